@@ -1,0 +1,356 @@
+//! A store that is a directory of the host. Files are 0600, directories 0700, records an xattr.
+
+use crate::{Access, Caching, Disks, Handle, Kind, Location, Space, Stat, Store, by_inode};
+use parking_lot::Mutex;
+use rustix::fs::{self, AtFlags, FallocateFlags, FileType, FlockOperation, Mode, OFlags};
+use rustix::io::{Errno, retry_on_intr};
+use std::ffi::{OsStr, OsString};
+use std::io::{ErrorKind, IoSlice, IoSliceMut, Result};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+
+const RECORD: &str = "user.vafs";
+const MAX_RECORD_BYTES: usize = 1024;
+const MAX_IOVECS: usize = 1024;
+const MAX_UNSYNCED: usize = 16;
+const EXT4_MAGIC: u32 = 0xef53;
+const FUSE_MAGIC: u32 = 0x6573_5546;
+const DIRECTORY: OFlags = OFlags::DIRECTORY.union(OFlags::CLOEXEC);
+
+/// The directories of the host.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct LocalDisks;
+
+impl Disks for LocalDisks {
+    fn open(&self, path: &Path) -> Result<Arc<dyn Store>> {
+        let path = path.canonicalize()?;
+        let root = fs::open(&path, DIRECTORY, Mode::empty())?;
+        let (stat, parent) = (fs::fstat(&root)?, fs::statat(&root, "..", AtFlags::empty())?);
+        let magic = fs::fstatfs(&root)?.f_type as u32;
+        let is_mount_point = stat.st_dev != parent.st_dev;
+        Ok(Arc::new(Local {
+            location: Location { path, device: stat.st_dev, is_mount_point },
+            root_inode: stat.st_ino,
+            root: Open::handle(root, false),
+            opens_inodes: AtomicBool::new(magic == EXT4_MAGIC),
+            unsynced: (magic == FUSE_MAGIC).then(Mutex::default),
+        }))
+    }
+}
+
+struct Local {
+    location: Location,
+    root: Handle,
+    root_inode: u64,
+    opens_inodes: AtomicBool,
+    /// `syncfs` does not reach the daemon of a FUSE filesystem, so there each change is listed.
+    unsynced: Option<Mutex<Vec<Handle>>>,
+}
+
+struct Open {
+    fd: OwnedFd,
+    writable: bool,
+    /// The same file with `O_DIRECT`, if the filesystem allows that.
+    direct: OnceLock<Option<OwnedFd>>,
+}
+
+impl Open {
+    fn handle(fd: OwnedFd, writable: bool) -> Handle {
+        Arc::new(Self { fd, writable, direct: OnceLock::new() })
+    }
+
+    fn of(handle: &Handle) -> &Self {
+        handle.downcast_ref().expect("a handle goes back to the store that made it")
+    }
+
+    /// Runs a transfer, and again through the cache if the device refuses it as direct I/O.
+    fn transfer(
+        &self,
+        caching: Caching,
+        mut call: impl FnMut(&OwnedFd) -> rustix::io::Result<usize>,
+    ) -> Result<usize> {
+        let mode = if self.writable { OFlags::RDWR } else { OFlags::RDONLY };
+        if caching == Caching::Bypass
+            && let Some(direct) =
+                self.direct.get_or_init(|| reopen(&self.fd, mode | OFlags::DIRECT).ok())
+        {
+            match retry_on_intr(|| call(direct)) {
+                Err(Errno::INVAL) => {}
+                result => return Ok(result?),
+            }
+        }
+        Ok(retry_on_intr(|| call(&self.fd))?)
+    }
+}
+
+fn fd(handle: &Handle) -> &OwnedFd {
+    &Open::of(handle).fd
+}
+
+fn proc_path(fd: &OwnedFd) -> PathBuf {
+    format!("/proc/self/fd/{}", fd.as_raw_fd()).into()
+}
+
+fn reopen(fd: &OwnedFd, flags: OFlags) -> Result<OwnedFd> {
+    Ok(fs::open(proc_path(fd), flags | OFlags::CLOEXEC | OFlags::NOATIME, Mode::empty())
+        .or_else(|_| fs::open(proc_path(fd), flags | OFlags::CLOEXEC, Mode::empty()))?)
+}
+
+/// Refuses a name that would lead out of its directory.
+fn one(name: &OsStr) -> Result<&OsStr> {
+    let leads_out = name == "." || name == ".." || name.as_bytes().contains(&b'/');
+    if leads_out { Err(Errno::INVAL.into()) } else { Ok(name) }
+}
+
+#[allow(clippy::unnecessary_cast)] // The width of `st_nlink` depends on the architecture.
+fn describe(stat: fs::Stat) -> Stat {
+    let kind = match FileType::from_raw_mode(stat.st_mode) {
+        FileType::RegularFile => Kind::File,
+        FileType::Directory => Kind::Directory,
+        _ => Kind::Other,
+    };
+    Stat { kind, inode: stat.st_ino, len_bytes: stat.st_size as u64, links: stat.st_nlink as u64 }
+}
+
+fn regular(fd: &OwnedFd) -> Result<()> {
+    if describe(fs::fstat(fd)?).kind == Kind::File { Ok(()) } else { Err(Errno::ISDIR.into()) }
+}
+
+fn get_record(get: impl FnOnce(&mut [u8]) -> rustix::io::Result<usize>) -> Result<Option<Vec<u8>>> {
+    let mut buffer = [0; MAX_RECORD_BYTES];
+    match get(&mut buffer) {
+        Ok(len) => Ok(Some(buffer[..len].to_vec())),
+        Err(Errno::NODATA | Errno::RANGE) => Ok(None),
+        Err(error) => Err(error.into()),
+    }
+}
+
+impl Local {
+    fn changed(&self, handle: &Handle) -> Result<()> {
+        let Some(unsynced) = &self.unsynced else { return Ok(()) };
+        let mut unsynced = unsynced.lock();
+        if !unsynced.iter().any(|other| Arc::ptr_eq(other, handle)) {
+            unsynced.push(handle.clone());
+        }
+        if unsynced.len() > MAX_UNSYNCED { self.sync(&unsynced.remove(0)) } else { Ok(()) }
+    }
+
+    fn fallocate(&self, file: &Handle, flags: FallocateFlags, at: u64, len: u64) -> Result<()> {
+        match retry_on_intr(|| fs::fallocate(fd(file), flags, at, len)) {
+            Ok(()) | Err(Errno::OPNOTSUPP) => self.changed(file),
+            Err(error) => Err(error.into()),
+        }
+    }
+}
+
+impl Store for Local {
+    fn location(&self) -> &Location {
+        &self.location
+    }
+
+    fn root(&self) -> Handle {
+        self.root.clone()
+    }
+
+    fn check(&self) -> Result<()> {
+        let stat = fs::stat(&self.location.path)?;
+        let same = (stat.st_dev, stat.st_ino) == (self.location.device, self.root_inode);
+        if same { Ok(()) } else { Err(Errno::NODEV.into()) }
+    }
+
+    fn space(&self) -> Result<Space> {
+        let stat = fs::fstatvfs(fd(&self.root))?;
+        Ok(Space {
+            total_bytes: stat.f_blocks.saturating_mul(stat.f_frsize),
+            free_bytes: stat.f_bavail.saturating_mul(stat.f_frsize),
+            free_inodes: if stat.f_files == 0 { u64::MAX } else { stat.f_favail },
+        })
+    }
+
+    fn open_dir(&self, dir: &Handle, name: &OsStr) -> Result<Handle> {
+        let opened = fs::openat(fd(dir), one(name)?, DIRECTORY | OFlags::NOFOLLOW, Mode::empty());
+        Ok(Open::handle(opened?, false))
+    }
+
+    fn open_file(&self, dir: &Handle, name: &OsStr, access: Access) -> Result<Handle> {
+        let (name, flags) = (one(name)?, OFlags::NOFOLLOW | OFlags::CLOEXEC);
+        if access == Access::Create {
+            let new = flags | OFlags::RDWR | OFlags::CREATE | OFlags::EXCL;
+            match fs::openat(fd(dir), name, new, Mode::RUSR | Mode::WUSR) {
+                Ok(file) => return self.changed(dir).map(|()| Open::handle(file, true)),
+                Err(Errno::EXIST) => {}
+                Err(error) => return Err(error.into()),
+            }
+        }
+        // Merely opening a planted device or FIFO could have an effect, so look first.
+        let found = fs::openat(fd(dir), name, flags | OFlags::PATH, Mode::empty())?;
+        regular(&found)?;
+        let writable = access != Access::Read;
+        let file = reopen(&found, if writable { OFlags::RDWR } else { OFlags::RDONLY })?;
+        // vafs reads ahead by itself and skips parity, which the host would not.
+        fs::fadvise(&file, 0, None, fs::Advice::Random)?;
+        Ok(Open::handle(file, writable))
+    }
+
+    fn open_inode(&self, inode: u64) -> Result<Handle> {
+        if !self.opens_inodes.load(Relaxed) {
+            return Err(Errno::OPNOTSUPP.into());
+        }
+        let found = by_inode::open_path(fd(&self.root).as_fd(), inode).inspect_err(|error| {
+            if matches!(error.kind(), ErrorKind::PermissionDenied | ErrorKind::Unsupported) {
+                self.opens_inodes.store(false, Relaxed);
+            }
+        })?;
+        regular(&found)?;
+        let file = reopen(&found, OFlags::RDONLY)?;
+        fs::fadvise(&file, 0, None, fs::Advice::Random)?;
+        Ok(Open::handle(file, false))
+    }
+
+    fn lock(&self, file: &Handle) -> Result<()> {
+        let operation = match Open::of(file).writable {
+            true => FlockOperation::NonBlockingLockExclusive,
+            false => FlockOperation::NonBlockingLockShared,
+        };
+        Ok(fs::flock(fd(file), operation)?)
+    }
+
+    fn list(&self, dir: &Handle) -> Result<Vec<OsString>> {
+        let mut names = Vec::new();
+        for entry in fs::Dir::read_from(fd(dir))? {
+            let entry = entry?;
+            let name = OsStr::from_bytes(entry.file_name().to_bytes());
+            names.extend(one(name).ok().map(OsStr::to_owned));
+        }
+        Ok(names)
+    }
+
+    fn stat_at(&self, dir: &Handle, name: &OsStr) -> Result<Stat> {
+        Ok(describe(fs::statat(fd(dir), one(name)?, AtFlags::SYMLINK_NOFOLLOW)?))
+    }
+
+    fn record_at(&self, dir: &Handle, name: &OsStr) -> Result<Option<Vec<u8>>> {
+        let path = proc_path(fd(dir)).join(one(name)?);
+        get_record(|buffer| fs::lgetxattr(path, RECORD, buffer))
+    }
+
+    fn make_dir(&self, dir: &Handle, name: &OsStr) -> Result<()> {
+        fs::mkdirat(fd(dir), one(name)?, Mode::RWXU)?;
+        self.changed(dir)
+    }
+
+    fn link(&self, dir: &Handle, name: &OsStr, to_dir: &Handle, to_name: &OsStr) -> Result<()> {
+        fs::linkat(fd(dir), one(name)?, fd(to_dir), one(to_name)?, AtFlags::empty())?;
+        self.changed(to_dir)
+    }
+
+    fn rename(&self, dir: &Handle, name: &OsStr, to_dir: &Handle, to_name: &OsStr) -> Result<()> {
+        let (from, to) = (one(name)?, one(to_name)?);
+        match fs::renameat_with(fd(dir), from, fd(to_dir), to, fs::RenameFlags::NOREPLACE) {
+            // Network filesystems lack the flag.
+            Err(Errno::INVAL) if self.stat_at(to_dir, to).is_ok() => Err(Errno::EXIST),
+            Err(Errno::INVAL) => fs::renameat(fd(dir), from, fd(to_dir), to),
+            result => result,
+        }?;
+        self.changed(dir).and_then(|()| self.changed(to_dir))
+    }
+
+    fn remove_file(&self, dir: &Handle, name: &OsStr) -> Result<()> {
+        fs::unlinkat(fd(dir), one(name)?, AtFlags::empty())?;
+        self.changed(dir)
+    }
+
+    fn remove_dir(&self, dir: &Handle, name: &OsStr) -> Result<()> {
+        fs::unlinkat(fd(dir), one(name)?, AtFlags::REMOVEDIR)?;
+        self.changed(dir)
+    }
+
+    fn stat(&self, handle: &Handle) -> Result<Stat> {
+        Ok(describe(fs::fstat(fd(handle))?))
+    }
+
+    fn record(&self, handle: &Handle) -> Result<Option<Vec<u8>>> {
+        get_record(|buffer| fs::fgetxattr(fd(handle), RECORD, buffer))
+    }
+
+    fn set_record(&self, handle: &Handle, record: &[u8]) -> Result<()> {
+        fs::fsetxattr(fd(handle), RECORD, record, fs::XattrFlags::empty())?;
+        self.changed(handle)
+    }
+
+    fn read(
+        &self,
+        file: &Handle,
+        offset_bytes: u64,
+        mut buffers: &mut [IoSliceMut<'_>],
+        caching: Caching,
+    ) -> Result<usize> {
+        let mut done = 0;
+        while !buffers.is_empty() {
+            let (at, count) = (offset_bytes + done as u64, buffers.len().min(MAX_IOVECS));
+            let read = |fd: &OwnedFd| rustix::io::preadv(fd, &mut buffers[..count], at);
+            match Open::of(file).transfer(caching, read)? {
+                0 => break,
+                len => {
+                    done += len;
+                    IoSliceMut::advance_slices(&mut buffers, len);
+                }
+            }
+        }
+        Ok(done)
+    }
+
+    fn write(
+        &self,
+        file: &Handle,
+        mut offset_bytes: u64,
+        mut buffers: &mut [IoSlice<'_>],
+        caching: Caching,
+    ) -> Result<()> {
+        IoSlice::advance_slices(&mut buffers, 0);
+        while !buffers.is_empty() {
+            let some = &buffers[..buffers.len().min(MAX_IOVECS)];
+            let write = |fd: &OwnedFd| rustix::io::pwritev(fd, some, offset_bytes);
+            match Open::of(file).transfer(caching, write)? {
+                0 => return Err(Errno::IO.into()),
+                len => {
+                    offset_bytes += len as u64;
+                    IoSlice::advance_slices(&mut buffers, len);
+                }
+            }
+        }
+        self.changed(file)
+    }
+
+    fn set_len(&self, file: &Handle, len_bytes: u64) -> Result<()> {
+        fs::ftruncate(fd(file), len_bytes)?;
+        self.changed(file)
+    }
+
+    fn punch(&self, file: &Handle, offset_bytes: u64, len_bytes: u64) -> Result<()> {
+        let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+        self.fallocate(file, flags, offset_bytes, len_bytes)
+    }
+
+    fn allocate(&self, file: &Handle, offset_bytes: u64, len_bytes: u64) -> Result<()> {
+        self.fallocate(file, FallocateFlags::empty(), offset_bytes, len_bytes)
+    }
+
+    fn sync_data(&self, file: &Handle) -> Result<()> {
+        Ok(fs::fdatasync(fd(file))?)
+    }
+
+    fn sync(&self, handle: &Handle) -> Result<()> {
+        Ok(fs::fsync(fd(handle))?)
+    }
+
+    fn sync_all(&self) -> Result<()> {
+        if let Some(unsynced) = &self.unsynced {
+            unsynced.lock().drain(..).try_for_each(|handle| self.sync(&handle))?;
+        }
+        Ok(fs::syncfs(fd(&self.root))?)
+    }
+}

@@ -1,0 +1,2 @@
+//! The vafs command.
+fn main() {}
