@@ -6,6 +6,7 @@
 
 mod by_inode;
 mod local;
+pub mod sim;
 
 pub use local::LocalDisks;
 

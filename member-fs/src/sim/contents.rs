@@ -1,0 +1,179 @@
+//! The bytes and length of one simulated file: as written, as durable, and the changes between.
+
+use super::luck::Luck;
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::{Arc, LazyLock};
+
+pub(super) const PAGE_BYTES: u64 = 4096;
+const SECTOR_BYTES: usize = 512;
+
+type Page = Arc<[u8; PAGE_BYTES as usize]>;
+
+static ZEROS: LazyLock<Page> = LazyLock::new(|| Arc::new([0; _]));
+
+#[derive(Clone)]
+enum Change {
+    Page(u64, Page),
+    Punch(Range<u64>),
+    Grow(u64),
+    SetLen(u64),
+}
+
+#[derive(Clone, Default)]
+struct Image {
+    pages: BTreeMap<u64, Page>,
+    len_bytes: u64,
+}
+
+impl Image {
+    fn apply(&mut self, change: Change) {
+        match change {
+            Change::Page(number, page) => drop(self.pages.insert(number, page)),
+            Change::Punch(numbers) => self.pages.extract_if(numbers, |_, _| true).for_each(drop),
+            Change::Grow(len_bytes) => self.len_bytes = self.len_bytes.max(len_bytes),
+            Change::SetLen(len_bytes) => {
+                self.len_bytes = len_bytes;
+                self.pages.split_off(&len_bytes.div_ceil(PAGE_BYTES));
+                if let Some(last) = self.pages.get_mut(&(len_bytes / PAGE_BYTES)) {
+                    Arc::make_mut(last)[(len_bytes % PAGE_BYTES) as usize..].fill(0);
+                }
+            }
+        }
+    }
+
+    fn page(&self, number: u64) -> &Page {
+        self.pages.get(&number).unwrap_or(&ZEROS)
+    }
+}
+
+#[derive(Clone, Default)]
+pub(super) struct Contents {
+    written: Image,
+    durable: Image,
+    unsynced: Vec<Change>,
+}
+
+/// The numbers of the pages that a run of bytes touches.
+fn pages_of(offset_bytes: u64, len_bytes: u64) -> Range<u64> {
+    match len_bytes {
+        0 => 0..0,
+        _ => offset_bytes / PAGE_BYTES..(offset_bytes + len_bytes).div_ceil(PAGE_BYTES),
+    }
+}
+
+/// Cuts a run of bytes at page borders: each page's number, its part, and that part of the run.
+fn pieces(
+    offset_bytes: u64,
+    len: usize,
+) -> impl Iterator<Item = (u64, Range<usize>, Range<usize>)> {
+    pages_of(offset_bytes, len as u64).map(move |number| {
+        let base = number * PAGE_BYTES;
+        let start = base.max(offset_bytes);
+        let end = (base + PAGE_BYTES).min(offset_bytes + len as u64);
+        let from = |origin: u64| (start - origin) as usize..(end - origin) as usize;
+        (number, from(base), from(offset_bytes))
+    })
+}
+
+impl Contents {
+    pub fn len_bytes(&self) -> u64 {
+        self.written.len_bytes
+    }
+
+    /// The pages that take up space.
+    pub fn stored_pages(&self) -> impl ExactSizeIterator<Item = u64> {
+        self.written.pages.keys().copied()
+    }
+
+    /// How many more pages it takes to store a run of bytes.
+    pub fn pages_needed(&self, offset_bytes: u64, len_bytes: u64) -> u64 {
+        let pages = pages_of(offset_bytes, len_bytes);
+        pages.end - pages.start - self.written.pages.range(pages).count() as u64
+    }
+
+    pub fn read(&self, offset_bytes: u64, buffer: &mut [u8]) -> usize {
+        let len = self.len_bytes().saturating_sub(offset_bytes).min(buffer.len() as u64) as usize;
+        for (number, in_page, in_buffer) in pieces(offset_bytes, len) {
+            buffer[in_buffer].copy_from_slice(&self.written.page(number)[in_page]);
+        }
+        len
+    }
+
+    pub fn write(&mut self, offset_bytes: u64, bytes: &[u8]) {
+        for (number, in_page, in_bytes) in pieces(offset_bytes, bytes.len()) {
+            let page = Page::try_from(Arc::<[u8]>::from(&bytes[in_bytes.clone()]));
+            let page = page.unwrap_or_else(|part| {
+                let mut page = self.written.page(number).clone();
+                Arc::make_mut(&mut page)[in_page].copy_from_slice(&part);
+                page
+            });
+            self.change(Change::Page(number, page));
+            self.grow(offset_bytes + in_bytes.end as u64);
+        }
+    }
+
+    pub fn set_len(&mut self, len_bytes: u64) {
+        self.change(Change::SetLen(len_bytes));
+    }
+
+    pub fn punch(&mut self, offset_bytes: u64, len_bytes: u64) {
+        let (first, end) = (offset_bytes.div_ceil(PAGE_BYTES), offset_bytes + len_bytes);
+        self.change(Change::Punch(first..first.max(end / PAGE_BYTES)));
+    }
+
+    pub fn allocate(&mut self, offset_bytes: u64, len_bytes: u64) {
+        for number in pages_of(offset_bytes, len_bytes) {
+            if !self.written.pages.contains_key(&number) {
+                self.change(Change::Page(number, ZEROS.clone()));
+            }
+        }
+        self.grow(offset_bytes + len_bytes);
+    }
+
+    /// Inverts one stored byte, in the cache and on the platter alike.
+    pub fn flip(&mut self, offset_bytes: u64) {
+        self.sync();
+        if let Some(page) = self.written.pages.get_mut(&(offset_bytes / PAGE_BYTES)) {
+            Arc::make_mut(page)[(offset_bytes % PAGE_BYTES) as usize] ^= 0xff;
+            self.durable = self.written.clone();
+        }
+    }
+
+    pub fn sync(&mut self) {
+        self.unsynced.drain(..).for_each(|change| self.durable.apply(change));
+    }
+
+    /// Keeps some of the unsynced changes, some pages only in part, and forgets the others.
+    pub fn crash(&mut self, luck: &mut Luck) {
+        if self.unsynced.is_empty() {
+            return;
+        }
+        let odds = luck.odds();
+        for mut change in self.unsynced.drain(..) {
+            if luck.survives(odds) {
+                self.durable.apply(change);
+            } else if let Change::Page(number, page) = &mut change
+                && luck.tears(odds)
+            {
+                let old = self.durable.page(*number).chunks(SECTOR_BYTES);
+                let sectors = Arc::make_mut(page).chunks_mut(SECTOR_BYTES).zip(old);
+                sectors.filter(|_| luck.toss()).for_each(|(new, old)| new.copy_from_slice(old));
+                self.durable.apply(change);
+            }
+        }
+        self.durable.apply(Change::SetLen(self.durable.len_bytes));
+        self.written = self.durable.clone();
+    }
+
+    fn grow(&mut self, len_bytes: u64) {
+        if len_bytes > self.len_bytes() {
+            self.change(Change::Grow(len_bytes));
+        }
+    }
+
+    fn change(&mut self, change: Change) {
+        self.written.apply(change.clone());
+        self.unsynced.push(change);
+    }
+}

@@ -1,0 +1,234 @@
+//! What a test can do to one simulated disk behind the back of its store, and see of it.
+
+use super::contents::PAGE_BYTES;
+use super::luck::Luck;
+use super::volume::Volume;
+use super::{Machine, store};
+use crate::{Kind, Stat};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+/// A way for a call to go wrong.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    /// Any call fails with `EIO`.
+    Error,
+    /// A read fails with `EIO`.
+    ReadError,
+    /// A write or a sync fails with `EIO`.
+    WriteError,
+    /// A write succeeds and changes nothing.
+    LostWrite,
+    /// A write succeeds, but lands this many bytes further on.
+    MisplacedWrite(i64),
+    /// Any call takes this long.
+    Delay(Duration),
+}
+
+/// What a disk has been asked to do.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Counters {
+    /// All calls.
+    pub calls: u64,
+    /// The calls that change or sync something.
+    pub changes: u64,
+    /// The bytes read from files.
+    pub read_bytes: u64,
+    /// The bytes written to files.
+    pub written_bytes: u64,
+    /// The calls that met an injected fault.
+    pub faults: u64,
+}
+
+/// All that a disk held at one moment.
+#[derive(Clone)]
+pub struct Backup(Volume);
+
+/// A fault that waits for its calls.
+pub(super) struct Trap {
+    pub fault: Fault,
+    pub inode: Option<u64>,
+    pub times: u64,
+}
+
+pub(super) struct Drive {
+    pub path: PathBuf,
+    pub volume: Volume,
+    pub is_plugged: bool,
+    pub is_hung: bool,
+    /// Stores and handles work only while this is what it was when they were opened.
+    pub mounting: u64,
+    pub locks: Vec<std::sync::Weak<store::Open>>,
+    pub traps: Vec<Trap>,
+    pub counters: Counters,
+}
+
+impl Drive {
+    pub fn new(path: PathBuf, total_bytes: u64) -> Self {
+        let volume = Volume::new(total_bytes);
+        let (is_hung, mounting, locks, traps, counters) = Default::default();
+        Self { path, volume, is_plugged: true, is_hung, mounting, locks, traps, counters }
+    }
+
+    pub fn revoke_handles(&mut self) {
+        self.mounting += 1;
+        self.locks.clear();
+        self.volume.unpin_all();
+    }
+
+    fn inode(&self, path: &Path) -> u64 {
+        self.volume
+            .resolve(path)
+            .unwrap_or_else(|errno| panic!("{path:?} in {:?}: {errno}", self.path))
+    }
+}
+
+/// One disk of a [`Machine`]. Paths inside it are relative, and a wrong one panics.
+#[derive(Clone)]
+pub struct Disk {
+    pub(super) machine: Machine,
+    pub(super) index: usize,
+}
+
+impl Disk {
+    fn with<T>(&self, action: impl FnOnce(&mut Drive) -> T) -> T {
+        action(&mut self.machine.0.state.lock().drives[self.index])
+    }
+
+    /// Where it is mounted.
+    pub fn path(&self) -> PathBuf {
+        self.with(|drive| drive.path.clone())
+    }
+
+    /// Takes it away: opening its path gives `ENOENT`, and old handles `EIO` for good.
+    pub fn unplug(&self) {
+        self.with(|drive| {
+            drive.is_plugged = false;
+            drive.revoke_handles();
+        });
+    }
+
+    /// Takes it away without warning, so that it loses any part of what was not synced.
+    pub fn yank(&self) {
+        self.unplug();
+        let luck = Luck::new(self.machine.0.state.lock().rng.fork());
+        self.with(|drive| drive.volume.crash(luck));
+    }
+
+    /// Brings it back.
+    pub fn plug(&self) {
+        self.with(|drive| drive.is_plugged = true);
+    }
+
+    /// Whether it is there.
+    pub fn is_plugged(&self) -> bool {
+        self.with(|drive| drive.is_plugged)
+    }
+
+    /// Deletes everything on it, as `rm -r` would: open files stay usable.
+    pub fn empty(&self) {
+        for (path, _) in self.walk().iter().rev() {
+            self.delete(path);
+        }
+    }
+
+    /// Deletes one file or empty directory, durably.
+    pub fn delete(&self, path: &Path) {
+        self.with(|drive| {
+            let is_dir = drive.volume.stat(drive.inode(path)).kind == Kind::Directory;
+            let (dir, name) = path.parent().zip(path.file_name()).expect("a name below the root");
+            let dir = drive.inode(dir);
+            drive.volume.remove(dir, name, is_dir).expect("a file or an empty directory");
+            drive.volume.sync(dir);
+        });
+    }
+
+    /// Copies all that it holds.
+    pub fn backup(&self) -> Backup {
+        let mut volume = self.with(|drive| drive.volume.clone());
+        volume.unpin_all();
+        volume.sync_all();
+        Backup(volume)
+    }
+
+    /// Puts a backup in place of all that it holds. Old handles give `EIO`.
+    pub fn restore(&self, backup: &Backup) {
+        self.with(|drive| {
+            drive.volume = backup.0.clone();
+            drive.revoke_handles();
+        });
+    }
+
+    /// Lets another program take or give back space, so that this much is free if it can be.
+    pub fn leave_free(&self, free_bytes: u64) {
+        self.with(|Drive { volume, .. }| {
+            volume.foreign_bytes = 0;
+            volume.foreign_bytes = volume.free_bytes().saturating_sub(free_bytes);
+        });
+    }
+
+    /// How much space is left.
+    pub fn free_bytes(&self) -> u64 {
+        self.with(|drive| drive.volume.free_bytes())
+    }
+
+    /// Makes the next `times` calls that can have this fault have it; with a path, only the calls
+    /// on that file.
+    pub fn inject(&self, fault: Fault, file: Option<&Path>, times: u64) {
+        self.with(|drive| {
+            let inode = file.map(|path| drive.inode(path));
+            drive.traps.push(Trap { fault, inode, times });
+        });
+    }
+
+    /// Makes every call wait until [`heal`](Self::heal).
+    pub fn hang(&self) {
+        self.with(|drive| drive.is_hung = true);
+    }
+
+    /// Ends a hang and withdraws the faults that have not struck yet.
+    pub fn heal(&self) {
+        self.with(|drive| (drive.is_hung, drive.traps) = (false, Vec::new()));
+        self.machine.0.released.notify_all();
+    }
+
+    /// Inverts one byte of a file, durably, unless it lies in a hole.
+    pub fn rot(&self, file: &Path, offset_bytes: u64) {
+        self.with(|drive| drive.volume.edit(drive.inode(file), |bytes| bytes.flip(offset_bytes)));
+    }
+
+    /// Inverts the last byte of a record, durably, if there is one.
+    pub fn rot_record(&self, path: &Path) {
+        self.with(|drive| {
+            let inode = drive.inode(path);
+            let mut record = drive.volume.inode(inode).record();
+            record.iter_mut().filter_map(|bytes| bytes.last_mut()).for_each(|byte| *byte ^= 0xff);
+            drive.volume.set_record(inode, record);
+            drive.volume.sync(inode);
+        });
+    }
+
+    /// Every name on it, each directory before what it holds.
+    pub fn walk(&self) -> Vec<(PathBuf, Stat)> {
+        self.with(|drive| drive.volume.walk())
+    }
+
+    /// The 4 KiB pages of a file that are not holes, each with its offset. The last may be short.
+    pub fn pages(&self, file: &Path) -> Vec<(u64, Vec<u8>)> {
+        self.with(|drive| {
+            let contents = &drive.volume.inode(drive.inode(file)).contents;
+            let read = |number| {
+                let mut page = vec![0; PAGE_BYTES as usize];
+                let len = contents.read(number * PAGE_BYTES, &mut page);
+                page.truncate(len);
+                (number * PAGE_BYTES, page)
+            };
+            contents.stored_pages().map(read).collect()
+        })
+    }
+
+    /// What it has been asked to do since it was made.
+    pub fn counters(&self) -> Counters {
+        self.with(|drive| drive.counters)
+    }
+}

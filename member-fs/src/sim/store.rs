@@ -1,0 +1,328 @@
+//! A simulated disk as a [`Store`]. Every call passes one gate, where power and faults act.
+
+use super::disk::{Disk, Drive, Fault};
+use super::names::ROOT;
+use super::volume::Volume;
+use crate::{Access, Caching, Handle, Location, Space, Stat, Store};
+use parking_lot::MutexGuard;
+use rustix::io::Errno;
+use std::ffi::{OsStr, OsString};
+use std::io::{IoSlice, IoSliceMut, Result};
+use std::path::Path;
+use std::sync::Arc;
+
+type Outcome<T> = rustix::io::Result<T>;
+
+pub(super) struct Open {
+    inode: u64,
+    writable: bool,
+    /// The disk's index and its mounting.
+    origin: (usize, u64),
+    _pin: Arc<()>,
+}
+
+/// What a call does, which decides the faults that it can have.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Call {
+    Look,
+    Read,
+    Change,
+    Write,
+}
+
+impl Call {
+    fn changes(self) -> bool {
+        matches!(self, Self::Change | Self::Write)
+    }
+
+    fn can_have(self, fault: Fault) -> bool {
+        match fault {
+            Fault::Error | Fault::Delay(_) => true,
+            Fault::ReadError => self == Self::Read,
+            Fault::WriteError => self.changes(),
+            Fault::LostWrite | Fault::MisplacedWrite(_) => self == Self::Write,
+        }
+    }
+}
+
+pub(super) struct Mounted {
+    disk: Disk,
+    location: Location,
+    root: Handle,
+    mounting: u64,
+}
+
+impl Mounted {
+    pub fn new(disk: Disk, path: &Path, mounting: u64) -> Self {
+        let (device, origin) = (disk.index as u64 + 1, (disk.index, mounting));
+        let root = Arc::new(Open { inode: ROOT, writable: false, origin, _pin: Arc::default() });
+        let location = Location { path: path.to_owned(), device, is_mount_point: true };
+        Self { disk, location, root, mounting }
+    }
+
+    fn open_of<'a>(&self, handle: &'a Handle) -> Outcome<&'a Open> {
+        let open: &Open = handle.downcast_ref().expect("a handle of a simulated disk");
+        assert_eq!(open.origin.0, self.disk.index, "a handle goes back to the disk that made it");
+        if open.origin.1 == self.mounting { Ok(open) } else { Err(Errno::IO) }
+    }
+
+    /// Runs `body` on the drive and the handle's inode, unless the call fails first. A fault that
+    /// only bends the call is passed on.
+    fn gate<T>(
+        &self,
+        call: Call,
+        handle: &Handle,
+        body: impl FnOnce(&mut Drive, u64, Option<Fault>) -> Outcome<T>,
+    ) -> Result<T> {
+        let (shared, index) = (&self.disk.machine.0, self.disk.index);
+        let inode = self.open_of(handle)?.inode;
+        let mut state = shared.state.lock();
+        shared.released.wait_while(&mut state, |state| state.drives[index].is_hung);
+        let drive = &mut state.drives[index];
+        drive.counters.calls += 1;
+        drive.counters.changes += u64::from(call.changes());
+        let trap = drive.traps.iter_mut().find(|trap| {
+            trap.times > 0 && call.can_have(trap.fault) && trap.inode.is_none_or(|at| at == inode)
+        });
+        let fault = trap.map(|trap| {
+            trap.times -= 1;
+            drive.counters.faults += 1;
+            trap.fault
+        });
+        if let Some(Fault::Delay(delay)) = fault {
+            MutexGuard::unlocked(&mut state, || std::thread::sleep(delay));
+        }
+        if let Some(left) = state.changes_left.filter(|_| call.changes()) {
+            state.stopped |= left == 0;
+            state.changes_left = Some(left.saturating_sub(1));
+        }
+        let errs = matches!(fault, Some(Fault::Error | Fault::ReadError | Fault::WriteError));
+        if errs || state.stopped || state.drives[index].mounting != self.mounting {
+            return Err(Errno::IO.into());
+        }
+        Ok(body(&mut state.drives[index], inode, fault)?)
+    }
+
+    fn look<T>(&self, at: &Handle, body: impl FnOnce(&mut Volume, u64) -> Outcome<T>) -> Result<T> {
+        self.gate(Call::Look, at, |drive, inode, _| body(&mut drive.volume, inode))
+    }
+
+    fn change(
+        &self,
+        at: &Handle,
+        body: impl FnOnce(&mut Volume, u64) -> Outcome<()>,
+    ) -> Result<()> {
+        self.gate(Call::Change, at, |drive, inode, _| body(&mut drive.volume, inode))
+    }
+
+    /// A change that cannot fail by itself.
+    fn apply(&self, at: &Handle, body: impl FnOnce(&mut Volume, u64)) -> Result<()> {
+        self.change(at, |volume, inode| {
+            body(volume, inode);
+            Ok(())
+        })
+    }
+
+    fn writable<'a>(&self, file: &'a Handle) -> Outcome<&'a Handle> {
+        if self.open_of(file)?.writable { Ok(file) } else { Err(Errno::BADF) }
+    }
+
+    fn handle(&self, volume: &mut Volume, inode: u64, writable: bool) -> Handle {
+        let origin = (self.disk.index, self.mounting);
+        Arc::new(Open { inode, writable, origin, _pin: volume.pin(inode) })
+    }
+
+    fn file_handle(&self, volume: &mut Volume, inode: u64, access: Access) -> Outcome<Handle> {
+        match volume.inode(inode).is_dir {
+            true => Err(Errno::ISDIR),
+            false => Ok(self.handle(volume, inode, access != Access::Read)),
+        }
+    }
+}
+
+impl Store for Mounted {
+    fn location(&self) -> &Location {
+        &self.location
+    }
+
+    fn root(&self) -> Handle {
+        self.root.clone()
+    }
+
+    fn check(&self) -> Result<()> {
+        self.look(&self.root, |_, _| Ok(()))
+    }
+
+    fn space(&self) -> Result<Space> {
+        self.look(&self.root, |volume, _| {
+            let (total_bytes, free_bytes) = (volume.total_bytes, volume.free_bytes());
+            Ok(Space { total_bytes, free_bytes, free_inodes: u64::MAX })
+        })
+    }
+
+    fn open_dir(&self, dir: &Handle, name: &OsStr) -> Result<Handle> {
+        self.look(dir, |volume, dir| match volume.find(dir, name)? {
+            inode if volume.inode(inode).is_dir => Ok(self.handle(volume, inode, false)),
+            _ => Err(Errno::NOTDIR),
+        })
+    }
+
+    fn open_file(&self, dir: &Handle, name: &OsStr, access: Access) -> Result<Handle> {
+        let call = if access == Access::Create { Call::Change } else { Call::Look };
+        self.gate(call, dir, |Drive { volume, .. }, dir, _| {
+            let inode = match volume.find(dir, name) {
+                Err(Errno::NOENT) if access == Access::Create => volume.make(dir, name, false),
+                found => found,
+            };
+            self.file_handle(volume, inode?, access)
+        })
+    }
+
+    fn open_inode(&self, inode: u64) -> Result<Handle> {
+        self.look(&self.root, |volume, _| match volume.is_named(inode) {
+            true => self.file_handle(volume, inode, Access::Read),
+            false => Err(Errno::STALE),
+        })
+    }
+
+    fn lock(&self, file: &Handle) -> Result<()> {
+        self.gate(Call::Look, file, |drive, inode, _| {
+            let mine: Arc<Open> = file.clone().downcast().map_err(|_| Errno::BADF)?;
+            let mut others = drive.locks.iter().filter_map(|lock| lock.upgrade());
+            if others.any(|other| {
+                other.inode == inode
+                    && !Arc::ptr_eq(&other, &mine)
+                    && (other.writable || mine.writable)
+            }) {
+                return Err(Errno::WOULDBLOCK);
+            }
+            drive.locks.push(Arc::downgrade(&mine));
+            Ok(())
+        })
+    }
+
+    fn list(&self, dir: &Handle) -> Result<Vec<OsString>> {
+        self.look(dir, |volume, dir| Ok(volume.list(dir)))
+    }
+
+    fn stat_at(&self, dir: &Handle, name: &OsStr) -> Result<Stat> {
+        self.look(dir, |volume, dir| Ok(volume.stat(volume.find(dir, name)?)))
+    }
+
+    fn record_at(&self, dir: &Handle, name: &OsStr) -> Result<Option<Vec<u8>>> {
+        self.look(dir, |volume, dir| Ok(volume.inode(volume.find(dir, name)?).record()))
+    }
+
+    fn make_dir(&self, dir: &Handle, name: &OsStr) -> Result<()> {
+        self.change(dir, |volume, dir| volume.make(dir, name, true).map(drop))
+    }
+
+    fn link(&self, dir: &Handle, name: &OsStr, to_dir: &Handle, to_name: &OsStr) -> Result<()> {
+        self.change(dir, |volume, dir| volume.link(dir, name, self.open_of(to_dir)?.inode, to_name))
+    }
+
+    fn rename(&self, dir: &Handle, name: &OsStr, to_dir: &Handle, to_name: &OsStr) -> Result<()> {
+        self.change(dir, |volume, dir| {
+            volume.rename(dir, name, self.open_of(to_dir)?.inode, to_name)
+        })
+    }
+
+    fn remove_file(&self, dir: &Handle, name: &OsStr) -> Result<()> {
+        self.change(dir, |volume, dir| volume.remove(dir, name, false))
+    }
+
+    fn remove_dir(&self, dir: &Handle, name: &OsStr) -> Result<()> {
+        self.change(dir, |volume, dir| volume.remove(dir, name, true))
+    }
+
+    fn stat(&self, handle: &Handle) -> Result<Stat> {
+        self.look(handle, |volume, inode| Ok(volume.stat(inode)))
+    }
+
+    fn record(&self, handle: &Handle) -> Result<Option<Vec<u8>>> {
+        self.look(handle, |volume, inode| Ok(volume.inode(inode).record()))
+    }
+
+    fn set_record(&self, handle: &Handle, record: &[u8]) -> Result<()> {
+        self.apply(handle, |volume, inode| volume.set_record(inode, Some(record.to_vec())))
+    }
+
+    fn read(
+        &self,
+        file: &Handle,
+        offset_bytes: u64,
+        buffers: &mut [IoSliceMut<'_>],
+        _: Caching,
+    ) -> Result<usize> {
+        self.gate(Call::Read, file, |drive, inode, _| {
+            let contents = &drive.volume.inode(inode).contents;
+            let read = |done: usize, buffer: &mut IoSliceMut<'_>| {
+                done + contents.read(offset_bytes + done as u64, buffer)
+            };
+            let done = buffers.iter_mut().fold(0, read);
+            drive.counters.read_bytes += done as u64;
+            Ok(done)
+        })
+    }
+
+    fn write(
+        &self,
+        file: &Handle,
+        offset_bytes: u64,
+        buffers: &mut [IoSlice<'_>],
+        _: Caching,
+    ) -> Result<()> {
+        self.gate(
+            Call::Write,
+            self.writable(file)?,
+            |Drive { volume, counters, .. }, inode, fault| {
+                let mut at = match fault {
+                    Some(Fault::LostWrite) => return Ok(()),
+                    Some(Fault::MisplacedWrite(shift)) => offset_bytes.saturating_add_signed(shift),
+                    _ => offset_bytes,
+                };
+                // A write that runs out of space leaves its first part behind, as a real one does.
+                for buffer in buffers {
+                    let len_bytes = buffer.len() as u64;
+                    volume.secure(volume.inode(inode).contents.pages_needed(at, len_bytes))?;
+                    volume.edit(inode, |contents| contents.write(at, buffer));
+                    counters.written_bytes += len_bytes;
+                    at += len_bytes;
+                }
+                Ok(())
+            },
+        )
+    }
+
+    fn set_len(&self, file: &Handle, len_bytes: u64) -> Result<()> {
+        self.apply(self.writable(file)?, |volume, inode| {
+            volume.edit(inode, |contents| contents.set_len(len_bytes));
+        })
+    }
+
+    fn punch(&self, file: &Handle, offset_bytes: u64, len_bytes: u64) -> Result<()> {
+        self.apply(self.writable(file)?, |volume, inode| {
+            volume.edit(inode, |contents| contents.punch(offset_bytes, len_bytes));
+        })
+    }
+
+    fn allocate(&self, file: &Handle, offset_bytes: u64, len_bytes: u64) -> Result<()> {
+        self.change(self.writable(file)?, |volume, inode| {
+            volume.secure(volume.inode(inode).contents.pages_needed(offset_bytes, len_bytes))?;
+            volume.edit(inode, |contents| contents.allocate(offset_bytes, len_bytes));
+            Ok(())
+        })
+    }
+
+    fn sync_data(&self, file: &Handle) -> Result<()> {
+        self.apply(file, |volume, inode| volume.edit(inode, |contents| contents.sync()))
+    }
+
+    fn sync(&self, handle: &Handle) -> Result<()> {
+        self.apply(handle, Volume::sync)
+    }
+
+    fn sync_all(&self) -> Result<()> {
+        self.apply(&self.root, |volume, _| volume.sync_all())
+    }
+}

@@ -1,0 +1,130 @@
+//! The local store and the simulated one answer the same calls in the same way.
+
+use member_fs::sim::Machine;
+use member_fs::{Access, Caching, Disks, Handle, Kind, LocalDisks, Store};
+use rustix::io::Errno;
+use std::ffi::OsStr;
+use std::io::{IoSlice, IoSliceMut, Result};
+use std::sync::Arc;
+
+/// Runs `test` on a directory of the host and on a simulated disk.
+fn on_both(test: impl Fn(Arc<dyn Store>, Handle)) {
+    let (directory, machine) = (tempfile::tempdir().unwrap(), Machine::new(0));
+    let disk = machine.add_disk("/disk", 1 << 30);
+    for store in [LocalDisks.open(directory.path()), machine.open(&disk.path())] {
+        let store = store.unwrap();
+        println!("on {:?}", store.location().path);
+        test(store.clone(), store.root());
+    }
+}
+
+fn errno<T>(result: Result<T>) -> Option<Errno> {
+    Errno::from_io_error(&result.err()?)
+}
+
+fn name(text: &str) -> &OsStr {
+    text.as_ref()
+}
+
+#[test]
+fn files_hold_what_a_vector_would() {
+    on_both(|store, root| {
+        let file = store.open_file(&root, name("file"), Access::Create).unwrap();
+        let (mut rng, mut expected) = (fastrand::Rng::with_seed(1), Vec::new());
+        for _ in 0..300 {
+            let (at, len) = (rng.usize(..40_000), rng.usize(1..10_000));
+            match rng.u8(..4) {
+                0 => {
+                    store.set_len(&file, at as u64).unwrap();
+                    expected.resize(at, 0);
+                }
+                1 => {
+                    store.allocate(&file, at as u64, len as u64).unwrap();
+                    expected.resize(expected.len().max(at + len), 0);
+                }
+                _ => {
+                    let bytes: Vec<u8> = (0..len).map(|_| rng.u8(..)).collect();
+                    let (head, tail) = bytes.split_at(len / 3);
+                    let buffers = &mut [IoSlice::new(head), IoSlice::new(tail)];
+                    store.write(&file, at as u64, buffers, Caching::Keep).unwrap();
+                    expected.resize(expected.len().max(at + len), 0);
+                    expected[at..at + len].copy_from_slice(&bytes);
+                }
+            }
+            let mut found = vec![1; 60_000];
+            let (head, tail) = found.split_at_mut(len);
+            let buffers = &mut [IoSliceMut::new(head), IoSliceMut::new(tail)];
+            let found_len = store.read(&file, 0, buffers, Caching::Keep).unwrap();
+            assert!(found[..found_len] == expected);
+            assert_eq!(store.stat(&file).unwrap().len_bytes, expected.len() as u64);
+        }
+    });
+}
+
+#[test]
+fn wrong_names_give_the_errno_of_linux() {
+    on_both(|store, root| {
+        let (dir, file, new) = (name("dir"), name("file"), name("new"));
+        store.make_dir(&root, dir).unwrap();
+        store.open_file(&root, file, Access::Create).unwrap();
+        let inner = store.open_dir(&root, dir).unwrap();
+        store.make_dir(&inner, dir).unwrap();
+        let reader = store.open_file(&root, file, Access::Read).unwrap();
+        let cases = [
+            (errno(store.open_dir(&root, file)), Errno::NOTDIR),
+            (errno(store.open_file(&root, dir, Access::Create)), Errno::ISDIR),
+            (errno(store.open_file(&root, new, Access::Write)), Errno::NOENT),
+            (errno(store.stat_at(&inner, name(".."))), Errno::INVAL),
+            (errno(store.stat_at(&root, name("dir/dir"))), Errno::INVAL),
+            (errno(store.make_dir(&root, name(&"n".repeat(256)))), Errno::NAMETOOLONG),
+            (errno(store.make_dir(&root, file)), Errno::EXIST),
+            (errno(store.link(&root, file, &root, dir)), Errno::EXIST),
+            (errno(store.link(&root, dir, &root, new)), Errno::PERM),
+            (errno(store.rename(&root, file, &root, dir)), Errno::EXIST),
+            (errno(store.rename(&root, dir, &inner, new)), Errno::INVAL),
+            (errno(store.remove_file(&root, dir)), Errno::ISDIR),
+            (errno(store.remove_dir(&root, file)), Errno::NOTDIR),
+            (errno(store.remove_dir(&root, dir)), Errno::NOTEMPTY),
+            (errno(store.write(&reader, 0, &mut [IoSlice::new(b"x")], Caching::Keep)), Errno::BADF),
+        ];
+        for (case, (found, expected)) in cases.into_iter().enumerate() {
+            assert_eq!(found, Some(expected), "case {case}");
+        }
+    });
+}
+
+#[test]
+fn links_share_one_inode_that_outlives_its_names() {
+    on_both(|store, root| {
+        let file = store.open_file(&root, name("a"), Access::Create).unwrap();
+        assert_eq!(store.record(&file).unwrap(), None);
+        store.set_record(&file, b"record").unwrap();
+        store.link(&root, name("a"), &root, name("b")).unwrap();
+        store.rename(&root, name("a"), &root, name("c")).unwrap();
+        let mut names = store.list(&root).unwrap();
+        names.sort();
+        assert_eq!(names, ["b", "c"]);
+        let (stat, inode) =
+            (store.stat_at(&root, name("b")).unwrap(), store.stat(&file).unwrap().inode);
+        assert_eq!((stat.kind, stat.inode, stat.links), (Kind::File, inode, 2));
+        assert_eq!(store.record_at(&root, name("c")).unwrap().unwrap(), b"record");
+        names.iter().for_each(|name| store.remove_file(&root, name).unwrap());
+        store.sync_all().unwrap();
+        assert_eq!(store.stat(&file).unwrap().links, 0);
+        assert_eq!(store.record(&file).unwrap().unwrap(), b"record");
+    });
+}
+
+#[test]
+fn a_writers_lock_excludes_everyone_until_it_is_dropped() {
+    on_both(|store, root| {
+        let open = |access| store.open_file(&root, name("lock"), access).unwrap();
+        let writer = open(Access::Create);
+        store.lock(&writer).unwrap();
+        assert_eq!(errno(store.lock(&open(Access::Read))), Some(Errno::WOULDBLOCK));
+        drop(writer);
+        let readers = [open(Access::Read), open(Access::Read)];
+        readers.iter().for_each(|reader| store.lock(reader).unwrap());
+        assert_eq!(errno(store.lock(&open(Access::Write))), Some(Errno::WOULDBLOCK));
+    });
+}
