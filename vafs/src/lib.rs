@@ -1,1 +1,45 @@
-//! The vafs library.
+//! A software-RAID filesystem over ordinary directories.
+//!
+//! [`Fs`] is the filesystem, usable without FUSE.
+//!
+//! ```no_run
+//! use vafs::{Fs, Id, Kind, New, Options, Shape};
+//!
+//! let members = ["/srv/d1", "/srv/d2", "/srv/d3"].map(Into::into);
+//! Fs::create(&members, &Shape::default(), &Options::default())?;
+//! let fs = Fs::open(&members, &Options::default())?;
+//! let file = fs.make(Id::ROOT, "hello".as_ref(), &New::new(Kind::File, 0o644))?;
+//! fs.write(file.id, 0, b"safe from the loss of any one disk")?;
+//! fs.close()?;
+//! # Ok::<(), vafs::Error>(())
+//! ```
+//!
+//! Each module uses only those after it in this list: `fuse`, `fs`, `maintenance`, `namespace`,
+//! `stripe`, `journal`, `members`, `format`, and the small ones at the top level.
+
+mod block;
+mod coder;
+mod error;
+mod format;
+mod fs;
+mod journal;
+mod maintenance;
+mod members;
+mod namespace;
+mod options;
+mod status;
+mod stripe;
+mod words;
+
+pub use error::{Error, Result};
+#[cfg(feature = "fuzzing")]
+#[doc(hidden)]
+pub use format::fuzzing;
+pub use fs::{Allocate, AttrChange, DirEntry, Fs, New, Rename, SetXattr};
+pub use maintenance::salvage;
+pub use options::{Listener, Options, Shape};
+pub use status::{
+    CacheStatus, Capacity, Event, Inspection, JobKind, JobStatus, LayoutRange, MemberState,
+    MemberStatus, Report, State, Status, Subfile,
+};
+pub use words::{Attr, Id, Kind, Seek, Size, Time};

@@ -1,0 +1,106 @@
+//! What can go wrong, and the one place where it becomes an errno.
+
+use crate::words::{Id, Slot};
+use rustix::io::Errno;
+use std::io;
+use std::path::{Path, PathBuf};
+
+/// The result of anything that vafs does.
+pub type Result<T> = std::result::Result<T, Error>;
+
+/// Why an operation failed.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// What any filesystem would answer, such as `ENOENT` or `ENOSPC`.
+    #[error("{}", io::Error::from_raw_os_error(*.0))]
+    Posix(i32),
+    /// Too few good copies of something are left.
+    #[error("inode {} is damaged beyond what the members present can repair", .0.0)]
+    Lost(Id),
+    /// Changes have stopped, because they could not be made safe.
+    #[error("{0}")]
+    Halted(String),
+    /// A member's disk failed a call.
+    #[error("member {number} ({path:?}): {source}")]
+    Member {
+        /// The member, counted from 1.
+        number: u8,
+        /// Its directory.
+        path: PathBuf,
+        /// What the disk said.
+        source: io::Error,
+    },
+    /// A directory that is not a member, or not yet, failed a call.
+    #[error("{path:?}: {source}")]
+    Path {
+        /// The directory.
+        path: PathBuf,
+        /// What went wrong with it.
+        source: io::Error,
+    },
+    /// Another process holds this member.
+    #[error("{0:?} is in use by another vafs process; unmount that array first")]
+    InUse(PathBuf),
+    /// The request would be unsafe or makes no sense. The text says why, and what to do.
+    #[error("{0}")]
+    Refused(String),
+}
+
+impl Error {
+    /// The errno that a program sees.
+    pub fn errno(&self) -> i32 {
+        match self {
+            Self::Posix(errno) => *errno,
+            Self::InUse(_) => Errno::BUSY.raw_os_error(),
+            Self::Refused(_) => Errno::INVAL.raw_os_error(),
+            Self::Member { source, .. } if is_full(source) => Errno::NOSPC.raw_os_error(),
+            _ => Errno::IO.raw_os_error(),
+        }
+    }
+
+    pub(crate) fn is(&self, errno: Errno) -> bool {
+        self.errno() == errno.raw_os_error()
+    }
+
+    pub(crate) fn at(path: &Path) -> impl Fn(io::Error) -> Self {
+        move |source| Self::Path { path: path.to_owned(), source }
+    }
+
+    pub(crate) fn on(slot: Slot, path: &Path, source: io::Error) -> Self {
+        Self::Member { number: slot.number(), path: path.to_owned(), source }
+    }
+}
+
+impl From<Errno> for Error {
+    fn from(errno: Errno) -> Self {
+        Self::Posix(errno.raw_os_error())
+    }
+}
+
+pub(crate) fn has_errno(error: &io::Error, errnos: &[Errno]) -> bool {
+    Errno::from_io_error(error).is_some_and(|errno| errnos.contains(&errno))
+}
+
+pub(crate) fn is_full(error: &io::Error) -> bool {
+    has_errno(error, &[Errno::NOSPC, Errno::DQUOT])
+}
+
+/// Something ran out. That says nothing about the disk, so it never fails a member.
+pub(crate) fn is_shortage(error: &io::Error) -> bool {
+    is_full(error) || has_errno(error, &[Errno::MFILE, Errno::NFILE, Errno::NOMEM])
+}
+
+/// Turns "there is no such file or directory under that name" into `None`.
+pub(crate) fn found<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    match result {
+        Err(error) if has_errno(&error, &[Errno::NOENT, Errno::NOTDIR, Errno::ISDIR]) => Ok(None),
+        result => result.map(Some),
+    }
+}
+
+/// Returns an [`Error::Refused`] with a formatted text.
+macro_rules! refuse {
+    ($($text:tt)*) => { return Err($crate::error::Error::Refused(format!($($text)*))) };
+}
+pub(crate) use refuse;

@@ -1,0 +1,153 @@
+//! What commits did to one object, stated as facts, so that applying them twice does no harm.
+
+use super::record::Record;
+use super::usage::Usage;
+use crate::block::Block;
+use crate::words::{Id, Kind, Slot, Slots};
+use smallvec::SmallVec;
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+/// The changes of one or more commits.
+pub type Changes = BTreeMap<Id, Arc<Change>>;
+
+/// The fields are applied in the order in which they stand here.
+#[derive(Clone, Default)]
+pub struct Change {
+    /// Written before the commit and never logged: runs of blocks, by member and first row.
+    pub streams: BTreeMap<(Slot, u64), Vec<Block>>,
+    pub spaces: Vec<SpaceFact>,
+    /// By row: a block, and the members that hold it there.
+    pub blocks: BTreeMap<u64, SmallVec<[(Slots, Block); 1]>>,
+    /// Absent if only the record changed, which is so for an access time or a repaired link.
+    pub header: Option<HeaderFact>,
+    /// Absent if the object is gone.
+    pub record: Option<Record>,
+    pub names: BTreeMap<Box<[u8]>, NameFact>,
+    /// The object is new.
+    pub born: bool,
+    /// What the commit adds to the array's usage. It is counted once, when it is logged.
+    pub added: Usage,
+}
+
+/// These rows of these members' subfiles take space, or take none.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct SpaceFact {
+    pub members: Slots,
+    pub rows: Range<u64>,
+    pub reserved: bool,
+}
+
+#[derive(Clone)]
+pub struct HeaderFact {
+    pub bytes: Arc<[u8]>,
+    /// The subfiles hold nothing from this row on, unless it is the header.
+    pub end_row: u64,
+}
+
+/// This name of the directory leads to this object, or to none.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct NameFact {
+    pub target: Option<(Id, Kind)>,
+    /// It led to something else before.
+    pub displaces: bool,
+}
+
+impl Change {
+    /// Whether a member that does not get this has missed something that matters.
+    pub fn is_essential(&self) -> bool {
+        self.header.is_some() || self.record.is_none()
+    }
+
+    pub fn put(&mut self, members: Slots, row: u64, block: Block) {
+        let copies = self.blocks.entry(row).or_default();
+        withdraw(copies, members);
+        copies.push((members, block));
+    }
+
+    pub fn space(&mut self, fact: SpaceFact) {
+        if !fact.reserved {
+            let emptied = self.blocks.extract_if(fact.rows.clone(), |_, copies| {
+                withdraw(copies, fact.members);
+                copies.is_empty()
+            });
+            emptied.for_each(drop);
+        }
+        match self.spaces.last_mut() {
+            Some(last)
+                if (last.members, last.reserved, last.rows.end)
+                    == (fact.members, fact.reserved, fact.rows.start) =>
+            {
+                last.rows.end = fact.rows.end
+            }
+            _ => self.spaces.push(fact),
+        }
+    }
+
+    pub fn free(&mut self, members: Slots, rows: Range<u64>) {
+        self.space(SpaceFact { members, rows, reserved: false });
+    }
+
+    pub fn name(&mut self, name: Box<[u8]>, mut fact: NameFact) {
+        fact.displaces |= self.names.get(&name).is_some_and(|earlier| earlier.displaces);
+        self.names.insert(name, fact);
+    }
+
+    /// The block that this change puts at a row of a member's subfile.
+    pub fn block(&self, slot: Slot, row: u64) -> Option<&Block> {
+        let logged =
+            self.blocks.get(&row).and_then(|copies| copies.iter().find(|copy| copy.0.has(slot)));
+        logged.map(|copy| &copy.1).or_else(|| {
+            let (&(_, first), run) = self.streams.range((slot, 0)..=(slot, row)).next_back()?;
+            run.get((row - first) as usize)
+        })
+    }
+
+    /// Sends the streams through the log instead.
+    pub fn log_streams(&mut self) {
+        for ((slot, first), run) in std::mem::take(&mut self.streams) {
+            for (row, block) in (first..).zip(run) {
+                if self.block(slot, row).is_none() {
+                    self.put(slot.into(), row, block);
+                }
+            }
+        }
+    }
+
+    /// Adds the facts of a later commit.
+    pub fn absorb(&mut self, later: Self) {
+        if later.record.is_none() {
+            // A removed directory's names still say which subdirectories moved out of it.
+            *self = Self {
+                names: std::mem::take(&mut self.names),
+                added: self.added,
+                ..Self::default()
+            };
+        }
+        self.added = self.added + later.added;
+        self.streams.extend(later.streams);
+        later.spaces.into_iter().for_each(|fact| self.space(fact));
+        for (row, copies) in later.blocks {
+            copies.into_iter().for_each(|(members, block)| self.put(members, row, block));
+        }
+        self.header = later.header.or(self.header.take());
+        self.record = later.record;
+        later.names.into_iter().for_each(|(name, fact)| self.name(name, fact));
+    }
+}
+
+fn withdraw(copies: &mut SmallVec<[(Slots, Block); 1]>, members: Slots) {
+    copies.retain(|copy| {
+        copy.0 = copy.0 - members;
+        !copy.0.is_empty()
+    });
+}
+
+/// Adds a later change of one object.
+pub fn absorb(changes: &mut Changes, id: Id, later: Arc<Change>) {
+    match changes.get_mut(&id) {
+        Some(earlier) => Arc::make_mut(earlier).absorb(Arc::unwrap_or_clone(later)),
+        None => _ = changes.insert(id, later),
+    }
+}

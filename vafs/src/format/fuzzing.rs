@@ -1,0 +1,99 @@
+//! Feeds arbitrary bytes to each parser, for the fuzz targets and a quick seeded test.
+//!
+//! The bytes are also given a valid checksum, or nothing behind that check would ever be reached.
+//! What parses must come out the same when it is encoded and parsed again.
+
+use super::entry::{self, Spread};
+use super::header::Header;
+use super::record::{Record, Stamp};
+use super::superblock::{Copy, Superblock};
+use super::wire::Writer;
+use super::{listing, node};
+use crate::block::{BLOCK_BYTES, Block};
+use crate::words::Slot;
+
+fn both(magic: &[u8; 4], prefix: &[u8], bytes: &[u8]) -> [Vec<u8>; 2] {
+    [bytes.to_vec(), Writer([prefix, bytes].concat()).enveloped(magic)]
+}
+
+/// Parses a superblock.
+pub fn superblock(bytes: &[u8]) {
+    for copy in both(b"vafS", &[], bytes).iter().filter_map(|bytes| Superblock::decode(bytes)) {
+        if let Copy::Known { slot, superblock } = &copy {
+            assert_eq!(Superblock::decode(&superblock.encode(*slot)).as_ref(), Some(&copy));
+        }
+    }
+}
+
+/// Parses a record.
+pub fn record(bytes: &[u8]) {
+    let stamp = Stamp { array: 0, slot: Slot(0) };
+    let sum = crc_fast::crc32_iscsi(&[&[0; 17], bytes].concat()).to_le_bytes();
+    for bytes in [bytes, &[bytes, &sum].concat()] {
+        if let Some((record, link)) = Record::decode(bytes, stamp) {
+            assert_eq!(stamp.owner(bytes), Some(record.attr.id));
+            assert_eq!(Record::decode(&record.encode(&link, stamp), stamp), Some((record, link)));
+        }
+    }
+}
+
+/// Parses a header, with its xattrs.
+pub fn header(bytes: &[u8]) {
+    for header in both(b"vafH", &[0; 16], bytes).iter().filter_map(|it| Header::decode(it, 0)) {
+        assert_eq!(Header::decode(&header.encode(0), 0), Some(header));
+    }
+}
+
+/// Parses an index node, a segment node, a leaf and a page of a listing.
+pub fn block(bytes: &[u8]) {
+    let block = Block::padded(&bytes[..bytes.len().min(BLOCK_BYTES)]);
+    if let Some(children) = node::decode_index(&block) {
+        assert_eq!(node::decode_index(&node::encode_index(&children)), Some(children));
+    }
+    if let Some(segment) = node::SegmentNode::decode(&block) {
+        assert_eq!(node::SegmentNode::decode(&segment.encode()), Some(segment));
+    }
+    assert_eq!(*node::encode_leaf(&node::decode_leaf(&block).collect::<Vec<_>>()), *block);
+    for (_, entry) in listing::entries(&block) {
+        assert_eq!(listing::entries(&entry.encode()).next().map(|found| found.1), Some(entry));
+    }
+}
+
+/// Parses a frame of the log, and an entry.
+pub fn log(bytes: &[u8]) {
+    for frame in both(b"vafF", &[], bytes).iter().filter_map(|bytes| Spread::decode(bytes)) {
+        assert_eq!(Spread::decode(&frame.0.encode(frame.1, frame.2)), Some(frame));
+    }
+    for bytes in both(b"vafE", &[], bytes) {
+        let mut blocks: Vec<_> = bytes.chunks(BLOCK_BYTES).map(Block::padded).collect();
+        blocks.extend(std::iter::repeat_n(Block::zeros().clone(), 4));
+        if let Some(changes) = entry::decode(&blocks) {
+            let again = entry::encode(&changes);
+            let twice =
+                entry::decode(&again).map(|changes| entry::sum_of(&entry::encode(&changes)));
+            assert_eq!(twice, Some(entry::sum_of(&again)));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    proptest! {
+        #![proptest_config(ProptestConfig {
+            cases: 2000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default()
+        })]
+
+        /// Mostly small numbers, so that many inputs get far into a structure.
+        #[test]
+        fn what_parses_survives_a_round_trip(
+            bytes in prop::collection::vec(prop_oneof![8 => 0..3_u8, 1 => any::<u8>()], 0..200)
+        ) {
+            for parse in [super::superblock, super::record, super::header, super::block, super::log] {
+                parse(&bytes);
+            }
+        }
+    }
+}

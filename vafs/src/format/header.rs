@@ -1,0 +1,120 @@
+//! The header at the start of a subfile: all there is to know about an object, or where it is.
+
+use super::node::Pointer;
+use super::record::Record;
+use super::wire::{Reader, Writer, envelope_len, require};
+use crate::block::BLOCK_BYTES;
+use crate::words::Id;
+use rangemap::RangeSet;
+use std::collections::BTreeMap;
+
+const MAGIC: &[u8; 4] = b"vafH";
+pub const MAX_STUFFED_BYTES: usize = 32 << 10;
+/// These two bounds keep the header of a striped object within one block.
+pub const MAX_INLINE_XATTR_BYTES: usize = 2048;
+pub const MAX_FREE_EXTENTS: usize = 64;
+pub const MAX_HEADER_BYTES: usize = MAX_STUFFED_BYTES + BLOCK_BYTES;
+const MAX_HEIGHT: u64 = 24;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Header {
+    pub record: Record,
+    /// Where a directory other than the root hangs.
+    pub place: Option<Place>,
+    pub xattrs: Xattrs,
+    pub body: Body,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Place {
+    pub parent: Id,
+    pub name: Box<[u8]>,
+}
+
+pub type XattrMap = BTreeMap<Box<[u8]>, Box<[u8]>>;
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Xattrs {
+    Inline(XattrMap),
+    /// The encoded map is the contents of this nameless object.
+    Spilled(Id),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Body {
+    /// The leading bytes of the contents. Any after them are zeros.
+    Stuffed(Vec<u8>),
+    Striped(Root),
+}
+
+/// The top of a striped object's checksum tree, and which rows of its subfiles are taken.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Root {
+    pub pointer: Option<Pointer>,
+    /// How many levels of index nodes lie above the segments.
+    pub height: u8,
+    /// No row from here on is in use.
+    pub end_row: u64,
+    pub free_rows: RangeSet<u64>,
+}
+
+impl Header {
+    /// The length of the header that begins with `start`, if it could be one.
+    pub fn len(start: &[u8]) -> Option<usize> {
+        envelope_len(MAGIC, start).filter(|&len| len <= MAX_HEADER_BYTES)
+    }
+
+    pub fn encode(&self, array: u128) -> Vec<u8> {
+        let mut out = Writer::default();
+        self.record.write(out.raw(&array.to_le_bytes()));
+        out.optional(self.place.as_ref(), |out, place| {
+            out.number(place.parent.0).bytes(&place.name);
+        });
+        match &self.xattrs {
+            Xattrs::Inline(map) => out.number(0_u8).raw(&encode_xattrs(map)),
+            Xattrs::Spilled(id) => out.number(id.0),
+        };
+        match &self.body {
+            Body::Stuffed(bytes) => out.number(0_u8).bytes(bytes),
+            Body::Striped(root) => out
+                .number(1_u8)
+                .optional(root.pointer.as_ref(), Pointer::write)
+                .number(root.height)
+                .number(root.end_row)
+                .ranges(&root.free_rows),
+        };
+        out.enveloped(MAGIC)
+    }
+
+    pub fn decode(bytes: &[u8], array: u128) -> Option<Self> {
+        let mut from = Reader::open(MAGIC, bytes)?;
+        require(from.array()? == array.to_le_bytes())?;
+        let record = Record::read(&mut from)?;
+        let place =
+            from.optional(|from| Some(Place { parent: from.id()?, name: from.name()?.into() }))?;
+        let xattrs = match from.id()? {
+            Id(0) => Xattrs::Inline(decode_xattrs(&mut from)?),
+            id => Xattrs::Spilled(id),
+        };
+        let body = match from.flag()? {
+            false => Body::Stuffed(from.bytes()?.to_vec()),
+            true => Body::Striped(Root {
+                pointer: from.optional(Pointer::read)?,
+                height: from.at_most(MAX_HEIGHT)? as u8,
+                end_row: from.counter()?,
+                free_rows: from.ranges()?,
+            }),
+        };
+        Some(Self { record, place, xattrs, body })
+    }
+}
+
+pub fn encode_xattrs(map: &XattrMap) -> Vec<u8> {
+    let mut out = Writer::default();
+    out.list(map, |out, (name, value)| _ = out.bytes(name).bytes(value));
+    out.0
+}
+
+pub fn decode_xattrs(from: &mut Reader<'_>) -> Option<XattrMap> {
+    from.list(|from| Some((from.bytes()?.into(), from.bytes()?.into())))
+}

@@ -1,0 +1,35 @@
+//! A page of a directory's listing: entries back to back in the order of their tags, then zeros.
+
+use super::wire::{MAX_COUNTER, Reader, Writer};
+use crate::words::{Id, Kind};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Entry<'a> {
+    /// Unique in the page and never 0. An entry keeps its page and tag, so they are its offset.
+    pub tag: u16,
+    /// Of fixed width, so that a rename over an entry never has to move it.
+    pub id: Id,
+    pub kind: Kind,
+    pub name: &'a [u8],
+}
+
+impl Entry<'_> {
+    pub fn encode(&self) -> Vec<u8> {
+        let mut out = Writer::default();
+        out.number(self.tag).word(self.id.0).number(self.kind as u8).bytes(self.name);
+        out.0
+    }
+}
+
+/// The entries of a page, each with the bytes that it takes.
+pub fn entries(page: &[u8]) -> impl Iterator<Item = (std::ops::Range<usize>, Entry<'_>)> {
+    let mut from = Reader(page);
+    let next = move || {
+        let start = page.len() - from.0.len();
+        let tag = from.number().filter(|&tag| tag != 0)?;
+        let id = Id(from.word().filter(|&id| id <= MAX_COUNTER)?);
+        let entry = Entry { tag, id, kind: from.kind()?, name: from.name()? };
+        Some((start..page.len() - from.0.len(), entry))
+    };
+    std::iter::from_fn(next).fuse()
+}

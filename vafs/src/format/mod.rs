@@ -1,0 +1,17 @@
+//! Every structure on a member, as bytes. No I/O; docs/format.md describes each of them.
+//!
+//! A parser takes any bytes and returns `None` for those that are not its structure. It allocates
+//! in proportion to the bytes that it is given, never to a length that they claim.
+
+pub(crate) mod change;
+pub(crate) mod entry;
+pub(crate) mod header;
+pub(crate) mod listing;
+pub(crate) mod node;
+pub(crate) mod record;
+pub(crate) mod superblock;
+pub(crate) mod usage;
+pub(crate) mod wire;
+
+#[cfg(any(test, feature = "fuzzing"))]
+pub mod fuzzing;

@@ -1,0 +1,131 @@
+//! The blocks of a checksum tree: index nodes, segment nodes and leaves, and a segment's layout.
+//!
+//! Each is one block padded with zeros, and its checksum is in the node above it.
+
+use super::wire::{Reader, Writer, require};
+use crate::block::{BLOCK_BYTES, Block, Sum};
+use crate::words::{Slot, Slots};
+use smallvec::SmallVec;
+use std::ops::Range;
+
+pub const SUMS_PER_LEAF: usize = BLOCK_BYTES / 8;
+pub const MAX_FANOUT: u64 = 96;
+pub const MAX_SEGMENT_BLOCKS: u64 = 4096;
+pub const MAX_CHUNK_BLOCKS: u64 = 1024;
+const MAX_LEAVES: u64 = 256;
+
+/// Where a node lies and what it must be.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Pointer {
+    /// The members that hold a copy.
+    pub holders: Slots,
+    pub row: u64,
+    /// The rows that it owns: one for an index node, the whole extent for a segment.
+    pub rows: u32,
+    /// How many leaves follow a segment's node, so that one read fetches them all.
+    pub leaves: u32,
+    pub sum: Sum,
+    /// The last commit that changed anything below it. Catch-up skips what is older.
+    pub commit: u64,
+    /// The data blocks that a segment holds or has reserved.
+    pub used_blocks: u32,
+}
+
+impl Pointer {
+    pub fn extent(&self) -> Range<u64> {
+        self.row..self.row + u64::from(self.rows)
+    }
+
+    pub fn write(out: &mut Writer, pointer: &Self) {
+        out.number(pointer.holders.0).number(pointer.row).number(pointer.rows);
+        out.number(pointer.leaves).word(pointer.sum.0).number(pointer.commit);
+        out.number(pointer.used_blocks);
+    }
+
+    pub fn read(from: &mut Reader<'_>) -> Option<Self> {
+        Some(Self {
+            holders: from.slots()?,
+            row: from.counter()?,
+            rows: from.at_most(2 * MAX_SEGMENT_BLOCKS).filter(|&rows| rows > 0)? as u32,
+            leaves: from.at_most(MAX_LEAVES)? as u32,
+            sum: Sum(from.word()?),
+            commit: from.counter()?,
+            used_blocks: from.at_most(MAX_SEGMENT_BLOCKS)? as u32,
+        })
+    }
+}
+
+pub fn encode_index(children: &[Option<Pointer>]) -> Block {
+    let mut out = Writer::default();
+    out.list(children, |out, child| _ = out.optional(child.as_ref(), Pointer::write));
+    Block::padded(&out.0)
+}
+
+pub fn decode_index(bytes: &[u8]) -> Option<Vec<Option<Pointer>>> {
+    Reader(bytes).list(|from| from.optional(Pointer::read))
+}
+
+/// How one segment of a file is spread over members.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Layout {
+    /// The array's shape generation when the segment was placed.
+    pub generation: u64,
+    /// In the order of the first group's columns: K for data, then M for parity.
+    pub members: SmallVec<[Slot; 16]>,
+    /// K.
+    pub data: usize,
+    pub chunk_blocks: usize,
+    /// After this many groups every column moves on by one member.
+    pub turn_groups: usize,
+}
+
+/// A leaf, as its segment's node describes it. A leaf of nothing but holes is a hole itself.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct LeafRef {
+    pub sum: Sum,
+    pub commit: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct SegmentNode {
+    pub layout: Layout,
+    /// This many leading groups have their space taken on every member, written or not.
+    pub reserved_groups: usize,
+    pub leaves: Vec<LeafRef>,
+}
+
+impl SegmentNode {
+    pub fn encode(&self) -> Block {
+        let (mut out, layout) = (Writer::default(), &self.layout);
+        out.number(layout.generation).list(&layout.members, |out, slot| _ = out.number(slot.0));
+        for value in [layout.data, layout.chunk_blocks, layout.turn_groups, self.reserved_groups] {
+            out.number(value as u64);
+        }
+        out.list(&self.leaves, |out, leaf| _ = out.word(leaf.sum.0).number(leaf.commit));
+        Block::padded(&out.0)
+    }
+
+    pub fn decode(bytes: &[u8]) -> Option<Self> {
+        let mut from = Reader(bytes);
+        let generation = from.counter()?;
+        let members: SmallVec<_> = from.list(Reader::slot)?;
+        require(members.iter().copied().collect::<Slots>().len() == members.len())?;
+        let mut size = |limit| from.at_most(limit).filter(|&n| n > 0).map(|n| n as usize);
+        let data = size(members.len() as u64)?;
+        let (chunk_blocks, turn_groups) = (size(MAX_CHUNK_BLOCKS)?, size(MAX_SEGMENT_BLOCKS)?);
+        Some(Self {
+            layout: Layout { generation, members, data, chunk_blocks, turn_groups },
+            reserved_groups: from.at_most(MAX_SEGMENT_BLOCKS)? as usize,
+            leaves: from
+                .list(|from| Some(LeafRef { sum: Sum(from.word()?), commit: from.counter()? }))?,
+        })
+    }
+}
+
+pub fn encode_leaf(sums: &[Sum]) -> Block {
+    Block::padded(sums.iter().map(|sum| sum.0.to_le_bytes()).collect::<Vec<_>>().as_flattened())
+}
+
+pub fn decode_leaf(bytes: &[u8]) -> impl Iterator<Item = Sum> {
+    bytes.as_chunks().0.iter().map(|word| Sum(u64::from_le_bytes(*word)))
+}

@@ -1,0 +1,181 @@
+//! The record: an object's attributes, last commit and subfile link, in the inode of each subfile.
+
+use super::wire::{Reader, Writer, require};
+use crate::words::{Attr, Id, Kind, MAX_FILE_BYTES, MAX_MEMBERS, Slot, Slots, Time};
+use smallvec::SmallVec;
+
+const HAS_XATTRS: u32 = 1 << 16;
+const CTIME_IS_MTIME: u32 = 1 << 17;
+const ATIME_IS_MTIME: u32 = 1 << 18;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Record {
+    pub attr: Attr,
+    /// The commit that last changed anything but the access time.
+    pub commit: u64,
+    /// The members whose subfiles begin with the header.
+    pub homes: Slots,
+    pub has_xattrs: bool,
+}
+
+/// The subfile link: the inode number of an object's subfile on each member, by slot. It is a
+/// hint, and 0 where unknown.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Link(SmallVec<[u32; 6]>);
+
+impl Link {
+    pub fn get(&self, slot: Slot) -> Option<u64> {
+        self.0.get(slot.index()).filter(|&&inode| inode != 0).map(|&inode| inode.into())
+    }
+
+    /// A number of more than 32 bits cannot be opened by handle, so it is left out.
+    pub fn set(&mut self, slot: Slot, inode: u64) {
+        self.0.resize(self.0.len().max(slot.index() + 1), 0);
+        self.0[slot.index()] = inode.try_into().unwrap_or(0);
+    }
+
+    pub fn leads_to(&self, slot: Slot, inode: u64) -> bool {
+        self.get(slot) == Some(inode) || inode > u32::MAX.into()
+    }
+}
+
+/// Ties a record to one member of one array.
+#[derive(Clone, Copy, Debug)]
+pub struct Stamp {
+    pub array: u128,
+    pub slot: Slot,
+}
+
+impl Stamp {
+    fn sum(self, body: &[u8]) -> [u8; 4] {
+        let covered = [&self.array.to_le_bytes()[..], &[self.slot.0], body].concat();
+        crc_fast::crc32_iscsi(&covered).to_le_bytes()
+    }
+
+    fn close(self, mut out: Writer) -> Vec<u8> {
+        out.raw(&self.sum(&out.0));
+        out.0
+    }
+
+    fn open(self, bytes: &[u8]) -> Option<Reader<'_>> {
+        let (body, sum) = bytes.split_last_chunk()?;
+        (self.sum(body) == *sum).then_some(Reader(body))
+    }
+
+    /// The start of a record. It marks a directory of the plain tree as the array's own.
+    pub fn mark(self, id: Id) -> Vec<u8> {
+        let mut out = Writer::default();
+        out.number(id.0);
+        self.close(out)
+    }
+
+    /// The object that a record or a mark is of.
+    pub fn owner(self, bytes: &[u8]) -> Option<Id> {
+        self.open(bytes)?.id()
+    }
+}
+
+impl Record {
+    pub fn encode(&self, link: &Link, stamp: Stamp) -> Vec<u8> {
+        let mut out = Writer(Vec::with_capacity(96));
+        self.write(&mut out);
+        // Disks of one kind hand out similar numbers, so differences are short.
+        let mut previous = 0;
+        out.list(&link.0, |out, &inode| {
+            out.signed(i64::from(inode) - std::mem::replace(&mut previous, inode.into()));
+        });
+        stamp.close(out)
+    }
+
+    pub fn decode(bytes: &[u8], stamp: Stamp) -> Option<(Self, Link)> {
+        let mut from = stamp.open(bytes)?;
+        let (record, mut previous) = (Self::read(&mut from)?, 0_i64);
+        let link = Link(from.list(|from| {
+            previous = previous.checked_add(from.signed()?)?;
+            previous.try_into().ok()
+        })?);
+        (link.0.len() <= MAX_MEMBERS).then_some((record, link))
+    }
+
+    pub fn write(&self, out: &mut Writer) {
+        let attr = &self.attr;
+        let flag = |set: bool, bit: u32| if set { bit } else { 0 };
+        let word = u32::from(attr.mode)
+            | (attr.kind as u32) << 12
+            | flag(self.has_xattrs, HAS_XATTRS)
+            | flag(attr.ctime == attr.mtime, CTIME_IS_MTIME)
+            | flag(attr.atime == attr.mtime, ATIME_IS_MTIME);
+        out.number(attr.id.0).number(word).number(self.commit).number(self.homes.0);
+        out.number(attr.uid).number(attr.gid).number(attr.links);
+        match attr.kind {
+            Kind::BlockDevice | Kind::CharDevice => out.number(attr.device),
+            _ => out.number(attr.size_bytes).number(attr.used_blocks),
+        };
+        out.signed(attr.mtime.seconds).raw(&attr.mtime.nanos.to_le_bytes());
+        for time in [attr.ctime, attr.atime].into_iter().filter(|&time| time != attr.mtime) {
+            out.signed(time.seconds.wrapping_sub(attr.mtime.seconds))
+                .raw(&time.nanos.to_le_bytes());
+        }
+    }
+
+    pub fn read(from: &mut Reader<'_>) -> Option<Self> {
+        let (id, word): (Id, u32) = (from.id()?, from.number()?);
+        let (commit, homes) = (from.counter()?, from.slots()?);
+        let kind = Kind::from_number(word >> 12 & 0xf)?;
+        let mut attr = Attr::new(id, kind, word as u16 & 0o7777, Time::default());
+        (attr.uid, attr.gid, attr.links) = (from.number()?, from.number()?, from.number()?);
+        match kind {
+            Kind::BlockDevice | Kind::CharDevice => attr.device = from.number()?,
+            _ => {
+                (attr.size_bytes, attr.used_blocks) =
+                    (from.at_most(MAX_FILE_BYTES)?, from.counter()?)
+            }
+        }
+        let mut time = |base: i64| {
+            let seconds = from.signed()?.wrapping_add(base);
+            let nanos = u32::from_le_bytes(from.array()?);
+            require(nanos < 1_000_000_000).map(|()| Time { seconds, nanos })
+        };
+        attr.mtime = time(0)?;
+        attr.ctime =
+            if word & CTIME_IS_MTIME == 0 { time(attr.mtime.seconds)? } else { attr.mtime };
+        attr.atime =
+            if word & ATIME_IS_MTIME == 0 { time(attr.mtime.seconds)? } else { attr.mtime };
+        Some(Self { attr, commit, homes, has_xattrs: word & HAS_XATTRS != 0 })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const STAMP: Stamp = Stamp { array: 7, slot: Slot(2) };
+
+    fn photo() -> (Record, Link) {
+        let written = Time { seconds: 1_800_000_000, nanos: 999_999_999 };
+        let mut attr = Attr::new(Id(1_500_000), Kind::File, 0o644, written);
+        (attr.uid, attr.gid, attr.links) = (1000, 1000, 1);
+        (attr.size_bytes, attr.used_blocks) = (5 << 20, 1280);
+        attr.atime.seconds += 3000;
+        let mut link = Link::default();
+        (0..6)
+            .for_each(|slot| link.set(Slot(slot), 100_000_000 + u64::from(slot % 2) * 60_000_000));
+        (Record { attr, commit: 2_000_000, homes: Slots(0b11_1111), has_xattrs: false }, link)
+    }
+
+    #[test]
+    fn a_record_of_six_members_fits_in_an_ext4_inode() {
+        let (record, link) = photo();
+        let bytes = record.encode(&link, STAMP);
+        assert!(bytes.len() <= 68, "{} bytes", bytes.len());
+        assert_eq!(Record::decode(&bytes, STAMP), Some((record, link)));
+    }
+
+    #[test]
+    fn a_record_of_another_member_or_array_is_not_believed() {
+        let (record, link) = photo();
+        let bytes = record.encode(&link, STAMP);
+        assert_eq!(Record::decode(&bytes, Stamp { slot: Slot(3), ..STAMP }), None);
+        assert_eq!(Record::decode(&bytes, Stamp { array: 8, ..STAMP }), None);
+    }
+}

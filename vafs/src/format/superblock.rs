@@ -1,0 +1,266 @@
+//! The superblock: the array's identity, its member table and its last checkpoint.
+
+use super::header::MAX_STUFFED_BYTES;
+use super::node::{MAX_CHUNK_BLOCKS, MAX_FANOUT, MAX_SEGMENT_BLOCKS};
+use super::usage::Usage;
+use super::wire::{Reader, Writer, require};
+use crate::status::Event;
+use crate::words::{Slot, Slots};
+use rangemap::RangeSet;
+use std::collections::BTreeMap;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+
+const MAGIC: &[u8; 4] = b"vafS";
+pub const FORMAT_VERSION: u64 = 1;
+/// The space that each copy has from the start, so that writing it needs none.
+pub const SUPERBLOCK_BYTES: usize = 256 << 10;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Superblock {
+    pub features: Features,
+    pub array: u128,
+    /// Rises with each round of an update. An update is two rounds of the same contents.
+    pub epoch: u64,
+    /// This is the second round, so every member in use holds the first.
+    pub settled: bool,
+    pub grain: Grain,
+    /// Frames that carry another nonce are not part of the log.
+    pub log_nonce: u64,
+    /// Every commit up to this one is in place and durable.
+    pub checkpoint: u64,
+    pub next_id: u64,
+    pub usage: Usage,
+    pub parity: u8,
+    /// The least parity that any file may still have.
+    pub weakest_parity: u8,
+    /// Rises when members or parity change.
+    pub generation: u64,
+    pub restripe: Option<Cursor>,
+    pub scrub: Option<Cursor>,
+    pub last_scrub: Option<i64>,
+    /// Covers every object that has no name left but was still open.
+    pub orphans: RangeSet<u64>,
+    /// Objects that could not be repaired, each with a path if one was found.
+    pub damaged: BTreeMap<u64, String>,
+    pub events: Vec<Event>,
+    pub seats: BTreeMap<Slot, Seat>,
+}
+
+/// Version 1 defines no feature. A reader ignores unknown compatible ones, does not write under
+/// unknown read-only ones, and refuses unknown incompatible ones.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Features {
+    pub compatible: u64,
+    pub read_only: u64,
+}
+
+/// The sizes that are fixed when an array is created.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Grain {
+    pub chunk_blocks: usize,
+    pub turn_groups: usize,
+    pub segment_blocks: usize,
+    pub fanout: usize,
+    pub stuffed_bytes: usize,
+    pub log_blocks: usize,
+}
+
+/// Where a walk over all objects goes on.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Cursor {
+    pub id: u64,
+    pub segment: u64,
+    /// For the progress that is shown.
+    pub done_bytes: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Standing {
+    /// Takes every change and has missed none.
+    Ok = 0,
+    /// Takes every change, but missed some earlier.
+    Behind = 1,
+    /// Takes no changes. It is taken back when it is seen again.
+    Out = 2,
+    /// Takes no changes until the owner says so.
+    Failed = 3,
+}
+
+/// A member's row in the table.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Seat {
+    /// Tells a member from one that it replaced.
+    pub identity: u64,
+    pub path: PathBuf,
+    pub was_mount_point: bool,
+    pub standing: Standing,
+    pub leaving: bool,
+    /// Covers the objects whose changes it missed. Of an `Ok` member: those of which it has all
+    /// its data but may lack the record and names.
+    pub missed: RangeSet<u64>,
+    /// It has every commit up to this one.
+    pub since: u64,
+    /// The last epoch that it was given before it went out.
+    pub left_epoch: u64,
+    /// Catch-up has done the segments of this object that come before this one.
+    pub partial: Cursor,
+    pub checksum_errors: u64,
+    pub io_errors: u64,
+}
+
+impl Seat {
+    pub fn takes_changes(&self) -> bool {
+        matches!(self.standing, Standing::Ok | Standing::Behind)
+    }
+
+    pub fn needs_catch_up(&self) -> bool {
+        self.standing == Standing::Behind
+            || self.standing == Standing::Ok && !self.missed.is_empty()
+    }
+}
+
+/// A superblock as one member holds it.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Copy {
+    Known {
+        slot: Slot,
+        superblock: Box<Superblock>,
+    },
+    /// Intact, but of a later version or with an incompatible feature.
+    Unknown {
+        version: u64,
+    },
+}
+
+impl Superblock {
+    pub fn slots(&self, wanted: impl Fn(&Seat) -> bool) -> Slots {
+        self.seats.iter().filter(|(_, seat)| wanted(seat)).map(|(&slot, _)| slot).collect()
+    }
+
+    pub fn len(start: &[u8]) -> Option<usize> {
+        super::wire::envelope_len(MAGIC, start).filter(|&len| len <= SUPERBLOCK_BYTES)
+    }
+
+    pub fn encode(&self, slot: Slot) -> Vec<u8> {
+        let (mut out, grain) = (Writer::default(), self.grain);
+        out.number(FORMAT_VERSION).number(0_u8);
+        out.number(self.features.read_only).number(self.features.compatible);
+        out.raw(&self.array.to_le_bytes()).number(slot.0).number(self.epoch).number(self.settled);
+        let Grain { chunk_blocks, turn_groups, segment_blocks, fanout, stuffed_bytes, log_blocks } =
+            grain;
+        for size in [chunk_blocks, turn_groups, segment_blocks, fanout, stuffed_bytes, log_blocks] {
+            out.number(size as u64);
+        }
+        out.word(self.log_nonce).number(self.checkpoint).number(self.next_id);
+        self.usage.write(&mut out);
+        out.number(self.parity).number(self.weakest_parity).number(self.generation);
+        out.optional(self.restripe, write_cursor).optional(self.scrub, write_cursor);
+        out.optional(self.last_scrub, |out, time| _ = out.signed(time)).ranges(&self.orphans);
+        out.list(&self.damaged, |out, (&id, path)| _ = out.number(id).bytes(path.as_bytes()));
+        out.list(&self.events, |out, event| {
+            out.signed(event.time).bytes(event.kind.as_bytes());
+            out.number(event.member.unwrap_or(0)).bytes(event.message.as_bytes());
+        });
+        out.list(&self.seats, |out, (slot, seat)| {
+            out.number(slot.0).word(seat.identity).bytes(seat.path.as_os_str().as_bytes());
+            out.number(seat.was_mount_point).number(seat.standing as u8).number(seat.leaving);
+            out.ranges(&seat.missed).number(seat.since).number(seat.left_epoch);
+            write_cursor(out, seat.partial);
+            out.number(seat.checksum_errors).number(seat.io_errors);
+        });
+        out.enveloped(MAGIC)
+    }
+
+    pub fn decode(bytes: &[u8]) -> Option<Copy> {
+        let mut from = Reader::open(MAGIC, bytes)?;
+        let version = from.number()?;
+        if version != FORMAT_VERSION || from.number::<u64>()? != 0 {
+            return Some(Copy::Unknown { version });
+        }
+        let features = Features { read_only: from.number()?, compatible: from.number()? };
+        let (array, slot) = (u128::from_le_bytes(from.array()?), from.slot()?);
+        let superblock = Box::new(Self {
+            features,
+            array,
+            epoch: from.counter()?,
+            settled: from.flag()?,
+            grain: read_grain(&mut from)?,
+            log_nonce: from.word()?,
+            checkpoint: from.counter()?,
+            next_id: from.counter()?,
+            usage: Usage::read(&mut from)?,
+            parity: from.number()?,
+            weakest_parity: from.number()?,
+            generation: from.counter()?,
+            restripe: from.optional(read_cursor)?,
+            scrub: from.optional(read_cursor)?,
+            last_scrub: from.optional(Reader::signed)?,
+            orphans: from.ranges()?,
+            damaged: from.list(|from| Some((from.counter()?, from.text()?)))?,
+            events: from.list(read_event)?,
+            seats: from.list(|from| Some((from.slot()?, read_seat(from)?)))?,
+        });
+        require(superblock.weakest_parity <= superblock.parity)?;
+        require(usize::from(superblock.parity) < superblock.slots(|seat| !seat.leaving).len())?;
+        superblock.seats.contains_key(&slot).then_some(Copy::Known { slot, superblock })
+    }
+}
+
+fn write_cursor(out: &mut Writer, cursor: Cursor) {
+    out.number(cursor.id).number(cursor.segment).number(cursor.done_bytes);
+}
+
+fn read_cursor(from: &mut Reader<'_>) -> Option<Cursor> {
+    Some(Cursor {
+        id: from.counter()?,
+        segment: from.counter()?,
+        done_bytes: from.at_most(1 << 62)?,
+    })
+}
+
+fn read_grain(from: &mut Reader<'_>) -> Option<Grain> {
+    let mut size = |least, most| from.at_most(most).filter(|&n| n >= least).map(|n| n as usize);
+    Some(Grain {
+        chunk_blocks: size(1, MAX_CHUNK_BLOCKS)?,
+        turn_groups: size(1, MAX_SEGMENT_BLOCKS)?,
+        segment_blocks: size(16, MAX_SEGMENT_BLOCKS)?,
+        fanout: size(3, MAX_FANOUT)?,
+        stuffed_bytes: size(4096, MAX_STUFFED_BYTES as u64)?,
+        log_blocks: size(16, 1 << 20)?,
+    })
+}
+
+fn read_event(from: &mut Reader<'_>) -> Option<Event> {
+    let (time, kind, member) = (from.signed()?, from.text()?, from.number()?);
+    Some(Event { time, kind, member: (member != 0).then_some(member), message: from.text()? })
+}
+
+fn read_seat(from: &mut Reader<'_>) -> Option<Seat> {
+    let standings = [Standing::Ok, Standing::Behind, Standing::Out, Standing::Failed];
+    Some(Seat {
+        identity: from.word()?,
+        path: OsStr::from_bytes(from.bytes()?).into(),
+        was_mount_point: from.flag()?,
+        standing: *standings.get(from.number::<usize>()?)?,
+        leaving: from.flag()?,
+        missed: from.ranges()?,
+        since: from.counter()?,
+        left_epoch: from.counter()?,
+        partial: read_cursor(from)?,
+        checksum_errors: from.counter()?,
+        io_errors: from.counter()?,
+    })
+}
+
+/// Joins the closest ranges until at most `most` are left. The result covers the original.
+pub fn coarsen(set: &mut RangeSet<u64>, most: usize) {
+    let Some(excess) = set.len().checked_sub(most.max(1)).filter(|&excess| excess > 0) else {
+        return;
+    };
+    let mut gaps: Vec<_> =
+        set.iter().zip(set.iter().skip(1)).map(|(a, b)| a.end..b.start).collect();
+    gaps.sort_by_key(|gap| gap.end - gap.start);
+    set.extend(gaps.into_iter().take(excess));
+}

@@ -1,0 +1,64 @@
+//! A running estimate of how much the array holds, for planning jobs. Nothing depends on it.
+
+use super::header::MAX_STUFFED_BYTES;
+use super::wire::{Reader, Writer};
+use crate::block::BLOCK;
+use crate::words::Attr;
+use std::ops::{Add, Sub};
+
+/// Blocks before redundancy, or a difference of them.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Usage {
+    striped_blocks: i64,
+    /// Headers, stuffed contents and nodes, which are on M+1 members.
+    copied_blocks: i64,
+}
+
+impl Usage {
+    pub fn of(attr: &Attr) -> Self {
+        let blocks = attr.used_blocks as i64;
+        match attr.used_blocks * BLOCK <= MAX_STUFFED_BYTES as u64 {
+            true => Self { striped_blocks: 0, copied_blocks: blocks.max(1) },
+            false => Self { striped_blocks: blocks, copied_blocks: 3 },
+        }
+    }
+
+    pub fn bytes(self) -> u64 {
+        self.raw_bytes(1, 0)
+    }
+
+    /// What it takes on all members together.
+    pub fn raw_bytes(self, members: usize, parity: usize) -> u64 {
+        let bytes = |blocks: i64| blocks.clamp(0, 1 << 44) as u64 * BLOCK;
+        bytes(self.striped_blocks) / members.saturating_sub(parity).max(1) as u64 * members as u64
+            + bytes(self.copied_blocks) * (parity as u64 + 1)
+    }
+
+    pub fn write(self, out: &mut Writer) {
+        out.signed(self.striped_blocks).signed(self.copied_blocks);
+    }
+
+    pub fn read(from: &mut Reader<'_>) -> Option<Self> {
+        Some(Self { striped_blocks: from.signed()?, copied_blocks: from.signed()? })
+    }
+}
+
+impl Add for Usage {
+    type Output = Self;
+    fn add(self, other: Self) -> Self {
+        Self {
+            striped_blocks: self.striped_blocks.saturating_add(other.striped_blocks),
+            copied_blocks: self.copied_blocks.saturating_add(other.copied_blocks),
+        }
+    }
+}
+
+impl Sub for Usage {
+    type Output = Self;
+    fn sub(self, other: Self) -> Self {
+        Self {
+            striped_blocks: self.striped_blocks.saturating_sub(other.striped_blocks),
+            copied_blocks: self.copied_blocks.saturating_sub(other.copied_blocks),
+        }
+    }
+}

@@ -1,0 +1,188 @@
+//! Reading and setting attributes, plain and extended.
+
+use super::acl::{self, Acl};
+use super::names::require;
+use super::{AttrChange, Fs, SetXattr};
+use crate::error::Result;
+use crate::format::header::XattrMap;
+use crate::members::space::Need;
+use crate::namespace::{Depth, Locked, Touch};
+use crate::words::{Attr, Id, Kind, MAX_FILE_BYTES, MAX_NAME_BYTES};
+use rustix::io::Errno;
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
+
+const MAX_XATTR_BYTES: usize = 64 << 10;
+const CAPABILITY: &[u8] = b"security.capability";
+const SECONDS_A_DAY: i64 = 86_400;
+
+fn checked(name: &OsStr) -> Result<&[u8]> {
+    let name = name.as_bytes();
+    require((1..=MAX_NAME_BYTES).contains(&name.len()), Errno::RANGE)?;
+    let rest = [&b"user."[..], b"trusted.", b"security."]
+        .into_iter()
+        .find_map(|space| name.strip_prefix(space));
+    require(rest.is_some() || name == acl::ACCESS || name == acl::DEFAULT, Errno::OPNOTSUPP)?;
+    require(rest != Some(b""), Errno::INVAL).map(|()| name)
+}
+
+impl Fs {
+    /// What `stat` says of an object.
+    pub fn attr(&self, id: Id) -> Result<Attr> {
+        Ok(self.volume.lock(id, Depth::Record)?.attr())
+    }
+
+    /// Rises when attributes that were given out turn out to have come from an old copy.
+    pub(crate) fn generation(&self, id: Id) -> u64 {
+        self.volume.generation(id)
+    }
+
+    /// Sets attributes, all or none.
+    pub fn set_attr(&self, id: Id, change: &AttrChange) -> Result<Attr> {
+        self.volume.change(Need::Relief, || {
+            // Emptying a file needs nothing of what it was, so it works however bad the damage.
+            let mut object = self.volume.lock(
+                id,
+                if change.size_bytes == Some(0) { Depth::Salvaged } else { Depth::Confirmed },
+            )?;
+            if let Some(size_bytes) = change.size_bytes {
+                super::data::check_file(&object)?;
+                require(size_bytes <= MAX_FILE_BYTES, Errno::FBIG)?;
+            }
+            let acl = if change.mode.is_some() {
+                object.xattrs()?.get(acl::ACCESS).and_then(|it| Acl::parse(it))
+            } else {
+                None
+            };
+            let spill = if acl.is_some() { object.spill(Depth::Record)? } else { None };
+            let xattrs = acl.zip(change.mode).map(|(mut acl, mode)| {
+                let mut xattrs = object.xattrs()?.clone();
+                acl.follow(mode);
+                acl.store(&mut xattrs);
+                Ok::<_, crate::Error>(xattrs)
+            });
+            let (xattrs, step) =
+                (xattrs.transpose()?, self.volume.begin(&mut [&mut object], Touch::All)?);
+            if object.inner.is_none() {
+                object.start_afresh();
+            }
+            if let Some(size_bytes) = change.size_bytes {
+                if size_bytes <= object.attr().size_bytes {
+                    let (contents, subfiles) = object.contents()?;
+                    contents.truncate(subfiles, size_bytes)?;
+                }
+                let attr = object.attr_mut();
+                (attr.size_bytes, attr.mtime) = (size_bytes, step.now);
+            }
+            if let Some(xattrs) = xattrs {
+                object.set_xattrs(&step, spill, xattrs)?;
+            }
+            let attr = object.attr_mut();
+            attr.mode = change.mode.map_or(attr.mode, |mode| mode & 0o7777);
+            (attr.uid, attr.gid) = (change.uid.unwrap_or(attr.uid), change.gid.unwrap_or(attr.gid));
+            (attr.atime, attr.mtime) =
+                (change.atime.unwrap_or(attr.atime), change.mtime.unwrap_or(attr.mtime));
+            attr.ctime = change.ctime.unwrap_or(step.now);
+            Ok(object.attr())
+        })
+    }
+
+    /// Updates the access time by the rule of `relatime`.
+    pub(super) fn note_read(&self, object: &mut Locked<'_>) {
+        let (members, attr) = (&self.volume.members, object.attr());
+        if !members.options.atime || members.read_only().is_some() {
+            return;
+        }
+        let is_due = attr.atime <= attr.mtime.max(attr.ctime)
+            || members.now().seconds.saturating_sub(attr.atime.seconds) >= SECONDS_A_DAY;
+        if is_due && let Ok(step) = self.volume.begin(&mut [object], Touch::Record) {
+            object.attr_mut().atime = step.now;
+        }
+    }
+
+    /// Takes away what a write or a change of owner takes: file capabilities, and if
+    /// `is_unprivileged` the setuid bit and a setgid bit that has an effect.
+    pub(crate) fn drop_privileges(&self, id: Id, is_unprivileged: bool) -> Result<()> {
+        let mut object = self.volume.lock(id, Depth::Record)?;
+        let (attr, has_capability) =
+            (object.attr(), object.xattrs().is_ok_and(|it| it.contains_key(CAPABILITY)));
+        drop(object);
+        let cleared = if attr.mode & 0o010 == 0 { 0o4000 } else { 0o6000 };
+        if attr.kind != Kind::Directory && has_capability {
+            self.remove_xattr(id, OsStr::from_bytes(CAPABILITY))?;
+        }
+        if attr.kind != Kind::Directory && is_unprivileged && attr.mode & cleared != 0 {
+            self.set_attr(
+                id,
+                &AttrChange { mode: Some(attr.mode & !cleared), ..AttrChange::default() },
+            )?;
+        }
+        Ok(())
+    }
+
+    /// The value of an extended attribute.
+    pub fn xattr(&self, id: Id, name: &OsStr) -> Result<Vec<u8>> {
+        let name = checked(name)?;
+        Ok(self.volume.lock(id, Depth::Record)?.xattrs()?.get(name).ok_or(Errno::NODATA)?.to_vec())
+    }
+
+    /// The names of the extended attributes.
+    pub fn xattrs(&self, id: Id) -> Result<Vec<OsString>> {
+        Ok(self
+            .volume
+            .lock(id, Depth::Record)?
+            .xattrs()?
+            .keys()
+            .map(|name| OsStr::from_bytes(name).to_owned())
+            .collect())
+    }
+
+    /// Sets an extended attribute. An access ACL sets the mode as well.
+    pub fn set_xattr(&self, id: Id, name: &OsStr, value: &[u8], flags: SetXattr) -> Result<()> {
+        let name = checked(name)?;
+        require(value.len() <= MAX_XATTR_BYTES, Errno::TOOBIG)?;
+        self.edit_xattrs(id, Need::Names, |xattrs, attr| {
+            require(!flags.contains(SetXattr::CREATE) || !xattrs.contains_key(name), Errno::EXIST)?;
+            require(
+                !flags.contains(SetXattr::REPLACE) || xattrs.contains_key(name),
+                Errno::NODATA,
+            )?;
+            require(name != acl::DEFAULT || attr.kind == Kind::Directory, Errno::ACCESS)?;
+            xattrs.insert(name.into(), value.into());
+            if name == acl::ACCESS {
+                let mut acl = Acl::parse(value).ok_or(Errno::INVAL)?;
+                attr.mode = acl.applied_to(attr.mode);
+                acl.store(xattrs);
+            }
+            Ok(())
+        })
+    }
+
+    /// Removes an extended attribute.
+    pub fn remove_xattr(&self, id: Id, name: &OsStr) -> Result<()> {
+        let name = checked(name)?;
+        let is_acl = name == acl::ACCESS || name == acl::DEFAULT;
+        self.edit_xattrs(id, Need::Relief, |xattrs, _| {
+            require(xattrs.remove(name).is_some() || is_acl, Errno::NODATA)
+        })
+    }
+
+    fn edit_xattrs(
+        &self,
+        id: Id,
+        need: Need,
+        edit: impl Fn(&mut XattrMap, &mut Attr) -> Result<()>,
+    ) -> Result<()> {
+        self.volume.change(need, || {
+            let mut object = self.volume.lock(id, Depth::Confirmed)?;
+            let (mut xattrs, mut edited) = (object.xattrs()?.clone(), object.attr());
+            edit(&mut xattrs, &mut edited)?;
+            let spill = object.spill(Depth::Record)?;
+            let step = self.volume.begin(&mut [&mut object], Touch::All)?;
+            object.set_xattrs(&step, spill, xattrs)?;
+            let attr = object.attr_mut();
+            (attr.mode, attr.ctime) = (edited.mode, step.now);
+            Ok(())
+        })
+    }
+}

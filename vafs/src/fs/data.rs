@@ -1,0 +1,190 @@
+//! Reading, writing and allocating the contents of regular files.
+
+use super::names::require;
+use super::{Allocate, Fs};
+use crate::block::BLOCK;
+use crate::error::Result;
+use crate::members::Lane;
+use crate::members::space::Need;
+use crate::namespace::{Depth, Locked, State, Touch};
+use crate::status::Capacity;
+use crate::stripe::{Contents, Mode, Subfiles, copy_out};
+use crate::words::{Attr, Id, Kind, MAX_FILE_BYTES, Seek};
+use rustix::io::Errno;
+
+/// A write up to this long is never split between commits.
+const ATOMIC_WRITE_BYTES: u64 = 64 << 10;
+const MAX_PIECE_BYTES: u64 = 1 << 20;
+const RESERVED_SEGMENTS_A_STEP: u64 = 16;
+
+pub fn check_file(object: &State) -> Result<()> {
+    match object.attr().kind {
+        Kind::File => Ok(()),
+        Kind::Directory => Err(Errno::ISDIR.into()),
+        _ => Err(Errno::INVAL.into()),
+    }
+}
+
+impl Fs {
+    fn lock_file(&self, id: Id) -> Result<Locked<'_>> {
+        let file = self.volume.lock(id, Depth::Confirmed)?;
+        check_file(&file).map(|()| file)
+    }
+
+    /// Makes sure that what is known of a file is its latest version, and returns its attributes.
+    /// Reading and writing do so too.
+    pub fn open_file(&self, id: Id) -> Result<Attr> {
+        let mut file = self.volume.lock(id, Depth::Salvaged)?;
+        file.relink();
+        Ok(file.attr())
+    }
+
+    /// Reads into a buffer, and returns fewer bytes than it holds only at the end of the file.
+    pub fn read(&self, id: Id, offset_bytes: u64, buffer: &mut [u8]) -> Result<usize> {
+        self.jobs.note_traffic();
+        let mut file = self.lock_file(id)?;
+        let size_bytes = file.attr().size_bytes;
+        let len = size_bytes.saturating_sub(offset_bytes).min(buffer.len() as u64) as usize;
+        if len == 0 {
+            return Ok(0);
+        }
+        self.note_read(&mut file);
+        let (contents, subfiles) = file.contents()?;
+        let Some(mut plan) = contents.plan(subfiles, offset_bytes, &mut buffer[..len])? else {
+            return Ok(len);
+        };
+        let link = subfiles.link.clone();
+        drop(file);
+
+        let is_stream = self.read_ahead.follow(
+            &self.volume,
+            id,
+            offset_bytes..offset_bytes + len as u64,
+            size_bytes,
+        );
+        let subfiles =
+            Subfiles { stripes: &self.volume.stripes, id, link: &link, mode: Mode::Unlocked };
+        if let Ok(blocks) = plan.run(subfiles, Lane::Urgent) {
+            copy_out(&blocks, offset_bytes, &mut buffer[..len]);
+            if is_stream {
+                plan.pass(subfiles);
+            }
+            return Ok(len);
+        }
+        // A block was bad, or was replaced meanwhile. Only under the lock can the two be told apart.
+        let mut file = self.lock_file(id)?;
+        let len = file.attr().size_bytes.saturating_sub(offset_bytes).min(len as u64) as usize;
+        let (contents, subfiles) = file.contents()?;
+        contents.read(subfiles, offset_bytes, &mut buffer[..len]).map(|()| len)
+    }
+
+    /// One step that changes a file's contents, and extends it to `end` if it is shorter.
+    fn change_file(
+        &self,
+        id: Id,
+        need: Need,
+        end: u64,
+        edit: impl Fn(&mut Contents, Subfiles<'_>) -> Result<()>,
+    ) -> Result<()> {
+        self.volume.change(need, || {
+            let mut file = self.lock_file(id)?;
+            let step = self.volume.begin(&mut [&mut file], Touch::All)?;
+            let (contents, subfiles) = file.contents()?;
+            edit(contents, subfiles)?;
+            let attr = file.attr_mut();
+            (attr.size_bytes, attr.mtime, attr.ctime) =
+                (attr.size_bytes.max(end), step.now, step.now);
+            Ok(())
+        })
+    }
+
+    /// Writes, and returns how much. That is less than all only if the rest would fail.
+    pub fn write(&self, id: Id, offset_bytes: u64, data: &[u8]) -> Result<usize> {
+        self.jobs.note_traffic();
+        require(offset_bytes < MAX_FILE_BYTES || data.is_empty(), Errno::FBIG)?;
+        let data =
+            &data[..MAX_FILE_BYTES.saturating_sub(offset_bytes).min(data.len() as u64) as usize];
+        let budget = self.volume.stripes.journal.entry_budget_bytes() / 4;
+        let (piece_bytes, mut done) =
+            (budget.clamp(ATOMIC_WRITE_BYTES, MAX_PIECE_BYTES) / BLOCK * BLOCK, 0);
+        for piece in data.chunks(piece_bytes as usize) {
+            let bytes = offset_bytes + done as u64..offset_bytes + (done + piece.len()) as u64;
+            let written = self.change_file(id, Need::Data, bytes.end, |contents, subfiles| {
+                contents
+                    .prepare(subfiles, bytes.clone(), Need::Data)
+                    .map(|()| contents.write(bytes.start, piece))
+            });
+            match written {
+                Ok(()) => done += piece.len(),
+                Err(error) if done == 0 => return Err(error),
+                Err(_) => break,
+            }
+        }
+        Ok(done)
+    }
+
+    /// Reserves, zeroes or frees a range, as `fallocate` does.
+    pub fn allocate(
+        &self,
+        id: Id,
+        offset_bytes: u64,
+        len_bytes: u64,
+        mode: Allocate,
+    ) -> Result<()> {
+        let punches = mode.contains(Allocate::PUNCH_HOLE);
+        require(len_bytes > 0, Errno::INVAL)?;
+        require(!punches || mode == Allocate::PUNCH_HOLE | Allocate::KEEP_SIZE, Errno::OPNOTSUPP)?;
+        let end = offset_bytes.saturating_add(len_bytes);
+        require(punches || end <= MAX_FILE_BYTES, Errno::FBIG)?;
+        if punches || mode.contains(Allocate::ZERO_RANGE) {
+            let bytes = offset_bytes.min(MAX_FILE_BYTES)..end.min(MAX_FILE_BYTES);
+            self.change_file(id, Need::Relief, 0, |contents, subfiles| {
+                contents.punch(subfiles, bytes.clone())
+            })?;
+        }
+        if punches {
+            return Ok(());
+        }
+        // What cannot fit is refused before it has filled the array.
+        let held_bytes = self.attr(id)?.used_blocks * BLOCK;
+        let fits = || {
+            require(
+                len_bytes <= held_bytes + self.capacity().free_bytes + MAX_PIECE_BYTES,
+                Errno::NOSPC,
+            )
+        };
+        self.volume.change(Need::Data, fits)?;
+        let step_bytes =
+            RESERVED_SEGMENTS_A_STEP * self.volume.members.grain.segment_blocks as u64 * BLOCK;
+        for start in (offset_bytes..end).step_by(step_bytes as usize) {
+            let stop = end.min(start + step_bytes);
+            let size_bytes = if stop < end || mode.contains(Allocate::KEEP_SIZE) { 0 } else { end };
+            self.change_file(id, Need::Data, size_bytes, |contents, subfiles| {
+                contents.reserve(subfiles, start..stop)
+            })?;
+        }
+        Ok(())
+    }
+
+    /// The offset of the next data or hole, as `lseek` gives it.
+    pub fn seek(&self, id: Id, offset_bytes: u64, what: Seek) -> Result<u64> {
+        let mut file = self.lock_file(id)?;
+        let size_bytes = file.attr().size_bytes;
+        require(offset_bytes < size_bytes, Errno::NXIO)?;
+        let (contents, subfiles) = file.contents()?;
+        match (
+            contents.seek(subfiles, offset_bytes, what)?.filter(|&found| found < size_bytes),
+            what,
+        ) {
+            (Some(found), _) => Ok(found),
+            (None, Seek::Hole) => Ok(size_bytes),
+            (None, Seek::Data) => Err(Errno::NXIO.into()),
+        }
+    }
+
+    /// What `df` shows.
+    pub fn capacity(&self) -> Capacity {
+        self.volume.members.refresh_space();
+        self.volume.members.capacity()
+    }
+}

@@ -1,0 +1,123 @@
+//! The filesystem as a library: POSIX operations on inode numbers, and the array's upkeep.
+//!
+//! Permissions are not checked here. Under FUSE the kernel does that.
+
+mod acl;
+mod attributes;
+mod background;
+mod data;
+mod holds;
+mod names;
+mod read_ahead;
+mod rename;
+mod report;
+mod requests;
+mod upkeep;
+
+pub use requests::{Allocate, AttrChange, DirEntry, New, Rename, SetXattr};
+
+use crate::error::Result;
+use crate::maintenance::Jobs;
+use crate::members::{Purpose, furnish};
+use crate::namespace::Volume;
+use crate::options::{Options, Shape};
+use crate::status::Status;
+use parking_lot::Mutex;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+/// An open array. All methods may be called from many threads at once.
+///
+/// `lookup`, `make`, `make_unnamed` and `link` each take a *hold* on the object that they return,
+/// and [`forget`](Self::forget) drops holds. An object lives while it has a name or a hold.
+///
+/// Changes become durable within a second, or with [`commit`](Self::commit). Dropping an `Fs`
+/// without [`close`](Self::close) is like killing the process.
+pub struct Fs {
+    volume: Arc<Volume>,
+    jobs: Arc<Jobs>,
+    holds: holds::Holds,
+    read_ahead: Arc<read_ahead::ReadAhead>,
+    /// Held while a rename may move a directory, so that no other changes what is above it.
+    renaming: Mutex<()>,
+    background: background::Background,
+}
+
+impl Fs {
+    /// Makes an array of empty directories.
+    pub fn create(members: &[PathBuf], shape: &Shape, options: &Options) -> Result<()> {
+        furnish::create(members, shape, options)?;
+        let options = Options { read_only: false, ..options.clone() };
+        Self::open(members, &options)?.close()
+    }
+
+    /// Whether every one of these is an empty directory, so that `create` would take them.
+    pub fn are_blank(members: &[PathBuf], options: &Options) -> bool {
+        members.iter().all(|path| crate::members::probe::claim(path, options).is_ok())
+    }
+
+    /// Opens the array on these directories, in any order. Up to M members may be absent.
+    pub fn open(members: &[PathBuf], options: &Options) -> Result<Self> {
+        Self::open_for(members, options, Purpose::Serve)
+    }
+
+    /// Like `open`, but also takes back the members that [`degrade`](Self::degrade) failed.
+    pub fn open_with_failed(members: &[PathBuf], options: &Options) -> Result<Self> {
+        Self::open_for(members, options, Purpose::Rebuild)
+    }
+
+    /// The status of an array that is not open, however little of it is there. Writes nothing.
+    pub fn examine(members: &[PathBuf], options: &Options) -> Result<Status> {
+        Ok(Self::open_for(members, options, Purpose::Examine)?.status())
+    }
+
+    fn open_for(members: &[PathBuf], options: &Options, purpose: Purpose) -> Result<Self> {
+        let volume = Arc::new(Volume::open(members, options, purpose)?);
+        let jobs = Arc::new(Jobs::new(volume.clone()));
+        jobs.nudge();
+        let background =
+            background::Background::start(&volume, &jobs, purpose != Purpose::Examine)?;
+        let read_ahead = Arc::new(read_ahead::ReadAhead::new(&volume));
+        Ok(Self {
+            volume,
+            jobs,
+            holds: Default::default(),
+            read_ahead,
+            renaming: Mutex::new(()),
+            background,
+        })
+    }
+
+    /// Makes every change so far durable, as `fsync` does.
+    pub fn commit(&self) -> Result<()> {
+        self.volume.commit()
+    }
+
+    /// Makes every change so far durable and puts it in place on the members.
+    pub fn sync(&self) -> Result<()> {
+        self.volume.sync()
+    }
+
+    /// Drops all holds, syncs and releases the members. Later calls fail.
+    pub fn close(&self) -> Result<()> {
+        self.background.stop(&self.volume, &self.jobs);
+        self.holds.release_all().into_iter().for_each(|orphan| self.reap(orphan));
+        let is_clean = self.volume.members.writable().is_err() && !self.volume.has_uncommitted();
+        let synced = if is_clean { Ok(()) } else { self.volume.sync() };
+        self.release_members();
+        // What is in the log is safe there, even if it could not be put in place.
+        synced.or_else(|error| if self.volume.has_uncommitted() { Err(error) } else { Ok(()) })
+    }
+
+    fn release_members(&self) {
+        self.read_ahead.drain();
+        self.volume.members.release();
+    }
+}
+
+impl Drop for Fs {
+    fn drop(&mut self) {
+        self.background.stop(&self.volume, &self.jobs);
+        self.release_members();
+    }
+}

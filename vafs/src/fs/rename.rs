@@ -1,0 +1,84 @@
+//! Renaming: up to two directories and two objects change in one step.
+
+use super::names::{Target, checked, require};
+use super::{Fs, Rename};
+use crate::error::Result;
+use crate::members::space::Need;
+use crate::words::{Id, Kind};
+use rustix::io::Errno;
+use std::collections::BTreeSet;
+use std::ffi::OsStr;
+
+impl Fs {
+    /// Moves a name.
+    pub fn rename(
+        &self,
+        dir: Id,
+        name: &OsStr,
+        to_dir: Id,
+        to_name: &OsStr,
+        how: Rename,
+    ) -> Result<()> {
+        let names = [(dir, checked(name)?), (to_dir, checked(to_name)?)];
+        let _renaming = (dir != to_dir).then(|| self.renaming.lock());
+        let unheld = self.volume.change(Need::Names, || self.try_rename(names, how))?;
+        unheld.into_iter().for_each(|id| self.reap(id));
+        Ok(())
+    }
+
+    /// Fails if `target` is a directory at or above `dir`.
+    fn check_not_above(&self, target: Target, mut dir: Id) -> Result<()> {
+        let Some((top, Kind::Directory)) = target else { return Ok(()) };
+        let mut seen = BTreeSet::new();
+        while dir != top && dir != Id::ROOT && seen.insert(dir) {
+            dir = self.parent(dir)?;
+        }
+        require(dir != top, Errno::INVAL)
+    }
+
+    /// Returns the object that it replaced, if that has to be ended.
+    fn try_rename(&self, names: [(Id, &[u8]); 2], how: Rename) -> Result<Option<Id>> {
+        let [(dir, name), (to_dir, to_name)] = names;
+        let (mut group, [source, target]) = self.lock_names(names, |&[source, target]| {
+            require(
+                source.is_some() && (target.is_some() || how != Rename::Exchange),
+                Errno::NOENT,
+            )?;
+            require(target.is_none() || how != Rename::NoReplace, Errno::EXIST)?;
+            if dir != to_dir {
+                self.check_not_above(source, to_dir)?;
+                self.check_not_above(target.filter(|_| how == Rename::Exchange), dir)?;
+            }
+            Ok(())
+        })?;
+        let Some(source) = source.filter(|&source| Some(source) != target) else { return Ok(None) };
+        let (swapped, replaced) =
+            if how == Rename::Exchange { (target, None) } else { (None, target) };
+        replaced
+            .iter()
+            .try_for_each(|&old| group.check_removable(old, source.1 == Kind::Directory))?;
+
+        let step = group.begin(self)?;
+        group
+            .get(to_dir)
+            .prepare_name(to_name, if target.is_some() { Need::Relief } else { Need::Names })?;
+        group.get(dir).prepare_name(name, Need::Relief)?;
+        // The new name first: it was prepared for in the listing as it is now.
+        group.get(to_dir).set_name(to_name, Some(source), step.now);
+        group.get(dir).set_name(name, swapped, step.now);
+        for (moved, from, (to, name)) in
+            [(Some(source), dir, names[1]), (swapped, to_dir, names[0])]
+        {
+            let Some((id, kind)) = moved else { continue };
+            group.get(id).attr_mut().ctime = step.now;
+            group.get(id).set_place(to, name);
+            if kind == Kind::Directory {
+                group.count_subdirectory(to, 1);
+                group.count_subdirectory(from, -1);
+            }
+        }
+        Ok(replaced
+            .filter(|&old| group.drop_link(to_dir, old, step.now) && self.holds.orphan(old.0))
+            .map(|old| old.0))
+    }
+}

@@ -1,0 +1,163 @@
+//! Describes the array, and where one file lies. `status` uses only what is in memory.
+
+use super::Fs;
+use crate::block::BLOCK;
+use crate::error::Result;
+use crate::format::superblock::{Seat, Standing};
+use crate::members::disk::{HOME, OBJECTS, SHELF_IDS};
+use crate::namespace::Depth;
+use crate::status::{
+    Inspection, JobKind, JobStatus, LayoutRange, MemberState, MemberStatus, State, Status, Subfile,
+};
+use crate::words::{Slot, Slots};
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::Ordering::Relaxed;
+
+impl Fs {
+    /// The state of the array. Touches no member.
+    pub fn status(&self) -> Status {
+        let (members, job) = (&self.volume.members, self.jobs.status());
+        let (table, capacity) = (members.table(), members.capacity());
+        let name = |(id, path): (u64, String)| {
+            if path.is_empty() { format!("(inode {id})") } else { path }
+        };
+        let damaged: Vec<String> = members.damaged().into_iter().map(name).collect();
+        let restriped =
+            job.as_ref().filter(|job| job.kind == JobKind::Restripe).map(|job| job.done_bytes);
+        let left = |cursor: crate::format::superblock::Cursor| {
+            table.usage.bytes().saturating_sub(restriped.unwrap_or(cursor.done_bytes)).max(BLOCK)
+        };
+        Status {
+            array: format!("{:032x}", table.array),
+            state: match members.down() {
+                down if down > members.tolerance() || !damaged.is_empty() => State::Failed,
+                0 if table.weakest_parity == table.parity => State::Healthy,
+                _ => State::Degraded,
+            },
+            parity: table.parity,
+            can_lose: members.tolerance().saturating_sub(members.down()) as u8,
+            read_only: members
+                .read_only()
+                .cloned()
+                .or_else(|| members.writable().err().map(|error| error.to_string())),
+            total_bytes: capacity.total_bytes,
+            free_bytes: capacity.free_bytes,
+            old_layout_bytes: table.restripe.map_or(0, left),
+            restriping: table.restripe.is_some(),
+            members: table
+                .seats
+                .iter()
+                .map(|(&slot, seat)| self.member_status(slot, seat, job.as_ref()))
+                .collect(),
+            cache: self.volume.stripes.blinks.lock().counts,
+            job,
+            last_scrub: table.last_scrub,
+            damaged,
+            events: members.events(),
+            warnings: self.warnings(),
+        }
+    }
+
+    fn member_status(&self, slot: Slot, seat: &Seat, job: Option<&JobStatus>) -> MemberStatus {
+        let members = &self.volume.members;
+        let (meter, is_attached) = (&members.meters[slot.index()], members.attached().has(slot));
+        let space = members.space_of(slot).filter(|_| is_attached).unwrap_or_default();
+        let state = match (seat.standing, job.map(|job| job.kind)) {
+            (Standing::Failed, _) => MemberState::Failed,
+            _ if !is_attached && members.erred().has(slot) => MemberState::Failed,
+            _ if !is_attached => MemberState::Missing,
+            (Standing::Ok, job) if seat.missed.is_empty() || job == Some(JobKind::Restripe) => {
+                MemberState::Ok
+            }
+            (Standing::Ok | Standing::Behind, Some(JobKind::Rebuild)) => MemberState::Rebuilding,
+            _ => MemberState::Stale,
+        };
+        MemberStatus {
+            number: slot.number(),
+            path: seat.path.to_string_lossy().into_owned(),
+            state,
+            leaving: seat.leaving,
+            checksum_errors: meter.checksum_errors.load(Relaxed),
+            io_errors: meter.io_errors.load(Relaxed),
+            total_bytes: space.total_bytes,
+            free_bytes: space.free_bytes,
+            read_bytes: meter.read_bytes.load(Relaxed),
+            written_bytes: meter.written_bytes.load(Relaxed),
+            calls: meter.calls.load(Relaxed),
+        }
+    }
+
+    fn warnings(&self) -> Vec<String> {
+        let (members, mut by_device) = (&self.volume.members, BTreeMap::<u64, Vec<String>>::new());
+        for disk in members.attached().iter().filter_map(|slot| members.disk(slot)) {
+            by_device
+                .entry(disk.location().device)
+                .or_default()
+                .push(disk.stamp.slot.number().to_string());
+        }
+        let shared = by_device.into_values().filter(|numbers| numbers.len() > 1);
+        shared
+            .map(|numbers| {
+                format!("members {} share one device, and will fail together", numbers.join(", "))
+            })
+            .collect()
+    }
+
+    /// The directories of the members.
+    pub fn member_paths(&self) -> Vec<PathBuf> {
+        self.volume.members.table().seats.values().map(|seat| seat.path.clone()).collect()
+    }
+
+    /// Says where the object at a path from the root lies. It syncs first, so that it is there.
+    pub fn inspect(&self, path: &Path) -> Result<Inspection> {
+        let (volume, id) = (&self.volume, self.volume.resolve(path)?.0);
+        _ = volume.sync();
+        let mut object = volume.lock(id, Depth::Confirmed)?;
+        object.refresh_link();
+        let (record, grain) = (object.record, volume.members.grain);
+        let (contents, subfiles) = object.contents()?;
+        let subfile = |(&slot, seat): (&Slot, &Seat)| Subfile {
+            member: slot.number(),
+            path: seat
+                .path
+                .join(format!("{HOME}/{OBJECTS}/{}/{}", id.0 / SHELF_IDS, id.0))
+                .to_string_lossy()
+                .into_owned(),
+            inode: subfiles.link.get(slot),
+            has_header: record.homes.has(slot),
+        };
+        let (segment_bytes, size_bytes) =
+            (grain.segment_blocks as u64 * BLOCK, record.attr.size_bytes);
+        let (mut ranges, mut last, mut from) = (Vec::<LayoutRange>::new(), (Slots::NONE, 0, 0), 0);
+        while let Some(striped) = contents.striped()
+            && let Some((number, _)) = striped.tree.next(subfiles, from)?
+            && let Some(segment) = striped.segment(subfiles, number)?
+        {
+            let (layout, offset_bytes) = (&segment.geometry.layout, number * segment_bytes);
+            let (shape, len_bytes) = (
+                (segment.geometry.members(), layout.data, layout.generation),
+                size_bytes.saturating_sub(offset_bytes).min(segment_bytes),
+            );
+            match ranges.last_mut().filter(|_| last == shape && number == from) {
+                Some(range) => range.len_bytes += len_bytes,
+                None => ranges.push(LayoutRange {
+                    offset_bytes,
+                    len_bytes,
+                    generation: layout.generation,
+                    data: layout.data as u8,
+                    chunk_bytes: layout.chunk_blocks as u64 * BLOCK,
+                    turn_bytes: layout.turn_groups as u64 * BLOCK,
+                    members: layout.members.iter().map(|slot| slot.number()).collect(),
+                }),
+            }
+            (last, from) = (shape, number + 1);
+            contents.slim(1 << 20);
+        }
+        let (stuffed, subfiles) = (
+            contents.striped().is_none(),
+            volume.members.table().seats.iter().map(subfile).collect(),
+        );
+        Ok(Inspection { id: id.0, size_bytes, commit: record.commit, stuffed, subfiles, ranges })
+    }
+}

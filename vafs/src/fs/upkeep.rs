@@ -1,0 +1,81 @@
+//! What the owner does to an array: failing, rebuilding, scrubbing and reshaping it.
+//!
+//! Those that start a job return at once. [`Fs::wait`] waits for its end.
+
+use super::Fs;
+use crate::error::Result;
+use crate::status::Report;
+use std::path::{Path, PathBuf};
+
+impl Fs {
+    /// Treats a member as dead until `rebuild`. Going past the parity takes `force`.
+    pub fn degrade(&self, number: u8, force: bool) -> Result<()> {
+        self.volume.degrade(number, force)
+    }
+
+    /// Starts to bring back every member that is failed, missing or stale, each in its own place.
+    /// Returns false if there is none. `force` allows a place that is no longer a mount point.
+    pub fn rebuild(&self, force: bool) -> Result<bool> {
+        self.start_job(|| self.volume.revive(force))
+    }
+
+    /// Starts to rebuild a member on an empty directory. `force` allows one that seems too small.
+    pub fn replace(&self, number: u8, with: &Path, force: bool) -> Result<()> {
+        self.start_job(|| self.volume.replace(number, with, force))
+    }
+
+    /// Starts to verify and repair everything, or what is at and below some paths from the root.
+    pub fn scrub(&self, dry_run: bool, paths: &[PathBuf]) -> Result<()> {
+        self.jobs.scrub(dry_run, paths)
+    }
+
+    /// Adds empty directories as members, and starts to restripe over them.
+    pub fn add(&self, members: &[PathBuf]) -> Result<()> {
+        self.start_job(|| self.volume.add(members))
+    }
+
+    /// Starts to move everything off a member. It is emptied and let go at the end.
+    pub fn remove(&self, number: u8) -> Result<()> {
+        self.start_job(|| self.volume.remove(number))
+    }
+
+    /// Starts to give all files another parity.
+    pub fn reshape(&self, parity: u8) -> Result<()> {
+        self.start_job(|| self.volume.reshape(parity))
+    }
+
+    fn start_job<T>(&self, start: impl FnOnce() -> Result<T>) -> Result<T> {
+        self.jobs.clear_report();
+        let started = start();
+        self.jobs.nudge();
+        started
+    }
+
+    /// Waits until no job is left, and reports on those that ended since one was last started.
+    pub fn wait(&self) -> Result<Report> {
+        self.jobs.wait()
+    }
+
+    /// Holds jobs after their present step.
+    pub fn pause(&self) {
+        self.jobs.pause(true);
+    }
+
+    /// Lets jobs go on.
+    pub fn resume(&self) {
+        self.jobs.pause(false);
+    }
+
+    /// Limits how many bytes jobs go through in a second.
+    pub fn limit(&self, bytes: Option<u64>) {
+        self.jobs.limit(bytes);
+    }
+
+    /// In a seeded run, does what the threads would: looks for members that have returned, and
+    /// does one step of a job. Returns whether there is more to do.
+    #[doc(hidden)]
+    pub fn tend(&self) -> bool {
+        super::background::look_round(&self.volume, &self.jobs);
+        self.jobs.step().is_some()
+    }
+}

@@ -1,0 +1,151 @@
+//! Puts committed changes in place in the subfiles. Every step is safe to repeat.
+
+use super::{Journal, Shortfall};
+use crate::block::{BLOCK, Block};
+use crate::error::{Result, is_full};
+use crate::format::change::{Change, Changes};
+use crate::format::record::{Link, Record};
+use crate::members::disk::caching_for;
+use crate::members::{Disk, Lane};
+use crate::words::{Id, Slot};
+use member_fs::{Caching, Handle};
+use std::io;
+use std::sync::Arc;
+
+/// A subfile that has its changes but not yet its record, and its inode number.
+type Placed = Option<(Handle, u64)>;
+
+impl Journal {
+    /// Removes the subfiles of objects that are gone, then writes the others.
+    pub fn apply(&self, changes: &Changes, shortfall: &mut Shortfall) -> Result<()> {
+        let gone: Vec<Id> =
+            changes.iter().filter(|it| it.1.record.is_none()).map(|it| *it.0).collect();
+        if !gone.is_empty() {
+            let remove = move |disk: &Disk| gone.iter().try_for_each(|&id| disk.remove_subfile(id));
+            self.members.write_each(self.members.writers(), remove)?;
+        }
+        let living: Vec<_> =
+            changes.values().filter_map(|change| Some((change.record?, change.clone()))).collect();
+        living
+            .chunks(self.members.open_files)
+            .try_for_each(|some| self.apply_some(some.into(), shortfall))
+    }
+
+    /// A record holds its siblings' inode numbers, so all members finish the rest first.
+    fn apply_some(
+        &self,
+        changes: Arc<[(Record, Arc<Change>)]>,
+        shortfall: &mut Shortfall,
+    ) -> Result<()> {
+        let own = changes.clone();
+        let placed = self.members.each(self.members.writers(), Lane::Write, move |disk| {
+            let place = |(record, change): &(Record, Arc<Change>)| {
+                or_spend_reserve(disk, || place(disk, record, change))
+            };
+            own.iter().map(place).collect::<io::Result<Vec<Placed>>>()
+        });
+        let placed = self.answers(placed)?;
+        let mut records: Vec<_> =
+            changes.iter().map(|(record, _)| (*record, Link::default())).collect();
+        for (slot, files) in &placed {
+            for ((_, link), file) in records.iter_mut().zip(files) {
+                link.set(*slot, file.as_ref().map_or(0, |file| file.1));
+            }
+        }
+        let records = Arc::new(records);
+        let start = |(slot, files): (Slot, Vec<Placed>)| {
+            let records = records.clone();
+            self.members.start(slot, Lane::Write, move |disk| {
+                let mut short = Vec::new();
+                for ((record, link), file) in records.iter().zip(files) {
+                    let set = |file| {
+                        or_spend_reserve(disk, || {
+                            disk.io()?.set_record(file, &record.encode(link, disk.stamp))
+                        })
+                    };
+                    if file.as_ref().map(|file| set(&file.0)).transpose()?.flatten().is_none() {
+                        short.push(record.attr.id);
+                    }
+                }
+                Ok(short)
+            })
+        };
+        let tickets: Vec<_> = placed.into_iter().map(start).collect();
+        let results =
+            tickets.into_iter().map(|ticket| (ticket.slot, self.members.finish(ticket))).collect();
+        self.answers(results)?
+            .into_iter()
+            .for_each(|(slot, short)| shortfall.add_data(slot, short));
+        Ok(())
+    }
+
+    /// Leaves out the members that failed. Any other error is a shortage, and stops the work.
+    fn answers<T>(&self, results: Vec<(Slot, Result<T>)>) -> Result<Vec<(Slot, T)>> {
+        let in_use = results.into_iter().filter(|(slot, _)| self.members.attached().has(*slot));
+        in_use.map(|(slot, result)| Ok((slot, result?))).collect()
+    }
+}
+
+/// Runs work that needs space, and again with the reserve spent. `None` if it still lacks room.
+pub fn or_spend_reserve<T>(disk: &Disk, work: impl Fn() -> io::Result<T>) -> io::Result<Option<T>> {
+    match work() {
+        Err(error) if is_full(&error) && disk.spend_reserve()? => or_spend_reserve(disk, work),
+        Err(error) if is_full(&error) => Ok(None),
+        result => result.map(Some),
+    }
+}
+
+fn place(disk: &Disk, record: &Record, change: &Change) -> io::Result<(Handle, u64)> {
+    let (slot, file) = (disk.stamp.slot, disk.writable_subfile(record.attr.id)?);
+    let stat = disk.io()?.stat(&file)?;
+    let mut len_bytes = stat.len_bytes;
+    for fact in change.spaces.iter().filter(|fact| fact.members.has(slot)) {
+        let (start, end) = (fact.rows.start * BLOCK, fact.rows.end * BLOCK);
+        if fact.reserved {
+            disk.io()?.allocate(&file, start, end - start)?;
+            len_bytes = len_bytes.max(end);
+        } else if start < len_bytes {
+            disk.io()?.punch(&file, start, end.min(len_bytes.next_multiple_of(BLOCK)) - start)?;
+        }
+    }
+    let own = change
+        .blocks
+        .iter()
+        .filter_map(|(&row, copies)| Some((row, &copies.iter().find(|copy| copy.0.has(slot))?.1)));
+    runs(own)
+        .into_iter()
+        .try_for_each(|(row, run)| write_blocks(disk, &file, row, run.into_iter()))?;
+    if let Some(header) = &change.header {
+        let bytes = if record.homes.has(slot) { &header.bytes[..] } else { &[] };
+        if !bytes.is_empty() {
+            disk.write(&file, 0, [bytes], Caching::Keep)?;
+        }
+        let limit = (header.end_row * BLOCK).max(bytes.len() as u64);
+        if len_bytes > limit {
+            disk.io()?.set_len(&file, limit)?;
+        }
+    }
+    Ok((file, stat.inode))
+}
+
+/// Groups items that are in row order into runs of consecutive rows.
+pub fn runs<T>(items: impl IntoIterator<Item = (u64, T)>) -> Vec<(u64, Vec<T>)> {
+    let mut runs: Vec<(u64, Vec<T>)> = Vec::new();
+    for (row, item) in items {
+        match runs.last_mut() {
+            Some((first, run)) if *first + run.len() as u64 == row => run.push(item),
+            _ => runs.push((row, vec![item])),
+        }
+    }
+    runs
+}
+
+pub fn write_blocks<'a>(
+    disk: &Disk,
+    file: &Handle,
+    row: u64,
+    run: impl ExactSizeIterator<Item = &'a Block>,
+) -> io::Result<()> {
+    let caching = caching_for(run.len());
+    disk.write(file, row, run.map(|block| &block[..]), caching)
+}

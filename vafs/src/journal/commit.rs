@@ -1,0 +1,114 @@
+//! Commits what is sealed: streams first, then the log entry that publishes them.
+
+use super::apply::{or_spend_reserve, write_blocks};
+use super::{Journal, Log, Shortfall, frames};
+use crate::block::BLOCK;
+use crate::error::Result;
+use crate::format::change::Changes;
+use crate::format::entry;
+use crate::members::disk::OBJECTS;
+use crate::members::space::Tally;
+use crate::members::{Disk, Lane};
+use crate::words::{Id, Slot, Slots};
+use member_fs::Access;
+use std::io;
+use std::sync::Arc;
+
+/// Streams cost a sync of their own, which so few blocks are not worth.
+const MAX_LOGGED_STREAM_BLOCKS: usize = 64;
+/// With more files than this, one sync of the whole member is cheaper than one for each.
+const MAX_SINGLY_SYNCED: usize = 3;
+
+impl Journal {
+    /// Makes all that is sealed durable as commit number `commit`, and says what was streamed.
+    /// On an error it all stays sealed, and becomes part of the next commit.
+    pub fn commit(&self, log: &mut Log, commit: u64) -> Result<Tally> {
+        let mut streamed = Tally::default();
+        if !self.has_sealed() {
+            return Ok(streamed);
+        }
+        self.members.settle()?;
+        self.log_short_streams();
+        let changes = Arc::new(self.layers.read().sealed.clone());
+        for ((slot, _), run) in changes.values().flat_map(|change| &change.streams) {
+            streamed[slot.index()] += run.len() as u64 * BLOCK;
+        }
+        self.stream(
+            &changes,
+            self.members.writers().iter().filter(|slot| streamed[slot.index()] > 0).collect(),
+        )?;
+
+        // The entry may count without this process, so whoever missed a stream is marked first.
+        self.members.settle()?;
+        let entry = entry::encode(&changes);
+        drop(changes);
+        let spread = frames::plan(&self.members, log.position, commit, &entry);
+        frames::write(&self.members, spread, &entry, Slots::ALL)?;
+        self.members.settle()?;
+
+        log.position += 1 + spread.share_blocks() as u64;
+        let mut layers = self.layers.write();
+        let (changes, _freed_after_unlocking) = (std::mem::take(&mut layers.sealed), entry);
+        self.remember(&mut layers, log, commit, changes);
+        Ok(streamed)
+    }
+
+    fn log_short_streams(&self) {
+        let sealed = &mut self.layers.write().sealed;
+        let blocks: usize =
+            sealed.values().flat_map(|change| change.streams.values()).map(Vec::len).sum();
+        if blocks <= MAX_LOGGED_STREAM_BLOCKS.min(self.members.grain.log_blocks / 16) {
+            let streaming = sealed.values_mut().filter(|change| !change.streams.is_empty());
+            streaming.for_each(|change| Arc::make_mut(change).log_streams());
+        }
+    }
+
+    fn stream(&self, changes: &Arc<Changes>, slots: Slots) -> Result<()> {
+        let (changes, mut shortfall) = (changes.clone(), Shortfall::default());
+        for (slot, short) in
+            self.members.each(slots, Lane::Write, move |disk| write_streams(disk, &changes))
+        {
+            match short {
+                Ok(ids) => shortfall.add_data(slot, ids),
+                Err(error) if self.members.attached().has(slot) => return Err(error),
+                Err(_) => {}
+            }
+        }
+        shortfall.check(&self.members)?;
+        shortfall.undo_mending(&self.members);
+        if shortfall.is_empty() {
+            Ok(())
+        } else {
+            self.members.update(|table| shortfall.mark(table))
+        }
+    }
+}
+
+/// Returns the objects for which there was no room.
+fn write_streams(disk: &Disk, changes: &Changes) -> io::Result<Vec<Id>> {
+    let slot: Slot = disk.stamp.slot;
+    let own = |id: &Id| changes[id].streams.range((slot, 0)..=(slot, u64::MAX));
+    let ids: Vec<Id> = changes.keys().copied().filter(|id| own(id).next().is_some()).collect();
+    let (singly, mut short) = (ids.len() <= MAX_SINGLY_SYNCED, Vec::new());
+    for id in ids {
+        let write = || {
+            let file = disk.writable_subfile(id)?;
+            own(&id).try_for_each(|(&(_, row), run)| write_blocks(disk, &file, row, run.iter()))?;
+            if singly {
+                // The subfile may be new, and its shelf too.
+                let objects = disk.io()?.open_dir(&disk.home, OBJECTS.as_ref())?;
+                disk.io()?.sync_data(&file)?;
+                let dirs = [&disk.shelf(id, Access::Read)?, &objects, &disk.home];
+                dirs.into_iter().try_for_each(|dir| disk.io()?.sync(dir))?;
+            }
+            Ok(())
+        };
+        if or_spend_reserve(disk, write)?.is_none() {
+            short.push(id);
+        }
+    }
+    if !singly {
+        disk.sync_all()?;
+    }
+    disk.check().map(|()| short)
+}

@@ -1,0 +1,146 @@
+//! The redo log, and the changes that are not yet in place on the members.
+//!
+//! A change is *sealed* into memory, *committed* by writing it to the log, and put in place by a
+//! *checkpoint*. Until that has ended, reads find it here, in the overlay. So a commit or a
+//! checkpoint that fails can simply be tried again, and replay is only filling the overlay.
+//!
+//! The methods that take a [`Log`] run under the commit lock, which guards it.
+
+mod apply;
+mod checkpoint;
+mod commit;
+mod frames;
+mod replay;
+
+pub(crate) use apply::{or_spend_reserve, runs, write_blocks};
+pub(crate) use checkpoint::Shortfall;
+
+use crate::block::{BLOCK, Block, Sum};
+use crate::format::change::{self, Change, Changes};
+use crate::format::usage::Usage;
+use crate::members::Members;
+use crate::words::{Id, Slot};
+use parking_lot::RwLock;
+use rangemap::RangeSet;
+use std::sync::Arc;
+
+/// What a change takes in memory besides its header and blocks, roughly.
+const CHANGE_OVERHEAD_BYTES: u64 = 700;
+
+pub(crate) struct Journal {
+    members: Arc<Members>,
+    layers: RwLock<Layers>,
+}
+
+#[derive(Default)]
+struct Layers {
+    sealed: Changes,
+    logged: Changes,
+}
+
+/// The state of the log.
+#[derive(Default)]
+pub(crate) struct Log {
+    /// Where the next entry goes, in blocks.
+    position: u64,
+    /// An upper bound of what the overlay holds.
+    overlay_bytes: u64,
+    pub last_commit: u64,
+    pub next_id: u64,
+    pub usage: Usage,
+    /// Covers the committed objects that have no name.
+    pub orphans: RangeSet<u64>,
+}
+
+/// One object's changes that are not in place yet.
+#[derive(Clone, Default)]
+pub(crate) struct Overlay {
+    pub sealed: Option<Arc<Change>>,
+    pub logged: Option<Arc<Change>>,
+}
+
+impl Overlay {
+    /// Newest first.
+    pub fn layers(&self) -> impl Iterator<Item = &Change> {
+        [&self.sealed, &self.logged].into_iter().filter_map(Option::as_deref)
+    }
+
+    pub fn block(&self, slot: Slot, row: u64, sum: Sum) -> Option<Block> {
+        self.layers()
+            .filter_map(|change| change.block(slot, row))
+            .find(|block| block.sum() == sum)
+            .cloned()
+    }
+
+    /// Whether a checkpoint will write this row of this member.
+    pub fn covers(&self, slot: Slot, row: u64) -> bool {
+        self.layers().any(|change| change.block(slot, row).is_some())
+    }
+}
+
+impl Journal {
+    pub fn new(members: Arc<Members>) -> Self {
+        Self { members, layers: RwLock::default() }
+    }
+
+    pub fn overlay(&self, id: Id) -> Overlay {
+        let layers = self.layers.read();
+        Overlay { sealed: layers.sealed.get(&id).cloned(), logged: layers.logged.get(&id).cloned() }
+    }
+
+    /// Adds a change to the next commit.
+    pub fn seal(&self, id: Id, change: Change) {
+        change::absorb(&mut self.layers.write().sealed, id, Arc::new(change));
+    }
+
+    /// What is committed and awaits a checkpoint.
+    pub fn logged(&self) -> Changes {
+        self.layers.read().logged.clone()
+    }
+
+    /// Whether a commit failed, or is under way.
+    pub fn has_sealed(&self) -> bool {
+        !self.layers.read().sealed.is_empty()
+    }
+
+    /// How much one commit may log. A checkpoint follows once the log is half full, so it fits.
+    pub fn entry_budget_bytes(&self) -> u64 {
+        let needed = self.members.table().seats.len() - self.members.parity();
+        let capacity = (self.members.grain.log_blocks * needed) as u64 * BLOCK;
+        (capacity / 4).min(self.members.options.cache_bytes / 8)
+    }
+
+    pub fn wants_checkpoint(&self, log: &Log) -> bool {
+        log.position > self.members.grain.log_blocks as u64 / 2
+            || log.overlay_bytes > self.members.options.cache_bytes / 8
+    }
+
+    /// Moves the changes of a durable entry into the lower layer.
+    fn remember(&self, layers: &mut Layers, log: &mut Log, commit: u64, changes: Changes) {
+        log.last_commit = commit;
+        for (id, mut change) in changes {
+            (log.next_id, log.usage) = (log.next_id.max(id.0 + 1), log.usage + change.added);
+            match change.record {
+                Some(record) if record.attr.links == 0 => log.orphans.insert(id.0..id.0 + 1),
+                _ => log.orphans.remove(id.0..id.0 + 1),
+            }
+            if change.record.is_none() {
+                self.members.clear_damage(id);
+            }
+            if !change.streams.is_empty() {
+                Arc::make_mut(&mut change).streams.clear();
+            }
+            let blocks: usize = change.blocks.values().map(|copies| copies.len()).sum();
+            let header_bytes = change.header.as_ref().map_or(0, |header| header.bytes.len());
+            log.overlay_bytes +=
+                blocks as u64 * BLOCK + header_bytes as u64 + CHANGE_OVERHEAD_BYTES;
+            change::absorb(&mut layers.logged, id, change);
+        }
+    }
+}
+
+impl Log {
+    pub fn is_empty(&self) -> bool {
+        self.position == 0
+    }
+}

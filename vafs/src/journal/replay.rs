@@ -1,0 +1,103 @@
+//! Reads the log into the overlay when an array is opened.
+
+use super::frames::{self, Found};
+use super::{Journal, Log};
+use crate::block::Block;
+use crate::error::{Result, refuse};
+use crate::format::change::Changes;
+use crate::format::entry::{self, Spread};
+use crate::members::{Happening, Purpose};
+use crate::words::Slots;
+use std::sync::atomic::Ordering::Relaxed;
+
+/// What lies at a position of the log.
+enum Verdict {
+    /// No member has a frame there.
+    End,
+    /// Enough frames determine the entry. It may have been acknowledged, so it counts.
+    Whole { found: Found, blocks: Vec<Block>, changes: Changes },
+    /// Too few frames. An acknowledged entry survives the loss of M members, so this was never
+    /// acknowledged, and nothing of it was applied.
+    Torn,
+    /// Too few frames, and more than M members cannot be asked for theirs.
+    Undecidable,
+}
+
+/// The log as it was found.
+pub struct Replayed {
+    pub log: Log,
+    /// A torn entry lies at its end.
+    pub is_torn: bool,
+    /// The entries that some participants lack.
+    incomplete: Vec<(Spread, Vec<Block>, Slots)>,
+}
+
+impl Journal {
+    /// Writes nothing.
+    pub fn replay(&self, purpose: Purpose) -> Result<Replayed> {
+        let table = self.members.table();
+        let (last_commit, next_id, orphans) =
+            (table.checkpoint, table.next_id, table.orphans.clone());
+        let mut log = Log { last_commit, next_id, orphans, usage: table.usage, ..Log::default() };
+        let mut incomplete = Vec::new();
+        loop {
+            let is_torn = match self.verdict(&log)? {
+                Verdict::End => false,
+                Verdict::Torn => true,
+                Verdict::Undecidable if purpose == Purpose::Examine => true,
+                Verdict::Undecidable => refuse!(
+                    "the last changes cannot be read from the members that are here, because \
+                     one of them is stale; bring back an absent member, or use `vafs salvage`"
+                ),
+                Verdict::Whole { found, blocks, changes } => {
+                    let lacking =
+                        (found.spread.participants & self.members.writers()) - found.holders();
+                    if !lacking.is_empty() {
+                        incomplete.push((found.spread, blocks, lacking));
+                    }
+                    log.position += 1 + found.spread.share_blocks() as u64;
+                    self.remember(&mut self.layers.write(), &mut log, found.spread.commit, changes);
+                    continue;
+                }
+            };
+            return Ok(Replayed { log, is_torn, incomplete });
+        }
+    }
+
+    fn verdict(&self, log: &Log) -> Result<Verdict> {
+        let mut entries = frames::read(&self.members, log.position)?;
+        entries.retain(|found| found.spread.commit > log.last_commit);
+        let unasked = self.members.table().seats.len() - self.members.writers().len();
+        let otherwise = match (entries.is_empty(), unasked <= self.members.tolerance()) {
+            (true, _) => Verdict::End,
+            (false, true) => Verdict::Torn,
+            (false, false) => Verdict::Undecidable,
+        };
+        let whole = entries.into_iter().find_map(|found| {
+            let blocks = found.entry()?;
+            Some(Verdict::Whole { changes: entry::decode(&blocks)?, found, blocks })
+        });
+        Ok(whole.unwrap_or(otherwise))
+    }
+
+    /// Gives every participant its frames, durably. Only then may an entry be applied: another
+    /// crash and another loss could otherwise leave it half applied and unreadable.
+    pub fn complete(&self, replayed: &Replayed) -> Result<()> {
+        for (spread, blocks, lacking) in &replayed.incomplete {
+            frames::write(&self.members, *spread, blocks, *lacking)?;
+            // Only the last entry can have been cut short by a crash.
+            for slot in lacking
+                .iter()
+                .filter(|_| spread.commit != replayed.log.last_commit || replayed.is_torn)
+            {
+                self.members.meters[slot.index()].checksum_errors.fetch_add(1, Relaxed);
+                self.members.note(
+                    Happening::Repair,
+                    Some(slot),
+                    format!("{slot} had a bad frame in its log"),
+                );
+            }
+        }
+        self.members.write_each(self.members.writers(), |disk| disk.io()?.sync_data(&disk.log))
+    }
+}

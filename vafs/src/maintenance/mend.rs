@@ -1,0 +1,177 @@
+//! The visit of rebuild and scrub: check what some members hold of an object, and repair it.
+
+use super::walk::{Head, Visitor};
+use crate::block::BLOCK;
+use crate::error::{Error, Result};
+use crate::format::change::SpaceFact;
+use crate::members::space::Need;
+use crate::namespace::{Depth, Locked, Touch, Volume};
+use crate::stripe::{Mending, Mode, Outcome, Subfiles, Subject};
+use crate::words::{Id, Kind};
+use rustix::io::Errno;
+
+pub struct Mender<'a> {
+    pub volume: &'a Volume,
+    pub mending: Mending,
+    pub mode: Mode,
+    pub is_scrub: bool,
+}
+
+/// An object may be deleted or found damaged at any point of a visit. Neither stops the walk.
+pub fn tolerate<T>(volume: &Volume, result: Result<T>, outcome: &mut Outcome) -> Result<Option<T>> {
+    match result {
+        Ok(value) => Ok(Some(value)),
+        Err(error) if error.is(Errno::NOENT) => Ok(None),
+        Err(Error::Lost(_)) if volume.members.down() <= volume.members.tolerance() => {
+            outcome.is_lost = true;
+            Ok(None)
+        }
+        Err(error) => volume.members.writable().and(Err(error)),
+    }
+}
+
+/// The number of an object's first segment from `from` on, and the blocks that it uses.
+pub fn next_segment(
+    volume: &Volume,
+    id: Id,
+    from: u64,
+    outcome: &mut Outcome,
+) -> Result<Option<(u64, usize)>> {
+    let find = || {
+        let mut object = volume.lock(id, Depth::Confirmed)?;
+        let (contents, subfiles) = object.contents()?;
+        contents.striped().map_or(Ok(None), |striped| striped.tree.next(subfiles, from))
+    };
+    Ok(tolerate(volume, find(), outcome)?
+        .flatten()
+        .map(|(number, pointer)| (number, pointer.used_blocks as usize)))
+}
+
+impl Mender<'_> {
+    /// A member must not pass for up to date if a repair did not reach it.
+    fn check_finished(&self, outcome: Outcome) -> Result<Outcome> {
+        if outcome.is_unfinished && !self.is_scrub {
+            return Err(Error::Halted(
+                "a member that is being rebuilt is full or has failed; see `vafs status`".into(),
+            ));
+        }
+        Ok(outcome)
+    }
+
+    fn mend_head(&self, id: Id, head: &mut Head) -> Result<()> {
+        let mut object = self.volume.lock_only(id);
+        head.outcome = object.mend_head(self.mending.targets, self.mode)?;
+        let (attr, is_whole) = (object.attr(), !head.outcome.is_lost);
+        (head.exists, head.is_directory) = (is_whole, is_whole && attr.kind == Kind::Directory);
+        let (contents, _) = object.contents()?;
+        let bytes = contents.header_bytes() * (contents.homes & self.mending.targets).len() as u64;
+        head.outcome.bytes = bytes.next_multiple_of(BLOCK).max(BLOCK);
+        if self.mode == Mode::Locked {
+            object.relink();
+            self.restate(&mut object, |striped| {
+                let free =
+                    striped.tree.root.free_rows.iter().filter(|_| self.mending.since > 0).cloned();
+                free.map(|rows| SpaceFact { members: self.mending.targets, rows, reserved: false })
+                    .collect()
+            })?;
+        }
+        if self.is_scrub {
+            object.xattrs()?;
+        }
+        Ok(())
+    }
+
+    /// Has the next checkpoint free and reserve again what the targets may have missed.
+    fn restate(
+        &self,
+        object: &mut Locked<'_>,
+        facts: impl Fn(&crate::stripe::Striped) -> Vec<SpaceFact>,
+    ) -> Result<()> {
+        let none = |object: &mut Locked<'_>| {
+            Ok::<_, Error>(object.contents()?.0.striped().is_none_or(|it| facts(it).is_empty()))
+        };
+        if self.is_scrub || none(object)? {
+            return Ok(());
+        }
+        // Joining may seal earlier changes, so the facts are only worked out after that.
+        let _step = self.volume.begin(&mut [object], Touch::Record)?;
+        if let Some(striped) = object.contents()?.0.striped() {
+            let facts = facts(striped);
+            striped.spaces.extend(facts);
+        }
+        Ok(())
+    }
+
+    fn subject(
+        &self,
+        object: &mut Locked<'_>,
+        numbers: (Option<u64>, u64),
+        outcome: &mut Outcome,
+    ) -> Result<Option<Subject>> {
+        let (contents, subfiles) = object.contents()?;
+        let Some(striped) = contents.striped() else { return Ok(None) };
+        let (nodes, subject) =
+            striped.mend_nodes(Subfiles { mode: self.mode, ..subfiles }, numbers, self.mending)?;
+        *outcome += nodes;
+        Ok(subject)
+    }
+
+    /// 1. Under the lock, check the nodes. 2. Without it, check the blocks. 3. Under the lock, see
+    /// that the segment is still the same, or else check it again there. 4. Write the repairs.
+    fn mend_segment(
+        &self,
+        id: Id,
+        numbers: (Option<u64>, u64),
+        outcome: &mut Outcome,
+    ) -> Result<()> {
+        let volume = self.volume;
+        let Some(mut subject) =
+            self.subject(&mut volume.lock(id, Depth::Confirmed)?, numbers, outcome)?
+        else {
+            return Ok(());
+        };
+        let subfiles =
+            Subfiles { stripes: &volume.stripes, id, link: &Default::default(), mode: self.mode };
+        let mut findings = subject.check(subfiles, self.mending)?;
+
+        let in_place = volume.in_place.read();
+        let mut object = volume.lock(id, Depth::Confirmed)?;
+        let (contents, locked) = object.contents()?;
+        if !contents.striped().map_or(Ok(false), |striped| striped.still_has(locked, &subject))? {
+            let Some(changed) = self.subject(&mut object, numbers, outcome)? else { return Ok(()) };
+            (findings, subject) = (changed.check(subfiles, self.mending)?, changed);
+        }
+        if self.mode == Mode::Locked {
+            self.restate(&mut object, |striped| striped.space_facts(&subject, self.mending))?;
+        }
+        drop(object);
+        *outcome += findings.repair(subfiles);
+        drop(in_place);
+
+        if outcome.lacks_parity && !outcome.is_lost {
+            outcome.repaired += 1;
+            if self.mode == Mode::Locked {
+                volume.change(Need::Data, || {
+                    super::restripe::move_segment(volume, id, subject.number, true)
+                })?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Visitor for Mender<'_> {
+    fn head(&self, id: Id) -> Result<Head> {
+        let mut head = Head::default();
+        let result = self.mend_head(id, &mut head);
+        tolerate(self.volume, result, &mut head.outcome)?;
+        self.check_finished(head.outcome).map(|_| head)
+    }
+
+    fn segment(&self, id: Id, previous: Option<u64>, number: u64) -> Result<Outcome> {
+        let mut outcome = Outcome::default();
+        let result = self.mend_segment(id, (previous, number), &mut outcome);
+        tolerate(self.volume, result, &mut outcome)?;
+        self.check_finished(outcome)
+    }
+}

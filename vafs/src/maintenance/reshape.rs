@@ -1,0 +1,120 @@
+//! Changes the array's shape: more members, fewer, or another parity. Each is one update of the
+//! superblock, after which new data has the new shape and a restripe moves the old.
+
+use crate::error::{Error, Result, refuse};
+use crate::format::superblock::Superblock;
+use crate::journal::Log;
+use crate::members::furnish::furnish_all;
+use crate::members::space::data_capacity;
+use crate::namespace::Volume;
+use crate::words::{MAX_MEMBERS, Size, Slots};
+use std::path::PathBuf;
+
+fn begin_restripe(table: &mut Superblock) {
+    table.generation += 1;
+    table.restripe = Some(Default::default());
+}
+
+impl Volume {
+    fn settle_for_reshape(&self, log: &mut Log) -> Result<()> {
+        self.check_not_read_only()?;
+        self.sync_locked(log)
+    }
+
+    pub fn add(&self, paths: &[PathBuf]) -> Result<()> {
+        let (members, mut log) = (&self.members, self.log.lock());
+        self.settle_for_reshape(&mut log)?;
+        let table = members.table();
+        let free = Slots::ALL - table.slots(|_| true);
+        if paths.is_empty() || paths.len() > free.len() {
+            refuse!(
+                "an array has at most {MAX_MEMBERS} members; this one has {}, and {} were given",
+                table.seats.len(),
+                paths.len()
+            );
+        }
+        let stores = self.claim_all(paths)?;
+        for store in &stores {
+            let path = &store.location().path;
+            if let Some((slot, _)) = table.seats.iter().find(|(_, seat)| seat.path == *path) {
+                refuse!("{path:?} is the place of {slot}; `vafs rebuild` brings that back");
+            }
+            store.space().map_err(Error::at(path))?;
+        }
+        let furnished = furnish_all(free.iter().zip(stores), &table)?;
+        members.seat_additions(free.iter().zip(furnished).collect(), begin_restripe)
+    }
+
+    pub fn remove(&self, number: u8) -> Result<()> {
+        let mut log = self.log.lock();
+        self.settle_for_reshape(&mut log)?;
+        let (slot, seat) = self.seat(number)?;
+        if seat.leaving {
+            return Ok(());
+        }
+        self.check_shape(self.members.staying() - slot, self.members.parity())?;
+        self.members.update(|table| {
+            table.seats.entry(slot).and_modify(|seat| seat.leaving = true);
+            begin_restripe(table);
+        })
+    }
+
+    pub fn reshape(&self, parity: u8) -> Result<()> {
+        let (members, mut log) = (&self.members, self.log.lock());
+        self.settle_for_reshape(&mut log)?;
+        if usize::from(parity) == members.parity() {
+            return Ok(());
+        }
+        self.check_shape(members.staying(), parity.into())?;
+        if members.down() > parity.into() {
+            refuse!(
+                "{} members are down, which parity {parity} cannot make up for; `vafs rebuild` first",
+                members.down()
+            );
+        }
+        members.update(|table| {
+            (table.parity, table.weakest_parity) = (parity, parity.min(table.weakest_parity));
+            begin_restripe(table);
+        })
+    }
+
+    fn check_shape(&self, slots: Slots, parity: usize) -> Result<()> {
+        let (count, least) = (slots.len(), (parity + 1).max(2));
+        if count < least {
+            refuse!(
+                "parity {parity} needs at least {least} members, and there would be {count}; nothing was changed"
+            );
+        }
+        let needed = self.members.table().usage.raw_bytes(count, parity) / count as u64
+            * (count - parity) as u64;
+        let capacity = data_capacity(slots.iter().map(|slot| self.room_when_empty(slot)), parity);
+        if needed > capacity {
+            refuse!(
+                "the files need about {}, and {count} members with parity {parity} would hold {}; \
+                 nothing was changed. Delete {} or `vafs add` a disk first",
+                Size(needed),
+                Size(capacity),
+                Size(needed - capacity)
+            );
+        }
+        Ok(())
+    }
+
+    /// Follows the restripe: every file has the new shape, so those that were leaving can go.
+    pub fn end_reshape(&self, log: &mut Log) -> Result<()> {
+        // They take part in the commit and checkpoint that end their last duty.
+        self.sync_with(log, |_| {})?;
+        let leaving = self.members.table().slots(|seat| seat.leaving);
+        let erased = leaving & self.members.writers();
+        let updated = self.members.update(|table| {
+            (table.restripe, table.weakest_parity) = (None, table.parity);
+            table.seats.retain(|_, seat| !seat.leaving);
+        });
+        let result = updated.and_then(|()| self.erase(erased));
+        (leaving - self.members.table().slots(|_| true))
+            .iter()
+            .for_each(|slot| _ = self.members.detach(slot));
+        self.members.measure_space();
+        result
+    }
+}

@@ -1,0 +1,90 @@
+//! The visit of a restripe: move an object to the array's present shape, one segment at a time.
+//!
+//! The segment is the sliding window. Moving it is an ordinary change:
+//!
+//! 1. read it into the cache, holding no lock;
+//! 2. under the lock, make it dirty in a new extent with the new layout;
+//! 3. the commit streams that copy and syncs it, and then logs the pointer to it;
+//! 4. the checkpoint after that frees the old extent.
+
+use super::mend::tolerate;
+use super::walk::{Head, Visitor};
+use crate::block::BLOCK;
+use crate::error::Result;
+use crate::members::Lane;
+use crate::members::space::Need;
+use crate::namespace::{Depth, Touch, Volume};
+use crate::stripe::{Mode, Outcome, Subfiles};
+use crate::words::Id;
+use rustix::io::Errno;
+
+pub struct Restriper<'a>(pub &'a Volume);
+
+/// Moves a segment onto as many members as have room. Unless `settles`, it fails with `ENOSPC` if
+/// that is not all of them, since a checkpoint may yet free what earlier windows left.
+pub fn move_segment(volume: &Volume, id: Id, number: u64, settles: bool) -> Result<()> {
+    let (members, mut object) = (&volume.members, volume.lock(id, Depth::Confirmed)?);
+    let _step = volume.begin(&mut [&mut object], Touch::All)?;
+    let (contents, subfiles) = object.contents()?;
+    let placing = contents.placing(Need::Names);
+    let Some(striped) = contents.striped() else { return Ok(()) };
+    let Some(old) = striped.segment(subfiles, number)? else { return Ok(()) };
+    let bytes = u64::from(old.used_blocks(members.grain.segment_blocks)) * BLOCK;
+    let freed = (old.geometry.members(), bytes / old.geometry.data() as u64);
+    let slots = if placing.everywhere {
+        members.staying()
+    } else {
+        members.choose_stripe(bytes, true, freed)?
+    };
+    if slots != members.staying() && !settles {
+        return Err(Errno::NOSPC.into());
+    }
+    striped.relocate(subfiles, number, slots, placing)
+}
+
+impl Restriper<'_> {
+    fn slide(&self, id: Id, number: u64, outcome: &mut Outcome) -> Result<()> {
+        let (volume, mut object) = (self.0, self.0.lock(id, Depth::Confirmed)?);
+        let (contents, subfiles) = object.contents()?;
+        let Some(striped) = contents.striped() else { return Ok(()) };
+        let Some(old) = striped.segment(subfiles, number)? else { return Ok(()) };
+        if old.geometry.layout.generation >= volume.members.table().generation {
+            return Ok(());
+        }
+        let (per, link) = (striped.segment_blocks(), subfiles.link.clone());
+        let mut plan = striped.plan(subfiles, number * per..(number + 1) * per)?;
+        drop(object);
+        let subfiles = Subfiles { stripes: &volume.stripes, id, link: &link, mode: Mode::Unlocked };
+        outcome.is_lost =
+            plan.run_past_losses(subfiles, Lane::ReadAhead).is_ok_and(|read| !read.1.is_empty());
+        let mut is_retry = false;
+        volume.change(Need::Names, || {
+            move_segment(volume, id, number, std::mem::replace(&mut is_retry, true))
+        })?;
+        plan.pass(subfiles);
+        outcome.is_lost &= volume.members.damaged().contains_key(&id.0);
+        outcome.bytes = u64::from(old.used_blocks(per as usize)) * BLOCK;
+        Ok(())
+    }
+}
+
+impl Visitor for Restriper<'_> {
+    fn head(&self, id: Id) -> Result<Head> {
+        let (volume, mut head) = (self.0, Head::default());
+        let moved = volume.change(Need::Names, || {
+            let mut object = volume.lock(id, Depth::Confirmed)?;
+            let _step = volume.begin(&mut [&mut object], Touch::All)?;
+            let (contents, subfiles) = object.contents()?;
+            contents.rehome(subfiles, Need::Names).map(|()| contents.header_bytes())
+        });
+        let bytes = tolerate(volume, moved, &mut head.outcome)?;
+        (head.exists, head.outcome.bytes) = (bytes.is_some(), bytes.unwrap_or(0).max(BLOCK));
+        Ok(head)
+    }
+
+    fn segment(&self, id: Id, _: Option<u64>, number: u64) -> Result<Outcome> {
+        let mut outcome = Outcome::default();
+        let result = self.slide(id, number, &mut outcome);
+        tolerate(self.0, result, &mut outcome).map(|_| outcome)
+    }
+}

@@ -1,0 +1,288 @@
+//! Copies out whatever the members still determine. Reads them as a mount would, but takes any
+//! number of them and writes nothing there.
+
+use crate::block::BLOCK;
+use crate::error::{Error, Result, refuse};
+use crate::members::{Lane, Purpose};
+use crate::namespace::{Depth, Volume};
+use crate::options::Options;
+use crate::status::Report;
+use crate::stripe::copy_out;
+use crate::words::{Attr, Id, Kind, Seek, Time};
+use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, Timespec, Timestamps};
+use std::collections::BTreeMap;
+use std::ffi::{OsStr, OsString};
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+const PIECE_BYTES: u64 = 4 << 20;
+/// Takes the objects whose directory is lost, each under its id.
+const UNNAMED: &str = "vafs-unnamed";
+const DIRECTORY: OFlags = OFlags::DIRECTORY.union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
+
+/// Copies all that can be recovered from `members` into `to`, which must be empty or absent.
+/// The report lists the rest.
+pub fn salvage(members: &[PathBuf], to: &Path, options: &Options) -> Result<Report> {
+    let volume = Volume::open(members, options, Purpose::Examine)?;
+    let result = copy_all(&volume, to);
+    volume.members.release();
+    result
+}
+
+fn copy_all(volume: &Volume, to: &Path) -> Result<Report> {
+    let absolute = std::path::absolute(to).map_err(Error::at(to))?;
+    let real = absolute.ancestors().find_map(|path| path.canonicalize().ok()).unwrap_or_default();
+    let mut disks = volume.members.attached().iter().filter_map(|slot| volume.members.disk(slot));
+    if let Some(disk) = disks.find(|disk| real.starts_with(&disk.location().path)) {
+        refuse!(
+            "{to:?} lies inside the member {:?}; salvage to another disk",
+            disk.location().path
+        );
+    }
+    std::fs::create_dir_all(to).map_err(Error::at(to))?;
+    if to
+        .read_dir()
+        .map_err(Error::at(to))?
+        .any(|entry| entry.is_ok_and(|it| it.file_name() != "lost+found"))
+    {
+        refuse!("{to:?} is not empty; salvage needs a directory of its own");
+    }
+    let top = File::open(to).map_err(Error::at(to))?.into();
+    let mut salvage = Salvage {
+        volume,
+        to,
+        top,
+        report: Report::default(),
+        copied: BTreeMap::new(),
+        has_lost_directory: false,
+    };
+    salvage.tree(Id::ROOT, PathBuf::new())?;
+    if salvage.has_lost_directory {
+        salvage.unnamed()?;
+    }
+    salvage.report.lost.sort();
+    fs::syncfs(&salvage.top).map_err(|errno| Error::at(to)(errno.into()))?;
+    Ok(salvage.report)
+}
+
+struct Salvage<'a> {
+    volume: &'a Volume,
+    to: &'a Path,
+    top: OwnedFd,
+    report: Report,
+    /// What has been seen, with the first path of each file that has several.
+    copied: BTreeMap<Id, Option<PathBuf>>,
+    has_lost_directory: bool,
+}
+
+impl Salvage<'_> {
+    /// One component at a time, because the path may be longer than `PATH_MAX`.
+    fn open_dir(&self, path: &Path) -> io::Result<OwnedFd> {
+        path.iter().try_fold(self.top.try_clone()?, |dir, name| {
+            Ok(fs::openat(dir, name, DIRECTORY, Mode::empty())?)
+        })
+    }
+
+    fn lose(&mut self, path: &Path) {
+        self.report.lost.push(Path::new("/").join(path).to_string_lossy().into_owned());
+    }
+
+    /// Copies a directory whose place in the copy exists.
+    fn tree(&mut self, top: Id, path: PathBuf) -> Result<()> {
+        let (mut dirs, mut made) = (vec![(top, path)], Vec::new());
+        self.copied.insert(top, None);
+        while let Some((id, path)) = dirs.pop() {
+            let Ok(children) = self.volume.children(id) else {
+                self.has_lost_directory = true;
+                self.lose(&path);
+                continue;
+            };
+            let dir = self.open_dir(&path).map_err(Error::at(&self.to.join(&path)))?;
+            for (name, child, kind) in children {
+                let below = path.join(&name);
+                let copied = match kind {
+                    Kind::Directory if self.copied.insert(child, None).is_some() => continue,
+                    Kind::Directory => {
+                        make_dir(&dir, &name).map(|()| dirs.push((child, below.clone())))
+                    }
+                    _ => self.object(&dir, &below, child),
+                };
+                copied.map_err(Error::at(&self.to.join(below)))?;
+            }
+            self.report.objects += 1;
+            made.push((id, path));
+        }
+        // Last and from the bottom up, as filling a directory changes its times and needs its mode.
+        for (id, path) in made.into_iter().rev() {
+            let dir = self.open_dir(&path).map_err(Error::at(&self.to.join(&path)))?;
+            self.set_attributes(&dir, ".".as_ref(), id);
+        }
+        Ok(())
+    }
+
+    fn unnamed(&mut self) -> Result<()> {
+        let (volume, bin) = (self.volume, Path::new(UNNAMED));
+        let failed = Error::at(self.to);
+        let dir = make_dir(&self.top, bin.as_os_str())
+            .and_then(|()| self.open_dir(bin))
+            .map_err(&failed)?;
+        let shelves = 0..=volume.log.lock().next_id / crate::members::disk::SHELF_IDS;
+        for wants_directories in [true, false] {
+            for shelf in shelves.clone() {
+                for id in volume.ids_on(shelf, volume.members.attached())? {
+                    let Some(attr) =
+                        volume.lock(id, Depth::Confirmed).ok().map(|object| object.attr())
+                    else {
+                        continue;
+                    };
+                    let (name, is_directory) =
+                        (OsString::from(id.0.to_string()), attr.kind == Kind::Directory);
+                    if self.copied.contains_key(&id)
+                        || attr.links == 0
+                        || is_directory != wants_directories
+                    {
+                        continue;
+                    } else if is_directory {
+                        make_dir(&dir, &name).map_err(&failed)?;
+                        self.tree(id, bin.join(name))?;
+                    } else {
+                        self.object(&dir, &bin.join(name), id).map_err(&failed)?;
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn object(&mut self, dir: &OwnedFd, path: &Path, id: Id) -> io::Result<()> {
+        let name = path.file_name().unwrap_or_default();
+        if let Some(Some(first)) = self.copied.get(&id) {
+            let from = self.open_dir(first.parent().unwrap_or(first))?;
+            return Ok(fs::linkat(
+                from,
+                first.file_name().unwrap_or_default(),
+                dir,
+                name,
+                AtFlags::empty(),
+            )?);
+        }
+        // What has no contents is all in its record.
+        let attr = self.volume.lock(id, Depth::Salvaged).map(|object| object.attr());
+        let is_whole = match attr {
+            Err(_) => false,
+            Ok(attr) if attr.kind == Kind::File => self.file(dir, name, attr)?,
+            Ok(attr) if attr.kind == Kind::Symlink => {
+                match self.volume.lock(id, Depth::Confirmed).and_then(|mut it| it.bytes()) {
+                    Ok(target) => {
+                        fs::symlinkat(OsStr::from_bytes(&target), dir, name).map(|()| true)?
+                    }
+                    Err(_) => false,
+                }
+            }
+            Ok(attr) => fs::mknodat(
+                dir,
+                name,
+                FileType::from_raw_mode((attr.kind as u32) << 12),
+                Mode::RUSR,
+                attr.device.into(),
+            )
+            .is_ok(),
+        };
+        let has_more_names = is_whole && attr.is_ok_and(|attr| attr.links > 1);
+        self.copied.insert(id, has_more_names.then(|| path.to_owned()));
+        if is_whole {
+            self.report.objects += 1;
+            self.set_attributes(dir, name, id);
+        } else {
+            self.lose(path);
+        }
+        Ok(())
+    }
+
+    /// Returns whether the file is whole. One that is not never keeps its own name.
+    fn file(&mut self, dir: &OwnedFd, name: &OsStr, attr: Attr) -> io::Result<bool> {
+        let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
+        let file = File::from(fs::openat(dir, name, flags, Mode::RUSR | Mode::WUSR)?);
+        file.set_len(attr.size_bytes)?;
+        let (keeps_partial, mut is_whole, mut offset) =
+            (self.volume.members.options.keep_partial, true, 0);
+        while offset < attr.size_bytes && (is_whole || keeps_partial) {
+            let (start, bytes, is_intact) =
+                self.piece(attr, offset).unwrap_or((offset, Vec::new(), false));
+            file.write_all_at(&bytes, start)?;
+            self.report.bytes += bytes.len() as u64;
+            (is_whole, offset) = (
+                is_whole && is_intact,
+                start + if bytes.is_empty() { PIECE_BYTES } else { bytes.len() as u64 },
+            );
+        }
+        if !is_whole {
+            let partial = OsString::from_iter([name, ".partial".as_ref()]);
+            if !keeps_partial
+                || fs::renameat_with(dir, name, dir, partial, fs::RenameFlags::NOREPLACE).is_err()
+            {
+                fs::unlinkat(dir, name, AtFlags::empty())?;
+            }
+        }
+        Ok(is_whole)
+    }
+
+    /// The next run of data from `offset` on, where it starts, and whether none of it is lost.
+    fn piece(&self, attr: Attr, offset: u64) -> Result<(u64, Vec<u8>, bool)> {
+        let mut object = self.volume.lock(attr.id, Depth::Confirmed)?;
+        let (contents, subfiles) = object.contents()?;
+        let start = contents
+            .seek(subfiles, offset, Seek::Data)?
+            .unwrap_or(attr.size_bytes)
+            .min(attr.size_bytes);
+        let end = contents.seek(subfiles, start, Seek::Hole).ok().flatten().unwrap_or(u64::MAX);
+        let mut bytes = vec![
+            0;
+            (end.max(start + BLOCK).min(start + PIECE_BYTES).min(attr.size_bytes) - start)
+                as usize
+        ];
+        let Some(mut plan) = contents.plan(subfiles, start, &mut bytes)? else {
+            return Ok((start, bytes, true));
+        };
+        let (blocks, lost) = plan.run_past_losses(subfiles, Lane::Urgent)?;
+        copy_out(&blocks, start, &mut bytes);
+        Ok((start, bytes, lost.is_empty()))
+    }
+
+    /// As much as this user may set and the target can hold.
+    fn set_attributes(&mut self, dir: &OwnedFd, name: &OsStr, id: Id) {
+        let Ok(mut object) = self.volume.lock(id, Depth::Salvaged) else { return };
+        let (attr, path) =
+            (object.attr(), Path::new(&format!("/proc/self/fd/{}", dir.as_raw_fd())).join(name));
+        let (uid, gid) =
+            (fs::Uid::from_raw_unchecked(attr.uid), fs::Gid::from_raw_unchecked(attr.gid));
+        let is_owned =
+            fs::chownat(dir, name, Some(uid), Some(gid), AtFlags::SYMLINK_NOFOLLOW).is_ok();
+        for (key, value) in object.xattrs().into_iter().flatten() {
+            _ = fs::lsetxattr(&path, OsStr::from_bytes(key), value, fs::XattrFlags::empty());
+        }
+        self.copied
+            .extend(object.spill(Depth::Record).ok().flatten().map(|spill| (spill.id(), None)));
+        if attr.kind != Kind::Symlink {
+            // Under another owner, setuid would grant other rights.
+            let mode = if is_owned { attr.mode } else { attr.mode & 0o1777 };
+            _ = fs::chmodat(dir, name, Mode::from_raw_mode(mode.into()), AtFlags::empty());
+        }
+        let stamp = |time: Time| Timespec { tv_sec: time.seconds, tv_nsec: time.nanos.into() };
+        let times =
+            Timestamps { last_access: stamp(attr.atime), last_modification: stamp(attr.mtime) };
+        _ = fs::utimensat(dir, name, &times, AtFlags::SYMLINK_NOFOLLOW);
+    }
+}
+
+/// The target may have a `lost+found` of its own.
+fn make_dir(dir: &OwnedFd, name: &OsStr) -> io::Result<()> {
+    match fs::mkdirat(dir, name, Mode::RWXU) {
+        Ok(()) | Err(rustix::io::Errno::EXIST) => Ok(()),
+        Err(errno) => Err(errno.into()),
+    }
+}

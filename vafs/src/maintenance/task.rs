@@ -1,0 +1,300 @@
+//! One job under way: its walk, what it does after each step, and how it saves its place.
+
+use super::mend::Mender;
+use super::restripe::Restriper;
+use super::walk::{Stride, Visited, Walk};
+use crate::error::{Error, Result, refuse};
+use crate::format::superblock::{Cursor, Superblock};
+use crate::members::{Disk, Happening};
+use crate::namespace::{Depth, Volume};
+use crate::status::{JobKind, Report};
+use crate::stripe::{Mending, Mode};
+use crate::words::{Id, Size, Slot, Slots};
+use rangemap::RangeSet;
+use rustix::io::Errno;
+use std::collections::BTreeSet;
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+
+/// A job that is killed loses about this much work.
+const SAVE_INTERVAL: Duration = Duration::from_secs(2);
+const SEEDED_SAVE_STEPS: u64 = 4;
+const MAX_REPORTED_STRAYS: usize = 1000;
+
+pub enum Aim {
+    /// The members, each with its count of setbacks, and the last commit that they all have.
+    Rebuild {
+        targets: Vec<(Slot, Weak<Disk>, u64)>,
+        since: u64,
+    },
+    /// Only a scrub that repairs everything is saved and resumed.
+    Scrub {
+        is_dry_run: bool,
+        is_saved: bool,
+    },
+    Restripe {
+        generation: u64,
+    },
+}
+
+pub struct Task {
+    aim: Aim,
+    walk: Walk,
+    total_bytes: u64,
+    report: Report,
+    lost: BTreeSet<Id>,
+    steps: u64,
+    save_at: Instant,
+}
+
+fn all_from(cursor: Cursor, volume: &Volume) -> RangeSet<u64> {
+    Some(cursor.id..volume.members.table().next_id)
+        .filter(|ids| !ids.is_empty())
+        .into_iter()
+        .collect()
+}
+
+fn targets(volume: &Volume, table: &Superblock) -> Vec<Arc<Disk>> {
+    table
+        .slots(|seat| seat.needs_catch_up())
+        .iter()
+        .filter_map(|slot| volume.members.disk(slot))
+        .collect()
+}
+
+impl Task {
+    fn new(aim: Aim, todo: RangeSet<u64>, resume: Cursor, total_bytes: u64) -> Self {
+        let (walk, save_at) = (Walk::new(todo, resume), Instant::now() + SAVE_INTERVAL);
+        Self {
+            aim,
+            walk,
+            total_bytes,
+            report: Report::default(),
+            lost: BTreeSet::new(),
+            steps: 0,
+            save_at,
+        }
+    }
+
+    /// The catch-up that members in use need, if any.
+    pub fn rebuild(volume: &Volume) -> Option<Self> {
+        // No checkpoint may come between reading the setbacks and reading the table.
+        let _log =
+            (!targets(volume, &volume.members.table()).is_empty()).then(|| volume.log.lock())?;
+        let table = volume.members.table();
+        let disks = targets(volume, &table);
+        let seats = || disks.iter().map(|disk| &table.seats[&disk.stamp.slot]);
+        let (since, resume) = (seats().map(|seat| seat.since).min()?, seats().next()?.partial);
+        let resume =
+            if seats().all(|seat| seat.partial == resume) { resume } else { Cursor::default() };
+        let todo: RangeSet<u64> = seats().flat_map(|seat| seat.missed.iter().cloned()).collect();
+        let raw_bytes = table.usage.raw_bytes(table.seats.len(), table.parity.into());
+        let part = if since == 0 {
+            1.0
+        } else {
+            todo.iter().map(|ids| ids.end - ids.start).sum::<u64>() as f64 / table.next_id as f64
+        };
+        let total_bytes =
+            (raw_bytes as f64 * part * disks.len() as f64 / table.seats.len() as f64) as u64;
+        let targets = disks
+            .iter()
+            .map(|disk| (disk.stamp.slot, Arc::downgrade(disk), disk.mended.lock().setbacks))
+            .collect();
+        Some(Self::new(Aim::Rebuild { targets, since }, todo, resume, total_bytes))
+    }
+
+    pub fn restripe(volume: &Volume) -> Option<Self> {
+        let table = volume.members.table();
+        let (cursor, aim) = (table.restripe?, Aim::Restripe { generation: table.generation });
+        Some(Self::new(aim, all_from(cursor, volume), cursor, table.usage.bytes()))
+    }
+
+    pub fn scrub(volume: &Volume, is_dry_run: bool, only: Option<RangeSet<u64>>) -> Self {
+        let (table, is_saved) = (volume.members.table(), !is_dry_run && only.is_none());
+        let cursor = table.scrub.filter(|_| is_saved).unwrap_or_default();
+        let total_bytes = if only.is_some() {
+            0
+        } else {
+            table.usage.raw_bytes(table.seats.len(), table.parity.into())
+        };
+        Self::new(
+            Aim::Scrub { is_dry_run, is_saved },
+            only.unwrap_or_else(|| all_from(cursor, volume)),
+            cursor,
+            total_bytes,
+        )
+    }
+
+    pub fn kind(&self) -> JobKind {
+        match self.aim {
+            Aim::Rebuild { .. } => JobKind::Rebuild,
+            Aim::Scrub { .. } => JobKind::Scrub,
+            Aim::Restripe { .. } => JobKind::Restripe,
+        }
+    }
+
+    /// Bytes done, and in all.
+    pub fn progress(&self) -> (u64, u64) {
+        (self.walk.done_bytes, self.total_bytes.max(self.walk.done_bytes))
+    }
+
+    /// Whether the array has changed under it, so that it has to be planned again.
+    pub fn is_outdated(&self, volume: &Volume) -> bool {
+        let table = volume.members.table();
+        match &self.aim {
+            Aim::Rebuild { targets: planned, .. } => {
+                let is_planned = |disk: &Arc<Disk>| {
+                    planned.iter().any(|it| {
+                        it.1.as_ptr() == Arc::as_ptr(disk) && it.2 == disk.mended.lock().setbacks
+                    })
+                };
+                !targets(volume, &table).iter().all(is_planned)
+                    || planned.iter().any(|it| it.1.upgrade().is_none_or(|disk| disk.is_closed()))
+            }
+            Aim::Restripe { generation } => *generation != table.generation,
+            Aim::Scrub { .. } => false,
+        }
+    }
+
+    fn mender<'a>(&self, volume: &'a Volume) -> Option<Mender<'a>> {
+        let (targets, since, is_dry_run) = match &self.aim {
+            Aim::Rebuild { targets, since } => {
+                (targets.iter().map(|it| it.0).collect(), *since, false)
+            }
+            Aim::Scrub { is_dry_run, .. } => (volume.members.writers(), 0, *is_dry_run),
+            Aim::Restripe { .. } => return None,
+        };
+        let (mode, is_scrub) =
+            (if is_dry_run { Mode::DryRun } else { Mode::Locked }, self.kind() == JobKind::Scrub);
+        Some(Mender { volume, mending: Mending { targets, since }, mode, is_scrub })
+    }
+
+    /// Returns whether there is more to do. After an error the task must be dropped.
+    pub fn step(&mut self, volume: &Volume, stride: Stride<'_>) -> Result<bool> {
+        let mender = self.mender(volume);
+        if mender.as_ref().is_none_or(|mender| mender.mode == Mode::Locked) {
+            volume.make_room(crate::members::space::Need::Relief)?;
+        }
+        let visited = match &mender {
+            Some(mender) => self.walk.step(volume, mender, stride)?,
+            None => self.walk.step(volume, &Restriper(volume), stride)?,
+        };
+        let is_last = visited.is_none();
+        let visited = visited.unwrap_or_default();
+        for Visited { id, head } in &visited {
+            self.report.objects += u64::from(head.exists);
+            self.report.repaired += head.outcome.repaired;
+            if head.outcome.is_lost {
+                self.lost.insert(*id);
+            } else if self.kind() == JobKind::Scrub && !self.lost.contains(id) {
+                volume.members.clear_damage(*id);
+            }
+        }
+        if let Some(mender) = &mender {
+            self.tidy(mender, &visited, is_last)?;
+        }
+        self.save(volume, is_last)?;
+        Ok(!is_last)
+    }
+
+    /// Checks the names in the directories that were just visited.
+    fn tidy(&mut self, mender: &Mender<'_>, visited: &[Visited], is_last: bool) -> Result<()> {
+        let (volume, targets) = (mender.volume, mender.mending.targets);
+        let dirs: Vec<Id> =
+            visited.iter().filter(|it| it.head.is_directory).map(|it| it.id).collect();
+        if dirs.is_empty() && !is_last {
+            return Ok(());
+        }
+        // An object that has lost every subfile is on no shelf. Only its name tells of it.
+        for &dir in dirs.iter().filter(|_| mender.is_scrub) {
+            let ids: Vec<Id> =
+                volume.children(dir).unwrap_or_default().iter().map(|child| child.1).collect();
+            for ids in ids.chunks(256) {
+                volume.prefetch_records(ids);
+                self.lost.extend(ids.iter().filter(|&&id| volume.lock(id, Depth::Record).is_err()));
+            }
+        }
+        let _log = volume.log.lock();
+        let swept = if is_last && !mender.is_scrub { targets } else { Slots::NONE };
+        let tidy = volume.tidy(&dirs, targets, swept, mender.mode == Mode::DryRun)?;
+        for (slot, fixed) in tidy.fixed.into_iter().filter(|it| it.1 > 0) {
+            self.report.repaired += fixed;
+            volume.members.note_rot(
+                slot,
+                dirs.first().copied().unwrap_or(Id::ROOT),
+                fixed * u64::from(mender.is_scrub),
+            );
+        }
+        let strays = tidy.strays.into_iter().chain(volume.report_strays());
+        self.report.strays.extend(strays.take(MAX_REPORTED_STRAYS - self.report.strays.len()));
+        if tidy.full.is_empty() { Ok(()) } else { Err(Errno::NOSPC.into()) }
+    }
+
+    fn save(&mut self, volume: &Volume, is_last: bool) -> Result<()> {
+        let (cursor, members, began) = (self.walk.cursor(), &volume.members, Instant::now());
+        self.steps += 1;
+        let is_due = if members.is_threaded() {
+            began >= self.save_at
+        } else {
+            self.steps.is_multiple_of(SEEDED_SAVE_STEPS)
+        };
+        if !is_due && !is_last {
+            return Ok(());
+        }
+        let mut log = volume.log.lock();
+        if self.is_outdated(volume) {
+            return Err(Error::Halted("a member came or went".into()));
+        }
+        match &self.aim {
+            Aim::Rebuild { targets, .. } => {
+                for disk in targets.iter().filter_map(|it| it.1.upgrade()) {
+                    let mut mended = disk.mended.lock();
+                    mended.ids.insert(0..if is_last { u64::MAX } else { cursor.id.max(1) });
+                    mended.partial = Some(cursor);
+                }
+                volume.sync_locked(&mut log)?;
+            }
+            Aim::Scrub { is_saved: false, is_dry_run } if *is_dry_run || !is_last => {}
+            Aim::Scrub { is_saved: false, .. } => volume.sync_with(&mut log, |_| {})?,
+            Aim::Scrub { .. } if is_last => {
+                volume.sync_with(&mut log, |table| {
+                    (table.scrub, table.last_scrub) = (None, Some(members.now().seconds))
+                })?;
+            }
+            Aim::Scrub { .. } => volume.sync_with(&mut log, |table| table.scrub = Some(cursor))?,
+            Aim::Restripe { .. } if is_last => volume.end_reshape(&mut log)?,
+            Aim::Restripe { .. } => {
+                volume.sync_with(&mut log, |table| table.restripe = Some(cursor))?
+            }
+        }
+        // Saving syncs every member, so it is kept to a small share of the time.
+        self.save_at =
+            Instant::now() + SAVE_INTERVAL.max(began.elapsed() * 20).min(SAVE_INTERVAL * 15);
+        Ok(())
+    }
+
+    /// Names what was lost, and tells of the end.
+    pub fn finish(mut self, volume: &Volume) -> Result<Report> {
+        let members = &volume.members;
+        if let Aim::Rebuild { targets, .. } = &self.aim
+            && let Some((slot, ..)) = targets.iter().find(|it| !members.sound().has(it.0))
+        {
+            refuse!("{slot} failed or filled up before it was up to date; see `vafs status`");
+        }
+        if !self.lost.is_empty() {
+            self.report.lost = volume.name_damaged(&self.lost);
+        }
+        self.report.bytes = self.walk.done_bytes;
+        let Report { objects, bytes, repaired, lost, .. } = &self.report;
+        let message = format!(
+            "{} done: {objects} objects, {}, {repaired} repairs, {} files lost",
+            self.kind(),
+            Size(*bytes),
+            lost.len()
+        );
+        if !matches!(self.aim, Aim::Scrub { is_dry_run: true, .. }) {
+            members.note(Happening::Completion, None, message);
+        }
+        Ok(self.report)
+    }
+}

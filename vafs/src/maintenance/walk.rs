@@ -1,0 +1,174 @@
+//! Goes through a set of ids in rising order, a few objects or segments at a time.
+
+use crate::error::Result;
+use crate::format::superblock::Cursor;
+use crate::members::disk::SHELF_IDS;
+use crate::namespace::Volume;
+use crate::stripe::Outcome;
+use crate::words::Id;
+use rangemap::RangeSet;
+use rayon::prelude::*;
+use std::collections::{BTreeSet, VecDeque};
+
+/// What a job does with an object: first its head, then each of its segments.
+pub trait Visitor: Sync {
+    fn head(&self, id: Id) -> Result<Head>;
+    /// `previous` is the segment before it, if that was visited.
+    fn segment(&self, id: Id, previous: Option<u64>, number: u64) -> Result<Outcome>;
+}
+
+#[derive(Default)]
+pub struct Head {
+    pub outcome: Outcome,
+    pub exists: bool,
+    pub is_directory: bool,
+}
+
+/// An object that the walk is done with.
+pub struct Visited {
+    pub id: Id,
+    pub head: Head,
+}
+
+pub struct Walk {
+    todo: RangeSet<u64>,
+    /// The ids that exist on the present shelf and have not been begun.
+    queue: VecDeque<Id>,
+    /// Every id below this has been queued.
+    listed: u64,
+    begun: VecDeque<Begun>,
+    resume: Cursor,
+    pub done_bytes: u64,
+}
+
+struct Begun {
+    id: Id,
+    head: Head,
+    previous: Option<u64>,
+    /// The first segment that may be left, or `None` at the end.
+    next: Option<u64>,
+}
+
+/// How much one step takes on.
+#[derive(Clone, Copy)]
+pub struct Stride<'a> {
+    pub objects: usize,
+    pub segments: usize,
+    pub threads: Option<&'a rayon::ThreadPool>,
+}
+
+impl Stride<'_> {
+    fn map<T: Sync, U: Send>(
+        self,
+        items: &[T],
+        each: impl Fn(&T) -> Result<U> + Sync + Send,
+    ) -> Result<Vec<U>> {
+        match self.threads.filter(|_| items.len() > 1) {
+            // One at a time and in order, so that the disks see them in order too.
+            Some(threads) => {
+                let numbered = items
+                    .iter()
+                    .enumerate()
+                    .par_bridge()
+                    .map(|(index, item)| Ok((index, each(item)?)));
+                let mut results: Vec<_> = threads.install(|| numbered.collect::<Result<_>>())?;
+                results.sort_by_key(|result| result.0);
+                Ok(results.into_iter().map(|result| result.1).collect())
+            }
+            None => items.iter().map(each).collect(),
+        }
+    }
+}
+
+impl Walk {
+    pub fn new(todo: RangeSet<u64>, resume: Cursor) -> Self {
+        Self {
+            todo,
+            queue: VecDeque::new(),
+            listed: 0,
+            begun: VecDeque::new(),
+            resume,
+            done_bytes: resume.done_bytes,
+        }
+    }
+
+    /// Everything before this has been visited.
+    pub fn cursor(&self) -> Cursor {
+        let (id, segment) = match (self.begun.front(), self.queue.front()) {
+            (Some(begun), _) => (begun.id.0, begun.next.unwrap_or(0)),
+            (None, next) => {
+                let id = next.map_or(self.listed, |id| id.0);
+                (id, if id == self.resume.id { self.resume.segment } else { 0 })
+            }
+        };
+        Cursor { id, segment, done_bytes: self.done_bytes }
+    }
+
+    /// Returns the objects that it finished, or `None` at the end.
+    pub fn step(
+        &mut self,
+        volume: &Volume,
+        visitor: &impl Visitor,
+        stride: Stride<'_>,
+    ) -> Result<Option<Vec<Visited>>> {
+        if self.begun.is_empty() {
+            if self.queue.is_empty() && !self.list_next_shelf(volume)? {
+                return Ok(None);
+            }
+            let ids: Vec<_> = self.queue.iter().copied().take(stride.objects).collect();
+            for (id, head) in ids.iter().copied().zip(stride.map(&ids, |&id| visitor.head(id))?) {
+                let first = if id.0 == self.resume.id { self.resume.segment } else { 0 };
+                self.done_bytes += head.outcome.bytes;
+                self.begun.push_back(Begun {
+                    id,
+                    previous: None,
+                    next: head.exists.then_some(first),
+                    head,
+                });
+            }
+            self.queue.drain(..ids.len());
+        }
+        let (mut work, mut blocks, segment_blocks) =
+            (Vec::new(), 0, volume.members.grain.segment_blocks);
+        for (index, begun) in self.begun.iter_mut().enumerate() {
+            while let Some(from) = begun.next.filter(|_| blocks < stride.segments * segment_blocks)
+            {
+                let found =
+                    super::mend::next_segment(volume, begun.id, from, &mut begun.head.outcome)?;
+                begun.next = found.map(|(number, _)| number + 1);
+                if let Some((number, used_blocks)) = found {
+                    work.push((index, begun.id, begun.previous.replace(number), number));
+                    blocks += used_blocks.max(segment_blocks / 16);
+                }
+            }
+        }
+        let outcomes = stride
+            .map(&work, |&(_, id, previous, number)| visitor.segment(id, previous, number))?;
+        for (&(index, ..), outcome) in work.iter().zip(outcomes) {
+            self.done_bytes += outcome.bytes;
+            self.begun[index].head.outcome += outcome;
+        }
+        let finished = self.begun.iter().take_while(|begun| begun.next.is_none()).count();
+        Ok(Some(
+            self.begun
+                .drain(..finished)
+                .map(|Begun { id, head, .. }| Visited { id, head })
+                .collect(),
+        ))
+    }
+
+    fn list_next_shelf(&mut self, volume: &Volume) -> Result<bool> {
+        let Some(from) = self
+            .todo
+            .overlapping(self.listed..u64::MAX)
+            .next()
+            .map(|ids| ids.start.max(self.listed))
+        else {
+            return Ok(false);
+        };
+        let ids: BTreeSet<Id> = volume.ids_on(from / SHELF_IDS, volume.members.attached())?;
+        self.queue = ids.into_iter().filter(|id| self.todo.contains(&id.0)).collect();
+        self.listed = (from / SHELF_IDS + 1) * SHELF_IDS;
+        Ok(true)
+    }
+}

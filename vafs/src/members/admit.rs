@@ -1,0 +1,274 @@
+//! Takes members into use: those found at mount, those that return, and new ones.
+//!
+//! A member is first attached, which lets it be read wherever a checksum vouches for it. It is
+//! admitted, and gets changes again, only when the log is empty.
+
+use super::furnish::{self, Furnished};
+use super::probe::{Candidate, Probe, probe_all};
+use super::queue::Queue;
+use super::roster::take_out;
+use super::{Disk, Happening, Members};
+use crate::error::{Error, Result, refuse};
+use crate::format::record::Stamp;
+use crate::format::superblock::{Seat, Standing, Superblock};
+use crate::words::{Id, MAX_MEMBERS, Slot, Slots};
+use member_fs::Access;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+const FIRST_PAUSE: Duration = Duration::from_secs(1);
+const LONGEST_PAUSE: Duration = Duration::from_secs(3600);
+
+/// Where absent members are looked for.
+#[derive(Default)]
+pub struct Watch {
+    paths: Vec<PathBuf>,
+    /// A member that keeps failing is left alone for longer each time: until when, and how long.
+    shunned: [Option<(Instant, Duration)>; MAX_MEMBERS],
+    /// Copied by something that dropped xattrs or hard links, and not marked again yet.
+    bare: Slots,
+    /// One of those that wait is an old backup, and the table on the members does not say so yet.
+    has_evidence: bool,
+}
+
+impl Watch {
+    pub fn new(paths: &[PathBuf]) -> Self {
+        let absolute = |path: &PathBuf| std::path::absolute(path).unwrap_or_else(|_| path.clone());
+        Self { paths: paths.iter().map(absolute).collect(), ..Self::default() }
+    }
+
+    pub fn back_off(&mut self, slot: Slot, now: Instant) {
+        let recent = self.shunned[slot.index()].filter(|&(until, _)| now < until + LONGEST_PAUSE);
+        let pause = recent.map_or(FIRST_PAUSE, |(_, pause)| (pause * 2).min(LONGEST_PAUSE));
+        self.shunned[slot.index()] = Some((now + pause, pause));
+    }
+}
+
+/// Has catch-up visit every object, and check all that changed after the commit `since`.
+fn miss_everything(table: &mut Superblock, slot: Slot, since: u64) {
+    let all = Id::ROOT.0..table.next_id.max(Id::ROOT.0 + 1);
+    if let Some(seat) = table.seats.get_mut(&slot) {
+        let is_whole = seat.standing == Standing::Ok && seat.missed.is_empty();
+        seat.since = if is_whole { since } else { seat.since.min(since) };
+        seat.missed.insert(all);
+        seat.partial = Default::default();
+    }
+}
+
+impl Members {
+    /// Attaches a member that belongs to the array, and notes in memory what is amiss with it.
+    pub fn take_in(&self, candidate: Candidate) -> Result<()> {
+        let Candidate { store, home, log, slot, superblock: own, older, is_bare } = candidate;
+        let (table, location) = (self.table(), store.location().clone());
+        let Some(seat) = table.seats.get(&slot) else { return Ok(()) };
+        let expected_epoch = if seat.takes_changes() { table.epoch } else { seat.left_epoch };
+        let is_old_backup = own.epoch + 1 < expected_epoch;
+        let has_moved =
+            (&seat.path, seat.was_mount_point) != (&location.path, location.is_mount_point);
+        if older.is_none() && seat.takes_changes() {
+            self.meters[slot.index()].checksum_errors.fetch_add(1, Relaxed);
+            self.note(
+                Happening::Repair,
+                Some(slot),
+                format!("{slot} has a bad copy of the superblock"),
+            );
+        }
+        if is_bare {
+            self.watch.lock().bare |= slot;
+        }
+        self.watch.lock().has_evidence |= is_old_backup;
+        // Any update also rewrites both copies of the superblock.
+        let differs = seat.takes_changes() && (older.is_none() || own != *table);
+        if is_old_backup || is_bare || has_moved || differs {
+            self.amend(|table| {
+                if is_old_backup {
+                    take_out(table, slot, Standing::Out);
+                    miss_everything(table, slot, own.checkpoint);
+                } else if is_bare {
+                    miss_everything(table, slot, table.checkpoint);
+                }
+                table.seats.entry(slot).and_modify(|seat| {
+                    (seat.path, seat.was_mount_point) = (location.path, location.is_mount_point);
+                });
+            });
+        }
+        // Equal epochs can differ if both were cut short, so only an exact match needs no levelling.
+        let same =
+            (own.epoch, &own.seats, own.log_nonce) == (table.epoch, &table.seats, table.log_nonce);
+        self.attach(slot, (store, home, log), if same { own.epoch } else { u64::MAX })
+    }
+
+    fn attach(&self, slot: Slot, furnished: Furnished, epoch: u64) -> Result<()> {
+        let queue = match self.is_threaded() {
+            true => Queue::with_threads(&slot.to_string())
+                .map_err(Error::at(&furnished.0.location().path))?,
+            false => Queue::default(),
+        };
+        let (stamp, meter) = (Stamp { array: self.array, slot }, self.meters[slot.index()].clone());
+        let disk = Disk::new(furnished, stamp, meter, queue, self.open_files);
+        disk.epoch.store(epoch, Relaxed);
+        let mut place = self.disks[slot.index()].write();
+        *place = Some(Arc::new(disk));
+        self.attached.fetch_or(Slots::from(slot).0, Relaxed);
+        self.erred.fetch_and(!Slots::from(slot).0, Relaxed);
+        Ok(())
+    }
+
+    /// Those that are attached and wait to be admitted.
+    pub fn waiting(&self) -> Slots {
+        self.attached() - self.writers()
+    }
+
+    /// Lets waiting members take changes again. The log must be empty, since from here on it is
+    /// taken for granted that they hold their share of it.
+    pub fn admit(&self, waiting: Slots) -> Result<()> {
+        // What is known against them must be durable before their own superblock, which may be
+        // the only evidence, is overwritten.
+        let (bare, has_evidence) = {
+            let watch = self.watch.lock();
+            (watch.bare, watch.has_evidence)
+        };
+        if has_evidence || !bare.is_empty() {
+            self.update_regardless(|_| {})?;
+            let mut watch = self.watch.lock();
+            (watch.bare, watch.has_evidence) = (Slots::NONE, false);
+        }
+        self.write_each(bare & self.attached(), |disk| {
+            furnish::set_mark(disk.io()?, &disk.home, disk.stamp).map_err(|(_, error)| error)
+        })?;
+        if waiting.is_empty() {
+            return Ok(());
+        }
+        self.level(waiting)?;
+        let admitted = waiting & self.attached();
+        self.update_regardless(|table| {
+            // An entry that only they hold, cut off by a crash, must not come back to life.
+            table.log_nonce = self.random();
+            for (_, seat) in table.seats.iter_mut().filter(|(slot, _)| admitted.has(**slot)) {
+                seat.standing =
+                    if seat.missed.is_empty() { Standing::Ok } else { Standing::Behind };
+            }
+        })?;
+        self.measure_space();
+        for slot in admitted.iter() {
+            self.note(Happening::Return, Some(slot), format!("{slot} is in use again"));
+        }
+        Ok(())
+    }
+
+    /// The paths that were given at mount and are not in use.
+    pub fn unused_paths(&self) -> Vec<PathBuf> {
+        let in_use: Vec<_> = self.attached().iter().filter_map(|slot| self.disk(slot)).collect();
+        let mut paths = self.watch.lock().paths.clone();
+        paths.retain(|path| in_use.iter().all(|disk| disk.location().path != *path));
+        paths
+    }
+
+    /// Whether a candidate is a detached member of this array, and may come back.
+    pub fn recognises(&self, candidate: &Candidate) -> Result<bool> {
+        let table = self.table();
+        let seat =
+            table.seats.get(&candidate.slot).filter(|_| candidate.superblock.array == self.array);
+        if seat.is_none_or(|seat| Some(seat.identity) != candidate.identity())
+            || self.attached().has(candidate.slot)
+        {
+            return Ok(false);
+        }
+        if candidate.has_forked_from(&table) || candidate.superblock.epoch > table.epoch + 1 {
+            refuse!(
+                "{:?} was written without the other members, and is never merged with them; to \
+                 give up what it holds, empty it and run `vafs rebuild`",
+                candidate.path()
+            );
+        }
+        Ok(true)
+    }
+
+    /// Finds members that have come back to a path that was given at mount.
+    pub fn look_for_returned(&self) -> Vec<Candidate> {
+        let (table, now) = (self.table(), Instant::now());
+        let shunned = self.watch.lock().shunned;
+        let is_due = |slot: &Slot| {
+            !self.is_threaded() || shunned[slot.index()].is_none_or(|(until, _)| until <= now)
+        };
+        let awaited: Slots = (table.slots(|seat| seat.standing != Standing::Failed)
+            - self.attached())
+        .iter()
+        .filter(is_due)
+        .collect();
+        if awaited.is_empty() {
+            return Vec::new();
+        }
+        let is_failed = |path: &PathBuf| {
+            table.seats.values().any(|seat| seat.standing == Standing::Failed && seat.path == *path)
+        };
+        let access = if self.read_only().is_some() { Access::Read } else { Access::Write };
+        let paths = self.unused_paths().into_iter().filter(|path| !is_failed(path));
+        let probes = paths.filter_map(|path| probe_all(&[path], &self.options, access).ok()?.pop());
+        let returned = probes.filter_map(|probe| match probe {
+            Probe::Member(it) if awaited.has(it.slot) && self.recognises(&it).unwrap_or(false) => {
+                Some(it)
+            }
+            _ => None,
+        });
+        returned.collect()
+    }
+
+    /// Stops using a member until the owner asks for it again.
+    pub fn fail_by_hand(&self, slot: Slot) -> Result<()> {
+        self.detach(slot);
+        self.note(Happening::Failure, Some(slot), format!("{slot} was failed by hand"));
+        self.update_regardless(|table| take_out(table, slot, Standing::Failed))
+    }
+
+    /// Seats a furnished store in place of whatever had the slot. It then waits to be admitted.
+    pub fn seat_replacement(&self, slot: Slot, furnished: Furnished) -> Result<()> {
+        self.detach(slot);
+        let seat = self.new_seat(slot, &furnished, Standing::Out);
+        self.update(|table| {
+            let leaving = table.seats.get(&slot).is_some_and(|old| old.leaving);
+            table.seats.insert(slot, Seat { leaving, ..seat });
+            miss_everything(table, slot, 0);
+        })?;
+        self.attach(slot, furnished, u64::MAX)
+    }
+
+    /// Seats furnished stores in free slots, and makes `edit` in the same update. No layout names
+    /// them yet, so they lack no data and count as sound at once.
+    pub fn seat_additions(
+        &self,
+        added: Vec<(Slot, Furnished)>,
+        edit: impl FnOnce(&mut Superblock),
+    ) -> Result<()> {
+        let mut next = Superblock::clone(&self.table());
+        for (slot, furnished) in &added {
+            next.seats.insert(*slot, self.new_seat(*slot, furnished, Standing::Ok));
+            let checkpoint = next.checkpoint;
+            miss_everything(&mut next, *slot, checkpoint);
+        }
+        edit(&mut next);
+        added
+            .into_iter()
+            .try_for_each(|(slot, furnished)| self.attach(slot, furnished, u64::MAX))?;
+        self.update(|table| *table = Superblock { epoch: table.epoch, ..next })?;
+        self.measure_space();
+        Ok(())
+    }
+
+    fn new_seat(&self, slot: Slot, furnished: &Furnished, standing: Standing) -> Seat {
+        let (location, meter) = (furnished.0.location(), &self.meters[slot.index()]);
+        meter.checksum_errors.store(0, Relaxed);
+        meter.io_errors.store(0, Relaxed);
+        self.watch_path(&location.path);
+        furnish::new_seat(location, self.random(), standing)
+    }
+
+    pub fn watch_path(&self, path: &Path) {
+        let mut watch = self.watch.lock();
+        if !watch.paths.iter().any(|known| known == path) {
+            watch.paths.push(path.to_owned());
+        }
+    }
+}

@@ -1,0 +1,226 @@
+//! Works out which array some directories are, and whether enough of it is there. Writes nothing.
+
+use super::admit::Watch;
+use super::events::History;
+use super::probe::{Candidate, Probe, check_apart, probe_all};
+use super::{Happening, Members};
+use crate::error::{Result, refuse};
+use crate::format::superblock::{Standing, Superblock};
+use crate::options::Options;
+use crate::words::{Slot, Slots};
+use member_fs::Access;
+use parking_lot::{Mutex, RwLock};
+use rustix::process::{Resource, getrlimit};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Purpose {
+    Serve,
+    /// Also takes back the members that were failed by hand.
+    Rebuild,
+    /// Reads whatever is there, however little.
+    Examine,
+}
+
+impl Members {
+    pub fn assemble(paths: &[PathBuf], options: &Options, purpose: Purpose) -> Result<Self> {
+        check_apart(paths, options)?;
+        let only_reads = options.read_only || purpose == Purpose::Examine;
+        let access = if only_reads { Access::Read } else { Access::Write };
+        let (mut candidates, mut unused) = (Vec::new(), Vec::new());
+        for (path, probe) in paths.iter().zip(probe_all(paths, options, access)?) {
+            match probe {
+                Probe::Member(candidate) => candidates.push(candidate),
+                Probe::Foreign if purpose != Purpose::Examine => {
+                    refuse!(
+                        "{path:?} holds files but is not a member of a vafs array; leave it out, or empty it"
+                    )
+                }
+                Probe::Foreign => unused.push((path, "is not a member".into())),
+                Probe::Absent(error) => unused.push((path, format!("cannot be read: {error}"))),
+                Probe::Empty(_) => unused.push((path, "is empty".into())),
+                Probe::Broken(_) => {
+                    unused.push((path, "has lost its superblocks or its log".into()))
+                }
+            }
+        }
+        let notes: Vec<_> = unused.iter().map(|(path, why)| format!("{path:?} {why}")).collect();
+        let Some(table) = newest(&candidates)? else {
+            refuse!("none of these is a member of a vafs array: {}", notes.join("; "));
+        };
+        candidates.retain(|candidate| {
+            let is_seated =
+                table.seats.get(&candidate.slot).map(|seat| seat.identity) == candidate.identity();
+            if !is_seated {
+                tracing::warn!("{:?} was replaced or removed, and is left alone", candidate.path());
+            }
+            is_seated
+        });
+        check_distinct(&candidates)?;
+        if purpose == Purpose::Serve {
+            candidates.retain(|it| {
+                table.seats.get(&it.slot).is_some_and(|seat| seat.standing != Standing::Failed)
+            });
+        }
+        let present: Slots = candidates.iter().map(|candidate| candidate.slot).collect();
+        let read_only = match purpose {
+            Purpose::Examine => Some("it is not mounted".into()),
+            _ => judge(&table, present, &notes, options)?,
+        };
+        let mut members = Self::new(table, options, read_only);
+        *members.watch.get_mut() = Watch::new(paths);
+        for candidate in candidates {
+            members.take_in(candidate)?;
+        }
+        if members.read_only().is_none() && members.down_after_admission() > members.tolerance() {
+            members.refuse_changes_as_stale();
+        }
+        for (slot, seat) in &members.table().seats {
+            if !present.has(*slot) && seat.takes_changes() && purpose != Purpose::Examine {
+                members.note(
+                    Happening::Failure,
+                    Some(*slot),
+                    format!("{slot} ({:?}) is missing", seat.path),
+                );
+            }
+        }
+        members.measure_space();
+        Ok(members)
+    }
+
+    fn new(table: Superblock, options: &Options, read_only: Option<String>) -> Self {
+        // A subfile may take two descriptors, and shelves and checkpoints need some as well.
+        let descriptors =
+            getrlimit(Resource::Nofile).current.map_or(usize::MAX, |limit| limit as usize);
+        let members = Self {
+            options: options.clone(),
+            array: table.array,
+            grain: table.grain,
+            read_only: read_only.map(Into::into).unwrap_or_default(),
+            meters: Default::default(),
+            open_files: (descriptors / table.seats.len().max(8) / 8).clamp(2, 128),
+            disks: Default::default(),
+            attached: 0.into(),
+            erred: 0.into(),
+            unsettled: (!table.settled).into(),
+            history: Mutex::new(History::of(&table)),
+            space: Mutex::default(),
+            watch: Mutex::default(),
+            random: Mutex::new(options.seed.map_or_else(fastrand::Rng::new, |seed| {
+                fastrand::Rng::with_seed(seed ^ table.log_nonce ^ table.epoch << 32)
+            })),
+            ticks: (table.checkpoint << 10).into(),
+            table: RwLock::new(Arc::new(table)),
+        };
+        for (slot, seat) in &members.table().seats {
+            members.meters[slot.index()].checksum_errors.store(seat.checksum_errors, Relaxed);
+            members.meters[slot.index()].io_errors.store(seat.io_errors, Relaxed);
+        }
+        members
+    }
+
+    /// A member that is out but has missed nothing is as good as any once it is admitted.
+    fn down_after_admission(&self) -> usize {
+        let table = self.table();
+        let whole = table.slots(|seat| seat.standing == Standing::Ok || seat.missed.is_empty());
+        table.seats.len() - (whole & self.attached()).len()
+    }
+
+    pub fn refuse_changes_as_stale(&self) {
+        self.read_only.get_or_init(|| TOO_STALE.into());
+    }
+}
+
+const TOO_STALE: &str = "too many members are absent or stale, so some files may not be readable; bring the absent ones back and mount again";
+
+/// The table that all candidates answer to.
+fn newest(candidates: &[Candidate]) -> Result<Option<Superblock>> {
+    let rank =
+        |it: &&Candidate| (it.superblock.epoch, it.superblock.settled, it.superblock.checkpoint);
+    let Some(leader) = candidates.iter().max_by_key(rank) else { return Ok(None) };
+    let kin = |it: &&Candidate| {
+        candidates.iter().filter(|other| other.superblock.array == it.superblock.array).count()
+    };
+    let (most, least) =
+        (candidates.iter().rev().max_by_key(kin), candidates.iter().rev().min_by_key(kin));
+    let foreign = least
+        .into_iter()
+        .chain(candidates)
+        .find(|it| most.is_some_and(|most| most.superblock.array != it.superblock.array));
+    if let (Some(most), Some(foreign)) = (most, foreign) {
+        refuse!(
+            "{:?} belongs to another array than {:?}; leave it out",
+            foreign.path(),
+            most.path()
+        );
+    }
+    if let Some(forked) = candidates.iter().find(|it| it.has_forked_from(&leader.superblock)) {
+        refuse!(
+            "{:?} and {:?} were each written without the other, and are never merged; mount the \
+             side to keep by itself, empty the other side, and run `vafs rebuild`",
+            leader.path(),
+            forked.path()
+        );
+    }
+    Ok(Some(leader.superblock.clone()))
+}
+
+fn check_distinct(candidates: &[Candidate]) -> Result<()> {
+    for (index, candidate) in candidates.iter().enumerate() {
+        if let Some(twin) = candidates[..index].iter().find(|other| other.slot == candidate.slot) {
+            refuse!(
+                "{:?} and {:?} are copies of the same {}; give only one",
+                twin.path(),
+                candidate.path(),
+                twin.slot
+            );
+        }
+    }
+    Ok(())
+}
+
+/// Refuses too few members, and otherwise says why they may not be written, if so.
+fn judge(
+    table: &Superblock,
+    present: Slots,
+    notes: &[String],
+    options: &Options,
+) -> Result<Option<String>> {
+    let absent = table.slots(|_| true) - present;
+    if absent.len() > table.weakest_parity.into() {
+        let describe = |slot: Slot| {
+            let seat = &table.seats[&slot];
+            let state =
+                if seat.standing == Standing::Failed { "was failed by hand" } else { "is missing" };
+            format!("{slot} ({:?}) {state}", seat.path)
+        };
+        refuse!(
+            "too few members: {} of {} are usable and {} are needed: {}. Bring them back (`vafs \
+             rebuild` takes back failed ones), or copy out what is left with `vafs salvage`",
+            present.len(),
+            table.seats.len(),
+            table.seats.len() - usize::from(table.weakest_parity),
+            absent.iter().map(describe).chain(notes.iter().cloned()).collect::<Vec<_>>().join("; ")
+        );
+    }
+    let may_be_old = present.len() * 2 <= table.seats.len()
+        && !(absent & table.slots(|seat| seat.takes_changes())).is_empty();
+    Ok(if options.read_only {
+        Some(
+            if may_be_old {
+                "it was opened read-only, and the data may be old"
+            } else {
+                "it was opened read-only"
+            }
+            .into(),
+        )
+    } else if table.features.read_only != 0 {
+        Some("it uses a feature that this vafs can read but not write".into())
+    } else if may_be_old && !options.force {
+        Some("the absent members may have gone on without these, so the data may be old; writing takes --force".into())
+    } else {
+        None
+    })
+}

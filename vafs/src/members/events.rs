@@ -1,0 +1,137 @@
+//! What happened to the array, and which files are damaged. Both ride in the superblock.
+
+use super::Members;
+use crate::format::superblock::Superblock;
+use crate::status::Event;
+use crate::words::{Id, Slot};
+use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::Relaxed;
+
+/// These bounds keep the superblock within its space.
+const MAX_EVENTS: usize = 64;
+const MAX_DAMAGED: usize = 100;
+const MAX_TEXT_BYTES: usize = 512;
+/// Events that come in floods are told once in this many seconds.
+const QUIET_SECONDS: i64 = 60;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Happening {
+    Failure,
+    Return,
+    Repair,
+    Damage,
+    Stray,
+    Completion,
+    LowSpace,
+}
+
+#[derive(Default)]
+pub struct History {
+    events: Vec<Event>,
+    damaged: BTreeMap<u64, String>,
+    unsaved: bool,
+}
+
+impl History {
+    pub fn of(superblock: &Superblock) -> Self {
+        Self {
+            events: superblock.events.clone(),
+            damaged: superblock.damaged.clone(),
+            unsaved: false,
+        }
+    }
+
+    pub fn save(&mut self, superblock: &mut Superblock) {
+        (superblock.events, superblock.damaged) = (self.events.clone(), self.damaged.clone());
+        self.unsaved = false;
+    }
+}
+
+fn shortened(mut text: String) -> String {
+    text.truncate(text.floor_char_boundary(MAX_TEXT_BYTES));
+    text
+}
+
+impl Members {
+    pub fn note(&self, what: Happening, slot: Option<Slot>, message: String) {
+        let (kind, floods) = match what {
+            Happening::Failure => ("failure", false),
+            Happening::Return => ("return", false),
+            Happening::Repair => ("repair", true),
+            Happening::Damage => ("damage", true),
+            Happening::Stray => ("stray", true),
+            Happening::Completion => ("completion", false),
+            Happening::LowSpace => ("low-space", true),
+        };
+        let (time, member) = (self.now().seconds, slot.map(Slot::number));
+        let event = Event { time, kind: kind.into(), member, message: shortened(message) };
+        let mut history = self.history.lock();
+        let repeats = |old: &Event| {
+            old.kind == kind
+                && old.member == member
+                && time.abs_diff(old.time) < QUIET_SECONDS as u64
+        };
+        history.unsaved = true;
+        if floods && history.events.iter().any(repeats) {
+            return;
+        }
+        if history.events.len() >= MAX_EVENTS {
+            history.events.remove(0);
+        }
+        history.events.push(event.clone());
+        drop(history);
+        match what {
+            Happening::Return | Happening::Completion => tracing::info!("{}", event.message),
+            _ => tracing::warn!("{}", event.message),
+        }
+        self.options.listener.iter().for_each(|listener| listener(&event));
+    }
+
+    /// Counts things that a member should have had right, and had wrong.
+    pub fn note_rot(&self, slot: Slot, id: Id, count: u64) {
+        if count > 0 && self.current_for(id).has(slot) {
+            self.meters[slot.index()].checksum_errors.fetch_add(count, Relaxed);
+            let message =
+                format!("{slot} holds a bad copy of part of inode {}; the others serve it", id.0);
+            self.note(Happening::Repair, Some(slot), message);
+        }
+    }
+
+    /// Lists an object as damaged, or gives its path once that is known.
+    pub fn note_damage(&self, id: Id, path: Option<String>) {
+        let mut history = self.history.lock();
+        let is_new = !history.damaged.contains_key(&id.0);
+        if is_new && history.damaged.len() >= MAX_DAMAGED {
+            return;
+        }
+        let known = history.damaged.entry(id.0).or_default();
+        if let Some(path) = path {
+            *known = shortened(path);
+            history.unsaved = true;
+        }
+        drop(history);
+        if is_new {
+            let message =
+                format!("part of inode {} cannot be recovered; `vafs status` names the file", id.0);
+            self.note(Happening::Damage, None, message);
+        }
+    }
+
+    pub fn clear_damage(&self, id: Id) {
+        let mut history = self.history.lock();
+        history.unsaved |= history.damaged.remove(&id.0).is_some();
+    }
+
+    /// The damaged objects, each with its path, which is empty until it has been looked for.
+    pub fn damaged(&self) -> BTreeMap<u64, String> {
+        self.history.lock().damaged.clone()
+    }
+
+    pub fn events(&self) -> Vec<Event> {
+        self.history.lock().events.clone()
+    }
+
+    pub fn has_unsaved_history(&self) -> bool {
+        self.history.lock().unsaved
+    }
+}

@@ -1,0 +1,213 @@
+//! Looks at a directory to see what it is. Writes nothing.
+
+use super::disk::{HOME, OBJECTS};
+use super::furnish::{LOG, MARK, MARK_LINK, SUPERBLOCKS};
+use crate::block::BLOCK_BYTES;
+use crate::error::{Error, Result, found, is_shortage, refuse};
+use crate::format::record::Stamp;
+use crate::format::superblock::{Copy, FORMAT_VERSION, Standing, Superblock};
+use crate::options::Options;
+use crate::words::Slot;
+use member_fs::{Access, Caching, Handle, Store};
+use std::io::{self, ErrorKind, IoSliceMut};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+pub const LOST_AND_FOUND: &str = "lost+found";
+
+pub enum Probe {
+    /// It cannot be opened or does not answer.
+    Absent(io::Error),
+    /// It holds nothing, or only the start of a member that was never finished.
+    Empty(Arc<dyn Store>),
+    /// It holds somebody's files.
+    Foreign,
+    /// It was a member, but has lost its log or both superblocks.
+    Broken(Arc<dyn Store>),
+    Member(Candidate),
+}
+
+/// A member, locked but not yet in use.
+pub struct Candidate {
+    pub store: Arc<dyn Store>,
+    pub home: Handle,
+    pub log: Handle,
+    pub slot: Slot,
+    /// The newer copy.
+    pub superblock: Superblock,
+    /// The older copy, if it is intact.
+    pub older: Option<Superblock>,
+    /// It was copied by something that drops xattrs or hard links.
+    pub is_bare: bool,
+}
+
+impl Candidate {
+    pub fn path(&self) -> &Path {
+        &self.store.location().path
+    }
+
+    pub fn identity(&self) -> Option<u64> {
+        self.superblock.seats.get(&self.slot).map(|seat| seat.identity)
+    }
+
+    /// Whether it went on by itself after `table` lost sight of it, leaving out all who stayed.
+    pub fn has_forked_from(&self, table: &Superblock) -> bool {
+        let own = [&self.superblock].into_iter().chain(&self.older).find(|copy| copy.settled);
+        let (Some(own), Some(seat)) = (own, table.seats.get(&self.slot)) else { return false };
+        let stayed = table.slots(|seat| seat.standing == Standing::Ok);
+        let with_it = own.seats.iter().filter(|(slot, seat)| {
+            seat.takes_changes()
+                && table.seats.get(slot).is_some_and(|now| now.identity == seat.identity)
+        });
+        let took_part = own.seats.get(&self.slot).is_some_and(|seat| seat.takes_changes());
+        took_part
+            && !seat.takes_changes()
+            && own.epoch > seat.left_epoch
+            && !with_it.into_iter().any(|(&slot, _)| stayed.has(slot))
+    }
+}
+
+/// Probes all paths at once. One that does not answer by the deadline counts as absent.
+pub fn probe_all(paths: &[PathBuf], options: &Options, access: Access) -> Result<Vec<Probe>> {
+    if options.seed.is_some() {
+        return paths.iter().map(|path| probe(path, options, access)).collect();
+    }
+    let deadline = std::time::Instant::now() + options.deadline;
+    let start = |path: &PathBuf| {
+        let ((sender, receiver), path, options) =
+            (crossbeam::channel::bounded(1), path.clone(), options.clone());
+        std::thread::spawn(move || _ = sender.send(probe(&path, &options, access)));
+        receiver
+    };
+    let answers: Vec<_> = paths.iter().map(start).collect();
+    let silent = |_| Ok(Probe::Absent(ErrorKind::TimedOut.into()));
+    // Every answer is awaited before any is judged, so that no lock outlives a refusal.
+    let probes: Vec<_> =
+        answers.iter().map(|it| it.recv_deadline(deadline).unwrap_or_else(silent)).collect();
+    probes.into_iter().collect()
+}
+
+/// Refuses paths that are the same directory or lie inside one another.
+pub fn check_apart(paths: &[PathBuf], options: &Options) -> Result<()> {
+    let real = |path: &PathBuf| Some(options.disks.open(path).ok()?.location().path.clone());
+    let known: Vec<_> = paths.iter().filter_map(|path| Some((path, real(path)?))).collect();
+    for (index, (path, real)) in known.iter().enumerate() {
+        for (other, other_real) in &known[..index] {
+            if real == other_real {
+                refuse!("{other:?} and {path:?} are the same directory; give each disk once");
+            } else if real.starts_with(other_real) || other_real.starts_with(real) {
+                refuse!(
+                    "{other:?} and {path:?} lie inside one another; each member needs a directory of its own"
+                );
+            }
+        }
+    }
+    Ok(())
+}
+
+fn probe(path: &Path, options: &Options, access: Access) -> Result<Probe> {
+    match options.disks.open(path).and_then(|store| examine(store, access)) {
+        Ok(Ok(probe)) => Ok(probe),
+        Ok(Err(version)) => refuse!(
+            "{path:?} has format version {version} or a feature that this vafs (version \
+             {FORMAT_VERSION}) does not know; it was left untouched, and needs a newer vafs"
+        ),
+        Err(error) => match error.kind() {
+            ErrorKind::WouldBlock => Err(Error::InUse(path.to_owned())),
+            ErrorKind::PermissionDenied | ErrorKind::NotADirectory => Err(Error::at(path)(error)),
+            _ if is_shortage(&error) => Err(Error::at(path)(error)),
+            _ => Ok(Probe::Absent(error)),
+        },
+    }
+}
+
+/// The inner error is a format version that this code does not know.
+fn examine(store: Arc<dyn Store>, access: Access) -> io::Result<std::result::Result<Probe, u64>> {
+    let root = store.root();
+    let holds_more = || {
+        Ok::<_, io::Error>(
+            store.list(&root)?.iter().any(|name| name != HOME && name != LOST_AND_FOUND),
+        )
+    };
+    let Some(home) = found(store.open_dir(&root, HOME.as_ref()))? else {
+        let is_empty = store.list(&root)?.iter().all(|name| name == LOST_AND_FOUND);
+        return Ok(Ok(if is_empty { Probe::Empty(store) } else { Probe::Foreign }));
+    };
+    let log = found(store.open_file(&home, LOG.as_ref(), access))?;
+    log.iter().try_for_each(|log| store.lock(log))?;
+    let (mut copies, mut unreadable) = (Vec::new(), None);
+    for name in SUPERBLOCKS {
+        match read_copy(&*store, &home, name, access) {
+            Ok(Some(Copy::Known { slot, superblock })) => copies.push((slot, *superblock)),
+            Ok(Some(Copy::Unknown { version })) => return Ok(Err(version)),
+            Ok(None) => {}
+            Err(error) => unreadable = Some(error),
+        }
+    }
+    copies.sort_by_key(|(_, copy)| copy.epoch);
+    match (copies.pop(), log, unreadable) {
+        (Some((slot, superblock)), Some(log), _) => {
+            let stamp = Stamp { array: superblock.array, slot };
+            let links =
+                found(store.stat_at(&home, MARK_LINK.as_ref()))?.map_or(0, |stat| stat.links);
+            let is_bare = links < 2 || !is_marked(&*store, stamp);
+            let older = copies.pop().map(|copy| copy.1);
+            Ok(Ok(Probe::Member(Candidate { store, home, log, slot, superblock, older, is_bare })))
+        }
+        (None, _, Some(error)) => Err(error),
+        (None, _, None) if !holds_more()? && is_unfinished(&*store, &home)? => {
+            Ok(Ok(Probe::Empty(store)))
+        }
+        _ => Ok(Ok(Probe::Broken(store))),
+    }
+}
+
+fn is_unfinished(store: &dyn Store, home: &Handle) -> io::Result<bool> {
+    let ours = [LOG, MARK, MARK_LINK, super::disk::RESERVE, SUPERBLOCKS[0], SUPERBLOCKS[1]];
+    let names = store.list(home)?;
+    Ok(!names.iter().any(|name| name == OBJECTS)
+        && names.iter().all(|name| ours.iter().any(|it| name == it)))
+}
+
+/// Whether a store bears the mark of this member of this array.
+pub fn is_marked(store: &dyn Store, stamp: Stamp) -> bool {
+    let record = store
+        .open_dir(&store.root(), HOME.as_ref())
+        .and_then(|home| store.record_at(&home, MARK.as_ref()));
+    record.ok().flatten().is_some_and(|record| stamp.owner(&record).is_some())
+}
+
+fn read_copy(
+    store: &dyn Store,
+    home: &Handle,
+    name: &str,
+    access: Access,
+) -> io::Result<Option<Copy>> {
+    let Some(file) = found(store.open_file(home, name.as_ref(), Access::Read))? else {
+        return Ok(None);
+    };
+    if access != Access::Read {
+        // A killed process may have left this copy unsynced, and the other is overwritten next.
+        store.sync_data(&file)?;
+    }
+    let read = |len| {
+        let mut bytes = vec![0; len];
+        store.read(&file, 0, &mut [IoSliceMut::new(&mut bytes)], Caching::Keep).map(|_| bytes)
+    };
+    let Some(len) = Superblock::len(&read(BLOCK_BYTES)?) else { return Ok(None) };
+    Ok(Superblock::decode(&read(len)?))
+}
+
+/// Opens a directory that is to become a member.
+pub fn claim(path: &Path, options: &Options) -> Result<Arc<dyn Store>> {
+    match probe_all(&[path.to_owned()], options, Access::Read)?.pop() {
+        Some(Probe::Empty(store)) => Ok(store),
+        Some(Probe::Absent(error)) => Err(Error::at(path)(error)),
+        Some(Probe::Member(_) | Probe::Broken(_)) => {
+            refuse!(
+                "{path:?} already belongs to a vafs array; a new member needs an empty directory"
+            )
+        }
+        _ => refuse!("{path:?} is not empty; a new member needs an empty directory"),
+    }
+}

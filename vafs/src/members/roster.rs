@@ -1,0 +1,163 @@
+//! Changes the superblock on all members as one step. The caller holds the commit lock.
+//!
+//! An update is written twice, and nothing acts on it before the second round is durable. So
+//! whatever was acted on has a higher epoch, on every member in use, than anything that was not.
+
+use super::furnish::SUPERBLOCKS;
+use super::{Disk, Members};
+use crate::error::{Error, Result};
+use crate::format::superblock::{Standing, Superblock, coarsen};
+use crate::words::{Slot, Slots};
+use member_fs::{Access, Caching};
+use rustix::io::Errno;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+/// The ranges of ids that a superblock holds at most: of missed changes, and of orphans.
+const MAX_MISSED_RANGES: usize = 6000;
+const MAX_ORPHAN_RANGES: usize = 500;
+
+/// Writes over the older copy, so that a torn write leaves the newer.
+fn write_copy(disk: &Disk, superblock: &Superblock, copy: u64) -> io::Result<()> {
+    let name = SUPERBLOCKS[(copy % 2) as usize];
+    let file = disk.io()?.open_file(&disk.home, name.as_ref(), Access::Create)?;
+    let is_new = disk.io()?.stat(&file)?.len_bytes == 0;
+    disk.write(&file, 0, [&superblock.encode(disk.stamp.slot)[..]], Caching::Keep)?;
+    disk.io()?.sync_data(&file)?;
+    if is_new {
+        disk.io()?.sync(&disk.home)?;
+    }
+    disk.epoch.store(superblock.epoch, Relaxed);
+    Ok(())
+}
+
+impl Members {
+    /// How many members are absent, failed or stale.
+    pub fn down(&self) -> usize {
+        self.table.read().seats.len() - self.sound().len()
+    }
+
+    pub fn tolerance(&self) -> usize {
+        self.table.read().weakest_parity.into()
+    }
+
+    /// Fails unless a change made now could be made durable with the promised safety.
+    pub fn writable(&self) -> Result<()> {
+        if self.read_only().is_some() {
+            return Err(Errno::ROFS.into());
+        }
+        let (down, tolerance) = (self.down(), self.tolerance());
+        if down > tolerance {
+            return Err(Error::Halted(format!(
+                "{down} members are absent, failed or stale, and the array outlives {tolerance}; \
+                 it takes no changes until enough of them are back"
+            )));
+        }
+        Ok(())
+    }
+
+    /// Whether the members' table is out of date about who is in use.
+    pub fn is_unsettled(&self) -> bool {
+        self.unsettled.load(Relaxed) || !self.lost().is_empty()
+    }
+
+    fn lost(&self) -> Slots {
+        self.table.read().slots(|seat| seat.takes_changes()) - self.attached()
+    }
+
+    /// Marks every detached member as out, durably. This precedes any acknowledgement of a change
+    /// that they missed. Past the tolerance nobody is marked, as nothing is acknowledged.
+    pub fn settle(&self) -> Result<()> {
+        self.writable()?;
+        if self.is_unsettled() { self.update(|_| {}) } else { Ok(()) }
+    }
+
+    /// If this fails after `edit` has run, the edit stands and the next `settle` writes it.
+    pub fn update(&self, edit: impl FnOnce(&mut Superblock)) -> Result<()> {
+        self.mark_lost()?;
+        self.amend(edit);
+        self.write_out(Self::mark_lost)
+    }
+
+    /// An update that is made even with too many members down. It marks nobody by itself.
+    pub fn update_regardless(&self, edit: impl FnOnce(&mut Superblock)) -> Result<()> {
+        if self.read_only().is_some() {
+            return Err(Errno::ROFS.into());
+        }
+        self.amend(edit);
+        self.write_out(|members| members.mark_lost().or(Ok(())))
+    }
+
+    /// Changes the table in memory.
+    pub(super) fn amend(&self, edit: impl FnOnce(&mut Superblock)) {
+        let mut next = Superblock::clone(&self.table());
+        edit(&mut next);
+        let share = MAX_MISSED_RANGES / next.slots(|seat| !seat.missed.is_empty()).len().max(1);
+        for (slot, seat) in &mut next.seats {
+            coarsen(&mut seat.missed, share);
+            let meter = &self.meters[slot.index()];
+            seat.checksum_errors = meter.checksum_errors.load(Relaxed);
+            seat.io_errors = meter.io_errors.load(Relaxed);
+        }
+        coarsen(&mut next.orphans, MAX_ORPHAN_RANGES);
+        self.history.lock().save(&mut next);
+        self.unsettled.store(true, Relaxed);
+        *self.table.write() = Arc::new(next);
+    }
+
+    fn mark_lost(&self) -> Result<()> {
+        // Read before the check: one that goes in between must not be marked past the tolerance.
+        let lost = self.lost();
+        self.writable()?;
+        if !lost.is_empty() {
+            self.amend(|table| lost.iter().for_each(|slot| take_out(table, slot, Standing::Out)));
+        }
+        Ok(())
+    }
+
+    fn write_out(&self, mark_lost: impl Fn(&Self) -> Result<()>) -> Result<()> {
+        loop {
+            mark_lost(self)?;
+            let writers = self.writers();
+            let epoch = self.table().epoch;
+            let lags = |&slot: &Slot| {
+                self.disk(slot).is_some_and(|disk| disk.epoch.load(Relaxed) != epoch)
+            };
+            // Levelling first keeps all members in use within one epoch of each other, so that
+            // one that lags by more is known to be an old backup. It must not pass an amendment
+            // off as settled.
+            self.amend(|table| table.settled = false);
+            self.level(writers.iter().filter(lags).collect())?;
+            for settled in [false, true] {
+                if self.writers() == writers {
+                    self.amend(|table| (table.epoch, table.settled) = (table.epoch + 1, settled));
+                    self.level(writers)?;
+                }
+            }
+            if self.writers() == writers {
+                self.unsettled.store(false, Relaxed);
+                return Ok(());
+            }
+        }
+    }
+
+    /// Gives members the table as it is.
+    pub(super) fn level(&self, slots: Slots) -> Result<()> {
+        let table = self.table();
+        self.write_each(slots, move |disk| write_copy(disk, &table, table.epoch))
+    }
+}
+
+/// Records that a member stops taking changes.
+pub fn take_out(table: &mut Superblock, slot: Slot, standing: Standing) {
+    let (checkpoint, epoch) = (table.checkpoint, table.epoch);
+    let Some(seat) = table.seats.get_mut(&slot) else { return };
+    if seat.standing == Standing::Ok && seat.missed.is_empty() {
+        seat.since = checkpoint;
+    }
+    if seat.takes_changes() {
+        seat.left_epoch = epoch;
+    }
+    (seat.standing, seat.partial) = (standing, Default::default());
+}

@@ -1,0 +1,252 @@
+//! How much room each member has, what is promised of it already, and where new data should go.
+//!
+//! Space is taken here when a change is accepted, long before it reaches the members.
+
+use super::{Happening, Lane, Members};
+use crate::error::Result;
+use crate::status::Capacity;
+use crate::words::{Id, MAX_MEMBERS, Size, Slot, Slots};
+use member_fs::Space;
+use rustix::io::Errno;
+use smallvec::SmallVec;
+use std::time::{Duration, Instant};
+
+const MEASUREMENT_LIFE: Duration = Duration::from_secs(1);
+/// A member with this share of the room of the roomiest that limit the array takes every segment.
+const EVEN_ENOUGH: f64 = 0.9;
+const SPARE_INODES: u64 = 16;
+
+/// Bytes, by slot.
+pub type Tally = [u64; MAX_MEMBERS];
+
+/// How deep into the margin a change may reach.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Need {
+    Data,
+    /// Names and directories, which need room on every member, even on one that is full of data.
+    Names,
+    /// A change that frees space in the end. It is never refused.
+    Relief,
+}
+
+#[derive(Default)]
+pub struct Ledger {
+    measured: [Option<(u64, Space)>; MAX_MEMBERS],
+    measured_at: Option<Instant>,
+    /// Running totals. Their difference is promised and not yet on the member.
+    taken: Tally,
+    landed: Tally,
+    inodes_taken: u64,
+    inodes_landed: u64,
+    /// How much of a segment each member is owed, for members that take only some.
+    owed: [f64; MAX_MEMBERS],
+    is_low: bool,
+}
+
+/// The promises made up to some moment.
+#[derive(Clone, Copy, Default)]
+pub struct Promises(Tally, u64);
+
+impl Ledger {
+    /// Members on one filesystem share its space evenly. One that was never seen is taken to be
+    /// like the fullest.
+    fn share(&self, slot: Slot, bytes: impl Fn(&Space, u64) -> u64 + Copy) -> u64 {
+        let Some((device, space)) = &self.measured[slot.index()] else {
+            let seen = Slots::ALL.iter().filter(|other| self.measured[other.index()].is_some());
+            return seen.map(|other| self.share(other, bytes)).min().unwrap_or(0);
+        };
+        let mates =
+            (0..MAX_MEMBERS).filter(|&i| self.measured[i].is_some_and(|it| it.0 == *device));
+        let (count, promised) =
+            mates.fold((0, 0), |(n, sum), i| (n + 1, sum + self.taken[i] - self.landed[i]));
+        bytes(space, promised) / count
+    }
+
+    fn room(&self, slot: Slot, need: Need) -> u64 {
+        self.share(slot, |space, promised| {
+            let margin =
+                (space.total_bytes / 100).clamp(1 << 20, 256 << 20).min(space.total_bytes / 8);
+            space
+                .free_bytes
+                .saturating_sub(promised + if need == Need::Data { margin } else { margin / 4 })
+        })
+    }
+
+    fn free_inodes(&self, slots: Slots) -> u64 {
+        let promised = self.inodes_taken - self.inodes_landed + SPARE_INODES;
+        let free = slots.iter().map(|slot| self.share(slot, |space, _| space.free_inodes)).min();
+        free.unwrap_or(0).saturating_sub(promised)
+    }
+}
+
+/// The data that fits on members of these sizes: all but the `parity` largest.
+pub fn data_capacity(sizes: impl Iterator<Item = u64>, parity: usize) -> u64 {
+    let mut sizes: Vec<u64> = sizes.collect();
+    sizes.sort_unstable();
+    sizes.iter().rev().skip(parity).sum()
+}
+
+impl Members {
+    pub fn measure_space(&self) {
+        let asked: Slots = self.attached().iter().filter(|&slot| !self.is_slow(slot)).collect();
+        let start = |slot| {
+            self.start(slot, Lane::Urgent, |disk| Ok((disk.location().device, disk.io()?.space()?)))
+        };
+        let tickets: Vec<_> = asked.iter().map(start).collect();
+        let answers: Vec<_> = tickets
+            .into_iter()
+            .filter_map(|it| Some((it.slot, self.wait(it, false).ok()?.ok()?)))
+            .collect();
+        let seated = self.table().slots(|_| true);
+        let mut ledger = self.space.lock();
+        answers.into_iter().for_each(|(slot, answer)| ledger.measured[slot.index()] = Some(answer));
+        (Slots::ALL - seated).iter().for_each(|slot| ledger.measured[slot.index()] = None);
+        ledger.measured_at = Some(Instant::now());
+        drop(ledger);
+        let Capacity { total_bytes, free_bytes, .. } = self.capacity();
+        // Two thresholds, so that hovering about one does not raise an event each time.
+        let was_low = self.space.lock().is_low;
+        let is_low = free_bytes < total_bytes / if was_low { 10 } else { 20 };
+        self.space.lock().is_low = is_low;
+        if is_low && !was_low && self.read_only().is_none() {
+            self.note(
+                Happening::LowSpace,
+                None,
+                format!("only {} of {} is free", Size(free_bytes), Size(total_bytes)),
+            );
+        }
+    }
+
+    /// Other programs use the members' filesystems too, so a measurement goes out of date.
+    pub fn refresh_space(&self) {
+        let mut ledger = self.space.lock();
+        if self.is_threaded() && ledger.measured_at.is_none_or(|at| at.elapsed() > MEASUREMENT_LIFE)
+        {
+            ledger.measured_at = Some(Instant::now());
+            drop(ledger);
+            self.measure_space();
+        }
+    }
+
+    pub fn space_of(&self, slot: Slot) -> Option<Space> {
+        self.space.lock().measured[slot.index()].map(|it| it.1)
+    }
+
+    pub fn room(&self, slot: Slot, need: Need) -> u64 {
+        self.space.lock().room(slot, need)
+    }
+
+    /// The members that new layouts may name.
+    pub fn staying(&self) -> Slots {
+        self.table.read().slots(|seat| !seat.leaving)
+    }
+
+    pub fn parity(&self) -> usize {
+        self.table.read().parity.into()
+    }
+
+    pub fn capacity(&self) -> Capacity {
+        let (staying, parity, ledger) = (self.staying(), self.parity(), self.space.lock());
+        let sizes = staying.iter().map(|slot| ledger.share(slot, |space, _| space.total_bytes));
+        Capacity {
+            total_bytes: data_capacity(sizes, parity),
+            free_bytes: data_capacity(
+                staying.iter().map(|slot| ledger.room(slot, Need::Data)),
+                parity,
+            ),
+            free_inodes: ledger.free_inodes(staying).min(1 << 40),
+        }
+    }
+
+    /// Promises bytes on members, and inodes on each, or fails with `ENOSPC` and promises nothing.
+    pub fn take_space(&self, bytes: &Tally, inodes: u64, need: Need) -> Result<()> {
+        let (writers, mut ledger) = (self.writers(), self.space.lock());
+        let lacks =
+            |slot: Slot| bytes[slot.index()] > 0 && bytes[slot.index()] > ledger.room(slot, need);
+        if need != Need::Relief
+            && (writers.iter().any(lacks) || inodes > 0 && inodes > ledger.free_inodes(writers))
+        {
+            return Err(Errno::NOSPC.into());
+        }
+        writers.iter().for_each(|slot| ledger.taken[slot.index()] += bytes[slot.index()]);
+        ledger.inodes_taken += inodes;
+        Ok(())
+    }
+
+    pub fn take_space_on(&self, slots: Slots, bytes: u64, inodes: u64, need: Need) -> Result<()> {
+        self.take_space(
+            &std::array::from_fn(|i| if slots.has(Slot(i as u8)) { bytes } else { 0 }),
+            inodes,
+            need,
+        )
+    }
+
+    pub fn promises(&self) -> Promises {
+        let ledger = self.space.lock();
+        Promises(ledger.taken, ledger.inodes_taken)
+    }
+
+    /// Of the promises given, these bytes, or else all, are on the members now.
+    pub fn keep_promises(&self, promises: Promises, bytes: Option<&Tally>) {
+        self.measure_space();
+        let mut ledger = self.space.lock();
+        for (index, landed) in ledger.landed.iter_mut().enumerate() {
+            let kept = bytes.map_or(u64::MAX, |bytes| *landed + bytes[index]);
+            *landed = kept.min(promises.0[index]).max(*landed);
+        }
+        if bytes.is_none() {
+            ledger.inodes_landed = ledger.inodes_landed.max(promises.1);
+        }
+    }
+
+    /// The M+1 members for a small object: sound ones with room first, and among those by turns
+    /// that favour the emptier.
+    pub fn choose_homes(&self, id: Id) -> Slots {
+        let (staying, sound, count) = (self.staying(), self.sound(), self.parity() + 1);
+        let ledger = self.space.lock();
+        let mut rooms: SmallVec<[(Slot, u64); 16]> =
+            staying.iter().map(|slot| (slot, ledger.room(slot, Need::Data))).collect();
+        drop(ledger);
+        let mut random = fastrand::Rng::with_seed(id.0);
+        // Weighted sampling without replacement, after Efraimidis and Spirakis.
+        let mut draw = |room: u64| (-(1.0 - random.f64()).ln() / (room as f64 + 1.0)).to_bits();
+        rooms.sort_by_cached_key(|&(slot, room)| (room < 1 << 16, !sound.has(slot), draw(room)));
+        rooms.iter().take(count).map(|it| it.0).collect()
+    }
+
+    /// Those that have room for more data.
+    pub fn with_room(&self, bytes: u64) -> Slots {
+        let (staying, ledger) = (self.staying(), self.space.lock());
+        staying.iter().filter(|&slot| ledger.room(slot, Need::Data) >= bytes).collect()
+    }
+
+    /// The members for a new segment that is to hold `bytes`.
+    ///
+    /// The M+1 roomiest limit the array, so they take part in every segment. Unless `widest`, each
+    /// of the others takes part in proportion to its room, so that all fill together. A segment
+    /// that moves will give back `freed` bytes on some members, and may borrow that from the margin.
+    pub fn choose_stripe(&self, bytes: u64, widest: bool, freed: (Slots, u64)) -> Result<Slots> {
+        let (staying, parity, mut ledger) = (self.staying(), self.parity(), self.space.lock());
+        let lent = |slot| if freed.0.has(slot) { freed.1 } else { 0 };
+        let room =
+            |slot| ledger.room(slot, Need::Names).min(ledger.room(slot, Need::Data) + lent(slot));
+        let mut rooms: Vec<_> = staying.iter().map(|slot| (slot, room(slot))).collect();
+        rooms.sort_by_key(|&(_, room)| std::cmp::Reverse(room));
+        let fits = |width: &usize| rooms[width - 1].1 >= bytes.div_ceil((width - parity) as u64);
+        let width = (parity + 1..=rooms.len()).rev().find(fits).ok_or(Errno::NOSPC)?;
+        let limit = rooms[parity].1.max(1) as f64;
+        let takes_part = |&&(slot, room): &&(Slot, u64)| {
+            let (share, owed) = (room as f64 / limit, &mut ledger.owed[slot.index()]);
+            *owed += if widest || share >= EVEN_ENOUGH { 1.0 } else { share };
+            let is_due = *owed >= 0.5;
+            *owed -= f64::from(u8::from(is_due));
+            is_due
+        };
+        let chosen: Vec<_> = rooms[..width].iter().filter(takes_part).collect();
+        let share = bytes.div_ceil(chosen.len().saturating_sub(parity).max(1) as u64);
+        Ok(match chosen.len() > parity && chosen.iter().all(|it| it.1 >= share) {
+            true => chosen.iter().map(|it| it.0).collect(),
+            false => rooms[..width].iter().map(|it| it.0).collect(),
+        })
+    }
+}

@@ -1,0 +1,215 @@
+//! Gathers changes into batches, each of which becomes one commit.
+//!
+//! An operation locks its objects and then joins the open batch as a [`Step`]. A commit closes the
+//! batch, waits for its steps and seals its objects one by one. A later step that gets to such an
+//! object first seals it itself. So a commit is a cut between operations, and stops none of them.
+
+use super::Volume;
+use super::object::{Locked, Object};
+use crate::block::BLOCK;
+use crate::error::{Error, Result};
+use crate::format::usage::Usage;
+use crate::members::space::Need;
+use crate::stripe::Cost;
+use crate::words::{Attr, Id, Kind, Slots, Time};
+use parking_lot::{ArcMutexGuard, Condvar, Mutex};
+use rustix::io::Errno;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+/// What a changed object takes until the checkpoint, besides its header.
+const OBJECT_COST: Cost = Cost { memory_bytes: 1024, log_bytes: 64 };
+
+#[derive(Default)]
+pub struct Batches {
+    pub(super) state: Mutex<Pending>,
+    /// A closed batch has no step left, or a full one was closed.
+    pub(super) progress: Condvar,
+    /// There is work for the thread that commits.
+    pub(super) work: Condvar,
+}
+
+#[derive(Default)]
+pub(super) struct Pending {
+    pub open: Batch,
+    /// Being committed, or left over from a commit that could not seal it.
+    pub closed: Batch,
+    /// Every commit up to this one is durable.
+    pub durable: u64,
+    /// The errno of the last commit or checkpoint, if it failed.
+    pub trouble: Option<i32>,
+    pub is_wanted: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Batch {
+    pub commit: u64,
+    pub objects: Vec<Object>,
+    pub steps: usize,
+    pub cost: Cost,
+    pub since: Option<Instant>,
+}
+
+/// How much of an object a step changes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Touch {
+    /// What no member has to catch up on: the access time, or the link.
+    Record,
+    All,
+}
+
+/// An operation's changes, all of which land in one commit.
+pub struct Step<'a> {
+    volume: &'a Volume,
+    commit: u64,
+    pub now: Time,
+}
+
+impl Pending {
+    fn batch(&mut self, commit: u64) -> &mut Batch {
+        if commit == self.open.commit { &mut self.open } else { &mut self.closed }
+    }
+}
+
+impl Drop for Step<'_> {
+    fn drop(&mut self) {
+        let mut pending = self.volume.batches.state.lock();
+        pending.batch(self.commit).steps -= 1;
+        if self.commit != pending.open.commit {
+            self.volume.batches.progress.notify_all();
+        }
+    }
+}
+
+impl<'a> Step<'a> {
+    /// The object must have been locked before the step began.
+    pub fn include(&self, object: &mut Locked<'_>, touch: Touch) -> Result<()> {
+        if object.batch != Some(self.commit) {
+            object.seal(&self.volume.stripes)?;
+            object.batch = Some(self.commit);
+            object.usage =
+                if object.is_born { Usage::default() } else { Usage::of(&object.record.attr) };
+            let mut pending = self.volume.batches.state.lock();
+            let batch = pending.batch(self.commit);
+            batch.objects.push(ArcMutexGuard::mutex(&object.guard).clone());
+            batch.cost += OBJECT_COST;
+            if batch.since.is_none() {
+                batch.since = Some(Instant::now());
+                self.volume.batches.work.notify_one();
+            }
+        }
+        if let Some(inner) =
+            object.inner.as_ref().filter(|_| touch == Touch::All && !object.is_essential)
+        {
+            let bytes = inner.contents.header_bytes();
+            self.volume.add_cost(Cost { memory_bytes: bytes, log_bytes: bytes });
+            object.is_essential = true;
+        }
+        Ok(())
+    }
+
+    /// Makes an object without a name. If the operation then fails, it must be destroyed.
+    pub fn make(&self, kind: Kind, mode: u16) -> Result<Locked<'a>> {
+        let (volume, members) = (self.volume, &self.volume.members);
+        let is_directory = kind == Kind::Directory;
+        // A directory is two things on a member: its subfile, and its place in the plain tree.
+        members.take_space_on(
+            Slots::ALL,
+            if is_directory { 2 * BLOCK } else { 64 },
+            1 + u64::from(is_directory),
+            Need::Names,
+        )?;
+        let id = Id(volume.next_id.fetch_add(1, Relaxed));
+        let mut object = volume.lock_only(id);
+        (object.record.attr, object.is_born) = (Attr::new(id, kind, mode, self.now), true);
+        self.include(&mut object, Touch::All)?;
+        object.start_afresh();
+        let homes = object.contents()?.0.homes;
+        if let Err(error) = members.take_space_on(homes, BLOCK, 0, Need::Names) {
+            object.destroy();
+            return Err(error);
+        }
+        Ok(object)
+    }
+}
+
+impl Volume {
+    /// Joins the open batch with objects that are locked and confirmed. No lock on an object that
+    /// others can reach may be taken until the step has ended.
+    pub fn begin(&self, objects: &mut [&mut Locked<'_>], touch: Touch) -> Result<Step<'_>> {
+        self.members.writable()?;
+        let mut pending = self.batches.state.lock();
+        pending.open.steps += 1;
+        let commit = pending.open.commit;
+        drop(pending);
+        let step = Step { volume: self, commit, now: self.members.now() };
+        objects.iter_mut().try_for_each(|object| step.include(object, touch))?;
+        Ok(step)
+    }
+
+    pub(super) fn add_cost(&self, cost: Cost) {
+        if cost.memory_bytes > 0 || cost.log_bytes > 0 {
+            let mut pending = self.batches.state.lock();
+            pending.open.cost += cost;
+            let lent_bytes = pending.open.cost.memory_bytes + pending.closed.cost.memory_bytes;
+            drop(pending);
+            self.stripes.blinks.lock().lend(lent_bytes);
+        }
+    }
+
+    /// Waits until there is room for more changes. Called before any lock is taken.
+    pub fn make_room(&self, need: Need) -> Result<()> {
+        self.members.writable()?;
+        self.members.refresh_space();
+        let (most_memory, most_log) =
+            (self.members.options.cache_bytes / 4, self.stripes.journal.entry_budget_bytes());
+        let is_over = |cost: Cost, parts: u64| {
+            cost.memory_bytes > most_memory / parts || cost.log_bytes > most_log / parts
+        };
+        let mut pending = self.batches.state.lock();
+        if !self.members.is_threaded() {
+            let must_commit =
+                is_over(pending.open.cost, 1) || pending.trouble.is_some() && need != Need::Relief;
+            drop(pending);
+            return if must_commit {
+                self.commit().and_then(|()| self.trouble(need))
+            } else {
+                Ok(())
+            };
+        }
+        // Committing at half the limit lets the writer fill one batch while the last is written.
+        while is_over(pending.open.cost, 2) && pending.trouble.is_none() {
+            if !std::mem::replace(&mut pending.is_wanted, true) {
+                self.batches.work.notify_one();
+            }
+            if !is_over(pending.open.cost, 1) {
+                break;
+            }
+            self.batches.progress.wait_for(&mut pending, Duration::from_millis(100));
+        }
+        drop(pending);
+        self.trouble(need)
+    }
+
+    /// While commits or checkpoints fail, only changes that free space are accepted.
+    fn trouble(&self, need: Need) -> Result<()> {
+        match self.batches.state.lock().trouble {
+            Some(errno) if need != Need::Relief && Error::Posix(errno).is(Errno::NOSPC) => {
+                Err(Error::Posix(errno))
+            }
+            Some(_) if need != Need::Relief => self.members.writable(),
+            _ => Ok(()),
+        }
+    }
+
+    /// Runs a change, and if there is no space, once more after a checkpoint has freed what it can.
+    pub fn change<T>(&self, need: Need, mut operation: impl FnMut() -> Result<T>) -> Result<T> {
+        match self.make_room(need).and_then(|()| operation()) {
+            Err(error) if error.is(Errno::NOSPC) => {
+                self.sync().map_err(|_| error)?;
+                operation()
+            }
+            result => result,
+        }
+    }
+}

@@ -1,0 +1,209 @@
+//! Runs commits and checkpoints, and says when the next is due.
+
+use super::Volume;
+use super::batch::Batch;
+use crate::error::Result;
+use crate::format::superblock::Superblock;
+use crate::journal::{Log, Shortfall};
+use crate::members::space::Promises;
+use crate::members::{Happening, furnish};
+use parking_lot::MutexGuard;
+use std::time::Duration;
+
+impl Volume {
+    /// Makes every change so far durable.
+    pub fn commit(&self) -> Result<()> {
+        if self.members.read_only().is_some() {
+            return Ok(());
+        }
+        let wanted = self.batches.state.lock().open.commit;
+        let mut log = self.log.lock();
+        // Whoever held the lock may have committed it already.
+        if self.batches.state.lock().durable >= wanted {
+            return Ok(());
+        }
+        let promises = self.commit_locked(&mut log).inspect_err(|_| self.relieve(&mut log));
+        let checkpoint = match &promises {
+            Ok(promises) if self.stripes.journal.wants_checkpoint(&log) => {
+                self.checkpoint(&mut log, *promises, |_| {})
+            }
+            _ => Ok(()),
+        };
+        self.batches.state.lock().trouble =
+            promises.as_ref().err().or(checkpoint.as_ref().err()).map(|error| error.errno());
+        // Fairly, or a busy committer would starve the jobs and the commands that wait for it.
+        MutexGuard::unlock_fair(log);
+        promises.map(drop)
+    }
+
+    /// Makes every change so far durable and puts it in place.
+    pub fn sync(&self) -> Result<()> {
+        if self.members.read_only().is_some() {
+            Ok(())
+        } else {
+            self.sync_locked(&mut self.log.lock())
+        }
+    }
+
+    pub fn sync_locked(&self, log: &mut Log) -> Result<()> {
+        let members = &self.members;
+        let result =
+            self.commit_locked(log).inspect_err(|_| self.relieve(log)).and_then(|promises| {
+                let has_mended = members
+                    .writers()
+                    .iter()
+                    .filter_map(|slot| members.disk(slot))
+                    .any(|disk| disk.mended.lock().is_any());
+                if !log.is_empty() || has_mended || members.has_unsaved_history() {
+                    self.checkpoint(log, promises, |_| {})?;
+                } else {
+                    members.keep_promises(promises, None);
+                }
+                Ok(())
+            });
+        self.batches.state.lock().trouble = result.as_ref().err().map(|error| error.errno());
+        result
+    }
+
+    /// A checkpoint that is made even if there are no changes, with an edit of the superblock.
+    pub fn sync_with(&self, log: &mut Log, edit: impl FnOnce(&mut Superblock)) -> Result<()> {
+        let promises = self.commit_locked(log)?;
+        self.checkpoint(log, promises, edit)
+    }
+
+    /// After a commit failed, frees what earlier ones gave up, which may let the next succeed.
+    fn relieve(&self, log: &mut Log) {
+        if !log.is_empty() && self.members.writable().is_ok() {
+            _ = self.free_log(log);
+        }
+    }
+
+    /// A checkpoint of what is committed already.
+    pub fn free_log(&self, log: &mut Log) -> Result<()> {
+        self.checkpoint(log, Promises::default(), |_| {})
+    }
+
+    /// Returns the promises of space that are now committed.
+    fn commit_locked(&self, log: &mut Log) -> Result<Promises> {
+        self.members.settle()?;
+        self.commit_closed(log, Promises::default())?;
+        let promises = self.members.promises();
+        let mut pending = self.batches.state.lock();
+        pending.is_wanted = false;
+        if pending.open.since.is_some() {
+            let next = Batch { commit: pending.open.commit + 1, ..Batch::default() };
+            pending.closed = std::mem::replace(&mut pending.open, next);
+            self.batches.progress.notify_all();
+            self.batches.progress.wait_while(&mut pending, |pending| pending.closed.steps > 0);
+        } else {
+            pending.open.cost = Default::default();
+        }
+        drop(pending);
+        self.commit_closed(log, promises).map(|()| promises)
+    }
+
+    fn commit_closed(&self, log: &mut Log, promises: Promises) -> Result<()> {
+        let (commit, mut objects) = {
+            let closed = &mut self.batches.state.lock().closed;
+            (closed.commit, std::mem::take(&mut closed.objects))
+        };
+        while let Some(object) = objects.last() {
+            let mut state = self.lock_object(object);
+            if state.batch == Some(commit)
+                && let Err(error) = state.seal(&self.stripes)
+            {
+                self.batches.state.lock().closed.objects = objects;
+                return Err(error);
+            }
+            drop(state);
+            objects.pop();
+        }
+        let streamed = self.stripes.journal.commit(log, commit)?;
+        if streamed.iter().any(|&bytes| bytes > 0) {
+            self.members.keep_promises(promises, Some(&streamed));
+        }
+        let mut pending = self.batches.state.lock();
+        (pending.durable, pending.closed.cost) = (commit, Default::default());
+        let lent_bytes = pending.open.cost.memory_bytes;
+        drop(pending);
+        self.stripes.blinks.lock().lend(lent_bytes);
+        Ok(())
+    }
+
+    fn checkpoint(
+        &self,
+        log: &mut Log,
+        promises: Promises,
+        edit: impl FnOnce(&mut Superblock),
+    ) -> Result<()> {
+        let (members, journal) = (&self.members, &self.stripes.journal);
+        members.settle()?;
+        let (changes, mut shortfall) = (journal.logged(), Shortfall::default());
+        let in_place = self.in_place.write();
+        journal.apply(&changes, &mut shortfall)?;
+        drop(in_place);
+        self.apply_names(&changes, &mut shortfall)?;
+        drop(changes);
+        self.report_strays();
+        journal.end_checkpoint(log, &shortfall, edit)?;
+        members.keep_promises(promises, None);
+        let has_room = |&slot: &_| {
+            members
+                .space_of(slot)
+                .is_some_and(|it| it.free_bytes > 8 * furnish::reserve_bytes(it.total_bytes))
+        };
+        let has_spent = |&slot: &_| members.disk(slot).is_some_and(|disk| disk.has_spent_reserve());
+        let refilled = members.writers().iter().filter(has_spent).filter(has_room).collect();
+        _ = members.write_each(refilled, |disk| disk.refill_reserve());
+        Ok(())
+    }
+
+    /// Tells of what was moved out of the way, and returns where it is now.
+    pub fn report_strays(&self) -> Vec<String> {
+        let mut paths = Vec::new();
+        for disk in self.members.attached().iter().filter_map(|slot| self.members.disk(slot)) {
+            for path in std::mem::take(&mut *disk.strays.lock())
+                .iter()
+                .map(|path| disk.location().path.join(path))
+            {
+                let message = format!(
+                    "something that is not the array's was in the way, and is now {path:?}"
+                );
+                self.members.note(Happening::Stray, Some(disk.stamp.slot), message);
+                paths.push(path.to_string_lossy().into_owned());
+            }
+        }
+        paths
+    }
+
+    /// Sleeps until the open batch is full or `max_age` old, but no longer than `timeout`.
+    /// Returns whether to commit.
+    pub fn await_batch(&self, max_age: Duration, timeout: Duration) -> bool {
+        let mut pending = self.batches.state.lock();
+        let left = |pending: &super::batch::Pending| match pending.open.since {
+            _ if pending.is_wanted && pending.trouble.is_none() => Some(Duration::ZERO),
+            Some(since) if pending.trouble.is_none() => {
+                Some(max_age.saturating_sub(since.elapsed()))
+            }
+            _ => None,
+        };
+        let nap = left(&pending).map_or(timeout, |left| left.min(timeout));
+        if !nap.is_zero() {
+            self.batches.work.wait_for(&mut pending, nap);
+        }
+        left(&pending).map_or(pending.trouble.is_some(), |left| left.is_zero())
+    }
+
+    pub fn is_in_trouble(&self) -> bool {
+        self.batches.state.lock().trouble.is_some()
+    }
+
+    pub fn has_uncommitted(&self) -> bool {
+        let pending = self.batches.state.lock();
+        pending.open.since.is_some() || pending.durable < pending.closed.commit
+    }
+
+    pub fn wake_committer(&self) {
+        self.batches.work.notify_all();
+    }
+}

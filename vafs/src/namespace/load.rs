@@ -1,0 +1,308 @@
+//! Brings an object into memory, from as few members as the purpose allows.
+//!
+//! `stat` and a lookup believe one member, whatever N is. Its record holds the subfile link, by
+//! which the others are opened. Anything that reads a file or makes a change first compares commit
+//! numbers on M+1 members, because one subfile put back from a backup is consistent in itself.
+
+use super::object::{Knowledge, Locked, State};
+use super::survey::{self, Answer, Finding, Question, Survey};
+use super::{Touch, Volume};
+use crate::block::BLOCK;
+use crate::error::{Error, Result};
+use crate::format::header::Header;
+use crate::format::record::{Link, Record};
+use crate::journal::Overlay;
+use crate::members::Lane;
+use crate::stripe::{Mode, Outcome};
+use crate::words::{Id, Kind, Slot, Slots};
+use rustix::io::Errno;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Depth {
+    /// One member's record.
+    Record,
+    /// One member's header.
+    Header,
+    /// The header, known to be the latest.
+    Confirmed,
+    /// The same, but a lost header is no error, and leaves only the record.
+    Salvaged,
+}
+
+impl Volume {
+    pub fn lock(&self, id: Id, depth: Depth) -> Result<Locked<'_>> {
+        let mut object = self.lock_only(id);
+        object.deepen(depth)?;
+        Ok(object)
+    }
+
+    /// The members to ask about an object, best first.
+    fn witnesses(&self, id: Id) -> Vec<Slot> {
+        let mut slots: Vec<_> = self.members.current_for(id).iter().collect();
+        if slots.first().is_some_and(|&first| self.members.is_slow(first)) {
+            slots.sort_by_cached_key(|&slot| self.members.is_slow(slot));
+        }
+        slots
+    }
+
+    /// Loads the records of those that are not in memory, in one visit to one member.
+    pub fn prefetch_records(&self, ids: &[Id]) {
+        let is_unknown = |object: &super::object::Object| {
+            object.try_lock().is_some_and(|it| it.knowledge == Knowledge::Nothing)
+        };
+        let Some(slot) = ids.first().and_then(|&id| self.witnesses(id).first().copied()) else {
+            return;
+        };
+        let objects = ids.iter().map(|&id| (id, self.objects.get(id)));
+        let in_place = |id: Id| {
+            self.stripes.journal.overlay(id).layers().next().is_none()
+                && self.members.current_for(id).has(slot)
+        };
+        let (ids, objects): (Vec<_>, Vec<_>) =
+            objects.filter(|(id, object)| is_unknown(object) && in_place(*id)).unzip();
+        if ids.is_empty() {
+            return;
+        }
+        let peek_all = move |disk: &_| {
+            ids.into_iter().map(|id| survey::peek(disk, id)).collect::<std::io::Result<Vec<_>>>()
+        };
+        let Ok(Ok(records)) =
+            self.members.wait(self.members.start(slot, Lane::Urgent, peek_all), false)
+        else {
+            return;
+        };
+        for (object, record) in objects.iter().zip(records) {
+            if let (Some(mut state), Some(record)) =
+                (object.try_lock().filter(|it| it.knowledge == Knowledge::Nothing), record)
+            {
+                state.hear(record);
+            }
+        }
+    }
+
+    /// An object as the last commit left it, apart from the one in memory. The caller holds the
+    /// commit lock.
+    pub(super) fn committed(&self, id: Id) -> Result<State> {
+        let (mut state, overlay) =
+            (State::unknown(id), Overlay { sealed: None, ..self.stripes.journal.overlay(id) });
+        self.load(&mut state, Depth::Confirmed, &overlay, Mode::Unlocked).map(|()| state)
+    }
+
+    fn load(&self, state: &mut State, depth: Depth, overlay: &Overlay, mode: Mode) -> Result<()> {
+        let id = state.id();
+        let newest = overlay.layers().next().map(|change| change.record);
+        if let Some(None) = newest {
+            state.knowledge = Knowledge::Gone;
+            return Err(Errno::NOENT.into());
+        }
+        let logged = overlay
+            .layers()
+            .find_map(|change| Header::decode(&change.header.as_ref()?.bytes, self.members.array));
+        if let Some(header) = logged {
+            (state.record, state.knowledge) = (header.record, Knowledge::Confirmed);
+            state.take_header(&self.stripes, header);
+        } else if !self.ask_few(state, depth) {
+            let survey = Survey::take(&self.members, id, Slots::NONE)?;
+            self.conclude(state, &survey, mode)?;
+        }
+        if let Some(Some(record)) = newest {
+            state.record = record;
+        }
+        Ok(())
+    }
+
+    /// The quick way, which gives up at the first thing that is amiss.
+    fn ask_few(&self, state: &mut State, depth: Depth) -> bool {
+        let (id, members) = (state.id(), &self.members);
+        let mut witnesses = self.witnesses(id);
+        if state.knowledge == Knowledge::Nothing {
+            let peeked = witnesses
+                .first()
+                .map(|&slot| members.start(slot, Lane::Urgent, move |disk| survey::peek(disk, id)));
+            let Some(Ok(Ok(Some(record)))) = peeked.map(|ticket| members.wait(ticket, false))
+            else {
+                return false;
+            };
+            state.hear(record);
+        }
+        if depth == Depth::Record {
+            return true;
+        }
+        let Record { attr, commit, homes, .. } = state.record;
+        witnesses.sort_by_cached_key(|&slot| (!homes.has(slot), members.is_slow(slot)));
+        witnesses.truncate(if depth == Depth::Header { 1 } else { members.tolerance() + 1 });
+        let is_stuffed =
+            attr.kind != Kind::Directory && attr.size_bytes <= members.grain.stuffed_bytes as u64;
+        let mut question = Question::Header(if is_stuffed { attr.size_bytes + 128 } else { BLOCK });
+        let start = |slot: Slot| {
+            let (question, inode) =
+                (std::mem::replace(&mut question, Question::Record), state.link.get(slot));
+            members.start(slot, Lane::Urgent, move |disk| survey::answer(disk, id, inode, question))
+        };
+        let tickets: Vec<_> = witnesses.into_iter().map(start).collect();
+        let answers: Option<Vec<Answer>> =
+            tickets.into_iter().map(|ticket| members.wait(ticket, false).ok()?.ok()).collect();
+        let agree = |answers: &Vec<Answer>| {
+            answers.iter().all(|it| it.record.as_ref().is_some_and(|it| it.0.commit == commit))
+        };
+        let header = answers.filter(agree).and_then(|answers| answers.into_iter().next()?.header);
+        let Some(header) = header.filter(|header| header.record.commit == commit) else {
+            return false;
+        };
+        if state.inner.is_none() {
+            state.take_header(&self.stripes, header);
+        }
+        if depth != Depth::Header {
+            state.knowledge = Knowledge::Confirmed;
+        }
+        true
+    }
+
+    fn conclude(&self, state: &mut State, survey: &Survey, mode: Mode) -> Result<Outcome> {
+        let (id, members) = (state.id(), &self.members);
+        let (record, header) = match survey.finding(members) {
+            Finding::Exists(record, header) => (record, header),
+            Finding::Gone if members.down() <= members.tolerance() => {
+                return Err(Errno::NOENT.into());
+            }
+            Finding::Gone | Finding::Unknown => return Err(Error::Lost(id)),
+        };
+        if survey.has_old_copy(members, &record) && state.knowledge != Knowledge::Confirmed {
+            self.objects.note_correction(id);
+        }
+        if state.knowledge != Knowledge::Confirmed {
+            (state.record, state.inner) = (record, None);
+            state.knowledge =
+                if header.is_some() { Knowledge::Confirmed } else { Knowledge::Hearsay };
+            header.iter().for_each(|header| state.take_header(&self.stripes, header.clone()));
+        }
+        state.link = survey.link();
+        let Some(header) = header else {
+            return Ok(Outcome { is_lost: true, ..Outcome::default() });
+        };
+        let wrong = survey.wrong(&header, members.array) & members.writers();
+        let mut outcome = Outcome { repaired: wrong.len() as u64, ..Outcome::default() };
+        if mode != Mode::Unlocked {
+            wrong.iter().for_each(|slot| members.note_rot(slot, id, 1));
+        }
+        if mode == Mode::Locked && members.read_only().is_none() {
+            outcome.is_unfinished =
+                !wrong.is_empty() && !survey.repair(members, wrong, record, &header);
+            state.needs_relink = survey.has_wrong_link() || !(wrong - survey.holders()).is_empty();
+        }
+        Ok(outcome)
+    }
+}
+
+impl State {
+    fn hear(&mut self, (record, link): (Record, Link)) {
+        self.needs_relink = link == Link::default();
+        (self.record, self.link, self.knowledge) = (record, link, Knowledge::Hearsay);
+    }
+
+    /// Stands in for an object that has a name but cannot be read at all, so that it can be removed.
+    pub fn stand_in(&mut self, kind: Kind) {
+        if self.knowledge == Knowledge::Nothing {
+            (self.record.attr.kind, self.record.attr.links, self.record.attr.mode) =
+                (kind, 1, 0o600);
+            self.knowledge = Knowledge::Hearsay;
+        }
+    }
+
+    pub fn is_confirmed(&self) -> bool {
+        self.knowledge == Knowledge::Confirmed
+    }
+}
+
+impl Locked<'_> {
+    pub fn deepen(&mut self, depth: Depth) -> Result<()> {
+        let (volume, id) = (self.volume, self.id());
+        let is_enough = match (self.knowledge, depth) {
+            (Knowledge::Gone, _) => return Err(Errno::NOENT.into()),
+            (Knowledge::Nothing, _) => false,
+            (Knowledge::Confirmed, _) | (_, Depth::Record) => true,
+            // Only a record can have changed without being confirmed, and that must not be undone.
+            (_, Depth::Salvaged) if self.batch.is_some() => true,
+            (_, depth) => depth == Depth::Header && self.inner.is_some(),
+        };
+        if is_enough {
+            return Ok(());
+        }
+        let is_heard_of = self.knowledge == Knowledge::Hearsay;
+        let (unsealed, overlay) =
+            (self.batch.map(|_| self.record), volume.stripes.journal.overlay(id));
+        match volume.load(self, depth, &overlay, Mode::Locked) {
+            Err(error)
+                if is_heard_of
+                    && depth == Depth::Salvaged
+                    && (error.is(Errno::IO) || error.is(Errno::NOENT)) => {}
+            result => result?,
+        }
+        if let Some(record) = unsealed.filter(|record| record.commit == self.record.commit) {
+            self.record = record;
+        }
+        if self.inner.is_none() && matches!(depth, Depth::Header | Depth::Confirmed) {
+            if volume.members.down() <= volume.members.tolerance() {
+                volume.members.note_damage(id, None);
+            }
+            return Err(Error::Lost(id));
+        }
+        Ok(())
+    }
+
+    /// Reads the subfile link again. The one in memory may be from before the subfiles existed.
+    pub fn refresh_link(&mut self) {
+        let (volume, id) = (self.volume, self.id());
+        let peeked = volume.witnesses(id).first().map(|&slot| {
+            volume.members.start(slot, Lane::Urgent, move |disk| survey::peek(disk, id))
+        });
+        if let Some(Ok(Some((_, link)))) = peeked.map(|ticket| volume.members.finish(ticket)) {
+            self.link = link;
+        }
+    }
+
+    /// Has the next checkpoint rewrite the subfile link, if it was found wrong. No step may be open.
+    pub fn relink(&mut self) {
+        if self.is_confirmed() && std::mem::take(&mut self.needs_relink) {
+            _ = self.volume.begin(&mut [self], Touch::Record);
+        }
+    }
+
+    /// Compares the record and header on `targets` with the others', and repairs them. If the
+    /// object is gone, it removes what they still have of it and fails with `ENOENT`.
+    pub fn mend_head(&mut self, targets: Slots, mode: Mode) -> Result<Outcome> {
+        let (volume, id) = (self.volume, self.id());
+        let (members, overlay) = (&volume.members, volume.stripes.journal.overlay(id));
+        if self.is_born
+            || self.knowledge == Knowledge::Gone
+            || overlay.layers().any(|change| change.is_essential())
+        {
+            // The next checkpoint writes or removes them on every member in use.
+            return self.deepen(Depth::Confirmed).map(|()| Outcome::default());
+        }
+        let survey = Survey::take(members, id, targets)?;
+        let unsealed = self
+            .batch
+            .map(|_| self.record)
+            .or(overlay.layers().next().and_then(|change| change.record));
+        let mut outcome = match volume.conclude(self, &survey, mode) {
+            Err(error) if error.is(Errno::NOENT) && mode == Mode::Locked => {
+                members.write_each(survey.holders() & members.writers(), move |disk| {
+                    disk.remove_subfile(id)
+                })?;
+                return Err(error);
+            }
+            result => result?,
+        };
+        if let Some(record) = unsealed {
+            self.record = record;
+        }
+        if outcome.is_lost && self.is_confirmed() && mode == Mode::Locked {
+            // The only good copy of the header is the one in memory.
+            volume.begin(&mut [self], Touch::All)?;
+            (outcome.is_lost, outcome.repaired) = (false, 1);
+        }
+        outcome.is_unfinished |= !(targets - survey.answered()).is_empty();
+        Ok(outcome)
+    }
+}

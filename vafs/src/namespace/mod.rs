@@ -1,0 +1,48 @@
+//! Objects and their names: loading them, changing several as one step, committing, and keeping
+//! the plain tree on each member in line.
+//!
+//! Lock order, for the whole crate:
+//!
+//! 1. the job's step lock, or the rename lock;
+//! 2. the commit lock ([`Volume::log`]), then [`Volume::in_place`];
+//! 3. objects, by rising id, and last the object that holds another's xattrs;
+//! 4. leaves that are never held over I/O: the batch, the object table, the overlay, the cache
+//!    and the members' tables.
+//!
+//! Nothing that holds an object takes the commit lock. Only commits wait for that one.
+
+mod arrange;
+mod batch;
+mod commit;
+mod listing;
+mod load;
+mod object;
+mod open;
+mod survey;
+mod table;
+mod tree;
+mod xattrs;
+
+pub(crate) use batch::{Step, Touch};
+pub(crate) use load::Depth;
+pub(crate) use object::{Locked, State};
+
+use crate::journal::Log;
+use crate::members::Members;
+use crate::stripe::Stripes;
+use parking_lot::{Mutex, RwLock};
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+
+/// An open array.
+pub(crate) struct Volume {
+    pub members: Arc<Members>,
+    pub stripes: Stripes,
+    /// The commit lock. It also covers checkpoints and every change to the member table.
+    pub log: Mutex<Log>,
+    /// A checkpoint holds this alone. A repair that shares it need not hold its object.
+    pub in_place: RwLock<()>,
+    pub batches: batch::Batches,
+    objects: table::Objects,
+    next_id: AtomicU64,
+}

@@ -1,0 +1,321 @@
+//! One object in memory, and the guard under which it is read and changed.
+
+use super::listing::Listing;
+use super::{Depth, Volume};
+use crate::block::{BLOCK, BLOCK_BYTES};
+use crate::error::{Error, Result};
+use crate::format::change::{Change, HeaderFact, NameFact};
+use crate::format::header::{Header, Place, XattrMap, Xattrs};
+use crate::format::record::{Link, Record};
+use crate::format::usage::Usage;
+use crate::members::space::Need;
+use crate::stripe::{Contents, Mode, Stripes, Subfiles};
+use crate::words::{Attr, Id, Kind, Slots, Time};
+use parking_lot::{ArcMutexGuard, Mutex, RawMutex};
+use rustix::io::Errno;
+use std::collections::BTreeMap;
+use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
+
+/// What a name takes in its directory on a member, generously.
+const NAME_OVERHEAD_BYTES: u64 = 32;
+
+pub type Object = Arc<Mutex<State>>;
+
+/// How much of an object is in memory, and how far it can be believed.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Knowledge {
+    Nothing,
+    /// The record, and perhaps the header, of one member.
+    Hearsay,
+    /// Commit numbers were compared on M+1 members.
+    Confirmed,
+    /// It no longer exists.
+    Gone,
+}
+
+pub struct State {
+    pub record: Record,
+    pub link: Link,
+    pub knowledge: Knowledge,
+    pub inner: Option<Box<Inner>>,
+    /// The commit that its unsealed changes belong to.
+    pub(super) batch: Option<u64>,
+    /// What it took when it joined that batch.
+    pub(super) usage: Usage,
+    /// More than its record has changed.
+    pub(super) is_essential: bool,
+    pub(super) is_born: bool,
+    /// A member's copy of the link is wrong.
+    pub needs_relink: bool,
+    pub(super) weight_bytes: u32,
+}
+
+/// What the header says, with the changes since.
+pub struct Inner {
+    pub contents: Contents,
+    pub place: Option<Place>,
+    pub xattrs: Xattrs,
+    /// The spilled xattrs, once they have been read.
+    pub spilled: Option<XattrMap>,
+    pub listing: Option<Listing>,
+    names: BTreeMap<Box<[u8]>, NameFact>,
+}
+
+impl Inner {
+    pub fn new(contents: Contents, place: Option<Place>, xattrs: Xattrs) -> Box<Self> {
+        Box::new(Self {
+            contents,
+            place,
+            xattrs,
+            spilled: None,
+            listing: None,
+            names: BTreeMap::new(),
+        })
+    }
+}
+
+impl State {
+    pub fn unknown(id: Id) -> Self {
+        let attr = Attr::new(id, Kind::File, 0, Time::default());
+        Self {
+            record: Record { attr, commit: 0, homes: Slots::NONE, has_xattrs: false },
+            link: Link::default(),
+            knowledge: Knowledge::Nothing,
+            inner: None,
+            batch: None,
+            usage: Usage::default(),
+            is_essential: false,
+            is_born: false,
+            needs_relink: false,
+            weight_bytes: 0,
+        }
+    }
+
+    pub fn id(&self) -> Id {
+        self.record.attr.id
+    }
+
+    pub fn attr(&self) -> Attr {
+        let used_blocks = self
+            .inner
+            .as_ref()
+            .map_or(self.record.attr.used_blocks, |inner| inner.contents.used_blocks());
+        Attr { used_blocks, ..self.record.attr }
+    }
+
+    pub fn attr_mut(&mut self) -> &mut Attr {
+        &mut self.record.attr
+    }
+
+    pub fn take_header(&mut self, stripes: &Stripes, header: Header) {
+        let subfiles = Subfiles { stripes, id: self.id(), link: &self.link, mode: Mode::Locked };
+        self.inner = Some(Inner::new(
+            Contents::stored(subfiles, &header.record, header.body),
+            header.place,
+            header.xattrs,
+        ));
+    }
+
+    /// Fails if the header is lost. One that is only hearsay may be old, and must not be the
+    /// measure for repairs.
+    pub fn parts<'a>(
+        &'a mut self,
+        stripes: &'a Stripes,
+        mode: Mode,
+    ) -> Result<(&'a mut Inner, Subfiles<'a>)> {
+        let (id, mode) = (self.id(), if self.is_confirmed() { mode } else { Mode::Unlocked });
+        Ok((
+            self.inner.as_deref_mut().ok_or(Error::Lost(id))?,
+            Subfiles { stripes, id, link: &self.link, mode },
+        ))
+    }
+
+    pub fn read_all(&mut self, stripes: &Stripes, mode: Mode) -> Result<Vec<u8>> {
+        let (attr, mut bytes) = (self.attr(), Vec::new());
+        let (inner, subfiles) = self.parts(stripes, mode)?;
+        // Piece by piece, so that memory follows what is there and not what the length claims.
+        while (bytes.len() as u64) < attr.size_bytes.min((attr.used_blocks + 1) * BLOCK) {
+            let at = bytes.len();
+            bytes.resize(attr.size_bytes.min(at as u64 + (1 << 20)) as usize, 0);
+            inner.contents.read(subfiles, at as u64, &mut bytes[at..])?;
+        }
+        Ok(bytes)
+    }
+
+    pub fn listing_in(&mut self, stripes: &Stripes, mode: Mode) -> Result<&Listing> {
+        if self.record.attr.kind != Kind::Directory {
+            return Err(Errno::NOTDIR.into());
+        }
+        let is_loaded = self.inner.as_ref().is_some_and(|inner| inner.listing.is_some());
+        let bytes = if is_loaded { Vec::new() } else { self.read_all(stripes, mode)? };
+        let id = self.id();
+        Ok(self
+            .inner
+            .as_mut()
+            .ok_or(Error::Lost(id))?
+            .listing
+            .get_or_insert_with(|| Listing::parse(&bytes)))
+    }
+
+    /// Hands its changes to the journal. On an error nothing has changed.
+    pub(super) fn seal(&mut self, stripes: &Stripes) -> Result<()> {
+        let Some(commit) = self.batch else { return Ok(()) };
+        let (id, mut change) = (self.id(), Change { born: self.is_born, ..Change::default() });
+        let subfiles = Subfiles { stripes, id, link: &self.link, mode: Mode::Locked };
+        if let Some(inner) = &mut self.inner {
+            if self.is_essential && self.knowledge != Knowledge::Gone {
+                let (body, end_row) = inner.contents.seal(subfiles, &mut change, commit)?;
+                self.record.attr.used_blocks = inner.contents.used_blocks();
+                (self.record.commit, self.record.homes) = (commit, inner.contents.homes);
+                let header = Header {
+                    record: self.record,
+                    place: inner.place.clone(),
+                    xattrs: inner.xattrs.clone(),
+                    body,
+                };
+                change.header = Some(HeaderFact {
+                    bytes: header.encode(stripes.members.array).into(),
+                    end_row,
+                });
+            } else if let Some(striped) =
+                inner.contents.striped().filter(|_| self.knowledge != Knowledge::Gone)
+            {
+                striped.flush_spaces(&mut change);
+            }
+            change.names = std::mem::take(&mut inner.names);
+        }
+        match self.knowledge {
+            Knowledge::Gone => self.inner = None,
+            _ => change.record = Some(self.record),
+        }
+        change.added =
+            change.record.map(|record| Usage::of(&record.attr)).unwrap_or_default() - self.usage;
+        stripes.journal.seal(id, change);
+        (self.batch, self.is_essential, self.is_born) = (None, false, false);
+        Ok(())
+    }
+}
+
+/// A locked object. Letting go of it settles what it now costs in memory.
+pub struct Locked<'a> {
+    pub(super) volume: &'a Volume,
+    pub(super) guard: ArcMutexGuard<RawMutex, State>,
+}
+
+impl Deref for Locked<'_> {
+    type Target = State;
+    fn deref(&self) -> &State {
+        &self.guard
+    }
+}
+
+impl DerefMut for Locked<'_> {
+    fn deref_mut(&mut self) -> &mut State {
+        &mut self.guard
+    }
+}
+
+impl Drop for Locked<'_> {
+    fn drop(&mut self) {
+        let (volume, mut weight) = (self.volume, 0);
+        if let Some(inner) = &mut self.guard.inner {
+            volume.add_cost(inner.contents.take_cost());
+            let spilled = inner
+                .spilled
+                .iter()
+                .flatten()
+                .map(|(name, value)| name.len() + value.len())
+                .sum::<usize>();
+            weight = size_of::<Inner>()
+                + spilled
+                + inner.listing.as_ref().map_or(0, Listing::weight_bytes);
+            weight += inner.contents.slim(volume.members.options.cache_bytes as usize / 16);
+        }
+        volume.objects.reweigh(&mut self.guard, weight);
+    }
+}
+
+impl Locked<'_> {
+    pub fn contents(&mut self) -> Result<(&mut Contents, Subfiles<'_>)> {
+        let (inner, subfiles) = self.guard.parts(&self.volume.stripes, Mode::Locked)?;
+        Ok((&mut inner.contents, subfiles))
+    }
+
+    pub fn listing(&mut self) -> Result<&Listing> {
+        if !self.is_confirmed()
+            && self.guard.listing_in(&self.volume.stripes, Mode::Locked).is_err()
+        {
+            self.deepen(Depth::Confirmed)?;
+        }
+        self.guard.listing_in(&self.volume.stripes, Mode::Locked)
+    }
+
+    pub fn bytes(&mut self) -> Result<Vec<u8>> {
+        self.guard.read_all(&self.volume.stripes, Mode::Locked)
+    }
+
+    /// Does all that can fail of `set_name`.
+    pub fn prepare_name(&mut self, name: &[u8], need: Need) -> Result<()> {
+        let start = self.listing()?.page_for(name) as u64 * BLOCK;
+        self.volume.members.take_space_on(
+            Slots::ALL,
+            name.len() as u64 + NAME_OVERHEAD_BYTES,
+            0,
+            need,
+        )?;
+        let (contents, subfiles) = self.contents()?;
+        contents.prepare(subfiles, start..start + BLOCK, need)
+    }
+
+    /// Points a name that was prepared for at an object, or at none.
+    pub fn set_name(&mut self, name: &[u8], target: Option<(Id, Kind)>, now: Time) {
+        let State { inner: Some(inner), record, .. } = &mut *self.guard else { return };
+        let Some(listing) = &mut inner.listing else { return };
+        let (number, mut displaces) = listing.set(name, target);
+        let mut page = [0; BLOCK_BYTES];
+        page[..listing.page(number).len()].copy_from_slice(listing.page(number));
+        inner.contents.write(number as u64 * BLOCK, &page);
+        displaces |= inner.names.get(name).is_some_and(|earlier| earlier.displaces);
+        inner.names.insert(name.into(), NameFact { target, displaces });
+        let attr = &mut record.attr;
+        (attr.size_bytes, attr.mtime, attr.ctime) =
+            (attr.size_bytes.max((number as u64 + 1) * BLOCK), now, now);
+        let bytes = name.len() as u64 + NAME_OVERHEAD_BYTES;
+        self.volume.add_cost(crate::stripe::Cost { memory_bytes: 4 * bytes, log_bytes: bytes });
+    }
+
+    pub fn parent(&self) -> Id {
+        self.inner
+            .as_ref()
+            .and_then(|inner| inner.place.as_ref())
+            .map_or(Id::ROOT, |place| place.parent)
+    }
+
+    pub fn set_place(&mut self, parent: Id, name: &[u8]) {
+        let is_directory = self.record.attr.kind == Kind::Directory;
+        if let Some(inner) = self.inner.as_mut().filter(|_| is_directory) {
+            inner.place = Some(Place { parent, name: name.into() });
+        }
+    }
+
+    /// Makes it an empty object, whatever it was.
+    pub fn start_afresh(&mut self) {
+        let subfiles = Subfiles {
+            stripes: &self.volume.stripes,
+            id: self.id(),
+            link: &self.link,
+            mode: Mode::Locked,
+        };
+        let contents = Contents::new(subfiles, self.record.attr.kind, self.is_born);
+        self.inner = Some(Inner::new(contents, None, Xattrs::Inline(XattrMap::new())));
+        (self.knowledge, self.record.has_xattrs, self.is_essential) =
+            (Knowledge::Confirmed, false, true);
+        self.volume.members.clear_damage(self.id());
+    }
+
+    /// Ends the object. It must be part of a step.
+    pub fn destroy(&mut self) {
+        self.knowledge = Knowledge::Gone;
+    }
+}

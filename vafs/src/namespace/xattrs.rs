@@ -1,0 +1,83 @@
+//! Where extended attributes are kept: in the header while they are small, and otherwise as the
+//! contents of a nameless object, which is as redundant as any file.
+
+use super::object::Locked;
+use super::{Depth, Step, Touch};
+use crate::error::{Error, Result};
+use crate::format::header::{
+    MAX_INLINE_XATTR_BYTES, XattrMap, Xattrs, decode_xattrs, encode_xattrs,
+};
+use crate::format::wire::Reader;
+use crate::members::space::Need;
+use crate::words::Kind;
+use rustix::io::Errno;
+
+const MAX_XATTR_BYTES_IN_ALL: usize = 1 << 20;
+
+static NONE: XattrMap = XattrMap::new();
+
+impl<'a> Locked<'a> {
+    /// Locks the object that holds this one's xattrs, if there is one.
+    pub fn spill(&self, depth: Depth) -> Result<Option<Locked<'a>>> {
+        match self.inner.as_ref().map(|inner| &inner.xattrs) {
+            Some(Xattrs::Spilled(id)) if *id != self.id() => self.volume.lock(*id, depth).map(Some),
+            _ => Ok(None),
+        }
+    }
+
+    /// Called before the step begins, since it may lock the spill.
+    pub fn xattrs(&mut self) -> Result<&XattrMap> {
+        let id = self.id();
+        if !self.record.has_xattrs {
+            return Ok(&NONE);
+        }
+        self.deepen(Depth::Confirmed)?;
+        let is_read = self.inner.as_ref().is_some_and(|inner| inner.spilled.is_some());
+        let spill = if is_read { None } else { self.spill(Depth::Confirmed)? };
+        let read = spill
+            .map(|mut spill| decode_xattrs(&mut Reader(&spill.bytes()?)).ok_or(Error::Lost(id)))
+            .transpose()?;
+        let inner = self.inner.as_mut().ok_or(Error::Lost(id))?;
+        Ok(match &inner.xattrs {
+            Xattrs::Inline(map) => map,
+            Xattrs::Spilled(_) => inner.spilled.get_or_insert(read.unwrap_or_default()),
+        })
+    }
+
+    /// Replaces all xattrs, or on an error none. `spill` was locked before the step began.
+    pub fn set_xattrs(
+        &mut self,
+        step: &Step<'a>,
+        mut spill: Option<Locked<'a>>,
+        map: XattrMap,
+    ) -> Result<()> {
+        let (id, bytes) = (self.id(), encode_xattrs(&map));
+        if bytes.len() > MAX_XATTR_BYTES_IN_ALL {
+            return Err(Errno::NOSPC.into());
+        }
+        spill.iter_mut().try_for_each(|spill| step.include(spill, Touch::All))?;
+        let mut fresh = None;
+        if bytes.len() > MAX_INLINE_XATTR_BYTES {
+            let fresh = fresh.insert(step.make(Kind::File, 0)?);
+            fresh.attr_mut().links = 1;
+            fresh.fill(&bytes).inspect_err(|_| fresh.destroy())?;
+        }
+        spill.iter_mut().for_each(Locked::destroy);
+        self.record.has_xattrs = !map.is_empty();
+        let inner = self.inner.as_mut().ok_or(Error::Lost(id))?;
+        (inner.xattrs, inner.spilled) = match fresh {
+            Some(fresh) => (Xattrs::Spilled(fresh.id()), Some(map)),
+            None => (Xattrs::Inline(map), None),
+        };
+        Ok(())
+    }
+
+    /// Gives a new object its contents.
+    pub fn fill(&mut self, bytes: &[u8]) -> Result<()> {
+        let (contents, subfiles) = self.contents()?;
+        contents.prepare(subfiles, 0..bytes.len() as u64, Need::Data)?;
+        contents.write(0, bytes);
+        self.attr_mut().size_bytes = bytes.len() as u64;
+        Ok(())
+    }
+}

@@ -1,0 +1,68 @@
+//! What the caller chooses when creating and opening an array.
+
+use crate::status::Event;
+use member_fs::{Disks, LocalDisks};
+use std::sync::Arc;
+use std::time::Duration;
+
+/// The shape of a new array.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Shape {
+    /// How many members may be lost. By default 1, and 2 from six members up.
+    pub parity: Option<u8>,
+    /// How much one member holds before the next one's turn: a power of two from 4 KiB to 4 MiB.
+    /// By default 64 KiB.
+    pub chunk_bytes: Option<u64>,
+    /// Shrinks chunks, segments, index nodes and the log, so that a test meets every border of
+    /// the format with files of a few hundred KiB.
+    #[doc(hidden)]
+    pub miniature: bool,
+}
+
+/// Told of each event as it happens. It must return quickly and not call into the array.
+pub type Listener = Arc<dyn Fn(&Event) + Send + Sync>;
+
+/// How to open an array.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct Options {
+    /// The memory for cached and uncommitted data.
+    pub cache_bytes: u64,
+    /// Write nothing to the members. Their log is replayed in memory only.
+    pub read_only: bool,
+    /// Write even though the absent members may have gone on without these.
+    pub force: bool,
+    /// Update access times, by the rule of `relatime`.
+    pub atime: bool,
+    /// Have [`salvage`](crate::salvage) keep what is left of damaged files, with zeros for the
+    /// rest, under names that end in `.partial`.
+    pub keep_partial: bool,
+    /// How long a member may take over one call before it is failed.
+    pub deadline: Duration,
+    /// Who is told of events.
+    pub listener: Option<Listener>,
+    /// Where the members are found.
+    #[doc(hidden)]
+    pub disks: Arc<dyn Disks>,
+    /// Starts no thread and draws every random number from this seed, so that a run repeats
+    /// exactly. The caller then commits, and calls [`Fs::tend`](crate::Fs::tend).
+    #[doc(hidden)]
+    pub seed: Option<u64>,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            cache_bytes: 256 << 20,
+            read_only: false,
+            force: false,
+            atime: true,
+            keep_partial: false,
+            deadline: Duration::from_secs(30),
+            listener: None,
+            disks: Arc::new(LocalDisks),
+            seed: None,
+        }
+    }
+}

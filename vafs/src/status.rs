@@ -1,0 +1,250 @@
+//! What an array says about itself. The field names are the keys of `vafs status --json`.
+//!
+//! Paths are text here: bytes that are not UTF-8 are replaced.
+
+use serde::{Deserialize, Serialize};
+
+/// Defines an enum whose variants are single words in JSON and on a terminal.
+macro_rules! words {
+    ($(#[$doc:meta])* $name:ident { $($(#[$about:meta])* $variant:ident = $word:literal,)* }) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+        #[non_exhaustive]
+        pub enum $name { $($(#[$about])* #[serde(rename = $word)] $variant,)* }
+
+        impl std::fmt::Display for $name {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                f.pad(match self { $(Self::$variant => $word,)* })
+            }
+        }
+    };
+}
+
+words! {
+    /// The verdict on an array.
+    State {
+        /// All data has the redundancy that was asked for.
+        Healthy = "healthy",
+        /// All data is there, with less redundancy.
+        Degraded = "degraded",
+        /// Some data cannot be read.
+        Failed = "failed",
+    }
+}
+
+words! {
+    /// The verdict on a member.
+    MemberState {
+        /// In use and up to date.
+        Ok = "ok",
+        /// Present, but it missed changes.
+        Stale = "stale",
+        /// Taken out of use, by `degrade` or because it erred or hung.
+        Failed = "failed",
+        /// Not found.
+        Missing = "missing",
+        /// Being brought up to date.
+        Rebuilding = "rebuilding",
+    }
+}
+
+words! {
+    /// What a job does.
+    JobKind {
+        /// Brings members up to date.
+        Rebuild = "rebuild",
+        /// Verifies and repairs.
+        Scrub = "scrub",
+        /// Moves files to the array's new shape.
+        Restripe = "restripe",
+    }
+}
+
+/// The state of an array at one moment.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Status {
+    /// The array's id.
+    pub array: String,
+    /// The verdict.
+    pub state: State,
+    /// The redundancy asked for.
+    pub parity: u8,
+    /// How many more members may fail before the weakest file is lost.
+    pub can_lose: u8,
+    /// Why the array takes no changes, if it takes none.
+    pub read_only: Option<String>,
+    /// How much data it can hold.
+    pub total_bytes: u64,
+    /// How much more it can hold.
+    pub free_bytes: u64,
+    /// About how much data awaits a restripe.
+    pub old_layout_bytes: u64,
+    /// Whether a restripe has begun and not ended.
+    pub restriping: bool,
+    /// Each member, by number.
+    pub members: Vec<MemberStatus>,
+    /// The blinks cache since the array was opened.
+    pub cache: CacheStatus,
+    /// The job that is running or paused.
+    pub job: Option<JobStatus>,
+    /// When the last full scrub ended, in seconds since 1970.
+    pub last_scrub: Option<i64>,
+    /// The files that could not be repaired.
+    pub damaged: Vec<String>,
+    /// The latest events, oldest first.
+    pub events: Vec<Event>,
+    /// What the owner should know about how the array is set up.
+    pub warnings: Vec<String>,
+}
+
+/// The state of one member.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct MemberStatus {
+    /// Its number, from 1.
+    pub number: u8,
+    /// Where it is, or last was.
+    pub path: String,
+    /// The verdict.
+    pub state: MemberState,
+    /// Whether it is being emptied by `remove`.
+    pub leaving: bool,
+    /// The blocks, headers, records and names that were found wrong on it.
+    pub checksum_errors: u64,
+    /// The calls that it failed.
+    pub io_errors: u64,
+    /// The size of its filesystem; 0 while it is not in use.
+    pub total_bytes: u64,
+    /// What is free there.
+    pub free_bytes: u64,
+    /// What was read from it since the array was opened.
+    pub read_bytes: u64,
+    /// What was written to it since then.
+    pub written_bytes: u64,
+    /// The calls made on it since then.
+    pub calls: u64,
+}
+
+/// Counts of blocks.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct CacheStatus {
+    /// Found in the cache.
+    pub hits: u64,
+    /// Not found there.
+    pub misses: u64,
+    /// Computed from parity.
+    pub reconstructed_blocks: u64,
+}
+
+/// The progress of a job.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct JobStatus {
+    /// What it does.
+    pub kind: JobKind,
+    /// How much it has been through.
+    pub done_bytes: u64,
+    /// An estimate of the whole.
+    pub total_bytes: u64,
+    /// Whether it waits for `resume`.
+    pub paused: bool,
+    /// The most that it may do in a second.
+    pub limit_bytes: Option<u64>,
+}
+
+/// What a job or a salvage did.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Report {
+    /// The files and directories that it visited.
+    pub objects: u64,
+    /// The data that it went through.
+    pub bytes: u64,
+    /// The blocks, headers, records and names that it put right, or in a dry run would have.
+    pub repaired: u64,
+    /// The files that it could not recover.
+    pub lost: Vec<String>,
+    /// What it found on members that is not the array's.
+    pub strays: Vec<String>,
+}
+
+/// Something that happened to the array.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Event {
+    /// When, in seconds since 1970.
+    pub time: i64,
+    /// `failure`, `return`, `repair`, `damage`, `stray`, `completion` or `low-space`.
+    pub kind: String,
+    /// The member that it concerns.
+    pub member: Option<u8>,
+    /// A sentence for people.
+    pub message: String,
+}
+
+/// What `df` shows. Sizes are of data, without parity.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct Capacity {
+    /// What the array can hold.
+    pub total_bytes: u64,
+    /// What can still be written.
+    pub free_bytes: u64,
+    /// How many more objects can be made.
+    pub free_inodes: u64,
+}
+
+/// Where one object lies.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Inspection {
+    /// Its inode number.
+    pub id: u64,
+    /// Its length.
+    pub size_bytes: u64,
+    /// The commit that last changed it.
+    pub commit: u64,
+    /// Whether its contents are in its header.
+    pub stuffed: bool,
+    /// Its subfile on each member.
+    pub subfiles: Vec<Subfile>,
+    /// Its layouts, in order. Between them are holes.
+    pub ranges: Vec<LayoutRange>,
+}
+
+/// One member's share of an object.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Subfile {
+    /// The member's number.
+    pub member: u8,
+    /// Its path under `.vafs`.
+    pub path: String,
+    /// Its inode number there, according to the subfile link.
+    pub inode: Option<u64>,
+    /// Whether it begins with the header.
+    pub has_header: bool,
+}
+
+/// A range of a file that has one layout.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct LayoutRange {
+    /// Where it begins.
+    pub offset_bytes: u64,
+    /// How long it is.
+    pub len_bytes: u64,
+    /// The shape of the array that it was made for; each `add`, `remove` and `reshape` counts one up.
+    pub generation: u64,
+    /// How many of its members hold data in each group.
+    pub data: u8,
+    /// How much one member holds before the next one's turn.
+    pub chunk_bytes: u64,
+    /// How much one member holds before parity moves on.
+    pub turn_bytes: u64,
+    /// Its members' numbers, as the first group uses them: for data, then for parity. With each
+    /// turn the list rotates left by one.
+    pub members: Vec<u8>,
+}

@@ -1,0 +1,185 @@
+//! Blinks tables: a parity group in memory, with one slot for each of its data columns.
+//!
+//! They are keyed by file and logical block number and not by disk address, so a block of a disk
+//! that is gone is cached like any other. A table with dirty slots belongs to its file. Clean ones
+//! share one cache, where a slot counts only if its checksum is the one that the reader expects.
+//! So nothing ever has to be invalidated, and read-ahead needs no lock.
+
+use super::layout::{Column, Group};
+use crate::block::{BLOCK, Block, Sum};
+use crate::coder::{self, Blocks};
+use crate::status::CacheStatus;
+use crate::words::Id;
+use lru::LruCache;
+use parking_lot::{Mutex, MutexGuard};
+use rustc_hash::FxBuildHasher;
+use smallvec::{SmallVec, smallvec};
+
+/// What a table and its place in the cache take besides the blocks, roughly.
+const TABLE_OVERHEAD_BYTES: u64 = 320;
+
+#[derive(Clone, Default)]
+pub enum Blink {
+    #[default]
+    Absent,
+    Clean(Block, Sum),
+    Reconstructed(Block, Sum),
+    Dirty(Block),
+    /// Dirty, and to become a hole.
+    Punched,
+    /// Dirty, and to stay unreadable: it was lost before its segment moved.
+    Lost,
+}
+
+impl Blink {
+    pub fn block(&self) -> Option<&Block> {
+        match self {
+            Self::Clean(block, _) | Self::Reconstructed(block, _) | Self::Dirty(block) => {
+                Some(block)
+            }
+            Self::Absent | Self::Punched | Self::Lost => None,
+        }
+    }
+
+    pub fn is_dirty(&self) -> bool {
+        matches!(self, Self::Dirty(_) | Self::Punched | Self::Lost)
+    }
+}
+
+pub struct Table {
+    pub slots: SmallVec<[Blink; 4]>,
+    /// The parity of the slots as they are, and the checksums of all columns.
+    pub coded: Option<Box<Coded>>,
+}
+
+pub struct Coded {
+    pub parity: Blocks,
+    pub sums: SmallVec<[Sum; 8]>,
+}
+
+impl Table {
+    pub fn new(data_columns: usize) -> Self {
+        Self { slots: smallvec![Blink::Absent; data_columns], coded: None }
+    }
+
+    /// Generates parity. An absent slot counts as a hole, and a lost one leaves no parity.
+    pub fn code(&self, width: usize) -> Coded {
+        let sum_of = |slot: &Blink| match slot {
+            Blink::Clean(_, sum) | Blink::Reconstructed(_, sum) => *sum,
+            Blink::Dirty(block) => block.sum(),
+            Blink::Absent | Blink::Punched => Sum::HOLE,
+            Blink::Lost => Sum::UNKNOWN,
+        };
+        let mut sums: SmallVec<[Sum; 8]> = self.slots.iter().map(sum_of).collect();
+        let is_unknown = sums.contains(&Sum::UNKNOWN);
+        if is_unknown || sums.iter().all(|sum| sum.is_hole()) {
+            sums.resize(width, if is_unknown { Sum::UNKNOWN } else { Sum::HOLE });
+            return Coded { parity: Blocks::new(), sums };
+        }
+        let data: SmallVec<[&Block; 16]> =
+            self.slots.iter().map(|slot| slot.block().unwrap_or(Block::zeros())).collect();
+        let parity = coder::encode(width, &data);
+        match sums[..] {
+            [copied] => sums.resize(width, copied),
+            _ => sums.extend(parity.iter().map(Block::sum)),
+        }
+        Coded { parity, sums }
+    }
+
+    fn bytes(&self) -> u64 {
+        self.slots.iter().filter(|slot| slot.block().is_some()).count() as u64 * BLOCK
+            + TABLE_OVERHEAD_BYTES
+    }
+}
+
+/// A file, a segment and a group in it: together the logical block number in the subfiles.
+pub type Key = (Id, u64, Group);
+
+pub struct Blinks(Mutex<Clean>);
+
+pub struct Clean {
+    tables: LruCache<Key, Table, FxBuildHasher>,
+    bytes: u64,
+    budget_bytes: u64,
+    lent_bytes: u64,
+    pub counts: CacheStatus,
+}
+
+impl Blinks {
+    pub fn new(budget_bytes: u64) -> Self {
+        let tables = LruCache::unbounded_with_hasher(FxBuildHasher);
+        Self(Mutex::new(Clean {
+            tables,
+            bytes: 0,
+            budget_bytes,
+            lent_bytes: 0,
+            counts: CacheStatus::default(),
+        }))
+    }
+
+    pub fn lock(&self) -> MutexGuard<'_, Clean> {
+        self.0.lock()
+    }
+}
+
+impl Clean {
+    pub fn get(&mut self, key: Key, column: Column, expected: Sum) -> Option<Block> {
+        match self.tables.get(&key)?.slots.get(column)? {
+            Blink::Clean(block, sum) | Blink::Reconstructed(block, sum) if *sum == expected => {
+                Some(block.clone())
+            }
+            _ => None,
+        }
+    }
+
+    pub fn put(
+        &mut self,
+        key: Key,
+        data_columns: usize,
+        slots: impl Iterator<Item = (Column, Blink)>,
+    ) {
+        self.edit(key, Some(data_columns), |table| {
+            table.slots.resize(data_columns, Blink::Absent);
+            slots.for_each(|(column, slot)| table.slots[column] = slot);
+        });
+        self.lend(self.lent_bytes);
+    }
+
+    /// Leaves this much of the budget to dirty tables.
+    pub fn lend(&mut self, bytes: u64) {
+        self.lent_bytes = bytes;
+        while self.bytes > self.budget_bytes.saturating_sub(bytes).max(self.budget_bytes / 4)
+            && let Some((_, table)) = self.tables.pop_lru()
+        {
+            self.bytes -= table.bytes();
+        }
+    }
+
+    /// Lets go of blocks that a stream has passed, unless it took reconstruction to get them.
+    pub fn pass(&mut self, key: Key, columns: impl Iterator<Item = Column>) {
+        self.edit(key, None, |table| {
+            for column in columns {
+                if let Some(slot @ Blink::Clean(..)) = table.slots.get_mut(column) {
+                    *slot = Blink::Absent;
+                }
+            }
+        });
+    }
+
+    fn edit(&mut self, key: Key, make: Option<usize>, edit: impl FnOnce(&mut Table)) {
+        let table = match (self.tables.get_mut(&key), make) {
+            (Some(table), _) => table,
+            (None, None) => return,
+            (None, Some(data_columns)) => {
+                self.bytes += TABLE_OVERHEAD_BYTES;
+                self.tables.get_or_insert_mut(key, || Table::new(data_columns))
+            }
+        };
+        self.bytes -= table.bytes();
+        edit(table);
+        match table.bytes() {
+            TABLE_OVERHEAD_BYTES => _ = self.tables.pop(&key),
+            bytes => self.bytes += bytes,
+        }
+    }
+}

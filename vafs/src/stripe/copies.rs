@@ -1,0 +1,127 @@
+//! Reads the nodes of a checksum tree, which are copied on M+1 members instead of coded.
+
+use super::layout::Geometry;
+use super::{Repairs, Segment, Subfiles};
+use crate::block::{Block, Sum};
+use crate::error::{Error, Result, found, is_shortage};
+use crate::format::node::{Pointer, SegmentNode, decode_index};
+use crate::journal::Overlay;
+use crate::members::Lane;
+use crate::words::{Slot, Slots};
+use member_fs::Caching;
+use std::collections::VecDeque;
+
+/// The rows that a pointer leads to. Holders are read one by one, and only as needed.
+pub struct Copies<'a> {
+    subfiles: Subfiles<'a>,
+    pointer: Pointer,
+    overlay: Overlay,
+    /// Each with whether to wait for it if it is slow.
+    unread: VecDeque<(Slot, bool)>,
+    read: Vec<(Slot, Vec<Block>)>,
+    pub repairs: Repairs,
+}
+
+impl<'a> Copies<'a> {
+    /// The copies on `verified` are all read and compared, even if one would do.
+    pub fn new(subfiles: Subfiles<'a>, pointer: Pointer, verified: Slots) -> Result<Self> {
+        let members = subfiles.members();
+        let (current, holders) =
+            (members.current_for(subfiles.id), pointer.holders & members.attached());
+        let mut unread: Vec<_> = (holders - verified).iter().map(|slot| (slot, false)).collect();
+        unread.sort_by_cached_key(|&(slot, _)| (members.is_slow(slot), !current.has(slot)));
+        let (overlay, read, repairs) = (subfiles.overlay(), Vec::new(), Repairs::new());
+        let mut copies = Self { subfiles, pointer, overlay, unread: unread.into(), read, repairs };
+        (holders & verified)
+            .iter()
+            .try_for_each(|slot| copies.read_from(slot, true, Caching::Bypass))?;
+        Ok(copies)
+    }
+
+    fn read_from(&mut self, slot: Slot, patient: bool, caching: Caching) -> Result<()> {
+        let (members, id, inode) =
+            (self.subfiles.members(), self.subfiles.id, self.subfiles.link.get(slot));
+        let (row, count) = (self.pointer.row, 1 + self.pointer.leaves as usize);
+        let ticket =
+            members.start(slot, Lane::Urgent, move |disk| match found(disk.subfile(id, inode))? {
+                Some(file) => disk.read(&file, row, count, caching),
+                None => disk.check().map(|()| Vec::new()),
+            });
+        match members.wait(ticket, patient) {
+            Ok(Err(Error::Member { source, .. })) if is_shortage(&source) => {
+                return Err(Error::Posix(source.raw_os_error().unwrap_or(0)));
+            }
+            Ok(Err(_)) if !members.attached().has(slot) => {}
+            Ok(blocks) => self.read.push((slot, blocks.unwrap_or_default())),
+            Err(_) => self.unread.push_back((slot, true)),
+        }
+        Ok(())
+    }
+
+    /// The block `index` rows after the pointer's. `None` if no holder has it; an error if one
+    /// that is away might.
+    fn get(&mut self, index: usize, sum: Sum) -> Result<Option<Block>> {
+        let row = self.pointer.row + index as u64;
+        let right =
+            |blocks: &[Block]| blocks.get(index).filter(|block| block.sum() == sum).cloned();
+        let mut block =
+            self.pointer.holders.iter().find_map(|slot| self.overlay.block(slot, row, sum));
+        loop {
+            block = block.or_else(|| self.read.iter().find_map(|(_, blocks)| right(blocks)));
+            match (&block, block.is_none().then(|| self.unread.pop_front()).flatten()) {
+                (Some(_), _) => break,
+                (None, Some((slot, patient))) => self.read_from(slot, patient, Caching::Keep)?,
+                (None, None) if self.read.len() == self.pointer.holders.len() => return Ok(None),
+                (None, None) => return Err(self.subfiles.lost()),
+            }
+        }
+        let is_bad = |(slot, blocks): &&(Slot, Vec<Block>)| {
+            right(blocks).is_none() && !self.overlay.covers(*slot, row)
+        };
+        for (slot, _) in self.read.iter().filter(is_bad) {
+            self.repairs.entry(*slot).or_default().extend(block.clone().map(|block| (row, block)));
+        }
+        Ok(block)
+    }
+
+    pub fn index(&mut self) -> Result<Vec<Option<Pointer>>> {
+        let block = self.get(0, self.pointer.sum)?;
+        block.and_then(|block| decode_index(&block)).ok_or_else(|| self.subfiles.lost())
+    }
+
+    pub fn segment(&mut self) -> Result<Segment> {
+        let node = self.get(0, self.pointer.sum)?.and_then(|block| SegmentNode::decode(&block));
+        let node = node.ok_or_else(|| self.subfiles.lost())?;
+        let geometry = Geometry::new(
+            node.layout,
+            self.pointer.row,
+            self.subfiles.members().grain.segment_blocks,
+        );
+        if node.leaves.len() > geometry.leaves() || node.reserved_groups > geometry.groups {
+            return Err(self.subfiles.lost());
+        }
+        let mut segment = Segment::empty(geometry);
+        for (index, leaf) in node.leaves.iter().enumerate().filter(|(_, leaf)| !leaf.sum.is_hole())
+        {
+            segment.load_leaf(index, self.get(1 + index, leaf.sum)?.as_ref());
+        }
+        (segment.reserved_groups, segment.leaves) = (node.reserved_groups, node.leaves);
+        Ok(segment)
+    }
+}
+
+impl Subfiles<'_> {
+    /// Reads a node from the first holder that has it right, and repairs those before it.
+    pub(super) fn read_node<T>(
+        &self,
+        pointer: Pointer,
+        read: impl FnOnce(&mut Copies<'_>) -> Result<T>,
+    ) -> Result<T> {
+        let mut copies = Copies::new(*self, pointer, Slots::NONE)?;
+        let node = read(&mut copies)?;
+        if !copies.repairs.is_empty() {
+            self.repair(copies.repairs);
+        }
+        Ok(node)
+    }
+}

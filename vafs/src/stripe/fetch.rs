@@ -1,0 +1,372 @@
+//! Gathers blocks of a segment from the cache, the overlay and the members, reconstructing those
+//! that are absent, slow or bad. Only blocks that match their checksums come out.
+
+use super::blinks::Blink;
+use super::layout::{Column, Group};
+use super::{Mode, Repairs, Segment, Subfiles};
+use crate::block::{Block, Sum};
+use crate::coder::{self, first_columns};
+use crate::error::{Error, Result, found, is_shortage};
+use crate::journal::{Overlay, runs};
+use crate::members::disk::caching_for;
+use crate::members::{Disk, Lane};
+use crate::words::{Id, Slot, Slots, ones};
+use member_fs::Caching;
+use smallvec::{SmallVec, smallvec};
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::atomic::Ordering::Relaxed;
+
+/// A disk that fails this many single blocks in a row is not asked for the rest.
+const MAX_BAD_SECTORS: usize = 8;
+
+/// One parity group on its way into memory. The sets are of columns.
+pub struct Gathered {
+    pub group: Group,
+    pub wanted: u32,
+    /// Holes stay `None`.
+    pub blocks: SmallVec<[Option<Block>; 6]>,
+    /// Held in `blocks`, or a hole.
+    pub known: u32,
+    /// Wrong on their member.
+    pub bad: u32,
+    /// Computed from the others.
+    pub solved: u32,
+    looked_up: u32,
+    asked: u32,
+    read: u32,
+}
+
+/// Why blocks are gathered.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Aim {
+    /// For their bytes, which are then cached.
+    Use(Lane),
+    /// To see whether the members have them. No cache is used, not even the host's.
+    Verify,
+}
+
+impl Gathered {
+    pub fn missing(&self) -> u32 {
+        self.wanted & !self.known
+    }
+
+    fn learn(&mut self, column: Column, block: Block) {
+        self.blocks[column] = Some(block);
+        self.known |= 1 << column;
+    }
+}
+
+struct Gathering<'a> {
+    subfiles: Subfiles<'a>,
+    number: u64,
+    segment: &'a Segment,
+    aim: Aim,
+    overlay: Overlay,
+    groups: Vec<Gathered>,
+}
+
+impl Subfiles<'_> {
+    /// Gathers the wanted columns of groups, given in rising order. What cannot be had is left
+    /// missing; only a shortage is an error.
+    pub(super) fn gather(
+        &self,
+        number: u64,
+        segment: &Segment,
+        wants: impl Iterator<Item = (Group, u32)>,
+        aim: Aim,
+    ) -> Result<Vec<Gathered>> {
+        let (members, width) = (self.members(), segment.geometry.width());
+        let start = |(group, wanted)| {
+            let (known, blocks) =
+                (first_columns(width) & !segment.stored(group), smallvec![None; width]);
+            Gathered {
+                group,
+                wanted,
+                blocks,
+                known,
+                bad: 0,
+                solved: 0,
+                looked_up: 0,
+                asked: 0,
+                read: 0,
+            }
+        };
+        let (subfiles, overlay, groups) = (*self, self.overlay(), wants.map(start).collect());
+        let mut it = Gathering { subfiles, number, segment, aim, overlay, groups };
+        it.look_up(|group| group.wanted, true);
+        if it.groups.iter().all(|group| group.missing() == 0) {
+            return Ok(it.groups);
+        }
+        if aim == Aim::Verify {
+            it.ask(members.attached(), true, |group, usable| group.missing() & usable)?;
+        }
+        let likely = (members.current_for(self.id) | members.sound()) & segment.geometry.members();
+        let quick = likely.iter().filter(|&slot| !members.is_slow(slot)).collect();
+        for (mut usable, patient) in [(quick, false), (Slots::ALL, true)] {
+            while let Some(slow) = it.round(usable & members.attached(), patient)? {
+                usable = usable - slow;
+            }
+        }
+        it.solve();
+        it.cache();
+        Ok(it.groups)
+    }
+
+    /// Gathers blocks for their bytes, and repairs those that were bad.
+    pub(super) fn fetch(
+        &self,
+        number: u64,
+        segment: &Segment,
+        wants: impl Iterator<Item = (Group, u32)>,
+        lane: Lane,
+    ) -> Result<Vec<Gathered>> {
+        let groups = self.gather(number, segment, wants, Aim::Use(lane))?;
+        if groups.iter().any(|group| group.bad != 0) {
+            if self.mode == Mode::Unlocked {
+                return Err(self.lost());
+            }
+            self.repair(repairs_for(segment, &groups));
+        }
+        Ok(groups)
+    }
+}
+
+pub fn repairs_for(segment: &Segment, groups: &[Gathered]) -> Repairs {
+    let (mut repairs, geometry) = (Repairs::new(), &segment.geometry);
+    for it in groups {
+        for (column, block) in
+            ones(it.bad).filter_map(|column| Some((column, it.blocks[column].clone()?)))
+        {
+            repairs
+                .entry(geometry.member(it.group, column))
+                .or_default()
+                .insert(geometry.row(it.group), block);
+        }
+    }
+    repairs
+}
+
+impl Gathering<'_> {
+    /// Looks in memory for columns that were not looked for yet.
+    fn look_up(&mut self, columns: impl Fn(&Gathered) -> u32, counts: bool) {
+        let (segment, geometry, id) = (self.segment, &self.segment.geometry, self.subfiles.id);
+        let pending = |it: &Gathered| columns(it) & !it.known & !it.looked_up;
+        if self.aim != Aim::Verify {
+            let mut cache = self.subfiles.stripes.blinks.lock();
+            for it in &mut self.groups {
+                for column in ones(pending(it)) {
+                    let hit = cache.get(
+                        (id, self.number, it.group),
+                        column,
+                        segment.sum(it.group, column),
+                    );
+                    cache.counts.hits += u64::from(counts && hit.is_some());
+                    cache.counts.misses += u64::from(counts && hit.is_none());
+                    hit.into_iter().for_each(|block| it.learn(column, block));
+                }
+            }
+        }
+        let has_overlay = self.overlay.layers().next().is_some();
+        for it in &mut self.groups {
+            for column in ones(if has_overlay { pending(it) } else { 0 }) {
+                let (slot, sum) =
+                    (geometry.member(it.group, column), segment.sum(it.group, column));
+                let block = self.overlay.block(slot, geometry.row(it.group), sum);
+                block.into_iter().for_each(|block| it.learn(column, block));
+            }
+            it.looked_up |= columns(it);
+        }
+    }
+
+    /// Reads what is wanted, or where that is not to be had, just enough to reconstruct it.
+    /// Returns the members that were too slow, or `None` if there was nothing left to ask for.
+    fn round(&mut self, usable: Slots, patient: bool) -> Result<Option<Slots>> {
+        let geometry = &self.segment.geometry;
+        let (data, all) = (geometry.data(), first_columns(geometry.width()));
+        let is_direct = |it: &Gathered| {
+            it.missing() & it.asked == 0
+                && ones(it.missing()).all(|column| usable.has(geometry.member(it.group, column)))
+        };
+        if !self.groups.iter().all(is_direct) {
+            self.look_up(|it| if is_direct(it) { 0 } else { all }, false);
+        }
+        self.ask(usable, patient, |it, open| {
+            if it.missing() & !open == 0 {
+                return it.missing();
+            }
+            let choices = ones(open & it.wanted).chain(ones(open & !it.wanted));
+            let lacking = data.saturating_sub(it.known.count_ones() as usize);
+            choices.take(lacking).fold(0, |set, column| set | 1 << column)
+        })
+    }
+
+    /// `choose` picks among the columns of a group that may still be read.
+    fn ask(
+        &mut self,
+        usable: Slots,
+        patient: bool,
+        choose: impl Fn(&Gathered, u32) -> u32,
+    ) -> Result<Option<Slots>> {
+        let (segment, geometry) = (self.segment, &self.segment.geometry);
+        let mut requests: BTreeMap<Slot, Vec<(usize, Column)>> = BTreeMap::new();
+        for (index, it) in self.groups.iter().enumerate().filter(|(_, it)| it.missing() != 0) {
+            let can_read = |&column: &Column| {
+                usable.has(geometry.member(it.group, column))
+                    && segment.sum(it.group, column) != Sum::UNKNOWN
+            };
+            let open =
+                ones(first_columns(geometry.width()) & !it.known & !it.asked).filter(can_read);
+            for column in ones(choose(it, open.fold(0, |set, column| set | 1 << column))) {
+                requests
+                    .entry(geometry.member(it.group, column))
+                    .or_default()
+                    .push((index, column));
+            }
+        }
+        let (members, id, aim) = (self.subfiles.members(), self.subfiles.id, self.aim);
+        let lane = if let Aim::Use(lane) = aim { lane } else { Lane::ReadAhead };
+        let start = |(&slot, places): (&Slot, &Vec<(usize, Column)>)| {
+            let place = |&(index, column): &(usize, Column)| {
+                let group = self.groups[index].group;
+                (geometry.row(group), segment.sum(group, column))
+            };
+            let (runs, inode) = (runs(places.iter().map(place)), self.subfiles.link.get(slot));
+            members.start(slot, lane, move |disk| read_runs(disk, id, inode, &runs, aim))
+        };
+        let tickets: Vec<_> = requests.iter().map(start).collect();
+        let mut slow = Slots::NONE;
+        for (ticket, (&slot, places)) in tickets.into_iter().zip(&requests) {
+            let mut blocks = match members.wait(ticket, patient) {
+                Ok(Ok(blocks)) => blocks.into_iter(),
+                Ok(Err(Error::Member { source, .. })) if is_shortage(&source) => {
+                    return Err(Error::Posix(source.raw_os_error().unwrap_or(0)));
+                }
+                Ok(Err(_)) => Vec::new().into_iter(),
+                Err(_) => {
+                    slow |= slot;
+                    continue;
+                }
+            };
+            let is_attached = members.attached().has(slot);
+            for &(index, column) in places {
+                let it = &mut self.groups[index];
+                it.asked |= 1 << column;
+                match blocks.next().flatten() {
+                    Some(block) => {
+                        it.learn(column, block);
+                        it.read |= 1 << column;
+                    }
+                    None => it.bad |= u32::from(is_attached) << column,
+                }
+            }
+        }
+        Ok((!requests.is_empty()).then_some(slow))
+    }
+
+    fn solve(&mut self) {
+        let (segment, geometry) = (self.segment, &self.segment.geometry);
+        for it in
+            self.groups.iter_mut().filter(|it| it.known.count_ones() as usize >= geometry.data())
+        {
+            let unknown = (it.wanted | it.bad) & !it.known;
+            if unknown == 0 {
+                continue;
+            }
+            let basis =
+                ones(it.known).take(geometry.data()).fold(0, |set, column| set | 1 << column);
+            let inputs: SmallVec<[&Block; 16]> = ones(basis)
+                .map(|column| it.blocks[column].as_ref().unwrap_or(Block::zeros()))
+                .collect();
+            let solved =
+                coder::solve(geometry.width(), basis, &inputs, unknown).unwrap_or_default();
+            drop(inputs);
+            for (column, block) in ones(unknown).zip(solved) {
+                if block.sum() == segment.sum(it.group, column) {
+                    it.learn(column, block);
+                    it.solved |= 1 << column;
+                }
+            }
+        }
+    }
+
+    fn cache(&self) {
+        let (segment, data) = (self.segment, self.segment.geometry.data());
+        let mut cache = self.subfiles.stripes.blinks.lock();
+        for it in &self.groups {
+            cache.counts.reconstructed_blocks += u64::from(it.solved.count_ones());
+            let fresh = (it.read | it.solved) & first_columns(data);
+            // An unlocked reader that met a bad block reads again under the lock, to repair it.
+            let is_retried = it.bad != 0 && self.subfiles.mode == Mode::Unlocked;
+            if fresh != 0 && self.aim != Aim::Verify && !is_retried {
+                let slot = |column: Column| {
+                    let make = if it.solved >> column & 1 == 1 {
+                        Blink::Reconstructed
+                    } else {
+                        Blink::Clean
+                    };
+                    Some((column, make(it.blocks[column].clone()?, segment.sum(it.group, column))))
+                };
+                cache.put(
+                    (self.subfiles.id, self.number, it.group),
+                    data,
+                    ones(fresh).filter_map(slot),
+                );
+            }
+        }
+    }
+}
+
+/// Returns each block that matches its checksum, and `None` for each that does not. A short
+/// result means the same for the rest.
+fn read_runs(
+    disk: &Disk,
+    id: Id,
+    inode: Option<u64>,
+    runs: &[(u64, Vec<Sum>)],
+    aim: Aim,
+) -> io::Result<Vec<Option<Block>>> {
+    let Some(file) = found(disk.subfile(id, inode))? else {
+        disk.forget(id);
+        return disk.check().map(|()| Vec::new());
+    };
+    let mut blocks = Vec::with_capacity(runs.iter().map(|run| run.1.len()).sum());
+    for (first, sums) in runs {
+        let caching = if aim == Aim::Verify { Caching::Bypass } else { caching_for(sums.len()) };
+        let read = match disk.read(&file, *first, sums.len(), caching) {
+            Ok(read) => read,
+            Err(error) if is_shortage(&error) => return Err(error),
+            Err(error) => read_singly(disk, &file, *first, sums.len(), error)?,
+        };
+        blocks.extend(
+            read.into_iter()
+                .zip(sums)
+                .map(|(block, &sum)| Some(block).filter(|it| it.sum() == sum)),
+        );
+    }
+    if blocks.iter().any(Option::is_none) {
+        disk.forget(id);
+    }
+    Ok(blocks)
+}
+
+/// One bad sector fails a whole read, and must not cost its neighbours. Bad blocks become zeros.
+fn read_singly(
+    disk: &Disk,
+    file: &member_fs::Handle,
+    first: u64,
+    count: usize,
+    error: io::Error,
+) -> io::Result<Vec<Block>> {
+    let (mut blocks, mut in_a_row) = (Vec::with_capacity(count), 0);
+    for row in (first..).take(count) {
+        let read = disk.read(file, row, 1, Caching::Keep).ok().and_then(|mut read| read.pop());
+        in_a_row = if read.is_some() { 0 } else { in_a_row + 1 };
+        if in_a_row == count.min(MAX_BAD_SECTORS) {
+            return Err(error);
+        }
+        blocks.push(read.unwrap_or_else(|| Block::zeros().clone()));
+    }
+    disk.meter.io_errors.fetch_add(1, Relaxed);
+    Ok(blocks)
+}

@@ -1,0 +1,114 @@
+//! The contents of objects: where their blocks lie, reading them verified, and sealing changes.
+//!
+//! Every block has a checksum that is vouched for from the header down. So a block is right
+//! wherever it comes from if its checksum matches, and is never used if it does not.
+
+mod blinks;
+mod contents;
+mod copies;
+mod fetch;
+mod layout;
+mod mend;
+mod read;
+mod seal;
+mod segment;
+mod striped;
+mod tree;
+
+pub(crate) use contents::{Contents, copy_out};
+pub(crate) use mend::{Mending, Outcome, Subject};
+pub(crate) use read::Plan;
+pub(crate) use segment::Segment;
+pub(crate) use striped::{Cost, Striped, blocks_of};
+
+use crate::block::Block;
+use crate::error::Error;
+use crate::format::record::Link;
+use crate::journal::{Journal, Overlay, runs, write_blocks};
+use crate::members::{Lane, Members};
+use crate::words::{Id, Slot};
+use blinks::Blinks;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+/// All that the contents of objects are read from and written to.
+pub(crate) struct Stripes {
+    pub members: Arc<Members>,
+    pub journal: Journal,
+    pub blinks: Blinks,
+}
+
+/// One object's subfiles.
+#[derive(Clone, Copy)]
+pub(crate) struct Subfiles<'a> {
+    pub stripes: &'a Stripes,
+    pub id: Id,
+    pub link: &'a Link,
+    pub mode: Mode,
+}
+
+/// What a reader may conclude from a block that fails its checksum.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Mode {
+    /// It holds no lock, so the block may just have been replaced. It concludes nothing.
+    Unlocked,
+    /// It holds the object's lock, so the block is bad. It is counted and rewritten.
+    Locked,
+    /// The block is bad, and is left as it is.
+    DryRun,
+}
+
+/// Right blocks for places that hold wrong ones, by member and row.
+pub(crate) type Repairs = BTreeMap<Slot, BTreeMap<u64, Block>>;
+
+impl Stripes {
+    pub fn new(members: Arc<Members>) -> Self {
+        let blinks = Blinks::new(members.options.cache_bytes / 8 * 5);
+        Self { journal: Journal::new(members.clone()), members, blinks }
+    }
+}
+
+impl Subfiles<'_> {
+    fn members(&self) -> &Members {
+        &self.stripes.members
+    }
+
+    fn overlay(&self) -> Overlay {
+        self.stripes.journal.overlay(self.id)
+    }
+
+    /// The error for something that has too few good copies. It is damage only if the members
+    /// that are away could not make up for it.
+    pub fn lost(&self) -> Error {
+        let members = self.members();
+        if self.mode != Mode::Unlocked && members.down() <= members.tolerance() {
+            members.note_damage(self.id, None);
+        }
+        Error::Lost(self.id)
+    }
+
+    /// Counts bad blocks and rewrites them, past the log: a write that is torn or lost leaves
+    /// what was bad anyway. Returns whether they were all written.
+    fn repair(&self, repairs: Repairs) -> bool {
+        let (members, id) = (self.members(), self.id);
+        if self.mode == Mode::Unlocked {
+            return false;
+        }
+        repairs.iter().for_each(|(&slot, blocks)| members.note_rot(slot, id, blocks.len() as u64));
+        if self.mode == Mode::DryRun || members.read_only().is_some() {
+            return false;
+        }
+        let (writers, count) = (members.writers(), repairs.len());
+        let start = |(slot, blocks): (Slot, BTreeMap<u64, Block>)| {
+            members.start(slot, Lane::Write, move |disk| {
+                let file = disk.writable_subfile(id)?;
+                runs(blocks)
+                    .iter()
+                    .try_for_each(|(row, run)| write_blocks(disk, &file, *row, run.iter()))
+            })
+        };
+        let tickets: Vec<_> =
+            repairs.into_iter().filter(|it| writers.has(it.0)).map(start).collect();
+        tickets.into_iter().filter_map(|ticket| members.finish(ticket).ok()).count() == count
+    }
+}

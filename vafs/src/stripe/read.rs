@@ -1,0 +1,127 @@
+//! Reading a striped object: a plan made under its lock, which can then run without it.
+
+use super::blinks::Blink;
+use super::layout::{Column, Group};
+use super::striped::{Striped, by_segment};
+use super::{Segment, Subfiles};
+use crate::block::Block;
+use crate::error::Result;
+use crate::members::Lane;
+use crate::words::Seek;
+use std::ops::Range;
+use std::sync::Arc;
+
+/// A run of blocks to read. `None` stands for a hole.
+#[derive(Default)]
+pub struct Plan {
+    blocks: Vec<Option<Block>>,
+    pieces: Vec<Piece>,
+    /// The blocks that are known to be unreadable.
+    lost: Vec<usize>,
+}
+
+/// The stored blocks that lie in one segment, each with its index in the plan, by group.
+struct Piece {
+    number: u64,
+    segment: Arc<Segment>,
+    places: Vec<(Group, Column, usize)>,
+}
+
+impl Striped {
+    pub fn plan(&mut self, subfiles: Subfiles<'_>, blocks: Range<u64>) -> Result<Plan> {
+        let mut plan = Plan::default();
+        for (number, within) in by_segment(blocks, self.segment_blocks()) {
+            let first = plan.blocks.len();
+            plan.blocks.resize(first + within.len(), None);
+            let Some(segment) = self.segment(subfiles, number)? else { continue };
+            let mut places = Vec::with_capacity(within.len());
+            for (index, block) in (first..).zip(within) {
+                let (group, column) = segment.geometry.locate(block);
+                match self.dirty_slot(number, group, column) {
+                    Some(Blink::Lost) => plan.lost.push(index),
+                    Some(slot) => plan.blocks[index] = slot.block().cloned(),
+                    None if segment.sum(group, column).is_hole() => {}
+                    None => places.push((group, column, index)),
+                }
+            }
+            places.sort_unstable();
+            plan.pieces.extend((!places.is_empty()).then_some(Piece { number, segment, places }));
+        }
+        Ok(plan)
+    }
+
+    /// The first block from this one on that holds data, or that does not.
+    pub fn seek(
+        &mut self,
+        subfiles: Subfiles<'_>,
+        mut from: u64,
+        what: Seek,
+    ) -> Result<Option<u64>> {
+        let per = self.segment_blocks();
+        loop {
+            let next = self.tree.next(subfiles, from / per)?.map(|(number, _)| number);
+            if what == Seek::Hole && next != Some(from / per) {
+                return Ok(Some(from));
+            }
+            let Some(number) = next else { return Ok(None) };
+            let segment = self.segment(subfiles, number)?.ok_or_else(|| subfiles.lost())?;
+            let is_data = |block: u64| {
+                let (group, column) = segment.geometry.locate((block % per) as usize);
+                let dirty = self.dirty_slot(number, group, column);
+                dirty.map_or(!segment.sum(group, column).is_hole(), |slot| {
+                    !matches!(slot, Blink::Punched)
+                })
+            };
+            let mut blocks = from.max(number * per)..(number + 1) * per;
+            from = blocks.end;
+            if let Some(block) = blocks.find(|&block| is_data(block) == (what == Seek::Data)) {
+                return Ok(Some(block));
+            }
+        }
+    }
+}
+
+impl Plan {
+    /// Fails if any block is lost.
+    pub fn run(&mut self, subfiles: Subfiles<'_>, lane: Lane) -> Result<Vec<Option<Block>>> {
+        let (blocks, lost) = self.run_past_losses(subfiles, lane)?;
+        if lost.is_empty() { Ok(blocks) } else { Err(subfiles.lost()) }
+    }
+
+    /// Also returns the indices of the blocks that are lost.
+    pub fn run_past_losses(
+        &mut self,
+        subfiles: Subfiles<'_>,
+        lane: Lane,
+    ) -> Result<(Vec<Option<Block>>, Vec<usize>)> {
+        let (mut blocks, mut lost) =
+            (std::mem::take(&mut self.blocks), std::mem::take(&mut self.lost));
+        for piece in &self.pieces {
+            let by_group = || piece.places.chunk_by(|a, b| a.0 == b.0);
+            let wants = by_group().map(|places| {
+                (places[0].0, places.iter().fold(0, |set, place| set | 1 << place.1))
+            });
+            let gathered = subfiles.fetch(piece.number, &piece.segment, wants, lane)?;
+            for (mut group, places) in gathered.into_iter().zip(by_group()) {
+                for &(_, column, index) in places {
+                    blocks[index] = group.blocks[column].take();
+                    lost.extend(blocks[index].is_none().then_some(index));
+                }
+            }
+        }
+        Ok((blocks, lost))
+    }
+
+    /// Tells the cache that a stream has read these blocks and will not want them again.
+    pub fn pass(&self, subfiles: Subfiles<'_>) {
+        let mut cache = subfiles.stripes.blinks.lock();
+        for piece in &self.pieces {
+            for places in piece.places.chunk_by(|a, b| a.0 == b.0) {
+                cache.pass(
+                    (subfiles.id, piece.number, places[0].0),
+                    places.iter().map(|place| place.1),
+                );
+            }
+        }
+    }
+}

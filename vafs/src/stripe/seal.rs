@@ -1,0 +1,182 @@
+//! Turns a striped object's dirty tables into the facts of a commit.
+
+use super::blinks::Blink;
+use super::layout::Group;
+use super::striped::Striped;
+use super::{Segment, Subfiles};
+use crate::block::Block;
+use crate::coder::first_columns;
+use crate::error::Result;
+use crate::format::change::Change;
+use crate::format::node::{LeafRef, Pointer};
+use crate::journal::runs;
+use crate::members::Lane;
+use crate::words::{Slot, Slots, ones};
+use rangemap::RangeSet;
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+impl Striped {
+    /// Reads the blocks that share a group with a dirty one. They are verified like any read, so
+    /// rot cannot enter parity. Fails, having changed nothing, if trying later could do better.
+    pub fn complete_tables(&mut self, subfiles: Subfiles<'_>) -> Result<()> {
+        for (&number, dirty) in &mut self.dirty {
+            dirty.tables.retain(|_, table| table.slots.iter().any(Blink::is_dirty));
+            let segment = &self.segments[&number];
+            let absent = |(&group, table): (&Group, &super::blinks::Table)| {
+                let stored = ones(segment.stored(group) & first_columns(table.slots.len()));
+                let absent = stored.filter(|&column| matches!(table.slots[column], Blink::Absent));
+                Some((group, absent.fold(0, |set, column| set | 1 << column)))
+                    .filter(|want| want.1 != 0)
+            };
+            let wants: Vec<_> =
+                dirty.tables.iter().filter(|it| it.1.coded.is_none()).filter_map(absent).collect();
+            for mut gathered in subfiles.fetch(number, segment, wants.into_iter(), Lane::Urgent)? {
+                if gathered.missing() != 0 {
+                    subfiles.members().writable()?;
+                    subfiles.lost();
+                }
+                let Some(table) = dirty.tables.get_mut(&gathered.group) else { continue };
+                for column in ones(gathered.wanted & gathered.known) {
+                    let sum = segment.sum(gathered.group, column);
+                    table.slots[column] = gathered.blocks[column]
+                        .take()
+                        .map_or(Blink::Absent, |block| Blink::Clean(block, sum));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Follows `complete_tables`.
+    pub fn seal(&mut self, subfiles: Subfiles<'_>, change: &mut Change, commit: u64) {
+        let freed = self.freed_rows(subfiles);
+        self.flush_spaces(change);
+        for (number, dirty) in std::mem::take(&mut self.dirty) {
+            let (Some(segment), Some(old)) =
+                (self.segments.get_mut(&number), self.tree.get((0, number)))
+            else {
+                continue;
+            };
+            let mut sealing = Sealing {
+                segment: Arc::make_mut(segment),
+                change,
+                freed: &freed,
+                streams: BTreeMap::new(),
+                frees: BTreeMap::new(),
+            };
+            let per_leaf = sealing.segment.geometry.groups_per_leaf();
+            let leaves: BTreeSet<usize> =
+                dirty.tables.keys().map(|group| group / per_leaf).collect();
+            dirty.tables.into_iter().for_each(|(group, table)| sealing.group(group, table));
+            let segment = sealing.finish(leaves, commit);
+            let used_blocks = segment.used_blocks(subfiles.members().grain.segment_blocks);
+            if used_blocks == 0 {
+                self.drop_segment(number, old);
+                continue;
+            }
+            let node = segment.node();
+            let pointer = Pointer {
+                leaves: segment.leaves.len() as u32,
+                sum: node.sum(),
+                commit,
+                used_blocks,
+                ..old
+            };
+            change.put(old.holders, old.row, node);
+            self.used_blocks =
+                (self.used_blocks + u64::from(used_blocks)).saturating_sub(old.used_blocks.into());
+            self.tree.set(number, Some(pointer));
+        }
+        self.flush_spaces(change);
+        let members = subfiles.members();
+        let is_fit = |holders: &Slots| {
+            holders.len() == members.parity() + 1 && (*holders - members.staying()).is_empty()
+        };
+        self.tree.seal(change, commit, |old| {
+            old.filter(is_fit).unwrap_or_else(|| members.choose_homes(subfiles.id))
+        });
+        self.cost = Default::default();
+    }
+
+    pub fn flush_spaces(&mut self, change: &mut Change) {
+        self.spaces.drain(..).for_each(|fact| change.space(fact));
+    }
+}
+
+struct Sealing<'a> {
+    segment: &'a mut Segment,
+    change: &'a mut Change,
+    freed: &'a RangeSet<u64>,
+    streams: BTreeMap<Slot, Vec<(u64, Block)>>,
+    frees: BTreeMap<Slot, RangeSet<u64>>,
+}
+
+impl Sealing<'_> {
+    fn group(&mut self, group: Group, mut table: super::blinks::Table) {
+        let (geometry, stored) = (&self.segment.geometry, self.segment.stored(group));
+        let (data, row) = (geometry.data(), geometry.row(group));
+        // A block that could not be read keeps its checksum, in case its member returns.
+        let unread = ones(stored & first_columns(data))
+            .filter(|&column| matches!(table.slots[column], Blink::Absent));
+        let unread: Vec<_> = unread.collect();
+        unread.iter().for_each(|&column| table.slots[column] = Blink::Lost);
+        let mut coded =
+            table.coded.take().map_or_else(|| table.code(geometry.width()), |coded| *coded);
+        unread.into_iter().for_each(|column| coded.sums[column] = self.segment.sum(group, column));
+
+        let was_punched = table.slots.iter().any(|slot| matches!(slot, Blink::Punched));
+        let dirty = table
+            .slots
+            .into_iter()
+            .map(|slot| if let Blink::Dirty(block) = slot { Some(block) } else { None });
+        let blocks = dirty.chain(coded.parity.into_iter().map(Some)).chain(std::iter::repeat(None));
+        let may_stream = !self.freed.contains(&row);
+        for (column, block) in blocks.take(geometry.width()).enumerate() {
+            let slot = geometry.member(group, column);
+            match block {
+                // No commit vouches for what lies in a hole, so a crash cannot be hurt by this.
+                Some(block) if may_stream && stored >> column & 1 == 0 => {
+                    self.streams.entry(slot).or_default().push((row, block))
+                }
+                Some(block) if data == 1 => {
+                    self.change.put(geometry.members(), row, block);
+                    break;
+                }
+                Some(block) => self.change.put(slot.into(), row, block),
+                None if was_punched && coded.sums[column].is_hole() => {
+                    self.frees.entry(slot).or_default().insert(row..row + 1);
+                }
+                None => {}
+            }
+        }
+        self.segment.set_sums(group, &coded.sums);
+    }
+
+    /// Seals the leaves above the changed groups.
+    fn finish<'s>(self, leaves: BTreeSet<usize>, commit: u64) -> &'s Segment
+    where
+        Self: 's,
+    {
+        let Self { segment, change, streams, frees, .. } = self;
+        for (slot, blocks) in streams {
+            change.streams.extend(runs(blocks).into_iter().map(|(row, run)| ((slot, row), run)));
+        }
+        for (slot, rows) in frees {
+            rows.into_iter().for_each(|rows| change.free(slot.into(), rows));
+            if segment.reserved_groups > 0 {
+                change.space(segment.reservation(slot.into(), segment.reserved_groups));
+            }
+        }
+        for leaf in leaves {
+            segment.leaves.resize(segment.leaves.len().max(leaf + 1), LeafRef::default());
+            let block = segment.leaf(leaf);
+            segment.leaves[leaf] =
+                LeafRef { sum: block.as_ref().map(Block::sum).unwrap_or_default(), commit };
+            block.into_iter().for_each(|block| {
+                change.put(segment.geometry.node_holders(), segment.geometry.leaf_row(leaf), block)
+            });
+        }
+        segment
+    }
+}

@@ -1,0 +1,95 @@
+//! One segment in memory: its geometry and the checksum of each of its blocks.
+
+use super::layout::{Column, Geometry, Group};
+use crate::block::{Block, Sum};
+use crate::format::change::SpaceFact;
+use crate::format::node::{LeafRef, SegmentNode, decode_leaf, encode_leaf};
+use crate::words::Slots;
+use std::ops::Range;
+
+#[derive(Clone)]
+pub struct Segment {
+    pub geometry: Geometry,
+    pub reserved_groups: usize,
+    /// As last sealed. Any after these are holes.
+    pub leaves: Vec<LeafRef>,
+    /// By group, then column. Any after these are holes.
+    sums: Vec<Sum>,
+}
+
+impl Segment {
+    pub fn empty(geometry: Geometry) -> Self {
+        Self { geometry, reserved_groups: 0, leaves: Vec::new(), sums: Vec::new() }
+    }
+
+    pub fn sum(&self, group: Group, column: Column) -> Sum {
+        let per_group = self.geometry.sums_per_group();
+        self.sums.get(group * per_group + column.min(per_group - 1)).copied().unwrap_or_default()
+    }
+
+    /// The columns of a group that are not holes.
+    pub fn stored(&self, group: Group) -> u32 {
+        (0..self.geometry.width())
+            .fold(0, |set, column| set | u32::from(!self.sum(group, column).is_hole()) << column)
+    }
+
+    pub fn set_sums(&mut self, group: Group, sums: &[Sum]) {
+        let per_group = self.geometry.sums_per_group();
+        let start = group * per_group;
+        self.sums.resize(self.sums.len().max(start + per_group), Sum::HOLE);
+        self.sums[start..start + per_group].copy_from_slice(&sums[..per_group]);
+    }
+
+    pub fn leaf_groups(&self, leaf: usize) -> Range<Group> {
+        let per_leaf = self.geometry.groups_per_leaf();
+        leaf * per_leaf..((leaf + 1) * per_leaf).min(self.geometry.groups)
+    }
+
+    fn leaf_span(&self, leaf: usize) -> Range<usize> {
+        let (groups, per_group) = (self.leaf_groups(leaf), self.geometry.sums_per_group());
+        groups.start * per_group..groups.end * per_group
+    }
+
+    /// Takes in a leaf. If it is lost, nothing is known of the blocks that it covered.
+    pub fn load_leaf(&mut self, leaf: usize, block: Option<&Block>) {
+        let span = self.leaf_span(leaf);
+        self.sums.resize(self.sums.len().max(span.end), Sum::HOLE);
+        match block {
+            Some(block) => self.sums[span]
+                .iter_mut()
+                .zip(decode_leaf(block))
+                .for_each(|(sum, read)| *sum = read),
+            None => self.sums[span].fill(Sum::UNKNOWN),
+        }
+    }
+
+    /// A leaf as a block, unless it covers only holes.
+    pub fn leaf(&self, leaf: usize) -> Option<Block> {
+        let span = self.leaf_span(leaf);
+        let sums = self.sums.get(span.start..span.end.min(self.sums.len()))?;
+        sums.iter().any(|sum| !sum.is_hole()).then(|| encode_leaf(sums))
+    }
+
+    pub fn node(&self) -> Block {
+        let (layout, leaves) = (self.geometry.layout.clone(), self.leaves.clone());
+        SegmentNode { layout, reserved_groups: self.reserved_groups, leaves }.encode()
+    }
+
+    /// The data blocks that it holds or has reserved.
+    pub fn used_blocks(&self, most: usize) -> u32 {
+        let (data, per_group) = (self.geometry.data(), self.geometry.sums_per_group());
+        let unreserved = self.sums.chunks(per_group).skip(self.reserved_groups);
+        let stored: usize =
+            unreserved.map(|group| group[..data].iter().filter(|sum| !sum.is_hole()).count()).sum();
+        (stored + self.reserved_groups * data).min(most) as u32
+    }
+
+    /// The fact that the nodes and the first `groups` groups take space on these members.
+    pub fn reservation(&self, members: Slots, groups: usize) -> SpaceFact {
+        SpaceFact { members, rows: self.geometry.base..self.geometry.row(groups), reserved: true }
+    }
+
+    pub fn weight_bytes(&self) -> usize {
+        size_of::<Self>() + self.sums.capacity() * size_of::<Sum>()
+    }
+}

@@ -1,0 +1,488 @@
+//! Changes to a striped object, gathered in dirty blinks tables until they are sealed.
+//!
+//! Each change first does all that can fail, such as loading and taking space, and only then
+//! alters what a reader would see.
+
+use super::blinks::{Blink, Table};
+use super::layout::{Geometry, Group};
+use super::tree::Tree;
+use super::{Segment, Subfiles};
+use crate::block::{BLOCK, BLOCK_BYTES, Block, Sum};
+use crate::error::Result;
+use crate::format::change::SpaceFact;
+use crate::format::header::Root;
+use crate::format::node::{Layout, Pointer};
+use crate::members::space::{Need, Tally};
+use crate::words::Slots;
+use rangemap::RangeSet;
+use rustc_hash::FxHashMap;
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+/// What changes add to the next commit.
+#[derive(Clone, Copy, Default)]
+pub struct Cost {
+    pub memory_bytes: u64,
+    pub log_bytes: u64,
+}
+
+impl std::ops::AddAssign for Cost {
+    fn add_assign(&mut self, more: Self) {
+        self.memory_bytes += more.memory_bytes;
+        self.log_bytes += more.log_bytes;
+    }
+}
+
+/// How new segments of an object are placed.
+#[derive(Clone, Copy)]
+pub struct Placing {
+    /// A copy on every member, as a directory has.
+    pub everywhere: bool,
+    pub need: Need,
+}
+
+/// The changes to one segment.
+#[derive(Default)]
+pub struct Dirty {
+    pub tables: BTreeMap<Group, Table>,
+    /// The blocks that they add, for `st_blocks`.
+    added_blocks: i64,
+    /// The leaves whose place in the log has been counted.
+    leaves: [u128; 2],
+}
+
+pub struct Striped {
+    pub tree: Tree,
+    pub segments: FxHashMap<u64, Arc<Segment>>,
+    pub dirty: BTreeMap<u64, Dirty>,
+    /// Facts about space for the next commit.
+    pub spaces: Vec<SpaceFact>,
+    /// The sum over the segments' pointers.
+    pub used_blocks: u64,
+    pub cost: Cost,
+    segment_blocks: u64,
+}
+
+/// Splits a range of a file's blocks by segment.
+pub fn by_segment(
+    blocks: Range<u64>,
+    segment_blocks: u64,
+) -> impl Iterator<Item = (u64, Range<usize>)> {
+    let numbers = blocks.start / segment_blocks..blocks.end.div_ceil(segment_blocks);
+    let within = move |number: u64| {
+        let local =
+            |block: u64| block.saturating_sub(number * segment_blocks).min(segment_blocks) as usize;
+        (number, local(blocks.start)..local(blocks.end))
+    };
+    numbers.map(within).filter(|(_, within)| !within.is_empty())
+}
+
+pub fn blocks_of(bytes: &Range<u64>) -> Range<u64> {
+    bytes.start / BLOCK..if bytes.is_empty() { 0 } else { bytes.end.div_ceil(BLOCK) }
+}
+
+impl Striped {
+    pub fn new(subfiles: Subfiles<'_>, root: Root, used_blocks: u64) -> Self {
+        let grain = subfiles.members().grain;
+        Self {
+            tree: Tree::new(root, grain.fanout),
+            segments: FxHashMap::default(),
+            dirty: BTreeMap::new(),
+            spaces: Vec::new(),
+            used_blocks,
+            cost: Cost::default(),
+            segment_blocks: grain.segment_blocks as u64,
+        }
+    }
+
+    pub fn segment_blocks(&self) -> u64 {
+        self.segment_blocks
+    }
+
+    pub fn used_blocks_now(&self) -> u64 {
+        self.used_blocks
+            .saturating_add_signed(self.dirty.values().map(|dirty| dirty.added_blocks).sum())
+    }
+
+    pub fn segment(&mut self, subfiles: Subfiles<'_>, number: u64) -> Result<Option<Arc<Segment>>> {
+        if let Some(segment) = self.segments.get(&number) {
+            return Ok(Some(segment.clone()));
+        }
+        let Some(pointer) = self.tree.find(subfiles, number)? else { return Ok(None) };
+        let segment = Arc::new(subfiles.read_node(pointer, |copies| copies.segment())?);
+        self.segments.insert(number, segment.clone());
+        Ok(Some(segment))
+    }
+
+    pub fn dirty_slot(&self, number: u64, group: Group, column: usize) -> Option<&Blink> {
+        Some(&self.dirty.get(&number)?.tables.get(&group)?.slots[column])
+            .filter(|slot| slot.is_dirty())
+    }
+
+    /// The rows that the next checkpoint will free. A stream there would be undone by it, and
+    /// would overwrite what is still committed.
+    pub fn freed_rows(&self, subfiles: Subfiles<'_>) -> RangeSet<u64> {
+        let overlay = subfiles.overlay();
+        let facts = overlay.layers().flat_map(|change| &change.spaces).chain(&self.spaces);
+        facts.filter(|fact| !fact.reserved).map(|fact| fact.rows.clone()).collect()
+    }
+
+    /// The members for a new segment, which must have room for `bytes` and had better for all.
+    pub fn choose_members(
+        &self,
+        subfiles: Subfiles<'_>,
+        placing: Placing,
+        bytes: u64,
+        widest: bool,
+    ) -> Result<Slots> {
+        let members = subfiles.members();
+        if placing.everywhere {
+            return Ok(members.staying());
+        }
+        let roomy = members.choose_stripe(self.segment_blocks * BLOCK, widest, Default::default());
+        roomy.or_else(|_| members.choose_stripe(bytes, true, Default::default())).or_else(|error| {
+            match placing.need {
+                Need::Data => Err(error),
+                _ => Ok(members.staying()),
+            }
+        })
+    }
+
+    /// An empty segment on these members. Its rows are not allocated yet.
+    pub fn lay_out(
+        &self,
+        subfiles: Subfiles<'_>,
+        number: u64,
+        slots: Slots,
+        placing: Placing,
+    ) -> Segment {
+        let (table, grain) = (subfiles.members().table(), subfiles.members().grain);
+        let data = if placing.everywhere {
+            1
+        } else {
+            slots.len().saturating_sub(table.parity.into()).max(1)
+        };
+        let mut members: smallvec::SmallVec<_> = slots.iter().collect();
+        // Files start on different members, and parity goes on turning from segment to segment.
+        let turns = grain.segment_blocks.div_ceil(data).div_ceil(grain.turn_groups) as u64;
+        members.rotate_left(((subfiles.id.0 + number * turns) % slots.len() as u64) as usize);
+        let (generation, chunk_blocks, turn_groups) =
+            (table.generation, grain.chunk_blocks, grain.turn_groups);
+        Segment::empty(Geometry::new(
+            Layout { generation, members, data, chunk_blocks, turn_groups },
+            0,
+            grain.segment_blocks,
+        ))
+    }
+
+    /// Gives a new segment its rows and enters it in the tree.
+    pub fn install(&mut self, number: u64, mut segment: Segment, avoided: &RangeSet<u64>) {
+        let rows = segment.geometry.extent().end;
+        let (row, holders) = (self.tree.allocate(rows, avoided), segment.geometry.node_holders());
+        segment.geometry.base = row;
+        let pointer = Pointer {
+            holders,
+            row,
+            rows: rows as u32,
+            leaves: 0,
+            sum: Sum::UNKNOWN,
+            commit: 0,
+            used_blocks: 0,
+        };
+        self.tree.set(number, Some(pointer));
+        self.segments.insert(number, Arc::new(segment));
+        self.touch(number);
+    }
+
+    pub fn touch(&mut self, number: u64) -> &mut Dirty {
+        self.dirty.entry(number).or_insert_with(|| {
+            self.cost.log_bytes += 2 * BLOCK;
+            Dirty::default()
+        })
+    }
+
+    /// Forgets a segment whose pointer was found, and frees its rows.
+    pub fn drop_segment(&mut self, number: u64, pointer: Pointer) {
+        self.segments.remove(&number);
+        self.dirty.remove(&number);
+        self.tree.set(number, None);
+        self.tree.release(pointer.extent());
+        self.used_blocks = self.used_blocks.saturating_sub(pointer.used_blocks.into());
+        self.spaces.push(SpaceFact {
+            members: Slots::ALL,
+            rows: pointer.extent(),
+            reserved: false,
+        });
+        self.cost.log_bytes += 16;
+    }
+
+    /// What writing these blocks of a segment adds on each member.
+    pub fn space_for(
+        &self,
+        dirty: Option<&Dirty>,
+        segment: &Segment,
+        blocks: impl Iterator<Item = usize>,
+    ) -> Tally {
+        let (geometry, mut tally) = (&segment.geometry, Tally::default());
+        let mut seen = [0_u64; 64];
+        for (group, column) in
+            blocks.map(|block| geometry.locate(block)).filter(|at| at.0 >= segment.reserved_groups)
+        {
+            let table = dirty.and_then(|dirty| dirty.tables.get(&group));
+            let is_first = table.is_none() && seen[group / 64] >> (group % 64) & 1 == 0;
+            seen[group / 64] |= 1 << (group % 64);
+            let is_new = table.is_none_or(|table| !matches!(table.slots[column], Blink::Dirty(_)));
+            let parity = (geometry.data()..geometry.width()).filter(|_| is_first);
+            for column in parity
+                .chain(is_new.then_some(column))
+                .filter(|&column| segment.sum(group, column).is_hole())
+            {
+                tally[geometry.member(group, column).index()] += BLOCK;
+            }
+        }
+        tally
+    }
+
+    /// Makes sure that a segment exists, and takes the space that `space` says it needs.
+    fn secure(
+        &mut self,
+        subfiles: Subfiles<'_>,
+        (number, bytes): (u64, u64),
+        placing: Placing,
+        space: impl Fn(&Self, &Segment) -> Tally,
+    ) -> Result<()> {
+        let members = subfiles.members();
+        let Some(segment) = self.segment(subfiles, number)? else {
+            let slots = self.choose_members(subfiles, placing, bytes, false)?;
+            let segment = self.lay_out(subfiles, number, slots, placing);
+            let mut tally = space(self, &segment);
+            segment
+                .geometry
+                .node_holders()
+                .iter()
+                .for_each(|slot| tally[slot.index()] += 3 * BLOCK);
+            members.take_space(&tally, 0, placing.need)?;
+            self.install(number, segment, &self.freed_rows(subfiles));
+            return Ok(());
+        };
+        members.take_space(&space(self, &segment), 0, placing.need).or_else(|error| {
+            // One of its members is full. The others may have room for all of it.
+            let whole = self.segment_blocks * BLOCK;
+            let held = u64::from(segment.used_blocks(usize::MAX)) * BLOCK;
+            let slots = self.choose_members(subfiles, placing, (held + bytes).min(whole), true)?;
+            if (segment.geometry.members() - slots).is_empty() {
+                return Err(error);
+            }
+            self.relocate(subfiles, number, slots, placing)?;
+            members.take_space(&space(self, &self.segments[&number]), 0, placing.need)
+        })
+    }
+
+    /// Does all that can fail of writing these bytes.
+    pub fn prepare(
+        &mut self,
+        subfiles: Subfiles<'_>,
+        bytes: Range<u64>,
+        placing: Placing,
+    ) -> Result<()> {
+        for (number, blocks) in by_segment(blocks_of(&bytes), self.segment_blocks) {
+            let space = |it: &Self, segment: &Segment| {
+                it.space_for(it.dirty.get(&number), segment, blocks.clone())
+            };
+            self.secure(subfiles, (number, blocks.len() as u64 * BLOCK), placing, space)?;
+            self.touch(number);
+        }
+        self.hold_edges(subfiles, &bytes)
+    }
+
+    /// Makes the blocks that a range covers in part dirty, so that the rest of them is at hand.
+    fn hold_edges(&mut self, subfiles: Subfiles<'_>, bytes: &Range<u64>) -> Result<()> {
+        for edge in [bytes.start, bytes.end]
+            .into_iter()
+            .filter(|edge| edge % BLOCK != 0)
+            .map(|edge| edge / BLOCK)
+        {
+            if let Some(block) = self
+                .plan(subfiles, edge..edge + 1)?
+                .run(subfiles, crate::members::Lane::Urgent)?
+                .remove(0)
+            {
+                let at = (edge % self.segment_blocks) as usize;
+                self.set_blocks(edge / self.segment_blocks, at..at + 1, |_, _| {
+                    Some(Blink::Dirty(block.clone()))
+                });
+            }
+        }
+        Ok(())
+    }
+
+    /// Replaces slots of a loaded segment. `make` sees each block's number and its dirty bytes.
+    pub fn set_blocks(
+        &mut self,
+        number: u64,
+        blocks: Range<usize>,
+        mut make: impl FnMut(usize, Option<&Block>) -> Option<Blink>,
+    ) {
+        let Some(segment) = self.segments.get(&number).cloned() else { return };
+        let (geometry, mut cost) = (&segment.geometry, Cost::default());
+        let parity_bytes = (geometry.sums_per_group() - geometry.data()) as u64 * BLOCK;
+        let dirty = self.touch(number);
+        for block in blocks {
+            let (group, column) = geometry.locate(block);
+            let is_stored = !segment.sum(group, column).is_hole();
+            let mut is_new_table = false;
+            let table = dirty.tables.entry(group).or_insert_with(|| {
+                is_new_table = true;
+                Table::new(geometry.data())
+            });
+            let Some(new) = make(block, table.slots[column].block()) else { continue };
+            let old = std::mem::replace(&mut table.slots[column], new);
+            let holds = |slot: &Blink| {
+                if slot.is_dirty() { !matches!(slot, Blink::Punched) } else { is_stored }
+            };
+            if group >= segment.reserved_groups {
+                dirty.added_blocks +=
+                    i64::from(holds(&table.slots[column])) - i64::from(holds(&old));
+            }
+            let is_write = table.slots[column].block().is_some();
+            if is_write && old.block().is_none() {
+                cost += Cost { memory_bytes: BLOCK, log_bytes: if is_stored { BLOCK } else { 0 } };
+            }
+            if is_new_table && is_write {
+                // Its other blocks are read in at the seal, and only a group of holes is streamed.
+                let stored =
+                    u64::from(segment.stored(group).count_ones().min(geometry.data() as u32));
+                cost += Cost {
+                    memory_bytes: parity_bytes + 256,
+                    log_bytes: if stored > 0 { parity_bytes } else { 0 },
+                };
+                let leaf = group / geometry.groups_per_leaf();
+                cost.log_bytes += BLOCK * (!dirty.leaves[leaf / 128] >> (leaf % 128) & 1) as u64;
+                dirty.leaves[leaf / 128] |= 1 << (leaf % 128);
+            }
+            // A table that has just become full is coded now, while its blocks are in the CPU's cache.
+            let has_filled =
+                !old.is_dirty() && table.slots.iter().all(|slot| matches!(slot, Blink::Dirty(_)));
+            table.coded = has_filled.then(|| Box::new(table.code(geometry.width())));
+        }
+        self.cost += cost;
+    }
+
+    /// Writes bytes that were prepared for. With `only_dirty`, blocks that are holes stay so.
+    pub fn write(&mut self, offset: u64, data: &[u8], only_dirty: bool) {
+        let (end, segment_blocks) = (offset + data.len() as u64, self.segment_blocks);
+        for (number, blocks) in by_segment(blocks_of(&(offset..end)), segment_blocks) {
+            self.set_blocks(number, blocks, |block, old| {
+                let start = (number * segment_blocks + block as u64) * BLOCK;
+                let piece = &data[(start.max(offset) - offset) as usize
+                    ..((start + BLOCK).min(end) - offset) as usize];
+                if piece.len() == BLOCK_BYTES {
+                    return Some(Blink::Dirty(Block::padded(piece)));
+                }
+                let mut bytes = old.or((!only_dirty).then(Block::zeros))?.to_vec();
+                bytes[offset.saturating_sub(start) as usize..][..piece.len()]
+                    .copy_from_slice(piece);
+                Some(Blink::Dirty(Block::padded(&bytes)))
+            });
+        }
+    }
+
+    /// Takes the space of all groups of each segment up to the last one that the range touches.
+    pub fn reserve(
+        &mut self,
+        subfiles: Subfiles<'_>,
+        bytes: Range<u64>,
+        placing: Placing,
+    ) -> Result<()> {
+        for (number, blocks) in by_segment(blocks_of(&bytes), self.segment_blocks) {
+            self.secure(subfiles, (number, blocks.end as u64 * BLOCK), placing, |_, segment| {
+                reservation(segment, segment.geometry.groups_for(blocks.end))
+            })?;
+            self.set_reserved(number, |segment| {
+                segment.reserved_groups.max(segment.geometry.groups_for(blocks.end))
+            });
+        }
+        Ok(())
+    }
+
+    pub fn set_reserved(&mut self, number: u64, groups: impl FnOnce(&Segment) -> usize) {
+        let (Some(segment), Some(mut pointer)) =
+            (self.segments.get_mut(&number), self.tree.get((0, number)))
+        else {
+            return;
+        };
+        let groups = groups(segment);
+        if groups == segment.reserved_groups {
+            return;
+        }
+        if groups > segment.reserved_groups {
+            self.spaces.push(segment.reservation(segment.geometry.members(), groups));
+        }
+        Arc::make_mut(segment).reserved_groups = groups;
+        let used_blocks = segment.used_blocks(self.segment_blocks as usize);
+        self.used_blocks =
+            (self.used_blocks + u64::from(used_blocks)).saturating_sub(pointer.used_blocks.into());
+        pointer.used_blocks = used_blocks;
+        self.tree.set(number, Some(pointer));
+        self.touch(number);
+    }
+
+    /// Turns a range into zeros, and frees the blocks that it covers whole.
+    pub fn punch(&mut self, subfiles: Subfiles<'_>, bytes: Range<u64>) -> Result<()> {
+        let (whole, per) = (bytes.start.div_ceil(BLOCK)..bytes.end / BLOCK, self.segment_blocks);
+        let (mut affected, mut from) = (Vec::new(), whole.start / per);
+        while let Some((number, pointer)) =
+            self.tree.next(subfiles, from)?.filter(|it| it.0 * per < whole.end)
+        {
+            let within = whole.start.max(number * per)..whole.end.min((number + 1) * per);
+            affected.extend(by_segment(within, per).map(|(_, blocks)| (number, pointer, blocks)));
+            from = number + 1;
+        }
+        for (number, ..) in affected.iter().filter(|it| it.2.len() as u64 != per) {
+            self.segment(subfiles, *number)?;
+        }
+        self.hold_edges(subfiles, &bytes)?;
+
+        let head_end = (whole.start * BLOCK).min(bytes.end);
+        for edge in [bytes.start..head_end, (whole.end * BLOCK).max(head_end)..bytes.end] {
+            self.write(edge.start, &Block::zeros()[..(edge.end - edge.start) as usize], true);
+        }
+        for (number, pointer, blocks) in affected {
+            if blocks.len() as u64 == per {
+                self.drop_segment(number, pointer);
+                continue;
+            }
+            let segment = self.segments[&number].clone();
+            let first = blocks.clone().map(|block| segment.geometry.locate(block).0).min();
+            self.set_reserved(number, |segment| {
+                segment.reserved_groups.min(first.unwrap_or(usize::MAX))
+            });
+            for block in blocks {
+                let (group, column) = segment.geometry.locate(block);
+                let takes_space =
+                    group < segment.reserved_groups || !segment.sum(group, column).is_hole();
+                if takes_space || self.dirty_slot(number, group, column).is_some() {
+                    self.set_blocks(number, block..block + 1, |_, _| Some(Blink::Punched));
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+/// What reserving the first `groups` groups of a segment adds on each member.
+pub fn reservation(segment: &Segment, groups: usize) -> Tally {
+    let (geometry, mut tally) = (&segment.geometry, Tally::default());
+    for group in segment.reserved_groups..groups {
+        let holes = (0..geometry.width()).filter(|&column| segment.sum(group, column).is_hole());
+        holes.for_each(|column| tally[geometry.member(group, column).index()] += BLOCK);
+    }
+    if segment.reserved_groups == 0 {
+        geometry
+            .node_holders()
+            .iter()
+            .for_each(|slot| tally[slot.index()] += geometry.leaves() as u64 * BLOCK);
+    }
+    tally
+}
