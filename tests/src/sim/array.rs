@@ -1,0 +1,76 @@
+//! An array on a simulated machine, and the options that open it.
+
+use member_fs::sim::{Disk, Machine};
+use std::path::PathBuf;
+use std::sync::Arc;
+use vafs::{Fs, Id, Options, Shape};
+
+const ROOMY_BYTES: u64 = 256 << 20;
+const SHELF_IDS: u64 = 4096;
+
+/// Where an object's subfile lies on each member.
+pub fn subfile(id: Id) -> PathBuf {
+    format!(".vafs/objects/{}/{}", id.0 / SHELF_IDS, id.0).into()
+}
+
+/// The disks of an array, whether or not it is open.
+pub struct Array {
+    /// The machine that has the disks.
+    pub machine: Machine,
+    /// The members. Until one is added or replaced, member 1 is the first.
+    pub disks: Vec<Disk>,
+    /// How the array is opened: at first without threads.
+    pub options: Options,
+    disks_made: usize,
+}
+
+impl Array {
+    /// A new array with the miniature format and plenty of room.
+    pub fn miniature(seed: u64, data: usize, parity: u8) -> Self {
+        let mut shape = Shape::default();
+        (shape.parity, shape.miniature) = (Some(parity), true);
+        Self::new(seed, &vec![ROOMY_BYTES; data + usize::from(parity)], &shape)
+    }
+
+    /// A new array with the format that users get.
+    pub fn full_size(seed: u64, sizes_bytes: &[u64], parity: u8) -> Self {
+        let mut shape = Shape::default();
+        shape.parity = Some(parity);
+        Self::new(seed, sizes_bytes, &shape)
+    }
+
+    fn new(seed: u64, sizes_bytes: &[u64], shape: &Shape) -> Self {
+        let (machine, mut options) = (Machine::new(seed), Options::default());
+        (options.disks, options.seed, options.atime) =
+            (Arc::new(machine.clone()), Some(seed), false);
+        let mut array = Self { machine, disks: Vec::new(), options, disks_made: 0 };
+        array.disks = sizes_bytes.iter().map(|size_bytes| array.disk_of(*size_bytes)).collect();
+        Fs::create(&array.paths(), shape, &array.options).expect("a new array");
+        array
+    }
+
+    fn disk_of(&mut self, size_bytes: u64) -> Disk {
+        self.disks_made += 1;
+        self.machine.add_disk(format!("/disk{}", self.disks_made), size_bytes)
+    }
+
+    /// An empty disk in the machine that is not a member yet.
+    pub fn spare(&mut self) -> Disk {
+        self.disk_of(ROOMY_BYTES)
+    }
+
+    /// Where the members are mounted.
+    pub fn paths(&self) -> Vec<PathBuf> {
+        self.disks.iter().map(Disk::path).collect()
+    }
+
+    /// Opens the array with all its paths, present or not.
+    pub fn open(&self) -> vafs::Result<Fs> {
+        Fs::open(&self.paths(), &self.options)
+    }
+
+    /// The sum of one counter over the members.
+    pub fn total(&self, counter: impl Fn(member_fs::sim::Counters) -> u64) -> u64 {
+        self.disks.iter().map(|disk| counter(disk.counters())).sum()
+    }
+}

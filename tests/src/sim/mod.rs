@@ -1,0 +1,27 @@
+//! The library on simulated disks, checked against a filesystem in memory.
+//!
+//! A [`Trial`] makes each call on both and compares. A [`Story`] draws the calls, and the mishaps
+//! between them, from a seed.
+
+mod array;
+mod data;
+mod history;
+mod mishaps;
+mod model;
+mod objections;
+mod op;
+mod picture;
+mod plain_tree;
+mod questions;
+mod seeds;
+mod story;
+mod trial;
+mod workload;
+
+pub use array::{Array, subfile};
+pub use data::{BLOCK_BYTES, noise};
+pub use op::{Noise, Op, write_all};
+pub use seeds::{for_each_seed, trace};
+pub use story::{Act, Story};
+pub use trial::{Step, Stopped, Trial};
+pub use workload::weighted;

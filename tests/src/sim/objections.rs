@@ -1,0 +1,99 @@
+//! Why Linux would refuse an operation. Where there are several reasons, any of them will do.
+
+use super::model::Model;
+use super::op::{Op, Place};
+use rustix::io::Errno;
+use vafs::{Id, Kind, Rename, SetXattr};
+
+const MAX_NAME_BYTES: usize = 255;
+
+/// The errnos that the operation may fail with. It must succeed if there are none.
+pub fn objections(model: &Model, op: &Op) -> Vec<Errno> {
+    let mut judge = Judge { model, errnos: Vec::new() };
+    match op {
+        Op::Make(place, _) => judge.vacant(place),
+        Op::MakeUnnamed(dir, _) => judge.directory(*dir),
+        Op::Link(id, place) => {
+            judge.vacant(place);
+            judge.object(model[*id].is_dir(), Errno::PERM);
+        }
+        Op::Unlink(place) => drop(judge.taken(place).map(|id| judge.removable(id, false))),
+        Op::RemoveDir(place) => drop(judge.taken(place).map(|id| judge.removable(id, true))),
+        Op::Rename(from, to, how) => judge.rename(from, to, *how),
+        Op::SetAttr(_, change) if change.size_bytes.is_none() => {}
+        Op::SetAttr(id, _) | Op::Write(id, ..) | Op::Allocate(id, ..) => {
+            judge.object(model[*id].is_dir(), Errno::ISDIR);
+            judge.object(model[*id].facts.kind != Kind::File, Errno::INVAL);
+        }
+        Op::SetXattr(id, name, _, how) => {
+            let exists = model[*id].xattrs.contains_key(name);
+            judge.object(exists && how.contains(SetXattr::CREATE), Errno::EXIST);
+            judge.object(!exists && how.contains(SetXattr::REPLACE), Errno::NODATA);
+        }
+        Op::RemoveXattr(id, name) => {
+            judge.object(!model[*id].xattrs.contains_key(name), Errno::NODATA);
+        }
+    }
+    judge.errnos
+}
+
+struct Judge<'a> {
+    model: &'a Model,
+    errnos: Vec<Errno>,
+}
+
+impl Judge<'_> {
+    fn object(&mut self, applies: bool, errno: Errno) {
+        self.errnos.extend(applies.then_some(errno));
+    }
+
+    fn directory(&mut self, dir: Id) {
+        self.object(!self.model[dir].is_dir(), Errno::NOTDIR);
+        self.object(self.model[dir].facts.links == 0, Errno::NOENT);
+    }
+
+    fn find(&mut self, place: &Place) -> Option<Id> {
+        self.directory(place.0);
+        self.object(place.1.len() > MAX_NAME_BYTES, Errno::NAMETOOLONG);
+        self.model.find(place)
+    }
+
+    fn vacant(&mut self, place: &Place) {
+        let found = self.find(place);
+        self.object(found.is_some(), Errno::EXIST);
+    }
+
+    fn taken(&mut self, place: &Place) -> Option<Id> {
+        let found = self.find(place);
+        self.object(found.is_none() && self.model[place.0].is_dir(), Errno::NOENT);
+        found
+    }
+
+    fn removable(&mut self, id: Id, as_dir: bool) {
+        let object = &self.model[id];
+        self.object(object.is_dir() && !as_dir, Errno::ISDIR);
+        self.object(!object.is_dir() && as_dir, Errno::NOTDIR);
+        self.object(!object.entries.is_empty(), Errno::NOTEMPTY);
+    }
+
+    fn outside(&mut self, dir: Id, moved: Id) {
+        let mut upwards = std::iter::successors(Some(dir), |id| Some(self.model.place_of(*id)?.0));
+        let is_inside = upwards.any(|id| id == moved);
+        // A removed directory takes no names anyway, and Linux remembers what it lay inside.
+        let may_have_been = self.model[dir].facts.links == 0 && self.model[moved].is_dir();
+        self.object(is_inside || may_have_been, Errno::INVAL);
+    }
+
+    fn rename(&mut self, from: &Place, to: &Place, how: Rename) {
+        let moved = self.taken(from);
+        let displaced = if how == Rename::Exchange { self.taken(to) } else { self.find(to) };
+        self.object(how == Rename::NoReplace && displaced.is_some(), Errno::EXIST);
+        let Some(moved) = moved.filter(|id| Some(*id) != displaced) else { return };
+        self.outside(to.0, moved);
+        match displaced {
+            Some(displaced) if how == Rename::Exchange => self.outside(from.0, displaced),
+            Some(displaced) => self.removable(displaced, self.model[moved].is_dir()),
+            None => {}
+        }
+    }
+}

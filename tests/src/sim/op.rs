@@ -1,0 +1,97 @@
+//! The operations that change a filesystem, as values, and how each is put to the library.
+
+use super::data::noise;
+use std::ffi::OsString;
+use vafs::{Allocate, Attr, AttrChange, Fs, Id, New, Rename, SetXattr};
+
+/// A name in a directory.
+pub type Place = (Id, OsString);
+
+/// Random bytes, told by their seed so that an operation prints briefly.
+#[derive(Clone, Copy, Debug)]
+pub struct Noise {
+    /// Which bytes.
+    pub seed: u64,
+    /// How many.
+    pub len: usize,
+}
+
+impl Noise {
+    /// The bytes themselves.
+    pub fn bytes(self) -> &'static [u8] {
+        noise(self.seed, self.len)
+    }
+}
+
+/// One call that changes the filesystem.
+#[derive(Clone, Debug)]
+pub enum Op {
+    /// Makes an object under a name.
+    Make(Place, New),
+    /// Makes a file without a name, as `O_TMPFILE` does.
+    MakeUnnamed(Id, New),
+    /// Gives an object another name.
+    Link(Id, Place),
+    /// Removes a name that is not a directory's.
+    Unlink(Place),
+    /// Removes an empty directory.
+    RemoveDir(Place),
+    /// Moves a name.
+    Rename(Place, Place, Rename),
+    /// Sets attributes, the length among them.
+    SetAttr(Id, AttrChange),
+    /// Writes at an offset.
+    Write(Id, u64, Noise),
+    /// Reserves, punches or zeroes so many bytes at an offset.
+    Allocate(Id, u64, u64, Allocate),
+    /// Sets an extended attribute.
+    SetXattr(Id, OsString, Noise, SetXattr),
+    /// Removes an extended attribute.
+    RemoveXattr(Id, OsString),
+}
+
+impl Op {
+    /// The objects that a kernel would hold while it asks for this.
+    pub fn subjects(&self) -> Vec<Id> {
+        match *self {
+            Self::Link(one, (other, _)) | Self::Rename((one, _), (other, _), _) => vec![one, other],
+            Self::Make((id, _), _)
+            | Self::MakeUnnamed(id, _)
+            | Self::Unlink((id, _))
+            | Self::RemoveDir((id, _))
+            | Self::SetAttr(id, _)
+            | Self::Write(id, ..)
+            | Self::Allocate(id, ..)
+            | Self::SetXattr(id, ..)
+            | Self::RemoveXattr(id, _) => vec![id],
+        }
+    }
+
+    /// Makes the call. Returns the object that it took a hold on, if it took one.
+    pub fn perform(&self, fs: &Fs) -> vafs::Result<Option<Attr>> {
+        match self {
+            Self::Make((dir, name), new) => return fs.make(*dir, name, new).map(Some),
+            Self::MakeUnnamed(dir, new) => return fs.make_unnamed(*dir, new).map(Some),
+            Self::Link(id, (dir, name)) => return fs.link(*id, *dir, name).map(Some),
+            Self::Unlink((dir, name)) => fs.unlink(*dir, name)?,
+            Self::RemoveDir((dir, name)) => fs.remove_dir(*dir, name)?,
+            Self::Rename(from, to, how) => fs.rename(from.0, &from.1, to.0, &to.1, *how)?,
+            Self::SetAttr(id, change) => fs.set_attr(*id, change).map(|_| ())?,
+            Self::Write(id, at, noise) => write_all(fs, *id, *at, noise.bytes())?,
+            Self::Allocate(id, at, len_bytes, how) => fs.allocate(*id, *at, *len_bytes, *how)?,
+            Self::SetXattr(id, name, value, how) => fs.set_xattr(*id, name, value.bytes(), *how)?,
+            Self::RemoveXattr(id, name) => fs.remove_xattr(*id, name)?,
+        }
+        Ok(None)
+    }
+}
+
+/// Writes until all is written or the library says why not.
+pub fn write_all(fs: &Fs, id: Id, mut at: u64, mut bytes: &[u8]) -> vafs::Result<()> {
+    while !bytes.is_empty() {
+        let len = fs.write(id, at, bytes)?;
+        assert!(len > 0, "a write that takes nothing must give an error");
+        (at, bytes) = (at + len as u64, &bytes[len..]);
+    }
+    Ok(())
+}

@@ -1,0 +1,70 @@
+//! Reads all that an open array holds into a [`Model`], through the calls that a kernel would use.
+
+use super::data::Data;
+use super::model::{Model, Object};
+use std::os::unix::ffi::OsStrExt;
+use vafs::{Attr, Fs, Id, Kind, Result};
+
+/// Small, so that a listing is resumed from its offsets.
+const ENTRIES_PER_CALL: usize = 3;
+const BYTES_PER_CALL: usize = 128 << 10;
+
+/// Every object that has a name. Leaves no holds behind.
+pub fn picture(fs: &Fs) -> Result<Model> {
+    let mut model = Model::default();
+    add(fs, fs.attr(Id::ROOT)?, &mut model)?;
+    Ok(model)
+}
+
+fn add(fs: &Fs, attr: Attr, model: &mut Model) -> Result<()> {
+    let object = read_object(fs, attr)?;
+    let entries = object.entries.clone();
+    model.objects.insert(attr.id, object.into());
+    for (name, id) in entries {
+        let child = fs.lookup(attr.id, &name)?;
+        assert_eq!(child.id, id, "lookup and listing disagree on {name:?} in {:?}", attr.id);
+        if !model.objects.contains_key(&id) {
+            add(fs, child, model)?;
+        }
+        fs.forget(id, 1);
+    }
+    Ok(())
+}
+
+/// One object, which the caller holds.
+pub fn read_object(fs: &Fs, attr: Attr) -> Result<Object> {
+    let id = attr.id;
+    let attr = if attr.kind == Kind::File { fs.open_file(id)? } else { attr };
+    let mut object = Object::new(attr.into());
+    match attr.kind {
+        Kind::File => object.data = read_data(fs, id)?,
+        Kind::Symlink => object.data.write(0, fs.read_link(id)?.as_bytes()),
+        Kind::Directory if attr.links > 0 => {
+            let mut entries = fs.read_dir(id, 0, ENTRIES_PER_CALL)?;
+            while let Some(offset) = entries.last().map(|entry| entry.offset) {
+                for entry in entries {
+                    assert!(object.entries.insert(entry.name, entry.id).is_none(), "listed twice");
+                }
+                entries = fs.read_dir(id, offset, ENTRIES_PER_CALL)?;
+            }
+        }
+        _ => {}
+    }
+    assert!(object.is_dir() || attr.size_bytes == object.data.len_bytes(), "the size of {attr:?}");
+    for name in fs.xattrs(id)? {
+        let value = fs.xattr(id, &name)?;
+        object.xattrs.insert(name, value);
+    }
+    Ok(object)
+}
+
+fn read_data(fs: &Fs, id: Id) -> Result<Data> {
+    let (mut data, mut buffer) = (Data::default(), vec![0xa5; BYTES_PER_CALL]);
+    loop {
+        let len = fs.read(id, data.len_bytes(), &mut buffer)?;
+        data.write(data.len_bytes(), &buffer[..len]);
+        if len < buffer.len() {
+            return Ok(data);
+        }
+    }
+}

@@ -1,0 +1,158 @@
+//! The life of one array, drawn from a seed: work, with mishaps and their cures in between.
+//!
+//! The story keeps its own count of the members that cannot be relied on, and never lets it pass
+//! the parity. So the library has no excuse: every call must succeed, and every byte be right.
+
+use super::array::Array;
+use super::seeds::trace;
+use super::trial::{Step, Trial};
+use super::workload::{Workload, weighted};
+use fastrand::Rng;
+use std::collections::BTreeSet;
+use vafs::{Id, JobKind};
+
+/// Data and parity members, each pair with how often it is drawn.
+const GEOMETRIES: [(u32, (usize, u8)); 9] = [
+    (6, (2, 1)),
+    (4, (3, 1)),
+    (3, (1, 1)),
+    (3, (4, 2)),
+    (3, (3, 2)),
+    (2, (2, 2)),
+    (1, (1, 2)),
+    (1, (2, 0)),
+    (1, (5, 3)),
+];
+
+/// One thing that can happen to an open array. One that cannot happen just now does nothing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Act {
+    /// An operation that changes something.
+    Change,
+    /// A call that only looks.
+    Ask,
+    /// The kernel drops an object from its cache.
+    Forget,
+    /// `fsync`.
+    Commit,
+    /// A commit and a checkpoint.
+    Sync,
+    /// A few steps of the job, if there is one.
+    Tend,
+    /// The array is closed and opened.
+    Remount,
+    /// A member fails, in one of many ways.
+    Lose,
+    /// The members that are away come back.
+    Return,
+    /// A member that is away is given up for a new disk.
+    Replace,
+    /// Bytes flip on one member.
+    Rot,
+    /// A scrub begins.
+    Scrub,
+    /// A member is added or removed, or the parity changed.
+    Reshape,
+    /// Everything is put right, and all jobs run to their end.
+    Mend,
+}
+
+/// A trial that is driven by chance.
+pub struct Story {
+    /// The array and its model.
+    pub trial: Trial,
+    /// Where chance comes from.
+    pub rng: Rng,
+    /// The least parity that any file may have.
+    pub(super) tolerance: usize,
+    /// The indexes of the disks that have been away or damaged since the array was last mended.
+    pub(super) unreliable: BTreeSet<usize>,
+    /// Some of them were damaged behind the array's back, which only a scrub is sure to find.
+    pub(super) needs_scrub: bool,
+    /// A change of shape has begun since the array was last mended.
+    pub(super) is_reshaping: bool,
+    /// A member as it was earlier, by its path.
+    pub(super) backup: Option<(std::path::PathBuf, member_fs::sim::Backup)>,
+}
+
+impl Story {
+    /// A new array of some shape.
+    pub fn new(seed: u64) -> Self {
+        let mut rng = Rng::with_seed(seed);
+        let (data, parity) = weighted(&mut rng, &GEOMETRIES);
+        let mut array = Array::miniature(seed, data, parity);
+        array.options.cache_bytes =
+            weighted(&mut rng, &[(1, 1 << 20), (1, 4 << 20), (2, 64 << 20)]);
+        trace(format_args!("{data}+{parity} with a cache of {}", array.options.cache_bytes));
+        let (unreliable, needs_scrub, is_reshaping, backup) = Default::default();
+        let (trial, tolerance) = (Trial::new(array), parity.into());
+        Self { trial, rng, tolerance, unreliable, needs_scrub, is_reshaping, backup }
+    }
+
+    /// Plays one of `acts`, each as often as its weight says.
+    pub fn play_any(&mut self, acts: &[(u32, Act)]) -> Step {
+        let act = weighted(&mut self.rng, acts);
+        self.play(act)
+    }
+
+    /// Plays one act.
+    pub fn play(&mut self, act: Act) -> Step {
+        let mut workload = Workload { rng: &mut self.rng, model: &self.trial.model };
+        match act {
+            Act::Change => {
+                let op = workload.op();
+                self.trial.perform(op).map(drop)
+            }
+            Act::Ask => self.trial.ask(&mut self.rng),
+            Act::Forget => {
+                let id: Id = workload.pick(|_| true);
+                self.trial.forget(id);
+                Ok(())
+            }
+            Act::Commit => self.trial.commit(),
+            Act::Sync => self.trial.sync(),
+            Act::Tend => {
+                let steps = (0..self.rng.u8(1..6)).take_while(|_| self.trial.fs().tend()).count();
+                trace(format_args!("tend {steps}: {:?}", self.job()));
+                Ok(())
+            }
+            Act::Remount => self.trial.close().and_then(|()| self.open()),
+            Act::Lose => self.lose(),
+            Act::Return => self.bring_back(),
+            Act::Replace => self.replace(),
+            Act::Rot => self.rot(),
+            Act::Scrub if self.job().is_some() => Ok(()),
+            Act::Scrub => self.trial.expect(self.trial.fs().scrub(self.rng.bool(), &[])),
+            Act::Reshape => self.reshape(),
+            Act::Mend => self.mend(),
+        }
+    }
+
+    /// The job that is under way.
+    pub fn job(&self) -> Option<JobKind> {
+        self.trial.fs().status().job.map(|job| job.kind)
+    }
+
+    /// Opens the array for writing. Half of the members or fewer may take `force` for that.
+    pub fn open(&mut self) -> Step {
+        self.trial.open()?;
+        let status = self.trial.fs().status();
+        if let Some(why) = status.read_only.filter(|_| !self.trial.array.machine.has_stopped()) {
+            assert!(self.unreliable.len() * 2 + 1 >= status.members.len(), "read-only: {why}");
+            self.trial.crash(false);
+            self.trial.array.options.force = true;
+            let opened = self.trial.open();
+            self.trial.array.options.force = false;
+            return opened;
+        }
+        Ok(())
+    }
+
+    /// Closes a mended array, and verifies it without some choice of as many members as it outlives.
+    pub fn verify_degraded(&mut self) -> Step {
+        self.trial.close()?;
+        let absent = self.rng.choose_multiple(0..self.trial.array.disks.len(), self.tolerance);
+        self.trial.verify_without(&absent);
+        Ok(())
+    }
+}

@@ -1,0 +1,267 @@
+//! An array and its model side by side. Every call is made on both, and a difference panics.
+
+use super::array::Array;
+use super::history::History;
+use super::model::Model;
+use super::objections::objections;
+use super::op::{Noise, Op};
+use super::picture::{picture, read_object};
+use super::seeds::trace;
+use rustix::io::Errno;
+use std::collections::BTreeMap;
+use vafs::{Attr, AttrChange, Fs, Id, Kind, New, Report};
+
+/// The machine stopped, and the call failed for that reason.
+#[derive(Debug)]
+pub struct Stopped;
+
+/// The result of a step that may only fail because the machine stopped.
+pub type Step<T = ()> = Result<T, Stopped>;
+
+/// An array under test. It holds objects as a kernel would.
+pub struct Trial {
+    /// The disks.
+    pub array: Array,
+    pub(super) model: Model,
+    fs: Option<Fs>,
+    holds: BTreeMap<Id, u64>,
+    history: History,
+    writes: u64,
+}
+
+impl Trial {
+    /// Opens a new array.
+    pub fn new(array: Array) -> Self {
+        let fs = array.open().expect("a new array opens");
+        let (model, mut history) = (picture(&fs).expect("a root directory"), History::default());
+        assert_eq!(model.objects.len(), 1, "a new array is empty");
+        history.acknowledge(&model);
+        Self { array, model, fs: Some(fs), holds: BTreeMap::new(), history, writes: 0 }
+    }
+
+    /// The open array.
+    pub fn fs(&self) -> &Fs {
+        self.fs.as_ref().expect("the array is open")
+    }
+
+    /// Panics on an error, unless the machine has stopped.
+    #[track_caller]
+    pub fn expect<T>(&self, result: vafs::Result<T>) -> Step<T> {
+        match result {
+            Ok(value) => Ok(value),
+            Err(_) if self.array.machine.has_stopped() => Err(Stopped),
+            Err(error) => panic!("unexpected error: {error} ({error:?})"),
+        }
+    }
+
+    /// Makes sure that an object is held, by looking up each name on the way to it.
+    pub fn hold(&mut self, id: Id) -> Step {
+        if id != Id::ROOT && !self.holds.contains_key(&id) {
+            let (dir, name) = self.model.place_of(id).expect("what is not held has a name");
+            self.hold(dir)?;
+            let attr = self.expect(self.fs().lookup(dir, &name))?;
+            self.took_hold(id, attr);
+        }
+        Ok(())
+    }
+
+    pub(super) fn took_hold(&mut self, id: Id, attr: Attr) {
+        assert_eq!((attr.id, attr.into()), (id, self.model[id].facts));
+        *self.holds.entry(id).or_default() += 1;
+    }
+
+    /// Drops every hold on an object.
+    pub fn forget(&mut self, id: Id) {
+        if let Some(count) = self.holds.remove(&id) {
+            trace(format_args!("forget {id:?}"));
+            self.fs().forget(id, count);
+            self.bury();
+        }
+    }
+
+    fn bury(&mut self) {
+        self.model
+            .objects
+            .retain(|id, object| object.facts.links > 0 || self.holds.contains_key(id));
+    }
+
+    /// Carries out an operation, which must fail if and as the model says. Returns what it made.
+    pub fn perform(&mut self, op: Op) -> Step<Option<Id>> {
+        op.subjects().into_iter().try_for_each(|id| self.hold(id))?;
+        let (errnos, result) = (objections(&self.model, &op), op.perform(self.fs()));
+        trace(format_args!("{op:?} -> {:?}", result.as_ref().map(|it| it.map(|attr| attr.id))));
+        let attr = match result {
+            Ok(attr) if errnos.is_empty() => attr,
+            Ok(_) => panic!("{op:?} succeeded, but should fail with one of {errnos:?}"),
+            Err(error) => match Errno::from_raw_os_error(error.errno()) {
+                errno if errnos.contains(&errno) => return Ok(None),
+                Errno::IO if self.array.machine.has_stopped() => {
+                    errnos.is_empty().then(|| self.history.push(op, None));
+                    return Err(Stopped);
+                }
+                _ => panic!("{op:?} failed with {error:?}, which is not among {errnos:?}"),
+            },
+        };
+        let made = attr.map(|attr| attr.id).filter(|_| !matches!(op, Op::Link(..)));
+        self.model.apply(&op, made);
+        self.history.push(op, made);
+        attr.into_iter().for_each(|attr| self.took_hold(attr.id, attr));
+        self.bury();
+        Ok(made)
+    }
+
+    /// Makes a file or directory.
+    pub fn make(&mut self, dir: Id, name: &str, kind: Kind) -> Step<Id> {
+        let made = self.perform(Op::Make((dir, name.into()), New::new(kind, 0o755)))?;
+        Ok(made.expect("a free name in a directory"))
+    }
+
+    /// Makes a file of random bytes in the root.
+    pub fn make_file(&mut self, name: &str, len_bytes: u64) -> Step<Id> {
+        let id = self.make(Id::ROOT, name, Kind::File)?;
+        self.write(id, 0, len_bytes).map(|()| id)
+    }
+
+    /// Writes random bytes, others each time.
+    pub fn write(&mut self, id: Id, at: u64, len_bytes: u64) -> Step {
+        const PIECE_BYTES: u64 = 1 << 20;
+        (0..len_bytes).step_by(PIECE_BYTES as usize).try_for_each(|done| {
+            self.writes += 1;
+            let noise =
+                Noise { seed: self.writes, len: PIECE_BYTES.min(len_bytes - done) as usize };
+            self.perform(Op::Write(id, at + done, noise)).map(drop)
+        })
+    }
+
+    /// Appends to a file until the array refuses with `ENOSPC`, and returns how much it took.
+    pub fn fill(&mut self, id: Id) -> Step<u64> {
+        self.hold(id)?;
+        let start = self.model[id].data.len_bytes();
+        loop {
+            let at = self.model[id].data.len_bytes();
+            let noise = Noise { seed: at, len: 256 << 10 };
+            let len = match self.fs().write(id, at, noise.bytes()) {
+                Err(error) if error.errno() == Errno::NOSPC.raw_os_error() => return Ok(at - start),
+                result => self.expect(result)?,
+            };
+            let op = Op::Write(id, at, Noise { len, ..noise });
+            self.model.apply(&op, None);
+            self.history.push(op, None);
+        }
+    }
+
+    /// Cuts or extends a file.
+    pub fn set_len(&mut self, id: Id, len_bytes: u64) -> Step {
+        let mut change = AttrChange::default();
+        change.size_bytes = Some(len_bytes);
+        self.perform(Op::SetAttr(id, change)).map(drop)
+    }
+
+    /// What a file should hold.
+    pub fn expected(&self, id: Id) -> Vec<u8> {
+        self.model[id].data.read(0..u64::MAX)
+    }
+
+    /// What `fsync` does.
+    pub fn commit(&mut self) -> Step {
+        self.acknowledge("commit", self.fs().commit())
+    }
+
+    /// Commits, and puts everything in place on the members.
+    pub fn sync(&mut self) -> Step {
+        self.acknowledge("sync", self.fs().sync())
+    }
+
+    /// Closes the array in good order.
+    pub fn close(&mut self) -> Step {
+        let result = self.fs.take().expect("the array is open").close();
+        self.acknowledge("close", result)
+    }
+
+    fn acknowledge(&mut self, call: &str, result: vafs::Result<()>) -> Step {
+        trace(format_args!("{call} -> {result:?}"));
+        self.expect(result).map(|()| self.history.acknowledge(&self.model))
+    }
+
+    /// Ends the process, and with it the power if `loses_power`.
+    pub fn crash(&mut self, loses_power: bool) {
+        trace(format_args!("{}", if loses_power { "power cut" } else { "kill" }));
+        let machine = &self.array.machine;
+        machine.stop_after(0);
+        self.fs = None;
+        if loses_power { machine.power_cycle() } else { machine.kill() }
+    }
+
+    /// Opens an array that had all its changes acknowledged, and leaves its cache empty.
+    pub fn open_unread(&mut self) -> Step {
+        self.holds.clear();
+        self.bury();
+        self.fs = Some(self.expect(self.array.open())?);
+        Ok(())
+    }
+
+    /// Opens the array, which must be in a state that it had since the last acknowledgement.
+    /// The model goes on from that state.
+    pub fn open(&mut self) -> Step {
+        self.open_unread()?;
+        let read_only = self.fs().status().read_only;
+        trace(format_args!("open, read-only: {read_only:?}"));
+        self.model = self.expect(picture(self.fs()))?;
+        self.history.assert_contains(&self.model);
+        // An array that writes nothing has not decided, and may yet be found in another state.
+        if read_only.is_none() && !self.array.machine.has_stopped() {
+            self.history.acknowledge(&self.model);
+        }
+        Ok(())
+    }
+
+    /// Closes and opens the array, so that all that is read next comes from the members.
+    pub fn remount(&mut self) -> Step {
+        self.close().and_then(|()| self.open())
+    }
+
+    /// Reads everything, and compares it with the model.
+    pub fn verify(&self) -> Step {
+        trace(format_args!("verify"));
+        let difference = self.model.difference(&self.expect(picture(self.fs()))?);
+        assert_eq!(difference, None);
+        for (id, object) in self.model.objects.iter().filter(|(_, object)| object.facts.links == 0)
+        {
+            let found = self.fs().attr(*id).and_then(|attr| read_object(self.fs(), attr));
+            assert_eq!(object.difference(&self.expect(found)?), None, "in the nameless {id:?}");
+        }
+        Ok(())
+    }
+
+    /// Verifies with only the members that are not at these indexes, and writes nothing.
+    /// The array must be closed.
+    pub fn verify_without(&self, absent: &[usize]) {
+        trace(format_args!("verify without the disks at {absent:?}"));
+        let (mut options, paths) = (self.array.options.clone(), self.array.paths());
+        options.read_only = true;
+        let present = (0..paths.len()).filter(|index| !absent.contains(index));
+        let paths: Vec<_> = present.map(|index| paths[index].clone()).collect();
+        let found = Fs::open(&paths, &options).and_then(|fs| picture(&fs));
+        let found =
+            found.unwrap_or_else(|error| panic!("without the disks at {absent:?}: {error}"));
+        self.history.assert_contains(&found);
+    }
+
+    /// Runs jobs, those that start by themselves included, until none is left.
+    pub fn finish_jobs(&self) -> Step<Report> {
+        self.fs().tend();
+        let report = self.expect(self.fs().wait())?;
+        trace(format_args!("jobs done: {report:?}"));
+        if self.array.machine.has_stopped() {
+            return Err(Stopped);
+        }
+        assert_eq!(report.lost, [""; 0], "a job lost files");
+        Ok(report)
+    }
+
+    /// Scrubs everything, and returns how much was, or in a dry run would be, repaired.
+    pub fn scrub(&self, is_dry_run: bool) -> Step<u64> {
+        self.expect(self.fs().scrub(is_dry_run, &[]))?;
+        Ok(self.finish_jobs()?.repaired)
+    }
+}

@@ -1,0 +1,45 @@
+//! Random operations on the library, against a filesystem in memory, while members come and go.
+
+use vafs_tests::sim::{Act, Step, Story, for_each_seed};
+
+const WORK: [(u32, Act); 6] = [
+    (600, Act::Change),
+    (200, Act::Ask),
+    (60, Act::Forget),
+    (60, Act::Commit),
+    (30, Act::Sync),
+    (10, Act::Remount),
+];
+
+const MISHAPS: [(u32, Act); 8] = [
+    (80, Act::Tend),
+    (14, Act::Lose),
+    (14, Act::Return),
+    (5, Act::Replace),
+    (5, Act::Rot),
+    (4, Act::Scrub),
+    (14, Act::Reshape),
+    (14, Act::Mend),
+];
+
+fn tell(seed: u64, acts: &[(u32, Act)]) -> Step {
+    let mut story = Story::new(seed);
+    for _ in 0..4 {
+        (0..100).try_for_each(|_| story.play_any(acts))?;
+        story.trial.verify()?;
+    }
+    story.play(Act::Mend)?;
+    assert_eq!(story.trial.scrub(true)?, 0, "a mended array has nothing to repair");
+    story.verify_degraded()
+}
+
+#[test]
+fn a_healthy_array_behaves_like_the_model() {
+    for_each_seed("model healthy", 100, |seed| tell(seed, &WORK).unwrap());
+}
+
+#[test]
+fn an_array_behaves_like_the_model_through_failures_repairs_and_reshaping() {
+    let acts = [&WORK[..], &MISHAPS[..]].concat();
+    for_each_seed("model failures", 200, |seed| tell(seed, &acts).unwrap());
+}

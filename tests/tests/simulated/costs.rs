@@ -1,0 +1,57 @@
+//! What things cost, counted in calls and bytes by the disks themselves.
+
+use crate::{KIB, MIB, assert_whole};
+use vafs::{Id, Kind};
+use vafs_tests::sim::{Array, Step, Trial};
+
+fn calls_of_a_cold_lookup(members: usize) -> Step<u64> {
+    let mut trial = Trial::new(Array::full_size(0, &vec![64 * MIB; members], 1));
+    let dir = (0..8).try_fold(Id::ROOT, |dir, _| trial.make(dir, "directory", Kind::Directory))?;
+    let file = trial.make(dir, "file", Kind::File)?;
+    trial.write(file, 0, MIB)?;
+    trial.close()?;
+    trial.open_unread()?;
+    let before = trial.array.total(|counters| counters.calls);
+    trial.hold(file)?;
+    assert_eq!(trial.expect(trial.fs().attr(file))?.size_bytes, MIB);
+    Ok(trial.array.total(|counters| counters.calls) - before)
+}
+
+#[test]
+fn a_cold_lookup_makes_as_many_calls_with_twelve_members_as_with_three() -> Step {
+    let calls = calls_of_a_cold_lookup(3)?;
+    assert!(calls >= 9, "the lookup was not cold");
+    assert_eq!(calls_of_a_cold_lookup(12)?, calls);
+    Ok(())
+}
+
+/// The bytes read and written from opening a closed array until it is whole.
+fn bytes_to_mend(trial: &mut Trial) -> Step<u64> {
+    let moved = |trial: &Trial| trial.array.total(|it| it.read_bytes + it.written_bytes);
+    let before = moved(trial);
+    trial.open_unread()?;
+    trial.expect(trial.fs().rebuild(true))?;
+    trial.finish_jobs()?;
+    trial.close()?;
+    Ok(moved(trial) - before)
+}
+
+#[test]
+fn catch_up_after_a_small_change_moves_at_most_a_twentieth_of_a_rebuild() -> Step {
+    let mut trial = Trial::new(Array::full_size(0, &[256 * MIB; 4], 1));
+    let large = trial.make_file("large", 128 * MIB)?;
+    let small = (0..2500).map(|number| trial.make_file(&number.to_string(), 100 + number * 8));
+    let small = small.collect::<Step<Vec<_>>>()?;
+    trial.sync()?;
+    trial.array.disks[0].unplug();
+    trial.write(large, 70 * MIB, 128 * KIB)?;
+    small.iter().step_by(100).try_for_each(|file| trial.write(*file, 50, 2 * KIB))?;
+    trial.close()?;
+    trial.array.disks[0].plug();
+    let catch_up = bytes_to_mend(&mut trial)?;
+    trial.array.disks[1].empty();
+    let rebuild = bytes_to_mend(&mut trial)?;
+    assert!(catch_up * 20 <= rebuild, "catch-up moved {catch_up} bytes, and a rebuild {rebuild}");
+    trial.open_unread()?;
+    assert_whole(trial)
+}

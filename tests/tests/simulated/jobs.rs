@@ -1,0 +1,58 @@
+//! Jobs that are killed go on near where they stopped.
+
+use crate::{MIB, assert_whole};
+use vafs_tests::sim::{Array, Step, Trial};
+
+/// Runs a job once in peace, and once with a kill after three quarters of its reading. What is
+/// then left must be less than half of the whole.
+fn resumes_after_a_kill(start: impl Fn(&mut Trial) -> vafs::Result<()>) -> Step {
+    let read_bytes = |trial: &Trial| trial.array.total(|counters| counters.read_bytes);
+    let started = || {
+        let mut trial = Trial::new(Array::miniature(0, 2, 1));
+        trial.array.options.cache_bytes = 4 * MIB;
+        trial.make_file("large", 24 * MIB)?;
+        (0..40).try_for_each(|number| trial.make_file(&number.to_string(), MIB / 5).map(drop))?;
+        trial.close()?;
+        trial.open_unread()?;
+        let result = start(&mut trial);
+        trial.expect(result).map(|()| (read_bytes(&trial), trial))
+    };
+    let (before, trial) = started()?;
+    trial.finish_jobs()?;
+    let whole = read_bytes(&trial) - before;
+
+    let (before, mut trial) = started()?;
+    while read_bytes(&trial) - before < whole * 3 / 4 {
+        assert!(trial.fs().tend(), "the job ended early");
+    }
+    trial.crash(false);
+    let before = read_bytes(&trial);
+    trial.open_unread()?;
+    trial.finish_jobs()?;
+    let rest = read_bytes(&trial) - before;
+    assert!(rest > whole / 8 && rest < whole / 2, "{rest} of {whole} bytes were left to read");
+    assert_whole(trial)
+}
+
+#[test]
+fn a_killed_rebuild_resumes() -> Step {
+    resumes_after_a_kill(|trial| {
+        trial.array.disks[1].unplug();
+        trial.array.disks[1] = trial.array.spare();
+        trial.fs().replace(2, &trial.array.disks[1].path(), true)
+    })
+}
+
+#[test]
+fn a_killed_restripe_resumes() -> Step {
+    resumes_after_a_kill(|trial| {
+        let added = trial.array.spare();
+        trial.array.disks.push(added.clone());
+        trial.fs().add(&[added.path()])
+    })
+}
+
+#[test]
+fn a_killed_scrub_resumes() -> Step {
+    resumes_after_a_kill(|trial| trial.fs().scrub(false, &[]))
+}

@@ -1,0 +1,77 @@
+//! Arrays and members that run out of room.
+
+use crate::{KIB, MIB, assert_whole, states};
+use vafs::{Id, MemberState};
+use vafs_tests::sim::{Array, Op, Step, Trial};
+
+/// An array of members of so many MiB, with one empty file.
+fn with_file(sizes_mib: &[u64], parity: u8) -> Step<(Trial, Id)> {
+    let sizes_bytes: Vec<u64> = sizes_mib.iter().map(|size| size * MIB).collect();
+    let mut trial = Trial::new(Array::full_size(0, &sizes_bytes, parity));
+    let file = trial.make_file("file", 0)?;
+    trial.sync().map(|()| (trial, file))
+}
+
+#[test]
+fn a_full_array_refuses_the_writer_and_keeps_all_that_it_took() -> Step {
+    let (mut trial, file) = with_file(&[24; 3], 1)?;
+    assert!(trial.fill(file)? > 36 * MIB);
+    trial.commit()?;
+    trial.crash(true);
+    trial.open()?;
+    assert_whole(trial)
+}
+
+#[test]
+fn a_member_that_another_program_fills_is_not_failed_and_nothing_is_dropped() -> Step {
+    for left_bytes in [0, 40 * KIB, 2 * MIB] {
+        let (mut trial, file) = with_file(&[24; 3], 1)?;
+        trial.write(file, 0, 4 * MIB)?;
+        trial.array.disks[1].leave_free(left_bytes);
+        trial.commit()?;
+        trial.fill(file)?;
+        trial.remount()?;
+        assert!(
+            !states(&trial)
+                .iter()
+                .any(|it| matches!(it, MemberState::Failed | MemberState::Missing))
+        );
+        trial.array.disks[1].leave_free(u64::MAX);
+        trial.remount()?;
+        trial.finish_jobs()?;
+        assert_whole(trial)?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_full_array_still_mounts_catches_up_truncates_and_deletes() -> Step {
+    let (mut trial, file) = with_file(&[24; 3], 1)?;
+    let doomed = trial.make_file("doomed", 3 * MIB)?;
+    trial.sync()?;
+    trial.array.disks[2].unplug();
+    let taken_bytes = trial.fill(file)?;
+    trial.close()?;
+    trial.array.disks[2].plug();
+    trial.open()?;
+    trial.finish_jobs()?;
+    assert_eq!(states(&trial), [MemberState::Ok; 3]);
+    trial.fill(file)?;
+    trial.set_len(file, taken_bytes - 3 * MIB - 1)?;
+    trial.perform(Op::Unlink((Id::ROOT, "doomed".into())))?;
+    trial.forget(doomed);
+    assert!(trial.fill(file)? > 5 * MIB, "what was freed can be written again");
+    assert_whole(trial)
+}
+
+#[test]
+fn free_space_foretells_what_fits_on_unequal_members_within_five_percent() -> Step {
+    for parity in [1, 2] {
+        let (mut trial, file) = with_file(&[32, 32, 64, 128, 128], parity)?;
+        let foretold = trial.fs().capacity().free_bytes;
+        let taken = trial.fill(file)?;
+        assert!(taken.abs_diff(foretold) * 20 <= foretold, "{taken} fitted, not {foretold}");
+        trial.remount()?;
+    }
+    Ok(())
+}
