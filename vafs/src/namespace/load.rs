@@ -180,14 +180,15 @@ impl Volume {
         let Some(header) = header else {
             return Ok(Outcome { is_lost: true, ..Outcome::default() });
         };
-        let wrong = survey.wrong(&header, members.array) & members.writers();
+        let wrong = survey.wrong(&header) & members.writers();
         let mut outcome = Outcome { repaired: wrong.len() as u64, ..Outcome::default() };
         if mode != Mode::Unlocked {
             wrong.iter().for_each(|slot| members.note_rot(slot, id, 1));
         }
         if mode == Mode::Locked && members.read_only().is_none() {
+            let untidy = wrong | survey.too_long(&header, members.array) & members.writers();
             outcome.is_unfinished =
-                !wrong.is_empty() && !survey.repair(members, wrong, record, &header);
+                !untidy.is_empty() && !survey.repair(members, untidy, record, &header);
             state.needs_relink = survey.has_wrong_link() || !(wrong - survey.holders()).is_empty();
         }
         Ok(outcome)

@@ -201,18 +201,25 @@ impl Survey {
         })
     }
 
-    /// The members whose record or header is wrong, or whose subfile is too long.
-    pub fn wrong(&self, header: &Header, array: u128) -> Slots {
-        let (commit, len) = (header.record.commit, header.encode(array).len());
+    /// The members whose record or header is wrong.
+    pub fn wrong(&self, header: &Header) -> Slots {
+        let commit = header.record.commit;
         let is_wrong = |(slot, it): &&(Slot, Answer)| {
             let is_home = header.record.homes.has(*slot);
             it.record.as_ref().is_none_or(|it| it.0.commit != commit)
                 || is_home && it.header.as_ref().is_none_or(|it| it.record.commit != commit)
-                || it.subfile.is_some_and(|subfile| {
-                    subfile.1 > limit_bytes(header, if is_home { len } else { 0 })
-                })
         };
         self.answers.iter().filter(is_wrong).map(|it| it.0).collect()
+    }
+
+    /// The members whose subfile is too long. That is no fault of theirs: a crashed stream does it.
+    pub fn too_long(&self, header: &Header, array: u128) -> Slots {
+        let len = header.encode(array).len();
+        let is_too_long = |(slot, it): &&(Slot, Answer)| {
+            let limit = limit_bytes(header, if header.record.homes.has(*slot) { len } else { 0 });
+            it.subfile.is_some_and(|subfile| subfile.1 > limit)
+        };
+        self.answers.iter().filter(is_too_long).map(|it| it.0).collect()
     }
 
     /// Rewrites record and header on these members, past the log. Returns whether it did on all.

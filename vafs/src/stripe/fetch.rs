@@ -107,8 +107,9 @@ impl Subfiles<'_> {
             while let Some(slow) = it.round(usable & members.attached(), patient)? {
                 usable = usable - slow;
             }
+            // What the quick members determine must not be asked of a slow one.
+            it.solve();
         }
-        it.solve();
         it.cache();
         Ok(it.groups)
     }
