@@ -126,7 +126,7 @@ fn run(seed: u64) -> Step<Vec<Moment>> {
         story.open()?;
     }
     story.play(Act::Mend)?;
-    assert_eq!(story.trial.scrub(true)?, 0, "a mended array has nothing to repair");
+    story.trial.verify_scrub_is_clean()?;
     story.verify_degraded().map(|()| stops)
 }
 

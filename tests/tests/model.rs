@@ -29,7 +29,7 @@ fn tell(seed: u64, acts: &[(u32, Act)]) -> Step {
         story.trial.verify()?;
     }
     story.play(Act::Mend)?;
-    assert_eq!(story.trial.scrub(true)?, 0, "a mended array has nothing to repair");
+    story.trial.verify_scrub_is_clean()?;
     story.verify_degraded()
 }
 

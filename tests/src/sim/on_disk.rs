@@ -1,0 +1,67 @@
+//! Checks what lies on the members of a healthy array: the plain tree, and nothing to repair.
+
+use super::array::subfile;
+use super::data::BLOCK_BYTES;
+use super::trial::{Step, Trial};
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::{Path, PathBuf};
+
+/// In the root of a member these names are taken, so what has them in the array lies elsewhere.
+fn is_reserved(path: &Path) -> bool {
+    path.starts_with(".vafs") || path.starts_with("lost+found")
+}
+
+impl Trial {
+    /// A scrub finds nothing to repair. If it does, the panic says which pages it changed.
+    pub fn verify_scrub_is_clean(&self) -> Step {
+        let repairs = self.scrub(true)?;
+        if repairs > 0 {
+            let before = self.pages();
+            self.scrub(false)?;
+            let after = self.pages();
+            let changed: BTreeSet<_> =
+                before.symmetric_difference(&after).map(|page| (&page.0, page.1)).collect();
+            let events =
+                self.fs().status().events.into_iter().filter(|event| event.kind == "repair");
+            let events: Vec<_> = events.map(|event| event.message).collect();
+            panic!("a scrub repairs {repairs} things, in the pages {changed:?}\n{events:#?}");
+        }
+        Ok(())
+    }
+
+    /// Each page of each subfile, with its path and its row.
+    fn pages(&self) -> BTreeSet<(PathBuf, u64, Vec<u8>)> {
+        let mut pages = BTreeSet::new();
+        for disk in &self.array.disks {
+            for (path, _) in
+                disk.walk().iter().filter(|(path, _)| path.starts_with(".vafs/objects"))
+            {
+                let found = disk.pages(path).into_iter();
+                pages.extend(
+                    found.map(|(at, page)| (disk.path().join(path), at / BLOCK_BYTES, page)),
+                );
+            }
+        }
+        pages
+    }
+
+    /// Each member has the model's directories, and under each other name that object's subfile.
+    /// The array must be healthy and synced.
+    pub fn verify_plain_trees(&self) {
+        let mut paths = self.model.paths();
+        paths.retain(|path, _| !is_reserved(path));
+        for disk in &self.array.disks {
+            let stats: BTreeMap<_, _> = disk.walk().into_iter().collect();
+            let found: Vec<_> = stats.keys().filter(|path| !is_reserved(path)).collect();
+            assert_eq!(found, paths.keys().collect::<Vec<_>>(), "the names on {:?}", disk.path());
+            for (path, id) in &paths {
+                let own = stats.get(&subfile(*id)).map(|stat| stat.inode);
+                let is_right = match self.model[*id].is_dir() {
+                    true => stats[path].kind == member_fs::Kind::Directory,
+                    false => Some(stats[path].inode) == own,
+                };
+                assert!(is_right, "{path:?} on {:?} is not {id:?}", disk.path());
+            }
+        }
+    }
+}
