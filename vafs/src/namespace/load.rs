@@ -275,7 +275,7 @@ impl Locked<'_> {
         let (volume, id) = (self.volume, self.id());
         let (members, overlay) = (&volume.members, volume.stripes.journal.overlay(id));
         if self.is_born
-            || self.knowledge == Knowledge::Gone
+            || self.knowledge == Knowledge::Gone && self.batch.is_some()
             || overlay.layers().any(|change| change.is_essential())
         {
             // The next checkpoint writes or removes them on every member in use.
@@ -286,7 +286,11 @@ impl Locked<'_> {
             .batch
             .map(|_| self.record)
             .or(overlay.layers().next().and_then(|change| change.record));
-        let mut outcome = match volume.conclude(self, &survey, mode) {
+        let concluded = match self.knowledge {
+            Knowledge::Gone => Err(Errno::NOENT.into()),
+            _ => volume.conclude(self, &survey, mode),
+        };
+        let mut outcome = match concluded {
             Err(error) if error.is(Errno::NOENT) && mode == Mode::Locked => {
                 members.write_each(survey.holders() & members.writers(), move |disk| {
                     disk.remove_subfile(id)
