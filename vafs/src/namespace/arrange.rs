@@ -60,6 +60,8 @@ struct Arranger<'a> {
 
 /// With `sweeps`, no directory in staging will be wanted later.
 pub fn arrange(disk: &Disk, plan: &Plan, sweeps: bool) -> Result<Arranged> {
+    // The root outlives an emptied member, and names made there would pass for somebody's files.
+    disk.check()?;
     let staging = found(disk.io()?.open_dir(&disk.home, STAGING.as_ref()))?;
     let staged = staging
         .clone()

@@ -122,8 +122,13 @@ impl Volume {
         {
             match listed {
                 Ok(listed) => ids.extend(listed.into_iter().map(Id)),
-                Err(error) if self.members.attached().has(slot) => return Err(error),
-                Err(_) => {}
+                Err(error) => {
+                    // A read error fails no member, but a dead one must not stop a job.
+                    self.members.write_each(slot.into(), |disk| disk.check())?;
+                    if self.members.attached().has(slot) {
+                        return Err(error);
+                    }
+                }
             }
         }
         Ok(ids)
