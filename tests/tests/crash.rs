@@ -96,7 +96,7 @@ impl Run {
             let rng = &mut self.story.rng;
             let (loses_power, all_return, stops_again) =
                 (rng.u8(..5) > 0, rng.bool(), rng.u8(..4) == 0);
-            self.story.trial.crash(loses_power);
+            self.story.crash(loses_power);
             all_return.then(|| self.story.plug_all());
             self.story.take_some_away();
             stops_again.then(|| self.light_fuse());

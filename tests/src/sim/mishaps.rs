@@ -54,7 +54,10 @@ impl Story {
         trace(format_args!("{:?}: {loss:?}", disk.path()));
         match loss {
             Unplugged => disk.unplug(),
-            Yanked => disk.yank(),
+            Yanked => {
+                self.may_lack_records = true;
+                disk.yank();
+            }
             Erring => {
                 let fault = weighted(
                     &mut self.rng,
@@ -66,7 +69,11 @@ impl Story {
                 let Some(member) = self.member(&disk) else { return Ok(()) };
                 self.trial.expect(self.trial.fs().degrade(member.number, true))?;
             }
-            Emptied => disk.empty(),
+            Emptied => {
+                // What is rebuilt there is a new member, to which the backup would not belong.
+                self.backup = None;
+                disk.empty();
+            }
             OldBackup => match self.backup.take_if(|(path, _)| *path == disk.path()) {
                 Some((_, backup)) => disk.restore(&backup),
                 None => self.backup = Some((disk.path(), disk.backup())),
@@ -155,9 +162,15 @@ impl Story {
     /// Does what `status` would tell an owner to, and checks that the array is then whole.
     pub(super) fn mend(&mut self) -> Step {
         self.plug_all();
-        // A member that failed while nothing was being written has not been missed yet.
         self.trial.sync()?;
-        self.trial.finish_jobs()?;
+        self.trial.fs().tend();
+        // Only now may it come out that a member failed again while it was catching up.
+        let is_in_use =
+            |it: &MemberStatus| !matches!(it.state, MemberState::Failed | MemberState::Missing);
+        if self.trial.fs().wait().is_ok() || self.trial.fs().status().members.iter().all(is_in_use)
+        {
+            self.trial.finish_jobs()?;
+        }
         self.repeat_lost_replacements()?;
         self.trial.expect(self.trial.fs().rebuild(true))?;
         self.trial.finish_jobs()?;
@@ -175,9 +188,11 @@ impl Story {
         let is_member =
             |disk: &Disk| status.members.iter().any(|it| Path::new(&it.path) == disk.path());
         self.trial.array.disks.retain(is_member);
+        self.trial.delete_reported_strays(self.may_lack_records)?;
         self.trial.verify_plain_trees();
         self.tolerance = status.parity.into();
-        (self.unreliable, self.needs_scrub, self.is_reshaping) = Default::default();
+        (self.unreliable, self.needs_scrub, self.may_lack_records, self.is_reshaping) =
+            Default::default();
         Ok(())
     }
 

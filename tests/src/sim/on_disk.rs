@@ -3,6 +3,7 @@
 use super::array::subfile;
 use super::data::BLOCK_BYTES;
 use super::trial::{Step, Trial};
+use member_fs::sim::Disk;
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
@@ -43,6 +44,29 @@ impl Trial {
             }
         }
         pages
+    }
+
+    /// A name whose record was lost to a power cut or to rot can no longer be proved the array's,
+    /// so it outlives its removal and is reported as a stray. Deletes those, as an owner would.
+    /// If `may_repair`, the scrub may also remove one whose record catch-up has since restored.
+    pub(super) fn delete_reported_strays(&self, may_repair: bool) -> Step {
+        let (paths, disks) = (self.model.paths(), &self.array.disks);
+        let extras = |disk: &Disk| {
+            let names = disk.walk().into_iter().map(|(path, _)| path);
+            names.filter(|path| !is_reserved(path) && !paths.contains_key(path)).collect::<Vec<_>>()
+        };
+        if disks.iter().any(|disk| !extras(disk).is_empty()) {
+            self.expect(self.fs().scrub(!may_repair, &[]))?;
+            let strays = self.finish_jobs()?.strays;
+            for disk in disks {
+                let is_reported = |path: &&PathBuf| {
+                    let path = PathBuf::from(&*disk.path().join(path).to_string_lossy());
+                    strays.iter().any(|stray| path.starts_with(stray))
+                };
+                extras(disk).iter().rev().filter(is_reported).for_each(|path| disk.delete(path));
+            }
+        }
+        Ok(())
     }
 
     /// Each member has the model's directories, and under each other name that object's subfile.

@@ -69,6 +69,8 @@ pub struct Story {
     pub(super) unreliable: BTreeSet<usize>,
     /// Some of them were damaged behind the array's back, which only a scrub is sure to find.
     pub(super) needs_scrub: bool,
+    /// Some of them lost power, and so may have names without the records that prove them.
+    pub(super) may_lack_records: bool,
     /// A change of shape has begun since the array was last mended.
     pub(super) is_reshaping: bool,
     /// A member as it was earlier, by its path.
@@ -84,9 +86,18 @@ impl Story {
         array.options.cache_bytes =
             weighted(&mut rng, &[(1, 1 << 20), (1, 4 << 20), (2, 64 << 20)]);
         trace(format_args!("{data}+{parity} with a cache of {}", array.options.cache_bytes));
-        let (unreliable, needs_scrub, is_reshaping, backup) = Default::default();
+        let (unreliable, needs_scrub, may_lack_records, is_reshaping, backup) = Default::default();
         let (trial, tolerance) = (Trial::new(array), parity.into());
-        Self { trial, rng, tolerance, unreliable, needs_scrub, is_reshaping, backup }
+        Self {
+            trial,
+            rng,
+            tolerance,
+            unreliable,
+            needs_scrub,
+            may_lack_records,
+            is_reshaping,
+            backup,
+        }
     }
 
     /// Plays one of `acts`, each as often as its weight says.
@@ -126,6 +137,12 @@ impl Story {
             Act::Reshape => self.reshape(),
             Act::Mend => self.mend(),
         }
+    }
+
+    /// Ends the process, and with it the power if `loses_power`.
+    pub fn crash(&mut self, loses_power: bool) {
+        self.may_lack_records |= loses_power;
+        self.trial.crash(loses_power);
     }
 
     /// The job that is under way.
