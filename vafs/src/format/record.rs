@@ -69,6 +69,13 @@ impl Stamp {
         self.close(out)
     }
 
+    /// A mark with one more byte, for a directory or subfile that has only just been begun.
+    pub fn unfilled_mark(self, id: Id) -> Vec<u8> {
+        let mut out = Writer::default();
+        out.number(id.0).number(0_u8);
+        self.close(out)
+    }
+
     /// The object that a record or a mark is of.
     pub fn owner(self, bytes: &[u8]) -> Option<Id> {
         self.open(bytes)?.id()

@@ -190,6 +190,10 @@ impl Task {
                 volume.members.clear_damage(*id);
             }
         }
+        if let Aim::Rebuild { targets, .. } = &self.aim {
+            let disks = targets.iter().filter_map(|it| it.1.upgrade());
+            disks.for_each(|disk| disk.mended.lock().passed = self.walk.cursor().id);
+        }
         if let Some(mender) = &mender {
             self.tidy(mender, &visited, is_last)?;
         }

@@ -48,6 +48,8 @@ pub struct Meter {
 pub struct Mended {
     pub ids: RangeSet<u64>,
     pub partial: Option<Cursor>,
+    /// Catch-up has been past every id below this, whether or not it has saved its place since.
+    pub passed: u64,
     /// Rises when the member misses a change, which voids the work that is under way.
     pub setbacks: u64,
 }

@@ -293,7 +293,7 @@ impl Arranger<'_> {
                 _ => self.put_in_file(&holder, name, id, names.is_whole)?,
             }
         }
-        // The mark comes last: a directory without one is filled again.
+        // The plain mark comes last: a directory without it is filled again.
         if names.is_whole && self.done.unfilled.remove(&dir.1) {
             self.disk.io()?.set_record(dir.0, &self.disk.stamp.mark(dir.1))?;
         }
@@ -307,8 +307,7 @@ impl Arranger<'_> {
             if stat.kind == member_fs::Kind::Directory
                 && owner.map_or(!self.staged.contains(&id), |owner| owner == id)
             {
-                self.done.unfilled.extend(owner.is_none().then_some(id));
-                return disk.io()?.open_dir(dir, name);
+                return self.adopt(dir, name, id);
             }
             self.evict(dir, name, stat)?;
         }
@@ -316,16 +315,26 @@ impl Arranger<'_> {
         if self.open_staged(id)?.is_some() {
             self.staged.remove(&id);
             disk.io()?.rename(&self.staging()?, &subfile_name(id), dir, name)?;
-            return disk.io()?.open_dir(dir, name);
+            return self.adopt(dir, name, id);
         }
         disk.io()?.make_dir(dir, name)?;
         let made = disk.io()?.open_dir(dir, name)?;
         if self.plan.born.contains(&id) {
             disk.io()?.set_record(&made, &disk.stamp.mark(id))?;
         } else {
+            disk.io()?.set_record(&made, &disk.stamp.unfilled_mark(id))?;
             self.done.unfilled.insert(id);
         }
         Ok(made)
+    }
+
+    /// Opens a directory that is in its place, and notes whether it has ever been filled.
+    fn adopt(&mut self, dir: &Handle, name: &OsStr, id: Id) -> Result<Handle> {
+        let (disk, adopted) = (self.disk, self.disk.io()?.open_dir(dir, name)?);
+        if disk.io()?.record(&adopted)? != Some(disk.stamp.mark(id)) {
+            self.done.unfilled.insert(id);
+        }
+        Ok(adopted)
     }
 
     fn put_in_file(
@@ -367,7 +376,7 @@ impl Arranger<'_> {
             return Ok(());
         }
         if !own.is_some_and(|it| is_file(&it)) {
-            disk.writable_subfile(id)?;
+            disk.io()?.set_record(&disk.writable_subfile(id)?, &disk.stamp.unfilled_mark(id))?;
         }
         link()
     }

@@ -150,8 +150,8 @@ impl Volume {
 
     /// Whether catch-up will still come to this object on this member.
     fn awaits_catch_up(&self, slot: Slot, id: Id) -> bool {
-        let is_mended =
-            self.members.disk(slot).is_some_and(|disk| disk.mended.lock().ids.contains(&id.0));
-        !is_mended && !self.members.current_for(id).has(slot)
+        let is_passed =
+            self.members.disk(slot).is_some_and(|disk| id.0 < disk.mended.lock().passed);
+        !is_passed && !self.members.current_for(id).has(slot)
     }
 }
