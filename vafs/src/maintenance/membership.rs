@@ -61,7 +61,9 @@ impl Volume {
             self.free_log(log)?;
         }
         if log.is_empty() {
-            self.members.admit(self.members.waiting())?;
+            let waiting = self.members.waiting();
+            self.members.admit(waiting)?;
+            self.remove_unborn(log, waiting)?;
         }
         self.members.settle()
     }

@@ -69,7 +69,7 @@ impl Volume {
                 result => result.and_then(|()| members.admit(members.waiting()))?,
             }
         }
-        self.remove_unborn(&log)?;
+        self.remove_unborn(&log, members.writers())?;
         let (is_new, orphans) = (log.next_id == Id::ROOT.0, log.orphans.clone());
         drop(log);
         if is_new {
@@ -101,9 +101,9 @@ impl Volume {
     }
 
     /// Removes the subfiles that streams made for objects that were never committed.
-    fn remove_unborn(&self, log: &Log) -> Result<()> {
+    pub fn remove_unborn(&self, log: &Log, slots: Slots) -> Result<()> {
         let next_id = log.next_id;
-        self.members.write_each(self.members.writers(), move |disk| {
+        self.members.write_each(slots, move |disk| {
             for shelf in disk.shelves()?.into_iter().filter(|&shelf| shelf >= next_id / SHELF_IDS) {
                 disk.ids_on(shelf)?
                     .into_iter()
