@@ -17,7 +17,7 @@ type Plot = &'static [Option<Act>];
 const PLOTS: [(u32, Plot); 11] = [
     (8, &[]),
     (3, &[Some(Act::Lose)]),
-    (1, &[Some(Act::Sync), Some(Act::Rot)]),
+    (2, &[Some(Act::Remount), Some(Act::Rot)]),
     (1, &[Some(Act::Remount), Some(Act::Rot), Some(Act::Scrub)]),
     (3, &[Some(Act::Lose), None, Some(Act::Return)]),
     (1, &[Some(Act::Lose), None, Some(Act::Return), Some(Act::Tend), Some(Act::Lose)]),

@@ -11,7 +11,7 @@ const WORK: [(u32, Act); 6] = [
     (10, Act::Remount),
 ];
 
-const MISHAPS: [(u32, Act); 8] = [
+const MISHAPS: [(u32, Act); 9] = [
     (80, Act::Tend),
     (14, Act::Lose),
     (14, Act::Return),
@@ -19,6 +19,7 @@ const MISHAPS: [(u32, Act); 8] = [
     (5, Act::Rot),
     (4, Act::Scrub),
     (14, Act::Reshape),
+    (8, Act::Dare),
     (14, Act::Mend),
 ];
 

@@ -45,12 +45,7 @@ impl History {
             if matches!(op, Op::Make(..) | Op::MakeUnnamed(..)) && !is_new {
                 break;
             }
-            let is_found = |part| {
-                let mut model = model.clone();
-                model.apply(&part, None);
-                model.difference(found).is_none()
-            };
-            if leading_parts(op).into_iter().any(is_found) {
+            if leading_parts(op).iter().any(|part| model.after(part).difference(found).is_none()) {
                 return;
             }
             model.apply(op, made);
@@ -62,7 +57,7 @@ impl History {
 }
 
 /// What may be left of an operation that the library does in steps.
-fn leading_parts(op: &Op) -> Vec<Op> {
+pub fn leading_parts(op: &Op) -> Vec<Op> {
     match *op {
         Op::Write(id, at, noise) => {
             let lens = (ATOMIC_WRITE_BYTES..noise.len).step_by(BLOCK_BYTES as usize);

@@ -1,7 +1,8 @@
 //! What goes wrong with the members of a [`Story`], and what its owner does about it.
 
+use super::data::BLOCK_BYTES;
 use super::seeds::trace;
-use super::story::Story;
+use super::story::{Act, Story};
 use super::trial::{Step, Stopped};
 use super::workload::weighted;
 use member_fs::sim::{Disk, Fault};
@@ -18,6 +19,8 @@ enum Loss {
     Degraded,
     Emptied,
     OldBackup,
+    Filled,
+    Lying,
 }
 
 impl Story {
@@ -48,8 +51,16 @@ impl Story {
     pub(super) fn lose(&mut self) -> Step {
         use Loss::*;
         let Some(disk) = self.victim() else { return Ok(()) };
-        let losses =
-            [(3, Unplugged), (4, Yanked), (2, Erring), (2, Degraded), (1, Emptied), (1, OldBackup)];
+        let losses = [
+            (3, Unplugged),
+            (4, Yanked),
+            (2, Erring),
+            (2, Degraded),
+            (1, Emptied),
+            (1, OldBackup),
+            (3, Filled),
+            (2, Lying),
+        ];
         let loss = weighted(&mut self.rng, &losses);
         trace(format_args!("{:?}: {loss:?}", disk.path()));
         match loss {
@@ -64,6 +75,16 @@ impl Story {
                     &[(1, Fault::Error), (1, Fault::ReadError), (1, Fault::WriteError)],
                 );
                 disk.inject(fault, None, weighted(&mut self.rng, &[(1, 1), (1, 3), (2, u64::MAX)]));
+            }
+            Filled => {
+                self.trial.may_be_full = true;
+                disk.leave_free(weighted(&mut self.rng, &[(2, 0), (1, 30_000), (1, 2800 << 10)]));
+            }
+            Lying => {
+                self.needs_scrub = true;
+                let misplaced = Fault::MisplacedWrite(self.rng.i64(-3..4) * BLOCK_BYTES as i64);
+                let fault = if self.rng.bool() { Fault::LostWrite } else { misplaced };
+                disk.inject(fault, None, self.rng.u64(1..12));
             }
             Degraded => {
                 let Some(member) = self.member(&disk) else { return Ok(()) };
@@ -82,10 +103,14 @@ impl Story {
         Ok(())
     }
 
-    /// Plugs in every disk, and ends their faults.
+    /// Plugs in every disk, ends its faults, and deletes what others keep on it.
     pub fn plug_all(&self) {
         trace(format_args!("all disks are back"));
-        self.trial.array.disks.iter().inspect(|disk| disk.heal()).for_each(Disk::plug);
+        for disk in &self.trial.array.disks {
+            disk.heal();
+            disk.leave_free(u64::MAX);
+            disk.plug();
+        }
     }
 
     pub(super) fn bring_back(&mut self) -> Step {
@@ -109,10 +134,11 @@ impl Story {
         let Some(disk) = self.victim() else { return Ok(()) };
         self.needs_scrub = true;
         let mut files = disk.walk();
-        files.retain(|(path, stat)| {
-            path.starts_with(".vafs/objects") && stat.kind == member_fs::Kind::File
-        });
-        for (path, stat) in self.rng.choose_multiple(files, 3) {
+        files
+            .retain(|(path, stat)| path.starts_with(".vafs") && stat.kind == member_fs::Kind::File);
+        // Without its mark as well as its superblocks, a member could not be told from a stranger.
+        files.retain(|(path, _)| !path.to_string_lossy().starts_with(".vafs/mark"));
+        for (path, stat) in self.rng.choose_multiple(files, 4) {
             trace(format_args!("{path:?} rots on {:?}", disk.path()));
             if self.rng.u8(..8) == 0 {
                 disk.rot_record(&path);
@@ -190,10 +216,33 @@ impl Story {
         self.trial.array.disks.retain(is_member);
         self.trial.delete_reported_strays(self.may_lack_records)?;
         self.trial.verify_plain_trees();
-        self.tolerance = status.parity.into();
+        self.trial.verify_nothing_is_left_over();
+        (self.tolerance, self.trial.may_be_full) = (status.parity.into(), false);
         (self.unreliable, self.needs_scrub, self.may_lack_records, self.is_reshaping) =
             Default::default();
         Ok(())
+    }
+
+    /// Takes the array at its word: cuts the power, and verifies without as many of the members
+    /// that it calls ok as it says that it can lose.
+    pub(super) fn dare(&mut self) -> Step {
+        if self.needs_scrub {
+            return Ok(());
+        }
+        self.plug_all();
+        self.play(Act::Remount)?;
+        [Act::Tend, Act::Change, Act::Tend, Act::Commit]
+            .into_iter()
+            .try_for_each(|act| self.play(act))?;
+        let (status, disks) = (self.trial.fs().status(), &self.trial.array.disks);
+        let is_ok = |index: &usize| {
+            self.member(&disks[*index]).is_some_and(|it| it.state == MemberState::Ok)
+        };
+        let ok: Vec<_> = (0..disks.len()).filter(is_ok).collect();
+        let absent = self.rng.choose_multiple(ok, status.can_lose.into());
+        self.crash(true);
+        self.trial.verify_without(&absent);
+        self.open()
     }
 
     /// A crash may have undone a replacement, so that a seat still waits for a disk that is gone.

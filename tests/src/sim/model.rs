@@ -177,6 +177,13 @@ impl Model {
         }
     }
 
+    /// A copy on which an operation that makes no object has been carried out.
+    pub fn after(&self, op: &Op) -> Self {
+        let mut model = self.clone();
+        model.apply(op, None);
+        model
+    }
+
     fn edit(&mut self, id: Id) -> &mut Object {
         Arc::make_mut(self.objects.get_mut(&id).expect("an object of the model"))
     }

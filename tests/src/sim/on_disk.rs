@@ -12,6 +12,11 @@ fn is_reserved(path: &Path) -> bool {
     path.starts_with(".vafs") || path.starts_with("lost+found")
 }
 
+fn subfiles(disk: &Disk) -> impl Iterator<Item = PathBuf> + use<> {
+    let files = disk.walk().into_iter().filter(|(_, stat)| stat.kind == member_fs::Kind::File);
+    files.map(|(path, _)| path).filter(|path| path.starts_with(".vafs/objects"))
+}
+
 impl Trial {
     /// A scrub finds nothing to repair. If it does, the panic says which pages it changed.
     pub fn verify_scrub_is_clean(&self) -> Step {
@@ -34,9 +39,7 @@ impl Trial {
     fn pages(&self) -> BTreeSet<(PathBuf, u64, Vec<u8>)> {
         let mut pages = BTreeSet::new();
         for disk in &self.array.disks {
-            for (path, _) in
-                disk.walk().iter().filter(|(path, _)| path.starts_with(".vafs/objects"))
-            {
+            for path in &subfiles(disk).collect::<Vec<_>>() {
                 let found = disk.pages(path).into_iter();
                 pages.extend(
                     found.map(|(at, page)| (disk.path().join(path), at / BLOCK_BYTES, page)),
@@ -67,6 +70,17 @@ impl Trial {
             }
         }
         Ok(())
+    }
+
+    /// No member keeps a subfile of something that is gone. Besides its own, an object may have
+    /// one for its extended attributes.
+    pub(super) fn verify_nothing_is_left_over(&self) {
+        let expected: BTreeSet<_> = self.model.objects.keys().map(|id| subfile(*id)).collect();
+        let most = self.model.objects.values().filter(|object| !object.xattrs.is_empty()).count();
+        for disk in &self.array.disks {
+            let others: Vec<_> = subfiles(disk).filter(|path| !expected.contains(path)).collect();
+            assert!(others.len() <= most, "{:?} keeps {others:?}", disk.path());
+        }
     }
 
     /// Each member has the model's directories, and under each other name that object's subfile.

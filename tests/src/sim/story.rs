@@ -53,6 +53,8 @@ pub enum Act {
     Scrub,
     /// A member is added or removed, or the parity changed.
     Reshape,
+    /// As many members are lost as `status` says may be.
+    Dare,
     /// Everything is put right, and all jobs run to their end.
     Mend,
 }
@@ -127,7 +129,12 @@ impl Story {
                 trace(format_args!("tend {steps}: {:?}", self.job()));
                 Ok(())
             }
-            Act::Remount => self.trial.close().and_then(|()| self.open()),
+            Act::Remount => {
+                self.trial.close()?;
+                // Checking an array fills its cache, and faults hide behind a full cache.
+                let stays_cold = self.unreliable.is_empty() && self.rng.bool();
+                if stays_cold { self.trial.open_unread() } else { self.open() }
+            }
             Act::Lose => self.lose(),
             Act::Return => self.bring_back(),
             Act::Replace => self.replace(),
@@ -135,6 +142,7 @@ impl Story {
             Act::Scrub if self.job().is_some() => Ok(()),
             Act::Scrub => self.trial.expect(self.trial.fs().scrub(self.rng.bool(), &[])),
             Act::Reshape => self.reshape(),
+            Act::Dare => self.dare(),
             Act::Mend => self.mend(),
         }
     }

@@ -1,7 +1,7 @@
 //! An array and its model side by side. Every call is made on both, and a difference panics.
 
 use super::array::Array;
-use super::history::History;
+use super::history::{History, leading_parts};
 use super::model::Model;
 use super::objections::objections;
 use super::op::{Noise, Op};
@@ -23,6 +23,8 @@ pub struct Trial {
     /// The disks.
     pub array: Array,
     pub(super) model: Model,
+    /// Whether any operation may fail with `ENOSPC`.
+    pub(super) may_be_full: bool,
     fs: Option<Fs>,
     holds: BTreeMap<Id, u64>,
     history: History,
@@ -36,7 +38,15 @@ impl Trial {
         let (model, mut history) = (picture(&fs).expect("a root directory"), History::default());
         assert_eq!(model.objects.len(), 1, "a new array is empty");
         history.acknowledge(&model);
-        Self { array, model, fs: Some(fs), holds: BTreeMap::new(), history, writes: 0 }
+        Self {
+            array,
+            model,
+            fs: Some(fs),
+            holds: BTreeMap::new(),
+            history,
+            writes: 0,
+            may_be_full: false,
+        }
     }
 
     /// The open array.
@@ -95,6 +105,7 @@ impl Trial {
             Ok(_) => panic!("{op:?} succeeded, but should fail with one of {errnos:?}"),
             Err(error) => match Errno::from_raw_os_error(error.errno()) {
                 errno if errnos.contains(&errno) => return Ok(None),
+                Errno::NOSPC if self.may_be_full => return self.keep_part_of(op).map(|()| None),
                 Errno::IO if self.array.machine.has_stopped() => {
                     errnos.is_empty().then(|| self.history.push(op, None));
                     return Err(Stopped);
@@ -108,6 +119,19 @@ impl Trial {
         attr.into_iter().for_each(|attr| self.took_hold(attr.id, attr));
         self.bury();
         Ok(made)
+    }
+
+    /// Follows an operation that ran out of space. It changed nothing, or did a leading part.
+    fn keep_part_of(&mut self, op: Op) -> Step {
+        let (Op::Write(id, ..) | Op::Allocate(id, ..)) = op else { return Ok(()) };
+        let found = self.fs().attr(id).and_then(|attr| read_object(self.fs(), attr));
+        let found = self.expect(found).inspect_err(|_| self.history.push(op.clone(), None))?;
+        let Some(difference) = self.model[id].difference(&found) else { return Ok(()) };
+        let part = leading_parts(&op).into_iter().find(|part| self.model.after(part)[id] == found);
+        let part = part.unwrap_or_else(|| panic!("{op:?} was refused, but left {difference}"));
+        self.model.apply(&part, None);
+        self.history.push(part, None);
+        Ok(())
     }
 
     /// Makes a file or directory.
