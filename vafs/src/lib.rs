@@ -1,6 +1,6 @@
 //! A software-RAID filesystem over ordinary directories.
 //!
-//! [`Fs`] is the filesystem, usable without FUSE.
+//! [`Fs`] is the filesystem, usable without FUSE, and [`Mount`] serves one to the kernel.
 //!
 //! ```no_run
 //! use vafs::{Fs, Id, Kind, New, Options, Shape};
@@ -22,6 +22,7 @@ mod coder;
 mod error;
 mod format;
 mod fs;
+mod fuse;
 mod journal;
 mod maintenance;
 mod members;
@@ -36,6 +37,7 @@ pub use error::{Error, Result};
 #[doc(hidden)]
 pub use format::fuzzing;
 pub use fs::{Allocate, AttrChange, DirEntry, Fs, New, Rename, SetXattr};
+pub use fuse::{Mount, MountFlags, PageCache};
 pub use maintenance::salvage;
 pub use options::{Listener, Options, Shape};
 pub use status::{

@@ -1,6 +1,10 @@
 //! What the caller chooses when creating and opening an array.
 
+use crate::block::BLOCK;
+use crate::error::{Result, refuse};
+use crate::format::node::MAX_CHUNK_BLOCKS;
 use crate::status::Event;
+use crate::words::{MAX_MEMBERS, Size};
 use member_fs::{Disks, LocalDisks};
 use std::sync::Arc;
 use std::time::Duration;
@@ -18,6 +22,28 @@ pub struct Shape {
     /// the format with files of a few hundred KiB.
     #[doc(hidden)]
     pub miniature: bool,
+}
+
+impl Shape {
+    /// Fails unless an array of so many members can have this shape.
+    pub fn check(&self, members: usize) -> Result<()> {
+        if !(2..=MAX_MEMBERS).contains(&members) {
+            refuse!("an array has 2 to {MAX_MEMBERS} members, not {members}");
+        }
+        if let Some(parity) = self.parity.filter(|&parity| usize::from(parity) >= members) {
+            refuse!(
+                "parity {parity} leaves none of {members} members for data; the most is {}",
+                members - 1
+            );
+        }
+        let is_chunk = |bytes: &u64| {
+            bytes.is_power_of_two() && (BLOCK..=MAX_CHUNK_BLOCKS * BLOCK).contains(bytes)
+        };
+        if let Some(bytes) = self.chunk_bytes.filter(|bytes| !is_chunk(bytes)) {
+            refuse!("a chunk is a power of two from 4 KiB to 4 MiB, and {} is not", Size(bytes));
+        }
+        Ok(())
+    }
 }
 
 /// Told of each event as it happens. It must return quickly and not call into the array.

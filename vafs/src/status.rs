@@ -192,6 +192,8 @@ pub struct Capacity {
     pub total_bytes: u64,
     /// What can still be written.
     pub free_bytes: u64,
+    /// How many objects it can hold.
+    pub total_inodes: u64,
     /// How many more objects can be made.
     pub free_inodes: u64,
 }

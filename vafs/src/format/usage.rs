@@ -6,9 +6,10 @@ use crate::block::BLOCK;
 use crate::words::Attr;
 use std::ops::{Add, Sub};
 
-/// Blocks before redundancy, or a difference of them.
+/// Objects and their blocks before redundancy, or a difference of them.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Usage {
+    objects: i64,
     striped_blocks: i64,
     /// Headers, stuffed contents and nodes, which are on M+1 members.
     copied_blocks: i64,
@@ -18,9 +19,21 @@ impl Usage {
     pub fn of(attr: &Attr) -> Self {
         let blocks = attr.used_blocks as i64;
         match attr.used_blocks * BLOCK <= MAX_STUFFED_BYTES as u64 {
-            true => Self { striped_blocks: 0, copied_blocks: blocks.max(1) },
-            false => Self { striped_blocks: blocks, copied_blocks: 3 },
+            true => Self { objects: 1, striped_blocks: 0, copied_blocks: blocks.max(1) },
+            false => Self { objects: 1, striped_blocks: blocks, copied_blocks: 3 },
         }
+    }
+
+    fn combine(self, other: Self, each: fn(i64, i64) -> i64) -> Self {
+        Self {
+            objects: each(self.objects, other.objects),
+            striped_blocks: each(self.striped_blocks, other.striped_blocks),
+            copied_blocks: each(self.copied_blocks, other.copied_blocks),
+        }
+    }
+
+    pub fn objects(self) -> u64 {
+        self.objects.max(0) as u64
     }
 
     pub fn bytes(self) -> u64 {
@@ -35,30 +48,28 @@ impl Usage {
     }
 
     pub fn write(self, out: &mut Writer) {
-        out.signed(self.striped_blocks).signed(self.copied_blocks);
+        out.signed(self.objects).signed(self.striped_blocks).signed(self.copied_blocks);
     }
 
     pub fn read(from: &mut Reader<'_>) -> Option<Self> {
-        Some(Self { striped_blocks: from.signed()?, copied_blocks: from.signed()? })
+        Some(Self {
+            objects: from.signed()?,
+            striped_blocks: from.signed()?,
+            copied_blocks: from.signed()?,
+        })
     }
 }
 
 impl Add for Usage {
     type Output = Self;
     fn add(self, other: Self) -> Self {
-        Self {
-            striped_blocks: self.striped_blocks.saturating_add(other.striped_blocks),
-            copied_blocks: self.copied_blocks.saturating_add(other.copied_blocks),
-        }
+        self.combine(other, i64::saturating_add)
     }
 }
 
 impl Sub for Usage {
     type Output = Self;
     fn sub(self, other: Self) -> Self {
-        Self {
-            striped_blocks: self.striped_blocks.saturating_sub(other.striped_blocks),
-            copied_blocks: self.copied_blocks.saturating_sub(other.copied_blocks),
-        }
+        self.combine(other, i64::saturating_sub)
     }
 }

@@ -101,8 +101,9 @@ impl Fs {
     }
 
     /// Takes away what a write or a change of owner takes: file capabilities, and if
-    /// `is_unprivileged` the setuid bit and a setgid bit that has an effect.
-    pub(crate) fn drop_privileges(&self, id: Id, is_unprivileged: bool) -> Result<()> {
+    /// `is_unprivileged` the setuid bit and a setgid bit that has an effect. Returns whether the
+    /// mode changed.
+    pub(crate) fn drop_privileges(&self, id: Id, is_unprivileged: bool) -> Result<bool> {
         let mut object = self.volume.lock(id, Depth::Record)?;
         let (attr, has_capability) =
             (object.attr(), object.xattrs().is_ok_and(|it| it.contains_key(CAPABILITY)));
@@ -111,13 +112,15 @@ impl Fs {
         if attr.kind != Kind::Directory && has_capability {
             self.remove_xattr(id, OsStr::from_bytes(CAPABILITY))?;
         }
-        if attr.kind != Kind::Directory && is_unprivileged && attr.mode & cleared != 0 {
+        let changes_mode =
+            attr.kind != Kind::Directory && is_unprivileged && attr.mode & cleared != 0;
+        if changes_mode {
             self.set_attr(
                 id,
                 &AttrChange { mode: Some(attr.mode & !cleared), ..AttrChange::default() },
             )?;
         }
-        Ok(())
+        Ok(changes_mode)
     }
 
     /// The value of an extended attribute.

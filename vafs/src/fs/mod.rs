@@ -88,6 +88,11 @@ impl Fs {
         })
     }
 
+    /// Whether it takes no changes for as long as it is open. The status says why.
+    pub fn is_read_only(&self) -> bool {
+        self.volume.members.read_only().is_some()
+    }
+
     /// Makes every change so far durable, as `fsync` does.
     pub fn commit(&self) -> Result<()> {
         self.volume.commit()

@@ -5,11 +5,11 @@ use super::probe::{check_apart, claim};
 use crate::block::{BLOCK, Block};
 use crate::error::{Error, Result, found, is_shortage, refuse};
 use crate::format::header::MAX_STUFFED_BYTES;
-use crate::format::node::{MAX_CHUNK_BLOCKS, MAX_FANOUT, MAX_SEGMENT_BLOCKS};
+use crate::format::node::{MAX_FANOUT, MAX_SEGMENT_BLOCKS};
 use crate::format::record::Stamp;
 use crate::format::superblock::{Grain, SUPERBLOCK_BYTES, Seat, Standing, Superblock};
 use crate::options::{Options, Shape};
-use crate::words::{Id, MAX_MEMBERS, Size, Slot};
+use crate::words::{Id, Slot};
 use member_fs::{Access, Caching, Handle, Location, Store};
 use std::io::{self, ErrorKind, IoSlice};
 use std::path::PathBuf;
@@ -50,17 +50,8 @@ pub fn new_seat(location: &Location, identity: u64, standing: Standing) -> Seat 
 
 /// Writes the superblocks of a new array. The root directory is made when it is first opened.
 pub fn create(paths: &[PathBuf], shape: &Shape, options: &Options) -> Result<()> {
-    let count = paths.len();
-    if !(2..=MAX_MEMBERS).contains(&count) {
-        refuse!("an array has 2 to {MAX_MEMBERS} members, and {count} were given");
-    }
-    let parity = shape.parity.unwrap_or(if count >= 6 { 2 } else { 1 });
-    if usize::from(parity) >= count {
-        refuse!(
-            "parity {parity} leaves none of {count} members for data; the most is {}",
-            count - 1
-        );
-    }
+    shape.check(paths.len())?;
+    let parity = shape.parity.unwrap_or(if paths.len() >= 6 { 2 } else { 1 });
     check_apart(paths, options)?;
     let stores = paths.iter().map(|path| claim(path, options)).collect::<Result<Vec<_>>>()?;
     let sizes = stores.iter().map(|store| store.space().map_err(Error::at(&store.location().path)));
@@ -73,7 +64,7 @@ pub fn create(paths: &[PathBuf], shape: &Shape, options: &Options) -> Result<()>
         array: u128::from(random.u64(..)) << 64 | u128::from(random.u64(..)),
         epoch: 0,
         settled: true,
-        grain: grain(shape, smallest.unwrap_or(0))?,
+        grain: grain(shape, smallest.unwrap_or(0)),
         log_nonce: random.u64(..),
         checkpoint: 0,
         next_id: Id::ROOT.0,
@@ -106,31 +97,27 @@ pub fn create(paths: &[PathBuf], shape: &Shape, options: &Options) -> Result<()>
     Ok(())
 }
 
-fn grain(shape: &Shape, smallest_bytes: u64) -> Result<Grain> {
+fn grain(shape: &Shape, smallest_bytes: u64) -> Grain {
     if shape.miniature {
-        return Ok(Grain {
+        return Grain {
             chunk_blocks: 2,
             turn_groups: 2,
             segment_blocks: 32,
             fanout: 3,
             stuffed_bytes: 6000,
             log_blocks: 256,
-        });
+        };
     }
     let chunk_bytes = shape.chunk_bytes.unwrap_or(DEFAULT_CHUNK_BYTES);
-    if !chunk_bytes.is_power_of_two() || !(BLOCK..=MAX_CHUNK_BLOCKS * BLOCK).contains(&chunk_bytes)
-    {
-        refuse!("a chunk is a power of two from 4 KiB to 4 MiB, and {} is not", Size(chunk_bytes));
-    }
     let chunk_blocks = (chunk_bytes / BLOCK) as usize;
-    Ok(Grain {
+    Grain {
         chunk_blocks,
         turn_groups: chunk_blocks.max(MIN_TURN_GROUPS),
         segment_blocks: MAX_SEGMENT_BLOCKS as usize,
         fanout: MAX_FANOUT as usize,
         stuffed_bytes: MAX_STUFFED_BYTES,
         log_blocks: ((smallest_bytes / 64).clamp(1 << 20, 32 << 20) / BLOCK) as usize,
-    })
+    }
 }
 
 /// Furnishes empty stores, all or none.

@@ -146,15 +146,18 @@ impl Members {
     }
 
     pub fn capacity(&self) -> Capacity {
+        let objects = self.table.read().usage.objects();
         let (staying, parity, ledger) = (self.staying(), self.parity(), self.space.lock());
         let sizes = staying.iter().map(|slot| ledger.share(slot, |space, _| space.total_bytes));
+        let free_inodes = ledger.free_inodes(staying).min(1 << 40);
         Capacity {
             total_bytes: data_capacity(sizes, parity),
             free_bytes: data_capacity(
                 staying.iter().map(|slot| ledger.room(slot, Need::Data)),
                 parity,
             ),
-            free_inodes: ledger.free_inodes(staying).min(1 << 40),
+            total_inodes: free_inodes + objects,
+            free_inodes,
         }
     }
 

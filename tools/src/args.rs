@@ -1,0 +1,249 @@
+//! The command line. The doc comments here are the help text and the man pages.
+
+use crate::typed;
+use clap::{Args, Parser, Subcommand};
+use std::path::PathBuf;
+
+/// A software-RAID filesystem over ordinary disks
+#[derive(Parser)]
+#[command(
+    name = "vafs",
+    version,
+    max_term_width = 100,
+    after_help = "\
+Disks may come in any order, and disk1..disk4 is short for the four names.
+Exit codes: 0 done, 1 failed or refused, 2 wrong usage, 3 degraded, 4 some data is lost."
+)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Build a scratch array, fail a disk, read everything back and rebuild
+    Demo,
+    /// Make an array of empty directories
+    Create {
+        #[command(flatten)]
+        shape: ShapeArgs,
+        /// 2 to 32 empty directories, each best on a disk of its own
+        #[arg(required = true, value_name = "DISK")]
+        disks: Vec<PathBuf>,
+    },
+    /// Mount an array, creating it first if every disk is an empty directory
+    Mount(MountArgs),
+    /// Unmount, and return once everything is durable and the disks are released
+    #[command(visible_alias = "umount")]
+    Unmount {
+        #[command(flatten)]
+        at: At,
+        /// The same as --at
+        #[arg(value_name = "DIR", conflicts_with = "at")]
+        dir: Option<PathBuf>,
+    },
+    /// Return once all earlier changes are in place on the members and durable
+    Sync(At),
+    /// Show how the array is, and what to do next
+    Status(StatusArgs),
+    /// Show the array's history of failures, repairs and finished jobs
+    Events {
+        #[command(flatten)]
+        target: Target,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Treat a member as dead until it is rebuilt
+    Degrade {
+        /// The member's number, as `status` shows it
+        #[arg(long, value_name = "N")]
+        fail: u8,
+        /// Go on even if the array cannot do without it
+        #[arg(long)]
+        force: bool,
+        #[command(flatten)]
+        at: At,
+    },
+    /// Bring failed and stale members back, in place or on a new disk
+    Rebuild {
+        /// The member to rebuild on a new disk
+        #[arg(long, value_name = "N", requires = "with")]
+        replace: Option<u8>,
+        /// The empty directory that takes its place
+        #[arg(long, value_name = "DISK", requires = "replace")]
+        with: Option<PathBuf>,
+        /// Accept a directory that is no longer a mount point or seems too small, or one side of a mirror
+        #[arg(long)]
+        force: bool,
+        #[command(flatten)]
+        job: JobArgs,
+        #[command(flatten)]
+        target: Target,
+    },
+    /// Verify every block, record and name, and repair what is wrong
+    Scrub {
+        /// Report, but repair nothing
+        #[arg(long)]
+        dry_run: bool,
+        #[command(flatten)]
+        job: JobArgs,
+        #[command(flatten)]
+        at: At,
+        /// Scrub every mounted array
+        #[arg(long, conflicts_with_all = ["at", "paths"])]
+        all: bool,
+        /// Only these files and directories
+        #[arg(value_name = "PATH")]
+        paths: Vec<PathBuf>,
+    },
+    /// Add members, and restripe over them
+    Add {
+        /// Empty directories
+        #[arg(required = true, value_name = "DISK")]
+        disks: Vec<PathBuf>,
+        #[command(flatten)]
+        job: JobArgs,
+        #[command(flatten)]
+        at: At,
+    },
+    /// Move everything off a member, and let it go
+    Remove {
+        /// The member's number, as `status` shows it
+        #[arg(value_name = "N")]
+        number: u8,
+        #[command(flatten)]
+        job: JobArgs,
+        #[command(flatten)]
+        at: At,
+    },
+    /// Change the redundancy of all files
+    Reshape {
+        /// How many members may be lost
+        #[arg(long, value_name = "M")]
+        parity: u8,
+        #[command(flatten)]
+        job: JobArgs,
+        #[command(flatten)]
+        at: At,
+    },
+    /// Hold the running job
+    Pause(At),
+    /// Let a paused job go on, or change its limit
+    Resume {
+        /// Go through at most this much a second; 0 lifts the limit
+        #[arg(long, value_name = "RATE", value_parser = typed::size)]
+        limit: Option<u64>,
+        #[command(flatten)]
+        at: At,
+    },
+    /// Show a file's layouts and subfiles, and where its data and parity lie
+    Inspect {
+        /// A file or directory in a mounted array
+        path: PathBuf,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+        #[command(flatten)]
+        at: At,
+    },
+    /// Copy out all that can be recovered, without FUSE and without writing to the members
+    Salvage {
+        /// Whatever members are left
+        #[arg(required = true, value_name = "DISK")]
+        disks: Vec<PathBuf>,
+        /// An empty or new directory
+        #[arg(long, value_name = "DIR")]
+        to: PathBuf,
+        /// Also keep what is left of damaged files, as NAME.partial with zeros for the rest
+        #[arg(long)]
+        partial: bool,
+    },
+    /// Print the completion script for a shell
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+    /// Write the man pages into a directory
+    #[command(hide = true)]
+    Man { dir: PathBuf },
+}
+
+#[derive(Args, Default)]
+pub struct At {
+    /// The array's mount point; needed only if several are mounted
+    #[arg(long, value_name = "DIR")]
+    pub at: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub struct Target {
+    #[command(flatten)]
+    pub at: At,
+    /// The members of an array that is not mounted
+    #[arg(value_name = "DISK", conflicts_with = "at")]
+    pub disks: Vec<PathBuf>,
+}
+
+#[derive(Args, Default)]
+pub struct ShapeArgs {
+    /// How many members may be lost [default: 1, and 2 from six disks up]
+    #[arg(long, value_name = "M")]
+    pub parity: Option<u8>,
+    /// How much one member holds before the next one's turn [default: 64K]
+    #[arg(long, value_name = "SIZE", value_parser = typed::size)]
+    pub chunk: Option<u64>,
+}
+
+#[derive(Args, Default)]
+pub struct MountArgs {
+    /// The members
+    #[arg(required = true, value_name = "DISK")]
+    pub disks: Vec<PathBuf>,
+    /// The mount point, made if absent
+    #[arg(long, value_name = "DIR", default_value = "mnt")]
+    pub at: PathBuf,
+    /// Stay in the foreground, and log to stderr
+    #[arg(long, short)]
+    pub foreground: bool,
+    /// Memory for cached and uncommitted data [default: 256M]
+    #[arg(long, value_name = "SIZE", value_parser = typed::cache_size)]
+    pub cache: Option<u64>,
+    /// Write although the absent members may have gone on without these
+    #[arg(long)]
+    pub force: bool,
+    /// Run this on each event, with the details in VAFS_* environment variables
+    #[arg(long, value_name = "PROGRAM")]
+    pub on_event: Option<PathBuf>,
+    /// Mount options, separated by commas: ro, noatime, suid, dev, noexec, sync, allow_other,
+    /// force, cache=SIZE, on_event=PROGRAM, deadline=SECONDS, wait=SECONDS
+    #[arg(short = 'o', value_name = "OPTS")]
+    pub options: Vec<String>,
+    #[command(flatten)]
+    pub shape: ShapeArgs,
+}
+
+#[derive(Args)]
+pub struct StatusArgs {
+    #[command(flatten)]
+    pub target: Target,
+    /// Print JSON
+    #[arg(long, group = "form")]
+    pub json: bool,
+    /// Print metrics in Prometheus's text format; exits 0 whatever the state
+    #[arg(long, group = "form")]
+    pub prometheus: bool,
+    /// Keep showing it, with each member's throughput
+    #[arg(long, group = "form")]
+    pub watch: bool,
+}
+
+#[derive(Args)]
+pub struct JobArgs {
+    /// Return at once; `vafs status` shows the progress
+    #[arg(long)]
+    pub background: bool,
+    /// Go through at most this much a second, such as 50M
+    #[arg(long, value_name = "RATE", value_parser = typed::size)]
+    pub limit: Option<u64>,
+}

@@ -1,0 +1,6 @@
+//! How commands reach an array: over its daemon's socket, or by opening it in this process.
+
+pub mod client;
+pub mod protocol;
+pub mod runtime_dir;
+pub mod server;

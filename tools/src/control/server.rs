@@ -1,0 +1,135 @@
+//! Carries out requests on an open array, and serves them on the control socket.
+
+use super::protocol::{self, MAX_REQUEST_BYTES, Overview, Reply, Request};
+use crate::outcome::{Failure, Result};
+use std::ffi::OsString;
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
+use vafs::{Fs, PageCache};
+
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
+
+pub struct Server {
+    pub fs: Arc<Fs>,
+    pub daemon: Option<Daemon>,
+}
+
+pub struct Daemon {
+    pub at: PathBuf,
+    pub log: String,
+    pub page_cache: Arc<PageCache>,
+    pub awaiting_exit: Mutex<Vec<UnixStream>>,
+}
+
+impl Server {
+    pub fn execute(&self, request: Request) -> Reply {
+        self.try_execute(request).unwrap_or_else(|failure| Reply::Failed(failure.message))
+    }
+
+    fn try_execute(&self, request: Request) -> Result<Reply> {
+        let (fs, daemon) = (&self.fs, self.daemon.as_ref());
+        let paths = |paths: Vec<OsString>| paths.into_iter().map(PathBuf::from).collect::<Vec<_>>();
+        match request {
+            Request::Status => {
+                let mounted_at = daemon.map(|daemon| daemon.at.to_string_lossy().into_owned());
+                let (pid, log) =
+                    (daemon.map(|_| std::process::id()), daemon.map(|daemon| daemon.log.clone()));
+                return Ok(Reply::Status(Box::new(Overview {
+                    status: fs.status(),
+                    mounted_at,
+                    pid,
+                    log,
+                })));
+            }
+            Request::Sync => {
+                daemon.iter().for_each(|daemon| daemon.page_cache.flush());
+                fs.sync()?;
+            }
+            Request::Degrade { number, force } => fs.degrade(number, force)?,
+            Request::Rebuild { force } => {
+                return Ok(if fs.rebuild(force)? { Reply::Done } else { Reply::NothingToDo });
+            }
+            Request::Replace { number, with, force } => {
+                fs.replace(number, self.apart(with.as_ref())?, force)?
+            }
+            Request::Scrub { dry_run, paths: only } => fs.scrub(dry_run, &paths(only))?,
+            Request::Add { disks } => {
+                disks.iter().try_for_each(|disk| self.apart(disk.as_ref()).map(drop))?;
+                fs.add(&paths(disks))?;
+            }
+            Request::Remove { number } => fs.remove(number)?,
+            Request::Reshape { parity } => fs.reshape(parity)?,
+            Request::Pause => fs.pause(),
+            Request::Resume => fs.resume(),
+            Request::Limit { bytes } => fs.limit(bytes),
+            Request::Inspect { path } => return Ok(Reply::Inspection(fs.inspect(path.as_ref())?)),
+            Request::Wait => return Ok(Reply::Report(fs.wait()?)),
+            Request::AwaitExit => {}
+        }
+        Ok(Reply::Done)
+    }
+
+    /// An array must not become its own member.
+    fn apart<'a>(&self, disk: &'a Path) -> Result<&'a Path> {
+        self.daemon.iter().try_for_each(|daemon| check_apart(&daemon.at, disk)).map(|()| disk)
+    }
+
+    /// Serves the daemon's own user and root, each on a thread, for as long as the process lives.
+    pub fn listen(self: Arc<Self>, listener: UnixListener) {
+        for stream in listener.incoming() {
+            let Ok(stream) = stream.inspect_err(|_| std::thread::sleep(Duration::from_millis(100)))
+            else {
+                continue;
+            };
+            let peer = rustix::net::sockopt::socket_peercred(&stream);
+            if peer.is_ok_and(|peer| peer.uid.is_root() || peer.uid == rustix::process::geteuid()) {
+                let server = self.clone();
+                _ = std::thread::Builder::new()
+                    .name("control".into())
+                    .spawn(move || server.converse(stream));
+            }
+        }
+    }
+
+    fn converse(&self, stream: UnixStream) -> std::io::Result<()> {
+        stream.set_read_timeout(Some(REQUEST_TIMEOUT))?;
+        let request = protocol::receive(&stream, MAX_REQUEST_BYTES);
+        if let (Ok(Request::AwaitExit), Some(daemon)) = (&request, &self.daemon) {
+            daemon
+                .awaiting_exit
+                .lock()
+                .unwrap_or_else(PoisonError::into_inner)
+                .push(stream.try_clone()?);
+        }
+        let garbled = |error| {
+            Reply::Failed(format!(
+                "the daemon did not understand ({error}); is it another version of vafs?"
+            ))
+        };
+        protocol::send(&stream, &request.map_or_else(garbled, |request| self.execute(request)))
+    }
+
+    pub fn announce_exit(&self, result: &Result<()>) {
+        let reply = result
+            .as_ref()
+            .map_or_else(|failure| Reply::Failed(failure.message.clone()), |()| Reply::Done);
+        if let Some(daemon) = &self.daemon {
+            let streams = daemon.awaiting_exit.lock().unwrap_or_else(PoisonError::into_inner);
+            streams.iter().for_each(|stream| _ = protocol::send(stream, &reply));
+        }
+    }
+}
+
+/// Refuses a mount point and a disk, both resolved, of which one lies in the other.
+pub fn check_apart(at: &Path, disk: &Path) -> Result<()> {
+    let relation = match (at.starts_with(disk), disk.starts_with(at)) {
+        (false, false) => return Ok(()),
+        (true, _) => "lies inside",
+        (false, true) => "would hide",
+    };
+    Err(Failure::new(format_args!(
+        "the mount point {at:?} {relation} the disk {disk:?}; keep the two apart"
+    )))
+}

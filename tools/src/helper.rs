@@ -1,0 +1,75 @@
+//! The helpers that `mount` and `umount` call: `mount.vafs` and `umount.fuse.vafs`.
+
+use crate::args::MountArgs;
+use crate::control::client;
+use crate::mount_options::Settings;
+use crate::outcome::{Exit, Failure, Result};
+use crate::{daemon, mount_table};
+use clap::Parser;
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+/// Mount a vafs array; called by mount(8) for the type vafs. It never creates an array
+#[derive(Parser)]
+#[command(name = "mount.vafs", version)]
+pub struct MountHelper {
+    /// The members, separated by colons
+    #[arg(value_name = "DISK:DISK...")]
+    disks: OsString,
+    /// The mount point
+    dir: PathBuf,
+    /// The options of `vafs mount -o`, and the usual ones of fstab. wait=SECONDS, by default 30,
+    /// is how long to wait for disks that are late
+    #[arg(short = 'o')]
+    options: Vec<String>,
+    /// Check the options, but do not mount
+    #[arg(short = 'f')]
+    fake: bool,
+    #[command(flatten)]
+    _ignored: Ignored,
+}
+
+#[derive(Parser)]
+#[command(name = "umount.fuse.vafs")]
+struct UnmountHelper {
+    dir: PathBuf,
+    #[arg(short = 'l')]
+    lazy: bool,
+    #[arg(short = 'f', short_alias = 'r', action = clap::ArgAction::Count)]
+    _insistent: u8,
+    #[command(flatten)]
+    _ignored: Ignored,
+}
+
+/// What util-linux may pass along, and means nothing here.
+#[derive(clap::Args)]
+struct Ignored {
+    #[arg(short = 'v', short_aliases = ['n', 's'], action = clap::ArgAction::Count, hide = true)]
+    _switches: u8,
+    #[arg(short = 't', hide = true)]
+    _kind: Option<String>,
+}
+
+pub fn mount() -> Result<Exit> {
+    let helper = MountHelper::parse();
+    let disks: Vec<_> =
+        std::env::split_paths(&helper.disks).filter(|disk| !disk.as_os_str().is_empty()).collect();
+    // `mount` leaves out `suid` and `dev` when they are its defaults, so they stay off unless named.
+    let options = ["wait=30".to_owned()].into_iter().chain(helper.options).collect();
+    let args = MountArgs { disks, at: helper.dir, options, ..MountArgs::default() };
+    if helper.fake {
+        return Settings::of(&args).map(|_| Exit::Done);
+    }
+    daemon::mount(&args, false)
+}
+
+pub fn unmount() -> Result<Exit> {
+    let helper = UnmountHelper::parse();
+    let at = mount_table::resolve(&helper.dir)?;
+    let mounted = mount_table::holding(&at)?.filter(|mounted| mounted.at == at);
+    client::unmount(
+        &mounted.ok_or_else(|| Failure::new(format_args!("no array is mounted at {at:?}")))?,
+        helper.lazy,
+    )?;
+    Ok(Exit::Done)
+}

@@ -1,0 +1,106 @@
+//! Starts a long command, shows its progress, and reports how it ended.
+
+use crate::args::JobArgs;
+use crate::control::client::{Client, unexpected};
+use crate::control::protocol::{Reply, Request};
+use crate::outcome::{Exit, Failure, Result, say, tell};
+use crate::view;
+use indicatif::{ProgressBar, ProgressStyle};
+use std::sync::mpsc::{RecvTimeoutError, channel};
+use std::time::{Duration, Instant};
+use vafs::{Report, Size, State};
+
+const REDRAW: Duration = Duration::from_millis(200);
+const TEMPLATE: &str =
+    "{msg} [{bar:30}] {binary_bytes} of {binary_total_bytes}, {binary_bytes_per_sec}, {eta} left";
+
+/// `name` is the command, as in "Rebuild done".
+pub fn run(client: &Client, name: &str, request: Request, args: &JobArgs) -> Result<Exit> {
+    let (began, is_dry_run) =
+        (Instant::now(), matches!(request, Request::Scrub { dry_run: true, .. }));
+    // A job that is already running keeps its limit, unless another is given.
+    if args.limit.is_some() || client.overview()?.status.job.is_none() {
+        client.call(Request::Limit { bytes: args.limit })?;
+    }
+    client.call(Request::Resume)?;
+    if let Reply::NothingToDo =
+        client.call(request).map_err(|failure| graded(client, name, failure))?
+    {
+        say("Nothing to do: every member is up to date.");
+        return Ok(if client.overview()?.status.damaged.is_empty() {
+            Exit::Done
+        } else {
+            Exit::DataLost
+        });
+    }
+    if args.background {
+        say(format_args!("{name} started; `vafs status` shows its progress."));
+        return Ok(Exit::Done);
+    }
+    let report = follow(client).map_err(|failure| graded(client, name, failure))?;
+    let repairs = match (name, is_dry_run) {
+        ("Scrub", true) => format!(", {} to repair", report.repaired),
+        ("Scrub", false) => format!(", {} repaired", report.repaired),
+        _ => String::new(),
+    };
+    let (objects, size, seconds) =
+        (report.objects, Size(report.bytes), began.elapsed().as_secs_f64());
+    say(format_args!(
+        "{name} done: {objects} files and directories, {size} in {seconds:.1} s{repairs}."
+    ));
+    let (exit, status) = (list_findings(&report), client.overview()?.status);
+    say(format_args!("The array is {}.", view::verdict(&status)));
+    Ok(exit)
+}
+
+/// A rebuild or scrub that could not end because too many members are gone has met lost data.
+fn graded(client: &Client, name: &str, failure: Failure) -> Failure {
+    let has_failed = matches!(name, "Rebuild" | "Scrub")
+        && client.overview().is_ok_and(|it| it.status.state == State::Failed);
+    Failure { exit: if has_failed { Exit::DataLost } else { failure.exit }, ..failure }
+}
+
+pub fn list_findings(report: &Report) -> Exit {
+    report.strays.iter().for_each(|path| say(format_args!("stray: {}", view::text(path))));
+    report.lost.iter().for_each(|path| say(format_args!("lost: {}", view::text(path))));
+    if report.lost.is_empty() {
+        return Exit::Done;
+    }
+    tell(format_args!(
+        "vafs: {} of the files could not be recovered; restore them from a backup",
+        report.lost.len()
+    ));
+    Exit::DataLost
+}
+
+/// The bar goes to stderr, and only if that is a terminal.
+fn follow(client: &Client) -> Result<Report> {
+    let bar = ProgressBar::new(0)
+        .with_style(ProgressStyle::with_template(TEMPLATE)?.progress_chars("#>-"));
+    let reply = std::thread::scope(|scope| {
+        let (sender, ended) = channel();
+        scope.spawn(move || sender.send(client.call(Request::Wait)));
+        loop {
+            match ended.recv_timeout(REDRAW) {
+                Err(RecvTimeoutError::Timeout) => {}
+                reply => return reply?,
+            }
+            if let Some(job) =
+                (!bar.is_hidden()).then(|| client.overview().ok()?.status.job).flatten()
+            {
+                bar.set_message(format!(
+                    "{}{}",
+                    job.kind,
+                    if job.paused { " (paused)" } else { "" }
+                ));
+                bar.set_length(job.total_bytes);
+                bar.set_position(job.done_bytes);
+            }
+        }
+    });
+    bar.finish_and_clear();
+    match reply? {
+        Reply::Report(report) => Ok(report),
+        reply => unexpected(reply),
+    }
+}

@@ -1,0 +1,56 @@
+//! How a command ends, and how it speaks.
+
+use std::fmt::Display;
+use std::io::Write;
+use std::path::Path;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Exit {
+    Done = 0,
+    Failed = 1,
+    Usage = 2,
+    Degraded = 3,
+    DataLost = 4,
+}
+
+#[derive(Debug)]
+pub struct Failure {
+    pub message: String,
+    pub exit: Exit,
+}
+
+pub type Result<T> = std::result::Result<T, Failure>;
+
+impl Failure {
+    pub fn new(message: impl Display) -> Self {
+        Self { message: message.to_string(), exit: Exit::Failed }
+    }
+
+    pub fn usage(message: impl Display) -> Self {
+        Self { exit: Exit::Usage, ..Self::new(message) }
+    }
+
+    pub fn at<E: Display>(path: &Path) -> impl Fn(E) -> Self {
+        move |error| Self::new(format_args!("{path:?}: {error}"))
+    }
+}
+
+impl<E: std::error::Error> From<E> for Failure {
+    fn from(error: E) -> Self {
+        Self::new(error)
+    }
+}
+
+/// Prints a result. A reader that has gone, as after `| head`, is no error.
+pub fn say(text: impl Display) {
+    _ = writeln!(std::io::stdout(), "{text}");
+}
+
+/// Prints anything else.
+pub fn tell(text: impl Display) {
+    _ = writeln!(std::io::stderr(), "{text}");
+}
+
+pub fn warn(text: impl Display) {
+    tell(format_args!("vafs: warning: {text}"));
+}

@@ -1,0 +1,91 @@
+//! `vafs inspect` for people: subfiles, layouts, and a picture of data and parity.
+
+use super::{table, text};
+use std::path::Path;
+use vafs::{Inspection, LayoutRange, Size};
+
+const MAX_RANGES: usize = 8;
+const MAX_TURNS: u64 = 8;
+
+pub fn inspection(path: &Path, it: &Inspection) -> String {
+    let mut rows = vec![["member", "inode", "holds", "subfile"].map(String::from).to_vec()];
+    for subfile in &it.subfiles {
+        let has_stripes = it.ranges.iter().any(|range| range.members.contains(&subfile.member));
+        let holds = match (subfile.has_header, has_stripes, it.stuffed) {
+            (true, _, true) => "header, contents",
+            (true, true, _) => "header, stripes",
+            (true, false, _) => "header",
+            (false, true, _) => "stripes",
+            (false, false, _) => "record only",
+        };
+        let inode = subfile.inode.map_or("-".into(), |inode| inode.to_string());
+        rows.push(vec![subfile.member.to_string(), inode, holds.into(), text(&subfile.path)]);
+    }
+    let title = format!(
+        "{}: inode {}, {}, last changed by commit {}",
+        super::path(path),
+        it.id,
+        Size(it.size_bytes),
+        it.commit
+    );
+    let mut parts = vec![title, table(&rows)];
+    parts.extend(it.stuffed.then(|| "Stuffed: the contents lie in the header, and each member with a header has all of them.".into()));
+    parts.extend(it.ranges.iter().take(MAX_RANGES).map(|range| picture(range, it)));
+    parts.extend(
+        (it.ranges.len() > MAX_RANGES).then(|| {
+            format!("and {} more ranges, which --json lists", it.ranges.len() - MAX_RANGES)
+        }),
+    );
+    parts.join("\n\n")
+}
+
+/// One row for each turn of parity, one column for each member.
+fn picture(range: &LayoutRange, it: &Inspection) -> String {
+    let (width, data) = (range.members.len(), usize::from(range.data));
+    let turn_bytes = (range.turn_bytes * data as u64).max(1);
+    let mut rows = vec![
+        ["from".to_owned()]
+            .into_iter()
+            .chain(it.subfiles.iter().map(|subfile| format!("#{}", subfile.member)))
+            .collect(),
+    ];
+    let turns = range.len_bytes.div_ceil(turn_bytes).max(1);
+    for turn in 0..turns.min(MAX_TURNS).min(width as u64) {
+        let cell = |member: u8| match range
+            .members
+            .iter()
+            .position(|&it| it == member)
+            .map(|at| (at + width - turn as usize) % width)
+        {
+            Some(column) if column >= data => format!("P{}", column - data + 1),
+            Some(column)
+                if (turn * turn_bytes + column as u64 * range.chunk_bytes)
+                    < range.len_bytes.max(1) =>
+            {
+                format!("D{}", column + 1)
+            }
+            _ => ".".into(),
+        };
+        let from = Size(range.offset_bytes + turn * turn_bytes).to_string();
+        rows.push(
+            [from]
+                .into_iter()
+                .chain(it.subfiles.iter().map(|subfile| cell(subfile.member)))
+                .collect(),
+        );
+    }
+    if turns >= rows.len() as u64 {
+        rows.push(vec!["...".into()]);
+    }
+    let (start, end, chunk) = (
+        Size(range.offset_bytes),
+        Size(range.offset_bytes + range.len_bytes),
+        Size(range.chunk_bytes),
+    );
+    format!(
+        "{start} to {end}: {data}+{} in chunks of {chunk}, generation {} (D data, P parity)\n{}",
+        width - data,
+        range.generation,
+        table(&rows)
+    )
+}

@@ -1,0 +1,85 @@
+//! Turns what the array says into text for people and for monitoring. No I/O but the terminal's.
+
+mod inspect;
+mod prometheus;
+mod status;
+mod watch;
+
+pub use inspect::inspection;
+pub use prometheus::prometheus;
+pub use status::{event, status};
+pub use watch::watch;
+
+use crate::outcome::warn;
+use std::path::Path;
+use vafs::{MemberState, State, Status};
+
+/// A name from a disk or a user, with whatever could steer a terminal spelled out.
+pub fn text(name: &str) -> String {
+    let spell = |c: char| {
+        if matches!(c, '"' | '\'' | '\\') { c.to_string() } else { c.escape_debug().to_string() }
+    };
+    name.chars().map(spell).collect()
+}
+
+pub fn path(path: &Path) -> String {
+    text(&path.to_string_lossy())
+}
+
+/// "a 4+2 array"
+pub fn shape(status: &Status) -> String {
+    let members = status.members.iter().filter(|member| !member.leaving).count();
+    format!("a {}+{} array", members.saturating_sub(status.parity.into()), status.parity)
+}
+
+/// "healthy, and can lose any 2 members"
+pub fn verdict(status: &Status) -> String {
+    match (status.state, status.can_lose) {
+        (State::Failed, _) => "failed: some data cannot be read".into(),
+        (state, 0) => format!("{state}, and can lose no member"),
+        (state, 1) => format!("{state}, and can lose any one member"),
+        (state, count) => format!("{state}, and can lose any {count} members"),
+    }
+}
+
+pub fn warn_about(status: &Status) {
+    status.warnings.iter().for_each(warn);
+    for member in status.members.iter().filter(|member| member.state != MemberState::Ok) {
+        let (number, path, state) = (member.number, text(&member.path), member.state);
+        warn(format_args!(
+            "member {number} ({path}) is {state}, and the array is {}; see `vafs status`",
+            status.state
+        ));
+    }
+    if let Some(why) = status.read_only.as_ref().filter(|why| !why.ends_with("opened read-only")) {
+        warn(format_args!("the array is read-only: {why}"));
+    }
+}
+
+/// Lines up cells in columns.
+fn table(rows: &[Vec<String>]) -> String {
+    let width = |column: usize| {
+        rows.iter()
+            .filter_map(|row| row.get(column))
+            .map(|cell| cell.chars().count())
+            .max()
+            .unwrap_or(0)
+    };
+    let line = |row: &Vec<String>| {
+        let cells: Vec<_> = row
+            .iter()
+            .enumerate()
+            .map(|(column, cell)| format!("{cell:0$}", width(column)))
+            .collect();
+        format!("  {}", cells.join("  ").trim_end())
+    };
+    rows.iter().map(line).collect::<Vec<_>>().join("\n")
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn names_cannot_steer_a_terminal() {
+        assert_eq!(super::text("a\x1b[2J\n\u{202e}é \"b\""), r#"a\u{1b}[2J\n\u{202e}é "b""#);
+    }
+}

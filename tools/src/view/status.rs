@@ -1,0 +1,173 @@
+//! `vafs status` for people: the verdict first, the next command last.
+
+use super::{shape, table, text, verdict};
+use crate::control::protocol::Overview;
+use vafs::{Event, JobStatus, MemberState, MemberStatus, Size, Status, Time};
+
+const BAR_CELLS: u64 = 10;
+const MAX_DAMAGED: usize = 10;
+const MAX_EVENTS: usize = 3;
+const SCRUB_DUE_SECONDS: i64 = 45 * 86_400;
+
+fn bar(done: u64, total: u64) -> String {
+    let percent = (u128::from(done) * 100).checked_div(total.into()).unwrap_or(0).min(100) as u64;
+    let filled = (percent * BAR_CELLS + 50) / 100;
+    format!(
+        "[{}{}] {percent:3}%",
+        "#".repeat(filled as usize),
+        "-".repeat((BAR_CELLS - filled) as usize)
+    )
+}
+
+fn date(seconds: i64) -> String {
+    let local = jiff::Timestamp::from_second(seconds)
+        .map(|time| time.to_zoned(jiff::tz::TimeZone::system()));
+    local
+        .map_or_else(|_| seconds.to_string(), |time| time.strftime("%Y-%m-%d %H:%M:%S").to_string())
+}
+
+pub fn event(event: &Event) -> String {
+    format!("{}  {:10}  {}", date(event.time), text(&event.kind), text(&event.message))
+}
+
+/// `earlier` is the status of so many seconds ago, for throughput.
+pub fn status(overview: &Overview, earlier: Option<(&Status, f64)>) -> String {
+    let status = &overview.status;
+    let place = overview.mounted_at.as_deref().map_or("Not mounted".into(), text);
+    let mut rows =
+        vec![["#", "state", "used", "free", "bad blocks", "I/O errors"].map(String::from).to_vec()];
+    rows[0]
+        .extend(earlier.iter().flat_map(|_| ["read", "written"]).chain(["path"]).map(String::from));
+    rows.extend(status.members.iter().map(|member| member_row(member, earlier)));
+
+    let mut facts = vec![(
+        "space",
+        format!("{} free of {}", Size(status.free_bytes), Size(status.total_bytes)),
+    )];
+    facts.extend(status.job.as_ref().map(|job| ("job", progress(job))));
+    facts.extend(
+        status
+            .restriping
+            .then(|| ("old layout", format!("about {}", Size(status.old_layout_bytes)))),
+    );
+    facts.push(("last scrub", status.last_scrub.map_or("never".into(), date)));
+    facts.extend(
+        status
+            .read_only
+            .iter()
+            .filter(|_| overview.mounted_at.is_some())
+            .map(|why| ("read-only", why.clone())),
+    );
+    facts.extend(status.damaged.iter().take(MAX_DAMAGED).map(|path| ("damaged", text(path))));
+    facts.extend(
+        (status.damaged.len() > MAX_DAMAGED)
+            .then(|| ("damaged", "and more, which `vafs scrub` lists".into())),
+    );
+    facts.extend(
+        status
+            .events
+            .iter()
+            .rev()
+            .take(MAX_EVENTS)
+            .rev()
+            .map(|it| ("event", format!("{}  {}", date(it.time), text(&it.message)))),
+    );
+    facts.extend(status.warnings.iter().map(|warning| ("warning", warning.clone())));
+    facts.extend(overview.log.iter().map(|log| ("log", text(log))));
+    let facts: Vec<_> = facts.into_iter().map(|(name, fact)| vec![name.to_owned(), fact]).collect();
+    format!(
+        "{place}: {}, {}.\n\n{}\n\n{}\n\nNext: {}",
+        shape(status),
+        verdict(status),
+        table(&rows),
+        table(&facts),
+        next(overview)
+    )
+}
+
+fn member_row(member: &MemberStatus, earlier: Option<(&Status, f64)>) -> Vec<String> {
+    let state = if member.leaving {
+        format!("{}, leaving", member.state)
+    } else {
+        member.state.to_string()
+    };
+    let (used, free) = match member.total_bytes {
+        0 => ("-".into(), "-".into()),
+        total => (
+            bar(total.saturating_sub(member.free_bytes), total),
+            Size(member.free_bytes).to_string(),
+        ),
+    };
+    let mut row = vec![
+        member.number.to_string(),
+        state,
+        used,
+        free,
+        member.checksum_errors.to_string(),
+        member.io_errors.to_string(),
+    ];
+    if let Some((earlier, seconds)) = earlier {
+        let then = earlier.members.iter().find(|it| it.number == member.number).unwrap_or(member);
+        let rate = |now: u64, then: u64| {
+            format!("{:>10}/s", Size((now.saturating_sub(then) as f64 / seconds) as u64))
+        };
+        row.extend([
+            rate(member.read_bytes, then.read_bytes),
+            rate(member.written_bytes, then.written_bytes),
+        ]);
+    }
+    row.push(text(&member.path));
+    row
+}
+
+fn progress(job: &JobStatus) -> String {
+    let limit =
+        job.limit_bytes.map(|bytes| format!(", at most {}/s", Size(bytes))).unwrap_or_default();
+    let (done, total, paused) =
+        (Size(job.done_bytes), Size(job.total_bytes), if job.paused { ", paused" } else { "" });
+    format!(
+        "{} {}  {done} of about {total}{limit}{paused}",
+        job.kind,
+        bar(job.done_bytes, job.total_bytes)
+    )
+}
+
+fn next(overview: &Overview) -> String {
+    let status = &overview.status;
+    let disks = if overview.mounted_at.is_some() { "" } else { " DISK..." };
+    let down: Vec<_> =
+        status.members.iter().filter(|member| member.state != MemberState::Ok).collect();
+    let away = down.iter().find(|member| {
+        matches!(member.state, MemberState::Failed | MemberState::Missing) && !member.leaving
+    });
+    match (&status.job, away) {
+        (Some(job), _) if job.paused => "`vafs resume`".into(),
+        (_, Some(_)) if down.len() > status.parity.into() => {
+            format!(
+                "bring members back and run `vafs rebuild{disks}`; if they are dead, `vafs salvage DISK... --to DIR`"
+            )
+        }
+        (_, Some(MemberStatus { number, .. })) => {
+            format!(
+                "`vafs rebuild{disks}` if member {number} works, or else `vafs rebuild{disks} --replace {number} --with DISK`"
+            )
+        }
+        (Some(job), None) => format!("let the {} end; `vafs status --watch` follows it", job.kind),
+        (None, None) if !down.is_empty() => format!("`vafs rebuild{disks}`"),
+        (None, None) if overview.mounted_at.is_none() => "`vafs mount DISK...`".into(),
+        (None, None) if !status.damaged.is_empty() => {
+            "restore or delete the damaged files, then `vafs scrub`".into()
+        }
+        (None, None) if status.restriping => {
+            "free some space, so that the restripe can go on".into()
+        }
+        (None, None)
+            if status.last_scrub.is_none_or(|time| {
+                Time::now().seconds.saturating_sub(time) > SCRUB_DUE_SECONDS
+            }) =>
+        {
+            "nothing; run `vafs scrub` about once a month".into()
+        }
+        (None, None) => "nothing".into(),
+    }
+}
