@@ -1,0 +1,15 @@
+#![no_main]
+
+#[path = "../../tools/src/control/protocol.rs"]
+mod protocol;
+
+use protocol::{MAX_REPLY_BYTES, MAX_REQUEST_BYTES, Reply, Request, receive, send};
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    _ = receive::<Reply>(bytes, MAX_REPLY_BYTES);
+    if let Ok(request) = receive::<Request>(bytes, MAX_REQUEST_BYTES) {
+        let mut line = Vec::new();
+        send(&mut line, &request).unwrap();
+        assert_eq!(receive::<Request>(&line[..], MAX_REQUEST_BYTES).unwrap(), request);
+    }
+});
