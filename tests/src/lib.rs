@@ -1,2 +1,3 @@
 //! What the suites share.
+pub mod rig;
 pub mod sim;

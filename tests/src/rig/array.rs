@@ -1,0 +1,215 @@
+//! A scratch array: `disk1`, `disk2`, ... and `mnt` in one temporary directory.
+
+use super::{Format, LoopDisk, Ran, binary, run, wait_until};
+use rustix::fs::{XattrFlags, setxattr, statvfs};
+use rustix::mount::{UnmountFlags, unmount};
+use rustix::process::{Pid, PidfdFlags, Signal, pidfd_open, pidfd_send_signal};
+use serde_json::Value;
+use std::os::fd::OwnedFd;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::Mutex;
+use tempfile::TempDir;
+
+/// A temporary directory: in memory if there is ample room and it takes xattrs, else in `TMPDIR`.
+pub fn scratch() -> TempDir {
+    let is_fit = |dir: &TempDir| {
+        statvfs(dir.path()).is_ok_and(|it| it.f_bavail * it.f_frsize > 4 << 30)
+            && setxattr(dir.path(), "user.probe", b"", XattrFlags::empty()).is_ok()
+    };
+    let in_memory = super::sized(TempDir::with_prefix_in("vafs-", "/dev/shm").ok(), None);
+    in_memory.filter(is_fit).unwrap_or_else(|| TempDir::with_prefix("vafs-").unwrap())
+}
+
+/// Members, a mount point and the daemon that serves it. Members are numbered from 1.
+pub struct Array {
+    /// The directories that `mount` is given. A test that moves or replaces one edits this.
+    pub members: Vec<PathBuf>,
+    disks: Vec<LoopDisk>,
+    daemon: Mutex<Option<(Pid, OwnedFd)>>,
+    dir: TempDir,
+}
+
+impl Array {
+    /// Empty member directories, not yet an array.
+    pub fn blank(count: usize) -> Self {
+        let (members, disks) = (Vec::new(), Vec::new());
+        let mut array = Self { members, disks, daemon: Mutex::default(), dir: scratch() };
+        (0..count).for_each(|_| drop(array.new_directory()));
+        array
+    }
+
+    /// A mounted array of `data + parity` directories.
+    pub fn mounted(data: usize, parity: usize) -> Self {
+        Self::blank(data + parity).started(parity)
+    }
+
+    /// A mounted array with one loop disk for each format and size in MiB.
+    pub fn on_disks(disks: &[(Format, u64)], parity: usize) -> Self {
+        let mut array = Self::blank(0);
+        disks.iter().for_each(|&(format, size_mib)| drop(array.new_disk(format, size_mib)));
+        array.started(parity)
+    }
+
+    fn started(self, parity: usize) -> Self {
+        self.offline(&["create", "--parity", &parity.to_string()]).ok();
+        self.mount();
+        self
+    }
+
+    /// Appends an empty directory to `members`, and returns its path.
+    pub fn new_directory(&mut self) -> String {
+        let mut paths = (self.members.len() + 1..).map(|it| self.dir().join(format!("disk{it}")));
+        let path = paths.find(|path| std::fs::create_dir(path).is_ok()).unwrap();
+        self.members.push(path.clone());
+        path.display().to_string()
+    }
+
+    /// Appends an empty loop disk to `members`, and returns its path.
+    pub fn new_disk(&mut self, format: Format, size_mib: u64) -> String {
+        let path = self.new_directory();
+        self.disks.push(LoopDisk::new(path.as_ref(), format, size_mib));
+        path
+    }
+
+    /// The temporary directory, where commands run and a test may keep other files.
+    pub fn dir(&self) -> &Path {
+        self.dir.path()
+    }
+
+    /// The mount point.
+    pub fn mnt(&self) -> PathBuf {
+        self.dir().join("mnt")
+    }
+
+    /// A path under the mount point.
+    pub fn path(&self, inside: impl AsRef<Path>) -> PathBuf {
+        self.mnt().join(inside)
+    }
+
+    /// A member's directory.
+    pub fn member(&self, number: usize) -> &Path {
+        &self.members[number - 1]
+    }
+
+    /// A member's loop disk.
+    pub fn disk(&self, number: usize) -> &LoopDisk {
+        self.disks.iter().find(|disk| disk.path() == self.member(number)).expect("a loop disk")
+    }
+
+    /// `vafs ARGS`, ready to run in the temporary directory.
+    pub fn command(&self, args: &[&str]) -> Command {
+        let mut command = Command::new(binary());
+        command.args(args).current_dir(self.dir());
+        command
+    }
+
+    /// Runs `vafs ARGS --at MNT`.
+    #[track_caller]
+    pub fn vafs(&self, args: &[&str]) -> Ran {
+        let ran = run(self.command(args).arg("--at").arg(self.mnt()));
+        if args.first() == Some(&"mount") && ran.code == Some(0) {
+            let pid = self.status()["pid"].as_i64().and_then(|pid| Pid::from_raw(pid as i32));
+            let pid = pid.expect("the daemon's pid");
+            // A descriptor, since the number may be another process's by the time it is used.
+            let daemon = pidfd_open(pid, PidfdFlags::empty()).unwrap();
+            *self.daemon.lock().unwrap() = Some((pid, daemon));
+        }
+        ran
+    }
+
+    /// Runs `vafs ARGS MEMBERS...`.
+    #[track_caller]
+    pub fn offline(&self, args: &[&str]) -> Ran {
+        run(self.command(args).args(&self.members))
+    }
+
+    /// Runs `vafs mount FLAGS MEMBERS... --at MNT`, whatever comes of it.
+    #[track_caller]
+    pub fn try_mount(&self, flags: &[&str]) -> Ran {
+        let members: Vec<_> = self.members.iter().map(|it| it.to_str().unwrap()).collect();
+        self.vafs(&[&["mount"], flags, &members].concat())
+    }
+
+    /// Mounts it.
+    #[track_caller]
+    pub fn mount(&self) {
+        self.try_mount(&[]).ok();
+    }
+
+    /// Unmounts it cleanly.
+    #[track_caller]
+    pub fn unmount(&self) {
+        self.vafs(&["unmount"]).ok();
+    }
+
+    /// Unmounts and mounts it, which empties every cache but the members' own.
+    #[track_caller]
+    pub fn remount(&self) {
+        self.unmount();
+        self.mount();
+    }
+
+    /// The daemon's process id.
+    pub fn pid(&self) -> Pid {
+        self.daemon.lock().unwrap().as_ref().expect("a daemon").0
+    }
+
+    /// Kills the daemon and waits until it is dead. Its stale mount stays.
+    pub fn kill(&self) {
+        let (pid, daemon) = self.daemon.lock().unwrap().take().expect("a daemon");
+        pidfd_send_signal(daemon, Signal::KILL).unwrap();
+        let threads = format!("/proc/{}/task", pid.as_raw_nonzero());
+        wait_until("the daemon is dead", || {
+            let state = std::fs::read_to_string(format!("{threads}/../stat")).unwrap_or_default();
+            let count = std::fs::read_dir(&threads).map_or(0, Iterator::count);
+            count == 0 || (count == 1 && state.contains(") Z"))
+        });
+    }
+
+    /// `vafs status --json`.
+    #[track_caller]
+    pub fn status(&self) -> Value {
+        self.vafs(&["status", "--json"]).json()
+    }
+
+    /// The sum of one of the members' counters, such as `calls`.
+    pub fn total(&self, key: &str) -> u64 {
+        let status = self.status();
+        status["members"].as_array().unwrap().iter().map(|it| it[key].as_u64().unwrap()).sum()
+    }
+
+    /// Fails members by `vafs degrade`.
+    #[track_caller]
+    pub fn degrade(&self, numbers: &[usize]) {
+        for number in numbers {
+            self.vafs(&["degrade", "--fail", &number.to_string()]).ok();
+        }
+    }
+
+    /// Waits until it is healthy and no job runs.
+    #[track_caller]
+    pub fn wait_until_healthy(&self) {
+        wait_until("the array is healthy", || {
+            let status = self.status();
+            status["state"] == "healthy" && status["job"].is_null()
+        });
+    }
+
+    /// Asserts that it is healthy, and that a scrub finds nothing to repair or report.
+    #[track_caller]
+    pub fn assert_clean(&self) {
+        let scrub = self.vafs(&["scrub"]).ok().says(", 0 repaired").says("is healthy");
+        assert!(!scrub.stdout.contains("stray:"), "{}", scrub.stdout);
+    }
+}
+
+impl Drop for Array {
+    fn drop(&mut self) {
+        self.disks.iter().for_each(LoopDisk::unstick);
+        if let Some((_, daemon)) = self.daemon.get_mut().ok().and_then(Option::take) {
+            _ = pidfd_send_signal(daemon, Signal::KILL);
+        }
+        while unmount(self.mnt(), UnmountFlags::DETACH).is_ok() {}
+    }
+}

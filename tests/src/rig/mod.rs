@@ -1,0 +1,21 @@
+//! The rig for suites that drive the `vafs` binary on real mounts.
+//!
+//! Whatever it makes (directories, mounts, loop disks, daemons) goes when its owner is dropped.
+//! `VAFS_BIN` names a binary to test, and `VAFS_FULL=1` selects the long, full-size runs.
+
+mod array;
+mod command;
+mod disk;
+mod needs;
+mod tree;
+
+pub use array::{Array, scratch};
+pub use command::{Ran, Running, binary, run, run_within, sh, vafs, wait_until};
+pub use disk::{Format, LoopDisk};
+pub use needs::{can_mount, can_use_loop_disks, cannot_run, has_tools, sized};
+pub use tree::{Entry, Tree, data_ranges, noise};
+
+/// A kibibyte.
+pub const KIB: u64 = 1 << 10;
+/// A mebibyte.
+pub const MIB: u64 = 1 << 20;
