@@ -50,17 +50,17 @@ impl LoopDisk {
 
     /// From now on it returns EIO, and what was not durable is lost.
     pub fn cut_power(&self) {
-        run(Command::new("xfs_io").args(["-x", "-c", "shutdown"]).arg(&self.at)).ok();
+        self.control("xfs_io", &["-x", "-c", "shutdown"]).ok();
     }
 
     /// Makes writes hang.
     pub fn freeze(&self) {
-        run(Command::new("fsfreeze").arg("-f").arg(&self.at)).ok();
+        self.control("fsfreeze", &["-f"]).ok();
     }
 
     /// Lets them go on.
     pub fn thaw(&self) {
-        run(Command::new("fsfreeze").arg("-u").arg(&self.at)).ok();
+        self.control("fsfreeze", &["-u"]).ok();
     }
 
     /// Unmounts it lazily, leaving an empty directory.
@@ -79,12 +79,22 @@ impl LoopDisk {
         self.attach();
     }
 
-    /// Thaws it if it is frozen. On a bare mount point, that would reach the filesystem below.
+    /// Thaws it if it is frozen.
     pub(super) fn unstick(&self) {
-        let device = |path: &Path| rustix::fs::stat(path).ok().map(|it| it.st_dev);
-        if device(&self.at) != self.at.parent().and_then(device) {
-            _ = Command::new("fsfreeze").arg("-u").arg(&self.at).output();
+        if self.is_attached() {
+            self.control("fsfreeze", &["-u"]);
         }
+    }
+
+    fn control(&self, program: &str, args: &[&str]) -> Ran {
+        // On a bare mount point, this would freeze or shut down the machine's own filesystem.
+        assert!(self.is_attached(), "{:?} is not mounted", self.at);
+        run(Command::new(program).args(args).arg(&self.at))
+    }
+
+    fn is_attached(&self) -> bool {
+        let device = |path: &Path| rustix::fs::stat(path).map(|it| it.st_dev);
+        matches!((device(&self.at), device(&self.at.join(".."))), (Ok(own), Ok(below)) if own != below)
     }
 }
 
