@@ -1,0 +1,1 @@
+"""The benchmarks of the mounted filesystem, and the report on all suites."""
