@@ -3,6 +3,8 @@
 use crate::control::protocol::Overview;
 use vafs::{MemberState, MemberStatus, State};
 
+type Reading = fn(&MemberStatus) -> u64;
+
 struct Metrics {
     lines: Vec<String>,
     /// The labels that every sample has.
@@ -75,7 +77,7 @@ pub fn prometheus(overview: &Overview) -> String {
         "What the running job has to do in all.",
         job().map(|(labels, job)| (labels, job.total_bytes)),
     );
-    let by_member: [(&str, &str, fn(&MemberStatus) -> u64); 7] = [
+    let by_member: [(&str, &str, Reading); 7] = [
         ("member_ok", "1 if the member is in use and up to date.", |it| {
             (it.state == MemberState::Ok).into()
         }),

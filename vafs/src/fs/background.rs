@@ -17,6 +17,8 @@ const QUIET: Duration = Duration::from_secs(1);
 const MAX_LOG_AGE: Duration = Duration::from_secs(15);
 const WATCH_INTERVAL: Duration = Duration::from_millis(500);
 
+type Body = fn(&Volume, &Jobs, &AtomicBool);
+
 #[derive(Default)]
 pub struct Background {
     is_stopping: Arc<AtomicBool>,
@@ -26,7 +28,7 @@ pub struct Background {
 impl Background {
     pub fn start(volume: &Arc<Volume>, jobs: &Arc<Jobs>, is_wanted: bool) -> Result<Self> {
         let background = Self::default();
-        let bodies: [(&str, fn(&Volume, &Jobs, &AtomicBool)); 3] =
+        let bodies: [(&str, Body); 3] =
             [("commit", commit), ("watch", watch), ("jobs", |_, jobs, _| jobs.run())];
         for (name, body) in bodies.into_iter().filter(|_| is_wanted && volume.members.is_threaded())
         {

@@ -25,6 +25,7 @@ pub struct New {
 
 impl New {
     /// An object that belongs to root.
+    #[allow(clippy::self_named_constructors)] // `New::new` is what a caller looks for.
     pub fn new(kind: Kind, mode: u16) -> Self {
         Self { kind, mode, umask: 0, uid: 0, gid: 0, device: 0, target: OsString::new() }
     }

@@ -116,8 +116,10 @@ impl Mender<'_> {
         Ok(subject)
     }
 
-    /// 1. Under the lock, check the nodes. 2. Without it, check the blocks. 3. Under the lock, see
-    /// that the segment is still the same, or else check it again there. 4. Write the repairs.
+    /// 1. Under the lock, check the nodes.
+    /// 2. Without it, check the blocks.
+    /// 3. Under the lock, see that the segment is still the same, or else check it again there.
+    /// 4. Write the repairs, before any checkpoint can write something newer.
     fn mend_segment(
         &self,
         id: Id,

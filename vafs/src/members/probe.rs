@@ -15,6 +15,7 @@ use std::sync::Arc;
 
 pub const LOST_AND_FOUND: &str = "lost+found";
 
+#[allow(clippy::large_enum_variant)] // One for each member, and only for a moment.
 pub enum Probe {
     /// It cannot be opened or does not answer.
     Absent(io::Error),

@@ -97,6 +97,7 @@ pub struct Survey {
     answers: Vec<(Slot, Answer)>,
 }
 
+#[allow(clippy::large_enum_variant)] // Returned and taken apart at once.
 pub enum Finding {
     /// The latest version. The header is missing if no good copy of it is left.
     Exists(Record, Option<Header>),
