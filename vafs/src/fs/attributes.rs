@@ -100,20 +100,18 @@ impl Fs {
         }
     }
 
-    /// Takes away what a write or a change of owner takes: file capabilities, and if
-    /// `is_unprivileged` the setuid bit and a setgid bit that has an effect. Returns whether the
-    /// mode changed.
-    pub(crate) fn drop_privileges(&self, id: Id, is_unprivileged: bool) -> Result<bool> {
+    /// Takes away what a write or a change of owner takes: file capabilities, and the mode bits
+    /// that `lost` names. Returns whether the mode changed.
+    pub(crate) fn drop_privileges(&self, id: Id, lost: impl Fn(&Attr) -> u16) -> Result<bool> {
         let mut object = self.volume.lock(id, Depth::Record)?;
         let (attr, has_capability) =
             (object.attr(), object.xattrs().is_ok_and(|it| it.contains_key(CAPABILITY)));
         drop(object);
-        let cleared = if attr.mode & 0o010 == 0 { 0o4000 } else { 0o6000 };
+        let cleared = lost(&attr);
         if attr.kind != Kind::Directory && has_capability {
             self.remove_xattr(id, OsStr::from_bytes(CAPABILITY))?;
         }
-        let changes_mode =
-            attr.kind != Kind::Directory && is_unprivileged && attr.mode & cleared != 0;
+        let changes_mode = attr.kind != Kind::Directory && attr.mode & cleared != 0;
         if changes_mode {
             self.set_attr(
                 id,

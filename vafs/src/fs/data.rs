@@ -41,6 +41,21 @@ impl Fs {
 
     /// Reads into a buffer, and returns fewer bytes than it holds only at the end of the file.
     pub fn read(&self, id: Id, offset_bytes: u64, buffer: &mut [u8]) -> Result<usize> {
+        self.read_noting(id, offset_bytes, buffer, true)
+    }
+
+    /// Like `read`, but leaves the access time alone, as `O_NOATIME` does.
+    pub(crate) fn peek(&self, id: Id, offset_bytes: u64, buffer: &mut [u8]) -> Result<usize> {
+        self.read_noting(id, offset_bytes, buffer, false)
+    }
+
+    fn read_noting(
+        &self,
+        id: Id,
+        offset_bytes: u64,
+        buffer: &mut [u8],
+        is_access: bool,
+    ) -> Result<usize> {
         self.jobs.note_traffic();
         let mut file = self.lock_file(id)?;
         let size_bytes = file.attr().size_bytes;
@@ -48,7 +63,9 @@ impl Fs {
         if len == 0 {
             return Ok(0);
         }
-        self.note_read(&mut file);
+        if is_access {
+            self.note_read(&mut file);
+        }
         let (contents, subfiles) = file.contents()?;
         let Some(mut plan) = contents.plan(subfiles, offset_bytes, &mut buffer[..len])? else {
             return Ok(len);

@@ -100,8 +100,9 @@ impl Adapter {
         if access == OFlags::RDWR {
             self.page_cache.opened(attr.id);
         }
-        let is_direct = access == OFlags::WRONLY
-            || access == OFlags::RDWR && attr.size_bytes == 0 && self.maps_direct;
+        // A kernel that cannot map such a file does not drop the pages that it overwrites either.
+        let is_direct = self.maps_direct
+            && (access == OFlags::WRONLY || access == OFlags::RDWR && attr.size_bytes == 0);
         let caching =
             if is_direct { FopenFlags::FOPEN_DIRECT_IO } else { FopenFlags::FOPEN_KEEP_CACHE };
         (if access == OFlags::RDWR { MAPPABLE } else { FileHandle(0) }, caching)
@@ -161,8 +162,9 @@ impl Adapter {
     }
 
     /// The kernel does not expect a write to change the mode, so it is told.
-    fn drop_privileges(&self, id: Id, is_unprivileged: bool) -> Result<()> {
-        if self.fs.drop_privileges(id, is_unprivileged)? {
+    fn drop_privileges(&self, request: &Request, id: Id, is_unprivileged: bool) -> Result<()> {
+        let lost = |attr: &Attr| if is_unprivileged { caller::lost_bits(request, attr) } else { 0 };
+        if self.fs.drop_privileges(id, lost)? {
             self.page_cache.forget_attributes(id);
         }
         Ok(())
@@ -253,18 +255,20 @@ impl Filesystem for Adapter {
         let (now, mode) = (Time::now(), mode.map(|mode| mode as u16));
         let [atime, mtime] = [atime, mtime].map(|time| time.map(|time| convert::time(time, now)));
         // A request that sets nothing is a `chown` to -1, or precedes a write that drops setuid.
+        // The kernel lets anybody send it, and the write itself will say so again.
         let is_blank =
             (mode, uid, gid, size_bytes, atime, mtime) == (None, None, None, None, None, None);
+        let lost = |attr: &Attr| match kills_suid || is_blank && caller::owns(request, attr) {
+            true => caller::lost_bits(request, attr),
+            false => 0,
+        };
         let dropped = match kills_suid
             || is_blank
             || uid.is_some()
             || gid.is_some()
             || size_bytes.is_some()
         {
-            true => self
-                .fs
-                .drop_privileges(id(ino), kills_suid || is_blank && !caller::is_root(request))
-                .map(drop),
+            true => self.fs.drop_privileges(id(ino), lost).map(drop),
             false => Ok(()),
         };
         let (ctime, mtime) =
@@ -428,11 +432,13 @@ impl Filesystem for Adapter {
         _: FileHandle,
         offset: u64,
         size: u32,
-        _: OpenFlags,
+        open: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        with_buffer(size as usize, |buffer| match self.fs.read(id(ino), offset, buffer) {
+        let is_quiet = OFlags::from_bits_retain(open.0 as u32).contains(OFlags::NOATIME);
+        let read = if is_quiet { Fs::peek } else { Fs::read };
+        with_buffer(size as usize, |buffer| match read(&self.fs, id(ino), offset, buffer) {
             Ok(len) => reply.data(&buffer[..len]),
             Err(error) => reply.error(errno(error)),
         });
@@ -440,7 +446,7 @@ impl Filesystem for Adapter {
 
     fn write(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -453,7 +459,7 @@ impl Filesystem for Adapter {
         // After a write that went past its cache, the kernel may not ask for the sync itself.
         let is_synchronous = OFlags::from_bits_retain(open.0 as u32).intersects(OFlags::SYNC);
         let written = self
-            .drop_privileges(id(ino), flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID))
+            .drop_privileges(request, id(ino), flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID))
             .and_then(|()| self.fs.write(id(ino), offset, data))
             .and_then(|len| {
                 if is_synchronous || self.is_synchronous {
@@ -592,7 +598,7 @@ impl Filesystem for Adapter {
         let Some(mode) = Allocate::from_bits(mode as u32) else {
             return reply.error(Errno::EOPNOTSUPP);
         };
-        let dropped = self.drop_privileges(id(ino), !caller::is_root(request));
+        let dropped = self.drop_privileges(request, id(ino), !caller::is_root(request));
         reply_empty(reply, dropped.and_then(|()| self.fs.allocate(id(ino), offset, len, mode)));
     }
 
@@ -641,7 +647,7 @@ impl Filesystem for Adapter {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
-        let dropped = self.drop_privileges(id(to), !caller::is_root(request));
+        let dropped = self.drop_privileges(request, id(to), !caller::is_root(request));
         match dropped.and_then(|()| {
             self.copy((id(from), offset), (id(to), to_offset), len.min(MAX_COPY_BYTES))
         }) {
