@@ -12,6 +12,7 @@ ACROSS, MARGIN = 3, 16
 PANEL_WIDTH, PANEL_HEIGHT, HEADING_HEIGHT = 280, 122, 30
 NAME_WIDTH, BAR_WIDTH, BAR_PITCH = 64, 150, 17
 OURS, WITH_PARITY, WITHOUT = "#1565c0", "#6b7480", "#c9ced6"
+FONT = 'font-family="sans-serif" font-size="12"'
 CAPTION = "Longer is faster, and each panel has its own scale. Pale bars keep no redundancy."
 
 
@@ -34,7 +35,7 @@ def svg(results: Results) -> str | None:
     size = f'width="{2 * MARGIN + ACROSS * PANEL_WIDTH}" height="{y + 2 * MARGIN}"'
     return "\n".join(
         [
-            f'<svg xmlns="http://www.w3.org/2000/svg" {size} font-family="sans-serif" font-size="12">',
+            f'<svg xmlns="http://www.w3.org/2000/svg" {size} {FONT}>',
             f'<rect {size} fill="white"/>',
             *shapes,
             _text(MARGIN, y + 12, CAPTION),

@@ -126,12 +126,13 @@ class Gluster(Redundant):
         call("ip", "netns", "add", self.namespace)
         self.rack.cleanup.callback(self._tear_down)
         self._isolated("ip", "link", "set", "lo", "up")
-        # A network namespace does not hide Unix sockets, and the default one may be another server's.
+        # The default socket may be another server's, and a network namespace does not hide it.
         socket = self.state / "glusterd.socket"
         places = {
             "glusterd-sockfile": socket,
             "working-directory": self.state / "work",
             "run-directory": self.state / "run",
+            "logging-directory": self.state / "logs",
         }
         options = [f"--xlator-option=*.{name}={path}" for name, path in places.items()]
         self._isolated("glusterd", *options, f"--pid-file={self.state}/pid", self._log("server"))
@@ -188,7 +189,10 @@ class Vafs(Redundant):
 
     def mount(self) -> None:
         call(self.settings.vafs, "mount", *self.members, "--at", self.top)
-        self.pid: int = self.status()["pid"]
+        status = self.status()
+        self.pid: int = status["pid"]
+        if status["log"]:
+            self.rack.cleanup.callback(Path(status["log"]).unlink, missing_ok=True)
         self.rack.cleanup.callback(self._kill_if_left, self.pid)
 
     def unmount(self) -> None:
