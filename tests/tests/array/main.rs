@@ -1,0 +1,27 @@
+//! Arrays on real mounts, driven through the `vafs` binary: what an owner does to them, and what
+//! disks do. `VAFS_FULL=1` selects full sizes, and `--nocapture` shows what was measured.
+
+/// Ends a test that cannot run here. The condition has said why.
+macro_rules! require {
+    ($condition:expr) => {
+        if !$condition {
+            return;
+        }
+    };
+}
+
+mod load;
+mod members;
+mod sample;
+
+mod costs;
+mod damage;
+mod degraded;
+mod dying;
+mod jobs;
+mod moves;
+mod power;
+mod refusals;
+mod reshape;
+mod salvage;
+mod space;

@@ -1,0 +1,134 @@
+//! Arrays that fill up, and what `df` says of them.
+
+use crate::members::{column, empty};
+use crate::sample::{Sample, overwrite};
+use std::fs::{self, File};
+use std::io::{ErrorKind, Read, Write};
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use vafs_tests::rig::{
+    Array, Format, KIB, MIB, Tree, can_mount, can_use_loop_disks, noise, sh, sized,
+};
+
+/// What `df` shows as available.
+pub fn free_bytes(path: impl AsRef<Path>) -> u64 {
+    let space = rustix::fs::statvfs(path.as_ref()).unwrap();
+    space.f_bavail * space.f_frsize
+}
+
+/// Streams until `limit_bytes` or `ENOSPC`, and returns how much was fsynced.
+pub fn stream(path: &Path, limit_bytes: u64) -> u64 {
+    let (mut file, mut count) = (File::create(path).unwrap(), 0);
+    while (count + 1) * MIB <= limit_bytes {
+        // Near the end each piece is synced, so that the count says what was accepted.
+        let result = file.write_all(&noise(count, MIB)).and_then(|()| {
+            let is_due = count % 16 == 0 || free_bytes(path) < 64 * MIB;
+            if is_due { file.sync_all() } else { Ok(()) }
+        });
+        match result {
+            Ok(()) => count += 1,
+            Err(error) if error.kind() == ErrorKind::StorageFull => return count * MIB,
+            Err(error) => panic!("after {count} MiB: {error}"),
+        }
+    }
+    file.sync_all().unwrap();
+    count * MIB
+}
+
+#[track_caller]
+pub fn assert_streamed(path: &Path, size_bytes: u64) {
+    let (mut file, mut piece) = (File::open(path).unwrap(), vec![0; MIB as usize]);
+    for count in 0..size_bytes / MIB {
+        file.read_exact(&mut piece).unwrap();
+        assert!(piece == noise(count, MIB), "MiB {count} is wrong");
+    }
+}
+
+#[track_caller]
+pub fn assert_within_five_percent(what: &str, found: u64, expected: u64) {
+    println!("{what}: {} MiB against {} MiB", found / MIB, expected / MIB);
+    assert!(found.abs_diff(expected) * 20 <= expected, "{what}: {found} against {expected}");
+}
+
+#[test]
+fn unequal_disks_hold_nine_tenths_of_what_they_allow_as_df_foretold() {
+    require!(can_use_loop_disks());
+    let disks = [1, 1, 2, 4, 4].map(|units| (Format::Ext4, units * sized(96, 1024)));
+    for parity in [1, 2] {
+        let mut array = Array::blank(0);
+        let rooms = disks.map(|(format, size_mib)| free_bytes(array.new_disk(format, size_mib)));
+        let allowed: u64 = rooms[..rooms.len() - parity].iter().sum();
+        array.try_mount(&["--parity", &parity.to_string()]).ok();
+        let foretold = free_bytes(array.mnt());
+        let held = stream(&array.path("file"), u64::MAX);
+        println!("parity {parity}: the disks allow {} MiB", allowed / MIB);
+        assert_within_five_percent("df, and what fitted", foretold, held);
+        assert!(held * 10 >= allowed * 9, "{held} of {allowed}");
+        array.degrade(&[3, 5][..parity]);
+        array.remount();
+        assert_streamed(&array.path("file"), held);
+    }
+}
+
+#[test]
+fn a_full_array_keeps_what_it_took_and_still_mounts_catches_up_truncates_and_deletes() {
+    require!(can_use_loop_disks());
+    let array = Array::on_disks(&[(Format::Ext4, 64), (Format::Xfs, 300), (Format::Ext4, 64)], 1);
+    let first = stream(&array.path("first"), 20 * MIB);
+    array.degrade(&[3]);
+    let second = stream(&array.path("second"), u64::MAX);
+    let crumb =
+        |it: &u64| crate::load::write_durably(&array.path(it.to_string()), &noise(*it, 9000));
+    let refusal = (0..).find_map(|it| Some((it, crumb(&it).err()?))).unwrap();
+    assert_eq!(refusal.1.kind(), ErrorKind::StorageFull);
+    assert_eq!(column(&array, "state"), ["ok", "ok", "failed"]);
+
+    array.remount();
+    array.vafs(&["rebuild"]).ok();
+    array.assert_clean();
+    array.remount();
+    assert_streamed(&array.path("first"), first);
+    assert_streamed(&array.path("second"), second);
+    for number in 0..refusal.0 {
+        assert!(fs::read(array.path(number.to_string())).unwrap() == noise(number, 9000));
+    }
+    File::options().write(true).open(array.path("second")).unwrap().set_len(MIB + 1).unwrap();
+    fs::remove_file(array.path("first")).unwrap();
+    array.vafs(&["sync"]).ok();
+    assert!(stream(&array.path("third"), u64::MAX) * 10 >= (first + second) * 8);
+    array.assert_clean();
+}
+
+#[test]
+fn a_sparse_tebibyte_stays_sparse_through_rebuild_and_restripe() {
+    require!(can_mount());
+    let Sample { mut array, .. } = Sample::new(2, 1);
+    File::create(array.path("image")).unwrap().set_len(1 << 40).unwrap();
+    for offset in [0, 1 << 30, 1 << 39, (1 << 40) - 64 * KIB] {
+        overwrite(&array.path("image"), offset, &noise(offset, 64 * KIB));
+    }
+    array.remount();
+    let tree = Tree::read(array.mnt());
+    assert_eq!(tree.0[Path::new("image")].identity.2.len(), 4);
+    array.degrade(&[1]);
+    empty(array.member(1));
+    array.vafs(&["rebuild"]).ok();
+    let new = array.new_directory();
+    array.vafs(&["add", &new]).ok();
+    crate::members::assert_outlives_any(&array, 1, &tree);
+    for member in &array.members {
+        assert!(member.join("image").metadata().unwrap().blocks() * 512 < MIB);
+    }
+}
+
+#[test]
+fn data_that_is_not_committed_yet_is_not_taken_for_a_hole() {
+    require!(can_mount());
+    let array = Array::mounted(2, 1);
+    let file = File::create(array.path("image")).unwrap();
+    file.set_len(64 * MIB).unwrap();
+    file.sync_all().unwrap();
+    std::os::unix::fs::FileExt::write_all_at(&file, b"fresh", 40 * MIB).unwrap();
+    sh(array.dir(), "cp --sparse=always mnt/image copy").ok();
+    assert_eq!(&fs::read(array.dir().join("copy")).unwrap()[40 * MIB as usize..][..5], b"fresh");
+}
