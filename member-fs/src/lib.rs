@@ -146,6 +146,12 @@ pub trait Store: Send + Sync {
         buffers: &mut [IoSliceMut<'_>],
         caching: Caching,
     ) -> Result<usize>;
+    /// Says that a range will be read soon, so that many reads can be under way at once.
+    fn announce_read(&self, _file: &Handle, _offset_bytes: u64, _len_bytes: u64) {}
+    /// Fills the buffer and returns true if that needs no waiting. Otherwise it may start the read.
+    fn read_if_ready(&self, _file: &Handle, _offset_bytes: u64, _buffer: &mut [u8]) -> bool {
+        false
+    }
     /// Writes all of the buffers.
     fn write(
         &self,

@@ -303,6 +303,18 @@ impl Store for Local {
         Ok(done)
     }
 
+    fn announce_read(&self, file: &Handle, offset_bytes: u64, len_bytes: u64) {
+        _ = fs::fadvise(fd(file), offset_bytes, len_bytes.try_into().ok(), fs::Advice::WillNeed);
+    }
+
+    fn read_if_ready(&self, file: &Handle, offset_bytes: u64, buffer: &mut [u8]) -> bool {
+        let (len, flags) = (buffer.len(), rustix::io::ReadWriteFlags::NOWAIT);
+        // A FUSE filesystem may ask its daemon all the same.
+        self.unsynced.is_none()
+            && rustix::io::preadv2(fd(file), &mut [IoSliceMut::new(buffer)], offset_bytes, flags)
+                == Ok(len)
+    }
+
     fn write(
         &self,
         file: &Handle,

@@ -1,31 +1,46 @@
 //! The 4 KiB block: aligned for direct I/O, shared by reference and recycled.
 
-use crossbeam::queue::SegQueue;
+use memmap2::{Advice, MmapMut};
+use parking_lot::Mutex;
+use std::alloc::{Layout, handle_alloc_error};
 use std::ops::Deref;
 use std::sync::{Arc, LazyLock};
 
 pub(crate) const BLOCK_BYTES: usize = 4096;
 pub(crate) const BLOCK: u64 = BLOCK_BYTES as u64;
 
-/// Spare pages kept at most. A recycled page costs neither a page fault nor zeroing.
-const MAX_SPARE: usize = 1 << 15;
+/// One huge page. Direct I/O from it costs the kernel far less than from 512 small ones.
+const SLAB_BYTES: usize = 2 << 20;
 
-#[repr(align(4096))]
-struct Page([u8; BLOCK_BYTES]);
-
-static SPARE: SegQueue<Box<Page>> = SegQueue::new();
+/// Pages are never given back to the system: a recycled one costs neither a fault nor zeroing,
+/// and the cache budget bounds how many there are.
+static SPARE: Mutex<Vec<&'static mut [u8]>> = Mutex::new(Vec::new());
 static ZEROS: LazyLock<Block> = LazyLock::new(|| Block::padded(&[]));
 
+fn new_slab() -> &'static mut [u8] {
+    let Ok(slab) = MmapMut::map_anon(SLAB_BYTES) else {
+        handle_alloc_error(Layout::new::<[u8; SLAB_BYTES]>())
+    };
+    _ = slab.advise(Advice::HugePage);
+    &mut Box::leak(Box::new(slab))[..]
+}
+
 /// A block that is still being filled. It starts with arbitrary bytes.
-pub(crate) struct Blank(Option<Box<Page>>);
+pub(crate) struct Blank(&'static mut [u8]);
 
 impl Blank {
     pub fn new() -> Self {
-        Self(SPARE.pop().or_else(|| Some(Box::new(Page([0; BLOCK_BYTES])))))
+        loop {
+            if let Some(page) = SPARE.lock().pop() {
+                return Self(page);
+            }
+            let pages = new_slab().chunks_exact_mut(BLOCK_BYTES).rev();
+            SPARE.lock().extend(pages);
+        }
     }
 
     pub fn bytes(&mut self) -> &mut [u8] {
-        self.0.as_mut().map_or(&mut [], |page| &mut page.0)
+        self.0
     }
 
     pub fn finish(self) -> Block {
@@ -35,9 +50,7 @@ impl Blank {
 
 impl Drop for Blank {
     fn drop(&mut self) {
-        if let Some(page) = self.0.take().filter(|_| SPARE.len() < MAX_SPARE) {
-            SPARE.push(page);
-        }
+        SPARE.lock().push(std::mem::take(&mut self.0));
     }
 }
 
@@ -67,7 +80,7 @@ impl Block {
 impl Deref for Block {
     type Target = [u8];
     fn deref(&self) -> &[u8] {
-        self.0.0.as_ref().map_or(&[], |page| &page.0)
+        self.0.0
     }
 }
 

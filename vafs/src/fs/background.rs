@@ -3,7 +3,7 @@
 
 use crate::error::{Error, Result};
 use crate::maintenance::Jobs;
-use crate::namespace::Volume;
+use crate::namespace::{MANY_OBJECTS, Volume};
 use parking_lot::Mutex;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -75,6 +75,8 @@ fn commit(volume: &Volume, _: &Jobs, is_stopping: &AtomicBool) {
                 clean_at = Instant::now();
             } else if changed_at.elapsed().min(clean_at.elapsed()) >= QUIET
                 || clean_at.elapsed() >= MAX_LOG_AGE
+                || volume.stripes.journal.logged_objects() >= MANY_OBJECTS
+                    && !volume.is_in_trouble()
             {
                 result = volume.sync_locked(&mut log);
                 clean_at = Instant::now();

@@ -34,6 +34,7 @@ impl Fs {
     /// Makes sure that what is known of a file is its latest version, and returns its attributes.
     /// Reading and writing do so too.
     pub fn open_file(&self, id: Id) -> Result<Attr> {
+        self.read_ahead.follow_objects(&self.volume, id);
         let mut file = self.volume.lock(id, Depth::Salvaged)?;
         file.relink();
         Ok(file.attr())

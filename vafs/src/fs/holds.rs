@@ -31,6 +31,12 @@ impl Holds {
         !is_held
     }
 
+    /// Notes that an object has a name again, and takes a hold on it.
+    pub fn adopt(&self, id: Id) {
+        self.take(id);
+        self.0.lock().orphans.remove(&id);
+    }
+
     pub fn release_all(&self) -> BTreeSet<Id> {
         std::mem::take(&mut *self.0.lock()).orphans
     }

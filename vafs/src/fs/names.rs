@@ -116,6 +116,8 @@ impl Fs {
         let members = &self.volume.members;
         match object.deepen(depth) {
             Err(error) if error.is(Errno::IO) || error.is(Errno::NOENT) => {
+                // Members that have died unnoticed must not pass for damage to this object.
+                members.write_each(members.attached(), |disk| disk.check())?;
                 require(members.down() <= members.tolerance(), Errno::IO)?;
                 object.stand_in(kind);
                 members.note_damage(object.id(), None);
@@ -262,7 +264,7 @@ impl Fs {
             group.get(dir).set_name(name, Some((id, kind)), step.now);
             let attr = group.get(id).attr_mut();
             (attr.links, attr.ctime) = (links + 1, step.now);
-            self.holds.take(id);
+            self.holds.adopt(id);
             Ok(group.get(id).attr())
         })
     }
@@ -279,7 +281,12 @@ impl Fs {
 
     fn remove_name(&self, dir: Id, name: &[u8], is_directory: bool) -> Result<()> {
         let unheld = self.volume.change(Need::Relief, || {
-            let (mut group, [target]) = self.lock_names([(dir, name)], |_| Ok(()))?;
+            let (mut group, [target]) = self.lock_names([(dir, name)], |&[target]| {
+                let file = target.filter(|_| !is_directory);
+                file.into_iter()
+                    .for_each(|(id, _)| self.read_ahead.follow_objects(&self.volume, id));
+                Ok(())
+            })?;
             let target = target.ok_or(Errno::NOENT)?;
             group.check_removable(target, is_directory)?;
             let step = group.begin(self)?;

@@ -1,5 +1,6 @@
 //! Notices sequential readers and fills the cache ahead of them, from all members at once and
-//! without their parity.
+//! without their parity. Likewise for a program that goes from file to file in the order in which
+//! they were made, as most do that walk a tree.
 
 use crate::block::BLOCK;
 use crate::error::Result;
@@ -21,6 +22,11 @@ const MAX_PIECE_BYTES: u64 = 4 << 20;
 /// A reader that has come this far will hardly want the same blocks again soon.
 const STREAM_BYTES: u64 = 8 << 20;
 
+/// How many objects are loaded ahead, after so many were used that lie at most so far apart.
+const OBJECTS_AHEAD: u64 = 64;
+const MIN_RUN: u64 = 4;
+const MAX_ID_STEP: u64 = 8;
+
 pub struct ReadAhead {
     threads: Option<rayon::ThreadPool>,
     state: Mutex<Streams>,
@@ -32,6 +38,10 @@ struct Streams {
     /// The latest first.
     readers: VecDeque<Reader>,
     in_flight: Vec<(Id, Range<u64>)>,
+    /// The last object that was used, how many led up to it, and the first not asked for yet.
+    last_id: u64,
+    run: u64,
+    ahead_id: u64,
 }
 
 struct Reader {
@@ -108,6 +118,35 @@ impl ReadAhead {
         };
         self.landed.wait_while(&mut state, |state| state.in_flight.iter().any(overlaps));
         streamed >= STREAM_BYTES
+    }
+
+    /// Notes that an object is about to be opened or removed.
+    pub fn follow_objects(self: &Arc<Self>, volume: &Arc<Volume>, Id(id): Id) {
+        let Some(threads) = &self.threads else { return };
+        let mut state = self.state.lock();
+        match id.wrapping_sub(std::mem::replace(&mut state.last_id, id)) {
+            0 => {}
+            1..=MAX_ID_STEP => state.run += 1,
+            _ => (state.run, state.ahead_id) = (0, 0),
+        }
+        let first = state.ahead_id.max(id + 1);
+        let ids = first..(first + (state.run * 4).min(OBJECTS_AHEAD)).min(volume.unused_id());
+        if state.run < MIN_RUN
+            || first > id + OBJECTS_AHEAD
+            || ids.is_empty()
+            || state.in_flight.len() >= THREADS
+        {
+            return;
+        }
+        state.ahead_id = ids.end;
+        // No file has id 0, so no reader waits for this.
+        state.in_flight.push((Id(0), ids.clone()));
+        let (own, volume) = (self.clone(), volume.clone());
+        threads.spawn_fifo(move || {
+            volume.prefetch_headers(&ids.clone().map(Id).collect::<Vec<_>>());
+            drop(volume);
+            own.land(Id(0), &ids);
+        });
     }
 
     fn land(&self, id: Id, range: &Range<u64>) {

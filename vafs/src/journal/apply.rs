@@ -38,9 +38,11 @@ impl Journal {
         shortfall: &mut Shortfall,
     ) -> Result<()> {
         let own = changes.clone();
+        // A commit that failed late may yet be replayed, so its streams must not be cut off.
+        let trims = !self.has_sealed();
         let placed = self.members.each(self.members.writers(), Lane::Write, move |disk| {
             let place = |(record, change): &(Record, Arc<Change>)| {
-                or_spend_reserve(disk, || place(disk, record, change))
+                or_spend_reserve(disk, || place(disk, record, change, trims))
             };
             own.iter().map(place).collect::<io::Result<Vec<Placed>>>()
         });
@@ -95,7 +97,7 @@ pub fn or_spend_reserve<T>(disk: &Disk, work: impl Fn() -> io::Result<T>) -> io:
     }
 }
 
-fn place(disk: &Disk, record: &Record, change: &Change) -> io::Result<(Handle, u64)> {
+fn place(disk: &Disk, record: &Record, change: &Change, trims: bool) -> io::Result<(Handle, u64)> {
     let (slot, file) = (disk.stamp.slot, disk.writable_subfile(record.attr.id)?);
     let stat = disk.io()?.stat(&file)?;
     let mut len_bytes = stat.len_bytes;
@@ -121,7 +123,7 @@ fn place(disk: &Disk, record: &Record, change: &Change) -> io::Result<(Handle, u
             disk.write(&file, 0, [bytes], Caching::Keep)?;
         }
         let limit = (header.end_row * BLOCK).max(bytes.len() as u64);
-        if len_bytes > limit {
+        if trims && len_bytes > limit {
             disk.io()?.set_len(&file, limit)?;
         }
     }

@@ -98,6 +98,10 @@ impl Journal {
         self.layers.read().logged.clone()
     }
 
+    pub fn logged_objects(&self) -> usize {
+        self.layers.read().logged.len()
+    }
+
     /// Whether a commit failed, or is under way.
     pub fn has_sealed(&self) -> bool {
         !self.layers.read().sealed.is_empty()

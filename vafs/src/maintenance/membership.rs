@@ -84,6 +84,10 @@ impl Volume {
         let mut log = self.log.lock();
         let (slot, seat) = self.seat(number)?;
         self.check_can_spare(slot, force)?;
+        if !log.is_empty() || !self.members.lost().is_empty() {
+            // While changes are stopped, failing a member would keep them from ever going on.
+            self.members.settle()?;
+        }
         if self.members.sound().has(slot) && self.members.down() == self.members.tolerance() {
             // Nothing can be committed after this.
             self.sync_locked(&mut log)?;
@@ -183,7 +187,7 @@ impl Volume {
 
     pub fn replace(&self, number: u8, path: &Path, force: bool) -> Result<()> {
         self.check_not_read_only()?;
-        let (members, mut log) = (&self.members, self.log.lock());
+        let members = &self.members;
         members.write_each(members.attached(), |disk| disk.check())?;
         let (slot, seat) = self.seat(number)?;
         let store = self.claim_all(&[path.to_owned()])?.remove(0);
@@ -212,6 +216,9 @@ impl Volume {
             );
         }
         let furnished = furnish_all([(slot, store)].into_iter(), &table)?.remove(0);
+        // Only now, so that a new disk that hangs holds up no commit.
+        let mut log = self.log.lock();
+        self.check_can_spare(slot, false)?;
         members.seat_replacement(slot, furnished)?;
         self.admit_waiting(&mut log)
     }

@@ -22,9 +22,8 @@ impl Volume {
     }
 
     pub fn add(&self, paths: &[PathBuf]) -> Result<()> {
-        let (members, mut log) = (&self.members, self.log.lock());
-        self.settle_for_reshape(&mut log)?;
-        let table = members.table();
+        self.settle_for_reshape(&mut self.log.lock())?;
+        let (members, table) = (&self.members, self.members.table());
         let free = Slots::ALL - table.slots(|_| true);
         if paths.is_empty() || paths.len() > free.len() {
             refuse!(
@@ -42,6 +41,12 @@ impl Volume {
             store.space().map_err(Error::at(path))?;
         }
         let furnished = furnish_all(free.iter().zip(stores), &table)?;
+        // Only now, so that a new disk that hangs holds up no commit.
+        let mut log = self.log.lock();
+        self.settle_for_reshape(&mut log)?;
+        if !members.table().seats.keys().eq(table.seats.keys()) {
+            refuse!("the members changed meanwhile; run `vafs add` again");
+        }
         members.seat_additions(free.iter().zip(furnished).collect(), begin_restripe)
     }
 

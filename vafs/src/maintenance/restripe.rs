@@ -48,7 +48,12 @@ impl Restriper<'_> {
         let (contents, subfiles) = object.contents()?;
         let Some(striped) = contents.striped() else { return Ok(()) };
         let Some(old) = striped.segment(subfiles, number)? else { return Ok(()) };
-        if old.geometry.layout.generation >= volume.members.table().generation {
+        // Its members may have been chosen just before the shape changed.
+        let (geometry, members) = (&old.geometry, &volume.members);
+        if geometry.layout.generation >= members.table().generation
+            && (geometry.members() - members.staying()).is_empty()
+            && geometry.width() - geometry.data() >= members.parity()
+        {
             return Ok(());
         }
         let (per, link) = (striped.segment_blocks(), subfiles.link.clone());

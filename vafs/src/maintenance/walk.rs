@@ -167,6 +167,10 @@ impl Walk {
             return Ok(false);
         };
         let ids: BTreeSet<Id> = volume.ids_on(from / SHELF_IDS, volume.members.attached())?;
+        if volume.members.down() > volume.members.tolerance() {
+            // Those that answered may not know of all that exist.
+            volume.members.writable()?;
+        }
         self.queue = ids.into_iter().filter(|id| self.todo.contains(&id.0)).collect();
         self.listed = (from / SHELF_IDS + 1) * SHELF_IDS;
         Ok(true)

@@ -124,6 +124,10 @@ impl Members {
     /// Lets waiting members take changes again. The log must be empty, since from here on it is
     /// taken for granted that they hold their share of it.
     pub fn admit(&self, waiting: Slots) -> Result<()> {
+        // An update that cannot mark those that are gone would make them look like old backups.
+        if !self.lost().is_empty() && self.down_after_admission() > self.tolerance() {
+            return Ok(());
+        }
         // What is known against them must be durable before their own superblock, which may be
         // the only evidence, is overwritten.
         let (bare, has_evidence) = {

@@ -122,7 +122,7 @@ impl Members {
     }
 
     /// A member that is out but has missed nothing is as good as any once it is admitted.
-    fn down_after_admission(&self) -> usize {
+    pub(super) fn down_after_admission(&self) -> usize {
         let table = self.table();
         let whole = table.slots(|seat| seat.standing == Standing::Ok || seat.missed.is_empty());
         table.seats.len() - (whole & self.attached()).len()

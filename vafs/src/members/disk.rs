@@ -20,6 +20,7 @@ use std::io::{ErrorKind, IoSlice, IoSliceMut, Result};
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
 
 pub const HOME: &str = ".vafs";
 pub const OBJECTS: &str = "objects";
@@ -31,6 +32,7 @@ pub const STRAYS: &str = "strays";
 pub const RESERVE: &str = "reserve";
 /// The subfiles of this many consecutive ids share a directory, their shelf.
 pub const SHELF_IDS: u64 = 4096;
+const QUICK_READ: Duration = Duration::from_micros(150);
 
 /// Counts that outlive a member's comings and goings.
 #[derive(Default)]
@@ -78,6 +80,9 @@ pub struct Disk {
     /// The last epoch that it is known to hold.
     pub epoch: AtomicU64,
     pub failed_reads: AtomicU32,
+    /// How often in a row a read was not quick, and how many are not to be tried for that.
+    slow_reads: AtomicU32,
+    slow_reads_ahead: AtomicU32,
     closed: AtomicBool,
     /// Also set while that is not known.
     has_spent_reserve: AtomicBool,
@@ -114,6 +119,8 @@ impl Disk {
             strays: Mutex::default(),
             epoch: AtomicU64::new(0),
             failed_reads: AtomicU32::new(0),
+            slow_reads: AtomicU32::new(0),
+            slow_reads_ahead: AtomicU32::new(0),
             closed: AtomicBool::new(false),
             has_spent_reserve: AtomicBool::new(true),
             shelves: Mutex::new(LruCache::with_hasher(room(open_files / 2), FxBuildHasher)),
@@ -148,6 +155,11 @@ impl Disk {
     pub fn check(&self) -> Result<()> {
         self.io()?.check()?;
         if self.io()?.stat(&self.log)?.links == 0 { Err(Errno::NOENT.into()) } else { Ok(()) }
+    }
+
+    /// Asks the disk itself, since the host's cache goes on answering for a dead one.
+    pub fn is_dead(&self) -> bool {
+        [0, 8].into_iter().all(|row| self.read(&self.log, row, 1, Caching::Bypass).is_err())
     }
 
     pub fn sync_all(&self) -> Result<()> {
@@ -307,6 +319,28 @@ impl Disk {
             blank.bytes()[len.saturating_sub(index * BLOCK_BYTES)..].fill(0);
         }
         Ok(blanks.into_iter().map(Blank::finish).collect())
+    }
+
+    /// Reads one block on the caller's thread, which never waits for the disk: it only keeps
+    /// asking for as long as a fast one takes. That spares two changes of thread.
+    pub fn read_if_quick(&self, id: Id, row: u64) -> Option<Block> {
+        if self.slow_reads_ahead.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1)).is_ok()
+        {
+            return None;
+        }
+        let (file, store) = (self.files.lock().get(&id)?.0.clone(), self.io().ok()?);
+        let (mut blank, began) = (Blank::new(), Instant::now());
+        while !store.read_if_ready(&file, row * BLOCK, blank.bytes()) {
+            if began.elapsed() > QUICK_READ {
+                let misses = self.slow_reads.fetch_add(1, Relaxed);
+                self.slow_reads_ahead.store((1 << misses.min(8)) - 1, Relaxed);
+                return None;
+            }
+            std::thread::yield_now();
+        }
+        self.slow_reads.store(0, Relaxed);
+        self.meter.read_bytes.fetch_add(BLOCK, Relaxed);
+        Some(blank.finish())
     }
 
     pub fn write<'a>(

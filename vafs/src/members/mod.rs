@@ -137,7 +137,13 @@ impl Members {
         let pending = self.disk(slot).map(|disk| {
             let ((sender, receiver), own) = (bounded(1), disk.clone());
             disk.queue.push(lane, move || {
-                let result = work(&own);
+                let result = work(&own).map_err(|error| match lane {
+                    // A dead disk must not pass for a few bad blocks, or they would be given up.
+                    Lane::Urgent | Lane::ReadAhead if !is_shortage(&error) && own.is_dead() => {
+                        Errno::NODEV.into()
+                    }
+                    _ => error,
+                });
                 // Whoever waits may want to release the disk as soon as the answer is in.
                 drop(own);
                 _ = sender.send(result);

@@ -9,11 +9,16 @@ use crate::format::superblock::{Copy, FORMAT_VERSION, Standing, Superblock};
 use crate::options::Options;
 use crate::words::Slot;
 use member_fs::{Access, Caching, Handle, Store};
+use parking_lot::Mutex;
+use std::collections::BTreeSet;
 use std::io::{self, ErrorKind, IoSliceMut};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 pub const LOST_AND_FOUND: &str = "lost+found";
+
+/// The paths on which a probe is stuck. Each would cost another thread if it were asked again.
+static HUNG: Mutex<BTreeSet<PathBuf>> = Mutex::new(BTreeSet::new());
 
 #[allow(clippy::large_enum_variant)] // One for each member, and only for a moment.
 pub enum Probe {
@@ -77,14 +82,26 @@ pub fn probe_all(paths: &[PathBuf], options: &Options, access: Access) -> Result
     let start = |path: &PathBuf| {
         let ((sender, receiver), path, options) =
             (crossbeam::channel::bounded(1), path.clone(), options.clone());
-        std::thread::spawn(move || _ = sender.send(probe(&path, &options, access)));
+        if !HUNG.lock().contains(&path) {
+            std::thread::spawn(move || {
+                let probed = probe(&path, &options, access);
+                let mut hung = HUNG.lock();
+                hung.remove(&path);
+                _ = sender.send(probed);
+            });
+        }
         receiver
     };
     let answers: Vec<_> = paths.iter().map(start).collect();
-    let silent = |_| Ok(Probe::Absent(ErrorKind::TimedOut.into()));
+    let await_one = |(answer, path): (&crossbeam::channel::Receiver<_>, &PathBuf)| {
+        answer.recv_deadline(deadline).unwrap_or_else(|error| {
+            let mut hung = HUNG.lock();
+            hung.extend((error.is_timeout() && answer.is_empty()).then(|| path.clone()));
+            Ok(Probe::Absent(ErrorKind::TimedOut.into()))
+        })
+    };
     // Every answer is awaited before any is judged, so that no lock outlives a refusal.
-    let probes: Vec<_> =
-        answers.iter().map(|it| it.recv_deadline(deadline).unwrap_or_else(silent)).collect();
+    let probes: Vec<_> = answers.iter().zip(paths).map(await_one).collect();
     probes.into_iter().collect()
 }
 

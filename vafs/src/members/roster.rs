@@ -62,7 +62,8 @@ impl Members {
         self.unsettled.load(Relaxed) || !self.lost().is_empty()
     }
 
-    fn lost(&self) -> Slots {
+    /// Those that are detached and not yet marked.
+    pub fn lost(&self) -> Slots {
         self.table.read().slots(|seat| seat.takes_changes()) - self.attached()
     }
 

@@ -183,10 +183,7 @@ impl Arranger<'_> {
             let Some(stat) = found(self.disk.io()?.stat_at(&holder, name))? else { continue };
             // Whatever else is wrong with a name that stays is found when it is put in.
             let goes = fact.target.is_none_or(|(id, _)| {
-                stat.kind == member_fs::Kind::Directory
-                    && self
-                        .owner(&holder, name)
-                        .is_ok_and(|owner| owner.is_some_and(|owner| owner != id))
+                self.owner(&holder, name).is_ok_and(|owner| owner.is_some_and(|owner| owner != id))
             });
             if goes {
                 self.evict(&holder, name, stat)?;
@@ -290,7 +287,11 @@ impl Arranger<'_> {
                     self.done.fixed += u64::from(self.owner(&holder, name)? != Some(id))
                 }
                 Kind::Directory => drop(self.put_in_dir(&holder, name, id)?),
-                _ => self.put_in_file(&holder, name, id, names.is_whole)?,
+                // A member that allows fewer links than the array just lacks some names.
+                _ => match self.put_in_file(&holder, name, id, names.is_whole) {
+                    Err(error) if has_errno(&error, &[Errno::MLINK]) => {}
+                    result => result?,
+                },
             }
         }
         // The plain mark comes last: a directory without it is filled again.

@@ -20,6 +20,9 @@ use std::time::{Duration, Instant};
 /// What a changed object takes until the checkpoint, besides its header.
 const OBJECT_COST: Cost = Cost { memory_bytes: 1024, log_bytes: 64 };
 
+/// Putting objects in place is slow, so with this many it begins while more are being changed.
+pub const MANY_OBJECTS: usize = 256;
+
 #[derive(Default)]
 pub struct Batches {
     pub(super) state: Mutex<Pending>,
@@ -93,6 +96,11 @@ impl<'a> Step<'a> {
             let batch = pending.batch(self.commit);
             batch.objects.push(ArcMutexGuard::mutex(&object.guard).clone());
             batch.cost += OBJECT_COST;
+            if batch.objects.len() == MANY_OBJECTS && touch == Touch::All {
+                pending.is_wanted = true;
+                self.volume.batches.work.notify_one();
+            }
+            let batch = pending.batch(self.commit);
             if batch.since.is_none() {
                 batch.since = Some(Instant::now());
                 self.volume.batches.work.notify_one();
@@ -193,8 +201,15 @@ impl Volume {
 
     /// While commits or checkpoints fail, only changes that free space are accepted.
     fn trouble(&self, need: Need) -> Result<()> {
-        match self.batches.state.lock().trouble {
-            Some(errno) if need != Need::Relief && Error::Posix(errno).is(Errno::NOSPC) => {
+        let pending = self.batches.state.lock();
+        let is_full = pending.open.cost.memory_bytes + pending.closed.cost.memory_bytes
+            > self.members.options.cache_bytes / 2;
+        let trouble = pending.trouble;
+        drop(pending);
+        match trouble {
+            Some(errno)
+                if need != Need::Relief && (is_full || Error::Posix(errno).is(Errno::NOSPC)) =>
+            {
                 Err(Error::Posix(errno))
             }
             Some(_) if need != Need::Relief => self.members.writable(),

@@ -14,7 +14,7 @@ impl Volume {
     /// Makes every change so far durable.
     pub fn commit(&self) -> Result<()> {
         if self.members.read_only().is_some() {
-            return Ok(());
+            return self.check_nothing_uncommitted();
         }
         let wanted = self.batches.state.lock().open.commit;
         let mut log = self.log.lock();
@@ -38,11 +38,15 @@ impl Volume {
 
     /// Makes every change so far durable and puts it in place.
     pub fn sync(&self) -> Result<()> {
-        if self.members.read_only().is_some() {
-            Ok(())
-        } else {
-            self.sync_locked(&mut self.log.lock())
+        match self.members.read_only() {
+            Some(_) => self.check_nothing_uncommitted(),
+            None => self.sync_locked(&mut self.log.lock()),
         }
+    }
+
+    /// A change can slip in while the array is being closed. It must not be called durable.
+    fn check_nothing_uncommitted(&self) -> Result<()> {
+        if self.has_uncommitted() { self.members.writable() } else { Ok(()) }
     }
 
     pub fn sync_locked(&self, log: &mut Log) -> Result<()> {

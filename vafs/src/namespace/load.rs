@@ -37,47 +37,12 @@ impl Volume {
     }
 
     /// The members to ask about an object, best first.
-    fn witnesses(&self, id: Id) -> Vec<Slot> {
+    pub(super) fn witnesses(&self, id: Id) -> Vec<Slot> {
         let mut slots: Vec<_> = self.members.current_for(id).iter().collect();
         if slots.first().is_some_and(|&first| self.members.is_slow(first)) {
             slots.sort_by_cached_key(|&slot| self.members.is_slow(slot));
         }
         slots
-    }
-
-    /// Loads the records of those that are not in memory, in one visit to one member.
-    pub fn prefetch_records(&self, ids: &[Id]) {
-        let is_unknown = |object: &super::object::Object| {
-            object.try_lock().is_some_and(|it| it.knowledge == Knowledge::Nothing)
-        };
-        let Some(slot) = ids.first().and_then(|&id| self.witnesses(id).first().copied()) else {
-            return;
-        };
-        let objects = ids.iter().map(|&id| (id, self.objects.get(id)));
-        let in_place = |id: Id| {
-            self.stripes.journal.overlay(id).layers().next().is_none()
-                && self.members.current_for(id).has(slot)
-        };
-        let (ids, objects): (Vec<_>, Vec<_>) =
-            objects.filter(|(id, object)| is_unknown(object) && in_place(*id)).unzip();
-        if ids.is_empty() {
-            return;
-        }
-        let peek_all = move |disk: &_| {
-            ids.into_iter().map(|id| survey::peek(disk, id)).collect::<std::io::Result<Vec<_>>>()
-        };
-        let Ok(Ok(records)) =
-            self.members.wait(self.members.start(slot, Lane::Urgent, peek_all), false)
-        else {
-            return;
-        };
-        for (object, record) in objects.iter().zip(records) {
-            if let (Some(mut state), Some(record)) =
-                (object.try_lock().filter(|it| it.knowledge == Knowledge::Nothing), record)
-            {
-                state.hear(record);
-            }
-        }
     }
 
     /// An object as the last commit left it, apart from the one in memory. The caller holds the
@@ -114,9 +79,9 @@ impl Volume {
     /// The quick way, which gives up at the first thing that is amiss.
     fn ask_few(&self, state: &mut State, depth: Depth) -> bool {
         let (id, members) = (state.id(), &self.members);
-        let mut witnesses = self.witnesses(id);
         if state.knowledge == Knowledge::Nothing {
-            let peeked = witnesses
+            let peeked = self
+                .witnesses(id)
                 .first()
                 .map(|&slot| members.start(slot, Lane::Urgent, move |disk| survey::peek(disk, id)));
             let Some(Ok(Ok(Some(record)))) = peeked.map(|ticket| members.wait(ticket, false))
@@ -128,25 +93,37 @@ impl Volume {
         if depth == Depth::Record {
             return true;
         }
-        let Record { attr, commit, homes, .. } = state.record;
+        let start = |(slot, question): (Slot, Question)| {
+            let inode = state.link.get(slot);
+            members.start(slot, Lane::Urgent, move |disk| survey::answer(disk, id, inode, question))
+        };
+        let tickets: Vec<_> = self.questions(&state.record, depth).into_iter().map(start).collect();
+        let answers = tickets.into_iter().map(|ticket| members.wait(ticket, false).ok()?.ok());
+        answers.collect::<Option<_>>().is_some_and(|answers| self.accept(state, answers, depth))
+    }
+
+    /// Whom to ask for what: one home for the header, and M more members for their records.
+    pub(super) fn questions(&self, record: &Record, depth: Depth) -> Vec<(Slot, Question)> {
+        let (members, Record { attr, homes, .. }) = (&self.members, record);
+        let mut witnesses = self.witnesses(attr.id);
         witnesses.sort_by_cached_key(|&slot| (!homes.has(slot), members.is_slow(slot)));
         witnesses.truncate(if depth == Depth::Header { 1 } else { members.tolerance() + 1 });
         let is_stuffed =
             attr.kind != Kind::Directory && attr.size_bytes <= members.grain.stuffed_bytes as u64;
-        let mut question = Question::Header(if is_stuffed { attr.size_bytes + 128 } else { BLOCK });
-        let start = |slot: Slot| {
-            let (question, inode) =
-                (std::mem::replace(&mut question, Question::Record), state.link.get(slot));
-            members.start(slot, Lane::Urgent, move |disk| survey::answer(disk, id, inode, question))
-        };
-        let tickets: Vec<_> = witnesses.into_iter().map(start).collect();
-        let answers: Option<Vec<Answer>> =
-            tickets.into_iter().map(|ticket| members.wait(ticket, false).ok()?.ok()).collect();
-        let agree = |answers: &Vec<Answer>| {
-            answers.iter().all(|it| it.record.as_ref().is_some_and(|it| it.0.commit == commit))
-        };
-        let header = answers.filter(agree).and_then(|answers| answers.into_iter().next()?.header);
-        let Some(header) = header.filter(|header| header.record.commit == commit) else {
+        let header = Question::Header(if is_stuffed { attr.size_bytes + 128 } else { BLOCK });
+        witnesses
+            .into_iter()
+            .zip([header].into_iter().chain(std::iter::repeat(Question::Record)))
+            .collect()
+    }
+
+    /// Takes the answers to those questions, if they all agree with the record that was heard.
+    pub(super) fn accept(&self, state: &mut State, answers: Vec<Answer>, depth: Depth) -> bool {
+        let commit = state.record.commit;
+        let agree =
+            answers.iter().all(|it| it.record.as_ref().is_some_and(|it| it.0.commit == commit));
+        let header = answers.into_iter().find_map(|it| it.header);
+        let Some(header) = header.filter(|header| agree && header.record.commit == commit) else {
             return false;
         };
         if state.inner.is_none() {
@@ -196,7 +173,7 @@ impl Volume {
 }
 
 impl State {
-    fn hear(&mut self, (record, link): (Record, Link)) {
+    pub(super) fn hear(&mut self, (record, link): (Record, Link)) {
         self.needs_relink = link == Link::default();
         (self.record, self.link, self.knowledge) = (record, link, Knowledge::Hearsay);
     }

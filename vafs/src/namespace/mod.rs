@@ -18,12 +18,13 @@ mod listing;
 mod load;
 mod object;
 mod open;
+mod prefetch;
 mod survey;
 mod table;
 mod tree;
 mod xattrs;
 
-pub(crate) use batch::{Step, Touch};
+pub(crate) use batch::{MANY_OBJECTS, Step, Touch};
 pub(crate) use load::Depth;
 pub(crate) use object::{Locked, State};
 

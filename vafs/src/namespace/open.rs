@@ -134,6 +134,11 @@ impl Volume {
         Ok(ids)
     }
 
+    /// No object has this id or a higher one.
+    pub fn unused_id(&self) -> u64 {
+        self.next_id.load(std::sync::atomic::Ordering::Relaxed)
+    }
+
     /// Ends an object that nobody holds, if it has no name.
     pub fn reap(&self, id: Id) -> Result<()> {
         let Some(mut object) =

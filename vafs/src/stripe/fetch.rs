@@ -4,7 +4,7 @@
 use super::blinks::Blink;
 use super::layout::{Column, Group};
 use super::{Mode, Repairs, Segment, Subfiles};
-use crate::block::{Block, Sum};
+use crate::block::{BLOCK, Block, Sum};
 use crate::coder::{self, first_columns};
 use crate::error::{Error, Result, found, is_shortage};
 use crate::journal::{Overlay, runs};
@@ -95,6 +95,9 @@ impl Subfiles<'_> {
         let (subfiles, overlay, groups) = (*self, self.overlay(), wants.map(start).collect());
         let mut it = Gathering { subfiles, number, segment, aim, overlay, groups };
         it.look_up(|group| group.wanted, true);
+        if aim == Aim::Use(Lane::Urgent) && members.is_threaded() {
+            it.read_lone_block();
+        }
         if it.groups.iter().all(|group| group.missing() == 0) {
             return Ok(it.groups);
         }
@@ -178,6 +181,19 @@ impl Gathering<'_> {
             }
             it.looked_up |= columns(it);
         }
+    }
+
+    /// The short way for a read of one block. The host's cache keeps it, so ours need not.
+    fn read_lone_block(&mut self) -> Option<()> {
+        let [it] = &mut self.groups[..] else { return None };
+        let (column, geometry) = (
+            ones(it.missing()).next().filter(|_| it.missing().is_power_of_two())?,
+            &self.segment.geometry,
+        );
+        let (members, slot) = (self.subfiles.members(), geometry.member(it.group, column));
+        let disk = members.disk(slot).filter(|_| !members.is_slow(slot))?;
+        let block = disk.read_if_quick(self.subfiles.id, geometry.row(it.group))?;
+        (block.sum() == self.segment.sum(it.group, column)).then(|| it.learn(column, block))
     }
 
     /// Reads what is wanted, or where that is not to be had, just enough to reconstruct it.
@@ -332,6 +348,11 @@ fn read_runs(
         return disk.check().map(|()| Vec::new());
     };
     let mut blocks = Vec::with_capacity(runs.iter().map(|run| run.1.len()).sum());
+    let is_cached =
+        |run: &&(u64, Vec<Sum>)| aim != Aim::Verify && caching_for(run.1.len()) == Caching::Keep;
+    for (first, sums) in runs.iter().filter(|_| runs.len() > 1).filter(is_cached) {
+        disk.io()?.announce_read(&file, first * BLOCK, sums.len() as u64 * BLOCK);
+    }
     for (first, sums) in runs {
         let caching = if aim == Aim::Verify { Caching::Bypass } else { caching_for(sums.len()) };
         let read = match disk.read(&file, *first, sums.len(), caching) {

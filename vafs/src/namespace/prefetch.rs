@@ -1,0 +1,106 @@
+//! Loads many objects in one visit to each member. It is only a head start: whatever is amiss or
+//! busy is left for the load of that one object to deal with.
+
+use super::object::{Knowledge, Object};
+use super::survey::{self, Answer, Question};
+use super::{Depth, Locked, Volume};
+use crate::block::BLOCK;
+use crate::error::found;
+use crate::members::{Disk, Lane};
+use crate::words::{Id, Slot};
+use std::collections::BTreeMap;
+use std::io;
+
+type Request = (Id, Option<u64>, Question);
+
+impl Volume {
+    /// Those that are known only this far and have no change under way. Holding them keeps them
+    /// in memory, so one that is still known no further has not changed meanwhile.
+    fn candidates(&self, ids: &[Id], knowledge: Knowledge) -> Vec<(Id, Object)> {
+        let is_wanted = |(id, object): &(Id, Object)| {
+            self.lock_at(object, knowledge).is_some()
+                && self.stripes.journal.overlay(*id).layers().next().is_none()
+        };
+        ids.iter().map(|&id| (id, self.objects.get(id))).filter(is_wanted).collect()
+    }
+
+    fn lock_at(&self, object: &Object, knowledge: Knowledge) -> Option<Locked<'_>> {
+        let guard =
+            object.try_lock_arc().filter(|it| it.knowledge == knowledge && it.batch.is_none())?;
+        Some(Locked { volume: self, guard })
+    }
+
+    pub fn prefetch_records(&self, ids: &[Id]) {
+        let Some(slot) = ids.first().and_then(|&id| self.witnesses(id).first().copied()) else {
+            return;
+        };
+        let mut objects = self.candidates(ids, Knowledge::Nothing);
+        objects.retain(|(id, _)| self.members.current_for(*id).has(slot));
+        if objects.is_empty() {
+            return;
+        }
+        let ids: Vec<Id> = objects.iter().map(|it| it.0).collect();
+        let peek_all = move |disk: &Disk| {
+            ids.into_iter().map(|id| survey::peek(disk, id)).collect::<io::Result<Vec<_>>>()
+        };
+        let Ok(Ok(records)) =
+            self.members.wait(self.members.start(slot, Lane::Urgent, peek_all), false)
+        else {
+            return;
+        };
+        for ((_, object), record) in objects.iter().zip(records) {
+            if let Some((mut state, record)) = self.lock_at(object, Knowledge::Nothing).zip(record)
+            {
+                state.hear(record);
+            }
+        }
+    }
+
+    pub fn prefetch_headers(&self, ids: &[Id]) {
+        self.prefetch_records(ids);
+        let objects = self.candidates(ids, Knowledge::Hearsay);
+        let (mut requests, mut answers) =
+            (BTreeMap::<Slot, Vec<Request>>::new(), BTreeMap::<Id, Vec<Answer>>::new());
+        for state in
+            objects.iter().filter_map(|(_, object)| self.lock_at(object, Knowledge::Hearsay))
+        {
+            for (slot, question) in self.questions(&state.record, Depth::Confirmed) {
+                requests.entry(slot).or_default().push((
+                    state.id(),
+                    state.link.get(slot),
+                    question,
+                ));
+            }
+        }
+        let start = |(slot, requests): (Slot, Vec<Request>)| {
+            self.members.start(slot, Lane::ReadAhead, move |disk| answer_all(disk, &requests))
+        };
+        for ticket in requests.into_iter().map(start).collect::<Vec<_>>() {
+            let Ok(Ok(answered)) = self.members.wait(ticket, false) else { return };
+            answered
+                .into_iter()
+                .for_each(|(id, answer)| answers.entry(id).or_default().push(answer));
+        }
+        for (id, object) in &objects {
+            if let Some((mut state, answers)) =
+                self.lock_at(object, Knowledge::Hearsay).zip(answers.remove(id))
+            {
+                self.accept(&mut state, answers, Depth::Confirmed);
+            }
+        }
+    }
+}
+
+fn answer_all(disk: &Disk, requests: &[Request]) -> io::Result<Vec<(Id, Answer)>> {
+    for &(id, inode, question) in requests {
+        if let Question::Header(bytes) = question
+            && let Some(file) = found(disk.subfile(id, inode))?
+        {
+            disk.io()?.announce_read(&file, 0, bytes.next_multiple_of(BLOCK));
+        }
+    }
+    requests
+        .iter()
+        .map(|&(id, inode, question)| Ok((id, survey::answer(disk, id, inode, question)?)))
+        .collect()
+}
