@@ -9,6 +9,7 @@ use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::Mutex;
+use std::time::Duration;
 use tempfile::TempDir;
 
 /// A temporary directory: in memory if there is ample room and it takes xattrs, else in `TMPDIR`.
@@ -140,7 +141,13 @@ impl Array {
     /// Unmounts it cleanly.
     #[track_caller]
     pub fn unmount(&self) {
-        self.vafs(&["unmount"]).ok();
+        // A process that another test is starting holds this one's open files for a moment.
+        let attempts = (0..50).map(|attempt| {
+            std::thread::sleep(Duration::from_millis(attempt * 10));
+            self.vafs(&["unmount"])
+        });
+        let mut attempts = attempts.skip_while(|ran| ran.stderr.contains("is in use"));
+        attempts.next().expect("the mount stays in use").ok();
     }
 
     /// Unmounts and mounts it, which empties every cache but the members' own.

@@ -74,6 +74,7 @@ fn catch_up_after_small_changes_moves_at_most_a_twentieth_of_a_rebuild() {
         fs::write(path(number), noise(number, 1 + number * 7919 % (16 * KIB))).unwrap();
     }
     fs::write(array.path("large"), noise(1, large_mib * MIB)).unwrap();
+    array.vafs(&["sync"]).ok();
     array.degrade(&[2]);
     (0..files).step_by(100).for_each(|it| fs::write(path(it), noise(!it, 8 * KIB)).unwrap());
     overwrite(&array.path("large"), 77 * MIB, &noise(2, MIB));

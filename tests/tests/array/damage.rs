@@ -188,7 +188,8 @@ fn strays_are_not_shown_followed_or_deleted_and_scrub_reports_them() {
     assert!(!sample.array.path("docs/planted").exists());
     sample.apply(|root| fs::write(root.join("later"), "ours").unwrap());
     sample.change();
-    sample.array.vafs(&["scrub"]).ok().says("disk1/docs/planted").says("disk1/door").says("later");
+    sample.array.vafs(&["scrub"]).ok().says("disk1/docs/planted").says("disk1/door");
+    sample.array.vafs(&["events"]).ok().says("/later");
     sample.array.remount();
     sample.assert_intact();
     outside.assert_is_at(sample.array.dir().join("outside"));

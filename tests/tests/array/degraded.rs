@@ -115,7 +115,9 @@ fn a_returning_member_serves_no_old_data_and_is_caught_up_unasked() {
         assert_eq!(column(&sample.array, "state"), ["missing", "ok", "ok"]);
         sample.change();
         sample.change();
-        sample.array.vafs(&[if returns_while_mounted { "sync" } else { "unmount" }]).ok();
+        if !returns_while_mounted {
+            sample.array.unmount();
+        }
         fs::rename(&away, &home).unwrap();
         if !returns_while_mounted {
             sample.array.mount();
