@@ -23,8 +23,7 @@ const MISHAPS: [(u32, Act); 9] = [
     (14, Act::Mend),
 ];
 
-fn tell(seed: u64, acts: &[(u32, Act)]) -> Step {
-    let mut story = Story::new(seed);
+fn tell(mut story: Story, acts: &[(u32, Act)]) -> Step {
     for _ in 0..4 {
         (0..100).try_for_each(|_| story.play_any(acts))?;
         story.trial.verify()?;
@@ -36,11 +35,20 @@ fn tell(seed: u64, acts: &[(u32, Act)]) -> Step {
 
 #[test]
 fn a_healthy_array_behaves_like_the_model() {
-    for_each_seed("model healthy", 100, |seed| tell(seed, &WORK).unwrap());
+    for_each_seed("model healthy", 100, |seed| tell(Story::new(seed), &WORK).unwrap());
 }
 
 #[test]
 fn an_array_behaves_like_the_model_through_failures_repairs_and_reshaping() {
     let acts = [&WORK[..], &MISHAPS[..]].concat();
-    for_each_seed("model failures", 200, |seed| tell(seed, &acts).unwrap());
+    for_each_seed("model failures", 200, |seed| tell(Story::new(seed), &acts).unwrap());
+}
+
+#[test]
+fn an_array_behaves_like_the_model_while_its_own_threads_commit_and_repair() {
+    let acts = [&WORK[..], &MISHAPS[..]].concat();
+    for_each_seed("model threads", 20, |seed| {
+        let mut story = Story::new(seed);
+        story.start_threads().and_then(|()| tell(story, &acts)).unwrap();
+    });
 }

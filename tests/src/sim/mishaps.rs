@@ -193,7 +193,10 @@ impl Story {
         // Only now may it come out that a member failed again while it was catching up.
         let is_in_use =
             |it: &MemberStatus| !matches!(it.state, MemberState::Failed | MemberState::Missing);
-        if self.trial.fs().wait().is_ok() || self.trial.fs().status().members.iter().all(is_in_use)
+        // A job thread rests after a failure, so it may still tell of a fault that is over.
+        let is_seeded = self.trial.array.options.seed.is_some();
+        if self.trial.fs().wait().is_ok()
+            || is_seeded && self.trial.fs().status().members.iter().all(is_in_use)
         {
             self.trial.finish_jobs()?;
         }

@@ -102,6 +102,13 @@ impl Story {
         }
     }
 
+    /// From now on the array commits, watches and runs its jobs in threads of its own, so that
+    /// they race with the story. A run then no longer repeats exactly.
+    pub fn start_threads(&mut self) -> Step {
+        self.trial.array.options.seed = None;
+        self.trial.remount()
+    }
+
     /// Plays one of `acts`, each as often as its weight says.
     pub fn play_any(&mut self, acts: &[(u32, Act)]) -> Step {
         let act = weighted(&mut self.rng, acts);
