@@ -35,7 +35,9 @@ fn write_copy(disk: &Disk, superblock: &Superblock, copy: u64) -> io::Result<()>
 impl Members {
     /// How many members are absent, failed or stale.
     pub fn down(&self) -> usize {
-        self.table.read().seats.len() - self.sound().len()
+        // Not in one expression: a second read under the first deadlocks with a waiting writer.
+        let sound = self.sound().len();
+        self.table.read().seats.len().saturating_sub(sound)
     }
 
     pub fn tolerance(&self) -> usize {
