@@ -160,6 +160,8 @@ pub trait Store: Send + Sync {
         buffers: &mut [IoSlice<'_>],
         caching: Caching,
     ) -> Result<()>;
+    /// Starts to move what was written to a range out of the host's cache, without waiting.
+    fn start_writeback(&self, _file: &Handle, _offset_bytes: u64, _len_bytes: u64) {}
     /// Cuts or extends a file.
     fn set_len(&self, file: &Handle, len_bytes: u64) -> Result<()>;
     /// Gives back the space of a range, if the store can. Its bytes become unspecified.

@@ -337,6 +337,10 @@ impl Store for Local {
         self.changed(file)
     }
 
+    fn start_writeback(&self, file: &Handle, offset_bytes: u64, len_bytes: u64) {
+        _ = fs::fadvise(fd(file), offset_bytes, len_bytes.try_into().ok(), fs::Advice::DontNeed);
+    }
+
     fn set_len(&self, file: &Handle, len_bytes: u64) -> Result<()> {
         fs::ftruncate(fd(file), len_bytes)?;
         self.changed(file)

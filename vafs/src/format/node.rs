@@ -5,6 +5,7 @@
 use super::wire::{Reader, Writer, require};
 use crate::block::{BLOCK_BYTES, Block, Sum};
 use crate::words::{Slot, Slots};
+use rangemap::RangeSet;
 use smallvec::SmallVec;
 use std::ops::Range;
 
@@ -12,6 +13,8 @@ pub const SUMS_PER_LEAF: usize = BLOCK_BYTES / 8;
 pub const MAX_FANOUT: u64 = 96;
 pub const MAX_SEGMENT_BLOCKS: u64 = 4096;
 pub const MAX_CHUNK_BLOCKS: u64 = 1024;
+/// With the most leaves, a segment's node has room for this many.
+pub const MAX_RESERVED_RANGES: usize = 16;
 const MAX_LEAVES: u64 = 256;
 
 /// Where a node lies and what it must be.
@@ -89,8 +92,8 @@ pub struct LeafRef {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct SegmentNode {
     pub layout: Layout,
-    /// This many leading groups have their space taken on every member, written or not.
-    pub reserved_groups: usize,
+    /// These groups have their space taken on every member, written or not.
+    pub reserved: RangeSet<u64>,
     pub leaves: Vec<LeafRef>,
 }
 
@@ -98,9 +101,10 @@ impl SegmentNode {
     pub fn encode(&self) -> Block {
         let (mut out, layout) = (Writer::default(), &self.layout);
         out.number(layout.generation).list(&layout.members, |out, slot| _ = out.number(slot.0));
-        for value in [layout.data, layout.chunk_blocks, layout.turn_groups, self.reserved_groups] {
+        for value in [layout.data, layout.chunk_blocks, layout.turn_groups] {
             out.number(value as u64);
         }
+        out.ranges(&self.reserved);
         out.list(&self.leaves, |out, leaf| _ = out.word(leaf.sum.0).number(leaf.commit));
         Block::padded(&out.0)
     }
@@ -115,7 +119,7 @@ impl SegmentNode {
         let (chunk_blocks, turn_groups) = (size(MAX_CHUNK_BLOCKS)?, size(MAX_SEGMENT_BLOCKS)?);
         Some(Self {
             layout: Layout { generation, members, data, chunk_blocks, turn_groups },
-            reserved_groups: from.at_most(MAX_SEGMENT_BLOCKS)? as usize,
+            reserved: from.ranges()?,
             leaves: from
                 .list(|from| Some(LeafRef { sum: Sum(from.word()?), commit: from.counter()? }))?,
         })

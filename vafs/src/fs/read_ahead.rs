@@ -13,10 +13,11 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 
-const THREADS: usize = 6;
+const THREADS: usize = 9;
+const NO_BYTES: (Id, Range<u64>) = (Id(0), 0..0);
 const MAX_STREAMS: usize = 16;
 /// Long enough for parity to turn through six members several times, so that all stay busy.
-const MAX_WINDOW_BYTES: u64 = 24 << 20;
+const MAX_WINDOW_BYTES: u64 = 32 << 20;
 const MIN_PIECE_BYTES: u64 = 256 << 10;
 const MAX_PIECE_BYTES: u64 = 4 << 20;
 /// A reader that has come this far will hardly want the same blocks again soon.
@@ -77,7 +78,10 @@ impl ReadAhead {
         bytes: Range<u64>,
         size_bytes: u64,
     ) -> bool {
-        let Some(threads) = &self.threads else { return false };
+        if self.threads.is_none() {
+            return false;
+        }
+        let segment_bytes = volume.members.grain.segment_blocks as u64 * BLOCK;
         let (mut state, len) = (self.state.lock(), bytes.end - bytes.start);
         // The kernel's requests may overtake one another.
         let known = state
@@ -94,7 +98,7 @@ impl ReadAhead {
                 / 3
                 / (state.readers.iter().filter(is_active).count() as u64 + 1);
             let window = (streamed * 8).min(MAX_WINDOW_BYTES).min(share);
-            let piece = (window / 6).next_power_of_two().clamp(MIN_PIECE_BYTES, MAX_PIECE_BYTES);
+            let piece = (window / 8).next_power_of_two().clamp(MIN_PIECE_BYTES, MAX_PIECE_BYTES);
             reader.ahead = reader.ahead.max(reader.next / BLOCK * BLOCK);
             while reader.ahead < size_bytes
                 && reader.ahead + piece <= reader.next + window
@@ -102,12 +106,16 @@ impl ReadAhead {
             {
                 let range = reader.ahead..((reader.ahead / piece + 1) * piece).min(size_bytes);
                 reader.ahead = range.end;
-                state.in_flight.push((id, range.clone()));
-                let (own, volume) = (self.clone(), volume.clone());
-                threads.spawn_fifo(move || {
-                    _ = fetch(&volume, id, &range);
-                    drop(volume);
-                    own.land(id, &range);
+                if range.start.is_multiple_of(segment_bytes)
+                    && range.start + segment_bytes < size_bytes
+                {
+                    let next = range.start / segment_bytes + 1;
+                    self.launch(&mut state, volume, NO_BYTES, move |volume| {
+                        _ = volume.prefetch_segment(id, next)
+                    });
+                }
+                self.launch(&mut state, volume, (id, range.clone()), move |volume| {
+                    _ = fetch(volume, id, &range)
                 });
             }
         }
@@ -122,7 +130,6 @@ impl ReadAhead {
 
     /// Notes that an object is about to be opened or removed.
     pub fn follow_objects(self: &Arc<Self>, volume: &Arc<Volume>, Id(id): Id) {
-        let Some(threads) = &self.threads else { return };
         let mut state = self.state.lock();
         match id.wrapping_sub(std::mem::replace(&mut state.last_id, id)) {
             0 => {}
@@ -139,13 +146,26 @@ impl ReadAhead {
             return;
         }
         state.ahead_id = ids.end;
-        // No file has id 0, so no reader waits for this.
-        state.in_flight.push((Id(0), ids.clone()));
+        self.launch(&mut state, volume, NO_BYTES, move |volume| {
+            volume.prefetch_headers(&ids.map(Id).collect::<Vec<_>>())
+        });
+    }
+
+    /// Starts work in the background. Readers of the bytes that it is for wait until it is done.
+    fn launch(
+        self: &Arc<Self>,
+        state: &mut Streams,
+        volume: &Arc<Volume>,
+        bytes: (Id, Range<u64>),
+        work: impl FnOnce(&Volume) + Send + 'static,
+    ) {
+        let Some(threads) = &self.threads else { return };
+        state.in_flight.push(bytes.clone());
         let (own, volume) = (self.clone(), volume.clone());
         threads.spawn_fifo(move || {
-            volume.prefetch_headers(&ids.clone().map(Id).collect::<Vec<_>>());
+            work(&volume);
             drop(volume);
-            own.land(Id(0), &ids);
+            own.land(bytes.0, &bytes.1);
         });
     }
 

@@ -154,7 +154,7 @@ impl Mender<'_> {
             outcome.repaired += 1;
             if self.mode == Mode::Locked {
                 volume.change(Need::Data, || {
-                    super::restripe::move_segment(volume, id, subject.number, true)
+                    super::restripe::move_segment(volume, id, subject.number, true, None)
                 })?;
             }
         }

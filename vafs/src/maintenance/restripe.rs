@@ -2,7 +2,7 @@
 //!
 //! The segment is the sliding window. Moving it is an ordinary change:
 //!
-//! 1. read it into the cache, holding no lock;
+//! 1. read it, holding no lock;
 //! 2. under the lock, make it dirty in a new extent with the new layout;
 //! 3. the commit streams that copy and syncs it, and then logs the pointer to it;
 //! 4. the checkpoint after that frees the old extent.
@@ -14,15 +14,26 @@ use crate::error::Result;
 use crate::members::Lane;
 use crate::members::space::Need;
 use crate::namespace::{Depth, Touch, Volume};
-use crate::stripe::{Mode, Outcome, Subfiles};
+use crate::stripe::{Mode, Outcome, Snapshot, Subfiles};
 use crate::words::Id;
+use parking_lot::Mutex;
 use rustix::io::Errno;
 
-pub struct Restriper<'a>(pub &'a Volume);
+pub struct Restriper<'a> {
+    volume: &'a Volume,
+    /// In a nearly full array, the space that one window has waited for must not go to another.
+    turn: Mutex<()>,
+}
 
 /// Moves a segment onto as many members as have room. Unless `settles`, it fails with `ENOSPC` if
 /// that is not all of them, since a checkpoint may yet free what earlier windows left.
-pub fn move_segment(volume: &Volume, id: Id, number: u64, settles: bool) -> Result<()> {
+pub fn move_segment(
+    volume: &Volume,
+    id: Id,
+    number: u64,
+    settles: bool,
+    copy: Option<&Snapshot>,
+) -> Result<()> {
     let (members, mut object) = (&volume.members, volume.lock(id, Depth::Confirmed)?);
     let _step = volume.begin(&mut [&mut object], Touch::All)?;
     let (contents, subfiles) = object.contents()?;
@@ -39,12 +50,17 @@ pub fn move_segment(volume: &Volume, id: Id, number: u64, settles: bool) -> Resu
     if slots != members.staying() && !settles {
         return Err(Errno::NOSPC.into());
     }
-    striped.relocate(subfiles, number, slots, placing)
+    striped.relocate(subfiles, number, slots, placing, copy)
 }
 
-impl Restriper<'_> {
+impl<'a> Restriper<'a> {
+    pub fn new(volume: &'a Volume) -> Self {
+        Self { volume, turn: Mutex::new(()) }
+    }
+
     fn slide(&self, id: Id, number: u64, outcome: &mut Outcome) -> Result<()> {
-        let (volume, mut object) = (self.0, self.0.lock(id, Depth::Confirmed)?);
+        self.volume.prefetch_segment(id, number);
+        let (volume, mut object) = (self.volume, self.volume.lock(id, Depth::Confirmed)?);
         let (contents, subfiles) = object.contents()?;
         let Some(striped) = contents.striped() else { return Ok(()) };
         let Some(old) = striped.segment(subfiles, number)? else { return Ok(()) };
@@ -60,14 +76,16 @@ impl Restriper<'_> {
         let mut plan = striped.plan(subfiles, number * per..(number + 1) * per)?;
         drop(object);
         let subfiles = Subfiles { stripes: &volume.stripes, id, link: &link, mode: Mode::Unlocked };
-        outcome.is_lost =
-            plan.run_past_losses(subfiles, Lane::ReadAhead).is_ok_and(|read| !read.1.is_empty());
-        let mut is_retry = false;
-        volume.change(Need::Names, || {
-            move_segment(volume, id, number, std::mem::replace(&mut is_retry, true))
-        })?;
+        let copy = plan
+            .run(subfiles, Lane::ReadAhead)
+            .ok()
+            .map(|blocks| Snapshot { segment: old.clone(), blocks });
         plan.pass(subfiles);
-        outcome.is_lost &= volume.members.damaged().contains_key(&id.0);
+        let (mut is_retry, _turn) = (false, self.turn.lock());
+        volume.change(Need::Names, || {
+            move_segment(volume, id, number, std::mem::replace(&mut is_retry, true), copy.as_ref())
+        })?;
+        outcome.is_lost = copy.is_none() && volume.members.damaged().contains_key(&id.0);
         outcome.bytes = u64::from(old.used_blocks(per as usize)) * BLOCK;
         Ok(())
     }
@@ -75,7 +93,7 @@ impl Restriper<'_> {
 
 impl Visitor for Restriper<'_> {
     fn head(&self, id: Id) -> Result<Head> {
-        let (volume, mut head) = (self.0, Head::default());
+        let (volume, mut head) = (self.volume, Head::default());
         let moved = volume.change(Need::Names, || {
             let mut object = volume.lock(id, Depth::Confirmed)?;
             let _step = volume.begin(&mut [&mut object], Touch::All)?;
@@ -90,6 +108,6 @@ impl Visitor for Restriper<'_> {
     fn segment(&self, id: Id, _: Option<u64>, number: u64) -> Result<Outcome> {
         let mut outcome = Outcome::default();
         let result = self.slide(id, number, &mut outcome);
-        tolerate(self.0, result, &mut outcome).map(|_| outcome)
+        tolerate(self.volume, result, &mut outcome).map(|_| outcome)
     }
 }

@@ -177,7 +177,7 @@ impl Task {
         }
         let visited = match &mender {
             Some(mender) => self.walk.step(volume, mender, stride)?,
-            None => self.walk.step(volume, &Restriper(volume), stride)?,
+            None => self.walk.step(volume, &Restriper::new(volume), stride)?,
         };
         let is_last = visited.is_none();
         let visited = visited.unwrap_or_default();

@@ -164,8 +164,12 @@ pub fn furnish(store: Arc<dyn Store>, slot: Slot, table: &Superblock) -> Result<
         );
     }
     let fill = || {
-        // Written, not just allocated: syncing a block that was never written costs a journal commit.
-        write_zeros(&*store, &log, table.grain.log_blocks)?;
+        store.allocate(&log, 0, table.grain.log_blocks as u64 * BLOCK)?;
+        // The first sync of a block that was only allocated costs a journal commit. A member that
+        // joins later puts up with that, so as not to delay its rebuild.
+        if table.epoch == 0 {
+            write_zeros(&*store, &log, table.grain.log_blocks)?;
+        }
         for name in SUPERBLOCKS {
             let file = store.open_file(&home, name.as_ref(), Access::Create)?;
             store.allocate(&file, 0, SUPERBLOCK_BYTES as u64)?;

@@ -33,6 +33,8 @@ pub enum Need {
 pub struct Ledger {
     measured: [Option<(u64, Space)>; MAX_MEMBERS],
     measured_at: Option<Instant>,
+    /// For each member, what was free on all of them when it last answered.
+    free_when_seen: [Tally; MAX_MEMBERS],
     /// Running totals. Their difference is promised and not yet on the member.
     taken: Tally,
     landed: Tally,
@@ -48,6 +50,24 @@ pub struct Ledger {
 pub struct Promises(Tally, u64);
 
 impl Ledger {
+    /// A member that is away will need room for what it misses. It is taken to fill as fast as the
+    /// fastest of the others, or catch-up could not fit.
+    fn record(&mut self, answers: &[(Slot, (u64, Space))], away: Slots) {
+        let mut free = Tally::default();
+        answers.iter().for_each(|(slot, (_, space))| free[slot.index()] = space.free_bytes);
+        for &(slot, answer) in answers {
+            (self.measured[slot.index()], self.free_when_seen[slot.index()]) = (Some(answer), free);
+        }
+        for slot in away.iter() {
+            let then = &self.free_when_seen[slot.index()];
+            let falls =
+                answers.iter().map(|it| then[it.0.index()].saturating_sub(it.1.1.free_bytes));
+            if let Some((_, space)) = &mut self.measured[slot.index()] {
+                space.free_bytes = then[slot.index()].saturating_sub(falls.max().unwrap_or(0));
+            }
+        }
+    }
+
     /// Members on one filesystem share its space evenly. One that was never seen is taken to be
     /// like the fullest.
     fn share(&self, slot: Slot, bytes: impl Fn(&Space, u64) -> u64 + Copy) -> u64 {
@@ -99,7 +119,7 @@ impl Members {
             .collect();
         let seated = self.table().slots(|_| true);
         let mut ledger = self.space.lock();
-        answers.into_iter().for_each(|(slot, answer)| ledger.measured[slot.index()] = Some(answer));
+        ledger.record(&answers, seated - self.attached());
         (Slots::ALL - seated).iter().for_each(|slot| ledger.measured[slot.index()] = None);
         ledger.measured_at = Some(Instant::now());
         drop(ledger);
@@ -171,7 +191,7 @@ impl Members {
         {
             return Err(Errno::NOSPC.into());
         }
-        writers.iter().for_each(|slot| ledger.taken[slot.index()] += bytes[slot.index()]);
+        ledger.taken.iter_mut().zip(bytes).for_each(|(taken, bytes)| *taken += bytes);
         ledger.inodes_taken += inodes;
         Ok(())
     }

@@ -3,7 +3,7 @@
 //!
 //! Lock order, for the whole crate:
 //!
-//! 1. the job's step lock, or the rename lock;
+//! 1. the job's step lock and then a restripe's turn, or the rename lock;
 //! 2. the commit lock ([`Volume::log`]), then [`Volume::in_place`];
 //! 3. objects, by rising id, and last the object that holds another's xattrs;
 //! 4. leaves that are never held over I/O: the batch, the object table, the overlay, the cache

@@ -1,5 +1,5 @@
-//! Loads many objects in one visit to each member. It is only a head start: whatever is amiss or
-//! busy is left for the load of that one object to deal with.
+//! Loads ahead of need, and many objects in one visit to each member. It is only a head start:
+//! whatever is amiss or busy is left for the load that needs it.
 
 use super::object::{Knowledge, Object};
 use super::survey::{self, Answer, Question};
@@ -7,6 +7,7 @@ use super::{Depth, Locked, Volume};
 use crate::block::BLOCK;
 use crate::error::found;
 use crate::members::{Disk, Lane};
+use crate::stripe::{Mode, Subfiles};
 use crate::words::{Id, Slot};
 use std::collections::BTreeMap;
 use std::io;
@@ -54,6 +55,26 @@ impl Volume {
                 state.hear(record);
             }
         }
+    }
+
+    /// Loads a segment's checksums without holding up the file's readers meanwhile.
+    pub fn prefetch_segment(&self, id: Id, number: u64) -> Option<()> {
+        let mut file = self.lock(id, Depth::Confirmed).ok()?;
+        let (contents, subfiles) = file.contents().ok()?;
+        let striped = contents.striped().filter(|it| !it.segments.contains_key(&number))?;
+        let (pointer, link) = (striped.tree.find(subfiles, number).ok()??, subfiles.link.clone());
+        drop(file);
+        let segment = Subfiles { stripes: &self.stripes, id, link: &link, mode: Mode::Unlocked }
+            .read_segment(pointer)?;
+        let mut file = self.lock(id, Depth::Confirmed).ok()?;
+        let striped = file
+            .contents()
+            .ok()?
+            .0
+            .striped()
+            .filter(|it| it.tree.get((0, number)) == Some(pointer))?;
+        striped.segments.entry(number).or_insert(segment.into());
+        Some(())
     }
 
     pub fn prefetch_headers(&self, ids: &[Id]) {

@@ -97,7 +97,9 @@ impl<'a> Copies<'a> {
             self.pointer.row,
             self.subfiles.members().grain.segment_blocks,
         );
-        if node.leaves.len() > geometry.leaves() || node.reserved_groups > geometry.groups {
+        if node.leaves.len() > geometry.leaves()
+            || node.reserved.last().is_some_and(|last| last.end > geometry.groups as u64)
+        {
             return Err(self.subfiles.lost());
         }
         let mut segment = Segment::empty(geometry);
@@ -105,12 +107,18 @@ impl<'a> Copies<'a> {
         {
             segment.load_leaf(index, self.get(1 + index, leaf.sum)?.as_ref());
         }
-        (segment.reserved_groups, segment.leaves) = (node.reserved_groups, node.leaves);
+        (segment.reserved, segment.leaves) = (node.reserved, node.leaves);
         Ok(segment)
     }
 }
 
 impl Subfiles<'_> {
+    /// Reads a segment without the object's lock. `None` unless all is as it should be.
+    pub fn read_segment(&self, pointer: Pointer) -> Option<Segment> {
+        let mut copies = Copies::new(*self, pointer, Slots::NONE).ok()?;
+        copies.segment().ok().filter(|_| copies.repairs.is_empty() && copies.read.len() <= 1)
+    }
+
     /// Reads a node from the first holder that has it right, and repairs those before it.
     pub(super) fn read_node<T>(
         &self,

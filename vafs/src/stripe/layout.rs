@@ -4,7 +4,9 @@
 //! for each leaf, then one for each parity group.
 
 use crate::format::node::{Layout, SUMS_PER_LEAF};
+use crate::journal::runs;
 use crate::words::{Slot, Slots};
+use rangemap::RangeSet;
 use std::ops::Range;
 
 /// A parity group, counted within its segment.
@@ -18,7 +20,6 @@ pub struct Geometry {
     /// The first row of the extent.
     pub base: u64,
     pub groups: usize,
-    blocks: usize,
     /// The groups of the full stripes. The last stripe has shorter chunks, so that it needs no padding.
     full_groups: usize,
     leaves: usize,
@@ -28,7 +29,7 @@ impl Geometry {
     pub fn new(layout: Layout, base: u64, blocks: usize) -> Self {
         let full_groups = blocks / (layout.data * layout.chunk_blocks) * layout.chunk_blocks;
         let groups = full_groups + (blocks - full_groups * layout.data).div_ceil(layout.data);
-        let mut geometry = Self { layout, base, groups, blocks, full_groups, leaves: 0 };
+        let mut geometry = Self { layout, base, groups, full_groups, leaves: 0 };
         geometry.leaves = groups.div_ceil(geometry.groups_per_leaf());
         geometry
     }
@@ -93,11 +94,12 @@ impl Geometry {
         }
     }
 
-    /// How many leading groups hold the first `blocks` blocks.
-    pub fn groups_for(&self, blocks: usize) -> usize {
-        let tail =
-            blocks.saturating_sub(self.layout.chunk_blocks * self.data())..blocks.min(self.blocks);
-        tail.map(|block| self.locate(block).0 + 1).max().unwrap_or(0)
+    /// The groups that hold these blocks.
+    pub fn groups_of(&self, blocks: impl Iterator<Item = usize>) -> RangeSet<u64> {
+        let mut holds = vec![false; self.groups];
+        blocks.for_each(|block| holds[self.locate(block).0] = true);
+        let held = runs((0..).zip(holds).filter(|it| it.1));
+        held.into_iter().map(|(first, run)| first..first + run.len() as u64).collect()
     }
 }
 

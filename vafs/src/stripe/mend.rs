@@ -1,9 +1,10 @@
 //! One segment's part in the jobs: checking and repairing it, and moving it to a new layout.
 
+use super::allocate::{space_to_reserve, with_reserved};
 use super::blinks::Blink;
 use super::copies::Copies;
 use super::fetch::{Aim, repairs_for};
-use super::striped::{Placing, Striped, reservation};
+use super::striped::{Placing, Striped};
 use super::{Repairs, Segment, Subfiles};
 use crate::block::{BLOCK, Block, Sum};
 use crate::coder::{self, first_columns};
@@ -50,6 +51,12 @@ pub struct Subject {
     pub number: u64,
     pointer: Pointer,
     segment: Arc<Segment>,
+}
+
+/// All blocks of a segment, read without the lock. A seal replaces a segment that is held here.
+pub struct Snapshot {
+    pub segment: Arc<Segment>,
+    pub blocks: Vec<Option<Block>>,
 }
 
 /// What a check found, to be acted on under the lock if the segment is still the same.
@@ -163,7 +170,7 @@ impl Striped {
             };
             let holes = subject
                 .changed_groups(mending.since)
-                .filter(|group| *group >= segment.reserved_groups && !holds(group));
+                .filter(|group| !segment.is_reserved(*group) && !holds(group));
             let rows: RangeSet<u64> =
                 holes.map(|group| geometry.row(group)).map(|row| row..row + 1).collect();
             facts.extend(rows.into_iter().map(|rows| SpaceFact {
@@ -172,11 +179,7 @@ impl Striped {
                 reserved: false,
             }));
         }
-        if segment.reserved_groups > 0 {
-            facts.push(
-                segment.reservation(mending.targets & geometry.members(), segment.reserved_groups),
-            );
-        }
+        facts.extend(segment.reservation(mending.targets & geometry.members()));
         facts
     }
 
@@ -188,6 +191,7 @@ impl Striped {
         number: u64,
         slots: Slots,
         placing: Placing,
+        copy: Option<&Snapshot>,
     ) -> Result<()> {
         let (members, per) = (subfiles.members(), self.segment_blocks());
         let (Some(old), Some(pointer)) =
@@ -195,9 +199,15 @@ impl Striped {
         else {
             return Ok(());
         };
-        let (blocks, lost) = self
-            .plan(subfiles, number * per..(number + 1) * per)?
-            .run_past_losses(subfiles, Lane::ReadAhead)?;
+        let is_current = |copy: &&Snapshot| {
+            Arc::ptr_eq(&copy.segment, &old) && !self.dirty.contains_key(&number)
+        };
+        let (blocks, lost) = match copy.filter(is_current) {
+            Some(copy) => (copy.blocks.clone(), Vec::new()),
+            None => self
+                .plan(subfiles, number * per..(number + 1) * per)?
+                .run_past_losses(subfiles, Lane::ReadAhead)?,
+        };
         if !lost.is_empty() {
             let error = subfiles.lost();
             // A member that is away may have them, so they are not given up for good.
@@ -210,23 +220,22 @@ impl Striped {
         lost.into_iter().for_each(|index| slots_of[index] = Some(Blink::Lost));
 
         let segment = self.lay_out(subfiles, number, slots, placing);
-        let is_reserved = |&block: &usize| old.geometry.locate(block).0 < old.reserved_groups;
-        let reserved = segment
-            .geometry
-            .groups_for((0..per as usize).rfind(is_reserved).map_or(0, |last| last + 1));
+        let is_reserved = |&block: &usize| old.is_reserved(old.geometry.locate(block).0);
+        let reserved = with_reserved(&segment, (0..per as usize).filter(is_reserved));
         let held = (0..per as usize).filter(|&block| {
-            slots_of[block].is_some() && segment.geometry.locate(block).0 >= reserved
+            slots_of[block].is_some()
+                && !reserved.contains(&(segment.geometry.locate(block).0 as u64))
         });
         let mut tally = self.space_for(None, &segment, held);
         tally
             .iter_mut()
-            .zip(reservation(&segment, reserved))
+            .zip(space_to_reserve(&segment, &reserved))
             .for_each(|(bytes, more)| *bytes += more);
         members.take_space(&tally, 0, placing.need)?;
 
         self.drop_segment(number, pointer);
         self.install(number, segment, &self.freed_rows(subfiles));
-        self.set_reserved(number, |_| reserved);
+        self.set_reserved(number, reserved);
         for (block, mut slot) in slots_of.into_iter().enumerate().filter(|it| it.1.is_some()) {
             self.set_blocks(number, block..block + 1, |_, _| slot.take());
         }

@@ -3,6 +3,7 @@
 //! Every block has a checksum that is vouched for from the header down. So a block is right
 //! wherever it comes from if its checksum matches, and is never used if it does not.
 
+mod allocate;
 mod blinks;
 mod contents;
 mod copies;
@@ -16,18 +17,20 @@ mod striped;
 mod tree;
 
 pub(crate) use contents::{Contents, copy_out};
-pub(crate) use mend::{Mending, Outcome, Subject};
+pub(crate) use mend::{Mending, Outcome, Snapshot, Subject};
 pub(crate) use read::Plan;
 pub(crate) use segment::Segment;
 pub(crate) use striped::{Cost, Striped, blocks_of};
 
-use crate::block::Block;
+use crate::block::{BLOCK, Block};
 use crate::error::Error;
 use crate::format::record::Link;
-use crate::journal::{Journal, Overlay, runs, write_blocks};
+use crate::journal::{Journal, Overlay, runs};
+use crate::members::disk::caching_for;
 use crate::members::{Lane, Members};
 use crate::words::{Id, Slot};
 use blinks::Blinks;
+use member_fs::Caching;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -102,9 +105,14 @@ impl Subfiles<'_> {
         let start = |(slot, blocks): (Slot, BTreeMap<u64, Block>)| {
             members.start(slot, Lane::Write, move |disk| {
                 let file = disk.writable_subfile(id)?;
-                runs(blocks)
-                    .iter()
-                    .try_for_each(|(row, run)| write_blocks(disk, &file, *row, run.iter()))
+                for (row, run) in runs(blocks) {
+                    // Not awaited, so that a rebuild reads on while the new disk writes.
+                    disk.write(&file, row, run.iter().map(|block| &block[..]), Caching::Keep)?;
+                    if caching_for(run.len()) == Caching::Bypass {
+                        disk.io()?.start_writeback(&file, row * BLOCK, run.len() as u64 * BLOCK);
+                    }
+                }
+                Ok(())
             })
         };
         let tickets: Vec<_> =

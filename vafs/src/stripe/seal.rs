@@ -164,9 +164,7 @@ impl Sealing<'_> {
         }
         for (slot, rows) in frees {
             rows.into_iter().for_each(|rows| change.free(slot.into(), rows));
-            if segment.reserved_groups > 0 {
-                change.space(segment.reservation(slot.into(), segment.reserved_groups));
-            }
+            segment.reservation(slot.into()).into_iter().for_each(|fact| change.space(fact));
         }
         for leaf in leaves {
             segment.leaves.resize(segment.leaves.len().max(leaf + 1), LeafRef::default());

@@ -5,12 +5,13 @@ use crate::block::{Block, Sum};
 use crate::format::change::SpaceFact;
 use crate::format::node::{LeafRef, SegmentNode, decode_leaf, encode_leaf};
 use crate::words::Slots;
+use rangemap::RangeSet;
 use std::ops::Range;
 
 #[derive(Clone)]
 pub struct Segment {
     pub geometry: Geometry,
-    pub reserved_groups: usize,
+    pub reserved: RangeSet<u64>,
     /// As last sealed. Any after these are holes.
     pub leaves: Vec<LeafRef>,
     /// By group, then column. Any after these are holes.
@@ -19,7 +20,7 @@ pub struct Segment {
 
 impl Segment {
     pub fn empty(geometry: Geometry) -> Self {
-        Self { geometry, reserved_groups: 0, leaves: Vec::new(), sums: Vec::new() }
+        Self { geometry, reserved: RangeSet::new(), leaves: Vec::new(), sums: Vec::new() }
     }
 
     pub fn sum(&self, group: Group, column: Column) -> Sum {
@@ -72,21 +73,38 @@ impl Segment {
 
     pub fn node(&self) -> Block {
         let (layout, leaves) = (self.geometry.layout.clone(), self.leaves.clone());
-        SegmentNode { layout, reserved_groups: self.reserved_groups, leaves }.encode()
+        SegmentNode { layout, reserved: self.reserved.clone(), leaves }.encode()
     }
 
     /// The data blocks that it holds or has reserved.
     pub fn used_blocks(&self, most: usize) -> u32 {
         let (data, per_group) = (self.geometry.data(), self.geometry.sums_per_group());
-        let unreserved = self.sums.chunks(per_group).skip(self.reserved_groups);
+        let unreserved = self
+            .sums
+            .chunks(per_group)
+            .enumerate()
+            .filter(|it| !self.is_reserved(it.0))
+            .map(|it| it.1);
+        let reserved: u64 = self.reserved.iter().map(|groups| groups.end - groups.start).sum();
         let stored: usize =
             unreserved.map(|group| group[..data].iter().filter(|sum| !sum.is_hole()).count()).sum();
-        (stored + self.reserved_groups * data).min(most) as u32
+        (stored + reserved as usize * data).min(most) as u32
     }
 
-    /// The fact that the nodes and the first `groups` groups take space on these members.
-    pub fn reservation(&self, members: Slots, groups: usize) -> SpaceFact {
-        SpaceFact { members, rows: self.geometry.base..self.geometry.row(groups), reserved: true }
+    pub fn is_reserved(&self, group: Group) -> bool {
+        !self.reserved.is_empty() && self.reserved.contains(&(group as u64))
+    }
+
+    /// The facts that the nodes and the reserved groups take space on these members.
+    pub fn reservation(&self, members: Slots) -> Vec<SpaceFact> {
+        let first = self.geometry.row(0);
+        let nodes = (!self.reserved.is_empty()).then_some(self.geometry.base..first);
+        let groups = self.reserved.iter().map(|groups| first + groups.start..first + groups.end);
+        nodes
+            .into_iter()
+            .chain(groups)
+            .map(|rows| SpaceFact { members, rows, reserved: true })
+            .collect()
     }
 
     pub fn weight_bytes(&self) -> usize {

@@ -227,7 +227,7 @@ impl Striped {
         let (geometry, mut tally) = (&segment.geometry, Tally::default());
         let mut seen = [0_u64; 64];
         for (group, column) in
-            blocks.map(|block| geometry.locate(block)).filter(|at| at.0 >= segment.reserved_groups)
+            blocks.map(|block| geometry.locate(block)).filter(|at| !segment.is_reserved(at.0))
         {
             let table = dirty.and_then(|dirty| dirty.tables.get(&group));
             let is_first = table.is_none() && seen[group / 64] >> (group % 64) & 1 == 0;
@@ -245,7 +245,7 @@ impl Striped {
     }
 
     /// Makes sure that a segment exists, and takes the space that `space` says it needs.
-    fn secure(
+    pub fn secure(
         &mut self,
         subfiles: Subfiles<'_>,
         (number, bytes): (u64, u64),
@@ -274,7 +274,7 @@ impl Striped {
             if (segment.geometry.members() - slots).is_empty() {
                 return Err(error);
             }
-            self.relocate(subfiles, number, slots, placing)?;
+            self.relocate(subfiles, number, slots, placing, None)?;
             members.take_space(&space(self, &self.segments[&number]), 0, placing.need)
         })
     }
@@ -297,7 +297,7 @@ impl Striped {
     }
 
     /// Makes the blocks that a range covers in part dirty, so that the rest of them is at hand.
-    fn hold_edges(&mut self, subfiles: Subfiles<'_>, bytes: &Range<u64>) -> Result<()> {
+    pub fn hold_edges(&mut self, subfiles: Subfiles<'_>, bytes: &Range<u64>) -> Result<()> {
         for edge in [bytes.start, bytes.end]
             .into_iter()
             .filter(|edge| edge % BLOCK != 0)
@@ -341,7 +341,7 @@ impl Striped {
             let holds = |slot: &Blink| {
                 if slot.is_dirty() { !matches!(slot, Blink::Punched) } else { is_stored }
             };
-            if group >= segment.reserved_groups {
+            if !segment.is_reserved(group) {
                 dirty.added_blocks +=
                     i64::from(holds(&table.slots[column])) - i64::from(holds(&old));
             }
@@ -387,102 +387,4 @@ impl Striped {
             });
         }
     }
-
-    /// Takes the space of all groups of each segment up to the last one that the range touches.
-    pub fn reserve(
-        &mut self,
-        subfiles: Subfiles<'_>,
-        bytes: Range<u64>,
-        placing: Placing,
-    ) -> Result<()> {
-        for (number, blocks) in by_segment(blocks_of(&bytes), self.segment_blocks) {
-            self.secure(subfiles, (number, blocks.end as u64 * BLOCK), placing, |_, segment| {
-                reservation(segment, segment.geometry.groups_for(blocks.end))
-            })?;
-            self.set_reserved(number, |segment| {
-                segment.reserved_groups.max(segment.geometry.groups_for(blocks.end))
-            });
-        }
-        Ok(())
-    }
-
-    pub fn set_reserved(&mut self, number: u64, groups: impl FnOnce(&Segment) -> usize) {
-        let (Some(segment), Some(mut pointer)) =
-            (self.segments.get_mut(&number), self.tree.get((0, number)))
-        else {
-            return;
-        };
-        let groups = groups(segment);
-        if groups == segment.reserved_groups {
-            return;
-        }
-        if groups > segment.reserved_groups {
-            self.spaces.push(segment.reservation(segment.geometry.members(), groups));
-        }
-        Arc::make_mut(segment).reserved_groups = groups;
-        let used_blocks = segment.used_blocks(self.segment_blocks as usize);
-        self.used_blocks =
-            (self.used_blocks + u64::from(used_blocks)).saturating_sub(pointer.used_blocks.into());
-        pointer.used_blocks = used_blocks;
-        self.tree.set(number, Some(pointer));
-        self.touch(number);
-    }
-
-    /// Turns a range into zeros, and frees the blocks that it covers whole.
-    pub fn punch(&mut self, subfiles: Subfiles<'_>, bytes: Range<u64>) -> Result<()> {
-        let (whole, per) = (bytes.start.div_ceil(BLOCK)..bytes.end / BLOCK, self.segment_blocks);
-        let (mut affected, mut from) = (Vec::new(), whole.start / per);
-        while let Some((number, pointer)) =
-            self.tree.next(subfiles, from)?.filter(|it| it.0 * per < whole.end)
-        {
-            let within = whole.start.max(number * per)..whole.end.min((number + 1) * per);
-            affected.extend(by_segment(within, per).map(|(_, blocks)| (number, pointer, blocks)));
-            from = number + 1;
-        }
-        for (number, ..) in affected.iter().filter(|it| it.2.len() as u64 != per) {
-            self.segment(subfiles, *number)?;
-        }
-        self.hold_edges(subfiles, &bytes)?;
-
-        let head_end = (whole.start * BLOCK).min(bytes.end);
-        for edge in [bytes.start..head_end, (whole.end * BLOCK).max(head_end)..bytes.end] {
-            self.write(edge.start, &Block::zeros()[..(edge.end - edge.start) as usize], true);
-        }
-        for (number, pointer, blocks) in affected {
-            if blocks.len() as u64 == per {
-                self.drop_segment(number, pointer);
-                continue;
-            }
-            let segment = self.segments[&number].clone();
-            let first = blocks.clone().map(|block| segment.geometry.locate(block).0).min();
-            self.set_reserved(number, |segment| {
-                segment.reserved_groups.min(first.unwrap_or(usize::MAX))
-            });
-            for block in blocks {
-                let (group, column) = segment.geometry.locate(block);
-                let takes_space =
-                    group < segment.reserved_groups || !segment.sum(group, column).is_hole();
-                if takes_space || self.dirty_slot(number, group, column).is_some() {
-                    self.set_blocks(number, block..block + 1, |_, _| Some(Blink::Punched));
-                }
-            }
-        }
-        Ok(())
-    }
-}
-
-/// What reserving the first `groups` groups of a segment adds on each member.
-pub fn reservation(segment: &Segment, groups: usize) -> Tally {
-    let (geometry, mut tally) = (&segment.geometry, Tally::default());
-    for group in segment.reserved_groups..groups {
-        let holes = (0..geometry.width()).filter(|&column| segment.sum(group, column).is_hole());
-        holes.for_each(|column| tally[geometry.member(group, column).index()] += BLOCK);
-    }
-    if segment.reserved_groups == 0 {
-        geometry
-            .node_holders()
-            .iter()
-            .for_each(|slot| tally[slot.index()] += geometry.leaves() as u64 * BLOCK);
-    }
-    tally
 }
