@@ -47,7 +47,7 @@ impl Members {
             }
         }
         let notes: Vec<_> = unused.iter().map(|(path, why)| format!("{path:?} {why}")).collect();
-        let Some(table) = newest(&candidates)? else {
+        let Some(mut table) = newest(&candidates)? else {
             refuse!("none of these is a member of a vafs array: {}", notes.join("; "));
         };
         candidates.retain(|candidate| {
@@ -65,6 +65,7 @@ impl Members {
             });
         }
         let present: Slots = candidates.iter().map(|candidate| candidate.slot).collect();
+        take_back_unacted_marks(&mut table, present);
         let read_only = match purpose {
             Purpose::Examine => Some("it is not mounted".into()),
             _ => judge(&table, present, &notes, options)?,
@@ -165,6 +166,17 @@ fn newest(candidates: &[Candidate]) -> Result<Option<Superblock>> {
         );
     }
     Ok(Some(leader.superblock.clone()))
+}
+
+/// When all disks lose power a moment apart, the first to be noticed is marked out by an update
+/// that never ends. Nothing went on without it, so it must not count as one of the M.
+fn take_back_unacted_marks(table: &mut Superblock, present: Slots) {
+    for (_, seat) in table.seats.iter_mut().filter(|(slot, _)| present.has(**slot)) {
+        let is_unacted = !table.settled && seat.left_epoch + 1 >= table.epoch;
+        if is_unacted && seat.standing == Standing::Out && seat.missed.is_empty() {
+            seat.standing = Standing::Ok;
+        }
+    }
 }
 
 fn check_distinct(candidates: &[Candidate]) -> Result<()> {
