@@ -35,15 +35,9 @@ pub enum Command {
     Mount(MountArgs),
     /// Unmount, and return once everything is durable and the disks are released
     #[command(visible_alias = "umount")]
-    Unmount {
-        #[command(flatten)]
-        at: At,
-        /// The same as --at
-        #[arg(value_name = "DIR", conflicts_with = "at")]
-        dir: Option<PathBuf>,
-    },
+    Unmount(Place),
     /// Return once all earlier changes are in place on the members and durable
-    Sync(At),
+    Sync(Place),
     /// Show how the array is, and what to do next
     Status(StatusArgs),
     /// Show the array's history of failures, repairs and finished jobs
@@ -128,7 +122,7 @@ pub enum Command {
         at: At,
     },
     /// Hold the running job
-    Pause(At),
+    Pause(Place),
     /// Let a paused job go on, or change its limit
     Resume {
         /// Go through at most this much a second; 0 lifts the limit
@@ -174,6 +168,21 @@ pub struct At {
     /// The array's mount point; needed only if several are mounted
     #[arg(long, value_name = "DIR")]
     pub at: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub struct Place {
+    #[command(flatten)]
+    at: At,
+    /// The same as --at
+    #[arg(value_name = "DIR", conflicts_with = "at")]
+    dir: Option<PathBuf>,
+}
+
+impl From<Place> for At {
+    fn from(place: Place) -> Self {
+        Self { at: place.at.at.or(place.dir) }
+    }
 }
 
 #[derive(Args)]

@@ -4,12 +4,12 @@ use crate::args::{At, Command, JobArgs, StatusArgs, Target};
 use crate::control::client::{self, Client, unexpected};
 use crate::control::protocol::{Overview, Reply, Request};
 use crate::control::server::Server;
-use crate::outcome::{Exit, Failure, Result, say, warn};
+use crate::outcome::{Exit, Failure, Result, say, tell, warn};
 use crate::{daemon, demo, jobs, manual, mount_table, typed, view};
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use vafs::{Fs, Options, Size, State};
+use vafs::{Error, Fs, Options, Size, State};
 
 pub fn run(command: Command) -> Result<Exit> {
     let mounted = |at: &At| Client::at(at.at.as_deref());
@@ -19,13 +19,14 @@ pub fn run(command: Command) -> Result<Exit> {
             daemon::create(&typed::disks(&disks)?, &shape)?.warnings.iter().for_each(warn)
         }
         Command::Mount(args) => return daemon::mount(&args, true),
-        Command::Unmount { at, dir } => {
-            client::unmount(&mount_table::choose(at.at.or(dir).as_deref())?, false)?
+        Command::Unmount(place) => {
+            client::unmount(&mount_table::choose(At::from(place).at.as_deref())?, false)?
         }
-        Command::Sync(at) => drop(mounted(&at)?.call(Request::Sync)?),
+        Command::Sync(place) => drop(mounted(&place.into())?.call(Request::Sync)?),
         Command::Status(args) => return status(&args),
         Command::Events { target, json } => match overview(&target)?.status.events {
             events if json => say(serde_json::to_string_pretty(&events)?),
+            events if events.is_empty() => tell("Nothing has happened to this array yet."),
             events => events.iter().map(view::event).for_each(say),
         },
         Command::Degrade { fail: number, force, at } => {
@@ -39,6 +40,7 @@ pub fn run(command: Command) -> Result<Exit> {
         Command::Rebuild { replace, with, force, job, target } => {
             let request = match replace.zip(with) {
                 Some((number, with)) => {
+                    typed::check_not_device(&with)?;
                     Request::Replace { number, with: mount_table::resolve(&with)?.into(), force }
                 }
                 None => Request::Rebuild { force },
@@ -55,17 +57,24 @@ pub fn run(command: Command) -> Result<Exit> {
                 .iter()
                 .map(|disk| Ok(mount_table::resolve(disk)?.into()))
                 .collect::<Result<_>>()?;
-            return reshape(&mounted(&at)?, "Add", Request::Add { disks }, &job);
+            return run_job(&mounted(&at)?, "Add", Request::Add { disks }, &job);
         }
         Command::Remove { number, job, at } => {
-            return reshape(&mounted(&at)?, "Remove", Request::Remove { number }, &job);
+            return run_job(&mounted(&at)?, "Remove", Request::Remove { number }, &job);
         }
         Command::Reshape { parity, job, at } => {
-            return reshape(&mounted(&at)?, "Reshape", Request::Reshape { parity }, &job);
+            let client = mounted(&at)?;
+            let status = client.overview()?.status;
+            if status.parity != parity || status.restriping {
+                return run_job(&client, "Reshape", Request::Reshape { parity }, &job);
+            }
+            say(format_args!("Nothing to do: the array has parity {parity} already."));
         }
-        Command::Pause(at) => {
-            steer(&mounted(&at)?, vec![Request::Pause], "paused; `vafs resume` lets it go on")?
-        }
+        Command::Pause(place) => steer(
+            &mounted(&place.into())?,
+            vec![Request::Pause],
+            "paused; `vafs resume` lets it go on",
+        )?,
         Command::Resume { limit, at } => {
             let requests =
                 limit.map(|_| Request::Limit { bytes: limit }).into_iter().chain([Request::Resume]);
@@ -84,10 +93,14 @@ pub fn run(command: Command) -> Result<Exit> {
 /// The mounted array that a target means, or else its disks.
 fn locate(target: &Target) -> Result<std::result::Result<Client, Vec<PathBuf>>> {
     let disks = typed::disks(&target.disks)?;
-    if disks.is_empty() {
-        Client::at(target.at.at.as_deref()).map(Ok)
-    } else {
-        Ok(Client::using(&disks)?.ok_or(disks))
+    let Some(first) = disks.first() else { return Client::at(target.at.at.as_deref()).map(Ok) };
+    let first = mount_table::resolve(first)?;
+    if let Some(mounted) = mount_table::holding(&first)?.filter(|mounted| mounted.at == first) {
+        return Ok(Ok(Client::Mounted(mounted)));
+    }
+    match Fs::examine(&disks, &Options::default()) {
+        Err(Error::InUse(_)) => Ok(Client::using(&disks)?.ok_or(disks)),
+        _ => Ok(Err(disks)),
     }
 }
 
@@ -125,7 +138,7 @@ fn status(args: &StatusArgs) -> Result<Exit> {
 
 fn rebuild(target: &Target, request: Request, force: bool, job: &JobArgs) -> Result<Exit> {
     let disks = match locate(target)? {
-        Ok(client) => return jobs::run(&client, "Rebuild", request, job),
+        Ok(client) => return run_job(&client, "Rebuild", request, job),
         Err(_) if job.background => {
             return Err(Failure::usage(
                 "--background needs a mounted array, whose daemon then does the work",
@@ -155,14 +168,17 @@ fn rebuild(target: &Target, request: Request, force: bool, job: &JobArgs) -> Res
         true => {
             client.call(request).and_then(|_| jobs::run(&client, "Rebuild", Request::Resume, job))
         }
-        false => jobs::run(&client, "Rebuild", request, job),
+        false => run_job(&client, "Rebuild", request, job),
     };
     fs.close().map_err(Failure::from).and(exit)
 }
 
 fn scrub_all(dry_run: bool, job: &JobArgs) -> Result<Exit> {
-    let mut worst = Exit::Done;
-    for mounted in mount_table::distinct()? {
+    let (mut worst, arrays) = (Exit::Done, mount_table::distinct()?);
+    if arrays.is_empty() {
+        say("Nothing to do: no array is mounted.");
+    }
+    for mounted in arrays {
         say(format_args!("{}:", view::path(&mounted.at)));
         let exit = jobs::run(
             &Client::Mounted(mounted),
@@ -178,18 +194,17 @@ fn scrub_all(dry_run: bool, job: &JobArgs) -> Result<Exit> {
     Ok(worst)
 }
 
-/// Also says what fstab needs, since the list of members has changed.
-fn reshape(client: &Client, name: &str, request: Request, job: &JobArgs) -> Result<Exit> {
+/// Also says what fstab needs, if the list of members has changed.
+fn run_job(client: &Client, name: &str, request: Request, job: &JobArgs) -> Result<Exit> {
+    let before = view::disks(&client.overview()?.status);
     let exit = jobs::run(client, name, request, job)?;
     let status = client.overview()?.status;
-    if name != "Reshape" {
-        let paths: Vec<_> =
-            status.members.iter().filter(|it| !it.leaving).map(|it| view::text(&it.path)).collect();
-        say(format_args!(
-            "{} mount it with: {}",
-            if job.background { "Afterwards," } else { "From now on," },
-            paths.join(" ")
-        ));
+    let disks = view::disks(&status);
+    if disks != before {
+        let is_leaving = status.members.iter().any(|member| member.leaving);
+        let when = if is_leaving { "Afterwards" } else { "From now on" };
+        say(format_args!("{when}, mount it with: {}", disks.join(" ")));
+        tell("If /etc/fstab or /etc/vafs lists its members, change them there.");
         status.warnings.iter().for_each(warn);
     }
     Ok(exit)
@@ -226,11 +241,17 @@ fn within(at: &At, paths: &[PathBuf]) -> Result<(Client, Vec<OsString>)> {
         .transpose()?
         .flatten();
     let mounted = implied.map_or_else(|| mount_table::choose(at.at.as_deref()), Ok)?;
-    let inside = resolved
-        .iter()
-        .zip(paths)
-        .map(|(path, given)| path.strip_prefix(&mounted.at).unwrap_or(given).into());
-    let inside = inside.collect();
+    let from_root = |(path, given): (&PathBuf, &PathBuf)| {
+        let inside = path.strip_prefix(&mounted.at).unwrap_or(given);
+        let in_array = mounted.at.join(inside.strip_prefix("/").unwrap_or(inside));
+        let is_absent = |error: std::io::Error| error.kind() == std::io::ErrorKind::NotFound;
+        if in_array.symlink_metadata().is_err_and(is_absent) {
+            let at = &mounted.at;
+            return Err(Failure::new(format_args!("the array at {at:?} has no file {given:?}")));
+        }
+        Ok(inside.into())
+    };
+    let inside = resolved.iter().zip(paths).map(from_root).collect::<Result<_>>()?;
     Ok((Client::Mounted(mounted), inside))
 }
 

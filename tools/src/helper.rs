@@ -25,6 +25,9 @@ pub struct MountHelper {
     /// Check the options, but do not mount
     #[arg(short = 'f')]
     fake: bool,
+    /// Stay in the foreground, as under a service manager
+    #[arg(long)]
+    foreground: bool,
     #[command(flatten)]
     _ignored: Ignored,
 }
@@ -56,7 +59,8 @@ pub fn mount() -> Result<Exit> {
         std::env::split_paths(&helper.disks).filter(|disk| !disk.as_os_str().is_empty()).collect();
     // `mount` leaves out `suid` and `dev` when they are its defaults, so they stay off unless named.
     let options = ["wait=30".to_owned()].into_iter().chain(helper.options).collect();
-    let args = MountArgs { disks, at: helper.dir, options, ..MountArgs::default() };
+    let (at, foreground) = (helper.dir, helper.foreground);
+    let args = MountArgs { disks, at, foreground, options, ..MountArgs::default() };
     if helper.fake {
         return Settings::of(&args).map(|_| Exit::Done);
     }

@@ -6,13 +6,14 @@ use crate::control::protocol::{Reply, Request};
 use crate::outcome::{Exit, Failure, Result, say, tell};
 use crate::view;
 use indicatif::{ProgressBar, ProgressStyle};
+use std::io::IsTerminal;
 use std::sync::mpsc::{RecvTimeoutError, channel};
 use std::time::{Duration, Instant};
 use vafs::{Report, Size, State};
 
 const REDRAW: Duration = Duration::from_millis(200);
 const TEMPLATE: &str =
-    "{msg} [{bar:30}] {binary_bytes} of {binary_total_bytes}, {binary_bytes_per_sec}, {eta} left";
+    "{msg} [{wide_bar}] {binary_bytes} of {binary_total_bytes}, {binary_bytes_per_sec}, {eta} left";
 
 /// `name` is the command, as in "Rebuild done".
 pub fn run(client: &Client, name: &str, request: Request, args: &JobArgs) -> Result<Exit> {
@@ -36,6 +37,9 @@ pub fn run(client: &Client, name: &str, request: Request, args: &JobArgs) -> Res
     if args.background {
         say(format_args!("{name} started; `vafs status` shows its progress."));
         return Ok(Exit::Done);
+    }
+    if matches!(client, Client::Mounted(_)) && std::io::stderr().is_terminal() {
+        tell("Ctrl-C leaves the job running; `vafs pause` holds it.");
     }
     let report = follow(client).map_err(|failure| graded(client, name, failure))?;
     let repairs = match (name, is_dry_run) {

@@ -19,10 +19,6 @@ mod view;
 use clap::Parser;
 use std::process::ExitCode;
 
-/// Blocks are page-aligned, for which the system's allocator wastes about a page each.
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
 fn main() -> ExitCode {
     let program = std::path::PathBuf::from(std::env::args_os().next().unwrap_or_default());
     let outcome = match program.file_name().and_then(|name| name.to_str()).unwrap_or_default() {
@@ -31,7 +27,7 @@ fn main() -> ExitCode {
         _ => commands::run(args::Cli::parse().command),
     };
     let exit = outcome.unwrap_or_else(|failure| {
-        outcome::tell(format_args!("vafs: {}", failure.message));
+        outcome::tell(format_args!("vafs: {}", outcome::without_errnos(&failure.message)));
         failure.exit
     });
     ExitCode::from(exit as u8)

@@ -64,6 +64,7 @@ impl Settings {
             "exec" | "noexec" => self.flags.set(MountFlags::NO_EXEC, name == "noexec"),
             "sync" | "async" => self.flags.set(MountFlags::SYNC, name == "sync"),
             "allow_other" => self.flags.insert(MountFlags::ALLOW_OTHER),
+            "remount" => return Err("unmount the array and mount it again instead".into()),
             "force" => self.options.force = true,
             "cache" => self.options.cache_bytes = typed::cache_size(value)?,
             "deadline" => {

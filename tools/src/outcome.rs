@@ -41,6 +41,13 @@ impl<E: std::error::Error> From<E> for Failure {
     }
 }
 
+/// Drops the " (os error 2)" that Rust puts after "No such file or directory".
+pub fn without_errnos(message: &str) -> String {
+    let mut pieces = message.split(" (os error ");
+    let first = pieces.next().unwrap_or_default().to_owned();
+    pieces.fold(first, |all, piece| all + piece.split_once(')').map_or(piece, |(_, rest)| rest))
+}
+
 /// Prints a result. A reader that has gone, as after `| head`, is no error.
 pub fn say(text: impl Display) {
     _ = writeln!(std::io::stdout(), "{text}");

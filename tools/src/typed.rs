@@ -1,7 +1,7 @@
 //! Reads sizes, durations and lists of disks as people type them.
 
 use crate::outcome::{Failure, Result};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 const MAX_RANGE: u64 = 64;
@@ -45,17 +45,37 @@ pub fn seconds(text: &str) -> std::result::Result<Duration, String> {
         .ok_or_else(|| "expected a number of seconds".into())
 }
 
-/// Spells out each `disk1..disk4` that is not itself a path.
+/// Spells out each `disk1..disk4`, and each `d1:d2:d3` as in fstab, that is not itself a path.
 pub fn disks(given: &[PathBuf]) -> Result<Vec<PathBuf>> {
     let mut disks = Vec::new();
-    for path in given {
+    for path in given.iter().flat_map(|path| split(path)) {
+        check_not_device(&path)?;
         match path.to_str().filter(|_| path.symlink_metadata().is_err()).and_then(range) {
             Some(Ok(names)) => disks.extend(names),
             Some(Err(why)) => return Err(Failure::usage(format_args!("{path:?} {why}"))),
-            None => disks.push(path.clone()),
+            None => disks.push(path),
         }
     }
     Ok(disks)
+}
+
+/// A missing disk may have a colon in its name, so a list is one that names some directory.
+fn split(path: &Path) -> Vec<PathBuf> {
+    let parts: Vec<_> =
+        std::env::split_paths(path).filter(|it| !it.as_os_str().is_empty()).collect();
+    let is_list = path.symlink_metadata().is_err() && parts.iter().any(|part| part.is_dir());
+    if is_list { parts } else { vec![path.to_owned()] }
+}
+
+/// Whoever knows mdadm or ZFS will try `/dev/sdb`.
+pub fn check_not_device(path: &Path) -> Result<()> {
+    if path.starts_with("/dev") && path.metadata().is_ok_and(|it| !it.is_dir()) {
+        return Err(Failure::new(format_args!(
+            "{path:?} is a device, and a member is a directory; give the disk an ext4 or XFS \
+             filesystem, mount that, and name its mount point"
+        )));
+    }
+    Ok(())
 }
 
 /// Splits a name round its last number.
@@ -121,6 +141,9 @@ mod tests {
         assert_eq!(spelled("/srv/d08..d10").unwrap(), "/srv/d08 /srv/d09 /srv/d10");
         assert_eq!(spelled("/m1/x../m2/x").unwrap(), "/m1/x /m2/x");
         assert_eq!(spelled("a1/../b2").unwrap(), "a1/../b2");
+        assert_eq!(spelled("/:/gone").unwrap(), "/ /gone");
+        assert_eq!(spelled("/gone:1").unwrap(), "/gone:1");
+        assert_eq!(spelled("/dev/null"), None);
         assert_eq!(spelled("disk4..disk1"), None);
         assert_eq!(spelled("d1..d99999999"), None);
     }

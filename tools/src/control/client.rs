@@ -4,9 +4,15 @@ use super::protocol::{self, MAX_REPLY_BYTES, Overview, Reply, Request};
 use super::runtime_dir;
 use super::server::Server;
 use crate::mount_table::{self, Mounted};
-use crate::outcome::{Failure, Result};
+use crate::outcome::{Failure, Result, tell};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
+use std::sync::mpsc;
+use std::time::Duration;
+use vafs::MemberStatus;
+
+/// A daemon answers for its status, and notices that its last mount is gone, well within this time.
+const PATIENCE: Duration = Duration::from_secs(5);
 
 pub enum Client {
     Mounted(Mounted),
@@ -70,23 +76,21 @@ impl Client {
         mount_table::choose(at).map(Self::Mounted)
     }
 
-    /// The mounted array that one of these is the mount point or a member of.
+    /// The mounted array that one of these is a member of. A daemon that hangs is passed over.
     pub fn using(disks: &[PathBuf]) -> Result<Option<Self>> {
         let disks =
             disks.iter().map(|disk| mount_table::resolve(disk)).collect::<Result<Vec<_>>>()?;
-        let uses = |mounted: &Mounted| {
-            let members = Self::Mounted(mounted.clone())
-                .overview()
-                .map(|it| it.status.members)
-                .unwrap_or_default();
-            disks.iter().any(|disk| {
-                *disk == mounted.at
-                    || members
-                        .iter()
-                        .any(|it| it.total_bytes > 0 && it.path == disk.to_string_lossy())
-            })
+        let is_given = |it: &MemberStatus| {
+            it.total_bytes > 0 && disks.iter().any(|disk| it.path == disk.to_string_lossy())
         };
-        Ok(mount_table::all()?.into_iter().find(uses).map(Self::Mounted))
+        let uses = |mounted: &Mounted| {
+            let stream = try_connect(mounted)?;
+            stream.set_read_timeout(Some(PATIENCE)).ok()?;
+            protocol::send(&stream, &Request::Status).ok()?;
+            let Reply::Status(overview) = receive(&stream).ok()? else { return None };
+            overview.status.members.iter().any(is_given).then(|| Self::Mounted(mounted.clone()))
+        };
+        Ok(mount_table::all()?.iter().find_map(uses))
     }
 
     pub fn call(&self, request: Request) -> Result<Reply> {
@@ -123,5 +127,19 @@ pub fn unmount(mounted: &Mounted, lazily: bool) -> Result<()> {
         || mount_table::all()?
             .iter()
             .any(|other| other.device == mounted.device && other.at != mounted.at);
-    if lives_on { synced } else { receive(&stream).map(drop) }
+    if lives_on {
+        return synced;
+    }
+    let ((_waiting, done), mounted) = (mpsc::channel::<()>(), mounted.clone());
+    std::thread::spawn(move || {
+        let is_late = done.recv_timeout(PATIENCE) == Err(mpsc::RecvTimeoutError::Timeout);
+        if is_late && try_connect(&mounted).is_some() {
+            tell(format_args!(
+                "vafs: {:?} is unmounted here, but a container or another mount namespace still \
+                 has it; waiting for that to let go",
+                mounted.at
+            ));
+        }
+    });
+    receive(&stream).map(drop)
 }

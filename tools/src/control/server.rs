@@ -57,7 +57,13 @@ impl Server {
             Request::Scrub { dry_run, paths: only } => fs.scrub(dry_run, &paths(only))?,
             Request::Add { disks } => {
                 disks.iter().try_for_each(|disk| self.apart(disk.as_ref()).map(drop))?;
-                fs.add(&paths(disks))?;
+                let (disks, members) = (paths(disks), fs.member_paths());
+                if let Some(disk) = disks.iter().find(|disk| members.contains(disk)) {
+                    return Err(Failure::new(format_args!(
+                        "{disk:?} already belongs to this array; if it is down, `vafs rebuild` brings it back"
+                    )));
+                }
+                fs.add(&disks)?;
             }
             Request::Remove { number } => fs.remove(number)?,
             Request::Reshape { parity } => fs.reshape(parity)?,

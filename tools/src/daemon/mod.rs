@@ -9,7 +9,7 @@ use crate::control::server::{Daemon, Server};
 use crate::control::{client, runtime_dir};
 use crate::mount_options::Settings;
 use crate::mount_table::{self, Mounted};
-use crate::outcome::{Exit, Failure, Result, say};
+use crate::outcome::{Exit, Failure, Result, say, warn};
 use crate::{typed, view};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
@@ -36,9 +36,10 @@ pub fn mount(args: &MountArgs, may_create: bool) -> Result<Exit> {
     let hook =
         settings.on_event.as_deref().map(|program| hook::Hook::start(program, &at)).transpose()?;
     settings.options.listener = hook.as_ref().map(hook::Hook::listener);
+    open::await_disks(&disks, settings.wait);
     let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
-    let fs = Arc::new(open::open(&disks, args, &settings, may_create)?);
-    std::fs::create_dir_all(&at).map_err(Failure::at(&at))?;
+    let open = || open::open(&disks, args, &settings.options, may_create);
+    let fs = Arc::new(open::with_mount_point(&at, open)?);
 
     let mount = Mount::new(fs.clone(), &at, &source(&disks), settings.flags)?;
     let mounted = mount_table::holding(&at)?
@@ -66,7 +67,7 @@ pub fn mount(args: &MountArgs, may_create: bool) -> Result<Exit> {
         page_cache.flush();
         ended.send(take_down(&mounted))
     });
-    announce(&fs, &at);
+    announce(&fs, &at, &disks);
     log.report_ready()?;
 
     let served = end.recv()?;
@@ -88,8 +89,7 @@ fn source(disks: &[PathBuf]) -> String {
         .iter()
         .map(|disk| std::path::absolute(disk).unwrap_or_default().to_string_lossy().into_owned());
     let joined = absolute.collect::<Vec<_>>().join(":");
-    let is_plain = joined.len() < 250
-        && joined.chars().all(|c| c.is_ascii_alphanumeric() || "/:._-+@".contains(c));
+    let is_plain = joined.len() < 250 && joined.chars().all(view::is_plain);
     if is_plain { joined } else { "vafs".into() }
 }
 
@@ -115,8 +115,12 @@ fn take_down(mounted: &Mounted) -> Result<()> {
     if is_ours { mount_table::unmount(&mounted.at, true) } else { Ok(()) }
 }
 
-fn announce(fs: &Fs, at: &Path) {
-    let status = fs.status();
+fn announce(fs: &Fs, at: &Path, disks: &[PathBuf]) {
+    let (status, members) = (fs.status(), fs.member_paths());
+    let is_member = |disk: &Path| mount_table::resolve(disk).is_ok_and(|it| members.contains(&it));
+    for disk in disks.iter().filter(|disk| !is_member(disk)) {
+        warn(format_args!("{disk:?} holds no member of this array, and is not used"));
+    }
     view::warn_about(&status);
     let how = if fs.is_read_only() { " read-only" } else { "" };
     say(format_args!(

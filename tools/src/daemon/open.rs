@@ -4,7 +4,6 @@
 use crate::args::{MountArgs, ShapeArgs};
 use crate::control::client::{self, Client};
 use crate::control::server::check_apart;
-use crate::mount_options::Settings;
 use crate::outcome::{Failure, Result, say, tell, warn};
 use crate::{mount_table, view};
 use std::path::{Path, PathBuf};
@@ -20,7 +19,15 @@ const MAX_DYING: Duration = Duration::from_secs(5);
 /// Resolves the mount point, and takes down a mount that a killed daemon left there.
 pub fn clear_mount_point(given: &Path, disks: &[PathBuf]) -> Result<PathBuf> {
     let at = mount_table::resolve(given)?;
-    disks.iter().try_for_each(|disk| check_apart(&at, &mount_table::resolve(disk)?))?;
+    for disk in disks {
+        let real = mount_table::resolve(disk)?;
+        if real == at {
+            return Err(Failure::new(format_args!(
+                "{disk:?} is both a disk and the mount point; name the mount point with --at alone"
+            )));
+        }
+        check_apart(&at, &real)?;
+    }
     while let Some(mounted) = mount_table::holding(&at)?.filter(|mounted| mounted.at == at) {
         if !client::is_stale(&mounted) {
             return Err(Failure::new(format_args!(
@@ -50,20 +57,36 @@ pub fn create(disks: &[PathBuf], args: &ShapeArgs) -> Result<Status> {
     Ok(status)
 }
 
-pub fn open(
-    disks: &[PathBuf],
-    args: &MountArgs,
-    settings: &Settings,
-    may_create: bool,
-) -> Result<Fs> {
-    let (options, deadline) = (&settings.options, Instant::now() + settings.wait);
+/// Makes the mount point before `open` may create an array, and takes it back if that fails.
+pub fn with_mount_point(at: &Path, open: impl FnOnce() -> Result<Fs>) -> Result<Fs> {
+    let absent: Vec<_> = at.ancestors().take_while(|dir| !dir.exists()).collect();
+    let cannot = |error| Failure::new(format_args!("cannot make the mount point {at:?}: {error}"));
+    let opened = std::fs::create_dir_all(at).map_err(cannot).and_then(|()| open());
+    if opened.is_err() {
+        absent.iter().for_each(|dir| _ = std::fs::remove_dir(dir));
+    } else if at.read_dir().is_ok_and(|mut entries| entries.next().is_some()) {
+        warn(format_args!("{at:?} holds files, which are hidden while the array is mounted"));
+    }
+    opened
+}
+
+pub fn await_disks(disks: &[PathBuf], wait: Duration) {
+    let deadline = Instant::now() + wait;
     let late = || disks.iter().find(|disk| !disk.join(".vafs").exists());
-    if let Some(disk) = (!settings.wait.is_zero()).then(late).flatten() {
-        tell(format_args!("vafs: waiting up to {:?} for {disk:?}", settings.wait));
+    if let Some(disk) = (!wait.is_zero()).then(late).flatten() {
+        tell(format_args!("vafs: waiting up to {wait:?} for {disk:?}"));
         while late().is_some() && Instant::now() < deadline {
             std::thread::sleep(POLL);
         }
     }
+}
+
+pub fn open(
+    disks: &[PathBuf],
+    args: &MountArgs,
+    options: &Options,
+    may_create: bool,
+) -> Result<Fs> {
     if may_create && !options.read_only && Fs::are_blank(disks, options) {
         create(disks, &args.shape)?;
     } else if args.shape.parity.is_some() || args.shape.chunk.is_some() {

@@ -26,6 +26,21 @@ pub fn path(path: &Path) -> String {
     text(&path.to_string_lossy())
 }
 
+/// The members that are to stay, as a shell would take them.
+pub fn disks(status: &Status) -> Vec<String> {
+    let staying = status.members.iter().filter(|member| !member.leaving);
+    let quoted = |path: String| match path.chars().all(is_plain) {
+        true => path,
+        false => format!("'{}'", path.replace('\'', r"'\''")),
+    };
+    staying.map(|member| quoted(text(&member.path))).collect()
+}
+
+/// Whether a character means nothing special in a shell or a mount option.
+pub fn is_plain(c: char) -> bool {
+    c.is_ascii_alphanumeric() || "/:._-+@".contains(c)
+}
+
 /// "a 4+2 array"
 pub fn shape(status: &Status) -> String {
     let members = status.members.iter().filter(|member| !member.leaving).count();

@@ -34,10 +34,12 @@ pub fn event(event: &Event) -> String {
 pub fn status(overview: &Overview, earlier: Option<(&Status, f64)>) -> String {
     let status = &overview.status;
     let place = overview.mounted_at.as_deref().map_or("Not mounted".into(), text);
-    let mut rows =
-        vec![["#", "state", "used", "free", "bad blocks", "I/O errors"].map(String::from).to_vec()];
-    rows[0]
-        .extend(earlier.iter().flat_map(|_| ["read", "written"]).chain(["path"]).map(String::from));
+    let figures = match earlier {
+        None => ["free", "bad blocks", "I/O errors"],
+        Some(_) => ["errors", "read", "written"],
+    };
+    let titles = ["#", "state", "used"].into_iter().chain(figures).chain(["path"]);
+    let mut rows = vec![titles.map(String::from).collect()];
     rows.extend(status.members.iter().map(|member| member_row(member, earlier)));
 
     let mut facts = vec![(
@@ -98,26 +100,23 @@ fn member_row(member: &MemberStatus, earlier: Option<(&Status, f64)>) -> Vec<Str
             Size(member.free_bytes).to_string(),
         ),
     };
-    let mut row = vec![
-        member.number.to_string(),
-        state,
-        used,
-        free,
-        member.checksum_errors.to_string(),
-        member.io_errors.to_string(),
-    ];
-    if let Some((earlier, seconds)) = earlier {
-        let then = earlier.members.iter().find(|it| it.number == member.number).unwrap_or(member);
-        let rate = |now: u64, then: u64| {
-            format!("{:>10}/s", Size((now.saturating_sub(then) as f64 / seconds) as u64))
-        };
-        row.extend([
-            rate(member.read_bytes, then.read_bytes),
-            rate(member.written_bytes, then.written_bytes),
-        ]);
-    }
-    row.push(text(&member.path));
-    row
+    let figures = match earlier {
+        None => [free, member.checksum_errors.to_string(), member.io_errors.to_string()],
+        Some((earlier, seconds)) => {
+            let then =
+                earlier.members.iter().find(|it| it.number == member.number).unwrap_or(member);
+            let rate = |now: u64, then: u64| {
+                format!("{:>10}/s", Size((now.saturating_sub(then) as f64 / seconds) as u64))
+            };
+            [
+                member.checksum_errors.saturating_add(member.io_errors).to_string(),
+                rate(member.read_bytes, then.read_bytes),
+                rate(member.written_bytes, then.written_bytes),
+            ]
+        }
+    };
+    let row = [member.number.to_string(), state, used].into_iter().chain(figures);
+    row.chain([text(&member.path)]).collect()
 }
 
 fn progress(job: &JobStatus) -> String {
@@ -147,6 +146,11 @@ fn next(overview: &Overview) -> String {
                 "bring members back and run `vafs rebuild{disks}`; if they are dead, `vafs salvage DISK... --to DIR`"
             )
         }
+        _ if !down.is_empty() && overview.mounted_at.is_some() && status.read_only.is_some() => {
+            "unmount, and mount again with all members; if the absent ones are dead, mount with \
+             --force and `vafs rebuild --replace N --with DISK`"
+                .into()
+        }
         (_, Some(MemberStatus { number, .. })) => {
             format!(
                 "`vafs rebuild{disks}` if member {number} works, or else `vafs rebuild{disks} --replace {number} --with DISK`"
@@ -154,7 +158,9 @@ fn next(overview: &Overview) -> String {
         }
         (Some(job), None) => format!("let the {} end; `vafs status --watch` follows it", job.kind),
         (None, None) if !down.is_empty() => format!("`vafs rebuild{disks}`"),
-        (None, None) if overview.mounted_at.is_none() => "`vafs mount DISK...`".into(),
+        (None, None) if overview.mounted_at.is_none() => {
+            format!("`vafs mount {} --at DIR`", super::disks(status).join(" "))
+        }
         (None, None) if !status.damaged.is_empty() => {
             "restore or delete the damaged files, then `vafs scrub`".into()
         }
