@@ -4,6 +4,7 @@ mod adapter;
 mod caller;
 mod convert;
 mod page_cache;
+mod requests;
 
 pub use page_cache::PageCache;
 
