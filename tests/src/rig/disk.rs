@@ -76,7 +76,18 @@ impl LoopDisk {
     /// Unmounts it once nobody uses it, and mounts it again, which replays its journal.
     pub fn reboot(&self) {
         super::wait_until("the disk is free", || unmount(&self.at, UnmountFlags::empty()).is_ok());
+        // A mount namespace that was made meanwhile has a copy of the mount, which would keep the
+        // dead filesystem alive. Removing the mount point takes such copies down.
+        std::fs::remove_dir(&self.at).and_then(|()| std::fs::create_dir(&self.at)).unwrap();
+        super::wait_until("the loop device is free", || !self.has_loop_device());
         self.attach();
+    }
+
+    fn has_loop_device(&self) -> bool {
+        let devices = std::fs::read_dir("/sys/block").unwrap().flatten();
+        let mut images =
+            devices.flat_map(|it| std::fs::read_to_string(it.path().join("loop/backing_file")));
+        images.any(|image| Path::new(image.trim_end()) == self.image)
     }
 
     /// Thaws it if it is frozen.

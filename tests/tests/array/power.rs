@@ -36,29 +36,43 @@ fn all_that_was_fsynced_is_there_after_the_daemon_is_killed_in_mid_copy() {
     }
 }
 
-fn cut_power_repeatedly(count: usize, parity: usize, cuts: u64) {
+#[derive(Clone, Copy, PartialEq)]
+enum Cut {
+    /// The daemon and all disks stop together, and M disks stay away.
+    AtOnce,
+    /// M disks go for good, work goes on, and then the rest go under the running daemon.
+    WhileDegraded,
+    /// All disks go within moments under the running daemon, and all come back.
+    AllDisksFirst,
+}
+
+fn cut_power_repeatedly(count: usize, parity: usize, cuts: &[Cut], rounds: u64) {
     let disks: Vec<_> = MIXED_DISKS.into_iter().cycle().take(count).collect();
     let (array, choices) = (Array::on_disks(&disks, parity), choices(count, parity));
-    for seed in 0..cuts {
+    for seed in 0..rounds {
         println!("cut {seed} of {count} members");
         let mut random = fastrand::Rng::with_seed(seed);
         let lost = random.choice(&choices).unwrap();
         let load = Load::start(&array.path("load"), seed);
         load.run_for(random.u64(3..60));
-        // Either everything stops at once, or the daemon sees the disks go one after another.
-        let is_at_once = seed % 2 == 0;
-        if is_at_once {
+        let cut = cuts[seed as usize % cuts.len()];
+        if cut == Cut::AtOnce {
             array.kill();
         }
+        lost.iter().for_each(|&member| array.disk(member).cut_power());
+        if cut == Cut::WhileDegraded {
+            // More than can be under way, so that some were committed without those members.
+            load.run_for(random.u64(7..20));
+        }
         let others = (1..=count).filter(|member| !lost.contains(member));
-        lost.iter().copied().chain(others).for_each(|member| array.disk(member).cut_power());
-        if !is_at_once {
+        others.for_each(|member| array.disk(member).cut_power());
+        if cut != Cut::AtOnce {
             array.kill();
         }
         let outcome = load.stop();
         (1..=count).for_each(|member| array.disk(member).reboot());
 
-        mount_without(&array, lost, &[]).ok();
+        mount_without(&array, if cut == Cut::AllDisksFirst { &[] } else { lost }, &[]).ok();
         outcome.assert_kept();
         let tree = Tree::read(array.mnt());
         array.remount();
@@ -71,11 +85,17 @@ fn cut_power_repeatedly(count: usize, parity: usize, cuts: u64) {
 #[test]
 fn power_cuts_and_the_loss_of_one_member_lose_nothing_that_was_fsynced() {
     require!(can_use_loop_disks());
-    cut_power_repeatedly(4, 1, sized(6, 100));
+    cut_power_repeatedly(4, 1, &[Cut::AtOnce, Cut::WhileDegraded], sized(6, 100));
 }
 
 #[test]
 fn power_cuts_and_the_loss_of_two_members_lose_nothing_that_was_fsynced() {
     require!(can_use_loop_disks());
-    cut_power_repeatedly(6, 2, sized(4, 100));
+    cut_power_repeatedly(6, 2, &[Cut::AtOnce, Cut::WhileDegraded], sized(4, 100));
+}
+
+#[test]
+fn disks_that_all_lose_power_before_the_daemon_lose_nothing_that_was_fsynced() {
+    require!(can_use_loop_disks());
+    cut_power_repeatedly(4, 1, &[Cut::AllDisksFirst], sized(3, 30));
 }
