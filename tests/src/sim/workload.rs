@@ -19,6 +19,9 @@ pub fn weighted<T: Copy>(rng: &mut Rng, choices: &[(u32, T)]) -> T {
     choices.iter().find(is_it).expect("the weights add up to more than was drawn").1
 }
 
+/// Draws an operation of one kind.
+type Draw<W> = fn(&mut W) -> Op;
+
 /// A source of operations for the filesystem that a model describes.
 pub struct Workload<'a> {
     /// Where chance comes from.
@@ -33,7 +36,7 @@ impl Workload<'_> {
         let is_crowded = self.model.objects.len() > CROWD;
         let (making, removing) = if is_crowded { (4, 16) } else { (18, 5) };
         let has_file = self.model.objects.values().any(|object| object.facts.kind == Kind::File);
-        let choices: [(u32, fn(&mut Self) -> Op); _] = [
+        let choices: [(u32, Draw<Self>); _] = [
             (if has_file { making } else { 400 }, Self::make),
             (1, Self::make_unnamed),
             (3, Self::link),
