@@ -50,7 +50,7 @@ fn cargo_builds_a_program_that_runs_and_stays_fresh() {
     let small_project = "cargo new -q --vcs none --name vafs mnt/project".to_owned();
     let (sources, greeting) = sized((small_project, "Hello"), (this_project, "Usage: vafs"));
     let run = "cd mnt/project
-        cargo run -v --offline --target-dir target --bin vafs --config profile.dev.opt-level=0 \
+        cargo run --offline --target-dir target --bin vafs --config profile.dev.opt-level=0 \
             --config 'profile.dev.package.\"*\".opt-level=0' -- --help";
     works(&["cargo", "rsync"], &format!("{sources}\n{run}"), |array| {
         let again = sh(array.dir(), run).ok().says(greeting);

@@ -97,7 +97,7 @@ fn symlinks_planted_on_a_member_lead_the_daemon_nowhere() {
         array.unmount();
         let plant = "mkdir outside; echo untouched > outside/file
             rm -r disk1/dir disk1/file
-            ln -s ../outside disk1/dir; ln -s ../outside/file disk1/file; ln -s ../outside/new disk1/new";
+            ln -s ../outside disk1/dir; ln -s ../outside/file ../outside/new disk1";
         sh(array.dir(), plant).ok();
         let outside = Tree::read(array.dir().join("outside"));
         array.mount();
