@@ -42,7 +42,7 @@ enum Cut {
     AtOnce,
     /// M disks go for good, work goes on, and then the rest go under the running daemon.
     WhileDegraded,
-    /// All disks go within moments under the running daemon, and all come back.
+    /// All disks go within moments under the running daemon, and M stay away.
     AllDisksFirst,
 }
 
@@ -72,7 +72,7 @@ fn cut_power_repeatedly(count: usize, parity: usize, cuts: &[Cut], rounds: u64) 
         let outcome = load.stop();
         (1..=count).for_each(|member| array.disk(member).reboot());
 
-        mount_without(&array, if cut == Cut::AllDisksFirst { &[] } else { lost }, &[]).ok();
+        mount_without(&array, lost, &[]).ok();
         outcome.assert_kept();
         let tree = Tree::read(array.mnt());
         array.remount();
