@@ -98,6 +98,10 @@ impl Journal {
         self.layers.read().logged.clone()
     }
 
+    pub fn has_logged_names(&self) -> bool {
+        self.layers.read().logged.values().any(|change| !change.names.is_empty())
+    }
+
     pub fn logged_objects(&self) -> usize {
         self.layers.read().logged.len()
     }

@@ -124,7 +124,10 @@ impl Jobs {
         // Filling a new member with names is the first part of growing.
         let is_growing =
             kind == JobKind::Rebuild && table.restripe.is_some() && self.volume.members.down() == 0;
-        let kind = if is_growing { JobKind::Restripe } else { kind };
+        let (kind, done_bytes, total_bytes) = match is_growing {
+            true => (JobKind::Restripe, 0, table.usage.bytes()),
+            false => (kind, done_bytes, total_bytes),
+        };
         Some(JobStatus {
             kind,
             done_bytes,
@@ -194,6 +197,12 @@ impl Jobs {
                 volume.members.is_threaded() && Instant::now() < *until
             };
             if control.is_paused || control.failure.as_ref().is_some_and(is_resting) {
+                drop(control);
+                let Tasks { rebuild, restripe, scrub } = &mut *tasks;
+                [rebuild, restripe, scrub]
+                    .into_iter()
+                    .flatten()
+                    .for_each(|task| _ = task.rest(volume));
                 return None;
             }
             // Until the plan is made, a waiter must not take the job for ended.
@@ -273,7 +282,7 @@ impl Jobs {
                 (resume_at.max(began) + allowed).max(ended + rest.min(Duration::from_secs(2)));
             self.changed.wait_while_until(
                 &mut control,
-                |it| !it.is_stopping && it.limit_bytes == limit,
+                |it| !it.is_stopping && !it.is_paused && it.limit_bytes == limit,
                 resume_at,
             );
             resume_at = resume_at.min(Instant::now());

@@ -4,7 +4,7 @@ use super::mend::Mender;
 use super::restripe::Restriper;
 use super::walk::{Stride, Visited, Walk};
 use crate::error::{Error, Result, refuse};
-use crate::format::superblock::{Cursor, Superblock};
+use crate::format::superblock::{Cursor, Standing, Superblock};
 use crate::members::{Disk, Happening};
 use crate::namespace::{Depth, Volume};
 use crate::status::{JobKind, Report};
@@ -41,8 +41,11 @@ pub struct Task {
     aim: Aim,
     walk: Walk,
     total_bytes: u64,
+    /// It only gives new members their records and names.
+    is_growing: bool,
     report: Report,
     lost: BTreeSet<Id>,
+    /// The steps since its place was saved.
     steps: u64,
     save_at: Instant,
 }
@@ -69,6 +72,7 @@ impl Task {
             aim,
             walk,
             total_bytes,
+            is_growing: false,
             report: Report::default(),
             lost: BTreeSet::new(),
             steps: 0,
@@ -100,7 +104,12 @@ impl Task {
             .iter()
             .map(|disk| (disk.stamp.slot, Arc::downgrade(disk), disk.mended.lock().setbacks))
             .collect();
-        Some(Self::new(Aim::Rebuild { targets, since }, todo, resume, total_bytes))
+        let is_growing =
+            table.restripe.is_some() && seats().all(|seat| seat.standing == Standing::Ok);
+        Some(Self {
+            is_growing,
+            ..Self::new(Aim::Rebuild { targets, since }, todo, resume, total_bytes)
+        })
     }
 
     pub fn restripe(volume: &Volume) -> Option<Self> {
@@ -218,7 +227,14 @@ impl Task {
                 self.lost.extend(ids.iter().filter(|&&id| volume.lock(id, Depth::Record).is_err()));
             }
         }
-        let _log = volume.log.lock();
+        let mut log = volume.log.lock();
+        // A name that only awaits its checkpoint is not a wrong one.
+        if mender.is_scrub
+            && volume.members.writable().is_ok()
+            && volume.stripes.journal.has_logged_names()
+        {
+            volume.free_log(&mut log)?;
+        }
         let swept = if is_last && !mender.is_scrub { targets } else { Slots::NONE };
         let tidy = volume.tidy(&dirs, targets, swept, mender.mode == Mode::DryRun)?;
         for (slot, fixed) in tidy.fixed.into_iter().filter(|it| it.1 > 0) {
@@ -234,6 +250,16 @@ impl Task {
         if tidy.full.is_empty() { Ok(()) } else { Err(Errno::NOSPC.into()) }
     }
 
+    /// Saves its place before a pause, which may last until the array is next mounted.
+    pub fn rest(&mut self, volume: &Volume) -> Result<()> {
+        self.save_at = Instant::now();
+        if self.steps > 0 && volume.members.is_threaded() {
+            self.save(volume, false)
+        } else {
+            Ok(())
+        }
+    }
+
     fn save(&mut self, volume: &Volume, is_last: bool) -> Result<()> {
         let (cursor, members, began) = (self.walk.cursor(), &volume.members, Instant::now());
         self.steps += 1;
@@ -245,6 +271,7 @@ impl Task {
         if !is_due && !is_last {
             return Ok(());
         }
+        self.steps = 0;
         let mut log = volume.log.lock();
         if self.is_outdated(volume) {
             return Err(Error::Halted("a member came or went".into()));
@@ -287,6 +314,14 @@ impl Task {
         }
         if !self.lost.is_empty() {
             self.report.lost = volume.name_damaged(&self.lost);
+        }
+        if self.is_growing {
+            // The restripe that follows visits the same objects, and reports for both.
+            return Ok(Report {
+                lost: self.report.lost,
+                strays: self.report.strays,
+                ..Report::default()
+            });
         }
         self.report.bytes = self.walk.done_bytes;
         let Report { objects, bytes, repaired, lost, .. } = &self.report;
