@@ -7,6 +7,7 @@
 mod by_inode;
 mod local;
 pub mod sim;
+mod vectored;
 
 pub use local::LocalDisks;
 

@@ -1,6 +1,7 @@
 //! A store that is a directory of the host. Files are 0600, directories 0700, records an xattr.
 
-use crate::{Access, Caching, Disks, Handle, Kind, Location, Space, Stat, Store, by_inode};
+use crate::{Access, Caching, Disks, Handle, Kind, Location, Space, Stat, Store};
+use crate::{by_inode, vectored};
 use parking_lot::Mutex;
 use rustix::fs::{self, AtFlags, FallocateFlags, FileType, FlockOperation, Mode, OFlags};
 use rustix::io::{Errno, retry_on_intr};
@@ -14,7 +15,6 @@ use std::sync::{Arc, OnceLock};
 
 const RECORD: &str = "user.vafs";
 const MAX_RECORD_BYTES: usize = 1024;
-const MAX_IOVECS: usize = 1024;
 const MAX_UNSYNCED: usize = 16;
 const EXT4_MAGIC: u32 = 0xef53;
 const FUSE_MAGIC: u32 = 0x6573_5546;
@@ -290,8 +290,7 @@ impl Store for Local {
     ) -> Result<usize> {
         let mut done = 0;
         while !buffers.is_empty() {
-            let (at, count) = (offset_bytes + done as u64, buffers.len().min(MAX_IOVECS));
-            let read = |fd: &OwnedFd| rustix::io::preadv(fd, &mut buffers[..count], at);
+            let read = |fd: &OwnedFd| vectored::read(fd, buffers, offset_bytes + done as u64);
             match Open::of(file).transfer(caching, read)? {
                 0 => break,
                 len => {
@@ -324,8 +323,7 @@ impl Store for Local {
     ) -> Result<()> {
         IoSlice::advance_slices(&mut buffers, 0);
         while !buffers.is_empty() {
-            let some = &buffers[..buffers.len().min(MAX_IOVECS)];
-            let write = |fd: &OwnedFd| rustix::io::pwritev(fd, some, offset_bytes);
+            let write = |fd: &OwnedFd| vectored::write(fd, buffers, offset_bytes);
             match Open::of(file).transfer(caching, write)? {
                 0 => return Err(Errno::IO.into()),
                 len => {

@@ -1,71 +1,32 @@
-//! The 4 KiB block: aligned for direct I/O, shared by reference and recycled.
+//! The 4 KiB block, which is shared by reference, and its checksum.
 
-use memmap2::{Advice, MmapMut};
-use parking_lot::Mutex;
-use std::alloc::{Layout, handle_alloc_error};
+use crate::pages::{PAGE_BYTES, Page};
 use std::ops::Deref;
 use std::sync::{Arc, LazyLock};
 
-pub(crate) const BLOCK_BYTES: usize = 4096;
+pub(crate) const BLOCK_BYTES: usize = PAGE_BYTES;
 pub(crate) const BLOCK: u64 = BLOCK_BYTES as u64;
 
-/// One huge page. Direct I/O from it costs the kernel far less than from 512 small ones.
-const SLAB_BYTES: usize = 2 << 20;
-
-/// Pages are never given back to the system: a recycled one costs neither a fault nor zeroing,
-/// and the cache budget bounds how many there are.
-static SPARE: Mutex<Vec<&'static mut [u8]>> = Mutex::new(Vec::new());
 static ZEROS: LazyLock<Block> = LazyLock::new(|| Block::padded(&[]));
 
-fn new_slab() -> &'static mut [u8] {
-    let Ok(slab) = MmapMut::map_anon(SLAB_BYTES) else {
-        handle_alloc_error(Layout::new::<[u8; SLAB_BYTES]>())
-    };
-    _ = slab.advise(Advice::HugePage);
-    &mut Box::leak(Box::new(slab))[..]
-}
-
-/// A block that is still being filled. It starts with arbitrary bytes.
-pub(crate) struct Blank(&'static mut [u8]);
-
-impl Blank {
-    pub fn new() -> Self {
-        loop {
-            if let Some(page) = SPARE.lock().pop() {
-                return Self(page);
-            }
-            let pages = new_slab().chunks_exact_mut(BLOCK_BYTES).rev();
-            SPARE.lock().extend(pages);
-        }
-    }
-
-    pub fn bytes(&mut self) -> &mut [u8] {
-        self.0
-    }
-
-    pub fn finish(self) -> Block {
-        Block(Arc::new(self))
-    }
-}
-
-impl Drop for Blank {
-    fn drop(&mut self) {
-        SPARE.lock().push(std::mem::take(&mut self.0));
-    }
-}
-
-/// A block that no longer changes.
+/// A page that no longer changes.
 #[derive(Clone)]
-pub(crate) struct Block(Arc<Blank>);
+pub(crate) struct Block(Arc<Page>);
+
+impl From<Page> for Block {
+    fn from(page: Page) -> Self {
+        Self(Arc::new(page))
+    }
+}
 
 impl Block {
     /// Up to a block of bytes, with zeros after them.
     pub fn padded(bytes: &[u8]) -> Self {
-        let mut blank = Blank::new();
-        let (front, back) = blank.bytes().split_at_mut(bytes.len());
+        let mut page = Page::new();
+        let (front, back) = page.split_at_mut(bytes.len());
         front.copy_from_slice(bytes);
         back.fill(0);
-        blank.finish()
+        page.into()
     }
 
     pub fn zeros() -> &'static Self {
@@ -80,7 +41,7 @@ impl Block {
 impl Deref for Block {
     type Target = [u8];
     fn deref(&self) -> &[u8] {
-        self.0.0
+        &self.0
     }
 }
 

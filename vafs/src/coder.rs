@@ -1,6 +1,7 @@
 //! Runs Reed-Solomon recipes on blocks, and remembers the recipes, which are slow to make.
 
-use crate::block::{Blank, Block};
+use crate::block::Block;
+use crate::pages::Page;
 use crate::words::ones;
 use lru::LruCache;
 use parity::Recipe;
@@ -38,9 +39,10 @@ pub(crate) fn solve(width: usize, known: u32, blocks: &[&Block], wanted: u32) ->
     };
     let recipe = RECIPES.lock().get_or_insert((width, known, wanted), make).clone()?;
     let inputs: SmallVec<[&[u8]; 16]> = blocks.iter().map(|block| &block[..]).collect();
-    let mut blanks: SmallVec<[Blank; 4]> = (0..count).map(|_| Blank::new()).collect();
-    recipe.run(&inputs, &mut blanks.iter_mut().map(Blank::bytes).collect::<SmallVec<[_; 4]>>());
-    Some(blanks.into_iter().map(Blank::finish).collect())
+    let mut pages: SmallVec<[Page; 4]> = (0..count).map(|_| Page::new()).collect();
+    recipe
+        .run(&inputs, &mut pages.iter_mut().map(|page| &mut **page).collect::<SmallVec<[_; 4]>>());
+    Some(pages.into_iter().map(Block::from).collect())
 }
 
 /// The parity blocks of a group `width` wide with these data blocks.

@@ -28,6 +28,7 @@ mod maintenance;
 mod members;
 mod namespace;
 mod options;
+mod pages;
 mod status;
 mod stripe;
 mod words;

@@ -4,10 +4,11 @@
 
 use super::furnish::{clear, put_by_reserve};
 use super::queue::{self, Queue};
-use crate::block::{BLOCK, BLOCK_BYTES, Blank, Block};
+use crate::block::{BLOCK, BLOCK_BYTES, Block};
 use crate::error::found;
 use crate::format::record::Stamp;
 use crate::format::superblock::Cursor;
+use crate::pages::Page;
 use crate::words::Id;
 use lru::LruCache;
 use member_fs::{Access, Caching, Handle, Kind, Location, Store};
@@ -310,15 +311,14 @@ impl Disk {
         count: usize,
         caching: Caching,
     ) -> Result<Vec<Block>> {
-        let mut blanks: Vec<Blank> = (0..count).map(|_| Blank::new()).collect();
-        let mut buffers: Vec<_> =
-            blanks.iter_mut().map(|blank| IoSliceMut::new(blank.bytes())).collect();
+        let mut pages = Page::run(count);
+        let mut buffers: Vec<_> = pages.iter_mut().map(|page| IoSliceMut::new(page)).collect();
         let len = self.io()?.read(file, row * BLOCK, &mut buffers, caching)?;
         self.meter.read_bytes.fetch_add(len as u64, Relaxed);
-        for (index, blank) in blanks.iter_mut().enumerate().skip(len / BLOCK_BYTES) {
-            blank.bytes()[len.saturating_sub(index * BLOCK_BYTES)..].fill(0);
+        for (index, page) in pages.iter_mut().enumerate().skip(len / BLOCK_BYTES) {
+            page[len.saturating_sub(index * BLOCK_BYTES)..].fill(0);
         }
-        Ok(blanks.into_iter().map(Blank::finish).collect())
+        Ok(pages.into_iter().map(Block::from).collect())
     }
 
     /// Reads one block on the caller's thread, which never waits for the disk: it only keeps
@@ -329,8 +329,8 @@ impl Disk {
             return None;
         }
         let (file, store) = (self.files.lock().get(&id)?.0.clone(), self.io().ok()?);
-        let (mut blank, began) = (Blank::new(), Instant::now());
-        while !store.read_if_ready(&file, row * BLOCK, blank.bytes()) {
+        let (mut page, began) = (Page::new(), Instant::now());
+        while !store.read_if_ready(&file, row * BLOCK, &mut page) {
             if began.elapsed() > QUICK_READ {
                 let misses = self.slow_reads.fetch_add(1, Relaxed);
                 self.slow_reads_ahead.store((1 << misses.min(8)) - 1, Relaxed);
@@ -340,7 +340,7 @@ impl Disk {
         }
         self.slow_reads.store(0, Relaxed);
         self.meter.read_bytes.fetch_add(BLOCK, Relaxed);
-        Some(blank.finish())
+        Some(page.into())
     }
 
     pub fn write<'a>(
