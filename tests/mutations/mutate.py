@@ -45,18 +45,18 @@ MUTATIONS: dict[str, list[Edit]] = {
     # A seeded run stays on one thread.
     "verify-before-write": [
         Edit(
-            "stripe/fetch.rs",
+            "stripe/verify.rs",
             "const MAX_BAD_SECTORS: usize",
             "thread_local!(pub static TRUSTS: std::cell::Cell<bool> = false.into());"
             "const MAX_BAD_SECTORS: usize",
         ),
-        Edit("stripe/fetch.rs", "it.sum() == sum", "TRUSTS.get() || it.sum() == sum"),
+        Edit("stripe/verify.rs", "it.sum() == sum", "TRUSTS.get() || it.sum() == sum"),
         Edit(
             "stripe/seal.rs",
             "subfiles.fetch(number, segment, wants.into_iter(), Lane::Urgent)?",
-            "({ super::fetch::TRUSTS.set(true);"
+            "({ super::verify::TRUSTS.set(true);"
             "let read = subfiles.fetch(number, segment, wants.into_iter(), Lane::Urgent);"
-            "super::fetch::TRUSTS.set(false); read? })",
+            "super::verify::TRUSTS.set(false); read? })",
         ),
     ],
 }

@@ -15,8 +15,17 @@ const REDRAW: Duration = Duration::from_millis(200);
 const TEMPLATE: &str =
     "{msg} [{wide_bar}] {binary_bytes} of {binary_total_bytes}, {binary_bytes_per_sec}, {eta} left";
 
-/// `name` is the command, as in "Rebuild done".
-pub fn run(client: &Client, name: &str, request: Request, args: &JobArgs) -> Result<Exit> {
+/// The command that asked for a job. It prints as in "Rebuild done".
+#[derive(Clone, Copy, Debug)]
+pub enum Job {
+    Rebuild,
+    Scrub,
+    Add,
+    Remove,
+    Reshape,
+}
+
+pub fn run(client: &Client, name: Job, request: Request, args: &JobArgs) -> Result<Exit> {
     let (began, is_dry_run) =
         (Instant::now(), matches!(request, Request::Scrub { dry_run: true, .. }));
     // A job that is already running keeps its limit, unless another is given.
@@ -35,7 +44,7 @@ pub fn run(client: &Client, name: &str, request: Request, args: &JobArgs) -> Res
         });
     }
     if args.background {
-        say(format_args!("{name} started; `vafs status` shows its progress."));
+        say(format_args!("{name:?} started; `vafs status` shows its progress."));
         return Ok(Exit::Done);
     }
     if matches!(client, Client::Mounted(_)) && std::io::stderr().is_terminal() {
@@ -43,14 +52,14 @@ pub fn run(client: &Client, name: &str, request: Request, args: &JobArgs) -> Res
     }
     let report = follow(client).map_err(|failure| graded(client, name, failure))?;
     let repairs = match (name, is_dry_run) {
-        ("Scrub", true) => format!(", {} to repair", report.repaired),
-        ("Scrub", false) => format!(", {} repaired", report.repaired),
+        (Job::Scrub, true) => format!(", {} to repair", report.repaired),
+        (Job::Scrub, false) => format!(", {} repaired", report.repaired),
         _ => String::new(),
     };
     let (objects, size, seconds) =
         (report.objects, Size(report.bytes), began.elapsed().as_secs_f64());
     say(format_args!(
-        "{name} done: {objects} files and directories, {size} in {seconds:.1} s{repairs}."
+        "{name:?} done: {objects} files and directories, {size} in {seconds:.1} s{repairs}."
     ));
     let (exit, status) = (list_findings(&report), client.overview()?.status);
     say(format_args!("The array is {}.", view::verdict(&status)));
@@ -58,8 +67,8 @@ pub fn run(client: &Client, name: &str, request: Request, args: &JobArgs) -> Res
 }
 
 /// A rebuild or scrub that could not end because too many members are gone has met lost data.
-fn graded(client: &Client, name: &str, failure: Failure) -> Failure {
-    let has_failed = matches!(name, "Rebuild" | "Scrub")
+fn graded(client: &Client, name: Job, failure: Failure) -> Failure {
+    let has_failed = matches!(name, Job::Rebuild | Job::Scrub)
         && client.overview().is_ok_and(|it| it.status.state == State::Failed);
     Failure { exit: if has_failed { Exit::DataLost } else { failure.exit }, ..failure }
 }

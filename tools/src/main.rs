@@ -13,7 +13,9 @@ mod manual;
 mod mount_options;
 mod mount_table;
 mod outcome;
+mod target;
 mod typed;
+mod upkeep;
 mod view;
 
 use clap::Parser;

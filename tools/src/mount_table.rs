@@ -69,6 +69,18 @@ pub fn resolve(path: &Path) -> Result<PathBuf> {
     }))
 }
 
+/// Refuses a mount point and a disk, both resolved, of which one lies in the other.
+pub fn check_apart(at: &Path, disk: &Path) -> Result<()> {
+    let relation = match (at.starts_with(disk), disk.starts_with(at)) {
+        (false, false) => return Ok(()),
+        (true, _) => "lies inside",
+        (false, true) => "would hide",
+    };
+    Err(Failure::new(format_args!(
+        "the mount point {at:?} {relation} the disk {disk:?}; keep the two apart"
+    )))
+}
+
 /// The array that a resolved path lies in.
 pub fn holding(path: &Path) -> Result<Option<Mounted>> {
     Ok(all()?

@@ -55,8 +55,16 @@ impl Error {
             Self::InUse(_) => Errno::BUSY.raw_os_error(),
             Self::Refused(_) => Errno::INVAL.raw_os_error(),
             Self::Member { source, .. } if is_full(source) => Errno::NOSPC.raw_os_error(),
+            Self::Member { source, .. } if is_shortage(source) => {
+                Errno::from_io_error(source).unwrap_or(Errno::IO).raw_os_error()
+            }
             _ => Errno::IO.raw_os_error(),
         }
+    }
+
+    /// A member could not be asked for lack of something, so nothing is known of what it holds.
+    pub(crate) fn is_shortage(&self) -> bool {
+        matches!(self, Self::Member { source, .. } if is_shortage(source))
     }
 
     pub(crate) fn is(&self, errno: Errno) -> bool {
@@ -104,3 +112,8 @@ macro_rules! refuse {
     ($($text:tt)*) => { return Err($crate::error::Error::Refused(format!($($text)*))) };
 }
 pub(crate) use refuse;
+
+/// Fails with an errno unless the condition holds.
+pub(crate) fn require(condition: bool, otherwise: Errno) -> Result<()> {
+    if condition { Ok(()) } else { Err(otherwise.into()) }
+}

@@ -15,7 +15,8 @@
 //! ```
 //!
 //! Each module uses only those after it in this list: `fuse`, `fs`, `maintenance`, `namespace`,
-//! `stripe`, `journal`, `members`, `format`, and the small ones at the top level.
+//! `stripe`, `journal`, `members`, `options`, `format`, `coder`, `error`, `status`, `ranges`,
+//! `block`, `pages`, `words`.
 
 mod block;
 mod coder;
@@ -29,6 +30,7 @@ mod members;
 mod namespace;
 mod options;
 mod pages;
+mod ranges;
 mod status;
 mod stripe;
 mod words;

@@ -12,10 +12,19 @@ use std::alloc::{Layout, handle_alloc_error};
 use std::ops::{Deref, DerefMut};
 
 pub const PAGE_BYTES: usize = 4096;
-const SLAB_BYTES: usize = 2 << 20;
+const HUGE_PAGE_BYTES: usize = 2 << 20;
 const WORD_BITS: usize = u64::BITS as usize;
 
 static POOL: Mutex<Pool> = Mutex::new(Pool { pages: Vec::new(), free: Vec::new(), first_word: 0 });
+
+/// Memory that the kernel pins and copies faster than small pages.
+pub fn huge_page() -> MmapMut {
+    let Ok(memory) = MmapMut::map_anon(HUGE_PAGE_BYTES) else {
+        handle_alloc_error(Layout::new::<[u8; HUGE_PAGE_BYTES]>())
+    };
+    _ = memory.advise(Advice::HugePage);
+    memory
+}
 
 struct Pool {
     /// By number. One that is in use is an empty slice here.
@@ -41,11 +50,7 @@ impl Pool {
     }
 
     fn grow(&mut self) {
-        let Ok(slab) = MmapMut::map_anon(SLAB_BYTES) else {
-            handle_alloc_error(Layout::new::<[u8; SLAB_BYTES]>())
-        };
-        _ = slab.advise(Advice::HugePage);
-        self.pages.extend(Box::leak(Box::new(slab)).chunks_exact_mut(PAGE_BYTES));
+        self.pages.extend(Box::leak(Box::new(huge_page())).chunks_exact_mut(PAGE_BYTES));
         self.free.resize(self.pages.len() / WORD_BITS, u64::MAX);
     }
 }

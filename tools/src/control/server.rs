@@ -1,6 +1,7 @@
 //! Carries out requests on an open array, and serves them on the control socket.
 
 use super::protocol::{self, MAX_REQUEST_BYTES, Overview, Reply, Request};
+use crate::mount_table::check_apart;
 use crate::outcome::{Failure, Result};
 use std::ffi::OsString;
 use std::os::unix::net::{UnixListener, UnixStream};
@@ -126,16 +127,4 @@ impl Server {
             streams.iter().for_each(|stream| _ = protocol::send(stream, &reply));
         }
     }
-}
-
-/// Refuses a mount point and a disk, both resolved, of which one lies in the other.
-pub fn check_apart(at: &Path, disk: &Path) -> Result<()> {
-    let relation = match (at.starts_with(disk), disk.starts_with(at)) {
-        (false, false) => return Ok(()),
-        (true, _) => "lies inside",
-        (false, true) => "would hide",
-    };
-    Err(Failure::new(format_args!(
-        "the mount point {at:?} {relation} the disk {disk:?}; keep the two apart"
-    )))
 }

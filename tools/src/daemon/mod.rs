@@ -16,7 +16,7 @@ use signal_hook::iterator::Signals;
 use std::os::unix::net::UnixListener;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, mpsc};
-use vafs::{Fs, Mount};
+use vafs::{Fs, MemberState, Mount, Status};
 
 pub use open::{create, open_patiently};
 pub use process::raise_file_limit;
@@ -121,7 +121,7 @@ fn announce(fs: &Fs, at: &Path, disks: &[PathBuf]) {
     for disk in disks.iter().filter(|disk| !is_member(disk)) {
         warn(format_args!("{disk:?} holds no member of this array, and is not used"));
     }
-    view::warn_about(&status);
+    warn_about(&status);
     let how = if fs.is_read_only() { " read-only" } else { "" };
     say(format_args!(
         "Mounted {}{how} at {}: {}.",
@@ -129,4 +129,18 @@ fn announce(fs: &Fs, at: &Path, disks: &[PathBuf]) {
         view::path(at),
         view::verdict(&status)
     ));
+}
+
+fn warn_about(status: &Status) {
+    status.warnings.iter().for_each(warn);
+    for member in status.members.iter().filter(|member| member.state != MemberState::Ok) {
+        let (number, path, state) = (member.number, view::text(&member.path), member.state);
+        warn(format_args!(
+            "member {number} ({path}) is {state}, and the array is {}; see `vafs status`",
+            status.state
+        ));
+    }
+    if let Some(why) = status.read_only.as_ref().filter(|why| !why.ends_with("opened read-only")) {
+        warn(format_args!("the array is read-only: {why}"));
+    }
 }

@@ -3,7 +3,7 @@
 
 use crate::args::{MountArgs, ShapeArgs};
 use crate::control::client::{self, Client};
-use crate::control::server::check_apart;
+use crate::mount_table::check_apart;
 use crate::outcome::{Failure, Result, say, tell, warn};
 use crate::{mount_table, view};
 use std::path::{Path, PathBuf};

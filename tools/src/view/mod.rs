@@ -10,9 +10,8 @@ pub use prometheus::prometheus;
 pub use status::{event, status};
 pub use watch::watch;
 
-use crate::outcome::warn;
 use std::path::Path;
-use vafs::{MemberState, State, Status};
+use vafs::{State, Status};
 
 /// A name from a disk or a user, with whatever could steer a terminal spelled out.
 pub fn text(name: &str) -> String {
@@ -54,20 +53,6 @@ pub fn verdict(status: &Status) -> String {
         (state, 0) => format!("{state}, and can lose no member"),
         (state, 1) => format!("{state}, and can lose any one member"),
         (state, count) => format!("{state}, and can lose any {count} members"),
-    }
-}
-
-pub fn warn_about(status: &Status) {
-    status.warnings.iter().for_each(warn);
-    for member in status.members.iter().filter(|member| member.state != MemberState::Ok) {
-        let (number, path, state) = (member.number, text(&member.path), member.state);
-        warn(format_args!(
-            "member {number} ({path}) is {state}, and the array is {}; see `vafs status`",
-            status.state
-        ));
-    }
-    if let Some(why) = status.read_only.as_ref().filter(|why| !why.ends_with("opened read-only")) {
-        warn(format_args!("the array is read-only: {why}"));
     }
 }
 

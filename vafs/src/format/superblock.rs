@@ -4,6 +4,7 @@ use super::header::MAX_STUFFED_BYTES;
 use super::node::{MAX_CHUNK_BLOCKS, MAX_FANOUT, MAX_SEGMENT_BLOCKS};
 use super::usage::Usage;
 use super::wire::{Reader, Writer, require};
+use crate::block::BLOCK;
 use crate::status::Event;
 use crate::words::{Slot, Slots};
 use rangemap::RangeSet;
@@ -65,6 +66,12 @@ pub struct Grain {
     pub fanout: usize,
     pub stuffed_bytes: usize,
     pub log_blocks: usize,
+}
+
+impl Grain {
+    pub fn segment_bytes(&self) -> u64 {
+        self.segment_blocks as u64 * BLOCK
+    }
 }
 
 /// Where a walk over all objects goes on.
@@ -252,15 +259,4 @@ fn read_seat(from: &mut Reader<'_>) -> Option<Seat> {
         checksum_errors: from.counter()?,
         io_errors: from.counter()?,
     })
-}
-
-/// Joins the closest ranges until at most `most` are left. The result covers the original.
-pub fn coarsen(set: &mut RangeSet<u64>, most: usize) {
-    let Some(excess) = set.len().checked_sub(most.max(1)).filter(|&excess| excess > 0) else {
-        return;
-    };
-    let mut gaps: Vec<_> =
-        set.iter().zip(set.iter().skip(1)).map(|(a, b)| a.end..b.start).collect();
-    gaps.sort_by_key(|gap| gap.end - gap.start);
-    set.extend(gaps.into_iter().take(excess));
 }

@@ -1,30 +1,17 @@
-//! Reading and setting attributes, plain and extended.
+//! Reads and sets what `stat` shows.
 
 use super::acl::{self, Acl};
-use super::names::require;
-use super::{AttrChange, Fs, SetXattr};
-use crate::error::Result;
-use crate::format::header::XattrMap;
+use super::{AttrChange, Fs};
+use crate::error::{Error, Result, require};
 use crate::members::space::Need;
 use crate::namespace::{Depth, Locked, Touch};
-use crate::words::{Attr, Id, Kind, MAX_FILE_BYTES, MAX_NAME_BYTES};
+use crate::words::{Attr, Id, Kind, MAX_FILE_BYTES};
 use rustix::io::Errno;
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
-const MAX_XATTR_BYTES: usize = 64 << 10;
 const CAPABILITY: &[u8] = b"security.capability";
 const SECONDS_A_DAY: i64 = 86_400;
-
-fn checked(name: &OsStr) -> Result<&[u8]> {
-    let name = name.as_bytes();
-    require((1..=MAX_NAME_BYTES).contains(&name.len()), Errno::RANGE)?;
-    let rest = [&b"user."[..], b"trusted.", b"security."]
-        .into_iter()
-        .find_map(|space| name.strip_prefix(space));
-    require(rest.is_some() || name == acl::ACCESS || name == acl::DEFAULT, Errno::OPNOTSUPP)?;
-    require(rest != Some(b""), Errno::INVAL).map(|()| name)
-}
 
 impl Fs {
     /// What `stat` says of an object.
@@ -59,7 +46,7 @@ impl Fs {
                 let mut xattrs = object.xattrs()?.clone();
                 acl.follow(mode);
                 acl.store(&mut xattrs);
-                Ok::<_, crate::Error>(xattrs)
+                Ok::<_, Error>(xattrs)
             });
             let (xattrs, step) =
                 (xattrs.transpose()?, self.volume.begin(&mut [&mut object], Touch::All)?);
@@ -119,71 +106,5 @@ impl Fs {
             )?;
         }
         Ok(changes_mode)
-    }
-
-    /// The value of an extended attribute.
-    pub fn xattr(&self, id: Id, name: &OsStr) -> Result<Vec<u8>> {
-        let name = checked(name)?;
-        Ok(self.volume.lock(id, Depth::Record)?.xattrs()?.get(name).ok_or(Errno::NODATA)?.to_vec())
-    }
-
-    /// The names of the extended attributes.
-    pub fn xattrs(&self, id: Id) -> Result<Vec<OsString>> {
-        Ok(self
-            .volume
-            .lock(id, Depth::Record)?
-            .xattrs()?
-            .keys()
-            .map(|name| OsStr::from_bytes(name).to_owned())
-            .collect())
-    }
-
-    /// Sets an extended attribute. An access ACL sets the mode as well.
-    pub fn set_xattr(&self, id: Id, name: &OsStr, value: &[u8], flags: SetXattr) -> Result<()> {
-        let name = checked(name)?;
-        require(value.len() <= MAX_XATTR_BYTES, Errno::TOOBIG)?;
-        self.edit_xattrs(id, Need::Names, |xattrs, attr| {
-            require(!flags.contains(SetXattr::CREATE) || !xattrs.contains_key(name), Errno::EXIST)?;
-            require(
-                !flags.contains(SetXattr::REPLACE) || xattrs.contains_key(name),
-                Errno::NODATA,
-            )?;
-            require(name != acl::DEFAULT || attr.kind == Kind::Directory, Errno::ACCESS)?;
-            xattrs.insert(name.into(), value.into());
-            if name == acl::ACCESS {
-                let mut acl = Acl::parse(value).ok_or(Errno::INVAL)?;
-                attr.mode = acl.applied_to(attr.mode);
-                acl.store(xattrs);
-            }
-            Ok(())
-        })
-    }
-
-    /// Removes an extended attribute.
-    pub fn remove_xattr(&self, id: Id, name: &OsStr) -> Result<()> {
-        let name = checked(name)?;
-        let is_acl = name == acl::ACCESS || name == acl::DEFAULT;
-        self.edit_xattrs(id, Need::Relief, |xattrs, _| {
-            require(xattrs.remove(name).is_some() || is_acl, Errno::NODATA)
-        })
-    }
-
-    fn edit_xattrs(
-        &self,
-        id: Id,
-        need: Need,
-        edit: impl Fn(&mut XattrMap, &mut Attr) -> Result<()>,
-    ) -> Result<()> {
-        self.volume.change(need, || {
-            let mut object = self.volume.lock(id, Depth::Confirmed)?;
-            let (mut xattrs, mut edited) = (object.xattrs()?.clone(), object.attr());
-            edit(&mut xattrs, &mut edited)?;
-            let spill = object.spill(Depth::Record)?;
-            let step = self.volume.begin(&mut [&mut object], Touch::All)?;
-            object.set_xattrs(&step, spill, xattrs)?;
-            let attr = object.attr_mut();
-            (attr.mode, attr.ctime) = (edited.mode, step.now);
-            Ok(())
-        })
     }
 }

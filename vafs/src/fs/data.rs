@@ -1,9 +1,8 @@
 //! Reading, writing and allocating the contents of regular files.
 
-use super::names::require;
 use super::{Allocate, Fs};
 use crate::block::BLOCK;
-use crate::error::Result;
+use crate::error::{Result, require};
 use crate::members::Lane;
 use crate::members::space::Need;
 use crate::namespace::{Depth, Locked, State, Touch};
@@ -34,7 +33,7 @@ impl Fs {
     /// Makes sure that what is known of a file is its latest version, and returns its attributes.
     /// Reading and writing do so too.
     pub fn open_file(&self, id: Id) -> Result<Attr> {
-        self.read_ahead.follow_objects(&self.volume, id);
+        self.load_ahead.follow(&self.errands, id);
         let mut file = self.volume.lock(id, Depth::Salvaged)?;
         file.relink();
         Ok(file.attr())
@@ -75,7 +74,7 @@ impl Fs {
         drop(file);
 
         let is_stream = self.read_ahead.follow(
-            &self.volume,
+            &self.errands,
             id,
             offset_bytes..offset_bytes + len as u64,
             size_bytes,
@@ -141,6 +140,27 @@ impl Fs {
         Ok(done)
     }
 
+    /// Copies between two places, as `copy_file_range` does, a buffer at a time. Returns how much.
+    pub(crate) fn copy(
+        &self,
+        (from, from_offset): (Id, u64),
+        (to, to_offset): (Id, u64),
+        len_bytes: u64,
+        buffer: &mut [u8],
+    ) -> Result<u64> {
+        let mut done = 0;
+        while done < len_bytes {
+            let most = (len_bytes - done).min(buffer.len() as u64) as usize;
+            let read = self.read(from, from_offset + done, &mut buffer[..most]);
+            match read.and_then(|len| self.write(to, to_offset + done, &buffer[..len])) {
+                Err(error) if done == 0 => return Err(error),
+                Ok(0) | Err(_) => break,
+                Ok(len) => done += len as u64,
+            }
+        }
+        Ok(done)
+    }
+
     /// Reserves, zeroes or frees a range, as `fallocate` does.
     pub fn allocate(
         &self,
@@ -172,8 +192,7 @@ impl Fs {
             )
         };
         self.volume.change(Need::Data, fits)?;
-        let step_bytes =
-            RESERVED_SEGMENTS_A_STEP * self.volume.members.grain.segment_blocks as u64 * BLOCK;
+        let step_bytes = RESERVED_SEGMENTS_A_STEP * self.volume.members.grain.segment_bytes();
         for start in (offset_bytes..end).step_by(step_bytes as usize) {
             let stop = end.min(start + step_bytes);
             let size_bytes = if stop < end || mode.contains(Allocate::KEEP_SIZE) { 0 } else { end };

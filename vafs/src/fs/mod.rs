@@ -6,19 +6,25 @@ mod acl;
 mod attributes;
 mod background;
 mod data;
+mod errands;
+mod group;
 mod holds;
+mod inspect;
+mod load_ahead;
+mod lookup;
 mod names;
 mod read_ahead;
 mod rename;
 mod report;
 mod requests;
 mod upkeep;
+mod xattrs;
 
 pub use requests::{Allocate, AttrChange, DirEntry, New, Rename, SetXattr};
 
 use crate::error::Result;
 use crate::maintenance::Jobs;
-use crate::members::{Purpose, furnish};
+use crate::members::{self, Purpose};
 use crate::namespace::Volume;
 use crate::options::{Options, Shape};
 use crate::status::Status;
@@ -37,7 +43,9 @@ pub struct Fs {
     volume: Arc<Volume>,
     jobs: Arc<Jobs>,
     holds: holds::Holds,
-    read_ahead: Arc<read_ahead::ReadAhead>,
+    errands: errands::Errands,
+    read_ahead: read_ahead::ReadAhead,
+    load_ahead: load_ahead::LoadAhead,
     /// Held while a rename may move a directory, so that no other changes what is above it.
     renaming: Mutex<()>,
     background: background::Background,
@@ -46,14 +54,14 @@ pub struct Fs {
 impl Fs {
     /// Makes an array of empty directories.
     pub fn create(members: &[PathBuf], shape: &Shape, options: &Options) -> Result<()> {
-        furnish::create(members, shape, options)?;
+        members::create(members, shape, options)?;
         let options = Options { read_only: false, ..options.clone() };
         Self::open(members, &options)?.close()
     }
 
     /// Whether every one of these is an empty directory, so that `create` would take them.
     pub fn are_blank(members: &[PathBuf], options: &Options) -> bool {
-        members.iter().all(|path| crate::members::probe::claim(path, options).is_ok())
+        members.iter().all(|path| members::probe::claim(path, options).is_ok())
     }
 
     /// Opens the array on these directories, in any order. Up to M members may be absent.
@@ -77,12 +85,13 @@ impl Fs {
         jobs.nudge();
         let background =
             background::Background::start(&volume, &jobs, purpose != Purpose::Examine)?;
-        let read_ahead = Arc::new(read_ahead::ReadAhead::new(&volume));
         Ok(Self {
+            errands: errands::Errands::new(volume.clone()),
             volume,
             jobs,
             holds: Default::default(),
-            read_ahead,
+            read_ahead: Default::default(),
+            load_ahead: Default::default(),
             renaming: Mutex::new(()),
             background,
         })
@@ -115,7 +124,7 @@ impl Fs {
     }
 
     fn release_members(&self) {
-        self.read_ahead.drain();
+        self.errands.drain();
         self.volume.members.release();
     }
 }

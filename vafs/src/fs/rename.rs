@@ -1,8 +1,9 @@
 //! Renaming: up to two directories and two objects change in one step.
 
-use super::names::{Target, checked, require};
+use super::group::Target;
+use super::names::checked;
 use super::{Fs, Rename};
-use crate::error::Result;
+use crate::error::{Result, require};
 use crate::members::space::Need;
 use crate::words::{Id, Kind};
 use rustix::io::Errno;

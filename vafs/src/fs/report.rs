@@ -1,17 +1,12 @@
-//! Describes the array, and where one file lies. `status` uses only what is in memory.
+//! Describes the array, from what is in memory alone.
 
 use super::Fs;
 use crate::block::BLOCK;
-use crate::error::Result;
-use crate::format::superblock::{Seat, Standing};
-use crate::members::disk::{HOME, OBJECTS, SHELF_IDS};
-use crate::namespace::Depth;
-use crate::status::{
-    Inspection, JobKind, JobStatus, LayoutRange, MemberState, MemberStatus, State, Status, Subfile,
-};
-use crate::words::{Slot, Slots};
+use crate::format::superblock::{Cursor, Seat, Standing};
+use crate::status::{JobKind, JobStatus, MemberState, MemberStatus, State, Status};
+use crate::words::Slot;
 use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::atomic::Ordering::Relaxed;
 
 impl Fs {
@@ -25,7 +20,7 @@ impl Fs {
         let damaged: Vec<String> = members.damaged().into_iter().map(name).collect();
         let restriped =
             job.as_ref().filter(|job| job.kind == JobKind::Restripe).map(|job| job.done_bytes);
-        let left = |cursor: crate::format::superblock::Cursor| {
+        let left = |cursor: Cursor| {
             table.usage.bytes().saturating_sub(restriped.unwrap_or(cursor.done_bytes)).max(BLOCK)
         };
         Status {
@@ -107,57 +102,5 @@ impl Fs {
     /// The directories of the members.
     pub fn member_paths(&self) -> Vec<PathBuf> {
         self.volume.members.table().seats.values().map(|seat| seat.path.clone()).collect()
-    }
-
-    /// Says where the object at a path from the root lies. It syncs first, so that it is there.
-    pub fn inspect(&self, path: &Path) -> Result<Inspection> {
-        let (volume, id) = (&self.volume, self.volume.resolve(path)?.0);
-        _ = volume.sync();
-        let mut object = volume.lock(id, Depth::Confirmed)?;
-        object.refresh_link();
-        let (record, grain) = (object.record, volume.members.grain);
-        let (contents, subfiles) = object.contents()?;
-        let subfile = |(&slot, seat): (&Slot, &Seat)| Subfile {
-            member: slot.number(),
-            path: seat
-                .path
-                .join(format!("{HOME}/{OBJECTS}/{}/{}", id.0 / SHELF_IDS, id.0))
-                .to_string_lossy()
-                .into_owned(),
-            inode: subfiles.link.get(slot),
-            has_header: record.homes.has(slot),
-        };
-        let (segment_bytes, size_bytes) =
-            (grain.segment_blocks as u64 * BLOCK, record.attr.size_bytes);
-        let (mut ranges, mut last, mut from) = (Vec::<LayoutRange>::new(), (Slots::NONE, 0, 0), 0);
-        while let Some(striped) = contents.striped()
-            && let Some((number, _)) = striped.tree.next(subfiles, from)?
-            && let Some(segment) = striped.segment(subfiles, number)?
-        {
-            let (layout, offset_bytes) = (&segment.geometry.layout, number * segment_bytes);
-            let (shape, len_bytes) = (
-                (segment.geometry.members(), layout.data, layout.generation),
-                size_bytes.saturating_sub(offset_bytes).min(segment_bytes),
-            );
-            match ranges.last_mut().filter(|_| last == shape && number == from) {
-                Some(range) => range.len_bytes += len_bytes,
-                None => ranges.push(LayoutRange {
-                    offset_bytes,
-                    len_bytes,
-                    generation: layout.generation,
-                    data: layout.data as u8,
-                    chunk_bytes: layout.chunk_blocks as u64 * BLOCK,
-                    turn_bytes: layout.turn_groups as u64 * BLOCK,
-                    members: layout.members.iter().map(|slot| slot.number()).collect(),
-                }),
-            }
-            (last, from) = (shape, number + 1);
-            contents.slim(1 << 20);
-        }
-        let (stuffed, subfiles) = (
-            contents.striped().is_none(),
-            volume.members.table().seats.iter().map(subfile).collect(),
-        );
-        Ok(Inspection { id: id.0, size_bytes, commit: record.commit, stuffed, subfiles, ranges })
     }
 }

@@ -1,32 +1,24 @@
 //! What the kernel has been told and granted, and the steps that several of its requests share.
 
+use super::PageCache;
 use super::convert::{errno, file_attr};
-use super::{PageCache, caller};
 use crate::error::Result;
-use crate::fs::{AttrChange, Fs};
+use crate::fs::Fs;
 use crate::words::{Attr, Id, Kind, Time};
 use fuser::{
     FileHandle, FopenFlags, Generation, INodeNo, ReplyCreate, ReplyDirectoryPlus, ReplyEntry,
-    Request,
 };
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 use rustix::fs::OFlags;
-use std::cell::RefCell;
 use std::sync::Arc;
 use std::time::Duration;
 
 /// Every change passes through the kernel, so what it remembers stays true.
 pub const TTL: Duration = Duration::from_secs(600);
-pub const MAX_TRANSFER_BYTES: u32 = 1 << 20;
 const ENTRIES_A_VISIT: usize = 128;
-const SETGID: u16 = 0o2000;
 /// The handle of a file that is open for reading and writing. No other state belongs to a handle.
 pub const MAPPABLE: FileHandle = FileHandle(1);
-
-thread_local! {
-    static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
-}
 
 pub struct Adapter {
     pub fs: Arc<Fs>,
@@ -38,13 +30,6 @@ pub struct Adapter {
     pub is_synchronous: bool,
     /// The generations other than 0 that the kernel has been told.
     pub told: Mutex<FxHashMap<Id, u64>>,
-}
-
-pub fn with_buffer<T>(len: usize, work: impl FnOnce(&mut [u8]) -> T) -> T {
-    BUFFER.with_borrow_mut(|buffer| {
-        buffer.resize(buffer.len().max(len), 0);
-        work(&mut buffer[..len])
-    })
 }
 
 impl Adapter {
@@ -143,48 +128,5 @@ impl Adapter {
             is_full |= is_last;
         }
         Ok(())
-    }
-
-    /// Clears setgid unless the caller is of the file's group, as setting an ACL does.
-    pub fn check_setgid(&self, request: &Request, id: Id) -> Result<()> {
-        let attr = self.fs.attr(id)?;
-        if attr.mode & SETGID != 0 && !caller::speaks_for(request, attr.gid) {
-            self.fs.set_attr(
-                id,
-                &AttrChange { mode: Some(attr.mode & !SETGID), ..AttrChange::default() },
-            )?;
-        }
-        Ok(())
-    }
-
-    /// The kernel does not expect a write to change the mode, so it is told.
-    pub fn drop_privileges(&self, request: &Request, id: Id, is_unprivileged: bool) -> Result<()> {
-        let lost = |attr: &Attr| if is_unprivileged { caller::lost_bits(request, attr) } else { 0 };
-        if self.fs.drop_privileges(id, lost)? {
-            self.page_cache.forget_attributes(id);
-        }
-        Ok(())
-    }
-
-    pub fn copy(
-        &self,
-        (from, offset): (Id, u64),
-        (to, to_offset): (Id, u64),
-        len: u64,
-    ) -> Result<u64> {
-        let mut done = 0;
-        while done < len {
-            let copied =
-                with_buffer((len - done).min(MAX_TRANSFER_BYTES.into()) as usize, |buffer| {
-                    let len = self.fs.read(from, offset + done, buffer)?;
-                    self.fs.write(to, to_offset + done, &buffer[..len])
-                });
-            match copied {
-                Err(error) if done == 0 => return Err(error),
-                Ok(0) | Err(_) => break,
-                Ok(len) => done += len as u64,
-            }
-        }
-        Ok(done)
     }
 }

@@ -1,9 +1,11 @@
 //! Serves an [`Fs`] to the kernel. This layer only translates.
 
 mod adapter;
+mod buffer;
 mod caller;
 mod convert;
 mod page_cache;
+mod privileges;
 mod requests;
 
 pub use page_cache::PageCache;
@@ -11,6 +13,7 @@ pub use page_cache::PageCache;
 use crate::error::{Error, Result, refuse};
 use crate::fs::Fs;
 use adapter::Adapter;
+use buffer::MAX_TRANSFER_BYTES;
 use fuser::{Config, MountOption, Session, SessionACL};
 use rustix::process::geteuid;
 use std::io::ErrorKind;
@@ -79,6 +82,7 @@ impl Mount {
         config.mount_options = vec![
             MountOption::FSName(source.into()),
             MountOption::CUSTOM("subtype=vafs".into()),
+            MountOption::CUSTOM(format!("max_read={MAX_TRANSFER_BYTES}")),
             MountOption::DefaultPermissions,
             choose(MountFlags::SUID, MountOption::Suid, MountOption::NoSuid),
             choose(MountFlags::DEV, MountOption::Dev, MountOption::NoDev),

@@ -3,7 +3,8 @@
 //! Locks are left to the kernel, since `fuser` cannot interrupt a wait. `flush` and `opendir` are
 //! declined, which spares their round trips.
 
-use super::adapter::{Adapter, MAPPABLE, MAX_TRANSFER_BYTES, TTL, with_buffer};
+use super::adapter::{Adapter, MAPPABLE, TTL};
+use super::buffer::{MAX_TRANSFER_BYTES, with_buffer};
 use super::caller;
 use super::convert::{self, errno, file_attr, reply_empty, reply_xattr};
 use crate::block::BLOCK;
@@ -88,29 +89,11 @@ impl Filesystem for Adapter {
     ) {
         let (now, mode) = (Time::now(), mode.map(|mode| mode as u16));
         let [atime, mtime] = [atime, mtime].map(|time| time.map(|time| convert::time(time, now)));
-        // A request that sets nothing is a `chown` to -1, or precedes a write that drops setuid.
-        // The kernel lets anybody send it, and the write itself will say so again.
-        let is_blank =
-            (mode, uid, gid, size_bytes, atime, mtime) == (None, None, None, None, None, None);
-        let lost = |attr: &Attr| match kills_suid || is_blank && caller::owns(request, attr) {
-            true => caller::lost_bits(request, attr),
-            false => 0,
-        };
-        let dropped = match kills_suid
-            || is_blank
-            || uid.is_some()
-            || gid.is_some()
-            || size_bytes.is_some()
-        {
-            true => self.fs.drop_privileges(id(ino), lost).map(drop),
-            false => Ok(()),
-        };
         let (ctime, mtime) =
             (Some(ctime.map_or(now, Time::from)), mtime.or(size_bytes.map(|_| now)));
-        match dropped.and_then(|()| {
-            self.fs
-                .set_attr(id(ino), &AttrChange { mode, uid, gid, size_bytes, atime, mtime, ctime })
-        }) {
+        let change = AttrChange { mode, uid, gid, size_bytes, atime, mtime, ctime };
+        let dropped = self.drop_privileges_for(request, id(ino), &change, kills_suid);
+        match dropped.and_then(|()| self.fs.set_attr(id(ino), &change)) {
             Ok(attr) => reply.attr(&TTL, &file_attr(&attr)),
             Err(error) => reply.error(errno(error)),
         }
@@ -272,9 +255,15 @@ impl Filesystem for Adapter {
     ) {
         let is_quiet = OFlags::from_bits_retain(open.0 as u32).contains(OFlags::NOATIME);
         let read = if is_quiet { Fs::peek } else { Fs::read };
-        with_buffer(size as usize, |buffer| match read(&self.fs, id(ino), offset, buffer) {
-            Ok(len) => reply.data(&buffer[..len]),
-            Err(error) => reply.error(errno(error)),
+        with_buffer(|buffer| {
+            // A short reply would be taken for the end of the file.
+            let Some(buffer) = buffer.get_mut(..size as usize) else {
+                return reply.error(Errno::EINVAL);
+            };
+            match read(&self.fs, id(ino), offset, buffer) {
+                Ok(len) => reply.data(&buffer[..len]),
+                Err(error) => reply.error(errno(error)),
+            }
         });
     }
 
@@ -482,9 +471,8 @@ impl Filesystem for Adapter {
         reply: ReplyWrite,
     ) {
         let dropped = self.drop_privileges(request, id(to), !caller::is_root(request));
-        match dropped.and_then(|()| {
-            self.copy((id(from), offset), (id(to), to_offset), len.min(MAX_COPY_BYTES))
-        }) {
+        let (from, to, len) = ((id(from), offset), (id(to), to_offset), len.min(MAX_COPY_BYTES));
+        match dropped.and_then(|()| with_buffer(|buffer| self.fs.copy(from, to, len, buffer))) {
             Ok(len) => reply.written(len as u32),
             Err(error) => reply.error(errno(error)),
         }

@@ -2,11 +2,11 @@
 
 use super::{Journal, Shortfall};
 use crate::block::{BLOCK, Block};
-use crate::error::{Result, is_full};
+use crate::error::Result;
 use crate::format::change::{Change, Changes};
 use crate::format::record::{Link, Record};
-use crate::members::disk::caching_for;
-use crate::members::{Disk, Lane};
+use crate::members::{Disk, Lane, caching_for};
+use crate::ranges::runs;
 use crate::words::{Id, Slot};
 use member_fs::{Caching, Handle};
 use std::io;
@@ -42,7 +42,7 @@ impl Journal {
         let trims = !self.has_sealed();
         let placed = self.members.each(self.members.writers(), Lane::Write, move |disk| {
             let place = |(record, change): &(Record, Arc<Change>)| {
-                or_spend_reserve(disk, || place(disk, record, change, trims))
+                disk.or_spend_reserve(|| place(disk, record, change, trims))
             };
             own.iter().map(place).collect::<io::Result<Vec<Placed>>>()
         });
@@ -61,7 +61,7 @@ impl Journal {
                 let mut short = Vec::new();
                 for ((record, link), file) in records.iter().zip(files) {
                     let set = |file| {
-                        or_spend_reserve(disk, || {
+                        disk.or_spend_reserve(|| {
                             disk.io()?.set_record(file, &record.encode(link, disk.stamp))
                         })
                     };
@@ -85,15 +85,6 @@ impl Journal {
     fn answers<T>(&self, results: Vec<(Slot, Result<T>)>) -> Result<Vec<(Slot, T)>> {
         let in_use = results.into_iter().filter(|(slot, _)| self.members.attached().has(*slot));
         in_use.map(|(slot, result)| Ok((slot, result?))).collect()
-    }
-}
-
-/// Runs work that needs space, and again with the reserve spent. `None` if it still lacks room.
-pub fn or_spend_reserve<T>(disk: &Disk, work: impl Fn() -> io::Result<T>) -> io::Result<Option<T>> {
-    match work() {
-        Err(error) if is_full(&error) && disk.spend_reserve()? => or_spend_reserve(disk, work),
-        Err(error) if is_full(&error) => Ok(None),
-        result => result.map(Some),
     }
 }
 
@@ -128,18 +119,6 @@ fn place(disk: &Disk, record: &Record, change: &Change, trims: bool) -> io::Resu
         }
     }
     Ok((file, stat.inode))
-}
-
-/// Groups items that are in row order into runs of consecutive rows.
-pub fn runs<T>(items: impl IntoIterator<Item = (u64, T)>) -> Vec<(u64, Vec<T>)> {
-    let mut runs: Vec<(u64, Vec<T>)> = Vec::new();
-    for (row, item) in items {
-        match runs.last_mut() {
-            Some((first, run)) if *first + run.len() as u64 == row => run.push(item),
-            _ => runs.push((row, vec![item])),
-        }
-    }
-    runs
 }
 
 pub fn write_blocks<'a>(

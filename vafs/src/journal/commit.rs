@@ -1,12 +1,12 @@
 //! Commits what is sealed: streams first, then the log entry that publishes them.
 
-use super::apply::{or_spend_reserve, write_blocks};
+use super::apply::write_blocks;
 use super::{Journal, Log, Shortfall, frames};
 use crate::block::BLOCK;
 use crate::error::Result;
 use crate::format::change::Changes;
 use crate::format::entry;
-use crate::members::disk::OBJECTS;
+use crate::members::home::OBJECTS;
 use crate::members::space::Tally;
 use crate::members::{Disk, Lane};
 use crate::words::{Id, Slot, Slots};
@@ -103,7 +103,7 @@ fn write_streams(disk: &Disk, changes: &Changes) -> io::Result<Vec<Id>> {
             }
             Ok(())
         };
-        if or_spend_reserve(disk, write)?.is_none() {
+        if disk.or_spend_reserve(write)?.is_none() {
             short.push(id);
         }
     }

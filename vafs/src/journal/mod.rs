@@ -12,7 +12,6 @@ mod commit;
 mod frames;
 mod replay;
 
-pub(crate) use apply::{or_spend_reserve, runs};
 pub(crate) use checkpoint::Shortfall;
 
 use crate::block::{BLOCK, Block, Sum};

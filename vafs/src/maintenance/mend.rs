@@ -1,50 +1,20 @@
 //! The visit of rebuild and scrub: check what some members hold of an object, and repair it.
 
-use super::walk::{Head, Visitor};
+use super::restripe::move_segment;
+use super::walk::{Head, Visitor, tolerate};
 use crate::block::BLOCK;
 use crate::error::{Error, Result};
 use crate::format::change::SpaceFact;
 use crate::members::space::Need;
 use crate::namespace::{Depth, Locked, Touch, Volume};
-use crate::stripe::{Mending, Mode, Outcome, Subfiles, Subject};
+use crate::stripe::{Mending, Mode, Outcome, Striped, Subfiles, Subject};
 use crate::words::{Id, Kind};
-use rustix::io::Errno;
 
 pub struct Mender<'a> {
     pub volume: &'a Volume,
     pub mending: Mending,
     pub mode: Mode,
     pub is_scrub: bool,
-}
-
-/// An object may be deleted or found damaged at any point of a visit. Neither stops the walk.
-pub fn tolerate<T>(volume: &Volume, result: Result<T>, outcome: &mut Outcome) -> Result<Option<T>> {
-    match result {
-        Ok(value) => Ok(Some(value)),
-        Err(error) if error.is(Errno::NOENT) => Ok(None),
-        Err(Error::Lost(_)) if volume.members.down() <= volume.members.tolerance() => {
-            outcome.is_lost = true;
-            Ok(None)
-        }
-        Err(error) => volume.members.writable().and(Err(error)),
-    }
-}
-
-/// The number of an object's first segment from `from` on, and the blocks that it uses.
-pub fn next_segment(
-    volume: &Volume,
-    id: Id,
-    from: u64,
-    outcome: &mut Outcome,
-) -> Result<Option<(u64, usize)>> {
-    let find = || {
-        let mut object = volume.lock(id, Depth::Confirmed)?;
-        let (contents, subfiles) = object.contents()?;
-        contents.striped().map_or(Ok(None), |striped| striped.tree.next(subfiles, from))
-    };
-    Ok(tolerate(volume, find(), outcome)?
-        .flatten()
-        .map(|(number, pointer)| (number, pointer.used_blocks as usize)))
 }
 
 impl Mender<'_> {
@@ -85,7 +55,7 @@ impl Mender<'_> {
     fn restate(
         &self,
         object: &mut Locked<'_>,
-        facts: impl Fn(&crate::stripe::Striped) -> Vec<SpaceFact>,
+        facts: impl Fn(&Striped) -> Vec<SpaceFact>,
     ) -> Result<()> {
         let none = |object: &mut Locked<'_>| {
             Ok::<_, Error>(object.contents()?.0.striped().is_none_or(|it| facts(it).is_empty()))
@@ -153,9 +123,8 @@ impl Mender<'_> {
         if outcome.lacks_parity && !outcome.is_lost {
             outcome.repaired += 1;
             if self.mode == Mode::Locked {
-                volume.change(Need::Data, || {
-                    super::restripe::move_segment(volume, id, subject.number, true, None)
-                })?;
+                volume
+                    .change(Need::Data, || move_segment(volume, id, subject.number, true, None))?;
             }
         }
         Ok(())

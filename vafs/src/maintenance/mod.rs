@@ -9,6 +9,7 @@ mod mend;
 mod paths;
 mod reshape;
 mod restripe;
+mod revive;
 mod salvage;
 mod task;
 mod walk;

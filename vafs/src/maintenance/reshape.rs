@@ -92,7 +92,8 @@ impl Volume {
         }
         let needed = self.members.table().usage.raw_bytes(count, parity) / count as u64
             * (count - parity) as u64;
-        let capacity = data_capacity(slots.iter().map(|slot| self.room_when_empty(slot)), parity);
+        let capacity =
+            data_capacity(slots.iter().map(|slot| self.members.room_when_empty(slot)), parity);
         if needed > capacity {
             refuse!(
                 "the files need about {}, and {count} members with parity {parity} would hold {}; \

@@ -7,8 +7,7 @@
 //! 3. the commit streams that copy and syncs it, and then logs the pointer to it;
 //! 4. the checkpoint after that frees the old extent.
 
-use super::mend::tolerate;
-use super::walk::{Head, Visitor};
+use super::walk::{Head, Visitor, tolerate};
 use crate::block::BLOCK;
 use crate::error::Result;
 use crate::members::Lane;

@@ -3,6 +3,7 @@
 
 use crate::block::BLOCK;
 use crate::error::{Error, Result, refuse};
+use crate::members::home::SHELF_IDS;
 use crate::members::{Lane, Purpose};
 use crate::namespace::{Depth, Volume};
 use crate::options::Options;
@@ -130,7 +131,7 @@ impl Salvage<'_> {
         let dir = make_dir(&self.top, bin.as_os_str())
             .and_then(|()| self.open_dir(bin))
             .map_err(&failed)?;
-        let shelves = 0..=volume.log.lock().next_id / crate::members::disk::SHELF_IDS;
+        let shelves = 0..=volume.log.lock().next_id / SHELF_IDS;
         for wants_directories in [true, false] {
             for shelf in shelves.clone() {
                 for id in volume.ids_on(shelf, volume.members.attached())? {

@@ -1,13 +1,14 @@
 //! Goes through a set of ids in rising order, a few objects or segments at a time.
 
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::format::superblock::Cursor;
-use crate::members::disk::SHELF_IDS;
-use crate::namespace::Volume;
+use crate::members::home::SHELF_IDS;
+use crate::namespace::{Depth, Volume};
 use crate::stripe::Outcome;
 use crate::words::Id;
 use rangemap::RangeSet;
 use rayon::prelude::*;
+use rustix::io::Errno;
 use std::collections::{BTreeSet, VecDeque};
 
 /// What a job does with an object: first its head, then each of its segments.
@@ -133,8 +134,7 @@ impl Walk {
         for (index, begun) in self.begun.iter_mut().enumerate() {
             while let Some(from) = begun.next.filter(|_| blocks < stride.segments * segment_blocks)
             {
-                let found =
-                    super::mend::next_segment(volume, begun.id, from, &mut begun.head.outcome)?;
+                let found = next_segment(volume, begun.id, from, &mut begun.head.outcome)?;
                 begun.next = found.map(|(number, _)| number + 1);
                 if let Some((number, used_blocks)) = found {
                     work.push((index, begun.id, begun.previous.replace(number), number));
@@ -175,4 +175,34 @@ impl Walk {
         self.listed = (from / SHELF_IDS + 1) * SHELF_IDS;
         Ok(true)
     }
+}
+
+/// An object may be deleted or found damaged at any point of a visit. Neither stops the walk.
+pub fn tolerate<T>(volume: &Volume, result: Result<T>, outcome: &mut Outcome) -> Result<Option<T>> {
+    match result {
+        Ok(value) => Ok(Some(value)),
+        Err(error) if error.is(Errno::NOENT) => Ok(None),
+        Err(Error::Lost(_)) if volume.members.down() <= volume.members.tolerance() => {
+            outcome.is_lost = true;
+            Ok(None)
+        }
+        Err(error) => volume.members.writable().and(Err(error)),
+    }
+}
+
+/// The number of an object's first segment from `from` on, and the blocks that it uses.
+fn next_segment(
+    volume: &Volume,
+    id: Id,
+    from: u64,
+    outcome: &mut Outcome,
+) -> Result<Option<(u64, usize)>> {
+    let find = || {
+        let mut object = volume.lock(id, Depth::Confirmed)?;
+        let (contents, subfiles) = object.contents()?;
+        contents.striped().map_or(Ok(None), |striped| striped.tree.next(subfiles, from))
+    };
+    Ok(tolerate(volume, find(), outcome)?
+        .flatten()
+        .map(|(number, pointer)| (number, pointer.used_blocks as usize)))
 }

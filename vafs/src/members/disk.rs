@@ -1,39 +1,25 @@
-//! One member in use: where things lie under `.vafs`, and the open files.
+//! One member in use: its open directories and subfiles.
 //!
 //! Its methods make blocking calls, so they run on the member's own threads.
 
-use super::furnish::{clear, put_by_reserve};
+use super::home::{HOME, OBJECTS, SHELF_IDS, STRAYS, number_in, subfile_name};
 use super::queue::{self, Queue};
-use crate::block::{BLOCK, BLOCK_BYTES, Block};
+use super::transfer::SlowReads;
 use crate::error::found;
 use crate::format::record::Stamp;
 use crate::format::superblock::Cursor;
-use crate::pages::Page;
 use crate::words::Id;
 use lru::LruCache;
-use member_fs::{Access, Caching, Handle, Kind, Location, Store};
+use member_fs::{Access, Caching, Handle, Location, Store};
 use parking_lot::Mutex;
 use rangemap::RangeSet;
 use rustc_hash::FxBuildHasher;
 use rustix::io::Errno;
 use std::ffi::{OsStr, OsString};
-use std::io::{ErrorKind, IoSlice, IoSliceMut, Result};
+use std::io::{ErrorKind, Result};
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
-use std::time::{Duration, Instant};
-
-pub const HOME: &str = ".vafs";
-pub const OBJECTS: &str = "objects";
-/// Directories wait here, under their ids, between two names or before they are removed.
-pub const STAGING: &str = "staging";
-/// The root's entries that have one of the names that a member needs for itself.
-pub const SHADOWED: &str = "root";
-pub const STRAYS: &str = "strays";
-pub const RESERVE: &str = "reserve";
-/// The subfiles of this many consecutive ids share a directory, their shelf.
-pub const SHELF_IDS: u64 = 4096;
-const QUICK_READ: Duration = Duration::from_micros(150);
 
 /// Counts that outlive a member's comings and goings.
 #[derive(Default)]
@@ -81,23 +67,12 @@ pub struct Disk {
     /// The last epoch that it is known to hold.
     pub epoch: AtomicU64,
     pub failed_reads: AtomicU32,
-    /// How often in a row a read was not quick, and how many are not to be tried for that.
-    slow_reads: AtomicU32,
-    slow_reads_ahead: AtomicU32,
+    pub(super) slow_reads: SlowReads,
     closed: AtomicBool,
     /// Also set while that is not known.
-    has_spent_reserve: AtomicBool,
+    pub(super) has_spent_reserve: AtomicBool,
     shelves: Mutex<LruCache<u64, Handle, FxBuildHasher>>,
-    files: Mutex<LruCache<Id, (Handle, Access), FxBuildHasher>>,
-}
-
-pub fn subfile_name(id: Id) -> OsString {
-    id.0.to_string().into()
-}
-
-/// The number that `name` is the plain decimal form of.
-pub fn number_in(name: &OsStr) -> Option<u64> {
-    name.to_str()?.parse().ok().filter(|number: &u64| *name == *number.to_string())
+    files: Mutex<LruCache<Id, Handle, FxBuildHasher>>,
 }
 
 impl Disk {
@@ -120,8 +95,7 @@ impl Disk {
             strays: Mutex::default(),
             epoch: AtomicU64::new(0),
             failed_reads: AtomicU32::new(0),
-            slow_reads: AtomicU32::new(0),
-            slow_reads_ahead: AtomicU32::new(0),
+            slow_reads: SlowReads::default(),
             closed: AtomicBool::new(false),
             has_spent_reserve: AtomicBool::new(true),
             shelves: Mutex::new(LruCache::with_hasher(room(open_files / 2), FxBuildHasher)),
@@ -235,11 +209,16 @@ impl Disk {
         Ok(names.iter().filter_map(|name| number_in(name)).collect())
     }
 
+    /// A subfile, if it is open already.
+    pub fn open_subfile(&self, id: Id) -> Option<Handle> {
+        self.files.lock().get(&id).cloned()
+    }
+
     /// A subfile for reading: by the inode number from its subfile link if that leads to it,
     /// which spares the search of a directory, and otherwise by name.
     pub fn subfile(&self, id: Id, inode: Option<u64>) -> Result<Handle> {
-        if let Some((file, _)) = self.files.lock().get(&id) {
-            return Ok(file.clone());
+        if let Some(file) = self.open_subfile(id) {
+            return Ok(file);
         }
         let linked = inode.and_then(|inode| {
             let file = self.io().ok()?.open_inode(inode).ok()?;
@@ -254,7 +233,7 @@ impl Disk {
                 Access::Read,
             )?,
         };
-        Ok(self.files.lock().get_or_insert(id, || (file, Access::Read)).0.clone())
+        Ok(self.files.lock().get_or_insert(id, || file).clone())
     }
 
     /// A subfile for writing, made if it is missing. It is opened by name each time, because a
@@ -273,7 +252,7 @@ impl Disk {
             }
             result => result?,
         };
-        let _closed_after_unlocking = self.files.lock().push(id, (file.clone(), Access::Write));
+        let _closed_after_unlocking = self.files.lock().push(id, file.clone());
         Ok(file)
     }
 
@@ -288,97 +267,4 @@ impl Disk {
         let Some(shelf) = found(self.shelf(id, Access::Read))? else { return Ok(()) };
         found(self.io()?.remove_file(&shelf, &subfile_name(id))).map(drop)
     }
-
-    /// Removes every subfile, then what else is ours under `.vafs`, then that if it is empty.
-    pub fn erase(&self) -> Result<()> {
-        let objects = self.ensure_dir(&self.home, OBJECTS.as_ref())?;
-        for shelf in self.shelves()? {
-            self.ids_on(shelf)?.into_iter().try_for_each(|id| self.remove_subfile(Id(id)))?;
-            _ = self.io()?.remove_dir(&objects, shelf.to_string().as_ref());
-        }
-        for name in [OBJECTS, STAGING, SHADOWED, STRAYS] {
-            _ = self.io()?.remove_dir(&self.home, name.as_ref());
-        }
-        _ = clear(self.io()?);
-        self.sync_all()
-    }
-
-    /// Reads `count` blocks. Those past the end of the file come back as zeros.
-    pub fn read(
-        &self,
-        file: &Handle,
-        row: u64,
-        count: usize,
-        caching: Caching,
-    ) -> Result<Vec<Block>> {
-        let mut pages = Page::run(count);
-        let mut buffers: Vec<_> = pages.iter_mut().map(|page| IoSliceMut::new(page)).collect();
-        let len = self.io()?.read(file, row * BLOCK, &mut buffers, caching)?;
-        self.meter.read_bytes.fetch_add(len as u64, Relaxed);
-        for (index, page) in pages.iter_mut().enumerate().skip(len / BLOCK_BYTES) {
-            page[len.saturating_sub(index * BLOCK_BYTES)..].fill(0);
-        }
-        Ok(pages.into_iter().map(Block::from).collect())
-    }
-
-    /// Reads one block on the caller's thread, which never waits for the disk: it only keeps
-    /// asking for as long as a fast one takes. That spares two changes of thread.
-    pub fn read_if_quick(&self, id: Id, row: u64) -> Option<Block> {
-        if self.slow_reads_ahead.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1)).is_ok()
-        {
-            return None;
-        }
-        let (file, store) = (self.files.lock().get(&id)?.0.clone(), self.io().ok()?);
-        let (mut page, began) = (Page::new(), Instant::now());
-        while !store.read_if_ready(&file, row * BLOCK, &mut page) {
-            if began.elapsed() > QUICK_READ {
-                let misses = self.slow_reads.fetch_add(1, Relaxed);
-                self.slow_reads_ahead.store((1 << misses.min(8)) - 1, Relaxed);
-                return None;
-            }
-            std::thread::yield_now();
-        }
-        self.slow_reads.store(0, Relaxed);
-        self.meter.read_bytes.fetch_add(BLOCK, Relaxed);
-        Some(page.into())
-    }
-
-    pub fn write<'a>(
-        &self,
-        file: &Handle,
-        row: u64,
-        pieces: impl IntoIterator<Item = &'a [u8]>,
-        caching: Caching,
-    ) -> Result<()> {
-        let mut buffers: Vec<_> = pieces.into_iter().map(IoSlice::new).collect();
-        let len: usize = buffers.iter().map(|buffer| buffer.len()).sum();
-        self.meter.written_bytes.fetch_add(len as u64, Relaxed);
-        self.io()?.write(file, row * BLOCK, &mut buffers, caching)
-    }
-
-    /// Frees the space that was put by for a member that something else has filled.
-    pub fn spend_reserve(&self) -> Result<bool> {
-        let reserve = found(self.io()?.stat_at(&self.home, RESERVE.as_ref()))?;
-        if reserve.is_none_or(|stat| stat.kind != Kind::File) {
-            return Ok(false);
-        }
-        self.io()?.remove_file(&self.home, RESERVE.as_ref())?;
-        self.has_spent_reserve.store(true, Relaxed);
-        self.sync_all().map(|()| true)
-    }
-
-    pub fn has_spent_reserve(&self) -> bool {
-        self.has_spent_reserve.load(Relaxed)
-    }
-
-    pub fn refill_reserve(&self) -> Result<()> {
-        put_by_reserve(self.io()?, &self.home)?;
-        self.has_spent_reserve.store(false, Relaxed);
-        Ok(())
-    }
-}
-
-/// Long runs bypass the host's cache: they would only push more useful things out of it.
-pub fn caching_for(blocks: usize) -> Caching {
-    if blocks >= 32 { Caching::Bypass } else { Caching::Keep }
 }

@@ -1,7 +1,6 @@
 //! Looks at a directory to see what it is. Writes nothing.
 
-use super::disk::{HOME, OBJECTS};
-use super::furnish::{LOG, MARK, MARK_LINK, SUPERBLOCKS};
+use super::home::{FURNITURE, HOME, LOG, LOST_AND_FOUND, MARK, MARK_LINK, SUPERBLOCKS};
 use crate::block::BLOCK_BYTES;
 use crate::error::{Error, Result, found, is_shortage, refuse};
 use crate::format::record::Stamp;
@@ -14,8 +13,6 @@ use std::collections::BTreeSet;
 use std::io::{self, ErrorKind, IoSliceMut};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-
-pub const LOST_AND_FOUND: &str = "lost+found";
 
 /// The paths on which a probe is stuck. Each would cost another thread if it were asked again.
 static HUNG: Mutex<BTreeSet<PathBuf>> = Mutex::new(BTreeSet::new());
@@ -181,10 +178,7 @@ fn examine(store: Arc<dyn Store>, access: Access) -> io::Result<std::result::Res
 }
 
 fn is_unfinished(store: &dyn Store, home: &Handle) -> io::Result<bool> {
-    let ours = [LOG, MARK, MARK_LINK, super::disk::RESERVE, SUPERBLOCKS[0], SUPERBLOCKS[1]];
-    let names = store.list(home)?;
-    Ok(!names.iter().any(|name| name == OBJECTS)
-        && names.iter().all(|name| ours.iter().any(|it| name == it)))
+    Ok(store.list(home)?.iter().all(|name| FURNITURE.iter().any(|it| name == it)))
 }
 
 /// Whether a store bears the mark of this member of this array.

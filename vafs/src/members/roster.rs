@@ -3,10 +3,11 @@
 //! An update is written twice, and nothing acts on it before the second round is durable. So
 //! whatever was acted on has a higher epoch, on every member in use, than anything that was not.
 
-use super::furnish::SUPERBLOCKS;
+use super::home::SUPERBLOCKS;
 use super::{Disk, Members};
 use crate::error::{Error, Result};
-use crate::format::superblock::{Standing, Superblock, coarsen};
+use crate::format::superblock::{Standing, Superblock};
+use crate::ranges::coarsen;
 use crate::words::{Slot, Slots};
 use member_fs::{Access, Caching};
 use rustix::io::Errno;

@@ -1,19 +1,17 @@
-//! How much room each member has, what is promised of it already, and where new data should go.
+//! How much room each member has, and what is promised of it already.
 //!
 //! Space is taken here when a change is accepted, long before it reaches the members.
 
 use super::{Happening, Lane, Members};
+use crate::block::BLOCK;
 use crate::error::Result;
 use crate::status::Capacity;
-use crate::words::{Id, MAX_MEMBERS, Size, Slot, Slots};
+use crate::words::{MAX_MEMBERS, Size, Slot, Slots};
 use member_fs::Space;
 use rustix::io::Errno;
-use smallvec::SmallVec;
 use std::time::{Duration, Instant};
 
 const MEASUREMENT_LIFE: Duration = Duration::from_secs(1);
-/// A member with this share of the room of the roomiest that limit the array takes every segment.
-const EVEN_ENOUGH: f64 = 0.9;
 const SPARE_INODES: u64 = 16;
 
 /// Bytes, by slot.
@@ -41,7 +39,7 @@ pub struct Ledger {
     inodes_taken: u64,
     inodes_landed: u64,
     /// How much of a segment each member is owed, for members that take only some.
-    owed: [f64; MAX_MEMBERS],
+    pub(super) owed: [f64; MAX_MEMBERS],
     is_low: bool,
 }
 
@@ -82,7 +80,7 @@ impl Ledger {
         bytes(space, promised) / count
     }
 
-    fn room(&self, slot: Slot, need: Need) -> u64 {
+    pub(super) fn room(&self, slot: Slot, need: Need) -> u64 {
         self.share(slot, |space, promised| {
             let margin =
                 (space.total_bytes / 100).clamp(1 << 20, 256 << 20).min(space.total_bytes / 8);
@@ -115,7 +113,7 @@ impl Members {
         let tickets: Vec<_> = asked.iter().map(start).collect();
         let answers: Vec<_> = tickets
             .into_iter()
-            .filter_map(|it| Some((it.slot, self.wait(it, false).ok()?.ok()?)))
+            .filter_map(|it| Some((it.slot, self.answer_if_prompt(it)?)))
             .collect();
         let seated = self.table().slots(|_| true);
         let mut ledger = self.space.lock();
@@ -152,17 +150,32 @@ impl Members {
         self.space.lock().measured[slot.index()].map(|it| it.1)
     }
 
-    pub fn room(&self, slot: Slot, need: Need) -> u64 {
-        self.space.lock().room(slot, need)
+    /// About how much of the array a member holds. A disk of its own says so itself.
+    pub fn held_on(&self, slot: Slot) -> u64 {
+        let table = self.table();
+        let raw_bytes = table.usage.raw_bytes(table.seats.len(), table.weakest_parity.into());
+        let used = |slot: Slot| {
+            self.space_of(slot)
+                .map(|space| space.total_bytes - space.free_bytes.min(space.total_bytes))
+        };
+        let is_own_disk = table.seats.values().all(|seat| seat.was_mount_point);
+        match used(slot).filter(|_| is_own_disk) {
+            Some(used) => used.saturating_sub(table.grain.log_blocks as u64 * BLOCK).min(raw_bytes),
+            None if is_own_disk => table
+                .seats
+                .keys()
+                .filter_map(|&other| used(other))
+                .min()
+                .unwrap_or(0)
+                .min(raw_bytes / table.seats.len() as u64),
+            None => raw_bytes / table.seats.len() as u64,
+        }
     }
 
-    /// The members that new layouts may name.
-    pub fn staying(&self) -> Slots {
-        self.table.read().slots(|seat| !seat.leaving)
-    }
-
-    pub fn parity(&self) -> usize {
-        self.table.read().parity.into()
+    /// What a member would have room for if it held nothing of the array.
+    pub fn room_when_empty(&self, slot: Slot) -> u64 {
+        let room = self.space.lock().room(slot, Need::Data);
+        room + self.held_on(slot)
     }
 
     pub fn capacity(&self) -> Capacity {
@@ -220,56 +233,5 @@ impl Members {
         if bytes.is_none() {
             ledger.inodes_landed = ledger.inodes_landed.max(promises.1);
         }
-    }
-
-    /// The M+1 members for a small object: sound ones with room first, and among those by turns
-    /// that favour the emptier.
-    pub fn choose_homes(&self, id: Id) -> Slots {
-        let (staying, sound, count) = (self.staying(), self.sound(), self.parity() + 1);
-        let ledger = self.space.lock();
-        let mut rooms: SmallVec<[(Slot, u64); 16]> =
-            staying.iter().map(|slot| (slot, ledger.room(slot, Need::Data))).collect();
-        drop(ledger);
-        let mut random = fastrand::Rng::with_seed(id.0);
-        // Weighted sampling without replacement, after Efraimidis and Spirakis.
-        let mut draw = |room: u64| (-(1.0 - random.f64()).ln() / (room as f64 + 1.0)).to_bits();
-        rooms.sort_by_cached_key(|&(slot, room)| (room < 1 << 16, !sound.has(slot), draw(room)));
-        rooms.iter().take(count).map(|it| it.0).collect()
-    }
-
-    /// Those that have room for more data.
-    pub fn with_room(&self, bytes: u64) -> Slots {
-        let (staying, ledger) = (self.staying(), self.space.lock());
-        staying.iter().filter(|&slot| ledger.room(slot, Need::Data) >= bytes).collect()
-    }
-
-    /// The members for a new segment that is to hold `bytes`.
-    ///
-    /// The M+1 roomiest limit the array, so they take part in every segment. Unless `widest`, each
-    /// of the others takes part in proportion to its room, so that all fill together. A segment
-    /// that moves will give back `freed` bytes on some members, and may borrow that from the margin.
-    pub fn choose_stripe(&self, bytes: u64, widest: bool, freed: (Slots, u64)) -> Result<Slots> {
-        let (staying, parity, mut ledger) = (self.staying(), self.parity(), self.space.lock());
-        let lent = |slot| if freed.0.has(slot) { freed.1 } else { 0 };
-        let room =
-            |slot| ledger.room(slot, Need::Names).min(ledger.room(slot, Need::Data) + lent(slot));
-        let mut rooms: Vec<_> = staying.iter().map(|slot| (slot, room(slot))).collect();
-        rooms.sort_by_key(|&(_, room)| std::cmp::Reverse(room));
-        let fits = |width: &usize| rooms[width - 1].1 >= bytes.div_ceil((width - parity) as u64);
-        let width = (parity + 1..=rooms.len()).rev().find(fits).ok_or(Errno::NOSPC)?;
-        let limit = rooms[parity].1.max(1) as f64;
-        let takes_part = |&&(slot, room): &&(Slot, u64)| {
-            let (share, owed) = (room as f64 / limit, &mut ledger.owed[slot.index()]);
-            *owed += if widest || share >= EVEN_ENOUGH { 1.0 } else { share };
-            let is_due = *owed >= 0.5;
-            *owed -= f64::from(u8::from(is_due));
-            is_due
-        };
-        let chosen: Vec<_> = rooms[..width].iter().filter(takes_part).collect();
-        let share = bytes.div_ceil(chosen.len().saturating_sub(parity).max(1) as u64);
-        Ok(match chosen.len() > parity && chosen.iter().all(|it| it.1 >= share) {
-            true => chosen.iter().map(|it| it.0).collect(),
-            false => rooms[..width].iter().map(|it| it.0).collect(),
-        })
     }
 }

@@ -6,7 +6,6 @@ use crate::error::Result;
 use crate::format::superblock::Superblock;
 use crate::journal::{Log, Shortfall};
 use crate::members::space::Promises;
-use crate::members::{Happening, furnish};
 use parking_lot::MutexGuard;
 use std::time::Duration;
 
@@ -151,33 +150,8 @@ impl Volume {
         self.report_strays();
         journal.end_checkpoint(log, &shortfall, edit)?;
         members.keep_promises(promises, None);
-        let has_room = |&slot: &_| {
-            members
-                .space_of(slot)
-                .is_some_and(|it| it.free_bytes > 8 * furnish::reserve_bytes(it.total_bytes))
-        };
-        let has_spent = |&slot: &_| members.disk(slot).is_some_and(|disk| disk.has_spent_reserve());
-        let refilled = members.writers().iter().filter(has_spent).filter(has_room).collect();
-        _ = members.write_each(refilled, |disk| disk.refill_reserve());
+        members.refill_reserves();
         Ok(())
-    }
-
-    /// Tells of what was moved out of the way, and returns where it is now.
-    pub fn report_strays(&self) -> Vec<String> {
-        let mut paths = Vec::new();
-        for disk in self.members.attached().iter().filter_map(|slot| self.members.disk(slot)) {
-            for path in std::mem::take(&mut *disk.strays.lock())
-                .iter()
-                .map(|path| disk.location().path.join(path))
-            {
-                let message = format!(
-                    "something that is not the array's was in the way, and is now {path:?}"
-                );
-                self.members.note(Happening::Stray, Some(disk.stamp.slot), message);
-                paths.push(path.to_string_lossy().into_owned());
-            }
-        }
-        paths
     }
 
     /// Sleeps until the open batch is full or `max_age` old, but no longer than `timeout`.

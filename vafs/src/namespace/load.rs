@@ -84,8 +84,7 @@ impl Volume {
                 .witnesses(id)
                 .first()
                 .map(|&slot| members.start(slot, Lane::Urgent, move |disk| survey::peek(disk, id)));
-            let Some(Ok(Ok(Some(record)))) = peeked.map(|ticket| members.wait(ticket, false))
-            else {
+            let Some(record) = peeked.and_then(|ticket| members.answer_if_prompt(ticket)?) else {
                 return false;
             };
             state.hear(record);
@@ -98,7 +97,7 @@ impl Volume {
             members.start(slot, Lane::Urgent, move |disk| survey::answer(disk, id, inode, question))
         };
         let tickets: Vec<_> = self.questions(&state.record, depth).into_iter().map(start).collect();
-        let answers = tickets.into_iter().map(|ticket| members.wait(ticket, false).ok()?.ok());
+        let answers = tickets.into_iter().map(|ticket| members.answer_if_prompt(ticket));
         answers.collect::<Option<_>>().is_some_and(|answers| self.accept(state, answers, depth))
     }
 

@@ -44,11 +44,8 @@ impl Volume {
         let peek_all = move |disk: &Disk| {
             ids.into_iter().map(|id| survey::peek(disk, id)).collect::<io::Result<Vec<_>>>()
         };
-        let Ok(Ok(records)) =
-            self.members.wait(self.members.start(slot, Lane::Urgent, peek_all), false)
-        else {
-            return;
-        };
+        let ticket = self.members.start(slot, Lane::Urgent, peek_all);
+        let Some(records) = self.members.answer_if_prompt(ticket) else { return };
         for ((_, object), record) in objects.iter().zip(records) {
             if let Some((mut state, record)) = self.lock_at(object, Knowledge::Nothing).zip(record)
             {
@@ -97,7 +94,7 @@ impl Volume {
             self.members.start(slot, Lane::ReadAhead, move |disk| answer_all(disk, &requests))
         };
         for ticket in requests.into_iter().map(start).collect::<Vec<_>>() {
-            let Ok(Ok(answered)) = self.members.wait(ticket, false) else { return };
+            let Some(answered) = self.members.answer_if_prompt(ticket) else { return };
             answered
                 .into_iter()
                 .for_each(|(id, answer)| answers.entry(id).or_default().push(answer));

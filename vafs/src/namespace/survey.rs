@@ -2,10 +2,10 @@
 //! the others.
 
 use crate::block::{BLOCK, BLOCK_BYTES};
-use crate::error::{Error, Result, found, is_shortage};
+use crate::error::{Result, found};
 use crate::format::header::{Body, Header};
 use crate::format::record::{Link, Record};
-use crate::members::disk::subfile_name;
+use crate::members::home::subfile_name;
 use crate::members::{Disk, Lane, Members};
 use crate::words::{Id, Slot, Slots};
 use member_fs::{Access, Caching};
@@ -129,9 +129,7 @@ impl Survey {
                 let slot = ticket.slot;
                 match members.wait(ticket, patient || awaited.has(slot)) {
                     Ok(Ok(answer)) => answers.push((slot, answer)),
-                    Ok(Err(Error::Member { source, .. })) if is_shortage(&source) => {
-                        return Err(Error::Posix(source.raw_os_error().unwrap_or(0)));
-                    }
+                    Ok(Err(error)) if error.is_shortage() => return Err(error),
                     // It is there and unreadable, which is not the same as absent.
                     Ok(Err(_)) if members.attached().has(slot) => {
                         answers.push((slot, Answer { subfile: Some((0, 0)), ..Answer::default() }))

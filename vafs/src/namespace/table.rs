@@ -70,6 +70,11 @@ impl Objects {
 }
 
 impl Volume {
+    /// No object has this id or a higher one.
+    pub fn unused_id(&self) -> u64 {
+        self.next_id.load(Relaxed)
+    }
+
     /// Locks an object without loading anything of it.
     pub fn lock_only(&self, id: Id) -> Locked<'_> {
         self.lock_object(&self.objects.get(id))

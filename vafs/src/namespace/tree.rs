@@ -4,10 +4,9 @@ use super::Volume;
 use super::arrange::{Names, Plan, arrange};
 use crate::error::Result;
 use crate::format::change::{Changes, NameFact};
-use crate::journal::{Shortfall, or_spend_reserve};
+use crate::journal::Shortfall;
 use crate::members::Lane;
-use crate::members::disk::HOME;
-use crate::members::probe::LOST_AND_FOUND;
+use crate::members::home::{HOME, LOST_AND_FOUND};
 use crate::stripe::Mode;
 use crate::words::{Id, Kind, Slot, Slots};
 use std::collections::{BTreeMap, BTreeSet};
@@ -116,7 +115,7 @@ impl Volume {
         loop {
             self.find_places(&mut plan);
             let run = move |disk: &crate::members::Disk| {
-                or_spend_reserve(disk, || arrange(disk, &plan, swept.has(disk.stamp.slot)))
+                disk.or_spend_reserve(|| arrange(disk, &plan, swept.has(disk.stamp.slot)))
             };
             for (slot, result) in members.each(slots & members.writers(), Lane::Write, run) {
                 match result {

@@ -3,7 +3,7 @@
 use super::layout::Geometry;
 use super::{Repairs, Segment, Subfiles};
 use crate::block::{Block, Sum};
-use crate::error::{Error, Result, found, is_shortage};
+use crate::error::{Result, found};
 use crate::format::node::{Pointer, SegmentNode, decode_index};
 use crate::journal::Overlay;
 use crate::members::Lane;
@@ -48,9 +48,7 @@ impl<'a> Copies<'a> {
                 None => disk.check().map(|()| Vec::new()),
             });
         match members.wait(ticket, patient) {
-            Ok(Err(Error::Member { source, .. })) if is_shortage(&source) => {
-                return Err(Error::Posix(source.raw_os_error().unwrap_or(0)));
-            }
+            Ok(Err(error)) if error.is_shortage() => return Err(error),
             Ok(Err(_)) if !members.attached().has(slot) => {}
             Ok(blocks) => self.read.push((slot, blocks.unwrap_or_default())),
             Err(_) => self.unread.push_back((slot, true)),

@@ -3,22 +3,17 @@
 
 use super::blinks::Blink;
 use super::layout::{Column, Group};
+use super::verify::{Aim, read_runs};
 use super::{Mode, Repairs, Segment, Subfiles};
-use crate::block::{BLOCK, Block, Sum};
+use crate::block::{Block, Sum};
 use crate::coder::{self, first_columns};
-use crate::error::{Error, Result, found, is_shortage};
-use crate::journal::{Overlay, runs};
-use crate::members::disk::caching_for;
-use crate::members::{Disk, Lane};
-use crate::words::{Id, Slot, Slots, ones};
-use member_fs::Caching;
+use crate::error::Result;
+use crate::journal::Overlay;
+use crate::members::Lane;
+use crate::ranges::runs;
+use crate::words::{Slot, Slots, ones};
 use smallvec::{SmallVec, smallvec};
 use std::collections::BTreeMap;
-use std::io;
-use std::sync::atomic::Ordering::Relaxed;
-
-/// A disk that fails this many single blocks in a row is not asked for the rest.
-const MAX_BAD_SECTORS: usize = 8;
 
 /// One parity group on its way into memory. The sets are of columns.
 pub struct Gathered {
@@ -35,15 +30,6 @@ pub struct Gathered {
     looked_up: u32,
     asked: u32,
     read: u32,
-}
-
-/// Why blocks are gathered.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Aim {
-    /// For their bytes, which are then cached.
-    Use(Lane),
-    /// To see whether the members have them. No cache is used, not even the host's.
-    Verify,
 }
 
 impl Gathered {
@@ -256,9 +242,7 @@ impl Gathering<'_> {
         for (ticket, (&slot, places)) in tickets.into_iter().zip(&requests) {
             let mut blocks = match members.wait(ticket, patient) {
                 Ok(Ok(blocks)) => blocks.into_iter(),
-                Ok(Err(Error::Member { source, .. })) if is_shortage(&source) => {
-                    return Err(Error::Posix(source.raw_os_error().unwrap_or(0)));
-                }
+                Ok(Err(error)) if error.is_shortage() => return Err(error),
                 Ok(Err(_)) => Vec::new().into_iter(),
                 Err(_) => {
                     slow |= slot;
@@ -332,63 +316,4 @@ impl Gathering<'_> {
             }
         }
     }
-}
-
-/// Returns each block that matches its checksum, and `None` for each that does not. A short
-/// result means the same for the rest.
-fn read_runs(
-    disk: &Disk,
-    id: Id,
-    inode: Option<u64>,
-    runs: &[(u64, Vec<Sum>)],
-    aim: Aim,
-) -> io::Result<Vec<Option<Block>>> {
-    let Some(file) = found(disk.subfile(id, inode))? else {
-        disk.forget(id);
-        return disk.check().map(|()| Vec::new());
-    };
-    let mut blocks = Vec::with_capacity(runs.iter().map(|run| run.1.len()).sum());
-    let is_cached =
-        |run: &&(u64, Vec<Sum>)| aim != Aim::Verify && caching_for(run.1.len()) == Caching::Keep;
-    for (first, sums) in runs.iter().filter(|_| runs.len() > 1).filter(is_cached) {
-        disk.io()?.announce_read(&file, first * BLOCK, sums.len() as u64 * BLOCK);
-    }
-    for (first, sums) in runs {
-        let caching = if aim == Aim::Verify { Caching::Bypass } else { caching_for(sums.len()) };
-        let read = match disk.read(&file, *first, sums.len(), caching) {
-            Ok(read) => read,
-            Err(error) if is_shortage(&error) => return Err(error),
-            Err(error) => read_singly(disk, &file, *first, sums.len(), error)?,
-        };
-        blocks.extend(
-            read.into_iter()
-                .zip(sums)
-                .map(|(block, &sum)| Some(block).filter(|it| it.sum() == sum)),
-        );
-    }
-    if blocks.iter().any(Option::is_none) {
-        disk.forget(id);
-    }
-    Ok(blocks)
-}
-
-/// One bad sector fails a whole read, and must not cost its neighbours. Bad blocks become zeros.
-fn read_singly(
-    disk: &Disk,
-    file: &member_fs::Handle,
-    first: u64,
-    count: usize,
-    error: io::Error,
-) -> io::Result<Vec<Block>> {
-    let (mut blocks, mut in_a_row) = (Vec::with_capacity(count), 0);
-    for row in (first..).take(count) {
-        let read = disk.read(file, row, 1, Caching::Keep).ok().and_then(|mut read| read.pop());
-        in_a_row = if read.is_some() { 0 } else { in_a_row + 1 };
-        if in_a_row == count.min(MAX_BAD_SECTORS) {
-            return Err(error);
-        }
-        blocks.push(read.unwrap_or_else(|| Block::zeros().clone()));
-    }
-    disk.meter.io_errors.fetch_add(1, Relaxed);
-    Ok(blocks)
 }

@@ -4,7 +4,7 @@
 //! for each leaf, then one for each parity group.
 
 use crate::format::node::{Layout, SUMS_PER_LEAF};
-use crate::journal::runs;
+use crate::ranges::runs;
 use crate::words::{Slot, Slots};
 use rangemap::RangeSet;
 use std::ops::Range;

@@ -1,17 +1,15 @@
-//! One segment's part in the jobs: checking and repairing it, and moving it to a new layout.
+//! Checks and repairs one segment, for a rebuild or a scrub.
 
-use super::allocate::{space_to_reserve, with_reserved};
-use super::blinks::Blink;
 use super::copies::Copies;
-use super::fetch::{Aim, repairs_for};
-use super::striped::{Placing, Striped};
+use super::fetch::repairs_for;
+use super::striped::Striped;
+use super::verify::Aim;
 use super::{Repairs, Segment, Subfiles};
 use crate::block::{BLOCK, Block, Sum};
 use crate::coder::{self, first_columns};
 use crate::error::Result;
 use crate::format::change::SpaceFact;
 use crate::format::node::Pointer;
-use crate::members::Lane;
 use crate::words::{Slots, ones};
 use rangemap::RangeSet;
 use std::sync::Arc;
@@ -51,12 +49,6 @@ pub struct Subject {
     pub number: u64,
     pointer: Pointer,
     segment: Arc<Segment>,
-}
-
-/// All blocks of a segment, read without the lock. A seal replaces a segment that is held here.
-pub struct Snapshot {
-    pub segment: Arc<Segment>,
-    pub blocks: Vec<Option<Block>>,
 }
 
 /// What a check found, to be acted on under the lock if the segment is still the same.
@@ -181,64 +173,5 @@ impl Striped {
         }
         facts.extend(segment.reservation(mending.targets & geometry.members()));
         facts
-    }
-
-    /// Moves a segment to other members: a window of the restripe. The new copy is streamed and
-    /// committed like any write, and the old one is freed by the checkpoint after that.
-    pub fn relocate(
-        &mut self,
-        subfiles: Subfiles<'_>,
-        number: u64,
-        slots: Slots,
-        placing: Placing,
-        copy: Option<&Snapshot>,
-    ) -> Result<()> {
-        let (members, per) = (subfiles.members(), self.segment_blocks());
-        let (Some(old), Some(pointer)) =
-            (self.segment(subfiles, number)?, self.tree.find(subfiles, number)?)
-        else {
-            return Ok(());
-        };
-        let is_current = |copy: &&Snapshot| {
-            Arc::ptr_eq(&copy.segment, &old) && !self.dirty.contains_key(&number)
-        };
-        let (blocks, lost) = match copy.filter(is_current) {
-            Some(copy) => (copy.blocks.clone(), Vec::new()),
-            None => self
-                .plan(subfiles, number * per..(number + 1) * per)?
-                .run_past_losses(subfiles, Lane::ReadAhead)?,
-        };
-        if !lost.is_empty() {
-            let error = subfiles.lost();
-            // A member that is away may have them, so they are not given up for good.
-            if !((old.geometry.members() & members.staying()) - members.attached()).is_empty() {
-                return Err(error);
-            }
-        }
-        let mut slots_of: Vec<_> =
-            blocks.into_iter().map(|block| block.map(Blink::Dirty)).collect();
-        lost.into_iter().for_each(|index| slots_of[index] = Some(Blink::Lost));
-
-        let segment = self.lay_out(subfiles, number, slots, placing);
-        let is_reserved = |&block: &usize| old.is_reserved(old.geometry.locate(block).0);
-        let reserved = with_reserved(&segment, (0..per as usize).filter(is_reserved));
-        let held = (0..per as usize).filter(|&block| {
-            slots_of[block].is_some()
-                && !reserved.contains(&(segment.geometry.locate(block).0 as u64))
-        });
-        let mut tally = self.space_for(None, &segment, held);
-        tally
-            .iter_mut()
-            .zip(space_to_reserve(&segment, &reserved))
-            .for_each(|(bytes, more)| *bytes += more);
-        members.take_space(&tally, 0, placing.need)?;
-
-        self.drop_segment(number, pointer);
-        self.install(number, segment, &self.freed_rows(subfiles));
-        self.set_reserved(number, reserved);
-        for (block, mut slot) in slots_of.into_iter().enumerate().filter(|it| it.1.is_some()) {
-            self.set_blocks(number, block..block + 1, |_, _| slot.take());
-        }
-        Ok(())
     }
 }

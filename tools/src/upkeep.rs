@@ -1,0 +1,96 @@
+//! The commands that start or steer a job, where that takes more than one request.
+
+use crate::args::{JobArgs, Target};
+use crate::control::client::Client;
+use crate::control::protocol::Request;
+use crate::control::server::Server;
+use crate::jobs::Job;
+use crate::outcome::{Exit, Failure, Result, say, tell, warn};
+use crate::target::{Located, locate, overview};
+use crate::{daemon, jobs, mount_table, view};
+use std::sync::Arc;
+use vafs::{Fs, MemberState, Options, State};
+
+pub fn rebuild(target: &Target, request: Request, force: bool, job: &JobArgs) -> Result<Exit> {
+    let disks = match locate(target)? {
+        Located::Mounted(client) => return run_job(&client, Job::Rebuild, request, job),
+        Located::Disks(_) if job.background => {
+            return Err(Failure::usage(
+                "--background needs a mounted array, whose daemon then does the work",
+            ));
+        }
+        Located::Disks(disks) => disks,
+    };
+    daemon::raise_file_limit();
+    let mut options = Options::default();
+    options.force = force;
+    // A member that is being replaced is better not touched at all.
+    let open =
+        if matches!(request, Request::Rebuild { .. }) { Fs::open_with_failed } else { Fs::open };
+    let before = overview(target)?.status;
+    let fs =
+        Arc::new(daemon::open_patiently(&disks, || open(&disks, &options)).map_err(|failure| {
+            Failure {
+                exit: if before.state == State::Failed { Exit::DataLost } else { failure.exit },
+                ..failure
+            }
+        })?);
+    let client = Client::Unmounted(Server { fs: fs.clone(), daemon: None });
+    // Opening takes back the members that are there, so the request may find nothing left to do.
+    let is_due = matches!(request, Request::Rebuild { .. })
+        && before.members.iter().any(|it| it.state != MemberState::Ok);
+    let exit = match is_due {
+        true => client
+            .call(request)
+            .and_then(|_| jobs::run(&client, Job::Rebuild, Request::Resume, job)),
+        false => run_job(&client, Job::Rebuild, request, job),
+    };
+    fs.close().map_err(Failure::from).and(exit)
+}
+
+pub fn scrub_all(dry_run: bool, job: &JobArgs) -> Result<Exit> {
+    let (mut worst, arrays) = (Exit::Done, mount_table::distinct()?);
+    if arrays.is_empty() {
+        say("Nothing to do: no array is mounted.");
+    }
+    for mounted in arrays {
+        say(format_args!("{}:", view::path(&mounted.at)));
+        let exit = jobs::run(
+            &Client::Mounted(mounted),
+            Job::Scrub,
+            Request::Scrub { dry_run, paths: Vec::new() },
+            job,
+        );
+        let exit = exit
+            .inspect_err(|failure| warn(&failure.message))
+            .unwrap_or_else(|failure| failure.exit);
+        worst = if exit as u8 > worst as u8 { exit } else { worst };
+    }
+    Ok(worst)
+}
+
+/// Also says what fstab needs, if the list of members has changed.
+pub fn run_job(client: &Client, name: Job, request: Request, job: &JobArgs) -> Result<Exit> {
+    let before = view::disks(&client.overview()?.status);
+    let exit = jobs::run(client, name, request, job)?;
+    let status = client.overview()?.status;
+    let disks = view::disks(&status);
+    if disks != before {
+        let is_leaving = status.members.iter().any(|member| member.leaving);
+        let when = if is_leaving { "Afterwards" } else { "From now on" };
+        say(format_args!("{when}, mount it with: {}", disks.join(" ")));
+        tell("If /etc/fstab or /etc/vafs lists its members, change them there.");
+        status.warnings.iter().for_each(warn);
+    }
+    Ok(exit)
+}
+
+pub fn steer(client: &Client, requests: Vec<Request>, state: &str) -> Result<()> {
+    let Some(job) = client.overview()?.status.job else {
+        say("No job is running.");
+        return Ok(());
+    };
+    requests.into_iter().try_for_each(|request| client.call(request).map(drop))?;
+    say(format_args!("The {} is {state}.", job.kind));
+    Ok(())
+}

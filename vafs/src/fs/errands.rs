@@ -1,0 +1,88 @@
+//! The threads that load ahead of need, and which bytes are on their way.
+
+use crate::namespace::Volume;
+use crate::words::Id;
+use crossbeam::channel::{Sender, unbounded};
+use parking_lot::{Condvar, Mutex};
+use std::ops::Range;
+use std::sync::Arc;
+
+/// They mostly wait for members.
+pub const THREADS: usize = 9;
+
+/// The part of a file that an errand fetches, if it fetches any.
+pub type Cargo = Option<(Id, Range<u64>)>;
+
+/// The threads end when this is dropped. A seeded run has none.
+pub struct Errands {
+    volume: Arc<Volume>,
+    queue: Option<Sender<Box<dyn FnOnce() + Send>>>,
+    under_way: Arc<UnderWay>,
+}
+
+#[derive(Default)]
+struct UnderWay {
+    cargoes: Mutex<Vec<Cargo>>,
+    landed: Condvar,
+}
+
+impl Errands {
+    pub fn new(volume: Arc<Volume>) -> Self {
+        let (sender, receiver) = unbounded::<Box<dyn FnOnce() + Send>>();
+        let spawn = |_: &usize| {
+            let (receiver, thread) = (receiver.clone(), std::thread::Builder::new());
+            thread
+                .name("read-ahead".into())
+                .spawn(|| receiver.into_iter().for_each(|run| run()))
+                .is_ok()
+        };
+        let has_threads = volume.members.is_threaded() && (0..THREADS).filter(spawn).count() > 0;
+        Self { volume, queue: has_threads.then_some(sender), under_way: Arc::default() }
+    }
+
+    pub fn volume(&self) -> &Volume {
+        &self.volume
+    }
+
+    pub fn has_threads(&self) -> bool {
+        self.queue.is_some()
+    }
+
+    /// How many are waiting or running.
+    pub fn count(&self) -> usize {
+        self.under_way.cargoes.lock().len()
+    }
+
+    pub fn launch(&self, cargo: Cargo, work: impl FnOnce(&Volume) + Send + 'static) {
+        let Some(queue) = &self.queue else { return };
+        self.under_way.cargoes.lock().push(cargo.clone());
+        let (volume, under_way) = (self.volume.clone(), self.under_way.clone());
+        _ = queue.send(Box::new(move || {
+            work(&volume);
+            drop(volume);
+            let mut cargoes = under_way.cargoes.lock();
+            if let Some(index) = cargoes.iter().position(|it| *it == cargo) {
+                cargoes.swap_remove(index);
+            }
+            under_way.landed.notify_all();
+        }));
+    }
+
+    /// Waits until none of these bytes is on its way.
+    pub fn await_bytes(&self, id: Id, bytes: &Range<u64>) {
+        self.await_all(|cargo| {
+            cargo.as_ref().is_some_and(|(other, range)| {
+                *other == id && range.start < bytes.end && bytes.start < range.end
+            })
+        });
+    }
+
+    pub fn drain(&self) {
+        self.await_all(|_| true);
+    }
+
+    fn await_all(&self, is_awaited: impl Fn(&Cargo) -> bool) {
+        let UnderWay { cargoes, landed } = &*self.under_way;
+        landed.wait_while(&mut cargoes.lock(), |cargoes| cargoes.iter().any(&is_awaited));
+    }
+}

@@ -1,0 +1,117 @@
+//! Locks the directories and objects that one change of names touches, all together.
+
+use super::Fs;
+use crate::error::{Error, Result, require};
+use crate::namespace::{Depth, Locked, Step, Touch};
+use crate::words::{Id, Kind, Time};
+use rustix::io::Errno;
+
+pub type Target = Option<(Id, Kind)>;
+
+/// Several objects, locked in the order of their ids.
+pub struct Group<'a>(Vec<Locked<'a>>);
+
+impl<'a> Group<'a> {
+    pub fn get(&mut self, id: Id) -> &mut Locked<'a> {
+        let index = self.0.partition_point(|object| object.id() < id);
+        &mut self.0[index]
+    }
+
+    pub fn deepen(&mut self, depth: Depth) -> Result<()> {
+        self.0.iter_mut().try_for_each(|object| object.deepen(depth))
+    }
+
+    pub fn begin(&mut self, fs: &'a Fs) -> Result<Step<'a>> {
+        fs.volume.begin(&mut self.0.iter_mut().collect::<Vec<_>>(), Touch::All)
+    }
+
+    /// Fails unless a name that leads to `kind` may be taken for something of the kind `wanted`.
+    pub fn check_removable(&mut self, (id, kind): (Id, Kind), wants_directory: bool) -> Result<()> {
+        match (kind == Kind::Directory, wants_directory) {
+            (true, false) => Err(Errno::ISDIR.into()),
+            (false, true) => Err(Errno::NOTDIR.into()),
+            (false, false) => Ok(()),
+            (true, true) => match self.get(id).listing() {
+                Ok(listing) => require(listing.is_empty(), Errno::NOTEMPTY),
+                // A directory that cannot be read must not stay for ever.
+                Err(Error::Lost(_)) => Ok(()),
+                Err(error) => Err(error),
+            },
+        }
+    }
+
+    /// Counts down for a name in `dir` that is gone. Returns whether it was the last.
+    pub fn drop_link(&mut self, dir: Id, (id, kind): (Id, Kind), now: Time) -> bool {
+        if kind == Kind::Directory {
+            self.count_subdirectory(dir, -1);
+        }
+        let attr = self.get(id).attr_mut();
+        (attr.links, attr.ctime) =
+            (if kind == Kind::Directory { 0 } else { attr.links.saturating_sub(1) }, now);
+        attr.links == 0
+    }
+
+    pub fn count_subdirectory(&mut self, dir: Id, more: i32) {
+        let attr = self.get(dir).attr_mut();
+        attr.links = attr.links.saturating_add_signed(more).max(2);
+    }
+}
+
+impl Fs {
+    /// Locks directories together with what some names in them lead to. `before` runs with those
+    /// targets known and nothing locked.
+    pub(super) fn lock_names<const N: usize>(
+        &self,
+        names: [(Id, &[u8]); N],
+        mut before: impl FnMut(&[Target; N]) -> Result<()>,
+    ) -> Result<(Group<'_>, [Target; N])> {
+        loop {
+            let mut targets = [None; N];
+            for (target, (dir, name)) in targets.iter_mut().zip(names) {
+                *target = self.volume.lock(dir, Depth::Confirmed)?.listing()?.get(name);
+            }
+            before(&targets)?;
+            let mut group = self.lock_all(
+                names.iter().map(|it| it.0).chain(targets.iter().flatten().map(|it| it.0)),
+            );
+            let mut is_unchanged = true;
+            for (target, (dir, name)) in targets.iter().zip(names) {
+                group.get(dir).deepen(Depth::Confirmed)?;
+                require(group.get(dir).attr().links > 0, Errno::NOENT)?;
+                is_unchanged &= group.get(dir).listing()?.get(name) == *target;
+            }
+            if is_unchanged {
+                targets.iter().flatten().try_for_each(|&(id, kind)| {
+                    self.load_named(group.get(id), kind, Depth::Salvaged)
+                })?;
+                return Ok((group, targets));
+            }
+        }
+    }
+
+    pub(super) fn lock_all(&self, ids: impl Iterator<Item = Id>) -> Group<'_> {
+        let ids: std::collections::BTreeSet<Id> = ids.collect();
+        Group(ids.into_iter().map(|id| self.volume.lock_only(id)).collect())
+    }
+
+    /// Loads an object that has a name. If nothing is left of it, a stand-in lets it be removed.
+    pub(super) fn load_named(
+        &self,
+        object: &mut Locked<'_>,
+        kind: Kind,
+        depth: Depth,
+    ) -> Result<()> {
+        let members = &self.volume.members;
+        match object.deepen(depth) {
+            Err(error) if error.is(Errno::IO) || error.is(Errno::NOENT) => {
+                // Members that have died unnoticed must not pass for damage to this object.
+                members.write_each(members.attached(), |disk| disk.check())?;
+                require(members.down() <= members.tolerance(), Errno::IO)?;
+                object.stand_in(kind);
+                members.note_damage(object.id(), None);
+                Ok(())
+            }
+            result => result,
+        }
+    }
+}

@@ -1,0 +1,64 @@
+//! Says where one object lies on the members.
+
+use super::Fs;
+use crate::block::BLOCK;
+use crate::error::Result;
+use crate::format::superblock::Seat;
+use crate::members::home::{HOME, OBJECTS, SHELF_IDS};
+use crate::namespace::Depth;
+use crate::status::{Inspection, LayoutRange, Subfile};
+use crate::words::{Slot, Slots};
+use std::path::Path;
+
+impl Fs {
+    /// Says where the object at a path from the root lies. It syncs first, so that it is there.
+    pub fn inspect(&self, path: &Path) -> Result<Inspection> {
+        let (volume, id) = (&self.volume, self.volume.resolve(path)?.0);
+        _ = volume.sync();
+        let mut object = volume.lock(id, Depth::Confirmed)?;
+        object.refresh_link();
+        let (record, grain) = (object.record, volume.members.grain);
+        let (contents, subfiles) = object.contents()?;
+        let subfile = |(&slot, seat): (&Slot, &Seat)| Subfile {
+            member: slot.number(),
+            path: seat
+                .path
+                .join(format!("{HOME}/{OBJECTS}/{}/{}", id.0 / SHELF_IDS, id.0))
+                .to_string_lossy()
+                .into_owned(),
+            inode: subfiles.link.get(slot),
+            has_header: record.homes.has(slot),
+        };
+        let (segment_bytes, size_bytes) = (grain.segment_bytes(), record.attr.size_bytes);
+        let (mut ranges, mut last, mut from) = (Vec::<LayoutRange>::new(), (Slots::NONE, 0, 0), 0);
+        while let Some(striped) = contents.striped()
+            && let Some((number, _)) = striped.tree.next(subfiles, from)?
+            && let Some(segment) = striped.segment(subfiles, number)?
+        {
+            let (layout, offset_bytes) = (&segment.geometry.layout, number * segment_bytes);
+            let (shape, len_bytes) = (
+                (segment.geometry.members(), layout.data, layout.generation),
+                size_bytes.saturating_sub(offset_bytes).min(segment_bytes),
+            );
+            match ranges.last_mut().filter(|_| last == shape && number == from) {
+                Some(range) => range.len_bytes += len_bytes,
+                None => ranges.push(LayoutRange {
+                    offset_bytes,
+                    len_bytes,
+                    generation: layout.generation,
+                    data: layout.data as u8,
+                    chunk_bytes: layout.chunk_blocks as u64 * BLOCK,
+                    turn_bytes: layout.turn_groups as u64 * BLOCK,
+                    members: layout.members.iter().map(|slot| slot.number()).collect(),
+                }),
+            }
+            (last, from) = (shape, number + 1);
+            contents.slim(1 << 20);
+        }
+        let (stuffed, subfiles) = (
+            contents.striped().is_none(),
+            volume.members.table().seats.iter().map(subfile).collect(),
+        );
+        Ok(Inspection { id: id.0, size_bytes, commit: record.commit, stuffed, subfiles, ranges })
+    }
+}

@@ -1,0 +1,93 @@
+//! Reads the namespace: looks up names, lists directories and reads symlinks.
+
+use super::names::checked;
+use super::{DirEntry, Fs};
+use crate::error::{Result, require};
+use crate::format::listing::Entry;
+use crate::namespace::Depth;
+use crate::words::{Attr, Id, Kind};
+use rustix::io::Errno;
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+
+impl Fs {
+    /// Finds a name in a directory, and takes a hold on the object.
+    pub fn lookup(&self, dir: Id, name: &OsStr) -> Result<Attr> {
+        let (name, mut depth) = (checked(name)?, Depth::Header);
+        loop {
+            let mut parent = self.volume.lock(dir, depth)?;
+            let (target, is_sure) = (parent.listing()?.get(name), parent.is_confirmed());
+            target.iter().for_each(|target| self.holds.take(target.0));
+            drop(parent);
+            let attr = target.ok_or(Errno::NOENT.into()).and_then(|(id, kind)| {
+                let mut object = self.volume.lock_only(id);
+                let loaded = if is_sure {
+                    self.load_named(&mut object, kind, Depth::Record)
+                } else {
+                    object.deepen(Depth::Record)
+                };
+                let attr = loaded.map(|()| object.attr());
+                drop(object);
+                attr.inspect_err(|_| self.forget(id, 1))
+            });
+            // One member's listing is complete, but it may be an old one.
+            if attr.is_ok() || is_sure {
+                return attr;
+            }
+            depth = Depth::Confirmed;
+        }
+    }
+
+    /// Up to `max` entries after `offset`, which is 0 or that of an earlier entry. There is no
+    /// `.` or `..`, and no entry's offset is below 65,536.
+    pub fn read_dir(&self, dir: Id, offset: u64, max: usize) -> Result<Vec<DirEntry>> {
+        self.list(dir, offset, max, |_| {})
+    }
+
+    fn list(
+        &self,
+        dir: Id,
+        offset: u64,
+        max: usize,
+        each: impl Fn(&DirEntry),
+    ) -> Result<Vec<DirEntry>> {
+        let mut dir = self.volume.lock(dir, Depth::Confirmed)?;
+        let entry = |(offset, it): (u64, Entry<'_>)| DirEntry {
+            name: OsStr::from_bytes(it.name).to_owned(),
+            id: it.id,
+            kind: it.kind,
+            offset,
+        };
+        let entries = dir.listing()?.after(offset).take(max).map(entry).inspect(each).collect();
+        self.note_read(&mut dir);
+        Ok(entries)
+    }
+
+    /// Like `read_dir`, with a hold on each object and its attributes if they can be read.
+    pub(crate) fn read_dir_plus(
+        &self,
+        dir: Id,
+        offset: u64,
+        max: usize,
+    ) -> Result<Vec<(DirEntry, Option<Attr>)>> {
+        let entries = self.list(dir, offset, max, |entry| self.holds.take(entry.id))?;
+        self.volume.prefetch_records(&entries.iter().map(|entry| entry.id).collect::<Vec<_>>());
+        let with_attr = |entry: DirEntry| {
+            let attr = self.attr(entry.id).ok();
+            (entry, attr)
+        };
+        Ok(entries.into_iter().map(with_attr).collect())
+    }
+
+    pub(crate) fn parent(&self, dir: Id) -> Result<Id> {
+        Ok(self.volume.lock(dir, Depth::Confirmed)?.parent())
+    }
+
+    /// The target of a symlink.
+    pub fn read_link(&self, id: Id) -> Result<OsString> {
+        let mut object = self.volume.lock(id, Depth::Confirmed)?;
+        require(object.attr().kind == Kind::Symlink, Errno::INVAL)?;
+        self.note_read(&mut object);
+        object.bytes().map(OsString::from_vec)
+    }
+}

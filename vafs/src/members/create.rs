@@ -1,0 +1,91 @@
+//! Makes a new array of empty directories.
+
+use super::furnish::{furnish_all, new_seat};
+use super::home::SUPERBLOCKS;
+use super::probe::{check_apart, claim};
+use crate::block::BLOCK;
+use crate::error::{Error, Result};
+use crate::format::header::MAX_STUFFED_BYTES;
+use crate::format::node::{MAX_FANOUT, MAX_SEGMENT_BLOCKS};
+use crate::format::superblock::{Grain, Standing, Superblock};
+use crate::options::{Options, Shape};
+use crate::words::{Id, Slot};
+use member_fs::{Access, Caching};
+use std::io::IoSlice;
+use std::path::PathBuf;
+
+const DEFAULT_CHUNK_BYTES: u64 = 64 << 10;
+/// Parity stays on a member for at least 256 KiB, so that a reader can skip it in long strides.
+const MIN_TURN_GROUPS: usize = 64;
+
+/// Writes the superblocks of a new array. The root directory is made when it is first opened.
+pub fn create(paths: &[PathBuf], shape: &Shape, options: &Options) -> Result<()> {
+    shape.check(paths.len())?;
+    let parity = shape.parity.unwrap_or(if paths.len() >= 6 { 2 } else { 1 });
+    check_apart(paths, options)?;
+    let stores = paths.iter().map(|path| claim(path, options)).collect::<Result<Vec<_>>>()?;
+    let sizes = stores.iter().map(|store| store.space().map_err(Error::at(&store.location().path)));
+    let smallest =
+        sizes.map(|space| Ok(space?.total_bytes)).collect::<Result<Vec<_>>>()?.into_iter().min();
+    let mut random = options.seed.map_or_else(fastrand::Rng::new, fastrand::Rng::with_seed);
+    let slots = (0..).map(Slot).zip(&stores);
+    let mut superblock = Superblock {
+        features: Default::default(),
+        array: u128::from(random.u64(..)) << 64 | u128::from(random.u64(..)),
+        epoch: 0,
+        settled: true,
+        grain: grain(shape, smallest.unwrap_or(0)),
+        log_nonce: random.u64(..),
+        checkpoint: 0,
+        next_id: Id::ROOT.0,
+        usage: Default::default(),
+        parity,
+        weakest_parity: parity,
+        generation: 0,
+        restripe: None,
+        scrub: None,
+        last_scrub: None,
+        orphans: Default::default(),
+        damaged: Default::default(),
+        events: Vec::new(),
+        seats: Default::default(),
+    };
+    for (slot, store) in slots.clone() {
+        superblock.seats.insert(slot, new_seat(store.location(), random.u64(..), Standing::Ok));
+    }
+    let furnished =
+        furnish_all(slots.clone().map(|(slot, store)| (slot, store.clone())), &superblock)?;
+    for ((slot, _), (store, home, _)) in slots.zip(&furnished) {
+        let bytes = superblock.encode(slot);
+        let write = |name: &str| {
+            let file = store.open_file(home, name.as_ref(), Access::Write)?;
+            store.write(&file, 0, &mut [IoSlice::new(&bytes)], Caching::Keep)?;
+            store.sync_data(&file)
+        };
+        SUPERBLOCKS.into_iter().try_for_each(write).map_err(Error::at(&store.location().path))?;
+    }
+    Ok(())
+}
+
+fn grain(shape: &Shape, smallest_bytes: u64) -> Grain {
+    if shape.miniature {
+        return Grain {
+            chunk_blocks: 2,
+            turn_groups: 2,
+            segment_blocks: 32,
+            fanout: 3,
+            stuffed_bytes: 6000,
+            log_blocks: 256,
+        };
+    }
+    let chunk_bytes = shape.chunk_bytes.unwrap_or(DEFAULT_CHUNK_BYTES);
+    let chunk_blocks = (chunk_bytes / BLOCK) as usize;
+    Grain {
+        chunk_blocks,
+        turn_groups: chunk_blocks.max(MIN_TURN_GROUPS),
+        segment_blocks: MAX_SEGMENT_BLOCKS as usize,
+        fanout: MAX_FANOUT as usize,
+        stuffed_bytes: MAX_STUFFED_BYTES,
+        log_blocks: ((smallest_bytes / 64).clamp(1 << 20, 32 << 20) / BLOCK) as usize,
+    }
+}

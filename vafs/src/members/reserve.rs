@@ -1,0 +1,59 @@
+//! Space that is put by on each member, so that what was accepted can still be written when
+//! another program fills the disk.
+
+use super::home::RESERVE;
+use super::{Disk, Members};
+use crate::block::BLOCK;
+use crate::error::{found, is_full};
+use crate::words::Slot;
+use member_fs::{Access, Handle, Kind, Space, Store};
+use std::io::Result;
+use std::sync::atomic::Ordering::Relaxed;
+
+fn reserve_bytes(total_bytes: u64) -> u64 {
+    (total_bytes / 256).min(16 << 20) / BLOCK * BLOCK
+}
+
+pub fn put_by_reserve(store: &dyn Store, home: &Handle) -> Result<()> {
+    let bytes = reserve_bytes(store.space()?.total_bytes).max(BLOCK);
+    store.allocate(&store.open_file(home, RESERVE.as_ref(), Access::Create)?, 0, bytes)
+}
+
+impl Disk {
+    /// Runs work that needs space, and again with the reserve spent. `None` if it still lacks room.
+    pub fn or_spend_reserve<T>(&self, work: impl Fn() -> Result<T>) -> Result<Option<T>> {
+        match work() {
+            Err(error) if is_full(&error) && self.spend_reserve()? => self.or_spend_reserve(work),
+            Err(error) if is_full(&error) => Ok(None),
+            result => result.map(Some),
+        }
+    }
+
+    fn spend_reserve(&self) -> Result<bool> {
+        let reserve = found(self.io()?.stat_at(&self.home, RESERVE.as_ref()))?;
+        if reserve.is_none_or(|stat| stat.kind != Kind::File) {
+            return Ok(false);
+        }
+        self.io()?.remove_file(&self.home, RESERVE.as_ref())?;
+        self.has_spent_reserve.store(true, Relaxed);
+        self.sync_all().map(|()| true)
+    }
+
+    fn refill_reserve(&self) -> Result<()> {
+        put_by_reserve(self.io()?, &self.home)?;
+        self.has_spent_reserve.store(false, Relaxed);
+        Ok(())
+    }
+}
+
+impl Members {
+    /// Puts the reserve by again on each member that has spent it and has ample room.
+    pub fn refill_reserves(&self) {
+        let is_due = |&slot: &Slot| {
+            let has_room = |it: Space| it.free_bytes > 8 * reserve_bytes(it.total_bytes);
+            self.disk(slot).is_some_and(|disk| disk.has_spent_reserve.load(Relaxed))
+                && self.space_of(slot).is_some_and(has_room)
+        };
+        _ = self.write_each(self.writers().iter().filter(is_due).collect(), Disk::refill_reserve);
+    }
+}

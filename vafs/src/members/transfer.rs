@@ -1,0 +1,84 @@
+//! Moves blocks between memory and one member, and counts them.
+
+use super::Disk;
+use crate::block::{BLOCK, BLOCK_BYTES, Block};
+use crate::pages::Page;
+use crate::words::Id;
+use member_fs::{Caching, Handle};
+use std::io::{IoSlice, IoSliceMut, Result};
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+const QUICK_READ: Duration = Duration::from_micros(150);
+/// A run of this many blocks would only push more useful things out of the host's cache.
+const LONG_RUN_BLOCKS: usize = 32;
+
+/// How often in a row a read was not quick, and how many are not to be tried for that.
+#[derive(Default)]
+pub struct SlowReads {
+    in_a_row: AtomicU32,
+    to_skip: AtomicU32,
+}
+
+pub fn caching_for(blocks: usize) -> Caching {
+    if blocks >= LONG_RUN_BLOCKS { Caching::Bypass } else { Caching::Keep }
+}
+
+impl Disk {
+    /// Reads `count` blocks. Those past the end of the file come back as zeros.
+    pub fn read(
+        &self,
+        file: &Handle,
+        row: u64,
+        count: usize,
+        caching: Caching,
+    ) -> Result<Vec<Block>> {
+        let mut pages = Page::run(count);
+        let mut buffers: Vec<_> = pages.iter_mut().map(|page| IoSliceMut::new(page)).collect();
+        let len = self.io()?.read(file, row * BLOCK, &mut buffers, caching)?;
+        self.meter.read_bytes.fetch_add(len as u64, Relaxed);
+        for (index, page) in pages.iter_mut().enumerate().skip(len / BLOCK_BYTES) {
+            page[len.saturating_sub(index * BLOCK_BYTES)..].fill(0);
+        }
+        Ok(pages.into_iter().map(Block::from).collect())
+    }
+
+    /// Reads one block on the caller's thread, which never waits for the disk: it only keeps
+    /// asking for as long as a fast one takes. That spares two changes of thread.
+    pub fn read_if_quick(&self, id: Id, row: u64) -> Option<Block> {
+        if self
+            .slow_reads
+            .to_skip
+            .fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1))
+            .is_ok()
+        {
+            return None;
+        }
+        let (file, store) = (self.open_subfile(id)?, self.io().ok()?);
+        let (mut page, began) = (Page::new(), Instant::now());
+        while !store.read_if_ready(&file, row * BLOCK, &mut page) {
+            if began.elapsed() > QUICK_READ {
+                let misses = self.slow_reads.in_a_row.fetch_add(1, Relaxed);
+                self.slow_reads.to_skip.store((1 << misses.min(8)) - 1, Relaxed);
+                return None;
+            }
+            std::thread::yield_now();
+        }
+        self.slow_reads.in_a_row.store(0, Relaxed);
+        self.meter.read_bytes.fetch_add(BLOCK, Relaxed);
+        Some(page.into())
+    }
+
+    pub fn write<'a>(
+        &self,
+        file: &Handle,
+        row: u64,
+        pieces: impl IntoIterator<Item = &'a [u8]>,
+        caching: Caching,
+    ) -> Result<()> {
+        let mut buffers: Vec<_> = pieces.into_iter().map(IoSlice::new).collect();
+        let len: usize = buffers.iter().map(|buffer| buffer.len()).sum();
+        self.meter.written_bytes.fetch_add(len as u64, Relaxed);
+        self.io()?.write(file, row * BLOCK, &mut buffers, caching)
+    }
+}

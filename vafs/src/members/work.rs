@@ -1,0 +1,188 @@
+//! Hands work to the members' threads, awaits it with a deadline, and fails those that err or hang.
+
+use super::{Disk, Happening, Lane, Members};
+use crate::error::{Error, Result, has_errno, is_shortage};
+use crate::words::{Slot, Slots};
+use crossbeam::channel::{Receiver, RecvTimeoutError, bounded};
+use rustix::io::Errno;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+/// A read goes round a member that has taken this long over one call.
+const PATIENCE: Duration = Duration::from_secs(1);
+const WATCH_INTERVAL: Duration = Duration::from_millis(50);
+/// A member that fails this many reads in a row is failed.
+const MAX_FAILED_READS: u32 = 16;
+
+/// Work that was handed to a member.
+pub struct Ticket<T> {
+    pub slot: Slot,
+    lane: Lane,
+    pending: Option<(Arc<Disk>, Receiver<io::Result<T>>)>,
+}
+
+impl Members {
+    pub fn is_slow(&self, slot: Slot) -> bool {
+        self.disk(slot).is_some_and(|disk| disk.queue.stuck_for() > self.patience())
+    }
+
+    fn patience(&self) -> Duration {
+        PATIENCE.min(self.options.deadline / 4)
+    }
+
+    pub fn start<T: Send + 'static>(
+        &self,
+        slot: Slot,
+        lane: Lane,
+        work: impl FnOnce(&Disk) -> io::Result<T> + Send + 'static,
+    ) -> Ticket<T> {
+        let pending = self.disk(slot).map(|disk| {
+            let ((sender, receiver), own) = (bounded(1), disk.clone());
+            disk.queue.push(lane, move || {
+                let result = work(&own).map_err(|error| match lane {
+                    // A dead disk must not pass for a few bad blocks, or they would be given up.
+                    Lane::Urgent | Lane::ReadAhead if !is_shortage(&error) && own.is_dead() => {
+                        Errno::NODEV.into()
+                    }
+                    _ => error,
+                });
+                // Whoever waits may want to release the disk as soon as the answer is in.
+                drop(own);
+                _ = sender.send(result);
+            });
+            (disk, receiver)
+        });
+        Ticket { slot, lane, pending }
+    }
+
+    /// Waits until the work is done or the member is failed. An error in the write lane fails the
+    /// member, because what it holds is then unknown; a shortage never does.
+    pub fn finish<T>(&self, ticket: Ticket<T>) -> Result<T> {
+        let slot = ticket.slot;
+        self.wait(ticket, true).unwrap_or_else(|_| Err(self.gone(slot)))
+    }
+
+    /// Like `finish`, but unless `patient` it hands the ticket back once the member is slow.
+    pub fn wait<T>(
+        &self,
+        ticket: Ticket<T>,
+        patient: bool,
+    ) -> std::result::Result<Result<T>, Ticket<T>> {
+        let Some((disk, receiver)) = &ticket.pending else {
+            return Ok(Err(self.gone(ticket.slot)));
+        };
+        let result = loop {
+            match receiver.recv_timeout(WATCH_INTERVAL) {
+                Ok(result) => break result,
+                Err(RecvTimeoutError::Disconnected) => break Err(Errno::IO.into()),
+                Err(RecvTimeoutError::Timeout) if self.fail_if_hung(disk) => {
+                    return Ok(Err(self.gone(ticket.slot)));
+                }
+                Err(_) if !patient && disk.queue.stuck_for() > self.patience() => {
+                    return Err(ticket);
+                }
+                Err(_) => {}
+            }
+        };
+        match &result {
+            Ok(_) => disk.failed_reads.store(0, Relaxed),
+            Err(error) if is_shortage(error) || disk.is_closed() => {}
+            Err(error) => {
+                disk.meter.io_errors.fetch_add(1, Relaxed);
+                let in_a_row = disk.failed_reads.fetch_add(1, Relaxed) + 1;
+                let vanished = error.kind() == io::ErrorKind::NotFound
+                    || has_errno(error, &[Errno::NODEV, Errno::NOTCONN]);
+                if ticket.lane == Lane::Write || vanished || in_a_row >= MAX_FAILED_READS {
+                    self.fail(disk, &error.to_string());
+                }
+            }
+        }
+        Ok(result.map_err(|error| Error::on(ticket.slot, &disk.location().path, error)))
+    }
+
+    /// The answer, unless the member errs or is slow.
+    pub fn answer_if_prompt<T>(&self, ticket: Ticket<T>) -> Option<T> {
+        self.wait(ticket, false).ok()?.ok()
+    }
+
+    /// Runs the same work on several members at once, and waits for them all.
+    pub fn each<T: Send + 'static>(
+        &self,
+        slots: Slots,
+        lane: Lane,
+        work: impl Fn(&Disk) -> io::Result<T> + Send + Sync + 'static,
+    ) -> Vec<(Slot, Result<T>)> {
+        let work = Arc::new(work);
+        let start = |slot| {
+            let work = work.clone();
+            self.start(slot, lane, move |disk| work(disk))
+        };
+        let tickets: Vec<_> = slots.iter().map(start).collect();
+        tickets.into_iter().map(|ticket| (ticket.slot, self.finish(ticket))).collect()
+    }
+
+    /// Writes to several members. Those that fail are detached, so only a shortage is an error.
+    pub fn write_each(
+        &self,
+        slots: Slots,
+        work: impl Fn(&Disk) -> io::Result<()> + Send + Sync + 'static,
+    ) -> Result<()> {
+        let mut results = self.each(slots, Lane::Write, work).into_iter();
+        results
+            .try_for_each(|(slot, result)| if self.attached().has(slot) { result } else { Ok(()) })
+    }
+
+    fn gone(&self, slot: Slot) -> Error {
+        let path = self.table().seats.get(&slot).map(|seat| seat.path.clone()).unwrap_or_default();
+        Error::on(slot, &path, Errno::NODEV.into())
+    }
+
+    /// Fails every member that has passed the deadline with nobody waiting for it.
+    pub fn watchdog(&self) {
+        self.attached()
+            .iter()
+            .filter_map(|slot| self.disk(slot))
+            .for_each(|disk| _ = self.fail_if_hung(&disk));
+    }
+
+    fn fail_if_hung(&self, disk: &Arc<Disk>) -> bool {
+        if disk.queue.stuck_for() > self.options.deadline {
+            self.fail(disk, &format!("no answer for {:?}", self.options.deadline));
+        }
+        disk.is_closed()
+    }
+
+    fn fail(&self, disk: &Arc<Disk>, why: &str) {
+        let (slot, path) = (disk.stamp.slot, &disk.location().path);
+        if self.disk(slot).is_some_and(|now| Arc::ptr_eq(&now, disk)) && self.detach(slot) {
+            self.erred.fetch_or(Slots::from(slot).0, Relaxed);
+            self.watch.lock().back_off(slot, Instant::now());
+            self.note(Happening::Failure, Some(slot), format!("{slot} ({path:?}) failed: {why}"));
+        }
+    }
+
+    /// Lets go of all members for good.
+    pub fn release(&self) {
+        self.read_only.get_or_init(|| "it is closed".into());
+        self.attached().iter().for_each(|slot| _ = self.detach(slot));
+    }
+
+    /// Stops all I/O on a member. The table learns of it before the next change is acknowledged.
+    pub fn detach(&self, slot: Slot) -> bool {
+        let mut place = self.disks[slot.index()].write();
+        self.attached.fetch_and(!Slots::from(slot).0, Relaxed);
+        let Some(disk) = place.take() else { return false };
+        disk.close();
+        // Closing a file on a hung disk may hang too, so its own thread does that.
+        let own = disk.clone();
+        if self.is_threaded() && disk.queue.stuck_for() > self.patience() {
+            disk.queue.push(Lane::Urgent, move || {
+                std::thread::sleep(WATCH_INTERVAL);
+                drop(own);
+            });
+        }
+        true
+    }
+}

@@ -1,0 +1,26 @@
+//! Runs of consecutive numbers, and sets of ranges that must stay small.
+
+use rangemap::RangeSet;
+
+/// Groups items that are in row order into runs of consecutive rows.
+pub fn runs<T>(items: impl IntoIterator<Item = (u64, T)>) -> Vec<(u64, Vec<T>)> {
+    let mut runs: Vec<(u64, Vec<T>)> = Vec::new();
+    for (row, item) in items {
+        match runs.last_mut() {
+            Some((first, run)) if *first + run.len() as u64 == row => run.push(item),
+            _ => runs.push((row, vec![item])),
+        }
+    }
+    runs
+}
+
+/// Joins the closest ranges until at most `most` are left. The result covers the original.
+pub fn coarsen(set: &mut RangeSet<u64>, most: usize) {
+    let Some(excess) = set.len().checked_sub(most.max(1)).filter(|&excess| excess > 0) else {
+        return;
+    };
+    let mut gaps: Vec<_> =
+        set.iter().zip(set.iter().skip(1)).map(|(a, b)| a.end..b.start).collect();
+    gaps.sort_by_key(|gap| gap.end - gap.start);
+    set.extend(gaps.into_iter().take(excess));
+}
