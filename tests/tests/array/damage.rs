@@ -191,6 +191,7 @@ fn strays_are_not_shown_followed_or_deleted_and_scrub_reports_them() {
     sample.array.vafs(&["scrub"]).ok().says("disk1/docs/planted").says("disk1/door");
     sample.array.vafs(&["events"]).ok().says("/later");
     sample.array.remount();
+    sample.array.vafs(&["scrub"]).ok().says("disk2/.vafs/strays/1/later");
     sample.assert_intact();
     outside.assert_is_at(sample.array.dir().join("outside"));
     let kept = "cat disk[12]/docs/planted disk1/door/note disk2/.vafs/strays/*/later";

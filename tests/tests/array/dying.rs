@@ -113,6 +113,24 @@ fn a_frozen_disk_is_failed_at_its_deadline_and_returns_when_thawed() {
 }
 
 #[test]
+fn programs_go_on_while_a_rebuild_waits_for_a_frozen_new_disk() {
+    require!(can_use_loop_disks());
+    let busy = Busy::new("");
+    let array = &busy.sample.array;
+    array.degrade(&[1]);
+    empty(array.member(1));
+    array.disk(1).freeze();
+    std::thread::scope(|scope| {
+        let rebuild = scope.spawn(|| array.vafs(&["rebuild"]));
+        busy.load.run_for(100);
+        assert!(!rebuild.is_finished());
+        array.disk(1).thaw();
+        rebuild.join().unwrap().ok();
+    });
+    busy.finish();
+}
+
+#[test]
 fn reads_go_on_while_a_disk_spins_up_and_it_is_not_failed() {
     require!(can_use_loop_disks());
     let busy = Busy::new("");

@@ -3,7 +3,7 @@
 use crate::members::{Placement, column, put_back};
 use crate::sample::Sample;
 use std::os::unix::fs::MetadataExt;
-use vafs_tests::rig::{Entry, Tree, can_mount, has_tools, sh};
+use vafs_tests::rig::{Array, Entry, Tree, can_mount, has_tools, sh};
 
 #[test]
 fn disks_mount_in_any_order_and_at_new_paths() {
@@ -104,4 +104,19 @@ fn a_subfile_put_back_from_an_old_backup_is_not_believed_and_is_repaired() {
         assert_ne!(column(&sample.array, "checksum_errors")[member - 1], 0);
     }
     sample.assert_redundant(1);
+}
+
+#[test]
+fn an_array_that_was_mounted_through_symlinks_is_rebuilt() {
+    require!(can_mount());
+    let array = Array::mounted(2, 1);
+    array.unmount();
+    sh(array.dir(), "for n in 1 2 3; do ln -s disk$n link$n; done").ok();
+    array.vafs(&["mount", "link1..link3"]).ok();
+    for member in [3, 1] {
+        array.degrade(&[member]);
+        sh(array.dir(), &format!("echo new > mnt/without-{member}")).ok();
+        array.vafs(&["rebuild"]).ok();
+        array.assert_clean();
+    }
 }

@@ -4,7 +4,10 @@ use crate::members::column;
 use crate::sample::{MIXED_DISKS, Sample};
 use rustix::mount::{MountFlags, UnmountFlags, mount, unmount};
 use std::fs;
-use vafs_tests::rig::{Array, Ran, Tree, can_mount, can_use_loop_disks, run, sh};
+use std::process::Command;
+use vafs_tests::rig::{
+    Array, Ran, Tree, binary, can_mount, can_use_loop_disks, has_tools, run, sh,
+};
 
 /// Asserts that an attempt exits 1, says all of `words` on stderr, and changes no `disk*`.
 #[track_caller]
@@ -83,6 +86,17 @@ fn a_filesystem_without_xattrs_is_refused_for_what_it_lacks() {
     unmount(array.member(3), UnmountFlags::DETACH).unwrap();
     ran.exits(1).says("disk3").says("extended attributes");
     assert_eq!(left, 0);
+}
+
+#[test]
+fn a_filesystem_without_hard_links_is_refused_for_what_it_lacks() {
+    require!(can_mount() && has_tools(&["strace"]));
+    let array = Array::blank(3);
+    let mut create = Command::new("strace");
+    create.args(["-f", "-o", "/dev/null", "-e", "inject=linkat:error=EPERM:when=3"]);
+    create.arg(binary()).arg("create").args(&array.members);
+    run(&mut create).exits(1).says("disk3").says("hard links");
+    assert_eq!(array.members.iter().flat_map(|member| member.read_dir().unwrap()).count(), 0);
 }
 
 #[test]

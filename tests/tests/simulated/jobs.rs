@@ -1,7 +1,8 @@
 //! Jobs that are killed go on near where they stopped.
 
-use crate::{MIB, assert_whole};
-use vafs_tests::sim::{Array, Step, Trial};
+use crate::{KIB, MIB, assert_whole, stocked};
+use vafs::Id;
+use vafs_tests::sim::{Array, Op, Step, Trial};
 
 /// Runs a job once in peace, and once with a kill after three quarters of its reading. What is
 /// then left must be less than half of the whole.
@@ -55,4 +56,24 @@ fn a_killed_restripe_resumes() -> Step {
 #[test]
 fn a_killed_scrub_resumes() -> Step {
     resumes_after_a_kill(|trial| trial.fs().scrub(false, &[]))
+}
+
+#[test]
+fn a_file_that_lives_only_between_two_checkpoints_of_a_rebuild_leaves_no_stray() -> Step {
+    for steps in 0..6 {
+        let (mut trial, _) = stocked(2, 1)?;
+        trial.close()?;
+        trial.array.disks[0].empty();
+        trial.open()?;
+        trial.expect(trial.fs().rebuild(true))?;
+        let brief = trial.make_file("brief", 200 * KIB)?;
+        trial.commit()?;
+        (0..steps).for_each(|_| _ = trial.fs().tend());
+        trial.perform(Op::Unlink((Id::ROOT, "brief".into())))?;
+        trial.forget(brief);
+        trial.sync()?;
+        assert_eq!(trial.finish_jobs()?.strays, [""; 0]);
+        trial.verify_plain_trees();
+    }
+    Ok(())
 }

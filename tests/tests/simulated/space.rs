@@ -75,3 +75,24 @@ fn free_space_foretells_what_fits_on_unequal_members_within_five_percent() -> St
     }
     Ok(())
 }
+
+#[test]
+fn the_smallest_member_can_catch_up_after_being_away_across_a_remount() -> Step {
+    let (mut trial, file) = with_file(&[24, 96, 96, 96], 1)?;
+    let total_bytes = trial.fs().capacity().total_bytes;
+    trial.close()?;
+    trial.array.disks[0].unplug();
+    for name in ["first", "second"] {
+        trial.open()?;
+        assert_eq!(trial.fs().capacity().total_bytes, total_bytes);
+        trial.make_file(name, 30 * MIB)?;
+        trial.close()?;
+    }
+    trial.open()?;
+    assert!(trial.fill(file)? > 100 * MIB);
+    trial.close()?;
+    trial.array.disks[0].plug();
+    trial.open()?;
+    trial.finish_jobs()?;
+    assert_whole(trial)
+}

@@ -85,7 +85,7 @@ impl Fs {
 
     fn warnings(&self) -> Vec<String> {
         let (members, mut by_device) = (&self.volume.members, BTreeMap::<u64, Vec<String>>::new());
-        for disk in members.attached().iter().filter_map(|slot| members.disk(slot)) {
+        for disk in members.disks() {
             by_device
                 .entry(disk.location().device)
                 .or_default()

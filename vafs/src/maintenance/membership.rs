@@ -27,7 +27,8 @@ impl Volume {
     pub fn watch_members(&self) -> Result<bool> {
         let members = &self.members;
         members.watchdog();
-        let returned = members.look_for_returned();
+        let probing = self.probing.try_lock();
+        let returned = if probing.is_some() { members.look_for_returned() } else { Vec::new() };
         let can_write = members.read_only().is_none();
         let has_work =
             !members.waiting().is_empty() || members.is_unsettled() && members.writable().is_ok();

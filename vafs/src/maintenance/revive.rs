@@ -4,75 +4,96 @@
 use crate::error::{Error, Result, refuse};
 use crate::format::record::Stamp;
 use crate::format::superblock::Seat;
-use crate::journal::Log;
 use crate::members::furnish::{furnish, furnish_all};
-use crate::members::probe::{Probe, check_apart, claim, is_marked, probe_all};
+use crate::members::probe::{Candidate, Probe, check_apart, claim, is_marked, probe_all};
 use crate::namespace::Volume;
 use crate::words::{Id, Size, Slot, Slots};
 use member_fs::{Access, Store};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+/// A directory that could become a member again, and whether it is empty.
+type Blank = (Arc<dyn Store>, bool);
+
 impl Volume {
     /// Takes back every member that is not in use. Returns whether there was anything to do.
     /// Those that can come back do, even if another is refused.
     pub fn revive(&self, force: bool) -> Result<bool> {
         self.check_not_read_only()?;
-        let (members, mut log) = (&self.members, self.log.lock());
+        let members = &self.members;
         members.write_each(members.attached(), |disk| disk.check())?;
-        _ = members.settle();
-        let (table, sound) = (members.table(), members.sound());
-        let absent = || table.slots(|seat| !seat.leaving) - members.attached();
-        let mut paths = members.unused_paths();
-        paths.extend(
-            absent()
-                .iter()
-                .map(|slot| table.seats[&slot].path.clone())
-                .filter(|path| !members.unused_paths().contains(path)),
-        );
-        let (mut refusal, mut blanks) = (None, Vec::new());
-        for path in paths.into_iter().filter(|_| !absent().is_empty()) {
-            match probe_all(std::slice::from_ref(&path), &members.options, Access::Write)
-                .map(|mut it| it.remove(0))
-            {
-                Ok(Probe::Member(candidate)) => match members.recognises(&candidate) {
-                    Ok(true) => {
-                        members.watch_path(&path);
-                        members.take_in(candidate)?;
-                    }
-                    result => refusal = refusal.or(result.err()),
-                },
-                Ok(Probe::Empty(store)) => blanks.push((store, true)),
-                Ok(Probe::Broken(store)) => blanks.push((store, false)),
-                result => refusal = refusal.or(result.err()),
-            }
-        }
-        self.admit_waiting(&mut log)?;
-        for slot in absent().iter() {
-            refusal = refusal.or(self.revive_blank(&mut log, slot, &blanks, force).err());
+        let (sound, mut refusals) = (members.sound(), Vec::new());
+        let blanks = self.take_back_present(&mut refusals)?;
+        for slot in self.absent().iter() {
+            refusals.extend(self.revive_blank(slot, &blanks, force).err());
         }
         // A person may have tidied a member that was out, and left only what is hidden.
         let back = members.sound() - sound;
         if !back.is_empty() {
+            let _log = self.log.lock();
             self.tidy(&[Id::ROOT], back, Slots::NONE, false)?;
         }
         let needs_job =
             !(members.table().slots(Seat::needs_catch_up) & members.attached()).is_empty();
-        refusal.map_or(Ok(needs_job || !back.is_empty()), Err)
+        refusals.into_iter().next().map_or(Ok(needs_job || !back.is_empty()), Err)
     }
 
-    /// Starts a member from nothing where it was. Each blank says whether it is empty.
-    fn revive_blank(
-        &self,
-        log: &mut Log,
-        slot: Slot,
-        blanks: &[(Arc<dyn Store>, bool)],
-        force: bool,
-    ) -> Result<()> {
+    fn absent(&self) -> Slots {
+        self.members.staying() - self.members.attached()
+    }
+
+    /// Looks wherever an absent member may be, and admits those that it finds. Only that takes the
+    /// commit lock, so a disk that hangs holds up no commit.
+    fn take_back_present(&self, refusals: &mut Vec<Error>) -> Result<Vec<Blank>> {
+        let (members, _probing) = (&self.members, self.probing.lock());
+        let (table, mut paths, mut awaited) =
+            (members.table(), members.unused_paths(), self.absent());
+        for (_, seat) in table.seats.iter().filter(|it| awaited.has(*it.0)) {
+            if !paths.contains(&seat.path) {
+                paths.push(seat.path.clone());
+            }
+        }
+        let (mut found, mut blanks, mut paths) = (Vec::new(), Vec::new(), paths.into_iter());
+        while let Some(path) = paths.next().filter(|_| !awaited.is_empty()) {
+            let probed = probe_all(std::slice::from_ref(&path), &members.options, Access::Write);
+            match probed.map(|mut probes| probes.remove(0)) {
+                Ok(Probe::Member(candidate)) => match members.recognises(&candidate) {
+                    Ok(true) => {
+                        awaited = awaited - candidate.slot;
+                        found.push((path, candidate));
+                    }
+                    result => refusals.extend(result.err()),
+                },
+                Ok(Probe::Empty(store)) => blanks.push((store, true)),
+                Ok(Probe::Broken(store)) => blanks.push((store, false)),
+                Err(Error::InUse(path)) if self.is_locked_by_us(&path, &found) => {}
+                result => refusals.extend(result.err()),
+            }
+        }
+        let mut log = self.log.lock();
+        _ = members.settle();
+        for (path, candidate) in found {
+            if members.recognises(&candidate)? {
+                members.watch_path(&path);
+                members.take_in(candidate)?;
+            }
+        }
+        self.admit_waiting(&mut log).map(|()| blanks)
+    }
+
+    /// Whether a path is another spelling of a member that is in use or was just found.
+    fn is_locked_by_us(&self, path: &Path, found: &[(PathBuf, Candidate)]) -> bool {
+        let Ok(store) = self.members.options.disks.open(path) else { return false };
+        let real = &store.location().path;
+        self.members.paths_in_use().contains(real) || found.iter().any(|it| it.1.path() == real)
+    }
+
+    /// Starts a member from nothing where it was.
+    fn revive_blank(&self, slot: Slot, blanks: &[Blank], force: bool) -> Result<()> {
         let (members, Seat { path, was_mount_point, .. }) =
             (&self.members, self.seat(slot.number())?.1);
         let stamp = Stamp { array: members.array, slot };
-        let is_own = |(store, is_empty): &&(Arc<dyn Store>, bool)| {
+        let is_own = |(store, is_empty): &&Blank| {
             if *is_empty { store.location().path == path } else { is_marked(&**store, stamp) }
         };
         let Some((store, _)) = blanks.iter().find(is_own) else {
@@ -89,18 +110,20 @@ impl Volume {
             );
         }
         members.writable()?;
-        members.seat_replacement(slot, furnish(store.clone(), slot, &members.table())?)?;
-        self.admit_waiting(log)
+        let furnished = furnish(store.clone(), slot, &members.table())?;
+        // Only now, so that a new disk that hangs holds up no commit.
+        let mut log = self.log.lock();
+        if !self.absent().has(slot) {
+            refuse!("{slot} came back or was replaced meanwhile; see `vafs status`");
+        }
+        members.seat_replacement(slot, furnished)?;
+        self.admit_waiting(&mut log)
     }
 
     /// Opens empty directories that are to join the members.
     pub fn claim_all(&self, paths: &[PathBuf]) -> Result<Vec<Arc<dyn Store>>> {
         let members = &self.members;
-        let in_use = members
-            .attached()
-            .iter()
-            .filter_map(|slot| Some(members.disk(slot)?.location().path.clone()));
-        check_apart(&in_use.chain(paths.iter().cloned()).collect::<Vec<_>>(), &members.options)?;
+        check_apart(&[&members.paths_in_use(), paths].concat(), &members.options)?;
         paths.iter().map(|path| claim(path, &members.options)).collect()
     }
 

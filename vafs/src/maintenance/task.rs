@@ -5,6 +5,7 @@ use super::restripe::Restriper;
 use super::walk::{Stride, Visited, Walk};
 use crate::error::{Error, Result, refuse};
 use crate::format::superblock::{Cursor, Standing, Superblock};
+use crate::members::space::Need;
 use crate::members::{Disk, Happening};
 use crate::namespace::{Depth, Volume};
 use crate::status::{JobKind, Report};
@@ -182,7 +183,7 @@ impl Task {
     pub fn step(&mut self, volume: &Volume, stride: Stride<'_>) -> Result<bool> {
         let mender = self.mender(volume);
         if mender.as_ref().is_none_or(|mender| mender.mode == Mode::Locked) {
-            volume.make_room(crate::members::space::Need::Relief)?;
+            volume.make_room(Need::Relief)?;
         }
         let visited = match &mender {
             Some(mender) => self.walk.step(volume, mender, stride)?,
@@ -245,7 +246,10 @@ impl Task {
                 fixed * u64::from(mender.is_scrub),
             );
         }
-        let strays = tidy.strays.into_iter().chain(volume.report_strays());
+        drop(log);
+        volume.report_strays();
+        let set_aside = if is_last { volume.strays_set_aside(targets) } else { Vec::new() };
+        let strays = tidy.strays.into_iter().chain(set_aside);
         self.report.strays.extend(strays.take(MAX_REPORTED_STRAYS - self.report.strays.len()));
         if tidy.full.is_empty() { Ok(()) } else { Err(Errno::NOSPC.into()) }
     }
@@ -325,8 +329,14 @@ impl Task {
         }
         self.report.bytes = self.walk.done_bytes;
         let Report { objects, bytes, repaired, lost, .. } = &self.report;
+        // What a rebuild writes was missing, not wrong.
+        let repairs = if self.kind() == JobKind::Scrub {
+            format!(", {repaired} repairs")
+        } else {
+            String::new()
+        };
         let message = format!(
-            "{} done: {objects} objects, {}, {repaired} repairs, {} files lost",
+            "{} done: {objects} objects, {}{repairs}, {} files lost",
             self.kind(),
             Size(*bytes),
             lost.len()

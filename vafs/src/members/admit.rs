@@ -162,12 +162,15 @@ impl Members {
         Ok(())
     }
 
-    /// The paths that were given at mount and are not in use.
+    /// The paths that were given at mount and are not in use, at least as they are spelled.
     pub fn unused_paths(&self) -> Vec<PathBuf> {
-        let in_use: Vec<_> = self.attached().iter().filter_map(|slot| self.disk(slot)).collect();
-        let mut paths = self.watch.lock().paths.clone();
-        paths.retain(|path| in_use.iter().all(|disk| disk.location().path != *path));
+        let (in_use, mut paths) = (self.paths_in_use(), self.watch.lock().paths.clone());
+        paths.retain(|path| !in_use.contains(path));
         paths
+    }
+
+    pub fn paths_in_use(&self) -> Vec<PathBuf> {
+        self.disks().map(|disk| disk.location().path.clone()).collect()
     }
 
     /// Whether a candidate is a detached member of this array, and may come back.

@@ -70,6 +70,11 @@ impl Members {
         self.disks[slot.index()].read().clone()
     }
 
+    /// Those of the attached members.
+    pub fn disks(&self) -> impl Iterator<Item = Arc<Disk>> {
+        self.attached().iter().filter_map(|slot| self.disk(slot))
+    }
+
     /// Those that can be read.
     pub fn attached(&self) -> Slots {
         Slots(self.attached.load(Relaxed))

@@ -5,10 +5,12 @@
 use super::{Happening, Lane, Members};
 use crate::block::BLOCK;
 use crate::error::Result;
+use crate::format::superblock::{MAX_ROOM_BYTES, Room};
 use crate::status::Capacity;
 use crate::words::{MAX_MEMBERS, Size, Slot, Slots};
 use member_fs::Space;
 use rustix::io::Errno;
+use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 const MEASUREMENT_LIFE: Duration = Duration::from_secs(1);
@@ -49,7 +51,8 @@ pub struct Promises(Tally, u64);
 
 impl Ledger {
     /// A member that is away will need room for what it misses. It is taken to fill as fast as the
-    /// fastest of the others, or catch-up could not fit.
+    /// fastest of the others, or catch-up could not fit, and to empty as slowly, for its size, as
+    /// the slowest.
     fn record(&mut self, answers: &[(Slot, (u64, Space))], away: Slots) {
         let mut free = Tally::default();
         answers.iter().for_each(|(slot, (_, space))| free[slot.index()] = space.free_bytes);
@@ -57,12 +60,35 @@ impl Ledger {
             (self.measured[slot.index()], self.free_when_seen[slot.index()]) = (Some(answer), free);
         }
         for slot in away.iter() {
+            let Some((_, own)) = &mut self.measured[slot.index()] else { continue };
             let then = &self.free_when_seen[slot.index()];
-            let falls =
-                answers.iter().map(|it| then[it.0.index()].saturating_sub(it.1.1.free_bytes));
-            if let Some((_, space)) = &mut self.measured[slot.index()] {
-                space.free_bytes = then[slot.index()].saturating_sub(falls.max().unwrap_or(0));
-            }
+            let guess = |(other, (_, now)): &(Slot, (u64, Space))| {
+                let size_ratio = (own.total_bytes as f64 / now.total_bytes.max(1) as f64).min(1.0);
+                let fall = then[other.index()].saturating_sub(now.free_bytes);
+                let rise = now.free_bytes.saturating_sub(then[other.index()]) as f64 * size_ratio;
+                then[slot.index()].saturating_sub(fall).saturating_add(rise as u64)
+            };
+            own.free_bytes =
+                answers.iter().map(guess).min().unwrap_or(own.free_bytes).min(own.total_bytes);
+        }
+    }
+
+    /// Starts from the superblock's figures for a member that has been away since the mount.
+    fn recall(&mut self, slot: Slot, Room { total_bytes, free_bytes }: Room) {
+        let space = Space { total_bytes, free_bytes, free_inodes: u64::MAX };
+        // No real device has such a number, so it shares with no other member.
+        self.measured[slot.index()] = Some((u64::MAX - u64::from(slot.0), space));
+        self.free_when_seen[slot.index()] =
+            self.measured.map(|it| it.map_or(0, |it| it.1.free_bytes));
+    }
+
+    /// Brings the superblock's figures up to date.
+    pub(super) fn save(&self, seated: Slots, rooms: &mut BTreeMap<Slot, Room>) {
+        rooms.retain(|&slot, _| seated.has(slot));
+        for slot in seated.iter().filter(|slot| self.measured[slot.index()].is_some()) {
+            let total_bytes = self.share(slot, |space, _| space.total_bytes.min(MAX_ROOM_BYTES));
+            let free_bytes = self.share(slot, |space, _| space.free_bytes.min(MAX_ROOM_BYTES));
+            rooms.insert(slot, Room { total_bytes, free_bytes });
         }
     }
 
@@ -115,9 +141,15 @@ impl Members {
             .into_iter()
             .filter_map(|it| Some((it.slot, self.answer_if_prompt(it)?)))
             .collect();
-        let seated = self.table().slots(|_| true);
-        let mut ledger = self.space.lock();
-        ledger.record(&answers, seated - self.attached());
+        let table = self.table();
+        let (seated, mut ledger) = (table.slots(|_| true), self.space.lock());
+        let away = seated - self.attached();
+        ledger.record(&answers, away);
+        for (&slot, &room) in table.rooms.iter().filter(|it| away.has(*it.0)) {
+            if ledger.measured[slot.index()].is_none() {
+                ledger.recall(slot, room);
+            }
+        }
         (Slots::ALL - seated).iter().for_each(|slot| ledger.measured[slot.index()] = None);
         ledger.measured_at = Some(Instant::now());
         drop(ledger);

@@ -141,10 +141,7 @@ impl Members {
 
     /// Fails every member that has passed the deadline with nobody waiting for it.
     pub fn watchdog(&self) {
-        self.attached()
-            .iter()
-            .filter_map(|slot| self.disk(slot))
-            .for_each(|disk| _ = self.fail_if_hung(&disk));
+        self.disks().for_each(|disk| _ = self.fail_if_hung(&disk));
     }
 
     fn fail_if_hung(&self, disk: &Arc<Disk>) -> bool {

@@ -4,7 +4,7 @@
 //! nothing is ever looked up there. So this starts from whatever a crash or an absence left, takes
 //! away wrong names, and then puts in the right ones. It removes only what it can prove is ours.
 
-use super::survey::read_header;
+use super::question::read_header;
 use crate::error::{found, has_errno};
 use crate::format::change::NameFact;
 use crate::format::header::Place;
@@ -51,14 +51,16 @@ pub struct Arranged {
 struct Arranger<'a> {
     disk: &'a Disk,
     plan: &'a Plan,
+    /// The member has missed nothing, so the checkpoint has given every subfile its record.
+    is_settled: bool,
     staging: Option<Handle>,
     staged: BTreeSet<Id>,
     open: BTreeMap<Id, Handle>,
     done: Arranged,
 }
 
-/// With `sweeps`, no directory in staging will be wanted later.
-pub fn arrange(disk: &Disk, plan: &Plan, sweeps: bool) -> Result<Arranged> {
+/// If the member `is_settled`, no directory in its staging will be wanted later.
+pub fn arrange(disk: &Disk, plan: &Plan, is_settled: bool) -> Result<Arranged> {
     // The root outlives an emptied member, and names made there would pass for somebody's files.
     disk.check()?;
     let staging = found(disk.io()?.open_dir(&disk.home, STAGING.as_ref()))?;
@@ -70,8 +72,15 @@ pub fn arrange(disk: &Disk, plan: &Plan, sweeps: bool) -> Result<Arranged> {
         .flatten()
         .map(Id)
         .collect();
-    let mut it =
-        Arranger { disk, plan, staging, staged, open: BTreeMap::new(), done: Arranged::default() };
+    let mut it = Arranger {
+        disk,
+        plan,
+        is_settled,
+        staging,
+        staged,
+        open: BTreeMap::new(),
+        done: Arranged::default(),
+    };
     // A directory may only come within reach once its old parent has let go of it.
     let mut waiting: Vec<_> = plan
         .dirs
@@ -99,7 +108,7 @@ pub fn arrange(disk: &Disk, plan: &Plan, sweeps: bool) -> Result<Arranged> {
         it.put_in((&dir, id), names)?;
     }
     let is_done_with = |id: &Id| {
-        !plan.is_dry_run && (sweeps || plan.dirs.get(id).is_some_and(|names| names.is_gone))
+        !plan.is_dry_run && (is_settled || plan.dirs.get(id).is_some_and(|names| names.is_gone))
     };
     it.staged.clone().into_iter().filter(is_done_with).try_for_each(|id| it.demolish(id))?;
     Ok(it.done)
@@ -287,10 +296,12 @@ impl Arranger<'_> {
                 }
                 Kind::Directory => drop(self.put_in_dir(&holder, name, id)?),
                 // A member that allows fewer links than the array just lacks some names.
-                _ => match self.put_in_file(&holder, name, id, names.is_whole) {
-                    Err(error) if has_errno(&error, &[Errno::MLINK]) => {}
-                    result => result?,
-                },
+                _ => {
+                    match self.put_in_file(&holder, name, id, names.is_whole || !self.is_settled) {
+                        Err(error) if has_errno(&error, &[Errno::MLINK]) => {}
+                        result => result?,
+                    }
+                }
             }
         }
         // The plain mark comes last: a directory without it is filled again.
@@ -337,20 +348,14 @@ impl Arranger<'_> {
         Ok(adopted)
     }
 
-    fn put_in_file(
-        &mut self,
-        dir: &Handle,
-        name: &OsStr,
-        id: Id,
-        is_likely_there: bool,
-    ) -> Result<()> {
+    fn put_in_file(&mut self, dir: &Handle, name: &OsStr, id: Id, looks_first: bool) -> Result<()> {
         let (disk, subfile) = (self.disk, subfile_name(id));
         let shelf = found(
             disk.shelf(id, if self.plan.is_dry_run { Access::Read } else { Access::Create }),
         )?;
         let Some(shelf) = shelf else { return Ok(()) };
         let link = || disk.io()?.link(&shelf, &subfile, dir, name);
-        match (!is_likely_there).then(link) {
+        match (!looks_first).then(link) {
             Some(Err(error)) if has_errno(&error, &[Errno::EXIST, Errno::NOENT, Errno::PERM]) => {}
             Some(result) => return result,
             None => {}
@@ -375,7 +380,9 @@ impl Arranger<'_> {
         if self.plan.is_dry_run {
             return Ok(());
         }
-        if !own.is_some_and(|it| is_file(&it)) {
+        // One that holds only streamed blocks has no record yet. If the object went before it got
+        // one, nothing would prove this name to be ours.
+        if !own.is_some_and(|it| is_file(&it)) || self.owner(&shelf, &subfile)?.is_none() {
             disk.io()?.set_record(&disk.writable_subfile(id)?, &disk.stamp.unfilled_mark(id))?;
         }
         link()

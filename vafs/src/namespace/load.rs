@@ -5,7 +5,8 @@
 //! numbers on M+1 members, because one subfile put back from a backup is consistent in itself.
 
 use super::object::{Knowledge, Locked, State};
-use super::survey::{self, Answer, Finding, Question, Survey};
+use super::question::{self, Answer, Question};
+use super::survey::{Finding, Survey};
 use super::{Touch, Volume};
 use crate::block::BLOCK;
 use crate::error::{Error, Result};
@@ -80,10 +81,9 @@ impl Volume {
     fn ask_few(&self, state: &mut State, depth: Depth) -> bool {
         let (id, members) = (state.id(), &self.members);
         if state.knowledge == Knowledge::Nothing {
-            let peeked = self
-                .witnesses(id)
-                .first()
-                .map(|&slot| members.start(slot, Lane::Urgent, move |disk| survey::peek(disk, id)));
+            let peeked = self.witnesses(id).first().map(|&slot| {
+                members.start(slot, Lane::Urgent, move |disk| question::peek(disk, id))
+            });
             let Some(record) = peeked.and_then(|ticket| members.answer_if_prompt(ticket)?) else {
                 return false;
             };
@@ -94,7 +94,8 @@ impl Volume {
         }
         let start = |(slot, question): (Slot, Question)| {
             let inode = state.link.get(slot);
-            members.start(slot, Lane::Urgent, move |disk| survey::answer(disk, id, inode, question))
+            members
+                .start(slot, Lane::Urgent, move |disk| question::answer(disk, id, inode, question))
         };
         let tickets: Vec<_> = self.questions(&state.record, depth).into_iter().map(start).collect();
         let answers = tickets.into_iter().map(|ticket| members.answer_if_prompt(ticket));
@@ -231,7 +232,7 @@ impl Locked<'_> {
     pub fn refresh_link(&mut self) {
         let (volume, id) = (self.volume, self.id());
         let peeked = volume.witnesses(id).first().map(|&slot| {
-            volume.members.start(slot, Lane::Urgent, move |disk| survey::peek(disk, id))
+            volume.members.start(slot, Lane::Urgent, move |disk| question::peek(disk, id))
         });
         if let Some(Ok(Some((_, link)))) = peeked.map(|ticket| volume.members.finish(ticket)) {
             self.link = link;

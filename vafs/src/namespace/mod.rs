@@ -3,7 +3,7 @@
 //!
 //! Lock order, for the whole crate:
 //!
-//! 1. the job's step lock and then a restripe's turn, or the rename lock;
+//! 1. the job's step lock and then a restripe's turn, or the rename lock, or [`Volume::probing`];
 //! 2. the commit lock ([`Volume::log`]), then [`Volume::in_place`];
 //! 3. objects, by rising id, and last the object that holds another's xattrs;
 //! 4. leaves that are never held over I/O: the batch, the object table, the overlay, the cache
@@ -20,6 +20,7 @@ mod object;
 mod open;
 mod orphans;
 mod prefetch;
+mod question;
 mod shelves;
 mod strays;
 mod survey;
@@ -42,6 +43,8 @@ use std::sync::atomic::AtomicU64;
 pub(crate) struct Volume {
     pub members: Arc<Members>,
     pub stripes: Stripes,
+    /// Held while absent members are looked for, since a probe locks what it finds.
+    pub probing: Mutex<()>,
     /// The commit lock. It also covers checkpoints and every change to the member table.
     pub log: Mutex<Log>,
     /// A checkpoint holds this alone. A repair that shares it need not hold its object.

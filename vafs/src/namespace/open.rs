@@ -38,6 +38,7 @@ impl Volume {
         let volume = Self {
             members,
             stripes,
+            probing: Mutex::default(),
             log: Mutex::new(log),
             in_place: Default::default(),
             batches,

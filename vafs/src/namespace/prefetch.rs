@@ -2,7 +2,7 @@
 //! whatever is amiss or busy is left for the load that needs it.
 
 use super::object::{Knowledge, Object};
-use super::survey::{self, Answer, Question};
+use super::question::{self, Answer, Question};
 use super::{Depth, Locked, Volume};
 use crate::block::BLOCK;
 use crate::error::found;
@@ -12,7 +12,7 @@ use crate::words::{Id, Slot};
 use std::collections::BTreeMap;
 use std::io;
 
-type Request = (Id, Option<u64>, Question);
+type Request = (Id, Question);
 
 impl Volume {
     /// Those that are known only this far and have no change under way. Holding them keeps them
@@ -42,7 +42,7 @@ impl Volume {
         }
         let ids: Vec<Id> = objects.iter().map(|it| it.0).collect();
         let peek_all = move |disk: &Disk| {
-            ids.into_iter().map(|id| survey::peek(disk, id)).collect::<io::Result<Vec<_>>>()
+            ids.into_iter().map(|id| question::peek(disk, id)).collect::<io::Result<Vec<_>>>()
         };
         let ticket = self.members.start(slot, Lane::Urgent, peek_all);
         let Some(records) = self.members.answer_if_prompt(ticket) else { return };
@@ -83,11 +83,7 @@ impl Volume {
             objects.iter().filter_map(|(_, object)| self.lock_at(object, Knowledge::Hearsay))
         {
             for (slot, question) in self.questions(&state.record, Depth::Confirmed) {
-                requests.entry(slot).or_default().push((
-                    state.id(),
-                    state.link.get(slot),
-                    question,
-                ));
+                requests.entry(slot).or_default().push((state.id(), question));
             }
         }
         let start = |(slot, requests): (Slot, Vec<Request>)| {
@@ -109,16 +105,20 @@ impl Volume {
     }
 }
 
+/// Neighbours share a shelf, so here one search of it costs less than following each link.
 fn answer_all(disk: &Disk, requests: &[Request]) -> io::Result<Vec<(Id, Answer)>> {
-    for &(id, inode, question) in requests {
+    for &(id, question) in requests {
         if let Question::Header(bytes) = question
-            && let Some(file) = found(disk.subfile(id, inode))?
+            && let Some(file) = found(disk.subfile(id, None))?
         {
             disk.io()?.announce_read(&file, 0, bytes.next_multiple_of(BLOCK));
         }
     }
-    requests
-        .iter()
-        .map(|&(id, inode, question)| Ok((id, survey::answer(disk, id, inode, question)?)))
-        .collect()
+    let answer = |id, question| match question {
+        Question::Record => {
+            Ok(Answer { record: question::record_by_name(disk, id)?, ..Answer::default() })
+        }
+        _ => question::answer(disk, id, None, question),
+    };
+    requests.iter().map(|&(id, question)| Ok((id, answer(id, question)?))).collect()
 }

@@ -1,13 +1,17 @@
 //! Tells of what was in the way on a member, and was set aside there.
 
 use super::Volume;
-use crate::members::Happening;
+use crate::error::found;
+use crate::members::home::{HOME, STRAYS};
+use crate::members::{Disk, Happening, Lane};
+use crate::words::Slots;
+use std::io;
+use std::path::PathBuf;
 
 impl Volume {
-    /// Tells of what was moved out of the way, and returns where it is now.
-    pub fn report_strays(&self) -> Vec<String> {
-        let mut paths = Vec::new();
-        for disk in self.members.attached().iter().filter_map(|slot| self.members.disk(slot)) {
+    /// Tells of what has been moved out of the way since this was last called.
+    pub fn report_strays(&self) {
+        for disk in self.members.disks() {
             for path in std::mem::take(&mut *disk.strays.lock())
                 .iter()
                 .map(|path| disk.location().path.join(path))
@@ -16,9 +20,26 @@ impl Volume {
                     "something that is not the array's was in the way, and is now {path:?}"
                 );
                 self.members.note(Happening::Stray, Some(disk.stamp.slot), message);
-                paths.push(path.to_string_lossy().into_owned());
             }
         }
-        paths
     }
+
+    /// All that has been set aside on these members and is still there.
+    pub fn strays_set_aside(&self, slots: Slots) -> Vec<String> {
+        let listed = self.members.each(slots, Lane::ReadAhead, list_strays).into_iter();
+        let paths = listed.flat_map(|(_, paths)| paths.unwrap_or_default());
+        paths.map(|path| path.to_string_lossy().into_owned()).collect()
+    }
+}
+
+fn list_strays(disk: &Disk) -> io::Result<Vec<PathBuf>> {
+    let (top, mut paths) = (disk.location().path.join(HOME).join(STRAYS), Vec::new());
+    let Some(strays) = found(disk.io()?.open_dir(&disk.home, STRAYS.as_ref()))? else {
+        return Ok(paths);
+    };
+    for number in disk.io()?.list(&strays)? {
+        let Some(bin) = found(disk.io()?.open_dir(&strays, &number))? else { continue };
+        paths.extend(disk.io()?.list(&bin)?.iter().map(|name| top.join(&number).join(name)));
+    }
+    Ok(paths)
 }

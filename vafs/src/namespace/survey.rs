@@ -1,95 +1,14 @@
-//! Asks members for their record and header of an object, picks the right version, and repairs
-//! the others.
+//! Compares what all members have of an object, picks the right version, and repairs the others.
 
-use crate::block::{BLOCK, BLOCK_BYTES};
-use crate::error::{Result, found};
+use super::question::{Answer, Question, answer};
+use crate::block::BLOCK;
+use crate::error::Result;
 use crate::format::header::{Body, Header};
 use crate::format::record::{Link, Record};
-use crate::members::home::subfile_name;
-use crate::members::{Disk, Lane, Members};
+use crate::members::{Lane, Members};
 use crate::words::{Id, Slot, Slots};
-use member_fs::{Access, Caching};
-use std::io;
+use member_fs::Caching;
 use std::sync::Arc;
-
-/// What one member has of an object.
-#[derive(Default)]
-pub struct Answer {
-    /// The subfile's inode number and length, if they were asked for and it exists.
-    pub subfile: Option<(u64, u64)>,
-    pub record: Option<(Record, Link)>,
-    pub header: Option<Header>,
-}
-
-#[derive(Clone, Copy)]
-pub enum Question {
-    Record,
-    /// With about how long it is.
-    Header(u64),
-    /// Both, with the subfile found by name and read from the disk itself.
-    Everything,
-}
-
-/// A record from the inode alone. Its link is dropped unless it leads back to this subfile, since
-/// on a copied member it may lead to the original, which is another array by now.
-pub fn peek(disk: &Disk, id: Id) -> io::Result<Option<(Record, Link)>> {
-    let Some(shelf) = found(disk.shelf(id, Access::Read))? else { return Ok(None) };
-    let name = subfile_name(id);
-    let bytes = found(disk.io()?.record_at(&shelf, &name))?.flatten();
-    let Some((record, link)) = bytes.and_then(|bytes| own_record(disk, id, &bytes)) else {
-        return Ok(None);
-    };
-    let is_own = found(disk.io()?.stat_at(&shelf, &name))?
-        .is_some_and(|stat| link.leads_to(disk.stamp.slot, stat.inode));
-    Ok(Some((record, if is_own { link } else { Link::default() })))
-}
-
-fn own_record(disk: &Disk, id: Id, bytes: &[u8]) -> Option<(Record, Link)> {
-    Record::decode(bytes, disk.stamp).filter(|(record, _)| record.attr.id == id)
-}
-
-pub fn read_header(
-    disk: &Disk,
-    file: &member_fs::Handle,
-    guess_bytes: u64,
-    caching: Caching,
-) -> io::Result<Option<Header>> {
-    let mut blocks = disk.read(file, 0, guess_bytes.div_ceil(BLOCK).max(1) as usize, caching)?;
-    let Some(len) = Header::len(&blocks[0]) else { return Ok(None) };
-    if len > blocks.len() * BLOCK_BYTES {
-        blocks.extend(disk.read(
-            file,
-            blocks.len() as u64,
-            len.div_ceil(BLOCK_BYTES) - blocks.len(),
-            caching,
-        )?);
-    }
-    Ok(Header::decode(
-        &blocks.iter().map(|block| &block[..]).collect::<Vec<_>>().concat(),
-        disk.stamp.array,
-    ))
-}
-
-pub fn answer(disk: &Disk, id: Id, inode: Option<u64>, question: Question) -> io::Result<Answer> {
-    if let Question::Everything = question {
-        disk.forget(id);
-    }
-    let Some(file) = found(disk.subfile(id, inode))? else {
-        return disk.check().map(|()| Answer::default());
-    };
-    let record = disk.io()?.record(&file)?.and_then(|bytes| own_record(disk, id, &bytes));
-    let (subfile, header) = match question {
-        Question::Record => (None, None),
-        Question::Header(bytes) => (None, read_header(disk, &file, bytes, Caching::Keep)?),
-        Question::Everything => {
-            let stat = disk.io()?.stat(&file)?;
-            let header =
-                (stat.len_bytes > 0).then(|| read_header(disk, &file, BLOCK, Caching::Keep));
-            (Some((stat.inode, stat.len_bytes)), header.transpose()?.flatten())
-        }
-    };
-    Ok(Answer { subfile, record, header: header.filter(|header| header.record.attr.id == id) })
-}
 
 /// What all members that can be reached have of an object.
 pub struct Survey {
