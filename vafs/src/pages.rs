@@ -3,26 +3,30 @@
 //! The lowest free page is always the next. So pages that are taken together mostly lie side by
 //! side, and the kernel moves them to or from a disk as one piece.
 //!
-//! None is given back to the system: a recycled one costs neither a fault nor zeroing, and the
-//! cache budget bounds how many there are.
+//! A recycled page costs neither a fault nor zeroing, so only huge pages that have lain unused for
+//! a while go back to the system.
+#![allow(unsafe_code)]
 
-use memmap2::{Advice, MmapMut};
+use memmap2::MmapMut;
 use parking_lot::Mutex;
+use rustix::mm::{Advice, madvise};
 use std::alloc::{Layout, handle_alloc_error};
 use std::ops::{Deref, DerefMut};
 
 pub const PAGE_BYTES: usize = 4096;
 const HUGE_PAGE_BYTES: usize = 2 << 20;
 const WORD_BITS: usize = u64::BITS as usize;
+const WORDS_A_HUGE_PAGE: usize = HUGE_PAGE_BYTES / PAGE_BYTES / WORD_BITS;
 
-static POOL: Mutex<Pool> = Mutex::new(Pool { pages: Vec::new(), free: Vec::new(), first_word: 0 });
+static POOL: Mutex<Pool> =
+    Mutex::new(Pool { pages: Vec::new(), free: Vec::new(), first_word: 0, ages: Vec::new() });
 
 /// Memory that the kernel pins and copies faster than small pages.
 pub fn huge_page() -> MmapMut {
     let Ok(memory) = MmapMut::map_anon(HUGE_PAGE_BYTES) else {
         handle_alloc_error(Layout::new::<[u8; HUGE_PAGE_BYTES]>())
     };
-    _ = memory.advise(Advice::HugePage);
+    _ = memory.advise(memmap2::Advice::HugePage);
     memory
 }
 
@@ -33,6 +37,25 @@ struct Pool {
     free: Vec<u64>,
     /// No word of `free` before this has a bit set.
     first_word: usize,
+    /// For each huge page, how many trims in a row have found it free and unused.
+    ages: Vec<u8>,
+}
+
+/// Gives back the memory of huge pages that have been free since the call before the last.
+pub fn trim() {
+    let Pool { pages, free, ages, .. } = &mut *POOL.lock();
+    let huge_pages =
+        pages.chunks_mut(HUGE_PAGE_BYTES / PAGE_BYTES).zip(free.chunks(WORDS_A_HUGE_PAGE));
+    for ((pages, free), age) in huge_pages.zip(ages) {
+        *age = if free.iter().all(|&word| word == u64::MAX) { age.saturating_add(1) } else { 0 };
+        if *age == 3 {
+            // SAFETY: these pages are one whole anonymous mapping and all are in the pool, which is
+            // locked. They stay mapped and read as zeros, and a free page may hold any bytes.
+            _ = unsafe {
+                madvise(pages[0].as_mut_ptr().cast(), HUGE_PAGE_BYTES, Advice::LinuxDontNeed)
+            };
+        }
+    }
 }
 
 impl Pool {
@@ -46,12 +69,14 @@ impl Pool {
         let word = &mut self.free[self.first_word];
         let number = self.first_word * WORD_BITS + word.trailing_zeros() as usize;
         *word &= *word - 1;
+        self.ages[self.first_word / WORDS_A_HUGE_PAGE] = 0;
         Page { bytes: std::mem::take(&mut self.pages[number]), number }
     }
 
     fn grow(&mut self) {
         self.pages.extend(Box::leak(Box::new(huge_page())).chunks_exact_mut(PAGE_BYTES));
         self.free.resize(self.pages.len() / WORD_BITS, u64::MAX);
+        self.ages.push(0);
     }
 }
 
@@ -92,5 +117,22 @@ impl Deref for Page {
 impl DerefMut for Page {
     fn deref_mut(&mut self) -> &mut [u8] {
         self.bytes
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn pages_in_use_keep_their_bytes_while_others_are_recycled_and_given_back() {
+        let mut pages = Page::run(3 * HUGE_PAGE_BYTES / PAGE_BYTES);
+        pages.iter_mut().for_each(|page| page.fill(7));
+        let kept = [pages.pop().unwrap(), pages.swap_remove(0)];
+        drop(pages);
+        (0..3).for_each(|_| trim());
+        let mut again = Page::run(3 * HUGE_PAGE_BYTES / PAGE_BYTES);
+        again.iter_mut().for_each(|page| page.fill(9));
+        assert!(kept.iter().all(|page| **page == [7; PAGE_BYTES]));
     }
 }

@@ -55,3 +55,19 @@ fn catch_up_after_a_small_change_moves_at_most_a_twentieth_of_a_rebuild() -> Ste
     trial.open_unread()?;
     assert_whole(trial)
 }
+
+#[test]
+fn a_burst_of_small_files_does_not_outgrow_the_log() -> Step {
+    let mut trial = Trial::new(Array::full_size(0, &[64 * MIB; 3], 1));
+    let log_bytes = |trial: &Trial| {
+        let files = trial.array.disks[0].walk().into_iter();
+        files.filter(|it| it.0.ends_with(".vafs/log")).map(|it| it.1.len_bytes).sum::<u64>()
+    };
+    assert_eq!(log_bytes(&trial), MIB);
+    for number in 0..300 {
+        trial.make_file(&number.to_string(), 30 * KIB)?;
+    }
+    trial.commit()?;
+    assert_eq!(log_bytes(&trial), MIB);
+    assert_whole(trial)
+}

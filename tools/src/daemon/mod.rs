@@ -1,5 +1,6 @@
 //! `vafs mount`: opens the array, mounts it, and serves it until it is unmounted.
 
+mod allocator;
 mod hook;
 mod open;
 mod process;
@@ -30,6 +31,7 @@ pub fn mount(args: &MountArgs, may_create: bool) -> Result<Exit> {
     if !args.foreground && !process::is_detached() {
         return process::start_detached();
     }
+    allocator::tune();
     process::prepare();
     Mount::check_fuse()?;
     let (at, runtime) = (open::clear_mount_point(&args.at, &disks)?, runtime_dir::make()?);

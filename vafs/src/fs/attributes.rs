@@ -82,7 +82,11 @@ impl Fs {
         }
         let is_due = attr.atime <= attr.mtime.max(attr.ctime)
             || members.now().seconds.saturating_sub(attr.atime.seconds) >= SECONDS_A_DAY;
-        if is_due && let Ok(step) = self.volume.begin(&mut [object], Touch::Record) {
+        // A reader never waits for a commit, so behind a backlog it leaves the time alone.
+        if is_due
+            && !self.volume.is_batch_full()
+            && let Ok(step) = self.volume.begin(&mut [object], Touch::Record)
+        {
             object.attr_mut().atime = step.now;
         }
     }

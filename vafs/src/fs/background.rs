@@ -4,6 +4,7 @@
 use crate::error::{Error, Result};
 use crate::maintenance::Jobs;
 use crate::namespace::{MANY_OBJECTS, Volume};
+use crate::pages;
 use parking_lot::Mutex;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -96,6 +97,7 @@ fn commit(volume: &Volume, _: &Jobs, is_stopping: &AtomicBool) {
 fn watch(volume: &Volume, jobs: &Jobs, is_stopping: &AtomicBool) {
     while !is_stopping.load(Relaxed) {
         look_round(volume, jobs);
+        pages::trim();
         std::thread::park_timeout(WATCH_INTERVAL);
     }
 }

@@ -8,6 +8,7 @@ use super::Volume;
 use super::object::{Locked, Object};
 use crate::block::BLOCK;
 use crate::error::{Error, Result};
+use crate::format::header::MAX_HEADER_BYTES;
 use crate::format::usage::Usage;
 use crate::members::space::Need;
 use crate::stripe::Cost;
@@ -19,6 +20,8 @@ use std::time::{Duration, Instant};
 
 /// What a changed object takes until the checkpoint, besides its header.
 const OBJECT_COST: Cost = Cost { memory_bytes: 1024, log_bytes: 64 };
+/// No commit can begin during a checkpoint, whose length goes by the number of its objects.
+const MAX_OBJECTS: usize = 4096;
 
 /// Putting objects in place is slow, so with this many it begins while more are being changed.
 pub const MANY_OBJECTS: usize = 256;
@@ -96,6 +99,8 @@ impl<'a> Step<'a> {
             let batch = pending.batch(self.commit);
             batch.objects.push(ArcMutexGuard::mutex(&object.guard).clone());
             batch.cost += OBJECT_COST;
+            // It cannot leave memory until it is sealed.
+            batch.cost.memory_bytes += u64::from(object.weight_bytes).min(MAX_HEADER_BYTES as u64);
             if batch.objects.len() == MANY_OBJECTS && touch == Touch::All {
                 pending.is_wanted = true;
                 self.volume.batches.work.notify_one();
@@ -109,8 +114,7 @@ impl<'a> Step<'a> {
         if let Some(inner) =
             object.inner.as_ref().filter(|_| touch == Touch::All && !object.is_essential)
         {
-            let bytes = inner.contents.header_bytes();
-            self.volume.add_cost(Cost { memory_bytes: bytes, log_bytes: bytes });
+            self.volume.add_cost(inner.contents.header_cost());
             object.is_essential = true;
         }
         Ok(())
@@ -165,19 +169,32 @@ impl Volume {
         }
     }
 
+    /// Tells whether a batch is past one of so many parts of what it may hold.
+    fn batch_limit(&self) -> impl Fn(&Batch, u64) -> bool {
+        let (most_memory, most_log) =
+            (self.members.options.cache_bytes / 4, self.stripes.journal.entry_budget_bytes());
+        move |batch, parts| {
+            batch.cost.memory_bytes > most_memory / parts
+                || batch.cost.log_bytes > most_log / parts
+                || batch.objects.len() > MAX_OBJECTS / parts as usize
+        }
+    }
+
+    /// Whether a change would have to wait for a commit.
+    pub fn is_batch_full(&self) -> bool {
+        let is_over = self.batch_limit();
+        is_over(&self.batches.state.lock().open, 1)
+    }
+
     /// Waits until there is room for more changes. Called before any lock is taken.
     pub fn make_room(&self, need: Need) -> Result<()> {
         self.members.writable()?;
         self.members.refresh_space();
-        let (most_memory, most_log) =
-            (self.members.options.cache_bytes / 4, self.stripes.journal.entry_budget_bytes());
-        let is_over = |cost: Cost, parts: u64| {
-            cost.memory_bytes > most_memory / parts || cost.log_bytes > most_log / parts
-        };
+        let is_over = self.batch_limit();
         let mut pending = self.batches.state.lock();
         if !self.members.is_threaded() {
             let must_commit =
-                is_over(pending.open.cost, 1) || pending.trouble.is_some() && need != Need::Relief;
+                is_over(&pending.open, 1) || pending.trouble.is_some() && need != Need::Relief;
             drop(pending);
             return if must_commit {
                 self.commit().and_then(|()| self.trouble(need))
@@ -186,11 +203,11 @@ impl Volume {
             };
         }
         // Committing at half the limit lets the writer fill one batch while the last is written.
-        while is_over(pending.open.cost, 2) && pending.trouble.is_none() {
+        while is_over(&pending.open, 2) && pending.trouble.is_none() {
             if !std::mem::replace(&mut pending.is_wanted, true) {
                 self.batches.work.notify_one();
             }
-            if !is_over(pending.open.cost, 1) {
+            if !is_over(&pending.open, 1) {
                 break;
             }
             self.batches.progress.wait_for(&mut pending, Duration::from_millis(100));

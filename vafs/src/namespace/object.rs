@@ -9,7 +9,7 @@ use crate::format::header::{Header, Place, XattrMap, Xattrs};
 use crate::format::record::{Link, Record};
 use crate::format::usage::Usage;
 use crate::members::space::Need;
-use crate::stripe::{Contents, Mode, Stripes, Subfiles};
+use crate::stripe::{Contents, Cost, Mode, Stripes, Subfiles};
 use crate::words::{Attr, Id, Kind, Slots, Time};
 use parking_lot::{ArcMutexGuard, Mutex, RawMutex};
 use rustix::io::Errno;
@@ -282,7 +282,7 @@ impl Locked<'_> {
         (attr.size_bytes, attr.mtime, attr.ctime) =
             (attr.size_bytes.max((number as u64 + 1) * BLOCK), now, now);
         let bytes = name.len() as u64 + NAME_OVERHEAD_BYTES;
-        self.volume.add_cost(crate::stripe::Cost { memory_bytes: 4 * bytes, log_bytes: bytes });
+        self.volume.add_cost(Cost { memory_bytes: 4 * bytes, log_bytes: bytes });
     }
 
     pub fn parent(&self) -> Id {

@@ -9,6 +9,7 @@ use crate::format::header::{
 };
 use crate::format::wire::Reader;
 use crate::members::space::Need;
+use crate::stripe::Cost;
 use crate::words::Kind;
 use rustix::io::Errno;
 
@@ -63,6 +64,7 @@ impl<'a> Locked<'a> {
             fresh.fill(&bytes).inspect_err(|_| fresh.destroy())?;
         }
         spill.iter_mut().for_each(Locked::destroy);
+        self.volume.add_cost(Cost::of_header(if fresh.is_some() { 0 } else { bytes.len() as u64 }));
         self.record.has_xattrs = !map.is_empty();
         let inner = self.inner.as_mut().ok_or(Error::Lost(id))?;
         (inner.xattrs, inner.spilled) = match fresh {

@@ -2,8 +2,8 @@
 //!
 //! The length is an attribute and not known here. Bytes that were never written are zeros.
 
-use super::striped::{Cost, Placing, Striped, blocks_of};
-use super::{Plan, Subfiles};
+use super::striped::{Placing, Striped, blocks_of};
+use super::{Cost, Plan, Subfiles};
 use crate::block::{BLOCK, BLOCK_BYTES, Block};
 use crate::error::Result;
 use crate::format::change::{Change, SpaceFact};
@@ -11,8 +11,7 @@ use crate::format::header::{Body, Root};
 use crate::format::record::Record;
 use crate::members::Lane;
 use crate::members::space::Need;
-use crate::words::Seek;
-use crate::words::{Kind, Slots};
+use crate::words::{Kind, Seek, Slots};
 use std::ops::Range;
 
 /// What a header takes besides stuffed bytes, roughly.
@@ -25,6 +24,8 @@ pub struct Contents {
     is_directory: bool,
     /// No header of it has been sealed yet.
     is_newborn: bool,
+    /// How much the stuffed bytes have grown since the cost was last taken.
+    grown_bytes: u64,
 }
 
 enum Form {
@@ -53,7 +54,8 @@ impl Contents {
         });
         let (form, is_directory) =
             (Form::Stuffed(Vec::new(), Vec::from_iter(spaces)), kind == Kind::Directory);
-        let mut contents = Self { form, homes: Slots::NONE, is_directory, is_newborn };
+        let mut contents =
+            Self { form, homes: Slots::NONE, is_directory, is_newborn, grown_bytes: HEADER_BYTES };
         contents.homes = contents.best_homes(subfiles);
         contents
     }
@@ -70,6 +72,7 @@ impl Contents {
             homes: record.homes,
             is_directory: record.attr.kind == Kind::Directory,
             is_newborn: false,
+            grown_bytes: 0,
         }
     }
 
@@ -118,9 +121,16 @@ impl Contents {
         }
     }
 
-    /// What changes have added to the next commit since this was last asked, besides the header.
+    /// What the header adds to a commit that changes it.
+    pub fn header_cost(&self) -> Cost {
+        Cost::of_header(self.header_bytes())
+    }
+
+    /// What changes have added to the next commit since this was last asked.
     pub fn take_cost(&mut self) -> Cost {
-        self.striped().map(|striped| std::mem::take(&mut striped.cost)).unwrap_or_default()
+        let mut cost = Cost::of_header(std::mem::take(&mut self.grown_bytes));
+        cost += self.striped().map(|striped| std::mem::take(&mut striped.cost)).unwrap_or_default();
+        cost
     }
 
     /// Fills the buffer if the bytes are at hand, and otherwise returns how to get them.
@@ -184,6 +194,7 @@ impl Contents {
                 members.take_space_on(homes, rounded(end), 0, need)?;
                 self.homes = homes;
             }
+            self.grown_bytes += end.saturating_sub(bytes.len() as u64);
             bytes.resize(bytes.len().max(end as usize), 0);
             return Ok(None);
         }

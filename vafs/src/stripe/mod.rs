@@ -7,6 +7,7 @@ mod allocate;
 mod blinks;
 mod contents;
 mod copies;
+mod cost;
 mod fetch;
 mod layout;
 mod mend;
@@ -19,11 +20,12 @@ mod tree;
 mod verify;
 
 pub(crate) use contents::{Contents, copy_out};
+pub(crate) use cost::Cost;
 pub(crate) use mend::{Mending, Outcome, Subject};
 pub(crate) use read::Plan;
 pub(crate) use relocate::Snapshot;
 pub(crate) use segment::Segment;
-pub(crate) use striped::{Cost, Striped, blocks_of};
+pub(crate) use striped::{Striped, blocks_of};
 
 use crate::block::{BLOCK, Block};
 use crate::error::Error;

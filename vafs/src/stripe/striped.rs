@@ -6,7 +6,7 @@
 use super::blinks::{Blink, Table};
 use super::layout::{Geometry, Group};
 use super::tree::Tree;
-use super::{Segment, Subfiles};
+use super::{Cost, Segment, Subfiles};
 use crate::block::{BLOCK, BLOCK_BYTES, Block, Sum};
 use crate::error::Result;
 use crate::format::change::SpaceFact;
@@ -19,20 +19,6 @@ use rustc_hash::FxHashMap;
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
-
-/// What changes add to the next commit.
-#[derive(Clone, Copy, Default)]
-pub struct Cost {
-    pub memory_bytes: u64,
-    pub log_bytes: u64,
-}
-
-impl std::ops::AddAssign for Cost {
-    fn add_assign(&mut self, more: Self) {
-        self.memory_bytes += more.memory_bytes;
-        self.log_bytes += more.log_bytes;
-    }
-}
 
 /// How new segments of an object are placed.
 #[derive(Clone, Copy)]

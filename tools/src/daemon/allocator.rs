@@ -1,0 +1,16 @@
+//! Keeps glibc's allocator from holding on to much more memory than the daemon uses.
+#![allow(unsafe_code)]
+
+/// Left to itself, it keeps a heap for nearly every thread, and after the first large buffer it
+/// cuts all of that size from those heaps, which then never shrink.
+pub fn tune() {
+    #[cfg(target_env = "gnu")]
+    for (setting, value) in [
+        (libc::M_ARENA_MAX, 4),
+        (libc::M_MMAP_THRESHOLD, 256 << 10),
+        (libc::M_TRIM_THRESHOLD, 2 << 20),
+    ] {
+        // SAFETY: the call takes two numbers, and the daemon has no other thread yet.
+        unsafe { libc::mallopt(setting, value) };
+    }
+}

@@ -1,0 +1,23 @@
+//! What changes add to the next commit, which is how its size is bounded.
+
+/// A header's bytes are in the object, in the overlay, and three times in the entry that is built.
+const HEADER_COPIES: u64 = 5;
+
+#[derive(Clone, Copy, Default)]
+pub struct Cost {
+    pub memory_bytes: u64,
+    pub log_bytes: u64,
+}
+
+impl std::ops::AddAssign for Cost {
+    fn add_assign(&mut self, more: Self) {
+        self.memory_bytes += more.memory_bytes;
+        self.log_bytes += more.log_bytes;
+    }
+}
+
+impl Cost {
+    pub fn of_header(bytes: u64) -> Self {
+        Self { memory_bytes: HEADER_COPIES * bytes, log_bytes: bytes }
+    }
+}
