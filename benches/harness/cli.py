@@ -9,7 +9,7 @@ from pathlib import Path
 
 from . import chart, report
 from .commands import Failure, call
-from .results import Results
+from .results import Results, cpu_ticks
 from .settings import CHECKOUT, Settings
 from .suites import SUITES
 from .systems import SYSTEMS
@@ -56,11 +56,14 @@ def _measure(args: argparse.Namespace, results: Results) -> None:
     for name in names:
         if args.only and not any(map(settings.wants, SUITES[name].parts)):
             continue
+        stolen_before, all_before = cpu_ticks()
         # A suite holds its disks while it yields, and lets go of them when it is closed.
         with closing(SUITES[name].measure(settings)) as samples:
             for row, column, sample in samples:
                 print(f"{name}: {row}: {column} {report.figure(sample)}", file=sys.stderr)
-                results.table_for(name, args.shrink).add(run, row, column, round(sample, 3))
+                table, (stolen, ticks) = results.table_for(name, args.shrink), cpu_ticks()
+                table.add(run, row, column, round(sample, 3))
+                table.stolen = round((stolen - stolen_before) / max(1, ticks - all_before), 3)
                 results.save()
 
 

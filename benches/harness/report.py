@@ -50,6 +50,8 @@ def _conditions(table: Table) -> str:
     notes = [f"{table.machine}."]
     if rounds > 1:
         notes.append(f"Medians of {rounds} rounds.")
+    if table.stolen >= 0.01:
+        notes.append(f"The hypervisor took {table.stolen:.0%} of the cores' time.")
     if len(runs) > 1:
         notes.append(f"The figures are from {len(runs)} separate runs.")
     if table.shrink > 1:

@@ -26,6 +26,8 @@ class Table:
     machine: str
     shrink: int
     rows: dict[str, dict[str, Cell]] = field(default_factory=dict)
+    # The share of the cores' time that a hypervisor gave to others during the last run.
+    stolen: float = 0.0
 
     def add(self, run: str, row: str, column: str, sample: float) -> None:
         """Adds a sample, and drops those that an earlier run left in its cell."""
@@ -51,7 +53,7 @@ class Results:
                 row: {column: Cell(**cell) for column, cell in cells.items()}
                 for row, cells in saved["rows"].items()
             }
-            self.tables[suite] = Table(saved["machine"], saved["shrink"], rows)
+            self.tables[suite] = Table(saved["machine"], saved["shrink"], rows, saved.get("stolen", 0))
 
     def table_for(self, suite: str, shrink: int) -> Table:
         """The table to add to. Figures from another machine or of other sizes are not kept."""
@@ -66,6 +68,12 @@ class Results:
         tables = {suite: asdict(table) for suite, table in self.tables.items()}
         draft.write_text(json.dumps(tables, indent=1) + "\n")
         draft.replace(self.path)
+
+
+def cpu_ticks() -> tuple[int, int]:
+    """The time of all cores since boot: what was stolen, and all of it."""
+    ticks = [int(word) for word in Path("/proc/stat").read_text().split()[1:9]]
+    return ticks[-1], sum(ticks)
 
 
 def _describe_machine() -> str:

@@ -95,6 +95,10 @@ def _million(settings: Settings) -> Samples:
     with new_rack(settings.scratch, _disk_mib(files), needs_mib) as rack:
         array = Vafs(rack, settings).start()
         yield "million mount", "reference", _mount_milliseconds(array)
+        # A stream and then a full cache come first, so that what they leave behind counts too.
+        file = LargeFile(array, 4 * ALLOWED_MIB)
+        file.write()
+        file.read_scattered()
         tree = Tree(array, files, FILE_BYTES)
         tree.create()
         held = _fuse_inodes()

@@ -13,6 +13,7 @@ from .settings import MIB
 from .systems import System
 
 BLOCK_BYTES = 4096
+SCATTERED_BYTES = 64 << 10
 RANDOM_MILLISECONDS = 4000
 FILES_PER_DIRECTORY = 100
 
@@ -41,6 +42,10 @@ class LargeFile:
     def read_randomly(self) -> float:
         """Reads blocks in random order."""
         return self._random("randread")
+
+    def read_scattered(self) -> float:
+        """Reads all of it in random order, in pieces that a filesystem will want to cache."""
+        return self._requests_per_second("randread", SCATTERED_BYTES)
 
     def write_randomly(self) -> float:
         """Overwrites blocks in random order, with one fsync at the end."""
