@@ -78,7 +78,7 @@ fn free_space_foretells_what_fits_on_unequal_members_within_five_percent() -> St
 
 #[test]
 fn the_smallest_member_can_catch_up_after_being_away_across_a_remount() -> Step {
-    let (mut trial, file) = with_file(&[24, 96, 96, 96], 1)?;
+    let (mut trial, file) = with_file(&[48, 160, 160, 160], 1)?;
     let total_bytes = trial.fs().capacity().total_bytes;
     trial.close()?;
     trial.array.disks[0].unplug();

@@ -17,8 +17,6 @@ const MAGIC: &[u8; 4] = b"vafS";
 pub const FORMAT_VERSION: u64 = 1;
 /// The space that each copy has from the start, so that writing it needs none.
 pub const SUPERBLOCK_BYTES: usize = 256 << 10;
-/// The rooms of all members add up without overflow.
-pub const MAX_ROOM_BYTES: u64 = 1 << 58;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Superblock {
@@ -49,15 +47,8 @@ pub struct Superblock {
     pub damaged: BTreeMap<u64, String>,
     pub events: Vec<Event>,
     pub seats: BTreeMap<Slot, Seat>,
-    /// For planning while a member is away. An array need not have them.
-    pub rooms: BTreeMap<Slot, Room>,
-}
-
-/// A member's part of its filesystem, and what would be free of that if it had missed nothing.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Room {
-    pub total_bytes: u64,
-    pub free_bytes: u64,
+    /// Each member's part of its filesystem, for planning while it is away. They may be missing.
+    pub sizes_bytes: BTreeMap<Slot, u64>,
 }
 
 /// Version 1 defines no feature. A reader ignores unknown compatible ones, does not write under
@@ -188,9 +179,7 @@ impl Superblock {
             write_cursor(out, seat.partial);
             out.number(seat.checksum_errors).number(seat.io_errors);
         });
-        out.list(&self.rooms, |out, (slot, room)| {
-            out.number(slot.0).number(room.total_bytes).number(room.free_bytes);
-        });
+        out.list(&self.sizes_bytes, |out, (slot, &bytes)| _ = out.number(slot.0).number(bytes));
         out.enveloped(MAGIC)
     }
 
@@ -222,7 +211,10 @@ impl Superblock {
             damaged: from.list(|from| Some((from.counter()?, from.text()?)))?,
             events: from.list(read_event)?,
             seats: from.list(|from| Some((from.slot()?, read_seat(from)?)))?,
-            rooms: if from.0.is_empty() { BTreeMap::new() } else { from.list(read_room)? },
+            sizes_bytes: match from.0 {
+                [] => BTreeMap::new(),
+                _ => from.list(|from| Some((from.slot()?, from.number()?)))?,
+            },
         });
         require(superblock.weakest_parity <= superblock.parity)?;
         require(usize::from(superblock.parity) < superblock.slots(|seat| !seat.leaving).len())?;
@@ -257,11 +249,6 @@ fn read_grain(from: &mut Reader<'_>) -> Option<Grain> {
 fn read_event(from: &mut Reader<'_>) -> Option<Event> {
     let (time, kind, member) = (from.signed()?, from.text()?, from.number()?);
     Some(Event { time, kind, member: (member != 0).then_some(member), message: from.text()? })
-}
-
-fn read_room(from: &mut Reader<'_>) -> Option<(Slot, Room)> {
-    let (slot, total_bytes) = (from.slot()?, from.at_most(MAX_ROOM_BYTES)?);
-    Some((slot, Room { total_bytes, free_bytes: from.at_most(MAX_ROOM_BYTES)? }))
 }
 
 fn read_seat(from: &mut Reader<'_>) -> Option<Seat> {

@@ -26,6 +26,19 @@ struct UnderWay {
     landed: Condvar,
 }
 
+/// Ends the wait for an errand, even one that panics.
+struct Landing(Arc<UnderWay>, Cargo);
+
+impl Drop for Landing {
+    fn drop(&mut self) {
+        let mut cargoes = self.0.cargoes.lock();
+        if let Some(index) = cargoes.iter().position(|it| *it == self.1) {
+            cargoes.swap_remove(index);
+        }
+        self.0.landed.notify_all();
+    }
+}
+
 impl Errands {
     pub fn new(volume: Arc<Volume>) -> Self {
         let (sender, receiver) = unbounded::<Box<dyn FnOnce() + Send>>();
@@ -56,15 +69,11 @@ impl Errands {
     pub fn launch(&self, cargo: Cargo, work: impl FnOnce(&Volume) + Send + 'static) {
         let Some(queue) = &self.queue else { return };
         self.under_way.cargoes.lock().push(cargo.clone());
-        let (volume, under_way) = (self.volume.clone(), self.under_way.clone());
+        let (volume, landing) = (self.volume.clone(), Landing(self.under_way.clone(), cargo));
         _ = queue.send(Box::new(move || {
+            // Dropped in the reverse order, so that whoever is woken finds the volume let go.
+            let (_landing, volume) = (landing, volume);
             work(&volume);
-            drop(volume);
-            let mut cargoes = under_way.cargoes.lock();
-            if let Some(index) = cargoes.iter().position(|it| *it == cargo) {
-                cargoes.swap_remove(index);
-            }
-            under_way.landed.notify_all();
         }));
     }
 

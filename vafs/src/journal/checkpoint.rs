@@ -15,7 +15,7 @@ use std::collections::BTreeMap;
 pub struct Shortfall {
     ids: BTreeMap<Slot, RangeSet<u64>>,
     /// Those that lack more than names.
-    lack_data: Slots,
+    pub lack_data: Slots,
 }
 
 impl Shortfall {

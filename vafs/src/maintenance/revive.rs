@@ -73,9 +73,12 @@ impl Volume {
         let mut log = self.log.lock();
         _ = members.settle();
         for (path, candidate) in found {
-            if members.recognises(&candidate)? {
-                members.watch_path(&path);
-                members.take_in(candidate)?;
+            match members.recognises(&candidate) {
+                Ok(true) => {
+                    members.watch_path(&path);
+                    members.take_in(candidate)?;
+                }
+                result => refusals.extend(result.err()),
             }
         }
         self.admit_waiting(&mut log).map(|()| blanks)
@@ -110,7 +113,15 @@ impl Volume {
             );
         }
         members.writable()?;
-        let furnished = furnish(store.clone(), slot, &members.table())?;
+        let attempt = || furnish(store.clone(), slot, &members.table());
+        let furnished = match attempt() {
+            // The look for returned members holds each lock for a moment.
+            Err(Error::InUse(_)) => {
+                drop(self.probing.lock());
+                attempt()
+            }
+            result => result,
+        }?;
         // Only now, so that a new disk that hangs holds up no commit.
         let mut log = self.log.lock();
         if !self.absent().has(slot) {

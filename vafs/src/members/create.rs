@@ -49,7 +49,7 @@ pub fn create(paths: &[PathBuf], shape: &Shape, options: &Options) -> Result<()>
         damaged: Default::default(),
         events: Vec::new(),
         seats: Default::default(),
-        rooms: Default::default(),
+        sizes_bytes: Default::default(),
     };
     for (slot, store) in slots.clone() {
         superblock.seats.insert(slot, new_seat(store.location(), random.u64(..), Standing::Ok));

@@ -1,14 +1,11 @@
 //! Chooses the members for new data, so that disks of any size fill together.
 
 use super::Members;
-use super::space::Need;
+use super::space::{EVEN_ENOUGH, Need};
 use crate::error::Result;
 use crate::words::{Id, Slot, Slots};
 use rustix::io::Errno;
 use smallvec::SmallVec;
-
-/// A member with this share of the room of the roomiest that limit the array takes every segment.
-const EVEN_ENOUGH: f64 = 0.9;
 
 impl Members {
     /// The M+1 members for a small object: sound ones with room first, and among those by turns

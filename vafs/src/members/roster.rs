@@ -106,7 +106,7 @@ impl Members {
         }
         coarsen(&mut next.orphans, MAX_ORPHAN_RANGES);
         self.history.lock().save(&mut next);
-        self.space.lock().save(next.slots(|_| true), &mut next.rooms);
+        self.space.lock().save_sizes(&mut next);
         self.unsettled.store(true, Relaxed);
         *self.table.write() = Arc::new(next);
     }

@@ -5,15 +5,18 @@
 use super::{Happening, Lane, Members};
 use crate::block::BLOCK;
 use crate::error::Result;
-use crate::format::superblock::{MAX_ROOM_BYTES, Room};
+use crate::format::superblock::Superblock;
 use crate::status::Capacity;
 use crate::words::{MAX_MEMBERS, Size, Slot, Slots};
 use member_fs::Space;
 use rustix::io::Errno;
-use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 const MEASUREMENT_LIFE: Duration = Duration::from_secs(1);
+/// No size from a superblock counts for more, so that their sum cannot overflow.
+const MAX_MEMBER_BYTES: u64 = 1 << 58;
+/// A member with this share of the room of the roomiest that limit the array takes every segment.
+pub const EVEN_ENOUGH: f64 = 0.9;
 const SPARE_INODES: u64 = 16;
 
 /// Bytes, by slot.
@@ -33,6 +36,7 @@ pub enum Need {
 pub struct Ledger {
     measured: [Option<(u64, Space)>; MAX_MEMBERS],
     measured_at: Option<Instant>,
+    saved_sizes: Tally,
     /// For each member, what was free on all of them when it last answered.
     free_when_seen: [Tally; MAX_MEMBERS],
     /// Running totals. Their difference is promised and not yet on the member.
@@ -51,8 +55,7 @@ pub struct Promises(Tally, u64);
 
 impl Ledger {
     /// A member that is away will need room for what it misses. It is taken to fill as fast as the
-    /// fastest of the others, or catch-up could not fit, and to empty as slowly, for its size, as
-    /// the slowest.
+    /// fastest of the others, or catch-up could not fit.
     fn record(&mut self, answers: &[(Slot, (u64, Space))], away: Slots) {
         let mut free = Tally::default();
         answers.iter().for_each(|(slot, (_, space))| free[slot.index()] = space.free_bytes);
@@ -60,44 +63,24 @@ impl Ledger {
             (self.measured[slot.index()], self.free_when_seen[slot.index()]) = (Some(answer), free);
         }
         for slot in away.iter() {
-            let Some((_, own)) = &mut self.measured[slot.index()] else { continue };
             let then = &self.free_when_seen[slot.index()];
-            let guess = |(other, (_, now)): &(Slot, (u64, Space))| {
-                let size_ratio = (own.total_bytes as f64 / now.total_bytes.max(1) as f64).min(1.0);
-                let fall = then[other.index()].saturating_sub(now.free_bytes);
-                let rise = now.free_bytes.saturating_sub(then[other.index()]) as f64 * size_ratio;
-                then[slot.index()].saturating_sub(fall).saturating_add(rise as u64)
-            };
-            own.free_bytes =
-                answers.iter().map(guess).min().unwrap_or(own.free_bytes).min(own.total_bytes);
+            let falls =
+                answers.iter().map(|it| then[it.0.index()].saturating_sub(it.1.1.free_bytes));
+            if let Some((_, space)) = &mut self.measured[slot.index()] {
+                space.free_bytes = then[slot.index()].saturating_sub(falls.max().unwrap_or(0));
+            }
         }
     }
 
-    /// Starts from the superblock's figures for a member that has been away since the mount.
-    fn recall(&mut self, slot: Slot, Room { total_bytes, free_bytes }: Room) {
-        let space = Space { total_bytes, free_bytes, free_inodes: u64::MAX };
-        // No real device has such a number, so it shares with no other member.
-        self.measured[slot.index()] = Some((u64::MAX - u64::from(slot.0), space));
-        self.free_when_seen[slot.index()] =
-            self.measured.map(|it| it.map_or(0, |it| it.1.free_bytes));
-    }
-
-    /// Brings the superblock's figures up to date.
-    pub(super) fn save(&self, seated: Slots, rooms: &mut BTreeMap<Slot, Room>) {
-        rooms.retain(|&slot, _| seated.has(slot));
-        for slot in seated.iter().filter(|slot| self.measured[slot.index()].is_some()) {
-            let total_bytes = self.share(slot, |space, _| space.total_bytes.min(MAX_ROOM_BYTES));
-            let free_bytes = self.share(slot, |space, _| space.free_bytes.min(MAX_ROOM_BYTES));
-            rooms.insert(slot, Room { total_bytes, free_bytes });
-        }
+    fn seen(&self) -> impl Iterator<Item = Slot> {
+        Slots::ALL.iter().filter(|slot| self.measured[slot.index()].is_some())
     }
 
     /// Members on one filesystem share its space evenly. One that was never seen is taken to be
     /// like the fullest.
     fn share(&self, slot: Slot, bytes: impl Fn(&Space, u64) -> u64 + Copy) -> u64 {
         let Some((device, space)) = &self.measured[slot.index()] else {
-            let seen = Slots::ALL.iter().filter(|other| self.measured[other.index()].is_some());
-            return seen.map(|other| self.share(other, bytes)).min().unwrap_or(0);
+            return self.seen().map(|other| self.share(other, bytes)).min().unwrap_or(0);
         };
         let mates =
             (0..MAX_MEMBERS).filter(|&i| self.measured[i].is_some_and(|it| it.0 == *device));
@@ -106,7 +89,32 @@ impl Ledger {
         bytes(space, promised) / count
     }
 
+    /// The size of a member that has been away since the mount, if the superblock has it.
+    fn recalled_size(&self, slot: Slot) -> Option<u64> {
+        let bytes = self.saved_sizes[slot.index()].min(MAX_MEMBER_BYTES);
+        (bytes > 0 && self.measured[slot.index()].is_none()).then_some(bytes)
+    }
+
+    fn size(&self, slot: Slot) -> u64 {
+        self.recalled_size(slot).unwrap_or_else(|| self.share(slot, |space, _| space.total_bytes))
+    }
+
+    pub(super) fn save_sizes(&self, table: &mut Superblock) {
+        table.sizes_bytes.extend(self.seen().map(|slot| (slot, self.size(slot))));
+        table.sizes_bytes.retain(|slot, _| table.seats.contains_key(slot));
+    }
+
     pub(super) fn room(&self, slot: Slot, need: Need) -> u64 {
+        if let Some(size_bytes) = self.recalled_size(slot) {
+            // Members fill together, so for its size it is about as full as the fullest. Unless
+            // it takes every segment, it may have had more than its turn.
+            let like = |other: Slot| {
+                let ratio = size_bytes as f64 / self.size(other).max(1) as f64;
+                let caution = if ratio < EVEN_ENOUGH { EVEN_ENOUGH } else { 1.0 };
+                (self.room(other, need) as f64 * ratio * caution) as u64
+            };
+            return self.seen().map(like).min().unwrap_or(0);
+        }
         self.share(slot, |space, promised| {
             let margin =
                 (space.total_bytes / 100).clamp(1 << 20, 256 << 20).min(space.total_bytes / 8);
@@ -143,13 +151,11 @@ impl Members {
             .collect();
         let table = self.table();
         let (seated, mut ledger) = (table.slots(|_| true), self.space.lock());
-        let away = seated - self.attached();
-        ledger.record(&answers, away);
-        for (&slot, &room) in table.rooms.iter().filter(|it| away.has(*it.0)) {
-            if ledger.measured[slot.index()].is_none() {
-                ledger.recall(slot, room);
-            }
-        }
+        ledger.record(&answers, seated - self.attached());
+        table
+            .sizes_bytes
+            .iter()
+            .for_each(|(slot, &bytes)| ledger.saved_sizes[slot.index()] = bytes);
         (Slots::ALL - seated).iter().for_each(|slot| ledger.measured[slot.index()] = None);
         ledger.measured_at = Some(Instant::now());
         drop(ledger);
@@ -213,7 +219,7 @@ impl Members {
     pub fn capacity(&self) -> Capacity {
         let objects = self.table.read().usage.objects();
         let (staying, parity, ledger) = (self.staying(), self.parity(), self.space.lock());
-        let sizes = staying.iter().map(|slot| ledger.share(slot, |space, _| space.total_bytes));
+        let sizes = staying.iter().map(|slot| ledger.size(slot));
         let free_inodes = ledger.free_inodes(staying).min(1 << 40);
         Capacity {
             total_bytes: data_capacity(sizes, parity),

@@ -5,7 +5,7 @@
 //! away wrong names, and then puts in the right ones. It removes only what it can prove is ours.
 
 use super::question::read_header;
-use crate::error::{found, has_errno};
+use crate::error::{found, has_errno, is_shortage};
 use crate::format::change::NameFact;
 use crate::format::header::Place;
 use crate::members::Disk;
@@ -228,7 +228,10 @@ impl Arranger<'_> {
             return Ok(stat.kind != member_fs::Kind::Other);
         }
         // A copy that dropped the record still has the header. One that we cannot read is not ours.
-        let file = self.disk.io()?.open_file(dir, name, Access::Read).ok();
+        let file = match self.disk.io()?.open_file(dir, name, Access::Read) {
+            Err(error) if is_shortage(&error) => return Err(error),
+            opened => opened.ok(),
+        };
         Ok(file
             .map(|file| read_header(self.disk, &file, 0, Caching::Keep))
             .transpose()?
@@ -342,7 +345,12 @@ impl Arranger<'_> {
     /// Opens a directory that is in its place, and notes whether it has ever been filled.
     fn adopt(&mut self, dir: &Handle, name: &OsStr, id: Id) -> Result<Handle> {
         let (disk, adopted) = (self.disk, self.disk.io()?.open_dir(dir, name)?);
-        if disk.io()?.record(&adopted)? != Some(disk.stamp.mark(id)) {
+        let mark = disk.io()?.record(&adopted)?;
+        // Names may go in before it is filled, and could not be taken away from an unproven one.
+        if mark.as_ref().and_then(|mark| disk.stamp.owner(mark)).is_none() {
+            disk.io()?.set_record(&adopted, &disk.stamp.unfilled_mark(id))?;
+        }
+        if mark != Some(disk.stamp.mark(id)) {
             self.done.unfilled.insert(id);
         }
         Ok(adopted)

@@ -131,7 +131,7 @@ impl State {
         ))
     }
 
-    pub fn read_all(&mut self, stripes: &Stripes, mode: Mode) -> Result<Vec<u8>> {
+    fn read_all(&mut self, stripes: &Stripes, mode: Mode) -> Result<Vec<u8>> {
         let (attr, mut bytes) = (self.attr(), Vec::new());
         let (inner, subfiles) = self.parts(stripes, mode)?;
         // Piece by piece, so that memory follows what is there and not what the length claims.

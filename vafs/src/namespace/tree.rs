@@ -43,7 +43,8 @@ impl Volume {
             return Ok(());
         }
         let ids: Vec<Id> = plan.dirs.keys().copied().collect();
-        let settled = self.members.table().slots(|seat| !seat.needs_catch_up());
+        let settled =
+            self.members.table().slots(|seat| !seat.needs_catch_up()) - shortfall.lack_data;
         let tidy = self.carry_out(plan, self.members.writers(), settled)?;
         tidy.full.iter().for_each(|slot| shortfall.add_names(slot, ids.iter().copied()));
         Ok(())

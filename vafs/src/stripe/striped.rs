@@ -115,7 +115,7 @@ impl Striped {
     }
 
     /// The members for a new segment, which must have room for `bytes` and had better for all.
-    pub fn choose_members(
+    fn choose_members(
         &self,
         subfiles: Subfiles<'_>,
         placing: Placing,
