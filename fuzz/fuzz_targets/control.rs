@@ -1,3 +1,4 @@
+//! Any bytes on the control socket: no panic, and a request that parses survives a round trip.
 #![no_main]
 
 #[path = "../../tools/src/control/protocol.rs"]

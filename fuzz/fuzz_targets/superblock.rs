@@ -1,2 +1,3 @@
+//! Any bytes as a superblock: no panic, and a round trip.
 #![no_main]
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| vafs::fuzzing::superblock(bytes));

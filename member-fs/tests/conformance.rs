@@ -128,3 +128,41 @@ fn a_writers_lock_excludes_everyone_until_it_is_dropped() {
         assert_eq!(errno(store.lock(&open(Access::Write))), Some(Errno::WOULDBLOCK));
     });
 }
+
+#[test]
+fn punching_keeps_the_length_and_the_bytes_round_the_range() {
+    on_both(|store, root| {
+        let (file, mut found) =
+            (store.open_file(&root, name("file"), Access::Create).unwrap(), [0; 4 << 12]);
+        store.write(&file, 0, &mut [IoSlice::new(&[7; 3 << 12])], Caching::Keep).unwrap();
+        store.punch(&file, 1 << 12, 1 << 12).unwrap();
+        let len = store.read(&file, 0, &mut [IoSliceMut::new(&mut found)], Caching::Keep).unwrap();
+        assert_eq!(len, 3 << 12);
+        assert!(found[..1 << 12].iter().chain(&found[2 << 12..len]).all(|&byte| byte == 7));
+    });
+}
+
+#[test]
+fn more_scattered_buffers_than_one_system_call_takes_are_all_moved() {
+    on_both(|store, root| {
+        let file = store.open_file(&root, name("file"), Access::Create).unwrap();
+        let (pairs, mut found): (Vec<[u8; 2]>, _) =
+            ((0..3000_u16).map(u16::to_le_bytes).collect(), [[9; 2]; 3000]);
+        let mut firsts: Vec<_> = pairs.iter().map(|pair| IoSlice::new(&pair[..1])).collect();
+        store.write(&file, 0, &mut firsts, Caching::Keep).unwrap();
+        let mut firsts: Vec<_> =
+            found.iter_mut().map(|pair| IoSliceMut::new(&mut pair[..1])).collect();
+        assert_eq!(store.read(&file, 0, &mut firsts, Caching::Keep).unwrap(), 3000);
+        assert!(found.iter().zip(pairs).all(|(found, pair)| *found == [pair[0], 9]));
+    });
+}
+
+#[test]
+fn an_unplugged_disk_cannot_be_opened_until_it_is_plugged_in_again() {
+    let machine = Machine::new(0);
+    let disk = machine.add_disk("/disk", 1 << 30);
+    disk.unplug();
+    assert_eq!((disk.is_plugged(), errno(machine.open(&disk.path()))), (false, Some(Errno::NOENT)));
+    disk.plug();
+    assert_eq!((disk.is_plugged(), errno(machine.open(&disk.path()))), (true, None));
+}

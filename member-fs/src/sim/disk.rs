@@ -1,87 +1,16 @@
 //! What a test can do to one simulated disk behind the back of its store, and see of it.
 
+use super::Machine;
 use super::contents::PAGE_BYTES;
+use super::drive::{Counters, Drive, Fault, Trap};
 use super::luck::Luck;
 use super::volume::Volume;
-use super::{Machine, store};
 use crate::{Kind, Stat};
 use std::path::{Path, PathBuf};
-use std::time::Duration;
-
-/// A way for a call to go wrong.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Fault {
-    /// Any call fails with `EIO`.
-    Error,
-    /// A read fails with `EIO`.
-    ReadError,
-    /// A write or a sync fails with `EIO`.
-    WriteError,
-    /// A write succeeds and changes nothing.
-    LostWrite,
-    /// A write succeeds, but lands this many bytes further on.
-    MisplacedWrite(i64),
-    /// Any call takes this long.
-    Delay(Duration),
-}
-
-/// What a disk has been asked to do.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Counters {
-    /// All calls.
-    pub calls: u64,
-    /// The calls that change or sync something.
-    pub changes: u64,
-    /// The bytes read from files.
-    pub read_bytes: u64,
-    /// The bytes written to files.
-    pub written_bytes: u64,
-    /// The calls that met an injected fault.
-    pub faults: u64,
-}
 
 /// All that a disk held at one moment.
 #[derive(Clone)]
 pub struct Backup(Volume);
-
-/// A fault that waits for its calls.
-pub(super) struct Trap {
-    pub fault: Fault,
-    pub inode: Option<u64>,
-    pub times: u64,
-}
-
-pub(super) struct Drive {
-    pub path: PathBuf,
-    pub volume: Volume,
-    pub is_plugged: bool,
-    pub is_hung: bool,
-    /// Stores and handles work only while this is what it was when they were opened.
-    pub mounting: u64,
-    pub locks: Vec<std::sync::Weak<store::Open>>,
-    pub traps: Vec<Trap>,
-    pub counters: Counters,
-}
-
-impl Drive {
-    pub fn new(path: PathBuf, total_bytes: u64) -> Self {
-        let volume = Volume::new(total_bytes);
-        let (is_hung, mounting, locks, traps, counters) = Default::default();
-        Self { path, volume, is_plugged: true, is_hung, mounting, locks, traps, counters }
-    }
-
-    pub fn revoke_handles(&mut self) {
-        self.mounting += 1;
-        self.locks.clear();
-        self.volume.unpin_all();
-    }
-
-    fn inode(&self, path: &Path) -> u64 {
-        self.volume
-            .resolve(path)
-            .unwrap_or_else(|errno| panic!("{path:?} in {:?}: {errno}", self.path))
-    }
-}
 
 /// One disk of a [`Machine`]. Paths inside it are relative, and a wrong one panics.
 #[derive(Clone)]

@@ -5,15 +5,17 @@
 
 mod contents;
 mod disk;
+mod drive;
 mod luck;
 mod names;
 mod store;
 mod volume;
 
-pub use disk::{Backup, Counters, Disk, Fault};
+pub use disk::{Backup, Disk};
+pub use drive::{Counters, Fault};
 
 use crate::{Disks, Store};
-use disk::Drive;
+use drive::Drive;
 use fastrand::Rng;
 use luck::Luck;
 use parking_lot::{Condvar, Mutex};

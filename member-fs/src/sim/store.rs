@@ -1,6 +1,7 @@
 //! A simulated disk as a [`Store`]. Every call passes one gate, where power and faults act.
 
-use super::disk::{Disk, Drive, Fault};
+use super::disk::Disk;
+use super::drive::{Drive, Fault, Open};
 use super::names::ROOT;
 use super::volume::Volume;
 use crate::{Access, Caching, Handle, Location, Space, Stat, Store};
@@ -12,14 +13,6 @@ use std::path::Path;
 use std::sync::Arc;
 
 type Outcome<T> = rustix::io::Result<T>;
-
-pub(super) struct Open {
-    inode: u64,
-    writable: bool,
-    /// The disk's index and its mounting.
-    origin: (usize, u64),
-    _pin: Arc<()>,
-}
 
 /// What a call does, which decides the faults that it can have.
 #[derive(Clone, Copy, PartialEq, Eq)]

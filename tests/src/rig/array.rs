@@ -1,7 +1,6 @@
 //! A scratch array: `disk1`, `disk2`, ... and `mnt` in one temporary directory.
 
-use super::{Format, LoopDisk, Ran, binary, run, wait_until};
-use rustix::fs::{XattrFlags, setxattr, statvfs};
+use super::{Format, LoopDisk, Ran, binary, run, scratch, wait_until};
 use rustix::mount::{UnmountFlags, unmount};
 use rustix::process::{Pid, PidfdFlags, Signal, pidfd_open, pidfd_send_signal};
 use serde_json::Value;
@@ -11,16 +10,6 @@ use std::process::Command;
 use std::sync::Mutex;
 use std::time::Duration;
 use tempfile::TempDir;
-
-/// A temporary directory: in memory if there is ample room and it takes xattrs, else in `TMPDIR`.
-pub fn scratch() -> TempDir {
-    let is_fit = |dir: &TempDir| {
-        statvfs(dir.path()).is_ok_and(|it| it.f_bavail * it.f_frsize > 4 << 30)
-            && setxattr(dir.path(), "user.probe", b"", XattrFlags::empty()).is_ok()
-    };
-    let in_memory = super::sized(TempDir::with_prefix_in("vafs-", "/dev/shm").ok(), None);
-    in_memory.filter(is_fit).unwrap_or_else(|| TempDir::with_prefix("vafs-").unwrap())
-}
 
 /// Members, a mount point and the daemon that serves it. Members are numbered from 1.
 pub struct Array {

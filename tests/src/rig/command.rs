@@ -136,7 +136,7 @@ pub fn run(command: &mut Command) -> Ran {
 
 /// The same, with a deadline of the caller's.
 #[track_caller]
-pub fn run_within(command: &mut Command, limit: Duration) -> Ran {
+fn run_within(command: &mut Command, limit: Duration) -> Ran {
     Running::start(command).finish_within(limit)
 }
 

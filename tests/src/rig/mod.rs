@@ -7,13 +7,15 @@ mod array;
 mod command;
 mod disk;
 mod needs;
+mod scratch;
 mod tree;
 
-pub use array::{Array, scratch};
-pub use command::{Ran, Running, binary, run, run_within, sh, vafs, wait_until};
+pub use array::Array;
+pub use command::{Ran, Running, binary, run, sh, vafs, wait_until};
 pub use disk::{Format, LoopDisk};
-pub use needs::{can_mount, can_use_loop_disks, cannot_run, has_tools, sized};
-pub use tree::{Entry, Tree, data_ranges, noise};
+pub use needs::{can_mount, can_use_loop_disks, cannot_run, has_tools};
+pub use scratch::{noise, scratch, sized};
+pub use tree::{Entry, Tree, data_ranges};
 
 /// A kibibyte.
 pub const KIB: u64 = 1 << 10;

@@ -40,8 +40,3 @@ pub fn can_use_loop_disks() -> bool {
         && has_tools(&["mkfs.ext4", "mkfs.xfs", "xfs_io", "fsfreeze"])
         && REFUSAL.as_ref().is_none_or(|why| cannot_run(&format!("it needs loop disks: {why}")))
 }
-
-/// `full` if `VAFS_FULL=1`, else `quick`.
-pub fn sized<T>(quick: T, full: T) -> T {
-    if std::env::var("VAFS_FULL").is_ok_and(|it| it == "1") { full } else { quick }
-}

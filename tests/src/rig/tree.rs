@@ -13,13 +13,6 @@ const BLOCK: usize = 4096;
 /// The most that Linux allows for one xattr's value, or for a list of names.
 const MAX_XATTR_BYTES: usize = 1 << 16;
 
-/// Bytes that depend on the seed alone.
-pub fn noise(seed: u64, len_bytes: u64) -> Vec<u8> {
-    let mut bytes = vec![0; len_bytes as usize];
-    fastrand::Rng::with_seed(seed).fill(&mut bytes);
-    bytes
-}
-
 /// The parts of a file that are not holes.
 pub fn data_ranges(file: &File) -> io::Result<Vec<Range<u64>>> {
     let mut ranges: Vec<Range<u64>> = Vec::new();

@@ -1,7 +1,6 @@
 //! What an array costs in space, member calls and reconstruction.
 
-use crate::members::{Placement, drop_kernel_cache};
-use crate::sample::overwrite;
+use crate::members::{Placement, drop_kernel_cache, overwrite};
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 use vafs_tests::rig::{

@@ -1,7 +1,7 @@
 //! Rot and meddling in each structure on a member.
 
-use crate::members::{Placement, column, flip_bit};
-use crate::sample::{LARGE_BYTES, Sample, overwrite};
+use crate::members::{Placement, column, flip_bit, overwrite};
+use crate::sample::{LARGE_BYTES, Sample};
 use rustix::fs::{XattrFlags, getxattr, setxattr};
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
@@ -10,21 +10,22 @@ use vafs_tests::rig::{Tree, can_mount, noise, sh};
 
 const BLOCK: u64 = 4096;
 
-/// An unmounted sample, and where its file `large` lies.
+/// An unmounted sample, and where its files `large` and `medium` lie.
 struct Victim {
     sample: Sample,
     large: Placement,
     medium: Placement,
-    first_group: u64,
+    first_group_offset_bytes: u64,
 }
 
 impl Victim {
     fn new() -> Self {
         let sample = Sample::new(2, 1);
         let [large, medium] = ["large", "medium"].map(|name| Placement::of(&sample.array, name));
-        let first_group = large.first_group_offset(&fs::read(sample.array.path("large")).unwrap());
+        let first_group_offset_bytes =
+            large.first_group_offset(&fs::read(sample.array.path("large")).unwrap());
         sample.array.unmount();
-        Self { sample, large, medium, first_group }
+        Self { sample, large, medium, first_group_offset_bytes }
     }
 
     /// The subfile with this column of the first group: 0 and 1 are data, 2 is parity.
@@ -33,7 +34,7 @@ impl Victim {
     }
 
     fn flip_in_group(&self, group: u64, column: usize) {
-        flip_bit(self.subfile(column), self.first_group + group * BLOCK + 99);
+        flip_bit(self.subfile(column), self.first_group_offset_bytes + group * BLOCK + 99);
     }
 
     /// Asserts right bytes, a repair, and that the members of these columns alone are blamed.

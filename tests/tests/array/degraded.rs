@@ -1,16 +1,17 @@
 //! The everyday story: mount, copy in, lose members, keep working, rebuild.
 
-use crate::members::{choices, column, empty, mount_without};
+use crate::members::{assert_refused, choices, column, empty, mount_without};
 use crate::sample::Sample;
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Instant;
-use vafs_tests::rig::{Array, Tree, can_mount, run, sized};
+use vafs_tests::rig::{Array, Tree, can_mount, cannot_run, has_tools, run, sized};
 
 #[test]
 fn a_real_tree_copied_into_a_new_mount_is_equal_after_a_remount() {
-    require!(can_mount());
+    require!(can_mount() && has_tools(&["rustc"]));
+    require!(Path::new("/usr/include/linux").is_dir() || cannot_run("it needs Linux's headers"));
     let array = Array::blank(4);
     array.vafs(&["mount", "disk1..disk4"]).ok().says("Created a 3+1 array");
     let sysroot = run(Command::new("rustc").arg("--print=sysroot")).ok().stdout;
@@ -142,8 +143,8 @@ fn the_halves_of_a_mirror_are_written_alone_only_by_force_and_never_merged() {
         fs::write(array.path(name), name).unwrap();
         array.unmount();
     }
-    crate::refusals::assert_refused(&array, &["disk1", "disk2"], || array.try_mount(&[]));
-    crate::refusals::assert_refused(&array, &["never merged"], || array.offline(&["rebuild"]));
+    assert_refused(&array, &["disk1", "disk2"], || array.try_mount(&[]));
+    assert_refused(&array, &["never merged"], || array.offline(&["rebuild"]));
     empty(array.member(1));
     array.mount();
     array.vafs(&["rebuild"]).ok();

@@ -115,7 +115,7 @@ fn a_frozen_disk_is_failed_at_its_deadline_and_returns_when_thawed() {
 #[test]
 fn programs_go_on_while_a_rebuild_waits_for_a_frozen_new_disk() {
     require!(can_use_loop_disks());
-    let busy = Busy::new("");
+    let busy = Busy::new("deadline=3600");
     let array = &busy.sample.array;
     array.degrade(&[1]);
     empty(array.member(1));

@@ -25,12 +25,14 @@ fn steer_and_kill(kind: &str, prepare: fn(&mut Array) -> Vec<&'static str>) {
     std::thread::sleep(Duration::from_secs(1));
     let job = array.status()["job"].clone();
     assert!(job["kind"] == kind && job["paused"] == true && job["limit_bytes"] == MIB, "{job}");
-    // A step is one segment, and is paid for afterwards.
+    // A step is one segment, and is paid for afterwards. A slow machine only loosens this bound.
     assert!(done_bytes(array) <= (began.elapsed().as_secs() + 32) * MIB, "{job}");
     sample.assert_intact();
 
     array.vafs(&["resume", "--limit", "16M"]).ok();
     let total_bytes = job["total_bytes"].as_u64().unwrap();
+    wait_until("the job is near the middle", || done_bytes(array) > total_bytes * 4 / 10);
+    array.vafs(&["resume", "--limit", "6M"]).ok();
     wait_until("the job is past the middle", || done_bytes(array) > total_bytes * 6 / 10);
     array.vafs(&["pause"]).ok();
     std::thread::sleep(Duration::from_secs(2));

@@ -13,6 +13,7 @@ macro_rules! require {
 mod load;
 mod members;
 mod sample;
+mod stream;
 
 mod costs;
 mod damage;

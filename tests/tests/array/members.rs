@@ -2,6 +2,8 @@
 
 use serde_json::Value;
 use std::fs;
+use std::fs::File;
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use vafs_tests::rig::{Array, Ran, Tree, sh};
 
@@ -78,11 +80,26 @@ impl Placement {
 
 pub fn flip_bit(path: &Path, offset_bytes: u64) {
     let byte = fs::read(path).unwrap()[offset_bytes as usize];
-    crate::sample::overwrite(path, offset_bytes, &[byte ^ 0x10]);
+    overwrite(path, offset_bytes, &[byte ^ 0x10]);
 }
 
 /// Has the kernel forget what it caches of this mount alone: names, inodes and so their pages.
 pub fn drop_kernel_cache(array: &Array) {
     use rustix::mount::{MountFlags, mount_remount};
     mount_remount(array.mnt(), MountFlags::NOSUID | MountFlags::NODEV, "").unwrap();
+}
+
+pub fn overwrite(path: &Path, offset_bytes: u64, bytes: &[u8]) {
+    File::options().write(true).open(path).unwrap().write_all_at(bytes, offset_bytes).unwrap();
+}
+
+/// Asserts that an attempt exits 1, says all of `words` on stderr, and changes no `disk*`.
+#[track_caller]
+pub fn assert_refused(array: &Array, words: &[&str], attempt: impl FnOnce() -> Ran) {
+    let paths = array.dir().read_dir().unwrap().map(|entry| entry.unwrap().path());
+    let disks = paths.filter(|it| it.file_name().unwrap().to_string_lossy().starts_with("disk"));
+    let before: Vec<_> = disks.filter(|it| it.is_dir()).map(|it| (Tree::read(&it), it)).collect();
+    let ran = attempt().exits(1);
+    assert!(words.iter().all(|word| ran.stderr.contains(word)), "no {words:?} in {ran:?}");
+    before.iter().for_each(|(tree, disk)| tree.assert_is_at(disk));
 }

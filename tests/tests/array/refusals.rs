@@ -1,24 +1,11 @@
 //! Mistakes with disks are refused by name, and nothing is written.
 
-use crate::members::column;
+use crate::members::{assert_refused, column};
 use crate::sample::{MIXED_DISKS, Sample};
 use rustix::mount::{MountFlags, UnmountFlags, mount, unmount};
 use std::fs;
 use std::process::Command;
-use vafs_tests::rig::{
-    Array, Ran, Tree, binary, can_mount, can_use_loop_disks, has_tools, run, sh,
-};
-
-/// Asserts that an attempt exits 1, says all of `words` on stderr, and changes no `disk*`.
-#[track_caller]
-pub fn assert_refused(array: &Array, words: &[&str], attempt: impl FnOnce() -> Ran) {
-    let paths = array.dir().read_dir().unwrap().map(|entry| entry.unwrap().path());
-    let disks = paths.filter(|it| it.file_name().unwrap().to_string_lossy().starts_with("disk"));
-    let before: Vec<_> = disks.filter(|it| it.is_dir()).map(|it| (Tree::read(&it), it)).collect();
-    let ran = attempt().exits(1);
-    assert!(words.iter().all(|word| ran.stderr.contains(word)), "no {words:?} in {ran:?}");
-    before.iter().for_each(|(tree, disk)| tree.assert_is_at(disk));
-}
+use vafs_tests::rig::{Array, binary, can_mount, can_use_loop_disks, has_tools, run, sh};
 
 /// A 2+1 array on `disk1..disk3`, beside `disk-used`, which holds a file, and `disk-empty`.
 fn array_and_bystanders() -> Array {

@@ -1,9 +1,8 @@
 //! Growing, shrinking and changing the parity of a mounted array.
 
-use crate::members::assert_outlives_any;
-use crate::refusals::assert_refused;
+use crate::members::{assert_outlives_any, assert_refused};
 use crate::sample::Sample;
-use crate::space::{assert_streamed, assert_within_five_percent, free_bytes, stream};
+use crate::stream::{assert_streamed, assert_within_five_percent, free_bytes, stream};
 use std::fs;
 use std::process::Command;
 use vafs_tests::rig::{

@@ -1,8 +1,9 @@
 //! An array with a tree of every kind of object in it, and the same tree on an ordinary
 //! filesystem to check it against.
 
+use crate::members::overwrite;
 use std::fs::{self, File};
-use std::os::unix::fs::{FileExt, PermissionsExt, chown, symlink};
+use std::os::unix::fs::{PermissionsExt, chown, symlink};
 use std::path::Path;
 use vafs_tests::rig::{Array, Entry, Format, KIB, MIB, Tree, noise, sh};
 
@@ -83,10 +84,6 @@ impl Sample {
         self.array.assert_clean();
         crate::members::assert_outlives_any(&self.array, parity, &self.tree);
     }
-}
-
-pub fn overwrite(path: &Path, offset_bytes: u64, bytes: &[u8]) {
-    File::options().write(true).open(path).unwrap().write_all_at(bytes, offset_bytes).unwrap();
 }
 
 fn populate(root: &Path) {

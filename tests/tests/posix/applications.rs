@@ -1,6 +1,7 @@
 //! Real programs, each judged by its own verification.
 
-use crate::grounds::{assert_holds, assert_is_stored, in_both_states};
+use crate::files::assert_holds;
+use crate::grounds::{assert_is_stored, in_both_states};
 use std::net::TcpListener;
 use vafs_tests::rig::{self, Array, MIB, Tree, noise, sh, sized};
 
@@ -105,7 +106,7 @@ fn rsync_copies_every_kind_of_object_in_and_out() {
 }
 
 #[test]
-fn fio_verifies_eight_jobs() {
+fn fio_reads_back_buffered_mapped_direct_and_streamed_writes() {
     let fio = format!(
         "fio --directory=mnt --size={} --verify=crc32c --verify_fatal=1 --rw=randwrite --numjobs=2",
         sized("4M", "64M")

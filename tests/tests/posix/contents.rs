@@ -1,6 +1,7 @@
 //! Writing, truncating, allocating, seeking and copying.
 
-use crate::grounds::{assert_holds, everywhere, file_with};
+use crate::files::{assert_holds, file_with};
+use crate::grounds::everywhere;
 use rustix::fs::{FallocateFlags, OFlags, SeekFrom, copy_file_range, fallocate, seek};
 use rustix::io::Errno;
 use std::fs::{self, File};

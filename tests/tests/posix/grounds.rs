@@ -2,7 +2,6 @@
 //! shows that what the check expects is right.
 
 use std::cell::OnceCell;
-use std::fs::File;
 use std::path::Path;
 use vafs_tests::rig::{self, Array, Format, LoopDisk, Tree, sh};
 
@@ -83,23 +82,4 @@ pub fn prints_as_on_ext4(tools: &[&str], script: &str) {
         expected.lines().zip(printed.lines()).for_each(|(ext4, vafs)| assert_eq!(ext4, vafs));
         assert_eq!(*expected, printed);
     });
-}
-
-/// Makes a file with these contents, and opens it for reading and writing.
-pub fn file_with(path: impl AsRef<Path>, contents: &[u8]) -> File {
-    std::fs::write(&path, contents).unwrap();
-    File::options().read(true).write(true).open(path).unwrap()
-}
-
-/// Like `assert_eq!` on the file's contents, without printing megabytes.
-#[track_caller]
-pub fn assert_holds(path: impl AsRef<Path>, expected: &[u8]) {
-    let found = std::fs::read(path).unwrap();
-    assert_eq!(found.len(), expected.len());
-    assert!(found == expected, "at {:?}", found.iter().zip(expected).position(|(a, b)| a != b));
-}
-
-#[track_caller]
-pub fn errno<T: std::fmt::Debug>(result: std::io::Result<T>) -> rustix::io::Errno {
-    rustix::io::Errno::from_io_error(&result.unwrap_err()).unwrap()
 }

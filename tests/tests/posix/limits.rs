@@ -1,6 +1,7 @@
 //! The limits and refusals of `docs/semantics.md`: the most that works, and the errno past it.
 
-use crate::grounds::{errno, everywhere, file_with, in_both_states, on_arrays};
+use crate::files::{errno, file_with};
+use crate::grounds::{everywhere, in_both_states, on_arrays};
 use rustix::fs::{
     CWD, FallocateFlags, RenameFlags, XattrFlags, fallocate, renameat_with, setxattr,
 };
@@ -67,8 +68,7 @@ fn array_takes_32_members() {
         return;
     }
     let mut array = Array::blank(33);
-    let refused = array.offline(&["create"]).says("32");
-    assert_ne!(refused.code, Some(0));
+    array.offline(&["create"]).exits(2).says("2 to 32 members");
     array.members.pop();
     array.mount();
     sh(&array.mnt(), "seq 1000000 > file").ok();

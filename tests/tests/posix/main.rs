@@ -5,6 +5,7 @@
 mod applications;
 mod contents;
 mod directories;
+mod files;
 mod fsx;
 mod grounds;
 mod limits;

@@ -1,19 +1,10 @@
 //! Shared writable mappings, whose changes reach the daemon only when the kernel writes them back.
 
-use crate::grounds::{assert_holds, everywhere, file_with, in_both_states};
-use memmap2::MmapMut;
+use crate::files::{assert_holds, file_with, map};
+use crate::grounds::{everywhere, in_both_states};
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 use vafs_tests::rig::{MIB, data_ranges, noise};
-
-/// Gives a file this length, and maps all of it.
-#[expect(unsafe_code)]
-pub fn map(file: &File, len_bytes: u64) -> MmapMut {
-    file.set_len(len_bytes).unwrap();
-    // SAFETY: the file is the test's own, which neither shortens it nor writes to it while it
-    // holds a reference into the mapping.
-    unsafe { MmapMut::map_mut(file) }.unwrap()
-}
 
 #[test]
 fn mappings_reads_and_writes_see_each_other_at_once() {

@@ -1,6 +1,7 @@
 //! Odd names, deep trees, links, renames, special files and inode numbers.
 
-use crate::grounds::{self, assert_holds, everywhere, in_both_states, lean_on_rebuilt_members};
+use crate::files::assert_holds;
+use crate::grounds::{self, everywhere, in_both_states, lean_on_rebuilt_members};
 use rustix::fs::{AtFlags, CWD, Mode, OFlags, RenameFlags, linkat, renameat_with};
 use rustix::io::Errno;
 use std::ffi::OsStr;

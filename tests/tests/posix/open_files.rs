@@ -1,6 +1,7 @@
 //! Locks, and more open files than the daemon has descriptors.
 
-use crate::grounds::{assert_holds, everywhere, file_with, in_both_states};
+use crate::files::{assert_holds, file_with};
+use crate::grounds::{everywhere, in_both_states};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use std::fs::File;
 use std::os::unix::fs::FileExt;

@@ -1,7 +1,6 @@
 //! What programs notice of space and of failed writes, on small disks of their own.
 
-use crate::grounds::{assert_holds, errno, file_with};
-use crate::mappings::map;
+use crate::files::{assert_holds, errno, file_with, map};
 use rustix::fs::{FallocateFlags, fallocate, statvfs};
 use rustix::io::Errno;
 use std::fs::{self, File};

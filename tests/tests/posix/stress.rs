@@ -106,6 +106,6 @@ fn sixteen_threads_end_without_deadlock_and_scrub_is_clean() {
 }
 
 #[test]
-fn sixteen_threads_do_the_same_degraded() {
+fn sixteen_threads_end_without_deadlock_while_degraded() {
     stress(DEGRADED);
 }

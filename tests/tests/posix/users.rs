@@ -105,7 +105,7 @@ fn symlinks_planted_on_a_member_lead_the_daemon_nowhere() {
             "for name in file dir/file; do seq 100000 | cmp - $name; seq 200000 > $name; done
             echo new | tee new dir/new; chmod 600 file; rm dir/file";
         sh(&array.mnt(), work).ok();
-        array.vafs(&["scrub"]);
+        array.vafs(&["scrub"]).ok();
         array.remount();
         sh(&array.mnt(), "seq 200000 | cmp - file; cmp new dir/new").ok();
         outside.assert_is_at(array.dir().join("outside"));
