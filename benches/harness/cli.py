@@ -9,7 +9,8 @@ from pathlib import Path
 
 from . import chart, report
 from .commands import Failure, call
-from .results import Results, cpu_ticks
+from .cores import cpu_ticks, kept_awake
+from .results import Results
 from .settings import CHECKOUT, Settings
 from .suites import SUITES
 from .systems import SYSTEMS
@@ -34,7 +35,8 @@ def main() -> None:
         args.out.mkdir(parents=True, exist_ok=True)
         results = Results(args.out / "results.json")
         if not args.report:
-            _measure(args, results)
+            with kept_awake():
+                _measure(args, results)
         text = report.markdown(results)
         (args.out / "report.md").write_text(text)
         if drawing := chart.svg(results):

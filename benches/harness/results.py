@@ -70,12 +70,6 @@ class Results:
         draft.replace(self.path)
 
 
-def cpu_ticks() -> tuple[int, int]:
-    """The time of all cores since boot: what was stolen, and all of it."""
-    ticks = [int(word) for word in Path("/proc/stat").read_text().split()[1:9]]
-    return ticks[-1], sum(ticks)
-
-
 def _describe_machine() -> str:
     lines = Path("/proc/cpuinfo").read_text().splitlines()
     models = (line.partition(": ")[2] for line in lines if line.startswith("model name"))
