@@ -3,7 +3,7 @@
 import argparse
 import signal
 import sys
-from contextlib import closing, nullcontext
+from contextlib import closing
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -35,7 +35,8 @@ def main() -> None:
         args.out.mkdir(parents=True, exist_ok=True)
         results = Results(args.out / "results.json")
         if not args.report:
-            _measure(args, results)
+            with kept_awake():
+                _measure(args, results)
         text = report.markdown(results)
         (args.out / "report.md").write_text(text)
         if drawing := chart.svg(results):
@@ -59,8 +60,7 @@ def _measure(args: argparse.Namespace, results: Results) -> None:
             continue
         stolen_before, all_before = cpu_ticks()
         # A suite holds its disks while it yields, and lets go of them when it is closed.
-        cores = nullcontext() if SUITES[name].lets_cores_sleep else kept_awake()
-        with cores, closing(SUITES[name].measure(settings)) as samples:
+        with closing(SUITES[name].measure(settings)) as samples:
             for row, column, sample in samples:
                 print(f"{name}: {row}: {column} {report.figure(sample)}", file=sys.stderr)
                 table, (stolen, ticks) = results.table_for(name, args.shrink), cpu_ticks()

@@ -1,4 +1,4 @@
-"""The `peers`, `awake` and `capped` suites: the same workloads on every system, from cold caches.
+"""The `peers` and `capped` suites: the same workloads on every system, each from cold caches.
 
 A round builds each system anew in turn, so that a drift in the machine's speed touches all.
 """

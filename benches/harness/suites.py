@@ -40,7 +40,6 @@ class Suite:
     parts: tuple[str, ...]
     columns: tuple[str, ...]
     rows: dict[str, Row]
-    lets_cores_sleep: bool = False
 
 
 def _workloads(**targets: tuple[Target, ...]) -> dict[str, Row]:
@@ -61,7 +60,6 @@ def _at_most(bound: float, label: str) -> Row:
 
 _SHAPE = f"{DATA}+{PARITY}"
 _CAPS = f"disks capped at {CAP_MIB_PER_SECOND} MiB/s"
-_RAM = f"{_SHAPE} on disks in RAM"
 _GROWTH = f"at {scale.MANY:,} against {scale.FEW:,}"
 _PAIR = ("measured", "reference")
 
@@ -112,8 +110,7 @@ _SCALE = {
 
 SUITES = {
     "capped": Suite(f"{_SHAPE} on {_CAPS}", comparison.capped, (*_CAPPED,), (*SYSTEMS,), _CAPPED),
-    "peers": Suite(_RAM, comparison.peers, (*_PEERS,), (*SYSTEMS,), _PEERS, lets_cores_sleep=True),
-    "awake": Suite(f"{_RAM}, cores kept awake", comparison.peers, (*_PEERS,), (*SYSTEMS,), _PEERS),
+    "peers": Suite(f"{_SHAPE} on disks in RAM", comparison.peers, (*_PEERS,), (*SYSTEMS,), _PEERS),
     "coding": Suite("Parity on one core", coding.coding, (), ("vafs", "ISA-L"), _CODING),
     "upkeep": Suite(
         f"Jobs on {_CAPS}, and bytes written", upkeep.upkeep, upkeep.PARTS, _PAIR, _UPKEEP
