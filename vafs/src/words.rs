@@ -5,6 +5,7 @@ use std::ops::{BitAnd, BitOr, BitOrAssign, Sub};
 use std::time::{SystemTime, UNIX_EPOCH};
 
 pub(crate) const MAX_MEMBERS: usize = parity::MAX_SHARDS;
+pub(crate) const SETGID: u16 = 0o2000;
 pub(crate) const MAX_NAME_BYTES: usize = 255;
 /// With the rows that checksums add, a mirrored file of this size still fits a subfile on ext4.
 pub(crate) const MAX_FILE_BYTES: u64 = 15 << 40;

@@ -5,7 +5,7 @@ use crate::error::{Result, require};
 use crate::format::wire::is_name;
 use crate::members::space::Need;
 use crate::namespace::{Depth, Touch};
-use crate::words::{Attr, Id, Kind, MAX_NAME_BYTES};
+use crate::words::{Attr, Id, Kind, MAX_NAME_BYTES, SETGID};
 use rustix::io::Errno;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -13,7 +13,6 @@ use std::os::unix::ffi::OsStrExt;
 /// ext4 allows a subfile 65,000 names, and its id takes one of them.
 const MAX_LINKS: u32 = 64_999;
 const MAX_TARGET_BYTES: usize = 4095;
-const SETGID: u16 = 0o2000;
 
 pub fn checked(name: &OsStr) -> Result<&[u8]> {
     match name.as_bytes() {

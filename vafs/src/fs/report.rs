@@ -85,7 +85,7 @@ impl Fs {
 
     fn warnings(&self) -> Vec<String> {
         let (members, mut by_device) = (&self.volume.members, BTreeMap::<u64, Vec<String>>::new());
-        for disk in members.disks() {
+        for disk in members.disks(members.attached()) {
             by_device
                 .entry(disk.location().device)
                 .or_default()

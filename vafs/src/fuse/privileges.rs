@@ -4,10 +4,8 @@ use super::adapter::Adapter;
 use super::caller;
 use crate::error::Result;
 use crate::fs::AttrChange;
-use crate::words::{Attr, Id};
+use crate::words::{Attr, Id, SETGID};
 use fuser::Request;
-
-const SETGID: u16 = 0o2000;
 
 impl Adapter {
     /// Clears setgid unless the caller is of the file's group, as setting an ACL does.

@@ -87,7 +87,7 @@ impl Journal {
         let members = &self.members;
         shortfall.check(members)?;
         shortfall.undo_mending(members);
-        let disks = members.writers().iter().filter_map(|slot| members.disk(slot));
+        let disks = members.disks(members.writers());
         let mended: Vec<_> =
             disks.map(|disk| (disk.stamp.slot, disk.mended.lock().take())).collect();
         members

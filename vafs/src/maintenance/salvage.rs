@@ -37,7 +37,7 @@ pub fn salvage(members: &[PathBuf], to: &Path, options: &Options) -> Result<Repo
 fn copy_all(volume: &Volume, to: &Path) -> Result<Report> {
     let absolute = std::path::absolute(to).map_err(Error::at(to))?;
     let real = absolute.ancestors().find_map(|path| path.canonicalize().ok()).unwrap_or_default();
-    let mut disks = volume.members.disks();
+    let mut disks = volume.members.disks(volume.members.attached());
     if let Some(disk) = disks.find(|disk| real.starts_with(&disk.location().path)) {
         refuse!(
             "{to:?} lies inside the member {:?}; salvage to another disk",

@@ -59,11 +59,7 @@ fn all_from(cursor: Cursor, volume: &Volume) -> RangeSet<u64> {
 }
 
 fn targets(volume: &Volume, table: &Superblock) -> Vec<Arc<Disk>> {
-    table
-        .slots(|seat| seat.needs_catch_up())
-        .iter()
-        .filter_map(|slot| volume.members.disk(slot))
-        .collect()
+    volume.members.disks(table.slots(|seat| seat.needs_catch_up())).collect()
 }
 
 impl Task {

@@ -170,7 +170,7 @@ impl Members {
     }
 
     pub fn paths_in_use(&self) -> Vec<PathBuf> {
-        self.disks().map(|disk| disk.location().path.clone()).collect()
+        self.disks(self.attached()).map(|disk| disk.location().path.clone()).collect()
     }
 
     /// Whether a candidate is a detached member of this array, and may come back.

@@ -70,9 +70,9 @@ impl Members {
         self.disks[slot.index()].read().clone()
     }
 
-    /// Those of the attached members.
-    pub fn disks(&self) -> impl Iterator<Item = Arc<Disk>> {
-        self.attached().iter().filter_map(|slot| self.disk(slot))
+    /// The disks of those among these members that are attached.
+    pub fn disks(&self, slots: Slots) -> impl Iterator<Item = Arc<Disk>> {
+        slots.iter().filter_map(|slot| self.disk(slot))
     }
 
     /// Those that can be read.

@@ -141,7 +141,7 @@ impl Members {
 
     /// Fails every member that has passed the deadline with nobody waiting for it.
     pub fn watchdog(&self) {
-        self.disks().for_each(|disk| _ = self.fail_if_hung(&disk));
+        self.disks(self.attached()).for_each(|disk| _ = self.fail_if_hung(&disk));
     }
 
     fn fail_if_hung(&self, disk: &Arc<Disk>) -> bool {

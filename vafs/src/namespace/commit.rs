@@ -52,11 +52,8 @@ impl Volume {
         let members = &self.members;
         let result =
             self.commit_locked(log).inspect_err(|_| self.relieve(log)).and_then(|promises| {
-                let has_mended = members
-                    .writers()
-                    .iter()
-                    .filter_map(|slot| members.disk(slot))
-                    .any(|disk| disk.mended.lock().is_any());
+                let has_mended =
+                    members.disks(members.writers()).any(|disk| disk.mended.lock().is_any());
                 if !log.is_empty() || has_mended || members.has_unsaved_history() {
                     self.checkpoint(log, promises, |_| {})?;
                 } else {

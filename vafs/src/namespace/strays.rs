@@ -11,7 +11,7 @@ use std::path::PathBuf;
 impl Volume {
     /// Tells of what has been moved out of the way since this was last called.
     pub fn report_strays(&self) {
-        for disk in self.members.disks() {
+        for disk in self.members.disks(self.members.attached()) {
             for path in std::mem::take(&mut *disk.strays.lock())
                 .iter()
                 .map(|path| disk.location().path.join(path))
