@@ -1,0 +1,24 @@
+//! Threads, locks, channels and the clock, for code that is also tested from a seed.
+//!
+//! Ordinarily these are the system's. While a [`Simulation`] lives, all threads that are started
+//! under it take turns on one real thread, in an order drawn from its seed, and time passes only
+//! as they wait. So the code under test is the code that users run, a race repeats exactly, and a
+//! hang is a panic.
+//!
+//! Whatever may wait must therefore come from this crate. A lock that is never held across such a
+//! wait may be any other.
+
+mod channel;
+mod clock;
+mod locks;
+mod pool;
+mod scheduler;
+mod simulation;
+mod thread;
+
+pub use channel::{Receiver, RecvTimeoutError, Sender, channel, oneshot};
+pub use clock::{Instant, system_time};
+pub use locks::{ArcMutexGuard, Condvar, Mutex, MutexGuard, RwLock, lock_arc};
+pub use pool::Pool;
+pub use simulation::Simulation;
+pub use thread::{JoinHandle, map, set_tag, sleep, spawn, tag, within, yield_now};

@@ -1,0 +1,285 @@
+//! Chooses which simulated thread runs, and keeps the simulated time.
+//!
+//! The thread that began the simulation is [`MAIN`]. The others are coroutines, which it resumes
+//! whenever it waits or is preempted itself.
+//!
+//! `shuttle` does the like, but its waits never time out, and most of what is tested here is what
+//! happens when they do.
+#![allow(unsafe_code)]
+
+use corosensei::stack::DefaultStack;
+use corosensei::{Coroutine, CoroutineResult, Yielder};
+use fastrand::Rng;
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+const MAIN: usize = 0;
+const STACK_BYTES: usize = 512 << 10;
+/// What a change of thread takes, so that time passes even for threads that spin.
+const SWITCH_TIME: Duration = Duration::from_micros(1);
+/// One wait of the main thread that lasts longer than either of these is a hang.
+const MAX_WAIT: Duration = Duration::from_secs(2 * 3600);
+const MAX_SWITCHES: u64 = 50_000_000;
+/// One preemption in so many keeps the thread off the processor for a while.
+const STALL_ODDS: u32 = 16;
+
+thread_local! {
+    static IS_ACTIVE: Cell<bool> = const { Cell::new(false) };
+    static SCHEDULER: RefCell<Option<Scheduler>> = const { RefCell::new(None) };
+    /// Belongs to the thread that runs, simulated or not.
+    pub static TAG: Cell<usize> = const { Cell::new(0) };
+}
+
+/// Mapping a stack costs more than most simulated threads do in their lives.
+static SPARE_STACKS: parking_lot::Mutex<Vec<DefaultStack>> = parking_lot::Mutex::new(Vec::new());
+
+/// What threads wait on and are woken by: the address of something that they share.
+pub type Key = usize;
+
+pub struct Scheduler {
+    pub rng: Rng,
+    pub now: Duration,
+    /// One lock in so many is a change of thread, or with 0 none.
+    pub preemption_odds: u32,
+    pub longest_stall: Duration,
+    /// By number. `None` is a number that is free.
+    threads: Vec<Option<Thread>>,
+    current: usize,
+    runnable: Vec<usize>,
+    /// In the order in which they began to wait.
+    waiting: Vec<(Key, usize)>,
+    /// Each condition lies on the stack of its thread.
+    polling: Vec<(*const dyn Fn() -> bool, usize)>,
+    timers: BTreeSet<(Duration, usize)>,
+}
+
+#[derive(Default)]
+struct Thread {
+    name: String,
+    /// Taken out while it runs.
+    coroutine: Option<Coroutine<(), (), ()>>,
+    yielder: Option<*const Yielder<(), ()>>,
+    deadline: Option<Duration>,
+    tag: usize,
+}
+
+#[inline]
+pub fn is_active() -> bool {
+    IS_ACTIVE.get()
+}
+
+pub fn with<T>(action: impl FnOnce(&mut Scheduler) -> T) -> T {
+    SCHEDULER.with_borrow_mut(|scheduler| action(scheduler.as_mut().expect("a simulation runs")))
+}
+
+pub fn begin(seed: u64) {
+    SCHEDULER.set(Some(Scheduler {
+        rng: Rng::with_seed(seed),
+        now: Duration::ZERO,
+        preemption_odds: 0,
+        longest_stall: Duration::ZERO,
+        threads: vec![Some(Thread { name: "main".into(), ..Thread::default() })],
+        current: MAIN,
+        runnable: Vec::new(),
+        waiting: Vec::new(),
+        polling: Vec::new(),
+        timers: BTreeSet::new(),
+    }));
+    IS_ACTIVE.set(true);
+}
+
+/// Threads that have not ended are leaked, as unwinding them could wait.
+pub fn end() {
+    IS_ACTIVE.set(false);
+    let threads = SCHEDULER.take().map(|scheduler| scheduler.threads).unwrap_or_default();
+    for thread in threads.into_iter().flatten() {
+        std::mem::forget(thread.coroutine);
+    }
+}
+
+impl Scheduler {
+    fn thread(&mut self, number: usize) -> &mut Thread {
+        self.threads[number].as_mut().expect("a thread that waits or runs has not ended")
+    }
+
+    /// The names of the threads other than the main one.
+    pub fn others(&self) -> Vec<String> {
+        self.threads.iter().skip(1).flatten().map(|thread| thread.name.clone()).collect()
+    }
+
+    fn wake(&mut self, number: usize) {
+        if let Some(deadline) = self.thread(number).deadline.take() {
+            self.timers.remove(&(deadline, number));
+        }
+        self.runnable.push(number);
+    }
+
+    /// The thread that runs next. `None` if none ever can.
+    fn choose(&mut self) -> Option<usize> {
+        self.now += SWITCH_TIME;
+        // SAFETY: a condition is listed only while its thread is inside `wait_until`.
+        let ready = self.polling.extract_if(.., |(condition, _)| unsafe { (**condition)() });
+        self.runnable.extend(ready.map(|(_, number)| number));
+        if self.runnable.is_empty() {
+            self.now = self.now.max(self.timers.first()?.0);
+        }
+        while let Some(&(_, number)) = self.timers.first().filter(|timer| timer.0 <= self.now) {
+            self.waiting.retain(|waiter| waiter.1 != number);
+            self.wake(number);
+        }
+        let index = self.rng.usize(..self.runnable.len());
+        Some(self.runnable.swap_remove(index))
+    }
+}
+
+pub fn spawn(name: &str, body: Box<dyn FnOnce()>) {
+    let stack = SPARE_STACKS.lock().pop();
+    let stack = stack.unwrap_or_else(|| DefaultStack::new(STACK_BYTES).expect("room for a stack"));
+    let coroutine = Coroutine::with_stack(stack, move |yielder: &Yielder<(), ()>, ()| {
+        with(|it| it.thread(it.current).yielder = Some(yielder));
+        body();
+    });
+    with(|it| {
+        let free = it.threads.iter().position(Option::is_none).unwrap_or_else(|| {
+            it.threads.push(None);
+            it.threads.len() - 1
+        });
+        let coroutine = Some(coroutine);
+        it.threads[free] = Some(Thread { name: name.into(), coroutine, ..Thread::default() });
+        it.runnable.push(free);
+    });
+}
+
+/// Runs each of `bodies` in a thread of its own, and returns when all have ended.
+pub fn run_scoped<'a>(name: &str, bodies: impl Iterator<Item = Box<dyn FnOnce() + 'a>>) {
+    /// Were this thread to unwind while the others live, they would use what it had lent them.
+    struct EndOnUnwind;
+    impl Drop for EndOnUnwind {
+        fn drop(&mut self) {
+            end();
+        }
+    }
+    let (left, guard) = (std::rc::Rc::new(Cell::new(0)), EndOnUnwind);
+    for body in bodies {
+        // SAFETY: this returns only after `body` has, or after the simulation has ended, when no
+        // thread is ever resumed or unwound again.
+        let body: Box<dyn FnOnce()> = unsafe { std::mem::transmute(body) };
+        let left = left.clone();
+        left.set(left.get() + 1);
+        spawn(
+            name,
+            Box::new(move || {
+                body();
+                left.set(left.get() - 1);
+            }),
+        );
+    }
+    wait_until(&|| left.get() == 0);
+    std::mem::forget(guard);
+}
+
+/// Lets others run until this thread, which is on one of the lists, is chosen again.
+fn switch() {
+    let tag = TAG.get();
+    let yielder = with(|it| {
+        let thread = it.thread(it.current);
+        thread.tag = tag;
+        thread.yielder
+    });
+    match yielder {
+        // SAFETY: a yielder lives as long as its coroutine, which is the one that runs.
+        Some(yielder) => unsafe { (*yielder).suspend(()) },
+        None => run_others(),
+    }
+}
+
+/// A hang, or a panic in any thread, ends the simulation and unwinds the main thread.
+fn run_others() {
+    let began = with(|it| it.now);
+    for _ in 0..MAX_SWITCHES {
+        let next = with(|it| {
+            let number = it.choose().filter(|_| it.now - began < MAX_WAIT)?;
+            it.current = number;
+            TAG.set(it.thread(number).tag);
+            Some((number, it.thread(number).coroutine.take()))
+        });
+        match next {
+            None => break,
+            Some((_, None)) => return,
+            Some((number, Some(coroutine))) => resume(number, coroutine),
+        }
+    }
+    let others = with(|it| it.others());
+    end();
+    panic!("the main thread waits for ever; the others are {others:?}");
+}
+
+fn resume(number: usize, mut coroutine: Coroutine<(), (), ()>) {
+    match std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| coroutine.resume(()))) {
+        Ok(CoroutineResult::Yield(())) => with(|it| it.thread(number).coroutine = Some(coroutine)),
+        Ok(CoroutineResult::Return(())) => {
+            with(|it| it.threads[number] = None);
+            SPARE_STACKS.lock().push(coroutine.into_stack());
+        }
+        Err(panic) => {
+            if is_active() {
+                end();
+            }
+            std::panic::resume_unwind(panic);
+        }
+    }
+}
+
+/// Waits for a wake-up of `key`, or for `deadline`, whichever of them is given and comes first.
+pub fn wait(key: Option<Key>, deadline: Option<Duration>) {
+    with(|it| {
+        let number = it.current;
+        it.waiting.extend(key.map(|key| (key, number)));
+        it.timers.extend(deadline.map(|deadline| (deadline, number)));
+        it.thread(number).deadline = deadline;
+    });
+    switch();
+}
+
+/// Waits until a condition holds, which must not itself wait.
+pub fn wait_until(condition: &dyn Fn() -> bool) {
+    while !condition() {
+        // SAFETY: only the lifetime changes, and `choose` takes it off the list before `switch`
+        // returns.
+        let pointer: *const dyn Fn() -> bool = unsafe { std::mem::transmute(condition) };
+        with(|it| it.polling.push((pointer, it.current)));
+        switch();
+    }
+}
+
+/// Wakes at most `count` of the threads that wait on `key`.
+pub fn wake(key: Key, count: usize) {
+    with(|it| {
+        for _ in 0..count {
+            let Some(index) = it.waiting.iter().position(|waiter| waiter.0 == key) else { return };
+            let (_, number) = it.waiting.remove(index);
+            it.wake(number);
+        }
+    });
+}
+
+pub fn yield_now() {
+    with(|it| it.runnable.push(it.current));
+    switch();
+}
+
+/// A point at which the system might take the processor away.
+pub fn maybe_preempt() {
+    let stall_until = with(|it| {
+        if it.preemption_odds == 0 || it.rng.u32(..it.preemption_odds) != 0 {
+            return None;
+        }
+        let is_stall = it.rng.u32(..STALL_ODDS) == 0;
+        let share = if is_stall { it.rng.f64().powi(4) } else { 0.0 };
+        Some(it.now + it.longest_stall.mul_f64(share))
+    });
+    if stall_until.is_some() {
+        wait(None, stall_until);
+    }
+}
