@@ -3,8 +3,12 @@
 //! Every call takes a handle and at most one name, and none follows a symlink. Nothing is durable
 //! until it is synced, as in POSIX: a file's bytes and record by [`Store::sync`] on the file, a
 //! name by [`Store::sync`] on its directory, and everything by [`Store::sync_all`].
+//!
+//! After a sync has failed, the host's cache may go on showing bytes that the disk never got. Only
+//! [`Caching::Bypass`] sees past them, and [`Store::drop_cache`] must precede writing them again.
 
 mod by_inode;
+mod device;
 mod local;
 pub mod sim;
 mod vectored;
@@ -19,6 +23,9 @@ use std::sync::Arc;
 
 /// An open file or directory. Only the store that made it knows what is inside.
 pub type Handle = Arc<dyn Any + Send + Sync>;
+
+/// Some names of a directory, and the position of the rest.
+pub type Names = (Vec<OsString>, Option<u64>);
 
 /// Where stores are found.
 pub trait Disks: Send + Sync {
@@ -61,12 +68,12 @@ pub enum Access {
     Create,
 }
 
-/// Whether a transfer is worth keeping in the host's cache. It never changes the result.
+/// Whether a transfer goes through the host's cache.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Caching {
     /// Go through the cache.
     Keep,
-    /// Go round it where possible. Offset, addresses and lengths are multiples of 4 KiB.
+    /// Go to the disk itself. Offset, addresses and lengths are multiples of 4 KiB.
     Bypass,
 }
 
@@ -86,7 +93,7 @@ pub struct Space {
 pub struct Location {
     /// Its absolute path, free of symlinks.
     pub path: PathBuf,
-    /// Equal for stores that share their space and fail together.
+    /// Equal for stores that share their space.
     pub device: u64,
     /// Whether a filesystem is mounted at the path.
     pub is_mount_point: bool,
@@ -98,6 +105,14 @@ pub struct Location {
 pub trait Store: Send + Sync {
     /// Where the store is.
     fn location(&self) -> &Location;
+    /// Equal for stores that fail together, such as those on partitions of one drive.
+    fn drive(&self) -> u64 {
+        self.location().device
+    }
+    /// Tells this filesystem from any that it was copied from, and lasts across boots.
+    fn filesystem_id(&self) -> u64 {
+        0
+    }
     /// The top directory.
     fn root(&self) -> Handle;
     /// Fails if the store's path no longer leads to it.
@@ -110,7 +125,8 @@ pub trait Store: Send + Sync {
     /// Opens a regular file. Anything else under that name gives `EISDIR`.
     fn open_file(&self, dir: &Handle, name: &OsStr, access: Access) -> Result<Handle>;
     /// Opens a regular file for reading by its inode number, if the store and the process can.
-    /// The file may lie outside the store, so the caller must check its record.
+    /// The file may lie outside the store, so the caller must check its record. The number must
+    /// have been in use on this very filesystem: ext4 may take any other for corruption.
     fn open_inode(&self, inode: u64) -> Result<Handle>;
     /// Takes the lock of a file until its handle is dropped, or fails with `EWOULDBLOCK`.
     /// It is exclusive if the file is open for writing, and shared otherwise.
@@ -118,6 +134,11 @@ pub trait Store: Send + Sync {
 
     /// Every name in a directory.
     fn list(&self, dir: &Handle) -> Result<Vec<OsString>>;
+    /// About `most` of the names from a position on, which at first is 0, and the position of the
+    /// rest if there may be more. A name that is there all along comes exactly once.
+    fn list_some(&self, dir: &Handle, _from: u64, _most: usize) -> Result<Names> {
+        Ok((self.list(dir)?, None))
+    }
     /// Describes what a name leads to.
     fn stat_at(&self, dir: &Handle, name: &OsStr) -> Result<Stat>;
     /// The record of what a name leads to, if it has one.
@@ -163,6 +184,12 @@ pub trait Store: Send + Sync {
     ) -> Result<()>;
     /// Starts to move what was written to a range out of the host's cache, without waiting.
     fn start_writeback(&self, _file: &Handle, _offset_bytes: u64, _len_bytes: u64) {}
+    /// Has the host forget what it has cached of a file and takes to be on the disk.
+    fn drop_cache(&self, _file: &Handle) {}
+    /// The length that files like this one cannot pass, as far as the store can tell.
+    fn max_file_bytes(&self, _file: &Handle) -> u64 {
+        u64::MAX
+    }
     /// Cuts or extends a file.
     fn set_len(&self, file: &Handle, len_bytes: u64) -> Result<()>;
     /// Gives back the space of a range, if the store can. Its bytes become unspecified.

@@ -1,10 +1,11 @@
 //! A store that is a directory of the host. Files are 0600, directories 0700, records an xattr.
 
-use crate::{Access, Caching, Disks, Handle, Kind, Location, Space, Stat, Store};
-use crate::{by_inode, vectored};
+use crate::{Access, Caching, Disks, Handle, Kind, Location, Names, Space, Stat, Store};
+use crate::{by_inode, device, vectored};
 use parking_lot::Mutex;
 use rustix::fs::{self, AtFlags, FallocateFlags, FileType, FlockOperation, Mode, OFlags};
 use rustix::io::{Errno, retry_on_intr};
+use rustix::process::{Resource, getrlimit};
 use std::ffi::{OsStr, OsString};
 use std::io::{ErrorKind, IoSlice, IoSliceMut, Result};
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
@@ -28,12 +29,14 @@ impl Disks for LocalDisks {
     fn open(&self, path: &Path) -> Result<Arc<dyn Store>> {
         let path = path.canonicalize()?;
         let root = fs::open(&path, DIRECTORY, Mode::empty())?;
-        let (stat, parent) = (fs::fstat(&root)?, fs::statat(&root, "..", AtFlags::empty())?);
+        let (stat, device) = (fs::fstat(&root)?, device::of(&root)?);
         let magic = fs::fstatfs(&root)?.f_type as u32;
-        let is_mount_point = stat.st_dev != parent.st_dev;
+        let is_mount_point = device.is_mount_point;
         Ok(Arc::new(Local {
-            location: Location { path, device: stat.st_dev, is_mount_point },
-            root_inode: stat.st_ino,
+            location: Location { path, device: device.filesystem, is_mount_point },
+            drive: device.drive,
+            filesystem_id: fs::fstatvfs(&root)?.f_fsid,
+            root_inode: (stat.st_dev, stat.st_ino),
             root: Open::handle(root, false),
             opens_inodes: AtomicBool::new(magic == EXT4_MAGIC),
             unsynced: (magic == FUSE_MAGIC).then(Mutex::default),
@@ -44,7 +47,10 @@ impl Disks for LocalDisks {
 struct Local {
     location: Location,
     root: Handle,
-    root_inode: u64,
+    drive: u64,
+    filesystem_id: u64,
+    /// With its `st_dev`.
+    root_inode: (u64, u64),
     opens_inodes: AtomicBool,
     /// `syncfs` does not reach the daemon of a FUSE filesystem, so there each change is listed.
     unsynced: Option<Mutex<Vec<Handle>>>,
@@ -66,23 +72,28 @@ impl Open {
         handle.downcast_ref().expect("a handle goes back to the store that made it")
     }
 
-    /// Runs a transfer, and again through the cache if the device refuses it as direct I/O.
+    /// Runs a transfer, and again through the cache if the filesystem refuses it as direct I/O.
+    /// That part of the cache is emptied first, so that the disk is still what answers.
     fn transfer(
         &self,
         caching: Caching,
+        (offset_bytes, len_bytes): (u64, usize),
         mut call: impl FnMut(&OwnedFd) -> rustix::io::Result<usize>,
     ) -> Result<usize> {
-        let mode = if self.writable { OFlags::RDWR } else { OFlags::RDONLY };
-        if caching == Caching::Bypass
-            && let Some(direct) =
-                self.direct.get_or_init(|| reopen(&self.fd, mode | OFlags::DIRECT).ok())
-        {
-            match retry_on_intr(|| call(direct)) {
-                Err(Errno::INVAL) => {}
-                result => return Ok(result?),
+        if caching == Caching::Bypass {
+            let mode = if self.writable { OFlags::RDWR } else { OFlags::RDONLY };
+            let direct = self.direct.get_or_init(|| reopen(&self.fd, mode | OFlags::DIRECT).ok());
+            match direct.as_ref().map(|direct| retry_on_intr(|| call(direct))) {
+                None | Some(Err(Errno::INVAL)) => self.drop_cache(offset_bytes, len_bytes as u64),
+                Some(result) => return Ok(result?),
             }
         }
         Ok(retry_on_intr(|| call(&self.fd))?)
+    }
+
+    /// Dirty pages stay, and begin to be written. A length of 0 reaches to the end.
+    fn drop_cache(&self, offset_bytes: u64, len_bytes: u64) {
+        _ = fs::fadvise(&self.fd, offset_bytes, len_bytes.try_into().ok(), fs::Advice::DontNeed);
     }
 }
 
@@ -151,14 +162,25 @@ impl Store for Local {
         &self.location
     }
 
+    fn drive(&self) -> u64 {
+        self.drive
+    }
+
+    fn filesystem_id(&self) -> u64 {
+        self.filesystem_id
+    }
+
     fn root(&self) -> Handle {
         self.root.clone()
     }
 
     fn check(&self) -> Result<()> {
         let stat = fs::stat(&self.location.path)?;
-        let same = (stat.st_dev, stat.st_ino) == (self.location.device, self.root_inode);
-        if same { Ok(()) } else { Err(Errno::NODEV.into()) }
+        if (stat.st_dev, stat.st_ino) == self.root_inode {
+            Ok(())
+        } else {
+            Err(Errno::NODEV.into())
+        }
     }
 
     fn space(&self) -> Result<Space> {
@@ -219,13 +241,23 @@ impl Store for Local {
     }
 
     fn list(&self, dir: &Handle) -> Result<Vec<OsString>> {
-        let mut names = Vec::new();
-        for entry in fs::Dir::read_from(fd(dir))? {
+        Ok(self.list_some(dir, 0, usize::MAX)?.0)
+    }
+
+    fn list_some(&self, dir: &Handle, from: u64, most: usize) -> Result<Names> {
+        let (mut entries, mut names) = (fs::Dir::read_from(fd(dir))?, Vec::new());
+        if from != 0 {
+            entries.seek(from as i64)?;
+        }
+        for entry in entries {
             let entry = entry?;
             let name = OsStr::from_bytes(entry.file_name().to_bytes());
             names.extend(one(name).ok().map(OsStr::to_owned));
+            if names.len() >= most {
+                return Ok((names, Some(entry.offset() as u64)));
+            }
         }
-        Ok(names)
+        Ok((names, None))
     }
 
     fn stat_at(&self, dir: &Handle, name: &OsStr) -> Result<Stat> {
@@ -290,8 +322,9 @@ impl Store for Local {
     ) -> Result<usize> {
         let mut done = 0;
         while !buffers.is_empty() {
-            let read = |fd: &OwnedFd| vectored::read(fd, buffers, offset_bytes + done as u64);
-            match Open::of(file).transfer(caching, read)? {
+            let range = (offset_bytes + done as u64, buffers.iter().map(|it| it.len()).sum());
+            let read = |fd: &OwnedFd| vectored::read(fd, buffers, range.0);
+            match Open::of(file).transfer(caching, range, read)? {
                 0 => break,
                 len => {
                     done += len;
@@ -324,7 +357,8 @@ impl Store for Local {
         IoSlice::advance_slices(&mut buffers, 0);
         while !buffers.is_empty() {
             let write = |fd: &OwnedFd| vectored::write(fd, buffers, offset_bytes);
-            match Open::of(file).transfer(caching, write)? {
+            let range = (offset_bytes, buffers.iter().map(|it| it.len()).sum());
+            match Open::of(file).transfer(caching, range, write)? {
                 0 => return Err(Errno::IO.into()),
                 len => {
                     offset_bytes += len as u64;
@@ -336,7 +370,19 @@ impl Store for Local {
     }
 
     fn start_writeback(&self, file: &Handle, offset_bytes: u64, len_bytes: u64) {
-        _ = fs::fadvise(fd(file), offset_bytes, len_bytes.try_into().ok(), fs::Advice::DontNeed);
+        Open::of(file).drop_cache(offset_bytes, len_bytes);
+    }
+
+    fn drop_cache(&self, file: &Handle) {
+        Open::of(file).drop_cache(0, 0);
+    }
+
+    /// A filesystem refuses a seek past its limit, which finds that without writing.
+    fn max_file_bytes(&self, file: &Handle) -> u64 {
+        let can_seek = |to| fs::seek(fd(file), fs::SeekFrom::Start(to)) != Err(Errno::INVAL);
+        let with_bit = |most: u64, bit: u32| Some(most | 1 << bit).filter(|&to| can_seek(to));
+        let most = (0..63).rev().fold(0, |most, bit| with_bit(most, bit).unwrap_or(most));
+        most.min(getrlimit(Resource::Fsize).current.unwrap_or(u64::MAX))
     }
 
     fn set_len(&self, file: &Handle, len_bytes: u64) -> Result<()> {

@@ -1,6 +1,9 @@
 //! The bytes and length of one simulated file: as written, as durable, and the changes between.
+//!
+//! "As written" is what the host's cache shows, which is not always on its way to the disk.
 
 use super::luck::Luck;
+use crate::Caching;
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::{Arc, LazyLock};
@@ -47,8 +50,17 @@ impl Image {
     }
 }
 
+/// Why a cached page that counts as clean differs from the disk.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Stale {
+    Rot,
+    /// As on ext4, writing it again through the cache does not reach the disk either.
+    FailedWriteback,
+}
+
 #[derive(Clone, Default)]
 pub(super) struct Contents {
+    stale: BTreeMap<u64, Stale>,
     written: Image,
     durable: Image,
     unsynced: Vec<Change>,
@@ -92,15 +104,17 @@ impl Contents {
         pages.end - pages.start - self.written.pages.range(pages).count() as u64
     }
 
-    pub fn read(&self, offset_bytes: u64, buffer: &mut [u8]) -> usize {
+    pub fn read(&self, offset_bytes: u64, buffer: &mut [u8], caching: Caching) -> usize {
         let len = self.len_bytes().saturating_sub(offset_bytes).min(buffer.len() as u64) as usize;
         for (number, in_page, in_buffer) in pieces(offset_bytes, len) {
-            buffer[in_buffer].copy_from_slice(&self.written.page(number)[in_page]);
+            let is_past_cache = caching == Caching::Bypass && self.stale.contains_key(&number);
+            let image = if is_past_cache { &self.durable } else { &self.written };
+            buffer[in_buffer].copy_from_slice(&image.page(number)[in_page]);
         }
         len
     }
 
-    pub fn write(&mut self, offset_bytes: u64, bytes: &[u8]) {
+    pub fn write(&mut self, offset_bytes: u64, bytes: &[u8], caching: Caching) {
         for (number, in_page, in_bytes) in pieces(offset_bytes, bytes.len()) {
             let page = Page::try_from(Arc::<[u8]>::from(&bytes[in_bytes.clone()]));
             let page = page.unwrap_or_else(|part| {
@@ -108,7 +122,12 @@ impl Contents {
                 Arc::make_mut(&mut page)[in_page].copy_from_slice(&part);
                 page
             });
-            self.change(Change::Page(number, page));
+            if caching == Caching::Keep && self.stale.get(&number) == Some(&Stale::FailedWriteback)
+            {
+                self.written.apply(Change::Page(number, page));
+            } else {
+                self.change(Change::Page(number, page));
+            }
             self.grow(offset_bytes + in_bytes.end as u64);
         }
     }
@@ -131,12 +150,32 @@ impl Contents {
         self.grow(offset_bytes + len_bytes);
     }
 
-    /// Inverts one stored byte, in the cache and on the platter alike.
+    /// Inverts one stored byte on the platter. The cache still has it right.
     pub fn flip(&mut self, offset_bytes: u64) {
         self.sync();
-        if let Some(page) = self.written.pages.get_mut(&(offset_bytes / PAGE_BYTES)) {
+        let number = offset_bytes / PAGE_BYTES;
+        if let Some(page) = self.durable.pages.get_mut(&number) {
             Arc::make_mut(page)[(offset_bytes % PAGE_BYTES) as usize] ^= 0xff;
-            self.durable = self.written.clone();
+            self.stale.entry(number).or_insert(Stale::Rot);
+        }
+    }
+
+    pub fn drop_cache(&mut self) {
+        for number in std::mem::take(&mut self.stale).into_keys() {
+            self.written.pages.insert(number, self.durable.page(number).clone());
+        }
+    }
+
+    /// A sync in which no page reaches the disk, and all count as clean afterwards.
+    pub fn fail_writeback(&mut self) {
+        for change in std::mem::take(&mut self.unsynced) {
+            match change {
+                Change::Page(number, _) if self.written.pages.contains_key(&number) => {
+                    self.stale.insert(number, Stale::FailedWriteback);
+                }
+                Change::Page(..) => {}
+                change => self.durable.apply(change),
+            }
         }
     }
 
@@ -146,6 +185,7 @@ impl Contents {
 
     /// Keeps some of the unsynced changes, some pages only in part, and forgets the others.
     pub fn crash(&mut self, luck: &mut Luck) {
+        self.drop_cache();
         if self.unsynced.is_empty() {
             return;
         }
@@ -173,6 +213,13 @@ impl Contents {
     }
 
     fn change(&mut self, change: Change) {
+        let replaced = match &change {
+            Change::Page(number, _) => *number..number + 1,
+            Change::Punch(numbers) => numbers.clone(),
+            Change::Grow(_) => 0..0,
+            Change::SetLen(len_bytes) => len_bytes.div_ceil(PAGE_BYTES)..u64::MAX,
+        };
+        self.stale.extract_if(replaced, |_, _| true).for_each(drop);
         self.written.apply(change.clone());
         self.unsynced.push(change);
     }

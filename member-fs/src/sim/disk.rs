@@ -1,11 +1,12 @@
 //! What a test can do to one simulated disk behind the back of its store, and see of it.
 
 use super::Machine;
-use super::contents::PAGE_BYTES;
+use super::contents::{Contents, PAGE_BYTES};
 use super::drive::{Counters, Drive, Fault, Trap};
+use super::limits::Limits;
 use super::luck::Luck;
 use super::volume::Volume;
-use crate::{Kind, Stat};
+use crate::{Caching, Kind, Stat};
 use std::path::{Path, PathBuf};
 
 /// All that a disk held at one moment.
@@ -77,6 +78,7 @@ impl Disk {
         let mut volume = self.with(|drive| drive.volume.clone());
         volume.unpin_all();
         volume.sync_all();
+        volume.edit_all(Contents::drop_cache);
         Backup(volume)
     }
 
@@ -96,6 +98,16 @@ impl Disk {
         });
     }
 
+    /// Sets what its filesystem refuses from now on.
+    pub fn set_limits(&self, limits: Limits) {
+        self.with(|drive| drive.volume.limits = limits);
+    }
+
+    /// Has the host forget the clean pages that it has cached, as it may at any time.
+    pub fn drop_caches(&self) {
+        self.with(|drive| drive.volume.edit_all(Contents::drop_cache));
+    }
+
     /// How much space is left.
     pub fn free_bytes(&self) -> u64 {
         self.with(|drive| drive.volume.free_bytes())
@@ -112,17 +124,24 @@ impl Disk {
 
     /// Makes every call wait until [`heal`](Self::heal).
     pub fn hang(&self) {
-        self.with(|drive| drive.is_hung = true);
+        self.machine.0.hung.lock().insert(self.index);
     }
 
     /// Ends a hang and withdraws the faults that have not struck yet.
     pub fn heal(&self) {
-        self.with(|drive| (drive.is_hung, drive.traps) = (false, Vec::new()));
+        self.with(|drive| drive.traps.clear());
+        self.machine.0.hung.lock().remove(&self.index);
         self.machine.0.released.notify_all();
     }
 
     /// Inverts one byte of a file, durably, unless it lies in a hole.
     pub fn rot(&self, file: &Path, offset_bytes: u64) {
+        self.rot_under_cache(file, offset_bytes);
+        self.with(|drive| drive.volume.edit(drive.inode(file), Contents::drop_cache));
+    }
+
+    /// The same, but the host's cache goes on showing the right byte.
+    pub fn rot_under_cache(&self, file: &Path, offset_bytes: u64) {
         self.with(|drive| drive.volume.edit(drive.inode(file), |bytes| bytes.flip(offset_bytes)));
     }
 
@@ -148,7 +167,7 @@ impl Disk {
             let contents = &drive.volume.inode(drive.inode(file)).contents;
             let read = |number| {
                 let mut page = vec![0; PAGE_BYTES as usize];
-                let len = contents.read(number * PAGE_BYTES, &mut page);
+                let len = contents.read(number * PAGE_BYTES, &mut page, Caching::Bypass);
                 page.truncate(len);
                 (number * PAGE_BYTES, page)
             };

@@ -14,6 +14,8 @@ pub enum Fault {
     ReadError,
     /// A write or a sync fails with `EIO`.
     WriteError,
+    /// A sync fails with `EIO`. The pages that it was to write stay in the cache, as if clean.
+    FailedWriteback,
     /// A write succeeds and changes nothing.
     LostWrite,
     /// A write succeeds, but lands this many bytes further on.
@@ -56,7 +58,7 @@ pub(super) struct Drive {
     pub path: PathBuf,
     pub volume: Volume,
     pub is_plugged: bool,
-    pub is_hung: bool,
+
     /// Stores and handles work only while this is what it was when they were opened.
     pub mounting: u64,
     pub locks: Vec<std::sync::Weak<Open>>,
@@ -67,8 +69,8 @@ pub(super) struct Drive {
 impl Drive {
     pub fn new(path: PathBuf, total_bytes: u64) -> Self {
         let volume = Volume::new(total_bytes);
-        let (is_hung, mounting, locks, traps, counters) = Default::default();
-        Self { path, volume, is_plugged: true, is_hung, mounting, locks, traps, counters }
+        let (mounting, locks, traps, counters) = Default::default();
+        Self { path, volume, is_plugged: true, mounting, locks, traps, counters }
     }
 
     pub fn revoke_handles(&mut self) {

@@ -6,6 +6,7 @@
 mod contents;
 mod disk;
 mod drive;
+mod limits;
 mod luck;
 mod names;
 mod store;
@@ -13,15 +14,18 @@ mod volume;
 
 pub use disk::{Backup, Disk};
 pub use drive::{Counters, Fault};
+pub use limits::Limits;
 
 use crate::{Disks, Store};
 use drive::Drive;
 use fastrand::Rng;
 use luck::Luck;
-use parking_lot::{Condvar, Mutex};
+use parking_lot::Mutex;
 use rustix::io::Errno;
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 /// A computer with simulated disks. Clones are the same computer.
 #[derive(Clone)]
@@ -29,14 +33,23 @@ pub struct Machine(Arc<Shared>);
 
 struct Shared {
     state: Mutex<State>,
+    /// The indexes of the disks that hang. Every call takes this lock, and may be preempted there.
+    hung: threads::Mutex<BTreeSet<usize>>,
     /// Signalled when a hung disk goes on.
-    released: Condvar,
+    released: threads::Condvar,
+}
+
+impl Shared {
+    fn await_release(&self, index: usize) {
+        self.released.wait_while(&mut self.hung.lock(), |hung| hung.contains(&index));
+    }
 }
 
 struct State {
     rng: Rng,
     drives: Vec<Drive>,
     stopped: bool,
+    latency: Duration,
     /// How many more calls may change a disk.
     changes_left: Option<u64>,
 }
@@ -45,8 +58,9 @@ impl Machine {
     /// A running machine without disks.
     pub fn new(seed: u64) -> Self {
         let rng = Rng::with_seed(seed);
-        let state = State { rng, drives: Vec::new(), stopped: false, changes_left: None };
-        Self(Arc::new(Shared { state: Mutex::new(state), released: Condvar::new() }))
+        let (drives, stopped, latency, changes_left, hung, released) = Default::default();
+        let state = Mutex::new(State { rng, drives, stopped, latency, changes_left });
+        Self(Arc::new(Shared { state, hung, released }))
     }
 
     /// Mounts a new, empty disk at `path`.
@@ -54,6 +68,11 @@ impl Machine {
         let drives = &mut self.0.state.lock().drives;
         drives.push(Drive::new(path.into(), total_bytes));
         Disk { machine: self.clone(), index: drives.len() - 1 }
+    }
+
+    /// From now on each read, write and sync takes up to this long.
+    pub fn set_latency(&self, latency: Duration) {
+        self.0.state.lock().latency = latency;
     }
 
     /// Lets so many more calls change or sync a disk. The next such call, and every call after it,
@@ -91,11 +110,14 @@ impl Machine {
 
 impl Disks for Machine {
     fn open(&self, path: &Path) -> std::io::Result<Arc<dyn Store>> {
+        let is_at_path = |drive: &Drive| drive.is_plugged && drive.path == path;
+        let index = self.0.state.lock().drives.iter().position(is_at_path);
+        index.inspect(|&index| self.0.await_release(index));
         let state = self.0.state.lock();
         if state.stopped {
             return Err(Errno::IO.into());
         }
-        let index = state.drives.iter().position(|drive| drive.is_plugged && drive.path == path);
+        let index = state.drives.iter().position(is_at_path);
         let disk = Disk { machine: self.clone(), index: index.ok_or(Errno::NOENT)? };
         let mounting = state.drives[disk.index].mounting;
         Ok(Arc::new(store::Mounted::new(disk, path, mounting)))

@@ -1,16 +1,19 @@
 //! A simulated disk as a [`Store`]. Every call passes one gate, where power and faults act.
 
+use super::contents::Contents;
 use super::disk::Disk;
 use super::drive::{Drive, Fault, Open};
 use super::names::ROOT;
 use super::volume::Volume;
-use crate::{Access, Caching, Handle, Location, Space, Stat, Store};
+use crate::{Access, Caching, Handle, Location, Names, Space, Stat, Store};
 use parking_lot::MutexGuard;
 use rustix::io::Errno;
 use std::ffi::{OsStr, OsString};
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::io::{IoSlice, IoSliceMut, Result};
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 type Outcome<T> = rustix::io::Result<T>;
 
@@ -21,11 +24,12 @@ enum Call {
     Read,
     Change,
     Write,
+    Sync,
 }
 
 impl Call {
     fn changes(self) -> bool {
-        matches!(self, Self::Change | Self::Write)
+        matches!(self, Self::Change | Self::Write | Self::Sync)
     }
 
     fn can_have(self, fault: Fault) -> bool {
@@ -33,6 +37,7 @@ impl Call {
             Fault::Error | Fault::Delay(_) => true,
             Fault::ReadError => self == Self::Read,
             Fault::WriteError => self.changes(),
+            Fault::FailedWriteback => self == Self::Sync,
             Fault::LostWrite | Fault::MisplacedWrite(_) => self == Self::Write,
         }
     }
@@ -69,8 +74,8 @@ impl Mounted {
     ) -> Result<T> {
         let (shared, index) = (&self.disk.machine.0, self.disk.index);
         let inode = self.open_of(handle)?.inode;
+        shared.await_release(index);
         let mut state = shared.state.lock();
-        shared.released.wait_while(&mut state, |state| state.drives[index].is_hung);
         let drive = &mut state.drives[index];
         drive.counters.calls += 1;
         drive.counters.changes += u64::from(call.changes());
@@ -82,8 +87,13 @@ impl Mounted {
             drive.counters.faults += 1;
             trap.fault
         });
-        if let Some(Fault::Delay(delay)) = fault {
-            MutexGuard::unlocked(&mut state, || std::thread::sleep(delay));
+        let delay = match (fault, call) {
+            (Some(Fault::Delay(delay)), _) => delay,
+            (_, Call::Look | Call::Change) => Duration::ZERO,
+            _ => state.latency.mul_f64(state.rng.f64()),
+        };
+        if !delay.is_zero() {
+            MutexGuard::unlocked(&mut state, || threads::sleep(delay));
         }
         if let Some(left) = state.changes_left.filter(|_| call.changes()) {
             state.stopped |= left == 0;
@@ -116,6 +126,23 @@ impl Mounted {
         })
     }
 
+    /// `lose` is what a failed write-back does in place of writing pages.
+    fn flush(
+        &self,
+        at: &Handle,
+        lose: impl FnOnce(&mut Volume, u64),
+        sync: impl FnOnce(&mut Volume, u64),
+    ) -> Result<()> {
+        self.gate(Call::Sync, at, |Drive { volume, .. }, inode, fault| {
+            let fails = fault == Some(Fault::FailedWriteback);
+            if fails {
+                lose(volume, inode);
+            }
+            sync(volume, inode);
+            if fails { Err(Errno::IO) } else { Ok(()) }
+        })
+    }
+
     fn writable<'a>(&self, file: &'a Handle) -> Outcome<&'a Handle> {
         if self.open_of(file)?.writable { Ok(file) } else { Err(Errno::BADF) }
     }
@@ -133,9 +160,17 @@ impl Mounted {
     }
 }
 
+fn lose_pages(volume: &mut Volume, inode: u64) {
+    volume.edit(inode, Contents::fail_writeback);
+}
+
 impl Store for Mounted {
     fn location(&self) -> &Location {
         &self.location
+    }
+
+    fn filesystem_id(&self) -> u64 {
+        self.location.device
     }
 
     fn root(&self) -> Handle {
@@ -198,6 +233,17 @@ impl Store for Mounted {
         self.look(dir, |volume, dir| Ok(volume.list(dir)))
     }
 
+    /// In the order of their hashes, as on ext4.
+    fn list_some(&self, dir: &Handle, from: u64, most: usize) -> Result<Names> {
+        let hash = |name: &OsString| BuildHasherDefault::<DefaultHasher>::new().hash_one(name);
+        let mut names = self.list(dir)?;
+        names.retain(|name| hash(name) >= from);
+        names.sort_by_cached_key(hash);
+        let rest = names.get(most).map(hash);
+        names.truncate(most);
+        Ok((names, rest))
+    }
+
     fn stat_at(&self, dir: &Handle, name: &OsStr) -> Result<Stat> {
         self.look(dir, |volume, dir| Ok(volume.stat(volume.find(dir, name)?)))
     }
@@ -245,12 +291,12 @@ impl Store for Mounted {
         file: &Handle,
         offset_bytes: u64,
         buffers: &mut [IoSliceMut<'_>],
-        _: Caching,
+        caching: Caching,
     ) -> Result<usize> {
         self.gate(Call::Read, file, |drive, inode, _| {
             let contents = &drive.volume.inode(inode).contents;
             let read = |done: usize, buffer: &mut IoSliceMut<'_>| {
-                done + contents.read(offset_bytes + done as u64, buffer)
+                done + contents.read(offset_bytes + done as u64, buffer, caching)
             };
             let done = buffers.iter_mut().fold(0, read);
             drive.counters.read_bytes += done as u64;
@@ -263,7 +309,7 @@ impl Store for Mounted {
         file: &Handle,
         offset_bytes: u64,
         buffers: &mut [IoSlice<'_>],
-        _: Caching,
+        caching: Caching,
     ) -> Result<()> {
         self.gate(
             Call::Write,
@@ -277,8 +323,9 @@ impl Store for Mounted {
                 // A write that runs out of space leaves its first part behind, as a real one does.
                 for buffer in buffers {
                     let len_bytes = buffer.len() as u64;
+                    volume.limits.check_len(at + len_bytes)?;
                     volume.secure(volume.inode(inode).contents.pages_needed(at, len_bytes))?;
-                    volume.edit(inode, |contents| contents.write(at, buffer));
+                    volume.edit(inode, |contents| contents.write(at, buffer, caching));
                     counters.written_bytes += len_bytes;
                     at += len_bytes;
                 }
@@ -287,9 +334,24 @@ impl Store for Mounted {
         )
     }
 
+    fn drop_cache(&self, file: &Handle) {
+        _ = self.look(file, |volume, inode| {
+            volume.edit(inode, Contents::drop_cache);
+            Ok(())
+        });
+    }
+
+    fn max_file_bytes(&self, file: &Handle) -> u64 {
+        self.look(file, |volume, _| Ok(volume.limits.file_bytes)).unwrap_or(u64::MAX)
+    }
+
     fn set_len(&self, file: &Handle, len_bytes: u64) -> Result<()> {
-        self.apply(self.writable(file)?, |volume, inode| {
+        self.change(self.writable(file)?, |volume, inode| {
+            if len_bytes > volume.stat(inode).len_bytes {
+                volume.limits.check_len(len_bytes)?;
+            }
             volume.edit(inode, |contents| contents.set_len(len_bytes));
+            Ok(())
         })
     }
 
@@ -301,6 +363,7 @@ impl Store for Mounted {
 
     fn allocate(&self, file: &Handle, offset_bytes: u64, len_bytes: u64) -> Result<()> {
         self.change(self.writable(file)?, |volume, inode| {
+            volume.limits.check_len(offset_bytes + len_bytes)?;
             volume.secure(volume.inode(inode).contents.pages_needed(offset_bytes, len_bytes))?;
             volume.edit(inode, |contents| contents.allocate(offset_bytes, len_bytes));
             Ok(())
@@ -308,14 +371,15 @@ impl Store for Mounted {
     }
 
     fn sync_data(&self, file: &Handle) -> Result<()> {
-        self.apply(file, |volume, inode| volume.edit(inode, |contents| contents.sync()))
+        self.flush(file, lose_pages, |volume, inode| volume.edit(inode, Contents::sync))
     }
 
     fn sync(&self, handle: &Handle) -> Result<()> {
-        self.apply(handle, Volume::sync)
+        self.flush(handle, lose_pages, Volume::sync)
     }
 
     fn sync_all(&self) -> Result<()> {
-        self.apply(&self.root, |volume, _| volume.sync_all())
+        let lose_all = |volume: &mut Volume, _| volume.edit_all(Contents::fail_writeback);
+        self.flush(&self.root, lose_all, |volume, _| volume.sync_all())
     }
 }

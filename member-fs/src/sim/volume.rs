@@ -3,6 +3,7 @@
 //! Inode numbers are used again as soon as that is safe, as on ext4.
 
 use super::contents::{Contents, PAGE_BYTES};
+use super::limits::Limits;
 use super::luck::Luck;
 use super::names::{Move, Names, Place, ROOT};
 use crate::{Kind, Stat};
@@ -12,8 +13,6 @@ use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Weak};
-
-const MAX_NAME_BYTES: usize = 255;
 
 #[derive(Clone, Default)]
 pub(super) struct Inode {
@@ -59,6 +58,7 @@ pub(super) struct Volume {
     pub total_bytes: u64,
     /// What other programs keep on the disk.
     pub foreign_bytes: u64,
+    pub limits: Limits,
 }
 
 impl Volume {
@@ -73,6 +73,7 @@ impl Volume {
             used_pages: 1,
             total_bytes,
             foreign_bytes: 0,
+            limits: Limits::default(),
         }
     }
 
@@ -111,9 +112,8 @@ impl Volume {
             Err(Errno::INVAL)
         } else if !self.inode(dir).is_dir {
             Err(Errno::NOTDIR)
-        } else if name.len() > MAX_NAME_BYTES {
-            Err(Errno::NAMETOOLONG)
         } else {
+            self.limits.check_name(name)?;
             self.names.written.get(dir, name).ok_or(Errno::NOENT)
         }
     }
@@ -138,9 +138,17 @@ impl Volume {
         found
     }
 
+    fn is_full(&self, dir: u64) -> bool {
+        let (names, most) = (&self.names.written, self.limits.names_a_directory);
+        let is_spared =
+            || names.get(ROOT, ".vafs".as_ref()).is_none_or(|it| names.is_within(dir, it));
+        most < usize::MAX && names.list(dir).count() >= most && !is_spared()
+    }
+
     fn vacant(&self, dir: u64, name: &OsStr) -> Result<Option<Place>> {
         match self.find(dir, name) {
             Ok(_) => Err(Errno::EXIST),
+            Err(Errno::NOENT) if self.is_full(dir) => Err(Errno::NOSPC),
             Err(Errno::NOENT) if self.is_named(dir) && !name.is_empty() => {
                 Ok(Some((dir, name.into())))
             }
@@ -170,6 +178,9 @@ impl Volume {
         let (number, to) = (self.find(dir, name)?, self.vacant(to_dir, to_name)?);
         if self.inode(number).is_dir {
             return Err(Errno::PERM);
+        }
+        if self.inode(number).links >= self.limits.links {
+            return Err(Errno::MLINK);
         }
         self.step(number, None, to);
         Ok(())
@@ -228,6 +239,11 @@ impl Volume {
         if self.inode(number).is_dir {
             self.names.sync(number);
         }
+    }
+
+    /// Does this to the contents of every file.
+    pub fn edit_all(&mut self, edit: fn(&mut Contents)) {
+        self.inodes.values_mut().for_each(|inode| edit(&mut inode.contents));
     }
 
     pub fn sync_all(&mut self) {
