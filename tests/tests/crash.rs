@@ -7,14 +7,20 @@ use std::collections::BTreeMap;
 use vafs::JobKind;
 use vafs_tests::sim::{Act, Step, Stopped, Story, for_each_seed, trace, weighted};
 
-const WORK: [(u32, Act); 5] =
-    [(24, Act::Change), (2, Act::Ask), (2, Act::Forget), (7, Act::Commit), (2, Act::Sync)];
+const WORK: [(u32, Act); 6] = [
+    (1, Act::Wait),
+    (24, Act::Change),
+    (2, Act::Ask),
+    (2, Act::Forget),
+    (7, Act::Commit),
+    (2, Act::Sync),
+];
 const JOB: [(u32, Act); 4] = [(8, Act::Tend), (6, Act::Change), (2, Act::Commit), (1, Act::Sync)];
 
 /// What the array is put through before the crash. `None` is a spell of work.
 type Plot = &'static [Option<Act>];
 
-const PLOTS: [(u32, Plot); 11] = [
+const PLOTS: [(u32, Plot); 12] = [
     (8, &[]),
     (3, &[Some(Act::Lose)]),
     (2, &[Some(Act::Remount), Some(Act::Rot)]),
@@ -25,6 +31,7 @@ const PLOTS: [(u32, Plot); 11] = [
     (3, &[Some(Act::Reshape)]),
     (1, &[Some(Act::Reshape), Some(Act::Tend), Some(Act::Lose)]),
     (1, &[Some(Act::Reshape), Some(Act::Lose), Some(Act::Tend), None, Some(Act::Return)]),
+    (1, &[Some(Act::Reshape), Some(Act::Tend), Some(Act::Cancel)]),
     (1, &[Some(Act::Lose), None, Some(Act::Mend)]),
 ];
 
@@ -115,6 +122,9 @@ impl Run {
 
 fn run(seed: u64) -> Step<Vec<Moment>> {
     let mut run = Run { story: Story::new(seed), doing: Moment::Idle, stops: Vec::new() };
+    if run.story.rng.u8(..8) == 0 {
+        run.story.limit_members();
+    }
     let plot = weighted(&mut run.story.rng, &PLOTS);
     _ = run.until_stopped(plot);
     run.crash_and_open();

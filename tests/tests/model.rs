@@ -2,7 +2,8 @@
 
 use vafs_tests::sim::{Act, Step, Story, for_each_seed};
 
-const WORK: [(u32, Act); 6] = [
+const WORK: [(u32, Act); 7] = [
+    (20, Act::Wait),
     (600, Act::Change),
     (200, Act::Ask),
     (60, Act::Forget),
@@ -11,7 +12,8 @@ const WORK: [(u32, Act); 6] = [
     (10, Act::Remount),
 ];
 
-const MISHAPS: [(u32, Act); 9] = [
+const MISHAPS: [(u32, Act); 10] = [
+    (4, Act::Cancel),
     (80, Act::Tend),
     (14, Act::Lose),
     (14, Act::Return),
@@ -45,10 +47,11 @@ fn an_array_behaves_like_the_model_through_failures_repairs_and_reshaping() {
 }
 
 #[test]
-fn an_array_behaves_like_the_model_while_its_own_threads_commit_and_repair() {
+fn an_array_behaves_like_the_model_on_members_that_refuse_names() {
     let acts = [&WORK[..], &MISHAPS[..]].concat();
-    for_each_seed("model threads", 20, |seed| {
+    for_each_seed("model refuse", 100, |seed| {
         let mut story = Story::new(seed);
-        story.start_threads().and_then(|()| tell(story, &acts)).unwrap();
+        story.limit_members();
+        tell(story, &acts).unwrap();
     });
 }

@@ -75,6 +75,10 @@ impl Error {
         move |source| Self::Path { path: path.to_owned(), source }
     }
 
+    pub(crate) fn no_thread(source: io::Error) -> Self {
+        Self::Refused(format!("cannot start a thread: {source}"))
+    }
+
     pub(crate) fn on(slot: Slot, path: &Path, source: io::Error) -> Self {
         Self::Member { number: slot.number(), path: path.to_owned(), source }
     }
@@ -97,6 +101,31 @@ pub(crate) fn is_full(error: &io::Error) -> bool {
 /// Something ran out. That says nothing about the disk, so it never fails a member.
 pub(crate) fn is_shortage(error: &io::Error) -> bool {
     is_full(error) || has_errno(error, &[Errno::MFILE, Errno::NFILE, Errno::NOMEM])
+}
+
+/// The member's filesystem will not take this one name or file: it is past some limit, or was
+/// locked against us. That says nothing about the disk either.
+pub(crate) fn is_refusal(error: &io::Error) -> bool {
+    const LIMITS: [Errno; 7] = [
+        Errno::FBIG,
+        Errno::ILSEQ,
+        Errno::INVAL,
+        Errno::MLINK,
+        Errno::NAMETOOLONG,
+        Errno::OVERFLOW,
+        Errno::TOOBIG,
+    ];
+    const BARS: [Errno; 6] =
+        [Errno::ACCESS, Errno::BUSY, Errno::OPNOTSUPP, Errno::PERM, Errno::TXTBSY, Errno::XDEV];
+    has_errno(error, &LIMITS) || has_errno(error, &BARS)
+}
+
+/// Turns a refusal into `None`.
+pub(crate) fn unless_refused<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    match result {
+        Err(error) if is_refusal(&error) => Ok(None),
+        result => result.map(Some),
+    }
 }
 
 /// Turns "there is no such file or directory under that name" into `None`.

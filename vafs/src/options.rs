@@ -71,8 +71,7 @@ pub struct Options {
     /// Where the members are found.
     #[doc(hidden)]
     pub disks: Arc<dyn Disks>,
-    /// Starts no thread and draws every random number from this seed, so that a run repeats
-    /// exactly. The caller then commits, and calls [`Fs::tend`](crate::Fs::tend).
+    /// Draws every random number from this seed, so that a simulated run repeats exactly.
     #[doc(hidden)]
     pub seed: Option<u64>,
 }

@@ -176,7 +176,7 @@ pub struct Report {
 pub struct Event {
     /// When, in seconds since 1970.
     pub time: i64,
-    /// `failure`, `return`, `repair`, `damage`, `stray`, `completion` or `low-space`.
+    /// `failure`, `return`, `repair`, `damage`, `stray`, `slow`, `completion` or `low-space`.
     pub kind: String,
     /// The member that it concerns.
     pub member: Option<u8>,

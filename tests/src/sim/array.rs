@@ -1,8 +1,13 @@
 //! An array on a simulated machine, and the options that open it.
 
+use super::seeds::trace;
+use super::workload::weighted;
+use fastrand::Rng;
 use member_fs::sim::{Disk, Machine};
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
+use threads::Simulation;
 use vafs::{Fs, Id, Options, Shape};
 
 const ROOMY_BYTES: u64 = 256 << 20;
@@ -19,8 +24,10 @@ pub struct Array {
     pub machine: Machine,
     /// The members. Until one is added or replaced, member 1 is the first.
     pub disks: Vec<Disk>,
-    /// How the array is opened: at first without threads.
+    /// How the array is opened.
     pub options: Options,
+    /// The array's threads and its clock.
+    pub simulation: Simulation,
     disks_made: usize,
 }
 
@@ -43,7 +50,13 @@ impl Array {
         let (machine, mut options) = (Machine::new(seed), Options::default());
         (options.disks, options.seed, options.atime) =
             (Arc::new(machine.clone()), Some(seed), false);
-        let mut array = Self { machine, disks: Vec::new(), options, disks_made: 0 };
+        let mut array = Self {
+            machine,
+            disks: Vec::new(),
+            options,
+            simulation: Simulation::new(seed),
+            disks_made: 0,
+        };
         array.disks = sizes_bytes.iter().map(|size_bytes| array.disk_of(*size_bytes)).collect();
         Fs::create(&array.paths(), shape, &array.options).expect("a new array");
         array
@@ -52,6 +65,17 @@ impl Array {
     fn disk_of(&mut self, size_bytes: u64) -> Disk {
         self.disks_made += 1;
         self.machine.add_disk(format!("/disk{}", self.disks_made), size_bytes)
+    }
+
+    /// Draws how fast the disks are, and how often and for how long threads are preempted.
+    pub fn draw_timing(&self, rng: &mut Rng) {
+        let millis = |rng: &mut Rng, choices| Duration::from_millis(weighted(rng, choices));
+        let latency = millis(rng, &[(2, 0), (2, 4), (2, 60)]);
+        let stall = millis(rng, &[(2, 0), (2, 20), (1, 700)]);
+        let odds = weighted(rng, &[(2, 0), (3, 200), (2, 20), (1, 4)]);
+        trace(format_args!("calls take {latency:?}, and 1 lock in {odds} may stall {stall:?}"));
+        self.machine.set_latency(latency);
+        self.simulation.preempt(odds, stall);
     }
 
     /// An empty disk in the machine that is not a member yet.

@@ -7,6 +7,7 @@ use super::trial::{Step, Stopped};
 use super::workload::weighted;
 use member_fs::sim::{Disk, Fault};
 use std::path::Path;
+use std::time::Duration;
 use vafs::{MemberState, MemberStatus, State};
 
 const MOST_MEMBERS: usize = 8;
@@ -21,6 +22,8 @@ enum Loss {
     OldBackup,
     Filled,
     Lying,
+    FailingWriteback,
+    Slow,
 }
 
 impl Story {
@@ -60,6 +63,8 @@ impl Story {
             (1, OldBackup),
             (3, Filled),
             (2, Lying),
+            (4, FailingWriteback),
+            (1, Slow),
         ];
         let loss = weighted(&mut self.rng, &losses);
         trace(format_args!("{:?}: {loss:?}", disk.path()));
@@ -75,6 +80,10 @@ impl Story {
                     &[(1, Fault::Error), (1, Fault::ReadError), (1, Fault::WriteError)],
                 );
                 disk.inject(fault, None, weighted(&mut self.rng, &[(1, 1), (1, 3), (2, u64::MAX)]));
+            }
+            FailingWriteback => disk.inject(Fault::FailedWriteback, None, self.rng.u64(1..4)),
+            Slow => {
+                disk.inject(Fault::Delay(Duration::from_millis(900)), None, self.rng.u64(1..60))
             }
             Filled => {
                 self.trial.may_be_full = true;
@@ -143,11 +152,12 @@ impl Story {
             if self.rng.u8(..8) == 0 {
                 disk.rot_record(&path);
             }
-            let pages = disk.pages(&path);
+            let (pages, is_cached) = (disk.pages(&path), self.rng.bool());
             for (at, page) in self.rng.choose_multiple(&pages, 1 + stat.len_bytes as usize / 10_000)
             {
                 let reach = if self.rng.bool() { page.len() } else { page.len().min(64) };
-                disk.rot(&path, at + self.rng.u64(..reach as u64));
+                let rot = if is_cached { Disk::rot_under_cache } else { Disk::rot };
+                rot(&disk, &path, at + self.rng.u64(..reach as u64));
             }
         }
         Ok(())
@@ -185,20 +195,25 @@ impl Story {
         self.trial.expect(result)
     }
 
+    pub(super) fn cancel(&mut self) -> Step {
+        let cancelled = self.trial.fs().cancel();
+        trace(format_args!("cancel -> {cancelled:?}"));
+        match cancelled {
+            // Going back to more parity takes room too.
+            Err(_) if self.trial.may_be_full => Ok(()),
+            result => self.trial.expect(result).map(drop),
+        }
+    }
+
     /// Does what `status` would tell an owner to, and checks that the array is then whole.
     pub(super) fn mend(&mut self) -> Step {
         self.plug_all();
         self.trial.sync()?;
         self.trial.fs().tend();
-        // Only now may it come out that a member failed again while it was catching up.
-        let is_in_use =
-            |it: &MemberStatus| !matches!(it.state, MemberState::Failed | MemberState::Missing);
-        // A job thread rests after a failure, so it may still tell of a fault that is over.
-        let is_seeded = self.trial.array.options.seed.is_some();
-        if self.trial.fs().wait().is_ok()
-            || is_seeded && self.trial.fs().status().members.iter().all(is_in_use)
-        {
-            self.trial.finish_jobs()?;
+        // Only now may it come out that a member failed again while it was catching up. A job rests
+        // after a failure, so it may also tell of a fault that is over.
+        if let Ok(report) = self.trial.fs().wait() {
+            assert!(report.lost.is_empty() || self.trial.array.machine.has_stopped(), "{report:?}");
         }
         self.repeat_lost_replacements()?;
         self.trial.expect(self.trial.fs().rebuild(true))?;

@@ -8,7 +8,9 @@ use super::seeds::trace;
 use super::trial::{Step, Trial};
 use super::workload::{Workload, weighted};
 use fastrand::Rng;
+use member_fs::sim::Limits;
 use std::collections::BTreeSet;
+use std::time::Duration;
 use vafs::{Id, JobKind};
 
 /// Data and parity members, each pair with how often it is drawn.
@@ -39,6 +41,10 @@ pub enum Act {
     Sync,
     /// A few steps of the job, if there is one.
     Tend,
+    /// Nothing, for up to a few seconds, in which the array's threads go on.
+    Wait,
+    /// The job is called off, if it can be.
+    Cancel,
     /// The array is closed and opened.
     Remount,
     /// A member fails, in one of many ways.
@@ -88,6 +94,7 @@ impl Story {
         array.options.cache_bytes =
             weighted(&mut rng, &[(1, 1 << 20), (1, 4 << 20), (2, 64 << 20)]);
         trace(format_args!("{data}+{parity} with a cache of {}", array.options.cache_bytes));
+        array.draw_timing(&mut rng);
         let (unreliable, needs_scrub, may_lack_records, is_reshaping, backup) = Default::default();
         let (trial, tolerance) = (Trial::new(array), parity.into());
         Self {
@@ -102,11 +109,23 @@ impl Story {
         }
     }
 
-    /// From now on the array commits, watches and runs its jobs in threads of its own, so that
-    /// they race with the story. A run then no longer repeats exactly.
-    pub fn start_threads(&mut self) -> Step {
-        self.trial.array.options.seed = None;
-        self.trial.remount()
+    /// From now on the members' filesystems refuse some of the names that the story uses.
+    pub fn limit_members(&mut self) {
+        self.trial.has_limits = true;
+        let limits = Limits {
+            name_bytes: weighted(&mut self.rng, &[(1, 255), (1, 143), (1, 20)]),
+            only_utf8: self.rng.bool(),
+            links: weighted(&mut self.rng, &[(1, u64::MAX), (1, 2), (1, 3)]),
+            names_a_directory: weighted(&mut self.rng, &[(1, usize::MAX), (1, 2), (1, 5)]),
+            ..Limits::default()
+        };
+        trace(format_args!("{limits:?}"));
+        let are_alike = self.rng.bool();
+        for disk in &self.trial.array.disks {
+            if are_alike || self.rng.bool() {
+                disk.set_limits(limits);
+            }
+        }
     }
 
     /// Plays one of `acts`, each as often as its weight says.
@@ -136,6 +155,11 @@ impl Story {
                 trace(format_args!("tend {steps}: {:?}", self.job()));
                 Ok(())
             }
+            Act::Wait => {
+                threads::sleep(Duration::from_millis(1 << self.rng.u8(..13)));
+                Ok(())
+            }
+            Act::Cancel => self.cancel(),
             Act::Remount => {
                 self.trial.close()?;
                 // Checking an array fills its cache, and faults hide behind a full cache.

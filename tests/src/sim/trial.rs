@@ -7,9 +7,11 @@ use super::objections::objections;
 use super::op::{Noise, Op};
 use super::picture::{picture, read_object};
 use super::seeds::trace;
+use member_fs::sim::Disk;
 use rustix::io::Errno;
 use std::collections::BTreeMap;
-use vafs::{Attr, AttrChange, Fs, Id, Kind, New, Report};
+use std::time::Duration;
+use vafs::{Attr, AttrChange, Fs, Id, Kind, MemberState, New, Report};
 
 /// The machine stopped, and the call failed for that reason.
 #[derive(Debug)]
@@ -25,10 +27,22 @@ pub struct Trial {
     pub(super) model: Model,
     /// Whether any operation may fail with `ENOSPC`.
     pub(super) may_be_full: bool,
+    /// Whether the members may refuse names, and so lack them.
+    pub(super) has_limits: bool,
     fs: Option<Fs>,
     holds: BTreeMap<Id, u64>,
     history: History,
     writes: u64,
+}
+
+impl Drop for Trial {
+    /// The array goes before its simulation. After a panic it may hang, and is left as it is.
+    fn drop(&mut self) {
+        let fs = self.fs.take();
+        if std::thread::panicking() {
+            std::mem::forget(fs);
+        }
+    }
 }
 
 impl Trial {
@@ -46,6 +60,7 @@ impl Trial {
             history,
             writes: 0,
             may_be_full: false,
+            has_limits: false,
         }
     }
 
@@ -198,7 +213,8 @@ impl Trial {
 
     /// Closes the array in good order.
     pub fn close(&mut self) -> Step {
-        let result = self.fs.take().expect("the array is open").close();
+        let result = self.fs().close();
+        self.fs = None;
         self.acknowledge("close", result)
     }
 
@@ -265,6 +281,7 @@ impl Trial {
         options.read_only = true;
         let present = (0..paths.len()).filter(|index| !absent.contains(index));
         let paths: Vec<_> = present.map(|index| paths[index].clone()).collect();
+        self.array.disks.iter().for_each(Disk::drop_caches);
         let found = Fs::open(&paths, &options).and_then(|fs| picture(&fs));
         let found =
             found.unwrap_or_else(|error| panic!("without the disks at {absent:?}: {error}"));
@@ -273,6 +290,10 @@ impl Trial {
 
     /// Runs jobs, those that start by themselves included, until none is left.
     pub fn finish_jobs(&self) -> Step<Report> {
+        // A member that has failed is left alone for a moment.
+        if self.fs().status().members.iter().any(|it| it.state == MemberState::Failed) {
+            threads::sleep(Duration::from_secs(2));
+        }
         self.fs().tend();
         let report = self.expect(self.fs().wait())?;
         trace(format_args!("jobs done: {report:?}"));

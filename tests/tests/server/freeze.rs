@@ -50,14 +50,17 @@ pub fn freeze(archive: &Path) {
     UnixListener::bind(array.path("socket")).unwrap();
     array.unmount();
 
-    // Without threads, the restripe moves only when it is told to.
+    // In simulated time the restripe moves only while this thread waits, and rests between steps.
+    let simulation = threads::Simulation::new(1);
     let mut options = Options::default();
     options.seed = Some(1);
     let fs = Fs::open(&array.members, &options).unwrap();
+    fs.limit(Some(1));
     fs.add(&[array.new_directory().into()]).unwrap();
     while fs.inspect("large".as_ref()).unwrap().ranges.len() < 2 {
         assert!(fs.tend(), "the restripe ended without passing through the middle of a file");
     }
+    fs.pause();
     fs.degrade(2, false).unwrap();
     fs.sync().unwrap();
 
@@ -65,7 +68,7 @@ pub fn freeze(archive: &Path) {
     sh(array.dir(), "mkdir before && cp -a disk? before").ok();
     change_both(&fs, &array.dir().join("expected"));
     fs.commit().unwrap();
-    drop(fs);
+    drop((fs, simulation));
     let keep_log = r#"for disk in disk?; do
         cp $disk/.vafs/log $disk/.vafs/superblock.? before/$disk/.vafs
         rm -r $disk && mv before/$disk .

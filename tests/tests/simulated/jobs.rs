@@ -1,6 +1,7 @@
 //! Jobs that are killed go on near where they stopped.
 
 use crate::{KIB, MIB, assert_whole, stocked};
+use std::time::Duration;
 use vafs::Id;
 use vafs_tests::sim::{Array, Op, Step, Trial};
 
@@ -15,6 +16,7 @@ fn resumes_after_a_kill(start: impl Fn(&mut Trial) -> vafs::Result<()>) -> Step 
         (0..40).try_for_each(|number| trial.make_file(&number.to_string(), MIB / 5).map(drop))?;
         trial.close()?;
         trial.open_unread()?;
+        trial.array.machine.set_latency(Duration::from_millis(200));
         let result = start(&mut trial);
         trial.expect(result).map(|()| (read_bytes(&trial), trial))
     };

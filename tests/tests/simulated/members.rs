@@ -7,10 +7,10 @@ use std::time::Duration;
 use vafs::{Id, MemberState};
 use vafs_tests::sim::{BLOCK_BYTES, Step, Trial, noise, write_all};
 
-/// A 2+1 array with its threads running and nothing in its cache.
-fn threaded(deadline: Duration) -> Step<(Trial, Id)> {
+/// A 2+1 array with this deadline and nothing in its cache.
+fn with_deadline(deadline: Duration) -> Step<(Trial, Id)> {
     let (mut trial, large) = stocked(2, 1)?;
-    (trial.array.options.seed, trial.array.options.deadline) = (None, deadline);
+    trial.array.options.deadline = deadline;
     trial.remount().map(|()| (trial, large))
 }
 
@@ -23,7 +23,7 @@ fn cold(trial: &mut Trial) -> Step {
 #[test]
 fn reads_go_round_a_hung_member_long_before_its_deadline() -> Step {
     for index in 0..3 {
-        let (mut trial, _) = threaded(Duration::from_secs(3600))?;
+        let (mut trial, _) = with_deadline(Duration::from_secs(3600))?;
         cold(&mut trial)?;
         trial.array.disks[index].hang();
         trial.verify()?;
@@ -35,7 +35,7 @@ fn reads_go_round_a_hung_member_long_before_its_deadline() -> Step {
 
 #[test]
 fn a_hung_member_is_failed_at_its_deadline_and_writes_go_on() -> Step {
-    let (mut trial, large) = threaded(Duration::from_secs(2))?;
+    let (mut trial, large) = with_deadline(Duration::from_secs(2))?;
     trial.array.disks[1].hang();
     trial.write(large, 10 * KIB, 200 * KIB)?;
     trial.sync()?;
@@ -43,7 +43,7 @@ fn a_hung_member_is_failed_at_its_deadline_and_writes_go_on() -> Step {
     trial.verify()?;
     trial.crash(true);
     trial.array.disks[1].heal();
-    trial.array.options.seed = Some(0);
+
     trial.open()?;
     trial.finish_jobs()?;
     assert_whole(trial)
@@ -51,7 +51,7 @@ fn a_hung_member_is_failed_at_its_deadline_and_writes_go_on() -> Step {
 
 #[test]
 fn a_member_that_takes_a_third_of_its_deadline_to_spin_up_is_not_failed() -> Step {
-    let (mut trial, large) = threaded(Duration::from_secs(9))?;
+    let (mut trial, large) = with_deadline(Duration::from_secs(9))?;
     trial.array.disks[1].inject(Fault::Delay(Duration::from_secs(3)), None, 1);
     trial.write(large, 10 * KIB, 200 * KIB)?;
     trial.sync()?;
@@ -60,15 +60,18 @@ fn a_member_that_takes_a_third_of_its_deadline_to_spin_up_is_not_failed() -> Ste
 }
 
 /// Strikes a member while other threads write and read, none of which may notice.
-fn under_load(strike: impl Fn(&Disk)) -> Step {
+fn under_load(strike: impl Fn(&Disk) + Sync) -> Step {
     const ROUNDS: u64 = 40;
-    let (mut trial, _) = threaded(Duration::from_secs(30))?;
-    let (fs, halfway) = (trial.fs(), std::sync::Barrier::new(4));
-    let load = |worker: u64| {
+    let (mut trial, _) = with_deadline(Duration::from_secs(30))?;
+    trial.array.simulation.preempt(10, Duration::from_millis(20));
+    let (fs, struck) = (trial.fs(), &trial.array.disks[0]);
+    let load = |&worker: &u64| {
         let new = vafs::New::new(vafs::Kind::File, 0o600);
         let file = fs.make_unnamed(Id::ROOT, &new).unwrap().id;
         for round in 0..ROUNDS {
-            (round == ROUNDS / 2).then(|| halfway.wait());
+            if (worker, round) == (0, ROUNDS / 2) {
+                strike(struck);
+            }
             let (at, bytes) = (round % 7 * 30_000, noise(worker * ROUNDS + round, 50_000));
             write_all(fs, file, at, bytes).unwrap();
             if round % 3 == 0 { fs.sync() } else { fs.commit() }.unwrap();
@@ -76,11 +79,7 @@ fn under_load(strike: impl Fn(&Disk)) -> Step {
             assert!(fs.read(file, at, &mut found).unwrap() == bytes.len() && found == bytes);
         }
     };
-    std::thread::scope(|scope| {
-        (0..3).for_each(|worker| drop(scope.spawn(move || load(worker))));
-        halfway.wait();
-        strike(&trial.array.disks[0]);
-    });
+    threads::map("program", 3, &[0, 1, 2], load);
     trial.make_file("later", 100 * KIB)?;
     trial.sync()?;
     assert_ne!(states(&trial)[0], MemberState::Ok);

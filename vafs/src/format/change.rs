@@ -73,6 +73,11 @@ impl Change {
                 copies.is_empty()
             });
             emptied.for_each(drop);
+            self.streams.retain(|&(slot, first), run| {
+                let is_inside =
+                    fact.rows.start <= first && first + run.len() as u64 <= fact.rows.end;
+                !(is_inside && fact.members.has(slot))
+            });
         }
         match self.spaces.last_mut() {
             Some(last)
@@ -104,6 +109,12 @@ impl Change {
         })
     }
 
+    /// The row after the last one that it writes.
+    pub fn end_row(&self) -> u64 {
+        let streamed = self.streams.iter().map(|((_, first), run)| first + run.len() as u64);
+        streamed.chain(self.blocks.keys().next_back().map(|row| row + 1)).max().unwrap_or(0)
+    }
+
     /// Sends the streams through the log instead.
     pub fn log_streams(&mut self) {
         for ((slot, first), run) in std::mem::take(&mut self.streams) {
@@ -126,8 +137,8 @@ impl Change {
             };
         }
         self.added = self.added + later.added;
-        self.streams.extend(later.streams);
         later.spaces.into_iter().for_each(|fact| self.space(fact));
+        self.streams.extend(later.streams);
         for (row, copies) in later.blocks {
             copies.into_iter().for_each(|(members, block)| self.put(members, row, block));
         }

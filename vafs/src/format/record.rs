@@ -21,17 +21,37 @@ pub struct Record {
 /// The subfile link: the inode number of an object's subfile on each member, by slot. It is a
 /// hint, and 0 where unknown.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Link(SmallVec<[u32; 6]>);
+pub struct Link {
+    inodes: SmallVec<[u32; 6]>,
+    /// It was written by this commit or after it.
+    commit: u64,
+}
+
+/// What a link says of one member.
+#[derive(Clone, Copy, Debug)]
+pub struct Hint {
+    pub inode: u64,
+    pub commit: u64,
+}
 
 impl Link {
+    /// An empty link for an object that was last changed by `commit`.
+    pub fn new(commit: u64) -> Self {
+        Self { inodes: SmallVec::new(), commit }
+    }
+
+    pub fn hint(&self, slot: Slot) -> Option<Hint> {
+        self.get(slot).map(|inode| Hint { inode, commit: self.commit })
+    }
+
     pub fn get(&self, slot: Slot) -> Option<u64> {
-        self.0.get(slot.index()).filter(|&&inode| inode != 0).map(|&inode| inode.into())
+        self.inodes.get(slot.index()).filter(|&&inode| inode != 0).map(|&inode| inode.into())
     }
 
     /// A number of more than 32 bits cannot be opened by handle, so it is left out.
     pub fn set(&mut self, slot: Slot, inode: u64) {
-        self.0.resize(self.0.len().max(slot.index() + 1), 0);
-        self.0[slot.index()] = inode.try_into().unwrap_or(0);
+        self.inodes.resize(self.inodes.len().max(slot.index() + 1), 0);
+        self.inodes[slot.index()] = inode.try_into().unwrap_or(0);
     }
 
     pub fn leads_to(&self, slot: Slot, inode: u64) -> bool {
@@ -88,7 +108,7 @@ impl Record {
         self.write(&mut out);
         // Disks of one kind hand out similar numbers, so differences are short.
         let mut previous = 0;
-        out.list(&link.0, |out, &inode| {
+        out.list(&link.inodes, |out, &inode| {
             out.signed(i64::from(inode) - std::mem::replace(&mut previous, inode.into()));
         });
         stamp.close(out)
@@ -97,11 +117,11 @@ impl Record {
     pub fn decode(bytes: &[u8], stamp: Stamp) -> Option<(Self, Link)> {
         let mut from = stamp.open(bytes)?;
         let (record, mut previous) = (Self::read(&mut from)?, 0_i64);
-        let link = Link(from.list(|from| {
+        let inodes: SmallVec<_> = from.list(|from| {
             previous = previous.checked_add(from.signed()?)?;
             previous.try_into().ok()
-        })?);
-        (link.0.len() <= MAX_MEMBERS).then_some((record, link))
+        })?;
+        (inodes.len() <= MAX_MEMBERS).then_some((record, Link { inodes, commit: record.commit }))
     }
 
     pub fn write(&self, out: &mut Writer) {
@@ -164,7 +184,7 @@ mod tests {
         (attr.uid, attr.gid, attr.links) = (1000, 1000, 1);
         (attr.size_bytes, attr.used_blocks) = (5 << 20, 1280);
         attr.atime.seconds += 3000;
-        let mut link = Link::default();
+        let mut link = Link::new(2_000_000);
         (0..6)
             .for_each(|slot| link.set(Slot(slot), 100_000_000 + u64::from(slot % 2) * 60_000_000));
         (Record { attr, commit: 2_000_000, homes: Slots(0b11_1111), has_xattrs: false }, link)

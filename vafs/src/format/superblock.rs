@@ -49,6 +49,21 @@ pub struct Superblock {
     pub seats: BTreeMap<Slot, Seat>,
     /// Each member's part of its filesystem, for planning while it is away. They may be missing.
     pub sizes_bytes: BTreeMap<Slot, u64>,
+    /// No subfile link is followed to a member that is missing here.
+    pub origins: BTreeMap<Slot, Origin>,
+    /// What the parity was before the restripe that is under way.
+    pub former_parity: Option<u8>,
+    /// Those that did not fit in `damaged`. Id 0 stands for yet more.
+    pub more_damaged: RangeSet<u64>,
+}
+
+/// Which inode numbers in subfile links are those of the filesystem that a member lies on now.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Origin {
+    /// Changes when the member is copied.
+    pub fingerprint: u64,
+    /// The links of objects that were last changed after this commit were written there.
+    pub since: u64,
 }
 
 /// Version 1 defines no feature. A reader ignores unknown compatible ones, does not write under
@@ -180,7 +195,11 @@ impl Superblock {
             out.number(seat.checksum_errors).number(seat.io_errors);
         });
         out.list(&self.sizes_bytes, |out, (slot, &bytes)| _ = out.number(slot.0).number(bytes));
-        out.enveloped(MAGIC)
+        out.list(&self.origins, |out, (slot, origin)| {
+            out.number(slot.0).word(origin.fingerprint).number(origin.since);
+        });
+        out.optional(self.former_parity, |out, parity| _ = out.number(parity));
+        out.ranges(&self.more_damaged).enveloped(MAGIC)
     }
 
     pub fn decode(bytes: &[u8]) -> Option<Copy> {
@@ -211,10 +230,11 @@ impl Superblock {
             damaged: from.list(|from| Some((from.counter()?, from.text()?)))?,
             events: from.list(read_event)?,
             seats: from.list(|from| Some((from.slot()?, read_seat(from)?)))?,
-            sizes_bytes: match from.0 {
-                [] => BTreeMap::new(),
-                _ => from.list(|from| Some((from.slot()?, from.number()?)))?,
-            },
+            sizes_bytes: from
+                .added(|from| from.list(|from| Some((from.slot()?, from.number()?))))?,
+            origins: from.added(|from| from.list(read_origin))?,
+            former_parity: from.added(|from| from.optional(Reader::number))?,
+            more_damaged: from.added(Reader::ranges)?,
         });
         require(superblock.weakest_parity <= superblock.parity)?;
         require(usize::from(superblock.parity) < superblock.slots(|seat| !seat.leaving).len())?;
@@ -244,6 +264,10 @@ fn read_grain(from: &mut Reader<'_>) -> Option<Grain> {
         stuffed_bytes: size(4096, MAX_STUFFED_BYTES as u64)?,
         log_blocks: size(16, 1 << 20)?,
     })
+}
+
+fn read_origin(from: &mut Reader<'_>) -> Option<(Slot, Origin)> {
+    Some((from.slot()?, Origin { fingerprint: from.word()?, since: from.counter()? }))
 }
 
 fn read_event(from: &mut Reader<'_>) -> Option<Event> {

@@ -47,6 +47,12 @@ impl Usage {
             + bytes(self.copied_blocks) * (parity as u64 + 1)
     }
 
+    /// What it takes of the room for data on so many members.
+    pub fn data_bytes(self, members: usize, parity: usize) -> u64 {
+        self.raw_bytes(members, parity) / members.max(1) as u64
+            * members.saturating_sub(parity) as u64
+    }
+
     pub fn write(self, out: &mut Writer) {
         out.signed(self.objects).signed(self.striped_blocks).signed(self.copied_blocks);
     }

@@ -170,6 +170,11 @@ impl<'a> Reader<'a> {
         if self.flag()? { each(self).map(Some) } else { Some(None) }
     }
 
+    /// A field at the end, which an older writer leaves out.
+    pub fn added<T: Default>(&mut self, read: impl FnOnce(&mut Self) -> Option<T>) -> Option<T> {
+        if self.0.is_empty() { Some(T::default()) } else { read(self) }
+    }
+
     /// A range that is not empty.
     pub fn range(&mut self) -> Option<Range<u64>> {
         let (start, len) = (self.counter()?, self.counter()?);

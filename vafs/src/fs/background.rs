@@ -1,15 +1,15 @@
-//! The threads of an open array: one commits, one watches the members, one runs jobs.
-//! While the array is idle and whole, none of them touches a member.
+//! The threads of an open array: one commits, one watches the members, one runs jobs, and one
+//! finds the paths of damaged files. While the array is idle and whole, none of them touches a member.
 
 use crate::error::{Error, Result};
 use crate::maintenance::Jobs;
 use crate::namespace::{MANY_OBJECTS, Volume};
 use crate::pages;
-use parking_lot::Mutex;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::thread::JoinHandle;
-use std::time::{Duration, Instant};
+use threads::{Condvar, JoinHandle, Mutex};
+
+use std::time::Duration;
+use threads::Instant;
 
 /// A change waits this long for others, which leaves as long again for the commit itself.
 const COMMIT_AGE: Duration = Duration::from_millis(500);
@@ -18,54 +18,73 @@ const QUIET: Duration = Duration::from_secs(1);
 const MAX_LOG_AGE: Duration = Duration::from_secs(15);
 const WATCH_INTERVAL: Duration = Duration::from_millis(500);
 
-type Body = fn(&Volume, &Jobs, &AtomicBool);
+type Body = fn(&Volume, &Jobs, &Stop);
+
+/// Tells threads to end.
+#[derive(Default)]
+struct Stop {
+    is_set: Mutex<bool>,
+    changed: Condvar,
+}
+
+impl Stop {
+    fn is_set(&self) -> bool {
+        *self.is_set.lock()
+    }
+
+    fn sleep(&self, time: Duration) {
+        self.changed.wait_while_until(
+            &mut self.is_set.lock(),
+            |is_set| !is_set,
+            Instant::now() + time,
+        );
+    }
+}
 
 #[derive(Default)]
 pub struct Background {
-    is_stopping: Arc<AtomicBool>,
+    stop: Arc<Stop>,
     threads: Mutex<Vec<JoinHandle<()>>>,
 }
 
 impl Background {
     pub fn start(volume: &Arc<Volume>, jobs: &Arc<Jobs>, is_wanted: bool) -> Result<Self> {
         let background = Self::default();
-        let bodies: [(&str, Body); 3] =
-            [("commit", commit), ("watch", watch), ("jobs", |_, jobs, _| jobs.run())];
-        for (name, body) in bodies.into_iter().filter(|_| is_wanted && volume.members.is_threaded())
-        {
-            let own = (volume.clone(), jobs.clone(), background.is_stopping.clone());
-            match std::thread::Builder::new()
-                .name(name.into())
-                .spawn(move || body(&own.0, &own.1, &own.2))
-            {
+        let bodies: [(&str, Body); 4] = [
+            ("commit", commit),
+            ("watch", watch),
+            ("damage", name_damaged),
+            ("jobs", |_, jobs, _| jobs.run()),
+        ];
+        for (name, body) in bodies.into_iter().filter(|_| is_wanted) {
+            let own = (volume.clone(), jobs.clone(), background.stop.clone());
+            match threads::spawn(name, move || body(&own.0, &own.1, &own.2)) {
                 Ok(thread) => background.threads.lock().push(thread),
                 Err(error) => {
                     background.stop(volume, jobs);
-                    return Err(Error::Refused(format!("cannot start a thread: {error}")));
+                    return Err(Error::no_thread(error));
                 }
             }
         }
         Ok(background)
     }
 
-    /// A job may be waiting for a commit, so the threads end in the reverse of their order.
+    /// A change that finds the batch full then commits it itself.
     pub fn stop(&self, volume: &Volume, jobs: &Jobs) {
         let mut threads = self.threads.lock();
         jobs.stop();
-        threads.pop().into_iter().for_each(|thread| _ = thread.join());
-        self.is_stopping.store(true, Relaxed);
-        for thread in threads.drain(..).rev() {
-            thread.thread().unpark();
-            volume.wake_committer();
-            _ = thread.join();
-        }
+        volume.begin_closing();
+        *self.stop.is_set.lock() = true;
+        self.stop.changed.notify_all();
+        volume.wake_committer();
+        threads.drain(..).for_each(|thread| _ = thread.join());
     }
 }
 
-fn commit(volume: &Volume, _: &Jobs, is_stopping: &AtomicBool) {
+fn commit(volume: &Volume, _: &Jobs, stop: &Stop) {
     let (mut last_commit, mut changed_at, mut clean_at) = (0, Instant::now(), Instant::now());
     let mut last_error = None;
-    while !is_stopping.load(Relaxed) && volume.members.read_only().is_none() {
+    while !stop.is_set() && volume.members.read_only().is_none() {
         let mut result =
             if volume.await_batch(COMMIT_AGE, WATCH_INTERVAL) { volume.commit() } else { Ok(()) };
         if let Some(mut log) = volume.log.try_lock().filter(|_| volume.members.writable().is_ok()) {
@@ -83,6 +102,9 @@ fn commit(volume: &Volume, _: &Jobs, is_stopping: &AtomicBool) {
                 clean_at = Instant::now();
             }
         }
+        if volume.is_in_trouble() && volume.members.writable().is_ok() {
+            volume.fit_pending_changes();
+        }
         if let Some(error) = result
             .err()
             .map(|error| error.to_string())
@@ -94,11 +116,20 @@ fn commit(volume: &Volume, _: &Jobs, is_stopping: &AtomicBool) {
     }
 }
 
-fn watch(volume: &Volume, jobs: &Jobs, is_stopping: &AtomicBool) {
-    while !is_stopping.load(Relaxed) {
+fn watch(volume: &Volume, jobs: &Jobs, stop: &Stop) {
+    while !stop.is_set() {
         look_round(volume, jobs);
         pages::trim();
-        std::thread::park_timeout(WATCH_INTERVAL);
+        stop.sleep(WATCH_INTERVAL);
+    }
+}
+
+/// That can take a walk through the whole tree, so it rests for longer than it ran.
+fn name_damaged(_: &Volume, jobs: &Jobs, stop: &Stop) {
+    while !stop.is_set() {
+        let began = Instant::now();
+        jobs.name_damaged();
+        stop.sleep(WATCH_INTERVAL + began.elapsed() * 2);
     }
 }
 
@@ -108,5 +139,4 @@ pub fn look_round(volume: &Volume, jobs: &Jobs) {
         Ok(false) => {}
         Err(error) => tracing::debug!("a member cannot be taken back yet: {error}"),
     }
-    jobs.name_damaged();
 }

@@ -3,6 +3,7 @@
 use super::{Allocate, Fs};
 use crate::block::BLOCK;
 use crate::error::{Result, require};
+use crate::format::usage::Usage;
 use crate::members::Lane;
 use crate::members::space::Need;
 use crate::namespace::{Depth, Locked, State, Touch};
@@ -14,6 +15,7 @@ use rustix::io::Errno;
 /// A write up to this long is never split between commits.
 const ATOMIC_WRITE_BYTES: u64 = 64 << 10;
 const MAX_PIECE_BYTES: u64 = 1 << 20;
+const MAX_RECOUNTS: usize = 4;
 const RESERVED_SEGMENTS_A_STEP: u64 = 16;
 
 pub fn check_file(object: &State) -> Result<()> {
@@ -223,5 +225,27 @@ impl Fs {
     pub fn capacity(&self) -> Capacity {
         self.volume.members.refresh_space();
         self.volume.members.capacity()
+    }
+
+    /// The same, with the room of deleted files that are held but not open. The kernel lets go of
+    /// those only after `unlink` has returned.
+    pub(crate) fn capacity_soon(&self, is_open: impl Fn(Id) -> bool) -> Capacity {
+        let members = &self.volume.members;
+        let (count, parity) = (members.staying().len(), members.parity());
+        let room = |id: Id| self.attr(id).map_or(0, |it| Usage::of(&it).data_bytes(count, parity));
+        let mut doomed = self.holds.orphans();
+        doomed.retain(|&id| !is_open(id));
+        let mut capacity = self.capacity();
+        // One that is ended between the two figures would be in both or in neither.
+        for _ in 0..MAX_RECOUNTS {
+            let before: u64 = doomed.iter().map(|&id| room(id)).sum();
+            capacity = members.capacity();
+            let after: u64 = doomed.iter().map(|&id| room(id)).sum();
+            capacity.free_bytes = (capacity.free_bytes + after).min(capacity.total_bytes);
+            if before == after {
+                break;
+            }
+        }
+        capacity
     }
 }

@@ -1,11 +1,11 @@
 //! The threads that load ahead of need, and which bytes are on their way.
 
+use crate::error::{Error, Result};
 use crate::namespace::Volume;
 use crate::words::Id;
-use crossbeam::channel::{Sender, unbounded};
-use parking_lot::{Condvar, Mutex};
 use std::ops::Range;
 use std::sync::Arc;
+use threads::{Condvar, Mutex, Pool};
 
 /// They mostly wait for members.
 pub const THREADS: usize = 9;
@@ -13,10 +13,10 @@ pub const THREADS: usize = 9;
 /// The part of a file that an errand fetches, if it fetches any.
 pub type Cargo = Option<(Id, Range<u64>)>;
 
-/// The threads end when this is dropped. A seeded run has none.
+/// The threads end when this is dropped.
 pub struct Errands {
     volume: Arc<Volume>,
-    queue: Option<Sender<Box<dyn FnOnce() + Send>>>,
+    pool: Pool,
     under_way: Arc<UnderWay>,
 }
 
@@ -40,25 +40,13 @@ impl Drop for Landing {
 }
 
 impl Errands {
-    pub fn new(volume: Arc<Volume>) -> Self {
-        let (sender, receiver) = unbounded::<Box<dyn FnOnce() + Send>>();
-        let spawn = |_: &usize| {
-            let (receiver, thread) = (receiver.clone(), std::thread::Builder::new());
-            thread
-                .name("read-ahead".into())
-                .spawn(|| receiver.into_iter().for_each(|run| run()))
-                .is_ok()
-        };
-        let has_threads = volume.members.is_threaded() && (0..THREADS).filter(spawn).count() > 0;
-        Self { volume, queue: has_threads.then_some(sender), under_way: Arc::default() }
+    pub fn new(volume: Arc<Volume>) -> Result<Self> {
+        let pool = Pool::new("read-ahead", THREADS).map_err(Error::no_thread)?;
+        Ok(Self { volume, pool, under_way: Arc::default() })
     }
 
     pub fn volume(&self) -> &Volume {
         &self.volume
-    }
-
-    pub fn has_threads(&self) -> bool {
-        self.queue.is_some()
     }
 
     /// How many are waiting or running.
@@ -67,14 +55,13 @@ impl Errands {
     }
 
     pub fn launch(&self, cargo: Cargo, work: impl FnOnce(&Volume) + Send + 'static) {
-        let Some(queue) = &self.queue else { return };
         self.under_way.cargoes.lock().push(cargo.clone());
         let (volume, landing) = (self.volume.clone(), Landing(self.under_way.clone(), cargo));
-        _ = queue.send(Box::new(move || {
+        self.pool.push(move |_| {
             // Dropped in the reverse order, so that whoever is woken finds the volume let go.
             let (_landing, volume) = (landing, volume);
             work(&volume);
-        }));
+        });
     }
 
     /// Waits until none of these bytes is on its way.

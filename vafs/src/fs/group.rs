@@ -68,7 +68,7 @@ impl Fs {
         loop {
             let mut targets = [None; N];
             for (target, (dir, name)) in targets.iter_mut().zip(names) {
-                *target = self.volume.lock(dir, Depth::Confirmed)?.listing()?.get(name);
+                *target = self.volume.lock(dir, Depth::Confirmed)?.find(name)?;
             }
             before(&targets)?;
             let mut group = self.lock_all(
@@ -78,7 +78,7 @@ impl Fs {
             for (target, (dir, name)) in targets.iter().zip(names) {
                 group.get(dir).deepen(Depth::Confirmed)?;
                 require(group.get(dir).attr().links > 0, Errno::NOENT)?;
-                is_unchanged &= group.get(dir).listing()?.get(name) == *target;
+                is_unchanged &= group.get(dir).find(name)? == *target;
             }
             if is_unchanged {
                 targets.iter().flatten().try_for_each(|&(id, kind)| {

@@ -3,9 +3,9 @@
 use super::Fs;
 use crate::members::space::Need;
 use crate::words::Id;
-use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 use std::collections::BTreeSet;
+use threads::Mutex;
 
 #[derive(Default)]
 pub struct Holds(Mutex<Counts>);
@@ -13,7 +13,7 @@ pub struct Holds(Mutex<Counts>);
 #[derive(Default)]
 struct Counts {
     by_id: FxHashMap<Id, u64>,
-    /// Held objects whose last name is gone.
+    /// Objects whose last name went while they were held, until they are ended.
     orphans: BTreeSet<Id>,
 }
 
@@ -37,6 +37,10 @@ impl Holds {
         self.0.lock().orphans.remove(&id);
     }
 
+    pub fn orphans(&self) -> Vec<Id> {
+        self.0.lock().orphans.iter().copied().collect()
+    }
+
     pub fn release_all(&self) -> BTreeSet<Id> {
         std::mem::take(&mut *self.0.lock()).orphans
     }
@@ -45,20 +49,22 @@ impl Holds {
 impl Fs {
     /// Drops holds on an object.
     pub fn forget(&self, id: Id, count: u64) {
-        let mut counts = self.holds.0.lock();
-        let Some(held) = counts.by_id.get_mut(&id) else { return };
-        *held = held.saturating_sub(count);
-        if *held == 0 {
-            counts.by_id.remove(&id);
-            if counts.orphans.remove(&id) {
-                drop(counts);
-                self.reap(id);
-            }
+        if self.drop_holds(id, count) {
+            self.reap(id);
         }
     }
 
+    /// The part of `forget` that never waits. Returns whether the object must now be reaped.
+    pub(crate) fn drop_holds(&self, id: Id, count: u64) -> bool {
+        let mut counts = self.holds.0.lock();
+        let Some(held) = counts.by_id.get_mut(&id) else { return false };
+        *held = held.saturating_sub(count);
+        *held == 0 && counts.by_id.remove(&id).is_some() && counts.orphans.contains(&id)
+    }
+
     /// If this fails, the object stays among the orphans until the array is next opened.
-    pub(super) fn reap(&self, id: Id) {
+    pub(crate) fn reap(&self, id: Id) {
         _ = self.volume.change(Need::Relief, || self.volume.reap(id));
+        self.holds.0.lock().orphans.remove(&id);
     }
 }

@@ -3,7 +3,7 @@
 
 use super::errands::{Errands, THREADS};
 use crate::words::Id;
-use parking_lot::Mutex;
+use threads::Mutex;
 
 /// How many objects are loaded ahead, after so many were used that lie at most so far apart.
 const OBJECTS_AHEAD: u64 = 64;

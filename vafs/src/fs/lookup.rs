@@ -3,12 +3,12 @@
 use super::names::checked;
 use super::{DirEntry, Fs};
 use crate::error::{Result, require};
-use crate::format::listing::Entry;
-use crate::namespace::Depth;
+
+use crate::namespace::{Child, Depth};
 use crate::words::{Attr, Id, Kind};
 use rustix::io::Errno;
 use std::ffi::{OsStr, OsString};
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::ffi::OsStringExt;
 
 impl Fs {
     /// Finds a name in a directory, and takes a hold on the object.
@@ -16,7 +16,7 @@ impl Fs {
         let (name, mut depth) = (checked(name)?, Depth::Header);
         loop {
             let mut parent = self.volume.lock(dir, depth)?;
-            let (target, is_sure) = (parent.listing()?.get(name), parent.is_confirmed());
+            let (target, is_sure) = (parent.find(name)?, parent.is_confirmed());
             target.iter().for_each(|target| self.holds.take(target.0));
             drop(parent);
             let attr = target.ok_or(Errno::NOENT.into()).and_then(|(id, kind)| {
@@ -52,13 +52,8 @@ impl Fs {
         each: impl Fn(&DirEntry),
     ) -> Result<Vec<DirEntry>> {
         let mut dir = self.volume.lock(dir, Depth::Confirmed)?;
-        let entry = |(offset, it): (u64, Entry<'_>)| DirEntry {
-            name: OsStr::from_bytes(it.name).to_owned(),
-            id: it.id,
-            kind: it.kind,
-            offset,
-        };
-        let entries = dir.listing()?.after(offset).take(max).map(entry).inspect(each).collect();
+        let entry = |Child { name, id, kind, offset }| DirEntry { name, id, kind, offset };
+        let entries = dir.children(offset, max)?.into_iter().map(entry).inspect(each).collect();
         self.note_read(&mut dir);
         Ok(entries)
     }

@@ -28,9 +28,10 @@ use crate::members::{self, Purpose};
 use crate::namespace::Volume;
 use crate::options::{Options, Shape};
 use crate::status::Status;
-use parking_lot::Mutex;
+use crate::words::Id;
 use std::path::PathBuf;
 use std::sync::Arc;
+use threads::Mutex;
 
 /// An open array. All methods may be called from many threads at once.
 ///
@@ -83,10 +84,11 @@ impl Fs {
         let volume = Arc::new(Volume::open(members, options, purpose)?);
         let jobs = Arc::new(Jobs::new(volume.clone()));
         jobs.nudge();
+        let errands = errands::Errands::new(volume.clone())?;
         let background =
             background::Background::start(&volume, &jobs, purpose != Purpose::Examine)?;
         Ok(Self {
-            errands: errands::Errands::new(volume.clone()),
+            errands,
             volume,
             jobs,
             holds: Default::default(),
@@ -104,23 +106,34 @@ impl Fs {
 
     /// Makes every change so far durable, as `fsync` does.
     pub fn commit(&self) -> Result<()> {
-        self.volume.commit()
+        self.volume.commit()?;
+        self.volume.stripes.unstored.report_any()
+    }
+
+    /// The same, but only this object's writes can fail it by themselves.
+    pub(crate) fn commit_for(&self, id: Id) -> Result<()> {
+        self.volume.commit()?;
+        self.volume.stripes.unstored.report_for(id)
     }
 
     /// Makes every change so far durable and puts it in place on the members.
     pub fn sync(&self) -> Result<()> {
-        self.volume.sync()
+        self.volume.sync()?;
+        self.volume.stripes.unstored.report_any()
     }
 
-    /// Drops all holds, syncs and releases the members. Later calls fail.
+    /// Drops all holds, syncs and releases the members. A change that other threads make meanwhile
+    /// either fails or is part of that sync. Later calls fail.
     pub fn close(&self) -> Result<()> {
         self.background.stop(&self.volume, &self.jobs);
         self.holds.release_all().into_iter().for_each(|orphan| self.reap(orphan));
+        self.volume.shut();
         let is_clean = self.volume.members.writable().is_err() && !self.volume.has_uncommitted();
         let synced = if is_clean { Ok(()) } else { self.volume.sync() };
         self.release_members();
         // What is in the log is safe there, even if it could not be put in place.
-        synced.or_else(|error| if self.volume.has_uncommitted() { Err(error) } else { Ok(()) })
+        synced.or_else(|error| if self.volume.has_uncommitted() { Err(error) } else { Ok(()) })?;
+        self.volume.stripes.unstored.report_any()
     }
 
     fn release_members(&self) {

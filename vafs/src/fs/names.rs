@@ -40,8 +40,10 @@ impl Fs {
         require(!is_symlink || !new.target.is_empty(), Errno::NOENT)?;
         require(new.target.len() <= MAX_TARGET_BYTES, Errno::NAMETOOLONG)?;
         let mut parent = self.volume.lock(dir, Depth::Confirmed)?;
-        let listing = parent.listing()?;
-        require(name.is_none_or(|name| listing.get(name).is_none()), Errno::EXIST)?;
+        require(parent.attr().kind == Kind::Directory, Errno::NOTDIR)?;
+        if let Some(name) = name {
+            require(parent.find(name)?.is_none(), Errno::EXIST)?;
+        }
         require(parent.attr().links > 0, Errno::NOENT)?;
         let (mut mode, xattrs) = acl::inherit(parent.xattrs()?, new);
         let passes_group = parent.attr().mode & SETGID != 0;
@@ -78,7 +80,7 @@ impl Fs {
         self.volume.change(Need::Names, || {
             let mut group = self.lock_all([id, dir].into_iter());
             group.deepen(Depth::Confirmed)?;
-            require(group.get(dir).listing()?.get(name).is_none(), Errno::EXIST)?;
+            require(group.get(dir).find(name)?.is_none(), Errno::EXIST)?;
             require(group.get(dir).attr().links > 0, Errno::NOENT)?;
             let Attr { kind, links, .. } = group.get(id).attr();
             require(kind != Kind::Directory, Errno::PERM)?;

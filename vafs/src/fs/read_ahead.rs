@@ -8,9 +8,9 @@ use crate::members::Lane;
 use crate::namespace::{Depth, Volume};
 use crate::stripe::{Mode, Subfiles, blocks_of};
 use crate::words::Id;
-use parking_lot::Mutex;
 use std::collections::VecDeque;
 use std::ops::Range;
+use threads::Mutex;
 
 const MAX_READERS: usize = 16;
 const MAX_ERRANDS: usize = 4 * THREADS;
@@ -38,9 +38,6 @@ impl ReadAhead {
     /// Notes a read, starts what should follow it, and waits if its own bytes are on their way.
     /// Returns whether it is part of a long stream.
     pub fn follow(&self, errands: &Errands, id: Id, bytes: Range<u64>, size_bytes: u64) -> bool {
-        if !errands.has_threads() {
-            return false;
-        }
         let (mut readers, len) = (self.0.lock(), bytes.end - bytes.start);
         // The kernel's requests may overtake one another.
         let known =

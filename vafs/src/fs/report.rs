@@ -26,7 +26,12 @@ impl Fs {
         Status {
             array: format!("{:032x}", table.array),
             state: match members.down() {
-                down if down > members.tolerance() || !damaged.is_empty() => State::Failed,
+                down if down > members.tolerance()
+                    || !damaged.is_empty()
+                    || members.has_more_damage() =>
+                {
+                    State::Failed
+                }
                 0 if table.weakest_parity == table.parity => State::Healthy,
                 _ => State::Degraded,
             },
@@ -84,19 +89,29 @@ impl Fs {
     }
 
     fn warnings(&self) -> Vec<String> {
-        let (members, mut by_device) = (&self.volume.members, BTreeMap::<u64, Vec<String>>::new());
-        for disk in members.disks(members.attached()) {
-            by_device
-                .entry(disk.location().device)
-                .or_default()
-                .push(disk.stamp.slot.number().to_string());
+        let (members, mut by_drive) = (&self.volume.members, BTreeMap::<u64, Vec<String>>::new());
+        let mut warnings = self.jobs.troubles();
+        for disk in members.disks(members.attached() - members.unseated()) {
+            let slot = disk.stamp.slot;
+            by_drive.entry(disk.drive()).or_default().push(slot.number().to_string());
+            if disk.lag.is_reported() {
+                warnings.push(format!("{slot} is far slower than the others; check its disk"));
+            }
+            if disk.meter.refused_names.load(Relaxed) > 0 {
+                warnings.push(format!(
+                    "the filesystem of {slot} refuses some names, so its plain tree lacks them; \
+                     the files are as safe as any"
+                ));
+            }
         }
-        let shared = by_device.into_values().filter(|numbers| numbers.len() > 1);
-        shared
-            .map(|numbers| {
-                format!("members {} share one device, and will fail together", numbers.join(", "))
-            })
-            .collect()
+        for numbers in by_drive.into_values().filter(|numbers| numbers.len() > 1) {
+            let numbers = numbers.join(", ");
+            warnings.push(format!("members {numbers} share one device, and will fail together"));
+        }
+        if members.has_more_damage() {
+            warnings.push("more files are damaged than are listed; `vafs scrub` names all".into());
+        }
+        warnings
     }
 
     /// The directories of the members.

@@ -4,7 +4,7 @@
 
 use super::Fs;
 use crate::error::Result;
-use crate::status::Report;
+use crate::status::{JobKind, Report};
 use std::path::{Path, PathBuf};
 
 impl Fs {
@@ -14,7 +14,8 @@ impl Fs {
     }
 
     /// Starts to bring back every member that is failed, missing or stale, each in its own place.
-    /// Returns false if there is none. `force` allows a place that is no longer a mount point.
+    /// Returns false if there is none. `force` allows a place that is no longer a mount point,
+    /// or that seems too small.
     pub fn rebuild(&self, force: bool) -> Result<bool> {
         self.start_job(|| self.volume.revive(force))
     }
@@ -56,6 +57,12 @@ impl Fs {
         self.jobs.wait()
     }
 
+    /// Calls off a scrub, a `remove` or a `reshape`, and says which kind of job that was. The member
+    /// stays, or the old parity does, and a restripe takes back what had moved already.
+    pub fn cancel(&self) -> Result<Option<JobKind>> {
+        self.jobs.cancel()
+    }
+
     /// Holds jobs after their present step.
     pub fn pause(&self) {
         self.jobs.pause(true);
@@ -71,11 +78,12 @@ impl Fs {
         self.jobs.limit(bytes);
     }
 
-    /// In a seeded run, does what the threads would: looks for members that have returned, and
-    /// does one step of a job. Returns whether there is more to do.
+    /// Does now what the threads would: looks for members that have returned, and does one step
+    /// of a job. Returns whether there was one to do.
     #[doc(hidden)]
     pub fn tend(&self) -> bool {
         super::background::look_round(&self.volume, &self.jobs);
+        self.jobs.name_damaged();
         self.jobs.step().is_some()
     }
 }

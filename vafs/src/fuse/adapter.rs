@@ -2,6 +2,7 @@
 
 use super::PageCache;
 use super::convert::{errno, file_attr};
+use super::workers::{Class, Workers};
 use crate::error::Result;
 use crate::fs::Fs;
 use crate::words::{Attr, Id, Kind, Time};
@@ -12,6 +13,7 @@ use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 use rustix::fs::OFlags;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 /// Every change passes through the kernel, so what it remembers stays true.
@@ -24,24 +26,48 @@ pub struct Adapter {
     pub fs: Arc<Fs>,
     pub page_cache: Arc<PageCache>,
     /// The kernel can map a file that was opened past its cache.
-    pub maps_direct: bool,
-    pub skips_opendir: bool,
+    pub maps_direct: AtomicBool,
+    pub skips_opendir: AtomicBool,
     /// Mounted with `sync`.
     pub is_synchronous: bool,
     /// The generations other than 0 that the kernel has been told.
     pub told: Mutex<FxHashMap<Id, u64>>,
+    pub workers: Workers,
+    /// The direct writes whose replies wait for an invalidation.
+    pub held_writes: AtomicUsize,
 }
 
 impl Adapter {
-    pub fn new(fs: Arc<Fs>, page_cache: Arc<PageCache>, is_synchronous: bool) -> Self {
-        Self {
+    pub fn new(
+        fs: Arc<Fs>,
+        page_cache: Arc<PageCache>,
+        is_synchronous: bool,
+    ) -> std::io::Result<Self> {
+        let (maps_direct, skips_opendir, told, held_writes) = Default::default();
+        let workers = Workers::new()?;
+        Ok(Self {
             fs,
             page_cache,
             is_synchronous,
-            maps_direct: false,
-            skips_opendir: false,
-            told: Mutex::default(),
+            maps_direct,
+            skips_opendir,
+            told,
+            workers,
+            held_writes,
+        })
+    }
+
+    /// Serves a request here, or on a thread of its class.
+    pub fn serve(self: &Arc<Self>, class: Class, work: impl FnOnce(&Arc<Self>) + Send + 'static) {
+        match self.workers.take_turn(class) {
+            Some(_turn) => work(self),
+            None => self.hand_on(class, work),
         }
+    }
+
+    pub fn hand_on(self: &Arc<Self>, class: Class, work: impl FnOnce(&Arc<Self>) + Send + 'static) {
+        let own = self.clone();
+        self.workers.hand_on(class, move || work(&own));
     }
 
     /// A new generation makes the kernel drop all that it knows of a file.
@@ -73,11 +99,9 @@ impl Adapter {
     /// A file that is only written, or written from the start, goes past the kernel's cache.
     pub fn opened(&self, attr: &Attr, flags: i32) -> (FileHandle, FopenFlags) {
         let access = OFlags::from_bits_retain(flags as u32) & OFlags::RWMODE;
-        if access == OFlags::RDWR {
-            self.page_cache.opened(attr.id);
-        }
+        self.page_cache.opened(attr.id, access == OFlags::RDWR);
         // A kernel that cannot map such a file does not drop the pages that it overwrites either.
-        let is_direct = self.maps_direct
+        let is_direct = self.maps_direct.load(Relaxed)
             && (access == OFlags::WRONLY || access == OFlags::RDWR && attr.size_bytes == 0);
         let caching =
             if is_direct { FopenFlags::FOPEN_DIRECT_IO } else { FopenFlags::FOPEN_KEEP_CACHE };

@@ -7,6 +7,8 @@ mod convert;
 mod page_cache;
 mod privileges;
 mod requests;
+mod transfer;
+mod workers;
 
 pub use page_cache::PageCache;
 
@@ -15,13 +17,11 @@ use crate::fs::Fs;
 use adapter::Adapter;
 use buffer::MAX_TRANSFER_BYTES;
 use fuser::{Config, MountOption, Session, SessionACL};
+use requests::Requests;
 use rustix::process::geteuid;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-
-/// Requests wait for disks, so there are more threads than most machines have cores.
-const THREADS: usize = 8;
 
 bitflags::bitflags! {
     /// How to mount. Without any, the mount is `nosuid,nodev`, and is open to all users only if
@@ -43,7 +43,7 @@ bitflags::bitflags! {
 
 /// A mounted array that is not being served yet.
 pub struct Mount {
-    session: Session<Adapter>,
+    session: Session<Requests>,
     page_cache: Arc<PageCache>,
     at: PathBuf,
 }
@@ -92,14 +92,11 @@ impl Mount {
         ];
         let is_shared = geteuid().is_root() || flags.contains(MountFlags::ALLOW_OTHER);
         (config.acl, config.n_threads) =
-            (if is_shared { SessionACL::All } else { SessionACL::Owner }, Some(THREADS));
+            (if is_shared { SessionACL::All } else { SessionACL::Owner }, Some(workers::LISTENERS));
         let page_cache = Arc::new(PageCache::default());
-        let session = Session::new(
-            Adapter::new(fs, page_cache.clone(), flags.contains(MountFlags::SYNC)),
-            at,
-            &config,
-        )
-        .map_err(Error::at(at))?;
+        let adapter = Adapter::new(fs, page_cache.clone(), flags.contains(MountFlags::SYNC));
+        let requests = Requests(Arc::new(adapter.map_err(Error::no_thread)?));
+        let session = Session::new(requests, at, &config).map_err(Error::at(at))?;
         page_cache.connect(session.notifier());
         Ok(Self { session, page_cache, at: at.to_owned() })
     }

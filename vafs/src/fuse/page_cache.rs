@@ -1,19 +1,33 @@
-//! The kernel's cache of file contents.
+//! The kernel's cache of file contents, and the handles through which it can go wrong.
 //!
 //! `write` goes through it to the daemon at once, so only a shared mapping can leave dirty pages
 //! there, and only of a file that is open for both reading and writing.
+//!
+//! A direct write goes past it. The kernel drops those pages before such a write, but not always
+//! after it, and a reader may have filled them again in between.
 
 use crate::words::Id;
 use fuser::{INodeNo, Notifier};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
+use std::collections::hash_map::Entry;
+use std::ops::Range;
 use std::sync::OnceLock;
 
 /// The kernel's cache of one mount.
 #[derive(Default)]
 pub struct PageCache {
     notifier: OnceLock<Notifier>,
-    mappable: Mutex<FxHashMap<Id, usize>>,
+    open: Mutex<FxHashMap<Id, OpenFile>>,
+}
+
+#[derive(Default)]
+struct OpenFile {
+    handles: usize,
+    /// Those for both reading and writing.
+    mappable: usize,
+    /// Pages have been read into the cache while it was open.
+    is_cached: bool,
 }
 
 impl PageCache {
@@ -21,40 +35,62 @@ impl PageCache {
         self.notifier.get_or_init(|| notifier);
     }
 
-    pub(super) fn opened(&self, id: Id) {
-        *self.mappable.lock().entry(id).or_default() += 1;
+    pub(super) fn opened(&self, id: Id, is_mappable: bool) {
+        let mut open = self.open.lock();
+        let file = open.entry(id).or_default();
+        file.handles += 1;
+        file.mappable += usize::from(is_mappable);
     }
 
-    pub(super) fn released(&self, id: Id) {
-        let mut mappable = self.mappable.lock();
-        if let Some(count) = mappable.remove(&id).filter(|&count| count > 1) {
-            mappable.insert(id, count - 1);
+    pub(super) fn released(&self, id: Id, is_mappable: bool) {
+        if let Entry::Occupied(mut file) = self.open.lock().entry(id) {
+            file.get_mut().handles -= 1;
+            file.get_mut().mappable -= usize::from(is_mappable);
+            if file.get().handles == 0 {
+                file.remove();
+            }
         }
     }
 
-    pub(super) fn may_be_dirty(&self, id: Id) -> bool {
-        self.mappable.lock().contains_key(&id)
+    pub(super) fn is_open(&self, id: Id) -> bool {
+        self.open.lock().contains_key(&id)
     }
 
-    /// Invalidating a page writes it first. That takes a thread that serves requests, so none of
-    /// those may call this.
-    pub(super) fn flush_file(&self, id: Id) {
-        self.notifier
-            .get()
-            .iter()
-            .for_each(|notifier| _ = notifier.inval_inode(INodeNo(id.0), 0, 0));
+    pub(super) fn may_be_dirty(&self, id: Id) -> bool {
+        self.open.lock().get(&id).is_some_and(|file| file.mappable > 0)
+    }
+
+    /// Called before a read that fills the cache.
+    pub(super) fn note_filling(&self, id: Id) {
+        self.open.lock().entry(id).and_modify(|file| file.is_cached = true);
+    }
+
+    /// Whether the cache may have got bytes from before a direct write that was just made.
+    pub(super) fn may_be_stale(&self, id: Id) -> bool {
+        self.open.lock().get(&id).is_some_and(|file| file.is_cached)
+    }
+
+    /// Drops the pages of a range that is not empty, and has the dirty ones written first. That
+    /// takes a thread that serves requests, so none of those may call this.
+    pub(super) fn invalidate(&self, id: Id, bytes: Range<u64>) {
+        self.notify(id, bytes.start as i64, (bytes.end - bytes.start) as i64);
     }
 
     pub(super) fn forget_attributes(&self, id: Id) {
-        self.notifier
-            .get()
-            .iter()
-            .for_each(|notifier| _ = notifier.inval_inode(INodeNo(id.0), -1, 0));
+        self.notify(id, -1, 0);
+    }
+
+    fn notify(&self, id: Id, offset: i64, len: i64) {
+        if let Some(notifier) = self.notifier.get() {
+            _ = notifier.inval_inode(INodeNo(id.0), offset, len);
+        }
     }
 
     /// Has the kernel hand over all dirty pages, and waits until it has.
     pub fn flush(&self) {
-        let ids: Vec<Id> = self.mappable.lock().keys().copied().collect();
-        ids.into_iter().for_each(|id| self.flush_file(id));
+        let ids: Vec<Id> =
+            self.open.lock().iter().filter(|it| it.1.mappable > 0).map(|it| *it.0).collect();
+        // A length of 0 reaches to the end.
+        ids.into_iter().for_each(|id| self.notify(id, 0, 0));
     }
 }

@@ -1,17 +1,16 @@
 //! Takes setuid and setgid bits away where the kernel leaves that to the daemon.
 
 use super::adapter::Adapter;
-use super::caller;
+use super::caller::Caller;
 use crate::error::Result;
 use crate::fs::AttrChange;
 use crate::words::{Attr, Id, SETGID};
-use fuser::Request;
 
 impl Adapter {
     /// Clears setgid unless the caller is of the file's group, as setting an ACL does.
-    pub fn check_setgid(&self, request: &Request, id: Id) -> Result<()> {
+    pub fn check_setgid(&self, caller: Caller, id: Id) -> Result<()> {
         let attr = self.fs.attr(id)?;
-        if attr.mode & SETGID != 0 && !caller::speaks_for(request, attr.gid) {
+        if attr.mode & SETGID != 0 && !caller.speaks_for(attr.gid) {
             self.fs.set_attr(
                 id,
                 &AttrChange { mode: Some(attr.mode & !SETGID), ..AttrChange::default() },
@@ -21,8 +20,8 @@ impl Adapter {
     }
 
     /// The kernel does not expect a write to change the mode, so it is told.
-    pub fn drop_privileges(&self, request: &Request, id: Id, is_unprivileged: bool) -> Result<()> {
-        let lost = |attr: &Attr| if is_unprivileged { caller::lost_bits(request, attr) } else { 0 };
+    pub fn drop_privileges(&self, caller: Caller, id: Id, is_unprivileged: bool) -> Result<()> {
+        let lost = |attr: &Attr| if is_unprivileged { caller.lost_bits(attr) } else { 0 };
         if self.fs.drop_privileges(id, lost)? {
             self.page_cache.forget_attributes(id);
         }
@@ -32,7 +31,7 @@ impl Adapter {
     /// What goes before a change of attributes. `kills_suid` is the kernel's own verdict.
     pub fn drop_privileges_for(
         &self,
-        request: &Request,
+        caller: Caller,
         id: Id,
         change: &AttrChange,
         kills_suid: bool,
@@ -42,8 +41,8 @@ impl Adapter {
         // A request that sets nothing is a `chown` to -1, or precedes a write that drops setuid.
         // The kernel lets anybody send it, and the write itself will say so again.
         let is_blank = !changes_owner_or_size && (mode, atime, mtime) == (None, None, None);
-        let lost = |attr: &Attr| match kills_suid || is_blank && caller::owns(request, attr) {
-            true => caller::lost_bits(request, attr),
+        let lost = |attr: &Attr| match kills_suid || is_blank && caller.owns(attr) {
+            true => caller.lost_bits(attr),
             false => 0,
         };
         if kills_suid || is_blank || changes_owner_or_size {

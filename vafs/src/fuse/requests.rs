@@ -5,8 +5,10 @@
 
 use super::adapter::{Adapter, MAPPABLE, TTL};
 use super::buffer::{MAX_TRANSFER_BYTES, with_buffer};
-use super::caller;
+use super::caller::Caller;
 use super::convert::{self, errno, file_attr, reply_empty, reply_xattr};
+use super::transfer::{MAX_BACKGROUND, Write};
+use super::workers::Class;
 use crate::block::BLOCK;
 use crate::fs::{Allocate, AttrChange, Fs, New, Rename, SetXattr};
 use crate::words::{Attr, Id, Kind, MAX_NAME_BYTES, Seek, Time};
@@ -15,6 +17,8 @@ use rustix::fs::OFlags;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
 const MAX_COPY_BYTES: u64 = 64 << 20;
@@ -23,7 +27,22 @@ fn id(ino: INodeNo) -> Id {
     Id(ino.0)
 }
 
-impl Filesystem for Adapter {
+pub struct Requests(pub Arc<Adapter>);
+
+impl Requests {
+    fn make(&self, parent: INodeNo, name: &OsStr, new: New, reply: ReplyEntry) {
+        let name = name.to_owned();
+        self.0.serve(Class::Change, move |it| {
+            it.reply_entry(reply, it.fs.make(id(parent), &name, &new))
+        });
+    }
+
+    fn commit(&self, ino: INodeNo, reply: ReplyEmpty) {
+        self.0.serve(Class::Sync, move |it| reply_empty(reply, it.fs.commit_for(id(ino))));
+    }
+}
+
+impl Filesystem for Requests {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
         let wanted = InitFlags::FUSE_DO_READDIRPLUS
             | InitFlags::FUSE_PARALLEL_DIROPS
@@ -36,36 +55,41 @@ impl Filesystem for Adapter {
             | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
         let granted = wanted & config.capabilities();
         _ = config.add_capabilities(granted);
-        self.maps_direct = granted.contains(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP);
-        self.skips_opendir = granted.contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT);
+        self.0.maps_direct.store(granted.contains(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP), Relaxed);
+        self.0.skips_opendir.store(granted.contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT), Relaxed);
         _ = config.set_max_write(MAX_TRANSFER_BYTES);
-        _ = config.set_max_background(64);
+        _ = config.set_max_background(MAX_BACKGROUND);
         Ok(())
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        match self.fs.lookup(id(parent), name) {
-            // Inode 0 lets the kernel remember that the name is absent.
-            Err(error) if error.is(rustix::io::Errno::NOENT) => {
-                reply.entry(
-                    &TTL,
-                    &file_attr(&Attr::new(Id(0), Kind::File, 0, Time::default())),
-                    Generation(0),
-                );
+        let name = name.to_owned();
+        self.0.serve(Class::Read, move |it| {
+            match it.fs.lookup(id(parent), &name) {
+                // Inode 0 lets the kernel remember that the name is absent.
+                Err(error) if error.is(rustix::io::Errno::NOENT) => {
+                    reply.entry(
+                        &TTL,
+                        &file_attr(&Attr::new(Id(0), Kind::File, 0, Time::default())),
+                        Generation(0),
+                    );
+                }
+                result => it.reply_entry(reply, result),
             }
-            result => self.reply_entry(reply, result),
-        }
+        });
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
-        self.fs.forget(id(ino), count);
+        if self.0.fs.drop_holds(id(ino), count) {
+            self.0.serve(Class::Change, move |it| it.fs.reap(id(ino)));
+        }
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        match self.fs.attr(id(ino)) {
+        self.0.serve(Class::Read, move |it| match it.fs.attr(id(ino)) {
             Ok(attr) => reply.attr(&TTL, &file_attr(&attr)),
             Err(error) => reply.error(errno(error)),
-        }
+        });
     }
 
     fn setattr(
@@ -87,23 +111,27 @@ impl Filesystem for Adapter {
         kills_suid: bool,
         reply: ReplyAttr,
     ) {
-        let (now, mode) = (Time::now(), mode.map(|mode| mode as u16));
-        let [atime, mtime] = [atime, mtime].map(|time| time.map(|time| convert::time(time, now)));
-        let (ctime, mtime) =
-            (Some(ctime.map_or(now, Time::from)), mtime.or(size_bytes.map(|_| now)));
-        let change = AttrChange { mode, uid, gid, size_bytes, atime, mtime, ctime };
-        let dropped = self.drop_privileges_for(request, id(ino), &change, kills_suid);
-        match dropped.and_then(|()| self.fs.set_attr(id(ino), &change)) {
-            Ok(attr) => reply.attr(&TTL, &file_attr(&attr)),
-            Err(error) => reply.error(errno(error)),
-        }
+        let caller = Caller::from(request);
+        self.0.serve(Class::Change, move |it| {
+            let (now, mode) = (Time::now(), mode.map(|mode| mode as u16));
+            let [atime, mtime] =
+                [atime, mtime].map(|time| time.map(|time| convert::time(time, now)));
+            let (ctime, mtime) =
+                (Some(ctime.map_or(now, Time::from)), mtime.or(size_bytes.map(|_| now)));
+            let change = AttrChange { mode, uid, gid, size_bytes, atime, mtime, ctime };
+            let dropped = it.drop_privileges_for(caller, id(ino), &change, kills_suid);
+            match dropped.and_then(|()| it.fs.set_attr(id(ino), &change)) {
+                Ok(attr) => reply.attr(&TTL, &file_attr(&attr)),
+                Err(error) => reply.error(errno(error)),
+            }
+        });
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
-        match self.fs.read_link(id(ino)) {
+        self.0.serve(Class::Read, move |it| match it.fs.read_link(id(ino)) {
             Ok(target) => reply.data(target.as_bytes()),
             Err(error) => reply.error(errno(error)),
-        }
+        });
     }
 
     fn mknod(
@@ -118,14 +146,7 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let kind = Kind::from_number(mode >> 12).unwrap_or(Kind::File);
-        self.reply_entry(
-            reply,
-            self.fs.make(
-                id(parent),
-                name,
-                &New { device, ..convert::new(kind, mode, umask, owner) },
-            ),
-        );
+        self.make(parent, name, New { device, ..convert::new(kind, mode, umask, owner) }, reply);
     }
 
     fn mkdir(
@@ -138,10 +159,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        self.reply_entry(
-            reply,
-            self.fs.make(id(parent), name, &convert::new(Kind::Directory, mode, umask, owner)),
-        );
+        self.make(parent, name, convert::new(Kind::Directory, mode, umask, owner), reply);
     }
 
     fn symlink(
@@ -154,7 +172,7 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let new = New { target: target.into(), ..convert::new(Kind::Symlink, 0o777, 0, owner) };
-        self.reply_entry(reply, self.fs.make(id(parent), name, &new));
+        self.make(parent, name, new, reply);
     }
 
     fn create(
@@ -169,11 +187,10 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        self.reply_created(
-            reply,
-            flags,
-            self.fs.make(id(parent), name, &convert::new(Kind::File, mode, umask, owner)),
-        );
+        let (name, new) = (name.to_owned(), convert::new(Kind::File, mode, umask, owner));
+        self.0.serve(Class::Change, move |it| {
+            it.reply_created(reply, flags, it.fs.make(id(parent), &name, &new));
+        });
     }
 
     fn tmpfile(
@@ -187,23 +204,29 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        self.reply_created(
-            reply,
-            flags,
-            self.fs.make_unnamed(id(parent), &convert::new(Kind::File, mode, umask, owner)),
-        );
+        let new = convert::new(Kind::File, mode, umask, owner);
+        self.0.serve(Class::Change, move |it| {
+            it.reply_created(reply, flags, it.fs.make_unnamed(id(parent), &new));
+        });
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        self.reply_entry(reply, self.fs.link(id(ino), id(parent), name));
+        let name = name.to_owned();
+        self.0.serve(Class::Change, move |it| {
+            it.reply_entry(reply, it.fs.link(id(ino), id(parent), &name));
+        });
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        reply_empty(reply, self.fs.unlink(id(parent), name));
+        let name = name.to_owned();
+        self.0.serve(Class::Change, move |it| reply_empty(reply, it.fs.unlink(id(parent), &name)));
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        reply_empty(reply, self.fs.remove_dir(id(parent), name));
+        let name = name.to_owned();
+        self.0.serve(Class::Change, move |it| {
+            reply_empty(reply, it.fs.remove_dir(id(parent), &name))
+        });
     }
 
     fn rename(
@@ -223,23 +246,28 @@ impl Filesystem for Adapter {
             _ if flags.is_empty() => Rename::Replace,
             _ => return reply.error(Errno::EINVAL),
         };
-        reply_empty(reply, self.fs.rename(id(parent), name, id(to), to_name, how));
+        let (name, to_name) = (name.to_owned(), to_name.to_owned());
+        self.0.serve(Class::Change, move |it| {
+            reply_empty(reply, it.fs.rename(id(parent), &name, id(to), &to_name, how));
+        });
     }
 
     fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        match self.fs.open_file(id(ino)).map(|attr| (attr, self.fs.generation(attr.id))) {
-            // The kernel may hold an old size, and would append there. This makes it look again.
-            Ok((attr, generation))
-                if generation != 0 && self.told.lock().get(&attr.id) != Some(&generation) =>
-            {
-                reply.error(Errno::ESTALE)
+        self.0.serve(Class::Read, move |it| {
+            match it.fs.open_file(id(ino)).map(|attr| (attr, it.fs.generation(attr.id))) {
+                // The kernel may hold an old size, and would append there. This makes it look again.
+                Ok((attr, generation))
+                    if generation != 0 && it.told.lock().get(&attr.id) != Some(&generation) =>
+                {
+                    reply.error(Errno::ESTALE)
+                }
+                Ok((attr, _)) => {
+                    let (handle, flags) = it.opened(&attr, flags.0);
+                    reply.opened(handle, flags);
+                }
+                Err(error) => reply.error(errno(error)),
             }
-            Ok((attr, _)) => {
-                let (handle, flags) = self.opened(&attr, flags.0);
-                reply.opened(handle, flags);
-            }
-            Err(error) => reply.error(errno(error)),
-        }
+        });
     }
 
     fn read(
@@ -250,20 +278,26 @@ impl Filesystem for Adapter {
         offset: u64,
         size: u32,
         open: OpenFlags,
-        _: Option<LockOwner>,
+        owner: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let is_quiet = OFlags::from_bits_retain(open.0 as u32).contains(OFlags::NOATIME);
-        let read = if is_quiet { Fs::peek } else { Fs::read };
-        with_buffer(|buffer| {
-            // A short reply would be taken for the end of the file.
-            let Some(buffer) = buffer.get_mut(..size as usize) else {
-                return reply.error(Errno::EINVAL);
-            };
-            match read(&self.fs, id(ino), offset, buffer) {
-                Ok(len) => reply.data(&buffer[..len]),
-                Err(error) => reply.error(errno(error)),
-            }
+        // Only direct I/O names the owner of locks.
+        if owner.is_none() {
+            self.0.page_cache.note_filling(id(ino));
+        }
+        self.0.serve(Class::Read, move |it| {
+            let is_quiet = OFlags::from_bits_retain(open.0 as u32).contains(OFlags::NOATIME);
+            let read = if is_quiet { Fs::peek } else { Fs::read };
+            with_buffer(|buffer| {
+                // A short reply would be taken for the end of the file.
+                let Some(buffer) = buffer.get_mut(..size as usize) else {
+                    return reply.error(Errno::EINVAL);
+                };
+                match read(&it.fs, id(ino), offset, buffer) {
+                    Ok(len) => reply.data(&buffer[..len]),
+                    Err(error) => reply.error(errno(error)),
+                }
+            });
         });
     }
 
@@ -276,24 +310,24 @@ impl Filesystem for Adapter {
         data: &[u8],
         flags: WriteFlags,
         open: OpenFlags,
-        _: Option<LockOwner>,
+        owner: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        // After a write that went past its cache, the kernel may not ask for the sync itself.
-        let is_synchronous = OFlags::from_bits_retain(open.0 as u32).intersects(OFlags::SYNC);
-        let written = self
-            .drop_privileges(request, id(ino), flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID))
-            .and_then(|()| self.fs.write(id(ino), offset, data))
-            .and_then(|len| {
-                if is_synchronous || self.is_synchronous {
-                    self.fs.commit().map(|()| len)
-                } else {
-                    Ok(len)
-                }
-            });
-        match written {
-            Ok(len) => reply.written(len as u32),
-            Err(error) => reply.error(errno(error)),
+        let write = Write {
+            caller: request.into(),
+            id: id(ino),
+            offset_bytes: offset,
+            is_unprivileged: flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
+            // After a write that went past its cache, the kernel may not ask for the sync itself.
+            is_synchronous: OFlags::from_bits_retain(open.0 as u32).intersects(OFlags::SYNC),
+            is_direct: owner.is_some(),
+        };
+        match self.0.workers.take_turn(Class::Write) {
+            Some(_turn) => self.0.write(write, data, reply),
+            None => {
+                let data = data.to_vec();
+                self.0.hand_on(Class::Write, move |it| it.write(write, &data, reply));
+            }
         }
     }
 
@@ -311,26 +345,24 @@ impl Filesystem for Adapter {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        if handle == MAPPABLE {
-            self.page_cache.released(id(ino));
-        }
+        self.0.page_cache.released(id(ino), handle == MAPPABLE);
         reply.ok();
     }
 
-    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        reply_empty(reply, self.fs.commit());
+    fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.commit(ino, reply);
     }
 
-    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        reply_empty(reply, self.fs.commit());
+    fn fsyncdir(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.commit(ino, reply);
     }
 
     fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
-        reply_empty(reply, self.fs.commit());
+        self.0.serve(Class::Sync, move |it| reply_empty(reply, it.fs.commit()));
     }
 
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        if self.skips_opendir {
+        if self.0.skips_opendir.load(Relaxed) {
             reply.error(Errno::ENOSYS)
         } else {
             reply.opened(FileHandle(0), FopenFlags::empty())
@@ -345,25 +377,27 @@ impl Filesystem for Adapter {
         offset: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
-        match self.list_plus(id(ino), offset, &mut reply) {
+        self.0.serve(Class::Read, move |it| match it.list_plus(id(ino), offset, &mut reply) {
             Ok(()) => reply.ok(),
             Err(error) => reply.error(errno(error)),
-        }
+        });
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        let capacity = self.fs.capacity();
-        let (total, free) = (capacity.total_bytes / BLOCK, capacity.free_bytes / BLOCK);
-        reply.statfs(
-            total,
-            free,
-            free,
-            capacity.total_inodes,
-            capacity.free_inodes,
-            BLOCK as u32,
-            MAX_NAME_BYTES as u32,
-            BLOCK as u32,
-        );
+        self.0.serve(Class::Read, move |it| {
+            let capacity = it.fs.capacity_soon(|id| it.page_cache.is_open(id));
+            let (total, free) = (capacity.total_bytes / BLOCK, capacity.free_bytes / BLOCK);
+            reply.statfs(
+                total,
+                free,
+                free,
+                capacity.total_inodes,
+                capacity.free_inodes,
+                BLOCK as u32,
+                MAX_NAME_BYTES as u32,
+                BLOCK as u32,
+            );
+        });
     }
 
     fn setxattr(
@@ -376,36 +410,45 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyEmpty,
     ) {
-        let set =
-            self.fs.set_xattr(id(ino), name, value, SetXattr::from_bits_truncate(flags as u32));
-        let is_acl = name == "system.posix_acl_access";
-        reply_empty(
-            reply,
-            set.and_then(|()| if is_acl { self.check_setgid(request, id(ino)) } else { Ok(()) }),
-        );
+        let (caller, name, value) = (Caller::from(request), name.to_owned(), value.to_vec());
+        self.0.serve(Class::Change, move |it| {
+            let set =
+                it.fs.set_xattr(id(ino), &name, &value, SetXattr::from_bits_truncate(flags as u32));
+            let is_acl = name == "system.posix_acl_access";
+            reply_empty(
+                reply,
+                set.and_then(|()| if is_acl { it.check_setgid(caller, id(ino)) } else { Ok(()) }),
+            );
+        });
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
-        reply_xattr(reply, size, self.fs.xattr(id(ino), name));
+        let name = name.to_owned();
+        self.0.serve(Class::Read, move |it| reply_xattr(reply, size, it.fs.xattr(id(ino), &name)));
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, size: u32, reply: ReplyXattr) {
-        let is_shown = |name: &&[u8]| caller::is_root(request) || !name.starts_with(b"trusted.");
-        let names = self.fs.xattrs(id(ino));
-        let joined = names.map(|names| {
-            names
-                .iter()
-                .map(|name| name.as_bytes())
-                .filter(is_shown)
-                .flat_map(|name| [name, b"\0"])
-                .collect::<Vec<_>>()
-                .concat()
+        let caller = Caller::from(request);
+        self.0.serve(Class::Read, move |it| {
+            let is_shown = |name: &&[u8]| caller.is_root() || !name.starts_with(b"trusted.");
+            let names = it.fs.xattrs(id(ino));
+            let joined = names.map(|names| {
+                names
+                    .iter()
+                    .map(|name| name.as_bytes())
+                    .filter(is_shown)
+                    .flat_map(|name| [name, b"\0"])
+                    .collect::<Vec<_>>()
+                    .concat()
+            });
+            reply_xattr(reply, size, joined);
         });
-        reply_xattr(reply, size, joined);
     }
 
     fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        reply_empty(reply, self.fs.remove_xattr(id(ino), name));
+        let name = name.to_owned();
+        self.0
+            .serve(Class::Change, move |it| reply_empty(reply, it.fs.remove_xattr(id(ino), &name)));
     }
 
     fn fallocate(
@@ -418,11 +461,14 @@ impl Filesystem for Adapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        let Some(mode) = Allocate::from_bits(mode as u32) else {
-            return reply.error(Errno::EOPNOTSUPP);
-        };
-        let dropped = self.drop_privileges(request, id(ino), !caller::is_root(request));
-        reply_empty(reply, dropped.and_then(|()| self.fs.allocate(id(ino), offset, len, mode)));
+        let caller = Caller::from(request);
+        self.0.serve(Class::Write, move |it| {
+            let Some(mode) = Allocate::from_bits(mode as u32) else {
+                return reply.error(Errno::EOPNOTSUPP);
+            };
+            let dropped = it.drop_privileges(caller, id(ino), !caller.is_root());
+            reply_empty(reply, dropped.and_then(|()| it.fs.allocate(id(ino), offset, len, mode)));
+        });
     }
 
     fn lseek(
@@ -437,24 +483,7 @@ impl Filesystem for Adapter {
         let (Ok(offset), 3 | 4) = (u64::try_from(offset), whence) else {
             return reply.error(Errno::ENXIO);
         };
-        let fs = self.fs.clone();
-        let seek = move || match fs.seek(
-            id(ino),
-            offset,
-            if whence == 3 { Seek::Data } else { Seek::Hole },
-        ) {
-            Ok(found) => reply.offset(found as i64),
-            Err(error) => reply.error(errno(error)),
-        };
-        if !self.page_cache.may_be_dirty(id(ino)) {
-            return seek();
-        }
-        // What a mapping wrote must not be taken for a hole.
-        let page_cache = self.page_cache.clone();
-        _ = std::thread::Builder::new().spawn(move || {
-            page_cache.flush_file(id(ino));
-            seek();
-        });
+        self.0.seek(id(ino), offset, if whence == 3 { Seek::Data } else { Seek::Hole }, reply);
     }
 
     fn copy_file_range(
@@ -470,11 +499,23 @@ impl Filesystem for Adapter {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
-        let dropped = self.drop_privileges(request, id(to), !caller::is_root(request));
-        let (from, to, len) = ((id(from), offset), (id(to), to_offset), len.min(MAX_COPY_BYTES));
-        match dropped.and_then(|()| with_buffer(|buffer| self.fs.copy(from, to, len, buffer))) {
-            Ok(len) => reply.written(len as u32),
-            Err(error) => reply.error(errno(error)),
-        }
+        let caller = Caller::from(request);
+        // The kernel drops the pages that a copy replaces itself.
+        let write = Write {
+            caller,
+            id: id(to),
+            offset_bytes: to_offset,
+            is_unprivileged: !caller.is_root(),
+            is_synchronous: false,
+            is_direct: false,
+        };
+        self.0.serve(Class::Write, move |it| {
+            let dropped = it.drop_privileges(caller, write.id, write.is_unprivileged);
+            let (from, to, len) =
+                ((id(from), offset), (write.id, to_offset), len.min(MAX_COPY_BYTES));
+            let copied =
+                dropped.and_then(|()| with_buffer(|buffer| it.fs.copy(from, to, len, buffer)));
+            it.finish_write(write, copied.map(|len| len as usize), reply);
+        });
     }
 }

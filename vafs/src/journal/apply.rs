@@ -1,27 +1,41 @@
 //! Puts committed changes in place in the subfiles. Every step is safe to repeat.
 
-use super::{Journal, Shortfall};
+use super::{Journal, Log, Shortfall};
 use crate::block::{BLOCK, Block};
 use crate::error::Result;
 use crate::format::change::{Change, Changes};
 use crate::format::record::{Link, Record};
-use crate::members::{Disk, Lane, caching_for};
+use crate::members::home::SHELF_IDS;
+use crate::members::{Disk, Lane, Stored, caching_for};
 use crate::ranges::runs;
 use crate::words::{Id, Slot};
 use member_fs::{Caching, Handle};
+use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
 
+/// Taking more than this in one call could outlast the deadline.
+const MAX_ALLOCATED_BYTES: u64 = 1 << 30;
+
 /// A subfile that has its changes but not yet its record, and its inode number.
-type Placed = Option<(Handle, u64)>;
+type Placed = Stored<(Handle, u64)>;
 
 impl Journal {
     /// Removes the subfiles of objects that are gone, then writes the others.
-    pub fn apply(&self, changes: &Changes, shortfall: &mut Shortfall) -> Result<()> {
+    pub fn apply(&self, log: &Log, changes: &Changes, shortfall: &mut Shortfall) -> Result<()> {
         let gone: Vec<Id> =
             changes.iter().filter(|it| it.1.record.is_none()).map(|it| *it.0).collect();
-        if !gone.is_empty() {
-            let remove = move |disk: &Disk| gone.iter().try_for_each(|&id| disk.remove_subfile(id));
+        // The shelf that new objects go on stays even if it is empty, until the next is begun.
+        let newest = log.next_id / SHELF_IDS;
+        let passed = self.members.table().next_id / SHELF_IDS..newest;
+        let mut shelves: BTreeSet<u64> =
+            gone.iter().map(|id| id.0 / SHELF_IDS).chain(passed).collect();
+        shelves.remove(&newest);
+        if !gone.is_empty() || !shelves.is_empty() {
+            let remove = move |disk: &Disk| {
+                gone.iter().try_for_each(|&id| disk.remove_subfile(id))?;
+                shelves.iter().try_for_each(|&shelf| disk.remove_shelf(shelf))
+            };
             self.members.write_each(self.members.writers(), remove)?;
         }
         let living: Vec<_> =
@@ -42,7 +56,7 @@ impl Journal {
         let trims = !self.has_sealed();
         let placed = self.members.each(self.members.writers(), Lane::Write, move |disk| {
             let place = |(record, change): &(Record, Arc<Change>)| {
-                disk.or_spend_reserve(|| place(disk, record, change, trims))
+                disk.store(|| place(disk, record, change, trims))
             };
             own.iter().map(place).collect::<io::Result<Vec<Placed>>>()
         });
@@ -60,14 +74,12 @@ impl Journal {
             self.members.start(slot, Lane::Write, move |disk| {
                 let mut short = Vec::new();
                 for ((record, link), file) in records.iter().zip(files) {
-                    let set = |file| {
-                        disk.or_spend_reserve(|| {
-                            disk.io()?.set_record(file, &record.encode(link, disk.stamp))
-                        })
+                    let bytes = record.encode(link, disk.stamp);
+                    let stored = match file {
+                        Ok((file, _)) => disk.store(|| disk.io()?.set_record(&file, &bytes))?,
+                        Err(obstacle) => Err(obstacle),
                     };
-                    if file.as_ref().map(|file| set(&file.0)).transpose()?.flatten().is_none() {
-                        short.push(record.attr.id);
-                    }
+                    short.extend(stored.err().map(|obstacle| (record.attr.id, obstacle)));
                 }
                 Ok(short)
             })
@@ -95,10 +107,14 @@ fn place(disk: &Disk, record: &Record, change: &Change, trims: bool) -> io::Resu
     for fact in change.spaces.iter().filter(|fact| fact.members.has(slot)) {
         let (start, end) = (fact.rows.start * BLOCK, fact.rows.end * BLOCK);
         if fact.reserved {
-            disk.io()?.allocate(&file, start, end - start)?;
-            len_bytes = len_bytes.max(end);
+            // Rows past the member's limit are given up before anything is written there.
+            let end = end.min(disk.max_file_bytes());
+            for start in (start..end).step_by(MAX_ALLOCATED_BYTES as usize) {
+                disk.io()?.allocate(&file, start, MAX_ALLOCATED_BYTES.min(end - start))?;
+                len_bytes = len_bytes.max(end);
+            }
         } else if start < len_bytes {
-            disk.io()?.punch(&file, start, end.min(len_bytes.next_multiple_of(BLOCK)) - start)?;
+            disk.punch(&file, start..end.min(len_bytes.next_multiple_of(BLOCK)))?;
         }
     }
     let own = change
@@ -115,7 +131,7 @@ fn place(disk: &Disk, record: &Record, change: &Change, trims: bool) -> io::Resu
         }
         let limit = (header.end_row * BLOCK).max(bytes.len() as u64);
         if trims && len_bytes > limit {
-            disk.io()?.set_len(&file, limit)?;
+            disk.shrink(&file, len_bytes, limit)?;
         }
     }
     Ok((file, stat.inode))

@@ -3,19 +3,21 @@
 use super::{Journal, Log};
 use crate::error::Result;
 use crate::format::superblock::{Standing, Superblock};
-use crate::members::{Happening, Members};
+use crate::members::{Happening, Members, Obstacle};
 use crate::words::{Id, Slot, Slots};
 use rangemap::RangeSet;
 use rustix::io::Errno;
 use std::collections::BTreeMap;
 
 /// The objects that members had no room for, although space had been secured: something else
-/// filled them. Such a member stays in use, and is stale for those objects alone.
+/// filled them, or they refused it. Such a member stays in use, and is stale for those objects alone.
 #[derive(Default)]
 pub struct Shortfall {
     ids: BTreeMap<Slot, RangeSet<u64>>,
     /// Those that lack more than names.
     pub lack_data: Slots,
+    /// One object that each refused, rather than lacked room for.
+    refused: BTreeMap<Slot, Id>,
 }
 
 impl Shortfall {
@@ -23,10 +25,13 @@ impl Shortfall {
         ids.into_iter().for_each(|id| self.ids.entry(slot).or_default().insert(id.0..id.0 + 1));
     }
 
-    pub fn add_data(&mut self, slot: Slot, ids: Vec<Id>) {
-        if !ids.is_empty() {
+    pub fn add_data(&mut self, slot: Slot, unstored: Vec<(Id, Obstacle)>) {
+        for (id, obstacle) in unstored {
             self.lack_data |= slot;
-            self.add_names(slot, ids);
+            self.add_names(slot, [id]);
+            if obstacle == Obstacle::Refused {
+                self.refused.insert(slot, id);
+            }
         }
     }
 
@@ -36,6 +41,13 @@ impl Shortfall {
 
     /// Fails if the array cannot do without these members as well.
     pub fn check(&self, members: &Members) -> Result<()> {
+        for (slot, Id(id)) in &self.refused {
+            let message = format!(
+                "{slot} refuses the subfile of inode {id}, which is too large for it or locked; \
+                 shorten or delete that file"
+            );
+            members.note(Happening::LowSpace, Some(*slot), message);
+        }
         let short = self.lack_data & members.sound();
         if !short.is_empty() && members.down() + short.len() > members.tolerance() {
             return Err(Errno::NOSPC.into());
@@ -71,7 +83,7 @@ impl Shortfall {
         {
             let mut mended = disk.mended.lock();
             ids.iter().for_each(|range| mended.ids.remove(range.clone()));
-            (mended.partial, mended.setbacks) = (None, mended.setbacks + 1);
+            mended.set_back();
         }
     }
 }

@@ -8,7 +8,7 @@ use crate::format::change::Changes;
 use crate::format::entry;
 use crate::members::home::OBJECTS;
 use crate::members::space::Tally;
-use crate::members::{Disk, Lane};
+use crate::members::{Disk, Lane, Obstacle};
 use crate::words::{Id, Slot, Slots};
 use member_fs::Access;
 use std::io;
@@ -84,8 +84,8 @@ impl Journal {
     }
 }
 
-/// Returns the objects for which there was no room.
-fn write_streams(disk: &Disk, changes: &Changes) -> io::Result<Vec<Id>> {
+/// Returns the objects that the member did not take.
+fn write_streams(disk: &Disk, changes: &Changes) -> io::Result<Vec<(Id, Obstacle)>> {
     let slot: Slot = disk.stamp.slot;
     let own = |id: &Id| changes[id].streams.range((slot, 0)..=(slot, u64::MAX));
     let ids: Vec<Id> = changes.keys().copied().filter(|id| own(id).next().is_some()).collect();
@@ -97,15 +97,13 @@ fn write_streams(disk: &Disk, changes: &Changes) -> io::Result<Vec<Id>> {
             if singly {
                 // The subfile may be new, and its shelf too.
                 let objects = disk.io()?.open_dir(&disk.home, OBJECTS.as_ref())?;
-                disk.io()?.sync_data(&file)?;
+                disk.sync_data(&file)?;
                 let dirs = [&disk.shelf(id, Access::Read)?, &objects, &disk.home];
                 dirs.into_iter().try_for_each(|dir| disk.io()?.sync(dir))?;
             }
             Ok(())
         };
-        if disk.or_spend_reserve(write)?.is_none() {
-            short.push(id);
-        }
+        short.extend(disk.store(write)?.err().map(|obstacle| (id, obstacle)));
     }
     if !singly {
         disk.sync_all()?;

@@ -67,7 +67,8 @@ pub struct Found {
 pub fn read(members: &Members, position: u64) -> Result<Vec<Found>> {
     let nonce = members.table().log_nonce;
     let frames = members.each(members.writers(), Lane::Urgent, move |disk| {
-        let head = disk.read(&disk.log, position, 1, Caching::Keep)?;
+        // Past the host's cache, which may hold a frame that never reached the disk.
+        let head = disk.read(&disk.log, position, 1, Caching::Bypass)?;
         let belongs = |(spread, slot, _): &(Spread, Slot, u64)| {
             (spread.nonce, spread.position, *slot) == (nonce, position, disk.stamp.slot)
         };
@@ -76,8 +77,8 @@ pub fn read(members: &Members, position: u64) -> Result<Vec<Found>> {
         };
         let fits = (position + 1 + spread.share_blocks() as u64) * BLOCK
             <= disk.io()?.stat(&disk.log)?.len_bytes;
-        let share =
-            fits.then(|| disk.read(&disk.log, position + 1, spread.share_blocks(), Caching::Keep));
+        let share = fits
+            .then(|| disk.read(&disk.log, position + 1, spread.share_blocks(), Caching::Bypass));
         Ok(Some((spread, share.transpose()?.filter(|share| sum_of(share) == sum))))
     });
     let mut entries: Vec<Found> = Vec::new();

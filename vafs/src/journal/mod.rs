@@ -19,9 +19,10 @@ use crate::format::change::{self, Change, Changes};
 use crate::format::usage::Usage;
 use crate::members::Members;
 use crate::words::{Id, Slot};
-use parking_lot::RwLock;
 use rangemap::RangeSet;
+use std::collections::BTreeSet;
 use std::sync::Arc;
+use threads::RwLock;
 
 /// What a change takes in memory besides its header and blocks, roughly.
 const CHANGE_OVERHEAD_BYTES: u64 = 700;
@@ -95,6 +96,13 @@ impl Journal {
     /// What is committed and awaits a checkpoint.
     pub fn logged(&self) -> Changes {
         self.layers.read().logged.clone()
+    }
+
+    /// The objects whose changes reach this row or go past it.
+    pub fn reaching(&self, row: u64) -> BTreeSet<Id> {
+        let layers = self.layers.read();
+        let changes = layers.sealed.iter().chain(&layers.logged);
+        changes.filter(|(_, change)| change.end_row() > row).map(|(&id, _)| id).collect()
     }
 
     pub fn has_logged_names(&self) -> bool {

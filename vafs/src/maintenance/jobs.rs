@@ -1,7 +1,8 @@
 //! Chooses the job that runs, steers it, and tells callers how it ended.
 //!
 //! One job runs at a time: rebuild before restripe, and that before scrub. The first two start by
-//! themselves whenever the superblock says that they are needed.
+//! themselves whenever the superblock says that they are needed. One that fails rests and is tried
+//! again, and meanwhile a scrub may run.
 
 use super::task::Task;
 use super::walk::Stride;
@@ -9,14 +10,14 @@ use crate::error::{Error, Result, refuse};
 use crate::namespace::Volume;
 use crate::status::{JobKind, JobStatus, Report};
 use crate::words::Id;
-use parking_lot::{Condvar, Mutex};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::time::Duration;
+use threads::Instant;
+use threads::{Condvar, Mutex};
 
 const RETRY_PAUSE: Duration = Duration::from_secs(10);
-const THREADS: usize = 3;
 
 pub struct Jobs {
     volume: Arc<Volume>,
@@ -24,7 +25,7 @@ pub struct Jobs {
     tasks: Mutex<Tasks>,
     control: Mutex<Control>,
     changed: Condvar,
-    threads: Option<rayon::ThreadPool>,
+
     /// A program has read or written since the last step began.
     has_traffic: AtomicBool,
 }
@@ -48,25 +49,33 @@ struct Control {
     limit_bytes: Option<u64>,
     /// Of all jobs that have ended since one was last asked for.
     report: Report,
-    failure: Option<(String, Instant)>,
+    /// The job that was last asked for is a scrub, which the troubles of others do not concern.
+    is_for_scrub: bool,
+    /// Rises when a job is called off.
+    cancellations: u64,
+    setbacks: Vec<Setback>,
+}
+
+/// A job that has failed, and is tried again.
+struct Setback {
+    kind: JobKind,
+    message: String,
+    retry_at: Instant,
+}
+
+impl Control {
+    fn is_resting(&self, kind: JobKind) -> bool {
+        self.setbacks.iter().any(|it| it.kind == kind && Instant::now() < it.retry_at)
+    }
 }
 
 impl Jobs {
     pub fn new(volume: Arc<Volume>) -> Self {
-        let pool = || {
-            rayon::ThreadPoolBuilder::new()
-                .num_threads(THREADS)
-                .thread_name(|_| "job".into())
-                .build()
-                .ok()
-        };
-        let threads = volume.members.is_threaded().then(pool).flatten();
         Self {
             volume,
             tasks: Mutex::default(),
             control: Mutex::default(),
             changed: Condvar::new(),
-            threads,
             has_traffic: false.into(),
         }
     }
@@ -77,12 +86,17 @@ impl Jobs {
     }
 
     pub fn clear_report(&self) {
-        self.control.lock().report = Report::default();
+        let mut control = self.control.lock();
+        control.report = Report::default();
+        control.is_for_scrub = false;
     }
 
     /// Says that the members have changed, so that a job may be needed or may work now.
     pub fn nudge(&self) {
-        self.steer(|control| (control.is_kicked, control.failure) = (true, None));
+        self.steer(|control| {
+            control.is_kicked = true;
+            control.setbacks.clear();
+        });
     }
 
     pub fn pause(&self, is_paused: bool) {
@@ -101,6 +115,11 @@ impl Jobs {
         if !self.has_traffic.load(Relaxed) {
             self.has_traffic.store(true, Relaxed);
         }
+    }
+
+    /// Why jobs that are needed do not get on.
+    pub fn troubles(&self) -> Vec<String> {
+        self.control.lock().setbacks.iter().map(|it| it.message.clone()).collect()
     }
 
     pub fn status(&self) -> Option<JobStatus> {
@@ -154,29 +173,75 @@ impl Jobs {
         match is_dry_run || only.is_some() {
             true => volume.sync()?,
             false => volume.sync_with(&mut volume.log.lock(), |table| {
-                _ = table.scrub.get_or_insert_default()
+                if table.scrub.is_none() {
+                    table.scrub = Some(Default::default());
+                    volume.members.forget_unlisted_damage();
+                }
             })?,
         }
-        self.control.lock().requested_scrub = Some(Task::scrub(volume, is_dry_run, only));
+        let task = Task::scrub(volume, is_dry_run, only);
+        self.steer(|control| {
+            control.requested_scrub = Some(task);
+            control.is_for_scrub = true;
+        });
         self.nudge();
         Ok(())
+    }
+
+    /// Calls off the scrub that runs, or else a change of shape, or else a scrub that waits.
+    pub fn cancel(&self) -> Result<Option<JobKind>> {
+        let mut tasks = self.tasks.lock();
+        let is_scrubbing = self.status().is_some_and(|job| job.kind == JobKind::Scrub);
+        let cancelled = if !is_scrubbing && self.volume.cancel_reshape()? {
+            JobKind::Restripe
+        } else if self.cancel_scrub(&mut tasks)? {
+            JobKind::Scrub
+        } else {
+            return Ok(None);
+        };
+        self.steer(|control| {
+            control.running.take_if(|running| running.0 == cancelled);
+            control.cancellations += 1;
+            control.is_paused = false;
+        });
+        self.nudge();
+        Ok(Some(cancelled))
+    }
+
+    fn cancel_scrub(&self, tasks: &mut Tasks) -> Result<bool> {
+        let (volume, members) = (&self.volume, &self.volume.members);
+        let is_saved = members.table().scrub.is_some() && members.read_only().is_none();
+        if is_saved {
+            volume.sync_with(&mut volume.log.lock(), |table| table.scrub = None)?;
+        }
+        let requested = self.control.lock().requested_scrub.take();
+        Ok(tasks.scrub.take().or(requested).is_some() || is_saved)
     }
 
     fn plan<'a>(&self, tasks: &'a mut Tasks) -> Option<&'a mut Option<Task>> {
         let volume = &*self.volume;
         tasks.rebuild.take_if(|task| task.is_outdated(volume));
         tasks.restripe.take_if(|task| task.is_outdated(volume));
+        let [rebuild_rests, restripe_rests, scrub_rests] =
+            [JobKind::Rebuild, JobKind::Restripe, JobKind::Scrub]
+                .map(|kind| self.control.lock().is_resting(kind));
         if volume.members.read_only().is_none() {
-            tasks.rebuild = tasks.rebuild.take().or_else(|| Task::rebuild(volume));
-            if tasks.rebuild.is_none()
+            if tasks.rebuild.is_none() && !rebuild_rests {
+                tasks.rebuild = Task::rebuild(volume);
+            }
+            if rebuild_rests {
+                tasks.restripe = None;
+            } else if tasks.rebuild.is_none()
                 && tasks.restripe.is_none()
                 && volume.members.table().restripe.is_some()
+                && !restripe_rests
             {
                 // Whatever was made under the old shape must be on a shelf for the walk to find it.
                 tasks.restripe = volume.sync().ok().and_then(|()| Task::restripe(volume));
             }
-            let saved = || volume.members.table().scrub.map(|_| Task::scrub(volume, false, None));
-            tasks.scrub = tasks.scrub.take().or_else(saved);
+            if tasks.scrub.is_none() && volume.members.table().scrub.is_some() && !scrub_rests {
+                tasks.scrub = Some(Task::scrub(volume, false, None));
+            }
         }
         let mut control = self.control.lock();
         tasks.scrub = control.requested_scrub.take().or(tasks.scrub.take());
@@ -193,10 +258,7 @@ impl Jobs {
         let (volume, mut tasks) = (&*self.volume, self.tasks.lock());
         let is_gentle = {
             let mut control = self.control.lock();
-            let is_resting = |(_, until): &(String, Instant)| {
-                volume.members.is_threaded() && Instant::now() < *until
-            };
-            if control.is_paused || control.failure.as_ref().is_some_and(is_resting) {
+            if control.is_paused {
                 drop(control);
                 let Tasks { rebuild, restripe, scrub } = &mut *tasks;
                 [rebuild, restripe, scrub]
@@ -213,17 +275,16 @@ impl Jobs {
         };
         let Some(place) = self.plan(&mut tasks) else {
             self.changed.notify_all();
+            if volume.members.writable().is_ok() {
+                _ = volume.fill_large_dirs();
+            }
             return None;
         };
         let mut task = place.take()?;
-        let stride = match &self.threads {
-            None => Stride { objects: 4, segments: 1, threads: None },
-            Some(threads) => Stride {
-                objects: 64,
-                segments: if is_gentle { 1 } else { 12 },
-                threads: Some(threads),
-            },
-        };
+        // A step goes by the size of a segment, so that a miniature array has many steps too.
+        let objects = (volume.members.grain.segment_blocks / 8).min(64);
+        let stride =
+            Stride { objects, segments: if is_gentle { 1 } else { (objects * 3 / 16).max(2) } };
         let before = task.progress().0;
         let more = task.step(volume, stride);
         let (kind, progress, is_outdated) =
@@ -231,28 +292,41 @@ impl Jobs {
         let ended = match more {
             Ok(true) => {
                 *place = Some(task);
-                Ok(Report::default())
+                Ok(None)
             }
-            Ok(false) => task.finish(volume).inspect(|_| _ = volume.sync()),
+            Ok(false) => task.finish(volume).inspect(|_| _ = volume.sync()).map(Some),
             // It is planned again, unless that was its own member failing.
-            Err(_) if is_outdated && Task::rebuild(volume).is_some() => Ok(Report::default()),
+            Err(_)
+                if is_outdated
+                    && (kind == JobKind::Restripe || Task::rebuild(volume).is_some()) =>
+            {
+                Ok(None)
+            }
             Err(error) => Err(error),
         };
-        let has_failed = ended.is_err();
-        self.steer(|control| match ended {
-            Ok(report) => {
-                (control.running, control.failure) = (Some((kind, progress)), None);
-                add(&mut control.report, report);
-            }
-            Err(error) => {
-                tracing::warn!("the {kind} stopped, and will be tried again: {error}");
-                (control.running, control.failure) = (
-                    None,
-                    Some((format!("the {kind} stopped: {error}"), Instant::now() + RETRY_PAUSE)),
-                );
+        self.steer(|control| {
+            // Until the next plan is made, a waiter must not take the jobs for ended.
+            control.running = Some((kind, progress));
+            match ended {
+                Ok(None) => control.setbacks.retain(|it| it.kind != kind),
+                Ok(Some(report)) => {
+                    control.setbacks.retain(|it| it.kind != kind && kind == JobKind::Scrub);
+                    add(&mut control.report, report);
+                }
+                Err(_) if control.is_stopping => {}
+                Err(error) => {
+                    let message = format!("the {kind} stopped: {error}");
+                    tracing::warn!("{message}; it will be tried again");
+                    control.setbacks.retain(|it| it.kind != kind);
+                    control.setbacks.push(Setback {
+                        kind,
+                        message,
+                        retry_at: Instant::now() + RETRY_PAUSE,
+                    });
+                }
             }
         });
-        (!has_failed).then_some(progress.0 - before)
+        Some(progress.0 - before)
     }
 
     /// The body of the job thread.
@@ -261,6 +335,8 @@ impl Jobs {
         while !self.control.lock().is_stopping {
             let began = Instant::now();
             let bytes = self.step();
+            // Whoever waits for the step lock goes first.
+            threads::yield_now();
             let mut control = self.control.lock();
             let Some(bytes) = bytes else {
                 if !control.is_stopping && (!control.is_kicked || control.is_paused) {
@@ -289,20 +365,24 @@ impl Jobs {
         }
     }
 
-    /// Waits until no job is left, or runs them if there is no thread for that.
+    /// Waits until no job is left that can get on.
     pub fn wait(&self) -> Result<Report> {
-        if !self.volume.members.is_threaded() {
-            while self.step().is_some() {}
-        }
         let mut control = self.control.lock();
-        let is_busy = |it: &mut Control| {
-            self.volume.members.is_threaded()
-                && !it.is_stopping
+        let cancellations = control.cancellations;
+        self.changed.wait_while(&mut control, |it| {
+            !it.is_stopping
+                && it.cancellations == cancellations
                 && (it.is_kicked || it.running.is_some())
-        };
-        self.changed.wait_while(&mut control, is_busy);
-        match &control.failure {
-            Some((why, _)) => Err(Error::Halted(why.clone())),
+        });
+        if control.cancellations != cancellations {
+            refuse!("the job was called off by `vafs cancel`");
+        }
+        match control
+            .setbacks
+            .iter()
+            .find(|it| (it.kind == JobKind::Scrub) || !control.is_for_scrub)
+        {
+            Some(setback) => Err(Error::Halted(setback.message.clone())),
             None if control.is_stopping => {
                 refuse!("the array was closed; the job goes on when it is next mounted")
             }
@@ -314,7 +394,7 @@ impl Jobs {
     pub fn name_damaged(&self) {
         let damaged = self.volume.members.damaged();
         if damaged.values().any(String::is_empty) {
-            self.volume.name_damaged(&damaged.into_keys().map(Id).collect());
+            _ = self.volume.name_damaged(&damaged.into_keys().map(Id).collect());
         }
     }
 }

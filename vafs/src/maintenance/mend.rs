@@ -136,6 +136,10 @@ impl Visitor for Mender<'_> {
         let mut head = Head::default();
         let result = self.mend_head(id, &mut head);
         tolerate(self.volume, result, &mut head.outcome)?;
+        if head.exists && !self.is_scrub {
+            // If it cannot be moved, the targets refuse the repairs, which is dealt with there.
+            _ = self.volume.fit_within_limit(id);
+        }
         self.check_finished(head.outcome).map(|_| head)
     }
 

@@ -1,33 +1,36 @@
 //! From paths to ids and back, by walking the listings.
 
 use crate::error::{Error, Result};
-use crate::namespace::{Depth, Volume};
+use crate::namespace::{Child, Depth, Volume};
 use crate::words::{Id, Kind};
 use rangemap::RangeSet;
 use rustix::io::Errno;
 use std::collections::{BTreeMap, BTreeSet};
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path, PathBuf};
 
+const CHILDREN_AT_A_TIME: usize = 256;
+
 impl Volume {
-    pub fn children(&self, dir: Id) -> Result<Vec<(OsString, Id, Kind)>> {
-        let mut dir = self.lock(dir, Depth::Confirmed)?;
-        Ok(dir
-            .listing()?
-            .after(0)
-            .map(|(_, it)| (OsStr::from_bytes(it.name).to_owned(), it.id, it.kind))
-            .collect())
+    /// The entries of a directory, some at a time. Nothing follows an error.
+    pub fn children(&self, dir: Id) -> impl Iterator<Item = Result<Vec<Child>>> {
+        let mut position = Some(0);
+        std::iter::from_fn(move || {
+            let offset = position.take()?;
+            let read = || self.lock(dir, Depth::Confirmed)?.children(offset, CHILDREN_AT_A_TIME);
+            let children = self.check_not_closing().and_then(|()| read());
+            position = children.iter().flatten().nth(CHILDREN_AT_A_TIME - 1).map(|it| it.offset);
+            Some(children)
+        })
     }
 
     /// The object at a path from the root. Symlinks are not followed.
     pub fn resolve(&self, path: &Path) -> Result<(Id, Kind)> {
         let step = |(id, kind): (Id, Kind), component| match component {
-            Component::Normal(name) => self
-                .lock(id, Depth::Confirmed)?
-                .listing()?
-                .get(name.as_bytes())
-                .ok_or(Errno::NOENT.into()),
+            Component::Normal(name) => {
+                self.lock(id, Depth::Confirmed)?.find(name.as_bytes())?.ok_or(Errno::NOENT.into())
+            }
             Component::ParentDir => {
                 Ok((self.lock(id, Depth::Confirmed)?.parent(), Kind::Directory))
             }
@@ -47,14 +50,15 @@ impl Volume {
         let (mut dirs, mut seen, mut is_whole) =
             (vec![(top, PathBuf::from("/"))], BTreeSet::new(), true);
         while let Some((dir, path)) = dirs.pop() {
-            for (name, id, kind) in
-                self.children(dir).inspect_err(|_| is_whole = false).unwrap_or_default()
-            {
-                if !visit(&path, &name, id) {
-                    return is_whole;
-                }
-                if kind == Kind::Directory && seen.insert(id) {
-                    dirs.push((id, path.join(name)));
+            for children in self.children(dir) {
+                is_whole &= children.is_ok();
+                for Child { name, id, kind, .. } in children.unwrap_or_default() {
+                    if !visit(&path, &name, id) {
+                        return is_whole;
+                    }
+                    if kind == Kind::Directory && seen.insert(id) {
+                        dirs.push((id, path.join(name)));
+                    }
                 }
             }
         }
@@ -74,20 +78,27 @@ impl Volume {
                 });
             }
         }
-        Ok(ids)
+        self.check_not_closing().map(|()| ids)
     }
 
     /// Finds a path for each of these damaged objects and lists it. One that has no name is
     /// nobody's loss, and is dropped from the list.
-    pub fn name_damaged(&self, ids: &BTreeSet<Id>) -> Vec<String> {
+    pub fn name_damaged(&self, ids: &BTreeSet<Id>) -> Result<Vec<String>> {
         let mut found: BTreeMap<Id, PathBuf> =
             ids.get(&Id::ROOT).map(|&id| (id, "/".into())).into_iter().collect();
-        let is_whole = self.descend(Id::ROOT, |dir, name, id| {
-            if ids.contains(&id) {
-                found.entry(id).or_insert_with(|| dir.join(name));
+        let mut is_whole = true;
+        // One walk can miss what is renamed meanwhile.
+        for _ in 0..2 {
+            if found.len() < ids.len() {
+                is_whole &= self.descend(Id::ROOT, |dir, name, id| {
+                    if ids.contains(&id) {
+                        found.entry(id).or_insert_with(|| dir.join(name));
+                    }
+                    found.len() < ids.len()
+                });
             }
-            found.len() < ids.len()
-        });
+        }
+        self.check_not_closing()?;
         let name = |&id: &Id| {
             let path = found.get(&id).map(|path| path.to_string_lossy().into_owned());
             let path = path.or((!is_whole).then(|| format!("(inode {})", id.0)));
@@ -97,6 +108,6 @@ impl Volume {
             }
             path
         };
-        ids.iter().filter_map(name).collect()
+        Ok(ids.iter().filter_map(name).collect())
     }
 }

@@ -4,15 +4,22 @@
 use crate::error::{Error, Result, refuse};
 use crate::format::superblock::Superblock;
 use crate::journal::Log;
+use crate::members::data_capacity;
 use crate::members::furnish::furnish_all;
-use crate::members::space::data_capacity;
+use crate::members::probe::ask;
 use crate::namespace::Volume;
 use crate::words::{MAX_MEMBERS, Size, Slots};
 use std::path::PathBuf;
+use threads::MutexGuard;
 
 fn begin_restripe(table: &mut Superblock) {
     table.generation += 1;
     table.restripe = Some(Default::default());
+}
+
+fn set_parity(table: &mut Superblock, parity: u8) {
+    table.parity = parity;
+    table.weakest_parity = parity.min(table.weakest_parity);
 }
 
 impl Volume {
@@ -24,7 +31,7 @@ impl Volume {
     pub fn add(&self, paths: &[PathBuf]) -> Result<()> {
         self.settle_for_reshape(&mut self.log.lock())?;
         let (members, table) = (&self.members, self.members.table());
-        let free = Slots::ALL - table.slots(|_| true);
+        let free = Slots::ALL - table.slots(|_| true) - members.unseated();
         if paths.is_empty() || paths.len() > free.len() {
             refuse!(
                 "an array has at most {MAX_MEMBERS} members; this one has {}, and {} were given",
@@ -38,9 +45,9 @@ impl Volume {
             if let Some((slot, _)) = table.seats.iter().find(|(_, seat)| seat.path == *path) {
                 refuse!("{path:?} is the place of {slot}; `vafs rebuild` brings that back");
             }
-            store.space().map_err(Error::at(path))?;
+            ask(store, &members.options, |store| store.space())?;
         }
-        let furnished = furnish_all(free.iter().zip(stores), &table)?;
+        let furnished = furnish_all(free.iter().zip(stores), &table, &members.options)?;
         // Only now, so that a new disk that hangs holds up no commit.
         let mut log = self.log.lock();
         self.settle_for_reshape(&mut log)?;
@@ -78,9 +85,44 @@ impl Volume {
             );
         }
         members.update(|table| {
-            (table.parity, table.weakest_parity) = (parity, parity.min(table.weakest_parity));
+            table.former_parity.get_or_insert(table.parity);
+            set_parity(table, parity);
             begin_restripe(table);
         })
+    }
+
+    /// Keeps the members that were leaving, and the parity from before. What has moved already
+    /// is moved back by a restripe. Returns whether there was such a change to call off.
+    pub fn cancel_reshape(&self) -> Result<bool> {
+        let (members, mut log) = (&self.members, self.log.lock());
+        let table = members.table();
+        let (seated, parity) =
+            (table.slots(|_| true), table.former_parity.unwrap_or(table.weakest_parity));
+        if members.staying() == seated && parity == table.parity {
+            return Ok(false);
+        }
+        self.settle_for_reshape(&mut log)?;
+        if parity > table.parity {
+            self.check_shape(seated, parity.into())?;
+        }
+        members.update(|table| {
+            table.seats.values_mut().for_each(|seat| seat.leaving = false);
+            table.former_parity = Some(parity);
+            set_parity(table, parity);
+            begin_restripe(table);
+        })?;
+        Ok(true)
+    }
+
+    /// A member that works must not be emptied and let go while one that is to stay is down.
+    pub fn check_may_restripe(&self) -> Result<()> {
+        let (sound, staying) = (self.members.sound(), self.members.staying());
+        match (sound - staying).iter().zip((staying - sound).iter()).next() {
+            Some((leaving, down)) => Err(Error::Halted(format!(
+                "the removal of {leaving} waits while {down} is down; `vafs rebuild`, or `vafs cancel`"
+            ))),
+            None => Ok(()),
+        }
     }
 
     fn check_shape(&self, slots: Slots, parity: usize) -> Result<()> {
@@ -90,8 +132,7 @@ impl Volume {
                 "parity {parity} needs at least {least} members, and there would be {count}; nothing was changed"
             );
         }
-        let needed = self.members.table().usage.raw_bytes(count, parity) / count as u64
-            * (count - parity) as u64;
+        let needed = self.members.table().usage.data_bytes(count, parity);
         let capacity =
             data_capacity(slots.iter().map(|slot| self.members.room_when_empty(slot)), parity);
         if needed > capacity {
@@ -107,20 +148,21 @@ impl Volume {
     }
 
     /// Follows the restripe: every file has the new shape, so those that were leaving can go.
-    pub fn end_reshape(&self, log: &mut Log) -> Result<()> {
+    pub fn end_reshape(&self, mut log: MutexGuard<'_, Log>) -> Result<()> {
         // They take part in the commit and checkpoint that end their last duty.
-        self.sync_with(log, |_| {})?;
+        self.sync_with(&mut log, |_| {})?;
+        self.check_may_restripe()?;
         let leaving = self.members.table().slots(|seat| seat.leaving);
         let erased = leaving & self.members.writers();
         let updated = self.members.update(|table| {
             (table.restripe, table.weakest_parity) = (None, table.parity);
+            table.former_parity = None;
             table.seats.retain(|_, seat| !seat.leaving);
         });
-        let result = updated.and_then(|()| self.erase(erased));
-        (leaving - self.members.table().slots(|_| true))
-            .iter()
-            .for_each(|slot| _ = self.members.detach(slot));
         self.members.measure_space();
+        drop(log);
+        let result = updated.and_then(|()| self.erase(erased));
+        self.members.unseated().iter().for_each(|slot| _ = self.members.detach(slot));
         result
     }
 }

@@ -15,8 +15,8 @@ use crate::members::space::Need;
 use crate::namespace::{Depth, Touch, Volume};
 use crate::stripe::{Mode, Outcome, Snapshot, Subfiles};
 use crate::words::Id;
-use parking_lot::Mutex;
 use rustix::io::Errno;
+use threads::Mutex;
 
 pub struct Restriper<'a> {
     volume: &'a Volume,
@@ -65,10 +65,13 @@ impl<'a> Restriper<'a> {
         let Some(old) = striped.segment(subfiles, number)? else { return Ok(()) };
         // Its members may have been chosen just before the shape changed.
         let (geometry, members) = (&old.geometry, &volume.members);
-        if geometry.layout.generation >= members.table().generation
-            && (geometry.members() - members.staying()).is_empty()
-            && geometry.width() - geometry.data() >= members.parity()
-        {
+        let (staying, parity) = (members.staying(), geometry.width() - geometry.data());
+        let is_new = geometry.layout.generation >= members.table().generation
+            && (geometry.members() - staying).is_empty()
+            && parity >= members.parity();
+        // So are those that a reshape which was called off had not come to.
+        let is_right = geometry.members() == staying && parity == members.parity();
+        if is_new || is_right {
             return Ok(());
         }
         let (per, link) = (striped.segment_blocks(), subfiles.link.clone());
@@ -81,10 +84,12 @@ impl<'a> Restriper<'a> {
             .map(|blocks| Snapshot { segment: old.clone(), blocks });
         plan.pass(subfiles);
         let (mut is_retry, _turn) = (false, self.turn.lock());
+        // A segment fills a batch as data does. If this fails, so does the change, which says why.
+        _ = volume.make_room(Need::Data);
         volume.change(Need::Names, || {
             move_segment(volume, id, number, std::mem::replace(&mut is_retry, true), copy.as_ref())
         })?;
-        outcome.is_lost = copy.is_none() && volume.members.damaged().contains_key(&id.0);
+        outcome.is_lost = copy.is_none() && volume.members.damaged_ids().contains(&id);
         outcome.bytes = u64::from(old.used_blocks(per as usize)) * BLOCK;
         Ok(())
     }

@@ -1,12 +1,15 @@
 //! What `rebuild` does first: takes members back, or starts them anew on empty directories. The job
 //! that follows fills them.
 
+use crate::block::BLOCK;
 use crate::error::{Error, Result, refuse};
 use crate::format::record::Stamp;
 use crate::format::superblock::Seat;
 use crate::members::furnish::{furnish, furnish_all};
-use crate::members::probe::{Candidate, Probe, check_apart, claim, is_marked, probe_all};
-use crate::namespace::Volume;
+use crate::members::probe::{
+    Candidate, Probe, ask, check_apart, claim, is_marked, probe_all, real_paths,
+};
+use crate::namespace::{Tidying, Volume};
 use crate::words::{Id, Size, Slot, Slots};
 use member_fs::{Access, Store};
 use std::path::{Path, PathBuf};
@@ -30,8 +33,7 @@ impl Volume {
         // A person may have tidied a member that was out, and left only what is hidden.
         let back = members.sound() - sound;
         if !back.is_empty() {
-            let _log = self.log.lock();
-            self.tidy(&[Id::ROOT], back, Slots::NONE, false)?;
+            self.tidy(&[Id::ROOT], Tidying { slots: back, is_dry_run: false, is_scrub: false })?;
         }
         let needs_job =
             !(members.table().slots(Seat::needs_catch_up) & members.attached()).is_empty();
@@ -86,8 +88,8 @@ impl Volume {
 
     /// Whether a path is another spelling of a member that is in use or was just found.
     fn is_locked_by_us(&self, path: &Path, found: &[(PathBuf, Candidate)]) -> bool {
-        let Ok(store) = self.members.options.disks.open(path) else { return false };
-        let real = &store.location().path;
+        let reals = real_paths(&[path.to_owned()], &self.members.options).unwrap_or_default();
+        let [Some(real)] = &reals[..] else { return false };
         self.members.paths_in_use().contains(real) || found.iter().any(|it| it.1.path() == real)
     }
 
@@ -97,9 +99,10 @@ impl Volume {
             (&self.members, self.seat(slot.number())?.1);
         let stamp = Stamp { array: members.array, slot };
         let is_own = |(store, is_empty): &&Blank| {
-            if *is_empty { store.location().path == path } else { is_marked(&**store, stamp) }
+            let bears_mark = || ask(store, &members.options, move |it| Ok(is_marked(&*it, stamp)));
+            if *is_empty { store.location().path == path } else { bears_mark().unwrap_or(false) }
         };
-        let Some((store, _)) = blanks.iter().find(is_own) else {
+        let Some((store, is_empty)) = blanks.iter().find(is_own) else {
             refuse!(
                 "{slot} is not at {path:?}, and that is not an empty directory either; bring it \
                  back, or use `vafs rebuild --replace {} --with DISK`",
@@ -113,7 +116,10 @@ impl Volume {
             );
         }
         members.writable()?;
-        let attempt = || furnish(store.clone(), slot, &members.table());
+        if *is_empty && !force {
+            self.check_size(slot, store)?;
+        }
+        let attempt = || furnish(store, slot, &members.table(), &members.options);
         let furnished = match attempt() {
             // The look for returned members holds each lock for a moment.
             Err(Error::InUse(_)) => {
@@ -129,6 +135,21 @@ impl Volume {
         }
         members.seat_replacement(slot, furnished)?;
         self.admit_waiting(&mut log)
+    }
+
+    /// Refuses an empty directory that is too small for a member's share.
+    fn check_size(&self, slot: Slot, store: &Arc<dyn Store>) -> Result<()> {
+        let free_bytes = ask(store, &self.members.options, |store| store.space())?.free_bytes;
+        let share_bytes = self.members.held_on(slot) + self.members.grain.log_blocks as u64 * BLOCK;
+        if share_bytes > free_bytes {
+            refuse!(
+                "{:?} has {} free, and {slot} holds about {}; use a larger disk, or --force",
+                store.location().path,
+                Size(free_bytes),
+                Size(share_bytes)
+            );
+        }
+        Ok(())
     }
 
     /// Opens empty directories that are to join the members.
@@ -158,17 +179,11 @@ impl Volume {
             );
         }
         members.writable()?;
-        let (table, free_bytes) =
-            (members.table(), store.space().map_err(Error::at(path))?.free_bytes);
-        let share_bytes = members.held_on(slot);
-        if share_bytes > free_bytes && !force {
-            refuse!(
-                "{path:?} has {} free, and {slot} holds about {}; use a larger disk, or --force",
-                Size(free_bytes),
-                Size(share_bytes)
-            );
+        if !force {
+            self.check_size(slot, &store)?;
         }
-        let furnished = furnish_all([(slot, store)].into_iter(), &table)?.remove(0);
+        let furnished =
+            furnish_all([(slot, store)].into_iter(), &members.table(), &members.options)?.remove(0);
         // Only now, so that a new disk that hangs holds up no commit.
         let mut log = self.log.lock();
         self.check_can_spare(slot, false)?;

@@ -3,9 +3,9 @@
 
 use crate::block::BLOCK;
 use crate::error::{Error, Result, refuse};
-use crate::members::home::SHELF_IDS;
+
 use crate::members::{Lane, Purpose};
-use crate::namespace::{Depth, Volume};
+use crate::namespace::{Child, Depth, Volume};
 use crate::options::Options;
 use crate::status::Report;
 use crate::stripe::copy_out;
@@ -96,23 +96,25 @@ impl Salvage<'_> {
     fn tree(&mut self, top: Id, path: PathBuf) -> Result<()> {
         let (mut dirs, mut made) = (vec![(top, path)], Vec::new());
         self.copied.insert(top, None);
-        while let Some((id, path)) = dirs.pop() {
-            let Ok(children) = self.volume.children(id) else {
-                self.has_lost_directory = true;
-                self.lose(&path);
-                continue;
-            };
+        'dirs: while let Some((id, path)) = dirs.pop() {
             let dir = self.open_dir(&path).map_err(Error::at(&self.to.join(&path)))?;
-            for (name, child, kind) in children {
-                let below = path.join(&name);
-                let copied = match kind {
-                    Kind::Directory if self.copied.insert(child, None).is_some() => continue,
-                    Kind::Directory => {
-                        make_dir(&dir, &name).map(|()| dirs.push((child, below.clone())))
-                    }
-                    _ => self.object(&dir, &below, child),
+            for children in self.volume.children(id) {
+                let Ok(children) = children else {
+                    self.has_lost_directory = true;
+                    self.lose(&path);
+                    continue 'dirs;
                 };
-                copied.map_err(Error::at(&self.to.join(below)))?;
+                for Child { name, id: child, kind, .. } in children {
+                    let below = path.join(&name);
+                    let copied = match kind {
+                        Kind::Directory if self.copied.insert(child, None).is_some() => continue,
+                        Kind::Directory => {
+                            make_dir(&dir, &name).map(|()| dirs.push((child, below.clone())))
+                        }
+                        _ => self.object(&dir, &below, child),
+                    };
+                    copied.map_err(Error::at(&self.to.join(below)))?;
+                }
             }
             self.report.objects += 1;
             made.push((id, path));
@@ -131,10 +133,10 @@ impl Salvage<'_> {
         let dir = make_dir(&self.top, bin.as_os_str())
             .and_then(|()| self.open_dir(bin))
             .map_err(&failed)?;
-        let shelves = 0..=volume.log.lock().next_id / SHELF_IDS;
+        let shelves = volume.shelves()?;
         for wants_directories in [true, false] {
             for shelf in shelves.clone() {
-                for id in volume.ids_on(shelf, volume.members.attached())? {
+                for id in volume.ids_on(shelf)? {
                     let Some(attr) =
                         volume.lock(id, Depth::Confirmed).ok().map(|object| object.attr())
                     else {

@@ -7,19 +7,21 @@ use crate::error::{Error, Result, refuse};
 use crate::format::superblock::{Cursor, Standing, Superblock};
 use crate::members::space::Need;
 use crate::members::{Disk, Happening};
-use crate::namespace::{Depth, Volume};
+use crate::namespace::{Depth, Tidying, Volume};
 use crate::status::{JobKind, Report};
 use crate::stripe::{Mending, Mode};
 use crate::words::{Id, Size, Slot, Slots};
 use rangemap::RangeSet;
 use rustix::io::Errno;
 use std::collections::BTreeSet;
+use std::os::unix::ffi::OsStrExt;
 use std::sync::{Arc, Weak};
-use std::time::{Duration, Instant};
+use std::time::Duration;
+use threads::Instant;
 
 /// A job that is killed loses about this much work.
 const SAVE_INTERVAL: Duration = Duration::from_secs(2);
-const SEEDED_SAVE_STEPS: u64 = 4;
+
 const MAX_REPORTED_STRAYS: usize = 1000;
 
 pub enum Aim {
@@ -46,6 +48,8 @@ pub struct Task {
     is_growing: bool,
     report: Report,
     lost: BTreeSet<Id>,
+    /// The objects that a target would not take. They stay among what it has missed.
+    refused: RangeSet<u64>,
     /// The steps since its place was saved.
     steps: u64,
     save_at: Instant,
@@ -72,6 +76,7 @@ impl Task {
             is_growing: false,
             report: Report::default(),
             lost: BTreeSet::new(),
+            refused: RangeSet::new(),
             steps: 0,
             save_at,
         }
@@ -123,12 +128,13 @@ impl Task {
         } else {
             table.usage.raw_bytes(table.seats.len(), table.parity.into())
         };
-        Self::new(
-            Aim::Scrub { is_dry_run, is_saved },
-            only.unwrap_or_else(|| all_from(cursor, volume)),
-            cursor,
-            total_bytes,
-        )
+        let todo = only.unwrap_or_else(|| all_from(cursor, volume));
+        let mut task = Self::new(Aim::Scrub { is_dry_run, is_saved }, todo, cursor, total_bytes);
+        // The damage may lie in the part of this object that is not visited again.
+        if cursor.segment > 0 {
+            task.lost.extend(volume.members.damaged_ids().get(&Id(cursor.id)));
+        }
+        task
     }
 
     pub fn kind(&self) -> JobKind {
@@ -176,7 +182,10 @@ impl Task {
     }
 
     /// Returns whether there is more to do. After an error the task must be dropped.
-    pub fn step(&mut self, volume: &Volume, stride: Stride<'_>) -> Result<bool> {
+    pub fn step(&mut self, volume: &Volume, stride: Stride) -> Result<bool> {
+        if self.kind() == JobKind::Restripe {
+            volume.check_may_restripe()?;
+        }
         let mender = self.mender(volume);
         if mender.as_ref().is_none_or(|mender| mender.mode == Mode::Locked) {
             volume.make_room(Need::Relief)?;
@@ -190,15 +199,27 @@ impl Task {
         for Visited { id, head } in &visited {
             self.report.objects += u64::from(head.exists);
             self.report.repaired += head.outcome.repaired;
+            if head.outcome.is_refused && self.kind() == JobKind::Rebuild {
+                self.refused.insert(id.0..id.0 + 1);
+            }
             if head.outcome.is_lost {
-                self.lost.insert(*id);
+                self.lose(volume, *id);
             } else if self.kind() == JobKind::Scrub && !self.lost.contains(id) {
                 volume.members.clear_damage(*id);
             }
         }
-        if let Aim::Rebuild { targets, .. } = &self.aim {
-            let disks = targets.iter().filter_map(|it| it.1.upgrade());
-            disks.for_each(|disk| disk.mended.lock().passed = self.walk.cursor().id);
+        for id in self.walk.damaged_so_far().collect::<Vec<_>>() {
+            self.lose(volume, id);
+        }
+        match &self.aim {
+            Aim::Rebuild { targets, .. } => {
+                let disks = targets.iter().filter_map(|it| it.1.upgrade());
+                disks.for_each(|disk| disk.mended.lock().passed = self.walk.cursor().id);
+            }
+            Aim::Restripe { generation } => {
+                volume.members.note_restriped(*generation, self.walk.done_bytes);
+            }
+            Aim::Scrub { .. } => {}
         }
         if let Some(mender) = &mender {
             self.tidy(mender, &visited, is_last)?;
@@ -207,68 +228,77 @@ impl Task {
         Ok(!is_last)
     }
 
-    /// Checks the names in the directories that were just visited.
-    fn tidy(&mut self, mender: &Mender<'_>, visited: &[Visited], is_last: bool) -> Result<()> {
-        let (volume, targets) = (mender.volume, mender.mending.targets);
-        let dirs: Vec<Id> =
-            visited.iter().filter(|it| it.head.is_directory).map(|it| it.id).collect();
-        if dirs.is_empty() && !is_last {
-            return Ok(());
+    /// Lists damage at once, so that it is saved with the job's place.
+    fn lose(&mut self, volume: &Volume, id: Id) {
+        if self.lost.insert(id) {
+            volume.members.note_damage(id, None);
         }
-        // An object that has lost every subfile is on no shelf. Only its name tells of it.
-        for &dir in dirs.iter().filter(|_| mender.is_scrub) {
-            let ids: Vec<Id> =
-                volume.children(dir).unwrap_or_default().iter().map(|child| child.1).collect();
-            for ids in ids.chunks(256) {
-                volume.prefetch_records(ids);
-                self.lost.extend(ids.iter().filter(|&&id| volume.lock(id, Depth::Record).is_err()));
+    }
+
+    /// An object that has lost every subfile is on no shelf. Only its name tells of it.
+    fn find_vanished(&mut self, volume: &Volume, dir: Id) -> Result<()> {
+        for children in volume.children(dir).flatten() {
+            let ids: Vec<Id> = children.iter().map(|child| child.id).collect();
+            volume.prefetch_records(&ids);
+            for child in children {
+                let is_named = || {
+                    let found = volume
+                        .lock(dir, Depth::Confirmed)
+                        .and_then(|mut it| it.find(child.name.as_bytes()));
+                    found.is_ok_and(|found| found == Some((child.id, child.kind)))
+                };
+                let failure = volume.lock(child.id, Depth::Record).err();
+                if failure.is_some_and(|error| !error.is_shortage()) && is_named() {
+                    volume.members.check_enough()?;
+                    self.lose(volume, child.id);
+                }
             }
         }
-        let mut log = volume.log.lock();
-        // A name that only awaits its checkpoint is not a wrong one.
-        if mender.is_scrub
-            && volume.members.writable().is_ok()
-            && volume.stripes.journal.has_logged_names()
-        {
-            volume.free_log(&mut log)?;
+        volume.check_not_closing()
+    }
+
+    /// Checks the names in the directories that were just visited.
+    fn tidy(&mut self, mender: &Mender<'_>, visited: &[Visited], is_last: bool) -> Result<()> {
+        let (volume, slots, is_scrub) = (mender.volume, mender.mending.targets, mender.is_scrub);
+        let how = Tidying { slots, is_dry_run: mender.mode == Mode::DryRun, is_scrub };
+        let dirs: Vec<Id> =
+            visited.iter().filter(|it| it.head.is_directory).map(|it| it.id).collect();
+        if is_scrub {
+            dirs.iter().try_for_each(|&dir| self.find_vanished(volume, dir))?;
         }
-        let swept = if is_last && !mender.is_scrub { targets } else { Slots::NONE };
-        let tidy = volume.tidy(&dirs, targets, swept, mender.mode == Mode::DryRun)?;
-        for (slot, fixed) in tidy.fixed.into_iter().filter(|it| it.1 > 0) {
+        let mut tidy = volume.tidy(&dirs, how)?;
+        if !how.is_dry_run {
+            tidy += volume.fill_large_dirs()?;
+            self.walk
+                .take_finished_shelves()
+                .into_iter()
+                .try_for_each(|it| volume.remove_shelf(it))?;
+        }
+        if is_last {
+            tidy += volume.sweep(how, if is_scrub { Slots::NONE } else { slots })?;
+            tidy.strays.extend(volume.strays_set_aside(slots));
+        }
+        for (slot, fixed) in tidy.fixed {
             self.report.repaired += fixed;
-            volume.members.note_rot(
-                slot,
-                dirs.first().copied().unwrap_or(Id::ROOT),
-                fixed * u64::from(mender.is_scrub),
-            );
+            let dir = dirs.first().copied().unwrap_or(Id::ROOT);
+            volume.members.note_rot(slot, dir, if is_scrub { fixed } else { 0 });
         }
-        drop(log);
         volume.report_strays();
-        let set_aside = if is_last { volume.strays_set_aside(targets) } else { Vec::new() };
-        let strays = tidy.strays.into_iter().chain(set_aside);
-        self.report.strays.extend(strays.take(MAX_REPORTED_STRAYS - self.report.strays.len()));
+        let room = MAX_REPORTED_STRAYS - self.report.strays.len();
+        self.report.strays.extend(tidy.strays.into_iter().take(room));
         if tidy.full.is_empty() { Ok(()) } else { Err(Errno::NOSPC.into()) }
     }
 
     /// Saves its place before a pause, which may last until the array is next mounted.
     pub fn rest(&mut self, volume: &Volume) -> Result<()> {
         self.save_at = Instant::now();
-        if self.steps > 0 && volume.members.is_threaded() {
-            self.save(volume, false)
-        } else {
-            Ok(())
-        }
+        if self.steps > 0 { self.save(volume, false) } else { Ok(()) }
     }
 
     fn save(&mut self, volume: &Volume, is_last: bool) -> Result<()> {
         let (cursor, members, began) = (self.walk.cursor(), &volume.members, Instant::now());
         self.steps += 1;
-        let is_due = if members.is_threaded() {
-            began >= self.save_at
-        } else {
-            self.steps.is_multiple_of(SEEDED_SAVE_STEPS)
-        };
-        if !is_due && !is_last {
+        if began < self.save_at && !is_last {
             return Ok(());
         }
         self.steps = 0;
@@ -281,7 +311,13 @@ impl Task {
                 for disk in targets.iter().filter_map(|it| it.1.upgrade()) {
                     let mut mended = disk.mended.lock();
                     mended.ids.insert(0..if is_last { u64::MAX } else { cursor.id.max(1) });
-                    mended.partial = Some(cursor);
+                    self.refused.iter().for_each(|ids| mended.ids.remove(ids.clone()));
+                    // The object that it is in the middle of may have been refused as well.
+                    mended.partial = Some(if self.walk.is_refused_so_far() {
+                        Cursor { segment: 0, ..cursor }
+                    } else {
+                        cursor
+                    });
                 }
                 volume.sync_locked(&mut log)?;
             }
@@ -293,7 +329,7 @@ impl Task {
                 })?;
             }
             Aim::Scrub { .. } => volume.sync_with(&mut log, |table| table.scrub = Some(cursor))?,
-            Aim::Restripe { .. } if is_last => volume.end_reshape(&mut log)?,
+            Aim::Restripe { .. } if is_last => volume.end_reshape(log)?,
             Aim::Restripe { .. } => {
                 volume.sync_with(&mut log, |table| table.restripe = Some(cursor))?
             }
@@ -307,13 +343,24 @@ impl Task {
     /// Names what was lost, and tells of the end.
     pub fn finish(mut self, volume: &Volume) -> Result<Report> {
         let members = &volume.members;
+        if let Some(ids) = self.refused.first() {
+            refuse!(
+                "a member refuses the subfile of inode {}, which is too large for it or locked; all \
+                 else is up to date. Shorten or delete that file, or replace the member",
+                ids.start
+            );
+        }
         if let Aim::Rebuild { targets, .. } = &self.aim
             && let Some((slot, ..)) = targets.iter().find(|it| !members.sound().has(it.0))
         {
             refuse!("{slot} failed or filled up before it was up to date; see `vafs status`");
         }
+        // These jobs may have been cut short and resumed, and answer for all that was found.
+        if !matches!(self.aim, Aim::Scrub { is_saved: false, .. }) {
+            self.lost = members.damaged_ids();
+        }
         if !self.lost.is_empty() {
-            self.report.lost = volume.name_damaged(&self.lost);
+            self.report.lost = volume.name_damaged(&self.lost)?;
         }
         if self.is_growing {
             // The restripe that follows visits the same objects, and reports for both.

@@ -7,9 +7,11 @@ use crate::namespace::{Depth, Volume};
 use crate::stripe::Outcome;
 use crate::words::Id;
 use rangemap::RangeSet;
-use rayon::prelude::*;
+
 use rustix::io::Errno;
 use std::collections::{BTreeSet, VecDeque};
+
+const THREADS: usize = 3;
 
 /// What a job does with an object: first its head, then each of its segments.
 pub trait Visitor: Sync {
@@ -33,12 +35,16 @@ pub struct Visited {
 
 pub struct Walk {
     todo: RangeSet<u64>,
+    /// The shelves that existed when it began. No id in `todo` was newer.
+    shelves: Option<BTreeSet<u64>>,
     /// The ids that exist on the present shelf and have not been begun.
     queue: VecDeque<Id>,
     /// Every id below this has been queued.
     listed: u64,
     begun: VecDeque<Begun>,
     resume: Cursor,
+    /// The shelves that it has come to, and that were not handed out yet.
+    shelves_listed: Vec<u64>,
     pub done_bytes: u64,
 }
 
@@ -52,43 +58,29 @@ struct Begun {
 
 /// How much one step takes on.
 #[derive(Clone, Copy)]
-pub struct Stride<'a> {
+pub struct Stride {
     pub objects: usize,
     pub segments: usize,
-    pub threads: Option<&'a rayon::ThreadPool>,
 }
 
-impl Stride<'_> {
-    fn map<T: Sync, U: Send>(
-        self,
-        items: &[T],
-        each: impl Fn(&T) -> Result<U> + Sync + Send,
-    ) -> Result<Vec<U>> {
-        match self.threads.filter(|_| items.len() > 1) {
-            // One at a time and in order, so that the disks see them in order too.
-            Some(threads) => {
-                let numbered = items
-                    .iter()
-                    .enumerate()
-                    .par_bridge()
-                    .map(|(index, item)| Ok((index, each(item)?)));
-                let mut results: Vec<_> = threads.install(|| numbered.collect::<Result<_>>())?;
-                results.sort_by_key(|result| result.0);
-                Ok(results.into_iter().map(|result| result.1).collect())
-            }
-            None => items.iter().map(each).collect(),
-        }
-    }
+/// They begin in order, so that the disks see them in order too.
+fn visit_all<T: Sync, U: Send>(
+    items: &[T],
+    each: impl Fn(&T) -> Result<U> + Sync,
+) -> Result<Vec<U>> {
+    threads::map("job", THREADS, items, each).into_iter().collect()
 }
 
 impl Walk {
     pub fn new(todo: RangeSet<u64>, resume: Cursor) -> Self {
         Self {
             todo,
+            shelves: None,
             queue: VecDeque::new(),
             listed: 0,
             begun: VecDeque::new(),
             resume,
+            shelves_listed: Vec::new(),
             done_bytes: resume.done_bytes,
         }
     }
@@ -105,19 +97,34 @@ impl Walk {
         Cursor { id, segment, done_bytes: self.done_bytes }
     }
 
+    /// The shelves that it has finished since this was last asked.
+    pub fn take_finished_shelves(&mut self) -> Vec<u64> {
+        let present = self.cursor().id / SHELF_IDS;
+        self.shelves_listed.extract_if(.., |shelf| *shelf < present).collect()
+    }
+
+    /// The objects that it is in the middle of, and has found damaged.
+    pub fn damaged_so_far(&self) -> impl Iterator<Item = Id> {
+        self.begun.iter().filter(|begun| begun.head.outcome.is_lost).map(|begun| begun.id)
+    }
+
+    pub fn is_refused_so_far(&self) -> bool {
+        self.begun.front().is_some_and(|begun| begun.head.outcome.is_refused)
+    }
+
     /// Returns the objects that it finished, or `None` at the end.
     pub fn step(
         &mut self,
         volume: &Volume,
         visitor: &impl Visitor,
-        stride: Stride<'_>,
+        stride: Stride,
     ) -> Result<Option<Vec<Visited>>> {
         if self.begun.is_empty() {
             if self.queue.is_empty() && !self.list_next_shelf(volume)? {
                 return Ok(None);
             }
             let ids: Vec<_> = self.queue.iter().copied().take(stride.objects).collect();
-            for (id, head) in ids.iter().copied().zip(stride.map(&ids, |&id| visitor.head(id))?) {
+            for (id, head) in ids.iter().copied().zip(visit_all(&ids, |&id| visitor.head(id))?) {
                 let first = if id.0 == self.resume.id { self.resume.segment } else { 0 };
                 self.done_bytes += head.outcome.bytes;
                 self.begun.push_back(Begun {
@@ -142,8 +149,8 @@ impl Walk {
                 }
             }
         }
-        let outcomes = stride
-            .map(&work, |&(_, id, previous, number)| visitor.segment(id, previous, number))?;
+        let outcomes =
+            visit_all(&work, |&(_, id, previous, number)| visitor.segment(id, previous, number))?;
         for (&(index, ..), outcome) in work.iter().zip(outcomes) {
             self.done_bytes += outcome.bytes;
             self.begun[index].head.outcome += outcome;
@@ -158,21 +165,23 @@ impl Walk {
     }
 
     fn list_next_shelf(&mut self, volume: &Volume) -> Result<bool> {
-        let Some(from) = self
-            .todo
-            .overlapping(self.listed..u64::MAX)
-            .next()
-            .map(|ids| ids.start.max(self.listed))
-        else {
-            return Ok(false);
+        let shelves = match &mut self.shelves {
+            Some(shelves) => shelves,
+            None => self.shelves.insert(volume.shelves()?),
         };
-        let ids: BTreeSet<Id> = volume.ids_on(from / SHELF_IDS, volume.members.attached())?;
+        let ids_of = |shelf: u64| shelf * SHELF_IDS..(shelf + 1) * SHELF_IDS;
+        let next =
+            std::iter::from_fn(|| shelves.pop_first()).find(|&it| self.todo.overlaps(&ids_of(it)));
+        let ids = next.map(|shelf| volume.ids_on(shelf)).transpose()?.unwrap_or_default();
         if volume.members.down() > volume.members.tolerance() {
             // Those that answered may not know of all that exist.
             volume.members.writable()?;
         }
+
+        let Some(shelf) = next else { return Ok(false) };
+        self.shelves_listed.push(shelf);
         self.queue = ids.into_iter().filter(|id| self.todo.contains(&id.0)).collect();
-        self.listed = (from / SHELF_IDS + 1) * SHELF_IDS;
+        self.listed = ids_of(shelf).end;
         Ok(true)
     }
 }
@@ -197,12 +206,15 @@ fn next_segment(
     from: u64,
     outcome: &mut Outcome,
 ) -> Result<Option<(u64, usize)>> {
-    let find = || {
+    let mut on_the_way = Outcome::default();
+    let mut find = || {
         let mut object = volume.lock(id, Depth::Confirmed)?;
         let (contents, subfiles) = object.contents()?;
-        contents.striped().map_or(Ok(None), |striped| striped.tree.next(subfiles, from))
+        // What lies below the other index nodes is still worth a visit.
+        let pass_over = |error| tolerate::<()>(volume, Err(error), &mut on_the_way).map(drop);
+        contents.striped().map_or(Ok(None), |it| it.tree.next_past(subfiles, from, pass_over))
     };
-    Ok(tolerate(volume, find(), outcome)?
-        .flatten()
-        .map(|(number, pointer)| (number, pointer.used_blocks as usize)))
+    let found = tolerate(volume, find(), outcome)?.flatten();
+    *outcome += on_the_way;
+    Ok(found.map(|(number, pointer)| (number, pointer.used_blocks as usize)))
 }

@@ -10,13 +10,16 @@ use super::roster::take_out;
 use super::{Disk, Happening, Members};
 use crate::error::{Error, Result, refuse};
 use crate::format::record::Stamp;
-use crate::format::superblock::{Seat, Standing, Superblock};
+use crate::format::superblock::{Origin, Seat, Standing, Superblock};
 use crate::words::{Id, MAX_MEMBERS, Slot, Slots};
 use member_fs::Access;
+use rangemap::RangeSet;
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
+use threads::Instant;
 
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_secs(3600);
@@ -31,6 +34,8 @@ pub struct Watch {
     bare: Slots,
     /// One of those that wait is an old backup, and the table on the members does not say so yet.
     has_evidence: bool,
+    /// The repairs that members may have lost as they went, until the table says so.
+    pub(super) doubted: BTreeMap<Slot, RangeSet<u64>>,
 }
 
 impl Watch {
@@ -60,7 +65,8 @@ fn miss_everything(table: &mut Superblock, slot: Slot, since: u64) {
 impl Members {
     /// Attaches a member that belongs to the array, and notes in memory what is amiss with it.
     pub fn take_in(&self, candidate: Candidate) -> Result<()> {
-        let Candidate { store, home, log, slot, superblock: own, older, is_bare } = candidate;
+        let Candidate { store, home, log, slot, superblock: own, older, is_bare, fingerprint } =
+            candidate;
         let (table, location) = (self.table(), store.location().clone());
         let Some(seat) = table.seats.get(&slot) else { return Ok(()) };
         let expected_epoch = if seat.takes_changes() { table.epoch } else { seat.left_epoch };
@@ -81,8 +87,12 @@ impl Members {
         self.watch.lock().has_evidence |= is_old_backup;
         // Any update also rewrites both copies of the superblock.
         let differs = seat.takes_changes() && (older.is_none() || own != *table);
-        if is_old_backup || is_bare || has_moved || differs {
+        let known =
+            table.origins.get(&slot).filter(|it| it.fingerprint == fingerprint && !is_old_backup);
+        let origin = known.copied().unwrap_or(Origin { fingerprint, since: table.checkpoint });
+        if is_old_backup || is_bare || has_moved || differs || known.is_none() {
             self.amend(|table| {
+                table.origins.insert(slot, origin);
                 if is_old_backup {
                     take_out(table, slot, Standing::Out);
                     miss_everything(table, slot, own.checkpoint);
@@ -97,17 +107,20 @@ impl Members {
         // Equal epochs can differ if both were cut short, so only an exact match needs no levelling.
         let same =
             (own.epoch, &own.seats, own.log_nonce) == (table.epoch, &table.seats, table.log_nonce);
-        self.attach(slot, (store, home, log), if same { own.epoch } else { u64::MAX })
+        let epoch = if same { own.epoch } else { u64::MAX };
+        self.attach(slot, (store, home, log), epoch, origin.since)
     }
 
-    fn attach(&self, slot: Slot, furnished: Furnished, epoch: u64) -> Result<()> {
-        let queue = match self.is_threaded() {
-            true => Queue::with_threads(&slot.to_string())
-                .map_err(Error::at(&furnished.0.location().path))?,
-            false => Queue::default(),
-        };
+    /// No link leads to a new member until it has been found at a mount, and has its origin.
+    fn attach_new(&self, slot: Slot, furnished: Furnished) -> Result<()> {
+        self.attach(slot, furnished, u64::MAX, u64::MAX)
+    }
+
+    fn attach(&self, slot: Slot, furnished: Furnished, epoch: u64, links_since: u64) -> Result<()> {
+        let queue =
+            Queue::new(&slot.to_string()).map_err(Error::at(&furnished.0.location().path))?;
         let (stamp, meter) = (Stamp { array: self.array, slot }, self.meters[slot.index()].clone());
-        let disk = Disk::new(furnished, stamp, meter, queue, self.open_files);
+        let disk = Disk::new(furnished, stamp, meter, queue, self.open_files, links_since);
         disk.epoch.store(epoch, Relaxed);
         let mut place = self.disks[slot.index()].write();
         *place = Some(Arc::new(disk));
@@ -118,7 +131,7 @@ impl Members {
 
     /// Those that are attached and wait to be admitted.
     pub fn waiting(&self) -> Slots {
-        self.attached() - self.writers()
+        self.attached() & self.table.read().slots(|seat| !seat.takes_changes())
     }
 
     /// Lets waiting members take changes again. The log must be empty, since from here on it is
@@ -197,9 +210,7 @@ impl Members {
     pub fn look_for_returned(&self) -> Vec<Candidate> {
         let (table, now) = (self.table(), Instant::now());
         let shunned = self.watch.lock().shunned;
-        let is_due = |slot: &Slot| {
-            !self.is_threaded() || shunned[slot.index()].is_none_or(|(until, _)| until <= now)
-        };
+        let is_due = |slot: &Slot| shunned[slot.index()].is_none_or(|(until, _)| until <= now);
         let awaited: Slots = (table.slots(|seat| seat.standing != Standing::Failed)
             - self.attached())
         .iter()
@@ -237,9 +248,10 @@ impl Members {
         self.update(|table| {
             let leaving = table.seats.get(&slot).is_some_and(|old| old.leaving);
             table.seats.insert(slot, Seat { leaving, ..seat });
+            table.origins.remove(&slot);
             miss_everything(table, slot, 0);
         })?;
-        self.attach(slot, furnished, u64::MAX)
+        self.attach_new(slot, furnished)
     }
 
     /// Seats furnished stores in free slots, and makes `edit` in the same update. No layout names
@@ -256,9 +268,7 @@ impl Members {
             miss_everything(&mut next, *slot, checkpoint);
         }
         edit(&mut next);
-        added
-            .into_iter()
-            .try_for_each(|(slot, furnished)| self.attach(slot, furnished, u64::MAX))?;
+        added.into_iter().try_for_each(|(slot, furnished)| self.attach_new(slot, furnished))?;
         self.update(|table| *table = Superblock { epoch: table.epoch, ..next })?;
         self.measure_space();
         Ok(())
@@ -268,6 +278,7 @@ impl Members {
         let (location, meter) = (furnished.0.location(), &self.meters[slot.index()]);
         meter.checksum_errors.store(0, Relaxed);
         meter.io_errors.store(0, Relaxed);
+        meter.refused_names.store(0, Relaxed);
         self.watch_path(&location.path);
         furnish::new_seat(location, self.random(), standing)
     }

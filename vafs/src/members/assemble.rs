@@ -9,11 +9,11 @@ use crate::format::superblock::{Standing, Superblock};
 use crate::options::Options;
 use crate::words::{Slot, Slots};
 use member_fs::Access;
-use parking_lot::{Mutex, RwLock};
 use rustix::process::{Resource, getrlimit};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use threads::{Mutex, RwLock};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Purpose {
@@ -112,7 +112,7 @@ impl Members {
             random: Mutex::new(options.seed.map_or_else(fastrand::Rng::new, |seed| {
                 fastrand::Rng::with_seed(seed ^ table.log_nonce ^ table.epoch << 32)
             })),
-            ticks: (table.checkpoint << 10).into(),
+
             table: RwLock::new(Arc::new(table)),
         };
         for (slot, seat) in &members.table().seats {

@@ -2,9 +2,9 @@
 
 use super::furnish::{furnish_all, new_seat};
 use super::home::SUPERBLOCKS;
-use super::probe::{check_apart, claim};
+use super::probe::{ask, check_apart, claim};
 use crate::block::BLOCK;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::format::header::MAX_STUFFED_BYTES;
 use crate::format::node::{MAX_FANOUT, MAX_SEGMENT_BLOCKS};
 use crate::format::superblock::{Grain, Standing, Superblock};
@@ -24,7 +24,7 @@ pub fn create(paths: &[PathBuf], shape: &Shape, options: &Options) -> Result<()>
     let parity = shape.parity.unwrap_or(if paths.len() >= 6 { 2 } else { 1 });
     check_apart(paths, options)?;
     let stores = paths.iter().map(|path| claim(path, options)).collect::<Result<Vec<_>>>()?;
-    let sizes = stores.iter().map(|store| store.space().map_err(Error::at(&store.location().path)));
+    let sizes = stores.iter().map(|store| ask(store, options, |store| store.space()));
     let smallest =
         sizes.map(|space| Ok(space?.total_bytes)).collect::<Result<Vec<_>>>()?.into_iter().min();
     let mut random = options.seed.map_or_else(fastrand::Rng::new, fastrand::Rng::with_seed);
@@ -50,20 +50,27 @@ pub fn create(paths: &[PathBuf], shape: &Shape, options: &Options) -> Result<()>
         events: Vec::new(),
         seats: Default::default(),
         sizes_bytes: Default::default(),
+        origins: Default::default(),
+        former_parity: None,
+        more_damaged: Default::default(),
     };
     for (slot, store) in slots.clone() {
         superblock.seats.insert(slot, new_seat(store.location(), random.u64(..), Standing::Ok));
     }
-    let furnished =
-        furnish_all(slots.clone().map(|(slot, store)| (slot, store.clone())), &superblock)?;
+    let furnished = furnish_all(
+        slots.clone().map(|(slot, store)| (slot, store.clone())),
+        &superblock,
+        options,
+    )?;
     for ((slot, _), (store, home, _)) in slots.zip(&furnished) {
-        let bytes = superblock.encode(slot);
-        let write = |name: &str| {
-            let file = store.open_file(home, name.as_ref(), Access::Write)?;
-            store.write(&file, 0, &mut [IoSlice::new(&bytes)], Caching::Keep)?;
-            store.sync_data(&file)
-        };
-        SUPERBLOCKS.into_iter().try_for_each(write).map_err(Error::at(&store.location().path))?;
+        let (bytes, home) = (superblock.encode(slot), home.clone());
+        ask(store, options, move |store| {
+            SUPERBLOCKS.into_iter().try_for_each(|name| {
+                let file = store.open_file(&home, name.as_ref(), Access::Write)?;
+                store.write(&file, 0, &mut [IoSlice::new(&bytes)], Caching::Keep)?;
+                store.sync_data(&file)
+            })
+        })?;
     }
     Ok(())
 }

@@ -1,25 +1,22 @@
-//! One member in use: its open directories and subfiles.
+//! One member in use, and what is known of it while it stays so.
 //!
 //! Its methods make blocking calls, so they run on the member's own threads.
 
-use super::home::{HOME, OBJECTS, SHELF_IDS, STRAYS, number_in, subfile_name};
-use super::queue::{self, Queue};
+use super::home::{HOME, STRAYS, number_in};
+use super::lag::Lag;
+use super::queue::Queue;
+use super::subfiles::Handles;
 use super::transfer::SlowReads;
-use crate::error::found;
 use crate::format::record::Stamp;
 use crate::format::superblock::Cursor;
-use crate::words::Id;
-use lru::LruCache;
-use member_fs::{Access, Caching, Handle, Location, Store};
-use parking_lot::Mutex;
+use member_fs::{Caching, Handle, Location, Store};
 use rangemap::RangeSet;
-use rustc_hash::FxBuildHasher;
 use rustix::io::Errno;
 use std::ffi::{OsStr, OsString};
 use std::io::{ErrorKind, Result};
-use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
+use threads::Mutex;
 
 /// Counts that outlive a member's comings and goings.
 #[derive(Default)]
@@ -29,6 +26,8 @@ pub struct Meter {
     pub written_bytes: AtomicU64,
     pub checksum_errors: AtomicU64,
     pub io_errors: AtomicU64,
+    /// How often its filesystem would not take a name of the plain tree.
+    pub refused_names: AtomicU64,
 }
 
 /// What catch-up has written here and the next checkpoint will make durable. It is lost with the
@@ -48,8 +47,28 @@ impl Mended {
         !self.ids.is_empty() || self.partial.is_some()
     }
 
+    /// What was written may not have reached the disk, so the work has to be done again.
+    pub fn set_back(&mut self) {
+        self.partial = None;
+        self.setbacks += 1;
+    }
+
     pub fn take(&mut self) -> (RangeSet<u64>, Option<Cursor>) {
         (std::mem::take(&mut self.ids), self.partial.take())
+    }
+}
+
+/// The objects that were repaired on a member since its last sync.
+#[derive(Default)]
+pub struct UnsyncedRepairs {
+    pub recent: RangeSet<u64>,
+    /// Those from before the sync that is under way, or that failed.
+    pub syncing: RangeSet<u64>,
+}
+
+impl UnsyncedRepairs {
+    fn begin_sync(&mut self) {
+        self.syncing.extend(std::mem::take(&mut self.recent));
     }
 }
 
@@ -71,8 +90,13 @@ pub struct Disk {
     closed: AtomicBool,
     /// Also set while that is not known.
     pub(super) has_spent_reserve: AtomicBool,
-    shelves: Mutex<LruCache<u64, Handle, FxBuildHasher>>,
-    files: Mutex<LruCache<Id, Handle, FxBuildHasher>>,
+    pub(super) handles: Handles,
+    pub lag: Lag,
+    /// Only links that were written after this commit hold inode numbers of this filesystem.
+    pub(super) links_since: u64,
+    pub(super) unsynced_repairs: Mutex<UnsyncedRepairs>,
+    /// 0 until its space has been measured.
+    pub(super) max_file_bytes: AtomicU64,
 }
 
 impl Disk {
@@ -82,8 +106,8 @@ impl Disk {
         meter: Arc<Meter>,
         queue: Queue,
         open_files: usize,
+        links_since: u64,
     ) -> Self {
-        let room = |count: usize| NonZeroUsize::new(count).unwrap_or(NonZeroUsize::MIN);
         Self {
             store,
             stamp,
@@ -98,13 +122,30 @@ impl Disk {
             slow_reads: SlowReads::default(),
             closed: AtomicBool::new(false),
             has_spent_reserve: AtomicBool::new(true),
-            shelves: Mutex::new(LruCache::with_hasher(room(open_files / 2), FxBuildHasher)),
-            files: Mutex::new(LruCache::with_hasher(room(open_files), FxBuildHasher)),
+            handles: Handles::new(open_files),
+            lag: Lag::default(),
+            links_since,
+            unsynced_repairs: Mutex::default(),
+            max_file_bytes: AtomicU64::new(0),
         }
     }
 
     pub fn location(&self) -> &Location {
         self.store.location()
+    }
+
+    /// How long a subfile can be here.
+    pub fn max_file_bytes(&self) -> u64 {
+        Some(self.max_file_bytes.load(Relaxed)).filter(|&bytes| bytes > 0).unwrap_or(u64::MAX)
+    }
+
+    pub fn measure_file_limit(&self) -> Result<()> {
+        self.max_file_bytes.store(self.io()?.max_file_bytes(&self.log), Relaxed);
+        Ok(())
+    }
+
+    pub fn drive(&self) -> u64 {
+        self.store.drive()
     }
 
     /// The store, for one call. Asking shows the watchdog that this thread is getting on.
@@ -113,7 +154,7 @@ impl Disk {
             return Err(Errno::NODEV.into());
         }
         self.meter.calls.fetch_add(1, Relaxed);
-        queue::beat();
+        self.queue.beat();
         Ok(&*self.store)
     }
 
@@ -139,8 +180,24 @@ impl Disk {
 
     pub fn sync_all(&self) -> Result<()> {
         let store = self.io()?;
-        queue::expect_long_call();
-        store.sync_all()
+        self.unsynced_repairs.lock().begin_sync();
+        self.queue.expect_long_call();
+        store.sync_all().inspect_err(|_| self.distrust_writes())?;
+        self.unsynced_repairs.lock().syncing.clear();
+        Ok(())
+    }
+
+    pub fn sync_data(&self, file: &Handle) -> Result<()> {
+        self.io()?.sync_data(file).inspect_err(|_| self.distrust_writes())
+    }
+
+    /// A sync that fails for lack of space leaves the member in use. It tells of that only once,
+    /// though any write since the last may be lost.
+    fn distrust_writes(&self) {
+        self.handles.distrust_cache();
+        let mut mended = self.mended.lock();
+        mended.ids.clear();
+        mended.set_back();
     }
 
     /// Opens a directory of ours, and makes it first if need be.
@@ -173,98 +230,5 @@ impl Disk {
             [HOME.as_ref(), STRAYS.as_ref(), &*number, name].iter().collect();
         self.strays.lock().push(path.into());
         Ok(())
-    }
-
-    /// The directory of an id's subfile. `Access::Create` makes it if it is missing.
-    pub fn shelf(&self, id: Id, access: Access) -> Result<Handle> {
-        let number = id.0 / SHELF_IDS;
-        if let Some(shelf) = self.shelves.lock().get(&number) {
-            return Ok(shelf.clone());
-        }
-        let open = |dir: &Handle, name: &OsStr| match access {
-            Access::Create => self.ensure_dir(dir, name),
-            _ => self.io()?.open_dir(dir, name),
-        };
-        let shelf = open(&open(&self.home, OBJECTS.as_ref())?, number.to_string().as_ref())?;
-        self.shelves.lock().put(number, shelf.clone());
-        Ok(shelf)
-    }
-
-    /// The numbers of the shelves that exist.
-    pub fn shelves(&self) -> Result<Vec<u64>> {
-        self.numbers_in(self.io()?.open_dir(&self.home, OBJECTS.as_ref()))
-    }
-
-    /// The ids that have a subfile on a shelf.
-    pub fn ids_on(&self, shelf: u64) -> Result<Vec<u64>> {
-        let mut ids =
-            self.numbers_in(self.shelf(Id(shelf.saturating_mul(SHELF_IDS)), Access::Read))?;
-        ids.retain(|id| id / SHELF_IDS == shelf);
-        Ok(ids)
-    }
-
-    pub fn numbers_in(&self, dir: Result<Handle>) -> Result<Vec<u64>> {
-        let Some(dir) = found(dir)? else { return Ok(Vec::new()) };
-        let names = found(self.io()?.list(&dir))?.unwrap_or_default();
-        Ok(names.iter().filter_map(|name| number_in(name)).collect())
-    }
-
-    /// A subfile, if it is open already.
-    pub fn open_subfile(&self, id: Id) -> Option<Handle> {
-        self.files.lock().get(&id).cloned()
-    }
-
-    /// A subfile for reading: by the inode number from its subfile link if that leads to it,
-    /// which spares the search of a directory, and otherwise by name.
-    pub fn subfile(&self, id: Id, inode: Option<u64>) -> Result<Handle> {
-        if let Some(file) = self.open_subfile(id) {
-            return Ok(file);
-        }
-        let linked = inode.and_then(|inode| {
-            let file = self.io().ok()?.open_inode(inode).ok()?;
-            let record = self.io().ok()?.record(&file).ok()??;
-            (self.stamp.owner(&record) == Some(id)).then_some(file)
-        });
-        let file = match linked {
-            Some(file) => file,
-            None => self.io()?.open_file(
-                &self.shelf(id, Access::Read)?,
-                &subfile_name(id),
-                Access::Read,
-            )?,
-        };
-        Ok(self.files.lock().get_or_insert(id, || file).clone())
-    }
-
-    /// A subfile for writing, made if it is missing. It is opened by name each time, because a
-    /// link, or a handle from earlier, may lead to a file that is no longer the member's.
-    pub fn writable_subfile(&self, id: Id) -> Result<Handle> {
-        let name = subfile_name(id);
-        let open = || self.io()?.open_file(&self.shelf(id, Access::Create)?, &name, Access::Create);
-        let file = match open() {
-            Err(error) if error.kind() == ErrorKind::IsADirectory => {
-                self.set_aside(&self.shelf(id, Access::Create)?, &name)?;
-                open()?
-            }
-            Err(error) if error.kind() == ErrorKind::NotFound => {
-                self.forget(id);
-                self.check().and_then(|()| open())?
-            }
-            result => result?,
-        };
-        let _closed_after_unlocking = self.files.lock().push(id, file.clone());
-        Ok(file)
-    }
-
-    /// Drops what is open for an id, so that the next use finds it by name.
-    pub fn forget(&self, id: Id) {
-        let _closed_after_unlocking = self.files.lock().pop(&id);
-        self.shelves.lock().pop(&(id.0 / SHELF_IDS));
-    }
-
-    pub fn remove_subfile(&self, id: Id) -> Result<()> {
-        let _closed_after_unlocking = self.files.lock().pop(&id);
-        let Some(shelf) = found(self.shelf(id, Access::Read))? else { return Ok(()) };
-        found(self.io()?.remove_file(&shelf, &subfile_name(id))).map(drop)
     }
 }

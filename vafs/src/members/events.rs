@@ -2,15 +2,22 @@
 
 use super::Members;
 use crate::format::superblock::Superblock;
+
 use crate::status::Event;
 use crate::words::{Id, Slot};
-use std::collections::BTreeMap;
+use rangemap::RangeSet;
+use std::collections::{BTreeMap, BTreeSet};
+
 use std::sync::atomic::Ordering::Relaxed;
 
 /// These bounds keep the superblock within its space.
 const MAX_EVENTS: usize = 64;
 const MAX_DAMAGED: usize = 100;
+const MAX_MORE_DAMAGED_RANGES: usize = 1000;
+const MAX_REPORTED: usize = 1 << 20;
 const MAX_TEXT_BYTES: usize = 512;
+/// No object has this id. Among the damaged, it stands for those that there was no room to list.
+const UNLISTED: u64 = 0;
 /// Events that come in floods are told once in this many seconds.
 const QUIET_SECONDS: i64 = 60;
 
@@ -21,6 +28,7 @@ pub enum Happening {
     Repair,
     Damage,
     Stray,
+    Slow,
     Completion,
     LowSpace,
 }
@@ -29,6 +37,8 @@ pub enum Happening {
 pub struct History {
     events: Vec<Event>,
     damaged: BTreeMap<u64, String>,
+    /// Those that did not fit in `damaged`.
+    more_damaged: RangeSet<u64>,
     unsaved: bool,
 }
 
@@ -37,12 +47,32 @@ impl History {
         Self {
             events: superblock.events.clone(),
             damaged: superblock.damaged.clone(),
+            more_damaged: superblock.more_damaged.clone(),
             unsaved: false,
         }
     }
 
+    fn add_more_damaged(&mut self, id: u64) {
+        self.unsaved |= !self.more_damaged.contains(&id);
+        self.more_damaged.insert(id..id + 1);
+    }
+
+    fn more_damaged_ids(&self) -> impl Iterator<Item = u64> {
+        self.more_damaged.iter().cloned().flatten().filter(|&id| id != UNLISTED)
+    }
+
     pub fn save(&mut self, superblock: &mut Superblock) {
         (superblock.events, superblock.damaged) = (self.events.clone(), self.damaged.clone());
+        superblock.more_damaged.clear();
+        for (index, ids) in self.more_damaged.iter().enumerate() {
+            let is_kept = index < MAX_MORE_DAMAGED_RANGES;
+            superblock.more_damaged.insert(if is_kept {
+                ids.clone()
+            } else {
+                UNLISTED..UNLISTED + 1
+            });
+        }
+
         self.unsaved = false;
     }
 }
@@ -60,6 +90,7 @@ impl Members {
             Happening::Repair => ("repair", true),
             Happening::Damage => ("damage", true),
             Happening::Stray => ("stray", true),
+            Happening::Slow => ("slow", true),
             Happening::Completion => ("completion", false),
             Happening::LowSpace => ("low-space", true),
         };
@@ -102,8 +133,9 @@ impl Members {
         let mut history = self.history.lock();
         let is_new = !history.damaged.contains_key(&id.0);
         if is_new && history.damaged.len() >= MAX_DAMAGED {
-            return;
+            return history.add_more_damaged(id.0);
         }
+        history.more_damaged.remove(id.0..id.0 + 1);
         let known = history.damaged.entry(id.0).or_default();
         if let Some(path) = path {
             *known = shortened(path);
@@ -119,7 +151,34 @@ impl Members {
 
     pub fn clear_damage(&self, id: Id) {
         let mut history = self.history.lock();
-        history.unsaved |= history.damaged.remove(&id.0).is_some();
+        if history.damaged.remove(&id.0).is_some() {
+            history.unsaved = true;
+            let next = history.more_damaged_ids().next();
+            if let Some(next) = next {
+                history.more_damaged.remove(next..next + 1);
+                history.damaged.insert(next, String::new());
+            }
+        } else if history.more_damaged.contains(&id.0) {
+            history.unsaved = true;
+            history.more_damaged.remove(id.0..id.0 + 1);
+        }
+    }
+
+    /// For a scrub that begins, and will find them again.
+    pub fn forget_unlisted_damage(&self) {
+        self.clear_damage(Id(UNLISTED));
+    }
+
+    /// Whether more is damaged than `damaged` shows.
+    pub fn has_more_damage(&self) -> bool {
+        !self.history.lock().more_damaged.is_empty()
+    }
+
+    /// Every damaged object that is known, shown or not.
+    pub fn damaged_ids(&self) -> BTreeSet<Id> {
+        let history = self.history.lock();
+        let more = history.more_damaged_ids().take(MAX_REPORTED);
+        history.damaged.keys().copied().chain(more).map(Id).collect()
     }
 
     /// The damaged objects, each with its path, which is empty until it has been looked for.

@@ -4,11 +4,13 @@ use super::Disk;
 use super::home::{
     FURNITURE, HOME, LOG, MARK, MARK_LINK, OBJECTS, SHADOWED, STAGING, STRAYS, SUPERBLOCKS,
 };
+use super::probe::ask;
 use super::reserve::put_by_reserve;
 use crate::block::{BLOCK, Block};
 use crate::error::{Error, Result, found, is_shortage, refuse};
 use crate::format::record::Stamp;
 use crate::format::superblock::{SUPERBLOCK_BYTES, Seat, Standing, Superblock};
+use crate::options::Options;
 use crate::words::{Id, Slot};
 use member_fs::{Access, Caching, Handle, Location, Store};
 use std::io::{self, ErrorKind, IoSlice};
@@ -37,14 +39,21 @@ pub fn new_seat(location: &Location, identity: u64, standing: Standing) -> Seat 
 pub fn furnish_all(
     stores: impl Iterator<Item = (Slot, Arc<dyn Store>)>,
     table: &Superblock,
+    options: &Options,
 ) -> Result<Vec<Furnished>> {
     let mut done: Vec<Furnished> = Vec::new();
     for (slot, store) in stores {
-        match furnish(store.clone(), slot, table) {
+        match furnish(&store, slot, table, options) {
             Ok(furnished) => done.push(furnished),
             Err(error) => {
-                let failed = (!matches!(error, Error::InUse(_))).then_some(store);
-                done.into_iter().map(|it| it.0).chain(failed).for_each(|store| _ = clear(&*store));
+                let is_cleared = match &error {
+                    Error::InUse(_) => false,
+                    Error::Path { source, .. } => source.kind() != ErrorKind::TimedOut,
+                    _ => true,
+                };
+                for store in done.into_iter().map(|it| it.0).chain(is_cleared.then_some(store)) {
+                    _ = ask(&store, options, |store| clear(&*store));
+                }
                 return Err(error);
             }
         }
@@ -53,7 +62,17 @@ pub fn furnish_all(
 }
 
 /// Makes whatever is missing of `.vafs`. It holds no valid superblock yet unless it did before.
-pub fn furnish(store: Arc<dyn Store>, slot: Slot, table: &Superblock) -> Result<Furnished> {
+pub fn furnish(
+    store: &Arc<dyn Store>,
+    slot: Slot,
+    table: &Superblock,
+    options: &Options,
+) -> Result<Furnished> {
+    let table = table.clone();
+    ask(store, options, move |store| Ok(make_home(store, slot, &table)))?
+}
+
+fn make_home(store: Arc<dyn Store>, slot: Slot, table: &Superblock) -> Result<Furnished> {
     let path = store.location().path.clone();
     let open = || {
         match store.make_dir(&store.root(), HOME.as_ref()) {
@@ -127,10 +146,9 @@ pub fn clear(store: &dyn Store) -> io::Result<()> {
 impl Disk {
     /// Removes every subfile, then what else is ours under `.vafs`, then that if it is empty.
     pub fn erase(&self) -> io::Result<()> {
-        let objects = self.ensure_dir(&self.home, OBJECTS.as_ref())?;
         for shelf in self.shelves()? {
             self.ids_on(shelf)?.into_iter().try_for_each(|id| self.remove_subfile(Id(id)))?;
-            _ = self.io()?.remove_dir(&objects, shelf.to_string().as_ref());
+            self.remove_shelf(shelf)?;
         }
         for name in [OBJECTS, STAGING, SHADOWED, STRAYS] {
             _ = self.io()?.remove_dir(&self.home, name.as_ref());

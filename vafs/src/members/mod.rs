@@ -4,34 +4,42 @@
 
 mod admit;
 mod assemble;
+mod capacity;
 mod create;
 mod disk;
 mod events;
 pub(crate) mod furnish;
 pub(crate) mod home;
+mod lag;
+mod ledger;
 mod placement;
 pub(crate) mod probe;
 mod queue;
 mod reserve;
 mod roster;
 pub(crate) mod space;
+mod subfiles;
 mod transfer;
 mod work;
 
 pub(crate) use assemble::Purpose;
+pub(crate) use capacity::data_capacity;
 pub(crate) use create::create;
 pub(crate) use disk::Disk;
 pub(crate) use events::Happening;
 pub(crate) use queue::Lane;
+pub(crate) use reserve::{Obstacle, Stored};
 pub(crate) use transfer::caching_for;
 
+use crate::block::BLOCK;
+use crate::format::record::{Hint, Link};
 use crate::format::superblock::{Grain, Standing, Superblock};
 use crate::options::Options;
 use crate::words::{Id, MAX_MEMBERS, Slot, Slots, Time};
 use disk::Meter;
-use parking_lot::{Mutex, RwLock};
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
+use threads::{Mutex, RwLock};
 
 pub(crate) struct Members {
     pub options: Options,
@@ -49,10 +57,9 @@ pub(crate) struct Members {
     /// The table in memory is ahead of the members.
     unsettled: AtomicBool,
     history: Mutex<events::History>,
-    space: Mutex<space::Ledger>,
+    space: Mutex<ledger::Ledger>,
     watch: Mutex<admit::Watch>,
     random: Mutex<fastrand::Rng>,
-    ticks: AtomicU64,
 }
 
 impl Members {
@@ -80,6 +87,11 @@ impl Members {
         Slots(self.attached.load(Relaxed))
     }
 
+    /// Those that have left the array, and are attached only until they have been erased.
+    pub fn unseated(&self) -> Slots {
+        self.attached() - self.table.read().slots(|_| true)
+    }
+
     /// Those that get every change.
     pub fn writers(&self) -> Slots {
         self.attached() & self.table.read().slots(|seat| seat.takes_changes())
@@ -99,16 +111,19 @@ impl Members {
         Slots(self.erred.load(Relaxed))
     }
 
-    pub fn is_threaded(&self) -> bool {
-        self.options.seed.is_none()
+    /// What a link says of a member, unless the member may have lost that inode with a change.
+    pub fn hint(&self, id: Id, link: &Link, slot: Slot) -> Option<Hint> {
+        link.hint(slot).filter(|_| self.current_for(id).has(slot))
     }
 
-    /// The time of day, or in a seeded run a counter.
+    /// How many rows a subfile can have on every member in use.
+    pub fn max_rows(&self) -> u64 {
+        let limits = self.disks(self.attached()).map(|disk| disk.max_file_bytes());
+        limits.min().unwrap_or(u64::MAX) / BLOCK
+    }
+
     pub fn now(&self) -> Time {
-        match self.options.seed {
-            None => Time::now(),
-            Some(_) => Time { seconds: self.ticks.fetch_add(1, Relaxed) as i64, nanos: 0 },
-        }
+        threads::system_time().into()
     }
 
     pub fn random(&self) -> u64 {

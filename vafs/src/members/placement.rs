@@ -1,11 +1,21 @@
 //! Chooses the members for new data, so that disks of any size fill together.
 
 use super::Members;
-use super::space::{EVEN_ENOUGH, Need};
+use super::capacity::data_capacity;
+use super::ledger::EVEN_ENOUGH;
+use super::space::Need;
+use crate::block::BLOCK;
 use crate::error::Result;
-use crate::words::{Id, Slot, Slots};
+use crate::format::superblock::Grain;
+use crate::words::{Id, MAX_MEMBERS, Slot, Slots};
 use rustix::io::Errno;
 use smallvec::SmallVec;
+
+/// With room for more segments than this, what is left over at the end is lost in the rounding.
+const MAX_FORESEEN_SEGMENTS: u64 = 256;
+
+/// Members, each with its room in bytes.
+type Rooms = Vec<(Slot, u64)>;
 
 impl Members {
     /// The M+1 members for a small object: sound ones with room first, and among those by turns
@@ -29,33 +39,97 @@ impl Members {
         staying.iter().filter(|&slot| ledger.room(slot, Need::Data) >= bytes).collect()
     }
 
-    /// The members for a new segment that is to hold `bytes`.
-    ///
-    /// The M+1 roomiest limit the array, so they take part in every segment. Unless `widest`, each
-    /// of the others takes part in proportion to its room, so that all fill together. A segment
-    /// that moves will give back `freed` bytes on some members, and may borrow that from the margin.
+    /// The members for a new segment that is to hold `bytes`. A segment that moves will give back
+    /// `freed` bytes on some members, and may borrow that from the margin.
     pub fn choose_stripe(&self, bytes: u64, widest: bool, freed: (Slots, u64)) -> Result<Slots> {
         let (staying, parity, mut ledger) = (self.staying(), self.parity(), self.space.lock());
         let lent = |slot| if freed.0.has(slot) { freed.1 } else { 0 };
         let room =
             |slot| ledger.room(slot, Need::Names).min(ledger.room(slot, Need::Data) + lent(slot));
-        let mut rooms: Vec<_> = staying.iter().map(|slot| (slot, room(slot))).collect();
-        rooms.sort_by_key(|&(_, room)| std::cmp::Reverse(room));
-        let fits = |width: &usize| rooms[width - 1].1 >= bytes.div_ceil((width - parity) as u64);
-        let width = (parity + 1..=rooms.len()).rev().find(fits).ok_or(Errno::NOSPC)?;
-        let limit = rooms[parity].1.max(1) as f64;
-        let takes_part = |&&(slot, room): &&(Slot, u64)| {
-            let (share, owed) = (room as f64 / limit, &mut ledger.owed[slot.index()]);
-            *owed += if widest || share >= EVEN_ENOUGH { 1.0 } else { share };
-            let is_due = *owed >= 0.5;
-            *owed -= f64::from(u8::from(is_due));
-            is_due
-        };
-        let chosen: Vec<_> = rooms[..width].iter().filter(takes_part).collect();
-        let share = bytes.div_ceil(chosen.len().saturating_sub(parity).max(1) as u64);
-        Ok(match chosen.len() > parity && chosen.iter().all(|it| it.1 >= share) {
-            true => chosen.iter().map(|it| it.0).collect(),
-            false => rooms[..width].iter().map(|it| it.0).collect(),
-        })
+        let mut rooms = staying.iter().map(|slot| (slot, room(slot))).collect();
+        Ok(choose(&mut rooms, &mut ledger.owed, parity, bytes, widest).ok_or(Errno::NOSPC)?)
     }
+
+    /// The members that can take the most of a segment, when none can take it all.
+    pub fn choose_last_stripe(&self, bytes: u64) -> Result<Slots> {
+        let (staying, parity, ledger) = (self.staying(), self.parity(), self.space.lock());
+        let mut rooms = staying.iter().map(|slot| (slot, ledger.room(slot, Need::Data))).collect();
+        let (slots, fits) = choose_last(&mut rooms, parity);
+        if fits >= bytes { Ok(slots) } else { Err(Errno::NOSPC.into()) }
+    }
+}
+
+fn sort_roomiest_first(rooms: &mut Rooms) {
+    rooms.sort_by_key(|&(slot, room)| (std::cmp::Reverse(room), slot));
+}
+
+/// The M+1 roomiest limit the array, so they take part in every segment. Unless `widest`, each of
+/// the others takes part in proportion to its room, so that all fill together.
+fn choose(
+    rooms: &mut Rooms,
+    owed: &mut [f64; MAX_MEMBERS],
+    parity: usize,
+    bytes: u64,
+    widest: bool,
+) -> Option<Slots> {
+    sort_roomiest_first(rooms);
+    let fits = |width: &usize| rooms[width - 1].1 >= bytes.div_ceil((width - parity) as u64);
+    let width = (parity + 1..=rooms.len()).rev().find(fits)?;
+    let limit = rooms[parity].1.max(1) as f64;
+    let takes_part = |&&(slot, room): &&(Slot, u64)| {
+        let (share, owed) = (room as f64 / limit, &mut owed[slot.index()]);
+        *owed += if widest || share >= EVEN_ENOUGH { 1.0 } else { share };
+        let is_due = *owed >= 0.5;
+        *owed -= f64::from(u8::from(is_due));
+        is_due
+    };
+    let chosen: Vec<_> = rooms[..width].iter().filter(takes_part).collect();
+    let share = bytes.div_ceil(chosen.len().saturating_sub(parity).max(1) as u64);
+    Some(match chosen.len() > parity && chosen.iter().all(|it| it.1 >= share) {
+        true => chosen.iter().map(|it| it.0).collect(),
+        false => rooms[..width].iter().map(|it| it.0).collect(),
+    })
+}
+
+/// The layout that holds the most, and how much that is.
+fn choose_last(rooms: &mut Rooms, parity: usize) -> (Slots, u64) {
+    sort_roomiest_first(rooms);
+    let holds = |width: usize| rooms[width - 1].1 * (width - parity) as u64;
+    let Some(width) = (parity + 1..=rooms.len()).max_by_key(|&width| holds(width)) else {
+        return (Slots::NONE, 0);
+    };
+    (rooms[..width].iter().map(|it| it.0).collect(), holds(width))
+}
+
+/// How long a file fits in this room. A segment has one layout, so on unequal members the last few
+/// leave some of it over. That is found by placing them as a writer would.
+pub(super) fn data_that_fits(
+    mut rooms: Rooms,
+    mut owed: [f64; MAX_MEMBERS],
+    parity: usize,
+    grain: Grain,
+) -> u64 {
+    // Each of M+1 copies of the checksums takes a 512th and the nodes of each segment, and the
+    // member's filesystem needs a little as well.
+    let (count, data) = (rooms.len() as u64, (rooms.len() - parity) as u64);
+    let last_nodes = grain.segment_bytes() / 512 * count / data + 4 * BLOCK;
+    for (_, room) in &mut rooms {
+        let nodes = *room / grain.segment_blocks as u64 * 3 * data / count;
+        let checksums = (*room / 512 + nodes) * (parity as u64 + 1);
+        *room = room.saturating_sub(checksums + *room / 256 + last_nodes);
+    }
+    let (whole, segment_bytes) =
+        (data_capacity(rooms.iter().map(|it| it.1), parity), grain.segment_bytes());
+    if whole > MAX_FORESEEN_SEGMENTS * segment_bytes {
+        return whole - segment_bytes;
+    }
+    let mut placed = 0;
+    while let Some(slots) = choose(&mut rooms, &mut owed, parity, segment_bytes, false) {
+        let share = segment_bytes.div_ceil((slots.len() - parity) as u64);
+        rooms.iter_mut().filter(|it| slots.has(it.0)).for_each(|it| it.1 -= share);
+        placed += segment_bytes;
+    }
+    // A file ends in a stripe whose first chunk takes room on M+1 members.
+    let stripe_bytes = (grain.chunk_blocks * (rooms.len() - parity)) as u64 * BLOCK;
+    placed + choose_last(&mut rooms, parity).1 / stripe_bytes * stripe_bytes
 }

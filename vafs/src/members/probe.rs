@@ -1,11 +1,13 @@
 //! Looks at a directory to see what it is. Writes nothing.
 
 use super::home::{FURNITURE, HOME, LOG, LOST_AND_FOUND, MARK, MARK_LINK, SUPERBLOCKS};
+use super::queue::LONG_CALL_FACTOR;
 use crate::block::BLOCK_BYTES;
 use crate::error::{Error, Result, found, is_shortage, refuse};
 use crate::format::record::Stamp;
 use crate::format::superblock::{Copy, FORMAT_VERSION, Standing, Superblock};
 use crate::options::Options;
+use crate::pages::Page;
 use crate::words::Slot;
 use member_fs::{Access, Caching, Handle, Store};
 use parking_lot::Mutex;
@@ -13,9 +15,12 @@ use std::collections::BTreeSet;
 use std::io::{self, ErrorKind, IoSliceMut};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use threads::Instant;
 
-/// The paths on which a probe is stuck. Each would cost another thread if it were asked again.
-static HUNG: Mutex<BTreeSet<PathBuf>> = Mutex::new(BTreeSet::new());
+/// The paths on which a thread is stuck, each with the address of its `Disks`. Each would cost
+/// another thread if it were asked again.
+static HUNG: Mutex<BTreeSet<(usize, PathBuf)>> = Mutex::new(BTreeSet::new());
 
 #[allow(clippy::large_enum_variant)] // One for each member, and only for a moment.
 pub enum Probe {
@@ -42,6 +47,8 @@ pub struct Candidate {
     pub older: Option<Superblock>,
     /// It was copied by something that drops xattrs or hard links.
     pub is_bare: bool,
+    /// Changes when it is copied to another filesystem, or within one.
+    pub fingerprint: u64,
 }
 
 impl Candidate {
@@ -70,42 +77,70 @@ impl Candidate {
     }
 }
 
+/// Runs calls on a store that is not a member in use, and so has no threads that are watched.
+pub fn ask<T: Send + 'static>(
+    store: &Arc<dyn Store>,
+    options: &Options,
+    calls: impl FnOnce(Arc<dyn Store>) -> io::Result<T> + Send + 'static,
+) -> Result<T> {
+    let own = store.clone();
+    let answer = threads::within(options.deadline * LONG_CALL_FACTOR, move || calls(own));
+    answer.flatten().map_err(Error::at(&store.location().path))
+}
+
+/// Looks at all paths at once. `None` for one that does not answer by the deadline.
+fn look_at_all<T: Send + 'static>(
+    paths: &[PathBuf],
+    options: &Options,
+    look: impl Fn(&Path, &Options) -> T + std::marker::Copy + Send + 'static,
+) -> Result<Vec<Option<T>>> {
+    let deadline = Instant::now() + options.deadline;
+    let key = |path: &PathBuf| (Arc::as_ptr(&options.disks).addr(), path.clone());
+    let mut started = Vec::new();
+    for path in paths {
+        let has_ended = Arc::new(AtomicBool::new(false));
+        let (own_key, options, own_end) = (key(path), options.clone(), has_ended.clone());
+        let is_hung = HUNG.lock().contains(&own_key);
+        let run = move || {
+            let seen = look(&own_key.1, &options);
+            own_end.store(true, Relaxed);
+            HUNG.lock().remove(&own_key);
+            seen
+        };
+        let thread = (!is_hung).then(|| threads::spawn("probe", run));
+        started.push((path, thread.transpose().map_err(Error::at(path))?, has_ended));
+    }
+    let mut answers = Vec::new();
+    for (path, thread, has_ended) in started {
+        answers.push(thread.as_ref().and_then(|thread| thread.join_until(deadline)));
+        let mut hung = HUNG.lock();
+        if thread.is_some() && !has_ended.load(Relaxed) {
+            hung.insert(key(path));
+        }
+    }
+    Ok(answers)
+}
+
 /// Probes all paths at once. One that does not answer by the deadline counts as absent.
 pub fn probe_all(paths: &[PathBuf], options: &Options, access: Access) -> Result<Vec<Probe>> {
-    if options.seed.is_some() {
-        return paths.iter().map(|path| probe(path, options, access)).collect();
-    }
-    let deadline = std::time::Instant::now() + options.deadline;
-    let start = |path: &PathBuf| {
-        let ((sender, receiver), path, options) =
-            (crossbeam::channel::bounded(1), path.clone(), options.clone());
-        if !HUNG.lock().contains(&path) {
-            std::thread::spawn(move || {
-                let probed = probe(&path, &options, access);
-                let mut hung = HUNG.lock();
-                hung.remove(&path);
-                _ = sender.send(probed);
-            });
-        }
-        receiver
-    };
-    let answers: Vec<_> = paths.iter().map(start).collect();
-    let await_one = |(answer, path): (&crossbeam::channel::Receiver<_>, &PathBuf)| {
-        answer.recv_deadline(deadline).unwrap_or_else(|error| {
-            let mut hung = HUNG.lock();
-            hung.extend((error.is_timeout() && answer.is_empty()).then(|| path.clone()));
-            Ok(Probe::Absent(ErrorKind::TimedOut.into()))
-        })
-    };
     // Every answer is awaited before any is judged, so that no lock outlives a refusal.
-    let probes: Vec<_> = answers.iter().zip(paths).map(await_one).collect();
-    probes.into_iter().collect()
+    let probes = look_at_all(paths, options, move |path, options| probe(path, options, access))?;
+    let late = || Ok(Probe::Absent(ErrorKind::TimedOut.into()));
+    probes.into_iter().map(|probe| probe.unwrap_or_else(late)).collect()
+}
+
+/// Where each path really leads, if it is a directory that answers.
+pub fn real_paths(paths: &[PathBuf], options: &Options) -> Result<Vec<Option<PathBuf>>> {
+    let real = |path: &Path, options: &Options| {
+        Some(options.disks.open(path).ok()?.location().path.clone())
+    };
+    Ok(look_at_all(paths, options, real)?.into_iter().map(Option::flatten).collect())
 }
 
 /// Refuses paths that are the same directory or lie inside one another.
 pub fn check_apart(paths: &[PathBuf], options: &Options) -> Result<()> {
-    let real = |path: &PathBuf| Some(options.disks.open(path).ok()?.location().path.clone());
-    let known: Vec<_> = paths.iter().filter_map(|path| Some((path, real(path)?))).collect();
+    let reals = paths.iter().zip(real_paths(paths, options)?);
+    let known: Vec<_> = reals.filter_map(|(path, real)| Some((path, real?))).collect();
     for (index, (path, real)) in known.iter().enumerate() {
         for (other, other_real) in &known[..index] {
             if real == other_real {
@@ -167,7 +202,17 @@ fn examine(store: Arc<dyn Store>, access: Access) -> io::Result<std::result::Res
                 found(store.stat_at(&home, MARK_LINK.as_ref()))?.map_or(0, |stat| stat.links);
             let is_bare = links < 2 || !is_marked(&*store, stamp);
             let older = copies.pop().map(|copy| copy.1);
-            Ok(Ok(Probe::Member(Candidate { store, home, log, slot, superblock, older, is_bare })))
+            let fingerprint = store.filesystem_id() ^ store.stat(&log)?.inode;
+            Ok(Ok(Probe::Member(Candidate {
+                store,
+                home,
+                log,
+                slot,
+                superblock,
+                older,
+                is_bare,
+                fingerprint,
+            })))
         }
         (None, _, Some(error)) => Err(error),
         (None, _, None) if !holds_more()? && is_unfinished(&*store, &home)? => {
@@ -202,9 +247,14 @@ fn read_copy(
         // A killed process may have left this copy unsynced, and the other is overwritten next.
         store.sync_data(&file)?;
     }
-    let read = |len| {
-        let mut bytes = vec![0; len];
-        store.read(&file, 0, &mut [IoSliceMut::new(&mut bytes)], Caching::Keep).map(|_| bytes)
+    // The host's cache may hold a newer copy that never reached the disk.
+    let read = |len: usize| {
+        let mut pages = Page::run(len.div_ceil(BLOCK_BYTES));
+        let mut buffers: Vec<_> = pages.iter_mut().map(|page| IoSliceMut::new(page)).collect();
+        let len = store.read(&file, 0, &mut buffers, Caching::Bypass)?;
+        let mut bytes = pages.iter().map(|page| &page[..]).collect::<Vec<_>>().concat();
+        bytes.truncate(len);
+        Ok::<_, io::Error>(bytes)
     };
     let Some(len) = Superblock::len(&read(BLOCK_BYTES)?) else { return Ok(None) };
     Ok(Superblock::decode(&read(len)?))

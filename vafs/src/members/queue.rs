@@ -1,17 +1,19 @@
-//! A member's own threads, so that a hung disk holds up nobody else, and their watchdog.
+//! A member's own threads, so that a hung disk holds up nobody else, and the times of their calls.
 
-use crossbeam::channel::{Sender, unbounded};
-use std::cell::OnceCell;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, LazyLock};
-use std::time::{Duration, Instant};
+use std::time::Duration;
+use threads::{Instant, Pool};
 
 /// Syncing a whole disk may rightly take this many times longer than one read or write.
-const LONG_CALL_FACTOR: u32 = 4;
+pub const LONG_CALL_FACTOR: u32 = 4;
 const IDLE: u64 = 0;
 const LONG_CALL: u64 = 1 << 63;
-
-type Work = Box<dyn FnOnce() + Send>;
+/// Each piece of work moves the latency by one part in so many, and counts as at most this long.
+/// So one slow call, as when a disk spins up, does not make a slow member.
+const LATENCY_PARTS: u64 = 8;
+const MAX_SAMPLE_MILLIS: u64 = 1000;
+const QUICK_MILLIS: u64 = 100;
 
 /// Which threads do a piece of work. Short reads never queue behind long transfers.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -22,68 +24,121 @@ pub enum Lane {
 }
 
 const THREADS_BY_LANE: [usize; 3] = [3, 2, 2];
+const THREADS: usize = THREADS_BY_LANE[0] + THREADS_BY_LANE[1] + THREADS_BY_LANE[2];
 
-static START: LazyLock<Instant> = LazyLock::new(Instant::now);
-
-thread_local! {
-    /// When this thread began its present call on the disk, in milliseconds after `START`.
-    static CALL_BEGAN: OnceCell<Arc<AtomicU64>> = const { OnceCell::new() };
-}
-
-fn now_millis() -> u64 {
-    START.elapsed().as_millis() as u64 + 1
-}
-
-pub fn beat() {
-    CALL_BEGAN.with(|began| began.get().map(|began| began.store(now_millis(), Relaxed)));
-}
-
-pub fn expect_long_call() {
-    CALL_BEGAN.with(|began| began.get().map(|began| began.fetch_or(LONG_CALL, Relaxed)));
-}
-
-/// Without threads, work runs in the caller. The threads end when the queue is dropped.
-#[derive(Default)]
+/// The threads end when the queue is dropped.
 pub struct Queue {
-    lanes: Vec<Sender<Work>>,
-    calls_began: Vec<Arc<AtomicU64>>,
+    lanes: Vec<Pool>,
+    times: Arc<Times>,
+}
+
+/// In milliseconds. Moments count from just before `start`.
+struct Times {
+    start: Instant,
+    /// By the thread's tag, less one.
+    threads: [ThreadTimes; THREADS],
+    reads: Latency,
+    writes: Latency,
+}
+
+#[derive(Default)]
+struct ThreadTimes {
+    call_began: AtomicU64,
+    /// Of the present piece of work.
+    longest_call: AtomicU64,
+}
+
+/// A moving average of the longest call in each piece of work.
+#[derive(Default)]
+struct Latency {
+    average: AtomicU64,
+    slow_work_ended: AtomicU64,
+}
+
+impl Latency {
+    fn add(&self, longest_call: u64, began: u64, ended: u64) {
+        // Threads that sat out the same pause count as one.
+        if longest_call > QUICK_MILLIS && self.slow_work_ended.swap(ended, Relaxed) > began {
+            return;
+        }
+        let kept = self.average.load(Relaxed) * (LATENCY_PARTS - 1);
+        self.average.store((kept + longest_call.min(MAX_SAMPLE_MILLIS)) / LATENCY_PARTS, Relaxed);
+    }
+}
+
+impl Times {
+    fn now(&self) -> u64 {
+        self.start.elapsed().as_millis() as u64 + 1
+    }
+
+    /// Those of the calling thread, if it is one of a member's.
+    fn own(&self) -> Option<&ThreadTimes> {
+        self.threads.get(threads::tag().checked_sub(1)?)
+    }
+
+    fn latency(&self, lane: Lane) -> &Latency {
+        if lane == Lane::Write { &self.writes } else { &self.reads }
+    }
+
+    fn run(&self, thread: usize, lane: Lane, work: impl FnOnce()) {
+        threads::set_tag(thread + 1);
+        let (own, began) = (&self.threads[thread], self.now());
+        work();
+        let ended = self.now();
+        own.end_call(ended, IDLE);
+        self.latency(lane).add(own.longest_call.swap(0, Relaxed), began, ended);
+    }
+}
+
+impl ThreadTimes {
+    fn end_call(&self, now: u64, next: u64) {
+        let began = self.call_began.swap(next, Relaxed);
+        if began != IDLE && began & LONG_CALL == 0 {
+            self.longest_call.fetch_max(now - began, Relaxed);
+        }
+    }
 }
 
 impl Queue {
-    pub fn with_threads(name: &str) -> std::io::Result<Self> {
-        let mut queue = Self::default();
-        for threads in THREADS_BY_LANE {
-            let (sender, receiver) = unbounded::<Work>();
-            queue.lanes.push(sender);
-            for _ in 0..threads {
-                let (receiver, began) = (receiver.clone(), Arc::new(AtomicU64::new(IDLE)));
-                queue.calls_began.push(began.clone());
-                std::thread::Builder::new().name(name.into()).spawn(move || {
-                    CALL_BEGAN.with(|cell| _ = cell.set(began.clone()));
-                    for work in receiver {
-                        work();
-                        began.store(IDLE, Relaxed);
-                    }
-                })?;
-            }
-        }
-        Ok(queue)
+    pub fn new(name: &str) -> std::io::Result<Self> {
+        let lanes = THREADS_BY_LANE.iter().map(|&threads| Pool::new(name, threads));
+        let (threads, reads, writes) = Default::default();
+        let times = Arc::new(Times { start: Instant::now(), threads, reads, writes });
+        Ok(Self { lanes: lanes.collect::<Result<_, _>>()?, times })
     }
 
     pub fn push(&self, lane: Lane, work: impl FnOnce() + Send + 'static) {
-        match self.lanes.get(lane as usize) {
-            Some(lane) => _ = lane.send(Box::new(work)),
-            None => work(),
+        let first: usize = THREADS_BY_LANE[..lane as usize].iter().sum();
+        let times = self.times.clone();
+        self.lanes[lane as usize].push(move |number| times.run(first + number, lane, work));
+    }
+
+    /// Notes that the calling thread's last call on the disk has ended, and its next begins.
+    pub fn beat(&self) {
+        if let Some(own) = self.times.own() {
+            let now = self.times.now();
+            own.end_call(now, now);
+        }
+    }
+
+    pub fn expect_long_call(&self) {
+        if let Some(own) = self.times.own() {
+            own.call_began.fetch_or(LONG_CALL, Relaxed);
         }
     }
 
     /// How long the oldest call under way has taken, with long calls scaled down.
     pub fn stuck_for(&self) -> Duration {
         let age = |began: u64| {
-            let age = Duration::from_millis(now_millis().saturating_sub(began & !LONG_CALL));
+            let age = Duration::from_millis(self.times.now().saturating_sub(began & !LONG_CALL));
             if began & LONG_CALL == 0 { age } else { age / LONG_CALL_FACTOR }
         };
-        let under_way = self.calls_began.iter().map(|began| began.load(Relaxed));
+        let under_way = self.times.threads.iter().map(|it| it.call_began.load(Relaxed));
         under_way.filter(|&began| began != IDLE).map(age).max().unwrap_or_default()
+    }
+
+    /// How long calls have lately taken: those that write, or in any other lane those that read.
+    pub fn latency(&self, lane: Lane) -> Duration {
+        Duration::from_millis(self.times.latency(lane).average.load(Relaxed))
     }
 }

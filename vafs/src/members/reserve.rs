@@ -4,7 +4,7 @@
 use super::home::RESERVE;
 use super::{Disk, Members};
 use crate::block::BLOCK;
-use crate::error::{found, is_full};
+use crate::error::{found, is_full, unless_refused};
 use crate::words::Slot;
 use member_fs::{Access, Handle, Kind, Space, Store};
 use std::io::Result;
@@ -19,6 +19,15 @@ pub fn put_by_reserve(store: &dyn Store, home: &Handle) -> Result<()> {
     store.allocate(&store.open_file(home, RESERVE.as_ref(), Access::Create)?, 0, bytes)
 }
 
+/// Why a member that works did not take an object's changes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Obstacle {
+    Full,
+    Refused,
+}
+
+pub type Stored<T> = std::result::Result<T, Obstacle>;
+
 impl Disk {
     /// Runs work that needs space, and again with the reserve spent. `None` if it still lacks room.
     pub fn or_spend_reserve<T>(&self, work: impl Fn() -> Result<T>) -> Result<Option<T>> {
@@ -27,6 +36,15 @@ impl Disk {
             Err(error) if is_full(&error) => Ok(None),
             result => result.map(Some),
         }
+    }
+
+    /// The same for work on one subfile, which may also be refused.
+    pub fn store<T>(&self, work: impl Fn() -> Result<T>) -> Result<Stored<T>> {
+        Ok(match unless_refused(self.or_spend_reserve(work))? {
+            Some(Some(value)) => Ok(value),
+            Some(None) => Err(Obstacle::Full),
+            None => self.measure_file_limit().map(|()| Err(Obstacle::Refused))?,
+        })
     }
 
     fn spend_reserve(&self) -> Result<bool> {
@@ -40,7 +58,7 @@ impl Disk {
     }
 
     fn refill_reserve(&self) -> Result<()> {
-        put_by_reserve(self.io()?, &self.home)?;
+        unless_refused(put_by_reserve(self.io()?, &self.home))?;
         self.has_spent_reserve.store(false, Relaxed);
         Ok(())
     }

@@ -24,6 +24,8 @@ fn write_copy(disk: &Disk, superblock: &Superblock, copy: u64) -> io::Result<()>
     let name = SUPERBLOCKS[(copy % 2) as usize];
     let file = disk.io()?.open_file(&disk.home, name.as_ref(), Access::Create)?;
     let is_new = disk.io()?.stat(&file)?.len_bytes == 0;
+    // Cached pages may be those of a write that failed.
+    disk.io()?.drop_cache(&file);
     disk.write(&file, 0, [&superblock.encode(disk.stamp.slot)[..]], Caching::Keep)?;
     disk.io()?.sync_data(&file)?;
     if is_new {
@@ -50,6 +52,11 @@ impl Members {
         if self.read_only().is_some() {
             return Err(Errno::ROFS.into());
         }
+        self.check_enough()
+    }
+
+    /// Fails if more members are down than the array outlives.
+    pub fn check_enough(&self) -> Result<()> {
         let (down, tolerance) = (self.down(), self.tolerance());
         if down > tolerance {
             return Err(Error::Halted(format!(
@@ -97,6 +104,8 @@ impl Members {
     pub(super) fn amend(&self, edit: impl FnOnce(&mut Superblock)) {
         let mut next = Superblock::clone(&self.table());
         edit(&mut next);
+        self.add_doubted(&mut next);
+        next.origins.retain(|slot, _| next.seats.contains_key(slot));
         let share = MAX_MISSED_RANGES / next.slots(|seat| !seat.missed.is_empty()).len().max(1);
         for (slot, seat) in &mut next.seats {
             coarsen(&mut seat.missed, share);
@@ -109,6 +118,19 @@ impl Members {
         self.space.lock().save_sizes(&mut next);
         self.unsettled.store(true, Relaxed);
         *self.table.write() = Arc::new(next);
+    }
+
+    /// Has catch-up check the whole of each object whose repair a member may have lost.
+    fn add_doubted(&self, table: &mut Superblock) {
+        let doubted = &mut self.watch.lock().doubted;
+        for (slot, seat) in table.seats.iter_mut().filter(|(_, seat)| !seat.takes_changes()) {
+            let ids = doubted.remove(slot).unwrap_or_default();
+            // What catch-up itself wrote is among what the member missed.
+            if ids.iter().any(|ids| seat.missed.gaps(ids).next().is_some()) {
+                seat.since = seat.since.min(1);
+                seat.missed.extend(ids);
+            }
+        }
     }
 
     fn mark_lost(&self) -> Result<()> {

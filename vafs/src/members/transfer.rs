@@ -7,7 +7,8 @@ use crate::words::Id;
 use member_fs::{Caching, Handle};
 use std::io::{IoSlice, IoSliceMut, Result};
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::time::Duration;
+use threads::Instant;
 
 const QUICK_READ: Duration = Duration::from_micros(150);
 /// A run of this many blocks would only push more useful things out of the host's cache.
@@ -62,7 +63,7 @@ impl Disk {
                 self.slow_reads.to_skip.store((1 << misses.min(8)) - 1, Relaxed);
                 return None;
             }
-            std::thread::yield_now();
+            threads::yield_now();
         }
         self.slow_reads.in_a_row.store(0, Relaxed);
         self.meter.read_bytes.fetch_add(BLOCK, Relaxed);

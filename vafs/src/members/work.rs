@@ -1,14 +1,15 @@
 //! Hands work to the members' threads, awaits it with a deadline, and fails those that err or hang.
 
 use super::{Disk, Happening, Lane, Members};
-use crate::error::{Error, Result, has_errno, is_shortage};
+use crate::error::{Error, Result, has_errno, is_refusal, is_shortage};
 use crate::words::{Slot, Slots};
-use crossbeam::channel::{Receiver, RecvTimeoutError, bounded};
 use rustix::io::Errno;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
+use threads::Instant;
+use threads::{Receiver, RecvTimeoutError, oneshot};
 
 /// A read goes round a member that has taken this long over one call.
 const PATIENCE: Duration = Duration::from_secs(1);
@@ -25,7 +26,9 @@ pub struct Ticket<T> {
 
 impl Members {
     pub fn is_slow(&self, slot: Slot) -> bool {
-        self.disk(slot).is_some_and(|disk| disk.queue.stuck_for() > self.patience())
+        let is_slow =
+            |disk: Arc<Disk>| disk.lag.passes_over() || disk.queue.stuck_for() > self.patience();
+        self.disk(slot).is_some_and(is_slow)
     }
 
     fn patience(&self) -> Duration {
@@ -39,7 +42,7 @@ impl Members {
         work: impl FnOnce(&Disk) -> io::Result<T> + Send + 'static,
     ) -> Ticket<T> {
         let pending = self.disk(slot).map(|disk| {
-            let ((sender, receiver), own) = (bounded(1), disk.clone());
+            let ((sender, receiver), own) = (oneshot(), disk.clone());
             disk.queue.push(lane, move || {
                 let result = work(&own).map_err(|error| match lane {
                     // A dead disk must not pass for a few bad blocks, or they would be given up.
@@ -50,7 +53,7 @@ impl Members {
                 });
                 // Whoever waits may want to release the disk as soon as the answer is in.
                 drop(own);
-                _ = sender.send(result);
+                sender.send(result);
             });
             (disk, receiver)
         });
@@ -58,7 +61,8 @@ impl Members {
     }
 
     /// Waits until the work is done or the member is failed. An error in the write lane fails the
-    /// member, because what it holds is then unknown; a shortage never does.
+    /// member, because what it holds is then unknown; a shortage never does. Work in that lane
+    /// deals with the refusal of one object itself.
     pub fn finish<T>(&self, ticket: Ticket<T>) -> Result<T> {
         let slot = ticket.slot;
         self.wait(ticket, true).unwrap_or_else(|_| Err(self.gone(slot)))
@@ -89,6 +93,7 @@ impl Members {
         match &result {
             Ok(_) => disk.failed_reads.store(0, Relaxed),
             Err(error) if is_shortage(error) || disk.is_closed() => {}
+            Err(error) if is_refusal(error) && ticket.lane != Lane::Write => {}
             Err(error) => {
                 disk.meter.io_errors.fetch_add(1, Relaxed);
                 let in_a_row = disk.failed_reads.fetch_add(1, Relaxed) + 1;
@@ -139,9 +144,14 @@ impl Members {
         Error::on(slot, &path, Errno::NODEV.into())
     }
 
-    /// Fails every member that has passed the deadline with nobody waiting for it.
+    /// Fails every member that has passed the deadline with nobody waiting for it, and looks for
+    /// slow ones.
     pub fn watchdog(&self) {
-        self.disks(self.attached()).for_each(|disk| _ = self.fail_if_hung(&disk));
+        for disk in self.disks(self.attached()) {
+            if !self.fail_if_hung(&disk) {
+                self.judge_lag(&disk);
+            }
+        }
     }
 
     fn fail_if_hung(&self, disk: &Arc<Disk>) -> bool {
@@ -168,15 +178,24 @@ impl Members {
 
     /// Stops all I/O on a member. The table learns of it before the next change is acknowledged.
     pub fn detach(&self, slot: Slot) -> bool {
+        if let Some(disk) = self.disk(slot) {
+            let repairs = disk.unsynced_repairs.lock();
+            self.watch
+                .lock()
+                .doubted
+                .entry(slot)
+                .or_default()
+                .extend(&repairs.recent | &repairs.syncing);
+        }
         let mut place = self.disks[slot.index()].write();
         self.attached.fetch_and(!Slots::from(slot).0, Relaxed);
         let Some(disk) = place.take() else { return false };
         disk.close();
         // Closing a file on a hung disk may hang too, so its own thread does that.
         let own = disk.clone();
-        if self.is_threaded() && disk.queue.stuck_for() > self.patience() {
+        if disk.queue.stuck_for() > self.patience() {
             disk.queue.push(Lane::Urgent, move || {
-                std::thread::sleep(WATCH_INTERVAL);
+                threads::sleep(WATCH_INTERVAL);
                 drop(own);
             });
         }

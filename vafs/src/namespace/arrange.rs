@@ -3,23 +3,32 @@
 //! The tree is only a picture of the namespace: files in it are hard links to their subfiles, and
 //! nothing is ever looked up there. So this starts from whatever a crash or an absence left, takes
 //! away wrong names, and then puts in the right ones. It removes only what it can prove is ours.
+//! A name that the member's filesystem will not take is left out, and nothing else comes of that.
 
 use super::question::read_header;
-use crate::error::{found, has_errno, is_shortage};
+use crate::error::{found, has_errno, is_full, is_refusal, is_shortage, unless_refused};
 use crate::format::change::NameFact;
 use crate::format::header::Place;
 use crate::members::Disk;
 use crate::members::home::{HOME, LOST_AND_FOUND, SHADOWED, STAGING, subfile_name};
 use crate::words::{Id, Kind};
-use member_fs::{Access, Caching, Handle, Stat};
+use member_fs::{Access, Caching, Handle, Space, Stat};
 use rustix::io::Errno;
 use std::collections::{BTreeMap, BTreeSet};
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::io::Result;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
+use std::sync::atomic::Ordering::Relaxed;
 
 const MAX_OPEN_DIRS: usize = 8;
+/// How many names of directories that are gone one visit removes, since commits wait for it.
+const MAX_DEMOLISHED: usize = 4096;
+/// In staging, the numbers above this are directories that only await their removal.
+const DOOMED: u64 = 1 << 62;
+/// `ENOSPC` on a member with this much room is about one directory.
+const AMPLE_BYTES: u64 = 1 << 20;
+const AMPLE_INODES: u64 = 64;
 
 #[derive(Default)]
 pub struct Plan {
@@ -31,11 +40,27 @@ pub struct Plan {
     pub is_dry_run: bool,
 }
 
+#[derive(Default)]
 pub struct Names {
     pub facts: BTreeMap<Box<[u8]>, NameFact>,
-    /// The directory has no other names.
-    pub is_whole: bool,
+    /// Names that the directory does not have, and a member may.
+    pub extras: BTreeSet<OsString>,
+    pub scope: Scope,
     pub is_gone: bool,
+}
+
+/// How much of a directory its facts tell of.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Scope {
+    /// What has changed.
+    #[default]
+    Changes,
+    /// Some of its names, changed or not.
+    Part,
+    /// The last of those parts.
+    LastPart,
+    /// It has no other names.
+    Whole,
 }
 
 #[derive(Default)]
@@ -46,6 +71,8 @@ pub struct Arranged {
     pub unfilled: BTreeSet<Id>,
     /// What is not ours and was left where it is.
     pub strays: Vec<PathBuf>,
+    /// Staging holds more that is to be removed.
+    pub is_unfinished: bool,
 }
 
 struct Arranger<'a> {
@@ -56,36 +83,22 @@ struct Arranger<'a> {
     staging: Option<Handle>,
     staged: BTreeSet<Id>,
     open: BTreeMap<Id, Handle>,
+    demolished: usize,
     done: Arranged,
 }
 
 /// If the member `is_settled`, no directory in its staging will be wanted later.
 pub fn arrange(disk: &Disk, plan: &Plan, is_settled: bool) -> Result<Arranged> {
-    // The root outlives an emptied member, and names made there would pass for somebody's files.
-    disk.check()?;
-    let staging = found(disk.io()?.open_dir(&disk.home, STAGING.as_ref()))?;
-    let staged = staging
-        .clone()
-        .map(|dir| disk.numbers_in(Ok(dir)))
-        .transpose()?
-        .into_iter()
-        .flatten()
-        .map(Id)
-        .collect();
-    let mut it = Arranger {
-        disk,
-        plan,
-        is_settled,
-        staging,
-        staged,
-        open: BTreeMap::new(),
-        done: Arranged::default(),
-    };
+    let mut it = Arranger::new(disk, plan, is_settled)?;
     // A directory may only come within reach once its old parent has let go of it.
     let mut waiting: Vec<_> = plan
         .dirs
         .iter()
-        .filter(|(_, names)| names.is_whole || names.facts.values().any(|it| it.displaces))
+        .filter(|(_, names)| {
+            names.scope == Scope::Whole
+                || !names.extras.is_empty()
+                || names.facts.values().any(|it| it.displaces)
+        })
         .collect();
     loop {
         let before = waiting.len();
@@ -108,16 +121,64 @@ pub fn arrange(disk: &Disk, plan: &Plan, is_settled: bool) -> Result<Arranged> {
         it.put_in((&dir, id), names)?;
     }
     let is_done_with = |id: &Id| {
-        !plan.is_dry_run && (is_settled || plan.dirs.get(id).is_some_and(|names| names.is_gone))
+        !plan.is_dry_run
+            && (is_settled || id.0 > DOOMED || plan.dirs.get(id).is_some_and(|names| names.is_gone))
     };
-    it.staged.clone().into_iter().filter(is_done_with).try_for_each(|id| it.demolish(id))?;
+    for id in it.staged.clone().into_iter().filter(is_done_with) {
+        it.unless_refused(|it| it.demolish(id))?;
+    }
     Ok(it.done)
+}
+
+/// Some names of a directory of the plan from a position on, as the member has them.
+pub fn list(disk: &Disk, plan: &Plan, id: Id, from: u64, most: usize) -> Result<member_fs::Names> {
+    let Some(dir) = Arranger::new(disk, plan, false)?.reach(id, false)? else {
+        return Ok(Default::default());
+    };
+    Ok(unless_refused(found(disk.io()?.list_some(&dir, from, most)))?.flatten().unwrap_or_default())
 }
 
 /// A directory on the member, and its id.
 type Dir<'a> = (&'a Handle, Id);
 
-impl Arranger<'_> {
+impl<'a> Arranger<'a> {
+    fn new(disk: &'a Disk, plan: &'a Plan, is_settled: bool) -> Result<Self> {
+        // The root outlives an emptied member, and names made there would pass for somebody's files.
+        disk.check()?;
+        let staging = found(disk.io()?.open_dir(&disk.home, STAGING.as_ref()))?;
+        let staged = staging.clone().map(|dir| disk.numbers_in(Ok(dir))).transpose()?;
+        let staged = staged.into_iter().flatten().map(Id).collect();
+        let (open, demolished, done) = Default::default();
+        Ok(Self { disk, plan, is_settled, staging, staged, open, demolished, done })
+    }
+
+    /// Does the work for one name. `None` if that fails for a reason that is not the disk's.
+    fn unless_refused<T>(
+        &mut self,
+        work: impl FnOnce(&mut Self) -> Result<T>,
+    ) -> Result<Option<T>> {
+        // Names that the member takes for one and the same, as without regard to case, cause these.
+        const CLASHES: [Errno; 6] =
+            [Errno::EXIST, Errno::ISDIR, Errno::LOOP, Errno::NOENT, Errno::NOTDIR, Errno::NOTEMPTY];
+        let (disk, fixed) = (self.disk, self.done.fixed);
+        let error = match work(self) {
+            Ok(value) => return Ok(Some(value)),
+            Err(error) => error,
+        };
+        let is_ample = |it: Space| it.free_bytes > AMPLE_BYTES && it.free_inodes > AMPLE_INODES;
+        let is_directory_full =
+            is_full(&error) && !has_errno(&error, &[Errno::DQUOT]) && is_ample(disk.io()?.space()?);
+        if !(is_refusal(&error) || has_errno(&error, &CLASHES) || is_directory_full) {
+            return Err(error);
+        }
+        disk.check()?;
+        if disk.meter.refused_names.fetch_add(1, Relaxed) == 0 {
+            tracing::warn!("{} refuses a name in its plain tree: {error}", disk.stamp.slot);
+        }
+        self.done.fixed = fixed;
+        Ok(None)
+    }
+
     fn owner(&self, dir: &Handle, name: &OsStr) -> Result<Option<Id>> {
         Ok(found(self.disk.io()?.record_at(dir, name))?
             .flatten()
@@ -158,24 +219,32 @@ impl Arranger<'_> {
             None => self.open_staged(top)?,
         };
         for (id, place) in chain.into_iter().rev() {
-            let name = OsStr::from_bytes(&place.name);
-            let holder = dir
-                .map(|dir| self.holder((&dir, place.parent), name, makes))
-                .transpose()?
-                .flatten();
-            dir = match holder {
-                Some(holder) if makes => Some(self.put_in_dir(&holder, name, id)?),
-                Some(holder) if self.owner(&holder, name)? == Some(id) => {
-                    found(self.disk.io()?.open_dir(&holder, name))?
-                }
-                _ => self.open_staged(id)?,
-            };
+            dir = self.unless_refused(|it| it.descend(dir, place, id, makes))?.flatten();
             if self.open.len() >= MAX_OPEN_DIRS {
                 self.open.pop_first();
             }
             self.open.extend(dir.clone().map(|dir| (id, dir)));
         }
         Ok(dir)
+    }
+
+    /// One step of `reach`, from the parent if the member has that.
+    fn descend(
+        &mut self,
+        parent: Option<Handle>,
+        place: &Place,
+        id: Id,
+        makes: bool,
+    ) -> Result<Option<Handle>> {
+        let name = OsStr::from_bytes(&place.name);
+        let holder = parent.map(|dir| self.holder((&dir, place.parent), name, makes));
+        match holder.transpose()?.flatten() {
+            Some(holder) if makes => self.put_in_dir(&holder, name, id).map(Some),
+            Some(holder) if self.owner(&holder, name)? == Some(id) => {
+                found(self.disk.io()?.open_dir(&holder, name))
+            }
+            _ => self.open_staged(id),
+        }
     }
 
     fn open_staged(&self, id: Id) -> Result<Option<Handle>> {
@@ -186,28 +255,34 @@ impl Arranger<'_> {
 
     fn take_away(&mut self, dir: Dir<'_>, names: &Names) -> Result<()> {
         for (name, fact) in names.facts.iter().filter(|(_, fact)| fact.displaces) {
-            let name = OsStr::from_bytes(name);
-            let Some(holder) = self.holder(dir, name, false)? else { continue };
-            let Some(stat) = found(self.disk.io()?.stat_at(&holder, name))? else { continue };
-            // Whatever else is wrong with a name that stays is found when it is put in.
-            let goes = fact.target.is_none_or(|(id, _)| {
-                self.owner(&holder, name).is_ok_and(|owner| owner.is_some_and(|owner| owner != id))
-            });
-            if goes {
-                self.evict(&holder, name, stat)?;
-            }
+            self.unless_refused(|it| it.displace(dir, OsStr::from_bytes(name), fact))?;
         }
-        for name in if names.is_whole { self.disk.io()?.list(dir.0)? } else { Vec::new() } {
-            if names.facts.contains_key(name.as_bytes()) {
-                continue;
-            }
-            match found(self.disk.io()?.stat_at(dir.0, &name))? {
-                Some(stat) if self.is_ours(dir.0, &name, stat)? => {
-                    self.evict(dir.0, &name, stat)?
-                }
-                Some(_) => self.done.strays.push(self.path_of(dir.1).join(name)),
-                None => {}
-            }
+        let listed = match names.scope {
+            Scope::Whole => self.unless_refused(|it| it.disk.list(dir.0))?.unwrap_or_default(),
+            _ => Vec::new(),
+        };
+        let unknown = listed.iter().filter(|name| !names.facts.contains_key(name.as_bytes()));
+        for name in unknown.chain(&names.extras) {
+            self.unless_refused(|it| it.take_away_extra(dir, name))?;
+        }
+        Ok(())
+    }
+
+    fn displace(&mut self, dir: Dir<'_>, name: &OsStr, fact: &NameFact) -> Result<()> {
+        let Some(holder) = self.holder(dir, name, false)? else { return Ok(()) };
+        let Some(stat) = found(self.disk.io()?.stat_at(&holder, name))? else { return Ok(()) };
+        // Whatever else is wrong with a name that stays is found when it is put in.
+        let goes = fact.target.is_none_or(|(id, _)| {
+            self.owner(&holder, name).is_ok_and(|owner| owner.is_some_and(|owner| owner != id))
+        });
+        if goes { self.evict(&holder, name, stat) } else { Ok(()) }
+    }
+
+    fn take_away_extra(&mut self, (dir, id): Dir<'_>, name: &OsStr) -> Result<()> {
+        match found(self.disk.io()?.stat_at(dir, name))? {
+            Some(stat) if self.is_ours(dir, name, stat)? => self.evict(dir, name, stat)?,
+            Some(_) => self.done.strays.push(self.path_of(id).join(name)),
+            None => {}
         }
         Ok(())
     }
@@ -263,53 +338,83 @@ impl Arranger<'_> {
         }
     }
 
-    /// Removes a staged directory with all that is in it. Subdirectories are moved up beside it
-    /// under spare numbers, so that depth costs no descriptors.
+    /// Moves a directory into staging under a number that no object has.
+    fn doom(&mut self, dir: &Handle, name: &OsStr) -> Result<Id> {
+        let spare = Id(self.staged.last().map_or(0, |last| last.0).max(DOOMED) + 1);
+        self.disk.io()?.rename(dir, name, &self.staging()?, &subfile_name(spare))?;
+        self.staged.insert(spare);
+        Ok(spare)
+    }
+
+    /// Removes a staged directory with all that is in it, or else frees its number and leaves the
+    /// rest to a later visit. Subdirectories are moved up beside it, so depth costs no descriptors.
     fn demolish(&mut self, id: Id) -> Result<()> {
         let (disk, staging, mut doomed) = (self.disk, self.staging()?, vec![id]);
         while let Some(id) = doomed.pop() {
             let Some(dir) = self.open_staged(id)? else { continue };
-            for name in disk.io()?.list(&dir)? {
-                let Some(stat) = found(disk.io()?.stat_at(&dir, &name))? else { continue };
-                if stat.kind == member_fs::Kind::Directory && self.is_ours(&dir, &name, stat)? {
-                    let spare = Id(self.staged.last().map_or(0, |last| last.0).max(1 << 62) + 1);
-                    disk.io()?.rename(&dir, &name, &staging, &subfile_name(spare))?;
-                    self.staged.insert(spare);
-                    doomed.push(spare);
-                } else {
-                    self.evict(&dir, &name, stat)?;
+            let mut position = Some(0);
+            while let Some(from) = position.filter(|_| self.demolished < MAX_DEMOLISHED) {
+                let (names, rest) = disk.io()?.list_some(&dir, from, MAX_DEMOLISHED / 4)?;
+                for name in names {
+                    let cleared = self.unless_refused(|it| it.clear_out(&dir, &name))?;
+                    self.demolished += usize::from(cleared.is_some());
+                    doomed.extend(cleared.flatten());
                 }
+                position = rest;
             }
-            disk.io()?.remove_dir(&staging, &subfile_name(id))?;
-            self.staged.remove(&id);
+            if position.is_none() {
+                disk.io()?.remove_dir(&staging, &subfile_name(id))?;
+            } else if id.0 <= DOOMED {
+                self.doom(&staging, &subfile_name(id))?;
+            }
+            self.done.is_unfinished |= position.is_some();
+            if position.is_none() || id.0 <= DOOMED {
+                self.staged.remove(&id);
+            }
         }
         Ok(())
     }
 
-    fn put_in(&mut self, dir: Dir<'_>, names: &Names) -> Result<()> {
-        for (name, (id, kind)) in names
-            .facts
-            .iter()
-            .filter_map(|(name, fact)| Some((OsStr::from_bytes(name), fact.target?)))
-        {
-            let Some(holder) = self.holder(dir, name, !self.plan.is_dry_run)? else { continue };
-            match kind {
-                Kind::Directory if self.plan.is_dry_run => {
-                    self.done.fixed += u64::from(self.owner(&holder, name)? != Some(id))
-                }
-                Kind::Directory => drop(self.put_in_dir(&holder, name, id)?),
-                // A member that allows fewer links than the array just lacks some names.
-                _ => {
-                    match self.put_in_file(&holder, name, id, names.is_whole || !self.is_settled) {
-                        Err(error) if has_errno(&error, &[Errno::MLINK]) => {}
-                        result => result?,
-                    }
-                }
+    /// Frees a name in a doomed directory. Returns its number in staging if it is a subdirectory.
+    fn clear_out(&mut self, dir: &Handle, name: &OsStr) -> Result<Option<Id>> {
+        let Some(stat) = found(self.disk.io()?.stat_at(dir, name))? else { return Ok(None) };
+        if stat.kind == member_fs::Kind::Directory && self.is_ours(dir, name, stat)? {
+            return self.doom(dir, name).map(Some);
+        }
+        self.evict(dir, name, stat).map(|()| None)
+    }
+
+    fn put_in_name(
+        &mut self,
+        dir: Dir<'_>,
+        name: &OsStr,
+        (id, kind): (Id, Kind),
+        scope: Scope,
+    ) -> Result<()> {
+        let Some(holder) = self.holder(dir, name, !self.plan.is_dry_run)? else { return Ok(()) };
+        match kind {
+            Kind::Directory if self.plan.is_dry_run => {
+                self.done.fixed += u64::from(self.owner(&holder, name)? != Some(id));
+                Ok(())
             }
+            Kind::Directory => self.put_in_dir(&holder, name, id).map(drop),
+            _ => self.put_in_file(&holder, name, id, scope != Scope::Changes || !self.is_settled),
+        }
+    }
+
+    fn put_in(&mut self, dir: Dir<'_>, names: &Names) -> Result<()> {
+        for (name, fact) in &names.facts {
+            let Some(target) = fact.target else { continue };
+            self.unless_refused(|it| {
+                it.put_in_name(dir, OsStr::from_bytes(name), target, names.scope)
+            })?;
         }
         // The plain mark comes last: a directory without it is filled again.
-        if names.is_whole && self.done.unfilled.remove(&dir.1) {
-            self.disk.io()?.set_record(dir.0, &self.disk.stamp.mark(dir.1))?;
+        if matches!(names.scope, Scope::Whole | Scope::LastPart)
+            && self.done.unfilled.remove(&dir.1)
+        {
+            let mark = self.disk.stamp.mark(dir.1);
+            self.unless_refused(|it| it.disk.io()?.set_record(dir.0, &mark))?;
         }
         Ok(())
     }
@@ -327,8 +432,8 @@ impl Arranger<'_> {
         }
         self.done.fixed += 1;
         if self.open_staged(id)?.is_some() {
-            self.staged.remove(&id);
             disk.io()?.rename(&self.staging()?, &subfile_name(id), dir, name)?;
+            self.staged.remove(&id);
             return self.adopt(dir, name, id);
         }
         disk.io()?.make_dir(dir, name)?;

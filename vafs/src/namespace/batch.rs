@@ -7,21 +7,25 @@
 use super::Volume;
 use super::object::{Locked, Object};
 use crate::block::BLOCK;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, require};
 use crate::format::header::MAX_HEADER_BYTES;
 use crate::format::usage::Usage;
 use crate::members::space::Need;
 use crate::stripe::Cost;
 use crate::words::{Attr, Id, Kind, Slots, Time};
-use parking_lot::{ArcMutexGuard, Condvar, Mutex};
 use rustix::io::Errno;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
+use threads::Instant;
+use threads::{ArcMutexGuard, Condvar, Mutex};
 
 /// What a changed object takes until the checkpoint, besides its header.
 const OBJECT_COST: Cost = Cost { memory_bytes: 1024, log_bytes: 64 };
 /// No commit can begin during a checkpoint, whose length goes by the number of its objects.
 const MAX_OBJECTS: usize = 4096;
+
+/// A change that has waited this long for a commit to begin makes one itself.
+const COMMITTER_PATIENCE: Duration = Duration::from_millis(100);
 
 /// Putting objects in place is slow, so with this many it begins while more are being changed.
 pub const MANY_OBJECTS: usize = 256;
@@ -45,6 +49,8 @@ pub(super) struct Pending {
     /// The errno of the last commit or checkpoint, if it failed.
     pub trouble: Option<i32>,
     pub is_wanted: bool,
+    /// The last batch has been begun, and no step may join it any more.
+    pub is_shut: bool,
 }
 
 #[derive(Default)]
@@ -81,7 +87,7 @@ impl Drop for Step<'_> {
     fn drop(&mut self) {
         let mut pending = self.volume.batches.state.lock();
         pending.batch(self.commit).steps -= 1;
-        if self.commit != pending.open.commit {
+        if self.commit != pending.open.commit || pending.is_shut {
             self.volume.batches.progress.notify_all();
         }
     }
@@ -95,6 +101,7 @@ impl<'a> Step<'a> {
             object.batch = Some(self.commit);
             object.usage =
                 if object.is_born { Usage::default() } else { Usage::of(&object.record.attr) };
+            object.last_usage = object.usage;
             let mut pending = self.volume.batches.state.lock();
             let batch = pending.batch(self.commit);
             batch.objects.push(ArcMutexGuard::mutex(&object.guard).clone());
@@ -151,12 +158,33 @@ impl Volume {
     pub fn begin(&self, objects: &mut [&mut Locked<'_>], touch: Touch) -> Result<Step<'_>> {
         self.members.writable()?;
         let mut pending = self.batches.state.lock();
+        require(!pending.is_shut, Errno::ROFS)?;
         pending.open.steps += 1;
         let commit = pending.open.commit;
         drop(pending);
         let step = Step { volume: self, commit, now: self.members.now() };
         objects.iter_mut().try_for_each(|object| step.include(object, touch))?;
         Ok(step)
+    }
+
+    /// Refuses all later changes, and waits for those that have begun. The next commit then holds
+    /// every change that was ever accepted.
+    pub fn shut(&self) {
+        let mut pending = self.batches.state.lock();
+        pending.is_shut = true;
+        self.batches.progress.wait_while(&mut pending, |it| it.open.steps + it.closed.steps > 0);
+    }
+
+    /// Has work that may take long stop at its next chance.
+    pub fn begin_closing(&self) {
+        self.is_closing.store(true, Relaxed);
+    }
+
+    pub fn check_not_closing(&self) -> Result<()> {
+        match self.is_closing.load(Relaxed) {
+            true => Err(Error::Halted("the array is being closed".into())),
+            false => Ok(()),
+        }
     }
 
     pub(super) fn add_cost(&self, cost: Cost) {
@@ -180,6 +208,14 @@ impl Volume {
         }
     }
 
+    /// Whether a batch that is full of data can take a change of names. While that waits, the
+    /// kernel lets nobody look in its directory.
+    fn has_headroom(&self, batch: &Batch) -> bool {
+        batch.objects.len() <= MAX_OBJECTS
+            && batch.cost.log_bytes <= self.stripes.journal.entry_budget_bytes() * 3 / 2
+            && batch.cost.memory_bytes <= self.members.options.cache_bytes * 3 / 8
+    }
+
     /// Whether a change would have to wait for a commit.
     pub fn is_batch_full(&self) -> bool {
         let is_over = self.batch_limit();
@@ -192,25 +228,25 @@ impl Volume {
         self.members.refresh_space();
         let is_over = self.batch_limit();
         let mut pending = self.batches.state.lock();
-        if !self.members.is_threaded() {
-            let must_commit =
-                is_over(&pending.open, 1) || pending.trouble.is_some() && need != Need::Relief;
-            drop(pending);
-            return if must_commit {
-                self.commit().and_then(|()| self.trouble(need))
-            } else {
-                Ok(())
-            };
-        }
+
         // Committing at half the limit lets the writer fill one batch while the last is written.
         while is_over(&pending.open, 2) && pending.trouble.is_none() {
             if !std::mem::replace(&mut pending.is_wanted, true) {
                 self.batches.work.notify_one();
             }
-            if !is_over(&pending.open, 1) {
+            if !is_over(&pending.open, 1) || need != Need::Data && self.has_headroom(&pending.open)
+            {
                 break;
             }
-            self.batches.progress.wait_for(&mut pending, Duration::from_millis(100));
+            let commit = pending.open.commit;
+            self.batches.progress.wait_for(&mut pending, COMMITTER_PATIENCE);
+            // No thread commits while the array is being opened or closed.
+            if pending.open.commit == commit && self.log.try_lock().is_some() {
+                drop(pending);
+                self.members.writable()?;
+                _ = self.commit();
+                pending = self.batches.state.lock();
+            }
         }
         drop(pending);
         self.trouble(need)

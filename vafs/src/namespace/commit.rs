@@ -6,8 +6,8 @@ use crate::error::Result;
 use crate::format::superblock::Superblock;
 use crate::journal::{Log, Shortfall};
 use crate::members::space::Promises;
-use parking_lot::MutexGuard;
 use std::time::Duration;
+use threads::MutexGuard;
 
 impl Volume {
     /// Makes every change so far durable.
@@ -24,7 +24,7 @@ impl Volume {
         let promises = self.commit_locked(&mut log).inspect_err(|_| self.relieve(&mut log));
         let checkpoint = match &promises {
             Ok(promises) if self.stripes.journal.wants_checkpoint(&log) => {
-                self.checkpoint(&mut log, *promises, |_| {})
+                self.checkpoint(&mut log, Some(*promises), |_| {})
             }
             _ => Ok(()),
         };
@@ -55,9 +55,9 @@ impl Volume {
                 let has_mended =
                     members.disks(members.writers()).any(|disk| disk.mended.lock().is_any());
                 if !log.is_empty() || has_mended || members.has_unsaved_history() {
-                    self.checkpoint(log, promises, |_| {})?;
+                    self.checkpoint(log, Some(promises), |_| {})?;
                 } else {
-                    members.keep_promises(promises, None);
+                    members.keep_promises(promises, log.last_commit);
                 }
                 Ok(())
             });
@@ -68,7 +68,7 @@ impl Volume {
     /// A checkpoint that is made even if there are no changes, with an edit of the superblock.
     pub fn sync_with(&self, log: &mut Log, edit: impl FnOnce(&mut Superblock)) -> Result<()> {
         let promises = self.commit_locked(log)?;
-        self.checkpoint(log, promises, edit)
+        self.checkpoint(log, Some(promises), edit)
     }
 
     /// After a commit failed, frees what earlier ones gave up, which may let the next succeed.
@@ -80,7 +80,7 @@ impl Volume {
 
     /// A checkpoint of what is committed already.
     pub fn free_log(&self, log: &mut Log) -> Result<()> {
-        self.checkpoint(log, Promises::default(), |_| {})
+        self.checkpoint(log, None, |_| {})
     }
 
     /// Returns the promises of space that are now committed.
@@ -118,9 +118,10 @@ impl Volume {
             drop(state);
             objects.pop();
         }
+        let _landing = self.members.begin_landing();
         let streamed = self.stripes.journal.commit(log, commit)?;
         if streamed.iter().any(|&bytes| bytes > 0) {
-            self.members.keep_promises(promises, Some(&streamed));
+            self.members.keep_streamed(promises, &streamed);
         }
         let mut pending = self.batches.state.lock();
         (pending.durable, pending.closed.cost) = (commit, Default::default());
@@ -130,23 +131,28 @@ impl Volume {
         Ok(())
     }
 
+    /// `promises` are those of the commit that was just made, if one was.
     fn checkpoint(
         &self,
         log: &mut Log,
-        promises: Promises,
+        promises: Option<Promises>,
         edit: impl FnOnce(&mut Superblock),
     ) -> Result<()> {
         let (members, journal) = (&self.members, &self.stripes.journal);
         members.settle()?;
         let (changes, mut shortfall) = (journal.logged(), Shortfall::default());
-        let in_place = self.in_place.write();
-        journal.apply(&changes, &mut shortfall)?;
+        let (landing, in_place) = (members.begin_landing(), self.in_place.write());
+        journal.apply(log, &changes, &mut shortfall)?;
         drop(in_place);
         self.apply_names(&changes, &mut shortfall)?;
         drop(changes);
         self.report_strays();
         journal.end_checkpoint(log, &shortfall, edit)?;
-        members.keep_promises(promises, None);
+        members.keep_promises(promises.unwrap_or_default(), log.last_commit);
+        drop(landing);
+        if promises.is_some() {
+            members.watch_for_low_space();
+        }
         members.refill_reserves();
         Ok(())
     }
@@ -163,7 +169,7 @@ impl Volume {
             _ => None,
         };
         let nap = left(&pending).map_or(timeout, |left| left.min(timeout));
-        if !nap.is_zero() {
+        if !nap.is_zero() && self.check_not_closing().is_ok() {
             self.batches.work.wait_for(&mut pending, nap);
         }
         left(&pending).map_or(pending.trouble.is_some(), |left| left.is_zero())
@@ -179,6 +185,7 @@ impl Volume {
     }
 
     pub fn wake_committer(&self) {
+        let _pending = self.batches.state.lock();
         self.batches.work.notify_all();
     }
 }

@@ -93,9 +93,9 @@ impl Volume {
             return true;
         }
         let start = |(slot, question): (Slot, Question)| {
-            let inode = state.link.get(slot);
+            let hint = members.hint(id, &state.link, slot);
             members
-                .start(slot, Lane::Urgent, move |disk| question::answer(disk, id, inode, question))
+                .start(slot, Lane::Urgent, move |disk| question::answer(disk, id, hint, question))
         };
         let tickets: Vec<_> = self.questions(&state.record, depth).into_iter().map(start).collect();
         let answers = tickets.into_iter().map(|ticket| members.answer_if_prompt(ticket));
@@ -106,7 +106,10 @@ impl Volume {
     pub(super) fn questions(&self, record: &Record, depth: Depth) -> Vec<(Slot, Question)> {
         let (members, Record { attr, homes, .. }) = (&self.members, record);
         let mut witnesses = self.witnesses(attr.id);
-        witnesses.sort_by_cached_key(|&slot| (!homes.has(slot), members.is_slow(slot)));
+        witnesses.sort_by_cached_key(|&slot| (members.is_slow(slot), !homes.has(slot)));
+        if let Some(home) = witnesses.iter().position(|&slot| homes.has(slot)) {
+            witnesses[..=home].rotate_right(1);
+        }
         witnesses.truncate(if depth == Depth::Header { 1 } else { members.tolerance() + 1 });
         let is_stuffed =
             attr.kind != Kind::Directory && attr.size_bytes <= members.grain.stuffed_bytes as u64;
@@ -153,7 +156,7 @@ impl Volume {
                 if header.is_some() { Knowledge::Confirmed } else { Knowledge::Hearsay };
             header.iter().for_each(|header| state.take_header(&self.stripes, header.clone()));
         }
-        state.link = survey.link();
+        state.link = survey.link(record.commit);
         let Some(header) = header else {
             return Ok(Outcome { is_lost: true, ..Outcome::default() });
         };
@@ -164,8 +167,9 @@ impl Volume {
         }
         if mode == Mode::Locked && members.read_only().is_none() {
             let untidy = wrong | survey.too_long(&header, members.array) & members.writers();
-            outcome.is_unfinished =
-                !untidy.is_empty() && !survey.repair(members, untidy, record, &header);
+            if !untidy.is_empty() {
+                outcome += survey.repair(members, untidy, record, &header);
+            }
             state.needs_relink = survey.has_wrong_link() || !(wrong - survey.holders()).is_empty();
         }
         Ok(outcome)

@@ -14,8 +14,10 @@
 mod arrange;
 mod batch;
 mod commit;
+mod limits;
 mod listing;
 mod load;
+mod name_index;
 mod object;
 mod open;
 mod orphans;
@@ -25,19 +27,24 @@ mod shelves;
 mod strays;
 mod survey;
 mod table;
+mod tidy;
 mod tree;
 mod xattrs;
 
 pub(crate) use batch::{MANY_OBJECTS, Step, Touch};
+pub(crate) use listing::Child;
 pub(crate) use load::Depth;
 pub(crate) use object::{Locked, State};
+pub(crate) use tidy::Tidying;
 
 use crate::journal::Log;
 use crate::members::Members;
 use crate::stripe::Stripes;
-use parking_lot::{Mutex, RwLock};
+use crate::words::{Id, Slots};
+use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use threads::{Mutex, RwLock};
 
 /// An open array.
 pub(crate) struct Volume {
@@ -52,4 +59,8 @@ pub(crate) struct Volume {
     pub batches: batch::Batches,
     objects: table::Objects,
     next_id: AtomicU64,
+    /// Directories of the plain tree that lack names on these members, and are left to a job.
+    unfilled: Mutex<BTreeMap<Id, Slots>>,
+    /// Work that may take long is to stop, because the array is being closed.
+    is_closing: AtomicBool,
 }

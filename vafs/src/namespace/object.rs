@@ -1,9 +1,9 @@
 //! One object in memory, and the guard under which it is read and changed.
 
-use super::listing::Listing;
+use super::listing::{Child, Directory, Listing, Pages};
 use super::{Depth, Volume};
 use crate::block::{BLOCK, BLOCK_BYTES};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, require};
 use crate::format::change::{Change, HeaderFact, NameFact};
 use crate::format::header::{Header, Place, XattrMap, Xattrs};
 use crate::format::record::{Link, Record};
@@ -11,15 +11,17 @@ use crate::format::usage::Usage;
 use crate::members::space::Need;
 use crate::stripe::{Contents, Cost, Mode, Stripes, Subfiles};
 use crate::words::{Attr, Id, Kind, Slots, Time};
-use parking_lot::{ArcMutexGuard, Mutex, RawMutex};
+use parking_lot::Mutex;
 use rustix::io::Errno;
 use std::collections::BTreeMap;
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
+use threads::ArcMutexGuard;
 
 /// What a name takes in its directory on a member, generously.
 const NAME_OVERHEAD_BYTES: u64 = 32;
 
+/// It is locked with `threads::lock_arc`.
 pub type Object = Arc<Mutex<State>>;
 
 /// How much of an object is in memory, and how far it can be believed.
@@ -43,6 +45,8 @@ pub struct State {
     pub(super) batch: Option<u64>,
     /// What it took when it joined that batch.
     pub(super) usage: Usage,
+    /// What it took when it was last let go of, in that batch.
+    pub(super) last_usage: Usage,
     /// More than its record has changed.
     pub(super) is_essential: bool,
     pub(super) is_born: bool,
@@ -85,6 +89,7 @@ impl State {
             inner: None,
             batch: None,
             usage: Usage::default(),
+            last_usage: Usage::default(),
             is_essential: false,
             is_born: false,
             needs_relink: false,
@@ -143,19 +148,33 @@ impl State {
         Ok(bytes)
     }
 
-    pub fn listing_in(&mut self, stripes: &Stripes, mode: Mode) -> Result<&Listing> {
-        if self.record.attr.kind != Kind::Directory {
-            return Err(Errno::NOTDIR.into());
-        }
-        let is_loaded = self.inner.as_ref().is_some_and(|inner| inner.listing.is_some());
-        let bytes = if is_loaded { Vec::new() } else { self.read_all(stripes, mode)? };
-        let id = self.id();
-        Ok(self
-            .inner
-            .as_mut()
-            .ok_or(Error::Lost(id))?
-            .listing
-            .get_or_insert_with(|| Listing::parse(&bytes)))
+    fn pages<'a>(
+        &'a mut self,
+        stripes: &'a Stripes,
+        mode: Mode,
+    ) -> Result<(&'a mut Option<Listing>, Pages<'a>)> {
+        let attr = self.attr();
+        require(attr.kind == Kind::Directory, Errno::NOTDIR)?;
+        // Time and memory follow what is there, and not what the length claims.
+        let count = attr.size_bytes.div_ceil(BLOCK).min(attr.used_blocks + 1) as usize;
+        let (Inner { contents, listing, .. }, subfiles) = self.parts(stripes, mode)?;
+        Ok((listing, Pages { contents, subfiles, count }))
+    }
+
+    /// Up to `most` entries of a directory after an offset.
+    pub fn children_in(
+        &mut self,
+        stripes: &Stripes,
+        mode: Mode,
+        offset: u64,
+        most: usize,
+    ) -> Result<Vec<Child>> {
+        self.pages(stripes, mode)?.1.after(offset, most)
+    }
+
+    /// Whether a name has a change that is not sealed yet.
+    pub(super) fn is_changing(&self, name: &[u8]) -> bool {
+        self.inner.as_ref().is_some_and(|inner| inner.names.contains_key(name))
     }
 
     /// Hands its changes to the journal. On an error nothing has changed.
@@ -200,7 +219,7 @@ impl State {
 /// A locked object. Letting go of it settles what it now costs in memory.
 pub struct Locked<'a> {
     pub(super) volume: &'a Volume,
-    pub(super) guard: ArcMutexGuard<RawMutex, State>,
+    pub(super) guard: ArcMutexGuard<State>,
 }
 
 impl Deref for Locked<'_> {
@@ -218,6 +237,7 @@ impl DerefMut for Locked<'_> {
 
 impl Drop for Locked<'_> {
     fn drop(&mut self) {
+        self.expect_space();
         let (volume, mut weight) = (self.volume, 0);
         if let Some(inner) = &mut self.guard.inner {
             volume.add_cost(inner.contents.take_cost());
@@ -232,7 +252,9 @@ impl Drop for Locked<'_> {
                 + inner.listing.as_ref().map_or(0, Listing::weight_bytes);
             weight += inner.contents.slim(volume.members.options.cache_bytes as usize / 16);
         }
-        volume.objects.reweigh(&mut self.guard, weight);
+        if let Some(heavy_bytes) = volume.objects.reweigh(&mut self.guard, weight) {
+            volume.stripes.blinks.lock().lend_to_objects(heavy_bytes as u64);
+        }
     }
 }
 
@@ -242,13 +264,40 @@ impl Locked<'_> {
         Ok((&mut inner.contents, subfiles))
     }
 
-    pub fn listing(&mut self) -> Result<&Listing> {
-        if !self.is_confirmed()
-            && self.guard.listing_in(&self.volume.stripes, Mode::Locked).is_err()
-        {
-            self.deepen(Depth::Confirmed)?;
+    pub fn listing(&mut self) -> Result<Directory<'_>> {
+        let (listing, mut pages) = self.guard.pages(&self.volume.stripes, Mode::Locked)?;
+        let listing = match listing {
+            Some(listing) => listing,
+            None => listing.insert(Listing::read(&mut pages)?),
+        };
+        Ok(Directory { listing, pages })
+    }
+
+    /// What a name in a directory leads to.
+    pub fn find(&mut self, name: &[u8]) -> Result<Option<(Id, Kind)>> {
+        match self.listing().and_then(|mut listing| listing.get(name)) {
+            Err(_) if !self.is_confirmed() => self.deepen(Depth::Confirmed)?,
+            found => return found,
         }
-        self.guard.listing_in(&self.volume.stripes, Mode::Locked)
+        self.listing()?.get(name)
+    }
+
+    /// Up to `most` entries of a directory after an offset.
+    pub fn children(&mut self, offset: u64, most: usize) -> Result<Vec<Child>> {
+        self.guard.children_in(&self.volume.stripes, Mode::Locked, offset, most)
+    }
+
+    /// Tells `df` of what the changes under this hold of the lock will free.
+    fn expect_space(&mut self) {
+        let Some(commit) = self.batch else { return };
+        let is_gone = self.knowledge == Knowledge::Gone;
+        let usage = if is_gone { Usage::default() } else { Usage::of(&self.attr()) };
+        let before = std::mem::replace(&mut self.last_usage, usage);
+        if usage.bytes() < before.bytes() {
+            let members = &self.volume.members;
+            let room = |usage: Usage| usage.data_bytes(members.staying().len(), members.parity());
+            members.expect_space(commit, room(before).saturating_sub(room(usage)));
+        }
     }
 
     pub fn bytes(&mut self) -> Result<Vec<u8>> {
@@ -257,7 +306,7 @@ impl Locked<'_> {
 
     /// Does all that can fail of `set_name`.
     pub fn prepare_name(&mut self, name: &[u8], need: Need) -> Result<()> {
-        let start = self.listing()?.page_for(name) as u64 * BLOCK;
+        let start = self.listing()?.prepare(name)? as u64 * BLOCK;
         self.volume.members.take_space_on(
             Slots::ALL,
             name.len() as u64 + NAME_OVERHEAD_BYTES,
@@ -272,9 +321,9 @@ impl Locked<'_> {
     pub fn set_name(&mut self, name: &[u8], target: Option<(Id, Kind)>, now: Time) {
         let State { inner: Some(inner), record, .. } = &mut *self.guard else { return };
         let Some(listing) = &mut inner.listing else { return };
-        let (number, mut displaces) = listing.set(name, target);
+        let (number, entries, mut displaces) = listing.set(name, target);
         let mut page = [0; BLOCK_BYTES];
-        page[..listing.page(number).len()].copy_from_slice(listing.page(number));
+        page[..entries.len()].copy_from_slice(entries);
         inner.contents.write(number as u64 * BLOCK, &page);
         displaces |= inner.names.get(name).is_some_and(|earlier| earlier.displaces);
         inner.names.insert(name.into(), NameFact { target, displaces });

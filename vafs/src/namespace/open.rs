@@ -10,11 +10,11 @@ use crate::members::{Members, Purpose};
 use crate::options::Options;
 use crate::stripe::Stripes;
 use crate::words::{Id, Kind};
-use parking_lot::Mutex;
 use rustix::io::Errno;
 use rustix::process::{getegid, geteuid};
 use std::path::PathBuf;
 use std::sync::Arc;
+use threads::Mutex;
 
 impl Volume {
     pub fn open(paths: &[PathBuf], options: &Options, purpose: Purpose) -> Result<Self> {
@@ -44,6 +44,8 @@ impl Volume {
             batches,
             objects,
             next_id,
+            unfilled: Mutex::default(),
+            is_closing: false.into(),
         };
         if volume.members.read_only().is_none() {
             volume.recover(replayed.is_torn)?;
@@ -58,7 +60,14 @@ impl Volume {
         }
         members.settle()?;
         if is_torn || !log.is_empty() {
-            match self.free_log(&mut log) {
+            drop(log);
+            let has_moved = self.fit_pending_changes();
+            log = self.log.lock();
+            let freed = match has_moved {
+                true => self.sync_with(&mut log, |_| {}),
+                false => self.free_log(&mut log),
+            };
+            match freed {
                 // The log keeps it all, and deleting files makes the room.
                 Err(error) if error.is(Errno::NOSPC) => {
                     tracing::warn!("the members are too full for a checkpoint")
@@ -82,6 +91,7 @@ impl Volume {
                 log.orphans.clear();
             }
         }
+        members.watch_for_low_space();
         members.writable()
     }
 }

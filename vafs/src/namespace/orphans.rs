@@ -6,8 +6,6 @@ use crate::members::home::SHELF_IDS;
 use crate::members::space::Need;
 use crate::words::Id;
 use rangemap::RangeSet;
-use std::collections::BTreeSet;
-use std::ops::Range;
 
 impl Volume {
     /// Ends an object that nobody holds, if it has no name.
@@ -26,9 +24,13 @@ impl Volume {
 
     /// Ends the nameless objects among these ids. Nobody may hold them.
     pub(super) fn reap_all(&self, orphans: &RangeSet<u64>) -> Result<()> {
-        let shelves_of = |ids: &Range<u64>| ids.start / SHELF_IDS..=(ids.end - 1) / SHELF_IDS;
-        for shelf in orphans.iter().flat_map(shelves_of).collect::<BTreeSet<_>>() {
-            let ids = self.ids_on(shelf, self.members.attached())?;
+        if orphans.is_empty() {
+            return Ok(());
+        }
+        let has_orphans =
+            |shelf: &u64| orphans.overlaps(&(shelf * SHELF_IDS..(shelf + 1) * SHELF_IDS));
+        for shelf in self.shelves()?.into_iter().filter(has_orphans) {
+            let ids = self.ids_on(shelf)?;
             for id in ids.into_iter().filter(|id| orphans.contains(&id.0)) {
                 self.make_room(Need::Relief).and_then(|()| self.reap(id))?;
             }

@@ -3,7 +3,7 @@
 use crate::block::{BLOCK, BLOCK_BYTES};
 use crate::error::found;
 use crate::format::header::Header;
-use crate::format::record::{Link, Record};
+use crate::format::record::{Hint, Link, Record};
 use crate::members::Disk;
 use crate::members::home::subfile_name;
 use crate::words::Id;
@@ -24,8 +24,8 @@ pub enum Question {
     Record,
     /// With about how long it is.
     Header(u64),
-    /// Both, with the subfile found by name and read from the disk itself.
-    Everything,
+    /// Both, with the subfile found by name.
+    Everything(Caching),
 }
 
 /// A record from the inode alone. Its link is dropped unless it leads back to this subfile, since
@@ -70,21 +70,20 @@ pub fn read_header(
     ))
 }
 
-pub fn answer(disk: &Disk, id: Id, inode: Option<u64>, question: Question) -> io::Result<Answer> {
-    if let Question::Everything = question {
+pub fn answer(disk: &Disk, id: Id, hint: Option<Hint>, question: Question) -> io::Result<Answer> {
+    if let Question::Everything(_) = question {
         disk.forget(id);
     }
-    let Some(file) = found(disk.subfile(id, inode))? else {
+    let Some(file) = found(disk.subfile(id, hint))? else {
         return disk.check().map(|()| Answer::default());
     };
     let record = disk.io()?.record(&file)?.and_then(|bytes| own_record(disk, id, &bytes));
     let (subfile, header) = match question {
         Question::Record => (None, None),
         Question::Header(bytes) => (None, read_header(disk, &file, bytes, Caching::Keep)?),
-        Question::Everything => {
+        Question::Everything(caching) => {
             let stat = disk.io()?.stat(&file)?;
-            let header =
-                (stat.len_bytes > 0).then(|| read_header(disk, &file, BLOCK, Caching::Keep));
+            let header = (stat.len_bytes > 0).then(|| read_header(disk, &file, BLOCK, caching));
             (Some((stat.inode, stat.len_bytes)), header.transpose()?.flatten())
         }
     };

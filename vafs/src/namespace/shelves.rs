@@ -3,20 +3,33 @@
 use super::Volume;
 use crate::error::Result;
 use crate::journal::Log;
-use crate::members::Lane;
 use crate::members::home::SHELF_IDS;
+use crate::members::{Disk, Lane};
 use crate::words::{Id, Slots};
 use std::collections::BTreeSet;
+use std::io;
 
 impl Volume {
-    /// The ids that have a subfile on a shelf of any of these members.
-    pub fn ids_on(&self, shelf: u64, slots: Slots) -> Result<BTreeSet<Id>> {
-        let mut ids = BTreeSet::new();
-        for (slot, listed) in
-            self.members.each(slots, Lane::ReadAhead, move |disk| disk.ids_on(shelf))
-        {
+    /// The numbers of the shelves that any member has.
+    pub fn shelves(&self) -> Result<BTreeSet<u64>> {
+        let mut shelves = self.list_on_all(|disk| disk.shelves())?;
+        shelves.split_off(&(self.unused_id() / SHELF_IDS + 1));
+        Ok(shelves)
+    }
+
+    /// The ids that have a subfile on a shelf of any member.
+    pub fn ids_on(&self, shelf: u64) -> Result<BTreeSet<Id>> {
+        Ok(self.list_on_all(move |disk| disk.ids_on(shelf))?.into_iter().map(Id).collect())
+    }
+
+    fn list_on_all(
+        &self,
+        list: impl Fn(&Disk) -> io::Result<Vec<u64>> + Send + Sync + 'static,
+    ) -> Result<BTreeSet<u64>> {
+        let mut numbers = BTreeSet::new();
+        for (slot, listed) in self.members.each(self.members.attached(), Lane::ReadAhead, list) {
             match listed {
-                Ok(listed) => ids.extend(listed.into_iter().map(Id)),
+                Ok(listed) => numbers.extend(listed),
                 Err(error) => {
                     // A read error fails no member, but a dead one must not stop a job.
                     self.members.write_each(slot.into(), |disk| disk.check())?;
@@ -26,7 +39,16 @@ impl Volume {
                 }
             }
         }
-        Ok(ids)
+        Ok(numbers)
+    }
+
+    /// Removes a shelf from the members on which it is empty.
+    pub fn remove_shelf(&self, shelf: u64) -> Result<()> {
+        let log = self.log.lock();
+        if shelf == log.next_id / SHELF_IDS {
+            return Ok(());
+        }
+        self.members.write_each(self.members.writers(), move |disk| disk.remove_shelf(shelf))
     }
 
     /// Removes the subfiles that streams made for objects that were never committed.
@@ -38,6 +60,9 @@ impl Volume {
                     .into_iter()
                     .filter(|&id| id >= next_id)
                     .try_for_each(|id| disk.remove_subfile(Id(id)))?;
+                if shelf > next_id / SHELF_IDS {
+                    disk.remove_shelf(shelf)?;
+                }
             }
             Ok(())
         })

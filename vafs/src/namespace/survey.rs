@@ -6,9 +6,9 @@ use crate::error::Result;
 use crate::format::header::{Body, Header};
 use crate::format::record::{Link, Record};
 use crate::members::{Lane, Members};
+use crate::stripe::Outcome;
 use crate::words::{Id, Slot, Slots};
 use member_fs::Caching;
-use std::sync::Arc;
 
 /// What all members that can be reached have of an object.
 pub struct Survey {
@@ -27,11 +27,13 @@ pub enum Finding {
 }
 
 impl Survey {
-    /// Slow members, unless `awaited`, are left out if M+1 others answer with a header among them.
-    pub fn take(members: &Members, id: Id, awaited: Slots) -> Result<Self> {
+    /// Slow members, unless `verified`, are left out if M+1 others answer with a header among them.
+    /// Those that are verified answer from the disk itself, and not from the host's cache.
+    pub fn take(members: &Members, id: Id, verified: Slots) -> Result<Self> {
         let start = |slot| {
-            members
-                .start(slot, Lane::Urgent, move |disk| answer(disk, id, None, Question::Everything))
+            let caching = if verified.has(slot) { Caching::Bypass } else { Caching::Keep };
+            let question = Question::Everything(caching);
+            members.start(slot, Lane::Urgent, move |disk| answer(disk, id, None, question))
         };
         let (mut tickets, mut answers): (Vec<_>, Vec<(Slot, Answer)>) =
             (members.attached().iter().map(start).collect(), Vec::new());
@@ -46,7 +48,12 @@ impl Survey {
             }
             for ticket in std::mem::take(&mut tickets) {
                 let slot = ticket.slot;
-                match members.wait(ticket, patient || awaited.has(slot)) {
+                let patient = patient || verified.has(slot);
+                if !patient && members.is_slow(slot) {
+                    tickets.push(ticket);
+                    continue;
+                }
+                match members.wait(ticket, patient) {
                     Ok(Ok(answer)) => answers.push((slot, answer)),
                     Ok(Err(error)) if error.is_shortage() => return Err(error),
                     // It is there and unreadable, which is not the same as absent.
@@ -89,8 +96,8 @@ impl Survey {
         })
     }
 
-    pub fn link(&self) -> Link {
-        let mut link = Link::default();
+    pub fn link(&self, commit: u64) -> Link {
+        let mut link = Link::new(commit);
         self.answers
             .iter()
             .for_each(|(slot, it)| link.set(*slot, it.subfile.map_or(0, |subfile| subfile.0)));
@@ -140,23 +147,28 @@ impl Survey {
         self.answers.iter().filter(is_too_long).map(|it| it.0).collect()
     }
 
-    /// Rewrites record and header on these members, past the log. Returns whether it did on all.
-    pub fn repair(&self, members: &Members, slots: Slots, record: Record, header: &Header) -> bool {
-        let (header, link) = (Arc::new(header.clone()), self.link());
+    /// Rewrites record and header on these members, past the log. Returns what was left undone.
+    pub fn repair(
+        &self,
+        members: &Members,
+        slots: Slots,
+        record: Record,
+        header: &Header,
+    ) -> Outcome {
+        let (header, link) = (header.clone(), self.link(record.commit));
         let results = members.each(slots & members.writers(), Lane::Write, move |disk| {
-            let (slot, file) = (disk.stamp.slot, disk.writable_subfile(record.attr.id)?);
+            let slot = disk.stamp.slot;
             let bytes =
                 if record.homes.has(slot) { header.encode(disk.stamp.array) } else { Vec::new() };
-            let (stat, limit, mut link) =
-                (disk.io()?.stat(&file)?, limit_bytes(&header, bytes.len()), link.clone());
-            disk.write(&file, 0, [&bytes[..]], Caching::Keep)?;
-            if stat.len_bytes > limit {
-                disk.io()?.set_len(&file, limit)?;
-            }
-            link.set(slot, stat.inode);
-            disk.io()?.set_record(&file, &record.encode(&link, disk.stamp))
+            disk.repair(record.attr.id, |file| {
+                let (stat, mut link) = (disk.io()?.stat(file)?, link.clone());
+                disk.write(file, 0, [&bytes[..]], Caching::Keep)?;
+                disk.shrink(file, stat.len_bytes, limit_bytes(&header, bytes.len()))?;
+                link.set(slot, stat.inode);
+                disk.io()?.set_record(file, &record.encode(&link, disk.stamp))
+            })
         });
-        results.iter().filter(|it| it.1.is_ok()).count() == slots.len()
+        Outcome::of_repairs(slots.len(), results.into_iter().map(|it| it.1))
     }
 }
 

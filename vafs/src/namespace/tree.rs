@@ -1,7 +1,8 @@
 //! Plans the changes to the members' plain trees, from committed state. Runs under the commit lock.
 
 use super::Volume;
-use super::arrange::{Names, Plan, arrange};
+use super::arrange::{Names, Plan, Scope, arrange};
+use super::{Child, State};
 use crate::error::Result;
 use crate::format::change::{Changes, NameFact};
 use crate::journal::Shortfall;
@@ -10,9 +11,12 @@ use crate::members::home::{HOME, LOST_AND_FOUND};
 use crate::stripe::Mode;
 use crate::words::{Id, Kind, Slot, Slots};
 use std::collections::{BTreeMap, BTreeSet};
+use std::os::unix::ffi::OsStrExt;
 
 /// How many directories are filled at a time.
-const MAX_FILLED: usize = 64;
+const MAX_FILLED: usize = 16;
+/// A directory with a longer listing is not gone through under one hold of the commit lock.
+const MAX_WHOLE_BYTES: u64 = 32 << 10;
 
 /// What tidying found.
 #[derive(Default)]
@@ -22,6 +26,38 @@ pub struct Tidy {
     pub strays: Vec<String>,
     /// The members that had no room for the names.
     pub full: Slots,
+    /// Directories that are gone have not all been removed yet.
+    pub(super) is_unfinished: bool,
+}
+
+impl std::ops::AddAssign for Tidy {
+    fn add_assign(&mut self, more: Self) {
+        more.fixed
+            .into_iter()
+            .for_each(|(slot, count)| *self.fixed.entry(slot).or_default() += count);
+        self.strays.extend(more.strays);
+        self.full |= more.full;
+        self.is_unfinished = more.is_unfinished;
+    }
+}
+
+/// In the root these names are the member's own, and what has them in the array lies elsewhere.
+pub(super) fn reserved_names(dir: Id) -> impl Iterator<Item = &'static [u8]> {
+    [HOME, LOST_AND_FOUND].into_iter().filter(move |_| dir == Id::ROOT).map(str::as_bytes)
+}
+
+/// The facts that a directory has these entries and lacks those names.
+pub(super) fn facts_of(
+    children: &[Child],
+    absent: impl Iterator<Item = &'static [u8]>,
+) -> BTreeMap<Box<[u8]>, NameFact> {
+    let mut facts: BTreeMap<_, _> =
+        absent.map(|name| (name.into(), NameFact { target: None, displaces: true })).collect();
+    for Child { name, id, kind, .. } in children {
+        let fact = NameFact { target: Some((*id, *kind)), displaces: *kind == Kind::Directory };
+        facts.insert(name.as_bytes().into(), fact);
+    }
+    facts
 }
 
 impl Volume {
@@ -36,7 +72,7 @@ impl Volume {
             }
             if !change.names.is_empty() {
                 plan.dirs
-                    .insert(id, Names { facts: change.names.clone(), is_whole: false, is_gone });
+                    .insert(id, Names { facts: change.names.clone(), is_gone, ..Names::default() });
             }
         }
         if plan.dirs.is_empty() {
@@ -50,50 +86,40 @@ impl Volume {
         Ok(())
     }
 
-    /// Compares whole directories with their listings on `slots`. On `swept` it also removes the
-    /// directories that are still waiting for a place.
-    pub fn tidy(&self, ids: &[Id], slots: Slots, swept: Slots, is_dry_run: bool) -> Result<Tidy> {
-        self.carry_out(Plan { is_dry_run, ..self.whole_dirs(ids.iter().copied()) }, slots, swept)
-    }
-
-    /// Removes all that is ours from a member that has left the array.
+    /// Removes all that is ours from a member that has left the array. It needs no lock.
     pub fn erase(&self, slots: Slots) -> Result<()> {
-        let gone =
-            |name: &str| (name.as_bytes().into(), NameFact { target: None, displaces: true });
-        let names = Names {
-            facts: [HOME, LOST_AND_FOUND].map(gone).into(),
-            is_whole: true,
-            is_gone: false,
-        };
+        let facts = facts_of(&[], reserved_names(Id::ROOT));
+        let names = Names { facts, scope: Scope::Whole, ..Names::default() };
         let plan = Plan { dirs: [(Id::ROOT, names)].into(), ..Plan::default() };
-        self.members
-            .write_each(slots, move |disk| arrange(disk, &plan, true).and_then(|_| disk.erase()))
+        self.members.write_each(slots, move |disk| {
+            while arrange(disk, &plan, true)?.is_unfinished {}
+            disk.erase()
+        })
     }
 
-    /// Directories that cannot be read are left out: their picture stays as it is.
-    fn whole_dirs(&self, ids: impl Iterator<Item = Id>) -> Plan {
-        let names = |id: Id| {
-            let mut state = self.committed(id).ok().filter(|state| state.attr().links > 0)?;
-            let entries = state.listing_in(&self.stripes, Mode::Unlocked).ok()?.after(0);
-            let reserved = [HOME, LOST_AND_FOUND]
-                .into_iter()
-                .filter(|_| id == Id::ROOT)
-                .map(|name| (name.as_bytes(), None));
-            let targets = reserved
-                .chain(entries.map(|(_, entry)| (entry.name, Some((entry.id, entry.kind)))));
-            let displaces = |target: Option<(Id, Kind)>| {
-                target.is_none_or(|target| target.1 == Kind::Directory)
-            };
-            let mut facts = BTreeMap::new();
-            facts.extend(targets.map(|(name, target)| {
-                (name.into(), NameFact { target, displaces: displaces(target) })
-            }));
-            Some((id, Names { facts, is_whole: true, is_gone: false }))
-        };
-        Plan { dirs: ids.filter_map(names).collect(), ..Plan::default() }
+    /// A directory as the last commit left it. `None` if it is gone or cannot be read.
+    pub(super) fn committed_dir(&self, id: Id) -> Option<State> {
+        self.committed(id).ok().filter(|state| state.attr().links > 0)
     }
 
-    fn find_places(&self, plan: &mut Plan) {
+    /// Plans the small directories, and returns the large ones. Those that cannot be read are left
+    /// out: their picture stays as it is.
+    pub(super) fn whole_dirs(&self, ids: impl Iterator<Item = Id>) -> (Plan, Vec<Id>) {
+        let (mut plan, mut large) = (Plan::default(), Vec::new());
+        for (id, mut state) in ids.filter_map(|id| Some((id, self.committed_dir(id)?))) {
+            if state.attr().size_bytes > MAX_WHOLE_BYTES {
+                large.push(id);
+            } else if let Ok(children) =
+                state.children_in(&self.stripes, Mode::Unlocked, 0, usize::MAX)
+            {
+                let facts = facts_of(&children, reserved_names(id));
+                plan.dirs.insert(id, Names { facts, scope: Scope::Whole, ..Names::default() });
+            }
+        }
+        (plan, large)
+    }
+
+    pub(super) fn find_places(&self, plan: &mut Plan) {
         for (&(mut id), names) in plan.dirs.iter_mut().filter(|(_, names)| !names.is_gone) {
             let mut is_first = true;
             while id != Id::ROOT && !plan.places.contains_key(&id) {
@@ -110,7 +136,8 @@ impl Volume {
         }
     }
 
-    fn carry_out(&self, mut plan: Plan, mut slots: Slots, swept: Slots) -> Result<Tidy> {
+    /// On `swept` it also removes the directories that are still waiting for a place.
+    pub(super) fn carry_out(&self, mut plan: Plan, mut slots: Slots, swept: Slots) -> Result<Tidy> {
         let (members, mut tidy) = (&self.members, Tidy::default());
         let (mut unfilled, mut filled) = (BTreeMap::<Id, Slots>::new(), BTreeSet::new());
         loop {
@@ -122,6 +149,7 @@ impl Volume {
                 match result {
                     Ok(Some(done)) => {
                         *tidy.fixed.entry(slot).or_default() += done.fixed;
+                        tidy.is_unfinished |= done.is_unfinished;
                         tidy.strays.extend(
                             done.strays.iter().map(|path| path.to_string_lossy().into_owned()),
                         );
@@ -144,7 +172,11 @@ impl Volume {
                 return Ok(tidy);
             }
             slots = next.iter().fold(Slots::NONE, |slots, it| slots | it.1);
-            plan = self.whole_dirs(next.into_iter().map(|it| it.0));
+            let large;
+            (plan, large) = self.whole_dirs(next.iter().map(|it| it.0));
+            for (id, slots) in next.into_iter().filter(|it| large.contains(&it.0)) {
+                *self.unfilled.lock().entry(id).or_default() |= slots;
+            }
         }
     }
 

@@ -37,7 +37,7 @@ pub fn space_to_reserve(segment: &Segment, groups: &RangeSet<u64>) -> Tally {
     }
     if segment.reserved.is_empty() && !groups.is_empty() {
         geometry
-            .members()
+            .node_holders()
             .iter()
             .for_each(|slot| tally[slot.index()] += geometry.leaves() as u64 * BLOCK);
     }
@@ -89,6 +89,7 @@ impl Striped {
             self.segment(subfiles, *number)?;
         }
         self.hold_edges(subfiles, &bytes)?;
+        self.dense.remove(bytes.start / BLOCK / per..bytes.end / BLOCK / per + 1);
 
         let head_end = (whole.start * BLOCK).min(bytes.end);
         for edge in [bytes.start..head_end, (whole.end * BLOCK).max(head_end)..bytes.end] {

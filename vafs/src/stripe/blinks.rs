@@ -11,9 +11,9 @@ use crate::coder::{self, Blocks};
 use crate::status::CacheStatus;
 use crate::words::Id;
 use lru::LruCache;
-use parking_lot::{Mutex, MutexGuard};
 use rustc_hash::FxBuildHasher;
 use smallvec::{SmallVec, smallvec};
+use threads::{Mutex, MutexGuard};
 
 /// What a table and its place in the cache take besides the blocks, roughly.
 const TABLE_OVERHEAD_BYTES: u64 = 320;
@@ -27,7 +27,7 @@ pub enum Blink {
     Dirty(Block),
     /// Dirty, and to become a hole.
     Punched,
-    /// Dirty, and to stay unreadable: it was lost before its segment moved.
+    /// Dirty, and to stay unreadable: it was lost before its group was written or moved.
     Lost,
 }
 
@@ -62,7 +62,8 @@ impl Table {
         Self { slots: smallvec![Blink::Absent; data_columns], coded: None }
     }
 
-    /// Generates parity. An absent slot counts as a hole, and a lost one leaves no parity.
+    /// Generates parity. An absent slot counts as a hole. A lost one counts as zeros, so that its
+    /// neighbours are as safe as any.
     pub fn code(&self, width: usize) -> Coded {
         let sum_of = |slot: &Blink| match slot {
             Blink::Clean(_, sum) | Blink::Reconstructed(_, sum) => *sum,
@@ -72,7 +73,7 @@ impl Table {
         };
         let mut sums: SmallVec<[Sum; 8]> = self.slots.iter().map(sum_of).collect();
         let is_unknown = sums.contains(&Sum::UNKNOWN);
-        if is_unknown || sums.iter().all(|sum| sum.is_hole()) {
+        if self.slots.iter().all(|slot| slot.block().is_none()) {
             sums.resize(width, if is_unknown { Sum::UNKNOWN } else { Sum::HOLE });
             return Coded { parity: Blocks::new(), sums };
         }
@@ -102,6 +103,8 @@ pub struct Clean {
     bytes: u64,
     budget_bytes: u64,
     lent_bytes: u64,
+    /// What heavy objects take of the budget.
+    heavy_bytes: u64,
     pub counts: CacheStatus,
 }
 
@@ -113,6 +116,7 @@ impl Blinks {
             bytes: 0,
             budget_bytes,
             lent_bytes: 0,
+            heavy_bytes: 0,
             counts: CacheStatus::default(),
         }))
     }
@@ -148,11 +152,18 @@ impl Clean {
     /// Leaves this much of the budget to dirty tables.
     pub fn lend(&mut self, bytes: u64) {
         self.lent_bytes = bytes;
-        while self.bytes > self.budget_bytes.saturating_sub(bytes).max(self.budget_bytes / 4)
+        let left_bytes = self.budget_bytes.saturating_sub(bytes + self.heavy_bytes);
+        while self.bytes > left_bytes.max(self.budget_bytes / 4)
             && let Some((_, table)) = self.tables.pop_lru()
         {
             self.bytes -= table.bytes();
         }
+    }
+
+    /// Leaves this much of the budget to heavy objects.
+    pub fn lend_to_objects(&mut self, bytes: u64) {
+        self.heavy_bytes = bytes;
+        self.lend(self.lent_bytes);
     }
 
     /// Lets go of blocks that a stream has passed, unless it took reconstruction to get them.

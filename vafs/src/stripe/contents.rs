@@ -285,7 +285,7 @@ impl Contents {
             Form::Striped(striped) => {
                 striped.complete_tables(subfiles)?;
                 striped.seal(subfiles, change, commit);
-                (Body::Striped(striped.tree.root.clone()), striped.tree.root.end_row)
+                (Body::Striped(striped.tree.stored_root()), striped.tree.root.end_row)
             }
         };
         self.is_newborn = false;

@@ -39,11 +39,11 @@ impl<'a> Copies<'a> {
     }
 
     fn read_from(&mut self, slot: Slot, patient: bool, caching: Caching) -> Result<()> {
-        let (members, id, inode) =
-            (self.subfiles.members(), self.subfiles.id, self.subfiles.link.get(slot));
+        let (members, id, hint) =
+            (self.subfiles.members(), self.subfiles.id, self.subfiles.hint(slot));
         let (row, count) = (self.pointer.row, 1 + self.pointer.leaves as usize);
         let ticket =
-            members.start(slot, Lane::Urgent, move |disk| match found(disk.subfile(id, inode))? {
+            members.start(slot, Lane::Urgent, move |disk| match found(disk.subfile(id, hint))? {
                 Some(file) => disk.read(&file, row, count, caching),
                 None => disk.check().map(|()| Vec::new()),
             });

@@ -27,6 +27,10 @@ pub struct Gathered {
     pub bad: u32,
     /// Computed from the others.
     pub solved: u32,
+    /// Among the bad, those whose member gave an error in place of any answer.
+    erred: u32,
+    /// Data that was given up for lost. Parity counts it as zeros.
+    given_up: u32,
     looked_up: u32,
     asked: u32,
     read: u32,
@@ -35,6 +39,16 @@ pub struct Gathered {
 impl Gathered {
     pub fn missing(&self) -> u32 {
         self.wanted & !self.known
+    }
+
+    /// Whether nothing that is missing can turn up later.
+    pub fn is_beyond_hope(&self) -> bool {
+        self.missing() & !(self.bad & !self.erred | self.given_up) == 0
+    }
+
+    /// The columns that others can be computed from.
+    fn usable(&self) -> u32 {
+        self.known | self.given_up
     }
 
     fn learn(&mut self, column: Column, block: Block) {
@@ -73,6 +87,8 @@ impl Subfiles<'_> {
                 known,
                 bad: 0,
                 solved: 0,
+                erred: 0,
+                given_up: segment.given_up(group),
                 looked_up: 0,
                 asked: 0,
                 read: 0,
@@ -81,7 +97,7 @@ impl Subfiles<'_> {
         let (subfiles, overlay, groups) = (*self, self.overlay(), wants.map(start).collect());
         let mut it = Gathering { subfiles, number, segment, aim, overlay, groups };
         it.look_up(|group| group.wanted, true);
-        if aim == Aim::Use(Lane::Urgent) && members.is_threaded() {
+        if aim == Aim::Use(Lane::Urgent) {
             it.read_lone_block();
         }
         if it.groups.iter().all(|group| group.missing() == 0) {
@@ -199,7 +215,7 @@ impl Gathering<'_> {
                 return it.missing();
             }
             let choices = ones(open & it.wanted).chain(ones(open & !it.wanted));
-            let lacking = data.saturating_sub(it.known.count_ones() as usize);
+            let lacking = data.saturating_sub(it.usable().count_ones() as usize);
             choices.take(lacking).fold(0, |set, column| set | 1 << column)
         })
     }
@@ -234,16 +250,16 @@ impl Gathering<'_> {
                 let group = self.groups[index].group;
                 (geometry.row(group), segment.sum(group, column))
             };
-            let (runs, inode) = (runs(places.iter().map(place)), self.subfiles.link.get(slot));
-            members.start(slot, lane, move |disk| read_runs(disk, id, inode, &runs, aim))
+            let (runs, hint) = (runs(places.iter().map(place)), self.subfiles.hint(slot));
+            members.start(slot, lane, move |disk| read_runs(disk, id, hint, &runs, aim))
         };
         let tickets: Vec<_> = requests.iter().map(start).collect();
         let mut slow = Slots::NONE;
         for (ticket, (&slot, places)) in tickets.into_iter().zip(&requests) {
-            let mut blocks = match members.wait(ticket, patient) {
-                Ok(Ok(blocks)) => blocks.into_iter(),
+            let (mut blocks, has_erred) = match members.wait(ticket, patient) {
+                Ok(Ok(blocks)) => (blocks.into_iter(), false),
                 Ok(Err(error)) if error.is_shortage() => return Err(error),
-                Ok(Err(_)) => Vec::new().into_iter(),
+                Ok(Err(_)) => (Vec::new().into_iter(), true),
                 Err(_) => {
                     slow |= slot;
                     continue;
@@ -253,6 +269,7 @@ impl Gathering<'_> {
             for &(index, column) in places {
                 let it = &mut self.groups[index];
                 it.asked |= 1 << column;
+                it.erred |= u32::from(has_erred) << column;
                 match blocks.next().flatten() {
                     Some(block) => {
                         it.learn(column, block);
@@ -268,14 +285,14 @@ impl Gathering<'_> {
     fn solve(&mut self) {
         let (segment, geometry) = (self.segment, &self.segment.geometry);
         for it in
-            self.groups.iter_mut().filter(|it| it.known.count_ones() as usize >= geometry.data())
+            self.groups.iter_mut().filter(|it| it.usable().count_ones() as usize >= geometry.data())
         {
-            let unknown = (it.wanted | it.bad) & !it.known;
+            let unknown = (it.wanted | it.bad) & !it.usable();
             if unknown == 0 {
                 continue;
             }
             let basis =
-                ones(it.known).take(geometry.data()).fold(0, |set, column| set | 1 << column);
+                ones(it.usable()).take(geometry.data()).fold(0, |set, column| set | 1 << column);
             let inputs: SmallVec<[&Block; 16]> = ones(basis)
                 .map(|column| it.blocks[column].as_ref().unwrap_or(Block::zeros()))
                 .collect();

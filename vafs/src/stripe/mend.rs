@@ -32,6 +32,20 @@ pub struct Outcome {
     pub lacks_parity: bool,
     /// A repair could not be written.
     pub is_unfinished: bool,
+    /// A member will not take a repair of this object, though it may take others.
+    pub is_refused: bool,
+}
+
+impl Outcome {
+    /// Of repairs that `count` members needed. A refusal is `None`.
+    pub fn of_repairs(count: usize, results: impl Iterator<Item = Result<Option<()>>>) -> Self {
+        let answers: Vec<_> = results.flatten().collect();
+        Self {
+            is_unfinished: answers.len() < count,
+            is_refused: answers.contains(&None),
+            ..Self::default()
+        }
+    }
 }
 
 impl std::ops::AddAssign for Outcome {
@@ -41,6 +55,7 @@ impl std::ops::AddAssign for Outcome {
         self.is_lost |= more.is_lost;
         self.lacks_parity |= more.lacks_parity;
         self.is_unfinished |= more.is_unfinished;
+        self.is_refused |= more.is_refused;
     }
 }
 
@@ -61,11 +76,11 @@ pub struct Findings {
 impl Findings {
     pub fn repair(self, subfiles: Subfiles<'_>) -> Outcome {
         let repaired = self.repairs.values().map(|blocks| blocks.len() as u64).sum();
-        Outcome {
-            repaired,
-            is_unfinished: repaired > 0 && !subfiles.repair(self.repairs),
-            ..self.outcome
+        let mut outcome = Outcome { repaired, ..self.outcome };
+        if repaired > 0 {
+            outcome += subfiles.repair(self.repairs);
         }
+        outcome
     }
 }
 

@@ -13,10 +13,13 @@ mod layout;
 mod mend;
 mod read;
 mod relocate;
+mod rows;
 mod seal;
+mod seek;
 mod segment;
 mod striped;
 mod tree;
+mod unstored;
 mod verify;
 
 pub(crate) use contents::{Contents, copy_out};
@@ -29,7 +32,7 @@ pub(crate) use striped::{Striped, blocks_of};
 
 use crate::block::{BLOCK, Block};
 use crate::error::Error;
-use crate::format::record::Link;
+use crate::format::record::{Hint, Link};
 use crate::journal::{Journal, Overlay};
 use crate::members::{Lane, Members, caching_for};
 use crate::ranges::runs;
@@ -44,6 +47,7 @@ pub(crate) struct Stripes {
     pub members: Arc<Members>,
     pub journal: Journal,
     pub blinks: Blinks,
+    pub unstored: unstored::Unstored,
 }
 
 /// One object's subfiles.
@@ -72,7 +76,12 @@ pub(crate) type Repairs = BTreeMap<Slot, BTreeMap<u64, Block>>;
 impl Stripes {
     pub fn new(members: Arc<Members>) -> Self {
         let blinks = Blinks::new(members.options.cache_bytes / 8 * 5);
-        Self { journal: Journal::new(members.clone()), members, blinks }
+        Self {
+            journal: Journal::new(members.clone()),
+            members,
+            blinks,
+            unstored: Default::default(),
+        }
     }
 }
 
@@ -83,6 +92,10 @@ impl Subfiles<'_> {
 
     fn overlay(&self) -> Overlay {
         self.stripes.journal.overlay(self.id)
+    }
+
+    fn hint(&self, slot: Slot) -> Option<Hint> {
+        self.members().hint(self.id, self.link, slot)
     }
 
     /// The error for something that has too few good copies. It is damage only if the members
@@ -96,32 +109,34 @@ impl Subfiles<'_> {
     }
 
     /// Counts bad blocks and rewrites them, past the log: a write that is torn or lost leaves
-    /// what was bad anyway. Returns whether they were all written.
-    fn repair(&self, repairs: Repairs) -> bool {
+    /// what was bad anyway. Returns what was left undone.
+    fn repair(&self, repairs: Repairs) -> Outcome {
         let (members, id) = (self.members(), self.id);
+        let unfinished = Outcome { is_unfinished: true, ..Outcome::default() };
         if self.mode == Mode::Unlocked {
-            return false;
+            return unfinished;
         }
         repairs.iter().for_each(|(&slot, blocks)| members.note_rot(slot, id, blocks.len() as u64));
         if self.mode == Mode::DryRun || members.read_only().is_some() {
-            return false;
+            return unfinished;
         }
         let (writers, count) = (members.writers(), repairs.len());
         let start = |(slot, blocks): (Slot, BTreeMap<u64, Block>)| {
             members.start(slot, Lane::Write, move |disk| {
-                let file = disk.writable_subfile(id)?;
-                for (row, run) in runs(blocks) {
-                    // Not awaited, so that a rebuild reads on while the new disk writes.
-                    disk.write(&file, row, run.iter().map(|block| &block[..]), Caching::Keep)?;
-                    if caching_for(run.len()) == Caching::Bypass {
-                        disk.io()?.start_writeback(&file, row * BLOCK, run.len() as u64 * BLOCK);
+                disk.repair(id, |file| {
+                    for (row, run) in runs(blocks) {
+                        // Not awaited, so that a rebuild reads on while the new disk writes.
+                        disk.write(file, row, run.iter().map(|block| &block[..]), Caching::Keep)?;
+                        if caching_for(run.len()) == Caching::Bypass {
+                            disk.io()?.start_writeback(file, row * BLOCK, run.len() as u64 * BLOCK);
+                        }
                     }
-                }
-                Ok(())
+                    Ok(())
+                })
             })
         };
         let tickets: Vec<_> =
             repairs.into_iter().filter(|it| writers.has(it.0)).map(start).collect();
-        tickets.into_iter().filter_map(|ticket| members.finish(ticket).ok()).count() == count
+        Outcome::of_repairs(count, tickets.into_iter().map(|ticket| members.finish(ticket)))
     }
 }

@@ -7,7 +7,7 @@ use super::{Segment, Subfiles};
 use crate::block::Block;
 use crate::error::Result;
 use crate::members::Lane;
-use crate::words::Seek;
+
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -48,36 +48,6 @@ impl Striped {
             plan.pieces.extend((!places.is_empty()).then_some(Piece { number, segment, places }));
         }
         Ok(plan)
-    }
-
-    /// The first block from this one on that holds data, or that does not.
-    pub fn seek(
-        &mut self,
-        subfiles: Subfiles<'_>,
-        mut from: u64,
-        what: Seek,
-    ) -> Result<Option<u64>> {
-        let per = self.segment_blocks();
-        loop {
-            let next = self.tree.next(subfiles, from / per)?.map(|(number, _)| number);
-            if what == Seek::Hole && next != Some(from / per) {
-                return Ok(Some(from));
-            }
-            let Some(number) = next else { return Ok(None) };
-            let segment = self.segment(subfiles, number)?.ok_or_else(|| subfiles.lost())?;
-            let is_data = |block: u64| {
-                let (group, column) = segment.geometry.locate((block % per) as usize);
-                let dirty = self.dirty_slot(number, group, column);
-                dirty.map_or(!segment.sum(group, column).is_hole(), |slot| {
-                    !matches!(slot, Blink::Punched)
-                })
-            };
-            let mut blocks = from.max(number * per)..(number + 1) * per;
-            from = blocks.end;
-            if let Some(block) = blocks.find(|&block| is_data(block) == (what == Seek::Data)) {
-                return Ok(Some(block));
-            }
-        }
     }
 }
 

@@ -17,6 +17,20 @@ pub struct Snapshot {
 }
 
 impl Striped {
+    /// The segments that reach past `max_rows`. The next seal moves the index nodes that do.
+    pub fn past_limit(&mut self, subfiles: Subfiles<'_>, max_rows: u64) -> Result<Vec<u64>> {
+        self.tree.find_free_rows(subfiles);
+        let mut segments = Vec::new();
+        for (address, pointer) in self.tree.pointers(subfiles)? {
+            match address {
+                _ if pointer.extent().end <= max_rows => {}
+                (0, number) => segments.push(number),
+                _ => self.tree.touch_node(address),
+            }
+        }
+        Ok(segments)
+    }
+
     /// Moves a segment to other members: a window of the restripe. The new copy is streamed and
     /// committed like any write, and the old one is freed by the checkpoint after that.
     pub fn relocate(
@@ -65,10 +79,11 @@ impl Striped {
             .iter_mut()
             .zip(space_to_reserve(&segment, &reserved))
             .for_each(|(bytes, more)| *bytes += more);
+        let row = self.find_rows(subfiles, segment.geometry.extent().end, placing.need)?;
         members.take_space(&tally, 0, placing.need)?;
 
         self.drop_segment(number, pointer);
-        self.install(number, segment, &self.freed_rows(subfiles));
+        self.install(number, segment, row);
         self.set_reserved(number, reserved);
         for (block, mut slot) in slots_of.into_iter().enumerate().filter(|it| it.1.is_some()) {
             self.set_blocks(number, block..block + 1, |_, _| slot.take());

@@ -1,10 +1,11 @@
 //! Turns a striped object's dirty tables into the facts of a commit.
 
-use super::blinks::Blink;
+use super::blinks::{Blink, Table};
+use super::fetch::Gathered;
 use super::layout::Group;
 use super::striped::Striped;
 use super::{Segment, Subfiles};
-use crate::block::Block;
+use crate::block::{Block, Sum};
 use crate::coder::first_columns;
 use crate::error::Result;
 use crate::format::change::Change;
@@ -23,7 +24,7 @@ impl Striped {
         for (&number, dirty) in &mut self.dirty {
             dirty.tables.retain(|_, table| table.slots.iter().any(Blink::is_dirty));
             let segment = &self.segments[&number];
-            let absent = |(&group, table): (&Group, &super::blinks::Table)| {
+            let absent = |(&group, table): (&Group, &Table)| {
                 let stored = ones(segment.stored(group) & first_columns(table.slots.len()));
                 let absent = stored.filter(|&column| matches!(table.slots[column], Blink::Absent));
                 Some((group, absent.fold(0, |set, column| set | 1 << column)))
@@ -32,11 +33,12 @@ impl Striped {
             let wants: Vec<_> =
                 dirty.tables.iter().filter(|it| it.1.coded.is_none()).filter_map(absent).collect();
             for mut gathered in subfiles.fetch(number, segment, wants.into_iter(), Lane::Urgent)? {
+                let Some(table) = dirty.tables.get_mut(&gathered.group) else { continue };
                 if gathered.missing() != 0 {
                     subfiles.members().writable()?;
                     subfiles.lost();
+                    write_past_damage(subfiles, segment, &gathered, table);
                 }
-                let Some(table) = dirty.tables.get_mut(&gathered.group) else { continue };
                 for column in ones(gathered.wanted & gathered.known) {
                     let sum = segment.sum(gathered.group, column);
                     table.slots[column] = gathered.blocks[column]
@@ -44,6 +46,7 @@ impl Striped {
                         .map_or(Blink::Absent, |block| Blink::Clean(block, sum));
                 }
             }
+            dirty.tables.retain(|_, table| table.slots.iter().any(Blink::is_dirty));
         }
         Ok(())
     }
@@ -93,7 +96,7 @@ impl Striped {
         let is_fit = |holders: &Slots| {
             holders.len() == members.parity() + 1 && (*holders - members.staying()).is_empty()
         };
-        self.tree.seal(change, commit, |old| {
+        self.tree.seal(change, commit, members.max_rows(), |old| {
             old.filter(is_fit).unwrap_or_else(|| members.choose_homes(subfiles.id))
         });
         self.cost = Default::default();
@@ -101,6 +104,28 @@ impl Striped {
 
     pub fn flush_spaces(&mut self, change: &mut Change) {
         self.spaces.drain(..).for_each(|fact| change.space(fact));
+    }
+}
+
+/// Decides what becomes of a changed group whose other blocks cannot all be read.
+fn write_past_damage(
+    subfiles: Subfiles<'_>,
+    segment: &Segment,
+    gathered: &Gathered,
+    table: &mut Table,
+) {
+    if gathered.is_beyond_hope() {
+        ones(gathered.missing()).for_each(|column| table.slots[column] = Blink::Lost);
+        return;
+    }
+    // Until a member returns there can be no parity, so a block is only where its own member is.
+    let writers = subfiles.members().writers();
+    for (column, slot) in table.slots.iter_mut().enumerate() {
+        let has_member = writers.has(segment.geometry.member(gathered.group, column));
+        if matches!(slot, Blink::Dirty(_)) && !has_member {
+            *slot = Blink::Absent;
+            subfiles.stripes.unstored.note(subfiles.id);
+        }
     }
 }
 
@@ -113,16 +138,20 @@ struct Sealing<'a> {
 }
 
 impl Sealing<'_> {
-    fn group(&mut self, group: Group, mut table: super::blinks::Table) {
+    fn group(&mut self, group: Group, mut table: Table) {
         let (geometry, stored) = (&self.segment.geometry, self.segment.stored(group));
         let (data, row) = (geometry.data(), geometry.row(group));
         // A block that could not be read keeps its checksum, in case its member returns.
         let unread = ones(stored & first_columns(data))
             .filter(|&column| matches!(table.slots[column], Blink::Absent));
         let unread: Vec<_> = unread.collect();
-        unread.iter().for_each(|&column| table.slots[column] = Blink::Lost);
+
         let mut coded =
             table.coded.take().map_or_else(|| table.code(geometry.width()), |coded| *coded);
+        if !unread.is_empty() {
+            coded.parity.clear();
+            coded.sums[data..].fill(Sum::UNKNOWN);
+        }
         unread.into_iter().for_each(|column| coded.sums[column] = self.segment.sum(group, column));
 
         let was_punched = table.slots.iter().any(|slot| matches!(slot, Blink::Punched));

@@ -34,6 +34,14 @@ impl Segment {
             .fold(0, |set, column| set | u32::from(!self.sum(group, column).is_hole()) << column)
     }
 
+    /// The data columns of a coded group that nobody knows any more.
+    pub fn given_up(&self, group: Group) -> u32 {
+        let data = if self.geometry.data() == 1 { 0 } else { self.geometry.data() };
+        (0..data).fold(0, |set, column| {
+            set | u32::from(self.sum(group, column) == Sum::UNKNOWN) << column
+        })
+    }
+
     pub fn set_sums(&mut self, group: Group, sums: &[Sum]) {
         let per_group = self.geometry.sums_per_group();
         let start = group * per_group;
@@ -98,13 +106,12 @@ impl Segment {
     /// The facts that the nodes and the reserved groups take space on these members.
     pub fn reservation(&self, members: Slots) -> Vec<SpaceFact> {
         let first = self.geometry.row(0);
-        let nodes = (!self.reserved.is_empty()).then_some(self.geometry.base..first);
-        let groups = self.reserved.iter().map(|groups| first + groups.start..first + groups.end);
-        nodes
-            .into_iter()
-            .chain(groups)
-            .map(|rows| SpaceFact { members, rows, reserved: true })
-            .collect()
+        let holders = members & self.geometry.node_holders();
+        let has_nodes = !self.reserved.is_empty() && !holders.is_empty();
+        let nodes = has_nodes.then_some((holders, self.geometry.base..first));
+        let groups = self.reserved.iter().map(|it| (members, first + it.start..first + it.end));
+        let fact = |(members, rows)| SpaceFact { members, rows, reserved: true };
+        nodes.into_iter().chain(groups).map(fact).collect()
     }
 
     pub fn weight_bytes(&self) -> usize {

@@ -47,6 +47,8 @@ pub struct Striped {
     /// The sum over the segments' pointers.
     pub used_blocks: u64,
     pub cost: Cost,
+    /// Segments that are known to have no hole.
+    pub(super) dense: RangeSet<u64>,
     segment_blocks: u64,
 }
 
@@ -78,6 +80,7 @@ impl Striped {
             spaces: Vec::new(),
             used_blocks,
             cost: Cost::default(),
+            dense: RangeSet::new(),
             segment_blocks: grain.segment_blocks as u64,
         }
     }
@@ -106,14 +109,6 @@ impl Striped {
             .filter(|slot| slot.is_dirty())
     }
 
-    /// The rows that the next checkpoint will free. A stream there would be undone by it, and
-    /// would overwrite what is still committed.
-    pub fn freed_rows(&self, subfiles: Subfiles<'_>) -> RangeSet<u64> {
-        let overlay = subfiles.overlay();
-        let facts = overlay.layers().flat_map(|change| &change.spaces).chain(&self.spaces);
-        facts.filter(|fact| !fact.reserved).map(|fact| fact.rows.clone()).collect()
-    }
-
     /// The members for a new segment, which must have room for `bytes` and had better for all.
     fn choose_members(
         &self,
@@ -127,11 +122,9 @@ impl Striped {
             return Ok(members.staying());
         }
         let roomy = members.choose_stripe(self.segment_blocks * BLOCK, widest, Default::default());
-        roomy.or_else(|_| members.choose_stripe(bytes, true, Default::default())).or_else(|error| {
-            match placing.need {
-                Need::Data => Err(error),
-                _ => Ok(members.staying()),
-            }
+        roomy.or_else(|_| members.choose_last_stripe(bytes)).or_else(|error| match placing.need {
+            Need::Data => Err(error),
+            _ => Ok(members.staying()),
         })
     }
 
@@ -162,10 +155,10 @@ impl Striped {
         ))
     }
 
-    /// Gives a new segment its rows and enters it in the tree.
-    pub fn install(&mut self, number: u64, mut segment: Segment, avoided: &RangeSet<u64>) {
-        let rows = segment.geometry.extent().end;
-        let (row, holders) = (self.tree.allocate(rows, avoided), segment.geometry.node_holders());
+    /// Gives a new segment the rows that were found for it, and enters it in the tree.
+    pub fn install(&mut self, number: u64, mut segment: Segment, row: u64) {
+        let (rows, holders) = (segment.geometry.extent().end, segment.geometry.node_holders());
+        self.tree.take(row..row + rows);
         segment.geometry.base = row;
         let pointer = Pointer {
             holders,
@@ -191,6 +184,7 @@ impl Striped {
     /// Forgets a segment whose pointer was found, and frees its rows.
     pub fn drop_segment(&mut self, number: u64, pointer: Pointer) {
         self.segments.remove(&number);
+        self.dense.remove(number..number + 1);
         self.dirty.remove(&number);
         self.tree.set(number, None);
         self.tree.release(pointer.extent());
@@ -248,8 +242,9 @@ impl Striped {
                 .node_holders()
                 .iter()
                 .for_each(|slot| tally[slot.index()] += 3 * BLOCK);
+            let row = self.find_rows(subfiles, segment.geometry.extent().end, placing.need)?;
             members.take_space(&tally, 0, placing.need)?;
-            self.install(number, segment, &self.freed_rows(subfiles));
+            self.install(number, segment, row);
             return Ok(());
         };
         members.take_space(&space(self, &segment), 0, placing.need).or_else(|error| {

@@ -1,25 +1,22 @@
-//! The index of a striped object: a radix tree from segment number to pointer, and the allocation
-//! of rows in its subfiles.
+//! The index of a striped object: a radix tree from segment number to pointer.
 
 use super::Subfiles;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::format::change::Change;
-use crate::format::header::{MAX_FREE_EXTENTS, Root};
+use crate::format::header::Root;
 use crate::format::node::{Pointer, encode_index};
 use crate::words::Slots;
-use rangemap::RangeSet;
+
 use rustc_hash::FxHashMap;
 use std::collections::BTreeSet;
-use std::ops::Range;
-
-/// How far past its end a subfile grows to get round rows that are being freed.
-const MAX_DETOUR_ROWS: u64 = 1 << 18;
 
 /// A node: its level, with segments at 0, and its number on that level.
 pub type Address = (u8, u64);
 
 pub struct Tree {
     pub root: Root,
+    /// `root.free_rows` lacks none of the free rows. A header lists only some.
+    pub(super) knows_free_rows: bool,
     fanout: u64,
     nodes: FxHashMap<Address, Vec<Option<Pointer>>>,
     dirty: BTreeSet<Address>,
@@ -27,7 +24,13 @@ pub struct Tree {
 
 impl Tree {
     pub fn new(root: Root, fanout: usize) -> Self {
-        Self { root, fanout: fanout as u64, nodes: FxHashMap::default(), dirty: BTreeSet::new() }
+        Self {
+            knows_free_rows: root.pointer.is_none() && root.end_row <= 1,
+            root,
+            fanout: fanout as u64,
+            nodes: FxHashMap::default(),
+            dirty: BTreeSet::new(),
+        }
     }
 
     /// How many segments a node of this level covers.
@@ -69,14 +72,22 @@ impl Tree {
     }
 
     /// The first segment from this number on that exists.
-    pub fn next(
+    pub fn next(&mut self, subfiles: Subfiles<'_>, from: u64) -> Result<Option<(u64, Pointer)>> {
+        self.next_past(subfiles, from, Err)
+    }
+
+    /// The same, but passes over an index node that cannot be read if `tolerate` allows it.
+    pub fn next_past(
         &mut self,
         subfiles: Subfiles<'_>,
         mut from: u64,
+        mut tolerate: impl FnMut(Error) -> Result<()>,
     ) -> Result<Option<(u64, Pointer)>> {
         while from < self.reach(self.root.height) {
-            if let Some(pointer) = self.find(subfiles, from)? {
-                return Ok(Some((from, pointer)));
+            match self.find(subfiles, from) {
+                Ok(Some(pointer)) => return Ok(Some((from, pointer))),
+                Ok(None) => {}
+                Err(error) => tolerate(error)?,
             }
             let empty =
                 self.path(from).into_iter().find(|address| !self.nodes.contains_key(address));
@@ -84,6 +95,28 @@ impl Tree {
                 .map_or(from + 1, |(level, number)| (number + 1).saturating_mul(self.reach(level)));
         }
         Ok(None)
+    }
+
+    /// Loads every index node, and returns every pointer with the address that it leads to.
+    pub fn pointers(&mut self, subfiles: Subfiles<'_>) -> Result<Vec<(Address, Pointer)>> {
+        let (mut found, mut to_visit) = (Vec::new(), vec![(self.root.height, 0)]);
+        while let Some(address @ (level, number)) = to_visit.pop() {
+            found.extend(self.get(address).map(|pointer| (address, pointer)));
+            if level > 0 {
+                self.load(subfiles, address)?;
+            }
+            if self.nodes.contains_key(&address) {
+                let first = number * self.fanout;
+                to_visit.extend((first..first + self.fanout).map(|child| (level - 1, child)));
+            }
+        }
+        Ok(found)
+    }
+
+    /// Has the next seal rewrite an index node that is loaded.
+    pub fn touch_node(&mut self, (level, number): Address) {
+        let above = self.path(number * self.reach(level));
+        self.dirty.extend(above.into_iter().filter(|address| address.0 >= level));
     }
 
     /// Sets the pointer to a segment that `find` was asked for.
@@ -116,11 +149,12 @@ impl Tree {
         }
     }
 
-    /// Writes the changed index nodes, children first. They keep their holders if `is_fit`.
+    /// Writes the changed index nodes, children first. One from `max_rows` on moves lower.
     pub fn seal(
         &mut self,
         change: &mut Change,
         commit: u64,
+        max_rows: u64,
         holders: impl Fn(Option<Slots>) -> Slots,
     ) {
         for address in std::mem::take(&mut self.dirty) {
@@ -137,7 +171,12 @@ impl Tree {
                 self.put(address, None);
                 continue;
             };
-            let row = old.map_or_else(|| self.allocate(1, &RangeSet::new()), |old| old.row);
+            let row = old.map(|old| old.row).filter(|&row| row < max_rows);
+            let row = row.unwrap_or_else(|| self.take_row());
+            if let Some(old) = old.filter(|old| old.row != row) {
+                change.free(old.holders, old.extent());
+                self.release(old.extent());
+            }
             self.put(
                 address,
                 Some(Pointer {
@@ -152,47 +191,10 @@ impl Tree {
             );
             change.put(holders, row, block);
         }
-        // Forgetting a free extent wastes row numbers, but no space.
-        while self.root.free_rows.len() > MAX_FREE_EXTENTS
-            && let Some(least) =
-                self.root.free_rows.iter().min_by_key(|rows| rows.end - rows.start).cloned()
-        {
-            self.root.free_rows.remove(least);
-        }
-    }
-
-    /// Finds rows for a new extent, outside `avoided` if that is not too far.
-    pub fn allocate(&mut self, rows: u64, avoided: &RangeSet<u64>) -> u64 {
-        let Root { free_rows, end_row, .. } = &mut self.root;
-        let mut usable = free_rows.iter().flat_map(|free| avoided.gaps(free));
-        if let Some(start) = usable.find(|gap| gap.end - gap.start >= rows).map(|gap| gap.start) {
-            drop(usable);
-            free_rows.remove(start..start + rows);
-            return start;
-        }
-        drop(usable);
-        let past_the_end = *end_row..*end_row + MAX_DETOUR_ROWS + rows;
-        let start = avoided
-            .gaps(&past_the_end)
-            .find(|gap| gap.end - gap.start >= rows)
-            .map_or(*end_row, |gap| gap.start);
-        if start > *end_row {
-            free_rows.insert(*end_row..start);
-        }
-        *end_row = start + rows;
-        start
-    }
-
-    pub fn release(&mut self, rows: Range<u64>) {
-        let Root { free_rows, end_row, .. } = &mut self.root;
-        free_rows.insert(rows);
-        if let Some(last) = free_rows.last().filter(|last| last.end >= *end_row).cloned() {
-            *end_row = last.start;
-            free_rows.remove(last);
-        }
     }
 
     pub fn weight_bytes(&self) -> usize {
         self.nodes.len() * self.fanout as usize * size_of::<Option<Pointer>>()
+            + self.root.free_rows.len() * 32
     }
 }

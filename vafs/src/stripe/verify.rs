@@ -3,6 +3,7 @@
 
 use crate::block::{BLOCK, Block, Sum};
 use crate::error::{found, is_shortage};
+use crate::format::record::Hint;
 use crate::members::{Disk, Lane, caching_for};
 use crate::words::Id;
 use member_fs::Caching;
@@ -26,11 +27,11 @@ pub enum Aim {
 pub fn read_runs(
     disk: &Disk,
     id: Id,
-    inode: Option<u64>,
+    hint: Option<Hint>,
     runs: &[(u64, Vec<Sum>)],
     aim: Aim,
 ) -> io::Result<Vec<Option<Block>>> {
-    let Some(file) = found(disk.subfile(id, inode))? else {
+    let Some(file) = found(disk.subfile(id, hint))? else {
         disk.forget(id);
         return disk.check().map(|()| Vec::new());
     };
@@ -45,7 +46,7 @@ pub fn read_runs(
         let read = match disk.read(&file, *first, sums.len(), caching) {
             Ok(read) => read,
             Err(error) if is_shortage(&error) => return Err(error),
-            Err(error) => read_singly(disk, &file, *first, sums.len(), error)?,
+            Err(error) => read_singly(disk, &file, *first, sums.len(), caching, error)?,
         };
         blocks.extend(
             read.into_iter()
@@ -65,11 +66,12 @@ fn read_singly(
     file: &member_fs::Handle,
     first: u64,
     count: usize,
+    caching: Caching,
     error: io::Error,
 ) -> io::Result<Vec<Block>> {
     let (mut blocks, mut in_a_row) = (Vec::with_capacity(count), 0);
     for row in (first..).take(count) {
-        let read = disk.read(file, row, 1, Caching::Keep).ok().and_then(|mut read| read.pop());
+        let read = disk.read(file, row, 1, caching).ok().and_then(|mut read| read.pop());
         in_a_row = if read.is_some() { 0 } else { in_a_row + 1 };
         if in_a_row == count.min(MAX_BAD_SECTORS) {
             return Err(error);

@@ -1,0 +1,107 @@
+//! The steps of a write and of a seek, each of which may go on in another thread.
+
+use super::adapter::Adapter;
+use super::caller::Caller;
+use super::convert::errno;
+use super::workers::Class;
+use crate::error::Result;
+use crate::words::{Id, Seek};
+use fuser::{ReplyLseek, ReplyWrite};
+use rustix::io::Errno;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+/// How many requests that nobody waits for the kernel keeps under way: read-ahead, write-back and
+/// asynchronous direct I/O. With few, writes that wait for a commit would keep read-ahead out.
+pub const MAX_BACKGROUND: u16 = 1024;
+/// An invalidation may wait for read-ahead, so writes that wait for one must leave room for that.
+const MAX_HELD_WRITES: usize = MAX_BACKGROUND as usize * 3 / 4;
+
+#[derive(Clone, Copy)]
+pub struct Write {
+    pub caller: Caller,
+    pub id: Id,
+    pub offset_bytes: u64,
+    pub is_unprivileged: bool,
+    pub is_synchronous: bool,
+    /// It went past the kernel's cache.
+    pub is_direct: bool,
+}
+
+impl Adapter {
+    pub fn write(self: &Arc<Self>, write: Write, data: &[u8], reply: ReplyWrite) {
+        let dropped = self.drop_privileges(write.caller, write.id, write.is_unprivileged);
+        let written = dropped.and_then(|()| self.fs.write(write.id, write.offset_bytes, data));
+        self.finish_write(write, written, reply);
+    }
+
+    pub fn finish_write(self: &Arc<Self>, write: Write, written: Result<usize>, reply: ReplyWrite) {
+        match written {
+            Ok(len) if write.is_synchronous || self.is_synchronous => {
+                self.serve(Class::Sync, move |it| match it.fs.commit_for(write.id) {
+                    Ok(()) => it.acknowledge(write, len, reply),
+                    Err(error) => reply.error(errno(error)),
+                });
+            }
+            Ok(len) => self.acknowledge(write, len, reply),
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+
+    /// Replies once no cached reader can see what was there before.
+    fn acknowledge(self: &Arc<Self>, write: Write, len: usize, reply: ReplyWrite) {
+        if !write.is_direct || len == 0 || !self.page_cache.may_be_stale(write.id) {
+            return reply.written(len as u32);
+        }
+        let mut held = Some(reply);
+        if self.held_writes.fetch_add(1, Relaxed) >= MAX_HELD_WRITES {
+            held.take().into_iter().for_each(|reply| reply.written(len as u32));
+        }
+        self.hand_on(Class::Invalidate, move |it| {
+            it.page_cache.invalidate(write.id, write.offset_bytes..write.offset_bytes + len as u64);
+            it.held_writes.fetch_sub(1, Relaxed);
+            if let Some(reply) = held {
+                reply.written(len as u32);
+            }
+        });
+    }
+
+    pub fn seek(self: &Arc<Self>, id: Id, offset_bytes: u64, what: Seek, reply: ReplyLseek) {
+        let answer = |found: Result<u64>| match found {
+            Ok(found) => reply.offset(found as i64),
+            Err(error) => reply.error(errno(error)),
+        };
+        if self.page_cache.may_be_dirty(id) {
+            self.hand_on(Class::Invalidate, move |it| {
+                answer(it.seek_past_mappings(id, offset_bytes, what))
+            });
+        } else {
+            self.serve(Class::Read, move |it| answer(it.fs.seek(id, offset_bytes, what)));
+        }
+    }
+
+    /// What a mapping wrote must not be taken for a hole. So the pages of each hole that is met
+    /// are written first, and all others stay in the cache.
+    fn seek_past_mappings(&self, id: Id, mut offset_bytes: u64, what: Seek) -> Result<u64> {
+        let size_bytes = self.fs.attr(id)?.size_bytes;
+        loop {
+            let start = match what {
+                Seek::Data => offset_bytes,
+                Seek::Hole => self.fs.seek(id, offset_bytes, what)?,
+            };
+            let end = match self.fs.seek(id, start, Seek::Data) {
+                Err(error) if error.is(Errno::NXIO) => size_bytes,
+                found => found?,
+            };
+            if start < end {
+                self.page_cache.invalidate(id, start..end);
+            }
+            let found = self.fs.seek(id, offset_bytes, what)?;
+            // A hole further on has not been looked at yet.
+            if what == Seek::Data || found < end || found >= size_bytes {
+                return Ok(found);
+            }
+            offset_bytes = found;
+        }
+    }
+}

@@ -1,0 +1,153 @@
+//! What the array can still take, as `df` shows it, and the alert when that is little.
+//!
+//! The figure leaves out what checksums, a rebuild and a restripe will need, and includes what
+//! deletions will free. So all of it can be written.
+
+use super::ledger::{Ledger, RestripeProgress};
+use super::placement::data_that_fits;
+use super::space::{Need, Tally};
+use super::{Happening, Members};
+use crate::block::BLOCK;
+use crate::format::superblock::{Standing, Superblock};
+use crate::status::Capacity;
+use crate::words::{Size, Slot};
+
+/// The data that fits on members of these sizes: all but the `parity` largest.
+pub fn data_capacity(sizes: impl Iterator<Item = u64>, parity: usize) -> u64 {
+    let mut sizes: Vec<u64> = sizes.collect();
+    sizes.sort_unstable();
+    sizes.iter().rev().skip(parity).sum()
+}
+
+impl Ledger {
+    /// About how much a member holds when it is up to date. They fill in proportion to their
+    /// sizes, but none beyond the smallest of the M+1 largest.
+    fn share_of(&self, table: &Superblock, slot: Slot) -> u64 {
+        let parity = usize::from(table.weakest_parity);
+        let mut sizes: Vec<_> = table.seats.keys().map(|&slot| self.size(slot)).collect();
+        sizes.sort_unstable();
+        let limit = sizes.iter().rev().nth(parity).copied().unwrap_or(0);
+        let all: u64 = sizes.iter().map(|&size| size.min(limit)).sum();
+        let part = self.size(slot).min(limit) as f64 / all.max(1) as f64;
+        (table.usage.raw_bytes(sizes.len(), parity) as f64 * part) as u64
+    }
+
+    fn used(&self, slot: Slot) -> Option<u64> {
+        let (_, space) = self.measured[slot.index()]?;
+        Some(space.total_bytes.saturating_sub(space.free_bytes))
+    }
+
+    /// Follows each measurement.
+    pub(super) fn plan_for_jobs(&mut self, table: &Superblock) {
+        self.rebuilding = Tally::default();
+        for (&slot, seat) in &table.seats {
+            if let Some(used) = self.used(slot).filter(|_| seat.standing == Standing::Behind) {
+                self.rebuilding[slot.index()] = self.share_of(table, slot).saturating_sub(used);
+            }
+        }
+        self.restripe = self.restripe_progress(table);
+    }
+
+    fn restripe_progress(&self, table: &Superblock) -> RestripeProgress {
+        if self.restripe.generation == table.generation {
+            return self.restripe;
+        }
+        let done_bytes = table.restripe.map_or(0, |cursor| cursor.done_bytes);
+        RestripeProgress { generation: table.generation, usage: table.usage, done_bytes }
+    }
+
+    /// The room for data that the rest of a restripe takes, onto fewer members or more parity.
+    fn restripe_needs(&self, table: &Superblock) -> u64 {
+        if table.restripe.is_none() {
+            return 0;
+        }
+        let RestripeProgress { usage, done_bytes, .. } = self.restripe_progress(table);
+        let usage = if usage.bytes() < table.usage.bytes() { usage } else { table.usage };
+        let [(old_bytes, old_size), (new_bytes, new_size)] = [
+            (table.slots(|_| true), table.weakest_parity),
+            (table.slots(|seat| !seat.leaving), table.parity),
+        ]
+        .map(|(slots, parity)| {
+            let size = data_capacity(slots.iter().map(|slot| self.size(slot)), parity.into());
+            (usage.data_bytes(slots.len(), parity.into()) as f64, size.max(1) as f64)
+        });
+        // Part of the room that the new layout takes is what the old one gives up.
+        let more_bytes = new_bytes - old_bytes * new_size / old_size;
+        let left = 1.0 - done_bytes as f64 / usage.bytes().max(1) as f64;
+        if more_bytes > 0.0 { ((more_bytes + new_bytes / 64.0) * left) as u64 } else { 0 }
+    }
+
+    pub(super) fn would_starve_restripe(&self, table: &Superblock, bytes: &Tally) -> bool {
+        let needs = self.restripe_needs(table);
+        let left = |slot: Slot| self.room(slot, Need::Data).saturating_sub(bytes[slot.index()]);
+        let staying = || table.slots(|seat| !seat.leaving).iter();
+        needs > 0
+            && bytes.iter().any(|&bytes| bytes > 0)
+            && data_capacity(staying().map(left), table.parity.into()) < needs
+    }
+}
+
+impl Members {
+    /// About how much of the array a member holds. A disk of its own says so itself.
+    pub fn held_on(&self, slot: Slot) -> u64 {
+        let (table, ledger) = (self.table(), self.space.lock());
+        let raw_bytes = table.usage.raw_bytes(table.seats.len(), table.weakest_parity.into());
+        let is_own_disk = table.seats.values().all(|seat| seat.was_mount_point);
+        let is_filled = ledger.rebuilding[slot.index()] == 0;
+        match ledger.used(slot).filter(|_| is_own_disk && is_filled) {
+            Some(used) => used.saturating_sub(table.grain.log_blocks as u64 * BLOCK).min(raw_bytes),
+            None => ledger.share_of(&table, slot),
+        }
+    }
+
+    /// What a member would have room for if it held nothing of the array.
+    pub fn room_when_empty(&self, slot: Slot) -> u64 {
+        let room = self.space.lock().room(slot, Need::Data);
+        room + self.held_on(slot)
+    }
+
+    pub fn note_restriped(&self, generation: u64, done_bytes: u64) {
+        let restripe = &mut self.space.lock().restripe;
+        if restripe.generation == generation {
+            restripe.done_bytes = done_bytes;
+        }
+    }
+
+    pub fn capacity(&self) -> Capacity {
+        let (table, ledger) = (self.table(), self.space.lock());
+        let (staying, parity) = (table.slots(|seat| !seat.leaving), usize::from(table.parity));
+        let total_bytes = data_capacity(staying.iter().map(|slot| ledger.size(slot)), parity);
+        let free_inodes = ledger.free_inodes(staying).min(1 << 40);
+        let rooms = staying.iter().map(|slot| (slot, ledger.room(slot, Need::Data))).collect();
+        let (freeing, needs) =
+            (ledger.freeing.values().sum::<u64>(), ledger.restripe_needs(&table));
+        let owed = ledger.owed;
+        drop(ledger);
+        let fits = data_that_fits(rooms, owed, parity, table.grain);
+        Capacity {
+            total_bytes,
+            free_bytes: (fits + freeing).saturating_sub(needs).min(total_bytes),
+            total_inodes: free_inodes + table.usage.objects(),
+            free_inodes,
+        }
+    }
+
+    /// Called when the figure is a lasting one: after a checkpoint, or with nothing under way.
+    pub fn watch_for_low_space(&self) {
+        // A restripe holds its latest segments twice.
+        if self.read_only().is_some() || self.table().restripe.is_some() {
+            return;
+        }
+        let Capacity { total_bytes, free_bytes, .. } = self.capacity();
+        let mut ledger = self.space.lock();
+        // Two thresholds, so that hovering about one does not raise an event each time.
+        let was_low = ledger.is_low;
+        ledger.is_low = free_bytes < total_bytes / if was_low { 10 } else { 20 };
+        let has_become_low = ledger.is_low && !was_low;
+        drop(ledger);
+        if has_become_low {
+            let message = format!("only {} of {} is free", Size(free_bytes), Size(total_bytes));
+            self.note(Happening::LowSpace, None, message);
+        }
+    }
+}

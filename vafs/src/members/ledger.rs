@@ -1,0 +1,160 @@
+//! The account of each member's space: what was measured, promised since, and is on its way back.
+
+use super::space::{Need, Tally};
+use crate::format::superblock::Superblock;
+use crate::format::usage::Usage;
+use crate::words::{MAX_MEMBERS, Slot, Slots};
+use member_fs::Space;
+use std::collections::BTreeMap;
+use threads::Instant;
+
+/// No size from a superblock counts for more, so that their sum cannot overflow.
+const MAX_MEMBER_BYTES: u64 = 1 << 58;
+/// A member with this share of the room of the roomiest that limit the array takes every segment.
+pub const EVEN_ENOUGH: f64 = 0.9;
+const SPARE_INODES: u64 = 16;
+
+/// A member's device, and the space there.
+pub type Measurement = (u64, Space);
+
+#[derive(Default)]
+pub struct Ledger {
+    pub measured: [Option<Measurement>; MAX_MEMBERS],
+    pub measured_at: Option<Instant>,
+    /// Rises before and after each commit and checkpoint, so it is odd while promises are landing.
+    /// A measurement from such a time would count them twice.
+    pub landings: u64,
+    pub saved_sizes: Tally,
+    /// For each member, what was free on all of them when it last answered.
+    free_when_seen: [Tally; MAX_MEMBERS],
+    /// Running totals. Their difference is promised and not yet on the member.
+    pub taken: Tally,
+    landed: Tally,
+    pub inodes_taken: u64,
+    inodes_landed: u64,
+    /// The room for data that comes back with the checkpoint of each commit.
+    pub freeing: BTreeMap<u64, u64>,
+    /// What members that are rebuilt from nothing have yet to get.
+    pub rebuilding: Tally,
+    pub restripe: RestripeProgress,
+    /// How much of a segment each member is owed, for members that take only some.
+    pub owed: [f64; MAX_MEMBERS],
+    pub is_low: bool,
+}
+
+/// How far the restripe of one generation is.
+#[derive(Clone, Copy, Default)]
+pub struct RestripeProgress {
+    pub generation: u64,
+    /// What the array held when this was first seen. Later data has the new shape anyway.
+    pub usage: Usage,
+    pub done_bytes: u64,
+}
+
+/// The promises made up to some moment.
+#[derive(Clone, Copy, Default)]
+pub struct Promises(Tally, u64);
+
+impl Ledger {
+    /// A member that is away will need room for what it misses. It is taken to fill as fast as the
+    /// fastest of the others, or catch-up could not fit.
+    pub fn record(&mut self, answers: &[(Slot, Measurement)], away: Slots) {
+        let mut free = Tally::default();
+        answers.iter().for_each(|(slot, (_, space))| free[slot.index()] = space.free_bytes);
+        for &(slot, answer) in answers {
+            (self.measured[slot.index()], self.free_when_seen[slot.index()]) = (Some(answer), free);
+        }
+        for slot in away.iter() {
+            let then = &self.free_when_seen[slot.index()];
+            let falls =
+                answers.iter().map(|it| then[it.0.index()].saturating_sub(it.1.1.free_bytes));
+            if let Some((_, space)) = &mut self.measured[slot.index()] {
+                space.free_bytes = then[slot.index()].saturating_sub(falls.max().unwrap_or(0));
+            }
+        }
+    }
+
+    pub fn promises(&self) -> Promises {
+        Promises(self.taken, self.inodes_taken)
+    }
+
+    pub fn has_promises(&self) -> bool {
+        self.taken != self.landed
+    }
+
+    /// Of the promises given, these bytes, or else all, are on the members now. They count against
+    /// the last measurement until a new one is recorded.
+    pub fn keep(&mut self, promises: Promises, bytes: Option<&Tally>) {
+        for (index, landed) in self.landed.iter_mut().enumerate() {
+            let kept = bytes.map_or(u64::MAX, |bytes| *landed + bytes[index]);
+            let more = kept.min(promises.0[index]).saturating_sub(*landed);
+            *landed += more;
+            if let Some((_, space)) = &mut self.measured[index] {
+                space.free_bytes = space.free_bytes.saturating_sub(more);
+            }
+        }
+        if bytes.is_none() {
+            self.inodes_landed = self.inodes_landed.max(promises.1);
+        }
+    }
+
+    fn seen(&self) -> impl Iterator<Item = Slot> {
+        Slots::ALL.iter().filter(|slot| self.measured[slot.index()].is_some())
+    }
+
+    /// Members on one filesystem share its space evenly. One that was never seen is taken to be
+    /// like the fullest.
+    fn share(&self, slot: Slot, bytes: impl Fn(&Space, u64) -> u64 + Copy) -> u64 {
+        let Some((device, space)) = &self.measured[slot.index()] else {
+            return self.seen().map(|other| self.share(other, bytes)).min().unwrap_or(0);
+        };
+        let mates =
+            (0..MAX_MEMBERS).filter(|&i| self.measured[i].is_some_and(|it| it.0 == *device));
+        let (count, promised) =
+            mates.fold((0, 0), |(n, sum), i| (n + 1, sum + self.taken[i] - self.landed[i]));
+        bytes(space, promised) / count
+    }
+
+    /// The size of a member that has been away since the mount, if the superblock has it.
+    fn recalled_size(&self, slot: Slot) -> Option<u64> {
+        let bytes = self.saved_sizes[slot.index()].min(MAX_MEMBER_BYTES);
+        (bytes > 0 && self.measured[slot.index()].is_none()).then_some(bytes)
+    }
+
+    pub fn size(&self, slot: Slot) -> u64 {
+        self.recalled_size(slot).unwrap_or_else(|| self.share(slot, |space, _| space.total_bytes))
+    }
+
+    pub fn save_sizes(&self, table: &mut Superblock) {
+        table.sizes_bytes.extend(self.seen().map(|slot| (slot, self.size(slot))));
+        table.sizes_bytes.retain(|slot, _| table.seats.contains_key(slot));
+    }
+
+    pub fn room(&self, slot: Slot, need: Need) -> u64 {
+        if let Some(size_bytes) = self.recalled_size(slot) {
+            // Members fill together, so for its size it is about as full as the fullest. Unless
+            // it takes every segment, it may have had more than its turn.
+            let like = |other: Slot| {
+                let ratio = size_bytes as f64 / self.size(other).max(1) as f64;
+                let caution = if ratio < EVEN_ENOUGH { EVEN_ENOUGH } else { 1.0 };
+                (self.room(other, need) as f64 * ratio * caution) as u64
+            };
+            return self.seen().map(like).min().unwrap_or(0);
+        }
+        self.share(slot, |space, promised| {
+            let margin =
+                (space.total_bytes / 100).clamp(1 << 20, 256 << 20).min(space.total_bytes / 8);
+            let kept = match need {
+                Need::Data => margin + self.rebuilding[slot.index()],
+                _ => margin / 4,
+            };
+            space.free_bytes.saturating_sub(promised + kept)
+        })
+    }
+
+    pub fn free_inodes(&self, slots: Slots) -> u64 {
+        let promised = self.inodes_taken - self.inodes_landed + SPARE_INODES;
+        let free = slots.iter().map(|slot| self.share(slot, |space, _| space.free_inodes)).min();
+        free.unwrap_or(0).saturating_sub(promised)
+    }
+}

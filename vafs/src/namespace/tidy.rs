@@ -1,0 +1,195 @@
+//! Compares directories of the plain tree with their listings, for a job, and puts them right.
+//!
+//! It takes the commit lock for about a thousand names at a time, so commits go on meanwhile. What
+//! changes in between is put in place by a checkpoint, as ever.
+
+use super::arrange::{self, Names, Plan, Scope};
+use super::tree::{Tidy, facts_of, reserved_names};
+use super::{Depth, Volume};
+use crate::error::Result;
+use crate::members::Lane;
+use crate::stripe::Mode;
+use crate::words::{Id, Slot, Slots};
+use std::collections::BTreeSet;
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+use threads::MutexGuard;
+
+/// How many small directories, or names of a large one, are gone through under one hold.
+const DIRS_A_HOLD: usize = 16;
+const NAMES_A_HOLD: usize = 1024;
+
+/// What a job wants of tidying.
+#[derive(Clone, Copy)]
+pub struct Tidying {
+    pub slots: Slots,
+    pub is_dry_run: bool,
+    /// What is put right counts against its member.
+    pub is_scrub: bool,
+}
+
+impl Volume {
+    /// Runs work under the commit lock, and then lets whoever waits for that go first.
+    fn hold_for<T>(&self, how: Tidying, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        self.check_not_closing()?;
+        let mut log = self.log.lock();
+        // A name that only awaits its checkpoint is not a wrong one.
+        if how.is_scrub
+            && self.members.writable().is_ok()
+            && self.stripes.journal.has_logged_names()
+        {
+            self.free_log(&mut log)?;
+        }
+        let result = work();
+        MutexGuard::unlock_fair(log);
+        threads::yield_now();
+        result
+    }
+
+    pub fn tidy(&self, ids: &[Id], how: Tidying) -> Result<Tidy> {
+        let (mut tidy, mut large) = (Tidy::default(), Vec::new());
+        for ids in ids.chunks(DIRS_A_HOLD) {
+            tidy += self.hold_for(how, || {
+                let (plan, left) = self.whole_dirs(ids.iter().copied());
+                large.extend(left);
+                self.carry_out(Plan { is_dry_run: how.is_dry_run, ..plan }, how.slots, Slots::NONE)
+            })?;
+        }
+        for id in large {
+            tidy += self.tidy_large(id, how)?;
+        }
+        Ok(tidy)
+    }
+
+    /// Removes what staging holds of directories that are gone, and on `swept` also those that
+    /// are still waiting for a place.
+    pub fn sweep(&self, how: Tidying, swept: Slots) -> Result<Tidy> {
+        let mut tidy = Tidy { is_unfinished: true, ..Tidy::default() };
+        while tidy.is_unfinished {
+            let plan = Plan { is_dry_run: how.is_dry_run, ..Plan::default() };
+            tidy += self.hold_for(how, || self.carry_out(plan, how.slots, swept))?;
+        }
+        Ok(tidy)
+    }
+
+    /// Fills the large directories that had to be made anew on a member.
+    pub fn fill_large_dirs(&self) -> Result<Tidy> {
+        let mut tidy = Tidy::default();
+        loop {
+            let next = self.unfilled.lock().first_key_value().map(|(&id, &slots)| (id, slots));
+            let Some((id, slots)) = next else { return Ok(tidy) };
+            tidy += self.tidy_large(id, Tidying { slots, is_dry_run: false, is_scrub: false })?;
+        }
+    }
+
+    /// Wrong names go first, so that a subdirectory that was renamed is moved and not made anew.
+    fn tidy_large(&self, id: Id, how: Tidying) -> Result<Tidy> {
+        // Making the index takes long, so that is done without the commit lock.
+        let is_readable = self.lock(id, Depth::Confirmed).is_ok_and(|mut it| it.listing().is_ok());
+        let mut tidy = Tidy::default();
+        if is_readable {
+            tidy += self.take_away_extras(id, how)?;
+            tidy += self.put_in_parts(id, how)?;
+        }
+        let mut unfilled = self.unfilled.lock();
+        let left = unfilled.remove(&id).unwrap_or_default();
+        let left = if how.is_dry_run { left } else { left - how.slots };
+        unfilled.extend((!left.is_empty()).then_some((id, left)));
+        Ok(tidy)
+    }
+
+    fn carry_out_part(&self, id: Id, names: Names, how: Tidying) -> Result<Tidy> {
+        let plan =
+            Plan { dirs: [(id, names)].into(), is_dry_run: how.is_dry_run, ..Plan::default() };
+        self.carry_out(plan, how.slots, Slots::NONE)
+    }
+
+    fn take_away_extras(&self, id: Id, how: Tidying) -> Result<Tidy> {
+        let mut tidy = self.hold_for(how, || {
+            let absent = reserved_names(id).filter(|name| self.surely_lacks(id, name));
+            let names =
+                Names { facts: facts_of(&[], absent), scope: Scope::Part, ..Names::default() };
+            self.carry_out_part(id, names, how)
+        })?;
+        let mut positions: Vec<(Slot, u64)> = how.slots.iter().map(|slot| (slot, 0)).collect();
+        while !positions.is_empty() {
+            let listed = self.list_members(id, how, &mut positions)?;
+            let is_extra = |name: &OsString| {
+                !reserved_names(id).any(|it| it == name.as_bytes())
+                    && self.surely_lacks(id, name.as_bytes())
+            };
+            let mut extras: BTreeSet<OsString> = listed.into_iter().filter(is_extra).collect();
+            if !extras.is_empty() {
+                tidy += self.hold_for(how, || {
+                    extras.retain(is_extra);
+                    self.carry_out_part(
+                        id,
+                        Names { extras, scope: Scope::Part, ..Names::default() },
+                        how,
+                    )
+                })?;
+            }
+        }
+        Ok(tidy)
+    }
+
+    /// The next names that members have in a directory. Those that are done leave `positions`.
+    fn list_members(
+        &self,
+        id: Id,
+        how: Tidying,
+        positions: &mut Vec<(Slot, u64)>,
+    ) -> Result<BTreeSet<OsString>> {
+        self.hold_for(how, || {
+            let mut plan = Plan { dirs: [(id, Names::default())].into(), ..Plan::default() };
+            self.find_places(&mut plan);
+            let plan = std::sync::Arc::new(plan);
+            let start = |(slot, from): (Slot, u64)| {
+                let plan = plan.clone();
+                self.members.start(slot, Lane::Write, move |disk| {
+                    arrange::list(disk, &plan, id, from, NAMES_A_HOLD)
+                })
+            };
+            let (tickets, mut names) =
+                (positions.drain(..).map(start).collect::<Vec<_>>(), BTreeSet::new());
+            for ticket in tickets {
+                let slot = ticket.slot;
+                match self.members.finish(ticket) {
+                    Ok((some, rest)) => {
+                        names.extend(some);
+                        positions.extend(rest.map(|from| (slot, from)));
+                    }
+                    Err(error) if self.members.attached().has(slot) => return Err(error),
+                    Err(_) => {}
+                }
+            }
+            Ok(names)
+        })
+    }
+
+    /// Whether a directory lacks a name now, and did at the last commit.
+    fn surely_lacks(&self, id: Id, name: &[u8]) -> bool {
+        let Ok(mut dir) = self.lock(id, Depth::Confirmed) else { return false };
+        let is_sealed = || {
+            self.stripes.journal.overlay(id).sealed.is_some_and(|it| it.names.contains_key(name))
+        };
+        matches!(dir.find(name), Ok(None)) && !dir.is_changing(name) && !is_sealed()
+    }
+
+    fn put_in_parts(&self, id: Id, how: Tidying) -> Result<Tidy> {
+        let (mut tidy, mut position) = (Tidy::default(), Some(0));
+        while let Some(offset) = position.take() {
+            tidy += self.hold_for(how, || {
+                let children = self.committed_dir(id).and_then(|mut dir| {
+                    dir.children_in(&self.stripes, Mode::Unlocked, offset, NAMES_A_HOLD).ok()
+                });
+                let Some(children) = children else { return Ok(Tidy::default()) };
+                position = children.get(NAMES_A_HOLD - 1).map(|last| last.offset);
+                let scope = if position.is_some() { Scope::Part } else { Scope::LastPart };
+                let facts = facts_of(&children, std::iter::empty());
+                self.carry_out_part(id, Names { facts, scope, ..Names::default() }, how)
+            })?;
+        }
+        Ok(tidy)
+    }
+}

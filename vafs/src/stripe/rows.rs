@@ -1,0 +1,126 @@
+//! Hands out the rows of a striped object's subfiles, and takes them back.
+//!
+//! The header lists only the largest free extents. The rest are found again from the tree before
+//! the subfiles grow, so their length stays in proportion to what is live, and within what the
+//! members' filesystems allow.
+
+use super::Subfiles;
+use super::striped::Striped;
+use super::tree::Tree;
+use crate::error::Result;
+use crate::format::header::{MAX_FREE_EXTENTS, Root};
+use crate::members::space::Need;
+use rangemap::RangeSet;
+use rustix::io::Errno;
+use std::ops::Range;
+
+/// How far past its end a subfile grows to get round rows that are being freed.
+const MAX_DETOUR_ROWS: u64 = 1 << 18;
+/// Segments leave so many rows below a member's limit to the index nodes that lead to them.
+const INDEX_ROWS: u64 = 32;
+
+impl Tree {
+    /// The root as the header holds it.
+    pub fn stored_root(&self) -> Root {
+        let mut free: Vec<_> = self.root.free_rows.iter().cloned().collect();
+        if free.len() > MAX_FREE_EXTENTS {
+            let largest_first = |rows: &Range<u64>| (rows.start.wrapping_sub(rows.end), rows.start);
+            free.select_nth_unstable_by_key(MAX_FREE_EXTENTS, largest_first);
+            free.truncate(MAX_FREE_EXTENTS);
+        }
+        Root { free_rows: free.into_iter().collect(), ..self.root }
+    }
+
+    /// If an index node is lost, nobody knows which rows it led to, and nothing is found.
+    pub fn find_free_rows(&mut self, subfiles: Subfiles<'_>) {
+        if !self.knows_free_rows
+            && let Ok(pointers) = self.pointers(subfiles)
+        {
+            let used: RangeSet<u64> = pointers.iter().map(|it| it.1.extent()).collect();
+            let all = 1..self.root.end_row.max(1);
+            used.gaps(&all).for_each(|rows| self.release(rows));
+            self.knows_free_rows = true;
+        }
+    }
+
+    /// The first run of so many free rows that lies outside `avoided` and before the end.
+    fn gap(&self, rows: u64, avoided: &RangeSet<u64>) -> Option<u64> {
+        let mut usable = self.root.free_rows.iter().flat_map(|free| avoided.gaps(free));
+        usable.find(|gap| gap.end - gap.start >= rows).map(|gap| gap.start)
+    }
+
+    /// The same, or else past the end: outside `avoided` if that is not too far.
+    fn place(&self, rows: u64, avoided: &RangeSet<u64>) -> u64 {
+        let end_row = self.root.end_row;
+        self.gap(rows, avoided).unwrap_or_else(|| {
+            let past_the_end = end_row..end_row + MAX_DETOUR_ROWS + rows;
+            let mut gaps = avoided.gaps(&past_the_end);
+            gaps.find(|gap| gap.end - gap.start >= rows).map_or(end_row, |gap| gap.start)
+        })
+    }
+
+    pub fn take(&mut self, rows: Range<u64>) {
+        let Root { free_rows, end_row, .. } = &mut self.root;
+        if rows.start > *end_row {
+            free_rows.insert(*end_row..rows.start);
+        }
+        *end_row = rows.end.max(*end_row);
+        free_rows.remove(rows);
+    }
+
+    /// A row for an index node. It is logged, so it may be one that is being freed.
+    pub fn take_row(&mut self) -> u64 {
+        let row = self.place(1, &RangeSet::new());
+        self.take(row..row + 1);
+        row
+    }
+
+    pub fn release(&mut self, rows: Range<u64>) {
+        let Root { free_rows, end_row, .. } = &mut self.root;
+        free_rows.insert(rows);
+        if let Some(last) = free_rows.last().filter(|last| last.end >= *end_row).cloned() {
+            *end_row = last.start;
+            free_rows.remove(last);
+        }
+    }
+}
+
+impl Striped {
+    /// The rows that the next checkpoint will free. A stream there would be undone by it, and
+    /// would overwrite what is still committed.
+    pub fn freed_rows(&self, subfiles: Subfiles<'_>) -> RangeSet<u64> {
+        let overlay = subfiles.overlay();
+        let facts = overlay.layers().flat_map(|change| &change.spaces).chain(&self.spaces);
+        facts.filter(|fact| !fact.reserved).map(|fact| fact.rows.clone()).collect()
+    }
+
+    /// Whether the data accounts for nearly all rows, so that few can have been forgotten.
+    fn is_tight(&self, subfiles: Subfiles<'_>) -> bool {
+        let (members, root) = (subfiles.members(), &self.tree.root);
+        let listed: u64 = root.free_rows.iter().map(|rows| rows.end - rows.start).sum();
+        let most_data = members.staying().len().saturating_sub(members.parity()).max(1) as u64;
+        root.end_row <= listed + self.used_blocks / most_data * 9 / 8 + 2 * self.segment_blocks()
+    }
+
+    /// Finds so many rows for a segment, and takes nothing. Fails with `EFBIG` if a member's
+    /// filesystem allows no more, and with `ENOSPC` if a checkpoint would free enough.
+    pub fn find_rows(&mut self, subfiles: Subfiles<'_>, rows: u64, need: Need) -> Result<u64> {
+        let limit = subfiles.members().max_rows().saturating_sub(INDEX_ROWS);
+        let (avoided, fits) = (self.freed_rows(subfiles), |row: u64| row + rows <= limit);
+        if !self.tree.knows_free_rows {
+            let row = self.tree.place(rows, &avoided);
+            if !fits(row) || row >= self.tree.root.end_row && !self.is_tight(subfiles) {
+                self.tree.find_free_rows(subfiles);
+            }
+        }
+        let row = self.tree.place(rows, &avoided);
+        if fits(row) {
+            return Ok(row);
+        }
+        match self.tree.place(rows, &RangeSet::new()) {
+            row if !fits(row) => Err(Errno::FBIG.into()),
+            row if need == Need::Relief => Ok(row),
+            _ => Err(Errno::NOSPC.into()),
+        }
+    }
+}

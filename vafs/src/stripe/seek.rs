@@ -1,0 +1,63 @@
+//! Finds the data and the holes of a striped object.
+
+use super::Subfiles;
+use super::blinks::Blink;
+use super::striped::Striped;
+use crate::error::Result;
+use crate::format::node::Pointer;
+use crate::words::Seek;
+
+impl Striped {
+    /// The first block from this one on that holds data, or that does not.
+    pub fn seek(
+        &mut self,
+        subfiles: Subfiles<'_>,
+        mut from: u64,
+        what: Seek,
+    ) -> Result<Option<u64>> {
+        let per = self.segment_blocks();
+        loop {
+            if let Some(dense) = self.dense.get(&(from / per)) {
+                match what {
+                    Seek::Data => return Ok(Some(from)),
+                    Seek::Hole => from = dense.end * per,
+                }
+            }
+            let next = self.tree.next(subfiles, from / per)?;
+            if what == Seek::Hole && next.is_none_or(|(number, _)| number != from / per) {
+                return Ok(Some(from));
+            }
+            let Some((number, pointer)) = next else { return Ok(None) };
+            from = from.max(number * per);
+            if self.is_dense(number, pointer) {
+                self.dense.insert(number..number + 1);
+                continue;
+            }
+            let segment = self.segment(subfiles, number)?.ok_or_else(|| subfiles.lost())?;
+            let is_data = |block: u64| {
+                let (group, column) = segment.geometry.locate((block % per) as usize);
+                match self.dirty_slot(number, group, column) {
+                    Some(slot) => !matches!(slot, Blink::Punched),
+                    None => !segment.sum(group, column).is_hole(),
+                }
+            };
+            let end = (number + 1) * per;
+            if let Some(block) = (from..end).find(|&block| is_data(block) == (what == Seek::Data)) {
+                return Ok(Some(block));
+            }
+            if what == Seek::Hole && from == number * per {
+                self.dense.insert(number..number + 1);
+            }
+            from = end;
+        }
+    }
+
+    /// Whether a segment may be called all data without a look at its checksums. A pointer does
+    /// not tell reserved blocks from written ones, and calling a hole data does no harm.
+    fn is_dense(&self, number: u64, pointer: Pointer) -> bool {
+        u64::from(pointer.used_blocks) == self.segment_blocks()
+            && pointer.leaves > 0
+            && !self.dirty.contains_key(&number)
+            && self.segments.get(&number).is_none_or(|segment| segment.reserved.is_empty())
+    }
+}

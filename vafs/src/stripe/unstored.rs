@@ -1,0 +1,35 @@
+//! Writes that were accepted and then had nowhere to go. As in Linux, the next sync reports that.
+//!
+//! It takes a block whose member is away, in a group that is damaged and has another member away.
+
+use crate::error::{Error, Result};
+use crate::words::Id;
+use std::collections::BTreeSet;
+use threads::Mutex;
+
+#[derive(Default)]
+pub struct Unstored(Mutex<Untold>);
+
+#[derive(Default)]
+struct Untold {
+    /// For a sync of each of these files.
+    files: BTreeSet<Id>,
+    /// For a sync of the whole array.
+    latest: Option<Id>,
+}
+
+impl Unstored {
+    pub(super) fn note(&self, id: Id) {
+        let mut untold = self.0.lock();
+        untold.files.insert(id);
+        untold.latest = Some(id);
+    }
+
+    pub fn report_for(&self, id: Id) -> Result<()> {
+        if self.0.lock().files.remove(&id) { Err(Error::Lost(id)) } else { Ok(()) }
+    }
+
+    pub fn report_any(&self) -> Result<()> {
+        self.0.lock().latest.take().map_or(Ok(()), |id| Err(Error::Lost(id)))
+    }
+}
