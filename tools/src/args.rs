@@ -194,7 +194,7 @@ pub struct Target {
     pub disks: Vec<PathBuf>,
 }
 
-#[derive(Args, Default)]
+#[derive(Args, Clone, Default)]
 pub struct ShapeArgs {
     /// How many members may be lost [default: 1, and 2 from six disks up]
     #[arg(long, value_name = "M")]
@@ -204,7 +204,7 @@ pub struct ShapeArgs {
     pub chunk: Option<u64>,
 }
 
-#[derive(Args, Default)]
+#[derive(Args, Clone, Default)]
 pub struct MountArgs {
     /// The members
     #[arg(required = true, value_name = "DISK")]

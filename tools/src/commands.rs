@@ -1,13 +1,14 @@
 //! What each command does.
 
 use crate::args::{At, Command, StatusArgs};
-use crate::control::client::{self, Client, unexpected};
+use crate::control::client::{Client, unexpected};
 use crate::control::protocol::{Reply, Request};
+use crate::control::unmount::unmount;
 use crate::jobs::Job;
 use crate::outcome::{Exit, Result, say, tell, warn};
 use crate::target::{overview, within};
 use crate::upkeep::{rebuild, run_job, scrub_all, steer};
-use crate::{daemon, demo, jobs, manual, mount_table, typed, view};
+use crate::{daemon, demo, disks, jobs, manual, mount_table, paths, typed, view};
 use std::path::{Path, PathBuf};
 use vafs::{Options, Size, State};
 
@@ -19,9 +20,7 @@ pub fn run(command: Command) -> Result<Exit> {
             daemon::create(&typed::disks(&disks)?, &shape)?.warnings.iter().for_each(warn)
         }
         Command::Mount(args) => return daemon::mount(&args, true),
-        Command::Unmount(place) => {
-            client::unmount(&mount_table::choose(At::from(place).at.as_deref())?, false)?
-        }
+        Command::Unmount(place) => unmount(&mount_table::choose(At::from(place).at.as_deref())?)?,
         Command::Sync(place) => drop(mounted(&place.into())?.call(Request::Sync)?),
         Command::Status(args) => return status(&args),
         Command::Events { target, json } => match overview(&target)?.status.events {
@@ -92,7 +91,10 @@ pub fn run(command: Command) -> Result<Exit> {
 
 fn status(args: &StatusArgs) -> Result<Exit> {
     if args.watch {
-        return view::watch(|| overview(&args.target));
+        return view::watch(|| {
+            paths::forget_silence();
+            overview(&args.target)
+        });
     }
     let overview = overview(&args.target)?;
     if args.prometheus {
@@ -122,6 +124,8 @@ fn inspect(at: &At, path: &Path, json: bool) -> Result<()> {
 }
 
 fn salvage(disks: &[PathBuf], to: &Path, partial: bool) -> Result<Exit> {
+    let disks = &disks::answering(disks)?;
+    disks::check_all_answer(&[to.to_owned()])?;
     daemon::raise_file_limit();
     let mut options = Options::default();
     options.keep_partial = partial;

@@ -1,7 +1,7 @@
 //! The helpers that `mount` and `umount` call: `mount.vafs` and `umount.fuse.vafs`.
 
 use crate::args::MountArgs;
-use crate::control::client;
+use crate::control::unmount;
 use crate::mount_options::Settings;
 use crate::outcome::{Exit, Failure, Result};
 use crate::{daemon, mount_table};
@@ -70,10 +70,13 @@ pub fn mount() -> Result<Exit> {
 pub fn unmount() -> Result<Exit> {
     let helper = UnmountHelper::parse();
     let at = mount_table::resolve(&helper.dir)?;
-    let mounted = mount_table::holding(&at)?.filter(|mounted| mounted.at == at);
-    client::unmount(
-        &mounted.ok_or_else(|| Failure::new(format_args!("no array is mounted at {at:?}")))?,
-        helper.lazy,
-    )?;
+    let Some(mounted) = mount_table::mounted_at(&at)? else {
+        return Err(Failure::new(format_args!("no array is mounted at {at:?}")));
+    };
+    if helper.lazy {
+        unmount::detach(&mounted)?;
+    } else {
+        unmount::unmount(&mounted)?;
+    }
     Ok(Exit::Done)
 }

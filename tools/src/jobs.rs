@@ -12,6 +12,8 @@ use std::time::{Duration, Instant};
 use vafs::{Report, Size, State};
 
 const REDRAW: Duration = Duration::from_millis(200);
+/// How long a status is awaited that can be done without.
+const GLANCE: Duration = Duration::from_secs(2);
 const TEMPLATE: &str =
     "{msg} [{wide_bar}] {binary_bytes} of {binary_total_bytes}, {binary_bytes_per_sec}, {eta} left";
 
@@ -69,7 +71,7 @@ pub fn run(client: &Client, name: Job, request: Request, args: &JobArgs) -> Resu
 /// A rebuild or scrub that could not end because too many members are gone has met lost data.
 fn graded(client: &Client, name: Job, failure: Failure) -> Failure {
     let has_failed = matches!(name, Job::Rebuild | Job::Scrub)
-        && client.overview().is_ok_and(|it| it.status.state == State::Failed);
+        && client.overview_within(GLANCE).is_ok_and(|it| it.status.state == State::Failed);
     Failure { exit: if has_failed { Exit::DataLost } else { failure.exit }, ..failure }
 }
 
@@ -98,8 +100,9 @@ fn follow(client: &Client) -> Result<Report> {
                 Err(RecvTimeoutError::Timeout) => {}
                 reply => return reply?,
             }
-            if let Some(job) =
-                (!bar.is_hidden()).then(|| client.overview().ok()?.status.job).flatten()
+            if let Some(job) = (!bar.is_hidden())
+                .then(|| client.overview_within(GLANCE).ok()?.status.job)
+                .flatten()
             {
                 bar.set_message(format!(
                     "{}{}",

@@ -3,16 +3,20 @@
 //! Results go to stdout and everything else to stderr.
 
 mod args;
+mod bounded;
 mod commands;
 mod control;
 mod daemon;
 mod demo;
+mod disks;
 mod helper;
 mod jobs;
 mod manual;
+mod mount_info;
 mod mount_options;
 mod mount_table;
 mod outcome;
+mod paths;
 mod target;
 mod typed;
 mod upkeep;
@@ -20,10 +24,14 @@ mod view;
 
 use clap::Parser;
 use std::process::ExitCode;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 fn main() -> ExitCode {
+    survive_file_size_limit();
     let program = std::path::PathBuf::from(std::env::args_os().next().unwrap_or_default());
     let outcome = match program.file_name().and_then(|name| name.to_str()).unwrap_or_default() {
+        paths::WORKER_NAME => paths::work(),
         name if name.starts_with("mount.") => helper::mount(),
         name if name.starts_with("umount.") => helper::unmount(),
         _ => commands::run(args::Cli::parse().command),
@@ -32,5 +40,14 @@ fn main() -> ExitCode {
         outcome::tell(format_args!("vafs: {}", outcome::without_errnos(&failure.message)));
         failure.exit
     });
+    paths::dismiss_workers();
+    daemon::report_exit(exit);
     ExitCode::from(exit as u8)
+}
+
+/// A write past `RLIMIT_FSIZE` then fails with `EFBIG`. Unlike `SIG_IGN`, a handler that does
+/// nothing is not handed down to the event hook.
+fn survive_file_size_limit() {
+    let unread = Arc::new(AtomicBool::new(false));
+    _ = signal_hook::flag::register(signal_hook::consts::SIGXFSZ, unread);
 }

@@ -1,100 +1,98 @@
-//! The vafs mounts that the kernel lists, and taking one down. Never touches a mounted array.
+//! Where arrays are mounted, and taking a mount down.
 
+use crate::mount_info::{Entry, MountInfo};
 use crate::outcome::{Failure, Result};
-use rustix::io::Errno;
-use rustix::mount::UnmountFlags;
-use std::ffi::OsString;
-use std::os::unix::ffi::OsStringExt;
+use crate::paths;
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::time::Duration;
 
-#[derive(Clone)]
+/// How long finding the mount that `--at` means may take.
+const MAX_LOOKUP: Duration = Duration::from_secs(10);
+const MAX_DETACHING: Duration = Duration::from_secs(3);
+
+/// One mount of an array.
+#[derive(Clone, PartialEq, Eq)]
 pub struct Mounted {
     pub at: PathBuf,
+    /// What of the array it shows: `/`, unless it is a bind mount of a part.
+    pub root: PathBuf,
     /// `major:minor`, the same for every bind mount of it.
     pub device: String,
     /// Who runs its daemon.
     pub uid: u32,
 }
 
-pub fn all() -> Result<Vec<Mounted>> {
-    let path = Path::new("/proc/self/mountinfo");
-    Ok(std::fs::read(path)
-        .map_err(Failure::at(path))?
-        .split(|&byte| byte == b'\n')
-        .filter_map(parse)
-        .collect())
-}
-
-fn parse(line: &[u8]) -> Option<Mounted> {
-    let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
-    let [_, b"fuse.vafs", _, options] = fields[fields.iter().position(|field| *field == b"-")?..]
-    else {
-        return None;
-    };
-    let uid = str::from_utf8(options)
-        .ok()?
-        .split(',')
-        .find_map(|option| option.strip_prefix("user_id="))?
-        .parse()
-        .ok()?;
-    Some(Mounted {
-        at: unescape(fields.get(4)?),
-        device: str::from_utf8(fields.get(2)?).ok()?.into(),
-        uid,
-    })
-}
-
-/// The kernel writes spaces, newlines and backslashes as `\040`.
-fn unescape(field: &[u8]) -> PathBuf {
-    let mut pieces = field.split(|&byte| byte == b'\\');
-    let mut bytes = pieces.next().unwrap_or_default().to_vec();
-    for (digits, rest) in pieces.filter_map(|piece| piece.split_at_checked(3)) {
-        bytes.extend(
-            str::from_utf8(digits).ok().and_then(|digits| u8::from_str_radix(digits, 8).ok()),
-        );
-        bytes.extend(rest);
+impl Mounted {
+    pub fn of(entry: &Entry) -> Option<Self> {
+        Some(Self {
+            uid: entry.vafs_uid?,
+            at: entry.at.clone(),
+            root: entry.root.clone(),
+            device: entry.device.clone(),
+        })
     }
-    OsString::from_vec(bytes).into()
 }
 
-/// A path made absolute and free of symlinks, as far as it exists and answers.
+/// Every mount of one array, oldest first.
+pub fn of_device(device: &str) -> Result<Vec<Mounted>> {
+    let info = MountInfo::read()?;
+    Ok(info.0.iter().filter(|entry| entry.device == device).filter_map(Mounted::of).collect())
+}
+
+/// A path made absolute and free of symlinks, as far as it exists.
 pub fn resolve(path: &Path) -> Result<PathBuf> {
+    resolve_within(path, paths::limit())
+}
+
+fn resolve_within(path: &Path, limit: Duration) -> Result<PathBuf> {
     let absolute = std::path::absolute(path).map_err(Failure::at(path))?;
-    let real = absolute
-        .ancestors()
-        .find_map(|top| Some((top.canonicalize().ok()?, absolute.strip_prefix(top).ok()?)));
-    Ok(real.map_or(absolute.clone(), |(top, rest)| {
-        top.components().chain(rest.components()).collect()
-    }))
+    // The mount point of an array is known without asking its daemon, which may hang.
+    if let Some(mounted) = mounted_at(&absolute)? {
+        return Ok(mounted.at);
+    }
+    paths::canonical(path, limit).map_err(Failure::at(path))
 }
 
 /// Refuses a mount point and a disk, both resolved, of which one lies in the other.
 pub fn check_apart(at: &Path, disk: &Path) -> Result<()> {
-    let relation = match (at.starts_with(disk), disk.starts_with(at)) {
-        (false, false) => return Ok(()),
-        (true, _) => "lies inside",
-        (false, true) => "would hide",
+    let relation = if at.starts_with(disk) || lies_in_by_bind_mount(at, disk)? {
+        "lies inside"
+    } else if disk.starts_with(at) {
+        "would hide"
+    } else {
+        return Ok(());
     };
     Err(Failure::new(format_args!(
         "the mount point {at:?} {relation} the disk {disk:?}; keep the two apart"
     )))
 }
 
-/// The array that a resolved path lies in.
-pub fn holding(path: &Path) -> Result<Option<Mounted>> {
-    Ok(all()?
-        .into_iter()
-        .filter(|it| path.starts_with(&it.at))
-        .max_by_key(|it| it.at.as_os_str().len()))
+fn lies_in_by_bind_mount(path: &Path, dir: &Path) -> Result<bool> {
+    let info = MountInfo::read()?;
+    let (Some(of_path), Some(of_dir)) = (info.holding(path), info.holding(dir)) else {
+        return Ok(false);
+    };
+    Ok(of_path.device == of_dir.device && of_path.inside(path).starts_with(of_dir.inside(dir)))
 }
 
-/// Each array once, however often it is bound elsewhere.
+/// The array that a resolved path lies in.
+pub fn holding(path: &Path) -> Result<Option<Mounted>> {
+    Ok(MountInfo::read()?.holding(path).and_then(Mounted::of))
+}
+
+/// The array whose mount point a resolved path is.
+pub fn mounted_at(path: &Path) -> Result<Option<Mounted>> {
+    Ok(holding(path)?.filter(|mounted| mounted.at == path))
+}
+
+/// Each array once, however often it is bound elsewhere: by the mount that shows the most of it.
 pub fn distinct() -> Result<Vec<Mounted>> {
-    let mut mounts = all()?;
-    mounts.sort_by(|a, b| a.device.cmp(&b.device));
-    mounts.dedup_by(|a, b| a.device == b.device);
-    Ok(mounts)
+    let info = MountInfo::read()?;
+    let mut arrays: Vec<_> = info.0.iter().filter(|entry| entry.vafs_uid.is_some()).collect();
+    arrays.sort_by_cached_key(|it| (&it.device, !info.is_visible(it), it.root.iter().count()));
+    arrays.dedup_by(|a, b| a.device == b.device);
+    Ok(arrays.into_iter().filter_map(Mounted::of).collect())
 }
 
 /// The array at `at`, or else the only one.
@@ -108,59 +106,34 @@ pub fn choose(at: Option<&Path>) -> Result<Mounted> {
             "several arrays are mounted ({}); choose one with --at",
             list()
         ))),
-        (Some(at), _) => holding(&resolve(at)?)?.ok_or_else(|| match mounts.len() {
-            0 => Failure::new(format_args!("no array is mounted at {at:?}")),
-            _ => Failure::new(format_args!(
-                "no array is mounted at {at:?}; there is one at {}",
-                list()
-            )),
-        }),
+        (Some(at), _) => {
+            holding(&resolve_within(at, MAX_LOOKUP)?)?.ok_or_else(|| match mounts.len() {
+                0 => Failure::new(format_args!("no array is mounted at {at:?}")),
+                _ => Failure::new(format_args!(
+                    "no array is mounted at {at:?}; there is one at {}",
+                    list()
+                )),
+            })
+        }
     }
 }
 
 /// If `lazily`, it goes from the tree at once even while it is in use.
-pub fn unmount(at: &Path, lazily: bool) -> Result<()> {
-    let busy = || {
-        Failure::new(format_args!(
-            "{at:?} is in use; close its files and leave its directories (`fuser -vm` shows who)"
-        ))
-    };
-    match rustix::mount::unmount(
-        at,
-        if lazily { UnmountFlags::DETACH } else { UnmountFlags::empty() },
-    ) {
-        Err(Errno::BUSY) => Err(busy()),
-        Err(Errno::PERM) => {
-            let run = |program| {
-                Command::new(program)
-                    .arg(if lazily { "-uz" } else { "-u" })
-                    .arg("--")
-                    .arg(at)
-                    .output()
-            };
-            let output = run("fusermount3")
-                .or_else(|_| run("fusermount"))
-                .map_err(Failure::at("fusermount3".as_ref()))?;
-            match String::from_utf8_lossy(&output.stderr).trim() {
-                _ if output.status.success() => Ok(()),
-                said if said.contains("busy") => Err(busy()),
-                said => Err(Failure::new(said.escape_debug())),
-            }
-        }
-        result => result.map_err(Failure::at(at)),
+pub fn unmount(mounted: &Mounted, lazily: bool) -> Result<()> {
+    let at = &mounted.at;
+    let is_there = || Ok::<_, Failure>(mounted_at(at)?.as_ref() == Some(mounted));
+    if !is_there()? {
+        return Err(Failure::new(format_args!(
+            "{at:?} no longer leads to the array; unmount what was mounted over it first"
+        )));
     }
-}
-
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn only_vafs_mounts_are_read_and_their_paths_unescaped() {
-        let line = br"36 25 0:52 / /srv/my\040pool\134x rw,nosuid shared:1 - fuse.vafs d1:d2 rw,user_id=1000,group_id=0";
-        let mounted = super::parse(line).unwrap();
-        assert_eq!(
-            (mounted.at.to_str(), &*mounted.device, mounted.uid),
-            (Some(r"/srv/my pool\x"), "0:52", 1000)
-        );
-        assert!(super::parse(b"36 25 0:52 / /srv rw - fuse.sshfs host: rw,user_id=0").is_none());
+    let limit = if lazily { MAX_DETACHING } else { MAX_LOOKUP };
+    match paths::unmount(at, lazily, limit) {
+        Err(error) if error.kind() == ErrorKind::ResourceBusy => Err(Failure::new(format_args!(
+            "{at:?} is in use; close its files and leave its directories (`fuser -vm` shows who)"
+        ))),
+        // The kernel takes a mount out of the tree before it waits for the daemon.
+        Err(error) if paths::is_silence(&error) && !is_there()? => Ok(()),
+        result => result.map_err(Failure::at(at)),
     }
 }

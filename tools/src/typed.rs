@@ -1,6 +1,7 @@
 //! Reads sizes, durations and lists of disks as people type them.
 
 use crate::outcome::{Failure, Result};
+use crate::paths;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -50,7 +51,7 @@ pub fn disks(given: &[PathBuf]) -> Result<Vec<PathBuf>> {
     let mut disks = Vec::new();
     for path in given.iter().flat_map(|path| split(path)) {
         check_not_device(&path)?;
-        match path.to_str().filter(|_| path.symlink_metadata().is_err()).and_then(range) {
+        match path.to_str().and_then(range).filter(|_| paths::is_symlink(&path).is_err()) {
             Some(Ok(names)) => disks.extend(names),
             Some(Err(why)) => return Err(Failure::usage(format_args!("{path:?} {why}"))),
             None => disks.push(path),
@@ -63,13 +64,16 @@ pub fn disks(given: &[PathBuf]) -> Result<Vec<PathBuf>> {
 fn split(path: &Path) -> Vec<PathBuf> {
     let parts: Vec<_> =
         std::env::split_paths(path).filter(|it| !it.as_os_str().is_empty()).collect();
-    let is_list = path.symlink_metadata().is_err() && parts.iter().any(|part| part.is_dir());
+    // What does not answer is a filesystem, and so a directory.
+    let is_dir = |part: &PathBuf| paths::is_dir(part).unwrap_or_else(|it| paths::is_silence(&it));
+    let has_colon = path.as_os_str().as_encoded_bytes().contains(&b':');
+    let is_list = has_colon && paths::is_symlink(path).is_err() && parts.iter().any(is_dir);
     if is_list { parts } else { vec![path.to_owned()] }
 }
 
 /// Whoever knows mdadm or ZFS will try `/dev/sdb`.
 pub fn check_not_device(path: &Path) -> Result<()> {
-    if path.starts_with("/dev") && path.metadata().is_ok_and(|it| !it.is_dir()) {
+    if path.starts_with("/dev") && paths::is_dir(path).is_ok_and(|is_dir| !is_dir) {
         return Err(Failure::new(format_args!(
             "{path:?} is a device, and a member is a directory; give the disk an ext4 or XFS \
              filesystem, mount that, and name its mount point"

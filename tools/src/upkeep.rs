@@ -6,7 +6,7 @@ use crate::control::protocol::Request;
 use crate::control::server::Server;
 use crate::jobs::Job;
 use crate::outcome::{Exit, Failure, Result, say, tell, warn};
-use crate::target::{Located, locate, overview};
+use crate::target::{Located, examine, locate};
 use crate::{daemon, jobs, mount_table, view};
 use std::sync::Arc;
 use vafs::{Fs, MemberState, Options, State};
@@ -27,7 +27,7 @@ pub fn rebuild(target: &Target, request: Request, force: bool, job: &JobArgs) ->
     // A member that is being replaced is better not touched at all.
     let open =
         if matches!(request, Request::Rebuild { .. }) { Fs::open_with_failed } else { Fs::open };
-    let before = overview(target)?.status;
+    let before = examine(&disks)?;
     let fs =
         Arc::new(daemon::open_patiently(&disks, || open(&disks, &options)).map_err(|failure| {
             Failure {

@@ -1,18 +1,22 @@
 //! Finds the array that a command means, and sends it requests.
 
-use super::protocol::{self, MAX_REPLY_BYTES, Overview, Reply, Request};
-use super::runtime_dir;
+use super::connection::{Connection, PATIENCE};
+use super::protocol::{Overview, Reply, Request};
 use super::server::Server;
+use super::socket::{self, FINISHING};
 use crate::mount_table::{self, Mounted};
-use crate::outcome::{Failure, Result, tell};
-use std::os::unix::net::UnixStream;
+use crate::outcome::{Failure, Result};
+use crate::paths;
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::mpsc;
 use std::time::Duration;
-use vafs::MemberStatus;
+use vafs::Status;
 
-/// A daemon answers for its status, and notices that its last mount is gone, well within this time.
-const PATIENCE: Duration = Duration::from_secs(5);
+/// How long a daemon is awaited that may have nothing to do with the command.
+const MAX_ASKING_ROUND: Duration = Duration::from_secs(5);
+/// The kernel answers at once for a daemon that is dead.
+const MAX_STALE_CHECK: Duration = Duration::from_secs(2);
 
 pub enum Client {
     Mounted(Mounted),
@@ -20,50 +24,32 @@ pub enum Client {
     Unmounted(Server),
 }
 
-/// A device number is used again as soon as it is unmounted, so the process id is in the name too.
-pub fn socket_name(device: &str, pid: &str) -> String {
-    format!("{device}-{pid}")
-}
-
-/// The name of the socket of a daemon whose mount is gone, and that is writing its last changes.
-pub const FINISHING: &str = "finishing";
-
-fn dial(uid: u32, device: &str) -> Option<UnixStream> {
-    let dirs = runtime_dir::places(uid).into_iter().filter(|dir| runtime_dir::is_private(dir, uid));
-    let (prefix, sockets) =
-        (socket_name(device, ""), dirs.filter_map(|dir| dir.read_dir().ok()).flatten().flatten());
-    let mut own = sockets.filter(|entry| entry.file_name().to_string_lossy().starts_with(&prefix));
-    own.find_map(|entry| UnixStream::connect(entry.path()).ok())
-}
-
-fn try_connect(mounted: &Mounted) -> Option<UnixStream> {
-    dial(mounted.uid, &mounted.device)
-}
-
+/// Whether some daemon of this user is at work on its last changes.
 pub fn is_any_finishing() -> bool {
-    dial(rustix::process::geteuid().as_raw(), FINISHING).is_some()
+    let sockets = socket::find(rustix::process::geteuid().as_raw(), FINISHING);
+    sockets.iter().any(|socket| super::connection::answers(socket))
 }
 
 /// Whether the daemon of a mount has died. Only its own user and root can tell.
 pub fn is_stale(mounted: &Mounted) -> bool {
-    let is_cut_off = |error| error == rustix::io::Errno::NOTCONN;
-    try_connect(mounted).is_none() && rustix::fs::statfs(&mounted.at).is_err_and(is_cut_off)
+    let is_cut_off = |error: std::io::Error| error.kind() == ErrorKind::NotConnected;
+    !socket::find(mounted.uid, &mounted.device).iter().any(|it| socket::is_listened_on(it))
+        && paths::statfs(&mounted.at, MAX_STALE_CHECK).is_err_and(is_cut_off)
 }
 
-fn connect(mounted: &Mounted) -> Result<UnixStream> {
-    let (at, user) = (&mounted.at, rustix::process::geteuid());
-    try_connect(mounted).ok_or_else(|| match user.is_root() || user.as_raw() == mounted.uid {
-        true => Failure::new(format_args!("the daemon of {at:?} does not answer; if it was killed, `vafs mount` clears the mount and starts anew")),
-        false => Failure::new(format_args!("the array at {at:?} belongs to user {}; run this as that user or as root", mounted.uid)),
-    })
+/// Whether a mounted array has a member among these. `None` if its daemon does not say.
+pub fn uses(mounted: &Mounted, disks: &[PathBuf]) -> Option<bool> {
+    let overview = Client::Mounted(mounted.clone()).overview_within(MAX_ASKING_ROUND).ok()?;
+    Some(has_member_among(&overview.status, disks))
 }
 
-fn receive(stream: &UnixStream) -> Result<Reply> {
-    let silent = |error| Failure::new(format_args!("the daemon stopped answering: {error}"));
-    checked(protocol::receive(stream, MAX_REPLY_BYTES).map_err(silent)?)
+fn has_member_among(status: &Status, disks: &[PathBuf]) -> bool {
+    let mut in_use = status.members.iter().filter(|member| member.total_bytes > 0);
+    let disks: Vec<_> = disks.iter().filter_map(|disk| mount_table::resolve(disk).ok()).collect();
+    in_use.any(|member| disks.iter().any(|disk| member.path == disk.to_string_lossy()))
 }
 
-fn checked(reply: Reply) -> Result<Reply> {
+pub fn checked(reply: Reply) -> Result<Reply> {
     if let Reply::Failed(message) = reply { Err(Failure::new(message)) } else { Ok(reply) }
 }
 
@@ -78,68 +64,44 @@ impl Client {
 
     /// The mounted array that one of these is a member of. A daemon that hangs is passed over.
     pub fn using(disks: &[PathBuf]) -> Result<Option<Self>> {
-        let disks =
-            disks.iter().map(|disk| mount_table::resolve(disk)).collect::<Result<Vec<_>>>()?;
-        let is_given = |it: &MemberStatus| {
-            it.total_bytes > 0 && disks.iter().any(|disk| it.path == disk.to_string_lossy())
-        };
-        let uses = |mounted: &Mounted| {
-            let stream = try_connect(mounted)?;
-            stream.set_read_timeout(Some(PATIENCE)).ok()?;
-            protocol::send(&stream, &Request::Status).ok()?;
-            let Reply::Status(overview) = receive(&stream).ok()? else { return None };
-            overview.status.members.iter().any(is_given).then(|| Self::Mounted(mounted.clone()))
-        };
-        Ok(mount_table::all()?.iter().find_map(uses))
+        let (sender, answers) = mpsc::channel();
+        for mounted in mount_table::distinct()? {
+            let (sender, client) = (sender.clone(), Self::Mounted(mounted));
+            std::thread::spawn(move || {
+                if let Ok(overview) = client.overview_within(MAX_ASKING_ROUND) {
+                    _ = sender.send((client, overview.status));
+                }
+            });
+        }
+        drop(sender);
+        let user = answers.iter().find(|(_, status)| has_member_among(status, disks));
+        Ok(user.map(|(client, _)| client))
     }
 
+    /// Waits for as long as the daemon still answers for its status.
     pub fn call(&self, request: Request) -> Result<Reply> {
-        match self {
-            Self::Unmounted(server) => checked(server.execute(request)),
+        checked(match self {
+            Self::Unmounted(server) => server.execute(request),
             Self::Mounted(mounted) => {
-                let stream = connect(mounted)?;
-                protocol::send(&stream, &request)?;
-                receive(&stream)
+                Connection::send(mounted, &request, PATIENCE)?.await_reply()?
             }
-        }
+        })
     }
 
     pub fn overview(&self) -> Result<Overview> {
-        match self.call(Request::Status)? {
+        self.overview_within(PATIENCE)
+    }
+
+    pub fn overview_within(&self, limit: Duration) -> Result<Overview> {
+        let reply = match self {
+            Self::Unmounted(server) => server.execute(Request::Status),
+            Self::Mounted(mounted) => {
+                Connection::send(mounted, &Request::Status, limit)?.receive()?
+            }
+        };
+        match checked(reply)? {
             Reply::Status(overview) => Ok(*overview),
             reply => unexpected(reply),
         }
     }
-}
-
-/// Unmounts, and waits until the daemon has released the members.
-pub fn unmount(mounted: &Mounted, lazily: bool) -> Result<()> {
-    if is_stale(mounted) {
-        return mount_table::unmount(&mounted.at, true);
-    }
-    let stream = connect(mounted)?;
-    protocol::send(&stream, &Request::AwaitExit)?;
-    receive(&stream)?;
-    // If this fails, so will the daemon's last sync, which says why.
-    let synced = Client::Mounted(mounted.clone()).call(Request::Sync).map(drop);
-    mount_table::unmount(&mounted.at, lazily)?;
-    let lives_on = lazily
-        || mount_table::all()?
-            .iter()
-            .any(|other| other.device == mounted.device && other.at != mounted.at);
-    if lives_on {
-        return synced;
-    }
-    let ((_waiting, done), mounted) = (mpsc::channel::<()>(), mounted.clone());
-    std::thread::spawn(move || {
-        let is_late = done.recv_timeout(PATIENCE) == Err(mpsc::RecvTimeoutError::Timeout);
-        if is_late && try_connect(&mounted).is_some() {
-            tell(format_args!(
-                "vafs: {:?} is unmounted here, but a container or another mount namespace still \
-                 has it; waiting for that to let go",
-                mounted.at
-            ));
-        }
-    });
-    receive(&stream).map(drop)
 }

@@ -1,6 +1,9 @@
 //! How commands reach an array: over its daemon's socket, or by opening it in this process.
 
 pub mod client;
+pub mod connection;
 pub mod protocol;
 pub mod runtime_dir;
 pub mod server;
+pub mod socket;
+pub mod unmount;

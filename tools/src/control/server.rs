@@ -1,6 +1,7 @@
 //! Carries out requests on an open array, and serves them on the control socket.
 
 use super::protocol::{self, MAX_REQUEST_BYTES, Overview, Reply, Request};
+use crate::mount_info::MountInfo;
 use crate::mount_table::check_apart;
 use crate::outcome::{Failure, Result};
 use std::ffi::OsString;
@@ -19,6 +20,7 @@ pub struct Server {
 
 pub struct Daemon {
     pub at: PathBuf,
+    pub device: String,
     pub log: String,
     pub page_cache: Arc<PageCache>,
     pub awaiting_exit: Mutex<Vec<UnixStream>>,
@@ -80,7 +82,16 @@ impl Server {
 
     /// An array must not become its own member.
     fn apart<'a>(&self, disk: &'a Path) -> Result<&'a Path> {
-        self.daemon.iter().try_for_each(|daemon| check_apart(&daemon.at, disk)).map(|()| disk)
+        let Some(daemon) = &self.daemon else { return Ok(disk) };
+        let info = MountInfo::read()?;
+        if let Some(own) = info.crossed(disk).iter().find(|entry| entry.device == daemon.device) {
+            return Err(Failure::new(format_args!(
+                "{disk:?} lies inside the array itself, by way of {:?}; keep the two apart",
+                own.at
+            )));
+        }
+        check_apart(&daemon.at, disk)?;
+        Ok(disk)
     }
 
     /// Serves the daemon's own user and root, each on a thread, for as long as the process lives.

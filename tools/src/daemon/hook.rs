@@ -1,8 +1,9 @@
 //! Runs the owner's program on each event: one at a time, in order, and never through a shell.
 
+use crate::bounded;
 use crate::outcome::{Failure, Result};
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::{Child, Command, Stdio};
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::time::{Duration, Instant};
@@ -11,38 +12,86 @@ use vafs::{Event, Listener};
 const MAX_WAITING: usize = 256;
 /// A program that hangs must not hold back the news of a failing disk for ever.
 const MAX_RUN: Duration = Duration::from_secs(60);
+/// How long the events that are waiting may keep the process from ending.
 const MAX_FINISHING: Duration = Duration::from_secs(5);
+/// The same for the news of why it ends. A service manager kills what outlives the process.
+const MAX_LAST_RUN: Duration = Duration::from_secs(30);
 
 pub struct Hook {
+    program: Program,
     /// `None` ends the thread.
-    events: SyncSender<Option<Event>>,
+    notices: SyncSender<Option<Notice>>,
     ended: Receiver<()>,
+}
+
+#[derive(Clone)]
+struct Program {
+    path: PathBuf,
+    mount_point: PathBuf,
+}
+
+/// What the program is told: an event of the array, or a failure of the daemon.
+struct Notice {
+    kind: String,
+    member: Option<u8>,
+    message: String,
+    time: i64,
+}
+
+impl Notice {
+    fn of(event: &Event) -> Self {
+        let Event { kind, member, message, time, .. } = event.clone();
+        Self { kind, member, message, time }
+    }
+
+    fn failure(message: &str) -> Self {
+        Self {
+            kind: "failure".into(),
+            member: None,
+            message: crate::outcome::without_errnos(message),
+            time: jiff::Timestamp::now().as_second(),
+        }
+    }
 }
 
 impl Hook {
     pub fn start(program: &Path, at: &Path) -> Result<Self> {
-        let (program, at) = (locate(program)?, at.to_owned());
-        let ((events, queue), (end, ended)) =
-            (sync_channel::<Option<Event>>(MAX_WAITING), sync_channel(1));
+        let program = Program { path: locate(program)?, mount_point: at.to_owned() };
+        let (notices, queue) = sync_channel::<Option<Notice>>(MAX_WAITING);
+        let (end, ended) = sync_channel(1);
+        let own_program = program.clone();
         std::thread::spawn(move || {
-            for event in queue.iter().map_while(|event| event) {
-                run(&program, &at, &event).unwrap_or_else(|error| {
-                    tracing::warn!("the event hook {program:?} failed: {error}")
-                });
+            for notice in queue.iter().map_while(|notice| notice) {
+                own_program.tell(&notice);
             }
             end.send(())
         });
-        Ok(Self { events, ended })
+        Ok(Self { program, notices, ended })
     }
 
     pub fn listener(&self) -> Listener {
-        let events = self.events.clone();
-        Arc::new(move |event| _ = events.try_send(Some(event.clone())))
+        let notices = self.notices.clone();
+        Arc::new(move |event| _ = notices.try_send(Some(Notice::of(event))))
     }
 
-    pub fn finish(self) {
-        _ = self.events.try_send(None);
+    /// Tells of a failure of the whole array.
+    pub fn alert(&self, message: &str) {
+        _ = self.notices.try_send(Some(Notice::failure(message)));
+    }
+
+    /// For a process that cannot wait: a function that starts the program and leaves it running.
+    pub fn last_words(&self, message: &str) -> impl Fn() + Send + Sync + use<> {
+        let (program, message) = (self.program.clone(), message.to_owned());
+        move || _ = program.spawn(&Notice::failure(&message))
+    }
+
+    /// The failure that ends the process is told even if earlier events are still waiting.
+    pub fn finish(self, failure: Option<&str>) {
+        _ = self.notices.try_send(None);
         _ = self.ended.recv_timeout(MAX_FINISHING);
+        if let Some(notice) = failure.map(Notice::failure) {
+            bounded::within(MAX_LAST_RUN, move || self.program.tell(&notice));
+        }
     }
 }
 
@@ -61,19 +110,29 @@ fn locate(program: &Path) -> Result<PathBuf> {
     Ok(std::path::absolute(found)?)
 }
 
-fn run(program: &Path, at: &Path, event: &Event) -> std::io::Result<()> {
-    let mut command = Command::new(program);
-    command
-        .env("VAFS_EVENT", &event.kind)
-        .env("VAFS_MESSAGE", &event.message)
-        .env("VAFS_TIME", event.time.to_string());
-    command
-        .env("VAFS_MOUNT", at)
-        .env("VAFS_MEMBER", event.member.map(|number| number.to_string()).unwrap_or_default());
-    command.env_remove(super::process::DETACHED).env_remove("NOTIFY_SOCKET");
-    // Its output must not hold open the pipes of whoever started the daemon.
-    let mut child =
-        command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).spawn()?;
+impl Program {
+    fn tell(&self, notice: &Notice) {
+        if let Err(error) = self.spawn(notice).and_then(await_end) {
+            tracing::warn!("the event hook {:?} failed: {error}", self.path);
+        }
+    }
+
+    fn spawn(&self, notice: &Notice) -> std::io::Result<Child> {
+        let member = notice.member.map(|number| number.to_string()).unwrap_or_default();
+        let mut command = Command::new(&self.path);
+        command
+            .env("VAFS_EVENT", &notice.kind)
+            .env("VAFS_MESSAGE", &notice.message)
+            .env("VAFS_TIME", notice.time.to_string())
+            .env("VAFS_MOUNT", &self.mount_point)
+            .env("VAFS_MEMBER", member);
+        command.env_remove(super::detach::DETACHED).env_remove("NOTIFY_SOCKET");
+        // Its output must not hold open the pipes of whoever started the daemon.
+        command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).spawn()
+    }
+}
+
+fn await_end(mut child: Child) -> std::io::Result<()> {
     let deadline = Instant::now() + MAX_RUN;
     while child.try_wait()?.is_none() && Instant::now() < deadline {
         std::thread::sleep(Duration::from_millis(20));

@@ -1,148 +1,159 @@
 //! `vafs mount`: opens the array, mounts it, and serves it until it is unmounted.
+//!
+//! Once the options are understood, the event hook hears of every way in which that fails.
 
 mod allocator;
+mod announce;
+mod detach;
 mod hook;
 mod open;
 mod process;
+mod serve;
+mod stop;
 
 use crate::args::MountArgs;
-use crate::control::server::{Daemon, Server};
 use crate::control::{client, runtime_dir};
 use crate::mount_options::Settings;
-use crate::mount_table::{self, Mounted};
-use crate::outcome::{Exit, Failure, Result, say, warn};
-use crate::{typed, view};
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
-use signal_hook::iterator::Signals;
-use std::os::unix::net::UnixListener;
-use std::path::{Path, PathBuf};
-use std::sync::{Arc, mpsc};
-use vafs::{Fs, MemberState, Mount, Status};
+use crate::outcome::{Exit, Failure, Result};
+use crate::{mount_table, paths, typed};
+use hook::Hook;
+use open::Opened;
+use serve::Serving;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::mpsc::{Receiver, channel};
+use std::time::Duration;
+use stop::{Wake, Waker};
+use vafs::Mount;
 
+pub use detach::report_exit;
 pub use open::{create, open_patiently};
 pub use process::raise_file_limit;
 
-/// What the kernel reads ahead in a file. It keeps several requests under way at once.
-const READ_AHEAD_KIB: &str = "4096";
+/// How long a signal waits for an array that is being opened. It is safe to be cut off there.
+const MAX_ABANDONING: Duration = Duration::from_secs(5);
+/// A shorter `deadline` is meant for members that are awake and in use.
+const MIN_PATH_LIMIT: Duration = Duration::from_secs(2);
 
 /// `may_create` is false for `mount.vafs`, where empty directories are disks that did not mount.
 pub fn mount(args: &MountArgs, may_create: bool) -> Result<Exit> {
-    let (mut settings, disks) = (Settings::of(args)?, typed::disks(&args.disks)?);
-    if !args.foreground && !process::is_detached() {
-        return process::start_detached();
+    let mut settings = Settings::of(args)?;
+    paths::set_limit(settings.options.deadline.max(settings.wait).max(MIN_PATH_LIMIT));
+    if !args.foreground && !detach::is_detached() {
+        return detach::start_copy().inspect_err(|failure| {
+            if let Ok(Some(hook)) = start_hook(&settings, &args.at) {
+                hook.finish(Some(&not_mounted(failure)));
+            }
+        });
     }
     allocator::tune();
-    process::prepare();
-    Mount::check_fuse()?;
-    let (at, runtime) = (open::clear_mount_point(&args.at, &disks)?, runtime_dir::make()?);
-    let hook =
-        settings.on_event.as_deref().map(|program| hook::Hook::start(program, &at)).transpose()?;
-    settings.options.listener = hook.as_ref().map(hook::Hook::listener);
-    open::await_disks(&disks, settings.wait);
-    let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
-    let open = || open::open(&disks, args, &settings.options, may_create);
-    let fs = Arc::new(open::with_mount_point(&at, open)?);
+    raise_file_limit();
+    process::abort_on_panic();
+    detach::start_pulse();
+    let (waker, wakes) = channel();
+    stop::catch_signals(waker.clone())?;
+    let hook = start_hook(&settings, &args.at)?;
+    settings.options.listener = hook.as_ref().map(Hook::listener);
 
-    let mount = Mount::new(fs.clone(), &at, &source(&disks), settings.flags)?;
-    let mounted = mount_table::holding(&at)?
-        .ok_or_else(|| Failure::new(format_args!("{at:?} did not become a vafs mount")))?;
-    // Only root may, and reads work without.
-    _ = std::fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", mounted.device), READ_AHEAD_KIB);
-    let socket =
-        runtime.join(client::socket_name(&mounted.device, &std::process::id().to_string()));
-    let listener = listen(&runtime, &socket)?;
-    let log = process::Log::choose(&runtime, &fs.status().array);
-    let daemon = Daemon {
-        at: at.clone(),
-        log: log.to_string(),
-        page_cache: mount.page_cache(),
-        awaiting_exit: Default::default(),
+    let deadline = settings.options.deadline;
+    let (result, alert) = match start(args, settings, may_create, hook.as_ref(), waker, &wakes) {
+        Ok(serving) => {
+            let result = serve(&serving, deadline, &wakes);
+            let alert = result.as_ref().err().map(|it| format!("the daemon ended: {}", it.message));
+            (result, alert)
+        }
+        Err(failure) => {
+            let is_news = hook.is_some() && !is_mounted_already(args);
+            let alert = is_news.then(|| not_mounted(&failure));
+            (Err(failure), alert)
+        }
     };
-    let server = Arc::new(Server { fs: fs.clone(), daemon: Some(daemon) });
-
-    let (ended, end) = mpsc::channel();
-    let (own_server, own_ended, page_cache) = (server.clone(), ended.clone(), mount.page_cache());
-    std::thread::spawn(move || own_server.listen(listener));
-    std::thread::spawn(move || own_ended.send(mount.serve().map_err(Failure::from)));
-    std::thread::spawn(move || {
-        signals.forever().next();
-        page_cache.flush();
-        ended.send(take_down(&mounted))
-    });
-    announce(&fs, &at, &disks);
-    log.report_ready()?;
-
-    let served = end.recv()?;
-    let finishing =
-        runtime.join(client::socket_name(client::FINISHING, &std::process::id().to_string()));
-    _ = std::fs::rename(socket, &finishing);
-    let closed = fs.close().map_err(|error| {
-        Failure::new(format_args!("the last changes could not be written: {error}"))
-    });
-    _ = std::fs::remove_file(finishing);
-    server.announce_exit(&closed);
-    hook.into_iter().for_each(hook::Hook::finish);
-    closed.and(served).inspect(|()| log.discard()).map(|()| Exit::Done)
+    if let Some(hook) = hook {
+        hook.finish(alert.as_deref());
+    }
+    result.map(|()| Exit::Done)
 }
 
-/// The disks as fstab gives them, unless they hold something that a mount option cannot.
-fn source(disks: &[PathBuf]) -> String {
-    let absolute = disks
-        .iter()
-        .map(|disk| std::path::absolute(disk).unwrap_or_default().to_string_lossy().into_owned());
-    let joined = absolute.collect::<Vec<_>>().join(":");
-    let is_plain = joined.len() < 250 && joined.chars().all(view::is_plain);
-    if is_plain { joined } else { "vafs".into() }
+fn start_hook(settings: &Settings, at: &Path) -> Result<Option<Hook>> {
+    let Some(program) = &settings.on_event else { return Ok(None) };
+    // A mount point that cannot be resolved is one of the things to be told.
+    let at = mount_table::resolve(at).or_else(|_| std::path::absolute(at)).unwrap_or_default();
+    Hook::start(program, &at).map(Some)
 }
 
-/// Also removes the sockets of daemons that were killed.
-fn listen(runtime: &Path, socket: &Path) -> Result<UnixListener> {
-    for entry in runtime.read_dir().map_err(Failure::at(runtime))?.flatten() {
-        let pid = entry
-            .file_name()
-            .to_str()
-            .and_then(|name| name.rsplit_once('-')?.1.parse::<u32>().ok());
-        if pid.is_some_and(|pid| {
-            pid == std::process::id() || !Path::new(&format!("/proc/{pid}")).exists()
-        }) {
-            _ = std::fs::remove_file(entry.path());
+fn not_mounted(failure: &Failure) -> String {
+    format!("the array could not be mounted: {}", failure.message)
+}
+
+/// Whether a living daemon is at the mount point, and is not known to serve another array.
+fn is_mounted_already(args: &MountArgs) -> bool {
+    let there = mount_table::resolve(&args.at).and_then(|at| mount_table::mounted_at(&at));
+    let (Ok(Some(mounted)), Ok(disks)) = (there, typed::disks(&args.disks)) else { return false };
+    !client::is_stale(&mounted) && client::uses(&mounted, &disks) != Some(false)
+}
+
+fn start(
+    args: &MountArgs,
+    settings: Settings,
+    may_create: bool,
+    hook: Option<&Hook>,
+    waker: Waker,
+    wakes: &Receiver<Wake>,
+) -> Result<Serving> {
+    let (flags, wants_changes) = (settings.flags, !settings.options.read_only);
+    Mount::check_fuse()?;
+    let runtime = runtime_dir::make()?;
+    open_on_thread(args.clone(), settings, may_create, waker.clone());
+    let Opened { fs, at, given, answering } = await_opened(wakes)?;
+    let fs = Arc::new(fs);
+    let serving = Serving::start(fs.clone(), &at, &given, flags, &runtime, waker)
+        .inspect_err(|_| _ = fs.close())?;
+    announce::announce(&fs, &at, &answering);
+    paths::dismiss_workers();
+    if let Err(failure) = serving.log.report_ready() {
+        _ = serving.take_down();
+        _ = serving.close();
+        return Err(failure);
+    }
+    if let Some(hook) = hook {
+        process::on_panic(
+            hook.last_words("the daemon crashed, and its last changes may not be written"),
+        );
+        if let Some(why) = fs.status().read_only.filter(|_| wants_changes) {
+            hook.alert(&format!("the array is mounted read-only: {why}"));
         }
     }
-    UnixListener::bind(socket).map_err(Failure::at(socket))
+    Ok(serving)
 }
 
-fn take_down(mounted: &Mounted) -> Result<()> {
-    let is_ours =
-        mount_table::holding(&mounted.at)?.is_some_and(|now| now.device == mounted.device);
-    if is_ours { mount_table::unmount(&mounted.at, true) } else { Ok(()) }
+/// Leaves the main thread free to hear a signal.
+fn open_on_thread(args: MountArgs, settings: Settings, may_create: bool, waker: Waker) {
+    std::thread::spawn(move || {
+        let opened = open::prepare(&args, &settings, may_create);
+        _ = waker.send(Wake::Opened(opened.map(Box::new)));
+    });
 }
 
-fn announce(fs: &Fs, at: &Path, disks: &[PathBuf]) {
-    let (status, members) = (fs.status(), fs.member_paths());
-    let is_member = |disk: &Path| mount_table::resolve(disk).is_ok_and(|it| members.contains(&it));
-    for disk in disks.iter().filter(|disk| !is_member(disk)) {
-        warn(format_args!("{disk:?} holds no member of this array, and is not used"));
+fn await_opened(wakes: &Receiver<Wake>) -> Result<Opened> {
+    if let Wake::Opened(opened) = wakes.recv()? {
+        return opened.map(|opened| *opened);
     }
-    warn_about(&status);
-    let how = if fs.is_read_only() { " read-only" } else { "" };
-    say(format_args!(
-        "Mounted {}{how} at {}: {}.",
-        view::shape(&status),
-        view::path(at),
-        view::verdict(&status)
-    ));
+    if let Ok(Wake::Opened(Ok(opened))) = wakes.recv_timeout(MAX_ABANDONING) {
+        opened.fs.close()?;
+    }
+    Err(stop::interrupted())
 }
 
-fn warn_about(status: &Status) {
-    status.warnings.iter().for_each(warn);
-    for member in status.members.iter().filter(|member| member.state != MemberState::Ok) {
-        let (number, path, state) = (member.number, view::text(&member.path), member.state);
-        warn(format_args!(
-            "member {number} ({path}) is {state}, and the array is {}; see `vafs status`",
-            status.state
-        ));
-    }
-    if let Some(why) = status.read_only.as_ref().filter(|why| !why.ends_with("opened read-only")) {
-        warn(format_args!("the array is read-only: {why}"));
-    }
+fn serve(serving: &Serving, deadline: Duration, wakes: &Receiver<Wake>) -> Result<()> {
+    let served = match wakes.recv()? {
+        Wake::Unmounted(served) => served,
+        _ => {
+            let flushed = serving.flush(deadline);
+            let taken_down = serving.take_down();
+            flushed.and(taken_down)
+        }
+    };
+    serving.close().and(served)?;
+    serving.log.discard();
+    Ok(())
 }

@@ -1,11 +1,13 @@
 //! What comes before a mount: a clear mount point, late disks, a daemon that is still finishing,
 //! and creating the array if there is none.
 
+use super::stop;
 use crate::args::{MountArgs, ShapeArgs};
 use crate::control::client::{self, Client};
+use crate::mount_options::Settings;
 use crate::mount_table::check_apart;
 use crate::outcome::{Failure, Result, say, tell, warn};
-use crate::{mount_table, view};
+use crate::{disks, mount_table, paths, typed, view};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 use vafs::{Error, Fs, Options, Shape, Size, Status};
@@ -16,9 +18,30 @@ const MAX_FINISHING: Duration = Duration::from_secs(120);
 /// How long a lock is awaited if no such daemon is to be seen.
 const MAX_DYING: Duration = Duration::from_secs(5);
 
-/// Resolves the mount point, and takes down a mount that a killed daemon left there.
-pub fn clear_mount_point(given: &Path, disks: &[PathBuf]) -> Result<PathBuf> {
-    let at = mount_table::resolve(given)?;
+/// An open array, and a place for it.
+pub struct Opened {
+    pub fs: Fs,
+    pub at: PathBuf,
+    pub given: Vec<PathBuf>,
+    /// Those of the given disks whose filesystems do not hang.
+    pub answering: Vec<PathBuf>,
+}
+
+/// Everything up to the mount itself.
+pub fn prepare(args: &MountArgs, settings: &Settings, may_create: bool) -> Result<Opened> {
+    let given = typed::disks(&args.disks)?;
+    let at = mount_table::resolve(&args.at)?;
+    clear_mount_point(&at)?;
+    let answering = disks::answering(&given)?;
+    check_disks_apart(&at, &answering)?;
+    await_disks(&answering, settings.wait)?;
+    // A disk that does not answer may hold anything.
+    let may_create = may_create && answering.len() == given.len();
+    let fs = with_mount_point(&at, || open(&answering, args, &settings.options, may_create))?;
+    Ok(Opened { fs, at, given, answering })
+}
+
+fn check_disks_apart(at: &Path, disks: &[PathBuf]) -> Result<()> {
     for disk in disks {
         let real = mount_table::resolve(disk)?;
         if real == at {
@@ -26,27 +49,33 @@ pub fn clear_mount_point(given: &Path, disks: &[PathBuf]) -> Result<PathBuf> {
                 "{disk:?} is both a disk and the mount point; name the mount point with --at alone"
             )));
         }
-        check_apart(&at, &real)?;
+        check_apart(at, &real)?;
     }
-    while let Some(mounted) = mount_table::holding(&at)?.filter(|mounted| mounted.at == at) {
+    Ok(())
+}
+
+/// Takes down a mount that a killed daemon left at the mount point.
+fn clear_mount_point(at: &Path) -> Result<()> {
+    while let Some(mounted) = mount_table::mounted_at(at)? {
         if !client::is_stale(&mounted) {
             return Err(Failure::new(format_args!(
                 "an array is already mounted at {at:?}; `vafs unmount` it, or choose another place with --at"
             )));
         }
         warn(format_args!("clearing the mount that a killed daemon left at {at:?}"));
-        mount_table::unmount(&at, true)?;
+        mount_table::unmount(&mounted, true)?;
     }
-    if at.exists() && !at.is_dir() {
-        return Err(Failure::new(format_args!("the mount point {given:?} is not a directory")));
+    if paths::is_dir(at).is_ok_and(|is_dir| !is_dir) {
+        return Err(Failure::new(format_args!("the mount point {at:?} is not a directory")));
     }
-    Ok(at)
+    Ok(())
 }
 
 pub fn create(disks: &[PathBuf], args: &ShapeArgs) -> Result<Status> {
     let (mut shape, options) = (Shape::default(), Options::default());
     (shape.parity, shape.chunk_bytes) = (args.parity, args.chunk);
     shape.check(disks.len()).map_err(Failure::usage)?;
+    disks::check_all_answer(disks)?;
     Fs::create(disks, &shape, &options)?;
     let status = Fs::examine(disks, &options)?;
     say(format_args!(
@@ -58,35 +87,38 @@ pub fn create(disks: &[PathBuf], args: &ShapeArgs) -> Result<Status> {
 }
 
 /// Makes the mount point before `open` may create an array, and takes it back if that fails.
-pub fn with_mount_point(at: &Path, open: impl FnOnce() -> Result<Fs>) -> Result<Fs> {
-    let absent: Vec<_> = at.ancestors().take_while(|dir| !dir.exists()).collect();
+fn with_mount_point(at: &Path, open: impl FnOnce() -> Result<Fs>) -> Result<Fs> {
+    let is_absent = |dir: &&Path| paths::is_dir(dir).is_err_and(|it| !paths::is_silence(&it));
+    let absent: Vec<_> = at.ancestors().take_while(is_absent).collect();
     let cannot = |error| Failure::new(format_args!("cannot make the mount point {at:?}: {error}"));
-    let opened = std::fs::create_dir_all(at).map_err(cannot).and_then(|()| open());
+    let made = paths::create_dir_all(at).and_then(|()| match paths::holds_files(at) {
+        Err(error) if paths::is_silence(&error) => Err(error),
+        result => Ok(result.unwrap_or(false)),
+    });
+    let holds_files = matches!(made, Ok(true));
+    let opened = made.map_err(cannot).and_then(|_| open());
     if opened.is_err() {
-        absent.iter().for_each(|dir| _ = std::fs::remove_dir(dir));
-    } else if at.read_dir().is_ok_and(|mut entries| entries.next().is_some()) {
+        absent.iter().for_each(|dir| _ = paths::remove_dir(dir));
+    } else if holds_files {
         warn(format_args!("{at:?} holds files, which are hidden while the array is mounted"));
     }
     opened
 }
 
-pub fn await_disks(disks: &[PathBuf], wait: Duration) {
+fn await_disks(disks: &[PathBuf], wait: Duration) -> Result<()> {
     let deadline = Instant::now() + wait;
-    let late = || disks.iter().find(|disk| !disk.join(".vafs").exists());
+    let late = || disks.iter().find(|disk| paths::is_dir(&disk.join(".vafs")).is_err());
     if let Some(disk) = (!wait.is_zero()).then(late).flatten() {
         tell(format_args!("vafs: waiting up to {wait:?} for {disk:?}"));
         while late().is_some() && Instant::now() < deadline {
+            stop::check()?;
             std::thread::sleep(POLL);
         }
     }
+    stop::check()
 }
 
-pub fn open(
-    disks: &[PathBuf],
-    args: &MountArgs,
-    options: &Options,
-    may_create: bool,
-) -> Result<Fs> {
+fn open(disks: &[PathBuf], args: &MountArgs, options: &Options, may_create: bool) -> Result<Fs> {
     if may_create && !options.read_only && Fs::are_blank(disks, options) {
         create(disks, &args.shape)?;
     } else if args.shape.parity.is_some() || args.shape.chunk.is_some() {
@@ -111,9 +143,11 @@ pub fn open_patiently<T>(disks: &[PathBuf], open: impl Fn() -> vafs::Result<T>) 
                 mounted.at
             )));
         }
-        if began.elapsed() > if client::is_any_finishing() { MAX_FINISHING } else { MAX_DYING } {
+        let limit = if client::is_any_finishing() { MAX_FINISHING } else { MAX_DYING };
+        if began.elapsed() > limit {
             return Err(Error::InUse(disk).into());
         }
+        stop::check()?;
         std::thread::sleep(POLL);
     }
 }

@@ -1,26 +1,14 @@
-//! The daemon as a process: leaving the terminal, its log, and saying that it is ready.
-//!
-//! `vafs mount` starts itself again and passes on what the copy prints. The copy closes those pipes
-//! when it is ready, after a last line that says so.
+//! The daemon as a process: its limits, its log, and saying that it is ready.
 
-use crate::outcome::{Exit, Failure, Result, say};
+use super::detach::{self, is_detached};
+use crate::outcome::{Failure, Result};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use std::fs::File;
-use std::io::{BufRead, BufReader};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
-use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
 use tracing_subscriber::prelude::*;
-
-pub const DETACHED: &str = "VAFS_DETACHED";
-const READY: &str = "\0ready";
-
-pub fn is_detached() -> bool {
-    std::env::var_os(DETACHED).is_some()
-}
 
 /// Whether stderr is a stream to systemd's journal.
 fn has_journal() -> bool {
@@ -29,38 +17,26 @@ fn has_journal() -> bool {
     stream.is_ok_and(|stream| std::env::var("JOURNAL_STREAM") == Ok(stream))
 }
 
-pub fn start_detached() -> Result<Exit> {
-    let mut args = std::env::args_os();
-    let mut command = Command::new(std::env::current_exe()?);
-    command.arg0(args.next().unwrap_or_default()).args(args).env(DETACHED, "1");
-    let mut child = command.stdin(Stdio::null()).stdout(Stdio::piped()).spawn()?;
-    for line in child.stdout.take().into_iter().flat_map(|out| BufReader::new(out).lines()) {
-        match line? {
-            line if line == READY => return Ok(Exit::Done),
-            line => say(line),
-        }
-    }
-    match child.wait()? {
-        status if status.code() == Some(Exit::Usage as i32) => Ok(Exit::Usage),
-        status if status.code() == Some(Exit::Failed as i32) => Ok(Exit::Failed),
-        status => Err(Failure::new(format_args!(
-            "the daemon ended before the array was mounted ({status})"
-        ))),
-    }
-}
-
 pub fn raise_file_limit() {
     let limit = getrlimit(Resource::Nofile);
     _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
 }
 
-pub fn prepare() {
-    raise_file_limit();
+pub fn abort_on_panic() {
     // A change that was cut short in memory must never be committed. The log makes this safe.
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
         report(panic);
         std::process::abort();
+    }));
+}
+
+/// Comes before the abort, so it must return at once.
+pub fn on_panic(last_words: impl Fn() + Send + Sync + 'static) {
+    let abort = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        last_words();
+        abort(panic);
     }));
 }
 
@@ -100,17 +76,15 @@ impl Log {
             .with_target("vafs", tracing::Level::INFO)
             .with_default(tracing::Level::ERROR);
         let lines = tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false);
+        // Complaining on stderr that stderr takes no more would be a panic.
+        let lines = lines.log_internal_errors(false);
         match self {
             Self::Journal => lines.without_time().finish().with(only_ours).init(),
             _ => lines.finish().with(only_ours).init(),
         }
         tracing::info!("vafs {} is serving", env!("CARGO_PKG_VERSION"));
         std::env::set_current_dir("/")?;
-        if is_detached() {
-            _ = rustix::process::setsid();
-            say(READY);
-            rustix::stdio::dup2_stdout(File::options().write(true).open("/dev/null")?)?;
-        }
+        detach::report_ready()?;
         notify_systemd().unwrap_or_else(|error| {
             tracing::warn!("cannot tell systemd that the array is ready: {error}")
         });

@@ -1,0 +1,118 @@
+//! One request to a daemon. Its reply is awaited only while the daemon shows signs of life.
+
+use super::protocol::{self, MAX_REPLY_BYTES, Reply, Request};
+use super::socket::{self, FINISHING};
+use crate::mount_table::Mounted;
+use crate::outcome::{Failure, Result};
+use rustix::io::Errno;
+use rustix::net::RecvFlags;
+use std::io::{self, ErrorKind};
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+/// A daemon has its status in memory, and answers for it well within this time.
+pub const PATIENCE: Duration = Duration::from_secs(10);
+/// How often a daemon that is busy with a request is asked for its status.
+const PULSE: Duration = Duration::from_secs(1);
+
+pub struct Connection {
+    stream: UnixStream,
+    socket: PathBuf,
+    at: PathBuf,
+    limit: Duration,
+}
+
+impl Connection {
+    /// `limit` is for sending, and later for [`receive`](Self::receive).
+    pub fn send(mounted: &Mounted, request: &Request, limit: Duration) -> Result<Self> {
+        for socket in socket::find(mounted.uid, &mounted.device) {
+            let stream = match socket::dial(&socket, limit) {
+                Ok(stream) => stream,
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                    return Err(silent(&mounted.at));
+                }
+                Err(_) => continue,
+            };
+            let connection = Self { stream, socket, at: mounted.at.clone(), limit };
+            protocol::send(&connection.stream, request).map_err(|it| connection.broken(it))?;
+            return Ok(connection);
+        }
+        Err(unreachable(mounted))
+    }
+
+    /// A reply that is due at once.
+    pub fn receive(&self) -> Result<Reply> {
+        self.stream.set_read_timeout(Some(self.limit))?;
+        protocol::receive(&self.stream, MAX_REPLY_BYTES).map_err(|error| self.broken(error))
+    }
+
+    /// A reply that may take any time.
+    pub fn await_reply(&self) -> Result<Reply> {
+        loop {
+            if let Some(reply) = self.poll()? {
+                return Ok(reply);
+            }
+        }
+    }
+
+    /// Waits a moment for the reply. If it does not come, makes sure that the daemon still answers.
+    pub fn poll(&self) -> Result<Option<Reply>> {
+        if self.has_news()? {
+            return self.receive().map(Some);
+        }
+        if answers(&self.socket) || answers(&socket::renamed(&self.socket, FINISHING)) {
+            return Ok(None);
+        }
+        // It may have replied and ended meanwhile.
+        if self.has_news()? { self.receive().map(Some) } else { Err(silent(&self.at)) }
+    }
+
+    /// Whether the daemon has yet to see its last mount go.
+    pub fn is_serving(&self) -> bool {
+        self.socket.exists()
+    }
+
+    fn has_news(&self) -> Result<bool> {
+        self.stream.set_read_timeout(Some(PULSE))?;
+        let peeked = rustix::net::recv(&self.stream, &mut [0; 1], RecvFlags::PEEK);
+        Ok(!matches!(peeked, Err(Errno::AGAIN | Errno::INTR)))
+    }
+
+    fn broken(&self, error: io::Error) -> Failure {
+        match error.kind() {
+            ErrorKind::WouldBlock => silent(&self.at),
+            _ => Failure::new(format_args!("the daemon stopped answering: {error}")),
+        }
+    }
+}
+
+/// Whether the daemon at a socket answers for its status.
+pub fn answers(socket: &Path) -> bool {
+    let ask = || {
+        let stream = socket::dial(socket, PATIENCE)?;
+        protocol::send(&stream, &Request::Status)?;
+        protocol::receive::<serde::de::IgnoredAny>(&stream, MAX_REPLY_BYTES)
+    };
+    ask().is_ok()
+}
+
+fn silent(at: &Path) -> Failure {
+    Failure::new(format_args!(
+        "the daemon of {at:?} does not answer: it is stopped or hangs; `kill -CONT` lets a stopped \
+         one go on, and after `kill -KILL` the array can be mounted anew"
+    ))
+}
+
+fn unreachable(mounted: &Mounted) -> Failure {
+    let (at, user) = (&mounted.at, rustix::process::geteuid());
+    if user.is_root() || user.as_raw() == mounted.uid {
+        return Failure::new(format_args!(
+            "the daemon of {at:?} does not answer; if it was killed, `vafs mount` clears the mount and starts anew"
+        ));
+    }
+    Failure::new(format_args!(
+        "the array at {at:?} belongs to user {}; run this as that user or as root",
+        mounted.uid
+    ))
+}

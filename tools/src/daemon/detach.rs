@@ -1,0 +1,122 @@
+//! Leaving the terminal: `vafs mount` starts itself again, and passes on what the copy prints.
+//!
+//! Among those lines the copy says once a second that it lives, and at last that it is ready or has
+//! failed. Its exit is not awaited, because a thread that is stuck in the kernel holds that up.
+
+use crate::bounded;
+use crate::outcome::{Exit, Failure, Result, say};
+use rustix::process::{Pid, Signal, kill_process};
+use std::fs::File;
+use std::io::{BufRead, BufReader};
+use std::os::unix::process::CommandExt;
+use std::process::{Child, Command, Stdio};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, channel};
+use std::time::Duration;
+
+pub const DETACHED: &str = "VAFS_DETACHED";
+const ALIVE: &str = "\0alive";
+const READY: &str = "\0ready";
+const FAILED: &str = "\0failed";
+const MISUSED: &str = "\0misused";
+
+const PULSE: Duration = Duration::from_secs(1);
+/// Counted and not timed, so that Ctrl-Z on both processes does no harm.
+const MAX_MISSED_PULSES: u32 = 10;
+
+static IS_STARTING: AtomicBool = AtomicBool::new(true);
+
+pub fn is_detached() -> bool {
+    std::env::var_os(DETACHED).is_some()
+}
+
+/// An error is one that the copy could not report itself.
+pub fn start_copy() -> Result<Exit> {
+    let is_terminated = Arc::new(AtomicBool::new(false));
+    signal_hook::flag::register(signal_hook::consts::SIGTERM, is_terminated.clone())?;
+    let mut args = std::env::args_os();
+    let mut command = Command::new(std::env::current_exe()?);
+    command.arg0(args.next().unwrap_or_default()).args(args).env(DETACHED, "1");
+    let mut copy = command.stdin(Stdio::null()).stdout(Stdio::piped()).spawn()?;
+    let lines = lines_of(&mut copy);
+    let mut missed_pulses = 0;
+    while missed_pulses < MAX_MISSED_PULSES {
+        if is_terminated.swap(false, Relaxed) {
+            _ = kill_process(Pid::from_child(&copy), Signal::TERM);
+        }
+        let line = match lines.recv_timeout(PULSE) {
+            Ok(line) => line,
+            Err(RecvTimeoutError::Disconnected) => return Err(ended_early(copy)),
+            Err(RecvTimeoutError::Timeout) => {
+                missed_pulses += 1;
+                continue;
+            }
+        };
+        missed_pulses = 0;
+        match line.as_str() {
+            ALIVE => {}
+            READY => return Ok(Exit::Done),
+            FAILED => return Ok(reaped(copy, Exit::Failed)),
+            MISUSED => return Ok(reaped(copy, Exit::Usage)),
+            line => say(line),
+        }
+    }
+    // Or else it might yet mount, after the command has said that it failed.
+    _ = copy.kill();
+    Err(Failure::new("the daemon stopped answering before the array was mounted, and was killed"))
+}
+
+fn lines_of(copy: &mut Child) -> Receiver<String> {
+    let (sender, lines) = channel();
+    if let Some(output) = copy.stdout.take() {
+        let mut read = BufReader::new(output).lines().map_while(std::io::Result::ok);
+        std::thread::spawn(move || read.try_for_each(|line| sender.send(line)));
+    }
+    lines
+}
+
+/// Gives the copy a moment to be gone, and its locks with it.
+fn reaped(mut copy: Child, exit: Exit) -> Exit {
+    bounded::within(PULSE, move || copy.wait());
+    exit
+}
+
+fn ended_early(mut copy: Child) -> Failure {
+    let status = bounded::within(PULSE, move || copy.wait().ok()).flatten();
+    let how = status.map(|status| format!(" ({status})")).unwrap_or_default();
+    Failure::new(format_args!("the daemon ended before the array was mounted{how}"))
+}
+
+/// In the copy: shows signs of life until it is ready.
+pub fn start_pulse() {
+    if is_detached() {
+        std::thread::spawn(|| {
+            while IS_STARTING.load(Relaxed) {
+                say(ALIVE);
+                std::thread::sleep(PULSE);
+            }
+        });
+    }
+}
+
+pub fn report_ready() -> Result<()> {
+    if is_detached() {
+        let null = File::options().write(true).open("/dev/null")?;
+        _ = rustix::process::setsid();
+        say(READY);
+        IS_STARTING.store(false, Relaxed);
+        rustix::stdio::dup2_stdout(null)?;
+    }
+    Ok(())
+}
+
+/// The last thing that a process does. A copy that failed lets go of the caller's pipes here.
+pub fn report_exit(exit: Exit) {
+    if is_detached() && exit != Exit::Done {
+        if let Ok(null) = File::options().write(true).open("/dev/null") {
+            _ = rustix::stdio::dup2_stderr(null);
+        }
+        say(if exit == Exit::Usage { MISUSED } else { FAILED });
+    }
+}

@@ -1,0 +1,117 @@
+//! A mounted array, from the mount to the release of its members.
+
+use super::process::Log;
+use super::stop::{Wake, Waker};
+use crate::control::server::{Daemon, Server};
+use crate::control::socket::{self, FINISHING};
+use crate::mount_table::{self, Mounted};
+use crate::outcome::{Failure, Result};
+use crate::{bounded, view};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+use vafs::{Fs, Mount, MountFlags, PageCache};
+
+/// What the kernel reads ahead in a file. It keeps several requests under way at once.
+const READ_AHEAD_KIB: &str = "4096";
+const MIN_FLUSH_LIMIT: Duration = Duration::from_secs(10);
+
+pub struct Serving {
+    pub log: Log,
+    server: Arc<Server>,
+    mounted: Mounted,
+    socket: PathBuf,
+    page_cache: Arc<PageCache>,
+}
+
+impl Serving {
+    /// Mounts, and serves the kernel and the control socket on other threads.
+    pub fn start(
+        fs: Arc<Fs>,
+        at: &Path,
+        disks: &[PathBuf],
+        flags: MountFlags,
+        runtime: &Path,
+        waker: Waker,
+    ) -> Result<Self> {
+        let mount = Mount::new(fs.clone(), at, &source(disks), flags)?;
+        let mounted = mount_table::mounted_at(at)?
+            .ok_or_else(|| Failure::new(format_args!("{at:?} did not become a vafs mount")))?;
+        // Only root may, and reads work without.
+        let read_ahead = format!("/sys/class/bdi/{}/read_ahead_kb", mounted.device);
+        _ = std::fs::write(read_ahead, READ_AHEAD_KIB);
+        let (socket, listener) = socket::listen(runtime, &mounted.device)?;
+        let log = Log::choose(runtime, &fs.status().array);
+        let page_cache = mount.page_cache();
+        let daemon = Daemon {
+            at: at.to_owned(),
+            device: mounted.device.clone(),
+            log: log.to_string(),
+            page_cache: page_cache.clone(),
+            awaiting_exit: Default::default(),
+        };
+        let server = Arc::new(Server { fs, daemon: Some(daemon) });
+        let own_server = server.clone();
+        std::thread::spawn(move || own_server.listen(listener));
+        std::thread::spawn(move || {
+            _ = waker.send(Wake::Unmounted(mount.serve().map_err(Failure::from)));
+        });
+        Ok(Self { log, server, mounted, socket, page_cache })
+    }
+
+    /// Takes in what programs changed through mappings. `deadline` is that of the members.
+    pub fn flush(&self, deadline: Duration) -> Result<()> {
+        // That leaves time to give up on a member that hangs, and to go on without it.
+        let limit = (2 * deadline).max(MIN_FLUSH_LIMIT);
+        let page_cache = self.page_cache.clone();
+        bounded::within(limit, move || page_cache.flush()).ok_or_else(|| {
+            Failure::new(format_args!(
+                "the last changes to mapped files could not be written within {limit:?}"
+            ))
+        })
+    }
+
+    /// Detaches the mount and its bind mounts, except where something else is mounted over them.
+    pub fn take_down(&self) -> Result<()> {
+        let Mounted { uid, device, .. } = &self.mounted;
+        let mut left = mount_table::of_device(device)?;
+        // If the array's last mount has gone already, its device number may be another's by now.
+        let is_of_another = |it: &PathBuf| *it != self.socket && socket::is_listened_on(it);
+        if socket::find(*uid, device).iter().any(is_of_another) {
+            return Ok(());
+        }
+        left.retain(|mounted| mounted.uid == *uid);
+        // One may lie in another or over it, so each is looked for anew, the innermost first.
+        left.sort_by_key(|mounted| mounted.at.iter().count());
+        let is_on_top =
+            |it: &Mounted| mount_table::mounted_at(&it.at).ok().flatten().as_ref() == Some(it);
+        let mut result = Ok(());
+        while let Some(index) = left.iter().rposition(is_on_top) {
+            let unmounted = mount_table::unmount(&left.remove(index), true);
+            result = result.and(unmounted);
+        }
+        result
+    }
+
+    /// Writes the last changes, releases the members, and tells the commands that wait for that.
+    pub fn close(&self) -> Result<()> {
+        let finishing = socket::renamed(&self.socket, FINISHING);
+        _ = std::fs::rename(&self.socket, &finishing);
+        let closed = self.server.fs.close().map_err(|error| {
+            Failure::new(format_args!("the last changes could not be written: {error}"))
+        });
+        _ = std::fs::remove_file(finishing);
+        self.server.announce_exit(&closed);
+        closed
+    }
+}
+
+/// The disks as fstab gives them, unless they hold something that a mount option cannot.
+fn source(disks: &[PathBuf]) -> String {
+    let absolute = disks
+        .iter()
+        .map(|disk| std::path::absolute(disk).unwrap_or_default().to_string_lossy().into_owned());
+    let joined = absolute.collect::<Vec<_>>().join(":");
+    let is_plain = joined.len() < 250 && joined.chars().all(view::is_plain);
+    if is_plain { joined } else { "vafs".into() }
+}

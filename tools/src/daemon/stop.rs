@@ -1,0 +1,40 @@
+//! The signals that ask the daemon to end, and what else its main thread waits for.
+
+use super::open::Opened;
+use crate::outcome::{Failure, Result};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::mpsc::Sender;
+
+static IS_REQUESTED: AtomicBool = AtomicBool::new(false);
+
+pub enum Wake {
+    Signal,
+    Opened(Result<Box<Opened>>),
+    Unmounted(Result<()>),
+}
+
+pub type Waker = Sender<Wake>;
+
+/// Only the first signal counts. Later ones must not cut short the writing of the last changes.
+pub fn catch_signals(waker: Waker) -> Result<()> {
+    let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
+    std::thread::spawn(move || {
+        for _ in signals.forever() {
+            if !IS_REQUESTED.swap(true, Relaxed) {
+                _ = waker.send(Wake::Signal);
+            }
+        }
+    });
+    Ok(())
+}
+
+/// Ends a wait during start-up, once a signal has come.
+pub fn check() -> Result<()> {
+    if IS_REQUESTED.load(Relaxed) { Err(interrupted()) } else { Ok(()) }
+}
+
+pub fn interrupted() -> Failure {
+    Failure::new("a signal stopped the mount before it was made")
+}

@@ -1,0 +1,41 @@
+//! Keeps disks whose filesystems hang away from the array, so that they count as absent.
+
+use crate::outcome::{Failure, Result, warn};
+use crate::paths;
+use std::path::{Path, PathBuf};
+
+/// The disks that answer, if only to say that they are not there. Warns of the others.
+pub fn answering(disks: &[PathBuf]) -> Result<Vec<PathBuf>> {
+    let silent = silent(disks);
+    let answering: Vec<_> = disks.iter().filter(|disk| !silent.contains(disk)).cloned().collect();
+    if let (Some(disk), []) = (silent.first(), &answering[..]) {
+        return Err(no_answer(disk));
+    }
+    for disk in silent {
+        warn(format_args!(
+            "{disk:?} does not answer, and counts as absent; `vafs rebuild` takes it back once it does"
+        ));
+    }
+    Ok(answering)
+}
+
+pub fn check_all_answer(disks: &[PathBuf]) -> Result<()> {
+    silent(disks).first().map_or(Ok(()), |disk| Err(no_answer(disk)))
+}
+
+fn no_answer(disk: &Path) -> Failure {
+    Failure::new(format_args!("{disk:?} does not answer; see to the filesystem that it is on"))
+}
+
+/// Asks all at once, so that several that hang take no longer than one.
+fn silent(disks: &[PathBuf]) -> Vec<&PathBuf> {
+    std::thread::scope(|scope| {
+        let asked: Vec<_> =
+            disks.iter().map(|disk| scope.spawn(move || is_silent(disk).then_some(disk))).collect();
+        asked.into_iter().filter_map(|thread| thread.join().ok().flatten()).collect()
+    })
+}
+
+fn is_silent(disk: &Path) -> bool {
+    paths::statfs(disk, paths::limit()).is_err_and(|error| paths::is_silence(&error))
+}

@@ -1,0 +1,65 @@
+//! The calls themselves. Any of them may never return.
+
+use rustix::io::Errno;
+use rustix::mount::UnmountFlags;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+use std::io;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub enum Call {
+    Canonical,
+    IsDir,
+    IsSymlink,
+    HoldsFiles,
+    Statfs,
+    CreateDirAll,
+    RemoveDir,
+    Unmount { lazily: bool },
+}
+
+/// The path is absolute.
+pub fn perform(call: Call, path: &Path) -> io::Result<Value> {
+    Ok(match call {
+        Call::Canonical => json!(canonical(path).as_os_str()),
+        Call::IsDir => json!(path.metadata()?.is_dir()),
+        Call::IsSymlink => json!(path.symlink_metadata()?.is_symlink()),
+        Call::HoldsFiles => json!(path.read_dir()?.next().is_some()),
+        Call::Statfs => json!(rustix::fs::statfs(path).map(drop)?),
+        Call::CreateDirAll => json!(std::fs::create_dir_all(path)?),
+        Call::RemoveDir => json!(std::fs::remove_dir(path)?),
+        Call::Unmount { lazily } => json!(unmount(path, lazily)?),
+    })
+}
+
+fn canonical(path: &Path) -> PathBuf {
+    for top in path.ancestors() {
+        if let (Ok(real), Ok(rest)) = (top.canonicalize(), path.strip_prefix(top)) {
+            return real.components().chain(rest.components()).collect();
+        }
+    }
+    path.to_owned()
+}
+
+fn unmount(at: &Path, lazily: bool) -> io::Result<()> {
+    let flags = if lazily { UnmountFlags::DETACH } else { UnmountFlags::empty() };
+    match rustix::mount::unmount(at, flags) {
+        Err(Errno::PERM) => unmount_as_user(at, lazily),
+        result => Ok(result?),
+    }
+}
+
+fn unmount_as_user(at: &Path, lazily: bool) -> io::Result<()> {
+    let flags = if lazily { "-uz" } else { "-u" };
+    let run = |program| Command::new(program).args([flags, "--"]).arg(at).output();
+    let output = run("fusermount3")
+        .or_else(|_| run("fusermount"))
+        .map_err(|error| io::Error::other(format!("fusermount3 cannot be run: {error}")))?;
+    match String::from_utf8_lossy(&output.stderr).trim() {
+        _ if output.status.success() => Ok(()),
+        said if said.contains("busy") => Err(Errno::BUSY.into()),
+        said => Err(io::Error::other(said.escape_debug().to_string())),
+    }
+}
