@@ -1,8 +1,11 @@
 //! vafs on a server: the package, boot, monitoring, the manual's commands and old arrays.
 
+mod alerts;
+mod bind_mounts;
 mod daemon;
 mod freeze;
 mod frozen;
+mod hangs;
 mod manual;
 mod mistakes;
 mod monitoring;

@@ -43,4 +43,24 @@ await() {
     until "$@" > /dev/null 2>&1; do sleep 0.2; done
 }
 
+# says CODE TEXT COMMAND...: its output goes through a pipe, which nothing may keep open.
+says() {
+    local said code=0
+    said=$(timeout -s KILL 100 "${@:3}" 2>&1) || code=$?
+    [ "$code" = "$1" ] && [[ $said == *"$2"* ]]
+}
+
+# daemon_of DIR
+daemon_of() {
+    vafs status --json --at "$1" | sed -n 's/^  "pid": \([0-9]*\).*/\1/p'
+}
+
+# Makes ./hook, an event program that takes a moment and then appends to /srv/heard.
+make_hook() {
+    printf '%s\n' '#!/bin/sh' 'ulimit -f unlimited' 'sleep 0.2' \
+        'echo "$VAFS_EVENT|$VAFS_MEMBER|$VAFS_MOUNT|$VAFS_MESSAGE" >> /srv/heard' > hook
+    chmod +x hook
+    : > heard
+}
+
 set -x
