@@ -1,6 +1,6 @@
 //! A scratch array: `disk1`, `disk2`, ... and `mnt` in one temporary directory.
 
-use super::{Format, LoopDisk, Ran, binary, run, scratch, wait_until};
+use super::{Format, LoopDisk, Ran, Running, binary, run, scratch, wait_until};
 use rustix::mount::{UnmountFlags, unmount};
 use rustix::process::{Pid, PidfdFlags, Signal, pidfd_open, pidfd_send_signal};
 use serde_json::Value;
@@ -62,6 +62,14 @@ impl Array {
         path
     }
 
+    /// Puts an empty loop disk in the place of a member's.
+    pub fn swap_disk(&mut self, number: usize, format: Format, size_mib: u64) {
+        let path = self.member(number).to_owned();
+        std::fs::remove_file(self.disk(number).image()).unwrap();
+        self.disks.retain(|disk| disk.path() != path);
+        self.disks.push(LoopDisk::new(&path, format, size_mib));
+    }
+
     /// The temporary directory, where commands run and a test may keep other files.
     pub fn dir(&self) -> &Path {
         self.dir.path()
@@ -99,13 +107,37 @@ impl Array {
     pub fn vafs(&self, args: &[&str]) -> Ran {
         let ran = run(self.command(args).arg("--at").arg(self.mnt()));
         if args.first() == Some(&"mount") && ran.code == Some(0) {
-            let pid = self.status()["pid"].as_i64().and_then(|pid| Pid::from_raw(pid as i32));
-            let pid = pid.expect("the daemon's pid");
-            // A descriptor, since the number may be another process's by the time it is used.
-            let daemon = pidfd_open(pid, PidfdFlags::empty()).unwrap();
-            *self.daemon.lock().unwrap() = Some((pid, daemon));
+            self.adopt_daemon();
         }
         ran
+    }
+
+    #[track_caller]
+    fn adopt_daemon(&self) {
+        let pid = self.status()["pid"].as_i64().and_then(|pid| Pid::from_raw(pid as i32));
+        let pid = pid.expect("the daemon's pid");
+        // A descriptor, since the number may be another process's by the time it is used.
+        let daemon = pidfd_open(pid, PidfdFlags::empty()).unwrap();
+        *self.daemon.lock().unwrap() = Some((pid, daemon));
+    }
+
+    /// Mounts it in the foreground, and returns the daemon. `wrapper` is empty, or the words of a
+    /// command that runs another, such as `prlimit --nofile=99`.
+    #[track_caller]
+    pub fn serve(&self, wrapper: &str) -> Running {
+        let mut command = Command::new("env");
+        command.args(wrapper.split_whitespace()).arg(binary()).current_dir(self.dir());
+        command.args(["mount", "--foreground", "--at"]).arg(self.mnt()).args(&self.members);
+        let mut daemon = Running::start(&mut command);
+        daemon.wait_to_say("Mounted");
+        self.adopt_daemon();
+        daemon
+    }
+
+    /// Sends the daemon SIGTERM, unless it has ended.
+    pub fn terminate(&self) {
+        let daemon = self.daemon.lock().unwrap();
+        _ = pidfd_send_signal(&daemon.as_ref().expect("a daemon").1, Signal::TERM);
     }
 
     /// Runs `vafs ARGS MEMBERS...`.

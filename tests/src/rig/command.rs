@@ -2,7 +2,7 @@
 
 use std::ffi::OsStr;
 use std::fs::File;
-use std::io::{Read, Seek};
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::sync::LazyLock;
@@ -11,6 +11,11 @@ use std::time::{Duration, Instant};
 /// Only there to turn a hang into a failure, so it is far above what anything takes.
 fn patience() -> Duration {
     Duration::from_secs(super::sized(300, 3600))
+}
+
+/// The same, for a step of a few seconds at most.
+fn brief_patience() -> Duration {
+    patience() / 5
 }
 
 /// `VAFS_BIN`, or else the binary of this workspace, built once in the running profile.
@@ -100,6 +105,34 @@ impl Running {
         self.child.try_wait().unwrap().is_some()
     }
 
+    /// Its process id.
+    pub fn pid(&self) -> u32 {
+        self.child.id()
+    }
+
+    /// Waits until it has printed `text` on stdout, and fails the test if it ends or hangs first.
+    #[track_caller]
+    pub fn wait_to_say(&mut self, text: &str) {
+        poll(brief_patience(), || self.has_ended() || self.printed()[0].contains(text));
+        let [stdout, stderr] = self.printed();
+        assert!(stdout.contains(text), "{} did not say {text:?}:\n{stdout}{stderr}", self.command);
+    }
+
+    fn printed(&self) -> [String; 2] {
+        self.outputs.each_ref().map(|file| {
+            let mut bytes = vec![0; file.metadata().unwrap().len() as usize];
+            // The offset is shared with the program, and must not move.
+            file.read_exact_at(&mut bytes, 0).unwrap();
+            String::from_utf8_lossy(&bytes).into_owned()
+        })
+    }
+
+    /// Waits for an end that is a few seconds away at most.
+    #[track_caller]
+    pub fn finish_soon(self) -> Ran {
+        self.finish_within(brief_patience())
+    }
+
     /// Waits for its end.
     #[track_caller]
     pub fn finish(self) -> Ran {
@@ -109,11 +142,7 @@ impl Running {
     #[track_caller]
     fn finish_within(mut self, limit: Duration) -> Ran {
         let has_ended = poll(limit, || self.has_ended());
-        let [stdout, stderr] = self.outputs.each_mut().map(|file| {
-            let mut bytes = Vec::new();
-            file.rewind().and_then(|()| file.read_to_end(&mut bytes)).unwrap();
-            String::from_utf8_lossy(&bytes).into_owned()
-        });
+        let [stdout, stderr] = self.printed();
         assert!(has_ended, "{} hangs:\n{stdout}{stderr}", self.command);
         let code = self.child.wait().unwrap().code();
         Ran { command: self.command.clone(), code, stdout, stderr }
@@ -156,6 +185,12 @@ pub fn sh(dir: &Path, script: &str) -> Ran {
 #[track_caller]
 pub fn wait_until(what: &str, holds: impl FnMut() -> bool) {
     assert!(poll(patience(), holds), "waited in vain until {what}");
+}
+
+/// The same, for a condition that is a few seconds away at most.
+#[track_caller]
+pub fn wait_briefly_until(what: &str, holds: impl FnMut() -> bool) {
+    assert!(poll(brief_patience(), holds), "waited in vain until {what}");
 }
 
 fn poll(limit: Duration, mut holds: impl FnMut() -> bool) -> bool {

@@ -1,7 +1,8 @@
 //! Real filesystems on loop devices, and the ways in which real disks fail.
 
-use super::{MIB, Ran, run};
+use super::{MIB, Ran, noise, run};
 use rustix::mount::{UnmountFlags, unmount};
+use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -12,12 +13,38 @@ pub enum Format {
     Ext4,
     /// At least 300 MiB.
     Xfs,
+    /// At least 128 MiB.
+    Btrfs,
+    /// ext4 with 1 KiB blocks and no extents, on which a file ends a little past 16 GiB.
+    Ext4OfShortFiles,
+    /// ext4 in small block groups, so that directories spread over many.
+    Ext4OfSmallGroups,
+    /// The same on a used disk, whose old bytes still fill the inode tables.
+    Ext4OverOldBytes,
+}
+
+impl Format {
+    /// The program that makes it, and its arguments.
+    pub(super) fn recipe(self) -> (&'static str, &'static str) {
+        match self {
+            Self::Ext4 => ("mkfs.ext4", "-q -b4096 -I256 -i16384 -m0 -Elazy_journal_init"),
+            Self::Xfs => ("mkfs.xfs", "-q"),
+            Self::Btrfs => ("mkfs.btrfs", "-q"),
+            Self::Ext4OfShortFiles => {
+                ("mkfs.ext4", "-q -b1024 -I256 -m0 -O^extent,^huge_file,^64bit")
+            }
+            Self::Ext4OfSmallGroups | Self::Ext4OverOldBytes => {
+                ("mkfs.ext4", "-qF -b4096 -I256 -i16384 -g2048 -G2 -Enodiscard,lazy_itable_init")
+            }
+        }
+    }
 }
 
 /// A sparse image, mounted. The kernel frees its loop device when it is unmounted.
 pub struct LoopDisk {
     image: PathBuf,
     at: PathBuf,
+    format: Format,
 }
 
 impl LoopDisk {
@@ -27,25 +54,39 @@ impl LoopDisk {
     }
 
     pub(super) fn try_new(at: &Path, format: Format, size_mib: u64) -> Result<Self, String> {
-        let disk = Self { image: at.with_extension("img"), at: at.into() };
+        let disk = Self { image: at.with_extension("img"), at: at.into(), format };
         std::fs::create_dir_all(at).unwrap();
-        std::fs::File::create(&disk.image).unwrap().set_len(size_mib * MIB).unwrap();
-        let (program, options) = match format {
-            Format::Ext4 => ("mkfs.ext4", "-q -b4096 -I256 -i16384 -m0 -Elazy_journal_init"),
-            Format::Xfs => ("mkfs.xfs", "-q"),
-        };
+        let mut image = std::fs::File::create(&disk.image).unwrap();
+        image.set_len(size_mib * MIB).unwrap();
+        if format == Format::Ext4OverOldBytes {
+            (0..size_mib).for_each(|seed| image.write_all(&noise(seed, MIB)).unwrap());
+        }
+        let (program, options) = format.recipe();
         run(Command::new(program).args(options.split(' ')).arg(&disk.image)).ok();
         let mounted = disk.mount();
         if mounted.code == Some(0) { Ok(disk) } else { Err(mounted.stderr) }
     }
 
     fn mount(&self) -> Ran {
-        run(Command::new("mount").arg("-oloop").arg(&self.image).arg(&self.at))
+        let is_used = self.format == Format::Ext4OverOldBytes;
+        let options = if is_used { "-oloop,noinit_itable" } else { "-oloop" };
+        run(Command::new("mount").arg(options).arg(&self.image).arg(&self.at))
     }
 
     /// Where it is mounted.
     pub fn path(&self) -> &Path {
         &self.at
+    }
+
+    /// The file that holds its blocks.
+    pub fn image(&self) -> &Path {
+        &self.image
+    }
+
+    /// The name of its loop device, such as `loop3`.
+    pub fn device_name(&self) -> String {
+        let found = self.control("findmnt", &["-no", "SOURCE"]).ok().stdout;
+        found.trim().strip_prefix("/dev/").expect("a device").into()
     }
 
     /// From now on it returns EIO, and what was not durable is lost.

@@ -11,9 +11,9 @@ mod scratch;
 mod tree;
 
 pub use array::Array;
-pub use command::{Ran, Running, binary, run, sh, vafs, wait_until};
+pub use command::{Ran, Running, binary, run, sh, vafs, wait_briefly_until, wait_until};
 pub use disk::{Format, LoopDisk};
-pub use needs::{can_mount, can_use_loop_disks, cannot_run, has_tools};
+pub use needs::{can_format, can_mount, can_use_loop_disks, cannot_run, has_tools};
 pub use scratch::{noise, scratch, sized};
 pub use tree::{Entry, Tree, data_ranges};
 

@@ -1,8 +1,18 @@
-//! What a test needs of the machine. A test begins `if !can_mount() { return }`.
+//! What a test needs of the machine. A test begins `require!(can_mount())`.
 
 use super::{Format, LoopDisk, scratch};
 use std::io::Write;
 use std::sync::LazyLock;
+
+/// Ends a test that cannot run here. The condition has said why.
+#[macro_export]
+macro_rules! require {
+    ($condition:expr) => {
+        if !$condition {
+            return;
+        }
+    };
+}
 
 /// Says loudly that the calling test cannot run, and returns false. Fails the test if `CI` is set.
 pub fn cannot_run(why: &str) -> bool {
@@ -39,4 +49,12 @@ pub fn can_use_loop_disks() -> bool {
     can_mount()
         && has_tools(&["mkfs.ext4", "mkfs.xfs", "xfs_io", "fsfreeze"])
         && REFUSAL.as_ref().is_none_or(|why| cannot_run(&format!("it needs loop disks: {why}")))
+}
+
+/// Whether arrays can be mounted on loop disks of this format too.
+pub fn can_format(format: Format) -> bool {
+    let refusal = || LoopDisk::try_new(&scratch().path().join("disk"), format, 300).err();
+    can_use_loop_disks()
+        && has_tools(&[format.recipe().0])
+        && refusal().is_none_or(|why| cannot_run(&format!("it needs {format:?} disks: {why}")))
 }
