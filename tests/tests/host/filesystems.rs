@@ -1,0 +1,63 @@
+//! Traits of particular filesystems under the members.
+
+use crate::stream::free_bytes;
+use std::fs;
+use vafs_tests::require;
+use vafs_tests::rig::{
+    Array, Format, KIB, LoopDisk, Tree, can_format, can_use_loop_disks, has_tools, noise, scratch,
+    sh,
+};
+
+#[test]
+fn inode_numbers_from_before_a_move_do_not_make_the_new_ext4_count_errors() {
+    require!(can_use_loop_disks() && has_tools(&["rsync"]));
+    let mut array = Array::on_disks(&[(Format::Ext4OfSmallGroups, 160); 3], 1);
+    for number in 0..100 {
+        fs::write(array.path(number.to_string()), noise(number, 200 * KIB)).unwrap();
+    }
+    let tree = Tree::read(array.mnt());
+    array.unmount();
+    array.new_disk(Format::Ext4OverOldBytes, 160);
+    sh(array.dir(), "rsync -aHXS disk3/ disk4/").ok();
+    array.members.remove(2);
+
+    array.mount();
+    tree.assert_is_at(array.mnt());
+    array.vafs(&["scrub"]).ok();
+    array.unmount();
+    // ext4 counts an error when it next writes its superblock.
+    array.disk(3).reboot();
+    let counter = format!("/sys/fs/ext4/{}/errors_count", array.disk(3).device_name());
+    assert_eq!(fs::read_to_string(counter).unwrap().trim(), "0", "errors that ext4 counts");
+}
+
+/// `prepare` is a script that is run in each subvolume.
+fn assert_subvolumes_are_one_device(prepare: &str) {
+    let dir = scratch();
+    let disk = LoopDisk::new(&dir.path().join("btrfs"), Format::Btrfs, 600);
+    let mut array = Array::blank(0);
+    for name in ["a", "b", "c"] {
+        sh(disk.path(), &format!("btrfs subvolume create {name}; cd {name}; {prepare}")).ok();
+        array.members.push(disk.path().join(name));
+    }
+    let room = free_bytes(disk.path());
+    let mounted = array.try_mount(&[]).ok();
+    let offered = free_bytes(array.mnt());
+    assert!((room / 2..=room * 2 / 3).contains(&offered), "df offers {offered} of {room}");
+    let (status, whole) = (array.status(), rustix::fs::statvfs(disk.path()).unwrap());
+    assert!(status["total_bytes"].as_u64().unwrap() <= whole.f_blocks * whole.f_frsize * 2 / 3);
+    mounted.says("share one device");
+    assert!(status["warnings"].to_string().contains("1, 2, 3 share one device"), "{status}");
+}
+
+#[test]
+fn subvolumes_of_one_btrfs_count_as_one_device() {
+    require!(can_format(Format::Btrfs) && has_tools(&["btrfs"]));
+    assert_subvolumes_are_one_device("");
+}
+
+#[test]
+fn subvolumes_of_one_btrfs_count_as_one_device_when_each_has_its_own_mount() {
+    require!(can_format(Format::Btrfs) && has_tools(&["btrfs"]));
+    assert_subvolumes_are_one_device("mount --bind . .");
+}
