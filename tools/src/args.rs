@@ -121,6 +121,8 @@ pub enum Command {
         #[command(flatten)]
         at: At,
     },
+    /// Call off a scrub, a remove or a reshape; the member stays, or the old parity does
+    Cancel(Place),
     /// Hold the running job
     Pause(Place),
     /// Let a paused job go on, or change its limit

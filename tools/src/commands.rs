@@ -7,7 +7,7 @@ use crate::control::unmount::unmount;
 use crate::jobs::Job;
 use crate::outcome::{Exit, Result, say, tell, warn};
 use crate::target::{overview, within};
-use crate::upkeep::{rebuild, run_job, scrub_all, steer};
+use crate::upkeep::{cancel, rebuild, run_job, scrub_all, steer};
 use crate::{daemon, demo, disks, jobs, manual, mount_table, paths, typed, view};
 use std::path::{Path, PathBuf};
 use vafs::{Options, Size, State};
@@ -69,6 +69,7 @@ pub fn run(command: Command) -> Result<Exit> {
             }
             say(format_args!("Nothing to do: the array has parity {parity} already."));
         }
+        Command::Cancel(place) => cancel(&mounted(&place.into())?)?,
         Command::Pause(place) => steer(
             &mounted(&place.into())?,
             vec![Request::Pause],

@@ -12,9 +12,7 @@ pub fn answering(disks: &[PathBuf]) -> Result<Vec<PathBuf>> {
         return Err(no_answer(disk));
     }
     for disk in silent {
-        warn(format_args!(
-            "{disk:?} does not answer, and counts as absent; `vafs rebuild` takes it back once it does"
-        ));
+        warn(format_args!("{disk:?} does not answer, and counts as absent until it does"));
     }
     Ok(answering)
 }

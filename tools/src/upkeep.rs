@@ -2,14 +2,14 @@
 
 use crate::args::{JobArgs, Target};
 use crate::control::client::Client;
-use crate::control::protocol::Request;
+use crate::control::protocol::{Reply, Request};
 use crate::control::server::Server;
 use crate::jobs::Job;
 use crate::outcome::{Exit, Failure, Result, say, tell, warn};
 use crate::target::{Located, examine, locate};
 use crate::{daemon, jobs, mount_table, view};
 use std::sync::Arc;
-use vafs::{Fs, MemberState, Options, State};
+use vafs::{Fs, JobKind, MemberState, Options, State};
 
 pub fn rebuild(target: &Target, request: Request, force: bool, job: &JobArgs) -> Result<Exit> {
     let disks = match locate(target)? {
@@ -83,6 +83,26 @@ pub fn run_job(client: &Client, name: Job, request: Request, job: &JobArgs) -> R
         status.warnings.iter().for_each(warn);
     }
     Ok(exit)
+}
+
+pub fn cancel(client: &Client) -> Result<()> {
+    let reply = client.call(Request::Cancel)?;
+    let status = client.overview()?.status;
+    match (reply, &status.job) {
+        (Reply::Cancelled(JobKind::Scrub), _) => say("The scrub is called off."),
+        (Reply::Cancelled(_), _) => say(format_args!(
+            "Called off: it stays {}. A restripe takes back what had moved; `vafs status` shows it.",
+            view::shape(&status)
+        )),
+        (_, Some(job)) => {
+            return Err(Failure::new(format_args!(
+                "this {} cannot be called off, since the array needs it; `vafs pause` holds it",
+                job.kind
+            )));
+        }
+        (_, None) => say("No job is running."),
+    }
+    Ok(())
 }
 
 pub fn steer(client: &Client, requests: Vec<Request>, state: &str) -> Result<()> {

@@ -1,14 +1,8 @@
 //! Arrays on real mounts, driven through the `vafs` binary: what an owner does to them, and what
 //! disks do. `VAFS_FULL=1` selects full sizes, and `--nocapture` shows what was measured.
 
-/// Ends a test that cannot run here. The condition has said why.
-macro_rules! require {
-    ($condition:expr) => {
-        if !$condition {
-            return;
-        }
-    };
-}
+#[macro_use]
+extern crate vafs_tests;
 
 mod load;
 mod members;

@@ -1,21 +1,16 @@
 //! Disks that say yes and do something else: lost writes, misplaced writes and rot.
 
-use crate::{KIB, assert_whole, stocked};
+use crate::{KIB, assert_whole, find_block, stocked};
 use member_fs::sim::{Disk, Fault};
 use std::path::Path;
 use vafs::Id;
 use vafs_tests::sim::{BLOCK_BYTES, Step, Trial, subfile};
 
-/// Flips a byte in a block of a file, which is found on the members by its contents.
+/// Flips a byte in a block of a file.
 fn rot_block(trial: &Trial, file: Id, block: u64) -> Disk {
-    let expected = trial.expected(file);
-    let bytes = &expected[(block * BLOCK_BYTES) as usize..][..BLOCK_BYTES as usize];
-    let holder = trial.array.disks.iter().find_map(|disk| {
-        Some((disk, disk.pages(&subfile(file)).into_iter().find(|(_, page)| page == bytes)?.0))
-    });
-    let (disk, at) = holder.expect("a member holds the block as it is");
+    let (disk, at) = find_block(trial, file, block);
     disk.rot(&subfile(file), at + 100);
-    disk.clone()
+    disk
 }
 
 fn checksum_errors(trial: &Trial) -> Vec<u64> {

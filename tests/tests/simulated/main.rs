@@ -1,14 +1,22 @@
 //! The faults that are best shown on simulated disks, one kind to a test.
 
+mod caches;
+mod churn;
 mod costs;
 mod damage;
+mod directories;
 mod jobs;
+mod limits;
+mod losses;
 mod members;
 mod power;
+mod reshape;
+mod slow;
 mod space;
 
+use member_fs::sim::Disk;
 use vafs::{Id, MemberState, State};
-use vafs_tests::sim::{Array, Step, Trial};
+use vafs_tests::sim::{Array, BLOCK_BYTES, Step, Trial, for_each_seed, subfile};
 
 const KIB: u64 = 1 << 10;
 const MIB: u64 = 1 << 20;
@@ -20,6 +28,21 @@ fn stocked(data: usize, parity: u8) -> Step<(Trial, Id)> {
     trial.make_file("small", 100)?;
     trial.make(Id::ROOT, "directory", vafs::Kind::Directory)?;
     trial.sync().map(|()| (trial, large))
+}
+
+/// The member that holds a block of a file, which is found by its contents, and where.
+fn find_block(trial: &Trial, file: Id, block: u64) -> (Disk, u64) {
+    let expected = trial.expected(file);
+    let bytes = &expected[(block * BLOCK_BYTES) as usize..][..BLOCK_BYTES as usize];
+    let holder = trial.array.disks.iter().find_map(|disk| {
+        let (at, _) = disk.pages(&subfile(file)).into_iter().find(|(_, page)| page == bytes)?;
+        Some((disk.clone(), at))
+    });
+    holder.expect("a member holds the block as it is")
+}
+
+fn for_seeds(suite: &str, usual_runs: u64, run: impl Fn(u64) -> Step + Sync) {
+    for_each_seed(suite, usual_runs, |seed| run(seed).expect("no stop was planned"));
 }
 
 fn states(trial: &Trial) -> Vec<MemberState> {

@@ -1,8 +1,8 @@
 //! Arrays and members that run out of room.
 
-use crate::{KIB, MIB, assert_whole, states};
-use vafs::{Id, MemberState};
-use vafs_tests::sim::{Array, Op, Step, Trial};
+use crate::{KIB, MIB, assert_whole, for_seeds, states};
+use vafs::{Allocate, Id, MemberState};
+use vafs_tests::sim::{Array, Op, Step, Trial, noise, write_all};
 
 /// An array of members of so many MiB, with one empty file.
 fn with_file(sizes_mib: &[u64], parity: u8) -> Step<(Trial, Id)> {
@@ -94,5 +94,40 @@ fn the_smallest_member_can_catch_up_after_being_away_across_a_remount() -> Step 
     trial.array.disks[0].plug();
     trial.open()?;
     trial.finish_jobs()?;
+    assert_whole(trial)
+}
+
+#[test]
+fn all_that_df_offers_can_be_written_or_reserved() {
+    for_seeds("simulated df_offers", 24, |seed| {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let (most_mib, count) = (rng.u64(25..120), rng.usize(3..7));
+        let sizes: Vec<_> = (0..count)
+            .map(|_| if seed % 3 == 0 { most_mib } else { rng.u64(24..most_mib) })
+            .collect();
+        let (trial, file) = with_file(&sizes, rng.u8(1..3))?;
+        let (fs, offered) = (trial.fs(), trial.fs().capacity().free_bytes);
+        let taken = match seed % 4 {
+            0 => (0..offered).step_by(MIB as usize).try_for_each(|at| {
+                write_all(fs, file, at, noise(at, MIB.min(offered - at) as usize))
+            }),
+            _ => fs.allocate(file, 0, offered, Allocate::empty()),
+        };
+        assert!(taken.is_ok(), "{offered} bytes do not fit on {sizes:?}: {taken:?}");
+        Ok(())
+    });
+}
+
+#[test]
+fn df_shows_at_once_what_a_deletion_frees_and_all_of_that_can_be_written() -> Step {
+    let (mut trial, file) = with_file(&[24; 3], 1)?;
+    let doomed = trial.make_file("doomed", 8 * MIB)?;
+    trial.fill(file)?;
+    trial.sync()?;
+    trial.perform(Op::Unlink((Id::ROOT, "doomed".into())))?;
+    trial.forget(doomed);
+    let offered = trial.fs().capacity().free_bytes;
+    assert!(offered.abs_diff(8 * MIB) < MIB / 2, "{offered} bytes are offered");
+    trial.make_file("next", offered - 256 * KIB)?;
     assert_whole(trial)
 }

@@ -4,7 +4,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use std::ffi::OsString;
 use std::io::{self, BufRead, BufReader, Read, Write};
-use vafs::{Inspection, Report, Status};
+use vafs::{Inspection, JobKind, Report, Status};
 
 pub const MAX_REQUEST_BYTES: u64 = 16 << 20;
 pub const MAX_REPLY_BYTES: u64 = 256 << 20;
@@ -39,6 +39,7 @@ pub enum Request {
     Reshape {
         parity: u8,
     },
+    Cancel,
     Pause,
     Resume,
     Limit {
@@ -57,6 +58,7 @@ pub enum Request {
 pub enum Reply {
     Done,
     NothingToDo,
+    Cancelled(JobKind),
     Status(Box<Overview>),
     Report(Report),
     Inspection(Inspection),

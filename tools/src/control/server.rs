@@ -70,6 +70,9 @@ impl Server {
             }
             Request::Remove { number } => fs.remove(number)?,
             Request::Reshape { parity } => fs.reshape(parity)?,
+            Request::Cancel => {
+                return Ok(fs.cancel()?.map_or(Reply::NothingToDo, Reply::Cancelled));
+            }
             Request::Pause => fs.pause(),
             Request::Resume => fs.resume(),
             Request::Limit { bytes } => fs.limit(bytes),

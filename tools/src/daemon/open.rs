@@ -38,6 +38,7 @@ pub fn prepare(args: &MountArgs, settings: &Settings, may_create: bool) -> Resul
     // A disk that does not answer may hold anything.
     let may_create = may_create && answering.len() == given.len();
     let fs = with_mount_point(&at, || open(&answering, args, &settings.options, may_create))?;
+    given.iter().filter(|disk| !answering.contains(disk)).for_each(|disk| fs.watch(disk));
     Ok(Opened { fs, at, given, answering })
 }
 

@@ -165,7 +165,7 @@ fn next(overview: &Overview) -> String {
             "restore or delete the damaged files, then `vafs scrub`".into()
         }
         (None, None) if status.restriping => {
-            "free some space, so that the restripe can go on".into()
+            "free some space, so that the restripe can go on, or `vafs cancel` it".into()
         }
         (None, None)
             if status.last_scrub.is_none_or(|time| {

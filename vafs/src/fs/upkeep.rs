@@ -20,6 +20,11 @@ impl Fs {
         self.start_job(|| self.volume.revive(force))
     }
 
+    /// Looks for absent members at this path too, as at those that the array was opened with.
+    pub fn watch(&self, path: &Path) {
+        self.volume.members.watch_path(&std::path::absolute(path).unwrap_or_else(|_| path.into()));
+    }
+
     /// Starts to rebuild a member on an empty directory. `force` allows one that seems too small.
     pub fn replace(&self, number: u8, with: &Path, force: bool) -> Result<()> {
         self.start_job(|| self.volume.replace(number, with, force))

@@ -203,6 +203,7 @@ impl Jobs {
             control.running.take_if(|running| running.0 == cancelled);
             control.cancellations += 1;
             control.is_paused = false;
+            control.limit_bytes = None;
         });
         self.nudge();
         Ok(Some(cancelled))

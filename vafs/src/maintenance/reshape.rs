@@ -47,7 +47,9 @@ impl Volume {
             }
             ask(store, &members.options, |store| store.space())?;
         }
-        let furnished = furnish_all(free.iter().zip(stores), &table, &members.options)?;
+        let furnished = self.despite_probes(|| {
+            furnish_all(free.iter().zip(stores.clone()), &table, &members.options)
+        })?;
         // Only now, so that a new disk that hangs holds up no commit.
         let mut log = self.log.lock();
         self.settle_for_reshape(&mut log)?;

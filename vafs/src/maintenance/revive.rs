@@ -119,15 +119,8 @@ impl Volume {
         if *is_empty && !force {
             self.check_size(slot, store)?;
         }
-        let attempt = || furnish(store, slot, &members.table(), &members.options);
-        let furnished = match attempt() {
-            // The look for returned members holds each lock for a moment.
-            Err(Error::InUse(_)) => {
-                drop(self.probing.lock());
-                attempt()
-            }
-            result => result,
-        }?;
+        let furnished =
+            self.despite_probes(|| furnish(store, slot, &members.table(), &members.options))?;
         // Only now, so that a new disk that hangs holds up no commit.
         let mut log = self.log.lock();
         if !self.absent().has(slot) {
@@ -135,6 +128,17 @@ impl Volume {
         }
         members.seat_replacement(slot, furnished)?;
         self.admit_waiting(&mut log)
+    }
+
+    /// Runs what locks a directory. The look for returned members may hold that lock for a moment.
+    pub(super) fn despite_probes<T>(&self, attempt: impl Fn() -> Result<T>) -> Result<T> {
+        match attempt() {
+            Err(Error::InUse(_)) => {
+                let _probing = self.probing.lock();
+                attempt()
+            }
+            result => result,
+        }
     }
 
     /// Refuses an empty directory that is too small for a member's share.
@@ -156,7 +160,7 @@ impl Volume {
     pub fn claim_all(&self, paths: &[PathBuf]) -> Result<Vec<Arc<dyn Store>>> {
         let members = &self.members;
         check_apart(&[&members.paths_in_use(), paths].concat(), &members.options)?;
-        paths.iter().map(|path| claim(path, &members.options)).collect()
+        paths.iter().map(|path| self.despite_probes(|| claim(path, &members.options))).collect()
     }
 
     pub fn replace(&self, number: u8, path: &Path, force: bool) -> Result<()> {
@@ -182,8 +186,10 @@ impl Volume {
         if !force {
             self.check_size(slot, &store)?;
         }
-        let furnished =
-            furnish_all([(slot, store)].into_iter(), &members.table(), &members.options)?.remove(0);
+        let stores = || [(slot, store.clone())].into_iter();
+        let furnished = self
+            .despite_probes(|| furnish_all(stores(), &members.table(), &members.options))?
+            .remove(0);
         // Only now, so that a new disk that hangs holds up no commit.
         let mut log = self.log.lock();
         self.check_can_spare(slot, false)?;

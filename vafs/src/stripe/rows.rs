@@ -9,6 +9,7 @@ use super::striped::Striped;
 use super::tree::Tree;
 use crate::error::Result;
 use crate::format::header::{MAX_FREE_EXTENTS, Root};
+use crate::members::Members;
 use crate::members::space::Need;
 use rangemap::RangeSet;
 use rustix::io::Errno;
@@ -18,6 +19,21 @@ use std::ops::Range;
 const MAX_DETOUR_ROWS: u64 = 1 << 18;
 /// Segments leave so many rows below a member's limit to the index nodes that lead to them.
 const INDEX_ROWS: u64 = 32;
+
+#[derive(Clone, Copy)]
+pub struct RowBounds {
+    /// How many rows a subfile can have.
+    pub max_rows: u64,
+    /// No segment takes fewer.
+    least_extent: u64,
+}
+
+impl RowBounds {
+    pub fn of(members: &Members) -> Self {
+        let least_extent = (members.grain.segment_blocks / members.staying().len()) as u64;
+        Self { max_rows: members.max_rows(), least_extent }
+    }
+}
 
 impl Tree {
     /// The root as the header holds it.
@@ -68,9 +84,14 @@ impl Tree {
         free_rows.remove(rows);
     }
 
-    /// A row for an index node. It is logged, so it may be one that is being freed.
-    pub fn take_row(&mut self) -> u64 {
-        let row = self.place(1, &RangeSet::new());
+    /// A row for an index node. It is logged, so it may be one that is being freed. It spoils a gap
+    /// that could take a segment only if the subfile cannot grow.
+    pub fn take_row(&mut self, bounds: RowBounds) -> u64 {
+        let Root { free_rows, end_row, .. } = &self.root;
+        let scrap = free_rows.iter().find(|rows| rows.end - rows.start < bounds.least_extent);
+        let choices = [scrap.map(|rows| rows.start), Some(*end_row)];
+        let row = choices.into_iter().flatten().find(|&row| row < bounds.max_rows);
+        let row = row.unwrap_or_else(|| self.place(1, &RangeSet::new()));
         self.take(row..row + 1);
         row
     }

@@ -3,6 +3,7 @@
 use super::blinks::{Blink, Table};
 use super::fetch::Gathered;
 use super::layout::Group;
+use super::rows::RowBounds;
 use super::striped::Striped;
 use super::{Segment, Subfiles};
 use crate::block::{Block, Sum};
@@ -96,7 +97,7 @@ impl Striped {
         let is_fit = |holders: &Slots| {
             holders.len() == members.parity() + 1 && (*holders - members.staying()).is_empty()
         };
-        self.tree.seal(change, commit, members.max_rows(), |old| {
+        self.tree.seal(change, commit, RowBounds::of(members), |old| {
             old.filter(is_fit).unwrap_or_else(|| members.choose_homes(subfiles.id))
         });
         self.cost = Default::default();

@@ -1,6 +1,7 @@
 //! The index of a striped object: a radix tree from segment number to pointer.
 
 use super::Subfiles;
+use super::rows::RowBounds;
 use crate::error::{Error, Result};
 use crate::format::change::Change;
 use crate::format::header::Root;
@@ -149,12 +150,12 @@ impl Tree {
         }
     }
 
-    /// Writes the changed index nodes, children first. One from `max_rows` on moves lower.
+    /// Writes the changed index nodes, children first. One that is out of bounds moves lower.
     pub fn seal(
         &mut self,
         change: &mut Change,
         commit: u64,
-        max_rows: u64,
+        bounds: RowBounds,
         holders: impl Fn(Option<Slots>) -> Slots,
     ) {
         for address in std::mem::take(&mut self.dirty) {
@@ -171,8 +172,8 @@ impl Tree {
                 self.put(address, None);
                 continue;
             };
-            let row = old.map(|old| old.row).filter(|&row| row < max_rows);
-            let row = row.unwrap_or_else(|| self.take_row());
+            let row = old.map(|old| old.row).filter(|&row| row < bounds.max_rows);
+            let row = row.unwrap_or_else(|| self.take_row(bounds));
             if let Some(old) = old.filter(|old| old.row != row) {
                 change.free(old.holders, old.extent());
                 self.release(old.extent());
