@@ -1,6 +1,6 @@
 //! The local store and the simulated one answer the same calls in the same way.
 
-use member_fs::sim::Machine;
+use member_fs::sim::{Fault, Limits, Machine};
 use member_fs::{Access, Caching, Disks, Handle, Kind, LocalDisks, Store};
 use rustix::io::Errno;
 use std::ffi::OsStr;
@@ -165,4 +165,64 @@ fn an_unplugged_disk_cannot_be_opened_until_it_is_plugged_in_again() {
     assert_eq!((disk.is_plugged(), errno(machine.open(&disk.path()))), (false, Some(Errno::NOENT)));
     disk.plug();
     assert_eq!((disk.is_plugged(), errno(machine.open(&disk.path()))), (true, None));
+}
+
+#[test]
+fn a_listing_in_pieces_has_each_name_once_while_others_are_removed() {
+    on_both(|store, root| {
+        let mut expected: Vec<_> = (0..500).map(|number| format!("name {number}")).collect();
+        for file in &expected {
+            store.open_file(&root, name(file), Access::Create).unwrap();
+        }
+        let (mut found, mut position) = (Vec::new(), Some(0));
+        while let Some(from) = position {
+            let (names, rest) = store.list_some(&root, from, 30).unwrap();
+            assert!(names.len() <= 30);
+            names.iter().step_by(2).for_each(|name| store.remove_file(&root, name).unwrap());
+            found.extend(names.into_iter().map(|name| name.into_string().unwrap()));
+            position = rest;
+        }
+        found.sort();
+        expected.sort();
+        assert_eq!(found, expected);
+    });
+}
+
+#[test]
+fn a_file_can_be_as_long_as_the_store_says_and_no_longer() {
+    let (directory, machine) = (tempfile::tempdir().unwrap(), Machine::new(0));
+    let disk = machine.add_disk("/disk", 1 << 30);
+    disk.set_limits(Limits { file_bytes: 1 << 20, ..Limits::default() });
+    for store in [LocalDisks.open(directory.path()).unwrap(), machine.open(&disk.path()).unwrap()] {
+        let file = store.open_file(&store.root(), name("file"), Access::Create).unwrap();
+        let most = store.max_file_bytes(&file);
+        store.set_len(&file, most).unwrap();
+        assert!(store.set_len(&file, most + 1).is_err());
+    }
+}
+
+#[test]
+fn after_a_failed_writeback_only_the_simulated_cache_has_the_bytes() {
+    let machine = Machine::new(0);
+    let disk = machine.add_disk("/disk", 1 << 30);
+    let store = machine.open(&disk.path()).unwrap();
+    let file = store.open_file(&store.root(), name("file"), Access::Create).unwrap();
+    let write_and_sync = |byte| {
+        store.write(&file, 0, &mut [IoSlice::new(&[byte; 4096])], Caching::Keep).unwrap();
+        store.sync_data(&file).is_ok()
+    };
+    let cached_and_stored = || {
+        [Caching::Keep, Caching::Bypass].map(|caching| {
+            let mut page = [9; 4096];
+            store.read(&file, 0, &mut [IoSliceMut::new(&mut page)], caching).unwrap();
+            page[0]
+        })
+    };
+    assert!(write_and_sync(1));
+    disk.inject(Fault::FailedWriteback, None, 1);
+    assert_eq!((write_and_sync(2), cached_and_stored()), (false, [2, 1]));
+    assert_eq!((write_and_sync(3), cached_and_stored()), (true, [3, 1]));
+    store.drop_cache(&file);
+    assert_eq!(cached_and_stored(), [1, 1]);
+    assert_eq!((write_and_sync(4), cached_and_stored()), (true, [4, 4]));
 }

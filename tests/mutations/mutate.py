@@ -1,8 +1,8 @@
 #!/usr/bin/env python3
-"""Shows that the crash suite bites.
+"""Shows that the seeded suites bite.
 
-Leaves one safeguard at a time out of a scratch copy of the source, runs the suite on it, and
-prints the run at which it fails. Exits with 1 if the suite passes without one of them.
+Leaves one safeguard at a time out of a scratch copy of the source, runs a suite on it, and
+prints the run at which that fails. Exits with 1 if a suite passes without one of them.
 
 Usage: tests/mutations/mutate.py [NAME...]
 """
@@ -42,7 +42,7 @@ MUTATIONS: dict[str, list[Edit]] = {
         ),
     ],
     # Reads share this code, so a flag turns the check off only while a group is completed.
-    # A seeded run stays on one thread.
+    # Simulated threads share it, so other reads in that time go unchecked too.
     "verify-before-write": [
         Edit(
             "stripe/verify.rs",
@@ -59,6 +59,49 @@ MUTATIONS: dict[str, list[Edit]] = {
             "super::verify::TRUSTS.set(false); read? })",
         ),
     ],
+    "refuse-while-closing": [Edit("fs/mod.rs", "self.volume.shut();", "")],
+    "parity-past-damage": [
+        Edit("stripe/seal.rs", "write_past_damage(subfiles, segment, &gathered, table);", ""),
+    ],
+    "report-unstored": [Edit("stripe/seal.rs", "subfiles.stripes.unstored.note(subfiles.id);", "")],
+    "verify-past-cache": [
+        Edit("namespace/survey.rs", "{ Caching::Bypass } else", "{ Caching::Keep } else"),
+    ],
+    "drop-failed-pages": [Edit("members/subfiles.rs", "self.io()?.drop_cache(&file);", "")],
+    "doubt-lost-repairs": [Edit("members/roster.rs", "self.add_doubted(&mut next);", "")],
+    "save-damage": [
+        Edit("maintenance/task.rs", "volume.members.note_damage(id, None);", ""),
+        Edit("maintenance/task.rs", "self.lost = members.damaged_ids();", ""),
+    ],
+    "skip-refused-name": [
+        Edit(
+            "namespace/arrange.rs",
+            "!(is_refusal(&error) || has_errno(&error, &CLASHES) || is_directory_full)",
+            "true",
+        ),
+    ],
+    "find-free-rows": [
+        Edit("stripe/rows.rs", "self.tree.find_free_rows(subfiles);", ""),
+    ],
+    "heed-file-limit": [Edit("stripe/rows.rs", "row + rows <= limit", "true")],
+    "move-below-limit": [
+        Edit("namespace/limits.rs", "reaching(self.members.max_rows())", "reaching(u64::MAX)"),
+    ],
+    "commit-without-committer": [Edit("namespace/batch.rs", "_ = self.commit();", "")],
+}
+
+# The test, and perhaps a filter, that must notice. For the others it is the crash suite.
+SUITES: dict[str, str] = {
+    "refuse-while-closing": "threads",
+    "parity-past-damage": "simulated damaged_group",
+    "report-unstored": "simulated damaged_group",
+    "verify-past-cache": "simulated failed_writeback",
+    "doubt-lost-repairs": "simulated loses_as_it_fails",
+    "save-damage": "simulated interrupted",
+    "find-free-rows": "simulated discarded",
+    "heed-file-limit": "simulated efbig",
+    "move-below-limit": "simulated lower_down",
+    "commit-without-committer": "threads",
 }
 
 
@@ -70,10 +113,10 @@ def mutated(source: str, edit: Edit) -> str:
     return result
 
 
-def first_failing_run(scratch: Path, runs: int) -> int | None:
+def first_failing_run(scratch: Path, suite: str, runs: int) -> int | None:
     target = str(scratch / "target")
     settings = {"VAFS_SEED": "0", "VAFS_RUNS": str(runs), "CARGO_TARGET_DIR": target}
-    command = ["cargo", "test", "--package", "vafs-tests", "--test", "crash"]
+    command = ["cargo", "test", "--package", "vafs-tests", "--test", *suite.split()]
     done = subprocess.run(command, cwd=scratch, env=os.environ | settings, capture_output=True)
     if failure := re.search(rb"run (\d+) failed", done.stdout):
         return int(failure[1])
@@ -82,12 +125,12 @@ def first_failing_run(scratch: Path, runs: int) -> int | None:
     return None
 
 
-def try_without(scratch: Path, edits: list[Edit]) -> int | None:
+def try_without(scratch: Path, suite: str, edits: list[Edit]) -> int | None:
     sources = scratch / "vafs" / "src"
     originals = {edit.file: (sources / edit.file).read_text() for edit in edits}
     for edit in edits:
         (sources / edit.file).write_text(mutated((sources / edit.file).read_text(), edit))
-    run = first_failing_run(scratch, MOST_RUNS)
+    run = first_failing_run(scratch, suite, MOST_RUNS)
     for file, source in originals.items():
         (sources / file).write_text(source)
     return run
@@ -99,14 +142,16 @@ def main(names: list[str]) -> int:
     with tempfile.TemporaryDirectory() as directory:
         scratch = Path(directory) / "vafs"
         shutil.copytree(PROJECT, scratch, ignore=shutil.ignore_patterns("target", ".git"))
-        caught: list[int] = []
+        caught: list[tuple[str, int]] = []
         for name in names:
-            run = try_without(scratch, MUTATIONS[name])
+            suite = SUITES.get(name, "crash")
+            run = try_without(scratch, suite, MUTATIONS[name])
             verdict = f"fails at run {run}" if run else f"PASSES all {MOST_RUNS} runs"
-            print(f"without {name}: {verdict}", flush=True)
-            caught += [run] if run else []
-        if caught and (run := first_failing_run(scratch, max(caught))):
-            sys.exit(f"the suite fails at run {run} with nothing left out, so this shows nothing")
+            print(f"without {name}: {suite} {verdict}", flush=True)
+            caught += [(suite, run)] if run else []
+        for suite, most in dict(sorted(caught)).items():
+            if run := first_failing_run(scratch, suite, most):
+                sys.exit(f"{suite} fails at run {run} with nothing left out, so this shows nothing")
     return 0 if len(caught) == len(names) else 1
 
 

@@ -25,3 +25,21 @@ fn each_module_uses_only_those_listed_after_it() {
         }
     }
 }
+
+/// One that the simulation does not see would stop it, or make a seed unrepeatable.
+#[test]
+fn threads_and_the_clock_come_only_from_the_crate_that_simulates_them() {
+    let mut paths = vec![Path::new(env!("CARGO_MANIFEST_DIR")).join("src")];
+    while let Some(path) = paths.pop() {
+        if let Ok(entries) = path.read_dir() {
+            paths.extend(entries.map(|entry| entry.unwrap().path()));
+            continue;
+        }
+        let text = read_to_string(&path).unwrap();
+        for name in
+            ["std::thread", "time::Instant", "Duration, Instant", "mpsc", "parking_lot::Condvar"]
+        {
+            assert!(!text.contains(name), "{path:?} uses `{name}`");
+        }
+    }
+}

@@ -43,14 +43,16 @@ fn scrub_finds_rot_under_cached_headers_nodes_and_blocks() -> Step {
 }
 
 #[test]
-fn a_repair_that_a_member_loses_as_it_fails_is_made_again() -> Step {
-    let (trial, large) = stocked(2, 1)?;
-    let disk = &trial.array.disks[1];
-    disk.pages(&subfile(large)).iter().for_each(|(at, _)| disk.rot(&subfile(large), at + 20));
-    trial.expect(trial.fs().scrub(false, &[]))?;
-    disk.inject(Fault::FailedWriteback, None, 1);
-    trial.expect(trial.fs().wait())?;
-    assert_eq!(disk.counters().faults, 1);
-    trial.finish_jobs()?;
-    assert_whole(trial)
+fn a_repair_that_a_member_loses_as_it_fails_is_made_again() {
+    for_seeds("simulated loses_as_it_fails", 6, |seed| {
+        let (trial, large) = stocked(2, 1)?;
+        let disk = &trial.array.disks[seed as usize % 3];
+        disk.pages(&subfile(large)).iter().for_each(|(at, _)| disk.rot(&subfile(large), at + 20));
+        trial.expect(trial.fs().scrub(false, &[]))?;
+        disk.inject(Fault::FailedWriteback, None, 1);
+        trial.expect(trial.fs().wait())?;
+        assert_eq!(disk.counters().faults, 1);
+        trial.finish_jobs()?;
+        assert_whole(trial)
+    });
 }
