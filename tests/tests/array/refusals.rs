@@ -80,8 +80,8 @@ fn a_filesystem_without_hard_links_is_refused_for_what_it_lacks() {
     require!(can_mount() && has_tools(&["strace"]));
     let array = Array::blank(3);
     let mut create = Command::new("strace");
-    create.args(["-f", "-o", "/dev/null", "-e", "inject=linkat:error=EPERM:when=3"]);
-    create.arg(binary()).arg("create").args(&array.members);
+    create.args(["-f", "-o", "/dev/null", "-e", "inject=linkat:error=EPERM", "-P"]);
+    create.arg(array.member(3).join(".vafs")).arg(binary()).arg("create").args(&array.members);
     run(&mut create).exits(1).says("disk3").says("hard links");
     assert_eq!(array.members.iter().flat_map(|member| member.read_dir().unwrap()).count(), 0);
 }

@@ -61,6 +61,9 @@ pub fn freeze(archive: &Path) {
         assert!(fs.tend(), "the restripe ended without passing through the middle of a file");
     }
     fs.pause();
+    // The step under way ends, so that nothing but the log is written after the copy below.
+    threads::sleep(std::time::Duration::from_secs(1));
+
     fs.degrade(2, false).unwrap();
     fs.sync().unwrap();
 
