@@ -1,10 +1,11 @@
 """The `scale` suite: the daemon's memory under large loads, and costs as the files multiply.
 
-The two memory parts outgrow RAM, so their disks lie under `--scratch`, and they run once. The
+The parts that measure memory outgrow RAM, so their disks lie under `--scratch`, and they run once. The
 others compare two arrays that differ only in their number of files.
 """
 
 import os
+import random
 import statistics
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,10 +16,14 @@ from .settings import DATA, MEMBERS, MIB, PARITY, Samples, Settings
 from .systems import Vafs
 from .workloads import BLOCK_BYTES, LargeFile, Tree
 
-PARTS = ("files", "directory", "stream", "million")
+PARTS = ("files", "directory", "stream", "million", "lookup")
 STREAM_MIB = 20 << 10
 MILLION, MANY, FEW = 1_000_000, 200_000, 20_000
+NAMES, LOOKUPS = 2_000_000, 2000
+# Below ext4's limit of 65,000 links.
+NAMES_PER_FILE = 50_000
 FILE_BYTES = 1024
+
 MOUNTS = 9
 # The default cache, and what the daemon may take beyond it.
 ALLOWED_MIB, ALLOWED_BYTES_PER_INODE = 256 + 64, 300
@@ -44,7 +49,10 @@ def scale(settings: Settings) -> Samples:
     if settings.wants("stream"):
         yield from _stream(settings)
     if settings.wants("million"):
-        yield from _million(settings)
+                yield from _million(settings)
+    if settings.wants("lookup"):
+        yield from _lookup(settings)
+
 
 
 def _tree_costs(array: Vafs, files: int) -> Costs:
@@ -110,6 +118,39 @@ def _million(settings: Settings) -> Samples:
         yield "million memory", "reference", ALLOWED_MIB + held * ALLOWED_BYTES_PER_INODE / MIB
         yield "million mount", "measured", _mount_milliseconds(array)
         array.unmount()
+
+
+def _lookup(settings: Settings) -> Samples:
+    names = settings.sized(NAMES)
+    with new_rack(settings.scratch, needs_mib=names * MEMBERS * 200 // MIB) as rack:
+        array = Vafs(rack, settings).start()
+        sizes = {"reference": settings.sized(FEW), "measured": names}
+        for column, size in sizes.items():
+            _fill_with_links(array.top / column, size)
+        peak_mib = _peak_resident_mib(array)
+        for column, size in sizes.items():
+            array.go_cold()
+            numbers = random.Random(1).sample(range(size), min(LOOKUPS, size))
+            paths = [array.top / column / f"name{number}" for number in numbers]
+            first, *others = (seconds_for(path.stat) for path in paths)
+            yield "first lookup", column, first * 1000
+            yield "lookup", column, statistics.mean(others) * 1e6
+        if len(os.listdir(array.top / "measured")) != names:
+            raise Failure(f"a directory of {names} entries was listed wrongly")
+        yield "lookup memory", "measured", max(peak_mib, _peak_resident_mib(array))
+        yield "lookup memory", "reference", ALLOWED_MIB
+        array.unmount()
+
+
+def _fill_with_links(directory: Path, names: int) -> None:
+    """Makes names for a few files, so that a lookup measures the directory and little else."""
+    directory.mkdir()
+    for number in range(names):
+        name, first = f"name{number}", f"name{number - number % NAMES_PER_FILE}"
+        if name == first:
+            (directory / name).touch()
+        else:
+            (directory / name).hardlink_to(directory / first)
 
 
 def _disk_mib(files: int) -> int:

@@ -268,14 +268,14 @@ impl Task {
         }
         let mut tidy = volume.tidy(&dirs, how)?;
         if !how.is_dry_run {
-            tidy += volume.fill_large_dirs()?;
+            tidy.merge(volume.fill_large_dirs()?);
             self.walk
                 .take_finished_shelves()
                 .into_iter()
                 .try_for_each(|it| volume.remove_shelf(it))?;
         }
         if is_last {
-            tidy += volume.sweep(how, if is_scrub { Slots::NONE } else { slots })?;
+            tidy.merge(volume.sweep(how, if is_scrub { Slots::NONE } else { slots })?);
             tidy.strays.extend(volume.strays_set_aside(slots));
         }
         for (slot, fixed) in tidy.fixed {

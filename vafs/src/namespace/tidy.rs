@@ -49,14 +49,14 @@ impl Volume {
     pub fn tidy(&self, ids: &[Id], how: Tidying) -> Result<Tidy> {
         let (mut tidy, mut large) = (Tidy::default(), Vec::new());
         for ids in ids.chunks(DIRS_A_HOLD) {
-            tidy += self.hold_for(how, || {
+            tidy.merge(self.hold_for(how, || {
                 let (plan, left) = self.whole_dirs(ids.iter().copied());
                 large.extend(left);
                 self.carry_out(Plan { is_dry_run: how.is_dry_run, ..plan }, how.slots, Slots::NONE)
-            })?;
+            })?);
         }
         for id in large {
-            tidy += self.tidy_large(id, how)?;
+            tidy.merge(self.tidy_large(id, how)?);
         }
         Ok(tidy)
     }
@@ -67,7 +67,7 @@ impl Volume {
         let mut tidy = Tidy { is_unfinished: true, ..Tidy::default() };
         while tidy.is_unfinished {
             let plan = Plan { is_dry_run: how.is_dry_run, ..Plan::default() };
-            tidy += self.hold_for(how, || self.carry_out(plan, how.slots, swept))?;
+            tidy.merge(self.hold_for(how, || self.carry_out(plan, how.slots, swept))?);
         }
         Ok(tidy)
     }
@@ -78,7 +78,7 @@ impl Volume {
         loop {
             let next = self.unfilled.lock().first_key_value().map(|(&id, &slots)| (id, slots));
             let Some((id, slots)) = next else { return Ok(tidy) };
-            tidy += self.tidy_large(id, Tidying { slots, is_dry_run: false, is_scrub: false })?;
+            tidy.merge(self.tidy_large(id, Tidying { slots, is_dry_run: false, is_scrub: false })?);
         }
     }
 
@@ -88,8 +88,8 @@ impl Volume {
         let is_readable = self.lock(id, Depth::Confirmed).is_ok_and(|mut it| it.listing().is_ok());
         let mut tidy = Tidy::default();
         if is_readable {
-            tidy += self.take_away_extras(id, how)?;
-            tidy += self.put_in_parts(id, how)?;
+            tidy.merge(self.take_away_extras(id, how)?);
+            tidy.merge(self.put_in_parts(id, how)?);
         }
         let mut unfilled = self.unfilled.lock();
         let left = unfilled.remove(&id).unwrap_or_default();
@@ -120,14 +120,14 @@ impl Volume {
             };
             let mut extras: BTreeSet<OsString> = listed.into_iter().filter(is_extra).collect();
             if !extras.is_empty() {
-                tidy += self.hold_for(how, || {
+                tidy.merge(self.hold_for(how, || {
                     extras.retain(is_extra);
                     self.carry_out_part(
                         id,
                         Names { extras, scope: Scope::Part, ..Names::default() },
                         how,
                     )
-                })?;
+                })?);
             }
         }
         Ok(tidy)
@@ -179,7 +179,7 @@ impl Volume {
     fn put_in_parts(&self, id: Id, how: Tidying) -> Result<Tidy> {
         let (mut tidy, mut position) = (Tidy::default(), Some(0));
         while let Some(offset) = position.take() {
-            tidy += self.hold_for(how, || {
+            tidy.merge(self.hold_for(how, || {
                 let children = self.committed_dir(id).and_then(|mut dir| {
                     dir.children_in(&self.stripes, Mode::Unlocked, offset, NAMES_A_HOLD).ok()
                 });
@@ -188,7 +188,7 @@ impl Volume {
                 let scope = if position.is_some() { Scope::Part } else { Scope::LastPart };
                 let facts = facts_of(&children, std::iter::empty());
                 self.carry_out_part(id, Names { facts, scope, ..Names::default() }, how)
-            })?;
+            })?);
         }
         Ok(tidy)
     }

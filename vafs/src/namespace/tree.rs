@@ -30,11 +30,11 @@ pub struct Tidy {
     pub(super) is_unfinished: bool,
 }
 
-impl std::ops::AddAssign for Tidy {
-    fn add_assign(&mut self, more: Self) {
-        more.fixed
-            .into_iter()
-            .for_each(|(slot, count)| *self.fixed.entry(slot).or_default() += count);
+impl Tidy {
+    pub fn merge(&mut self, more: Self) {
+        for (slot, count) in more.fixed {
+            *self.fixed.entry(slot).or_default() += count;
+        }
         self.strays.extend(more.strays);
         self.full |= more.full;
         self.is_unfinished = more.is_unfinished;
