@@ -80,7 +80,7 @@ pub enum Caching {
 /// The size of the filesystem that holds a store, and what is left of it.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Space {
-    /// Its size.
+    /// Its size, less what it keeps for root.
     pub total_bytes: u64,
     /// What an ordinary user may still write.
     pub free_bytes: u64,

@@ -185,8 +185,12 @@ impl Store for Local {
 
     fn space(&self) -> Result<Space> {
         let stat = fs::fstatvfs(fd(&self.root))?;
+        let reserved_blocks = stat.f_bfree.saturating_sub(stat.f_bavail);
         Ok(Space {
-            total_bytes: stat.f_blocks.saturating_mul(stat.f_frsize),
+            total_bytes: stat
+                .f_blocks
+                .saturating_sub(reserved_blocks)
+                .saturating_mul(stat.f_frsize),
             free_bytes: stat.f_bavail.saturating_mul(stat.f_frsize),
             free_inodes: if stat.f_files == 0 { u64::MAX } else { stat.f_favail },
         })

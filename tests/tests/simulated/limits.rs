@@ -97,3 +97,40 @@ fn a_file_that_a_new_member_cannot_hold_keeps_nothing_else_from_it() -> Step {
     trial.finish_jobs()?;
     assert_whole(trial)
 }
+
+#[test]
+fn a_restripe_names_the_file_that_outgrows_the_limit_and_ends_once_it_is_gone() -> Step {
+    let array = Array::miniature(0, 3, 1);
+    array.disks.iter().for_each(limit);
+    let mut trial = Trial::new(array);
+    let huge = trial.make_file("huge", 4 * MIB)?;
+    trial.make_file("later", 3 * SEGMENT_BYTES)?;
+    trial.expect(trial.fs().remove(4))?;
+    let error = trial.fs().wait().unwrap_err().to_string();
+    assert!(error.contains("\"/huge\" is too large"), "{error}");
+    assert_eq!(trial.expect(trial.fs().inspect("/later".as_ref()))?.ranges[0].data, 2);
+    trial.close()?;
+    trial.open_unread()?;
+    assert!(trial.fs().wait().is_err());
+    trial.set_len(huge, MIB)?;
+    threads::sleep(std::time::Duration::from_secs(20));
+    assert_eq!(trial.fs().status().members.len(), 3);
+    trial.array.disks.pop();
+    assert_whole(trial)
+}
+
+#[test]
+fn a_scrub_whose_repair_is_refused_fails_and_names_the_file() -> Step {
+    let mut trial = Trial::new(Array::miniature(0, 2, 1));
+    let file = trial.make_file("huge", 6 * MIB)?;
+    trial.close()?;
+    let (holder, at) = crate::find_block(&trial, file, 1500);
+    holder.rot(&vafs_tests::sim::subfile(file), at);
+    limit(&holder);
+    trial.open_unread()?;
+    trial.expect(trial.fs().scrub(false, &[]))?;
+    let error = trial.fs().wait().unwrap_err().to_string();
+    assert!(error.contains("\"/huge\" has bad blocks"), "{error}");
+    assert!(trial.fs().status().events.iter().any(|event| event.kind == "damage"));
+    Ok(())
+}

@@ -125,3 +125,36 @@ fn more_lost_files_than_status_lists_are_remembered_too() -> Step {
     assert_eq!(trial.fs().status().state, State::Healthy);
     Ok(())
 }
+
+#[test]
+fn a_scrub_does_not_forget_a_lost_block_while_its_member_is_away() -> Step {
+    let (mut trial, file) = stocked(2, 1)?;
+    trial.close()?;
+    let (holder, at) = find_block(&trial, file, 0);
+    trial.array.disks.iter().for_each(|disk| disk.rot(&subfile(file), at));
+    trial.open_unread()?;
+    trial.write(file, 2 * BLOCK_BYTES, BLOCK_BYTES)?;
+    trial.close()?;
+    holder.unplug();
+    trial.open_unread()?;
+    trial.expect(trial.fs().scrub(false, &[]))?;
+    assert_eq!(trial.expect(trial.fs().wait())?.lost.len(), 1);
+    Ok(())
+}
+
+#[test]
+fn a_write_for_an_absent_member_outlasts_a_few_read_errors() -> Step {
+    for errors in 1..6 {
+        let (mut trial, file) = stocked(2, 1)?;
+        trial.close()?;
+        let (neighbour, holder) = (find_block(&trial, file, 0).0, find_block(&trial, file, 2).0);
+        holder.unplug();
+        trial.open_unread()?;
+        assert!(block_of(trial.fs(), file, 20).is_some());
+        neighbour.inject(member_fs::sim::Fault::ReadError, Some(&subfile(file)), errors);
+        trial.write(file, 2 * BLOCK_BYTES, BLOCK_BYTES)?;
+        trial.sync()?;
+        trial.verify()?;
+    }
+    Ok(())
+}

@@ -1,11 +1,11 @@
 //! Members that are slow or hang where nothing else would notice.
 
-use crate::{KIB, states, stocked};
+use crate::{KIB, MIB, states, stocked};
 use member_fs::sim::Fault;
 use std::time::Duration;
 use threads::Instant;
 use vafs::{Fs, MemberState, Shape};
-use vafs_tests::sim::{Step, Trial};
+use vafs_tests::sim::{Array, Step, Trial};
 
 fn slow_events(trial: &Trial) -> Vec<Option<u8>> {
     let events = trial.fs().status().events.into_iter();
@@ -84,5 +84,25 @@ fn opening_creating_and_adding_give_up_on_a_disk_that_hangs() -> Step {
     trial.array.disks[0].heal();
     threads::sleep(Duration::from_secs(5));
     assert_eq!(states(&trial), [MemberState::Ok; 3]);
+    Ok(())
+}
+
+#[test]
+fn what_is_deleted_comes_free_on_a_slow_member_too() -> Step {
+    let mut trial = Trial::new(Array::full_size(0, &[64 * MIB; 3], 1));
+    let file = trial.make_file("recording", 0)?;
+    trial.array.disks[1].inject(Fault::Delay(Duration::from_millis(900)), None, u64::MAX);
+    for _ in 0..30 {
+        trial.fs().capacity();
+        threads::sleep(Duration::from_millis(1500));
+    }
+    let before = trial.fs().capacity().free_bytes;
+    for _ in 0..3 {
+        trial.write(file, 0, 20 * MIB)?;
+        trial.sync()?;
+        trial.set_len(file, 0)?;
+        trial.sync()?;
+    }
+    assert!(trial.fs().capacity().free_bytes > before - MIB);
     Ok(())
 }

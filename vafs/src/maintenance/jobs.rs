@@ -230,7 +230,10 @@ impl Jobs {
             if tasks.rebuild.is_none() && !rebuild_rests {
                 tasks.rebuild = Task::rebuild(volume);
             }
-            if rebuild_rests {
+            // A member that cannot catch up must not stand in the way of its own removal.
+            let table = volume.members.table();
+            let behind = table.slots(|seat| seat.needs_catch_up() && !seat.leaving);
+            if rebuild_rests && !(behind & volume.members.attached()).is_empty() {
                 tasks.restripe = None;
             } else if tasks.rebuild.is_none()
                 && tasks.restripe.is_none()
@@ -246,9 +249,9 @@ impl Jobs {
         }
         let mut control = self.control.lock();
         tasks.scrub = control.requested_scrub.take().or(tasks.scrub.take());
-        let next = [&mut tasks.rebuild, &mut tasks.restripe, &mut tasks.scrub]
-            .into_iter()
-            .find(|task| task.is_some());
+        let restripe = Some(&mut tasks.restripe).filter(|_| !restripe_rests);
+        let places = [Some(&mut tasks.rebuild), restripe, Some(&mut tasks.scrub)];
+        let next = places.into_iter().flatten().find(|task| task.is_some());
         control.running =
             next.as_ref().and_then(|task| task.as_ref()).map(|task| (task.kind(), task.progress()));
         next
@@ -295,7 +298,13 @@ impl Jobs {
                 *place = Some(task);
                 Ok(None)
             }
-            Ok(false) => task.finish(volume).inspect(|_| _ = volume.sync()).map(Some),
+            Ok(false) => match task.turn_back(volume) {
+                Some(why) => {
+                    *place = Some(task);
+                    Err(why)
+                }
+                None => task.finish(volume).inspect(|_| _ = volume.sync()).map(Some),
+            },
             // It is planned again, unless that was its own member failing.
             Err(_)
                 if is_outdated

@@ -1,6 +1,6 @@
 //! The visit of rebuild and scrub: check what some members hold of an object, and repair it.
 
-use super::restripe::move_segment;
+use super::restripe::{move_header, move_index, move_segment};
 use super::walk::{Head, Visitor, tolerate};
 use crate::block::BLOCK;
 use crate::error::{Error, Result};
@@ -48,7 +48,21 @@ impl Mender<'_> {
         if self.is_scrub {
             object.xattrs()?;
         }
+        let members = &self.volume.members;
+        let copies = (object.contents()?.0.homes & members.staying()).len();
+        drop(object);
+        if self.checks_placement() && copies <= members.parity() {
+            head.outcome.repaired += 1;
+            if self.mode == Mode::Locked {
+                move_header(self.volume, id)?;
+            }
+        }
         Ok(())
+    }
+
+    /// A restripe leaves what it cannot read where it is. While one runs, the rest is its affair.
+    fn checks_placement(&self) -> bool {
+        self.is_scrub && self.volume.members.table().restripe.is_none()
     }
 
     /// Has the next checkpoint free and reserve again what the targets may have missed.
@@ -116,15 +130,29 @@ impl Mender<'_> {
         if self.mode == Mode::Locked {
             self.restate(&mut object, |striped| striped.space_facts(&subject, self.mending))?;
         }
+        let has_misplaced_index = self.checks_placement()
+            && object
+                .contents()?
+                .0
+                .striped()
+                .is_some_and(|it| it.has_misplaced_index(subfiles, subject.number));
         drop(object);
         *outcome += findings.repair(subfiles);
         drop(in_place);
 
+        if has_misplaced_index {
+            outcome.repaired += 1;
+            if self.mode == Mode::Locked {
+                move_index(volume, id, subject.number)?;
+            }
+        }
+
         if outcome.lacks_parity && !outcome.is_lost {
             outcome.repaired += 1;
             if self.mode == Mode::Locked {
-                volume
-                    .change(Need::Data, || move_segment(volume, id, subject.number, true, None))?;
+                volume.change(Need::Data, || {
+                    move_segment(volume, id, subject.number, true, Default::default())
+                })?;
             }
         }
         Ok(())
@@ -136,7 +164,7 @@ impl Visitor for Mender<'_> {
         let mut head = Head::default();
         let result = self.mend_head(id, &mut head);
         tolerate(self.volume, result, &mut head.outcome)?;
-        if head.exists && !self.is_scrub {
+        if head.exists && self.mode == Mode::Locked {
             // If it cannot be moved, the targets refuse the repairs, which is dealt with there.
             _ = self.volume.fit_within_limit(id);
         }

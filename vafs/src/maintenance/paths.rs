@@ -81,6 +81,18 @@ impl Volume {
         self.check_not_closing().map(|()| ids)
     }
 
+    /// For a message.
+    pub fn path_of(&self, wanted: Id) -> String {
+        let mut path = format!("(inode {})", wanted.0);
+        self.descend(Id::ROOT, |dir, name, id| {
+            if id == wanted {
+                path = dir.join(name).to_string_lossy().into_owned();
+            }
+            id != wanted
+        });
+        path
+    }
+
     /// Finds a path for each of these damaged objects and lists it. One that has no name is
     /// nobody's loss, and is dropped from the list.
     pub fn name_damaged(&self, ids: &BTreeSet<Id>) -> Result<Vec<String>> {

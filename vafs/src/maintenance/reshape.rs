@@ -93,22 +93,29 @@ impl Volume {
         })
     }
 
-    /// Keeps the members that were leaving, and the parity from before. What has moved already
-    /// is moved back by a restripe. Returns whether there was such a change to call off.
+    /// Keeps the members that were leaving or, if none was, the parity from before. What has moved
+    /// already is moved back by a restripe. Returns whether there was such a change to call off.
     pub fn cancel_reshape(&self) -> Result<bool> {
         let (members, mut log) = (&self.members, self.log.lock());
         let table = members.table();
         let (seated, parity) =
             (table.slots(|_| true), table.former_parity.unwrap_or(table.weakest_parity));
-        if members.staying() == seated && parity == table.parity {
+        let is_removing = members.staying() != seated;
+        if !is_removing && parity == table.parity {
             return Ok(false);
         }
         self.settle_for_reshape(&mut log)?;
+        if is_removing {
+            members.update(|table| {
+                table.seats.values_mut().for_each(|seat| seat.leaving = false);
+                begin_restripe(table);
+            })?;
+            return Ok(true);
+        }
         if parity > table.parity {
             self.check_shape(seated, parity.into())?;
         }
         members.update(|table| {
-            table.seats.values_mut().for_each(|seat| seat.leaving = false);
             table.former_parity = Some(parity);
             set_parity(table, parity);
             begin_restripe(table);

@@ -13,13 +13,17 @@ use crate::error::Result;
 use crate::members::Lane;
 use crate::members::space::Need;
 use crate::namespace::{Depth, Touch, Volume};
-use crate::stripe::{Mode, Outcome, Snapshot, Subfiles};
+use crate::stripe::{Mode, Outcome, Snapshot, Source, Subfiles};
 use crate::words::Id;
+use rangemap::RangeSet;
 use rustix::io::Errno;
 use threads::Mutex;
 
 pub struct Restriper<'a> {
     volume: &'a Volume,
+    /// The objects that are too large for the new shape.
+    refused: &'a RangeSet<u64>,
+    gives_up: bool,
     /// In a nearly full array, the space that one window has waited for must not go to another.
     turn: Mutex<()>,
 }
@@ -31,7 +35,7 @@ pub fn move_segment(
     id: Id,
     number: u64,
     settles: bool,
-    copy: Option<&Snapshot>,
+    source: Source<'_>,
 ) -> Result<()> {
     let (members, mut object) = (&volume.members, volume.lock(id, Depth::Confirmed)?);
     let _step = volume.begin(&mut [&mut object], Touch::All)?;
@@ -49,12 +53,37 @@ pub fn move_segment(
     if slots != members.staying() && !settles {
         return Err(Errno::NOSPC.into());
     }
-    striped.relocate(subfiles, number, slots, placing, copy)
+    striped.relocate(subfiles, number, slots, placing, source)
+}
+
+/// Moves the index nodes above a segment to members that suit the array's present shape.
+pub fn move_index(volume: &Volume, id: Id, number: u64) -> Result<()> {
+    volume.change(Need::Names, || {
+        let mut object = volume.lock(id, Depth::Confirmed)?;
+        let _step = volume.begin(&mut [&mut object], Touch::All)?;
+        let (contents, subfiles) = object.contents()?;
+        if let Some(striped) = contents.striped()
+            && striped.tree.find(subfiles, number)?.is_some()
+        {
+            striped.tree.touch(number);
+        }
+        Ok(())
+    })
+}
+
+/// The same for the header. Returns its size in bytes.
+pub fn move_header(volume: &Volume, id: Id) -> Result<u64> {
+    volume.change(Need::Names, || {
+        let mut object = volume.lock(id, Depth::Confirmed)?;
+        let _step = volume.begin(&mut [&mut object], Touch::All)?;
+        let (contents, subfiles) = object.contents()?;
+        contents.rehome(subfiles, Need::Names).map(|()| contents.header_bytes())
+    })
 }
 
 impl<'a> Restriper<'a> {
-    pub fn new(volume: &'a Volume) -> Self {
-        Self { volume, turn: Mutex::new(()) }
+    pub fn new(volume: &'a Volume, refused: &'a RangeSet<u64>, gives_up: bool) -> Self {
+        Self { volume, refused, gives_up, turn: Mutex::new(()) }
     }
 
     fn slide(&self, id: Id, number: u64, outcome: &mut Outcome) -> Result<()> {
@@ -72,7 +101,9 @@ impl<'a> Restriper<'a> {
         // So are those that a reshape which was called off had not come to.
         let is_right = geometry.members() == staying && parity == members.parity();
         if is_new || is_right {
-            return Ok(());
+            let has_misplaced_index = striped.has_misplaced_index(subfiles, number);
+            drop(object);
+            return if has_misplaced_index { move_index(volume, id, number) } else { Ok(()) };
         }
         let (per, link) = (striped.segment_blocks(), subfiles.link.clone());
         let mut plan = striped.plan(subfiles, number * per..(number + 1) * per)?;
@@ -86,8 +117,9 @@ impl<'a> Restriper<'a> {
         let (mut is_retry, _turn) = (false, self.turn.lock());
         // A segment fills a batch as data does. If this fails, so does the change, which says why.
         _ = volume.make_room(Need::Data);
+        let source = Source { copy: copy.as_ref(), gives_up: self.gives_up };
         volume.change(Need::Names, || {
-            move_segment(volume, id, number, std::mem::replace(&mut is_retry, true), copy.as_ref())
+            move_segment(volume, id, number, std::mem::replace(&mut is_retry, true), source)
         })?;
         outcome.is_lost = copy.is_none() && volume.members.damaged_ids().contains(&id);
         outcome.bytes = u64::from(old.used_blocks(per as usize)) * BLOCK;
@@ -98,20 +130,19 @@ impl<'a> Restriper<'a> {
 impl Visitor for Restriper<'_> {
     fn head(&self, id: Id) -> Result<Head> {
         let (volume, mut head) = (self.volume, Head::default());
-        let moved = volume.change(Need::Names, || {
-            let mut object = volume.lock(id, Depth::Confirmed)?;
-            let _step = volume.begin(&mut [&mut object], Touch::All)?;
-            let (contents, subfiles) = object.contents()?;
-            contents.rehome(subfiles, Need::Names).map(|()| contents.header_bytes())
-        });
-        let bytes = tolerate(volume, moved, &mut head.outcome)?;
+        let bytes = tolerate(volume, move_header(volume, id), &mut head.outcome)?;
         (head.exists, head.outcome.bytes) = (bytes.is_some(), bytes.unwrap_or(0).max(BLOCK));
         Ok(head)
     }
 
     fn segment(&self, id: Id, _: Option<u64>, number: u64) -> Result<Outcome> {
         let mut outcome = Outcome::default();
-        let result = self.slide(id, number, &mut outcome);
-        tolerate(self.volume, result, &mut outcome).map(|_| outcome)
+        if self.refused.contains(&id.0) {
+            return Ok(outcome);
+        }
+        match self.slide(id, number, &mut outcome) {
+            Err(error) if error.is(Errno::FBIG) => Ok(Outcome { is_refused: true, ..outcome }),
+            result => tolerate(self.volume, result, &mut outcome).map(|_| outcome),
+        }
     }
 }

@@ -9,7 +9,7 @@ use crate::members::space::Need;
 use crate::members::{Disk, Happening};
 use crate::namespace::{Depth, Tidying, Volume};
 use crate::status::{JobKind, Report};
-use crate::stripe::{Mending, Mode};
+use crate::stripe::{Mending, Mode, Outcome};
 use crate::words::{Id, Size, Slot, Slots};
 use rangemap::RangeSet;
 use rustix::io::Errno;
@@ -21,6 +21,9 @@ use threads::Instant;
 
 /// A job that is killed loses about this much work.
 const SAVE_INTERVAL: Duration = Duration::from_secs(2);
+
+/// A restripe goes so many more times over what I/O errors kept from it, and then gives that up.
+const RETRIES: u32 = 6;
 
 const MAX_REPORTED_STRAYS: usize = 1000;
 
@@ -48,8 +51,12 @@ pub struct Task {
     is_growing: bool,
     report: Report,
     lost: BTreeSet<Id>,
-    /// The objects that a target would not take. They stay among what it has missed.
+    /// The objects that a member would not take. In a rebuild they stay among what it has missed.
     refused: RangeSet<u64>,
+    /// Those that a restripe could not read while members gave I/O errors.
+    unread: RangeSet<u64>,
+    retries: u32,
+    culprit: Option<(Id, String)>,
     /// The steps since its place was saved.
     steps: u64,
     save_at: Instant,
@@ -77,6 +84,9 @@ impl Task {
             report: Report::default(),
             lost: BTreeSet::new(),
             refused: RangeSet::new(),
+            unread: RangeSet::new(),
+            retries: 0,
+            culprit: None,
             steps: 0,
             save_at,
         }
@@ -190,26 +200,38 @@ impl Task {
         if mender.as_ref().is_none_or(|mender| mender.mode == Mode::Locked) {
             volume.make_room(Need::Relief)?;
         }
+        let (io_errors, gives_up) = (volume.members.io_errors(), self.retries >= RETRIES);
         let visited = match &mender {
             Some(mender) => self.walk.step(volume, mender, stride)?,
-            None => self.walk.step(volume, &Restriper::new(volume), stride)?,
+            None => {
+                self.walk.step(volume, &Restriper::new(volume, &self.refused, gives_up), stride)?
+            }
         };
         let is_last = visited.is_none();
         let visited = visited.unwrap_or_default();
-        for Visited { id, head } in &visited {
-            self.report.objects += u64::from(head.exists);
-            self.report.repaired += head.outcome.repaired;
-            if head.outcome.is_refused && self.kind() == JobKind::Rebuild {
+        let is_scrub = self.kind() == JobKind::Scrub;
+        let postpones = mender.is_none() && !gives_up && volume.members.io_errors() != io_errors;
+        let repairs = mender.as_ref().is_some_and(|mender| mender.mode == Mode::Locked);
+        let is_unrepaired =
+            |it: &Outcome| it.is_refused || repairs && it.is_unfinished && it.repaired > 0;
+        let finished = visited.iter().map(|it| (it.id, it.head.outcome));
+        for (id, outcome) in finished.chain(self.walk.unfinished()).collect::<Vec<_>>() {
+            if is_unrepaired(&outcome) {
                 self.refused.insert(id.0..id.0 + 1);
             }
-            if head.outcome.is_lost {
-                self.lose(volume, *id);
-            } else if self.kind() == JobKind::Scrub && !self.lost.contains(id) {
-                volume.members.clear_damage(*id);
+            if outcome.is_lost && postpones {
+                self.unread.insert(id.0..id.0 + 1);
+            }
+            if outcome.is_lost {
+                self.lose(volume, id);
             }
         }
-        for id in self.walk.damaged_so_far().collect::<Vec<_>>() {
-            self.lose(volume, id);
+        for Visited { id, head } in &visited {
+            self.report.objects += u64::from(head.exists && self.retries == 0);
+            self.report.repaired += head.outcome.repaired;
+            if is_scrub && !self.lost.contains(id) {
+                volume.members.clear_damage(*id);
+            }
         }
         match &self.aim {
             Aim::Rebuild { targets, .. } => {
@@ -329,8 +351,13 @@ impl Task {
                 })?;
             }
             Aim::Scrub { .. } => volume.sync_with(&mut log, |table| table.scrub = Some(cursor))?,
-            Aim::Restripe { .. } if is_last => volume.end_reshape(log)?,
+            Aim::Restripe { .. } if is_last && self.left_over().is_empty() => {
+                volume.end_reshape(log)?
+            }
             Aim::Restripe { .. } => {
+                let first =
+                    self.left_over().first().map(|ids| ids.start).filter(|&id| id <= cursor.id);
+                let cursor = first.map_or(cursor, |id| Cursor { id, segment: 0, ..cursor });
                 volume.sync_with(&mut log, |table| table.restripe = Some(cursor))?
             }
         }
@@ -340,9 +367,53 @@ impl Task {
         Ok(())
     }
 
+    fn left_over(&self) -> RangeSet<u64> {
+        self.refused.iter().chain(self.unread.iter()).cloned().collect()
+    }
+
+    /// At the end of a restripe that had to leave objects behind: prepares to go over those
+    /// again, and says why.
+    pub fn turn_back(&mut self, volume: &Volume) -> Option<Error> {
+        let todo = self.left_over();
+        let first = Id(todo.first().filter(|_| self.kind() == JobKind::Restripe)?.start);
+        let path = self.culprit(volume, first);
+        let message = match self.refused.contains(&first.0) {
+            true => format!(
+                "in the new shape {path:?} is too large for a member's filesystem; all else has \
+                 moved. Shorten or delete that file, or `vafs cancel`"
+            ),
+            false => format!("members give I/O errors for {path:?}"),
+        };
+        // The errors may have passed, and the next visit finds out.
+        let unread = std::mem::take(&mut self.unread);
+        for id in self.lost.extract_if(.., |id| unread.contains(&id.0)) {
+            volume.members.clear_damage(id);
+        }
+        self.walk =
+            Walk::new(todo, Cursor { done_bytes: self.walk.done_bytes, ..Cursor::default() });
+        self.refused.clear();
+        self.retries += u32::from(!unread.is_empty());
+        Some(Error::Halted(message))
+    }
+
+    /// The path of an object that holds up the job. Finding one reads the whole tree.
+    fn culprit(&mut self, volume: &Volume, id: Id) -> String {
+        self.culprit.take_if(|known| known.0 != id);
+        self.culprit.get_or_insert_with(|| (id, volume.path_of(id))).1.clone()
+    }
+
     /// Names what was lost, and tells of the end.
     pub fn finish(mut self, volume: &Volume) -> Result<Report> {
         let members = &volume.members;
+        if let Some(ids) = self.refused.first().filter(|_| self.kind() == JobKind::Scrub) {
+            let message = format!(
+                "{:?} has bad blocks that a member would not let be repaired: it is full or has \
+                 failed, or the subfile is locked. Put that right, and scrub again",
+                volume.path_of(Id(ids.start))
+            );
+            members.note(Happening::Damage, None, message.clone());
+            return Err(Error::Halted(message));
+        }
         if let Some(ids) = self.refused.first() {
             refuse!(
                 "a member refuses the subfile of inode {}, which is too large for it or locked; all \

@@ -103,9 +103,9 @@ impl Walk {
         self.shelves_listed.extract_if(.., |shelf| *shelf < present).collect()
     }
 
-    /// The objects that it is in the middle of, and has found damaged.
-    pub fn damaged_so_far(&self) -> impl Iterator<Item = Id> {
-        self.begun.iter().filter(|begun| begun.head.outcome.is_lost).map(|begun| begun.id)
+    /// The objects that it is in the middle of, with what it has found so far.
+    pub fn unfinished(&self) -> impl Iterator<Item = (Id, Outcome)> {
+        self.begun.iter().map(|begun| (begun.id, begun.head.outcome))
     }
 
     pub fn is_refused_so_far(&self) -> bool {

@@ -2,6 +2,7 @@
 //! owner is told. It is not failed: its redundancy is worth more than the wait for its writes.
 
 use super::{Disk, Happening, Lane, Members};
+use crate::words::Slots;
 use member_fs::Caching;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
@@ -36,6 +37,12 @@ impl Lag {
 }
 
 impl Members {
+    /// The members that reads go round.
+    pub(super) fn lagging(&self) -> Slots {
+        let lagging = self.disks(self.attached()).filter(|disk| disk.lag.is_avoided.load(Relaxed));
+        lagging.map(|disk| disk.stamp.slot).collect()
+    }
+
     /// A member's latency if that stands out from the others', and otherwise zero.
     fn excess_latency(&self, disk: &Disk, lane: Lane) -> Duration {
         let others = self.disks(self.attached() - disk.stamp.slot);

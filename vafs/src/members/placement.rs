@@ -33,6 +33,11 @@ impl Members {
         rooms.iter().take(count).map(|it| it.0).collect()
     }
 
+    /// Whether these members are the right number for copies, and all stay.
+    pub fn suit_shape(&self, holders: Slots) -> bool {
+        holders.len() == self.parity() + 1 && (holders - self.staying()).is_empty()
+    }
+
     /// Those that have room for more data.
     pub fn with_room(&self, bytes: u64) -> Slots {
         let (staying, ledger) = (self.staying(), self.space.lock());

@@ -3,6 +3,7 @@
 //! Space is taken here when a change is accepted, long before it reaches the members.
 
 use super::ledger::{Ledger, Measurement};
+use super::work::Ticket;
 use super::{Disk, Lane, Members};
 use crate::error::Result;
 use crate::words::{MAX_MEMBERS, Slot, Slots};
@@ -30,22 +31,26 @@ pub enum Need {
 }
 
 impl Members {
-    /// Asks each member that is in use and not slow.
-    fn ask_space(&self) -> Vec<(Slot, Measurement)> {
+    /// Asks each member that is in use, and either not slow or among the `awaited`.
+    fn ask_space(&self, awaited: Slots) -> Vec<(Slot, Measurement)> {
         let measure = |disk: &Disk| {
             if disk.max_file_bytes.load(Relaxed) == 0 {
                 disk.measure_file_limit()?;
             }
             Ok((disk.location().device, disk.io()?.space()?))
         };
-        let asked = self.attached().iter().filter(|&slot| !self.is_slow(slot));
+        let asked = self.attached().iter().filter(|&it| awaited.has(it) || !self.is_slow(it));
         let tickets: Vec<_> = asked.map(|slot| self.start(slot, Lane::Urgent, measure)).collect();
-        tickets.into_iter().filter_map(|it| Some((it.slot, self.answer_if_prompt(it)?))).collect()
+        let answer = |ticket: Ticket<Measurement>| {
+            let slot = ticket.slot;
+            Some((slot, self.wait(ticket, awaited.has(slot)).ok()?.ok()?))
+        };
+        tickets.into_iter().filter_map(answer).collect()
     }
 
     /// Measures, and records that in one step with `edit`, unless `edit` returns false.
-    fn measure_with(&self, edit: impl FnOnce(&mut Ledger) -> bool) {
-        let (answers, table) = (self.ask_space(), self.table());
+    fn measure_with(&self, awaited: Slots, edit: impl FnOnce(&mut Ledger) -> bool) {
+        let (answers, table) = (self.ask_space(awaited), self.table());
         let (seated, mut ledger) = (table.slots(|_| true), self.space.lock());
         if !edit(&mut ledger) {
             return;
@@ -61,7 +66,7 @@ impl Members {
 
     /// The caller holds the commit lock, or is opening the array.
     pub fn measure_space(&self) {
-        self.measure_with(|_| true);
+        self.measure_with(self.lagging(), |_| true);
     }
 
     /// Other programs use the members' filesystems too, so a measurement goes out of date.
@@ -74,7 +79,7 @@ impl Members {
         }
         ledger.measured_at = Some(Instant::now());
         drop(ledger);
-        self.measure_with(|ledger| ledger.landings == landings);
+        self.measure_with(Slots::NONE, |ledger| ledger.landings == landings);
         if is_at_rest {
             self.watch_for_low_space();
         }
@@ -127,7 +132,7 @@ impl Members {
 
     /// So many bytes of these promises were streamed to the members.
     pub fn keep_streamed(&self, promises: Promises, bytes: &Tally) {
-        self.measure_with(|ledger| {
+        self.measure_with(Slots::NONE, |ledger| {
             ledger.keep(promises, Some(bytes));
             true
         });
@@ -135,7 +140,8 @@ impl Members {
 
     /// All of these promises are on the members, and what commits up to `checkpoint` gave up is free.
     pub fn keep_promises(&self, promises: Promises, checkpoint: u64) {
-        self.measure_with(|ledger| {
+        // Only a measurement shows what was freed, so a member that is always slow is waited for.
+        self.measure_with(self.lagging(), |ledger| {
             ledger.keep(promises, None);
             ledger.freeing.retain(|&commit, _| commit > checkpoint);
             true

@@ -31,6 +31,11 @@ impl Members {
         self.disk(slot).is_some_and(is_slow)
     }
 
+    /// The I/O errors of all members so far. If it rose, what could not be read may yet be.
+    pub fn io_errors(&self) -> u64 {
+        self.meters.iter().map(|meter| meter.io_errors.load(Relaxed)).fold(0, u64::wrapping_add)
+    }
+
     fn patience(&self) -> Duration {
         PATIENCE.min(self.options.deadline / 4)
     }

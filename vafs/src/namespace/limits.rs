@@ -49,6 +49,6 @@ impl Volume {
         let (contents, subfiles) = object.contents()?;
         let placing = contents.placing(Need::Relief);
         let Some(striped) = contents.striped() else { return Ok(()) };
-        striped.relocate(subfiles, number, self.members.staying(), placing, None)
+        striped.relocate(subfiles, number, self.members.staying(), placing, Default::default())
     }
 }

@@ -46,6 +46,10 @@ impl Gathered {
         self.missing() & !(self.bad & !self.erred | self.given_up) == 0
     }
 
+    pub fn is_cut_short_by_errors(&self) -> bool {
+        self.missing() != 0 && self.erred != 0
+    }
+
     /// The columns that others can be computed from.
     fn usable(&self) -> u32 {
         self.known | self.given_up

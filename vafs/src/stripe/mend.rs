@@ -104,7 +104,14 @@ impl Subject {
         };
         let wants = self.changed_groups(mending.since).filter_map(on_targets);
         let groups = subfiles.gather(self.number, segment, wants, Aim::Verify)?;
-        let mut outcome = Outcome::default();
+        let mut outcome = Outcome {
+            // Also where its member is away, and so was not asked.
+            is_lost: self.changed_groups(mending.since).any(|it| segment.given_up(it) != 0),
+            // A restripe could not read it, and a member that it was to leave has gone.
+            lacks_parity: !(geometry.members() - subfiles.members().table().slots(|_| true))
+                .is_empty(),
+            ..Outcome::default()
+        };
         for it in &groups {
             outcome.bytes += u64::from(it.wanted.count_ones()) * BLOCK;
             if it.known & data != data {

@@ -26,7 +26,7 @@ pub(crate) use contents::{Contents, copy_out};
 pub(crate) use cost::Cost;
 pub(crate) use mend::{Mending, Outcome, Subject};
 pub(crate) use read::Plan;
-pub(crate) use relocate::Snapshot;
+pub(crate) use relocate::{Snapshot, Source};
 pub(crate) use segment::Segment;
 pub(crate) use striped::{Striped, blocks_of};
 

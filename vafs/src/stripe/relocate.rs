@@ -16,7 +16,22 @@ pub struct Snapshot {
     pub blocks: Vec<Option<Block>>,
 }
 
+/// Where the blocks of a segment that moves come from.
+#[derive(Clone, Copy, Default)]
+pub struct Source<'a> {
+    /// Used if the segment has not changed since.
+    pub copy: Option<&'a Snapshot>,
+    /// Blocks that members answer with I/O errors are given up. Otherwise the move fails.
+    pub gives_up: bool,
+}
+
 impl Striped {
+    /// Whether an index node above a segment that `find` was asked for is on the wrong members.
+    pub fn has_misplaced_index(&self, subfiles: Subfiles<'_>, number: u64) -> bool {
+        let mut pointers = self.tree.path(number).into_iter().filter_map(|it| self.tree.clean(it));
+        pointers.any(|pointer| !subfiles.members().suit_shape(pointer.holders))
+    }
+
     /// The segments that reach past `max_rows`. The next seal moves the index nodes that do.
     pub fn past_limit(&mut self, subfiles: Subfiles<'_>, max_rows: u64) -> Result<Vec<u64>> {
         self.tree.find_free_rows(subfiles);
@@ -39,7 +54,7 @@ impl Striped {
         number: u64,
         slots: Slots,
         placing: Placing,
-        copy: Option<&Snapshot>,
+        source: Source<'_>,
     ) -> Result<()> {
         let (members, per) = (subfiles.members(), self.segment_blocks());
         let (Some(old), Some(pointer)) =
@@ -50,7 +65,8 @@ impl Striped {
         let is_current = |copy: &&Snapshot| {
             Arc::ptr_eq(&copy.segment, &old) && !self.dirty.contains_key(&number)
         };
-        let (blocks, lost) = match copy.filter(is_current) {
+        let io_errors = members.io_errors();
+        let (blocks, lost) = match source.copy.filter(is_current) {
             Some(copy) => (copy.blocks.clone(), Vec::new()),
             None => self
                 .plan(subfiles, number * per..(number + 1) * per)?
@@ -58,8 +74,9 @@ impl Striped {
         };
         if !lost.is_empty() {
             let error = subfiles.lost();
-            // A member that is away may have them, so they are not given up for good.
-            if !((old.geometry.members() & members.staying()) - members.attached()).is_empty() {
+            // A member that is away may have them, and one that erred may do better later.
+            let away = (old.geometry.members() & members.staying()) - members.attached();
+            if !away.is_empty() || !source.gives_up && members.io_errors() != io_errors {
                 return Err(error);
             }
         }

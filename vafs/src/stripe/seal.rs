@@ -13,10 +13,14 @@ use crate::format::change::Change;
 use crate::format::node::{LeafRef, Pointer};
 use crate::members::Lane;
 use crate::ranges::runs;
-use crate::words::{Slot, Slots, ones};
+use crate::words::{Slot, ones};
 use rangemap::RangeSet;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::Duration;
+
+const RETRIES: usize = 3;
+const RETRY_PAUSE: Duration = Duration::from_millis(200);
 
 impl Striped {
     /// Reads the blocks that share a group with a dirty one. They are verified like any read, so
@@ -33,7 +37,7 @@ impl Striped {
             };
             let wants: Vec<_> =
                 dirty.tables.iter().filter(|it| it.1.coded.is_none()).filter_map(absent).collect();
-            for mut gathered in subfiles.fetch(number, segment, wants.into_iter(), Lane::Urgent)? {
+            for mut gathered in fetch_persistently(subfiles, number, segment, &wants)? {
                 let Some(table) = dirty.tables.get_mut(&gathered.group) else { continue };
                 if gathered.missing() != 0 {
                     subfiles.members().writable()?;
@@ -94,11 +98,10 @@ impl Striped {
         }
         self.flush_spaces(change);
         let members = subfiles.members();
-        let is_fit = |holders: &Slots| {
-            holders.len() == members.parity() + 1 && (*holders - members.staying()).is_empty()
-        };
+
         self.tree.seal(change, commit, RowBounds::of(members), |old| {
-            old.filter(is_fit).unwrap_or_else(|| members.choose_homes(subfiles.id))
+            old.filter(|&it| members.suit_shape(it))
+                .unwrap_or_else(|| members.choose_homes(subfiles.id))
         });
         self.cost = Default::default();
     }
@@ -106,6 +109,24 @@ impl Striped {
     pub fn flush_spaces(&mut self, change: &mut Change) {
         self.spaces.drain(..).for_each(|fact| change.space(fact));
     }
+}
+
+/// Tries again after an I/O error, since an accepted write may hang on the result.
+fn fetch_persistently(
+    subfiles: Subfiles<'_>,
+    number: u64,
+    segment: &Segment,
+    wants: &[(Group, u32)],
+) -> Result<Vec<Gathered>> {
+    let fetch = || subfiles.fetch(number, segment, wants.iter().copied(), Lane::Urgent);
+    for _ in 0..RETRIES {
+        let groups = fetch()?;
+        if !groups.iter().any(Gathered::is_cut_short_by_errors) {
+            return Ok(groups);
+        }
+        threads::sleep(RETRY_PAUSE);
+    }
+    fetch()
 }
 
 /// Decides what becomes of a changed group whose other blocks cannot all be read.

@@ -255,7 +255,7 @@ impl Striped {
             if (segment.geometry.members() - slots).is_empty() {
                 return Err(error);
             }
-            self.relocate(subfiles, number, slots, placing, None)?;
+            self.relocate(subfiles, number, slots, placing, Default::default())?;
             members.take_space(&space(self, &self.segments[&number]), 0, placing.need)
         })
     }

@@ -52,6 +52,11 @@ impl Tree {
         *self.nodes.get(&parent)?.get(child)?
     }
 
+    /// The same, unless the next seal rewrites the node.
+    pub fn clean(&self, address: Address) -> Option<Pointer> {
+        self.get(address).filter(|_| !self.dirty.contains(&address))
+    }
+
     fn load(&mut self, subfiles: Subfiles<'_>, address: Address) -> Result<()> {
         if !self.nodes.contains_key(&address)
             && let Some(pointer) = self.get(address)
