@@ -9,7 +9,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use std::io::IsTerminal;
 use std::sync::mpsc::{RecvTimeoutError, channel};
 use std::time::{Duration, Instant};
-use vafs::{Report, Size, State};
+use vafs::{JobKind, Report, Size, State};
 
 const REDRAW: Duration = Duration::from_millis(200);
 /// How long a status is awaited that can be done without.
@@ -31,10 +31,11 @@ pub fn run(client: &Client, name: Job, request: Request, args: &JobArgs) -> Resu
     let (began, is_dry_run) =
         (Instant::now(), matches!(request, Request::Scrub { dry_run: true, .. }));
     // A job that is already running keeps its limit, unless another is given.
-    if args.limit.is_some() || client.overview()?.status.job.is_none() {
+    let running = client.overview()?.status.job;
+    if args.limit.is_some() || running.is_none() {
         client.call(Request::Limit { bytes: args.limit })?;
     }
-    client.call(Request::Resume)?;
+
     if let Reply::NothingToDo =
         client.call(request).map_err(|failure| graded(client, name, failure))?
     {
@@ -44,6 +45,13 @@ pub fn run(client: &Client, name: Job, request: Request, args: &JobArgs) -> Resu
         } else {
             Exit::DataLost
         });
+    }
+    // A timer starts scrubs, and must not let go of a `remove` that the owner holds.
+    match running.filter(|job| job.paused && job.kind != JobKind::Scrub) {
+        Some(job) if matches!(name, Job::Scrub) => {
+            tell(format_args!("The scrub waits for a paused {}; see `vafs resume`.", job.kind));
+        }
+        _ => _ = client.call(Request::Resume)?,
     }
     if args.background {
         say(format_args!("{name:?} started; `vafs status` shows its progress."));

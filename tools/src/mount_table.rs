@@ -137,3 +137,14 @@ pub fn unmount(mounted: &Mounted, lazily: bool) -> Result<()> {
         result => result.map_err(Failure::at(at)),
     }
 }
+
+/// Has the kernel fail every request of a mount. Returns whether it could.
+pub fn abort(mounted: &Mounted) -> bool {
+    let minor = mounted.device.trim_start_matches("0:");
+    if std::fs::write(format!("/sys/fs/fuse/connections/{minor}/abort"), "1").is_ok() {
+        return true;
+    }
+    // Without that filesystem, only root can.
+    mounted_at(&mounted.at).is_ok_and(|there| there.as_ref() == Some(mounted))
+        && paths::abort(&mounted.at, MAX_DETACHING).is_ok()
+}

@@ -17,6 +17,10 @@ pub enum Format {
     Btrfs,
     /// ext4 with 1 KiB blocks and no extents, on which a file ends a little past 16 GiB.
     Ext4OfShortFiles,
+    /// ext4 with an inode for each MiB.
+    Ext4OfFewInodes,
+    /// ext4 that sets aside 5% for root, as it does by default.
+    Ext4WithReserve,
     /// ext4 in small block groups, so that directories spread over many.
     Ext4OfSmallGroups,
     /// The same on a used disk, whose old bytes still fill the inode tables.
@@ -28,6 +32,8 @@ impl Format {
     pub(super) fn recipe(self) -> (&'static str, &'static str) {
         match self {
             Self::Ext4 => ("mkfs.ext4", "-q -b4096 -I256 -i16384 -m0 -Elazy_journal_init"),
+            Self::Ext4OfFewInodes => ("mkfs.ext4", "-q -b4096 -I256 -i1048576 -m0"),
+            Self::Ext4WithReserve => ("mkfs.ext4", "-q -b4096 -I256 -m5"),
             Self::Xfs => ("mkfs.xfs", "-q"),
             Self::Btrfs => ("mkfs.btrfs", "-q"),
             Self::Ext4OfShortFiles => {

@@ -63,3 +63,28 @@ fn a_cancelled_scrub_is_not_resumed_and_does_not_count_as_one() {
     assert!(status["job"].is_null() && status["last_scrub"].is_null(), "{status}");
     array.assert_clean();
 }
+
+#[test]
+fn a_pause_outlasts_a_refused_command_and_a_scrub() {
+    require!(can_mount());
+    let array = Array::mounted(3, 1);
+    fs::write(array.path("large"), noise(1, 80 * MIB)).unwrap();
+    pause_midway(&array, &["remove", "2"], 0);
+    array.vafs(&["remove", "9"]).exits(1);
+    array.vafs(&["scrub", "--background"]).ok().says("paused restripe");
+    assert_eq!(array.status()["job"]["paused"], true);
+}
+
+#[test]
+fn cancelling_a_scrub_that_waits_leaves_the_rebuild_before_it_as_it_is() {
+    require!(can_mount());
+    let mut array = Array::mounted(2, 1);
+    fs::write(array.path("large"), noise(1, 80 * MIB)).unwrap();
+    array.degrade(&[2]);
+    let spare = array.new_directory();
+    pause_midway(&array, &["rebuild", "--replace", "2", "--with", &spare], 0);
+    array.vafs(&["scrub", "--background"]).ok();
+    array.vafs(&["cancel"]).ok();
+    let job = &array.status()["job"];
+    assert!(job["kind"] == "rebuild" && job["paused"] == true && job["limit_bytes"] == 4 * MIB);
+}

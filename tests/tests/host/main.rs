@@ -12,6 +12,7 @@ mod stream;
 mod cancel;
 mod file_size;
 mod filesystems;
+mod mappings;
 mod member_cache;
 mod names;
 mod page_cache;

@@ -135,3 +135,16 @@ fn an_array_that_was_killed_with_many_unlinked_files_open_mounts_and_frees_them(
     require!(can_hold_unlinked_files());
     assert_unlinked_files_go(|array, _daemon, _holder| array.kill());
 }
+
+#[test]
+fn a_copy_into_a_synchronous_descriptor_outlasts_a_kill() {
+    require!(can_mount());
+    let array = Array::mounted(2, 1);
+    sh(&array.mnt(), "seq 20000 > original && touch copy && sync copy").ok();
+    let copy = "import os\n\
+        os.copy_file_range(os.open('original', 0), os.open('copy', os.O_WRONLY | os.O_SYNC), 1 << 20)";
+    python(&array.mnt(), copy, &[]).finish().ok();
+    array.kill();
+    array.mount();
+    sh(&array.mnt(), "cmp original copy").ok();
+}

@@ -189,3 +189,35 @@ fn rewriting_a_file_that_leaves_room_raises_no_low_space_event() {
     fill(&array.path(name), size_bytes);
     assert_space_was_never_low(&array);
 }
+
+#[test]
+fn a_disk_with_too_few_inodes_is_refused() {
+    require!(can_use_loop_disks());
+    let mut array = on_ext4(EQUAL, 1);
+    (0..400).for_each(|it| fs::write(array.path(it.to_string()), "").unwrap());
+    array.vafs(&["sync"]).ok();
+    let disk = array.new_disk(Format::Ext4OfFewInodes, 96);
+    array.vafs(&["add", &disk]).exits(1).says("free inodes");
+    array.vafs(&["rebuild", "--replace", "2", "--with", &disk]).exits(1).says("free inodes");
+}
+
+#[test]
+fn a_full_array_takes_a_replacement_like_its_other_disks() {
+    require!(can_use_loop_disks());
+    let mut array = Array::on_disks(&[(Format::Ext4WithReserve, 128); 3], 1);
+    write_durably(array.path("filler"), &noise(1, free_bytes(array.mnt()) * 97 / 100));
+    array.vafs(&["sync"]).ok();
+    let disk = array.new_disk(Format::Ext4WithReserve, 128);
+    array.vafs(&["rebuild", "--replace", "2", "--with", &disk]).ok();
+}
+
+#[test]
+fn a_reshape_of_unequal_disks_ends_although_what_df_offers_is_written() {
+    require!(can_use_loop_disks());
+    let array = on_ext4(&[150, 150, 250, 400], 1);
+    write_durably(array.path("old"), &noise(1, 100 * MIB));
+    pause_midway(&array, &["reshape", "--parity", "2"], 0);
+    write_durably(array.path("new"), &noise(2, free_bytes(array.mnt()) * 97 / 100));
+    array.vafs(&["resume", "--limit", "0"]).ok();
+    wait_briefly_until("the reshape has ended", || array.status()["restriping"] == false);
+}

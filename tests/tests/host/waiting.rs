@@ -75,3 +75,20 @@ fn a_read_ends_while_many_programs_wait_in_large_writes() {
     require!(can_use_loop_disks());
     assert_a_read_passes("deadline=3600,cache=32M", 8, "notrunc");
 }
+
+#[test]
+fn the_array_mounts_again_although_the_last_daemon_is_stuck_on_a_member() {
+    require!(can_use_loop_disks());
+    let array = Array::on_disks(&[(Format::Ext4, 64); 3], 1);
+    array.unmount();
+    array.try_mount(&["-o", "deadline=2"]).ok();
+    array.disk(2).freeze();
+    let bytes = noise(1, 5 * MIB);
+    crate::common::write_durably(array.path("file"), &bytes);
+    array.unmount();
+    let mounted = array.try_mount(&["-o", "deadline=2"]);
+    array.disk(2).thaw();
+    mounted.ok().says("degraded");
+    assert!(fs::read(array.path("file")).unwrap() == bytes);
+    array.wait_until_healthy();
+}

@@ -31,7 +31,13 @@ pub fn is_any_finishing() -> bool {
 }
 
 /// Whether the daemon of a mount has died. Only its own user and root can tell.
+///
+/// One that was killed while it had the kernel drop pages waits for an answer from itself, and
+/// keeps the mount and the members. This lets it end.
 pub fn is_stale(mounted: &Mounted) -> bool {
+    if socket::find(mounted.uid, &mounted.device).iter().any(|it| socket::is_held_by_zombie(it)) {
+        return mount_table::abort(mounted);
+    }
     let is_cut_off = |error: std::io::Error| error.kind() == ErrorKind::NotConnected;
     !socket::find(mounted.uid, &mounted.device).iter().any(|it| socket::is_listened_on(it))
         && paths::statfs(&mounted.at, MAX_STALE_CHECK).is_err_and(is_cut_off)

@@ -49,6 +49,7 @@ impl Server {
             Request::Sync => {
                 daemon.iter().for_each(|daemon| daemon.page_cache.flush());
                 fs.sync()?;
+                daemon.iter().try_for_each(|daemon| daemon.page_cache.check_written())?;
             }
             Request::Degrade { number, force } => fs.degrade(number, force)?,
             Request::Rebuild { force } => {

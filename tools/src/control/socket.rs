@@ -64,3 +64,11 @@ pub fn is_listened_on(socket: &Path) -> bool {
         Err(error) => error.kind() == ErrorKind::WouldBlock,
     }
 }
+
+/// Whether its daemon was killed, and has a thread left that cannot end.
+pub fn is_held_by_zombie(socket: &Path) -> bool {
+    let status =
+        pid_of(socket).and_then(|pid| std::fs::read_to_string(format!("/proc/{pid}/status")).ok());
+    status.is_some_and(|it| it.contains("\nState:\tZ") && !it.contains("\nThreads:\t1\n"))
+        && is_listened_on(socket)
+}

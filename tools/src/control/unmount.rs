@@ -22,7 +22,8 @@ pub fn unmount(mounted: &Mounted) -> Result<()> {
     }
     let exit = Connection::send(mounted, &Request::AwaitExit, PATIENCE)?;
     checked(exit.receive()?)?;
-    // If it is refused, so will the daemon's last sync be, which says why.
+    // If it is refused, the unmount goes ahead, and the daemon's last sync decides.
+
     let synced = Connection::send(mounted, &Request::Sync, PATIENCE)?.await_reply()?;
     // Counted beforehand, because afterwards the device number may be another array's.
     let is_bound_elsewhere = mount_table::of_device(&mounted.device)?.len() > 1;
@@ -31,7 +32,11 @@ pub fn unmount(mounted: &Mounted) -> Result<()> {
     if is_bound_elsewhere && !mount_table::of_device(&mounted.device)?.is_empty() {
         return checked(synced).map(drop);
     }
-    await_exit(&exit, mounted)
+    await_exit(&exit, mounted)?;
+    if let Err(failure) = checked(synced) {
+        warn(failure.message);
+    }
+    Ok(())
 }
 
 fn await_exit(exit: &Connection, mounted: &Mounted) -> Result<()> {
@@ -62,6 +67,9 @@ fn await_exit(exit: &Connection, mounted: &Mounted) -> Result<()> {
 
 /// `umount -l`: takes the mount out of the tree, whatever the daemon does.
 pub fn detach(mounted: &Mounted) -> Result<()> {
+    if is_stale(mounted) {
+        return mount_table::unmount(mounted, true);
+    }
     let own = mounted.clone();
     let sync = move || Connection::send(&own, &Request::Sync, PATIENCE)?.await_reply();
     let synced = bounded::within(MAX_LAZY_SYNC, sync);

@@ -68,7 +68,8 @@ impl Serving {
             Failure::new(format_args!(
                 "the last changes to mapped files could not be written within {limit:?}"
             ))
-        })
+        })?;
+        Ok(self.page_cache.check_written()?)
     }
 
     /// Detaches the mount and its bind mounts, except where something else is mounted over them.

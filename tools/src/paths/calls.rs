@@ -1,5 +1,6 @@
 //! The calls themselves. Any of them may never return.
 
+use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 use serde::{Deserialize, Serialize};
@@ -17,6 +18,7 @@ pub enum Call {
     Statfs,
     CreateDirAll,
     RemoveDir,
+    Abort,
     Unmount { lazily: bool },
 }
 
@@ -30,6 +32,7 @@ pub fn perform(call: Call, path: &Path) -> io::Result<Value> {
         Call::Statfs => json!(rustix::fs::statfs(path).map(drop)?),
         Call::CreateDirAll => json!(std::fs::create_dir_all(path)?),
         Call::RemoveDir => json!(std::fs::remove_dir(path)?),
+        Call::Abort => json!(abort(path)?),
         Call::Unmount { lazily } => json!(unmount(path, lazily)?),
     })
 }
@@ -41,6 +44,15 @@ fn canonical(path: &Path) -> PathBuf {
         }
     }
     path.to_owned()
+}
+
+/// A forced unmount aborts first, and then fails because the mount is held here.
+fn abort(at: &Path) -> io::Result<()> {
+    let _held = rustix::fs::open(at, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?;
+    match rustix::mount::unmount(at, UnmountFlags::FORCE) {
+        Err(Errno::BUSY) => Ok(()),
+        result => Ok(result?),
+    }
 }
 
 fn unmount(at: &Path, lazily: bool) -> io::Result<()> {

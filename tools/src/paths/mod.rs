@@ -43,7 +43,7 @@ fn call<T: DeserializeOwned>(call: Call, path: &Path, limit: Duration) -> io::Re
     let silence = || io::Error::new(ErrorKind::TimedOut, "its filesystem does not answer");
     let path = std::path::absolute(path)?;
     // Unmounting is the way out of a filesystem that hangs, so it is always tried.
-    let is_unmount = matches!(call, Call::Unmount { .. });
+    let is_unmount = matches!(call, Call::Unmount { .. } | Call::Abort);
     if !is_unmount && lock(&SILENT).iter().any(|silent| path.starts_with(silent)) {
         return Err(silence());
     }
@@ -88,4 +88,9 @@ pub fn remove_dir(dir: &Path) -> io::Result<()> {
 
 pub fn unmount(at: &Path, lazily: bool, limit: Duration) -> io::Result<()> {
     call(Call::Unmount { lazily }, at, limit)
+}
+
+/// Cuts a FUSE mount off from its daemon, and leaves it mounted.
+pub fn abort(at: &Path, limit: Duration) -> io::Result<()> {
+    call(Call::Abort, at, limit)
 }

@@ -19,8 +19,9 @@ use std::time::Duration;
 /// Every change passes through the kernel, so what it remembers stays true.
 pub const TTL: Duration = Duration::from_secs(600);
 const ENTRIES_A_VISIT: usize = 128;
-/// The handle of a file that is open for reading and writing. No other state belongs to a handle.
-pub const MAPPABLE: FileHandle = FileHandle(1);
+/// A handle is these bits and no other state: open for reading and writing, and with `O_SYNC`.
+pub const MAPPABLE: u64 = 1;
+pub const SYNCHRONOUS: u64 = 2;
 
 pub struct Adapter {
     pub fs: Arc<Fs>,
@@ -98,14 +99,17 @@ impl Adapter {
 
     /// A file that is only written, or written from the start, goes past the kernel's cache.
     pub fn opened(&self, attr: &Attr, flags: i32) -> (FileHandle, FopenFlags) {
-        let access = OFlags::from_bits_retain(flags as u32) & OFlags::RWMODE;
+        let flags = OFlags::from_bits_retain(flags as u32);
+        let access = flags & OFlags::RWMODE;
         self.page_cache.opened(attr.id, access == OFlags::RDWR);
         // A kernel that cannot map such a file does not drop the pages that it overwrites either.
         let is_direct = self.maps_direct.load(Relaxed)
             && (access == OFlags::WRONLY || access == OFlags::RDWR && attr.size_bytes == 0);
         let caching =
             if is_direct { FopenFlags::FOPEN_DIRECT_IO } else { FopenFlags::FOPEN_KEEP_CACHE };
-        (if access == OFlags::RDWR { MAPPABLE } else { FileHandle(0) }, caching)
+        let mappable = if access == OFlags::RDWR { MAPPABLE } else { 0 };
+        let synchronous = if flags.intersects(OFlags::SYNC) { SYNCHRONOUS } else { 0 };
+        (FileHandle(mappable | synchronous), caching)
     }
 
     /// `.` and `..`, if the listing has not got past them.

@@ -4,21 +4,45 @@
 //! there, and only of a file that is open for both reading and writing.
 //!
 //! A direct write goes past it. The kernel drops those pages before such a write, but not always
-//! after it, and a reader may have filled them again in between.
+//! after it, and a reader may have filled them again in between. If a mapping has dirtied such a
+//! page, its write-back carries the bytes from before the write, and those must be left out.
 
+use crate::error::{Result, refuse};
 use crate::words::Id;
 use fuser::{INodeNo, Notifier};
 use parking_lot::Mutex;
+use rangemap::RangeSet;
 use rustc_hash::FxHashMap;
 use std::collections::hash_map::Entry;
 use std::ops::Range;
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
 /// The kernel's cache of one mount.
 #[derive(Default)]
 pub struct PageCache {
     notifier: OnceLock<Notifier>,
     open: Mutex<FxHashMap<Id, OpenFile>>,
+    /// Why a write-back failed, until that has been told.
+    refusal: Mutex<Option<String>>,
+}
+
+/// The bytes of a file's direct writes that the cache may not know of. It is locked throughout
+/// a write-back.
+type Bypassed = Arc<Mutex<Vec<Range<u64>>>>;
+
+/// Lives from before a direct write until the cache has nothing older.
+pub(super) struct DirectWrite {
+    bypassed: Bypassed,
+    bytes: Range<u64>,
+}
+
+impl Drop for DirectWrite {
+    fn drop(&mut self) {
+        let mut bypassed = self.bypassed.lock();
+        if let Some(index) = bypassed.iter().position(|bytes| *bytes == self.bytes) {
+            bypassed.swap_remove(index);
+        }
+    }
 }
 
 #[derive(Default)]
@@ -28,6 +52,7 @@ struct OpenFile {
     mappable: usize,
     /// Pages have been read into the cache while it was open.
     is_cached: bool,
+    bypassed: Bypassed,
 }
 
 impl PageCache {
@@ -68,6 +93,39 @@ impl PageCache {
     /// Whether the cache may have got bytes from before a direct write that was just made.
     pub(super) fn may_be_stale(&self, id: Id) -> bool {
         self.open.lock().get(&id).is_some_and(|file| file.is_cached)
+    }
+
+    fn bypassed(&self, id: Id) -> Bypassed {
+        self.open.lock().get(&id).map(|file| file.bypassed.clone()).unwrap_or_default()
+    }
+
+    pub(super) fn begin_direct_write(&self, id: Id, bytes: Range<u64>) -> DirectWrite {
+        let bypassed = self.bypassed(id);
+        bypassed.lock().push(bytes.clone());
+        DirectWrite { bypassed, bytes }
+    }
+
+    /// Calls `write` for each part of a write-back that no direct write has overtaken.
+    pub(super) fn write_back(
+        &self,
+        id: Id,
+        bytes: Range<u64>,
+        write: impl FnMut(Range<u64>) -> Result<()>,
+    ) -> Result<()> {
+        let bypassed = self.bypassed(id);
+        let bypassed = bypassed.lock();
+        let newer: RangeSet<u64> = bypassed.iter().filter(|it| !it.is_empty()).cloned().collect();
+        let written = newer.gaps(&bytes).try_for_each(write);
+        written.inspect_err(|error| *self.refusal.lock() = Some(error.to_string()))
+    }
+
+    /// Fails if the array has refused changes from a mapping since this was last asked. The
+    /// kernel does not offer them again.
+    pub fn check_written(&self) -> Result<()> {
+        match self.refusal.lock().take() {
+            Some(why) => refuse!("changes that a program made through a mapping were lost: {why}"),
+            None => Ok(()),
+        }
     }
 
     /// Drops the pages of a range that is not empty, and has the dirty ones written first. That

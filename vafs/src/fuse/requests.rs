@@ -3,11 +3,11 @@
 //! Locks are left to the kernel, since `fuser` cannot interrupt a wait. `flush` and `opendir` are
 //! declined, which spares their round trips.
 
-use super::adapter::{Adapter, MAPPABLE, TTL};
+use super::adapter::{Adapter, MAPPABLE, SYNCHRONOUS, TTL};
 use super::buffer::{MAX_TRANSFER_BYTES, with_buffer};
 use super::caller::Caller;
 use super::convert::{self, errno, file_attr, reply_empty, reply_xattr};
-use super::transfer::{MAX_BACKGROUND, Write};
+use super::transfer::{MAX_BACKGROUND, Route, Write};
 use super::workers::Class;
 use crate::block::BLOCK;
 use crate::fs::{Allocate, AttrChange, Fs, New, Rename, SetXattr};
@@ -320,7 +320,11 @@ impl Filesystem for Requests {
             is_unprivileged: flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
             // After a write that went past its cache, the kernel may not ask for the sync itself.
             is_synchronous: OFlags::from_bits_retain(open.0 as u32).intersects(OFlags::SYNC),
-            is_direct: owner.is_some(),
+            route: match owner {
+                Some(_) => Route::Direct,
+                None if flags.contains(WriteFlags::FUSE_WRITE_CACHE) => Route::WriteBack,
+                None => Route::Through,
+            },
         };
         match self.0.workers.take_turn(Class::Write) {
             Some(_turn) => self.0.write(write, data, reply),
@@ -345,7 +349,7 @@ impl Filesystem for Requests {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        self.0.page_cache.released(id(ino), handle == MAPPABLE);
+        self.0.page_cache.released(id(ino), handle.0 & MAPPABLE != 0);
         reply.ok();
     }
 
@@ -493,7 +497,7 @@ impl Filesystem for Requests {
         _: FileHandle,
         offset: u64,
         to: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         to_offset: u64,
         len: u64,
         _: CopyFileRangeFlags,
@@ -506,8 +510,8 @@ impl Filesystem for Requests {
             id: id(to),
             offset_bytes: to_offset,
             is_unprivileged: !caller.is_root(),
-            is_synchronous: false,
-            is_direct: false,
+            is_synchronous: handle.0 & SYNCHRONOUS != 0,
+            route: Route::Through,
         };
         self.0.serve(Class::Write, move |it| {
             let dropped = it.drop_privileges(caller, write.id, write.is_unprivileged);
@@ -515,7 +519,7 @@ impl Filesystem for Requests {
                 ((id(from), offset), (write.id, to_offset), len.min(MAX_COPY_BYTES));
             let copied =
                 dropped.and_then(|()| with_buffer(|buffer| it.fs.copy(from, to, len, buffer)));
-            it.finish_write(write, copied.map(|len| len as usize), reply);
+            it.finish_write(write, copied.map(|len| len as usize), None, reply);
         });
     }
 }

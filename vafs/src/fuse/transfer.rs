@@ -3,11 +3,13 @@
 use super::adapter::Adapter;
 use super::caller::Caller;
 use super::convert::errno;
+use super::page_cache::DirectWrite;
 use super::workers::Class;
 use crate::error::Result;
 use crate::words::{Id, Seek};
 use fuser::{ReplyLseek, ReplyWrite};
 use rustix::io::Errno;
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -24,33 +26,75 @@ pub struct Write {
     pub offset_bytes: u64,
     pub is_unprivileged: bool,
     pub is_synchronous: bool,
-    /// It went past the kernel's cache.
-    pub is_direct: bool,
+    pub route: Route,
+}
+
+/// How a write stands to the kernel's cache.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Route {
+    /// The kernel keeps its cache right.
+    Through,
+    /// It went past the cache.
+    Direct,
+    /// It comes from pages that a mapping has dirtied.
+    WriteBack,
 }
 
 impl Adapter {
     pub fn write(self: &Arc<Self>, write: Write, data: &[u8], reply: ReplyWrite) {
-        let dropped = self.drop_privileges(write.caller, write.id, write.is_unprivileged);
-        let written = dropped.and_then(|()| self.fs.write(write.id, write.offset_bytes, data));
-        self.finish_write(write, written, reply);
+        let (id, start) = (write.id, write.offset_bytes);
+        let bytes = start..start.saturating_add(data.len() as u64);
+        let direct = (write.route == Route::Direct)
+            .then(|| self.page_cache.begin_direct_write(id, bytes.clone()));
+        let dropped = self.drop_privileges(write.caller, id, write.is_unprivileged);
+        let written = dropped.and_then(|()| match write.route {
+            Route::WriteBack => self.write_back(id, bytes, data).map(|()| data.len()),
+            _ => self.fs.write(id, start, data),
+        });
+        self.finish_write(write, written, direct, reply);
     }
 
-    pub fn finish_write(self: &Arc<Self>, write: Write, written: Result<usize>, reply: ReplyWrite) {
+    /// The kernel takes a short write-back for a whole one, so it is all or an error.
+    fn write_back(&self, id: Id, bytes: Range<u64>, data: &[u8]) -> Result<()> {
+        let start = bytes.start;
+        self.page_cache.write_back(id, bytes, |mut part| {
+            while !part.is_empty() {
+                let rest = &data[(part.start - start) as usize..(part.end - start) as usize];
+                part.start += self.fs.write(id, part.start, rest)? as u64;
+            }
+            Ok(())
+        })
+    }
+
+    pub fn finish_write(
+        self: &Arc<Self>,
+        write: Write,
+        written: Result<usize>,
+        direct: Option<DirectWrite>,
+        reply: ReplyWrite,
+    ) {
         match written {
             Ok(len) if write.is_synchronous || self.is_synchronous => {
                 self.serve(Class::Sync, move |it| match it.fs.commit_for(write.id) {
-                    Ok(()) => it.acknowledge(write, len, reply),
+                    Ok(()) => it.acknowledge(write, len, direct, reply),
                     Err(error) => reply.error(errno(error)),
                 });
             }
-            Ok(len) => self.acknowledge(write, len, reply),
+            Ok(len) => self.acknowledge(write, len, direct, reply),
             Err(error) => reply.error(errno(error)),
         }
     }
 
     /// Replies once no cached reader can see what was there before.
-    fn acknowledge(self: &Arc<Self>, write: Write, len: usize, reply: ReplyWrite) {
-        if !write.is_direct || len == 0 || !self.page_cache.may_be_stale(write.id) {
+    fn acknowledge(
+        self: &Arc<Self>,
+        write: Write,
+        len: usize,
+        direct: Option<DirectWrite>,
+        reply: ReplyWrite,
+    ) {
+        if direct.is_none() || len == 0 || !self.page_cache.may_be_stale(write.id) {
+            drop(direct);
             return reply.written(len as u32);
         }
         let mut held = Some(reply);
@@ -59,6 +103,7 @@ impl Adapter {
         }
         self.hand_on(Class::Invalidate, move |it| {
             it.page_cache.invalidate(write.id, write.offset_bytes..write.offset_bytes + len as u64);
+            drop(direct);
             it.held_writes.fetch_sub(1, Relaxed);
             if let Some(reply) = held {
                 reply.written(len as u32);

@@ -7,9 +7,11 @@
 use super::task::Task;
 use super::walk::Stride;
 use crate::error::{Error, Result, refuse};
+use crate::members::Happening;
 use crate::namespace::Volume;
 use crate::status::{JobKind, JobStatus, Report};
 use crate::words::Id;
+use rustix::io::Errno;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -53,6 +55,8 @@ struct Control {
     is_for_scrub: bool,
     /// Rises when a job is called off.
     cancellations: u64,
+    /// The same for a scrub that waits behind another job, which goes on.
+    scrub_cancellations: u64,
     setbacks: Vec<Setback>,
 }
 
@@ -201,9 +205,13 @@ impl Jobs {
         };
         self.steer(|control| {
             control.running.take_if(|running| running.0 == cancelled);
-            control.cancellations += 1;
-            control.is_paused = false;
-            control.limit_bytes = None;
+            if cancelled == JobKind::Restripe || is_scrubbing {
+                control.is_paused = false;
+                control.limit_bytes = None;
+                control.cancellations += 1;
+            } else {
+                control.scrub_cancellations += 1;
+            }
         });
         self.nudge();
         Ok(Some(cancelled))
@@ -314,6 +322,12 @@ impl Jobs {
             }
             Err(error) => Err(error),
         };
+        let is_first_setback = !self.control.lock().setbacks.iter().any(|it| it.kind == kind);
+        if is_first_setback && ended.as_ref().is_err_and(|error| error.is(Errno::NOSPC)) {
+            let message =
+                format!("the {kind} has stopped, because a member has no space or no inodes left");
+            volume.members.note(Happening::LowSpace, None, message);
+        }
         self.steer(|control| {
             // Until the next plan is made, a waiter must not take the jobs for ended.
             control.running = Some((kind, progress));
@@ -378,13 +392,16 @@ impl Jobs {
     /// Waits until no job is left that can get on.
     pub fn wait(&self) -> Result<Report> {
         let mut control = self.control.lock();
-        let cancellations = control.cancellations;
+        let is_for_scrub = control.is_for_scrub;
+        let called_off =
+            |it: &Control| it.cancellations + if is_for_scrub { it.scrub_cancellations } else { 0 };
+        let cancellations = called_off(&control);
         self.changed.wait_while(&mut control, |it| {
             !it.is_stopping
-                && it.cancellations == cancellations
+                && called_off(it) == cancellations
                 && (it.is_kicked || it.running.is_some())
         });
-        if control.cancellations != cancellations {
+        if called_off(&control) != cancellations {
             refuse!("the job was called off by `vafs cancel`");
         }
         match control

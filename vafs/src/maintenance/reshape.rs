@@ -6,7 +6,7 @@ use crate::format::superblock::Superblock;
 use crate::journal::Log;
 use crate::members::data_capacity;
 use crate::members::furnish::furnish_all;
-use crate::members::probe::ask;
+
 use crate::namespace::Volume;
 use crate::words::{MAX_MEMBERS, Size, Slots};
 use std::path::PathBuf;
@@ -45,7 +45,7 @@ impl Volume {
             if let Some((slot, _)) = table.seats.iter().find(|(_, seat)| seat.path == *path) {
                 refuse!("{path:?} is the place of {slot}; `vafs rebuild` brings that back");
             }
-            ask(store, &members.options, |store| store.space())?;
+            self.check_inodes(store)?;
         }
         let furnished = self.despite_probes(|| {
             furnish_all(free.iter().zip(stores.clone()), &table, &members.options)

@@ -11,6 +11,7 @@ use crate::members::probe::{
 };
 use crate::namespace::{Tidying, Volume};
 use crate::words::{Id, Size, Slot, Slots};
+use member_fs::Space;
 use member_fs::{Access, Store};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -141,9 +142,24 @@ impl Volume {
         }
     }
 
+    /// Refuses an empty directory that cannot hold a subfile of every object.
+    pub(super) fn check_inodes(&self, store: &Arc<dyn Store>) -> Result<Space> {
+        let space = ask(store, &self.members.options, |store| store.space())?;
+        let objects = self.members.table().usage.objects();
+        if space.free_inodes < objects {
+            refuse!(
+                "{:?} has {} free inodes, and each member needs one for each of the {objects} files \
+                 and directories; make its filesystem with more",
+                store.location().path,
+                space.free_inodes
+            );
+        }
+        Ok(space)
+    }
+
     /// Refuses an empty directory that is too small for a member's share.
     fn check_size(&self, slot: Slot, store: &Arc<dyn Store>) -> Result<()> {
-        let free_bytes = ask(store, &self.members.options, |store| store.space())?.free_bytes;
+        let free_bytes = self.check_inodes(store)?.free_bytes;
         let share_bytes = self.members.held_on(slot) + self.members.grain.log_blocks as u64 * BLOCK;
         if share_bytes > free_bytes {
             refuse!(

@@ -2,9 +2,9 @@
 
 use super::admit::Watch;
 use super::events::History;
-use super::probe::{Candidate, Probe, check_apart, probe_all};
+use super::probe::{Candidate, Probe, check_apart, probe_all, real_paths};
 use super::{Happening, Members};
-use crate::error::{Result, refuse};
+use crate::error::{Error, Result, refuse};
 use crate::format::superblock::{Standing, Superblock};
 use crate::options::Options;
 use crate::words::{Slot, Slots};
@@ -24,13 +24,48 @@ pub enum Purpose {
     Examine,
 }
 
+/// Probes the paths that no other process has locked, and returns those that one has.
+fn probe_unlocked(
+    paths: &[PathBuf],
+    options: &Options,
+    access: Access,
+) -> Result<(Vec<Probe>, Vec<PathBuf>)> {
+    let (mut rest, mut locked) = (paths.to_vec(), Vec::new());
+    loop {
+        match probe_all(&rest, options, access) {
+            Err(Error::InUse(path)) if rest.contains(&path) => {
+                rest.retain(|other| *other != path);
+                locked.push(path);
+            }
+            probes => return Ok((probes?, locked)),
+        }
+    }
+}
+
+/// A daemon cannot let go of a member that hangs. If it has failed that member and let go of the
+/// others, they can go on without it. Any other lock means that the array is in use.
+fn check_left_behind(
+    locked: &[PathBuf],
+    table: Option<&Superblock>,
+    options: &Options,
+) -> Result<()> {
+    for (path, real) in locked.iter().zip(real_paths(locked, options)?) {
+        let mut seats = table.iter().flat_map(|table| table.seats.values());
+        if !seats.any(|seat| Some(&seat.path) == real.as_ref() && !seat.takes_changes()) {
+            return Err(Error::InUse(path.clone()));
+        }
+    }
+    Ok(())
+}
+
 impl Members {
     pub fn assemble(paths: &[PathBuf], options: &Options, purpose: Purpose) -> Result<Self> {
         check_apart(paths, options)?;
         let only_reads = options.read_only || purpose == Purpose::Examine;
         let access = if only_reads { Access::Read } else { Access::Write };
         let (mut candidates, mut unused) = (Vec::new(), Vec::new());
-        for (path, probe) in paths.iter().zip(probe_all(paths, options, access)?) {
+        let (probes, locked) = probe_unlocked(paths, options, access)?;
+        for (path, probe) in paths.iter().filter(|path| !locked.contains(path)).zip(probes) {
             match probe {
                 Probe::Member(candidate) => candidates.push(candidate),
                 Probe::Foreign if purpose != Purpose::Examine => {
@@ -47,7 +82,9 @@ impl Members {
             }
         }
         let notes: Vec<_> = unused.iter().map(|(path, why)| format!("{path:?} {why}")).collect();
-        let Some(mut table) = newest(&candidates)? else {
+        let newest = newest(&candidates)?;
+        check_left_behind(&locked, newest.as_ref(), options)?;
+        let Some(mut table) = newest else {
             refuse!("none of these is a member of a vafs array: {}", notes.join("; "));
         };
         candidates.retain(|candidate| {

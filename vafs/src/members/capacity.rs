@@ -124,9 +124,17 @@ impl Members {
         let owed = ledger.owed;
         drop(ledger);
         let fits = data_that_fits(rooms, owed, parity, table.grain);
+        let mut free_bytes = (fits + freeing).saturating_sub(needs).min(total_bytes);
+        // Disks of their own say how the old layout lies, which `needs` can only guess.
+        if needs > 0 && table.seats.values().all(|seat| seat.was_mount_point) {
+            let empty = staying.iter().map(|slot| (slot, self.room_when_empty(slot))).collect();
+            let stored = table.usage.data_bytes(staying.len(), parity);
+            let in_the_end = data_that_fits(empty, owed, parity, table.grain) + freeing;
+            free_bytes = free_bytes.min(in_the_end.saturating_sub(stored + stored / 64));
+        }
         Capacity {
             total_bytes,
-            free_bytes: (fits + freeing).saturating_sub(needs).min(total_bytes),
+            free_bytes,
             total_inodes: free_inodes + table.usage.objects(),
             free_inodes,
         }
