@@ -36,7 +36,7 @@ MUTATIONS: dict[str, list[Edit]] = {
     ],
     "stale-mark": [
         Edit(
-            "members/roster.rs",
+            "members/update.rs",
             "self.table.read().slots(|seat| seat.takes_changes()) - self.attached()",
             "Slots::NONE",
         ),
@@ -68,14 +68,14 @@ MUTATIONS: dict[str, list[Edit]] = {
         Edit("namespace/survey.rs", "{ Caching::Bypass } else", "{ Caching::Keep } else"),
     ],
     "drop-failed-pages": [Edit("members/subfiles.rs", "self.io()?.drop_cache(&file);", "")],
-    "doubt-lost-repairs": [Edit("members/roster.rs", "self.add_doubted(&mut next);", "")],
+    "doubt-lost-repairs": [Edit("members/update.rs", "self.add_doubted(&mut next);", "")],
     "save-damage": [
         Edit("maintenance/task.rs", "volume.members.note_damage(id, None);", ""),
         Edit("maintenance/task.rs", "self.lost = members.damaged_ids();", ""),
     ],
     "skip-refused-name": [
         Edit(
-            "namespace/arrange.rs",
+            "namespace/reconcile.rs",
             "!(is_refusal(&error) || has_errno(&error, &CLASHES) || is_directory_full)",
             "true",
         ),

@@ -2,7 +2,7 @@
 
 use crate::block::Block;
 use crate::pages::Page;
-use crate::words::ones;
+use crate::types::ones;
 use lru::LruCache;
 use parity::Recipe;
 use parking_lot::Mutex;

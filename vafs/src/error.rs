@@ -1,6 +1,6 @@
 //! What can go wrong, and the one place where it becomes an errno.
 
-use crate::words::{Id, Slot};
+use crate::types::{Id, Slot};
 use rustix::io::Errno;
 use std::io;
 use std::path::{Path, PathBuf};

@@ -33,7 +33,7 @@ mod pages;
 mod ranges;
 mod status;
 mod stripe;
-mod words;
+mod types;
 
 pub use error::{Error, Result};
 #[cfg(feature = "fuzzing")]
@@ -47,4 +47,4 @@ pub use status::{
     CacheStatus, Capacity, Event, Inspection, JobKind, JobStatus, LayoutRange, MemberState,
     MemberStatus, Report, State, Status, Subfile,
 };
-pub use words::{Attr, Id, Kind, Seek, Size, Time};
+pub use types::{Attr, Id, Kind, Seek, Size, Time};

@@ -4,7 +4,7 @@ use crate::block::BLOCK;
 use crate::error::{Result, refuse};
 use crate::format::node::MAX_CHUNK_BLOCKS;
 use crate::status::Event;
-use crate::words::{MAX_MEMBERS, Size};
+use crate::types::{MAX_MEMBERS, Size};
 use member_fs::{Disks, LocalDisks};
 use std::sync::Arc;
 use std::time::Duration;

@@ -18,8 +18,8 @@ const HUGE_PAGE_BYTES: usize = 2 << 20;
 const WORD_BITS: usize = u64::BITS as usize;
 const WORDS_A_HUGE_PAGE: usize = HUGE_PAGE_BYTES / PAGE_BYTES / WORD_BITS;
 
-static POOL: Mutex<Pool> =
-    Mutex::new(Pool { pages: Vec::new(), free: Vec::new(), first_word: 0, ages: Vec::new() });
+static POOL: Mutex<PagePool> =
+    Mutex::new(PagePool { pages: Vec::new(), free: Vec::new(), first_word: 0, ages: Vec::new() });
 
 /// Memory that the kernel pins and copies faster than small pages.
 pub fn huge_page() -> MmapMut {
@@ -30,7 +30,7 @@ pub fn huge_page() -> MmapMut {
     memory
 }
 
-struct Pool {
+struct PagePool {
     /// By number. One that is in use is an empty slice here.
     pages: Vec<&'static mut [u8]>,
     /// A bit for each page.
@@ -43,7 +43,7 @@ struct Pool {
 
 /// Gives back the memory of huge pages that have been free since the call before the last.
 pub fn trim() {
-    let Pool { pages, free, ages, .. } = &mut *POOL.lock();
+    let PagePool { pages, free, ages, .. } = &mut *POOL.lock();
     let huge_pages =
         pages.chunks_mut(HUGE_PAGE_BYTES / PAGE_BYTES).zip(free.chunks(WORDS_A_HUGE_PAGE));
     for ((pages, free), age) in huge_pages.zip(ages) {
@@ -58,7 +58,7 @@ pub fn trim() {
     }
 }
 
-impl Pool {
+impl PagePool {
     fn take(&mut self) -> Page {
         while self.free.get(self.first_word) == Some(&0) {
             self.first_word += 1;

@@ -3,7 +3,7 @@
 use super::record::Record;
 use super::usage::Usage;
 use crate::block::Block;
-use crate::words::{Id, Kind, Slot, Slots};
+use crate::types::{Id, Kind, Slot, Slots};
 use smallvec::SmallVec;
 use std::collections::BTreeMap;
 use std::ops::Range;

@@ -8,7 +8,7 @@ use super::record::Record;
 use super::usage::Usage;
 use super::wire::{Reader, Writer, envelope_len, require};
 use crate::block::{BLOCK_BYTES, Block};
-use crate::words::{Slot, Slots};
+use crate::types::{Slot, Slots};
 use std::sync::Arc;
 
 const ENTRY_MAGIC: &[u8; 4] = b"vafE";

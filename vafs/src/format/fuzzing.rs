@@ -6,11 +6,11 @@
 use super::entry::{self, Spread};
 use super::header::Header;
 use super::record::{Record, Stamp};
-use super::superblock::{Copy, Superblock};
+use super::superblock::{SuperblockCopy, Superblock};
 use super::wire::Writer;
-use super::{listing, node};
+use super::{listing_page, node};
 use crate::block::{BLOCK_BYTES, Block};
-use crate::words::Slot;
+use crate::types::Slot;
 
 fn both(magic: &[u8; 4], prefix: &[u8], bytes: &[u8]) -> [Vec<u8>; 2] {
     [bytes.to_vec(), Writer([prefix, bytes].concat()).enveloped(magic)]
@@ -19,7 +19,7 @@ fn both(magic: &[u8; 4], prefix: &[u8], bytes: &[u8]) -> [Vec<u8>; 2] {
 /// Parses a superblock.
 pub fn superblock(bytes: &[u8]) {
     for copy in both(b"vafS", &[], bytes).iter().filter_map(|bytes| Superblock::decode(bytes)) {
-        if let Copy::Known { slot, superblock } = &copy {
+        if let SuperblockCopy::Known { slot, superblock } = &copy {
             assert_eq!(Superblock::decode(&superblock.encode(*slot)).as_ref(), Some(&copy));
         }
     }
@@ -54,8 +54,8 @@ pub fn block(bytes: &[u8]) {
         assert_eq!(node::SegmentNode::decode(&segment.encode()), Some(segment));
     }
     assert_eq!(*node::encode_leaf(&node::decode_leaf(&block).collect::<Vec<_>>()), *block);
-    for (_, entry) in listing::entries(&block) {
-        assert_eq!(listing::entries(&entry.encode()).next().map(|found| found.1), Some(entry));
+    for (_, entry) in listing_page::entries(&block) {
+        assert_eq!(listing_page::entries(&entry.encode()).next().map(|found| found.1), Some(entry));
     }
 }
 

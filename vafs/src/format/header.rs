@@ -4,7 +4,7 @@ use super::node::Pointer;
 use super::record::Record;
 use super::wire::{Reader, Writer, envelope_len, require};
 use crate::block::BLOCK_BYTES;
-use crate::words::Id;
+use crate::types::Id;
 use rangemap::RangeSet;
 use std::collections::BTreeMap;
 

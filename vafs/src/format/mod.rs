@@ -6,7 +6,7 @@
 pub(crate) mod change;
 pub(crate) mod entry;
 pub(crate) mod header;
-pub(crate) mod listing;
+pub(crate) mod listing_page;
 pub(crate) mod node;
 pub(crate) mod record;
 pub(crate) mod superblock;

@@ -4,7 +4,7 @@
 
 use super::wire::{Reader, Writer, require};
 use crate::block::{BLOCK_BYTES, Block, Sum};
-use crate::words::{Slot, Slots};
+use crate::types::{Slot, Slots};
 use rangemap::RangeSet;
 use smallvec::SmallVec;
 use std::ops::Range;

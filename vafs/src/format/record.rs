@@ -1,7 +1,7 @@
 //! The record: an object's attributes, last commit and subfile link, in the inode of each subfile.
 
 use super::wire::{Reader, Writer, require};
-use crate::words::{Attr, Id, Kind, MAX_FILE_BYTES, MAX_MEMBERS, Slot, Slots, Time};
+use crate::types::{Attr, Id, Kind, MAX_FILE_BYTES, MAX_MEMBERS, Slot, Slots, Time};
 use smallvec::SmallVec;
 
 const HAS_XATTRS: u32 = 1 << 16;

@@ -1,4 +1,4 @@
-//! The superblock: the array's identity, its member table and its last checkpoint.
+//! The superblock: the array's identity, its members and its last checkpoint.
 
 use super::header::MAX_STUFFED_BYTES;
 use super::node::{MAX_CHUNK_BLOCKS, MAX_FANOUT, MAX_SEGMENT_BLOCKS};
@@ -6,7 +6,7 @@ use super::usage::Usage;
 use super::wire::{Reader, Writer, require};
 use crate::block::BLOCK;
 use crate::status::Event;
-use crate::words::{Slot, Slots};
+use crate::types::{Slot, Slots};
 use rangemap::RangeSet;
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
@@ -26,7 +26,7 @@ pub struct Superblock {
     pub epoch: u64,
     /// This is the second round, so every member in use holds the first.
     pub settled: bool,
-    pub grain: Grain,
+    pub sizing: Sizing,
     /// Frames that carry another nonce are not part of the log.
     pub log_nonce: u64,
     /// Every commit up to this one is in place and durable.
@@ -46,7 +46,7 @@ pub struct Superblock {
     /// Objects that could not be repaired, each with a path if one was found.
     pub damaged: BTreeMap<u64, String>,
     pub events: Vec<Event>,
-    pub seats: BTreeMap<Slot, Seat>,
+    pub members: BTreeMap<Slot, Member>,
     /// Each member's part of its filesystem, for planning while it is away. They may be missing.
     pub sizes_bytes: BTreeMap<Slot, u64>,
     /// No subfile link is followed to a member that is missing here.
@@ -76,7 +76,7 @@ pub struct Features {
 
 /// The sizes that are fixed when an array is created.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Grain {
+pub struct Sizing {
     pub chunk_blocks: usize,
     pub turn_groups: usize,
     pub segment_blocks: usize,
@@ -85,7 +85,7 @@ pub struct Grain {
     pub log_blocks: usize,
 }
 
-impl Grain {
+impl Sizing {
     pub fn segment_bytes(&self) -> u64 {
         self.segment_blocks as u64 * BLOCK
     }
@@ -112,9 +112,9 @@ pub enum Standing {
     Failed = 3,
 }
 
-/// A member's row in the table.
+/// What the superblock says of one member.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Seat {
+pub struct Member {
     /// Tells a member from one that it replaced.
     pub identity: u64,
     pub path: PathBuf,
@@ -134,7 +134,7 @@ pub struct Seat {
     pub io_errors: u64,
 }
 
-impl Seat {
+impl Member {
     pub fn takes_changes(&self) -> bool {
         matches!(self.standing, Standing::Ok | Standing::Behind)
     }
@@ -147,7 +147,7 @@ impl Seat {
 
 /// A superblock as one member holds it.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Copy {
+pub enum SuperblockCopy {
     Known {
         slot: Slot,
         superblock: Box<Superblock>,
@@ -159,8 +159,8 @@ pub enum Copy {
 }
 
 impl Superblock {
-    pub fn slots(&self, wanted: impl Fn(&Seat) -> bool) -> Slots {
-        self.seats.iter().filter(|(_, seat)| wanted(seat)).map(|(&slot, _)| slot).collect()
+    pub fn slots(&self, wanted: impl Fn(&Member) -> bool) -> Slots {
+        self.members.iter().filter(|(_, member)| wanted(member)).map(|(&slot, _)| slot).collect()
     }
 
     pub fn len(start: &[u8]) -> Option<usize> {
@@ -168,12 +168,12 @@ impl Superblock {
     }
 
     pub fn encode(&self, slot: Slot) -> Vec<u8> {
-        let (mut out, grain) = (Writer::default(), self.grain);
+        let (mut out, sizing) = (Writer::default(), self.sizing);
         out.number(FORMAT_VERSION).number(0_u8);
         out.number(self.features.read_only).number(self.features.compatible);
         out.raw(&self.array.to_le_bytes()).number(slot.0).number(self.epoch).number(self.settled);
-        let Grain { chunk_blocks, turn_groups, segment_blocks, fanout, stuffed_bytes, log_blocks } =
-            grain;
+        let Sizing { chunk_blocks, turn_groups, segment_blocks, fanout, stuffed_bytes, log_blocks } =
+            sizing;
         for size in [chunk_blocks, turn_groups, segment_blocks, fanout, stuffed_bytes, log_blocks] {
             out.number(size as u64);
         }
@@ -187,12 +187,12 @@ impl Superblock {
             out.signed(event.time).bytes(event.kind.as_bytes());
             out.number(event.member.unwrap_or(0)).bytes(event.message.as_bytes());
         });
-        out.list(&self.seats, |out, (slot, seat)| {
-            out.number(slot.0).word(seat.identity).bytes(seat.path.as_os_str().as_bytes());
-            out.number(seat.was_mount_point).number(seat.standing as u8).number(seat.leaving);
-            out.ranges(&seat.missed).number(seat.since).number(seat.left_epoch);
-            write_cursor(out, seat.partial);
-            out.number(seat.checksum_errors).number(seat.io_errors);
+        out.list(&self.members, |out, (slot, member)| {
+            out.number(slot.0).word(member.identity).bytes(member.path.as_os_str().as_bytes());
+            out.number(member.was_mount_point).number(member.standing as u8).number(member.leaving);
+            out.ranges(&member.missed).number(member.since).number(member.left_epoch);
+            write_cursor(out, member.partial);
+            out.number(member.checksum_errors).number(member.io_errors);
         });
         out.list(&self.sizes_bytes, |out, (slot, &bytes)| _ = out.number(slot.0).number(bytes));
         out.list(&self.origins, |out, (slot, origin)| {
@@ -202,11 +202,11 @@ impl Superblock {
         out.ranges(&self.more_damaged).enveloped(MAGIC)
     }
 
-    pub fn decode(bytes: &[u8]) -> Option<Copy> {
+    pub fn decode(bytes: &[u8]) -> Option<SuperblockCopy> {
         let mut from = Reader::open(MAGIC, bytes)?;
         let version = from.number()?;
         if version != FORMAT_VERSION || from.number::<u64>()? != 0 {
-            return Some(Copy::Unknown { version });
+            return Some(SuperblockCopy::Unknown { version });
         }
         let features = Features { read_only: from.number()?, compatible: from.number()? };
         let (array, slot) = (u128::from_le_bytes(from.array()?), from.slot()?);
@@ -215,7 +215,7 @@ impl Superblock {
             array,
             epoch: from.counter()?,
             settled: from.flag()?,
-            grain: read_grain(&mut from)?,
+            sizing: read_sizing(&mut from)?,
             log_nonce: from.word()?,
             checkpoint: from.counter()?,
             next_id: from.counter()?,
@@ -229,7 +229,7 @@ impl Superblock {
             orphans: from.ranges()?,
             damaged: from.list(|from| Some((from.counter()?, from.text()?)))?,
             events: from.list(read_event)?,
-            seats: from.list(|from| Some((from.slot()?, read_seat(from)?)))?,
+            members: from.list(|from| Some((from.slot()?, read_member(from)?)))?,
             sizes_bytes: from
                 .added(|from| from.list(|from| Some((from.slot()?, from.number()?))))?,
             origins: from.added(|from| from.list(read_origin))?,
@@ -237,8 +237,8 @@ impl Superblock {
             more_damaged: from.added(Reader::ranges)?,
         });
         require(superblock.weakest_parity <= superblock.parity)?;
-        require(usize::from(superblock.parity) < superblock.slots(|seat| !seat.leaving).len())?;
-        superblock.seats.contains_key(&slot).then_some(Copy::Known { slot, superblock })
+        require(usize::from(superblock.parity) < superblock.slots(|member| !member.leaving).len())?;
+        superblock.members.contains_key(&slot).then_some(SuperblockCopy::Known { slot, superblock })
     }
 }
 
@@ -254,9 +254,9 @@ fn read_cursor(from: &mut Reader<'_>) -> Option<Cursor> {
     })
 }
 
-fn read_grain(from: &mut Reader<'_>) -> Option<Grain> {
+fn read_sizing(from: &mut Reader<'_>) -> Option<Sizing> {
     let mut size = |least, most| from.at_most(most).filter(|&n| n >= least).map(|n| n as usize);
-    Some(Grain {
+    Some(Sizing {
         chunk_blocks: size(1, MAX_CHUNK_BLOCKS)?,
         turn_groups: size(1, MAX_SEGMENT_BLOCKS)?,
         segment_blocks: size(16, MAX_SEGMENT_BLOCKS)?,
@@ -275,9 +275,9 @@ fn read_event(from: &mut Reader<'_>) -> Option<Event> {
     Some(Event { time, kind, member: (member != 0).then_some(member), message: from.text()? })
 }
 
-fn read_seat(from: &mut Reader<'_>) -> Option<Seat> {
+fn read_member(from: &mut Reader<'_>) -> Option<Member> {
     let standings = [Standing::Ok, Standing::Behind, Standing::Out, Standing::Failed];
-    Some(Seat {
+    Some(Member {
         identity: from.word()?,
         path: OsStr::from_bytes(from.bytes()?).into(),
         was_mount_point: from.flag()?,

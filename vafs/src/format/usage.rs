@@ -3,7 +3,7 @@
 use super::header::MAX_STUFFED_BYTES;
 use super::wire::{Reader, Writer};
 use crate::block::BLOCK;
-use crate::words::Attr;
+use crate::types::Attr;
 use std::ops::{Add, Sub};
 
 /// Objects and their blocks before redundancy, or a difference of them.

@@ -1,6 +1,6 @@
 //! The encodings that all structures share: LEB128 numbers, little-endian words and envelopes.
 
-use crate::words::{Id, Kind, MAX_MEMBERS, MAX_NAME_BYTES, Slot, Slots};
+use crate::types::{Id, Kind, MAX_MEMBERS, MAX_NAME_BYTES, Slot, Slots};
 use rangemap::RangeSet;
 use std::ops::Range;
 

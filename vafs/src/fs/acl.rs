@@ -3,7 +3,7 @@
 
 use super::New;
 use crate::format::header::XattrMap;
-use crate::words::Kind;
+use crate::types::Kind;
 
 pub const ACCESS: &[u8] = b"system.posix_acl_access";
 pub const DEFAULT: &[u8] = b"system.posix_acl_default";
@@ -26,9 +26,9 @@ impl Acl {
 
     /// The entries that the mode's bits stand for, each with the shift of those bits.
     fn classes(&mut self) -> impl Iterator<Item = (&mut u8, u32)> {
-        let group = if self.0.iter().any(|entry| entry[0] == MASK) { MASK } else { GROUP_OBJ };
+        let lock_set = if self.0.iter().any(|entry| entry[0] == MASK) { MASK } else { GROUP_OBJ };
         self.0.iter_mut().filter_map(move |entry| {
-            let shift = [(USER_OBJ, 6), (group, 3), (OTHER, 0)]
+            let shift = [(USER_OBJ, 6), (lock_set, 3), (OTHER, 0)]
                 .into_iter()
                 .find(|class| class.0 == entry[0])?
                 .1;

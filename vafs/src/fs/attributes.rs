@@ -5,7 +5,7 @@ use super::{AttrChange, Fs};
 use crate::error::{Error, Result, require};
 use crate::members::space::Need;
 use crate::namespace::{Depth, Locked, Touch};
-use crate::words::{Attr, Id, Kind, MAX_FILE_BYTES};
+use crate::types::{Attr, Id, Kind, MAX_FILE_BYTES};
 use rustix::io::Errno;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -16,19 +16,19 @@ const SECONDS_A_DAY: i64 = 86_400;
 impl Fs {
     /// What `stat` says of an object.
     pub fn attr(&self, id: Id) -> Result<Attr> {
-        Ok(self.volume.lock(id, Depth::Record)?.attr())
+        Ok(self.array.lock(id, Depth::Record)?.attr())
     }
 
     /// Rises when attributes that were given out turn out to have come from an old copy.
     pub(crate) fn generation(&self, id: Id) -> u64 {
-        self.volume.generation(id)
+        self.array.generation(id)
     }
 
     /// Sets attributes, all or none.
     pub fn set_attr(&self, id: Id, change: &AttrChange) -> Result<Attr> {
-        self.volume.change(Need::Relief, || {
+        self.array.change(Need::Relief, || {
             // Emptying a file needs nothing of what it was, so it works however bad the damage.
-            let mut object = self.volume.lock(
+            let mut object = self.array.lock(
                 id,
                 if change.size_bytes == Some(0) { Depth::Salvaged } else { Depth::Confirmed },
             )?;
@@ -48,8 +48,8 @@ impl Fs {
                 acl.store(&mut xattrs);
                 Ok::<_, Error>(xattrs)
             });
-            let (xattrs, step) =
-                (xattrs.transpose()?, self.volume.begin(&mut [&mut object], Touch::All)?);
+            let (xattrs, transaction) =
+                (xattrs.transpose()?, self.array.begin(&mut [&mut object], Touch::All)?);
             if object.inner.is_none() {
                 object.start_afresh();
             }
@@ -59,24 +59,24 @@ impl Fs {
                     contents.truncate(subfiles, size_bytes)?;
                 }
                 let attr = object.attr_mut();
-                (attr.size_bytes, attr.mtime) = (size_bytes, step.now);
+                (attr.size_bytes, attr.mtime) = (size_bytes, transaction.now);
             }
             if let Some(xattrs) = xattrs {
-                object.set_xattrs(&step, spill, xattrs)?;
+                object.set_xattrs(&transaction, spill, xattrs)?;
             }
             let attr = object.attr_mut();
             attr.mode = change.mode.map_or(attr.mode, |mode| mode & 0o7777);
             (attr.uid, attr.gid) = (change.uid.unwrap_or(attr.uid), change.gid.unwrap_or(attr.gid));
             (attr.atime, attr.mtime) =
                 (change.atime.unwrap_or(attr.atime), change.mtime.unwrap_or(attr.mtime));
-            attr.ctime = change.ctime.unwrap_or(step.now);
+            attr.ctime = change.ctime.unwrap_or(transaction.now);
             Ok(object.attr())
         })
     }
 
     /// Updates the access time by the rule of `relatime`.
     pub(super) fn note_read(&self, object: &mut Locked<'_>) {
-        let (members, attr) = (&self.volume.members, object.attr());
+        let (members, attr) = (&self.array.members, object.attr());
         if !members.options.atime || members.read_only().is_some() {
             return;
         }
@@ -84,17 +84,17 @@ impl Fs {
             || members.now().seconds.saturating_sub(attr.atime.seconds) >= SECONDS_A_DAY;
         // A reader never waits for a commit, so behind a backlog it leaves the time alone.
         if is_due
-            && !self.volume.is_batch_full()
-            && let Ok(step) = self.volume.begin(&mut [object], Touch::Record)
+            && !self.array.is_batch_full()
+            && let Ok(transaction) = self.array.begin(&mut [object], Touch::Record)
         {
-            object.attr_mut().atime = step.now;
+            object.attr_mut().atime = transaction.now;
         }
     }
 
     /// Takes away what a write or a change of owner takes: file capabilities, and the mode bits
     /// that `lost` names. Returns whether the mode changed.
     pub(crate) fn drop_privileges(&self, id: Id, lost: impl Fn(&Attr) -> u16) -> Result<bool> {
-        let mut object = self.volume.lock(id, Depth::Record)?;
+        let mut object = self.array.lock(id, Depth::Record)?;
         let (attr, has_capability) =
             (object.attr(), object.xattrs().is_ok_and(|it| it.contains_key(CAPABILITY)));
         drop(object);

@@ -3,7 +3,7 @@
 
 use crate::error::{Error, Result};
 use crate::maintenance::Jobs;
-use crate::namespace::{MANY_OBJECTS, Volume};
+use crate::namespace::{Array, MANY_OBJECTS};
 use crate::pages;
 use std::sync::Arc;
 use threads::{Condvar, JoinHandle, Mutex};
@@ -18,7 +18,7 @@ const QUIET: Duration = Duration::from_secs(1);
 const MAX_LOG_AGE: Duration = Duration::from_secs(15);
 const WATCH_INTERVAL: Duration = Duration::from_millis(500);
 
-type Body = fn(&Volume, &Jobs, &Stop);
+type ThreadMain = fn(&Array, &Jobs, &Stop);
 
 /// Tells threads to end.
 #[derive(Default)]
@@ -48,20 +48,20 @@ pub struct Background {
 }
 
 impl Background {
-    pub fn start(volume: &Arc<Volume>, jobs: &Arc<Jobs>, is_wanted: bool) -> Result<Self> {
+    pub fn start(array: &Arc<Array>, jobs: &Arc<Jobs>, is_wanted: bool) -> Result<Self> {
         let background = Self::default();
-        let bodies: [(&str, Body); 4] = [
+        let bodies: [(&str, ThreadMain); 4] = [
             ("commit", commit),
             ("watch", watch),
             ("damage", name_damaged),
             ("jobs", |_, jobs, _| jobs.run()),
         ];
         for (name, body) in bodies.into_iter().filter(|_| is_wanted) {
-            let own = (volume.clone(), jobs.clone(), background.stop.clone());
+            let own = (array.clone(), jobs.clone(), background.stop.clone());
             match threads::spawn(name, move || body(&own.0, &own.1, &own.2)) {
                 Ok(thread) => background.threads.lock().push(thread),
                 Err(error) => {
-                    background.stop(volume, jobs);
+                    background.stop(array, jobs);
                     return Err(Error::no_thread(error));
                 }
             }
@@ -70,40 +70,39 @@ impl Background {
     }
 
     /// A change that finds the batch full then commits it itself.
-    pub fn stop(&self, volume: &Volume, jobs: &Jobs) {
+    pub fn stop(&self, array: &Array, jobs: &Jobs) {
         let mut threads = self.threads.lock();
         jobs.stop();
-        volume.begin_closing();
+        array.begin_closing();
         *self.stop.is_set.lock() = true;
         self.stop.changed.notify_all();
-        volume.wake_committer();
+        array.wake_committer();
         threads.drain(..).for_each(|thread| _ = thread.join());
     }
 }
 
-fn commit(volume: &Volume, _: &Jobs, stop: &Stop) {
+fn commit(array: &Array, _: &Jobs, stop: &Stop) {
     let (mut last_commit, mut changed_at, mut clean_at) = (0, Instant::now(), Instant::now());
     let mut last_error = None;
-    while !stop.is_set() && volume.members.read_only().is_none() {
+    while !stop.is_set() && array.members.read_only().is_none() {
         let mut result =
-            if volume.await_batch(COMMIT_AGE, WATCH_INTERVAL) { volume.commit() } else { Ok(()) };
-        if let Some(mut log) = volume.log.try_lock().filter(|_| volume.members.writable().is_ok()) {
+            if array.await_batch(COMMIT_AGE, WATCH_INTERVAL) { array.commit() } else { Ok(()) };
+        if let Some(mut log) = array.log.try_lock().filter(|_| array.members.writable().is_ok()) {
             if std::mem::replace(&mut last_commit, log.last_commit) != log.last_commit {
                 changed_at = Instant::now();
             }
-            if log.is_empty() && !volume.members.has_unsaved_history() && !volume.is_in_trouble() {
+            if log.is_empty() && !array.members.has_unsaved_history() && !array.is_in_trouble() {
                 clean_at = Instant::now();
             } else if changed_at.elapsed().min(clean_at.elapsed()) >= QUIET
                 || clean_at.elapsed() >= MAX_LOG_AGE
-                || volume.stripes.journal.logged_objects() >= MANY_OBJECTS
-                    && !volume.is_in_trouble()
+                || array.stripes.journal.logged_objects() >= MANY_OBJECTS && !array.is_in_trouble()
             {
-                result = volume.sync_locked(&mut log);
+                result = array.sync_locked(&mut log);
                 clean_at = Instant::now();
             }
         }
-        if volume.is_in_trouble() && volume.members.writable().is_ok() {
-            volume.fit_pending_changes();
+        if array.is_in_trouble() && array.members.writable().is_ok() {
+            array.fit_pending_changes();
         }
         if let Some(error) = result
             .err()
@@ -116,16 +115,16 @@ fn commit(volume: &Volume, _: &Jobs, stop: &Stop) {
     }
 }
 
-fn watch(volume: &Volume, jobs: &Jobs, stop: &Stop) {
+fn watch(array: &Array, jobs: &Jobs, stop: &Stop) {
     while !stop.is_set() {
-        look_round(volume, jobs);
+        poll_members(array, jobs);
         pages::trim();
         stop.sleep(WATCH_INTERVAL);
     }
 }
 
 /// That can take a walk through the whole tree, so it rests for longer than it ran.
-fn name_damaged(_: &Volume, jobs: &Jobs, stop: &Stop) {
+fn name_damaged(_: &Array, jobs: &Jobs, stop: &Stop) {
     while !stop.is_set() {
         let began = Instant::now();
         jobs.name_damaged();
@@ -133,8 +132,8 @@ fn name_damaged(_: &Volume, jobs: &Jobs, stop: &Stop) {
     }
 }
 
-pub fn look_round(volume: &Volume, jobs: &Jobs) {
-    match volume.watch_members() {
+pub fn poll_members(array: &Array, jobs: &Jobs) {
+    match array.watch_members() {
         Ok(true) => jobs.nudge(),
         Ok(false) => {}
         Err(error) => tracing::debug!("a member cannot be taken back yet: {error}"),

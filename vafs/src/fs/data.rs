@@ -6,10 +6,10 @@ use crate::error::{Result, require};
 use crate::format::usage::Usage;
 use crate::members::Lane;
 use crate::members::space::Need;
-use crate::namespace::{Depth, Locked, State, Touch};
+use crate::namespace::{Depth, Locked, ObjectState, Touch};
 use crate::status::Capacity;
 use crate::stripe::{Contents, Mode, Subfiles, copy_out};
-use crate::words::{Attr, Id, Kind, MAX_FILE_BYTES, Seek};
+use crate::types::{Attr, Id, Kind, MAX_FILE_BYTES, Seek};
 use rustix::io::Errno;
 
 /// A write up to this long is never split between commits.
@@ -18,7 +18,7 @@ const MAX_PIECE_BYTES: u64 = 1 << 20;
 const MAX_RECOUNTS: usize = 4;
 const RESERVED_SEGMENTS_A_STEP: u64 = 16;
 
-pub fn check_file(object: &State) -> Result<()> {
+pub fn check_file(object: &ObjectState) -> Result<()> {
     match object.attr().kind {
         Kind::File => Ok(()),
         Kind::Directory => Err(Errno::ISDIR.into()),
@@ -28,15 +28,15 @@ pub fn check_file(object: &State) -> Result<()> {
 
 impl Fs {
     fn lock_file(&self, id: Id) -> Result<Locked<'_>> {
-        let file = self.volume.lock(id, Depth::Confirmed)?;
+        let file = self.array.lock(id, Depth::Confirmed)?;
         check_file(&file).map(|()| file)
     }
 
     /// Makes sure that what is known of a file is its latest version, and returns its attributes.
     /// Reading and writing do so too.
     pub fn open_file(&self, id: Id) -> Result<Attr> {
-        self.load_ahead.follow(&self.errands, id);
-        let mut file = self.volume.lock(id, Depth::Salvaged)?;
+        self.load_ahead.follow(&self.prefetcher, id);
+        let mut file = self.array.lock(id, Depth::Salvaged)?;
         file.relink();
         Ok(file.attr())
     }
@@ -76,13 +76,13 @@ impl Fs {
         drop(file);
 
         let is_stream = self.read_ahead.follow(
-            &self.errands,
+            &self.prefetcher,
             id,
             offset_bytes..offset_bytes + len as u64,
             size_bytes,
         );
         let subfiles =
-            Subfiles { stripes: &self.volume.stripes, id, link: &link, mode: Mode::Unlocked };
+            Subfiles { stripes: &self.array.stripes, id, link: &link, mode: Mode::Unlocked };
         if let Ok(blocks) = plan.run(subfiles, Lane::Urgent) {
             copy_out(&blocks, offset_bytes, &mut buffer[..len]);
             if is_stream {
@@ -97,7 +97,7 @@ impl Fs {
         contents.read(subfiles, offset_bytes, &mut buffer[..len]).map(|()| len)
     }
 
-    /// One step that changes a file's contents, and extends it to `end` if it is shorter.
+    /// One transaction that changes a file's contents, and extends it to `end` if it is shorter.
     fn change_file(
         &self,
         id: Id,
@@ -105,14 +105,14 @@ impl Fs {
         end: u64,
         edit: impl Fn(&mut Contents, Subfiles<'_>) -> Result<()>,
     ) -> Result<()> {
-        self.volume.change(need, || {
+        self.array.change(need, || {
             let mut file = self.lock_file(id)?;
-            let step = self.volume.begin(&mut [&mut file], Touch::All)?;
+            let transaction = self.array.begin(&mut [&mut file], Touch::All)?;
             let (contents, subfiles) = file.contents()?;
             edit(contents, subfiles)?;
             let attr = file.attr_mut();
             (attr.size_bytes, attr.mtime, attr.ctime) =
-                (attr.size_bytes.max(end), step.now, step.now);
+                (attr.size_bytes.max(end), transaction.now, transaction.now);
             Ok(())
         })
     }
@@ -123,7 +123,7 @@ impl Fs {
         require(offset_bytes < MAX_FILE_BYTES || data.is_empty(), Errno::FBIG)?;
         let data =
             &data[..MAX_FILE_BYTES.saturating_sub(offset_bytes).min(data.len() as u64) as usize];
-        let budget = self.volume.stripes.journal.entry_budget_bytes() / 4;
+        let budget = self.array.stripes.journal.entry_budget_bytes() / 4;
         let (piece_bytes, mut done) =
             (budget.clamp(ATOMIC_WRITE_BYTES, MAX_PIECE_BYTES) / BLOCK * BLOCK, 0);
         for piece in data.chunks(piece_bytes as usize) {
@@ -193,8 +193,8 @@ impl Fs {
                 Errno::NOSPC,
             )
         };
-        self.volume.change(Need::Data, fits)?;
-        let step_bytes = RESERVED_SEGMENTS_A_STEP * self.volume.members.grain.segment_bytes();
+        self.array.change(Need::Data, fits)?;
+        let step_bytes = RESERVED_SEGMENTS_A_STEP * self.array.members.sizing.segment_bytes();
         for start in (offset_bytes..end).step_by(step_bytes as usize) {
             let stop = end.min(start + step_bytes);
             let size_bytes = if stop < end || mode.contains(Allocate::KEEP_SIZE) { 0 } else { end };
@@ -223,14 +223,14 @@ impl Fs {
 
     /// What `df` shows.
     pub fn capacity(&self) -> Capacity {
-        self.volume.members.refresh_space();
-        self.volume.members.capacity()
+        self.array.members.refresh_space();
+        self.array.members.capacity()
     }
 
     /// The same, with the room of deleted files that are held but not open. The kernel lets go of
     /// those only after `unlink` has returned.
     pub(crate) fn capacity_soon(&self, is_open: impl Fn(Id) -> bool) -> Capacity {
-        let members = &self.volume.members;
+        let members = &self.array.members;
         let (count, parity) = (members.staying().len(), members.parity());
         let room = |id: Id| self.attr(id).map_or(0, |it| Usage::of(&it).data_bytes(count, parity));
         let mut doomed = self.holds.orphans();

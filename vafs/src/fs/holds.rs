@@ -2,7 +2,7 @@
 
 use super::Fs;
 use crate::members::space::Need;
-use crate::words::Id;
+use crate::types::Id;
 use rustc_hash::FxHashMap;
 use std::collections::BTreeSet;
 use threads::Mutex;
@@ -64,7 +64,7 @@ impl Fs {
 
     /// If this fails, the object stays among the orphans until the array is next opened.
     pub(crate) fn reap(&self, id: Id) {
-        _ = self.volume.change(Need::Relief, || self.volume.reap(id));
+        _ = self.array.change(Need::Relief, || self.array.reap(id));
         self.holds.0.lock().orphans.remove(&id);
     }
 }

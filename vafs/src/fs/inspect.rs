@@ -3,25 +3,25 @@
 use super::Fs;
 use crate::block::BLOCK;
 use crate::error::Result;
-use crate::format::superblock::Seat;
+use crate::format::superblock::Member;
 use crate::members::home::{HOME, OBJECTS, SHELF_IDS};
 use crate::namespace::Depth;
 use crate::status::{Inspection, LayoutRange, Subfile};
-use crate::words::{Slot, Slots};
+use crate::types::{Slot, Slots};
 use std::path::Path;
 
 impl Fs {
     /// Says where the object at a path from the root lies. It syncs first, so that it is there.
     pub fn inspect(&self, path: &Path) -> Result<Inspection> {
-        let (volume, id) = (&self.volume, self.volume.resolve(path)?.0);
-        _ = volume.sync();
-        let mut object = volume.lock(id, Depth::Confirmed)?;
+        let (array, id) = (&self.array, self.array.resolve(path)?.0);
+        _ = array.sync();
+        let mut object = array.lock(id, Depth::Confirmed)?;
         object.refresh_link();
-        let (record, grain) = (object.record, volume.members.grain);
+        let (record, sizing) = (object.record, array.members.sizing);
         let (contents, subfiles) = object.contents()?;
-        let subfile = |(&slot, seat): (&Slot, &Seat)| Subfile {
+        let subfile = |(&slot, member): (&Slot, &Member)| Subfile {
             member: slot.number(),
-            path: seat
+            path: member
                 .path
                 .join(format!("{HOME}/{OBJECTS}/{}/{}", id.0 / SHELF_IDS, id.0))
                 .to_string_lossy()
@@ -29,7 +29,7 @@ impl Fs {
             inode: subfiles.link.get(slot),
             has_header: record.homes.has(slot),
         };
-        let (segment_bytes, size_bytes) = (grain.segment_bytes(), record.attr.size_bytes);
+        let (segment_bytes, size_bytes) = (sizing.segment_bytes(), record.attr.size_bytes);
         let (mut ranges, mut last, mut from) = (Vec::<LayoutRange>::new(), (Slots::NONE, 0, 0), 0);
         while let Some(striped) = contents.striped()
             && let Some((number, _)) = striped.tree.next(subfiles, from)?
@@ -57,7 +57,7 @@ impl Fs {
         }
         let (stuffed, subfiles) = (
             contents.striped().is_none(),
-            volume.members.table().seats.iter().map(subfile).collect(),
+            array.members.superblock().members.iter().map(subfile).collect(),
         );
         Ok(Inspection { id: id.0, size_bytes, commit: record.commit, stuffed, subfiles, ranges })
     }

@@ -1,8 +1,8 @@
 //! Notices a program that goes from file to file in the order in which they were made, as most do
 //! that walk a tree, and loads the next headers ahead of it.
 
-use super::errands::{Errands, THREADS};
-use crate::words::Id;
+use super::prefetcher::{Prefetcher, THREADS};
+use crate::types::Id;
 use threads::Mutex;
 
 /// How many objects are loaded ahead, after so many were used that lie at most so far apart.
@@ -24,7 +24,7 @@ struct Trail {
 
 impl LoadAhead {
     /// Notes that an object is about to be opened or removed.
-    pub fn follow(&self, errands: &Errands, Id(id): Id) {
+    pub fn follow(&self, prefetcher: &Prefetcher, Id(id): Id) {
         let mut trail = self.0.lock();
         match id.wrapping_sub(std::mem::replace(&mut trail.last_id, id)) {
             0 => {}
@@ -33,12 +33,12 @@ impl LoadAhead {
         }
         let first = trail.ahead_id.max(id.saturating_add(1));
         let end = first.saturating_add((trail.run * 4).min(OBJECTS_AHEAD));
-        let ids = first..end.min(errands.volume().unused_id());
+        let ids = first..end.min(prefetcher.array().unused_id());
         let is_due = trail.run >= MIN_RUN && !ids.is_empty() && first - id <= OBJECTS_AHEAD;
-        if is_due && errands.count() < THREADS {
+        if is_due && prefetcher.count() < THREADS {
             trail.ahead_id = ids.end;
-            errands
-                .launch(None, |volume| volume.prefetch_headers(&ids.map(Id).collect::<Vec<_>>()));
+            prefetcher
+                .launch(None, |array| array.prefetch_headers(&ids.map(Id).collect::<Vec<_>>()));
         }
     }
 }

@@ -5,7 +5,7 @@ use super::{DirEntry, Fs};
 use crate::error::{Result, require};
 
 use crate::namespace::{Child, Depth};
-use crate::words::{Attr, Id, Kind};
+use crate::types::{Attr, Id, Kind};
 use rustix::io::Errno;
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStringExt;
@@ -15,12 +15,12 @@ impl Fs {
     pub fn lookup(&self, dir: Id, name: &OsStr) -> Result<Attr> {
         let (name, mut depth) = (checked(name)?, Depth::Header);
         loop {
-            let mut parent = self.volume.lock(dir, depth)?;
+            let mut parent = self.array.lock(dir, depth)?;
             let (target, is_sure) = (parent.find(name)?, parent.is_confirmed());
             target.iter().for_each(|target| self.holds.take(target.0));
             drop(parent);
             let attr = target.ok_or(Errno::NOENT.into()).and_then(|(id, kind)| {
-                let mut object = self.volume.lock_only(id);
+                let mut object = self.array.lock_only(id);
                 let loaded = if is_sure {
                     self.load_named(&mut object, kind, Depth::Record)
                 } else {
@@ -51,7 +51,7 @@ impl Fs {
         max: usize,
         each: impl Fn(&DirEntry),
     ) -> Result<Vec<DirEntry>> {
-        let mut dir = self.volume.lock(dir, Depth::Confirmed)?;
+        let mut dir = self.array.lock(dir, Depth::Confirmed)?;
         let entry = |Child { name, id, kind, offset }| DirEntry { name, id, kind, offset };
         let entries = dir.children(offset, max)?.into_iter().map(entry).inspect(each).collect();
         self.note_read(&mut dir);
@@ -66,7 +66,7 @@ impl Fs {
         max: usize,
     ) -> Result<Vec<(DirEntry, Option<Attr>)>> {
         let entries = self.list(dir, offset, max, |entry| self.holds.take(entry.id))?;
-        self.volume.prefetch_records(&entries.iter().map(|entry| entry.id).collect::<Vec<_>>());
+        self.array.prefetch_records(&entries.iter().map(|entry| entry.id).collect::<Vec<_>>());
         let with_attr = |entry: DirEntry| {
             let attr = self.attr(entry.id).ok();
             (entry, attr)
@@ -75,12 +75,12 @@ impl Fs {
     }
 
     pub(crate) fn parent(&self, dir: Id) -> Result<Id> {
-        Ok(self.volume.lock(dir, Depth::Confirmed)?.parent())
+        Ok(self.array.lock(dir, Depth::Confirmed)?.parent())
     }
 
     /// The target of a symlink.
     pub fn read_link(&self, id: Id) -> Result<OsString> {
-        let mut object = self.volume.lock(id, Depth::Confirmed)?;
+        let mut object = self.array.lock(id, Depth::Confirmed)?;
         require(object.attr().kind == Kind::Symlink, Errno::INVAL)?;
         self.note_read(&mut object);
         object.bytes().map(OsString::from_vec)

@@ -3,32 +3,32 @@
 //! Permissions are not checked here. Under FUSE the kernel does that.
 
 mod acl;
+mod arguments;
 mod attributes;
 mod background;
 mod data;
-mod errands;
-mod group;
 mod holds;
 mod inspect;
 mod load_ahead;
+mod lock_set;
 mod lookup;
 mod names;
+mod prefetcher;
 mod read_ahead;
 mod rename;
 mod report;
-mod requests;
 mod upkeep;
 mod xattrs;
 
-pub use requests::{Allocate, AttrChange, DirEntry, New, Rename, SetXattr};
+pub use arguments::{Allocate, AttrChange, DirEntry, New, Rename, SetXattr};
 
 use crate::error::Result;
 use crate::maintenance::Jobs;
 use crate::members::{self, Purpose};
-use crate::namespace::Volume;
+use crate::namespace::Array;
 use crate::options::{Options, Shape};
 use crate::status::Status;
-use crate::words::Id;
+use crate::types::Id;
 use std::path::PathBuf;
 use std::sync::Arc;
 use threads::Mutex;
@@ -41,10 +41,10 @@ use threads::Mutex;
 /// Changes become durable within a second, or with [`commit`](Self::commit). Dropping an `Fs`
 /// without [`close`](Self::close) is like killing the process.
 pub struct Fs {
-    volume: Arc<Volume>,
+    array: Arc<Array>,
     jobs: Arc<Jobs>,
     holds: holds::Holds,
-    errands: errands::Errands,
+    prefetcher: prefetcher::Prefetcher,
     read_ahead: read_ahead::ReadAhead,
     load_ahead: load_ahead::LoadAhead,
     /// Held while a rename may move a directory, so that no other changes what is above it.
@@ -81,15 +81,14 @@ impl Fs {
     }
 
     fn open_for(members: &[PathBuf], options: &Options, purpose: Purpose) -> Result<Self> {
-        let volume = Arc::new(Volume::open(members, options, purpose)?);
-        let jobs = Arc::new(Jobs::new(volume.clone()));
+        let array = Arc::new(Array::open(members, options, purpose)?);
+        let jobs = Arc::new(Jobs::new(array.clone()));
         jobs.nudge();
-        let errands = errands::Errands::new(volume.clone())?;
-        let background =
-            background::Background::start(&volume, &jobs, purpose != Purpose::Examine)?;
+        let prefetcher = prefetcher::Prefetcher::new(array.clone())?;
+        let background = background::Background::start(&array, &jobs, purpose != Purpose::Examine)?;
         Ok(Self {
-            errands,
-            volume,
+            prefetcher,
+            array,
             jobs,
             holds: Default::default(),
             read_ahead: Default::default(),
@@ -101,50 +100,50 @@ impl Fs {
 
     /// Whether it takes no changes for as long as it is open. The status says why.
     pub fn is_read_only(&self) -> bool {
-        self.volume.members.read_only().is_some()
+        self.array.members.read_only().is_some()
     }
 
     /// Makes every change so far durable, as `fsync` does.
     pub fn commit(&self) -> Result<()> {
-        self.volume.commit()?;
-        self.volume.stripes.unstored.report_any()
+        self.array.commit()?;
+        self.array.stripes.unstored.report_any()
     }
 
     /// The same, but only this object's writes can fail it by themselves.
     pub(crate) fn commit_for(&self, id: Id) -> Result<()> {
-        self.volume.commit()?;
-        self.volume.stripes.unstored.report_for(id)
+        self.array.commit()?;
+        self.array.stripes.unstored.report_for(id)
     }
 
     /// Makes every change so far durable and puts it in place on the members.
     pub fn sync(&self) -> Result<()> {
-        self.volume.sync()?;
-        self.volume.stripes.unstored.report_any()
+        self.array.sync()?;
+        self.array.stripes.unstored.report_any()
     }
 
     /// Drops all holds, syncs and releases the members. A change that other threads make meanwhile
     /// either fails or is part of that sync. Later calls fail.
     pub fn close(&self) -> Result<()> {
-        self.background.stop(&self.volume, &self.jobs);
+        self.background.stop(&self.array, &self.jobs);
         self.holds.release_all().into_iter().for_each(|orphan| self.reap(orphan));
-        self.volume.shut();
-        let is_clean = self.volume.members.writable().is_err() && !self.volume.has_uncommitted();
-        let synced = if is_clean { Ok(()) } else { self.volume.sync() };
+        self.array.shut();
+        let is_clean = self.array.members.writable().is_err() && !self.array.has_uncommitted();
+        let synced = if is_clean { Ok(()) } else { self.array.sync() };
         self.release_members();
         // What is in the log is safe there, even if it could not be put in place.
-        synced.or_else(|error| if self.volume.has_uncommitted() { Err(error) } else { Ok(()) })?;
-        self.volume.stripes.unstored.report_any()
+        synced.or_else(|error| if self.array.has_uncommitted() { Err(error) } else { Ok(()) })?;
+        self.array.stripes.unstored.report_any()
     }
 
     fn release_members(&self) {
-        self.errands.drain();
-        self.volume.members.release();
+        self.prefetcher.drain();
+        self.array.members.release();
     }
 }
 
 impl Drop for Fs {
     fn drop(&mut self) {
-        self.background.stop(&self.volume, &self.jobs);
+        self.background.stop(&self.array, &self.jobs);
         self.release_members();
     }
 }

@@ -5,7 +5,7 @@ use crate::error::{Result, require};
 use crate::format::wire::is_name;
 use crate::members::space::Need;
 use crate::namespace::{Depth, Touch};
-use crate::words::{Attr, Id, Kind, MAX_NAME_BYTES, SETGID};
+use crate::types::{Attr, Id, Kind, MAX_NAME_BYTES, SETGID};
 use rustix::io::Errno;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -26,20 +26,20 @@ impl Fs {
     /// Makes an object under a new name, and takes a hold on it.
     pub fn make(&self, dir: Id, name: &OsStr, new: &New) -> Result<Attr> {
         let name = checked(name)?;
-        self.volume.change(Need::Names, || self.try_make(dir, Some(name), new))
+        self.array.change(Need::Names, || self.try_make(dir, Some(name), new))
     }
 
     /// Makes a file without a name, as `O_TMPFILE` does, and takes a hold on it.
     pub fn make_unnamed(&self, dir: Id, new: &New) -> Result<Attr> {
         require(new.kind == Kind::File, Errno::INVAL)?;
-        self.volume.change(Need::Names, || self.try_make(dir, None, new))
+        self.array.change(Need::Names, || self.try_make(dir, None, new))
     }
 
     fn try_make(&self, dir: Id, name: Option<&[u8]>, new: &New) -> Result<Attr> {
         let (is_directory, is_symlink) = (new.kind == Kind::Directory, new.kind == Kind::Symlink);
         require(!is_symlink || !new.target.is_empty(), Errno::NOENT)?;
         require(new.target.len() <= MAX_TARGET_BYTES, Errno::NAMETOOLONG)?;
-        let mut parent = self.volume.lock(dir, Depth::Confirmed)?;
+        let mut parent = self.array.lock(dir, Depth::Confirmed)?;
         require(parent.attr().kind == Kind::Directory, Errno::NOTDIR)?;
         if let Some(name) = name {
             require(parent.find(name)?.is_none(), Errno::EXIST)?;
@@ -49,12 +49,12 @@ impl Fs {
         let passes_group = parent.attr().mode & SETGID != 0;
         mode |= if passes_group && is_directory { SETGID } else { 0 };
 
-        let step = self.volume.begin(&mut [&mut parent], Touch::All)?;
+        let transaction = self.array.begin(&mut [&mut parent], Touch::All)?;
         name.iter().try_for_each(|name| parent.prepare_name(name, Need::Names))?;
-        let mut object = step.make(new.kind, mode)?;
+        let mut object = transaction.make(new.kind, mode)?;
         let target = if is_symlink { object.fill(new.target.as_bytes()) } else { Ok(()) };
         target
-            .and_then(|()| object.set_xattrs(&step, None, xattrs))
+            .and_then(|()| object.set_xattrs(&transaction, None, xattrs))
             .inspect_err(|_| object.destroy())?;
 
         let attr = object.attr_mut();
@@ -65,7 +65,7 @@ impl Fs {
         self.holds.take(attr.id);
         match name {
             Some(name) => {
-                parent.set_name(name, Some((object.id(), new.kind)), step.now);
+                parent.set_name(name, Some((object.id(), new.kind)), transaction.now);
                 parent.attr_mut().links = parent.attr().links.saturating_add(is_directory.into());
                 object.set_place(dir, name);
             }
@@ -77,21 +77,21 @@ impl Fs {
     /// Gives an object another name, and takes a hold on it.
     pub fn link(&self, id: Id, dir: Id, name: &OsStr) -> Result<Attr> {
         let name = checked(name)?;
-        self.volume.change(Need::Names, || {
-            let mut group = self.lock_all([id, dir].into_iter());
-            group.deepen(Depth::Confirmed)?;
-            require(group.get(dir).find(name)?.is_none(), Errno::EXIST)?;
-            require(group.get(dir).attr().links > 0, Errno::NOENT)?;
-            let Attr { kind, links, .. } = group.get(id).attr();
+        self.array.change(Need::Names, || {
+            let mut lock_set = self.lock_all([id, dir].into_iter());
+            lock_set.deepen(Depth::Confirmed)?;
+            require(lock_set.get(dir).find(name)?.is_none(), Errno::EXIST)?;
+            require(lock_set.get(dir).attr().links > 0, Errno::NOENT)?;
+            let Attr { kind, links, .. } = lock_set.get(id).attr();
             require(kind != Kind::Directory, Errno::PERM)?;
             require(links < MAX_LINKS, Errno::MLINK)?;
-            let step = group.begin(self)?;
-            group.get(dir).prepare_name(name, Need::Names)?;
-            group.get(dir).set_name(name, Some((id, kind)), step.now);
-            let attr = group.get(id).attr_mut();
-            (attr.links, attr.ctime) = (links + 1, step.now);
+            let transaction = lock_set.begin(self)?;
+            lock_set.get(dir).prepare_name(name, Need::Names)?;
+            lock_set.get(dir).set_name(name, Some((id, kind)), transaction.now);
+            let attr = lock_set.get(id).attr_mut();
+            (attr.links, attr.ctime) = (links + 1, transaction.now);
             self.holds.adopt(id);
-            Ok(group.get(id).attr())
+            Ok(lock_set.get(id).attr())
         })
     }
 
@@ -106,19 +106,19 @@ impl Fs {
     }
 
     fn remove_name(&self, dir: Id, name: &[u8], is_directory: bool) -> Result<()> {
-        let unheld = self.volume.change(Need::Relief, || {
-            let (mut group, [target]) = self.lock_names([(dir, name)], |&[target]| {
+        let unheld = self.array.change(Need::Relief, || {
+            let (mut lock_set, [target]) = self.lock_names([(dir, name)], |&[target]| {
                 if let Some((id, _)) = target.filter(|_| !is_directory) {
-                    self.load_ahead.follow(&self.errands, id);
+                    self.load_ahead.follow(&self.prefetcher, id);
                 }
                 Ok(())
             })?;
             let target = target.ok_or(Errno::NOENT)?;
-            group.check_removable(target, is_directory)?;
-            let step = group.begin(self)?;
-            group.get(dir).prepare_name(name, Need::Relief)?;
-            group.get(dir).set_name(name, None, step.now);
-            Ok((group.drop_link(dir, target, step.now) && self.holds.orphan(target.0))
+            lock_set.check_removable(target, is_directory)?;
+            let transaction = lock_set.begin(self)?;
+            lock_set.get(dir).prepare_name(name, Need::Relief)?;
+            lock_set.get(dir).set_name(name, None, transaction.now);
+            Ok((lock_set.drop_link(dir, target, transaction.now) && self.holds.orphan(target.0))
                 .then_some(target.0))
         })?;
         unheld.into_iter().for_each(|id| self.reap(id));

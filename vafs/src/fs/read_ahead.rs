@@ -1,19 +1,19 @@
 //! Notices sequential readers and fills the cache ahead of them, from all members at once and
 //! without their parity.
 
-use super::errands::{Errands, THREADS};
+use super::prefetcher::{Prefetcher, THREADS};
 use crate::block::BLOCK;
 use crate::error::Result;
 use crate::members::Lane;
-use crate::namespace::{Depth, Volume};
+use crate::namespace::{Array, Depth};
 use crate::stripe::{Mode, Subfiles, blocks_of};
-use crate::words::Id;
+use crate::types::Id;
 use std::collections::VecDeque;
 use std::ops::Range;
 use threads::Mutex;
 
 const MAX_READERS: usize = 16;
-const MAX_ERRANDS: usize = 4 * THREADS;
+const MAX_PREFETCHES: usize = 4 * THREADS;
 /// Long enough for parity to turn through six members several times, so that all stay busy.
 const MAX_WINDOW_BYTES: u64 = 32 << 20;
 const MIN_PIECE_BYTES: u64 = 256 << 10;
@@ -23,10 +23,10 @@ const STREAM_BYTES: u64 = 8 << 20;
 
 /// The readers, the latest first.
 #[derive(Default)]
-pub struct ReadAhead(Mutex<VecDeque<Reader>>);
+pub struct ReadAhead(Mutex<VecDeque<SequentialReader>>);
 
 /// Its places are offsets in the file.
-struct Reader {
+struct SequentialReader {
     id: Id,
     start: u64,
     next: u64,
@@ -37,59 +37,65 @@ struct Reader {
 impl ReadAhead {
     /// Notes a read, starts what should follow it, and waits if its own bytes are on their way.
     /// Returns whether it is part of a long stream.
-    pub fn follow(&self, errands: &Errands, id: Id, bytes: Range<u64>, size_bytes: u64) -> bool {
+    pub fn follow(
+        &self,
+        prefetcher: &Prefetcher,
+        id: Id,
+        bytes: Range<u64>,
+        size_bytes: u64,
+    ) -> bool {
         let (mut readers, len) = (self.0.lock(), bytes.end - bytes.start);
         // The kernel's requests may overtake one another.
         let known =
             readers.iter().position(|it| it.id == id && it.next.abs_diff(bytes.start) <= 8 * len);
-        let fresh = Reader { id, start: bytes.start, next: bytes.start, ahead: 0 };
+        let fresh = SequentialReader { id, start: bytes.start, next: bytes.start, ahead: 0 };
         let mut reader = known.and_then(|index| readers.remove(index)).unwrap_or(fresh);
         reader.next = reader.next.max(bytes.end);
         let streamed = reader.next - reader.start;
         if streamed >= MIN_PIECE_BYTES / 2 && (known.is_some() || bytes.start == 0) {
             let others = readers.iter().filter(|it| it.ahead > it.next).count() as u64;
-            let share = errands.volume().members.options.cache_bytes / 3 / (others + 1);
-            reader.fill(errands, (streamed * 8).min(MAX_WINDOW_BYTES).min(share), size_bytes);
+            let share = prefetcher.array().members.options.cache_bytes / 3 / (others + 1);
+            reader.fill(prefetcher, (streamed * 8).min(MAX_WINDOW_BYTES).min(share), size_bytes);
         }
         readers.push_front(reader);
         readers.truncate(MAX_READERS);
         drop(readers);
-        errands.await_bytes(id, &bytes);
+        prefetcher.await_bytes(id, &bytes);
         streamed >= STREAM_BYTES
     }
 }
 
-impl Reader {
+impl SequentialReader {
     /// Asks for the pieces that fit in the window, and for each segment's checksums a segment early.
-    fn fill(&mut self, errands: &Errands, window_bytes: u64, size_bytes: u64) {
-        let (id, segment_bytes) = (self.id, errands.volume().members.grain.segment_bytes());
+    fn fill(&mut self, prefetcher: &Prefetcher, window_bytes: u64, size_bytes: u64) {
+        let (id, segment_bytes) = (self.id, prefetcher.array().members.sizing.segment_bytes());
         let piece = (window_bytes / 8).next_power_of_two().clamp(MIN_PIECE_BYTES, MAX_PIECE_BYTES);
         self.ahead = self.ahead.max(self.next / BLOCK * BLOCK);
         while self.ahead < size_bytes
             && self.ahead + piece <= self.next + window_bytes
-            && errands.count() < MAX_ERRANDS
+            && prefetcher.count() < MAX_PREFETCHES
         {
             let range = self.ahead..((self.ahead / piece + 1) * piece).min(size_bytes);
             self.ahead = range.end;
             if range.start.is_multiple_of(segment_bytes) && range.start + segment_bytes < size_bytes
             {
                 let next = range.start / segment_bytes + 1;
-                errands.launch(None, move |volume| _ = volume.prefetch_segment(id, next));
+                prefetcher.launch(None, move |array| _ = array.prefetch_segment(id, next));
             }
-            errands.launch(Some((id, range.clone())), move |volume| _ = fetch(volume, id, &range));
+            prefetcher.launch(Some((id, range.clone())), move |array| _ = fetch(array, id, &range));
         }
     }
 }
 
 /// An error is the reader's to meet, if it gets that far.
-fn fetch(volume: &Volume, id: Id, bytes: &Range<u64>) -> Result<()> {
-    let mut file = volume.lock(id, Depth::Confirmed)?;
+fn fetch(array: &Array, id: Id, bytes: &Range<u64>) -> Result<()> {
+    let mut file = array.lock(id, Depth::Confirmed)?;
     let (contents, subfiles) = file.contents()?;
     let Some(striped) = contents.striped() else { return Ok(()) };
     let (mut plan, link) = (striped.plan(subfiles, blocks_of(bytes))?, subfiles.link.clone());
     drop(file);
     plan.run(
-        Subfiles { stripes: &volume.stripes, id, link: &link, mode: Mode::Unlocked },
+        Subfiles { stripes: &array.stripes, id, link: &link, mode: Mode::Unlocked },
         Lane::ReadAhead,
     )
     .map(drop)

@@ -1,11 +1,11 @@
-//! Renaming: up to two directories and two objects change in one step.
+//! Renaming: up to two directories and two objects change in one transaction.
 
-use super::group::Target;
+use super::lock_set::Target;
 use super::names::checked;
 use super::{Fs, Rename};
 use crate::error::{Result, require};
 use crate::members::space::Need;
-use crate::words::{Id, Kind};
+use crate::types::{Id, Kind};
 use rustix::io::Errno;
 use std::collections::BTreeSet;
 use std::ffi::OsStr;
@@ -22,7 +22,7 @@ impl Fs {
     ) -> Result<()> {
         let names = [(dir, checked(name)?), (to_dir, checked(to_name)?)];
         let _renaming = (dir != to_dir).then(|| self.renaming.lock());
-        let unheld = self.volume.change(Need::Names, || self.try_rename(names, how))?;
+        let unheld = self.array.change(Need::Names, || self.try_rename(names, how))?;
         unheld.into_iter().for_each(|id| self.reap(id));
         Ok(())
     }
@@ -40,7 +40,7 @@ impl Fs {
     /// Returns the object that it replaced, if that has to be ended.
     fn try_rename(&self, names: [(Id, &[u8]); 2], how: Rename) -> Result<Option<Id>> {
         let [(dir, name), (to_dir, to_name)] = names;
-        let (mut group, [source, target]) = self.lock_names(names, |&[source, target]| {
+        let (mut lock_set, [source, target]) = self.lock_names(names, |&[source, target]| {
             require(
                 source.is_some() && (target.is_some() || how != Rename::Exchange),
                 Errno::NOENT,
@@ -57,29 +57,31 @@ impl Fs {
             if how == Rename::Exchange { (target, None) } else { (None, target) };
         replaced
             .iter()
-            .try_for_each(|&old| group.check_removable(old, source.1 == Kind::Directory))?;
+            .try_for_each(|&old| lock_set.check_removable(old, source.1 == Kind::Directory))?;
 
-        let step = group.begin(self)?;
-        group
+        let transaction = lock_set.begin(self)?;
+        lock_set
             .get(to_dir)
             .prepare_name(to_name, if target.is_some() { Need::Relief } else { Need::Names })?;
-        group.get(dir).prepare_name(name, Need::Relief)?;
+        lock_set.get(dir).prepare_name(name, Need::Relief)?;
         // The new name first: it was prepared for in the listing as it is now.
-        group.get(to_dir).set_name(to_name, Some(source), step.now);
-        group.get(dir).set_name(name, swapped, step.now);
+        lock_set.get(to_dir).set_name(to_name, Some(source), transaction.now);
+        lock_set.get(dir).set_name(name, swapped, transaction.now);
         for (moved, from, (to, name)) in
             [(Some(source), dir, names[1]), (swapped, to_dir, names[0])]
         {
             let Some((id, kind)) = moved else { continue };
-            group.get(id).attr_mut().ctime = step.now;
-            group.get(id).set_place(to, name);
+            lock_set.get(id).attr_mut().ctime = transaction.now;
+            lock_set.get(id).set_place(to, name);
             if kind == Kind::Directory {
-                group.count_subdirectory(to, 1);
-                group.count_subdirectory(from, -1);
+                lock_set.count_subdirectory(to, 1);
+                lock_set.count_subdirectory(from, -1);
             }
         }
         Ok(replaced
-            .filter(|&old| group.drop_link(to_dir, old, step.now) && self.holds.orphan(old.0))
+            .filter(|&old| {
+                lock_set.drop_link(to_dir, old, transaction.now) && self.holds.orphan(old.0)
+            })
             .map(|old| old.0))
     }
 }

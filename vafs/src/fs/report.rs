@@ -2,9 +2,9 @@
 
 use super::Fs;
 use crate::block::BLOCK;
-use crate::format::superblock::{Cursor, Seat, Standing};
+use crate::format::superblock::{Cursor, Member, Standing};
 use crate::status::{JobKind, JobStatus, MemberState, MemberStatus, State, Status};
-use crate::words::Slot;
+use crate::types::Slot;
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::atomic::Ordering::Relaxed;
@@ -12,8 +12,8 @@ use std::sync::atomic::Ordering::Relaxed;
 impl Fs {
     /// The state of the array. Touches no member.
     pub fn status(&self) -> Status {
-        let (members, job) = (&self.volume.members, self.jobs.status());
-        let (table, capacity) = (members.table(), members.capacity());
+        let (members, job) = (&self.array.members, self.jobs.status());
+        let (superblock, capacity) = (members.superblock(), members.capacity());
         let name = |(id, path): (u64, String)| {
             if path.is_empty() { format!("(inode {id})") } else { path }
         };
@@ -21,10 +21,14 @@ impl Fs {
         let restriped =
             job.as_ref().filter(|job| job.kind == JobKind::Restripe).map(|job| job.done_bytes);
         let left = |cursor: Cursor| {
-            table.usage.bytes().saturating_sub(restriped.unwrap_or(cursor.done_bytes)).max(BLOCK)
+            superblock
+                .usage
+                .bytes()
+                .saturating_sub(restriped.unwrap_or(cursor.done_bytes))
+                .max(BLOCK)
         };
         Status {
-            array: format!("{:032x}", table.array),
+            array: format!("{:032x}", superblock.array),
             state: match members.down() {
                 down if down > members.tolerance()
                     || !damaged.is_empty()
@@ -32,10 +36,10 @@ impl Fs {
                 {
                     State::Failed
                 }
-                0 if table.weakest_parity == table.parity => State::Healthy,
+                0 if superblock.weakest_parity == superblock.parity => State::Healthy,
                 _ => State::Degraded,
             },
-            parity: table.parity,
+            parity: superblock.parity,
             can_lose: members.tolerance().saturating_sub(members.down()) as u8,
             read_only: members
                 .read_only()
@@ -43,31 +47,31 @@ impl Fs {
                 .or_else(|| members.writable().err().map(|error| error.to_string())),
             total_bytes: capacity.total_bytes,
             free_bytes: capacity.free_bytes,
-            old_layout_bytes: table.restripe.map_or(0, left),
-            restriping: table.restripe.is_some(),
-            members: table
-                .seats
+            old_layout_bytes: superblock.restripe.map_or(0, left),
+            restriping: superblock.restripe.is_some(),
+            members: superblock
+                .members
                 .iter()
-                .map(|(&slot, seat)| self.member_status(slot, seat, job.as_ref()))
+                .map(|(&slot, member)| self.member_status(slot, member, job.as_ref()))
                 .collect(),
-            cache: self.volume.stripes.blinks.lock().counts,
+            cache: self.array.stripes.blinks.lock().counts,
             job,
-            last_scrub: table.last_scrub,
+            last_scrub: superblock.last_scrub,
             damaged,
             events: members.events(),
             warnings: self.warnings(),
         }
     }
 
-    fn member_status(&self, slot: Slot, seat: &Seat, job: Option<&JobStatus>) -> MemberStatus {
-        let members = &self.volume.members;
+    fn member_status(&self, slot: Slot, member: &Member, job: Option<&JobStatus>) -> MemberStatus {
+        let members = &self.array.members;
         let (meter, is_attached) = (&members.meters[slot.index()], members.attached().has(slot));
         let space = members.space_of(slot).filter(|_| is_attached).unwrap_or_default();
-        let state = match (seat.standing, job.map(|job| job.kind)) {
+        let state = match (member.standing, job.map(|job| job.kind)) {
             (Standing::Failed, _) => MemberState::Failed,
             _ if !is_attached && members.erred().has(slot) => MemberState::Failed,
             _ if !is_attached => MemberState::Missing,
-            (Standing::Ok, job) if seat.missed.is_empty() || job == Some(JobKind::Restripe) => {
+            (Standing::Ok, job) if member.missed.is_empty() || job == Some(JobKind::Restripe) => {
                 MemberState::Ok
             }
             (Standing::Ok | Standing::Behind, Some(JobKind::Rebuild)) => MemberState::Rebuilding,
@@ -75,9 +79,9 @@ impl Fs {
         };
         MemberStatus {
             number: slot.number(),
-            path: seat.path.to_string_lossy().into_owned(),
+            path: member.path.to_string_lossy().into_owned(),
             state,
-            leaving: seat.leaving,
+            leaving: member.leaving,
             checksum_errors: meter.checksum_errors.load(Relaxed),
             io_errors: meter.io_errors.load(Relaxed),
             total_bytes: space.total_bytes,
@@ -89,9 +93,9 @@ impl Fs {
     }
 
     fn warnings(&self) -> Vec<String> {
-        let (members, mut by_drive) = (&self.volume.members, BTreeMap::<u64, Vec<String>>::new());
+        let (members, mut by_drive) = (&self.array.members, BTreeMap::<u64, Vec<String>>::new());
         let mut warnings = self.jobs.troubles();
-        for disk in members.disks(members.attached() - members.unseated()) {
+        for disk in members.disks(members.attached() - members.unlisted()) {
             let slot = disk.stamp.slot;
             by_drive.entry(disk.drive()).or_default().push(slot.number().to_string());
             if disk.lag.is_reported() {
@@ -116,6 +120,6 @@ impl Fs {
 
     /// The directories of the members.
     pub fn member_paths(&self) -> Vec<PathBuf> {
-        self.volume.members.table().seats.values().map(|seat| seat.path.clone()).collect()
+        self.array.members.superblock().members.values().map(|member| member.path.clone()).collect()
     }
 }

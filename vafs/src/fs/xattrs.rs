@@ -6,7 +6,7 @@ use crate::error::{Result, require};
 use crate::format::header::XattrMap;
 use crate::members::space::Need;
 use crate::namespace::{Depth, Touch};
-use crate::words::{Attr, Id, Kind, MAX_NAME_BYTES};
+use crate::types::{Attr, Id, Kind, MAX_NAME_BYTES};
 use rustix::io::Errno;
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
@@ -27,13 +27,13 @@ impl Fs {
     /// The value of an extended attribute.
     pub fn xattr(&self, id: Id, name: &OsStr) -> Result<Vec<u8>> {
         let name = checked(name)?;
-        Ok(self.volume.lock(id, Depth::Record)?.xattrs()?.get(name).ok_or(Errno::NODATA)?.to_vec())
+        Ok(self.array.lock(id, Depth::Record)?.xattrs()?.get(name).ok_or(Errno::NODATA)?.to_vec())
     }
 
     /// The names of the extended attributes.
     pub fn xattrs(&self, id: Id) -> Result<Vec<OsString>> {
         Ok(self
-            .volume
+            .array
             .lock(id, Depth::Record)?
             .xattrs()?
             .keys()
@@ -77,15 +77,15 @@ impl Fs {
         need: Need,
         edit: impl Fn(&mut XattrMap, &mut Attr) -> Result<()>,
     ) -> Result<()> {
-        self.volume.change(need, || {
-            let mut object = self.volume.lock(id, Depth::Confirmed)?;
+        self.array.change(need, || {
+            let mut object = self.array.lock(id, Depth::Confirmed)?;
             let (mut xattrs, mut edited) = (object.xattrs()?.clone(), object.attr());
             edit(&mut xattrs, &mut edited)?;
             let spill = object.spill(Depth::Record)?;
-            let step = self.volume.begin(&mut [&mut object], Touch::All)?;
-            object.set_xattrs(&step, spill, xattrs)?;
+            let transaction = self.array.begin(&mut [&mut object], Touch::All)?;
+            object.set_xattrs(&transaction, spill, xattrs)?;
             let attr = object.attr_mut();
-            (attr.mode, attr.ctime) = (edited.mode, step.now);
+            (attr.mode, attr.ctime) = (edited.mode, transaction.now);
             Ok(())
         })
     }

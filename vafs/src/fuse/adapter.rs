@@ -5,7 +5,7 @@ use super::convert::{errno, file_attr};
 use super::workers::{Class, Workers};
 use crate::error::Result;
 use crate::fs::Fs;
-use crate::words::{Attr, Id, Kind, Time};
+use crate::types::{Attr, Id, Kind, Time};
 use fuser::{
     FileHandle, FopenFlags, Generation, INodeNo, ReplyCreate, ReplyDirectoryPlus, ReplyEntry,
 };

@@ -1,6 +1,6 @@
 //! What the kernel leaves to the daemon to find out about the process behind a request.
 
-use crate::words::Attr;
+use crate::types::Attr;
 use fuser::Request;
 
 #[derive(Clone, Copy)]

@@ -3,7 +3,7 @@
 use crate::block::BLOCK;
 use crate::error::{Error, Result};
 use crate::fs::New;
-use crate::words::{Attr, Kind, Time};
+use crate::types::{Attr, Kind, Time};
 use fuser::{Errno, FileAttr, FileType, INodeNo, Owner, ReplyEmpty, ReplyXattr, TimeOrNow};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 

@@ -7,8 +7,8 @@ mod convert;
 mod page_cache;
 mod privileges;
 mod requests;
-mod transfer;
 mod workers;
+mod write;
 
 pub use page_cache::PageCache;
 

@@ -8,7 +8,7 @@
 //! page, its write-back carries the bytes from before the write, and those must be left out.
 
 use crate::error::{Result, refuse};
-use crate::words::Id;
+use crate::types::Id;
 use fuser::{INodeNo, Notifier};
 use parking_lot::Mutex;
 use rangemap::RangeSet;

@@ -4,7 +4,7 @@ use super::adapter::Adapter;
 use super::caller::Caller;
 use crate::error::Result;
 use crate::fs::AttrChange;
-use crate::words::{Attr, Id, SETGID};
+use crate::types::{Attr, Id, SETGID};
 
 impl Adapter {
     /// Clears setgid unless the caller is of the file's group, as setting an ACL does.

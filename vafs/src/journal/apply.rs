@@ -8,7 +8,7 @@ use crate::format::record::{Link, Record};
 use crate::members::home::SHELF_IDS;
 use crate::members::{Disk, Lane, Stored, caching_for};
 use crate::ranges::runs;
-use crate::words::{Id, Slot};
+use crate::types::{Id, Slot};
 use member_fs::{Caching, Handle};
 use std::collections::BTreeSet;
 use std::io;
@@ -27,7 +27,7 @@ impl Journal {
             changes.iter().filter(|it| it.1.record.is_none()).map(|it| *it.0).collect();
         // The shelf that new objects go on stays even if it is empty, until the next is begun.
         let newest = log.next_id / SHELF_IDS;
-        let passed = self.members.table().next_id / SHELF_IDS..newest;
+        let passed = self.members.superblock().next_id / SHELF_IDS..newest;
         let mut shelves: BTreeSet<u64> =
             gone.iter().map(|id| id.0 / SHELF_IDS).chain(passed).collect();
         shelves.remove(&newest);

@@ -3,8 +3,8 @@
 use super::{Journal, Log};
 use crate::error::Result;
 use crate::format::superblock::{Standing, Superblock};
-use crate::members::{Happening, Members, Obstacle};
-use crate::words::{Id, Slot, Slots};
+use crate::members::{EventKind, Members, Obstacle};
+use crate::types::{Id, Slot, Slots};
 use rangemap::RangeSet;
 use rustix::io::Errno;
 use std::collections::BTreeMap;
@@ -46,7 +46,7 @@ impl Shortfall {
                 "{slot} refuses the subfile of inode {id}, which is too large for it or locked; \
                  shorten or delete that file"
             );
-            members.note(Happening::LowSpace, Some(*slot), message);
+            members.note(EventKind::LowSpace, Some(*slot), message);
         }
         let short = self.lack_data & members.sound();
         if !short.is_empty() && members.down() + short.len() > members.tolerance() {
@@ -54,7 +54,7 @@ impl Shortfall {
         }
         for slot in self.ids.keys() {
             members.note(
-                Happening::LowSpace,
+                EventKind::LowSpace,
                 Some(*slot),
                 format!("{slot} is full, and catches up once it has room"),
             );
@@ -62,28 +62,28 @@ impl Shortfall {
         Ok(())
     }
 
-    pub fn mark(&self, table: &mut Superblock) {
+    pub fn mark(&self, superblock: &mut Superblock) {
         for (slot, ids) in &self.ids {
-            let Some(seat) = table.seats.get_mut(slot) else { continue };
-            if seat.standing == Standing::Ok && seat.missed.is_empty() {
-                seat.since = table.checkpoint;
+            let Some(member) = superblock.members.get_mut(slot) else { continue };
+            if member.standing == Standing::Ok && member.missed.is_empty() {
+                member.since = superblock.checkpoint;
             }
-            if seat.standing == Standing::Ok && self.lack_data.has(*slot) {
-                seat.standing = Standing::Behind;
+            if member.standing == Standing::Ok && self.lack_data.has(*slot) {
+                member.standing = Standing::Behind;
             }
-            seat.missed.extend(ids.iter().cloned());
-            seat.partial = Default::default();
+            member.missed.extend(ids.iter().cloned());
+            member.partial = Default::default();
         }
     }
 
     /// What catch-up had done for these objects no longer holds.
-    pub(super) fn undo_mending(&self, members: &Members) {
+    pub(super) fn undo_catch_up(&self, members: &Members) {
         for (disk, ids) in
             self.ids.iter().filter_map(|(&slot, ids)| Some((members.disk(slot)?, ids)))
         {
-            let mut mended = disk.mended.lock();
-            ids.iter().for_each(|range| mended.ids.remove(range.clone()));
-            mended.set_back();
+            let mut catch_up = disk.catch_up.lock();
+            ids.iter().for_each(|range| catch_up.ids.remove(range.clone()));
+            catch_up.restart();
         }
     }
 }
@@ -98,10 +98,10 @@ impl Journal {
     ) -> Result<()> {
         let members = &self.members;
         shortfall.check(members)?;
-        shortfall.undo_mending(members);
+        shortfall.undo_catch_up(members);
         let disks = members.disks(members.writers());
-        let mended: Vec<_> =
-            disks.map(|disk| (disk.stamp.slot, disk.mended.lock().take())).collect();
+        let catch_up: Vec<_> =
+            disks.map(|disk| (disk.stamp.slot, disk.catch_up.lock().take())).collect();
         members
             .write_each(members.writers(), |disk| disk.sync_all().and_then(|()| disk.check()))?;
         let essential: RangeSet<u64> = {
@@ -109,26 +109,30 @@ impl Journal {
             logged.iter().filter(|it| it.1.is_essential()).map(|(id, _)| id.0..id.0 + 1).collect()
         };
         members
-            .update(|table| {
-                for (slot, (ids, partial)) in mended {
-                    let Some(seat) = table.seats.get_mut(&slot).filter(|seat| seat.takes_changes())
+            .update(|superblock| {
+                for (slot, (ids, partial)) in catch_up {
+                    let Some(member) =
+                        superblock.members.get_mut(&slot).filter(|member| member.takes_changes())
                     else {
                         continue;
                     };
-                    ids.into_iter().for_each(|range| seat.missed.remove(range));
-                    seat.partial = partial.unwrap_or(seat.partial);
-                    if seat.missed.is_empty() {
-                        (seat.standing, seat.partial) = (Standing::Ok, Default::default());
+                    ids.into_iter().for_each(|range| member.missed.remove(range));
+                    member.partial = partial.unwrap_or(member.partial);
+                    if member.missed.is_empty() {
+                        (member.standing, member.partial) = (Standing::Ok, Default::default());
                     }
                 }
-                shortfall.mark(table);
-                for seat in table.seats.values_mut().filter(|seat| !seat.takes_changes()) {
-                    seat.missed.extend(essential.iter().cloned());
+                shortfall.mark(superblock);
+                for member in
+                    superblock.members.values_mut().filter(|member| !member.takes_changes())
+                {
+                    member.missed.extend(essential.iter().cloned());
                 }
-                (table.checkpoint, table.next_id, table.usage) =
+                (superblock.checkpoint, superblock.next_id, superblock.usage) =
                     (log.last_commit, log.next_id, log.usage);
-                (table.log_nonce, table.orphans) = (members.random(), log.orphans.clone());
-                edit(table);
+                (superblock.log_nonce, superblock.orphans) =
+                    (members.random(), log.orphans.clone());
+                edit(superblock);
                 (log.position, log.overlay_bytes) = (0, 0);
             })
             .inspect_err(|_| self.release(log))?;
@@ -136,7 +140,7 @@ impl Journal {
         Ok(())
     }
 
-    /// Only once the table in memory says who missed them may readers lose sight of the changes.
+    /// Only once the superblock in memory says who missed them may readers lose sight of the changes.
     fn release(&self, log: &Log) {
         if log.is_empty() {
             let _freed_after_unlocking = std::mem::take(&mut self.layers.write().logged);

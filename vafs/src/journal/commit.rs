@@ -9,7 +9,7 @@ use crate::format::entry;
 use crate::members::home::OBJECTS;
 use crate::members::space::Tally;
 use crate::members::{Disk, Lane, Obstacle};
-use crate::words::{Id, Slot, Slots};
+use crate::types::{Id, Slot, Slots};
 use member_fs::Access;
 use std::io;
 use std::sync::Arc;
@@ -57,7 +57,7 @@ impl Journal {
         let sealed = &mut self.layers.write().sealed;
         let blocks: usize =
             sealed.values().flat_map(|change| change.streams.values()).map(Vec::len).sum();
-        if blocks <= MAX_LOGGED_STREAM_BLOCKS.min(self.members.grain.log_blocks / 16) {
+        if blocks <= MAX_LOGGED_STREAM_BLOCKS.min(self.members.sizing.log_blocks / 16) {
             let streaming = sealed.values_mut().filter(|change| !change.streams.is_empty());
             streaming.for_each(|change| Arc::make_mut(change).log_streams());
         }
@@ -75,11 +75,11 @@ impl Journal {
             }
         }
         shortfall.check(&self.members)?;
-        shortfall.undo_mending(&self.members);
+        shortfall.undo_catch_up(&self.members);
         if shortfall.is_empty() {
             Ok(())
         } else {
-            self.members.update(|table| shortfall.mark(table))
+            self.members.update(|superblock| shortfall.mark(superblock))
         }
     }
 }

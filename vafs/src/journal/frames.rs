@@ -8,7 +8,7 @@ use crate::coder::{self, first_columns};
 use crate::error::Result;
 use crate::format::entry::{Spread, sum_of};
 use crate::members::{Lane, Members};
-use crate::words::{Slot, Slots};
+use crate::types::{Slot, Slots};
 use member_fs::Caching;
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -17,17 +17,17 @@ use std::sync::Arc;
 const MAX_COPIED_BLOCKS: usize = 16;
 
 pub fn plan(members: &Members, position: u64, commit: u64, entry: &[Block]) -> Spread {
-    let (table, parity) = (members.table(), members.parity());
+    let (superblock, parity) = (members.superblock(), members.parity());
     let (participants, needed) = if entry.len() <= MAX_COPIED_BLOCKS {
         let sound: Vec<Slot> = members.sound().iter().collect();
         let in_turn =
-            sound.iter().copied().cycle().skip(table.log_nonce as usize % sound.len().max(1));
+            sound.iter().copied().cycle().skip(superblock.log_nonce as usize % sound.len().max(1));
         (in_turn.take(parity + 1).collect(), 1)
     } else {
         let writers = members.writers();
-        (writers, (table.seats.len() - parity).min(writers.len()).max(1))
+        (writers, (superblock.members.len() - parity).min(writers.len()).max(1))
     };
-    let (nonce, entry_blocks, entry_sum) = (table.log_nonce, entry.len(), sum_of(entry));
+    let (nonce, entry_blocks, entry_sum) = (superblock.log_nonce, entry.len(), sum_of(entry));
     Spread { nonce, position, commit, participants, needed, entry_blocks, entry_sum }
 }
 
@@ -65,7 +65,7 @@ pub struct Found {
 /// The entries that have frames at a position, latest first. There are several if a commit was
 /// cut short and another took its place.
 pub fn read(members: &Members, position: u64) -> Result<Vec<Found>> {
-    let nonce = members.table().log_nonce;
+    let nonce = members.superblock().log_nonce;
     let frames = members.each(members.writers(), Lane::Urgent, move |disk| {
         // Past the host's cache, which may hold a frame that never reached the disk.
         let head = disk.read(&disk.log, position, 1, Caching::Bypass)?;

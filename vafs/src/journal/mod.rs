@@ -18,7 +18,7 @@ use crate::block::{BLOCK, Block, Sum};
 use crate::format::change::{self, Change, Changes};
 use crate::format::usage::Usage;
 use crate::members::Members;
-use crate::words::{Id, Slot};
+use crate::types::{Id, Slot};
 use rangemap::RangeSet;
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -120,13 +120,13 @@ impl Journal {
 
     /// How much one commit may log. A checkpoint follows once the log is half full, so it fits.
     pub fn entry_budget_bytes(&self) -> u64 {
-        let needed = self.members.table().seats.len() - self.members.parity();
-        let capacity = (self.members.grain.log_blocks * needed) as u64 * BLOCK;
+        let needed = self.members.superblock().members.len() - self.members.parity();
+        let capacity = (self.members.sizing.log_blocks * needed) as u64 * BLOCK;
         (capacity / 4).min(self.members.options.cache_bytes / 8)
     }
 
     pub fn wants_checkpoint(&self, log: &Log) -> bool {
-        log.position > self.members.grain.log_blocks as u64 / 2
+        log.position > self.members.sizing.log_blocks as u64 / 2
             || log.overlay_bytes > self.members.options.cache_bytes / 8
     }
 

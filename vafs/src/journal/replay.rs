@@ -6,8 +6,8 @@ use crate::block::Block;
 use crate::error::{Result, refuse};
 use crate::format::change::Changes;
 use crate::format::entry::{self, Spread};
-use crate::members::{Happening, Purpose};
-use crate::words::Slots;
+use crate::members::{EventKind, Purpose};
+use crate::types::Slots;
 use std::sync::atomic::Ordering::Relaxed;
 
 /// What lies at a position of the log.
@@ -35,10 +35,11 @@ pub struct Replayed {
 impl Journal {
     /// Writes nothing.
     pub fn replay(&self, purpose: Purpose) -> Result<Replayed> {
-        let table = self.members.table();
+        let superblock = self.members.superblock();
         let (last_commit, next_id, orphans) =
-            (table.checkpoint, table.next_id, table.orphans.clone());
-        let mut log = Log { last_commit, next_id, orphans, usage: table.usage, ..Log::default() };
+            (superblock.checkpoint, superblock.next_id, superblock.orphans.clone());
+        let mut log =
+            Log { last_commit, next_id, orphans, usage: superblock.usage, ..Log::default() };
         let mut incomplete = Vec::new();
         loop {
             let is_torn = match self.verdict(&log)? {
@@ -67,7 +68,7 @@ impl Journal {
     fn verdict(&self, log: &Log) -> Result<Verdict> {
         let mut entries = frames::read(&self.members, log.position)?;
         entries.retain(|found| found.spread.commit > log.last_commit);
-        let unasked = self.members.table().seats.len() - self.members.writers().len();
+        let unasked = self.members.superblock().members.len() - self.members.writers().len();
         let otherwise = match (entries.is_empty(), unasked <= self.members.tolerance()) {
             (true, _) => Verdict::End,
             (false, true) => Verdict::Torn,
@@ -92,7 +93,7 @@ impl Journal {
             {
                 self.members.meters[slot.index()].checksum_errors.fetch_add(1, Relaxed);
                 self.members.note(
-                    Happening::Repair,
+                    EventKind::Repair,
                     Some(slot),
                     format!("{slot} had a bad frame in its log"),
                 );

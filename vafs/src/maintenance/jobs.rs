@@ -7,10 +7,10 @@
 use super::task::Task;
 use super::walk::Stride;
 use crate::error::{Error, Result, refuse};
-use crate::members::Happening;
-use crate::namespace::Volume;
+use crate::members::EventKind;
+use crate::namespace::Array;
 use crate::status::{JobKind, JobStatus, Report};
-use crate::words::Id;
+use crate::types::Id;
 use rustix::io::Errno;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -22,7 +22,7 @@ use threads::{Condvar, Mutex};
 const RETRY_PAUSE: Duration = Duration::from_secs(10);
 
 pub struct Jobs {
-    volume: Arc<Volume>,
+    array: Arc<Array>,
     /// The step lock.
     tasks: Mutex<Tasks>,
     control: Mutex<Control>,
@@ -57,11 +57,11 @@ struct Control {
     cancellations: u64,
     /// The same for a scrub that waits behind another job, which goes on.
     scrub_cancellations: u64,
-    setbacks: Vec<Setback>,
+    failures: Vec<FailedAttempt>,
 }
 
 /// A job that has failed, and is tried again.
-struct Setback {
+struct FailedAttempt {
     kind: JobKind,
     message: String,
     retry_at: Instant,
@@ -69,14 +69,14 @@ struct Setback {
 
 impl Control {
     fn is_resting(&self, kind: JobKind) -> bool {
-        self.setbacks.iter().any(|it| it.kind == kind && Instant::now() < it.retry_at)
+        self.failures.iter().any(|it| it.kind == kind && Instant::now() < it.retry_at)
     }
 }
 
 impl Jobs {
-    pub fn new(volume: Arc<Volume>) -> Self {
+    pub fn new(array: Arc<Array>) -> Self {
         Self {
-            volume,
+            array,
             tasks: Mutex::default(),
             control: Mutex::default(),
             changed: Condvar::new(),
@@ -99,7 +99,7 @@ impl Jobs {
     pub fn nudge(&self) {
         self.steer(|control| {
             control.is_kicked = true;
-            control.setbacks.clear();
+            control.failures.clear();
         });
     }
 
@@ -123,32 +123,33 @@ impl Jobs {
 
     /// Why jobs that are needed do not get on.
     pub fn troubles(&self) -> Vec<String> {
-        self.control.lock().setbacks.iter().map(|it| it.message.clone()).collect()
+        self.control.lock().failures.iter().map(|it| it.message.clone()).collect()
     }
 
     pub fn status(&self) -> Option<JobStatus> {
-        let (table, attached, control) =
-            (self.volume.members.table(), self.volume.members.attached(), self.control.lock());
+        let (superblock, attached, control) =
+            (self.array.members.superblock(), self.array.members.attached(), self.control.lock());
         let due = match () {
             () if !control.is_kicked
-                || self.volume.members.writable().is_err() && control.requested_scrub.is_none() =>
+                || self.array.members.writable().is_err() && control.requested_scrub.is_none() =>
             {
                 None
             }
-            () if !(table.slots(|seat| seat.needs_catch_up()) & attached).is_empty() => {
+            () if !(superblock.slots(|member| member.needs_catch_up()) & attached).is_empty() => {
                 Some(JobKind::Rebuild)
             }
-            () if table.restripe.is_some() => Some(JobKind::Restripe),
-            () => (control.requested_scrub.is_some() || table.scrub.is_some())
+            () if superblock.restripe.is_some() => Some(JobKind::Restripe),
+            () => (control.requested_scrub.is_some() || superblock.scrub.is_some())
                 .then_some(JobKind::Scrub),
         };
         let (kind, (done_bytes, total_bytes)) =
             control.running.or(due.map(|kind| (kind, (0, 0))))?;
         // Filling a new member with names is the first part of growing.
-        let is_growing =
-            kind == JobKind::Rebuild && table.restripe.is_some() && self.volume.members.down() == 0;
+        let is_growing = kind == JobKind::Rebuild
+            && superblock.restripe.is_some()
+            && self.array.members.down() == 0;
         let (kind, done_bytes, total_bytes) = match is_growing {
-            true => (JobKind::Restripe, 0, table.usage.bytes()),
+            true => (JobKind::Restripe, 0, superblock.usage.bytes()),
             false => (kind, done_bytes, total_bytes),
         };
         Some(JobStatus {
@@ -161,29 +162,30 @@ impl Jobs {
     }
 
     pub fn scrub(&self, is_dry_run: bool, paths: &[PathBuf]) -> Result<()> {
-        let volume = &self.volume;
-        let is_resumed = !is_dry_run && paths.is_empty() && volume.members.table().scrub.is_some();
+        let array = &self.array;
+        let is_resumed =
+            !is_dry_run && paths.is_empty() && array.members.superblock().scrub.is_some();
         if self.status().is_some_and(|job| job.kind == JobKind::Scrub) {
             if is_resumed {
                 return Ok(());
             }
             refuse!("another scrub is running; `vafs status` shows it");
         }
-        if let Some(why) = volume.members.read_only().filter(|_| !is_dry_run) {
+        if let Some(why) = array.members.read_only().filter(|_| !is_dry_run) {
             refuse!("nothing can be repaired, because {why}; `vafs scrub --dry-run` only checks");
         }
         self.clear_report();
-        let only = (!paths.is_empty()).then(|| volume.ids_under(paths)).transpose()?;
+        let only = (!paths.is_empty()).then(|| array.ids_under(paths)).transpose()?;
         match is_dry_run || only.is_some() {
-            true => volume.sync()?,
-            false => volume.sync_with(&mut volume.log.lock(), |table| {
-                if table.scrub.is_none() {
-                    table.scrub = Some(Default::default());
-                    volume.members.forget_unlisted_damage();
+            true => array.sync()?,
+            false => array.sync_with(&mut array.log.lock(), |superblock| {
+                if superblock.scrub.is_none() {
+                    superblock.scrub = Some(Default::default());
+                    array.members.forget_unlisted_damage();
                 }
             })?,
         }
-        let task = Task::scrub(volume, is_dry_run, only);
+        let task = Task::scrub(array, is_dry_run, only);
         self.steer(|control| {
             control.requested_scrub = Some(task);
             control.is_for_scrub = true;
@@ -196,7 +198,7 @@ impl Jobs {
     pub fn cancel(&self) -> Result<Option<JobKind>> {
         let mut tasks = self.tasks.lock();
         let is_scrubbing = self.status().is_some_and(|job| job.kind == JobKind::Scrub);
-        let cancelled = if !is_scrubbing && self.volume.cancel_reshape()? {
+        let cancelled = if !is_scrubbing && self.array.cancel_reshape()? {
             JobKind::Restripe
         } else if self.cancel_scrub(&mut tasks)? {
             JobKind::Scrub
@@ -218,41 +220,41 @@ impl Jobs {
     }
 
     fn cancel_scrub(&self, tasks: &mut Tasks) -> Result<bool> {
-        let (volume, members) = (&self.volume, &self.volume.members);
-        let is_saved = members.table().scrub.is_some() && members.read_only().is_none();
+        let (array, members) = (&self.array, &self.array.members);
+        let is_saved = members.superblock().scrub.is_some() && members.read_only().is_none();
         if is_saved {
-            volume.sync_with(&mut volume.log.lock(), |table| table.scrub = None)?;
+            array.sync_with(&mut array.log.lock(), |superblock| superblock.scrub = None)?;
         }
         let requested = self.control.lock().requested_scrub.take();
         Ok(tasks.scrub.take().or(requested).is_some() || is_saved)
     }
 
     fn plan<'a>(&self, tasks: &'a mut Tasks) -> Option<&'a mut Option<Task>> {
-        let volume = &*self.volume;
-        tasks.rebuild.take_if(|task| task.is_outdated(volume));
-        tasks.restripe.take_if(|task| task.is_outdated(volume));
+        let array = &*self.array;
+        tasks.rebuild.take_if(|task| task.is_outdated(array));
+        tasks.restripe.take_if(|task| task.is_outdated(array));
         let [rebuild_rests, restripe_rests, scrub_rests] =
             [JobKind::Rebuild, JobKind::Restripe, JobKind::Scrub]
                 .map(|kind| self.control.lock().is_resting(kind));
-        if volume.members.read_only().is_none() {
+        if array.members.read_only().is_none() {
             if tasks.rebuild.is_none() && !rebuild_rests {
-                tasks.rebuild = Task::rebuild(volume);
+                tasks.rebuild = Task::rebuild(array);
             }
             // A member that cannot catch up must not stand in the way of its own removal.
-            let table = volume.members.table();
-            let behind = table.slots(|seat| seat.needs_catch_up() && !seat.leaving);
-            if rebuild_rests && !(behind & volume.members.attached()).is_empty() {
+            let superblock = array.members.superblock();
+            let behind = superblock.slots(|member| member.needs_catch_up() && !member.leaving);
+            if rebuild_rests && !(behind & array.members.attached()).is_empty() {
                 tasks.restripe = None;
             } else if tasks.rebuild.is_none()
                 && tasks.restripe.is_none()
-                && volume.members.table().restripe.is_some()
+                && array.members.superblock().restripe.is_some()
                 && !restripe_rests
             {
                 // Whatever was made under the old shape must be on a shelf for the walk to find it.
-                tasks.restripe = volume.sync().ok().and_then(|()| Task::restripe(volume));
+                tasks.restripe = array.sync().ok().and_then(|()| Task::restripe(array));
             }
-            if tasks.scrub.is_none() && volume.members.table().scrub.is_some() && !scrub_rests {
-                tasks.scrub = Some(Task::scrub(volume, false, None));
+            if tasks.scrub.is_none() && array.members.superblock().scrub.is_some() && !scrub_rests {
+                tasks.scrub = Some(Task::scrub(array, false, None));
             }
         }
         let mut control = self.control.lock();
@@ -267,7 +269,7 @@ impl Jobs {
 
     /// Does one step of the job that is due. Returns the bytes that it did, or `None` if idle.
     pub fn step(&self) -> Option<u64> {
-        let (volume, mut tasks) = (&*self.volume, self.tasks.lock());
+        let (array, mut tasks) = (&*self.array, self.tasks.lock());
         let is_gentle = {
             let mut control = self.control.lock();
             if control.is_paused {
@@ -276,7 +278,7 @@ impl Jobs {
                 [rebuild, restripe, scrub]
                     .into_iter()
                     .flatten()
-                    .for_each(|task| _ = task.rest(volume));
+                    .for_each(|task| _ = task.rest(array));
                 return None;
             }
             // Until the plan is made, a waiter must not take the job for ended.
@@ -287,62 +289,60 @@ impl Jobs {
         };
         let Some(place) = self.plan(&mut tasks) else {
             self.changed.notify_all();
-            if volume.members.writable().is_ok() {
-                _ = volume.fill_large_dirs();
+            if array.members.writable().is_ok() {
+                _ = array.fill_large_dirs();
             }
             return None;
         };
         let mut task = place.take()?;
         // A step goes by the size of a segment, so that a miniature array has many steps too.
-        let objects = (volume.members.grain.segment_blocks / 8).min(64);
+        let objects = (array.members.sizing.segment_blocks / 8).min(64);
         let stride =
             Stride { objects, segments: if is_gentle { 1 } else { (objects * 3 / 16).max(2) } };
         let before = task.progress().0;
-        let more = task.step(volume, stride);
-        let (kind, progress, is_outdated) =
-            (task.kind(), task.progress(), task.is_outdated(volume));
+        let more = task.step(array, stride);
+        let (kind, progress, is_outdated) = (task.kind(), task.progress(), task.is_outdated(array));
         let ended = match more {
             Ok(true) => {
                 *place = Some(task);
                 Ok(None)
             }
-            Ok(false) => match task.turn_back(volume) {
+            Ok(false) => match task.turn_back(array) {
                 Some(why) => {
                     *place = Some(task);
                     Err(why)
                 }
-                None => task.finish(volume).inspect(|_| _ = volume.sync()).map(Some),
+                None => task.finish(array).inspect(|_| _ = array.sync()).map(Some),
             },
             // It is planned again, unless that was its own member failing.
             Err(_)
-                if is_outdated
-                    && (kind == JobKind::Restripe || Task::rebuild(volume).is_some()) =>
+                if is_outdated && (kind == JobKind::Restripe || Task::rebuild(array).is_some()) =>
             {
                 Ok(None)
             }
             Err(error) => Err(error),
         };
-        let is_first_setback = !self.control.lock().setbacks.iter().any(|it| it.kind == kind);
-        if is_first_setback && ended.as_ref().is_err_and(|error| error.is(Errno::NOSPC)) {
+        let is_first_failure = !self.control.lock().failures.iter().any(|it| it.kind == kind);
+        if is_first_failure && ended.as_ref().is_err_and(|error| error.is(Errno::NOSPC)) {
             let message =
                 format!("the {kind} has stopped, because a member has no space or no inodes left");
-            volume.members.note(Happening::LowSpace, None, message);
+            array.members.note(EventKind::LowSpace, None, message);
         }
         self.steer(|control| {
             // Until the next plan is made, a waiter must not take the jobs for ended.
             control.running = Some((kind, progress));
             match ended {
-                Ok(None) => control.setbacks.retain(|it| it.kind != kind),
+                Ok(None) => control.failures.retain(|it| it.kind != kind),
                 Ok(Some(report)) => {
-                    control.setbacks.retain(|it| it.kind != kind && kind == JobKind::Scrub);
+                    control.failures.retain(|it| it.kind != kind && kind == JobKind::Scrub);
                     add(&mut control.report, report);
                 }
                 Err(_) if control.is_stopping => {}
                 Err(error) => {
                     let message = format!("the {kind} stopped: {error}");
                     tracing::warn!("{message}; it will be tried again");
-                    control.setbacks.retain(|it| it.kind != kind);
-                    control.setbacks.push(Setback {
+                    control.failures.retain(|it| it.kind != kind);
+                    control.failures.push(FailedAttempt {
                         kind,
                         message,
                         retry_at: Instant::now() + RETRY_PAUSE,
@@ -405,11 +405,11 @@ impl Jobs {
             refuse!("the job was called off by `vafs cancel`");
         }
         match control
-            .setbacks
+            .failures
             .iter()
             .find(|it| (it.kind == JobKind::Scrub) || !control.is_for_scrub)
         {
-            Some(setback) => Err(Error::Halted(setback.message.clone())),
+            Some(failure) => Err(Error::Halted(failure.message.clone())),
             None if control.is_stopping => {
                 refuse!("the array was closed; the job goes on when it is next mounted")
             }
@@ -419,9 +419,9 @@ impl Jobs {
 
     /// Finds the paths of files that reads have found damaged.
     pub fn name_damaged(&self) {
-        let damaged = self.volume.members.damaged();
+        let damaged = self.array.members.damaged();
         if damaged.values().any(String::is_empty) {
-            _ = self.volume.name_damaged(&damaged.into_keys().map(Id).collect());
+            _ = self.array.name_damaged(&damaged.into_keys().map(Id).collect());
         }
     }
 }

@@ -1,20 +1,20 @@
 //! Members leaving, by themselves or by `degrade`, and returning by themselves.
 
 use crate::error::{Result, refuse};
-use crate::format::superblock::{Seat, Standing};
+use crate::format::superblock::{Member, Standing};
 use crate::journal::Log;
-use crate::namespace::Volume;
-use crate::words::Slot;
+use crate::namespace::Array;
+use crate::types::Slot;
 
-impl Volume {
-    pub fn seat(&self, number: u8) -> Result<(Slot, Seat)> {
-        let (table, slot) = (self.members.table(), Slot(number.wrapping_sub(1)));
-        let Some(seat) = table.seats.get(&slot) else {
+impl Array {
+    pub fn member(&self, number: u8) -> Result<(Slot, Member)> {
+        let (superblock, slot) = (self.members.superblock(), Slot(number.wrapping_sub(1)));
+        let Some(member) = superblock.members.get(&slot) else {
             let numbers: Vec<_> =
-                table.seats.keys().map(|slot| slot.number().to_string()).collect();
+                superblock.members.keys().map(|slot| slot.number().to_string()).collect();
             refuse!("there is no member {number}; the members are {}", numbers.join(", "));
         };
-        Ok((slot, seat.clone()))
+        Ok((slot, member.clone()))
     }
 
     pub fn check_not_read_only(&self) -> Result<()> {
@@ -76,7 +76,7 @@ impl Volume {
     pub fn degrade(&self, number: u8, force: bool) -> Result<()> {
         self.check_not_read_only()?;
         let mut log = self.log.lock();
-        let (slot, seat) = self.seat(number)?;
+        let (slot, member) = self.member(number)?;
         self.check_can_spare(slot, force)?;
         if !log.is_empty() || !self.members.lost().is_empty() {
             // While changes are stopped, failing a member would keep them from ever going on.
@@ -86,6 +86,6 @@ impl Volume {
             // Nothing can be committed after this.
             self.sync_locked(&mut log)?;
         }
-        if seat.standing == Standing::Failed { Ok(()) } else { self.members.fail_by_hand(slot) }
+        if member.standing == Standing::Failed { Ok(()) } else { self.members.fail_by_hand(slot) }
     }
 }

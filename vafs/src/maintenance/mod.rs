@@ -5,11 +5,11 @@
 
 mod jobs;
 mod membership;
-mod mend;
 mod paths;
+mod rejoin;
+mod repair;
 mod reshape;
 mod restripe;
-mod revive;
 mod salvage;
 mod task;
 mod walk;

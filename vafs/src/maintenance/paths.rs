@@ -1,8 +1,8 @@
 //! From paths to ids and back, by walking the listings.
 
 use crate::error::{Error, Result};
-use crate::namespace::{Child, Depth, Volume};
-use crate::words::{Id, Kind};
+use crate::namespace::{Array, Child, Depth};
+use crate::types::{Id, Kind};
 use rangemap::RangeSet;
 use rustix::io::Errno;
 use std::collections::{BTreeMap, BTreeSet};
@@ -12,7 +12,7 @@ use std::path::{Component, Path, PathBuf};
 
 const CHILDREN_AT_A_TIME: usize = 256;
 
-impl Volume {
+impl Array {
     /// The entries of a directory, some at a time. Nothing follows an error.
     pub fn children(&self, dir: Id) -> impl Iterator<Item = Result<Vec<Child>>> {
         let mut position = Some(0);

@@ -5,24 +5,24 @@ use crate::error::{Error, Result, refuse};
 use crate::format::superblock::Superblock;
 use crate::journal::Log;
 use crate::members::data_capacity;
-use crate::members::furnish::furnish_all;
+use crate::members::initialise::initialise_all;
 
-use crate::namespace::Volume;
-use crate::words::{MAX_MEMBERS, Size, Slots};
+use crate::namespace::Array;
+use crate::types::{MAX_MEMBERS, Size, Slots};
 use std::path::PathBuf;
 use threads::MutexGuard;
 
-fn begin_restripe(table: &mut Superblock) {
-    table.generation += 1;
-    table.restripe = Some(Default::default());
+fn begin_restripe(superblock: &mut Superblock) {
+    superblock.generation += 1;
+    superblock.restripe = Some(Default::default());
 }
 
-fn set_parity(table: &mut Superblock, parity: u8) {
-    table.parity = parity;
-    table.weakest_parity = parity.min(table.weakest_parity);
+fn set_parity(superblock: &mut Superblock, parity: u8) {
+    superblock.parity = parity;
+    superblock.weakest_parity = parity.min(superblock.weakest_parity);
 }
 
-impl Volume {
+impl Array {
     fn settle_for_reshape(&self, log: &mut Log) -> Result<()> {
         self.check_not_read_only()?;
         self.sync_locked(log)
@@ -30,46 +30,48 @@ impl Volume {
 
     pub fn add(&self, paths: &[PathBuf]) -> Result<()> {
         self.settle_for_reshape(&mut self.log.lock())?;
-        let (members, table) = (&self.members, self.members.table());
-        let free = Slots::ALL - table.slots(|_| true) - members.unseated();
+        let (members, superblock) = (&self.members, self.members.superblock());
+        let free = Slots::ALL - superblock.slots(|_| true) - members.unlisted();
         if paths.is_empty() || paths.len() > free.len() {
             refuse!(
                 "an array has at most {MAX_MEMBERS} members; this one has {}, and {} were given",
-                table.seats.len(),
+                superblock.members.len(),
                 paths.len()
             );
         }
         let stores = self.claim_all(paths)?;
         for store in &stores {
             let path = &store.location().path;
-            if let Some((slot, _)) = table.seats.iter().find(|(_, seat)| seat.path == *path) {
+            if let Some((slot, _)) =
+                superblock.members.iter().find(|(_, member)| member.path == *path)
+            {
                 refuse!("{path:?} is the place of {slot}; `vafs rebuild` brings that back");
             }
             self.check_inodes(store)?;
         }
-        let furnished = self.despite_probes(|| {
-            furnish_all(free.iter().zip(stores.clone()), &table, &members.options)
+        let initialised = self.despite_probes(|| {
+            initialise_all(free.iter().zip(stores.clone()), &superblock, &members.options)
         })?;
         // Only now, so that a new disk that hangs holds up no commit.
         let mut log = self.log.lock();
         self.settle_for_reshape(&mut log)?;
-        if !members.table().seats.keys().eq(table.seats.keys()) {
+        if !members.superblock().members.keys().eq(superblock.members.keys()) {
             refuse!("the members changed meanwhile; run `vafs add` again");
         }
-        members.seat_additions(free.iter().zip(furnished).collect(), begin_restripe)
+        members.record_additions(free.iter().zip(initialised).collect(), begin_restripe)
     }
 
     pub fn remove(&self, number: u8) -> Result<()> {
         let mut log = self.log.lock();
         self.settle_for_reshape(&mut log)?;
-        let (slot, seat) = self.seat(number)?;
-        if seat.leaving {
+        let (slot, member) = self.member(number)?;
+        if member.leaving {
             return Ok(());
         }
         self.check_shape(self.members.staying() - slot, self.members.parity())?;
-        self.members.update(|table| {
-            table.seats.entry(slot).and_modify(|seat| seat.leaving = true);
-            begin_restripe(table);
+        self.members.update(|superblock| {
+            superblock.members.entry(slot).and_modify(|member| member.leaving = true);
+            begin_restripe(superblock);
         })
     }
 
@@ -86,10 +88,10 @@ impl Volume {
                 members.down()
             );
         }
-        members.update(|table| {
-            table.former_parity.get_or_insert(table.parity);
-            set_parity(table, parity);
-            begin_restripe(table);
+        members.update(|superblock| {
+            superblock.former_parity.get_or_insert(superblock.parity);
+            set_parity(superblock, parity);
+            begin_restripe(superblock);
         })
     }
 
@@ -97,28 +99,30 @@ impl Volume {
     /// already is moved back by a restripe. Returns whether there was such a change to call off.
     pub fn cancel_reshape(&self) -> Result<bool> {
         let (members, mut log) = (&self.members, self.log.lock());
-        let table = members.table();
-        let (seated, parity) =
-            (table.slots(|_| true), table.former_parity.unwrap_or(table.weakest_parity));
-        let is_removing = members.staying() != seated;
-        if !is_removing && parity == table.parity {
+        let superblock = members.superblock();
+        let (listed, parity) = (
+            superblock.slots(|_| true),
+            superblock.former_parity.unwrap_or(superblock.weakest_parity),
+        );
+        let is_removing = members.staying() != listed;
+        if !is_removing && parity == superblock.parity {
             return Ok(false);
         }
         self.settle_for_reshape(&mut log)?;
         if is_removing {
-            members.update(|table| {
-                table.seats.values_mut().for_each(|seat| seat.leaving = false);
-                begin_restripe(table);
+            members.update(|superblock| {
+                superblock.members.values_mut().for_each(|member| member.leaving = false);
+                begin_restripe(superblock);
             })?;
             return Ok(true);
         }
-        if parity > table.parity {
-            self.check_shape(seated, parity.into())?;
+        if parity > superblock.parity {
+            self.check_shape(listed, parity.into())?;
         }
-        members.update(|table| {
-            table.former_parity = Some(parity);
-            set_parity(table, parity);
-            begin_restripe(table);
+        members.update(|superblock| {
+            superblock.former_parity = Some(parity);
+            set_parity(superblock, parity);
+            begin_restripe(superblock);
         })?;
         Ok(true)
     }
@@ -141,7 +145,7 @@ impl Volume {
                 "parity {parity} needs at least {least} members, and there would be {count}; nothing was changed"
             );
         }
-        let needed = self.members.table().usage.data_bytes(count, parity);
+        let needed = self.members.superblock().usage.data_bytes(count, parity);
         let capacity =
             data_capacity(slots.iter().map(|slot| self.members.room_when_empty(slot)), parity);
         if needed > capacity {
@@ -161,17 +165,17 @@ impl Volume {
         // They take part in the commit and checkpoint that end their last duty.
         self.sync_with(&mut log, |_| {})?;
         self.check_may_restripe()?;
-        let leaving = self.members.table().slots(|seat| seat.leaving);
+        let leaving = self.members.superblock().slots(|member| member.leaving);
         let erased = leaving & self.members.writers();
-        let updated = self.members.update(|table| {
-            (table.restripe, table.weakest_parity) = (None, table.parity);
-            table.former_parity = None;
-            table.seats.retain(|_, seat| !seat.leaving);
+        let updated = self.members.update(|superblock| {
+            (superblock.restripe, superblock.weakest_parity) = (None, superblock.parity);
+            superblock.former_parity = None;
+            superblock.members.retain(|_, member| !member.leaving);
         });
         self.members.measure_space();
         drop(log);
         let result = updated.and_then(|()| self.erase(erased));
-        self.members.unseated().iter().for_each(|slot| _ = self.members.detach(slot));
+        self.members.unlisted().iter().for_each(|slot| _ = self.members.detach(slot));
         result
     }
 }

@@ -12,15 +12,15 @@ use crate::block::BLOCK;
 use crate::error::Result;
 use crate::members::Lane;
 use crate::members::space::Need;
-use crate::namespace::{Depth, Touch, Volume};
-use crate::stripe::{Mode, Outcome, Snapshot, Source, Subfiles};
-use crate::words::Id;
+use crate::namespace::{Array, Depth, Touch};
+use crate::stripe::{Mode, Outcome, SegmentCopy, Source, Subfiles};
+use crate::types::Id;
 use rangemap::RangeSet;
 use rustix::io::Errno;
 use threads::Mutex;
 
 pub struct Restriper<'a> {
-    volume: &'a Volume,
+    array: &'a Array,
     /// The objects that are too large for the new shape.
     refused: &'a RangeSet<u64>,
     gives_up: bool,
@@ -31,19 +31,19 @@ pub struct Restriper<'a> {
 /// Moves a segment onto as many members as have room. Unless `settles`, it fails with `ENOSPC` if
 /// that is not all of them, since a checkpoint may yet free what earlier windows left.
 pub fn move_segment(
-    volume: &Volume,
+    array: &Array,
     id: Id,
     number: u64,
     settles: bool,
     source: Source<'_>,
 ) -> Result<()> {
-    let (members, mut object) = (&volume.members, volume.lock(id, Depth::Confirmed)?);
-    let _step = volume.begin(&mut [&mut object], Touch::All)?;
+    let (members, mut object) = (&array.members, array.lock(id, Depth::Confirmed)?);
+    let _transaction = array.begin(&mut [&mut object], Touch::All)?;
     let (contents, subfiles) = object.contents()?;
     let placing = contents.placing(Need::Names);
     let Some(striped) = contents.striped() else { return Ok(()) };
     let Some(old) = striped.segment(subfiles, number)? else { return Ok(()) };
-    let bytes = u64::from(old.used_blocks(members.grain.segment_blocks)) * BLOCK;
+    let bytes = u64::from(old.used_blocks(members.sizing.segment_blocks)) * BLOCK;
     let freed = (old.geometry.members(), bytes / old.geometry.data() as u64);
     let slots = if placing.everywhere {
         members.staying()
@@ -57,10 +57,10 @@ pub fn move_segment(
 }
 
 /// Moves the index nodes above a segment to members that suit the array's present shape.
-pub fn move_index(volume: &Volume, id: Id, number: u64) -> Result<()> {
-    volume.change(Need::Names, || {
-        let mut object = volume.lock(id, Depth::Confirmed)?;
-        let _step = volume.begin(&mut [&mut object], Touch::All)?;
+pub fn move_index(array: &Array, id: Id, number: u64) -> Result<()> {
+    array.change(Need::Names, || {
+        let mut object = array.lock(id, Depth::Confirmed)?;
+        let _transaction = array.begin(&mut [&mut object], Touch::All)?;
         let (contents, subfiles) = object.contents()?;
         if let Some(striped) = contents.striped()
             && striped.tree.find(subfiles, number)?.is_some()
@@ -72,30 +72,30 @@ pub fn move_index(volume: &Volume, id: Id, number: u64) -> Result<()> {
 }
 
 /// The same for the header. Returns its size in bytes.
-pub fn move_header(volume: &Volume, id: Id) -> Result<u64> {
-    volume.change(Need::Names, || {
-        let mut object = volume.lock(id, Depth::Confirmed)?;
-        let _step = volume.begin(&mut [&mut object], Touch::All)?;
+pub fn move_header(array: &Array, id: Id) -> Result<u64> {
+    array.change(Need::Names, || {
+        let mut object = array.lock(id, Depth::Confirmed)?;
+        let _transaction = array.begin(&mut [&mut object], Touch::All)?;
         let (contents, subfiles) = object.contents()?;
         contents.rehome(subfiles, Need::Names).map(|()| contents.header_bytes())
     })
 }
 
 impl<'a> Restriper<'a> {
-    pub fn new(volume: &'a Volume, refused: &'a RangeSet<u64>, gives_up: bool) -> Self {
-        Self { volume, refused, gives_up, turn: Mutex::new(()) }
+    pub fn new(array: &'a Array, refused: &'a RangeSet<u64>, gives_up: bool) -> Self {
+        Self { array, refused, gives_up, turn: Mutex::new(()) }
     }
 
     fn slide(&self, id: Id, number: u64, outcome: &mut Outcome) -> Result<()> {
-        self.volume.prefetch_segment(id, number);
-        let (volume, mut object) = (self.volume, self.volume.lock(id, Depth::Confirmed)?);
+        self.array.prefetch_segment(id, number);
+        let (array, mut object) = (self.array, self.array.lock(id, Depth::Confirmed)?);
         let (contents, subfiles) = object.contents()?;
         let Some(striped) = contents.striped() else { return Ok(()) };
         let Some(old) = striped.segment(subfiles, number)? else { return Ok(()) };
         // Its members may have been chosen just before the shape changed.
-        let (geometry, members) = (&old.geometry, &volume.members);
+        let (geometry, members) = (&old.geometry, &array.members);
         let (staying, parity) = (members.staying(), geometry.width() - geometry.data());
-        let is_new = geometry.layout.generation >= members.table().generation
+        let is_new = geometry.layout.generation >= members.superblock().generation
             && (geometry.members() - staying).is_empty()
             && parity >= members.parity();
         // So are those that a reshape which was called off had not come to.
@@ -103,25 +103,25 @@ impl<'a> Restriper<'a> {
         if is_new || is_right {
             let has_misplaced_index = striped.has_misplaced_index(subfiles, number);
             drop(object);
-            return if has_misplaced_index { move_index(volume, id, number) } else { Ok(()) };
+            return if has_misplaced_index { move_index(array, id, number) } else { Ok(()) };
         }
         let (per, link) = (striped.segment_blocks(), subfiles.link.clone());
         let mut plan = striped.plan(subfiles, number * per..(number + 1) * per)?;
         drop(object);
-        let subfiles = Subfiles { stripes: &volume.stripes, id, link: &link, mode: Mode::Unlocked };
+        let subfiles = Subfiles { stripes: &array.stripes, id, link: &link, mode: Mode::Unlocked };
         let copy = plan
             .run(subfiles, Lane::ReadAhead)
             .ok()
-            .map(|blocks| Snapshot { segment: old.clone(), blocks });
+            .map(|blocks| SegmentCopy { segment: old.clone(), blocks });
         plan.pass(subfiles);
         let (mut is_retry, _turn) = (false, self.turn.lock());
         // A segment fills a batch as data does. If this fails, so does the change, which says why.
-        _ = volume.make_room(Need::Data);
+        _ = array.make_room(Need::Data);
         let source = Source { copy: copy.as_ref(), gives_up: self.gives_up };
-        volume.change(Need::Names, || {
-            move_segment(volume, id, number, std::mem::replace(&mut is_retry, true), source)
+        array.change(Need::Names, || {
+            move_segment(array, id, number, std::mem::replace(&mut is_retry, true), source)
         })?;
-        outcome.is_lost = copy.is_none() && volume.members.damaged_ids().contains(&id);
+        outcome.is_lost = copy.is_none() && array.members.damaged_ids().contains(&id);
         outcome.bytes = u64::from(old.used_blocks(per as usize)) * BLOCK;
         Ok(())
     }
@@ -129,8 +129,8 @@ impl<'a> Restriper<'a> {
 
 impl Visitor for Restriper<'_> {
     fn head(&self, id: Id) -> Result<Head> {
-        let (volume, mut head) = (self.volume, Head::default());
-        let bytes = tolerate(volume, move_header(volume, id), &mut head.outcome)?;
+        let (array, mut head) = (self.array, Head::default());
+        let bytes = tolerate(array, move_header(array, id), &mut head.outcome)?;
         (head.exists, head.outcome.bytes) = (bytes.is_some(), bytes.unwrap_or(0).max(BLOCK));
         Ok(head)
     }
@@ -142,7 +142,7 @@ impl Visitor for Restriper<'_> {
         }
         match self.slide(id, number, &mut outcome) {
             Err(error) if error.is(Errno::FBIG) => Ok(Outcome { is_refused: true, ..outcome }),
-            result => tolerate(self.volume, result, &mut outcome).map(|_| outcome),
+            result => tolerate(self.array, result, &mut outcome).map(|_| outcome),
         }
     }
 }

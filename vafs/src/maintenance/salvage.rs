@@ -5,11 +5,11 @@ use crate::block::BLOCK;
 use crate::error::{Error, Result, refuse};
 
 use crate::members::{Lane, Purpose};
-use crate::namespace::{Child, Depth, Volume};
+use crate::namespace::{Array, Child, Depth};
 use crate::options::Options;
 use crate::status::Report;
 use crate::stripe::copy_out;
-use crate::words::{Attr, Id, Kind, Seek, Time};
+use crate::types::{Attr, Id, Kind, Seek, Time};
 use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, Timespec, Timestamps};
 use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
@@ -28,16 +28,16 @@ const DIRECTORY: OFlags = OFlags::DIRECTORY.union(OFlags::NOFOLLOW).union(OFlags
 /// Copies all that can be recovered from `members` into `to`, which must be empty or absent.
 /// The report lists the rest.
 pub fn salvage(members: &[PathBuf], to: &Path, options: &Options) -> Result<Report> {
-    let volume = Volume::open(members, options, Purpose::Examine)?;
-    let result = copy_all(&volume, to);
-    volume.members.release();
+    let array = Array::open(members, options, Purpose::Examine)?;
+    let result = copy_all(&array, to);
+    array.members.release();
     result
 }
 
-fn copy_all(volume: &Volume, to: &Path) -> Result<Report> {
+fn copy_all(array: &Array, to: &Path) -> Result<Report> {
     let absolute = std::path::absolute(to).map_err(Error::at(to))?;
     let real = absolute.ancestors().find_map(|path| path.canonicalize().ok()).unwrap_or_default();
-    let mut disks = volume.members.disks(volume.members.attached());
+    let mut disks = array.members.disks(array.members.attached());
     if let Some(disk) = disks.find(|disk| real.starts_with(&disk.location().path)) {
         refuse!(
             "{to:?} lies inside the member {:?}; salvage to another disk",
@@ -54,7 +54,7 @@ fn copy_all(volume: &Volume, to: &Path) -> Result<Report> {
     }
     let top = File::open(to).map_err(Error::at(to))?.into();
     let mut salvage = Salvage {
-        volume,
+        array,
         to,
         top,
         report: Report::default(),
@@ -71,7 +71,7 @@ fn copy_all(volume: &Volume, to: &Path) -> Result<Report> {
 }
 
 struct Salvage<'a> {
-    volume: &'a Volume,
+    array: &'a Array,
     to: &'a Path,
     top: OwnedFd,
     report: Report,
@@ -98,7 +98,7 @@ impl Salvage<'_> {
         self.copied.insert(top, None);
         'dirs: while let Some((id, path)) = dirs.pop() {
             let dir = self.open_dir(&path).map_err(Error::at(&self.to.join(&path)))?;
-            for children in self.volume.children(id) {
+            for children in self.array.children(id) {
                 let Ok(children) = children else {
                     self.has_lost_directory = true;
                     self.lose(&path);
@@ -128,17 +128,17 @@ impl Salvage<'_> {
     }
 
     fn unnamed(&mut self) -> Result<()> {
-        let (volume, bin) = (self.volume, Path::new(UNNAMED));
+        let (array, bin) = (self.array, Path::new(UNNAMED));
         let failed = Error::at(self.to);
         let dir = make_dir(&self.top, bin.as_os_str())
             .and_then(|()| self.open_dir(bin))
             .map_err(&failed)?;
-        let shelves = volume.shelves()?;
+        let shelves = array.shelves()?;
         for wants_directories in [true, false] {
             for shelf in shelves.clone() {
-                for id in volume.ids_on(shelf)? {
+                for id in array.ids_on(shelf)? {
                     let Some(attr) =
-                        volume.lock(id, Depth::Confirmed).ok().map(|object| object.attr())
+                        array.lock(id, Depth::Confirmed).ok().map(|object| object.attr())
                     else {
                         continue;
                     };
@@ -174,12 +174,12 @@ impl Salvage<'_> {
             )?);
         }
         // What has no contents is all in its record.
-        let attr = self.volume.lock(id, Depth::Salvaged).map(|object| object.attr());
+        let attr = self.array.lock(id, Depth::Salvaged).map(|object| object.attr());
         let is_whole = match attr {
             Err(_) => false,
             Ok(attr) if attr.kind == Kind::File => self.file(dir, name, attr)?,
             Ok(attr) if attr.kind == Kind::Symlink => {
-                match self.volume.lock(id, Depth::Confirmed).and_then(|mut it| it.bytes()) {
+                match self.array.lock(id, Depth::Confirmed).and_then(|mut it| it.bytes()) {
                     Ok(target) => {
                         fs::symlinkat(OsStr::from_bytes(&target), dir, name).map(|()| true)?
                     }
@@ -212,7 +212,7 @@ impl Salvage<'_> {
         let file = File::from(fs::openat(dir, name, flags, Mode::RUSR | Mode::WUSR)?);
         file.set_len(attr.size_bytes)?;
         let (keeps_partial, mut is_whole, mut offset) =
-            (self.volume.members.options.keep_partial, true, 0);
+            (self.array.members.options.keep_partial, true, 0);
         while offset < attr.size_bytes && (is_whole || keeps_partial) {
             let (start, bytes, is_intact) =
                 self.piece(attr, offset).unwrap_or((offset, Vec::new(), false));
@@ -236,7 +236,7 @@ impl Salvage<'_> {
 
     /// The next run of data from `offset` on, where it starts, and whether none of it is lost.
     fn piece(&self, attr: Attr, offset: u64) -> Result<(u64, Vec<u8>, bool)> {
-        let mut object = self.volume.lock(attr.id, Depth::Confirmed)?;
+        let mut object = self.array.lock(attr.id, Depth::Confirmed)?;
         let (contents, subfiles) = object.contents()?;
         let start = contents
             .seek(subfiles, offset, Seek::Data)?
@@ -258,7 +258,7 @@ impl Salvage<'_> {
 
     /// As much as this user may set and the target can hold.
     fn set_attributes(&mut self, dir: &OwnedFd, name: &OsStr, id: Id) {
-        let Ok(mut object) = self.volume.lock(id, Depth::Salvaged) else { return };
+        let Ok(mut object) = self.array.lock(id, Depth::Salvaged) else { return };
         let (attr, path) =
             (object.attr(), Path::new(&format!("/proc/self/fd/{}", dir.as_raw_fd())).join(name));
         let (uid, gid) =

@@ -1,16 +1,16 @@
 //! One job under way: its walk, what it does after each step, and how it saves its place.
 
-use super::mend::Mender;
+use super::repair::Repairer;
 use super::restripe::Restriper;
 use super::walk::{Stride, Visited, Walk};
 use crate::error::{Error, Result, refuse};
 use crate::format::superblock::{Cursor, Standing, Superblock};
 use crate::members::space::Need;
-use crate::members::{Disk, Happening};
-use crate::namespace::{Depth, Tidying, Volume};
+use crate::members::{Disk, EventKind};
+use crate::namespace::{Array, Depth, NameCheck};
 use crate::status::{JobKind, Report};
-use crate::stripe::{Mending, Mode, Outcome};
-use crate::words::{Id, Size, Slot, Slots};
+use crate::stripe::{Mode, Outcome, RepairScope};
+use crate::types::{Id, Size, Slot, Slots};
 use rangemap::RangeSet;
 use rustix::io::Errno;
 use std::collections::BTreeSet;
@@ -27,8 +27,8 @@ const RETRIES: u32 = 6;
 
 const MAX_REPORTED_STRAYS: usize = 1000;
 
-pub enum Aim {
-    /// The members, each with its count of setbacks, and the last commit that they all have.
+pub enum Goal {
+    /// The members, each with its count of restarts, and the last commit that they all have.
     Rebuild {
         targets: Vec<(Slot, Weak<Disk>, u64)>,
         since: u64,
@@ -44,7 +44,7 @@ pub enum Aim {
 }
 
 pub struct Task {
-    aim: Aim,
+    goal: Goal,
     walk: Walk,
     total_bytes: u64,
     /// It only gives new members their records and names.
@@ -62,22 +62,22 @@ pub struct Task {
     save_at: Instant,
 }
 
-fn all_from(cursor: Cursor, volume: &Volume) -> RangeSet<u64> {
-    Some(cursor.id..volume.members.table().next_id)
+fn all_from(cursor: Cursor, array: &Array) -> RangeSet<u64> {
+    Some(cursor.id..array.members.superblock().next_id)
         .filter(|ids| !ids.is_empty())
         .into_iter()
         .collect()
 }
 
-fn targets(volume: &Volume, table: &Superblock) -> Vec<Arc<Disk>> {
-    volume.members.disks(table.slots(|seat| seat.needs_catch_up())).collect()
+fn targets(array: &Array, superblock: &Superblock) -> Vec<Arc<Disk>> {
+    array.members.disks(superblock.slots(|member| member.needs_catch_up())).collect()
 }
 
 impl Task {
-    fn new(aim: Aim, todo: RangeSet<u64>, resume: Cursor, total_bytes: u64) -> Self {
+    fn new(goal: Goal, todo: RangeSet<u64>, resume: Cursor, total_bytes: u64) -> Self {
         let (walk, save_at) = (Walk::new(todo, resume), Instant::now() + SAVE_INTERVAL);
         Self {
-            aim,
+            goal,
             walk,
             total_bytes,
             is_growing: false,
@@ -93,65 +93,73 @@ impl Task {
     }
 
     /// The catch-up that members in use need, if any.
-    pub fn rebuild(volume: &Volume) -> Option<Self> {
-        // No checkpoint may come between reading the setbacks and reading the table.
+    pub fn rebuild(array: &Array) -> Option<Self> {
+        // No checkpoint may come between reading the restarts and reading the superblock.
         let _log =
-            (!targets(volume, &volume.members.table()).is_empty()).then(|| volume.log.lock())?;
-        let table = volume.members.table();
-        let disks = targets(volume, &table);
-        let seats = || disks.iter().map(|disk| &table.seats[&disk.stamp.slot]);
-        let (since, resume) = (seats().map(|seat| seat.since).min()?, seats().next()?.partial);
-        let resume =
-            if seats().all(|seat| seat.partial == resume) { resume } else { Cursor::default() };
-        let todo: RangeSet<u64> = seats().flat_map(|seat| seat.missed.iter().cloned()).collect();
-        let raw_bytes = table.usage.raw_bytes(table.seats.len(), table.parity.into());
+            (!targets(array, &array.members.superblock()).is_empty()).then(|| array.log.lock())?;
+        let superblock = array.members.superblock();
+        let disks = targets(array, &superblock);
+        let members = || disks.iter().map(|disk| &superblock.members[&disk.stamp.slot]);
+        let (since, resume) =
+            (members().map(|member| member.since).min()?, members().next()?.partial);
+        let resume = if members().all(|member| member.partial == resume) {
+            resume
+        } else {
+            Cursor::default()
+        };
+        let todo: RangeSet<u64> =
+            members().flat_map(|member| member.missed.iter().cloned()).collect();
+        let raw_bytes =
+            superblock.usage.raw_bytes(superblock.members.len(), superblock.parity.into());
         let part = if since == 0 {
             1.0
         } else {
-            todo.iter().map(|ids| ids.end - ids.start).sum::<u64>() as f64 / table.next_id as f64
+            todo.iter().map(|ids| ids.end - ids.start).sum::<u64>() as f64
+                / superblock.next_id as f64
         };
         let total_bytes =
-            (raw_bytes as f64 * part * disks.len() as f64 / table.seats.len() as f64) as u64;
+            (raw_bytes as f64 * part * disks.len() as f64 / superblock.members.len() as f64) as u64;
         let targets = disks
             .iter()
-            .map(|disk| (disk.stamp.slot, Arc::downgrade(disk), disk.mended.lock().setbacks))
+            .map(|disk| (disk.stamp.slot, Arc::downgrade(disk), disk.catch_up.lock().restarts))
             .collect();
-        let is_growing =
-            table.restripe.is_some() && seats().all(|seat| seat.standing == Standing::Ok);
+        let is_growing = superblock.restripe.is_some()
+            && members().all(|member| member.standing == Standing::Ok);
         Some(Self {
             is_growing,
-            ..Self::new(Aim::Rebuild { targets, since }, todo, resume, total_bytes)
+            ..Self::new(Goal::Rebuild { targets, since }, todo, resume, total_bytes)
         })
     }
 
-    pub fn restripe(volume: &Volume) -> Option<Self> {
-        let table = volume.members.table();
-        let (cursor, aim) = (table.restripe?, Aim::Restripe { generation: table.generation });
-        Some(Self::new(aim, all_from(cursor, volume), cursor, table.usage.bytes()))
+    pub fn restripe(array: &Array) -> Option<Self> {
+        let superblock = array.members.superblock();
+        let (cursor, goal) =
+            (superblock.restripe?, Goal::Restripe { generation: superblock.generation });
+        Some(Self::new(goal, all_from(cursor, array), cursor, superblock.usage.bytes()))
     }
 
-    pub fn scrub(volume: &Volume, is_dry_run: bool, only: Option<RangeSet<u64>>) -> Self {
-        let (table, is_saved) = (volume.members.table(), !is_dry_run && only.is_none());
-        let cursor = table.scrub.filter(|_| is_saved).unwrap_or_default();
+    pub fn scrub(array: &Array, is_dry_run: bool, only: Option<RangeSet<u64>>) -> Self {
+        let (superblock, is_saved) = (array.members.superblock(), !is_dry_run && only.is_none());
+        let cursor = superblock.scrub.filter(|_| is_saved).unwrap_or_default();
         let total_bytes = if only.is_some() {
             0
         } else {
-            table.usage.raw_bytes(table.seats.len(), table.parity.into())
+            superblock.usage.raw_bytes(superblock.members.len(), superblock.parity.into())
         };
-        let todo = only.unwrap_or_else(|| all_from(cursor, volume));
-        let mut task = Self::new(Aim::Scrub { is_dry_run, is_saved }, todo, cursor, total_bytes);
+        let todo = only.unwrap_or_else(|| all_from(cursor, array));
+        let mut task = Self::new(Goal::Scrub { is_dry_run, is_saved }, todo, cursor, total_bytes);
         // The damage may lie in the part of this object that is not visited again.
         if cursor.segment > 0 {
-            task.lost.extend(volume.members.damaged_ids().get(&Id(cursor.id)));
+            task.lost.extend(array.members.damaged_ids().get(&Id(cursor.id)));
         }
         task
     }
 
     pub fn kind(&self) -> JobKind {
-        match self.aim {
-            Aim::Rebuild { .. } => JobKind::Rebuild,
-            Aim::Scrub { .. } => JobKind::Scrub,
-            Aim::Restripe { .. } => JobKind::Restripe,
+        match self.goal {
+            Goal::Rebuild { .. } => JobKind::Rebuild,
+            Goal::Scrub { .. } => JobKind::Scrub,
+            Goal::Restripe { .. } => JobKind::Restripe,
         }
     }
 
@@ -161,57 +169,57 @@ impl Task {
     }
 
     /// Whether the array has changed under it, so that it has to be planned again.
-    pub fn is_outdated(&self, volume: &Volume) -> bool {
-        let table = volume.members.table();
-        match &self.aim {
-            Aim::Rebuild { targets: planned, .. } => {
+    pub fn is_outdated(&self, array: &Array) -> bool {
+        let superblock = array.members.superblock();
+        match &self.goal {
+            Goal::Rebuild { targets: planned, .. } => {
                 let is_planned = |disk: &Arc<Disk>| {
                     planned.iter().any(|it| {
-                        it.1.as_ptr() == Arc::as_ptr(disk) && it.2 == disk.mended.lock().setbacks
+                        it.1.as_ptr() == Arc::as_ptr(disk) && it.2 == disk.catch_up.lock().restarts
                     })
                 };
-                !targets(volume, &table).iter().all(is_planned)
+                !targets(array, &superblock).iter().all(is_planned)
                     || planned.iter().any(|it| it.1.upgrade().is_none_or(|disk| disk.is_closed()))
             }
-            Aim::Restripe { generation } => *generation != table.generation,
-            Aim::Scrub { .. } => false,
+            Goal::Restripe { generation } => *generation != superblock.generation,
+            Goal::Scrub { .. } => false,
         }
     }
 
-    fn mender<'a>(&self, volume: &'a Volume) -> Option<Mender<'a>> {
-        let (targets, since, is_dry_run) = match &self.aim {
-            Aim::Rebuild { targets, since } => {
+    fn repairer<'a>(&self, array: &'a Array) -> Option<Repairer<'a>> {
+        let (targets, since, is_dry_run) = match &self.goal {
+            Goal::Rebuild { targets, since } => {
                 (targets.iter().map(|it| it.0).collect(), *since, false)
             }
-            Aim::Scrub { is_dry_run, .. } => (volume.members.writers(), 0, *is_dry_run),
-            Aim::Restripe { .. } => return None,
+            Goal::Scrub { is_dry_run, .. } => (array.members.writers(), 0, *is_dry_run),
+            Goal::Restripe { .. } => return None,
         };
         let (mode, is_scrub) =
             (if is_dry_run { Mode::DryRun } else { Mode::Locked }, self.kind() == JobKind::Scrub);
-        Some(Mender { volume, mending: Mending { targets, since }, mode, is_scrub })
+        Some(Repairer { array, scope: RepairScope { targets, since }, mode, is_scrub })
     }
 
     /// Returns whether there is more to do. After an error the task must be dropped.
-    pub fn step(&mut self, volume: &Volume, stride: Stride) -> Result<bool> {
+    pub fn step(&mut self, array: &Array, stride: Stride) -> Result<bool> {
         if self.kind() == JobKind::Restripe {
-            volume.check_may_restripe()?;
+            array.check_may_restripe()?;
         }
-        let mender = self.mender(volume);
-        if mender.as_ref().is_none_or(|mender| mender.mode == Mode::Locked) {
-            volume.make_room(Need::Relief)?;
+        let repairer = self.repairer(array);
+        if repairer.as_ref().is_none_or(|repairer| repairer.mode == Mode::Locked) {
+            array.make_room(Need::Relief)?;
         }
-        let (io_errors, gives_up) = (volume.members.io_errors(), self.retries >= RETRIES);
-        let visited = match &mender {
-            Some(mender) => self.walk.step(volume, mender, stride)?,
+        let (io_errors, gives_up) = (array.members.io_errors(), self.retries >= RETRIES);
+        let visited = match &repairer {
+            Some(repairer) => self.walk.step(array, repairer, stride)?,
             None => {
-                self.walk.step(volume, &Restriper::new(volume, &self.refused, gives_up), stride)?
+                self.walk.step(array, &Restriper::new(array, &self.refused, gives_up), stride)?
             }
         };
         let is_last = visited.is_none();
         let visited = visited.unwrap_or_default();
         let is_scrub = self.kind() == JobKind::Scrub;
-        let postpones = mender.is_none() && !gives_up && volume.members.io_errors() != io_errors;
-        let repairs = mender.as_ref().is_some_and(|mender| mender.mode == Mode::Locked);
+        let postpones = repairer.is_none() && !gives_up && array.members.io_errors() != io_errors;
+        let repairs = repairer.as_ref().is_some_and(|repairer| repairer.mode == Mode::Locked);
         let is_unrepaired =
             |it: &Outcome| it.is_refused || repairs && it.is_unfinished && it.repaired > 0;
         let finished = visited.iter().map(|it| (it.id, it.head.outcome));
@@ -223,142 +231,149 @@ impl Task {
                 self.unread.insert(id.0..id.0 + 1);
             }
             if outcome.is_lost {
-                self.lose(volume, id);
+                self.lose(array, id);
             }
         }
         for Visited { id, head } in &visited {
             self.report.objects += u64::from(head.exists && self.retries == 0);
             self.report.repaired += head.outcome.repaired;
             if is_scrub && !self.lost.contains(id) {
-                volume.members.clear_damage(*id);
+                array.members.clear_damage(*id);
             }
         }
-        match &self.aim {
-            Aim::Rebuild { targets, .. } => {
+        match &self.goal {
+            Goal::Rebuild { targets, .. } => {
                 let disks = targets.iter().filter_map(|it| it.1.upgrade());
-                disks.for_each(|disk| disk.mended.lock().passed = self.walk.cursor().id);
+                disks.for_each(|disk| disk.catch_up.lock().passed = self.walk.cursor().id);
             }
-            Aim::Restripe { generation } => {
-                volume.members.note_restriped(*generation, self.walk.done_bytes);
+            Goal::Restripe { generation } => {
+                array.members.note_restriped(*generation, self.walk.done_bytes);
             }
-            Aim::Scrub { .. } => {}
+            Goal::Scrub { .. } => {}
         }
-        if let Some(mender) = &mender {
-            self.tidy(mender, &visited, is_last)?;
+        if let Some(repairer) = &repairer {
+            self.check_names(repairer, &visited, is_last)?;
         }
-        self.save(volume, is_last)?;
+        self.save(array, is_last)?;
         Ok(!is_last)
     }
 
     /// Lists damage at once, so that it is saved with the job's place.
-    fn lose(&mut self, volume: &Volume, id: Id) {
+    fn lose(&mut self, array: &Array, id: Id) {
         if self.lost.insert(id) {
-            volume.members.note_damage(id, None);
+            array.members.note_damage(id, None);
         }
     }
 
     /// An object that has lost every subfile is on no shelf. Only its name tells of it.
-    fn find_vanished(&mut self, volume: &Volume, dir: Id) -> Result<()> {
-        for children in volume.children(dir).flatten() {
+    fn find_vanished(&mut self, array: &Array, dir: Id) -> Result<()> {
+        for children in array.children(dir).flatten() {
             let ids: Vec<Id> = children.iter().map(|child| child.id).collect();
-            volume.prefetch_records(&ids);
+            array.prefetch_records(&ids);
             for child in children {
                 let is_named = || {
-                    let found = volume
+                    let found = array
                         .lock(dir, Depth::Confirmed)
                         .and_then(|mut it| it.find(child.name.as_bytes()));
                     found.is_ok_and(|found| found == Some((child.id, child.kind)))
                 };
-                let failure = volume.lock(child.id, Depth::Record).err();
+                let failure = array.lock(child.id, Depth::Record).err();
                 if failure.is_some_and(|error| !error.is_shortage()) && is_named() {
-                    volume.members.check_enough()?;
-                    self.lose(volume, child.id);
+                    array.members.check_enough()?;
+                    self.lose(array, child.id);
                 }
             }
         }
-        volume.check_not_closing()
+        array.check_not_closing()
     }
 
     /// Checks the names in the directories that were just visited.
-    fn tidy(&mut self, mender: &Mender<'_>, visited: &[Visited], is_last: bool) -> Result<()> {
-        let (volume, slots, is_scrub) = (mender.volume, mender.mending.targets, mender.is_scrub);
-        let how = Tidying { slots, is_dry_run: mender.mode == Mode::DryRun, is_scrub };
+    fn check_names(
+        &mut self,
+        repairer: &Repairer<'_>,
+        visited: &[Visited],
+        is_last: bool,
+    ) -> Result<()> {
+        let (array, slots, is_scrub) = (repairer.array, repairer.scope.targets, repairer.is_scrub);
+        let how = NameCheck { slots, is_dry_run: repairer.mode == Mode::DryRun, is_scrub };
         let dirs: Vec<Id> =
             visited.iter().filter(|it| it.head.is_directory).map(|it| it.id).collect();
         if is_scrub {
-            dirs.iter().try_for_each(|&dir| self.find_vanished(volume, dir))?;
+            dirs.iter().try_for_each(|&dir| self.find_vanished(array, dir))?;
         }
-        let mut tidy = volume.tidy(&dirs, how)?;
+        let mut names_report = array.check_names(&dirs, how)?;
         if !how.is_dry_run {
-            tidy.merge(volume.fill_large_dirs()?);
+            names_report.merge(array.fill_large_dirs()?);
             self.walk
                 .take_finished_shelves()
                 .into_iter()
-                .try_for_each(|it| volume.remove_shelf(it))?;
+                .try_for_each(|it| array.remove_shelf(it))?;
         }
         if is_last {
-            tidy.merge(volume.sweep(how, if is_scrub { Slots::NONE } else { slots })?);
-            tidy.strays.extend(volume.strays_set_aside(slots));
+            names_report.merge(array.sweep(how, if is_scrub { Slots::NONE } else { slots })?);
+            names_report.strays.extend(array.strays_set_aside(slots));
         }
-        for (slot, fixed) in tidy.fixed {
+        for (slot, fixed) in names_report.fixed {
             self.report.repaired += fixed;
             let dir = dirs.first().copied().unwrap_or(Id::ROOT);
-            volume.members.note_rot(slot, dir, if is_scrub { fixed } else { 0 });
+            array.members.note_rot(slot, dir, if is_scrub { fixed } else { 0 });
         }
-        volume.report_strays();
+        array.report_strays();
         let room = MAX_REPORTED_STRAYS - self.report.strays.len();
-        self.report.strays.extend(tidy.strays.into_iter().take(room));
-        if tidy.full.is_empty() { Ok(()) } else { Err(Errno::NOSPC.into()) }
+        self.report.strays.extend(names_report.strays.into_iter().take(room));
+        if names_report.full.is_empty() { Ok(()) } else { Err(Errno::NOSPC.into()) }
     }
 
     /// Saves its place before a pause, which may last until the array is next mounted.
-    pub fn rest(&mut self, volume: &Volume) -> Result<()> {
+    pub fn rest(&mut self, array: &Array) -> Result<()> {
         self.save_at = Instant::now();
-        if self.steps > 0 { self.save(volume, false) } else { Ok(()) }
+        if self.steps > 0 { self.save(array, false) } else { Ok(()) }
     }
 
-    fn save(&mut self, volume: &Volume, is_last: bool) -> Result<()> {
-        let (cursor, members, began) = (self.walk.cursor(), &volume.members, Instant::now());
+    fn save(&mut self, array: &Array, is_last: bool) -> Result<()> {
+        let (cursor, members, began) = (self.walk.cursor(), &array.members, Instant::now());
         self.steps += 1;
         if began < self.save_at && !is_last {
             return Ok(());
         }
         self.steps = 0;
-        let mut log = volume.log.lock();
-        if self.is_outdated(volume) {
+        let mut log = array.log.lock();
+        if self.is_outdated(array) {
             return Err(Error::Halted("a member came or went".into()));
         }
-        match &self.aim {
-            Aim::Rebuild { targets, .. } => {
+        match &self.goal {
+            Goal::Rebuild { targets, .. } => {
                 for disk in targets.iter().filter_map(|it| it.1.upgrade()) {
-                    let mut mended = disk.mended.lock();
-                    mended.ids.insert(0..if is_last { u64::MAX } else { cursor.id.max(1) });
-                    self.refused.iter().for_each(|ids| mended.ids.remove(ids.clone()));
+                    let mut catch_up = disk.catch_up.lock();
+                    catch_up.ids.insert(0..if is_last { u64::MAX } else { cursor.id.max(1) });
+                    self.refused.iter().for_each(|ids| catch_up.ids.remove(ids.clone()));
                     // The object that it is in the middle of may have been refused as well.
-                    mended.partial = Some(if self.walk.is_refused_so_far() {
+                    catch_up.partial = Some(if self.walk.is_refused_so_far() {
                         Cursor { segment: 0, ..cursor }
                     } else {
                         cursor
                     });
                 }
-                volume.sync_locked(&mut log)?;
+                array.sync_locked(&mut log)?;
             }
-            Aim::Scrub { is_saved: false, is_dry_run } if *is_dry_run || !is_last => {}
-            Aim::Scrub { is_saved: false, .. } => volume.sync_with(&mut log, |_| {})?,
-            Aim::Scrub { .. } if is_last => {
-                volume.sync_with(&mut log, |table| {
-                    (table.scrub, table.last_scrub) = (None, Some(members.now().seconds))
+            Goal::Scrub { is_saved: false, is_dry_run } if *is_dry_run || !is_last => {}
+            Goal::Scrub { is_saved: false, .. } => array.sync_with(&mut log, |_| {})?,
+            Goal::Scrub { .. } if is_last => {
+                array.sync_with(&mut log, |superblock| {
+                    (superblock.scrub, superblock.last_scrub) = (None, Some(members.now().seconds))
                 })?;
             }
-            Aim::Scrub { .. } => volume.sync_with(&mut log, |table| table.scrub = Some(cursor))?,
-            Aim::Restripe { .. } if is_last && self.left_over().is_empty() => {
-                volume.end_reshape(log)?
+            Goal::Scrub { .. } => {
+                array.sync_with(&mut log, |superblock| superblock.scrub = Some(cursor))?
             }
-            Aim::Restripe { .. } => {
+            Goal::Restripe { .. } if is_last && self.left_over().is_empty() => {
+                array.end_reshape(log)?
+            }
+            Goal::Restripe { .. } => {
                 let first =
                     self.left_over().first().map(|ids| ids.start).filter(|&id| id <= cursor.id);
                 let cursor = first.map_or(cursor, |id| Cursor { id, segment: 0, ..cursor });
-                volume.sync_with(&mut log, |table| table.restripe = Some(cursor))?
+                array.sync_with(&mut log, |superblock| superblock.restripe = Some(cursor))?
             }
         }
         // Saving syncs every member, so it is kept to a small share of the time.
@@ -373,10 +388,10 @@ impl Task {
 
     /// At the end of a restripe that had to leave objects behind: prepares to go over those
     /// again, and says why.
-    pub fn turn_back(&mut self, volume: &Volume) -> Option<Error> {
+    pub fn turn_back(&mut self, array: &Array) -> Option<Error> {
         let todo = self.left_over();
         let first = Id(todo.first().filter(|_| self.kind() == JobKind::Restripe)?.start);
-        let path = self.culprit(volume, first);
+        let path = self.culprit(array, first);
         let message = match self.refused.contains(&first.0) {
             true => format!(
                 "in the new shape {path:?} is too large for a member's filesystem; all else has \
@@ -387,7 +402,7 @@ impl Task {
         // The errors may have passed, and the next visit finds out.
         let unread = std::mem::take(&mut self.unread);
         for id in self.lost.extract_if(.., |id| unread.contains(&id.0)) {
-            volume.members.clear_damage(id);
+            array.members.clear_damage(id);
         }
         self.walk =
             Walk::new(todo, Cursor { done_bytes: self.walk.done_bytes, ..Cursor::default() });
@@ -397,21 +412,21 @@ impl Task {
     }
 
     /// The path of an object that holds up the job. Finding one reads the whole tree.
-    fn culprit(&mut self, volume: &Volume, id: Id) -> String {
+    fn culprit(&mut self, array: &Array, id: Id) -> String {
         self.culprit.take_if(|known| known.0 != id);
-        self.culprit.get_or_insert_with(|| (id, volume.path_of(id))).1.clone()
+        self.culprit.get_or_insert_with(|| (id, array.path_of(id))).1.clone()
     }
 
     /// Names what was lost, and tells of the end.
-    pub fn finish(mut self, volume: &Volume) -> Result<Report> {
-        let members = &volume.members;
+    pub fn finish(mut self, array: &Array) -> Result<Report> {
+        let members = &array.members;
         if let Some(ids) = self.refused.first().filter(|_| self.kind() == JobKind::Scrub) {
             let message = format!(
                 "{:?} has bad blocks that a member would not let be repaired: it is full or has \
                  failed, or the subfile is locked. Put that right, and scrub again",
-                volume.path_of(Id(ids.start))
+                array.path_of(Id(ids.start))
             );
-            members.note(Happening::Damage, None, message.clone());
+            members.note(EventKind::Damage, None, message.clone());
             return Err(Error::Halted(message));
         }
         if let Some(ids) = self.refused.first() {
@@ -421,17 +436,17 @@ impl Task {
                 ids.start
             );
         }
-        if let Aim::Rebuild { targets, .. } = &self.aim
+        if let Goal::Rebuild { targets, .. } = &self.goal
             && let Some((slot, ..)) = targets.iter().find(|it| !members.sound().has(it.0))
         {
             refuse!("{slot} failed or filled up before it was up to date; see `vafs status`");
         }
         // These jobs may have been cut short and resumed, and answer for all that was found.
-        if !matches!(self.aim, Aim::Scrub { is_saved: false, .. }) {
+        if !matches!(self.goal, Goal::Scrub { is_saved: false, .. }) {
             self.lost = members.damaged_ids();
         }
         if !self.lost.is_empty() {
-            self.report.lost = volume.name_damaged(&self.lost)?;
+            self.report.lost = array.name_damaged(&self.lost)?;
         }
         if self.is_growing {
             // The restripe that follows visits the same objects, and reports for both.
@@ -455,8 +470,8 @@ impl Task {
             Size(*bytes),
             lost.len()
         );
-        if !matches!(self.aim, Aim::Scrub { is_dry_run: true, .. }) {
-            members.note(Happening::Completion, None, message);
+        if !matches!(self.goal, Goal::Scrub { is_dry_run: true, .. }) {
+            members.note(EventKind::Completion, None, message);
         }
         Ok(self.report)
     }

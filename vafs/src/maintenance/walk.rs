@@ -3,9 +3,9 @@
 use crate::error::{Error, Result};
 use crate::format::superblock::Cursor;
 use crate::members::home::SHELF_IDS;
-use crate::namespace::{Depth, Volume};
+use crate::namespace::{Array, Depth};
 use crate::stripe::Outcome;
-use crate::words::Id;
+use crate::types::Id;
 use rangemap::RangeSet;
 
 use rustix::io::Errno;
@@ -115,12 +115,12 @@ impl Walk {
     /// Returns the objects that it finished, or `None` at the end.
     pub fn step(
         &mut self,
-        volume: &Volume,
+        array: &Array,
         visitor: &impl Visitor,
         stride: Stride,
     ) -> Result<Option<Vec<Visited>>> {
         if self.begun.is_empty() {
-            if self.queue.is_empty() && !self.list_next_shelf(volume)? {
+            if self.queue.is_empty() && !self.list_next_shelf(array)? {
                 return Ok(None);
             }
             let ids: Vec<_> = self.queue.iter().copied().take(stride.objects).collect();
@@ -137,11 +137,11 @@ impl Walk {
             self.queue.drain(..ids.len());
         }
         let (mut work, mut blocks, segment_blocks) =
-            (Vec::new(), 0, volume.members.grain.segment_blocks);
+            (Vec::new(), 0, array.members.sizing.segment_blocks);
         for (index, begun) in self.begun.iter_mut().enumerate() {
             while let Some(from) = begun.next.filter(|_| blocks < stride.segments * segment_blocks)
             {
-                let found = next_segment(volume, begun.id, from, &mut begun.head.outcome)?;
+                let found = next_segment(array, begun.id, from, &mut begun.head.outcome)?;
                 begun.next = found.map(|(number, _)| number + 1);
                 if let Some((number, used_blocks)) = found {
                     work.push((index, begun.id, begun.previous.replace(number), number));
@@ -164,18 +164,18 @@ impl Walk {
         ))
     }
 
-    fn list_next_shelf(&mut self, volume: &Volume) -> Result<bool> {
+    fn list_next_shelf(&mut self, array: &Array) -> Result<bool> {
         let shelves = match &mut self.shelves {
             Some(shelves) => shelves,
-            None => self.shelves.insert(volume.shelves()?),
+            None => self.shelves.insert(array.shelves()?),
         };
         let ids_of = |shelf: u64| shelf * SHELF_IDS..(shelf + 1) * SHELF_IDS;
         let next =
             std::iter::from_fn(|| shelves.pop_first()).find(|&it| self.todo.overlaps(&ids_of(it)));
-        let ids = next.map(|shelf| volume.ids_on(shelf)).transpose()?.unwrap_or_default();
-        if volume.members.down() > volume.members.tolerance() {
+        let ids = next.map(|shelf| array.ids_on(shelf)).transpose()?.unwrap_or_default();
+        if array.members.down() > array.members.tolerance() {
             // Those that answered may not know of all that exist.
-            volume.members.writable()?;
+            array.members.writable()?;
         }
 
         let Some(shelf) = next else { return Ok(false) };
@@ -187,34 +187,34 @@ impl Walk {
 }
 
 /// An object may be deleted or found damaged at any point of a visit. Neither stops the walk.
-pub fn tolerate<T>(volume: &Volume, result: Result<T>, outcome: &mut Outcome) -> Result<Option<T>> {
+pub fn tolerate<T>(array: &Array, result: Result<T>, outcome: &mut Outcome) -> Result<Option<T>> {
     match result {
         Ok(value) => Ok(Some(value)),
         Err(error) if error.is(Errno::NOENT) => Ok(None),
-        Err(Error::Lost(_)) if volume.members.down() <= volume.members.tolerance() => {
+        Err(Error::Lost(_)) if array.members.down() <= array.members.tolerance() => {
             outcome.is_lost = true;
             Ok(None)
         }
-        Err(error) => volume.members.writable().and(Err(error)),
+        Err(error) => array.members.writable().and(Err(error)),
     }
 }
 
 /// The number of an object's first segment from `from` on, and the blocks that it uses.
 fn next_segment(
-    volume: &Volume,
+    array: &Array,
     id: Id,
     from: u64,
     outcome: &mut Outcome,
 ) -> Result<Option<(u64, usize)>> {
     let mut on_the_way = Outcome::default();
     let mut find = || {
-        let mut object = volume.lock(id, Depth::Confirmed)?;
+        let mut object = array.lock(id, Depth::Confirmed)?;
         let (contents, subfiles) = object.contents()?;
         // What lies below the other index nodes is still worth a visit.
-        let pass_over = |error| tolerate::<()>(volume, Err(error), &mut on_the_way).map(drop);
+        let pass_over = |error| tolerate::<()>(array, Err(error), &mut on_the_way).map(drop);
         contents.striped().map_or(Ok(None), |it| it.tree.next_past(subfiles, from, pass_over))
     };
-    let found = tolerate(volume, find(), outcome)?.flatten();
+    let found = tolerate(array, find(), outcome)?.flatten();
     *outcome += on_the_way;
     Ok(found.map(|(number, pointer)| (number, pointer.used_blocks as usize)))
 }

@@ -3,15 +3,15 @@
 //! A member is first attached, which lets it be read wherever a checksum vouches for it. It is
 //! admitted, and gets changes again, only when the log is empty.
 
-use super::furnish::{self, Furnished};
+use super::initialise::{self, Initialised};
 use super::probe::{Candidate, Probe, probe_all};
 use super::queue::Queue;
-use super::roster::take_out;
-use super::{Disk, Happening, Members};
+use super::update::take_out;
+use super::{Disk, EventKind, Members};
 use crate::error::{Error, Result, refuse};
 use crate::format::record::Stamp;
-use crate::format::superblock::{Origin, Seat, Standing, Superblock};
-use crate::words::{Id, MAX_MEMBERS, Slot, Slots};
+use crate::format::superblock::{Member, Origin, Standing, Superblock};
+use crate::types::{Id, MAX_MEMBERS, Slot, Slots};
 use member_fs::Access;
 use rangemap::RangeSet;
 use std::collections::BTreeMap;
@@ -32,9 +32,9 @@ pub struct Watch {
     shunned: [Option<(Instant, Duration)>; MAX_MEMBERS],
     /// Copied by something that dropped xattrs or hard links, and not marked again yet.
     bare: Slots,
-    /// One of those that wait is an old backup, and the table on the members does not say so yet.
+    /// One of those that wait is an old backup, and the superblock on the members does not say so yet.
     has_evidence: bool,
-    /// The repairs that members may have lost as they went, until the table says so.
+    /// The repairs that members may have lost as they went, until the superblock says so.
     pub(super) doubted: BTreeMap<Slot, RangeSet<u64>>,
 }
 
@@ -52,13 +52,13 @@ impl Watch {
 }
 
 /// Has catch-up visit every object, and check all that changed after the commit `since`.
-fn miss_everything(table: &mut Superblock, slot: Slot, since: u64) {
-    let all = Id::ROOT.0..table.next_id.max(Id::ROOT.0 + 1);
-    if let Some(seat) = table.seats.get_mut(&slot) {
-        let is_whole = seat.standing == Standing::Ok && seat.missed.is_empty();
-        seat.since = if is_whole { since } else { seat.since.min(since) };
-        seat.missed.insert(all);
-        seat.partial = Default::default();
+fn miss_everything(superblock: &mut Superblock, slot: Slot, since: u64) {
+    let all = Id::ROOT.0..superblock.next_id.max(Id::ROOT.0 + 1);
+    if let Some(member) = superblock.members.get_mut(&slot) {
+        let is_whole = member.standing == Standing::Ok && member.missed.is_empty();
+        member.since = if is_whole { since } else { member.since.min(since) };
+        member.missed.insert(all);
+        member.partial = Default::default();
     }
 }
 
@@ -67,16 +67,17 @@ impl Members {
     pub fn take_in(&self, candidate: Candidate) -> Result<()> {
         let Candidate { store, home, log, slot, superblock: own, older, is_bare, fingerprint } =
             candidate;
-        let (table, location) = (self.table(), store.location().clone());
-        let Some(seat) = table.seats.get(&slot) else { return Ok(()) };
-        let expected_epoch = if seat.takes_changes() { table.epoch } else { seat.left_epoch };
+        let (superblock, location) = (self.superblock(), store.location().clone());
+        let Some(member) = superblock.members.get(&slot) else { return Ok(()) };
+        let expected_epoch =
+            if member.takes_changes() { superblock.epoch } else { member.left_epoch };
         let is_old_backup = own.epoch + 1 < expected_epoch;
         let has_moved =
-            (&seat.path, seat.was_mount_point) != (&location.path, location.is_mount_point);
-        if older.is_none() && seat.takes_changes() {
+            (&member.path, member.was_mount_point) != (&location.path, location.is_mount_point);
+        if older.is_none() && member.takes_changes() {
             self.meters[slot.index()].checksum_errors.fetch_add(1, Relaxed);
             self.note(
-                Happening::Repair,
+                EventKind::Repair,
                 Some(slot),
                 format!("{slot} has a bad copy of the superblock"),
             );
@@ -86,41 +87,50 @@ impl Members {
         }
         self.watch.lock().has_evidence |= is_old_backup;
         // Any update also rewrites both copies of the superblock.
-        let differs = seat.takes_changes() && (older.is_none() || own != *table);
-        let known =
-            table.origins.get(&slot).filter(|it| it.fingerprint == fingerprint && !is_old_backup);
-        let origin = known.copied().unwrap_or(Origin { fingerprint, since: table.checkpoint });
+        let differs = member.takes_changes() && (older.is_none() || own != *superblock);
+        let known = superblock
+            .origins
+            .get(&slot)
+            .filter(|it| it.fingerprint == fingerprint && !is_old_backup);
+        let origin = known.copied().unwrap_or(Origin { fingerprint, since: superblock.checkpoint });
         if is_old_backup || is_bare || has_moved || differs || known.is_none() {
-            self.amend(|table| {
-                table.origins.insert(slot, origin);
+            self.amend(|superblock| {
+                superblock.origins.insert(slot, origin);
                 if is_old_backup {
-                    take_out(table, slot, Standing::Out);
-                    miss_everything(table, slot, own.checkpoint);
+                    take_out(superblock, slot, Standing::Out);
+                    miss_everything(superblock, slot, own.checkpoint);
                 } else if is_bare {
-                    miss_everything(table, slot, table.checkpoint);
+                    miss_everything(superblock, slot, superblock.checkpoint);
                 }
-                table.seats.entry(slot).and_modify(|seat| {
-                    (seat.path, seat.was_mount_point) = (location.path, location.is_mount_point);
+                superblock.members.entry(slot).and_modify(|member| {
+                    (member.path, member.was_mount_point) =
+                        (location.path, location.is_mount_point);
                 });
             });
         }
         // Equal epochs can differ if both were cut short, so only an exact match needs no levelling.
-        let same =
-            (own.epoch, &own.seats, own.log_nonce) == (table.epoch, &table.seats, table.log_nonce);
+        let same = (own.epoch, &own.members, own.log_nonce)
+            == (superblock.epoch, &superblock.members, superblock.log_nonce);
         let epoch = if same { own.epoch } else { u64::MAX };
         self.attach(slot, (store, home, log), epoch, origin.since)
     }
 
     /// No link leads to a new member until it has been found at a mount, and has its origin.
-    fn attach_new(&self, slot: Slot, furnished: Furnished) -> Result<()> {
-        self.attach(slot, furnished, u64::MAX, u64::MAX)
+    fn attach_new(&self, slot: Slot, initialised: Initialised) -> Result<()> {
+        self.attach(slot, initialised, u64::MAX, u64::MAX)
     }
 
-    fn attach(&self, slot: Slot, furnished: Furnished, epoch: u64, links_since: u64) -> Result<()> {
+    fn attach(
+        &self,
+        slot: Slot,
+        initialised: Initialised,
+        epoch: u64,
+        links_since: u64,
+    ) -> Result<()> {
         let queue =
-            Queue::new(&slot.to_string()).map_err(Error::at(&furnished.0.location().path))?;
+            Queue::new(&slot.to_string()).map_err(Error::at(&initialised.0.location().path))?;
         let (stamp, meter) = (Stamp { array: self.array, slot }, self.meters[slot.index()].clone());
-        let disk = Disk::new(furnished, stamp, meter, queue, self.open_files, links_since);
+        let disk = Disk::new(initialised, stamp, meter, queue, self.open_files, links_since);
         disk.epoch.store(epoch, Relaxed);
         let mut place = self.disks[slot.index()].write();
         *place = Some(Arc::new(disk));
@@ -131,7 +141,7 @@ impl Members {
 
     /// Those that are attached and wait to be admitted.
     pub fn waiting(&self) -> Slots {
-        self.attached() & self.table.read().slots(|seat| !seat.takes_changes())
+        self.attached() & self.superblock.read().slots(|member| !member.takes_changes())
     }
 
     /// Lets waiting members take changes again. The log must be empty, since from here on it is
@@ -153,24 +163,26 @@ impl Members {
             (watch.bare, watch.has_evidence) = (Slots::NONE, false);
         }
         self.write_each(bare & self.attached(), |disk| {
-            furnish::set_mark(disk.io()?, &disk.home, disk.stamp).map_err(|(_, error)| error)
+            initialise::set_mark(disk.io()?, &disk.home, disk.stamp).map_err(|(_, error)| error)
         })?;
         if waiting.is_empty() {
             return Ok(());
         }
         self.level(waiting)?;
         let admitted = waiting & self.attached();
-        self.update_regardless(|table| {
+        self.update_regardless(|superblock| {
             // An entry that only they hold, cut off by a crash, must not come back to life.
-            table.log_nonce = self.random();
-            for (_, seat) in table.seats.iter_mut().filter(|(slot, _)| admitted.has(**slot)) {
-                seat.standing =
-                    if seat.missed.is_empty() { Standing::Ok } else { Standing::Behind };
+            superblock.log_nonce = self.random();
+            for (_, member) in
+                superblock.members.iter_mut().filter(|(slot, _)| admitted.has(**slot))
+            {
+                member.standing =
+                    if member.missed.is_empty() { Standing::Ok } else { Standing::Behind };
             }
         })?;
         self.measure_space();
         for slot in admitted.iter() {
-            self.note(Happening::Return, Some(slot), format!("{slot} is in use again"));
+            self.note(EventKind::Return, Some(slot), format!("{slot} is in use again"));
         }
         Ok(())
     }
@@ -188,15 +200,19 @@ impl Members {
 
     /// Whether a candidate is a detached member of this array, and may come back.
     pub fn recognises(&self, candidate: &Candidate) -> Result<bool> {
-        let table = self.table();
-        let seat =
-            table.seats.get(&candidate.slot).filter(|_| candidate.superblock.array == self.array);
-        if seat.is_none_or(|seat| Some(seat.identity) != candidate.identity())
+        let superblock = self.superblock();
+        let member = superblock
+            .members
+            .get(&candidate.slot)
+            .filter(|_| candidate.superblock.array == self.array);
+        if member.is_none_or(|member| Some(member.identity) != candidate.identity())
             || self.attached().has(candidate.slot)
         {
             return Ok(false);
         }
-        if candidate.has_forked_from(&table) || candidate.superblock.epoch > table.epoch + 1 {
+        if candidate.has_forked_from(&superblock)
+            || candidate.superblock.epoch > superblock.epoch + 1
+        {
             refuse!(
                 "{:?} was written without the other members, and is never merged with them; to \
                  give up what it holds, empty it and run `vafs rebuild`",
@@ -208,10 +224,10 @@ impl Members {
 
     /// Finds members that have come back to a path that was given at mount.
     pub fn look_for_returned(&self) -> Vec<Candidate> {
-        let (table, now) = (self.table(), Instant::now());
+        let (superblock, now) = (self.superblock(), Instant::now());
         let shunned = self.watch.lock().shunned;
         let is_due = |slot: &Slot| shunned[slot.index()].is_none_or(|(until, _)| until <= now);
-        let awaited: Slots = (table.slots(|seat| seat.standing != Standing::Failed)
+        let awaited: Slots = (superblock.slots(|member| member.standing != Standing::Failed)
             - self.attached())
         .iter()
         .filter(is_due)
@@ -220,7 +236,10 @@ impl Members {
             return Vec::new();
         }
         let is_failed = |path: &PathBuf| {
-            table.seats.values().any(|seat| seat.standing == Standing::Failed && seat.path == *path)
+            superblock
+                .members
+                .values()
+                .any(|member| member.standing == Standing::Failed && member.path == *path)
         };
         let access = if self.read_only().is_some() { Access::Read } else { Access::Write };
         let paths = self.unused_paths().into_iter().filter(|path| !is_failed(path));
@@ -237,50 +256,50 @@ impl Members {
     /// Stops using a member until the owner asks for it again.
     pub fn fail_by_hand(&self, slot: Slot) -> Result<()> {
         self.detach(slot);
-        self.note(Happening::Failure, Some(slot), format!("{slot} was failed by hand"));
-        self.update_regardless(|table| take_out(table, slot, Standing::Failed))
+        self.note(EventKind::Failure, Some(slot), format!("{slot} was failed by hand"));
+        self.update_regardless(|superblock| take_out(superblock, slot, Standing::Failed))
     }
 
-    /// Seats a furnished store in place of whatever had the slot. It then waits to be admitted.
-    pub fn seat_replacement(&self, slot: Slot, furnished: Furnished) -> Result<()> {
+    /// Seats a initialised store in place of whatever had the slot. It then waits to be admitted.
+    pub fn record_replacement(&self, slot: Slot, initialised: Initialised) -> Result<()> {
         self.detach(slot);
-        let seat = self.new_seat(slot, &furnished, Standing::Out);
-        self.update(|table| {
-            let leaving = table.seats.get(&slot).is_some_and(|old| old.leaving);
-            table.seats.insert(slot, Seat { leaving, ..seat });
-            table.origins.remove(&slot);
-            miss_everything(table, slot, 0);
+        let member = self.new_member(slot, &initialised, Standing::Out);
+        self.update(|superblock| {
+            let leaving = superblock.members.get(&slot).is_some_and(|old| old.leaving);
+            superblock.members.insert(slot, Member { leaving, ..member });
+            superblock.origins.remove(&slot);
+            miss_everything(superblock, slot, 0);
         })?;
-        self.attach_new(slot, furnished)
+        self.attach_new(slot, initialised)
     }
 
-    /// Seats furnished stores in free slots, and makes `edit` in the same update. No layout names
+    /// Seats initialised stores in free slots, and makes `edit` in the same update. No layout names
     /// them yet, so they lack no data and count as sound at once.
-    pub fn seat_additions(
+    pub fn record_additions(
         &self,
-        added: Vec<(Slot, Furnished)>,
+        added: Vec<(Slot, Initialised)>,
         edit: impl FnOnce(&mut Superblock),
     ) -> Result<()> {
-        let mut next = Superblock::clone(&self.table());
-        for (slot, furnished) in &added {
-            next.seats.insert(*slot, self.new_seat(*slot, furnished, Standing::Ok));
+        let mut next = Superblock::clone(&self.superblock());
+        for (slot, initialised) in &added {
+            next.members.insert(*slot, self.new_member(*slot, initialised, Standing::Ok));
             let checkpoint = next.checkpoint;
             miss_everything(&mut next, *slot, checkpoint);
         }
         edit(&mut next);
-        added.into_iter().try_for_each(|(slot, furnished)| self.attach_new(slot, furnished))?;
-        self.update(|table| *table = Superblock { epoch: table.epoch, ..next })?;
+        added.into_iter().try_for_each(|(slot, initialised)| self.attach_new(slot, initialised))?;
+        self.update(|superblock| *superblock = Superblock { epoch: superblock.epoch, ..next })?;
         self.measure_space();
         Ok(())
     }
 
-    fn new_seat(&self, slot: Slot, furnished: &Furnished, standing: Standing) -> Seat {
-        let (location, meter) = (furnished.0.location(), &self.meters[slot.index()]);
+    fn new_member(&self, slot: Slot, initialised: &Initialised, standing: Standing) -> Member {
+        let (location, meter) = (initialised.0.location(), &self.meters[slot.index()]);
         meter.checksum_errors.store(0, Relaxed);
         meter.io_errors.store(0, Relaxed);
         meter.refused_names.store(0, Relaxed);
         self.watch_path(&location.path);
-        furnish::new_seat(location, self.random(), standing)
+        initialise::new_member(location, self.random(), standing)
     }
 
     pub fn watch_path(&self, path: &Path) {

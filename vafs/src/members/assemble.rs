@@ -3,11 +3,11 @@
 use super::admit::Watch;
 use super::events::History;
 use super::probe::{Candidate, Probe, check_apart, probe_all, real_paths};
-use super::{Happening, Members};
+use super::{EventKind, Members};
 use crate::error::{Error, Result, refuse};
 use crate::format::superblock::{Standing, Superblock};
 use crate::options::Options;
-use crate::words::{Slot, Slots};
+use crate::types::{Slot, Slots};
 use member_fs::Access;
 use rustix::process::{Resource, getrlimit};
 use std::path::PathBuf;
@@ -46,12 +46,12 @@ fn probe_unlocked(
 /// others, they can go on without it. Any other lock means that the array is in use.
 fn check_left_behind(
     locked: &[PathBuf],
-    table: Option<&Superblock>,
+    superblock: Option<&Superblock>,
     options: &Options,
 ) -> Result<()> {
     for (path, real) in locked.iter().zip(real_paths(locked, options)?) {
-        let mut seats = table.iter().flat_map(|table| table.seats.values());
-        if !seats.any(|seat| Some(&seat.path) == real.as_ref() && !seat.takes_changes()) {
+        let mut members = superblock.iter().flat_map(|superblock| superblock.members.values());
+        if !members.any(|member| Some(&member.path) == real.as_ref() && !member.takes_changes()) {
             return Err(Error::InUse(path.clone()));
         }
     }
@@ -84,30 +84,33 @@ impl Members {
         let notes: Vec<_> = unused.iter().map(|(path, why)| format!("{path:?} {why}")).collect();
         let newest = newest(&candidates)?;
         check_left_behind(&locked, newest.as_ref(), options)?;
-        let Some(mut table) = newest else {
+        let Some(mut superblock) = newest else {
             refuse!("none of these is a member of a vafs array: {}", notes.join("; "));
         };
         candidates.retain(|candidate| {
-            let is_seated =
-                table.seats.get(&candidate.slot).map(|seat| seat.identity) == candidate.identity();
-            if !is_seated {
+            let is_listed = superblock.members.get(&candidate.slot).map(|member| member.identity)
+                == candidate.identity();
+            if !is_listed {
                 tracing::warn!("{:?} was replaced or removed, and is left alone", candidate.path());
             }
-            is_seated
+            is_listed
         });
         check_distinct(&candidates)?;
         if purpose == Purpose::Serve {
             candidates.retain(|it| {
-                table.seats.get(&it.slot).is_some_and(|seat| seat.standing != Standing::Failed)
+                superblock
+                    .members
+                    .get(&it.slot)
+                    .is_some_and(|member| member.standing != Standing::Failed)
             });
         }
         let present: Slots = candidates.iter().map(|candidate| candidate.slot).collect();
-        take_back_unacted_marks(&mut table, present);
+        take_back_unacted_marks(&mut superblock, present);
         let read_only = match purpose {
             Purpose::Examine => Some("it is not mounted".into()),
-            _ => judge(&table, present, &notes, options)?,
+            _ => judge(&superblock, present, &notes, options)?,
         };
-        let mut members = Self::new(table, options, read_only);
+        let mut members = Self::new(superblock, options, read_only);
         *members.watch.get_mut() = Watch::new(paths);
         for candidate in candidates {
             members.take_in(candidate)?;
@@ -115,12 +118,12 @@ impl Members {
         if members.read_only().is_none() && members.down_after_admission() > members.tolerance() {
             members.refuse_changes_as_stale();
         }
-        for (slot, seat) in &members.table().seats {
-            if !present.has(*slot) && seat.takes_changes() && purpose != Purpose::Examine {
+        for (slot, member) in &members.superblock().members {
+            if !present.has(*slot) && member.takes_changes() && purpose != Purpose::Examine {
                 members.note(
-                    Happening::Failure,
+                    EventKind::Failure,
                     Some(*slot),
-                    format!("{slot} ({:?}) is missing", seat.path),
+                    format!("{slot} ({:?}) is missing", member.path),
                 );
             }
         }
@@ -128,42 +131,43 @@ impl Members {
         Ok(members)
     }
 
-    fn new(table: Superblock, options: &Options, read_only: Option<String>) -> Self {
+    fn new(superblock: Superblock, options: &Options, read_only: Option<String>) -> Self {
         // A subfile may take two descriptors, and shelves and checkpoints need some as well.
         let descriptors =
             getrlimit(Resource::Nofile).current.map_or(usize::MAX, |limit| limit as usize);
         let members = Self {
             options: options.clone(),
-            array: table.array,
-            grain: table.grain,
+            array: superblock.array,
+            sizing: superblock.sizing,
             read_only: read_only.map(Into::into).unwrap_or_default(),
             meters: Default::default(),
-            open_files: (descriptors / table.seats.len().max(8) / 8).clamp(2, 128),
+            open_files: (descriptors / superblock.members.len().max(8) / 8).clamp(2, 128),
             disks: Default::default(),
             attached: 0.into(),
             erred: 0.into(),
-            unsettled: (!table.settled).into(),
-            history: Mutex::new(History::of(&table)),
+            unsettled: (!superblock.settled).into(),
+            history: Mutex::new(History::of(&superblock)),
             space: Mutex::default(),
             watch: Mutex::default(),
             random: Mutex::new(options.seed.map_or_else(fastrand::Rng::new, |seed| {
-                fastrand::Rng::with_seed(seed ^ table.log_nonce ^ table.epoch << 32)
+                fastrand::Rng::with_seed(seed ^ superblock.log_nonce ^ superblock.epoch << 32)
             })),
 
-            table: RwLock::new(Arc::new(table)),
+            superblock: RwLock::new(Arc::new(superblock)),
         };
-        for (slot, seat) in &members.table().seats {
-            members.meters[slot.index()].checksum_errors.store(seat.checksum_errors, Relaxed);
-            members.meters[slot.index()].io_errors.store(seat.io_errors, Relaxed);
+        for (slot, member) in &members.superblock().members {
+            members.meters[slot.index()].checksum_errors.store(member.checksum_errors, Relaxed);
+            members.meters[slot.index()].io_errors.store(member.io_errors, Relaxed);
         }
         members
     }
 
     /// A member that is out but has missed nothing is as good as any once it is admitted.
     pub(super) fn down_after_admission(&self) -> usize {
-        let table = self.table();
-        let whole = table.slots(|seat| seat.standing == Standing::Ok || seat.missed.is_empty());
-        table.seats.len() - (whole & self.attached()).len()
+        let superblock = self.superblock();
+        let whole =
+            superblock.slots(|member| member.standing == Standing::Ok || member.missed.is_empty());
+        superblock.members.len() - (whole & self.attached()).len()
     }
 
     pub fn refuse_changes_as_stale(&self) {
@@ -173,7 +177,7 @@ impl Members {
 
 const TOO_STALE: &str = "too many members are absent or stale, so some files may not be readable; bring the absent ones back and mount again";
 
-/// The table that all candidates answer to.
+/// The superblock that all candidates answer to.
 fn newest(candidates: &[Candidate]) -> Result<Option<Superblock>> {
     let rank =
         |it: &&Candidate| (it.superblock.epoch, it.superblock.settled, it.superblock.checkpoint);
@@ -207,11 +211,11 @@ fn newest(candidates: &[Candidate]) -> Result<Option<Superblock>> {
 
 /// When all disks lose power a moment apart, the first to be noticed is marked out by an update
 /// that never ends. Nothing went on without it, so it must not count as one of the M.
-fn take_back_unacted_marks(table: &mut Superblock, present: Slots) {
-    for (_, seat) in table.seats.iter_mut().filter(|(slot, _)| present.has(**slot)) {
-        let is_unacted = !table.settled && seat.left_epoch + 1 >= table.epoch;
-        if is_unacted && seat.standing == Standing::Out && seat.missed.is_empty() {
-            seat.standing = Standing::Ok;
+fn take_back_unacted_marks(superblock: &mut Superblock, present: Slots) {
+    for (_, member) in superblock.members.iter_mut().filter(|(slot, _)| present.has(**slot)) {
+        let is_unacted = !superblock.settled && member.left_epoch + 1 >= superblock.epoch;
+        if is_unacted && member.standing == Standing::Out && member.missed.is_empty() {
+            member.standing = Standing::Ok;
         }
     }
 }
@@ -232,30 +236,33 @@ fn check_distinct(candidates: &[Candidate]) -> Result<()> {
 
 /// Refuses too few members, and otherwise says why they may not be written, if so.
 fn judge(
-    table: &Superblock,
+    superblock: &Superblock,
     present: Slots,
     notes: &[String],
     options: &Options,
 ) -> Result<Option<String>> {
-    let absent = table.slots(|_| true) - present;
-    if absent.len() > table.weakest_parity.into() {
+    let absent = superblock.slots(|_| true) - present;
+    if absent.len() > superblock.weakest_parity.into() {
         let describe = |slot: Slot| {
-            let seat = &table.seats[&slot];
-            let state =
-                if seat.standing == Standing::Failed { "was failed by hand" } else { "is missing" };
-            format!("{slot} ({:?}) {state}", seat.path)
+            let member = &superblock.members[&slot];
+            let state = if member.standing == Standing::Failed {
+                "was failed by hand"
+            } else {
+                "is missing"
+            };
+            format!("{slot} ({:?}) {state}", member.path)
         };
         refuse!(
             "too few members: {} of {} are usable and {} are needed: {}. Bring them back (`vafs \
              rebuild` takes back failed ones), or copy out what is left with `vafs salvage`",
             present.len(),
-            table.seats.len(),
-            table.seats.len() - usize::from(table.weakest_parity),
+            superblock.members.len(),
+            superblock.members.len() - usize::from(superblock.weakest_parity),
             absent.iter().map(describe).chain(notes.iter().cloned()).collect::<Vec<_>>().join("; ")
         );
     }
-    let may_be_old = present.len() * 2 <= table.seats.len()
-        && !(absent & table.slots(|seat| seat.takes_changes())).is_empty();
+    let may_be_old = present.len() * 2 <= superblock.members.len()
+        && !(absent & superblock.slots(|member| member.takes_changes())).is_empty();
     Ok(if options.read_only {
         Some(
             if may_be_old {
@@ -265,7 +272,7 @@ fn judge(
             }
             .into(),
         )
-    } else if table.features.read_only != 0 {
+    } else if superblock.features.read_only != 0 {
         Some("it uses a feature that this vafs can read but not write".into())
     } else if may_be_old && !options.force {
         Some("the absent members may have gone on without these, so the data may be old; writing takes --force".into())

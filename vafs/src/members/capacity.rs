@@ -6,11 +6,11 @@
 use super::ledger::{Ledger, RestripeProgress};
 use super::placement::data_that_fits;
 use super::space::{Need, Tally};
-use super::{Happening, Members};
+use super::{EventKind, Members};
 use crate::block::BLOCK;
 use crate::format::superblock::{Standing, Superblock};
 use crate::status::Capacity;
-use crate::words::{Size, Slot};
+use crate::types::{Size, Slot};
 
 /// The data that fits on members of these sizes: all but the `parity` largest.
 pub fn data_capacity(sizes: impl Iterator<Item = u64>, parity: usize) -> u64 {
@@ -22,14 +22,14 @@ pub fn data_capacity(sizes: impl Iterator<Item = u64>, parity: usize) -> u64 {
 impl Ledger {
     /// About how much a member holds when it is up to date. They fill in proportion to their
     /// sizes, but none beyond the smallest of the M+1 largest.
-    fn share_of(&self, table: &Superblock, slot: Slot) -> u64 {
-        let parity = usize::from(table.weakest_parity);
-        let mut sizes: Vec<_> = table.seats.keys().map(|&slot| self.size(slot)).collect();
+    fn share_of(&self, superblock: &Superblock, slot: Slot) -> u64 {
+        let parity = usize::from(superblock.weakest_parity);
+        let mut sizes: Vec<_> = superblock.members.keys().map(|&slot| self.size(slot)).collect();
         sizes.sort_unstable();
         let limit = sizes.iter().rev().nth(parity).copied().unwrap_or(0);
         let all: u64 = sizes.iter().map(|&size| size.min(limit)).sum();
         let part = self.size(slot).min(limit) as f64 / all.max(1) as f64;
-        (table.usage.raw_bytes(sizes.len(), parity) as f64 * part) as u64
+        (superblock.usage.raw_bytes(sizes.len(), parity) as f64 * part) as u64
     }
 
     fn used(&self, slot: Slot) -> Option<u64> {
@@ -38,34 +38,35 @@ impl Ledger {
     }
 
     /// Follows each measurement.
-    pub(super) fn plan_for_jobs(&mut self, table: &Superblock) {
+    pub(super) fn plan_for_jobs(&mut self, superblock: &Superblock) {
         self.rebuilding = Tally::default();
-        for (&slot, seat) in &table.seats {
-            if let Some(used) = self.used(slot).filter(|_| seat.standing == Standing::Behind) {
-                self.rebuilding[slot.index()] = self.share_of(table, slot).saturating_sub(used);
+        for (&slot, member) in &superblock.members {
+            if let Some(used) = self.used(slot).filter(|_| member.standing == Standing::Behind) {
+                self.rebuilding[slot.index()] =
+                    self.share_of(superblock, slot).saturating_sub(used);
             }
         }
-        self.restripe = self.restripe_progress(table);
+        self.restripe = self.restripe_progress(superblock);
     }
 
-    fn restripe_progress(&self, table: &Superblock) -> RestripeProgress {
-        if self.restripe.generation == table.generation {
+    fn restripe_progress(&self, superblock: &Superblock) -> RestripeProgress {
+        if self.restripe.generation == superblock.generation {
             return self.restripe;
         }
-        let done_bytes = table.restripe.map_or(0, |cursor| cursor.done_bytes);
-        RestripeProgress { generation: table.generation, usage: table.usage, done_bytes }
+        let done_bytes = superblock.restripe.map_or(0, |cursor| cursor.done_bytes);
+        RestripeProgress { generation: superblock.generation, usage: superblock.usage, done_bytes }
     }
 
     /// The room for data that the rest of a restripe takes, onto fewer members or more parity.
-    fn restripe_needs(&self, table: &Superblock) -> u64 {
-        if table.restripe.is_none() {
+    fn restripe_needs(&self, superblock: &Superblock) -> u64 {
+        if superblock.restripe.is_none() {
             return 0;
         }
-        let RestripeProgress { usage, done_bytes, .. } = self.restripe_progress(table);
-        let usage = if usage.bytes() < table.usage.bytes() { usage } else { table.usage };
+        let RestripeProgress { usage, done_bytes, .. } = self.restripe_progress(superblock);
+        let usage = if usage.bytes() < superblock.usage.bytes() { usage } else { superblock.usage };
         let [(old_bytes, old_size), (new_bytes, new_size)] = [
-            (table.slots(|_| true), table.weakest_parity),
-            (table.slots(|seat| !seat.leaving), table.parity),
+            (superblock.slots(|_| true), superblock.weakest_parity),
+            (superblock.slots(|member| !member.leaving), superblock.parity),
         ]
         .map(|(slots, parity)| {
             let size = data_capacity(slots.iter().map(|slot| self.size(slot)), parity.into());
@@ -77,26 +78,29 @@ impl Ledger {
         if more_bytes > 0.0 { ((more_bytes + new_bytes / 64.0) * left) as u64 } else { 0 }
     }
 
-    pub(super) fn would_starve_restripe(&self, table: &Superblock, bytes: &Tally) -> bool {
-        let needs = self.restripe_needs(table);
+    pub(super) fn would_starve_restripe(&self, superblock: &Superblock, bytes: &Tally) -> bool {
+        let needs = self.restripe_needs(superblock);
         let left = |slot: Slot| self.room(slot, Need::Data).saturating_sub(bytes[slot.index()]);
-        let staying = || table.slots(|seat| !seat.leaving).iter();
+        let staying = || superblock.slots(|member| !member.leaving).iter();
         needs > 0
             && bytes.iter().any(|&bytes| bytes > 0)
-            && data_capacity(staying().map(left), table.parity.into()) < needs
+            && data_capacity(staying().map(left), superblock.parity.into()) < needs
     }
 }
 
 impl Members {
     /// About how much of the array a member holds. A disk of its own says so itself.
     pub fn held_on(&self, slot: Slot) -> u64 {
-        let (table, ledger) = (self.table(), self.space.lock());
-        let raw_bytes = table.usage.raw_bytes(table.seats.len(), table.weakest_parity.into());
-        let is_own_disk = table.seats.values().all(|seat| seat.was_mount_point);
+        let (superblock, ledger) = (self.superblock(), self.space.lock());
+        let raw_bytes =
+            superblock.usage.raw_bytes(superblock.members.len(), superblock.weakest_parity.into());
+        let is_own_disk = superblock.members.values().all(|member| member.was_mount_point);
         let is_filled = ledger.rebuilding[slot.index()] == 0;
         match ledger.used(slot).filter(|_| is_own_disk && is_filled) {
-            Some(used) => used.saturating_sub(table.grain.log_blocks as u64 * BLOCK).min(raw_bytes),
-            None => ledger.share_of(&table, slot),
+            Some(used) => {
+                used.saturating_sub(superblock.sizing.log_blocks as u64 * BLOCK).min(raw_bytes)
+            }
+            None => ledger.share_of(&superblock, slot),
         }
     }
 
@@ -114,28 +118,29 @@ impl Members {
     }
 
     pub fn capacity(&self) -> Capacity {
-        let (table, ledger) = (self.table(), self.space.lock());
-        let (staying, parity) = (table.slots(|seat| !seat.leaving), usize::from(table.parity));
+        let (superblock, ledger) = (self.superblock(), self.space.lock());
+        let (staying, parity) =
+            (superblock.slots(|member| !member.leaving), usize::from(superblock.parity));
         let total_bytes = data_capacity(staying.iter().map(|slot| ledger.size(slot)), parity);
         let free_inodes = ledger.free_inodes(staying).min(1 << 40);
         let rooms = staying.iter().map(|slot| (slot, ledger.room(slot, Need::Data))).collect();
         let (freeing, needs) =
-            (ledger.freeing.values().sum::<u64>(), ledger.restripe_needs(&table));
+            (ledger.freeing.values().sum::<u64>(), ledger.restripe_needs(&superblock));
         let owed = ledger.owed;
         drop(ledger);
-        let fits = data_that_fits(rooms, owed, parity, table.grain);
+        let fits = data_that_fits(rooms, owed, parity, superblock.sizing);
         let mut free_bytes = (fits + freeing).saturating_sub(needs).min(total_bytes);
         // Disks of their own say how the old layout lies, which `needs` can only guess.
-        if needs > 0 && table.seats.values().all(|seat| seat.was_mount_point) {
+        if needs > 0 && superblock.members.values().all(|member| member.was_mount_point) {
             let empty = staying.iter().map(|slot| (slot, self.room_when_empty(slot))).collect();
-            let stored = table.usage.data_bytes(staying.len(), parity);
-            let in_the_end = data_that_fits(empty, owed, parity, table.grain) + freeing;
+            let stored = superblock.usage.data_bytes(staying.len(), parity);
+            let in_the_end = data_that_fits(empty, owed, parity, superblock.sizing) + freeing;
             free_bytes = free_bytes.min(in_the_end.saturating_sub(stored + stored / 64));
         }
         Capacity {
             total_bytes,
             free_bytes,
-            total_inodes: free_inodes + table.usage.objects(),
+            total_inodes: free_inodes + superblock.usage.objects(),
             free_inodes,
         }
     }
@@ -143,7 +148,7 @@ impl Members {
     /// Called when the figure is a lasting one: after a checkpoint, or with nothing under way.
     pub fn watch_for_low_space(&self) {
         // A restripe holds its latest segments twice.
-        if self.read_only().is_some() || self.table().restripe.is_some() {
+        if self.read_only().is_some() || self.superblock().restripe.is_some() {
             return;
         }
         let Capacity { total_bytes, free_bytes, .. } = self.capacity();
@@ -155,7 +160,7 @@ impl Members {
         drop(ledger);
         if has_become_low {
             let message = format!("only {} of {} is free", Size(free_bytes), Size(total_bytes));
-            self.note(Happening::LowSpace, None, message);
+            self.note(EventKind::LowSpace, None, message);
         }
     }
 }

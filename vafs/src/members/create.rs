@@ -1,15 +1,15 @@
 //! Makes a new array of empty directories.
 
-use super::furnish::{furnish_all, new_seat};
 use super::home::SUPERBLOCKS;
+use super::initialise::{initialise_all, new_member};
 use super::probe::{ask, check_apart, claim};
 use crate::block::BLOCK;
 use crate::error::Result;
 use crate::format::header::MAX_STUFFED_BYTES;
 use crate::format::node::{MAX_FANOUT, MAX_SEGMENT_BLOCKS};
-use crate::format::superblock::{Grain, Standing, Superblock};
+use crate::format::superblock::{Sizing, Standing, Superblock};
 use crate::options::{Options, Shape};
-use crate::words::{Id, Slot};
+use crate::types::{Id, Slot};
 use member_fs::{Access, Caching};
 use std::io::IoSlice;
 use std::path::PathBuf;
@@ -34,7 +34,7 @@ pub fn create(paths: &[PathBuf], shape: &Shape, options: &Options) -> Result<()>
         array: u128::from(random.u64(..)) << 64 | u128::from(random.u64(..)),
         epoch: 0,
         settled: true,
-        grain: grain(shape, smallest.unwrap_or(0)),
+        sizing: sizing(shape, smallest.unwrap_or(0)),
         log_nonce: random.u64(..),
         checkpoint: 0,
         next_id: Id::ROOT.0,
@@ -48,21 +48,21 @@ pub fn create(paths: &[PathBuf], shape: &Shape, options: &Options) -> Result<()>
         orphans: Default::default(),
         damaged: Default::default(),
         events: Vec::new(),
-        seats: Default::default(),
+        members: Default::default(),
         sizes_bytes: Default::default(),
         origins: Default::default(),
         former_parity: None,
         more_damaged: Default::default(),
     };
     for (slot, store) in slots.clone() {
-        superblock.seats.insert(slot, new_seat(store.location(), random.u64(..), Standing::Ok));
+        superblock.members.insert(slot, new_member(store.location(), random.u64(..), Standing::Ok));
     }
-    let furnished = furnish_all(
+    let initialised = initialise_all(
         slots.clone().map(|(slot, store)| (slot, store.clone())),
         &superblock,
         options,
     )?;
-    for ((slot, _), (store, home, _)) in slots.zip(&furnished) {
+    for ((slot, _), (store, home, _)) in slots.zip(&initialised) {
         let (bytes, home) = (superblock.encode(slot), home.clone());
         ask(store, options, move |store| {
             SUPERBLOCKS.into_iter().try_for_each(|name| {
@@ -75,9 +75,9 @@ pub fn create(paths: &[PathBuf], shape: &Shape, options: &Options) -> Result<()>
     Ok(())
 }
 
-fn grain(shape: &Shape, smallest_bytes: u64) -> Grain {
+fn sizing(shape: &Shape, smallest_bytes: u64) -> Sizing {
     if shape.miniature {
-        return Grain {
+        return Sizing {
             chunk_blocks: 2,
             turn_groups: 2,
             segment_blocks: 32,
@@ -88,7 +88,7 @@ fn grain(shape: &Shape, smallest_bytes: u64) -> Grain {
     }
     let chunk_bytes = shape.chunk_bytes.unwrap_or(DEFAULT_CHUNK_BYTES);
     let chunk_blocks = (chunk_bytes / BLOCK) as usize;
-    Grain {
+    Sizing {
         chunk_blocks,
         turn_groups: chunk_blocks.max(MIN_TURN_GROUPS),
         segment_blocks: MAX_SEGMENT_BLOCKS as usize,

@@ -33,24 +33,24 @@ pub struct Meter {
 /// What catch-up has written here and the next checkpoint will make durable. It is lost with the
 /// `Disk`, as those writes may be.
 #[derive(Default)]
-pub struct Mended {
+pub struct CatchUp {
     pub ids: RangeSet<u64>,
     pub partial: Option<Cursor>,
     /// Catch-up has been past every id below this, whether or not it has saved its place since.
     pub passed: u64,
     /// Rises when the member misses a change, which voids the work that is under way.
-    pub setbacks: u64,
+    pub restarts: u64,
 }
 
-impl Mended {
+impl CatchUp {
     pub fn is_any(&self) -> bool {
         !self.ids.is_empty() || self.partial.is_some()
     }
 
     /// What was written may not have reached the disk, so the work has to be done again.
-    pub fn set_back(&mut self) {
+    pub fn restart(&mut self) {
         self.partial = None;
-        self.setbacks += 1;
+        self.restarts += 1;
     }
 
     pub fn take(&mut self) -> (RangeSet<u64>, Option<Cursor>) {
@@ -80,7 +80,7 @@ pub struct Disk {
     /// Its lock keeps other processes out, and this one too until a hung call has returned.
     pub log: Handle,
     pub queue: Queue,
-    pub mended: Mutex<Mended>,
+    pub catch_up: Mutex<CatchUp>,
     /// What was moved to `.vafs/strays` and has not been reported yet.
     pub strays: Mutex<Vec<OsString>>,
     /// The last epoch that it is known to hold.
@@ -115,7 +115,7 @@ impl Disk {
             home,
             log,
             queue,
-            mended: Mutex::default(),
+            catch_up: Mutex::default(),
             strays: Mutex::default(),
             epoch: AtomicU64::new(0),
             failed_reads: AtomicU32::new(0),
@@ -195,9 +195,9 @@ impl Disk {
     /// though any write since the last may be lost.
     fn distrust_writes(&self) {
         self.handles.distrust_cache();
-        let mut mended = self.mended.lock();
-        mended.ids.clear();
-        mended.set_back();
+        let mut catch_up = self.catch_up.lock();
+        catch_up.ids.clear();
+        catch_up.restart();
     }
 
     /// Opens a directory of ours, and makes it first if need be.

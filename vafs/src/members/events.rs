@@ -4,7 +4,7 @@ use super::Members;
 use crate::format::superblock::Superblock;
 
 use crate::status::Event;
-use crate::words::{Id, Slot};
+use crate::types::{Id, Slot};
 use rangemap::RangeSet;
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -22,7 +22,7 @@ const UNLISTED: u64 = 0;
 const QUIET_SECONDS: i64 = 60;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Happening {
+pub enum EventKind {
     Failure,
     Return,
     Repair,
@@ -83,16 +83,16 @@ fn shortened(mut text: String) -> String {
 }
 
 impl Members {
-    pub fn note(&self, what: Happening, slot: Option<Slot>, message: String) {
+    pub fn note(&self, what: EventKind, slot: Option<Slot>, message: String) {
         let (kind, floods) = match what {
-            Happening::Failure => ("failure", false),
-            Happening::Return => ("return", false),
-            Happening::Repair => ("repair", true),
-            Happening::Damage => ("damage", true),
-            Happening::Stray => ("stray", true),
-            Happening::Slow => ("slow", true),
-            Happening::Completion => ("completion", false),
-            Happening::LowSpace => ("low-space", true),
+            EventKind::Failure => ("failure", false),
+            EventKind::Return => ("return", false),
+            EventKind::Repair => ("repair", true),
+            EventKind::Damage => ("damage", true),
+            EventKind::Stray => ("stray", true),
+            EventKind::Slow => ("slow", true),
+            EventKind::Completion => ("completion", false),
+            EventKind::LowSpace => ("low-space", true),
         };
         let (time, member) = (self.now().seconds, slot.map(Slot::number));
         let event = Event { time, kind: kind.into(), member, message: shortened(message) };
@@ -112,7 +112,7 @@ impl Members {
         history.events.push(event.clone());
         drop(history);
         match what {
-            Happening::Return | Happening::Completion => tracing::info!("{}", event.message),
+            EventKind::Return | EventKind::Completion => tracing::info!("{}", event.message),
             _ => tracing::warn!("{}", event.message),
         }
         self.options.listener.iter().for_each(|listener| listener(&event));
@@ -124,7 +124,7 @@ impl Members {
             self.meters[slot.index()].checksum_errors.fetch_add(count, Relaxed);
             let message =
                 format!("{slot} holds a bad copy of part of inode {}; the others serve it", id.0);
-            self.note(Happening::Repair, Some(slot), message);
+            self.note(EventKind::Repair, Some(slot), message);
         }
     }
 
@@ -145,7 +145,7 @@ impl Members {
         if is_new {
             let message =
                 format!("part of inode {} cannot be recovered; `vafs status` names the file", id.0);
-            self.note(Happening::Damage, None, message);
+            self.note(EventKind::Damage, None, message);
         }
     }
 

@@ -1,6 +1,6 @@
 //! The names that vafs uses on a member. docs/format.md says what lies under each.
 
-use crate::words::Id;
+use crate::types::Id;
 use std::ffi::{OsStr, OsString};
 
 pub const HOME: &str = ".vafs";
@@ -13,7 +13,7 @@ pub const MARK: &str = "mark";
 pub const MARK_LINK: &str = "mark.link";
 pub const RESERVE: &str = "reserve";
 /// The files that make a directory a member. The log is the lock, so it is the last to go.
-pub const FURNITURE: [&str; 6] = [SUPERBLOCKS[0], SUPERBLOCKS[1], RESERVE, MARK_LINK, MARK, LOG];
+pub const HOME_FILES: [&str; 6] = [SUPERBLOCKS[0], SUPERBLOCKS[1], RESERVE, MARK_LINK, MARK, LOG];
 
 pub const OBJECTS: &str = "objects";
 /// Directories wait here, under their ids, between two names or before they are removed.

@@ -1,8 +1,8 @@
 //! Notices a member that answers, but far more slowly than the others. Reads go round it, and the
 //! owner is told. It is not failed: its redundancy is worth more than the wait for its writes.
 
-use super::{Disk, Happening, Lane, Members};
-use crate::words::Slots;
+use super::{Disk, EventKind, Lane, Members};
+use crate::types::Slots;
 use member_fs::Caching;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
@@ -65,7 +65,7 @@ impl Members {
         } else if worst >= REPORTED && is_sound && !lag.is_reported.swap(true, Relaxed) {
             let path = &disk.location().path;
             let message = format!("{slot} ({path:?}) is slow: a call takes {worst:?} or more");
-            self.note(Happening::Slow, Some(slot), message);
+            self.note(EventKind::Slow, Some(slot), message);
         }
         // No read shows how a member that is avoided gets on, so it is tried while there are reads.
         let is_idle = disk.queue.stuck_for().is_zero();

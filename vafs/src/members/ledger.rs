@@ -3,7 +3,7 @@
 use super::space::{Need, Tally};
 use crate::format::superblock::Superblock;
 use crate::format::usage::Usage;
-use crate::words::{MAX_MEMBERS, Slot, Slots};
+use crate::types::{MAX_MEMBERS, Slot, Slots};
 use member_fs::Space;
 use std::collections::BTreeMap;
 use threads::Instant;
@@ -21,17 +21,17 @@ pub type Measurement = (u64, Space);
 pub struct Ledger {
     pub measured: [Option<Measurement>; MAX_MEMBERS],
     pub measured_at: Option<Instant>,
-    /// Rises before and after each commit and checkpoint, so it is odd while promises are landing.
+    /// Rises before and after each commit and checkpoint, so it is odd while promises are being written.
     /// A measurement from such a time would count them twice.
-    pub landings: u64,
+    pub writeouts: u64,
     pub saved_sizes: Tally,
     /// For each member, what was free on all of them when it last answered.
     free_when_seen: [Tally; MAX_MEMBERS],
     /// Running totals. Their difference is promised and not yet on the member.
     pub taken: Tally,
-    landed: Tally,
+    written: Tally,
     pub inodes_taken: u64,
-    inodes_landed: u64,
+    inodes_written: u64,
     /// The room for data that comes back with the checkpoint of each commit.
     pub freeing: BTreeMap<u64, u64>,
     /// What members that are rebuilt from nothing have yet to get.
@@ -79,22 +79,22 @@ impl Ledger {
     }
 
     pub fn has_promises(&self) -> bool {
-        self.taken != self.landed
+        self.taken != self.written
     }
 
     /// Of the promises given, these bytes, or else all, are on the members now. They count against
     /// the last measurement until a new one is recorded.
     pub fn keep(&mut self, promises: Promises, bytes: Option<&Tally>) {
-        for (index, landed) in self.landed.iter_mut().enumerate() {
-            let kept = bytes.map_or(u64::MAX, |bytes| *landed + bytes[index]);
-            let more = kept.min(promises.0[index]).saturating_sub(*landed);
-            *landed += more;
+        for (index, written) in self.written.iter_mut().enumerate() {
+            let kept = bytes.map_or(u64::MAX, |bytes| *written + bytes[index]);
+            let more = kept.min(promises.0[index]).saturating_sub(*written);
+            *written += more;
             if let Some((_, space)) = &mut self.measured[index] {
                 space.free_bytes = space.free_bytes.saturating_sub(more);
             }
         }
         if bytes.is_none() {
-            self.inodes_landed = self.inodes_landed.max(promises.1);
+            self.inodes_written = self.inodes_written.max(promises.1);
         }
     }
 
@@ -111,7 +111,7 @@ impl Ledger {
         let mates =
             (0..MAX_MEMBERS).filter(|&i| self.measured[i].is_some_and(|it| it.0 == *device));
         let (count, promised) =
-            mates.fold((0, 0), |(n, sum), i| (n + 1, sum + self.taken[i] - self.landed[i]));
+            mates.fold((0, 0), |(n, sum), i| (n + 1, sum + self.taken[i] - self.written[i]));
         bytes(space, promised) / count
     }
 
@@ -125,9 +125,9 @@ impl Ledger {
         self.recalled_size(slot).unwrap_or_else(|| self.share(slot, |space, _| space.total_bytes))
     }
 
-    pub fn save_sizes(&self, table: &mut Superblock) {
-        table.sizes_bytes.extend(self.seen().map(|slot| (slot, self.size(slot))));
-        table.sizes_bytes.retain(|slot, _| table.seats.contains_key(slot));
+    pub fn save_sizes(&self, superblock: &mut Superblock) {
+        superblock.sizes_bytes.extend(self.seen().map(|slot| (slot, self.size(slot))));
+        superblock.sizes_bytes.retain(|slot, _| superblock.members.contains_key(slot));
     }
 
     pub fn room(&self, slot: Slot, need: Need) -> u64 {
@@ -153,7 +153,7 @@ impl Ledger {
     }
 
     pub fn free_inodes(&self, slots: Slots) -> u64 {
-        let promised = self.inodes_taken - self.inodes_landed + SPARE_INODES;
+        let promised = self.inodes_taken - self.inodes_written + SPARE_INODES;
         let free = slots.iter().map(|slot| self.share(slot, |space, _| space.free_inodes)).min();
         free.unwrap_or(0).saturating_sub(promised)
     }

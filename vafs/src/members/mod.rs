@@ -8,34 +8,34 @@ mod capacity;
 mod create;
 mod disk;
 mod events;
-pub(crate) mod furnish;
 pub(crate) mod home;
+pub(crate) mod initialise;
 mod lag;
 mod ledger;
 mod placement;
 pub(crate) mod probe;
 mod queue;
 mod reserve;
-mod roster;
 pub(crate) mod space;
 mod subfiles;
 mod transfer;
+mod update;
 mod work;
 
 pub(crate) use assemble::Purpose;
 pub(crate) use capacity::data_capacity;
 pub(crate) use create::create;
 pub(crate) use disk::Disk;
-pub(crate) use events::Happening;
+pub(crate) use events::EventKind;
 pub(crate) use queue::Lane;
 pub(crate) use reserve::{Obstacle, Stored};
 pub(crate) use transfer::caching_for;
 
 use crate::block::BLOCK;
 use crate::format::record::{Hint, Link};
-use crate::format::superblock::{Grain, Standing, Superblock};
+use crate::format::superblock::{Sizing, Standing, Superblock};
 use crate::options::Options;
-use crate::words::{Id, MAX_MEMBERS, Slot, Slots, Time};
+use crate::types::{Id, MAX_MEMBERS, Slot, Slots, Time};
 use disk::Meter;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
@@ -44,7 +44,7 @@ use threads::{Mutex, RwLock};
 pub(crate) struct Members {
     pub options: Options,
     pub array: u128,
-    pub grain: Grain,
+    pub sizing: Sizing,
     read_only: OnceLock<String>,
     pub meters: [Arc<Meter>; MAX_MEMBERS],
     /// How many subfiles of one member may be open at once.
@@ -53,8 +53,8 @@ pub(crate) struct Members {
     attached: AtomicU32,
     /// Those that were detached for erring or hanging, and not merely found absent.
     erred: AtomicU32,
-    table: RwLock<Arc<Superblock>>,
-    /// The table in memory is ahead of the members.
+    superblock: RwLock<Arc<Superblock>>,
+    /// The superblock in memory is ahead of the members.
     unsettled: AtomicBool,
     history: Mutex<events::History>,
     space: Mutex<ledger::Ledger>,
@@ -64,8 +64,8 @@ pub(crate) struct Members {
 
 impl Members {
     /// The superblock. It changes only under the commit lock.
-    pub fn table(&self) -> Arc<Superblock> {
-        self.table.read().clone()
+    pub fn superblock(&self) -> Arc<Superblock> {
+        self.superblock.read().clone()
     }
 
     /// Why nothing may be written for as long as the array is open, if so.
@@ -88,23 +88,23 @@ impl Members {
     }
 
     /// Those that have left the array, and are attached only until they have been erased.
-    pub fn unseated(&self) -> Slots {
-        self.attached() - self.table.read().slots(|_| true)
+    pub fn unlisted(&self) -> Slots {
+        self.attached() - self.superblock.read().slots(|_| true)
     }
 
     /// Those that get every change.
     pub fn writers(&self) -> Slots {
-        self.attached() & self.table.read().slots(|seat| seat.takes_changes())
+        self.attached() & self.superblock.read().slots(|member| member.takes_changes())
     }
 
     /// Those that count towards redundancy.
     pub fn sound(&self) -> Slots {
-        self.attached() & self.table.read().slots(|seat| seat.standing == Standing::Ok)
+        self.attached() & self.superblock.read().slots(|member| member.standing == Standing::Ok)
     }
 
     /// Those whose subfile of an object is known to have had every change.
     pub fn current_for(&self, id: Id) -> Slots {
-        self.attached() & self.table.read().slots(|seat| !seat.missed.contains(&id.0))
+        self.attached() & self.superblock.read().slots(|member| !member.missed.contains(&id.0))
     }
 
     pub fn erred(&self) -> Slots {
@@ -132,10 +132,10 @@ impl Members {
 
     /// The members that new layouts may name.
     pub fn staying(&self) -> Slots {
-        self.table.read().slots(|seat| !seat.leaving)
+        self.superblock.read().slots(|member| !member.leaving)
     }
 
     pub fn parity(&self) -> usize {
-        self.table.read().parity.into()
+        self.superblock.read().parity.into()
     }
 }

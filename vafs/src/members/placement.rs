@@ -6,8 +6,8 @@ use super::ledger::EVEN_ENOUGH;
 use super::space::Need;
 use crate::block::BLOCK;
 use crate::error::Result;
-use crate::format::superblock::Grain;
-use crate::words::{Id, MAX_MEMBERS, Slot, Slots};
+use crate::format::superblock::Sizing;
+use crate::types::{Id, MAX_MEMBERS, Slot, Slots};
 use rustix::io::Errno;
 use smallvec::SmallVec;
 
@@ -112,19 +112,19 @@ pub(super) fn data_that_fits(
     mut rooms: Rooms,
     mut owed: [f64; MAX_MEMBERS],
     parity: usize,
-    grain: Grain,
+    sizing: Sizing,
 ) -> u64 {
     // Each of M+1 copies of the checksums takes a 512th and the nodes of each segment, and the
     // member's filesystem needs a little as well.
     let (count, data) = (rooms.len() as u64, (rooms.len() - parity) as u64);
-    let last_nodes = grain.segment_bytes() / 512 * count / data + 4 * BLOCK;
+    let last_nodes = sizing.segment_bytes() / 512 * count / data + 4 * BLOCK;
     for (_, room) in &mut rooms {
-        let nodes = *room / grain.segment_blocks as u64 * 3 * data / count;
+        let nodes = *room / sizing.segment_blocks as u64 * 3 * data / count;
         let checksums = (*room / 512 + nodes) * (parity as u64 + 1);
         *room = room.saturating_sub(checksums + *room / 256 + last_nodes);
     }
     let (whole, segment_bytes) =
-        (data_capacity(rooms.iter().map(|it| it.1), parity), grain.segment_bytes());
+        (data_capacity(rooms.iter().map(|it| it.1), parity), sizing.segment_bytes());
     if whole > MAX_FORESEEN_SEGMENTS * segment_bytes {
         return whole - segment_bytes;
     }
@@ -135,6 +135,6 @@ pub(super) fn data_that_fits(
         placed += segment_bytes;
     }
     // A file ends in a stripe whose first chunk takes room on M+1 members.
-    let stripe_bytes = (grain.chunk_blocks * (rooms.len() - parity)) as u64 * BLOCK;
+    let stripe_bytes = (sizing.chunk_blocks * (rooms.len() - parity)) as u64 * BLOCK;
     placed + choose_last(&mut rooms, parity).1 / stripe_bytes * stripe_bytes
 }

@@ -1,14 +1,14 @@
 //! Looks at a directory to see what it is. Writes nothing.
 
-use super::home::{FURNITURE, HOME, LOG, LOST_AND_FOUND, MARK, MARK_LINK, SUPERBLOCKS};
+use super::home::{HOME, HOME_FILES, LOG, LOST_AND_FOUND, MARK, MARK_LINK, SUPERBLOCKS};
 use super::queue::LONG_CALL_FACTOR;
 use crate::block::BLOCK_BYTES;
 use crate::error::{Error, Result, found, is_shortage, refuse};
 use crate::format::record::Stamp;
-use crate::format::superblock::{Copy, FORMAT_VERSION, Standing, Superblock};
+use crate::format::superblock::{SuperblockCopy, FORMAT_VERSION, Standing, Superblock};
 use crate::options::Options;
 use crate::pages::Page;
-use crate::words::Slot;
+use crate::types::Slot;
 use member_fs::{Access, Caching, Handle, Store};
 use parking_lot::Mutex;
 use std::collections::BTreeSet;
@@ -57,22 +57,24 @@ impl Candidate {
     }
 
     pub fn identity(&self) -> Option<u64> {
-        self.superblock.seats.get(&self.slot).map(|seat| seat.identity)
+        self.superblock.members.get(&self.slot).map(|member| member.identity)
     }
 
-    /// Whether it went on by itself after `table` lost sight of it, leaving out all who stayed.
-    pub fn has_forked_from(&self, table: &Superblock) -> bool {
+    /// Whether it went on by itself after `superblock` lost sight of it, leaving out all who stayed.
+    pub fn has_forked_from(&self, superblock: &Superblock) -> bool {
         let own = [&self.superblock].into_iter().chain(&self.older).find(|copy| copy.settled);
-        let (Some(own), Some(seat)) = (own, table.seats.get(&self.slot)) else { return false };
-        let stayed = table.slots(|seat| seat.standing == Standing::Ok);
-        let with_it = own.seats.iter().filter(|(slot, seat)| {
-            seat.takes_changes()
-                && table.seats.get(slot).is_some_and(|now| now.identity == seat.identity)
+        let (Some(own), Some(member)) = (own, superblock.members.get(&self.slot)) else {
+            return false;
+        };
+        let stayed = superblock.slots(|member| member.standing == Standing::Ok);
+        let with_it = own.members.iter().filter(|(slot, member)| {
+            member.takes_changes()
+                && superblock.members.get(slot).is_some_and(|now| now.identity == member.identity)
         });
-        let took_part = own.seats.get(&self.slot).is_some_and(|seat| seat.takes_changes());
+        let took_part = own.members.get(&self.slot).is_some_and(|member| member.takes_changes());
         took_part
-            && !seat.takes_changes()
-            && own.epoch > seat.left_epoch
+            && !member.takes_changes()
+            && own.epoch > member.left_epoch
             && !with_it.into_iter().any(|(&slot, _)| stayed.has(slot))
     }
 }
@@ -92,7 +94,7 @@ pub fn ask<T: Send + 'static>(
 fn look_at_all<T: Send + 'static>(
     paths: &[PathBuf],
     options: &Options,
-    look: impl Fn(&Path, &Options) -> T + std::marker::Copy + Send + 'static,
+    look: impl Fn(&Path, &Options) -> T + Copy + Send + 'static,
 ) -> Result<Vec<Option<T>>> {
     let deadline = Instant::now() + options.deadline;
     let key = |path: &PathBuf| (Arc::as_ptr(&options.disks).addr(), path.clone());
@@ -188,8 +190,8 @@ fn examine(store: Arc<dyn Store>, access: Access) -> io::Result<std::result::Res
     let (mut copies, mut unreadable) = (Vec::new(), None);
     for name in SUPERBLOCKS {
         match read_copy(&*store, &home, name, access) {
-            Ok(Some(Copy::Known { slot, superblock })) => copies.push((slot, *superblock)),
-            Ok(Some(Copy::Unknown { version })) => return Ok(Err(version)),
+            Ok(Some(SuperblockCopy::Known { slot, superblock })) => copies.push((slot, *superblock)),
+            Ok(Some(SuperblockCopy::Unknown { version })) => return Ok(Err(version)),
             Ok(None) => {}
             Err(error) => unreadable = Some(error),
         }
@@ -223,7 +225,7 @@ fn examine(store: Arc<dyn Store>, access: Access) -> io::Result<std::result::Res
 }
 
 fn is_unfinished(store: &dyn Store, home: &Handle) -> io::Result<bool> {
-    Ok(store.list(home)?.iter().all(|name| FURNITURE.iter().any(|it| name == it)))
+    Ok(store.list(home)?.iter().all(|name| HOME_FILES.iter().any(|it| name == it)))
 }
 
 /// Whether a store bears the mark of this member of this array.
@@ -239,7 +241,7 @@ fn read_copy(
     home: &Handle,
     name: &str,
     access: Access,
-) -> io::Result<Option<Copy>> {
+) -> io::Result<Option<SuperblockCopy>> {
     let Some(file) = found(store.open_file(home, name.as_ref(), Access::Read))? else {
         return Ok(None);
     };

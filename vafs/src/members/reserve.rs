@@ -1,11 +1,11 @@
-//! Space that is put by on each member, so that what was accepted can still be written when
+//! Space that is set aside on each member, so that what was accepted can still be written when
 //! another program fills the disk.
 
 use super::home::RESERVE;
 use super::{Disk, Members};
 use crate::block::BLOCK;
 use crate::error::{found, is_full, unless_refused};
-use crate::words::Slot;
+use crate::types::Slot;
 use member_fs::{Access, Handle, Kind, Space, Store};
 use std::io::Result;
 use std::sync::atomic::Ordering::Relaxed;
@@ -14,7 +14,7 @@ fn reserve_bytes(total_bytes: u64) -> u64 {
     (total_bytes / 256).min(16 << 20) / BLOCK * BLOCK
 }
 
-pub fn put_by_reserve(store: &dyn Store, home: &Handle) -> Result<()> {
+pub fn make_reserve(store: &dyn Store, home: &Handle) -> Result<()> {
     let bytes = reserve_bytes(store.space()?.total_bytes).max(BLOCK);
     store.allocate(&store.open_file(home, RESERVE.as_ref(), Access::Create)?, 0, bytes)
 }
@@ -58,7 +58,7 @@ impl Disk {
     }
 
     fn refill_reserve(&self) -> Result<()> {
-        unless_refused(put_by_reserve(self.io()?, &self.home))?;
+        unless_refused(make_reserve(self.io()?, &self.home))?;
         self.has_spent_reserve.store(false, Relaxed);
         Ok(())
     }

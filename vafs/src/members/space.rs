@@ -6,7 +6,7 @@ use super::ledger::{Ledger, Measurement};
 use super::work::Ticket;
 use super::{Disk, Lane, Members};
 use crate::error::Result;
-use crate::words::{MAX_MEMBERS, Slot, Slots};
+use crate::types::{MAX_MEMBERS, Slot, Slots};
 use member_fs::Space;
 use rustix::io::Errno;
 use std::sync::atomic::Ordering::Relaxed;
@@ -50,17 +50,17 @@ impl Members {
 
     /// Measures, and records that in one step with `edit`, unless `edit` returns false.
     fn measure_with(&self, awaited: Slots, edit: impl FnOnce(&mut Ledger) -> bool) {
-        let (answers, table) = (self.ask_space(awaited), self.table());
-        let (seated, mut ledger) = (table.slots(|_| true), self.space.lock());
+        let (answers, superblock) = (self.ask_space(awaited), self.superblock());
+        let (listed, mut ledger) = (superblock.slots(|_| true), self.space.lock());
         if !edit(&mut ledger) {
             return;
         }
-        ledger.record(&answers, seated - self.attached());
-        for (slot, &bytes) in &table.sizes_bytes {
+        ledger.record(&answers, listed - self.attached());
+        for (slot, &bytes) in &superblock.sizes_bytes {
             ledger.saved_sizes[slot.index()] = bytes;
         }
-        (Slots::ALL - seated).iter().for_each(|slot| ledger.measured[slot.index()] = None);
-        ledger.plan_for_jobs(&table);
+        (Slots::ALL - listed).iter().for_each(|slot| ledger.measured[slot.index()] = None);
+        ledger.plan_for_jobs(&superblock);
         ledger.measured_at = Some(Instant::now());
     }
 
@@ -73,22 +73,22 @@ impl Members {
     pub fn refresh_space(&self) {
         let mut ledger = self.space.lock();
         let is_fresh = ledger.measured_at.is_some_and(|at| at.elapsed() <= MEASUREMENT_LIFE);
-        let (landings, is_at_rest) = (ledger.landings, !ledger.has_promises());
-        if is_fresh || landings % 2 == 1 {
+        let (writeouts, is_at_rest) = (ledger.writeouts, !ledger.has_promises());
+        if is_fresh || writeouts % 2 == 1 {
             return;
         }
         ledger.measured_at = Some(Instant::now());
         drop(ledger);
-        self.measure_with(Slots::NONE, |ledger| ledger.landings == landings);
+        self.measure_with(Slots::NONE, |ledger| ledger.writeouts == writeouts);
         if is_at_rest {
             self.watch_for_low_space();
         }
     }
 
     /// Brackets what a commit or a checkpoint writes, until its promises are kept.
-    pub fn begin_landing(&self) -> Landing<'_> {
-        self.space.lock().landings += 1;
-        Landing(self)
+    pub fn begin_writeout(&self) -> Writeout<'_> {
+        self.space.lock().writeouts += 1;
+        Writeout(self)
     }
 
     pub fn space_of(&self, slot: Slot) -> Option<Space> {
@@ -98,12 +98,12 @@ impl Members {
     /// Promises bytes on members, and inodes on each, or fails with `ENOSPC` and promises nothing.
     /// A member that is behind does not count towards redundancy, so its lack stops nobody.
     pub fn take_space(&self, bytes: &Tally, inodes: u64, need: Need) -> Result<()> {
-        let (sound, table, mut ledger) = (self.sound(), self.table(), self.space.lock());
+        let (sound, superblock, mut ledger) = (self.sound(), self.superblock(), self.space.lock());
         let lacks =
             |slot: Slot| bytes[slot.index()] > 0 && bytes[slot.index()] > ledger.room(slot, need);
         if need != Need::Relief
             && (sound.iter().any(lacks) || inodes > 0 && inodes > ledger.free_inodes(sound))
-            || need == Need::Data && ledger.would_starve_restripe(&table, bytes)
+            || need == Need::Data && ledger.would_starve_restripe(&superblock, bytes)
         {
             return Err(Errno::NOSPC.into());
         }
@@ -150,10 +150,10 @@ impl Members {
 }
 
 /// While this lives, only the commit or checkpoint that made it measures.
-pub struct Landing<'a>(&'a Members);
+pub struct Writeout<'a>(&'a Members);
 
-impl Drop for Landing<'_> {
+impl Drop for Writeout<'_> {
     fn drop(&mut self) {
-        self.0.space.lock().landings += 1;
+        self.0.space.lock().writeouts += 1;
     }
 }

@@ -4,7 +4,7 @@ use super::Disk;
 use super::home::{OBJECTS, SHELF_IDS, number_in, subfile_name};
 use crate::error::{found, has_errno, unless_refused};
 use crate::format::record::Hint;
-use crate::words::Id;
+use crate::types::Id;
 use lru::LruCache;
 use member_fs::{Access, Handle, Kind};
 use rangemap::RangeSet;

@@ -3,7 +3,7 @@
 use super::Disk;
 use crate::block::{BLOCK, BLOCK_BYTES, Block};
 use crate::pages::Page;
-use crate::words::Id;
+use crate::types::Id;
 use member_fs::{Caching, Handle};
 use std::io::{IoSlice, IoSliceMut, Result};
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};

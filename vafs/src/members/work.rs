@@ -1,8 +1,8 @@
 //! Hands work to the members' threads, awaits it with a deadline, and fails those that err or hang.
 
-use super::{Disk, Happening, Lane, Members};
+use super::{Disk, EventKind, Lane, Members};
 use crate::error::{Error, Result, has_errno, is_refusal, is_shortage};
-use crate::words::{Slot, Slots};
+use crate::types::{Slot, Slots};
 use rustix::io::Errno;
 use std::io;
 use std::sync::Arc;
@@ -145,7 +145,12 @@ impl Members {
     }
 
     fn gone(&self, slot: Slot) -> Error {
-        let path = self.table().seats.get(&slot).map(|seat| seat.path.clone()).unwrap_or_default();
+        let path = self
+            .superblock()
+            .members
+            .get(&slot)
+            .map(|member| member.path.clone())
+            .unwrap_or_default();
         Error::on(slot, &path, Errno::NODEV.into())
     }
 
@@ -171,7 +176,7 @@ impl Members {
         if self.disk(slot).is_some_and(|now| Arc::ptr_eq(&now, disk)) && self.detach(slot) {
             self.erred.fetch_or(Slots::from(slot).0, Relaxed);
             self.watch.lock().back_off(slot, Instant::now());
-            self.note(Happening::Failure, Some(slot), format!("{slot} ({path:?}) failed: {why}"));
+            self.note(EventKind::Failure, Some(slot), format!("{slot} ({path:?}) failed: {why}"));
         }
     }
 
@@ -181,7 +186,7 @@ impl Members {
         self.attached().iter().for_each(|slot| _ = self.detach(slot));
     }
 
-    /// Stops all I/O on a member. The table learns of it before the next change is acknowledged.
+    /// Stops all I/O on a member. The superblock learns of it before the next change is acknowledged.
     pub fn detach(&self, slot: Slot) -> bool {
         if let Some(disk) = self.disk(slot) {
             let repairs = disk.unsynced_repairs.lock();

@@ -1,10 +1,10 @@
 //! Gathers changes into batches, each of which becomes one commit.
 //!
-//! An operation locks its objects and then joins the open batch as a [`Step`]. A commit closes the
-//! batch, waits for its steps and seals its objects one by one. A later step that gets to such an
+//! An operation locks its objects and then joins the open batch as a [`Transaction`]. A commit closes the
+//! batch, waits for its transactions and seals its objects one by one. A later transaction that gets to such an
 //! object first seals it itself. So a commit is a cut between operations, and stops none of them.
 
-use super::Volume;
+use super::Array;
 use super::object::{Locked, Object};
 use crate::block::BLOCK;
 use crate::error::{Error, Result, require};
@@ -12,7 +12,7 @@ use crate::format::header::MAX_HEADER_BYTES;
 use crate::format::usage::Usage;
 use crate::members::space::Need;
 use crate::stripe::Cost;
-use crate::words::{Attr, Id, Kind, Slots, Time};
+use crate::types::{Attr, Id, Kind, Slots, Time};
 use rustix::io::Errno;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -33,7 +33,7 @@ pub const MANY_OBJECTS: usize = 256;
 #[derive(Default)]
 pub struct Batches {
     pub(super) state: Mutex<Pending>,
-    /// A closed batch has no step left, or a full one was closed.
+    /// A closed batch has no transaction left, or a full one was closed.
     pub(super) progress: Condvar,
     /// There is work for the thread that commits.
     pub(super) work: Condvar,
@@ -49,7 +49,7 @@ pub(super) struct Pending {
     /// The errno of the last commit or checkpoint, if it failed.
     pub trouble: Option<i32>,
     pub is_wanted: bool,
-    /// The last batch has been begun, and no step may join it any more.
+    /// The last batch has been begun, and no transaction may join it any more.
     pub is_shut: bool,
 }
 
@@ -57,12 +57,12 @@ pub(super) struct Pending {
 pub(super) struct Batch {
     pub commit: u64,
     pub objects: Vec<Object>,
-    pub steps: usize,
+    pub transactions: usize,
     pub cost: Cost,
     pub since: Option<Instant>,
 }
 
-/// How much of an object a step changes.
+/// How much of an object a transaction changes.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Touch {
     /// What no member has to catch up on: the access time, or the link.
@@ -71,8 +71,8 @@ pub enum Touch {
 }
 
 /// An operation's changes, all of which land in one commit.
-pub struct Step<'a> {
-    volume: &'a Volume,
+pub struct Transaction<'a> {
+    array: &'a Array,
     commit: u64,
     pub now: Time,
 }
@@ -83,26 +83,26 @@ impl Pending {
     }
 }
 
-impl Drop for Step<'_> {
+impl Drop for Transaction<'_> {
     fn drop(&mut self) {
-        let mut pending = self.volume.batches.state.lock();
-        pending.batch(self.commit).steps -= 1;
+        let mut pending = self.array.batches.state.lock();
+        pending.batch(self.commit).transactions -= 1;
         if self.commit != pending.open.commit || pending.is_shut {
-            self.volume.batches.progress.notify_all();
+            self.array.batches.progress.notify_all();
         }
     }
 }
 
-impl<'a> Step<'a> {
-    /// The object must have been locked before the step began.
+impl<'a> Transaction<'a> {
+    /// The object must have been locked before the transaction began.
     pub fn include(&self, object: &mut Locked<'_>, touch: Touch) -> Result<()> {
         if object.batch != Some(self.commit) {
-            object.seal(&self.volume.stripes)?;
+            object.seal(&self.array.stripes)?;
             object.batch = Some(self.commit);
             object.usage =
                 if object.is_born { Usage::default() } else { Usage::of(&object.record.attr) };
             object.last_usage = object.usage;
-            let mut pending = self.volume.batches.state.lock();
+            let mut pending = self.array.batches.state.lock();
             let batch = pending.batch(self.commit);
             batch.objects.push(ArcMutexGuard::mutex(&object.guard).clone());
             batch.cost += OBJECT_COST;
@@ -110,18 +110,18 @@ impl<'a> Step<'a> {
             batch.cost.memory_bytes += u64::from(object.weight_bytes).min(MAX_HEADER_BYTES as u64);
             if batch.objects.len() == MANY_OBJECTS && touch == Touch::All {
                 pending.is_wanted = true;
-                self.volume.batches.work.notify_one();
+                self.array.batches.work.notify_one();
             }
             let batch = pending.batch(self.commit);
             if batch.since.is_none() {
                 batch.since = Some(Instant::now());
-                self.volume.batches.work.notify_one();
+                self.array.batches.work.notify_one();
             }
         }
         if let Some(inner) =
             object.inner.as_ref().filter(|_| touch == Touch::All && !object.is_essential)
         {
-            self.volume.add_cost(inner.contents.header_cost());
+            self.array.add_cost(inner.contents.header_cost());
             object.is_essential = true;
         }
         Ok(())
@@ -129,7 +129,7 @@ impl<'a> Step<'a> {
 
     /// Makes an object without a name. If the operation then fails, it must be destroyed.
     pub fn make(&self, kind: Kind, mode: u16) -> Result<Locked<'a>> {
-        let (volume, members) = (self.volume, &self.volume.members);
+        let (array, members) = (self.array, &self.array.members);
         let is_directory = kind == Kind::Directory;
         // A directory is two things on a member: its subfile, and its place in the plain tree.
         members.take_space_on(
@@ -138,8 +138,8 @@ impl<'a> Step<'a> {
             1 + u64::from(is_directory),
             Need::Names,
         )?;
-        let id = Id(volume.next_id.fetch_add(1, Relaxed));
-        let mut object = volume.lock_only(id);
+        let id = Id(array.next_id.fetch_add(1, Relaxed));
+        let mut object = array.lock_only(id);
         (object.record.attr, object.is_born) = (Attr::new(id, kind, mode, self.now), true);
         self.include(&mut object, Touch::All)?;
         object.start_afresh();
@@ -152,19 +152,19 @@ impl<'a> Step<'a> {
     }
 }
 
-impl Volume {
+impl Array {
     /// Joins the open batch with objects that are locked and confirmed. No lock on an object that
-    /// others can reach may be taken until the step has ended.
-    pub fn begin(&self, objects: &mut [&mut Locked<'_>], touch: Touch) -> Result<Step<'_>> {
+    /// others can reach may be taken until the transaction has ended.
+    pub fn begin(&self, objects: &mut [&mut Locked<'_>], touch: Touch) -> Result<Transaction<'_>> {
         self.members.writable()?;
         let mut pending = self.batches.state.lock();
         require(!pending.is_shut, Errno::ROFS)?;
-        pending.open.steps += 1;
+        pending.open.transactions += 1;
         let commit = pending.open.commit;
         drop(pending);
-        let step = Step { volume: self, commit, now: self.members.now() };
-        objects.iter_mut().try_for_each(|object| step.include(object, touch))?;
-        Ok(step)
+        let transaction = Transaction { array: self, commit, now: self.members.now() };
+        objects.iter_mut().try_for_each(|object| transaction.include(object, touch))?;
+        Ok(transaction)
     }
 
     /// Refuses all later changes, and waits for those that have begun. The next commit then holds
@@ -172,7 +172,9 @@ impl Volume {
     pub fn shut(&self) {
         let mut pending = self.batches.state.lock();
         pending.is_shut = true;
-        self.batches.progress.wait_while(&mut pending, |it| it.open.steps + it.closed.steps > 0);
+        self.batches
+            .progress
+            .wait_while(&mut pending, |it| it.open.transactions + it.closed.transactions > 0);
     }
 
     /// Has work that may take long stop at its next chance.

@@ -3,12 +3,12 @@
 //! Rows are handed out within the limits of the members in use. One that returns or joins may have
 //! a lower limit, and an older vafs heeded none, so its log may hold blocks that fit nowhere.
 
-use super::{Depth, Touch, Volume};
+use super::{Array, Depth, Touch};
 use crate::error::Result;
 use crate::members::space::Need;
-use crate::words::Id;
+use crate::types::Id;
 
-impl Volume {
+impl Array {
     /// Clears the way for a commit or a checkpoint that members refuse. Returns whether it tried.
     pub fn fit_pending_changes(&self) -> bool {
         let ids = self.stripes.journal.reaching(self.members.max_rows());
@@ -30,10 +30,10 @@ impl Volume {
         if object.contents()?.0.striped().is_none_or(|it| it.tree.root.end_row <= max_rows) {
             return Ok(());
         }
-        let step = self.begin(&mut [&mut object], Touch::All)?;
+        let transaction = self.begin(&mut [&mut object], Touch::All)?;
         let (contents, subfiles) = object.contents()?;
         let numbers = contents.striped().map(|striped| striped.past_limit(subfiles, max_rows));
-        drop(step);
+        drop(transaction);
         drop(object);
         for number in numbers.transpose()?.into_iter().flatten() {
             self.check_not_closing()?;
@@ -45,7 +45,7 @@ impl Volume {
 
     fn move_lower(&self, id: Id, number: u64) -> Result<()> {
         let mut object = self.lock(id, Depth::Confirmed)?;
-        let _step = self.begin(&mut [&mut object], Touch::All)?;
+        let _transaction = self.begin(&mut [&mut object], Touch::All)?;
         let (contents, subfiles) = object.contents()?;
         let placing = contents.placing(Need::Relief);
         let Some(striped) = contents.striped() else { return Ok(()) };

@@ -4,9 +4,9 @@
 use super::name_index::NameIndex;
 use crate::block::{BLOCK, BLOCK_BYTES};
 use crate::error::Result;
-use crate::format::listing::{Entry, entries};
+use crate::format::listing_page::{Entry, entries};
 use crate::stripe::{Contents, Subfiles};
-use crate::words::{Id, Kind, MAX_NAME_BYTES};
+use crate::types::{Id, Kind, MAX_NAME_BYTES};
 use smallvec::SmallVec;
 use std::collections::{BTreeSet, VecDeque};
 use std::ffi::{OsStr, OsString};
@@ -30,13 +30,13 @@ pub struct Child {
 }
 
 /// Where a directory's pages come from.
-pub struct Pages<'a> {
+pub struct ListingPages<'a> {
     pub contents: &'a mut Contents,
     pub subfiles: Subfiles<'a>,
     pub count: usize,
 }
 
-impl Pages<'_> {
+impl ListingPages<'_> {
     /// Shows `visit` the pages from `first` on until it returns false, reading `run` at a time.
     fn visit(
         &mut self,
@@ -84,7 +84,7 @@ pub struct Listing {
 }
 
 impl Listing {
-    pub fn read(pages: &mut Pages<'_>) -> Result<Self> {
+    pub fn read(pages: &mut ListingPages<'_>) -> Result<Self> {
         let mut listing = Self { page_count: pages.count, ..Self::default() };
         pages.visit(0, INDEXED_PAGES, |number, page| {
             entries(page).for_each(|(_, entry)| listing.index.insert(entry.name, number));
@@ -110,7 +110,7 @@ impl Listing {
     }
 
     /// Makes a page the first of those that are held. One past the end is empty.
-    fn fetch(&mut self, pages: &mut Pages<'_>, number: usize) -> Result<()> {
+    fn fetch(&mut self, pages: &mut ListingPages<'_>, number: usize) -> Result<()> {
         if self.promote(number) {
             return Ok(());
         }
@@ -181,7 +181,7 @@ impl Listing {
 /// A listing with the means to read its pages.
 pub struct Directory<'a> {
     pub(super) listing: &'a mut Listing,
-    pub(super) pages: Pages<'a>,
+    pub(super) pages: ListingPages<'a>,
 }
 
 impl Directory<'_> {

@@ -4,10 +4,10 @@
 //! which the others are opened. Anything that reads a file or makes a change first compares commit
 //! numbers on M+1 members, because one subfile put back from a backup is consistent in itself.
 
-use super::object::{Knowledge, Locked, State};
-use super::question::{self, Answer, Question};
-use super::survey::{Finding, Survey};
-use super::{Touch, Volume};
+use super::object::{Knowledge, Locked, ObjectState};
+use super::query::{self, Answer, Query};
+use super::survey::{SubfileState, Survey};
+use super::{Array, Touch};
 use crate::block::BLOCK;
 use crate::error::{Error, Result};
 use crate::format::header::Header;
@@ -15,7 +15,7 @@ use crate::format::record::{Link, Record};
 use crate::journal::Overlay;
 use crate::members::Lane;
 use crate::stripe::{Mode, Outcome};
-use crate::words::{Id, Kind, Slot, Slots};
+use crate::types::{Id, Kind, Slot, Slots};
 use rustix::io::Errno;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -30,7 +30,7 @@ pub enum Depth {
     Salvaged,
 }
 
-impl Volume {
+impl Array {
     pub fn lock(&self, id: Id, depth: Depth) -> Result<Locked<'_>> {
         let mut object = self.lock_only(id);
         object.deepen(depth)?;
@@ -48,13 +48,21 @@ impl Volume {
 
     /// An object as the last commit left it, apart from the one in memory. The caller holds the
     /// commit lock.
-    pub(super) fn committed(&self, id: Id) -> Result<State> {
-        let (mut state, overlay) =
-            (State::unknown(id), Overlay { sealed: None, ..self.stripes.journal.overlay(id) });
+    pub(super) fn committed(&self, id: Id) -> Result<ObjectState> {
+        let (mut state, overlay) = (
+            ObjectState::unknown(id),
+            Overlay { sealed: None, ..self.stripes.journal.overlay(id) },
+        );
         self.load(&mut state, Depth::Confirmed, &overlay, Mode::Unlocked).map(|()| state)
     }
 
-    fn load(&self, state: &mut State, depth: Depth, overlay: &Overlay, mode: Mode) -> Result<()> {
+    fn load(
+        &self,
+        state: &mut ObjectState,
+        depth: Depth,
+        overlay: &Overlay,
+        mode: Mode,
+    ) -> Result<()> {
         let id = state.id();
         let newest = overlay.layers().next().map(|change| change.record);
         if let Some(None) = newest {
@@ -78,12 +86,13 @@ impl Volume {
     }
 
     /// The quick way, which gives up at the first thing that is amiss.
-    fn ask_few(&self, state: &mut State, depth: Depth) -> bool {
+    fn ask_few(&self, state: &mut ObjectState, depth: Depth) -> bool {
         let (id, members) = (state.id(), &self.members);
         if state.knowledge == Knowledge::Nothing {
-            let peeked = self.witnesses(id).first().map(|&slot| {
-                members.start(slot, Lane::Urgent, move |disk| question::peek(disk, id))
-            });
+            let peeked = self
+                .witnesses(id)
+                .first()
+                .map(|&slot| members.start(slot, Lane::Urgent, move |disk| query::peek(disk, id)));
             let Some(record) = peeked.and_then(|ticket| members.answer_if_prompt(ticket)?) else {
                 return false;
             };
@@ -92,18 +101,17 @@ impl Volume {
         if depth == Depth::Record {
             return true;
         }
-        let start = |(slot, question): (Slot, Question)| {
+        let start = |(slot, query): (Slot, Query)| {
             let hint = members.hint(id, &state.link, slot);
-            members
-                .start(slot, Lane::Urgent, move |disk| question::answer(disk, id, hint, question))
+            members.start(slot, Lane::Urgent, move |disk| query::answer(disk, id, hint, query))
         };
-        let tickets: Vec<_> = self.questions(&state.record, depth).into_iter().map(start).collect();
+        let tickets: Vec<_> = self.queries(&state.record, depth).into_iter().map(start).collect();
         let answers = tickets.into_iter().map(|ticket| members.answer_if_prompt(ticket));
         answers.collect::<Option<_>>().is_some_and(|answers| self.accept(state, answers, depth))
     }
 
     /// Whom to ask for what: one home for the header, and M more members for their records.
-    pub(super) fn questions(&self, record: &Record, depth: Depth) -> Vec<(Slot, Question)> {
+    pub(super) fn queries(&self, record: &Record, depth: Depth) -> Vec<(Slot, Query)> {
         let (members, Record { attr, homes, .. }) = (&self.members, record);
         let mut witnesses = self.witnesses(attr.id);
         witnesses.sort_by_cached_key(|&slot| (members.is_slow(slot), !homes.has(slot)));
@@ -112,16 +120,21 @@ impl Volume {
         }
         witnesses.truncate(if depth == Depth::Header { 1 } else { members.tolerance() + 1 });
         let is_stuffed =
-            attr.kind != Kind::Directory && attr.size_bytes <= members.grain.stuffed_bytes as u64;
-        let header = Question::Header(if is_stuffed { attr.size_bytes + 128 } else { BLOCK });
+            attr.kind != Kind::Directory && attr.size_bytes <= members.sizing.stuffed_bytes as u64;
+        let header = Query::Header(if is_stuffed { attr.size_bytes + 128 } else { BLOCK });
         witnesses
             .into_iter()
-            .zip([header].into_iter().chain(std::iter::repeat(Question::Record)))
+            .zip([header].into_iter().chain(std::iter::repeat(Query::Record)))
             .collect()
     }
 
-    /// Takes the answers to those questions, if they all agree with the record that was heard.
-    pub(super) fn accept(&self, state: &mut State, answers: Vec<Answer>, depth: Depth) -> bool {
+    /// Takes the answers to those queries, if they all agree with the record that was heard.
+    pub(super) fn accept(
+        &self,
+        state: &mut ObjectState,
+        answers: Vec<Answer>,
+        depth: Depth,
+    ) -> bool {
         let commit = state.record.commit;
         let agree =
             answers.iter().all(|it| it.record.as_ref().is_some_and(|it| it.0.commit == commit));
@@ -138,14 +151,14 @@ impl Volume {
         true
     }
 
-    fn conclude(&self, state: &mut State, survey: &Survey, mode: Mode) -> Result<Outcome> {
+    fn conclude(&self, state: &mut ObjectState, survey: &Survey, mode: Mode) -> Result<Outcome> {
         let (id, members) = (state.id(), &self.members);
         let (record, header) = match survey.finding(members) {
-            Finding::Exists(record, header) => (record, header),
-            Finding::Gone if members.down() <= members.tolerance() => {
+            SubfileState::Exists(record, header) => (record, header),
+            SubfileState::Gone if members.down() <= members.tolerance() => {
                 return Err(Errno::NOENT.into());
             }
-            Finding::Gone | Finding::Unknown => return Err(Error::Lost(id)),
+            SubfileState::Gone | SubfileState::Unknown => return Err(Error::Lost(id)),
         };
         if survey.has_old_copy(members, &record) && state.knowledge != Knowledge::Confirmed {
             self.objects.note_correction(id);
@@ -153,7 +166,7 @@ impl Volume {
         if state.knowledge != Knowledge::Confirmed {
             (state.record, state.inner) = (record, None);
             state.knowledge =
-                if header.is_some() { Knowledge::Confirmed } else { Knowledge::Hearsay };
+                if header.is_some() { Knowledge::Confirmed } else { Knowledge::Unconfirmed };
             header.iter().for_each(|header| state.take_header(&self.stripes, header.clone()));
         }
         state.link = survey.link(record.commit);
@@ -166,9 +179,9 @@ impl Volume {
             wrong.iter().for_each(|slot| members.note_rot(slot, id, 1));
         }
         if mode == Mode::Locked && members.read_only().is_none() {
-            let untidy = wrong | survey.too_long(&header, members.array) & members.writers();
-            if !untidy.is_empty() {
-                outcome += survey.repair(members, untidy, record, &header);
+            let to_repair = wrong | survey.too_long(&header, members.array) & members.writers();
+            if !to_repair.is_empty() {
+                outcome += survey.repair(members, to_repair, record, &header);
             }
             state.needs_relink = survey.has_wrong_link() || !(wrong - survey.holders()).is_empty();
         }
@@ -176,10 +189,10 @@ impl Volume {
     }
 }
 
-impl State {
+impl ObjectState {
     pub(super) fn hear(&mut self, (record, link): (Record, Link)) {
         self.needs_relink = link == Link::default();
-        (self.record, self.link, self.knowledge) = (record, link, Knowledge::Hearsay);
+        (self.record, self.link, self.knowledge) = (record, link, Knowledge::Unconfirmed);
     }
 
     /// Stands in for an object that has a name but cannot be read at all, so that it can be removed.
@@ -187,7 +200,7 @@ impl State {
         if self.knowledge == Knowledge::Nothing {
             (self.record.attr.kind, self.record.attr.links, self.record.attr.mode) =
                 (kind, 1, 0o600);
-            self.knowledge = Knowledge::Hearsay;
+            self.knowledge = Knowledge::Unconfirmed;
         }
     }
 
@@ -198,7 +211,7 @@ impl State {
 
 impl Locked<'_> {
     pub fn deepen(&mut self, depth: Depth) -> Result<()> {
-        let (volume, id) = (self.volume, self.id());
+        let (array, id) = (self.array, self.id());
         let is_enough = match (self.knowledge, depth) {
             (Knowledge::Gone, _) => return Err(Errno::NOENT.into()),
             (Knowledge::Nothing, _) => false,
@@ -210,12 +223,12 @@ impl Locked<'_> {
         if is_enough {
             return Ok(());
         }
-        let is_heard_of = self.knowledge == Knowledge::Hearsay;
+        let is_unconfirmed = self.knowledge == Knowledge::Unconfirmed;
         let (unsealed, overlay) =
-            (self.batch.map(|_| self.record), volume.stripes.journal.overlay(id));
-        match volume.load(self, depth, &overlay, Mode::Locked) {
+            (self.batch.map(|_| self.record), array.stripes.journal.overlay(id));
+        match array.load(self, depth, &overlay, Mode::Locked) {
             Err(error)
-                if is_heard_of
+                if is_unconfirmed
                     && depth == Depth::Salvaged
                     && (error.is(Errno::IO) || error.is(Errno::NOENT)) => {}
             result => result?,
@@ -224,8 +237,8 @@ impl Locked<'_> {
             self.record = record;
         }
         if self.inner.is_none() && matches!(depth, Depth::Header | Depth::Confirmed) {
-            if volume.members.down() <= volume.members.tolerance() {
-                volume.members.note_damage(id, None);
+            if array.members.down() <= array.members.tolerance() {
+                array.members.note_damage(id, None);
             }
             return Err(Error::Lost(id));
         }
@@ -234,27 +247,27 @@ impl Locked<'_> {
 
     /// Reads the subfile link again. The one in memory may be from before the subfiles existed.
     pub fn refresh_link(&mut self) {
-        let (volume, id) = (self.volume, self.id());
-        let peeked = volume.witnesses(id).first().map(|&slot| {
-            volume.members.start(slot, Lane::Urgent, move |disk| question::peek(disk, id))
+        let (array, id) = (self.array, self.id());
+        let peeked = array.witnesses(id).first().map(|&slot| {
+            array.members.start(slot, Lane::Urgent, move |disk| query::peek(disk, id))
         });
-        if let Some(Ok(Some((_, link)))) = peeked.map(|ticket| volume.members.finish(ticket)) {
+        if let Some(Ok(Some((_, link)))) = peeked.map(|ticket| array.members.finish(ticket)) {
             self.link = link;
         }
     }
 
-    /// Has the next checkpoint rewrite the subfile link, if it was found wrong. No step may be open.
+    /// Has the next checkpoint rewrite the subfile link, if it was found wrong. No transaction may be open.
     pub fn relink(&mut self) {
         if self.is_confirmed() && std::mem::take(&mut self.needs_relink) {
-            _ = self.volume.begin(&mut [self], Touch::Record);
+            _ = self.array.begin(&mut [self], Touch::Record);
         }
     }
 
     /// Compares the record and header on `targets` with the others', and repairs them. If the
     /// object is gone, it removes what they still have of it and fails with `ENOENT`.
-    pub fn mend_head(&mut self, targets: Slots, mode: Mode) -> Result<Outcome> {
-        let (volume, id) = (self.volume, self.id());
-        let (members, overlay) = (&volume.members, volume.stripes.journal.overlay(id));
+    pub fn repair_head(&mut self, targets: Slots, mode: Mode) -> Result<Outcome> {
+        let (array, id) = (self.array, self.id());
+        let (members, overlay) = (&array.members, array.stripes.journal.overlay(id));
         if self.is_born
             || self.knowledge == Knowledge::Gone && self.batch.is_some()
             || overlay.layers().any(|change| change.is_essential())
@@ -269,7 +282,7 @@ impl Locked<'_> {
             .or(overlay.layers().next().and_then(|change| change.record));
         let concluded = match self.knowledge {
             Knowledge::Gone => Err(Errno::NOENT.into()),
-            _ => volume.conclude(self, &survey, mode),
+            _ => array.conclude(self, &survey, mode),
         };
         let mut outcome = match concluded {
             Err(error) if error.is(Errno::NOENT) && mode == Mode::Locked => {
@@ -285,7 +298,7 @@ impl Locked<'_> {
         }
         if outcome.is_lost && self.is_confirmed() && mode == Mode::Locked {
             // The only good copy of the header is the one in memory.
-            volume.begin(&mut [self], Touch::All)?;
+            array.begin(&mut [self], Touch::All)?;
             (outcome.is_lost, outcome.repaired) = (false, 1);
         }
         outcome.is_unfinished |= !(targets - survey.answered()).is_empty();

@@ -1,7 +1,7 @@
 //! One object in memory, and the guard under which it is read and changed.
 
-use super::listing::{Child, Directory, Listing, Pages};
-use super::{Depth, Volume};
+use super::listing::{Child, Directory, Listing, ListingPages};
+use super::{Array, Depth};
 use crate::block::{BLOCK, BLOCK_BYTES};
 use crate::error::{Error, Result, require};
 use crate::format::change::{Change, HeaderFact, NameFact};
@@ -10,7 +10,7 @@ use crate::format::record::{Link, Record};
 use crate::format::usage::Usage;
 use crate::members::space::Need;
 use crate::stripe::{Contents, Cost, Mode, Stripes, Subfiles};
-use crate::words::{Attr, Id, Kind, Slots, Time};
+use crate::types::{Attr, Id, Kind, Slots, Time};
 use parking_lot::Mutex;
 use rustix::io::Errno;
 use std::collections::BTreeMap;
@@ -22,21 +22,21 @@ use threads::ArcMutexGuard;
 const NAME_OVERHEAD_BYTES: u64 = 32;
 
 /// It is locked with `threads::lock_arc`.
-pub type Object = Arc<Mutex<State>>;
+pub type Object = Arc<Mutex<ObjectState>>;
 
 /// How much of an object is in memory, and how far it can be believed.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Knowledge {
     Nothing,
     /// The record, and perhaps the header, of one member.
-    Hearsay,
+    Unconfirmed,
     /// Commit numbers were compared on M+1 members.
     Confirmed,
     /// It no longer exists.
     Gone,
 }
 
-pub struct State {
+pub struct ObjectState {
     pub record: Record,
     pub link: Link,
     pub knowledge: Knowledge,
@@ -79,7 +79,7 @@ impl Inner {
     }
 }
 
-impl State {
+impl ObjectState {
     pub fn unknown(id: Id) -> Self {
         let attr = Attr::new(id, Kind::File, 0, Time::default());
         Self {
@@ -122,7 +122,7 @@ impl State {
         ));
     }
 
-    /// Fails if the header is lost. One that is only hearsay may be old, and must not be the
+    /// Fails if the header is lost. One that is unconfirmed may be old, and must not be the
     /// measure for repairs.
     pub fn parts<'a>(
         &'a mut self,
@@ -152,13 +152,13 @@ impl State {
         &'a mut self,
         stripes: &'a Stripes,
         mode: Mode,
-    ) -> Result<(&'a mut Option<Listing>, Pages<'a>)> {
+    ) -> Result<(&'a mut Option<Listing>, ListingPages<'a>)> {
         let attr = self.attr();
         require(attr.kind == Kind::Directory, Errno::NOTDIR)?;
         // Time and memory follow what is there, and not what the length claims.
         let count = attr.size_bytes.div_ceil(BLOCK).min(attr.used_blocks + 1) as usize;
         let (Inner { contents, listing, .. }, subfiles) = self.parts(stripes, mode)?;
-        Ok((listing, Pages { contents, subfiles, count }))
+        Ok((listing, ListingPages { contents, subfiles, count }))
     }
 
     /// Up to `most` entries of a directory after an offset.
@@ -218,19 +218,19 @@ impl State {
 
 /// A locked object. Letting go of it settles what it now costs in memory.
 pub struct Locked<'a> {
-    pub(super) volume: &'a Volume,
-    pub(super) guard: ArcMutexGuard<State>,
+    pub(super) array: &'a Array,
+    pub(super) guard: ArcMutexGuard<ObjectState>,
 }
 
 impl Deref for Locked<'_> {
-    type Target = State;
-    fn deref(&self) -> &State {
+    type Target = ObjectState;
+    fn deref(&self) -> &ObjectState {
         &self.guard
     }
 }
 
 impl DerefMut for Locked<'_> {
-    fn deref_mut(&mut self) -> &mut State {
+    fn deref_mut(&mut self) -> &mut ObjectState {
         &mut self.guard
     }
 }
@@ -238,9 +238,9 @@ impl DerefMut for Locked<'_> {
 impl Drop for Locked<'_> {
     fn drop(&mut self) {
         self.expect_space();
-        let (volume, mut weight) = (self.volume, 0);
+        let (array, mut weight) = (self.array, 0);
         if let Some(inner) = &mut self.guard.inner {
-            volume.add_cost(inner.contents.take_cost());
+            array.add_cost(inner.contents.take_cost());
             let spilled = inner
                 .spilled
                 .iter()
@@ -250,22 +250,22 @@ impl Drop for Locked<'_> {
             weight = size_of::<Inner>()
                 + spilled
                 + inner.listing.as_ref().map_or(0, Listing::weight_bytes);
-            weight += inner.contents.slim(volume.members.options.cache_bytes as usize / 16);
+            weight += inner.contents.slim(array.members.options.cache_bytes as usize / 16);
         }
-        if let Some(heavy_bytes) = volume.objects.reweigh(&mut self.guard, weight) {
-            volume.stripes.blinks.lock().lend_to_objects(heavy_bytes as u64);
+        if let Some(heavy_bytes) = array.objects.reweigh(&mut self.guard, weight) {
+            array.stripes.blinks.lock().lend_to_objects(heavy_bytes as u64);
         }
     }
 }
 
 impl Locked<'_> {
     pub fn contents(&mut self) -> Result<(&mut Contents, Subfiles<'_>)> {
-        let (inner, subfiles) = self.guard.parts(&self.volume.stripes, Mode::Locked)?;
+        let (inner, subfiles) = self.guard.parts(&self.array.stripes, Mode::Locked)?;
         Ok((&mut inner.contents, subfiles))
     }
 
     pub fn listing(&mut self) -> Result<Directory<'_>> {
-        let (listing, mut pages) = self.guard.pages(&self.volume.stripes, Mode::Locked)?;
+        let (listing, mut pages) = self.guard.pages(&self.array.stripes, Mode::Locked)?;
         let listing = match listing {
             Some(listing) => listing,
             None => listing.insert(Listing::read(&mut pages)?),
@@ -284,7 +284,7 @@ impl Locked<'_> {
 
     /// Up to `most` entries of a directory after an offset.
     pub fn children(&mut self, offset: u64, most: usize) -> Result<Vec<Child>> {
-        self.guard.children_in(&self.volume.stripes, Mode::Locked, offset, most)
+        self.guard.children_in(&self.array.stripes, Mode::Locked, offset, most)
     }
 
     /// Tells `df` of what the changes under this hold of the lock will free.
@@ -294,20 +294,20 @@ impl Locked<'_> {
         let usage = if is_gone { Usage::default() } else { Usage::of(&self.attr()) };
         let before = std::mem::replace(&mut self.last_usage, usage);
         if usage.bytes() < before.bytes() {
-            let members = &self.volume.members;
+            let members = &self.array.members;
             let room = |usage: Usage| usage.data_bytes(members.staying().len(), members.parity());
             members.expect_space(commit, room(before).saturating_sub(room(usage)));
         }
     }
 
     pub fn bytes(&mut self) -> Result<Vec<u8>> {
-        self.guard.read_all(&self.volume.stripes, Mode::Locked)
+        self.guard.read_all(&self.array.stripes, Mode::Locked)
     }
 
     /// Does all that can fail of `set_name`.
     pub fn prepare_name(&mut self, name: &[u8], need: Need) -> Result<()> {
         let start = self.listing()?.prepare(name)? as u64 * BLOCK;
-        self.volume.members.take_space_on(
+        self.array.members.take_space_on(
             Slots::ALL,
             name.len() as u64 + NAME_OVERHEAD_BYTES,
             0,
@@ -319,7 +319,7 @@ impl Locked<'_> {
 
     /// Points a name that was prepared for at an object, or at none.
     pub fn set_name(&mut self, name: &[u8], target: Option<(Id, Kind)>, now: Time) {
-        let State { inner: Some(inner), record, .. } = &mut *self.guard else { return };
+        let ObjectState { inner: Some(inner), record, .. } = &mut *self.guard else { return };
         let Some(listing) = &mut inner.listing else { return };
         let (number, entries, mut displaces) = listing.set(name, target);
         let mut page = [0; BLOCK_BYTES];
@@ -331,7 +331,7 @@ impl Locked<'_> {
         (attr.size_bytes, attr.mtime, attr.ctime) =
             (attr.size_bytes.max((number as u64 + 1) * BLOCK), now, now);
         let bytes = name.len() as u64 + NAME_OVERHEAD_BYTES;
-        self.volume.add_cost(Cost { memory_bytes: 4 * bytes, log_bytes: bytes });
+        self.array.add_cost(Cost { memory_bytes: 4 * bytes, log_bytes: bytes });
     }
 
     pub fn parent(&self) -> Id {
@@ -351,7 +351,7 @@ impl Locked<'_> {
     /// Makes it an empty object, whatever it was.
     pub fn start_afresh(&mut self) {
         let subfiles = Subfiles {
-            stripes: &self.volume.stripes,
+            stripes: &self.array.stripes,
             id: self.id(),
             link: &self.link,
             mode: Mode::Locked,
@@ -360,10 +360,10 @@ impl Locked<'_> {
         self.inner = Some(Inner::new(contents, None, Xattrs::Inline(XattrMap::new())));
         (self.knowledge, self.record.has_xattrs, self.is_essential) =
             (Knowledge::Confirmed, false, true);
-        self.volume.members.clear_damage(self.id());
+        self.array.members.clear_damage(self.id());
     }
 
-    /// Ends the object. It must be part of a step.
+    /// Ends the object. It must be part of a transaction.
     pub fn destroy(&mut self) {
         self.knowledge = Knowledge::Gone;
     }

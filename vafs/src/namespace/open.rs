@@ -3,20 +3,20 @@
 //! Each step is safe to cut and repeat, and none takes longer for having more files.
 
 use super::batch::Batches;
-use super::table::Objects;
-use super::{Touch, Volume};
+use super::object_cache::ObjectCache;
+use super::{Array, Touch};
 use crate::error::Result;
 use crate::members::{Members, Purpose};
 use crate::options::Options;
 use crate::stripe::Stripes;
-use crate::words::{Id, Kind};
+use crate::types::{Id, Kind};
 use rustix::io::Errno;
 use rustix::process::{getegid, geteuid};
 use std::path::PathBuf;
 use std::sync::Arc;
 use threads::Mutex;
 
-impl Volume {
+impl Array {
     pub fn open(paths: &[PathBuf], options: &Options, purpose: Purpose) -> Result<Self> {
         let members = Arc::new(Members::assemble(paths, options, purpose)?);
         let stripes = Stripes::new(members.clone());
@@ -34,8 +34,8 @@ impl Volume {
             (log.last_commit, log.last_commit, log.last_commit + 1);
         drop(pending);
         let (objects, next_id) =
-            (Objects::new(options.cache_bytes as usize / 8), log.next_id.into());
-        let volume = Self {
+            (ObjectCache::new(options.cache_bytes as usize / 8), log.next_id.into());
+        let array = Self {
             members,
             stripes,
             probing: Mutex::default(),
@@ -47,10 +47,10 @@ impl Volume {
             unfilled: Mutex::default(),
             is_closing: false.into(),
         };
-        if volume.members.read_only().is_none() {
-            volume.recover(replayed.is_torn)?;
+        if array.members.read_only().is_none() {
+            array.recover(replayed.is_torn)?;
         }
-        Ok(volume)
+        Ok(array)
     }
 
     fn recover(&self, is_torn: bool) -> Result<()> {
@@ -79,8 +79,8 @@ impl Volume {
         let (is_new, orphans) = (log.next_id == Id::ROOT.0, log.orphans.clone());
         drop(log);
         if is_new {
-            let step = self.begin(&mut [], Touch::All)?;
-            let mut root = step.make(Kind::Directory, 0o755)?;
+            let transaction = self.begin(&mut [], Touch::All)?;
+            let mut root = transaction.make(Kind::Directory, 0o755)?;
             let attr = root.attr_mut();
             (attr.links, attr.uid, attr.gid) = (2, geteuid().as_raw(), getegid().as_raw());
         }

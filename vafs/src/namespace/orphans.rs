@@ -1,13 +1,13 @@
 //! Ends objects that have no name left: when their last hold goes, or else after a crash.
 
-use super::{Depth, Touch, Volume};
+use super::{Array, Depth, Touch};
 use crate::error::Result;
 use crate::members::home::SHELF_IDS;
 use crate::members::space::Need;
-use crate::words::Id;
+use crate::types::Id;
 use rangemap::RangeSet;
 
-impl Volume {
+impl Array {
     /// Ends an object that nobody holds, if it has no name.
     pub fn reap(&self, id: Id) -> Result<()> {
         let Some(mut object) =
@@ -16,8 +16,8 @@ impl Volume {
             return Ok(());
         };
         let mut spill = object.spill(Depth::Record).unwrap_or(None);
-        let step = self.begin(&mut [&mut object], Touch::Record)?;
-        spill.iter_mut().try_for_each(|spill| step.include(spill, Touch::Record))?;
+        let transaction = self.begin(&mut [&mut object], Touch::Record)?;
+        spill.iter_mut().try_for_each(|spill| transaction.include(spill, Touch::Record))?;
         spill.iter_mut().chain([&mut object]).for_each(|object| object.destroy());
         Ok(())
     }

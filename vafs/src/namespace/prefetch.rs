@@ -2,19 +2,19 @@
 //! whatever is amiss or busy is left for the load that needs it.
 
 use super::object::{Knowledge, Object};
-use super::question::{self, Answer, Question};
-use super::{Depth, Locked, Volume};
+use super::query::{self, Answer, Query};
+use super::{Array, Depth, Locked};
 use crate::block::BLOCK;
 use crate::error::found;
 use crate::members::{Disk, Lane};
 use crate::stripe::{Mode, Subfiles};
-use crate::words::{Id, Slot};
+use crate::types::{Id, Slot};
 use std::collections::BTreeMap;
 use std::io;
 
-type Request = (Id, Question);
+type PrefetchRequest = (Id, Query);
 
-impl Volume {
+impl Array {
     /// Those that are known only this far and have no change under way. Holding them keeps them
     /// in memory, so one that is still known no further has not changed meanwhile.
     fn candidates(&self, ids: &[Id], knowledge: Knowledge) -> Vec<(Id, Object)> {
@@ -28,7 +28,7 @@ impl Volume {
     fn lock_at(&self, object: &Object, knowledge: Knowledge) -> Option<Locked<'_>> {
         let guard =
             object.try_lock_arc().filter(|it| it.knowledge == knowledge && it.batch.is_none())?;
-        Some(Locked { volume: self, guard })
+        Some(Locked { array: self, guard })
     }
 
     pub fn prefetch_records(&self, ids: &[Id]) {
@@ -42,7 +42,7 @@ impl Volume {
         }
         let ids: Vec<Id> = objects.iter().map(|it| it.0).collect();
         let peek_all = move |disk: &Disk| {
-            ids.into_iter().map(|id| question::peek(disk, id)).collect::<io::Result<Vec<_>>>()
+            ids.into_iter().map(|id| query::peek(disk, id)).collect::<io::Result<Vec<_>>>()
         };
         let ticket = self.members.start(slot, Lane::Urgent, peek_all);
         let Some(records) = self.members.answer_if_prompt(ticket) else { return };
@@ -76,17 +76,17 @@ impl Volume {
 
     pub fn prefetch_headers(&self, ids: &[Id]) {
         self.prefetch_records(ids);
-        let objects = self.candidates(ids, Knowledge::Hearsay);
+        let objects = self.candidates(ids, Knowledge::Unconfirmed);
         let (mut requests, mut answers) =
-            (BTreeMap::<Slot, Vec<Request>>::new(), BTreeMap::<Id, Vec<Answer>>::new());
+            (BTreeMap::<Slot, Vec<PrefetchRequest>>::new(), BTreeMap::<Id, Vec<Answer>>::new());
         for state in
-            objects.iter().filter_map(|(_, object)| self.lock_at(object, Knowledge::Hearsay))
+            objects.iter().filter_map(|(_, object)| self.lock_at(object, Knowledge::Unconfirmed))
         {
-            for (slot, question) in self.questions(&state.record, Depth::Confirmed) {
-                requests.entry(slot).or_default().push((state.id(), question));
+            for (slot, query) in self.queries(&state.record, Depth::Confirmed) {
+                requests.entry(slot).or_default().push((state.id(), query));
             }
         }
-        let start = |(slot, requests): (Slot, Vec<Request>)| {
+        let start = |(slot, requests): (Slot, Vec<PrefetchRequest>)| {
             self.members.start(slot, Lane::ReadAhead, move |disk| answer_all(disk, &requests))
         };
         for ticket in requests.into_iter().map(start).collect::<Vec<_>>() {
@@ -97,7 +97,7 @@ impl Volume {
         }
         for (id, object) in &objects {
             if let Some((mut state, answers)) =
-                self.lock_at(object, Knowledge::Hearsay).zip(answers.remove(id))
+                self.lock_at(object, Knowledge::Unconfirmed).zip(answers.remove(id))
             {
                 self.accept(&mut state, answers, Depth::Confirmed);
             }
@@ -106,19 +106,19 @@ impl Volume {
 }
 
 /// Neighbours share a shelf, so here one search of it costs less than following each link.
-fn answer_all(disk: &Disk, requests: &[Request]) -> io::Result<Vec<(Id, Answer)>> {
-    for &(id, question) in requests {
-        if let Question::Header(bytes) = question
+fn answer_all(disk: &Disk, requests: &[PrefetchRequest]) -> io::Result<Vec<(Id, Answer)>> {
+    for &(id, query) in requests {
+        if let Query::Header(bytes) = query
             && let Some(file) = found(disk.subfile(id, None))?
         {
             disk.io()?.announce_read(&file, 0, bytes.next_multiple_of(BLOCK));
         }
     }
-    let answer = |id, question| match question {
-        Question::Record => {
-            Ok(Answer { record: question::record_by_name(disk, id)?, ..Answer::default() })
+    let answer = |id, query| match query {
+        Query::Record => {
+            Ok(Answer { record: query::record_by_name(disk, id)?, ..Answer::default() })
         }
-        _ => question::answer(disk, id, None, question),
+        _ => query::answer(disk, id, None, query),
     };
-    requests.iter().map(|&(id, question)| Ok((id, answer(id, question)?))).collect()
+    requests.iter().map(|&(id, query)| Ok((id, answer(id, query)?))).collect()
 }

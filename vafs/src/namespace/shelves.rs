@@ -1,15 +1,15 @@
 //! Goes by the subfiles that lie on the members' shelves, whether or not a name leads to them.
 
-use super::Volume;
+use super::Array;
 use crate::error::Result;
 use crate::journal::Log;
 use crate::members::home::SHELF_IDS;
 use crate::members::{Disk, Lane};
-use crate::words::{Id, Slots};
+use crate::types::{Id, Slots};
 use std::collections::BTreeSet;
 use std::io;
 
-impl Volume {
+impl Array {
     /// The numbers of the shelves that any member has.
     pub fn shelves(&self) -> Result<BTreeSet<u64>> {
         let mut shelves = self.list_on_all(|disk| disk.shelves())?;

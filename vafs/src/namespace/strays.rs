@@ -1,14 +1,14 @@
 //! Tells of what was in the way on a member, and was set aside there.
 
-use super::Volume;
+use super::Array;
 use crate::error::found;
 use crate::members::home::{HOME, STRAYS};
-use crate::members::{Disk, Happening, Lane};
-use crate::words::Slots;
+use crate::members::{Disk, EventKind, Lane};
+use crate::types::Slots;
 use std::io;
 use std::path::PathBuf;
 
-impl Volume {
+impl Array {
     /// Tells of what has been moved out of the way since this was last called.
     pub fn report_strays(&self) {
         for disk in self.members.disks(self.members.attached()) {
@@ -19,7 +19,7 @@ impl Volume {
                 let message = format!(
                     "something that is not the array's was in the way, and is now {path:?}"
                 );
-                self.members.note(Happening::Stray, Some(disk.stamp.slot), message);
+                self.members.note(EventKind::Stray, Some(disk.stamp.slot), message);
             }
         }
     }

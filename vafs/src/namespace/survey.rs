@@ -1,13 +1,13 @@
 //! Compares what all members have of an object, picks the right version, and repairs the others.
 
-use super::question::{Answer, Question, answer};
+use super::query::{Answer, Query, answer};
 use crate::block::BLOCK;
 use crate::error::Result;
 use crate::format::header::{Body, Header};
 use crate::format::record::{Link, Record};
 use crate::members::{Lane, Members};
 use crate::stripe::Outcome;
-use crate::words::{Id, Slot, Slots};
+use crate::types::{Id, Slot, Slots};
 use member_fs::Caching;
 
 /// What all members that can be reached have of an object.
@@ -17,7 +17,7 @@ pub struct Survey {
 }
 
 #[allow(clippy::large_enum_variant)] // Returned and taken apart at once.
-pub enum Finding {
+pub enum SubfileState {
     /// The latest version. The header is missing if no good copy of it is left.
     Exists(Record, Option<Header>),
     /// No member that would have it does.
@@ -32,8 +32,8 @@ impl Survey {
     pub fn take(members: &Members, id: Id, verified: Slots) -> Result<Self> {
         let start = |slot| {
             let caching = if verified.has(slot) { Caching::Bypass } else { Caching::Keep };
-            let question = Question::Everything(caching);
-            members.start(slot, Lane::Urgent, move |disk| answer(disk, id, None, question))
+            let query = Query::Everything(caching);
+            members.start(slot, Lane::Urgent, move |disk| answer(disk, id, None, query))
         };
         let (mut tickets, mut answers): (Vec<_>, Vec<(Slot, Answer)>) =
             (members.attached().iter().map(start).collect(), Vec::new());
@@ -68,7 +68,7 @@ impl Survey {
         Ok(Self { id, answers })
     }
 
-    pub fn finding(&self, members: &Members) -> Finding {
+    pub fn finding(&self, members: &Members) -> SubfileState {
         let trusted = members.current_for(self.id) | members.sound();
         let versions = |answer: &Answer| {
             [answer.record.as_ref().map(|it| it.0), answer.header.as_ref().map(|it| it.record)]
@@ -78,7 +78,7 @@ impl Survey {
         if of(trusted).flat_map(versions).flatten().next().is_none() {
             let is_absent = of(members.current_for(self.id)).count() > 0
                 && of(trusted).all(|it| it.subfile.is_none());
-            return if is_absent { Finding::Gone } else { Finding::Unknown };
+            return if is_absent { SubfileState::Gone } else { SubfileState::Unknown };
         }
         // A record can be ahead of the header of the same commit, by an access time.
         let from_records = of(Slots::ALL)
@@ -91,8 +91,11 @@ impl Survey {
             .into_iter()
             .chain(from_records)
             .max_by_key(|it| it.commit);
-        latest.map_or(Finding::Unknown, |latest| {
-            Finding::Exists(latest, header.filter(|it| it.record.commit == latest.commit).cloned())
+        latest.map_or(SubfileState::Unknown, |latest| {
+            SubfileState::Exists(
+                latest,
+                header.filter(|it| it.record.commit == latest.commit).cloned(),
+            )
         })
     }
 

@@ -9,7 +9,7 @@ use super::layout::{Column, Group};
 use crate::block::{BLOCK, Block, Sum};
 use crate::coder::{self, Blocks};
 use crate::status::CacheStatus;
-use crate::words::Id;
+use crate::types::Id;
 use lru::LruCache;
 use rustc_hash::FxBuildHasher;
 use smallvec::{SmallVec, smallvec};

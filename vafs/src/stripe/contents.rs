@@ -3,7 +3,7 @@
 //! The length is an attribute and not known here. Bytes that were never written are zeros.
 
 use super::striped::{Placing, Striped, blocks_of};
-use super::{Cost, Plan, Subfiles};
+use super::{Cost, ReadPlan, Subfiles};
 use crate::block::{BLOCK, BLOCK_BYTES, Block};
 use crate::error::Result;
 use crate::format::change::{Change, SpaceFact};
@@ -11,7 +11,7 @@ use crate::format::header::{Body, Root};
 use crate::format::record::Record;
 use crate::members::Lane;
 use crate::members::space::Need;
-use crate::words::{Kind, Seek, Slots};
+use crate::types::{Kind, Seek, Slots};
 use std::ops::Range;
 
 /// What a header takes besides stuffed bytes, roughly.
@@ -139,7 +139,7 @@ impl Contents {
         subfiles: Subfiles<'_>,
         offset: u64,
         buffer: &mut [u8],
-    ) -> Result<Option<Plan>> {
+    ) -> Result<Option<ReadPlan>> {
         match &mut self.form {
             Form::Striped(striped) => {
                 striped.plan(subfiles, blocks_of(&(offset..offset + buffer.len() as u64))).map(Some)
@@ -184,7 +184,7 @@ impl Contents {
     ) -> Result<Option<&mut Striped>> {
         let (members, placing) = (subfiles.members(), self.placing(need));
         let Form::Stuffed(bytes, spaces) = &mut self.form else { return Ok(self.striped()) };
-        let limit = members.grain.stuffed_bytes as u64;
+        let limit = members.sizing.stuffed_bytes as u64;
         if end <= limit {
             let rounded = |len: u64| (len + HEADER_BYTES).next_multiple_of(BLOCK);
             let more = rounded(end).saturating_sub(rounded(bytes.len() as u64));

@@ -7,7 +7,7 @@ use crate::error::{Result, found};
 use crate::format::node::{Pointer, SegmentNode, decode_index};
 use crate::journal::Overlay;
 use crate::members::Lane;
-use crate::words::{Slot, Slots};
+use crate::types::{Slot, Slots};
 use member_fs::Caching;
 use std::collections::VecDeque;
 
@@ -93,7 +93,7 @@ impl<'a> Copies<'a> {
         let geometry = Geometry::new(
             node.layout,
             self.pointer.row,
-            self.subfiles.members().grain.segment_blocks,
+            self.subfiles.members().sizing.segment_blocks,
         );
         if node.leaves.len() > geometry.leaves()
             || node.reserved.last().is_some_and(|last| last.end > geometry.groups as u64)

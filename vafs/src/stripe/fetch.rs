@@ -3,7 +3,7 @@
 
 use super::blinks::Blink;
 use super::layout::{Column, Group};
-use super::verify::{Aim, read_runs};
+use super::verify::{ReadPurpose, read_runs};
 use super::{Mode, Repairs, Segment, Subfiles};
 use crate::block::{Block, Sum};
 use crate::coder::{self, first_columns};
@@ -11,7 +11,7 @@ use crate::error::Result;
 use crate::journal::Overlay;
 use crate::members::Lane;
 use crate::ranges::runs;
-use crate::words::{Slot, Slots, ones};
+use crate::types::{Slot, Slots, ones};
 use smallvec::{SmallVec, smallvec};
 use std::collections::BTreeMap;
 
@@ -65,7 +65,7 @@ struct Gathering<'a> {
     subfiles: Subfiles<'a>,
     number: u64,
     segment: &'a Segment,
-    aim: Aim,
+    purpose: ReadPurpose,
     overlay: Overlay,
     groups: Vec<Gathered>,
 }
@@ -78,7 +78,7 @@ impl Subfiles<'_> {
         number: u64,
         segment: &Segment,
         wants: impl Iterator<Item = (Group, u32)>,
-        aim: Aim,
+        purpose: ReadPurpose,
     ) -> Result<Vec<Gathered>> {
         let (members, width) = (self.members(), segment.geometry.width());
         let start = |(group, wanted)| {
@@ -99,15 +99,15 @@ impl Subfiles<'_> {
             }
         };
         let (subfiles, overlay, groups) = (*self, self.overlay(), wants.map(start).collect());
-        let mut it = Gathering { subfiles, number, segment, aim, overlay, groups };
+        let mut it = Gathering { subfiles, number, segment, purpose, overlay, groups };
         it.look_up(|group| group.wanted, true);
-        if aim == Aim::Use(Lane::Urgent) {
+        if purpose == ReadPurpose::Use(Lane::Urgent) {
             it.read_lone_block();
         }
         if it.groups.iter().all(|group| group.missing() == 0) {
             return Ok(it.groups);
         }
-        if aim == Aim::Verify {
+        if purpose == ReadPurpose::Verify {
             it.ask(members.attached(), true, |group, usable| group.missing() & usable)?;
         }
         let likely = (members.current_for(self.id) | members.sound()) & segment.geometry.members();
@@ -131,7 +131,7 @@ impl Subfiles<'_> {
         wants: impl Iterator<Item = (Group, u32)>,
         lane: Lane,
     ) -> Result<Vec<Gathered>> {
-        let groups = self.gather(number, segment, wants, Aim::Use(lane))?;
+        let groups = self.gather(number, segment, wants, ReadPurpose::Use(lane))?;
         if groups.iter().any(|group| group.bad != 0) {
             if self.mode == Mode::Unlocked {
                 return Err(self.lost());
@@ -162,7 +162,7 @@ impl Gathering<'_> {
     fn look_up(&mut self, columns: impl Fn(&Gathered) -> u32, counts: bool) {
         let (segment, geometry, id) = (self.segment, &self.segment.geometry, self.subfiles.id);
         let pending = |it: &Gathered| columns(it) & !it.known & !it.looked_up;
-        if self.aim != Aim::Verify {
+        if self.purpose != ReadPurpose::Verify {
             let mut cache = self.subfiles.stripes.blinks.lock();
             for it in &mut self.groups {
                 for column in ones(pending(it)) {
@@ -247,15 +247,15 @@ impl Gathering<'_> {
                     .push((index, column));
             }
         }
-        let (members, id, aim) = (self.subfiles.members(), self.subfiles.id, self.aim);
-        let lane = if let Aim::Use(lane) = aim { lane } else { Lane::ReadAhead };
+        let (members, id, purpose) = (self.subfiles.members(), self.subfiles.id, self.purpose);
+        let lane = if let ReadPurpose::Use(lane) = purpose { lane } else { Lane::ReadAhead };
         let start = |(&slot, places): (&Slot, &Vec<(usize, Column)>)| {
             let place = |&(index, column): &(usize, Column)| {
                 let group = self.groups[index].group;
                 (geometry.row(group), segment.sum(group, column))
             };
             let (runs, hint) = (runs(places.iter().map(place)), self.subfiles.hint(slot));
-            members.start(slot, lane, move |disk| read_runs(disk, id, hint, &runs, aim))
+            members.start(slot, lane, move |disk| read_runs(disk, id, hint, &runs, purpose))
         };
         let tickets: Vec<_> = requests.iter().map(start).collect();
         let mut slow = Slots::NONE;
@@ -320,7 +320,7 @@ impl Gathering<'_> {
             let fresh = (it.read | it.solved) & first_columns(data);
             // An unlocked reader that met a bad block reads again under the lock, to repair it.
             let is_retried = it.bad != 0 && self.subfiles.mode == Mode::Unlocked;
-            if fresh != 0 && self.aim != Aim::Verify && !is_retried {
+            if fresh != 0 && self.purpose != ReadPurpose::Verify && !is_retried {
                 let slot = |column: Column| {
                     let make = if it.solved >> column & 1 == 1 {
                         Blink::Reconstructed

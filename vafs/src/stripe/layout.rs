@@ -5,7 +5,7 @@
 
 use crate::format::node::{Layout, SUMS_PER_LEAF};
 use crate::ranges::runs;
-use crate::words::{Slot, Slots};
+use crate::types::{Slot, Slots};
 use rangemap::RangeSet;
 use std::ops::Range;
 

@@ -5,12 +5,12 @@
 
 mod allocate;
 mod blinks;
+mod check;
 mod contents;
 mod copies;
 mod cost;
 mod fetch;
 mod layout;
-mod mend;
 mod read;
 mod relocate;
 mod rows;
@@ -22,11 +22,11 @@ mod tree;
 mod unstored;
 mod verify;
 
+pub(crate) use check::{Outcome, RepairScope, SealedSegment};
 pub(crate) use contents::{Contents, copy_out};
 pub(crate) use cost::Cost;
-pub(crate) use mend::{Mending, Outcome, Subject};
-pub(crate) use read::Plan;
-pub(crate) use relocate::{Snapshot, Source};
+pub(crate) use read::ReadPlan;
+pub(crate) use relocate::{SegmentCopy, Source};
 pub(crate) use segment::Segment;
 pub(crate) use striped::{Striped, blocks_of};
 
@@ -36,7 +36,7 @@ use crate::format::record::{Hint, Link};
 use crate::journal::{Journal, Overlay};
 use crate::members::{Lane, Members, caching_for};
 use crate::ranges::runs;
-use crate::words::{Id, Slot};
+use crate::types::{Id, Slot};
 use blinks::Blinks;
 use member_fs::Caching;
 use std::collections::BTreeMap;

@@ -13,7 +13,7 @@ use std::sync::Arc;
 
 /// A run of blocks to read. `None` stands for a hole.
 #[derive(Default)]
-pub struct Plan {
+pub struct ReadPlan {
     blocks: Vec<Option<Block>>,
     pieces: Vec<Piece>,
     /// The blocks that are known to be unreadable.
@@ -28,8 +28,8 @@ struct Piece {
 }
 
 impl Striped {
-    pub fn plan(&mut self, subfiles: Subfiles<'_>, blocks: Range<u64>) -> Result<Plan> {
-        let mut plan = Plan::default();
+    pub fn plan(&mut self, subfiles: Subfiles<'_>, blocks: Range<u64>) -> Result<ReadPlan> {
+        let mut plan = ReadPlan::default();
         for (number, within) in by_segment(blocks, self.segment_blocks()) {
             let first = plan.blocks.len();
             plan.blocks.resize(first + within.len(), None);
@@ -51,7 +51,7 @@ impl Striped {
     }
 }
 
-impl Plan {
+impl ReadPlan {
     /// Fails if any block is lost.
     pub fn run(&mut self, subfiles: Subfiles<'_>, lane: Lane) -> Result<Vec<Option<Block>>> {
         let (blocks, lost) = self.run_past_losses(subfiles, lane)?;

@@ -7,11 +7,11 @@ use super::{Segment, Subfiles};
 use crate::block::Block;
 use crate::error::Result;
 use crate::members::Lane;
-use crate::words::Slots;
+use crate::types::Slots;
 use std::sync::Arc;
 
 /// All blocks of a segment, read without the lock. A seal replaces a segment that is held here.
-pub struct Snapshot {
+pub struct SegmentCopy {
     pub segment: Arc<Segment>,
     pub blocks: Vec<Option<Block>>,
 }
@@ -20,7 +20,7 @@ pub struct Snapshot {
 #[derive(Clone, Copy, Default)]
 pub struct Source<'a> {
     /// Used if the segment has not changed since.
-    pub copy: Option<&'a Snapshot>,
+    pub copy: Option<&'a SegmentCopy>,
     /// Blocks that members answer with I/O errors are given up. Otherwise the move fails.
     pub gives_up: bool,
 }
@@ -62,7 +62,7 @@ impl Striped {
         else {
             return Ok(());
         };
-        let is_current = |copy: &&Snapshot| {
+        let is_current = |copy: &&SegmentCopy| {
             Arc::ptr_eq(&copy.segment, &old) && !self.dirty.contains_key(&number)
         };
         let io_errors = members.io_errors();

@@ -30,7 +30,7 @@ pub struct RowBounds {
 
 impl RowBounds {
     pub fn of(members: &Members) -> Self {
-        let least_extent = (members.grain.segment_blocks / members.staying().len()) as u64;
+        let least_extent = (members.sizing.segment_blocks / members.staying().len()) as u64;
         Self { max_rows: members.max_rows(), least_extent }
     }
 }

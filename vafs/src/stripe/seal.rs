@@ -13,7 +13,7 @@ use crate::format::change::Change;
 use crate::format::node::{LeafRef, Pointer};
 use crate::members::Lane;
 use crate::ranges::runs;
-use crate::words::{Slot, ones};
+use crate::types::{Slot, ones};
 use rangemap::RangeSet;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -78,7 +78,7 @@ impl Striped {
                 dirty.tables.keys().map(|group| group / per_leaf).collect();
             dirty.tables.into_iter().for_each(|(group, table)| sealing.group(group, table));
             let segment = sealing.finish(leaves, commit);
-            let used_blocks = segment.used_blocks(subfiles.members().grain.segment_blocks);
+            let used_blocks = segment.used_blocks(subfiles.members().sizing.segment_blocks);
             if used_blocks == 0 {
                 self.drop_segment(number, old);
                 continue;

@@ -5,7 +5,7 @@ use super::blinks::Blink;
 use super::striped::Striped;
 use crate::error::Result;
 use crate::format::node::Pointer;
-use crate::words::Seek;
+use crate::types::Seek;
 
 impl Striped {
     /// The first block from this one on that holds data, or that does not.

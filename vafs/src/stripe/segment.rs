@@ -4,7 +4,7 @@ use super::layout::{Column, Geometry, Group};
 use crate::block::{Block, Sum};
 use crate::format::change::SpaceFact;
 use crate::format::node::{LeafRef, SegmentNode, decode_leaf, encode_leaf};
-use crate::words::Slots;
+use crate::types::Slots;
 use rangemap::RangeSet;
 use std::ops::Range;
 

@@ -13,7 +13,7 @@ use crate::format::change::SpaceFact;
 use crate::format::header::Root;
 use crate::format::node::{Layout, Pointer};
 use crate::members::space::{Need, Tally};
-use crate::words::Slots;
+use crate::types::Slots;
 use rangemap::RangeSet;
 use rustc_hash::FxHashMap;
 use std::collections::BTreeMap;
@@ -72,16 +72,16 @@ pub fn blocks_of(bytes: &Range<u64>) -> Range<u64> {
 
 impl Striped {
     pub fn new(subfiles: Subfiles<'_>, root: Root, used_blocks: u64) -> Self {
-        let grain = subfiles.members().grain;
+        let sizing = subfiles.members().sizing;
         Self {
-            tree: Tree::new(root, grain.fanout),
+            tree: Tree::new(root, sizing.fanout),
             segments: FxHashMap::default(),
             dirty: BTreeMap::new(),
             spaces: Vec::new(),
             used_blocks,
             cost: Cost::default(),
             dense: RangeSet::new(),
-            segment_blocks: grain.segment_blocks as u64,
+            segment_blocks: sizing.segment_blocks as u64,
         }
     }
 
@@ -136,7 +136,7 @@ impl Striped {
         slots: Slots,
         placing: Placing,
     ) -> Segment {
-        let (table, grain) = (subfiles.members().table(), subfiles.members().grain);
+        let (table, sizing) = (subfiles.members().superblock(), subfiles.members().sizing);
         let data = if placing.everywhere {
             1
         } else {
@@ -144,14 +144,14 @@ impl Striped {
         };
         let mut members: smallvec::SmallVec<_> = slots.iter().collect();
         // Files start on different members, and parity goes on turning from segment to segment.
-        let turns = grain.segment_blocks.div_ceil(data).div_ceil(grain.turn_groups) as u64;
+        let turns = sizing.segment_blocks.div_ceil(data).div_ceil(sizing.turn_groups) as u64;
         members.rotate_left(((subfiles.id.0 + number * turns) % slots.len() as u64) as usize);
         let (generation, chunk_blocks, turn_groups) =
-            (table.generation, grain.chunk_blocks, grain.turn_groups);
+            (table.generation, sizing.chunk_blocks, sizing.turn_groups);
         Segment::empty(Geometry::new(
             Layout { generation, members, data, chunk_blocks, turn_groups },
             0,
-            grain.segment_blocks,
+            sizing.segment_blocks,
         ))
     }
 

@@ -6,7 +6,7 @@ use crate::error::{Error, Result};
 use crate::format::change::Change;
 use crate::format::header::Root;
 use crate::format::node::{Pointer, encode_index};
-use crate::words::Slots;
+use crate::types::Slots;
 
 use rustc_hash::FxHashMap;
 use std::collections::BTreeSet;

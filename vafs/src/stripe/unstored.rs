@@ -3,7 +3,7 @@
 //! It takes a block whose member is away, in a group that is damaged and has another member away.
 
 use crate::error::{Error, Result};
-use crate::words::Id;
+use crate::types::Id;
 use std::collections::BTreeSet;
 use threads::Mutex;
 

@@ -5,7 +5,7 @@ use crate::block::{BLOCK, Block, Sum};
 use crate::error::{found, is_shortage};
 use crate::format::record::Hint;
 use crate::members::{Disk, Lane, caching_for};
-use crate::words::Id;
+use crate::types::Id;
 use member_fs::Caching;
 use std::io;
 use std::sync::atomic::Ordering::Relaxed;
@@ -15,7 +15,7 @@ const MAX_BAD_SECTORS: usize = 8;
 
 /// Why blocks are gathered.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Aim {
+pub enum ReadPurpose {
     /// For their bytes, which are then cached.
     Use(Lane),
     /// To see whether the members have them. No cache is used, not even the host's.
@@ -29,20 +29,22 @@ pub fn read_runs(
     id: Id,
     hint: Option<Hint>,
     runs: &[(u64, Vec<Sum>)],
-    aim: Aim,
+    purpose: ReadPurpose,
 ) -> io::Result<Vec<Option<Block>>> {
     let Some(file) = found(disk.subfile(id, hint))? else {
         disk.forget(id);
         return disk.check().map(|()| Vec::new());
     };
     let mut blocks = Vec::with_capacity(runs.iter().map(|run| run.1.len()).sum());
-    let is_cached =
-        |run: &&(u64, Vec<Sum>)| aim != Aim::Verify && caching_for(run.1.len()) == Caching::Keep;
+    let is_cached = |run: &&(u64, Vec<Sum>)| {
+        purpose != ReadPurpose::Verify && caching_for(run.1.len()) == Caching::Keep
+    };
     for (first, sums) in runs.iter().filter(|_| runs.len() > 1).filter(is_cached) {
         disk.io()?.announce_read(&file, first * BLOCK, sums.len() as u64 * BLOCK);
     }
     for (first, sums) in runs {
-        let caching = if aim == Aim::Verify { Caching::Bypass } else { caching_for(sums.len()) };
+        let caching =
+            if purpose == ReadPurpose::Verify { Caching::Bypass } else { caching_for(sums.len()) };
         let read = match disk.read(&file, *first, sums.len(), caching) {
             Ok(read) => read,
             Err(error) if is_shortage(&error) => return Err(error),

@@ -3,24 +3,24 @@
 //! A heavy object, such as a directory of millions, would push out all others and then be pushed
 //! out by the next. So those have a budget of their own, and the latest stays whatever it weighs.
 
-use super::Volume;
-use super::object::{Locked, Object, State};
-use crate::words::Id;
+use super::Array;
+use super::object::{Locked, Object, ObjectState};
+use crate::types::Id;
 use lru::LruCache;
 use rustc_hash::{FxBuildHasher, FxHashMap};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use threads::{ArcMutexGuard, Mutex, lock_arc};
 
-/// What an object takes before its header is loaded, with its place in the table.
-const OBJECT_BYTES: usize = size_of::<State>() + 104;
+/// What an object takes before its header is loaded, with its place in the cache.
+const OBJECT_BYTES: usize = size_of::<ObjectState>() + 104;
 /// How many objects that are in use one attempt to make room steps over.
 const MAX_PASSED_OVER: usize = 8;
 const MIN_HEAVY_BYTES: usize = 64 << 10;
 /// Heavy objects may take so many times the budget of the others, out of the clean blocks' share.
 const HEAVY_BUDGETS: usize = 2;
 
-pub struct Objects {
+pub struct ObjectCache {
     resident: Mutex<LruCache<Id, Object, FxBuildHasher>>,
     bytes: AtomicUsize,
     budget_bytes: usize,
@@ -36,7 +36,7 @@ struct Heavy {
     bytes: usize,
 }
 
-impl Objects {
+impl ObjectCache {
     pub fn new(budget_bytes: usize) -> Self {
         let resident = Mutex::new(LruCache::unbounded_with_hasher(FxBuildHasher));
         let heavy =
@@ -54,7 +54,7 @@ impl Objects {
         let (mut resident, mut evicted) = (self.resident.lock(), Vec::new());
         let make = || {
             self.bytes.fetch_add(OBJECT_BYTES, Relaxed);
-            Object::new(State::unknown(id).into())
+            Object::new(ObjectState::unknown(id).into())
         };
         let object = resident.get_or_insert(id, make).clone();
         let mut passed_over = 0;
@@ -62,7 +62,7 @@ impl Objects {
             && passed_over < MAX_PASSED_OVER
             && let Some((id, oldest)) = resident.pop_lru()
         {
-            // A batch holds on to its objects, so one that only the table holds has no changes.
+            // A batch holds on to its objects, so one that only the cache holds has no changes.
             match Arc::try_unwrap(oldest).map(|mutex| mutex.into_inner()) {
                 Ok(state) => {
                     self.bytes
@@ -89,7 +89,7 @@ impl Objects {
     }
 
     /// Returns what all heavy objects weigh, if this one is or was among them.
-    pub fn reweigh(&self, guard: &mut ArcMutexGuard<State>, bytes: usize) -> Option<usize> {
+    pub fn reweigh(&self, guard: &mut ArcMutexGuard<ObjectState>, bytes: usize) -> Option<usize> {
         let new = bytes.try_into().unwrap_or(u32::MAX);
         let old = std::mem::replace(&mut guard.weight_bytes, new);
         if old != new {
@@ -136,7 +136,7 @@ impl Objects {
     }
 }
 
-impl Volume {
+impl Array {
     /// No object has this id or a higher one.
     pub fn unused_id(&self) -> u64 {
         self.next_id.load(Relaxed)
@@ -148,7 +148,7 @@ impl Volume {
     }
 
     pub(super) fn lock_object(&self, object: &Object) -> Locked<'_> {
-        Locked { volume: self, guard: lock_arc(object) }
+        Locked { array: self, guard: lock_arc(object) }
     }
 
     /// Rises when what was said of an object turns out to have come from an old copy.

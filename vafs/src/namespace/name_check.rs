@@ -3,13 +3,13 @@
 //! It takes the commit lock for about a thousand names at a time, so commits go on meanwhile. What
 //! changes in between is put in place by a checkpoint, as ever.
 
-use super::arrange::{self, Names, Plan, Scope};
-use super::tree::{Tidy, facts_of, reserved_names};
-use super::{Depth, Volume};
+use super::plain_tree::{NameReport, facts_of, reserved_names};
+use super::reconcile::{self, NamePlan, Names, Scope};
+use super::{Array, Depth};
 use crate::error::Result;
 use crate::members::Lane;
 use crate::stripe::Mode;
-use crate::words::{Id, Slot, Slots};
+use crate::types::{Id, Slot, Slots};
 use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
@@ -21,16 +21,16 @@ const NAMES_A_HOLD: usize = 1024;
 
 /// What a job wants of tidying.
 #[derive(Clone, Copy)]
-pub struct Tidying {
+pub struct NameCheck {
     pub slots: Slots,
     pub is_dry_run: bool,
     /// What is put right counts against its member.
     pub is_scrub: bool,
 }
 
-impl Volume {
+impl Array {
     /// Runs work under the commit lock, and then lets whoever waits for that go first.
-    fn hold_for<T>(&self, how: Tidying, work: impl FnOnce() -> Result<T>) -> Result<T> {
+    fn hold_for<T>(&self, how: NameCheck, work: impl FnOnce() -> Result<T>) -> Result<T> {
         self.check_not_closing()?;
         let mut log = self.log.lock();
         // A name that only awaits its checkpoint is not a wrong one.
@@ -46,66 +46,75 @@ impl Volume {
         result
     }
 
-    pub fn tidy(&self, ids: &[Id], how: Tidying) -> Result<Tidy> {
-        let (mut tidy, mut large) = (Tidy::default(), Vec::new());
+    pub fn check_names(&self, ids: &[Id], how: NameCheck) -> Result<NameReport> {
+        let (mut names_report, mut large) = (NameReport::default(), Vec::new());
         for ids in ids.chunks(DIRS_A_HOLD) {
-            tidy.merge(self.hold_for(how, || {
+            names_report.merge(self.hold_for(how, || {
                 let (plan, left) = self.whole_dirs(ids.iter().copied());
                 large.extend(left);
-                self.carry_out(Plan { is_dry_run: how.is_dry_run, ..plan }, how.slots, Slots::NONE)
+                self.carry_out(
+                    NamePlan { is_dry_run: how.is_dry_run, ..plan },
+                    how.slots,
+                    Slots::NONE,
+                )
             })?);
         }
         for id in large {
-            tidy.merge(self.tidy_large(id, how)?);
+            names_report.merge(self.check_large(id, how)?);
         }
-        Ok(tidy)
+        Ok(names_report)
     }
 
     /// Removes what staging holds of directories that are gone, and on `swept` also those that
     /// are still waiting for a place.
-    pub fn sweep(&self, how: Tidying, swept: Slots) -> Result<Tidy> {
-        let mut tidy = Tidy { is_unfinished: true, ..Tidy::default() };
-        while tidy.is_unfinished {
-            let plan = Plan { is_dry_run: how.is_dry_run, ..Plan::default() };
-            tidy.merge(self.hold_for(how, || self.carry_out(plan, how.slots, swept))?);
+    pub fn sweep(&self, how: NameCheck, swept: Slots) -> Result<NameReport> {
+        let mut names_report = NameReport { is_unfinished: true, ..NameReport::default() };
+        while names_report.is_unfinished {
+            let plan = NamePlan { is_dry_run: how.is_dry_run, ..NamePlan::default() };
+            names_report.merge(self.hold_for(how, || self.carry_out(plan, how.slots, swept))?);
         }
-        Ok(tidy)
+        Ok(names_report)
     }
 
     /// Fills the large directories that had to be made anew on a member.
-    pub fn fill_large_dirs(&self) -> Result<Tidy> {
-        let mut tidy = Tidy::default();
+    pub fn fill_large_dirs(&self) -> Result<NameReport> {
+        let mut names_report = NameReport::default();
         loop {
             let next = self.unfilled.lock().first_key_value().map(|(&id, &slots)| (id, slots));
-            let Some((id, slots)) = next else { return Ok(tidy) };
-            tidy.merge(self.tidy_large(id, Tidying { slots, is_dry_run: false, is_scrub: false })?);
+            let Some((id, slots)) = next else { return Ok(names_report) };
+            names_report.merge(
+                self.check_large(id, NameCheck { slots, is_dry_run: false, is_scrub: false })?,
+            );
         }
     }
 
     /// Wrong names go first, so that a subdirectory that was renamed is moved and not made anew.
-    fn tidy_large(&self, id: Id, how: Tidying) -> Result<Tidy> {
+    fn check_large(&self, id: Id, how: NameCheck) -> Result<NameReport> {
         // Making the index takes long, so that is done without the commit lock.
         let is_readable = self.lock(id, Depth::Confirmed).is_ok_and(|mut it| it.listing().is_ok());
-        let mut tidy = Tidy::default();
+        let mut names_report = NameReport::default();
         if is_readable {
-            tidy.merge(self.take_away_extras(id, how)?);
-            tidy.merge(self.put_in_parts(id, how)?);
+            names_report.merge(self.take_away_extras(id, how)?);
+            names_report.merge(self.put_in_parts(id, how)?);
         }
         let mut unfilled = self.unfilled.lock();
         let left = unfilled.remove(&id).unwrap_or_default();
         let left = if how.is_dry_run { left } else { left - how.slots };
         unfilled.extend((!left.is_empty()).then_some((id, left)));
-        Ok(tidy)
+        Ok(names_report)
     }
 
-    fn carry_out_part(&self, id: Id, names: Names, how: Tidying) -> Result<Tidy> {
-        let plan =
-            Plan { dirs: [(id, names)].into(), is_dry_run: how.is_dry_run, ..Plan::default() };
+    fn carry_out_part(&self, id: Id, names: Names, how: NameCheck) -> Result<NameReport> {
+        let plan = NamePlan {
+            dirs: [(id, names)].into(),
+            is_dry_run: how.is_dry_run,
+            ..NamePlan::default()
+        };
         self.carry_out(plan, how.slots, Slots::NONE)
     }
 
-    fn take_away_extras(&self, id: Id, how: Tidying) -> Result<Tidy> {
-        let mut tidy = self.hold_for(how, || {
+    fn take_away_extras(&self, id: Id, how: NameCheck) -> Result<NameReport> {
+        let mut names_report = self.hold_for(how, || {
             let absent = reserved_names(id).filter(|name| self.surely_lacks(id, name));
             let names =
                 Names { facts: facts_of(&[], absent), scope: Scope::Part, ..Names::default() };
@@ -120,7 +129,7 @@ impl Volume {
             };
             let mut extras: BTreeSet<OsString> = listed.into_iter().filter(is_extra).collect();
             if !extras.is_empty() {
-                tidy.merge(self.hold_for(how, || {
+                names_report.merge(self.hold_for(how, || {
                     extras.retain(is_extra);
                     self.carry_out_part(
                         id,
@@ -130,24 +139,25 @@ impl Volume {
                 })?);
             }
         }
-        Ok(tidy)
+        Ok(names_report)
     }
 
     /// The next names that members have in a directory. Those that are done leave `positions`.
     fn list_members(
         &self,
         id: Id,
-        how: Tidying,
+        how: NameCheck,
         positions: &mut Vec<(Slot, u64)>,
     ) -> Result<BTreeSet<OsString>> {
         self.hold_for(how, || {
-            let mut plan = Plan { dirs: [(id, Names::default())].into(), ..Plan::default() };
+            let mut plan =
+                NamePlan { dirs: [(id, Names::default())].into(), ..NamePlan::default() };
             self.find_places(&mut plan);
             let plan = std::sync::Arc::new(plan);
             let start = |(slot, from): (Slot, u64)| {
                 let plan = plan.clone();
                 self.members.start(slot, Lane::Write, move |disk| {
-                    arrange::list(disk, &plan, id, from, NAMES_A_HOLD)
+                    reconcile::list(disk, &plan, id, from, NAMES_A_HOLD)
                 })
             };
             let (tickets, mut names) =
@@ -176,20 +186,20 @@ impl Volume {
         matches!(dir.find(name), Ok(None)) && !dir.is_changing(name) && !is_sealed()
     }
 
-    fn put_in_parts(&self, id: Id, how: Tidying) -> Result<Tidy> {
-        let (mut tidy, mut position) = (Tidy::default(), Some(0));
+    fn put_in_parts(&self, id: Id, how: NameCheck) -> Result<NameReport> {
+        let (mut names_report, mut position) = (NameReport::default(), Some(0));
         while let Some(offset) = position.take() {
-            tidy.merge(self.hold_for(how, || {
+            names_report.merge(self.hold_for(how, || {
                 let children = self.committed_dir(id).and_then(|mut dir| {
                     dir.children_in(&self.stripes, Mode::Unlocked, offset, NAMES_A_HOLD).ok()
                 });
-                let Some(children) = children else { return Ok(Tidy::default()) };
+                let Some(children) = children else { return Ok(NameReport::default()) };
                 position = children.get(NAMES_A_HOLD - 1).map(|last| last.offset);
                 let scope = if position.is_some() { Scope::Part } else { Scope::LastPart };
                 let facts = facts_of(&children, std::iter::empty());
                 self.carry_out_part(id, Names { facts, scope, ..Names::default() }, how)
             })?);
         }
-        Ok(tidy)
+        Ok(names_report)
     }
 }

@@ -6,7 +6,7 @@ use super::convert::errno;
 use super::page_cache::DirectWrite;
 use super::workers::Class;
 use crate::error::Result;
-use crate::words::{Id, Seek};
+use crate::types::{Id, Seek};
 use fuser::{ReplyLseek, ReplyWrite};
 use rustix::io::Errno;
 use std::ops::Range;

@@ -6,18 +6,18 @@ use crate::block::BLOCK;
 use crate::error::{Error, Result};
 use crate::format::change::SpaceFact;
 use crate::members::space::Need;
-use crate::namespace::{Depth, Locked, Touch, Volume};
-use crate::stripe::{Mending, Mode, Outcome, Striped, Subfiles, Subject};
-use crate::words::{Id, Kind};
+use crate::namespace::{Array, Depth, Locked, Touch};
+use crate::stripe::{Mode, Outcome, RepairScope, SealedSegment, Striped, Subfiles};
+use crate::types::{Id, Kind};
 
-pub struct Mender<'a> {
-    pub volume: &'a Volume,
-    pub mending: Mending,
+pub struct Repairer<'a> {
+    pub array: &'a Array,
+    pub scope: RepairScope,
     pub mode: Mode,
     pub is_scrub: bool,
 }
 
-impl Mender<'_> {
+impl Repairer<'_> {
     /// A member must not pass for up to date if a repair did not reach it.
     fn check_finished(&self, outcome: Outcome) -> Result<Outcome> {
         if outcome.is_unfinished && !self.is_scrub {
@@ -28,33 +28,33 @@ impl Mender<'_> {
         Ok(outcome)
     }
 
-    fn mend_head(&self, id: Id, head: &mut Head) -> Result<()> {
-        let mut object = self.volume.lock_only(id);
-        head.outcome = object.mend_head(self.mending.targets, self.mode)?;
+    fn repair_head(&self, id: Id, head: &mut Head) -> Result<()> {
+        let mut object = self.array.lock_only(id);
+        head.outcome = object.repair_head(self.scope.targets, self.mode)?;
         let (attr, is_whole) = (object.attr(), !head.outcome.is_lost);
         (head.exists, head.is_directory) = (is_whole, is_whole && attr.kind == Kind::Directory);
         let (contents, _) = object.contents()?;
-        let bytes = contents.header_bytes() * (contents.homes & self.mending.targets).len() as u64;
+        let bytes = contents.header_bytes() * (contents.homes & self.scope.targets).len() as u64;
         head.outcome.bytes = bytes.next_multiple_of(BLOCK).max(BLOCK);
         if self.mode == Mode::Locked {
             object.relink();
             self.restate(&mut object, |striped| {
                 let free =
-                    striped.tree.root.free_rows.iter().filter(|_| self.mending.since > 0).cloned();
-                free.map(|rows| SpaceFact { members: self.mending.targets, rows, reserved: false })
+                    striped.tree.root.free_rows.iter().filter(|_| self.scope.since > 0).cloned();
+                free.map(|rows| SpaceFact { members: self.scope.targets, rows, reserved: false })
                     .collect()
             })?;
         }
         if self.is_scrub {
             object.xattrs()?;
         }
-        let members = &self.volume.members;
+        let members = &self.array.members;
         let copies = (object.contents()?.0.homes & members.staying()).len();
         drop(object);
         if self.checks_placement() && copies <= members.parity() {
             head.outcome.repaired += 1;
             if self.mode == Mode::Locked {
-                move_header(self.volume, id)?;
+                move_header(self.array, id)?;
             }
         }
         Ok(())
@@ -62,7 +62,7 @@ impl Mender<'_> {
 
     /// A restripe leaves what it cannot read where it is. While one runs, the rest is its affair.
     fn checks_placement(&self) -> bool {
-        self.is_scrub && self.volume.members.table().restripe.is_none()
+        self.is_scrub && self.array.members.superblock().restripe.is_none()
     }
 
     /// Has the next checkpoint free and reserve again what the targets may have missed.
@@ -78,7 +78,7 @@ impl Mender<'_> {
             return Ok(());
         }
         // Joining may seal earlier changes, so the facts are only worked out after that.
-        let _step = self.volume.begin(&mut [object], Touch::Record)?;
+        let _transaction = self.array.begin(&mut [object], Touch::Record)?;
         if let Some(striped) = object.contents()?.0.striped() {
             let facts = facts(striped);
             striped.spaces.extend(facts);
@@ -86,56 +86,56 @@ impl Mender<'_> {
         Ok(())
     }
 
-    fn subject(
+    fn sealed(
         &self,
         object: &mut Locked<'_>,
         numbers: (Option<u64>, u64),
         outcome: &mut Outcome,
-    ) -> Result<Option<Subject>> {
+    ) -> Result<Option<SealedSegment>> {
         let (contents, subfiles) = object.contents()?;
         let Some(striped) = contents.striped() else { return Ok(None) };
-        let (nodes, subject) =
-            striped.mend_nodes(Subfiles { mode: self.mode, ..subfiles }, numbers, self.mending)?;
+        let (nodes, sealed) =
+            striped.repair_nodes(Subfiles { mode: self.mode, ..subfiles }, numbers, self.scope)?;
         *outcome += nodes;
-        Ok(subject)
+        Ok(sealed)
     }
 
     /// 1. Under the lock, check the nodes.
     /// 2. Without it, check the blocks.
     /// 3. Under the lock, see that the segment is still the same, or else check it again there.
     /// 4. Write the repairs, before any checkpoint can write something newer.
-    fn mend_segment(
+    fn repair_segment(
         &self,
         id: Id,
         numbers: (Option<u64>, u64),
         outcome: &mut Outcome,
     ) -> Result<()> {
-        let volume = self.volume;
-        let Some(mut subject) =
-            self.subject(&mut volume.lock(id, Depth::Confirmed)?, numbers, outcome)?
+        let array = self.array;
+        let Some(mut sealed) =
+            self.sealed(&mut array.lock(id, Depth::Confirmed)?, numbers, outcome)?
         else {
             return Ok(());
         };
         let subfiles =
-            Subfiles { stripes: &volume.stripes, id, link: &Default::default(), mode: self.mode };
-        let mut findings = subject.check(subfiles, self.mending)?;
+            Subfiles { stripes: &array.stripes, id, link: &Default::default(), mode: self.mode };
+        let mut findings = sealed.check(subfiles, self.scope)?;
 
-        let in_place = volume.in_place.read();
-        let mut object = volume.lock(id, Depth::Confirmed)?;
+        let in_place = array.in_place.read();
+        let mut object = array.lock(id, Depth::Confirmed)?;
         let (contents, locked) = object.contents()?;
-        if !contents.striped().map_or(Ok(false), |striped| striped.still_has(locked, &subject))? {
-            let Some(changed) = self.subject(&mut object, numbers, outcome)? else { return Ok(()) };
-            (findings, subject) = (changed.check(subfiles, self.mending)?, changed);
+        if !contents.striped().map_or(Ok(false), |striped| striped.still_has(locked, &sealed))? {
+            let Some(changed) = self.sealed(&mut object, numbers, outcome)? else { return Ok(()) };
+            (findings, sealed) = (changed.check(subfiles, self.scope)?, changed);
         }
         if self.mode == Mode::Locked {
-            self.restate(&mut object, |striped| striped.space_facts(&subject, self.mending))?;
+            self.restate(&mut object, |striped| striped.space_facts(&sealed, self.scope))?;
         }
         let has_misplaced_index = self.checks_placement()
             && object
                 .contents()?
                 .0
                 .striped()
-                .is_some_and(|it| it.has_misplaced_index(subfiles, subject.number));
+                .is_some_and(|it| it.has_misplaced_index(subfiles, sealed.number));
         drop(object);
         *outcome += findings.repair(subfiles);
         drop(in_place);
@@ -143,15 +143,15 @@ impl Mender<'_> {
         if has_misplaced_index {
             outcome.repaired += 1;
             if self.mode == Mode::Locked {
-                move_index(volume, id, subject.number)?;
+                move_index(array, id, sealed.number)?;
             }
         }
 
         if outcome.lacks_parity && !outcome.is_lost {
             outcome.repaired += 1;
             if self.mode == Mode::Locked {
-                volume.change(Need::Data, || {
-                    move_segment(volume, id, subject.number, true, Default::default())
+                array.change(Need::Data, || {
+                    move_segment(array, id, sealed.number, true, Default::default())
                 })?;
             }
         }
@@ -159,22 +159,22 @@ impl Mender<'_> {
     }
 }
 
-impl Visitor for Mender<'_> {
+impl Visitor for Repairer<'_> {
     fn head(&self, id: Id) -> Result<Head> {
         let mut head = Head::default();
-        let result = self.mend_head(id, &mut head);
-        tolerate(self.volume, result, &mut head.outcome)?;
+        let result = self.repair_head(id, &mut head);
+        tolerate(self.array, result, &mut head.outcome)?;
         if head.exists && self.mode == Mode::Locked {
             // If it cannot be moved, the targets refuse the repairs, which is dealt with there.
-            _ = self.volume.fit_within_limit(id);
+            _ = self.array.fit_within_limit(id);
         }
         self.check_finished(head.outcome).map(|_| head)
     }
 
     fn segment(&self, id: Id, previous: Option<u64>, number: u64) -> Result<Outcome> {
         let mut outcome = Outcome::default();
-        let result = self.mend_segment(id, (previous, number), &mut outcome);
-        tolerate(self.volume, result, &mut outcome)?;
+        let result = self.repair_segment(id, (previous, number), &mut outcome);
+        tolerate(self.array, result, &mut outcome)?;
         self.check_finished(outcome)
     }
 }

@@ -1,6 +1,6 @@
 //! The arguments and results of filesystem operations.
 
-use crate::words::{Id, Kind, Time};
+use crate::types::{Id, Kind, Time};
 use std::ffi::OsString;
 
 /// An object to make.

@@ -2,25 +2,25 @@
 
 use super::Disk;
 use super::home::{
-    FURNITURE, HOME, LOG, MARK, MARK_LINK, OBJECTS, SHADOWED, STAGING, STRAYS, SUPERBLOCKS,
+    HOME, HOME_FILES, LOG, MARK, MARK_LINK, OBJECTS, SHADOWED, STAGING, STRAYS, SUPERBLOCKS,
 };
 use super::probe::ask;
-use super::reserve::put_by_reserve;
+use super::reserve::make_reserve;
 use crate::block::{BLOCK, Block};
 use crate::error::{Error, Result, found, is_shortage, refuse};
 use crate::format::record::Stamp;
-use crate::format::superblock::{SUPERBLOCK_BYTES, Seat, Standing, Superblock};
+use crate::format::superblock::{Member, SUPERBLOCK_BYTES, Standing, Superblock};
 use crate::options::Options;
-use crate::words::{Id, Slot};
+use crate::types::{Id, Slot};
 use member_fs::{Access, Caching, Handle, Location, Store};
 use std::io::{self, ErrorKind, IoSlice};
 use std::sync::Arc;
 
 /// A member's store, its `.vafs` and its locked log.
-pub type Furnished = (Arc<dyn Store>, Handle, Handle);
+pub type Initialised = (Arc<dyn Store>, Handle, Handle);
 
-pub fn new_seat(location: &Location, identity: u64, standing: Standing) -> Seat {
-    Seat {
+pub fn new_member(location: &Location, identity: u64, standing: Standing) -> Member {
+    Member {
         identity,
         path: location.path.clone(),
         was_mount_point: location.is_mount_point,
@@ -35,16 +35,16 @@ pub fn new_seat(location: &Location, identity: u64, standing: Standing) -> Seat 
     }
 }
 
-/// Furnishes empty stores, all or none.
-pub fn furnish_all(
+/// Initialises empty stores, all or none.
+pub fn initialise_all(
     stores: impl Iterator<Item = (Slot, Arc<dyn Store>)>,
-    table: &Superblock,
+    superblock: &Superblock,
     options: &Options,
-) -> Result<Vec<Furnished>> {
-    let mut done: Vec<Furnished> = Vec::new();
+) -> Result<Vec<Initialised>> {
+    let mut done: Vec<Initialised> = Vec::new();
     for (slot, store) in stores {
-        match furnish(&store, slot, table, options) {
-            Ok(furnished) => done.push(furnished),
+        match initialise(&store, slot, superblock, options) {
+            Ok(initialised) => done.push(initialised),
             Err(error) => {
                 let is_cleared = match &error {
                     Error::InUse(_) => false,
@@ -62,17 +62,17 @@ pub fn furnish_all(
 }
 
 /// Makes whatever is missing of `.vafs`. It holds no valid superblock yet unless it did before.
-pub fn furnish(
+pub fn initialise(
     store: &Arc<dyn Store>,
     slot: Slot,
-    table: &Superblock,
+    superblock: &Superblock,
     options: &Options,
-) -> Result<Furnished> {
-    let table = table.clone();
-    ask(store, options, move |store| Ok(make_home(store, slot, &table)))?
+) -> Result<Initialised> {
+    let superblock = superblock.clone();
+    ask(store, options, move |store| Ok(make_home(store, slot, &superblock)))?
 }
 
-fn make_home(store: Arc<dyn Store>, slot: Slot, table: &Superblock) -> Result<Furnished> {
+fn make_home(store: Arc<dyn Store>, slot: Slot, superblock: &Superblock) -> Result<Initialised> {
     let path = store.location().path.clone();
     let open = || {
         match store.make_dir(&store.root(), HOME.as_ref()) {
@@ -87,7 +87,7 @@ fn make_home(store: Arc<dyn Store>, slot: Slot, table: &Superblock) -> Result<Fu
         ErrorKind::WouldBlock => Error::InUse(path.clone()),
         _ => Error::at(&path)(error),
     })?;
-    if let Err((lacks, error)) = set_mark(&*store, &home, Stamp { array: table.array, slot }) {
+    if let Err((lacks, error)) = set_mark(&*store, &home, Stamp { array: superblock.array, slot }) {
         if is_shortage(&error) {
             return Err(Error::at(&path)(error));
         }
@@ -96,18 +96,18 @@ fn make_home(store: Arc<dyn Store>, slot: Slot, table: &Superblock) -> Result<Fu
         );
     }
     let fill = || {
-        store.allocate(&log, 0, table.grain.log_blocks as u64 * BLOCK)?;
+        store.allocate(&log, 0, superblock.sizing.log_blocks as u64 * BLOCK)?;
         // The first sync of a block that was only allocated costs a journal commit. A member that
         // joins later puts up with that, so as not to delay its rebuild.
-        if table.epoch == 0 {
-            write_zeros(&*store, &log, table.grain.log_blocks)?;
+        if superblock.epoch == 0 {
+            write_zeros(&*store, &log, superblock.sizing.log_blocks)?;
         }
         for name in SUPERBLOCKS {
             let file = store.open_file(&home, name.as_ref(), Access::Create)?;
             store.allocate(&file, 0, SUPERBLOCK_BYTES as u64)?;
             store.sync(&file)?;
         }
-        put_by_reserve(&*store, &home)?;
+        make_reserve(&*store, &home)?;
         [&log, &home, &store.root()].into_iter().try_for_each(|handle| store.sync(handle))
     };
     fill().map_err(Error::at(&path))?;
@@ -134,10 +134,10 @@ fn write_zeros(store: &dyn Store, file: &Handle, blocks: usize) -> io::Result<()
     store.write(file, 0, &mut zeros, Caching::Bypass)
 }
 
-/// Removes the files that `furnish` makes, and `.vafs` if nothing else is in it.
+/// Removes the files that `initialise` makes, and `.vafs` if nothing else is in it.
 pub fn clear(store: &dyn Store) -> io::Result<()> {
     let home = store.open_dir(&store.root(), HOME.as_ref())?;
-    for name in FURNITURE {
+    for name in HOME_FILES {
         found(store.remove_file(&home, name.as_ref()))?;
     }
     store.remove_dir(&store.root(), HOME.as_ref())

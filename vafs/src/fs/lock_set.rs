@@ -2,16 +2,16 @@
 
 use super::Fs;
 use crate::error::{Error, Result, require};
-use crate::namespace::{Depth, Locked, Step, Touch};
-use crate::words::{Id, Kind, Time};
+use crate::namespace::{Depth, Locked, Touch, Transaction};
+use crate::types::{Id, Kind, Time};
 use rustix::io::Errno;
 
 pub type Target = Option<(Id, Kind)>;
 
 /// Several objects, locked in the order of their ids.
-pub struct Group<'a>(Vec<Locked<'a>>);
+pub struct LockSet<'a>(Vec<Locked<'a>>);
 
-impl<'a> Group<'a> {
+impl<'a> LockSet<'a> {
     pub fn get(&mut self, id: Id) -> &mut Locked<'a> {
         let index = self.0.partition_point(|object| object.id() < id);
         &mut self.0[index]
@@ -21,8 +21,8 @@ impl<'a> Group<'a> {
         self.0.iter_mut().try_for_each(|object| object.deepen(depth))
     }
 
-    pub fn begin(&mut self, fs: &'a Fs) -> Result<Step<'a>> {
-        fs.volume.begin(&mut self.0.iter_mut().collect::<Vec<_>>(), Touch::All)
+    pub fn begin(&mut self, fs: &'a Fs) -> Result<Transaction<'a>> {
+        fs.array.begin(&mut self.0.iter_mut().collect::<Vec<_>>(), Touch::All)
     }
 
     /// Fails unless a name that leads to `kind` may be taken for something of the kind `wanted`.
@@ -64,34 +64,34 @@ impl Fs {
         &self,
         names: [(Id, &[u8]); N],
         mut before: impl FnMut(&[Target; N]) -> Result<()>,
-    ) -> Result<(Group<'_>, [Target; N])> {
+    ) -> Result<(LockSet<'_>, [Target; N])> {
         loop {
             let mut targets = [None; N];
             for (target, (dir, name)) in targets.iter_mut().zip(names) {
-                *target = self.volume.lock(dir, Depth::Confirmed)?.find(name)?;
+                *target = self.array.lock(dir, Depth::Confirmed)?.find(name)?;
             }
             before(&targets)?;
-            let mut group = self.lock_all(
+            let mut lock_set = self.lock_all(
                 names.iter().map(|it| it.0).chain(targets.iter().flatten().map(|it| it.0)),
             );
             let mut is_unchanged = true;
             for (target, (dir, name)) in targets.iter().zip(names) {
-                group.get(dir).deepen(Depth::Confirmed)?;
-                require(group.get(dir).attr().links > 0, Errno::NOENT)?;
-                is_unchanged &= group.get(dir).find(name)? == *target;
+                lock_set.get(dir).deepen(Depth::Confirmed)?;
+                require(lock_set.get(dir).attr().links > 0, Errno::NOENT)?;
+                is_unchanged &= lock_set.get(dir).find(name)? == *target;
             }
             if is_unchanged {
                 targets.iter().flatten().try_for_each(|&(id, kind)| {
-                    self.load_named(group.get(id), kind, Depth::Salvaged)
+                    self.load_named(lock_set.get(id), kind, Depth::Salvaged)
                 })?;
-                return Ok((group, targets));
+                return Ok((lock_set, targets));
             }
         }
     }
 
-    pub(super) fn lock_all(&self, ids: impl Iterator<Item = Id>) -> Group<'_> {
+    pub(super) fn lock_all(&self, ids: impl Iterator<Item = Id>) -> LockSet<'_> {
         let ids: std::collections::BTreeSet<Id> = ids.collect();
-        Group(ids.into_iter().map(|id| self.volume.lock_only(id)).collect())
+        LockSet(ids.into_iter().map(|id| self.array.lock_only(id)).collect())
     }
 
     /// Loads an object that has a name. If nothing is left of it, a stand-in lets it be removed.
@@ -101,7 +101,7 @@ impl Fs {
         kind: Kind,
         depth: Depth,
     ) -> Result<()> {
-        let members = &self.volume.members;
+        let members = &self.array.members;
         match object.deepen(depth) {
             Err(error) if error.is(Errno::IO) || error.is(Errno::NOENT) => {
                 // Members that have died unnoticed must not pass for damage to this object.

@@ -3,20 +3,20 @@
 use super::copies::Copies;
 use super::fetch::repairs_for;
 use super::striped::Striped;
-use super::verify::Aim;
+use super::verify::ReadPurpose;
 use super::{Repairs, Segment, Subfiles};
 use crate::block::{BLOCK, Block, Sum};
 use crate::coder::{self, first_columns};
 use crate::error::Result;
 use crate::format::change::SpaceFact;
 use crate::format::node::Pointer;
-use crate::words::{Slots, ones};
+use crate::types::{Slots, ones};
 use rangemap::RangeSet;
 use std::sync::Arc;
 
 /// What a job checks.
 #[derive(Clone, Copy)]
-pub struct Mending {
+pub struct RepairScope {
     pub targets: Slots,
     /// They are known to have every commit up to this one.
     pub since: u64,
@@ -60,7 +60,7 @@ impl std::ops::AddAssign for Outcome {
 }
 
 /// A sealed segment, to be checked without the object's lock.
-pub struct Subject {
+pub struct SealedSegment {
     pub number: u64,
     pointer: Pointer,
     segment: Arc<Segment>,
@@ -84,31 +84,31 @@ impl Findings {
     }
 }
 
-impl Subject {
+impl SealedSegment {
     fn changed_groups(&self, since: u64) -> impl Iterator<Item = usize> {
         let changed =
             self.segment.leaves.iter().enumerate().filter(move |(_, leaf)| leaf.commit > since);
         changed.flat_map(|(leaf, _)| self.segment.leaf_groups(leaf))
     }
 
-    pub fn check(&self, subfiles: Subfiles<'_>, mending: Mending) -> Result<Findings> {
+    pub fn check(&self, subfiles: Subfiles<'_>, scope: RepairScope) -> Result<Findings> {
         let (segment, geometry) = (&*self.segment, &self.segment.geometry);
         let data = first_columns(geometry.data());
         let on_targets = |group| {
             let columns = ones(segment.stored(group))
-                .filter(|&column| mending.targets.has(geometry.member(group, column)));
+                .filter(|&column| scope.targets.has(geometry.member(group, column)));
             let columns = columns.fold(0, |set, column| set | 1 << column);
             let has_no_parity =
                 columns != 0 && segment.sum(group, geometry.width() - 1) == Sum::UNKNOWN;
             Some((group, if has_no_parity { data } else { columns })).filter(|_| columns != 0)
         };
-        let wants = self.changed_groups(mending.since).filter_map(on_targets);
-        let groups = subfiles.gather(self.number, segment, wants, Aim::Verify)?;
+        let wants = self.changed_groups(scope.since).filter_map(on_targets);
+        let groups = subfiles.gather(self.number, segment, wants, ReadPurpose::Verify)?;
         let mut outcome = Outcome {
             // Also where its member is away, and so was not asked.
-            is_lost: self.changed_groups(mending.since).any(|it| segment.given_up(it) != 0),
+            is_lost: self.changed_groups(scope.since).any(|it| segment.given_up(it) != 0),
             // A restripe could not read it, and a member that it was to leave has gone.
-            lacks_parity: !(geometry.members() - subfiles.members().table().slots(|_| true))
+            lacks_parity: !(geometry.members() - subfiles.members().superblock().slots(|_| true))
                 .is_empty(),
             ..Outcome::default()
         };
@@ -133,57 +133,58 @@ impl Subject {
 impl Striped {
     /// Checks the copies of a segment's nodes, and of the index nodes that were not on the way
     /// to `previous`. Returns the segment unless nothing in it can have been missed.
-    pub fn mend_nodes(
+    pub fn repair_nodes(
         &mut self,
         subfiles: Subfiles<'_>,
         (previous, number): (Option<u64>, u64),
-        mending: Mending,
-    ) -> Result<(Outcome, Option<Subject>)> {
-        let (mut outcome, mut subject) = (Outcome::default(), None);
+        scope: RepairScope,
+    ) -> Result<(Outcome, Option<SealedSegment>)> {
+        let (mut outcome, mut sealed) = (Outcome::default(), None);
         self.tree.find(subfiles, number)?;
         let done = previous.map(|previous| self.tree.path(previous)).unwrap_or_default();
         let addresses =
             self.tree.path(number).into_iter().filter(|address| !done.contains(address));
         for address in addresses.chain([(0, number)]) {
-            let Some(pointer) = self.tree.get(address).filter(|it| it.commit > mending.since)
-            else {
+            let Some(pointer) = self.tree.get(address).filter(|it| it.commit > scope.since) else {
                 continue;
             };
-            let mut copies = Copies::new(subfiles, pointer, mending.targets)?;
+            let mut copies = Copies::new(subfiles, pointer, scope.targets)?;
             match address {
                 (0, _) => {
-                    subject =
-                        Some(Subject { number, pointer, segment: Arc::new(copies.segment()?) })
+                    sealed = Some(SealedSegment {
+                        number,
+                        pointer,
+                        segment: Arc::new(copies.segment()?),
+                    })
                 }
                 _ => drop(copies.index()?),
             }
             outcome += Findings { repairs: copies.repairs, ..Findings::default() }.repair(subfiles);
         }
-        Ok((outcome, subject))
+        Ok((outcome, sealed))
     }
 
-    pub fn still_has(&mut self, subfiles: Subfiles<'_>, subject: &Subject) -> Result<bool> {
+    pub fn still_has(&mut self, subfiles: Subfiles<'_>, sealed: &SealedSegment) -> Result<bool> {
         let identity = |pointer: Pointer| (pointer.row, pointer.sum);
-        Ok(self.tree.find(subfiles, subject.number)?.map(identity)
-            == Some(identity(subject.pointer)))
+        Ok(self.tree.find(subfiles, sealed.number)?.map(identity) == Some(identity(sealed.pointer)))
     }
 
     /// Which rows of a segment take space, for targets that may have missed it. A segment that
     /// has changed since is left to a later catch-up or its own removal: only space is at stake.
-    pub fn space_facts(&self, subject: &Subject, mending: Mending) -> Vec<SpaceFact> {
+    pub fn space_facts(&self, sealed: &SealedSegment, scope: RepairScope) -> Vec<SpaceFact> {
         let (segment, geometry, mut facts) =
-            (&subject.segment, &subject.segment.geometry, Vec::new());
-        if self.tree.get((0, subject.number)) != Some(subject.pointer)
-            || self.dirty.contains_key(&subject.number)
+            (&sealed.segment, &sealed.segment.geometry, Vec::new());
+        if self.tree.get((0, sealed.number)) != Some(sealed.pointer)
+            || self.dirty.contains_key(&sealed.number)
         {
             return facts;
         }
-        for slot in mending.targets.iter().filter(|_| mending.since > 0) {
+        for slot in scope.targets.iter().filter(|_| scope.since > 0) {
             let holds = |&group: &usize| {
                 ones(segment.stored(group)).any(|column| geometry.member(group, column) == slot)
             };
-            let holes = subject
-                .changed_groups(mending.since)
+            let holes = sealed
+                .changed_groups(scope.since)
                 .filter(|group| !segment.is_reserved(*group) && !holds(group));
             let rows: RangeSet<u64> =
                 holes.map(|group| geometry.row(group)).map(|row| row..row + 1).collect();
@@ -193,7 +194,7 @@ impl Striped {
                 reserved: false,
             }));
         }
-        facts.extend(segment.reservation(mending.targets & geometry.members()));
+        facts.extend(segment.reservation(scope.targets & geometry.members()));
         facts
     }
 }

@@ -1,7 +1,7 @@
 //! A page of a directory's listing: entries back to back in the order of their tags, then zeros.
 
 use super::wire::{MAX_COUNTER, Reader, Writer};
-use crate::words::{Id, Kind};
+use crate::types::{Id, Kind};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Entry<'a> {

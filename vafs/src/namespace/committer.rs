@@ -1,6 +1,6 @@
 //! Runs commits and checkpoints, and says when the next is due.
 
-use super::Volume;
+use super::Array;
 use super::batch::Batch;
 use crate::error::Result;
 use crate::format::superblock::Superblock;
@@ -9,7 +9,7 @@ use crate::members::space::Promises;
 use std::time::Duration;
 use threads::MutexGuard;
 
-impl Volume {
+impl Array {
     /// Makes every change so far durable.
     pub fn commit(&self) -> Result<()> {
         if self.members.read_only().is_some() {
@@ -52,9 +52,9 @@ impl Volume {
         let members = &self.members;
         let result =
             self.commit_locked(log).inspect_err(|_| self.relieve(log)).and_then(|promises| {
-                let has_mended =
-                    members.disks(members.writers()).any(|disk| disk.mended.lock().is_any());
-                if !log.is_empty() || has_mended || members.has_unsaved_history() {
+                let has_caught_up =
+                    members.disks(members.writers()).any(|disk| disk.catch_up.lock().is_any());
+                if !log.is_empty() || has_caught_up || members.has_unsaved_history() {
                     self.checkpoint(log, Some(promises), |_| {})?;
                 } else {
                     members.keep_promises(promises, log.last_commit);
@@ -94,7 +94,9 @@ impl Volume {
             let next = Batch { commit: pending.open.commit + 1, ..Batch::default() };
             pending.closed = std::mem::replace(&mut pending.open, next);
             self.batches.progress.notify_all();
-            self.batches.progress.wait_while(&mut pending, |pending| pending.closed.steps > 0);
+            self.batches
+                .progress
+                .wait_while(&mut pending, |pending| pending.closed.transactions > 0);
         } else {
             pending.open.cost = Default::default();
         }
@@ -118,7 +120,7 @@ impl Volume {
             drop(state);
             objects.pop();
         }
-        let _landing = self.members.begin_landing();
+        let _writeout = self.members.begin_writeout();
         let streamed = self.stripes.journal.commit(log, commit)?;
         if streamed.iter().any(|&bytes| bytes > 0) {
             self.members.keep_streamed(promises, &streamed);
@@ -141,7 +143,7 @@ impl Volume {
         let (members, journal) = (&self.members, &self.stripes.journal);
         members.settle()?;
         let (changes, mut shortfall) = (journal.logged(), Shortfall::default());
-        let (landing, in_place) = (members.begin_landing(), self.in_place.write());
+        let (writeout, in_place) = (members.begin_writeout(), self.in_place.write());
         journal.apply(log, &changes, &mut shortfall)?;
         drop(in_place);
         self.apply_names(&changes, &mut shortfall)?;
@@ -149,7 +151,7 @@ impl Volume {
         self.report_strays();
         journal.end_checkpoint(log, &shortfall, edit)?;
         members.keep_promises(promises.unwrap_or_default(), log.last_commit);
-        drop(landing);
+        drop(writeout);
         if promises.is_some() {
             members.watch_for_low_space();
         }

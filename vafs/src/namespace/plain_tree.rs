@@ -1,15 +1,15 @@
 //! Plans the changes to the members' plain trees, from committed state. Runs under the commit lock.
 
-use super::Volume;
-use super::arrange::{Names, Plan, Scope, arrange};
-use super::{Child, State};
+use super::Array;
+use super::reconcile::{NamePlan, Names, Scope, reconcile};
+use super::{Child, ObjectState};
 use crate::error::Result;
 use crate::format::change::{Changes, NameFact};
 use crate::journal::Shortfall;
 use crate::members::Lane;
 use crate::members::home::{HOME, LOST_AND_FOUND};
 use crate::stripe::Mode;
-use crate::words::{Id, Kind, Slot, Slots};
+use crate::types::{Id, Kind, Slot, Slots};
 use std::collections::{BTreeMap, BTreeSet};
 use std::os::unix::ffi::OsStrExt;
 
@@ -20,7 +20,7 @@ const MAX_WHOLE_BYTES: u64 = 32 << 10;
 
 /// What tidying found.
 #[derive(Default)]
-pub struct Tidy {
+pub struct NameReport {
     /// How many names were wrong, by member.
     pub fixed: BTreeMap<Slot, u64>,
     pub strays: Vec<String>,
@@ -30,7 +30,7 @@ pub struct Tidy {
     pub(super) is_unfinished: bool,
 }
 
-impl Tidy {
+impl NameReport {
     pub fn merge(&mut self, more: Self) {
         for (slot, count) in more.fixed {
             *self.fixed.entry(slot).or_default() += count;
@@ -60,9 +60,9 @@ pub(super) fn facts_of(
     facts
 }
 
-impl Volume {
+impl Array {
     pub(super) fn apply_names(&self, changes: &Changes, shortfall: &mut Shortfall) -> Result<()> {
-        let mut plan = Plan::default();
+        let mut plan = NamePlan::default();
         for (&id, change) in changes {
             let is_gone = change.record.is_none();
             if change.born
@@ -79,10 +79,10 @@ impl Volume {
             return Ok(());
         }
         let ids: Vec<Id> = plan.dirs.keys().copied().collect();
-        let settled =
-            self.members.table().slots(|seat| !seat.needs_catch_up()) - shortfall.lack_data;
-        let tidy = self.carry_out(plan, self.members.writers(), settled)?;
-        tidy.full.iter().for_each(|slot| shortfall.add_names(slot, ids.iter().copied()));
+        let settled = self.members.superblock().slots(|member| !member.needs_catch_up())
+            - shortfall.lack_data;
+        let names_report = self.carry_out(plan, self.members.writers(), settled)?;
+        names_report.full.iter().for_each(|slot| shortfall.add_names(slot, ids.iter().copied()));
         Ok(())
     }
 
@@ -90,22 +90,22 @@ impl Volume {
     pub fn erase(&self, slots: Slots) -> Result<()> {
         let facts = facts_of(&[], reserved_names(Id::ROOT));
         let names = Names { facts, scope: Scope::Whole, ..Names::default() };
-        let plan = Plan { dirs: [(Id::ROOT, names)].into(), ..Plan::default() };
+        let plan = NamePlan { dirs: [(Id::ROOT, names)].into(), ..NamePlan::default() };
         self.members.write_each(slots, move |disk| {
-            while arrange(disk, &plan, true)?.is_unfinished {}
+            while reconcile(disk, &plan, true)?.is_unfinished {}
             disk.erase()
         })
     }
 
     /// A directory as the last commit left it. `None` if it is gone or cannot be read.
-    pub(super) fn committed_dir(&self, id: Id) -> Option<State> {
+    pub(super) fn committed_dir(&self, id: Id) -> Option<ObjectState> {
         self.committed(id).ok().filter(|state| state.attr().links > 0)
     }
 
     /// Plans the small directories, and returns the large ones. Those that cannot be read are left
     /// out: their picture stays as it is.
-    pub(super) fn whole_dirs(&self, ids: impl Iterator<Item = Id>) -> (Plan, Vec<Id>) {
-        let (mut plan, mut large) = (Plan::default(), Vec::new());
+    pub(super) fn whole_dirs(&self, ids: impl Iterator<Item = Id>) -> (NamePlan, Vec<Id>) {
+        let (mut plan, mut large) = (NamePlan::default(), Vec::new());
         for (id, mut state) in ids.filter_map(|id| Some((id, self.committed_dir(id)?))) {
             if state.attr().size_bytes > MAX_WHOLE_BYTES {
                 large.push(id);
@@ -119,7 +119,7 @@ impl Volume {
         (plan, large)
     }
 
-    pub(super) fn find_places(&self, plan: &mut Plan) {
+    pub(super) fn find_places(&self, plan: &mut NamePlan) {
         for (&(mut id), names) in plan.dirs.iter_mut().filter(|(_, names)| !names.is_gone) {
             let mut is_first = true;
             while id != Id::ROOT && !plan.places.contains_key(&id) {
@@ -137,20 +137,25 @@ impl Volume {
     }
 
     /// On `swept` it also removes the directories that are still waiting for a place.
-    pub(super) fn carry_out(&self, mut plan: Plan, mut slots: Slots, swept: Slots) -> Result<Tidy> {
-        let (members, mut tidy) = (&self.members, Tidy::default());
+    pub(super) fn carry_out(
+        &self,
+        mut plan: NamePlan,
+        mut slots: Slots,
+        swept: Slots,
+    ) -> Result<NameReport> {
+        let (members, mut names_report) = (&self.members, NameReport::default());
         let (mut unfilled, mut filled) = (BTreeMap::<Id, Slots>::new(), BTreeSet::new());
         loop {
             self.find_places(&mut plan);
             let run = move |disk: &crate::members::Disk| {
-                disk.or_spend_reserve(|| arrange(disk, &plan, swept.has(disk.stamp.slot)))
+                disk.or_spend_reserve(|| reconcile(disk, &plan, swept.has(disk.stamp.slot)))
             };
             for (slot, result) in members.each(slots & members.writers(), Lane::Write, run) {
                 match result {
                     Ok(Some(done)) => {
-                        *tidy.fixed.entry(slot).or_default() += done.fixed;
-                        tidy.is_unfinished |= done.is_unfinished;
-                        tidy.strays.extend(
+                        *names_report.fixed.entry(slot).or_default() += done.fixed;
+                        names_report.is_unfinished |= done.is_unfinished;
+                        names_report.strays.extend(
                             done.strays.iter().map(|path| path.to_string_lossy().into_owned()),
                         );
                         let is_due = |id: &Id| {
@@ -161,7 +166,7 @@ impl Volume {
                             .filter(is_due)
                             .for_each(|id| *unfilled.entry(id).or_default() |= slot);
                     }
-                    Ok(None) => tidy.full |= slot,
+                    Ok(None) => names_report.full |= slot,
                     Err(error) if members.attached().has(slot) => return Err(error),
                     Err(_) => {}
                 }
@@ -169,7 +174,7 @@ impl Volume {
             let next: Vec<_> =
                 std::iter::from_fn(|| unfilled.pop_last()).take(MAX_FILLED).collect();
             if next.is_empty() {
-                return Ok(tidy);
+                return Ok(names_report);
             }
             slots = next.iter().fold(Slots::NONE, |slots, it| slots | it.1);
             let large;
@@ -183,7 +188,7 @@ impl Volume {
     /// Whether catch-up will still come to this object on this member.
     fn awaits_catch_up(&self, slot: Slot, id: Id) -> bool {
         let is_passed =
-            self.members.disk(slot).is_some_and(|disk| id.0 < disk.mended.lock().passed);
+            self.members.disk(slot).is_some_and(|disk| id.0 < disk.catch_up.lock().passed);
         !is_passed && !self.members.current_for(id).has(slot)
     }
 }

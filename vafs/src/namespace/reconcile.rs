@@ -5,13 +5,13 @@
 //! away wrong names, and then puts in the right ones. It removes only what it can prove is ours.
 //! A name that the member's filesystem will not take is left out, and nothing else comes of that.
 
-use super::question::read_header;
+use super::query::read_header;
 use crate::error::{found, has_errno, is_full, is_refusal, is_shortage, unless_refused};
 use crate::format::change::NameFact;
 use crate::format::header::Place;
 use crate::members::Disk;
 use crate::members::home::{HOME, LOST_AND_FOUND, SHADOWED, STAGING, subfile_name};
-use crate::words::{Id, Kind};
+use crate::types::{Id, Kind};
 use member_fs::{Access, Caching, Handle, Space, Stat};
 use rustix::io::Errno;
 use std::collections::{BTreeMap, BTreeSet};
@@ -31,7 +31,7 @@ const AMPLE_BYTES: u64 = 1 << 20;
 const AMPLE_INODES: u64 = 64;
 
 #[derive(Default)]
-pub struct Plan {
+pub struct NamePlan {
     pub dirs: BTreeMap<Id, Names>,
     /// Where each directory belongs, of those above and all their ancestors.
     pub places: BTreeMap<Id, Place>,
@@ -64,7 +64,7 @@ pub enum Scope {
 }
 
 #[derive(Default)]
-pub struct Arranged {
+pub struct Reconciled {
     /// The names that were wrong.
     pub fixed: u64,
     /// Directories that had to be made or adopted, and may lack names that are not in the plan.
@@ -75,21 +75,21 @@ pub struct Arranged {
     pub is_unfinished: bool,
 }
 
-struct Arranger<'a> {
+struct Reconciler<'a> {
     disk: &'a Disk,
-    plan: &'a Plan,
+    plan: &'a NamePlan,
     /// The member has missed nothing, so the checkpoint has given every subfile its record.
     is_settled: bool,
     staging: Option<Handle>,
     staged: BTreeSet<Id>,
     open: BTreeMap<Id, Handle>,
     demolished: usize,
-    done: Arranged,
+    done: Reconciled,
 }
 
 /// If the member `is_settled`, no directory in its staging will be wanted later.
-pub fn arrange(disk: &Disk, plan: &Plan, is_settled: bool) -> Result<Arranged> {
-    let mut it = Arranger::new(disk, plan, is_settled)?;
+pub fn reconcile(disk: &Disk, plan: &NamePlan, is_settled: bool) -> Result<Reconciled> {
+    let mut it = Reconciler::new(disk, plan, is_settled)?;
     // A directory may only come within reach once its old parent has let go of it.
     let mut waiting: Vec<_> = plan
         .dirs
@@ -131,8 +131,14 @@ pub fn arrange(disk: &Disk, plan: &Plan, is_settled: bool) -> Result<Arranged> {
 }
 
 /// Some names of a directory of the plan from a position on, as the member has them.
-pub fn list(disk: &Disk, plan: &Plan, id: Id, from: u64, most: usize) -> Result<member_fs::Names> {
-    let Some(dir) = Arranger::new(disk, plan, false)?.reach(id, false)? else {
+pub fn list(
+    disk: &Disk,
+    plan: &NamePlan,
+    id: Id,
+    from: u64,
+    most: usize,
+) -> Result<member_fs::Names> {
+    let Some(dir) = Reconciler::new(disk, plan, false)?.reach(id, false)? else {
         return Ok(Default::default());
     };
     Ok(unless_refused(found(disk.io()?.list_some(&dir, from, most)))?.flatten().unwrap_or_default())
@@ -141,8 +147,8 @@ pub fn list(disk: &Disk, plan: &Plan, id: Id, from: u64, most: usize) -> Result<
 /// A directory on the member, and its id.
 type Dir<'a> = (&'a Handle, Id);
 
-impl<'a> Arranger<'a> {
-    fn new(disk: &'a Disk, plan: &'a Plan, is_settled: bool) -> Result<Self> {
+impl<'a> Reconciler<'a> {
+    fn new(disk: &'a Disk, plan: &'a NamePlan, is_settled: bool) -> Result<Self> {
         // The root outlives an emptied member, and names made there would pass for somebody's files.
         disk.check()?;
         let staging = found(disk.io()?.open_dir(&disk.home, STAGING.as_ref()))?;

@@ -8,7 +8,7 @@ use super::{Disk, Members};
 use crate::error::{Error, Result};
 use crate::format::superblock::{Standing, Superblock};
 use crate::ranges::coarsen;
-use crate::words::{Slot, Slots};
+use crate::types::{Slot, Slots};
 use member_fs::{Access, Caching};
 use rustix::io::Errno;
 use std::io;
@@ -40,11 +40,11 @@ impl Members {
     pub fn down(&self) -> usize {
         // Not in one expression: a second read under the first deadlocks with a waiting writer.
         let sound = self.sound().len();
-        self.table.read().seats.len().saturating_sub(sound)
+        self.superblock.read().members.len().saturating_sub(sound)
     }
 
     pub fn tolerance(&self) -> usize {
-        self.table.read().weakest_parity.into()
+        self.superblock.read().weakest_parity.into()
     }
 
     /// Fails unless a change made now could be made durable with the promised safety.
@@ -67,14 +67,14 @@ impl Members {
         Ok(())
     }
 
-    /// Whether the members' table is out of date about who is in use.
+    /// Whether the superblock is out of date about who is in use.
     pub fn is_unsettled(&self) -> bool {
         self.unsettled.load(Relaxed) || !self.lost().is_empty()
     }
 
     /// Those that are detached and not yet marked.
     pub fn lost(&self) -> Slots {
-        self.table.read().slots(|seat| seat.takes_changes()) - self.attached()
+        self.superblock.read().slots(|member| member.takes_changes()) - self.attached()
     }
 
     /// Marks every detached member as out, durably. This precedes any acknowledgement of a change
@@ -100,35 +100,37 @@ impl Members {
         self.write_out(|members| members.mark_lost().or(Ok(())))
     }
 
-    /// Changes the table in memory.
+    /// Changes the superblock in memory.
     pub(super) fn amend(&self, edit: impl FnOnce(&mut Superblock)) {
-        let mut next = Superblock::clone(&self.table());
+        let mut next = Superblock::clone(&self.superblock());
         edit(&mut next);
         self.add_doubted(&mut next);
-        next.origins.retain(|slot, _| next.seats.contains_key(slot));
-        let share = MAX_MISSED_RANGES / next.slots(|seat| !seat.missed.is_empty()).len().max(1);
-        for (slot, seat) in &mut next.seats {
-            coarsen(&mut seat.missed, share);
+        next.origins.retain(|slot, _| next.members.contains_key(slot));
+        let share = MAX_MISSED_RANGES / next.slots(|member| !member.missed.is_empty()).len().max(1);
+        for (slot, member) in &mut next.members {
+            coarsen(&mut member.missed, share);
             let meter = &self.meters[slot.index()];
-            seat.checksum_errors = meter.checksum_errors.load(Relaxed);
-            seat.io_errors = meter.io_errors.load(Relaxed);
+            member.checksum_errors = meter.checksum_errors.load(Relaxed);
+            member.io_errors = meter.io_errors.load(Relaxed);
         }
         coarsen(&mut next.orphans, MAX_ORPHAN_RANGES);
         self.history.lock().save(&mut next);
         self.space.lock().save_sizes(&mut next);
         self.unsettled.store(true, Relaxed);
-        *self.table.write() = Arc::new(next);
+        *self.superblock.write() = Arc::new(next);
     }
 
     /// Has catch-up check the whole of each object whose repair a member may have lost.
-    fn add_doubted(&self, table: &mut Superblock) {
+    fn add_doubted(&self, superblock: &mut Superblock) {
         let doubted = &mut self.watch.lock().doubted;
-        for (slot, seat) in table.seats.iter_mut().filter(|(_, seat)| !seat.takes_changes()) {
+        for (slot, member) in
+            superblock.members.iter_mut().filter(|(_, member)| !member.takes_changes())
+        {
             let ids = doubted.remove(slot).unwrap_or_default();
             // What catch-up itself wrote is among what the member missed.
-            if ids.iter().any(|ids| seat.missed.gaps(ids).next().is_some()) {
-                seat.since = seat.since.min(1);
-                seat.missed.extend(ids);
+            if ids.iter().any(|ids| member.missed.gaps(ids).next().is_some()) {
+                member.since = member.since.min(1);
+                member.missed.extend(ids);
             }
         }
     }
@@ -138,7 +140,9 @@ impl Members {
         let lost = self.lost();
         self.writable()?;
         if !lost.is_empty() {
-            self.amend(|table| lost.iter().for_each(|slot| take_out(table, slot, Standing::Out)));
+            self.amend(|superblock| {
+                lost.iter().for_each(|slot| take_out(superblock, slot, Standing::Out))
+            });
         }
         Ok(())
     }
@@ -147,18 +151,20 @@ impl Members {
         loop {
             mark_lost(self)?;
             let writers = self.writers();
-            let epoch = self.table().epoch;
+            let epoch = self.superblock().epoch;
             let lags = |&slot: &Slot| {
                 self.disk(slot).is_some_and(|disk| disk.epoch.load(Relaxed) != epoch)
             };
             // Levelling first keeps all members in use within one epoch of each other, so that
             // one that lags by more is known to be an old backup. It must not pass an amendment
             // off as settled.
-            self.amend(|table| table.settled = false);
+            self.amend(|superblock| superblock.settled = false);
             self.level(writers.iter().filter(lags).collect())?;
             for settled in [false, true] {
                 if self.writers() == writers {
-                    self.amend(|table| (table.epoch, table.settled) = (table.epoch + 1, settled));
+                    self.amend(|superblock| {
+                        (superblock.epoch, superblock.settled) = (superblock.epoch + 1, settled)
+                    });
                     self.level(writers)?;
                 }
             }
@@ -169,22 +175,22 @@ impl Members {
         }
     }
 
-    /// Gives members the table as it is.
+    /// Gives members the superblock as it is.
     pub(super) fn level(&self, slots: Slots) -> Result<()> {
-        let table = self.table();
-        self.write_each(slots, move |disk| write_copy(disk, &table, table.epoch))
+        let superblock = self.superblock();
+        self.write_each(slots, move |disk| write_copy(disk, &superblock, superblock.epoch))
     }
 }
 
 /// Records that a member stops taking changes.
-pub fn take_out(table: &mut Superblock, slot: Slot, standing: Standing) {
-    let (checkpoint, epoch) = (table.checkpoint, table.epoch);
-    let Some(seat) = table.seats.get_mut(&slot) else { return };
-    if seat.standing == Standing::Ok && seat.missed.is_empty() {
-        seat.since = checkpoint;
+pub fn take_out(superblock: &mut Superblock, slot: Slot, standing: Standing) {
+    let (checkpoint, epoch) = (superblock.checkpoint, superblock.epoch);
+    let Some(member) = superblock.members.get_mut(&slot) else { return };
+    if member.standing == Standing::Ok && member.missed.is_empty() {
+        member.since = checkpoint;
     }
-    if seat.takes_changes() {
-        seat.left_epoch = epoch;
+    if member.takes_changes() {
+        member.left_epoch = epoch;
     }
-    (seat.standing, seat.partial) = (standing, Default::default());
+    (member.standing, member.partial) = (standing, Default::default());
 }

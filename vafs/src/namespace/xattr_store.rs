@@ -2,7 +2,7 @@
 //! contents of a nameless object, which is as redundant as any file.
 
 use super::object::Locked;
-use super::{Depth, Step, Touch};
+use super::{Depth, Touch, Transaction};
 use crate::error::{Error, Result};
 use crate::format::header::{
     MAX_INLINE_XATTR_BYTES, XattrMap, Xattrs, decode_xattrs, encode_xattrs,
@@ -10,7 +10,7 @@ use crate::format::header::{
 use crate::format::wire::Reader;
 use crate::members::space::Need;
 use crate::stripe::Cost;
-use crate::words::Kind;
+use crate::types::Kind;
 use rustix::io::Errno;
 
 const MAX_XATTR_BYTES_IN_ALL: usize = 1 << 20;
@@ -21,12 +21,12 @@ impl<'a> Locked<'a> {
     /// Locks the object that holds this one's xattrs, if there is one.
     pub fn spill(&self, depth: Depth) -> Result<Option<Locked<'a>>> {
         match self.inner.as_ref().map(|inner| &inner.xattrs) {
-            Some(Xattrs::Spilled(id)) if *id != self.id() => self.volume.lock(*id, depth).map(Some),
+            Some(Xattrs::Spilled(id)) if *id != self.id() => self.array.lock(*id, depth).map(Some),
             _ => Ok(None),
         }
     }
 
-    /// Called before the step begins, since it may lock the spill.
+    /// Called before the transaction begins, since it may lock the spill.
     pub fn xattrs(&mut self) -> Result<&XattrMap> {
         let id = self.id();
         if !self.record.has_xattrs {
@@ -45,10 +45,10 @@ impl<'a> Locked<'a> {
         })
     }
 
-    /// Replaces all xattrs, or on an error none. `spill` was locked before the step began.
+    /// Replaces all xattrs, or on an error none. `spill` was locked before the transaction began.
     pub fn set_xattrs(
         &mut self,
-        step: &Step<'a>,
+        transaction: &Transaction<'a>,
         mut spill: Option<Locked<'a>>,
         map: XattrMap,
     ) -> Result<()> {
@@ -56,15 +56,15 @@ impl<'a> Locked<'a> {
         if bytes.len() > MAX_XATTR_BYTES_IN_ALL {
             return Err(Errno::NOSPC.into());
         }
-        spill.iter_mut().try_for_each(|spill| step.include(spill, Touch::All))?;
+        spill.iter_mut().try_for_each(|spill| transaction.include(spill, Touch::All))?;
         let mut fresh = None;
         if bytes.len() > MAX_INLINE_XATTR_BYTES {
-            let fresh = fresh.insert(step.make(Kind::File, 0)?);
+            let fresh = fresh.insert(transaction.make(Kind::File, 0)?);
             fresh.attr_mut().links = 1;
             fresh.fill(&bytes).inspect_err(|_| fresh.destroy())?;
         }
         spill.iter_mut().for_each(Locked::destroy);
-        self.volume.add_cost(Cost::of_header(if fresh.is_some() { 0 } else { bytes.len() as u64 }));
+        self.array.add_cost(Cost::of_header(if fresh.is_some() { 0 } else { bytes.len() as u64 }));
         self.record.has_xattrs = !map.is_empty();
         let inner = self.inner.as_mut().ok_or(Error::Lost(id))?;
         (inner.xattrs, inner.spilled) = match fresh {

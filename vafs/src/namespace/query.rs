@@ -6,7 +6,7 @@ use crate::format::header::Header;
 use crate::format::record::{Hint, Link, Record};
 use crate::members::Disk;
 use crate::members::home::subfile_name;
-use crate::words::Id;
+use crate::types::Id;
 use member_fs::{Access, Caching};
 use std::io;
 
@@ -20,7 +20,7 @@ pub struct Answer {
 }
 
 #[derive(Clone, Copy)]
-pub enum Question {
+pub enum Query {
     Record,
     /// With about how long it is.
     Header(u64),
@@ -70,18 +70,18 @@ pub fn read_header(
     ))
 }
 
-pub fn answer(disk: &Disk, id: Id, hint: Option<Hint>, question: Question) -> io::Result<Answer> {
-    if let Question::Everything(_) = question {
+pub fn answer(disk: &Disk, id: Id, hint: Option<Hint>, query: Query) -> io::Result<Answer> {
+    if let Query::Everything(_) = query {
         disk.forget(id);
     }
     let Some(file) = found(disk.subfile(id, hint))? else {
         return disk.check().map(|()| Answer::default());
     };
     let record = disk.io()?.record(&file)?.and_then(|bytes| own_record(disk, id, &bytes));
-    let (subfile, header) = match question {
-        Question::Record => (None, None),
-        Question::Header(bytes) => (None, read_header(disk, &file, bytes, Caching::Keep)?),
-        Question::Everything(caching) => {
+    let (subfile, header) = match query {
+        Query::Record => (None, None),
+        Query::Header(bytes) => (None, read_header(disk, &file, bytes, Caching::Keep)?),
+        Query::Everything(caching) => {
             let stat = disk.io()?.stat(&file)?;
             let header = (stat.len_bytes > 0).then(|| read_header(disk, &file, BLOCK, caching));
             (Some((stat.inode, stat.len_bytes)), header.transpose()?.flatten())

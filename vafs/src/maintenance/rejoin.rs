@@ -4,13 +4,13 @@
 use crate::block::BLOCK;
 use crate::error::{Error, Result, refuse};
 use crate::format::record::Stamp;
-use crate::format::superblock::Seat;
-use crate::members::furnish::{furnish, furnish_all};
+use crate::format::superblock::Member;
+use crate::members::initialise::{initialise, initialise_all};
 use crate::members::probe::{
     Candidate, Probe, ask, check_apart, claim, is_marked, probe_all, real_paths,
 };
-use crate::namespace::{Tidying, Volume};
-use crate::words::{Id, Size, Slot, Slots};
+use crate::namespace::{Array, NameCheck};
+use crate::types::{Id, Size, Slot, Slots};
 use member_fs::Space;
 use member_fs::{Access, Store};
 use std::path::{Path, PathBuf};
@@ -19,25 +19,28 @@ use std::sync::Arc;
 /// A directory that could become a member again, and whether it is empty.
 type Blank = (Arc<dyn Store>, bool);
 
-impl Volume {
+impl Array {
     /// Takes back every member that is not in use. Returns whether there was anything to do.
     /// Those that can come back do, even if another is refused.
-    pub fn revive(&self, force: bool) -> Result<bool> {
+    pub fn rejoin(&self, force: bool) -> Result<bool> {
         self.check_not_read_only()?;
         let members = &self.members;
         members.write_each(members.attached(), |disk| disk.check())?;
         let (sound, mut refusals) = (members.sound(), Vec::new());
         let blanks = self.take_back_present(&mut refusals)?;
         for slot in self.absent().iter() {
-            refusals.extend(self.revive_blank(slot, &blanks, force).err());
+            refusals.extend(self.rejoin_blank(slot, &blanks, force).err());
         }
-        // A person may have tidied a member that was out, and left only what is hidden.
+        // A person may have cleaned out a member that was out, and left only what is hidden.
         let back = members.sound() - sound;
         if !back.is_empty() {
-            self.tidy(&[Id::ROOT], Tidying { slots: back, is_dry_run: false, is_scrub: false })?;
+            self.check_names(
+                &[Id::ROOT],
+                NameCheck { slots: back, is_dry_run: false, is_scrub: false },
+            )?;
         }
         let needs_job =
-            !(members.table().slots(Seat::needs_catch_up) & members.attached()).is_empty();
+            !(members.superblock().slots(Member::needs_catch_up) & members.attached()).is_empty();
         refusals.into_iter().next().map_or(Ok(needs_job || !back.is_empty()), Err)
     }
 
@@ -49,11 +52,11 @@ impl Volume {
     /// commit lock, so a disk that hangs holds up no commit.
     fn take_back_present(&self, refusals: &mut Vec<Error>) -> Result<Vec<Blank>> {
         let (members, _probing) = (&self.members, self.probing.lock());
-        let (table, mut paths, mut awaited) =
-            (members.table(), members.unused_paths(), self.absent());
-        for (_, seat) in table.seats.iter().filter(|it| awaited.has(*it.0)) {
-            if !paths.contains(&seat.path) {
-                paths.push(seat.path.clone());
+        let (superblock, mut paths, mut awaited) =
+            (members.superblock(), members.unused_paths(), self.absent());
+        for (_, member) in superblock.members.iter().filter(|it| awaited.has(*it.0)) {
+            if !paths.contains(&member.path) {
+                paths.push(member.path.clone());
             }
         }
         let (mut found, mut blanks, mut paths) = (Vec::new(), Vec::new(), paths.into_iter());
@@ -95,9 +98,9 @@ impl Volume {
     }
 
     /// Starts a member from nothing where it was.
-    fn revive_blank(&self, slot: Slot, blanks: &[Blank], force: bool) -> Result<()> {
-        let (members, Seat { path, was_mount_point, .. }) =
-            (&self.members, self.seat(slot.number())?.1);
+    fn rejoin_blank(&self, slot: Slot, blanks: &[Blank], force: bool) -> Result<()> {
+        let (members, Member { path, was_mount_point, .. }) =
+            (&self.members, self.member(slot.number())?.1);
         let stamp = Stamp { array: members.array, slot };
         let is_own = |(store, is_empty): &&Blank| {
             let bears_mark = || ask(store, &members.options, move |it| Ok(is_marked(&*it, stamp)));
@@ -120,14 +123,14 @@ impl Volume {
         if *is_empty && !force {
             self.check_size(slot, store)?;
         }
-        let furnished =
-            self.despite_probes(|| furnish(store, slot, &members.table(), &members.options))?;
+        let initialised = self
+            .despite_probes(|| initialise(store, slot, &members.superblock(), &members.options))?;
         // Only now, so that a new disk that hangs holds up no commit.
         let mut log = self.log.lock();
         if !self.absent().has(slot) {
             refuse!("{slot} came back or was replaced meanwhile; see `vafs status`");
         }
-        members.seat_replacement(slot, furnished)?;
+        members.record_replacement(slot, initialised)?;
         self.admit_waiting(&mut log)
     }
 
@@ -145,7 +148,7 @@ impl Volume {
     /// Refuses an empty directory that cannot hold a subfile of every object.
     pub(super) fn check_inodes(&self, store: &Arc<dyn Store>) -> Result<Space> {
         let space = ask(store, &self.members.options, |store| store.space())?;
-        let objects = self.members.table().usage.objects();
+        let objects = self.members.superblock().usage.objects();
         if space.free_inodes < objects {
             refuse!(
                 "{:?} has {} free inodes, and each member needs one for each of the {objects} files \
@@ -160,7 +163,8 @@ impl Volume {
     /// Refuses an empty directory that is too small for a member's share.
     fn check_size(&self, slot: Slot, store: &Arc<dyn Store>) -> Result<()> {
         let free_bytes = self.check_inodes(store)?.free_bytes;
-        let share_bytes = self.members.held_on(slot) + self.members.grain.log_blocks as u64 * BLOCK;
+        let share_bytes =
+            self.members.held_on(slot) + self.members.sizing.log_blocks as u64 * BLOCK;
         if share_bytes > free_bytes {
             refuse!(
                 "{:?} has {} free, and {slot} holds about {}; use a larger disk, or --force",
@@ -183,10 +187,13 @@ impl Volume {
         self.check_not_read_only()?;
         let members = &self.members;
         members.write_each(members.attached(), |disk| disk.check())?;
-        let (slot, seat) = self.seat(number)?;
+        let (slot, member) = self.member(number)?;
         let store = self.claim_all(&[path.to_owned()])?.remove(0);
         let location = store.location().clone();
-        if location.path == seat.path && seat.was_mount_point && !location.is_mount_point && !force
+        if location.path == member.path
+            && member.was_mount_point
+            && !location.is_mount_point
+            && !force
         {
             refuse!(
                 "{path:?} was a mount point and no longer is; mount the new disk there, or use --force"
@@ -203,13 +210,13 @@ impl Volume {
             self.check_size(slot, &store)?;
         }
         let stores = || [(slot, store.clone())].into_iter();
-        let furnished = self
-            .despite_probes(|| furnish_all(stores(), &members.table(), &members.options))?
+        let initialised = self
+            .despite_probes(|| initialise_all(stores(), &members.superblock(), &members.options))?
             .remove(0);
         // Only now, so that a new disk that hangs holds up no commit.
         let mut log = self.log.lock();
         self.check_can_spare(slot, false)?;
-        members.seat_replacement(slot, furnished)?;
+        members.record_replacement(slot, initialised)?;
         self.admit_waiting(&mut log)
     }
 }
