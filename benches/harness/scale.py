@@ -49,10 +49,9 @@ def scale(settings: Settings) -> Samples:
     if settings.wants("stream"):
         yield from _stream(settings)
     if settings.wants("million"):
-                yield from _million(settings)
+        yield from _million(settings)
     if settings.wants("lookup"):
         yield from _lookup(settings)
-
 
 
 def _tree_costs(array: Vafs, files: int) -> Costs:

@@ -100,7 +100,7 @@ _SCALE = {
     "stream memory": _at_most(1, "peak resident MiB in a 20 GiB stream, against the allowance"),
     "million memory": _at_most(1, "peak resident MiB with a million files, against the allowance"),
     "million mount": _at_most(1.3, "mount, ms with a million files against none"),
-        "lookup": _at_most(3, "lookup, µs among two million names against 20,000"),
+    "lookup": _at_most(3, "lookup, µs among two million names against 20,000"),
     "first lookup": Row("the first lookup there after a mount, ms"),
     "lookup memory": _at_most(1, "peak resident MiB with those names, against the allowance"),
     "mount": _at_most(1.3, f"mount, ms {_GROWTH} files"),

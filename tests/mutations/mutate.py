@@ -31,13 +31,13 @@ class Edit(NamedTuple):
 MUTATIONS: dict[str, list[Edit]] = {
     "log-sync": [Edit("journal/frames.rs", "disk.io()?.sync_data(&disk.log)?;", "")],
     "stream-sync": [
-        Edit("journal/commit.rs", "disk.io()?.sync_data(&file)?;", ""),
+        Edit("journal/commit.rs", "disk.sync_data(&file)?;", ""),
         Edit("journal/commit.rs", "disk.sync_all()?;", ""),
     ],
     "stale-mark": [
         Edit(
             "members/update.rs",
-            "self.table.read().slots(|seat| seat.takes_changes()) - self.attached()",
+            "self.superblock.read().slots(|member| member.takes_changes()) - self.attached()",
             "Slots::NONE",
         ),
     ],
@@ -53,13 +53,13 @@ MUTATIONS: dict[str, list[Edit]] = {
         Edit("stripe/verify.rs", "it.sum() == sum", "TRUSTS.get() || it.sum() == sum"),
         Edit(
             "stripe/seal.rs",
-            "subfiles.fetch(number, segment, wants.into_iter(), Lane::Urgent)?",
+            "fetch_persistently(subfiles, number, segment, &wants)?",
             "({ super::verify::TRUSTS.set(true);"
-            "let read = subfiles.fetch(number, segment, wants.into_iter(), Lane::Urgent);"
+            "let read = fetch_persistently(subfiles, number, segment, &wants);"
             "super::verify::TRUSTS.set(false); read? })",
         ),
     ],
-    "refuse-while-closing": [Edit("fs/mod.rs", "self.volume.shut();", "")],
+    "refuse-while-closing": [Edit("fs/mod.rs", "self.array.shut();", "")],
     "parity-past-damage": [
         Edit("stripe/seal.rs", "write_past_damage(subfiles, segment, &gathered, table);", ""),
     ],
@@ -70,7 +70,7 @@ MUTATIONS: dict[str, list[Edit]] = {
     "drop-failed-pages": [Edit("members/subfiles.rs", "self.io()?.drop_cache(&file);", "")],
     "doubt-lost-repairs": [Edit("members/update.rs", "self.add_doubted(&mut next);", "")],
     "save-damage": [
-        Edit("maintenance/task.rs", "volume.members.note_damage(id, None);", ""),
+        Edit("maintenance/task.rs", "array.members.note_damage(id, None);", ""),
         Edit("maintenance/task.rs", "self.lost = members.damaged_ids();", ""),
     ],
     "skip-refused-name": [
@@ -81,7 +81,7 @@ MUTATIONS: dict[str, list[Edit]] = {
         ),
     ],
     "find-free-rows": [
-        Edit("stripe/rows.rs", "self.tree.find_free_rows(subfiles);", ""),
+        Edit("stripe/rows.rs", "self.find_free_rows(subfiles);", ""),
     ],
     "heed-file-limit": [Edit("stripe/rows.rs", "row + rows <= limit", "true")],
     "move-below-limit": [

@@ -19,6 +19,7 @@ mod thread;
 pub use channel::{Receiver, RecvTimeoutError, Sender, channel, oneshot};
 pub use clock::{Instant, system_time};
 pub use locks::{ArcMutexGuard, Condvar, Mutex, MutexGuard, RwLock, lock_arc};
+pub use parking_lot::RwLockReadGuard;
 pub use pool::Pool;
 pub use simulation::Simulation;
 pub use thread::{JoinHandle, map, set_tag, sleep, spawn, tag, within, yield_now};

@@ -16,7 +16,7 @@
 //!
 //! Each module uses only those after it in this list: `fuse`, `fs`, `maintenance`, `namespace`,
 //! `stripe`, `journal`, `members`, `options`, `format`, `coder`, `error`, `status`, `ranges`,
-//! `block`, `pages`, `words`.
+//! `block`, `pages`, `types`.
 
 mod block;
 mod coder;

@@ -100,7 +100,8 @@ impl Page {
 
 impl Drop for Page {
     fn drop(&mut self) {
-        let (mut pool, word) = (POOL.lock(), self.number / WORD_BITS);
+        let mut pool = POOL.lock();
+        let word = self.number / WORD_BITS;
         pool.pages[self.number] = std::mem::take(&mut self.bytes);
         pool.free[word] |= 1 << (self.number % WORD_BITS);
         pool.first_word = pool.first_word.min(word);
@@ -127,12 +128,18 @@ mod tests {
     #[test]
     fn pages_in_use_keep_their_bytes_while_others_are_recycled_and_given_back() {
         let mut pages = Page::run(3 * HUGE_PAGE_BYTES / PAGE_BYTES);
-        pages.iter_mut().for_each(|page| page.fill(7));
+        for page in pages.iter_mut() {
+            page.fill(7);
+        }
         let kept = [pages.pop().unwrap(), pages.swap_remove(0)];
         drop(pages);
-        (0..3).for_each(|_| trim());
+        for _ in 0..3 {
+            trim();
+        }
         let mut again = Page::run(3 * HUGE_PAGE_BYTES / PAGE_BYTES);
-        again.iter_mut().for_each(|page| page.fill(9));
+        for page in again.iter_mut() {
+            page.fill(9);
+        }
         assert!(kept.iter().all(|page| **page == [7; PAGE_BYTES]));
     }
 }

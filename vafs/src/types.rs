@@ -161,7 +161,8 @@ impl From<SystemTime> for Time {
             Ok(after) => after.as_nanos() as i128,
             Err(before) => -(before.duration().as_nanos() as i128),
         };
-        let (seconds, nanos) = (nanos.div_euclid(1_000_000_000), nanos.rem_euclid(1_000_000_000));
+        let seconds = nanos.div_euclid(1_000_000_000);
+        let nanos = nanos.rem_euclid(1_000_000_000);
         Self { seconds: seconds as i64, nanos: nanos as u32 }
     }
 }
@@ -200,7 +201,9 @@ impl Attr {
     /// A new, empty object that belongs to root and has no name yet.
     pub(crate) fn new(id: Id, kind: Kind, mode: u16, now: Time) -> Self {
         let (uid, gid, links, device, size_bytes, used_blocks) = Default::default();
-        let (atime, mtime, ctime) = (now, now, now);
+        let atime = now;
+        let mtime = now;
+        let ctime = now;
         Self {
             id,
             kind,

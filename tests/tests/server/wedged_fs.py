@@ -2,7 +2,12 @@
 
 Whoever waits for such a reply cannot be killed until this program ends.
 """
-import errno, os, struct, subprocess, sys
+
+import errno
+import os
+import struct
+import subprocess
+import sys
 
 LOOKUP, FORGET, GETATTR, STATFS, INIT, OPENDIR, INTERRUPT = 1, 2, 3, 17, 26, 27, 36
 REPLIES = {
@@ -14,9 +19,13 @@ REPLIES = {
 
 device = os.open("/dev/fuse", os.O_RDWR)
 options = f"fd={device},rootmode=40000,user_id=0,group_id=0"
-subprocess.run(["mount", "-it", "fuse", "-o", options, "wedged", sys.argv[1]], pass_fds=[device], check=True)
+subprocess.run(
+    ["mount", "-it", "fuse", "-o", options, "wedged", sys.argv[1]], pass_fds=[device], check=True
+)
 while True:
     opcode, unique = struct.unpack_from("<4xIQ", os.read(device, 1 << 20))
     if opcode not in (LOOKUP, FORGET, INTERRUPT):
         body = REPLIES.get(opcode, b"")
-        os.write(device, struct.pack("<IiQ", 16 + len(body), 0 if body else -errno.ENOSYS, unique) + body)
+        os.write(
+            device, struct.pack("<IiQ", 16 + len(body), 0 if body else -errno.ENOSYS, unique) + body
+        )

@@ -131,3 +131,14 @@ fn df_shows_at_once_what_a_deletion_frees_and_all_of_that_can_be_written() -> St
     trial.make_file("next", offered - 256 * KIB)?;
     assert_whole(trial)
 }
+
+#[test]
+fn a_replacement_is_refused_if_it_is_too_small_for_what_was_only_just_written() -> Step {
+    let (mut trial, file) = with_file(&[24; 3], 1)?;
+    let small = trial.array.machine.add_disk("/small", 8 * MIB);
+    trial.write(file, 0, 24 * MIB)?;
+    trial.commit()?;
+    let refusal = trial.fs().replace(2, &small.path(), false).expect_err("it cannot hold 12 MiB");
+    assert!(refusal.to_string().contains("use a larger disk"), "{refusal}");
+    assert_whole(trial)
+}

@@ -137,14 +137,20 @@ impl Change {
             };
         }
         self.added = self.added + later.added;
-        later.spaces.into_iter().for_each(|fact| self.space(fact));
+        for fact in later.spaces {
+            self.space(fact);
+        }
         self.streams.extend(later.streams);
         for (row, copies) in later.blocks {
-            copies.into_iter().for_each(|(members, block)| self.put(members, row, block));
+            for (members, block) in copies {
+                self.put(members, row, block);
+            }
         }
         self.header = later.header.or(self.header.take());
         self.record = later.record;
-        later.names.into_iter().for_each(|(name, fact)| self.name(name, fact));
+        for (name, fact) in later.names {
+            self.name(name, fact);
+        }
     }
 }
 

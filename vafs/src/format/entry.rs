@@ -15,7 +15,8 @@ const ENTRY_MAGIC: &[u8; 4] = b"vafE";
 const FRAME_MAGIC: &[u8; 4] = b"vafF";
 
 pub fn encode(changes: &Changes) -> Vec<Block> {
-    let (mut out, mut blocks) = (Writer::default(), Vec::new());
+    let mut out = Writer::default();
+    let mut blocks = Vec::new();
     out.list(changes, |out, (id, change)| {
         change.added.write(out.number(id.0).number(change.born));
         out.optional(change.record.as_ref(), |out, record| record.write(out));
@@ -45,7 +46,8 @@ pub fn decode(entry: &[Block]) -> Option<Changes> {
     let description = description.iter().map(|block| &block[..]).collect::<Vec<_>>().concat();
     let mut blocks = blocks.iter();
     Reader::open(ENTRY_MAGIC, &description)?.list(|from| {
-        let (id, mut change) = (from.id()?, Change { born: from.flag()?, ..Change::default() });
+        let id = from.id()?;
+        let mut change = Change { born: from.flag()?, ..Change::default() };
         change.added = Usage::read(from)?;
         change.record = from.optional(|from| Record::read(from).filter(|it| it.attr.id == id))?;
         change.header = from.optional(|from| {
@@ -60,7 +62,8 @@ pub fn decode(entry: &[Block]) -> Option<Changes> {
             Some(())
         })?;
         change.names = from.list(|from| {
-            let (name, displaces) = (from.name()?.into(), from.flag()?);
+            let name = from.name()?.into();
+            let displaces = from.flag()?;
             let target = from.optional(|from| Some((from.id()?, from.kind()?)))?;
             Some((name, NameFact { target, displaces }))
         })?;
@@ -117,6 +120,8 @@ impl Spread {
 /// The checksum of a run of blocks.
 pub fn sum_of(blocks: &[Block]) -> u64 {
     let mut digest = crc_fast::Digest::new(crc_fast::CrcAlgorithm::Crc64Nvme);
-    blocks.iter().for_each(|block| digest.update(block));
+    for block in blocks.iter() {
+        digest.update(block);
+    }
     digest.finalize()
 }

@@ -6,7 +6,7 @@
 use super::entry::{self, Spread};
 use super::header::Header;
 use super::record::{Record, Stamp};
-use super::superblock::{SuperblockCopy, Superblock};
+use super::superblock::{Superblock, SuperblockCopy};
 use super::wire::Writer;
 use super::{listing_page, node};
 use crate::block::{BLOCK_BYTES, Block};

@@ -99,7 +99,8 @@ pub struct SegmentNode {
 
 impl SegmentNode {
     pub fn encode(&self) -> Block {
-        let (mut out, layout) = (Writer::default(), &self.layout);
+        let mut out = Writer::default();
+        let layout = &self.layout;
         out.number(layout.generation).list(&layout.members, |out, slot| _ = out.number(slot.0));
         for value in [layout.data, layout.chunk_blocks, layout.turn_groups] {
             out.number(value as u64);
@@ -116,7 +117,8 @@ impl SegmentNode {
         require(members.iter().copied().collect::<Slots>().len() == members.len())?;
         let mut size = |limit| from.at_most(limit).filter(|&n| n > 0).map(|n| n as usize);
         let data = size(members.len() as u64)?;
-        let (chunk_blocks, turn_groups) = (size(MAX_CHUNK_BLOCKS)?, size(MAX_SEGMENT_BLOCKS)?);
+        let chunk_blocks = size(MAX_CHUNK_BLOCKS)?;
+        let turn_groups = size(MAX_SEGMENT_BLOCKS)?;
         Some(Self {
             layout: Layout { generation, members, data, chunk_blocks, turn_groups },
             reserved: from.ranges()?,

@@ -116,7 +116,8 @@ impl Record {
 
     pub fn decode(bytes: &[u8], stamp: Stamp) -> Option<(Self, Link)> {
         let mut from = stamp.open(bytes)?;
-        let (record, mut previous) = (Self::read(&mut from)?, 0_i64);
+        let record = Self::read(&mut from)?;
+        let mut previous = 0_i64;
         let inodes: SmallVec<_> = from.list(|from| {
             previous = previous.checked_add(from.signed()?)?;
             previous.try_into().ok()
@@ -147,10 +148,13 @@ impl Record {
 
     pub fn read(from: &mut Reader<'_>) -> Option<Self> {
         let (id, word): (Id, u32) = (from.id()?, from.number()?);
-        let (commit, homes) = (from.counter()?, from.slots()?);
+        let commit = from.counter()?;
+        let homes = from.slots()?;
         let kind = Kind::from_number(word >> 12 & 0xf)?;
         let mut attr = Attr::new(id, kind, word as u16 & 0o7777, Time::default());
-        (attr.uid, attr.gid, attr.links) = (from.number()?, from.number()?, from.number()?);
+        attr.uid = from.number()?;
+        attr.gid = from.number()?;
+        attr.links = from.number()?;
         match kind {
             Kind::BlockDevice | Kind::CharDevice => attr.device = from.number()?,
             _ => {
@@ -181,12 +185,16 @@ mod tests {
     fn photo() -> (Record, Link) {
         let written = Time { seconds: 1_800_000_000, nanos: 999_999_999 };
         let mut attr = Attr::new(Id(1_500_000), Kind::File, 0o644, written);
-        (attr.uid, attr.gid, attr.links) = (1000, 1000, 1);
-        (attr.size_bytes, attr.used_blocks) = (5 << 20, 1280);
+        attr.uid = 1000;
+        attr.gid = 1000;
+        attr.links = 1;
+        attr.size_bytes = 5 << 20;
+        attr.used_blocks = 1280;
         attr.atime.seconds += 3000;
         let mut link = Link::new(2_000_000);
-        (0..6)
-            .for_each(|slot| link.set(Slot(slot), 100_000_000 + u64::from(slot % 2) * 60_000_000));
+        for slot in 0..6 {
+            link.set(Slot(slot), 100_000_000 + u64::from(slot % 2) * 60_000_000);
+        }
         (Record { attr, commit: 2_000_000, homes: Slots(0b11_1111), has_xattrs: false }, link)
     }
 

@@ -168,7 +168,8 @@ impl Superblock {
     }
 
     pub fn encode(&self, slot: Slot) -> Vec<u8> {
-        let (mut out, sizing) = (Writer::default(), self.sizing);
+        let mut out = Writer::default();
+        let sizing = self.sizing;
         out.number(FORMAT_VERSION).number(0_u8);
         out.number(self.features.read_only).number(self.features.compatible);
         out.raw(&self.array.to_le_bytes()).number(slot.0).number(self.epoch).number(self.settled);
@@ -209,7 +210,8 @@ impl Superblock {
             return Some(SuperblockCopy::Unknown { version });
         }
         let features = Features { read_only: from.number()?, compatible: from.number()? };
-        let (array, slot) = (u128::from_le_bytes(from.array()?), from.slot()?);
+        let array = u128::from_le_bytes(from.array()?);
+        let slot = from.slot()?;
         let superblock = Box::new(Self {
             features,
             array,
@@ -271,7 +273,9 @@ fn read_origin(from: &mut Reader<'_>) -> Option<(Slot, Origin)> {
 }
 
 fn read_event(from: &mut Reader<'_>) -> Option<Event> {
-    let (time, kind, member) = (from.signed()?, from.text()?, from.number()?);
+    let time = from.signed()?;
+    let kind = from.text()?;
+    let member = from.number()?;
     Some(Event { time, kind, member: (member != 0).then_some(member), message: from.text()? })
 }
 

@@ -45,7 +45,9 @@ impl Writer {
     ) -> &mut Self {
         let items: Vec<T> = items.into_iter().collect();
         self.number(items.len() as u64);
-        items.into_iter().for_each(|item| each(self, item));
+        for item in items {
+            each(self, item);
+        }
         self
     }
 
@@ -177,7 +179,8 @@ impl<'a> Reader<'a> {
 
     /// A range that is not empty.
     pub fn range(&mut self) -> Option<Range<u64>> {
-        let (start, len) = (self.counter()?, self.counter()?);
+        let start = self.counter()?;
+        let len = self.counter()?;
         (len > 0 && start + len <= MAX_COUNTER).then_some(start..start + len)
     }
 

@@ -43,7 +43,9 @@ impl Acl {
     }
 
     pub fn follow(&mut self, mode: u16) {
-        self.classes().for_each(|(bits, shift)| *bits = (mode >> shift & 7) as u8);
+        for (bits, shift) in self.classes() {
+            *bits = (mode >> shift & 7) as u8;
+        }
     }
 
     /// Makes it the access ACL in `xattrs`, unless the mode says it all.
@@ -57,7 +59,8 @@ impl Acl {
 
 /// The mode and xattrs of a new object in a directory that has `parent`.
 pub fn inherit(parent: &XattrMap, new: &New) -> (u16, XattrMap) {
-    let (mode, mut xattrs) = (new.mode & 0o7777, XattrMap::new());
+    let mode = new.mode & 0o7777;
+    let mut xattrs = XattrMap::new();
     if new.kind == Kind::Symlink {
         return (0o777, xattrs);
     }

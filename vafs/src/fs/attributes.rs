@@ -48,8 +48,8 @@ impl Fs {
                 acl.store(&mut xattrs);
                 Ok::<_, Error>(xattrs)
             });
-            let (xattrs, transaction) =
-                (xattrs.transpose()?, self.array.begin(&mut [&mut object], Touch::All)?);
+            let xattrs = xattrs.transpose()?;
+            let transaction = self.array.begin(&mut [&mut object], Touch::Visible)?;
             if object.inner.is_none() {
                 object.start_afresh();
             }
@@ -59,16 +59,18 @@ impl Fs {
                     contents.truncate(subfiles, size_bytes)?;
                 }
                 let attr = object.attr_mut();
-                (attr.size_bytes, attr.mtime) = (size_bytes, transaction.now);
+                attr.size_bytes = size_bytes;
+                attr.mtime = transaction.now;
             }
             if let Some(xattrs) = xattrs {
                 object.set_xattrs(&transaction, spill, xattrs)?;
             }
             let attr = object.attr_mut();
             attr.mode = change.mode.map_or(attr.mode, |mode| mode & 0o7777);
-            (attr.uid, attr.gid) = (change.uid.unwrap_or(attr.uid), change.gid.unwrap_or(attr.gid));
-            (attr.atime, attr.mtime) =
-                (change.atime.unwrap_or(attr.atime), change.mtime.unwrap_or(attr.mtime));
+            attr.uid = change.uid.unwrap_or(attr.uid);
+            attr.gid = change.gid.unwrap_or(attr.gid);
+            attr.atime = change.atime.unwrap_or(attr.atime);
+            attr.mtime = change.mtime.unwrap_or(attr.mtime);
             attr.ctime = change.ctime.unwrap_or(transaction.now);
             Ok(object.attr())
         })
@@ -76,7 +78,8 @@ impl Fs {
 
     /// Updates the access time by the rule of `relatime`.
     pub(super) fn note_read(&self, object: &mut Locked<'_>) {
-        let (members, attr) = (&self.array.members, object.attr());
+        let members = &self.array.members;
+        let attr = object.attr();
         if !members.options.atime || members.read_only().is_some() {
             return;
         }
@@ -95,8 +98,8 @@ impl Fs {
     /// that `lost` names. Returns whether the mode changed.
     pub(crate) fn drop_privileges(&self, id: Id, lost: impl Fn(&Attr) -> u16) -> Result<bool> {
         let mut object = self.array.lock(id, Depth::Record)?;
-        let (attr, has_capability) =
-            (object.attr(), object.xattrs().is_ok_and(|it| it.contains_key(CAPABILITY)));
+        let attr = object.attr();
+        let has_capability = object.xattrs().is_ok_and(|it| it.contains_key(CAPABILITY));
         drop(object);
         let cleared = lost(&attr);
         if attr.kind != Kind::Directory && has_capability {

@@ -2,14 +2,13 @@
 //! finds the paths of damaged files. While the array is idle and whole, none of them touches a member.
 
 use crate::error::{Error, Result};
-use crate::maintenance::Jobs;
+use crate::maintenance::{Jobs, Membership};
 use crate::namespace::{Array, MANY_OBJECTS};
 use crate::pages;
 use std::sync::Arc;
-use threads::{Condvar, JoinHandle, Mutex};
-
 use std::time::Duration;
 use threads::Instant;
+use threads::{Condvar, JoinHandle, Mutex};
 
 /// A change waits this long for others, which leaves as long again for the commit itself.
 const COMMIT_AGE: Duration = Duration::from_millis(500);
@@ -18,7 +17,15 @@ const QUIET: Duration = Duration::from_secs(1);
 const MAX_LOG_AGE: Duration = Duration::from_secs(15);
 const WATCH_INTERVAL: Duration = Duration::from_millis(500);
 
-type ThreadMain = fn(&Array, &Jobs, &Stop);
+type ThreadMain = fn(&Shared);
+
+/// What the threads work on.
+struct Shared {
+    array: Arc<Array>,
+    jobs: Arc<Jobs>,
+    membership: Arc<Membership>,
+    stop: Arc<Stop>,
+}
 
 /// Tells threads to end.
 #[derive(Default)]
@@ -48,17 +55,27 @@ pub struct Background {
 }
 
 impl Background {
-    pub fn start(array: &Arc<Array>, jobs: &Arc<Jobs>, is_wanted: bool) -> Result<Self> {
+    pub fn start(
+        array: &Arc<Array>,
+        jobs: &Arc<Jobs>,
+        membership: &Arc<Membership>,
+        is_wanted: bool,
+    ) -> Result<Self> {
         let background = Self::default();
         let bodies: [(&str, ThreadMain); 4] = [
             ("commit", commit),
             ("watch", watch),
             ("damage", name_damaged),
-            ("jobs", |_, jobs, _| jobs.run()),
+            ("jobs", |shared| shared.jobs.run()),
         ];
         for (name, body) in bodies.into_iter().filter(|_| is_wanted) {
-            let own = (array.clone(), jobs.clone(), background.stop.clone());
-            match threads::spawn(name, move || body(&own.0, &own.1, &own.2)) {
+            let shared = Shared {
+                array: array.clone(),
+                jobs: jobs.clone(),
+                membership: membership.clone(),
+                stop: background.stop.clone(),
+            };
+            match threads::spawn(name, move || body(&shared)) {
                 Ok(thread) => background.threads.lock().push(thread),
                 Err(error) => {
                     background.stop(array, jobs);
@@ -77,27 +94,36 @@ impl Background {
         *self.stop.is_set.lock() = true;
         self.stop.changed.notify_all();
         array.wake_committer();
-        threads.drain(..).for_each(|thread| _ = thread.join());
+        for thread in threads.drain(..) {
+            _ = thread.join();
+        }
     }
 }
 
-fn commit(array: &Array, _: &Jobs, stop: &Stop) {
-    let (mut last_commit, mut changed_at, mut clean_at) = (0, Instant::now(), Instant::now());
+fn commit(Shared { array, stop, .. }: &Shared) {
+    let mut last_commit = 0;
+    let mut changed_at = Instant::now();
+    let mut clean_at = Instant::now();
     let mut last_error = None;
     while !stop.is_set() && array.members.read_only().is_none() {
         let mut result =
             if array.await_batch(COMMIT_AGE, WATCH_INTERVAL) { array.commit() } else { Ok(()) };
-        if let Some(mut log) = array.log.try_lock().filter(|_| array.members.writable().is_ok()) {
-            if std::mem::replace(&mut last_commit, log.last_commit) != log.last_commit {
+        if let Some(mut commits) =
+            array.try_lock_commits().filter(|_| array.members.writable().is_ok())
+        {
+            if std::mem::replace(&mut last_commit, commits.last_commit()) != commits.last_commit() {
                 changed_at = Instant::now();
             }
-            if log.is_empty() && !array.members.has_unsaved_history() && !array.is_in_trouble() {
+            if commits.is_log_empty()
+                && !array.members.has_unsaved_history()
+                && !array.is_in_trouble()
+            {
                 clean_at = Instant::now();
             } else if changed_at.elapsed().min(clean_at.elapsed()) >= QUIET
                 || clean_at.elapsed() >= MAX_LOG_AGE
                 || array.stripes.journal.logged_objects() >= MANY_OBJECTS && !array.is_in_trouble()
             {
-                result = array.sync_locked(&mut log);
+                result = commits.sync();
                 clean_at = Instant::now();
             }
         }
@@ -115,16 +141,16 @@ fn commit(array: &Array, _: &Jobs, stop: &Stop) {
     }
 }
 
-fn watch(array: &Array, jobs: &Jobs, stop: &Stop) {
+fn watch(Shared { membership, jobs, stop, .. }: &Shared) {
     while !stop.is_set() {
-        poll_members(array, jobs);
+        poll_members(membership, jobs);
         pages::trim();
         stop.sleep(WATCH_INTERVAL);
     }
 }
 
 /// That can take a walk through the whole tree, so it rests for longer than it ran.
-fn name_damaged(_: &Array, jobs: &Jobs, stop: &Stop) {
+fn name_damaged(Shared { jobs, stop, .. }: &Shared) {
     while !stop.is_set() {
         let began = Instant::now();
         jobs.name_damaged();
@@ -132,8 +158,8 @@ fn name_damaged(_: &Array, jobs: &Jobs, stop: &Stop) {
     }
 }
 
-pub fn poll_members(array: &Array, jobs: &Jobs) {
-    match array.watch_members() {
+pub fn poll_members(membership: &Membership, jobs: &Jobs) {
+    match membership.watch_members() {
         Ok(true) => jobs.nudge(),
         Ok(false) => {}
         Err(error) => tracing::debug!("a member cannot be taken back yet: {error}"),

@@ -107,12 +107,13 @@ impl Fs {
     ) -> Result<()> {
         self.array.change(need, || {
             let mut file = self.lock_file(id)?;
-            let transaction = self.array.begin(&mut [&mut file], Touch::All)?;
+            let transaction = self.array.begin(&mut [&mut file], Touch::Visible)?;
             let (contents, subfiles) = file.contents()?;
             edit(contents, subfiles)?;
             let attr = file.attr_mut();
-            (attr.size_bytes, attr.mtime, attr.ctime) =
-                (attr.size_bytes.max(end), transaction.now, transaction.now);
+            attr.size_bytes = attr.size_bytes.max(end);
+            attr.mtime = transaction.now;
+            attr.ctime = transaction.now;
             Ok(())
         })
     }
@@ -124,8 +125,8 @@ impl Fs {
         let data =
             &data[..MAX_FILE_BYTES.saturating_sub(offset_bytes).min(data.len() as u64) as usize];
         let budget = self.array.stripes.journal.entry_budget_bytes() / 4;
-        let (piece_bytes, mut done) =
-            (budget.clamp(ATOMIC_WRITE_BYTES, MAX_PIECE_BYTES) / BLOCK * BLOCK, 0);
+        let piece_bytes = budget.clamp(ATOMIC_WRITE_BYTES, MAX_PIECE_BYTES) / BLOCK * BLOCK;
+        let mut done = 0;
         for piece in data.chunks(piece_bytes as usize) {
             let bytes = offset_bytes + done as u64..offset_bytes + (done + piece.len()) as u64;
             let written = self.change_file(id, Need::Data, bytes.end, |contents, subfiles| {
@@ -231,7 +232,8 @@ impl Fs {
     /// those only after `unlink` has returned.
     pub(crate) fn capacity_soon(&self, is_open: impl Fn(Id) -> bool) -> Capacity {
         let members = &self.array.members;
-        let (count, parity) = (members.staying().len(), members.parity());
+        let count = members.staying().len();
+        let parity = members.parity();
         let room = |id: Id| self.attr(id).map_or(0, |it| Usage::of(&it).data_bytes(count, parity));
         let mut doomed = self.holds.orphans();
         doomed.retain(|&id| !is_open(id));

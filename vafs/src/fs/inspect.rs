@@ -13,11 +13,13 @@ use std::path::Path;
 impl Fs {
     /// Says where the object at a path from the root lies. It syncs first, so that it is there.
     pub fn inspect(&self, path: &Path) -> Result<Inspection> {
-        let (array, id) = (&self.array, self.array.resolve(path)?.0);
+        let array = &self.array;
+        let id = self.array.resolve(path)?.0;
         _ = array.sync();
         let mut object = array.lock(id, Depth::Confirmed)?;
         object.refresh_link();
-        let (record, sizing) = (object.record, array.members.sizing);
+        let record = object.record;
+        let sizing = array.members.sizing;
         let (contents, subfiles) = object.contents()?;
         let subfile = |(&slot, member): (&Slot, &Member)| Subfile {
             member: slot.number(),
@@ -29,17 +31,19 @@ impl Fs {
             inode: subfiles.link.get(slot),
             has_header: record.homes.has(slot),
         };
-        let (segment_bytes, size_bytes) = (sizing.segment_bytes(), record.attr.size_bytes);
-        let (mut ranges, mut last, mut from) = (Vec::<LayoutRange>::new(), (Slots::NONE, 0, 0), 0);
+        let segment_bytes = sizing.segment_bytes();
+        let size_bytes = record.attr.size_bytes;
+        let mut ranges = Vec::<LayoutRange>::new();
+        let mut last = (Slots::NONE, 0, 0);
+        let mut from = 0;
         while let Some(striped) = contents.striped()
             && let Some((number, _)) = striped.tree.next(subfiles, from)?
             && let Some(segment) = striped.segment(subfiles, number)?
         {
-            let (layout, offset_bytes) = (&segment.geometry.layout, number * segment_bytes);
-            let (shape, len_bytes) = (
-                (segment.geometry.members(), layout.data, layout.generation),
-                size_bytes.saturating_sub(offset_bytes).min(segment_bytes),
-            );
+            let layout = &segment.geometry.layout;
+            let offset_bytes = number * segment_bytes;
+            let shape = (segment.geometry.members(), layout.data, layout.generation);
+            let len_bytes = size_bytes.saturating_sub(offset_bytes).min(segment_bytes);
             match ranges.last_mut().filter(|_| last == shape && number == from) {
                 Some(range) => range.len_bytes += len_bytes,
                 None => ranges.push(LayoutRange {
@@ -52,13 +56,12 @@ impl Fs {
                     members: layout.members.iter().map(|slot| slot.number()).collect(),
                 }),
             }
-            (last, from) = (shape, number + 1);
+            last = shape;
+            from = number + 1;
             contents.slim(1 << 20);
         }
-        let (stuffed, subfiles) = (
-            contents.striped().is_none(),
-            array.members.superblock().members.iter().map(subfile).collect(),
-        );
+        let stuffed = contents.striped().is_none();
+        let subfiles = array.members.superblock().members.iter().map(subfile).collect();
         Ok(Inspection { id: id.0, size_bytes, commit: record.commit, stuffed, subfiles, ranges })
     }
 }

@@ -22,7 +22,7 @@ impl<'a> LockSet<'a> {
     }
 
     pub fn begin(&mut self, fs: &'a Fs) -> Result<Transaction<'a>> {
-        fs.array.begin(&mut self.0.iter_mut().collect::<Vec<_>>(), Touch::All)
+        fs.array.begin(&mut self.0.iter_mut().collect::<Vec<_>>(), Touch::Visible)
     }
 
     /// Fails unless a name that leads to `kind` may be taken for something of the kind `wanted`.
@@ -46,8 +46,8 @@ impl<'a> LockSet<'a> {
             self.count_subdirectory(dir, -1);
         }
         let attr = self.get(id).attr_mut();
-        (attr.links, attr.ctime) =
-            (if kind == Kind::Directory { 0 } else { attr.links.saturating_sub(1) }, now);
+        attr.links = if kind == Kind::Directory { 0 } else { attr.links.saturating_sub(1) };
+        attr.ctime = now;
         attr.links == 0
     }
 

@@ -3,7 +3,6 @@
 use super::names::checked;
 use super::{DirEntry, Fs};
 use crate::error::{Result, require};
-
 use crate::namespace::{Child, Depth};
 use crate::types::{Attr, Id, Kind};
 use rustix::io::Errno;
@@ -13,11 +12,15 @@ use std::os::unix::ffi::OsStringExt;
 impl Fs {
     /// Finds a name in a directory, and takes a hold on the object.
     pub fn lookup(&self, dir: Id, name: &OsStr) -> Result<Attr> {
-        let (name, mut depth) = (checked(name)?, Depth::Header);
+        let name = checked(name)?;
+        let mut depth = Depth::Header;
         loop {
             let mut parent = self.array.lock(dir, depth)?;
-            let (target, is_sure) = (parent.find(name)?, parent.is_confirmed());
-            target.iter().for_each(|target| self.holds.take(target.0));
+            let target = parent.find(name)?;
+            let is_sure = parent.is_confirmed();
+            for target in target.iter() {
+                self.holds.take(target.0);
+            }
             drop(parent);
             let attr = target.ok_or(Errno::NOENT.into()).and_then(|(id, kind)| {
                 let mut object = self.array.lock_only(id);

@@ -1,6 +1,10 @@
 //! The filesystem as a library: POSIX operations on inode numbers, and the array's upkeep.
 //!
 //! Permissions are not checked here. Under FUSE the kernel does that.
+//!
+//! It may lock objects and change them in a `Transaction`, and hands the owner's commands to
+//! `maintenance`. It never calls a member. Each operation either fails and changes nothing that a
+//! program can see, or lands whole in one commit.
 
 mod acl;
 mod arguments;
@@ -23,7 +27,7 @@ mod xattrs;
 pub use arguments::{Allocate, AttrChange, DirEntry, New, Rename, SetXattr};
 
 use crate::error::Result;
-use crate::maintenance::Jobs;
+use crate::maintenance::{Jobs, Membership};
 use crate::members::{self, Purpose};
 use crate::namespace::Array;
 use crate::options::{Options, Shape};
@@ -43,6 +47,7 @@ use threads::Mutex;
 pub struct Fs {
     array: Arc<Array>,
     jobs: Arc<Jobs>,
+    membership: Arc<Membership>,
     holds: holds::Holds,
     prefetcher: prefetcher::Prefetcher,
     read_ahead: read_ahead::ReadAhead,
@@ -84,12 +89,15 @@ impl Fs {
         let array = Arc::new(Array::open(members, options, purpose)?);
         let jobs = Arc::new(Jobs::new(array.clone()));
         jobs.nudge();
+        let membership = Arc::new(Membership::new(array.clone()));
         let prefetcher = prefetcher::Prefetcher::new(array.clone())?;
-        let background = background::Background::start(&array, &jobs, purpose != Purpose::Examine)?;
+        let background =
+            background::Background::start(&array, &jobs, &membership, purpose != Purpose::Examine)?;
         Ok(Self {
             prefetcher,
             array,
             jobs,
+            membership,
             holds: Default::default(),
             read_ahead: Default::default(),
             load_ahead: Default::default(),
@@ -125,7 +133,9 @@ impl Fs {
     /// either fails or is part of that sync. Later calls fail.
     pub fn close(&self) -> Result<()> {
         self.background.stop(&self.array, &self.jobs);
-        self.holds.release_all().into_iter().for_each(|orphan| self.reap(orphan));
+        for orphan in self.holds.release_all() {
+            self.reap(orphan);
+        }
         self.array.shut();
         let is_clean = self.array.members.writable().is_err() && !self.array.has_uncommitted();
         let synced = if is_clean { Ok(()) } else { self.array.sync() };

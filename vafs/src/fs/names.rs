@@ -36,7 +36,8 @@ impl Fs {
     }
 
     fn try_make(&self, dir: Id, name: Option<&[u8]>, new: &New) -> Result<Attr> {
-        let (is_directory, is_symlink) = (new.kind == Kind::Directory, new.kind == Kind::Symlink);
+        let is_directory = new.kind == Kind::Directory;
+        let is_symlink = new.kind == Kind::Symlink;
         require(!is_symlink || !new.target.is_empty(), Errno::NOENT)?;
         require(new.target.len() <= MAX_TARGET_BYTES, Errno::NAMETOOLONG)?;
         let mut parent = self.array.lock(dir, Depth::Confirmed)?;
@@ -49,8 +50,10 @@ impl Fs {
         let passes_group = parent.attr().mode & SETGID != 0;
         mode |= if passes_group && is_directory { SETGID } else { 0 };
 
-        let transaction = self.array.begin(&mut [&mut parent], Touch::All)?;
-        name.iter().try_for_each(|name| parent.prepare_name(name, Need::Names))?;
+        let transaction = self.array.begin(&mut [&mut parent], Touch::Visible)?;
+        for name in name.iter() {
+            parent.prepare_name(name, Need::Names)?;
+        }
         let mut object = transaction.make(new.kind, mode)?;
         let target = if is_symlink { object.fill(new.target.as_bytes()) } else { Ok(()) };
         target
@@ -58,7 +61,8 @@ impl Fs {
             .inspect_err(|_| object.destroy())?;
 
         let attr = object.attr_mut();
-        (attr.uid, attr.gid) = (new.uid, if passes_group { parent.attr().gid } else { new.gid });
+        attr.uid = new.uid;
+        attr.gid = if passes_group { parent.attr().gid } else { new.gid };
         attr.links = u32::from(name.is_some()) + u32::from(is_directory);
         attr.device =
             if matches!(new.kind, Kind::BlockDevice | Kind::CharDevice) { new.device } else { 0 };
@@ -89,7 +93,8 @@ impl Fs {
             lock_set.get(dir).prepare_name(name, Need::Names)?;
             lock_set.get(dir).set_name(name, Some((id, kind)), transaction.now);
             let attr = lock_set.get(id).attr_mut();
-            (attr.links, attr.ctime) = (links + 1, transaction.now);
+            attr.links = links + 1;
+            attr.ctime = transaction.now;
             self.holds.adopt(id);
             Ok(lock_set.get(id).attr())
         })
@@ -121,7 +126,9 @@ impl Fs {
             Ok((lock_set.drop_link(dir, target, transaction.now) && self.holds.orphan(target.0))
                 .then_some(target.0))
         })?;
-        unheld.into_iter().for_each(|id| self.reap(id));
+        if let Some(id) = unheld {
+            self.reap(id);
+        }
         Ok(())
     }
 }

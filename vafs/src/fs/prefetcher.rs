@@ -56,7 +56,8 @@ impl Prefetcher {
 
     pub fn launch(&self, extent: Extent, work: impl FnOnce(&Array) + Send + 'static) {
         self.under_way.extents.lock().push(extent.clone());
-        let (array, completion) = (self.array.clone(), Completion(self.under_way.clone(), extent));
+        let array = self.array.clone();
+        let completion = Completion(self.under_way.clone(), extent);
         self.pool.push(move |_| {
             // Dropped in the reverse order, so that whoever is woken finds the array let go.
             let (_completion, array) = (completion, array);

@@ -44,7 +44,8 @@ impl ReadAhead {
         bytes: Range<u64>,
         size_bytes: u64,
     ) -> bool {
-        let (mut readers, len) = (self.0.lock(), bytes.end - bytes.start);
+        let mut readers = self.0.lock();
+        let len = bytes.end - bytes.start;
         // The kernel's requests may overtake one another.
         let known =
             readers.iter().position(|it| it.id == id && it.next.abs_diff(bytes.start) <= 8 * len);
@@ -68,7 +69,8 @@ impl ReadAhead {
 impl SequentialReader {
     /// Asks for the pieces that fit in the window, and for each segment's checksums a segment early.
     fn fill(&mut self, prefetcher: &Prefetcher, window_bytes: u64, size_bytes: u64) {
-        let (id, segment_bytes) = (self.id, prefetcher.array().members.sizing.segment_bytes());
+        let id = self.id;
+        let segment_bytes = prefetcher.array().members.sizing.segment_bytes();
         let piece = (window_bytes / 8).next_power_of_two().clamp(MIN_PIECE_BYTES, MAX_PIECE_BYTES);
         self.ahead = self.ahead.max(self.next / BLOCK * BLOCK);
         while self.ahead < size_bytes
@@ -92,7 +94,8 @@ fn fetch(array: &Array, id: Id, bytes: &Range<u64>) -> Result<()> {
     let mut file = array.lock(id, Depth::Confirmed)?;
     let (contents, subfiles) = file.contents()?;
     let Some(striped) = contents.striped() else { return Ok(()) };
-    let (mut plan, link) = (striped.plan(subfiles, blocks_of(bytes))?, subfiles.link.clone());
+    let mut plan = striped.plan(subfiles, blocks_of(bytes))?;
+    let link = subfiles.link.clone();
     drop(file);
     plan.run(
         Subfiles { stripes: &array.stripes, id, link: &link, mode: Mode::Unlocked },

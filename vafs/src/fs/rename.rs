@@ -23,7 +23,9 @@ impl Fs {
         let names = [(dir, checked(name)?), (to_dir, checked(to_name)?)];
         let _renaming = (dir != to_dir).then(|| self.renaming.lock());
         let unheld = self.array.change(Need::Names, || self.try_rename(names, how))?;
-        unheld.into_iter().for_each(|id| self.reap(id));
+        if let Some(id) = unheld {
+            self.reap(id);
+        }
         Ok(())
     }
 
@@ -55,9 +57,9 @@ impl Fs {
         let Some(source) = source.filter(|&source| Some(source) != target) else { return Ok(None) };
         let (swapped, replaced) =
             if how == Rename::Exchange { (target, None) } else { (None, target) };
-        replaced
-            .iter()
-            .try_for_each(|&old| lock_set.check_removable(old, source.1 == Kind::Directory))?;
+        for &old in replaced.iter() {
+            lock_set.check_removable(old, source.1 == Kind::Directory)?;
+        }
 
         let transaction = lock_set.begin(self)?;
         lock_set

@@ -12,8 +12,10 @@ use std::sync::atomic::Ordering::Relaxed;
 impl Fs {
     /// The state of the array. Touches no member.
     pub fn status(&self) -> Status {
-        let (members, job) = (&self.array.members, self.jobs.status());
-        let (superblock, capacity) = (members.superblock(), members.capacity());
+        let members = &self.array.members;
+        let job = self.jobs.status();
+        let superblock = members.superblock();
+        let capacity = members.capacity();
         let name = |(id, path): (u64, String)| {
             if path.is_empty() { format!("(inode {id})") } else { path }
         };
@@ -54,7 +56,7 @@ impl Fs {
                 .iter()
                 .map(|(&slot, member)| self.member_status(slot, member, job.as_ref()))
                 .collect(),
-            cache: self.array.stripes.blinks.lock().counts,
+            cache: self.array.stripes.cache_status(),
             job,
             last_scrub: superblock.last_scrub,
             damaged,
@@ -65,7 +67,8 @@ impl Fs {
 
     fn member_status(&self, slot: Slot, member: &Member, job: Option<&JobStatus>) -> MemberStatus {
         let members = &self.array.members;
-        let (meter, is_attached) = (&members.meters[slot.index()], members.attached().has(slot));
+        let meter = &members.meters[slot.index()];
+        let is_attached = members.attached().has(slot);
         let space = members.space_of(slot).filter(|_| is_attached).unwrap_or_default();
         let state = match (member.standing, job.map(|job| job.kind)) {
             (Standing::Failed, _) => MemberState::Failed,
@@ -93,7 +96,8 @@ impl Fs {
     }
 
     fn warnings(&self) -> Vec<String> {
-        let (members, mut by_drive) = (&self.array.members, BTreeMap::<u64, Vec<String>>::new());
+        let members = &self.array.members;
+        let mut by_drive = BTreeMap::<u64, Vec<String>>::new();
         let mut warnings = self.jobs.troubles();
         for disk in members.disks(members.attached() - members.unlisted()) {
             let slot = disk.stamp.slot;

@@ -10,14 +10,14 @@ use std::path::{Path, PathBuf};
 impl Fs {
     /// Treats a member as dead until `rebuild`. Going past the parity takes `force`.
     pub fn degrade(&self, number: u8, force: bool) -> Result<()> {
-        self.array.degrade(number, force)
+        self.membership.degrade(number, force)
     }
 
     /// Starts to bring back every member that is failed, missing or stale, each in its own place.
     /// Returns false if there is none. `force` allows a place that is no longer a mount point,
     /// or that seems too small.
     pub fn rebuild(&self, force: bool) -> Result<bool> {
-        self.start_job(|| self.array.rejoin(force))
+        self.start_job(|| self.membership.rejoin(force))
     }
 
     /// Looks for absent members at this path too, as at those that the array was opened with.
@@ -27,7 +27,7 @@ impl Fs {
 
     /// Starts to rebuild a member on an empty directory. `force` allows one that seems too small.
     pub fn replace(&self, number: u8, with: &Path, force: bool) -> Result<()> {
-        self.start_job(|| self.array.replace(number, with, force))
+        self.start_job(|| self.membership.replace(number, with, force))
     }
 
     /// Starts to verify and repair everything, or what is at and below some paths from the root.
@@ -37,17 +37,17 @@ impl Fs {
 
     /// Adds empty directories as members, and starts to restripe over them.
     pub fn add(&self, members: &[PathBuf]) -> Result<()> {
-        self.start_job(|| self.array.add(members))
+        self.start_job(|| self.membership.add(members))
     }
 
     /// Starts to move everything off a member. It is emptied and let go at the end.
     pub fn remove(&self, number: u8) -> Result<()> {
-        self.start_job(|| self.array.remove(number))
+        self.start_job(|| self.membership.remove(number))
     }
 
     /// Starts to give all files another parity.
     pub fn reshape(&self, parity: u8) -> Result<()> {
-        self.start_job(|| self.array.reshape(parity))
+        self.start_job(|| self.membership.reshape(parity))
     }
 
     fn start_job<T>(&self, start: impl FnOnce() -> Result<T>) -> Result<T> {
@@ -65,7 +65,7 @@ impl Fs {
     /// Calls off a scrub, a `remove` or a `reshape`, and says which kind of job that was. The member
     /// stays, or the old parity does, and a restripe takes back what had moved already.
     pub fn cancel(&self) -> Result<Option<JobKind>> {
-        self.jobs.cancel()
+        self.jobs.cancel(&self.membership)
     }
 
     /// Holds jobs after their present step.
@@ -87,7 +87,7 @@ impl Fs {
     /// of a job. Returns whether there was one to do.
     #[doc(hidden)]
     pub fn tend(&self) -> bool {
-        super::background::poll_members(&self.array, &self.jobs);
+        super::background::poll_members(&self.membership, &self.jobs);
         self.jobs.name_damaged();
         self.jobs.step().is_some()
     }

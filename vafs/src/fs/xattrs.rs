@@ -79,13 +79,15 @@ impl Fs {
     ) -> Result<()> {
         self.array.change(need, || {
             let mut object = self.array.lock(id, Depth::Confirmed)?;
-            let (mut xattrs, mut edited) = (object.xattrs()?.clone(), object.attr());
+            let mut xattrs = object.xattrs()?.clone();
+            let mut edited = object.attr();
             edit(&mut xattrs, &mut edited)?;
             let spill = object.spill(Depth::Record)?;
-            let transaction = self.array.begin(&mut [&mut object], Touch::All)?;
+            let transaction = self.array.begin(&mut [&mut object], Touch::Visible)?;
             object.set_xattrs(&transaction, spill, xattrs)?;
             let attr = object.attr_mut();
-            (attr.mode, attr.ctime) = (edited.mode, transaction.now);
+            attr.mode = edited.mode;
+            attr.ctime = transaction.now;
             Ok(())
         })
     }

@@ -32,7 +32,7 @@ pub struct Adapter {
     /// Mounted with `sync`.
     pub is_synchronous: bool,
     /// The generations other than 0 that the kernel has been told.
-    pub told: Mutex<FxHashMap<Id, u64>>,
+    told: Mutex<FxHashMap<Id, u64>>,
     pub workers: Workers,
     /// The direct writes whose replies wait for an invalidation.
     pub held_writes: AtomicUsize,
@@ -78,6 +78,12 @@ impl Adapter {
             self.told.lock().insert(attr.id, generation);
         }
         Generation(generation)
+    }
+
+    /// Whether the kernel knows a file by an older generation.
+    pub fn is_outdated(&self, id: Id) -> bool {
+        let generation = self.fs.generation(id);
+        generation != 0 && self.told.lock().get(&id) != Some(&generation)
     }
 
     pub fn reply_entry(&self, reply: ReplyEntry, result: Result<Attr>) {

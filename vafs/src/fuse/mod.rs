@@ -1,9 +1,14 @@
 //! Serves an [`Fs`] to the kernel. This layer only translates.
+//!
+//! It may touch `Fs` and the kernel, and no layer below. Its only state is what the kernel has been
+//! told or caches. It guarantees that the kernel's cache never outlasts a write that was acknowledged,
+//! and that no request waits behind one of another class.
 
 mod adapter;
 mod buffer;
 mod caller;
 mod convert;
+mod lseek;
 mod page_cache;
 mod privileges;
 mod requests;
@@ -91,8 +96,8 @@ impl Mount {
             if fs.is_read_only() { MountOption::RO } else { MountOption::RW },
         ];
         let is_shared = geteuid().is_root() || flags.contains(MountFlags::ALLOW_OTHER);
-        (config.acl, config.n_threads) =
-            (if is_shared { SessionACL::All } else { SessionACL::Owner }, Some(workers::LISTENERS));
+        config.acl = if is_shared { SessionACL::All } else { SessionACL::Owner };
+        config.n_threads = Some(workers::LISTENERS);
         let page_cache = Arc::new(PageCache::default());
         let adapter = Adapter::new(fs, page_cache.clone(), flags.contains(MountFlags::SYNC));
         let requests = Requests(Arc::new(adapter.map_err(Error::no_thread)?));

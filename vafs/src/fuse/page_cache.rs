@@ -149,6 +149,8 @@ impl PageCache {
         let ids: Vec<Id> =
             self.open.lock().iter().filter(|it| it.1.mappable > 0).map(|it| *it.0).collect();
         // A length of 0 reaches to the end.
-        ids.into_iter().for_each(|id| self.notify(id, 0, 0));
+        for id in ids {
+            self.notify(id, 0, 0);
+        }
     }
 }

@@ -113,11 +113,12 @@ impl Filesystem for Requests {
     ) {
         let caller = Caller::from(request);
         self.0.serve(Class::Change, move |it| {
-            let (now, mode) = (Time::now(), mode.map(|mode| mode as u16));
+            let now = Time::now();
+            let mode = mode.map(|mode| mode as u16);
             let [atime, mtime] =
                 [atime, mtime].map(|time| time.map(|time| convert::time(time, now)));
-            let (ctime, mtime) =
-                (Some(ctime.map_or(now, Time::from)), mtime.or(size_bytes.map(|_| now)));
+            let ctime = Some(ctime.map_or(now, Time::from));
+            let mtime = mtime.or(size_bytes.map(|_| now));
             let change = AttrChange { mode, uid, gid, size_bytes, atime, mtime, ctime };
             let dropped = it.drop_privileges_for(caller, id(ino), &change, kills_suid);
             match dropped.and_then(|()| it.fs.set_attr(id(ino), &change)) {
@@ -187,7 +188,8 @@ impl Filesystem for Requests {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        let (name, new) = (name.to_owned(), convert::new(Kind::File, mode, umask, owner));
+        let name = name.to_owned();
+        let new = convert::new(Kind::File, mode, umask, owner);
         self.0.serve(Class::Change, move |it| {
             it.reply_created(reply, flags, it.fs.make(id(parent), &name, &new));
         });
@@ -246,7 +248,8 @@ impl Filesystem for Requests {
             _ if flags.is_empty() => Rename::Replace,
             _ => return reply.error(Errno::EINVAL),
         };
-        let (name, to_name) = (name.to_owned(), to_name.to_owned());
+        let name = name.to_owned();
+        let to_name = to_name.to_owned();
         self.0.serve(Class::Change, move |it| {
             reply_empty(reply, it.fs.rename(id(parent), &name, id(to), &to_name, how));
         });
@@ -254,14 +257,10 @@ impl Filesystem for Requests {
 
     fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         self.0.serve(Class::Read, move |it| {
-            match it.fs.open_file(id(ino)).map(|attr| (attr, it.fs.generation(attr.id))) {
+            match it.fs.open_file(id(ino)) {
                 // The kernel may hold an old size, and would append there. This makes it look again.
-                Ok((attr, generation))
-                    if generation != 0 && it.told.lock().get(&attr.id) != Some(&generation) =>
-                {
-                    reply.error(Errno::ESTALE)
-                }
-                Ok((attr, _)) => {
+                Ok(attr) if it.is_outdated(attr.id) => reply.error(Errno::ESTALE),
+                Ok(attr) => {
                     let (handle, flags) = it.opened(&attr, flags.0);
                     reply.opened(handle, flags);
                 }
@@ -390,7 +389,8 @@ impl Filesystem for Requests {
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
         self.0.serve(Class::Read, move |it| {
             let capacity = it.fs.capacity_soon(|id| it.page_cache.is_open(id));
-            let (total, free) = (capacity.total_bytes / BLOCK, capacity.free_bytes / BLOCK);
+            let total = capacity.total_bytes / BLOCK;
+            let free = capacity.free_bytes / BLOCK;
             reply.statfs(
                 total,
                 free,
@@ -414,7 +414,9 @@ impl Filesystem for Requests {
         _: u32,
         reply: ReplyEmpty,
     ) {
-        let (caller, name, value) = (Caller::from(request), name.to_owned(), value.to_vec());
+        let caller = Caller::from(request);
+        let name = name.to_owned();
+        let value = value.to_vec();
         self.0.serve(Class::Change, move |it| {
             let set =
                 it.fs.set_xattr(id(ino), &name, &value, SetXattr::from_bits_truncate(flags as u32));
@@ -515,8 +517,9 @@ impl Filesystem for Requests {
         };
         self.0.serve(Class::Write, move |it| {
             let dropped = it.drop_privileges(caller, write.id, write.is_unprivileged);
-            let (from, to, len) =
-                ((id(from), offset), (write.id, to_offset), len.min(MAX_COPY_BYTES));
+            let from = (id(from), offset);
+            let to = (write.id, to_offset);
+            let len = len.min(MAX_COPY_BYTES);
             let copied =
                 dropped.and_then(|()| with_buffer(|buffer| it.fs.copy(from, to, len, buffer)));
             it.finish_write(write, copied.map(|len| len as usize), None, reply);

@@ -1,4 +1,4 @@
-//! The steps of a write and of a seek, each of which may go on in another thread.
+//! The steps of a write, each of which may go on in another thread.
 
 use super::adapter::Adapter;
 use super::caller::Caller;
@@ -6,9 +6,8 @@ use super::convert::errno;
 use super::page_cache::DirectWrite;
 use super::workers::Class;
 use crate::error::Result;
-use crate::types::{Id, Seek};
-use fuser::{ReplyLseek, ReplyWrite};
-use rustix::io::Errno;
+use crate::types::Id;
+use fuser::ReplyWrite;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -42,7 +41,8 @@ pub enum Route {
 
 impl Adapter {
     pub fn write(self: &Arc<Self>, write: Write, data: &[u8], reply: ReplyWrite) {
-        let (id, start) = (write.id, write.offset_bytes);
+        let id = write.id;
+        let start = write.offset_bytes;
         let bytes = start..start.saturating_add(data.len() as u64);
         let direct = (write.route == Route::Direct)
             .then(|| self.page_cache.begin_direct_write(id, bytes.clone()));
@@ -98,8 +98,10 @@ impl Adapter {
             return reply.written(len as u32);
         }
         let mut held = Some(reply);
-        if self.held_writes.fetch_add(1, Relaxed) >= MAX_HELD_WRITES {
-            held.take().into_iter().for_each(|reply| reply.written(len as u32));
+        if self.held_writes.fetch_add(1, Relaxed) >= MAX_HELD_WRITES
+            && let Some(reply) = held.take()
+        {
+            reply.written(len as u32);
         }
         self.hand_on(Class::Invalidate, move |it| {
             it.page_cache.invalidate(write.id, write.offset_bytes..write.offset_bytes + len as u64);
@@ -109,44 +111,5 @@ impl Adapter {
                 reply.written(len as u32);
             }
         });
-    }
-
-    pub fn seek(self: &Arc<Self>, id: Id, offset_bytes: u64, what: Seek, reply: ReplyLseek) {
-        let answer = |found: Result<u64>| match found {
-            Ok(found) => reply.offset(found as i64),
-            Err(error) => reply.error(errno(error)),
-        };
-        if self.page_cache.may_be_dirty(id) {
-            self.hand_on(Class::Invalidate, move |it| {
-                answer(it.seek_past_mappings(id, offset_bytes, what))
-            });
-        } else {
-            self.serve(Class::Read, move |it| answer(it.fs.seek(id, offset_bytes, what)));
-        }
-    }
-
-    /// What a mapping wrote must not be taken for a hole. So the pages of each hole that is met
-    /// are written first, and all others stay in the cache.
-    fn seek_past_mappings(&self, id: Id, mut offset_bytes: u64, what: Seek) -> Result<u64> {
-        let size_bytes = self.fs.attr(id)?.size_bytes;
-        loop {
-            let start = match what {
-                Seek::Data => offset_bytes,
-                Seek::Hole => self.fs.seek(id, offset_bytes, what)?,
-            };
-            let end = match self.fs.seek(id, start, Seek::Data) {
-                Err(error) if error.is(Errno::NXIO) => size_bytes,
-                found => found?,
-            };
-            if start < end {
-                self.page_cache.invalidate(id, start..end);
-            }
-            let found = self.fs.seek(id, offset_bytes, what)?;
-            // A hole further on has not been looked at yet.
-            if what == Seek::Data || found < end || found >= size_bytes {
-                return Ok(found);
-            }
-            offset_bytes = found;
-        }
     }
 }

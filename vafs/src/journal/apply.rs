@@ -23,6 +23,11 @@ type Placed = Stored<(Handle, u64)>;
 impl Journal {
     /// Removes the subfiles of objects that are gone, then writes the others.
     pub fn apply(&self, log: &Log, changes: &Changes, shortfall: &mut Shortfall) -> Result<()> {
+        debug_assert!(
+            changes.values().all(|it| it.streams.is_empty()
+                && it.record.is_none_or(|it| it.commit <= log.last_commit)),
+            "a checkpoint puts in place what is not committed"
+        );
         let gone: Vec<Id> =
             changes.iter().filter(|it| it.1.record.is_none()).map(|it| *it.0).collect();
         // The shelf that new objects go on stays even if it is empty, until the next is begun.
@@ -33,7 +38,9 @@ impl Journal {
         shelves.remove(&newest);
         if !gone.is_empty() || !shelves.is_empty() {
             let remove = move |disk: &Disk| {
-                gone.iter().try_for_each(|&id| disk.remove_subfile(id))?;
+                for &id in gone.iter() {
+                    disk.remove_subfile(id)?;
+                }
                 shelves.iter().try_for_each(|&shelf| disk.remove_shelf(shelf))
             };
             self.members.write_each(self.members.writers(), remove)?;
@@ -87,9 +94,9 @@ impl Journal {
         let tickets: Vec<_> = placed.into_iter().map(start).collect();
         let results =
             tickets.into_iter().map(|ticket| (ticket.slot, self.members.finish(ticket))).collect();
-        self.answers(results)?
-            .into_iter()
-            .for_each(|(slot, short)| shortfall.add_data(slot, short));
+        for (slot, short) in self.answers(results)? {
+            shortfall.add_data(slot, short);
+        }
         Ok(())
     }
 
@@ -101,11 +108,13 @@ impl Journal {
 }
 
 fn place(disk: &Disk, record: &Record, change: &Change, trims: bool) -> io::Result<(Handle, u64)> {
-    let (slot, file) = (disk.stamp.slot, disk.writable_subfile(record.attr.id)?);
+    let slot = disk.stamp.slot;
+    let file = disk.writable_subfile(record.attr.id)?;
     let stat = disk.io()?.stat(&file)?;
     let mut len_bytes = stat.len_bytes;
     for fact in change.spaces.iter().filter(|fact| fact.members.has(slot)) {
-        let (start, end) = (fact.rows.start * BLOCK, fact.rows.end * BLOCK);
+        let start = fact.rows.start * BLOCK;
+        let end = fact.rows.end * BLOCK;
         if fact.reserved {
             // Rows past the member's limit are given up before anything is written there.
             let end = end.min(disk.max_file_bytes());
@@ -121,9 +130,9 @@ fn place(disk: &Disk, record: &Record, change: &Change, trims: bool) -> io::Resu
         .blocks
         .iter()
         .filter_map(|(&row, copies)| Some((row, &copies.iter().find(|copy| copy.0.has(slot))?.1)));
-    runs(own)
-        .into_iter()
-        .try_for_each(|(row, run)| write_blocks(disk, &file, row, run.into_iter()))?;
+    for (row, run) in runs(own) {
+        write_blocks(disk, &file, row, run.into_iter())?;
+    }
     if let Some(header) = &change.header {
         let bytes = if record.homes.has(slot) { &header.bytes[..] } else { &[] };
         if !bytes.is_empty() {

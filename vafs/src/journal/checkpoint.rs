@@ -22,7 +22,9 @@ pub struct Shortfall {
 
 impl Shortfall {
     pub fn add_names(&mut self, slot: Slot, ids: impl IntoIterator<Item = Id>) {
-        ids.into_iter().for_each(|id| self.ids.entry(slot).or_default().insert(id.0..id.0 + 1));
+        for id in ids {
+            self.ids.entry(slot).or_default().insert(id.0..id.0 + 1);
+        }
     }
 
     pub fn add_data(&mut self, slot: Slot, unstored: Vec<(Id, Obstacle)>) {
@@ -81,9 +83,7 @@ impl Shortfall {
         for (disk, ids) in
             self.ids.iter().filter_map(|(&slot, ids)| Some((members.disk(slot)?, ids)))
         {
-            let mut catch_up = disk.catch_up.lock();
-            ids.iter().for_each(|range| catch_up.ids.remove(range.clone()));
-            catch_up.restart();
+            disk.catch_up.undo(ids);
         }
     }
 }
@@ -101,7 +101,7 @@ impl Journal {
         shortfall.undo_catch_up(members);
         let disks = members.disks(members.writers());
         let catch_up: Vec<_> =
-            disks.map(|disk| (disk.stamp.slot, disk.catch_up.lock().take())).collect();
+            disks.map(|disk| (disk.stamp.slot, disk.catch_up.take_unsaved())).collect();
         members
             .write_each(members.writers(), |disk| disk.sync_all().and_then(|()| disk.check()))?;
         let essential: RangeSet<u64> = {
@@ -109,31 +109,38 @@ impl Journal {
             logged.iter().filter(|it| it.1.is_essential()).map(|(id, _)| id.0..id.0 + 1).collect()
         };
         members
-            .update(|superblock| {
+            .update(&log.permit, |superblock| {
                 for (slot, (ids, partial)) in catch_up {
                     let Some(member) =
                         superblock.members.get_mut(&slot).filter(|member| member.takes_changes())
                     else {
                         continue;
                     };
-                    ids.into_iter().for_each(|range| member.missed.remove(range));
+                    for range in ids {
+                        member.missed.remove(range);
+                    }
                     member.partial = partial.unwrap_or(member.partial);
                     if member.missed.is_empty() {
-                        (member.standing, member.partial) = (Standing::Ok, Default::default());
+                        member.standing = Standing::Ok;
+                        member.partial = Default::default();
                     }
                 }
+                debug_assert!(log.last_commit >= superblock.checkpoint, "the checkpoint goes back");
+                debug_assert!(log.next_id >= superblock.next_id, "an id could be given out again");
                 shortfall.mark(superblock);
                 for member in
                     superblock.members.values_mut().filter(|member| !member.takes_changes())
                 {
                     member.missed.extend(essential.iter().cloned());
                 }
-                (superblock.checkpoint, superblock.next_id, superblock.usage) =
-                    (log.last_commit, log.next_id, log.usage);
-                (superblock.log_nonce, superblock.orphans) =
-                    (members.random(), log.orphans.clone());
+                superblock.checkpoint = log.last_commit;
+                superblock.next_id = log.next_id;
+                superblock.usage = log.usage;
+                superblock.log_nonce = members.random();
+                superblock.orphans = log.orphans.clone();
                 edit(superblock);
-                (log.position, log.overlay_bytes) = (0, 0);
+                log.position = 0;
+                log.overlay_bytes = 0;
             })
             .inspect_err(|_| self.release(log))?;
         self.release(log);

@@ -27,30 +27,52 @@ impl Journal {
         if !self.has_sealed() {
             return Ok(streamed);
         }
-        self.members.settle()?;
+        self.members.settle(&log.permit)?;
+        debug_assert!(commit > log.last_commit, "commit {commit} follows {}", log.last_commit);
         self.log_short_streams();
+        debug_assert!(self.streams_are_safe(), "a checkpoint or replay would undo a stream");
         let changes = Arc::new(self.layers.read().sealed.clone());
         for ((slot, _), run) in changes.values().flat_map(|change| &change.streams) {
             streamed[slot.index()] += run.len() as u64 * BLOCK;
         }
         self.stream(
+            log,
             &changes,
             self.members.writers().iter().filter(|slot| streamed[slot.index()] > 0).collect(),
         )?;
 
         // The entry may count without this process, so whoever missed a stream is marked first.
-        self.members.settle()?;
+        self.members.settle(&log.permit)?;
         let entry = entry::encode(&changes);
         drop(changes);
         let spread = frames::plan(&self.members, log.position, commit, &entry);
         frames::write(&self.members, spread, &entry, Slots::ALL)?;
-        self.members.settle()?;
+        self.members.settle(&log.permit)?;
 
+        debug_assert!(
+            (spread.participants - self.members.superblock().slots(|_| true)).is_empty(),
+            "the log has a share on a disk that is no member"
+        );
         log.position += 1 + spread.share_blocks() as u64;
         let mut layers = self.layers.write();
         let (changes, _freed_after_unlocking) = (std::mem::take(&mut layers.sealed), entry);
         self.remember(&mut layers, log, commit, changes);
         Ok(streamed)
+    }
+
+    /// Whether no stream goes to a row that a logged change frees or writes.
+    fn streams_are_safe(&self) -> bool {
+        let layers = self.layers.read();
+        layers.sealed.iter().all(|(id, sealed)| {
+            let Some(logged) = layers.logged.get(id) else { return true };
+            sealed.streams.iter().all(|(&(slot, first), run)| {
+                let mut rows = first..first + run.len() as u64;
+                let mut frees =
+                    logged.spaces.iter().filter(|it| !it.reserved && it.members.has(slot));
+                frees.all(|it| it.rows.end <= rows.start || rows.end <= it.rows.start)
+                    && rows.all(|row| logged.block(slot, row).is_none())
+            })
+        })
     }
 
     fn log_short_streams(&self) {
@@ -59,12 +81,15 @@ impl Journal {
             sealed.values().flat_map(|change| change.streams.values()).map(Vec::len).sum();
         if blocks <= MAX_LOGGED_STREAM_BLOCKS.min(self.members.sizing.log_blocks / 16) {
             let streaming = sealed.values_mut().filter(|change| !change.streams.is_empty());
-            streaming.for_each(|change| Arc::make_mut(change).log_streams());
+            for change in streaming {
+                Arc::make_mut(change).log_streams();
+            }
         }
     }
 
-    fn stream(&self, changes: &Arc<Changes>, slots: Slots) -> Result<()> {
-        let (changes, mut shortfall) = (changes.clone(), Shortfall::default());
+    fn stream(&self, log: &Log, changes: &Arc<Changes>, slots: Slots) -> Result<()> {
+        let changes = changes.clone();
+        let mut shortfall = Shortfall::default();
         for (slot, short) in
             self.members.each(slots, Lane::Write, move |disk| write_streams(disk, &changes))
         {
@@ -79,7 +104,7 @@ impl Journal {
         if shortfall.is_empty() {
             Ok(())
         } else {
-            self.members.update(|superblock| shortfall.mark(superblock))
+            self.members.update(&log.permit, |superblock| shortfall.mark(superblock))
         }
     }
 }
@@ -89,17 +114,22 @@ fn write_streams(disk: &Disk, changes: &Changes) -> io::Result<Vec<(Id, Obstacle
     let slot: Slot = disk.stamp.slot;
     let own = |id: &Id| changes[id].streams.range((slot, 0)..=(slot, u64::MAX));
     let ids: Vec<Id> = changes.keys().copied().filter(|id| own(id).next().is_some()).collect();
-    let (singly, mut short) = (ids.len() <= MAX_SINGLY_SYNCED, Vec::new());
+    let singly = ids.len() <= MAX_SINGLY_SYNCED;
+    let mut short = Vec::new();
     for id in ids {
         let write = || {
             let file = disk.writable_subfile(id)?;
-            own(&id).try_for_each(|(&(_, row), run)| write_blocks(disk, &file, row, run.iter()))?;
+            for (&(_, row), run) in own(&id) {
+                write_blocks(disk, &file, row, run.iter())?;
+            }
             if singly {
                 // The subfile may be new, and its shelf too.
                 let objects = disk.io()?.open_dir(&disk.home, OBJECTS.as_ref())?;
                 disk.sync_data(&file)?;
                 let dirs = [&disk.shelf(id, Access::Read)?, &objects, &disk.home];
-                dirs.into_iter().try_for_each(|dir| disk.io()?.sync(dir))?;
+                for dir in dirs {
+                    disk.io()?.sync(dir)?;
+                }
             }
             Ok(())
         };

@@ -17,7 +17,8 @@ use std::sync::Arc;
 const MAX_COPIED_BLOCKS: usize = 16;
 
 pub fn plan(members: &Members, position: u64, commit: u64, entry: &[Block]) -> Spread {
-    let (superblock, parity) = (members.superblock(), members.parity());
+    let superblock = members.superblock();
+    let parity = members.parity();
     let (participants, needed) = if entry.len() <= MAX_COPIED_BLOCKS {
         let sound: Vec<Slot> = members.sound().iter().collect();
         let in_turn =
@@ -27,7 +28,9 @@ pub fn plan(members: &Members, position: u64, commit: u64, entry: &[Block]) -> S
         let writers = members.writers();
         (writers, (superblock.members.len() - parity).min(writers.len()).max(1))
     };
-    let (nonce, entry_blocks, entry_sum) = (superblock.log_nonce, entry.len(), sum_of(entry));
+    let nonce = superblock.log_nonce;
+    let entry_blocks = entry.len();
+    let entry_sum = sum_of(entry);
     Spread { nonce, position, commit, participants, needed, entry_blocks, entry_sum }
 }
 
@@ -39,10 +42,9 @@ pub fn write(members: &Members, spread: Spread, entry: &[Block], slots: Slots) -
         let data: Vec<_> =
             group.iter().chain(std::iter::repeat(Block::zeros())).take(spread.needed).collect();
         let parity = coder::encode(width, &data);
-        shares
-            .iter_mut()
-            .zip(data.into_iter().chain(&parity))
-            .for_each(|(share, block)| share.push(block.clone()));
+        for (share, block) in shares.iter_mut().zip(data.into_iter().chain(&parity)) {
+            share.push(block.clone());
+        }
     }
     let shares: Arc<BTreeMap<Slot, Vec<Block>>> =
         Arc::new(spread.participants.iter().zip(shares).collect());

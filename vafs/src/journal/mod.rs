@@ -5,6 +5,9 @@
 //! checkpoint that fails can simply be tried again, and replay is only filling the overlay.
 //!
 //! The methods that take a [`Log`] run under the commit lock, which guards it.
+//!
+//! It knows rows and members, and nothing of layouts or names. It guarantees that a commit is whole or
+//! absent after any crash, also with M members gone.
 
 mod apply;
 mod checkpoint;
@@ -17,7 +20,7 @@ pub(crate) use checkpoint::Shortfall;
 use crate::block::{BLOCK, Block, Sum};
 use crate::format::change::{self, Change, Changes};
 use crate::format::usage::Usage;
-use crate::members::Members;
+use crate::members::{Members, UpdatePermit};
 use crate::types::{Id, Slot};
 use rangemap::RangeSet;
 use std::collections::BTreeSet;
@@ -39,8 +42,8 @@ struct Layers {
 }
 
 /// The state of the log.
-#[derive(Default)]
 pub(crate) struct Log {
+    pub permit: UpdatePermit,
     /// Where the next entry goes, in blocks.
     position: u64,
     /// An upper bound of what the overlay holds.
@@ -134,7 +137,8 @@ impl Journal {
     fn remember(&self, layers: &mut Layers, log: &mut Log, commit: u64, changes: Changes) {
         log.last_commit = commit;
         for (id, mut change) in changes {
-            (log.next_id, log.usage) = (log.next_id.max(id.0 + 1), log.usage + change.added);
+            log.next_id = log.next_id.max(id.0 + 1);
+            log.usage = log.usage + change.added;
             match change.record {
                 Some(record) if record.attr.links == 0 => log.orphans.insert(id.0..id.0 + 1),
                 _ => log.orphans.remove(id.0..id.0 + 1),

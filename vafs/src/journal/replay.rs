@@ -6,6 +6,7 @@ use crate::block::Block;
 use crate::error::{Result, refuse};
 use crate::format::change::Changes;
 use crate::format::entry::{self, Spread};
+use crate::members::UpdatePermit;
 use crate::members::{EventKind, Purpose};
 use crate::types::Slots;
 use std::sync::atomic::Ordering::Relaxed;
@@ -34,12 +35,17 @@ pub struct Replayed {
 
 impl Journal {
     /// Writes nothing.
-    pub fn replay(&self, purpose: Purpose) -> Result<Replayed> {
+    pub fn replay(&self, purpose: Purpose, permit: UpdatePermit) -> Result<Replayed> {
         let superblock = self.members.superblock();
-        let (last_commit, next_id, orphans) =
-            (superblock.checkpoint, superblock.next_id, superblock.orphans.clone());
-        let mut log =
-            Log { last_commit, next_id, orphans, usage: superblock.usage, ..Log::default() };
+        let mut log = Log {
+            permit,
+            position: 0,
+            overlay_bytes: 0,
+            last_commit: superblock.checkpoint,
+            next_id: superblock.next_id,
+            usage: superblock.usage,
+            orphans: superblock.orphans.clone(),
+        };
         let mut incomplete = Vec::new();
         loop {
             let is_torn = match self.verdict(&log)? {

@@ -4,6 +4,7 @@
 //! themselves whenever the superblock says that they are needed. One that fails rests and is tried
 //! again, and meanwhile a scrub may run.
 
+use super::Membership;
 use super::task::Task;
 use super::walk::Stride;
 use crate::error::{Error, Result, refuse};
@@ -127,20 +128,20 @@ impl Jobs {
     }
 
     pub fn status(&self) -> Option<JobStatus> {
-        let (superblock, attached, control) =
-            (self.array.members.superblock(), self.array.members.attached(), self.control.lock());
-        let due = match () {
-            () if !control.is_kicked
-                || self.array.members.writable().is_err() && control.requested_scrub.is_none() =>
-            {
-                None
-            }
-            () if !(superblock.slots(|member| member.needs_catch_up()) & attached).is_empty() => {
-                Some(JobKind::Rebuild)
-            }
-            () if superblock.restripe.is_some() => Some(JobKind::Restripe),
-            () => (control.requested_scrub.is_some() || superblock.scrub.is_some())
-                .then_some(JobKind::Scrub),
+        let superblock = self.array.members.superblock();
+        let attached = self.array.members.attached();
+        let control = self.control.lock();
+        let has_scrub_request = control.requested_scrub.is_some();
+        let can_run = self.array.members.writable().is_ok() || has_scrub_request;
+        let behind = superblock.slots(|member| member.needs_catch_up()) & attached;
+        let due = if !control.is_kicked || !can_run {
+            None
+        } else if !behind.is_empty() {
+            Some(JobKind::Rebuild)
+        } else if superblock.restripe.is_some() {
+            Some(JobKind::Restripe)
+        } else {
+            (has_scrub_request || superblock.scrub.is_some()).then_some(JobKind::Scrub)
         };
         let (kind, (done_bytes, total_bytes)) =
             control.running.or(due.map(|kind| (kind, (0, 0))))?;
@@ -178,7 +179,7 @@ impl Jobs {
         let only = (!paths.is_empty()).then(|| array.ids_under(paths)).transpose()?;
         match is_dry_run || only.is_some() {
             true => array.sync()?,
-            false => array.sync_with(&mut array.log.lock(), |superblock| {
+            false => array.lock_commits().sync_with(|superblock| {
                 if superblock.scrub.is_none() {
                     superblock.scrub = Some(Default::default());
                     array.members.forget_unlisted_damage();
@@ -195,10 +196,10 @@ impl Jobs {
     }
 
     /// Calls off the scrub that runs, or else a change of shape, or else a scrub that waits.
-    pub fn cancel(&self) -> Result<Option<JobKind>> {
+    pub fn cancel(&self, membership: &Membership) -> Result<Option<JobKind>> {
         let mut tasks = self.tasks.lock();
         let is_scrubbing = self.status().is_some_and(|job| job.kind == JobKind::Scrub);
-        let cancelled = if !is_scrubbing && self.array.cancel_reshape()? {
+        let cancelled = if !is_scrubbing && membership.cancel_reshape()? {
             JobKind::Restripe
         } else if self.cancel_scrub(&mut tasks)? {
             JobKind::Scrub
@@ -220,10 +221,11 @@ impl Jobs {
     }
 
     fn cancel_scrub(&self, tasks: &mut Tasks) -> Result<bool> {
-        let (array, members) = (&self.array, &self.array.members);
+        let array = &self.array;
+        let members = &self.array.members;
         let is_saved = members.superblock().scrub.is_some() && members.read_only().is_none();
         if is_saved {
-            array.sync_with(&mut array.log.lock(), |superblock| superblock.scrub = None)?;
+            array.lock_commits().sync_with(|superblock| superblock.scrub = None)?;
         }
         let requested = self.control.lock().requested_scrub.take();
         Ok(tasks.scrub.take().or(requested).is_some() || is_saved)
@@ -269,16 +271,16 @@ impl Jobs {
 
     /// Does one step of the job that is due. Returns the bytes that it did, or `None` if idle.
     pub fn step(&self) -> Option<u64> {
-        let (array, mut tasks) = (&*self.array, self.tasks.lock());
+        let array = &*self.array;
+        let mut tasks = self.tasks.lock();
         let is_gentle = {
             let mut control = self.control.lock();
             if control.is_paused {
                 drop(control);
                 let Tasks { rebuild, restripe, scrub } = &mut *tasks;
-                [rebuild, restripe, scrub]
-                    .into_iter()
-                    .flatten()
-                    .for_each(|task| _ = task.rest(array));
+                for task in [rebuild, restripe, scrub].into_iter().flatten() {
+                    _ = task.rest(array);
+                }
                 return None;
             }
             // Until the plan is made, a waiter must not take the job for ended.
@@ -301,7 +303,9 @@ impl Jobs {
             Stride { objects, segments: if is_gentle { 1 } else { (objects * 3 / 16).max(2) } };
         let before = task.progress().0;
         let more = task.step(array, stride);
-        let (kind, progress, is_outdated) = (task.kind(), task.progress(), task.is_outdated(array));
+        let kind = task.kind();
+        let progress = task.progress();
+        let is_outdated = task.is_outdated(array);
         let ended = match more {
             Ok(true) => {
                 *place = Some(task);
@@ -374,7 +378,8 @@ impl Jobs {
             } else {
                 Duration::ZERO
             };
-            let (limit, ended) = (control.limit_bytes, Instant::now());
+            let limit = control.limit_bytes;
+            let ended = Instant::now();
             let allowed = limit.map_or(Duration::ZERO, |limit| {
                 Duration::from_secs_f64((bytes as f64 / limit as f64).min(1e7))
             });

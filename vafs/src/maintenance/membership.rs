@@ -2,13 +2,31 @@
 
 use crate::error::{Result, refuse};
 use crate::format::superblock::{Member, Standing};
-use crate::journal::Log;
 use crate::namespace::Array;
 use crate::types::Slot;
+use std::sync::Arc;
+use threads::{Mutex, MutexGuard};
 
-impl Array {
-    pub fn member(&self, number: u8) -> Result<(Slot, Member)> {
-        let (superblock, slot) = (self.members.superblock(), Slot(number.wrapping_sub(1)));
+/// Decides who the members are. Each decision is made under the commit lock, and no call on a
+/// disk that is not a member yet is, since such a disk may hang.
+pub struct Membership {
+    pub(super) array: Arc<Array>,
+    /// Held while absent members are looked for, since a probe locks what it finds.
+    probing: Mutex<()>,
+}
+
+impl Membership {
+    pub fn new(array: Arc<Array>) -> Self {
+        Self { array, probing: Mutex::default() }
+    }
+
+    pub(super) fn lock_probing(&self) -> MutexGuard<'_, ()> {
+        self.probing.lock()
+    }
+
+    pub(super) fn member(&self, number: u8) -> Result<(Slot, Member)> {
+        let superblock = self.array.members.superblock();
+        let slot = Slot(number.wrapping_sub(1));
         let Some(member) = superblock.members.get(&slot) else {
             let numbers: Vec<_> =
                 superblock.members.keys().map(|slot| slot.number().to_string()).collect();
@@ -17,15 +35,16 @@ impl Array {
         Ok((slot, member.clone()))
     }
 
-    pub fn check_not_read_only(&self) -> Result<()> {
-        self.members
+    pub(super) fn check_not_read_only(&self) -> Result<()> {
+        self.array
+            .members
             .read_only()
             .map_or(Ok(()), |why| refuse!("the array cannot be changed, because {why}"))
     }
 
     /// Records members that went, and takes back those that have returned. Returns whether any has.
     pub fn watch_members(&self) -> Result<bool> {
-        let members = &self.members;
+        let members = &self.array.members;
         members.watchdog();
         let probing = self.probing.try_lock();
         let returned = if probing.is_some() { members.look_for_returned() } else { Vec::new() };
@@ -35,36 +54,25 @@ impl Array {
         if returned.is_empty() && !(has_work && can_write) {
             return Ok(false);
         }
-        let (mut log, any) =
-            (self.log.lock(), !returned.is_empty() || !members.waiting().is_empty());
+        let mut commits = self.array.lock_commits();
+        let any = !returned.is_empty() || !members.waiting().is_empty();
         // One that was away must be marked before it is back, if anything went on without it.
-        _ = members.settle();
+        _ = members.settle(commits.permit());
         for candidate in returned {
             if members.recognises(&candidate)? {
-                members.take_in(candidate)?;
+                members.take_in(commits.permit(), candidate)?;
             }
         }
         if can_write {
-            self.admit_waiting(&mut log)?;
+            commits.admit_waiting()?;
         }
         Ok(any)
     }
 
-    pub(super) fn admit_waiting(&self, log: &mut Log) -> Result<()> {
-        if !log.is_empty() && !self.members.waiting().is_empty() {
-            self.free_log(log)?;
-        }
-        if log.is_empty() {
-            let waiting = self.members.waiting();
-            self.members.admit(waiting)?;
-            self.remove_unborn(log, waiting)?;
-        }
-        self.members.settle()
-    }
-
     pub(super) fn check_can_spare(&self, slot: Slot, force: bool) -> Result<()> {
-        let (down, tolerance) = (self.members.down(), self.members.tolerance());
-        if self.members.sound().has(slot) && down >= tolerance && !force {
+        let down = self.array.members.down();
+        let tolerance = self.array.members.tolerance();
+        if self.array.members.sound().has(slot) && down >= tolerance && !force {
             refuse!(
                 "without {slot} the array would lose data: it outlives the loss of {tolerance}, \
                  and {down} of its members are already down; `vafs rebuild` first, or use --force"
@@ -75,17 +83,23 @@ impl Array {
 
     pub fn degrade(&self, number: u8, force: bool) -> Result<()> {
         self.check_not_read_only()?;
-        let mut log = self.log.lock();
+        let mut commits = self.array.lock_commits();
         let (slot, member) = self.member(number)?;
         self.check_can_spare(slot, force)?;
-        if !log.is_empty() || !self.members.lost().is_empty() {
+        if !commits.is_log_empty() || !self.array.members.lost().is_empty() {
             // While changes are stopped, failing a member would keep them from ever going on.
-            self.members.settle()?;
+            self.array.members.settle(commits.permit())?;
         }
-        if self.members.sound().has(slot) && self.members.down() == self.members.tolerance() {
+        if self.array.members.sound().has(slot)
+            && self.array.members.down() == self.array.members.tolerance()
+        {
             // Nothing can be committed after this.
-            self.sync_locked(&mut log)?;
+            commits.sync()?;
         }
-        if member.standing == Standing::Failed { Ok(()) } else { self.members.fail_by_hand(slot) }
+        if member.standing == Standing::Failed {
+            Ok(())
+        } else {
+            self.array.members.fail_by_hand(commits.permit(), slot)
+        }
     }
 }

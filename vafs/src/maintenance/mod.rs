@@ -2,10 +2,13 @@
 //!
 //! Rebuild, scrub and restripe are one walk with different visits. It runs under live traffic in
 //! small steps that are each safe to repeat, and its place is saved with a checkpoint.
+//!
+//! It adds no methods to lower types. It changes objects in a `Transaction` as `fs` does, and the
+//! superblock through `CommitLock`. It guarantees that a member counts as up to date, or is let go,
+//! only once a checkpoint has made the work durable.
 
 mod jobs;
 mod membership;
-mod paths;
 mod rejoin;
 mod repair;
 mod reshape;
@@ -15,4 +18,5 @@ mod task;
 mod walk;
 
 pub(crate) use jobs::Jobs;
+pub(crate) use membership::Membership;
 pub use salvage::salvage;

@@ -1,6 +1,7 @@
 //! What `rebuild` does first: takes members back, or starts them anew on empty directories. The job
 //! that follows fills them.
 
+use super::Membership;
 use crate::block::BLOCK;
 use crate::error::{Error, Result, refuse};
 use crate::format::record::Stamp;
@@ -9,24 +10,24 @@ use crate::members::initialise::{initialise, initialise_all};
 use crate::members::probe::{
     Candidate, Probe, ask, check_apart, claim, is_marked, probe_all, real_paths,
 };
-use crate::namespace::{Array, NameCheck};
+use crate::namespace::NameCheck;
 use crate::types::{Id, Size, Slot, Slots};
-use member_fs::Space;
-use member_fs::{Access, Store};
+use member_fs::{Access, Space, Store};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 /// A directory that could become a member again, and whether it is empty.
 type Blank = (Arc<dyn Store>, bool);
 
-impl Array {
+impl Membership {
     /// Takes back every member that is not in use. Returns whether there was anything to do.
     /// Those that can come back do, even if another is refused.
     pub fn rejoin(&self, force: bool) -> Result<bool> {
         self.check_not_read_only()?;
-        let members = &self.members;
+        let members = &self.array.members;
         members.write_each(members.attached(), |disk| disk.check())?;
-        let (sound, mut refusals) = (members.sound(), Vec::new());
+        let sound = members.sound();
+        let mut refusals = Vec::new();
         let blanks = self.take_back_present(&mut refusals)?;
         for slot in self.absent().iter() {
             refusals.extend(self.rejoin_blank(slot, &blanks, force).err());
@@ -34,7 +35,7 @@ impl Array {
         // A person may have cleaned out a member that was out, and left only what is hidden.
         let back = members.sound() - sound;
         if !back.is_empty() {
-            self.check_names(
+            self.array.check_names(
                 &[Id::ROOT],
                 NameCheck { slots: back, is_dry_run: false, is_scrub: false },
             )?;
@@ -45,21 +46,24 @@ impl Array {
     }
 
     fn absent(&self) -> Slots {
-        self.members.staying() - self.members.attached()
+        self.array.members.staying() - self.array.members.attached()
     }
 
     /// Looks wherever an absent member may be, and admits those that it finds. Only that takes the
     /// commit lock, so a disk that hangs holds up no commit.
     fn take_back_present(&self, refusals: &mut Vec<Error>) -> Result<Vec<Blank>> {
-        let (members, _probing) = (&self.members, self.probing.lock());
-        let (superblock, mut paths, mut awaited) =
-            (members.superblock(), members.unused_paths(), self.absent());
+        let (members, _probing) = (&self.array.members, self.lock_probing());
+        let superblock = members.superblock();
+        let mut paths = members.unused_paths();
+        let mut awaited = self.absent();
         for (_, member) in superblock.members.iter().filter(|it| awaited.has(*it.0)) {
             if !paths.contains(&member.path) {
                 paths.push(member.path.clone());
             }
         }
-        let (mut found, mut blanks, mut paths) = (Vec::new(), Vec::new(), paths.into_iter());
+        let mut found = Vec::new();
+        let mut blanks = Vec::new();
+        let mut paths = paths.into_iter();
         while let Some(path) = paths.next().filter(|_| !awaited.is_empty()) {
             let probed = probe_all(std::slice::from_ref(&path), &members.options, Access::Write);
             match probed.map(|mut probes| probes.remove(0)) {
@@ -76,31 +80,32 @@ impl Array {
                 result => refusals.extend(result.err()),
             }
         }
-        let mut log = self.log.lock();
-        _ = members.settle();
+        let mut commits = self.array.lock_commits();
+        _ = members.settle(commits.permit());
         for (path, candidate) in found {
             match members.recognises(&candidate) {
                 Ok(true) => {
                     members.watch_path(&path);
-                    members.take_in(candidate)?;
+                    members.take_in(commits.permit(), candidate)?;
                 }
                 result => refusals.extend(result.err()),
             }
         }
-        self.admit_waiting(&mut log).map(|()| blanks)
+        commits.admit_waiting().map(|()| blanks)
     }
 
     /// Whether a path is another spelling of a member that is in use or was just found.
     fn is_locked_by_us(&self, path: &Path, found: &[(PathBuf, Candidate)]) -> bool {
-        let reals = real_paths(&[path.to_owned()], &self.members.options).unwrap_or_default();
+        let reals = real_paths(&[path.to_owned()], &self.array.members.options).unwrap_or_default();
         let [Some(real)] = &reals[..] else { return false };
-        self.members.paths_in_use().contains(real) || found.iter().any(|it| it.1.path() == real)
+        self.array.members.paths_in_use().contains(real)
+            || found.iter().any(|it| it.1.path() == real)
     }
 
     /// Starts a member from nothing where it was.
     fn rejoin_blank(&self, slot: Slot, blanks: &[Blank], force: bool) -> Result<()> {
-        let (members, Member { path, was_mount_point, .. }) =
-            (&self.members, self.member(slot.number())?.1);
+        let members = &self.array.members;
+        let Member { path, was_mount_point, .. } = self.member(slot.number())?.1;
         let stamp = Stamp { array: members.array, slot };
         let is_own = |(store, is_empty): &&Blank| {
             let bears_mark = || ask(store, &members.options, move |it| Ok(is_marked(&*it, stamp)));
@@ -126,19 +131,19 @@ impl Array {
         let initialised = self
             .despite_probes(|| initialise(store, slot, &members.superblock(), &members.options))?;
         // Only now, so that a new disk that hangs holds up no commit.
-        let mut log = self.log.lock();
+        let mut commits = self.array.lock_commits();
         if !self.absent().has(slot) {
             refuse!("{slot} came back or was replaced meanwhile; see `vafs status`");
         }
-        members.record_replacement(slot, initialised)?;
-        self.admit_waiting(&mut log)
+        members.record_replacement(commits.permit(), slot, initialised)?;
+        commits.admit_waiting()
     }
 
     /// Runs what locks a directory. The look for returned members may hold that lock for a moment.
     pub(super) fn despite_probes<T>(&self, attempt: impl Fn() -> Result<T>) -> Result<T> {
         match attempt() {
             Err(Error::InUse(_)) => {
-                let _probing = self.probing.lock();
+                let _probing = self.lock_probing();
                 attempt()
             }
             result => result,
@@ -147,8 +152,11 @@ impl Array {
 
     /// Refuses an empty directory that cannot hold a subfile of every object.
     pub(super) fn check_inodes(&self, store: &Arc<dyn Store>) -> Result<Space> {
-        let space = ask(store, &self.members.options, |store| store.space())?;
-        let objects = self.members.superblock().usage.objects();
+        // The superblock counts only what was there at the last checkpoint. An array that cannot
+        // make one may need the new disk all the more.
+        _ = self.array.sync();
+        let space = ask(store, &self.array.members.options, |store| store.space())?;
+        let objects = self.array.members.superblock().usage.objects();
         if space.free_inodes < objects {
             refuse!(
                 "{:?} has {} free inodes, and each member needs one for each of the {objects} files \
@@ -164,7 +172,7 @@ impl Array {
     fn check_size(&self, slot: Slot, store: &Arc<dyn Store>) -> Result<()> {
         let free_bytes = self.check_inodes(store)?.free_bytes;
         let share_bytes =
-            self.members.held_on(slot) + self.members.sizing.log_blocks as u64 * BLOCK;
+            self.array.members.held_on(slot) + self.array.members.sizing.log_blocks as u64 * BLOCK;
         if share_bytes > free_bytes {
             refuse!(
                 "{:?} has {} free, and {slot} holds about {}; use a larger disk, or --force",
@@ -178,14 +186,14 @@ impl Array {
 
     /// Opens empty directories that are to join the members.
     pub fn claim_all(&self, paths: &[PathBuf]) -> Result<Vec<Arc<dyn Store>>> {
-        let members = &self.members;
+        let members = &self.array.members;
         check_apart(&[&members.paths_in_use(), paths].concat(), &members.options)?;
         paths.iter().map(|path| self.despite_probes(|| claim(path, &members.options))).collect()
     }
 
     pub fn replace(&self, number: u8, path: &Path, force: bool) -> Result<()> {
         self.check_not_read_only()?;
-        let members = &self.members;
+        let members = &self.array.members;
         members.write_each(members.attached(), |disk| disk.check())?;
         let (slot, member) = self.member(number)?;
         let store = self.claim_all(&[path.to_owned()])?.remove(0);
@@ -214,9 +222,9 @@ impl Array {
             .despite_probes(|| initialise_all(stores(), &members.superblock(), &members.options))?
             .remove(0);
         // Only now, so that a new disk that hangs holds up no commit.
-        let mut log = self.log.lock();
+        let mut commits = self.array.lock_commits();
         self.check_can_spare(slot, false)?;
-        members.record_replacement(slot, initialised)?;
-        self.admit_waiting(&mut log)
+        members.record_replacement(commits.permit(), slot, initialised)?;
+        commits.admit_waiting()
     }
 }

@@ -31,8 +31,10 @@ impl Repairer<'_> {
     fn repair_head(&self, id: Id, head: &mut Head) -> Result<()> {
         let mut object = self.array.lock_only(id);
         head.outcome = object.repair_head(self.scope.targets, self.mode)?;
-        let (attr, is_whole) = (object.attr(), !head.outcome.is_lost);
-        (head.exists, head.is_directory) = (is_whole, is_whole && attr.kind == Kind::Directory);
+        let attr = object.attr();
+        let is_whole = !head.outcome.is_lost;
+        head.exists = is_whole;
+        head.is_directory = is_whole && attr.kind == Kind::Directory;
         let (contents, _) = object.contents()?;
         let bytes = contents.header_bytes() * (contents.homes & self.scope.targets).len() as u64;
         head.outcome.bytes = bytes.next_multiple_of(BLOCK).max(BLOCK);
@@ -40,7 +42,7 @@ impl Repairer<'_> {
             object.relink();
             self.restate(&mut object, |striped| {
                 let free =
-                    striped.tree.root.free_rows.iter().filter(|_| self.scope.since > 0).cloned();
+                    striped.rows.free_rows().iter().filter(|_| self.scope.since > 0).cloned();
                 free.map(|rows| SpaceFact { members: self.scope.targets, rows, reserved: false })
                     .collect()
             })?;
@@ -120,12 +122,13 @@ impl Repairer<'_> {
             Subfiles { stripes: &array.stripes, id, link: &Default::default(), mode: self.mode };
         let mut findings = sealed.check(subfiles, self.scope)?;
 
-        let in_place = array.in_place.read();
+        let barrier = array.hold_off_checkpoints();
         let mut object = array.lock(id, Depth::Confirmed)?;
         let (contents, locked) = object.contents()?;
         if !contents.striped().map_or(Ok(false), |striped| striped.still_has(locked, &sealed))? {
             let Some(changed) = self.sealed(&mut object, numbers, outcome)? else { return Ok(()) };
-            (findings, sealed) = (changed.check(subfiles, self.scope)?, changed);
+            findings = changed.check(subfiles, self.scope)?;
+            sealed = changed;
         }
         if self.mode == Mode::Locked {
             self.restate(&mut object, |striped| striped.space_facts(&sealed, self.scope))?;
@@ -138,7 +141,7 @@ impl Repairer<'_> {
                 .is_some_and(|it| it.has_misplaced_index(subfiles, sealed.number));
         drop(object);
         *outcome += findings.repair(subfiles);
-        drop(in_place);
+        drop(barrier);
 
         if has_misplaced_index {
             outcome.repaired += 1;

@@ -37,8 +37,9 @@ pub fn move_segment(
     settles: bool,
     source: Source<'_>,
 ) -> Result<()> {
-    let (members, mut object) = (&array.members, array.lock(id, Depth::Confirmed)?);
-    let _transaction = array.begin(&mut [&mut object], Touch::All)?;
+    let members = &array.members;
+    let mut object = array.lock(id, Depth::Confirmed)?;
+    let _transaction = array.begin(&mut [&mut object], Touch::Storage)?;
     let (contents, subfiles) = object.contents()?;
     let placing = contents.placing(Need::Names);
     let Some(striped) = contents.striped() else { return Ok(()) };
@@ -60,7 +61,7 @@ pub fn move_segment(
 pub fn move_index(array: &Array, id: Id, number: u64) -> Result<()> {
     array.change(Need::Names, || {
         let mut object = array.lock(id, Depth::Confirmed)?;
-        let _transaction = array.begin(&mut [&mut object], Touch::All)?;
+        let _transaction = array.begin(&mut [&mut object], Touch::Storage)?;
         let (contents, subfiles) = object.contents()?;
         if let Some(striped) = contents.striped()
             && striped.tree.find(subfiles, number)?.is_some()
@@ -75,7 +76,7 @@ pub fn move_index(array: &Array, id: Id, number: u64) -> Result<()> {
 pub fn move_header(array: &Array, id: Id) -> Result<u64> {
     array.change(Need::Names, || {
         let mut object = array.lock(id, Depth::Confirmed)?;
-        let _transaction = array.begin(&mut [&mut object], Touch::All)?;
+        let _transaction = array.begin(&mut [&mut object], Touch::Storage)?;
         let (contents, subfiles) = object.contents()?;
         contents.rehome(subfiles, Need::Names).map(|()| contents.header_bytes())
     })
@@ -88,13 +89,16 @@ impl<'a> Restriper<'a> {
 
     fn slide(&self, id: Id, number: u64, outcome: &mut Outcome) -> Result<()> {
         self.array.prefetch_segment(id, number);
-        let (array, mut object) = (self.array, self.array.lock(id, Depth::Confirmed)?);
+        let array = self.array;
+        let mut object = self.array.lock(id, Depth::Confirmed)?;
         let (contents, subfiles) = object.contents()?;
         let Some(striped) = contents.striped() else { return Ok(()) };
         let Some(old) = striped.segment(subfiles, number)? else { return Ok(()) };
         // Its members may have been chosen just before the shape changed.
-        let (geometry, members) = (&old.geometry, &array.members);
-        let (staying, parity) = (members.staying(), geometry.width() - geometry.data());
+        let geometry = &old.geometry;
+        let members = &array.members;
+        let staying = members.staying();
+        let parity = geometry.width() - geometry.data();
         let is_new = geometry.layout.generation >= members.superblock().generation
             && (geometry.members() - staying).is_empty()
             && parity >= members.parity();
@@ -105,7 +109,8 @@ impl<'a> Restriper<'a> {
             drop(object);
             return if has_misplaced_index { move_index(array, id, number) } else { Ok(()) };
         }
-        let (per, link) = (striped.segment_blocks(), subfiles.link.clone());
+        let per = striped.segment_blocks();
+        let link = subfiles.link.clone();
         let mut plan = striped.plan(subfiles, number * per..(number + 1) * per)?;
         drop(object);
         let subfiles = Subfiles { stripes: &array.stripes, id, link: &link, mode: Mode::Unlocked };
@@ -129,9 +134,11 @@ impl<'a> Restriper<'a> {
 
 impl Visitor for Restriper<'_> {
     fn head(&self, id: Id) -> Result<Head> {
-        let (array, mut head) = (self.array, Head::default());
+        let array = self.array;
+        let mut head = Head::default();
         let bytes = tolerate(array, move_header(array, id), &mut head.outcome)?;
-        (head.exists, head.outcome.bytes) = (bytes.is_some(), bytes.unwrap_or(0).max(BLOCK));
+        head.exists = bytes.is_some();
+        head.outcome.bytes = bytes.unwrap_or(0).max(BLOCK);
         Ok(head)
     }
 

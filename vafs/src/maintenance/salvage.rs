@@ -3,7 +3,6 @@
 
 use crate::block::BLOCK;
 use crate::error::{Error, Result, refuse};
-
 use crate::members::{Lane, Purpose};
 use crate::namespace::{Array, Child, Depth};
 use crate::options::Options;
@@ -94,7 +93,8 @@ impl Salvage<'_> {
 
     /// Copies a directory whose place in the copy exists.
     fn tree(&mut self, top: Id, path: PathBuf) -> Result<()> {
-        let (mut dirs, mut made) = (vec![(top, path)], Vec::new());
+        let mut dirs = vec![(top, path)];
+        let mut made = Vec::new();
         self.copied.insert(top, None);
         'dirs: while let Some((id, path)) = dirs.pop() {
             let dir = self.open_dir(&path).map_err(Error::at(&self.to.join(&path)))?;
@@ -128,7 +128,8 @@ impl Salvage<'_> {
     }
 
     fn unnamed(&mut self) -> Result<()> {
-        let (array, bin) = (self.array, Path::new(UNNAMED));
+        let array = self.array;
+        let bin = Path::new(UNNAMED);
         let failed = Error::at(self.to);
         let dir = make_dir(&self.top, bin.as_os_str())
             .and_then(|()| self.open_dir(bin))
@@ -142,8 +143,8 @@ impl Salvage<'_> {
                     else {
                         continue;
                     };
-                    let (name, is_directory) =
-                        (OsString::from(id.0.to_string()), attr.kind == Kind::Directory);
+                    let name = OsString::from(id.0.to_string());
+                    let is_directory = attr.kind == Kind::Directory;
                     if self.copied.contains_key(&id)
                         || attr.links == 0
                         || is_directory != wants_directories
@@ -211,17 +212,16 @@ impl Salvage<'_> {
         let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
         let file = File::from(fs::openat(dir, name, flags, Mode::RUSR | Mode::WUSR)?);
         file.set_len(attr.size_bytes)?;
-        let (keeps_partial, mut is_whole, mut offset) =
-            (self.array.members.options.keep_partial, true, 0);
+        let keeps_partial = self.array.members.options.keep_partial;
+        let mut is_whole = true;
+        let mut offset = 0;
         while offset < attr.size_bytes && (is_whole || keeps_partial) {
             let (start, bytes, is_intact) =
                 self.piece(attr, offset).unwrap_or((offset, Vec::new(), false));
             file.write_all_at(&bytes, start)?;
             self.report.bytes += bytes.len() as u64;
-            (is_whole, offset) = (
-                is_whole && is_intact,
-                start + if bytes.is_empty() { PIECE_BYTES } else { bytes.len() as u64 },
-            );
+            is_whole = is_whole && is_intact;
+            offset = start + if bytes.is_empty() { PIECE_BYTES } else { bytes.len() as u64 };
         }
         if !is_whole {
             let partial = OsString::from_iter([name, ".partial".as_ref()]);
@@ -259,10 +259,10 @@ impl Salvage<'_> {
     /// As much as this user may set and the target can hold.
     fn set_attributes(&mut self, dir: &OwnedFd, name: &OsStr, id: Id) {
         let Ok(mut object) = self.array.lock(id, Depth::Salvaged) else { return };
-        let (attr, path) =
-            (object.attr(), Path::new(&format!("/proc/self/fd/{}", dir.as_raw_fd())).join(name));
-        let (uid, gid) =
-            (fs::Uid::from_raw_unchecked(attr.uid), fs::Gid::from_raw_unchecked(attr.gid));
+        let attr = object.attr();
+        let path = Path::new(&format!("/proc/self/fd/{}", dir.as_raw_fd())).join(name);
+        let uid = fs::Uid::from_raw_unchecked(attr.uid);
+        let gid = fs::Gid::from_raw_unchecked(attr.gid);
         let is_owned =
             fs::chownat(dir, name, Some(uid), Some(gid), AtFlags::SYMLINK_NOFOLLOW).is_ok();
         for (key, value) in object.xattrs().into_iter().flatten() {

@@ -1,6 +1,7 @@
 //! One job under way: its walk, what it does after each step, and how it saves its place.
 
 use super::repair::Repairer;
+use super::reshape::{check_may_restripe, end_reshape};
 use super::restripe::Restriper;
 use super::walk::{Stride, Visited, Walk};
 use crate::error::{Error, Result, refuse};
@@ -75,7 +76,8 @@ fn targets(array: &Array, superblock: &Superblock) -> Vec<Arc<Disk>> {
 
 impl Task {
     fn new(goal: Goal, todo: RangeSet<u64>, resume: Cursor, total_bytes: u64) -> Self {
-        let (walk, save_at) = (Walk::new(todo, resume), Instant::now() + SAVE_INTERVAL);
+        let walk = Walk::new(todo, resume);
+        let save_at = Instant::now() + SAVE_INTERVAL;
         Self {
             goal,
             walk,
@@ -95,13 +97,13 @@ impl Task {
     /// The catch-up that members in use need, if any.
     pub fn rebuild(array: &Array) -> Option<Self> {
         // No checkpoint may come between reading the restarts and reading the superblock.
-        let _log =
-            (!targets(array, &array.members.superblock()).is_empty()).then(|| array.log.lock())?;
+        let _commits = (!targets(array, &array.members.superblock()).is_empty())
+            .then(|| array.lock_commits())?;
         let superblock = array.members.superblock();
         let disks = targets(array, &superblock);
         let members = || disks.iter().map(|disk| &superblock.members[&disk.stamp.slot]);
-        let (since, resume) =
-            (members().map(|member| member.since).min()?, members().next()?.partial);
+        let since = members().map(|member| member.since).min()?;
+        let resume = members().next()?.partial;
         let resume = if members().all(|member| member.partial == resume) {
             resume
         } else {
@@ -121,7 +123,7 @@ impl Task {
             (raw_bytes as f64 * part * disks.len() as f64 / superblock.members.len() as f64) as u64;
         let targets = disks
             .iter()
-            .map(|disk| (disk.stamp.slot, Arc::downgrade(disk), disk.catch_up.lock().restarts))
+            .map(|disk| (disk.stamp.slot, Arc::downgrade(disk), disk.catch_up.restarts()))
             .collect();
         let is_growing = superblock.restripe.is_some()
             && members().all(|member| member.standing == Standing::Ok);
@@ -133,13 +135,14 @@ impl Task {
 
     pub fn restripe(array: &Array) -> Option<Self> {
         let superblock = array.members.superblock();
-        let (cursor, goal) =
-            (superblock.restripe?, Goal::Restripe { generation: superblock.generation });
+        let cursor = superblock.restripe?;
+        let goal = Goal::Restripe { generation: superblock.generation };
         Some(Self::new(goal, all_from(cursor, array), cursor, superblock.usage.bytes()))
     }
 
     pub fn scrub(array: &Array, is_dry_run: bool, only: Option<RangeSet<u64>>) -> Self {
-        let (superblock, is_saved) = (array.members.superblock(), !is_dry_run && only.is_none());
+        let superblock = array.members.superblock();
+        let is_saved = !is_dry_run && only.is_none();
         let cursor = superblock.scrub.filter(|_| is_saved).unwrap_or_default();
         let total_bytes = if only.is_some() {
             0
@@ -175,7 +178,7 @@ impl Task {
             Goal::Rebuild { targets: planned, .. } => {
                 let is_planned = |disk: &Arc<Disk>| {
                     planned.iter().any(|it| {
-                        it.1.as_ptr() == Arc::as_ptr(disk) && it.2 == disk.catch_up.lock().restarts
+                        it.1.as_ptr() == Arc::as_ptr(disk) && it.2 == disk.catch_up.restarts()
                     })
                 };
                 !targets(array, &superblock).iter().all(is_planned)
@@ -194,21 +197,22 @@ impl Task {
             Goal::Scrub { is_dry_run, .. } => (array.members.writers(), 0, *is_dry_run),
             Goal::Restripe { .. } => return None,
         };
-        let (mode, is_scrub) =
-            (if is_dry_run { Mode::DryRun } else { Mode::Locked }, self.kind() == JobKind::Scrub);
+        let mode = if is_dry_run { Mode::DryRun } else { Mode::Locked };
+        let is_scrub = self.kind() == JobKind::Scrub;
         Some(Repairer { array, scope: RepairScope { targets, since }, mode, is_scrub })
     }
 
     /// Returns whether there is more to do. After an error the task must be dropped.
     pub fn step(&mut self, array: &Array, stride: Stride) -> Result<bool> {
         if self.kind() == JobKind::Restripe {
-            array.check_may_restripe()?;
+            check_may_restripe(array)?;
         }
         let repairer = self.repairer(array);
         if repairer.as_ref().is_none_or(|repairer| repairer.mode == Mode::Locked) {
             array.make_room(Need::Relief)?;
         }
-        let (io_errors, gives_up) = (array.members.io_errors(), self.retries >= RETRIES);
+        let io_errors = array.members.io_errors();
+        let gives_up = self.retries >= RETRIES;
         let visited = match &repairer {
             Some(repairer) => self.walk.step(array, repairer, stride)?,
             None => {
@@ -244,7 +248,9 @@ impl Task {
         match &self.goal {
             Goal::Rebuild { targets, .. } => {
                 let disks = targets.iter().filter_map(|it| it.1.upgrade());
-                disks.for_each(|disk| disk.catch_up.lock().passed = self.walk.cursor().id);
+                for disk in disks {
+                    disk.catch_up.note_passed(Id(self.walk.cursor().id));
+                }
             }
             Goal::Restripe { generation } => {
                 array.members.note_restriped(*generation, self.walk.done_bytes);
@@ -294,20 +300,23 @@ impl Task {
         visited: &[Visited],
         is_last: bool,
     ) -> Result<()> {
-        let (array, slots, is_scrub) = (repairer.array, repairer.scope.targets, repairer.is_scrub);
+        let array = repairer.array;
+        let slots = repairer.scope.targets;
+        let is_scrub = repairer.is_scrub;
         let how = NameCheck { slots, is_dry_run: repairer.mode == Mode::DryRun, is_scrub };
         let dirs: Vec<Id> =
             visited.iter().filter(|it| it.head.is_directory).map(|it| it.id).collect();
         if is_scrub {
-            dirs.iter().try_for_each(|&dir| self.find_vanished(array, dir))?;
+            for &dir in dirs.iter() {
+                self.find_vanished(array, dir)?;
+            }
         }
         let mut names_report = array.check_names(&dirs, how)?;
         if !how.is_dry_run {
             names_report.merge(array.fill_large_dirs()?);
-            self.walk
-                .take_finished_shelves()
-                .into_iter()
-                .try_for_each(|it| array.remove_shelf(it))?;
+            for it in self.walk.take_finished_shelves() {
+                array.remove_shelf(it)?;
+            }
         }
         if is_last {
             names_report.merge(array.sweep(how, if is_scrub { Slots::NONE } else { slots })?);
@@ -331,49 +340,46 @@ impl Task {
     }
 
     fn save(&mut self, array: &Array, is_last: bool) -> Result<()> {
-        let (cursor, members, began) = (self.walk.cursor(), &array.members, Instant::now());
+        let cursor = self.walk.cursor();
+        let members = &array.members;
+        let began = Instant::now();
         self.steps += 1;
         if began < self.save_at && !is_last {
             return Ok(());
         }
         self.steps = 0;
-        let mut log = array.log.lock();
+        let mut commits = array.lock_commits();
         if self.is_outdated(array) {
             return Err(Error::Halted("a member came or went".into()));
         }
         match &self.goal {
             Goal::Rebuild { targets, .. } => {
+                let end = if is_last { u64::MAX } else { cursor.id.max(1) };
+                // The object that it is in the middle of may have been refused as well.
+                let segment = if self.walk.is_refused_so_far() { 0 } else { cursor.segment };
                 for disk in targets.iter().filter_map(|it| it.1.upgrade()) {
-                    let mut catch_up = disk.catch_up.lock();
-                    catch_up.ids.insert(0..if is_last { u64::MAX } else { cursor.id.max(1) });
-                    self.refused.iter().for_each(|ids| catch_up.ids.remove(ids.clone()));
-                    // The object that it is in the middle of may have been refused as well.
-                    catch_up.partial = Some(if self.walk.is_refused_so_far() {
-                        Cursor { segment: 0, ..cursor }
-                    } else {
-                        cursor
-                    });
+                    disk.catch_up.note_done(end, &self.refused, Cursor { segment, ..cursor });
                 }
-                array.sync_locked(&mut log)?;
+                commits.sync()?;
             }
             Goal::Scrub { is_saved: false, is_dry_run } if *is_dry_run || !is_last => {}
-            Goal::Scrub { is_saved: false, .. } => array.sync_with(&mut log, |_| {})?,
+            Goal::Scrub { is_saved: false, .. } => commits.sync_with(|_| {})?,
             Goal::Scrub { .. } if is_last => {
-                array.sync_with(&mut log, |superblock| {
+                commits.sync_with(|superblock| {
                     (superblock.scrub, superblock.last_scrub) = (None, Some(members.now().seconds))
                 })?;
             }
             Goal::Scrub { .. } => {
-                array.sync_with(&mut log, |superblock| superblock.scrub = Some(cursor))?
+                commits.sync_with(|superblock| superblock.scrub = Some(cursor))?
             }
             Goal::Restripe { .. } if is_last && self.left_over().is_empty() => {
-                array.end_reshape(log)?
+                end_reshape(array, commits)?
             }
             Goal::Restripe { .. } => {
                 let first =
                     self.left_over().first().map(|ids| ids.start).filter(|&id| id <= cursor.id);
                 let cursor = first.map_or(cursor, |id| Cursor { id, segment: 0, ..cursor });
-                array.sync_with(&mut log, |superblock| superblock.restripe = Some(cursor))?
+                commits.sync_with(|superblock| superblock.restripe = Some(cursor))?
             }
         }
         // Saving syncs every member, so it is kept to a small share of the time.

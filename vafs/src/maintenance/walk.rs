@@ -7,7 +7,6 @@ use crate::namespace::{Array, Depth};
 use crate::stripe::Outcome;
 use crate::types::Id;
 use rangemap::RangeSet;
-
 use rustix::io::Errno;
 use std::collections::{BTreeSet, VecDeque};
 
@@ -136,8 +135,9 @@ impl Walk {
             }
             self.queue.drain(..ids.len());
         }
-        let (mut work, mut blocks, segment_blocks) =
-            (Vec::new(), 0, array.members.sizing.segment_blocks);
+        let mut work = Vec::new();
+        let mut blocks = 0;
+        let segment_blocks = array.members.sizing.segment_blocks;
         for (index, begun) in self.begun.iter_mut().enumerate() {
             while let Some(from) = begun.next.filter(|_| blocks < stride.segments * segment_blocks)
             {

@@ -3,6 +3,7 @@
 //! A member is first attached, which lets it be read wherever a checksum vouches for it. It is
 //! admitted, and gets changes again, only when the log is empty.
 
+use super::UpdatePermit;
 use super::initialise::{self, Initialised};
 use super::probe::{Candidate, Probe, probe_all};
 use super::queue::Queue;
@@ -64,11 +65,12 @@ fn miss_everything(superblock: &mut Superblock, slot: Slot, since: u64) {
 
 impl Members {
     /// Attaches a member that belongs to the array, and notes in memory what is amiss with it.
-    pub fn take_in(&self, candidate: Candidate) -> Result<()> {
+    pub fn take_in(&self, _: &UpdatePermit, candidate: Candidate) -> Result<()> {
         let Candidate { store, home, log, slot, superblock: own, older, is_bare, fingerprint } =
             candidate;
-        let (superblock, location) = (self.superblock(), store.location().clone());
-        let Some(member) = superblock.members.get(&slot) else { return Ok(()) };
+        let superblock = self.superblock();
+        let location = store.location().clone();
+        let member = superblock.members.get(&slot).expect("the candidate was recognised");
         let expected_epoch =
             if member.takes_changes() { superblock.epoch } else { member.left_epoch };
         let is_old_backup = own.epoch + 1 < expected_epoch;
@@ -103,8 +105,8 @@ impl Members {
                     miss_everything(superblock, slot, superblock.checkpoint);
                 }
                 superblock.members.entry(slot).and_modify(|member| {
-                    (member.path, member.was_mount_point) =
-                        (location.path, location.is_mount_point);
+                    member.path = location.path;
+                    member.was_mount_point = location.is_mount_point;
                 });
             });
         }
@@ -129,7 +131,8 @@ impl Members {
     ) -> Result<()> {
         let queue =
             Queue::new(&slot.to_string()).map_err(Error::at(&initialised.0.location().path))?;
-        let (stamp, meter) = (Stamp { array: self.array, slot }, self.meters[slot.index()].clone());
+        let stamp = Stamp { array: self.array, slot };
+        let meter = self.meters[slot.index()].clone();
         let disk = Disk::new(initialised, stamp, meter, queue, self.open_files, links_since);
         disk.epoch.store(epoch, Relaxed);
         let mut place = self.disks[slot.index()].write();
@@ -146,7 +149,7 @@ impl Members {
 
     /// Lets waiting members take changes again. The log must be empty, since from here on it is
     /// taken for granted that they hold their share of it.
-    pub fn admit(&self, waiting: Slots) -> Result<()> {
+    pub fn admit(&self, permit: &UpdatePermit, waiting: Slots) -> Result<()> {
         // An update that cannot mark those that are gone would make them look like old backups.
         if !self.lost().is_empty() && self.down_after_admission() > self.tolerance() {
             return Ok(());
@@ -158,9 +161,10 @@ impl Members {
             (watch.bare, watch.has_evidence)
         };
         if has_evidence || !bare.is_empty() {
-            self.update_regardless(|_| {})?;
+            self.update_regardless(permit, |_| {})?;
             let mut watch = self.watch.lock();
-            (watch.bare, watch.has_evidence) = (Slots::NONE, false);
+            watch.bare = Slots::NONE;
+            watch.has_evidence = false;
         }
         self.write_each(bare & self.attached(), |disk| {
             initialise::set_mark(disk.io()?, &disk.home, disk.stamp).map_err(|(_, error)| error)
@@ -170,7 +174,7 @@ impl Members {
         }
         self.level(waiting)?;
         let admitted = waiting & self.attached();
-        self.update_regardless(|superblock| {
+        self.update_regardless(permit, |superblock| {
             // An entry that only they hold, cut off by a crash, must not come back to life.
             superblock.log_nonce = self.random();
             for (_, member) in
@@ -189,7 +193,8 @@ impl Members {
 
     /// The paths that were given at mount and are not in use, at least as they are spelled.
     pub fn unused_paths(&self) -> Vec<PathBuf> {
-        let (in_use, mut paths) = (self.paths_in_use(), self.watch.lock().paths.clone());
+        let in_use = self.paths_in_use();
+        let mut paths = self.watch.lock().paths.clone();
         paths.retain(|path| !in_use.contains(path));
         paths
     }
@@ -224,7 +229,8 @@ impl Members {
 
     /// Finds members that have come back to a path that was given at mount.
     pub fn look_for_returned(&self) -> Vec<Candidate> {
-        let (superblock, now) = (self.superblock(), Instant::now());
+        let superblock = self.superblock();
+        let now = Instant::now();
         let shunned = self.watch.lock().shunned;
         let is_due = |slot: &Slot| shunned[slot.index()].is_none_or(|(until, _)| until <= now);
         let awaited: Slots = (superblock.slots(|member| member.standing != Standing::Failed)
@@ -254,17 +260,22 @@ impl Members {
     }
 
     /// Stops using a member until the owner asks for it again.
-    pub fn fail_by_hand(&self, slot: Slot) -> Result<()> {
+    pub fn fail_by_hand(&self, permit: &UpdatePermit, slot: Slot) -> Result<()> {
         self.detach(slot);
         self.note(EventKind::Failure, Some(slot), format!("{slot} was failed by hand"));
-        self.update_regardless(|superblock| take_out(superblock, slot, Standing::Failed))
+        self.update_regardless(permit, |superblock| take_out(superblock, slot, Standing::Failed))
     }
 
-    /// Seats a initialised store in place of whatever had the slot. It then waits to be admitted.
-    pub fn record_replacement(&self, slot: Slot, initialised: Initialised) -> Result<()> {
+    /// Records an initialised store in place of whatever had the slot. It then waits to be admitted.
+    pub fn record_replacement(
+        &self,
+        permit: &UpdatePermit,
+        slot: Slot,
+        initialised: Initialised,
+    ) -> Result<()> {
         self.detach(slot);
         let member = self.new_member(slot, &initialised, Standing::Out);
-        self.update(|superblock| {
+        self.update(permit, |superblock| {
             let leaving = superblock.members.get(&slot).is_some_and(|old| old.leaving);
             superblock.members.insert(slot, Member { leaving, ..member });
             superblock.origins.remove(&slot);
@@ -273,10 +284,11 @@ impl Members {
         self.attach_new(slot, initialised)
     }
 
-    /// Seats initialised stores in free slots, and makes `edit` in the same update. No layout names
+    /// Records initialised stores in free slots, and makes `edit` in the same update. No layout names
     /// them yet, so they lack no data and count as sound at once.
     pub fn record_additions(
         &self,
+        permit: &UpdatePermit,
         added: Vec<(Slot, Initialised)>,
         edit: impl FnOnce(&mut Superblock),
     ) -> Result<()> {
@@ -287,14 +299,19 @@ impl Members {
             miss_everything(&mut next, *slot, checkpoint);
         }
         edit(&mut next);
-        added.into_iter().try_for_each(|(slot, initialised)| self.attach_new(slot, initialised))?;
-        self.update(|superblock| *superblock = Superblock { epoch: superblock.epoch, ..next })?;
+        for (slot, initialised) in added {
+            self.attach_new(slot, initialised)?;
+        }
+        self.update(permit, |superblock| {
+            *superblock = Superblock { epoch: superblock.epoch, ..next }
+        })?;
         self.measure_space();
         Ok(())
     }
 
     fn new_member(&self, slot: Slot, initialised: &Initialised, standing: Standing) -> Member {
-        let (location, meter) = (initialised.0.location(), &self.meters[slot.index()]);
+        let location = initialised.0.location();
+        let meter = &self.meters[slot.index()];
         meter.checksum_errors.store(0, Relaxed);
         meter.io_errors.store(0, Relaxed);
         meter.refused_names.store(0, Relaxed);

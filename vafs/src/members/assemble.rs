@@ -3,7 +3,7 @@
 use super::admit::Watch;
 use super::events::History;
 use super::probe::{Candidate, Probe, check_apart, probe_all, real_paths};
-use super::{EventKind, Members};
+use super::{EventKind, Members, UpdatePermit};
 use crate::error::{Error, Result, refuse};
 use crate::format::superblock::{Standing, Superblock};
 use crate::options::Options;
@@ -30,7 +30,8 @@ fn probe_unlocked(
     options: &Options,
     access: Access,
 ) -> Result<(Vec<Probe>, Vec<PathBuf>)> {
-    let (mut rest, mut locked) = (paths.to_vec(), Vec::new());
+    let mut rest = paths.to_vec();
+    let mut locked = Vec::new();
     loop {
         match probe_all(&rest, options, access) {
             Err(Error::InUse(path)) if rest.contains(&path) => {
@@ -59,11 +60,16 @@ fn check_left_behind(
 }
 
 impl Members {
-    pub fn assemble(paths: &[PathBuf], options: &Options, purpose: Purpose) -> Result<Self> {
+    pub fn assemble(
+        paths: &[PathBuf],
+        options: &Options,
+        purpose: Purpose,
+    ) -> Result<(Self, UpdatePermit)> {
         check_apart(paths, options)?;
         let only_reads = options.read_only || purpose == Purpose::Examine;
         let access = if only_reads { Access::Read } else { Access::Write };
-        let (mut candidates, mut unused) = (Vec::new(), Vec::new());
+        let mut candidates = Vec::new();
+        let mut unused = Vec::new();
         let (probes, locked) = probe_unlocked(paths, options, access)?;
         for (path, probe) in paths.iter().filter(|path| !locked.contains(path)).zip(probes) {
             match probe {
@@ -112,8 +118,9 @@ impl Members {
         };
         let mut members = Self::new(superblock, options, read_only);
         *members.watch.get_mut() = Watch::new(paths);
+        let permit = UpdatePermit(());
         for candidate in candidates {
-            members.take_in(candidate)?;
+            members.take_in(&permit, candidate)?;
         }
         if members.read_only().is_none() && members.down_after_admission() > members.tolerance() {
             members.refuse_changes_as_stale();
@@ -128,7 +135,7 @@ impl Members {
             }
         }
         members.measure_space();
-        Ok(members)
+        Ok((members, permit))
     }
 
     fn new(superblock: Superblock, options: &Options, read_only: Option<String>) -> Self {
@@ -185,8 +192,8 @@ fn newest(candidates: &[Candidate]) -> Result<Option<Superblock>> {
     let kin = |it: &&Candidate| {
         candidates.iter().filter(|other| other.superblock.array == it.superblock.array).count()
     };
-    let (most, least) =
-        (candidates.iter().rev().max_by_key(kin), candidates.iter().rev().min_by_key(kin));
+    let most = candidates.iter().rev().max_by_key(kin);
+    let least = candidates.iter().rev().min_by_key(kin);
     let foreign = least
         .into_iter()
         .chain(candidates)

@@ -91,7 +91,8 @@ impl Ledger {
 impl Members {
     /// About how much of the array a member holds. A disk of its own says so itself.
     pub fn held_on(&self, slot: Slot) -> u64 {
-        let (superblock, ledger) = (self.superblock(), self.space.lock());
+        let superblock = self.superblock();
+        let ledger = self.space.lock();
         let raw_bytes =
             superblock.usage.raw_bytes(superblock.members.len(), superblock.weakest_parity.into());
         let is_own_disk = superblock.members.values().all(|member| member.was_mount_point);
@@ -118,14 +119,15 @@ impl Members {
     }
 
     pub fn capacity(&self) -> Capacity {
-        let (superblock, ledger) = (self.superblock(), self.space.lock());
-        let (staying, parity) =
-            (superblock.slots(|member| !member.leaving), usize::from(superblock.parity));
+        let superblock = self.superblock();
+        let ledger = self.space.lock();
+        let staying = superblock.slots(|member| !member.leaving);
+        let parity = usize::from(superblock.parity);
         let total_bytes = data_capacity(staying.iter().map(|slot| ledger.size(slot)), parity);
         let free_inodes = ledger.free_inodes(staying).min(1 << 40);
         let rooms = staying.iter().map(|slot| (slot, ledger.room(slot, Need::Data))).collect();
-        let (freeing, needs) =
-            (ledger.freeing.values().sum::<u64>(), ledger.restripe_needs(&superblock));
+        let freeing = ledger.freeing.values().sum::<u64>();
+        let needs = ledger.restripe_needs(&superblock);
         let owed = ledger.owed;
         drop(ledger);
         let fits = data_that_fits(rooms, owed, parity, superblock.sizing);

@@ -63,7 +63,8 @@ pub fn create(paths: &[PathBuf], shape: &Shape, options: &Options) -> Result<()>
         options,
     )?;
     for ((slot, _), (store, home, _)) in slots.zip(&initialised) {
-        let (bytes, home) = (superblock.encode(slot), home.clone());
+        let bytes = superblock.encode(slot);
+        let home = home.clone();
         ask(store, options, move |store| {
             SUPERBLOCKS.into_iter().try_for_each(|name| {
                 let file = store.open_file(&home, name.as_ref(), Access::Write)?;

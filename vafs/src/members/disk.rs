@@ -2,13 +2,13 @@
 //!
 //! Its methods make blocking calls, so they run on the member's own threads.
 
+use super::catch_up::CatchUp;
 use super::home::{HOME, STRAYS, number_in};
 use super::lag::Lag;
 use super::queue::Queue;
 use super::subfiles::Handles;
 use super::transfer::SlowReads;
 use crate::format::record::Stamp;
-use crate::format::superblock::Cursor;
 use member_fs::{Caching, Handle, Location, Store};
 use rangemap::RangeSet;
 use rustix::io::Errno;
@@ -28,34 +28,6 @@ pub struct Meter {
     pub io_errors: AtomicU64,
     /// How often its filesystem would not take a name of the plain tree.
     pub refused_names: AtomicU64,
-}
-
-/// What catch-up has written here and the next checkpoint will make durable. It is lost with the
-/// `Disk`, as those writes may be.
-#[derive(Default)]
-pub struct CatchUp {
-    pub ids: RangeSet<u64>,
-    pub partial: Option<Cursor>,
-    /// Catch-up has been past every id below this, whether or not it has saved its place since.
-    pub passed: u64,
-    /// Rises when the member misses a change, which voids the work that is under way.
-    pub restarts: u64,
-}
-
-impl CatchUp {
-    pub fn is_any(&self) -> bool {
-        !self.ids.is_empty() || self.partial.is_some()
-    }
-
-    /// What was written may not have reached the disk, so the work has to be done again.
-    pub fn restart(&mut self) {
-        self.partial = None;
-        self.restarts += 1;
-    }
-
-    pub fn take(&mut self) -> (RangeSet<u64>, Option<Cursor>) {
-        (std::mem::take(&mut self.ids), self.partial.take())
-    }
 }
 
 /// The objects that were repaired on a member since its last sync.
@@ -80,9 +52,9 @@ pub struct Disk {
     /// Its lock keeps other processes out, and this one too until a hung call has returned.
     pub log: Handle,
     pub queue: Queue,
-    pub catch_up: Mutex<CatchUp>,
-    /// What was moved to `.vafs/strays` and has not been reported yet.
-    pub strays: Mutex<Vec<OsString>>,
+    pub catch_up: CatchUp,
+
+    strays: Mutex<Vec<OsString>>,
     /// The last epoch that it is known to hold.
     pub epoch: AtomicU64,
     pub failed_reads: AtomicU32,
@@ -115,7 +87,7 @@ impl Disk {
             home,
             log,
             queue,
-            catch_up: Mutex::default(),
+            catch_up: CatchUp::default(),
             strays: Mutex::default(),
             epoch: AtomicU64::new(0),
             failed_reads: AtomicU32::new(0),
@@ -195,9 +167,12 @@ impl Disk {
     /// though any write since the last may be lost.
     fn distrust_writes(&self) {
         self.handles.distrust_cache();
-        let mut catch_up = self.catch_up.lock();
-        catch_up.ids.clear();
-        catch_up.restart();
+        self.catch_up.undo_all();
+    }
+
+    /// What was moved to `.vafs/strays` since this was last asked.
+    pub fn take_strays(&self) -> Vec<OsString> {
+        std::mem::take(&mut *self.strays.lock())
     }
 
     /// Opens a directory of ours, and makes it first if need be.

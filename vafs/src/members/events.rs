@@ -2,12 +2,10 @@
 
 use super::Members;
 use crate::format::superblock::Superblock;
-
 use crate::status::Event;
 use crate::types::{Id, Slot};
 use rangemap::RangeSet;
 use std::collections::{BTreeMap, BTreeSet};
-
 use std::sync::atomic::Ordering::Relaxed;
 
 /// These bounds keep the superblock within its space.
@@ -62,7 +60,8 @@ impl History {
     }
 
     pub fn save(&mut self, superblock: &mut Superblock) {
-        (superblock.events, superblock.damaged) = (self.events.clone(), self.damaged.clone());
+        superblock.events = self.events.clone();
+        superblock.damaged = self.damaged.clone();
         superblock.more_damaged.clear();
         for (index, ids) in self.more_damaged.iter().enumerate() {
             let is_kept = index < MAX_MORE_DAMAGED_RANGES;
@@ -94,7 +93,8 @@ impl Members {
             EventKind::Completion => ("completion", false),
             EventKind::LowSpace => ("low-space", true),
         };
-        let (time, member) = (self.now().seconds, slot.map(Slot::number));
+        let time = self.now().seconds;
+        let member = slot.map(Slot::number);
         let event = Event { time, kind: kind.into(), member, message: shortened(message) };
         let mut history = self.history.lock();
         let repeats = |old: &Event| {
@@ -115,7 +115,9 @@ impl Members {
             EventKind::Return | EventKind::Completion => tracing::info!("{}", event.message),
             _ => tracing::warn!("{}", event.message),
         }
-        self.options.listener.iter().for_each(|listener| listener(&event));
+        for listener in self.options.listener.iter() {
+            listener(&event);
+        }
     }
 
     /// Counts things that a member should have had right, and had wrong.

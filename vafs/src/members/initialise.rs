@@ -147,7 +147,9 @@ impl Disk {
     /// Removes every subfile, then what else is ours under `.vafs`, then that if it is empty.
     pub fn erase(&self) -> io::Result<()> {
         for shelf in self.shelves()? {
-            self.ids_on(shelf)?.into_iter().try_for_each(|id| self.remove_subfile(Id(id)))?;
+            for id in self.ids_on(shelf)? {
+                self.remove_subfile(Id(id))?;
+            }
             self.remove_shelf(shelf)?;
         }
         for name in [OBJECTS, STAGING, SHADOWED, STRAYS] {

@@ -54,7 +54,8 @@ impl Members {
     }
 
     pub(super) fn judge_lag(&self, disk: &Disk) {
-        let (slot, lag) = (disk.stamp.slot, &disk.lag);
+        let slot = disk.stamp.slot;
+        let lag = &disk.lag;
         let reading = self.excess_latency(disk, Lane::Urgent);
         lag.is_avoided.store(reading >= AVOIDED, Relaxed);
         let worst = reading.max(self.excess_latency(disk, Lane::Write));

@@ -60,9 +60,12 @@ impl Ledger {
     /// fastest of the others, or catch-up could not fit.
     pub fn record(&mut self, answers: &[(Slot, Measurement)], away: Slots) {
         let mut free = Tally::default();
-        answers.iter().for_each(|(slot, (_, space))| free[slot.index()] = space.free_bytes);
+        for (slot, (_, space)) in answers.iter() {
+            free[slot.index()] = space.free_bytes;
+        }
         for &(slot, answer) in answers {
-            (self.measured[slot.index()], self.free_when_seen[slot.index()]) = (Some(answer), free);
+            self.measured[slot.index()] = Some(answer);
+            self.free_when_seen[slot.index()] = free;
         }
         for slot in away.iter() {
             let then = &self.free_when_seen[slot.index()];

@@ -1,10 +1,15 @@
 //! The members of an open array, and which of them are in use.
 //!
 //! Every call on a disk goes through [`Members::start`] and is awaited with a deadline.
+//!
+//! It owns the superblock and the account of space, and knows nothing of what a subfile holds. It
+//! guarantees that no wait outlasts the deadline, and that a member is marked in the superblock before
+//! anything that it missed is acknowledged.
 
 mod admit;
 mod assemble;
 mod capacity;
+mod catch_up;
 mod create;
 mod disk;
 mod events;
@@ -30,6 +35,7 @@ pub(crate) use events::EventKind;
 pub(crate) use queue::Lane;
 pub(crate) use reserve::{Obstacle, Stored};
 pub(crate) use transfer::caching_for;
+pub(crate) use update::UpdatePermit;
 
 use crate::block::BLOCK;
 use crate::format::record::{Hint, Link};

@@ -21,7 +21,9 @@ impl Members {
     /// The M+1 members for a small object: sound ones with room first, and among those by turns
     /// that favour the emptier.
     pub fn choose_homes(&self, id: Id) -> Slots {
-        let (staying, sound, count) = (self.staying(), self.sound(), self.parity() + 1);
+        let staying = self.staying();
+        let sound = self.sound();
+        let count = self.parity() + 1;
         let ledger = self.space.lock();
         let mut rooms: SmallVec<[(Slot, u64); 16]> =
             staying.iter().map(|slot| (slot, ledger.room(slot, Need::Data))).collect();
@@ -40,14 +42,17 @@ impl Members {
 
     /// Those that have room for more data.
     pub fn with_room(&self, bytes: u64) -> Slots {
-        let (staying, ledger) = (self.staying(), self.space.lock());
+        let staying = self.staying();
+        let ledger = self.space.lock();
         staying.iter().filter(|&slot| ledger.room(slot, Need::Data) >= bytes).collect()
     }
 
     /// The members for a new segment that is to hold `bytes`. A segment that moves will give back
     /// `freed` bytes on some members, and may borrow that from the margin.
     pub fn choose_stripe(&self, bytes: u64, widest: bool, freed: (Slots, u64)) -> Result<Slots> {
-        let (staying, parity, mut ledger) = (self.staying(), self.parity(), self.space.lock());
+        let staying = self.staying();
+        let parity = self.parity();
+        let mut ledger = self.space.lock();
         let lent = |slot| if freed.0.has(slot) { freed.1 } else { 0 };
         let room =
             |slot| ledger.room(slot, Need::Names).min(ledger.room(slot, Need::Data) + lent(slot));
@@ -57,7 +62,9 @@ impl Members {
 
     /// The members that can take the most of a segment, when none can take it all.
     pub fn choose_last_stripe(&self, bytes: u64) -> Result<Slots> {
-        let (staying, parity, ledger) = (self.staying(), self.parity(), self.space.lock());
+        let staying = self.staying();
+        let parity = self.parity();
+        let ledger = self.space.lock();
         let mut rooms = staying.iter().map(|slot| (slot, ledger.room(slot, Need::Data))).collect();
         let (slots, fits) = choose_last(&mut rooms, parity);
         if fits >= bytes { Ok(slots) } else { Err(Errno::NOSPC.into()) }
@@ -82,7 +89,8 @@ fn choose(
     let width = (parity + 1..=rooms.len()).rev().find(fits)?;
     let limit = rooms[parity].1.max(1) as f64;
     let takes_part = |&&(slot, room): &&(Slot, u64)| {
-        let (share, owed) = (room as f64 / limit, &mut owed[slot.index()]);
+        let share = room as f64 / limit;
+        let owed = &mut owed[slot.index()];
         *owed += if widest || share >= EVEN_ENOUGH { 1.0 } else { share };
         let is_due = *owed >= 0.5;
         *owed -= f64::from(u8::from(is_due));
@@ -116,22 +124,25 @@ pub(super) fn data_that_fits(
 ) -> u64 {
     // Each of M+1 copies of the checksums takes a 512th and the nodes of each segment, and the
     // member's filesystem needs a little as well.
-    let (count, data) = (rooms.len() as u64, (rooms.len() - parity) as u64);
+    let count = rooms.len() as u64;
+    let data = (rooms.len() - parity) as u64;
     let last_nodes = sizing.segment_bytes() / 512 * count / data + 4 * BLOCK;
     for (_, room) in &mut rooms {
         let nodes = *room / sizing.segment_blocks as u64 * 3 * data / count;
         let checksums = (*room / 512 + nodes) * (parity as u64 + 1);
         *room = room.saturating_sub(checksums + *room / 256 + last_nodes);
     }
-    let (whole, segment_bytes) =
-        (data_capacity(rooms.iter().map(|it| it.1), parity), sizing.segment_bytes());
+    let whole = data_capacity(rooms.iter().map(|it| it.1), parity);
+    let segment_bytes = sizing.segment_bytes();
     if whole > MAX_FORESEEN_SEGMENTS * segment_bytes {
         return whole - segment_bytes;
     }
     let mut placed = 0;
     while let Some(slots) = choose(&mut rooms, &mut owed, parity, segment_bytes, false) {
         let share = segment_bytes.div_ceil((slots.len() - parity) as u64);
-        rooms.iter_mut().filter(|it| slots.has(it.0)).for_each(|it| it.1 -= share);
+        for it in rooms.iter_mut().filter(|it| slots.has(it.0)) {
+            it.1 -= share;
+        }
         placed += segment_bytes;
     }
     // A file ends in a stripe whose first chunk takes room on M+1 members.

@@ -5,7 +5,7 @@ use super::queue::LONG_CALL_FACTOR;
 use crate::block::BLOCK_BYTES;
 use crate::error::{Error, Result, found, is_shortage, refuse};
 use crate::format::record::Stamp;
-use crate::format::superblock::{SuperblockCopy, FORMAT_VERSION, Standing, Superblock};
+use crate::format::superblock::{FORMAT_VERSION, Standing, Superblock, SuperblockCopy};
 use crate::options::Options;
 use crate::pages::Page;
 use crate::types::Slot;
@@ -101,7 +101,9 @@ fn look_at_all<T: Send + 'static>(
     let mut started = Vec::new();
     for path in paths {
         let has_ended = Arc::new(AtomicBool::new(false));
-        let (own_key, options, own_end) = (key(path), options.clone(), has_ended.clone());
+        let own_key = key(path);
+        let options = options.clone();
+        let own_end = has_ended.clone();
         let is_hung = HUNG.lock().contains(&own_key);
         let run = move || {
             let seen = look(&own_key.1, &options);
@@ -186,11 +188,16 @@ fn examine(store: Arc<dyn Store>, access: Access) -> io::Result<std::result::Res
         return Ok(Ok(if is_empty { Probe::Empty(store) } else { Probe::Foreign }));
     };
     let log = found(store.open_file(&home, LOG.as_ref(), access))?;
-    log.iter().try_for_each(|log| store.lock(log))?;
-    let (mut copies, mut unreadable) = (Vec::new(), None);
+    for log in log.iter() {
+        store.lock(log)?;
+    }
+    let mut copies = Vec::new();
+    let mut unreadable = None;
     for name in SUPERBLOCKS {
         match read_copy(&*store, &home, name, access) {
-            Ok(Some(SuperblockCopy::Known { slot, superblock })) => copies.push((slot, *superblock)),
+            Ok(Some(SuperblockCopy::Known { slot, superblock })) => {
+                copies.push((slot, *superblock))
+            }
             Ok(Some(SuperblockCopy::Unknown { version })) => return Ok(Err(version)),
             Ok(None) => {}
             Err(error) => unreadable = Some(error),

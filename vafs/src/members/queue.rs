@@ -82,7 +82,8 @@ impl Times {
 
     fn run(&self, thread: usize, lane: Lane, work: impl FnOnce()) {
         threads::set_tag(thread + 1);
-        let (own, began) = (&self.threads[thread], self.now());
+        let own = &self.threads[thread];
+        let began = self.now();
         work();
         let ended = self.now();
         own.end_call(ended, IDLE);

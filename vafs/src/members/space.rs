@@ -50,8 +50,10 @@ impl Members {
 
     /// Measures, and records that in one step with `edit`, unless `edit` returns false.
     fn measure_with(&self, awaited: Slots, edit: impl FnOnce(&mut Ledger) -> bool) {
-        let (answers, superblock) = (self.ask_space(awaited), self.superblock());
-        let (listed, mut ledger) = (superblock.slots(|_| true), self.space.lock());
+        let answers = self.ask_space(awaited);
+        let superblock = self.superblock();
+        let listed = superblock.slots(|_| true);
+        let mut ledger = self.space.lock();
         if !edit(&mut ledger) {
             return;
         }
@@ -73,7 +75,8 @@ impl Members {
     pub fn refresh_space(&self) {
         let mut ledger = self.space.lock();
         let is_fresh = ledger.measured_at.is_some_and(|at| at.elapsed() <= MEASUREMENT_LIFE);
-        let (writeouts, is_at_rest) = (ledger.writeouts, !ledger.has_promises());
+        let writeouts = ledger.writeouts;
+        let is_at_rest = !ledger.has_promises();
         if is_fresh || writeouts % 2 == 1 {
             return;
         }
@@ -98,7 +101,9 @@ impl Members {
     /// Promises bytes on members, and inodes on each, or fails with `ENOSPC` and promises nothing.
     /// A member that is behind does not count towards redundancy, so its lack stops nobody.
     pub fn take_space(&self, bytes: &Tally, inodes: u64, need: Need) -> Result<()> {
-        let (sound, superblock, mut ledger) = (self.sound(), self.superblock(), self.space.lock());
+        let sound = self.sound();
+        let superblock = self.superblock();
+        let mut ledger = self.space.lock();
         let lacks =
             |slot: Slot| bytes[slot.index()] > 0 && bytes[slot.index()] > ledger.room(slot, need);
         if need != Need::Relief
@@ -107,7 +112,9 @@ impl Members {
         {
             return Err(Errno::NOSPC.into());
         }
-        ledger.taken.iter_mut().zip(bytes).for_each(|(taken, bytes)| *taken += bytes);
+        for (taken, bytes) in ledger.taken.iter_mut().zip(bytes) {
+            *taken += bytes;
+        }
         ledger.inodes_taken += inodes;
         Ok(())
     }

@@ -110,7 +110,8 @@ impl Disk {
 
     /// Every name in a directory, in calls that are each short.
     pub fn list(&self, dir: &Handle) -> Result<Vec<OsString>> {
-        let (mut names, mut position) = (Vec::new(), Some(0));
+        let mut names = Vec::new();
+        let mut position = Some(0);
         while let Some(from) = position {
             let (some, rest) = self.io()?.list_some(dir, from, MAX_LISTED)?;
             names.extend(some);

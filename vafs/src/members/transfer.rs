@@ -55,8 +55,10 @@ impl Disk {
         {
             return None;
         }
-        let (file, store) = (self.open_subfile(id)?, self.io().ok()?);
-        let (mut page, began) = (Page::new(), Instant::now());
+        let file = self.open_subfile(id)?;
+        let store = self.io().ok()?;
+        let mut page = Page::new();
+        let began = Instant::now();
         while !store.read_if_ready(&file, row * BLOCK, &mut page) {
             if began.elapsed() > QUICK_READ {
                 let misses = self.slow_reads.in_a_row.fetch_add(1, Relaxed);

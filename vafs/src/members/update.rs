@@ -1,4 +1,4 @@
-//! Changes the superblock on all members as one step. The caller holds the commit lock.
+//! Changes the superblock on all members as one step. That takes the [`UpdatePermit`].
 //!
 //! An update is written twice, and nothing acts on it before the second round is durable. So
 //! whatever was acted on has a higher epoch, on every member in use, than anything that was not.
@@ -18,6 +18,9 @@ use std::sync::atomic::Ordering::Relaxed;
 /// The ranges of ids that a superblock holds at most: of missed changes, and of orphans.
 const MAX_MISSED_RANGES: usize = 6000;
 const MAX_ORPHAN_RANGES: usize = 500;
+
+/// The right to change the superblock. An open array has one, and keeps it under the commit lock.
+pub struct UpdatePermit(pub(super) ());
 
 /// Writes over the older copy, so that a torn write leaves the newer.
 fn write_copy(disk: &Disk, superblock: &Superblock, copy: u64) -> io::Result<()> {
@@ -57,7 +60,8 @@ impl Members {
 
     /// Fails if more members are down than the array outlives.
     pub fn check_enough(&self) -> Result<()> {
-        let (down, tolerance) = (self.down(), self.tolerance());
+        let down = self.down();
+        let tolerance = self.tolerance();
         if down > tolerance {
             return Err(Error::Halted(format!(
                 "{down} members are absent, failed or stale, and the array outlives {tolerance}; \
@@ -79,20 +83,24 @@ impl Members {
 
     /// Marks every detached member as out, durably. This precedes any acknowledgement of a change
     /// that they missed. Past the tolerance nobody is marked, as nothing is acknowledged.
-    pub fn settle(&self) -> Result<()> {
+    pub fn settle(&self, permit: &UpdatePermit) -> Result<()> {
         self.writable()?;
-        if self.is_unsettled() { self.update(|_| {}) } else { Ok(()) }
+        if self.is_unsettled() { self.update(permit, |_| {}) } else { Ok(()) }
     }
 
     /// If this fails after `edit` has run, the edit stands and the next `settle` writes it.
-    pub fn update(&self, edit: impl FnOnce(&mut Superblock)) -> Result<()> {
+    pub fn update(&self, _: &UpdatePermit, edit: impl FnOnce(&mut Superblock)) -> Result<()> {
         self.mark_lost()?;
         self.amend(edit);
         self.write_out(Self::mark_lost)
     }
 
     /// An update that is made even with too many members down. It marks nobody by itself.
-    pub fn update_regardless(&self, edit: impl FnOnce(&mut Superblock)) -> Result<()> {
+    pub(super) fn update_regardless(
+        &self,
+        _: &UpdatePermit,
+        edit: impl FnOnce(&mut Superblock),
+    ) -> Result<()> {
         if self.read_only().is_some() {
             return Err(Errno::ROFS.into());
         }
@@ -104,6 +112,11 @@ impl Members {
     pub(super) fn amend(&self, edit: impl FnOnce(&mut Superblock)) {
         let mut next = Superblock::clone(&self.superblock());
         edit(&mut next);
+        debug_assert!(next.epoch >= self.superblock().epoch, "the epoch goes back");
+        debug_assert!(
+            next.weakest_parity <= next.parity,
+            "more losses are tolerated than new data outlives"
+        );
         self.add_doubted(&mut next);
         next.origins.retain(|slot, _| next.members.contains_key(slot));
         let share = MAX_MISSED_RANGES / next.slots(|member| !member.missed.is_empty()).len().max(1);
@@ -169,6 +182,11 @@ impl Members {
                 }
             }
             if self.writers() == writers {
+                debug_assert!(
+                    self.disks(writers)
+                        .all(|disk| disk.epoch.load(Relaxed) == self.superblock().epoch),
+                    "an update is acted on before every member in use has it"
+                );
                 self.unsettled.store(false, Relaxed);
                 return Ok(());
             }
@@ -184,7 +202,8 @@ impl Members {
 
 /// Records that a member stops taking changes.
 pub fn take_out(superblock: &mut Superblock, slot: Slot, standing: Standing) {
-    let (checkpoint, epoch) = (superblock.checkpoint, superblock.epoch);
+    let checkpoint = superblock.checkpoint;
+    let epoch = superblock.epoch;
     let Some(member) = superblock.members.get_mut(&slot) else { return };
     if member.standing == Standing::Ok && member.missed.is_empty() {
         member.since = checkpoint;
@@ -192,5 +211,6 @@ pub fn take_out(superblock: &mut Superblock, slot: Slot, standing: Standing) {
     if member.takes_changes() {
         member.left_epoch = epoch;
     }
-    (member.standing, member.partial) = (standing, Default::default());
+    member.standing = standing;
+    member.partial = Default::default();
 }

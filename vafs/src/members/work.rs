@@ -47,7 +47,8 @@ impl Members {
         work: impl FnOnce(&Disk) -> io::Result<T> + Send + 'static,
     ) -> Ticket<T> {
         let pending = self.disk(slot).map(|disk| {
-            let ((sender, receiver), own) = (oneshot(), disk.clone());
+            let (sender, receiver) = oneshot();
+            let own = disk.clone();
             disk.queue.push(lane, move || {
                 let result = work(&own).map_err(|error| match lane {
                     // A dead disk must not pass for a few bad blocks, or they would be given up.
@@ -172,7 +173,8 @@ impl Members {
     }
 
     fn fail(&self, disk: &Arc<Disk>, why: &str) {
-        let (slot, path) = (disk.stamp.slot, &disk.location().path);
+        let slot = disk.stamp.slot;
+        let path = &disk.location().path;
         if self.disk(slot).is_some_and(|now| Arc::ptr_eq(&now, disk)) && self.detach(slot) {
             self.erred.fetch_or(Slots::from(slot).0, Relaxed);
             self.watch.lock().back_off(slot, Instant::now());
@@ -183,7 +185,9 @@ impl Members {
     /// Lets go of all members for good.
     pub fn release(&self) {
         self.read_only.get_or_init(|| "it is closed".into());
-        self.attached().iter().for_each(|slot| _ = self.detach(slot));
+        for slot in self.attached().iter() {
+            _ = self.detach(slot);
+        }
     }
 
     /// Stops all I/O on a member. The superblock learns of it before the next change is acknowledged.

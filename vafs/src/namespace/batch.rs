@@ -67,7 +67,10 @@ pub(super) struct Batch {
 pub enum Touch {
     /// What no member has to catch up on: the access time, or the link.
     Record,
-    All,
+    /// Where or how it is stored. What a program sees of it stays the same.
+    Storage,
+    /// What a program sees of it.
+    Visible,
 }
 
 /// An operation's changes, all of which land in one commit.
@@ -75,6 +78,18 @@ pub struct Transaction<'a> {
     array: &'a Array,
     commit: u64,
     pub now: Time,
+}
+
+impl Batches {
+    pub(super) fn after(last_commit: u64) -> Self {
+        let pending = Pending {
+            open: Batch { commit: last_commit + 1, ..Batch::default() },
+            closed: Batch { commit: last_commit, ..Batch::default() },
+            durable: last_commit,
+            ..Pending::default()
+        };
+        Self { state: Mutex::new(pending), ..Self::default() }
+    }
 }
 
 impl Pending {
@@ -108,7 +123,7 @@ impl<'a> Transaction<'a> {
             batch.cost += OBJECT_COST;
             // It cannot leave memory until it is sealed.
             batch.cost.memory_bytes += u64::from(object.weight_bytes).min(MAX_HEADER_BYTES as u64);
-            if batch.objects.len() == MANY_OBJECTS && touch == Touch::All {
+            if batch.objects.len() == MANY_OBJECTS && touch != Touch::Record {
                 pending.is_wanted = true;
                 self.array.batches.work.notify_one();
             }
@@ -119,7 +134,7 @@ impl<'a> Transaction<'a> {
             }
         }
         if let Some(inner) =
-            object.inner.as_ref().filter(|_| touch == Touch::All && !object.is_essential)
+            object.inner.as_ref().filter(|_| touch != Touch::Record && !object.is_essential)
         {
             self.array.add_cost(inner.contents.header_cost());
             object.is_essential = true;
@@ -129,7 +144,8 @@ impl<'a> Transaction<'a> {
 
     /// Makes an object without a name. If the operation then fails, it must be destroyed.
     pub fn make(&self, kind: Kind, mode: u16) -> Result<Locked<'a>> {
-        let (array, members) = (self.array, &self.array.members);
+        let array = self.array;
+        let members = &self.array.members;
         let is_directory = kind == Kind::Directory;
         // A directory is two things on a member: its subfile, and its place in the plain tree.
         members.take_space_on(
@@ -140,8 +156,14 @@ impl<'a> Transaction<'a> {
         )?;
         let id = Id(array.next_id.fetch_add(1, Relaxed));
         let mut object = array.lock_only(id);
-        (object.record.attr, object.is_born) = (Attr::new(id, kind, mode, self.now), true);
-        self.include(&mut object, Touch::All)?;
+        debug_assert!(
+            object.batch.is_none() && object.inner.is_none(),
+            "inode {} is made twice",
+            id.0
+        );
+        object.record.attr = Attr::new(id, kind, mode, self.now);
+        object.is_born = true;
+        self.include(&mut object, Touch::Visible)?;
         object.start_afresh();
         let homes = object.contents()?.0.homes;
         if let Err(error) = members.take_space_on(homes, BLOCK, 0, Need::Names) {
@@ -163,7 +185,9 @@ impl Array {
         let commit = pending.open.commit;
         drop(pending);
         let transaction = Transaction { array: self, commit, now: self.members.now() };
-        objects.iter_mut().try_for_each(|object| transaction.include(object, touch))?;
+        for object in objects.iter_mut() {
+            transaction.include(object, touch)?;
+        }
         Ok(transaction)
     }
 
@@ -195,14 +219,14 @@ impl Array {
             pending.open.cost += cost;
             let lent_bytes = pending.open.cost.memory_bytes + pending.closed.cost.memory_bytes;
             drop(pending);
-            self.stripes.blinks.lock().lend(lent_bytes);
+            self.stripes.lend_to_changes(lent_bytes);
         }
     }
 
     /// Tells whether a batch is past one of so many parts of what it may hold.
     fn batch_limit(&self) -> impl Fn(&Batch, u64) -> bool {
-        let (most_memory, most_log) =
-            (self.members.options.cache_bytes / 4, self.stripes.journal.entry_budget_bytes());
+        let most_memory = self.members.options.cache_bytes / 4;
+        let most_log = self.stripes.journal.entry_budget_bytes();
         move |batch, parts| {
             batch.cost.memory_bytes > most_memory / parts
                 || batch.cost.log_bytes > most_log / parts

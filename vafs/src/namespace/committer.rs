@@ -48,12 +48,12 @@ impl Array {
         if self.has_uncommitted() { self.members.writable() } else { Ok(()) }
     }
 
-    pub fn sync_locked(&self, log: &mut Log) -> Result<()> {
+    pub(super) fn sync_locked(&self, log: &mut Log) -> Result<()> {
         let members = &self.members;
         let result =
             self.commit_locked(log).inspect_err(|_| self.relieve(log)).and_then(|promises| {
                 let has_caught_up =
-                    members.disks(members.writers()).any(|disk| disk.catch_up.lock().is_any());
+                    members.disks(members.writers()).any(|disk| disk.catch_up.has_unsaved());
                 if !log.is_empty() || has_caught_up || members.has_unsaved_history() {
                     self.checkpoint(log, Some(promises), |_| {})?;
                 } else {
@@ -66,7 +66,11 @@ impl Array {
     }
 
     /// A checkpoint that is made even if there are no changes, with an edit of the superblock.
-    pub fn sync_with(&self, log: &mut Log, edit: impl FnOnce(&mut Superblock)) -> Result<()> {
+    pub(super) fn sync_with(
+        &self,
+        log: &mut Log,
+        edit: impl FnOnce(&mut Superblock),
+    ) -> Result<()> {
         let promises = self.commit_locked(log)?;
         self.checkpoint(log, Some(promises), edit)
     }
@@ -79,13 +83,13 @@ impl Array {
     }
 
     /// A checkpoint of what is committed already.
-    pub fn free_log(&self, log: &mut Log) -> Result<()> {
+    pub(super) fn free_log(&self, log: &mut Log) -> Result<()> {
         self.checkpoint(log, None, |_| {})
     }
 
     /// Returns the promises of space that are now committed.
     fn commit_locked(&self, log: &mut Log) -> Result<Promises> {
-        self.members.settle()?;
+        self.members.settle(&log.permit)?;
         self.commit_closed(log, Promises::default())?;
         let promises = self.members.promises();
         let mut pending = self.batches.state.lock();
@@ -107,6 +111,7 @@ impl Array {
     fn commit_closed(&self, log: &mut Log, promises: Promises) -> Result<()> {
         let (commit, mut objects) = {
             let closed = &mut self.batches.state.lock().closed;
+            debug_assert_eq!(closed.transactions, 0, "a commit cuts through a transaction");
             (closed.commit, std::mem::take(&mut closed.objects))
         };
         while let Some(object) = objects.last() {
@@ -126,10 +131,12 @@ impl Array {
             self.members.keep_streamed(promises, &streamed);
         }
         let mut pending = self.batches.state.lock();
-        (pending.durable, pending.closed.cost) = (commit, Default::default());
+        debug_assert!(commit >= pending.durable, "what is durable goes back");
+        pending.durable = commit;
+        pending.closed.cost = Default::default();
         let lent_bytes = pending.open.cost.memory_bytes;
         drop(pending);
-        self.stripes.blinks.lock().lend(lent_bytes);
+        self.stripes.lend_to_changes(lent_bytes);
         Ok(())
     }
 
@@ -140,10 +147,13 @@ impl Array {
         promises: Option<Promises>,
         edit: impl FnOnce(&mut Superblock),
     ) -> Result<()> {
-        let (members, journal) = (&self.members, &self.stripes.journal);
-        members.settle()?;
-        let (changes, mut shortfall) = (journal.logged(), Shortfall::default());
-        let (writeout, in_place) = (members.begin_writeout(), self.in_place.write());
+        let members = &self.members;
+        let journal = &self.stripes.journal;
+        members.settle(&log.permit)?;
+        let changes = journal.logged();
+        let mut shortfall = Shortfall::default();
+        let writeout = members.begin_writeout();
+        let in_place = self.in_place.write();
         journal.apply(log, &changes, &mut shortfall)?;
         drop(in_place);
         self.apply_names(&changes, &mut shortfall)?;

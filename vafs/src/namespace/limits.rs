@@ -27,10 +27,10 @@ impl Array {
     pub fn fit_within_limit(&self, id: Id) -> Result<()> {
         let max_rows = self.members.max_rows();
         let mut object = self.lock(id, Depth::Confirmed)?;
-        if object.contents()?.0.striped().is_none_or(|it| it.tree.root.end_row <= max_rows) {
+        if object.contents()?.0.striped().is_none_or(|it| it.rows.end_row() <= max_rows) {
             return Ok(());
         }
-        let transaction = self.begin(&mut [&mut object], Touch::All)?;
+        let transaction = self.begin(&mut [&mut object], Touch::Storage)?;
         let (contents, subfiles) = object.contents()?;
         let numbers = contents.striped().map(|striped| striped.past_limit(subfiles, max_rows));
         drop(transaction);
@@ -45,7 +45,7 @@ impl Array {
 
     fn move_lower(&self, id: Id, number: u64) -> Result<()> {
         let mut object = self.lock(id, Depth::Confirmed)?;
-        let _transaction = self.begin(&mut [&mut object], Touch::All)?;
+        let _transaction = self.begin(&mut [&mut object], Touch::Storage)?;
         let (contents, subfiles) = object.contents()?;
         let placing = contents.placing(Need::Relief);
         let Some(striped) = contents.striped() else { return Ok(()) };

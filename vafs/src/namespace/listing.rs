@@ -57,7 +57,8 @@ impl ListingPages<'_> {
 
     /// Up to `most` entries after an offset. Offsets up to 65,535 precede them all.
     pub fn after(&mut self, offset: u64, most: usize) -> Result<Vec<Child>> {
-        let (first, mut children) = ((offset >> 16).saturating_sub(1) as usize, Vec::new());
+        let first = (offset >> 16).saturating_sub(1) as usize;
+        let mut children = Vec::new();
         self.visit(first, LISTED_PAGES.max(most.min(1 << 15) / 128), |number, page| {
             let child = |(_, it): (_, Entry<'_>)| Child {
                 name: OsStr::from_bytes(it.name).to_owned(),
@@ -87,7 +88,9 @@ impl Listing {
     pub fn read(pages: &mut ListingPages<'_>) -> Result<Self> {
         let mut listing = Self { page_count: pages.count, ..Self::default() };
         pages.visit(0, INDEXED_PAGES, |number, page| {
-            entries(page).for_each(|(_, entry)| listing.index.insert(entry.name, number));
+            for (_, entry) in entries(page) {
+                listing.index.insert(entry.name, number);
+            }
             listing.hold(number, page);
             listing.note_room(number);
             true
@@ -187,7 +190,9 @@ pub struct Directory<'a> {
 impl Directory<'_> {
     pub fn get(&mut self, name: &[u8]) -> Result<Option<(Id, Kind)>> {
         let numbers: SmallVec<[usize; 2]> = self.listing.index.pages(name).collect();
-        numbers.into_iter().try_for_each(|number| self.listing.fetch(&mut self.pages, number))?;
+        for number in numbers {
+            self.listing.fetch(&mut self.pages, number)?;
+        }
         Ok(self.listing.find_held(name).map(|(_, id, kind)| (id, kind)))
     }
 

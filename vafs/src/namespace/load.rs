@@ -49,10 +49,8 @@ impl Array {
     /// An object as the last commit left it, apart from the one in memory. The caller holds the
     /// commit lock.
     pub(super) fn committed(&self, id: Id) -> Result<ObjectState> {
-        let (mut state, overlay) = (
-            ObjectState::unknown(id),
-            Overlay { sealed: None, ..self.stripes.journal.overlay(id) },
-        );
+        let mut state = ObjectState::unknown(id);
+        let overlay = Overlay { sealed: None, ..self.stripes.journal.overlay(id) };
         self.load(&mut state, Depth::Confirmed, &overlay, Mode::Unlocked).map(|()| state)
     }
 
@@ -73,7 +71,8 @@ impl Array {
             .layers()
             .find_map(|change| Header::decode(&change.header.as_ref()?.bytes, self.members.array));
         if let Some(header) = logged {
-            (state.record, state.knowledge) = (header.record, Knowledge::Confirmed);
+            state.record = header.record;
+            state.knowledge = Knowledge::Confirmed;
             state.take_header(&self.stripes, header);
         } else if !self.ask_few(state, depth) {
             let survey = Survey::take(&self.members, id, Slots::NONE)?;
@@ -87,7 +86,8 @@ impl Array {
 
     /// The quick way, which gives up at the first thing that is amiss.
     fn ask_few(&self, state: &mut ObjectState, depth: Depth) -> bool {
-        let (id, members) = (state.id(), &self.members);
+        let id = state.id();
+        let members = &self.members;
         if state.knowledge == Knowledge::Nothing {
             let peeked = self
                 .witnesses(id)
@@ -112,7 +112,8 @@ impl Array {
 
     /// Whom to ask for what: one home for the header, and M more members for their records.
     pub(super) fn queries(&self, record: &Record, depth: Depth) -> Vec<(Slot, Query)> {
-        let (members, Record { attr, homes, .. }) = (&self.members, record);
+        let members = &self.members;
+        let Record { attr, homes, .. } = record;
         let mut witnesses = self.witnesses(attr.id);
         witnesses.sort_by_cached_key(|&slot| (members.is_slow(slot), !homes.has(slot)));
         if let Some(home) = witnesses.iter().position(|&slot| homes.has(slot)) {
@@ -152,7 +153,8 @@ impl Array {
     }
 
     fn conclude(&self, state: &mut ObjectState, survey: &Survey, mode: Mode) -> Result<Outcome> {
-        let (id, members) = (state.id(), &self.members);
+        let id = state.id();
+        let members = &self.members;
         let (record, header) = match survey.finding(members) {
             SubfileState::Exists(record, header) => (record, header),
             SubfileState::Gone if members.down() <= members.tolerance() => {
@@ -164,10 +166,13 @@ impl Array {
             self.objects.note_correction(id);
         }
         if state.knowledge != Knowledge::Confirmed {
-            (state.record, state.inner) = (record, None);
+            state.record = record;
+            state.inner = None;
             state.knowledge =
                 if header.is_some() { Knowledge::Confirmed } else { Knowledge::Unconfirmed };
-            header.iter().for_each(|header| state.take_header(&self.stripes, header.clone()));
+            for header in header.iter() {
+                state.take_header(&self.stripes, header.clone());
+            }
         }
         state.link = survey.link(record.commit);
         let Some(header) = header else {
@@ -176,7 +181,9 @@ impl Array {
         let wrong = survey.wrong(&header) & members.writers();
         let mut outcome = Outcome { repaired: wrong.len() as u64, ..Outcome::default() };
         if mode != Mode::Unlocked {
-            wrong.iter().for_each(|slot| members.note_rot(slot, id, 1));
+            for slot in wrong.iter() {
+                members.note_rot(slot, id, 1);
+            }
         }
         if mode == Mode::Locked && members.read_only().is_none() {
             let to_repair = wrong | survey.too_long(&header, members.array) & members.writers();
@@ -192,14 +199,17 @@ impl Array {
 impl ObjectState {
     pub(super) fn hear(&mut self, (record, link): (Record, Link)) {
         self.needs_relink = link == Link::default();
-        (self.record, self.link, self.knowledge) = (record, link, Knowledge::Unconfirmed);
+        self.record = record;
+        self.link = link;
+        self.knowledge = Knowledge::Unconfirmed;
     }
 
     /// Stands in for an object that has a name but cannot be read at all, so that it can be removed.
     pub fn stand_in(&mut self, kind: Kind) {
         if self.knowledge == Knowledge::Nothing {
-            (self.record.attr.kind, self.record.attr.links, self.record.attr.mode) =
-                (kind, 1, 0o600);
+            self.record.attr.kind = kind;
+            self.record.attr.links = 1;
+            self.record.attr.mode = 0o600;
             self.knowledge = Knowledge::Unconfirmed;
         }
     }
@@ -211,7 +221,8 @@ impl ObjectState {
 
 impl Locked<'_> {
     pub fn deepen(&mut self, depth: Depth) -> Result<()> {
-        let (array, id) = (self.array, self.id());
+        let array = self.array;
+        let id = self.id();
         let is_enough = match (self.knowledge, depth) {
             (Knowledge::Gone, _) => return Err(Errno::NOENT.into()),
             (Knowledge::Nothing, _) => false,
@@ -224,8 +235,8 @@ impl Locked<'_> {
             return Ok(());
         }
         let is_unconfirmed = self.knowledge == Knowledge::Unconfirmed;
-        let (unsealed, overlay) =
-            (self.batch.map(|_| self.record), array.stripes.journal.overlay(id));
+        let unsealed = self.batch.map(|_| self.record);
+        let overlay = array.stripes.journal.overlay(id);
         match array.load(self, depth, &overlay, Mode::Locked) {
             Err(error)
                 if is_unconfirmed
@@ -247,7 +258,8 @@ impl Locked<'_> {
 
     /// Reads the subfile link again. The one in memory may be from before the subfiles existed.
     pub fn refresh_link(&mut self) {
-        let (array, id) = (self.array, self.id());
+        let array = self.array;
+        let id = self.id();
         let peeked = array.witnesses(id).first().map(|&slot| {
             array.members.start(slot, Lane::Urgent, move |disk| query::peek(disk, id))
         });
@@ -266,8 +278,10 @@ impl Locked<'_> {
     /// Compares the record and header on `targets` with the others', and repairs them. If the
     /// object is gone, it removes what they still have of it and fails with `ENOENT`.
     pub fn repair_head(&mut self, targets: Slots, mode: Mode) -> Result<Outcome> {
-        let (array, id) = (self.array, self.id());
-        let (members, overlay) = (&array.members, array.stripes.journal.overlay(id));
+        let array = self.array;
+        let id = self.id();
+        let members = &array.members;
+        let overlay = array.stripes.journal.overlay(id);
         if self.is_born
             || self.knowledge == Knowledge::Gone && self.batch.is_some()
             || overlay.layers().any(|change| change.is_essential())
@@ -298,8 +312,9 @@ impl Locked<'_> {
         }
         if outcome.is_lost && self.is_confirmed() && mode == Mode::Locked {
             // The only good copy of the header is the one in memory.
-            array.begin(&mut [self], Touch::All)?;
-            (outcome.is_lost, outcome.repaired) = (false, 1);
+            array.begin(&mut [self], Touch::Storage)?;
+            outcome.is_lost = false;
+            outcome.repaired = 1;
         }
         outcome.is_unfinished |= !(targets - survey.answered()).is_empty();
         Ok(outcome)

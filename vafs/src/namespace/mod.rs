@@ -1,17 +1,21 @@
-//! Objects and their names: loading them, changing several as one step, committing, and keeping
-//! the plain tree on each member in line.
+//! Objects and their names: loading them, changing several in one transaction, committing, and
+//! keeping the plain tree on each member in line.
 //!
-//! Lock order, for the whole crate:
+//! It owns [`Array`], whose locks are private to this layer. It guarantees that there is one copy
+//! of each object in memory, and that a commit holds whole transactions.
 //!
-//! 1. the job's step lock and then a restripe's turn, or the rename lock, or [`Array::probing`];
-//! 2. the commit lock ([`Array::log`]), then [`Array::in_place`];
-//! 3. objects, by rising id, and last the object that holds another's xattrs;
-//! 4. leaves that are never held over I/O: the batch, the object cache, the overlay, the cache
-//!    and the members' own.
+//! Lock order, for the whole crate. Each owner can reach only those after it, except that an
+//! `Array` has 2 and 3 both: nothing that holds an object may take the commit lock.
 //!
-//! Nothing that holds an object takes the commit lock. Only commits wait for that one.
+//! 1. `Fs` has the rename lock, `Jobs` the step lock and a restripe's turn, and `Membership` the
+//!    probing lock;
+//! 2. [`CommitLock`], then the barrier of [`Array::hold_off_checkpoints`];
+//! 3. objects ([`Locked`]), by rising id, and last the object that holds another's xattrs;
+//! 4. those that are never held over I/O and never leave their owner: the batch, the object cache,
+//!    the overlay, the blinks cache, and the ones in `Members`.
 
 mod batch;
+mod commit_lock;
 mod committer;
 mod limits;
 mod listing;
@@ -22,6 +26,7 @@ mod object;
 mod object_cache;
 mod open;
 mod orphans;
+mod paths;
 mod plain_tree;
 mod prefetch;
 mod query;
@@ -32,6 +37,7 @@ mod survey;
 mod xattr_store;
 
 pub(crate) use batch::{MANY_OBJECTS, Touch, Transaction};
+pub(crate) use commit_lock::CommitLock;
 pub(crate) use listing::Child;
 pub(crate) use load::Depth;
 pub(crate) use name_check::NameCheck;
@@ -50,13 +56,12 @@ use threads::{Mutex, RwLock};
 pub(crate) struct Array {
     pub members: Arc<Members>,
     pub stripes: Stripes,
-    /// Held while absent members are looked for, since a probe locks what it finds.
-    pub probing: Mutex<()>,
+
     /// The commit lock. It also covers checkpoints and every change to the superblock.
-    pub log: Mutex<Log>,
+    log: Mutex<Log>,
     /// A checkpoint holds this alone. A repair that shares it need not hold its object.
-    pub in_place: RwLock<()>,
-    pub batches: batch::Batches,
+    in_place: RwLock<()>,
+    batches: batch::Batches,
     objects: object_cache::ObjectCache,
     next_id: AtomicU64,
     /// Directories of the plain tree that lack names on these members, and are left to a job.

@@ -47,7 +47,8 @@ impl Array {
     }
 
     pub fn check_names(&self, ids: &[Id], how: NameCheck) -> Result<NameReport> {
-        let (mut names_report, mut large) = (NameReport::default(), Vec::new());
+        let mut names_report = NameReport::default();
+        let mut large = Vec::new();
         for ids in ids.chunks(DIRS_A_HOLD) {
             names_report.merge(self.hold_for(how, || {
                 let (plan, left) = self.whole_dirs(ids.iter().copied());
@@ -160,8 +161,8 @@ impl Array {
                     reconcile::list(disk, &plan, id, from, NAMES_A_HOLD)
                 })
             };
-            let (tickets, mut names) =
-                (positions.drain(..).map(start).collect::<Vec<_>>(), BTreeSet::new());
+            let tickets = positions.drain(..).map(start).collect::<Vec<_>>();
+            let mut names = BTreeSet::new();
             for ticket in tickets {
                 let slot = ticket.slot;
                 match self.members.finish(ticket) {
@@ -187,7 +188,8 @@ impl Array {
     }
 
     fn put_in_parts(&self, id: Id, how: NameCheck) -> Result<NameReport> {
-        let (mut names_report, mut position) = (NameReport::default(), Some(0));
+        let mut names_report = NameReport::default();
+        let mut position = Some(0);
         while let Some(offset) = position.take() {
             names_report.merge(self.hold_for(how, || {
                 let children = self.committed_dir(id).and_then(|mut dir| {

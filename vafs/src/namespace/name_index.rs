@@ -40,7 +40,8 @@ impl NameIndex {
             self.double();
         }
         let (bucket, hash) = self.locate(name);
-        let (bucket, item) = (&mut self.buckets[bucket], (hash, page as u32));
+        let bucket = &mut self.buckets[bucket];
+        let item = (hash, page as u32);
         if bucket.len() == bucket.capacity() {
             bucket.reserve_exact(bucket.len() / 8 + 4);
         }

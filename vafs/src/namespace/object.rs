@@ -109,7 +109,15 @@ impl ObjectState {
         Attr { used_blocks, ..self.record.attr }
     }
 
+    /// A change outside a transaction would never be committed.
+    #[track_caller]
+    fn assert_in_transaction(&self) {
+        debug_assert!(self.batch.is_some(), "inode {} changes outside a transaction", self.id().0);
+    }
+
     pub fn attr_mut(&mut self) -> &mut Attr {
+        self.assert_in_transaction();
+
         &mut self.record.attr
     }
 
@@ -129,7 +137,8 @@ impl ObjectState {
         stripes: &'a Stripes,
         mode: Mode,
     ) -> Result<(&'a mut Inner, Subfiles<'a>)> {
-        let (id, mode) = (self.id(), if self.is_confirmed() { mode } else { Mode::Unlocked });
+        let id = self.id();
+        let mode = if self.is_confirmed() { mode } else { Mode::Unlocked };
         Ok((
             self.inner.as_deref_mut().ok_or(Error::Lost(id))?,
             Subfiles { stripes, id, link: &self.link, mode },
@@ -137,7 +146,8 @@ impl ObjectState {
     }
 
     fn read_all(&mut self, stripes: &Stripes, mode: Mode) -> Result<Vec<u8>> {
-        let (attr, mut bytes) = (self.attr(), Vec::new());
+        let attr = self.attr();
+        let mut bytes = Vec::new();
         let (inner, subfiles) = self.parts(stripes, mode)?;
         // Piece by piece, so that memory follows what is there and not what the length claims.
         while (bytes.len() as u64) < attr.size_bytes.min((attr.used_blocks + 1) * BLOCK) {
@@ -180,13 +190,19 @@ impl ObjectState {
     /// Hands its changes to the journal. On an error nothing has changed.
     pub(super) fn seal(&mut self, stripes: &Stripes) -> Result<()> {
         let Some(commit) = self.batch else { return Ok(()) };
-        let (id, mut change) = (self.id(), Change { born: self.is_born, ..Change::default() });
+        debug_assert!(
+            self.knowledge != Knowledge::Nothing,
+            "an object is sealed that was never loaded"
+        );
+        let id = self.id();
+        let mut change = Change { born: self.is_born, ..Change::default() };
         let subfiles = Subfiles { stripes, id, link: &self.link, mode: Mode::Locked };
         if let Some(inner) = &mut self.inner {
             if self.is_essential && self.knowledge != Knowledge::Gone {
                 let (body, end_row) = inner.contents.seal(subfiles, &mut change, commit)?;
                 self.record.attr.used_blocks = inner.contents.used_blocks();
-                (self.record.commit, self.record.homes) = (commit, inner.contents.homes);
+                self.record.commit = commit;
+                self.record.homes = inner.contents.homes;
                 let header = Header {
                     record: self.record,
                     place: inner.place.clone(),
@@ -211,7 +227,9 @@ impl ObjectState {
         change.added =
             change.record.map(|record| Usage::of(&record.attr)).unwrap_or_default() - self.usage;
         stripes.journal.seal(id, change);
-        (self.batch, self.is_essential, self.is_born) = (None, false, false);
+        self.batch = None;
+        self.is_essential = false;
+        self.is_born = false;
         Ok(())
     }
 }
@@ -238,7 +256,8 @@ impl DerefMut for Locked<'_> {
 impl Drop for Locked<'_> {
     fn drop(&mut self) {
         self.expect_space();
-        let (array, mut weight) = (self.array, 0);
+        let array = self.array;
+        let mut weight = 0;
         if let Some(inner) = &mut self.guard.inner {
             array.add_cost(inner.contents.take_cost());
             let spilled = inner
@@ -253,7 +272,7 @@ impl Drop for Locked<'_> {
             weight += inner.contents.slim(array.members.options.cache_bytes as usize / 16);
         }
         if let Some(heavy_bytes) = array.objects.reweigh(&mut self.guard, weight) {
-            array.stripes.blinks.lock().lend_to_objects(heavy_bytes as u64);
+            array.stripes.lend_to_objects(heavy_bytes as u64);
         }
     }
 }
@@ -319,8 +338,10 @@ impl Locked<'_> {
 
     /// Points a name that was prepared for at an object, or at none.
     pub fn set_name(&mut self, name: &[u8], target: Option<(Id, Kind)>, now: Time) {
-        let ObjectState { inner: Some(inner), record, .. } = &mut *self.guard else { return };
-        let Some(listing) = &mut inner.listing else { return };
+        self.assert_in_transaction();
+        let ObjectState { inner, record, .. } = &mut *self.guard;
+        let inner = inner.as_mut().expect("`prepare_name` has loaded the header");
+        let listing = inner.listing.as_mut().expect("`prepare_name` has loaded the listing");
         let (number, entries, mut displaces) = listing.set(name, target);
         let mut page = [0; BLOCK_BYTES];
         page[..entries.len()].copy_from_slice(entries);
@@ -328,8 +349,9 @@ impl Locked<'_> {
         displaces |= inner.names.get(name).is_some_and(|earlier| earlier.displaces);
         inner.names.insert(name.into(), NameFact { target, displaces });
         let attr = &mut record.attr;
-        (attr.size_bytes, attr.mtime, attr.ctime) =
-            (attr.size_bytes.max((number as u64 + 1) * BLOCK), now, now);
+        attr.size_bytes = attr.size_bytes.max((number as u64 + 1) * BLOCK);
+        attr.mtime = now;
+        attr.ctime = now;
         let bytes = name.len() as u64 + NAME_OVERHEAD_BYTES;
         self.array.add_cost(Cost { memory_bytes: 4 * bytes, log_bytes: bytes });
     }
@@ -342,6 +364,7 @@ impl Locked<'_> {
     }
 
     pub fn set_place(&mut self, parent: Id, name: &[u8]) {
+        self.assert_in_transaction();
         let is_directory = self.record.attr.kind == Kind::Directory;
         if let Some(inner) = self.inner.as_mut().filter(|_| is_directory) {
             inner.place = Some(Place { parent, name: name.into() });
@@ -350,6 +373,7 @@ impl Locked<'_> {
 
     /// Makes it an empty object, whatever it was.
     pub fn start_afresh(&mut self) {
+        self.assert_in_transaction();
         let subfiles = Subfiles {
             stripes: &self.array.stripes,
             id: self.id(),
@@ -358,13 +382,15 @@ impl Locked<'_> {
         };
         let contents = Contents::new(subfiles, self.record.attr.kind, self.is_born);
         self.inner = Some(Inner::new(contents, None, Xattrs::Inline(XattrMap::new())));
-        (self.knowledge, self.record.has_xattrs, self.is_essential) =
-            (Knowledge::Confirmed, false, true);
+        self.knowledge = Knowledge::Confirmed;
+        self.record.has_xattrs = false;
+        self.is_essential = true;
         self.array.members.clear_damage(self.id());
     }
 
     /// Ends the object. It must be part of a transaction.
     pub fn destroy(&mut self) {
+        self.assert_in_transaction();
         self.knowledge = Knowledge::Gone;
     }
 }

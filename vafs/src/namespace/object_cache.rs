@@ -51,7 +51,8 @@ impl ObjectCache {
     }
 
     pub fn get(&self, id: Id) -> Object {
-        let (mut resident, mut evicted) = (self.resident.lock(), Vec::new());
+        let mut resident = self.resident.lock();
+        let mut evicted = Vec::new();
         let make = || {
             self.bytes.fetch_add(OBJECT_BYTES, Relaxed);
             Object::new(ObjectState::unknown(id).into())
@@ -98,7 +99,8 @@ impl ObjectCache {
         if !self.is_heavy(old) && !self.is_heavy(new) {
             return None;
         }
-        let (mut heavy, mut unheld) = (self.heavy.lock(), Vec::new());
+        let mut heavy = self.heavy.lock();
+        let mut unheld = Vec::new();
         heavy.bytes -= heavy.objects.pop(&guard.id()).map_or(0, |(_, bytes)| bytes);
         if self.is_heavy(new) {
             heavy.objects.put(guard.id(), (ArcMutexGuard::mutex(guard).clone(), bytes));
@@ -113,7 +115,9 @@ impl ObjectCache {
         }
         let heavy_bytes = heavy.bytes;
         drop(heavy);
-        unheld.into_iter().for_each(|id| self.evict(id));
+        for id in unheld {
+            self.evict(id);
+        }
         Some(heavy_bytes)
     }
 

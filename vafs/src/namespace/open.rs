@@ -6,9 +6,11 @@ use super::batch::Batches;
 use super::object_cache::ObjectCache;
 use super::{Array, Touch};
 use crate::error::Result;
+use crate::journal::Log;
 use crate::members::{Members, Purpose};
 use crate::options::Options;
 use crate::stripe::Stripes;
+use crate::types::Slots;
 use crate::types::{Id, Kind};
 use rustix::io::Errno;
 use rustix::process::{getegid, geteuid};
@@ -18,27 +20,24 @@ use threads::Mutex;
 
 impl Array {
     pub fn open(paths: &[PathBuf], options: &Options, purpose: Purpose) -> Result<Self> {
-        let members = Arc::new(Members::assemble(paths, options, purpose)?);
+        let (members, permit) = Members::assemble(paths, options, purpose)?;
+        let members = Arc::new(members);
         let stripes = Stripes::new(members.clone());
-        let mut replayed = stripes.journal.replay(purpose)?;
+        let replayed = stripes.journal.replay(purpose, permit)?;
         if !replayed.log.is_empty() && members.down() > members.tolerance() {
             members.refuse_changes_as_stale();
         }
         if members.read_only().is_none() && !replayed.log.is_empty() {
             stripes.journal.complete(&replayed)?;
         }
-        let log = std::mem::take(&mut replayed.log);
-        let batches = Batches::default();
-        let mut pending = batches.state.lock();
-        (pending.durable, pending.closed.commit, pending.open.commit) =
-            (log.last_commit, log.last_commit, log.last_commit + 1);
-        drop(pending);
-        let (objects, next_id) =
-            (ObjectCache::new(options.cache_bytes as usize / 8), log.next_id.into());
+        let log = replayed.log;
+        let batches = Batches::after(log.last_commit);
+        let objects = ObjectCache::new(options.cache_bytes as usize / 8);
+        let next_id = log.next_id.into();
         let array = Self {
             members,
             stripes,
-            probing: Mutex::default(),
+
             log: Mutex::new(log),
             in_place: Default::default(),
             batches,
@@ -53,12 +52,22 @@ impl Array {
         Ok(array)
     }
 
+    /// Lets members take changes again. From here on they are taken to hold their share of the log.
+    pub(super) fn admit(&self, log: &Log, waiting: Slots) -> Result<()> {
+        debug_assert!(
+            log.is_empty(),
+            "a member is admitted while the log holds entries that it lacks"
+        );
+        self.members.admit(&log.permit, waiting)
+    }
+
     fn recover(&self, is_torn: bool) -> Result<()> {
-        let (members, mut log) = (&self.members, self.log.lock());
+        let members = &self.members;
+        let mut log = self.log.lock();
         if log.is_empty() {
-            members.admit(members.waiting())?;
+            self.admit(&log, members.waiting())?;
         }
-        members.settle()?;
+        members.settle(&log.permit)?;
         if is_torn || !log.is_empty() {
             drop(log);
             let has_moved = self.fit_pending_changes();
@@ -72,17 +81,20 @@ impl Array {
                 Err(error) if error.is(Errno::NOSPC) => {
                     tracing::warn!("the members are too full for a checkpoint")
                 }
-                result => result.and_then(|()| members.admit(members.waiting()))?,
+                result => result.and_then(|()| self.admit(&log, members.waiting()))?,
             }
         }
         self.remove_unborn(&log, members.writers())?;
-        let (is_new, orphans) = (log.next_id == Id::ROOT.0, log.orphans.clone());
+        let is_new = log.next_id == Id::ROOT.0;
+        let orphans = log.orphans.clone();
         drop(log);
         if is_new {
-            let transaction = self.begin(&mut [], Touch::All)?;
+            let transaction = self.begin(&mut [], Touch::Visible)?;
             let mut root = transaction.make(Kind::Directory, 0o755)?;
             let attr = root.attr_mut();
-            (attr.links, attr.uid, attr.gid) = (2, geteuid().as_raw(), getegid().as_raw());
+            attr.links = 2;
+            attr.uid = geteuid().as_raw();
+            attr.gid = getegid().as_raw();
         }
         self.reap_all(&orphans)?;
         if is_new || !orphans.is_empty() {

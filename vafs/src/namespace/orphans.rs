@@ -17,8 +17,12 @@ impl Array {
         };
         let mut spill = object.spill(Depth::Record).unwrap_or(None);
         let transaction = self.begin(&mut [&mut object], Touch::Record)?;
-        spill.iter_mut().try_for_each(|spill| transaction.include(spill, Touch::Record))?;
-        spill.iter_mut().chain([&mut object]).for_each(|object| object.destroy());
+        for spill in spill.iter_mut() {
+            transaction.include(spill, Touch::Record)?;
+        }
+        for object in spill.iter_mut().chain([&mut object]) {
+            object.destroy();
+        }
         Ok(())
     }
 

@@ -82,7 +82,9 @@ impl Array {
         let settled = self.members.superblock().slots(|member| !member.needs_catch_up())
             - shortfall.lack_data;
         let names_report = self.carry_out(plan, self.members.writers(), settled)?;
-        names_report.full.iter().for_each(|slot| shortfall.add_names(slot, ids.iter().copied()));
+        for slot in names_report.full.iter() {
+            shortfall.add_names(slot, ids.iter().copied());
+        }
         Ok(())
     }
 
@@ -105,7 +107,8 @@ impl Array {
     /// Plans the small directories, and returns the large ones. Those that cannot be read are left
     /// out: their picture stays as it is.
     pub(super) fn whole_dirs(&self, ids: impl Iterator<Item = Id>) -> (NamePlan, Vec<Id>) {
-        let (mut plan, mut large) = (NamePlan::default(), Vec::new());
+        let mut plan = NamePlan::default();
+        let mut large = Vec::new();
         for (id, mut state) in ids.filter_map(|id| Some((id, self.committed_dir(id)?))) {
             if state.attr().size_bytes > MAX_WHOLE_BYTES {
                 large.push(id);
@@ -131,7 +134,8 @@ impl Array {
                 else {
                     break;
                 };
-                (id, is_first) = (plan.places.entry(id).or_insert(place).parent, false);
+                id = plan.places.entry(id).or_insert(place).parent;
+                is_first = false;
             }
         }
     }
@@ -143,8 +147,10 @@ impl Array {
         mut slots: Slots,
         swept: Slots,
     ) -> Result<NameReport> {
-        let (members, mut names_report) = (&self.members, NameReport::default());
-        let (mut unfilled, mut filled) = (BTreeMap::<Id, Slots>::new(), BTreeSet::new());
+        let members = &self.members;
+        let mut names_report = NameReport::default();
+        let mut unfilled = BTreeMap::<Id, Slots>::new();
+        let mut filled = BTreeSet::new();
         loop {
             self.find_places(&mut plan);
             let run = move |disk: &crate::members::Disk| {
@@ -161,10 +167,9 @@ impl Array {
                         let is_due = |id: &Id| {
                             !self.awaits_catch_up(slot, *id) && filled.insert((slot, *id))
                         };
-                        done.unfilled
-                            .into_iter()
-                            .filter(is_due)
-                            .for_each(|id| *unfilled.entry(id).or_default() |= slot);
+                        for id in done.unfilled.into_iter().filter(is_due) {
+                            *unfilled.entry(id).or_default() |= slot;
+                        }
                     }
                     Ok(None) => names_report.full |= slot,
                     Err(error) if members.attached().has(slot) => return Err(error),
@@ -187,8 +192,7 @@ impl Array {
 
     /// Whether catch-up will still come to this object on this member.
     fn awaits_catch_up(&self, slot: Slot, id: Id) -> bool {
-        let is_passed =
-            self.members.disk(slot).is_some_and(|disk| id.0 < disk.catch_up.lock().passed);
+        let is_passed = self.members.disk(slot).is_some_and(|disk| disk.catch_up.has_passed(id));
         !is_passed && !self.members.current_for(id).has(slot)
     }
 }

@@ -59,7 +59,8 @@ impl Array {
         let mut file = self.lock(id, Depth::Confirmed).ok()?;
         let (contents, subfiles) = file.contents().ok()?;
         let striped = contents.striped().filter(|it| !it.segments.contains_key(&number))?;
-        let (pointer, link) = (striped.tree.find(subfiles, number).ok()??, subfiles.link.clone());
+        let pointer = striped.tree.find(subfiles, number).ok()??;
+        let link = subfiles.link.clone();
         drop(file);
         let segment = Subfiles { stripes: &self.stripes, id, link: &link, mode: Mode::Unlocked }
             .read_segment(pointer)?;
@@ -77,8 +78,8 @@ impl Array {
     pub fn prefetch_headers(&self, ids: &[Id]) {
         self.prefetch_records(ids);
         let objects = self.candidates(ids, Knowledge::Unconfirmed);
-        let (mut requests, mut answers) =
-            (BTreeMap::<Slot, Vec<PrefetchRequest>>::new(), BTreeMap::<Id, Vec<Answer>>::new());
+        let mut requests = BTreeMap::<Slot, Vec<PrefetchRequest>>::new();
+        let mut answers = BTreeMap::<Id, Vec<Answer>>::new();
         for state in
             objects.iter().filter_map(|(_, object)| self.lock_at(object, Knowledge::Unconfirmed))
         {
@@ -91,9 +92,9 @@ impl Array {
         };
         for ticket in requests.into_iter().map(start).collect::<Vec<_>>() {
             let Some(answered) = self.members.answer_if_prompt(ticket) else { return };
-            answered
-                .into_iter()
-                .for_each(|(id, answer)| answers.entry(id).or_default().push(answer));
+            for (id, answer) in answered {
+                answers.entry(id).or_default().push(answer);
+            }
         }
         for (id, object) in &objects {
             if let Some((mut state, answers)) =

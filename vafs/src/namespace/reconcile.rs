@@ -166,7 +166,8 @@ impl<'a> Reconciler<'a> {
         // Names that the member takes for one and the same, as without regard to case, cause these.
         const CLASHES: [Errno; 6] =
             [Errno::EXIST, Errno::ISDIR, Errno::LOOP, Errno::NOENT, Errno::NOTDIR, Errno::NOTEMPTY];
-        let (disk, fixed) = (self.disk, self.done.fixed);
+        let disk = self.disk;
+        let fixed = self.done.fixed;
         let error = match work(self) {
             Ok(value) => return Ok(Some(value)),
             Err(error) => error,
@@ -210,7 +211,9 @@ impl<'a> Reconciler<'a> {
     /// Opens a directory where it belongs or in staging. If `makes`, it and all above it are put
     /// where they belong first.
     fn reach(&mut self, id: Id, makes: bool) -> Result<Option<Handle>> {
-        let (plan, mut chain, mut top) = (self.plan, Vec::new(), id);
+        let plan = self.plan;
+        let mut chain = Vec::new();
+        let mut top = id;
         while let Some(place) = plan
             .places
             .get(&top)
@@ -355,7 +358,9 @@ impl<'a> Reconciler<'a> {
     /// Removes a staged directory with all that is in it, or else frees its number and leaves the
     /// rest to a later visit. Subdirectories are moved up beside it, so depth costs no descriptors.
     fn demolish(&mut self, id: Id) -> Result<()> {
-        let (disk, staging, mut doomed) = (self.disk, self.staging()?, vec![id]);
+        let disk = self.disk;
+        let staging = self.staging()?;
+        let mut doomed = vec![id];
         while let Some(id) = doomed.pop() {
             let Some(dir) = self.open_staged(id)? else { continue };
             let mut position = Some(0);
@@ -455,7 +460,8 @@ impl<'a> Reconciler<'a> {
 
     /// Opens a directory that is in its place, and notes whether it has ever been filled.
     fn adopt(&mut self, dir: &Handle, name: &OsStr, id: Id) -> Result<Handle> {
-        let (disk, adopted) = (self.disk, self.disk.io()?.open_dir(dir, name)?);
+        let disk = self.disk;
+        let adopted = self.disk.io()?.open_dir(dir, name)?;
         let mark = disk.io()?.record(&adopted)?;
         // Names may go in before it is filled, and could not be taken away from an unproven one.
         if mark.as_ref().and_then(|mark| disk.stamp.owner(mark)).is_none() {
@@ -468,7 +474,8 @@ impl<'a> Reconciler<'a> {
     }
 
     fn put_in_file(&mut self, dir: &Handle, name: &OsStr, id: Id, looks_first: bool) -> Result<()> {
-        let (disk, subfile) = (self.disk, subfile_name(id));
+        let disk = self.disk;
+        let subfile = subfile_name(id);
         let shelf = found(
             disk.shelf(id, if self.plan.is_dry_run { Access::Read } else { Access::Create }),
         )?;
@@ -480,8 +487,8 @@ impl<'a> Reconciler<'a> {
             None => {}
         }
         let is_file = |stat: &Stat| stat.kind == member_fs::Kind::File;
-        let (named, own) =
-            (found(disk.io()?.stat_at(dir, name))?, found(disk.io()?.stat_at(&shelf, &subfile))?);
+        let named = found(disk.io()?.stat_at(dir, name))?;
+        let own = found(disk.io()?.stat_at(&shelf, &subfile))?;
         if named.zip(own).is_some_and(|(named, own)| named.inode == own.inode) {
             return Ok(());
         }
@@ -495,7 +502,9 @@ impl<'a> Reconciler<'a> {
             self.done.fixed += 1;
             return disk.io()?.link(dir, name, &shelf, &subfile);
         }
-        named.into_iter().try_for_each(|stat| self.evict(dir, name, stat))?;
+        if let Some(stat) = named {
+            self.evict(dir, name, stat)?;
+        }
         if self.plan.is_dry_run {
             return Ok(());
         }

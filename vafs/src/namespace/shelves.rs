@@ -52,14 +52,13 @@ impl Array {
     }
 
     /// Removes the subfiles that streams made for objects that were never committed.
-    pub fn remove_unborn(&self, log: &Log, slots: Slots) -> Result<()> {
+    pub(super) fn remove_unborn(&self, log: &Log, slots: Slots) -> Result<()> {
         let next_id = log.next_id;
         self.members.write_each(slots, move |disk| {
             for shelf in disk.shelves()?.into_iter().filter(|&shelf| shelf >= next_id / SHELF_IDS) {
-                disk.ids_on(shelf)?
-                    .into_iter()
-                    .filter(|&id| id >= next_id)
-                    .try_for_each(|id| disk.remove_subfile(Id(id)))?;
+                for id in disk.ids_on(shelf)?.into_iter().filter(|&id| id >= next_id) {
+                    disk.remove_subfile(Id(id))?;
+                }
                 if shelf > next_id / SHELF_IDS {
                     disk.remove_shelf(shelf)?;
                 }

@@ -12,10 +12,7 @@ impl Array {
     /// Tells of what has been moved out of the way since this was last called.
     pub fn report_strays(&self) {
         for disk in self.members.disks(self.members.attached()) {
-            for path in std::mem::take(&mut *disk.strays.lock())
-                .iter()
-                .map(|path| disk.location().path.join(path))
-            {
+            for path in disk.take_strays().iter().map(|path| disk.location().path.join(path)) {
                 let message = format!(
                     "something that is not the array's was in the way, and is now {path:?}"
                 );
@@ -33,7 +30,8 @@ impl Array {
 }
 
 fn list_strays(disk: &Disk) -> io::Result<Vec<PathBuf>> {
-    let (top, mut paths) = (disk.location().path.join(HOME).join(STRAYS), Vec::new());
+    let top = disk.location().path.join(HOME).join(STRAYS);
+    let mut paths = Vec::new();
     let Some(strays) = found(disk.io()?.open_dir(&disk.home, STRAYS.as_ref()))? else {
         return Ok(paths);
     };

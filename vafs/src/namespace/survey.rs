@@ -101,9 +101,9 @@ impl Survey {
 
     pub fn link(&self, commit: u64) -> Link {
         let mut link = Link::new(commit);
-        self.answers
-            .iter()
-            .for_each(|(slot, it)| link.set(*slot, it.subfile.map_or(0, |subfile| subfile.0)));
+        for (slot, it) in self.answers.iter() {
+            link.set(*slot, it.subfile.map_or(0, |subfile| subfile.0));
+        }
         link
     }
 
@@ -158,13 +158,15 @@ impl Survey {
         record: Record,
         header: &Header,
     ) -> Outcome {
-        let (header, link) = (header.clone(), self.link(record.commit));
+        let header = header.clone();
+        let link = self.link(record.commit);
         let results = members.each(slots & members.writers(), Lane::Write, move |disk| {
             let slot = disk.stamp.slot;
             let bytes =
                 if record.homes.has(slot) { header.encode(disk.stamp.array) } else { Vec::new() };
             disk.repair(record.attr.id, |file| {
-                let (stat, mut link) = (disk.io()?.stat(file)?, link.clone());
+                let stat = disk.io()?.stat(file)?;
+                let mut link = link.clone();
                 disk.write(file, 0, [&bytes[..]], Caching::Keep)?;
                 disk.shrink(file, stat.len_bytes, limit_bytes(&header, bytes.len()))?;
                 link.set(slot, stat.inode);

@@ -52,11 +52,14 @@ impl<'a> Locked<'a> {
         mut spill: Option<Locked<'a>>,
         map: XattrMap,
     ) -> Result<()> {
-        let (id, bytes) = (self.id(), encode_xattrs(&map));
+        let id = self.id();
+        let bytes = encode_xattrs(&map);
         if bytes.len() > MAX_XATTR_BYTES_IN_ALL {
             return Err(Errno::NOSPC.into());
         }
-        spill.iter_mut().try_for_each(|spill| transaction.include(spill, Touch::All))?;
+        for spill in spill.iter_mut() {
+            transaction.include(spill, Touch::Visible)?;
+        }
         let mut fresh = None;
         if bytes.len() > MAX_INLINE_XATTR_BYTES {
             let fresh = fresh.insert(transaction.make(Kind::File, 0)?);

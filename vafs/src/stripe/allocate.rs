@@ -25,7 +25,8 @@ pub fn with_reserved(segment: &Segment, blocks: impl Iterator<Item = usize>) -> 
 
 /// What reserving these groups of a segment adds on each member.
 pub fn space_to_reserve(segment: &Segment, groups: &RangeSet<u64>) -> Tally {
-    let (geometry, mut tally) = (&segment.geometry, Tally::default());
+    let geometry = &segment.geometry;
+    let mut tally = Tally::default();
     for group in groups
         .iter()
         .flat_map(|groups| segment.reserved.gaps(groups))
@@ -33,13 +34,14 @@ pub fn space_to_reserve(segment: &Segment, groups: &RangeSet<u64>) -> Tally {
         .map(|group| group as usize)
     {
         let holes = (0..geometry.width()).filter(|&column| segment.sum(group, column).is_hole());
-        holes.for_each(|column| tally[geometry.member(group, column).index()] += BLOCK);
+        for column in holes {
+            tally[geometry.member(group, column).index()] += BLOCK;
+        }
     }
     if segment.reserved.is_empty() && !groups.is_empty() {
-        geometry
-            .node_holders()
-            .iter()
-            .for_each(|slot| tally[slot.index()] += geometry.leaves() as u64 * BLOCK);
+        for slot in geometry.node_holders().iter() {
+            tally[slot.index()] += geometry.leaves() as u64 * BLOCK;
+        }
     }
     tally
 }
@@ -62,8 +64,11 @@ impl Striped {
 
     pub fn set_reserved(&mut self, number: u64, groups: RangeSet<u64>) {
         let most = self.segment_blocks() as usize;
-        let segment = self.segments.get_mut(&number).filter(|segment| segment.reserved != groups);
-        let Some((segment, mut pointer)) = segment.zip(self.tree.get((0, number))) else { return };
+        let segment = self.segments.get_mut(&number).expect("the segment is installed");
+        if segment.reserved == groups {
+            return;
+        }
+        let mut pointer = self.tree.get((0, number)).expect("the segment is installed");
         Arc::make_mut(segment).reserved = groups;
         self.spaces.extend(segment.reservation(segment.geometry.members()));
         let used_blocks = segment.used_blocks(most);
@@ -76,8 +81,10 @@ impl Striped {
 
     /// Turns a range into zeros, and frees the blocks that it covers whole.
     pub fn punch(&mut self, subfiles: Subfiles<'_>, bytes: Range<u64>) -> Result<()> {
-        let (whole, per) = (bytes.start.div_ceil(BLOCK)..bytes.end / BLOCK, self.segment_blocks());
-        let (mut affected, mut from) = (Vec::new(), whole.start / per);
+        let whole = bytes.start.div_ceil(BLOCK)..bytes.end / BLOCK;
+        let per = self.segment_blocks();
+        let mut affected = Vec::new();
+        let mut from = whole.start / per;
         while let Some((number, pointer)) =
             self.tree.next(subfiles, from)?.filter(|it| it.0 * per < whole.end)
         {

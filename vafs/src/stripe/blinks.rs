@@ -144,7 +144,9 @@ impl Clean {
     ) {
         self.edit(key, Some(data_columns), |table| {
             table.slots.resize(data_columns, Blink::Absent);
-            slots.for_each(|(column, slot)| table.slots[column] = slot);
+            for (column, slot) in slots {
+                table.slots[column] = slot;
+            }
         });
         self.lend(self.lent_bytes);
     }

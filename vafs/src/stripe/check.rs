@@ -92,7 +92,8 @@ impl SealedSegment {
     }
 
     pub fn check(&self, subfiles: Subfiles<'_>, scope: RepairScope) -> Result<Findings> {
-        let (segment, geometry) = (&*self.segment, &self.segment.geometry);
+        let segment = &*self.segment;
+        let geometry = &self.segment.geometry;
         let data = first_columns(geometry.data());
         let on_targets = |group| {
             let columns = ones(segment.stored(group))
@@ -139,7 +140,8 @@ impl Striped {
         (previous, number): (Option<u64>, u64),
         scope: RepairScope,
     ) -> Result<(Outcome, Option<SealedSegment>)> {
-        let (mut outcome, mut sealed) = (Outcome::default(), None);
+        let mut outcome = Outcome::default();
+        let mut sealed = None;
         self.tree.find(subfiles, number)?;
         let done = previous.map(|previous| self.tree.path(previous)).unwrap_or_default();
         let addresses =
@@ -172,8 +174,9 @@ impl Striped {
     /// Which rows of a segment take space, for targets that may have missed it. A segment that
     /// has changed since is left to a later catch-up or its own removal: only space is at stake.
     pub fn space_facts(&self, sealed: &SealedSegment, scope: RepairScope) -> Vec<SpaceFact> {
-        let (segment, geometry, mut facts) =
-            (&sealed.segment, &sealed.segment.geometry, Vec::new());
+        let segment = &sealed.segment;
+        let geometry = &sealed.segment.geometry;
+        let mut facts = Vec::new();
         if self.tree.get((0, sealed.number)) != Some(sealed.pointer)
             || self.dirty.contains_key(&sealed.number)
         {

@@ -40,7 +40,8 @@ pub fn copy_out(blocks: &[Option<Block>], offset: u64, mut buffer: &mut [u8]) {
     for block in blocks {
         let (piece, rest) = buffer.split_at_mut((BLOCK_BYTES - skip).min(buffer.len()));
         piece.copy_from_slice(&block.as_ref().unwrap_or(Block::zeros())[skip..][..piece.len()]);
-        (buffer, skip) = (rest, 0);
+        buffer = rest;
+        skip = 0;
     }
 }
 
@@ -52,8 +53,8 @@ impl Contents {
             rows: 1..1 << 40,
             reserved: false,
         });
-        let (form, is_directory) =
-            (Form::Stuffed(Vec::new(), Vec::from_iter(spaces)), kind == Kind::Directory);
+        let form = Form::Stuffed(Vec::new(), Vec::from_iter(spaces));
+        let is_directory = kind == Kind::Directory;
         let mut contents =
             Self { form, homes: Slots::NONE, is_directory, is_newborn, grown_bytes: HEADER_BYTES };
         contents.homes = contents.best_homes(subfiles);
@@ -182,7 +183,8 @@ impl Contents {
         end: u64,
         need: Need,
     ) -> Result<Option<&mut Striped>> {
-        let (members, placing) = (subfiles.members(), self.placing(need));
+        let members = subfiles.members();
+        let placing = self.placing(need);
         let Form::Stuffed(bytes, spaces) = &mut self.form else { return Ok(self.striped()) };
         let limit = members.sizing.stuffed_bytes as u64;
         if end <= limit {
@@ -252,8 +254,8 @@ impl Contents {
         let Some(striped) = self.striped().filter(|_| len == 0) else {
             return self.punch(subfiles, len..1 << 62);
         };
-        let (mut spaces, rows) =
-            (std::mem::take(&mut striped.spaces), 1..striped.tree.root.end_row);
+        let mut spaces = std::mem::take(&mut striped.spaces);
+        let rows = 1..striped.rows.end_row();
         spaces.extend((!rows.is_empty()).then_some(SpaceFact {
             members: Slots::ALL,
             rows,
@@ -274,7 +276,9 @@ impl Contents {
     ) -> Result<(Body, u64)> {
         let sealed = match &mut self.form {
             Form::Stuffed(bytes, spaces) => {
-                spaces.drain(..).for_each(|fact| change.space(fact));
+                for fact in spaces.drain(..) {
+                    change.space(fact);
+                }
                 let ends_in_padding = if self.is_directory {
                     bytes.iter().rev().take_while(|&&byte| byte == 0).count()
                 } else {
@@ -285,7 +289,7 @@ impl Contents {
             Form::Striped(striped) => {
                 striped.complete_tables(subfiles)?;
                 striped.seal(subfiles, change, commit);
-                (Body::Striped(striped.tree.stored_root()), striped.tree.root.end_row)
+                (Body::Striped(striped.stored_root()), striped.rows.end_row())
             }
         };
         self.is_newborn = false;
@@ -306,6 +310,9 @@ impl Contents {
                 keep || striped.dirty.contains_key(number)
             });
         }
-        size_of::<Striped>() + striped.segments.len() * each + striped.tree.weight_bytes()
+        size_of::<Striped>()
+            + striped.segments.len() * each
+            + striped.tree.weight_bytes()
+            + striped.rows.weight_bytes()
     }
 }

@@ -26,22 +26,26 @@ impl<'a> Copies<'a> {
     /// The copies on `verified` are all read and compared, even if one would do.
     pub fn new(subfiles: Subfiles<'a>, pointer: Pointer, verified: Slots) -> Result<Self> {
         let members = subfiles.members();
-        let (current, holders) =
-            (members.current_for(subfiles.id), pointer.holders & members.attached());
+        let current = members.current_for(subfiles.id);
+        let holders = pointer.holders & members.attached();
         let mut unread: Vec<_> = (holders - verified).iter().map(|slot| (slot, false)).collect();
         unread.sort_by_cached_key(|&(slot, _)| (members.is_slow(slot), !current.has(slot)));
-        let (overlay, read, repairs) = (subfiles.overlay(), Vec::new(), Repairs::new());
+        let overlay = subfiles.overlay();
+        let read = Vec::new();
+        let repairs = Repairs::new();
         let mut copies = Self { subfiles, pointer, overlay, unread: unread.into(), read, repairs };
-        (holders & verified)
-            .iter()
-            .try_for_each(|slot| copies.read_from(slot, true, Caching::Bypass))?;
+        for slot in (holders & verified).iter() {
+            copies.read_from(slot, true, Caching::Bypass)?;
+        }
         Ok(copies)
     }
 
     fn read_from(&mut self, slot: Slot, patient: bool, caching: Caching) -> Result<()> {
-        let (members, id, hint) =
-            (self.subfiles.members(), self.subfiles.id, self.subfiles.hint(slot));
-        let (row, count) = (self.pointer.row, 1 + self.pointer.leaves as usize);
+        let members = self.subfiles.members();
+        let id = self.subfiles.id;
+        let hint = self.subfiles.hint(slot);
+        let row = self.pointer.row;
+        let count = 1 + self.pointer.leaves as usize;
         let ticket =
             members.start(slot, Lane::Urgent, move |disk| match found(disk.subfile(id, hint))? {
                 Some(file) => disk.read(&file, row, count, caching),
@@ -105,7 +109,8 @@ impl<'a> Copies<'a> {
         {
             segment.load_leaf(index, self.get(1 + index, leaf.sum)?.as_ref());
         }
-        (segment.reserved, segment.leaves) = (node.reserved, node.leaves);
+        segment.reserved = node.reserved;
+        segment.leaves = node.leaves;
         Ok(segment)
     }
 }

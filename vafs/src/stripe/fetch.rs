@@ -80,10 +80,11 @@ impl Subfiles<'_> {
         wants: impl Iterator<Item = (Group, u32)>,
         purpose: ReadPurpose,
     ) -> Result<Vec<Gathered>> {
-        let (members, width) = (self.members(), segment.geometry.width());
+        let members = self.members();
+        let width = segment.geometry.width();
         let start = |(group, wanted)| {
-            let (known, blocks) =
-                (first_columns(width) & !segment.stored(group), smallvec![None; width]);
+            let known = first_columns(width) & !segment.stored(group);
+            let blocks = smallvec![None; width];
             Gathered {
                 group,
                 wanted,
@@ -98,7 +99,9 @@ impl Subfiles<'_> {
                 read: 0,
             }
         };
-        let (subfiles, overlay, groups) = (*self, self.overlay(), wants.map(start).collect());
+        let subfiles = *self;
+        let overlay = self.overlay();
+        let groups = wants.map(start).collect();
         let mut it = Gathering { subfiles, number, segment, purpose, overlay, groups };
         it.look_up(|group| group.wanted, true);
         if purpose == ReadPurpose::Use(Lane::Urgent) {
@@ -143,11 +146,16 @@ impl Subfiles<'_> {
 }
 
 pub fn repairs_for(segment: &Segment, groups: &[Gathered]) -> Repairs {
-    let (mut repairs, geometry) = (Repairs::new(), &segment.geometry);
+    let mut repairs = Repairs::new();
+    let geometry = &segment.geometry;
     for it in groups {
         for (column, block) in
             ones(it.bad).filter_map(|column| Some((column, it.blocks[column].clone()?)))
         {
+            debug_assert!(
+                block.sum() == segment.sum(it.group, column),
+                "a repair writes other bytes than the tree asks for"
+            );
             repairs
                 .entry(geometry.member(it.group, column))
                 .or_default()
@@ -160,7 +168,9 @@ pub fn repairs_for(segment: &Segment, groups: &[Gathered]) -> Repairs {
 impl Gathering<'_> {
     /// Looks in memory for columns that were not looked for yet.
     fn look_up(&mut self, columns: impl Fn(&Gathered) -> u32, counts: bool) {
-        let (segment, geometry, id) = (self.segment, &self.segment.geometry, self.subfiles.id);
+        let segment = self.segment;
+        let geometry = &self.segment.geometry;
+        let id = self.subfiles.id;
         let pending = |it: &Gathered| columns(it) & !it.known & !it.looked_up;
         if self.purpose != ReadPurpose::Verify {
             let mut cache = self.subfiles.stripes.blinks.lock();
@@ -173,17 +183,21 @@ impl Gathering<'_> {
                     );
                     cache.counts.hits += u64::from(counts && hit.is_some());
                     cache.counts.misses += u64::from(counts && hit.is_none());
-                    hit.into_iter().for_each(|block| it.learn(column, block));
+                    if let Some(block) = hit {
+                        it.learn(column, block);
+                    }
                 }
             }
         }
         let has_overlay = self.overlay.layers().next().is_some();
         for it in &mut self.groups {
             for column in ones(if has_overlay { pending(it) } else { 0 }) {
-                let (slot, sum) =
-                    (geometry.member(it.group, column), segment.sum(it.group, column));
+                let slot = geometry.member(it.group, column);
+                let sum = segment.sum(it.group, column);
                 let block = self.overlay.block(slot, geometry.row(it.group), sum);
-                block.into_iter().for_each(|block| it.learn(column, block));
+                if let Some(block) = block {
+                    it.learn(column, block);
+                }
             }
             it.looked_up |= columns(it);
         }
@@ -192,11 +206,10 @@ impl Gathering<'_> {
     /// The short way for a read of one block. The host's cache keeps it, so ours need not.
     fn read_lone_block(&mut self) -> Option<()> {
         let [it] = &mut self.groups[..] else { return None };
-        let (column, geometry) = (
-            ones(it.missing()).next().filter(|_| it.missing().is_power_of_two())?,
-            &self.segment.geometry,
-        );
-        let (members, slot) = (self.subfiles.members(), geometry.member(it.group, column));
+        let column = ones(it.missing()).next().filter(|_| it.missing().is_power_of_two())?;
+        let geometry = &self.segment.geometry;
+        let members = self.subfiles.members();
+        let slot = geometry.member(it.group, column);
         let disk = members.disk(slot).filter(|_| !members.is_slow(slot))?;
         let block = disk.read_if_quick(self.subfiles.id, geometry.row(it.group))?;
         (block.sum() == self.segment.sum(it.group, column)).then(|| it.learn(column, block))
@@ -206,7 +219,8 @@ impl Gathering<'_> {
     /// Returns the members that were too slow, or `None` if there was nothing left to ask for.
     fn round(&mut self, usable: Slots, patient: bool) -> Result<Option<Slots>> {
         let geometry = &self.segment.geometry;
-        let (data, all) = (geometry.data(), first_columns(geometry.width()));
+        let data = geometry.data();
+        let all = first_columns(geometry.width());
         let is_direct = |it: &Gathered| {
             it.missing() & it.asked == 0
                 && ones(it.missing()).all(|column| usable.has(geometry.member(it.group, column)))
@@ -231,7 +245,8 @@ impl Gathering<'_> {
         patient: bool,
         choose: impl Fn(&Gathered, u32) -> u32,
     ) -> Result<Option<Slots>> {
-        let (segment, geometry) = (self.segment, &self.segment.geometry);
+        let segment = self.segment;
+        let geometry = &self.segment.geometry;
         let mut requests: BTreeMap<Slot, Vec<(usize, Column)>> = BTreeMap::new();
         for (index, it) in self.groups.iter().enumerate().filter(|(_, it)| it.missing() != 0) {
             let can_read = |&column: &Column| {
@@ -247,14 +262,17 @@ impl Gathering<'_> {
                     .push((index, column));
             }
         }
-        let (members, id, purpose) = (self.subfiles.members(), self.subfiles.id, self.purpose);
+        let members = self.subfiles.members();
+        let id = self.subfiles.id;
+        let purpose = self.purpose;
         let lane = if let ReadPurpose::Use(lane) = purpose { lane } else { Lane::ReadAhead };
         let start = |(&slot, places): (&Slot, &Vec<(usize, Column)>)| {
             let place = |&(index, column): &(usize, Column)| {
                 let group = self.groups[index].group;
                 (geometry.row(group), segment.sum(group, column))
             };
-            let (runs, hint) = (runs(places.iter().map(place)), self.subfiles.hint(slot));
+            let runs = runs(places.iter().map(place));
+            let hint = self.subfiles.hint(slot);
             members.start(slot, lane, move |disk| read_runs(disk, id, hint, &runs, purpose))
         };
         let tickets: Vec<_> = requests.iter().map(start).collect();
@@ -287,7 +305,8 @@ impl Gathering<'_> {
     }
 
     fn solve(&mut self) {
-        let (segment, geometry) = (self.segment, &self.segment.geometry);
+        let segment = self.segment;
+        let geometry = &self.segment.geometry;
         for it in
             self.groups.iter_mut().filter(|it| it.usable().count_ones() as usize >= geometry.data())
         {
@@ -313,7 +332,8 @@ impl Gathering<'_> {
     }
 
     fn cache(&self) {
-        let (segment, data) = (self.segment, self.segment.geometry.data());
+        let segment = self.segment;
+        let data = self.segment.geometry.data();
         let mut cache = self.subfiles.stripes.blinks.lock();
         for it in &self.groups {
             cache.counts.reconstructed_blocks += u64::from(it.solved.count_ones());

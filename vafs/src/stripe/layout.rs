@@ -84,12 +84,14 @@ impl Geometry {
 
     /// Where a block of the segment lies.
     pub fn locate(&self, block: usize) -> (Group, Column) {
-        let (chunk, full_blocks) = (self.layout.chunk_blocks, self.full_groups * self.data());
+        let chunk = self.layout.chunk_blocks;
+        let full_blocks = self.full_groups * self.data();
         if block < full_blocks {
             let chunk_number = block / chunk;
             (chunk_number / self.data() * chunk + block % chunk, chunk_number % self.data())
         } else {
-            let (rest, chunk) = (block - full_blocks, self.groups - self.full_groups);
+            let rest = block - full_blocks;
+            let chunk = self.groups - self.full_groups;
             (self.full_groups + rest % chunk, rest / chunk)
         }
     }
@@ -97,7 +99,9 @@ impl Geometry {
     /// The groups that hold these blocks.
     pub fn groups_of(&self, blocks: impl Iterator<Item = usize>) -> RangeSet<u64> {
         let mut holds = vec![false; self.groups];
-        blocks.for_each(|block| holds[self.locate(block).0] = true);
+        for block in blocks {
+            holds[self.locate(block).0] = true;
+        }
         let held = runs((0..).zip(holds).filter(|it| it.1));
         held.into_iter().map(|(first, run)| first..first + run.len() as u64).collect()
     }

@@ -2,6 +2,9 @@
 //!
 //! Every block has a checksum that is vouched for from the header down. So a block is right
 //! wherever it comes from if its checksum matches, and is never used if it does not.
+//!
+//! It works on one object at a time, under the caller's lock on it unless the [`Mode`] says otherwise.
+//! It reads members, and writes to them only repairs; all else goes to the journal as a `Change`.
 
 mod allocate;
 mod blinks;
@@ -36,6 +39,7 @@ use crate::format::record::{Hint, Link};
 use crate::journal::{Journal, Overlay};
 use crate::members::{Lane, Members, caching_for};
 use crate::ranges::runs;
+use crate::status::CacheStatus;
 use crate::types::{Id, Slot};
 use blinks::Blinks;
 use member_fs::Caching;
@@ -46,7 +50,7 @@ use std::sync::Arc;
 pub(crate) struct Stripes {
     pub members: Arc<Members>,
     pub journal: Journal,
-    pub blinks: Blinks,
+    blinks: Blinks,
     pub unstored: unstored::Unstored,
 }
 
@@ -83,6 +87,20 @@ impl Stripes {
             unstored: Default::default(),
         }
     }
+
+    pub fn cache_status(&self) -> CacheStatus {
+        self.blinks.lock().counts
+    }
+
+    /// Has the cache make way for so many bytes of uncommitted changes.
+    pub fn lend_to_changes(&self, bytes: u64) {
+        self.blinks.lock().lend(bytes);
+    }
+
+    /// The same for heavy objects.
+    pub fn lend_to_objects(&self, bytes: u64) {
+        self.blinks.lock().lend_to_objects(bytes);
+    }
 }
 
 impl Subfiles<'_> {
@@ -111,16 +129,20 @@ impl Subfiles<'_> {
     /// Counts bad blocks and rewrites them, past the log: a write that is torn or lost leaves
     /// what was bad anyway. Returns what was left undone.
     fn repair(&self, repairs: Repairs) -> Outcome {
-        let (members, id) = (self.members(), self.id);
+        let members = self.members();
+        let id = self.id;
         let unfinished = Outcome { is_unfinished: true, ..Outcome::default() };
         if self.mode == Mode::Unlocked {
             return unfinished;
         }
-        repairs.iter().for_each(|(&slot, blocks)| members.note_rot(slot, id, blocks.len() as u64));
+        for (&slot, blocks) in repairs.iter() {
+            members.note_rot(slot, id, blocks.len() as u64);
+        }
         if self.mode == Mode::DryRun || members.read_only().is_some() {
             return unfinished;
         }
-        let (writers, count) = (members.writers(), repairs.len());
+        let writers = members.writers();
+        let count = repairs.len();
         let start = |(slot, blocks): (Slot, BTreeMap<u64, Block>)| {
             members.start(slot, Lane::Write, move |disk| {
                 disk.repair(id, |file| {

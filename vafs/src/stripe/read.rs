@@ -7,7 +7,6 @@ use super::{Segment, Subfiles};
 use crate::block::Block;
 use crate::error::Result;
 use crate::members::Lane;
-
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -64,8 +63,8 @@ impl ReadPlan {
         subfiles: Subfiles<'_>,
         lane: Lane,
     ) -> Result<(Vec<Option<Block>>, Vec<usize>)> {
-        let (mut blocks, mut lost) =
-            (std::mem::take(&mut self.blocks), std::mem::take(&mut self.lost));
+        let mut blocks = std::mem::take(&mut self.blocks);
+        let mut lost = std::mem::take(&mut self.lost);
         for piece in &self.pieces {
             let by_group = || piece.places.chunk_by(|a, b| a.0 == b.0);
             let wants = by_group().map(|places| {

@@ -34,7 +34,7 @@ impl Striped {
 
     /// The segments that reach past `max_rows`. The next seal moves the index nodes that do.
     pub fn past_limit(&mut self, subfiles: Subfiles<'_>, max_rows: u64) -> Result<Vec<u64>> {
-        self.tree.find_free_rows(subfiles);
+        self.find_free_rows(subfiles);
         let mut segments = Vec::new();
         for (address, pointer) in self.tree.pointers(subfiles)? {
             match address {
@@ -56,7 +56,8 @@ impl Striped {
         placing: Placing,
         source: Source<'_>,
     ) -> Result<()> {
-        let (members, per) = (subfiles.members(), self.segment_blocks());
+        let members = subfiles.members();
+        let per = self.segment_blocks();
         let (Some(old), Some(pointer)) =
             (self.segment(subfiles, number)?, self.tree.find(subfiles, number)?)
         else {
@@ -82,7 +83,9 @@ impl Striped {
         }
         let mut slots_of: Vec<_> =
             blocks.into_iter().map(|block| block.map(Blink::Dirty)).collect();
-        lost.into_iter().for_each(|index| slots_of[index] = Some(Blink::Lost));
+        for index in lost {
+            slots_of[index] = Some(Blink::Lost);
+        }
 
         let segment = self.lay_out(subfiles, number, slots, placing);
         let is_reserved = |&block: &usize| old.is_reserved(old.geometry.locate(block).0);
@@ -92,10 +95,9 @@ impl Striped {
                 && !reserved.contains(&(segment.geometry.locate(block).0 as u64))
         });
         let mut tally = self.space_for(None, &segment, held);
-        tally
-            .iter_mut()
-            .zip(space_to_reserve(&segment, &reserved))
-            .for_each(|(bytes, more)| *bytes += more);
+        for (bytes, more) in tally.iter_mut().zip(space_to_reserve(&segment, &reserved)) {
+            *bytes += more;
+        }
         let row = self.find_rows(subfiles, segment.geometry.extent().end, placing.need)?;
         members.take_space(&tally, 0, placing.need)?;
 

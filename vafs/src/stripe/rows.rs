@@ -6,7 +6,6 @@
 
 use super::Subfiles;
 use super::striped::Striped;
-use super::tree::Tree;
 use crate::error::Result;
 use crate::format::header::{MAX_FREE_EXTENTS, Root};
 use crate::members::Members;
@@ -35,39 +34,61 @@ impl RowBounds {
     }
 }
 
-impl Tree {
-    /// The root as the header holds it.
-    pub fn stored_root(&self) -> Root {
-        let mut free: Vec<_> = self.root.free_rows.iter().cloned().collect();
+/// Which rows of an object's subfiles are taken, by whichever tree.
+pub struct RowAllocator {
+    /// No row from here on is in use.
+    end_row: u64,
+    free_rows: RangeSet<u64>,
+    /// `free_rows` lacks none of the free rows.
+    is_complete: bool,
+}
+
+impl RowAllocator {
+    pub fn stored_in(root: &Root) -> Self {
+        let is_complete = root.pointer.is_none() && root.end_row <= 1;
+        Self { end_row: root.end_row, free_rows: root.free_rows.clone(), is_complete }
+    }
+
+    pub fn end_row(&self) -> u64 {
+        self.end_row
+    }
+
+    pub fn free_rows(&self) -> &RangeSet<u64> {
+        &self.free_rows
+    }
+
+    pub fn weight_bytes(&self) -> usize {
+        self.free_rows.len() * 32
+    }
+
+    /// As many as a header holds.
+    fn largest_free_rows(&self) -> RangeSet<u64> {
+        let mut free: Vec<_> = self.free_rows.iter().cloned().collect();
         if free.len() > MAX_FREE_EXTENTS {
             let largest_first = |rows: &Range<u64>| (rows.start.wrapping_sub(rows.end), rows.start);
             free.select_nth_unstable_by_key(MAX_FREE_EXTENTS, largest_first);
             free.truncate(MAX_FREE_EXTENTS);
         }
-        Root { free_rows: free.into_iter().collect(), ..self.root }
+        free.into_iter().collect()
     }
 
-    /// If an index node is lost, nobody knows which rows it led to, and nothing is found.
-    pub fn find_free_rows(&mut self, subfiles: Subfiles<'_>) {
-        if !self.knows_free_rows
-            && let Ok(pointers) = self.pointers(subfiles)
-        {
-            let used: RangeSet<u64> = pointers.iter().map(|it| it.1.extent()).collect();
-            let all = 1..self.root.end_row.max(1);
-            used.gaps(&all).for_each(|rows| self.release(rows));
-            self.knows_free_rows = true;
+    /// Frees every row that is not among the `used`.
+    fn complete(&mut self, used: &RangeSet<u64>) {
+        for rows in used.gaps(&(1..self.end_row.max(1))) {
+            self.release(rows);
         }
+        self.is_complete = true;
     }
 
     /// The first run of so many free rows that lies outside `avoided` and before the end.
     fn gap(&self, rows: u64, avoided: &RangeSet<u64>) -> Option<u64> {
-        let mut usable = self.root.free_rows.iter().flat_map(|free| avoided.gaps(free));
+        let mut usable = self.free_rows.iter().flat_map(|free| avoided.gaps(free));
         usable.find(|gap| gap.end - gap.start >= rows).map(|gap| gap.start)
     }
 
     /// The same, or else past the end: outside `avoided` if that is not too far.
     fn place(&self, rows: u64, avoided: &RangeSet<u64>) -> u64 {
-        let end_row = self.root.end_row;
+        let end_row = self.end_row;
         self.gap(rows, avoided).unwrap_or_else(|| {
             let past_the_end = end_row..end_row + MAX_DETOUR_ROWS + rows;
             let mut gaps = avoided.gaps(&past_the_end);
@@ -76,7 +97,7 @@ impl Tree {
     }
 
     pub fn take(&mut self, rows: Range<u64>) {
-        let Root { free_rows, end_row, .. } = &mut self.root;
+        let Self { free_rows, end_row, .. } = self;
         if rows.start > *end_row {
             free_rows.insert(*end_row..rows.start);
         }
@@ -87,7 +108,7 @@ impl Tree {
     /// A row for an index node. It is logged, so it may be one that is being freed. It spoils a gap
     /// that could take a segment only if the subfile cannot grow.
     pub fn take_row(&mut self, bounds: RowBounds) -> u64 {
-        let Root { free_rows, end_row, .. } = &self.root;
+        let Self { free_rows, end_row, .. } = &*self;
         let scrap = free_rows.iter().find(|rows| rows.end - rows.start < bounds.least_extent);
         let choices = [scrap.map(|rows| rows.start), Some(*end_row)];
         let row = choices.into_iter().flatten().find(|&row| row < bounds.max_rows);
@@ -97,7 +118,7 @@ impl Tree {
     }
 
     pub fn release(&mut self, rows: Range<u64>) {
-        let Root { free_rows, end_row, .. } = &mut self.root;
+        let Self { free_rows, end_row, .. } = self;
         free_rows.insert(rows);
         if let Some(last) = free_rows.last().filter(|last| last.end >= *end_row).cloned() {
             *end_row = last.start;
@@ -107,6 +128,25 @@ impl Tree {
 }
 
 impl Striped {
+    /// The root as the header holds it.
+    pub fn stored_root(&self) -> Root {
+        Root {
+            pointer: self.tree.root(),
+            height: self.tree.height(),
+            end_row: self.rows.end_row,
+            free_rows: self.rows.largest_free_rows(),
+        }
+    }
+
+    /// If an index node is lost, nobody knows which rows it led to, and nothing is found.
+    pub fn find_free_rows(&mut self, subfiles: Subfiles<'_>) {
+        if !self.rows.is_complete
+            && let Ok(pointers) = self.tree.pointers(subfiles)
+        {
+            self.rows.complete(&pointers.iter().map(|it| it.1.extent()).collect());
+        }
+    }
+
     /// The rows that the next checkpoint will free. A stream there would be undone by it, and
     /// would overwrite what is still committed.
     pub fn freed_rows(&self, subfiles: Subfiles<'_>) -> RangeSet<u64> {
@@ -117,28 +157,30 @@ impl Striped {
 
     /// Whether the data accounts for nearly all rows, so that few can have been forgotten.
     fn is_tight(&self, subfiles: Subfiles<'_>) -> bool {
-        let (members, root) = (subfiles.members(), &self.tree.root);
-        let listed: u64 = root.free_rows.iter().map(|rows| rows.end - rows.start).sum();
+        let members = subfiles.members();
+        let listed: u64 = self.rows.free_rows.iter().map(|rows| rows.end - rows.start).sum();
         let most_data = members.staying().len().saturating_sub(members.parity()).max(1) as u64;
-        root.end_row <= listed + self.used_blocks / most_data * 9 / 8 + 2 * self.segment_blocks()
+        self.rows.end_row
+            <= listed + self.used_blocks / most_data * 9 / 8 + 2 * self.segment_blocks()
     }
 
     /// Finds so many rows for a segment, and takes nothing. Fails with `EFBIG` if a member's
     /// filesystem allows no more, and with `ENOSPC` if a checkpoint would free enough.
     pub fn find_rows(&mut self, subfiles: Subfiles<'_>, rows: u64, need: Need) -> Result<u64> {
         let limit = subfiles.members().max_rows().saturating_sub(INDEX_ROWS);
-        let (avoided, fits) = (self.freed_rows(subfiles), |row: u64| row + rows <= limit);
-        if !self.tree.knows_free_rows {
-            let row = self.tree.place(rows, &avoided);
-            if !fits(row) || row >= self.tree.root.end_row && !self.is_tight(subfiles) {
-                self.tree.find_free_rows(subfiles);
+        let avoided = self.freed_rows(subfiles);
+        let fits = |row: u64| row + rows <= limit;
+        if !self.rows.is_complete {
+            let row = self.rows.place(rows, &avoided);
+            if !fits(row) || row >= self.rows.end_row && !self.is_tight(subfiles) {
+                self.find_free_rows(subfiles);
             }
         }
-        let row = self.tree.place(rows, &avoided);
+        let row = self.rows.place(rows, &avoided);
         if fits(row) {
             return Ok(row);
         }
-        match self.tree.place(rows, &RangeSet::new()) {
+        match self.rows.place(rows, &RangeSet::new()) {
             row if !fits(row) => Err(Errno::FBIG.into()),
             row if need == Need::Relief => Ok(row),
             _ => Err(Errno::NOSPC.into()),

@@ -38,7 +38,7 @@ impl Striped {
             let wants: Vec<_> =
                 dirty.tables.iter().filter(|it| it.1.coded.is_none()).filter_map(absent).collect();
             for mut gathered in fetch_persistently(subfiles, number, segment, &wants)? {
-                let Some(table) = dirty.tables.get_mut(&gathered.group) else { continue };
+                let table = dirty.tables.get_mut(&gathered.group).expect("it was asked for");
                 if gathered.missing() != 0 {
                     subfiles.members().writable()?;
                     subfiles.lost();
@@ -61,11 +61,8 @@ impl Striped {
         let freed = self.freed_rows(subfiles);
         self.flush_spaces(change);
         for (number, dirty) in std::mem::take(&mut self.dirty) {
-            let (Some(segment), Some(old)) =
-                (self.segments.get_mut(&number), self.tree.get((0, number)))
-            else {
-                continue;
-            };
+            let segment = self.segments.get_mut(&number).expect("a dirty segment stays loaded");
+            let old = self.tree.get((0, number)).expect("a dirty segment is in the tree");
             let mut sealing = Sealing {
                 segment: Arc::make_mut(segment),
                 change,
@@ -76,7 +73,9 @@ impl Striped {
             let per_leaf = sealing.segment.geometry.groups_per_leaf();
             let leaves: BTreeSet<usize> =
                 dirty.tables.keys().map(|group| group / per_leaf).collect();
-            dirty.tables.into_iter().for_each(|(group, table)| sealing.group(group, table));
+            for (group, table) in dirty.tables {
+                sealing.group(group, table);
+            }
             let segment = sealing.finish(leaves, commit);
             let used_blocks = segment.used_blocks(subfiles.members().sizing.segment_blocks);
             if used_blocks == 0 {
@@ -99,7 +98,7 @@ impl Striped {
         self.flush_spaces(change);
         let members = subfiles.members();
 
-        self.tree.seal(change, commit, RowBounds::of(members), |old| {
+        self.tree.seal(change, commit, &mut self.rows, RowBounds::of(members), |old| {
             old.filter(|&it| members.suit_shape(it))
                 .unwrap_or_else(|| members.choose_homes(subfiles.id))
         });
@@ -107,7 +106,9 @@ impl Striped {
     }
 
     pub fn flush_spaces(&mut self, change: &mut Change) {
-        self.spaces.drain(..).for_each(|fact| change.space(fact));
+        for fact in self.spaces.drain(..) {
+            change.space(fact);
+        }
     }
 }
 
@@ -137,7 +138,9 @@ fn write_past_damage(
     table: &mut Table,
 ) {
     if gathered.is_beyond_hope() {
-        ones(gathered.missing()).for_each(|column| table.slots[column] = Blink::Lost);
+        for column in ones(gathered.missing()) {
+            table.slots[column] = Blink::Lost;
+        }
         return;
     }
     // Until a member returns there can be no parity, so a block is only where its own member is.
@@ -161,8 +164,10 @@ struct Sealing<'a> {
 
 impl Sealing<'_> {
     fn group(&mut self, group: Group, mut table: Table) {
-        let (geometry, stored) = (&self.segment.geometry, self.segment.stored(group));
-        let (data, row) = (geometry.data(), geometry.row(group));
+        let geometry = &self.segment.geometry;
+        let stored = self.segment.stored(group);
+        let data = geometry.data();
+        let row = geometry.row(group);
         // A block that could not be read keeps its checksum, in case its member returns.
         let unread = ones(stored & first_columns(data))
             .filter(|&column| matches!(table.slots[column], Blink::Absent));
@@ -170,11 +175,17 @@ impl Sealing<'_> {
 
         let mut coded =
             table.coded.take().map_or_else(|| table.code(geometry.width()), |coded| *coded);
+        debug_assert!(
+            data == 1 || coded.parity.is_empty() || coded.parity.len() == geometry.width() - data,
+            "data is committed with only a part of its parity"
+        );
         if !unread.is_empty() {
             coded.parity.clear();
             coded.sums[data..].fill(Sum::UNKNOWN);
         }
-        unread.into_iter().for_each(|column| coded.sums[column] = self.segment.sum(group, column));
+        for column in unread {
+            coded.sums[column] = self.segment.sum(group, column);
+        }
 
         let was_punched = table.slots.iter().any(|slot| matches!(slot, Blink::Punched));
         let dirty = table
@@ -214,17 +225,21 @@ impl Sealing<'_> {
             change.streams.extend(runs(blocks).into_iter().map(|(row, run)| ((slot, row), run)));
         }
         for (slot, rows) in frees {
-            rows.into_iter().for_each(|rows| change.free(slot.into(), rows));
-            segment.reservation(slot.into()).into_iter().for_each(|fact| change.space(fact));
+            for rows in rows {
+                change.free(slot.into(), rows);
+            }
+            for fact in segment.reservation(slot.into()) {
+                change.space(fact);
+            }
         }
         for leaf in leaves {
             segment.leaves.resize(segment.leaves.len().max(leaf + 1), LeafRef::default());
             let block = segment.leaf(leaf);
             segment.leaves[leaf] =
                 LeafRef { sum: block.as_ref().map(Block::sum).unwrap_or_default(), commit };
-            block.into_iter().for_each(|block| {
+            if let Some(block) = block {
                 change.put(segment.geometry.node_holders(), segment.geometry.leaf_row(leaf), block)
-            });
+            }
         }
         segment
     }

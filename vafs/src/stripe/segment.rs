@@ -55,7 +55,8 @@ impl Segment {
     }
 
     fn leaf_span(&self, leaf: usize) -> Range<usize> {
-        let (groups, per_group) = (self.leaf_groups(leaf), self.geometry.sums_per_group());
+        let groups = self.leaf_groups(leaf);
+        let per_group = self.geometry.sums_per_group();
         groups.start * per_group..groups.end * per_group
     }
 
@@ -80,13 +81,15 @@ impl Segment {
     }
 
     pub fn node(&self) -> Block {
-        let (layout, leaves) = (self.geometry.layout.clone(), self.leaves.clone());
+        let layout = self.geometry.layout.clone();
+        let leaves = self.leaves.clone();
         SegmentNode { layout, reserved: self.reserved.clone(), leaves }.encode()
     }
 
     /// The data blocks that it holds or has reserved.
     pub fn used_blocks(&self, most: usize) -> u32 {
-        let (data, per_group) = (self.geometry.data(), self.geometry.sums_per_group());
+        let data = self.geometry.data();
+        let per_group = self.geometry.sums_per_group();
         let unreserved = self
             .sums
             .chunks(per_group)

@@ -5,6 +5,7 @@
 
 use super::blinks::{Blink, Table};
 use super::layout::{Geometry, Group};
+use super::rows::RowAllocator;
 use super::tree::Tree;
 use super::{Cost, Segment, Subfiles};
 use crate::block::{BLOCK, BLOCK_BYTES, Block, Sum};
@@ -40,6 +41,7 @@ pub struct Dirty {
 
 pub struct Striped {
     pub tree: Tree,
+    pub rows: RowAllocator,
     pub segments: FxHashMap<u64, Arc<Segment>>,
     pub dirty: BTreeMap<u64, Dirty>,
     /// Facts about space for the next commit.
@@ -74,7 +76,8 @@ impl Striped {
     pub fn new(subfiles: Subfiles<'_>, root: Root, used_blocks: u64) -> Self {
         let sizing = subfiles.members().sizing;
         Self {
-            tree: Tree::new(root, sizing.fanout),
+            rows: RowAllocator::stored_in(&root),
+            tree: Tree::new(&root, sizing.fanout),
             segments: FxHashMap::default(),
             dirty: BTreeMap::new(),
             spaces: Vec::new(),
@@ -136,7 +139,8 @@ impl Striped {
         slots: Slots,
         placing: Placing,
     ) -> Segment {
-        let (table, sizing) = (subfiles.members().superblock(), subfiles.members().sizing);
+        let table = subfiles.members().superblock();
+        let sizing = subfiles.members().sizing;
         let data = if placing.everywhere {
             1
         } else {
@@ -146,8 +150,9 @@ impl Striped {
         // Files start on different members, and parity goes on turning from segment to segment.
         let turns = sizing.segment_blocks.div_ceil(data).div_ceil(sizing.turn_groups) as u64;
         members.rotate_left(((subfiles.id.0 + number * turns) % slots.len() as u64) as usize);
-        let (generation, chunk_blocks, turn_groups) =
-            (table.generation, sizing.chunk_blocks, sizing.turn_groups);
+        let generation = table.generation;
+        let chunk_blocks = sizing.chunk_blocks;
+        let turn_groups = sizing.turn_groups;
         Segment::empty(Geometry::new(
             Layout { generation, members, data, chunk_blocks, turn_groups },
             0,
@@ -157,8 +162,9 @@ impl Striped {
 
     /// Gives a new segment the rows that were found for it, and enters it in the tree.
     pub fn install(&mut self, number: u64, mut segment: Segment, row: u64) {
-        let (rows, holders) = (segment.geometry.extent().end, segment.geometry.node_holders());
-        self.tree.take(row..row + rows);
+        let rows = segment.geometry.extent().end;
+        let holders = segment.geometry.node_holders();
+        self.rows.take(row..row + rows);
         segment.geometry.base = row;
         let pointer = Pointer {
             holders,
@@ -187,7 +193,7 @@ impl Striped {
         self.dense.remove(number..number + 1);
         self.dirty.remove(&number);
         self.tree.set(number, None);
-        self.tree.release(pointer.extent());
+        self.rows.release(pointer.extent());
         self.used_blocks = self.used_blocks.saturating_sub(pointer.used_blocks.into());
         self.spaces.push(SpaceFact {
             members: Slots::ALL,
@@ -204,7 +210,8 @@ impl Striped {
         segment: &Segment,
         blocks: impl Iterator<Item = usize>,
     ) -> Tally {
-        let (geometry, mut tally) = (&segment.geometry, Tally::default());
+        let geometry = &segment.geometry;
+        let mut tally = Tally::default();
         let mut seen = [0_u64; 64];
         for (group, column) in
             blocks.map(|block| geometry.locate(block)).filter(|at| !segment.is_reserved(at.0))
@@ -237,11 +244,9 @@ impl Striped {
             let slots = self.choose_members(subfiles, placing, bytes, false)?;
             let segment = self.lay_out(subfiles, number, slots, placing);
             let mut tally = space(self, &segment);
-            segment
-                .geometry
-                .node_holders()
-                .iter()
-                .for_each(|slot| tally[slot.index()] += 3 * BLOCK);
+            for slot in segment.geometry.node_holders().iter() {
+                tally[slot.index()] += 3 * BLOCK;
+            }
             let row = self.find_rows(subfiles, segment.geometry.extent().end, placing.need)?;
             members.take_space(&tally, 0, placing.need)?;
             self.install(number, segment, row);
@@ -305,8 +310,9 @@ impl Striped {
         blocks: Range<usize>,
         mut make: impl FnMut(usize, Option<&Block>) -> Option<Blink>,
     ) {
-        let Some(segment) = self.segments.get(&number).cloned() else { return };
-        let (geometry, mut cost) = (&segment.geometry, Cost::default());
+        let segment = self.segments.get(&number).expect("the change was prepared for").clone();
+        let geometry = &segment.geometry;
+        let mut cost = Cost::default();
         let parity_bytes = (geometry.sums_per_group() - geometry.data()) as u64 * BLOCK;
         let dirty = self.touch(number);
         for block in blocks {
@@ -352,8 +358,12 @@ impl Striped {
 
     /// Writes bytes that were prepared for. With `only_dirty`, blocks that are holes stay so.
     pub fn write(&mut self, offset: u64, data: &[u8], only_dirty: bool) {
-        let (end, segment_blocks) = (offset + data.len() as u64, self.segment_blocks);
+        let end = offset + data.len() as u64;
+        let segment_blocks = self.segment_blocks;
         for (number, blocks) in by_segment(blocks_of(&(offset..end)), segment_blocks) {
+            if only_dirty && !self.dirty.contains_key(&number) {
+                continue;
+            }
             self.set_blocks(number, blocks, |block, old| {
                 let start = (number * segment_blocks + block as u64) * BLOCK;
                 let piece = &data[(start.max(offset) - offset) as usize

@@ -1,13 +1,12 @@
 //! The index of a striped object: a radix tree from segment number to pointer.
 
 use super::Subfiles;
-use super::rows::RowBounds;
+use super::rows::{RowAllocator, RowBounds};
 use crate::error::{Error, Result};
 use crate::format::change::Change;
 use crate::format::header::Root;
 use crate::format::node::{Pointer, encode_index};
 use crate::types::Slots;
-
 use rustc_hash::FxHashMap;
 use std::collections::BTreeSet;
 
@@ -15,23 +14,31 @@ use std::collections::BTreeSet;
 pub type Address = (u8, u64);
 
 pub struct Tree {
-    pub root: Root,
-    /// `root.free_rows` lacks none of the free rows. A header lists only some.
-    pub(super) knows_free_rows: bool,
+    root: Option<Pointer>,
+    /// How many levels of index nodes lie above the segments.
+    height: u8,
     fanout: u64,
     nodes: FxHashMap<Address, Vec<Option<Pointer>>>,
     dirty: BTreeSet<Address>,
 }
 
 impl Tree {
-    pub fn new(root: Root, fanout: usize) -> Self {
+    pub fn new(root: &Root, fanout: usize) -> Self {
         Self {
-            knows_free_rows: root.pointer.is_none() && root.end_row <= 1,
-            root,
+            root: root.pointer,
+            height: root.height,
             fanout: fanout as u64,
             nodes: FxHashMap::default(),
             dirty: BTreeSet::new(),
         }
+    }
+
+    pub fn root(&self) -> Option<Pointer> {
+        self.root
+    }
+
+    pub fn height(&self) -> u8 {
+        self.height
     }
 
     /// How many segments a node of this level covers.
@@ -45,8 +52,8 @@ impl Tree {
 
     /// The pointer to a node whose ancestors are loaded.
     pub fn get(&self, address: Address) -> Option<Pointer> {
-        if address.0 >= self.root.height {
-            return self.root.pointer.filter(|_| address == (self.root.height, 0));
+        if address.0 >= self.height {
+            return self.root.filter(|_| address == (self.height, 0));
         }
         let (parent, child) = self.parent(address);
         *self.nodes.get(&parent)?.get(child)?
@@ -68,12 +75,14 @@ impl Tree {
 
     /// The index nodes above a segment, from the top down.
     pub fn path(&self, segment: u64) -> Vec<Address> {
-        (1..=self.root.height).rev().map(|level| (level, segment / self.reach(level))).collect()
+        (1..=self.height).rev().map(|level| (level, segment / self.reach(level))).collect()
     }
 
     /// Loads the way to a segment, and returns its pointer.
     pub fn find(&mut self, subfiles: Subfiles<'_>, segment: u64) -> Result<Option<Pointer>> {
-        self.path(segment).into_iter().try_for_each(|address| self.load(subfiles, address))?;
+        for address in self.path(segment) {
+            self.load(subfiles, address)?;
+        }
         Ok(self.get((0, segment)))
     }
 
@@ -89,7 +98,7 @@ impl Tree {
         mut from: u64,
         mut tolerate: impl FnMut(Error) -> Result<()>,
     ) -> Result<Option<(u64, Pointer)>> {
-        while from < self.reach(self.root.height) {
+        while from < self.reach(self.height) {
             match self.find(subfiles, from) {
                 Ok(Some(pointer)) => return Ok(Some((from, pointer))),
                 Ok(None) => {}
@@ -105,7 +114,8 @@ impl Tree {
 
     /// Loads every index node, and returns every pointer with the address that it leads to.
     pub fn pointers(&mut self, subfiles: Subfiles<'_>) -> Result<Vec<(Address, Pointer)>> {
-        let (mut found, mut to_visit) = (Vec::new(), vec![(self.root.height, 0)]);
+        let mut found = Vec::new();
+        let mut to_visit = vec![(self.height, 0)];
         while let Some(address @ (level, number)) = to_visit.pop() {
             found.extend(self.get(address).map(|pointer| (address, pointer)));
             if level > 0 {
@@ -127,10 +137,10 @@ impl Tree {
 
     /// Sets the pointer to a segment that `find` was asked for.
     pub fn set(&mut self, segment: u64, pointer: Option<Pointer>) {
-        while segment >= self.reach(self.root.height) {
-            self.root.height += 1;
-            self.nodes.insert((self.root.height, 0), vec![self.root.pointer.take()]);
-            self.dirty.insert((self.root.height, 0));
+        while segment >= self.reach(self.height) {
+            self.height += 1;
+            self.nodes.insert((self.height, 0), vec![self.root.take()]);
+            self.dirty.insert((self.height, 0));
         }
         self.touch(segment);
         self.put((0, segment), pointer);
@@ -145,8 +155,8 @@ impl Tree {
     }
 
     fn put(&mut self, address: Address, pointer: Option<Pointer>) {
-        if address.0 == self.root.height {
-            self.root.pointer = pointer;
+        if address.0 == self.height {
+            self.root = pointer;
         } else {
             let (parent, child) = self.parent(address);
             let children = self.nodes.entry(parent).or_default();
@@ -160,11 +170,13 @@ impl Tree {
         &mut self,
         change: &mut Change,
         commit: u64,
+        rows: &mut RowAllocator,
         bounds: RowBounds,
         holders: impl Fn(Option<Slots>) -> Slots,
     ) {
         for address in std::mem::take(&mut self.dirty) {
-            let (old, children) = (self.get(address), &self.nodes[&address]);
+            let old = self.get(address);
+            let children = &self.nodes[&address];
             let block = children.iter().any(Option::is_some).then(|| encode_index(children));
             let holders =
                 block.as_ref().map_or(Slots::NONE, |_| holders(old.map(|old| old.holders)));
@@ -172,16 +184,18 @@ impl Tree {
                 change.free(old.holders - holders, old.extent());
             }
             let Some(block) = block else {
-                old.into_iter().for_each(|old| self.release(old.extent()));
+                if let Some(old) = old {
+                    rows.release(old.extent());
+                }
                 self.nodes.remove(&address);
                 self.put(address, None);
                 continue;
             };
             let row = old.map(|old| old.row).filter(|&row| row < bounds.max_rows);
-            let row = row.unwrap_or_else(|| self.take_row(bounds));
+            let row = row.unwrap_or_else(|| rows.take_row(bounds));
             if let Some(old) = old.filter(|old| old.row != row) {
                 change.free(old.holders, old.extent());
-                self.release(old.extent());
+                rows.release(old.extent());
             }
             self.put(
                 address,
@@ -201,6 +215,5 @@ impl Tree {
 
     pub fn weight_bytes(&self) -> usize {
         self.nodes.len() * self.fanout as usize * size_of::<Option<Pointer>>()
-            + self.root.free_rows.len() * 32
     }
 }

@@ -71,7 +71,8 @@ fn read_singly(
     caching: Caching,
     error: io::Error,
 ) -> io::Result<Vec<Block>> {
-    let (mut blocks, mut in_a_row) = (Vec::with_capacity(count), 0);
+    let mut blocks = Vec::with_capacity(count);
+    let mut in_a_row = 0;
     for row in (first..).take(count) {
         let read = disk.read(file, row, 1, caching).ok().and_then(|mut read| read.pop());
         in_a_row = if read.is_some() { 0 } else { in_a_row + 1 };

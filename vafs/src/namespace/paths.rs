@@ -1,7 +1,7 @@
 //! From paths to ids and back, by walking the listings.
 
+use super::{Array, Child, Depth};
 use crate::error::{Error, Result};
-use crate::namespace::{Array, Child, Depth};
 use crate::types::{Id, Kind};
 use rangemap::RangeSet;
 use rustix::io::Errno;
@@ -47,8 +47,9 @@ impl Array {
     /// Calls `visit` for everything below a directory until it returns false. Returns whether
     /// every directory could be read.
     fn descend(&self, top: Id, mut visit: impl FnMut(&Path, &OsStr, Id) -> bool) -> bool {
-        let (mut dirs, mut seen, mut is_whole) =
-            (vec![(top, PathBuf::from("/"))], BTreeSet::new(), true);
+        let mut dirs = vec![(top, PathBuf::from("/"))];
+        let mut seen = BTreeSet::new();
+        let mut is_whole = true;
         while let Some((dir, path)) = dirs.pop() {
             for children in self.children(dir) {
                 is_whole &= children.is_ok();
