@@ -37,7 +37,7 @@ MUTATIONS: dict[str, list[Edit]] = {
     "stale-mark": [
         Edit(
             "members/update.rs",
-            "self.superblock.read().slots(|member| member.takes_changes()) - self.attached()",
+            "self.superblock.read().slots(|member| member.is_admitted()) - self.attached()",
             "Slots::NONE",
         ),
     ],

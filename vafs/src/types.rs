@@ -200,7 +200,6 @@ pub struct Attr {
 impl Attr {
     /// A new, empty object that belongs to root and has no name yet.
     pub(crate) fn new(id: Id, kind: Kind, mode: u16, now: Time) -> Self {
-        let (uid, gid, links, device, size_bytes, used_blocks) = Default::default();
         let atime = now;
         let mtime = now;
         let ctime = now;
@@ -208,12 +207,12 @@ impl Attr {
             id,
             kind,
             mode,
-            uid,
-            gid,
-            links,
-            device,
-            size_bytes,
-            used_blocks,
+            uid: 0,
+            gid: 0,
+            links: 0,
+            device: 0,
+            size_bytes: 0,
+            used_blocks: 0,
             atime,
             mtime,
             ctime,

@@ -19,7 +19,7 @@ pub fn encode(changes: &Changes) -> Vec<Block> {
     let mut blocks = Vec::new();
     out.list(changes, |out, (id, change)| {
         change.added.write(out.number(id.0).number(change.born));
-        out.optional(change.record.as_ref(), |out, record| record.write(out));
+        out.optional(change.record.as_ref(), |out, record| record.write_attributes(out));
         out.optional(change.header.as_ref(), |out, header| {
             out.bytes(&header.bytes).number(header.end_row);
         });
@@ -49,7 +49,8 @@ pub fn decode(entry: &[Block]) -> Option<Changes> {
         let id = from.id()?;
         let mut change = Change { born: from.flag()?, ..Change::default() };
         change.added = Usage::read(from)?;
-        change.record = from.optional(|from| Record::read(from).filter(|it| it.attr.id == id))?;
+        change.record =
+            from.optional(|from| Record::read_attributes(from).filter(|it| it.attr.id == id))?;
         change.header = from.optional(|from| {
             let bytes = from.bytes().filter(|bytes| bytes.len() <= MAX_HEADER_BYTES)?.into();
             Some(HeaderFact { bytes, end_row: from.counter()? })

@@ -66,7 +66,7 @@ impl Header {
 
     pub fn encode(&self, array: u128) -> Vec<u8> {
         let mut out = Writer::default();
-        self.record.write(out.raw(&array.to_le_bytes()));
+        self.record.write_attributes(out.raw(&array.to_le_bytes()));
         out.optional(self.place.as_ref(), |out, place| {
             out.number(place.parent.0).bytes(&place.name);
         });
@@ -89,7 +89,7 @@ impl Header {
     pub fn decode(bytes: &[u8], array: u128) -> Option<Self> {
         let mut from = Reader::open(MAGIC, bytes)?;
         require(from.array()? == array.to_le_bytes())?;
-        let record = Record::read(&mut from)?;
+        let record = Record::read_attributes(&mut from)?;
         let place =
             from.optional(|from| Some(Place { parent: from.id()?, name: from.name()?.into() }))?;
         let xattrs = match from.id()? {

@@ -105,7 +105,7 @@ impl Stamp {
 impl Record {
     pub fn encode(&self, link: &Link, stamp: Stamp) -> Vec<u8> {
         let mut out = Writer(Vec::with_capacity(96));
-        self.write(&mut out);
+        self.write_attributes(&mut out);
         // Disks of one kind hand out similar numbers, so differences are short.
         let mut previous = 0;
         out.list(&link.inodes, |out, &inode| {
@@ -116,7 +116,7 @@ impl Record {
 
     pub fn decode(bytes: &[u8], stamp: Stamp) -> Option<(Self, Link)> {
         let mut from = stamp.open(bytes)?;
-        let record = Self::read(&mut from)?;
+        let record = Self::read_attributes(&mut from)?;
         let mut previous = 0_i64;
         let inodes: SmallVec<_> = from.list(|from| {
             previous = previous.checked_add(from.signed()?)?;
@@ -125,7 +125,9 @@ impl Record {
         (inodes.len() <= MAX_MEMBERS).then_some((record, Link { inodes, commit: record.commit }))
     }
 
-    pub fn write(&self, out: &mut Writer) {
+    /// Other fields follow these in a record, a header and a log entry, so none can be added here.
+    /// A new one goes at the end of each of the three.
+    pub fn write_attributes(&self, out: &mut Writer) {
         let attr = &self.attr;
         let flag = |set: bool, bit: u32| if set { bit } else { 0 };
         let word = u32::from(attr.mode)
@@ -146,7 +148,7 @@ impl Record {
         }
     }
 
-    pub fn read(from: &mut Reader<'_>) -> Option<Self> {
+    pub fn read_attributes(from: &mut Reader<'_>) -> Option<Self> {
         let (id, word): (Id, u32) = (from.id()?, from.number()?);
         let commit = from.counter()?;
         let homes = from.slots()?;

@@ -135,7 +135,7 @@ pub struct Member {
 }
 
 impl Member {
-    pub fn takes_changes(&self) -> bool {
+    pub fn is_admitted(&self) -> bool {
         matches!(self.standing, Standing::Ok | Standing::Behind)
     }
 

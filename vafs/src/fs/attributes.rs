@@ -30,7 +30,11 @@ impl Fs {
             // Emptying a file needs nothing of what it was, so it works however bad the damage.
             let mut object = self.array.lock(
                 id,
-                if change.size_bytes == Some(0) { Depth::Salvaged } else { Depth::Confirmed },
+                if change.size_bytes == Some(0) {
+                    Depth::ConfirmedOrRecord
+                } else {
+                    Depth::Confirmed
+                },
             )?;
             if let Some(size_bytes) = change.size_bytes {
                 super::data::check_file(&object)?;

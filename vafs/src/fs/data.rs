@@ -8,7 +8,7 @@ use crate::members::Lane;
 use crate::members::space::Need;
 use crate::namespace::{Depth, Locked, ObjectState, Touch};
 use crate::status::Capacity;
-use crate::stripe::{Contents, Mode, Subfiles, copy_out};
+use crate::stripe::{Contents, OnBadBlock, Subfiles, copy_out};
 use crate::types::{Attr, Id, Kind, MAX_FILE_BYTES, Seek};
 use rustix::io::Errno;
 
@@ -35,8 +35,8 @@ impl Fs {
     /// Makes sure that what is known of a file is its latest version, and returns its attributes.
     /// Reading and writing do so too.
     pub fn open_file(&self, id: Id) -> Result<Attr> {
-        self.load_ahead.follow(&self.prefetcher, id);
-        let mut file = self.array.lock(id, Depth::Salvaged)?;
+        self.header_ahead.follow(&self.prefetcher, id);
+        let mut file = self.array.lock(id, Depth::ConfirmedOrRecord)?;
         file.relink();
         Ok(file.attr())
     }
@@ -75,17 +75,17 @@ impl Fs {
         let link = subfiles.link.clone();
         drop(file);
 
-        let is_stream = self.read_ahead.follow(
+        let is_sequential = self.read_ahead.follow(
             &self.prefetcher,
             id,
             offset_bytes..offset_bytes + len as u64,
             size_bytes,
         );
         let subfiles =
-            Subfiles { stripes: &self.array.stripes, id, link: &link, mode: Mode::Unlocked };
+            Subfiles { stripes: &self.array.stripes, id, link: &link, on_bad: OnBadBlock::Ignore };
         if let Ok(blocks) = plan.run(subfiles, Lane::Urgent) {
             copy_out(&blocks, offset_bytes, &mut buffer[..len]);
-            if is_stream {
+            if is_sequential {
                 plan.pass(subfiles);
             }
             return Ok(len);

@@ -82,7 +82,7 @@ impl Fs {
             }
             if is_unchanged {
                 targets.iter().flatten().try_for_each(|&(id, kind)| {
-                    self.load_named(lock_set.get(id), kind, Depth::Salvaged)
+                    self.load_named(lock_set.get(id), kind, Depth::ConfirmedOrRecord)
                 })?;
                 return Ok((lock_set, targets));
             }
@@ -105,7 +105,7 @@ impl Fs {
         match object.deepen(depth) {
             Err(error) if error.is(Errno::IO) || error.is(Errno::NOENT) => {
                 // Members that have died unnoticed must not pass for damage to this object.
-                members.write_each(members.attached(), |disk| disk.check())?;
+                members.fail_the_dead(members.attached())?;
                 require(members.down() <= members.tolerance(), Errno::IO)?;
                 object.stand_in(kind);
                 members.note_damage(object.id(), None);

@@ -18,8 +18,8 @@ impl Fs {
             let mut parent = self.array.lock(dir, depth)?;
             let target = parent.find(name)?;
             let is_sure = parent.is_confirmed();
-            for target in target.iter() {
-                self.holds.take(target.0);
+            if let Some((id, _)) = target {
+                self.holds.take(id);
             }
             drop(parent);
             let attr = target.ok_or(Errno::NOENT.into()).and_then(|(id, kind)| {

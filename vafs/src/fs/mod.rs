@@ -3,17 +3,18 @@
 //! Permissions are not checked here. Under FUSE the kernel does that.
 //!
 //! It may lock objects and change them in a `Transaction`, and hands the owner's commands to
-//! `maintenance`. It never calls a member. Each operation either fails and changes nothing that a
-//! program can see, or lands whole in one commit.
+//! `maintenance`. It never calls a member. Each transaction either fails and changes nothing that a
+//! program can see, or lands whole in one commit. An operation is one transaction, except that a
+//! long `write` or `allocate` is several.
 
 mod acl;
 mod arguments;
 mod attributes;
 mod background;
 mod data;
+mod header_ahead;
 mod holds;
 mod inspect;
-mod load_ahead;
 mod lock_set;
 mod lookup;
 mod names;
@@ -51,7 +52,7 @@ pub struct Fs {
     holds: holds::Holds,
     prefetcher: prefetcher::Prefetcher,
     read_ahead: read_ahead::ReadAhead,
-    load_ahead: load_ahead::LoadAhead,
+    header_ahead: header_ahead::HeaderAhead,
     /// Held while a rename may move a directory, so that no other changes what is above it.
     renaming: Mutex<()>,
     background: background::Background,
@@ -100,7 +101,7 @@ impl Fs {
             membership,
             holds: Default::default(),
             read_ahead: Default::default(),
-            load_ahead: Default::default(),
+            header_ahead: Default::default(),
             renaming: Mutex::new(()),
             background,
         })

@@ -51,7 +51,7 @@ impl Fs {
         mode |= if passes_group && is_directory { SETGID } else { 0 };
 
         let transaction = self.array.begin(&mut [&mut parent], Touch::Visible)?;
-        for name in name.iter() {
+        if let Some(name) = name {
             parent.prepare_name(name, Need::Names)?;
         }
         let mut object = transaction.make(new.kind, mode)?;
@@ -114,7 +114,7 @@ impl Fs {
         let unheld = self.array.change(Need::Relief, || {
             let (mut lock_set, [target]) = self.lock_names([(dir, name)], |&[target]| {
                 if let Some((id, _)) = target.filter(|_| !is_directory) {
-                    self.load_ahead.follow(&self.prefetcher, id);
+                    self.header_ahead.follow(&self.prefetcher, id);
                 }
                 Ok(())
             })?;

@@ -6,7 +6,7 @@ use crate::block::BLOCK;
 use crate::error::Result;
 use crate::members::Lane;
 use crate::namespace::{Array, Depth};
-use crate::stripe::{Mode, Subfiles, blocks_of};
+use crate::stripe::{OnBadBlock, Subfiles, blocks_of};
 use crate::types::Id;
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -19,7 +19,7 @@ const MAX_WINDOW_BYTES: u64 = 32 << 20;
 const MIN_PIECE_BYTES: u64 = 256 << 10;
 const MAX_PIECE_BYTES: u64 = 4 << 20;
 /// A reader that has come this far will hardly want the same blocks again soon.
-const STREAM_BYTES: u64 = 8 << 20;
+const LONG_READ_BYTES: u64 = 8 << 20;
 
 /// The readers, the latest first.
 #[derive(Default)]
@@ -36,7 +36,7 @@ struct SequentialReader {
 
 impl ReadAhead {
     /// Notes a read, starts what should follow it, and waits if its own bytes are on their way.
-    /// Returns whether it is part of a long stream.
+    /// Returns whether it is part of a long sequential read.
     pub fn follow(
         &self,
         prefetcher: &Prefetcher,
@@ -52,17 +52,17 @@ impl ReadAhead {
         let fresh = SequentialReader { id, start: bytes.start, next: bytes.start, ahead: 0 };
         let mut reader = known.and_then(|index| readers.remove(index)).unwrap_or(fresh);
         reader.next = reader.next.max(bytes.end);
-        let streamed = reader.next - reader.start;
-        if streamed >= MIN_PIECE_BYTES / 2 && (known.is_some() || bytes.start == 0) {
+        let read_bytes = reader.next - reader.start;
+        if read_bytes >= MIN_PIECE_BYTES / 2 && (known.is_some() || bytes.start == 0) {
             let others = readers.iter().filter(|it| it.ahead > it.next).count() as u64;
             let share = prefetcher.array().members.options.cache_bytes / 3 / (others + 1);
-            reader.fill(prefetcher, (streamed * 8).min(MAX_WINDOW_BYTES).min(share), size_bytes);
+            reader.fill(prefetcher, (read_bytes * 8).min(MAX_WINDOW_BYTES).min(share), size_bytes);
         }
         readers.push_front(reader);
         readers.truncate(MAX_READERS);
         drop(readers);
         prefetcher.await_bytes(id, &bytes);
-        streamed >= STREAM_BYTES
+        read_bytes >= LONG_READ_BYTES
     }
 }
 
@@ -98,7 +98,7 @@ fn fetch(array: &Array, id: Id, bytes: &Range<u64>) -> Result<()> {
     let link = subfiles.link.clone();
     drop(file);
     plan.run(
-        Subfiles { stripes: &array.stripes, id, link: &link, mode: Mode::Unlocked },
+        Subfiles { stripes: &array.stripes, id, link: &link, on_bad: OnBadBlock::Ignore },
         Lane::ReadAhead,
     )
     .map(drop)

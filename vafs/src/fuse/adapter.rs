@@ -44,17 +44,16 @@ impl Adapter {
         page_cache: Arc<PageCache>,
         is_synchronous: bool,
     ) -> std::io::Result<Self> {
-        let (maps_direct, skips_opendir, told, held_writes) = Default::default();
         let workers = Workers::new()?;
         Ok(Self {
             fs,
             page_cache,
             is_synchronous,
-            maps_direct,
-            skips_opendir,
-            told,
+            maps_direct: Default::default(),
+            skips_opendir: Default::default(),
+            told: Default::default(),
             workers,
-            held_writes,
+            held_writes: Default::default(),
         })
     }
 

@@ -43,7 +43,7 @@ impl Journal {
                 }
                 shelves.iter().try_for_each(|&shelf| disk.remove_shelf(shelf))
             };
-            self.members.write_each(self.members.writers(), remove)?;
+            self.members.write_each(self.members.admitted(), remove)?;
         }
         let living: Vec<_> =
             changes.values().filter_map(|change| Some((change.record?, change.clone()))).collect();
@@ -61,7 +61,7 @@ impl Journal {
         let own = changes.clone();
         // A commit that failed late may yet be replayed, so its streams must not be cut off.
         let trims = !self.has_sealed();
-        let placed = self.members.each(self.members.writers(), Lane::Write, move |disk| {
+        let placed = self.members.each(self.members.admitted(), Lane::Write, move |disk| {
             let place = |(record, change): &(Record, Arc<Change>)| {
                 disk.store(|| place(disk, record, change, trims))
             };

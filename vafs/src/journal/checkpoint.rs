@@ -27,8 +27,8 @@ impl Shortfall {
         }
     }
 
-    pub fn add_data(&mut self, slot: Slot, unstored: Vec<(Id, Obstacle)>) {
-        for (id, obstacle) in unstored {
+    pub fn add_data(&mut self, slot: Slot, short: Vec<(Id, Obstacle)>) {
+        for (id, obstacle) in short {
             self.lack_data |= slot;
             self.add_names(slot, [id]);
             if obstacle == Obstacle::Refused {
@@ -99,11 +99,11 @@ impl Journal {
         let members = &self.members;
         shortfall.check(members)?;
         shortfall.undo_catch_up(members);
-        let disks = members.disks(members.writers());
+        let disks = members.disks(members.admitted());
         let catch_up: Vec<_> =
             disks.map(|disk| (disk.stamp.slot, disk.catch_up.take_unsaved())).collect();
         members
-            .write_each(members.writers(), |disk| disk.sync_all().and_then(|()| disk.check()))?;
+            .write_each(members.admitted(), |disk| disk.sync_all().and_then(|()| disk.check()))?;
         let essential: RangeSet<u64> = {
             let logged = &self.layers.read().logged;
             logged.iter().filter(|it| it.1.is_essential()).map(|(id, _)| id.0..id.0 + 1).collect()
@@ -112,7 +112,7 @@ impl Journal {
             .update(&log.permit, |superblock| {
                 for (slot, (ids, partial)) in catch_up {
                     let Some(member) =
-                        superblock.members.get_mut(&slot).filter(|member| member.takes_changes())
+                        superblock.members.get_mut(&slot).filter(|member| member.is_admitted())
                     else {
                         continue;
                     };
@@ -128,8 +128,7 @@ impl Journal {
                 debug_assert!(log.last_commit >= superblock.checkpoint, "the checkpoint goes back");
                 debug_assert!(log.next_id >= superblock.next_id, "an id could be given out again");
                 shortfall.mark(superblock);
-                for member in
-                    superblock.members.values_mut().filter(|member| !member.takes_changes())
+                for member in superblock.members.values_mut().filter(|member| !member.is_admitted())
                 {
                     member.missed.extend(essential.iter().cloned());
                 }

@@ -38,7 +38,7 @@ impl Journal {
         self.stream(
             log,
             &changes,
-            self.members.writers().iter().filter(|slot| streamed[slot.index()] > 0).collect(),
+            self.members.admitted().iter().filter(|slot| streamed[slot.index()] > 0).collect(),
         )?;
 
         // The entry may count without this process, so whoever missed a stream is marked first.

@@ -25,8 +25,8 @@ pub fn plan(members: &Members, position: u64, commit: u64, entry: &[Block]) -> S
             sound.iter().copied().cycle().skip(superblock.log_nonce as usize % sound.len().max(1));
         (in_turn.take(parity + 1).collect(), 1)
     } else {
-        let writers = members.writers();
-        (writers, (superblock.members.len() - parity).min(writers.len()).max(1))
+        let admitted = members.admitted();
+        (admitted, (superblock.members.len() - parity).min(admitted.len()).max(1))
     };
     let nonce = superblock.log_nonce;
     let entry_blocks = entry.len();
@@ -68,7 +68,7 @@ pub struct Found {
 /// cut short and another took its place.
 pub fn read(members: &Members, position: u64) -> Result<Vec<Found>> {
     let nonce = members.superblock().log_nonce;
-    let frames = members.each(members.writers(), Lane::Urgent, move |disk| {
+    let frames = members.each(members.admitted(), Lane::Urgent, move |disk| {
         // Past the host's cache, which may hold a frame that never reached the disk.
         let head = disk.read(&disk.log, position, 1, Caching::Bypass)?;
         let belongs = |(spread, slot, _): &(Spread, Slot, u64)| {

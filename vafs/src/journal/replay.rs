@@ -58,7 +58,7 @@ impl Journal {
                 ),
                 Verdict::Whole { found, blocks, changes } => {
                     let lacking =
-                        (found.spread.participants & self.members.writers()) - found.holders();
+                        (found.spread.participants & self.members.admitted()) - found.holders();
                     if !lacking.is_empty() {
                         incomplete.push((found.spread, blocks, lacking));
                     }
@@ -74,7 +74,7 @@ impl Journal {
     fn verdict(&self, log: &Log) -> Result<Verdict> {
         let mut entries = frames::read(&self.members, log.position)?;
         entries.retain(|found| found.spread.commit > log.last_commit);
-        let unasked = self.members.superblock().members.len() - self.members.writers().len();
+        let unasked = self.members.superblock().members.len() - self.members.admitted().len();
         let otherwise = match (entries.is_empty(), unasked <= self.members.tolerance()) {
             (true, _) => Verdict::End,
             (false, true) => Verdict::Torn,
@@ -105,6 +105,6 @@ impl Journal {
                 );
             }
         }
-        self.members.write_each(self.members.writers(), |disk| disk.io()?.sync_data(&disk.log))
+        self.members.write_each(self.members.admitted(), |disk| disk.io()?.sync_data(&disk.log))
     }
 }

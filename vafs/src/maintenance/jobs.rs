@@ -28,7 +28,6 @@ pub struct Jobs {
     tasks: Mutex<Tasks>,
     control: Mutex<Control>,
     changed: Condvar,
-
     /// A program has read or written since the last step began.
     has_traffic: AtomicBool,
 }
@@ -46,7 +45,7 @@ struct Control {
     running: Option<(JobKind, (u64, u64))>,
     requested_scrub: Option<Task>,
     /// Someone wants the jobs looked at again, and waits for the result.
-    is_kicked: bool,
+    is_nudged: bool,
     is_paused: bool,
     is_stopping: bool,
     limit_bytes: Option<u64>,
@@ -99,7 +98,7 @@ impl Jobs {
     /// Says that the members have changed, so that a job may be needed or may work now.
     pub fn nudge(&self) {
         self.steer(|control| {
-            control.is_kicked = true;
+            control.is_nudged = true;
             control.failures.clear();
         });
     }
@@ -134,7 +133,7 @@ impl Jobs {
         let has_scrub_request = control.requested_scrub.is_some();
         let can_run = self.array.members.writable().is_ok() || has_scrub_request;
         let behind = superblock.slots(|member| member.needs_catch_up()) & attached;
-        let due = if !control.is_kicked || !can_run {
+        let due = if !control.is_nudged || !can_run {
             None
         } else if !behind.is_empty() {
             Some(JobKind::Rebuild)
@@ -284,7 +283,7 @@ impl Jobs {
                 return None;
             }
             // Until the plan is made, a waiter must not take the job for ended.
-            if std::mem::take(&mut control.is_kicked) {
+            if std::mem::take(&mut control.is_nudged) {
                 control.running.get_or_insert((JobKind::Rebuild, (0, 0)));
             }
             self.has_traffic.swap(false, Relaxed) || control.limit_bytes.is_some()
@@ -367,7 +366,7 @@ impl Jobs {
             threads::yield_now();
             let mut control = self.control.lock();
             let Some(bytes) = bytes else {
-                if !control.is_stopping && (!control.is_kicked || control.is_paused) {
+                if !control.is_stopping && (!control.is_nudged || control.is_paused) {
                     self.changed.wait_for(&mut control, Duration::from_secs(1));
                 }
                 continue;
@@ -404,7 +403,7 @@ impl Jobs {
         self.changed.wait_while(&mut control, |it| {
             !it.is_stopping
                 && called_off(it) == cancellations
-                && (it.is_kicked || it.running.is_some())
+                && (it.is_nudged || it.running.is_some())
         });
         if called_off(&control) != cancellations {
             refuse!("the job was called off by `vafs cancel`");

@@ -86,7 +86,7 @@ impl Membership {
         let mut commits = self.array.lock_commits();
         let (slot, member) = self.member(number)?;
         self.check_can_spare(slot, force)?;
-        if !commits.is_log_empty() || !self.array.members.lost().is_empty() {
+        if !commits.is_log_empty() || !self.array.members.unmarked().is_empty() {
             // While changes are stopped, failing a member would keep them from ever going on.
             self.array.members.settle(commits.permit())?;
         }

@@ -7,13 +7,13 @@ use crate::error::{Error, Result};
 use crate::format::change::SpaceFact;
 use crate::members::space::Need;
 use crate::namespace::{Array, Depth, Locked, Touch};
-use crate::stripe::{Mode, Outcome, RepairScope, SealedSegment, Striped, Subfiles};
+use crate::stripe::{OnBadBlock, Outcome, RepairScope, SealedSegment, Striped, Subfiles};
 use crate::types::{Id, Kind};
 
 pub struct Repairer<'a> {
     pub array: &'a Array,
     pub scope: RepairScope,
-    pub mode: Mode,
+    pub on_bad: OnBadBlock,
     pub is_scrub: bool,
 }
 
@@ -30,15 +30,15 @@ impl Repairer<'_> {
 
     fn repair_head(&self, id: Id, head: &mut Head) -> Result<()> {
         let mut object = self.array.lock_only(id);
-        head.outcome = object.repair_head(self.scope.targets, self.mode)?;
+        head.outcome = object.repair_head(self.scope.targets, self.on_bad)?;
         let attr = object.attr();
         let is_whole = !head.outcome.is_lost;
-        head.exists = is_whole;
+        head.is_readable = is_whole;
         head.is_directory = is_whole && attr.kind == Kind::Directory;
         let (contents, _) = object.contents()?;
         let bytes = contents.header_bytes() * (contents.homes & self.scope.targets).len() as u64;
         head.outcome.bytes = bytes.next_multiple_of(BLOCK).max(BLOCK);
-        if self.mode == Mode::Locked {
+        if self.on_bad == OnBadBlock::Repair {
             object.relink();
             self.restate(&mut object, |striped| {
                 let free =
@@ -55,7 +55,7 @@ impl Repairer<'_> {
         drop(object);
         if self.checks_placement() && copies <= members.parity() {
             head.outcome.repaired += 1;
-            if self.mode == Mode::Locked {
+            if self.on_bad == OnBadBlock::Repair {
                 move_header(self.array, id)?;
             }
         }
@@ -96,8 +96,11 @@ impl Repairer<'_> {
     ) -> Result<Option<SealedSegment>> {
         let (contents, subfiles) = object.contents()?;
         let Some(striped) = contents.striped() else { return Ok(None) };
-        let (nodes, sealed) =
-            striped.repair_nodes(Subfiles { mode: self.mode, ..subfiles }, numbers, self.scope)?;
+        let (nodes, sealed) = striped.repair_nodes(
+            Subfiles { on_bad: self.on_bad, ..subfiles },
+            numbers,
+            self.scope,
+        )?;
         *outcome += nodes;
         Ok(sealed)
     }
@@ -118,8 +121,12 @@ impl Repairer<'_> {
         else {
             return Ok(());
         };
-        let subfiles =
-            Subfiles { stripes: &array.stripes, id, link: &Default::default(), mode: self.mode };
+        let subfiles = Subfiles {
+            stripes: &array.stripes,
+            id,
+            link: &Default::default(),
+            on_bad: self.on_bad,
+        };
         let mut findings = sealed.check(subfiles, self.scope)?;
 
         let barrier = array.hold_off_checkpoints();
@@ -130,7 +137,7 @@ impl Repairer<'_> {
             findings = changed.check(subfiles, self.scope)?;
             sealed = changed;
         }
-        if self.mode == Mode::Locked {
+        if self.on_bad == OnBadBlock::Repair {
             self.restate(&mut object, |striped| striped.space_facts(&sealed, self.scope))?;
         }
         let has_misplaced_index = self.checks_placement()
@@ -145,14 +152,14 @@ impl Repairer<'_> {
 
         if has_misplaced_index {
             outcome.repaired += 1;
-            if self.mode == Mode::Locked {
+            if self.on_bad == OnBadBlock::Repair {
                 move_index(array, id, sealed.number)?;
             }
         }
 
         if outcome.lacks_parity && !outcome.is_lost {
             outcome.repaired += 1;
-            if self.mode == Mode::Locked {
+            if self.on_bad == OnBadBlock::Repair {
                 array.change(Need::Data, || {
                     move_segment(array, id, sealed.number, true, Default::default())
                 })?;
@@ -167,7 +174,7 @@ impl Visitor for Repairer<'_> {
         let mut head = Head::default();
         let result = self.repair_head(id, &mut head);
         tolerate(self.array, result, &mut head.outcome)?;
-        if head.exists && self.mode == Mode::Locked {
+        if head.is_readable && self.on_bad == OnBadBlock::Repair {
             // If it cannot be moved, the targets refuse the repairs, which is dealt with there.
             _ = self.array.fit_within_limit(id);
         }

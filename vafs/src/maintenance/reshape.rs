@@ -176,7 +176,7 @@ pub fn end_reshape(array: &Array, mut commits: CommitLock<'_>) -> Result<()> {
     commits.sync_with(|_| {})?;
     check_may_restripe(array)?;
     let leaving = array.members.superblock().slots(|member| member.leaving);
-    let erased = leaving & array.members.writers();
+    let erased = leaving & array.members.admitted();
     let updated = array.members.update(commits.permit(), |superblock| {
         superblock.restripe = None;
         superblock.weakest_parity = superblock.parity;

@@ -13,7 +13,7 @@ use crate::error::Result;
 use crate::members::Lane;
 use crate::members::space::Need;
 use crate::namespace::{Array, Depth, Touch};
-use crate::stripe::{Mode, Outcome, SegmentCopy, Source, Subfiles};
+use crate::stripe::{OnBadBlock, Outcome, SegmentCopy, Source, Subfiles};
 use crate::types::Id;
 use rangemap::RangeSet;
 use rustix::io::Errno;
@@ -113,7 +113,8 @@ impl<'a> Restriper<'a> {
         let link = subfiles.link.clone();
         let mut plan = striped.plan(subfiles, number * per..(number + 1) * per)?;
         drop(object);
-        let subfiles = Subfiles { stripes: &array.stripes, id, link: &link, mode: Mode::Unlocked };
+        let subfiles =
+            Subfiles { stripes: &array.stripes, id, link: &link, on_bad: OnBadBlock::Ignore };
         let copy = plan
             .run(subfiles, Lane::ReadAhead)
             .ok()
@@ -137,7 +138,7 @@ impl Visitor for Restriper<'_> {
         let array = self.array;
         let mut head = Head::default();
         let bytes = tolerate(array, move_header(array, id), &mut head.outcome)?;
-        head.exists = bytes.is_some();
+        head.is_readable = bytes.is_some();
         head.outcome.bytes = bytes.unwrap_or(0).max(BLOCK);
         Ok(head)
     }

@@ -175,7 +175,7 @@ impl Salvage<'_> {
             )?);
         }
         // What has no contents is all in its record.
-        let attr = self.array.lock(id, Depth::Salvaged).map(|object| object.attr());
+        let attr = self.array.lock(id, Depth::ConfirmedOrRecord).map(|object| object.attr());
         let is_whole = match attr {
             Err(_) => false,
             Ok(attr) if attr.kind == Kind::File => self.file(dir, name, attr)?,
@@ -258,7 +258,7 @@ impl Salvage<'_> {
 
     /// As much as this user may set and the target can hold.
     fn set_attributes(&mut self, dir: &OwnedFd, name: &OsStr, id: Id) {
-        let Ok(mut object) = self.array.lock(id, Depth::Salvaged) else { return };
+        let Ok(mut object) = self.array.lock(id, Depth::ConfirmedOrRecord) else { return };
         let attr = object.attr();
         let path = Path::new(&format!("/proc/self/fd/{}", dir.as_raw_fd())).join(name);
         let uid = fs::Uid::from_raw_unchecked(attr.uid);

@@ -10,7 +10,7 @@ use crate::members::space::Need;
 use crate::members::{Disk, EventKind};
 use crate::namespace::{Array, Depth, NameCheck};
 use crate::status::{JobKind, Report};
-use crate::stripe::{Mode, Outcome, RepairScope};
+use crate::stripe::{OnBadBlock, Outcome, RepairScope};
 use crate::types::{Id, Size, Slot, Slots};
 use rangemap::RangeSet;
 use rustix::io::Errno;
@@ -189,26 +189,28 @@ impl Task {
         }
     }
 
+    /// The visitor of a rebuild or a scrub. A restripe has a [`Restriper`] in its place.
     fn repairer<'a>(&self, array: &'a Array) -> Option<Repairer<'a>> {
         let (targets, since, is_dry_run) = match &self.goal {
             Goal::Rebuild { targets, since } => {
                 (targets.iter().map(|it| it.0).collect(), *since, false)
             }
-            Goal::Scrub { is_dry_run, .. } => (array.members.writers(), 0, *is_dry_run),
+            Goal::Scrub { is_dry_run, .. } => (array.members.admitted(), 0, *is_dry_run),
             Goal::Restripe { .. } => return None,
         };
-        let mode = if is_dry_run { Mode::DryRun } else { Mode::Locked };
+        let on_bad = if is_dry_run { OnBadBlock::Count } else { OnBadBlock::Repair };
         let is_scrub = self.kind() == JobKind::Scrub;
-        Some(Repairer { array, scope: RepairScope { targets, since }, mode, is_scrub })
+        Some(Repairer { array, scope: RepairScope { targets, since }, on_bad, is_scrub })
     }
 
     /// Returns whether there is more to do. After an error the task must be dropped.
     pub fn step(&mut self, array: &Array, stride: Stride) -> Result<bool> {
-        if self.kind() == JobKind::Restripe {
+        let is_restripe = self.kind() == JobKind::Restripe;
+        if is_restripe {
             check_may_restripe(array)?;
         }
         let repairer = self.repairer(array);
-        if repairer.as_ref().is_none_or(|repairer| repairer.mode == Mode::Locked) {
+        if repairer.as_ref().is_none_or(|repairer| repairer.on_bad == OnBadBlock::Repair) {
             array.make_room(Need::Relief)?;
         }
         let io_errors = array.members.io_errors();
@@ -222,8 +224,9 @@ impl Task {
         let is_last = visited.is_none();
         let visited = visited.unwrap_or_default();
         let is_scrub = self.kind() == JobKind::Scrub;
-        let postpones = repairer.is_none() && !gives_up && array.members.io_errors() != io_errors;
-        let repairs = repairer.as_ref().is_some_and(|repairer| repairer.mode == Mode::Locked);
+        let postpones = is_restripe && !gives_up && array.members.io_errors() != io_errors;
+        let repairs =
+            repairer.as_ref().is_some_and(|repairer| repairer.on_bad == OnBadBlock::Repair);
         let is_unrepaired =
             |it: &Outcome| it.is_refused || repairs && it.is_unfinished && it.repaired > 0;
         let finished = visited.iter().map(|it| (it.id, it.head.outcome));
@@ -239,7 +242,7 @@ impl Task {
             }
         }
         for Visited { id, head } in &visited {
-            self.report.objects += u64::from(head.exists && self.retries == 0);
+            self.report.objects += u64::from(head.is_readable && self.retries == 0);
             self.report.repaired += head.outcome.repaired;
             if is_scrub && !self.lost.contains(id) {
                 array.members.clear_damage(*id);
@@ -303,7 +306,7 @@ impl Task {
         let array = repairer.array;
         let slots = repairer.scope.targets;
         let is_scrub = repairer.is_scrub;
-        let how = NameCheck { slots, is_dry_run: repairer.mode == Mode::DryRun, is_scrub };
+        let how = NameCheck { slots, is_dry_run: repairer.on_bad == OnBadBlock::Count, is_scrub };
         let dirs: Vec<Id> =
             visited.iter().filter(|it| it.head.is_directory).map(|it| it.id).collect();
         if is_scrub {

@@ -19,10 +19,12 @@ pub trait Visitor: Sync {
     fn segment(&self, id: Id, previous: Option<u64>, number: u64) -> Result<Outcome>;
 }
 
+/// What the visit of an object's *head*, its records and header, has found.
 #[derive(Default)]
 pub struct Head {
     pub outcome: Outcome,
-    pub exists: bool,
+    /// It exists, and its header is not lost.
+    pub is_readable: bool,
     pub is_directory: bool,
 }
 
@@ -129,7 +131,7 @@ impl Walk {
                 self.begun.push_back(Begun {
                     id,
                     previous: None,
-                    next: head.exists.then_some(first),
+                    next: head.is_readable.then_some(first),
                     head,
                 });
             }

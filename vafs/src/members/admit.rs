@@ -72,11 +72,11 @@ impl Members {
         let location = store.location().clone();
         let member = superblock.members.get(&slot).expect("the candidate was recognised");
         let expected_epoch =
-            if member.takes_changes() { superblock.epoch } else { member.left_epoch };
+            if member.is_admitted() { superblock.epoch } else { member.left_epoch };
         let is_old_backup = own.epoch + 1 < expected_epoch;
         let has_moved =
             (&member.path, member.was_mount_point) != (&location.path, location.is_mount_point);
-        if older.is_none() && member.takes_changes() {
+        if older.is_none() && member.is_admitted() {
             self.meters[slot.index()].checksum_errors.fetch_add(1, Relaxed);
             self.note(
                 EventKind::Repair,
@@ -89,7 +89,7 @@ impl Members {
         }
         self.watch.lock().has_evidence |= is_old_backup;
         // Any update also rewrites both copies of the superblock.
-        let differs = member.takes_changes() && (older.is_none() || own != *superblock);
+        let differs = member.is_admitted() && (older.is_none() || own != *superblock);
         let known = superblock
             .origins
             .get(&slot)
@@ -144,14 +144,14 @@ impl Members {
 
     /// Those that are attached and wait to be admitted.
     pub fn waiting(&self) -> Slots {
-        self.attached() & self.superblock.read().slots(|member| !member.takes_changes())
+        self.attached() & self.superblock.read().slots(|member| !member.is_admitted())
     }
 
     /// Lets waiting members take changes again. The log must be empty, since from here on it is
     /// taken for granted that they hold their share of it.
     pub fn admit(&self, permit: &UpdatePermit, waiting: Slots) -> Result<()> {
         // An update that cannot mark those that are gone would make them look like old backups.
-        if !self.lost().is_empty() && self.down_after_admission() > self.tolerance() {
+        if !self.unmarked().is_empty() && self.down_after_admission() > self.tolerance() {
             return Ok(());
         }
         // What is known against them must be durable before their own superblock, which may be
@@ -173,19 +173,19 @@ impl Members {
             return Ok(());
         }
         self.level(waiting)?;
-        let admitted = waiting & self.attached();
+        let newcomers = waiting & self.attached();
         self.update_regardless(permit, |superblock| {
             // An entry that only they hold, cut off by a crash, must not come back to life.
             superblock.log_nonce = self.random();
             for (_, member) in
-                superblock.members.iter_mut().filter(|(slot, _)| admitted.has(**slot))
+                superblock.members.iter_mut().filter(|(slot, _)| newcomers.has(**slot))
             {
                 member.standing =
                     if member.missed.is_empty() { Standing::Ok } else { Standing::Behind };
             }
         })?;
         self.measure_space();
-        for slot in admitted.iter() {
+        for slot in newcomers.iter() {
             self.note(EventKind::Return, Some(slot), format!("{slot} is in use again"));
         }
         Ok(())

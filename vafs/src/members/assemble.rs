@@ -52,7 +52,7 @@ fn check_left_behind(
 ) -> Result<()> {
     for (path, real) in locked.iter().zip(real_paths(locked, options)?) {
         let mut members = superblock.iter().flat_map(|superblock| superblock.members.values());
-        if !members.any(|member| Some(&member.path) == real.as_ref() && !member.takes_changes()) {
+        if !members.any(|member| Some(&member.path) == real.as_ref() && !member.is_admitted()) {
             return Err(Error::InUse(path.clone()));
         }
     }
@@ -126,7 +126,7 @@ impl Members {
             members.refuse_changes_as_stale();
         }
         for (slot, member) in &members.superblock().members {
-            if !present.has(*slot) && member.takes_changes() && purpose != Purpose::Examine {
+            if !present.has(*slot) && member.is_admitted() && purpose != Purpose::Examine {
                 members.note(
                     EventKind::Failure,
                     Some(*slot),
@@ -269,7 +269,7 @@ fn judge(
         );
     }
     let may_be_old = present.len() * 2 <= superblock.members.len()
-        && !(absent & superblock.slots(|member| member.takes_changes())).is_empty();
+        && !(absent & superblock.slots(|member| member.is_admitted())).is_empty();
     Ok(if options.read_only {
         Some(
             if may_be_old {

@@ -53,7 +53,6 @@ pub struct Disk {
     pub log: Handle,
     pub queue: Queue,
     pub catch_up: CatchUp,
-
     strays: Mutex<Vec<OsString>>,
     /// The last epoch that it is known to hold.
     pub epoch: AtomicU64,

@@ -99,8 +99,8 @@ impl Members {
     }
 
     /// Those that get every change.
-    pub fn writers(&self) -> Slots {
-        self.attached() & self.superblock.read().slots(|member| member.takes_changes())
+    pub fn admitted(&self) -> Slots {
+        self.attached() & self.superblock.read().slots(|member| member.is_admitted())
     }
 
     /// Those that count towards redundancy.

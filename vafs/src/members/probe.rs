@@ -68,12 +68,12 @@ impl Candidate {
         };
         let stayed = superblock.slots(|member| member.standing == Standing::Ok);
         let with_it = own.members.iter().filter(|(slot, member)| {
-            member.takes_changes()
+            member.is_admitted()
                 && superblock.members.get(slot).is_some_and(|now| now.identity == member.identity)
         });
-        let took_part = own.members.get(&self.slot).is_some_and(|member| member.takes_changes());
+        let took_part = own.members.get(&self.slot).is_some_and(|member| member.is_admitted());
         took_part
-            && !member.takes_changes()
+            && !member.is_admitted()
             && own.epoch > member.left_epoch
             && !with_it.into_iter().any(|(&slot, _)| stayed.has(slot))
     }

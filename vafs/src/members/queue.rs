@@ -103,8 +103,13 @@ impl ThreadTimes {
 impl Queue {
     pub fn new(name: &str) -> std::io::Result<Self> {
         let lanes = THREADS_BY_LANE.iter().map(|&threads| Pool::new(name, threads));
-        let (threads, reads, writes) = Default::default();
-        let times = Arc::new(Times { start: Instant::now(), threads, reads, writes });
+
+        let times = Arc::new(Times {
+            start: Instant::now(),
+            threads: Default::default(),
+            reads: Latency::default(),
+            writes: Latency::default(),
+        });
         Ok(Self { lanes: lanes.collect::<Result<_, _>>()?, times })
     }
 

@@ -72,6 +72,6 @@ impl Members {
             self.disk(slot).is_some_and(|disk| disk.has_spent_reserve.load(Relaxed))
                 && self.space_of(slot).is_some_and(has_room)
         };
-        _ = self.write_each(self.writers().iter().filter(is_due).collect(), Disk::refill_reserve);
+        _ = self.write_each(self.admitted().iter().filter(is_due).collect(), Disk::refill_reserve);
     }
 }

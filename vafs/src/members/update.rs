@@ -73,12 +73,12 @@ impl Members {
 
     /// Whether the superblock is out of date about who is in use.
     pub fn is_unsettled(&self) -> bool {
-        self.unsettled.load(Relaxed) || !self.lost().is_empty()
+        self.unsettled.load(Relaxed) || !self.unmarked().is_empty()
     }
 
     /// Those that are detached and not yet marked.
-    pub fn lost(&self) -> Slots {
-        self.superblock.read().slots(|member| member.takes_changes()) - self.attached()
+    pub fn unmarked(&self) -> Slots {
+        self.superblock.read().slots(|member| member.is_admitted()) - self.attached()
     }
 
     /// Marks every detached member as out, durably. This precedes any acknowledgement of a change
@@ -90,9 +90,9 @@ impl Members {
 
     /// If this fails after `edit` has run, the edit stands and the next `settle` writes it.
     pub fn update(&self, _: &UpdatePermit, edit: impl FnOnce(&mut Superblock)) -> Result<()> {
-        self.mark_lost()?;
+        self.mark_detached()?;
         self.amend(edit);
-        self.write_out(Self::mark_lost)
+        self.write_out(Self::mark_detached)
     }
 
     /// An update that is made even with too many members down. It marks nobody by itself.
@@ -105,7 +105,7 @@ impl Members {
             return Err(Errno::ROFS.into());
         }
         self.amend(edit);
-        self.write_out(|members| members.mark_lost().or(Ok(())))
+        self.write_out(|members| members.mark_detached().or(Ok(())))
     }
 
     /// Changes the superblock in memory.
@@ -137,7 +137,7 @@ impl Members {
     fn add_doubted(&self, superblock: &mut Superblock) {
         let doubted = &mut self.watch.lock().doubted;
         for (slot, member) in
-            superblock.members.iter_mut().filter(|(_, member)| !member.takes_changes())
+            superblock.members.iter_mut().filter(|(_, member)| !member.is_admitted())
         {
             let ids = doubted.remove(slot).unwrap_or_default();
             // What catch-up itself wrote is among what the member missed.
@@ -148,22 +148,22 @@ impl Members {
         }
     }
 
-    fn mark_lost(&self) -> Result<()> {
+    fn mark_detached(&self) -> Result<()> {
         // Read before the check: one that goes in between must not be marked past the tolerance.
-        let lost = self.lost();
+        let unmarked = self.unmarked();
         self.writable()?;
-        if !lost.is_empty() {
+        if !unmarked.is_empty() {
             self.amend(|superblock| {
-                lost.iter().for_each(|slot| take_out(superblock, slot, Standing::Out))
+                unmarked.iter().for_each(|slot| take_out(superblock, slot, Standing::Out))
             });
         }
         Ok(())
     }
 
-    fn write_out(&self, mark_lost: impl Fn(&Self) -> Result<()>) -> Result<()> {
+    fn write_out(&self, mark_detached: impl Fn(&Self) -> Result<()>) -> Result<()> {
         loop {
-            mark_lost(self)?;
-            let writers = self.writers();
+            mark_detached(self)?;
+            let admitted = self.admitted();
             let epoch = self.superblock().epoch;
             let lags = |&slot: &Slot| {
                 self.disk(slot).is_some_and(|disk| disk.epoch.load(Relaxed) != epoch)
@@ -172,18 +172,18 @@ impl Members {
             // one that lags by more is known to be an old backup. It must not pass an amendment
             // off as settled.
             self.amend(|superblock| superblock.settled = false);
-            self.level(writers.iter().filter(lags).collect())?;
+            self.level(admitted.iter().filter(lags).collect())?;
             for settled in [false, true] {
-                if self.writers() == writers {
+                if self.admitted() == admitted {
                     self.amend(|superblock| {
                         (superblock.epoch, superblock.settled) = (superblock.epoch + 1, settled)
                     });
-                    self.level(writers)?;
+                    self.level(admitted)?;
                 }
             }
-            if self.writers() == writers {
+            if self.admitted() == admitted {
                 debug_assert!(
-                    self.disks(writers)
+                    self.disks(admitted)
                         .all(|disk| disk.epoch.load(Relaxed) == self.superblock().epoch),
                     "an update is acted on before every member in use has it"
                 );
@@ -208,7 +208,7 @@ pub fn take_out(superblock: &mut Superblock, slot: Slot, standing: Standing) {
     if member.standing == Standing::Ok && member.missed.is_empty() {
         member.since = checkpoint;
     }
-    if member.takes_changes() {
+    if member.is_admitted() {
         member.left_epoch = epoch;
     }
     member.standing = standing;

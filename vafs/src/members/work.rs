@@ -145,6 +145,11 @@ impl Members {
             .try_for_each(|(slot, result)| if self.attached().has(slot) { result } else { Ok(()) })
     }
 
+    /// Fails those of these members that have died or vanished unnoticed.
+    pub fn fail_the_dead(&self, slots: Slots) -> Result<()> {
+        self.write_each(slots, |disk| disk.check())
+    }
+
     fn gone(&self, slot: Slot) -> Error {
         let path = self
             .superblock()

@@ -53,7 +53,7 @@ impl Array {
         let result =
             self.commit_locked(log).inspect_err(|_| self.relieve(log)).and_then(|promises| {
                 let has_caught_up =
-                    members.disks(members.writers()).any(|disk| disk.catch_up.has_unsaved());
+                    members.disks(members.admitted()).any(|disk| disk.catch_up.has_unsaved());
                 if !log.is_empty() || has_caught_up || members.has_unsaved_history() {
                     self.checkpoint(log, Some(promises), |_| {})?;
                 } else {

@@ -6,7 +6,7 @@
 
 use super::object::{Knowledge, Locked, ObjectState};
 use super::query::{self, Answer, Query};
-use super::survey::{SubfileState, Survey};
+use super::survey::{Consensus, Survey};
 use super::{Array, Touch};
 use crate::block::BLOCK;
 use crate::error::{Error, Result};
@@ -14,7 +14,7 @@ use crate::format::header::Header;
 use crate::format::record::{Link, Record};
 use crate::journal::Overlay;
 use crate::members::Lane;
-use crate::stripe::{Mode, Outcome};
+use crate::stripe::{OnBadBlock, Outcome};
 use crate::types::{Id, Kind, Slot, Slots};
 use rustix::io::Errno;
 
@@ -27,7 +27,7 @@ pub enum Depth {
     /// The header, known to be the latest.
     Confirmed,
     /// The same, but a lost header is no error, and leaves only the record.
-    Salvaged,
+    ConfirmedOrRecord,
 }
 
 impl Array {
@@ -51,7 +51,7 @@ impl Array {
     pub(super) fn committed(&self, id: Id) -> Result<ObjectState> {
         let mut state = ObjectState::unknown(id);
         let overlay = Overlay { sealed: None, ..self.stripes.journal.overlay(id) };
-        self.load(&mut state, Depth::Confirmed, &overlay, Mode::Unlocked).map(|()| state)
+        self.load(&mut state, Depth::Confirmed, &overlay, OnBadBlock::Ignore).map(|()| state)
     }
 
     fn load(
@@ -59,7 +59,7 @@ impl Array {
         state: &mut ObjectState,
         depth: Depth,
         overlay: &Overlay,
-        mode: Mode,
+        on_bad: OnBadBlock,
     ) -> Result<()> {
         let id = state.id();
         let newest = overlay.layers().next().map(|change| change.record);
@@ -76,7 +76,7 @@ impl Array {
             state.take_header(&self.stripes, header);
         } else if !self.ask_few(state, depth) {
             let survey = Survey::take(&self.members, id, Slots::NONE)?;
-            self.conclude(state, &survey, mode)?;
+            self.conclude(state, &survey, on_bad)?;
         }
         if let Some(Some(record)) = newest {
             state.record = record;
@@ -152,15 +152,20 @@ impl Array {
         true
     }
 
-    fn conclude(&self, state: &mut ObjectState, survey: &Survey, mode: Mode) -> Result<Outcome> {
+    fn conclude(
+        &self,
+        state: &mut ObjectState,
+        survey: &Survey,
+        on_bad: OnBadBlock,
+    ) -> Result<Outcome> {
         let id = state.id();
         let members = &self.members;
-        let (record, header) = match survey.finding(members) {
-            SubfileState::Exists(record, header) => (record, header),
-            SubfileState::Gone if members.down() <= members.tolerance() => {
+        let (record, header) = match survey.consensus(members) {
+            Consensus::Exists(record, header) => (record, header),
+            Consensus::Gone if members.down() <= members.tolerance() => {
                 return Err(Errno::NOENT.into());
             }
-            SubfileState::Gone | SubfileState::Unknown => return Err(Error::Lost(id)),
+            Consensus::Gone | Consensus::Unknown => return Err(Error::Lost(id)),
         };
         if survey.has_old_copy(members, &record) && state.knowledge != Knowledge::Confirmed {
             self.objects.note_correction(id);
@@ -170,7 +175,7 @@ impl Array {
             state.inner = None;
             state.knowledge =
                 if header.is_some() { Knowledge::Confirmed } else { Knowledge::Unconfirmed };
-            for header in header.iter() {
+            if let Some(header) = &header {
                 state.take_header(&self.stripes, header.clone());
             }
         }
@@ -178,15 +183,15 @@ impl Array {
         let Some(header) = header else {
             return Ok(Outcome { is_lost: true, ..Outcome::default() });
         };
-        let wrong = survey.wrong(&header) & members.writers();
+        let wrong = survey.wrong(&header) & members.admitted();
         let mut outcome = Outcome { repaired: wrong.len() as u64, ..Outcome::default() };
-        if mode != Mode::Unlocked {
+        if on_bad != OnBadBlock::Ignore {
             for slot in wrong.iter() {
                 members.note_rot(slot, id, 1);
             }
         }
-        if mode == Mode::Locked && members.read_only().is_none() {
-            let to_repair = wrong | survey.too_long(&header, members.array) & members.writers();
+        if on_bad == OnBadBlock::Repair && members.read_only().is_none() {
+            let to_repair = wrong | survey.too_long(&header, members.array) & members.admitted();
             if !to_repair.is_empty() {
                 outcome += survey.repair(members, to_repair, record, &header);
             }
@@ -228,7 +233,7 @@ impl Locked<'_> {
             (Knowledge::Nothing, _) => false,
             (Knowledge::Confirmed, _) | (_, Depth::Record) => true,
             // Only a record can have changed without being confirmed, and that must not be undone.
-            (_, Depth::Salvaged) if self.batch.is_some() => true,
+            (_, Depth::ConfirmedOrRecord) if self.batch.is_some() => true,
             (_, depth) => depth == Depth::Header && self.inner.is_some(),
         };
         if is_enough {
@@ -237,10 +242,10 @@ impl Locked<'_> {
         let is_unconfirmed = self.knowledge == Knowledge::Unconfirmed;
         let unsealed = self.batch.map(|_| self.record);
         let overlay = array.stripes.journal.overlay(id);
-        match array.load(self, depth, &overlay, Mode::Locked) {
+        match array.load(self, depth, &overlay, OnBadBlock::Repair) {
             Err(error)
                 if is_unconfirmed
-                    && depth == Depth::Salvaged
+                    && depth == Depth::ConfirmedOrRecord
                     && (error.is(Errno::IO) || error.is(Errno::NOENT)) => {}
             result => result?,
         }
@@ -277,7 +282,7 @@ impl Locked<'_> {
 
     /// Compares the record and header on `targets` with the others', and repairs them. If the
     /// object is gone, it removes what they still have of it and fails with `ENOENT`.
-    pub fn repair_head(&mut self, targets: Slots, mode: Mode) -> Result<Outcome> {
+    pub fn repair_head(&mut self, targets: Slots, on_bad: OnBadBlock) -> Result<Outcome> {
         let array = self.array;
         let id = self.id();
         let members = &array.members;
@@ -296,11 +301,11 @@ impl Locked<'_> {
             .or(overlay.layers().next().and_then(|change| change.record));
         let concluded = match self.knowledge {
             Knowledge::Gone => Err(Errno::NOENT.into()),
-            _ => array.conclude(self, &survey, mode),
+            _ => array.conclude(self, &survey, on_bad),
         };
         let mut outcome = match concluded {
-            Err(error) if error.is(Errno::NOENT) && mode == Mode::Locked => {
-                members.write_each(survey.holders() & members.writers(), move |disk| {
+            Err(error) if error.is(Errno::NOENT) && on_bad == OnBadBlock::Repair => {
+                members.write_each(survey.holders() & members.admitted(), move |disk| {
                     disk.remove_subfile(id)
                 })?;
                 return Err(error);
@@ -310,7 +315,7 @@ impl Locked<'_> {
         if let Some(record) = unsealed {
             self.record = record;
         }
-        if outcome.is_lost && self.is_confirmed() && mode == Mode::Locked {
+        if outcome.is_lost && self.is_confirmed() && on_bad == OnBadBlock::Repair {
             // The only good copy of the header is the one in memory.
             array.begin(&mut [self], Touch::Storage)?;
             outcome.is_lost = false;

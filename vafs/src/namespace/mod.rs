@@ -5,14 +5,16 @@
 //! of each object in memory, and that a commit holds whole transactions.
 //!
 //! Lock order, for the whole crate. Each owner can reach only those after it, except that an
-//! `Array` has 2 and 3 both: nothing that holds an object may take the commit lock.
+//! `Array` has 3 and 4 both: nothing that holds an object may take the commit lock.
 //!
-//! 1. `Fs` has the rename lock, `Jobs` the step lock and a restripe's turn, and `Membership` the
-//!    probing lock;
-//! 2. [`CommitLock`], then the barrier of [`Array::hold_off_checkpoints`];
-//! 3. objects ([`Locked`]), by rising id, and last the object that holds another's xattrs;
-//! 4. those that are never held over I/O and never leave their owner: the batch, the object cache,
-//!    the overlay, the blinks cache, and the ones in `Members`.
+//! 1. in `fuse`, a file's list of direct writes (`Bypassed`), which a write-back holds;
+//! 2. one of: the rename lock of `Fs`; the probing lock of `Membership`; the step lock of `Jobs`
+//!    (`tasks`), and under that a restripe's turn;
+//! 3. [`CommitLock`] (`log`), then the barrier of [`Array::hold_off_checkpoints`] (`in_place`);
+//! 4. objects ([`Locked`]), by rising id, and last the object that holds another's xattrs;
+//! 5. those that are never held over I/O and never leave their owner: the control of `Jobs`, the
+//!    readers of `ReadAhead`, the batch, the object cache, `unfilled`, the overlay, the blinks
+//!    cache, and the ones in `Members`.
 
 mod batch;
 mod commit_lock;
@@ -52,14 +54,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use threads::{Mutex, RwLock};
 
-/// An open array.
+/// The objects of an open array, with its log and members. `Fs` is its public face.
 pub(crate) struct Array {
     pub members: Arc<Members>,
     pub stripes: Stripes,
-
     /// The commit lock. It also covers checkpoints and every change to the superblock.
     log: Mutex<Log>,
-    /// A checkpoint holds this alone. A repair that shares it need not hold its object.
+    /// The checkpoint barrier. A checkpoint holds it alone.
+    /// A repair that shares it need not hold its object.
     in_place: RwLock<()>,
     batches: batch::Batches,
     objects: object_cache::ObjectCache,

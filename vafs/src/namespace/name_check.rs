@@ -8,7 +8,7 @@ use super::reconcile::{self, NamePlan, Names, Scope};
 use super::{Array, Depth};
 use crate::error::Result;
 use crate::members::Lane;
-use crate::stripe::Mode;
+use crate::stripe::OnBadBlock;
 use crate::types::{Id, Slot, Slots};
 use std::collections::BTreeSet;
 use std::ffi::OsString;
@@ -19,7 +19,7 @@ use threads::MutexGuard;
 const DIRS_A_HOLD: usize = 16;
 const NAMES_A_HOLD: usize = 1024;
 
-/// What a job wants of tidying.
+/// What a job wants of a check of names.
 #[derive(Clone, Copy)]
 pub struct NameCheck {
     pub slots: Slots,
@@ -193,7 +193,7 @@ impl Array {
         while let Some(offset) = position.take() {
             names_report.merge(self.hold_for(how, || {
                 let children = self.committed_dir(id).and_then(|mut dir| {
-                    dir.children_in(&self.stripes, Mode::Unlocked, offset, NAMES_A_HOLD).ok()
+                    dir.children_in(&self.stripes, OnBadBlock::Ignore, offset, NAMES_A_HOLD).ok()
                 });
                 let Some(children) = children else { return Ok(NameReport::default()) };
                 position = children.get(NAMES_A_HOLD - 1).map(|last| last.offset);

@@ -9,7 +9,7 @@ use crate::format::header::{Header, Place, XattrMap, Xattrs};
 use crate::format::record::{Link, Record};
 use crate::format::usage::Usage;
 use crate::members::space::Need;
-use crate::stripe::{Contents, Cost, Mode, Stripes, Subfiles};
+use crate::stripe::{Contents, Cost, OnBadBlock, Stripes, Subfiles};
 use crate::types::{Attr, Id, Kind, Slots, Time};
 use parking_lot::Mutex;
 use rustix::io::Errno;
@@ -117,12 +117,12 @@ impl ObjectState {
 
     pub fn attr_mut(&mut self) -> &mut Attr {
         self.assert_in_transaction();
-
         &mut self.record.attr
     }
 
     pub fn take_header(&mut self, stripes: &Stripes, header: Header) {
-        let subfiles = Subfiles { stripes, id: self.id(), link: &self.link, mode: Mode::Locked };
+        let subfiles =
+            Subfiles { stripes, id: self.id(), link: &self.link, on_bad: OnBadBlock::Repair };
         self.inner = Some(Inner::new(
             Contents::stored(subfiles, &header.record, header.body),
             header.place,
@@ -135,20 +135,20 @@ impl ObjectState {
     pub fn parts<'a>(
         &'a mut self,
         stripes: &'a Stripes,
-        mode: Mode,
+        on_bad: OnBadBlock,
     ) -> Result<(&'a mut Inner, Subfiles<'a>)> {
         let id = self.id();
-        let mode = if self.is_confirmed() { mode } else { Mode::Unlocked };
+        let on_bad = if self.is_confirmed() { on_bad } else { OnBadBlock::Ignore };
         Ok((
             self.inner.as_deref_mut().ok_or(Error::Lost(id))?,
-            Subfiles { stripes, id, link: &self.link, mode },
+            Subfiles { stripes, id, link: &self.link, on_bad },
         ))
     }
 
-    fn read_all(&mut self, stripes: &Stripes, mode: Mode) -> Result<Vec<u8>> {
+    fn read_all(&mut self, stripes: &Stripes, on_bad: OnBadBlock) -> Result<Vec<u8>> {
         let attr = self.attr();
         let mut bytes = Vec::new();
-        let (inner, subfiles) = self.parts(stripes, mode)?;
+        let (inner, subfiles) = self.parts(stripes, on_bad)?;
         // Piece by piece, so that memory follows what is there and not what the length claims.
         while (bytes.len() as u64) < attr.size_bytes.min((attr.used_blocks + 1) * BLOCK) {
             let at = bytes.len();
@@ -161,13 +161,13 @@ impl ObjectState {
     fn pages<'a>(
         &'a mut self,
         stripes: &'a Stripes,
-        mode: Mode,
+        on_bad: OnBadBlock,
     ) -> Result<(&'a mut Option<Listing>, ListingPages<'a>)> {
         let attr = self.attr();
         require(attr.kind == Kind::Directory, Errno::NOTDIR)?;
         // Time and memory follow what is there, and not what the length claims.
         let count = attr.size_bytes.div_ceil(BLOCK).min(attr.used_blocks + 1) as usize;
-        let (Inner { contents, listing, .. }, subfiles) = self.parts(stripes, mode)?;
+        let (Inner { contents, listing, .. }, subfiles) = self.parts(stripes, on_bad)?;
         Ok((listing, ListingPages { contents, subfiles, count }))
     }
 
@@ -175,11 +175,11 @@ impl ObjectState {
     pub fn children_in(
         &mut self,
         stripes: &Stripes,
-        mode: Mode,
+        on_bad: OnBadBlock,
         offset: u64,
         most: usize,
     ) -> Result<Vec<Child>> {
-        self.pages(stripes, mode)?.1.after(offset, most)
+        self.pages(stripes, on_bad)?.1.after(offset, most)
     }
 
     /// Whether a name has a change that is not sealed yet.
@@ -196,7 +196,7 @@ impl ObjectState {
         );
         let id = self.id();
         let mut change = Change { born: self.is_born, ..Change::default() };
-        let subfiles = Subfiles { stripes, id, link: &self.link, mode: Mode::Locked };
+        let subfiles = Subfiles { stripes, id, link: &self.link, on_bad: OnBadBlock::Repair };
         if let Some(inner) = &mut self.inner {
             if self.is_essential && self.knowledge != Knowledge::Gone {
                 let (body, end_row) = inner.contents.seal(subfiles, &mut change, commit)?;
@@ -279,12 +279,12 @@ impl Drop for Locked<'_> {
 
 impl Locked<'_> {
     pub fn contents(&mut self) -> Result<(&mut Contents, Subfiles<'_>)> {
-        let (inner, subfiles) = self.guard.parts(&self.array.stripes, Mode::Locked)?;
+        let (inner, subfiles) = self.guard.parts(&self.array.stripes, OnBadBlock::Repair)?;
         Ok((&mut inner.contents, subfiles))
     }
 
     pub fn listing(&mut self) -> Result<Directory<'_>> {
-        let (listing, mut pages) = self.guard.pages(&self.array.stripes, Mode::Locked)?;
+        let (listing, mut pages) = self.guard.pages(&self.array.stripes, OnBadBlock::Repair)?;
         let listing = match listing {
             Some(listing) => listing,
             None => listing.insert(Listing::read(&mut pages)?),
@@ -303,7 +303,7 @@ impl Locked<'_> {
 
     /// Up to `most` entries of a directory after an offset.
     pub fn children(&mut self, offset: u64, most: usize) -> Result<Vec<Child>> {
-        self.guard.children_in(&self.array.stripes, Mode::Locked, offset, most)
+        self.guard.children_in(&self.array.stripes, OnBadBlock::Repair, offset, most)
     }
 
     /// Tells `df` of what the changes under this hold of the lock will free.
@@ -320,7 +320,7 @@ impl Locked<'_> {
     }
 
     pub fn bytes(&mut self) -> Result<Vec<u8>> {
-        self.guard.read_all(&self.array.stripes, Mode::Locked)
+        self.guard.read_all(&self.array.stripes, OnBadBlock::Repair)
     }
 
     /// Does all that can fail of `set_name`.
@@ -378,7 +378,7 @@ impl Locked<'_> {
             stripes: &self.array.stripes,
             id: self.id(),
             link: &self.link,
-            mode: Mode::Locked,
+            on_bad: OnBadBlock::Repair,
         };
         let contents = Contents::new(subfiles, self.record.attr.kind, self.is_born);
         self.inner = Some(Inner::new(contents, None, Xattrs::Inline(XattrMap::new())));

@@ -37,7 +37,6 @@ impl Array {
         let array = Self {
             members,
             stripes,
-
             log: Mutex::new(log),
             in_place: Default::default(),
             batches,
@@ -84,7 +83,7 @@ impl Array {
                 result => result.and_then(|()| self.admit(&log, members.waiting()))?,
             }
         }
-        self.remove_unborn(&log, members.writers())?;
+        self.remove_unborn(&log, members.admitted())?;
         let is_new = log.next_id == Id::ROOT.0;
         let orphans = log.orphans.clone();
         drop(log);

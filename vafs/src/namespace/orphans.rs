@@ -11,7 +11,7 @@ impl Array {
     /// Ends an object that nobody holds, if it has no name.
     pub fn reap(&self, id: Id) -> Result<()> {
         let Some(mut object) =
-            self.lock(id, Depth::Salvaged).ok().filter(|object| object.attr().links == 0)
+            self.lock(id, Depth::ConfirmedOrRecord).ok().filter(|object| object.attr().links == 0)
         else {
             return Ok(());
         };

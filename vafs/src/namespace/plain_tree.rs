@@ -8,7 +8,7 @@ use crate::format::change::{Changes, NameFact};
 use crate::journal::Shortfall;
 use crate::members::Lane;
 use crate::members::home::{HOME, LOST_AND_FOUND};
-use crate::stripe::Mode;
+use crate::stripe::OnBadBlock;
 use crate::types::{Id, Kind, Slot, Slots};
 use std::collections::{BTreeMap, BTreeSet};
 use std::os::unix::ffi::OsStrExt;
@@ -18,7 +18,7 @@ const MAX_FILLED: usize = 16;
 /// A directory with a longer listing is not gone through under one hold of the commit lock.
 const MAX_WHOLE_BYTES: u64 = 32 << 10;
 
-/// What tidying found.
+/// What a check of names found.
 #[derive(Default)]
 pub struct NameReport {
     /// How many names were wrong, by member.
@@ -81,7 +81,7 @@ impl Array {
         let ids: Vec<Id> = plan.dirs.keys().copied().collect();
         let settled = self.members.superblock().slots(|member| !member.needs_catch_up())
             - shortfall.lack_data;
-        let names_report = self.carry_out(plan, self.members.writers(), settled)?;
+        let names_report = self.carry_out(plan, self.members.admitted(), settled)?;
         for slot in names_report.full.iter() {
             shortfall.add_names(slot, ids.iter().copied());
         }
@@ -113,7 +113,7 @@ impl Array {
             if state.attr().size_bytes > MAX_WHOLE_BYTES {
                 large.push(id);
             } else if let Ok(children) =
-                state.children_in(&self.stripes, Mode::Unlocked, 0, usize::MAX)
+                state.children_in(&self.stripes, OnBadBlock::Ignore, 0, usize::MAX)
             {
                 let facts = facts_of(&children, reserved_names(id));
                 plan.dirs.insert(id, Names { facts, scope: Scope::Whole, ..Names::default() });
@@ -156,7 +156,7 @@ impl Array {
             let run = move |disk: &crate::members::Disk| {
                 disk.or_spend_reserve(|| reconcile(disk, &plan, swept.has(disk.stamp.slot)))
             };
-            for (slot, result) in members.each(slots & members.writers(), Lane::Write, run) {
+            for (slot, result) in members.each(slots & members.admitted(), Lane::Write, run) {
                 match result {
                     Ok(Some(done)) => {
                         *names_report.fixed.entry(slot).or_default() += done.fixed;

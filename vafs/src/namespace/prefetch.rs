@@ -7,7 +7,7 @@ use super::{Array, Depth, Locked};
 use crate::block::BLOCK;
 use crate::error::found;
 use crate::members::{Disk, Lane};
-use crate::stripe::{Mode, Subfiles};
+use crate::stripe::{OnBadBlock, Subfiles};
 use crate::types::{Id, Slot};
 use std::collections::BTreeMap;
 use std::io;
@@ -62,8 +62,9 @@ impl Array {
         let pointer = striped.tree.find(subfiles, number).ok()??;
         let link = subfiles.link.clone();
         drop(file);
-        let segment = Subfiles { stripes: &self.stripes, id, link: &link, mode: Mode::Unlocked }
-            .read_segment(pointer)?;
+        let segment =
+            Subfiles { stripes: &self.stripes, id, link: &link, on_bad: OnBadBlock::Ignore }
+                .read_segment(pointer)?;
         let mut file = self.lock(id, Depth::Confirmed).ok()?;
         let striped = file
             .contents()

@@ -154,8 +154,17 @@ impl<'a> Reconciler<'a> {
         let staging = found(disk.io()?.open_dir(&disk.home, STAGING.as_ref()))?;
         let staged = staging.clone().map(|dir| disk.numbers_in(Ok(dir))).transpose()?;
         let staged = staged.into_iter().flatten().map(Id).collect();
-        let (open, demolished, done) = Default::default();
-        Ok(Self { disk, plan, is_settled, staging, staged, open, demolished, done })
+
+        Ok(Self {
+            disk,
+            plan,
+            is_settled,
+            staging,
+            staged,
+            open: BTreeMap::new(),
+            demolished: 0,
+            done: Reconciled::default(),
+        })
     }
 
     /// Does the work for one name. `None` if that fails for a reason that is not the disk's.

@@ -32,7 +32,7 @@ impl Array {
                 Ok(listed) => numbers.extend(listed),
                 Err(error) => {
                     // A read error fails no member, but a dead one must not stop a job.
-                    self.members.write_each(slot.into(), |disk| disk.check())?;
+                    self.members.fail_the_dead(slot.into())?;
                     if self.members.attached().has(slot) {
                         return Err(error);
                     }
@@ -48,7 +48,7 @@ impl Array {
         if shelf == log.next_id / SHELF_IDS {
             return Ok(());
         }
-        self.members.write_each(self.members.writers(), move |disk| disk.remove_shelf(shelf))
+        self.members.write_each(self.members.admitted(), move |disk| disk.remove_shelf(shelf))
     }
 
     /// Removes the subfiles that streams made for objects that were never committed.

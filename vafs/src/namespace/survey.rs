@@ -16,8 +16,9 @@ pub struct Survey {
     answers: Vec<(Slot, Answer)>,
 }
 
+/// What the answers add up to.
 #[allow(clippy::large_enum_variant)] // Returned and taken apart at once.
-pub enum SubfileState {
+pub enum Consensus {
     /// The latest version. The header is missing if no good copy of it is left.
     Exists(Record, Option<Header>),
     /// No member that would have it does.
@@ -68,7 +69,7 @@ impl Survey {
         Ok(Self { id, answers })
     }
 
-    pub fn finding(&self, members: &Members) -> SubfileState {
+    pub fn consensus(&self, members: &Members) -> Consensus {
         let trusted = members.current_for(self.id) | members.sound();
         let versions = |answer: &Answer| {
             [answer.record.as_ref().map(|it| it.0), answer.header.as_ref().map(|it| it.record)]
@@ -78,7 +79,7 @@ impl Survey {
         if of(trusted).flat_map(versions).flatten().next().is_none() {
             let is_absent = of(members.current_for(self.id)).count() > 0
                 && of(trusted).all(|it| it.subfile.is_none());
-            return if is_absent { SubfileState::Gone } else { SubfileState::Unknown };
+            return if is_absent { Consensus::Gone } else { Consensus::Unknown };
         }
         // A record can be ahead of the header of the same commit, by an access time.
         let from_records = of(Slots::ALL)
@@ -91,8 +92,8 @@ impl Survey {
             .into_iter()
             .chain(from_records)
             .max_by_key(|it| it.commit);
-        latest.map_or(SubfileState::Unknown, |latest| {
-            SubfileState::Exists(
+        latest.map_or(Consensus::Unknown, |latest| {
+            Consensus::Exists(
                 latest,
                 header.filter(|it| it.record.commit == latest.commit).cloned(),
             )
@@ -160,7 +161,7 @@ impl Survey {
     ) -> Outcome {
         let header = header.clone();
         let link = self.link(record.commit);
-        let results = members.each(slots & members.writers(), Lane::Write, move |disk| {
+        let results = members.each(slots & members.admitted(), Lane::Write, move |disk| {
             let slot = disk.stamp.slot;
             let bytes =
                 if record.homes.has(slot) { header.encode(disk.stamp.array) } else { Vec::new() };

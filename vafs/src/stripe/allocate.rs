@@ -119,7 +119,7 @@ impl Striped {
                 let (group, column) = segment.geometry.locate(block);
                 let takes_space =
                     segment.is_reserved(group) || !segment.sum(group, column).is_hole();
-                if takes_space || self.dirty_slot(number, group, column).is_some() {
+                if takes_space || self.dirty_blink(number, group, column).is_some() {
                     self.set_blocks(number, block..block + 1, |_, _| Some(Blink::Punched));
                 }
             }

@@ -1,8 +1,8 @@
-//! Blinks tables: a parity group in memory, with one slot for each of its data columns.
+//! Blinks tables: a parity group in memory, with one *blink* for each of its data columns.
 //!
 //! They are keyed by file and logical block number and not by disk address, so a block of a disk
-//! that is gone is cached like any other. A table with dirty slots belongs to its file. Clean ones
-//! share one cache, where a slot counts only if its checksum is the one that the reader expects.
+//! that is gone is cached like any other. A table with dirty blinks belongs to its file. Clean ones
+//! share one cache, where a blink counts only if its checksum is the one that the reader expects.
 //! So nothing ever has to be invalidated, and read-ahead needs no lock.
 
 use super::layout::{Column, Group};
@@ -47,8 +47,8 @@ impl Blink {
 }
 
 pub struct Table {
-    pub slots: SmallVec<[Blink; 4]>,
-    /// The parity of the slots as they are, and the checksums of all columns.
+    pub blinks: SmallVec<[Blink; 4]>,
+    /// The parity of the blinks as they are, and the checksums of all columns.
     pub coded: Option<Box<Coded>>,
 }
 
@@ -59,26 +59,26 @@ pub struct Coded {
 
 impl Table {
     pub fn new(data_columns: usize) -> Self {
-        Self { slots: smallvec![Blink::Absent; data_columns], coded: None }
+        Self { blinks: smallvec![Blink::Absent; data_columns], coded: None }
     }
 
-    /// Generates parity. An absent slot counts as a hole. A lost one counts as zeros, so that its
+    /// Generates parity. An absent blink counts as a hole. A lost one counts as zeros, so that its
     /// neighbours are as safe as any.
     pub fn code(&self, width: usize) -> Coded {
-        let sum_of = |slot: &Blink| match slot {
+        let sum_of = |blink: &Blink| match blink {
             Blink::Clean(_, sum) | Blink::Reconstructed(_, sum) => *sum,
             Blink::Dirty(block) => block.sum(),
             Blink::Absent | Blink::Punched => Sum::HOLE,
             Blink::Lost => Sum::UNKNOWN,
         };
-        let mut sums: SmallVec<[Sum; 8]> = self.slots.iter().map(sum_of).collect();
+        let mut sums: SmallVec<[Sum; 8]> = self.blinks.iter().map(sum_of).collect();
         let is_unknown = sums.contains(&Sum::UNKNOWN);
-        if self.slots.iter().all(|slot| slot.block().is_none()) {
+        if self.blinks.iter().all(|blink| blink.block().is_none()) {
             sums.resize(width, if is_unknown { Sum::UNKNOWN } else { Sum::HOLE });
             return Coded { parity: Blocks::new(), sums };
         }
         let data: SmallVec<[&Block; 16]> =
-            self.slots.iter().map(|slot| slot.block().unwrap_or(Block::zeros())).collect();
+            self.blinks.iter().map(|blink| blink.block().unwrap_or(Block::zeros())).collect();
         let parity = coder::encode(width, &data);
         match sums[..] {
             [copied] => sums.resize(width, copied),
@@ -88,7 +88,7 @@ impl Table {
     }
 
     fn bytes(&self) -> u64 {
-        self.slots.iter().filter(|slot| slot.block().is_some()).count() as u64 * BLOCK
+        self.blinks.iter().filter(|blink| blink.block().is_some()).count() as u64 * BLOCK
             + TABLE_OVERHEAD_BYTES
     }
 }
@@ -128,7 +128,7 @@ impl Blinks {
 
 impl Clean {
     pub fn get(&mut self, key: Key, column: Column, expected: Sum) -> Option<Block> {
-        match self.tables.get(&key)?.slots.get(column)? {
+        match self.tables.get(&key)?.blinks.get(column)? {
             Blink::Clean(block, sum) | Blink::Reconstructed(block, sum) if *sum == expected => {
                 Some(block.clone())
             }
@@ -140,12 +140,12 @@ impl Clean {
         &mut self,
         key: Key,
         data_columns: usize,
-        slots: impl Iterator<Item = (Column, Blink)>,
+        blinks: impl Iterator<Item = (Column, Blink)>,
     ) {
         self.edit(key, Some(data_columns), |table| {
-            table.slots.resize(data_columns, Blink::Absent);
-            for (column, slot) in slots {
-                table.slots[column] = slot;
+            table.blinks.resize(data_columns, Blink::Absent);
+            for (column, blink) in blinks {
+                table.blinks[column] = blink;
             }
         });
         self.lend(self.lent_bytes);
@@ -168,12 +168,12 @@ impl Clean {
         self.lend(self.lent_bytes);
     }
 
-    /// Lets go of blocks that a stream has passed, unless it took reconstruction to get them.
+    /// Lets go of blocks that a sequential reader has passed, unless it took reconstruction to get them.
     pub fn pass(&mut self, key: Key, columns: impl Iterator<Item = Column>) {
         self.edit(key, None, |table| {
             for column in columns {
-                if let Some(slot @ Blink::Clean(..)) = table.slots.get_mut(column) {
-                    *slot = Blink::Absent;
+                if let Some(blink @ Blink::Clean(..)) = table.blinks.get_mut(column) {
+                    *blink = Blink::Absent;
                 }
             }
         });

@@ -66,7 +66,7 @@ pub struct SealedSegment {
     segment: Arc<Segment>,
 }
 
-/// What a check found, to be acted on under the lock if the segment is still the same.
+/// What a check found, to be acted on under the checkpoint barrier if the segment is still the same.
 #[derive(Default)]
 pub struct Findings {
     outcome: Outcome,

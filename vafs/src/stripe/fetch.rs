@@ -4,7 +4,7 @@
 use super::blinks::Blink;
 use super::layout::{Column, Group};
 use super::verify::{ReadPurpose, read_runs};
-use super::{Mode, Repairs, Segment, Subfiles};
+use super::{OnBadBlock, Repairs, Segment, Subfiles};
 use crate::block::{Block, Sum};
 use crate::coder::{self, first_columns};
 use crate::error::Result;
@@ -136,7 +136,7 @@ impl Subfiles<'_> {
     ) -> Result<Vec<Gathered>> {
         let groups = self.gather(number, segment, wants, ReadPurpose::Use(lane))?;
         if groups.iter().any(|group| group.bad != 0) {
-            if self.mode == Mode::Unlocked {
+            if self.on_bad == OnBadBlock::Ignore {
                 return Err(self.lost());
             }
             self.repair(repairs_for(segment, &groups));
@@ -339,9 +339,9 @@ impl Gathering<'_> {
             cache.counts.reconstructed_blocks += u64::from(it.solved.count_ones());
             let fresh = (it.read | it.solved) & first_columns(data);
             // An unlocked reader that met a bad block reads again under the lock, to repair it.
-            let is_retried = it.bad != 0 && self.subfiles.mode == Mode::Unlocked;
+            let is_retried = it.bad != 0 && self.subfiles.on_bad == OnBadBlock::Ignore;
             if fresh != 0 && self.purpose != ReadPurpose::Verify && !is_retried {
-                let slot = |column: Column| {
+                let blink = |column: Column| {
                     let make = if it.solved >> column & 1 == 1 {
                         Blink::Reconstructed
                     } else {
@@ -352,7 +352,7 @@ impl Gathering<'_> {
                 cache.put(
                     (self.subfiles.id, self.number, it.group),
                     data,
-                    ones(fresh).filter_map(slot),
+                    ones(fresh).filter_map(blink),
                 );
             }
         }

@@ -3,8 +3,9 @@
 //! Every block has a checksum that is vouched for from the header down. So a block is right
 //! wherever it comes from if its checksum matches, and is never used if it does not.
 //!
-//! It works on one object at a time, under the caller's lock on it unless the [`Mode`] says otherwise.
-//! It reads members, and writes to them only repairs; all else goes to the journal as a `Change`.
+//! It works on one object at a time, under the caller's lock on it unless bad blocks are ignored
+//! ([`OnBadBlock`]). It reads members, and writes to them only repairs; all else goes to the
+//! journal as a `Change`.
 
 mod allocate;
 mod blinks;
@@ -60,18 +61,18 @@ pub(crate) struct Subfiles<'a> {
     pub stripes: &'a Stripes,
     pub id: Id,
     pub link: &'a Link,
-    pub mode: Mode,
+    pub on_bad: OnBadBlock,
 }
 
-/// What a reader may conclude from a block that fails its checksum.
+/// What a reader does about a block that fails its checksum.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Mode {
-    /// It holds no lock, so the block may just have been replaced. It concludes nothing.
-    Unlocked,
-    /// It holds the object's lock, so the block is bad. It is counted and rewritten.
-    Locked,
-    /// The block is bad, and is left as it is.
-    DryRun,
+pub(crate) enum OnBadBlock {
+    /// Nothing. The reader holds no lock, so the block may just have been replaced.
+    Ignore,
+    /// It is counted against its member and rewritten. The reader holds the object's lock.
+    Repair,
+    /// It is counted, and left as it is.
+    Count,
 }
 
 /// Right blocks for places that hold wrong ones, by member and row.
@@ -120,7 +121,7 @@ impl Subfiles<'_> {
     /// that are away could not make up for it.
     pub fn lost(&self) -> Error {
         let members = self.members();
-        if self.mode != Mode::Unlocked && members.down() <= members.tolerance() {
+        if self.on_bad != OnBadBlock::Ignore && members.down() <= members.tolerance() {
             members.note_damage(self.id, None);
         }
         Error::Lost(self.id)
@@ -132,16 +133,16 @@ impl Subfiles<'_> {
         let members = self.members();
         let id = self.id;
         let unfinished = Outcome { is_unfinished: true, ..Outcome::default() };
-        if self.mode == Mode::Unlocked {
+        if self.on_bad == OnBadBlock::Ignore {
             return unfinished;
         }
         for (&slot, blocks) in repairs.iter() {
             members.note_rot(slot, id, blocks.len() as u64);
         }
-        if self.mode == Mode::DryRun || members.read_only().is_some() {
+        if self.on_bad == OnBadBlock::Count || members.read_only().is_some() {
             return unfinished;
         }
-        let writers = members.writers();
+        let admitted = members.admitted();
         let count = repairs.len();
         let start = |(slot, blocks): (Slot, BTreeMap<u64, Block>)| {
             members.start(slot, Lane::Write, move |disk| {
@@ -158,7 +159,7 @@ impl Subfiles<'_> {
             })
         };
         let tickets: Vec<_> =
-            repairs.into_iter().filter(|it| writers.has(it.0)).map(start).collect();
+            repairs.into_iter().filter(|it| admitted.has(it.0)).map(start).collect();
         Outcome::of_repairs(count, tickets.into_iter().map(|ticket| members.finish(ticket)))
     }
 }

@@ -36,9 +36,9 @@ impl Striped {
             let mut places = Vec::with_capacity(within.len());
             for (index, block) in (first..).zip(within) {
                 let (group, column) = segment.geometry.locate(block);
-                match self.dirty_slot(number, group, column) {
+                match self.dirty_blink(number, group, column) {
                     Some(Blink::Lost) => plan.lost.push(index),
-                    Some(slot) => plan.blocks[index] = slot.block().cloned(),
+                    Some(blink) => plan.blocks[index] = blink.block().cloned(),
                     None if segment.sum(group, column).is_hole() => {}
                     None => places.push((group, column, index)),
                 }
@@ -81,7 +81,7 @@ impl ReadPlan {
         Ok((blocks, lost))
     }
 
-    /// Tells the cache that a stream has read these blocks and will not want them again.
+    /// Tells the cache that a sequential reader has read these blocks and will not want them again.
     pub fn pass(&self, subfiles: Subfiles<'_>) {
         let mut cache = subfiles.stripes.blinks.lock();
         for piece in &self.pieces {

@@ -81,17 +81,16 @@ impl Striped {
                 return Err(error);
             }
         }
-        let mut slots_of: Vec<_> =
-            blocks.into_iter().map(|block| block.map(Blink::Dirty)).collect();
+        let mut blinks: Vec<_> = blocks.into_iter().map(|block| block.map(Blink::Dirty)).collect();
         for index in lost {
-            slots_of[index] = Some(Blink::Lost);
+            blinks[index] = Some(Blink::Lost);
         }
 
         let segment = self.lay_out(subfiles, number, slots, placing);
         let is_reserved = |&block: &usize| old.is_reserved(old.geometry.locate(block).0);
         let reserved = with_reserved(&segment, (0..per as usize).filter(is_reserved));
         let held = (0..per as usize).filter(|&block| {
-            slots_of[block].is_some()
+            blinks[block].is_some()
                 && !reserved.contains(&(segment.geometry.locate(block).0 as u64))
         });
         let mut tally = self.space_for(None, &segment, held);
@@ -104,8 +103,8 @@ impl Striped {
         self.drop_segment(number, pointer);
         self.install(number, segment, row);
         self.set_reserved(number, reserved);
-        for (block, mut slot) in slots_of.into_iter().enumerate().filter(|it| it.1.is_some()) {
-            self.set_blocks(number, block..block + 1, |_, _| slot.take());
+        for (block, mut blink) in blinks.into_iter().enumerate().filter(|it| it.1.is_some()) {
+            self.set_blocks(number, block..block + 1, |_, _| blink.take());
         }
         Ok(())
     }

@@ -27,11 +27,11 @@ impl Striped {
     /// rot cannot enter parity. Fails, having changed nothing, if trying later could do better.
     pub fn complete_tables(&mut self, subfiles: Subfiles<'_>) -> Result<()> {
         for (&number, dirty) in &mut self.dirty {
-            dirty.tables.retain(|_, table| table.slots.iter().any(Blink::is_dirty));
+            dirty.tables.retain(|_, table| table.blinks.iter().any(Blink::is_dirty));
             let segment = &self.segments[&number];
             let absent = |(&group, table): (&Group, &Table)| {
-                let stored = ones(segment.stored(group) & first_columns(table.slots.len()));
-                let absent = stored.filter(|&column| matches!(table.slots[column], Blink::Absent));
+                let stored = ones(segment.stored(group) & first_columns(table.blinks.len()));
+                let absent = stored.filter(|&column| matches!(table.blinks[column], Blink::Absent));
                 Some((group, absent.fold(0, |set, column| set | 1 << column)))
                     .filter(|want| want.1 != 0)
             };
@@ -46,12 +46,12 @@ impl Striped {
                 }
                 for column in ones(gathered.wanted & gathered.known) {
                     let sum = segment.sum(gathered.group, column);
-                    table.slots[column] = gathered.blocks[column]
+                    table.blinks[column] = gathered.blocks[column]
                         .take()
                         .map_or(Blink::Absent, |block| Blink::Clean(block, sum));
                 }
             }
-            dirty.tables.retain(|_, table| table.slots.iter().any(Blink::is_dirty));
+            dirty.tables.retain(|_, table| table.blinks.iter().any(Blink::is_dirty));
         }
         Ok(())
     }
@@ -139,16 +139,16 @@ fn write_past_damage(
 ) {
     if gathered.is_beyond_hope() {
         for column in ones(gathered.missing()) {
-            table.slots[column] = Blink::Lost;
+            table.blinks[column] = Blink::Lost;
         }
         return;
     }
     // Until a member returns there can be no parity, so a block is only where its own member is.
-    let writers = subfiles.members().writers();
-    for (column, slot) in table.slots.iter_mut().enumerate() {
-        let has_member = writers.has(segment.geometry.member(gathered.group, column));
-        if matches!(slot, Blink::Dirty(_)) && !has_member {
-            *slot = Blink::Absent;
+    let admitted = subfiles.members().admitted();
+    for (column, blink) in table.blinks.iter_mut().enumerate() {
+        let has_member = admitted.has(segment.geometry.member(gathered.group, column));
+        if matches!(blink, Blink::Dirty(_)) && !has_member {
+            *blink = Blink::Absent;
             subfiles.stripes.unstored.note(subfiles.id);
         }
     }
@@ -170,7 +170,7 @@ impl Sealing<'_> {
         let row = geometry.row(group);
         // A block that could not be read keeps its checksum, in case its member returns.
         let unread = ones(stored & first_columns(data))
-            .filter(|&column| matches!(table.slots[column], Blink::Absent));
+            .filter(|&column| matches!(table.blinks[column], Blink::Absent));
         let unread: Vec<_> = unread.collect();
 
         let mut coded =
@@ -187,11 +187,11 @@ impl Sealing<'_> {
             coded.sums[column] = self.segment.sum(group, column);
         }
 
-        let was_punched = table.slots.iter().any(|slot| matches!(slot, Blink::Punched));
+        let was_punched = table.blinks.iter().any(|blink| matches!(blink, Blink::Punched));
         let dirty = table
-            .slots
+            .blinks
             .into_iter()
-            .map(|slot| if let Blink::Dirty(block) = slot { Some(block) } else { None });
+            .map(|blink| if let Blink::Dirty(block) = blink { Some(block) } else { None });
         let blocks = dirty.chain(coded.parity.into_iter().map(Some)).chain(std::iter::repeat(None));
         let may_stream = !self.freed.contains(&row);
         for (column, block) in blocks.take(geometry.width()).enumerate() {

@@ -36,8 +36,8 @@ impl Striped {
             let segment = self.segment(subfiles, number)?.ok_or_else(|| subfiles.lost())?;
             let is_data = |block: u64| {
                 let (group, column) = segment.geometry.locate((block % per) as usize);
-                match self.dirty_slot(number, group, column) {
-                    Some(slot) => !matches!(slot, Blink::Punched),
+                match self.dirty_blink(number, group, column) {
+                    Some(blink) => !matches!(blink, Blink::Punched),
                     None => !segment.sum(group, column).is_hole(),
                 }
             };

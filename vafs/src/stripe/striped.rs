@@ -107,9 +107,9 @@ impl Striped {
         Ok(Some(segment))
     }
 
-    pub fn dirty_slot(&self, number: u64, group: Group, column: usize) -> Option<&Blink> {
-        Some(&self.dirty.get(&number)?.tables.get(&group)?.slots[column])
-            .filter(|slot| slot.is_dirty())
+    pub fn dirty_blink(&self, number: u64, group: Group, column: usize) -> Option<&Blink> {
+        Some(&self.dirty.get(&number)?.tables.get(&group)?.blinks[column])
+            .filter(|blink| blink.is_dirty())
     }
 
     /// The members for a new segment, which must have room for `bytes` and had better for all.
@@ -139,18 +139,18 @@ impl Striped {
         slots: Slots,
         placing: Placing,
     ) -> Segment {
-        let table = subfiles.members().superblock();
+        let superblock = subfiles.members().superblock();
         let sizing = subfiles.members().sizing;
         let data = if placing.everywhere {
             1
         } else {
-            slots.len().saturating_sub(table.parity.into()).max(1)
+            slots.len().saturating_sub(superblock.parity.into()).max(1)
         };
         let mut members: smallvec::SmallVec<_> = slots.iter().collect();
         // Files start on different members, and parity goes on turning from segment to segment.
         let turns = sizing.segment_blocks.div_ceil(data).div_ceil(sizing.turn_groups) as u64;
         members.rotate_left(((subfiles.id.0 + number * turns) % slots.len() as u64) as usize);
-        let generation = table.generation;
+        let generation = superblock.generation;
         let chunk_blocks = sizing.chunk_blocks;
         let turn_groups = sizing.turn_groups;
         Segment::empty(Geometry::new(
@@ -219,7 +219,7 @@ impl Striped {
             let table = dirty.and_then(|dirty| dirty.tables.get(&group));
             let is_first = table.is_none() && seen[group / 64] >> (group % 64) & 1 == 0;
             seen[group / 64] |= 1 << (group % 64);
-            let is_new = table.is_none_or(|table| !matches!(table.slots[column], Blink::Dirty(_)));
+            let is_new = table.is_none_or(|table| !matches!(table.blinks[column], Blink::Dirty(_)));
             let parity = (geometry.data()..geometry.width()).filter(|_| is_first);
             for column in parity
                 .chain(is_new.then_some(column))
@@ -303,7 +303,7 @@ impl Striped {
         Ok(())
     }
 
-    /// Replaces slots of a loaded segment. `make` sees each block's number and its dirty bytes.
+    /// Replaces blinks of a loaded segment. `make` sees each block's number and its dirty bytes.
     pub fn set_blocks(
         &mut self,
         number: u64,
@@ -323,16 +323,16 @@ impl Striped {
                 is_new_table = true;
                 Table::new(geometry.data())
             });
-            let Some(new) = make(block, table.slots[column].block()) else { continue };
-            let old = std::mem::replace(&mut table.slots[column], new);
-            let holds = |slot: &Blink| {
-                if slot.is_dirty() { !matches!(slot, Blink::Punched) } else { is_stored }
+            let Some(new) = make(block, table.blinks[column].block()) else { continue };
+            let old = std::mem::replace(&mut table.blinks[column], new);
+            let holds = |blink: &Blink| {
+                if blink.is_dirty() { !matches!(blink, Blink::Punched) } else { is_stored }
             };
             if !segment.is_reserved(group) {
                 dirty.added_blocks +=
-                    i64::from(holds(&table.slots[column])) - i64::from(holds(&old));
+                    i64::from(holds(&table.blinks[column])) - i64::from(holds(&old));
             }
-            let is_write = table.slots[column].block().is_some();
+            let is_write = table.blinks[column].block().is_some();
             if is_write && old.block().is_none() {
                 cost += Cost { memory_bytes: BLOCK, log_bytes: if is_stored { BLOCK } else { 0 } };
             }
@@ -349,8 +349,8 @@ impl Striped {
                 dirty.leaves[leaf / 128] |= 1 << (leaf % 128);
             }
             // A table that has just become full is coded now, while its blocks are in the CPU's cache.
-            let has_filled =
-                !old.is_dirty() && table.slots.iter().all(|slot| matches!(slot, Blink::Dirty(_)));
+            let has_filled = !old.is_dirty()
+                && table.blinks.iter().all(|blink| matches!(blink, Blink::Dirty(_)));
             table.coded = has_filled.then(|| Box::new(table.code(geometry.width())));
         }
         self.cost += cost;

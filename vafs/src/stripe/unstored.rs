@@ -1,6 +1,7 @@
 //! Writes that were accepted and then had nowhere to go. As in Linux, the next sync reports that.
 //!
-//! It takes a block whose member is away, in a group that is damaged and has another member away.
+//! That happens to a block when its own member is away, and its group can get no parity because
+//! another of its blocks is damaged or away too.
 
 use crate::error::{Error, Result};
 use crate::types::Id;

@@ -11,7 +11,7 @@ const MIN_RUN: u64 = 4;
 const MAX_ID_STEP: u64 = 8;
 
 #[derive(Default)]
-pub struct LoadAhead(Mutex<Trail>);
+pub struct HeaderAhead(Mutex<Trail>);
 
 #[derive(Default)]
 struct Trail {
@@ -22,7 +22,7 @@ struct Trail {
     ahead_id: u64,
 }
 
-impl LoadAhead {
+impl HeaderAhead {
     /// Notes that an object is about to be opened or removed.
     pub fn follow(&self, prefetcher: &Prefetcher, Id(id): Id) {
         let mut trail = self.0.lock();
