@@ -190,6 +190,8 @@ pub trait Store: Send + Sync {
     fn max_file_bytes(&self, _file: &Handle) -> u64 {
         u64::MAX
     }
+    /// Asks that overwriting an empty file's later contents take no new space, if the store can.
+    fn keep_in_place(&self, _file: &Handle) {}
     /// Cuts or extends a file.
     fn set_len(&self, file: &Handle, len_bytes: u64) -> Result<()>;
     /// Gives back the space of a range, if the store can. Its bytes become unspecified.

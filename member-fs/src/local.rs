@@ -389,6 +389,13 @@ impl Store for Local {
         most.min(getrlimit(Resource::Fsize).current.unwrap_or(u64::MAX))
     }
 
+    /// This is `chattr +C`, which btrfs heeds.
+    fn keep_in_place(&self, file: &Handle) {
+        if let Ok(flags) = fs::ioctl_getflags(fd(file)) {
+            _ = fs::ioctl_setflags(fd(file), flags | fs::IFlags::NOCOW);
+        }
+    }
+
     fn set_len(&self, file: &Handle, len_bytes: u64) -> Result<()> {
         fs::ftruncate(fd(file), len_bytes)?;
         self.changed(file)

@@ -1,11 +1,12 @@
 //! Traits of particular filesystems under the members.
 
+use crate::common::write_durably;
 use crate::stream::free_bytes;
 use std::fs;
 use vafs_tests::require;
 use vafs_tests::rig::{
-    Array, Format, KIB, LoopDisk, Tree, can_format, can_use_loop_disks, has_tools, noise, scratch,
-    sh,
+    Array, Format, KIB, LoopDisk, MIB, Tree, can_format, can_use_loop_disks, has_tools, noise,
+    scratch, sh,
 };
 
 #[test]
@@ -60,4 +61,40 @@ fn subvolumes_of_one_btrfs_count_as_one_device() {
 fn subvolumes_of_one_btrfs_count_as_one_device_when_each_has_its_own_mount() {
     require!(can_format(Format::Btrfs) && has_tools(&["btrfs"]));
     assert_subvolumes_are_one_device("mount --bind . .");
+}
+
+/// Another program takes the last byte of a btrfs member, on which overwriting may need space.
+fn outlives_a_full_btrfs_member(is_snapshotted: bool) {
+    let array = Array::on_disks(&[(Format::Ext4, 96), (Format::Ext4, 96), (Format::Btrfs, 160)], 1);
+    let contents = noise(1, 3 * MIB);
+    for name in ["kept", "deleted"] {
+        write_durably(array.path(name), &contents);
+    }
+    array.vafs(&["sync"]).ok();
+    if is_snapshotted {
+        sh(array.dir(), "btrfs subvolume snapshot -r disk3 disk3/snapshot").ok();
+    }
+    let fill = "dd if=/dev/zero of=disk3/other bs=1M; sync -f disk3; \
+                dd if=/dev/zero of=disk3/more bs=4k; sync -f disk3";
+    sh(array.dir(), fill);
+    fs::remove_file(array.path("deleted")).unwrap();
+    array.vafs(&["sync"]).ok();
+    array.remount();
+    assert!(fs::read(array.path("kept")).unwrap() == contents);
+    assert!(is_snapshotted || array.status()["members"][2]["state"] != "failed");
+    sh(array.dir(), "rm disk3/other disk3/more; sync -f disk3").ok();
+    array.vafs(&["rebuild"]).ok();
+    assert_eq!(array.status()["state"], "healthy");
+}
+
+#[test]
+fn a_full_btrfs_member_stays_in_use() {
+    require!(can_use_loop_disks());
+    outlives_a_full_btrfs_member(false);
+}
+
+#[test]
+fn a_member_that_cannot_overwrite_its_superblock_stops_nobody_else() {
+    require!(can_use_loop_disks());
+    outlives_a_full_btrfs_member(true);
 }

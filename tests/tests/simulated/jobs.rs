@@ -79,3 +79,20 @@ fn a_file_that_lives_only_between_two_checkpoints_of_a_rebuild_leaves_no_stray()
     }
     Ok(())
 }
+
+#[test]
+fn a_scrub_that_waits_for_a_rebuild_reports_only_its_own_work() -> Step {
+    let (mut trial, _) = stocked(2, 1)?;
+    trial.expect(trial.fs().scrub(false, &[]))?;
+    let alone = trial.finish_jobs()?;
+    trial.close()?;
+    trial.array.disks[0].empty();
+    trial.open_unread()?;
+    trial.fs().pause();
+    trial.expect(trial.fs().rebuild(true))?;
+    trial.expect(trial.fs().scrub(false, &[]))?;
+    trial.fs().resume();
+    let report = trial.finish_jobs()?;
+    assert_eq!((report.objects, report.repaired), (alone.objects, 0));
+    assert_whole(trial)
+}

@@ -159,3 +159,20 @@ fn a_member_put_back_from_a_backup_serves_no_old_data() -> Step {
     trial.verify_plain_trees();
     assert_whole(trial)
 }
+
+#[test]
+fn a_member_that_waits_to_be_admitted_is_not_blamed_for_what_it_missed() -> Step {
+    let (mut trial, large) = stocked(2, 1)?;
+    trial.sync()?;
+    trial.array.disks[1].unplug();
+    trial.write(large, 2000 * KIB, 300 * KIB)?;
+    trial.commit()?;
+    trial.crash(false);
+    trial.array.disks[1].plug();
+    // Read-only, it stays in the state that it is otherwise in only until the next checkpoint.
+    trial.array.options.read_only = true;
+    trial.open()?;
+    let errors: Vec<_> = trial.fs().status().members.iter().map(|it| it.checksum_errors).collect();
+    assert_eq!(errors, [0; 3]);
+    Ok(())
+}

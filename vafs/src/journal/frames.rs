@@ -48,7 +48,7 @@ pub fn write(members: &Members, spread: Spread, entry: &[Block], slots: Slots) -
     }
     let shares: Arc<BTreeMap<Slot, Vec<Block>>> =
         Arc::new(spread.participants.iter().zip(shares).collect());
-    members.write_each(slots & spread.participants, move |disk| {
+    members.overwrite_each(slots & spread.participants, move |disk| {
         let share = &shares[&disk.stamp.slot];
         let head = spread.encode(disk.stamp.slot, sum_of(share));
         let blocks = [&head].into_iter().chain(share).map(|block| &block[..]);

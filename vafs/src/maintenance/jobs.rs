@@ -338,6 +338,13 @@ impl Jobs {
                 Ok(None) => control.failures.retain(|it| it.kind != kind),
                 Ok(Some(report)) => {
                     control.failures.retain(|it| it.kind != kind && kind == JobKind::Scrub);
+                    // What a rebuild wrote was missing, and is no repair of a scrub that waited.
+                    let is_counted = kind == JobKind::Scrub || !control.is_for_scrub;
+                    let report = if is_counted {
+                        report
+                    } else {
+                        Report { objects: 0, bytes: 0, repaired: 0, ..report }
+                    };
                     add(&mut control.report, report);
                 }
                 Err(_) if control.is_stopping => {}

@@ -120,9 +120,10 @@ impl Members {
         }
     }
 
-    /// Counts things that a member should have had right, and had wrong.
+    /// Counts things that a member should have had right, and had wrong. One that waits to be
+    /// admitted has also missed what is in the log, which no superblock says yet.
     pub fn note_rot(&self, slot: Slot, id: Id, count: u64) {
-        if count > 0 && self.current_for(id).has(slot) {
+        if count > 0 && (self.admitted() & self.current_for(id)).has(slot) {
             self.meters[slot.index()].checksum_errors.fetch_add(count, Relaxed);
             let message =
                 format!("{slot} holds a bad copy of part of inode {}; the others serve it", id.0);

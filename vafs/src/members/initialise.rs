@@ -96,6 +96,7 @@ fn make_home(store: Arc<dyn Store>, slot: Slot, superblock: &Superblock) -> Resu
         );
     }
     let fill = || {
+        store.keep_in_place(&log);
         store.allocate(&log, 0, superblock.sizing.log_blocks as u64 * BLOCK)?;
         // The first sync of a block that was only allocated costs a journal commit. A member that
         // joins later puts up with that, so as not to delay its rebuild.
@@ -104,6 +105,7 @@ fn make_home(store: Arc<dyn Store>, slot: Slot, superblock: &Superblock) -> Resu
         }
         for name in SUPERBLOCKS {
             let file = store.open_file(&home, name.as_ref(), Access::Create)?;
+            store.keep_in_place(&file);
             store.allocate(&file, 0, SUPERBLOCK_BYTES as u64)?;
             store.sync(&file)?;
         }

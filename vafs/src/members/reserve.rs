@@ -2,11 +2,12 @@
 //! another program fills the disk.
 
 use super::home::RESERVE;
-use super::{Disk, Members};
+use super::{Disk, Lane, Members};
 use crate::block::BLOCK;
-use crate::error::{found, is_full, unless_refused};
-use crate::types::Slot;
+use crate::error::{found, is_full, require, unless_refused};
+use crate::types::{Slot, Slots};
 use member_fs::{Access, Handle, Kind, Space, Store};
+use rustix::io::Errno;
 use std::io::Result;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -65,6 +66,32 @@ impl Disk {
 }
 
 impl Members {
+    /// Overwrites the superblock or the log. On a copy-on-write filesystem even that can take space.
+    /// A member that has none cannot take part in anything, so it is failed if the array can do
+    /// without it.
+    pub fn overwrite_each(
+        &self,
+        slots: Slots,
+        work: impl Fn(&Disk) -> Result<()> + Send + Sync + 'static,
+    ) -> crate::Result<()> {
+        let mut full = Slots::NONE;
+        for (slot, result) in
+            self.each(slots, Lane::Write, move |disk| disk.or_spend_reserve(|| work(disk)))
+        {
+            match result {
+                Ok(None) => full |= slot,
+                Err(error) if self.attached().has(slot) => return Err(error),
+                _ => {}
+            }
+        }
+        let needed = full & self.sound();
+        require(needed.is_empty() || self.down() + needed.len() <= self.tolerance(), Errno::NOSPC)?;
+        for disk in self.disks(full) {
+            self.fail(&disk, "it has no room even to overwrite its superblock or its log");
+        }
+        Ok(())
+    }
+
     /// Puts the reserve by again on each member that has spent it and has ample room.
     pub fn refill_reserves(&self) {
         let is_due = |&slot: &Slot| {

@@ -196,7 +196,7 @@ impl Members {
     /// Gives members the superblock as it is.
     pub(super) fn level(&self, slots: Slots) -> Result<()> {
         let superblock = self.superblock();
-        self.write_each(slots, move |disk| write_copy(disk, &superblock, superblock.epoch))
+        self.overwrite_each(slots, move |disk| write_copy(disk, &superblock, superblock.epoch))
     }
 }
 

@@ -177,7 +177,7 @@ impl Members {
         disk.is_closed()
     }
 
-    fn fail(&self, disk: &Arc<Disk>, why: &str) {
+    pub(super) fn fail(&self, disk: &Arc<Disk>, why: &str) {
         let slot = disk.stamp.slot;
         let path = &disk.location().path;
         if self.disk(slot).is_some_and(|now| Arc::ptr_eq(&now, disk)) && self.detach(slot) {

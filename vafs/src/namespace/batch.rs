@@ -300,7 +300,8 @@ impl Array {
     pub fn change<T>(&self, need: Need, mut operation: impl FnMut() -> Result<T>) -> Result<T> {
         match self.make_room(need).and_then(|()| operation()) {
             Err(error) if error.is(Errno::NOSPC) => {
-                self.sync().map_err(|_| error)?;
+                // If the array has halted meanwhile, that is the cause.
+                self.sync().or_else(|_| self.members.writable().and(Err(error)))?;
                 operation()
             }
             result => result,
