@@ -40,6 +40,9 @@ impl Kernel {
         #[cfg(target_arch = "x86_64")]
         kernels
             .extend(crate::x86::detect().map(|(name, run)| Self { name, vectorised: Some(run) }));
+        #[cfg(target_arch = "aarch64")]
+        kernels
+            .extend(crate::arm::detect().map(|(name, run)| Self { name, vectorised: Some(run) }));
         kernels.push(Self::PORTABLE);
         kernels
     }

@@ -3,7 +3,11 @@
 //! `reed-solomon-erasure` defines the code and supplies every coefficient. This crate adds the
 //! kernels that multiply by them, chosen at run time. Shards are numbered data first, then parity.
 
+#[cfg(target_arch = "aarch64")]
+mod arm;
 mod kernel;
+#[cfg(any(target_arch = "aarch64", target_arch = "x86_64"))]
+mod vector;
 #[cfg(target_arch = "x86_64")]
 mod x86;
 

@@ -57,3 +57,9 @@ fn shards_that_determine_nothing_are_refused() {
     assert!(Recipe::encode(0, 1).is_err());
     assert!(Recipe::encode(30, 3).is_err());
 }
+
+#[test]
+#[cfg(target_arch = "aarch64")]
+fn arm_uses_neon() {
+    assert_eq!(Kernel::best().name(), "neon");
+}
