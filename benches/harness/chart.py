@@ -20,7 +20,7 @@ def svg(results: Results) -> str | None:
     """The chart, unless no comparison has been run."""
     shapes: list[str] = []
     y = MARGIN
-    for name in filter(results.tables.__contains__, ("capped", "peers")):
+    for name in filter(results.tables.__contains__, ("seeking", "capped", "peers")):
         suite, table = SUITES[name], results.tables[name]
         rows = [row for row in suite.rows if row in table.rows]
         shapes.append(_text(MARGIN, y + 14, suite.title, 'font-size="16" font-weight="bold"'))

@@ -3,7 +3,7 @@
 import argparse
 import signal
 import sys
-from contextlib import closing
+from contextlib import closing, nullcontext
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -35,7 +35,7 @@ def main() -> None:
         args.out.mkdir(parents=True, exist_ok=True)
         results = Results(args.out / "results.json")
         if not args.report:
-            with kept_awake():
+            with nullcontext() if args.asleep else kept_awake():
                 _measure(args, results)
         text = report.markdown(results)
         (args.out / "report.md").write_text(text)
@@ -54,7 +54,10 @@ def _measure(args: argparse.Namespace, results: Results) -> None:
         where = (f"--manifest-path={CHECKOUT}/Cargo.toml", f"--target-dir={CHECKOUT}/target")
         call("cargo", "build", "--release", "--bin=vafs", *where)
     scratch = args.scratch.resolve()
-    settings = Settings(vafs, args.rounds, args.systems, args.only, args.shrink, scratch)
+    traces = args.out.resolve() if args.trace else None
+    settings = Settings(
+        vafs, args.rounds, args.systems, args.only, args.shrink, scratch, args.spinning, traces
+    )
     for name in names:
         if args.only and not any(map(settings.wants, SUITES[name].parts)):
             continue
@@ -102,6 +105,9 @@ def _arguments() -> argparse.Namespace:
     add("--systems", type=names, default=[*SYSTEMS], metavar="A,B", help=f"of {','.join(SYSTEMS)}")
     add("--only", type=names, default=[], metavar="A,B", help="run only these parts")
     add("--shrink", type=positive, default=1, metavar="N", help="divide sizes and counts by N")
+    add("--spinning", type=positive, default=150, metavar="N", help="MiB/s of a disk that seeks")
+    add("--trace", action="store_true", help="have those disks list their requests in --out")
+    add("--asleep", action="store_true", help="let idle cores sleep, as they do by default")
     add(
         "--scratch",
         type=Path,

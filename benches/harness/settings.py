@@ -24,6 +24,8 @@ class Settings:
     only: list[str]
     shrink: int
     scratch: Path
+    spinning: int
+    traces: Path | None
 
     def sized(self, full: int) -> int:
         """A size or count, after `--shrink`."""

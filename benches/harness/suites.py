@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from . import coding, comparison, scale, upkeep
+from . import coding, comparison, scale, seeking, upkeep
 from .settings import CAP_MIB_PER_SECOND, DATA, PARITY, Samples, Settings
 from .systems import SYSTEMS
 
@@ -63,6 +63,14 @@ _CAPS = f"disks capped at {CAP_MIB_PER_SECOND} MiB/s"
 _GROWTH = f"at {scale.MANY:,} against {scale.FEW:,}"
 _PAIR = ("measured", "reference")
 
+_SEEKING_TARGETS = {
+    **dict.fromkeys(("copytree", "du", "tar"), _times(btrfs=1)),
+    "randread16": _times(btrfs=0.9),
+}
+_SEEKING = {
+    name: Row(f"{name}, {unit}", _SEEKING_TARGETS.get(name, ()))
+    for name, unit in seeking.UNITS.items()
+}
 _CAPPED = _workloads(
     write=_times(ext4=3.7),
     read=_times(ext4=5.4),
@@ -112,6 +120,9 @@ _SCALE = {
 }
 
 SUITES = {
+    "seeking": Suite(
+        f"{_SHAPE} on disks that seek", seeking.seeking, (*_SEEKING,), (*SYSTEMS,), _SEEKING
+    ),
     "capped": Suite(f"{_SHAPE} on {_CAPS}", comparison.capped, (*_CAPPED,), (*SYSTEMS,), _CAPPED),
     "peers": Suite(f"{_SHAPE} on disks in RAM", comparison.peers, (*_PEERS,), (*SYSTEMS,), _PEERS),
     "coding": Suite("Parity on one core", coding.coding, (), ("vafs", "ISA-L"), _CODING),

@@ -39,9 +39,9 @@ class LargeFile:
         """Reads it from start to end."""
         return self._requests_per_second("read", MIB)
 
-    def read_randomly(self) -> float:
+    def read_randomly(self, readers: int = 1) -> float:
         """Reads blocks in random order."""
-        return self._random("randread")
+        return self._random("randread", f"--numjobs={readers}", "--group_reporting")
 
     def read_scattered(self) -> float:
         """Reads all of it in random order, in pieces that a filesystem will want to cache."""
