@@ -18,7 +18,7 @@ mod thread;
 
 pub use channel::{Receiver, RecvTimeoutError, Sender, channel, oneshot};
 pub use clock::{Instant, system_time};
-pub use locks::{ArcMutexGuard, Condvar, Mutex, MutexGuard, RwLock, lock_arc};
+pub use locks::{ArcMutexGuard, Condvar, Mutex, MutexGuard, RwLock, hand_over, lock_arc};
 pub use parking_lot::RwLockReadGuard;
 pub use pool::Pool;
 pub use simulation::Simulation;

@@ -47,6 +47,15 @@ impl<T> Mutex<T> {
     }
 }
 
+/// Lets go of a mutex so that a thread that waits for it gets it before this one can again.
+pub fn hand_over<T>(guard: MutexGuard<'_, T>) {
+    MutexGuard::unlock_fair(guard);
+    if scheduler::is_active() {
+        // The simulated clock moves only once every other thread has had its turn.
+        crate::sleep(Duration::from_nanos(1));
+    }
+}
+
 /// Waits for a shared mutex, with a guard that borrows nothing.
 pub fn lock_arc<T>(shared: &Arc<parking_lot::Mutex<T>>) -> ArcMutexGuard<T> {
     await_turn(|| !shared.is_locked());

@@ -13,10 +13,9 @@ use crate::types::{Id, Slot, Slots};
 use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
-use threads::MutexGuard;
 
 /// How many small directories, or names of a large one, are gone through under one hold.
-const DIRS_A_HOLD: usize = 16;
+const DIRS_A_HOLD: usize = 64;
 const NAMES_A_HOLD: usize = 1024;
 
 /// What a job wants of a check of names.
@@ -41,8 +40,7 @@ impl Array {
             self.free_log(&mut log)?;
         }
         let result = work();
-        MutexGuard::unlock_fair(log);
-        threads::yield_now();
+        threads::hand_over(log);
         result
     }
 
