@@ -87,7 +87,7 @@ MUTATIONS: dict[str, list[Edit]] = {
     "move-below-limit": [
         Edit("namespace/limits.rs", "reaching(self.members.max_rows())", "reaching(u64::MAX)"),
     ],
-    "commit-without-committer": [Edit("namespace/batch.rs", "_ = self.commit();", "")],
+    "commit-without-committer": [Edit("namespace/batch.rs", "_ = self.commit_if_due();", "")],
 }
 
 # The test, and perhaps a filter, that must notice. For the others it is the crash suite.

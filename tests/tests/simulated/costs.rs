@@ -71,3 +71,47 @@ fn a_burst_of_small_files_does_not_outgrow_the_log() -> Step {
     assert_eq!(log_bytes(&trial), MIB);
     assert_whole(trial)
 }
+
+#[test]
+fn requests_that_overtake_each_other_do_not_have_a_file_read_twice() -> Step {
+    let mut trial = Trial::new(Array::full_size(0, &[128 * MIB; 3], 1));
+    let file = trial.make_file("file", 96 * MIB)?;
+    let expected = trial.expected(file);
+    trial.close()?;
+    trial.open_unread()?;
+    trial.array.machine.set_latency(std::time::Duration::from_millis(5));
+    let before = trial.array.total(|counters| counters.read_bytes);
+    let mut order: Vec<u64> = (0..96).collect();
+    order[16..].chunks_mut(16).for_each(|some| some.rotate_left(1));
+    let mut buffer = vec![0; MIB as usize];
+    for offset in order.into_iter().map(|number| number * MIB) {
+        trial.expect(trial.fs().read(file, offset, &mut buffer))?;
+        assert!(buffer == expected[offset as usize..][..MIB as usize]);
+    }
+    let read_bytes = trial.array.total(|counters| counters.read_bytes) - before;
+    assert!(read_bytes < 98 * MIB, "{read_bytes} bytes were read");
+    Ok(())
+}
+
+#[test]
+fn files_that_were_made_together_are_loaded_together_in_whatever_order_they_are_opened() -> Step {
+    let mut trial = Trial::new(Array::full_size(0, &[64 * MIB; 3], 1));
+    let files = (0..100).map(|number| trial.make_file(&number.to_string(), 100 + number * KIB));
+    let files = files.collect::<Step<Vec<_>>>()?;
+    trial.close()?;
+    trial.array.options.atime = false;
+    trial.open_unread()?;
+    let read = |trial: &Trial, number: usize| {
+        let (file, mut buffer) = (files[number * 37 % 100], vec![0; 128 * KIB as usize]);
+        trial.expect(trial.fs().open_file(file))?;
+        let len = trial.expect(trial.fs().read(file, 0, &mut buffer))?;
+        assert!(buffer[..len] == trial.expected(file));
+        Ok(())
+    };
+    (0..5).try_for_each(|number| read(&trial, number))?;
+    threads::sleep(std::time::Duration::from_secs(5));
+    let before = trial.array.total(|counters| counters.read_bytes);
+    (5..100).try_for_each(|number| read(&trial, number))?;
+    assert_eq!(trial.array.total(|counters| counters.read_bytes), before);
+    Ok(())
+}

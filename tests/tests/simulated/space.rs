@@ -1,6 +1,7 @@
 //! Arrays and members that run out of room.
 
 use crate::{KIB, MIB, assert_whole, for_seeds, states};
+use rustix::io::Errno;
 use vafs::{Allocate, Id, MemberState};
 use vafs_tests::sim::{Array, Op, Step, Trial, noise, write_all};
 
@@ -141,4 +142,16 @@ fn a_replacement_is_refused_if_it_is_too_small_for_what_was_only_just_written() 
     let refusal = trial.fs().replace(2, &small.path(), false).expect_err("it cannot hold 12 MiB");
     assert!(refusal.to_string().contains("use a larger disk"), "{refusal}");
     assert_whole(trial)
+}
+
+#[test]
+fn a_change_that_lacks_room_in_an_array_that_halts_is_told_of_the_halt() -> Step {
+    let mut trial = Trial::new(Array::miniature(0, 2, 1));
+    let file = trial.make_file("file", 100)?;
+    for disk in &trial.array.disks[1..] {
+        disk.unplug();
+    }
+    let refused = trial.fs().allocate(file, 0, 1 << 40, vafs::Allocate::empty());
+    assert_eq!(refused.map_err(|error| error.errno()), Err(Errno::IO.raw_os_error()));
+    Ok(())
 }

@@ -106,8 +106,11 @@ fn commit(Shared { array, stop, .. }: &Shared) {
     let mut clean_at = Instant::now();
     let mut last_error = None;
     while !stop.is_set() && array.members.read_only().is_none() {
-        let mut result =
-            if array.await_batch(COMMIT_AGE, WATCH_INTERVAL) { array.commit() } else { Ok(()) };
+        let mut result = if array.await_batch(COMMIT_AGE, WATCH_INTERVAL) {
+            array.commit_if_due()
+        } else {
+            Ok(())
+        };
         if let Some(mut commits) =
             array.try_lock_commits().filter(|_| array.members.writable().is_ok())
         {

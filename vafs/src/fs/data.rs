@@ -1,5 +1,6 @@
 //! Reading, writing and allocating the contents of regular files.
 
+use super::header_ahead::Wanted;
 use super::{Allocate, Fs};
 use crate::block::BLOCK;
 use crate::error::{Result, require};
@@ -15,6 +16,7 @@ use rustix::io::Errno;
 /// A write up to this long is never split between commits.
 const ATOMIC_WRITE_BYTES: u64 = 64 << 10;
 const MAX_PIECE_BYTES: u64 = 1 << 20;
+const SHORT_FILE_BYTES: u64 = 256 << 10;
 const MAX_RECOUNTS: usize = 4;
 const RESERVED_SEGMENTS_A_STEP: u64 = 16;
 
@@ -35,7 +37,7 @@ impl Fs {
     /// Makes sure that what is known of a file is its latest version, and returns its attributes.
     /// Reading and writing do so too.
     pub fn open_file(&self, id: Id) -> Result<Attr> {
-        self.header_ahead.follow(&self.prefetcher, id);
+        self.header_ahead.follow(&self.prefetcher, id, Wanted::Contents);
         let mut file = self.array.lock(id, Depth::ConfirmedOrRecord)?;
         file.relink();
         Ok(file.attr())
@@ -60,6 +62,12 @@ impl Fs {
     ) -> Result<usize> {
         self.jobs.note_traffic();
         let mut file = self.lock_file(id)?;
+        let number = offset_bytes / self.array.members.sizing.segment_bytes();
+        if file.lacks_segment(number) {
+            drop(file);
+            self.array.prefetch_segment(id, number, Lane::Urgent);
+            file = self.lock_file(id)?;
+        }
         let size_bytes = file.attr().size_bytes;
         let len = size_bytes.saturating_sub(offset_bytes).min(buffer.len() as u64) as usize;
         if len == 0 {
@@ -105,7 +113,8 @@ impl Fs {
         end: u64,
         edit: impl Fn(&mut Contents, Subfiles<'_>) -> Result<()>,
     ) -> Result<()> {
-        self.array.change(need, || {
+        let is_small = need != Need::Data || (1..=SHORT_FILE_BYTES).contains(&end);
+        self.array.change_sized(need, is_small, || {
             let mut file = self.lock_file(id)?;
             let transaction = self.array.begin(&mut [&mut file], Touch::Visible)?;
             let (contents, subfiles) = file.contents()?;

@@ -1,44 +1,118 @@
-//! Notices a program that goes from file to file in the order in which they were made, as most do
-//! that walk a tree, and loads the next headers ahead of it.
+//! Notices a program that goes quickly from file to file among those that were made together, as
+//! one does that walks a tree, in whatever order. They lie together too, so their whole *cluster*
+//! of ids is loaded in one sweep, and the next one after it.
 
-use super::prefetcher::{Prefetcher, THREADS};
-use crate::types::Id;
-use threads::Mutex;
+use super::prefetcher::{Claim, Prefetcher, THREADS};
+use super::read_ahead::fetch;
+use crate::members::Lane;
+use crate::namespace::Array;
+use crate::types::{Attr, Id, Kind};
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::time::Duration;
+use threads::{Instant, Mutex};
 
-/// How many objects are loaded ahead, after so many were used that lie at most so far apart.
-const OBJECTS_AHEAD: u64 = 64;
-const MIN_RUN: u64 = 4;
-const MAX_ID_STEP: u64 = 8;
+const MAX_CLUSTER_IDS: u64 = 128;
+/// It takes so many neighbours among so many of the latest objects, all within this time.
+const MIN_NEIGHBOURS: usize = 3;
+const MAX_RECENT: usize = 8;
+const RECENT: Duration = Duration::from_secs(1);
+/// So many clusters are remembered as loaded. Older ones may have left the cache.
+const MAX_LOADED: usize = 32;
+/// The contents of a longer file are left to read-ahead.
+const MAX_FETCHED_BYTES: u64 = 512 << 10;
+const FETCHES: usize = 16;
+
+/// What of a cluster is loaded besides its records. Each includes those before it.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Wanted {
+    Directories,
+    Headers,
+    Contents,
+}
 
 #[derive(Default)]
 pub struct HeaderAhead(Mutex<Trail>);
 
+/// Both lists have the latest first.
 #[derive(Default)]
 struct Trail {
-    last_id: u64,
-    /// How many objects led up to the last.
-    run: u64,
-    /// The first that has not been asked for.
-    ahead_id: u64,
+    recent: VecDeque<(u64, Wanted, Instant)>,
+    loaded: VecDeque<(u64, Wanted)>,
 }
 
 impl HeaderAhead {
-    /// Notes that an object is about to be opened or removed.
-    pub fn follow(&self, prefetcher: &Prefetcher, Id(id): Id) {
+    /// Notes that an object is about to be listed, removed or opened, and waits if its header is
+    /// on its way.
+    pub fn follow(&self, prefetcher: &Prefetcher, Id(id): Id, wanted: Wanted) {
+        let array = prefetcher.array();
+        // A few clusters of the longest headers fit in the room for objects.
+        let cluster_ids = (array.members.options.cache_bytes >> 21).clamp(8, MAX_CLUSTER_IDS);
+        let cluster = id / cluster_ids;
         let mut trail = self.0.lock();
-        match id.wrapping_sub(std::mem::replace(&mut trail.last_id, id)) {
-            0 => {}
-            1..=MAX_ID_STEP => trail.run += 1,
-            _ => (trail.run, trail.ahead_id) = (0, 0),
+        if trail.note(id, wanted, 2 * cluster_ids) >= MIN_NEIGHBOURS {
+            for cluster in [cluster, cluster + 1] {
+                let first = cluster.saturating_mul(cluster_ids);
+                let ids =
+                    first.max(Id::ROOT.0)..first.saturating_add(cluster_ids).min(array.unused_id());
+                if !ids.is_empty() && prefetcher.count() < THREADS && trail.is_due(cluster, wanted)
+                {
+                    launch(prefetcher, ids, wanted);
+                }
+            }
         }
-        let first = trail.ahead_id.max(id.saturating_add(1));
-        let end = first.saturating_add((trail.run * 4).min(OBJECTS_AHEAD));
-        let ids = first..end.min(prefetcher.array().unused_id());
-        let is_due = trail.run >= MIN_RUN && !ids.is_empty() && first - id <= OBJECTS_AHEAD;
-        if is_due && prefetcher.count() < THREADS {
-            trail.ahead_id = ids.end;
-            prefetcher
-                .launch(None, |array| array.prefetch_headers(&ids.map(Id).collect::<Vec<_>>()));
-        }
+        drop(trail);
+        prefetcher.await_header(Id(id));
     }
+}
+
+impl Trail {
+    /// Returns how many others within `reach` were lately used in the same way.
+    fn note(&mut self, id: u64, wanted: Wanted, reach: u64) -> usize {
+        let now = Instant::now();
+        self.recent.retain(|&(other, _, at)| other != id && now < at + RECENT);
+        let is_near = |it: &&(u64, Wanted, Instant)| it.0.abs_diff(id) <= reach && it.1 >= wanted;
+        let neighbours = self.recent.iter().filter(is_near).count();
+        self.recent.truncate(MAX_RECENT - 1);
+        self.recent.push_front((id, wanted, now));
+        neighbours
+    }
+
+    /// Says so once for each cluster.
+    fn is_due(&mut self, cluster: u64, wanted: Wanted) -> bool {
+        if self.loaded.iter().any(|it| it.0 == cluster && it.1 >= wanted) {
+            return false;
+        }
+        self.loaded.retain(|it| it.0 != cluster);
+        self.loaded.truncate(MAX_LOADED - 1);
+        self.loaded.push_front((cluster, wanted));
+        true
+    }
+}
+
+fn launch(prefetcher: &Prefetcher, ids: Range<u64>, wanted: Wanted) {
+    prefetcher.launch_in_steps(Claim::Headers(ids.clone()), move |array, release| {
+        let ids: Vec<Id> = ids.map(Id).collect();
+        let is_wanted = |attr: &Attr| wanted > Wanted::Directories || attr.kind == Kind::Directory;
+        let loaded = array.prefetch_headers(&ids, is_wanted);
+        release();
+        if wanted == Wanted::Contents {
+            fetch_short_files(array, loaded);
+        }
+    });
+}
+
+fn fetch_short_files(array: &Array, mut files: Vec<Attr>) {
+    let lengths = array.members.sizing.stuffed_bytes as u64 + 1..=MAX_FETCHED_BYTES;
+    files.retain(|it| it.kind == Kind::File && lengths.contains(&it.size_bytes));
+    let mut total_bytes = 0;
+    files.retain(|it| {
+        total_bytes += it.size_bytes;
+        total_bytes <= array.members.options.cache_bytes / 16
+    });
+    // Nodes and data were written at different times, so each kind lies together.
+    threads::map("read-ahead", FETCHES, &files, |it| array.prefetch_segment(it.id, 0, Lane::Bulk));
+    threads::map("read-ahead", FETCHES, &files, |it| {
+        fetch(array, it.id, &(0..it.size_bytes)).is_ok()
+    });
 }

@@ -1,5 +1,6 @@
 //! Reads the namespace: looks up names, lists directories and reads symlinks.
 
+use super::header_ahead::Wanted;
 use super::names::checked;
 use super::{DirEntry, Fs};
 use crate::error::{Result, require};
@@ -54,6 +55,9 @@ impl Fs {
         max: usize,
         each: impl Fn(&DirEntry),
     ) -> Result<Vec<DirEntry>> {
+        if offset == 0 {
+            self.header_ahead.follow(&self.prefetcher, dir, Wanted::Directories);
+        }
         let mut dir = self.array.lock(dir, Depth::Confirmed)?;
         let entry = |Child { name, id, kind, offset }| DirEntry { name, id, kind, offset };
         let entries = dir.children(offset, max)?.into_iter().map(entry).inspect(each).collect();
@@ -78,6 +82,7 @@ impl Fs {
     }
 
     pub(crate) fn parent(&self, dir: Id) -> Result<Id> {
+        self.header_ahead.follow(&self.prefetcher, dir, Wanted::Directories);
         Ok(self.array.lock(dir, Depth::Confirmed)?.parent())
     }
 

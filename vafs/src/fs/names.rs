@@ -1,5 +1,6 @@
 //! Makes and removes names.
 
+use super::header_ahead::Wanted;
 use super::{Fs, New, acl};
 use crate::error::{Result, require};
 use crate::format::wire::is_name;
@@ -114,7 +115,7 @@ impl Fs {
         let unheld = self.array.change(Need::Relief, || {
             let (mut lock_set, [target]) = self.lock_names([(dir, name)], |&[target]| {
                 if let Some((id, _)) = target.filter(|_| !is_directory) {
-                    self.header_ahead.follow(&self.prefetcher, id);
+                    self.header_ahead.follow(&self.prefetcher, id, Wanted::Headers);
                 }
                 Ok(())
             })?;

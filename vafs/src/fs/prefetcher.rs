@@ -1,4 +1,4 @@
-//! The threads that load ahead of need, and which bytes are on their way.
+//! The threads that load ahead of need, and what is on its way.
 
 use crate::error::{Error, Result};
 use crate::namespace::Array;
@@ -8,10 +8,16 @@ use std::sync::Arc;
 use threads::{Condvar, Mutex, Pool};
 
 /// They mostly wait for members.
-pub const THREADS: usize = 9;
+pub const THREADS: usize = 32;
 
-/// The part of a file that a prefetch fetches, if it fetches any.
-pub type Extent = Option<(Id, Range<u64>)>;
+/// What a prefetch brings that others should wait for, and not read as well.
+#[derive(Clone, PartialEq)]
+pub enum Claim {
+    Nothing,
+    Bytes(Id, Range<u64>),
+    /// Of these ids.
+    Headers(Range<u64>),
+}
 
 /// The threads end when this is dropped.
 pub struct Prefetcher {
@@ -22,18 +28,29 @@ pub struct Prefetcher {
 
 #[derive(Default)]
 struct UnderWay {
-    extents: Mutex<Vec<Extent>>,
+    claims: Mutex<Vec<Claim>>,
     completed: Condvar,
 }
 
 /// Ends the wait for a prefetch, even one that panics.
-struct Completion(Arc<UnderWay>, Extent);
+struct Completion(Arc<UnderWay>, Claim);
+
+impl Completion {
+    fn release(&mut self) {
+        let mut claims = self.0.claims.lock();
+        let claim = std::mem::replace(&mut self.1, Claim::Nothing);
+        if let Some(own) = claims.iter_mut().find(|it| **it == claim) {
+            *own = Claim::Nothing;
+        }
+        self.0.completed.notify_all();
+    }
+}
 
 impl Drop for Completion {
     fn drop(&mut self) {
-        let mut extents = self.0.extents.lock();
-        if let Some(index) = extents.iter().position(|it| *it == self.1) {
-            extents.swap_remove(index);
+        let mut claims = self.0.claims.lock();
+        if let Some(index) = claims.iter().position(|it| *it == self.1) {
+            claims.swap_remove(index);
         }
         self.0.completed.notify_all();
     }
@@ -51,35 +68,49 @@ impl Prefetcher {
 
     /// How many are waiting or running.
     pub fn count(&self) -> usize {
-        self.under_way.extents.lock().len()
+        self.under_way.claims.lock().len()
     }
 
-    pub fn launch(&self, extent: Extent, work: impl FnOnce(&Array) + Send + 'static) {
-        self.under_way.extents.lock().push(extent.clone());
+    pub fn launch(&self, claim: Claim, work: impl FnOnce(&Array) + Send + 'static) {
+        self.launch_in_steps(claim, |array, _| work(array));
+    }
+
+    /// The work is given the means to end its claim before it ends itself.
+    pub fn launch_in_steps(
+        &self,
+        claim: Claim,
+        work: impl FnOnce(&Array, &mut dyn FnMut()) + Send + 'static,
+    ) {
+        self.under_way.claims.lock().push(claim.clone());
         let array = self.array.clone();
-        let completion = Completion(self.under_way.clone(), extent);
+        let completion = Completion(self.under_way.clone(), claim);
         self.pool.push(move |_| {
             // Dropped in the reverse order, so that whoever is woken finds the array let go.
-            let (_completion, array) = (completion, array);
-            work(&array);
+            let (mut completion, array) = (completion, array);
+            work(&array, &mut || completion.release());
         });
     }
 
     /// Waits until none of these bytes is on its way.
     pub fn await_bytes(&self, id: Id, bytes: &Range<u64>) {
-        self.await_all(|extent| {
-            extent.as_ref().is_some_and(|(other, range)| {
+        self.await_all(|claim| match claim {
+            Claim::Bytes(other, range) => {
                 *other == id && range.start < bytes.end && bytes.start < range.end
-            })
+            }
+            _ => false,
         });
+    }
+
+    pub fn await_header(&self, Id(id): Id) {
+        self.await_all(|claim| matches!(claim, Claim::Headers(ids) if ids.contains(&id)));
     }
 
     pub fn drain(&self) {
         self.await_all(|_| true);
     }
 
-    fn await_all(&self, is_awaited: impl Fn(&Extent) -> bool) {
-        let UnderWay { extents, completed } = &*self.under_way;
-        completed.wait_while(&mut extents.lock(), |extents| extents.iter().any(&is_awaited));
+    fn await_all(&self, is_awaited: impl Fn(&Claim) -> bool) {
+        let UnderWay { claims, completed } = &*self.under_way;
+        completed.wait_while(&mut claims.lock(), |claims| claims.iter().any(&is_awaited));
     }
 }

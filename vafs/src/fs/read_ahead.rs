@@ -1,7 +1,7 @@
 //! Notices sequential readers and fills the cache ahead of them, from all members at once and
 //! without their parity.
 
-use super::prefetcher::{Prefetcher, THREADS};
+use super::prefetcher::{Claim, Prefetcher, THREADS};
 use crate::block::BLOCK;
 use crate::error::Result;
 use crate::members::Lane;
@@ -13,11 +13,15 @@ use std::ops::Range;
 use threads::Mutex;
 
 const MAX_READERS: usize = 16;
-const MAX_PREFETCHES: usize = 4 * THREADS;
-/// Long enough for parity to turn through six members several times, so that all stay busy.
-const MAX_WINDOW_BYTES: u64 = 32 << 20;
+const MAX_PREFETCHES: usize = 2 * THREADS;
+/// Long enough for parity to turn through six members twice, so that all stay busy.
+const MAX_WINDOW_BYTES: u64 = 96 << 20;
+/// The kernel has up to twice its own read-ahead under way.
+const MAX_OVERTAKEN_BYTES: u64 = 32 << 20;
 const MIN_PIECE_BYTES: u64 = 256 << 10;
-const MAX_PIECE_BYTES: u64 = 4 << 20;
+/// A member's share of a piece is worth the seek to it.
+const MAX_PIECE_BYTES: u64 = 8 << 20;
+
 /// A reader that has come this far will hardly want the same blocks again soon.
 const LONG_READ_BYTES: u64 = 8 << 20;
 
@@ -32,6 +36,8 @@ struct SequentialReader {
     next: u64,
     /// All before this has been asked for.
     ahead: u64,
+    /// The same for checksums, by the number of the segment.
+    next_segment: u64,
 }
 
 impl ReadAhead {
@@ -45,17 +51,20 @@ impl ReadAhead {
         size_bytes: u64,
     ) -> bool {
         let mut readers = self.0.lock();
-        let len = bytes.end - bytes.start;
-        // The kernel's requests may overtake one another.
-        let known =
-            readers.iter().position(|it| it.id == id && it.next.abs_diff(bytes.start) <= 8 * len);
-        let fresh = SequentialReader { id, start: bytes.start, next: bytes.start, ahead: 0 };
+        let known = readers.iter().position(|it| it.id == id && it.goes_on_with(&bytes));
+        let fresh = SequentialReader {
+            id,
+            start: bytes.start,
+            next: bytes.start,
+            ahead: 0,
+            next_segment: 0,
+        };
         let mut reader = known.and_then(|index| readers.remove(index)).unwrap_or(fresh);
         reader.next = reader.next.max(bytes.end);
         let read_bytes = reader.next - reader.start;
         if read_bytes >= MIN_PIECE_BYTES / 2 && (known.is_some() || bytes.start == 0) {
             let others = readers.iter().filter(|it| it.ahead > it.next).count() as u64;
-            let share = prefetcher.array().members.options.cache_bytes / 3 / (others + 1);
+            let share = prefetcher.array().members.options.cache_bytes / 2 / (others + 1);
             reader.fill(prefetcher, (read_bytes * 8).min(MAX_WINDOW_BYTES).min(share), size_bytes);
         }
         readers.push_front(reader);
@@ -67,11 +76,18 @@ impl ReadAhead {
 }
 
 impl SequentialReader {
-    /// Asks for the pieces that fit in the window, and for each segment's checksums a segment early.
+    /// The kernel's requests may overtake one another, and the more so the longer it has read on.
+    fn goes_on_with(&self, bytes: &Range<u64>) -> bool {
+        let slack =
+            (self.next - self.start).min(MAX_OVERTAKEN_BYTES).max(8 * (bytes.end - bytes.start));
+        self.next.abs_diff(bytes.start) <= slack
+    }
+
+    /// Asks for the pieces that fit in the window, and for the checksums of the segments after.
     fn fill(&mut self, prefetcher: &Prefetcher, window_bytes: u64, size_bytes: u64) {
         let id = self.id;
         let segment_bytes = prefetcher.array().members.sizing.segment_bytes();
-        let piece = (window_bytes / 8).next_power_of_two().clamp(MIN_PIECE_BYTES, MAX_PIECE_BYTES);
+        let piece = (window_bytes / 4).next_power_of_two().clamp(MIN_PIECE_BYTES, MAX_PIECE_BYTES);
         self.ahead = self.ahead.max(self.next / BLOCK * BLOCK);
         while self.ahead < size_bytes
             && self.ahead + piece <= self.next + window_bytes
@@ -79,18 +95,24 @@ impl SequentialReader {
         {
             let range = self.ahead..((self.ahead / piece + 1) * piece).min(size_bytes);
             self.ahead = range.end;
-            if range.start.is_multiple_of(segment_bytes) && range.start + segment_bytes < size_bytes
-            {
-                let next = range.start / segment_bytes + 1;
-                prefetcher.launch(None, move |array| _ = array.prefetch_segment(id, next));
+            // They wait behind a whole window of data, so they are asked for that much earlier.
+            let last = (range.end + window_bytes) / segment_bytes;
+            let end = (last + 1).min(size_bytes.div_ceil(segment_bytes));
+            for number in self.next_segment.max(range.start / segment_bytes + 1)..end {
+                prefetcher.launch(Claim::Nothing, move |array| {
+                    _ = array.prefetch_segment(id, number, Lane::Bulk)
+                });
+                self.next_segment = number + 1;
             }
-            prefetcher.launch(Some((id, range.clone())), move |array| _ = fetch(array, id, &range));
+            prefetcher
+                .launch(Claim::Bytes(id, range.clone()), move |array| _ = fetch(array, id, &range));
         }
     }
 }
 
 /// An error is the reader's to meet, if it gets that far.
-fn fetch(array: &Array, id: Id, bytes: &Range<u64>) -> Result<()> {
+pub fn fetch(array: &Array, id: Id, bytes: &Range<u64>) -> Result<()> {
+    array.prefetch_segment(id, bytes.start / array.members.sizing.segment_bytes(), Lane::Urgent);
     let mut file = array.lock(id, Depth::Confirmed)?;
     let (contents, subfiles) = file.contents()?;
     let Some(striped) = contents.striped() else { return Ok(()) };
@@ -99,7 +121,7 @@ fn fetch(array: &Array, id: Id, bytes: &Range<u64>) -> Result<()> {
     drop(file);
     plan.run(
         Subfiles { stripes: &array.stripes, id, link: &link, on_bad: OnBadBlock::Ignore },
-        Lane::ReadAhead,
+        Lane::Bulk,
     )
     .map(drop)
 }

@@ -6,11 +6,11 @@ use crate::block::BLOCK;
 use crate::error::Result;
 use crate::format::change::Changes;
 use crate::format::entry;
-use crate::members::home::OBJECTS;
+
 use crate::members::space::Tally;
 use crate::members::{Disk, Lane, Obstacle};
 use crate::types::{Id, Slot, Slots};
-use member_fs::Access;
+
 use std::io;
 use std::sync::Arc;
 
@@ -119,17 +119,13 @@ fn write_streams(disk: &Disk, changes: &Changes) -> io::Result<Vec<(Id, Obstacle
     for id in ids {
         let write = || {
             let file = disk.writable_subfile(id)?;
+            let was_empty = singly && disk.io()?.stat(&file)?.len_bytes == 0;
             for (&(_, row), run) in own(&id) {
                 write_blocks(disk, &file, row, run.iter())?;
             }
             if singly {
-                // The subfile may be new, and its shelf too.
-                let objects = disk.io()?.open_dir(&disk.home, OBJECTS.as_ref())?;
                 disk.sync_data(&file)?;
-                let dirs = [&disk.shelf(id, Access::Read)?, &objects, &disk.home];
-                for dir in dirs {
-                    disk.io()?.sync(dir)?;
-                }
+                disk.sync_name(id, was_empty)?;
             }
             Ok(())
         };

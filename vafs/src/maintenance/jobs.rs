@@ -296,10 +296,7 @@ impl Jobs {
             return None;
         };
         let mut task = place.take()?;
-        // A step goes by the size of a segment, so that a miniature array has many steps too.
-        let objects = (array.members.sizing.segment_blocks / 8).min(64);
-        let stride =
-            Stride { objects, segments: if is_gentle { 1 } else { (objects * 3 / 16).max(2) } };
+        let stride = Stride::of(array, is_gentle);
         let before = task.progress().0;
         let more = task.step(array, stride);
         let kind = task.kind();

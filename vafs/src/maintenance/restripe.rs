@@ -88,7 +88,7 @@ impl<'a> Restriper<'a> {
     }
 
     fn slide(&self, id: Id, number: u64, outcome: &mut Outcome) -> Result<()> {
-        self.array.prefetch_segment(id, number);
+        self.array.prefetch_segment(id, number, Lane::Urgent);
         let array = self.array;
         let mut object = self.array.lock(id, Depth::Confirmed)?;
         let (contents, subfiles) = object.contents()?;
@@ -116,7 +116,7 @@ impl<'a> Restriper<'a> {
         let subfiles =
             Subfiles { stripes: &array.stripes, id, link: &link, on_bad: OnBadBlock::Ignore };
         let copy = plan
-            .run(subfiles, Lane::ReadAhead)
+            .run(subfiles, Lane::Bulk)
             .ok()
             .map(|blocks| SegmentCopy { segment: old.clone(), blocks });
         plan.pass(subfiles);

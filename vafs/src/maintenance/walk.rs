@@ -2,15 +2,21 @@
 
 use crate::error::{Error, Result};
 use crate::format::superblock::Cursor;
+use crate::members::Lane;
 use crate::members::home::SHELF_IDS;
 use crate::namespace::{Array, Depth};
 use crate::stripe::Outcome;
 use crate::types::Id;
 use rangemap::RangeSet;
 use rustix::io::Errno;
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-const THREADS: usize = 3;
+/// So many visits are under way at once, which gives each member a queue to sort. Those of large
+/// segments are few, because each holds its segment in memory.
+const SMALL_VISITS: usize = 32;
+const LARGE_VISITS: usize = 3;
+/// A segment is small if it uses no more than one in so many of its blocks.
+const SMALL_SHARE: usize = 16;
 
 /// What a job does with an object: first its head, then each of its segments.
 pub trait Visitor: Sync {
@@ -57,6 +63,15 @@ struct Begun {
     next: Option<u64>,
 }
 
+struct DueSegment {
+    /// Of its object, among those that are begun.
+    index: usize,
+    id: Id,
+    previous: Option<u64>,
+    number: u64,
+    used_blocks: usize,
+}
+
 /// How much one step takes on.
 #[derive(Clone, Copy)]
 pub struct Stride {
@@ -64,12 +79,47 @@ pub struct Stride {
     pub segments: usize,
 }
 
+impl Stride {
+    /// Long steps save seeks, and `is_gentle` ones keep programs waiting less. Both go by the size
+    /// of a segment, so that a miniature array has many steps too.
+    pub fn of(array: &Array, is_gentle: bool) -> Self {
+        let members = &array.members;
+        let objects = members.sizing.segment_blocks / 8;
+        let few_objects = objects.min(64);
+        if is_gentle {
+            return Self { objects: few_objects, segments: 1 };
+        }
+        // Their headers take at most half of the room for objects.
+        let room = members.options.cache_bytes as usize / 16 / members.sizing.stuffed_bytes.max(1);
+        Self {
+            objects: objects.min(room).max(few_objects),
+            segments: (few_objects * 3 / 16).max(2),
+        }
+    }
+}
+
 /// They begin in order, so that the disks see them in order too.
 fn visit_all<T: Sync, U: Send>(
+    threads: usize,
     items: &[T],
     each: impl Fn(&T) -> Result<U> + Sync,
 ) -> Result<Vec<U>> {
-    threads::map("job", THREADS, items, each).into_iter().collect()
+    threads::map("job", threads, items, each).into_iter().collect()
+}
+
+/// A member's filesystem keeps short subfiles apart from long ones, so each kind has its own sweep.
+fn visit_heads(array: &Array, visitor: &impl Visitor, ids: &[Id]) -> Result<BTreeMap<Id, Head>> {
+    array.prefetch_records(ids);
+    let stuffed_bytes = array.members.sizing.stuffed_bytes as u64;
+    let (short, long): (Vec<Id>, Vec<Id>) =
+        ids.iter().partition(|&&id| array.lock_only(id).attr().size_bytes <= stuffed_bytes);
+    let mut heads = BTreeMap::new();
+    for ids in [short, long] {
+        heads.extend(
+            ids.iter().copied().zip(visit_all(SMALL_VISITS, &ids, |&id| visitor.head(id))?),
+        );
+    }
+    Ok(heads)
 }
 
 impl Walk {
@@ -125,7 +175,7 @@ impl Walk {
                 return Ok(None);
             }
             let ids: Vec<_> = self.queue.iter().copied().take(stride.objects).collect();
-            for (id, head) in ids.iter().copied().zip(visit_all(&ids, |&id| visitor.head(id))?) {
+            for (id, head) in visit_heads(array, visitor, &ids)? {
                 let first = if id.0 == self.resume.id { self.resume.segment } else { 0 };
                 self.done_bytes += head.outcome.bytes;
                 self.begun.push_back(Begun {
@@ -137,25 +187,22 @@ impl Walk {
             }
             self.queue.drain(..ids.len());
         }
-        let mut work = Vec::new();
-        let mut blocks = 0;
-        let segment_blocks = array.members.sizing.segment_blocks;
-        for (index, begun) in self.begun.iter_mut().enumerate() {
-            while let Some(from) = begun.next.filter(|_| blocks < stride.segments * segment_blocks)
-            {
-                let found = next_segment(array, begun.id, from, &mut begun.head.outcome)?;
-                begun.next = found.map(|(number, _)| number + 1);
-                if let Some((number, used_blocks)) = found {
-                    work.push((index, begun.id, begun.previous.replace(number), number));
-                    blocks += used_blocks.max(segment_blocks / 16);
-                }
+        let small_blocks = array.members.sizing.segment_blocks / SMALL_SHARE;
+        let (small, large): (Vec<_>, Vec<_>) = self
+            .next_segments(array, stride)?
+            .into_iter()
+            .partition(|it| it.used_blocks <= small_blocks);
+        // Their nodes lie between their data, and one trip for all of them costs less than one each.
+        threads::map("job", SMALL_VISITS, &large, |it| {
+            array.prefetch_segment(it.id, it.number, Lane::Bulk)
+        });
+        for (threads, due) in [(SMALL_VISITS, small), (LARGE_VISITS, large)] {
+            let outcomes =
+                visit_all(threads, &due, |it| visitor.segment(it.id, it.previous, it.number))?;
+            for (it, outcome) in due.iter().zip(outcomes) {
+                self.done_bytes += outcome.bytes;
+                self.begun[it.index].head.outcome += outcome;
             }
-        }
-        let outcomes =
-            visit_all(&work, |&(_, id, previous, number)| visitor.segment(id, previous, number))?;
-        for (&(index, ..), outcome) in work.iter().zip(outcomes) {
-            self.done_bytes += outcome.bytes;
-            self.begun[index].head.outcome += outcome;
         }
         let finished = self.begun.iter().take_while(|begun| begun.next.is_none()).count();
         Ok(Some(
@@ -164,6 +211,26 @@ impl Walk {
                 .map(|Begun { id, head, .. }| Visited { id, head })
                 .collect(),
         ))
+    }
+
+    /// Moves past as many segments of the objects that are begun as one step takes on.
+    fn next_segments(&mut self, array: &Array, stride: Stride) -> Result<Vec<DueSegment>> {
+        let mut due = Vec::new();
+        let mut blocks = 0;
+        let segment_blocks = array.members.sizing.segment_blocks;
+        for (index, begun) in self.begun.iter_mut().enumerate() {
+            while let Some(from) = begun.next.filter(|_| blocks < stride.segments * segment_blocks)
+            {
+                let found = next_segment(array, begun.id, from, &mut begun.head.outcome)?;
+                begun.next = found.map(|(number, _)| number + 1);
+                if let Some((number, used_blocks)) = found {
+                    let previous = begun.previous.replace(number);
+                    due.push(DueSegment { index, id: begun.id, previous, number, used_blocks });
+                    blocks += used_blocks.max(segment_blocks / SMALL_SHARE);
+                }
+            }
+        }
+        Ok(due)
     }
 
     fn list_next_shelf(&mut self, array: &Array) -> Result<bool> {

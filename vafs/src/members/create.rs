@@ -15,8 +15,8 @@ use std::io::IoSlice;
 use std::path::PathBuf;
 
 const DEFAULT_CHUNK_BYTES: u64 = 64 << 10;
-/// Parity stays on a member for at least 256 KiB, so that a reader can skip it in long strides.
-const MIN_TURN_GROUPS: usize = 64;
+/// Parity stays on a member for at least 2 MiB. A disk passes over less no faster than it reads it.
+const MIN_TURN_GROUPS: usize = 512;
 
 /// Writes the superblocks of a new array. The root directory is made when it is first opened.
 pub fn create(paths: &[PathBuf], shape: &Shape, options: &Options) -> Result<()> {

@@ -71,7 +71,7 @@ impl Members {
         // No read shows how a member that is avoided gets on, so it is tried while there are reads.
         let is_idle = disk.queue.stuck_for().is_zero();
         if reading >= AVOIDED && is_idle && lag.was_passed_over.swap(false, Relaxed) {
-            self.start(slot, Lane::ReadAhead, |disk| disk.read(&disk.log, 0, 1, Caching::Bypass));
+            self.start(slot, Lane::Bulk, |disk| disk.read(&disk.log, 0, 1, Caching::Bypass));
         }
     }
 }

@@ -12,6 +12,7 @@ mod capacity;
 mod catch_up;
 mod create;
 mod disk;
+mod elevator;
 mod events;
 pub(crate) mod home;
 pub(crate) mod initialise;
@@ -36,6 +37,7 @@ pub(crate) use queue::Lane;
 pub(crate) use reserve::{Obstacle, Stored};
 pub(crate) use transfer::caching_for;
 pub(crate) use update::UpdatePermit;
+pub(crate) use work::Ticket;
 
 use crate::block::BLOCK;
 use crate::format::record::{Hint, Link};

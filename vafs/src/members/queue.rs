@@ -1,5 +1,6 @@
 //! A member's own threads, so that a hung disk holds up nobody else, and the times of their calls.
 
+use super::elevator::{Elevator, Position};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
@@ -18,17 +19,22 @@ const QUICK_MILLIS: u64 = 100;
 /// Which threads do a piece of work. Short reads never queue behind long transfers.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Lane {
+    /// Reads that a program waits for. Many go to the disk at once, which sorts them itself.
     Urgent = 0,
-    ReadAhead = 1,
+    /// Reads for read-ahead and jobs, one at a time in the order of an [`Elevator`].
+    Bulk = 1,
     Write = 2,
 }
 
-const THREADS_BY_LANE: [usize; 3] = [3, 2, 2];
+const THREADS_BY_LANE: [usize; 3] = [8, 1, 2];
 const THREADS: usize = THREADS_BY_LANE[0] + THREADS_BY_LANE[1] + THREADS_BY_LANE[2];
+
+type Work = Box<dyn FnOnce() + Send>;
 
 /// The threads end when the queue is dropped.
 pub struct Queue {
     lanes: Vec<Pool>,
+    elevator: Arc<Elevator<Work>>,
     times: Arc<Times>,
 }
 
@@ -110,13 +116,30 @@ impl Queue {
             reads: Latency::default(),
             writes: Latency::default(),
         });
-        Ok(Self { lanes: lanes.collect::<Result<_, _>>()?, times })
+        Ok(Self {
+            lanes: lanes.collect::<Result<_, _>>()?,
+            elevator: Arc::new(Elevator::new()),
+            times,
+        })
     }
 
-    pub fn push(&self, lane: Lane, work: impl FnOnce() + Send + 'static) {
+    pub fn push(&self, lane: Lane, position: Position, work: impl FnOnce() + Send + 'static) {
+        if lane != Lane::Bulk {
+            return self.push_in_turn(lane, work);
+        }
+        self.elevator.push(position, Box::new(work));
+        let elevator = self.elevator.clone();
+        self.push_in_turn(lane, move || elevator.pop().map_or((), |work| work()));
+    }
+
+    pub fn push_in_turn(&self, lane: Lane, work: impl FnOnce() + Send + 'static) {
         let first: usize = THREADS_BY_LANE[..lane as usize].iter().sum();
         let times = self.times.clone();
         self.lanes[lane as usize].push(move |number| times.run(first + number, lane, work));
+    }
+
+    pub fn has_turned_back(&self) -> bool {
+        self.elevator.has_turned_back()
     }
 
     /// Notes that the calling thread's last call on the disk has ended, and its next begins.

@@ -20,6 +20,7 @@ use threads::Mutex;
 /// Freeing more than this in one call could outlast the deadline.
 const MAX_FREED_BYTES: u64 = 1 << 30;
 const MAX_LISTED: usize = 8192;
+const MAX_NAMED: usize = 16;
 const MAX_WRITTEN_RANGES: usize = 4096;
 
 /// What is open on a member.
@@ -30,6 +31,8 @@ pub struct Handles {
     shelves_removed: AtomicU64,
     /// Subfiles whose cached pages cannot stem from a write-back that failed.
     written: Mutex<RangeSet<u64>>,
+    /// The last few subfiles whose names were synced.
+    named: Mutex<LruCache<Id, (), FxBuildHasher>>,
 }
 
 impl Handles {
@@ -40,12 +43,14 @@ impl Handles {
             files: Mutex::new(LruCache::with_hasher(room(open_files), FxBuildHasher)),
             shelves_removed: AtomicU64::new(0),
             written: Mutex::default(),
+            named: Mutex::new(LruCache::with_hasher(room(MAX_NAMED), FxBuildHasher)),
         }
     }
 
     /// Follows a sync that failed.
     pub fn distrust_cache(&self) {
         self.written.lock().clear();
+        self.named.lock().clear();
     }
 
     fn is_first_write(&self, Id(id): Id) -> bool {
@@ -177,12 +182,28 @@ impl Disk {
         Ok(file)
     }
 
+    /// Makes a subfile's name durable, and its shelf's. Each sync flushes the disk, so a long stream
+    /// does this once. A subfile that `was_empty` may have been made anew since.
+    pub fn sync_name(&self, id: Id, was_empty: bool) -> Result<()> {
+        let was_named = self.handles.named.lock().pop(&id).is_some();
+        if was_empty || !was_named {
+            let objects = self.io()?.open_dir(&self.home, OBJECTS.as_ref())?;
+            for dir in [&self.shelf(id, Access::Read)?, &objects, &self.home] {
+                self.io()?.sync(dir)?;
+            }
+        }
+        self.handles.named.lock().put(id, ());
+        Ok(())
+    }
+
     /// Writes to a subfile past the log. Should the member go before that is synced, catch-up
     /// checks the object again. `None` if the member refuses it.
     pub fn repair<T>(&self, id: Id, write: impl FnOnce(&Handle) -> Result<T>) -> Result<Option<T>> {
         self.unsynced_repairs.lock().recent.insert(id.0..id.0 + 1);
+        self.handles.named.lock().pop(&id);
         let written = self.writable_subfile(id).and_then(|file| write(&file));
         // Again, since a sync that came in between did not cover it.
+        self.handles.named.lock().pop(&id);
         self.unsynced_repairs.lock().recent.insert(id.0..id.0 + 1);
         unless_refused(written)
     }

@@ -36,7 +36,14 @@ impl Disk {
     ) -> Result<Vec<Block>> {
         let mut pages = Page::run(count);
         let mut buffers: Vec<_> = pages.iter_mut().map(|page| IoSliceMut::new(page)).collect();
-        let len = self.io()?.read(file, row * BLOCK, &mut buffers, caching)?;
+        // The host cuts a long read into pieces, and a disk that comes from above may take the
+        // nearest first and go through them backwards. A short read leads it to the start.
+        let is_led = count > 2 * LONG_RUN_BLOCKS && self.queue.has_turned_back();
+        let (lead, rest) = buffers.split_at_mut(if is_led { LONG_RUN_BLOCKS } else { count });
+        let mut len = self.io()?.read(file, row * BLOCK, lead, caching)?;
+        if is_led && len == LONG_RUN_BLOCKS * BLOCK_BYTES {
+            len += self.io()?.read(file, row * BLOCK + len as u64, rest, caching)?;
+        }
         self.meter.read_bytes.fetch_add(len as u64, Relaxed);
         for (index, page) in pages.iter_mut().enumerate().skip(len / BLOCK_BYTES) {
             page[len.saturating_sub(index * BLOCK_BYTES)..].fill(0);

@@ -5,6 +5,7 @@
 
 use super::home::SUPERBLOCKS;
 use super::{Disk, Members};
+use crate::block::BLOCK_BYTES;
 use crate::error::{Error, Result};
 use crate::format::superblock::{Standing, Superblock};
 use crate::ranges::coarsen;
@@ -29,7 +30,10 @@ fn write_copy(disk: &Disk, superblock: &Superblock, copy: u64) -> io::Result<()>
     let is_new = disk.io()?.stat(&file)?.len_bytes == 0;
     // Cached pages may be those of a write that failed.
     disk.io()?.drop_cache(&file);
-    disk.write(&file, 0, [&superblock.encode(disk.stamp.slot)[..]], Caching::Keep)?;
+    // Whole blocks, or the host would first read the last one from the disk.
+    let mut bytes = superblock.encode(disk.stamp.slot);
+    bytes.resize(bytes.len().next_multiple_of(BLOCK_BYTES), 0);
+    disk.write(&file, 0, [&bytes[..]], Caching::Keep)?;
     disk.io()?.sync_data(&file)?;
     if is_new {
         disk.io()?.sync(&disk.home)?;

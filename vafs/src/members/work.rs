@@ -1,8 +1,9 @@
 //! Hands work to the members' threads, awaits it with a deadline, and fails those that err or hang.
 
+use super::elevator::Position;
 use super::{Disk, EventKind, Lane, Members};
 use crate::error::{Error, Result, has_errno, is_refusal, is_shortage};
-use crate::types::{Slot, Slots};
+use crate::types::{Id, Slot, Slots};
 use rustix::io::Errno;
 use std::io;
 use std::sync::Arc;
@@ -46,13 +47,24 @@ impl Members {
         lane: Lane,
         work: impl FnOnce(&Disk) -> io::Result<T> + Send + 'static,
     ) -> Ticket<T> {
+        self.start_at(slot, lane, (Id(0), 0), work)
+    }
+
+    /// The same for work whose position decides its turn, if the lane is [`Lane::Bulk`].
+    pub fn start_at<T: Send + 'static>(
+        &self,
+        slot: Slot,
+        lane: Lane,
+        position: Position,
+        work: impl FnOnce(&Disk) -> io::Result<T> + Send + 'static,
+    ) -> Ticket<T> {
         let pending = self.disk(slot).map(|disk| {
             let (sender, receiver) = oneshot();
             let own = disk.clone();
-            disk.queue.push(lane, move || {
+            disk.queue.push(lane, position, move || {
                 let result = work(&own).map_err(|error| match lane {
                     // A dead disk must not pass for a few bad blocks, or they would be given up.
-                    Lane::Urgent | Lane::ReadAhead if !is_shortage(&error) && own.is_dead() => {
+                    Lane::Urgent | Lane::Bulk if !is_shortage(&error) && own.is_dead() => {
                         Errno::NODEV.into()
                     }
                     _ => error,
@@ -213,7 +225,7 @@ impl Members {
         // Closing a file on a hung disk may hang too, so its own thread does that.
         let own = disk.clone();
         if disk.queue.stuck_for() > self.patience() {
-            disk.queue.push(Lane::Urgent, move || {
+            disk.queue.push_in_turn(Lane::Urgent, move || {
                 threads::sleep(WATCH_INTERVAL);
                 drop(own);
             });

@@ -27,6 +27,12 @@ const MAX_OBJECTS: usize = 4096;
 /// A change that has waited this long for a commit to begin makes one itself.
 const COMMITTER_PATIENCE: Duration = Duration::from_millis(100);
 
+/// While programs sync, a batch holds this much for each member, which a disk writes in about as
+/// long as the rest of a commit takes. So a sync does not wait long for another file's stream.
+const SYNCED_BYTES_A_MEMBER: u64 = 6 << 20;
+/// They count as syncing for so long after one did.
+const SYNCING: Duration = Duration::from_secs(1);
+
 /// Putting objects in place is slow, so with this many it begins while more are being changed.
 pub const MANY_OBJECTS: usize = 256;
 
@@ -49,6 +55,8 @@ pub(super) struct Pending {
     /// The errno of the last commit or checkpoint, if it failed.
     pub trouble: Option<i32>,
     pub is_wanted: bool,
+    /// When a program's sync last ended.
+    pub synced_at: Option<Instant>,
     /// The last batch has been begun, and no transaction may join it any more.
     pub is_shut: bool,
 }
@@ -225,7 +233,12 @@ impl Array {
 
     /// Tells whether a batch is past one of so many parts of what it may hold.
     fn batch_limit(&self) -> impl Fn(&Batch, u64) -> bool {
+        let synced_at = self.batches.state.lock().synced_at;
         let most_memory = self.members.options.cache_bytes / 4;
+        let most_memory = match synced_at.is_some_and(|at| at.elapsed() < SYNCING) {
+            true => most_memory.min(SYNCED_BYTES_A_MEMBER * self.members.attached().len() as u64),
+            false => most_memory,
+        };
         let most_log = self.stripes.journal.entry_budget_bytes();
         move |batch, parts| {
             batch.cost.memory_bytes > most_memory / parts
@@ -234,8 +247,8 @@ impl Array {
         }
     }
 
-    /// Whether a batch that is full of data can take a change of names. While that waits, the
-    /// kernel lets nobody look in its directory.
+    /// Whether a batch that is full of data can take a change of names or of a short file. While the
+    /// first waits, the kernel lets nobody look in its directory.
     fn has_headroom(&self, batch: &Batch) -> bool {
         batch.objects.len() <= MAX_OBJECTS
             && batch.cost.log_bytes <= self.stripes.journal.entry_budget_bytes() * 3 / 2
@@ -250,6 +263,10 @@ impl Array {
 
     /// Waits until there is room for more changes. Called before any lock is taken.
     pub fn make_room(&self, need: Need) -> Result<()> {
+        self.await_room(need, need != Need::Data)
+    }
+
+    fn await_room(&self, need: Need, is_small: bool) -> Result<()> {
         self.members.writable()?;
         self.members.refresh_space();
         let is_over = self.batch_limit();
@@ -260,8 +277,7 @@ impl Array {
             if !std::mem::replace(&mut pending.is_wanted, true) {
                 self.batches.work.notify_one();
             }
-            if !is_over(&pending.open, 1) || need != Need::Data && self.has_headroom(&pending.open)
-            {
+            if !is_over(&pending.open, 1) || is_small && self.has_headroom(&pending.open) {
                 break;
             }
             let commit = pending.open.commit;
@@ -270,7 +286,7 @@ impl Array {
             if pending.open.commit == commit && self.log.try_lock().is_some() {
                 drop(pending);
                 self.members.writable()?;
-                _ = self.commit();
+                _ = self.commit_if_due();
                 pending = self.batches.state.lock();
             }
         }
@@ -297,8 +313,18 @@ impl Array {
     }
 
     /// Runs a change, and if there is no space, once more after a checkpoint has freed what it can.
-    pub fn change<T>(&self, need: Need, mut operation: impl FnMut() -> Result<T>) -> Result<T> {
-        match self.make_room(need).and_then(|()| operation()) {
+    pub fn change<T>(&self, need: Need, operation: impl FnMut() -> Result<T>) -> Result<T> {
+        self.change_sized(need, need != Need::Data, operation)
+    }
+
+    /// The same. A change that `is_small` does not wait behind the writers of long files.
+    pub fn change_sized<T>(
+        &self,
+        need: Need,
+        is_small: bool,
+        mut operation: impl FnMut() -> Result<T>,
+    ) -> Result<T> {
+        match self.await_room(need, is_small).and_then(|()| operation()) {
             Err(error) if error.is(Errno::NOSPC) => {
                 // If the array has halted meanwhile, that is the cause.
                 self.sync().or_else(|_| self.members.writable().and(Err(error)))?;

@@ -1,16 +1,26 @@
 //! Runs commits and checkpoints, and says when the next is due.
 
 use super::Array;
-use super::batch::Batch;
+use super::batch::{Batch, Pending};
 use crate::error::Result;
 use crate::format::superblock::Superblock;
 use crate::journal::{Log, Shortfall};
 use crate::members::space::Promises;
 use std::time::Duration;
-use threads::MutexGuard;
+use threads::{Instant, MutexGuard};
+
+/// A program that has synced often saves again at once. The next commit waits this long for that,
+/// or the program would have to sit it out before its own could begin.
+const ANTICIPATION: Duration = Duration::from_millis(4);
+
+impl Pending {
+    fn anticipation_left(&self) -> Duration {
+        self.synced_at.map_or(Duration::ZERO, |at| ANTICIPATION.saturating_sub(at.elapsed()))
+    }
+}
 
 impl Array {
-    /// Makes every change so far durable.
+    /// Makes every change so far durable, for a program that waits.
     pub fn commit(&self) -> Result<()> {
         if self.members.read_only().is_some() {
             return self.check_nothing_uncommitted();
@@ -18,20 +28,36 @@ impl Array {
         let wanted = self.batches.state.lock().open.commit;
         let mut log = self.log.lock();
         // Whoever held the lock may have committed it already.
-        if self.batches.state.lock().durable >= wanted {
-            return Ok(());
-        }
-        let promises = self.commit_locked(&mut log).inspect_err(|_| self.relieve(&mut log));
+        let is_durable = self.batches.state.lock().durable >= wanted;
+        let result = if is_durable { Ok(()) } else { self.commit_and_free_log(&mut log) };
+        self.batches.state.lock().synced_at = Some(Instant::now());
+        MutexGuard::unlock_fair(log);
+        result
+    }
+
+    /// Commits the open batch because it is full or old, unless another thread does.
+    pub fn commit_if_due(&self) -> Result<()> {
+        let wanted = self.batches.state.lock().open.commit;
+        let mut log = self.log.lock();
+        let pending = self.batches.state.lock();
+        let is_due = pending.durable < wanted && pending.anticipation_left().is_zero();
+        drop(pending);
+        let result = if is_due { self.commit_and_free_log(&mut log) } else { Ok(()) };
+        // Fairly, or a busy committer would starve the jobs and the commands that wait for it.
+        MutexGuard::unlock_fair(log);
+        result
+    }
+
+    fn commit_and_free_log(&self, log: &mut Log) -> Result<()> {
+        let promises = self.commit_locked(log).inspect_err(|_| self.relieve(log));
         let checkpoint = match &promises {
-            Ok(promises) if self.stripes.journal.wants_checkpoint(&log) => {
-                self.checkpoint(&mut log, Some(*promises), |_| {})
+            Ok(promises) if self.stripes.journal.wants_checkpoint(log) => {
+                self.checkpoint(log, Some(*promises), |_| {})
             }
             _ => Ok(()),
         };
         self.batches.state.lock().trouble =
             promises.as_ref().err().or(checkpoint.as_ref().err()).map(|error| error.errno());
-        // Fairly, or a busy committer would starve the jobs and the commands that wait for it.
-        MutexGuard::unlock_fair(log);
         promises.map(drop)
     }
 
@@ -173,10 +199,12 @@ impl Array {
     /// Returns whether to commit.
     pub fn await_batch(&self, max_age: Duration, timeout: Duration) -> bool {
         let mut pending = self.batches.state.lock();
-        let left = |pending: &super::batch::Pending| match pending.open.since {
-            _ if pending.is_wanted && pending.trouble.is_none() => Some(Duration::ZERO),
+        let left = |pending: &Pending| match pending.open.since {
+            _ if pending.is_wanted && pending.trouble.is_none() => {
+                Some(pending.anticipation_left())
+            }
             Some(since) if pending.trouble.is_none() => {
-                Some(max_age.saturating_sub(since.elapsed()))
+                Some(max_age.saturating_sub(since.elapsed()).max(pending.anticipation_left()))
             }
             _ => None,
         };

@@ -14,6 +14,7 @@ use crate::format::header::Header;
 use crate::format::record::{Link, Record};
 use crate::journal::Overlay;
 use crate::members::Lane;
+use crate::members::home::SHELF_IDS;
 use crate::stripe::{OnBadBlock, Outcome};
 use crate::types::{Id, Kind, Slot, Slots};
 use rustix::io::Errno;
@@ -37,9 +38,12 @@ impl Array {
         Ok(object)
     }
 
-    /// The members to ask about an object, best first.
+    /// The members to ask about an object, best first. They take turns by shelf, so that the work
+    /// is shared and yet only one has to read a shelf's directory.
     pub(super) fn witnesses(&self, id: Id) -> Vec<Slot> {
         let mut slots: Vec<_> = self.members.current_for(id).iter().collect();
+        let turn = id.0 / SHELF_IDS % slots.len().max(1) as u64;
+        slots.rotate_left(turn as usize);
         if slots.first().is_some_and(|&first| self.members.is_slow(first)) {
             slots.sort_by_cached_key(|&slot| self.members.is_slow(slot));
         }

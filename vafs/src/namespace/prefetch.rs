@@ -8,7 +8,7 @@ use crate::block::BLOCK;
 use crate::error::found;
 use crate::members::{Disk, Lane};
 use crate::stripe::{OnBadBlock, Subfiles};
-use crate::types::{Id, Slot};
+use crate::types::{Attr, Id, Slot};
 use std::collections::BTreeMap;
 use std::io;
 
@@ -32,30 +32,33 @@ impl Array {
     }
 
     pub fn prefetch_records(&self, ids: &[Id]) {
-        let Some(slot) = ids.first().and_then(|&id| self.witnesses(id).first().copied()) else {
-            return;
-        };
-        let mut objects = self.candidates(ids, Knowledge::Nothing);
-        objects.retain(|(id, _)| self.members.current_for(*id).has(slot));
-        if objects.is_empty() {
-            return;
+        let mut shares = BTreeMap::<Slot, Vec<(Id, Object)>>::new();
+        for (id, object) in self.candidates(ids, Knowledge::Nothing) {
+            if let Some(&slot) = self.witnesses(id).first() {
+                shares.entry(slot).or_default().push((id, object));
+            }
         }
-        let ids: Vec<Id> = objects.iter().map(|it| it.0).collect();
-        let peek_all = move |disk: &Disk| {
-            ids.into_iter().map(|id| query::peek(disk, id)).collect::<io::Result<Vec<_>>>()
+        let start = |(&slot, objects): (&Slot, &Vec<(Id, Object)>)| {
+            let ids: Vec<Id> = objects.iter().map(|it| it.0).collect();
+            self.members.start(slot, Lane::Urgent, move |disk| {
+                ids.into_iter().map(|id| query::peek(disk, id)).collect::<io::Result<Vec<_>>>()
+            })
         };
-        let ticket = self.members.start(slot, Lane::Urgent, peek_all);
-        let Some(records) = self.members.answer_if_prompt(ticket) else { return };
-        for ((_, object), record) in objects.iter().zip(records) {
-            if let Some((mut state, record)) = self.lock_at(object, Knowledge::Nothing).zip(record)
-            {
-                state.hear(record);
+        let tickets: Vec<_> = shares.iter().map(start).collect();
+        for (ticket, objects) in tickets.into_iter().zip(shares.values()) {
+            let records = self.members.answer_if_prompt(ticket).unwrap_or_default();
+            for ((_, object), record) in objects.iter().zip(records) {
+                if let Some((mut state, record)) =
+                    self.lock_at(object, Knowledge::Nothing).zip(record)
+                {
+                    state.hear(record);
+                }
             }
         }
     }
 
     /// Loads a segment's checksums without holding up the file's readers meanwhile.
-    pub fn prefetch_segment(&self, id: Id, number: u64) -> Option<()> {
+    pub fn prefetch_segment(&self, id: Id, number: u64, lane: Lane) -> Option<()> {
         let mut file = self.lock(id, Depth::Confirmed).ok()?;
         let (contents, subfiles) = file.contents().ok()?;
         let striped = contents.striped().filter(|it| !it.segments.contains_key(&number))?;
@@ -64,7 +67,7 @@ impl Array {
         drop(file);
         let segment =
             Subfiles { stripes: &self.stripes, id, link: &link, on_bad: OnBadBlock::Ignore }
-                .read_segment(pointer)?;
+                .read_segment(pointer, lane)?;
         let mut file = self.lock(id, Depth::Confirmed).ok()?;
         let striped = file
             .contents()
@@ -76,9 +79,13 @@ impl Array {
         Some(())
     }
 
-    pub fn prefetch_headers(&self, ids: &[Id]) {
+    /// Loads and confirms the headers of those that are `wanted`. Returns the ones that it did.
+    pub fn prefetch_headers(&self, ids: &[Id], wanted: impl Fn(&Attr) -> bool) -> Vec<Attr> {
         self.prefetch_records(ids);
-        let objects = self.candidates(ids, Knowledge::Unconfirmed);
+        let mut objects = self.candidates(ids, Knowledge::Unconfirmed);
+        objects.retain(|(_, it)| {
+            self.lock_at(it, Knowledge::Unconfirmed).is_some_and(|it| wanted(&it.attr()))
+        });
         let mut requests = BTreeMap::<Slot, Vec<PrefetchRequest>>::new();
         let mut answers = BTreeMap::<Id, Vec<Answer>>::new();
         for state in
@@ -89,21 +96,34 @@ impl Array {
             }
         }
         let start = |(slot, requests): (Slot, Vec<PrefetchRequest>)| {
-            self.members.start(slot, Lane::ReadAhead, move |disk| answer_all(disk, &requests))
+            self.members.start_at(slot, Lane::Bulk, (requests[0].0, 0), move |disk| {
+                answer_all(disk, &requests)
+            })
         };
         for ticket in requests.into_iter().map(start).collect::<Vec<_>>() {
-            let Some(answered) = self.members.answer_if_prompt(ticket) else { return };
+            let Some(answered) = self.members.answer_if_prompt(ticket) else { return Vec::new() };
             for (id, answer) in answered {
                 answers.entry(id).or_default().push(answer);
             }
         }
+        let mut loaded = Vec::new();
         for (id, object) in &objects {
             if let Some((mut state, answers)) =
                 self.lock_at(object, Knowledge::Unconfirmed).zip(answers.remove(id))
+                && self.accept(&mut state, answers, Depth::Confirmed)
             {
-                self.accept(&mut state, answers, Depth::Confirmed);
+                loaded.push(state.attr());
             }
         }
+        loaded
+    }
+}
+
+impl Locked<'_> {
+    /// Whether it is striped, and the checksums of this segment would have to be loaded.
+    pub fn lacks_segment(&mut self, number: u64) -> bool {
+        let striped = self.inner.as_mut().and_then(|inner| inner.contents.striped());
+        striped.is_some_and(|it| !it.segments.contains_key(&number))
     }
 }
 

@@ -2,13 +2,15 @@
 
 use crate::block::{BLOCK, BLOCK_BYTES};
 use crate::error::found;
-use crate::format::header::Header;
+use crate::format::header::{Header, MAX_STUFFED_BYTES};
 use crate::format::record::{Hint, Link, Record};
 use crate::members::Disk;
 use crate::members::home::subfile_name;
 use crate::types::Id;
 use member_fs::{Access, Caching};
 use std::io;
+
+const MAX_GUESSED_BYTES: u64 = MAX_STUFFED_BYTES as u64 + BLOCK;
 
 /// What one member has of an object.
 #[derive(Default)]
@@ -83,7 +85,11 @@ pub fn answer(disk: &Disk, id: Id, hint: Option<Hint>, query: Query) -> io::Resu
         Query::Header(bytes) => (None, read_header(disk, &file, bytes, Caching::Keep)?),
         Query::Everything(caching) => {
             let stat = disk.io()?.stat(&file)?;
-            let header = (stat.len_bytes > 0).then(|| read_header(disk, &file, BLOCK, caching));
+            // A subfile this short is all header, and one read gets it.
+            let guess_bytes =
+                if stat.len_bytes <= MAX_GUESSED_BYTES { stat.len_bytes } else { BLOCK };
+            let header =
+                (stat.len_bytes > 0).then(|| read_header(disk, &file, guess_bytes, caching));
             (Some((stat.inode, stat.len_bytes)), header.transpose()?.flatten())
         }
     };

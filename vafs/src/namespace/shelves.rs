@@ -27,7 +27,7 @@ impl Array {
         list: impl Fn(&Disk) -> io::Result<Vec<u64>> + Send + Sync + 'static,
     ) -> Result<BTreeSet<u64>> {
         let mut numbers = BTreeSet::new();
-        for (slot, listed) in self.members.each(self.members.attached(), Lane::ReadAhead, list) {
+        for (slot, listed) in self.members.each(self.members.attached(), Lane::Bulk, list) {
             match listed {
                 Ok(listed) => numbers.extend(listed),
                 Err(error) => {

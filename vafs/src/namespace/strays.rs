@@ -23,7 +23,7 @@ impl Array {
 
     /// All that has been set aside on these members and is still there.
     pub fn strays_set_aside(&self, slots: Slots) -> Vec<String> {
-        let listed = self.members.each(slots, Lane::ReadAhead, list_strays).into_iter();
+        let listed = self.members.each(slots, Lane::Bulk, list_strays).into_iter();
         let paths = listed.flat_map(|(_, paths)| paths.unwrap_or_default());
         paths.map(|path| path.to_string_lossy().into_owned()).collect()
     }

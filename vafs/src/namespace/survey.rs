@@ -31,10 +31,11 @@ impl Survey {
     /// Slow members, unless `verified`, are left out if M+1 others answer with a header among them.
     /// Those that are verified answer from the disk itself, and not from the host's cache.
     pub fn take(members: &Members, id: Id, verified: Slots) -> Result<Self> {
+        let lane = if verified.is_empty() { Lane::Urgent } else { Lane::Bulk };
         let start = |slot| {
             let caching = if verified.has(slot) { Caching::Bypass } else { Caching::Keep };
             let query = Query::Everything(caching);
-            members.start(slot, Lane::Urgent, move |disk| answer(disk, id, None, query))
+            members.start_at(slot, lane, (id, 0), move |disk| answer(disk, id, None, query))
         };
         let (mut tickets, mut answers): (Vec<_>, Vec<(Slot, Answer)>) =
             (members.attached().iter().map(start).collect(), Vec::new());

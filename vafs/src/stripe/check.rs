@@ -10,6 +10,7 @@ use crate::coder::{self, first_columns};
 use crate::error::Result;
 use crate::format::change::SpaceFact;
 use crate::format::node::Pointer;
+use crate::members::Lane;
 use crate::types::{Slots, ones};
 use rangemap::RangeSet;
 use std::sync::Arc;
@@ -150,7 +151,9 @@ impl Striped {
             let Some(pointer) = self.tree.get(address).filter(|it| it.commit > scope.since) else {
                 continue;
             };
-            let mut copies = Copies::new(subfiles, pointer, scope.targets)?;
+            // A long file's readers must not wait for its lock while a sweep goes by.
+            let lane = if self.tree.height() == 0 { Lane::Bulk } else { Lane::Urgent };
+            let mut copies = Copies::new(subfiles, pointer, scope.targets, lane)?;
             match address {
                 (0, _) => {
                     sealed = Some(SealedSegment {

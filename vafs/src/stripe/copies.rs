@@ -6,7 +6,7 @@ use crate::block::{Block, Sum};
 use crate::error::{Result, found};
 use crate::format::node::{Pointer, SegmentNode, decode_index};
 use crate::journal::Overlay;
-use crate::members::Lane;
+use crate::members::{Lane, Ticket};
 use crate::types::{Slot, Slots};
 use member_fs::Caching;
 use std::collections::VecDeque;
@@ -16,6 +16,7 @@ pub struct Copies<'a> {
     subfiles: Subfiles<'a>,
     pointer: Pointer,
     overlay: Overlay,
+    lane: Lane,
     /// Each with whether to wait for it if it is slow.
     unread: VecDeque<(Slot, bool)>,
     read: Vec<(Slot, Vec<Block>)>,
@@ -24,33 +25,48 @@ pub struct Copies<'a> {
 
 impl<'a> Copies<'a> {
     /// The copies on `verified` are all read and compared, even if one would do.
-    pub fn new(subfiles: Subfiles<'a>, pointer: Pointer, verified: Slots) -> Result<Self> {
+    pub fn new(
+        subfiles: Subfiles<'a>,
+        pointer: Pointer,
+        verified: Slots,
+        lane: Lane,
+    ) -> Result<Self> {
         let members = subfiles.members();
         let current = members.current_for(subfiles.id);
         let holders = pointer.holders & members.attached();
         let mut unread: Vec<_> = (holders - verified).iter().map(|slot| (slot, false)).collect();
+        // The holders share the work, since a node costs its disk a seek there and one back.
+        fastrand::Rng::with_seed(pointer.row).shuffle(&mut unread);
         unread.sort_by_cached_key(|&(slot, _)| (members.is_slow(slot), !current.has(slot)));
         let overlay = subfiles.overlay();
         let read = Vec::new();
         let repairs = Repairs::new();
-        let mut copies = Self { subfiles, pointer, overlay, unread: unread.into(), read, repairs };
-        for slot in (holders & verified).iter() {
-            copies.read_from(slot, true, Caching::Bypass)?;
+        let mut copies =
+            Self { subfiles, pointer, overlay, lane, unread: unread.into(), read, repairs };
+        let start = |slot| copies.start_read(slot, Caching::Bypass);
+        for ticket in (holders & verified).iter().map(start).collect::<Vec<_>>() {
+            copies.finish_read(ticket, true)?;
         }
         Ok(copies)
     }
 
-    fn read_from(&mut self, slot: Slot, patient: bool, caching: Caching) -> Result<()> {
+    fn start_read(&self, slot: Slot, caching: Caching) -> Ticket<Vec<Block>> {
         let members = self.subfiles.members();
         let id = self.subfiles.id;
         let hint = self.subfiles.hint(slot);
         let row = self.pointer.row;
         let count = 1 + self.pointer.leaves as usize;
-        let ticket =
-            members.start(slot, Lane::Urgent, move |disk| match found(disk.subfile(id, hint))? {
+        members.start_at(slot, self.lane, (id, row), move |disk| {
+            match found(disk.subfile(id, hint))? {
                 Some(file) => disk.read(&file, row, count, caching),
                 None => disk.check().map(|()| Vec::new()),
-            });
+            }
+        })
+    }
+
+    fn finish_read(&mut self, ticket: Ticket<Vec<Block>>, patient: bool) -> Result<()> {
+        let members = self.subfiles.members();
+        let slot = ticket.slot;
         match members.wait(ticket, patient) {
             Ok(Err(error)) if error.is_shortage() => return Err(error),
             Ok(Err(_)) if !members.attached().has(slot) => {}
@@ -72,7 +88,9 @@ impl<'a> Copies<'a> {
             block = block.or_else(|| self.read.iter().find_map(|(_, blocks)| right(blocks)));
             match (&block, block.is_none().then(|| self.unread.pop_front()).flatten()) {
                 (Some(_), _) => break,
-                (None, Some((slot, patient))) => self.read_from(slot, patient, Caching::Keep)?,
+                (None, Some((slot, patient))) => {
+                    self.finish_read(self.start_read(slot, Caching::Keep), patient)?
+                }
                 (None, None) if self.read.len() == self.pointer.holders.len() => return Ok(None),
                 (None, None) => return Err(self.subfiles.lost()),
             }
@@ -117,8 +135,8 @@ impl<'a> Copies<'a> {
 
 impl Subfiles<'_> {
     /// Reads a segment without the object's lock. `None` unless all is as it should be.
-    pub fn read_segment(&self, pointer: Pointer) -> Option<Segment> {
-        let mut copies = Copies::new(*self, pointer, Slots::NONE).ok()?;
+    pub fn read_segment(&self, pointer: Pointer, lane: Lane) -> Option<Segment> {
+        let mut copies = Copies::new(*self, pointer, Slots::NONE, lane).ok()?;
         copies.segment().ok().filter(|_| copies.repairs.is_empty() && copies.read.len() <= 1)
     }
 
@@ -128,7 +146,7 @@ impl Subfiles<'_> {
         pointer: Pointer,
         read: impl FnOnce(&mut Copies<'_>) -> Result<T>,
     ) -> Result<T> {
-        let mut copies = Copies::new(*self, pointer, Slots::NONE)?;
+        let mut copies = Copies::new(*self, pointer, Slots::NONE, Lane::Urgent)?;
         let node = read(&mut copies)?;
         if !copies.repairs.is_empty() {
             self.repair(copies.repairs);

@@ -265,7 +265,7 @@ impl Gathering<'_> {
         let members = self.subfiles.members();
         let id = self.subfiles.id;
         let purpose = self.purpose;
-        let lane = if let ReadPurpose::Use(lane) = purpose { lane } else { Lane::ReadAhead };
+        let lane = if let ReadPurpose::Use(lane) = purpose { lane } else { Lane::Bulk };
         let start = |(&slot, places): (&Slot, &Vec<(usize, Column)>)| {
             let place = |&(index, column): &(usize, Column)| {
                 let group = self.groups[index].group;
@@ -273,7 +273,9 @@ impl Gathering<'_> {
             };
             let runs = runs(places.iter().map(place));
             let hint = self.subfiles.hint(slot);
-            members.start(slot, lane, move |disk| read_runs(disk, id, hint, &runs, purpose))
+            members.start_at(slot, lane, (id, runs[0].0), move |disk| {
+                read_runs(disk, id, hint, &runs, purpose)
+            })
         };
         let tickets: Vec<_> = requests.iter().map(start).collect();
         let mut slow = Slots::NONE;

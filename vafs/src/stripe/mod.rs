@@ -151,7 +151,8 @@ impl Subfiles<'_> {
                         // Not awaited, so that a rebuild reads on while the new disk writes.
                         disk.write(file, row, run.iter().map(|block| &block[..]), Caching::Keep)?;
                         if caching_for(run.len()) == Caching::Bypass {
-                            disk.io()?.start_writeback(file, row * BLOCK, run.len() as u64 * BLOCK);
+                            // From the start, to take along the nodes that lie before the run.
+                            disk.io()?.start_writeback(file, 0, (row + run.len() as u64) * BLOCK);
                         }
                     }
                     Ok(())

@@ -71,7 +71,7 @@ impl Striped {
             Some(copy) => (copy.blocks.clone(), Vec::new()),
             None => self
                 .plan(subfiles, number * per..(number + 1) * per)?
-                .run_past_losses(subfiles, Lane::ReadAhead)?,
+                .run_past_losses(subfiles, Lane::Bulk)?,
         };
         if !lost.is_empty() {
             let error = subfiles.lost();

@@ -19,6 +19,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
+const LONG_WRITE_TABLES: usize = 256;
 const RETRIES: usize = 3;
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
 
@@ -59,6 +60,7 @@ impl Striped {
     /// Follows `complete_tables`.
     pub fn seal(&mut self, subfiles: Subfiles<'_>, change: &mut Change, commit: u64) {
         let freed = self.freed_rows(subfiles);
+        self.keep_tail(subfiles);
         self.flush_spaces(change);
         for (number, dirty) in std::mem::take(&mut self.dirty) {
             let segment = self.segments.get_mut(&number).expect("a dirty segment stays loaded");
@@ -103,6 +105,28 @@ impl Striped {
                 .unwrap_or_else(|| members.choose_homes(subfiles.id))
         });
         self.cost = Default::default();
+    }
+
+    /// A commit cuts a long write anywhere, and the next needs the rest of the stripe that was cut.
+    fn keep_tail(&self, subfiles: Subfiles<'_>) {
+        let tables: usize = self.dirty.values().map(|dirty| dirty.tables.len()).sum();
+        let Some((&number, dirty)) =
+            self.dirty.last_key_value().filter(|_| tables >= LONG_WRITE_TABLES)
+        else {
+            return;
+        };
+        let chunk_blocks = self.segments[&number].geometry.layout.chunk_blocks;
+        for (&group, table) in dirty.tables.iter().rev().take(chunk_blocks) {
+            let clean = |(column, blink): (usize, &Blink)| {
+                blink.block().map(|block| (column, Blink::Clean(block.clone(), block.sum())))
+            };
+            let blinks: Vec<_> = table.blinks.iter().enumerate().filter_map(clean).collect();
+            subfiles.stripes.blinks.lock().put(
+                (subfiles.id, number, group),
+                table.blinks.len(),
+                blinks.into_iter(),
+            );
+        }
     }
 
     pub fn flush_spaces(&mut self, change: &mut Change) {

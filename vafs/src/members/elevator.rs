@@ -1,0 +1,72 @@
+//! Orders a member's bulk reads, so that its head moves one way and not to and fro.
+//!
+//! All that waits when a sweep begins is done in the order of its places. What comes meanwhile
+//! waits for the next sweep, so no reader can keep another out.
+
+use crate::types::Id;
+use std::collections::BTreeMap;
+use threads::Mutex;
+
+/// An object and a row. Filesystems lay out files about in the order in which they are made.
+pub type Position = (Id, u64);
+
+pub struct Elevator<T>(Mutex<Sweeps<T>>);
+
+/// Keyed by position and then by arrival.
+struct Sweeps<T> {
+    present: BTreeMap<(Position, u64), T>,
+    next: BTreeMap<(Position, u64), T>,
+    arrivals: u64,
+    last: Position,
+    has_turned_back: bool,
+}
+
+impl<T> Elevator<T> {
+    pub fn new() -> Self {
+        Self(Mutex::new(Sweeps {
+            present: BTreeMap::new(),
+            next: BTreeMap::new(),
+            arrivals: 0,
+            last: (Id(0), 0),
+            has_turned_back: false,
+        }))
+    }
+
+    pub fn push(&self, position: Position, work: T) {
+        let sweeps = &mut *self.0.lock();
+        sweeps.arrivals += 1;
+        sweeps.next.insert((position, sweeps.arrivals), work);
+    }
+
+    pub fn pop(&self) -> Option<T> {
+        let sweeps = &mut *self.0.lock();
+        if sweeps.present.is_empty() {
+            std::mem::swap(&mut sweeps.present, &mut sweeps.next);
+        }
+        let ((position, _), work) = sweeps.present.pop_first()?;
+        sweeps.has_turned_back = position < std::mem::replace(&mut sweeps.last, position);
+        Some(work)
+    }
+
+    /// Whether the work that was handed out last lies before the one that preceded it.
+    pub fn has_turned_back(&self) -> bool {
+        self.0.lock().has_turned_back
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_sweep_goes_in_order_and_latecomers_wait_for_the_next() {
+        let elevator = Elevator::new();
+        for (id, row, name) in [(2, 0, "c"), (1, 9, "b"), (1, 3, "a"), (2, 0, "d")] {
+            elevator.push((Id(id), row), name);
+        }
+        assert_eq!(elevator.pop(), Some("a"));
+        elevator.push((Id(1), 4), "late");
+        let rest: Vec<_> = std::iter::from_fn(|| elevator.pop()).collect();
+        assert_eq!(rest, ["b", "c", "d", "late"]);
+    }
+}
