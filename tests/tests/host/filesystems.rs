@@ -74,15 +74,15 @@ fn outlives_a_full_btrfs_member(is_snapshotted: bool) {
     if is_snapshotted {
         sh(array.dir(), "btrfs subvolume snapshot -r disk3 disk3/snapshot").ok();
     }
-    let fill = "dd if=/dev/zero of=disk3/other bs=1M; sync -f disk3; \
-                dd if=/dev/zero of=disk3/more bs=4k; sync -f disk3";
+    let fill = "dd if=/dev/zero of=disk3/other bs=1M || true; sync -f disk3; \
+                dd if=/dev/zero of=disk3/more bs=4k || true; sync -f disk3";
     sh(array.dir(), fill);
     fs::remove_file(array.path("deleted")).unwrap();
     array.vafs(&["sync"]).ok();
     array.remount();
     assert!(fs::read(array.path("kept")).unwrap() == contents);
     assert!(is_snapshotted || array.status()["members"][2]["state"] != "failed");
-    sh(array.dir(), "rm disk3/other disk3/more; sync -f disk3").ok();
+    sh(array.dir(), "rm -f disk3/other disk3/more; sync -f disk3").ok();
     array.vafs(&["rebuild"]).ok();
     assert_eq!(array.status()["state"], "healthy");
 }

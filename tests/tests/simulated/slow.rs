@@ -106,3 +106,25 @@ fn what_is_deleted_comes_free_on_a_slow_member_too() -> Step {
     assert!(trial.fs().capacity().free_bytes > before - MIB);
     Ok(())
 }
+
+#[test]
+fn a_job_among_many_small_files_does_not_keep_a_slow_array_from_closing() -> Step {
+    for rebuilds in [false, true] {
+        let mut trial = Trial::new(Array::full_size(0, &[64 * MIB; 4], 2));
+        (0..700).try_for_each(|number| trial.make_file(&number.to_string(), 100).map(drop))?;
+        trial.close()?;
+        if rebuilds {
+            trial.array.disks[0].empty();
+        }
+        trial.open_unread()?;
+        trial.array.disks[3].inject(Fault::Delay(Duration::from_millis(200)), None, u64::MAX);
+        let fs = trial.fs();
+        trial.expect(if rebuilds { fs.rebuild(true).map(drop) } else { fs.scrub(false, &[]) })?;
+        threads::sleep(Duration::from_secs(20));
+        assert!(trial.fs().status().job.is_some(), "the job ended early");
+        let began = Instant::now();
+        trial.close()?;
+        assert!(began.elapsed() < Duration::from_secs(60), "closing took {:?}", began.elapsed());
+    }
+    Ok(())
+}

@@ -113,8 +113,8 @@ impl Fs {
         end: u64,
         edit: impl Fn(&mut Contents, Subfiles<'_>) -> Result<()>,
     ) -> Result<()> {
-        let is_small = need != Need::Data || (1..=SHORT_FILE_BYTES).contains(&end);
-        self.array.change_sized(need, is_small, || {
+        let is_short_file = (1..=SHORT_FILE_BYTES).contains(&end);
+        self.array.change_sized(need, is_short_file, || {
             let mut file = self.lock_file(id)?;
             let transaction = self.array.begin(&mut [&mut file], Touch::Visible)?;
             let (contents, subfiles) = file.contents()?;

@@ -50,7 +50,9 @@ impl HeaderAhead {
         let cluster_ids = (array.members.options.cache_bytes >> 21).clamp(8, MAX_CLUSTER_IDS);
         let cluster = id / cluster_ids;
         let mut trail = self.0.lock();
-        if trail.note(id, wanted, 2 * cluster_ids) >= MIN_NEIGHBOURS {
+        if trail.note(id, wanted, 2 * cluster_ids) >= MIN_NEIGHBOURS
+            && !array.members.has_sluggish()
+        {
             for cluster in [cluster, cluster + 1] {
                 let first = cluster.saturating_mul(cluster_ids);
                 let ids =

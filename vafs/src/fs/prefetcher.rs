@@ -5,10 +5,12 @@ use crate::namespace::Array;
 use crate::types::Id;
 use std::ops::Range;
 use std::sync::Arc;
-use threads::{Condvar, Mutex, Pool};
+use std::time::Duration;
+use threads::{Condvar, Instant, Mutex, Pool};
 
 /// They mostly wait for members.
 pub const THREADS: usize = 32;
+const HEADER_PATIENCE: Duration = Duration::from_millis(200);
 
 /// What a prefetch brings that others should wait for, and not read as well.
 #[derive(Clone, PartialEq)]
@@ -101,8 +103,20 @@ impl Prefetcher {
         });
     }
 
-    pub fn await_header(&self, Id(id): Id) {
-        self.await_all(|claim| matches!(claim, Claim::Headers(ids) if ids.contains(&id)));
+    /// Waits for a header that is on its way, unless that takes longer than loading it alone would.
+    pub fn await_header(&self, id: Id) {
+        let UnderWay { claims, completed } = &*self.under_way;
+        let is_claimed = |claims: &Vec<Claim>| {
+            claims.iter().any(|claim| matches!(claim, Claim::Headers(ids) if ids.contains(&id.0)))
+        };
+        let is_on_its_way = is_claimed(&claims.lock());
+        if is_on_its_way && !self.array.lock_only(id).is_confirmed() {
+            completed.wait_while_until(
+                &mut claims.lock(),
+                is_claimed,
+                Instant::now() + HEADER_PATIENCE,
+            );
+        }
     }
 
     pub fn drain(&self) {

@@ -296,7 +296,8 @@ impl Jobs {
             return None;
         };
         let mut task = place.take()?;
-        let stride = Stride::of(array, is_gentle);
+        // The first step is short, and shows how fast the members are.
+        let stride = Stride::of(array, is_gentle || !task.has_begun());
         let before = task.progress().0;
         let more = task.step(array, stride);
         let kind = task.kind();

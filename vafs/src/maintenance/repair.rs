@@ -30,7 +30,7 @@ impl Repairer<'_> {
 
     fn repair_head(&self, id: Id, head: &mut Head) -> Result<()> {
         let mut object = self.array.lock_only(id);
-        head.outcome = object.repair_head(self.scope.targets, self.on_bad)?;
+        head.outcome = object.repair_head(self.scope.targets, self.scope.lane, self.on_bad)?;
         let attr = object.attr();
         let is_whole = !head.outcome.is_lost;
         head.is_readable = is_whole;

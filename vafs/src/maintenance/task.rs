@@ -7,7 +7,7 @@ use super::walk::{Stride, Visited, Walk};
 use crate::error::{Error, Result, refuse};
 use crate::format::superblock::{Cursor, Standing, Superblock};
 use crate::members::space::Need;
-use crate::members::{Disk, EventKind};
+use crate::members::{Disk, EventKind, Lane};
 use crate::namespace::{Array, Depth, NameCheck};
 use crate::status::{JobKind, Report};
 use crate::stripe::{OnBadBlock, Outcome, RepairScope};
@@ -166,6 +166,10 @@ impl Task {
         }
     }
 
+    pub fn has_begun(&self) -> bool {
+        self.walk.has_begun()
+    }
+
     /// Bytes done, and in all.
     pub fn progress(&self) -> (u64, u64) {
         (self.walk.done_bytes, self.total_bytes.max(self.walk.done_bytes))
@@ -190,7 +194,7 @@ impl Task {
     }
 
     /// The visitor of a rebuild or a scrub. A restripe has a [`Restriper`] in its place.
-    fn repairer<'a>(&self, array: &'a Array) -> Option<Repairer<'a>> {
+    fn repairer<'a>(&self, array: &'a Array, lane: Lane) -> Option<Repairer<'a>> {
         let (targets, since, is_dry_run) = match &self.goal {
             Goal::Rebuild { targets, since } => {
                 (targets.iter().map(|it| it.0).collect(), *since, false)
@@ -200,7 +204,7 @@ impl Task {
         };
         let on_bad = if is_dry_run { OnBadBlock::Count } else { OnBadBlock::Repair };
         let is_scrub = self.kind() == JobKind::Scrub;
-        Some(Repairer { array, scope: RepairScope { targets, since }, on_bad, is_scrub })
+        Some(Repairer { array, scope: RepairScope { targets, since, lane }, on_bad, is_scrub })
     }
 
     /// Returns whether there is more to do. After an error the task must be dropped.
@@ -209,7 +213,7 @@ impl Task {
         if is_restripe {
             check_may_restripe(array)?;
         }
-        let repairer = self.repairer(array);
+        let repairer = self.repairer(array, stride.lane);
         if repairer.as_ref().is_none_or(|repairer| repairer.on_bad == OnBadBlock::Repair) {
             array.make_room(Need::Relief)?;
         }

@@ -77,6 +77,10 @@ struct DueSegment {
 pub struct Stride {
     pub objects: usize,
     pub segments: usize,
+    /// How many small visits are under way at once.
+    visits: usize,
+    /// For their reads. A visit holds its object's lock while it waits there.
+    pub lane: Lane,
 }
 
 impl Stride {
@@ -86,29 +90,45 @@ impl Stride {
         let members = &array.members;
         let objects = members.sizing.segment_blocks / 8;
         let few_objects = objects.min(64);
-        if is_gentle {
-            return Self { objects: few_objects, segments: 1 };
+        let segments = if is_gentle { 1 } else { (few_objects * 3 / 16).max(2) };
+        if is_gentle || members.has_sluggish() {
+            return Self {
+                objects: few_objects,
+                segments,
+                visits: LARGE_VISITS,
+                lane: Lane::Urgent,
+            };
         }
         // Their headers take at most half of the room for objects.
         let room = members.options.cache_bytes as usize / 16 / members.sizing.stuffed_bytes.max(1);
         Self {
             objects: objects.min(room).max(few_objects),
-            segments: (few_objects * 3 / 16).max(2),
+            segments,
+            visits: SMALL_VISITS,
+            lane: Lane::Bulk,
         }
     }
 }
 
 /// They begin in order, so that the disks see them in order too.
 fn visit_all<T: Sync, U: Send>(
+    array: &Array,
     threads: usize,
     items: &[T],
     each: impl Fn(&T) -> Result<U> + Sync,
 ) -> Result<Vec<U>> {
-    threads::map("job", threads, items, each).into_iter().collect()
+    threads::map("job", threads, items, |item| array.check_not_closing().and_then(|()| each(item)))
+        .into_iter()
+        .collect()
 }
 
 /// A member's filesystem keeps short subfiles apart from long ones, so each kind has its own sweep.
-fn visit_heads(array: &Array, visitor: &impl Visitor, ids: &[Id]) -> Result<BTreeMap<Id, Head>> {
+fn visit_heads(
+    array: &Array,
+    visitor: &impl Visitor,
+    ids: &[Id],
+    stride: Stride,
+) -> Result<BTreeMap<Id, Head>> {
     array.prefetch_records(ids);
     let stuffed_bytes = array.members.sizing.stuffed_bytes as u64;
     let (short, long): (Vec<Id>, Vec<Id>) =
@@ -116,7 +136,7 @@ fn visit_heads(array: &Array, visitor: &impl Visitor, ids: &[Id]) -> Result<BTre
     let mut heads = BTreeMap::new();
     for ids in [short, long] {
         heads.extend(
-            ids.iter().copied().zip(visit_all(SMALL_VISITS, &ids, |&id| visitor.head(id))?),
+            ids.iter().copied().zip(visit_all(array, stride.visits, &ids, |&id| visitor.head(id))?),
         );
     }
     Ok(heads)
@@ -134,6 +154,10 @@ impl Walk {
             shelves_listed: Vec::new(),
             done_bytes: resume.done_bytes,
         }
+    }
+
+    pub fn has_begun(&self) -> bool {
+        self.shelves.is_some()
     }
 
     /// Everything before this has been visited.
@@ -175,7 +199,7 @@ impl Walk {
                 return Ok(None);
             }
             let ids: Vec<_> = self.queue.iter().copied().take(stride.objects).collect();
-            for (id, head) in visit_heads(array, visitor, &ids)? {
+            for (id, head) in visit_heads(array, visitor, &ids, stride)? {
                 let first = if id.0 == self.resume.id { self.resume.segment } else { 0 };
                 self.done_bytes += head.outcome.bytes;
                 self.begun.push_back(Begun {
@@ -193,12 +217,13 @@ impl Walk {
             .into_iter()
             .partition(|it| it.used_blocks <= small_blocks);
         // Their nodes lie between their data, and one trip for all of them costs less than one each.
-        threads::map("job", SMALL_VISITS, &large, |it| {
+        threads::map("job", stride.visits, &large, |it| {
             array.prefetch_segment(it.id, it.number, Lane::Bulk)
         });
-        for (threads, due) in [(SMALL_VISITS, small), (LARGE_VISITS, large)] {
-            let outcomes =
-                visit_all(threads, &due, |it| visitor.segment(it.id, it.previous, it.number))?;
+        for (threads, due) in [(stride.visits, small), (LARGE_VISITS, large)] {
+            let outcomes = visit_all(array, threads, &due, |it| {
+                visitor.segment(it.id, it.previous, it.number)
+            })?;
             for (it, outcome) in due.iter().zip(outcomes) {
                 self.done_bytes += outcome.bytes;
                 self.begun[it.index].head.outcome += outcome;

@@ -4,6 +4,7 @@
 use super::{Disk, EventKind, Lane, Members};
 use crate::types::Slots;
 use member_fs::Caching;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
@@ -12,6 +13,7 @@ use std::time::Duration;
 const AVOIDED: Duration = Duration::from_millis(250);
 const REPORTED: Duration = Duration::from_millis(500);
 const TIMES_THE_OTHERS: u32 = 4;
+const SLUGGISH: Duration = Duration::from_millis(60);
 
 #[derive(Default)]
 pub struct Lag {
@@ -37,6 +39,14 @@ impl Lag {
 }
 
 impl Members {
+    /// Whether any member takes so long over a read that a queue of them would be a long wait.
+    pub fn has_sluggish(&self) -> bool {
+        let is_sluggish = |disk: Arc<Disk>| {
+            disk.queue.latency(Lane::Urgent).max(disk.queue.stuck_for()) > SLUGGISH
+        };
+        self.disks(self.attached()).any(is_sluggish)
+    }
+
     /// The members that reads go round.
     pub(super) fn lagging(&self) -> Slots {
         let lagging = self.disks(self.attached()).filter(|disk| disk.lag.is_avoided.load(Relaxed));
@@ -71,7 +81,7 @@ impl Members {
         // No read shows how a member that is avoided gets on, so it is tried while there are reads.
         let is_idle = disk.queue.stuck_for().is_zero();
         if reading >= AVOIDED && is_idle && lag.was_passed_over.swap(false, Relaxed) {
-            self.start(slot, Lane::Bulk, |disk| disk.read(&disk.log, 0, 1, Caching::Bypass));
+            self.start(slot, Lane::Urgent, |disk| disk.read(&disk.log, 0, 1, Caching::Bypass));
         }
     }
 }

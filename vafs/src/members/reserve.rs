@@ -73,7 +73,7 @@ impl Members {
         &self,
         slots: Slots,
         work: impl Fn(&Disk) -> Result<()> + Send + Sync + 'static,
-    ) -> crate::Result<()> {
+    ) -> crate::error::Result<()> {
         let mut full = Slots::NONE;
         for (slot, result) in
             self.each(slots, Lane::Write, move |disk| disk.or_spend_reserve(|| work(disk)))

@@ -23,6 +23,8 @@ pub struct Ticket<T> {
     pub slot: Slot,
     lane: Lane,
     pending: Option<(Arc<Disk>, Receiver<io::Result<T>>)>,
+    /// A bulk read whose ticket is gone is left undone, or a slow member would pile them up.
+    _interest: Arc<()>,
 }
 
 impl Members {
@@ -58,10 +60,15 @@ impl Members {
         position: Position,
         work: impl FnOnce(&Disk) -> io::Result<T> + Send + 'static,
     ) -> Ticket<T> {
+        let interest = Arc::new(());
         let pending = self.disk(slot).map(|disk| {
+            let interest = Arc::downgrade(&interest);
             let (sender, receiver) = oneshot();
             let own = disk.clone();
             disk.queue.push(lane, position, move || {
+                if lane == Lane::Bulk && interest.strong_count() == 0 {
+                    return;
+                }
                 let result = work(&own).map_err(|error| match lane {
                     // A dead disk must not pass for a few bad blocks, or they would be given up.
                     Lane::Urgent | Lane::Bulk if !is_shortage(&error) && own.is_dead() => {
@@ -75,7 +82,7 @@ impl Members {
             });
             (disk, receiver)
         });
-        Ticket { slot, lane, pending }
+        Ticket { slot, lane, pending, _interest: interest }
     }
 
     /// Waits until the work is done or the member is failed. An error in the write lane fails the

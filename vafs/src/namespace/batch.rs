@@ -231,7 +231,7 @@ impl Array {
         }
     }
 
-    /// Tells whether a batch is past one of so many parts of what it may hold.
+    /// Tells whether a batch is past so many eighths of what it may hold.
     fn batch_limit(&self) -> impl Fn(&Batch, u64) -> bool {
         let synced_at = self.batches.state.lock().synced_at;
         let most_memory = self.members.options.cache_bytes / 4;
@@ -240,15 +240,15 @@ impl Array {
             false => most_memory,
         };
         let most_log = self.stripes.journal.entry_budget_bytes();
-        move |batch, parts| {
-            batch.cost.memory_bytes > most_memory / parts
-                || batch.cost.log_bytes > most_log / parts
-                || batch.objects.len() > MAX_OBJECTS / parts as usize
+        move |batch, eighths| {
+            batch.cost.memory_bytes > most_memory / 8 * eighths
+                || batch.cost.log_bytes > most_log / 8 * eighths
+                || batch.objects.len() > MAX_OBJECTS / 8 * eighths.min(8) as usize
         }
     }
 
-    /// Whether a batch that is full of data can take a change of names or of a short file. While the
-    /// first waits, the kernel lets nobody look in its directory.
+    /// Whether a batch that is full of data can take a change of names. While that
+    /// waits, the kernel lets nobody look in its directory.
     fn has_headroom(&self, batch: &Batch) -> bool {
         batch.objects.len() <= MAX_OBJECTS
             && batch.cost.log_bytes <= self.stripes.journal.entry_budget_bytes() * 3 / 2
@@ -258,26 +258,29 @@ impl Array {
     /// Whether a change would have to wait for a commit.
     pub fn is_batch_full(&self) -> bool {
         let is_over = self.batch_limit();
-        is_over(&self.batches.state.lock().open, 1)
+        is_over(&self.batches.state.lock().open, 8)
     }
 
     /// Waits until there is room for more changes. Called before any lock is taken.
     pub fn make_room(&self, need: Need) -> Result<()> {
-        self.await_room(need, need != Need::Data)
+        self.await_room(need, false)
     }
 
-    fn await_room(&self, need: Need, is_small: bool) -> Result<()> {
+    fn await_room(&self, need: Need, is_short_file: bool) -> Result<()> {
         self.members.writable()?;
         self.members.refresh_space();
         let is_over = self.batch_limit();
         let mut pending = self.batches.state.lock();
 
         // Committing at half the limit lets the writer fill one batch while the last is written.
-        while is_over(&pending.open, 2) && pending.trouble.is_none() {
+        while is_over(&pending.open, 4) && pending.trouble.is_none() {
             if !std::mem::replace(&mut pending.is_wanted, true) {
                 self.batches.work.notify_one();
             }
-            if !is_over(&pending.open, 1) || is_small && self.has_headroom(&pending.open) {
+            let eighths = if is_short_file { 9 } else { 8 };
+            if !is_over(&pending.open, eighths)
+                || need != Need::Data && self.has_headroom(&pending.open)
+            {
                 break;
             }
             let commit = pending.open.commit;
@@ -314,17 +317,17 @@ impl Array {
 
     /// Runs a change, and if there is no space, once more after a checkpoint has freed what it can.
     pub fn change<T>(&self, need: Need, operation: impl FnMut() -> Result<T>) -> Result<T> {
-        self.change_sized(need, need != Need::Data, operation)
+        self.change_sized(need, false, operation)
     }
 
-    /// The same. A change that `is_small` does not wait behind the writers of long files.
+    /// The same. A short file may overfill a batch a little, so as not to wait behind long ones.
     pub fn change_sized<T>(
         &self,
         need: Need,
-        is_small: bool,
+        is_short_file: bool,
         mut operation: impl FnMut() -> Result<T>,
     ) -> Result<T> {
-        match self.await_room(need, is_small).and_then(|()| operation()) {
+        match self.await_room(need, is_short_file).and_then(|()| operation()) {
             Err(error) if error.is(Errno::NOSPC) => {
                 // If the array has halted meanwhile, that is the cause.
                 self.sync().or_else(|_| self.members.writable().and(Err(error)))?;

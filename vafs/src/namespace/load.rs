@@ -79,7 +79,7 @@ impl Array {
             state.knowledge = Knowledge::Confirmed;
             state.take_header(&self.stripes, header);
         } else if !self.ask_few(state, depth) {
-            let survey = Survey::take(&self.members, id, Slots::NONE)?;
+            let survey = Survey::take(&self.members, id, Slots::NONE, Lane::Urgent)?;
             self.conclude(state, &survey, on_bad)?;
         }
         if let Some(Some(record)) = newest {
@@ -286,7 +286,12 @@ impl Locked<'_> {
 
     /// Compares the record and header on `targets` with the others', and repairs them. If the
     /// object is gone, it removes what they still have of it and fails with `ENOENT`.
-    pub fn repair_head(&mut self, targets: Slots, on_bad: OnBadBlock) -> Result<Outcome> {
+    pub fn repair_head(
+        &mut self,
+        targets: Slots,
+        lane: Lane,
+        on_bad: OnBadBlock,
+    ) -> Result<Outcome> {
         let array = self.array;
         let id = self.id();
         let members = &array.members;
@@ -298,7 +303,7 @@ impl Locked<'_> {
             // The next checkpoint writes or removes them on every member in use.
             return self.deepen(Depth::Confirmed).map(|()| Outcome::default());
         }
-        let survey = Survey::take(members, id, targets)?;
+        let survey = Survey::take(members, id, targets, lane)?;
         let unsealed = self
             .batch
             .map(|_| self.record)

@@ -30,8 +30,7 @@ pub enum Consensus {
 impl Survey {
     /// Slow members, unless `verified`, are left out if M+1 others answer with a header among them.
     /// Those that are verified answer from the disk itself, and not from the host's cache.
-    pub fn take(members: &Members, id: Id, verified: Slots) -> Result<Self> {
-        let lane = if verified.is_empty() { Lane::Urgent } else { Lane::Bulk };
+    pub fn take(members: &Members, id: Id, verified: Slots, lane: Lane) -> Result<Self> {
         let start = |slot| {
             let caching = if verified.has(slot) { Caching::Bypass } else { Caching::Keep };
             let query = Query::Everything(caching);

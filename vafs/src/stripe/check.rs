@@ -21,6 +21,8 @@ pub struct RepairScope {
     pub targets: Slots,
     /// They are known to have every commit up to this one.
     pub since: u64,
+    /// For the reads that are made under an object's lock.
+    pub lane: Lane,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -152,7 +154,7 @@ impl Striped {
                 continue;
             };
             // A long file's readers must not wait for its lock while a sweep goes by.
-            let lane = if self.tree.height() == 0 { Lane::Bulk } else { Lane::Urgent };
+            let lane = if self.tree.height() == 0 { scope.lane } else { Lane::Urgent };
             let mut copies = Copies::new(subfiles, pointer, scope.targets, lane)?;
             match address {
                 (0, _) => {
