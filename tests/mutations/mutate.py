@@ -101,7 +101,7 @@ SUITES: dict[str, str] = {
     "find-free-rows": "simulated discarded",
     "heed-file-limit": "simulated efbig",
     "move-below-limit": "simulated lower_down",
-    "commit-without-committer": "threads",
+    "commit-without-committer": "simulated unlinked_files",
 }
 
 

@@ -1,6 +1,6 @@
 //! Long use leaves subfiles and shelves in proportion to what is live.
 
-use crate::{KIB, assert_whole, for_seeds};
+use crate::{KIB, MIB, assert_whole, for_seeds};
 use member_fs::sim::Disk;
 use vafs::{Allocate, Id, Kind, New};
 use vafs_tests::sim::{Array, Op, Step, Trial, subfile};
@@ -68,4 +68,23 @@ fn emptied_shelves_are_removed_also_from_a_member_that_was_away() -> Step {
     trial.finish_jobs()?;
     assert!(shelves(&trial.array.disks[0]) <= 2);
     assert_whole(trial)
+}
+
+#[test]
+fn closing_ends_more_unlinked_files_than_a_batch_holds() {
+    for_seeds("simulated unlinked_files", 8, |seed| {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let mut array = Array::miniature(seed, 2, 1);
+        array.options.cache_bytes = MIB;
+        let fs = array.open().unwrap();
+        let before = array.disks[0].walk().len();
+        for _ in 0..rng.u32(500..1000) {
+            fs.make_unnamed(Id::ROOT, &New::new(Kind::File, 0o600)).unwrap();
+        }
+        array.draw_timing(&mut rng);
+        // On a thread of its own, so that the simulation sees this one wait if it never ends.
+        threads::map("closer", 2, &[true, false], |&closes| closes.then(|| fs.close().unwrap()));
+        assert_eq!(array.disks[0].walk().len(), before, "subfiles are left");
+        Ok(())
+    });
 }
