@@ -94,14 +94,18 @@ impl Spread {
     }
 
     /// The first block of a member's frame.
-    pub fn encode(&self, slot: Slot, share_sum: u64) -> Block {
+    pub fn encode(&self, slot: Slot, share_sum: ShareSum) -> Block {
         let mut out = Writer::default();
         out.word(self.nonce).number(self.position).number(self.commit).number(self.participants.0);
         out.number(self.needed as u64).number(self.entry_blocks as u64).word(self.entry_sum);
-        Block::padded(&out.number(slot.0).word(share_sum).enveloped(FRAME_MAGIC))
+        out.number(slot.0).word(share_sum.crc64);
+        if let Some(crc32c) = share_sum.crc32c {
+            out.number(crc32c);
+        }
+        Block::padded(&out.enveloped(FRAME_MAGIC))
     }
 
-    pub fn decode(bytes: &[u8]) -> Option<(Self, Slot, u64)> {
+    pub fn decode(bytes: &[u8]) -> Option<(Self, Slot, ShareSum)> {
         let mut from = Reader::open(FRAME_MAGIC, bytes)?;
         let spread = Self {
             nonce: from.word()?,
@@ -114,15 +118,71 @@ impl Spread {
         };
         let slot = from.slot().filter(|&slot| spread.participants.has(slot))?;
         require((1..=spread.participants.len()).contains(&spread.needed))?;
-        Some((spread, slot, from.word()?))
+        let crc64 = from.word()?;
+        Some((spread, slot, ShareSum { crc64, crc32c: from.number() }))
     }
 }
 
-/// The checksum of a run of blocks.
+/// What a frame says of its share.
+///
+/// An entry ends in its own CRC-64, so all entries of one length have the same. Only the CRC32C tells
+/// a share from an older one that a torn write has left in its place.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ShareSum {
+    crc64: u64,
+    /// An older writer left it out.
+    crc32c: Option<u32>,
+}
+
+impl ShareSum {
+    pub fn of(share: &[Block]) -> Self {
+        let mut digest = crc_fast::Digest::new(crc_fast::CrcAlgorithm::Crc32Iscsi);
+        for block in share {
+            digest.update(block);
+        }
+        Self { crc64: sum_of(share), crc32c: Some(digest.finalize() as u32) }
+    }
+
+    pub fn matches(self, share: &[Block]) -> bool {
+        let found = Self::of(share);
+        self.crc64 == found.crc64 && self.crc32c.is_none_or(|it| found.crc32c == Some(it))
+    }
+}
+
+/// The CRC-64 of a run of blocks.
 pub fn sum_of(blocks: &[Block]) -> u64 {
     let mut digest = crc_fast::Digest::new(crc_fast::CrcAlgorithm::Crc64Nvme);
     for block in blocks.iter() {
         digest.update(block);
     }
     digest.finalize()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::types::Id;
+
+    fn removal_of(id: u64) -> Vec<Block> {
+        encode(&[(Id(id), Arc::default())].into())
+    }
+
+    #[test]
+    fn a_frame_does_not_vouch_for_another_entry_of_the_same_length() {
+        let (old, new) = (removal_of(2), removal_of(3));
+        assert_eq!(sum_of(&old), sum_of(&new), "the CRC-64 alone cannot tell them apart");
+        let spread = Spread {
+            nonce: 7,
+            position: 0,
+            commit: 5,
+            participants: Slot(0).into(),
+            needed: 1,
+            entry_blocks: new.len(),
+            entry_sum: sum_of(&new),
+        };
+        let read_back = |sum| Spread::decode(&spread.encode(Slot(0), sum)).unwrap().2;
+        let sum = read_back(ShareSum::of(&new));
+        assert!(sum.matches(&new) && !sum.matches(&old));
+        assert!(read_back(ShareSum { crc32c: None, ..sum }).matches(&new));
+    }
 }

@@ -70,8 +70,8 @@ pub fn log(bytes: &[u8]) {
         if let Some(changes) = entry::decode(&blocks) {
             let again = entry::encode(&changes);
             let twice =
-                entry::decode(&again).map(|changes| entry::sum_of(&entry::encode(&changes)));
-            assert_eq!(twice, Some(entry::sum_of(&again)));
+                entry::decode(&again).map(|changes| entry::ShareSum::of(&entry::encode(&changes)));
+            assert_eq!(twice, Some(entry::ShareSum::of(&again)));
         }
     }
 }

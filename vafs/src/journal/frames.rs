@@ -6,7 +6,7 @@
 use crate::block::{BLOCK, Block};
 use crate::coder::{self, first_columns};
 use crate::error::Result;
-use crate::format::entry::{Spread, sum_of};
+use crate::format::entry::{ShareSum, Spread, sum_of};
 use crate::members::{Lane, Members};
 use crate::types::{Slot, Slots};
 use member_fs::Caching;
@@ -50,7 +50,7 @@ pub fn write(members: &Members, spread: Spread, entry: &[Block], slots: Slots) -
         Arc::new(spread.participants.iter().zip(shares).collect());
     members.overwrite_each(slots & spread.participants, move |disk| {
         let share = &shares[&disk.stamp.slot];
-        let head = spread.encode(disk.stamp.slot, sum_of(share));
+        let head = spread.encode(disk.stamp.slot, ShareSum::of(share));
         let blocks = [&head].into_iter().chain(share).map(|block| &block[..]);
         disk.write(&disk.log, spread.position, blocks, Caching::Bypass)?;
         disk.io()?.sync_data(&disk.log)?;
@@ -71,7 +71,7 @@ pub fn read(members: &Members, position: u64) -> Result<Vec<Found>> {
     let frames = members.each(members.admitted(), Lane::Urgent, move |disk| {
         // Past the host's cache, which may hold a frame that never reached the disk.
         let head = disk.read(&disk.log, position, 1, Caching::Bypass)?;
-        let belongs = |(spread, slot, _): &(Spread, Slot, u64)| {
+        let belongs = |(spread, slot, _): &(Spread, Slot, ShareSum)| {
             (spread.nonce, spread.position, *slot) == (nonce, position, disk.stamp.slot)
         };
         let Some((spread, _, sum)) = Spread::decode(&head[0]).filter(belongs) else {
@@ -81,7 +81,7 @@ pub fn read(members: &Members, position: u64) -> Result<Vec<Found>> {
             <= disk.io()?.stat(&disk.log)?.len_bytes;
         let share = fits
             .then(|| disk.read(&disk.log, position + 1, spread.share_blocks(), Caching::Bypass));
-        Ok(Some((spread, share.transpose()?.filter(|share| sum_of(share) == sum))))
+        Ok(Some((spread, share.transpose()?.filter(|share| sum.matches(share)))))
     });
     let mut entries: Vec<Found> = Vec::new();
     for (slot, frame) in frames {
