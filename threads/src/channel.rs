@@ -68,6 +68,8 @@ impl<T> Receiver<T> {
     pub fn recv(&self) -> Option<T> {
         match self.1.key() {
             Some(key) => self.simulate(key, None).ok(),
+            // The simulation that made it has failed, and its threads will never send.
+            None if self.1.0.is_some() => self.0.try_recv().ok(),
             None => self.0.recv().ok(),
         }
     }

@@ -97,7 +97,11 @@ impl Story {
             }
             Degraded => {
                 let Some(member) = self.member(&disk) else { return Ok(()) };
-                self.trial.expect(self.trial.fs().degrade(member.number, true))?;
+                let degraded = self.trial.fs().degrade(member.number, true);
+                // One that was being removed may have left meanwhile.
+                if degraded.is_ok() || !member.leaving || self.member(&disk).is_some() {
+                    self.trial.expect(degraded)?;
+                }
             }
             Emptied => {
                 // What is rebuilt there is a new member, to which the backup would not belong.

@@ -45,9 +45,10 @@ fn write_copy(disk: &Disk, superblock: &Superblock, copy: u64) -> io::Result<()>
 impl Members {
     /// How many members are absent, failed or stale.
     pub fn down(&self) -> usize {
-        // Not in one expression: a second read under the first deadlocks with a waiting writer.
-        let sound = self.sound().len();
-        self.superblock.read().members.len().saturating_sub(sound)
+        // Under one hold of the lock, or a member that joins meanwhile would count as down.
+        let superblock = self.superblock.read();
+        let sound = superblock.slots(|member| member.standing == Standing::Ok) & self.attached();
+        superblock.members.len() - sound.len()
     }
 
     pub fn tolerance(&self) -> usize {
