@@ -88,6 +88,15 @@ pub struct Space {
     pub free_inodes: u64,
 }
 
+/// A stretch of a file that lies in one piece on the disk.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Extent {
+    /// Where it is in the file.
+    pub bytes: std::ops::Range<u64>,
+    /// Where it begins on the disk. This is only good for putting reads in order.
+    pub address_bytes: u64,
+}
+
 /// Where a store is.
 #[derive(Clone, Debug)]
 pub struct Location {
@@ -168,6 +177,11 @@ pub trait Store: Send + Sync {
         buffers: &mut [IoSliceMut<'_>],
         caching: Caching,
     ) -> Result<usize>;
+    /// The extents that begin before `end_bytes`, if the store can tell.
+    fn extents(&self, _file: &Handle, _end_bytes: u64) -> Option<Vec<Extent>> {
+        None
+    }
+
     /// Says that a range will be read soon, so that many reads can be under way at once.
     fn announce_read(&self, _file: &Handle, _offset_bytes: u64, _len_bytes: u64) {}
     /// Fills the buffer and returns true if that needs no waiting. Otherwise it may start the read.

@@ -1,6 +1,6 @@
 //! A store that is a directory of the host. Files are 0600, directories 0700, records an xattr.
 
-use crate::{Access, Caching, Disks, Handle, Kind, Location, Names, Space, Stat, Store};
+use crate::{Access, Caching, Disks, Extent, Handle, Kind, Location, Names, Space, Stat, Store};
 use crate::{by_inode, device, vectored};
 use parking_lot::Mutex;
 use rustix::fs::{self, AtFlags, FallocateFlags, FileType, FlockOperation, Mode, OFlags};
@@ -337,6 +337,15 @@ impl Store for Local {
             }
         }
         Ok(done)
+    }
+
+    fn extents(&self, file: &Handle, end_bytes: u64) -> Option<Vec<Extent>> {
+        let extent = |it: fiemap::FiemapExtent| Extent {
+            bytes: it.fe_logical..it.fe_logical.saturating_add(it.fe_length),
+            address_bytes: it.fe_physical,
+        };
+        let extents = fiemap::Fiemap::new(fd(file)).map(|it| it.map(extent).ok());
+        extents.take_while(|it| it.as_ref().is_none_or(|it| it.bytes.start < end_bytes)).collect()
     }
 
     fn announce_read(&self, file: &Handle, offset_bytes: u64, len_bytes: u64) {

@@ -226,3 +226,19 @@ fn after_a_failed_writeback_only_the_simulated_cache_has_the_bytes() {
     assert_eq!(cached_and_stored(), [1, 1]);
     assert_eq!((write_and_sync(4), cached_and_stored()), (true, [4, 4]));
 }
+
+#[test]
+fn extents_cover_what_was_written_or_are_not_known() {
+    on_both(|store, root| {
+        let file = store.open_file(&root, name("file"), Access::Create).unwrap();
+        let written = [0, 1 << 20, 8 << 20];
+        for at in written {
+            store.write(&file, at, &mut [IoSlice::new(&[1; 4096])], Caching::Keep).unwrap();
+        }
+        store.sync(&file).unwrap();
+        let covered = store.extents(&file, 2 << 20).map(|extents| {
+            written.map(|at| extents.iter().any(|extent| extent.bytes.contains(&at)))
+        });
+        assert!(matches!(covered, None | Some([true, true, false])), "{covered:?}");
+    });
+}

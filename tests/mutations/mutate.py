@@ -31,8 +31,8 @@ class Edit(NamedTuple):
 MUTATIONS: dict[str, list[Edit]] = {
     "log-sync": [Edit("journal/frames.rs", "disk.io()?.sync_data(&disk.log)?;", "")],
     "stream-sync": [
-        Edit("journal/commit.rs", "disk.sync_data(&file)?;", ""),
-        Edit("journal/commit.rs", "disk.sync_all()?;", ""),
+        Edit("journal/streams.rs", "disk.sync_data(&stream.file)?;", ""),
+        Edit("journal/streams.rs", "disk.sync_all()?;", ""),
     ],
     "stale-mark": [
         Edit(
@@ -87,7 +87,7 @@ MUTATIONS: dict[str, list[Edit]] = {
     "move-below-limit": [
         Edit("namespace/limits.rs", "reaching(self.members.max_rows())", "reaching(u64::MAX)"),
     ],
-    "commit-without-committer": [Edit("namespace/batch.rs", "_ = self.commit_if_due();", "")],
+    "commit-without-committer": [Edit("namespace/room.rs", "_ = self.commit_if_due();", "")],
 }
 
 # The test, and perhaps a filter, that must notice. For the others it is the crash suite.

@@ -1,9 +1,9 @@
 //! The host's cache shows bytes that a member's disk does not have.
 
-use crate::{KIB, assert_whole, for_seeds, states, stocked};
+use crate::{KIB, MIB, assert_whole, for_seeds, states, stocked};
 use member_fs::sim::Fault;
 use vafs::MemberState;
-use vafs_tests::sim::{Step, subfile};
+use vafs_tests::sim::{Array, Step, Trial, subfile};
 
 #[test]
 fn catch_up_rewrites_what_a_failed_writeback_left_only_in_the_cache() {
@@ -55,4 +55,25 @@ fn a_repair_that_a_member_loses_as_it_fails_is_made_again() {
         trial.finish_jobs()?;
         assert_whole(trial)
     });
+}
+
+#[test]
+fn a_scrub_that_reads_many_files_in_one_sweep_finds_every_bad_block_among_them() -> Step {
+    let mut trial = Trial::new(Array::full_size(0, &[128 * MIB; 3], 1));
+    let files = (0..300).map(|number| trial.make_file(&number.to_string(), 100 + number * KIB / 2));
+    let files = files.collect::<Step<Vec<_>>>()?;
+    trial.sync()?;
+    let mut rotten = 0;
+    for (number, &file) in files.iter().enumerate() {
+        let disk = &trial.array.disks[number % 3];
+        let pages = disk.pages(&subfile(file));
+        if let Some((at, _)) = pages.get(number / 3 % pages.len().max(1)) {
+            disk.rot_under_cache(&subfile(file), at + 20);
+            rotten += 1;
+        }
+    }
+    assert!(rotten > 250);
+    assert_eq!(trial.scrub(false)?, rotten);
+    trial.verify_scrub_is_clean()?;
+    assert_whole(trial)
 }

@@ -115,3 +115,40 @@ fn files_that_were_made_together_are_loaded_together_in_whatever_order_they_are_
     assert_eq!(trial.array.total(|counters| counters.read_bytes), before);
     Ok(())
 }
+
+#[test]
+fn a_long_write_takes_few_commits_and_keeps_its_checksums_out_of_the_log() -> Step {
+    let mut trial = Trial::new(Array::full_size(0, &[256 * MIB; 3], 1));
+    trial.array.machine.set_latency(std::time::Duration::from_millis(2));
+    trial.make_file("file", 160 * MIB)?;
+    trial.commit()?;
+    for disk in &trial.array.disks {
+        let mut log = disk.pages(".vafs/log".as_ref());
+        log.retain(|(_, page)| page.iter().any(|&byte| byte != 0));
+        let frames = log.iter().filter(|(_, page)| page.starts_with(b"vafF")).count();
+        assert!(frames <= 2, "{frames} commits for ten segments");
+        assert!(log.len() <= 6, "{} blocks were logged", log.len());
+    }
+    assert_whole(trial)
+}
+
+#[test]
+fn reading_files_is_not_interrupted_to_put_their_access_times_in_place() -> Step {
+    let mut array = Array::full_size(0, &[64 * MIB; 3], 1);
+    array.options.atime = true;
+    let mut trial = Trial::new(array);
+    let file = trial.make_file("file", 4 * MIB)?;
+    trial.close()?;
+    trial.open_unread()?;
+    let (mut buffer, mut changes) = ([0; 4096], Vec::new());
+    for step in 0..25 {
+        trial.expect(trial.fs().read(file, (25 - step) * 128 * KIB, &mut buffer))?;
+        threads::sleep(std::time::Duration::from_millis(200));
+        changes.push(trial.array.total(|counters| counters.changes));
+    }
+    assert!(changes[0] < changes[5], "the access time was not committed");
+    assert_eq!(changes[5], changes[24]);
+    threads::sleep(std::time::Duration::from_secs(3));
+    assert!(trial.array.total(|counters| counters.changes) > changes[24], "it stays in the log");
+    Ok(())
+}

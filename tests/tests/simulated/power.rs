@@ -1,7 +1,7 @@
 //! Power failures at every single call of some work, each followed by every loss of M members.
 
-use crate::{KIB, choices};
-use vafs::{Id, Rename};
+use crate::{KIB, MIB, choices};
+use vafs::{Id, Options, Rename};
 use vafs_tests::sim::{Array, Op, Step, Trial};
 
 /// Cuts the power at each call of `work` on a synced file, and of the commit and the checkpoint
@@ -11,10 +11,21 @@ fn at_every_cut(
     work: impl Fn(&mut Trial, Id) -> Step,
     afterwards: impl Fn(&mut Trial, Id) -> Step,
 ) -> Step {
+    at_every_cut_with(Options::default().cache_bytes, file_bytes, work, afterwards)
+}
+
+fn at_every_cut_with(
+    cache_bytes: u64,
+    file_bytes: u64,
+    work: impl Fn(&mut Trial, Id) -> Step,
+    afterwards: impl Fn(&mut Trial, Id) -> Step,
+) -> Step {
     for (data, parity) in [(2, 1), (3, 2)] {
         let absences = choices(data + usize::from(parity), parity.into());
         for changes in 0.. {
-            let mut trial = Trial::new(Array::miniature(changes, data, parity));
+            let mut array = Array::miniature(changes, data, parity);
+            array.options.cache_bytes = cache_bytes;
+            let mut trial = Trial::new(array);
             let file = trial.make_file("file", file_bytes)?;
             trial.sync()?;
             trial.array.machine.stop_after(changes);
@@ -77,4 +88,12 @@ fn what_a_cut_stream_left_behind_reads_as_zeros_when_the_file_grows() -> Step {
         trial.write(file, 250 * KIB, 10)
     };
     at_every_cut(20 * KIB, |trial, file| trial.write(file, 20 * KIB, 300 * KIB), extend)
+}
+
+#[test]
+fn a_cut_commit_of_several_batches_holds_all_of_them_or_none() -> Step {
+    let work = |trial: &mut Trial, file| {
+        (1..12).try_for_each(|piece| trial.write(file, piece * 64 * KIB, 64 * KIB))
+    };
+    at_every_cut_with(MIB, 64 * KIB, work, nothing)
 }

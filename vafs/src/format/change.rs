@@ -12,11 +12,14 @@ use std::sync::Arc;
 /// The changes of one or more commits.
 pub type Changes = BTreeMap<Id, Arc<Change>>;
 
+/// Blocks for consecutive rows.
+pub type Run = Arc<[Block]>;
+
 /// The fields are applied in the order in which they stand here.
 #[derive(Clone, Default)]
 pub struct Change {
     /// Written before the commit and never logged: runs of blocks, by member and first row.
-    pub streams: BTreeMap<(Slot, u64), Vec<Block>>,
+    pub streams: BTreeMap<(Slot, u64), Run>,
     pub spaces: Vec<SpaceFact>,
     /// By row: a block, and the members that hold it there.
     pub blocks: BTreeMap<u64, SmallVec<[(Slots, Block); 1]>>,
@@ -118,7 +121,7 @@ impl Change {
     /// Sends the streams through the log instead.
     pub fn log_streams(&mut self) {
         for ((slot, first), run) in std::mem::take(&mut self.streams) {
-            for (row, block) in (first..).zip(run) {
+            for (row, block) in (first..).zip(run.iter().cloned()) {
                 if self.block(slot, row).is_none() {
                     self.put(slot.into(), row, block);
                 }

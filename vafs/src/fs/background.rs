@@ -3,7 +3,7 @@
 
 use crate::error::{Error, Result};
 use crate::maintenance::{Jobs, Membership};
-use crate::namespace::{Array, MANY_OBJECTS};
+use crate::namespace::Array;
 use crate::pages;
 use std::sync::Arc;
 use std::time::Duration;
@@ -105,9 +105,10 @@ fn commit(Shared { array, stop, .. }: &Shared) {
     let mut changed_at = Instant::now();
     let mut clean_at = Instant::now();
     let mut last_error = None;
+    let mut last_read_bytes = 0;
     while !stop.is_set() && array.members.read_only().is_none() {
         let mut result = if array.await_batch(COMMIT_AGE, WATCH_INTERVAL) {
-            array.commit_if_due()
+            array.gather_and_commit()
         } else {
             Ok(())
         };
@@ -117,6 +118,13 @@ fn commit(Shared { array, stop, .. }: &Shared) {
             if std::mem::replace(&mut last_commit, commits.last_commit()) != commits.last_commit() {
                 changed_at = Instant::now();
             }
+            // Access times are not worth taking the disks away from whoever reads.
+            let read_bytes = array.members.read_bytes();
+            if std::mem::replace(&mut last_read_bytes, read_bytes) != read_bytes
+                && array.has_only_records_logged()
+            {
+                changed_at = Instant::now();
+            }
             if commits.is_log_empty()
                 && !array.members.has_unsaved_history()
                 && !array.is_in_trouble()
@@ -124,7 +132,7 @@ fn commit(Shared { array, stop, .. }: &Shared) {
                 clean_at = Instant::now();
             } else if changed_at.elapsed().min(clean_at.elapsed()) >= QUIET
                 || clean_at.elapsed() >= MAX_LOG_AGE
-                || array.stripes.journal.logged_objects() >= MANY_OBJECTS && !array.is_in_trouble()
+                || array.has_many_logged() && !array.is_in_trouble()
             {
                 result = commits.sync();
                 clean_at = Instant::now();

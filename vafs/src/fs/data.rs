@@ -7,7 +7,7 @@ use crate::error::{Result, require};
 use crate::format::usage::Usage;
 use crate::members::Lane;
 use crate::members::space::Need;
-use crate::namespace::{Depth, Locked, ObjectState, Touch};
+use crate::namespace::{Arrival, Depth, Locked, ObjectState, Touch};
 use crate::status::Capacity;
 use crate::stripe::{Contents, OnBadBlock, Subfiles, copy_out};
 use crate::types::{Attr, Id, Kind, MAX_FILE_BYTES, Seek};
@@ -109,12 +109,11 @@ impl Fs {
     fn change_file(
         &self,
         id: Id,
-        need: Need,
+        (need, arrival): (Need, Arrival),
         end: u64,
         edit: impl Fn(&mut Contents, Subfiles<'_>) -> Result<()>,
     ) -> Result<()> {
-        let is_short_file = (1..=SHORT_FILE_BYTES).contains(&end);
-        self.array.change_sized(need, is_short_file, || {
+        self.array.change_as(need, arrival, || {
             let mut file = self.lock_file(id)?;
             let transaction = self.array.begin(&mut [&mut file], Touch::Visible)?;
             let (contents, subfiles) = file.contents()?;
@@ -135,10 +134,23 @@ impl Fs {
             &data[..MAX_FILE_BYTES.saturating_sub(offset_bytes).min(data.len() as u64) as usize];
         let budget = self.array.stripes.journal.entry_budget_bytes() / 4;
         let piece_bytes = budget.clamp(ATOMIC_WRITE_BYTES, MAX_PIECE_BYTES) / BLOCK * BLOCK;
+        let segment_bytes = self.array.members.sizing.segment_bytes();
         let mut done = 0;
-        for piece in data.chunks(piece_bytes as usize) {
-            let bytes = offset_bytes + done as u64..offset_bytes + (done + piece.len()) as u64;
-            let written = self.change_file(id, Need::Data, bytes.end, |contents, subfiles| {
+        while done < data.len() {
+            let start = offset_bytes + done as u64;
+            let border = (start + 1).next_multiple_of(segment_bytes);
+            let end = (start + piece_bytes).min(offset_bytes + data.len() as u64);
+            let can_cut = border - start >= ATOMIC_WRITE_BYTES && start.is_multiple_of(BLOCK);
+            let end = if can_cut { end.min(border) } else { end };
+            let (bytes, piece) = (start..end, &data[done..][..(end - start) as usize]);
+            let arrival = if start > 0 && start.is_multiple_of(segment_bytes) || border < end {
+                Arrival::NextSegment
+            } else if end <= SHORT_FILE_BYTES {
+                Arrival::ShortFile
+            } else {
+                Arrival::Ordinary
+            };
+            let written = self.change_file(id, (Need::Data, arrival), end, |contents, subfiles| {
                 contents
                     .prepare(subfiles, bytes.clone(), Need::Data)
                     .map(|()| contents.write(bytes.start, piece))
@@ -188,7 +200,7 @@ impl Fs {
         require(punches || end <= MAX_FILE_BYTES, Errno::FBIG)?;
         if punches || mode.contains(Allocate::ZERO_RANGE) {
             let bytes = offset_bytes.min(MAX_FILE_BYTES)..end.min(MAX_FILE_BYTES);
-            self.change_file(id, Need::Relief, 0, |contents, subfiles| {
+            self.change_file(id, (Need::Relief, Arrival::Ordinary), 0, |contents, subfiles| {
                 contents.punch(subfiles, bytes.clone())
             })?;
         }
@@ -208,9 +220,12 @@ impl Fs {
         for start in (offset_bytes..end).step_by(step_bytes as usize) {
             let stop = end.min(start + step_bytes);
             let size_bytes = if stop < end || mode.contains(Allocate::KEEP_SIZE) { 0 } else { end };
-            self.change_file(id, Need::Data, size_bytes, |contents, subfiles| {
-                contents.reserve(subfiles, start..stop)
-            })?;
+            self.change_file(
+                id,
+                (Need::Data, Arrival::Ordinary),
+                size_bytes,
+                |contents, subfiles| contents.reserve(subfiles, start..stop),
+            )?;
         }
         Ok(())
     }

@@ -67,7 +67,7 @@ impl Journal {
             };
             own.iter().map(place).collect::<io::Result<Vec<Placed>>>()
         });
-        let placed = self.answers(placed)?;
+        let placed = self.members.of_those_in_use(placed)?;
         let mut records: Vec<_> =
             changes.iter().map(|(record, _)| (*record, Link::default())).collect();
         for (slot, files) in &placed {
@@ -94,16 +94,10 @@ impl Journal {
         let tickets: Vec<_> = placed.into_iter().map(start).collect();
         let results =
             tickets.into_iter().map(|ticket| (ticket.slot, self.members.finish(ticket))).collect();
-        for (slot, short) in self.answers(results)? {
+        for (slot, short) in self.members.of_those_in_use(results)? {
             shortfall.add_data(slot, short);
         }
         Ok(())
-    }
-
-    /// Leaves out the members that failed. Any other error is a shortage, and stops the work.
-    fn answers<T>(&self, results: Vec<(Slot, Result<T>)>) -> Result<Vec<(Slot, T)>> {
-        let in_use = results.into_iter().filter(|(slot, _)| self.members.attached().has(*slot));
-        in_use.map(|(slot, result)| Ok((slot, result?))).collect()
     }
 }
 

@@ -6,7 +6,7 @@ use crate::format::superblock::{Standing, Superblock};
 use crate::members::{EventKind, Members, Obstacle};
 use crate::types::{Id, Slot, Slots};
 use rangemap::RangeSet;
-use rustix::io::Errno;
+
 use std::collections::BTreeMap;
 
 /// The objects that members had no room for, although space had been secured: something else
@@ -50,10 +50,7 @@ impl Shortfall {
             );
             members.note(EventKind::LowSpace, Some(*slot), message);
         }
-        let short = self.lack_data & members.sound();
-        if !short.is_empty() && members.down() + short.len() > members.tolerance() {
-            return Err(Errno::NOSPC.into());
-        }
+        members.check_can_spare(self.lack_data)?;
         for slot in self.ids.keys() {
             members.note(
                 EventKind::LowSpace,

@@ -14,8 +14,10 @@ mod checkpoint;
 mod commit;
 mod frames;
 mod replay;
+mod streams;
 
 pub(crate) use checkpoint::Shortfall;
+pub(crate) use streams::Streams;
 
 use crate::block::{BLOCK, Block, Sum};
 use crate::format::change::{self, Change, Changes};
@@ -112,8 +114,10 @@ impl Journal {
         self.layers.read().logged.values().any(|change| !change.names.is_empty())
     }
 
-    pub fn logged_objects(&self) -> usize {
-        self.layers.read().logged.len()
+    /// How many objects await a checkpoint, and how many of them with more than a record.
+    pub fn logged_objects(&self) -> (usize, usize) {
+        let logged = &self.layers.read().logged;
+        (logged.len(), logged.values().filter(|change| change.is_essential()).count())
     }
 
     /// Whether a commit failed, or is under way.

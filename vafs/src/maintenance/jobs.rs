@@ -11,6 +11,7 @@ use crate::error::{Error, Result, refuse};
 use crate::members::EventKind;
 use crate::namespace::Array;
 use crate::status::{JobKind, JobStatus, Report};
+use crate::stripe::Borrower;
 use crate::types::Id;
 use rustix::io::Errno;
 use std::path::PathBuf;
@@ -299,7 +300,9 @@ impl Jobs {
         // The first step is short, and shows how fast the members are.
         let stride = Stride::of(array, is_gentle || !task.has_begun());
         let before = task.progress().0;
+        array.stripes.lend(Borrower::Job, stride.memory_bytes);
         let more = task.step(array, stride);
+        array.stripes.lend(Borrower::Job, 0);
         let kind = task.kind();
         let progress = task.progress();
         let is_outdated = task.is_outdated(array);

@@ -5,14 +5,16 @@ use super::walk::{Head, Visitor, tolerate};
 use crate::block::BLOCK;
 use crate::error::{Error, Result};
 use crate::format::change::SpaceFact;
+use crate::members::Lane;
 use crate::members::space::Need;
-use crate::namespace::{Array, Depth, Locked, Touch};
+use crate::namespace::{Array, Depth, Locked, Surveys, Touch};
 use crate::stripe::{OnBadBlock, Outcome, RepairScope, SealedSegment, Striped, Subfiles};
 use crate::types::{Id, Kind};
 
 pub struct Repairer<'a> {
     pub array: &'a Array,
-    pub scope: RepairScope,
+    pub scope: RepairScope<'a>,
+    pub surveys: &'a Surveys,
     pub on_bad: OnBadBlock,
     pub is_scrub: bool,
 }
@@ -30,7 +32,7 @@ impl Repairer<'_> {
 
     fn repair_head(&self, id: Id, head: &mut Head) -> Result<()> {
         let mut object = self.array.lock_only(id);
-        head.outcome = object.repair_head(self.scope.targets, self.scope.lane, self.on_bad)?;
+        head.outcome = object.repair_head(self.scope, self.surveys, self.on_bad)?;
         let attr = object.attr();
         let is_whole = !head.outcome.is_lost;
         head.is_readable = is_whole;
@@ -170,6 +172,21 @@ impl Repairer<'_> {
 }
 
 impl Visitor for Repairer<'_> {
+    fn expect_segment(&self, id: Id, number: u64) {
+        // A scrub reads every copy from the disk anyway.
+        if !self.is_scrub {
+            self.array.prefetch_segment(id, number, self.scope.lane);
+        }
+    }
+
+    fn expect_heads(&self, ids: &[Id]) {
+        self.scope.preread.clear();
+        self.surveys.clear();
+        // A sweep would keep programs waiting.
+        if self.scope.lane == Lane::Bulk {
+            self.surveys.take_ahead(&self.array.members, ids, self.scope.preread);
+        }
+    }
     fn head(&self, id: Id) -> Result<Head> {
         let mut head = Head::default();
         let result = self.repair_head(id, &mut head);

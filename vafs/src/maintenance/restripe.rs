@@ -134,6 +134,14 @@ impl<'a> Restriper<'a> {
 }
 
 impl Visitor for Restriper<'_> {
+    fn expect_segment(&self, id: Id, number: u64) {
+        self.array.prefetch_segment(id, number, Lane::Bulk);
+    }
+
+    fn expect_heads(&self, ids: &[Id]) {
+        self.array.prefetch_records(ids);
+    }
+
     fn head(&self, id: Id) -> Result<Head> {
         let array = self.array;
         let mut head = Head::default();

@@ -8,9 +8,9 @@ use crate::error::{Error, Result, refuse};
 use crate::format::superblock::{Cursor, Standing, Superblock};
 use crate::members::space::Need;
 use crate::members::{Disk, EventKind, Lane};
-use crate::namespace::{Array, Depth, NameCheck};
+use crate::namespace::{Array, Depth, NameCheck, Surveys};
 use crate::status::{JobKind, Report};
-use crate::stripe::{OnBadBlock, Outcome, RepairScope};
+use crate::stripe::{OnBadBlock, Outcome, Preread, RepairScope};
 use crate::types::{Id, Size, Slot, Slots};
 use rangemap::RangeSet;
 use rustix::io::Errno;
@@ -21,7 +21,7 @@ use std::time::Duration;
 use threads::Instant;
 
 /// A job that is killed loses about this much work.
-const SAVE_INTERVAL: Duration = Duration::from_secs(2);
+const SAVE_INTERVAL: Duration = Duration::from_secs(5);
 
 /// A restripe goes so many more times over what I/O errors kept from it, and then gives that up.
 const RETRIES: u32 = 6;
@@ -47,6 +47,8 @@ pub enum Goal {
 pub struct Task {
     goal: Goal,
     walk: Walk,
+    /// What was read for the objects that the walk has come to.
+    ahead: Arc<(Surveys, Preread)>,
     total_bytes: u64,
     /// It only gives new members their records and names.
     is_growing: bool,
@@ -81,6 +83,7 @@ impl Task {
         Self {
             goal,
             walk,
+            ahead: Arc::default(),
             total_bytes,
             is_growing: false,
             report: Report::default(),
@@ -194,7 +197,12 @@ impl Task {
     }
 
     /// The visitor of a rebuild or a scrub. A restripe has a [`Restriper`] in its place.
-    fn repairer<'a>(&self, array: &'a Array, lane: Lane) -> Option<Repairer<'a>> {
+    fn repairer<'a>(
+        &self,
+        array: &'a Array,
+        (surveys, preread): &'a (Surveys, Preread),
+        lane: Lane,
+    ) -> Option<Repairer<'a>> {
         let (targets, since, is_dry_run) = match &self.goal {
             Goal::Rebuild { targets, since } => {
                 (targets.iter().map(|it| it.0).collect(), *since, false)
@@ -204,7 +212,13 @@ impl Task {
         };
         let on_bad = if is_dry_run { OnBadBlock::Count } else { OnBadBlock::Repair };
         let is_scrub = self.kind() == JobKind::Scrub;
-        Some(Repairer { array, scope: RepairScope { targets, since, lane }, on_bad, is_scrub })
+        Some(Repairer {
+            array,
+            scope: RepairScope { targets, since, lane, preread },
+            surveys,
+            on_bad,
+            is_scrub,
+        })
     }
 
     /// Returns whether there is more to do. After an error the task must be dropped.
@@ -213,7 +227,8 @@ impl Task {
         if is_restripe {
             check_may_restripe(array)?;
         }
-        let repairer = self.repairer(array, stride.lane);
+        let ahead = self.ahead.clone();
+        let repairer = self.repairer(array, &ahead, stride.lane);
         if repairer.as_ref().is_none_or(|repairer| repairer.on_bad == OnBadBlock::Repair) {
             array.make_room(Need::Relief)?;
         }
@@ -391,7 +406,7 @@ impl Task {
         }
         // Saving syncs every member, so it is kept to a small share of the time.
         self.save_at =
-            Instant::now() + SAVE_INTERVAL.max(began.elapsed() * 20).min(SAVE_INTERVAL * 15);
+            Instant::now() + SAVE_INTERVAL.max(began.elapsed() * 20).min(SAVE_INTERVAL * 6);
         Ok(())
     }
 

@@ -9,18 +9,26 @@ use crate::stripe::Outcome;
 use crate::types::Id;
 use rangemap::RangeSet;
 use rustix::io::Errno;
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeSet, VecDeque};
 
 /// So many visits are under way at once, which gives each member a queue to sort. Those of large
 /// segments are few, because each holds its segment in memory.
 const SMALL_VISITS: usize = 32;
-const LARGE_VISITS: usize = 3;
+const MAX_LARGE_VISITS: usize = 6;
+const FEW_VISITS: usize = 3;
 /// A segment is small if it uses no more than one in so many of its blocks.
 const SMALL_SHARE: usize = 16;
 
 /// What a job does with an object: first its head, then each of its segments.
 pub trait Visitor: Sync {
+    /// Says whose heads are next, which may be read together.
+    fn expect_heads(&self, ids: &[Id]);
+
     fn head(&self, id: Id) -> Result<Head>;
+    /// Says that a large segment is among the next. Nodes lie between data, so one trip for many of
+    /// them costs less than one for each.
+    fn expect_segment(&self, id: Id, number: u64);
+
     /// `previous` is the segment before it, if that was visited.
     fn segment(&self, id: Id, previous: Option<u64>, number: u64) -> Result<Outcome>;
 }
@@ -77,8 +85,11 @@ struct DueSegment {
 pub struct Stride {
     pub objects: usize,
     pub segments: usize,
+    /// What the cache has to give up for it.
+    pub memory_bytes: u64,
     /// How many small visits are under way at once.
     visits: usize,
+    large_visits: usize,
     /// For their reads. A visit holds its object's lock while it waits there.
     pub lane: Lane,
 }
@@ -90,21 +101,27 @@ impl Stride {
         let members = &array.members;
         let objects = members.sizing.segment_blocks / 8;
         let few_objects = objects.min(64);
-        let segments = if is_gentle { 1 } else { (few_objects * 3 / 16).max(2) };
+        let segments = if is_gentle { 1 } else { (few_objects * 3 / 4).max(2) };
         if is_gentle || members.has_sluggish() {
             return Self {
                 objects: few_objects,
+                memory_bytes: 0,
                 segments,
-                visits: LARGE_VISITS,
+                visits: FEW_VISITS,
+                large_visits: FEW_VISITS,
                 lane: Lane::Urgent,
             };
         }
+        let cache_bytes = members.options.cache_bytes;
+        let large_visits = (cache_bytes / 2 / (members.sizing.segment_bytes() * 5 / 4)) as usize;
         // Their headers take at most half of the room for objects.
-        let room = members.options.cache_bytes as usize / 16 / members.sizing.stuffed_bytes.max(1);
+        let room = cache_bytes as usize / 16 / members.sizing.stuffed_bytes.max(1);
         Self {
             objects: objects.min(room).max(few_objects),
+            memory_bytes: cache_bytes / 2,
             segments,
             visits: SMALL_VISITS,
+            large_visits: large_visits.clamp(FEW_VISITS, MAX_LARGE_VISITS),
             lane: Lane::Bulk,
         }
     }
@@ -120,26 +137,6 @@ fn visit_all<T: Sync, U: Send>(
     threads::map("job", threads, items, |item| array.check_not_closing().and_then(|()| each(item)))
         .into_iter()
         .collect()
-}
-
-/// A member's filesystem keeps short subfiles apart from long ones, so each kind has its own sweep.
-fn visit_heads(
-    array: &Array,
-    visitor: &impl Visitor,
-    ids: &[Id],
-    stride: Stride,
-) -> Result<BTreeMap<Id, Head>> {
-    array.prefetch_records(ids);
-    let stuffed_bytes = array.members.sizing.stuffed_bytes as u64;
-    let (short, long): (Vec<Id>, Vec<Id>) =
-        ids.iter().partition(|&&id| array.lock_only(id).attr().size_bytes <= stuffed_bytes);
-    let mut heads = BTreeMap::new();
-    for ids in [short, long] {
-        heads.extend(
-            ids.iter().copied().zip(visit_all(array, stride.visits, &ids, |&id| visitor.head(id))?),
-        );
-    }
-    Ok(heads)
 }
 
 impl Walk {
@@ -199,7 +196,9 @@ impl Walk {
                 return Ok(None);
             }
             let ids: Vec<_> = self.queue.iter().copied().take(stride.objects).collect();
-            for (id, head) in visit_heads(array, visitor, &ids, stride)? {
+            visitor.expect_heads(&ids);
+            let heads = visit_all(array, stride.visits, &ids, |&id| visitor.head(id))?;
+            for (&id, head) in ids.iter().zip(heads) {
                 let first = if id.0 == self.resume.id { self.resume.segment } else { 0 };
                 self.done_bytes += head.outcome.bytes;
                 self.begun.push_back(Begun {
@@ -216,11 +215,11 @@ impl Walk {
             .next_segments(array, stride)?
             .into_iter()
             .partition(|it| it.used_blocks <= small_blocks);
-        // Their nodes lie between their data, and one trip for all of them costs less than one each.
-        threads::map("job", stride.visits, &large, |it| {
-            array.prefetch_segment(it.id, it.number, Lane::Bulk)
-        });
-        for (threads, due) in [(stride.visits, small), (LARGE_VISITS, large)] {
+        visit_all(array, stride.visits, &large, |it| {
+            visitor.expect_segment(it.id, it.number);
+            Ok(())
+        })?;
+        for (threads, due) in [(stride.visits, small), (stride.large_visits, large)] {
             let outcomes = visit_all(array, threads, &due, |it| {
                 visitor.segment(it.id, it.previous, it.number)
             })?;

@@ -17,19 +17,11 @@ struct Sweeps<T> {
     present: BTreeMap<(Position, u64), T>,
     next: BTreeMap<(Position, u64), T>,
     arrivals: u64,
-    last: Position,
-    has_turned_back: bool,
 }
 
 impl<T> Elevator<T> {
     pub fn new() -> Self {
-        Self(Mutex::new(Sweeps {
-            present: BTreeMap::new(),
-            next: BTreeMap::new(),
-            arrivals: 0,
-            last: (Id(0), 0),
-            has_turned_back: false,
-        }))
+        Self(Mutex::new(Sweeps { present: BTreeMap::new(), next: BTreeMap::new(), arrivals: 0 }))
     }
 
     pub fn push(&self, position: Position, work: T) {
@@ -43,14 +35,7 @@ impl<T> Elevator<T> {
         if sweeps.present.is_empty() {
             std::mem::swap(&mut sweeps.present, &mut sweeps.next);
         }
-        let ((position, _), work) = sweeps.present.pop_first()?;
-        sweeps.has_turned_back = position < std::mem::replace(&mut sweeps.last, position);
-        Some(work)
-    }
-
-    /// Whether the work that was handed out last lies before the one that preceded it.
-    pub fn has_turned_back(&self) -> bool {
-        self.0.lock().has_turned_back
+        sweeps.present.pop_first().map(|(_, work)| work)
     }
 }
 

@@ -24,10 +24,19 @@ pub enum Lane {
     /// Reads for read-ahead and jobs, one at a time in the order of an [`Elevator`].
     Bulk = 1,
     Write = 2,
+    /// The streams of a commit, one at a time in the order in which they come.
+    Stream = 3,
 }
 
-const THREADS_BY_LANE: [usize; 3] = [8, 1, 2];
-const THREADS: usize = THREADS_BY_LANE[0] + THREADS_BY_LANE[1] + THREADS_BY_LANE[2];
+impl Lane {
+    pub fn writes(self) -> bool {
+        matches!(self, Self::Write | Self::Stream)
+    }
+}
+
+const THREADS_BY_LANE: [usize; 4] = [8, 1, 2, 1];
+const THREADS: usize =
+    THREADS_BY_LANE[0] + THREADS_BY_LANE[1] + THREADS_BY_LANE[2] + THREADS_BY_LANE[3];
 
 type Work = Box<dyn FnOnce() + Send>;
 
@@ -83,7 +92,7 @@ impl Times {
     }
 
     fn latency(&self, lane: Lane) -> &Latency {
-        if lane == Lane::Write { &self.writes } else { &self.reads }
+        if lane.writes() { &self.writes } else { &self.reads }
     }
 
     fn run(&self, thread: usize, lane: Lane, work: impl FnOnce()) {
@@ -136,10 +145,6 @@ impl Queue {
         let first: usize = THREADS_BY_LANE[..lane as usize].iter().sum();
         let times = self.times.clone();
         self.lanes[lane as usize].push(move |number| times.run(first + number, lane, work));
-    }
-
-    pub fn has_turned_back(&self) -> bool {
-        self.elevator.has_turned_back()
     }
 
     /// Notes that the calling thread's last call on the disk has ended, and its next begins.

@@ -74,22 +74,21 @@ impl Members {
         slots: Slots,
         work: impl Fn(&Disk) -> Result<()> + Send + Sync + 'static,
     ) -> crate::error::Result<()> {
-        let mut full = Slots::NONE;
-        for (slot, result) in
-            self.each(slots, Lane::Write, move |disk| disk.or_spend_reserve(|| work(disk)))
-        {
-            match result {
-                Ok(None) => full |= slot,
-                Err(error) if self.attached().has(slot) => return Err(error),
-                _ => {}
-            }
-        }
-        let needed = full & self.sound();
-        require(needed.is_empty() || self.down() + needed.len() <= self.tolerance(), Errno::NOSPC)?;
+        let results =
+            self.each(slots, Lane::Write, move |disk| disk.or_spend_reserve(|| work(disk)));
+        let answers = self.of_those_in_use(results)?;
+        let full: Slots = answers.iter().filter(|it| it.1.is_none()).map(|it| it.0).collect();
+        self.check_can_spare(full)?;
         for disk in self.disks(full) {
             self.fail(&disk, "it has no room even to overwrite its superblock or its log");
         }
         Ok(())
+    }
+
+    /// Fails unless the array can do without these members, which are full, as well.
+    pub fn check_can_spare(&self, full: Slots) -> crate::error::Result<()> {
+        let needed = full & self.sound();
+        require(needed.is_empty() || self.down() + needed.len() <= self.tolerance(), Errno::NOSPC)
     }
 
     /// Puts the reserve by again on each member that has spent it and has ample room.

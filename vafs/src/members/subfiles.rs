@@ -222,9 +222,14 @@ impl Disk {
         Ok(())
     }
 
-    /// Drops what is open for an id, so that the next use finds it by name.
-    pub fn forget(&self, id: Id) {
+    /// Has the next use find a subfile by name.
+    pub fn close_subfile(&self, id: Id) {
         let _closed_after_unlocking = self.handles.files.lock().pop(&id);
+    }
+
+    /// The same for its shelf as well.
+    pub fn forget(&self, id: Id) {
+        self.close_subfile(id);
         self.handles.shelves.lock().pop(&(id.0 / SHELF_IDS));
     }
 

@@ -13,6 +13,8 @@ use threads::Instant;
 const QUICK_READ: Duration = Duration::from_micros(150);
 /// A run of this many blocks would only push more useful things out of the host's cache.
 const LONG_RUN_BLOCKS: usize = 32;
+/// Hosts pass a read of this length on in one piece.
+const MAX_UNLED_BLOCKS: usize = 128;
 
 /// How often in a row a read was not quick, and how many are not to be tried for that.
 #[derive(Default)]
@@ -38,7 +40,7 @@ impl Disk {
         let mut buffers: Vec<_> = pages.iter_mut().map(|page| IoSliceMut::new(page)).collect();
         // The host cuts a long read into pieces, and a disk that comes from above may take the
         // nearest first and go through them backwards. A short read leads it to the start.
-        let is_led = count > 2 * LONG_RUN_BLOCKS && self.queue.has_turned_back();
+        let is_led = count > MAX_UNLED_BLOCKS;
         let (lead, rest) = buffers.split_at_mut(if is_led { LONG_RUN_BLOCKS } else { count });
         let mut len = self.io()?.read(file, row * BLOCK, lead, caching)?;
         if is_led && len == LONG_RUN_BLOCKS * BLOCK_BYTES {

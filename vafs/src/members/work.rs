@@ -24,7 +24,7 @@ pub struct Ticket<T> {
     lane: Lane,
     pending: Option<(Arc<Disk>, Receiver<io::Result<T>>)>,
     /// A bulk read whose ticket is gone is left undone, or a slow member would pile them up.
-    _interest: Arc<()>,
+    _interest: Option<Arc<()>>,
 }
 
 impl Members {
@@ -37,6 +37,11 @@ impl Members {
     /// The I/O errors of all members so far. If it rose, what could not be read may yet be.
     pub fn io_errors(&self) -> u64 {
         self.meters.iter().map(|meter| meter.io_errors.load(Relaxed)).fold(0, u64::wrapping_add)
+    }
+
+    /// What has been read from all members so far.
+    pub fn read_bytes(&self) -> u64 {
+        self.meters.iter().map(|meter| meter.read_bytes.load(Relaxed)).sum()
     }
 
     fn patience(&self) -> Duration {
@@ -60,13 +65,13 @@ impl Members {
         position: Position,
         work: impl FnOnce(&Disk) -> io::Result<T> + Send + 'static,
     ) -> Ticket<T> {
-        let interest = Arc::new(());
+        let interest = (lane == Lane::Bulk).then(Arc::default);
         let pending = self.disk(slot).map(|disk| {
-            let interest = Arc::downgrade(&interest);
+            let interest = interest.as_ref().map(Arc::downgrade);
             let (sender, receiver) = oneshot();
             let own = disk.clone();
             disk.queue.push(lane, position, move || {
-                if lane == Lane::Bulk && interest.strong_count() == 0 {
+                if interest.is_some_and(|it| it.strong_count() == 0) {
                     return;
                 }
                 let result = work(&own).map_err(|error| match lane {
@@ -118,13 +123,13 @@ impl Members {
         match &result {
             Ok(_) => disk.failed_reads.store(0, Relaxed),
             Err(error) if is_shortage(error) || disk.is_closed() => {}
-            Err(error) if is_refusal(error) && ticket.lane != Lane::Write => {}
+            Err(error) if is_refusal(error) && !ticket.lane.writes() => {}
             Err(error) => {
                 disk.meter.io_errors.fetch_add(1, Relaxed);
                 let in_a_row = disk.failed_reads.fetch_add(1, Relaxed) + 1;
                 let vanished = error.kind() == io::ErrorKind::NotFound
                     || has_errno(error, &[Errno::NODEV, Errno::NOTCONN]);
-                if ticket.lane == Lane::Write || vanished || in_a_row >= MAX_FAILED_READS {
+                if ticket.lane.writes() || vanished || in_a_row >= MAX_FAILED_READS {
                     self.fail(disk, &error.to_string());
                 }
             }
@@ -153,15 +158,19 @@ impl Members {
         tickets.into_iter().map(|ticket| (ticket.slot, self.finish(ticket))).collect()
     }
 
+    /// Leaves out the members that failed. Any other error is a shortage, and stops the work.
+    pub fn of_those_in_use<T>(&self, results: Vec<(Slot, Result<T>)>) -> Result<Vec<(Slot, T)>> {
+        let in_use = results.into_iter().filter(|(slot, _)| self.attached().has(*slot));
+        in_use.map(|(slot, result)| Ok((slot, result?))).collect()
+    }
+
     /// Writes to several members. Those that fail are detached, so only a shortage is an error.
     pub fn write_each(
         &self,
         slots: Slots,
         work: impl Fn(&Disk) -> io::Result<()> + Send + Sync + 'static,
     ) -> Result<()> {
-        let mut results = self.each(slots, Lane::Write, work).into_iter();
-        results
-            .try_for_each(|(slot, result)| if self.attached().has(slot) { result } else { Ok(()) })
+        self.of_those_in_use(self.each(slots, Lane::Write, work)).map(drop)
     }
 
     /// Fails those of these members that have died or vanished unnoticed.

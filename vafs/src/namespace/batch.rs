@@ -1,4 +1,4 @@
-//! Gathers changes into batches, each of which becomes one commit.
+//! Gathers changes into batches. A commit holds one, or while a long file is written several.
 //!
 //! An operation locks its objects and then joins the open batch as a [`Transaction`]. A commit closes the
 //! batch, waits for its transactions and seals its objects one by one. A later transaction that gets to such an
@@ -11,30 +11,18 @@ use crate::error::{Error, Result, require};
 use crate::format::header::MAX_HEADER_BYTES;
 use crate::format::usage::Usage;
 use crate::members::space::Need;
-use crate::stripe::Cost;
+use crate::stripe::{Borrower, Cost};
 use crate::types::{Attr, Id, Kind, Slots, Time};
 use rustix::io::Errno;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+
 use threads::Instant;
 use threads::{ArcMutexGuard, Condvar, Mutex};
 
 /// What a changed object takes until the checkpoint, besides its header.
 const OBJECT_COST: Cost = Cost { memory_bytes: 1024, log_bytes: 64 };
-/// No commit can begin during a checkpoint, whose length goes by the number of its objects.
-const MAX_OBJECTS: usize = 4096;
-
-/// A change that has waited this long for a commit to begin makes one itself.
-const COMMITTER_PATIENCE: Duration = Duration::from_millis(100);
-
-/// While programs sync, a batch holds this much for each member, which a disk writes in about as
-/// long as the rest of a commit takes. So a sync does not wait long for another file's stream.
-const SYNCED_BYTES_A_MEMBER: u64 = 6 << 20;
-/// They count as syncing for so long after one did.
-const SYNCING: Duration = Duration::from_secs(1);
-
 /// Putting objects in place is slow, so with this many it begins while more are being changed.
-pub const MANY_OBJECTS: usize = 256;
+pub(super) const MANY_OBJECTS: usize = 256;
 
 #[derive(Default)]
 pub struct Batches {
@@ -55,6 +43,10 @@ pub(super) struct Pending {
     /// The errno of the last commit or checkpoint, if it failed.
     pub trouble: Option<i32>,
     pub is_wanted: bool,
+    /// The open batch is wanted for the sake of a stream, which is likely to go on.
+    pub is_streaming: bool,
+    /// A commit is waiting for its next batch.
+    pub is_gathering: bool,
     /// When a program's sync last ended.
     pub synced_at: Option<Instant>,
     /// The last batch has been begun, and no transaction may join it any more.
@@ -227,113 +219,7 @@ impl Array {
             pending.open.cost += cost;
             let lent_bytes = pending.open.cost.memory_bytes + pending.closed.cost.memory_bytes;
             drop(pending);
-            self.stripes.lend_to_changes(lent_bytes);
-        }
-    }
-
-    /// Tells whether a batch is past so many eighths of what it may hold.
-    fn batch_limit(&self) -> impl Fn(&Batch, u64) -> bool {
-        let synced_at = self.batches.state.lock().synced_at;
-        let most_memory = self.members.options.cache_bytes / 4;
-        let most_memory = match synced_at.is_some_and(|at| at.elapsed() < SYNCING) {
-            true => most_memory.min(SYNCED_BYTES_A_MEMBER * self.members.attached().len() as u64),
-            false => most_memory,
-        };
-        let most_log = self.stripes.journal.entry_budget_bytes();
-        move |batch, eighths| {
-            batch.cost.memory_bytes > most_memory / 8 * eighths
-                || batch.cost.log_bytes > most_log / 8 * eighths
-                || batch.objects.len() > MAX_OBJECTS / 8 * eighths.min(8) as usize
-        }
-    }
-
-    /// Whether a batch that is full of data can take a change of names. While that
-    /// waits, the kernel lets nobody look in its directory.
-    fn has_headroom(&self, batch: &Batch) -> bool {
-        batch.objects.len() <= MAX_OBJECTS
-            && batch.cost.log_bytes <= self.stripes.journal.entry_budget_bytes() * 3 / 2
-            && batch.cost.memory_bytes <= self.members.options.cache_bytes * 3 / 8
-    }
-
-    /// Whether a change would have to wait for a commit.
-    pub fn is_batch_full(&self) -> bool {
-        let is_over = self.batch_limit();
-        is_over(&self.batches.state.lock().open, 8)
-    }
-
-    /// Waits until there is room for more changes. Called before any lock is taken.
-    pub fn make_room(&self, need: Need) -> Result<()> {
-        self.await_room(need, false)
-    }
-
-    fn await_room(&self, need: Need, is_short_file: bool) -> Result<()> {
-        self.members.writable()?;
-        self.members.refresh_space();
-        let is_over = self.batch_limit();
-        let mut pending = self.batches.state.lock();
-
-        // Committing at half the limit lets the writer fill one batch while the last is written.
-        while is_over(&pending.open, 4) && pending.trouble.is_none() {
-            if !std::mem::replace(&mut pending.is_wanted, true) {
-                self.batches.work.notify_one();
-            }
-            let eighths = if is_short_file { 9 } else { 8 };
-            if !is_over(&pending.open, eighths)
-                || need != Need::Data && self.has_headroom(&pending.open)
-            {
-                break;
-            }
-            let commit = pending.open.commit;
-            self.batches.progress.wait_for(&mut pending, COMMITTER_PATIENCE);
-            // No thread commits while the array is being opened or closed.
-            if pending.open.commit == commit && self.log.try_lock().is_some() {
-                drop(pending);
-                self.members.writable()?;
-                _ = self.commit_if_due();
-                pending = self.batches.state.lock();
-            }
-        }
-        drop(pending);
-        self.trouble(need)
-    }
-
-    /// While commits or checkpoints fail, only changes that free space are accepted.
-    fn trouble(&self, need: Need) -> Result<()> {
-        let pending = self.batches.state.lock();
-        let is_full = pending.open.cost.memory_bytes + pending.closed.cost.memory_bytes
-            > self.members.options.cache_bytes / 2;
-        let trouble = pending.trouble;
-        drop(pending);
-        match trouble {
-            Some(errno)
-                if need != Need::Relief && (is_full || Error::Posix(errno).is(Errno::NOSPC)) =>
-            {
-                Err(Error::Posix(errno))
-            }
-            Some(_) if need != Need::Relief => self.members.writable(),
-            _ => Ok(()),
-        }
-    }
-
-    /// Runs a change, and if there is no space, once more after a checkpoint has freed what it can.
-    pub fn change<T>(&self, need: Need, operation: impl FnMut() -> Result<T>) -> Result<T> {
-        self.change_sized(need, false, operation)
-    }
-
-    /// The same. A short file may overfill a batch a little, so as not to wait behind long ones.
-    pub fn change_sized<T>(
-        &self,
-        need: Need,
-        is_short_file: bool,
-        mut operation: impl FnMut() -> Result<T>,
-    ) -> Result<T> {
-        match self.await_room(need, is_short_file).and_then(|()| operation()) {
-            Err(error) if error.is(Errno::NOSPC) => {
-                // If the array has halted meanwhile, that is the cause.
-                self.sync().or_else(|_| self.members.writable().and(Err(error)))?;
-                operation()
-            }
-            result => result,
+            self.stripes.lend(Borrower::Changes, lent_bytes);
         }
     }
 }

@@ -1,17 +1,22 @@
 //! Runs commits and checkpoints, and says when the next is due.
 
 use super::Array;
-use super::batch::{Batch, Pending};
+use super::batch::{Batch, MANY_OBJECTS, Pending};
+use super::room::MAX_OBJECTS;
 use crate::error::Result;
 use crate::format::superblock::Superblock;
-use crate::journal::{Log, Shortfall};
+use crate::journal::{Log, Shortfall, Streams};
 use crate::members::space::Promises;
+use crate::stripe::Borrower;
 use std::time::Duration;
-use threads::{Instant, MutexGuard};
+use threads::Instant;
 
 /// A program that has synced often saves again at once. The next commit waits this long for that,
 /// or the program would have to sit it out before its own could begin.
 const ANTICIPATION: Duration = Duration::from_millis(4);
+/// A commit costs each member three seeks. So for this long it takes in the further batches of a
+/// stream, while the members write the earlier ones.
+const GATHERING: Duration = Duration::from_millis(250);
 
 impl Pending {
     fn anticipation_left(&self) -> Duration {
@@ -25,31 +30,50 @@ impl Array {
         if self.members.read_only().is_some() {
             return self.check_nothing_uncommitted();
         }
-        let wanted = self.batches.state.lock().open.commit;
+        let wanted = self.hurry();
         let mut log = self.log.lock();
         // Whoever held the lock may have committed it already.
         let is_durable = self.batches.state.lock().durable >= wanted;
-        let result = if is_durable { Ok(()) } else { self.commit_and_free_log(&mut log) };
+        let result =
+            if is_durable { Ok(()) } else { self.commit_and_free_log(&mut log, Duration::ZERO) };
         self.batches.state.lock().synced_at = Some(Instant::now());
-        MutexGuard::unlock_fair(log);
+        threads::hand_over(log);
         result
+    }
+
+    /// Has a commit that waits for more batches take the open one as its last. Returns its number.
+    fn hurry(&self) -> u64 {
+        let mut pending = self.batches.state.lock();
+        if std::mem::take(&mut pending.is_gathering) {
+            self.batches.work.notify_all();
+        }
+        pending.open.commit
     }
 
     /// Commits the open batch because it is full or old, unless another thread does.
     pub fn commit_if_due(&self) -> Result<()> {
+        self.commit_within(Duration::ZERO)
+    }
+
+    /// The same for a thread that does not write itself, and so can wait for a stream to go on.
+    pub fn gather_and_commit(&self) -> Result<()> {
+        self.commit_within(GATHERING)
+    }
+
+    fn commit_within(&self, gathering: Duration) -> Result<()> {
         let wanted = self.batches.state.lock().open.commit;
         let mut log = self.log.lock();
         let pending = self.batches.state.lock();
         let is_due = pending.durable < wanted && pending.anticipation_left().is_zero();
         drop(pending);
-        let result = if is_due { self.commit_and_free_log(&mut log) } else { Ok(()) };
+        let result = if is_due { self.commit_and_free_log(&mut log, gathering) } else { Ok(()) };
         // Fairly, or a busy committer would starve the jobs and the commands that wait for it.
-        MutexGuard::unlock_fair(log);
+        threads::hand_over(log);
         result
     }
 
-    fn commit_and_free_log(&self, log: &mut Log) -> Result<()> {
-        let promises = self.commit_locked(log).inspect_err(|_| self.relieve(log));
+    fn commit_and_free_log(&self, log: &mut Log, gathering: Duration) -> Result<()> {
+        let promises = self.commit_locked(log, gathering).inspect_err(|_| self.relieve(log));
         let checkpoint = match &promises {
             Ok(promises) if self.stripes.journal.wants_checkpoint(log) => {
                 self.checkpoint(log, Some(*promises), |_| {})
@@ -65,7 +89,10 @@ impl Array {
     pub fn sync(&self) -> Result<()> {
         match self.members.read_only() {
             Some(_) => self.check_nothing_uncommitted(),
-            None => self.sync_locked(&mut self.log.lock()),
+            None => {
+                self.hurry();
+                self.sync_locked(&mut self.log.lock())
+            }
         }
     }
 
@@ -76,8 +103,10 @@ impl Array {
 
     pub(super) fn sync_locked(&self, log: &mut Log) -> Result<()> {
         let members = &self.members;
-        let result =
-            self.commit_locked(log).inspect_err(|_| self.relieve(log)).and_then(|promises| {
+        let result = self
+            .commit_locked(log, Duration::ZERO)
+            .inspect_err(|_| self.relieve(log))
+            .and_then(|promises| {
                 let has_caught_up =
                     members.disks(members.admitted()).any(|disk| disk.catch_up.has_unsaved());
                 if !log.is_empty() || has_caught_up || members.has_unsaved_history() {
@@ -97,7 +126,7 @@ impl Array {
         log: &mut Log,
         edit: impl FnOnce(&mut Superblock),
     ) -> Result<()> {
-        let promises = self.commit_locked(log)?;
+        let promises = self.commit_locked(log, Duration::ZERO)?;
         self.checkpoint(log, Some(promises), edit)
     }
 
@@ -114,27 +143,69 @@ impl Array {
     }
 
     /// Returns the promises of space that are now committed.
-    fn commit_locked(&self, log: &mut Log) -> Result<Promises> {
-        self.members.settle(&log.permit)?;
-        self.commit_closed(log, Promises::default())?;
-        let promises = self.members.promises();
-        let mut pending = self.batches.state.lock();
-        pending.is_wanted = false;
-        if pending.open.since.is_some() {
-            let next = Batch { commit: pending.open.commit + 1, ..Batch::default() };
-            pending.closed = std::mem::replace(&mut pending.open, next);
-            self.batches.progress.notify_all();
-            self.batches
-                .progress
-                .wait_while(&mut pending, |pending| pending.closed.transactions > 0);
-        } else {
-            pending.open.cost = Default::default();
+    fn commit_locked(&self, log: &mut Log, gathering: Duration) -> Result<Promises> {
+        let members = &self.members;
+        members.settle(&log.permit)?;
+        let _writeout = members.begin_writeout();
+        // What a commit that failed has left.
+        self.publish(log, self.seal_closed()?, Promises::default(), Streams::new(members))?;
+        let until = Instant::now() + gathering;
+        let mut streams = Streams::new(members);
+        let mut may_gather = !gathering.is_zero();
+        loop {
+            let promises = members.promises();
+            let streamed_bytes = self.close_batch().filter(|_| may_gather);
+            let commit = self.seal_closed()?;
+            if let Some(bytes) = streamed_bytes {
+                self.stripes.journal.start_streams(log, &mut streams);
+                if let Some(goes_on) = self.await_next_batch(bytes, until) {
+                    may_gather = goes_on;
+                    continue;
+                }
+            }
+            return self.publish(log, commit, promises, streams).map(|()| promises);
         }
-        drop(pending);
-        self.commit_closed(log, promises).map(|()| promises)
     }
 
-    fn commit_closed(&self, log: &mut Log, promises: Promises) -> Result<()> {
+    /// Adds the open batch to the commit under way. Returns its size, if it is part of a stream that
+    /// no program's sync would have to wait for.
+    fn close_batch(&self) -> Option<u64> {
+        let mut pending = self.batches.state.lock();
+        pending.is_wanted = false;
+        let is_streaming = std::mem::take(&mut pending.is_streaming) && !pending.is_syncing();
+        if pending.open.since.is_none() {
+            pending.open.cost = Default::default();
+            return None;
+        }
+        let next = Batch { commit: pending.open.commit + 1, ..Batch::default() };
+        let mut batch = std::mem::replace(&mut pending.open, next);
+        let bytes = batch.cost.memory_bytes;
+        batch.cost += pending.closed.cost;
+        pending.closed = batch;
+        pending.is_gathering = is_streaming;
+        self.batches.progress.notify_all();
+        self.batches.progress.wait_while(&mut pending, |it| it.closed.transactions > 0);
+        is_streaming.then_some(bytes)
+    }
+
+    /// Waits for a batch like the last. `None` if the commit is not to take it in, and otherwise
+    /// whether yet more may follow.
+    fn await_next_batch(&self, last_bytes: u64, until: Instant) -> Option<bool> {
+        let mut pending = self.batches.state.lock();
+        let is_awaited = |it: &Pending| {
+            it.is_gathering
+                && !it.is_wanted
+                && self.can_gather(it, last_bytes)
+                && self.check_not_closing().is_ok()
+        };
+        self.batches.work.wait_while_until(&mut pending, is_awaited, until);
+        let is_hurried = !std::mem::take(&mut pending.is_gathering);
+        let is_due = is_hurried || pending.is_wanted && Instant::now() < until;
+        (is_due && self.can_gather(&pending, 0)).then_some(!is_hurried)
+    }
+
+    /// Returns the number of the commit.
+    fn seal_closed(&self) -> Result<u64> {
         let (commit, mut objects) = {
             let closed = &mut self.batches.state.lock().closed;
             debug_assert_eq!(closed.transactions, 0, "a commit cuts through a transaction");
@@ -151,8 +222,17 @@ impl Array {
             drop(state);
             objects.pop();
         }
-        let _writeout = self.members.begin_writeout();
-        let streamed = self.stripes.journal.commit(log, commit)?;
+        Ok(commit)
+    }
+
+    fn publish(
+        &self,
+        log: &mut Log,
+        commit: u64,
+        promises: Promises,
+        streams: Streams<'_>,
+    ) -> Result<()> {
+        let streamed = self.stripes.journal.commit(log, commit, streams)?;
         if streamed.iter().any(|&bytes| bytes > 0) {
             self.members.keep_streamed(promises, &streamed);
         }
@@ -162,7 +242,7 @@ impl Array {
         pending.closed.cost = Default::default();
         let lent_bytes = pending.open.cost.memory_bytes;
         drop(pending);
-        self.stripes.lend_to_changes(lent_bytes);
+        self.stripes.lend(Borrower::Changes, lent_bytes);
         Ok(())
     }
 
@@ -213,6 +293,17 @@ impl Array {
             self.batches.work.wait_for(&mut pending, nap);
         }
         left(&pending).map_or(pending.trouble.is_some(), |left| left.is_zero())
+    }
+
+    /// Whether so many objects await a checkpoint that it had better not wait for a pause. A record
+    /// alone is quickly put in place, so there may be more of those.
+    pub fn has_many_logged(&self) -> bool {
+        let (all, essential) = self.stripes.journal.logged_objects();
+        essential >= MANY_OBJECTS || all >= MAX_OBJECTS
+    }
+
+    pub fn has_only_records_logged(&self) -> bool {
+        matches!(self.stripes.journal.logged_objects(), (1.., 0))
     }
 
     pub fn is_in_trouble(&self) -> bool {

@@ -6,7 +6,7 @@
 
 use super::object::{Knowledge, Locked, ObjectState};
 use super::query::{self, Answer, Query};
-use super::survey::{Consensus, Survey};
+use super::survey::{Consensus, Survey, Surveys};
 use super::{Array, Touch};
 use crate::block::BLOCK;
 use crate::error::{Error, Result};
@@ -15,7 +15,7 @@ use crate::format::record::{Link, Record};
 use crate::journal::Overlay;
 use crate::members::Lane;
 use crate::members::home::SHELF_IDS;
-use crate::stripe::{OnBadBlock, Outcome};
+use crate::stripe::{OnBadBlock, Outcome, RepairScope};
 use crate::types::{Id, Kind, Slot, Slots};
 use rustix::io::Errno;
 
@@ -50,12 +50,25 @@ impl Array {
         slots
     }
 
-    /// An object as the last commit left it, apart from the one in memory. The caller holds the
-    /// commit lock.
-    pub(super) fn committed(&self, id: Id) -> Result<ObjectState> {
+    /// Looks at an object as the last commit left it. The caller holds the commit lock.
+    pub(super) fn committed<T>(
+        &self,
+        id: Id,
+        look: impl FnOnce(&mut ObjectState) -> T,
+    ) -> Result<T> {
+        if let Some(guard) = self.objects.get(id).try_lock_arc() {
+            let mut object = Locked { array: self, guard };
+            if object.is_confirmed()
+                && !object.is_essential
+                && self.stripes.journal.overlay(id).sealed.is_none()
+            {
+                return Ok(look(&mut object));
+            }
+        }
         let mut state = ObjectState::unknown(id);
         let overlay = Overlay { sealed: None, ..self.stripes.journal.overlay(id) };
-        self.load(&mut state, Depth::Confirmed, &overlay, OnBadBlock::Ignore).map(|()| state)
+        self.load(&mut state, Depth::Confirmed, &overlay, OnBadBlock::Ignore)?;
+        Ok(look(&mut state))
     }
 
     fn load(
@@ -288,8 +301,8 @@ impl Locked<'_> {
     /// object is gone, it removes what they still have of it and fails with `ENOENT`.
     pub fn repair_head(
         &mut self,
-        targets: Slots,
-        lane: Lane,
+        RepairScope { targets, lane, .. }: RepairScope<'_>,
+        surveys: &Surveys,
         on_bad: OnBadBlock,
     ) -> Result<Outcome> {
         let array = self.array;
@@ -303,7 +316,10 @@ impl Locked<'_> {
             // The next checkpoint writes or removes them on every member in use.
             return self.deepen(Depth::Confirmed).map(|()| Outcome::default());
         }
-        let survey = Survey::take(members, id, targets, lane)?;
+        let survey = match surveys.remove(members, id) {
+            Some(survey) => survey,
+            None => Survey::take(members, id, targets, lane)?,
+        };
         let unsealed = self
             .batch
             .map(|_| self.record)

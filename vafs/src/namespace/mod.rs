@@ -33,17 +33,20 @@ mod plain_tree;
 mod prefetch;
 mod query;
 mod reconcile;
+mod room;
 mod shelves;
 mod strays;
 mod survey;
 mod xattr_store;
 
-pub(crate) use batch::{MANY_OBJECTS, Touch, Transaction};
+pub(crate) use batch::{Touch, Transaction};
 pub(crate) use commit_lock::CommitLock;
 pub(crate) use listing::Child;
 pub(crate) use load::Depth;
 pub(crate) use name_check::NameCheck;
 pub(crate) use object::{Locked, ObjectState};
+pub(crate) use room::Arrival;
+pub(crate) use survey::Surveys;
 
 use crate::journal::Log;
 use crate::members::Members;

@@ -190,8 +190,8 @@ impl Array {
         let mut position = Some(0);
         while let Some(offset) = position.take() {
             names_report.merge(self.hold_for(how, || {
-                let children = self.committed_dir(id).and_then(|mut dir| {
-                    dir.children_in(&self.stripes, OnBadBlock::Ignore, offset, NAMES_A_HOLD).ok()
+                let children = self.committed_dir(id, |dir| {
+                    dir.children_in(&self.stripes, OnBadBlock::Ignore, offset, NAMES_A_HOLD)
                 });
                 let Some(children) = children else { return Ok(NameReport::default()) };
                 position = children.get(NAMES_A_HOLD - 1).map(|last| last.offset);

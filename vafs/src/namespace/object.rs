@@ -9,7 +9,7 @@ use crate::format::header::{Header, Place, XattrMap, Xattrs};
 use crate::format::record::{Link, Record};
 use crate::format::usage::Usage;
 use crate::members::space::Need;
-use crate::stripe::{Contents, Cost, OnBadBlock, Stripes, Subfiles};
+use crate::stripe::{Borrower, Contents, Cost, OnBadBlock, Stripes, Subfiles};
 use crate::types::{Attr, Id, Kind, Slots, Time};
 use parking_lot::Mutex;
 use rustix::io::Errno;
@@ -272,7 +272,7 @@ impl Drop for Locked<'_> {
             weight += inner.contents.slim(array.members.options.cache_bytes as usize / 16);
         }
         if let Some(heavy_bytes) = array.objects.reweigh(&mut self.guard, weight) {
-            array.stripes.lend_to_objects(heavy_bytes as u64);
+            array.stripes.lend(Borrower::HeavyObjects, heavy_bytes as u64);
         }
     }
 }

@@ -99,9 +99,13 @@ impl Array {
         })
     }
 
-    /// A directory as the last commit left it. `None` if it is gone or cannot be read.
-    pub(super) fn committed_dir(&self, id: Id) -> Option<ObjectState> {
-        self.committed(id).ok().filter(|state| state.attr().links > 0)
+    /// Looks at a directory as the last commit left it. `None` if it is gone or cannot be read.
+    pub(super) fn committed_dir<T>(
+        &self,
+        id: Id,
+        look: impl FnOnce(&mut ObjectState) -> Result<T>,
+    ) -> Option<T> {
+        self.committed(id, |dir| (dir.attr().links > 0).then(|| look(dir).ok())?).ok()?
     }
 
     /// Plans the small directories, and returns the large ones. Those that cannot be read are left
@@ -109,14 +113,19 @@ impl Array {
     pub(super) fn whole_dirs(&self, ids: impl Iterator<Item = Id>) -> (NamePlan, Vec<Id>) {
         let mut plan = NamePlan::default();
         let mut large = Vec::new();
-        for (id, mut state) in ids.filter_map(|id| Some((id, self.committed_dir(id)?))) {
-            if state.attr().size_bytes > MAX_WHOLE_BYTES {
-                large.push(id);
-            } else if let Ok(children) =
-                state.children_in(&self.stripes, OnBadBlock::Ignore, 0, usize::MAX)
-            {
-                let facts = facts_of(&children, reserved_names(id));
-                plan.dirs.insert(id, Names { facts, scope: Scope::Whole, ..Names::default() });
+        let children = |dir: &mut ObjectState| {
+            let is_small = dir.attr().size_bytes <= MAX_WHOLE_BYTES;
+            is_small
+                .then(|| dir.children_in(&self.stripes, OnBadBlock::Ignore, 0, usize::MAX))
+                .transpose()
+        };
+        for (id, children) in ids.filter_map(|id| Some((id, self.committed_dir(id, children)?))) {
+            match children {
+                Some(children) => {
+                    let facts = facts_of(&children, reserved_names(id));
+                    plan.dirs.insert(id, Names { facts, scope: Scope::Whole, ..Names::default() });
+                }
+                None => large.push(id),
             }
         }
         (plan, large)
@@ -126,12 +135,13 @@ impl Array {
         for (&(mut id), names) in plan.dirs.iter_mut().filter(|(_, names)| !names.is_gone) {
             let mut is_first = true;
             while id != Id::ROOT && !plan.places.contains_key(&id) {
-                let Ok(state) = self.committed(id) else { break };
-                let links = state.attr().links;
+                let links_and_place = |dir: &mut ObjectState| {
+                    (dir.attr().links, dir.inner.as_ref().and_then(|inner| inner.place.clone()))
+                };
+                let Ok((links, place)) = self.committed(id, links_and_place) else { break };
                 // A directory that is still open after its removal has no place any more.
                 names.is_gone |= is_first && links == 0;
-                let Some(place) = state.inner.and_then(|inner| inner.place).filter(|_| links > 0)
-                else {
+                let Some(place) = place.filter(|_| links > 0) else {
                     break;
                 };
                 id = plan.places.entry(id).or_insert(place).parent;

@@ -1,16 +1,23 @@
 //! What one member is asked about an object, and how it answers. Runs on that member's thread.
 
-use crate::block::{BLOCK, BLOCK_BYTES};
+use crate::block::{BLOCK, BLOCK_BYTES, Block};
 use crate::error::found;
 use crate::format::header::{Header, MAX_STUFFED_BYTES};
 use crate::format::record::{Hint, Link, Record};
 use crate::members::Disk;
 use crate::members::home::subfile_name;
+use crate::stripe::{MemberBlocks, read_in_disk_order};
 use crate::types::Id;
-use member_fs::{Access, Caching};
+use member_fs::{Access, Caching, Extent, Kind, Stat};
 use std::io;
+use std::time::Duration;
+use threads::Instant;
 
 const MAX_GUESSED_BYTES: u64 = MAX_STUFFED_BYTES as u64 + BLOCK;
+/// A disk passes over a subfile of this length in a fraction of a seek.
+const MAX_SHORT_BYTES: u64 = 384 << 10;
+/// A slow member gives up a sweep, for which the end of its job would have to wait.
+const MAX_SWEEP: Duration = Duration::from_secs(4);
 
 /// What one member has of an object.
 #[derive(Default)]
@@ -66,10 +73,7 @@ pub fn read_header(
             caching,
         )?);
     }
-    Ok(Header::decode(
-        &blocks.iter().map(|block| &block[..]).collect::<Vec<_>>().concat(),
-        disk.stamp.array,
-    ))
+    Ok(decode_header(disk, &blocks))
 }
 
 pub fn answer(disk: &Disk, id: Id, hint: Option<Hint>, query: Query) -> io::Result<Answer> {
@@ -94,4 +98,71 @@ pub fn answer(disk: &Disk, id: Id, hint: Option<Hint>, query: Query) -> io::Resu
         }
     };
     Ok(Answer { subfile, record, header: header.filter(|header| header.record.attr.id == id) })
+}
+
+/// Answers [`Query::Everything`] for many objects from the disk itself, in one sweep over it, and
+/// returns the rest of their short subfiles too. Leaves out those that do not fit in `room_bytes`,
+/// or that there is no time for.
+pub fn answer_many(
+    disk: &Disk,
+    ids: &[Id],
+    mut room_bytes: u64,
+) -> io::Result<(Vec<(Id, Answer)>, MemberBlocks)> {
+    let until = Instant::now() + MAX_SWEEP;
+    let (mut answers, mut extents) = (Vec::new(), Vec::new());
+    if let Some(&first) = ids.first() {
+        disk.forget(first);
+    }
+    for &id in ids.iter().take_while(|_| Instant::now() < until) {
+        let stat = |shelf| disk.io()?.stat_at(&shelf, &subfile_name(id));
+        let Some(stat) = found(disk.shelf(id, Access::Read).and_then(stat))? else {
+            answers.push((id, Answer::default()));
+            continue;
+        };
+        let own = first_extents(disk, id, stat)?;
+        let bytes: u64 =
+            own.iter().map(|it| it.bytes.end.next_multiple_of(BLOCK) - it.bytes.start).sum();
+        if stat.kind == Kind::File && bytes <= room_bytes {
+            room_bytes -= bytes;
+            extents.extend(own.into_iter().map(|extent| (id, extent)));
+            let subfile = Some((stat.inode, stat.len_bytes));
+            answers.push((id, Answer { subfile, record: record_by_name(disk, id)?, header: None }));
+        }
+    }
+    let mut blocks = read_in_disk_order(disk, extents, until)?;
+    answers.retain_mut(|(id, answer)| {
+        answer.subfile.is_none_or(|(_, len_bytes)| len_bytes == 0) || {
+            answer.header = take_header(disk, *id, &mut blocks);
+            answer.header.is_some()
+        }
+    });
+    disk.check().map(|()| (answers, blocks))
+}
+
+/// All of a short subfile, and the header of a long one. If the store cannot tell where they lie,
+/// the order of inodes is the best guess.
+fn first_extents(disk: &Disk, id: Id, stat: Stat) -> io::Result<Vec<Extent>> {
+    if stat.kind != Kind::File || stat.len_bytes == 0 {
+        return Ok(Vec::new());
+    }
+    disk.close_subfile(id);
+    let Some(file) = found(disk.subfile(id, None))? else { return Ok(Vec::new()) };
+    let end = if stat.len_bytes <= MAX_SHORT_BYTES { stat.len_bytes } else { BLOCK };
+    let guess = || vec![Extent { bytes: 0..end, address_bytes: stat.inode }];
+    let mut extents = disk.io()?.extents(&file, end).unwrap_or_else(guess);
+    for extent in &mut extents {
+        extent.bytes.end = extent.bytes.end.min(end);
+    }
+    Ok(extents)
+}
+
+fn take_header(disk: &Disk, id: Id, blocks: &mut MemberBlocks) -> Option<Header> {
+    let count = Header::len(blocks.get(&(id, 0))?)?.div_ceil(BLOCK_BYTES) as u64;
+    let blocks: Vec<_> = (0..count).map(|row| blocks.remove(&(id, row))).collect::<Option<_>>()?;
+    decode_header(disk, &blocks).filter(|header| header.record.attr.id == id)
+}
+
+fn decode_header(disk: &Disk, blocks: &[Block]) -> Option<Header> {
+    let bytes = blocks.iter().map(|block| &block[..]).collect::<Vec<_>>().concat();
+    Header::decode(&bytes, disk.stamp.array)
 }

@@ -422,9 +422,21 @@ impl<'a> Reconciler<'a> {
         }
     }
 
+    /// Whether a new subdirectory is made later, when it is filled. Directories then lie on the disk
+    /// in the order of their ids, which is the one in which jobs go through them.
+    fn has_own_turn(&self, parent: Id, id: Id) -> bool {
+        let plan = self.plan;
+        id > parent
+            && plan.born.contains(&id)
+            && plan.dirs.get(&id).is_some_and(|names| !names.is_gone)
+            && plan.places.get(&id).is_some_and(|place| place.parent == parent)
+    }
+
     fn put_in(&mut self, dir: Dir<'_>, names: &Names) -> Result<()> {
         for (name, fact) in &names.facts {
-            let Some(target) = fact.target else { continue };
+            let Some(target) = fact.target.filter(|it| !self.has_own_turn(dir.1, it.0)) else {
+                continue;
+            };
             self.unless_refused(|it| {
                 it.put_in_name(dir, OsStr::from_bytes(name), target, names.scope)
             })?;

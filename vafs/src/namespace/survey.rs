@@ -1,19 +1,63 @@
 //! Compares what all members have of an object, picks the right version, and repairs the others.
 
-use super::query::{Answer, Query, answer};
+use super::query::{Answer, Query, answer, answer_many};
 use crate::block::BLOCK;
 use crate::error::Result;
 use crate::format::header::{Body, Header};
 use crate::format::record::{Link, Record};
 use crate::members::{Lane, Members};
-use crate::stripe::Outcome;
+use crate::stripe::{Outcome, Preread};
 use crate::types::{Id, Slot, Slots};
 use member_fs::Caching;
+use std::collections::BTreeMap;
+use threads::Mutex;
 
 /// What all members that can be reached have of an object.
 pub struct Survey {
     id: Id,
     answers: Vec<(Slot, Answer)>,
+}
+
+/// Surveys that a job has taken ahead of its visits, and the checkpoint that they followed.
+#[derive(Default)]
+pub struct Surveys(Mutex<(u64, BTreeMap<Id, Survey>)>);
+
+impl Surveys {
+    /// Takes one sweep over each member, and leaves the other blocks that it read in `preread`.
+    /// An object that any member did not answer for gets no survey.
+    pub fn take_ahead(&self, members: &Members, ids: &[Id], preread: &Preread) {
+        let checkpoint = members.superblock().checkpoint;
+        let slots = members.attached();
+        let room_bytes = members.options.cache_bytes / 4 / slots.len().max(1) as u64;
+        let start = |slot| {
+            let ids = ids.to_vec();
+            members.start(slot, Lane::Bulk, move |disk| answer_many(disk, &ids, room_bytes))
+        };
+        let mut surveys = BTreeMap::new();
+        for ticket in slots.iter().map(start).collect::<Vec<_>>() {
+            let slot = ticket.slot;
+            let (answers, blocks) = members.answer_if_prompt(ticket).unwrap_or_default();
+            preread.add(slot, blocks);
+            for (id, answer) in answers {
+                let survey = surveys.entry(id).or_insert(Survey { id, answers: Vec::new() });
+                survey.answers.push((slot, answer));
+            }
+        }
+        *self.0.lock() = (checkpoint, surveys);
+    }
+
+    pub fn clear(&self) {
+        self.0.lock().1.clear();
+    }
+
+    /// The caller has locked the object, and then found no change of it in the overlay. So only a
+    /// checkpoint that has ended can have changed its subfiles.
+    pub(super) fn remove(&self, members: &Members, id: Id) -> Option<Survey> {
+        let (checkpoint, surveys) = &mut *self.0.lock();
+        let survey = surveys.remove(&id)?;
+        (*checkpoint == members.superblock().checkpoint && survey.answered() == members.attached())
+            .then_some(survey)
+    }
 }
 
 /// What the answers add up to.

@@ -96,15 +96,23 @@ impl Table {
 /// A file, a segment and a group in it: together the logical block number in the subfiles.
 pub type Key = (Id, u64, Group);
 
+/// Who takes memory that clean blocks could otherwise have.
+#[derive(Clone, Copy)]
+pub enum Borrower {
+    /// Dirty tables, and all else that is not committed.
+    Changes,
+    HeavyObjects,
+    Job,
+}
+
 pub struct Blinks(Mutex<Clean>);
 
 pub struct Clean {
     tables: LruCache<Key, Table, FxBuildHasher>,
     bytes: u64,
     budget_bytes: u64,
-    lent_bytes: u64,
-    /// What heavy objects take of the budget.
-    heavy_bytes: u64,
+    /// What others take of the budget, by [`Borrower`].
+    lent_bytes: [u64; 3],
     pub counts: CacheStatus,
 }
 
@@ -115,8 +123,7 @@ impl Blinks {
             tables,
             bytes: 0,
             budget_bytes,
-            lent_bytes: 0,
-            heavy_bytes: 0,
+            lent_bytes: [0; 3],
             counts: CacheStatus::default(),
         }))
     }
@@ -148,24 +155,27 @@ impl Clean {
                 table.blinks[column] = blink;
             }
         });
-        self.lend(self.lent_bytes);
+        self.evict();
     }
 
-    /// Leaves this much of the budget to dirty tables.
-    pub fn lend(&mut self, bytes: u64) {
-        self.lent_bytes = bytes;
-        let left_bytes = self.budget_bytes.saturating_sub(bytes + self.heavy_bytes);
+    pub fn lend(&mut self, borrower: Borrower, bytes: u64) {
+        self.lent_bytes[borrower as usize] = bytes;
+        self.evict();
+    }
+
+    /// The budget, less what the other borrowers have.
+    pub fn room_for(&self, borrower: Borrower) -> u64 {
+        let others = self.lent_bytes.iter().sum::<u64>() - self.lent_bytes[borrower as usize];
+        self.budget_bytes.saturating_sub(others)
+    }
+
+    fn evict(&mut self) {
+        let left_bytes = self.budget_bytes.saturating_sub(self.lent_bytes.iter().sum());
         while self.bytes > left_bytes.max(self.budget_bytes / 4)
             && let Some((_, table)) = self.tables.pop_lru()
         {
             self.bytes -= table.bytes();
         }
-    }
-
-    /// Leaves this much of the budget to heavy objects.
-    pub fn lend_to_objects(&mut self, bytes: u64) {
-        self.heavy_bytes = bytes;
-        self.lend(self.lent_bytes);
     }
 
     /// Lets go of blocks that a sequential reader has passed, unless it took reconstruction to get them.

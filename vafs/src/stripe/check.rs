@@ -4,7 +4,7 @@ use super::copies::Copies;
 use super::fetch::repairs_for;
 use super::striped::Striped;
 use super::verify::ReadPurpose;
-use super::{Repairs, Segment, Subfiles};
+use super::{Preread, Repairs, Segment, Subfiles};
 use crate::block::{BLOCK, Block, Sum};
 use crate::coder::{self, first_columns};
 use crate::error::Result;
@@ -17,12 +17,13 @@ use std::sync::Arc;
 
 /// What a job checks.
 #[derive(Clone, Copy)]
-pub struct RepairScope {
+pub struct RepairScope<'a> {
     pub targets: Slots,
     /// They are known to have every commit up to this one.
     pub since: u64,
     /// For the reads that are made under an object's lock.
     pub lane: Lane,
+    pub preread: &'a Preread,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -74,6 +75,7 @@ pub struct SealedSegment {
 pub struct Findings {
     outcome: Outcome,
     repairs: Repairs,
+    is_data: bool,
 }
 
 impl Findings {
@@ -81,7 +83,7 @@ impl Findings {
         let repaired = self.repairs.values().map(|blocks| blocks.len() as u64).sum();
         let mut outcome = Outcome { repaired, ..self.outcome };
         if repaired > 0 {
-            outcome += subfiles.repair(self.repairs);
+            outcome += subfiles.repair(self.repairs, self.is_data);
         }
         outcome
     }
@@ -94,7 +96,7 @@ impl SealedSegment {
         changed.flat_map(|(leaf, _)| self.segment.leaf_groups(leaf))
     }
 
-    pub fn check(&self, subfiles: Subfiles<'_>, scope: RepairScope) -> Result<Findings> {
+    pub fn check(&self, subfiles: Subfiles<'_>, scope: RepairScope<'_>) -> Result<Findings> {
         let segment = &*self.segment;
         let geometry = &self.segment.geometry;
         let data = first_columns(geometry.data());
@@ -107,7 +109,13 @@ impl SealedSegment {
             Some((group, if has_no_parity { data } else { columns })).filter(|_| columns != 0)
         };
         let wants = self.changed_groups(scope.since).filter_map(on_targets);
-        let groups = subfiles.gather(self.number, segment, wants, ReadPurpose::Verify)?;
+        let groups = subfiles.gather(
+            self.number,
+            segment,
+            wants,
+            ReadPurpose::Verify,
+            Some(scope.preread),
+        )?;
         let mut outcome = Outcome {
             // Also where its member is away, and so was not asked.
             is_lost: self.changed_groups(scope.since).any(|it| segment.given_up(it) != 0),
@@ -130,7 +138,7 @@ impl SealedSegment {
                     .any(|(column, block)| block.sum() != segment.sum(it.group, column));
             }
         }
-        Ok(Findings { outcome, repairs: repairs_for(segment, &groups) })
+        Ok(Findings { outcome, repairs: repairs_for(segment, &groups), is_data: true })
     }
 }
 
@@ -141,7 +149,7 @@ impl Striped {
         &mut self,
         subfiles: Subfiles<'_>,
         (previous, number): (Option<u64>, u64),
-        scope: RepairScope,
+        scope: RepairScope<'_>,
     ) -> Result<(Outcome, Option<SealedSegment>)> {
         let mut outcome = Outcome::default();
         let mut sealed = None;
@@ -155,9 +163,12 @@ impl Striped {
             };
             // A long file's readers must not wait for its lock while a sweep goes by.
             let lane = if self.tree.height() == 0 { scope.lane } else { Lane::Urgent };
-            let mut copies = Copies::new(subfiles, pointer, scope.targets, lane)?;
+            let mut copies = Copies::verifying(subfiles, pointer, RepairScope { lane, ..scope })?;
             match address {
                 (0, _) => {
+                    if let Some(segment) = self.segments.get(&number) {
+                        copies.remember(segment);
+                    }
                     sealed = Some(SealedSegment {
                         number,
                         pointer,
@@ -178,7 +189,7 @@ impl Striped {
 
     /// Which rows of a segment take space, for targets that may have missed it. A segment that
     /// has changed since is left to a later catch-up or its own removal: only space is at stake.
-    pub fn space_facts(&self, sealed: &SealedSegment, scope: RepairScope) -> Vec<SpaceFact> {
+    pub fn space_facts(&self, sealed: &SealedSegment, scope: RepairScope<'_>) -> Vec<SpaceFact> {
         let segment = &sealed.segment;
         let geometry = &sealed.segment.geometry;
         let mut facts = Vec::new();

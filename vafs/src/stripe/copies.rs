@@ -1,15 +1,16 @@
 //! Reads the nodes of a checksum tree, which are copied on M+1 members instead of coded.
 
 use super::layout::Geometry;
-use super::{Repairs, Segment, Subfiles};
+use super::{RepairScope, Repairs, Segment, Subfiles};
 use crate::block::{Block, Sum};
 use crate::error::{Result, found};
 use crate::format::node::{Pointer, SegmentNode, decode_index};
 use crate::journal::Overlay;
 use crate::members::{Lane, Ticket};
-use crate::types::{Slot, Slots};
+use crate::types::{MAX_MEMBERS, Slot};
 use member_fs::Caching;
 use std::collections::VecDeque;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 /// The rows that a pointer leads to. Holders are read one by one, and only as needed.
 pub struct Copies<'a> {
@@ -20,34 +21,94 @@ pub struct Copies<'a> {
     /// Each with whether to wait for it if it is slow.
     unread: VecDeque<(Slot, bool)>,
     read: Vec<(Slot, Vec<Block>)>,
+    /// What memory has of them, which may spare a read.
+    remembered: Vec<Block>,
     pub repairs: Repairs,
 }
 
+/// When each member was last asked for a node, counted in such requests.
+#[derive(Default)]
+pub struct Turns {
+    taken: AtomicU64,
+    last: [AtomicU64; MAX_MEMBERS],
+}
+
+impl Turns {
+    fn last(&self, slot: Slot) -> u64 {
+        self.last[slot.index()].load(Relaxed)
+    }
+
+    fn take(&self, slot: Slot) {
+        self.last[slot.index()].store(self.taken.fetch_add(1, Relaxed) + 1, Relaxed);
+    }
+}
+
+/// Whether these are the node that a pointer leads to, and its leaves.
+fn is_whole(pointer: Pointer, blocks: &[Block]) -> bool {
+    let has_leaves = |node: SegmentNode| {
+        node.leaves.iter().map(|leaf| leaf.sum).eq(blocks[1..].iter().map(Block::sum))
+    };
+    blocks[0].sum() == pointer.sum
+        && (pointer.leaves == 0 || SegmentNode::decode(&blocks[0]).is_some_and(has_leaves))
+}
+
 impl<'a> Copies<'a> {
-    /// The copies on `verified` are all read and compared, even if one would do.
-    pub fn new(
-        subfiles: Subfiles<'a>,
-        pointer: Pointer,
-        verified: Slots,
-        lane: Lane,
-    ) -> Result<Self> {
+    fn new(subfiles: Subfiles<'a>, pointer: Pointer, lane: Lane) -> Self {
         let members = subfiles.members();
         let current = members.current_for(subfiles.id);
         let holders = pointer.holders & members.attached();
-        let mut unread: Vec<_> = (holders - verified).iter().map(|slot| (slot, false)).collect();
-        // The holders share the work, since a node costs its disk a seek there and one back.
-        fastrand::Rng::with_seed(pointer.row).shuffle(&mut unread);
-        unread.sort_by_cached_key(|&(slot, _)| (members.is_slow(slot), !current.has(slot)));
+        let mut unread: Vec<_> = holders.iter().map(|slot| (slot, false)).collect();
+        // The holders take turns, since a node costs its disk a seek there and one back.
+        unread.sort_by_cached_key(|&(slot, _)| {
+            (members.is_slow(slot), !current.has(slot), subfiles.stripes.turns.last(slot))
+        });
         let overlay = subfiles.overlay();
         let read = Vec::new();
         let repairs = Repairs::new();
-        let mut copies =
-            Self { subfiles, pointer, overlay, lane, unread: unread.into(), read, repairs };
-        let start = |slot| copies.start_read(slot, Caching::Bypass);
-        for ticket in (holders & verified).iter().map(start).collect::<Vec<_>>() {
+        Self {
+            subfiles,
+            pointer,
+            overlay,
+            lane,
+            unread: unread.into(),
+            read,
+            remembered: Vec::new(),
+            repairs,
+        }
+    }
+
+    /// The copies on the targets are all read and compared, even if one would do.
+    pub fn verifying(
+        subfiles: Subfiles<'a>,
+        pointer: Pointer,
+        scope: RepairScope<'_>,
+    ) -> Result<Self> {
+        let mut copies = Self::new(subfiles, pointer, scope.lane);
+        let mut tickets = Vec::new();
+        for (slot, patient) in std::mem::take(&mut copies.unread) {
+            let count = 1 + pointer.leaves as usize;
+            let preread = scope.preread.run(slot, subfiles.id, pointer.row, count);
+            match preread.filter(|blocks| is_whole(pointer, blocks)) {
+                Some(blocks) => copies.read.push((slot, blocks)),
+                None if scope.targets.has(slot) => {
+                    tickets.push(copies.start_read(slot, Caching::Bypass))
+                }
+                None => copies.unread.push_back((slot, patient)),
+            }
+        }
+        for ticket in tickets {
             copies.finish_read(ticket, true)?;
         }
         Ok(copies)
+    }
+
+    /// Offers a segment from memory in place of the holders that are yet to be read.
+    pub fn remember(&mut self, segment: &Segment) {
+        if !self.unread.is_empty() {
+            let leaf = |leaf| segment.leaf(leaf).unwrap_or_else(|| Block::zeros().clone());
+            let leaves = (0..segment.leaves.len()).map(leaf);
+            self.remembered = [segment.node()].into_iter().chain(leaves).collect();
+        }
     }
 
     fn start_read(&self, slot: Slot, caching: Caching) -> Ticket<Vec<Block>> {
@@ -84,11 +145,13 @@ impl<'a> Copies<'a> {
             |blocks: &[Block]| blocks.get(index).filter(|block| block.sum() == sum).cloned();
         let mut block =
             self.pointer.holders.iter().find_map(|slot| self.overlay.block(slot, row, sum));
+        block = block.or_else(|| right(&self.remembered));
         loop {
             block = block.or_else(|| self.read.iter().find_map(|(_, blocks)| right(blocks)));
             match (&block, block.is_none().then(|| self.unread.pop_front()).flatten()) {
                 (Some(_), _) => break,
                 (None, Some((slot, patient))) => {
+                    self.subfiles.stripes.turns.take(slot);
                     self.finish_read(self.start_read(slot, Caching::Keep), patient)?
                 }
                 (None, None) if self.read.len() == self.pointer.holders.len() => return Ok(None),
@@ -136,7 +199,7 @@ impl<'a> Copies<'a> {
 impl Subfiles<'_> {
     /// Reads a segment without the object's lock. `None` unless all is as it should be.
     pub fn read_segment(&self, pointer: Pointer, lane: Lane) -> Option<Segment> {
-        let mut copies = Copies::new(*self, pointer, Slots::NONE, lane).ok()?;
+        let mut copies = Copies::new(*self, pointer, lane);
         copies.segment().ok().filter(|_| copies.repairs.is_empty() && copies.read.len() <= 1)
     }
 
@@ -146,10 +209,10 @@ impl Subfiles<'_> {
         pointer: Pointer,
         read: impl FnOnce(&mut Copies<'_>) -> Result<T>,
     ) -> Result<T> {
-        let mut copies = Copies::new(*self, pointer, Slots::NONE, Lane::Urgent)?;
+        let mut copies = Copies::new(*self, pointer, Lane::Urgent);
         let node = read(&mut copies)?;
         if !copies.repairs.is_empty() {
-            self.repair(copies.repairs);
+            self.repair(copies.repairs, false);
         }
         Ok(node)
     }

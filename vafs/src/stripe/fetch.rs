@@ -4,7 +4,7 @@
 use super::blinks::Blink;
 use super::layout::{Column, Group};
 use super::verify::{ReadPurpose, read_runs};
-use super::{OnBadBlock, Repairs, Segment, Subfiles};
+use super::{OnBadBlock, Preread, Repairs, Segment, Subfiles};
 use crate::block::{Block, Sum};
 use crate::coder::{self, first_columns};
 use crate::error::Result;
@@ -67,6 +67,7 @@ struct Gathering<'a> {
     segment: &'a Segment,
     purpose: ReadPurpose,
     overlay: Overlay,
+    preread: Option<&'a Preread>,
     groups: Vec<Gathered>,
 }
 
@@ -79,6 +80,7 @@ impl Subfiles<'_> {
         segment: &Segment,
         wants: impl Iterator<Item = (Group, u32)>,
         purpose: ReadPurpose,
+        preread: Option<&Preread>,
     ) -> Result<Vec<Gathered>> {
         let members = self.members();
         let width = segment.geometry.width();
@@ -102,7 +104,7 @@ impl Subfiles<'_> {
         let subfiles = *self;
         let overlay = self.overlay();
         let groups = wants.map(start).collect();
-        let mut it = Gathering { subfiles, number, segment, purpose, overlay, groups };
+        let mut it = Gathering { subfiles, number, segment, purpose, overlay, preread, groups };
         it.look_up(|group| group.wanted, true);
         if purpose == ReadPurpose::Use(Lane::Urgent) {
             it.read_lone_block();
@@ -134,12 +136,12 @@ impl Subfiles<'_> {
         wants: impl Iterator<Item = (Group, u32)>,
         lane: Lane,
     ) -> Result<Vec<Gathered>> {
-        let groups = self.gather(number, segment, wants, ReadPurpose::Use(lane))?;
+        let groups = self.gather(number, segment, wants, ReadPurpose::Use(lane), None)?;
         if groups.iter().any(|group| group.bad != 0) {
             if self.on_bad == OnBadBlock::Ignore {
                 return Err(self.lost());
             }
-            self.repair(repairs_for(segment, &groups));
+            self.repair(repairs_for(segment, &groups), true);
         }
         Ok(groups)
     }
@@ -189,12 +191,14 @@ impl Gathering<'_> {
                 }
             }
         }
-        let has_overlay = self.overlay.layers().next().is_some();
+        let has_more = self.overlay.layers().next().is_some() || self.preread.is_some();
         for it in &mut self.groups {
-            for column in ones(if has_overlay { pending(it) } else { 0 }) {
+            for column in ones(if has_more { pending(it) } else { 0 }) {
                 let slot = geometry.member(it.group, column);
                 let sum = segment.sum(it.group, column);
-                let block = self.overlay.block(slot, geometry.row(it.group), sum);
+                let row = geometry.row(it.group);
+                let preread = || self.preread?.block(slot, id, row, sum);
+                let block = self.overlay.block(slot, row, sum).or_else(preread);
                 if let Some(block) = block {
                     it.learn(column, block);
                 }

@@ -15,6 +15,7 @@ mod copies;
 mod cost;
 mod fetch;
 mod layout;
+mod preread;
 mod read;
 mod relocate;
 mod rows;
@@ -26,9 +27,11 @@ mod tree;
 mod unstored;
 mod verify;
 
+pub(crate) use blinks::Borrower;
 pub(crate) use check::{Outcome, RepairScope, SealedSegment};
 pub(crate) use contents::{Contents, copy_out};
 pub(crate) use cost::Cost;
+pub(crate) use preread::{MemberBlocks, Preread, read_in_disk_order};
 pub(crate) use read::ReadPlan;
 pub(crate) use relocate::{SegmentCopy, Source};
 pub(crate) use segment::Segment;
@@ -38,7 +41,7 @@ use crate::block::{BLOCK, Block};
 use crate::error::Error;
 use crate::format::record::{Hint, Link};
 use crate::journal::{Journal, Overlay};
-use crate::members::{Lane, Members, caching_for};
+use crate::members::{Lane, Members};
 use crate::ranges::runs;
 use crate::status::CacheStatus;
 use crate::types::{Id, Slot};
@@ -52,6 +55,7 @@ pub(crate) struct Stripes {
     pub members: Arc<Members>,
     pub journal: Journal,
     blinks: Blinks,
+    turns: copies::Turns,
     pub unstored: unstored::Unstored,
 }
 
@@ -85,6 +89,7 @@ impl Stripes {
             journal: Journal::new(members.clone()),
             members,
             blinks,
+            turns: Default::default(),
             unstored: Default::default(),
         }
     }
@@ -93,14 +98,14 @@ impl Stripes {
         self.blinks.lock().counts
     }
 
-    /// Has the cache make way for so many bytes of uncommitted changes.
-    pub fn lend_to_changes(&self, bytes: u64) {
-        self.blinks.lock().lend(bytes);
+    /// Has the cache make way for so many bytes.
+    pub fn lend(&self, borrower: Borrower, bytes: u64) {
+        self.blinks.lock().lend(borrower, bytes);
     }
 
-    /// The same for heavy objects.
-    pub fn lend_to_objects(&self, bytes: u64) {
-        self.blinks.lock().lend_to_objects(bytes);
+    /// How much one commit may gather.
+    pub fn room_for_changes(&self) -> u64 {
+        self.blinks.lock().room_for(Borrower::Changes)
     }
 }
 
@@ -129,7 +134,7 @@ impl Subfiles<'_> {
 
     /// Counts bad blocks and rewrites them, past the log: a write that is torn or lost leaves
     /// what was bad anyway. Returns what was left undone.
-    fn repair(&self, repairs: Repairs) -> Outcome {
+    fn repair(&self, repairs: Repairs, is_data: bool) -> Outcome {
         let members = self.members();
         let id = self.id;
         let unfinished = Outcome { is_unfinished: true, ..Outcome::default() };
@@ -147,13 +152,15 @@ impl Subfiles<'_> {
         let start = |(slot, blocks): (Slot, BTreeMap<u64, Block>)| {
             members.start(slot, Lane::Write, move |disk| {
                 disk.repair(id, |file| {
+                    let mut end_row = 0;
                     for (row, run) in runs(blocks) {
-                        // Not awaited, so that a rebuild reads on while the new disk writes.
                         disk.write(file, row, run.iter().map(|block| &block[..]), Caching::Keep)?;
-                        if caching_for(run.len()) == Caching::Bypass {
-                            // From the start, to take along the nodes that lie before the run.
-                            disk.io()?.start_writeback(file, 0, (row + run.len() as u64) * BLOCK);
-                        }
+                        end_row = row + run.len() as u64;
+                    }
+                    // Not awaited, so that a rebuild reads on while the new disk writes. From the
+                    // start, to take along the header and the nodes.
+                    if is_data {
+                        disk.io()?.start_writeback(file, 0, end_row * BLOCK);
                     }
                     Ok(())
                 })

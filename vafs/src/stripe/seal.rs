@@ -78,7 +78,7 @@ impl Striped {
             for (group, table) in dirty.tables {
                 sealing.group(group, table);
             }
-            let segment = sealing.finish(leaves, commit);
+            let (segment, has_streamed_node) = sealing.finish(leaves, commit, old.commit == 0);
             let used_blocks = segment.used_blocks(subfiles.members().sizing.segment_blocks);
             if used_blocks == 0 {
                 self.drop_segment(number, old);
@@ -92,7 +92,9 @@ impl Striped {
                 used_blocks,
                 ..old
             };
-            change.put(old.holders, old.row, node);
+            if !has_streamed_node {
+                change.put(old.holders, old.row, node);
+            }
             self.used_blocks =
                 (self.used_blocks + u64::from(used_blocks)).saturating_sub(old.used_blocks.into());
             self.tree.set(number, Some(pointer));
@@ -239,14 +241,39 @@ impl Sealing<'_> {
         self.segment.set_sums(group, &coded.sums);
     }
 
-    /// Seals the leaves above the changed groups.
-    fn finish<'s>(self, leaves: BTreeSet<usize>, commit: u64) -> &'s Segment
+    /// Seals the leaves above the changed groups. A new segment with all its leaves has them and
+    /// its node streamed in front of its data, which spares the checkpoint a seek to them. Returns
+    /// whether that was so.
+    fn finish<'s>(self, leaves: BTreeSet<usize>, commit: u64, is_new: bool) -> (&'s Segment, bool)
     where
         Self: 's,
     {
-        let Self { segment, change, streams, frees, .. } = self;
+        let Self { segment, change, freed, mut streams, frees } = self;
+        let mut nodes = Vec::new();
+        for leaf in leaves {
+            segment.leaves.resize(segment.leaves.len().max(leaf + 1), LeafRef::default());
+            let block = segment.leaf(leaf);
+            segment.leaves[leaf] =
+                LeafRef { sum: block.as_ref().map(Block::sum).unwrap_or_default(), commit };
+            nodes.extend(block.map(|block| (segment.geometry.leaf_row(leaf), block)));
+        }
+        let geometry = &segment.geometry;
+        let streams_nodes = is_new
+            && nodes.len() == geometry.leaves()
+            && !freed.overlaps(&(geometry.base..geometry.row(0)));
+        if streams_nodes {
+            nodes.insert(0, (geometry.base, segment.node()));
+            for slot in geometry.node_holders().iter() {
+                streams.entry(slot).or_default().splice(..0, nodes.iter().cloned());
+            }
+        } else {
+            for (row, block) in nodes {
+                change.put(geometry.node_holders(), row, block);
+            }
+        }
         for (slot, blocks) in streams {
-            change.streams.extend(runs(blocks).into_iter().map(|(row, run)| ((slot, row), run)));
+            let runs = runs(blocks).into_iter();
+            change.streams.extend(runs.map(|(row, run)| ((slot, row), run.into())));
         }
         for (slot, rows) in frees {
             for rows in rows {
@@ -256,15 +283,6 @@ impl Sealing<'_> {
                 change.space(fact);
             }
         }
-        for leaf in leaves {
-            segment.leaves.resize(segment.leaves.len().max(leaf + 1), LeafRef::default());
-            let block = segment.leaf(leaf);
-            segment.leaves[leaf] =
-                LeafRef { sum: block.as_ref().map(Block::sum).unwrap_or_default(), commit };
-            if let Some(block) = block {
-                change.put(segment.geometry.node_holders(), segment.geometry.leaf_row(leaf), block)
-            }
-        }
-        segment
+        (segment, streams_nodes)
     }
 }

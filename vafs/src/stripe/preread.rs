@@ -1,0 +1,59 @@
+//! Blocks that a job has read from the disks ahead of its visits, in the order in which they lie.
+//!
+//! One counts only where it matches its checksum, and then it shows that its member had it right.
+//! Any other is read again, so nothing here has to be invalidated.
+
+use crate::block::{BLOCK, Block, Sum};
+use crate::error::found;
+use crate::members::Disk;
+use crate::types::{Id, Slot};
+use member_fs::{Caching, Extent};
+use rustc_hash::FxHashMap;
+use std::collections::BTreeMap;
+use std::io;
+use threads::{Instant, Mutex};
+
+/// The blocks of one member, by object and row.
+pub type MemberBlocks = FxHashMap<(Id, u64), Block>;
+
+#[derive(Default)]
+pub struct Preread(Mutex<BTreeMap<Slot, MemberBlocks>>);
+
+impl Preread {
+    pub fn clear(&self) {
+        self.0.lock().clear();
+    }
+
+    pub fn add(&self, slot: Slot, blocks: MemberBlocks) {
+        self.0.lock().insert(slot, blocks);
+    }
+
+    /// Unverified.
+    pub(super) fn run(&self, slot: Slot, id: Id, row: u64, count: usize) -> Option<Vec<Block>> {
+        let members = self.0.lock();
+        let blocks = members.get(&slot)?;
+        (row..).take(count).map(|row| blocks.get(&(id, row)).cloned()).collect()
+    }
+
+    pub(super) fn block(&self, slot: Slot, id: Id, row: u64, sum: Sum) -> Option<Block> {
+        let block = self.0.lock().get(&slot)?.get(&(id, row)).cloned();
+        block.filter(|block| block.sum() == sum)
+    }
+}
+
+/// Reads extents past the host's cache, as many as there is time for. Runs on the member's thread.
+pub fn read_in_disk_order(
+    disk: &Disk,
+    mut extents: Vec<(Id, Extent)>,
+    until: Instant,
+) -> io::Result<MemberBlocks> {
+    extents.sort_by_key(|(_, extent)| extent.address_bytes);
+    let mut blocks = MemberBlocks::default();
+    for (id, extent) in extents.into_iter().take_while(|_| Instant::now() < until) {
+        let Some(file) = found(disk.subfile(id, None))? else { continue };
+        let rows = extent.bytes.start / BLOCK..extent.bytes.end.div_ceil(BLOCK);
+        let read = disk.read(&file, rows.start, rows.clone().count(), Caching::Bypass)?;
+        blocks.extend(rows.map(|row| (id, row)).zip(read));
+    }
+    Ok(blocks)
+}
