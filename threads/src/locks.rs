@@ -47,12 +47,12 @@ impl<T> Mutex<T> {
     }
 }
 
-/// Lets go of a mutex so that a thread that waits for it gets it before this one can again.
+/// Lets go of a mutex so that the thread that has waited longest for it gets it next.
 pub fn hand_over<T>(guard: MutexGuard<'_, T>) {
     MutexGuard::unlock_fair(guard);
     if scheduler::is_active() {
-        // The simulated clock moves only once every other thread has had its turn.
-        crate::sleep(Duration::from_nanos(1));
+        scheduler::with(|it| it.is_handing_over = true);
+        scheduler::yield_now();
     }
 }
 

@@ -52,6 +52,8 @@ pub struct Scheduler {
     /// Each condition lies on the stack of its thread.
     polling: Vec<(*const dyn Fn() -> bool, usize)>,
     timers: BTreeSet<(Duration, usize)>,
+    /// The thread that has waited longest for a lock that is now free runs next.
+    pub is_handing_over: bool,
 }
 
 #[derive(Default)]
@@ -85,6 +87,7 @@ pub fn begin(seed: u64) {
         waiting: Vec::new(),
         polling: Vec::new(),
         timers: BTreeSet::new(),
+        is_handing_over: false,
     }));
     IS_ACTIVE.set(true);
 }
@@ -119,7 +122,12 @@ impl Scheduler {
     fn choose(&mut self) -> Option<usize> {
         self.now += SWITCH_TIME;
         // SAFETY: a condition is listed only while its thread is inside `wait_until`.
-        let ready = self.polling.extract_if(.., |(condition, _)| unsafe { (**condition)() });
+        let mut ready = self.polling.extract_if(.., |(condition, _)| unsafe { (**condition)() });
+        if std::mem::take(&mut self.is_handing_over)
+            && let Some((_, first)) = ready.next()
+        {
+            return Some(first);
+        }
         self.runnable.extend(ready.map(|(_, number)| number));
         if self.runnable.is_empty() {
             self.now = self.now.max(self.timers.first()?.0);

@@ -69,3 +69,20 @@ fn a_panic_in_any_thread_fails_the_test() {
     threads::spawn("doomed", || panic!("in another thread")).unwrap();
     sleep(HOUR);
 }
+
+#[test]
+fn a_lock_that_is_handed_over_goes_round_in_turn() {
+    for seed in 0..20 {
+        let (_simulation, holders) = (Simulation::new(seed), Mutex::new(Vec::new()));
+        map("holder", 3, &[0, 1, 2], |&number| {
+            for _ in 0..4 {
+                let mut holders = holders.lock();
+                holders.push(number);
+                sleep(Duration::from_secs(1));
+                threads::hand_over(holders);
+            }
+        });
+        let holders = holders.lock();
+        assert_eq!(holders[..9], holders[3..]);
+    }
+}
