@@ -3,6 +3,7 @@
 use crate::common::write_durably;
 use crate::stream::free_bytes;
 use std::fs;
+use std::io::Write;
 use vafs_tests::require;
 use vafs_tests::rig::{
     Array, Format, KIB, LoopDisk, MIB, Tree, can_format, can_use_loop_disks, has_tools, noise,
@@ -97,4 +98,18 @@ fn a_full_btrfs_member_stays_in_use() {
 fn a_member_that_cannot_overwrite_its_superblock_stops_nobody_else() {
     require!(can_use_loop_disks());
     outlives_a_full_btrfs_member(true);
+}
+
+#[test]
+fn a_long_write_that_fills_btrfs_members_loses_nothing_that_was_accepted() {
+    require!(can_format(Format::Btrfs));
+    let array = Array::on_disks(&[(Format::Btrfs, 500); 3], 1);
+    let (mut file, piece) = (fs::File::create(array.path("file")).unwrap(), noise(1, MIB));
+    let accepted: usize = std::iter::from_fn(|| file.write(&piece).ok()).sum();
+    assert!(accepted as u64 > 500 * MIB, "only {accepted} bytes were accepted");
+    file.sync_all().unwrap();
+    drop(file);
+    array.unmount();
+    array.mount();
+    assert_eq!(fs::metadata(array.path("file")).unwrap().len(), accepted as u64);
 }

@@ -3,7 +3,7 @@
 use crate::{KIB, MIB, assert_whole, stocked};
 use std::time::Duration;
 use vafs::Id;
-use vafs_tests::sim::{Array, Op, Step, Trial};
+use vafs_tests::sim::{Array, Op, Step, Trial, subfile};
 
 /// Runs a job once in peace, and once with a kill after three quarters of its reading. What is
 /// then left must be less than half of the whole.
@@ -95,4 +95,26 @@ fn a_scrub_that_waits_for_a_rebuild_reports_only_its_own_work() -> Step {
     let report = trial.finish_jobs()?;
     assert_eq!((report.objects, report.repaired), (alone.objects, 0));
     assert_whole(trial)
+}
+
+#[test]
+fn a_scrub_that_was_paused_does_not_vouch_for_what_it_read_before() -> Step {
+    let mut trial = Trial::new(Array::miniature(0, 2, 1));
+    (0..3).try_for_each(|number| trial.make_file(&number.to_string(), 10).map(drop))?;
+    trial.make_file("large", 24 * MIB)?;
+    let small = subfile(trial.make_file("small", 40 * KIB)?);
+    trial.sync()?;
+    trial.array.machine.set_latency(Duration::from_millis(1));
+    trial.expect(trial.fs().scrub(false, &[]))?;
+    while trial.fs().status().job.is_some_and(|job| job.done_bytes < 8 * MIB) {
+        threads::sleep(Duration::from_millis(5));
+    }
+    trial.fs().pause();
+    threads::sleep(Duration::from_secs(60));
+    for disk in &trial.array.disks {
+        disk.pages(&small).iter().rev().take(2).for_each(|(at, _)| disk.rot(&small, at + 20));
+    }
+    trial.fs().resume();
+    assert_eq!(trial.expect(trial.fs().wait())?.lost, ["/small"]);
+    Ok(())
 }

@@ -155,3 +155,18 @@ fn a_change_that_lacks_room_in_an_array_that_halts_is_told_of_the_halt() -> Step
     assert_eq!(refused.map_err(|error| error.errno()), Err(Errno::IO.raw_os_error()));
     Ok(())
 }
+
+#[test]
+fn deleting_a_file_that_the_members_turn_out_to_have_no_room_for_clears_the_way() -> Step {
+    let (mut trial, file) = with_file(&[24; 3], 1)?;
+    trial.write(file, 0, 8 * MIB)?;
+    trial.array.disks[..2].iter().for_each(|disk| disk.leave_free(2 * MIB));
+    assert_eq!(trial.fs().commit().unwrap_err().errno(), Errno::NOSPC.raw_os_error());
+    assert!(trial.fs().status().events.iter().any(|event| event.kind == "low-space"));
+    trial.perform(Op::Unlink((Id::ROOT, "file".into())))?;
+    trial.forget(file);
+    trial.sync()?;
+    trial.make_file("other", 100 * KIB)?;
+    trial.remount()?;
+    assert_whole(trial)
+}

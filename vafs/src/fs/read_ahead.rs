@@ -22,6 +22,8 @@ const MIN_PIECE_BYTES: u64 = 256 << 10;
 /// A member's share of a piece is worth the seek to it.
 const MAX_PIECE_BYTES: u64 = 8 << 20;
 
+/// A member reads several nodes in one trip, and so has to come back only once.
+const NODES_A_BATCH: u64 = 16;
 /// A reader that has come this far will hardly want the same blocks again soon.
 const LONG_READ_BYTES: u64 = 8 << 20;
 
@@ -64,7 +66,7 @@ impl ReadAhead {
         let read_bytes = reader.next - reader.start;
         if read_bytes >= MIN_PIECE_BYTES / 2 && (known.is_some() || bytes.start == 0) {
             let others = readers.iter().filter(|it| it.ahead > it.next).count() as u64;
-            let share = prefetcher.array().members.options.cache_bytes / 2 / (others + 1);
+            let share = prefetcher.array().stripes.room_for_read_ahead() / 5 * 4 / (others + 1);
             reader.fill(prefetcher, (read_bytes * 8).min(MAX_WINDOW_BYTES).min(share), size_bytes);
         }
         readers.push_front(reader);
@@ -97,7 +99,8 @@ impl SequentialReader {
             self.ahead = range.end;
             // They wait behind a whole window of data, so they are asked for that much earlier.
             let last = (range.end + window_bytes) / segment_bytes;
-            let end = (last + 1).min(size_bytes.div_ceil(segment_bytes));
+            let batch = if window_bytes >= MAX_WINDOW_BYTES { NODES_A_BATCH } else { 1 };
+            let end = (last + 1).next_multiple_of(batch).min(size_bytes.div_ceil(segment_bytes));
             for number in self.next_segment.max(range.start / segment_bytes + 1)..end {
                 prefetcher.launch(Claim::Nothing, move |array| {
                     _ = array.prefetch_segment(id, number, Lane::Bulk)

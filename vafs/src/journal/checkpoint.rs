@@ -50,7 +50,11 @@ impl Shortfall {
             );
             members.note(EventKind::LowSpace, Some(*slot), message);
         }
-        members.check_can_spare(self.lack_data)?;
+        members.check_can_spare(self.lack_data).inspect_err(|_| {
+ let message = "members have no room for changes that were accepted, which wait in memory; \
+                           free space on the members, or delete the files that were written last";
+ members.note(EventKind::LowSpace, None, message.into());
+})?;
         for slot in self.ids.keys() {
             members.note(
                 EventKind::LowSpace,

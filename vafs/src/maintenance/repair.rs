@@ -173,6 +173,7 @@ impl Repairer<'_> {
 
 impl Visitor for Repairer<'_> {
     fn expect_segment(&self, id: Id, number: u64) {
+        self.scope.preread.clear();
         // A scrub reads every copy from the disk anyway.
         if !self.is_scrub {
             self.array.prefetch_segment(id, number, self.scope.lane);
@@ -180,8 +181,6 @@ impl Visitor for Repairer<'_> {
     }
 
     fn expect_heads(&self, ids: &[Id]) {
-        self.scope.preread.clear();
-        self.surveys.clear();
         // A sweep would keep programs waiting.
         if self.scope.lane == Lane::Bulk {
             self.surveys.take_ahead(&self.array.members, ids, self.scope.preread);

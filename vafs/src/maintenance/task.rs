@@ -47,8 +47,7 @@ pub enum Goal {
 pub struct Task {
     goal: Goal,
     walk: Walk,
-    /// What was read for the objects that the walk has come to.
-    ahead: Arc<(Surveys, Preread)>,
+
     total_bytes: u64,
     /// It only gives new members their records and names.
     is_growing: bool,
@@ -83,7 +82,7 @@ impl Task {
         Self {
             goal,
             walk,
-            ahead: Arc::default(),
+
             total_bytes,
             is_growing: false,
             report: Report::default(),
@@ -227,7 +226,8 @@ impl Task {
         if is_restripe {
             check_may_restripe(array)?;
         }
-        let ahead = self.ahead.clone();
+        // What is read ahead lasts for one step, since the next may be hours away.
+        let ahead = Default::default();
         let repairer = self.repairer(array, &ahead, stride.lane);
         if repairer.as_ref().is_none_or(|repairer| repairer.on_bad == OnBadBlock::Repair) {
             array.make_room(Need::Relief)?;

@@ -25,7 +25,8 @@ pub trait Visitor: Sync {
     fn expect_heads(&self, ids: &[Id]);
 
     fn head(&self, id: Id) -> Result<Head>;
-    /// Says that a large segment is among the next. Nodes lie between data, so one trip for many of
+    /// Says that the small segments are done, and a large one is among the next.
+    /// Nodes lie between data, so one trip for many of
     /// them costs less than one for each.
     fn expect_segment(&self, id: Id, number: u64);
 
@@ -215,19 +216,12 @@ impl Walk {
             .next_segments(array, stride)?
             .into_iter()
             .partition(|it| it.used_blocks <= small_blocks);
+        self.visit_segments(array, visitor, stride.visits, &small)?;
         visit_all(array, stride.visits, &large, |it| {
             visitor.expect_segment(it.id, it.number);
             Ok(())
         })?;
-        for (threads, due) in [(stride.visits, small), (stride.large_visits, large)] {
-            let outcomes = visit_all(array, threads, &due, |it| {
-                visitor.segment(it.id, it.previous, it.number)
-            })?;
-            for (it, outcome) in due.iter().zip(outcomes) {
-                self.done_bytes += outcome.bytes;
-                self.begun[it.index].head.outcome += outcome;
-            }
-        }
+        self.visit_segments(array, visitor, stride.large_visits, &large)?;
         let finished = self.begun.iter().take_while(|begun| begun.next.is_none()).count();
         Ok(Some(
             self.begun
@@ -235,6 +229,22 @@ impl Walk {
                 .map(|Begun { id, head, .. }| Visited { id, head })
                 .collect(),
         ))
+    }
+
+    fn visit_segments(
+        &mut self,
+        array: &Array,
+        visitor: &impl Visitor,
+        threads: usize,
+        due: &[DueSegment],
+    ) -> Result<()> {
+        let outcomes =
+            visit_all(array, threads, due, |it| visitor.segment(it.id, it.previous, it.number))?;
+        for (it, outcome) in due.iter().zip(outcomes) {
+            self.done_bytes += outcome.bytes;
+            self.begun[it.index].head.outcome += outcome;
+        }
+        Ok(())
     }
 
     /// Moves past as many segments of the objects that are begun as one step takes on.

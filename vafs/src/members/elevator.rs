@@ -30,6 +30,11 @@ impl<T> Elevator<T> {
         sweeps.next.insert((position, sweeps.arrivals), work);
     }
 
+    pub fn is_empty(&self) -> bool {
+        let sweeps = self.0.lock();
+        sweeps.present.is_empty() && sweeps.next.is_empty()
+    }
+
     pub fn pop(&self) -> Option<T> {
         let sweeps = &mut *self.0.lock();
         if sweeps.present.is_empty() {

@@ -40,6 +40,9 @@ pub struct Ledger {
     /// How much of a segment each member is owed, for members that take only some.
     pub owed: [f64; MAX_MEMBERS],
     pub is_low: bool,
+    /// Streams were written since the members were last synced whole. Until then btrfs counts their
+    /// room as free, so no measurement is believed that shows more than there was.
+    has_fresh_streams: bool,
 }
 
 /// How far the restripe of one generation is.
@@ -58,12 +61,17 @@ pub struct Promises(Tally, u64);
 impl Ledger {
     /// A member that is away will need room for what it misses. It is taken to fill as fast as the
     /// fastest of the others, or catch-up could not fit.
-    pub fn record(&mut self, answers: &[(Slot, Measurement)], away: Slots) {
+    pub fn record(&mut self, mut answers: Vec<(Slot, Measurement)>, away: Slots) {
+        for (slot, (device, space)) in answers.iter_mut().filter(|_| self.has_fresh_streams) {
+            if let Some((_, before)) = self.measured[slot.index()].filter(|it| it.0 == *device) {
+                space.free_bytes = space.free_bytes.min(before.free_bytes);
+            }
+        }
         let mut free = Tally::default();
         for (slot, (_, space)) in answers.iter() {
             free[slot.index()] = space.free_bytes;
         }
-        for &(slot, answer) in answers {
+        for &(slot, answer) in &answers {
             self.measured[slot.index()] = Some(answer);
             self.free_when_seen[slot.index()] = free;
         }
@@ -96,6 +104,7 @@ impl Ledger {
                 space.free_bytes = space.free_bytes.saturating_sub(more);
             }
         }
+        self.has_fresh_streams = bytes.is_some();
         if bytes.is_none() {
             self.inodes_written = self.inodes_written.max(promises.1);
         }

@@ -147,6 +147,10 @@ impl Queue {
         self.lanes[lane as usize].push(move |number| times.run(first + number, lane, work));
     }
 
+    pub fn has_bulk_waiting(&self) -> bool {
+        !self.elevator.is_empty()
+    }
+
     /// Notes that the calling thread's last call on the disk has ended, and its next begins.
     pub fn beat(&self) {
         if let Some(own) = self.times.own() {

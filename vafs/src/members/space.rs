@@ -57,7 +57,7 @@ impl Members {
         if !edit(&mut ledger) {
             return;
         }
-        ledger.record(&answers, listed - self.attached());
+        ledger.record(answers, listed - self.attached());
         for (slot, &bytes) in &superblock.sizes_bytes {
             ledger.saved_sizes[slot.index()] = bytes;
         }

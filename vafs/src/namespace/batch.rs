@@ -47,6 +47,8 @@ pub(super) struct Pending {
     pub is_streaming: bool,
     /// A commit is waiting for its next batch.
     pub is_gathering: bool,
+    /// The latest batch that a sync has waited for.
+    pub awaited: u64,
     /// When a program's sync last ended.
     pub synced_at: Option<Instant>,
     /// The last batch has been begun, and no transaction may join it any more.

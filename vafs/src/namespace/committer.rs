@@ -8,6 +8,7 @@ use crate::format::superblock::Superblock;
 use crate::journal::{Log, Shortfall, Streams};
 use crate::members::space::Promises;
 use crate::stripe::Borrower;
+use rustix::io::Errno;
 use std::time::Duration;
 use threads::Instant;
 
@@ -19,6 +20,10 @@ const ANTICIPATION: Duration = Duration::from_millis(4);
 const GATHERING: Duration = Duration::from_millis(250);
 
 impl Pending {
+    fn is_awaited(&self) -> bool {
+        self.awaited > self.durable
+    }
+
     fn anticipation_left(&self) -> Duration {
         self.synced_at.map_or(Duration::ZERO, |at| ANTICIPATION.saturating_sub(at.elapsed()))
     }
@@ -41,13 +46,14 @@ impl Array {
         result
     }
 
-    /// Has a commit that waits for more batches take the open one as its last. Returns its number.
+    /// Has no commit wait for batches after the open one, and returns the number of that.
     fn hurry(&self) -> u64 {
         let mut pending = self.batches.state.lock();
-        if std::mem::take(&mut pending.is_gathering) {
+        pending.awaited = pending.open.commit;
+        if pending.is_gathering {
             self.batches.work.notify_all();
         }
-        pending.open.commit
+        pending.awaited
     }
 
     /// Commits the open batch because it is full or old, unless another thread does.
@@ -147,19 +153,23 @@ impl Array {
         let members = &self.members;
         members.settle(&log.permit)?;
         let _writeout = members.begin_writeout();
-        // What a commit that failed has left.
-        self.publish(log, self.seal_closed()?, Promises::default(), Streams::new(members))?;
+        // What a commit that failed has left. If it does not fit, what follows may delete it.
+        if let Err(error) =
+            self.publish(log, self.seal_closed()?, Promises::default(), Streams::new(members))
+            && !(error.is(Errno::NOSPC) && self.batches.state.lock().open.since.is_some())
+        {
+            return Err(error);
+        }
         let until = Instant::now() + gathering;
         let mut streams = Streams::new(members);
-        let mut may_gather = !gathering.is_zero();
+
         loop {
             let promises = members.promises();
-            let streamed_bytes = self.close_batch().filter(|_| may_gather);
+            let streamed_bytes = self.close_batch().filter(|_| !gathering.is_zero());
             let commit = self.seal_closed()?;
             if let Some(bytes) = streamed_bytes {
                 self.stripes.journal.start_streams(log, &mut streams);
-                if let Some(goes_on) = self.await_next_batch(bytes, until) {
-                    may_gather = goes_on;
+                if self.await_next_batch(bytes, until) {
                     continue;
                 }
             }
@@ -172,9 +182,12 @@ impl Array {
     fn close_batch(&self) -> Option<u64> {
         let mut pending = self.batches.state.lock();
         pending.is_wanted = false;
-        let is_streaming = std::mem::take(&mut pending.is_streaming) && !pending.is_syncing();
+        let is_streaming = std::mem::take(&mut pending.is_streaming)
+            && !pending.is_syncing()
+            && !pending.is_awaited();
         if pending.open.since.is_none() {
             pending.open.cost = Default::default();
+            pending.awaited = 0;
             return None;
         }
         let next = Batch { commit: pending.open.commit + 1, ..Batch::default() };
@@ -182,26 +195,26 @@ impl Array {
         let bytes = batch.cost.memory_bytes;
         batch.cost += pending.closed.cost;
         pending.closed = batch;
-        pending.is_gathering = is_streaming;
+
         self.batches.progress.notify_all();
         self.batches.progress.wait_while(&mut pending, |it| it.closed.transactions > 0);
         is_streaming.then_some(bytes)
     }
 
-    /// Waits for a batch like the last. `None` if the commit is not to take it in, and otherwise
-    /// whether yet more may follow.
-    fn await_next_batch(&self, last_bytes: u64, until: Instant) -> Option<bool> {
+    /// Waits for a batch like the last, and returns whether the commit is to take it in.
+    fn await_next_batch(&self, last_bytes: u64, until: Instant) -> bool {
         let mut pending = self.batches.state.lock();
-        let is_awaited = |it: &Pending| {
-            it.is_gathering
+        let is_to_come = |it: &Pending| {
+            !it.is_awaited()
                 && !it.is_wanted
                 && self.can_gather(it, last_bytes)
                 && self.check_not_closing().is_ok()
         };
-        self.batches.work.wait_while_until(&mut pending, is_awaited, until);
-        let is_hurried = !std::mem::take(&mut pending.is_gathering);
-        let is_due = is_hurried || pending.is_wanted && Instant::now() < until;
-        (is_due && self.can_gather(&pending, 0)).then_some(!is_hurried)
+        pending.is_gathering = true;
+        self.batches.work.wait_while_until(&mut pending, is_to_come, until);
+        pending.is_gathering = false;
+        let is_due = pending.is_awaited() || pending.is_wanted && Instant::now() < until;
+        is_due && self.can_gather(&pending, 0)
     }
 
     /// Returns the number of the commit.

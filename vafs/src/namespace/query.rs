@@ -102,18 +102,19 @@ pub fn answer(disk: &Disk, id: Id, hint: Option<Hint>, query: Query) -> io::Resu
 
 /// Answers [`Query::Everything`] for many objects from the disk itself, in one sweep over it, and
 /// returns the rest of their short subfiles too. Leaves out those that do not fit in `room_bytes`,
-/// or that there is no time for.
+/// and stops when it has taken long or a program's read-ahead waits.
 pub fn answer_many(
     disk: &Disk,
     ids: &[Id],
     mut room_bytes: u64,
 ) -> io::Result<(Vec<(Id, Answer)>, MemberBlocks)> {
     let until = Instant::now() + MAX_SWEEP;
+    let may_go_on = || Instant::now() < until && !disk.queue.has_bulk_waiting();
     let (mut answers, mut extents) = (Vec::new(), Vec::new());
     if let Some(&first) = ids.first() {
         disk.forget(first);
     }
-    for &id in ids.iter().take_while(|_| Instant::now() < until) {
+    for &id in ids.iter().take_while(|_| may_go_on()) {
         let stat = |shelf| disk.io()?.stat_at(&shelf, &subfile_name(id));
         let Some(stat) = found(disk.shelf(id, Access::Read).and_then(stat))? else {
             answers.push((id, Answer::default()));
@@ -129,7 +130,7 @@ pub fn answer_many(
             answers.push((id, Answer { subfile, record: record_by_name(disk, id)?, header: None }));
         }
     }
-    let mut blocks = read_in_disk_order(disk, extents, until)?;
+    let mut blocks = read_in_disk_order(disk, extents, may_go_on)?;
     answers.retain_mut(|(id, answer)| {
         answer.subfile.is_none_or(|(_, len_bytes)| len_bytes == 0) || {
             answer.header = take_header(disk, *id, &mut blocks);

@@ -4,6 +4,7 @@ use super::Array;
 use super::batch::Pending;
 use crate::error::{Error, Result};
 use crate::members::space::Need;
+use crate::stripe::Borrower;
 use rustix::io::Errno;
 use std::time::Duration;
 
@@ -36,6 +37,10 @@ struct Limits {
     cut_bytes: u64,
 }
 
+fn most_uncommitted_bytes(cache_bytes: u64) -> u64 {
+    cache_bytes / 8 * 5
+}
+
 impl Pending {
     pub(super) fn is_syncing(&self) -> bool {
         self.synced_at.is_some_and(|at| at.elapsed() < SYNCING)
@@ -51,7 +56,8 @@ impl Pending {
 impl Array {
     fn limits(&self, pending: &Pending) -> Limits {
         let cache_bytes = self.members.options.cache_bytes;
-        let left_bytes = (cache_bytes / 4 * 3).saturating_sub(pending.closed.cost.memory_bytes);
+        let left_bytes =
+            most_uncommitted_bytes(cache_bytes).saturating_sub(pending.closed.cost.memory_bytes);
         let memory_bytes = (cache_bytes / 4).min(left_bytes);
         let log_bytes = self.stripes.journal.entry_budget_bytes();
         if !pending.is_syncing() {
@@ -70,7 +76,7 @@ impl Array {
         open.objects.len() <= MAX_OBJECTS
             && open.cost.log_bytes <= limits.log_bytes * 3 / 2
             && open.cost.memory_bytes <= 3 * eighth_bytes
-            && open.cost.memory_bytes + closed.cost.memory_bytes <= 7 * eighth_bytes
+            && open.cost.memory_bytes + closed.cost.memory_bytes <= 6 * eighth_bytes
     }
 
     /// Whether the commit under way has room for the open batch, taken to hold at least so much.
@@ -78,7 +84,9 @@ impl Array {
         let Pending { open, closed, .. } = pending;
         let memory_bytes = closed.cost.memory_bytes + open.cost.memory_bytes.max(least_bytes);
         let most_log_bytes = self.stripes.journal.entry_budget_bytes();
-        memory_bytes <= self.stripes.room_for_changes()
+        // The writer must be able to fill another batch while the commit ends.
+        memory_bytes + self.members.options.cache_bytes / 8
+            <= self.stripes.room_for(Borrower::Changes)
             && closed.cost.log_bytes + open.cost.log_bytes <= most_log_bytes
     }
 
@@ -133,7 +141,7 @@ impl Array {
     fn trouble(&self, need: Need) -> Result<()> {
         let pending = self.batches.state.lock();
         let is_full = pending.open.cost.memory_bytes + pending.closed.cost.memory_bytes
-            > self.members.options.cache_bytes / 2;
+            > most_uncommitted_bytes(self.members.options.cache_bytes) / 10 * 9;
         let trouble = pending.trouble;
         drop(pending);
         match trouble {

@@ -46,10 +46,6 @@ impl Surveys {
         *self.0.lock() = (checkpoint, surveys);
     }
 
-    pub fn clear(&self) {
-        self.0.lock().1.clear();
-    }
-
     /// The caller has locked the object, and then found no change of it in the overlay. So only a
     /// checkpoint that has ended can have changed its subfiles.
     pub(super) fn remove(&self, members: &Members, id: Id) -> Option<Survey> {

@@ -169,9 +169,21 @@ impl Clean {
         self.budget_bytes.saturating_sub(others)
     }
 
+    /// What clean blocks keep however much is lent.
+    fn least_bytes(&self) -> u64 {
+        self.budget_bytes / 5
+    }
+
+    /// What they can count on for a while. A writer that has borrowed some will soon borrow more.
+    pub fn lasting_bytes(&self) -> u64 {
+        let is_written = self.lent_bytes[Borrower::Changes as usize] > self.budget_bytes / 16;
+        let left_bytes = if is_written { 0 } else { self.room_for(Borrower::Changes) };
+        left_bytes.max(self.least_bytes())
+    }
+
     fn evict(&mut self) {
         let left_bytes = self.budget_bytes.saturating_sub(self.lent_bytes.iter().sum());
-        while self.bytes > left_bytes.max(self.budget_bytes / 4)
+        while self.bytes > left_bytes.max(self.least_bytes())
             && let Some((_, table)) = self.tables.pop_lru()
         {
             self.bytes -= table.bytes();

@@ -103,9 +103,13 @@ impl Stripes {
         self.blinks.lock().lend(borrower, bytes);
     }
 
-    /// How much one commit may gather.
-    pub fn room_for_changes(&self) -> u64 {
-        self.blinks.lock().room_for(Borrower::Changes)
+    pub fn room_for(&self, borrower: Borrower) -> u64 {
+        self.blinks.lock().room_for(borrower)
+    }
+
+    /// How much can be read ahead and will still be there when it is wanted.
+    pub fn room_for_read_ahead(&self) -> u64 {
+        self.blinks.lock().lasting_bytes()
     }
 }
 

@@ -1,7 +1,7 @@
 //! Blocks that a job has read from the disks ahead of its visits, in the order in which they lie.
 //!
 //! One counts only where it matches its checksum, and then it shows that its member had it right.
-//! Any other is read again, so nothing here has to be invalidated.
+//! Any other is read again. That is only news for a short while, so none outlasts a step.
 
 use crate::block::{BLOCK, Block, Sum};
 use crate::error::found;
@@ -11,7 +11,7 @@ use member_fs::{Caching, Extent};
 use rustc_hash::FxHashMap;
 use std::collections::BTreeMap;
 use std::io;
-use threads::{Instant, Mutex};
+use threads::Mutex;
 
 /// The blocks of one member, by object and row.
 pub type MemberBlocks = FxHashMap<(Id, u64), Block>;
@@ -41,15 +41,15 @@ impl Preread {
     }
 }
 
-/// Reads extents past the host's cache, as many as there is time for. Runs on the member's thread.
+/// Reads extents past the host's cache, for as long as it may go on. Runs on the member's thread.
 pub fn read_in_disk_order(
     disk: &Disk,
     mut extents: Vec<(Id, Extent)>,
-    until: Instant,
+    may_go_on: impl Fn() -> bool,
 ) -> io::Result<MemberBlocks> {
     extents.sort_by_key(|(_, extent)| extent.address_bytes);
     let mut blocks = MemberBlocks::default();
-    for (id, extent) in extents.into_iter().take_while(|_| Instant::now() < until) {
+    for (id, extent) in extents.into_iter().take_while(|_| may_go_on()) {
         let Some(file) = found(disk.subfile(id, None))? else { continue };
         let rows = extent.bytes.start / BLOCK..extent.bytes.end.div_ceil(BLOCK);
         let read = disk.read(&file, rows.start, rows.clone().count(), Caching::Bypass)?;
