@@ -104,7 +104,7 @@ fn a_member_that_cannot_overwrite_its_superblock_stops_nobody_else() {
 fn a_long_write_that_fills_btrfs_members_loses_nothing_that_was_accepted() {
     require!(can_format(Format::Btrfs));
     let array = Array::on_disks(&[(Format::Btrfs, 500); 3], 1);
-    let (mut file, piece) = (fs::File::create(array.path("file")).unwrap(), noise(1, MIB));
+    let (mut file, piece) = (fs::File::create(array.path("file")).unwrap(), noise(1, 70_001));
     let accepted: usize = std::iter::from_fn(|| file.write(&piece).ok()).sum();
     assert!(accepted as u64 > 500 * MIB, "only {accepted} bytes were accepted");
     file.sync_all().unwrap();
