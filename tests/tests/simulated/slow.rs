@@ -128,3 +128,19 @@ fn a_job_among_many_small_files_does_not_keep_a_slow_array_from_closing() -> Ste
     }
     Ok(())
 }
+
+#[test]
+fn a_member_that_is_still_busy_with_a_call_can_be_taken_back_at_once() -> Step {
+    let (mut trial, large) = stocked(2, 1)?;
+    trial.close()?;
+    trial.open_unread()?;
+    let disk = trial.array.disks[0].clone();
+    trial.expect(trial.fs().open_file(large))?;
+    disk.inject(Fault::Delay(Duration::from_millis(2500)), None, 1);
+    trial.expect(trial.fs().read(large, 0, &mut [0; 100 * KIB as usize]))?;
+    trial.expect(trial.fs().degrade(1, false))?;
+    trial.expect(trial.fs().rebuild(false))?;
+    trial.finish_jobs()?;
+    assert_eq!(states(&trial), [MemberState::Ok; 3]);
+    Ok(())
+}

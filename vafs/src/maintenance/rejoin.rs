@@ -15,9 +15,27 @@ use crate::types::{Id, Size, Slot, Slots};
 use member_fs::{Access, Space, Store};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
+use threads::Instant;
 
 /// A directory that could become a member again, and whether it is empty.
 type Blank = (Arc<dyn Store>, bool);
+
+const RELEASE_PATIENCE: Duration = Duration::from_secs(3);
+const RELEASE_POLL: Duration = Duration::from_millis(50);
+
+/// A member that has just failed stays locked until the last work that was given to it has ended.
+fn once_released<T>(attempt: impl Fn() -> Result<T>) -> Result<T> {
+    let began = Instant::now();
+    loop {
+        match attempt() {
+            Err(Error::InUse(_)) if began.elapsed() < RELEASE_PATIENCE => {
+                threads::sleep(RELEASE_POLL)
+            }
+            result => return result,
+        }
+    }
+}
 
 impl Membership {
     /// Takes back every member that is not in use. Returns whether there was anything to do.
@@ -65,8 +83,13 @@ impl Membership {
         let mut blanks = Vec::new();
         let mut paths = paths.into_iter();
         while let Some(path) = paths.next().filter(|_| !awaited.is_empty()) {
-            let probed = probe_all(std::slice::from_ref(&path), &members.options, Access::Write);
-            match probed.map(|mut probes| probes.remove(0)) {
+            let probe =
+                || match probe_all(std::slice::from_ref(&path), &members.options, Access::Write) {
+                    Err(Error::InUse(path)) if self.is_locked_by_us(&path, &found) => Ok(None),
+                    probed => probed.map(|mut probes| probes.pop()),
+                };
+            let Some(probed) = once_released(probe).transpose() else { continue };
+            match probed {
                 Ok(Probe::Member(candidate)) => match members.recognises(&candidate) {
                     Ok(true) => {
                         awaited = awaited - candidate.slot;
@@ -76,7 +99,7 @@ impl Membership {
                 },
                 Ok(Probe::Empty(store)) => blanks.push((store, true)),
                 Ok(Probe::Broken(store)) => blanks.push((store, false)),
-                Err(Error::InUse(path)) if self.is_locked_by_us(&path, &found) => {}
+
                 result => refusals.extend(result.err()),
             }
         }
@@ -144,7 +167,7 @@ impl Membership {
         match attempt() {
             Err(Error::InUse(_)) => {
                 let _probing = self.lock_probing();
-                attempt()
+                once_released(attempt)
             }
             result => result,
         }

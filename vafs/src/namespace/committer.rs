@@ -183,6 +183,7 @@ impl Array {
         let mut pending = self.batches.state.lock();
         pending.is_wanted = false;
         let is_streaming = std::mem::take(&mut pending.is_streaming)
+            && pending.open.cost.is_mostly_streamed()
             && !pending.is_syncing()
             && !pending.is_awaited();
         if pending.open.since.is_none() {

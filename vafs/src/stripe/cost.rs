@@ -17,6 +17,11 @@ impl std::ops::AddAssign for Cost {
 }
 
 impl Cost {
+    /// Overwrites and small files go through the log, and so gain nothing from a head start.
+    pub fn is_mostly_streamed(&self) -> bool {
+        self.log_bytes < self.memory_bytes / 8
+    }
+
     pub fn of_header(bytes: u64) -> Self {
         Self { memory_bytes: HEADER_COPIES * bytes, log_bytes: bytes }
     }
