@@ -7,7 +7,7 @@ use super::Shortfall;
 use super::apply::write_blocks;
 use crate::error::{Result, unless_refused};
 use crate::format::change::{Change, Changes, Run};
-use crate::members::{Disk, Lane, Members, Obstacle, Ticket, UpdatePermit};
+use crate::members::{Disk, Lane, Members, Obstacle, Ticket, UpdatePermit, lead_blocks};
 use crate::types::{Id, Slot, Slots};
 use member_fs::Handle;
 use std::cell::Cell;
@@ -112,7 +112,14 @@ fn write(disk: &Disk, id: Id, change: &Change, earlier: Option<Stream>) -> io::R
     };
     for (row, run) in runs_on(disk.stamp.slot, change) {
         if stream.written.insert(row, run.clone()).is_none_or(|old| !Arc::ptr_eq(&old, run)) {
-            write_blocks(disk, &stream.file, row, run.iter())?;
+            // The head comes to the first run from wherever the last commit left it.
+            let (lead, rest) =
+                run.split_at(if stream.written.len() == 1 { lead_blocks(run.len()) } else { 0 });
+            for (row, part) in [(row, lead), (row + lead.len() as u64, rest)] {
+                if !part.is_empty() {
+                    write_blocks(disk, &stream.file, row, part.iter())?;
+                }
+            }
         }
     }
     Ok(stream)

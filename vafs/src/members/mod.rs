@@ -35,7 +35,7 @@ pub(crate) use disk::Disk;
 pub(crate) use events::EventKind;
 pub(crate) use queue::Lane;
 pub(crate) use reserve::{Obstacle, Stored};
-pub(crate) use transfer::caching_for;
+pub(crate) use transfer::{caching_for, lead_blocks};
 pub(crate) use update::UpdatePermit;
 pub(crate) use work::Ticket;
 

@@ -13,7 +13,7 @@ use threads::Instant;
 const QUICK_READ: Duration = Duration::from_micros(150);
 /// A run of this many blocks would only push more useful things out of the host's cache.
 const LONG_RUN_BLOCKS: usize = 32;
-/// Hosts pass a read of this length on in one piece.
+/// Hosts pass a transfer of this length on in one piece.
 const MAX_UNLED_BLOCKS: usize = 128;
 
 /// How often in a row a read was not quick, and how many are not to be tried for that.
@@ -21,6 +21,13 @@ const MAX_UNLED_BLOCKS: usize = 128;
 pub struct SlowReads {
     in_a_row: AtomicU32,
     to_skip: AtomicU32,
+}
+
+/// How much of a transfer goes ahead by itself. The host cuts a long one into pieces, and a disk that
+/// comes from above may take the nearest first and go through them backwards. A short one leads it
+/// to the start.
+pub fn lead_blocks(blocks: usize) -> usize {
+    if blocks > MAX_UNLED_BLOCKS { LONG_RUN_BLOCKS } else { 0 }
 }
 
 pub fn caching_for(blocks: usize) -> Caching {
@@ -38,12 +45,11 @@ impl Disk {
     ) -> Result<Vec<Block>> {
         let mut pages = Page::run(count);
         let mut buffers: Vec<_> = pages.iter_mut().map(|page| IoSliceMut::new(page)).collect();
-        // The host cuts a long read into pieces, and a disk that comes from above may take the
-        // nearest first and go through them backwards. A short read leads it to the start.
-        let is_led = count > MAX_UNLED_BLOCKS;
-        let (lead, rest) = buffers.split_at_mut(if is_led { LONG_RUN_BLOCKS } else { count });
-        let mut len = self.io()?.read(file, row * BLOCK, lead, caching)?;
-        if is_led && len == LONG_RUN_BLOCKS * BLOCK_BYTES {
+        let (lead, rest) = buffers.split_at_mut(lead_blocks(count));
+        let lead_bytes = lead.len() * BLOCK_BYTES;
+        let mut len =
+            if lead.is_empty() { 0 } else { self.io()?.read(file, row * BLOCK, lead, caching)? };
+        if len == lead_bytes {
             len += self.io()?.read(file, row * BLOCK + len as u64, rest, caching)?;
         }
         self.meter.read_bytes.fetch_add(len as u64, Relaxed);
