@@ -25,9 +25,9 @@ pub trait Visitor: Sync {
     fn expect_heads(&self, ids: &[Id]);
 
     fn head(&self, id: Id) -> Result<Head>;
-    /// Says that the small segments are done, and a large one is among the next.
-    /// Nodes lie between data, so one trip for many of
-    /// them costs less than one for each.
+
+    /// Says that the small segments are done, and a large one is among the next. Nodes lie between
+    /// data, so one trip for many of them costs less than one for each.
     fn expect_segment(&self, id: Id, number: u64);
 
     /// `previous` is the segment before it, if that was visited.
