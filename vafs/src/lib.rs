@@ -40,11 +40,11 @@ pub use error::{Error, Result};
 #[doc(hidden)]
 pub use format::fuzzing;
 pub use fs::{Allocate, AttrChange, DirEntry, Fs, New, Rename, SetXattr};
-pub use fuse::{Mount, MountFlags, PageCache};
+pub use fuse::{Mount, MountFlags, PageCache, Remounter};
 pub use maintenance::salvage;
 pub use options::{Listener, Options, Shape};
 pub use status::{
     CacheStatus, Capacity, Event, Inspection, JobKind, JobStatus, LayoutRange, MemberState,
     MemberStatus, Report, State, Status, Subfile,
 };
-pub use types::{Attr, Id, Kind, Seek, Size, Time};
+pub use types::{Attr, Id, InodeFlags, Kind, Seek, Size, Time};

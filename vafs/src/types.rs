@@ -167,6 +167,24 @@ impl From<SystemTime> for Time {
     }
 }
 
+bitflags::bitflags! {
+    /// The flags of `chattr`, with Linux's values.
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+    pub struct InodeFlags: u32 {
+        /// Nothing about the object may change, and neither may its names.
+        const IMMUTABLE = 0x10;
+        /// A file may only grow at its end, and a directory may only gain names.
+        const APPEND = 0x20;
+        /// Backup programs are to pass it over. New objects take this from their directory.
+        const NO_DUMP = 0x40;
+    }
+}
+
+impl InodeFlags {
+    /// Those that forbid changes.
+    pub(crate) const PROTECTING: Self = Self::IMMUTABLE.union(Self::APPEND);
+}
+
 /// What `stat` says of an object.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -195,6 +213,8 @@ pub struct Attr {
     pub mtime: Time,
     /// When anything about it last changed.
     pub ctime: Time,
+    /// What `lsattr` shows.
+    pub flags: InodeFlags,
 }
 
 impl Attr {
@@ -216,6 +236,7 @@ impl Attr {
             atime,
             mtime,
             ctime,
+            flags: InodeFlags::empty(),
         }
     }
 }

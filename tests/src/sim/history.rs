@@ -14,7 +14,7 @@ pub struct History {
     acknowledged: Model,
     /// With the id of what each made. The last may have been cut short, and then has none.
     since: Vec<(Op, Option<Id>)>,
-    /// Every id that has been acknowledged, which none may have again.
+    /// Every id that has been seen, which none may have again: a file handle may still hold it.
     spent_ids: BTreeSet<Id>,
 }
 
@@ -27,7 +27,7 @@ impl History {
     }
 
     pub fn push(&mut self, op: Op, made: Option<Id>) {
-        assert!(made.is_none_or(|id| !self.spent_ids.contains(&id)), "{made:?} was used before");
+        assert!(made.is_none_or(|id| self.spent_ids.insert(id)), "{made:?} was used before");
         self.since.push((op, made));
     }
 

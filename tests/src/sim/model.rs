@@ -7,7 +7,7 @@ use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::sync::Arc;
-use vafs::{Allocate, Attr, Id, Kind, New, Rename, Time};
+use vafs::{Allocate, Attr, Id, InodeFlags, Kind, New, Rename, Time};
 
 /// The bit that makes a directory pass its group on.
 pub const SETGID: u16 = 0o2000;
@@ -26,6 +26,8 @@ pub struct Facts {
     device: u32,
     /// The link count, which is 0 once the last name has gone.
     pub links: u32,
+    /// The flags of `chattr`.
+    pub flags: InodeFlags,
     /// `None` stands for a time from the clock.
     atime: Option<Time>,
     mtime: Option<Time>,
@@ -33,9 +35,19 @@ pub struct Facts {
 
 impl From<Attr> for Facts {
     fn from(attr: Attr) -> Self {
-        let Attr { kind, mode, uid, gid, device, links, .. } = attr;
+        let Attr { kind, mode, uid, gid, device, links, flags, .. } = attr;
         let set = |time: Time| (time.seconds < CLOCK_SECONDS && time.nanos > 0).then_some(time);
-        Self { kind, mode, uid, gid, device, links, atime: set(attr.atime), mtime: set(attr.mtime) }
+        Self {
+            kind,
+            mode,
+            uid,
+            gid,
+            device,
+            links,
+            flags,
+            atime: set(attr.atime),
+            mtime: set(attr.mtime),
+        }
     }
 }
 
@@ -160,6 +172,7 @@ impl Model {
                 facts.atime = change.atime.or(facts.atime);
                 facts.mtime = change.mtime.or(facts.mtime);
             }
+            Op::SetFlags(id, flags) => self.edit(*id).facts.flags = *flags,
             Op::Write(id, at, noise) => self.modify(*id).data.write(*at, noise.bytes()),
             Op::Allocate(id, at, len_bytes, how) => {
                 let (data, end) = (&mut self.modify(*id).data, at + len_bytes);
@@ -203,7 +216,9 @@ impl Model {
             gid = parent.gid;
             mode |= if kind == Kind::Directory { SETGID } else { 0 };
         }
-        let facts = Facts { kind, mode, uid, gid, device, links: 0, atime: None, mtime: None };
+        let flags = parent.flags & InodeFlags::NO_DUMP;
+        let facts =
+            Facts { kind, mode, uid, gid, device, links: 0, flags, atime: None, mtime: None };
         let mut object = Object::new(facts);
         object.data.write(0, new.target.as_bytes());
         assert!(self.objects.insert(id, object.into()).is_none(), "{id:?} was given out twice");

@@ -3,7 +3,7 @@
 use super::model::Model;
 use super::op::{Op, Place};
 use rustix::io::Errno;
-use vafs::{Id, Kind, Rename, SetXattr};
+use vafs::{Allocate, AttrChange, Id, InodeFlags, Kind, Rename, SetXattr};
 
 const MAX_NAME_BYTES: usize = 255;
 
@@ -20,6 +20,7 @@ pub fn objections(model: &Model, op: &Op) -> Vec<Errno> {
         Op::Unlink(place) => drop(judge.taken(place).map(|id| judge.removable(id, false))),
         Op::RemoveDir(place) => drop(judge.taken(place).map(|id| judge.removable(id, true))),
         Op::Rename(from, to, how) => judge.rename(from, to, *how),
+        Op::SetFlags(..) => {}
         Op::SetAttr(_, change) if change.size_bytes.is_none() => {}
         Op::SetAttr(id, _) | Op::Write(id, ..) | Op::Allocate(id, ..) => {
             judge.object(model[*id].is_dir(), Errno::ISDIR);
@@ -34,7 +35,44 @@ pub fn objections(model: &Model, op: &Op) -> Vec<Errno> {
             judge.object(!model[*id].xattrs.contains_key(name), Errno::NODATA);
         }
     }
+    judge.object(is_forbidden(model, op), Errno::PERM);
     judge.errnos
+}
+
+/// Whether the flags of `chattr` forbid it, by the rules of ext4.
+fn is_forbidden(model: &Model, op: &Op) -> bool {
+    let is_immutable = |id: Id| model[id].facts.flags.contains(InodeFlags::IMMUTABLE);
+    let is_protected = |id| is_immutable(id) || model[id].facts.flags.contains(InodeFlags::APPEND);
+    let is_stuck = |place: &Place| {
+        model.find(place).is_some_and(|id| is_protected(id) || is_protected(place.0))
+    };
+    match op {
+        Op::Make((dir, _), _) | Op::MakeUnnamed(dir, _) => is_immutable(*dir),
+        Op::Link(id, (dir, _)) => is_protected(*id) || is_immutable(*dir),
+        Op::Unlink(place) | Op::RemoveDir(place) => is_stuck(place),
+        Op::Rename(from, to, _) if model.find(from) == model.find(to) => false,
+        Op::Rename(from, to, _) => is_stuck(from) || is_stuck(to) || is_immutable(to.0),
+        Op::SetAttr(
+            id,
+            AttrChange {
+                mode: None,
+                uid: None,
+                gid: None,
+                size_bytes: None,
+                atime: None,
+                mtime: None,
+                ..
+            },
+        ) => is_immutable(*id),
+        Op::Write(id, at, _) if *at >= model[*id].data.len_bytes() => is_immutable(*id),
+        Op::Allocate(id, .., how) if (*how - Allocate::KEEP_SIZE).is_empty() => is_immutable(*id),
+        Op::SetAttr(id, _)
+        | Op::Write(id, ..)
+        | Op::Allocate(id, ..)
+        | Op::SetXattr(id, ..)
+        | Op::RemoveXattr(id, _) => is_protected(*id),
+        Op::SetFlags(..) => false,
+    }
 }
 
 struct Judge<'a> {

@@ -2,7 +2,7 @@
 
 use super::data::noise;
 use std::ffi::OsString;
-use vafs::{Allocate, Attr, AttrChange, Fs, Id, New, Rename, SetXattr};
+use vafs::{Allocate, Attr, AttrChange, Fs, Id, InodeFlags, New, Rename, SetXattr};
 
 /// A name in a directory.
 pub type Place = (Id, OsString);
@@ -40,6 +40,8 @@ pub enum Op {
     Rename(Place, Place, Rename),
     /// Sets attributes, the length among them.
     SetAttr(Id, AttrChange),
+    /// Sets the flags of `chattr`.
+    SetFlags(Id, InodeFlags),
     /// Writes at an offset.
     Write(Id, u64, Noise),
     /// Reserves, punches or zeroes so many bytes at an offset.
@@ -60,6 +62,7 @@ impl Op {
             | Self::Unlink((id, _))
             | Self::RemoveDir((id, _))
             | Self::SetAttr(id, _)
+            | Self::SetFlags(id, _)
             | Self::Write(id, ..)
             | Self::Allocate(id, ..)
             | Self::SetXattr(id, ..)
@@ -77,6 +80,7 @@ impl Op {
             Self::RemoveDir((dir, name)) => fs.remove_dir(*dir, name)?,
             Self::Rename(from, to, how) => fs.rename(from.0, &from.1, to.0, &to.1, *how)?,
             Self::SetAttr(id, change) => fs.set_attr(*id, change).map(|_| ())?,
+            Self::SetFlags(id, flags) => fs.set_flags(*id, *flags)?,
             Self::Write(id, at, noise) => write_all(fs, *id, *at, noise.bytes())?,
             Self::Allocate(id, at, len_bytes, how) => fs.allocate(*id, *at, *len_bytes, *how)?,
             Self::SetXattr(id, name, value, how) => fs.set_xattr(*id, name, value.bytes(), *how)?,

@@ -6,7 +6,7 @@ use super::op::{Noise, Op, Place};
 use fastrand::Rng;
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
-use vafs::{Allocate, AttrChange, Id, Kind, New, Rename, SetXattr, Time};
+use vafs::{Allocate, AttrChange, Id, InodeFlags, Kind, New, Rename, SetXattr, Time};
 
 /// Above this many objects, more are removed than made.
 const CROWD: usize = 14;
@@ -43,6 +43,7 @@ impl Workload<'_> {
             (removing, Self::remove),
             (9, Self::rename),
             (4, Self::set_attr),
+            (2, Self::set_flags),
             (8, Self::truncate),
             (42, Self::write),
             (6, Self::allocate),
@@ -175,6 +176,16 @@ impl Workload<'_> {
         change.atime = rng.bool().then_some(atime);
         change.mtime = rng.bool().then_some(mtime);
         Op::SetAttr(id, change)
+    }
+
+    /// Few objects are protected at a time, and never the root, so that most operations succeed.
+    fn set_flags(&mut self) -> Op {
+        let flagged = self.pick(|object| !(object.facts.flags - InodeFlags::NO_DUMP).is_empty());
+        let id = self.pick(|object| matches!(object.facts.kind, Kind::File | Kind::Directory));
+        if flagged != Id::ROOT || id == Id::ROOT {
+            return Op::SetFlags(flagged, InodeFlags::empty());
+        }
+        Op::SetFlags(id, InodeFlags::from_bits_truncate(self.rng.u32(..)))
     }
 
     fn truncate(&mut self) -> Op {

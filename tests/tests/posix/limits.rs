@@ -2,9 +2,7 @@
 
 use crate::files::{errno, file_with};
 use crate::grounds::{everywhere, in_both_states, on_arrays};
-use rustix::fs::{
-    CWD, FallocateFlags, RenameFlags, XattrFlags, fallocate, renameat_with, setxattr,
-};
+use rustix::fs::{FallocateFlags, XattrFlags, fallocate, setxattr};
 use rustix::io::Errno;
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, symlink};
@@ -84,9 +82,6 @@ fn extensions_that_vafs_lacks_are_refused() {
         for mode in [FallocateFlags::COLLAPSE_RANGE, FallocateFlags::INSERT_RANGE] {
             assert_eq!(fallocate(&file, mode, 4096, 4096), Err(Errno::OPNOTSUPP));
         }
-        let whiteout =
-            renameat_with(CWD, dir.join("file"), CWD, dir.join("to"), RenameFlags::WHITEOUT);
-        assert_eq!(whiteout, Err(Errno::INVAL));
     });
 }
 

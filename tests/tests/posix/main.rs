@@ -8,6 +8,7 @@ mod directories;
 mod files;
 mod fsx;
 mod grounds;
+mod inode_flags;
 mod limits;
 mod mappings;
 mod names;

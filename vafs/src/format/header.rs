@@ -4,7 +4,7 @@ use super::node::Pointer;
 use super::record::Record;
 use super::wire::{Reader, Writer, envelope_len, require};
 use crate::block::BLOCK_BYTES;
-use crate::types::Id;
+use crate::types::{Id, Time};
 use rangemap::RangeSet;
 use std::collections::BTreeMap;
 
@@ -23,6 +23,8 @@ pub struct Header {
     pub place: Option<Place>,
     pub xattrs: Xattrs,
     pub body: Body,
+    /// Missing if an older writer made the object, or changed it last.
+    pub birth: Option<Time>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -83,6 +85,10 @@ impl Header {
                 .number(root.end_row)
                 .ranges(&root.free_rows),
         };
+        // Without it the header is as long as an older writer made it.
+        if self.birth.is_some() {
+            out.optional(self.birth, |out, birth| _ = out.time(birth, 0));
+        }
         out.enveloped(MAGIC)
     }
 
@@ -105,7 +111,8 @@ impl Header {
                 free_rows: from.ranges()?,
             }),
         };
-        Some(Self { record, place, xattrs, body })
+        let birth = from.added(|from| from.optional(|from| from.time(0)))?;
+        Some(Self { record, place, xattrs, body, birth })
     }
 }
 

@@ -1,12 +1,14 @@
 //! The record: an object's attributes, last commit and subfile link, in the inode of each subfile.
 
-use super::wire::{Reader, Writer, require};
-use crate::types::{Attr, Id, Kind, MAX_FILE_BYTES, MAX_MEMBERS, Slot, Slots, Time};
+use super::wire::{Reader, Writer};
+use crate::types::{Attr, Id, InodeFlags, Kind, MAX_FILE_BYTES, MAX_MEMBERS, Slot, Slots, Time};
 use smallvec::SmallVec;
 
 const HAS_XATTRS: u32 = 1 << 16;
 const CTIME_IS_MTIME: u32 = 1 << 17;
 const ATIME_IS_MTIME: u32 = 1 << 18;
+/// Puts the inode flags in bits 19 to 21.
+const FLAGS_SHIFT: u32 = 15;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Record {
@@ -132,6 +134,7 @@ impl Record {
         let flag = |set: bool, bit: u32| if set { bit } else { 0 };
         let word = u32::from(attr.mode)
             | (attr.kind as u32) << 12
+            | attr.flags.bits() << FLAGS_SHIFT
             | flag(self.has_xattrs, HAS_XATTRS)
             | flag(attr.ctime == attr.mtime, CTIME_IS_MTIME)
             | flag(attr.atime == attr.mtime, ATIME_IS_MTIME);
@@ -141,10 +144,9 @@ impl Record {
             Kind::BlockDevice | Kind::CharDevice => out.number(attr.device),
             _ => out.number(attr.size_bytes).number(attr.used_blocks),
         };
-        out.signed(attr.mtime.seconds).raw(&attr.mtime.nanos.to_le_bytes());
+        out.time(attr.mtime, 0);
         for time in [attr.ctime, attr.atime].into_iter().filter(|&time| time != attr.mtime) {
-            out.signed(time.seconds.wrapping_sub(attr.mtime.seconds))
-                .raw(&time.nanos.to_le_bytes());
+            out.time(time, attr.mtime.seconds);
         }
     }
 
@@ -154,6 +156,7 @@ impl Record {
         let homes = from.slots()?;
         let kind = Kind::from_number(word >> 12 & 0xf)?;
         let mut attr = Attr::new(id, kind, word as u16 & 0o7777, Time::default());
+        attr.flags = InodeFlags::from_bits_truncate(word >> FLAGS_SHIFT);
         attr.uid = from.number()?;
         attr.gid = from.number()?;
         attr.links = from.number()?;
@@ -164,16 +167,12 @@ impl Record {
                     (from.at_most(MAX_FILE_BYTES)?, from.counter()?)
             }
         }
-        let mut time = |base: i64| {
-            let seconds = from.signed()?.wrapping_add(base);
-            let nanos = u32::from_le_bytes(from.array()?);
-            require(nanos < 1_000_000_000).map(|()| Time { seconds, nanos })
+        attr.mtime = from.time(0)?;
+        let mut unless = |same: u32| match word & same {
+            0 => from.time(attr.mtime.seconds),
+            _ => Some(attr.mtime),
         };
-        attr.mtime = time(0)?;
-        attr.ctime =
-            if word & CTIME_IS_MTIME == 0 { time(attr.mtime.seconds)? } else { attr.mtime };
-        attr.atime =
-            if word & ATIME_IS_MTIME == 0 { time(attr.mtime.seconds)? } else { attr.mtime };
+        (attr.ctime, attr.atime) = (unless(CTIME_IS_MTIME)?, unless(ATIME_IS_MTIME)?);
         Some(Self { attr, commit, homes, has_xattrs: word & HAS_XATTRS != 0 })
     }
 }

@@ -55,6 +55,8 @@ pub struct Superblock {
     pub former_parity: Option<u8>,
     /// Those that did not fit in `damaged`. Id 0 stands for yet more.
     pub more_damaged: RangeSet<u64>,
+    /// No program has seen an id from here on, unless it is below `next_id`.
+    pub id_limit: u64,
 }
 
 /// Which inode numbers in subfile links are those of the filesystem that a member lies on now.
@@ -66,12 +68,21 @@ pub struct Origin {
     pub since: u64,
 }
 
-/// Version 1 defines no feature. A reader ignores unknown compatible ones, does not write under
-/// unknown read-only ones, and refuses unknown incompatible ones.
+/// A reader ignores unknown compatible features, does not write under unknown read-only ones, and
+/// refuses unknown incompatible ones.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Features {
     pub compatible: u64,
     pub read_only: u64,
+}
+
+impl Features {
+    /// Read-only: an object is immutable or append-only, or once was.
+    pub const PROTECTION: u64 = 1;
+
+    pub fn allow_writing(self) -> bool {
+        self.read_only & !Self::PROTECTION == 0
+    }
 }
 
 /// The sizes that are fixed when an array is created.
@@ -200,7 +211,7 @@ impl Superblock {
             out.number(slot.0).word(origin.fingerprint).number(origin.since);
         });
         out.optional(self.former_parity, |out, parity| _ = out.number(parity));
-        out.ranges(&self.more_damaged).enveloped(MAGIC)
+        out.ranges(&self.more_damaged).number(self.id_limit).enveloped(MAGIC)
     }
 
     pub fn decode(bytes: &[u8]) -> Option<SuperblockCopy> {
@@ -237,6 +248,7 @@ impl Superblock {
             origins: from.added(|from| from.list(read_origin))?,
             former_parity: from.added(|from| from.optional(Reader::number))?,
             more_damaged: from.added(Reader::ranges)?,
+            id_limit: from.added(Reader::counter)?,
         });
         require(superblock.weakest_parity <= superblock.parity)?;
         require(usize::from(superblock.parity) < superblock.slots(|member| !member.leaving).len())?;

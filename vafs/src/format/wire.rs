@@ -1,6 +1,6 @@
 //! The encodings that all structures share: LEB128 numbers, little-endian words and envelopes.
 
-use crate::types::{Id, Kind, MAX_MEMBERS, MAX_NAME_BYTES, Slot, Slots};
+use crate::types::{Id, Kind, MAX_MEMBERS, MAX_NAME_BYTES, Slot, Slots, Time};
 use rangemap::RangeSet;
 use std::ops::Range;
 
@@ -27,6 +27,11 @@ impl Writer {
 
     pub fn word(&mut self, value: u64) -> &mut Self {
         self.raw(&value.to_le_bytes())
+    }
+
+    /// Its seconds are counted from `base`.
+    pub fn time(&mut self, time: Time, base: i64) -> &mut Self {
+        self.signed(time.seconds.wrapping_sub(base)).raw(&time.nanos.to_le_bytes())
     }
 
     pub fn raw(&mut self, bytes: &[u8]) -> &mut Self {
@@ -124,6 +129,12 @@ impl<'a> Reader<'a> {
 
     pub fn word(&mut self) -> Option<u64> {
         self.array().map(u64::from_le_bytes)
+    }
+
+    pub fn time(&mut self, base: i64) -> Option<Time> {
+        let seconds = self.signed()?.wrapping_add(base);
+        let nanos = u32::from_le_bytes(self.array()?);
+        (nanos < 1_000_000_000).then_some(Time { seconds, nanos })
     }
 
     pub fn array<const N: usize>(&mut self) -> Option<[u8; N]> {

@@ -1,17 +1,16 @@
 //! Reads and sets what `stat` shows.
 
 use super::acl::{self, Acl};
-use super::{AttrChange, Fs};
+use super::{AttrChange, Effect, Fs};
 use crate::error::{Error, Result, require};
 use crate::members::space::Need;
-use crate::namespace::{Depth, Locked, Touch};
-use crate::types::{Attr, Id, Kind, MAX_FILE_BYTES};
+use crate::namespace::{Depth, Touch};
+use crate::types::{Attr, Id, Kind, MAX_FILE_BYTES, Time};
 use rustix::io::Errno;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
-const CAPABILITY: &[u8] = b"security.capability";
-const SECONDS_A_DAY: i64 = 86_400;
+pub const CAPABILITY: &[u8] = b"security.capability";
 
 impl Fs {
     /// What `stat` says of an object.
@@ -20,12 +19,21 @@ impl Fs {
     }
 
     /// Rises when attributes that were given out turn out to have come from an old copy.
-    pub(crate) fn generation(&self, id: Id) -> u64 {
-        self.array.generation(id)
+    pub(crate) fn corrections(&self, id: Id) -> u64 {
+        self.array.corrections(id)
+    }
+
+    /// When an object was made, unless a vafs without birth times made it or changed it last.
+    pub fn birth_time(&self, id: Id) -> Result<Option<Time>> {
+        Ok(self.array.lock(id, Depth::Header)?.inner.as_ref().and_then(|inner| inner.birth))
     }
 
     /// Sets attributes, all or none.
     pub fn set_attr(&self, id: Id, change: &AttrChange) -> Result<Attr> {
+        self.change_attr(id, change, Effect::of(change))
+    }
+
+    fn change_attr(&self, id: Id, change: &AttrChange, effect: Effect) -> Result<Attr> {
         self.array.change(Need::Relief, || {
             // Emptying a file needs nothing of what it was, so it works however bad the damage.
             let mut object = self.array.lock(
@@ -36,6 +44,7 @@ impl Fs {
                     Depth::Confirmed
                 },
             )?;
+            effect.check(&object.attr())?;
             if let Some(size_bytes) = change.size_bytes {
                 super::data::check_file(&object)?;
                 require(size_bytes <= MAX_FILE_BYTES, Errno::FBIG)?;
@@ -80,41 +89,27 @@ impl Fs {
         })
     }
 
-    /// Updates the access time by the rule of `relatime`.
-    pub(super) fn note_read(&self, object: &mut Locked<'_>) {
-        let members = &self.array.members;
-        let attr = object.attr();
-        if !members.options.atime || members.read_only().is_some() {
-            return;
-        }
-        let is_due = attr.atime <= attr.mtime.max(attr.ctime)
-            || members.now().seconds.saturating_sub(attr.atime.seconds) >= SECONDS_A_DAY;
-        // A reader never waits for a commit, so behind a backlog it leaves the time alone.
-        if is_due
-            && !self.array.is_batch_full()
-            && let Ok(transaction) = self.array.begin(&mut [object], Touch::Record)
-        {
-            object.attr_mut().atime = transaction.now;
-        }
-    }
-
     /// Takes away what a write or a change of owner takes: file capabilities, and the mode bits
-    /// that `lost` names. Returns whether the mode changed.
-    pub(crate) fn drop_privileges(&self, id: Id, lost: impl Fn(&Attr) -> u16) -> Result<bool> {
+    /// that `lost` names. Returns whether the mode changed. `effect` is that of the operation.
+    pub(crate) fn drop_privileges(
+        &self,
+        id: Id,
+        effect: Effect,
+        lost: impl Fn(&Attr) -> u16,
+    ) -> Result<bool> {
         let mut object = self.array.lock(id, Depth::Record)?;
         let attr = object.attr();
+        effect.check(&attr)?;
         let has_capability = object.xattrs().is_ok_and(|it| it.contains_key(CAPABILITY));
         drop(object);
-        let cleared = lost(&attr);
+        let cleared = if attr.mode & 0o6000 == 0 { 0 } else { lost(&attr) };
         if attr.kind != Kind::Directory && has_capability {
             self.remove_xattr(id, OsStr::from_bytes(CAPABILITY))?;
         }
         let changes_mode = attr.kind != Kind::Directory && attr.mode & cleared != 0;
         if changes_mode {
-            self.set_attr(
-                id,
-                &AttrChange { mode: Some(attr.mode & !cleared), ..AttrChange::default() },
-            )?;
+            let change = AttrChange { mode: Some(attr.mode & !cleared), ..AttrChange::default() };
+            self.change_attr(id, &change, effect)?;
         }
         Ok(changes_mode)
     }

@@ -1,7 +1,7 @@
 //! Reading, writing and allocating the contents of regular files.
 
 use super::header_ahead::Wanted;
-use super::{Allocate, Fs};
+use super::{Allocate, Effect, Fs};
 use crate::block::BLOCK;
 use crate::error::{Result, require};
 use crate::format::usage::Usage;
@@ -110,11 +110,13 @@ impl Fs {
         &self,
         id: Id,
         (need, arrival): (Need, Arrival),
+        effect: impl Fn(&Attr) -> Effect,
         end: u64,
         edit: impl Fn(&mut Contents, Subfiles<'_>) -> Result<()>,
     ) -> Result<()> {
         self.array.change_as(need, arrival, || {
             let mut file = self.lock_file(id)?;
+            effect(&file.attr()).check(&file.attr())?;
             let transaction = self.array.begin(&mut [&mut file], Touch::Visible)?;
             let (contents, subfiles) = file.contents()?;
             edit(contents, subfiles)?;
@@ -150,11 +152,13 @@ impl Fs {
             } else {
                 Arrival::Ordinary
             };
-            let written = self.change_file(id, (Need::Data, arrival), end, |contents, subfiles| {
-                contents
-                    .prepare(subfiles, bytes.clone(), Need::Data)
-                    .map(|()| contents.write(bytes.start, piece))
-            });
+            let effect = |attr: &Attr| Effect::adds_if(start >= attr.size_bytes);
+            let written =
+                self.change_file(id, (Need::Data, arrival), effect, end, |contents, subfiles| {
+                    contents
+                        .prepare(subfiles, bytes.clone(), Need::Data)
+                        .map(|()| contents.write(bytes.start, piece))
+                });
             match written {
                 Ok(()) => done += piece.len(),
                 Err(error) if done == 0 => return Err(error),
@@ -200,9 +204,13 @@ impl Fs {
         require(punches || end <= MAX_FILE_BYTES, Errno::FBIG)?;
         if punches || mode.contains(Allocate::ZERO_RANGE) {
             let bytes = offset_bytes.min(MAX_FILE_BYTES)..end.min(MAX_FILE_BYTES);
-            self.change_file(id, (Need::Relief, Arrival::Ordinary), 0, |contents, subfiles| {
-                contents.punch(subfiles, bytes.clone())
-            })?;
+            self.change_file(
+                id,
+                (Need::Relief, Arrival::Ordinary),
+                |_| Effect::Alters,
+                0,
+                |contents, subfiles| contents.punch(subfiles, bytes.clone()),
+            )?;
         }
         if punches {
             return Ok(());
@@ -223,6 +231,7 @@ impl Fs {
             self.change_file(
                 id,
                 (Need::Data, Arrival::Ordinary),
+                |_| Effect::Adds,
                 size_bytes,
                 |contents, subfiles| contents.reserve(subfiles, start..stop),
             )?;

@@ -41,8 +41,9 @@ impl Holds {
         self.0.lock().orphans.iter().copied().collect()
     }
 
-    pub fn release_all(&self) -> BTreeSet<Id> {
-        std::mem::take(&mut *self.0.lock()).orphans
+    /// The counts stay, for whoever takes over from a closed array.
+    pub fn release_orphans(&self) -> BTreeSet<Id> {
+        std::mem::take(&mut self.0.lock().orphans)
     }
 }
 
@@ -52,6 +53,16 @@ impl Fs {
         if self.drop_holds(id, count) {
             self.reap(id);
         }
+    }
+
+    /// Takes over the holds of the same array as it was open before.
+    pub(crate) fn inherit_holds(&self, closed: &Self) {
+        let by_id = std::mem::take(&mut closed.holds.0.lock().by_id);
+        self.holds.0.lock().by_id = by_id;
+    }
+
+    pub(crate) fn held(&self) -> Vec<Id> {
+        self.holds.0.lock().by_id.keys().copied().collect()
     }
 
     /// The part of `forget` that never waits. Returns whether the object must now be reaped.

@@ -1,6 +1,6 @@
 //! Locks the directories and objects that one change of names touches, all together.
 
-use super::Fs;
+use super::{Effect, Fs};
 use crate::error::{Error, Result, require};
 use crate::namespace::{Depth, Locked, Touch, Transaction};
 use crate::types::{Id, Kind, Time};
@@ -23,6 +23,11 @@ impl<'a> LockSet<'a> {
 
     pub fn begin(&mut self, fs: &'a Fs) -> Result<Transaction<'a>> {
         fs.array.begin(&mut self.0.iter_mut().collect::<Vec<_>>(), Touch::Visible)
+    }
+
+    /// Fails if the flags of a directory or of an object keep the object's name there from going.
+    pub fn check_unprotected(&mut self, dir: Id, id: Id) -> Result<()> {
+        [dir, id].into_iter().try_for_each(|id| Effect::Alters.check(&self.get(id).attr()))
     }
 
     /// Fails unless a name that leads to `kind` may be taken for something of the kind `wanted`.

@@ -42,6 +42,15 @@ impl Fs {
         }
     }
 
+    /// Finds an object by its id alone, as a file handle names it, and takes a hold on it.
+    pub(crate) fn lookup_id(&self, id: Id) -> Result<Attr> {
+        require((Id::ROOT.0..self.array.unused_id()).contains(&id.0), Errno::NOENT)?;
+        let object = self.array.lock(id, Depth::ConfirmedOrRecord)?;
+        require(object.attr().links > 0, Errno::NOENT)?;
+        self.holds.take(id);
+        Ok(object.attr())
+    }
+
     /// Up to `max` entries after `offset`, which is 0 or that of an earlier entry. There is no
     /// `.` or `..`, and no entry's offset is below 65,536.
     pub fn read_dir(&self, dir: Id, offset: u64, max: usize) -> Result<Vec<DirEntry>> {

@@ -9,9 +9,11 @@
 
 mod acl;
 mod arguments;
+mod atime;
 mod attributes;
 mod background;
 mod data;
+mod flags;
 mod header_ahead;
 mod holds;
 mod inspect;
@@ -26,6 +28,8 @@ mod upkeep;
 mod xattrs;
 
 pub use arguments::{Allocate, AttrChange, DirEntry, New, Rename, SetXattr};
+pub(crate) use atime::{AtimeRule, AtimeRules};
+pub(crate) use flags::Effect;
 
 use crate::error::Result;
 use crate::maintenance::{Jobs, Membership};
@@ -55,6 +59,7 @@ pub struct Fs {
     header_ahead: header_ahead::HeaderAhead,
     /// Held while a rename may move a directory, so that no other changes what is above it.
     renaming: Mutex<()>,
+    atime_rules: Mutex<AtimeRules>,
     background: background::Background,
 }
 
@@ -94,7 +99,9 @@ impl Fs {
         let prefetcher = prefetcher::Prefetcher::new(array.clone())?;
         let background =
             background::Background::start(&array, &jobs, &membership, purpose != Purpose::Examine)?;
+        let rule = if options.atime { AtimeRule::Relative } else { AtimeRule::Never };
         Ok(Self {
+            atime_rules: Mutex::new(AtimeRules { directories: rule, others: rule }),
             prefetcher,
             array,
             jobs,
@@ -124,6 +131,27 @@ impl Fs {
         self.array.stripes.unstored.report_for(id)
     }
 
+    /// The same for `sync` and `syncfs`. What it reports is left for `commit` and `close` too.
+    pub(crate) fn commit_for_kernel(&self) -> Result<()> {
+        self.array.commit()?;
+        self.array.stripes.unstored.report_to_kernel()
+    }
+
+    /// The same, but no write can fail it by itself.
+    pub(crate) fn commit_names(&self) -> Result<()> {
+        self.array.commit()
+    }
+
+    /// Which array this is.
+    pub(crate) fn identity(&self) -> u128 {
+        self.array.members.array
+    }
+
+    /// Two opens of an array that give the same number hold the same.
+    pub(crate) fn last_commit(&self) -> u64 {
+        self.array.lock_commits().last_commit()
+    }
+
     /// Makes every change so far durable and puts it in place on the members.
     pub fn sync(&self) -> Result<()> {
         self.array.sync()?;
@@ -134,12 +162,15 @@ impl Fs {
     /// either fails or is part of that sync. Later calls fail.
     pub fn close(&self) -> Result<()> {
         self.background.stop(&self.array, &self.jobs);
-        for orphan in self.holds.release_all() {
+        for orphan in self.holds.release_orphans() {
             self.reap(orphan);
         }
         self.array.shut();
         let is_clean = self.array.members.writable().is_err() && !self.array.has_uncommitted();
         let synced = if is_clean { Ok(()) } else { self.array.sync() };
+        if synced.is_ok() {
+            self.array.release_ids();
+        }
         self.release_members();
         // What is in the log is safe there, even if it could not be put in place.
         synced.or_else(|error| if self.array.has_uncommitted() { Err(error) } else { Ok(()) })?;

@@ -1,12 +1,12 @@
 //! Makes and removes names.
 
 use super::header_ahead::Wanted;
-use super::{Fs, New, acl};
+use super::{Effect, Fs, New, acl};
 use crate::error::{Result, require};
 use crate::format::wire::is_name;
 use crate::members::space::Need;
 use crate::namespace::{Depth, Touch};
-use crate::types::{Attr, Id, Kind, MAX_NAME_BYTES, SETGID};
+use crate::types::{Attr, Id, InodeFlags, Kind, MAX_NAME_BYTES, SETGID};
 use rustix::io::Errno;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -27,12 +27,14 @@ impl Fs {
     /// Makes an object under a new name, and takes a hold on it.
     pub fn make(&self, dir: Id, name: &OsStr, new: &New) -> Result<Attr> {
         let name = checked(name)?;
+        self.array.reserve_ids()?;
         self.array.change(Need::Names, || self.try_make(dir, Some(name), new))
     }
 
     /// Makes a file without a name, as `O_TMPFILE` does, and takes a hold on it.
     pub fn make_unnamed(&self, dir: Id, new: &New) -> Result<Attr> {
         require(new.kind == Kind::File, Errno::INVAL)?;
+        self.array.reserve_ids()?;
         self.array.change(Need::Names, || self.try_make(dir, None, new))
     }
 
@@ -47,6 +49,7 @@ impl Fs {
             require(parent.find(name)?.is_none(), Errno::EXIST)?;
         }
         require(parent.attr().links > 0, Errno::NOENT)?;
+        Effect::Adds.check(&parent.attr())?;
         let (mut mode, xattrs) = acl::inherit(parent.xattrs()?, new);
         let passes_group = parent.attr().mode & SETGID != 0;
         mode |= if passes_group && is_directory { SETGID } else { 0 };
@@ -62,6 +65,7 @@ impl Fs {
             .inspect_err(|_| object.destroy())?;
 
         let attr = object.attr_mut();
+        attr.flags = parent.attr().flags & InodeFlags::NO_DUMP;
         attr.uid = new.uid;
         attr.gid = if passes_group { parent.attr().gid } else { new.gid };
         attr.links = u32::from(name.is_some()) + u32::from(is_directory);
@@ -87,6 +91,8 @@ impl Fs {
             lock_set.deepen(Depth::Confirmed)?;
             require(lock_set.get(dir).find(name)?.is_none(), Errno::EXIST)?;
             require(lock_set.get(dir).attr().links > 0, Errno::NOENT)?;
+            Effect::Adds.check(&lock_set.get(dir).attr())?;
+            Effect::Alters.check(&lock_set.get(id).attr())?;
             let Attr { kind, links, .. } = lock_set.get(id).attr();
             require(kind != Kind::Directory, Errno::PERM)?;
             require(links < MAX_LINKS, Errno::MLINK)?;
@@ -120,6 +126,7 @@ impl Fs {
                 Ok(())
             })?;
             let target = target.ok_or(Errno::NOENT)?;
+            lock_set.check_unprotected(dir, target.0)?;
             lock_set.check_removable(target, is_directory)?;
             let transaction = lock_set.begin(self)?;
             lock_set.get(dir).prepare_name(name, Need::Relief)?;

@@ -2,10 +2,10 @@
 
 use super::lock_set::Target;
 use super::names::checked;
-use super::{Fs, Rename};
+use super::{Effect, Fs, Rename};
 use crate::error::{Result, require};
 use crate::members::space::Need;
-use crate::types::{Id, Kind};
+use crate::types::{Id, Kind, SETGID};
 use rustix::io::Errno;
 use std::collections::BTreeSet;
 use std::ffi::OsStr;
@@ -20,9 +20,24 @@ impl Fs {
         to_name: &OsStr,
         how: Rename,
     ) -> Result<()> {
+        self.move_name([(dir, name), (to_dir, to_name)], how, None)
+    }
+
+    /// The same from one name to another. With an owner and a group it leaves a whiteout of theirs
+    /// under the old name, by which overlayfs hides what a lower layer has there.
+    pub(crate) fn move_name(
+        &self,
+        [(dir, name), (to_dir, to_name)]: [(Id, &OsStr); 2],
+        how: Rename,
+        whiteout: Option<(u32, u32)>,
+    ) -> Result<()> {
         let names = [(dir, checked(name)?), (to_dir, checked(to_name)?)];
+        if whiteout.is_some() {
+            require(how != Rename::Exchange, Errno::INVAL)?;
+            self.array.reserve_ids()?;
+        }
         let _renaming = (dir != to_dir).then(|| self.renaming.lock());
-        let unheld = self.array.change(Need::Names, || self.try_rename(names, how))?;
+        let unheld = self.array.change(Need::Names, || self.try_rename(names, how, whiteout))?;
         if let Some(id) = unheld {
             self.reap(id);
         }
@@ -40,7 +55,12 @@ impl Fs {
     }
 
     /// Returns the object that it replaced, if that has to be ended.
-    fn try_rename(&self, names: [(Id, &[u8]); 2], how: Rename) -> Result<Option<Id>> {
+    fn try_rename(
+        &self,
+        names: [(Id, &[u8]); 2],
+        how: Rename,
+        whiteout: Option<(u32, u32)>,
+    ) -> Result<Option<Id>> {
         let [(dir, name), (to_dir, to_name)] = names;
         let (mut lock_set, [source, target]) = self.lock_names(names, |&[source, target]| {
             require(
@@ -57,6 +77,11 @@ impl Fs {
         let Some(source) = source.filter(|&source| Some(source) != target) else { return Ok(None) };
         let (swapped, replaced) =
             if how == Rename::Exchange { (target, None) } else { (None, target) };
+        lock_set.check_unprotected(dir, source.0)?;
+        match target {
+            Some((id, _)) => lock_set.check_unprotected(to_dir, id)?,
+            None => Effect::Adds.check(&lock_set.get(to_dir).attr())?,
+        }
         for &old in replaced.iter() {
             lock_set.check_removable(old, source.1 == Kind::Directory)?;
         }
@@ -66,9 +91,19 @@ impl Fs {
             .get(to_dir)
             .prepare_name(to_name, if target.is_some() { Need::Relief } else { Need::Names })?;
         lock_set.get(dir).prepare_name(name, Need::Relief)?;
+        let mut left = swapped;
+        if let Some((uid, gid)) = whiteout {
+            let parent = lock_set.get(dir).attr();
+            let mut object = transaction.make(Kind::CharDevice, 0)?;
+            let attr = object.attr_mut();
+            attr.uid = uid;
+            attr.gid = if parent.mode & SETGID == 0 { gid } else { parent.gid };
+            attr.links = 1;
+            left = Some((attr.id, attr.kind));
+        }
         // The new name first: it was prepared for in the listing as it is now.
         lock_set.get(to_dir).set_name(to_name, Some(source), transaction.now);
-        lock_set.get(dir).set_name(name, swapped, transaction.now);
+        lock_set.get(dir).set_name(name, left, transaction.now);
         for (moved, from, (to, name)) in
             [(Some(source), dir, names[1]), (swapped, to_dir, names[0])]
         {

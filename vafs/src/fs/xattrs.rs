@@ -1,7 +1,8 @@
 //! Reads and sets extended attributes.
 
 use super::acl::{self, Acl};
-use super::{Fs, SetXattr};
+use super::attributes::CAPABILITY;
+use super::{Effect, Fs, SetXattr};
 use crate::error::{Result, require};
 use crate::format::header::XattrMap;
 use crate::members::space::Need;
@@ -45,7 +46,7 @@ impl Fs {
     pub fn set_xattr(&self, id: Id, name: &OsStr, value: &[u8], flags: SetXattr) -> Result<()> {
         let name = checked(name)?;
         require(value.len() <= MAX_XATTR_BYTES, Errno::TOOBIG)?;
-        self.edit_xattrs(id, Need::Names, |xattrs, attr| {
+        self.edit_xattrs(id, Need::Names, Effect::Alters, |xattrs, attr| {
             require(!flags.contains(SetXattr::CREATE) || !xattrs.contains_key(name), Errno::EXIST)?;
             require(
                 !flags.contains(SetXattr::REPLACE) || xattrs.contains_key(name),
@@ -66,7 +67,8 @@ impl Fs {
     pub fn remove_xattr(&self, id: Id, name: &OsStr) -> Result<()> {
         let name = checked(name)?;
         let is_acl = name == acl::ACCESS || name == acl::DEFAULT;
-        self.edit_xattrs(id, Need::Relief, |xattrs, _| {
+        // Appending to a file takes its capabilities away.
+        self.edit_xattrs(id, Need::Relief, Effect::adds_if(name == CAPABILITY), |xattrs, _| {
             require(xattrs.remove(name).is_some() || is_acl, Errno::NODATA)
         })
     }
@@ -75,10 +77,12 @@ impl Fs {
         &self,
         id: Id,
         need: Need,
+        effect: Effect,
         edit: impl Fn(&mut XattrMap, &mut Attr) -> Result<()>,
     ) -> Result<()> {
         self.array.change(need, || {
             let mut object = self.array.lock(id, Depth::Confirmed)?;
+            effect.check(&object.attr())?;
             let mut xattrs = object.xattrs()?.clone();
             let mut edited = object.attr();
             edit(&mut xattrs, &mut edited)?;

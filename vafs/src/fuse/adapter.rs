@@ -1,10 +1,11 @@
 //! What the kernel has been told and granted, and the steps that several of its requests share.
 
-use super::PageCache;
 use super::convert::{errno, file_attr};
+use super::dirsync::Made;
 use super::workers::{Class, Workers};
-use crate::error::Result;
-use crate::fs::Fs;
+use super::{MountFlags, PageCache};
+use crate::error::{Result, require};
+use crate::fs::{Effect, Fs};
 use crate::types::{Attr, Id, Kind, Time};
 use fuser::{
     FileHandle, FopenFlags, Generation, INodeNo, ReplyCreate, ReplyDirectoryPlus, ReplyEntry,
@@ -12,8 +13,9 @@ use fuser::{
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 use rustix::fs::OFlags;
+use rustix::io::Errno;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 /// Every change passes through the kernel, so what it remembers stays true.
@@ -29,9 +31,10 @@ pub struct Adapter {
     /// The kernel can map a file that was opened past its cache.
     pub maps_direct: AtomicBool,
     pub skips_opendir: AtomicBool,
-    /// Mounted with `sync`.
-    pub is_synchronous: bool,
-    /// The generations other than 0 that the kernel has been told.
+    /// The kernel checks who may change an inode's flags.
+    pub checks_chattr: AtomicBool,
+    flags: AtomicU32,
+    /// For files whose attributes were corrected: how many of the corrections the kernel has heard.
     told: Mutex<FxHashMap<Id, u64>>,
     pub workers: Workers,
     /// The direct writes whose replies wait for an invalidation.
@@ -39,22 +42,39 @@ pub struct Adapter {
 }
 
 impl Adapter {
-    pub fn new(
-        fs: Arc<Fs>,
-        page_cache: Arc<PageCache>,
-        is_synchronous: bool,
-    ) -> std::io::Result<Self> {
-        let workers = Workers::new()?;
-        Ok(Self {
+    pub fn new(fs: Arc<Fs>, flags: MountFlags) -> std::io::Result<Self> {
+        let adapter = Self {
             fs,
-            page_cache,
-            is_synchronous,
+            page_cache: Default::default(),
             maps_direct: Default::default(),
             skips_opendir: Default::default(),
+            checks_chattr: Default::default(),
+            flags: Default::default(),
             told: Default::default(),
-            workers,
+            workers: Workers::new()?,
             held_writes: Default::default(),
-        })
+        };
+        adapter.set_flags(flags);
+        Ok(adapter)
+    }
+
+    pub fn flags(&self) -> MountFlags {
+        MountFlags::from_bits_retain(self.flags.load(Relaxed))
+    }
+
+    /// A remount cannot show `dirsync` in the list of mounts, from which the next one takes its
+    /// options. So that stays on once it is.
+    pub fn set_flags(&self, flags: MountFlags) {
+        self.flags.store((flags | self.flags() & MountFlags::DIRSYNC).bits(), Relaxed);
+        self.fs.set_atime_rules(flags.atime_rules());
+    }
+
+    /// Goes on with the same array, opened anew.
+    pub fn take_over(&mut self, fs: Arc<Fs>) {
+        fs.inherit_holds(&self.fs);
+        self.fs = fs;
+        self.told.get_mut().clear();
+        self.set_flags(self.flags());
     }
 
     /// Serves a request here, or on a thread of its class.
@@ -70,33 +90,49 @@ impl Adapter {
         self.workers.hand_on(class, move || work(&own));
     }
 
-    /// A new generation makes the kernel drop all that it knows of a file.
-    fn generation(&self, attr: &Attr) -> Generation {
-        let generation = if attr.kind == Kind::File { self.fs.generation(attr.id) } else { 0 };
-        if generation != 0 {
-            self.told.lock().insert(attr.id, generation);
-        }
-        Generation(generation)
+    /// Part of each file handle. An id is never used again, so this only has to tell arrays apart.
+    fn generation(&self, id: Id) -> Generation {
+        Generation(if id == Id::ROOT { 0 } else { u64::from(self.fs.identity() as u32) })
     }
 
-    /// Whether the kernel knows a file by an older generation.
-    pub fn is_outdated(&self, id: Id) -> bool {
-        let generation = self.fs.generation(id);
-        generation != 0 && self.told.lock().get(&id) != Some(&generation)
+    /// The attributes to give the kernel, which are read again if they may have been corrected.
+    pub fn tell(&self, attr: Attr) -> Attr {
+        let corrections = if attr.kind == Kind::File { self.fs.corrections(attr.id) } else { 0 };
+        if corrections == 0 {
+            return attr;
+        }
+        self.told.lock().insert(attr.id, corrections);
+        self.fs.attr(attr.id).unwrap_or(attr)
+    }
+
+    /// Fails unless a file can be opened with these flags.
+    pub fn check_open(&self, attr: &Attr, flags: i32) -> Result<()> {
+        let corrections = self.fs.corrections(attr.id);
+        let is_outdated = corrections != 0 && self.told.lock().get(&attr.id) != Some(&corrections);
+        // The kernel may hold an old size, and would append there. This makes it look again.
+        if is_outdated {
+            self.page_cache.forget_attributes(attr.id);
+        }
+        require(!is_outdated, Errno::STALE)?;
+        let flags = OFlags::from_bits_retain(flags as u32);
+        match flags & OFlags::RWMODE == OFlags::RDONLY {
+            true => Ok(()),
+            false => Effect::adds_if(flags.contains(OFlags::APPEND)).check(attr),
+        }
     }
 
     pub fn reply_entry(&self, reply: ReplyEntry, result: Result<Attr>) {
         match result {
-            Ok(attr) => reply.entry(&TTL, &file_attr(&attr), self.generation(&attr)),
+            Ok(attr) => reply.entry(&TTL, &file_attr(&self.tell(attr)), self.generation(attr.id)),
             Err(error) => reply.error(errno(error)),
         }
     }
 
-    pub fn reply_created(&self, reply: ReplyCreate, flags: i32, result: Result<Attr>) {
+    pub fn reply_created(&self, reply: ReplyCreate, flags: i32, result: Result<Made>) {
         match result {
-            Ok(attr) => {
+            Ok(Made(attr)) => {
                 let (handle, flags) = self.opened(&attr, flags);
-                reply.created(&TTL, &file_attr(&attr), Generation(0), handle, flags);
+                reply.created(&TTL, &file_attr(&attr), self.generation(attr.id), handle, flags);
             }
             Err(error) => reply.error(errno(error)),
         }
@@ -110,8 +146,12 @@ impl Adapter {
         // A kernel that cannot map such a file does not drop the pages that it overwrites either.
         let is_direct = self.maps_direct.load(Relaxed)
             && (access == OFlags::WRONLY || access == OFlags::RDWR && attr.size_bytes == 0);
-        let caching =
-            if is_direct { FopenFlags::FOPEN_DIRECT_IO } else { FopenFlags::FOPEN_KEEP_CACHE };
+        let caching = match is_direct {
+            true => FopenFlags::FOPEN_DIRECT_IO,
+            // Only a read that gets here can move the access time.
+            false if self.flags().contains(MountFlags::STRICT_ATIME) => FopenFlags::empty(),
+            false => FopenFlags::FOPEN_KEEP_CACHE,
+        };
         let mappable = if access == OFlags::RDWR { MAPPABLE } else { 0 };
         let synchronous = if flags.intersects(OFlags::SYNC) { SYNCHRONOUS } else { 0 };
         (FileHandle(mappable | synchronous), caching)
@@ -148,9 +188,9 @@ impl Adapter {
                 // Without attributes the entry expires at once, and its lookup tells what is wrong.
                 let (ttl, shown) = attr
                     .map_or((Duration::ZERO, bare(entry.id, entry.kind)), |attr| {
-                        (TTL, file_attr(&attr))
+                        (TTL, file_attr(&self.tell(attr)))
                     });
-                let generation = attr.map_or(Generation(0), |attr| self.generation(&attr));
+                let generation = self.generation(entry.id);
                 is_full = is_full
                     || reply.add(shown.ino, entry.offset, &entry.name, &ttl, &shown, generation);
                 if is_full {

@@ -26,7 +26,7 @@ fn file_type(kind: Kind) -> FileType {
     }
 }
 
-fn system_time(time: Time) -> SystemTime {
+pub fn system_time(time: Time) -> SystemTime {
     let seconds = Duration::from_secs(time.seconds.unsigned_abs());
     let whole = if time.seconds < 0 {
         UNIX_EPOCH.checked_sub(seconds)

@@ -5,51 +5,43 @@
 //! and that no request waits behind one of another class.
 
 mod adapter;
+mod attach;
 mod buffer;
 mod caller;
+mod chattr;
 mod convert;
+mod dirsync;
+mod loop_device;
 mod lseek;
+mod mount_flags;
 mod page_cache;
 mod privileges;
+mod remount;
 mod requests;
 mod workers;
 mod write;
 
+pub use mount_flags::MountFlags;
 pub use page_cache::PageCache;
+pub use remount::Remounter;
 
 use crate::error::{Error, Result, refuse};
-use crate::fs::Fs;
+use crate::fs::{AtimeRule, Fs};
 use adapter::Adapter;
-use buffer::MAX_TRANSFER_BYTES;
-use fuser::{Config, MountOption, Session, SessionACL};
+use attach::{Attachment, Wish};
+use fuser::Session;
+use remount::Gate;
 use requests::Requests;
 use rustix::process::geteuid;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-bitflags::bitflags! {
-    /// How to mount. Without any, the mount is `nosuid,nodev`, and is open to all users only if
-    /// root makes it.
-    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-    pub struct MountFlags: u32 {
-        /// Honour setuid and setgid bits.
-        const SUID = 1;
-        /// Honour device nodes.
-        const DEV = 1 << 1;
-        /// Refuse to run programs.
-        const NO_EXEC = 1 << 2;
-        /// Make every write durable before it returns.
-        const SYNC = 1 << 3;
-        /// Let other users in. Needs `user_allow_other` in `/etc/fuse.conf`.
-        const ALLOW_OTHER = 1 << 4;
-    }
-}
-
 /// A mounted array that is not being served yet.
 pub struct Mount {
     session: Session<Requests>,
-    page_cache: Arc<PageCache>,
+    attachment: Attachment,
+    gate: Gate,
     at: PathBuf,
 }
 
@@ -81,38 +73,42 @@ impl Mount {
 
     /// Mounts at an existing directory. `source` is what `mount` and `df` show.
     pub fn new(fs: Arc<Fs>, at: &Path, source: &str, flags: MountFlags) -> Result<Self> {
+        Self::labelled(fs, at, source, flags, &[])
+    }
+
+    /// The same, with options for SELinux, such as `context=…`.
+    pub fn labelled(
+        fs: Arc<Fs>,
+        at: &Path,
+        source: &str,
+        mut flags: MountFlags,
+        labels: &[String],
+    ) -> Result<Self> {
         Self::check_fuse()?;
-        let choose = |flag, set, unset| if flags.contains(flag) { set } else { unset };
-        let mut config = Config::default();
-        config.mount_options = vec![
-            MountOption::FSName(source.into()),
-            MountOption::CUSTOM("subtype=vafs".into()),
-            MountOption::CUSTOM(format!("max_read={MAX_TRANSFER_BYTES}")),
-            MountOption::DefaultPermissions,
-            choose(MountFlags::SUID, MountOption::Suid, MountOption::NoSuid),
-            choose(MountFlags::DEV, MountOption::Dev, MountOption::NoDev),
-            choose(MountFlags::NO_EXEC, MountOption::NoExec, MountOption::Exec),
-            choose(MountFlags::SYNC, MountOption::Sync, MountOption::Async),
-            if fs.is_read_only() { MountOption::RO } else { MountOption::RW },
-        ];
-        let is_shared = geteuid().is_root() || flags.contains(MountFlags::ALLOW_OTHER);
-        config.acl = if is_shared { SessionACL::All } else { SessionACL::Owner };
-        config.n_threads = Some(workers::LISTENERS);
-        let page_cache = Arc::new(PageCache::default());
-        let adapter = Adapter::new(fs, page_cache.clone(), flags.contains(MountFlags::SYNC));
-        let requests = Requests(Arc::new(adapter.map_err(Error::no_thread)?));
-        let session = Session::new(requests, at, &config).map_err(Error::at(at))?;
-        page_cache.connect(session.notifier());
-        Ok(Self { session, page_cache, at: at.to_owned() })
+        if fs.atime_rules().others == AtimeRule::Never {
+            flags |= MountFlags::NO_ATIME;
+        }
+        let wish = Wish { at, source, flags, is_read_only: fs.is_read_only(), labels };
+        let adapter = Adapter::new(fs, flags).map_err(Error::no_thread)?;
+        let gate = Gate::new(Arc::new(adapter).into());
+        let (session, attachment) = wish.attach(Requests(gate.clone())).map_err(Error::at(at))?;
+        gate.read().page_cache.connect(session.notifier());
+        Ok(Self { session, attachment, gate, at: at.to_owned() })
     }
 
     /// The kernel's cache of this mount.
     pub fn page_cache(&self) -> Arc<PageCache> {
-        self.page_cache.clone()
+        self.gate.read().page_cache.clone()
+    }
+
+    /// What changes this mount once it is being served.
+    pub fn remounter(&self) -> Remounter {
+        Remounter(self.gate.clone())
     }
 
     /// Serves requests until it is unmounted. The array is still open then.
-    pub fn serve(self) -> Result<()> {
+    pub fn serve(mut self) -> Result<()> {
+        self.attachment.keep();
         self.session.run().map_err(Error::at(&self.at))
     }
 }

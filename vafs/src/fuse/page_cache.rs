@@ -14,6 +14,7 @@ use parking_lot::Mutex;
 use rangemap::RangeSet;
 use rustc_hash::FxHashMap;
 use std::collections::hash_map::Entry;
+use std::ffi::OsStr;
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
@@ -138,6 +139,27 @@ impl PageCache {
         self.notify(id, -1, 0);
     }
 
+    /// Waits for the directory's lock, so no request on that directory may wait for this.
+    pub(super) fn forget_name(&self, dir: Id, name: &OsStr) {
+        if let Some(notifier) = self.notifier.get() {
+            _ = notifier.inval_entry(INodeNo(dir.0), name);
+        }
+    }
+
+    /// An older kernel forgets names only by a remount, and then only those that are not in use.
+    pub(super) fn forget_everything(&self, known: Vec<Id>) {
+        if let Some(notifier) = self.notifier.get() {
+            _ = notifier.inc_epoch();
+        }
+        known.into_iter().chain([Id::ROOT]).for_each(|id| self.flush_file(id));
+    }
+
+    /// Drops all pages of a file, the dirty ones after they were written.
+    pub(super) fn flush_file(&self, id: Id) {
+        // A length of 0 reaches to the end.
+        self.notify(id, 0, 0);
+    }
+
     fn notify(&self, id: Id, offset: i64, len: i64) {
         if let Some(notifier) = self.notifier.get() {
             _ = notifier.inval_inode(INodeNo(id.0), offset, len);
@@ -148,9 +170,6 @@ impl PageCache {
     pub fn flush(&self) {
         let ids: Vec<Id> =
             self.open.lock().iter().filter(|it| it.1.mappable > 0).map(|it| *it.0).collect();
-        // A length of 0 reaches to the end.
-        for id in ids {
-            self.notify(id, 0, 0);
-        }
+        ids.into_iter().for_each(|id| self.flush_file(id));
     }
 }

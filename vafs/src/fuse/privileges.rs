@@ -3,14 +3,16 @@
 use super::adapter::Adapter;
 use super::caller::Caller;
 use crate::error::Result;
-use crate::fs::AttrChange;
-use crate::types::{Attr, Id, SETGID};
+use crate::fs::{AttrChange, Effect};
+use crate::types::{Attr, Id, Kind, SETGID};
 
 impl Adapter {
     /// Clears setgid unless the caller is of the file's group, as setting an ACL does.
     pub fn check_setgid(&self, caller: Caller, id: Id) -> Result<()> {
         let attr = self.fs.attr(id)?;
-        if attr.mode & SETGID != 0 && !caller.speaks_for(attr.gid) {
+        // On a directory the bit gives no privilege, so in doubt it stays.
+        let is_harmless = attr.kind == Kind::Directory;
+        if attr.mode & SETGID != 0 && !caller.speaks_for(attr.gid).unwrap_or(is_harmless) {
             self.fs.set_attr(
                 id,
                 &AttrChange { mode: Some(attr.mode & !SETGID), ..AttrChange::default() },
@@ -19,10 +21,14 @@ impl Adapter {
         Ok(())
     }
 
-    /// The kernel does not expect a write to change the mode, so it is told.
-    pub fn drop_privileges(&self, caller: Caller, id: Id, is_unprivileged: bool) -> Result<()> {
-        let lost = |attr: &Attr| if is_unprivileged { caller.lost_bits(attr) } else { 0 };
-        if self.fs.drop_privileges(id, lost)? {
+    /// The kernel does not expect a write to change the mode, so it is told. `kills_suid` is its
+    /// verdict, where it gives one.
+    pub fn drop_privileges(&self, caller: Caller, id: Id, kills_suid: Option<bool>) -> Result<()> {
+        let lost = |attr: &Attr| match kills_suid.unwrap_or_else(|| !caller.keeps_privileges()) {
+            true => caller.lost_bits(attr),
+            false => 0,
+        };
+        if self.fs.drop_privileges(id, Effect::Adds, lost)? {
             self.page_cache.forget_attributes(id);
         }
         Ok(())
@@ -46,7 +52,7 @@ impl Adapter {
             false => 0,
         };
         if kills_suid || is_blank || changes_owner_or_size {
-            self.fs.drop_privileges(id, lost)?;
+            self.fs.drop_privileges(id, Effect::of(change), lost)?;
         }
         Ok(())
     }

@@ -7,13 +7,18 @@ use super::adapter::{Adapter, MAPPABLE, SYNCHRONOUS, TTL};
 use super::buffer::{MAX_TRANSFER_BYTES, with_buffer};
 use super::caller::Caller;
 use super::convert::{self, errno, file_attr, reply_empty, reply_xattr};
+use super::dirsync::{Made, Subject};
+use super::remount::Gate;
 use super::workers::Class;
 use super::write::{MAX_BACKGROUND, Route, Write};
 use crate::block::BLOCK;
+use crate::error::Result;
 use crate::fs::{Allocate, AttrChange, Fs, New, Rename, SetXattr};
 use crate::types::{Attr, Id, Kind, MAX_NAME_BYTES, Seek, Time};
 use fuser::*;
+use parking_lot::RwLockReadGuard;
 use rustix::fs::OFlags;
+use std::cell::LazyCell;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
@@ -27,18 +32,52 @@ fn id(ino: INodeNo) -> Id {
     Id(ino.0)
 }
 
-pub struct Requests(pub Arc<Adapter>);
+fn named(dir: INodeNo, name: &OsStr) -> Subject {
+    (id(dir), name.to_owned())
+}
+
+fn itself(ino: INodeNo) -> [Subject; 1] {
+    [named(ino, OsStr::new(""))]
+}
+
+pub struct Requests(pub Gate);
 
 impl Requests {
+    fn adapter(&self) -> RwLockReadGuard<'_, Arc<Adapter>> {
+        self.0.read()
+    }
+
+    /// A change that has nothing to tell but whether it was made.
+    fn change<const N: usize>(
+        &self,
+        subjects: [Subject; N],
+        reply: ReplyEmpty,
+        work: impl FnOnce(&Adapter, &[Subject; N]) -> Result<()> + Send + 'static,
+    ) {
+        self.adapter().change(Class::Change, subjects, work, |_, done| reply_empty(reply, done));
+    }
+
+    /// A change that gives an object a name.
+    fn add_name(
+        &self,
+        subject: Subject,
+        reply: ReplyEntry,
+        work: impl FnOnce(&Fs, Id, &OsStr) -> Result<Attr> + Send + 'static,
+    ) {
+        self.adapter().change(
+            Class::Change,
+            [subject],
+            |it, [(dir, name)]| work(&it.fs, *dir, name).map(Made),
+            |it, made| it.reply_entry(reply, made.map(|made| made.0)),
+        );
+    }
+
     fn make(&self, parent: INodeNo, name: &OsStr, new: New, reply: ReplyEntry) {
-        let name = name.to_owned();
-        self.0.serve(Class::Change, move |it| {
-            it.reply_entry(reply, it.fs.make(id(parent), &name, &new))
-        });
+        self.add_name(named(parent, name), reply, move |fs, dir, name| fs.make(dir, name, &new));
     }
 
     fn commit(&self, ino: INodeNo, reply: ReplyEmpty) {
-        self.0.serve(Class::Sync, move |it| reply_empty(reply, it.fs.commit_for(id(ino))));
+        self.adapter().serve(Class::Sync, move |it| reply_empty(reply, it.fs.commit_for(id(ino))));
     }
 }
 
@@ -52,11 +91,18 @@ impl Filesystem for Requests {
             | InitFlags::FUSE_CACHE_SYMLINKS
             | InitFlags::FUSE_NO_OPENDIR_SUPPORT
             | InitFlags::FUSE_ASYNC_DIO
+            | InitFlags::FUSE_EXPORT_SUPPORT
             | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
         let granted = wanted & config.capabilities();
         _ = config.add_capabilities(granted);
-        self.0.maps_direct.store(granted.contains(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP), Relaxed);
-        self.0.skips_opendir.store(granted.contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT), Relaxed);
+        // It is refused for a mount that only its owner may enter.
+        _ = config.add_capabilities(InitFlags::FUSE_ALLOW_IDMAP);
+        let adapter = self.adapter();
+        // This one came with the same kernel.
+        let checks_chattr = config.capabilities().contains(InitFlags::FUSE_SETXATTR_EXT);
+        adapter.checks_chattr.store(checks_chattr, Relaxed);
+        adapter.maps_direct.store(granted.contains(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP), Relaxed);
+        adapter.skips_opendir.store(granted.contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT), Relaxed);
         _ = config.set_max_write(MAX_TRANSFER_BYTES);
         _ = config.set_max_background(MAX_BACKGROUND);
         Ok(())
@@ -64,8 +110,14 @@ impl Filesystem for Requests {
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let name = name.to_owned();
-        self.0.serve(Class::Read, move |it| {
-            match it.fs.lookup(id(parent), &name) {
+        self.adapter().serve(Class::Read, move |it| {
+            // These two come for a file handle whose inode the kernel has dropped.
+            let found = match name.as_bytes() {
+                b"." => it.fs.lookup_id(id(parent)),
+                b".." => it.fs.parent(id(parent)).and_then(|above| it.fs.lookup_id(above)),
+                _ => it.fs.lookup(id(parent), &name),
+            };
+            match found {
                 // Inode 0 lets the kernel remember that the name is absent.
                 Err(error) if error.is(rustix::io::Errno::NOENT) => {
                     reply.entry(
@@ -80,16 +132,52 @@ impl Filesystem for Requests {
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
-        if self.0.fs.drop_holds(id(ino), count) {
-            self.0.serve(Class::Change, move |it| it.fs.reap(id(ino)));
+        let adapter = self.adapter();
+        if adapter.fs.drop_holds(id(ino), count) {
+            adapter.serve(Class::Change, move |it| it.fs.reap(id(ino)));
         }
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        self.0.serve(Class::Read, move |it| match it.fs.attr(id(ino)) {
-            Ok(attr) => reply.attr(&TTL, &file_attr(&attr)),
+        self.adapter().serve(Class::Read, move |it| match it.fs.attr(id(ino)) {
+            Ok(attr) => reply.attr(&TTL, &file_attr(&it.tell(attr))),
             Err(error) => reply.error(errno(error)),
         });
+    }
+
+    fn statx(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: Option<FileHandle>,
+        _: u32,
+        _: StatxMask,
+        reply: ReplyStatx,
+    ) {
+        self.adapter().serve(Class::Read, move |it| {
+            // A file whose header is lost can still be looked at.
+            let btime = it.fs.birth_time(id(ino)).ok().flatten().map(convert::system_time);
+            match it.fs.attr(id(ino)) {
+                Ok(attr) => {
+                    reply.statx(&TTL, &StatxAttr { btime, ..file_attr(&it.tell(attr)).into() })
+                }
+                Err(error) => reply.error(errno(error)),
+            }
+        });
+    }
+
+    fn ioctl(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        _: IoctlFlags,
+        command: u32,
+        argument: &[u8],
+        _: u32,
+        reply: ReplyIoctl,
+    ) {
+        self.adapter().ioctl(id(ino), command, argument, reply);
     }
 
     fn setattr(
@@ -112,7 +200,7 @@ impl Filesystem for Requests {
         reply: ReplyAttr,
     ) {
         let caller = Caller::from(request);
-        self.0.serve(Class::Change, move |it| {
+        let work = move |it: &Adapter, _: &_| {
             let now = Time::now();
             let mode = mode.map(|mode| mode as u16);
             let [atime, mtime] =
@@ -120,16 +208,17 @@ impl Filesystem for Requests {
             let ctime = Some(ctime.map_or(now, Time::from));
             let mtime = mtime.or(size_bytes.map(|_| now));
             let change = AttrChange { mode, uid, gid, size_bytes, atime, mtime, ctime };
-            let dropped = it.drop_privileges_for(caller, id(ino), &change, kills_suid);
-            match dropped.and_then(|()| it.fs.set_attr(id(ino), &change)) {
-                Ok(attr) => reply.attr(&TTL, &file_attr(&attr)),
-                Err(error) => reply.error(errno(error)),
-            }
+            it.drop_privileges_for(caller, id(ino), &change, kills_suid)?;
+            it.fs.set_attr(id(ino), &change)
+        };
+        self.adapter().change(Class::Change, itself(ino), work, |_, result| match result {
+            Ok(attr) => reply.attr(&TTL, &file_attr(&attr)),
+            Err(error) => reply.error(errno(error)),
         });
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
-        self.0.serve(Class::Read, move |it| match it.fs.read_link(id(ino)) {
+        self.adapter().serve(Class::Read, move |it| match it.fs.read_link(id(ino)) {
             Ok(target) => reply.data(target.as_bytes()),
             Err(error) => reply.error(errno(error)),
         });
@@ -188,11 +277,13 @@ impl Filesystem for Requests {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        let name = name.to_owned();
         let new = convert::new(Kind::File, mode, umask, owner);
-        self.0.serve(Class::Change, move |it| {
-            it.reply_created(reply, flags, it.fs.make(id(parent), &name, &new));
-        });
+        self.adapter().change(
+            Class::Change,
+            [named(parent, name)],
+            move |it, [(dir, name)]| it.fs.make(*dir, name, &new).map(Made),
+            move |it, made| it.reply_created(reply, flags, made),
+        );
     }
 
     fn tmpfile(
@@ -207,28 +298,21 @@ impl Filesystem for Requests {
         reply: ReplyCreate,
     ) {
         let new = convert::new(Kind::File, mode, umask, owner);
-        self.0.serve(Class::Change, move |it| {
-            it.reply_created(reply, flags, it.fs.make_unnamed(id(parent), &new));
+        self.adapter().serve(Class::Change, move |it| {
+            it.reply_created(reply, flags, it.fs.make_unnamed(id(parent), &new).map(Made));
         });
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let name = name.to_owned();
-        self.0.serve(Class::Change, move |it| {
-            it.reply_entry(reply, it.fs.link(id(ino), id(parent), &name));
-        });
+        self.add_name(named(parent, name), reply, move |fs, dir, name| fs.link(id(ino), dir, name));
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let name = name.to_owned();
-        self.0.serve(Class::Change, move |it| reply_empty(reply, it.fs.unlink(id(parent), &name)));
+        self.change([named(parent, name)], reply, |it, [(dir, name)]| it.fs.unlink(*dir, name));
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let name = name.to_owned();
-        self.0.serve(Class::Change, move |it| {
-            reply_empty(reply, it.fs.remove_dir(id(parent), &name))
-        });
+        self.change([named(parent, name)], reply, |it, [(dir, name)]| it.fs.remove_dir(*dir, name));
     }
 
     fn rename(
@@ -239,27 +323,25 @@ impl Filesystem for Requests {
         to: INodeNo,
         to_name: &OsStr,
         flags: RenameFlags,
-        _: Option<Owner>,
+        whiteout: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        let how = match flags {
+        let how = match flags - RenameFlags::RENAME_WHITEOUT {
             RenameFlags::RENAME_NOREPLACE => Rename::NoReplace,
             RenameFlags::RENAME_EXCHANGE => Rename::Exchange,
-            _ if flags.is_empty() => Rename::Replace,
+            rest if rest.is_empty() => Rename::Replace,
             _ => return reply.error(Errno::EINVAL),
         };
-        let name = name.to_owned();
-        let to_name = to_name.to_owned();
-        self.0.serve(Class::Change, move |it| {
-            reply_empty(reply, it.fs.rename(id(parent), &name, id(to), &to_name, how));
+        let whiteout = whiteout.map(|owner| (owner.uid, owner.gid));
+        self.change([named(parent, name), named(to, to_name)], reply, move |it, names| {
+            it.fs.move_name(names.each_ref().map(|(dir, name)| (*dir, &**name)), how, whiteout)
         });
     }
 
     fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        self.0.serve(Class::Read, move |it| {
-            match it.fs.open_file(id(ino)) {
-                // The kernel may hold an old size, and would append there. This makes it look again.
-                Ok(attr) if it.is_outdated(attr.id) => reply.error(Errno::ESTALE),
+        self.adapter().serve(Class::Read, move |it| {
+            let attr = it.fs.open_file(id(ino));
+            match attr.and_then(|attr| it.check_open(&attr, flags.0).map(|()| attr)) {
                 Ok(attr) => {
                     let (handle, flags) = it.opened(&attr, flags.0);
                     reply.opened(handle, flags);
@@ -282,9 +364,9 @@ impl Filesystem for Requests {
     ) {
         // Only direct I/O names the owner of locks.
         if owner.is_none() {
-            self.0.page_cache.note_filling(id(ino));
+            self.adapter().page_cache.note_filling(id(ino));
         }
-        self.0.serve(Class::Read, move |it| {
+        self.adapter().serve(Class::Read, move |it| {
             let is_quiet = OFlags::from_bits_retain(open.0 as u32).contains(OFlags::NOATIME);
             let read = if is_quiet { Fs::peek } else { Fs::read };
             with_buffer(|buffer| {
@@ -316,7 +398,7 @@ impl Filesystem for Requests {
             caller: request.into(),
             id: id(ino),
             offset_bytes: offset,
-            is_unprivileged: flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
+            kills_suid: Some(flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)),
             // After a write that went past its cache, the kernel may not ask for the sync itself.
             is_synchronous: OFlags::from_bits_retain(open.0 as u32).intersects(OFlags::SYNC),
             route: match owner {
@@ -325,11 +407,12 @@ impl Filesystem for Requests {
                 None => Route::Through,
             },
         };
-        match self.0.workers.take_turn(Class::Write) {
-            Some(_turn) => self.0.write(write, data, reply),
+        let adapter = self.adapter();
+        match adapter.workers.take_turn(Class::Write) {
+            Some(_turn) => adapter.write(write, data, reply),
             None => {
                 let data = data.to_vec();
-                self.0.hand_on(Class::Write, move |it| it.write(write, &data, reply));
+                adapter.hand_on(Class::Write, move |it| it.write(write, &data, reply));
             }
         }
     }
@@ -348,7 +431,7 @@ impl Filesystem for Requests {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        self.0.page_cache.released(id(ino), handle.0 & MAPPABLE != 0);
+        self.adapter().page_cache.released(id(ino), handle.0 & MAPPABLE != 0);
         reply.ok();
     }
 
@@ -361,11 +444,11 @@ impl Filesystem for Requests {
     }
 
     fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
-        self.0.serve(Class::Sync, move |it| reply_empty(reply, it.fs.commit()));
+        self.adapter().serve(Class::Sync, move |it| reply_empty(reply, it.fs.commit_for_kernel()));
     }
 
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        if self.0.skips_opendir.load(Relaxed) {
+        if self.adapter().skips_opendir.load(Relaxed) {
             reply.error(Errno::ENOSYS)
         } else {
             reply.opened(FileHandle(0), FopenFlags::empty())
@@ -380,14 +463,16 @@ impl Filesystem for Requests {
         offset: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
-        self.0.serve(Class::Read, move |it| match it.list_plus(id(ino), offset, &mut reply) {
-            Ok(()) => reply.ok(),
-            Err(error) => reply.error(errno(error)),
+        self.adapter().serve(Class::Read, move |it| {
+            match it.list_plus(id(ino), offset, &mut reply) {
+                Ok(()) => reply.ok(),
+                Err(error) => reply.error(errno(error)),
+            }
         });
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        self.0.serve(Class::Read, move |it| {
+        self.adapter().serve(Class::Read, move |it| {
             let capacity = it.fs.capacity_soon(|id| it.page_cache.is_open(id));
             let total = capacity.total_bytes / BLOCK;
             let free = capacity.free_bytes / BLOCK;
@@ -417,26 +502,27 @@ impl Filesystem for Requests {
         let caller = Caller::from(request);
         let name = name.to_owned();
         let value = value.to_vec();
-        self.0.serve(Class::Change, move |it| {
-            let set =
-                it.fs.set_xattr(id(ino), &name, &value, SetXattr::from_bits_truncate(flags as u32));
-            let is_acl = name == "system.posix_acl_access";
-            reply_empty(
-                reply,
-                set.and_then(|()| if is_acl { it.check_setgid(caller, id(ino)) } else { Ok(()) }),
-            );
+        self.change(itself(ino), reply, move |it, _| {
+            it.fs.set_xattr(id(ino), &name, &value, SetXattr::from_bits_truncate(flags as u32))?;
+            if name == "system.posix_acl_access" {
+                it.check_setgid(caller, id(ino))
+            } else {
+                Ok(())
+            }
         });
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
         let name = name.to_owned();
-        self.0.serve(Class::Read, move |it| reply_xattr(reply, size, it.fs.xattr(id(ino), &name)));
+        self.adapter()
+            .serve(Class::Read, move |it| reply_xattr(reply, size, it.fs.xattr(id(ino), &name)));
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, size: u32, reply: ReplyXattr) {
         let caller = Caller::from(request);
-        self.0.serve(Class::Read, move |it| {
-            let is_shown = |name: &&[u8]| caller.is_root() || !name.starts_with(b"trusted.");
+        self.adapter().serve(Class::Read, move |it| {
+            let sees_trusted = LazyCell::new(|| caller.sees_trusted_names());
+            let is_shown = |name: &&[u8]| !name.starts_with(b"trusted.") || *sees_trusted;
             let names = it.fs.xattrs(id(ino));
             let joined = names.map(|names| {
                 names
@@ -453,8 +539,7 @@ impl Filesystem for Requests {
 
     fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let name = name.to_owned();
-        self.0
-            .serve(Class::Change, move |it| reply_empty(reply, it.fs.remove_xattr(id(ino), &name)));
+        self.change(itself(ino), reply, move |it, _| it.fs.remove_xattr(id(ino), &name));
     }
 
     fn fallocate(
@@ -468,13 +553,14 @@ impl Filesystem for Requests {
         reply: ReplyEmpty,
     ) {
         let caller = Caller::from(request);
-        self.0.serve(Class::Write, move |it| {
-            let Some(mode) = Allocate::from_bits(mode as u32) else {
-                return reply.error(Errno::EOPNOTSUPP);
-            };
-            let dropped = it.drop_privileges(caller, id(ino), !caller.is_root());
-            reply_empty(reply, dropped.and_then(|()| it.fs.allocate(id(ino), offset, len, mode)));
-        });
+        let Some(mode) = Allocate::from_bits(mode as u32) else {
+            return reply.error(Errno::EOPNOTSUPP);
+        };
+        let work = move |it: &Adapter, _: &_| {
+            it.drop_privileges(caller, id(ino), None)?;
+            it.fs.allocate(id(ino), offset, len, mode)
+        };
+        self.adapter().change(Class::Write, itself(ino), work, |_, done| reply_empty(reply, done));
     }
 
     fn lseek(
@@ -489,7 +575,12 @@ impl Filesystem for Requests {
         let (Ok(offset), 3 | 4) = (u64::try_from(offset), whence) else {
             return reply.error(Errno::ENXIO);
         };
-        self.0.seek(id(ino), offset, if whence == 3 { Seek::Data } else { Seek::Hole }, reply);
+        self.adapter().seek(
+            id(ino),
+            offset,
+            if whence == 3 { Seek::Data } else { Seek::Hole },
+            reply,
+        );
     }
 
     fn copy_file_range(
@@ -511,12 +602,12 @@ impl Filesystem for Requests {
             caller,
             id: id(to),
             offset_bytes: to_offset,
-            is_unprivileged: !caller.is_root(),
+            kills_suid: None,
             is_synchronous: handle.0 & SYNCHRONOUS != 0,
             route: Route::Through,
         };
-        self.0.serve(Class::Write, move |it| {
-            let dropped = it.drop_privileges(caller, write.id, write.is_unprivileged);
+        self.adapter().serve(Class::Write, move |it| {
+            let dropped = it.drop_privileges(caller, write.id, write.kills_suid);
             let from = (id(from), offset);
             let to = (write.id, to_offset);
             let len = len.min(MAX_COPY_BYTES);

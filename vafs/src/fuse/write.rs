@@ -1,5 +1,6 @@
 //! The steps of a write, each of which may go on in another thread.
 
+use super::MountFlags;
 use super::adapter::Adapter;
 use super::caller::Caller;
 use super::convert::errno;
@@ -23,7 +24,7 @@ pub struct Write {
     pub caller: Caller,
     pub id: Id,
     pub offset_bytes: u64,
-    pub is_unprivileged: bool,
+    pub kills_suid: Option<bool>,
     pub is_synchronous: bool,
     pub route: Route,
 }
@@ -46,7 +47,7 @@ impl Adapter {
         let bytes = start..start.saturating_add(data.len() as u64);
         let direct = (write.route == Route::Direct)
             .then(|| self.page_cache.begin_direct_write(id, bytes.clone()));
-        let dropped = self.drop_privileges(write.caller, id, write.is_unprivileged);
+        let dropped = self.drop_privileges(write.caller, id, write.kills_suid);
         let written = dropped.and_then(|()| match write.route {
             Route::WriteBack => self.write_back(id, bytes, data).map(|()| data.len()),
             _ => self.fs.write(id, start, data),
@@ -74,7 +75,7 @@ impl Adapter {
         reply: ReplyWrite,
     ) {
         match written {
-            Ok(len) if write.is_synchronous || self.is_synchronous => {
+            Ok(len) if write.is_synchronous || self.flags().contains(MountFlags::SYNC) => {
                 self.serve(Class::Sync, move |it| match it.fs.commit_for(write.id) {
                     Ok(()) => it.acknowledge(write, len, direct, reply),
                     Err(error) => reply.error(errno(error)),

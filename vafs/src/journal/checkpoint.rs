@@ -6,7 +6,6 @@ use crate::format::superblock::{Standing, Superblock};
 use crate::members::{EventKind, Members, Obstacle};
 use crate::types::{Id, Slot, Slots};
 use rangemap::RangeSet;
-
 use std::collections::BTreeMap;
 
 /// The objects that members had no room for, although space had been secured: something else
@@ -51,10 +50,11 @@ impl Shortfall {
             members.note(EventKind::LowSpace, Some(*slot), message);
         }
         members.check_can_spare(self.lack_data).inspect_err(|_| {
- let message = "members have no room for changes that were accepted, which wait in memory; \
-                           free space on the members, or delete the files that were written last";
- members.note(EventKind::LowSpace, None, message.into());
-})?;
+            let message = "members have no room for changes that were accepted, which wait in \
+                           memory; free space on the members, or delete the files that were \
+                           written last";
+            members.note(EventKind::LowSpace, None, message.into());
+        })?;
         for slot in self.ids.keys() {
             members.note(
                 EventKind::LowSpace,
@@ -129,9 +129,11 @@ impl Journal {
                 debug_assert!(log.last_commit >= superblock.checkpoint, "the checkpoint goes back");
                 debug_assert!(log.next_id >= superblock.next_id, "an id could be given out again");
                 shortfall.mark(superblock);
+                // Among them are those that a crash left unborn, of which a member may have streams.
+                let passed = Some(superblock.next_id..log.next_id).filter(|it| !it.is_empty());
                 for member in superblock.members.values_mut().filter(|member| !member.is_admitted())
                 {
-                    member.missed.extend(essential.iter().cloned());
+                    member.missed.extend(essential.iter().cloned().chain(passed.clone()));
                 }
                 superblock.checkpoint = log.last_commit;
                 superblock.next_id = log.next_id;

@@ -279,7 +279,7 @@ fn judge(
             }
             .into(),
         )
-    } else if superblock.features.read_only != 0 {
+    } else if !superblock.features.allow_writing() {
         Some("it uses a feature that this vafs can read but not write".into())
     } else if may_be_old && !options.force {
         Some("the absent members may have gone on without these, so the data may be old; writing takes --force".into())

@@ -53,6 +53,7 @@ pub fn create(paths: &[PathBuf], shape: &Shape, options: &Options) -> Result<()>
         origins: Default::default(),
         former_parity: None,
         more_damaged: Default::default(),
+        id_limit: 0,
     };
     for (slot, store) in slots.clone() {
         superblock.members.insert(slot, new_member(store.location(), random.u64(..), Standing::Ok));

@@ -12,12 +12,10 @@ use crate::format::header::MAX_HEADER_BYTES;
 use crate::format::usage::Usage;
 use crate::members::space::Need;
 use crate::stripe::{Borrower, Cost};
-use crate::types::{Attr, Id, Kind, Slots, Time};
+use crate::types::{Attr, Kind, Slots, Time};
 use rustix::io::Errno;
 use std::sync::atomic::Ordering::Relaxed;
-
-use threads::Instant;
-use threads::{ArcMutexGuard, Condvar, Mutex};
+use threads::{ArcMutexGuard, Condvar, Instant, Mutex};
 
 /// What a changed object takes until the checkpoint, besides its header.
 const OBJECT_COST: Cost = Cost { memory_bytes: 1024, log_bytes: 64 };
@@ -156,7 +154,7 @@ impl<'a> Transaction<'a> {
             1 + u64::from(is_directory),
             Need::Names,
         )?;
-        let id = Id(array.next_id.fetch_add(1, Relaxed));
+        let id = array.ids.take();
         let mut object = array.lock_only(id);
         debug_assert!(
             object.batch.is_none() && object.inner.is_none(),

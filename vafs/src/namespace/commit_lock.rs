@@ -30,6 +30,16 @@ impl Array {
         self.log.try_lock().map(|log| CommitLock { array: self, log })
     }
 
+    /// Makes a read-only feature durable, before its first use. No object may be locked.
+    pub fn require_feature(&self, feature: u64) -> Result<()> {
+        let log = self.log.lock();
+        match self.members.superblock().features.read_only & feature {
+            0 => self.members.update(&log.permit, |it| it.features.read_only |= feature),
+            // An update that failed may have set it in memory alone.
+            _ => self.members.settle(&log.permit),
+        }
+    }
+
     /// Lets a repair be written after its object was let go of. Taken before the object.
     pub fn hold_off_checkpoints(&self) -> CheckpointBarrier<'_> {
         CheckpointBarrier { _in_place: self.in_place.read() }

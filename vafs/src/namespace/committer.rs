@@ -162,7 +162,6 @@ impl Array {
         }
         let until = Instant::now() + gathering;
         let mut streams = Streams::new(members);
-
         loop {
             let promises = members.promises();
             let streamed_bytes = self.close_batch().filter(|_| !gathering.is_zero());
@@ -196,7 +195,6 @@ impl Array {
         let bytes = batch.cost.memory_bytes;
         batch.cost += pending.closed.cost;
         pending.closed = batch;
-
         self.batches.progress.notify_all();
         self.batches.progress.wait_while(&mut pending, |it| it.closed.transactions > 0);
         is_streaming.then_some(bytes)
@@ -279,7 +277,12 @@ impl Array {
         self.apply_names(&changes, &mut shortfall)?;
         drop(changes);
         self.report_strays();
-        journal.end_checkpoint(log, &shortfall, edit)?;
+        let id_limit = self.next_id_limit();
+        journal.end_checkpoint(log, &shortfall, |superblock| {
+            superblock.id_limit = id_limit.unwrap_or(superblock.id_limit);
+            edit(superblock);
+        })?;
+        self.ids.note_durable(id_limit);
         members.keep_promises(promises.unwrap_or_default(), log.last_commit);
         drop(writeout);
         if promises.is_some() {

@@ -7,7 +7,7 @@
 //! Lock order, for the whole crate. Each owner can reach only those after it, except that an
 //! `Array` has 3 and 4 both: nothing that holds an object may take the commit lock.
 //!
-//! 1. in `fuse`, a file's list of direct writes (`Bypassed`), which a write-back holds;
+//! 1. in `fuse`, the `Gate` of a remount, then a file's list of direct writes (`Bypassed`), which a write-back holds;
 //! 2. one of: the rename lock of `Fs`; the probing lock of `Membership`; the step lock of `Jobs`
 //!    (`tasks`), and under that a restripe's turn;
 //! 3. [`CommitLock`] (`log`), then the barrier of [`Array::hold_off_checkpoints`] (`in_place`);
@@ -19,6 +19,7 @@
 mod batch;
 mod commit_lock;
 mod committer;
+mod ids;
 mod limits;
 mod listing;
 mod load;
@@ -54,7 +55,7 @@ use crate::stripe::Stripes;
 use crate::types::{Id, Slots};
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::AtomicBool;
 use threads::{Mutex, RwLock};
 
 /// The objects of an open array, with its log and members. `Fs` is its public face.
@@ -68,7 +69,7 @@ pub(crate) struct Array {
     in_place: RwLock<()>,
     batches: batch::Batches,
     objects: object_cache::ObjectCache,
-    next_id: AtomicU64,
+    ids: ids::Ids,
     /// Directories of the plain tree that lack names on these members, and are left to a job.
     unfilled: Mutex<BTreeMap<Id, Slots>>,
     /// Work that may take long is to stop, because the array is being closed.

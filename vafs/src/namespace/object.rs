@@ -60,6 +60,7 @@ pub struct Inner {
     pub contents: Contents,
     pub place: Option<Place>,
     pub xattrs: Xattrs,
+    pub birth: Option<Time>,
     /// The spilled xattrs, once they have been read.
     pub spilled: Option<XattrMap>,
     pub listing: Option<Listing>,
@@ -67,11 +68,17 @@ pub struct Inner {
 }
 
 impl Inner {
-    pub fn new(contents: Contents, place: Option<Place>, xattrs: Xattrs) -> Box<Self> {
+    fn new(
+        contents: Contents,
+        place: Option<Place>,
+        xattrs: Xattrs,
+        birth: Option<Time>,
+    ) -> Box<Self> {
         Box::new(Self {
             contents,
             place,
             xattrs,
+            birth,
             spilled: None,
             listing: None,
             names: BTreeMap::new(),
@@ -127,6 +134,7 @@ impl ObjectState {
             Contents::stored(subfiles, &header.record, header.body),
             header.place,
             header.xattrs,
+            header.birth,
         ));
     }
 
@@ -208,6 +216,7 @@ impl ObjectState {
                     place: inner.place.clone(),
                     xattrs: inner.xattrs.clone(),
                     body,
+                    birth: inner.birth,
                 };
                 change.header = Some(HeaderFact {
                     bytes: header.encode(stripes.members.array).into(),
@@ -381,7 +390,8 @@ impl Locked<'_> {
             on_bad: OnBadBlock::Repair,
         };
         let contents = Contents::new(subfiles, self.record.attr.kind, self.is_born);
-        self.inner = Some(Inner::new(contents, None, Xattrs::Inline(XattrMap::new())));
+        let birth = self.is_born.then_some(self.record.attr.ctime);
+        self.inner = Some(Inner::new(contents, None, Xattrs::Inline(XattrMap::new()), birth));
         self.knowledge = Knowledge::Confirmed;
         self.record.has_xattrs = false;
         self.is_essential = true;

@@ -141,11 +141,6 @@ impl ObjectCache {
 }
 
 impl Array {
-    /// No object has this id or a higher one.
-    pub fn unused_id(&self) -> u64 {
-        self.next_id.load(Relaxed)
-    }
-
     /// Locks an object without loading anything of it.
     pub fn lock_only(&self, id: Id) -> Locked<'_> {
         self.lock_object(&self.objects.get(id))
@@ -156,7 +151,7 @@ impl Array {
     }
 
     /// Rises when what was said of an object turns out to have come from an old copy.
-    pub fn generation(&self, id: Id) -> u64 {
+    pub fn corrections(&self, id: Id) -> u64 {
         self.objects.corrections.lock().get(&id).copied().unwrap_or(0)
     }
 }

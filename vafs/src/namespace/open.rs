@@ -3,6 +3,7 @@
 //! Each step is safe to cut and repeat, and none takes longer for having more files.
 
 use super::batch::Batches;
+use super::ids::Ids;
 use super::object_cache::ObjectCache;
 use super::{Array, Touch};
 use crate::error::Result;
@@ -33,7 +34,7 @@ impl Array {
         let log = replayed.log;
         let batches = Batches::after(log.last_commit);
         let objects = ObjectCache::new(options.cache_bytes as usize / 8);
-        let next_id = log.next_id.into();
+        let ids = Ids::starting_at(log.next_id.max(members.superblock().id_limit));
         let array = Self {
             members,
             stripes,
@@ -41,7 +42,7 @@ impl Array {
             in_place: Default::default(),
             batches,
             objects,
-            next_id,
+            ids,
             unfilled: Mutex::default(),
             is_closing: false.into(),
         };

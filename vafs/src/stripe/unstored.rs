@@ -17,6 +17,8 @@ struct Untold {
     files: BTreeSet<Id>,
     /// For a sync of the whole array.
     latest: Option<Id>,
+    /// For one that the kernel asks for, of which the caller may never hear.
+    latest_for_kernel: Option<Id>,
 }
 
 impl Unstored {
@@ -24,10 +26,15 @@ impl Unstored {
         let mut untold = self.0.lock();
         untold.files.insert(id);
         untold.latest = Some(id);
+        untold.latest_for_kernel = Some(id);
     }
 
     pub fn report_for(&self, id: Id) -> Result<()> {
         if self.0.lock().files.remove(&id) { Err(Error::Lost(id)) } else { Ok(()) }
+    }
+
+    pub fn report_to_kernel(&self) -> Result<()> {
+        self.0.lock().latest_for_kernel.take().map_or(Ok(()), |id| Err(Error::Lost(id)))
     }
 
     pub fn report_any(&self) -> Result<()> {
