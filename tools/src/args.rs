@@ -226,8 +226,9 @@ pub struct MountArgs {
     /// Run this on each event, with the details in VAFS_* environment variables
     #[arg(long, value_name = "PROGRAM")]
     pub on_event: Option<PathBuf>,
-    /// Mount options, separated by commas: ro, noatime, suid, dev, noexec, sync, allow_other,
-    /// force, cache=SIZE, on_event=PROGRAM, deadline=SECONDS, wait=SECONDS
+    /// Mount options, separated by commas: the generic ones of mount(8), such as ro, noatime, suid,
+    /// dirsync and remount; and allow_other, force, nosyncfs, cache=SIZE, on_event=PROGRAM,
+    /// deadline=SECONDS, wait=SECONDS
     #[arg(short = 'o', value_name = "OPTS")]
     pub options: Vec<String>,
     #[command(flatten)]

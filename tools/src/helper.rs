@@ -1,10 +1,12 @@
-//! The helpers that `mount` and `umount` call: `mount.vafs` and `umount.fuse.vafs`.
+//! The helpers that `mount` and `umount` call: `mount.vafs`, and those for the two types that
+//! the kernel lists an array as, `fuse.vafs` and `fuseblk.vafs`.
 
 use crate::args::MountArgs;
-use crate::control::unmount;
+use crate::control::remount::{self, Unnamed};
+use crate::control::{client, unmount};
 use crate::mount_options::Settings;
 use crate::outcome::{Exit, Failure, Result};
-use crate::{daemon, mount_table};
+use crate::{daemon, implied_options, mount_options, mount_table, typed};
 use clap::Parser;
 use std::ffi::OsString;
 use std::path::PathBuf;
@@ -53,18 +55,39 @@ struct Ignored {
     _kind: Option<String>,
 }
 
-pub fn mount() -> Result<Exit> {
+pub fn mount(program: &str) -> Result<Exit> {
     let helper = MountHelper::parse();
     let disks: Vec<_> =
         std::env::split_paths(&helper.disks).filter(|disk| !disk.as_os_str().is_empty()).collect();
-    // `mount` leaves out `suid` and `dev` when they are its defaults, so they stay off unless named.
-    let options = ["wait=30".to_owned()].into_iter().chain(helper.options).collect();
+    let is_remount =
+        helper.options.iter().flat_map(|list| mount_options::split(list)).any(|it| it == "remount");
+    let mut options = vec!["wait=30".to_owned()];
+    options.extend((program == "mount.fuse.vafs").then(|| "nosyncfs".into()));
+    options.extend(implied_options::find((!is_remount).then_some(&helper.disks), &helper.dir));
+    options.extend(helper.options);
     let (at, foreground) = (helper.dir, helper.foreground);
     let args = MountArgs { disks, at, foreground, options, ..MountArgs::default() };
+    Settings::of(&args)?;
     if helper.fake {
-        return Settings::of(&args).map(|_| Exit::Done);
+        Ok(Exit::Done)
+    } else if is_remount {
+        remount::remount(&args, Unnamed::Reset)
+    } else if !foreground && is_mounted(&args) {
+        // `mount -a` cannot tell that from the source, which names the array and not its disks.
+        Ok(Exit::Done)
+    } else {
+        daemon::mount(&args, false)
     }
-    daemon::mount(&args, false)
+}
+
+/// Whether this very array is being served at the mount point.
+fn is_mounted(args: &MountArgs) -> bool {
+    let Ok(at) = std::path::absolute(&args.at) else { return false };
+    let (Ok(Some(mounted)), Ok(disks)) = (mount_table::mounted_at(&at), typed::disks(&args.disks))
+    else {
+        return false;
+    };
+    client::uses(&mounted, &disks) == Some(true)
 }
 
 pub fn unmount() -> Result<Exit> {

@@ -1,4 +1,4 @@
-//! The `vafs` command, which is also `mount.vafs` and `umount.fuse.vafs`.
+//! The `vafs` command, which is also the helpers of `mount` and `umount`.
 //!
 //! Results go to stdout and everything else to stderr.
 
@@ -10,6 +10,7 @@ mod daemon;
 mod demo;
 mod disks;
 mod helper;
+mod implied_options;
 mod jobs;
 mod manual;
 mod mount_info;
@@ -28,11 +29,12 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 fn main() -> ExitCode {
+    daemon::shed_inheritance();
     survive_file_size_limit();
     let program = std::path::PathBuf::from(std::env::args_os().next().unwrap_or_default());
     let outcome = match program.file_name().and_then(|name| name.to_str()).unwrap_or_default() {
         paths::WORKER_NAME => paths::work(),
-        name if name.starts_with("mount.") => helper::mount(),
+        name if name.starts_with("mount.") => helper::mount(name),
         name if name.starts_with("umount.") => helper::unmount(),
         _ => commands::run(args::Cli::parse().command),
     };

@@ -17,6 +17,8 @@ pub struct Entry {
     pub at: PathBuf,
     /// Who runs the daemon, if it is an array.
     pub vafs_uid: Option<u32>,
+    /// Those of the mount, and for an array those of its filesystem too.
+    pub options: Vec<String>,
 }
 
 impl Entry {
@@ -73,20 +75,22 @@ fn parse_line(line: &[u8]) -> Option<Entry> {
     let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
     let text = |index: usize| str::from_utf8(fields.get(index)?).ok();
     let dash = fields.iter().position(|field| *field == b"-")?;
-    let options = text(dash + 3).filter(|_| text(dash + 1) == Some("fuse.vafs"));
-    let mut options = options.unwrap_or_default().split(',');
+    let is_array = matches!(text(dash + 1), Some("fuse.vafs" | "fuseblk.vafs"));
+    let lists = [text(5), text(dash + 3).filter(|_| is_array)];
+    let options: Vec<_> = lists.into_iter().flatten().flat_map(|list| list.split(',')).collect();
     Some(Entry {
         id: text(0)?.parse().ok()?,
         parent: text(1)?.parse().ok()?,
         device: text(2)?.into(),
         root: unescape(fields.get(3)?),
         at: unescape(fields.get(4)?),
-        vafs_uid: options.find_map(|option| option.strip_prefix("user_id=")?.parse().ok()),
+        vafs_uid: options.iter().find_map(|option| option.strip_prefix("user_id=")?.parse().ok()),
+        options: options.into_iter().map(Into::into).collect(),
     })
 }
 
 /// The kernel writes spaces, newlines and backslashes as `\040`.
-fn unescape(field: &[u8]) -> PathBuf {
+pub fn unescape(field: &[u8]) -> PathBuf {
     let mut pieces = field.split(|&byte| byte == b'\\');
     let mut bytes = pieces.next().unwrap_or_default().to_vec();
     for (digits, rest) in pieces.filter_map(|piece| piece.split_at_checked(3)) {

@@ -140,8 +140,10 @@ pub fn unmount(mounted: &Mounted, lazily: bool) -> Result<()> {
 
 /// Has the kernel fail every request of a mount. Returns whether it could.
 pub fn abort(mounted: &Mounted) -> bool {
-    let minor = mounted.device.trim_start_matches("0:");
-    if std::fs::write(format!("/sys/fs/fuse/connections/{minor}/abort"), "1").is_ok() {
+    // A connection is named by its device number as the kernel keeps that.
+    let numbers = mounted.device.split(':').flat_map(str::parse::<u64>);
+    let connection = numbers.fold(0, |major, minor| major << 20 | minor);
+    if std::fs::write(format!("/sys/fs/fuse/connections/{connection}/abort"), "1").is_ok() {
         return true;
     }
     // Without that filesystem, only root can.

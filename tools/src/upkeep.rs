@@ -3,6 +3,7 @@
 use crate::args::{JobArgs, Target};
 use crate::control::client::Client;
 use crate::control::protocol::{Reply, Request};
+use crate::control::reopen::Current;
 use crate::control::server::Server;
 use crate::jobs::Job;
 use crate::outcome::{Exit, Failure, Result, say, tell, warn};
@@ -35,7 +36,7 @@ pub fn rebuild(target: &Target, request: Request, force: bool, job: &JobArgs) ->
                 ..failure
             }
         })?);
-    let client = Client::Unmounted(Server { fs: fs.clone(), daemon: None });
+    let client = Client::Unmounted(Server { array: Current::new(fs.clone()), daemon: None });
     // Opening takes back the members that are there, so the request may find nothing left to do.
     let is_due = matches!(request, Request::Rebuild { .. })
         && before.members.iter().any(|it| it.state != MemberState::Ok);

@@ -73,3 +73,21 @@ fn unmount_says_that_it_waits_for_another_mount_namespace() {
     "#;
     sandbox.run(script).ok();
 }
+
+#[test]
+fn daemon_keeps_nothing_of_whoever_started_it() {
+    let Some(sandbox) = Sandbox::with(&["flock"]) else { return };
+    let script = r#"
+        mkdir d1 d2
+        (umask 0; flock lock env --block-signal=TERM --ignore-signal=USR1 vafs mount d1 d2)
+        flock -n lock true
+        daemon=$(daemon_of mnt)
+        grep -x 'Umask:.0022' /proc/$daemon/status
+        grep -x 'SigIgn:.0*1000' /proc/$daemon/status
+        [ "$(readlink /proc/$daemon/cwd /proc/$daemon/fd/[01] | xargs)" = '/ /dev/null /dev/null' ]
+        [ "$(cut -d ' ' -f 6 /proc/$daemon/stat)" = $daemon ]
+        kill $daemon
+        await flock -n d1/.vafs/log true
+    "#;
+    sandbox.run(script).ok();
+}

@@ -10,7 +10,8 @@ use vafs_tests::rig::{Array, Entry, MIB, Tree, can_mount, has_tools, scratch, sh
 #[test]
 fn frozen_array_of_version_1_mounts_rebuilds_and_verifies() {
     if can_mount() && has_tools(&["tar", "xz"]) {
-        thaw(&checkout().join("tests/frozen/v1.tar.xz"));
+        let array = thaw(&checkout().join("tests/frozen/v1.tar.xz"));
+        assert!(array.path("large").metadata().unwrap().created().is_err(), "it has a birth time");
     }
 }
 
@@ -26,7 +27,7 @@ fn array_frozen_today_mounts_rebuilds_and_verifies() {
     }
 }
 
-fn thaw(archive: &Path) {
+fn thaw(archive: &Path) -> Array {
     let array = Array::blank(5);
     sh(array.dir(), &format!("{TAR} -xpf {archive:?}")).ok();
     assert!(array.member(1).join("doomed").exists() && !array.member(1).join("logged").exists());
@@ -47,6 +48,7 @@ fn thaw(archive: &Path) {
     array.degrade(&[1, 4]);
     array.remount();
     verify(&array);
+    array
 }
 
 fn verify(array: &Array) {

@@ -2,6 +2,7 @@
 
 mod alerts;
 mod bind_mounts;
+mod containers;
 mod daemon;
 mod freeze;
 mod frozen;
@@ -10,5 +11,10 @@ mod manual;
 mod mistakes;
 mod monitoring;
 mod network;
+mod nfs;
 mod package;
+mod protection;
+mod remount;
 mod sandbox;
+mod syncfs;
+mod units;

@@ -1,17 +1,10 @@
-//! The Debian package, its units, and `mount` and `umount` through its helpers.
+//! The Debian package, and `mount` and `umount` through its helpers.
 
 use crate::sandbox::Sandbox;
 
-fn installed(tools: &[&str], script: &str) {
-    let Some(sandbox) = Sandbox::with(&[&["dpkg", "dpkg-deb", "strip"], tools].concat()) else {
-        return;
-    };
-    sandbox.run(&format!("install_package\n{script}")).ok();
-}
-
 #[test]
 fn package_carries_a_working_binary_manual_and_completions_and_purges_cleanly() {
-    installed(
+    Sandbox::installed(
         &["zgrep"],
         r#"
         /usr/bin/vafs demo | grep 'Every byte came back'
@@ -36,7 +29,7 @@ fn package_carries_a_working_binary_manual_and_completions_and_purges_cleanly() 
 
 #[test]
 fn fstab_line_mounts_and_umount_waits_for_the_daemon() {
-    installed(
+    Sandbox::installed(
         &["flock"],
         r#"
         mkdir d1 d2 d3 pool
@@ -47,7 +40,7 @@ fn fstab_line_mounts_and_umount_waits_for_the_daemon() {
         vafs create d1 d2 d3
         mount -a
         mount -a
-        [ "$(findmnt -n -o FSTYPE /srv/pool)" = fuse.vafs ]
+        findmnt -n -o FSTYPE,SOURCE /srv/pool | grep -Ex 'fuse(blk)?\.vafs +vafs-[0-9a-f]{8}'
         findmnt -n -o OPTIONS /srv/pool | grep nosuid,nodev,noexec
         cp "$BINARY" pool/file
         (cd pool && ! umount /srv/pool)
@@ -66,49 +59,27 @@ fn fstab_line_mounts_and_umount_waits_for_the_daemon() {
         mv away d2
         wait $!
         vafs status
+        [ "$(findmnt -n -o FSTYPE /srv/pool)" = fuse.vafs ]
         umount pool
         "#,
     );
 }
 
 #[test]
-fn systemd_accepts_the_units_and_orders_arrays_after_their_members() {
-    let script = r#"
-        mkdir /etc/vafs generated
-        echo 'DISKS="/srv/a:/srv/b"' > /etc/vafs/pool.conf
-        printf '%s\n' '#/x:/y /old vafs defaults' '/dev/sdz /srv/d1 ext4 defaults' \
-            '/srv/d1/data:/srv/d\0402 /srv/my-pool vafs defaults,nofail 0 0' > /etc/fstab
-        /usr/lib/systemd/system-generators/vafs-generator generated
-        [ "$(ls generated | wc -l)" = 2 ]
-        for unit in srv-d1.mount 'srv-d\x202.mount'; do
-            grep -Fx "After=$unit" 'generated/srv-my\x2dpool.mount.d/members.conf'
-        done
-        grep -Fx After=srv-b.mount generated/vafs@pool.service.d/members.conf
-        systemd-analyze verify --man=no vafs@pool.service vafs-scrub.service vafs-scrub.timer > said 2>&1
-        exits 1 grep vafs said
-    "#;
-    installed(&["systemd-analyze", "systemd-escape"], script);
-}
-
-#[test]
-fn commands_of_the_units_serve_scrub_and_stop() {
-    installed(
+fn mount_all_passes_over_a_mounted_array_but_not_over_another() {
+    Sandbox::installed(
         &[],
         r#"
-        command_of() { sed -n 's/^ExecStart=//p' "/usr/lib/systemd/system/$1"; }
-        mkdir d1 d2 d3
-        vafs create d1 d2 d3
-        DISKS=/srv/d1:/srv/d2:/srv/d3 AT=/srv/pool OPTIONS=defaults
-        eval "exec $(command_of vafs@.service)" &
-        await vafs status
-        cp "$BINARY" pool/file
-        $(command_of vafs-scrub.service) | grep 'Scrub done: 2 files'
-        echo last > pool/note
-        kill $!
-        wait $!
-        exits 1 findmnt /srv/pool
-        vafs mount $DISKS --at pool
-        grep last pool/note
+        mkdir d1 d2 d3 e1 e2 pool
+        vafs create e1 e2
+        vafs mount d1 d2 --at pool
+        vafs add d3
+        echo '/srv/d1:/srv/d2:/srv/d3 /srv/pool vafs defaults' > /etc/fstab
+        mount -a
+        [ "$(grep -c ' /srv/pool ' /proc/mounts)" = 1 ]
+        says 1 'already mounted' mount -t vafs /srv/e1:/srv/e2 pool
+        says 1 'already mounted' vafs mount d1 d2 d3 --at pool
+        umount pool
         "#,
     );
 }

@@ -22,6 +22,14 @@ impl Sandbox {
         can_run.then(|| Self(scratch()))
     }
 
+    /// Runs a script after the package has been installed, and asserts that it succeeds.
+    #[track_caller]
+    pub fn installed(tools: &[&str], script: &str) {
+        if let Some(sandbox) = Self::with(&[&["dpkg", "dpkg-deb", "strip"], tools].concat()) {
+            sandbox.run(&format!("install_package\n{script}")).ok();
+        }
+    }
+
     /// What scripts see as `/srv`, which is where they start.
     pub fn srv(&self) -> PathBuf {
         let srv = self.0.path().join("srv");

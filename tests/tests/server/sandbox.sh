@@ -3,7 +3,7 @@ set -eo pipefail
 
 # The copies here of other tests' mounts would keep their daemons and loop disks alive.
 findmnt -rn -o TARGET,FSTYPE,SOURCE | while read -r at type source; do
-    case $type:$source:$at in fuse.vafs:* | *:/dev/loop*:*/vafs-*) umount -cil "$at" || true ;; esac
+    case $type:$source:$at in fuse.vafs:* | fuseblk.vafs:* | *:/dev/loop*:*/vafs-*) umount -cil "$at" || true ;; esac
 done
 
 mount -t tmpfs run /run

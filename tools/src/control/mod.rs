@@ -3,6 +3,8 @@
 pub mod client;
 pub mod connection;
 pub mod protocol;
+pub mod remount;
+pub mod reopen;
 pub mod runtime_dir;
 pub mod server;
 pub mod socket;

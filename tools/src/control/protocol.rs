@@ -48,6 +48,11 @@ pub enum Request {
     Inspect {
         path: OsString,
     },
+    Remount {
+        flags: u32,
+        read_only: bool,
+        force: bool,
+    },
     /// Answered when no job is left.
     Wait,
     /// Answered at once, and again when the members have been released.
@@ -59,6 +64,10 @@ pub enum Reply {
     Done,
     NothingToDo,
     Cancelled(JobKind),
+    /// With the daemon's options that no remount can change.
+    Remounted {
+        fixed: Vec<String>,
+    },
     Status(Box<Overview>),
     Report(Report),
     Inspection(Inspection),

@@ -1,6 +1,7 @@
 //! Carries out requests on an open array, and serves them on the control socket.
 
 use super::protocol::{self, MAX_REQUEST_BYTES, Overview, Reply, Request};
+use super::reopen::{Current, Reopening};
 use crate::mount_info::MountInfo;
 use crate::mount_table::check_apart;
 use crate::outcome::{Failure, Result};
@@ -9,12 +10,12 @@ use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
-use vafs::{Fs, PageCache};
+use vafs::{MountFlags, PageCache};
 
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct Server {
-    pub fs: Arc<Fs>,
+    pub array: Current,
     pub daemon: Option<Daemon>,
 }
 
@@ -23,6 +24,8 @@ pub struct Daemon {
     pub device: String,
     pub log: String,
     pub page_cache: Arc<PageCache>,
+    pub reopening: Reopening,
+    pub fixed_options: Vec<String>,
     pub awaiting_exit: Mutex<Vec<UnixStream>>,
 }
 
@@ -32,7 +35,7 @@ impl Server {
     }
 
     fn try_execute(&self, request: Request) -> Result<Reply> {
-        let (fs, daemon) = (&self.fs, self.daemon.as_ref());
+        let (fs, daemon) = (self.array.fs(), self.daemon.as_ref());
         let paths = |paths: Vec<OsString>| paths.into_iter().map(PathBuf::from).collect::<Vec<_>>();
         match request {
             Request::Status => {
@@ -40,7 +43,7 @@ impl Server {
                 let (pid, log) =
                     (daemon.map(|_| std::process::id()), daemon.map(|daemon| daemon.log.clone()));
                 return Ok(Reply::Status(Box::new(Overview {
-                    status: fs.status(),
+                    status: self.array.status(),
                     mounted_at,
                     pid,
                     log,
@@ -78,6 +81,12 @@ impl Server {
             Request::Resume => fs.resume(),
             Request::Limit { bytes } => fs.limit(bytes),
             Request::Inspect { path } => return Ok(Reply::Inspection(fs.inspect(path.as_ref())?)),
+            Request::Remount { flags, read_only, force } => {
+                let daemon = daemon.ok_or_else(|| Failure::new("the array is not mounted"))?;
+                let flags = MountFlags::from_bits_truncate(flags);
+                self.array.remount(&daemon.reopening, flags, read_only, force)?;
+                return Ok(Reply::Remounted { fixed: daemon.fixed_options.clone() });
+            }
             Request::Wait => return Ok(Reply::Report(fs.wait()?)),
             Request::AwaitExit => {}
         }

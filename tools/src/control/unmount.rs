@@ -23,7 +23,6 @@ pub fn unmount(mounted: &Mounted) -> Result<()> {
     let exit = Connection::send(mounted, &Request::AwaitExit, PATIENCE)?;
     checked(exit.receive()?)?;
     // If it is refused, the unmount goes ahead, and the daemon's last sync decides.
-
     let synced = Connection::send(mounted, &Request::Sync, PATIENCE)?.await_reply()?;
     // Counted beforehand, because afterwards the device number may be another array's.
     let is_bound_elsewhere = mount_table::of_device(&mounted.device)?.len() > 1;

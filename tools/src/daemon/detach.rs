@@ -5,6 +5,7 @@
 
 use crate::bounded;
 use crate::outcome::{Exit, Failure, Result, say};
+use rustix::fs::Mode;
 use rustix::process::{Pid, Signal, kill_process};
 use std::fs::File;
 use std::io::{BufRead, BufReader};
@@ -38,6 +39,8 @@ pub fn start_copy() -> Result<Exit> {
     let mut args = std::env::args_os();
     let mut command = Command::new(std::env::current_exe()?);
     command.arg0(args.next().unwrap_or_default()).args(args).env(DETACHED, "1");
+    // That is for the service that ran the command, which is not ready because its array is.
+    command.env_remove("NOTIFY_SOCKET");
     let mut copy = command.stdin(Stdio::null()).stdout(Stdio::piped()).spawn()?;
     let lines = lines_of(&mut copy);
     let mut missed_pulses = 0;
@@ -104,6 +107,7 @@ pub fn report_ready() -> Result<()> {
     if is_detached() {
         let null = File::options().write(true).open("/dev/null")?;
         _ = rustix::process::setsid();
+        rustix::process::umask(Mode::from_raw_mode(0o022));
         say(READY);
         IS_STARTING.store(false, Relaxed);
         rustix::stdio::dup2_stdout(null)?;

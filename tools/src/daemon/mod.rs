@@ -6,12 +6,14 @@ mod allocator;
 mod announce;
 mod detach;
 mod hook;
+mod inheritance;
 mod open;
 mod process;
 mod serve;
 mod stop;
 
 use crate::args::MountArgs;
+use crate::control::remount::{Unnamed, remount};
 use crate::control::{client, runtime_dir};
 use crate::mount_options::Settings;
 use crate::outcome::{Exit, Failure, Result};
@@ -27,6 +29,7 @@ use stop::{Wake, Waker};
 use vafs::Mount;
 
 pub use detach::report_exit;
+pub use inheritance::shed_inheritance;
 pub use open::{create, open_patiently};
 pub use process::raise_file_limit;
 
@@ -38,6 +41,9 @@ const MIN_PATH_LIMIT: Duration = Duration::from_secs(2);
 /// `may_create` is false for `mount.vafs`, where empty directories are disks that did not mount.
 pub fn mount(args: &MountArgs, may_create: bool) -> Result<Exit> {
     let mut settings = Settings::of(args)?;
+    if settings.is_remount {
+        return remount(args, Unnamed::Kept);
+    }
     paths::set_limit(settings.options.deadline.max(settings.wait).max(MIN_PATH_LIMIT));
     if !args.foreground && !detach::is_detached() {
         return detach::start_copy().inspect_err(|failure| {
@@ -100,13 +106,13 @@ fn start(
     waker: Waker,
     wakes: &Receiver<Wake>,
 ) -> Result<Serving> {
-    let (flags, wants_changes) = (settings.flags, !settings.options.read_only);
+    let wants_changes = !settings.options.read_only;
     Mount::check_fuse()?;
     let runtime = runtime_dir::make()?;
-    open_on_thread(args.clone(), settings, may_create, waker.clone());
+    open_on_thread(args.clone(), settings.clone(), may_create, waker.clone());
     let Opened { fs, at, given, answering } = await_opened(wakes)?;
     let fs = Arc::new(fs);
-    let serving = Serving::start(fs.clone(), &at, &given, flags, &runtime, waker)
+    let serving = Serving::start(fs.clone(), &at, &given, &settings, &runtime, waker)
         .inspect_err(|_| _ = fs.close())?;
     announce::announce(&fs, &at, &answering);
     paths::dismiss_workers();

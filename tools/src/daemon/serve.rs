@@ -2,15 +2,17 @@
 
 use super::process::Log;
 use super::stop::{Wake, Waker};
+use crate::bounded;
+use crate::control::reopen::{Current, Reopening};
 use crate::control::server::{Daemon, Server};
 use crate::control::socket::{self, FINISHING};
+use crate::mount_options::Settings;
 use crate::mount_table::{self, Mounted};
 use crate::outcome::{Failure, Result};
-use crate::{bounded, view};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
-use vafs::{Fs, Mount, MountFlags, PageCache};
+use vafs::{Fs, Mount, PageCache};
 
 /// What the kernel reads ahead in a file. It keeps several requests under way at once.
 const READ_AHEAD_KIB: &str = "4096";
@@ -30,27 +32,37 @@ impl Serving {
         fs: Arc<Fs>,
         at: &Path,
         disks: &[PathBuf],
-        flags: MountFlags,
+        settings: &Settings,
         runtime: &Path,
         waker: Waker,
     ) -> Result<Self> {
-        let mount = Mount::new(fs.clone(), at, &source(disks), flags)?;
+        let array = fs.status().array;
+        let source = format!("vafs-{array:.8}");
+        let disks = disks.iter().map(std::path::absolute).collect::<std::io::Result<_>>()?;
+        let mount = Mount::labelled(fs.clone(), at, &source, settings.flags, &settings.labels)?;
         let mounted = mount_table::mounted_at(at)?
             .ok_or_else(|| Failure::new(format_args!("{at:?} did not become a vafs mount")))?;
         // Only root may, and reads work without.
-        let read_ahead = format!("/sys/class/bdi/{}/read_ahead_kb", mounted.device);
+        let suffix = if mounted.device.starts_with("0:") { "" } else { "-fuseblk" };
+        let read_ahead = format!("/sys/class/bdi/{}{suffix}/read_ahead_kb", mounted.device);
         _ = std::fs::write(read_ahead, READ_AHEAD_KIB);
         let (socket, listener) = socket::listen(runtime, &mounted.device)?;
-        let log = Log::choose(runtime, &fs.status().array);
+        let log = Log::choose(runtime, &array);
         let page_cache = mount.page_cache();
         let daemon = Daemon {
             at: at.to_owned(),
             device: mounted.device.clone(),
             log: log.to_string(),
             page_cache: page_cache.clone(),
+            reopening: Reopening {
+                remounter: mount.remounter(),
+                options: settings.options.clone(),
+                disks,
+            },
+            fixed_options: settings.fixed.clone(),
             awaiting_exit: Default::default(),
         };
-        let server = Arc::new(Server { fs, daemon: Some(daemon) });
+        let server = Arc::new(Server { array: Current::new(fs), daemon: Some(daemon) });
         let own_server = server.clone();
         std::thread::spawn(move || own_server.listen(listener));
         std::thread::spawn(move || {
@@ -98,21 +110,11 @@ impl Serving {
     pub fn close(&self) -> Result<()> {
         let finishing = socket::renamed(&self.socket, FINISHING);
         _ = std::fs::rename(&self.socket, &finishing);
-        let closed = self.server.fs.close().map_err(|error| {
+        let closed = self.server.array.close().map_err(|error| {
             Failure::new(format_args!("the last changes could not be written: {error}"))
         });
         _ = std::fs::remove_file(finishing);
         self.server.announce_exit(&closed);
         closed
     }
-}
-
-/// The disks as fstab gives them, unless they hold something that a mount option cannot.
-fn source(disks: &[PathBuf]) -> String {
-    let absolute = disks
-        .iter()
-        .map(|disk| std::path::absolute(disk).unwrap_or_default().to_string_lossy().into_owned());
-    let joined = absolute.collect::<Vec<_>>().join(":");
-    let is_plain = joined.len() < 250 && joined.chars().all(view::is_plain);
-    if is_plain { joined } else { "vafs".into() }
 }

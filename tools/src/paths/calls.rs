@@ -8,6 +8,7 @@ use serde_json::{Value, json};
 use std::io;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use vafs::{MountFlags, Remounter};
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub enum Call {
@@ -20,6 +21,7 @@ pub enum Call {
     RemoveDir,
     Abort,
     Unmount { lazily: bool },
+    Remount { flags: u32, read_only: bool },
 }
 
 /// The path is absolute.
@@ -34,6 +36,9 @@ pub fn perform(call: Call, path: &Path) -> io::Result<Value> {
         Call::RemoveDir => json!(std::fs::remove_dir(path)?),
         Call::Abort => json!(abort(path)?),
         Call::Unmount { lazily } => json!(unmount(path, lazily)?),
+        Call::Remount { flags, read_only } => {
+            json!(Remounter::tell_kernel(path, MountFlags::from_bits_retain(flags), read_only)?)
+        }
     })
 }
 

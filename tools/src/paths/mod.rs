@@ -11,6 +11,7 @@ use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
+use vafs::MountFlags;
 
 pub use worker::{WORKER_NAME, dismiss_workers, work};
 
@@ -88,6 +89,10 @@ pub fn remove_dir(dir: &Path) -> io::Result<()> {
 
 pub fn unmount(at: &Path, lazily: bool, limit: Duration) -> io::Result<()> {
     call(Call::Unmount { lazily }, at, limit)
+}
+
+pub fn remount(at: &Path, flags: MountFlags, read_only: bool, limit: Duration) -> io::Result<()> {
+    call(Call::Remount { flags: flags.bits(), read_only }, at, limit)
 }
 
 /// Cuts a FUSE mount off from its daemon, and leaves it mounted.

@@ -41,8 +41,10 @@ enum Answer {
 
 /// `None` if the limit passes. Where no worker is to be had, a thread makes the call.
 pub fn ask(call: Call, path: &Path, limit: Duration) -> Option<io::Result<Value>> {
-    let Some(worker) = Worker::take().filter(|worker| worker.send(call, path, limit).is_ok())
-    else {
+    // An unmount waits for the daemon, which could never end with a thread of its own in one.
+    let needs_process = matches!(call, Call::Unmount { .. }) && !cfg!(test);
+    let worker = Worker::take().or_else(|| needs_process.then(Worker::start)?.ok());
+    let Some(worker) = worker.filter(|worker| worker.send(call, path, limit).is_ok()) else {
         let path = path.to_owned();
         return bounded::within(limit, move || perform(call, &path));
     };
@@ -90,8 +92,9 @@ impl Worker {
     }
 
     fn put_back(self) {
-        if let Some(idle) = lock(&IDLE).as_mut() {
-            idle.push(self);
+        match lock(&IDLE).as_mut() {
+            Some(idle) => idle.push(self),
+            None => self.end(),
         }
     }
 

@@ -36,7 +36,7 @@ pub fn disks(status: &Status) -> Vec<String> {
 }
 
 /// Whether a character means nothing special in a shell or a mount option.
-pub fn is_plain(c: char) -> bool {
+fn is_plain(c: char) -> bool {
     c.is_ascii_alphanumeric() || "/:._-+@".contains(c)
 }
 

@@ -1,0 +1,90 @@
+//! The systemd units, their generator, and the settings of `vafs@.service`.
+
+use crate::sandbox::Sandbox;
+
+#[test]
+fn systemd_accepts_the_units_and_orders_arrays_after_their_members() {
+    let script = r#"
+        mkdir /etc/vafs generated
+        printf '%s\n' 'DISKS="/srv/a:/srv/b"' AT=/srv/my-pool/ > /etc/vafs/pool.conf
+        printf '%s\n' '#/x:/y /old vafs defaults' '/dev/sdz /srv/d1 ext4 defaults' \
+            '/srv/d1/data:/srv/d\0402 /srv/my-pool vafs defaults,nofail 0 0' > /etc/fstab
+        /usr/lib/systemd/system-generators/vafs-generator generated
+        [ "$(ls generated | wc -l)" = 2 ]
+        for unit in srv-d1.mount 'srv-d\x202.mount'; do
+            grep -Fx "After=$unit" 'generated/srv-my\x2dpool.mount.d/members.conf'
+        done
+        grep -Fx After=srv-b.mount generated/vafs@pool.service.d/members.conf
+        systemd-analyze verify --man=no vafs@pool.service vafs-scrub.service vafs-scrub.timer > said 2>&1
+        exits 1 grep vafs said
+    "#;
+    Sandbox::installed(&["systemd-analyze", "systemd-escape"], script);
+}
+
+#[test]
+fn commands_of_the_units_serve_scrub_and_stop() {
+    Sandbox::installed(
+        &[],
+        r#"
+        command_of() { sed -n 's/^ExecStart=//p' "/usr/lib/systemd/system/$1"; }
+        mkdir d1 d2 d3
+        vafs create d1 d2 d3
+        DISKS=/srv/d1:/srv/d2:/srv/d3 AT=/srv/pool OPTIONS=defaults
+        eval "exec $(command_of vafs@.service)" &
+        await vafs status
+        cp "$BINARY" pool/file
+        $(command_of vafs-scrub.service) | grep 'Scrub done: 2 files'
+        echo last > pool/note
+        kill $!
+        wait $!
+        exits 1 findmnt /srv/pool
+        vafs mount $DISKS --at pool
+        grep last pool/note
+        "#,
+    );
+}
+
+#[test]
+fn service_has_a_mount_unit_for_others_to_require() {
+    let script = r#"
+        mkdir /etc/vafs generated
+        printf '%s\n' DISKS=/srv/a:/srv/b 'AT="/srv/100% full"' > /etc/vafs/pool.conf
+        echo nonsense > /etc/vafs/broken.conf
+        /usr/lib/systemd/system-generators/vafs-generator generated
+        unit='generated/srv-100\x25\x20full.mount'
+        grep -x Requires=vafs@pool.service "$unit"
+        grep -x After=vafs@pool.service "$unit"
+        cp "$unit" /etc/systemd/system
+        systemd-analyze verify --man=no "${unit#*/}" > said 2>&1
+        exits 1 grep -e vafs -e full said
+    "#;
+    Sandbox::installed(&["systemd-analyze", "systemd-escape"], script);
+}
+
+#[test]
+fn settings_from_any_editor_are_read_as_clean_ones() {
+    let script = r#"
+        clean=/usr/lib/vafs/clean-settings
+        mkdir /etc/vafs
+        printf '%s\n' DISKS=/srv/ä:/srv/b '# A remark' AT=/srv/pool OPTIONS=noatime > plain
+        sed 's/$/\r/' plain > crlf
+        tr '\n' '\r' < plain > cr
+        { printf '\xef\xbb\xbf'; cat crlf; } > bom
+        for encoding in UTF-16 UTF-16LE UTF-16BE; do iconv -f UTF-8 -t $encoding crlf > $encoding; done
+        for file in plain crlf cr bom UTF-16*; do
+            $clean $file copy
+            [ "$(cat copy)" = "$(cat plain)" ]
+            cp $file /etc/vafs/pool.conf
+            mkdir for-$file
+            /usr/lib/systemd/system-generators/vafs-generator for-$file
+            diff -r for-plain for-$file
+        done
+        test -s for-plain/srv-pool.mount
+        iconv -f UTF-8 -t LATIN1 plain > latin
+        says 1 'save it as UTF-8' $clean latin
+        grep -v AT= plain > short
+        says 1 'no line that sets AT=' $clean short
+        says 1 'no such file' $clean absent
+    "#;
+    Sandbox::installed(&["systemd-escape", "iconv"], script);
+}
