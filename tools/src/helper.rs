@@ -6,7 +6,7 @@ use crate::control::remount::{self, Unnamed};
 use crate::control::{client, unmount};
 use crate::mount_options::Settings;
 use crate::outcome::{Exit, Failure, Result};
-use crate::{daemon, implied_options, mount_options, mount_table, typed};
+use crate::{daemon, mount_command, mount_options, mount_table, typed};
 use clap::Parser;
 use std::ffi::OsString;
 use std::path::PathBuf;
@@ -63,7 +63,10 @@ pub fn mount(program: &str) -> Result<Exit> {
         helper.options.iter().flat_map(|list| mount_options::split(list)).any(|it| it == "remount");
     let mut options = vec!["wait=30".to_owned()];
     options.extend((program == "mount.fuse.vafs").then(|| "nosyncfs".into()));
-    options.extend(implied_options::find((!is_remount).then_some(&helper.disks), &helper.dir));
+    options.extend(mount_command::implied_options(
+        (!is_remount).then_some(&helper.disks),
+        &helper.dir,
+    ));
     options.extend(helper.options);
     let (at, foreground) = (helper.dir, helper.foreground);
     let args = MountArgs { disks, at, foreground, options, ..MountArgs::default() };
@@ -72,7 +75,7 @@ pub fn mount(program: &str) -> Result<Exit> {
         Ok(Exit::Done)
     } else if is_remount {
         remount::remount(&args, Unnamed::Reset)
-    } else if !foreground && is_mounted(&args) {
+    } else if !foreground && !mount_command::is_for_one_mount() && is_mounted(&args) {
         // `mount -a` cannot tell that from the source, which names the array and not its disks.
         Ok(Exit::Done)
     } else {

@@ -116,3 +116,27 @@ print(os.strerror(ctypes.get_errno()))' "$@"; }
         stat -c '%n %F %t:%T %a %u %g %h' d/* e/g; cat e/g"#;
     prints_as_on_ext4(&["python3"], script);
 }
+
+#[test]
+fn direct_append_in_many_pieces_lands_whole_in_an_append_only_file() {
+    let script = r#"
+        touch f; chattr +a f
+        xfs_io -ad -c 'pwrite -q -b 16m -S 1 0 16m' -c 'pwrite -q -b 16m -S 2 0 16m' f; cksum f
+        chattr -a f; xfs_io -d -c 'pwrite -q -S 3 0 4k' f; cksum f"#;
+    prints_as_on_ext4(&TOOLS, script);
+}
+
+#[test]
+fn mapping_cannot_change_what_others_read_of_an_append_only_file() {
+    require!(can_mount() && has_tools(&["chattr", "python3"]));
+    let array = Array::mounted(2, 1);
+    let script = r#"echo kept > f; chattr +a f; python3 -c '
+import mmap, os
+mapping = mmap.mmap(os.open("f", os.O_RDWR | os.O_APPEND), 0)
+mapping[:4] = b"lost"
+print(open("f").read(), end="")
+mapping[:4] = b"lost"
+mapping.close()'; cat f"#;
+    assert_eq!(sh(&array.mnt(), script).ok().stdout, "kept\nkept\n");
+    array.vafs(&["sync"]).ok();
+}

@@ -77,6 +77,7 @@ fn mount_all_passes_over_a_mounted_array_but_not_over_another() {
         echo '/srv/d1:/srv/d2:/srv/d3 /srv/pool vafs defaults' > /etc/fstab
         mount -a
         [ "$(grep -c ' /srv/pool ' /proc/mounts)" = 1 ]
+        says 1 'already mounted' mount -o ro pool
         says 1 'already mounted' mount -t vafs /srv/e1:/srv/e2 pool
         says 1 'already mounted' vafs mount d1 d2 d3 --at pool
         umount pool

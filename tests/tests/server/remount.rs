@@ -29,6 +29,7 @@ fn every_generic_option_mounts_and_reaches_the_kernel() {
 
         mount -o suid pool; exits 1 has nosuid; has nodev; umount pool
         sed -i s/defaults/suid,dev/ /etc/fstab
+        mkdir other; mount -t vafs $DISKS other; findmnt other | grep nosuid,nodev; umount other
         mount -o nosuid pool; has nosuid; exits 1 has nodev
         "#,
     );
@@ -131,6 +132,20 @@ fn read_only_mount_becomes_writable_once_members_are_back_and_shows_their_change
         grep 'much newer' <&3; exec 3<&-
         rm pool/added
         await vafs status
+        "#,
+    );
+}
+
+#[test]
+fn remount_leaves_out_another_arrays_disk_in_the_place_of_an_absent_member() {
+    with_array(
+        r#"
+        mkdir e1 e2; vafs create e1 e2
+        mv d4 d4.away; mount pool; mv e1 d4
+        before=$(find d4 -printf '%p %s %T@\n')
+        mount -o remount,ro pool; has ro
+        mount -o remount,rw pool; echo x > pool/file
+        [ "$(find d4 -printf '%p %s %T@\n')" = "$before" ]
         "#,
     );
 }

@@ -62,6 +62,19 @@ fn service_has_a_mount_unit_for_others_to_require() {
 }
 
 #[test]
+fn mounts_can_need_the_service_without_an_ordering_cycle() {
+    let script = r#"
+        mkdir /etc/vafs real; ln -s real link
+        printf '%s\n' DISKS=/srv/a:/srv/b AT=/srv/link/pool > /etc/vafs/pool.conf
+        printf '%s\n' '/srv/real/pool/home /home none bind' 'host:/x /srv/real/pool/x nfs defaults' > /etc/fstab
+        systemctl enable vafs@pool
+        systemd-analyze verify --man=no --generators=yes multi-user.target srv-real-pool.mount > said 2>&1
+        exits 1 grep -e cycle -e vafs -e pool said
+    "#;
+    Sandbox::installed(&["systemd-analyze", "systemd-escape"], script);
+}
+
+#[test]
 fn settings_from_any_editor_are_read_as_clean_ones() {
     let script = r#"
         clean=/usr/lib/vafs/clean-settings
@@ -82,6 +95,8 @@ fn settings_from_any_editor_are_read_as_clean_ones() {
         test -s for-plain/srv-pool.mount
         iconv -f UTF-8 -t LATIN1 plain > latin
         says 1 'save it as UTF-8' $clean latin
+        { printf '# caf\xe9\n'; cat plain; } > remark
+        $clean remark
         grep -v AT= plain > short
         says 1 'no line that sets AT=' $clean short
         says 1 'no such file' $clean absent

@@ -43,7 +43,11 @@ pub fn remount(args: &MountArgs, unnamed: Unnamed) -> Result<Exit> {
     client.overview()?;
     if wanted.options.read_only {
         tell_kernel(&at, &wanted)?;
-        tell_daemon(&client, &wanted).inspect_err(|_| _ = tell_kernel(&at, &before))?;
+        tell_daemon(&client, &wanted).inspect_err(|_| {
+            if client.overview().is_ok_and(|it| it.status.read_only.is_none()) {
+                _ = tell_kernel(&at, &before);
+            }
+        })?;
     } else {
         tell_daemon(&client, &wanted)?;
         tell_kernel(&at, &wanted)?;

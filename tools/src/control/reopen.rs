@@ -82,7 +82,8 @@ impl Current {
         Ok(())
     }
 
-    /// If the array cannot be opened as wanted, it is opened read-only.
+    /// If the array cannot be opened with the disks that have come, it is opened with the members that
+    /// it had, and failing that read-only.
     fn reopen(&self, how: &Reopening, mut options: Options, phase: &mut Phase) -> Result<()> {
         let old = self.fs();
         // Changes that cannot be written now stay in memory until they can.
@@ -90,8 +91,9 @@ impl Current {
             old.sync()?;
         }
         paths::forget_silence();
-        let members = old.member_paths();
-        let mut known = members.clone();
+        let mut known = old.member_paths();
+        let members = known.iter().cloned().zip(old.status().members);
+        let in_use: Vec<_> = members.filter(|it| it.1.total_bytes > 0).map(|it| it.0).collect();
         for disk in how.disks.iter().map(|it| mount_table::resolve(it).unwrap_or(it.clone())) {
             known.extend(Some(disk).filter(|disk| !known.contains(disk)));
         }
@@ -101,10 +103,14 @@ impl Current {
             *phase = Phase::Stranded;
             trouble = old.close().err();
             let fs = Fs::open(&answering, &options).or_else(|error| {
-                trouble = Some(error);
+                tracing::warn!("going on with the members that were in use: {error}");
+                answering.retain(|disk| in_use.contains(disk));
+                let fs = Fs::open(&answering, &options);
+                if !fs.as_ref().is_ok_and(|fs| fs.is_read_only() == options.read_only) {
+                    trouble = Some(error);
+                }
                 options.read_only = true;
-                answering.retain(|disk| members.contains(disk));
-                Fs::open(&answering, &options)
+                fs.or_else(|_| Fs::open(&answering, &options))
             })?;
             Ok(opened.insert(Arc::new(fs)).clone())
         });

@@ -66,9 +66,11 @@ impl Header {
         envelope_len(MAGIC, start).filter(|&len| len <= MAX_HEADER_BYTES)
     }
 
+    /// A scrub cuts a stuffed subfile to the length that its own version would give the header, in
+    /// place. So without a feature no later version may make a header longer.
     pub fn encode(&self, array: u128) -> Vec<u8> {
         let mut out = Writer::default();
-        self.record.write_attributes(out.raw(&array.to_le_bytes()));
+        self.record.write_with_birth(out.raw(&array.to_le_bytes()), self.birth);
         out.optional(self.place.as_ref(), |out, place| {
             out.number(place.parent.0).bytes(&place.name);
         });
@@ -85,17 +87,13 @@ impl Header {
                 .number(root.end_row)
                 .ranges(&root.free_rows),
         };
-        // Without it the header is as long as an older writer made it.
-        if self.birth.is_some() {
-            out.optional(self.birth, |out, birth| _ = out.time(birth, 0));
-        }
         out.enveloped(MAGIC)
     }
 
     pub fn decode(bytes: &[u8], array: u128) -> Option<Self> {
         let mut from = Reader::open(MAGIC, bytes)?;
         require(from.array()? == array.to_le_bytes())?;
-        let record = Record::read_attributes(&mut from)?;
+        let (record, birth) = Record::read_with_birth(&mut from)?;
         let place =
             from.optional(|from| Some(Place { parent: from.id()?, name: from.name()?.into() }))?;
         let xattrs = match from.id()? {
@@ -111,7 +109,6 @@ impl Header {
                 free_rows: from.ranges()?,
             }),
         };
-        let birth = from.added(|from| from.optional(|from| from.time(0)))?;
         Some(Self { record, place, xattrs, body, birth })
     }
 }
@@ -124,4 +121,34 @@ pub fn encode_xattrs(map: &XattrMap) -> Vec<u8> {
 
 pub fn decode_xattrs(from: &mut Reader<'_>) -> Option<XattrMap> {
     from.list(|from| Some((from.bytes()?.into(), from.bytes()?.into())))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::types::{Attr, InodeFlags, Kind, Slots};
+
+    #[test]
+    fn birth_time_and_nodump_leave_a_header_as_long_as_an_older_scrub_expects() {
+        let time = |seconds| Time { seconds, nanos: 5 };
+        for kind in (0..16).filter_map(Kind::from_number) {
+            for birth in [time(1_700_000_000), time(1_800_000_000)] {
+                let mut attr = Attr::new(Id(9), kind, 0, time(1_800_000_000));
+                (attr.flags, attr.ctime) = (InodeFlags::NO_DUMP, time(1_900_000_000));
+                let mut header = Header {
+                    record: Record { attr, commit: 3, homes: Slots(3), has_xattrs: false },
+                    place: None,
+                    xattrs: Xattrs::Inline(XattrMap::new()),
+                    body: Body::Stuffed(Vec::new()),
+                    birth: Some(birth),
+                };
+                let bytes = header.encode(7);
+                header = Header::decode(&bytes, 7).unwrap();
+                assert_eq!(header.birth.take(), Some(birth));
+                // What a reader makes of it that knows neither.
+                (header.record.attr.flags, header.record.attr.atime) = (InodeFlags::empty(), birth);
+                assert_eq!(header.encode(7).len(), bytes.len(), "{kind:?}");
+            }
+        }
+    }
 }

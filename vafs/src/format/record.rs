@@ -7,8 +7,13 @@ use smallvec::SmallVec;
 const HAS_XATTRS: u32 = 1 << 16;
 const CTIME_IS_MTIME: u32 = 1 << 17;
 const ATIME_IS_MTIME: u32 = 1 << 18;
-/// Puts the inode flags in bits 19 to 21.
-const FLAGS_SHIFT: u32 = 15;
+const ATIME_IS_BIRTH: u32 = 1 << 20;
+/// Those that an older writer may drop lie below bit 21, so that the number gets no longer by them.
+const INODE_FLAGS: [(InodeFlags, u32); 3] = [
+    (InodeFlags::NO_DUMP, 1 << 19),
+    (InodeFlags::IMMUTABLE, 1 << 21),
+    (InodeFlags::APPEND, 1 << 22),
+];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Record {
@@ -130,11 +135,21 @@ impl Record {
     /// Other fields follow these in a record, a header and a log entry, so none can be added here.
     /// A new one goes at the end of each of the three.
     pub fn write_attributes(&self, out: &mut Writer) {
-        let attr = &self.attr;
+        self.write_with_birth(out, None);
+    }
+
+    /// For a header, where a birth time takes the place of the access and change times. Those are
+    /// read from the record.
+    pub fn write_with_birth(&self, out: &mut Writer, birth: Option<Time>) {
+        let mut attr = self.attr;
+        if let Some(birth) = birth {
+            (attr.atime, attr.ctime) = (birth, attr.mtime);
+        }
         let flag = |set: bool, bit: u32| if set { bit } else { 0 };
         let word = u32::from(attr.mode)
             | (attr.kind as u32) << 12
-            | attr.flags.bits() << FLAGS_SHIFT
+            | INODE_FLAGS.iter().map(|it| flag(attr.flags.contains(it.0), it.1)).sum::<u32>()
+            | flag(birth.is_some(), ATIME_IS_BIRTH)
             | flag(self.has_xattrs, HAS_XATTRS)
             | flag(attr.ctime == attr.mtime, CTIME_IS_MTIME)
             | flag(attr.atime == attr.mtime, ATIME_IS_MTIME);
@@ -151,12 +166,16 @@ impl Record {
     }
 
     pub fn read_attributes(from: &mut Reader<'_>) -> Option<Self> {
+        Self::read_with_birth(from).map(|it| it.0)
+    }
+
+    pub fn read_with_birth(from: &mut Reader<'_>) -> Option<(Self, Option<Time>)> {
         let (id, word): (Id, u32) = (from.id()?, from.number()?);
         let commit = from.counter()?;
         let homes = from.slots()?;
         let kind = Kind::from_number(word >> 12 & 0xf)?;
         let mut attr = Attr::new(id, kind, word as u16 & 0o7777, Time::default());
-        attr.flags = InodeFlags::from_bits_truncate(word >> FLAGS_SHIFT);
+        attr.flags = INODE_FLAGS.iter().filter(|it| word & it.1 != 0).map(|it| it.0).collect();
         attr.uid = from.number()?;
         attr.gid = from.number()?;
         attr.links = from.number()?;
@@ -173,7 +192,11 @@ impl Record {
             _ => Some(attr.mtime),
         };
         (attr.ctime, attr.atime) = (unless(CTIME_IS_MTIME)?, unless(ATIME_IS_MTIME)?);
-        Some(Self { attr, commit, homes, has_xattrs: word & HAS_XATTRS != 0 })
+        let birth = (word & ATIME_IS_BIRTH != 0).then_some(attr.atime);
+        if birth.is_some() {
+            (attr.atime, attr.ctime) = (attr.mtime, attr.mtime);
+        }
+        Some((Self { attr, commit, homes, has_xattrs: word & HAS_XATTRS != 0 }, birth))
     }
 }
 

@@ -130,6 +130,17 @@ impl Fs {
 
     /// Writes, and returns how much. That is less than all only if the rest would fail.
     pub fn write(&self, id: Id, offset_bytes: u64, data: &[u8]) -> Result<usize> {
+        self.write_as(id, offset_bytes, data, Effect::Alters)
+    }
+
+    /// `within` is what it counts as before the end of the file.
+    pub(crate) fn write_as(
+        &self,
+        id: Id,
+        offset_bytes: u64,
+        data: &[u8],
+        within: Effect,
+    ) -> Result<usize> {
         self.jobs.note_traffic();
         require(offset_bytes < MAX_FILE_BYTES || data.is_empty(), Errno::FBIG)?;
         let data =
@@ -152,7 +163,7 @@ impl Fs {
             } else {
                 Arrival::Ordinary
             };
-            let effect = |attr: &Attr| Effect::adds_if(start >= attr.size_bytes);
+            let effect = |attr: &Attr| if start < attr.size_bytes { within } else { Effect::Adds };
             let written =
                 self.change_file(id, (Need::Data, arrival), effect, end, |contents, subfiles| {
                     contents

@@ -121,6 +121,11 @@ impl Adapter {
         }
     }
 
+    /// Whether the kernel's cache may hold what a mapping has stored in a protected file.
+    fn may_be_defaced(&self, attr: &Attr) -> bool {
+        Effect::Alters.check(attr).is_err() && self.page_cache.may_be_dirty(attr.id)
+    }
+
     pub fn reply_entry(&self, reply: ReplyEntry, result: Result<Attr>) {
         match result {
             Ok(attr) => reply.entry(&TTL, &file_attr(&self.tell(attr)), self.generation(attr.id)),
@@ -150,6 +155,7 @@ impl Adapter {
             true => FopenFlags::FOPEN_DIRECT_IO,
             // Only a read that gets here can move the access time.
             false if self.flags().contains(MountFlags::STRICT_ATIME) => FopenFlags::empty(),
+            false if self.may_be_defaced(attr) => FopenFlags::empty(),
             false => FopenFlags::FOPEN_KEEP_CACHE,
         };
         let mappable = if access == OFlags::RDWR { MAPPABLE } else { 0 };

@@ -13,6 +13,7 @@ use fuser::{INodeNo, Notifier};
 use parking_lot::Mutex;
 use rangemap::RangeSet;
 use rustc_hash::FxHashMap;
+use rustix::io::Errno;
 use std::collections::hash_map::Entry;
 use std::ffi::OsStr;
 use std::ops::Range;
@@ -54,6 +55,8 @@ struct OpenFile {
     /// Pages have been read into the cache while it was open.
     is_cached: bool,
     bypassed: Bypassed,
+    /// What direct writes to an append-only file have skipped.
+    skipped: Arc<Mutex<RangeSet<u64>>>,
 }
 
 impl PageCache {
@@ -100,6 +103,10 @@ impl PageCache {
         self.open.lock().get(&id).map(|file| file.bypassed.clone()).unwrap_or_default()
     }
 
+    pub(super) fn skipped(&self, id: Id) -> Arc<Mutex<RangeSet<u64>>> {
+        self.open.lock().get(&id).map(|file| file.skipped.clone()).unwrap_or_default()
+    }
+
     pub(super) fn begin_direct_write(&self, id: Id, bytes: Range<u64>) -> DirectWrite {
         let bypassed = self.bypassed(id);
         bypassed.lock().push(bytes.clone());
@@ -117,7 +124,11 @@ impl PageCache {
         let bypassed = bypassed.lock();
         let newer: RangeSet<u64> = bypassed.iter().filter(|it| !it.is_empty()).cloned().collect();
         let written = newer.gaps(&bytes).try_for_each(write);
-        written.inspect_err(|error| *self.refusal.lock() = Some(error.to_string()))
+        // What a file's flags forbid is no loss.
+        if let Some(error) = written.as_ref().err().filter(|error| !error.is(Errno::PERM)) {
+            *self.refusal.lock() = Some(error.to_string());
+        }
+        written
     }
 
     /// Fails if the array has refused changes from a mapping since this was last asked. The

@@ -7,8 +7,10 @@ use super::convert::errno;
 use super::page_cache::DirectWrite;
 use super::workers::Class;
 use crate::error::Result;
-use crate::types::Id;
+use crate::fs::Effect;
+use crate::types::{Id, InodeFlags};
 use fuser::ReplyWrite;
+use rustix::io::Errno;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -49,10 +51,32 @@ impl Adapter {
             .then(|| self.page_cache.begin_direct_write(id, bytes.clone()));
         let dropped = self.drop_privileges(write.caller, id, write.kills_suid);
         let written = dropped.and_then(|()| match write.route {
-            Route::WriteBack => self.write_back(id, bytes, data).map(|()| data.len()),
-            _ => self.fs.write(id, start, data),
+            Route::WriteBack => self.write_back(id, bytes.clone(), data).map(|()| data.len()),
+            Route::Direct => self.write_direct(id, bytes.clone(), data),
+            Route::Through => self.fs.write(id, start, data),
         });
+        // The kernel would go on showing what a mapping has stored in a protected file.
+        if write.route == Route::WriteBack && written.as_ref().is_err_and(|it| it.is(Errno::PERM)) {
+            self.hand_on(Class::Invalidate, move |it| it.page_cache.invalidate(id, bytes));
+        }
         self.finish_write(write, written, direct, reply);
+    }
+
+    /// The pieces of one direct append may come in any order, so each may fill what another skipped.
+    /// `O_APPEND` on the request proves nothing, since `RWF_NOAPPEND` leaves it there.
+    fn write_direct(&self, id: Id, bytes: Range<u64>, data: &[u8]) -> Result<usize> {
+        let start = bytes.start;
+        if data.is_empty() || !self.fs.attr(id)?.flags.contains(InodeFlags::APPEND) {
+            return self.fs.write(id, start, data);
+        }
+        let skipped = self.page_cache.skipped(id);
+        let mut skipped = skipped.lock();
+        let size_bytes = self.fs.attr(id)?.size_bytes;
+        let within = Effect::adds_if(skipped.gaps(&bytes).next().is_none());
+        let len = self.fs.write_as(id, start, data, within)?;
+        skipped.extend(Some(size_bytes..start).filter(|gap| !gap.is_empty()));
+        skipped.remove(bytes);
+        Ok(len)
     }
 
     /// The kernel takes a short write-back for a whole one, so it is all or an error.

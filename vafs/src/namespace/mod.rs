@@ -7,7 +7,8 @@
 //! Lock order, for the whole crate. Each owner can reach only those after it, except that an
 //! `Array` has 3 and 4 both: nothing that holds an object may take the commit lock.
 //!
-//! 1. in `fuse`, the `Gate` of a remount, then a file's list of direct writes (`Bypassed`), which a write-back holds;
+//! 1. in `fuse`, the `Gate` of a remount, then a file's list of direct writes (`Bypassed`), which a
+//!    write-back holds, or that of the bytes which they skipped;
 //! 2. one of: the rename lock of `Fs`; the probing lock of `Membership`; the step lock of `Jobs`
 //!    (`tasks`), and under that a restripe's turn;
 //! 3. [`CommitLock`] (`log`), then the barrier of [`Array::hold_off_checkpoints`] (`in_place`);

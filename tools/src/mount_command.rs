@@ -1,17 +1,35 @@
-//! The options that mount(8) takes for its defaults, and so does not pass to a helper.
-//!
-//! `suid` and `dev` are not the defaults of vafs, so they are looked for where they were written.
+//! What mount(8) was asked for, and does not pass to a helper.
 
 use crate::mount_info::unescape;
 use crate::mount_options::split;
+use crate::mount_table;
 use std::ffi::OsStr;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 const IMPLIED: [&str; 4] = ["suid", "dev", "atime", "nostrictatime"];
 
+/// Whether it was run without `--all`.
+pub fn is_for_one_mount() -> bool {
+    command_line_of_mount().is_some_and(|command| !says_all(&command))
+}
+
+fn says_all(command: &[u8]) -> bool {
+    command.split(|&byte| byte == 0).any(|word| match word {
+        b"--all" => true,
+        [b'-', letters @ ..] => {
+            // What follows one of these is its value.
+            letters.iter().take_while(|it| !b"-LNOTUot".contains(it)).any(|&it| it == b'a')
+        }
+        _ => false,
+    })
+}
+
+/// The options that it takes for its defaults. `suid` and `dev` are not those of vafs, so they are
+/// looked for where they were written.
+///
 /// They go before those that were passed, among which is any that undoes one of them. `source` is
 /// `None` for a remount.
-pub fn find(source: Option<&OsStr>, at: &Path) -> Vec<String> {
+pub fn implied_options(source: Option<&OsStr>, at: &Path) -> Vec<String> {
     let Some(command) = command_line_of_mount() else { return Vec::new() };
     let fstab = std::fs::read("/etc/fstab").unwrap_or_default();
     let lists = in_fstab(&fstab, source, at).into_iter().chain(in_command(&command));
@@ -36,9 +54,10 @@ fn in_fstab<'a>(fstab: &'a [u8], source: Option<&OsStr>, at: &Path) -> Option<&'
         let mut fields = line.split(u8::is_ascii_whitespace).filter(|field| !field.is_empty());
         let [disks, dir, kind, options] = [(); 4].map(|()| fields.next().unwrap_or_default());
         let is_ours = kind.ends_with(b"vafs") && !disks.starts_with(b"#");
-        // By the source alone, since mount(8) has resolved the symlinks in the mount point.
-        let is_meant = source.map_or(unescape(dir) == at, |source| unescape(disks) == source);
-        str::from_utf8(options).ok().filter(|_| is_ours && is_meant)
+        let has_source = source.is_none_or(|source| unescape(disks) == source);
+        // mount(8) has resolved the symlinks in the mount point.
+        let is_at = |dir: PathBuf| dir == at || mount_table::resolve(&dir).is_ok_and(|it| it == at);
+        str::from_utf8(options).ok().filter(|_| is_ours && has_source && is_at(unescape(dir)))
     })
 }
 
@@ -72,9 +91,16 @@ mod tests {
     }
 
     #[test]
+    fn all_is_told_from_a_value_with_its_letter() {
+        assert!(says_all(b"mount\0-va") && says_all(b"mount\0--all"));
+        assert!(!says_all(b"mount\0-onoatime\0--fake\0-t\0vafs\0a"));
+    }
+
+    #[test]
     fn only_the_line_of_this_mount_counts() {
         let fstab = b"#/a:/b /p vafs dev\n/dev/x /p ext4 dev\n/a:/b\t/my\\040p  vafs suid 0 0\n";
-        assert_eq!(in_fstab(fstab, Some("/a:/b".as_ref()), "/q".as_ref()), Some("suid"));
+        assert_eq!(in_fstab(fstab, Some("/a:/b".as_ref()), "/my p".as_ref()), Some("suid"));
+        assert_eq!(in_fstab(fstab, Some("/a:/b".as_ref()), "/q".as_ref()), None);
         assert_eq!(in_fstab(fstab, None, "/my p".as_ref()), Some("suid"));
         assert_eq!(in_fstab(fstab, None, "/p".as_ref()), None);
     }
