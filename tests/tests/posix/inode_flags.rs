@@ -64,9 +64,9 @@ fn only_root_protects_and_only_nodump_is_inherited() {
 }
 
 #[test]
-fn appending_takes_setuid_from_an_append_only_file() {
+fn append_that_would_take_setuid_from_an_append_only_file_is_refused() {
     let script = "echo x > f; chmod 4777 f; chattr +a f
-        $alice sh -c 'echo y >> f'; stat -c %a f; cat f; chattr -a f";
+        $alice sh -c 'echo y >> f' 2> /dev/null || echo refused; stat -c %a f; cat f; chattr -a f";
     prints_as_on_ext4(&["chattr"], script);
 }
 

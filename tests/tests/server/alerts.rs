@@ -60,6 +60,7 @@ fn file_size_limit_does_not_kill_the_daemon_and_the_hook_hears_what_it_could_not
         mkdir d1 d2
         vafs mount --foreground d1 d2 --on-event ./hook &> log &
         await vafs status
+        : > mnt/file
         prlimit --pid $! --fsize=1:
         echo accepted > mnt/file
         kill $!

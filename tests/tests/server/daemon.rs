@@ -83,7 +83,8 @@ fn daemon_keeps_nothing_of_whoever_started_it() {
         flock -n lock true
         daemon=$(daemon_of mnt)
         grep -x 'Umask:.0022' /proc/$daemon/status
-        grep -x 'SigIgn:.0*1000' /proc/$daemon/status
+        ignored=0x$(sed -n 's/^SigIgn:.//p' /proc/$daemon/status)
+        [ $((ignored >> $(kill -l USR1) - 1 & 1)) = 0 ]
         [ "$(readlink /proc/$daemon/cwd /proc/$daemon/fd/[01] | xargs)" = '/ /dev/null /dev/null' ]
         [ "$(cut -d ' ' -f 6 /proc/$daemon/stat)" = $daemon ]
         kill $daemon

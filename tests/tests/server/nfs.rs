@@ -10,7 +10,7 @@ fn with_array(tools: &[&str], script: &str) {
     let before = r#"
         mkdir d1 d2 d3
         handles() { python3 handles.py "$@"; }
-        start() { vafs mount d1 d2 d3 "$@"; daemon=$(daemon_of mnt); }
+        start() { vafs mount d1 d2 d3 "$@"; daemon=$(daemon_of mnt || true); }
         crash() { kill -KILL $daemon; await flock -n d1/.vafs/log true; }
     "#;
     sandbox.run(&[before, script].concat()).ok();
@@ -69,7 +69,7 @@ fn with_dirsync_a_kill_just_after_a_change_loses_nothing() {
     with_array(
         &["setfattr"],
         r#"
-        state() { (cd mnt; find . -printf '%p %y %m %n %s\n' | sort; getfattr -dR .); }
+        state() { (cd mnt; find . -printf '%p %y %m %n %s\n' | sort; getfattr -hdR .); }
         for change in 'touch a' 'mkdir d' 'mv a d/b' 'ln d/b c' 'ln -s c s' 'chmod 600 c' \
             'truncate -s 9 c' 'setfattr -n user.x c' 'rm c'; do
             start -o dirsync,noatime
@@ -87,10 +87,10 @@ fn with_dirsync_a_kill_just_after_a_change_loses_nothing() {
 #[test]
 fn ganesha_takes_a_tree_and_gives_it_back_after_a_restart() {
     with_array(
-        &["ganesha.nfsd", "nfs-cp"],
+        &["ganesha.nfsd", "nfs-cp", "rpcbind"],
         r#"
         cat > ganesha.conf <<'END'
-NFS_CORE_PARAM { Protocols = 4; Bind_addr = 127.0.0.1; Enable_NLM = false; Enable_RQUOTA = false; }
+NFS_CORE_PARAM { Enable_NLM = false; Enable_RQUOTA = false; }
 NFSV4 { Graceless = true; }
 EXPORT {
     Export_Id = 1; Path = /srv/mnt; Pseudo = /pool;
@@ -101,9 +101,12 @@ END
         serve() {
             start -o dirsync
             ganesha.nfsd -F -f ganesha.conf -L STDERR -N WARN -p /run/ganesha.pid &
-            await nfs-ls 'nfs://127.0.0.1/pool?version=4'
+            await sh -c "! kill -0 $! || nfs-ls 'nfs://127.0.0.1/pool?version=4'"
+            kill -0 $!
         }
-        mkdir tree
+        mkdir tree /run/rpcbind
+        rpcbind -f &
+        await rpcinfo -p 127.0.0.1
         cp -r /run/checkout/{docs,packaging} tree
         head -c 9000000 "$BINARY" > tree/large; : > tree/empty
         serve

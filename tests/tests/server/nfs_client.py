@@ -26,7 +26,8 @@ def put(top):
         if path.is_dir():
             assert nfs.nfs_mkdir(context, f"/{inside}".encode()) == 0
         else:
-            subprocess.run(["nfs-cp", path, url(f"{inside}.new")], check=True)
+            # Over version 4, libnfs 4.0 cannot write more than a page, whatever the server.
+            subprocess.run(["nfs-cp", path, f"nfs://127.0.0.1/srv/mnt/{inside}.new"], check=True)
             assert nfs.nfs_rename(context, f"/{inside}.new".encode(), f"/{inside}".encode()) == 0
 
 

@@ -30,10 +30,6 @@ impl Fs {
 
     /// Sets attributes, all or none.
     pub fn set_attr(&self, id: Id, change: &AttrChange) -> Result<Attr> {
-        self.change_attr(id, change, Effect::of(change))
-    }
-
-    fn change_attr(&self, id: Id, change: &AttrChange, effect: Effect) -> Result<Attr> {
         self.array.change(Need::Relief, || {
             // Emptying a file needs nothing of what it was, so it works however bad the damage.
             let mut object = self.array.lock(
@@ -44,7 +40,7 @@ impl Fs {
                     Depth::Confirmed
                 },
             )?;
-            effect.check(&object.attr())?;
+            Effect::of(change).check(&object.attr())?;
             if let Some(size_bytes) = change.size_bytes {
                 super::data::check_file(&object)?;
                 require(size_bytes <= MAX_FILE_BYTES, Errno::FBIG)?;
@@ -103,13 +99,13 @@ impl Fs {
         let has_capability = object.xattrs().is_ok_and(|it| it.contains_key(CAPABILITY));
         drop(object);
         let cleared = if attr.mode & 0o6000 == 0 { 0 } else { lost(&attr) };
-        if attr.kind != Kind::Directory && has_capability {
-            self.remove_xattr(id, OsStr::from_bytes(CAPABILITY))?;
-        }
         let changes_mode = attr.kind != Kind::Directory && attr.mode & cleared != 0;
         if changes_mode {
             let change = AttrChange { mode: Some(attr.mode & !cleared), ..AttrChange::default() };
-            self.change_attr(id, &change, effect)?;
+            self.set_attr(id, &change)?;
+        }
+        if attr.kind != Kind::Directory && has_capability {
+            self.remove_xattr(id, OsStr::from_bytes(CAPABILITY))?;
         }
         Ok(changes_mode)
     }
