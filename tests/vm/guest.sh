@@ -9,9 +9,9 @@ contents() {
 # load NAME [fsync]: writes numbered files into /srv/pool/NAME until that fails. Each that was closed
 # is listed in /var/log/NAME.
 load() {
-    local number=0
-    while contents $((++number)) | dd of="/srv/pool/$1/$number" bs=64k ${2:+conv=$2} status=none; do
-        echo "$number" >> "/var/log/$1"
+    local number=1
+    while contents $number | dd of="/srv/pool/$1/$number" bs=64k ${2:+conv=$2} status=none; do
+        echo $((number++)) >> "/var/log/$1"
     done
 }
 

@@ -97,6 +97,8 @@ fn settings_from_any_editor_are_read_as_clean_ones() {
         says 1 'save it as UTF-8' $clean latin
         { printf '# caf\xe9\n'; cat plain; } > remark
         $clean remark
+        sed '/^AT/s/$/  # here/' plain > inline
+        says 1 'a line of its own' $clean inline
         grep -v AT= plain > short
         says 1 'no line that sets AT=' $clean short
         says 1 'no such file' $clean absent

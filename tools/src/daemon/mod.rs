@@ -9,6 +9,7 @@ mod hook;
 mod inheritance;
 mod open;
 mod process;
+mod scope;
 mod serve;
 mod stop;
 
@@ -116,6 +117,7 @@ fn start(
         .inspect_err(|_| _ = fs.close())?;
     announce::announce(&fs, &at, &answering);
     paths::dismiss_workers();
+    scope::enter(&at, &fs.member_paths(), !may_create);
     if let Err(failure) = serving.log.report_ready() {
         _ = serving.take_down();
         _ = serving.close();
