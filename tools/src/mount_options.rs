@@ -63,7 +63,9 @@ fn wants_syncfs() -> bool {
     let version =
         release.split(|c: char| !c.is_ascii_digit()).map_while(|it| it.parse::<u32>().ok());
     let has_helper = |kind| Path::new(&format!("/sbin/umount.{kind}.vafs")).exists();
-    version.ge(SYNCFS_KERNEL) && (has_helper("fuseblk") || !has_helper("fuse"))
+    rustix::process::geteuid().is_root()
+        && version.ge(SYNCFS_KERNEL)
+        && (has_helper("fuseblk") || !has_helper("fuse"))
 }
 
 impl Settings {

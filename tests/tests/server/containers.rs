@@ -29,6 +29,32 @@ fn overlay_keeps_its_changes_on_the_array() {
     sandbox.run(script).ok();
 }
 
+#[test]
+fn copy_up_keeps_setuid_and_capabilities_until_a_program_changes_the_owner() {
+    let Some(sandbox) = Sandbox::with(&["setfattr", "python3"]) else { return };
+    let script = r#"
+        mkdir d1 d2 merged lower
+        vafs mount d1 d2 -o suid
+        seq 99999 > lower/su; chown 5:6 lower/su; chmod 6755 lower/su
+        setfattr -n security.capability -v 0x0100000200200000000000000000000000000000 lower/su
+        state() { stat --cached=never -c %a $1; getfattr -m capability $1 | grep -c ^security || true; }
+        for metacopy in off on; do
+            mkdir mnt/{upper,work}
+            mount -t overlay overlay -o lowerdir=lower,upperdir=mnt/upper,workdir=mnt/work,metacopy=$metacopy merged
+            touch merged/su; : >> merged/su
+            [ "$(state mnt/upper/su | xargs)" = '6755 1' ]
+            chown 5:6 merged/su
+            [ "$(state mnt/upper/su | xargs)" = '755 0' ]
+            umount merged; rm -r mnt/{upper,work}
+        done
+        python3 -c 'import os
+file = os.open("mnt", os.O_TMPFILE | os.O_WRONLY)
+os.fchmod(file, 0o4755); os.fchown(file, 5, 6)
+assert os.fstat(file).st_mode & 0o7777 == 0o755'
+    "#;
+    sandbox.run(script).ok();
+}
+
 /// Binds `mnt` at `mapped`, where the array's ids show as 100000 higher.
 const MAP: &str = r#"
 import ctypes, os, struct, sys

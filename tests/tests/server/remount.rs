@@ -149,3 +149,57 @@ fn remount_leaves_out_another_arrays_disk_in_the_place_of_an_absent_member() {
         "#,
     );
 }
+
+#[test]
+fn remount_that_could_not_open_the_array_again_is_refused_or_raises_the_alarm() {
+    with_array(
+        r#"
+        make_hook
+        mount -o on_event=/srv/hook pool; echo kept > pool/file; mount -o remount,ro pool
+        for disk in d1 d2 d3; do mv $disk $disk.away; done
+        says 1 'only 1 of 4 members' mount -o remount,rw pool
+        dd if=pool/file iflag=direct | grep kept
+        mkdir -p d{1,2,3}/.vafs
+        says 1 'the array is closed' mount -o remount,rw pool
+        await grep '^failure.*until a remount succeeds' heard
+        { vafs status || true; } | grep 'until a remount succeeds'
+        for disk in d1 d2 d3; do rm -r $disk; mv $disk.away $disk; done
+        mount -o remount,rw pool; echo more >> pool/file
+
+        for member in 1 2 3; do vafs degrade --fail $member --force; done
+        says 1 'stays read-only' mount -o remount,rw pool
+        "#,
+    );
+}
+
+#[test]
+fn remounts_at_once_leave_the_kernel_and_the_daemon_agreed() {
+    with_array(
+        r#"
+        mount pool
+        for round in {1..15}; do
+            mount -o remount,ro pool & mount -o remount,rw pool; wait $!
+            has ro || mkdir pool/$round
+        done
+        "#,
+    );
+}
+
+#[test]
+fn remount_that_finds_its_array_gone_leaves_the_filesystem_underneath_alone() {
+    with_array(
+        r#"
+        mount -t tmpfs under pool; mount -t vafs $DISKS pool
+        daemon=$(daemon_of pool)
+        mkdir bound; mount --bind pool bound
+        # It has read the list of mounts by the time that it asks the daemon.
+        kill -STOP $daemon
+        vafs mount -o remount,ro $DISKS --at pool 2> said &
+        await sh -c 'ss -xlH | grep -E "LISTEN +1 .*/run/vafs/"'
+        umount -cil pool; kill -CONT $daemon
+        exits 1 wait $!
+        grep 'no longer mounted' said; has rw
+        umount bound
+        "#,
+    );
+}

@@ -64,3 +64,14 @@ fn daemon_that_is_alone_in_its_mount_namespace_can_be_killed() {
     "#;
     sandbox.run(script).ok();
 }
+
+#[test]
+fn mount_without_a_loop_device_says_that_sync_does_not_reach_it() {
+    let Some(sandbox) = Sandbox::with(&[]) else { return };
+    let script = r#"
+        mkdir d1 d2
+        mount --bind /dev/null /dev/loop-control
+        says 0 'do not reach the array' vafs mount -o syncfs d1 d2
+    "#;
+    sandbox.run(script).ok();
+}

@@ -3,14 +3,15 @@
 
 use super::client::{Client, unexpected};
 use super::protocol::{Reply, Request};
+use super::runtime_dir;
 use crate::args::MountArgs;
 use crate::mount_info::MountInfo;
 use crate::mount_options::Settings;
 use crate::mount_table::{self, Mounted};
 use crate::outcome::{Exit, Failure, Result, warn};
-use crate::paths;
+use crate::{bounded, paths};
+use std::fs::File;
 use std::io::ErrorKind;
-use std::path::Path;
 use std::time::Duration;
 
 /// The kernel has the daemon sync first.
@@ -28,31 +29,43 @@ pub enum Unnamed {
 
 pub fn remount(args: &MountArgs, unnamed: Unnamed) -> Result<Exit> {
     let at = mount_table::resolve(&args.at)?;
+    if !rustix::process::geteuid().is_root() {
+        return Err(Failure::new("only root can remount; unmount the array and mount it again"));
+    }
+    let _turn = await_turn()?;
     let info = MountInfo::read()?;
     let entry = info.holding(&at).filter(|entry| entry.at == at);
     let Some((entry, mounted)) = entry.and_then(|entry| Some((entry, Mounted::of(entry)?))) else {
         return Err(Failure::new(format_args!("no array is mounted at {at:?}")));
     };
-    if !rustix::process::geteuid().is_root() {
-        return Err(Failure::new("only root can remount; unmount the array and mount it again"));
-    }
     let with = |options: Vec<String>| Settings::of(&MountArgs { options, ..args.clone() });
     let before = with(present(&entry.options, Unnamed::Kept))?;
     let wanted = with([present(&entry.options, unnamed), args.options.clone()].concat())?;
-    let client = Client::Mounted(mounted);
+    let client = Client::Mounted(mounted.clone());
     client.overview()?;
     if wanted.options.read_only {
-        tell_kernel(&at, &wanted)?;
+        tell_kernel(&mounted, &wanted)?;
         tell_daemon(&client, &wanted).inspect_err(|_| {
-            if client.overview().is_ok_and(|it| it.status.read_only.is_none()) {
-                _ = tell_kernel(&at, &before);
+            let takes_changes = client.overview().is_ok_and(|it| it.status.read_only.is_none());
+            if !takes_changes || tell_kernel(&mounted, &before).is_err() {
+                warn("the mount is read-only all the same");
             }
         })?;
     } else {
         tell_daemon(&client, &wanted)?;
-        tell_kernel(&at, &wanted)?;
+        tell_kernel(&mounted, &wanted)?;
     }
     Ok(Exit::Done)
+}
+
+/// Two remounts at once could each have the last word with one of the kernel and the daemon.
+fn await_turn() -> Result<File> {
+    let dir = runtime_dir::make()?;
+    let own = dir.clone();
+    let lock = move || File::open(own).and_then(|file| file.lock().map(|()| file));
+    bounded::within(MAX_REMOUNTING, lock)
+        .ok_or_else(|| Failure::new("another remount has not ended; try again later"))?
+        .map_err(Failure::at(&dir))
 }
 
 /// The options that would give a mount what the kernel lists for it.
@@ -64,8 +77,8 @@ fn present(listed: &[String], unnamed: Unnamed) -> Vec<String> {
     allowed.chain([rule]).chain(shown).map(Into::into).collect()
 }
 
-fn tell_kernel(at: &Path, settings: &Settings) -> Result<()> {
-    match paths::remount(at, settings.flags, settings.options.read_only, MAX_REMOUNTING) {
+fn tell_kernel(Mounted { at, device, .. }: &Mounted, settings: &Settings) -> Result<()> {
+    match paths::remount(at, device, settings.flags, settings.options.read_only, MAX_REMOUNTING) {
         Err(error) if error.kind() == ErrorKind::ResourceBusy => Err(Failure::new(format_args!(
             "{at:?} has files that are open for writing, or deleted and still open (`fuser -vm` shows who)"
         ))),

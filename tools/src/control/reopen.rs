@@ -10,9 +10,14 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
+const STRANDED: &str = "it could not be opened again, and serves nothing until a remount succeeds";
+
+/// Tells the event hook of a failure.
+pub type Alerter = Box<dyn Fn(&str) + Send + Sync>;
+
 pub struct Current {
     fs: Mutex<Arc<Fs>>,
-    /// The last status, while the array is being reopened.
+    /// The last status, while the array is being reopened or is stranded.
     interim: Mutex<Option<Status>>,
     /// Held throughout a remount and a close.
     phase: Mutex<Phase>,
@@ -32,6 +37,7 @@ pub struct Reopening {
     pub options: Options,
     /// As they were given, but absolute.
     pub disks: Vec<PathBuf>,
+    pub alert: Option<Alerter>,
 }
 
 impl Current {
@@ -70,12 +76,15 @@ impl Current {
             (options.read_only, options.force) = (read_only, force);
             *lock(&self.interim) = Some(self.fs().status());
             let reopened = self.reopen(how, options, &mut phase);
-            *lock(&self.interim) = None;
+            let stranded = (*phase == Phase::Stranded).then(|| {
+                let mut status = self.fs().status();
+                status.read_only = Some(STRANDED.into());
+                status
+            });
+            *lock(&self.interim) = stranded;
             reopened?;
         }
-        if let Some(why) =
-            self.status().read_only.filter(|_| !read_only && self.fs().is_read_only())
-        {
+        if let Some(why) = self.status().read_only.filter(|_| !read_only) {
             return Err(Failure::new(format_args!("the array stays read-only: {why}")));
         }
         how.remounter.set_flags(flags);
@@ -98,6 +107,14 @@ impl Current {
             known.extend(Some(disk).filter(|disk| !known.contains(disk)));
         }
         let mut answering = disks::answering(&known)?;
+        let is_there = |disk: &&PathBuf| paths::is_dir(&disk.join(".vafs")).is_ok_and(|it| it);
+        let (there, status) = (answering.iter().filter(is_there).count(), old.status());
+        if there + usize::from(status.parity) < status.members.len() {
+            return Err(Failure::new(format_args!(
+                "only {there} of {} members are at their paths, too few to open the array again",
+                status.members.len()
+            )));
+        }
         let (mut opened, mut trouble) = (None, None);
         let reopened = how.remounter.reopen(|| {
             *phase = Phase::Stranded;
@@ -120,9 +137,11 @@ impl Current {
             *phase = Phase::Open;
         }
         match (reopened, *phase) {
-            (Err(error), Phase::Stranded) => Err(Failure::new(format_args!(
-                "the array cannot be opened again, and serves nothing until a remount succeeds: {error}"
-            ))),
+            (Err(error), Phase::Stranded) => {
+                let message = format!("the array is closed: {STRANDED}: {error}");
+                how.alert.iter().for_each(|alert| alert(&message));
+                Err(Failure::new(message))
+            }
             (reopened, _) => Ok(reopened.and(trouble.map_or(Ok(()), Err))?),
         }
     }

@@ -1,6 +1,7 @@
 //! Runs the owner's program on each event: one at a time, in order, and never through a shell.
 
 use crate::bounded;
+use crate::control::reopen::Alerter;
 use crate::outcome::{Failure, Result};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
@@ -75,8 +76,9 @@ impl Hook {
     }
 
     /// Tells of a failure of the whole array.
-    pub fn alert(&self, message: &str) {
-        _ = self.notices.try_send(Some(Notice::failure(message)));
+    pub fn alerter(&self) -> Alerter {
+        let notices = self.notices.clone();
+        Box::new(move |message| _ = notices.try_send(Some(Notice::failure(message))))
     }
 
     /// For a process that cannot wait: a function that starts the program and leaves it running.

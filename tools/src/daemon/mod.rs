@@ -113,7 +113,7 @@ fn start(
     open_on_thread(args.clone(), settings.clone(), may_create, waker.clone());
     let Opened { fs, at, given, answering } = await_opened(wakes)?;
     let fs = Arc::new(fs);
-    let serving = Serving::start(fs.clone(), &at, &given, &settings, &runtime, waker)
+    let serving = Serving::start(fs.clone(), &at, &given, &settings, &runtime, waker, hook)
         .inspect_err(|_| _ = fs.close())?;
     announce::announce(&fs, &at, &answering);
     paths::dismiss_workers();
@@ -128,7 +128,7 @@ fn start(
             hook.last_words("the daemon crashed, and its last changes may not be written"),
         );
         if let Some(why) = fs.status().read_only.filter(|_| wants_changes) {
-            hook.alert(&format!("the array is mounted read-only: {why}"));
+            hook.alerter()(&format!("the array is mounted read-only: {why}"));
         }
     }
     Ok(serving)

@@ -1,5 +1,6 @@
 //! A mounted array, from the mount to the release of its members.
 
+use super::hook::Hook;
 use super::process::Log;
 use super::stop::{Wake, Waker};
 use crate::bounded;
@@ -8,11 +9,11 @@ use crate::control::server::{Daemon, Server};
 use crate::control::socket::{self, FINISHING};
 use crate::mount_options::Settings;
 use crate::mount_table::{self, Mounted};
-use crate::outcome::{Failure, Result};
+use crate::outcome::{Failure, Result, warn};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
-use vafs::{Fs, Mount, PageCache};
+use vafs::{Fs, Mount, MountFlags, PageCache};
 
 /// What the kernel reads ahead in a file. It keeps several requests under way at once.
 const READ_AHEAD_KIB: &str = "4096";
@@ -35,6 +36,7 @@ impl Serving {
         settings: &Settings,
         runtime: &Path,
         waker: Waker,
+        hook: Option<&Hook>,
     ) -> Result<Self> {
         let array = fs.status().array;
         let source = format!("vafs-{array:.8}");
@@ -42,8 +44,14 @@ impl Serving {
         let mount = Mount::labelled(fs.clone(), at, &source, settings.flags, &settings.labels)?;
         let mounted = mount_table::mounted_at(at)?
             .ok_or_else(|| Failure::new(format_args!("{at:?} did not become a vafs mount")))?;
+        let has_device = !mounted.device.starts_with("0:");
+        if settings.flags.contains(MountFlags::SYNCFS) && !has_device {
+            warn(
+                "no loop device can be had, so `sync` and `syncfs` do not reach the array; `-o nosyncfs` does without",
+            );
+        }
         // Only root may, and reads work without.
-        let suffix = if mounted.device.starts_with("0:") { "" } else { "-fuseblk" };
+        let suffix = if has_device { "-fuseblk" } else { "" };
         let read_ahead = format!("/sys/class/bdi/{}{suffix}/read_ahead_kb", mounted.device);
         _ = std::fs::write(read_ahead, READ_AHEAD_KIB);
         let (socket, listener) = socket::listen(runtime, &mounted.device)?;
@@ -58,6 +66,7 @@ impl Serving {
                 remounter: mount.remounter(),
                 options: settings.options.clone(),
                 disks,
+                alert: hook.map(Hook::alerter),
             },
             fixed_options: settings.fixed.clone(),
             awaiting_exit: Default::default(),

@@ -1,11 +1,12 @@
 //! The calls themselves. Any of them may never return.
 
-use rustix::fs::{Mode, OFlags};
+use rustix::fs::{AtFlags, Mode, OFlags, StatxFlags};
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use std::io;
+use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use vafs::{MountFlags, Remounter};
@@ -21,7 +22,7 @@ pub enum Call {
     RemoveDir,
     Abort,
     Unmount { lazily: bool },
-    Remount { flags: u32, read_only: bool },
+    Remount { device: [u32; 2], flags: u32, read_only: bool },
 }
 
 /// The path is absolute.
@@ -36,8 +37,8 @@ pub fn perform(call: Call, path: &Path) -> io::Result<Value> {
         Call::RemoveDir => json!(std::fs::remove_dir(path)?),
         Call::Abort => json!(abort(path)?),
         Call::Unmount { lazily } => json!(unmount(path, lazily)?),
-        Call::Remount { flags, read_only } => {
-            json!(Remounter::tell_kernel(path, MountFlags::from_bits_retain(flags), read_only)?)
+        Call::Remount { device, flags, read_only } => {
+            json!(remount(path, device, MountFlags::from_bits_retain(flags), read_only)?)
         }
     })
 }
@@ -58,6 +59,21 @@ fn abort(at: &Path) -> io::Result<()> {
         Err(Errno::BUSY) => Ok(()),
         result => Ok(result?),
     }
+}
+
+/// It goes through a descriptor, because once a daemon has detached its mount, the path leads to the
+/// filesystem underneath.
+fn remount(at: &Path, device: [u32; 2], flags: MountFlags, read_only: bool) -> io::Result<()> {
+    let held = rustix::fs::open(at, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?;
+    let how = AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC;
+    let stat = rustix::fs::statx(&held, "", how, StatxFlags::empty())?;
+    let gone = || io::Error::other("the array is no longer mounted there");
+    if [stat.stx_dev_major, stat.stx_dev_minor] != device {
+        return Err(gone());
+    }
+    let path = format!("/proc/self/fd/{}", held.as_raw_fd());
+    Remounter::tell_kernel(path.as_ref(), flags, read_only)
+        .map_err(|error| if error.kind() == io::ErrorKind::InvalidInput { gone() } else { error })
 }
 
 fn unmount(at: &Path, lazily: bool) -> io::Result<()> {

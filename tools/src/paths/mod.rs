@@ -91,8 +91,17 @@ pub fn unmount(at: &Path, lazily: bool, limit: Duration) -> io::Result<()> {
     call(Call::Unmount { lazily }, at, limit)
 }
 
-pub fn remount(at: &Path, flags: MountFlags, read_only: bool, limit: Duration) -> io::Result<()> {
-    call(Call::Remount { flags: flags.bits(), read_only }, at, limit)
+/// Fails unless what is mounted there has this `major:minor`.
+pub fn remount(
+    at: &Path,
+    device: &str,
+    flags: MountFlags,
+    read_only: bool,
+    limit: Duration,
+) -> io::Result<()> {
+    let mut numbers = device.split(':').flat_map(str::parse);
+    let device = [(); 2].map(|()| numbers.next().unwrap_or(0));
+    call(Call::Remount { device, flags: flags.bits(), read_only }, at, limit)
 }
 
 /// Cuts a FUSE mount off from its daemon, and leaves it mounted.

@@ -1,6 +1,7 @@
 //! What the kernel has been told and granted, and the steps that several of its requests share.
 
 use super::convert::{errno, file_attr};
+use super::copy_up::CopyUps;
 use super::dirsync::Made;
 use super::workers::{Class, Workers};
 use super::{MountFlags, PageCache};
@@ -36,6 +37,7 @@ pub struct Adapter {
     flags: AtomicU32,
     /// For files whose attributes were corrected: how many of the corrections the kernel has heard.
     told: Mutex<FxHashMap<Id, u64>>,
+    pub copy_ups: CopyUps,
     pub workers: Workers,
     /// The direct writes whose replies wait for an invalidation.
     pub held_writes: AtomicUsize,
@@ -51,6 +53,7 @@ impl Adapter {
             checks_chattr: Default::default(),
             flags: Default::default(),
             told: Default::default(),
+            copy_ups: Default::default(),
             workers: Workers::new()?,
             held_writes: Default::default(),
         };

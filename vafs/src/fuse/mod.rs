@@ -10,6 +10,7 @@ mod buffer;
 mod caller;
 mod chattr;
 mod convert;
+mod copy_up;
 mod dirsync;
 mod loop_device;
 mod lseek;

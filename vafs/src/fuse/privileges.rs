@@ -51,7 +51,7 @@ impl Adapter {
             true => caller.lost_bits(attr),
             false => 0,
         };
-        if kills_suid || is_blank || changes_owner_or_size {
+        if (kills_suid || is_blank || changes_owner_or_size) && !self.copy_ups.has(id) {
             self.fs.drop_privileges(id, Effect::of(change), lost)?;
         }
         Ok(())

@@ -299,11 +299,14 @@ impl Filesystem for Requests {
     ) {
         let new = convert::new(Kind::File, mode, umask, owner);
         self.adapter().serve(Class::Change, move |it| {
-            it.reply_created(reply, flags, it.fs.make_unnamed(id(parent), &new).map(Made));
+            let made = it.fs.make_unnamed(id(parent), &new);
+            made.iter().for_each(|attr| it.copy_ups.note_unnamed(attr.id, flags));
+            it.reply_created(reply, flags, made.map(Made));
         });
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        self.adapter().copy_ups.end(id(ino));
         self.add_name(named(parent, name), reply, move |fs, dir, name| fs.link(id(ino), dir, name));
     }
 
@@ -431,7 +434,9 @@ impl Filesystem for Requests {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        self.adapter().page_cache.released(id(ino), handle.0 & MAPPABLE != 0);
+        let adapter = self.adapter();
+        adapter.copy_ups.end(id(ino));
+        adapter.page_cache.released(id(ino), handle.0 & MAPPABLE != 0);
         reply.ok();
     }
 
