@@ -8,7 +8,6 @@ import shutil
 import socket
 import subprocess
 import time
-from pathlib import Path
 
 PACKAGES = (
     "e2fsprogs,fuse3,init-system-helpers,iproute2,kmod,linux-image-cloud-amd64,nfs-kernel-server,"

@@ -36,7 +36,7 @@ pub fn rebuild(target: &Target, request: Request, force: bool, job: &JobArgs) ->
                 ..failure
             }
         })?);
-    let client = Client::Unmounted(Server { array: Current::new(fs.clone()), daemon: None });
+    let client = Client::Unmounted(Server { array: Current::new(fs.clone()), daemon: None }.into());
     // Opening takes back the members that are there, so the request may find nothing left to do.
     let is_due = matches!(request, Request::Rebuild { .. })
         && before.members.iter().any(|it| it.state != MemberState::Ok);

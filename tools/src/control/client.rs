@@ -21,7 +21,7 @@ const MAX_STALE_CHECK: Duration = Duration::from_secs(2);
 pub enum Client {
     Mounted(Mounted),
     /// Opened by this process.
-    Unmounted(Server),
+    Unmounted(Box<Server>),
 }
 
 /// Whether some daemon of this user is at work on its last changes.
