@@ -78,7 +78,7 @@ impl Trial {
 
     /// No member keeps a subfile of something that is gone. Besides its own, an object may have
     /// one for its extended attributes.
-    pub(super) fn verify_nothing_is_left_over(&self) {
+    pub fn verify_nothing_is_left_over(&self) {
         let expected: BTreeSet<_> = self.model.objects.keys().map(|id| subfile(*id)).collect();
         let most = self.model.objects.values().filter(|object| !object.xattrs.is_empty()).count();
         for disk in &self.array.disks {

@@ -97,3 +97,15 @@ fn a_cut_commit_of_several_batches_holds_all_of_them_or_none() -> Step {
     };
     at_every_cut_with(MIB, 64 * KIB, work, nothing)
 }
+
+#[test]
+fn a_second_cut_does_not_bring_back_the_streams_of_a_file_that_was_never_committed() -> Step {
+    let work = |trial: &mut Trial, _| trial.make_file("new", 400 * KIB).map(drop);
+    at_every_cut(KIB, work, |trial, _| {
+        trial.make_file("later", 0)?;
+        trial.commit()?;
+        trial.crash(true);
+        trial.open()?;
+        trial.sync().map(|()| trial.verify_nothing_is_left_over())
+    })
+}

@@ -54,6 +54,8 @@ impl Array {
     /// Removes the subfiles that streams made for objects that were never committed.
     pub(super) fn remove_unborn(&self, log: &Log, slots: Slots) -> Result<()> {
         let next_id = log.next_id;
+        // The next commit passes over their ids, so nothing would find them if a power cut undid this.
+        let must_last = self.unused_id() > next_id;
         self.members.write_each(slots, move |disk| {
             for shelf in disk.shelves()?.into_iter().filter(|&shelf| shelf >= next_id / SHELF_IDS) {
                 for id in disk.ids_on(shelf)?.into_iter().filter(|&id| id >= next_id) {
@@ -63,7 +65,7 @@ impl Array {
                     disk.remove_shelf(shelf)?;
                 }
             }
-            Ok(())
+            if must_last { disk.sync_all() } else { Ok(()) }
         })
     }
 }
