@@ -121,3 +121,20 @@ END
         "#,
     );
 }
+
+/// If it did, one member that hangs would keep readers out of the directory.
+#[test]
+fn first_create_after_a_mount_waits_for_no_member() {
+    with_array(
+        &["fsfreeze", "mkfs.ext4"],
+        r#"
+        truncate -s 64M image; mkfs.ext4 -q image; mount -o loop image d2
+        start; vafs unmount; start -o deadline=600
+        fsfreeze -f d2
+        trap 'fsfreeze -u d2' EXIT
+        # A request that the daemon has taken cannot be killed, so the wait is for a sign of its end.
+        (: > mnt/first; touch created) &
+        timeout 60 sh -c 'until [ -e created ]; do sleep 0.1; done'
+        "#,
+    );
+}

@@ -31,6 +31,14 @@ impl Fs {
         self.array.change(Need::Names, || self.try_make(dir, Some(name), new))
     }
 
+    /// Spares the first new object its wait for every member, during which the kernel would keep readers
+    /// out of its directory. If this fails, that object tries again.
+    pub(crate) fn reserve_ids(&self) {
+        if self.array.members.writable().is_ok() {
+            _ = self.array.reserve_ids();
+        }
+    }
+
     /// Makes a file without a name, as `O_TMPFILE` does, and takes a hold on it.
     pub fn make_unnamed(&self, dir: Id, new: &New) -> Result<Attr> {
         require(new.kind == Kind::File, Errno::INVAL)?;

@@ -45,6 +45,7 @@ pub struct Adapter {
 
 impl Adapter {
     pub fn new(fs: Arc<Fs>, flags: MountFlags) -> std::io::Result<Self> {
+        fs.reserve_ids();
         let adapter = Self {
             fs,
             page_cache: Default::default(),
@@ -75,6 +76,7 @@ impl Adapter {
     /// Goes on with the same array, opened anew.
     pub fn take_over(&mut self, fs: Arc<Fs>) {
         fs.inherit_holds(&self.fs);
+        fs.reserve_ids();
         self.fs = fs;
         self.told.get_mut().clear();
         self.set_flags(self.flags());
