@@ -7,7 +7,8 @@ use std::collections::BTreeMap;
 use vafs::JobKind;
 use vafs_tests::sim::{Act, Step, Stopped, Story, for_each_seed, trace, weighted};
 
-const WORK: [(u32, Act); 6] = [
+const WORK: [(u32, Act); 7] = [
+    (5, Act::Snapshot),
     (1, Act::Wait),
     (24, Act::Change),
     (2, Act::Ask),
@@ -15,7 +16,8 @@ const WORK: [(u32, Act); 6] = [
     (7, Act::Commit),
     (2, Act::Sync),
 ];
-const JOB: [(u32, Act); 4] = [(8, Act::Tend), (6, Act::Change), (2, Act::Commit), (1, Act::Sync)];
+const JOB: [(u32, Act); 5] =
+    [(1, Act::Snapshot), (8, Act::Tend), (6, Act::Change), (2, Act::Commit), (1, Act::Sync)];
 
 /// What the array is put through before the crash. `None` is a spell of work.
 type Plot = &'static [Option<Act>];
@@ -146,8 +148,10 @@ fn a_crash_leaves_a_state_no_older_than_the_last_commit() {
     let mut stops = BTreeMap::<Moment, usize>::new();
     runs.iter().flatten().for_each(|moment| *stops.entry(*moment).or_default() += 1);
     println!("{} runs passed. The machine stopped in {stops:?}", runs.len());
-    let [commit, sync] = [Act::Commit, Act::Sync].map(Moment::Playing);
-    for moment in [commit, sync, Moment::Replay, Moment::Rebuild, Moment::Scrub, Moment::Restripe] {
+    let acts = [Act::Commit, Act::Sync, Act::Snapshot].map(Moment::Playing);
+    for moment in
+        acts.into_iter().chain([Moment::Replay, Moment::Rebuild, Moment::Scrub, Moment::Restripe])
+    {
         assert!(runs.len() < 2000 || stops.contains_key(&moment), "no run stopped in {moment:?}");
     }
 }

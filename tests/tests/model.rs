@@ -2,7 +2,8 @@
 
 use vafs_tests::sim::{Act, Step, Story, for_each_seed};
 
-const WORK: [(u32, Act); 7] = [
+const WORK: [(u32, Act); 8] = [
+    (50, Act::Snapshot),
     (20, Act::Wait),
     (600, Act::Change),
     (200, Act::Ask),

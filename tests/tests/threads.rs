@@ -6,12 +6,13 @@
 
 use fastrand::Rng;
 use member_fs::sim::{Disk, Fault, Machine};
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 use threads::Mutex;
 use vafs::{Fs, Id, Kind, MemberState, New, State};
-use vafs_tests::sim::{Array, Program, for_each_seed, trace, weighted};
+use vafs_tests::sim::{Array, Model, Program, for_each_seed, picture_of, trace, weighted};
 
 const MOST_CALLS: usize = 60;
 
@@ -35,6 +36,8 @@ enum Chore {
     Add,
     Strike,
     Rebuild,
+    Snapshot,
+    DeleteSnapshot,
 }
 
 enum Actor<'a> {
@@ -43,6 +46,8 @@ enum Actor<'a> {
     Ender(End, Duration),
 }
 
+type Pictures = Mutex<BTreeMap<String, Model>>;
+
 /// One spell of the array being open.
 struct Spell<'a> {
     machine: &'a Machine,
@@ -50,6 +55,8 @@ struct Spell<'a> {
     /// The only member that is ever struck, so that the parity always suffices.
     victim: &'a Disk,
     spare: &'a Path,
+    /// What each snapshot showed when it was new, by its id.
+    pictures: &'a Pictures,
     is_ending: AtomicBool,
 }
 
@@ -97,7 +104,22 @@ impl Spell<'_> {
     fn do_chore(&self, rng: &mut Rng) {
         use Chore::*;
         let chores = [
-            Scrub, Cancel, Cancel, Pause, Sync, Look, Remove, Reshape, Add, Strike, Strike, Rebuild,
+            Scrub,
+            Cancel,
+            Cancel,
+            Pause,
+            Sync,
+            Look,
+            Remove,
+            Reshape,
+            Add,
+            Strike,
+            Strike,
+            Rebuild,
+            Snapshot,
+            Snapshot,
+            Snapshot,
+            DeleteSnapshot,
         ];
         let (fs, chore) = (self.fs, rng.choice(chores).unwrap());
         let members = fs.status().members;
@@ -112,6 +134,15 @@ impl Spell<'_> {
             Reshape => fs.reshape(rng.u8(1..3)),
             Add => fs.add(&[self.spare.into()]),
             Strike => return self.strike(rng),
+            Snapshot => fs.snapshots().create(None).and_then(|snapshot| {
+                let picture = picture_of(fs, &snapshot.name)?;
+                self.pictures.lock().insert(snapshot.id, picture);
+                Ok(())
+            }),
+            DeleteSnapshot => match rng.choice(fs.snapshots().list()) {
+                Some(snapshot) => fs.snapshots().delete(&[&snapshot.name]),
+                None => return,
+            },
             Rebuild => {
                 self.victim.heal();
                 self.victim.plug();
@@ -140,9 +171,13 @@ fn paths(array: &Array) -> Vec<PathBuf> {
     array.disks.iter().filter(is_member).map(Disk::path).collect()
 }
 
-fn open_and_verify(array: &Array, programs: &[Mutex<Program>]) -> Fs {
+fn open_and_verify(array: &Array, programs: &[Mutex<Program>], pictures: &Pictures) -> Fs {
     let fs = Fs::open(&paths(array), &array.options).unwrap();
     programs.iter().for_each(|program| program.lock().verify(&fs));
+    for snapshot in fs.snapshots().list() {
+        let found = picture_of(&fs, &snapshot.name).unwrap();
+        assert_eq!(pictures.lock().get(&snapshot.id).and_then(|it| it.difference(&found)), None);
+    }
     fs
 }
 
@@ -163,6 +198,7 @@ fn run(seed: u64) {
     let programs: Vec<_> = (0..3).map(start).collect();
     fs.sync().unwrap();
     array.draw_timing(&mut rng);
+    let pictures = &Pictures::default();
 
     for _ in 0..rng.u8(1..3) {
         let end = weighted(&mut rng, &[(3, End::Close), (1, End::Drop), (1, End::PowerCut)]);
@@ -171,7 +207,8 @@ fn run(seed: u64) {
         let mut actors = vec![Actor::Ender(end, after), Actor::Owner(rng.u64(..))];
         actors.extend(programs.iter().map(Actor::Program));
         let (spare, is_ending) = (&spare.path(), false.into());
-        let spell = Spell { machine: &array.machine, fs: &fs, victim: &victim, spare, is_ending };
+        let spell =
+            Spell { machine: &array.machine, fs: &fs, victim: &victim, spare, pictures, is_ending };
         threads::map("actor", actors.len(), &actors, |actor| spell.act(actor));
         drop(fs);
         victim.heal();
@@ -181,7 +218,7 @@ fn run(seed: u64) {
         if end == End::Close {
             programs.iter().for_each(|program| program.lock().acknowledge_all());
         }
-        fs = open_and_verify(&array, &programs);
+        fs = open_and_verify(&array, &programs, pictures);
     }
 
     fs.rebuild(true).unwrap();
@@ -194,7 +231,7 @@ fn run(seed: u64) {
     let is_absent = |disk: &Disk| absent.iter().any(|it| disk.path() == Path::new(&it.path));
     array.disks.retain(|disk| !is_absent(disk));
     array.options.read_only = true;
-    open_and_verify(&array, &programs);
+    open_and_verify(&array, &programs, pictures);
 }
 
 #[test]

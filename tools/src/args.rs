@@ -21,7 +21,7 @@ pub struct Cli {
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Build a scratch array, fail a disk, read everything back and rebuild
+    /// Build a scratch array, get a deleted file back, fail a disk and rebuild
     Demo,
     /// Make an array of empty directories
     Create {
@@ -143,6 +143,27 @@ pub enum Command {
         #[command(flatten)]
         at: At,
     },
+    /// Take, list, compare and delete snapshots, or go back to one
+    #[command(subcommand)]
+    Snapshot(SnapshotCommand),
+    /// Write a snapshot, or its difference from an older one, to stdout
+    Send {
+        /// The snapshot
+        name: String,
+        /// An older snapshot, which the receiver has
+        #[arg(long, value_name = "OLD")]
+        from: Option<String>,
+        #[command(flatten)]
+        at: At,
+    },
+    /// Apply a stream of `vafs send` from stdin, and take a snapshot of the same name
+    Receive {
+        /// Give the snapshot another name here
+        #[arg(long = "as", value_name = "NAME")]
+        name: Option<String>,
+        #[command(flatten)]
+        at: At,
+    },
     /// Copy out all that can be recovered, without FUSE and without writing to the members
     Salvage {
         /// Whatever members are left
@@ -154,6 +175,9 @@ pub enum Command {
         /// Also keep what is left of damaged files, as NAME.partial with zeros for the rest
         #[arg(long)]
         partial: bool,
+        /// Copy only the present files, and not each snapshot into .snapshots
+        #[arg(long)]
+        no_snapshots: bool,
     },
     /// Print the completion script for a shell
     Completions {
@@ -163,6 +187,71 @@ pub enum Command {
     /// Write the man pages into a directory
     #[command(hide = true)]
     Man { dir: PathBuf },
+}
+
+#[derive(Subcommand)]
+pub enum SnapshotCommand {
+    /// Take a snapshot, which appears read-only at .snapshots/NAME
+    Create {
+        /// Its name [default: the time, in UTC]
+        name: Option<String>,
+        #[command(flatten)]
+        at: At,
+    },
+    /// List the snapshots, each with what deleting it alone would free
+    List {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+        #[command(flatten)]
+        at: At,
+    },
+    /// Delete snapshots, and return once their space is free
+    Delete {
+        /// The snapshots
+        #[arg(required = true, value_name = "NAME")]
+        names: Vec<String>,
+        #[command(flatten)]
+        at: At,
+    },
+    /// Show the paths that were added, changed, renamed and removed
+    Diff {
+        /// A snapshot
+        old: String,
+        /// Another [default: the present files]
+        new: Option<String>,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+        #[command(flatten)]
+        at: At,
+    },
+    /// Make the files equal a snapshot, after taking one of the present
+    Rollback {
+        /// The snapshot
+        name: String,
+        #[command(flatten)]
+        at: At,
+    },
+    /// Keep a snapshot from being deleted
+    Hold {
+        /// The snapshot
+        name: String,
+        /// Let it be deleted again
+        #[arg(long)]
+        release: bool,
+        #[command(flatten)]
+        at: At,
+    },
+    /// Show or set the rule by which the daemon takes snapshots and thins its own
+    Auto {
+        /// How many to keep, as in hourly=24,daily=30,monthly=12, or none; there are also minutely,
+        /// weekly and yearly
+        #[arg(long, value_name = "RULE")]
+        keep: Option<vafs::Schedule>,
+        #[command(flatten)]
+        at: At,
+    },
 }
 
 #[derive(Args, Default)]

@@ -81,8 +81,14 @@ pub fn run(command: Command) -> Result<Exit> {
             steer(&mounted(&at)?, requests.collect(), "running")?;
         }
         Command::Inspect { path, json, at } => inspect(&at, &path, json)?,
-        Command::Salvage { disks, to, partial } => {
-            return salvage(&typed::disks(&disks)?, &to, partial);
+        Command::Snapshot(command) => crate::snapshots::run(command)?,
+        Command::Send { name, from, at } => crate::snapshots::send(&at, name, from)?,
+        Command::Receive { name, at } => crate::snapshots::receive(&at, name)?,
+        Command::Salvage { disks, to, partial, no_snapshots } => {
+            let mut options = Options::default();
+            options.keep_partial = partial;
+            options.skip_snapshots = no_snapshots;
+            return salvage(&typed::disks(&disks)?, &to, &options);
         }
         Command::Completions { shell } => manual::completions(shell),
         Command::Man { dir } => manual::man_pages(&dir)?,
@@ -124,15 +130,13 @@ fn inspect(at: &At, path: &Path, json: bool) -> Result<()> {
     Ok(())
 }
 
-fn salvage(disks: &[PathBuf], to: &Path, partial: bool) -> Result<Exit> {
+fn salvage(disks: &[PathBuf], to: &Path, options: &Options) -> Result<Exit> {
     let disks = &disks::answering(disks)?;
     disks::check_all_answer(&[to.to_owned()])?;
     daemon::raise_file_limit();
-    let mut options = Options::default();
-    options.keep_partial = partial;
     let spinner = indicatif::ProgressBar::new_spinner().with_message("copying");
     spinner.enable_steady_tick(std::time::Duration::from_millis(200));
-    let report = daemon::open_patiently(disks, || vafs::salvage(disks, to, &options));
+    let report = daemon::open_patiently(disks, || vafs::salvage(disks, to, options));
     spinner.finish_and_clear();
     let report = report?;
     say(format_args!(

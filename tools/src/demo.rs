@@ -83,6 +83,7 @@ impl Demo {
         (1..=4).try_for_each(|number| std::fs::create_dir(disk(number)))?;
         self.step("Make four directories into one array", || self.vafs("mount disk1..disk4"))?;
         self.step("Copy real files in", || self.copy().and_then(|()| self.vafs("sync --at mnt")))?;
+        self.step("Take a snapshot, delete a file, and get it back", || self.undelete())?;
         self.step("Fail disk 2, and wipe it", || {
             self.vafs("degrade --fail 2 --at mnt")?;
             Ok(std::fs::remove_dir_all(disk(2)).and_then(|()| std::fs::create_dir(disk(2)))?)
@@ -134,6 +135,20 @@ impl Demo {
         }
         say(format_args!("  {} files, {}", self.files.len(), Size(bytes)));
         Ok(())
+    }
+
+    fn undelete(&self) -> Result<()> {
+        let mount = self.dir.path().join("mnt");
+        let Some((_, file)) = self.files.first() else { return Ok(()) };
+        let inside = file.strip_prefix(&mount)?;
+        let shown = crate::view::path(inside);
+        self.vafs("snapshot create before --at mnt")?;
+        say(format_args!("  $ rm mnt/{shown}"));
+        std::fs::remove_file(file).map_err(Failure::at(file))?;
+        self.vafs("snapshot diff before --at mnt")?;
+        say(format_args!("  $ cp mnt/.snapshots/before/{shown} mnt/{shown}"));
+        let kept = mount.join(".snapshots/before").join(inside);
+        std::fs::copy(&kept, file).map(drop).map_err(Failure::at(&kept))
     }
 
     /// Mounts anew first, so that nothing comes from a cache.

@@ -18,6 +18,7 @@ mod mount_options;
 mod mount_table;
 mod outcome;
 mod paths;
+mod snapshots;
 mod target;
 mod typed;
 mod upkeep;

@@ -14,8 +14,8 @@
 //! # Ok::<(), vafs::Error>(())
 //! ```
 //!
-//! Each module uses only those after it in this list: `fuse`, `fs`, `maintenance`, `namespace`,
-//! `stripe`, `journal`, `members`, `options`, `format`, `coder`, `error`, `status`, `ranges`,
+//! Each module uses only those after it in this list: `fuse`, `fs`, `snapshots`, `maintenance`, `namespace`,
+//! `stripe`, `journal`, `members`, `options`, `format`, `schedule`, `coder`, `error`, `status`, `ranges`,
 //! `block`, `pages`, `types`.
 
 mod block;
@@ -31,6 +31,8 @@ mod namespace;
 mod options;
 mod pages;
 mod ranges;
+mod schedule;
+mod snapshots;
 mod status;
 mod stripe;
 mod types;
@@ -43,8 +45,10 @@ pub use fs::{Allocate, AttrChange, DirEntry, Fs, New, Rename, SetXattr};
 pub use fuse::{Mount, MountFlags, PageCache, Remounter};
 pub use maintenance::salvage;
 pub use options::{Listener, Options, Shape};
+pub use schedule::Schedule;
+pub use snapshots::Snapshots;
 pub use status::{
-    CacheStatus, Capacity, Event, Inspection, JobKind, JobStatus, LayoutRange, MemberState,
-    MemberStatus, Report, State, Status, Subfile,
+    CacheStatus, Capacity, Difference, DifferenceKind, Event, Inspection, JobKind, JobStatus,
+    LayoutRange, MemberState, MemberStatus, Report, Snapshot, State, Status, Subfile,
 };
 pub use types::{Attr, Id, InodeFlags, Kind, Seek, Size, Time};

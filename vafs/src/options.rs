@@ -64,6 +64,8 @@ pub struct Options {
     /// Have [`salvage`](crate::salvage) keep what is left of damaged files, with zeros for the
     /// rest, under names that end in `.partial`.
     pub keep_partial: bool,
+    /// Have [`salvage`](crate::salvage) copy only the present tree.
+    pub skip_snapshots: bool,
     /// How long a member may take over one call before it is failed.
     pub deadline: Duration,
     /// Who is told of events.
@@ -84,6 +86,7 @@ impl Default for Options {
             force: false,
             atime: true,
             keep_partial: false,
+            skip_snapshots: false,
             deadline: Duration::from_secs(30),
             listener: None,
             disks: Arc::new(LocalDisks),

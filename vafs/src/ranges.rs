@@ -14,6 +14,26 @@ pub fn runs<T>(items: impl IntoIterator<Item = (u64, T)>) -> Vec<(u64, Vec<T>)> 
     runs
 }
 
+/// The set of these numbers, which rise.
+pub fn set_of(numbers: impl Iterator<Item = u64>) -> RangeSet<u64> {
+    let runs = runs(numbers.map(|number| (number, ())));
+    runs.into_iter().map(|(first, run)| first..first + run.len() as u64).collect()
+}
+
+/// The numbers of `set` that are not in `others`.
+pub fn without(set: &RangeSet<u64>, others: &RangeSet<u64>) -> RangeSet<u64> {
+    set.iter().flat_map(|range| others.gaps(range)).collect()
+}
+
+/// The numbers in a range, which may be empty.
+pub fn all_in(range: std::ops::Range<u64>) -> RangeSet<u64> {
+    Some(range).filter(|range| !range.is_empty()).into_iter().collect()
+}
+
+pub fn count_of(set: &RangeSet<u64>) -> u64 {
+    set.iter().map(|range| range.end - range.start).sum()
+}
+
 /// Joins the closest ranges until at most `most` are left. The result covers the original.
 pub fn coarsen(set: &mut RangeSet<u64>, most: usize) {
     let Some(excess) = set.len().checked_sub(most.max(1)).filter(|&excess| excess > 0) else {

@@ -60,6 +60,50 @@ words! {
     }
 }
 
+words! {
+    /// How a path differs between two snapshots.
+    DifferenceKind {
+        /// Only the newer has it.
+        Added = "added",
+        /// Its contents or attributes differ.
+        Changed = "changed",
+        /// It has another path in the newer.
+        Renamed = "renamed",
+        /// Only the older has it.
+        Removed = "removed",
+    }
+}
+
+/// One instant of a tree. The field names are keys of `vafs snapshot list --json`.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Snapshot {
+    /// Its name in `.snapshots`.
+    pub name: String,
+    /// The path of the tree that it is of.
+    pub volume: String,
+    /// When it was taken, in seconds since 1970.
+    pub time: i64,
+    /// What it is known by in every array that has received it.
+    pub id: String,
+    /// Whether the schedule took it, and may delete it.
+    pub automatic: bool,
+    /// Whether it is kept from being deleted.
+    pub held: bool,
+}
+
+/// One path that differs between two snapshots.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Difference {
+    /// How it differs.
+    pub change: DifferenceKind,
+    /// Its path in the newer, unless only the older has it.
+    pub path: String,
+    /// Its path in the older, if it was renamed.
+    pub old_path: Option<String>,
+}
+
 /// The state of an array at one moment.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -96,6 +140,15 @@ pub struct Status {
     pub events: Vec<Event>,
     /// What the owner should know about how the array is set up.
     pub warnings: Vec<String>,
+    /// How many snapshots it has.
+    #[serde(default)]
+    pub snapshots: u64,
+    /// About how much data only snapshots hold.
+    #[serde(default)]
+    pub snapshot_bytes: u64,
+    /// The rule by which it takes snapshots, if it has one.
+    #[serde(default)]
+    pub snapshot_schedule: Option<String>,
 }
 
 /// The state of one member.
@@ -176,7 +229,7 @@ pub struct Report {
 pub struct Event {
     /// When, in seconds since 1970.
     pub time: i64,
-    /// `failure`, `return`, `repair`, `damage`, `stray`, `slow`, `completion` or `low-space`.
+    /// `failure`, `return`, `repair`, `damage`, `stray`, `slow`, `completion`, `low-space` or `snapshot`.
     pub kind: String,
     /// The member that it concerns.
     pub member: Option<u8>,

@@ -7,6 +7,9 @@ use std::time::{SystemTime, UNIX_EPOCH};
 pub(crate) const MAX_MEMBERS: usize = parity::MAX_SHARDS;
 pub(crate) const SETGID: u16 = 0o2000;
 pub(crate) const MAX_NAME_BYTES: usize = 255;
+pub(crate) const MAX_TARGET_BYTES: usize = 4095;
+/// The xattr that gives a program privileges.
+pub(crate) const CAPABILITY: &[u8] = b"security.capability";
 /// With the rows that checksums add, a mirrored file of this size still fits a subfile on ext4.
 pub(crate) const MAX_FILE_BYTES: u64 = 15 << 40;
 

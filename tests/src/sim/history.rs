@@ -31,8 +31,8 @@ impl History {
         self.since.push((op, made));
     }
 
-    /// Panics unless `found` is one of the states.
-    pub fn assert_contains(&self, found: &Model) {
+    /// Panics unless `found` is one of the states. An array that `only_reads` cannot finish a rollback.
+    pub fn assert_contains(&self, found: &Model, only_reads: bool) {
         let mut model = self.acknowledged.clone();
         let Some(difference) = model.difference(found) else { return };
         let mut differences = vec![format!("at the last commit: {difference}")];
@@ -45,7 +45,9 @@ impl History {
             if matches!(op, Op::Make(..) | Op::MakeUnnamed(..)) && !is_new {
                 break;
             }
-            if leading_parts(op).iter().any(|part| model.after(part).difference(found).is_none()) {
+            let mut parts = leading_parts(op);
+            parts.extend((only_reads && matches!(op, Op::Rollback(_))).then_some(Op::Snapshot));
+            if parts.iter().any(|part| model.after(part).difference(found).is_none()) {
                 return;
             }
             model.apply(op, made);

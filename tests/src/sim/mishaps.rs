@@ -212,6 +212,7 @@ impl Story {
     /// Does what `status` would tell an owner to, and checks that the array is then whole.
     pub(super) fn mend(&mut self) -> Step {
         self.plug_all();
+        self.trial.expect(self.trial.fs().snapshots().finish())?;
         self.trial.sync()?;
         self.trial.fs().tend();
         // Only now may it come out that a member failed again while it was catching up. A job rests

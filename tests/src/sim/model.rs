@@ -98,6 +98,8 @@ impl Object {
 pub struct Model {
     /// The objects, with those that have lost their names but are still held.
     pub objects: BTreeMap<Id, Arc<Object>>,
+    /// The named objects at each snapshot, oldest first.
+    pub snapshots: Vec<Arc<Model>>,
 }
 
 impl std::ops::Index<Id> for Model {
@@ -139,10 +141,55 @@ impl Model {
     /// The first way in which the named objects of `found` are not those of this model.
     pub fn difference(&self, found: &Self) -> Option<String> {
         let mut named = self.objects.iter().filter(|(_, object)| object.facts.links > 0);
-        named.find_map(|(id, object)| match found.objects.get(id) {
-            Some(found) => Some(format!("{id:?} has {}", object.difference(found)?)),
-            None => Some(format!("{id:?} is missing")),
-        })
+        named
+            .find_map(|(id, object)| match found.objects.get(id) {
+                Some(found) => Some(format!("{id:?} has {}", object.difference(found)?)),
+                None => Some(format!("{id:?} is missing")),
+            })
+            .or_else(|| self.difference_in_snapshots(found))
+    }
+
+    fn difference_in_snapshots(&self, found: &Self) -> Option<String> {
+        let (count, found_count) = (self.snapshots.len(), found.snapshots.len());
+        let mut pairs = self.snapshots.iter().zip(&found.snapshots).enumerate();
+        let differs = |(index, (own, found)): (usize, (&Arc<Self>, &Arc<Self>))| {
+            Some(format!("in snapshot {index}, {}", own.difference(found)?))
+        };
+        (count != found_count)
+            .then(|| format!("{found_count} snapshots for {count}"))
+            .or_else(|| pairs.find_map(differs))
+    }
+
+    /// The present tree with ids that go by its paths alone, so that it compares with a copy.
+    pub fn renumbered(&self) -> Self {
+        let mut numbers = BTreeMap::from([(Id::ROOT, Id::ROOT)]);
+        for id in self.paths().into_values() {
+            let next = Id(numbers.len() as u64 + 1);
+            numbers.entry(id).or_insert(next);
+        }
+        let renumber = |(id, number): (&Id, &Id)| {
+            let mut object = self[*id].clone();
+            object.entries.values_mut().for_each(|id| *id = numbers[id]);
+            (*number, object.into())
+        };
+        Self { objects: numbers.iter().map(renumber).collect(), snapshots: Vec::new() }
+    }
+
+    fn take_snapshot(&mut self) {
+        let mut objects = self.objects.clone();
+        objects.retain(|_, object| object.facts.links > 0);
+        self.snapshots.push(Self { objects, snapshots: Vec::new() }.into());
+    }
+
+    fn roll_back(&mut self, index: usize) {
+        self.take_snapshot();
+        let target = self.snapshots[index].clone();
+        for (_, object) in self.objects.iter_mut().filter(|it| !target.objects.contains_key(it.0)) {
+            let object = Arc::make_mut(object);
+            object.facts.links = 0;
+            object.entries.clear();
+        }
+        self.objects.extend(target.objects.clone());
     }
 
     /// Carries out an operation that has no objections. `made` is the id of a new object.
@@ -187,6 +234,11 @@ impl Model {
                 self.edit(*id).xattrs.insert(name.clone(), value.bytes().to_vec());
             }
             Op::RemoveXattr(id, name) => drop(self.edit(*id).xattrs.remove(name)),
+            Op::Snapshot => self.take_snapshot(),
+            Op::DeleteSnapshots(indexes) => {
+                indexes.iter().rev().for_each(|&it| drop(self.snapshots.remove(it)))
+            }
+            Op::Rollback(index) => self.roll_back(*index),
         }
     }
 

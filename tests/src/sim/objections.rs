@@ -20,7 +20,7 @@ pub fn objections(model: &Model, op: &Op) -> Vec<Errno> {
         Op::Unlink(place) => drop(judge.taken(place).map(|id| judge.removable(id, false))),
         Op::RemoveDir(place) => drop(judge.taken(place).map(|id| judge.removable(id, true))),
         Op::Rename(from, to, how) => judge.rename(from, to, *how),
-        Op::SetFlags(..) => {}
+        Op::SetFlags(..) | Op::Snapshot | Op::DeleteSnapshots(_) | Op::Rollback(_) => {}
         Op::SetAttr(_, change) if change.size_bytes.is_none() => {}
         Op::SetAttr(id, _) | Op::Write(id, ..) | Op::Allocate(id, ..) => {
             judge.object(model[*id].is_dir(), Errno::ISDIR);
@@ -71,7 +71,7 @@ fn is_forbidden(model: &Model, op: &Op) -> bool {
         | Op::Allocate(id, ..)
         | Op::SetXattr(id, ..)
         | Op::RemoveXattr(id, _) => is_protected(*id),
-        Op::SetFlags(..) => false,
+        Op::SetFlags(..) | Op::Snapshot | Op::DeleteSnapshots(_) | Op::Rollback(_) => false,
     }
 }
 

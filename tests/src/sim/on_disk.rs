@@ -79,8 +79,12 @@ impl Trial {
     /// No member keeps a subfile of something that is gone. Besides its own, an object may have
     /// one for its extended attributes.
     pub fn verify_nothing_is_left_over(&self) {
-        let expected: BTreeSet<_> = self.model.objects.keys().map(|id| subfile(*id)).collect();
-        let most = self.model.objects.values().filter(|object| !object.xattrs.is_empty()).count();
+        let trees = || self.model.snapshots.iter().map(|it| &**it).chain([&self.model]);
+        let objects = || trees().flat_map(|tree| &tree.objects);
+        let expected: BTreeSet<_> = objects().map(|(id, _)| subfile(*id)).collect();
+        // The catalog stays, and each snapshot has its dead list.
+        let own = usize::from(self.has_catalog) + self.model.snapshots.len();
+        let most = own + objects().filter(|(_, object)| !object.xattrs.is_empty()).count();
         for disk in &self.array.disks {
             let others: Vec<_> = subfiles(disk).filter(|path| !expected.contains(path)).collect();
             assert!(others.len() <= most, "{:?} keeps {others:?}", disk.path());

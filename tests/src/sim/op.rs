@@ -1,6 +1,7 @@
 //! The operations that change a filesystem, as values, and how each is put to the library.
 
 use super::data::noise;
+use std::collections::BTreeSet;
 use std::ffi::OsString;
 use vafs::{Allocate, Attr, AttrChange, Fs, Id, InodeFlags, New, Rename, SetXattr};
 
@@ -50,6 +51,12 @@ pub enum Op {
     SetXattr(Id, OsString, Noise, SetXattr),
     /// Removes an extended attribute.
     RemoveXattr(Id, OsString),
+    /// Takes a snapshot.
+    Snapshot,
+    /// Deletes snapshots, counted from the oldest.
+    DeleteSnapshots(BTreeSet<usize>),
+    /// Goes back to a snapshot.
+    Rollback(usize),
 }
 
 impl Op {
@@ -67,11 +74,18 @@ impl Op {
             | Self::Allocate(id, ..)
             | Self::SetXattr(id, ..)
             | Self::RemoveXattr(id, _) => vec![id],
+            Self::Snapshot | Self::DeleteSnapshots(_) | Self::Rollback(_) => Vec::new(),
         }
+    }
+
+    /// Whether it is durable when it returns, with all before it.
+    pub fn is_durable(&self) -> bool {
+        self.subjects().is_empty()
     }
 
     /// Makes the call. Returns the object that it took a hold on, if it took one.
     pub fn perform(&self, fs: &Fs) -> vafs::Result<Option<Attr>> {
+        let (snapshots, names) = (fs.snapshots(), || fs.snapshots().list());
         match self {
             Self::Make((dir, name), new) => return fs.make(*dir, name, new).map(Some),
             Self::MakeUnnamed(dir, new) => return fs.make_unnamed(*dir, new).map(Some),
@@ -85,6 +99,12 @@ impl Op {
             Self::Allocate(id, at, len_bytes, how) => fs.allocate(*id, *at, *len_bytes, *how)?,
             Self::SetXattr(id, name, value, how) => fs.set_xattr(*id, name, value.bytes(), *how)?,
             Self::RemoveXattr(id, name) => fs.remove_xattr(*id, name)?,
+            Self::Snapshot => drop(snapshots.create(None)?),
+            Self::DeleteSnapshots(indexes) => {
+                let names = names();
+                snapshots.delete(&indexes.iter().map(|&it| &*names[it].name).collect::<Vec<_>>())?
+            }
+            Self::Rollback(index) => drop(snapshots.rollback(&names()[*index].name)?),
         }
         Ok(None)
     }

@@ -9,21 +9,40 @@ use vafs::{Attr, Fs, Id, Kind, Result};
 const ENTRIES_PER_CALL: usize = 3;
 const BYTES_PER_CALL: usize = 128 << 10;
 
-/// Every object that has a name. Leaves no holds behind.
+/// An inode number in a snapshot has the object's id in these bits.
+const ID_MASK: u64 = (1 << 49) - 1;
+
+/// Every object that has a name, now and in each snapshot. Leaves no holds behind.
 pub fn picture(fs: &Fs) -> Result<Model> {
     let mut model = Model::default();
     add(fs, fs.attr(Id::ROOT)?, &mut model)?;
+    for snapshot in fs.snapshots().list() {
+        model.snapshots.push(picture_of(fs, &snapshot.name)?.into());
+    }
+    Ok(model)
+}
+
+/// The same for one snapshot.
+pub fn picture_of(fs: &Fs, name: &str) -> Result<Model> {
+    let mut model = Model::default();
+    let dir = fs.lookup(Id::ROOT, ".snapshots".as_ref())?.id;
+    let root = fs.lookup(dir, name.as_ref())?;
+    add(fs, root, &mut model)?;
+    for id in [dir, root.id] {
+        fs.forget(id, 1);
+    }
     Ok(model)
 }
 
 fn add(fs: &Fs, attr: Attr, model: &mut Model) -> Result<()> {
-    let object = read_object(fs, attr)?;
+    let mut object = read_object(fs, attr)?;
     let entries = object.entries.clone();
-    model.objects.insert(attr.id, object.into());
+    object.entries.values_mut().for_each(|id| id.0 &= ID_MASK);
+    model.objects.insert(Id(attr.id.0 & ID_MASK), object.into());
     for (name, id) in entries {
         let child = fs.lookup(attr.id, &name)?;
         assert_eq!(child.id, id, "lookup and listing disagree on {name:?} in {:?}", attr.id);
-        if !model.objects.contains_key(&id) {
+        if !model.objects.contains_key(&Id(id.0 & ID_MASK)) {
             add(fs, child, model)?;
         }
         fs.forget(id, 1);

@@ -61,6 +61,8 @@ pub enum Act {
     Reshape,
     /// As many members are lost as `status` says may be.
     Dare,
+    /// A snapshot is taken, deleted or gone back to, if this story has snapshots.
+    Snapshot,
     /// Everything is put right, and all jobs run to their end.
     Mend,
 }
@@ -71,6 +73,8 @@ pub struct Story {
     pub trial: Trial,
     /// Where chance comes from.
     pub rng: Rng,
+    /// Whether `Act::Snapshot` does anything.
+    pub has_snapshots: bool,
     /// The least parity that any file may have.
     pub(super) tolerance: usize,
     /// The indexes of the disks that have been away or damaged since the array was last mended.
@@ -99,6 +103,7 @@ impl Story {
         let (trial, tolerance) = (Trial::new(array), parity.into());
         Self {
             trial,
+            has_snapshots: rng.u8(..3) > 0,
             rng,
             tolerance,
             unreliable,
@@ -140,6 +145,12 @@ impl Story {
         match act {
             Act::Change => {
                 let op = workload.op();
+                self.trial.perform(op).map(drop)
+            }
+            Act::Snapshot if !self.has_snapshots => Ok(()),
+            Act::Snapshot => {
+                // Without room a rollback is refused, or waits for it.
+                let op = workload.snapshot_op(!self.trial.may_be_full);
                 self.trial.perform(op).map(drop)
             }
             Act::Ask => self.trial.ask(&mut self.rng),

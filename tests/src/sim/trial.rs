@@ -29,6 +29,8 @@ pub struct Trial {
     pub(super) may_be_full: bool,
     /// Whether the members may refuse names, and so lack them.
     pub(super) has_limits: bool,
+    /// Whether a snapshot was ever asked for.
+    pub(super) has_catalog: bool,
     fs: Option<Fs>,
     holds: BTreeMap<Id, u64>,
     history: History,
@@ -61,7 +63,13 @@ impl Trial {
             writes: 0,
             may_be_full: false,
             has_limits: false,
+            has_catalog: false,
         }
+    }
+
+    /// What it should hold.
+    pub fn model(&self) -> &Model {
+        &self.model
     }
 
     /// The open array.
@@ -113,6 +121,7 @@ impl Trial {
     /// Carries out an operation, which must fail if and as the model says. Returns what it made.
     pub fn perform(&mut self, op: Op) -> Step<Option<Id>> {
         op.subjects().into_iter().try_for_each(|id| self.hold(id))?;
+        self.has_catalog |= op.is_durable();
         let (errnos, result) = (objections(&self.model, &op), op.perform(self.fs()));
         trace(format_args!("{op:?} -> {:?}", result.as_ref().map(|it| it.map(|attr| attr.id))));
         let attr = match result {
@@ -121,7 +130,10 @@ impl Trial {
             Err(error) => match Errno::from_raw_os_error(error.errno()) {
                 errno if errnos.contains(&errno) => return Ok(None),
                 Errno::NOSPC if self.may_be_full => return self.keep_part_of(op).map(|()| None),
-                Errno::IO if self.array.machine.has_stopped() => {
+                errno
+                    if (errno == Errno::IO || op.is_durable())
+                        && self.array.machine.has_stopped() =>
+                {
                     errnos.is_empty().then(|| self.history.push(op, None));
                     return Err(Stopped);
                 }
@@ -130,9 +142,13 @@ impl Trial {
         };
         let made = attr.map(|attr| attr.id).filter(|_| !matches!(op, Op::Link(..)));
         self.model.apply(&op, made);
+        let is_durable = op.is_durable();
         self.history.push(op, made);
         attr.into_iter().for_each(|attr| self.took_hold(attr.id, attr));
         self.bury();
+        if is_durable {
+            self.history.acknowledge(&self.model);
+        }
         Ok(made)
     }
 
@@ -246,8 +262,9 @@ impl Trial {
         self.open_unread()?;
         let read_only = self.fs().status().read_only;
         trace(format_args!("open, read-only: {read_only:?}"));
+        self.expect(self.fs().snapshots().finish())?;
         self.model = self.expect(picture(self.fs()))?;
-        self.history.assert_contains(&self.model);
+        self.history.assert_contains(&self.model, read_only.is_some());
         // An array that writes nothing has not decided, and may yet be found in another state.
         if read_only.is_none() && !self.array.machine.has_stopped() {
             self.history.acknowledge(&self.model);
@@ -285,7 +302,7 @@ impl Trial {
         let found = Fs::open(&paths, &options).and_then(|fs| picture(&fs));
         let found =
             found.unwrap_or_else(|error| panic!("without the disks at {absent:?}: {error}"));
-        self.history.assert_contains(&found);
+        self.history.assert_contains(&found, true);
     }
 
     /// Runs jobs, those that start by themselves included, until none is left.

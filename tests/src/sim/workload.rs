@@ -52,6 +52,21 @@ impl Workload<'_> {
         weighted(self.rng, &choices)(self)
     }
 
+    /// The next operation on snapshots. There are few at a time, and they go in any order.
+    pub fn snapshot_op(&mut self, may_roll_back: bool) -> Op {
+        let count = self.model.snapshots.len();
+        match self.rng.usize(..10) {
+            choice if count == 0 || choice < 8_usize.saturating_sub(count * 3 / 2) => Op::Snapshot,
+            8.. if may_roll_back && count < 6 => Op::Rollback(self.rng.usize(..count)),
+            _ => {
+                let how_many = weighted(self.rng, &[(6, 1), (2, 2), (1, count)]);
+                Op::DeleteSnapshots(
+                    self.rng.choose_multiple(0..count, how_many).into_iter().collect(),
+                )
+            }
+        }
+    }
+
     fn rarely(&mut self) -> bool {
         self.rng.u8(..30) == 0
     }

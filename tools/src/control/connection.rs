@@ -1,12 +1,13 @@
 //! One request to a daemon. Its reply is awaited only while the daemon shows signs of life.
 
-use super::protocol::{self, MAX_REPLY_BYTES, Reply, Request};
+use super::protocol::{self, MAX_CHUNK_BYTES, MAX_REPLY_BYTES, Reply, Request};
 use super::socket::{self, FINISHING};
 use crate::mount_table::Mounted;
 use crate::outcome::{Failure, Result};
 use rustix::io::Errno;
 use rustix::net::RecvFlags;
-use std::io::{self, ErrorKind};
+use std::io::{self, ErrorKind, Read, Write};
+use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -21,6 +22,15 @@ pub struct Connection {
     socket: PathBuf,
     at: PathBuf,
     limit: Duration,
+}
+
+struct Bytewise<R>(R);
+
+impl<R: Read> Read for Bytewise<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let len = buffer.len().min(1);
+        self.0.read(&mut buffer[..len])
+    }
 }
 
 impl Connection {
@@ -58,14 +68,72 @@ impl Connection {
 
     /// Waits a moment for the reply. If it does not come, makes sure that the daemon still answers.
     pub fn poll(&self) -> Result<Option<Reply>> {
+        self.await_news()?.then(|| self.receive()).transpose()
+    }
+
+    /// Returns whether there is something to read.
+    fn await_news(&self) -> Result<bool> {
         if self.has_news()? {
-            return self.receive().map(Some);
+            return Ok(true);
         }
         if answers(&self.socket) || answers(&socket::renamed(&self.socket, FINISHING)) {
-            return Ok(None);
+            return Ok(false);
         }
         // It may have replied and ended meanwhile.
-        if self.has_news()? { self.receive().map(Some) } else { Err(silent(&self.at)) }
+        if self.has_news()? { Ok(true) } else { Err(silent(&self.at)) }
+    }
+
+    /// Copies the stream that the daemon sends, and returns the reply that follows it.
+    pub fn download(&self, to: &mut impl Write) -> Result<Reply> {
+        self.stream.set_read_timeout(Some(self.limit))?;
+        // It must not read past the first reply.
+        match protocol::receive(Bytewise(&self.stream), MAX_REPLY_BYTES)
+            .map_err(|it| self.broken(it))?
+        {
+            Reply::Done => {}
+            reply => return Ok(reply),
+        }
+        let mut chunk = Vec::new();
+        loop {
+            while !self.await_news()? {}
+            self.stream.set_read_timeout(Some(self.limit))?;
+            protocol::read_chunk(&self.stream, &mut chunk).map_err(|error| self.broken(error))?;
+            if chunk.is_empty() {
+                return self.await_reply();
+            }
+            let unwritten =
+                |error| Failure::new(format_args!("the stream cannot be written: {error}"));
+            to.write_all(&chunk).map_err(unwritten)?;
+        }
+    }
+
+    /// Gives the daemon a stream, and returns its reply, which may come before the stream's end.
+    pub fn upload(&self, mut from: impl Read + Send + 'static) -> Result<Reply> {
+        match self.receive()? {
+            Reply::Done => {}
+            reply => return Ok(reply),
+        }
+        let mut stream = self.stream.try_clone()?;
+        stream.set_write_timeout(None)?;
+        let (sender, unread) = std::sync::mpsc::channel();
+        std::thread::spawn(move || {
+            let mut chunk = vec![0; MAX_CHUNK_BYTES];
+            loop {
+                match from.read(&mut chunk) {
+                    Ok(len) if len > 0 && stream.write_all(&chunk[..len]).is_ok() => continue,
+                    Err(error) if error.kind() == ErrorKind::Interrupted => continue,
+                    Err(error) => _ = sender.send(error),
+                    Ok(_) => {}
+                }
+                return stream.shutdown(Shutdown::Write);
+            }
+        });
+        match (self.await_reply()?, unread.try_recv()) {
+            (Reply::Failed(_), Ok(error)) => Err(Failure::new(format_args!(
+                "the stream cannot be read: {error}; nothing was changed"
+            ))),
+            (reply, _) => Ok(reply),
+        }
     }
 
     /// Whether the daemon has yet to see its last mount go.

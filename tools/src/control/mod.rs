@@ -7,5 +7,6 @@ pub mod remount;
 pub mod reopen;
 pub mod runtime_dir;
 pub mod server;
+mod snapshots;
 pub mod socket;
 pub mod unmount;

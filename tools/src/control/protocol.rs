@@ -4,10 +4,11 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use std::ffi::OsString;
 use std::io::{self, BufRead, BufReader, Read, Write};
-use vafs::{Inspection, JobKind, Report, Status};
+use vafs::{Difference, Inspection, JobKind, Report, Snapshot, Status};
 
 pub const MAX_REQUEST_BYTES: u64 = 16 << 20;
 pub const MAX_REPLY_BYTES: u64 = 256 << 20;
+pub const MAX_CHUNK_BYTES: usize = 256 << 10;
 
 /// Paths are `OsString`, which JSON carries whatever their bytes.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
@@ -53,10 +54,31 @@ pub enum Request {
         read_only: bool,
         force: bool,
     },
+    Snapshot(SnapshotRequest),
+    /// Answered at once. The stream follows in [`Chunks`], and then another answer.
+    Send {
+        name: String,
+        from: Option<String>,
+    },
+    /// Answered at once, and again after the stream, which is all that follows from the client.
+    Receive {
+        name: Option<String>,
+    },
     /// Answered when no job is left.
     Wait,
     /// Answered at once, and again when the members have been released.
     AwaitExit,
+}
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub enum SnapshotRequest {
+    Create { name: Option<String> },
+    List,
+    Delete { names: Vec<String> },
+    Diff { old: String, new: Option<String> },
+    Rollback { name: String },
+    Hold { name: String, is_held: bool },
+    Schedule { rule: String },
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -71,7 +93,55 @@ pub enum Reply {
     Status(Box<Overview>),
     Report(Report),
     Inspection(Inspection),
+    /// With whether an entry of the root hides `.snapshots`.
+    Created {
+        snapshot: Snapshot,
+        is_covered: bool,
+    },
+    Snapshot(Snapshot),
+    Snapshots(Vec<Listed>),
+    Differences(Vec<Difference>),
     Failed(String),
+}
+
+/// These are the keys of `snapshot list --json`.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Listed {
+    #[serde(flatten)]
+    pub snapshot: Snapshot,
+    pub unique_bytes: u64,
+}
+
+/// Writes each piece of a stream after its length, so that an answer can follow the last.
+pub struct Chunks<W>(pub W);
+
+impl<W: Write> Chunks<W> {
+    pub fn end(mut self) -> io::Result<()> {
+        self.0.write_all(&0_u32.to_le_bytes())
+    }
+}
+
+impl<W: Write> Write for Chunks<W> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let bytes = &bytes[..bytes.len().min(MAX_CHUNK_BYTES)];
+        if !bytes.is_empty() {
+            self.0.write_all(&(bytes.len() as u32).to_le_bytes())?;
+            self.0.write_all(bytes)?;
+        }
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.0.flush()
+    }
+}
+
+/// Reads what [`Chunks`] wrote for one piece, which is nothing after the last.
+pub fn read_chunk(mut from: impl Read, chunk: &mut Vec<u8>) -> io::Result<()> {
+    let mut len = [0; 4];
+    from.read_exact(&mut len)?;
+    chunk.resize((u32::from_le_bytes(len) as usize).min(MAX_CHUNK_BYTES), 0);
+    from.read_exact(chunk)
 }
 
 /// The status of an array and of its daemon. These are the keys of `status --json`.

@@ -2,6 +2,7 @@
 
 use super::protocol::{self, MAX_REQUEST_BYTES, Overview, Reply, Request};
 use super::reopen::{Current, Reopening};
+use super::snapshots;
 use crate::mount_info::MountInfo;
 use crate::mount_table::check_apart;
 use crate::outcome::{Failure, Result};
@@ -88,7 +89,9 @@ impl Server {
                 return Ok(Reply::Remounted { fixed: daemon.fixed_options.clone() });
             }
             Request::Wait => return Ok(Reply::Report(fs.wait()?)),
-            Request::AwaitExit => {}
+            Request::Snapshot(request) => return snapshots::execute(&fs, request),
+            // These take the connection.
+            Request::AwaitExit | Request::Send { .. } | Request::Receive { .. } => {}
         }
         Ok(Reply::Done)
     }
@@ -139,7 +142,16 @@ impl Server {
                 "the daemon did not understand ({error}); is it another version of vafs?"
             ))
         };
-        protocol::send(&stream, &request.map_or_else(garbled, |request| self.execute(request)))
+        let reply = match request {
+            Ok(Request::Send { name, from }) => {
+                snapshots::send(&self.array.fs(), &stream, &name, from.as_deref())?
+            }
+            Ok(Request::Receive { name }) => {
+                snapshots::receive(&self.array.fs(), &stream, name.as_deref())?
+            }
+            request => request.map_or_else(garbled, |request| self.execute(request)),
+        };
+        protocol::send(&stream, &reply)
     }
 
     pub fn announce_exit(&self, result: &Result<()>) {

@@ -2,11 +2,13 @@
 
 mod inspect;
 mod prometheus;
+mod snapshots;
 mod status;
 mod watch;
 
 pub use inspect::inspection;
 pub use prometheus::prometheus;
+pub use snapshots::{difference, snapshots};
 pub use status::{event, status};
 pub use watch::watch;
 

@@ -50,6 +50,8 @@ pub fn prometheus(overview: &Overview) -> String {
         ("size_bytes", "The data that the array can hold.", status.total_bytes),
         ("free_bytes", "The data that can still be written.", status.free_bytes),
         ("old_layout_bytes", "The data that awaits a restripe.", status.old_layout_bytes),
+        ("snapshots", "How many snapshots the array has.", status.snapshots),
+        ("snapshot_bytes", "The data that only snapshots hold.", status.snapshot_bytes),
         ("damaged_files", "The files that could not be repaired.", status.damaged.len() as u64),
         (
             "last_scrub_timestamp_seconds",

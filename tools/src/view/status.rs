@@ -19,7 +19,7 @@ fn bar(done: u64, total: u64) -> String {
     )
 }
 
-fn date(seconds: i64) -> String {
+pub fn date(seconds: i64) -> String {
     let local = jiff::Timestamp::from_second(seconds)
         .map(|time| time.to_zoned(jiff::tz::TimeZone::system()));
     local
@@ -46,6 +46,12 @@ pub fn status(overview: &Overview, earlier: Option<(&Status, f64)>) -> String {
         "space",
         format!("{} free of {}", Size(status.free_bytes), Size(status.total_bytes)),
     )];
+    if status.snapshots > 0 || status.snapshot_schedule.is_some() {
+        let rule =
+            status.snapshot_schedule.as_ref().map(|rule| format!("; {rule}")).unwrap_or_default();
+        let (count, size) = (status.snapshots, Size(status.snapshot_bytes));
+        facts.push(("snapshots", format!("{count}, holding {size}{rule}")));
+    }
     facts.extend(status.job.as_ref().map(|job| ("job", progress(job))));
     facts.extend(
         status

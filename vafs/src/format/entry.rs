@@ -37,6 +37,8 @@ pub fn encode(changes: &Changes) -> Vec<Block> {
             out.optional(fact.target, |out, (id, kind)| _ = out.number(id.0).number(kind as u8));
         });
     });
+    let keeping = changes.iter().filter(|(_, change)| change.added.kept_bytes != 0);
+    out.list(keeping, |out, (id, change)| _ = out.number(id.0).signed(change.added.kept_bytes));
     out.enveloped(ENTRY_MAGIC).chunks(BLOCK_BYTES).map(Block::padded).chain(blocks).collect()
 }
 
@@ -45,7 +47,8 @@ pub fn decode(entry: &[Block]) -> Option<Changes> {
     let (description, blocks) = entry.split_at_checked(len.div_ceil(BLOCK_BYTES))?;
     let description = description.iter().map(|block| &block[..]).collect::<Vec<_>>().concat();
     let mut blocks = blocks.iter();
-    Reader::open(ENTRY_MAGIC, &description)?.list(|from| {
+    let mut from = Reader::open(ENTRY_MAGIC, &description)?;
+    let mut changes: Changes = from.list(|from| {
         let id = from.id()?;
         let mut change = Change { born: from.flag()?, ..Change::default() };
         change.added = Usage::read(from)?;
@@ -69,7 +72,15 @@ pub fn decode(entry: &[Block]) -> Option<Changes> {
             Some((name, NameFact { target, displaces }))
         })?;
         Some((id, Arc::new(change)))
-    })
+    })?;
+    from.added(|from| {
+        from.list::<(), ()>(|from| {
+            let change = Arc::make_mut(changes.get_mut(&from.id()?)?);
+            change.added.kept_bytes = from.signed()?;
+            Some(())
+        })
+    })?;
+    Some(changes)
 }
 
 /// What all frames of one entry have in common.

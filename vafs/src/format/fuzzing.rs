@@ -3,9 +3,12 @@
 //! The bytes are also given a valid checksum, or nothing behind that check would ever be reached.
 //! What parses must come out the same when it is encoded and parsed again.
 
+use super::annex::{decode_versions, encode_versions};
+use super::catalog::{Catalog, Ended, IdRun};
 use super::entry::{self, Spread};
 use super::header::Header;
 use super::record::{Record, Stamp};
+use super::stream::Chain;
 use super::superblock::{Superblock, SuperblockCopy};
 use super::wire::Writer;
 use super::{listing_page, node};
@@ -76,6 +79,42 @@ pub fn log(bytes: &[u8]) {
     }
 }
 
+/// Parses a version table, a catalog, a dead list and a map of ids.
+pub fn history(bytes: &[u8]) {
+    if let Some(versions) = decode_versions(bytes) {
+        assert_eq!(decode_versions(&encode_versions(&versions)), Some(versions));
+    }
+    if let Some(catalog) = Catalog::decode(bytes) {
+        assert_eq!(Catalog::decode(&catalog.encode()), Some(catalog));
+    }
+    if let Some(entries) = Ended::decode_all(bytes) {
+        assert_eq!(Ended::decode_all(&Ended::encode_all(&entries)), Some(entries));
+    }
+    if let Some(runs) = IdRun::decode_all(bytes) {
+        assert_eq!(IdRun::decode_all(&IdRun::encode_all(&runs)), Some(runs));
+    }
+}
+
+/// Makes a stream whose checksums are right of some bytes, in which each item follows its length.
+fn stream_of(bytes: &[u8]) -> Vec<u8> {
+    let (mut stream, mut from) = (vec![0; 8], super::wire::Reader(bytes));
+    while let Some(item) = from.bytes() {
+        stream.extend(Writer([&stream[stream.len() - 8..], item].concat()).enveloped(b"vafT"));
+    }
+    stream.split_off(8)
+}
+
+/// Parses a stream.
+pub fn stream(bytes: &[u8]) {
+    for bytes in [bytes, &stream_of(bytes)] {
+        let (mut source, mut chains) = (bytes, <[Chain; 3]>::default());
+        while let Ok(item) = chains[0].read(&mut source) {
+            let again = chains[1].encode(&item);
+            assert_eq!(chains[2].read(&mut &again[..]).ok(), Some(item));
+        }
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
@@ -91,7 +130,8 @@ mod tests {
         fn what_parses_survives_a_round_trip(
             bytes in prop::collection::vec(prop_oneof![8 => 0..3_u8, 1 => any::<u8>()], 0..200)
         ) {
-            for parse in [super::superblock, super::record, super::header, super::block, super::log] {
+            use super::*;
+            for parse in [superblock, record, header, block, log, history, stream] {
                 parse(&bytes);
             }
         }

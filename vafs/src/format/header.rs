@@ -1,5 +1,6 @@
 //! The header at the start of a subfile: all there is to know about an object, or where it is.
 
+use super::annex::Annex;
 use super::node::Pointer;
 use super::record::Record;
 use super::wire::{Reader, Writer, envelope_len, require};
@@ -13,8 +14,10 @@ pub const MAX_STUFFED_BYTES: usize = 32 << 10;
 /// These two bounds keep the header of a striped object within one block.
 pub const MAX_INLINE_XATTR_BYTES: usize = 2048;
 pub const MAX_FREE_EXTENTS: usize = 64;
+pub const MAX_XATTR_BYTES: usize = 64 << 10;
+pub const MAX_XATTR_BYTES_IN_ALL: usize = 1 << 20;
 pub const MAX_HEADER_BYTES: usize = MAX_STUFFED_BYTES + BLOCK_BYTES;
-const MAX_HEIGHT: u64 = 24;
+pub const MAX_HEIGHT: u64 = 24;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Header {
@@ -25,6 +28,7 @@ pub struct Header {
     pub body: Body,
     /// Missing if an older writer made the object, or changed it last.
     pub birth: Option<Time>,
+    pub annex: Annex,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -60,7 +64,47 @@ pub struct Root {
     pub free_rows: RangeSet<u64>,
 }
 
+impl Xattrs {
+    pub fn write(&self, out: &mut Writer) {
+        match self {
+            Self::Inline(map) => out.number(0_u8).raw(&encode_xattrs(map)),
+            Self::Spilled(id) => out.number(id.0),
+        };
+    }
+
+    pub fn read(from: &mut Reader<'_>) -> Option<Self> {
+        match from.id()? {
+            Id(0) => decode_xattrs(from).map(Self::Inline),
+            id => Some(Self::Spilled(id)),
+        }
+    }
+}
+
+impl Root {
+    pub fn write(&self, out: &mut Writer) {
+        out.optional(self.pointer.as_ref(), Pointer::write).number(self.height);
+        out.number(self.end_row).ranges(&self.free_rows);
+    }
+
+    pub fn read(from: &mut Reader<'_>) -> Option<Self> {
+        Some(Self {
+            pointer: from.optional(Pointer::read)?,
+            height: from.at_most(MAX_HEIGHT)? as u8,
+            end_row: from.counter()?,
+            free_rows: from.ranges()?,
+        })
+    }
+}
+
 impl Header {
+    /// No row from here on is in use, unless by the header itself.
+    pub fn end_row(&self) -> u64 {
+        match &self.body {
+            Body::Striped(root) => root.end_row,
+            Body::Stuffed(_) => self.annex.history.as_ref().map_or(0, |it| it.layers.end_row),
+        }
+    }
+
     /// The length of the header that begins with `start`, if it could be one.
     pub fn len(start: &[u8]) -> Option<usize> {
         envelope_len(MAGIC, start).filter(|&len| len <= MAX_HEADER_BYTES)
@@ -74,19 +118,12 @@ impl Header {
         out.optional(self.place.as_ref(), |out, place| {
             out.number(place.parent.0).bytes(&place.name);
         });
-        match &self.xattrs {
-            Xattrs::Inline(map) => out.number(0_u8).raw(&encode_xattrs(map)),
-            Xattrs::Spilled(id) => out.number(id.0),
-        };
+        self.xattrs.write(&mut out);
         match &self.body {
-            Body::Stuffed(bytes) => out.number(0_u8).bytes(bytes),
-            Body::Striped(root) => out
-                .number(1_u8)
-                .optional(root.pointer.as_ref(), Pointer::write)
-                .number(root.height)
-                .number(root.end_row)
-                .ranges(&root.free_rows),
-        };
+            Body::Stuffed(bytes) => _ = out.number(0_u8).bytes(bytes),
+            Body::Striped(root) => root.write(out.number(1_u8)),
+        }
+        self.annex.write(&mut out);
         out.enveloped(MAGIC)
     }
 
@@ -96,20 +133,12 @@ impl Header {
         let (record, birth) = Record::read_with_birth(&mut from)?;
         let place =
             from.optional(|from| Some(Place { parent: from.id()?, name: from.name()?.into() }))?;
-        let xattrs = match from.id()? {
-            Id(0) => Xattrs::Inline(decode_xattrs(&mut from)?),
-            id => Xattrs::Spilled(id),
-        };
+        let xattrs = Xattrs::read(&mut from)?;
         let body = match from.flag()? {
             false => Body::Stuffed(from.bytes()?.to_vec()),
-            true => Body::Striped(Root {
-                pointer: from.optional(Pointer::read)?,
-                height: from.at_most(MAX_HEIGHT)? as u8,
-                end_row: from.counter()?,
-                free_rows: from.ranges()?,
-            }),
+            true => Body::Striped(Root::read(&mut from)?),
         };
-        Some(Self { record, place, xattrs, body, birth })
+        Some(Self { record, place, xattrs, body, birth, annex: from.added(Annex::read)? })
     }
 }
 
@@ -136,11 +165,12 @@ mod tests {
                 let mut attr = Attr::new(Id(9), kind, 0, time(1_800_000_000));
                 (attr.flags, attr.ctime) = (InodeFlags::NO_DUMP, time(1_900_000_000));
                 let mut header = Header {
-                    record: Record { attr, commit: 3, homes: Slots(3), has_xattrs: false },
+                    record: Record::new(attr, 3, Slots(3)),
                     place: None,
                     xattrs: Xattrs::Inline(XattrMap::new()),
                     body: Body::Stuffed(Vec::new()),
                     birth: Some(birth),
+                    annex: Annex::default(),
                 };
                 let bytes = header.encode(7);
                 header = Header::decode(&bytes, 7).unwrap();

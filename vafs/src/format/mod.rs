@@ -3,12 +3,15 @@
 //! A parser takes any bytes and returns `None` for those that are not its structure. It allocates
 //! in proportion to the bytes that it is given, never to a length that they claim.
 
+pub(crate) mod annex;
+pub(crate) mod catalog;
 pub(crate) mod change;
 pub(crate) mod entry;
 pub(crate) mod header;
 pub(crate) mod listing_page;
 pub(crate) mod node;
 pub(crate) mod record;
+pub(crate) mod stream;
 pub(crate) mod superblock;
 pub(crate) mod usage;
 pub(crate) mod wire;

@@ -4,6 +4,7 @@
 
 use super::wire::{Reader, Writer, require};
 use crate::block::{BLOCK_BYTES, Block, Sum};
+use crate::ranges::set_of;
 use crate::types::{Slot, Slots};
 use rangemap::RangeSet;
 use smallvec::SmallVec;
@@ -95,6 +96,8 @@ pub struct SegmentNode {
     /// These groups have their space taken on every member, written or not.
     pub reserved: RangeSet<u64>,
     pub leaves: Vec<LeafRef>,
+    /// In a layer: the blocks that it holds, holes among them. `None` stands for all.
+    pub held: Option<RangeSet<u64>>,
 }
 
 impl SegmentNode {
@@ -107,6 +110,7 @@ impl SegmentNode {
         }
         out.ranges(&self.reserved);
         out.list(&self.leaves, |out, leaf| _ = out.word(leaf.sum.0).number(leaf.commit));
+        out.optional(self.held.as_ref(), |out, held| _ = out.bytes(&bitmap_of(held)));
         Block::padded(&out.0)
     }
 
@@ -124,8 +128,22 @@ impl SegmentNode {
             reserved: from.ranges()?,
             leaves: from
                 .list(|from| Some(LeafRef { sum: Sum(from.word()?), commit: from.counter()? }))?,
+            held: from.added(|from| from.optional(|from| blocks_in(from.bytes()?)))?,
         })
     }
+}
+
+fn bitmap_of(blocks: &RangeSet<u64>) -> Vec<u8> {
+    let mut bitmap = vec![0; blocks.last().map_or(0, |last| last.end.div_ceil(8)) as usize];
+    for block in blocks.iter().cloned().flatten() {
+        bitmap[block as usize / 8] |= 1 << (block % 8);
+    }
+    bitmap
+}
+
+fn blocks_in(bitmap: &[u8]) -> Option<RangeSet<u64>> {
+    let count = Some(bitmap.len() as u64 * 8).filter(|&count| count <= MAX_SEGMENT_BLOCKS)?;
+    Some(set_of((0..count).filter(|&block| bitmap[block as usize / 8] >> (block % 8) & 1 == 1)))
 }
 
 pub fn encode_leaf(sums: &[Sum]) -> Block {

@@ -8,6 +8,7 @@ const HAS_XATTRS: u32 = 1 << 16;
 const CTIME_IS_MTIME: u32 = 1 << 17;
 const ATIME_IS_MTIME: u32 = 1 << 18;
 const ATIME_IS_BIRTH: u32 = 1 << 20;
+const IS_RETIRED: u32 = 1 << 23;
 /// Those that an older writer may drop lie below bit 21, so that the number gets no longer by them.
 const INODE_FLAGS: [(InodeFlags, u32); 3] = [
     (InodeFlags::NO_DUMP, 1 << 19),
@@ -23,6 +24,8 @@ pub struct Record {
     /// The members whose subfiles begin with the header.
     pub homes: Slots,
     pub has_xattrs: bool,
+    /// It has neither a name nor a hold, and stays for the sake of snapshots.
+    pub is_retired: bool,
 }
 
 /// The subfile link: the inode number of an object's subfile on each member, by slot. It is a
@@ -110,6 +113,10 @@ impl Stamp {
 }
 
 impl Record {
+    pub fn new(attr: Attr, commit: u64, homes: Slots) -> Self {
+        Self { attr, commit, homes, has_xattrs: false, is_retired: false }
+    }
+
     pub fn encode(&self, link: &Link, stamp: Stamp) -> Vec<u8> {
         let mut out = Writer(Vec::with_capacity(96));
         self.write_attributes(&mut out);
@@ -151,6 +158,7 @@ impl Record {
             | INODE_FLAGS.iter().map(|it| flag(attr.flags.contains(it.0), it.1)).sum::<u32>()
             | flag(birth.is_some(), ATIME_IS_BIRTH)
             | flag(self.has_xattrs, HAS_XATTRS)
+            | flag(self.is_retired, IS_RETIRED)
             | flag(attr.ctime == attr.mtime, CTIME_IS_MTIME)
             | flag(attr.atime == attr.mtime, ATIME_IS_MTIME);
         out.number(attr.id.0).number(word).number(self.commit).number(self.homes.0);
@@ -196,7 +204,8 @@ impl Record {
         if birth.is_some() {
             (attr.atime, attr.ctime) = (attr.mtime, attr.mtime);
         }
-        Some((Self { attr, commit, homes, has_xattrs: word & HAS_XATTRS != 0 }, birth))
+        let has_xattrs = word & HAS_XATTRS != 0;
+        Some((Self { attr, commit, homes, has_xattrs, is_retired: word & IS_RETIRED != 0 }, birth))
     }
 }
 
@@ -219,7 +228,7 @@ mod tests {
         for slot in 0..6 {
             link.set(Slot(slot), 100_000_000 + u64::from(slot % 2) * 60_000_000);
         }
-        (Record { attr, commit: 2_000_000, homes: Slots(0b11_1111), has_xattrs: false }, link)
+        (Record::new(attr, 2_000_000, Slots(0b11_1111)), link)
     }
 
     #[test]

@@ -79,9 +79,11 @@ pub struct Features {
 impl Features {
     /// Read-only: an object is immutable or append-only, or once was.
     pub const PROTECTION: u64 = 1;
+    /// Read-only: the array has a catalog of snapshots.
+    pub const SNAPSHOTS: u64 = 2;
 
     pub fn allow_writing(self) -> bool {
-        self.read_only & !Self::PROTECTION == 0
+        self.read_only & !(Self::PROTECTION | Self::SNAPSHOTS) == 0
     }
 }
 
@@ -211,7 +213,8 @@ impl Superblock {
             out.number(slot.0).word(origin.fingerprint).number(origin.since);
         });
         out.optional(self.former_parity, |out, parity| _ = out.number(parity));
-        out.ranges(&self.more_damaged).number(self.id_limit).enveloped(MAGIC)
+        out.ranges(&self.more_damaged).number(self.id_limit);
+        out.signed(self.usage.kept_bytes).enveloped(MAGIC)
     }
 
     pub fn decode(bytes: &[u8]) -> Option<SuperblockCopy> {
@@ -223,7 +226,7 @@ impl Superblock {
         let features = Features { read_only: from.number()?, compatible: from.number()? };
         let array = u128::from_le_bytes(from.array()?);
         let slot = from.slot()?;
-        let superblock = Box::new(Self {
+        let mut superblock = Box::new(Self {
             features,
             array,
             epoch: from.counter()?,
@@ -250,6 +253,7 @@ impl Superblock {
             more_damaged: from.added(Reader::ranges)?,
             id_limit: from.added(Reader::counter)?,
         });
+        superblock.usage.kept_bytes = from.added(Reader::signed)?;
         require(superblock.weakest_parity <= superblock.parity)?;
         require(usize::from(superblock.parity) < superblock.slots(|member| !member.leaving).len())?;
         superblock.members.contains_key(&slot).then_some(SuperblockCopy::Known { slot, superblock })

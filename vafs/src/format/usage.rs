@@ -13,15 +13,23 @@ pub struct Usage {
     striped_blocks: i64,
     /// Headers, stuffed contents and nodes, which are on M+1 members.
     copied_blocks: i64,
+    /// How much of all that is there for snapshots alone. It is stored apart from the rest.
+    pub kept_bytes: i64,
 }
 
 impl Usage {
     pub fn of(attr: &Attr) -> Self {
         let blocks = attr.used_blocks as i64;
         match attr.used_blocks * BLOCK <= MAX_STUFFED_BYTES as u64 {
-            true => Self { objects: 1, striped_blocks: 0, copied_blocks: blocks.max(1) },
-            false => Self { objects: 1, striped_blocks: blocks, copied_blocks: 3 },
+            true => Self { objects: 1, copied_blocks: blocks.max(1), ..Self::default() },
+            false => Self { objects: 1, striped_blocks: blocks, copied_blocks: 3, kept_bytes: 0 },
         }
+    }
+
+    /// What snapshots add to an object: the blocks of its layers, and bytes that are counted already.
+    pub fn of_history(layer_blocks: u64, other_bytes: u64) -> Self {
+        let kept_bytes = (layer_blocks * BLOCK).saturating_add(other_bytes).min(1 << 60) as i64;
+        Self { striped_blocks: layer_blocks as i64, kept_bytes, ..Self::default() }
     }
 
     fn combine(self, other: Self, each: fn(i64, i64) -> i64) -> Self {
@@ -29,6 +37,7 @@ impl Usage {
             objects: each(self.objects, other.objects),
             striped_blocks: each(self.striped_blocks, other.striped_blocks),
             copied_blocks: each(self.copied_blocks, other.copied_blocks),
+            kept_bytes: each(self.kept_bytes, other.kept_bytes),
         }
     }
 
@@ -62,6 +71,7 @@ impl Usage {
             objects: from.signed()?,
             striped_blocks: from.signed()?,
             copied_blocks: from.signed()?,
+            kept_bytes: 0,
         })
     }
 }

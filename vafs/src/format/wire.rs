@@ -56,6 +56,13 @@ impl Writer {
         self
     }
 
+    /// Fields with their length in front, so that more can be added to them.
+    pub fn part(&mut self, write: impl FnOnce(&mut Self)) -> &mut Self {
+        let mut part = Self::default();
+        write(&mut part);
+        self.bytes(&part.0)
+    }
+
     /// A list of at most one item.
     pub fn optional<T>(&mut self, item: Option<T>, each: impl FnOnce(&mut Self, T)) -> &mut Self {
         self.number(item.is_some());
@@ -177,6 +184,15 @@ impl<'a> Reader<'a> {
         mut each: impl FnMut(&mut Self) -> Option<T>,
     ) -> Option<C> {
         (0..self.at_most(self.0.len() as u64)?).map(|_| each(self)).collect()
+    }
+
+    /// Items up to the end. Each must take at least a byte.
+    pub fn rest<T>(&mut self, mut each: impl FnMut(&mut Self) -> Option<T>) -> Option<Vec<T>> {
+        std::iter::from_fn(|| (!self.0.is_empty()).then(|| each(self))).collect()
+    }
+
+    pub fn part(&mut self) -> Option<Self> {
+        self.bytes().map(Self)
     }
 
     pub fn optional<T>(&mut self, each: impl FnOnce(&mut Self) -> Option<T>) -> Option<Option<T>> {

@@ -1,21 +1,24 @@
 //! Reads and sets what `stat` shows.
 
 use super::acl::{self, Acl};
-use super::{AttrChange, Effect, Fs};
+use super::{AttrChange, Effect, Fs, SNAPSHOTS_DIR, is_in_snapshot};
 use crate::error::{Error, Result, require};
+use crate::format::annex::Role;
 use crate::members::space::Need;
 use crate::namespace::{Depth, Touch};
-use crate::types::{Attr, Id, Kind, MAX_FILE_BYTES, Time};
+use crate::types::{Attr, CAPABILITY, Id, Kind, MAX_FILE_BYTES, Time};
 use rustix::io::Errno;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
-pub const CAPABILITY: &[u8] = b"security.capability";
-
 impl Fs {
     /// What `stat` says of an object.
     pub fn attr(&self, id: Id) -> Result<Attr> {
-        Ok(self.array.lock(id, Depth::Record)?.attr())
+        if id == SNAPSHOTS_DIR {
+            return Ok(self.snapshots_attr());
+        }
+        let (mut object, at) = self.view(id, Depth::Record)?;
+        Ok(Attr { id, ..object.attr_at(at)? })
     }
 
     /// Rises when attributes that were given out turn out to have come from an old copy.
@@ -25,12 +28,18 @@ impl Fs {
 
     /// When an object was made, unless a vafs without birth times made it or changed it last.
     pub fn birth_time(&self, id: Id) -> Result<Option<Time>> {
-        Ok(self.array.lock(id, Depth::Header)?.inner.as_ref().and_then(|inner| inner.birth))
+        if id == SNAPSHOTS_DIR {
+            return Ok(None);
+        }
+        Ok(self.view(id, Depth::Header)?.0.inner.as_ref().and_then(|inner| inner.birth))
     }
 
     /// Sets attributes, all or none.
     pub fn set_attr(&self, id: Id, change: &AttrChange) -> Result<Attr> {
-        self.array.change(Need::Relief, || {
+        if id == SNAPSHOTS_DIR {
+            return self.set_snapshots_attr(change);
+        }
+        self.change(&[id], Need::Relief, || {
             // Emptying a file needs nothing of what it was, so it works however bad the damage.
             let mut object = self.array.lock(
                 id,
@@ -50,7 +59,7 @@ impl Fs {
             } else {
                 None
             };
-            let spill = if acl.is_some() { object.spill(Depth::Record)? } else { None };
+            let spill = if acl.is_some() { object.spill_to_end()? } else { None };
             let xattrs = acl.zip(change.mode).map(|(mut acl, mode)| {
                 let mut xattrs = object.xattrs()?.clone();
                 acl.follow(mode);
@@ -60,7 +69,7 @@ impl Fs {
             let xattrs = xattrs.transpose()?;
             let transaction = self.array.begin(&mut [&mut object], Touch::Visible)?;
             if object.inner.is_none() {
-                object.start_afresh();
+                object.start_afresh(&transaction, Role::Ordinary);
             }
             if let Some(size_bytes) = change.size_bytes {
                 if size_bytes <= object.attr().size_bytes {
@@ -93,6 +102,9 @@ impl Fs {
         effect: Effect,
         lost: impl Fn(&Attr) -> u16,
     ) -> Result<bool> {
+        if is_in_snapshot(id) {
+            return Ok(false);
+        }
         let mut object = self.array.lock(id, Depth::Record)?;
         let attr = object.attr();
         effect.check(&attr)?;

@@ -1,10 +1,12 @@
-//! The threads of an open array: one commits, one watches the members, one runs jobs, and one
-//! finds the paths of damaged files. While the array is idle and whole, none of them touches a member.
+//! The threads of an open array: one commits, one watches the members, one runs jobs, one tends
+//! snapshots, and one finds the paths of damaged files. While the array is idle and whole and no snapshot
+//! is due, none of them touches a member.
 
 use crate::error::{Error, Result};
 use crate::maintenance::{Jobs, Membership};
 use crate::namespace::Array;
 use crate::pages;
+use crate::snapshots::Snapshots;
 use std::sync::Arc;
 use std::time::Duration;
 use threads::Instant;
@@ -24,6 +26,7 @@ struct Shared {
     array: Arc<Array>,
     jobs: Arc<Jobs>,
     membership: Arc<Membership>,
+    snapshots: Snapshots,
     stop: Arc<Stop>,
 }
 
@@ -59,13 +62,15 @@ impl Background {
         array: &Arc<Array>,
         jobs: &Arc<Jobs>,
         membership: &Arc<Membership>,
+        snapshots: &Snapshots,
         is_wanted: bool,
     ) -> Result<Self> {
         let background = Self::default();
-        let bodies: [(&str, ThreadMain); 4] = [
+        let bodies: [(&str, ThreadMain); 5] = [
             ("commit", commit),
             ("watch", watch),
             ("damage", name_damaged),
+            ("snapshots", tend_snapshots),
             ("jobs", |shared| shared.jobs.run()),
         ];
         for (name, body) in bodies.into_iter().filter(|_| is_wanted) {
@@ -73,6 +78,7 @@ impl Background {
                 array: array.clone(),
                 jobs: jobs.clone(),
                 membership: membership.clone(),
+                snapshots: snapshots.clone(),
                 stop: background.stop.clone(),
             };
             match threads::spawn(name, move || body(&shared)) {
@@ -166,6 +172,13 @@ fn name_damaged(Shared { jobs, stop, .. }: &Shared) {
         let began = Instant::now();
         jobs.name_damaged();
         stop.sleep(WATCH_INTERVAL + began.elapsed() * 2);
+    }
+}
+
+fn tend_snapshots(Shared { snapshots, stop, .. }: &Shared) {
+    while !stop.is_set() {
+        snapshots.tend();
+        stop.sleep(WATCH_INTERVAL);
     }
 }
 

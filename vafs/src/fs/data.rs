@@ -7,15 +7,16 @@ use crate::error::{Result, require};
 use crate::format::usage::Usage;
 use crate::members::Lane;
 use crate::members::space::Need;
-use crate::namespace::{Arrival, Depth, Locked, ObjectState, Touch};
+use crate::namespace::{Arrival, Depth, Locked, ObjectState, Touch, View};
 use crate::status::Capacity;
-use crate::stripe::{Contents, OnBadBlock, Subfiles, copy_out};
+use crate::stripe::{Contents, OnBadBlock, PRESENT, Subfiles, copy_out};
 use crate::types::{Attr, Id, Kind, MAX_FILE_BYTES, Seek};
 use rustix::io::Errno;
 
 /// A write up to this long is never split between commits.
 const ATOMIC_WRITE_BYTES: u64 = 64 << 10;
-const MAX_PIECE_BYTES: u64 = 1 << 20;
+/// What `df` shows may be so much less than what fits.
+const SLACK_BYTES: u64 = 1 << 20;
 const SHORT_FILE_BYTES: u64 = 256 << 10;
 const MAX_RECOUNTS: usize = 4;
 const RESERVED_SEGMENTS_A_STEP: u64 = 16;
@@ -34,13 +35,18 @@ impl Fs {
         check_file(&file).map(|()| file)
     }
 
+    fn view_file(&self, id: Id) -> Result<(Locked<'_>, u64)> {
+        let (file, at) = self.view(id, Depth::Confirmed)?;
+        check_file(&file).map(|()| (file, at))
+    }
+
     /// Makes sure that what is known of a file is its latest version, and returns its attributes.
     /// Reading and writing do so too.
     pub fn open_file(&self, id: Id) -> Result<Attr> {
         self.header_ahead.follow(&self.prefetcher, id, Wanted::Contents);
-        let mut file = self.array.lock(id, Depth::ConfirmedOrRecord)?;
+        let (mut file, at) = self.view(id, Depth::ConfirmedOrRecord)?;
         file.relink();
-        Ok(file.attr())
+        Ok(Attr { id, ..file.attr_at(at)? })
     }
 
     /// Reads into a buffer, and returns fewer bytes than it holds only at the end of the file.
@@ -61,36 +67,40 @@ impl Fs {
         is_access: bool,
     ) -> Result<usize> {
         self.jobs.note_traffic();
-        let mut file = self.lock_file(id)?;
+        let (mut file, mut at) = self.view_file(id)?;
         let number = offset_bytes / self.array.members.sizing.segment_bytes();
+        let own = file.id();
         if file.lacks_segment(number) {
             drop(file);
-            self.array.prefetch_segment(id, number, Lane::Urgent);
-            file = self.lock_file(id)?;
+            self.array.prefetch_segment(own, number, Lane::Urgent);
+            (file, at) = self.view_file(id)?;
         }
-        let size_bytes = file.attr().size_bytes;
+        let size_bytes = file.attr_at(at)?.size_bytes;
         let len = size_bytes.saturating_sub(offset_bytes).min(buffer.len() as u64) as usize;
         if len == 0 {
             return Ok(0);
         }
-        if is_access {
+        if is_access && at == PRESENT {
             self.note_read(&mut file);
         }
         let (contents, subfiles) = file.contents()?;
-        let Some(mut plan) = contents.plan(subfiles, offset_bytes, &mut buffer[..len])? else {
+        let Some(mut plan) = contents.plan(subfiles, at, offset_bytes, &mut buffer[..len])? else {
             return Ok(len);
         };
         let link = subfiles.link.clone();
         drop(file);
-
         let is_sequential = self.read_ahead.follow(
             &self.prefetcher,
-            id,
+            View { id: own, at },
             offset_bytes..offset_bytes + len as u64,
             size_bytes,
         );
-        let subfiles =
-            Subfiles { stripes: &self.array.stripes, id, link: &link, on_bad: OnBadBlock::Ignore };
+        let subfiles = Subfiles {
+            stripes: &self.array.stripes,
+            id: own,
+            link: &link,
+            on_bad: OnBadBlock::Ignore,
+        };
         if let Ok(blocks) = plan.run(subfiles, Lane::Urgent) {
             copy_out(&blocks, offset_bytes, &mut buffer[..len]);
             if is_sequential {
@@ -99,10 +109,11 @@ impl Fs {
             return Ok(len);
         }
         // A block was bad, or was replaced meanwhile. Only under the lock can the two be told apart.
-        let mut file = self.lock_file(id)?;
-        let len = file.attr().size_bytes.saturating_sub(offset_bytes).min(len as u64) as usize;
+        let (mut file, at) = self.view_file(id)?;
+        let len =
+            file.attr_at(at)?.size_bytes.saturating_sub(offset_bytes).min(len as u64) as usize;
         let (contents, subfiles) = file.contents()?;
-        contents.read(subfiles, offset_bytes, &mut buffer[..len]).map(|()| len)
+        contents.read(subfiles, at, offset_bytes, &mut buffer[..len]).map(|()| len)
     }
 
     /// One transaction that changes a file's contents, and extends it to `end` if it is shorter.
@@ -114,7 +125,7 @@ impl Fs {
         end: u64,
         edit: impl Fn(&mut Contents, Subfiles<'_>) -> Result<()>,
     ) -> Result<()> {
-        self.array.change_as(need, arrival, || {
+        self.change_as(&[id], (need, arrival), || {
             let mut file = self.lock_file(id)?;
             effect(&file.attr()).check(&file.attr())?;
             let transaction = self.array.begin(&mut [&mut file], Touch::Visible)?;
@@ -145,8 +156,7 @@ impl Fs {
         require(offset_bytes < MAX_FILE_BYTES || data.is_empty(), Errno::FBIG)?;
         let data =
             &data[..MAX_FILE_BYTES.saturating_sub(offset_bytes).min(data.len() as u64) as usize];
-        let budget = self.array.stripes.journal.entry_budget_bytes() / 4;
-        let piece_bytes = budget.clamp(ATOMIC_WRITE_BYTES, MAX_PIECE_BYTES) / BLOCK * BLOCK;
+        let piece_bytes = self.array.write_piece_bytes(ATOMIC_WRITE_BYTES);
         let segment_bytes = self.array.members.sizing.segment_bytes();
         let mut done = 0;
         while done < data.len() {
@@ -230,7 +240,7 @@ impl Fs {
         let held_bytes = self.attr(id)?.used_blocks * BLOCK;
         let fits = || {
             require(
-                len_bytes <= held_bytes + self.capacity().free_bytes + MAX_PIECE_BYTES,
+                len_bytes <= held_bytes + self.capacity().free_bytes + SLACK_BYTES,
                 Errno::NOSPC,
             )
         };
@@ -252,12 +262,14 @@ impl Fs {
 
     /// The offset of the next data or hole, as `lseek` gives it.
     pub fn seek(&self, id: Id, offset_bytes: u64, what: Seek) -> Result<u64> {
-        let mut file = self.lock_file(id)?;
-        let size_bytes = file.attr().size_bytes;
+        let (mut file, at) = self.view_file(id)?;
+        let size_bytes = file.attr_at(at)?.size_bytes;
         require(offset_bytes < size_bytes, Errno::NXIO)?;
         let (contents, subfiles) = file.contents()?;
         match (
-            contents.seek(subfiles, offset_bytes, what)?.filter(|&found| found < size_bytes),
+            contents
+                .seek(subfiles, at, offset_bytes..size_bytes, what)?
+                .filter(|&found| found < size_bytes),
             what,
         ) {
             (Some(found), _) => Ok(found),
@@ -278,8 +290,11 @@ impl Fs {
         let members = &self.array.members;
         let count = members.staying().len();
         let parity = members.parity();
-        let room = |id: Id| self.attr(id).map_or(0, |it| Usage::of(&it).data_bytes(count, parity));
-        let mut doomed = self.holds.orphans();
+        let room = |id: Id| {
+            let object = self.array.lock(id, Depth::Record).ok().filter(|it| !it.has_history());
+            object.map_or(0, |it| Usage::of(&it.attr()).data_bytes(count, parity))
+        };
+        let mut doomed = self.array.holds.orphans();
         doomed.retain(|&id| !is_open(id));
         let mut capacity = self.capacity();
         // One that is ended between the two figures would be in both or in neither.

@@ -40,10 +40,10 @@ impl Fs {
     /// enforce them can only read the array.
     pub fn set_flags(&self, id: Id, flags: InodeFlags) -> Result<()> {
         require(InodeFlags::all().contains(flags), Errno::OPNOTSUPP)?;
-        if flags.intersects(InodeFlags::PROTECTING) {
+        if flags.intersects(InodeFlags::PROTECTING) && !super::is_in_snapshot(id) {
             self.array.require_feature(Features::PROTECTION)?;
         }
-        self.array.change(Need::Relief, || {
+        self.change(&[id], Need::Relief, || {
             // However bad the damage, the flags can be cleared, so that the object can be removed.
             let depth = if flags.is_empty() { Depth::ConfirmedOrRecord } else { Depth::Confirmed };
             let mut object = self.array.lock(id, depth)?;

@@ -5,7 +5,7 @@
 use super::prefetcher::{Claim, Prefetcher, THREADS};
 use super::read_ahead::fetch;
 use crate::members::Lane;
-use crate::namespace::Array;
+use crate::namespace::{Array, split_slot};
 use crate::types::{Attr, Id, Kind};
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -44,7 +44,8 @@ struct Trail {
 impl HeaderAhead {
     /// Notes that an object is about to be listed, removed or opened, and waits if its header is
     /// on its way.
-    pub fn follow(&self, prefetcher: &Prefetcher, Id(id): Id, wanted: Wanted) {
+    pub fn follow(&self, prefetcher: &Prefetcher, number: Id, wanted: Wanted) {
+        let (_, Id(id)) = split_slot(number);
         let array = prefetcher.array();
         // A few clusters of the longest headers fit in the room for objects.
         let cluster_ids = (array.members.options.cache_bytes >> 21).clamp(8, MAX_CLUSTER_IDS);
@@ -115,6 +116,6 @@ fn fetch_short_files(array: &Array, mut files: Vec<Attr>) {
     // Nodes and data were written at different times, so each kind lies together.
     threads::map("read-ahead", FETCHES, &files, |it| array.prefetch_segment(it.id, 0, Lane::Bulk));
     threads::map("read-ahead", FETCHES, &files, |it| {
-        fetch(array, it.id, &(0..it.size_bytes)).is_ok()
+        fetch(array, it.id.into(), &(0..it.size_bytes)).is_ok()
     });
 }

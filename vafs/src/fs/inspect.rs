@@ -14,7 +14,7 @@ impl Fs {
     /// Says where the object at a path from the root lies. It syncs first, so that it is there.
     pub fn inspect(&self, path: &Path) -> Result<Inspection> {
         let array = &self.array;
-        let id = self.array.resolve(path)?.0;
+        let id = self.array.resolve(path)?.0.id;
         _ = array.sync();
         let mut object = array.lock(id, Depth::Confirmed)?;
         object.refresh_link();
@@ -60,7 +60,7 @@ impl Fs {
             from = number + 1;
             contents.slim(1 << 20);
         }
-        let stuffed = contents.striped().is_none();
+        let stuffed = contents.is_stuffed();
         let subfiles = array.members.superblock().members.iter().map(subfile).collect();
         Ok(Inspection { id: id.0, size_bytes, commit: record.commit, stuffed, subfiles, ranges })
     }

@@ -2,9 +2,11 @@
 
 use super::header_ahead::Wanted;
 use super::names::checked;
-use super::{DirEntry, Fs};
+use super::views::beside;
+use super::{DirEntry, Fs, SNAPSHOTS_DIR, SNAPSHOTS_NAME, is_in_snapshot};
 use crate::error::{Result, require};
-use crate::namespace::{Child, Depth};
+use crate::namespace::{Child, Depth, split_slot};
+use crate::stripe::PRESENT;
 use crate::types::{Attr, Id, Kind};
 use rustix::io::Errno;
 use std::ffi::{OsStr, OsString};
@@ -13,14 +15,37 @@ use std::os::unix::ffi::OsStringExt;
 impl Fs {
     /// Finds a name in a directory, and takes a hold on the object.
     pub fn lookup(&self, dir: Id, name: &OsStr) -> Result<Attr> {
-        let name = checked(name)?;
+        let found = match dir {
+            SNAPSHOTS_DIR => checked(name).and_then(|_| self.hold(self.find_snapshot(name)?)),
+            _ => self.lookup_listed(dir, checked(name)?),
+        };
+        let is_hidden = dir == Id::ROOT && name == SNAPSHOTS_NAME;
+        match found {
+            Err(error) if is_hidden && error.is(Errno::NOENT) && self.has_snapshots() => {
+                self.hold(SNAPSHOTS_DIR)
+            }
+            found => found,
+        }
+    }
+
+    /// For what cannot be deleted meanwhile.
+    fn hold(&self, id: Id) -> Result<Attr> {
+        self.attr(id).inspect(|_| self.array.holds.take(id))
+    }
+
+    fn lookup_listed(&self, dir: Id, name: &[u8]) -> Result<Attr> {
         let mut depth = Depth::Header;
         loop {
-            let mut parent = self.array.lock(dir, depth)?;
+            let (mut parent, at) = self.view(dir, depth)?;
+            if at != PRESENT {
+                let (id, _) = parent.find_at(at, name)?.ok_or(Errno::NOENT)?;
+                drop(parent);
+                return self.hold(beside(dir, id));
+            }
             let target = parent.find(name)?;
             let is_sure = parent.is_confirmed();
             if let Some((id, _)) = target {
-                self.holds.take(id);
+                self.array.holds.take(id);
             }
             drop(parent);
             let attr = target.ok_or(Errno::NOENT.into()).and_then(|(id, kind)| {
@@ -44,11 +69,15 @@ impl Fs {
 
     /// Finds an object by its id alone, as a file handle names it, and takes a hold on it.
     pub(crate) fn lookup_id(&self, id: Id) -> Result<Attr> {
-        require((Id::ROOT.0..self.array.unused_id()).contains(&id.0), Errno::NOENT)?;
-        let object = self.array.lock(id, Depth::ConfirmedOrRecord)?;
-        require(object.attr().links > 0, Errno::NOENT)?;
-        self.holds.take(id);
-        Ok(object.attr())
+        if id == SNAPSHOTS_DIR {
+            return require(self.has_snapshots(), Errno::NOENT).and_then(|()| self.hold(id));
+        }
+        require((Id::ROOT.0..self.array.unused_id()).contains(&split_slot(id).1.0), Errno::NOENT)?;
+        let (mut object, at) = self.view(id, Depth::ConfirmedOrRecord)?;
+        let attr = if at == PRESENT { Some(object.attr()) } else { object.named_at(at)? };
+        let attr = attr.filter(|attr| attr.links > 0).ok_or(Errno::NOENT)?;
+        self.array.holds.take(id);
+        Ok(Attr { id, ..attr })
     }
 
     /// Up to `max` entries after `offset`, which is 0 or that of an earlier entry. There is no
@@ -64,13 +93,20 @@ impl Fs {
         max: usize,
         each: impl Fn(&DirEntry),
     ) -> Result<Vec<DirEntry>> {
+        if dir == SNAPSHOTS_DIR {
+            return Ok(self.list_snapshots(offset, max).into_iter().inspect(each).collect());
+        }
         if offset == 0 {
             self.header_ahead.follow(&self.prefetcher, dir, Wanted::Directories);
         }
-        let mut dir = self.array.lock(dir, Depth::Confirmed)?;
-        let entry = |Child { name, id, kind, offset }| DirEntry { name, id, kind, offset };
-        let entries = dir.children(offset, max)?.into_iter().map(entry).inspect(each).collect();
-        self.note_read(&mut dir);
+        let (mut object, at) = self.view(dir, Depth::Confirmed)?;
+        let entry =
+            |Child { name, id, kind, offset }| DirEntry { name, id: beside(dir, id), kind, offset };
+        let entries =
+            object.children_at(at, offset, max)?.into_iter().map(entry).inspect(each).collect();
+        if at == PRESENT {
+            self.note_read(&mut object);
+        }
         Ok(entries)
     }
 
@@ -81,8 +117,10 @@ impl Fs {
         offset: u64,
         max: usize,
     ) -> Result<Vec<(DirEntry, Option<Attr>)>> {
-        let entries = self.list(dir, offset, max, |entry| self.holds.take(entry.id))?;
-        self.array.prefetch_records(&entries.iter().map(|entry| entry.id).collect::<Vec<_>>());
+        let entries = self.list(dir, offset, max, |entry| self.array.holds.take(entry.id))?;
+        self.array.prefetch_records(
+            &entries.iter().map(|entry| split_slot(entry.id).1).collect::<Vec<_>>(),
+        );
         let with_attr = |entry: DirEntry| {
             let attr = self.attr(entry.id).ok();
             (entry, attr)
@@ -91,15 +129,23 @@ impl Fs {
     }
 
     pub(crate) fn parent(&self, dir: Id) -> Result<Id> {
+        if is_in_snapshot(dir) && split_slot(dir).1 == Id::ROOT {
+            return Ok(if dir == SNAPSHOTS_DIR { Id::ROOT } else { SNAPSHOTS_DIR });
+        }
         self.header_ahead.follow(&self.prefetcher, dir, Wanted::Directories);
-        Ok(self.array.lock(dir, Depth::Confirmed)?.parent())
+        let (mut object, at) = self.view(dir, Depth::Confirmed)?;
+        Ok(beside(dir, object.parent_at(at)?))
     }
 
     /// The target of a symlink.
     pub fn read_link(&self, id: Id) -> Result<OsString> {
-        let mut object = self.array.lock(id, Depth::Confirmed)?;
+        require(id != SNAPSHOTS_DIR, Errno::INVAL)?;
+        let (mut object, at) = self.view(id, Depth::Confirmed)?;
         require(object.attr().kind == Kind::Symlink, Errno::INVAL)?;
-        self.note_read(&mut object);
+        if at == PRESENT {
+            self.note_read(&mut object);
+        }
+        // A target never changes.
         object.bytes().map(OsString::from_vec)
     }
 }

@@ -14,8 +14,9 @@ mod attributes;
 mod background;
 mod data;
 mod flags;
+mod forget;
 mod header_ahead;
-mod holds;
+
 mod inspect;
 mod lock_set;
 mod lookup;
@@ -25,17 +26,22 @@ mod read_ahead;
 mod rename;
 mod report;
 mod upkeep;
+mod views;
 mod xattrs;
 
+pub(crate) use crate::namespace::{SNAPSHOTS_DIR, SNAPSHOTS_NAME};
+pub(crate) use crate::snapshots::{KernelCache, Stale};
 pub use arguments::{Allocate, AttrChange, DirEntry, New, Rename, SetXattr};
 pub(crate) use atime::{AtimeRule, AtimeRules};
 pub(crate) use flags::Effect;
+pub(crate) use views::is_in_snapshot;
 
 use crate::error::Result;
 use crate::maintenance::{Jobs, Membership};
 use crate::members::{self, Purpose};
 use crate::namespace::Array;
 use crate::options::{Options, Shape};
+use crate::snapshots::Snapshots;
 use crate::status::Status;
 use crate::types::Id;
 use std::path::PathBuf;
@@ -47,13 +53,15 @@ use threads::Mutex;
 /// `lookup`, `make`, `make_unnamed` and `link` each take a *hold* on the object that they return,
 /// and [`forget`](Self::forget) drops holds. An object lives while it has a name or a hold.
 ///
+/// The objects of a snapshot have ids of their own, and a change of one fails with `EROFS`.
+///
 /// Changes become durable within a second, or with [`commit`](Self::commit). Dropping an `Fs`
 /// without [`close`](Self::close) is like killing the process.
 pub struct Fs {
     array: Arc<Array>,
     jobs: Arc<Jobs>,
     membership: Arc<Membership>,
-    holds: holds::Holds,
+    snapshots: Snapshots,
     prefetcher: prefetcher::Prefetcher,
     read_ahead: read_ahead::ReadAhead,
     header_ahead: header_ahead::HeaderAhead,
@@ -97,8 +105,10 @@ impl Fs {
         jobs.nudge();
         let membership = Arc::new(Membership::new(array.clone()));
         let prefetcher = prefetcher::Prefetcher::new(array.clone())?;
+        let snapshots = Snapshots::new(array.clone());
+        let is_served = purpose != Purpose::Examine;
         let background =
-            background::Background::start(&array, &jobs, &membership, purpose != Purpose::Examine)?;
+            background::Background::start(&array, &jobs, &membership, &snapshots, is_served)?;
         let rule = if options.atime { AtimeRule::Relative } else { AtimeRule::Never };
         Ok(Self {
             atime_rules: Mutex::new(AtimeRules { directories: rule, others: rule }),
@@ -106,7 +116,7 @@ impl Fs {
             array,
             jobs,
             membership,
-            holds: Default::default(),
+            snapshots,
             read_ahead: Default::default(),
             header_ahead: Default::default(),
             renaming: Mutex::new(()),
@@ -162,7 +172,7 @@ impl Fs {
     /// either fails or is part of that sync. Later calls fail.
     pub fn close(&self) -> Result<()> {
         self.background.stop(&self.array, &self.jobs);
-        for orphan in self.holds.release_orphans() {
+        for orphan in self.array.holds.release_orphans() {
             self.reap(orphan);
         }
         self.array.shut();

@@ -1,19 +1,18 @@
 //! Makes and removes names.
 
 use super::header_ahead::Wanted;
-use super::{Effect, Fs, New, acl};
+use super::{Effect, Fs, New, acl, is_in_snapshot};
 use crate::error::{Result, require};
 use crate::format::wire::is_name;
 use crate::members::space::Need;
 use crate::namespace::{Depth, Touch};
-use crate::types::{Attr, Id, InodeFlags, Kind, MAX_NAME_BYTES, SETGID};
+use crate::types::{Attr, Id, InodeFlags, Kind, MAX_NAME_BYTES, MAX_TARGET_BYTES, SETGID};
 use rustix::io::Errno;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
 /// ext4 allows a subfile 65,000 names, and its id takes one of them.
 const MAX_LINKS: u32 = 64_999;
-const MAX_TARGET_BYTES: usize = 4095;
 
 pub fn checked(name: &OsStr) -> Result<&[u8]> {
     match name.as_bytes() {
@@ -28,7 +27,7 @@ impl Fs {
     pub fn make(&self, dir: Id, name: &OsStr, new: &New) -> Result<Attr> {
         let name = checked(name)?;
         self.array.reserve_ids()?;
-        self.array.change(Need::Names, || self.try_make(dir, Some(name), new))
+        self.change(&[dir], Need::Names, || self.try_make(dir, Some(name), new))
     }
 
     /// Spares the first new object its wait for every member, during which the kernel would keep readers
@@ -43,7 +42,7 @@ impl Fs {
     pub fn make_unnamed(&self, dir: Id, new: &New) -> Result<Attr> {
         require(new.kind == Kind::File, Errno::INVAL)?;
         self.array.reserve_ids()?;
-        self.array.change(Need::Names, || self.try_make(dir, None, new))
+        self.change(&[dir], Need::Names, || self.try_make(dir, None, new))
     }
 
     fn try_make(&self, dir: Id, name: Option<&[u8]>, new: &New) -> Result<Attr> {
@@ -67,7 +66,8 @@ impl Fs {
             parent.prepare_name(name, Need::Names)?;
         }
         let mut object = transaction.make(new.kind, mode)?;
-        let target = if is_symlink { object.fill(new.target.as_bytes()) } else { Ok(()) };
+        let target =
+            if is_symlink { object.append(new.target.as_bytes(), Need::Data) } else { Ok(()) };
         target
             .and_then(|()| object.set_xattrs(&transaction, None, xattrs))
             .inspect_err(|_| object.destroy())?;
@@ -79,14 +79,14 @@ impl Fs {
         attr.links = u32::from(name.is_some()) + u32::from(is_directory);
         attr.device =
             if matches!(new.kind, Kind::BlockDevice | Kind::CharDevice) { new.device } else { 0 };
-        self.holds.take(attr.id);
+        self.array.holds.take(attr.id);
         match name {
             Some(name) => {
                 parent.set_name(name, Some((object.id(), new.kind)), transaction.now);
                 parent.attr_mut().links = parent.attr().links.saturating_add(is_directory.into());
                 object.set_place(dir, name);
             }
-            None => _ = self.holds.orphan(object.id()),
+            None => _ = self.array.holds.orphan(object.id()),
         }
         Ok(object.attr())
     }
@@ -94,7 +94,8 @@ impl Fs {
     /// Gives an object another name, and takes a hold on it.
     pub fn link(&self, id: Id, dir: Id, name: &OsStr) -> Result<Attr> {
         let name = checked(name)?;
-        self.array.change(Need::Names, || {
+        require(is_in_snapshot(dir) || !is_in_snapshot(id), Errno::XDEV)?;
+        self.change(&[dir], Need::Names, || {
             let mut lock_set = self.lock_all([id, dir].into_iter());
             lock_set.deepen(Depth::Confirmed)?;
             require(lock_set.get(dir).find(name)?.is_none(), Errno::EXIST)?;
@@ -103,6 +104,7 @@ impl Fs {
             Effect::Alters.check(&lock_set.get(id).attr())?;
             let Attr { kind, links, .. } = lock_set.get(id).attr();
             require(kind != Kind::Directory, Errno::PERM)?;
+            require(!lock_set.get(id).record.is_retired, Errno::NOENT)?;
             require(links < MAX_LINKS, Errno::MLINK)?;
             let transaction = lock_set.begin(self)?;
             lock_set.get(dir).prepare_name(name, Need::Names)?;
@@ -110,7 +112,8 @@ impl Fs {
             let attr = lock_set.get(id).attr_mut();
             attr.links = links + 1;
             attr.ctime = transaction.now;
-            self.holds.adopt(id);
+            self.array.holds.take(id);
+            self.array.holds.clear_orphan(id);
             Ok(lock_set.get(id).attr())
         })
     }
@@ -126,7 +129,7 @@ impl Fs {
     }
 
     fn remove_name(&self, dir: Id, name: &[u8], is_directory: bool) -> Result<()> {
-        let unheld = self.array.change(Need::Relief, || {
+        let unheld = self.change(&[dir], Need::Relief, || {
             let (mut lock_set, [target]) = self.lock_names([(dir, name)], |&[target]| {
                 if let Some((id, _)) = target.filter(|_| !is_directory) {
                     self.header_ahead.follow(&self.prefetcher, id, Wanted::Headers);
@@ -139,8 +142,9 @@ impl Fs {
             let transaction = lock_set.begin(self)?;
             lock_set.get(dir).prepare_name(name, Need::Relief)?;
             lock_set.get(dir).set_name(name, None, transaction.now);
-            Ok((lock_set.drop_link(dir, target, transaction.now) && self.holds.orphan(target.0))
-                .then_some(target.0))
+            Ok((lock_set.drop_link(dir, target, transaction.now)
+                && self.array.holds.orphan(target.0))
+            .then_some(target.0))
         })?;
         if let Some(id) = unheld {
             self.reap(id);

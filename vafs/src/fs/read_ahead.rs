@@ -5,9 +5,9 @@ use super::prefetcher::{Claim, Prefetcher, THREADS};
 use crate::block::BLOCK;
 use crate::error::Result;
 use crate::members::Lane;
-use crate::namespace::{Array, Depth};
+use crate::namespace::{Array, Depth, View};
 use crate::stripe::{OnBadBlock, Subfiles, blocks_of};
-use crate::types::Id;
+
 use std::collections::VecDeque;
 use std::ops::Range;
 use threads::Mutex;
@@ -33,7 +33,7 @@ pub struct ReadAhead(Mutex<VecDeque<SequentialReader>>);
 
 /// Its places are offsets in the file.
 struct SequentialReader {
-    id: Id,
+    view: View,
     start: u64,
     next: u64,
     /// All before this has been asked for.
@@ -48,14 +48,14 @@ impl ReadAhead {
     pub fn follow(
         &self,
         prefetcher: &Prefetcher,
-        id: Id,
+        view: View,
         bytes: Range<u64>,
         size_bytes: u64,
     ) -> bool {
         let mut readers = self.0.lock();
-        let known = readers.iter().position(|it| it.id == id && it.goes_on_with(&bytes));
+        let known = readers.iter().position(|it| it.view == view && it.goes_on_with(&bytes));
         let fresh = SequentialReader {
-            id,
+            view,
             start: bytes.start,
             next: bytes.start,
             ahead: 0,
@@ -72,7 +72,7 @@ impl ReadAhead {
         readers.push_front(reader);
         readers.truncate(MAX_READERS);
         drop(readers);
-        prefetcher.await_bytes(id, &bytes);
+        prefetcher.await_bytes(view.id, &bytes);
         read_bytes >= LONG_READ_BYTES
     }
 }
@@ -87,7 +87,7 @@ impl SequentialReader {
 
     /// Asks for the pieces that fit in the window, and for the checksums of the segments after.
     fn fill(&mut self, prefetcher: &Prefetcher, window_bytes: u64, size_bytes: u64) {
-        let id = self.id;
+        let view @ View { id, .. } = self.view;
         let segment_bytes = prefetcher.array().members.sizing.segment_bytes();
         let piece = (window_bytes / 4).next_power_of_two().clamp(MIN_PIECE_BYTES, MAX_PIECE_BYTES);
         self.ahead = self.ahead.max(self.next / BLOCK * BLOCK);
@@ -107,19 +107,19 @@ impl SequentialReader {
                 });
                 self.next_segment = number + 1;
             }
-            prefetcher
-                .launch(Claim::Bytes(id, range.clone()), move |array| _ = fetch(array, id, &range));
+            prefetcher.launch(Claim::Bytes(id, range.clone()), move |array| {
+                _ = fetch(array, view, &range)
+            });
         }
     }
 }
 
 /// An error is the reader's to meet, if it gets that far.
-pub fn fetch(array: &Array, id: Id, bytes: &Range<u64>) -> Result<()> {
+pub fn fetch(array: &Array, View { id, at }: View, bytes: &Range<u64>) -> Result<()> {
     array.prefetch_segment(id, bytes.start / array.members.sizing.segment_bytes(), Lane::Urgent);
     let mut file = array.lock(id, Depth::Confirmed)?;
     let (contents, subfiles) = file.contents()?;
-    let Some(striped) = contents.striped() else { return Ok(()) };
-    let mut plan = striped.plan(subfiles, blocks_of(bytes))?;
+    let mut plan = contents.plan_blocks(subfiles, at, blocks_of(bytes))?;
     let link = subfiles.link.clone();
     drop(file);
     plan.run(

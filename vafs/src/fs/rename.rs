@@ -37,7 +37,8 @@ impl Fs {
             self.array.reserve_ids()?;
         }
         let _renaming = (dir != to_dir).then(|| self.renaming.lock());
-        let unheld = self.array.change(Need::Names, || self.try_rename(names, how, whiteout))?;
+        let unheld =
+            self.change(&[dir, to_dir], Need::Names, || self.try_rename(names, how, whiteout))?;
         if let Some(id) = unheld {
             self.reap(id);
         }
@@ -117,7 +118,7 @@ impl Fs {
         }
         Ok(replaced
             .filter(|&old| {
-                lock_set.drop_link(to_dir, old, transaction.now) && self.holds.orphan(old.0)
+                lock_set.drop_link(to_dir, old, transaction.now) && self.array.holds.orphan(old.0)
             })
             .map(|old| old.0))
     }

@@ -3,8 +3,9 @@
 use super::Fs;
 use crate::block::BLOCK;
 use crate::format::superblock::{Cursor, Member, Standing};
+use crate::schedule::Schedule;
 use crate::status::{JobKind, JobStatus, MemberState, MemberStatus, State, Status};
-use crate::types::Slot;
+use crate::types::{Size, Slot};
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::atomic::Ordering::Relaxed;
@@ -29,6 +30,17 @@ impl Fs {
                 .saturating_sub(restriped.unwrap_or(cursor.done_bytes))
                 .max(BLOCK)
         };
+        let catalog = self.array.catalog();
+        let kept_bytes = superblock.usage.kept_bytes.max(0) as u64;
+        let snapshot_bytes = if catalog.snapshots.is_empty() { 0 } else { kept_bytes };
+        let mut warnings = self.warnings();
+        if capacity.free_bytes < capacity.total_bytes / 10 && !catalog.snapshots.is_empty() {
+            warnings.push(format!(
+                "little is free, and deleting files gives no room back while snapshots hold them; they \
+                 hold {} now. See `vafs snapshot list`",
+                Size(snapshot_bytes)
+            ));
+        }
         Status {
             array: format!("{:032x}", superblock.array),
             state: match members.down() {
@@ -61,7 +73,12 @@ impl Fs {
             last_scrub: superblock.last_scrub,
             damaged,
             events: members.events(),
-            warnings: self.warnings(),
+            warnings,
+            snapshots: self.array.listed(&catalog).count() as u64,
+            snapshot_bytes,
+            snapshot_schedule: Some(catalog.schedule)
+                .filter(|it| *it != Schedule::default())
+                .map(|it| it.to_string()),
         }
     }
 
@@ -99,6 +116,7 @@ impl Fs {
         let members = &self.array.members;
         let mut by_drive = BTreeMap::<u64, Vec<String>>::new();
         let mut warnings = self.jobs.troubles();
+        warnings.extend(self.snapshots.warnings());
         for disk in members.disks(members.attached() - members.unlisted()) {
             let slot = disk.stamp.slot;
             by_drive.entry(disk.drive()).or_default().push(slot.number().to_string());

@@ -1,18 +1,16 @@
 //! Reads and sets extended attributes.
 
 use super::acl::{self, Acl};
-use super::attributes::CAPABILITY;
-use super::{Effect, Fs, SetXattr};
+
+use super::{Effect, Fs, SNAPSHOTS_DIR, SetXattr};
 use crate::error::{Result, require};
-use crate::format::header::XattrMap;
+use crate::format::header::{MAX_XATTR_BYTES, XattrMap};
 use crate::members::space::Need;
 use crate::namespace::{Depth, Touch};
-use crate::types::{Attr, Id, Kind, MAX_NAME_BYTES};
+use crate::types::{Attr, CAPABILITY, Id, Kind, MAX_NAME_BYTES};
 use rustix::io::Errno;
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
-
-const MAX_XATTR_BYTES: usize = 64 << 10;
 
 fn checked(name: &OsStr) -> Result<&[u8]> {
     let name = name.as_bytes();
@@ -28,18 +26,18 @@ impl Fs {
     /// The value of an extended attribute.
     pub fn xattr(&self, id: Id, name: &OsStr) -> Result<Vec<u8>> {
         let name = checked(name)?;
-        Ok(self.array.lock(id, Depth::Record)?.xattrs()?.get(name).ok_or(Errno::NODATA)?.to_vec())
+        require(id != SNAPSHOTS_DIR, Errno::NODATA)?;
+        let (mut object, at) = self.view(id, Depth::Record)?;
+        Ok(object.xattrs_at(at)?.get(name).ok_or(Errno::NODATA)?.to_vec())
     }
 
     /// The names of the extended attributes.
     pub fn xattrs(&self, id: Id) -> Result<Vec<OsString>> {
-        Ok(self
-            .array
-            .lock(id, Depth::Record)?
-            .xattrs()?
-            .keys()
-            .map(|name| OsStr::from_bytes(name).to_owned())
-            .collect())
+        if id == SNAPSHOTS_DIR {
+            return Ok(Vec::new());
+        }
+        let (mut object, at) = self.view(id, Depth::Record)?;
+        Ok(object.xattrs_at(at)?.keys().map(|name| OsStr::from_bytes(name).to_owned()).collect())
     }
 
     /// Sets an extended attribute. An access ACL sets the mode as well.
@@ -80,13 +78,13 @@ impl Fs {
         effect: Effect,
         edit: impl Fn(&mut XattrMap, &mut Attr) -> Result<()>,
     ) -> Result<()> {
-        self.array.change(need, || {
+        self.change(&[id], need, || {
             let mut object = self.array.lock(id, Depth::Confirmed)?;
             effect.check(&object.attr())?;
             let mut xattrs = object.xattrs()?.clone();
             let mut edited = object.attr();
             edit(&mut xattrs, &mut edited)?;
-            let spill = object.spill(Depth::Record)?;
+            let spill = object.spill_to_end()?;
             let transaction = self.array.begin(&mut [&mut object], Touch::Visible)?;
             object.set_xattrs(&transaction, spill, xattrs)?;
             let attr = object.attr_mut();

@@ -6,8 +6,8 @@ use super::dirsync::Made;
 use super::workers::{Class, Workers};
 use super::{MountFlags, PageCache};
 use crate::error::{Result, require};
-use crate::fs::{Effect, Fs};
-use crate::types::{Attr, Id, Kind, Time};
+use crate::fs::{Effect, Fs, is_in_snapshot};
+use crate::types::{Attr, CAPABILITY, Id, Kind, Time};
 use fuser::{
     FileHandle, FopenFlags, Generation, INodeNo, ReplyCreate, ReplyDirectoryPlus, ReplyEntry,
 };
@@ -58,6 +58,7 @@ impl Adapter {
             workers: Workers::new()?,
             held_writes: Default::default(),
         };
+        adapter.fs.snapshots().attach(adapter.page_cache.clone());
         adapter.set_flags(flags);
         Ok(adapter)
     }
@@ -77,6 +78,7 @@ impl Adapter {
     pub fn take_over(&mut self, fs: Arc<Fs>) {
         fs.inherit_holds(&self.fs);
         fs.reserve_ids();
+        fs.snapshots().attach(self.page_cache.clone());
         self.fs = fs;
         self.told.get_mut().clear();
         self.set_flags(self.flags());
@@ -95,19 +97,28 @@ impl Adapter {
         self.workers.hand_on(class, move || work(&own));
     }
 
-    /// Part of each file handle. An id is never used again, so this only has to tell arrays apart.
+    /// Part of each file handle.
     fn generation(&self, id: Id) -> Generation {
-        Generation(if id == Id::ROOT { 0 } else { u64::from(self.fs.identity() as u32) })
+        Generation(self.fs.generation(id).into())
     }
 
     /// The attributes to give the kernel, which are read again if they may have been corrected.
     pub fn tell(&self, attr: Attr) -> Attr {
+        // An old program may have a flaw that was mended since, and an old device may be another by now.
+        if is_in_snapshot(attr.id) && attr.kind != Kind::Directory {
+            return Attr { mode: attr.mode & 0o1777, device: 0, ..attr };
+        }
         let corrections = if attr.kind == Kind::File { self.fs.corrections(attr.id) } else { 0 };
         if corrections == 0 {
             return attr;
         }
         self.told.lock().insert(attr.id, corrections);
         self.fs.attr(attr.id).unwrap_or(attr)
+    }
+
+    /// Whether an xattr is kept from the kernel, as the mode bits are in `tell`.
+    pub fn withholds(&self, id: Id, name: &[u8]) -> bool {
+        is_in_snapshot(id) && name == CAPABILITY
     }
 
     /// Fails unless a file can be opened with these flags.
@@ -122,6 +133,7 @@ impl Adapter {
         let flags = OFlags::from_bits_retain(flags as u32);
         match flags & OFlags::RWMODE == OFlags::RDONLY {
             true => Ok(()),
+            false if is_in_snapshot(attr.id) => Err(Errno::ROFS.into()),
             false => Effect::adds_if(flags.contains(OFlags::APPEND)).check(attr),
         }
     }

@@ -8,6 +8,7 @@
 //! page, its write-back carries the bytes from before the write, and those must be left out.
 
 use crate::error::{Result, refuse};
+use crate::fs::{KernelCache, Stale};
 use crate::types::Id;
 use fuser::{INodeNo, Notifier};
 use parking_lot::Mutex;
@@ -182,5 +183,23 @@ impl PageCache {
         let ids: Vec<Id> =
             self.open.lock().iter().filter(|it| it.1.mappable > 0).map(|it| *it.0).collect();
         ids.into_iter().for_each(|id| self.flush_file(id));
+    }
+}
+
+impl KernelCache for PageCache {
+    fn hand_over(&self) {
+        self.flush();
+    }
+
+    fn forget(self: Arc<Self>, stale: Stale, patient: bool) {
+        let forget = move || {
+            stale.names.iter().for_each(|(dir, name)| self.forget_name(*dir, name));
+            stale.objects.into_iter().for_each(|id| self.flush_file(id));
+        };
+        if patient {
+            forget();
+        } else if let Err(error) = threads::spawn("invalidator", forget) {
+            tracing::warn!("the kernel may show old names for a while: {error}");
+        }
     }
 }

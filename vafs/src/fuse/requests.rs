@@ -13,7 +13,7 @@ use super::workers::Class;
 use super::write::{MAX_BACKGROUND, Route, Write};
 use crate::block::BLOCK;
 use crate::error::Result;
-use crate::fs::{Allocate, AttrChange, Fs, New, Rename, SetXattr};
+use crate::fs::{Allocate, AttrChange, Fs, New, Rename, SNAPSHOTS_DIR, SNAPSHOTS_NAME, SetXattr};
 use crate::types::{Attr, Id, Kind, MAX_NAME_BYTES, Seek, Time};
 use fuser::*;
 use parking_lot::RwLockReadGuard;
@@ -24,7 +24,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 const MAX_COPY_BYTES: u64 = 64 << 20;
 
@@ -120,8 +120,10 @@ impl Filesystem for Requests {
             match found {
                 // Inode 0 lets the kernel remember that the name is absent.
                 Err(error) if error.is(rustix::io::Errno::NOENT) => {
+                    // Snapshots come without the kernel's doing.
+                    let may_come = id(parent) == SNAPSHOTS_DIR || name == SNAPSHOTS_NAME;
                     reply.entry(
-                        &TTL,
+                        if may_come { &Duration::ZERO } else { &TTL },
                         &file_attr(&Attr::new(Id(0), Kind::File, 0, Time::default())),
                         Generation(0),
                     );
@@ -519,15 +521,19 @@ impl Filesystem for Requests {
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
         let name = name.to_owned();
-        self.adapter()
-            .serve(Class::Read, move |it| reply_xattr(reply, size, it.fs.xattr(id(ino), &name)));
+        self.adapter().serve(Class::Read, move |it| match it.withholds(id(ino), name.as_bytes()) {
+            true => reply.error(Errno::ENODATA),
+            false => reply_xattr(reply, size, it.fs.xattr(id(ino), &name)),
+        });
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, size: u32, reply: ReplyXattr) {
         let caller = Caller::from(request);
         self.adapter().serve(Class::Read, move |it| {
             let sees_trusted = LazyCell::new(|| caller.sees_trusted_names());
-            let is_shown = |name: &&[u8]| !name.starts_with(b"trusted.") || *sees_trusted;
+            let is_shown = |name: &&[u8]| {
+                (!name.starts_with(b"trusted.") || *sees_trusted) && !it.withholds(id(ino), name)
+            };
             let names = it.fs.xattrs(id(ino));
             let joined = names.map(|names| {
                 names

@@ -53,7 +53,7 @@ pub(crate) struct Log {
     pub last_commit: u64,
     pub next_id: u64,
     pub usage: Usage,
-    /// Covers the committed objects that have no name.
+    /// Covers the committed objects that have no name, and are not retired.
     pub orphans: RangeSet<u64>,
 }
 
@@ -144,7 +144,9 @@ impl Journal {
             log.next_id = log.next_id.max(id.0 + 1);
             log.usage = log.usage + change.added;
             match change.record {
-                Some(record) if record.attr.links == 0 => log.orphans.insert(id.0..id.0 + 1),
+                Some(record) if record.attr.links == 0 && !record.is_retired => {
+                    log.orphans.insert(id.0..id.0 + 1)
+                }
                 _ => log.orphans.remove(id.0..id.0 + 1),
             }
             if change.record.is_none() {

@@ -42,6 +42,13 @@ impl Repairer<'_> {
         head.outcome.bytes = bytes.next_multiple_of(BLOCK).max(BLOCK);
         if self.on_bad == OnBadBlock::Repair {
             object.relink();
+            if let (contents, subfiles) = object.contents()?
+                && self.scope.since > 0
+                && !self.is_scrub
+                && let Some(striped) = contents.striped()
+            {
+                striped.find_free_rows(subfiles);
+            }
             self.restate(&mut object, |striped| {
                 let free =
                     striped.rows.free_rows().iter().filter(|_| self.scope.since > 0).cloned();

@@ -3,14 +3,14 @@
 
 use crate::block::BLOCK;
 use crate::error::{Error, Result, refuse};
-use crate::members::{Lane, Purpose};
-use crate::namespace::{Array, Child, Depth};
+use crate::members::Purpose;
+use crate::namespace::{Array, Child, Depth, SNAPSHOTS_NAME, View};
 use crate::options::Options;
 use crate::status::Report;
-use crate::stripe::copy_out;
-use crate::types::{Attr, Id, Kind, Seek, Time};
+
+use crate::types::{Attr, CAPABILITY, Id, Kind, Seek, Time};
 use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, Timespec, Timestamps};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::io;
@@ -57,12 +57,22 @@ fn copy_all(array: &Array, to: &Path) -> Result<Report> {
         to,
         top,
         report: Report::default(),
-        copied: BTreeMap::new(),
+        copied: BTreeSet::new(),
         has_lost_directory: false,
+        firsts: BTreeMap::new(),
     };
-    salvage.tree(Id::ROOT, PathBuf::new())?;
+    let root = array.root();
+    salvage.tree(root, PathBuf::new())?;
     if salvage.has_lost_directory {
         salvage.unnamed()?;
+    }
+    if !array.members.options.skip_snapshots {
+        salvage.snapshots()?;
+        salvage.set_attributes(
+            &salvage.top.try_clone().map_err(Error::at(to))?,
+            ".".as_ref(),
+            root,
+        );
     }
     salvage.report.lost.sort();
     fs::syncfs(&salvage.top).map_err(|errno| Error::at(to)(errno.into()))?;
@@ -74,8 +84,10 @@ struct Salvage<'a> {
     to: &'a Path,
     top: OwnedFd,
     report: Report,
-    /// What has been seen, with the first path of each file that has several.
-    copied: BTreeMap<Id, Option<PathBuf>>,
+    /// What has been seen in the tree that is being copied.
+    copied: BTreeSet<Id>,
+    /// The first path of each file that may have another, by its id and the first commit of its version.
+    firsts: BTreeMap<(Id, u64), PathBuf>,
     has_lost_directory: bool,
 }
 
@@ -92,13 +104,13 @@ impl Salvage<'_> {
     }
 
     /// Copies a directory whose place in the copy exists.
-    fn tree(&mut self, top: Id, path: PathBuf) -> Result<()> {
-        let mut dirs = vec![(top, path)];
+    fn tree(&mut self, top: View, path: PathBuf) -> Result<()> {
+        let mut dirs = vec![(top.id, path)];
         let mut made = Vec::new();
-        self.copied.insert(top, None);
+        self.copied.insert(top.id);
         'dirs: while let Some((id, path)) = dirs.pop() {
             let dir = self.open_dir(&path).map_err(Error::at(&self.to.join(&path)))?;
-            for children in self.array.children(id) {
+            for children in self.array.children(top.of(id)) {
                 let Ok(children) = children else {
                     self.has_lost_directory = true;
                     self.lose(&path);
@@ -107,11 +119,11 @@ impl Salvage<'_> {
                 for Child { name, id: child, kind, .. } in children {
                     let below = path.join(&name);
                     let copied = match kind {
-                        Kind::Directory if self.copied.insert(child, None).is_some() => continue,
+                        Kind::Directory if !self.copied.insert(child) => continue,
                         Kind::Directory => {
                             make_dir(&dir, &name).map(|()| dirs.push((child, below.clone())))
                         }
-                        _ => self.object(&dir, &below, child),
+                        _ => self.object(&dir, &below, top.of(child)),
                     };
                     copied.map_err(Error::at(&self.to.join(below)))?;
                 }
@@ -122,7 +134,29 @@ impl Salvage<'_> {
         // Last and from the bottom up, as filling a directory changes its times and needs its mode.
         for (id, path) in made.into_iter().rev() {
             let dir = self.open_dir(&path).map_err(Error::at(&self.to.join(&path)))?;
-            self.set_attributes(&dir, ".".as_ref(), id);
+            self.set_attributes(&dir, ".".as_ref(), top.of(id));
+        }
+        Ok(())
+    }
+
+    /// Copies each snapshot, the newest first. A file that is the same in several is copied once.
+    fn snapshots(&mut self) -> Result<()> {
+        let array = self.array;
+        let failed = Error::at(self.to);
+        if array.has_lost_catalog() {
+            self.lose(SNAPSHOTS_NAME.as_ref());
+        }
+        let catalog = array.catalog();
+        let mut bin = OsString::from(SNAPSHOTS_NAME);
+        while fs::statat(&self.top, &bin, AtFlags::SYMLINK_NOFOLLOW).is_ok() {
+            bin.push("~");
+        }
+        for snapshot in array.listed(&catalog).rev() {
+            let dir = make_dir(&self.top, &bin).and_then(|()| self.open_dir(bin.as_ref()));
+            make_dir(&dir.map_err(&failed)?, snapshot.label.name.as_ref()).map_err(&failed)?;
+            self.copied.clear();
+            let root = View { id: Id::ROOT, at: snapshot.commit };
+            self.tree(root, Path::new(&bin).join(&snapshot.label.name))?;
         }
         Ok(())
     }
@@ -130,6 +164,7 @@ impl Salvage<'_> {
     fn unnamed(&mut self) -> Result<()> {
         let array = self.array;
         let bin = Path::new(UNNAMED);
+        let at = array.present();
         let failed = Error::at(self.to);
         let dir = make_dir(&self.top, bin.as_os_str())
             .and_then(|()| self.open_dir(bin))
@@ -138,23 +173,18 @@ impl Salvage<'_> {
         for wants_directories in [true, false] {
             for shelf in shelves.clone() {
                 for id in array.ids_on(shelf)? {
-                    let Some(attr) =
-                        array.lock(id, Depth::Confirmed).ok().map(|object| object.attr())
-                    else {
+                    let Some(attr) = array.lock_only(id).named_at(at).ok().flatten() else {
                         continue;
                     };
                     let name = OsString::from(id.0.to_string());
                     let is_directory = attr.kind == Kind::Directory;
-                    if self.copied.contains_key(&id)
-                        || attr.links == 0
-                        || is_directory != wants_directories
-                    {
+                    if self.copied.contains(&id) || is_directory != wants_directories {
                         continue;
                     } else if is_directory {
                         make_dir(&dir, &name).map_err(&failed)?;
-                        self.tree(id, bin.join(name))?;
+                        self.tree(View { id, at }, bin.join(name))?;
                     } else {
-                        self.object(&dir, &bin.join(name), id).map_err(&failed)?;
+                        self.object(&dir, &bin.join(name), View { id, at }).map_err(&failed)?;
                     }
                 }
             }
@@ -162,23 +192,33 @@ impl Salvage<'_> {
         Ok(())
     }
 
-    fn object(&mut self, dir: &OwnedFd, path: &Path, id: Id) -> io::Result<()> {
-        let name = path.file_name().unwrap_or_default();
-        if let Some(Some(first)) = self.copied.get(&id) {
-            let from = self.open_dir(first.parent().unwrap_or(first))?;
-            return Ok(fs::linkat(
-                from,
-                first.file_name().unwrap_or_default(),
-                dir,
-                name,
-                AtFlags::empty(),
-            )?);
+    /// Gives a file that was copied already another name. Returns false if it can take no more.
+    fn link(&self, first: &Path, dir: &OwnedFd, name: &OsStr) -> io::Result<bool> {
+        let from = self.open_dir(first.parent().unwrap_or(first))?;
+        match fs::linkat(from, first.file_name().unwrap_or_default(), dir, name, AtFlags::empty()) {
+            Err(rustix::io::Errno::MLINK) => Ok(false),
+            result => Ok(result.map(|()| true)?),
         }
+    }
+
+    fn object(&mut self, dir: &OwnedFd, path: &Path, view: View) -> io::Result<()> {
+        let View { id, at } = view;
+        let name = path.file_name().unwrap_or_default();
+        self.copied.insert(id);
         // What has no contents is all in its record.
-        let attr = self.array.lock(id, Depth::ConfirmedOrRecord).map(|object| object.attr());
+        let object = self.array.lock(id, Depth::ConfirmedOrRecord);
+        let state =
+            object.and_then(|mut object| Ok((object.attr_at(at)?, object.first_commit_at(at))));
+        let version = (id, state.as_ref().map_or(0, |it| it.1));
+        if let Some(first) = self.firsts.get(&version)
+            && self.link(first, dir, name)?
+        {
+            return Ok(());
+        }
+        let attr = state.map(|it| it.0);
         let is_whole = match attr {
             Err(_) => false,
-            Ok(attr) if attr.kind == Kind::File => self.file(dir, name, attr)?,
+            Ok(attr) if attr.kind == Kind::File => self.file(dir, name, view, attr)?,
             Ok(attr) if attr.kind == Kind::Symlink => {
                 match self.array.lock(id, Depth::Confirmed).and_then(|mut it| it.bytes()) {
                     Ok(target) => {
@@ -196,11 +236,13 @@ impl Salvage<'_> {
             )
             .is_ok(),
         };
-        let has_more_names = is_whole && attr.is_ok_and(|attr| attr.links > 1);
-        self.copied.insert(id, has_more_names.then(|| path.to_owned()));
+        let has_snapshots = !self.array.catalog().snapshots.is_empty();
+        if is_whole && attr.is_ok_and(|attr| attr.links > 1 || has_snapshots) {
+            self.firsts.insert(version, path.to_owned());
+        }
         if is_whole {
             self.report.objects += 1;
-            self.set_attributes(dir, name, id);
+            self.set_attributes(dir, name, view);
         } else {
             self.lose(path);
         }
@@ -208,7 +250,7 @@ impl Salvage<'_> {
     }
 
     /// Returns whether the file is whole. One that is not never keeps its own name.
-    fn file(&mut self, dir: &OwnedFd, name: &OsStr, attr: Attr) -> io::Result<bool> {
+    fn file(&mut self, dir: &OwnedFd, name: &OsStr, view: View, attr: Attr) -> io::Result<bool> {
         let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
         let file = File::from(fs::openat(dir, name, flags, Mode::RUSR | Mode::WUSR)?);
         file.set_len(attr.size_bytes)?;
@@ -217,7 +259,7 @@ impl Salvage<'_> {
         let mut offset = 0;
         while offset < attr.size_bytes && (is_whole || keeps_partial) {
             let (start, bytes, is_intact) =
-                self.piece(attr, offset).unwrap_or((offset, Vec::new(), false));
+                self.piece(view, attr, offset).unwrap_or((offset, Vec::new(), false));
             file.write_all_at(&bytes, start)?;
             self.report.bytes += bytes.len() as u64;
             is_whole = is_whole && is_intact;
@@ -235,44 +277,47 @@ impl Salvage<'_> {
     }
 
     /// The next run of data from `offset` on, where it starts, and whether none of it is lost.
-    fn piece(&self, attr: Attr, offset: u64) -> Result<(u64, Vec<u8>, bool)> {
+    fn piece(&self, view: View, attr: Attr, offset: u64) -> Result<(u64, Vec<u8>, bool)> {
         let mut object = self.array.lock(attr.id, Depth::Confirmed)?;
         let (contents, subfiles) = object.contents()?;
         let start = contents
-            .seek(subfiles, offset, Seek::Data)?
+            .seek(subfiles, view.at, offset..attr.size_bytes, Seek::Data)?
             .unwrap_or(attr.size_bytes)
             .min(attr.size_bytes);
-        let end = contents.seek(subfiles, start, Seek::Hole).ok().flatten().unwrap_or(u64::MAX);
+        let end = contents.seek(subfiles, view.at, start..start + PIECE_BYTES, Seek::Hole);
+        let end = end.ok().flatten().unwrap_or(u64::MAX);
+        drop(object);
         let mut bytes = vec![
             0;
             (end.max(start + BLOCK).min(start + PIECE_BYTES).min(attr.size_bytes) - start)
                 as usize
         ];
-        let Some(mut plan) = contents.plan(subfiles, start, &mut bytes)? else {
-            return Ok((start, bytes, true));
-        };
-        let (blocks, lost) = plan.run_past_losses(subfiles, Lane::Urgent)?;
-        copy_out(&blocks, start, &mut bytes);
+        let lost = self.array.read_past_losses(view, start, &mut bytes)?;
         Ok((start, bytes, lost.is_empty()))
     }
 
     /// As much as this user may set and the target can hold.
-    fn set_attributes(&mut self, dir: &OwnedFd, name: &OsStr, id: Id) {
+    fn set_attributes(&mut self, dir: &OwnedFd, name: &OsStr, View { id, at }: View) {
         let Ok(mut object) = self.array.lock(id, Depth::ConfirmedOrRecord) else { return };
-        let attr = object.attr();
+        let Ok(attr) = object.attr_at(at) else { return };
+        // As in a mount, a program that only a snapshot has gets no privileges.
+        let is_past = attr.kind != Kind::Directory && at != self.array.present();
+        if is_past && matches!(attr.kind, Kind::BlockDevice | Kind::CharDevice) {
+            return;
+        }
         let path = Path::new(&format!("/proc/self/fd/{}", dir.as_raw_fd())).join(name);
         let uid = fs::Uid::from_raw_unchecked(attr.uid);
         let gid = fs::Gid::from_raw_unchecked(attr.gid);
         let is_owned =
             fs::chownat(dir, name, Some(uid), Some(gid), AtFlags::SYMLINK_NOFOLLOW).is_ok();
-        for (key, value) in object.xattrs().into_iter().flatten() {
+        let xattrs = object.xattrs_at(at).map(|it| it.into_owned()).unwrap_or_default();
+        for (key, value) in xattrs.iter().filter(|it| !is_past || **it.0 != *CAPABILITY) {
             _ = fs::lsetxattr(&path, OsStr::from_bytes(key), value, fs::XattrFlags::empty());
         }
-        self.copied
-            .extend(object.spill(Depth::Record).ok().flatten().map(|spill| (spill.id(), None)));
+        self.copied.extend(object.spill(Depth::Record).ok().flatten().map(|spill| spill.id()));
         if attr.kind != Kind::Symlink {
             // Under another owner, setuid would grant other rights.
-            let mode = if is_owned { attr.mode } else { attr.mode & 0o1777 };
+            let mode = if is_owned && !is_past { attr.mode } else { attr.mode & 0o1777 };
             _ = fs::chmodat(dir, name, Mode::from_raw_mode(mode.into()), AtFlags::empty());
         }
         let stamp = |time: Time| Timespec { tv_sec: time.seconds, tv_nsec: time.nanos.into() };

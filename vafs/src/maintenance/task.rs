@@ -5,10 +5,11 @@ use super::reshape::{check_may_restripe, end_reshape};
 use super::restripe::Restriper;
 use super::walk::{Stride, Visited, Walk};
 use crate::error::{Error, Result, refuse};
+use crate::format::catalog::Ended;
 use crate::format::superblock::{Cursor, Standing, Superblock};
 use crate::members::space::Need;
 use crate::members::{Disk, EventKind, Lane};
-use crate::namespace::{Array, Depth, NameCheck, Surveys};
+use crate::namespace::{Array, Depth, NameCheck, Surveys, shown};
 use crate::status::{JobKind, Report};
 use crate::stripe::{OnBadBlock, Outcome, Preread, RepairScope};
 use crate::types::{Id, Size, Slot, Slots};
@@ -26,6 +27,7 @@ const SAVE_INTERVAL: Duration = Duration::from_secs(5);
 /// A restripe goes so many more times over what I/O errors kept from it, and then gives that up.
 const RETRIES: u32 = 6;
 
+const RECORDS_AT_A_TIME: usize = 256;
 const MAX_REPORTED_STRAYS: usize = 1000;
 
 pub enum Goal {
@@ -295,7 +297,7 @@ impl Task {
 
     /// An object that has lost every subfile is on no shelf. Only its name tells of it.
     fn find_vanished(&mut self, array: &Array, dir: Id) -> Result<()> {
-        for children in array.children(dir).flatten() {
+        for children in array.children(dir.into()).flatten() {
             let ids: Vec<Id> = children.iter().map(|child| child.id).collect();
             array.prefetch_records(&ids);
             for child in children {
@@ -315,6 +317,27 @@ impl Task {
         array.check_not_closing()
     }
 
+    /// The same for what only snapshots hold, of which their dead lists tell.
+    fn find_vanished_versions(&mut self, array: &Array) -> Result<()> {
+        for snapshot in shown(&array.catalog()) {
+            let entries = array.dead_list(snapshot.dead_list)?.unwrap_or_default();
+            for entries in entries.chunks(RECORDS_AT_A_TIME) {
+                array.check_not_closing()?;
+                array.prefetch_records(&entries.iter().map(|it| it.id).collect::<Vec<_>>());
+                for Ended { id, .. } in entries {
+                    let is_shown =
+                        || shown(&array.catalog()).any(|it| it.serial == snapshot.serial);
+                    let failure = array.lock(*id, Depth::Record).err();
+                    if failure.is_some_and(|error| !error.is_shortage()) && is_shown() {
+                        array.members.check_enough()?;
+                        self.lose(array, *id);
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
     /// Checks the names in the directories that were just visited.
     fn check_names(
         &mut self,
@@ -332,6 +355,9 @@ impl Task {
             for &dir in dirs.iter() {
                 self.find_vanished(array, dir)?;
             }
+        }
+        if is_last && is_scrub && self.total_bytes > 0 {
+            self.find_vanished_versions(array)?;
         }
         let mut names_report = array.check_names(&dirs, how)?;
         if !how.is_dry_run {

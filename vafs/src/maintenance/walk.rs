@@ -5,7 +5,7 @@ use crate::format::superblock::Cursor;
 use crate::members::Lane;
 use crate::members::home::SHELF_IDS;
 use crate::namespace::{Array, Depth};
-use crate::stripe::Outcome;
+use crate::stripe::{FIRST_KEPT_KEY, Outcome};
 use crate::types::Id;
 use rangemap::RangeSet;
 use rustix::io::Errno;
@@ -211,6 +211,26 @@ impl Walk {
             }
             self.queue.drain(..ids.len());
         }
+        self.visit_next_segments(array, visitor, stride)?;
+        for begun in self.begun.iter_mut().filter(|begun| begun.next == Some(FIRST_KEPT_KEY)) {
+            let found = next_segment(array, begun.id, FIRST_KEPT_KEY, &mut begun.head.outcome)?;
+            begun.next = found.map(|_| FIRST_KEPT_KEY);
+        }
+        let finished = self.begun.iter().take_while(|begun| begun.next.is_none()).count();
+        Ok(Some(
+            self.begun
+                .drain(..finished)
+                .map(|Begun { id, head, .. }| Visited { id, head })
+                .collect(),
+        ))
+    }
+
+    fn visit_next_segments(
+        &mut self,
+        array: &Array,
+        visitor: &impl Visitor,
+        stride: Stride,
+    ) -> Result<()> {
         let small_blocks = array.members.sizing.segment_blocks / SMALL_SHARE;
         let (small, large): (Vec<_>, Vec<_>) = self
             .next_segments(array, stride)?
@@ -222,13 +242,7 @@ impl Walk {
             Ok(())
         })?;
         self.visit_segments(array, visitor, stride.large_visits, &large)?;
-        let finished = self.begun.iter().take_while(|begun| begun.next.is_none()).count();
-        Ok(Some(
-            self.begun
-                .drain(..finished)
-                .map(|Begun { id, head, .. }| Visited { id, head })
-                .collect(),
-        ))
+        Ok(())
     }
 
     fn visit_segments(
@@ -257,6 +271,13 @@ impl Walk {
             {
                 let found = next_segment(array, begun.id, from, &mut begun.head.outcome)?;
                 begun.next = found.map(|(number, _)| number + 1);
+                // A segment that is due may yet move to a layer, so those are looked at after its visit.
+                if found.is_none() && from < FIRST_KEPT_KEY {
+                    begun.next = Some(FIRST_KEPT_KEY);
+                    if due.last().is_some_and(|it: &DueSegment| it.index == index) {
+                        break;
+                    }
+                }
                 if let Some((number, used_blocks)) = found {
                     let previous = begun.previous.replace(number);
                     due.push(DueSegment { index, id: begun.id, previous, number, used_blocks });

@@ -177,8 +177,12 @@ impl Members {
         superblock.members.len() - (whole & self.attached()).len()
     }
 
+    pub fn refuse_changes(&self, why: &str) {
+        self.read_only.get_or_init(|| why.into());
+    }
+
     pub fn refuse_changes_as_stale(&self) {
-        self.read_only.get_or_init(|| TOO_STALE.into());
+        self.refuse_changes(TOO_STALE);
     }
 }
 

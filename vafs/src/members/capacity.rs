@@ -111,6 +111,15 @@ impl Members {
         room + self.held_on(slot)
     }
 
+    /// Whether so many bytes on all members together fit, if need be in the margin for names.
+    pub fn has_room_for(&self, raw_bytes: u64) -> bool {
+        let staying = self.staying();
+        let share = raw_bytes.div_ceil(staying.len() as u64);
+        let data_bytes = share * (staying.len() - self.parity()) as u64;
+        data_bytes <= self.capacity().free_bytes
+            || staying.iter().all(|slot| share <= self.space.lock().room(slot, Need::Names))
+    }
+
     pub fn note_restriped(&self, generation: u64, done_bytes: u64) {
         let restripe = &mut self.space.lock().restripe;
         if restripe.generation == generation {

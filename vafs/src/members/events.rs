@@ -29,6 +29,7 @@ pub enum EventKind {
     Slow,
     Completion,
     LowSpace,
+    Snapshot,
 }
 
 #[derive(Default)]
@@ -92,6 +93,7 @@ impl Members {
             EventKind::Slow => ("slow", true),
             EventKind::Completion => ("completion", false),
             EventKind::LowSpace => ("low-space", true),
+            EventKind::Snapshot => ("snapshot", true),
         };
         let time = self.now().seconds;
         let member = slot.map(Slot::number);

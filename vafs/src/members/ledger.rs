@@ -158,7 +158,8 @@ impl Ledger {
                 (space.total_bytes / 100).clamp(1 << 20, 256 << 20).min(space.total_bytes / 8);
             let kept = match need {
                 Need::Data => margin + self.rebuilding[slot.index()],
-                _ => margin / 4,
+                Need::Names => margin / 4,
+                Need::Removal | Need::Relief => margin / 16,
             };
             space.free_bytes.saturating_sub(promised + kept)
         })

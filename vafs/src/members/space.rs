@@ -26,6 +26,8 @@ pub enum Need {
     Data,
     /// Names and directories, which need room on every member, even on one that is full of data.
     Names,
+    /// What snapshots keep of something that is removed or changed. It has a part of the margin to itself.
+    Removal,
     /// A change that frees space in the end. It is never refused.
     Relief,
 }

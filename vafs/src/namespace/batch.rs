@@ -6,8 +6,11 @@
 
 use super::Array;
 use super::object::{Locked, Object};
+use super::preserve::Horizon;
 use crate::block::BLOCK;
 use crate::error::{Error, Result, require};
+use crate::format::annex::Role;
+use crate::format::catalog::Ended;
 use crate::format::header::MAX_HEADER_BYTES;
 use crate::format::usage::Usage;
 use crate::members::space::Need;
@@ -51,6 +54,8 @@ pub(super) struct Pending {
     pub synced_at: Option<Instant>,
     /// The last batch has been begun, and no transaction may join it any more.
     pub is_shut: bool,
+    /// For the batches that are yet to be begun.
+    pub horizon: Option<Horizon>,
 }
 
 #[derive(Default)]
@@ -60,6 +65,10 @@ pub(super) struct Batch {
     pub transactions: usize,
     pub cost: Cost,
     pub since: Option<Instant>,
+    /// The newest snapshot before it, if the array has ever had one.
+    pub horizon: Option<Horizon>,
+    /// The versions that it has ended, until they are in that snapshot's dead list.
+    pub ended: Vec<Ended>,
 }
 
 /// How much of an object a transaction changes.
@@ -75,8 +84,11 @@ pub enum Touch {
 
 /// An operation's changes, all of which land in one commit.
 pub struct Transaction<'a> {
-    array: &'a Array,
-    commit: u64,
+    pub(super) array: &'a Array,
+    pub(super) commit: u64,
+    pub(super) horizon: Option<Horizon>,
+    /// For the versions that it makes.
+    pub(super) need: Need,
     pub now: Time,
 }
 
@@ -93,7 +105,7 @@ impl Batches {
 }
 
 impl Pending {
-    fn batch(&mut self, commit: u64) -> &mut Batch {
+    pub(super) fn batch(&mut self, commit: u64) -> &mut Batch {
         if commit == self.open.commit { &mut self.open } else { &mut self.closed }
     }
 }
@@ -116,7 +128,7 @@ impl<'a> Transaction<'a> {
             object.batch = Some(self.commit);
             object.usage =
                 if object.is_born { Usage::default() } else { Usage::of(&object.record.attr) };
-            object.last_usage = object.usage;
+            object.last_usage = object.usage + object.kept_usage();
             let mut pending = self.array.batches.state.lock();
             let batch = pending.batch(self.commit);
             batch.objects.push(ArcMutexGuard::mutex(&object.guard).clone());
@@ -139,11 +151,15 @@ impl<'a> Transaction<'a> {
             self.array.add_cost(inner.contents.header_cost());
             object.is_essential = true;
         }
-        Ok(())
+        if touch == Touch::Visible { self.preserve(object) } else { Ok(()) }
     }
 
     /// Makes an object without a name. If the operation then fails, it must be destroyed.
     pub fn make(&self, kind: Kind, mode: u16) -> Result<Locked<'a>> {
+        self.make_as(kind, mode, Role::Ordinary)
+    }
+
+    pub(super) fn make_as(&self, kind: Kind, mode: u16, role: Role) -> Result<Locked<'a>> {
         let array = self.array;
         let members = &self.array.members;
         let is_directory = kind == Kind::Directory;
@@ -164,7 +180,7 @@ impl<'a> Transaction<'a> {
         object.record.attr = Attr::new(id, kind, mode, self.now);
         object.is_born = true;
         self.include(&mut object, Touch::Visible)?;
-        object.start_afresh();
+        object.start_afresh(self, role);
         let homes = object.contents()?.0.homes;
         if let Err(error) = members.take_space_on(homes, BLOCK, 0, Need::Names) {
             object.destroy();
@@ -182,13 +198,18 @@ impl Array {
         let mut pending = self.batches.state.lock();
         require(!pending.is_shut, Errno::ROFS)?;
         pending.open.transactions += 1;
-        let commit = pending.open.commit;
+        let transaction = self.transaction_in(&pending.open);
         drop(pending);
-        let transaction = Transaction { array: self, commit, now: self.members.now() };
         for object in objects.iter_mut() {
             transaction.include(object, touch)?;
         }
         Ok(transaction)
+    }
+
+    /// The batch must count it already.
+    pub(super) fn transaction_in(&self, batch: &Batch) -> Transaction<'_> {
+        let Batch { commit, horizon, .. } = *batch;
+        Transaction { array: self, commit, horizon, need: Need::Removal, now: self.members.now() }
     }
 
     /// Refuses all later changes, and waits for those that have begun. The next commit then holds

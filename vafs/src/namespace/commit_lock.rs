@@ -8,6 +8,8 @@ use crate::error::Result;
 use crate::format::superblock::Superblock;
 use crate::journal::Log;
 use crate::members::UpdatePermit;
+use rangemap::RangeSet;
+use std::time::Duration;
 use threads::{MutexGuard, RwLockReadGuard};
 
 pub struct CommitLock<'a> {
@@ -58,6 +60,16 @@ impl CommitLock<'_> {
     /// Whether all that is committed is in place.
     pub fn is_log_empty(&self) -> bool {
         self.log.is_empty()
+    }
+
+    /// Covers the committed objects that have no name.
+    pub fn orphans(&self) -> RangeSet<u64> {
+        self.log.orphans.clone()
+    }
+
+    /// Ends the open batch, and makes it durable.
+    pub(super) fn commit(&mut self) -> Result<()> {
+        self.array.commit_and_free_log(&mut self.log, Duration::ZERO)
     }
 
     /// Makes every change so far durable and puts it in place.

@@ -78,7 +78,7 @@ impl Array {
         result
     }
 
-    fn commit_and_free_log(&self, log: &mut Log, gathering: Duration) -> Result<()> {
+    pub(super) fn commit_and_free_log(&self, log: &mut Log, gathering: Duration) -> Result<()> {
         let promises = self.commit_locked(log, gathering).inspect_err(|_| self.relieve(log));
         let checkpoint = match &promises {
             Ok(promises) if self.stripes.journal.wants_checkpoint(log) => {
@@ -190,7 +190,8 @@ impl Array {
             pending.awaited = 0;
             return None;
         }
-        let next = Batch { commit: pending.open.commit + 1, ..Batch::default() };
+        let next =
+            Batch { commit: pending.open.commit + 1, horizon: pending.horizon, ..Batch::default() };
         let mut batch = std::mem::replace(&mut pending.open, next);
         let bytes = batch.cost.memory_bytes;
         batch.cost += pending.closed.cost;
@@ -218,6 +219,7 @@ impl Array {
 
     /// Returns the number of the commit.
     fn seal_closed(&self) -> Result<u64> {
+        self.list_ended()?;
         let (commit, mut objects) = {
             let closed = &mut self.batches.state.lock().closed;
             debug_assert_eq!(closed.transactions, 0, "a commit cuts through a transaction");

@@ -6,7 +6,7 @@ use crate::block::{BLOCK, BLOCK_BYTES};
 use crate::error::Result;
 use crate::format::listing_page::{Entry, entries};
 use crate::stripe::{Contents, Subfiles};
-use crate::types::{Id, Kind, MAX_NAME_BYTES};
+use crate::types::{Attr, Id, Kind, MAX_NAME_BYTES};
 use smallvec::SmallVec;
 use std::collections::{BTreeSet, VecDeque};
 use std::ffi::{OsStr, OsString};
@@ -33,10 +33,18 @@ pub struct Child {
 pub struct ListingPages<'a> {
     pub contents: &'a mut Contents,
     pub subfiles: Subfiles<'a>,
-    pub count: usize,
+    count: usize,
+    /// The commit that they are of.
+    at: u64,
 }
 
-impl ListingPages<'_> {
+impl<'a> ListingPages<'a> {
+    pub fn of(contents: &'a mut Contents, subfiles: Subfiles<'a>, attr: &Attr, at: u64) -> Self {
+        // Time and memory follow what is there, and not what the length claims.
+        let count = attr.size_bytes.div_ceil(BLOCK).min(attr.used_blocks + 1) as usize;
+        Self { contents, subfiles, count, at }
+    }
+
     /// Shows `visit` the pages from `first` on until it returns false, reading `run` at a time.
     fn visit(
         &mut self,
@@ -47,7 +55,7 @@ impl ListingPages<'_> {
         let mut bytes = Vec::new();
         for start in (first..self.count).step_by(run) {
             bytes.resize(run.min(self.count - start) * BLOCK_BYTES, 0);
-            self.contents.read(self.subfiles, start as u64 * BLOCK, &mut bytes)?;
+            self.contents.read(self.subfiles, self.at, start as u64 * BLOCK, &mut bytes)?;
             if !(start..).zip(bytes.chunks(BLOCK_BYTES)).all(|(number, page)| visit(number, page)) {
                 break;
             }
@@ -119,7 +127,7 @@ impl Listing {
         }
         let mut page = [0; BLOCK_BYTES];
         if number < self.page_count {
-            pages.contents.read(pages.subfiles, number as u64 * BLOCK, &mut page)?;
+            pages.contents.read(pages.subfiles, pages.at, number as u64 * BLOCK, &mut page)?;
         }
         self.hold(number, &page);
         Ok(())

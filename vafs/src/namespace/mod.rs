@@ -9,7 +9,8 @@
 //!
 //! 1. in `fuse`, the `Gate` of a remount, then a file's list of direct writes (`Bypassed`), which a
 //!    write-back holds, or that of the bytes which they skipped;
-//! 2. one of: the rename lock of `Fs`; the probing lock of `Membership`; the step lock of `Jobs`
+//! 2. one of: the rename lock of `Fs` or the turn of a patch, then the gate of `Snapshots`, its
+//!    reclaiming lock and its removal lock; the probing lock of `Membership`; the step lock of `Jobs`
 //!    (`tasks`), and under that a restripe's turn;
 //! 3. [`CommitLock`] (`log`), then the barrier of [`Array::hold_off_checkpoints`] (`in_place`);
 //! 4. objects ([`Locked`]), by rising id, and last the object that holds another's xattrs;
@@ -18,8 +19,12 @@
 //!    cache, and the ones in `Members`.
 
 mod batch;
+mod catalog_store;
 mod commit_lock;
 mod committer;
+mod dead_list;
+mod differences;
+mod holds;
 mod ids;
 mod limits;
 mod listing;
@@ -33,22 +38,29 @@ mod orphans;
 mod paths;
 mod plain_tree;
 mod prefetch;
+mod preserve;
 mod query;
 mod reconcile;
 mod room;
 mod shelves;
 mod strays;
 mod survey;
+mod view;
 mod xattr_store;
 
 pub(crate) use batch::{Touch, Transaction};
+pub(crate) use catalog_store::{NEW_INDEX, shown};
 pub(crate) use commit_lock::CommitLock;
+pub(crate) use differences::{NameChange, Stretch};
 pub(crate) use listing::Child;
 pub(crate) use load::Depth;
 pub(crate) use name_check::NameCheck;
 pub(crate) use object::{Locked, ObjectState};
 pub(crate) use room::Arrival;
 pub(crate) use survey::Surveys;
+pub(crate) use view::{
+    SLOTS, SNAPSHOTS_DIR, SNAPSHOTS_NAME, View, in_slot, lost_if_gone, slot_of, split_slot,
+};
 
 use crate::journal::Log;
 use crate::members::Members;
@@ -71,6 +83,8 @@ pub(crate) struct Array {
     batches: batch::Batches,
     objects: object_cache::ObjectCache,
     ids: ids::Ids,
+    pub holds: holds::Holds,
+    catalog: catalog_store::CatalogState,
     /// Directories of the plain tree that lack names on these members, and are left to a job.
     unfilled: Mutex<BTreeMap<Id, Slots>>,
     /// Work that may take long is to stop, because the array is being closed.

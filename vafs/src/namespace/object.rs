@@ -1,15 +1,16 @@
 //! One object in memory, and the guard under which it is read and changed.
 
 use super::listing::{Child, Directory, Listing, ListingPages};
-use super::{Array, Depth};
+use super::{Array, Depth, Transaction};
 use crate::block::{BLOCK, BLOCK_BYTES};
 use crate::error::{Error, Result, require};
+use crate::format::annex::{Annex, Role};
 use crate::format::change::{Change, HeaderFact, NameFact};
 use crate::format::header::{Header, Place, XattrMap, Xattrs};
 use crate::format::record::{Link, Record};
 use crate::format::usage::Usage;
 use crate::members::space::Need;
-use crate::stripe::{Borrower, Contents, Cost, OnBadBlock, Stripes, Subfiles};
+use crate::stripe::{Borrower, Contents, Cost, OnBadBlock, PRESENT, Stripes, Subfiles};
 use crate::types::{Attr, Id, Kind, Slots, Time};
 use parking_lot::Mutex;
 use rustix::io::Errno;
@@ -64,6 +65,12 @@ pub struct Inner {
     /// The spilled xattrs, once they have been read.
     pub spilled: Option<XattrMap>,
     pub listing: Option<Listing>,
+    /// That of the version that was last searched, with its first commit.
+    pub(super) past_listing: Option<(u64, Listing)>,
+    /// In the root: the object that lists the snapshots.
+    pub(super) catalog: Option<Id>,
+    /// What the array's usage has of `kept_usage`.
+    counted: Usage,
     names: BTreeMap<Box<[u8]>, NameFact>,
 }
 
@@ -81,6 +88,9 @@ impl Inner {
             birth,
             spilled: None,
             listing: None,
+            past_listing: None,
+            catalog: None,
+            counted: Usage::default(),
             names: BTreeMap::new(),
         })
     }
@@ -90,7 +100,7 @@ impl ObjectState {
     pub fn unknown(id: Id) -> Self {
         let attr = Attr::new(id, Kind::File, 0, Time::default());
         Self {
-            record: Record { attr, commit: 0, homes: Slots::NONE, has_xattrs: false },
+            record: Record::new(attr, 0, Slots::NONE),
             link: Link::default(),
             knowledge: Knowledge::Nothing,
             inner: None,
@@ -116,6 +126,17 @@ impl ObjectState {
         Attr { used_blocks, ..self.record.attr }
     }
 
+    /// What it takes for the sake of snapshots, as far as that is known.
+    pub(super) fn kept_usage(&self) -> Usage {
+        let inner = self.inner.as_ref().filter(|_| self.knowledge != Knowledge::Gone);
+        inner.map(|inner| inner.contents.kept_usage(self.record.is_retired)).unwrap_or_default()
+    }
+
+    /// Whether snapshots hold earlier versions of it, as far as that is known.
+    pub fn has_history(&self) -> bool {
+        self.inner.as_ref().is_some_and(|inner| inner.contents.has_history())
+    }
+
     /// A change outside a transaction would never be committed.
     #[track_caller]
     fn assert_in_transaction(&self) {
@@ -130,12 +151,12 @@ impl ObjectState {
     pub fn take_header(&mut self, stripes: &Stripes, header: Header) {
         let subfiles =
             Subfiles { stripes, id: self.id(), link: &self.link, on_bad: OnBadBlock::Repair };
-        self.inner = Some(Inner::new(
-            Contents::stored(subfiles, &header.record, header.body),
-            header.place,
-            header.xattrs,
-            header.birth,
-        ));
+        let catalog = header.annex.catalog;
+        let contents = Contents::stored(subfiles, &header.record, header.body, header.annex);
+        let mut inner = Inner::new(contents, header.place, header.xattrs, header.birth);
+        inner.catalog = catalog;
+        inner.counted = inner.contents.kept_usage(header.record.is_retired);
+        self.inner = Some(inner);
     }
 
     /// Fails if the header is lost. One that is unconfirmed may be old, and must not be the
@@ -161,7 +182,7 @@ impl ObjectState {
         while (bytes.len() as u64) < attr.size_bytes.min((attr.used_blocks + 1) * BLOCK) {
             let at = bytes.len();
             bytes.resize(attr.size_bytes.min(at as u64 + (1 << 20)) as usize, 0);
-            inner.contents.read(subfiles, at as u64, &mut bytes[at..])?;
+            inner.contents.read(subfiles, PRESENT, at as u64, &mut bytes[at..])?;
         }
         Ok(bytes)
     }
@@ -173,10 +194,9 @@ impl ObjectState {
     ) -> Result<(&'a mut Option<Listing>, ListingPages<'a>)> {
         let attr = self.attr();
         require(attr.kind == Kind::Directory, Errno::NOTDIR)?;
-        // Time and memory follow what is there, and not what the length claims.
-        let count = attr.size_bytes.div_ceil(BLOCK).min(attr.used_blocks + 1) as usize;
+
         let (Inner { contents, listing, .. }, subfiles) = self.parts(stripes, on_bad)?;
-        Ok((listing, ListingPages { contents, subfiles, count }))
+        Ok((listing, ListingPages::of(contents, subfiles, &attr, PRESENT)))
     }
 
     /// Up to `most` entries of a directory after an offset.
@@ -207,7 +227,7 @@ impl ObjectState {
         let subfiles = Subfiles { stripes, id, link: &self.link, on_bad: OnBadBlock::Repair };
         if let Some(inner) = &mut self.inner {
             if self.is_essential && self.knowledge != Knowledge::Gone {
-                let (body, end_row) = inner.contents.seal(subfiles, &mut change, commit)?;
+                let (body, annex) = inner.contents.seal(subfiles, &mut change, commit)?;
                 self.record.attr.used_blocks = inner.contents.used_blocks();
                 self.record.commit = commit;
                 self.record.homes = inner.contents.homes;
@@ -217,10 +237,11 @@ impl ObjectState {
                     xattrs: inner.xattrs.clone(),
                     body,
                     birth: inner.birth,
+                    annex: Annex { catalog: inner.catalog, ..annex },
                 };
                 change.header = Some(HeaderFact {
                     bytes: header.encode(stripes.members.array).into(),
-                    end_row,
+                    end_row: header.end_row(),
                 });
             } else if let Some(striped) =
                 inner.contents.striped().filter(|_| self.knowledge != Knowledge::Gone)
@@ -229,12 +250,16 @@ impl ObjectState {
             }
             change.names = std::mem::take(&mut inner.names);
         }
+        let kept = self.kept_usage();
+        let counted = self.inner.as_mut().map(|inner| std::mem::replace(&mut inner.counted, kept));
         match self.knowledge {
             Knowledge::Gone => self.inner = None,
             _ => change.record = Some(self.record),
         }
-        change.added =
-            change.record.map(|record| Usage::of(&record.attr)).unwrap_or_default() - self.usage;
+        change.added = change.record.map(|record| Usage::of(&record.attr)).unwrap_or_default()
+            - self.usage
+            + kept
+            - counted.unwrap_or_default();
         stripes.journal.seal(id, change);
         self.batch = None;
         self.is_essential = false;
@@ -277,7 +302,8 @@ impl Drop for Locked<'_> {
                 .sum::<usize>();
             weight = size_of::<Inner>()
                 + spilled
-                + inner.listing.as_ref().map_or(0, Listing::weight_bytes);
+                + inner.listing.as_ref().map_or(0, Listing::weight_bytes)
+                + inner.past_listing.as_ref().map_or(0, |past| past.1.weight_bytes());
             weight += inner.contents.slim(array.members.options.cache_bytes as usize / 16);
         }
         if let Some(heavy_bytes) = array.objects.reweigh(&mut self.guard, weight) {
@@ -319,7 +345,8 @@ impl Locked<'_> {
     fn expect_space(&mut self) {
         let Some(commit) = self.batch else { return };
         let is_gone = self.knowledge == Knowledge::Gone;
-        let usage = if is_gone { Usage::default() } else { Usage::of(&self.attr()) };
+        let usage =
+            if is_gone { Usage::default() } else { Usage::of(&self.attr()) + self.kept_usage() };
         let before = std::mem::replace(&mut self.last_usage, usage);
         if usage.bytes() < before.bytes() {
             let members = &self.array.members;
@@ -330,6 +357,17 @@ impl Locked<'_> {
 
     pub fn bytes(&mut self) -> Result<Vec<u8>> {
         self.guard.read_all(&self.array.stripes, OnBadBlock::Repair)
+    }
+
+    /// Adds to the end of an object's contents.
+    pub fn append(&mut self, bytes: &[u8], need: Need) -> Result<()> {
+        let start = self.attr().size_bytes;
+        let end = start + bytes.len() as u64;
+        let (contents, subfiles) = self.contents()?;
+        contents.prepare(subfiles, start..end, need)?;
+        contents.write(start, bytes);
+        self.attr_mut().size_bytes = end;
+        Ok(())
     }
 
     /// Does all that can fail of `set_name`.
@@ -380,8 +418,16 @@ impl Locked<'_> {
         }
     }
 
+    /// Says that a directory hangs nowhere.
+    pub fn clear_place(&mut self) {
+        self.assert_in_transaction();
+        if let Some(inner) = &mut self.inner {
+            inner.place = None;
+        }
+    }
+
     /// Makes it an empty object, whatever it was.
-    pub fn start_afresh(&mut self) {
+    pub fn start_afresh(&mut self, transaction: &Transaction<'_>, role: Role) {
         self.assert_in_transaction();
         let subfiles = Subfiles {
             stripes: &self.array.stripes,
@@ -389,7 +435,8 @@ impl Locked<'_> {
             link: &self.link,
             on_bad: OnBadBlock::Repair,
         };
-        let contents = Contents::new(subfiles, self.record.attr.kind, self.is_born);
+        let mut contents = Contents::new(subfiles, self.record.attr.kind, role, self.is_born);
+        contents.changed = transaction.horizon.map_or(0, |_| transaction.commit);
         let birth = self.is_born.then_some(self.record.attr.ctime);
         self.inner = Some(Inner::new(contents, None, Xattrs::Inline(XattrMap::new()), birth));
         self.knowledge = Knowledge::Confirmed;

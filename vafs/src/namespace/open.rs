@@ -43,11 +43,15 @@ impl Array {
             batches,
             objects,
             ids,
+            holds: Default::default(),
+            catalog: Default::default(),
             unfilled: Mutex::default(),
             is_closing: false.into(),
         };
         if array.members.read_only().is_none() {
             array.recover(replayed.is_torn)?;
+        } else {
+            array.load_catalog()?;
         }
         Ok(array)
     }
@@ -86,8 +90,16 @@ impl Array {
         }
         self.remove_unborn(&log, members.admitted())?;
         let is_new = log.next_id == Id::ROOT.0;
-        let orphans = log.orphans.clone();
+        let mut orphans = log.orphans.clone();
         drop(log);
+        self.load_catalog()?;
+        if self.has_lost_catalog() {
+            return Ok(());
+        }
+        // The work that is left may need them, and ends them when it is done.
+        if self.catalog().intent.is_some() {
+            orphans.clear();
+        }
         if is_new {
             let transaction = self.begin(&mut [], Touch::Visible)?;
             let mut root = transaction.make(Kind::Directory, 0o755)?;

@@ -1,7 +1,8 @@
 //! Ends objects that have no name left: when their last hold goes, or else after a crash.
 
-use super::{Array, Depth, Touch};
+use super::{Array, Depth, Locked, Touch};
 use crate::error::Result;
+use crate::format::header::XattrMap;
 use crate::members::home::SHELF_IDS;
 use crate::members::space::Need;
 use crate::types::Id;
@@ -10,24 +11,28 @@ use rangemap::RangeSet;
 impl Array {
     /// Ends an object that nobody holds, if it has no name.
     pub fn reap(&self, id: Id) -> Result<()> {
-        let Some(mut object) =
-            self.lock(id, Depth::ConfirmedOrRecord).ok().filter(|object| object.attr().links == 0)
+        let object = self.lock(id, Depth::ConfirmedOrRecord).ok();
+        let Some(mut object) = object.filter(|it| it.attr().links == 0 && !it.record.is_retired)
         else {
             return Ok(());
         };
-        let mut spill = object.spill(Depth::Record).unwrap_or(None);
-        let transaction = self.begin(&mut [&mut object], Touch::Record)?;
-        for spill in spill.iter_mut() {
-            transaction.include(spill, Touch::Record)?;
+        let mut spill = object.spill_to_end().unwrap_or(None);
+        let mut transaction = self.begin(&mut [], Touch::Record)?;
+        transaction.need = Need::Relief;
+        let touch = if transaction.horizon.is_some() { Touch::Visible } else { Touch::Record };
+        transaction.include(&mut object, touch)?;
+        if object.has_history() && spill.is_some() {
+            object.set_xattrs(&transaction, spill, XattrMap::new())?;
+        } else if let Some(spill) = &mut spill {
+            transaction.include(spill, touch)?;
+            transaction.end_spill(spill);
         }
-        for object in spill.iter_mut().chain([&mut object]) {
-            object.destroy();
-        }
+        transaction.end(&mut object);
         Ok(())
     }
 
-    /// Ends the nameless objects among these ids. Nobody may hold them.
-    pub(super) fn reap_all(&self, orphans: &RangeSet<u64>) -> Result<()> {
+    /// Ends the nameless objects among these ids, each at once or else with its last hold.
+    pub fn reap_all(&self, orphans: &RangeSet<u64>) -> Result<()> {
         if orphans.is_empty() {
             return Ok(());
         }
@@ -36,7 +41,13 @@ impl Array {
         for shelf in self.shelves()?.into_iter().filter(has_orphans) {
             let ids = self.ids_on(shelf)?;
             for id in ids.into_iter().filter(|id| orphans.contains(&id.0)) {
-                self.make_room(Need::Relief).and_then(|()| self.reap(id))?;
+                self.check_not_closing()?;
+                let is_unheld = |object: Locked<'_>| {
+                    object.attr().links == 0 && !object.record.is_retired && self.holds.orphan(id)
+                };
+                if self.lock(id, Depth::ConfirmedOrRecord).is_ok_and(is_unheld) {
+                    self.make_room(Need::Relief).and_then(|()| self.reap(id))?;
+                }
             }
         }
         Ok(())

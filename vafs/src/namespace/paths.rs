@@ -1,7 +1,8 @@
 //! From paths to ids and back, by walking the listings.
 
-use super::{Array, Child, Depth};
-use crate::error::{Error, Result};
+use super::{Array, Child, Depth, SNAPSHOTS_DIR, SNAPSHOTS_NAME, View};
+use crate::error::{Error, Result, refuse};
+use crate::stripe::PRESENT;
 use crate::types::{Id, Kind};
 use rangemap::RangeSet;
 use rustix::io::Errno;
@@ -14,44 +15,72 @@ const CHILDREN_AT_A_TIME: usize = 256;
 
 impl Array {
     /// The entries of a directory, some at a time. Nothing follows an error.
-    pub fn children(&self, dir: Id) -> impl Iterator<Item = Result<Vec<Child>>> {
+    pub fn children(&self, dir: View) -> impl Iterator<Item = Result<Vec<Child>>> {
         let mut position = Some(0);
         std::iter::from_fn(move || {
             let offset = position.take()?;
-            let read = || self.lock(dir, Depth::Confirmed)?.children(offset, CHILDREN_AT_A_TIME);
+            let read = || {
+                self.lock(dir.id, Depth::Confirmed)?.children_at(dir.at, offset, CHILDREN_AT_A_TIME)
+            };
             let children = self.check_not_closing().and_then(|()| read());
             position = children.iter().flatten().nth(CHILDREN_AT_A_TIME - 1).map(|it| it.offset);
             Some(children)
         })
     }
 
-    /// The object at a path from the root. Symlinks are not followed.
-    pub fn resolve(&self, path: &Path) -> Result<(Id, Kind)> {
-        let step = |(id, kind): (Id, Kind), component| match component {
-            Component::Normal(name) => {
-                self.lock(id, Depth::Confirmed)?.find(name.as_bytes())?.ok_or(Errno::NOENT.into())
+    /// The root of the tree that programs see.
+    pub fn root(&self) -> View {
+        View { id: Id::ROOT, at: self.present() }
+    }
+
+    /// The object at a path from the root, which may lead into a snapshot. Symlinks are not followed.
+    pub fn resolve(&self, path: &Path) -> Result<(View, Kind)> {
+        let mut trail = vec![(self.root(), Kind::Directory)];
+        for component in path.components() {
+            match (component, &trail[..]) {
+                (Component::Normal(name), &[.., (dir, _)]) => {
+                    let found = self.follow(dir, name, trail.len() == 1);
+                    trail.push(found.map_err(|error| match error {
+                        Error::Posix(errno) => {
+                            Error::at(path)(std::io::Error::from_raw_os_error(errno))
+                        }
+                        error => error,
+                    })?);
+                }
+                (Component::ParentDir, [_, _, ..]) => _ = trail.pop(),
+                _ => {}
             }
-            Component::ParentDir => {
-                Ok((self.lock(id, Depth::Confirmed)?.parent(), Kind::Directory))
+        }
+        match trail[trail.len() - 1] {
+            (View { id: SNAPSHOTS_DIR, .. }, _) => {
+                refuse!("{path:?} is not stored anywhere; name a snapshot in it")
             }
-            _ => Ok((id, kind)),
-        };
-        path.components().try_fold((Id::ROOT, Kind::Directory), step).map_err(|error: Error| {
-            match error {
-                Error::Posix(errno) => Error::at(path)(std::io::Error::from_raw_os_error(errno)),
-                error => error,
-            }
-        })
+            found => Ok(found),
+        }
+    }
+
+    fn follow(&self, dir: View, name: &OsStr, is_root: bool) -> Result<(View, Kind)> {
+        if dir.id == SNAPSHOTS_DIR {
+            let catalog = self.catalog();
+            let snapshot =
+                self.listed(&catalog).find(|it| *name == *it.label.name).ok_or(Errno::NOENT)?;
+            return Ok((View { id: Id::ROOT, at: snapshot.commit }, Kind::Directory));
+        }
+        let found = self.lock(dir.id, Depth::Confirmed)?.find_at(dir.at, name.as_bytes())?;
+        let hidden =
+            (is_root && name == SNAPSHOTS_NAME).then_some((SNAPSHOTS_DIR, Kind::Directory));
+        let (id, kind) = found.or(hidden).ok_or(Errno::NOENT)?;
+        Ok((dir.of(id), kind))
     }
 
     /// Calls `visit` for everything below a directory until it returns false. Returns whether
     /// every directory could be read.
-    fn descend(&self, top: Id, mut visit: impl FnMut(&Path, &OsStr, Id) -> bool) -> bool {
-        let mut dirs = vec![(top, PathBuf::from("/"))];
+    fn descend(&self, top: View, mut visit: impl FnMut(&Path, &OsStr, Id) -> bool) -> bool {
+        let mut dirs = vec![(top.id, PathBuf::from("/"))];
         let mut seen = BTreeSet::new();
         let mut is_whole = true;
         while let Some((dir, path)) = dirs.pop() {
-            for children in self.children(dir) {
+            for children in self.children(top.of(dir)) {
                 is_whole &= children.is_ok();
                 for Child { name, id, kind, .. } in children.unwrap_or_default() {
                     if !visit(&path, &name, id) {
@@ -71,7 +100,7 @@ impl Array {
         let mut ids = RangeSet::new();
         for path in paths {
             let (top, kind) = self.resolve(path)?;
-            ids.insert(top.0..top.0 + 1);
+            ids.insert(top.id.0..top.id.0 + 1);
             if kind == Kind::Directory {
                 self.descend(top, |_, _, id| {
                     ids.insert(id.0..id.0 + 1);
@@ -82,28 +111,16 @@ impl Array {
         self.check_not_closing().map(|()| ids)
     }
 
-    /// For a message.
-    pub fn path_of(&self, wanted: Id) -> String {
-        let mut path = format!("(inode {})", wanted.0);
-        self.descend(Id::ROOT, |dir, name, id| {
-            if id == wanted {
-                path = dir.join(name).to_string_lossy().into_owned();
-            }
-            id != wanted
-        });
-        path
-    }
-
-    /// Finds a path for each of these damaged objects and lists it. One that has no name is
-    /// nobody's loss, and is dropped from the list.
-    pub fn name_damaged(&self, ids: &BTreeSet<Id>) -> Result<Vec<String>> {
+    /// A path for each of these objects that has one after a commit. Also says whether every
+    /// directory on the way could be read.
+    pub fn paths_of(&self, at: u64, ids: &BTreeSet<Id>) -> (BTreeMap<Id, PathBuf>, bool) {
         let mut found: BTreeMap<Id, PathBuf> =
             ids.get(&Id::ROOT).map(|&id| (id, "/".into())).into_iter().collect();
         let mut is_whole = true;
         // One walk can miss what is renamed meanwhile.
-        for _ in 0..2 {
+        for _ in 0..if at == PRESENT { 2 } else { 1 } {
             if found.len() < ids.len() {
-                is_whole &= self.descend(Id::ROOT, |dir, name, id| {
+                is_whole &= self.descend(View { id: Id::ROOT, at }, |dir, name, id| {
                     if ids.contains(&id) {
                         found.entry(id).or_insert_with(|| dir.join(name));
                     }
@@ -111,10 +128,62 @@ impl Array {
                 });
             }
         }
+        (found, is_whole)
+    }
+
+    /// A path for each of these objects: in the present tree, or else in the newest snapshot that has
+    /// it. They are looked for only at the commits that `suits` them.
+    fn paths_anywhere(
+        &self,
+        ids: &BTreeSet<Id>,
+        mut suits: impl FnMut(View) -> bool,
+    ) -> (BTreeMap<Id, String>, bool) {
+        let catalog = self.catalog();
+        let top = |name: &str| format!("/{SNAPSHOTS_NAME}/{name}");
+        let snapshots = self.listed(&catalog).rev().map(|it| (it.commit, top(&it.label.name)));
+        let (mut found, mut is_whole) = (BTreeMap::new(), true);
+        for (at, top) in [(self.present(), String::new())].into_iter().chain(snapshots) {
+            let is_wanted = |&id: &Id| !found.contains_key(&id) && suits(View { id, at });
+            let (paths, is_read) =
+                self.paths_of(at, &ids.iter().copied().filter(is_wanted).collect());
+            found.extend(
+                paths.into_iter().map(|it| (it.0, format!("{top}{}", it.1.to_string_lossy()))),
+            );
+            is_whole &= is_read;
+        }
+        (found, is_whole)
+    }
+
+    /// For a message.
+    pub fn path_of(&self, id: Id) -> String {
+        let is_named = |View { id, at }| !matches!(self.lock_only(id).named_at(at), Ok(None));
+        let (mut found, _) = self.paths_anywhere(&[id].into(), is_named);
+        found.remove(&id).unwrap_or_else(|| format!("(inode {})", id.0))
+    }
+
+    /// Whether a damaged object may be so at a commit. `whole` has the last one at which each was not.
+    fn is_damaged_at(&self, view: View, whole: &mut BTreeMap<Id, u64>) -> bool {
+        let mut object = self.lock_only(view.id);
+        match object.named_at(view.at) {
+            Err(_) => return true,
+            Ok(_) if !object.has_history() => return view.at == self.present(),
+            Ok(None) => return false,
+            Ok(Some(_)) => drop(object),
+        }
+        let is_whole = self.check_readable(view, whole.get(&view.id).copied()).is_ok();
+        whole.extend(is_whole.then_some((view.id, view.at)));
+        !is_whole
+    }
+
+    /// Finds a path for each of these damaged objects and lists it. One that has no name, or can be
+    /// read under each, is nobody's loss and is dropped from the list.
+    pub fn name_damaged(&self, ids: &BTreeSet<Id>) -> Result<Vec<String>> {
+        let mut whole = BTreeMap::new();
+        let (mut found, is_whole) =
+            self.paths_anywhere(ids, |view| self.is_damaged_at(view, &mut whole));
         self.check_not_closing()?;
         let name = |&id: &Id| {
-            let path = found.get(&id).map(|path| path.to_string_lossy().into_owned());
-            let path = path.or((!is_whole).then(|| format!("(inode {})", id.0)));
+            let path = found.remove(&id).or((!is_whole).then(|| format!("(inode {})", id.0)));
             match &path {
                 Some(_) => self.members.note_damage(id, path.clone()),
                 None => self.members.clear_damage(id),

@@ -122,7 +122,8 @@ impl Array {
 impl Locked<'_> {
     /// Whether it is striped, and the checksums of this segment would have to be loaded.
     pub fn lacks_segment(&mut self, number: u64) -> bool {
-        let striped = self.inner.as_mut().and_then(|inner| inner.contents.striped());
+        let contents = self.inner.as_mut().map(|inner| &mut inner.contents);
+        let striped = contents.filter(|it| !it.is_stuffed()).and_then(|it| it.striped());
         striped.is_some_and(|it| !it.segments.contains_key(&number))
     }
 }

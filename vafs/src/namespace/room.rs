@@ -2,6 +2,7 @@
 
 use super::Array;
 use super::batch::Pending;
+use crate::block::BLOCK;
 use crate::error::{Error, Result};
 use crate::members::space::Need;
 use crate::stripe::Borrower;
@@ -15,6 +16,7 @@ const COMMITTER_PATIENCE: Duration = Duration::from_millis(100);
 /// While programs sync, a batch holds this much for each member, which a disk writes in about as
 /// long as the rest of a commit takes. So a sync does not wait long for another file's stream.
 const SYNCED_BYTES_A_MEMBER: u64 = 9 << 20;
+const MAX_PIECE_BYTES: u64 = 1 << 20;
 /// They count as syncing for so long after one did.
 const SYNCING: Duration = Duration::from_secs(1);
 
@@ -88,6 +90,12 @@ impl Array {
         memory_bytes + self.members.options.cache_bytes / 8
             <= self.stripes.room_for(Borrower::Changes)
             && closed.cost.log_bytes + open.cost.log_bytes <= most_log_bytes
+    }
+
+    /// How much of a long write one transaction takes, which is at least `least_bytes`.
+    pub fn write_piece_bytes(&self, least_bytes: u64) -> u64 {
+        let budget = self.stripes.journal.entry_budget_bytes() / 4;
+        budget.clamp(least_bytes, MAX_PIECE_BYTES) / BLOCK * BLOCK
     }
 
     /// Whether a change would have to wait for a commit.

@@ -3,7 +3,7 @@
 use super::query::{Answer, Query, answer, answer_many};
 use crate::block::BLOCK;
 use crate::error::Result;
-use crate::format::header::{Body, Header};
+use crate::format::header::Header;
 use crate::format::record::{Link, Record};
 use crate::members::{Lane, Members};
 use crate::stripe::{Outcome, Preread};
@@ -219,6 +219,5 @@ impl Survey {
 }
 
 fn limit_bytes(header: &Header, header_bytes: usize) -> u64 {
-    let end_row = if let Body::Striped(root) = &header.body { root.end_row } else { 0 };
-    (end_row * BLOCK).max(header_bytes as u64)
+    (header.end_row() * BLOCK).max(header_bytes as u64)
 }

@@ -5,15 +5,13 @@ use super::object::Locked;
 use super::{Depth, Touch, Transaction};
 use crate::error::{Error, Result};
 use crate::format::header::{
-    MAX_INLINE_XATTR_BYTES, XattrMap, Xattrs, decode_xattrs, encode_xattrs,
+    MAX_INLINE_XATTR_BYTES, MAX_XATTR_BYTES_IN_ALL, XattrMap, Xattrs, decode_xattrs, encode_xattrs,
 };
 use crate::format::wire::Reader;
 use crate::members::space::Need;
-use crate::stripe::Cost;
-use crate::types::Kind;
+use crate::stripe::{Cost, OnBadBlock};
+use crate::types::{Id, Kind};
 use rustix::io::Errno;
-
-const MAX_XATTR_BYTES_IN_ALL: usize = 1 << 20;
 
 static NONE: XattrMap = XattrMap::new();
 
@@ -26,6 +24,19 @@ impl<'a> Locked<'a> {
         }
     }
 
+    /// The same, for a change that ends it. One that has vanished needs no ending.
+    pub fn spill_to_end(&self) -> Result<Option<Locked<'a>>> {
+        match self.spill(Depth::ConfirmedOrRecord) {
+            Err(error) if error.is(Errno::NOENT) => Ok(None),
+            spill => spill,
+        }
+    }
+
+    /// The xattrs that this object holds for another.
+    pub(super) fn spilled_xattrs(&mut self, owner: Id) -> Result<XattrMap> {
+        decode_xattrs(&mut Reader(&self.bytes()?)).ok_or(Error::Lost(owner))
+    }
+
     /// Called before the transaction begins, since it may lock the spill.
     pub fn xattrs(&mut self) -> Result<&XattrMap> {
         let id = self.id();
@@ -35,9 +46,7 @@ impl<'a> Locked<'a> {
         self.deepen(Depth::Confirmed)?;
         let is_read = self.inner.as_ref().is_some_and(|inner| inner.spilled.is_some());
         let spill = if is_read { None } else { self.spill(Depth::Confirmed)? };
-        let read = spill
-            .map(|mut spill| decode_xattrs(&mut Reader(&spill.bytes()?)).ok_or(Error::Lost(id)))
-            .transpose()?;
+        let read = spill.map(|mut spill| spill.spilled_xattrs(id)).transpose()?;
         let inner = self.inner.as_mut().ok_or(Error::Lost(id))?;
         Ok(match &inner.xattrs {
             Xattrs::Inline(map) => map,
@@ -60,13 +69,15 @@ impl<'a> Locked<'a> {
         for spill in spill.iter_mut() {
             transaction.include(spill, Touch::Visible)?;
         }
+        let (inner, subfiles) = self.guard.parts(&self.array.stripes, OnBadBlock::Repair)?;
+        inner.contents.keep_xattrs(subfiles, &inner.xattrs, transaction.need)?;
         let mut fresh = None;
         if bytes.len() > MAX_INLINE_XATTR_BYTES {
             let fresh = fresh.insert(transaction.make(Kind::File, 0)?);
             fresh.attr_mut().links = 1;
-            fresh.fill(&bytes).inspect_err(|_| fresh.destroy())?;
+            fresh.append(&bytes, Need::Data).inspect_err(|_| fresh.destroy())?;
         }
-        spill.iter_mut().for_each(Locked::destroy);
+        spill.iter_mut().for_each(|spill| transaction.end_spill(spill));
         self.array.add_cost(Cost::of_header(if fresh.is_some() { 0 } else { bytes.len() as u64 }));
         self.record.has_xattrs = !map.is_empty();
         let inner = self.inner.as_mut().ok_or(Error::Lost(id))?;
@@ -74,15 +85,6 @@ impl<'a> Locked<'a> {
             Some(fresh) => (Xattrs::Spilled(fresh.id()), Some(map)),
             None => (Xattrs::Inline(map), None),
         };
-        Ok(())
-    }
-
-    /// Gives a new object its contents.
-    pub fn fill(&mut self, bytes: &[u8]) -> Result<()> {
-        let (contents, subfiles) = self.contents()?;
-        contents.prepare(subfiles, 0..bytes.len() as u64, Need::Data)?;
-        contents.write(0, bytes);
-        self.attr_mut().size_bytes = bytes.len() as u64;
         Ok(())
     }
 }

@@ -5,12 +5,21 @@ use super::striped::{Placing, Striped, blocks_of, by_segment};
 use super::{Segment, Subfiles};
 use crate::block::{BLOCK, Block};
 use crate::error::Result;
-use crate::format::node::MAX_RESERVED_RANGES;
+use crate::format::node::{MAX_RESERVED_RANGES, Pointer};
 use crate::members::space::Tally;
-use crate::ranges::coarsen;
+use crate::ranges::{all_in, coarsen};
 use rangemap::RangeSet;
 use std::ops::Range;
 use std::sync::Arc;
+
+/// A punch of which all that can fail is done.
+pub struct Punch {
+    bytes: Range<u64>,
+    /// The segments that it covers whole, and so drops.
+    pub whole: Vec<(u64, Pointer)>,
+    /// The blocks that it covers whole of the others.
+    parts: Vec<(u64, Range<usize>)>,
+}
 
 /// Reserves the smallest gaps as well, if there are more than a node can describe.
 fn widened(mut groups: RangeSet<u64>) -> RangeSet<u64> {
@@ -72,58 +81,64 @@ impl Striped {
         Arc::make_mut(segment).reserved = groups;
         self.spaces.extend(segment.reservation(segment.geometry.members()));
         let used_blocks = segment.used_blocks(most);
-        self.used_blocks =
-            (self.used_blocks + u64::from(used_blocks)).saturating_sub(pointer.used_blocks.into());
+        self.recount(number, pointer.used_blocks, used_blocks);
         pointer.used_blocks = used_blocks;
         self.tree.set(number, Some(pointer));
         self.touch(number);
     }
 
-    /// Turns a range into zeros, and frees the blocks that it covers whole.
-    pub fn punch(&mut self, subfiles: Subfiles<'_>, bytes: Range<u64>) -> Result<()> {
-        let whole = bytes.start.div_ceil(BLOCK)..bytes.end / BLOCK;
+    pub fn prepare_punch(&mut self, subfiles: Subfiles<'_>, bytes: Range<u64>) -> Result<Punch> {
+        let blocks = bytes.start.div_ceil(BLOCK)..bytes.end / BLOCK;
         let per = self.segment_blocks();
-        let mut affected = Vec::new();
-        let mut from = whole.start / per;
+        let (mut whole, mut parts) = (Vec::new(), Vec::new());
+        let mut from = blocks.start / per;
         while let Some((number, pointer)) =
-            self.tree.next(subfiles, from)?.filter(|it| it.0 * per < whole.end)
+            self.tree.next(subfiles, from)?.filter(|it| it.0 * per < blocks.end)
         {
-            let within = whole.start.max(number * per)..whole.end.min((number + 1) * per);
-            affected.extend(by_segment(within, per).map(|(_, blocks)| (number, pointer, blocks)));
+            let within = blocks.start.max(number * per)..blocks.end.min((number + 1) * per);
+            if within == (number * per..(number + 1) * per) {
+                whole.push((number, pointer));
+            } else if !within.is_empty() {
+                self.segment(subfiles, number)?;
+                parts.extend(by_segment(within, per));
+            }
             from = number + 1;
         }
-        for (number, ..) in affected.iter().filter(|it| it.2.len() as u64 != per) {
-            self.segment(subfiles, *number)?;
-        }
         self.hold_edges(subfiles, &bytes)?;
-        self.dense.remove(bytes.start / BLOCK / per..bytes.end / BLOCK / per + 1);
+        Ok(Punch { bytes, whole, parts })
+    }
 
-        let head_end = (whole.start * BLOCK).min(bytes.end);
-        for edge in [bytes.start..head_end, (whole.end * BLOCK).max(head_end)..bytes.end] {
+    /// Turns a range into zeros, and frees the blocks that it covers whole.
+    pub fn punch(&mut self, Punch { bytes, whole, parts }: Punch) {
+        let per = self.segment_blocks();
+        self.dense.remove(bytes.start / BLOCK / per..bytes.end / BLOCK / per + 1);
+        let head_end = bytes.start.next_multiple_of(BLOCK).min(bytes.end);
+        for edge in [bytes.start..head_end, (bytes.end / BLOCK * BLOCK).max(head_end)..bytes.end] {
             self.write(edge.start, &Block::zeros()[..(edge.end - edge.start) as usize], true);
         }
-        for (number, pointer, blocks) in affected {
-            if blocks.len() as u64 == per {
-                self.drop_segment(number, pointer);
-                continue;
-            }
-            let segment = self.segments[&number].clone();
-            if !segment.reserved.is_empty() {
-                // A group stays reserved for the sake of any block that is not punched.
-                let kept = segment
-                    .geometry
-                    .groups_of((0..per as usize).filter(|block| !blocks.contains(block)));
-                self.set_reserved(number, widened(&segment.reserved & &kept));
-            }
-            for block in blocks {
-                let (group, column) = segment.geometry.locate(block);
-                let takes_space =
-                    segment.is_reserved(group) || !segment.sum(group, column).is_hole();
-                if takes_space || self.dirty_blink(number, group, column).is_some() {
-                    self.set_blocks(number, block..block + 1, |_, _| Some(Blink::Punched));
-                }
+        for (number, pointer) in whole {
+            self.drop_segment(number, pointer);
+        }
+        for (number, blocks) in parts {
+            self.punch_blocks(number, &all_in(blocks.start as u64..blocks.end as u64));
+        }
+    }
+
+    /// Frees blocks of a segment that is loaded.
+    pub(super) fn punch_blocks(&mut self, number: u64, blocks: &RangeSet<u64>) {
+        let segment = self.segments[&number].clone();
+        if !segment.reserved.is_empty() {
+            // A group stays reserved for the sake of any block that is not punched.
+            let others = (0..self.segment_blocks()).filter(|block| !blocks.contains(block));
+            let kept = segment.geometry.groups_of(others.map(|block| block as usize));
+            self.set_reserved(number, widened(&segment.reserved & &kept));
+        }
+        for block in blocks.iter().cloned().flatten().map(|block| block as usize) {
+            let (group, column) = segment.geometry.locate(block);
+            let takes_space = segment.is_reserved(group) || !segment.sum(group, column).is_hole();
+            if takes_space || self.dirty_blink(number, group, column).is_some() {
+                self.set_blocks(number, block..block + 1, |_, _| Some(Blink::Punched));
             }
         }
-        Ok(())
     }
 }

@@ -162,7 +162,7 @@ impl Striped {
                 continue;
             };
             // A long file's readers must not wait for its lock while a sweep goes by.
-            let lane = if self.tree.height() == 0 { scope.lane } else { Lane::Urgent };
+            let lane = if self.tree.path(number).is_empty() { scope.lane } else { Lane::Urgent };
             let mut copies = Copies::verifying(subfiles, pointer, RepairScope { lane, ..scope })?;
             match address {
                 (0, _) => {

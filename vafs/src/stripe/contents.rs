@@ -2,36 +2,60 @@
 //!
 //! The length is an attribute and not known here. Bytes that were never written are zeros.
 
-use super::striped::{Placing, Striped, blocks_of};
+use super::blinks::Blink;
+use super::forest::Forest;
+use super::history::History;
+use super::rows::RowAllocator;
+use super::striped::{Placing, Striped, blocks_of, by_segment};
+use super::tree::Tree;
 use super::{Cost, ReadPlan, Subfiles};
 use crate::block::{BLOCK, BLOCK_BYTES, Block};
 use crate::error::Result;
+use crate::format::annex::{Annex, Role, StoredHistory};
 use crate::format::change::{Change, SpaceFact};
 use crate::format::header::{Body, Root};
 use crate::format::record::Record;
-use crate::members::Lane;
+
 use crate::members::space::Need;
 use crate::types::{Kind, Seek, Slots};
 use std::ops::Range;
 
-/// What a header takes besides stuffed bytes, roughly.
+/// What a header takes besides stuffed bytes and versions, roughly.
 const HEADER_BYTES: u64 = 256;
 
 pub struct Contents {
-    form: Form,
+    /// The leading bytes, unless they are striped.
+    pub(super) stuffed: Option<Vec<u8>>,
+    /// Beside stuffed bytes it has only kept layers.
+    pub(super) striped: Option<Box<Striped>>,
+    /// The rows that the next commit frees, while there is no `striped` to note them.
+    spaces: Vec<SpaceFact>,
+    pub(super) history: Option<Box<History>>,
+    /// The commit that last changed what a program sees, or 0 if no snapshot is older than that.
+    pub changed: u64,
     /// The members that hold the header.
     pub homes: Slots,
-    is_directory: bool,
+    pub role: Role,
+    pub(super) is_directory: bool,
     /// No header of it has been sealed yet.
     is_newborn: bool,
-    /// How much the stuffed bytes have grown since the cost was last taken.
-    grown_bytes: u64,
+    /// How much the header has grown since the cost was last taken.
+    pub(super) grown_bytes: u64,
 }
 
-enum Form {
-    /// With the rows that the next commit frees, if it was striped until now.
-    Stuffed(Vec<u8>, Vec<SpaceFact>),
-    Striped(Box<Striped>),
+fn free(rows: Range<u64>) -> Option<SpaceFact> {
+    (!rows.is_empty()).then_some(SpaceFact { members: Slots::ALL, rows, reserved: false })
+}
+
+/// The rows that the longest header with stuffed bytes takes.
+fn header_rows(subfiles: Subfiles<'_>) -> u64 {
+    (subfiles.members().sizing.stuffed_bytes as u64).div_ceil(BLOCK) + 1
+}
+
+/// Stuffed bytes without the zeros that fill up a directory's last page.
+pub(super) fn unpadded(bytes: &[u8], is_directory: bool) -> &[u8] {
+    let padding = bytes.iter().rev().take_while(|&&byte| is_directory && byte == 0).count();
+    &bytes[..bytes.len() - padding]
 }
 
 /// Copies blocks that begin at the block of `offset` into a buffer that begins at `offset`.
@@ -46,51 +70,91 @@ pub fn copy_out(blocks: &[Option<Block>], offset: u64, mut buffer: &mut [u8]) {
 }
 
 impl Contents {
-    pub fn new(subfiles: Subfiles<'_>, kind: Kind, is_newborn: bool) -> Self {
-        // What is emptied because its header is lost may have had any rows.
-        let spaces = (!is_newborn).then_some(SpaceFact {
-            members: Slots::ALL,
-            rows: 1..1 << 40,
-            reserved: false,
-        });
-        let form = Form::Stuffed(Vec::new(), Vec::from_iter(spaces));
-        let is_directory = kind == Kind::Directory;
-        let mut contents =
-            Self { form, homes: Slots::NONE, is_directory, is_newborn, grown_bytes: HEADER_BYTES };
+    pub fn new(subfiles: Subfiles<'_>, kind: Kind, role: Role, is_newborn: bool) -> Self {
+        let mut contents = Self {
+            stuffed: Some(Vec::new()),
+            striped: None,
+            // What is emptied because its header is lost may have had any rows.
+            spaces: Vec::from_iter(free(1..1 << 40).filter(|_| !is_newborn)),
+            history: None,
+            changed: 0,
+            homes: Slots::NONE,
+            role,
+            is_directory: kind == Kind::Directory,
+            is_newborn,
+            grown_bytes: HEADER_BYTES,
+        };
         contents.homes = contents.best_homes(subfiles);
         contents
     }
 
-    pub fn stored(subfiles: Subfiles<'_>, record: &Record, body: Body) -> Self {
-        let form = match body {
-            Body::Stuffed(bytes) => Form::Stuffed(bytes, Vec::new()),
+    pub fn stored(subfiles: Subfiles<'_>, record: &Record, body: Body, annex: Annex) -> Self {
+        let none = Root::default();
+        let top = annex.history.as_ref().map_or(&none, |history| &history.layers);
+        let (stuffed, mut striped) = match body {
+            Body::Stuffed(bytes) => {
+                let rows = || RowAllocator::stored_in(top, header_rows(subfiles));
+                let striped = || Box::new(Striped::new(subfiles, rows(), [&none, top]));
+                (Some(bytes), (top.end_row > 0).then(striped))
+            }
             Body::Striped(root) => {
-                Form::Striped(Box::new(Striped::new(subfiles, root, record.attr.used_blocks)))
+                let rows = RowAllocator::stored_in(&root, 1);
+                let mut striped = Striped::new(subfiles, rows, [&root, top]);
+                striped.used_blocks = record.attr.used_blocks;
+                (None, Some(Box::new(striped)))
             }
         };
+        if let Some((striped, history)) = striped.as_mut().zip(annex.history.as_ref()) {
+            striped.kept_blocks = history.used_blocks;
+        }
         Self {
-            form,
+            stuffed,
+            striped,
+            spaces: Vec::new(),
+            history: annex.history.map(|history| History::stored(history.table)),
+            changed: annex.changed,
             homes: record.homes,
+            role: annex.role,
             is_directory: record.attr.kind == Kind::Directory,
             is_newborn: false,
             grown_bytes: 0,
         }
     }
 
-    pub fn placing(&self, need: Need) -> Placing {
-        Placing { everywhere: self.is_directory, need }
+    fn is_mirrored(&self) -> bool {
+        self.is_directory || self.role == Role::Index
     }
 
+    pub fn placing(&self, need: Need) -> Placing {
+        Placing { everywhere: self.is_mirrored(), need }
+    }
+
+    pub fn is_stuffed(&self) -> bool {
+        self.stuffed.is_some()
+    }
+
+    /// Its segments, those of kept layers among them, if it has rows for any.
     pub fn striped(&mut self) -> Option<&mut Striped> {
-        if let Form::Striped(striped) = &mut self.form { Some(striped) } else { None }
+        self.striped.as_deref_mut()
+    }
+
+    /// The same, made if need be.
+    pub(super) fn layered(&mut self, subfiles: Subfiles<'_>) -> &mut Striped {
+        self.striped.get_or_insert_with(|| {
+            let none = Root::default();
+            let rows = RowAllocator::stored_in(&none, header_rows(subfiles));
+            let mut striped = Striped::new(subfiles, rows, [&none, &none]);
+            striped.spaces = std::mem::take(&mut self.spaces);
+            Box::new(striped)
+        })
     }
 
     fn best_homes(&self, subfiles: Subfiles<'_>) -> Slots {
         let members = subfiles.members();
-        match &self.form {
-            _ if self.is_directory => members.staying(),
-            Form::Stuffed(..) => members.choose_homes(subfiles.id),
-            Form::Striped(_) => members.choose_homes(subfiles.id) | members.with_room(BLOCK),
+        match &self.stuffed {
+            _ if self.is_mirrored() => members.staying(),
+            Some(_) => members.choose_homes(subfiles.id),
+            None => members.choose_homes(subfiles.id) | members.with_room(BLOCK),
         }
     }
 
@@ -103,22 +167,48 @@ impl Contents {
             0,
             need,
         )?;
-        let left = self.homes - homes;
+        self.set_homes(subfiles, homes);
+        Ok(())
+    }
+
+    fn set_homes(&mut self, subfiles: Subfiles<'_>, homes: Slots) {
+        let left = std::mem::replace(&mut self.homes, homes) - homes;
+        let rows = 0..if self.is_stuffed() { header_rows(subfiles) } else { 1 };
         if let Some(striped) = self.striped().filter(|_| !left.is_empty()) {
-            striped.spaces.push(SpaceFact { members: left, rows: 0..1, reserved: false });
+            striped.spaces.push(SpaceFact { members: left, rows, reserved: false });
         }
-        self.homes = homes;
+    }
+
+    /// Takes the space for a header that is about to get longer, if need be on other members.
+    pub(super) fn grow_header(
+        &mut self,
+        subfiles: Subfiles<'_>,
+        more_bytes: u64,
+        need: Need,
+    ) -> Result<()> {
+        let members = subfiles.members();
+        let [old, new] =
+            [0, more_bytes].map(|it| (self.header_bytes() + it).next_multiple_of(BLOCK));
+        if let Err(error) = members.take_space_on(self.homes, new - old, 0, need) {
+            if self.is_mirrored() || !self.is_stuffed() {
+                return Err(error);
+            }
+            let homes = members.choose_homes(subfiles.id);
+            members.take_space_on(homes, new, 0, need)?;
+            self.set_homes(subfiles, homes);
+        }
+        self.grown_bytes += more_bytes;
         Ok(())
     }
 
     pub fn header_bytes(&self) -> u64 {
-        HEADER_BYTES + if let Form::Stuffed(bytes, _) = &self.form { bytes.len() as u64 } else { 0 }
+        HEADER_BYTES + (self.stuffed.as_ref().map_or(0, Vec::len) + self.inline_table_len()) as u64
     }
 
     pub fn used_blocks(&self) -> u64 {
-        match &self.form {
-            Form::Stuffed(bytes, _) => (bytes.len() as u64).div_ceil(BLOCK),
-            Form::Striped(striped) => striped.used_blocks_now(),
+        match (&self.stuffed, &self.striped) {
+            (Some(bytes), _) => (bytes.len() as u64).div_ceil(BLOCK),
+            (None, striped) => striped.as_ref().map_or(0, |striped| striped.used_blocks_now()),
         }
     }
 
@@ -135,90 +225,92 @@ impl Contents {
     }
 
     /// Fills the buffer if the bytes are at hand, and otherwise returns how to get them.
-    pub fn plan(
+    pub(super) fn plan_present(
         &mut self,
         subfiles: Subfiles<'_>,
         offset: u64,
         buffer: &mut [u8],
     ) -> Result<Option<ReadPlan>> {
-        match &mut self.form {
-            Form::Striped(striped) => {
-                striped.plan(subfiles, blocks_of(&(offset..offset + buffer.len() as u64))).map(Some)
-            }
-            Form::Stuffed(bytes, _) => {
-                let held = &bytes[offset.min(bytes.len() as u64) as usize..];
-                let (front, back) = buffer.split_at_mut(held.len().min(buffer.len()));
-                front.copy_from_slice(&held[..front.len()]);
-                back.fill(0);
-                Ok(None)
-            }
-        }
+        let Some(bytes) = &self.stuffed else {
+            let blocks = blocks_of(&(offset..offset + buffer.len() as u64));
+            return self.layered(subfiles).plan(subfiles, blocks).map(Some);
+        };
+        let held = &bytes[offset.min(bytes.len() as u64) as usize..];
+        let (front, back) = buffer.split_at_mut(held.len().min(buffer.len()));
+        front.copy_from_slice(&held[..front.len()]);
+        back.fill(0);
+        Ok(None)
     }
 
-    pub fn read(&mut self, subfiles: Subfiles<'_>, offset: u64, buffer: &mut [u8]) -> Result<()> {
-        if let Some(mut plan) = self.plan(subfiles, offset, buffer)? {
-            copy_out(&plan.run(subfiles, Lane::Urgent)?, offset, buffer);
-        }
-        Ok(())
-    }
-
-    pub fn seek(&mut self, subfiles: Subfiles<'_>, offset: u64, what: Seek) -> Result<Option<u64>> {
-        Ok(match (&mut self.form, what) {
-            (Form::Stuffed(bytes, _), Seek::Data) => {
-                (offset < bytes.len() as u64).then_some(offset)
-            }
-            (Form::Stuffed(bytes, _), Seek::Hole) => {
+    pub(super) fn seek_present(
+        &mut self,
+        subfiles: Subfiles<'_>,
+        offset: u64,
+        what: Seek,
+    ) -> Result<Option<u64>> {
+        Ok(match (&self.stuffed, what) {
+            (Some(bytes), Seek::Data) => (offset < bytes.len() as u64).then_some(offset),
+            (Some(bytes), Seek::Hole) => {
                 Some(offset.max((bytes.len() as u64).next_multiple_of(BLOCK)))
             }
-            (Form::Striped(striped), _) => {
-                striped.seek(subfiles, offset / BLOCK, what)?.map(|block| offset.max(block * BLOCK))
+            (None, _) => {
+                let found = self.layered(subfiles).seek(subfiles, offset / BLOCK, what)?;
+                found.map(|block| offset.max(block * BLOCK))
             }
         })
     }
 
     /// Makes room up to `end`, and returns the striped form if that is what it takes.
-    fn grow(
+    pub fn grow(
         &mut self,
         subfiles: Subfiles<'_>,
         end: u64,
         need: Need,
     ) -> Result<Option<&mut Striped>> {
-        let members = subfiles.members();
-        let placing = self.placing(need);
-        let Form::Stuffed(bytes, spaces) = &mut self.form else { return Ok(self.striped()) };
-        let limit = members.sizing.stuffed_bytes as u64;
-        if end <= limit {
-            let rounded = |len: u64| (len + HEADER_BYTES).next_multiple_of(BLOCK);
-            let more = rounded(end).saturating_sub(rounded(bytes.len() as u64));
-            if members.take_space_on(self.homes, more, 0, need).is_err() {
-                let homes =
-                    if placing.everywhere { self.homes } else { members.choose_homes(subfiles.id) };
-                members.take_space_on(homes, rounded(end), 0, need)?;
-                self.homes = homes;
-            }
-            self.grown_bytes += end.saturating_sub(bytes.len() as u64);
-            bytes.resize(bytes.len().max(end as usize), 0);
+        let Some(len) = self.stuffed.as_ref().map(|it| it.len() as u64) else {
+            return Ok(self.striped());
+        };
+        let stays_stuffed = end <= subfiles.members().sizing.stuffed_bytes as u64;
+        self.make_way(subfiles, stays_stuffed.then_some(len.max(end) as usize), need)?;
+        if stays_stuffed {
+            self.grow_header(subfiles, end.saturating_sub(len), need)?;
+            self.stuffed.get_or_insert_default().resize(len.max(end) as usize, 0);
             return Ok(None);
         }
-        let mut striped = Striped::new(subfiles, Root { end_row: 1, ..Root::default() }, 0);
-        striped.spaces = spaces.clone();
-        if !self.is_newborn {
-            // A committed header may reach over these rows, however short it is by now.
-            striped.spaces.push(SpaceFact {
-                members: Slots::ALL,
-                rows: 1..limit.div_ceil(BLOCK) + 1,
-                reserved: false,
-            });
-        }
-        striped.prepare(subfiles, 0..bytes.len() as u64, placing)?;
-        striped.write(0, bytes, false);
-        self.form = Form::Striped(Box::new(striped));
+        self.unstuff(subfiles, need)?;
         self.rehome(subfiles, Need::Relief)?;
         Ok(self.striped())
     }
 
+    fn unstuff(&mut self, subfiles: Subfiles<'_>, need: Need) -> Result<()> {
+        let placing = self.placing(need);
+        let len = self.stuffed.as_ref().map_or(0, |it| it.len() as u64);
+        // A committed header may reach over these rows, however short it is by now.
+        let header = free(1..header_rows(subfiles)).filter(|_| !self.is_newborn);
+        let striped = match &mut self.striped {
+            Some(striped) => {
+                striped.prepare(subfiles, 0..len, placing)?;
+                striped.rows.shorten_header();
+                striped.spaces.extend(header);
+                striped
+            }
+            None => {
+                let none = Root::default();
+                let rows = RowAllocator::stored_in(&none, 1);
+                let mut striped = Striped::new(subfiles, rows, [&none, &none]);
+                striped.spaces = self.spaces.iter().cloned().chain(header).collect();
+                striped.prepare(subfiles, 0..len, placing)?;
+                self.spaces.clear();
+                self.striped.insert(Box::new(striped))
+            }
+        };
+        striped.write(0, &self.stuffed.take().unwrap_or_default(), false);
+        Ok(())
+    }
+
     /// Does all that can fail of writing these bytes, and changes nothing that a reader sees.
     pub fn prepare(&mut self, subfiles: Subfiles<'_>, bytes: Range<u64>, need: Need) -> Result<()> {
+        self.keep_for_write(subfiles, &bytes, need)?;
         let placing = self.placing(need);
         self.grow(subfiles, bytes.end, need)?
             .map_or(Ok(()), |striped| striped.prepare(subfiles, bytes, placing))
@@ -226,10 +318,24 @@ impl Contents {
 
     /// Writes bytes that were prepared for under the same hold of the lock.
     pub fn write(&mut self, offset: u64, data: &[u8]) {
-        match &mut self.form {
-            Form::Stuffed(bytes, _) => bytes[offset as usize..][..data.len()].copy_from_slice(data),
-            Form::Striped(striped) => striped.write(offset, data, false),
+        if let Some(bytes) = &mut self.stuffed {
+            bytes[offset as usize..][..data.len()].copy_from_slice(data);
+        } else if let Some(striped) = &mut self.striped {
+            striped.write(offset, data, false);
         }
+    }
+
+    /// Makes whole blocks unreadable, as they are where they were to be copied from.
+    pub fn lose(&mut self, subfiles: Subfiles<'_>, bytes: Range<u64>, need: Need) -> Result<()> {
+        let blocks = blocks_of(&bytes);
+        self.grow(subfiles, u64::MAX, need)?;
+        self.prepare(subfiles, blocks.start * BLOCK..blocks.end * BLOCK, need)?;
+        let striped = self.layered(subfiles);
+        for (number, blocks) in by_segment(blocks, striped.segment_blocks()) {
+            striped.set_blocks(number, blocks, |_, _| Some(Blink::Lost));
+        }
+        subfiles.lost();
+        Ok(())
     }
 
     pub fn reserve(&mut self, subfiles: Subfiles<'_>, bytes: Range<u64>) -> Result<()> {
@@ -239,69 +345,79 @@ impl Contents {
     }
 
     pub fn punch(&mut self, subfiles: Subfiles<'_>, range: Range<u64>) -> Result<()> {
-        match &mut self.form {
-            Form::Striped(striped) => return striped.punch(subfiles, range),
-            Form::Stuffed(bytes, _) if range.end >= bytes.len() as u64 => {
-                bytes.truncate(range.start as usize)
+        self.keep_for_punch(subfiles, &range)?;
+        match &mut self.stuffed {
+            Some(bytes) if range.end >= bytes.len() as u64 => bytes.truncate(range.start as usize),
+            Some(bytes) => bytes[range.start as usize..range.end as usize].fill(0),
+            None => {
+                let mut punch = self.layered(subfiles).prepare_punch(subfiles, range)?;
+                self.keep_segments(subfiles, &mut punch.whole)?;
+                self.layered(subfiles).punch(punch);
             }
-            Form::Stuffed(bytes, _) => bytes[range.start as usize..range.end as usize].fill(0),
         }
         Ok(())
     }
 
-    /// Drops everything from `len` on. Emptying reads nothing, so it works however bad the damage.
+    /// Drops everything from `len` on. Emptying what no snapshot holds reads nothing, so it works
+    /// however bad the damage.
     pub fn truncate(&mut self, subfiles: Subfiles<'_>, len: u64) -> Result<()> {
-        let Some(striped) = self.striped().filter(|_| len == 0) else {
+        if len > 0 || self.is_stuffed() || self.history.is_some() {
             return self.punch(subfiles, len..1 << 62);
-        };
-        let mut spaces = std::mem::take(&mut striped.spaces);
-        let rows = 1..striped.rows.end_row();
-        spaces.extend((!rows.is_empty()).then_some(SpaceFact {
-            members: Slots::ALL,
-            rows,
-            reserved: false,
-        }));
-        self.form = Form::Stuffed(Vec::new(), spaces);
+        }
         subfiles.members().clear_damage(subfiles.id);
+        self.free_all_rows(subfiles)
+    }
+
+    /// Leaves only stuffed bytes, which are none if the contents were striped.
+    pub(super) fn free_all_rows(&mut self, subfiles: Subfiles<'_>) -> Result<()> {
+        let Some(mut striped) = self.striped.take() else { return Ok(()) };
+        self.spaces = std::mem::take(&mut striped.spaces);
+        self.spaces.extend(free(striped.rows.first_row()..striped.rows.end_row()));
+        if self.is_stuffed() {
+            return Ok(());
+        }
+        self.stuffed = Some(Vec::new());
         self.rehome(subfiles, Need::Relief)
     }
 
-    /// Adds the changes to `change`, and returns the body for the header and the last row in use.
-    /// On an error nothing has changed.
+    /// Adds the changes to `change`, and returns what the header is to say of them. On an error
+    /// nothing has changed.
     pub fn seal(
         &mut self,
         subfiles: Subfiles<'_>,
         change: &mut Change,
         commit: u64,
-    ) -> Result<(Body, u64)> {
-        let sealed = match &mut self.form {
-            Form::Stuffed(bytes, spaces) => {
-                for fact in spaces.drain(..) {
-                    change.space(fact);
-                }
-                let ends_in_padding = if self.is_directory {
-                    bytes.iter().rev().take_while(|&&byte| byte == 0).count()
-                } else {
-                    0
-                };
-                (Body::Stuffed(bytes[..bytes.len() - ends_in_padding].to_vec()), 0)
-            }
-            Form::Striped(striped) => {
-                striped.complete_tables(subfiles)?;
-                striped.seal(subfiles, change, commit);
-                (Body::Striped(striped.stored_root()), striped.rows.end_row())
-            }
-        };
+    ) -> Result<(Body, Annex)> {
+        if let Some(striped) = &mut self.striped {
+            striped.complete_tables(subfiles)?;
+            striped.seal(subfiles, change, commit);
+        }
+        for fact in self.spaces.drain(..) {
+            change.space(fact);
+        }
         self.is_newborn = false;
-        Ok(sealed)
+        let root = |tree: fn(&Forest) -> &Tree, has_rows: bool| match &self.striped {
+            Some(striped) if has_rows => striped.rows.root_of(tree(&striped.tree)),
+            Some(striped) => tree(&striped.tree).bare_root(),
+            None => Root::default(),
+        };
+        let body = match &self.stuffed {
+            Some(bytes) => Body::Stuffed(unpadded(bytes, self.is_directory).to_vec()),
+            None => Body::Striped(root(Forest::live, true)),
+        };
+        let history = self.history.as_ref().map(|history| StoredHistory {
+            layers: root(Forest::top, self.is_stuffed()),
+            used_blocks: self.striped.as_ref().map_or(0, |striped| striped.kept_blocks),
+            table: history.table.clone(),
+        });
+        Ok((body, Annex { changed: self.changed, role: self.role, catalog: None, history }))
     }
 
     /// Lets go of clean segments until about `most_bytes` are left, and returns the weight then.
     pub fn slim(&mut self, most_bytes: usize) -> usize {
-        let striped = match &mut self.form {
-            Form::Stuffed(bytes, _) => return bytes.capacity(),
-            Form::Striped(striped) => striped,
-        };
+        let own_bytes = self.stuffed.as_ref().map_or(0, Vec::capacity)
+            + self.history.as_ref().map_or(0, |history| history.weight_bytes());
+        let Some(striped) = &mut self.striped else { return own_bytes };
         let each = striped.segments.values().next().map_or(0, |segment| segment.weight_bytes());
         if striped.segments.len() * each > most_bytes {
             let mut keep = false;
@@ -310,7 +426,8 @@ impl Contents {
                 keep || striped.dirty.contains_key(number)
             });
         }
-        size_of::<Striped>()
+        own_bytes
+            + size_of::<Striped>()
             + striped.segments.len() * each
             + striped.tree.weight_bytes()
             + striped.rows.weight_bytes()

@@ -175,12 +175,14 @@ impl<'a> Copies<'a> {
     pub fn segment(&mut self) -> Result<Segment> {
         let node = self.get(0, self.pointer.sum)?.and_then(|block| SegmentNode::decode(&block));
         let node = node.ok_or_else(|| self.subfiles.lost())?;
-        let geometry = Geometry::new(
-            node.layout,
-            self.pointer.row,
-            self.subfiles.members().sizing.segment_blocks,
-        );
+        let segment_blocks = self.subfiles.members().sizing.segment_blocks;
+        let geometry = Geometry::new(node.layout, self.pointer.row, segment_blocks);
         if node.leaves.len() > geometry.leaves()
+            || node
+                .held
+                .iter()
+                .flat_map(|it| it.last())
+                .any(|last| last.end > segment_blocks as u64)
             || node.reserved.last().is_some_and(|last| last.end > geometry.groups as u64)
         {
             return Err(self.subfiles.lost());
@@ -192,6 +194,7 @@ impl<'a> Copies<'a> {
         }
         segment.reserved = node.reserved;
         segment.leaves = node.leaves;
+        segment.held = node.held;
         Ok(segment)
     }
 }

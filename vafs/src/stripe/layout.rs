@@ -4,7 +4,7 @@
 //! for each leaf, then one for each parity group.
 
 use crate::format::node::{Layout, SUMS_PER_LEAF};
-use crate::ranges::runs;
+use crate::ranges::set_of;
 use crate::types::{Slot, Slots};
 use rangemap::RangeSet;
 use std::ops::Range;
@@ -102,8 +102,7 @@ impl Geometry {
         for block in blocks {
             holds[self.locate(block).0] = true;
         }
-        let held = runs((0..).zip(holds).filter(|it| it.1));
-        held.into_iter().map(|(first, run)| first..first + run.len() as u64).collect()
+        set_of((0..).zip(holds).filter(|it| it.1).map(|it| it.0))
     }
 }
 

@@ -1,4 +1,5 @@
-//! The contents of objects: where their blocks lie, reading them verified, and sealing changes.
+//! The contents of objects and their earlier versions: where their blocks lie, reading them verified,
+//! and sealing changes.
 //!
 //! Every block has a checksum that is vouched for from the header down. So a block is right
 //! wherever it comes from if its checksum matches, and is never used if it does not.
@@ -14,8 +15,14 @@ mod contents;
 mod copies;
 mod cost;
 mod fetch;
+mod forest;
+mod history;
+mod keep;
+mod layers;
 mod layout;
+mod past;
 mod preread;
+mod prune;
 mod read;
 mod relocate;
 mod rows;
@@ -31,14 +38,17 @@ pub(crate) use blinks::Borrower;
 pub(crate) use check::{Outcome, RepairScope, SealedSegment};
 pub(crate) use contents::{Contents, copy_out};
 pub(crate) use cost::Cost;
+pub(crate) use forest::FIRST_KEPT_KEY;
+pub(crate) use past::PRESENT;
 pub(crate) use preread::{MemberBlocks, Preread, read_in_disk_order};
+pub(crate) use prune::Tidying;
 pub(crate) use read::ReadPlan;
 pub(crate) use relocate::{SegmentCopy, Source};
 pub(crate) use segment::Segment;
 pub(crate) use striped::{Striped, blocks_of};
 
 use crate::block::{BLOCK, Block};
-use crate::error::Error;
+use crate::error::{Error, Result};
 use crate::format::record::{Hint, Link};
 use crate::journal::{Journal, Overlay};
 use crate::members::{Lane, Members};
@@ -134,6 +144,18 @@ impl Subfiles<'_> {
             members.note_damage(self.id, None);
         }
         Error::Lost(self.id)
+    }
+
+    /// Turns the loss of something into `None`, if no later try could do better.
+    fn unless_lost<T>(&self, read: impl FnOnce() -> Result<T>) -> Result<Option<T>> {
+        let members = self.members();
+        let io_errors = members.io_errors();
+        match read() {
+            Err(Error::Lost(_)) if members.down() == 0 && members.io_errors() == io_errors => {
+                Ok(None)
+            }
+            result => result.map(Some),
+        }
     }
 
     /// Counts bad blocks and rewrites them, past the log: a write that is torn or lost leaves

@@ -30,27 +30,49 @@ impl Striped {
     pub fn plan(&mut self, subfiles: Subfiles<'_>, blocks: Range<u64>) -> Result<ReadPlan> {
         let mut plan = ReadPlan::default();
         for (number, within) in by_segment(blocks, self.segment_blocks()) {
-            let first = plan.blocks.len();
-            plan.blocks.resize(first + within.len(), None);
-            let Some(segment) = self.segment(subfiles, number)? else { continue };
-            let mut places = Vec::with_capacity(within.len());
-            for (index, block) in (first..).zip(within) {
-                let (group, column) = segment.geometry.locate(block);
-                match self.dirty_blink(number, group, column) {
-                    Some(Blink::Lost) => plan.lost.push(index),
-                    Some(blink) => plan.blocks[index] = blink.block().cloned(),
-                    None if segment.sum(group, column).is_hole() => {}
-                    None => places.push((group, column, index)),
-                }
-            }
-            places.sort_unstable();
-            plan.pieces.extend((!places.is_empty()).then_some(Piece { number, segment, places }));
+            let first = plan.extend(within.len());
+            self.plan_in(subfiles, &mut plan, number, (first..).zip(within))?;
         }
         Ok(plan)
+    }
+
+    /// Has a plan take some of its blocks from a segment. Each is given as its index in the plan and
+    /// its number in the segment.
+    pub(super) fn plan_in(
+        &mut self,
+        subfiles: Subfiles<'_>,
+        plan: &mut ReadPlan,
+        number: u64,
+        blocks: impl Iterator<Item = (usize, usize)>,
+    ) -> Result<()> {
+        let Some(segment) = self.segment(subfiles, number)? else { return Ok(()) };
+        let mut places = Vec::with_capacity(blocks.size_hint().0);
+        for (index, block) in blocks {
+            let (group, column) = segment.geometry.locate(block);
+            match self.dirty_blink(number, group, column) {
+                Some(Blink::Lost) => plan.lost.push(index),
+                Some(blink) => plan.blocks[index] = blink.block().cloned(),
+                None if segment.sum(group, column).is_hole() => {}
+                None => places.push((group, column, index)),
+            }
+        }
+        places.sort_unstable();
+        plan.pieces.extend((!places.is_empty()).then_some(Piece { number, segment, places }));
+        Ok(())
     }
 }
 
 impl ReadPlan {
+    /// Adds so many holes, and returns the index of the first.
+    pub(super) fn extend(&mut self, count: usize) -> usize {
+        self.blocks.resize(self.blocks.len() + count, None);
+        self.blocks.len() - count
+    }
+
+    pub(super) fn put(&mut self, index: usize, block: Option<Block>) {
+        self.blocks[index] = block;
+    }
+
     /// Fails if any block is lost.
     pub fn run(&mut self, subfiles: Subfiles<'_>, lane: Lane) -> Result<Vec<Option<Block>>> {
         let (blocks, lost) = self.run_past_losses(subfiles, lane)?;

@@ -86,7 +86,8 @@ impl Striped {
             blinks[index] = Some(Blink::Lost);
         }
 
-        let segment = self.lay_out(subfiles, number, slots, placing);
+        let mut segment = self.lay_out(subfiles, number, slots, placing);
+        segment.held = old.held.clone();
         let is_reserved = |&block: &usize| old.is_reserved(old.geometry.locate(block).0);
         let reserved = with_reserved(&segment, (0..per as usize).filter(is_reserved));
         let held = (0..per as usize).filter(|&block| {

@@ -6,10 +6,12 @@
 
 use super::Subfiles;
 use super::striped::Striped;
+use super::tree::Tree;
 use crate::error::Result;
 use crate::format::header::{MAX_FREE_EXTENTS, Root};
 use crate::members::Members;
 use crate::members::space::Need;
+use crate::ranges::{all_in, count_of, without};
 use rangemap::RangeSet;
 use rustix::io::Errno;
 use std::ops::Range;
@@ -18,6 +20,8 @@ use std::ops::Range;
 const MAX_DETOUR_ROWS: u64 = 1 << 18;
 /// Segments leave so many rows below a member's limit to the index nodes that lead to them.
 const INDEX_ROWS: u64 = 32;
+/// Subfiles with layers may grow to this length before all their trees are read to find free rows.
+const MAX_LOOSE_ROWS: u64 = 1 << 30;
 
 #[derive(Clone, Copy)]
 pub struct RowBounds {
@@ -36,6 +40,8 @@ impl RowBounds {
 
 /// Which rows of an object's subfiles are taken, by whichever tree.
 pub struct RowAllocator {
+    /// The rows before this one are the header's.
+    first_row: u64,
     /// No row from here on is in use.
     end_row: u64,
     free_rows: RangeSet<u64>,
@@ -44,9 +50,27 @@ pub struct RowAllocator {
 }
 
 impl RowAllocator {
-    pub fn stored_in(root: &Root) -> Self {
-        let is_complete = root.pointer.is_none() && root.end_row <= 1;
-        Self { end_row: root.end_row, free_rows: root.free_rows.clone(), is_complete }
+    pub fn stored_in(root: &Root, first_row: u64) -> Self {
+        let end_row = root.end_row.max(first_row);
+        let is_complete = end_row == first_row;
+        Self { first_row, end_row, free_rows: root.free_rows.clone(), is_complete }
+    }
+
+    /// Leaves the header only its first row.
+    pub fn shorten_header(&mut self) {
+        let first_row = std::mem::replace(&mut self.first_row, 1);
+        if first_row > 1 {
+            self.release(1..first_row);
+        }
+    }
+
+    /// The root of a tree, with these rows.
+    pub fn root_of(&self, tree: &Tree) -> Root {
+        Root { end_row: self.end_row, free_rows: self.largest_free_rows(), ..tree.bare_root() }
+    }
+
+    pub fn first_row(&self) -> u64 {
+        self.first_row
     }
 
     pub fn end_row(&self) -> u64 {
@@ -72,12 +96,14 @@ impl RowAllocator {
         free.into_iter().collect()
     }
 
-    /// Frees every row that is not among the `used`.
-    fn complete(&mut self, used: &RangeSet<u64>) {
-        for rows in used.gaps(&(1..self.end_row.max(1))) {
-            self.release(rows);
+    /// Frees every row that is not among the `used`, and returns those.
+    pub fn complete(&mut self, used: &RangeSet<u64>) -> RangeSet<u64> {
+        let free = without(&all_in(self.first_row..self.end_row), used);
+        for rows in free.iter() {
+            self.release(rows.clone());
         }
         self.is_complete = true;
+        free
     }
 
     /// The first run of so many free rows that lies outside `avoided` and before the end.
@@ -128,16 +154,6 @@ impl RowAllocator {
 }
 
 impl Striped {
-    /// The root as the header holds it.
-    pub fn stored_root(&self) -> Root {
-        Root {
-            pointer: self.tree.root(),
-            height: self.tree.height(),
-            end_row: self.rows.end_row,
-            free_rows: self.rows.largest_free_rows(),
-        }
-    }
-
     /// If an index node is lost, nobody knows which rows it led to, and nothing is found.
     pub fn find_free_rows(&mut self, subfiles: Subfiles<'_>) {
         if !self.rows.is_complete
@@ -158,7 +174,11 @@ impl Striped {
     /// Whether the data accounts for nearly all rows, so that few can have been forgotten.
     fn is_tight(&self, subfiles: Subfiles<'_>) -> bool {
         let members = subfiles.members();
-        let listed: u64 = self.rows.free_rows.iter().map(|rows| rows.end - rows.start).sum();
+        // Layers are sparse, so their data says nothing. A forgotten row costs only its number.
+        if self.tree.top().root().is_some() {
+            return self.rows.end_row <= (members.max_rows() / 4).min(MAX_LOOSE_ROWS);
+        }
+        let listed = count_of(&self.rows.free_rows);
         let most_data = members.staying().len().saturating_sub(members.parity()).max(1) as u64;
         self.rows.end_row
             <= listed + self.used_blocks / most_data * 9 / 8 + 2 * self.segment_blocks()

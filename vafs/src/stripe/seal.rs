@@ -2,6 +2,7 @@
 
 use super::blinks::{Blink, Table};
 use super::fetch::Gathered;
+use super::forest::FIRST_KEPT_KEY;
 use super::layout::Group;
 use super::rows::RowBounds;
 use super::striped::Striped;
@@ -80,7 +81,9 @@ impl Striped {
             }
             let (segment, has_streamed_node) = sealing.finish(leaves, commit, old.commit == 0);
             let used_blocks = segment.used_blocks(subfiles.members().sizing.segment_blocks);
-            if used_blocks == 0 {
+            // In a layer it may stand for holes.
+            let holds_any = segment.held.as_ref().is_none_or(|held| !held.is_empty());
+            if used_blocks == 0 && !(number >= FIRST_KEPT_KEY && holds_any) {
                 self.drop_segment(number, old);
                 continue;
             }
@@ -95,8 +98,7 @@ impl Striped {
             if !has_streamed_node {
                 change.put(old.holders, old.row, node);
             }
-            self.used_blocks =
-                (self.used_blocks + u64::from(used_blocks)).saturating_sub(old.used_blocks.into());
+            self.recount(number, old.used_blocks, used_blocks);
             self.tree.set(number, Some(pointer));
         }
         self.flush_spaces(change);
@@ -113,7 +115,7 @@ impl Striped {
     fn keep_tail(&self, subfiles: Subfiles<'_>) {
         let tables: usize = self.dirty.values().map(|dirty| dirty.tables.len()).sum();
         let Some((&number, dirty)) =
-            self.dirty.last_key_value().filter(|_| tables >= LONG_WRITE_TABLES)
+            self.dirty.range(..FIRST_KEPT_KEY).next_back().filter(|_| tables >= LONG_WRITE_TABLES)
         else {
             return;
         };

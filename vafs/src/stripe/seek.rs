@@ -1,7 +1,7 @@
 //! Finds the data and the holes of a striped object.
 
 use super::Subfiles;
-use super::blinks::Blink;
+
 use super::striped::Striped;
 use crate::error::Result;
 use crate::format::node::Pointer;
@@ -34,13 +34,7 @@ impl Striped {
                 continue;
             }
             let segment = self.segment(subfiles, number)?.ok_or_else(|| subfiles.lost())?;
-            let is_data = |block: u64| {
-                let (group, column) = segment.geometry.locate((block % per) as usize);
-                match self.dirty_blink(number, group, column) {
-                    Some(blink) => !matches!(blink, Blink::Punched),
-                    None => !segment.sum(group, column).is_hole(),
-                }
-            };
+            let is_data = |block: u64| self.is_data(number, &segment, block % per);
             let end = (number + 1) * per;
             if let Some(block) = (from..end).find(|&block| is_data(block) == (what == Seek::Data)) {
                 return Ok(Some(block));

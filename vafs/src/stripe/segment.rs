@@ -14,13 +14,21 @@ pub struct Segment {
     pub reserved: RangeSet<u64>,
     /// As last sealed. Any after these are holes.
     pub leaves: Vec<LeafRef>,
+    /// In a kept layer: the blocks that it holds, holes among them. `None` stands for all.
+    pub held: Option<RangeSet<u64>>,
     /// By group, then column. Any after these are holes.
     sums: Vec<Sum>,
 }
 
 impl Segment {
     pub fn empty(geometry: Geometry) -> Self {
-        Self { geometry, reserved: RangeSet::new(), leaves: Vec::new(), sums: Vec::new() }
+        Self {
+            geometry,
+            reserved: RangeSet::new(),
+            leaves: Vec::new(),
+            held: None,
+            sums: Vec::new(),
+        }
     }
 
     pub fn sum(&self, group: Group, column: Column) -> Sum {
@@ -83,7 +91,8 @@ impl Segment {
     pub fn node(&self) -> Block {
         let layout = self.geometry.layout.clone();
         let leaves = self.leaves.clone();
-        SegmentNode { layout, reserved: self.reserved.clone(), leaves }.encode()
+        SegmentNode { layout, reserved: self.reserved.clone(), leaves, held: self.held.clone() }
+            .encode()
     }
 
     /// The data blocks that it holds or has reserved.

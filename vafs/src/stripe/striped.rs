@@ -4,9 +4,9 @@
 //! alters what a reader would see.
 
 use super::blinks::{Blink, Table};
+use super::forest::{FIRST_KEPT_KEY, Forest};
 use super::layout::{Geometry, Group};
 use super::rows::RowAllocator;
-use super::tree::Tree;
 use super::{Cost, Segment, Subfiles};
 use crate::block::{BLOCK, BLOCK_BYTES, Block, Sum};
 use crate::error::Result;
@@ -39,15 +39,17 @@ pub struct Dirty {
     leaves: [u128; 2],
 }
 
+/// Where its methods take a segment's number, that may be the key of one in any layer.
 pub struct Striped {
-    pub tree: Tree,
+    pub tree: Forest,
     pub rows: RowAllocator,
     pub segments: FxHashMap<u64, Arc<Segment>>,
     pub dirty: BTreeMap<u64, Dirty>,
     /// Facts about space for the next commit.
     pub spaces: Vec<SpaceFact>,
-    /// The sum over the segments' pointers.
+    /// The sums over the segments' pointers: of the present contents, and of the kept layers.
     pub used_blocks: u64,
+    pub kept_blocks: u64,
     pub cost: Cost,
     /// Segments that are known to have no hole.
     pub(super) dense: RangeSet<u64>,
@@ -73,15 +75,16 @@ pub fn blocks_of(bytes: &Range<u64>) -> Range<u64> {
 }
 
 impl Striped {
-    pub fn new(subfiles: Subfiles<'_>, root: Root, used_blocks: u64) -> Self {
+    pub fn new(subfiles: Subfiles<'_>, rows: RowAllocator, [live, top]: [&Root; 2]) -> Self {
         let sizing = subfiles.members().sizing;
         Self {
-            rows: RowAllocator::stored_in(&root),
-            tree: Tree::new(&root, sizing.fanout),
+            rows,
+            tree: Forest::new(live, top, sizing.fanout),
             segments: FxHashMap::default(),
             dirty: BTreeMap::new(),
             spaces: Vec::new(),
-            used_blocks,
+            used_blocks: 0,
+            kept_blocks: 0,
             cost: Cost::default(),
             dense: RangeSet::new(),
             segment_blocks: sizing.segment_blocks as u64,
@@ -93,8 +96,20 @@ impl Striped {
     }
 
     pub fn used_blocks_now(&self) -> u64 {
-        self.used_blocks
-            .saturating_add_signed(self.dirty.values().map(|dirty| dirty.added_blocks).sum())
+        let added = self.dirty.range(..FIRST_KEPT_KEY).map(|it| it.1.added_blocks);
+        self.used_blocks.saturating_add_signed(added.sum())
+    }
+
+    pub fn kept_blocks_now(&self) -> u64 {
+        let added = self.dirty.range(FIRST_KEPT_KEY..).map(|it| it.1.added_blocks);
+        self.kept_blocks.saturating_add_signed(added.sum())
+    }
+
+    /// Follows a change of the blocks that a segment's pointer counts.
+    pub(super) fn recount(&mut self, number: u64, old: u32, new: u32) {
+        let sum =
+            if number < FIRST_KEPT_KEY { &mut self.used_blocks } else { &mut self.kept_blocks };
+        *sum = (*sum + u64::from(new)).saturating_sub(old.into());
     }
 
     pub fn segment(&mut self, subfiles: Subfiles<'_>, number: u64) -> Result<Option<Arc<Segment>>> {
@@ -110,6 +125,15 @@ impl Striped {
     pub fn dirty_blink(&self, number: u64, group: Group, column: usize) -> Option<&Blink> {
         Some(&self.dirty.get(&number)?.tables.get(&group)?.blinks[column])
             .filter(|blink| blink.is_dirty())
+    }
+
+    /// Whether a block of a segment is data by now, be it lost.
+    pub(super) fn is_data(&self, number: u64, segment: &Segment, block: u64) -> bool {
+        let (group, column) = segment.geometry.locate(block as usize);
+        match self.dirty_blink(number, group, column) {
+            Some(blink) => !matches!(blink, Blink::Punched),
+            None => !segment.sum(group, column).is_hole(),
+        }
     }
 
     /// The members for a new segment, which must have room for `bytes` and had better for all.
@@ -153,11 +177,10 @@ impl Striped {
         let generation = superblock.generation;
         let chunk_blocks = sizing.chunk_blocks;
         let turn_groups = sizing.turn_groups;
-        Segment::empty(Geometry::new(
-            Layout { generation, members, data, chunk_blocks, turn_groups },
-            0,
-            sizing.segment_blocks,
-        ))
+        let layout = Layout { generation, members, data, chunk_blocks, turn_groups };
+        let mut segment = Segment::empty(Geometry::new(layout, 0, sizing.segment_blocks));
+        segment.held = (number >= FIRST_KEPT_KEY).then(RangeSet::new);
+        segment
     }
 
     /// Gives a new segment the rows that were found for it, and enters it in the tree.
@@ -194,7 +217,7 @@ impl Striped {
         self.dirty.remove(&number);
         self.tree.set(number, None);
         self.rows.release(pointer.extent());
-        self.used_blocks = self.used_blocks.saturating_sub(pointer.used_blocks.into());
+        self.recount(number, pointer.used_blocks, 0);
         self.spaces.push(SpaceFact {
             members: Slots::ALL,
             rows: pointer.extent(),

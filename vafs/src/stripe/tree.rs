@@ -1,9 +1,10 @@
-//! The index of a striped object: a radix tree from segment number to pointer.
+//! The index of one layer of a striped object: a radix tree from segment number to pointer.
 
 use super::Subfiles;
 use super::rows::{RowAllocator, RowBounds};
 use crate::error::{Error, Result};
 use crate::format::change::Change;
+
 use crate::format::header::Root;
 use crate::format::node::{Pointer, encode_index};
 use crate::types::Slots;
@@ -23,10 +24,10 @@ pub struct Tree {
 }
 
 impl Tree {
-    pub fn new(root: &Root, fanout: usize) -> Self {
+    pub fn new(root: Option<Pointer>, height: u8, fanout: usize) -> Self {
         Self {
-            root: root.pointer,
-            height: root.height,
+            root,
+            height,
             fanout: fanout as u64,
             nodes: FxHashMap::default(),
             dirty: BTreeSet::new(),
@@ -37,8 +38,18 @@ impl Tree {
         self.root
     }
 
+    /// As a header holds it, but for the rows.
+    pub fn bare_root(&self) -> Root {
+        Root { pointer: self.root, height: self.height, ..Root::default() }
+    }
+
     pub fn height(&self) -> u8 {
         self.height
+    }
+
+    /// Whether it leads to no segment. One that has changed may not be known to until it is sealed.
+    pub fn is_empty(&self) -> bool {
+        self.root.is_none() && self.nodes.values().flatten().all(Option::is_none)
     }
 
     /// How many segments a node of this level covers.
@@ -86,13 +97,9 @@ impl Tree {
         Ok(self.get((0, segment)))
     }
 
-    /// The first segment from this number on that exists.
-    pub fn next(&mut self, subfiles: Subfiles<'_>, from: u64) -> Result<Option<(u64, Pointer)>> {
-        self.next_past(subfiles, from, Err)
-    }
-
-    /// The same, but passes over an index node that cannot be read if `tolerate` allows it.
-    pub fn next_past(
+    /// The first segment from this number on that exists. It passes over an index node that cannot
+    /// be read if `tolerate` allows it.
+    pub fn next(
         &mut self,
         subfiles: Subfiles<'_>,
         mut from: u64,

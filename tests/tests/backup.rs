@@ -1,0 +1,132 @@
+//! Streams from an array that is changed at random, received by one of another shape that crashes.
+//! The receiver always holds what the sender held at the last snapshot that it has.
+//!
+//! `VAFS_RUNS=20000 cargo test --release -p vafs-tests --test backup` is the long run.
+
+use fastrand::Rng;
+use std::sync::Arc;
+use vafs::{Fs, State};
+use vafs_tests::sim::{
+    Act, Array, Model, Op, Step, Story, for_each_seed, picture, picture_of, trace, weighted,
+};
+
+const WORK: [(u32, Act); 4] =
+    [(30, Act::Change), (3, Act::Forget), (2, Act::Commit), (2, Act::Snapshot)];
+
+/// A stream, and the tree that it leads to.
+type Shipment = (Vec<u8>, Arc<Model>);
+
+/// A whole stream, and then some that each follow the one before.
+fn ship(seed: u64) -> Step<Vec<Shipment>> {
+    let mut story = Story::new(seed);
+    let (mut shipments, mut base) = (Vec::new(), None::<String>);
+    while shipments.len() < 4 {
+        for _ in 0..story.rng.usize(..40) {
+            story.play_any(&WORK)?;
+        }
+        story.trial.perform(Op::Snapshot)?;
+        let snapshots = story.trial.fs().snapshots();
+        let listed = snapshots.list();
+        let newest = listed.last().unwrap();
+        let mut stream = Vec::new();
+        // The story may have deleted the base.
+        let from = listed.iter().find(|it| Some(&it.id) == base.as_ref()).map(|it| &*it.name);
+        if from.is_none() && base.is_some() {
+            break;
+        }
+        let len = snapshots.send(&newest.name, from, &mut stream).unwrap();
+        assert_eq!(len, stream.len() as u64);
+        shipments.push((stream, story.trial.model().snapshots.last().unwrap().renumbered().into()));
+        base = Some(newest.id.clone());
+    }
+    Ok(shipments)
+}
+
+/// Returns how many of the shipments have arrived.
+fn verify(fs: &Fs, shipments: &[Shipment]) -> usize {
+    let names: Vec<_> = fs.snapshots().list().into_iter().map(|it| it.name).collect();
+    let present = picture(fs).unwrap().renumbered();
+    let Some(last) = names.last() else {
+        assert_eq!(present.objects.len(), 1, "files without a snapshot");
+        return 0;
+    };
+    let tree = |name: &String| &shipments[name.parse::<usize>().unwrap()].1;
+    assert_eq!(tree(last).difference(&present), None, "in the present tree");
+    for name in &names {
+        let found = picture_of(fs, name).unwrap().renumbered();
+        assert_eq!(tree(name).difference(&found), None, "in snapshot {name}");
+    }
+    last.parse::<usize>().unwrap() + 1
+}
+
+/// Cuts a stream, flips a bit in it, or takes a piece out.
+fn spoiled(rng: &mut Rng, stream: &[u8]) -> Vec<u8> {
+    let (mut stream, at) = (stream.to_vec(), rng.usize(..stream.len()));
+    match rng.u8(..3) {
+        0 => stream.truncate(at),
+        1 => stream[at] ^= 1 << rng.u8(..8),
+        _ => drop(stream.drain(at..=rng.usize(at..stream.len()))),
+    }
+    stream
+}
+
+fn subfile_count(array: &Array) -> usize {
+    let subfiles =
+        array.disks[0].walk().into_iter().filter(|it| it.1.kind == member_fs::Kind::File);
+    subfiles.filter(|it| it.0.starts_with(".vafs/objects")).count()
+}
+
+fn receive(seed: u64, shipments: &[Shipment]) {
+    let mut rng = Rng::with_seed(seed);
+    let (data, parity) = weighted(&mut rng, &[(1, (1, 1)), (2, (2, 1)), (1, (4, 2))]);
+    let mut array = Array::miniature(seed, data, parity);
+    array.options.cache_bytes = weighted(&mut rng, &[(1, 1 << 20), (1, 64 << 20)]);
+    array.draw_timing(&mut rng);
+    let mut fs = array.open().unwrap();
+    while let count = verify(&fs, shipments)
+        && let Some((stream, _)) = shipments.get(count)
+    {
+        let name = count.to_string();
+        let receive = |fs: &Fs, mut stream: &[u8]| fs.snapshots().receive(&mut stream, Some(&name));
+        match rng.u8(..6) {
+            0 => drop(receive(&fs, &spoiled(&mut rng, stream)).unwrap_err()),
+            1 if let [oldest, _, ..] = &fs.snapshots().list()[..] => {
+                fs.snapshots().delete(&[&oldest.name]).unwrap()
+            }
+            1..3 => drop(receive(&fs, stream).unwrap()),
+            _ => {
+                let reach = weighted(&mut rng, &[(1, 100), (2, 600), (1, 3000)]);
+                array.machine.stop_after(rng.u64(..reach));
+                let result = receive(&fs, stream);
+                trace(format_args!("stream {count} -> {result:?}"));
+                assert!(result.is_ok() || array.machine.has_stopped(), "{result:?}");
+                array.machine.stop_after(0);
+                drop(fs);
+                array.machine.power_cycle();
+                let mut options = array.options.clone();
+                options.read_only = true;
+                let found = verify(
+                    &Fs::open(&array.paths()[parity.into()..], &options).unwrap(),
+                    shipments,
+                );
+                assert!(found > count || result.is_err(), "a receive that returned was undone");
+                fs = array.open().unwrap();
+                fs.snapshots().finish().unwrap();
+            }
+        }
+    }
+    let names = fs.snapshots().list();
+    fs.snapshots().delete(&names.iter().map(|it| &*it.name).collect::<Vec<_>>()).unwrap();
+    fs.scrub(false, &[]).unwrap();
+    assert_eq!(fs.wait().unwrap().lost, [""; 0]);
+    assert_eq!(fs.status().state, State::Healthy);
+    let objects = &shipments.last().unwrap().1.objects;
+    let spills = objects.values().filter(|it| !it.xattrs.is_empty()).count();
+    // The catalog and the map of ids stay.
+    assert!(subfile_count(&array) <= objects.len() + spills + 2, "something was left over");
+}
+
+#[test]
+fn a_receiver_holds_what_was_sent_or_what_it_held_before() {
+    for_each_seed("backup", 200, |seed| receive(seed, &ship(seed).unwrap()));
+}

@@ -1,0 +1,26 @@
+//! Snapshots and their differences, for people.
+
+use super::status::date;
+use super::{table, text};
+use crate::control::protocol::Listed;
+use vafs::{Difference, Size};
+
+pub fn snapshots(list: &[Listed]) -> String {
+    let row = |Listed { snapshot, unique_bytes }: &Listed| {
+        let notes = [(snapshot.automatic, "automatic"), (snapshot.held, "held")];
+        let notes: Vec<_> = notes.into_iter().filter(|it| it.0).map(|it| it.1).collect();
+        vec![
+            text(&snapshot.name),
+            date(snapshot.time),
+            Size(*unique_bytes).to_string(),
+            notes.join(", "),
+        ]
+    };
+    let titles = ["name", "taken", "only here"].map(String::from).into();
+    table(&[titles].into_iter().chain(list.iter().map(row)).collect::<Vec<_>>())
+}
+
+pub fn difference(Difference { change, path, old_path, .. }: &Difference) -> String {
+    let old = old_path.as_ref().map(|old| format!("{} -> ", text(old))).unwrap_or_default();
+    format!("{change:7}  {old}{}", text(path))
+}

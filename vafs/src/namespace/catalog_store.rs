@@ -1,0 +1,199 @@
+//! Keeps the catalog of snapshots: in memory, and in a nameless object that the root points to.
+//!
+//! Each change of it ends its batch. So a snapshot is the state after that batch, and every later one
+//! knows of it.
+
+use super::preserve::Horizon;
+use super::{Array, Depth, Locked, Touch, Transaction};
+use crate::block::{BLOCK, BLOCK_BYTES, Block};
+use crate::error::{Error, Result};
+use crate::format::annex::Role;
+use crate::format::catalog::{Catalog, Intent, Maker, Snap};
+use crate::format::superblock::Features;
+use crate::members::space::Need;
+use crate::stripe::PRESENT;
+use crate::types::{Id, Kind};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+use threads::RwLock;
+
+/// In an edit of the catalog, stands for an empty object that is to be made.
+pub const NEW_INDEX: Id = Id(0);
+const UNREADABLE: &str = "the catalog of its snapshots cannot be read, and a change could destroy what they hold; \
+    bring absent members back and mount again, or copy the files out";
+
+pub struct CatalogState {
+    catalog: RwLock<Arc<Catalog>>,
+    /// The object that holds it.
+    id: OnceLock<Id>,
+    is_unreadable: OnceLock<()>,
+    present: AtomicU64,
+}
+
+impl Default for CatalogState {
+    fn default() -> Self {
+        let catalog = RwLock::new(Arc::new(Catalog { mode: 0o755, ..Catalog::default() }));
+        Self {
+            catalog,
+            id: OnceLock::new(),
+            is_unreadable: OnceLock::new(),
+            present: PRESENT.into(),
+        }
+    }
+}
+
+/// The snapshots whose versions are kept, oldest first.
+pub fn shown(catalog: &Catalog) -> impl DoubleEndedIterator<Item = &Snap> + Clone {
+    catalog.snapshots.iter().filter(|snapshot| !snapshot.is_deleted)
+}
+
+impl Array {
+    pub fn catalog(&self) -> Arc<Catalog> {
+        self.catalog.catalog.read().clone()
+    }
+
+    pub fn has_lost_catalog(&self) -> bool {
+        self.catalog.is_unreadable.get().is_some()
+    }
+
+    /// The commit whose tree programs see. It is an earlier one while a patch is under way.
+    pub fn present(&self) -> u64 {
+        self.catalog.present.load(Relaxed)
+    }
+
+    /// The snapshots that their users know of, oldest first.
+    pub fn listed<'a>(
+        &self,
+        catalog: &'a Catalog,
+    ) -> impl DoubleEndedIterator<Item = &'a Snap> + Clone + use<'a> {
+        let durable = self.batches.state.lock().durable;
+        shown(catalog).filter(move |it| it.maker != Maker::Receive && it.commit <= durable)
+    }
+
+    fn publish_catalog(&self, catalog: Catalog) {
+        let newest = shown(&catalog).next_back();
+        let (commit, dead_list) = newest.map_or((0, NEW_INDEX), |it| (it.commit, it.dead_list));
+        self.batches.state.lock().horizon = Some(Horizon { commit, dead_list });
+        let before = catalog.intent.as_ref().and_then(Intent::before);
+        self.catalog.present.store(before.unwrap_or(PRESENT), Relaxed);
+        *self.catalog.catalog.write() = Arc::new(catalog);
+    }
+
+    /// Precedes the first change that a program could see. Without its catalog, an array takes none.
+    pub(super) fn load_catalog(&self) -> Result<()> {
+        if self.members.superblock().features.read_only & Features::SNAPSHOTS == 0 {
+            return Ok(());
+        }
+        let read = || {
+            let id =
+                self.lock(Id::ROOT, Depth::Confirmed)?.inner.as_ref().and_then(|it| it.catalog);
+            let Some(id) = id else { return Ok(None) };
+            let bytes = self.lock(id, Depth::Confirmed)?.bytes()?;
+            Ok::<_, Error>(Some((id, Catalog::decode(&bytes).ok_or(Error::Lost(id))?)))
+        };
+        match read() {
+            Ok(None) => {}
+            Ok(Some((id, catalog))) => {
+                self.catalog.id.get_or_init(|| id);
+                self.publish_catalog(catalog);
+                let mut pending = self.batches.state.lock();
+                pending.open.horizon = pending.horizon;
+            }
+            Err(error) if error.is_shortage() => return Err(error),
+            Err(_) => {
+                self.catalog.is_unreadable.get_or_init(|| ());
+                self.members.refuse_changes(UNREADABLE);
+            }
+        }
+        Ok(())
+    }
+
+    /// Changes the catalog durably. `edit` is told the commit, which is that of a snapshot that it
+    /// adds. The dead list of one that it removes is destroyed. No object may be locked.
+    pub fn edit_catalog<T>(
+        &self,
+        need: Need,
+        mut edit: impl FnMut(&mut Catalog, u64) -> Result<T>,
+    ) -> Result<T> {
+        self.members.writable()?;
+        // What is refused leaves an array without the feature.
+        edit(&mut Catalog::clone(&self.catalog()), PRESENT)?;
+        self.require_feature(Features::SNAPSHOTS)?;
+        let (value, committed) = self.change(need, || {
+            let mut commits = self.lock_commits();
+            let old = self.catalog();
+            let mut catalog = Catalog::clone(&old);
+            let commit = self.batches.state.lock().open.commit;
+            let value = edit(&mut catalog, commit)?;
+            self.store_catalog(&old, &mut catalog, need)?;
+            self.publish_catalog(catalog);
+            Ok((value, commits.commit()))
+        })?;
+        committed.map(|()| value)
+    }
+
+    /// On an error nothing has changed.
+    fn store_catalog(&self, old: &Catalog, catalog: &mut Catalog, need: Need) -> Result<()> {
+        let known = self.catalog.id.get().copied();
+        let mut holder = self.lock(known.unwrap_or(Id::ROOT), Depth::Confirmed)?;
+        let stays =
+            |it: &Snap| catalog.snapshots.binary_search_by_key(&it.serial, |it| it.serial).is_ok();
+        let removed = old.snapshots.iter().filter(|it| !stays(it));
+        let mut removed: Vec<_> =
+            removed.map(|it| self.lock_index(it.dead_list)).collect::<Result<_>>()?;
+        let transaction = self.begin(&mut [&mut holder], Touch::Storage)?;
+        for list in &mut removed {
+            transaction.include(list, Touch::Record)?;
+        }
+        let mut made = Vec::new();
+        let mut store = || {
+            let lists = catalog.snapshots.iter_mut().map(|it| &mut it.dead_list);
+            for id in lists.chain(&mut catalog.id_map).filter(|id| **id == NEW_INDEX) {
+                *id = transaction.make_index(&mut made)?;
+            }
+            if known.is_some() {
+                return holder.replace(&old.encode(), &catalog.encode(), need);
+            }
+            let id = transaction.make_index(&mut made)?;
+            made.last_mut().map_or(Ok(()), |it| it.replace(&[], &catalog.encode(), need))?;
+            holder.inner.as_mut().ok_or(Error::Lost(Id::ROOT))?.catalog = Some(id);
+            self.catalog.id.get_or_init(|| id);
+            Ok(())
+        };
+        let stored = store();
+        let doomed = if stored.is_ok() { &mut removed } else { &mut made };
+        doomed.iter_mut().for_each(Locked::destroy);
+        stored
+    }
+}
+
+impl<'a> Transaction<'a> {
+    fn make_index(&self, made: &mut Vec<Locked<'a>>) -> Result<Id> {
+        let mut object = self.make_as(Kind::File, 0, Role::Index)?;
+        object.attr_mut().links = 1;
+        let id = object.id();
+        made.push(object);
+        Ok(id)
+    }
+}
+
+impl Locked<'_> {
+    /// Writes the blocks in which new contents differ from the old, or on an error none.
+    fn replace(&mut self, old: &[u8], new: &[u8], need: Need) -> Result<()> {
+        let olds = old.chunks(BLOCK_BYTES).map(Some).chain(std::iter::repeat(None));
+        let blocks = (0..).step_by(BLOCK_BYTES).zip(new.chunks(BLOCK_BYTES)).zip(olds);
+        let blocks: Vec<(u64, _)> =
+            blocks.filter(|(new, old)| Some(new.1) != *old).map(|it| it.0).collect();
+        let (contents, subfiles) = self.contents()?;
+        for &(offset, _) in &blocks {
+            contents.prepare(subfiles, offset..offset + BLOCK, need)?;
+        }
+        for (offset, bytes) in blocks {
+            contents.write(offset, &Block::padded(bytes));
+        }
+        // What this would free is never read.
+        _ = contents.truncate(subfiles, (new.len() as u64).next_multiple_of(BLOCK));
+        self.attr_mut().size_bytes = new.len() as u64;
+        Ok(())
+    }
+}

@@ -1,0 +1,125 @@
+//! Each snapshot's list of the versions that ended between it and the next. So deleting a snapshot,
+//! or comparing two, takes as long as they differ and not as long as they are large.
+//!
+//! The committer writes it, in the commit that ends the versions, so no operation waits for its lock.
+//! It is only an index. One that is lost stands for all objects.
+
+use super::{Array, Depth, Locked, Touch, Transaction};
+use crate::error::{Error, Result};
+use crate::format::annex::Role;
+use crate::format::catalog::Ended;
+use crate::members::space::Need;
+use crate::types::{Id, Kind};
+use rustix::io::Errno;
+
+/// So many are moved to another list in one transaction.
+const ENTRIES_A_STEP: usize = 4096;
+
+impl Array {
+    /// Turns the loss of one of the array's own objects into `None`, unless members are to blame.
+    pub fn unless_damaged<T>(&self, result: Result<T>) -> Result<Option<T>> {
+        match result {
+            Err(error) if matches!(error, Error::Lost(_)) || error.is(Errno::NOENT) => {
+                self.members.fail_the_dead(self.members.attached())?;
+                self.members.check_enough()?;
+                self.check_not_closing().map(|()| None)
+            }
+            result => result.map(Some),
+        }
+    }
+
+    /// Locks one of the array's own objects, whatever is left of it.
+    pub(super) fn lock_index(&self, id: Id) -> Result<Locked<'_>> {
+        let mut object = self.lock_only(id);
+        match object.deepen(Depth::Confirmed) {
+            Err(error) if matches!(error, Error::Lost(_)) || error.is(Errno::NOENT) => {
+                self.members.writable()?;
+                object.stand_in(Kind::File);
+            }
+            result => result?,
+        }
+        Ok(object)
+    }
+
+    /// Adds the versions that the closed batch has ended to their list, as part of that batch.
+    pub(super) fn list_ended(&self) -> Result<()> {
+        let closed = |it: &super::batch::Batch| it.horizon.filter(|_| !it.ended.is_empty());
+        let Some(horizon) = closed(&self.batches.state.lock().closed) else { return Ok(()) };
+        let mut list = self.lock_index(horizon.dead_list)?;
+        let mut pending = self.batches.state.lock();
+        let bytes = Ended::encode_all(&pending.closed.ended);
+        pending.closed.transactions += 1;
+        let transaction = self.transaction_in(&pending.closed);
+        // What a job has done to it in the open batch depends on nothing there, and comes along.
+        if list.batch == Some(pending.open.commit) {
+            list.batch = Some(transaction.commit);
+            pending.closed.objects.push(threads::ArcMutexGuard::mutex(&list.guard).clone());
+        }
+        drop(pending);
+        transaction.include(&mut list, Touch::Storage)?;
+        self.add_to_list(&transaction, &mut list, &bytes)?;
+        self.batches.state.lock().closed.ended = Vec::new();
+        Ok(())
+    }
+
+    fn add_to_list(
+        &self,
+        transaction: &Transaction<'_>,
+        list: &mut Locked<'_>,
+        bytes: &[u8],
+    ) -> Result<()> {
+        match list.append(bytes, Need::Relief) {
+            Err(Error::Lost(_)) => {
+                self.members.writable()?;
+                list.start_afresh(transaction, Role::Index);
+                list.attr_mut().size_bytes = 0;
+                list.append(&Ended::encode_all(&[Ended::ANY]), Need::Relief)
+            }
+            result => result,
+        }
+    }
+
+    pub fn extend_dead_list(&self, id: Id, entries: &[Ended]) -> Result<()> {
+        entries.chunks(ENTRIES_A_STEP).try_for_each(|entries| {
+            self.change(Need::Relief, || {
+                let mut list = self.lock_index(id)?;
+                let transaction = self.begin(&mut [&mut list], Touch::Storage)?;
+                self.add_to_list(&transaction, &mut list, &Ended::encode_all(entries))
+            })
+        })
+    }
+
+    /// Its entries by rising id, as far as they are committed. `None` if it lacks any.
+    pub fn dead_list(&self, id: Id) -> Result<Option<Vec<Ended>>> {
+        let bytes = self.lock(id, Depth::Confirmed).and_then(|mut list| list.bytes());
+        let Some(mut entries) = self.unless_damaged(bytes)?.and_then(|it| Ended::decode_all(&it))
+        else {
+            return Ok(None);
+        };
+        entries.sort_unstable();
+        entries.dedup();
+        Ok(Some(entries).filter(|entries| entries.first() != Some(&Ended::ANY)))
+    }
+
+    /// The same. For one that lacks any, it finds every version that ended after a commit.
+    pub fn ended_since(&self, list: Id, commit: u64) -> Result<Vec<Ended>> {
+        if let Some(entries) = self.dead_list(list)? {
+            return Ok(entries);
+        }
+        self.sync()?;
+        let mut entries = Vec::new();
+        for shelf in self.shelves()? {
+            for id in self.ids_on(shelf)? {
+                self.check_not_closing()?;
+                let ended = self.lock(id, Depth::Confirmed).and_then(|mut object| {
+                    let (contents, subfiles) = object.contents()?;
+                    let firsts =
+                        contents.versions(subfiles)?.iter().filter(|it| it.span.end > commit);
+                    Ok(firsts.map(|it| Ended { id, first: it.span.start }).collect::<Vec<_>>())
+                });
+                entries.extend(self.unless_damaged(ended)?.into_iter().flatten());
+            }
+        }
+        Ok(entries)
+    }
+}

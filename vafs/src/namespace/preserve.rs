@@ -1,0 +1,76 @@
+//! Has a transaction keep what snapshots show of the objects that it changes or ends.
+
+use super::{Locked, Transaction};
+use crate::error::Result;
+use crate::format::annex::{Role, Version};
+use crate::format::catalog::Ended;
+use crate::types::{Id, Kind};
+
+/// The newest snapshot.
+#[derive(Clone, Copy)]
+pub struct Horizon {
+    /// 0 if all are deleted.
+    pub commit: u64,
+    pub dead_list: Id,
+}
+
+impl Transaction<'_> {
+    fn has_snapshot(&self) -> bool {
+        self.horizon.is_some_and(|horizon| horizon.commit > 0)
+    }
+
+    fn note_ended(&self, ended: Ended) {
+        self.array.batches.state.lock().batch(self.commit).ended.push(ended);
+    }
+
+    /// Precedes a change that programs see. The first since a snapshot ends a version.
+    pub(super) fn preserve(&self, object: &mut Locked<'_>) -> Result<()> {
+        let Some(horizon) = self.horizon else { return Ok(()) };
+        let (attr, parent) = (object.attr(), object.parent());
+        let Ok((contents, subfiles)) = object.contents() else { return Ok(()) };
+        let first = contents.changed;
+        if self.has_snapshot() && first <= horizon.commit && attr.links > 0 {
+            let version = Version::new(first..self.commit, attr, parent);
+            contents.add_version(subfiles, version, self.need)?;
+            self.note_ended(Ended { id: attr.id, first });
+        }
+        contents.changed = self.commit;
+        Ok(())
+    }
+
+    /// Ends an object that has neither a name nor a hold. One that snapshots may show is *retired*
+    /// instead, and goes with its last version.
+    pub(super) fn end(&self, object: &mut Locked<'_>) {
+        let is_unreadable = object.inner.is_none() && self.has_snapshot();
+        if !object.has_history() && !is_unreadable {
+            return object.destroy();
+        }
+        if is_unreadable {
+            self.note_ended(Ended { id: object.id(), first: 0 });
+        }
+        object.record.is_retired = true;
+        self.shed(object);
+    }
+
+    /// Ends an object that held another's xattrs.
+    pub(super) fn end_spill(&self, spill: &mut Locked<'_>) {
+        spill.attr_mut().links = 0;
+        if let Some(inner) = &mut spill.inner {
+            inner.contents.role = Role::FormerSpill;
+        }
+        self.end(spill);
+    }
+
+    /// Frees what a retired file holds that none of its versions reads, if that can be done.
+    pub fn shed(&self, object: &mut Locked<'_>) {
+        let attr = object.attr();
+        if attr.kind == Kind::File
+            && let Ok((contents, subfiles)) = object.contents()
+            && contents.role == Role::Ordinary
+            && contents.has_unread_blocks(subfiles, attr.size_bytes).is_ok_and(|has| has)
+            && contents.truncate(subfiles, 0).is_ok()
+        {
+            object.attr_mut().size_bytes = 0;
+        }
+    }
+}

@@ -1,0 +1,273 @@
+//! Finds the objects in which the trees of two commits differ, and states the difference as items.
+//!
+//! The dead lists between the commits name what existed at the earlier one and has changed since. All
+//! else that differs hangs below a name that does.
+
+use super::Snapshots;
+use super::reclaim::HEADERS_AT_A_TIME;
+use crate::block::BLOCK;
+use crate::error::{Error, Result};
+use crate::format::stream::{Item, MAX_DATA_BYTES};
+use crate::namespace::{Array, Depth, NameChange, Stretch, View};
+use crate::stripe::PRESENT;
+use crate::types::{Attr, Id, Kind};
+use rangemap::RangeSet;
+use rustix::io::Errno;
+use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
+
+/// A member's share of this is worth the seek to it.
+const READ_BYTES: u64 = 8 << 20;
+
+/// What takes the items of a difference.
+pub trait ItemSink {
+    fn put(&mut self, item: Item<Id>) -> Result<()>;
+    /// In place of data of the latest object that cannot be read.
+    fn put_lost(&mut self, bytes: Range<u64>) -> Result<()>;
+    /// Something of an object cannot be read or written.
+    fn fail(&mut self, id: Id, error: Error) -> Result<()>;
+}
+
+/// How the tree of one commit differs from that of another, which may be the later.
+pub struct Delta {
+    /// `None` stands for a root with nothing in it.
+    pub from: Option<u64>,
+    pub to: u64,
+    /// The objects that only `to` has, that only `from` has, and that both have and that may differ.
+    pub born: RangeSet<u64>,
+    pub gone: RangeSet<u64>,
+    pub changed: RangeSet<u64>,
+    /// The directories among all those.
+    pub dirs: Vec<Id>,
+    /// Those that cannot be read, and are in no set.
+    pub lost: Vec<Id>,
+}
+
+pub fn ids_in(set: &RangeSet<u64>) -> impl Iterator<Item = Id> {
+    set.iter().cloned().flatten().map(Id)
+}
+
+impl Snapshots {
+    /// The commits are those of snapshots that are pinned, or the present.
+    pub(super) fn delta(&self, from: Option<u64>, to: u64) -> Result<Delta> {
+        let array = &*self.array;
+        let mut delta = Delta {
+            from,
+            to,
+            born: RangeSet::new(),
+            gone: RangeSet::new(),
+            changed: RangeSet::new(),
+            dirs: Vec::new(),
+            lost: Vec::new(),
+        };
+        let mut seen = match from {
+            Some(from) => self.changed_within(from.min(to)..from.max(to))?,
+            None => [Id::ROOT.0..Id::ROOT.0 + 1].into(),
+        };
+        let mut todo: VecDeque<Id> = ids_in(&seen).collect();
+        while !todo.is_empty() {
+            array.check_not_closing()?;
+            let ids: Vec<Id> = todo.drain(..todo.len().min(HEADERS_AT_A_TIME)).collect();
+            array.prefetch_headers(&ids, |_| true);
+            for id in ids {
+                let names = delta.sort(array, id);
+                let Some(names) = array.unless_damaged(names)? else {
+                    delta.sort_unreadable(array, id);
+                    continue;
+                };
+                for (id, kind) in names.into_values().flatten().flatten() {
+                    if !seen.contains(&id.0) {
+                        seen.insert(id.0..id.0 + 1);
+                        // With nothing to compare it to, a file need not be looked at yet.
+                        match from.is_none() && kind != Kind::Directory {
+                            true => delta.born.insert(id.0..id.0 + 1),
+                            false => todo.push_back(id),
+                        }
+                    }
+                }
+            }
+        }
+        Ok(delta)
+    }
+
+    /// The objects that existed at the first commit, and were changed by the second.
+    fn changed_within(&self, commits: Range<u64>) -> Result<RangeSet<u64>> {
+        if commits.end == PRESENT {
+            self.array.commit()?;
+        }
+        let _removal = self.locks.removal.lock();
+        let mut ids = RangeSet::new();
+        for snapshot in
+            self.array.catalog().snapshots.iter().filter(|it| commits.contains(&it.commit))
+        {
+            let entries = self.array.ended_since(snapshot.dead_list, snapshot.commit)?;
+            ids.extend(
+                entries
+                    .iter()
+                    .filter(|it| it.first <= commits.start)
+                    .map(|it| it.id.0..it.id.0 + 1),
+            );
+        }
+        Ok(ids)
+    }
+}
+
+impl Delta {
+    /// Puts an object in its set. Of a directory it returns the names that differ.
+    fn sort(&mut self, array: &Array, id: Id) -> Result<BTreeMap<Box<[u8]>, NameChange>> {
+        let mut object = array.lock(id, Depth::Confirmed)?;
+        let old = self.from.map(|at| object.named_at(at)).transpose()?.flatten();
+        let new = object.named_at(self.to)?;
+        drop(object);
+        let mut names = BTreeMap::new();
+        if old.or(new).is_some_and(|attr| attr.kind == Kind::Directory) {
+            names = array.name_changes(id, [old.and(self.from), new.and(Some(self.to))])?;
+            self.dirs.push(id);
+        }
+        let set = match (old.is_some() || id == Id::ROOT, new.is_some()) {
+            (true, true) => &mut self.changed,
+            (true, false) => &mut self.gone,
+            (false, true) => &mut self.born,
+            (false, false) => return Ok(names),
+        };
+        set.insert(id.0..id.0 + 1);
+        Ok(names)
+    }
+
+    fn sort_unreadable(&mut self, array: &Array, id: Id) {
+        // Deleting a damaged file must be a way to get on.
+        let is_deleted = match array.lock(id, Depth::Record) {
+            Ok(object) => object.attr().links == 0 && object.attr().kind != Kind::Directory,
+            Err(error) => error.is(Errno::NOENT),
+        };
+        match is_deleted && self.from.is_some_and(|from| from < self.to) {
+            true => self.gone.insert(id.0..id.0 + 1),
+            false => self.lost.push(id),
+        }
+    }
+
+    pub fn names_in(&self, array: &Array, dir: Id) -> Result<BTreeMap<Box<[u8]>, NameChange>> {
+        array.check_not_closing()?;
+        let from = self.from.filter(|_| !self.born.contains(&dir.0));
+        array.name_changes(dir, [from, Some(self.to).filter(|_| !self.gone.contains(&dir.0))])
+    }
+
+    /// States each name that differs: a directory at a time, and within it in their order.
+    pub fn put_names(&self, array: &Array, sink: &mut impl ItemSink) -> Result<()> {
+        for &dir in &self.dirs {
+            let put =
+                |(name, [_, target]): (_, NameChange)| sink.put(Item::Name { dir, name, target });
+            if let Err(error) =
+                self.names_in(array, dir).and_then(|it| it.into_iter().try_for_each(put))
+            {
+                sink.fail(dir, error)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Calls `each` for the objects that `to` has, in the order of their ids. It is told the commit
+    /// whose contents a copy of the object has, which with `in_place` is the present one.
+    pub fn each_object(
+        &self,
+        array: &Array,
+        in_place: bool,
+        mut each: impl FnMut(View, Option<u64>) -> Result<()>,
+    ) -> Result<()> {
+        let all = &self.born | &self.changed;
+        let mut ids = ids_in(&all).peekable();
+        while ids.peek().is_some() {
+            let some: Vec<Id> = ids.by_ref().take(HEADERS_AT_A_TIME).collect();
+            array.prefetch_headers(&some, |_| true);
+            for id in some {
+                array.check_not_closing()?;
+                let from = self.from.filter(|_| !self.born.contains(&id.0));
+                each(View { id, at: self.to }, if in_place { Some(PRESENT) } else { from })?;
+            }
+        }
+        Ok(())
+    }
+
+    /// States each object that differs, with its contents.
+    pub fn put_objects(
+        &self,
+        array: &Array,
+        in_place: bool,
+        sink: &mut impl ItemSink,
+    ) -> Result<()> {
+        self.each_object(array, in_place, |view, from| {
+            put_object(array, view, from, sink).or_else(|error| sink.fail(view.id, error))
+        })?;
+        ids_in(&self.gone)
+            .try_for_each(|id| sink.put(Item::Gone(id)).or_else(|it| sink.fail(id, it)))
+    }
+}
+
+/// The commit and the length from which contents are to be changed.
+pub fn starting_point(array: &Array, id: Id, from: Option<u64>) -> Result<Option<(u64, u64)>> {
+    from.map(|at| array.attr_of(View { id, at }).map(|attr| (at, attr.size_bytes))).transpose()
+}
+
+fn put_object(
+    array: &Array,
+    view: View,
+    from: Option<u64>,
+    sink: &mut impl ItemSink,
+) -> Result<()> {
+    let id = view.id;
+    let start = starting_point(array, id, from)?;
+    let mut object = array.lock(id, Depth::Confirmed)?;
+    let attr = Attr { used_blocks: 0, ..object.attr_at(view.at)? };
+    let xattrs = object.xattrs_at(view.at)?.into_owned();
+    drop(object);
+    let is_new = from.is_none() && id != Id::ROOT;
+    sink.put(Item::Object { id, is_new, attr, xattrs })?;
+    if attr.kind != Kind::File && !(attr.kind == Kind::Symlink && is_new) {
+        return Ok(());
+    }
+    let segment_bytes = array.members.sizing.segment_bytes();
+    array.each_difference(start, view, |stretch| match stretch {
+        Stretch::Hole(bytes) => sink.put(Item::Hole(bytes)),
+        Stretch::Data(bytes) => {
+            // A snapshot takes a segment that is punched whole as it is, and one that is overwritten by
+            // copying it.
+            let end = bytes.end.min(start.map_or(0, |it| it.1)) / segment_bytes * segment_bytes;
+            let whole = bytes.start.next_multiple_of(segment_bytes)..end;
+            if !whole.is_empty() {
+                sink.put(Item::Hole(whole))?;
+            }
+            put_data(array, view, bytes, sink)
+        }
+    })
+}
+
+fn put_data(
+    array: &Array,
+    view: View,
+    mut bytes: Range<u64>,
+    sink: &mut impl ItemSink,
+) -> Result<()> {
+    while !bytes.is_empty() {
+        array.check_not_closing()?;
+        let piece = bytes.start..bytes.end.min((bytes.start + 1).next_multiple_of(READ_BYTES));
+        let mut buffer = vec![0; (piece.end - piece.start) as usize];
+        let lost = array.read_past_losses(view, piece.start, &mut buffer)?;
+        let offsets = piece.clone().step_by(MAX_DATA_BYTES);
+        for (offset_bytes, part) in offsets.zip(buffer.chunks(MAX_DATA_BYTES)) {
+            if lost.is_empty() {
+                sink.put(Item::Data { offset_bytes, bytes: part.to_vec() })?;
+                continue;
+            }
+            for (offset_bytes, block) in
+                (offset_bytes..).step_by(BLOCK as usize).zip(part.chunks(BLOCK as usize))
+            {
+                match lost.contains(&offset_bytes) {
+                    true => sink.put_lost(offset_bytes..offset_bytes + BLOCK)?,
+                    false => sink.put(Item::Data { offset_bytes, bytes: block.to_vec() })?,
+                }
+            }
+        }
+        bytes.start = piece.end;
+    }
+    Ok(())
+}

@@ -1,0 +1,145 @@
+//! Tells by their paths what differs between two snapshots.
+
+use super::Snapshots;
+use super::delta::{Delta, ids_in};
+use crate::error::{Result, refuse};
+use crate::namespace::{Depth, View};
+use crate::status::{Difference, DifferenceKind};
+use crate::types::{Attr, Id, Kind};
+use rustix::io::Errno;
+use std::collections::{BTreeMap, BTreeSet};
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+
+/// For each object, the names that it has at the older commit alone, and at the newer.
+type Moves = BTreeMap<Id, [Vec<(Id, Box<[u8]>)>; 2]>;
+
+impl Snapshots {
+    /// The paths that differ between a snapshot and another, or else the present tree. A directory
+    /// counts as changed only by its mode, owner, flags and xattrs.
+    pub fn diff(&self, old: &str, new: Option<&str>) -> Result<Vec<Difference>> {
+        let array = &self.array;
+        let old = self.pin(old)?;
+        let new = new.map(|name| self.pin(name)).transpose()?;
+        if new.is_none() {
+            self.flush_kernel();
+        }
+        let commits =
+            [old.snapshot.commit, new.as_ref().map_or(array.present(), |it| it.snapshot.commit)];
+        let delta = self.delta(Some(commits[0]), commits[1])?;
+        self.check_whole(&delta)?;
+        let moves = self.moves(&delta)?;
+        let mut changed = BTreeSet::new();
+        for id in ids_in(&delta.changed) {
+            match self.differs(id, commits, false) {
+                Ok(false) => {}
+                Err(error) if error.is(Errno::NOENT) => {}
+                // Bytes that cannot be read are not the same as those that can.
+                result => _ = array.unless_damaged(result).map(|_| changed.insert(id))?,
+            }
+        }
+        let dirs = |side: usize| moves.values().flat_map(move |it| &it[side]).map(|name| name.0);
+        let paths = [
+            array.paths_of(commits[0], &dirs(0).collect()).0,
+            array.paths_of(commits[1], &dirs(1).chain(changed.iter().copied()).collect()).0,
+        ];
+        array.check_not_closing()?;
+        Ok(by_path(&moves, &changed, &paths))
+    }
+
+    pub(super) fn check_whole(&self, delta: &Delta) -> Result<()> {
+        match delta.lost.first() {
+            Some(&id) => {
+                refuse!("{:?} is damaged; `vafs scrub` names all that is", self.array.path_of(id))
+            }
+            None => Ok(()),
+        }
+    }
+
+    fn moves(&self, delta: &Delta) -> Result<Moves> {
+        let mut moves = Moves::new();
+        for &dir in &delta.dirs {
+            let names = match delta.names_in(&self.array, dir) {
+                // It was removed from the present tree meanwhile.
+                Err(error) if error.is(Errno::NOENT) => continue,
+                names => names?,
+            };
+            for (name, change) in names {
+                for (side, (id, _)) in
+                    change.into_iter().enumerate().filter_map(|it| Some((it.0, it.1?)))
+                {
+                    moves.entry(id).or_default()[side].push((dir, name.clone()));
+                }
+            }
+        }
+        Ok(moves)
+    }
+
+    /// Whether the tree is the same at both ends of a delta, but for access and change times.
+    pub(super) fn is_void(&self, delta: &Delta) -> Result<bool> {
+        let Some(from) = delta.from else { return Ok(false) };
+        if !(delta.born.is_empty() && delta.gone.is_empty() && self.moves(delta)?.is_empty()) {
+            return Ok(false);
+        }
+        for id in ids_in(&delta.changed) {
+            if self.differs(id, [from, delta.to], true)? {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// A directory's modification time counts only if `is_strict`.
+    fn differs(&self, id: Id, [from, to]: [u64; 2], is_strict: bool) -> Result<bool> {
+        let mut object = self.array.lock(id, Depth::Confirmed)?;
+        let shown = |it: Attr| {
+            let is_dir = it.kind == Kind::Directory;
+            let mtime = (is_strict || !is_dir).then_some(it.mtime);
+            (it.mode, it.uid, it.gid, it.flags, mtime, (!is_dir).then_some(it.size_bytes))
+        };
+        let attr = object.attr_at(from)?;
+        if shown(attr) != shown(object.attr_at(to)?)
+            || object.xattrs_at(from)?.into_owned() != *object.xattrs_at(to)?
+        {
+            return Ok(true);
+        }
+        drop(object);
+        Ok(attr.kind == Kind::File && !self.array.has_same_bytes(from, View { id, at: to })?)
+    }
+}
+
+fn by_path(
+    moves: &Moves,
+    changed: &BTreeSet<Id>,
+    paths: &[BTreeMap<Id, PathBuf>; 2],
+) -> Vec<Difference> {
+    let text = |path: &PathBuf| path.to_string_lossy().into_owned();
+    let mut differences = Vec::new();
+    for names in moves.values() {
+        let [mut old, mut new] = [0, 1].map(|side| {
+            let path = move |(dir, name): &(Id, Box<[u8]>)| {
+                paths[side].get(dir).map(|dir| text(&dir.join(OsStr::from_bytes(name))))
+            };
+            names[side].iter().filter_map(path)
+        });
+        differences.extend(std::iter::from_fn(|| {
+            let (change, path, old_path) = match (old.next(), new.next()) {
+                (Some(old), Some(new)) => (DifferenceKind::Renamed, new, Some(old)),
+                (Some(old), None) => (DifferenceKind::Removed, old, None),
+                (None, new) => (DifferenceKind::Added, new?, None),
+            };
+            Some(Difference { change, path, old_path })
+        }));
+    }
+    let changed = changed.iter().filter_map(|id| paths[1].get(id)).map(text);
+    differences.extend(changed.map(|path| Difference {
+        change: DifferenceKind::Changed,
+        path,
+        old_path: None,
+    }));
+    // What goes from a path comes before what takes its place.
+    differences
+        .sort_by_cached_key(|it| (PathBuf::from(&it.path), std::cmp::Reverse(it.change as u8)));
+    differences
+}

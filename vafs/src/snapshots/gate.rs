@@ -1,0 +1,112 @@
+//! What snapshots need of those who use the array: that changes wait for a patch, and that the kernel
+//! hands over and forgets what it caches.
+
+use super::Snapshots;
+use crate::error::{Error, Result, require};
+use crate::stripe::PRESENT;
+use crate::types::Id;
+use rustix::io::Errno;
+use std::ffi::OsString;
+use std::sync::Arc;
+use std::time::Duration;
+use threads::{Instant, RwLockReadGuard};
+
+const POLL: Duration = Duration::from_millis(20);
+
+pub trait KernelCache: Send + Sync {
+    /// Hands over the changes that only it has.
+    fn hand_over(&self);
+    /// This may wait for requests, so a thread that closing waits for must not be `patient`.
+    fn forget(self: Arc<Self>, stale: Stale, patient: bool);
+}
+
+/// What has changed behind the kernel's back.
+#[derive(Default)]
+pub struct Stale {
+    pub objects: Vec<Id>,
+    pub names: Vec<(Id, OsString)>,
+}
+
+#[derive(Default)]
+pub struct Standby {
+    cache: Option<Arc<dyn KernelCache>>,
+    /// A caller is at work on a rollback or a receive.
+    pub is_busy: bool,
+    /// Why the patch that is under way does not get on.
+    pub patch: Option<Setback>,
+    pub reclaim: Option<Setback>,
+    pub schedule: Option<Setback>,
+}
+
+/// Work that has failed, and is tried again.
+#[derive(Clone)]
+pub struct Setback {
+    pub errno: i32,
+    pub message: String,
+    pub since: Instant,
+}
+
+impl Setback {
+    pub fn of<T>(what: &str, result: &Result<T>) -> Option<Self> {
+        let error = result.as_ref().err()?;
+        Some(Self {
+            errno: error.errno(),
+            message: format!("{what}: {error}"),
+            since: Instant::now(),
+        })
+    }
+}
+
+impl Snapshots {
+    /// Waits until changes may be made, which they may for as long as the result lives. Nothing else
+    /// that takes the gate may be called meanwhile.
+    pub(crate) fn admit(&self) -> Result<RwLockReadGuard<'_, ()>> {
+        loop {
+            let gate = self.locks.gate.read();
+            if self.array.present() == PRESENT {
+                return Ok(gate);
+            }
+            drop(gate);
+            self.array.members.writable()?;
+            require(self.array.check_not_closing().is_ok(), Errno::ROFS)?;
+            if let Some(setback) = &self.locks.standby.lock().patch {
+                return Err(Error::Posix(setback.errno));
+            }
+            threads::sleep(POLL);
+        }
+    }
+
+    pub(crate) fn attach(&self, cache: Arc<dyn KernelCache>) {
+        self.locks.standby.lock().cache = Some(cache);
+    }
+
+    pub(super) fn flush_kernel(&self) {
+        let cache = self.locks.standby.lock().cache.clone();
+        cache.iter().for_each(|cache| cache.hand_over());
+    }
+
+    /// No lock may be held.
+    pub(super) fn tell_kernel(&self, mut stale: Stale, patient: bool) {
+        let Some(cache) = self.locks.standby.lock().cache.clone() else { return };
+        let is_known = |id: Id| id == Id::ROOT || self.array.holds.has(id);
+        stale.objects.retain(|&id| is_known(id));
+        stale.names.retain(|name| is_known(name.0));
+        if !stale.objects.is_empty() || !stale.names.is_empty() {
+            cache.forget(stale, patient);
+        }
+    }
+
+    /// What the owner should know.
+    pub(crate) fn warnings(&self) -> Vec<String> {
+        let standby = self.locks.standby.lock();
+        let setbacks = [&standby.patch, &standby.reclaim, &standby.schedule];
+        let mut warnings: Vec<_> =
+            setbacks.into_iter().flatten().map(|it| it.message.clone()).collect();
+        if self.array.present() != PRESENT {
+            let unfinished = "a rollback or receive is not finished; until it is, programs see the \
+                              files from before it, and cannot change them";
+            warnings.push(unfinished.into());
+        }
+        warnings
+    }
+}

@@ -1,0 +1,93 @@
+//! Translates between the ids of this array and those that streams use.
+//!
+//! A stream names an object by the array that made it and its id there. So a snapshot that was received
+//! can be sent on, or back, and serve as a base wherever it comes from.
+
+use super::Snapshots;
+use crate::error::{Error, Result};
+use crate::format::catalog::IdRun;
+use crate::format::stream::GlobalId;
+use crate::members::space::Need;
+use crate::namespace::{Depth, Touch};
+use crate::types::Id;
+use rangemap::RangeMap;
+use std::collections::BTreeMap;
+
+const RUNS_A_STEP: usize = 4096;
+
+/// Each value is what is added to an id, with wrapping, to get the other.
+#[derive(Default)]
+pub struct IdMap {
+    own: u64,
+    to_global: RangeMap<u64, (u64, u64)>,
+    /// By array. An object that was received more than once has an id in more than one map.
+    to_local: BTreeMap<u64, Vec<RangeMap<u64, u64>>>,
+}
+
+impl IdMap {
+    pub fn add(&mut self, IdRun { local, first }: IdRun) {
+        let global = first.id..first.id + (local.end - local.start);
+        let maps = self.to_local.entry(first.array).or_default();
+        let index = maps.iter().position(|map| !map.overlaps(&global)).unwrap_or_else(|| {
+            maps.push(RangeMap::new());
+            maps.len() - 1
+        });
+        maps[index].insert(global, local.start.wrapping_sub(first.id));
+        self.to_global.insert(local.clone(), (first.array, first.id.wrapping_sub(local.start)));
+    }
+
+    pub fn global(&self, id: Id) -> GlobalId {
+        match self.to_global.get(&id.0) {
+            _ if id == Id::ROOT => GlobalId::ROOT,
+            Some(&(array, more)) => GlobalId { array, id: id.0.wrapping_add(more) },
+            None => GlobalId { array: self.own, id: id.0 },
+        }
+    }
+
+    /// The ids that an object was received under.
+    pub fn received(&self, global: GlobalId) -> impl Iterator<Item = Id> {
+        let maps = self.to_local.get(&global.array).into_iter().flatten();
+        maps.filter_map(move |map| Some(Id(global.id.wrapping_add(*map.get(&global.id)?))))
+    }
+
+    /// Every id that an object has had here. No two of them exist at one commit.
+    pub fn candidates(&self, global: GlobalId) -> impl Iterator<Item = Id> {
+        let own = (self.global(Id(global.id)) == global).then_some(Id(global.id));
+        self.received(global).chain(own)
+    }
+
+    fn runs(&self) -> Vec<IdRun> {
+        let run = |(local, &(array, more)): (&std::ops::Range<u64>, _)| IdRun {
+            local: local.clone(),
+            first: GlobalId { array, id: local.start.wrapping_add(more) },
+        };
+        self.to_global.iter().map(run).collect()
+    }
+}
+
+impl Snapshots {
+    pub(super) fn load_id_map(&self) -> Result<IdMap> {
+        let mut map = IdMap { own: (self.array.members.array as u64).max(1), ..IdMap::default() };
+        if let Some(id) = self.array.catalog().id_map {
+            let bytes = self.array.lock(id, Depth::Confirmed)?.bytes()?;
+            IdRun::decode_all(&bytes)
+                .ok_or(Error::Lost(id))?
+                .into_iter()
+                .for_each(|run| map.add(run));
+        }
+        Ok(map)
+    }
+
+    /// Adds to the stored map, which the catalog has.
+    pub(super) fn extend_id_map(&self, more: &IdMap) -> Result<()> {
+        let array = &self.array;
+        let Some(id) = array.catalog().id_map else { return Ok(()) };
+        more.runs().chunks(RUNS_A_STEP).try_for_each(|runs| {
+            array.change(Need::Names, || {
+                let mut object = array.lock(id, Depth::Confirmed)?;
+                let _transaction = array.begin(&mut [&mut object], Touch::Storage)?;
+                object.append(&IdRun::encode_all(runs), Need::Names)
+            })
+        })
+    }
+}

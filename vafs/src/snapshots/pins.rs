@@ -1,0 +1,53 @@
+//! Keeps a snapshot from being deleted while it is sent, compared or gone back to.
+
+use super::Snapshots;
+use crate::error::{Result, refuse};
+use crate::format::catalog::{Catalog, Snap};
+
+/// The serial of a snapshot, once for each use.
+#[derive(Default)]
+pub struct PinCounts(Vec<u64>);
+
+pub struct Pin<'a> {
+    snapshots: &'a Snapshots,
+    pub snapshot: Snap,
+}
+
+impl Drop for Pin<'_> {
+    fn drop(&mut self) {
+        let PinCounts(serials) = &mut *self.snapshots.locks.pins.lock();
+        if let Some(index) = serials.iter().position(|&it| it == self.snapshot.serial) {
+            serials.swap_remove(index);
+        }
+    }
+}
+
+impl Snapshots {
+    pub(super) fn named<'a>(&self, catalog: &'a Catalog, name: &str) -> Result<&'a Snap> {
+        match self.array.listed(catalog).find(|it| it.label.name == name) {
+            Some(snapshot) => Ok(snapshot),
+            None => refuse!("there is no snapshot {name:?}; `vafs snapshot list` shows them"),
+        }
+    }
+
+    pub(super) fn pin(&self, name: &str) -> Result<Pin<'_>> {
+        self.pin_chosen(|catalog| self.named(catalog, name).cloned())
+    }
+
+    pub(super) fn pin_chosen(
+        &self,
+        choose: impl FnOnce(&Catalog) -> Result<Snap>,
+    ) -> Result<Pin<'_>> {
+        let _removal = self.locks.removal.lock();
+        let snapshot = choose(&self.array.catalog())?;
+        self.locks.pins.lock().0.push(snapshot.serial);
+        Ok(Pin { snapshots: self, snapshot })
+    }
+
+    /// The caller holds the removal lock.
+    pub(super) fn is_in_use(&self, catalog: &Catalog, snapshot: &Snap) -> bool {
+        use crate::format::catalog::Intent::Rollback;
+        self.locks.pins.lock().0.contains(&snapshot.serial)
+            || matches!(catalog.intent, Some(Rollback { before, to }) if [before, to].contains(&snapshot.commit))
+    }
+}

@@ -1,0 +1,307 @@
+//! Applies a stream, which changes nothing that programs see until all of it has been read and checked.
+//!
+//! 1. New objects are made with their contents, but without names. All other items go to the *spool*,
+//!    one more such object. If anything goes wrong, they are orphans and are ended like any.
+//! 2. The spool is applied as a patch.
+
+use super::Snapshots;
+use super::audit::{Audit, unsound};
+use super::delta::ItemSink;
+use super::id_map::IdMap;
+use super::patch::{Pass, Patcher, write_data};
+use super::pins::Pin;
+use super::reclaim::HEADERS_AT_A_TIME;
+use super::room_needed::RoomNeeded;
+use super::take::{check_vacancy, labelled};
+use crate::error::{Error, Result, refuse};
+use crate::format::catalog::{IdRun, Intent, Maker};
+use crate::format::header::XattrMap;
+use crate::format::stream::{Chain, Flaw, GlobalId, Item, Label, STREAM_VERSION};
+use crate::members::space::Need;
+use crate::namespace::{Array, Depth, NEW_INDEX, Stretch, Touch, View};
+use crate::status::Snapshot;
+use crate::stripe::PRESENT;
+use crate::types::{Attr, Id, Kind, Size};
+use std::io::{self, BufReader, Read};
+
+const SPOOL_BUFFER_BYTES: usize = 1 << 20;
+
+fn explained(flaw: Flaw, chain: &Chain) -> Error {
+    let after = Size(chain.done_bytes);
+    Error::Refused(match flaw {
+        Flaw::Io(error) => format!("the stream cannot be read: {error}"),
+        Flaw::Foreign => {
+            "this is not a stream of `vafs send`; is it compressed or encrypted?".into()
+        }
+        Flaw::Version(version) => format!(
+            "the stream is of version {version}, and this vafs reads {STREAM_VERSION}; upgrade it"
+        ),
+        Flaw::Cut if chain.done_bytes == 0 => "the stream is empty, or ends as it begins".into(),
+        Flaw::Cut => format!("the stream is cut short after {after}"),
+        Flaw::Damaged => format!("the stream is damaged after {after}"),
+    })
+}
+
+/// The first step of a receive.
+struct Stager<'a> {
+    array: &'a Array,
+    audit: Audit<'a>,
+    room: RoomNeeded<'a>,
+    known_ids: IdMap,
+    new_ids: IdMap,
+    /// The new object that data is for, if it is for one.
+    filling: Option<Id>,
+    spool: Id,
+    spool_chain: Chain,
+    unspooled: Vec<u8>,
+}
+
+/// Makes an orphan that is like these attributes in kind and length.
+fn stage(array: &Array, attr: &Attr, xattrs: &XattrMap) -> Result<Id> {
+    array.change(Need::Data, || {
+        let transaction = array.begin(&mut [], Touch::Visible)?;
+        let mut object = transaction.make(attr.kind, 0)?;
+        object.set_xattrs(&transaction, None, xattrs.clone()).inspect_err(|_| object.destroy())?;
+        if matches!(attr.kind, Kind::File | Kind::Symlink) {
+            object.attr_mut().size_bytes = attr.size_bytes;
+        }
+        Ok(object.id())
+    })
+}
+
+impl Stager<'_> {
+    fn local(&self, global: GlobalId) -> Result<Id> {
+        if let Some(id) = self.new_ids.received(global).next() {
+            return Ok(id);
+        }
+        for id in self.known_ids.candidates(global) {
+            if self.audit.knows(id)? {
+                return Ok(id);
+            }
+        }
+        Err(unsound("it names an object that is not there"))
+    }
+
+    fn take(&mut self, mut item: Item<GlobalId>) -> Result<()> {
+        let array = self.array;
+        array.check_not_closing()?;
+        match &mut item {
+            Item::Object { id, is_new: true, attr, xattrs } => {
+                if *id == GlobalId::ROOT || self.new_ids.received(*id).next().is_some() {
+                    return Err(unsound("an object comes twice"));
+                }
+                let Id(local) = stage(array, attr, &std::mem::take(xattrs))?;
+                self.new_ids.add(IdRun { local: local..local + 1, first: *id });
+            }
+            // The sender could no longer tell whether a damaged file was in the base.
+            Item::Gone(id) if self.local(*id).is_err() => return Ok(()),
+            _ => {}
+        }
+        let item = item.translate(|global| self.local(global))?;
+        self.audit.check(&item)?;
+        match (&item, self.filling) {
+            (Item::Data { offset_bytes, bytes }, Some(id)) => {
+                return write_data(array, id, *offset_bytes, bytes, Need::Data);
+            }
+            (Item::Hole(_), Some(_)) => return Ok(()),
+            (Item::Data { offset_bytes, bytes }, None) => self
+                .room
+                .add_stretch(Stretch::Data(*offset_bytes..offset_bytes + bytes.len() as u64)),
+            (Item::Hole(bytes), None) => self.room.add_stretch(Stretch::Hole(bytes.clone())),
+            (&Item::Object { id, is_new, attr, .. }, _) => {
+                self.filling = is_new.then_some(id);
+                if !is_new {
+                    self.room.add_object(&array.attr_of(id.into())?, attr.size_bytes);
+                }
+            }
+            (Item::Name { .. }, _) => self.room.add_names(1),
+            _ => {}
+        }
+        self.spool(item)
+    }
+
+    fn spool(&mut self, item: Item<Id>) -> Result<()> {
+        let is_last = item == Item::End;
+        let item = item.translate(|Id(id)| Ok::<_, Error>(GlobalId { array: 0, id }))?;
+        self.unspooled.extend(self.spool_chain.encode(&item));
+        if self.unspooled.len() < SPOOL_BUFFER_BYTES && !is_last {
+            return Ok(());
+        }
+        let array = self.array;
+        let piece_bytes = array.write_piece_bytes(64 << 10) as usize;
+        std::mem::take(&mut self.unspooled).chunks(piece_bytes).try_for_each(|piece| {
+            array.change(Need::Data, || {
+                let mut spool = array.lock(self.spool, Depth::Confirmed)?;
+                let _transaction = array.begin(&mut [&mut spool], Touch::Visible)?;
+                spool.append(piece, Need::Data)
+            })
+        })
+    }
+}
+
+struct SpoolReader<'a> {
+    array: &'a Array,
+    view: View,
+    bytes: std::ops::Range<u64>,
+}
+
+impl Read for SpoolReader<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let len = (self.bytes.end - self.bytes.start).min(buffer.len() as u64) as usize;
+        self.array
+            .read_whole(self.view, self.bytes.start, &mut buffer[..len])
+            .map_err(io::Error::other)?;
+        self.bytes.start += len as u64;
+        Ok(len)
+    }
+}
+
+impl Snapshots {
+    /// Applies a stream of [`send`](Self::send), and takes a snapshot that is the one sent, under its
+    /// own name unless another is given. If the stream is refused, nothing has changed.
+    ///
+    /// A whole stream needs an empty tree. Any other needs its base, and a tree that equals that.
+    pub fn receive(&self, source: &mut dyn Read, name: Option<&str>) -> Result<Snapshot> {
+        let mut source = BufReader::with_capacity(SPOOL_BUFFER_BYTES / 4, source);
+        let label = self.with_patch_turn(|stale| {
+            let taken =
+                self.take_in(&mut source, name).map_err(|error| match self.array.present() {
+                    PRESENT => Error::Refused(format!("{error}; nothing was changed")),
+                    _ => error,
+                });
+            let done = self.carry_out(None, stale);
+            let label = taken?;
+            done.map(|()| label)
+        })?;
+        // The snapshot is there whether or not this works, and it is tried again.
+        _ = self.reclaim();
+        Ok(labelled(&label))
+    }
+
+    /// Reads a whole stream, and records the intent to apply it.
+    fn take_in(&self, source: &mut impl Read, name: Option<&str>) -> Result<Label> {
+        let array = &*self.array;
+        let mut chain = Chain::default();
+        let mut next = |source: &mut _| chain.read(source).map_err(|flaw| explained(flaw, &chain));
+        let begin = next(source)?;
+        let Item::Begin { label, base } = begin.clone() else {
+            return Err(unsound("it has no beginning"));
+        };
+        let label = Label { name: name.map_or(label.name, str::to_owned), ..label };
+        let base = self.find_base(&label, base)?;
+        let at = base.as_ref().map(|base| base.snapshot.commit);
+        self.flush_kernel();
+        self.check_target(base.as_ref())?;
+        array.edit_catalog(Need::Names, |catalog, _| {
+            catalog.id_map.get_or_insert(NEW_INDEX);
+            catalog.intent = Some(Intent::Sweep);
+            Ok(())
+        })?;
+        let mut spool_chain = Chain::default();
+        let mut stager = Stager {
+            array,
+            audit: Audit::new(array, at),
+            room: RoomNeeded::new(array),
+            known_ids: self.load_id_map()?,
+            new_ids: IdMap::default(),
+            filling: None,
+            spool: stage(array, &Attr::new(Id(0), Kind::File, 0, label.time), &XattrMap::new())?,
+            unspooled: spool_chain.encode(&begin),
+            spool_chain,
+        };
+        loop {
+            let item = next(source)?;
+            let is_last = item == Item::End;
+            stager.take(item)?;
+            if is_last {
+                break;
+            }
+        }
+        if source.read(&mut [0]).is_ok_and(|len| len > 0) {
+            refuse!("more follows the end of the stream; receive one at a time");
+        }
+        self.flush_kernel();
+        let _gate = self.locks.gate.write();
+        self.check_target(base.as_ref())?;
+        stager.room.check("receive")?;
+        self.extend_id_map(&stager.new_ids)?;
+        array.edit_catalog(Need::Names, |catalog, before| {
+            check_vacancy(catalog, &label.name)?;
+            self.add(catalog, before, label.clone(), Maker::Receive);
+            catalog.intent =
+                Some(Intent::Receive { before, spool: stager.spool, label: label.clone() });
+            Ok(())
+        })?;
+        Ok(label)
+    }
+
+    fn find_base(&self, label: &Label, base: Option<Label>) -> Result<Option<Pin<'_>>> {
+        let catalog = self.array.catalog();
+        if let Some(same) = self.array.listed(&catalog).find(|it| it.label.uuid == label.uuid) {
+            refuse!("the stream's snapshot is here already, as {:?}", same.label.name);
+        }
+        check_vacancy(&catalog, &label.name)?;
+        let Some(Label { uuid, name, .. }) = base else { return Ok(None) };
+        let pin = self.pin_chosen(|catalog| {
+            let mut listed = self.array.listed(catalog);
+            match listed.clone().find(|it| it.label.uuid == uuid) {
+                Some(base) => Ok(base.clone()),
+                None if listed.any(|it| it.label.name == name) => refuse!(
+                    "the stream follows the snapshot {name:?}, and the one of that name here is another"
+                ),
+                None => refuse!("the stream follows the snapshot {name:?}, which is not here; receive that first"),
+            }
+        });
+        pin.map(Some)
+    }
+
+    fn check_target(&self, base: Option<&Pin<'_>>) -> Result<()> {
+        let Some(Pin { snapshot: base, .. }) = base else {
+            if !self.array.lock(Id::ROOT, Depth::Confirmed)?.children(0, 1)?.is_empty() {
+                refuse!("a whole stream needs an empty target, and this one has files");
+            }
+            return Ok(());
+        };
+        let delta = self.delta(Some(base.commit), PRESENT)?;
+        self.check_whole(&delta)?;
+        if !self.is_void(&delta)? {
+            refuse!(
+                "files here have changed since the stream's base {:?}; `vafs snapshot diff` shows \
+                 how, and `vafs snapshot rollback` undoes that",
+                base.label.name
+            );
+        }
+        Ok(())
+    }
+
+    pub(super) fn replay_spool(&self, spool: Id, patcher: &mut Patcher<'_>) -> Result<()> {
+        let array = &*self.array;
+        let bytes = 0..array.attr_of(spool.into())?.size_bytes;
+        let reader = SpoolReader { array, view: spool.into(), bytes };
+        let mut source = BufReader::with_capacity(4 * SPOOL_BUFFER_BYTES, reader);
+        let mut chain = Chain::default();
+        let mut upcoming = Vec::new();
+        loop {
+            let item = chain.read(&mut source).map_err(|flaw| explained(flaw, &chain))?;
+            let item = item.translate(|global| Ok::<_, Error>(Id(global.id)))?;
+            let is_last = item == Item::End;
+            let is_long = matches!(item, Item::Data { .. });
+            upcoming.push(item);
+            if is_last || is_long || upcoming.len() >= HEADERS_AT_A_TIME {
+                let id = |item: &Item<Id>| {
+                    if let Item::Object { id, .. } = item { Some(*id) } else { None }
+                };
+                let ids: Vec<_> = upcoming
+                    .iter()
+                    .filter_map(id)
+                    .filter(|_| patcher.pass == Pass::Objects)
+                    .collect();
+                array.prefetch_headers(&ids, |_| true);
+                upcoming.drain(..).try_for_each(|item| patcher.put(item))?;
+            }
+            if is_last {
+                return Ok(());
+            }
+        }
+    }
+}

@@ -1,0 +1,120 @@
+//! Frees the space of snapshots that are marked deleted. Each step is safe to repeat, so after a crash
+//! it simply begins again.
+//!
+//! 1. Each version in the snapshot's dead list that began after the snapshot before it is dropped.
+//! 2. The other entries go to that snapshot's list.
+//! 3. The snapshot leaves the catalog.
+
+use super::Snapshots;
+use super::gate::Setback;
+use crate::error::Result;
+use crate::format::catalog::{Ended, Snap};
+use crate::members::space::Need;
+use crate::namespace::{Depth, Touch, shown};
+use crate::stripe::Tidying;
+use crate::types::Id;
+
+use std::collections::BTreeSet;
+
+/// So many headers are loaded together.
+pub const HEADERS_AT_A_TIME: usize = 128;
+/// So many snapshots leave the catalog in one commit.
+const SNAPSHOTS_AT_A_TIME: usize = 64;
+
+impl Snapshots {
+    pub(super) fn reclaim(&self) -> Result<()> {
+        let _reclaiming = self.locks.reclaiming.lock();
+        let result = self.reclaim_all();
+        let what = "the space of deleted snapshots is not free yet";
+        self.locks.standby.lock().reclaim = Setback::of(what, &result);
+        result
+    }
+
+    fn reclaim_all(&self) -> Result<()> {
+        let array = &self.array;
+        loop {
+            let catalog = array.catalog();
+            let deleted = catalog.snapshots.iter().filter(|it| it.is_deleted);
+            let deleted: Vec<_> = deleted.take(SNAPSHOTS_AT_A_TIME).collect();
+            if deleted.is_empty() {
+                return array.sync();
+            }
+            // Only then do their lists get no more entries.
+            array.commit()?;
+            for snapshot in &deleted {
+                self.empty_list(snapshot, shown(&catalog).rfind(|it| it.serial < snapshot.serial))?;
+            }
+            let serials: BTreeSet<u64> = deleted.iter().map(|it| it.serial).collect();
+            let _removal = self.locks.removal.lock();
+            array.edit_catalog(Need::Relief, |catalog, _| {
+                catalog.snapshots.retain(|it| !serials.contains(&it.serial));
+                Ok(())
+            })?;
+        }
+    }
+
+    fn empty_list(&self, snapshot: &Snap, previous: Option<&Snap>) -> Result<()> {
+        let array = &self.array;
+        let entries = array.ended_since(snapshot.dead_list, snapshot.commit)?;
+        let (older, own): (Vec<Ended>, _) = entries
+            .into_iter()
+            .partition(|it| previous.is_some_and(|older| it.first <= older.commit));
+        let mut ids: Vec<Id> = own.into_iter().map(|it| it.id).collect();
+        ids.dedup();
+        for ids in ids.chunks(HEADERS_AT_A_TIME) {
+            array.prefetch_headers(ids, |_| true);
+            for &id in ids {
+                array.check_not_closing()?;
+                array.unless_damaged(self.prune(id, previous.is_none()))?;
+            }
+        }
+        previous.map_or(Ok(()), |previous| array.extend_dead_list(previous.dead_list, &older))
+    }
+
+    /// Drops the versions of an object that no snapshot shows.
+    fn prune(&self, id: Id, is_oldest: bool) -> Result<()> {
+        let array = &self.array;
+        let untidy = array.change(Need::Relief, || {
+            let mut object = array.lock(id, Depth::ConfirmedOrRecord)?;
+            // Read under the lock, so that it has the snapshot of every version.
+            let catalog = array.catalog();
+            let commits: Vec<u64> = shown(&catalog).map(|it| it.commit).collect();
+            let is_retired = object.record.is_retired;
+            let is_unread =
+                is_oldest && commits.first().is_none_or(|&it| it >= object.record.commit);
+            if !object.has_history() && !(is_retired && is_unread) {
+                return Ok(Vec::new());
+            }
+            let transaction = array.begin(&mut [&mut object], Touch::Storage)?;
+            let mut untidy = Vec::new();
+            if let Ok((contents, subfiles)) = object.contents() {
+                untidy = contents.drop_versions(subfiles, |span| {
+                    let next = commits.partition_point(|&commit| commit < span.start);
+                    commits.get(next).is_some_and(|commit| span.contains(commit))
+                })?;
+            }
+            match (is_retired, object.has_history()) {
+                (true, true) => transaction.shed(&mut object),
+                (true, false) => object.destroy(),
+                (false, _) => {}
+            }
+            Ok(untidy)
+        })?;
+        untidy.into_iter().try_for_each(|tidying| self.tidy(id, tidying))
+    }
+
+    fn tidy(&self, id: Id, mut tidying: Tidying) -> Result<()> {
+        let array = &self.array;
+        loop {
+            array.check_not_closing()?;
+            // What it copies fills a batch as data does.
+            _ = array.make_room(Need::Data);
+            let mut object = array.lock(id, Depth::Confirmed)?;
+            let _transaction = array.begin(&mut [&mut object], Touch::Storage)?;
+            let (contents, subfiles) = object.contents()?;
+            if !contents.tidy(subfiles, &mut tidying)? {
+                return Ok(());
+            }
+        }
+    }
+}

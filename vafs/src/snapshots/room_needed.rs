@@ -1,0 +1,104 @@
+//! Estimates the room that a patch takes, so that one that does not fit is refused before it begins.
+//!
+//! Each block that it writes takes one more: it fills a hole, or the snapshot of the tree before keeps
+//! the old one.
+
+use crate::block::BLOCK;
+use crate::error::{Result, refuse};
+use crate::namespace::{Array, Stretch};
+use crate::types::{Attr, Kind, Size};
+use std::ops::Range;
+
+/// What a version or a name takes where it is kept, generously.
+const ENTRY_BYTES: u64 = 256;
+/// A segment's node and leaf, in a layer and in the present contents.
+const NODE_BLOCKS: u64 = 4;
+
+pub struct RoomNeeded<'a> {
+    array: &'a Array,
+    members: u64,
+    parity: u64,
+    /// On all members together.
+    raw_bytes: u64,
+    /// Of the latest object: the last segment that was counted, and the data that could be punched.
+    segment: Option<u64>,
+    used_bytes: u64,
+}
+
+impl<'a> RoomNeeded<'a> {
+    pub fn new(array: &'a Array) -> Self {
+        let (members, parity) =
+            (array.members.staying().len() as u64, array.members.parity() as u64);
+        Self { array, members, parity, raw_bytes: 0, segment: None, used_bytes: 0 }
+    }
+
+    /// An object as it is, and as it is to be.
+    pub fn add_object(&mut self, old: &Attr, size_bytes: u64) {
+        self.segment = None;
+        self.used_bytes = old.used_blocks * BLOCK;
+        self.raw_bytes += match old.kind {
+            Kind::Directory => BLOCK * self.members,
+            _ => ENTRY_BYTES * (self.parity + 1),
+        };
+        if old.kind == Kind::File && size_bytes < old.size_bytes {
+            let segment_bytes = self.array.members.sizing.segment_bytes();
+            self.add_hole(size_bytes..old.size_bytes.next_multiple_of(segment_bytes));
+        }
+    }
+
+    pub fn add_names(&mut self, count: usize) {
+        self.raw_bytes += count as u64 * ENTRY_BYTES * self.members;
+    }
+
+    pub fn add_stretch(&mut self, stretch: Stretch) {
+        match stretch {
+            Stretch::Data(bytes) => self.add_data(bytes),
+            Stretch::Hole(bytes) => self.add_hole(bytes),
+        }
+    }
+
+    /// Whole segments move to a layer as they are.
+    fn add_hole(&mut self, bytes: Range<u64>) {
+        let segment_bytes = self.array.members.sizing.segment_bytes();
+        let head_end = bytes.start.next_multiple_of(segment_bytes).min(bytes.end);
+        let tail_start = (bytes.end / segment_bytes * segment_bytes).max(head_end);
+        for edge in [bytes.start..head_end, tail_start..bytes.end] {
+            let copied = (edge.end - edge.start).min(self.used_bytes);
+            self.used_bytes -= copied;
+            self.add_data(edge.start..edge.start + copied);
+        }
+    }
+
+    fn add_data(&mut self, bytes: Range<u64>) {
+        if bytes.is_empty() {
+            return;
+        }
+        let sizing = self.array.members.sizing;
+        let blocks = bytes.end.div_ceil(BLOCK) - bytes.start / BLOCK;
+        let groups = blocks.div_ceil(self.members - self.parity) + sizing.chunk_blocks as u64;
+        let [first, last] = [bytes.start, bytes.end - 1].map(|it| it / sizing.segment_bytes());
+        let segments = last - first + u64::from(self.segment.replace(last) != Some(first));
+        let is_stuffed = bytes.end <= sizing.stuffed_bytes as u64 / 2
+            && self.used_bytes <= bytes.end.next_multiple_of(BLOCK);
+        let nodes = if is_stuffed { 0 } else { segments * NODE_BLOCKS + blocks / 128 };
+        self.raw_bytes +=
+            (blocks + groups.min(blocks) * self.parity + nodes * (self.parity + 1)) * BLOCK;
+    }
+
+    /// `what` is a rollback or a receive.
+    pub fn check(&self, what: &str) -> Result<()> {
+        let members = &self.array.members;
+        if !members.has_room_for(self.raw_bytes) {
+            _ = self.array.sync();
+        }
+        if !members.has_room_for(self.raw_bytes) {
+            refuse!(
+                "the {what} needs about {}, and {} is free; nothing was changed. Delete files or \
+                 snapshots, or `vafs add` a disk",
+                Size(self.raw_bytes / self.members * (self.members - self.parity)),
+                Size(members.capacity().free_bytes)
+            );
+        }
+        Ok(())
+    }
+}

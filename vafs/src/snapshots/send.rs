@@ -1,0 +1,73 @@
+//! Writes a snapshot, or its difference from an older one, as a stream.
+
+use super::Snapshots;
+use super::delta::ItemSink;
+use super::id_map::IdMap;
+use crate::error::{Error, Result, refuse};
+use crate::format::stream::{Chain, Item};
+use crate::namespace::Array;
+use crate::types::Id;
+use rustix::io::Errno;
+use std::io::Write;
+use std::ops::Range;
+
+struct StreamWriter<'a> {
+    array: &'a Array,
+    ids: IdMap,
+    chain: Chain,
+    out: &'a mut dyn Write,
+}
+
+fn unwritten(error: std::io::Error) -> Error {
+    Error::Refused(format!("the stream cannot be written: {error}"))
+}
+
+impl ItemSink for StreamWriter<'_> {
+    fn put(&mut self, item: Item<Id>) -> Result<()> {
+        let item = item.translate(|id| Ok::<_, Error>(self.ids.global(id)))?;
+        self.out.write_all(&self.chain.encode(&item)).map_err(unwritten)
+    }
+
+    fn put_lost(&mut self, _: Range<u64>) -> Result<()> {
+        Err(Error::Lost(Id::ROOT))
+    }
+
+    fn fail(&mut self, id: Id, error: Error) -> Result<()> {
+        if !matches!(error, Error::Lost(_)) && !error.is(Errno::NOENT) {
+            return Err(error);
+        }
+        refuse!(
+            "{:?} is damaged, so the stream is cut short; restore or delete that file, and send a \
+             new snapshot",
+            self.array.path_of(id)
+        )
+    }
+}
+
+impl Snapshots {
+    /// Writes a snapshot as a stream for [`receive`](Self::receive), and returns its length. With
+    /// `from`, it holds only the difference from that older snapshot.
+    pub fn send(&self, name: &str, from: Option<&str>, out: &mut dyn Write) -> Result<u64> {
+        let array = &*self.array;
+        let pin = self.pin(name)?;
+        let base = from.map(|name| self.pin(name)).transpose()?;
+        let (snapshot, base) = (&pin.snapshot, base.as_ref().map(|base| &base.snapshot));
+        if let Some(base) = base.filter(|base| base.serial >= snapshot.serial) {
+            refuse!(
+                "snapshot {:?} is not older than {name:?}, so it cannot be its base",
+                base.label.name
+            );
+        }
+        let delta = self.delta(base.map(|base| base.commit), snapshot.commit)?;
+        self.check_whole(&delta)?;
+        let mut writer =
+            StreamWriter { array, ids: self.load_id_map()?, chain: Chain::default(), out };
+        let label = snapshot.label.clone();
+        writer.put(Item::Begin { label, base: base.map(|base| base.label.clone()) })?;
+        delta.put_objects(array, false, &mut writer)?;
+        delta.put_names(array, &mut writer)?;
+        writer.put(Item::End)?;
+        writer.out.flush().map_err(unwritten)?;
+        Ok(writer.chain.done_bytes)
+    }
+}

@@ -1,0 +1,271 @@
+//! All checksum trees of one object, as if they were one.
+//!
+//! A segment's *key* is its number with its layer above that. The present contents are layer 0, so
+//! their keys are their numbers, and a walk by rising keys meets them first. The roots of the other
+//! layers are the leaves of one more tree, the *top*.
+
+use super::Subfiles;
+use super::rows::{RowAllocator, RowBounds};
+use super::tree::{Address, Tree};
+use crate::error::{Error, Result};
+use crate::format::annex::{Layer, MAX_LAYER};
+use crate::format::change::Change;
+use crate::format::header::{MAX_HEIGHT, Root};
+use crate::format::node::Pointer;
+use crate::types::Slots;
+use std::collections::{BTreeMap, BTreeSet};
+
+/// Enough for the largest file in the smallest segments.
+const NUMBER_BITS: u32 = 28;
+/// Every key from here on is one of a layer that snapshots keep.
+pub const FIRST_KEPT_KEY: u64 = 1 << NUMBER_BITS;
+pub const LIVE_LAYER: Layer = 0;
+/// Stands for the top tree in the address of a node.
+const TOP: Layer = MAX_LAYER + 1;
+
+pub fn key(layer: Layer, number: u64) -> u64 {
+    u64::from(layer) << NUMBER_BITS | number
+}
+
+fn split(key: u64) -> (Layer, u64) {
+    ((key >> NUMBER_BITS).try_into().unwrap_or(Layer::MAX), key % FIRST_KEPT_KEY)
+}
+
+/// A layer's leaf in the top tree.
+fn leaf(layer: Layer) -> u64 {
+    u64::from(layer) - 1
+}
+
+pub struct Forest {
+    live: Tree,
+    top: Tree,
+    /// Those that were asked for. The way to each is loaded in the top tree.
+    layers: BTreeMap<Layer, Tree>,
+    /// Those whose root the next seal enters in the top tree.
+    changed: BTreeSet<Layer>,
+    fanout: usize,
+    /// What `layers` weigh, unless one was used since.
+    layers_bytes: Option<usize>,
+}
+
+impl Forest {
+    pub fn new(live: &Root, top: &Root, fanout: usize) -> Self {
+        Self {
+            live: Tree::new(live.pointer, live.height, fanout),
+            top: Tree::new(top.pointer, top.height, fanout),
+            layers: BTreeMap::new(),
+            changed: BTreeSet::new(),
+            fanout,
+            layers_bytes: None,
+        }
+    }
+
+    pub fn live(&self) -> &Tree {
+        &self.live
+    }
+
+    pub fn top(&self) -> &Tree {
+        &self.top
+    }
+
+    fn tree(&self, layer: Layer) -> Option<&Tree> {
+        match layer {
+            LIVE_LAYER => Some(&self.live),
+            TOP => Some(&self.top),
+            _ => self.layers.get(&layer),
+        }
+    }
+
+    fn load(&mut self, subfiles: Subfiles<'_>, layer: Layer) -> Result<&mut Tree> {
+        if layer == LIVE_LAYER {
+            return Ok(&mut self.live);
+        }
+        self.layers_bytes = None;
+        let mut root = None;
+        if !self.layers.contains_key(&layer) {
+            root = self.top.find(subfiles, leaf(layer))?;
+        }
+        // An index node takes one row, and its pointer has its height in place of used blocks.
+        let index = root.as_mut().filter(|root| root.rows == 1);
+        let height = index.map_or(0, |root| std::mem::take(&mut root.used_blocks));
+        let tree = || Tree::new(root, height.min(MAX_HEIGHT as u32) as u8, self.fanout);
+        Ok(self.layers.entry(layer).or_insert_with(tree))
+    }
+
+    /// A tree that is loaded, and about to change.
+    fn edit(&mut self, layer: Layer) -> &mut Tree {
+        match layer {
+            LIVE_LAYER => &mut self.live,
+            TOP => &mut self.top,
+            _ => {
+                self.changed.insert(layer);
+                self.layers.get_mut(&layer).expect("`find` has loaded the layer")
+            }
+        }
+    }
+
+    /// The pointer to a node whose ancestors are loaded.
+    pub fn get(&self, (level, key): Address) -> Option<Pointer> {
+        let (layer, number) = split(key);
+        self.tree(layer)?.get((level, number))
+    }
+
+    /// The same, unless the next seal rewrites the node.
+    pub fn clean(&self, (level, key): Address) -> Option<Pointer> {
+        let (layer, number) = split(key);
+        self.tree(layer)?.clean((level, number))
+    }
+
+    /// The index nodes above a segment that `find` was asked for, from the top down.
+    pub fn path(&self, segment: u64) -> Vec<Address> {
+        let (layer, number) = split(segment);
+        let above = (layer != LIVE_LAYER).then(|| (TOP, leaf(layer)));
+        let within = |(layer, number): (Layer, u64)| {
+            let path = self.tree(layer).map(|tree| tree.path(number)).unwrap_or_default();
+            path.into_iter().map(move |(level, number)| (level, key(layer, number)))
+        };
+        above.into_iter().chain([(layer, number)]).flat_map(within).collect()
+    }
+
+    /// Loads the way to a segment, and returns its pointer.
+    pub fn find(&mut self, subfiles: Subfiles<'_>, key: u64) -> Result<Option<Pointer>> {
+        let (layer, number) = split(key);
+        self.load(subfiles, layer)?.find(subfiles, number)
+    }
+
+    /// The first segment of a layer from this number on, by its number.
+    pub fn next_in(
+        &mut self,
+        subfiles: Subfiles<'_>,
+        layer: Layer,
+        from: u64,
+    ) -> Result<Option<(u64, Pointer)>> {
+        self.load(subfiles, layer)?.next(subfiles, from, Err)
+    }
+
+    /// The first segment of the present contents from this number on.
+    pub fn next(&mut self, subfiles: Subfiles<'_>, from: u64) -> Result<Option<(u64, Pointer)>> {
+        self.next_in(subfiles, LIVE_LAYER, from)
+    }
+
+    /// The first segment from this key on: of the present contents, or else of any kept layer. It
+    /// passes over an index node that cannot be read if `tolerate` allows it.
+    pub fn next_past(
+        &mut self,
+        subfiles: Subfiles<'_>,
+        from: u64,
+        mut tolerate: impl FnMut(Error) -> Result<()>,
+    ) -> Result<Option<(u64, Pointer)>> {
+        let (first, number) = split(from);
+        if first == LIVE_LAYER {
+            return self.live.next(subfiles, from, tolerate);
+        }
+        let mut next = first;
+        while let Some(layer) = self.next_layer(subfiles, next, &mut tolerate)? {
+            let from = if layer == first { number } else { 0 };
+            if let Some(found) = self.load(subfiles, layer)?.next(subfiles, from, &mut tolerate)? {
+                return Ok(Some((key(layer, found.0), found.1)));
+            }
+            next = layer + 1;
+        }
+        Ok(None)
+    }
+
+    fn next_layer(
+        &mut self,
+        subfiles: Subfiles<'_>,
+        from: Layer,
+        tolerate: impl FnMut(Error) -> Result<()>,
+    ) -> Result<Option<Layer>> {
+        let sealed = self.top.next(subfiles, leaf(from), tolerate)?;
+        let sealed = sealed.map(|it| it.0 + 1).filter(|&layer| layer <= MAX_LAYER.into());
+        let unsealed = self.changed.range(from..).next().copied();
+        Ok(sealed.map(|layer| layer as Layer).into_iter().chain(unsealed).min())
+    }
+
+    /// Whether a layer has no segment.
+    pub fn is_vacant(&mut self, subfiles: Subfiles<'_>, layer: Layer) -> Result<bool> {
+        let tree = self.load(subfiles, layer)?;
+        Ok(tree.is_empty() || matches!(tree.next(subfiles, 0, Err), Ok(None)))
+    }
+
+    /// Loads every index node of the present contents, and returns every pointer there.
+    pub fn live_pointers(&mut self, subfiles: Subfiles<'_>) -> Result<Vec<(Address, Pointer)>> {
+        self.live.pointers(subfiles)
+    }
+
+    /// The same for all trees.
+    pub fn pointers(&mut self, subfiles: Subfiles<'_>) -> Result<Vec<(Address, Pointer)>> {
+        let keyed =
+            |layer| move |((level, number), pointer)| ((level, key(layer, number)), pointer);
+        let mut found = self.live.pointers(subfiles)?;
+        let top = self.top.pointers(subfiles)?.into_iter();
+        found.extend(top.filter(|((level, _), _)| *level > 0).map(keyed(TOP)));
+        let mut from = 1;
+        while let Some(layer) = self.next_layer(subfiles, from, Err)? {
+            let pointers = self.load(subfiles, layer)?.pointers(subfiles)?;
+            found.extend(pointers.into_iter().map(keyed(layer)));
+            from = layer + 1;
+        }
+        Ok(found)
+    }
+
+    /// Has the next seal rewrite an index node that is loaded.
+    pub fn touch_node(&mut self, (level, key): Address) {
+        let (layer, number) = split(key);
+        self.edit(layer).touch_node((level, number));
+    }
+
+    /// Sets the pointer to a segment that `find` was asked for.
+    pub fn set(&mut self, key: u64, pointer: Option<Pointer>) {
+        let (layer, number) = split(key);
+        self.edit(layer).set(number, pointer);
+    }
+
+    /// Has the next seal rewrite the index nodes above a segment that `find` was asked for.
+    pub fn touch(&mut self, key: u64) {
+        let (layer, number) = split(key);
+        self.edit(layer).touch(number);
+    }
+
+    /// Forgets every tree but that of the present contents. Their rows are the caller's to free.
+    pub fn forget_layers(&mut self) {
+        self.top = Tree::new(None, 0, self.fanout);
+        self.layers.clear();
+        self.changed.clear();
+        self.layers_bytes = None;
+    }
+
+    /// Writes the changed index nodes.
+    pub fn seal(
+        &mut self,
+        change: &mut Change,
+        commit: u64,
+        rows: &mut RowAllocator,
+        bounds: RowBounds,
+        holders: impl Fn(Option<Slots>) -> Slots,
+    ) {
+        self.live.seal(change, commit, rows, bounds, &holders);
+        for layer in std::mem::take(&mut self.changed) {
+            let tree = self.layers.get_mut(&layer).expect("a changed layer stays loaded");
+            tree.seal(change, commit, rows, bounds, &holders);
+            let root = tree.root().map(|root| match tree.height() {
+                0 => root,
+                height => Pointer { used_blocks: height.into(), ..root },
+            });
+            if root.is_none() {
+                self.layers.remove(&layer);
+            }
+            self.top.set(leaf(layer), root);
+            self.layers_bytes = None;
+        }
+        self.top.seal(change, commit, rows, bounds, &holders);
+    }
+
+    pub fn weight_bytes(&mut self) -> usize {
+        let weight = |tree: &Tree| size_of::<Tree>() + tree.weight_bytes();
+        let layers =
+            self.layers_bytes.get_or_insert_with(|| self.layers.values().map(weight).sum());
+        *layers + self.live.weight_bytes() + self.top.weight_bytes()
+    }
+}

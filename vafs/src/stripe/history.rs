@@ -1,0 +1,314 @@
+//! The table of an object's earlier versions. It lies in the header while it fits there, and
+//! otherwise in a layer of its own.
+
+use super::blinks::Blink;
+use super::forest::key;
+use super::layers::Dirtied;
+use super::striped::by_segment;
+use super::{Contents, Subfiles};
+use crate::block::{BLOCK, BLOCK_BYTES, Block};
+use crate::error::Result;
+use crate::format::annex::{
+    INLINE_TABLE_BYTES, Layer, MAX_LAYER, Version, VersionTable, decode_versions, encode_versions,
+};
+use crate::format::header::Xattrs;
+use crate::format::usage::Usage;
+use crate::members::Lane;
+use crate::members::space::Need;
+use rustc_hash::FxHashSet;
+use rustix::io::Errno;
+
+pub struct History {
+    pub table: VersionTable,
+    /// What the table says, once it has been read.
+    loaded: Option<LoadedTable>,
+}
+
+struct LoadedTable {
+    versions: Vec<Version>,
+    /// As they are stored.
+    bytes: Vec<u8>,
+    /// No version reaches this block.
+    ceiling: u64,
+}
+
+/// No block from this one on is part of any of these versions.
+pub fn ceiling_of(versions: &[Version]) -> u64 {
+    versions.iter().map(|it| it.attr.size_bytes.div_ceil(BLOCK)).max().unwrap_or(0)
+}
+
+impl LoadedTable {
+    fn new(versions: Vec<Version>, bytes: Vec<u8>) -> Self {
+        Self { ceiling: ceiling_of(&versions), versions, bytes }
+    }
+}
+
+impl History {
+    pub fn stored(table: VersionTable) -> Box<Self> {
+        Box::new(Self { table, loaded: None })
+    }
+
+    pub fn weight_bytes(&self) -> usize {
+        let loaded =
+            |it: &LoadedTable| it.versions.len() * size_of::<Version>() + 2 * it.bytes.len();
+        let inline = if let VersionTable::Inline(bytes) = &self.table { bytes.len() } else { 0 };
+        inline + self.loaded.as_ref().map_or(0, loaded)
+    }
+}
+
+impl Contents {
+    pub fn has_history(&self) -> bool {
+        self.history.is_some()
+    }
+
+    pub(super) fn inline_table_len(&self) -> usize {
+        match self.history.as_ref().map(|history| &history.table) {
+            Some(VersionTable::Inline(bytes)) => bytes.len(),
+            _ => 0,
+        }
+    }
+
+    fn table_layer(&self) -> Option<Layer> {
+        match self.history.as_ref()?.table {
+            VersionTable::Spilled { layer, .. } => Some(layer),
+            VersionTable::Inline(_) => None,
+        }
+    }
+
+    fn loaded(&self) -> Option<&LoadedTable> {
+        self.history.as_ref()?.loaded.as_ref()
+    }
+
+    /// What it takes for the sake of snapshots. All of a retired object does.
+    pub fn kept_usage(&self, is_retired: bool) -> Usage {
+        let layer_blocks = self.striped.as_ref().map_or(0, |striped| striped.kept_blocks_now());
+        let own_bytes = if is_retired { self.used_blocks().max(1) * BLOCK } else { 0 };
+        Usage::of_history(layer_blocks, own_bytes + self.inline_table_len() as u64)
+    }
+
+    /// The earlier versions, oldest first.
+    pub fn versions(&mut self, subfiles: Subfiles<'_>) -> Result<&[Version]> {
+        let unread = self.history.as_ref().filter(|history| history.loaded.is_none());
+        let bytes = match unread.map(|history| history.table.clone()) {
+            None => return Ok(self.known_versions()),
+            Some(VersionTable::Inline(bytes)) => bytes,
+            Some(VersionTable::Spilled { layer, len_bytes }) => {
+                self.read_table(subfiles, layer, len_bytes)?
+            }
+        };
+        let versions = decode_versions(&bytes).ok_or_else(|| subfiles.lost())?;
+        if let Some(history) = &mut self.history {
+            history.loaded = Some(LoadedTable::new(versions, bytes));
+        }
+        Ok(self.known_versions())
+    }
+
+    fn read_table(&mut self, subfiles: Subfiles<'_>, layer: Layer, len: u64) -> Result<Vec<u8>> {
+        let striped = self.striped().ok_or_else(|| subfiles.lost())?;
+        let first = key(layer, 0) * striped.segment_blocks();
+        let mut plan = striped.plan(subfiles, first..first + len.div_ceil(BLOCK))?;
+        let mut bytes = vec![0; len as usize];
+        super::copy_out(&plan.run(subfiles, Lane::Urgent)?, 0, &mut bytes);
+        Ok(bytes)
+    }
+
+    /// The same, once they have been read.
+    pub(super) fn known_versions(&self) -> &[Version] {
+        self.loaded().map_or(&[], |loaded| &loaded.versions)
+    }
+
+    /// The blocks that the newest version has to be given before they change lie below this one.
+    pub(super) fn ceiling(&self) -> u64 {
+        let is_open = self.known_versions().last().is_some_and(|newest| newest.bytes.is_none());
+        self.loaded().filter(|_| is_open).map_or(0, |loaded| loaded.ceiling)
+    }
+
+    /// Reads the versions for a change. If they are lost for good, it goes on without them.
+    pub(super) fn load_for_change(&mut self, subfiles: Subfiles<'_>) -> Result<()> {
+        if self.history.is_none() || self.loaded().is_some() {
+            return Ok(());
+        }
+        match subfiles.unless_lost(|| self.versions(subfiles).map(drop))? {
+            Some(()) => Ok(()),
+            None => self.forget_history(subfiles),
+        }
+    }
+
+    /// Drops every version, and reads none.
+    pub fn forget_history(&mut self, subfiles: Subfiles<'_>) -> Result<()> {
+        let is_stuffed = self.is_stuffed();
+        match self.striped() {
+            Some(striped) if !is_stuffed && !striped.tree.live().is_empty() => {
+                if subfiles.unless_lost(|| striped.drop_layers(subfiles))?.is_none() {
+                    striped.forget_layers();
+                }
+            }
+            _ => self.free_all_rows(subfiles)?,
+        }
+        self.history = None;
+        Ok(())
+    }
+
+    /// Ends the version that is the present one until now.
+    pub fn add_version(
+        &mut self,
+        subfiles: Subfiles<'_>,
+        version: Version,
+        need: Need,
+    ) -> Result<()> {
+        self.load_for_change(subfiles)?;
+        self.edit_versions(subfiles, need, |versions| versions.push(version))
+    }
+
+    /// Precedes a change of these, the object's xattrs.
+    pub fn keep_xattrs(
+        &mut self,
+        subfiles: Subfiles<'_>,
+        xattrs: &Xattrs,
+        need: Need,
+    ) -> Result<()> {
+        self.load_for_change(subfiles)?;
+        if self.known_versions().last().is_none_or(|newest| newest.xattrs.is_some()) {
+            return Ok(());
+        }
+        self.edit_newest(subfiles, need, |newest| newest.xattrs = Some(xattrs.clone()))
+    }
+
+    pub(super) fn edit_newest(
+        &mut self,
+        subfiles: Subfiles<'_>,
+        need: Need,
+        edit: impl FnOnce(&mut Version),
+    ) -> Result<()> {
+        self.edit_versions(subfiles, need, |versions| _ = versions.last_mut().map(edit))
+    }
+
+    /// Changes the versions, which have been read. On an error nothing has changed.
+    pub(super) fn edit_versions(
+        &mut self,
+        subfiles: Subfiles<'_>,
+        need: Need,
+        edit: impl FnOnce(&mut Vec<Version>),
+    ) -> Result<()> {
+        let mut versions = self.known_versions().to_vec();
+        edit(&mut versions);
+        self.store_table(subfiles, versions, self.stuffed.as_ref().map(Vec::len), need)
+    }
+
+    /// How much of the table the header holds beside so many stuffed bytes, or beside a root.
+    fn inline_room(subfiles: Subfiles<'_>, stuffed_len: Option<usize>) -> usize {
+        let most = subfiles.members().sizing.stuffed_bytes;
+        INLINE_TABLE_BYTES + stuffed_len.map_or(0, |len| most.saturating_sub(len))
+    }
+
+    /// Moves the table out of the header, if it would not fit beside the body that is to come.
+    pub(super) fn make_way(
+        &mut self,
+        subfiles: Subfiles<'_>,
+        stuffed_len: Option<usize>,
+        need: Need,
+    ) -> Result<()> {
+        if self.inline_table_len() <= Self::inline_room(subfiles, stuffed_len) {
+            return Ok(());
+        }
+        let versions = self.versions(subfiles)?.to_vec();
+        self.store_table(subfiles, versions, stuffed_len, need)
+    }
+
+    fn store_table(
+        &mut self,
+        subfiles: Subfiles<'_>,
+        versions: Vec<Version>,
+        stuffed_len: Option<usize>,
+        need: Need,
+    ) -> Result<()> {
+        let bytes = encode_versions(&versions);
+        let table = if bytes.len() <= Self::inline_room(subfiles, stuffed_len) {
+            let spilled = self.segments_of(subfiles, self.table_layer())?;
+            let more_bytes = bytes.len().saturating_sub(self.inline_table_len());
+            self.grow_header(subfiles, more_bytes as u64, need)?;
+            spilled.into_iter().for_each(|key| self.layered(subfiles).drop_found(key));
+            VersionTable::Inline(bytes.clone())
+        } else {
+            let layer = match self.table_layer() {
+                Some(layer) => layer,
+                None => self.free_layer(subfiles, &versions)?,
+            };
+            self.write_table(subfiles, layer, &bytes, need)?;
+            VersionTable::Spilled { layer, len_bytes: bytes.len() as u64 }
+        };
+        let loaded = Some(LoadedTable::new(versions, bytes));
+        self.history = Some(Box::new(History { table, loaded }));
+        Ok(())
+    }
+
+    /// Writes the blocks that differ from those that the layer has, or on an error none.
+    fn write_table(
+        &mut self,
+        subfiles: Subfiles<'_>,
+        layer: Layer,
+        bytes: &[u8],
+        need: Need,
+    ) -> Result<()> {
+        let old = self.loaded().filter(|_| self.table_layer().is_some());
+        let [old, new] = [old.map_or(&[][..], |old| &old.bytes), bytes]
+            .map(|bytes| bytes.chunks(BLOCK_BYTES).collect::<Vec<_>>());
+        let per = subfiles.members().sizing.segment_blocks;
+        let differing = |(number, blocks): (u64, std::ops::Range<usize>)| {
+            let blink = |block: usize| {
+                let [old, new] = [&old, &new].map(|it| it.get(number as usize * per + block));
+                let blink = || new.map_or(Blink::Punched, |it| Blink::Dirty(Block::padded(it)));
+                (old != new).then(|| (block, blink()))
+            };
+            (key(layer, number), blocks.filter_map(blink).collect())
+        };
+        let segments = by_segment(0..old.len().max(new.len()) as u64, per as u64).map(differing);
+        let segments: Vec<(u64, Dirtied)> =
+            segments.filter(|it: &(_, Dirtied)| !it.1.is_empty()).collect();
+        let placing = self.placing(need);
+        let striped = self.layered(subfiles);
+        for (key, blinks) in &segments {
+            striped.prepare_put(subfiles, *key, blinks, placing)?;
+        }
+        for (key, blinks) in segments {
+            striped.put(key, blinks);
+        }
+        Ok(())
+    }
+
+    /// The keys of the segments of some layers. What lies below a lost index node is left out.
+    pub(super) fn segments_of(
+        &mut self,
+        subfiles: Subfiles<'_>,
+        layers: impl IntoIterator<Item = Layer>,
+    ) -> Result<Vec<u64>> {
+        let mut keys = Vec::new();
+        let Some(striped) = self.striped() else { return Ok(keys) };
+        for layer in layers {
+            let mut from = 0;
+            while let Some(Some((number, _))) =
+                subfiles.unless_lost(|| striped.tree.next_in(subfiles, layer, from))?
+            {
+                keys.push(key(layer, number));
+                from = number + 1;
+            }
+        }
+        Ok(keys)
+    }
+
+    /// A layer that is empty, and that neither these versions nor the stored ones name.
+    pub(super) fn free_layer(
+        &mut self,
+        subfiles: Subfiles<'_>,
+        versions: &[Version],
+    ) -> Result<Layer> {
+        let named = versions.iter().chain(self.known_versions()).flat_map(|it| &it.layers);
+        let taken: FxHashSet<Layer> = named.copied().chain(self.table_layer()).collect();
+        for layer in (1..=MAX_LAYER).filter(|layer| !taken.contains(layer)) {
+            if self.layered(subfiles).tree.is_vacant(subfiles, layer)? {
+                return Ok(layer);
+            }
+        }
+        Err(Errno::FBIG.into())
+    }
+}

@@ -1,0 +1,172 @@
+//! Puts blocks in the kept layers of a striped object, and takes them out.
+
+use super::blinks::Blink;
+use super::forest::FIRST_KEPT_KEY;
+use super::striped::{Placing, Striped};
+use super::{ReadPlan, Segment, Subfiles};
+use crate::block::BLOCK;
+use crate::error::Result;
+use crate::format::change::SpaceFact;
+use crate::format::node::Pointer;
+use crate::members::Lane;
+use crate::ranges::{all_in, set_of, without};
+use crate::types::Slots;
+use rangemap::RangeSet;
+use std::sync::Arc;
+
+/// Blocks of one segment that are not holes, each with its number, in rising order.
+pub type Dirtied = Vec<(usize, Blink)>;
+
+/// The numbers in a set, as those of blocks in a segment.
+pub fn each(blocks: &RangeSet<u64>) -> impl Iterator<Item = usize> + Clone {
+    blocks.iter().cloned().collect::<Vec<_>>().into_iter().flatten().map(|block| block as usize)
+}
+
+impl Striped {
+    pub(super) fn all_blocks(&self) -> RangeSet<u64> {
+        all_in(0..self.segment_blocks())
+    }
+
+    /// The blocks that a segment of a kept layer holds.
+    pub(super) fn held(&mut self, subfiles: Subfiles<'_>, key: u64) -> Result<RangeSet<u64>> {
+        let Some(segment) = self.segment(subfiles, key)? else { return Ok(RangeSet::new()) };
+        Ok(segment.held.clone().unwrap_or_else(|| self.all_blocks()))
+    }
+
+    /// Those among some blocks of a segment that a kept layer holds.
+    pub(super) fn held_among(
+        &mut self,
+        subfiles: Subfiles<'_>,
+        key: u64,
+        blocks: &RangeSet<u64>,
+    ) -> Result<RangeSet<u64>> {
+        let Some(segment) = self.segment(subfiles, key)? else { return Ok(RangeSet::new()) };
+        Ok(match &segment.held {
+            Some(held) => without(blocks, &without(blocks, held)),
+            None => blocks.clone(),
+        })
+    }
+
+    /// Those among some blocks of a segment that are not holes.
+    pub(super) fn data_among(
+        &mut self,
+        subfiles: Subfiles<'_>,
+        key: u64,
+        blocks: &RangeSet<u64>,
+    ) -> Result<RangeSet<u64>> {
+        let Some(segment) = self.segment(subfiles, key)? else { return Ok(RangeSet::new()) };
+        let blocks = blocks.iter().cloned().flatten();
+        Ok(set_of(blocks.filter(|&block| self.is_data(key, &segment, block))))
+    }
+
+    /// Reads some blocks of a segment, to be written elsewhere.
+    pub(super) fn copy_of(
+        &mut self,
+        subfiles: Subfiles<'_>,
+        key: u64,
+        blocks: &RangeSet<u64>,
+    ) -> Result<Dirtied> {
+        let mut plan = ReadPlan::default();
+        plan.extend(each(blocks).count());
+        self.plan_in(subfiles, &mut plan, key, each(blocks).enumerate())?;
+        let (read, lost) = plan.run_past_losses(subfiles, Lane::Urgent)?;
+        let mut blinks: Vec<_> = read.into_iter().map(|block| block.map(Blink::Dirty)).collect();
+        for index in lost {
+            blinks[index] = Some(Blink::Lost);
+        }
+        Ok(each(blocks).zip(blinks).filter_map(|(block, blink)| Some((block, blink?))).collect())
+    }
+
+    /// Does all that can fail of `put`.
+    pub(super) fn prepare_put(
+        &mut self,
+        subfiles: Subfiles<'_>,
+        key: u64,
+        blinks: &Dirtied,
+        placing: Placing,
+    ) -> Result<()> {
+        let space = |it: &Self, segment: &Segment| {
+            it.space_for(it.dirty.get(&key), segment, blinks.iter().map(|it| it.0))
+        };
+        self.secure(subfiles, (key, blinks.len() as u64 * BLOCK), placing, space)
+    }
+
+    pub(super) fn put(&mut self, key: u64, blinks: Dirtied) {
+        for (first, run) in crate::ranges::runs(blinks.into_iter().map(|it| (it.0 as u64, it.1))) {
+            let blocks = first as usize..first as usize + run.len();
+            let mut run = run.into_iter();
+            self.set_blocks(key, blocks, |_, _| run.next());
+        }
+    }
+
+    /// Has a segment of a kept layer hold more blocks. Those that are not among `blinks` are holes.
+    pub(super) fn hold(
+        &mut self,
+        subfiles: Subfiles<'_>,
+        (key, blocks): (u64, &RangeSet<u64>),
+        blinks: Dirtied,
+        placing: Placing,
+    ) -> Result<()> {
+        self.prepare_put(subfiles, key, &blinks, placing)?;
+        if let Some(held) = &mut self.edit(key).held {
+            held.extend(blocks.iter().cloned());
+        }
+        self.put(key, blinks);
+        Ok(())
+    }
+
+    /// Has a segment of a kept layer hold only these of its blocks. It must be loaded.
+    pub(super) fn hold_only(&mut self, key: u64, blocks: RangeSet<u64>) {
+        if blocks.is_empty() {
+            return self.drop_found(key);
+        }
+        self.punch_blocks(key, &without(&self.all_blocks(), &blocks));
+        self.edit(key).held = Some(blocks);
+    }
+
+    fn edit(&mut self, key: u64) -> &mut Segment {
+        self.touch(key);
+        Arc::make_mut(self.segments.get_mut(&key).expect("the segment is loaded"))
+    }
+
+    /// Drops a segment that `find` was asked for, if it exists.
+    pub(super) fn drop_found(&mut self, key: u64) {
+        if let Some(pointer) = self.tree.get((0, key)) {
+            self.drop_segment(key, pointer);
+        }
+    }
+
+    /// Moves a segment of the present contents to a key that `find` found free, as it is.
+    pub(super) fn move_to(&mut self, (number, pointer): (u64, Pointer), key: u64) {
+        self.tree.set(number, None);
+        self.recount(number, pointer.used_blocks, 0);
+        self.tree.set(key, Some(pointer));
+        self.recount(key, 0, pointer.used_blocks);
+        if let Some(segment) = self.segments.remove(&number) {
+            self.segments.insert(key, segment);
+        }
+        if let Some(dirty) = self.dirty.remove(&number) {
+            self.dirty.insert(key, dirty);
+        }
+        self.cost.log_bytes += 128;
+    }
+
+    /// Frees all that is not of the present contents, and reads nothing of it.
+    pub(super) fn drop_layers(&mut self, subfiles: Subfiles<'_>) -> Result<()> {
+        let live = self.tree.live_pointers(subfiles)?;
+        let free = self.rows.complete(&live.iter().map(|it| it.1.extent()).collect());
+        let fact = |rows| SpaceFact { members: Slots::ALL, rows, reserved: false };
+        self.cost.log_bytes += 16 * free.len() as u64;
+        self.spaces.extend(free.into_iter().map(fact));
+        self.forget_layers();
+        Ok(())
+    }
+
+    /// Leaves their rows taken until the object is emptied.
+    pub(super) fn forget_layers(&mut self) {
+        self.tree.forget_layers();
+        self.segments.retain(|&key, _| key < FIRST_KEPT_KEY);
+        self.dirty.split_off(&FIRST_KEPT_KEY);
+        self.kept_blocks = 0;
+    }
+}

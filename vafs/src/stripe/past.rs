@@ -1,0 +1,243 @@
+//! Reads contents as they were after some commit. [`PRESENT`] never looks at a version.
+//!
+//! A block comes from the first layer that holds it, going from the version of that commit towards
+//! the present.
+
+use super::forest::{LIVE_LAYER, key};
+use super::keep::stuffed_block;
+use super::layers::each;
+use super::striped::{blocks_of, by_segment};
+use super::{Contents, ReadPlan, Subfiles, copy_out};
+use crate::block::BLOCK;
+use crate::error::Result;
+use crate::format::annex::{Layer, Version};
+use crate::format::header::Xattrs;
+use crate::members::Lane;
+use crate::ranges::{all_in, without};
+use crate::types::Seek;
+use rangemap::RangeSet;
+use std::ops::Range;
+use std::sync::Arc;
+
+/// Stands for the commit after every change so far.
+pub const PRESENT: u64 = u64::MAX;
+
+/// Where a version's blocks are looked for.
+struct Lineage {
+    layers: Vec<Layer>,
+    /// Stuffed bytes, unless the rest is in the present segments.
+    rest: Option<Arc<[u8]>>,
+}
+
+/// The versions that ended after one commit, and by another.
+fn ended_within(versions: &[Version], commits: Range<u64>) -> impl Iterator<Item = &Version> {
+    let first = versions.partition_point(|it| it.span.end <= commits.start);
+    versions[first..].iter().take_while(move |it| it.span.end <= commits.end)
+}
+
+impl Contents {
+    /// The version of a commit before the last change, if one was kept.
+    pub fn version_at(&mut self, subfiles: Subfiles<'_>, at: u64) -> Result<Option<&Version>> {
+        let next = ended_within(self.versions(subfiles)?, at..PRESENT).next();
+        Ok(next.filter(|version| version.span.contains(&at)))
+    }
+
+    /// The xattrs of a commit, unless they are the present ones.
+    pub fn xattrs_at(&mut self, subfiles: Subfiles<'_>, at: u64) -> Result<Option<Xattrs>> {
+        Ok(ended_within(self.versions(subfiles)?, at..PRESENT).find_map(|it| it.xattrs.clone()))
+    }
+
+    /// `None` if the contents are the present ones.
+    fn lineage(&mut self, subfiles: Subfiles<'_>, at: u64) -> Result<Option<Lineage>> {
+        if self.changed <= at {
+            return Ok(None);
+        }
+        let mut layers = Vec::new();
+        for version in ended_within(self.versions(subfiles)?, at..PRESENT) {
+            layers.extend(&version.layers);
+            if version.bytes.is_some() {
+                return Ok(Some(Lineage { layers, rest: version.bytes.clone() }));
+            }
+        }
+        Ok((!layers.is_empty())
+            .then(|| Lineage { layers, rest: self.stuffed.as_deref().map(Arc::from) }))
+    }
+
+    /// Says which segments some blocks of one number come from, and which blocks are stuffed.
+    fn sources(
+        &mut self,
+        subfiles: Subfiles<'_>,
+        lineage: &Lineage,
+        number: u64,
+        mut left: RangeSet<u64>,
+    ) -> Result<(Vec<(u64, RangeSet<u64>)>, RangeSet<u64>)> {
+        let mut sources = Vec::new();
+        for &layer in &lineage.layers {
+            if left.is_empty() {
+                break;
+            }
+            let striped = self.striped().ok_or_else(|| subfiles.lost())?;
+            let held = striped.held_among(subfiles, key(layer, number), &left)?;
+            if !held.is_empty() {
+                left = without(&left, &held);
+                sources.push((key(layer, number), held));
+            }
+        }
+        if lineage.rest.is_none() && !left.is_empty() {
+            sources.push((number, std::mem::take(&mut left)));
+        }
+        Ok((sources, left))
+    }
+
+    /// Fills the buffer if the bytes are at hand, and otherwise returns how to get them.
+    pub fn plan(
+        &mut self,
+        subfiles: Subfiles<'_>,
+        at: u64,
+        offset: u64,
+        buffer: &mut [u8],
+    ) -> Result<Option<ReadPlan>> {
+        match self.lineage(subfiles, at)? {
+            None => self.plan_present(subfiles, offset, buffer),
+            Some(lineage) => {
+                let blocks = blocks_of(&(offset..offset + buffer.len() as u64));
+                self.plan_past(subfiles, &lineage, blocks).map(Some)
+            }
+        }
+    }
+
+    /// How to get blocks that are not at hand.
+    pub fn plan_blocks(
+        &mut self,
+        subfiles: Subfiles<'_>,
+        at: u64,
+        blocks: Range<u64>,
+    ) -> Result<ReadPlan> {
+        match self.lineage(subfiles, at)? {
+            Some(lineage) => self.plan_past(subfiles, &lineage, blocks),
+            None if self.is_stuffed() => Ok(ReadPlan::default()),
+            None => self.layered(subfiles).plan(subfiles, blocks),
+        }
+    }
+
+    fn plan_past(
+        &mut self,
+        subfiles: Subfiles<'_>,
+        lineage: &Lineage,
+        blocks: Range<u64>,
+    ) -> Result<ReadPlan> {
+        let per = subfiles.members().sizing.segment_blocks as u64;
+        let mut plan = ReadPlan::default();
+        for (number, within) in by_segment(blocks, per) {
+            let first = plan.extend(within.len());
+            let index = |block: usize| first + block - within.start;
+            let wanted = all_in(within.start as u64..within.end as u64);
+            let (sources, stuffed) = self.sources(subfiles, lineage, number, wanted)?;
+            for (key, blocks) in sources {
+                let places = each(&blocks).map(|block| (index(block), block));
+                self.layered(subfiles).plan_in(subfiles, &mut plan, key, places)?;
+            }
+            let bytes = lineage.rest.as_deref().unwrap_or_default();
+            for block in each(&stuffed) {
+                plan.put(index(block), stuffed_block(bytes, number * per + block as u64));
+            }
+        }
+        Ok(plan)
+    }
+
+    pub fn read(
+        &mut self,
+        subfiles: Subfiles<'_>,
+        at: u64,
+        offset: u64,
+        buffer: &mut [u8],
+    ) -> Result<()> {
+        if let Some(mut plan) = self.plan(subfiles, at, offset, buffer)? {
+            copy_out(&plan.run(subfiles, Lane::Urgent)?, offset, buffer);
+        }
+        Ok(())
+    }
+
+    /// The first offset in a range that is data, or that is not. It may find one past the range.
+    pub fn seek(
+        &mut self,
+        subfiles: Subfiles<'_>,
+        at: u64,
+        bytes: Range<u64>,
+        what: Seek,
+    ) -> Result<Option<u64>> {
+        let Some(lineage) = self.lineage(subfiles, at)? else {
+            return self.seek_present(subfiles, bytes.start, what);
+        };
+        let per = subfiles.members().sizing.segment_blocks as u64;
+        let stuffed_blocks =
+            lineage.rest.as_ref().map_or(0, |it| (it.len() as u64).div_ceil(BLOCK));
+        let layers: Vec<_> = lineage.layers.iter().copied().chain([LIVE_LAYER]).collect();
+        let mut from = bytes.start / BLOCK;
+        while from * BLOCK < bytes.end {
+            let number = from / per;
+            let wanted = all_in(from % per..per.min(bytes.end.div_ceil(BLOCK) - number * per));
+            let (sources, stuffed) = self.sources(subfiles, &lineage, number, wanted.clone())?;
+            let mut data = &stuffed & &all_in(0..stuffed_blocks.saturating_sub(number * per));
+            for (key, blocks) in sources {
+                data.extend(self.layered(subfiles).data_among(subfiles, key, &blocks)?);
+            }
+            let found = if what == Seek::Data { data } else { without(&wanted, &data) };
+            if let Some(first) = found.first() {
+                return Ok(Some(bytes.start.max((number * per + first.start) * BLOCK)));
+            }
+            from = (number + 1) * per;
+            if what == Seek::Data && from >= stuffed_blocks {
+                let Some(next) = self.next_in_any(subfiles, &layers, number + 1)? else { break };
+                from = next * per;
+            }
+        }
+        Ok(None)
+    }
+
+    /// The first number from this one on that any of some layers has a segment of.
+    pub(super) fn next_in_any(
+        &mut self,
+        subfiles: Subfiles<'_>,
+        layers: &[Layer],
+        from: u64,
+    ) -> Result<Option<u64>> {
+        let Some(striped) = self.striped() else { return Ok(None) };
+        let mut first = None;
+        for &layer in layers {
+            let next = striped.tree.next_in(subfiles, layer, from)?.map(|it| it.0);
+            first = first.into_iter().chain(next).min();
+        }
+        Ok(first)
+    }
+
+    /// The next blocks, from the start of a segment on, that were replaced between two commits, as
+    /// far as they lay before the end of the file. They are those of one segment, or else all.
+    pub fn replaced_blocks(
+        &mut self,
+        subfiles: Subfiles<'_>,
+        commits: Range<u64>,
+        from: u64,
+    ) -> Result<RangeSet<u64>> {
+        let per = subfiles.members().sizing.segment_blocks as u64;
+        let mut layers = Vec::new();
+        for version in ended_within(self.versions(subfiles)?, commits) {
+            if version.bytes.is_some() {
+                return Ok(all_in(from..u64::MAX / BLOCK));
+            }
+            layers.extend(&version.layers);
+        }
+        let mut blocks = RangeSet::new();
+        let mut from = from.div_ceil(per);
+        while blocks.is_empty()
+            && let Some(number) = self.next_in_any(subfiles, &layers, from)?
+        {
+            for &layer in &layers {
+                let held = self.layered(subfiles).held(subfiles, key(layer, number))?;
+                blocks.extend(held.iter().map(|it| number * per + it.start..number * per + it.end));
+            }
+            from = number + 1;
+        }
+        Ok(blocks)
+    }
+}
