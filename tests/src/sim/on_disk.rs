@@ -84,6 +84,7 @@ impl Trial {
         let expected: BTreeSet<_> = objects().map(|(id, _)| subfile(*id)).collect();
         // The catalog stays, and each snapshot has its dead list.
         let own = usize::from(self.has_catalog) + self.model.snapshots.len();
+        let own = own + if self.model.snapshots.is_empty() { 0 } else { self.nameless_spills };
         let most = own + objects().filter(|(_, object)| !object.xattrs.is_empty()).count();
         for disk in &self.array.disks {
             let others: Vec<_> = subfiles(disk).filter(|path| !expected.contains(path)).collect();

@@ -31,6 +31,8 @@ pub struct Trial {
     pub(super) has_limits: bool,
     /// Whether a snapshot was ever asked for.
     pub(super) has_catalog: bool,
+    /// How many nameless files had xattrs when the snapshots were taken, which keep those too.
+    pub(super) nameless_spills: usize,
     fs: Option<Fs>,
     holds: BTreeMap<Id, u64>,
     history: History,
@@ -64,6 +66,7 @@ impl Trial {
             may_be_full: false,
             has_limits: false,
             has_catalog: false,
+            nameless_spills: 0,
         }
     }
 
@@ -122,6 +125,14 @@ impl Trial {
     pub fn perform(&mut self, op: Op) -> Step<Option<Id>> {
         op.subjects().into_iter().try_for_each(|id| self.hold(id))?;
         self.has_catalog |= op.is_durable();
+        if matches!(op, Op::Snapshot | Op::Rollback(_)) {
+            let spills = self
+                .model
+                .objects
+                .values()
+                .filter(|it| it.facts.links == 0 && !it.xattrs.is_empty());
+            self.nameless_spills += spills.count();
+        }
         let (errnos, result) = (objections(&self.model, &op), op.perform(self.fs()));
         trace(format_args!("{op:?} -> {:?}", result.as_ref().map(|it| it.map(|attr| attr.id))));
         let attr = match result {
