@@ -89,7 +89,7 @@ def _arguments() -> argparse.Namespace:
         return text.split(",")
 
     listing = "".join(
-        f"\n  {name:8}{suite.title}" + (f"\n{'':10}{','.join(suite.parts)}" if suite.parts else "")
+        f"\n  {name:10}{suite.title}" + (f"\n{'':12}{','.join(suite.parts)}" if suite.parts else "")
         for name, suite in SUITES.items()
     )
     parser = argparse.ArgumentParser(

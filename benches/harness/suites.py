@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from . import coding, comparison, scale, seeking, upkeep
+from . import coding, comparison, scale, seeking, snapshots, upkeep
 from .settings import CAP_MIB_PER_SECOND, DATA, PARITY, Samples, Settings
 from .systems import SYSTEMS
 
@@ -119,6 +119,22 @@ _SCALE = {
     },
 }
 
+_AFTER = f"with {snapshots.SNAPSHOTS:,} snapshots against none"
+_AMONG = f"among {snapshots.MANY_FILES:,} files against {snapshots.FEW_FILES:,}"
+_SENT = f"after 1% of {snapshots.SENT_FILES:,} files changed, against the whole"
+_SNAPSHOTS = {
+    "take": _at_most(2, f"taking one, ms {_AMONG}"),
+    "take first": _at_most(2, "the array's first, ms"),
+    "take space": Row("what that takes on all members, KiB"),
+    "read": _at_least(0.95, f"read, MiB/s {_AFTER}"),
+    "readsmall": _at_least(0.95, "readsmall, file/s"),
+    "overwrite": _at_least(0.4, "first overwrite in order, MiB/s"),
+    "randwrite": _at_least(0.4, "first overwrites at random, 4 KiB/s"),
+    "syncwrite": _at_least(0.4, "the same with an fsync after each, 4 KiB/s"),
+    "send time": _at_most(0.05, f"send, ms {_SENT}"),
+    "send bytes": _at_most(0.05, "its stream, MiB"),
+}
+
 SUITES = {
     "seeking": Suite(
         f"{_SHAPE} on disks that seek", seeking.seeking, (*_SEEKING,), (*SYSTEMS,), _SEEKING
@@ -130,4 +146,5 @@ SUITES = {
         f"Jobs on {_CAPS}, and bytes written", upkeep.upkeep, upkeep.PARTS, _PAIR, _UPKEEP
     ),
     "scale": Suite("Memory, and costs as files multiply", scale.scale, scale.PARTS, _PAIR, _SCALE),
+    "snapshots": Suite("Snapshots", snapshots.snapshots, snapshots.PARTS, _PAIR, _SNAPSHOTS),
 }

@@ -181,6 +181,15 @@ pub fn sh(dir: &Path, script: &str) -> Ran {
     run(Command::new("sh").args(["-ec", script]).current_dir(dir))
 }
 
+/// The same under bash, where any part of a pipe can fail it, and `$VAFS` is the binary.
+#[track_caller]
+pub fn bash(dir: &Path, script: &str) -> Ran {
+    run(Command::new("bash")
+        .args(["-eo", "pipefail", "-c", script])
+        .env("VAFS", binary())
+        .current_dir(dir))
+}
+
 /// Waits until a condition holds, and fails the test if it never does.
 #[track_caller]
 pub fn wait_until(what: &str, holds: impl FnMut() -> bool) {

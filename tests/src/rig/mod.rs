@@ -11,7 +11,7 @@ mod scratch;
 mod tree;
 
 pub use array::Array;
-pub use command::{Ran, Running, binary, run, sh, vafs, wait_briefly_until, wait_until};
+pub use command::{Ran, Running, bash, binary, run, sh, vafs, wait_briefly_until, wait_until};
 pub use disk::{Format, LoopDisk};
 pub use needs::{can_format, can_mount, can_use_loop_disks, cannot_run, has_tools};
 pub use scratch::{noise, scratch, sized};
@@ -19,5 +19,7 @@ pub use tree::{Entry, Tree, data_ranges};
 
 /// A kibibyte.
 pub const KIB: u64 = 1 << 10;
+/// Packs and unpacks members with all that they need.
+pub const TAR: &str = "tar --format=posix --sparse --numeric-owner --xattrs --xattrs-include='*'";
 /// A mebibyte.
 pub const MIB: u64 = 1 << 20;

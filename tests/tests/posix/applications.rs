@@ -133,7 +133,9 @@ fn qemu_img_converts_and_compares() {
 #[test]
 fn smbclient_makes_a_round_trip_through_samba() {
     let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
-    let work = format!("port={port}\n{}", include_str!("samba.sh"));
+    let round_trip = "client 'mkdir folder; cd folder; put noise sent; put noise deleted; rename sent renamed; rm deleted'
+        client 'get folder/renamed fetched'";
+    let work = format!("port={port}\n{}{round_trip}", include_str!("samba.sh"));
     works(&["smbd", "smbclient"], &work, |array| {
         assert_holds(array.dir().join("fetched"), &noise(1, 3 * MIB));
         assert_holds(array.path("folder/renamed"), &noise(1, 3 * MIB));

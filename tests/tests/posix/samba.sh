@@ -1,4 +1,4 @@
-# Shares ./mnt on loopback at $port, puts ./noise there, and gets it back as ./fetched.
+# Shares ./mnt on loopback at $port, with the further settings in $share, and defines `client`.
 mkdir samba
 chmod 777 mnt
 cat > smb.conf <<END
@@ -17,6 +17,7 @@ $(for kind in lock state cache pid; do echo "$kind directory = $PWD/samba"; done
 path = $PWD/mnt
 guest ok = yes
 read only = no
+${share:-}
 END
 smbd --foreground --configfile smb.conf --log-basename "$PWD/samba" &
 server=$!
@@ -30,5 +31,3 @@ until client ls; do
     kill -0 $server
     sleep 0.2
 done
-client 'mkdir folder; cd folder; put noise sent; put noise deleted; rename sent renamed; rm deleted'
-client 'get folder/renamed fetched'

@@ -7,10 +7,8 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 use std::os::unix::net::UnixListener;
 use std::path::Path;
 use vafs::{AttrChange, Fs, Id, Kind, New, Options, Rename, Shape, Time};
-use vafs_tests::rig::{Array, sh};
+use vafs_tests::rig::{Array, TAR, sh};
 
-/// Keeps xattrs, holes and nanoseconds.
-pub const TAR: &str = "tar --format=posix --sparse --numeric-owner --xattrs --xattrs-include='*'";
 pub const LIST_INODES: &str = "cd mnt; find . -printf '%i %n\\n' | sort -n";
 
 const EVERY_KIND: &str = r#"

@@ -1,11 +1,11 @@
 //! Arrays that earlier versions wrote still mount, rebuild and read as they did.
 
-use crate::freeze::{LIST_INODES, TAR, freeze};
+use crate::freeze::{LIST_INODES, freeze};
 use crate::sandbox::checkout;
 use std::fs;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
-use vafs_tests::rig::{Array, Entry, MIB, Tree, can_mount, has_tools, scratch, sh};
+use vafs_tests::rig::{Array, Entry, MIB, TAR, Tree, can_mount, has_tools, scratch, sh};
 
 #[test]
 fn frozen_array_of_version_1_mounts_rebuilds_and_verifies() {

@@ -1,10 +1,9 @@
 //! Arrays with the read-only feature that the first immutable or append-only flag sets.
 
-use crate::freeze::TAR;
 use crate::sandbox::checkout;
 use std::path::{Path, PathBuf};
 use vafs_tests::require;
-use vafs_tests::rig::{Array, can_mount, has_tools, scratch, sh};
+use vafs_tests::rig::{Array, TAR, can_mount, has_tools, scratch, sh};
 
 const SHOW: &str = "cd mnt; lsattr -d *; stat -c '%n %i %.9W' *; cksum immutable append nodump";
 

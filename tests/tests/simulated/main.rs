@@ -12,6 +12,7 @@ mod members;
 mod power;
 mod reshape;
 mod slow;
+mod snapshots;
 mod space;
 
 use member_fs::sim::Disk;

@@ -30,8 +30,8 @@ pub struct Annex {
 pub enum Role {
     #[default]
     Ordinary = 0,
-    /// It held another object's xattrs.
-    FormerSpill = 1,
+    /// It holds another object's xattrs. One from before the first snapshot says so only once it changes.
+    Spill = 1,
     /// The array's own, such as the catalog. It is mirrored on every member, and has no versions.
     Index = 2,
 }
@@ -90,7 +90,7 @@ impl Annex {
     }
 
     pub fn read(from: &mut Reader<'_>) -> Option<Self> {
-        let roles = [Role::Ordinary, Role::FormerSpill, Role::Index];
+        let roles = [Role::Ordinary, Role::Spill, Role::Index];
         Some(Self {
             changed: from.counter()?,
             role: *roles.get(from.number::<usize>()?)?,

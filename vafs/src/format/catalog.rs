@@ -61,8 +61,9 @@ pub struct Measured {
 pub enum Intent {
     /// There may be many orphans, which are ended after the mount and not before it.
     Sweep,
-    /// The tree is being made like that of the commit `to`, and was that of `before`.
-    Rollback { before: u64, to: u64 },
+    /// The tree of the commit `from` is being made like that of `to`. `from` is `before`, unless this
+    /// undoes a receive that could not be finished.
+    Rollback { before: u64, from: u64, to: u64 },
     /// The tree is being changed as the stream in a nameless object says.
     Receive { before: u64, spool: Id, label: Label },
 }
@@ -79,7 +80,9 @@ impl Intent {
     fn write(&self, out: &mut Writer) {
         match self {
             Self::Sweep => _ = out.number(0_u8),
-            Self::Rollback { before, to } => _ = out.number(1_u8).number(*before).number(*to),
+            Self::Rollback { before, from, to } => {
+                _ = out.number(1_u8).number(*before).number(*from).number(*to)
+            }
             Self::Receive { before, spool, label } => {
                 label.write(out.number(2_u8).number(*before).number(spool.0))
             }
@@ -89,7 +92,11 @@ impl Intent {
     fn read(from: &mut Reader<'_>) -> Option<Self> {
         Some(match from.at_most(2)? {
             0 => Self::Sweep,
-            1 => Self::Rollback { before: from.counter()?, to: from.counter()? },
+            1 => Self::Rollback {
+                before: from.counter()?,
+                from: from.counter()?,
+                to: from.counter()?,
+            },
             _ => Self::Receive {
                 before: from.counter()?,
                 spool: from.id()?,

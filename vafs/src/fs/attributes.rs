@@ -81,7 +81,7 @@ impl Fs {
                 attr.mtime = transaction.now;
             }
             if let Some(xattrs) = xattrs {
-                object.set_xattrs(&transaction, spill, xattrs)?;
+                object.set_xattrs(&transaction, spill, xattrs, Need::Data)?;
             }
             let attr = object.attr_mut();
             attr.mode = change.mode.map_or(attr.mode, |mode| mode & 0o7777);

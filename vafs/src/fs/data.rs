@@ -116,7 +116,8 @@ impl Fs {
         contents.read(subfiles, at, offset_bytes, &mut buffer[..len]).map(|()| len)
     }
 
-    /// One transaction that changes a file's contents, and extends it to `end` if it is shorter.
+    /// One transaction that changes a file's contents, and extends it to `end` if it is shorter. Returns its
+    /// length if old blocks had to be copied for a snapshot.
     fn change_file(
         &self,
         id: Id,
@@ -124,7 +125,7 @@ impl Fs {
         effect: impl Fn(&Attr) -> Effect,
         end: u64,
         edit: impl Fn(&mut Contents, Subfiles<'_>) -> Result<()>,
-    ) -> Result<()> {
+    ) -> Result<Option<u64>> {
         self.change_as(&[id], (need, arrival), || {
             let mut file = self.lock_file(id)?;
             effect(&file.attr()).check(&file.attr())?;
@@ -135,7 +136,8 @@ impl Fs {
             attr.size_bytes = attr.size_bytes.max(end);
             attr.mtime = transaction.now;
             attr.ctime = transaction.now;
-            Ok(())
+            let size_bytes = attr.size_bytes;
+            Ok(std::mem::take(&mut file.contents()?.0.has_copied).then_some(size_bytes))
         })
     }
 
@@ -181,10 +183,15 @@ impl Fs {
                         .map(|()| contents.write(bytes.start, piece))
                 });
             match written {
-                Ok(()) => done += piece.len(),
+                // It has read the old blocks, and so goes on like a reader.
+                Ok(Some(size_bytes)) => {
+                    _ = self.read_ahead.follow(&self.prefetcher, id.into(), bytes, size_bytes)
+                }
+                Ok(None) => {}
                 Err(error) if done == 0 => return Err(error),
                 Err(_) => break,
             }
+            done += piece.len();
         }
         Ok(done)
     }

@@ -69,7 +69,7 @@ impl Fs {
         let target =
             if is_symlink { object.append(new.target.as_bytes(), Need::Data) } else { Ok(()) };
         target
-            .and_then(|()| object.set_xattrs(&transaction, None, xattrs))
+            .and_then(|()| object.set_xattrs(&transaction, None, xattrs, Need::Data))
             .inspect_err(|_| object.destroy())?;
 
         let attr = object.attr_mut();

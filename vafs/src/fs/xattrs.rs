@@ -86,7 +86,7 @@ impl Fs {
             edit(&mut xattrs, &mut edited)?;
             let spill = object.spill_to_end()?;
             let transaction = self.array.begin(&mut [&mut object], Touch::Visible)?;
-            object.set_xattrs(&transaction, spill, xattrs)?;
+            object.set_xattrs(&transaction, spill, xattrs, Need::Data)?;
             let attr = object.attr_mut();
             attr.mode = edited.mode;
             attr.ctime = transaction.now;

@@ -191,6 +191,10 @@ impl KernelCache for PageCache {
         self.flush();
     }
 
+    fn expire(&self, id: Id) {
+        self.forget_attributes(id);
+    }
+
     fn forget(self: Arc<Self>, stale: Stale, patient: bool) {
         let forget = move || {
             stale.names.iter().for_each(|(dir, name)| self.forget_name(*dir, name));

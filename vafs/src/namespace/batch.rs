@@ -123,6 +123,9 @@ impl Drop for Transaction<'_> {
 impl<'a> Transaction<'a> {
     /// The object must have been locked before the transaction began.
     pub fn include(&self, object: &mut Locked<'_>, touch: Touch) -> Result<()> {
+        if touch == Touch::Visible {
+            self.check_headless(object)?;
+        }
         if object.batch != Some(self.commit) {
             object.seal(&self.array.stripes)?;
             object.batch = Some(self.commit);

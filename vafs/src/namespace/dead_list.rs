@@ -16,18 +16,6 @@ use rustix::io::Errno;
 const ENTRIES_A_STEP: usize = 4096;
 
 impl Array {
-    /// Turns the loss of one of the array's own objects into `None`, unless members are to blame.
-    pub fn unless_damaged<T>(&self, result: Result<T>) -> Result<Option<T>> {
-        match result {
-            Err(error) if matches!(error, Error::Lost(_)) || error.is(Errno::NOENT) => {
-                self.members.fail_the_dead(self.members.attached())?;
-                self.members.check_enough()?;
-                self.check_not_closing().map(|()| None)
-            }
-            result => result.map(Some),
-        }
-    }
-
     /// Locks one of the array's own objects, whatever is left of it.
     pub(super) fn lock_index(&self, id: Id) -> Result<Locked<'_>> {
         let mut object = self.lock_only(id);
@@ -91,7 +79,7 @@ impl Array {
 
     /// Its entries by rising id, as far as they are committed. `None` if it lacks any.
     pub fn dead_list(&self, id: Id) -> Result<Option<Vec<Ended>>> {
-        let bytes = self.lock(id, Depth::Confirmed).and_then(|mut list| list.bytes());
+        let bytes = self.persistently(|| self.lock(id, Depth::Confirmed)?.bytes());
         let Some(mut entries) = self.unless_damaged(bytes)?.and_then(|it| Ended::decode_all(&it))
         else {
             return Ok(None);

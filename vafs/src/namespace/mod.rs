@@ -29,6 +29,7 @@ mod ids;
 mod limits;
 mod listing;
 mod load;
+mod losses;
 mod name_check;
 mod name_index;
 mod object;

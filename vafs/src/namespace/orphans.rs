@@ -22,9 +22,9 @@ impl Array {
         let touch = if transaction.horizon.is_some() { Touch::Visible } else { Touch::Record };
         transaction.include(&mut object, touch)?;
         if object.has_history() && spill.is_some() {
-            object.set_xattrs(&transaction, spill, XattrMap::new())?;
+            object.set_xattrs(&transaction, spill, XattrMap::new(), Need::Relief)?;
         } else if let Some(spill) = &mut spill {
-            transaction.include(spill, touch)?;
+            transaction.include_spill(spill, touch)?;
             transaction.end_spill(spill);
         }
         transaction.end(&mut object);
@@ -46,7 +46,9 @@ impl Array {
                     object.attr().links == 0 && !object.record.is_retired && self.holds.orphan(id)
                 };
                 if self.lock(id, Depth::ConfirmedOrRecord).is_ok_and(is_unheld) {
-                    self.make_room(Need::Relief).and_then(|()| self.reap(id))?;
+                    self.make_room(Need::Relief)?;
+                    // One that cannot be read just now stays, for the snapshots that may show it.
+                    self.unless_damaged(self.reap(id))?;
                 }
             }
         }

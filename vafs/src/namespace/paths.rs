@@ -131,6 +131,18 @@ impl Array {
         (found, is_whole)
     }
 
+    /// How many names each of these objects has after a commit. `None` if a directory cannot be read.
+    pub fn name_counts(&self, at: u64, ids: &BTreeSet<Id>) -> Option<BTreeMap<Id, u32>> {
+        let mut counts = BTreeMap::new();
+        let is_whole = self.descend(View { id: Id::ROOT, at }, |_, _, id| {
+            if ids.contains(&id) {
+                *counts.entry(id).or_default() += 1;
+            }
+            true
+        });
+        is_whole.then_some(counts)
+    }
+
     /// A path for each of these objects: in the present tree, or else in the newest snapshot that has
     /// it. They are looked for only at the commits that `suits` them.
     fn paths_anywhere(

@@ -1,7 +1,7 @@
 //! Has a transaction keep what snapshots show of the objects that it changes or ends.
 
-use super::{Locked, Transaction};
-use crate::error::Result;
+use super::{Depth, Locked, Touch, Transaction};
+use crate::error::{Error, Result};
 use crate::format::annex::{Role, Version};
 use crate::format::catalog::Ended;
 use crate::types::{Id, Kind};
@@ -21,6 +21,40 @@ impl Transaction<'_> {
 
     fn note_ended(&self, ended: Ended) {
         self.array.batches.state.lock().batch(self.commit).ended.push(ended);
+    }
+
+    /// Precedes a change of an object whose header could not be read. Snapshots lose what they show
+    /// of it by that, so it must be lost for good.
+    pub(super) fn check_headless(&self, object: &mut Locked<'_>) -> Result<()> {
+        if !self.has_snapshot() || object.inner.is_some() || object.is_born {
+            return Ok(());
+        }
+        let members = &self.array.members;
+        let io_errors = members.io_errors();
+        match object.deepen(Depth::Confirmed) {
+            Err(_) if members.down() > 0 || members.io_errors() != io_errors => {
+                Err(Error::Lost(object.id()))
+            }
+            Err(error) if !error.is_shortage() => {
+                self.note_ended(Ended { id: object.id(), first: 0 });
+                Ok(())
+            }
+            result => result,
+        }
+    }
+
+    /// Only under the feature may a header say that it is a spill.
+    pub(super) fn spill_role(&self) -> Role {
+        if self.horizon.is_some() { Role::Spill } else { Role::Ordinary }
+    }
+
+    /// Includes an object that holds another's xattrs, so that it does not pass for a file that changed.
+    pub(super) fn include_spill(&self, spill: &mut Locked<'_>, touch: Touch) -> Result<()> {
+        self.include(spill, touch)?;
+        if let Some(inner) = &mut spill.inner {
+            inner.contents.role = self.spill_role();
+        }
+        Ok(())
     }
 
     /// Precedes a change that programs see. The first since a snapshot ends a version.
@@ -45,9 +79,7 @@ impl Transaction<'_> {
         if !object.has_history() && !is_unreadable {
             return object.destroy();
         }
-        if is_unreadable {
-            self.note_ended(Ended { id: object.id(), first: 0 });
-        }
+
         object.record.is_retired = true;
         self.shed(object);
     }
@@ -55,9 +87,7 @@ impl Transaction<'_> {
     /// Ends an object that held another's xattrs.
     pub(super) fn end_spill(&self, spill: &mut Locked<'_>) {
         spill.attr_mut().links = 0;
-        if let Some(inner) = &mut spill.inner {
-            inner.contents.role = Role::FormerSpill;
-        }
+
         self.end(spill);
     }
 

@@ -89,7 +89,7 @@ impl Locked<'_> {
         Ok(match contents.role {
             Role::Ordinary if contents.changed <= at => Some(attr).filter(|attr| attr.links > 0),
             Role::Ordinary => contents.version_at(subfiles, at)?.map(|version| version.attr),
-            Role::FormerSpill | Role::Index => None,
+            Role::Spill | Role::Index => None,
         })
     }
 

@@ -60,6 +60,7 @@ impl<'a> Locked<'a> {
         transaction: &Transaction<'a>,
         mut spill: Option<Locked<'a>>,
         map: XattrMap,
+        need: Need,
     ) -> Result<()> {
         let id = self.id();
         let bytes = encode_xattrs(&map);
@@ -67,15 +68,16 @@ impl<'a> Locked<'a> {
             return Err(Errno::NOSPC.into());
         }
         for spill in spill.iter_mut() {
-            transaction.include(spill, Touch::Visible)?;
+            transaction.include_spill(spill, Touch::Visible)?;
         }
         let (inner, subfiles) = self.guard.parts(&self.array.stripes, OnBadBlock::Repair)?;
         inner.contents.keep_xattrs(subfiles, &inner.xattrs, transaction.need)?;
         let mut fresh = None;
         if bytes.len() > MAX_INLINE_XATTR_BYTES {
-            let fresh = fresh.insert(transaction.make(Kind::File, 0)?);
+            let fresh =
+                fresh.insert(transaction.make_as(Kind::File, 0, transaction.spill_role())?);
             fresh.attr_mut().links = 1;
-            fresh.append(&bytes, Need::Data).inspect_err(|_| fresh.destroy())?;
+            fresh.append(&bytes, need).inspect_err(|_| fresh.destroy())?;
         }
         spill.iter_mut().for_each(|spill| transaction.end_spill(spill));
         self.array.add_cost(Cost::of_header(if fresh.is_some() { 0 } else { bytes.len() as u64 }));

@@ -65,9 +65,10 @@ impl Snapshots {
     /// Two threads may find the same snapshot due.
     fn take_if(&self, is_due: impl Fn(&Catalog) -> bool) -> Result<()> {
         self.flush_kernel();
-        let _gate = self.admit()?;
+        let _gate = self.locks.gate.read();
         self.array.edit_catalog(Need::Names, |catalog, commit| {
-            if is_due(catalog) {
+            // It waits for no patch, since this thread may be the one to finish that.
+            if is_due(catalog) && self.array.present() == PRESENT {
                 let label = self.new_label(catalog, None, PREFIX)?;
                 self.add(catalog, commit, label, Maker::Schedule);
             }
@@ -88,8 +89,7 @@ impl Snapshots {
             [&standby.patch, &standby.reclaim, &standby.schedule].map(may_try);
         drop(standby);
         if patches && array.catalog().intent.is_some() {
-            let stale = self.locks.patching.try_lock().map(|_turn| self.resume().0);
-            self.tell_kernel(stale.unwrap_or_default(), false);
+            _ = self.locks.patching.try_lock().map(|_turn| self.carry_out(None, false));
         }
         let mut has_changed = false;
         if schedules && self.schedule() != Schedule::default() {
@@ -117,7 +117,7 @@ impl Snapshots {
         if self.array.members.read_only().is_some() {
             return Ok(());
         }
-        self.with_patch_turn(|_| Ok(()))?;
+        self.with_patch_turn(|| Ok(()))?;
         let has_deleted = self.array.catalog().snapshots.iter().any(|it| it.is_deleted);
         if has_deleted { self.reclaim() } else { Ok(()) }
     }

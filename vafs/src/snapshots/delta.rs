@@ -7,13 +7,14 @@ use super::Snapshots;
 use super::reclaim::HEADERS_AT_A_TIME;
 use crate::block::BLOCK;
 use crate::error::{Error, Result};
+use crate::format::annex::Role;
 use crate::format::stream::{Item, MAX_DATA_BYTES};
 use crate::namespace::{Array, Depth, NameChange, Stretch, View};
+use crate::ranges::all_in;
 use crate::stripe::PRESENT;
 use crate::types::{Attr, Id, Kind};
 use rangemap::RangeSet;
-use rustix::io::Errno;
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
 
 /// A member's share of this is worth the seek to it.
@@ -39,8 +40,12 @@ pub struct Delta {
     pub changed: RangeSet<u64>,
     /// The directories among all those.
     pub dirs: Vec<Id>,
-    /// Those that cannot be read, and are in no set.
-    pub lost: Vec<Id>,
+    /// Among the changed, those that cannot be read at `from`, so that all of them differs.
+    rewritten: BTreeSet<Id>,
+    /// The files that cannot be read at `to`, each with how many names it has there. They are in no set.
+    pub unreadable: BTreeMap<Id, u32>,
+    /// Something without which the names cannot be compared.
+    pub lost: Option<Id>,
 }
 
 pub fn ids_in(set: &RangeSet<u64>) -> impl Iterator<Item = Id> {
@@ -58,21 +63,24 @@ impl Snapshots {
             gone: RangeSet::new(),
             changed: RangeSet::new(),
             dirs: Vec::new(),
-            lost: Vec::new(),
+            rewritten: BTreeSet::new(),
+            unreadable: BTreeMap::new(),
+            lost: None,
         };
         let mut seen = match from {
             Some(from) => self.changed_within(from.min(to)..from.max(to))?,
-            None => [Id::ROOT.0..Id::ROOT.0 + 1].into(),
+            None => all_in(Id::ROOT.0..Id::ROOT.0 + 1),
         };
+        let (listed, mut doubtful) = (seen.clone(), BTreeSet::new());
         let mut todo: VecDeque<Id> = ids_in(&seen).collect();
         while !todo.is_empty() {
             array.check_not_closing()?;
             let ids: Vec<Id> = todo.drain(..todo.len().min(HEADERS_AT_A_TIME)).collect();
             array.prefetch_headers(&ids, |_| true);
             for id in ids {
-                let names = delta.sort(array, id);
+                let names = array.persistently(|| delta.sort(array, id, listed.contains(&id.0)));
                 let Some(names) = array.unless_damaged(names)? else {
-                    delta.sort_unreadable(array, id);
+                    doubtful.insert(id);
                     continue;
                 };
                 for (id, kind) in names.into_values().flatten().flatten() {
@@ -87,7 +95,8 @@ impl Snapshots {
                 }
             }
         }
-        Ok(delta)
+        delta.sort_doubtful(array, &doubtful);
+        array.check_not_closing().map(|()| delta)
     }
 
     /// The objects that existed at the first commit, and were changed by the second.
@@ -113,11 +122,23 @@ impl Snapshots {
 }
 
 impl Delta {
-    /// Puts an object in its set. Of a directory it returns the names that differ.
-    fn sort(&mut self, array: &Array, id: Id) -> Result<BTreeMap<Box<[u8]>, NameChange>> {
+    /// Puts an object in its set. Of a directory it returns the names that differ. It `is_listed` if a
+    /// dead list says that it existed at the earlier commit, and otherwise a name has led to it.
+    fn sort(
+        &mut self,
+        array: &Array,
+        id: Id,
+        is_listed: bool,
+    ) -> Result<BTreeMap<Box<[u8]>, NameChange>> {
         let mut object = array.lock(id, Depth::Confirmed)?;
         let old = self.from.map(|at| object.named_at(at)).transpose()?.flatten();
         let new = object.named_at(self.to)?;
+        let earlier = if self.from.is_some_and(|from| from < self.to) { old } else { new };
+        if object.contents()?.0.role == Role::Ordinary
+            && if is_listed { earlier } else { old.or(new) }.is_none()
+        {
+            return Err(Error::Lost(id));
+        }
         drop(object);
         let mut names = BTreeMap::new();
         if old.or(new).is_some_and(|attr| attr.kind == Kind::Directory) {
@@ -134,16 +155,38 @@ impl Delta {
         Ok(names)
     }
 
-    fn sort_unreadable(&mut self, array: &Array, id: Id) {
-        // Deleting a damaged file must be a way to get on.
-        let is_deleted = match array.lock(id, Depth::Record) {
-            Ok(object) => object.attr().links == 0 && object.attr().kind != Kind::Directory,
-            Err(error) => error.is(Errno::NOENT),
+    /// Sorts the objects that are damaged or have lost their versions, by a walk that finds their names.
+    /// So restoring or deleting such a file is a way to get on.
+    fn sort_doubtful(&mut self, array: &Array, ids: &BTreeSet<Id>) {
+        let Some(&first) = ids.first() else { return };
+        let counts = |at| array.name_counts(at, ids);
+        let Some((old, new)) = self.from.and_then(|from| counts(from).zip(counts(self.to))) else {
+            self.lost = Some(first);
+            return;
         };
-        match is_deleted && self.from.is_some_and(|from| from < self.to) {
-            true => self.gone.insert(id.0..id.0 + 1),
-            false => self.lost.push(id),
+        for &id in ids {
+            let mut object = array.lock_only(id);
+            let is_readable = matches!(object.named_at(self.to), Ok(Some(_)));
+            let own = id.0..id.0 + 1;
+            match (old.contains_key(&id), new.get(&id)) {
+                (false, None) if id != Id::ROOT => {}
+                _ if id == Id::ROOT || object.attr().kind == Kind::Directory => {
+                    self.lost = Some(id)
+                }
+                (_, None) => self.gone.insert(own),
+                (_, Some(&links)) if !is_readable => _ = self.unreadable.insert(id, links),
+                (false, _) => self.born.insert(own),
+                (true, _) => {
+                    self.changed.insert(own);
+                    self.rewritten.insert(id);
+                }
+            }
         }
+    }
+
+    /// The same, from a snapshot of the tree that it was made from.
+    pub fn starting_at(self, from: u64) -> Self {
+        Self { from: Some(from), ..self }
     }
 
     pub fn names_in(&self, array: &Array, dir: Id) -> Result<BTreeMap<Box<[u8]>, NameChange>> {
@@ -157,8 +200,9 @@ impl Delta {
         for &dir in &self.dirs {
             let put =
                 |(name, [_, target]): (_, NameChange)| sink.put(Item::Name { dir, name, target });
-            if let Err(error) =
-                self.names_in(array, dir).and_then(|it| it.into_iter().try_for_each(put))
+            if let Err(error) = array
+                .persistently(|| self.names_in(array, dir))
+                .and_then(|it| it.into_iter().try_for_each(put))
             {
                 sink.fail(dir, error)?;
             }
@@ -182,7 +226,8 @@ impl Delta {
             for id in some {
                 array.check_not_closing()?;
                 let from = self.from.filter(|_| !self.born.contains(&id.0));
-                each(View { id, at: self.to }, if in_place { Some(PRESENT) } else { from })?;
+                let from = if in_place { Some(PRESENT) } else { from };
+                each(View { id, at: self.to }, from.filter(|_| !self.rewritten.contains(&id)))?;
             }
         }
         Ok(())
@@ -196,7 +241,11 @@ impl Delta {
         sink: &mut impl ItemSink,
     ) -> Result<()> {
         self.each_object(array, in_place, |view, from| {
-            put_object(array, view, from, sink).or_else(|error| sink.fail(view.id, error))
+            let is_new = !in_place && self.born.contains(&view.id.0);
+            let mut put = || put_object(array, (view, is_new), from, sink);
+            // A stream cannot take an object twice.
+            let result = if in_place { array.persistently(put) } else { put() };
+            result.or_else(|error| sink.fail(view.id, error))
         })?;
         ids_in(&self.gone)
             .try_for_each(|id| sink.put(Item::Gone(id)).or_else(|it| sink.fail(id, it)))
@@ -210,7 +259,7 @@ pub fn starting_point(array: &Array, id: Id, from: Option<u64>) -> Result<Option
 
 fn put_object(
     array: &Array,
-    view: View,
+    (view, is_new): (View, bool),
     from: Option<u64>,
     sink: &mut impl ItemSink,
 ) -> Result<()> {
@@ -220,10 +269,13 @@ fn put_object(
     let attr = Attr { used_blocks: 0, ..object.attr_at(view.at)? };
     let xattrs = object.xattrs_at(view.at)?.into_owned();
     drop(object);
-    let is_new = from.is_none() && id != Id::ROOT;
+
     sink.put(Item::Object { id, is_new, attr, xattrs })?;
     if attr.kind != Kind::File && !(attr.kind == Kind::Symlink && is_new) {
         return Ok(());
+    }
+    if from.is_none() && !is_new && attr.size_bytes > 0 {
+        sink.put(Item::Hole(0..attr.size_bytes))?;
     }
     let segment_bytes = array.members.sizing.segment_bytes();
     array.each_difference(start, view, |stretch| match stretch {
@@ -251,7 +303,14 @@ fn put_data(
         array.check_not_closing()?;
         let piece = bytes.start..bytes.end.min((bytes.start + 1).next_multiple_of(READ_BYTES));
         let mut buffer = vec![0; (piece.end - piece.start) as usize];
-        let lost = array.read_past_losses(view, piece.start, &mut buffer)?;
+        let mut lost = Vec::new();
+        let read = array.persistently(|| {
+            lost = array.read_past_losses(view, piece.start, &mut buffer)?;
+            if lost.is_empty() { Ok(()) } else { Err(Error::Lost(view.id)) }
+        });
+        if lost.is_empty() {
+            read?;
+        }
         let offsets = piece.clone().step_by(MAX_DATA_BYTES);
         for (offset_bytes, part) in offsets.zip(buffer.chunks(MAX_DATA_BYTES)) {
             if lost.is_empty() {

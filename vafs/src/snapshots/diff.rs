@@ -28,9 +28,9 @@ impl Snapshots {
         let commits =
             [old.snapshot.commit, new.as_ref().map_or(array.present(), |it| it.snapshot.commit)];
         let delta = self.delta(Some(commits[0]), commits[1])?;
-        self.check_whole(&delta)?;
+        self.refuse_damaged(delta.lost)?;
         let moves = self.moves(&delta)?;
-        let mut changed = BTreeSet::new();
+        let mut changed: BTreeSet<Id> = delta.unreadable.keys().copied().collect();
         for id in ids_in(&delta.changed) {
             match self.differs(id, commits, false) {
                 Ok(false) => {}
@@ -48,9 +48,9 @@ impl Snapshots {
         Ok(by_path(&moves, &changed, &paths))
     }
 
-    pub(super) fn check_whole(&self, delta: &Delta) -> Result<()> {
-        match delta.lost.first() {
-            Some(&id) => {
+    pub(super) fn refuse_damaged(&self, damaged: Option<Id>) -> Result<()> {
+        match damaged {
+            Some(id) => {
                 refuse!("{:?} is damaged; `vafs scrub` names all that is", self.array.path_of(id))
             }
             None => Ok(()),
@@ -79,7 +79,11 @@ impl Snapshots {
     /// Whether the tree is the same at both ends of a delta, but for access and change times.
     pub(super) fn is_void(&self, delta: &Delta) -> Result<bool> {
         let Some(from) = delta.from else { return Ok(false) };
-        if !(delta.born.is_empty() && delta.gone.is_empty() && self.moves(delta)?.is_empty()) {
+        if !(delta.born.is_empty()
+            && delta.gone.is_empty()
+            && delta.unreadable.is_empty()
+            && self.moves(delta)?.is_empty())
+        {
             return Ok(false);
         }
         for id in ids_in(&delta.changed) {

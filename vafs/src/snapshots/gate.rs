@@ -16,6 +16,8 @@ const POLL: Duration = Duration::from_millis(20);
 pub trait KernelCache: Send + Sync {
     /// Hands over the changes that only it has.
     fn hand_over(&self);
+    /// This never waits.
+    fn expire(&self, id: Id);
     /// This may wait for requests, so a thread that closing waits for must not be `patient`.
     fn forget(self: Arc<Self>, stale: Stale, patient: bool);
 }
@@ -85,7 +87,17 @@ impl Snapshots {
         cache.iter().for_each(|cache| cache.hand_over());
     }
 
-    /// No lock may be held.
+    /// The part of `tell_kernel` that can be done before changes go on. An append needs the right length.
+    pub(super) fn expire_attributes(&self, stale: &Stale) {
+        let Some(cache) = self.locks.standby.lock().cache.clone() else { return };
+        stale
+            .objects
+            .iter()
+            .filter(|&&id| self.array.holds.has(id))
+            .for_each(|&id| cache.expire(id));
+    }
+
+    /// No lock may be held that a request may need.
     pub(super) fn tell_kernel(&self, mut stale: Stale, patient: bool) {
         let Some(cache) = self.locks.standby.lock().cache.clone() else { return };
         let is_known = |id: Id| id == Id::ROOT || self.array.holds.has(id);

@@ -11,6 +11,7 @@ mod delta;
 mod diff;
 mod gate;
 mod id_map;
+mod intent;
 mod measure;
 mod patch;
 mod pins;

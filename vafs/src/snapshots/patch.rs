@@ -1,19 +1,14 @@
-//! Changes the present tree as items say, for a rollback or a receive.
-//!
-//! The catalog records the intent first, with a snapshot of the tree before. Until the intent is
-//! cleared, programs are shown that snapshot and their changes wait. Items state facts, so after a crash
-//! all are simply applied again. That takes three passes:
+//! Changes the present tree as items say. They state facts, so applying them again does no harm. It
+//! takes three passes:
 //!
 //! 1. Every name that is to change is taken away, so that no directory ever has two.
 //! 2. Objects get their attributes and contents.
 //! 3. The new names are put in.
 
-use super::delta::{Delta, ItemSink};
-use super::gate::Setback;
-use super::{Snapshots, Stale};
+use super::Stale;
+use super::delta::ItemSink;
 use crate::block::BLOCK;
-use crate::error::{Error, Result, refuse};
-use crate::format::catalog::{Intent, Maker};
+use crate::error::{Error, Result};
 use crate::format::header::XattrMap;
 use crate::format::stream::Item;
 use crate::format::superblock::Features;
@@ -23,6 +18,7 @@ use crate::stripe::{Contents, Subfiles};
 use crate::types::{Attr, Id, InodeFlags, Kind};
 use rangemap::RangeSet;
 use rustix::io::Errno;
+use std::collections::BTreeSet;
 use std::ffi::OsStr;
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
@@ -36,15 +32,23 @@ pub enum Pass {
     Attach,
 }
 
+impl Pass {
+    pub const ALL: [Self; 3] = [Self::Detach, Self::Objects, Self::Attach];
+}
+
 /// Applies the items that concern one pass.
 pub struct Patcher<'a> {
     array: &'a Array,
     pub pass: Pass,
-    /// The object that data is for, unless that has failed.
+    /// The object that data is for.
     current: Option<Id>,
     /// Those that no program has seen.
     new: RangeSet<u64>,
-    stale: &'a mut Stale,
+    pub stale: Stale,
+    /// Those that could not be changed in full.
+    pub failed: BTreeSet<Id>,
+    /// Those whose source was damaged. Their lost blocks are unreadable, or else they are as they were.
+    pub partial: BTreeSet<Id>,
 }
 
 /// Writes to a file in pieces, and leaves its attributes alone.
@@ -87,7 +91,44 @@ fn edit_contents(
     })
 }
 
-impl Patcher<'_> {
+impl<'a> Patcher<'a> {
+    pub fn new(array: &'a Array) -> Self {
+        let (current, new, stale, failed, partial) = Default::default();
+        Self { array, pass: Pass::Detach, current, new, stale, failed, partial }
+    }
+
+    /// Does something to one object, and goes on without it if that can never be done.
+    fn attempt(&mut self, id: Id, work: impl Fn(&Self) -> Result<()>) -> Result<()> {
+        self.array.persistently(|| work(self)).or_else(|error| self.fail(id, error))
+    }
+
+    /// Gives a file that cannot be restored its number of names, and leaves the rest of it.
+    pub fn relink(&mut self, id: Id, links: u32) -> Result<()> {
+        self.stale.objects.push(id);
+        self.partial.insert(id);
+        self.array.unless_damaged(self.set_links(id, links)).map(drop)
+    }
+
+    /// Makes the start of each file that failed unreadable, so that none passes for whole.
+    pub fn mark_failed(&self) -> Result<()> {
+        let is_file = |id: Id| {
+            self.array.attr_of(id.into()).is_ok_and(|it| it.kind == Kind::File && it.size_bytes > 0)
+        };
+        for &id in &self.failed {
+            self.array.members.note_damage(id, None);
+            if is_file(id) {
+                self.array.unless_damaged(self.lose(id, 0..1))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn lose(&self, id: Id, bytes: Range<u64>) -> Result<()> {
+        edit_contents(self.array, id, Need::Removal, |contents, subfiles, _| {
+            contents.lose(subfiles, bytes.clone(), Need::Removal)
+        })
+    }
+
     /// A new object has its contents and xattrs already.
     fn set_object(&self, id: Id, attr: Attr, xattrs: Option<&XattrMap>) -> Result<()> {
         let array = self.array;
@@ -101,7 +142,7 @@ impl Patcher<'_> {
             let transaction = array.begin(&mut [&mut object], Touch::Visible)?;
             let old = object.attr();
             if let Some(xattrs) = xattrs {
-                object.set_xattrs(&transaction, spill, xattrs.clone())?;
+                object.set_xattrs(&transaction, spill, xattrs.clone(), Need::Removal)?;
             }
             let size_bytes = if old.kind == Kind::File { attr.size_bytes } else { old.size_bytes };
             if size_bytes < old.size_bytes {
@@ -119,12 +160,16 @@ impl Patcher<'_> {
         })
     }
 
-    /// The sweep after the patch ends it.
-    fn unname(&self, id: Id) -> Result<()> {
+    /// One that is left with none is ended by the sweep after the patch.
+    fn set_links(&self, id: Id, links: u32) -> Result<()> {
         self.array.change(Need::Relief, || {
             let mut object = self.array.lock(id, Depth::ConfirmedOrRecord)?;
             let _transaction = self.array.begin(&mut [&mut object], Touch::Visible)?;
-            object.attr_mut().links = 0;
+            object.attr_mut().links = links;
+            if links > 0 {
+                object.record.is_retired = false;
+                self.array.holds.clear_orphan(id);
+            }
             Ok(())
         })
     }
@@ -139,7 +184,7 @@ impl Patcher<'_> {
     ) -> Result<()> {
         let array = self.array;
         array.change(Need::Names, || {
-            let ids = std::collections::BTreeSet::from_iter(subdir.into_iter().chain([dir]));
+            let ids = BTreeSet::from_iter(subdir.into_iter().chain([dir]));
             let mut objects: Vec<Locked<'_>> = ids
                 .into_iter()
                 .map(|id| array.lock(id, Depth::Confirmed))
@@ -149,7 +194,7 @@ impl Patcher<'_> {
             objects.sort_by_key(|object| object.id() != dir);
             let Attr { mtime, ctime, .. } = objects[0].attr();
             objects[0]
-                .prepare_name(name, if target.is_some() { Need::Names } else { Need::Relief })?;
+                .prepare_name(name, if target.is_some() { Need::Removal } else { Need::Relief })?;
             objects[0].set_name(name, target, mtime);
             objects[0].attr_mut().ctime = ctime;
             for subdir in &mut objects[1..] {
@@ -159,10 +204,7 @@ impl Patcher<'_> {
         })
     }
 
-    fn put_name(&mut self, dir: Id, name: &[u8], target: Option<(Id, Kind)>) -> Result<()> {
-        if self.pass == Pass::Attach && !self.new.contains(&dir.0) {
-            self.stale.names.push((dir, OsStr::from_bytes(name).into()));
-        }
+    fn put_name(&self, dir: Id, name: &[u8], target: Option<(Id, Kind)>) -> Result<()> {
         let old = self.array.lock(dir, Depth::Confirmed)?.find(name)?;
         let (moved, new) = if self.pass == Pass::Detach { (old, None) } else { (target, target) };
         match moved {
@@ -180,7 +222,10 @@ impl ItemSink for Patcher<'_> {
         array.check_not_closing()?;
         match (self.pass, item, self.current) {
             (Pass::Detach | Pass::Attach, Item::Name { dir, name, target }, _) => {
-                self.put_name(dir, &name, target).or_else(|error| self.fail(dir, error))
+                if self.pass == Pass::Attach && !self.new.contains(&dir.0) {
+                    self.stale.names.push((dir, OsStr::from_bytes(&name).into()));
+                }
+                self.attempt(dir, |it| it.put_name(dir, &name, target))
             }
             (Pass::Objects, Item::Object { id, is_new, attr, xattrs }, _) => {
                 self.current = Some(id);
@@ -188,12 +233,10 @@ impl ItemSink for Patcher<'_> {
                     true => self.new.insert(id.0..id.0 + 1),
                     false => self.stale.objects.push(id),
                 }
-                self.set_object(id, attr, (!is_new).then_some(&xattrs))
-                    .or_else(|it| self.fail(id, it))
+                self.attempt(id, |it| it.set_object(id, attr, (!is_new).then_some(&xattrs)))
             }
             (Pass::Objects, Item::Data { offset_bytes, bytes }, Some(id)) => {
-                write_data(array, id, offset_bytes, &bytes, Need::Names)
-                    .or_else(|it| self.fail(id, it))
+                self.attempt(id, |_| write_data(array, id, offset_bytes, &bytes, Need::Removal))
             }
             (Pass::Objects, Item::Hole(bytes), Some(id)) => {
                 // The last block goes too, though the file ends within it.
@@ -205,11 +248,11 @@ impl ItemSink for Patcher<'_> {
                     };
                     contents.punch(subfiles, bytes.start..end)
                 };
-                edit_contents(array, id, Need::Relief, punch).or_else(|it| self.fail(id, it))
+                self.attempt(id, |_| edit_contents(array, id, Need::Relief, punch))
             }
             (Pass::Objects, Item::Gone(id), _) => {
                 self.stale.objects.push(id);
-                self.unname(id).or_else(|error| self.fail(id, error))
+                self.attempt(id, |it| it.set_links(id, 0))
             }
             _ => Ok(()),
         }
@@ -218,9 +261,8 @@ impl ItemSink for Patcher<'_> {
     fn put_lost(&mut self, bytes: Range<u64>) -> Result<()> {
         self.array.members.writable()?;
         let Some(id) = self.current else { return Ok(()) };
-        edit_contents(self.array, id, Need::Names, |contents, subfiles, _| {
-            contents.lose(subfiles, bytes.clone(), Need::Names)
-        })
+        self.partial.insert(id);
+        self.attempt(id, |it| it.lose(id, bytes.clone()))
     }
 
     /// One object that can never be patched must not keep the array from taking changes.
@@ -228,96 +270,7 @@ impl ItemSink for Patcher<'_> {
         if !error.is(Errno::FBIG) {
             self.array.unless_damaged::<()>(Err(error))?;
         }
-        self.array.members.note_damage(id, None);
-        self.current = None;
+        self.failed.insert(id);
         Ok(())
-    }
-}
-
-impl Snapshots {
-    /// Runs a rollback or a receive, once what an earlier one has left is done.
-    pub(super) fn with_patch_turn<T>(
-        &self,
-        work: impl FnOnce(&mut Stale) -> Result<T>,
-    ) -> Result<T> {
-        self.array.members.writable()?;
-        if std::mem::replace(&mut self.locks.standby.lock().is_busy, true) {
-            refuse!("another rollback or receive is under way; try again when it has ended");
-        }
-        let turn = self.locks.patching.lock();
-        let (mut stale, resumed) = self.resume();
-        let result = resumed.and_then(|()| work(&mut stale));
-        drop(turn);
-        self.locks.standby.lock().is_busy = false;
-        self.tell_kernel(stale, true);
-        result
-    }
-
-    /// The caller has the turn.
-    pub(super) fn resume(&self) -> (Stale, Result<()>) {
-        let mut stale = Stale::default();
-        let result = self.carry_out(None, &mut stale);
-        (stale, result)
-    }
-
-    /// Does what the catalog's intent says, if it has one. `delta` is that of a rollback, if known.
-    pub(super) fn carry_out(&self, delta: Option<Delta>, stale: &mut Stale) -> Result<()> {
-        let Some(intent) = self.array.catalog().intent.clone() else { return Ok(()) };
-        self.locks.standby.lock().patch = None;
-        let result = self.patch(intent, delta, stale).and_then(|()| self.sweep());
-        self.locks.standby.lock().patch = Setback::of("a rollback or receive has stopped", &result);
-        result
-    }
-
-    fn patch(&self, intent: Intent, delta: Option<Delta>, stale: &mut Stale) -> Result<()> {
-        let array = &*self.array;
-        let delta = match (&intent, delta) {
-            (Intent::Sweep, _) => return Ok(()),
-            (&Intent::Rollback { before, to }, None) => Some(self.delta(Some(before), to)?),
-            (_, delta) => delta,
-        };
-        // The snapshot of the tree before must hold nothing of the patch.
-        array.commit()?;
-        let mut patcher =
-            Patcher { array, pass: Pass::Detach, current: None, new: RangeSet::new(), stale };
-        for pass in [Pass::Detach, Pass::Objects, Pass::Attach] {
-            patcher.pass = pass;
-            match (&intent, &delta) {
-                (&Intent::Receive { spool, .. }, _) => self.replay_spool(spool, &mut patcher)?,
-                (_, Some(delta)) if pass == Pass::Objects => {
-                    delta.put_objects(array, true, &mut patcher)?
-                }
-                (_, delta) => delta.iter().try_for_each(|it| it.put_names(array, &mut patcher))?,
-            }
-        }
-        array.commit()?;
-        // Nor may the snapshot of a receive hold the changes that have waited.
-        let _gate = self.locks.gate.write();
-        let _removal = self.locks.removal.lock();
-        array.edit_catalog(Need::Removal, |catalog, commit| {
-            if let Intent::Receive { label, .. } = &intent {
-                for snapshot in catalog.snapshots.iter_mut().filter(|it| it.maker == Maker::Receive)
-                {
-                    snapshot.is_deleted = true;
-                }
-                self.add(catalog, commit, label.clone(), Maker::Owner);
-            }
-            catalog.intent = Some(Intent::Sweep);
-            Ok(())
-        })?;
-        stale.objects.extend(self.stale_names(&[]).objects);
-        Ok(())
-    }
-
-    /// Ends what a patch has taken the last name from, and what a receive has made in vain.
-    fn sweep(&self) -> Result<()> {
-        let array = &self.array;
-        array.sync()?;
-        let orphans = array.lock_commits().orphans();
-        array.reap_all(&orphans)?;
-        array.edit_catalog(Need::Relief, |catalog, _| {
-            catalog.intent = None;
-            Ok(())
-        })
     }
 }

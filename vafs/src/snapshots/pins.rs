@@ -2,7 +2,7 @@
 
 use super::Snapshots;
 use crate::error::{Result, refuse};
-use crate::format::catalog::{Catalog, Snap};
+use crate::format::catalog::{Catalog, Intent, Snap};
 
 /// The serial of a snapshot, once for each use.
 #[derive(Default)]
@@ -46,8 +46,7 @@ impl Snapshots {
 
     /// The caller holds the removal lock.
     pub(super) fn is_in_use(&self, catalog: &Catalog, snapshot: &Snap) -> bool {
-        use crate::format::catalog::Intent::Rollback;
         self.locks.pins.lock().0.contains(&snapshot.serial)
-            || matches!(catalog.intent, Some(Rollback { before, to }) if [before, to].contains(&snapshot.commit))
+            || matches!(catalog.intent, Some(Intent::Rollback { before, to, .. }) if [before, to].contains(&snapshot.commit))
     }
 }

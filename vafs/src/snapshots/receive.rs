@@ -51,6 +51,8 @@ struct Stager<'a> {
     new_ids: IdMap,
     /// The new object that data is for, if it is for one.
     filling: Option<Id>,
+    /// The directory that the latest names were in, and how many it has had.
+    names: Option<(Id, usize)>,
     spool: Id,
     spool_chain: Chain,
     unspooled: Vec<u8>,
@@ -61,7 +63,9 @@ fn stage(array: &Array, attr: &Attr, xattrs: &XattrMap) -> Result<Id> {
     array.change(Need::Data, || {
         let transaction = array.begin(&mut [], Touch::Visible)?;
         let mut object = transaction.make(attr.kind, 0)?;
-        object.set_xattrs(&transaction, None, xattrs.clone()).inspect_err(|_| object.destroy())?;
+        object
+            .set_xattrs(&transaction, None, xattrs.clone(), Need::Data)
+            .inspect_err(|_| object.destroy())?;
         if matches!(attr.kind, Kind::File | Kind::Symlink) {
             object.attr_mut().size_bytes = attr.size_bytes;
         }
@@ -85,20 +89,16 @@ impl Stager<'_> {
     fn take(&mut self, mut item: Item<GlobalId>) -> Result<()> {
         let array = self.array;
         array.check_not_closing()?;
-        match &mut item {
-            Item::Object { id, is_new: true, attr, xattrs } => {
-                if *id == GlobalId::ROOT || self.new_ids.received(*id).next().is_some() {
-                    return Err(unsound("an object comes twice"));
-                }
-                let Id(local) = stage(array, attr, &std::mem::take(xattrs))?;
-                self.new_ids.add(IdRun { local: local..local + 1, first: *id });
+        if let Item::Object { id, is_new: true, attr, xattrs } = &mut item {
+            if *id == GlobalId::ROOT || self.new_ids.received(*id).next().is_some() {
+                return Err(unsound("an object comes twice"));
             }
-            // The sender could no longer tell whether a damaged file was in the base.
-            Item::Gone(id) if self.local(*id).is_err() => return Ok(()),
-            _ => {}
+            let Id(local) = stage(array, attr, &std::mem::take(xattrs))?;
+            self.new_ids.add(IdRun { local: local..local + 1, first: *id });
         }
         let item = item.translate(|global| self.local(global))?;
         self.audit.check(&item)?;
+        self.count_names(&item)?;
         match (&item, self.filling) {
             (Item::Data { offset_bytes, bytes }, Some(id)) => {
                 return write_data(array, id, *offset_bytes, bytes, Need::Data);
@@ -108,16 +108,28 @@ impl Stager<'_> {
                 .room
                 .add_stretch(Stretch::Data(*offset_bytes..offset_bytes + bytes.len() as u64)),
             (Item::Hole(bytes), None) => self.room.add_stretch(Stretch::Hole(bytes.clone())),
-            (&Item::Object { id, is_new, attr, .. }, _) => {
+            (&Item::Object { id, is_new, attr, ref xattrs }, _) => {
                 self.filling = is_new.then_some(id);
                 if !is_new {
-                    self.room.add_object(&array.attr_of(id.into())?, attr.size_bytes);
+                    self.room.add_object(&array.attr_of(id.into())?, attr.size_bytes, xattrs);
                 }
             }
-            (Item::Name { .. }, _) => self.room.add_names(1),
+            (Item::Gone(_), _) => self.room.add_versions(1),
             _ => {}
         }
         self.spool(item)
+    }
+
+    /// A directory's names come together.
+    fn count_names(&mut self, item: &Item<Id>) -> Result<()> {
+        let dir = if let Item::Name { dir, .. } = item { Some(*dir) } else { None };
+        if let Some((done, count)) = self.names.take_if(|it| Some(it.0) != dir) {
+            self.room.add_names(&self.array.attr_of(done.into())?, count);
+        }
+        if let Some(dir) = dir {
+            self.names.get_or_insert((dir, 0)).1 += 1;
+        }
+        Ok(())
     }
 
     fn spool(&mut self, item: Item<Id>) -> Result<()> {
@@ -148,9 +160,8 @@ struct SpoolReader<'a> {
 impl Read for SpoolReader<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let len = (self.bytes.end - self.bytes.start).min(buffer.len() as u64) as usize;
-        self.array
-            .read_whole(self.view, self.bytes.start, &mut buffer[..len])
-            .map_err(io::Error::other)?;
+        let read = || self.array.read_whole(self.view, self.bytes.start, &mut buffer[..len]);
+        self.array.persistently(read).map_err(io::Error::other)?;
         self.bytes.start += len as u64;
         Ok(len)
     }
@@ -163,15 +174,21 @@ impl Snapshots {
     /// A whole stream needs an empty tree. Any other needs its base, and a tree that equals that.
     pub fn receive(&self, source: &mut dyn Read, name: Option<&str>) -> Result<Snapshot> {
         let mut source = BufReader::with_capacity(SPOOL_BUFFER_BYTES / 4, source);
-        let label = self.with_patch_turn(|stale| {
+        let label = self.with_patch_turn(|| {
             let taken =
                 self.take_in(&mut source, name).map_err(|error| match self.array.present() {
                     PRESENT => Error::Refused(format!("{error}; nothing was changed")),
                     _ => error,
                 });
-            let done = self.carry_out(None, stale);
+            let failed = self.carry_out(None, true);
             let label = taken?;
-            done.map(|()| label)
+            if !self.list().iter().any(|it| it.id == labelled(&label).id) {
+                failed?;
+                refuse!(
+                    "the stream was damaged after it had been stored here; nothing was changed"
+                );
+            }
+            self.check_patched("the stream is received", &failed?).map(|()| label)
         })?;
         // The snapshot is there whether or not this works, and it is tried again.
         _ = self.reclaim();
@@ -205,6 +222,7 @@ impl Snapshots {
             known_ids: self.load_id_map()?,
             new_ids: IdMap::default(),
             filling: None,
+            names: None,
             spool: stage(array, &Attr::new(Id(0), Kind::File, 0, label.time), &XattrMap::new())?,
             unspooled: spool_chain.encode(&begin),
             spool_chain,
@@ -263,7 +281,7 @@ impl Snapshots {
             return Ok(());
         };
         let delta = self.delta(Some(base.commit), PRESENT)?;
-        self.check_whole(&delta)?;
+        self.refuse_damaged(delta.lost)?;
         if !self.is_void(&delta)? {
             refuse!(
                 "files here have changed since the stream's base {:?}; `vafs snapshot diff` shows \
@@ -282,7 +300,10 @@ impl Snapshots {
         let mut chain = Chain::default();
         let mut upcoming = Vec::new();
         loop {
-            let item = chain.read(&mut source).map_err(|flaw| explained(flaw, &chain))?;
+            let item = chain.read(&mut source).map_err(|flaw| match flaw {
+                Flaw::Io(error) => error.downcast().unwrap_or(Error::Lost(spool)),
+                _ => Error::Lost(spool),
+            })?;
             let item = item.translate(|global| Ok::<_, Error>(Id(global.id)))?;
             let is_last = item == Item::End;
             let is_long = matches!(item, Item::Data { .. });

@@ -7,7 +7,7 @@
 
 use super::Snapshots;
 use super::gate::Setback;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::format::catalog::{Ended, Snap};
 use crate::members::space::Need;
 use crate::namespace::{Depth, Touch, shown};
@@ -65,7 +65,7 @@ impl Snapshots {
             array.prefetch_headers(ids, |_| true);
             for &id in ids {
                 array.check_not_closing()?;
-                array.unless_damaged(self.prune(id, previous.is_none()))?;
+                array.unless_damaged(array.persistently(|| self.prune(id, previous.is_none())))?;
             }
         }
         previous.map_or(Ok(()), |previous| array.extend_dead_list(previous.dead_list, &older))
@@ -75,14 +75,19 @@ impl Snapshots {
     fn prune(&self, id: Id, is_oldest: bool) -> Result<()> {
         let array = &self.array;
         let untidy = array.change(Need::Relief, || {
+            let io_errors = array.members.io_errors();
             let mut object = array.lock(id, Depth::ConfirmedOrRecord)?;
+            if object.inner.is_none() && array.members.io_errors() != io_errors {
+                return Err(Error::Lost(id));
+            }
             // Read under the lock, so that it has the snapshot of every version.
             let catalog = array.catalog();
             let commits: Vec<u64> = shown(&catalog).map(|it| it.commit).collect();
             let is_retired = object.record.is_retired;
             let is_unread =
                 is_oldest && commits.first().is_none_or(|&it| it >= object.record.commit);
-            if !object.has_history() && !(is_retired && is_unread) {
+            let is_to_go = is_retired && is_unread;
+            if !is_to_go && !object.has_history() {
                 return Ok(Vec::new());
             }
             let transaction = array.begin(&mut [&mut object], Touch::Storage)?;

@@ -7,6 +7,8 @@ use super::take::described;
 use crate::error::Result;
 use crate::format::catalog::{Intent, Maker};
 use crate::members::space::Need;
+use crate::namespace::{Array, Depth, View};
+use crate::ranges::count_of;
 use crate::status::Snapshot;
 use crate::stripe::PRESENT;
 use crate::types::Kind;
@@ -16,22 +18,29 @@ impl Snapshots {
     ///
     /// Changes wait meanwhile. Once it has begun it is finished, if need be after a crash.
     pub fn rollback(&self, name: &str) -> Result<Snapshot> {
-        self.with_patch_turn(|stale| {
+        self.with_patch_turn(|| {
             let target = self.pin(name)?;
             let to = target.snapshot.commit;
             self.flush_kernel();
             let gate = self.locks.gate.write();
             let delta = self.delta(Some(PRESENT), to)?;
-            self.check_whole(&delta)?;
+            self.refuse_damaged(delta.lost)?;
             self.check_room(&delta)?;
             let before = self.array.edit_catalog(Need::Names, |catalog, before| {
                 let label = self.new_label(catalog, None, "before-rollback-")?;
-                catalog.intent = Some(Intent::Rollback { before, to });
+                catalog.intent = Some(Intent::Rollback { before, from: before, to });
                 Ok(self.add(catalog, before, label, Maker::Owner))
-            })?;
+            });
             drop(gate);
-            self.carry_out(Some(Delta { from: Some(before.commit), ..delta }), stale)?;
-            Ok(described(&before))
+            // A commit that fails may yet have recorded the intent.
+            let failed =
+                self.carry_out(before.as_ref().ok().map(|it| delta.starting_at(it.commit)), true);
+            let before = before?;
+            let done = format!(
+                "the rollback is done, and the files from before are in {:?}",
+                before.label.name
+            );
+            self.check_patched(&done, &failed?).map(|()| described(&before))
         })
     }
 
@@ -39,19 +48,27 @@ impl Snapshots {
         let array = &*self.array;
         let mut room = RoomNeeded::new(array);
         for &dir in &delta.dirs {
-            room.add_names(delta.names_in(array, dir)?.len());
+            room.add_names(&array.attr_of(dir.into())?, delta.names_in(array, dir)?.len());
         }
+        room.add_versions(count_of(&delta.gone));
         delta.each_object(array, true, |view, from| {
-            let attr = array.attr_of(view)?;
-            room.add_object(&array.attr_of(view.id.into())?, attr.size_bytes);
-            if attr.kind != Kind::File {
-                return Ok(());
-            }
-            array.each_difference(starting_point(array, view.id, from)?, view, |stretch| {
-                room.add_stretch(stretch);
-                Ok(())
-            })
+            // What cannot be read is not written either.
+            array.unless_damaged(room_for(array, &mut room, view, from)).map(drop)
         })?;
         room.check("rollback")
     }
+}
+
+fn room_for(array: &Array, room: &mut RoomNeeded<'_>, view: View, from: Option<u64>) -> Result<()> {
+    let mut object = array.lock(view.id, Depth::Confirmed)?;
+    let (old, new) = (object.attr(), object.attr_at(view.at)?);
+    room.add_object(&old, new.size_bytes, &*object.xattrs_at(view.at)?);
+    drop(object);
+    if new.kind != Kind::File {
+        return Ok(());
+    }
+    array.each_difference(starting_point(array, view.id, from)?, view, |stretch| {
+        room.add_stretch(stretch);
+        Ok(())
+    })
 }

@@ -5,6 +5,7 @@
 
 use crate::block::BLOCK;
 use crate::error::{Result, refuse};
+use crate::format::header::{MAX_INLINE_XATTR_BYTES, XattrMap};
 use crate::namespace::{Array, Stretch};
 use crate::types::{Attr, Kind, Size};
 use std::ops::Range;
@@ -33,7 +34,14 @@ impl<'a> RoomNeeded<'a> {
     }
 
     /// An object as it is, and as it is to be.
-    pub fn add_object(&mut self, old: &Attr, size_bytes: u64) {
+    pub fn add_object(&mut self, old: &Attr, size_bytes: u64, xattrs: &XattrMap) {
+        let xattr_bytes: u64 = xattrs.iter().map(|it| (it.0.len() + it.1.len()) as u64).sum();
+        let spill_blocks = if xattr_bytes > MAX_INLINE_XATTR_BYTES as u64 / 2 {
+            xattr_bytes / BLOCK + NODE_BLOCKS
+        } else {
+            0
+        };
+        self.raw_bytes += (spill_blocks * BLOCK).max(xattr_bytes) * (self.parity + 1);
         self.segment = None;
         self.used_bytes = old.used_blocks * BLOCK;
         self.raw_bytes += match old.kind {
@@ -46,8 +54,16 @@ impl<'a> RoomNeeded<'a> {
         }
     }
 
-    pub fn add_names(&mut self, count: usize) {
-        self.raw_bytes += count as u64 * ENTRY_BYTES * self.members;
+    /// Objects of which only the attributes change.
+    pub fn add_versions(&mut self, count: u64) {
+        self.raw_bytes += count * ENTRY_BYTES * (self.parity + 1);
+    }
+
+    /// Names of one directory, each of which may be on a page of its own.
+    pub fn add_names(&mut self, dir: &Attr, count: usize) {
+        let pages = (count as u64).min(dir.size_bytes / BLOCK);
+        let nodes = if pages > 1 { NODE_BLOCKS } else { 0 };
+        self.raw_bytes += (count as u64 * ENTRY_BYTES + (pages + nodes) * BLOCK) * self.members;
     }
 
     pub fn add_stretch(&mut self, stretch: Stretch) {

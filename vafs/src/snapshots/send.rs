@@ -59,7 +59,7 @@ impl Snapshots {
             );
         }
         let delta = self.delta(base.map(|base| base.commit), snapshot.commit)?;
-        self.check_whole(&delta)?;
+        self.refuse_damaged(delta.lost.or(delta.unreadable.keys().next().copied()))?;
         let mut writer =
             StreamWriter { array, ids: self.load_id_map()?, chain: Chain::default(), out };
         let label = snapshot.label.clone();

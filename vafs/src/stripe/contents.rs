@@ -39,6 +39,8 @@ pub struct Contents {
     pub(super) is_directory: bool,
     /// No header of it has been sealed yet.
     is_newborn: bool,
+    /// A change has copied blocks for a version since this was last taken.
+    pub has_copied: bool,
     /// How much the header has grown since the cost was last taken.
     pub(super) grown_bytes: u64,
 }
@@ -83,6 +85,7 @@ impl Contents {
             is_directory: kind == Kind::Directory,
             is_newborn,
             grown_bytes: HEADER_BYTES,
+            has_copied: false,
         };
         contents.homes = contents.best_homes(subfiles);
         contents
@@ -118,6 +121,7 @@ impl Contents {
             is_directory: record.attr.kind == Kind::Directory,
             is_newborn: false,
             grown_bytes: 0,
+            has_copied: false,
         }
     }
 

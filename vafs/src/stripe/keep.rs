@@ -80,6 +80,7 @@ impl Contents {
                 continue;
             }
             let blinks = self.present_blocks(subfiles, number, &unkept)?;
+            self.has_copied |= !blinks.is_empty();
             if !fills {
                 unkept = set_of(blinks.iter().map(|it| it.0 as u64));
             }

@@ -70,6 +70,7 @@ impl Striped {
         plan.extend(each(blocks).count());
         self.plan_in(subfiles, &mut plan, key, each(blocks).enumerate())?;
         let (read, lost) = plan.run_past_losses(subfiles, Lane::Urgent)?;
+        plan.pass(subfiles);
         let mut blinks: Vec<_> = read.into_iter().map(|block| block.map(Blink::Dirty)).collect();
         for index in lost {
             blinks[index] = Some(Blink::Lost);

@@ -22,6 +22,9 @@ use std::sync::Arc;
 /// Stands for the commit after every change so far.
 pub const PRESENT: u64 = u64::MAX;
 
+/// A segment's key, and the blocks that come from it.
+type Source = (u64, RangeSet<u64>);
+
 /// Where a version's blocks are looked for.
 struct Lineage {
     layers: Vec<Layer>,
@@ -70,7 +73,7 @@ impl Contents {
         lineage: &Lineage,
         number: u64,
         mut left: RangeSet<u64>,
-    ) -> Result<(Vec<(u64, RangeSet<u64>)>, RangeSet<u64>)> {
+    ) -> Result<(Vec<Source>, RangeSet<u64>)> {
         let mut sources = Vec::new();
         for &layer in &lineage.layers {
             if left.is_empty() {
