@@ -88,6 +88,17 @@ MUTATIONS: dict[str, list[Edit]] = {
         Edit("namespace/limits.rs", "reaching(self.members.max_rows())", "reaching(u64::MAX)"),
     ],
     "commit-without-committer": [Edit("namespace/room.rs", "_ = self.commit_if_due();", "")],
+    "keep-before-punch": [
+        Edit("stripe/keep.rs", "blocks_of(it), false,", "blocks_of(&(it.end..it.end)), false,")
+    ],
+    "hand-on-dead-list": [
+        Edit(
+            "snapshots/reclaim.rs", "previous.dead_list, &older", "previous.dead_list, &older[..0]"
+        ),
+    ],
+    "audit-link-counts": [
+        Edit("snapshots/audit.rs", "demand(is_right,", "demand(is_right || true,")
+    ],
 }
 
 # The test, and perhaps a filter, that must notice. For the others it is the crash suite.
@@ -102,6 +113,7 @@ SUITES: dict[str, str] = {
     "heed-file-limit": "simulated efbig",
     "move-below-limit": "simulated lower_down",
     "commit-without-committer": "simulated unlinked_files",
+    "audit-link-counts": "backup wrong_items",
 }
 
 

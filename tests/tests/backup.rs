@@ -5,7 +5,7 @@
 
 use fastrand::Rng;
 use std::sync::Arc;
-use vafs::{Fs, State};
+use vafs::{Fs, Id, State};
 use vafs_tests::sim::{
     Act, Array, Model, Op, Step, Story, for_each_seed, picture, picture_of, trace, weighted,
 };
@@ -115,18 +115,82 @@ fn receive(seed: u64, shipments: &[Shipment]) {
             }
         }
     }
+    assert_nothing_is_left_over(&array, &fs, &shipments.last().unwrap().1);
+}
+
+fn assert_nothing_is_left_over(array: &Array, fs: &Fs, tree: &Model) {
     let names = fs.snapshots().list();
     fs.snapshots().delete(&names.iter().map(|it| &*it.name).collect::<Vec<_>>()).unwrap();
     fs.scrub(false, &[]).unwrap();
     assert_eq!(fs.wait().unwrap().lost, [""; 0]);
     assert_eq!(fs.status().state, State::Healthy);
-    let objects = &shipments.last().unwrap().1.objects;
+    let objects = &tree.objects;
     let spills = objects.values().filter(|it| !it.xattrs.is_empty()).count();
     // The catalog and the map of ids stay.
-    assert!(subfile_count(&array) <= objects.len() + spills + 2, "something was left over");
+    assert!(subfile_count(array) <= objects.len() + spills + 2, "something was left over");
 }
 
 #[test]
 fn a_receiver_holds_what_was_sent_or_what_it_held_before() {
     for_each_seed("backup", 200, |seed| receive(seed, &ship(seed).unwrap()));
+}
+
+/// Drops, repeats, moves or alters an item, and makes the checksums of `docs/format.md` right again.
+fn rewritten(rng: &mut Rng, mut stream: &[u8]) -> Vec<u8> {
+    let mut items = Vec::new();
+    while !stream.is_empty() {
+        let len = u32::from_le_bytes(stream[4..8].try_into().unwrap()) as usize;
+        items.push(stream[16..len - 8].to_vec());
+        stream = &stream[len..];
+    }
+    let [one, other] = [(); 2].map(|()| rng.usize(1..items.len()));
+    match rng.u8(..6) {
+        0 => drop(items.remove(one)),
+        1 => items.insert(other, items[one].clone()),
+        2 => items.swap(one, other),
+        _ => {
+            let at = rng.usize(..items[one].len().min(48));
+            items[one][at] ^= 1 << rng.u8(..3);
+        }
+    }
+    let (mut stream, mut sum) = (Vec::new(), 0_u64);
+    for item in items {
+        let len = (item.len() as u32 + 24).to_le_bytes();
+        let covered = [&b"vafT"[..], &len, &sum.to_le_bytes(), &item].concat();
+        sum = crc_fast::crc64_nvme(&covered);
+        stream.extend(covered.into_iter().chain(sum.to_le_bytes()));
+    }
+    stream
+}
+
+fn assert_links_are_right(tree: &Model) {
+    let children = || tree.objects.values().flat_map(|it| it.entries.values());
+    let is_dir = |id: &&Id| tree[**id].is_dir();
+    for (id, object) in &tree.objects {
+        let names = children().filter(|&child| child == id).count() + usize::from(*id == Id::ROOT);
+        let subdirs = object.entries.values().filter(is_dir).count();
+        let links = if is_dir(&id) { subdirs + 2 } else { names };
+        assert!(object.facts.links as usize == links && (names == 1 || !is_dir(&id)), "{id:?}");
+    }
+}
+
+#[test]
+fn a_stream_with_wrong_items_and_right_checksums_is_refused_or_leaves_a_sound_tree() {
+    for_each_seed("backup", 60, |seed| {
+        let (shipments, mut rng) = (ship(seed).unwrap(), Rng::with_seed(seed));
+        let array = Array::miniature(seed, 2, 1);
+        let fs = array.open().unwrap();
+        let name = || fs.snapshots().list().len().to_string();
+        let receive = |mut stream: &[u8]| fs.snapshots().receive(&mut stream, Some(&name()));
+        let (earlier, later) = shipments.split_at(rng.usize(..shipments.len()));
+        earlier.iter().for_each(|it| drop(receive(&it.0).unwrap()));
+        let before = picture(&fs).unwrap();
+        for _ in 0..8 {
+            let Err(error) = receive(&rewritten(&mut rng, &later[0].0)) else { break };
+            assert_eq!(before.difference(&picture(&fs).unwrap()), None, "after: {error}");
+        }
+        let tree = picture(&fs).unwrap();
+        assert_links_are_right(&tree);
+        assert_nothing_is_left_over(&array, &fs, &tree);
+    });
 }

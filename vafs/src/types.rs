@@ -1,5 +1,6 @@
 //! The small values that every layer speaks in: ids, members, kinds, times and attributes.
 
+use rustix::io::Errno;
 use std::fmt;
 use std::ops::{BitAnd, BitOr, BitOrAssign, Sub};
 use std::time::{SystemTime, UNIX_EPOCH};
@@ -10,6 +11,8 @@ pub(crate) const MAX_NAME_BYTES: usize = 255;
 pub(crate) const MAX_TARGET_BYTES: usize = 4095;
 /// The xattr that gives a program privileges.
 pub(crate) const CAPABILITY: &[u8] = b"security.capability";
+pub(crate) const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
+pub(crate) const DEFAULT_ACL: &[u8] = b"system.posix_acl_default";
 /// With the rows that checksums add, a mirrored file of this size still fits a subfile on ext4.
 pub(crate) const MAX_FILE_BYTES: u64 = 15 << 40;
 
@@ -267,4 +270,14 @@ pub enum Seek {
     Data,
     /// The next hole, as `SEEK_HOLE`.
     Hole,
+}
+
+pub(crate) fn check_xattr_name(name: &[u8]) -> Result<(), Errno> {
+    let spaces = [&b"user."[..], b"trusted.", b"security."];
+    match spaces.into_iter().find_map(|space| name.strip_prefix(space)) {
+        _ if !(1..=MAX_NAME_BYTES).contains(&name.len()) => Err(Errno::RANGE),
+        None if name != ACCESS_ACL && name != DEFAULT_ACL => Err(Errno::OPNOTSUPP),
+        Some(b"") => Err(Errno::INVAL),
+        _ => Ok(()),
+    }
 }

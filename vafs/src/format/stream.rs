@@ -8,7 +8,7 @@ use super::header::{
 };
 use super::record::Record;
 use super::wire::{Reader, Writer, envelope_len, is_name, require};
-use crate::types::{Attr, Kind, MAX_FILE_BYTES, MAX_NAME_BYTES, Slots, Time};
+use crate::types::{Attr, Kind, MAX_FILE_BYTES, MAX_NAME_BYTES, Slots, Time, check_xattr_name};
 use std::io::{self, ErrorKind, Read};
 use std::ops::Range;
 
@@ -183,7 +183,7 @@ fn read_xattrs(from: &mut Reader<'_>) -> Option<XattrMap> {
     let before = from.0.len();
     let xattrs = decode_xattrs(from)?;
     require(before - from.0.len() <= MAX_XATTR_BYTES_IN_ALL)?;
-    let is_name = |name: &[u8]| (1..=MAX_NAME_BYTES).contains(&name.len()) && !name.contains(&0);
+    let is_name = |name: &[u8]| check_xattr_name(name).is_ok() && !name.contains(&0);
     let are_right = xattrs.iter().all(|it| is_name(it.0) && it.1.len() <= MAX_XATTR_BYTES);
     are_right.then_some(xattrs)
 }

@@ -3,10 +3,7 @@
 
 use super::New;
 use crate::format::header::XattrMap;
-use crate::types::Kind;
-
-pub const ACCESS: &[u8] = b"system.posix_acl_access";
-pub const DEFAULT: &[u8] = b"system.posix_acl_default";
+use crate::types::{ACCESS_ACL, DEFAULT_ACL, Kind};
 
 const VERSION: [u8; 4] = 2_u32.to_le_bytes();
 const USER_OBJ: u8 = 0x01;
@@ -51,8 +48,10 @@ impl Acl {
     /// Makes it the access ACL in `xattrs`, unless the mode says it all.
     pub fn store(&self, xattrs: &mut XattrMap) {
         match self.0.len() {
-            0..=3 => xattrs.remove(ACCESS),
-            _ => xattrs.insert(ACCESS.into(), [&VERSION, self.0.as_flattened()].concat().into()),
+            0..=3 => xattrs.remove(ACCESS_ACL),
+            _ => {
+                xattrs.insert(ACCESS_ACL.into(), [&VERSION, self.0.as_flattened()].concat().into())
+            }
         };
     }
 }
@@ -65,7 +64,7 @@ pub fn inherit(parent: &XattrMap, new: &New) -> (u16, XattrMap) {
         return (0o777, xattrs);
     }
     let Some((bytes, mut acl)) =
-        parent.get(DEFAULT).and_then(|bytes| Some((bytes, Acl::parse(bytes)?)))
+        parent.get(DEFAULT_ACL).and_then(|bytes| Some((bytes, Acl::parse(bytes)?)))
     else {
         return (mode & !new.umask, xattrs);
     };
@@ -73,7 +72,7 @@ pub fn inherit(parent: &XattrMap, new: &New) -> (u16, XattrMap) {
     acl.follow(mode);
     acl.store(&mut xattrs);
     if new.kind == Kind::Directory {
-        xattrs.insert(DEFAULT.into(), bytes.clone());
+        xattrs.insert(DEFAULT_ACL.into(), bytes.clone());
     }
     (mode, xattrs)
 }

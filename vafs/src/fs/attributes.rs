@@ -1,12 +1,12 @@
 //! Reads and sets what `stat` shows.
 
-use super::acl::{self, Acl};
+use super::acl::Acl;
 use super::{AttrChange, Effect, Fs, SNAPSHOTS_DIR, is_in_snapshot};
 use crate::error::{Error, Result, require};
 use crate::format::annex::Role;
 use crate::members::space::Need;
 use crate::namespace::{Depth, Touch};
-use crate::types::{Attr, CAPABILITY, Id, Kind, MAX_FILE_BYTES, Time};
+use crate::types::{ACCESS_ACL, Attr, CAPABILITY, Id, Kind, MAX_FILE_BYTES, Time};
 use rustix::io::Errno;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -55,7 +55,7 @@ impl Fs {
                 require(size_bytes <= MAX_FILE_BYTES, Errno::FBIG)?;
             }
             let acl = if change.mode.is_some() {
-                object.xattrs()?.get(acl::ACCESS).and_then(|it| Acl::parse(it))
+                object.xattrs()?.get(ACCESS_ACL).and_then(|it| Acl::parse(it))
             } else {
                 None
             };

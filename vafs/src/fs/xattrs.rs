@@ -1,25 +1,18 @@
 //! Reads and sets extended attributes.
 
-use super::acl::{self, Acl};
-
+use super::acl::Acl;
 use super::{Effect, Fs, SNAPSHOTS_DIR, SetXattr};
 use crate::error::{Result, require};
 use crate::format::header::{MAX_XATTR_BYTES, XattrMap};
 use crate::members::space::Need;
 use crate::namespace::{Depth, Touch};
-use crate::types::{Attr, CAPABILITY, Id, Kind, MAX_NAME_BYTES};
+use crate::types::{ACCESS_ACL, Attr, CAPABILITY, DEFAULT_ACL, Id, Kind, check_xattr_name};
 use rustix::io::Errno;
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 
 fn checked(name: &OsStr) -> Result<&[u8]> {
-    let name = name.as_bytes();
-    require((1..=MAX_NAME_BYTES).contains(&name.len()), Errno::RANGE)?;
-    let rest = [&b"user."[..], b"trusted.", b"security."]
-        .into_iter()
-        .find_map(|space| name.strip_prefix(space));
-    require(rest.is_some() || name == acl::ACCESS || name == acl::DEFAULT, Errno::OPNOTSUPP)?;
-    require(rest != Some(b""), Errno::INVAL).map(|()| name)
+    Ok(check_xattr_name(name.as_bytes()).map(|()| name.as_bytes())?)
 }
 
 impl Fs {
@@ -50,9 +43,9 @@ impl Fs {
                 !flags.contains(SetXattr::REPLACE) || xattrs.contains_key(name),
                 Errno::NODATA,
             )?;
-            require(name != acl::DEFAULT || attr.kind == Kind::Directory, Errno::ACCESS)?;
+            require(name != DEFAULT_ACL || attr.kind == Kind::Directory, Errno::ACCESS)?;
             xattrs.insert(name.into(), value.into());
-            if name == acl::ACCESS {
+            if name == ACCESS_ACL {
                 let mut acl = Acl::parse(value).ok_or(Errno::INVAL)?;
                 attr.mode = acl.applied_to(attr.mode);
                 acl.store(xattrs);
@@ -64,7 +57,7 @@ impl Fs {
     /// Removes an extended attribute.
     pub fn remove_xattr(&self, id: Id, name: &OsStr) -> Result<()> {
         let name = checked(name)?;
-        let is_acl = name == acl::ACCESS || name == acl::DEFAULT;
+        let is_acl = name == ACCESS_ACL || name == DEFAULT_ACL;
         // Appending to a file takes its capabilities away.
         self.edit_xattrs(id, Need::Relief, Effect::adds_if(name == CAPABILITY), |xattrs, _| {
             require(xattrs.remove(name).is_some() || is_acl, Errno::NODATA)

@@ -4,7 +4,7 @@
 
 use super::blinks::Blink;
 use super::forest::Forest;
-use super::history::History;
+use super::history::ObjectHistory;
 use super::rows::RowAllocator;
 use super::striped::{Placing, Striped, blocks_of, by_segment};
 use super::tree::Tree;
@@ -30,7 +30,7 @@ pub struct Contents {
     pub(super) striped: Option<Box<Striped>>,
     /// The rows that the next commit frees, while there is no `striped` to note them.
     spaces: Vec<SpaceFact>,
-    pub(super) history: Option<Box<History>>,
+    pub(super) history: Option<Box<ObjectHistory>>,
     /// The commit that last changed what a program sees, or 0 if no snapshot is older than that.
     pub changed: u64,
     /// The members that hold the header.
@@ -114,7 +114,7 @@ impl Contents {
             stuffed,
             striped,
             spaces: Vec::new(),
-            history: annex.history.map(|history| History::stored(history.table)),
+            history: annex.history.map(|history| ObjectHistory::stored(history.table)),
             changed: annex.changed,
             homes: record.homes,
             role: annex.role,

@@ -18,7 +18,7 @@ use crate::members::space::Need;
 use rustc_hash::FxHashSet;
 use rustix::io::Errno;
 
-pub struct History {
+pub struct ObjectHistory {
     pub table: VersionTable,
     /// What the table says, once it has been read.
     loaded: Option<LoadedTable>,
@@ -43,7 +43,7 @@ impl LoadedTable {
     }
 }
 
-impl History {
+impl ObjectHistory {
     pub fn stored(table: VersionTable) -> Box<Self> {
         Box::new(Self { table, loaded: None })
     }
@@ -238,7 +238,7 @@ impl Contents {
             VersionTable::Spilled { layer, len_bytes: bytes.len() as u64 }
         };
         let loaded = Some(LoadedTable::new(versions, bytes));
-        self.history = Some(Box::new(History { table, loaded }));
+        self.history = Some(Box::new(ObjectHistory { table, loaded }));
         Ok(())
     }
 

@@ -23,7 +23,7 @@ use std::sync::Arc;
 pub const PRESENT: u64 = u64::MAX;
 
 /// A segment's key, and the blocks that come from it.
-type Source = (u64, RangeSet<u64>);
+type HeldBlocks = (u64, RangeSet<u64>);
 
 /// Where a version's blocks are looked for.
 struct Lineage {
@@ -73,7 +73,7 @@ impl Contents {
         lineage: &Lineage,
         number: u64,
         mut left: RangeSet<u64>,
-    ) -> Result<(Vec<Source>, RangeSet<u64>)> {
+    ) -> Result<(Vec<HeldBlocks>, RangeSet<u64>)> {
         let mut sources = Vec::new();
         for &layer in &lineage.layers {
             if left.is_empty() {
