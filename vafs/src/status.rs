@@ -149,6 +149,9 @@ pub struct Status {
     /// The rule by which it takes snapshots, if it has one.
     #[serde(default)]
     pub snapshot_schedule: Option<String>,
+    /// A rollback or a receive has begun to change the files, and programs cannot until it ends.
+    #[serde(default)]
+    pub patching: bool,
 }
 
 /// The state of one member.

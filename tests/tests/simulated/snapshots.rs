@@ -218,7 +218,7 @@ fn a_receive_whose_spool_is_lost_is_undone() -> Step {
     });
     drop(trial);
     let mut undone = 0;
-    for changes in (0..1200).step_by(20) {
+    for changes in (0..1200).step_by(5) {
         let array = Array::miniature(0, 2, 1);
         let fs = array.open().unwrap();
         fs.snapshots().receive(&mut &streams[0][..], None).unwrap();
@@ -250,5 +250,63 @@ fn a_receive_whose_spool_is_lost_is_undone() -> Step {
         undone += usize::from(count == 1);
     }
     assert!(undone > 2, "only {undone} were cut in the patch");
+    Ok(())
+}
+
+#[test]
+fn a_rollback_over_many_versions_reads_in_proportion_to_the_difference() -> Step {
+    let read_for = |versions: u64| {
+        let mut array = Array::full_size(0, &[512 * MIB; 3], 1);
+        array.options.cache_bytes = 16 * MIB;
+        let (mut trial, mut rng) = (Trial::new(array), Rng::with_seed(0));
+        let file = trial.make_file("file", 16 * MIB)?;
+        for _ in 0..versions {
+            trial.perform(Op::Snapshot)?;
+            trial.write(file, rng.u64(..4096) * 4 * KIB, 4 * KIB)?;
+        }
+        let read =
+            |trial: &Trial| trial.fs().status().members.iter().map(|it| it.read_bytes).sum::<u64>();
+        trial.close()?;
+        trial.open_unread()?;
+        let before = read(&trial);
+        trial.perform(Op::Rollback(0))?;
+        let bytes = read(&trial) - before;
+        let mut found = vec![0; 16 << 20];
+        trial.fs().read(file, 0, &mut found).unwrap();
+        assert!(found == trial.expected(file));
+        Ok(bytes)
+    };
+    let (few, many) = (read_for(100)?, read_for(400)?);
+    assert!(many < 6 * few, "{few} bytes for 100 versions, and {many} for 400");
+    Ok(())
+}
+
+#[test]
+fn a_rollback_that_another_program_leaves_no_room_for_says_so_and_ends_later() -> Step {
+    let (mut trial, large) = stocked(2, 1)?;
+    trial.write(large, 0, 8 * MIB)?;
+    trial.perform(Op::Snapshot)?;
+    let old = trial.model().snapshots[0].clone();
+    trial.set_len(large, 0)?;
+    trial.sync()?;
+    trial.array.draw_timing(&mut Rng::with_seed(1));
+    let (fs, disks) = (trial.fs(), &trial.array.disks);
+    let fill = || {
+        while !fs.status().patching {
+            threads::sleep(Duration::from_micros(10));
+        }
+        disks.iter().for_each(|disk| disk.leave_free(MIB));
+        String::new()
+    };
+    let go_back = || fs.snapshots().rollback(&names(fs)[0]).unwrap_err().to_string();
+    let said =
+        threads::map("actor", 2, &[true, false], |&first| if first { fill() } else { go_back() });
+    assert!(said[1].contains("has begun, and goes on by itself"), "{said:?}");
+    let status = fs.status();
+    assert!(status.patching && status.events.iter().any(|it| it.kind == "snapshot"), "{status:#?}");
+    disks.iter().for_each(|disk| disk.leave_free(u64::MAX));
+    threads::sleep(Duration::from_secs(60));
+    assert!(!fs.status().patching);
+    assert_eq!(old[large].difference(&picture(fs).unwrap()[large]), None);
     Ok(())
 }

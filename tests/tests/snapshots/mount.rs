@@ -117,6 +117,35 @@ fn a_rollback_shows_at_once_keeps_later_snapshots_and_can_be_undone() {
 }
 
 #[test]
+fn what_a_rollback_brings_back_is_new_to_those_who_held_it_without_a_name() {
+    require!(can_mount());
+    let array = Array::mounted(2, 1);
+    let script = r#"mkdir dir; echo one > dir/file; echo precious > file; $VAFS snapshot create old --at . >&2
+        exec 3< dir 4<> file; rm -r dir file; $VAFS snapshot rollback old --at . >&2
+        refuses() { echo scratch >&4 || echo refused; }
+        refuses; touch dir/new; ls dir; cat file; refuses; echo more >> file; exec 3<&- 4>&-; cat file"#;
+    let said = bash(&array.mnt(), script).ok().stdout.replace('\n', " ");
+    assert_eq!(said, "refused file new precious refused precious more ");
+    array.assert_clean();
+}
+
+#[test]
+fn mount_returns_when_a_rollback_that_was_cut_short_is_finished() {
+    require!(can_mount());
+    let array = Array::mounted(2, 1);
+    let script = format!(
+        "mkdir mnt/dir; seq -f mnt/dir/%g 5000 | xargs touch; $VAFS snapshot create old --at mnt; rm -r mnt/dir
+        $VAFS snapshot rollback old --at mnt &
+        until ls mnt/.snapshots | grep before; do :; done; kill -KILL {}; wait",
+        array.pid().as_raw_nonzero()
+    );
+    bash(array.dir(), &script).ok();
+    array.mount();
+    assert_eq!(fs::read_dir(array.path("dir")).unwrap().count(), 5000);
+    assert_eq!(array.status()["patching"], false);
+}
+
+#[test]
 fn samba_shows_automatic_snapshots_as_previous_versions_by_the_manual() {
     require!(can_mount() && has_tools(&["smbd", "smbclient"]));
     let array = Array::mounted(2, 1);

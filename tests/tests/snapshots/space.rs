@@ -1,6 +1,7 @@
 //! What snapshots take on the members, and what a full array can still do.
 
 use crate::life::Life;
+use rustix::fs::{XattrFlags, setxattr};
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 use vafs_tests::rig::{Array, Format, KIB, MIB, bash, can_mount, can_use_loop_disks, noise, sized};
@@ -97,4 +98,26 @@ fn a_full_array_deletes_files_and_snapshots_and_says_why_no_room_came_back() {
     array.vafs(&["snapshot", "rollback", "old"]).ok();
     bash(&array.mnt(), "cmp edited ../old; ls tree/400").ok();
     array.assert_clean();
+}
+
+#[test]
+fn a_rollback_that_is_only_just_accepted_fits() {
+    require!(can_use_loop_disks());
+    let array = Array::on_disks(&[(Format::Ext4, 150); 3], 1);
+    let label = |seed: u64| {
+        for number in 0..400_u64 {
+            let path = array.path(number.to_string());
+            File::create(&path).unwrap();
+            setxattr(&path, "user.a", &noise(seed + number, 60_000), XattrFlags::empty()).unwrap();
+        }
+    };
+    label(0);
+    take(&array, "old");
+    label(1000);
+    let script = r#"! cat /dev/zero > filler
+        until said=$($VAFS snapshot rollback old --at . 2>&1); do
+            [[ $said = *"nothing was changed" ]] || { echo "$said"; exit 1; }
+            truncate -s -1M filler
+        done; [ ! -e filler ]"#;
+    bash(&array.mnt(), script).ok();
 }

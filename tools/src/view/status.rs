@@ -167,7 +167,11 @@ fn next(overview: &Overview) -> String {
         (None, None) if overview.mounted_at.is_none() => {
             format!("`vafs mount {} --at DIR`", super::disks(status).join(" "))
         }
-        (None, None) if !status.damaged.is_empty() => {
+        (None, None) if status.patching => {
+"let the rollback or receive end; if it has stopped for room, free some on the members or \
+             `vafs add` a disk".into()
+}
+(None, None) if !status.damaged.is_empty() => {
             "restore or delete the damaged files, then `vafs scrub`".into()
         }
         (None, None) if status.restriping => {

@@ -5,6 +5,7 @@ use crate::block::BLOCK;
 use crate::format::superblock::{Cursor, Member, Standing};
 use crate::schedule::Schedule;
 use crate::status::{JobKind, JobStatus, MemberState, MemberStatus, State, Status};
+use crate::stripe::PRESENT;
 use crate::types::{Size, Slot};
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -74,6 +75,7 @@ impl Fs {
             damaged,
             events: members.events(),
             warnings,
+            patching: self.array.present() != PRESENT,
             snapshots: self.array.listed(&catalog).count() as u64,
             snapshot_bytes,
             snapshot_schedule: Some(catalog.schedule)

@@ -65,16 +65,18 @@ impl Fs {
     ) -> Result<T> {
         require(!ids.iter().any(|&id| is_in_snapshot(id)), Errno::ROFS)?;
         let _gate = self.snapshots.admit()?;
+        self.snapshots.check_not_outdated(ids)?;
         self.array.change_as(need, arrival, operation)
     }
 
-    /// Tells an inode number from the same one in another array, or in a snapshot that is gone.
+    /// Tells an inode number from the same one in another array, in a snapshot that is gone, or before a
+    /// rollback brought it back. The kernel never lets a directory that it has removed have names again.
     pub(crate) fn generation(&self, id: Id) -> u32 {
         let slot = split_slot(id).0;
         let round = || {
             shown(&self.array.catalog()).find(|it| slot_of(it) == slot).map(|it| it.serial / SLOTS)
         };
-        let round = if slot == 0 { None } else { round() };
+        let round = if slot == 0 { Some(self.array.holds.revivals(id).into()) } else { round() };
         if id == Id::ROOT {
             0
         } else {

@@ -89,6 +89,7 @@ impl Mount {
         if fs.atime_rules().others == AtimeRule::Never {
             flags |= MountFlags::NO_ATIME;
         }
+        fs.snapshots().finish_patch();
         let wish = Wish { at, source, flags, is_read_only: fs.is_read_only(), labels };
         let adapter = Adapter::new(fs, flags).map_err(Error::no_thread)?;
         let gate = Gate::new(Arc::new(adapter).into());

@@ -13,12 +13,18 @@ struct Counts {
     by_id: FxHashMap<Id, u64>,
     /// Objects whose last name went while they were held, until they are ended.
     orphans: BTreeSet<Id>,
+    /// How often a patch has given an object a name again while it was held.
+    revivals: FxHashMap<Id, u32>,
+    /// Those among them that nobody has looked up since.
+    outdated: BTreeSet<Id>,
 }
 
 impl Holds {
     /// The caller has locked the object, or a directory that names it.
     pub fn take(&self, id: Id) {
-        *self.0.lock().by_id.entry(id).or_default() += 1;
+        let mut counts = self.0.lock();
+        *counts.by_id.entry(id).or_default() += 1;
+        counts.outdated.remove(&id);
     }
 
     /// Notes that an object has no name. Returns whether nobody holds it either.
@@ -29,7 +35,27 @@ impl Holds {
         !is_held
     }
 
-    /// Notes that an object has a name again, or has been ended.
+    /// Notes that an object that had no name has one again. To those who hold it, it is another.
+    pub fn revive(&self, id: Id) {
+        let mut counts = self.0.lock();
+        counts.orphans.remove(&id);
+        if counts.by_id.contains_key(&id) {
+            *counts.revivals.entry(id).or_default() += 1;
+            counts.outdated.insert(id);
+        }
+    }
+
+    pub fn revivals(&self, id: Id) -> u32 {
+        self.0.lock().revivals.get(&id).copied().unwrap_or(0)
+    }
+
+    /// Whether all holds on one of these are from before it was revived.
+    pub fn has_outdated(&self, ids: &[Id]) -> bool {
+        let counts = self.0.lock();
+        ids.iter().any(|id| counts.outdated.contains(id))
+    }
+
+    /// Notes that an object has been ended.
     pub fn clear_orphan(&self, id: Id) {
         self.0.lock().orphans.remove(&id);
     }
@@ -43,8 +69,9 @@ impl Holds {
     }
 
     pub fn take_over(&self, closed: &Self) {
-        let by_id = std::mem::take(&mut closed.0.lock().by_id);
-        self.0.lock().by_id = by_id;
+        let taken = std::mem::take(&mut *closed.0.lock());
+        let mut counts = self.0.lock();
+        *counts = Counts { orphans: std::mem::take(&mut counts.orphans), ..taken };
     }
 
     pub fn has(&self, id: Id) -> bool {

@@ -5,7 +5,7 @@ use super::Snapshots;
 use super::gate::Setback;
 use crate::error::Result;
 use crate::format::catalog::{Catalog, Maker, Snap};
-use crate::members::EventKind;
+
 use crate::members::space::Need;
 use crate::namespace::shown;
 use crate::schedule::Schedule;
@@ -95,8 +95,8 @@ impl Snapshots {
         if schedules && self.schedule() != Schedule::default() {
             let result = self.follow_schedule(false);
             let setback = Setback::of("a scheduled snapshot has failed", &result);
-            if let Some(setback) = setback.as_ref().filter(|_| array.check_not_closing().is_ok()) {
-                array.members.note(EventKind::Snapshot, None, setback.message.clone());
+            if let Some(setback) = &setback {
+                self.raise(setback);
             }
             self.locks.standby.lock().schedule = setback;
             has_changed = result.unwrap_or(false);

@@ -3,6 +3,7 @@
 
 use super::Snapshots;
 use crate::error::{Error, Result, require};
+use crate::members::EventKind;
 use crate::stripe::PRESENT;
 use crate::types::Id;
 use rustix::io::Errno;
@@ -78,6 +79,14 @@ impl Snapshots {
         }
     }
 
+    /// Keeps a descriptor of a deleted file from changing the one that a rollback has brought back. After
+    /// the next lookup the kernel does that, since the generation differs.
+    pub(crate) fn check_not_outdated(&self, ids: &[Id]) -> Result<()> {
+        let is_outdated =
+            self.array.holds.has_outdated(ids) && self.locks.standby.lock().cache.is_some();
+        require(!is_outdated, Errno::STALE)
+    }
+
     pub(crate) fn attach(&self, cache: Arc<dyn KernelCache>) {
         self.locks.standby.lock().cache = Some(cache);
     }
@@ -105,6 +114,12 @@ impl Snapshots {
         stale.names.retain(|name| is_known(name.0));
         if !stale.objects.is_empty() || !stale.names.is_empty() {
             cache.forget(stale, patient);
+        }
+    }
+
+    pub(super) fn raise(&self, setback: &Setback) {
+        if self.array.check_not_closing().is_ok() {
+            self.array.members.note(EventKind::Snapshot, None, setback.message.clone());
         }
     }
 

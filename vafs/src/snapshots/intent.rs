@@ -10,8 +10,14 @@ use super::patch::{Pass, Patcher};
 use crate::error::{Error, Result, refuse};
 use crate::format::catalog::{Intent, Maker};
 use crate::members::space::Need;
+use crate::stripe::PRESENT;
 use crate::types::Id;
 use std::collections::BTreeSet;
+
+/// For an error before the intent is recorded.
+pub fn unchanged(error: Error) -> Error {
+    Error::Refused(format!("{error}; nothing was changed"))
+}
 
 impl Snapshots {
     /// Runs a rollback or a receive, once what an earlier one has left is done.
@@ -39,8 +45,26 @@ impl Snapshots {
         let Patcher { stale, failed, partial, .. } = patcher;
         self.tell_kernel(stale, patient);
         let result = patched.and_then(|()| self.sweep());
-        self.locks.standby.lock().patch = Setback::of("a rollback or receive has stopped", &result);
-        result.map(|()| &failed | &partial)
+        let setback = Setback::of("a rollback or receive has stopped", &result);
+        if let Some(setback) = &setback {
+            self.raise(setback);
+        }
+        self.locks.standby.lock().patch = setback;
+        match result {
+            Err(error) if self.array.present() != PRESENT => refuse!(
+                "{error}; a rollback or receive has begun, and goes on by itself when it can, at the \
+                 latest in the next mount. Until then files cannot be changed"
+            ),
+            result => result.map(|()| &failed | &partial),
+        }
+    }
+
+    /// Finishes a patch before programs can open the files that it is about to change. If that fails,
+    /// `status` says why.
+    pub(crate) fn finish_patch(&self) {
+        if self.array.present() != PRESENT {
+            _ = self.with_patch_turn(|| Ok(()));
+        }
     }
 
     /// Fails, saying that the rest is `done`, if a patch has left objects out.

@@ -152,7 +152,7 @@ impl<'a> Patcher<'a> {
             if old.links == 0 {
                 object.clear_place();
                 object.record.is_retired = false;
-                array.holds.clear_orphan(id);
+                array.holds.revive(id);
             }
             *object.attr_mut() =
                 Attr { id, kind: old.kind, size_bytes, used_blocks: old.used_blocks, ..attr };
@@ -165,10 +165,9 @@ impl<'a> Patcher<'a> {
         self.array.change(Need::Relief, || {
             let mut object = self.array.lock(id, Depth::ConfirmedOrRecord)?;
             let _transaction = self.array.begin(&mut [&mut object], Touch::Visible)?;
-            object.attr_mut().links = links;
-            if links > 0 {
+            if std::mem::replace(&mut object.attr_mut().links, links) == 0 && links > 0 {
                 object.record.is_retired = false;
-                self.array.holds.clear_orphan(id);
+                self.array.holds.revive(id);
             }
             Ok(())
         })

@@ -8,6 +8,7 @@ use super::Snapshots;
 use super::audit::{Audit, unsound};
 use super::delta::ItemSink;
 use super::id_map::IdMap;
+use super::intent::unchanged;
 use super::patch::{Pass, Patcher, write_data};
 use super::pins::Pin;
 use super::reclaim::HEADERS_AT_A_TIME;
@@ -177,7 +178,7 @@ impl Snapshots {
         let label = self.with_patch_turn(|| {
             let taken =
                 self.take_in(&mut source, name).map_err(|error| match self.array.present() {
-                    PRESENT => Error::Refused(format!("{error}; nothing was changed")),
+                    PRESENT => unchanged(error),
                     _ => error,
                 });
             let failed = self.carry_out(None, true);

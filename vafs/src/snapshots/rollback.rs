@@ -2,6 +2,7 @@
 
 use super::Snapshots;
 use super::delta::{Delta, starting_point};
+use super::intent::unchanged;
 use super::room_needed::RoomNeeded;
 use super::take::described;
 use crate::error::Result;
@@ -25,7 +26,7 @@ impl Snapshots {
             let gate = self.locks.gate.write();
             let delta = self.delta(Some(PRESENT), to)?;
             self.refuse_damaged(delta.lost)?;
-            self.check_room(&delta)?;
+            self.check_room(&delta).map_err(unchanged)?;
             let before = self.array.edit_catalog(Need::Names, |catalog, before| {
                 let label = self.new_label(catalog, None, "before-rollback-")?;
                 catalog.intent = Some(Intent::Rollback { before, from: before, to });

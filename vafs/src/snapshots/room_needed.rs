@@ -5,7 +5,7 @@
 
 use crate::block::BLOCK;
 use crate::error::{Result, refuse};
-use crate::format::header::{MAX_INLINE_XATTR_BYTES, XattrMap};
+use crate::format::header::{MAX_INLINE_XATTR_BYTES, XattrMap, encode_xattrs};
 use crate::namespace::{Array, Stretch};
 use crate::types::{Attr, Kind, Size};
 use std::ops::Range;
@@ -35,13 +35,15 @@ impl<'a> RoomNeeded<'a> {
 
     /// An object as it is, and as it is to be.
     pub fn add_object(&mut self, old: &Attr, size_bytes: u64, xattrs: &XattrMap) {
-        let xattr_bytes: u64 = xattrs.iter().map(|it| (it.0.len() + it.1.len()) as u64).sum();
-        let spill_blocks = if xattr_bytes > MAX_INLINE_XATTR_BYTES as u64 / 2 {
-            xattr_bytes / BLOCK + NODE_BLOCKS
+        let xattr_bytes: u64 = encode_xattrs(xattrs).len() as u64;
+        (self.segment, self.used_bytes) = (None, 0);
+        if xattr_bytes > MAX_INLINE_XATTR_BYTES as u64 / 2 {
+            // They may get an object of their own, and the one that they had gets a version.
+            self.raw_bytes += BLOCK * (self.members + self.parity + 1);
+            self.add_data(0..xattr_bytes);
         } else {
-            0
-        };
-        self.raw_bytes += (spill_blocks * BLOCK).max(xattr_bytes) * (self.parity + 1);
+            self.raw_bytes += xattr_bytes * (self.parity + 1);
+        }
         self.segment = None;
         self.used_bytes = old.used_blocks * BLOCK;
         self.raw_bytes += match old.kind {
@@ -104,14 +106,16 @@ impl<'a> RoomNeeded<'a> {
     /// `what` is a rollback or a receive.
     pub fn check(&self, what: &str) -> Result<()> {
         let members = &self.array.members;
-        if !members.has_room_for(self.raw_bytes) {
+        // The members' filesystems need some room of their own, and do not fill evenly.
+        let raw_bytes = self.raw_bytes + self.raw_bytes / 16;
+        if !members.has_room_for(raw_bytes) {
             _ = self.array.sync();
         }
-        if !members.has_room_for(self.raw_bytes) {
+        if !members.has_room_for(raw_bytes) {
             refuse!(
-                "the {what} needs about {}, and {} is free; nothing was changed. Delete files or \
-                 snapshots, or `vafs add` a disk",
-                Size(self.raw_bytes / self.members * (self.members - self.parity)),
+                "the {what} needs about {}, and only {} is free (delete files or snapshots, or `vafs add` \
+                 a disk)",
+                Size(raw_bytes / self.members * (self.members - self.parity)),
                 Size(members.capacity().free_bytes)
             );
         }

@@ -4,6 +4,7 @@
 use super::blinks::Blink;
 use super::forest::key;
 use super::layers::Dirtied;
+use super::provenance::Provenances;
 use super::striped::by_segment;
 use super::{Contents, Subfiles};
 use crate::block::{BLOCK, BLOCK_BYTES, Block};
@@ -30,6 +31,7 @@ struct LoadedTable {
     bytes: Vec<u8>,
     /// No version reaches this block.
     ceiling: u64,
+    provenances: Provenances,
 }
 
 /// No block from this one on is part of any of these versions.
@@ -39,7 +41,12 @@ pub fn ceiling_of(versions: &[Version]) -> u64 {
 
 impl LoadedTable {
     fn new(versions: Vec<Version>, bytes: Vec<u8>) -> Self {
-        Self { ceiling: ceiling_of(&versions), versions, bytes }
+        Self {
+            ceiling: ceiling_of(&versions),
+            versions,
+            bytes,
+            provenances: Provenances::default(),
+        }
     }
 }
 
@@ -49,8 +56,11 @@ impl ObjectHistory {
     }
 
     pub fn weight_bytes(&self) -> usize {
-        let loaded =
-            |it: &LoadedTable| it.versions.len() * size_of::<Version>() + 2 * it.bytes.len();
+        let loaded = |it: &LoadedTable| {
+            it.versions.len() * size_of::<Version>()
+                + 2 * it.bytes.len()
+                + it.provenances.weight_bytes()
+        };
         let inline = if let VersionTable::Inline(bytes) = &self.table { bytes.len() } else { 0 };
         inline + self.loaded.as_ref().map_or(0, loaded)
     }
@@ -77,6 +87,10 @@ impl Contents {
 
     fn loaded(&self) -> Option<&LoadedTable> {
         self.history.as_ref()?.loaded.as_ref()
+    }
+
+    pub(super) fn provenances(&mut self) -> Option<&mut Provenances> {
+        Some(&mut self.history.as_mut()?.loaded.as_mut()?.provenances)
     }
 
     /// What it takes for the sake of snapshots. All of a retired object does.

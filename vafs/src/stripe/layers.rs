@@ -9,7 +9,7 @@ use crate::error::Result;
 use crate::format::change::SpaceFact;
 use crate::format::node::Pointer;
 use crate::members::Lane;
-use crate::ranges::{all_in, set_of, without};
+use crate::ranges::{all_in, count_of, set_of, without};
 use crate::types::Slots;
 use rangemap::RangeSet;
 use std::sync::Arc;
@@ -25,6 +25,18 @@ pub fn each(blocks: &RangeSet<u64>) -> impl Iterator<Item = usize> + Clone {
 impl Striped {
     pub(super) fn all_blocks(&self) -> RangeSet<u64> {
         all_in(0..self.segment_blocks())
+    }
+
+    /// Looks at a segment, and leaves it unloaded if it was and holds little. It takes as much memory as a
+    /// full one, and a file may have thousands.
+    pub(super) fn briefly<T>(&mut self, key: u64, look: impl FnOnce(&mut Self) -> T) -> T {
+        let was_loaded = self.segments.contains_key(&key);
+        let result = look(self);
+        let held = self.segments.get(&key).and_then(|segment| segment.held.as_ref());
+        if !was_loaded && held.is_some_and(|held| count_of(held) < self.segment_blocks() / 64) {
+            self.segments.remove(&key);
+        }
+        result
     }
 
     /// The blocks that a segment of a kept layer holds.

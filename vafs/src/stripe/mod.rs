@@ -22,6 +22,7 @@ mod layers;
 mod layout;
 mod past;
 mod preread;
+mod provenance;
 mod prune;
 mod read;
 mod relocate;

@@ -16,18 +16,22 @@ use crate::members::Lane;
 use crate::ranges::{all_in, without};
 use crate::types::Seek;
 use rangemap::RangeSet;
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
 /// Stands for the commit after every change so far.
 pub const PRESENT: u64 = u64::MAX;
 
-/// A segment's key, and the blocks that come from it.
-type HeldBlocks = (u64, RangeSet<u64>);
+/// The blocks that come from each segment, by its key.
+type BlocksByKey = BTreeMap<u64, RangeSet<u64>>;
 
 /// Where a version's blocks are looked for.
 struct Lineage {
+    at: u64,
     layers: Vec<Layer>,
+    /// How many of them are of versions before the newest.
+    settled: usize,
     /// Stuffed bytes, unless the rest is in the present segments.
     rest: Option<Arc<[u8]>>,
 }
@@ -55,15 +59,16 @@ impl Contents {
         if self.changed <= at {
             return Ok(None);
         }
-        let mut layers = Vec::new();
+        let mut lineage = Lineage { at, layers: Vec::new(), settled: 0, rest: None };
         for version in ended_within(self.versions(subfiles)?, at..PRESENT) {
-            layers.extend(&version.layers);
+            lineage.settled = lineage.layers.len();
+            lineage.layers.extend(&version.layers);
             if version.bytes.is_some() {
-                return Ok(Some(Lineage { layers, rest: version.bytes.clone() }));
+                return Ok(Some(Lineage { rest: version.bytes.clone(), ..lineage }));
             }
         }
-        Ok((!layers.is_empty())
-            .then(|| Lineage { layers, rest: self.stuffed.as_deref().map(Arc::from) }))
+        Ok((!lineage.layers.is_empty())
+            .then(|| Lineage { rest: self.stuffed.as_deref().map(Arc::from), ..lineage }))
     }
 
     /// Says which segments some blocks of one number come from, and which blocks are stuffed.
@@ -72,10 +77,23 @@ impl Contents {
         subfiles: Subfiles<'_>,
         lineage: &Lineage,
         number: u64,
-        mut left: RangeSet<u64>,
-    ) -> Result<(Vec<HeldBlocks>, RangeSet<u64>)> {
-        let mut sources = Vec::new();
-        for &layer in &lineage.layers {
+        blocks: Range<u64>,
+    ) -> Result<(BlocksByKey, RangeSet<u64>)> {
+        let (mut sources, mut left) = (BlocksByKey::new(), all_in(blocks.clone()));
+        let (settled, open) = lineage.layers.split_at(lineage.settled);
+        if !settled.is_empty() && !left.is_empty() {
+            let known = self.provenances().ok_or_else(|| subfiles.lost())?;
+            let mut provenance = known.take(lineage.at, number);
+            let striped = self.striped().ok_or_else(|| subfiles.lost())?;
+            provenance.trace(striped, subfiles, settled, &blocks)?;
+            for (held, &key) in provenance.keys.overlapping(&blocks) {
+                let held = held.start.max(blocks.start)..held.end.min(blocks.end);
+                left.remove(held.clone());
+                sources.entry(key).or_default().insert(held);
+            }
+            self.provenances().ok_or_else(|| subfiles.lost())?.put(provenance);
+        }
+        for &layer in open {
             if left.is_empty() {
                 break;
             }
@@ -83,11 +101,11 @@ impl Contents {
             let held = striped.held_among(subfiles, key(layer, number), &left)?;
             if !held.is_empty() {
                 left = without(&left, &held);
-                sources.push((key(layer, number), held));
+                sources.insert(key(layer, number), held);
             }
         }
         if lineage.rest.is_none() && !left.is_empty() {
-            sources.push((number, std::mem::take(&mut left)));
+            sources.insert(number, std::mem::take(&mut left));
         }
         Ok((sources, left))
     }
@@ -134,11 +152,12 @@ impl Contents {
         for (number, within) in by_segment(blocks, per) {
             let first = plan.extend(within.len());
             let index = |block: usize| first + block - within.start;
-            let wanted = all_in(within.start as u64..within.end as u64);
+            let wanted = within.start as u64..within.end as u64;
             let (sources, stuffed) = self.sources(subfiles, lineage, number, wanted)?;
             for (key, blocks) in sources {
                 let places = each(&blocks).map(|block| (index(block), block));
-                self.layered(subfiles).plan_in(subfiles, &mut plan, key, places)?;
+                self.layered(subfiles)
+                    .briefly(key, |it| it.plan_in(subfiles, &mut plan, key, places))?;
             }
             let bytes = lineage.rest.as_deref().unwrap_or_default();
             for block in each(&stuffed) {
@@ -179,13 +198,14 @@ impl Contents {
         let mut from = bytes.start / BLOCK;
         while from * BLOCK < bytes.end {
             let number = from / per;
-            let wanted = all_in(from % per..per.min(bytes.end.div_ceil(BLOCK) - number * per));
+            let wanted = from % per..per.min(bytes.end.div_ceil(BLOCK) - number * per);
             let (sources, stuffed) = self.sources(subfiles, &lineage, number, wanted.clone())?;
             let mut data = &stuffed & &all_in(0..stuffed_blocks.saturating_sub(number * per));
             for (key, blocks) in sources {
-                data.extend(self.layered(subfiles).data_among(subfiles, key, &blocks)?);
+                let striped = self.layered(subfiles);
+                data.extend(striped.briefly(key, |it| it.data_among(subfiles, key, &blocks))?);
             }
-            let found = if what == Seek::Data { data } else { without(&wanted, &data) };
+            let found = if what == Seek::Data { data } else { without(&all_in(wanted), &data) };
             if let Some(first) = found.first() {
                 return Ok(Some(bytes.start.max((number * per + first.start) * BLOCK)));
             }
@@ -235,8 +255,8 @@ impl Contents {
         while blocks.is_empty()
             && let Some(number) = self.next_in_any(subfiles, &layers, from)?
         {
-            for &layer in &layers {
-                let held = self.layered(subfiles).held(subfiles, key(layer, number))?;
+            for key in layers.iter().map(|&layer| key(layer, number)) {
+                let held = self.layered(subfiles).briefly(key, |it| it.held(subfiles, key))?;
                 blocks.extend(held.iter().map(|it| number * per + it.start..number * per + it.end));
             }
             from = number + 1;

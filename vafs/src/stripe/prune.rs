@@ -79,6 +79,7 @@ impl Contents {
         };
 
         tidying.next_segment = number + 1;
+        self.provenances().map(std::mem::take);
         self.punch_unread(subfiles, &layers, number, ceiling)?;
         if let Some((merged, open_layer)) = tidying.merged.as_ref().zip(open_layer) {
             for &layer in merged.iter().filter(|&&layer| layer != open_layer) {
@@ -225,7 +226,8 @@ impl Contents {
         while let Some((number, pointer)) = striped.tree.next_in(subfiles, layer, from)? {
             let mut unread = all_in(ceiling.saturating_sub(number * per).min(per)..per);
             for &shadow in shadows {
-                unread.extend(striped.held(subfiles, key(shadow, number))?);
+                let key = key(shadow, number);
+                unread.extend(striped.briefly(key, |it| it.held(subfiles, key))?);
             }
             let own = key(layer, number);
             count += match count_of(&unread) {
