@@ -7,6 +7,7 @@ import os
 import random
 import statistics
 from collections.abc import Iterator
+from contextlib import contextmanager
 
 from .commands import Failure, call, seconds_for
 from .disks import DISK_MIB, new_rack
@@ -16,7 +17,8 @@ from .workloads import BLOCK_BYTES, LargeFile, Tree
 
 PARTS = ("take", "many", "send")
 MANY_FILES, FEW_FILES, SENT_FILES, READ_FILES = 200_000, 1000, 100_000, 5000
-SNAPSHOTS, TAKEN = 1000, 21
+COLUMNS = ("reference", "measured")
+SNAPSHOTS, TAKEN, READ_TURNS = 1000, 21, 3
 FILE_MIB, FILE_BYTES = 1024, 1024
 # mkfs.ext4 makes one inode for each 16 KiB.
 ROOMY_MIB = DISK_MIB + MANY_FILES * (32 << 10) // MIB
@@ -26,20 +28,25 @@ Costs = Iterator[tuple[str, float]]
 
 def snapshots(settings: Settings) -> Samples:
     """Runs the parts, the two sides of each by turns."""
-    pairs = [
-        ("take", _take, FEW_FILES, MANY_FILES),
-        ("many", _many, 0, SNAPSHOTS),
-    ]
-    for part, costs, *counts in pairs * settings.rounds:
-        for column, count in zip(("reference", "measured"), counts, strict=True):
-            if settings.wants(part):
-                with new_rack(disk_mib=ROOMY_MIB) as rack:
-                    array = Vafs(rack, settings).start()
-                    sized = count and settings.sized(count)
-                    yield from ((row, column, cost) for row, cost in costs(array, sized))
-                    array.unmount()
+    for _ in range(settings.rounds):
+        if settings.wants("take"):
+            for column, files in zip(COLUMNS, (FEW_FILES, MANY_FILES), strict=True):
+                with _new_array(settings) as array:
+                    costs = _take(array, settings.sized(files))
+                    yield from ((row, column, cost) for row, cost in costs)
+        if settings.wants("many"):
+            with _new_array(settings) as plain, _new_array(settings) as array:
+                yield from _many(plain, array)
     if settings.wants("send"):
         yield from _send(settings)
+
+
+@contextmanager
+def _new_array(settings: Settings) -> Iterator[Vafs]:
+    with new_rack(disk_mib=ROOMY_MIB) as rack:
+        array = Vafs(rack, settings).start()
+        yield array
+        array.unmount()
 
 
 def _snapshot(array: Vafs, name: str) -> None:
@@ -64,7 +71,7 @@ def _take(array: Vafs, files: int) -> Costs:
     yield "take", statistics.median(map(milliseconds, range(1, TAKEN)))
 
 
-def _many(array: Vafs, count: int) -> Costs:
+def _lived_in(array: Vafs, takes_snapshots: bool) -> tuple[LargeFile, Tree]:
     """Both arrays get the same changes, so that every snapshot has a version of the large file."""
     settings, chance = array.settings, random.Random(1)
     file = LargeFile(array, settings.sized(FILE_MIB))
@@ -76,25 +83,35 @@ def _many(array: Vafs, count: int) -> Costs:
             changed.seek(chance.randrange(file.mib * MIB // BLOCK_BYTES) * BLOCK_BYTES)
             changed.write(chance.randbytes(BLOCK_BYTES))
         tree.file(chance.randrange(tree.files)).write_bytes(chance.randbytes(BLOCK_BYTES))
-        if count:
+        if takes_snapshots:
             _snapshot(array, str(number))
-    for row, read in (("read", file.read), ("readsmall", tree.read)):
-        rates = []
-        for _ in range(5):
-            array.go_cold()
-            rates.append(read())
-        yield row, statistics.median(rates)
-    writes = (file.write_randomly, file.write_synchronously, file.write)
-    for row, write in zip(("randwrite", "syncwrite", "overwrite"), writes, strict=True):
-        if count:
-            _snapshot(array, row)
-        array.go_cold()
-        yield row, write()
+    return file, tree
+
+
+def _many(plain: Vafs, array: Vafs) -> Samples:
+    """The host's speed drifts by more than the difference, so the arrays take turns at each step."""
+    sides = [
+        (column, it, *_lived_in(it, it is array))
+        for column, it in zip(COLUMNS, (plain, array), strict=True)
+    ]
+    for column, it, file, tree in (sides + sides[::-1]) * READ_TURNS:
+        for row, read in (("read", file.read), ("readsmall", tree.read)):
+            it.go_cold()
+            yield row, column, read()
+    writes = {
+        "randwrite": LargeFile.write_randomly,
+        "syncwrite": LargeFile.write_synchronously,
+        "overwrite": LargeFile.write,
+    }
+    for row, write in writes.items():
+        _snapshot(array, row)
+        for column, it, file, _ in sides:
+            it.go_cold()
+            yield row, column, write(file)
 
 
 def _send(settings: Settings) -> Samples:
-    with new_rack(disk_mib=ROOMY_MIB) as rack:
-        array = Vafs(rack, settings).start()
+    with _new_array(settings) as array:
         tree, chance = Tree(array, settings.sized(SENT_FILES)), random.Random(1)
         tree.create()
         _snapshot(array, "old")
@@ -109,7 +126,6 @@ def _send(settings: Settings) -> Samples:
             seconds, size = _timed_send(array, *flags)
             yield "send time", column, seconds * 1000
             yield "send bytes", column, size / MIB
-        array.unmount()
 
 
 def _timed_send(array: Vafs, *flags: str) -> tuple[float, int]:
