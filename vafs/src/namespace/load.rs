@@ -139,7 +139,12 @@ impl Array {
         witnesses.truncate(if depth == Depth::Header { 1 } else { members.tolerance() + 1 });
         let is_stuffed =
             attr.kind != Kind::Directory && attr.size_bytes <= members.sizing.stuffed_bytes as u64;
-        let header = Query::Header(if is_stuffed { attr.size_bytes + 128 } else { BLOCK });
+        // One that has changed since a snapshot has its earlier bytes there too, as many as fit.
+        let has_changed =
+            self.catalog().snapshots.first().is_some_and(|it| it.commit < record.commit);
+        let stuffed_bytes =
+            (attr.size_bytes << u8::from(has_changed)).min(members.sizing.stuffed_bytes as u64);
+        let header = Query::Header(if is_stuffed { stuffed_bytes + 128 } else { BLOCK });
         witnesses
             .into_iter()
             .zip([header].into_iter().chain(std::iter::repeat(Query::Record)))
