@@ -7,7 +7,9 @@ use std::collections::BTreeMap;
 use vafs::JobKind;
 use vafs_tests::sim::{Act, Step, Stopped, Story, for_each_seed, trace, weighted};
 
-const WORK: [(u32, Act); 7] = [
+const WORK: [(u32, Act); 9] = [
+    (1, Act::Volume),
+    (1, Act::Policy),
     (5, Act::Snapshot),
     (1, Act::Wait),
     (24, Act::Change),
@@ -83,6 +85,7 @@ impl Run {
     }
 
     fn until_stopped(&mut self, plot: Plot) -> Step {
+        self.play(Act::Volume)?;
         self.work(&WORK, 24)?;
         let fuse_before = plot.len().saturating_sub(self.story.rng.usize(..2));
         for (index, act) in plot.iter().enumerate() {
@@ -138,6 +141,7 @@ fn run(seed: u64) -> Step<Vec<Moment>> {
         story.open()?;
     }
     story.play(Act::Mend)?;
+    story.trial.verify_policies()?;
     story.trial.verify_scrub_is_clean()?;
     story.verify_degraded().map(|()| stops)
 }

@@ -2,7 +2,9 @@
 
 use vafs_tests::sim::{Act, Step, Story, for_each_seed};
 
-const WORK: [(u32, Act); 8] = [
+const WORK: [(u32, Act); 10] = [
+    (15, Act::Volume),
+    (10, Act::Policy),
     (50, Act::Snapshot),
     (20, Act::Wait),
     (600, Act::Change),
@@ -32,6 +34,7 @@ fn tell(mut story: Story, acts: &[(u32, Act)]) -> Step {
         story.trial.verify()?;
     }
     story.play(Act::Mend)?;
+    story.trial.verify_policies()?;
     story.trial.verify_scrub_is_clean()?;
     story.verify_degraded()
 }

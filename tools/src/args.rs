@@ -1,5 +1,6 @@
 //! The command line. The doc comments here are the help text and the man pages.
 
+use crate::control::protocol::Limit;
 use crate::typed;
 use clap::{Args, Parser, Subcommand};
 use std::path::PathBuf;
@@ -154,7 +155,7 @@ pub enum Command {
         #[arg(long, value_name = "OLD")]
         from: Option<String>,
         #[command(flatten)]
-        at: At,
+        scope: Scope,
     },
     /// Apply a stream of `vafs send` from stdin, and take a snapshot of the same name
     Receive {
@@ -162,8 +163,13 @@ pub enum Command {
         #[arg(long = "as", value_name = "NAME")]
         name: Option<String>,
         #[command(flatten)]
-        at: At,
+        scope: Scope,
     },
+    /// Create, limit, list and delete volumes
+    #[command(subcommand)]
+    Volume(VolumeCommand),
+    /// Show or set the redundancy below a directory, and restripe what is there
+    Policy(PolicyArgs),
     /// Copy out all that can be recovered, without FUSE and without writing to the members
     Salvage {
         /// Whatever members are left
@@ -196,7 +202,7 @@ pub enum SnapshotCommand {
         /// Its name [default: the time, in UTC]
         name: Option<String>,
         #[command(flatten)]
-        at: At,
+        scope: Scope,
     },
     /// List the snapshots, each with what deleting it alone would free
     List {
@@ -204,7 +210,7 @@ pub enum SnapshotCommand {
         #[arg(long)]
         json: bool,
         #[command(flatten)]
-        at: At,
+        scope: Scope,
     },
     /// Delete snapshots, and return once their space is free
     Delete {
@@ -212,7 +218,7 @@ pub enum SnapshotCommand {
         #[arg(required = true, value_name = "NAME")]
         names: Vec<String>,
         #[command(flatten)]
-        at: At,
+        scope: Scope,
     },
     /// Show the paths that were added, changed, renamed and removed
     Diff {
@@ -224,14 +230,14 @@ pub enum SnapshotCommand {
         #[arg(long)]
         json: bool,
         #[command(flatten)]
-        at: At,
+        scope: Scope,
     },
     /// Make the files equal a snapshot, after taking one of the present
     Rollback {
         /// The snapshot
         name: String,
         #[command(flatten)]
-        at: At,
+        scope: Scope,
     },
     /// Keep a snapshot from being deleted
     Hold {
@@ -241,7 +247,7 @@ pub enum SnapshotCommand {
         #[arg(long)]
         release: bool,
         #[command(flatten)]
-        at: At,
+        scope: Scope,
     },
     /// Show or set the rule by which the daemon takes snapshots and thins its own
     Auto {
@@ -250,8 +256,105 @@ pub enum SnapshotCommand {
         #[arg(long, value_name = "RULE")]
         keep: Option<vafs::Schedule>,
         #[command(flatten)]
+        scope: Scope,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum VolumeCommand {
+    /// Make a volume, of a new or empty directory
+    Create {
+        /// Its path from the array's root
+        path: PathBuf,
+        #[command(flatten)]
+        limits: LimitArgs,
+        /// Give it to this user, as USER or USER:GROUP, who may then take snapshots by mkdir
+        #[arg(long, value_name = "USER")]
+        owner: Option<String>,
+        #[command(flatten)]
         at: At,
     },
+    /// Change a volume's limits
+    Set {
+        /// Its path from the array's root
+        path: PathBuf,
+        #[command(flatten)]
+        limits: LimitArgs,
+        /// Count its files anew, after deleting one that was lost on every member; changes wait meanwhile
+        #[arg(long)]
+        recount: bool,
+        #[command(flatten)]
+        at: At,
+    },
+    /// List the volumes, with what they hold and may hold
+    List {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+        #[command(flatten)]
+        at: At,
+    },
+    /// Delete a volume and its directory
+    Delete {
+        /// Its path from the array's root
+        path: PathBuf,
+        /// Delete its files and snapshots with it
+        #[arg(long)]
+        force: bool,
+        #[command(flatten)]
+        at: At,
+    },
+}
+
+#[derive(Args)]
+pub struct LimitArgs {
+    /// The most that its files may hold, or none
+    #[arg(long, value_name = "SIZE", value_parser = typed::limit)]
+    pub quota: Option<Limit>,
+    /// The room that nothing else may take, or none
+    #[arg(long, value_name = "SIZE", value_parser = typed::limit)]
+    pub reserve: Option<Limit>,
+    /// How many snapshots its owner may take [at first: 32]
+    #[arg(long, value_name = "N")]
+    pub owner_snapshots: Option<u32>,
+    /// The owner can take none while its snapshots hold this much; with none, that is the quota
+    #[arg(long, value_name = "SIZE", value_parser = typed::limit)]
+    pub owner_snapshot_size: Option<Limit>,
+}
+
+#[derive(Args)]
+pub struct PolicyArgs {
+    /// A directory in a mounted array; to show the policy, also a file
+    pub path: PathBuf,
+    /// Have its files outlive the loss of so many members
+    #[arg(long, value_name = "M", group = "policy")]
+    pub parity: Option<u8>,
+    /// Keep a copy of them on every member
+    #[arg(long, group = "policy")]
+    pub mirror: bool,
+    /// Follow the directory above again
+    #[arg(long, group = "policy")]
+    pub inherit: bool,
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
+    #[command(flatten)]
+    pub job: JobArgs,
+    #[command(flatten)]
+    pub at: At,
+}
+
+/// The volumes that a command for snapshots is about.
+#[derive(Args)]
+pub struct Scope {
+    /// The volume at this path from the array's root [default: the root, which leaves out the others]
+    #[arg(long, value_name = "PATH")]
+    pub volume: Option<PathBuf>,
+    /// Every volume
+    #[arg(long)]
+    pub all_volumes: bool,
+    #[command(flatten)]
+    pub at: At,
 }
 
 #[derive(Args, Default)]

@@ -82,8 +82,10 @@ pub fn run(command: Command) -> Result<Exit> {
         }
         Command::Inspect { path, json, at } => inspect(&at, &path, json)?,
         Command::Snapshot(command) => crate::snapshots::run(command)?,
-        Command::Send { name, from, at } => crate::snapshots::send(&at, name, from)?,
-        Command::Receive { name, at } => crate::snapshots::receive(&at, name)?,
+        Command::Send { name, from, scope } => crate::snapshots::send(&scope, name, from)?,
+        Command::Receive { name, scope } => crate::snapshots::receive(&scope, name)?,
+        Command::Volume(command) => crate::volumes::run(command)?,
+        Command::Policy(args) => return crate::policy::run(&args),
         Command::Salvage { disks, to, partial, no_snapshots } => {
             let mut options = Options::default();
             options.keep_partial = partial;

@@ -25,9 +25,22 @@ pub enum Job {
     Add,
     Remove,
     Reshape,
+    Restripe,
 }
 
 pub fn run(client: &Client, name: Job, request: Request, args: &JobArgs) -> Result<Exit> {
+    run_quietly(client, name, request, args, false)
+}
+
+/// If it `spares_stdout`, all that it has to say goes to stderr.
+pub fn run_quietly(
+    client: &Client,
+    name: Job,
+    request: Request,
+    args: &JobArgs,
+    spares_stdout: bool,
+) -> Result<Exit> {
+    let say = |text: std::fmt::Arguments<'_>| if spares_stdout { tell(text) } else { say(text) };
     let (began, is_dry_run) =
         (Instant::now(), matches!(request, Request::Scrub { dry_run: true, .. }));
     // A job that is already running keeps its limit, unless another is given.
@@ -39,7 +52,7 @@ pub fn run(client: &Client, name: Job, request: Request, args: &JobArgs) -> Resu
     if let Reply::NothingToDo =
         client.call(request).map_err(|failure| graded(client, name, failure))?
     {
-        say("Nothing to do: every member is up to date.");
+        say(format_args!("Nothing to do: every member is up to date."));
         return Ok(if client.overview()?.status.damaged.is_empty() {
             Exit::Done
         } else {
@@ -71,7 +84,7 @@ pub fn run(client: &Client, name: Job, request: Request, args: &JobArgs) -> Resu
     say(format_args!(
         "{name:?} done: {objects} files and directories, {size} in {seconds:.1} s{repairs}."
     ));
-    let (exit, status) = (list_findings(&report), client.overview()?.status);
+    let (exit, status) = (findings(&report, say), client.overview()?.status);
     say(format_args!("The array is {}.", view::verdict(&status)));
     Ok(exit)
 }
@@ -84,6 +97,10 @@ fn graded(client: &Client, name: Job, failure: Failure) -> Failure {
 }
 
 pub fn list_findings(report: &Report) -> Exit {
+    findings(report, |text| say(text))
+}
+
+fn findings(report: &Report, say: impl Fn(std::fmt::Arguments<'_>)) -> Exit {
     report.strays.iter().for_each(|path| say(format_args!("stray: {}", view::text(path))));
     report.lost.iter().for_each(|path| say(format_args!("lost: {}", view::text(path))));
     if report.lost.is_empty() {

@@ -18,11 +18,14 @@ mod mount_options;
 mod mount_table;
 mod outcome;
 mod paths;
+mod policy;
 mod snapshots;
 mod target;
 mod typed;
 mod upkeep;
+mod users;
 mod view;
+mod volumes;
 
 use clap::Parser;
 use std::process::ExitCode;

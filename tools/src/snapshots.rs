@@ -1,9 +1,9 @@
 //! The commands for snapshots, `send` and `receive` among them.
 
-use crate::args::{At, SnapshotCommand};
+use crate::args::{At, Scope, SnapshotCommand};
 use crate::control::client::{Client, checked, unexpected};
 use crate::control::connection::{Connection, PATIENCE};
-use crate::control::protocol::{Reply, Request, SnapshotRequest};
+use crate::control::protocol::{Reply, Request, SnapshotRequest, Volumes};
 use crate::mount_table;
 use crate::outcome::{Failure, Result, say, tell, warn};
 use crate::view;
@@ -12,83 +12,125 @@ use std::io::IsTerminal;
 use std::os::fd::AsFd;
 use vafs::{Schedule, Snapshot};
 
+const ALL_VOLUMES: &str = "; --all-volumes takes them too";
 const TEMPLATE: &str = "{msg} {binary_bytes}, {binary_bytes_per_sec}";
 
-fn call(at: &At, request: SnapshotRequest) -> Result<Reply> {
-    Client::at(at.at.as_deref())?.call(Request::Snapshot(request))
+/// So many volumes that were left out are named.
+const MAX_NAMED: usize = 10;
+
+fn volumes(scope: &Scope) -> Volumes {
+    Volumes { path: scope.volume.clone().unwrap_or_default().into(), all: scope.all_volumes }
 }
 
-fn snapshot_in(reply: Reply) -> Result<Snapshot> {
+fn call(scope: &Scope, request: SnapshotRequest) -> Result<Reply> {
+    Client::at(scope.at.at.as_deref())?.call(Request::Snapshot(volumes(scope), request))
+}
+
+fn taken(reply: Reply) -> Result<Vec<Snapshot>> {
     match reply {
-        Reply::Snapshot(snapshot) => Ok(snapshot),
+        Reply::Taken(snapshots) => Ok(snapshots),
         reply => unexpected(reply),
     }
 }
 
+/// "monday", "monday of /home/ann" or "monday of 3 volumes"
+fn described(snapshots: &[Snapshot]) -> String {
+    match snapshots {
+        [] => String::new(),
+        [one] if one.volume == "/" => view::text(&one.name),
+        [one] => format!("{} of {}", view::text(&one.name), view::text(&one.volume)),
+        [first, ..] => format!("{} of {} volumes", view::text(&first.name), snapshots.len()),
+    }
+}
+
+fn tell_left_out(paths: &[String], advice: &str) {
+    let named: Vec<_> = paths.iter().take(MAX_NAMED).map(|path| view::text(path)).collect();
+    let (noun, more) = match paths.len() {
+        0 => return,
+        1 => ("volume", String::new()),
+        2..=MAX_NAMED => ("volumes", String::new()),
+        count => ("volumes", format!(" and {} more", count - MAX_NAMED)),
+    };
+    tell(format_args!("It leaves out the {noun} {}{more}{advice}.", named.join(", ")));
+}
+
 pub fn run(command: SnapshotCommand) -> Result<()> {
     match command {
-        SnapshotCommand::Create { name, at } => {
-            let (snapshot, is_covered) = match call(&at, SnapshotRequest::Create { name })? {
-                Reply::Created { snapshot, is_covered } => (snapshot, is_covered),
+        SnapshotCommand::Create { name, scope } => {
+            match call(&scope, SnapshotRequest::Create { name })? {
+                Reply::Created { snapshots, covered, left_out } => {
+                    say(format_args!("Took snapshot {}.", described(&snapshots)));
+                    tell_left_out(&left_out, ALL_VOLUMES);
+                    for volume in covered {
+                        let root =
+                            if volume == "/" { "the root".into() } else { view::text(&volume) };
+                        warn(format_args!(
+                            "{root} has an entry of its own called .snapshots, which hides them; rename it"
+                        ));
+                    }
+                }
                 reply => return unexpected(reply),
-            };
-            say(format_args!("Took snapshot {}.", view::text(&snapshot.name)));
-            if is_covered {
-                warn(
-                    "the root has an entry of its own called .snapshots, which hides them; rename it",
-                );
             }
         }
-        SnapshotCommand::List { json, at } => match call(&at, SnapshotRequest::List)? {
+        SnapshotCommand::List { json, scope } => match call(&scope, SnapshotRequest::List)? {
             Reply::Snapshots(list) if json => say(serde_json::to_string_pretty(&list)?),
             Reply::Snapshots(list) if list.is_empty() => {
                 tell("There are no snapshots; `vafs snapshot create` takes one.")
             }
-            Reply::Snapshots(list) => say(view::snapshots(&list)),
+            Reply::Snapshots(list) => say(view::snapshots(&list, scope.all_volumes)),
             reply => return unexpected(reply),
         },
-        SnapshotCommand::Delete { mut names, at } => {
+        SnapshotCommand::Delete { mut names, scope } => {
             names.sort();
             names.dedup();
             let what = match &names[..] {
                 [name] => format!("snapshot {}", view::text(name)),
                 _ => format!("{} snapshots", names.len()),
             };
-            call(&at, SnapshotRequest::Delete { names })?;
+            call(&scope, SnapshotRequest::Delete { names })?;
             say(format_args!("Deleted {what}."));
         }
-        SnapshotCommand::Diff { old, new, json, at } => {
-            match call(&at, SnapshotRequest::Diff { old, new })? {
+        SnapshotCommand::Diff { old, new, json, scope } => {
+            match call(&scope, SnapshotRequest::Diff { old, new })? {
                 Reply::Differences(list) if json => say(serde_json::to_string_pretty(&list)?),
                 Reply::Differences(list) => list.iter().map(view::difference).for_each(say),
                 reply => return unexpected(reply),
             }
         }
-        SnapshotCommand::Rollback { name, at } => {
-            let before = snapshot_in(call(&at, SnapshotRequest::Rollback { name: name.clone() })?)?;
-            let [name, before] = [name, before.name].map(|name| view::text(&name));
-            say(format_args!(
-                "Rolled back to {name}. The files from before are in snapshot {before}"
-            ));
+        SnapshotCommand::Rollback { name, scope } => {
+            for before in taken(call(&scope, SnapshotRequest::Rollback { name: name.clone() })?)? {
+                let (name, before) = (view::text(&name), described(&[before]));
+                say(format_args!(
+                    "Rolled back to {name}. The files from before are in snapshot {before}"
+                ));
+            }
         }
-        SnapshotCommand::Hold { name, release, at } => {
-            call(&at, SnapshotRequest::Hold { name: name.clone(), is_held: !release })?;
+        SnapshotCommand::Hold { name, release, scope } => {
+            call(&scope, SnapshotRequest::Hold { name: name.clone(), is_held: !release })?;
             let state = if release { "can be deleted" } else { "is held" };
             say(format_args!("Snapshot {} {state}.", view::text(&name)));
         }
-        SnapshotCommand::Auto { keep, at } => auto(&at, keep)?,
+        SnapshotCommand::Auto { keep, scope } => auto(&scope, keep)?,
     }
     Ok(())
 }
 
-fn auto(at: &At, keep: Option<Schedule>) -> Result<()> {
-    if let Some(schedule) = keep {
-        call(at, SnapshotRequest::Schedule { rule: schedule.to_string() })?;
-    }
-    match Client::at(at.at.as_deref())?.overview()?.status.snapshot_schedule {
-        Some(rule) => say(format_args!("Snapshots are taken and kept by the rule {rule}.")),
-        None => {
-            say("No snapshots are taken by a rule. Those that were stay until they are deleted.")
+fn auto(scope: &Scope, keep: Option<Schedule>) -> Result<()> {
+    let rules =
+        match call(scope, SnapshotRequest::Schedule { rule: keep.map(|it| it.to_string()) })? {
+            Reply::Schedules(rules) => rules,
+            reply => return unexpected(reply),
+        };
+    for (volume, rule) in rules {
+        let place =
+            if scope.all_volumes { format!("{}: ", view::text(&volume)) } else { String::new() };
+        match rule {
+            Some(rule) => {
+                say(format_args!("{place}Snapshots are taken and kept by the rule {rule}."))
+            }
+            None => say(format_args!(
+                "{place}No snapshots are taken by a rule. Those that were stay until they are deleted."
+            )),
         }
     }
     Ok(())
@@ -105,7 +147,7 @@ fn connect(at: &At, request: Request) -> Result<Connection> {
     Connection::send(&mount_table::choose(at.at.as_deref())?, &request, PATIENCE)
 }
 
-pub fn send(at: &At, name: String, from: Option<String>) -> Result<()> {
+pub fn send(scope: &Scope, name: String, from: Option<String>) -> Result<()> {
     if std::io::stdout().is_terminal() {
         return Err(Failure::usage(
             "a stream is not for a terminal; pipe it to `vafs receive`, or to a file",
@@ -114,20 +156,32 @@ pub fn send(at: &At, name: String, from: Option<String>) -> Result<()> {
     // Rust's own stdout would look through it for the ends of lines.
     let stdout = std::fs::File::from(std::io::stdout().as_fd().try_clone_to_owned()?);
     let bar = progress("sent")?;
-    let reply = connect(at, Request::Send { name, from })?.download(&mut bar.wrap_write(stdout));
+    let reply = connect(&scope.at, Request::Send { volumes: volumes(scope), name, from })?
+        .download(&mut bar.wrap_write(stdout));
     bar.finish_and_clear();
-    checked(reply?).map(drop)
+    match checked(reply?)? {
+        Reply::Sent(left_out) if scope.all_volumes => {
+            tell_left_out(&left_out, ", for lack of that snapshot")
+        }
+        Reply::Sent(left_out) => tell_left_out(&left_out, ALL_VOLUMES),
+        reply => return unexpected(reply),
+    }
+    Ok(())
 }
 
-pub fn receive(at: &At, name: Option<String>) -> Result<()> {
+pub fn receive(scope: &Scope, name: Option<String>) -> Result<()> {
     if std::io::stdin().is_terminal() {
         return Err(Failure::usage(
             "`vafs receive` reads a stream of `vafs send` from a pipe or a file",
         ));
     }
     let bar = progress("received")?;
-    let reply = connect(at, Request::Receive { name })?.upload(bar.wrap_read(std::io::stdin()));
+    let reply = connect(&scope.at, Request::Receive { volumes: volumes(scope), name })?
+        .upload(bar.wrap_read(std::io::stdin()));
     bar.finish_and_clear();
-    say(format_args!("Received snapshot {}.", view::text(&snapshot_in(checked(reply?)?)?.name)));
+    match &taken(checked(reply?)?)?[..] {
+        [] => say("Nothing to do: every volume has that snapshot."),
+        snapshots => say(format_args!("Received snapshot {}.", described(snapshots))),
+    }
     Ok(())
 }

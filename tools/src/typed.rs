@@ -1,5 +1,6 @@
 //! Reads sizes, durations and lists of disks as people type them.
 
+use crate::control::protocol::Limit;
 use crate::outcome::{Failure, Result};
 use crate::paths;
 use std::path::{Path, PathBuf};
@@ -30,6 +31,18 @@ pub fn size(text: &str) -> std::result::Result<u64, String> {
         .filter(|bytes| *bytes < 2_f64.powi(62))
         .map(|bytes| bytes as u64)
         .ok_or_else(|| "expected a size such as 64K, 256MiB or 1.5G".into())
+}
+
+/// `100G` or `none`.
+pub fn limit(text: &str) -> std::result::Result<Limit, String> {
+    match text.trim().to_ascii_lowercase().as_str() {
+        "none" => Ok(Limit(None)),
+        lower => size(lower)
+            .ok()
+            .filter(|_| !lower.ends_with("/s"))
+            .map(|bytes| Limit(Some(bytes)))
+            .ok_or_else(|| "expected a size such as 500M or 1.5T, or none".into()),
+    }
 }
 
 pub fn cache_size(text: &str) -> std::result::Result<u64, String> {

@@ -75,6 +75,14 @@ impl Error {
         move |source| Self::Path { path: path.to_owned(), source }
     }
 
+    /// Says which path an errno is about.
+    pub(crate) fn about(self, path: &Path) -> Self {
+        match self {
+            Self::Posix(errno) => Self::at(path)(io::Error::from_raw_os_error(errno)),
+            error => error,
+        }
+    }
+
     pub(crate) fn no_thread(source: io::Error) -> Self {
         Self::Refused(format!("cannot start a thread: {source}"))
     }

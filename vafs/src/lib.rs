@@ -49,6 +49,7 @@ pub use schedule::Schedule;
 pub use snapshots::Snapshots;
 pub use status::{
     CacheStatus, Capacity, Difference, DifferenceKind, Event, Inspection, JobKind, JobStatus,
-    LayoutRange, MemberState, MemberStatus, Report, Snapshot, State, Status, Subfile,
+    LayoutRange, MemberState, MemberStatus, Redundancy, Report, Snapshot, State, Status, Subfile,
+    Volume, VolumeLimits,
 };
-pub use types::{Attr, Id, InodeFlags, Kind, Seek, Size, Time};
+pub use types::{Attr, Id, InodeFlags, Kind, Policy, Seek, Size, Time};

@@ -90,6 +90,71 @@ pub struct Snapshot {
     pub automatic: bool,
     /// Whether it is kept from being deleted.
     pub held: bool,
+    /// Whether the owner of its volume took it, and may delete it.
+    #[serde(default)]
+    pub by_owner: bool,
+}
+
+/// What a volume may take, and what is kept for it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct VolumeLimits {
+    /// The most that its present files may hold.
+    pub quota_bytes: Option<u64>,
+    /// The room that nothing else may take.
+    pub reserved_bytes: u64,
+    /// How many snapshots its owner may have taken. By default 32.
+    pub owner_snapshots: u32,
+    /// The owner can take none while its snapshots hold so much. By default that is the quota.
+    pub owner_snapshot_bytes: Option<u64>,
+}
+
+impl Default for VolumeLimits {
+    fn default() -> Self {
+        Self {
+            quota_bytes: None,
+            reserved_bytes: 0,
+            owner_snapshots: 32,
+            owner_snapshot_bytes: None,
+        }
+    }
+}
+
+impl VolumeLimits {
+    pub(crate) const MAX_BYTES: u64 = 1 << 62;
+}
+
+/// A tree with limits and snapshots of its own. The field names are keys of `vafs volume list --json`.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Volume {
+    /// Its path from the array's root.
+    pub path: String,
+    /// What its quota counts.
+    pub used_bytes: u64,
+    /// How many snapshots it has.
+    pub snapshots: u64,
+    /// About how much data only they hold.
+    pub snapshot_bytes: u64,
+    /// The rule by which it takes them, if it has one.
+    pub snapshot_schedule: Option<String>,
+    /// Its limits.
+    #[serde(flatten)]
+    pub limits: VolumeLimits,
+}
+
+/// The redundancy that an object is to have. The field names are keys of `vafs policy --json`.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Redundancy {
+    /// How many members it outlives.
+    pub parity: u8,
+    /// Whether it is to be on every member, however many there are.
+    pub mirror: bool,
+    /// Whether that is the array's parity, because no policy applies.
+    pub array_default: bool,
+    /// Whether the policy was set on this directory, and does not come from one above.
+    pub set_here: bool,
 }
 
 /// One path that differs between two snapshots.
@@ -152,6 +217,15 @@ pub struct Status {
     /// A rollback or a receive has begun to change the files, and programs cannot until it ends.
     #[serde(default)]
     pub patching: bool,
+    /// The volumes besides the root, by path.
+    #[serde(default)]
+    pub volumes: Vec<Volume>,
+    /// How much more their quotas let them write than there is room for.
+    #[serde(default)]
+    pub overcommitted_bytes: u64,
+    /// The room that is kept for their reservations, and so is not free.
+    #[serde(default)]
+    pub withheld_bytes: u64,
 }
 
 /// The state of one member.
@@ -232,7 +306,8 @@ pub struct Report {
 pub struct Event {
     /// When, in seconds since 1970.
     pub time: i64,
-    /// `failure`, `return`, `repair`, `damage`, `stray`, `slow`, `completion`, `low-space` or `snapshot`.
+    /// `failure`, `return`, `repair`, `damage`, `stray`, `slow`, `completion`, `low-space`, `quota` or
+    /// `snapshot`.
     pub kind: String,
     /// The member that it concerns.
     pub member: Option<u8>,
@@ -270,6 +345,12 @@ pub struct Inspection {
     pub subfiles: Vec<Subfile>,
     /// Its layouts, in order. Between them are holes.
     pub ranges: Vec<LayoutRange>,
+    /// The path of its volume.
+    #[serde(default)]
+    pub volume: String,
+    /// What its policy asks for.
+    #[serde(default)]
+    pub policy: Redundancy,
 }
 
 /// One member's share of an object.

@@ -263,6 +263,41 @@ impl fmt::Display for Size {
     }
 }
 
+/// The redundancy of a directory's files. The order is that of strength.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub enum Policy {
+    /// That of the directory above, and in the end the array's.
+    #[default]
+    Inherit,
+    /// So many members may be lost, or as many as for the array if that is more.
+    Parity(u8),
+    /// A copy on every member.
+    Mirror,
+}
+
+impl Policy {
+    /// The parity that it comes to on so many members.
+    pub(crate) fn parity(self, members: usize, array_parity: usize) -> usize {
+        let most = members.saturating_sub(1);
+        match self {
+            Self::Inherit => array_parity,
+            Self::Parity(parity) => usize::from(parity).min(most).max(array_parity),
+            Self::Mirror => most.max(array_parity),
+        }
+    }
+}
+
+impl fmt::Display for Policy {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Inherit => f.pad("inherit"),
+            Self::Parity(parity) => f.pad(&format!("parity {parity}")),
+            Self::Mirror => f.pad("mirror"),
+        }
+    }
+}
+
 /// What to look for in a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Seek {

@@ -46,7 +46,9 @@ impl History {
                 break;
             }
             let mut parts = leading_parts(op);
-            parts.extend((only_reads && matches!(op, Op::Rollback(_))).then_some(Op::Snapshot));
+            if let (Op::Rollback(index), true) = (op, only_reads) {
+                parts.push(Op::SnapshotOf(Some(model.snapshots[*index].top.clone())));
+            }
             if parts.iter().any(|part| model.after(part).difference(found).is_none()) {
                 return;
             }
@@ -65,6 +67,7 @@ pub fn leading_parts(op: &Op) -> Vec<Op> {
             let lens = (ATOMIC_WRITE_BYTES..noise.len).step_by(BLOCK_BYTES as usize);
             lens.map(|len| Op::Write(id, at, Noise { len, ..noise })).collect()
         }
+        Op::DeleteVolume(ref path) => vec![Op::Dissolve(path.clone())],
         // The range is zeroed first, and then reserved.
         Op::Allocate(id, at, len_bytes, how) if how.contains(Allocate::ZERO_RANGE) => {
             vec![Op::Allocate(id, at, len_bytes, how | Allocate::KEEP_SIZE)]

@@ -17,13 +17,15 @@ mod questions;
 mod seeds;
 mod story;
 mod trial;
+mod volume_acts;
+mod volume_model;
 mod workload;
 
 pub use array::{Array, subfile};
 pub use data::{BLOCK_BYTES, noise};
 pub use model::Model;
 pub use op::{Noise, Op, write_all};
-pub use picture::{picture, picture_of};
+pub use picture::{picture, picture_in, picture_of};
 pub use program::Program;
 pub use seeds::{for_each_seed, trace};
 pub use story::{Act, Story};

@@ -98,8 +98,16 @@ impl Object {
 pub struct Model {
     /// The objects, with those that have lost their names but are still held.
     pub objects: BTreeMap<Id, Arc<Object>>,
-    /// The named objects at each snapshot, oldest first.
+    /// The named objects at each snapshot, by the path of its volume and then from the oldest.
     pub snapshots: Vec<Arc<Model>>,
+    /// In a snapshot: the path of its volume.
+    pub top: String,
+    /// The root of each volume but the array's, by path.
+    pub volumes: BTreeMap<String, Id>,
+    /// What the parent's snapshots show of each of those.
+    pub(super) covers: BTreeMap<Id, Facts>,
+    /// The volume of each object that is not in the array's root.
+    pub(super) homes: BTreeMap<Id, Id>,
 }
 
 impl std::ops::Index<Id> for Model {
@@ -146,6 +154,9 @@ impl Model {
                 Some(found) => Some(format!("{id:?} has {}", object.difference(found)?)),
                 None => Some(format!("{id:?} is missing")),
             })
+            .or_else(|| {
+                (self.volumes != found.volumes).then(|| format!("the volumes {:?}", found.volumes))
+            })
             .or_else(|| self.difference_in_snapshots(found))
     }
 
@@ -172,24 +183,7 @@ impl Model {
             object.entries.values_mut().for_each(|id| *id = numbers[id]);
             (*number, object.into())
         };
-        Self { objects: numbers.iter().map(renumber).collect(), snapshots: Vec::new() }
-    }
-
-    fn take_snapshot(&mut self) {
-        let mut objects = self.objects.clone();
-        objects.retain(|_, object| object.facts.links > 0);
-        self.snapshots.push(Self { objects, snapshots: Vec::new() }.into());
-    }
-
-    fn roll_back(&mut self, index: usize) {
-        self.take_snapshot();
-        let target = self.snapshots[index].clone();
-        for (_, object) in self.objects.iter_mut().filter(|it| !target.objects.contains_key(it.0)) {
-            let object = Arc::make_mut(object);
-            object.facts.links = 0;
-            object.entries.clear();
-        }
-        self.objects.extend(target.objects.clone());
+        Self { objects: numbers.iter().map(renumber).collect(), ..Self::default() }
     }
 
     /// Carries out an operation that has no objections. `made` is the id of a new object.
@@ -234,7 +228,17 @@ impl Model {
                 self.edit(*id).xattrs.insert(name.clone(), value.bytes().to_vec());
             }
             Op::RemoveXattr(id, name) => drop(self.edit(*id).xattrs.remove(name)),
-            Op::Snapshot => self.take_snapshot(),
+            Op::Snapshot => self.take_snapshot("/"),
+            Op::SnapshotOf(Some(path)) => self.take_snapshot(path),
+            Op::SnapshotOf(None) => {
+                self.volume_paths().iter().for_each(|path| self.take_snapshot(path))
+            }
+            Op::MakeVolume(path, _) => self.found_volume(path),
+            Op::Dissolve(path) => _ = self.dissolve(path),
+            Op::DeleteVolume(path) => {
+                let place = self.dissolve(path);
+                self.unname(&place);
+            }
             Op::DeleteSnapshots(indexes) => {
                 indexes.iter().rev().for_each(|&it| drop(self.snapshots.remove(it)))
             }
@@ -249,7 +253,7 @@ impl Model {
         model
     }
 
-    fn edit(&mut self, id: Id) -> &mut Object {
+    pub(super) fn edit(&mut self, id: Id) -> &mut Object {
         Arc::make_mut(self.objects.get_mut(&id).expect("an object of the model"))
     }
 
@@ -271,6 +275,7 @@ impl Model {
         let flags = parent.flags & InodeFlags::NO_DUMP;
         let facts =
             Facts { kind, mode, uid, gid, device, links: 0, flags, atime: None, mtime: None };
+        self.homes.extend(self.homes.get(&dir).map(|&volume| (id, volume)));
         let mut object = Object::new(facts);
         object.data.write(0, new.target.as_bytes());
         assert!(self.objects.insert(id, object.into()).is_none(), "{id:?} was given out twice");

@@ -16,11 +16,19 @@ pub fn objections(model: &Model, op: &Op) -> Vec<Errno> {
         Op::Link(id, place) => {
             judge.vacant(place);
             judge.object(model[*id].is_dir(), Errno::PERM);
+            judge.same_volume(*id, place.0);
         }
         Op::Unlink(place) => drop(judge.taken(place).map(|id| judge.removable(id, false))),
         Op::RemoveDir(place) => drop(judge.taken(place).map(|id| judge.removable(id, true))),
         Op::Rename(from, to, how) => judge.rename(from, to, *how),
-        Op::SetFlags(..) | Op::Snapshot | Op::DeleteSnapshots(_) | Op::Rollback(_) => {}
+        Op::Rollback(index) => judge.object(model.is_volume_in_the_way(*index), Errno::INVAL),
+        Op::SetFlags(..)
+        | Op::Snapshot
+        | Op::DeleteSnapshots(_)
+        | Op::SnapshotOf(_)
+        | Op::MakeVolume(..)
+        | Op::DeleteVolume(_)
+        | Op::Dissolve(_) => {}
         Op::SetAttr(_, change) if change.size_bytes.is_none() => {}
         Op::SetAttr(id, _) | Op::Write(id, ..) | Op::Allocate(id, ..) => {
             judge.object(model[*id].is_dir(), Errno::ISDIR);
@@ -71,7 +79,7 @@ fn is_forbidden(model: &Model, op: &Op) -> bool {
         | Op::Allocate(id, ..)
         | Op::SetXattr(id, ..)
         | Op::RemoveXattr(id, _) => is_protected(*id),
-        Op::SetFlags(..) | Op::Snapshot | Op::DeleteSnapshots(_) | Op::Rollback(_) => false,
+        _ => false,
     }
 }
 
@@ -112,6 +120,11 @@ impl Judge<'_> {
         self.object(object.is_dir() && !as_dir, Errno::ISDIR);
         self.object(!object.is_dir() && as_dir, Errno::NOTDIR);
         self.object(!object.entries.is_empty(), Errno::NOTEMPTY);
+        self.object(self.model.is_anchor(id), Errno::BUSY);
+    }
+
+    fn same_volume(&mut self, one: Id, other: Id) {
+        self.object(self.model.volume_of(one) != self.model.volume_of(other), Errno::XDEV);
     }
 
     fn outside(&mut self, dir: Id, moved: Id) {
@@ -128,6 +141,11 @@ impl Judge<'_> {
         self.object(how == Rename::NoReplace && displaced.is_some(), Errno::EXIST);
         let Some(moved) = moved.filter(|id| Some(*id) != displaced) else { return };
         self.outside(to.0, moved);
+        self.same_volume(from.0, to.0);
+        self.object(
+            displaced.into_iter().chain([moved]).any(|id| self.model.is_anchor(id)),
+            Errno::BUSY,
+        );
         match displaced {
             Some(displaced) if how == Rename::Exchange => self.outside(from.0, displaced),
             Some(displaced) => self.removable(displaced, self.model[moved].is_dir()),

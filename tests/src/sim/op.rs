@@ -1,9 +1,10 @@
 //! The operations that change a filesystem, as values, and how each is put to the library.
 
 use super::data::noise;
+use super::picture::all_snapshots;
 use std::collections::BTreeSet;
 use std::ffi::OsString;
-use vafs::{Allocate, Attr, AttrChange, Fs, Id, InodeFlags, New, Rename, SetXattr};
+use vafs::{Allocate, Attr, AttrChange, Fs, Id, InodeFlags, New, Rename, SetXattr, VolumeLimits};
 
 /// A name in a directory.
 pub type Place = (Id, OsString);
@@ -53,10 +54,18 @@ pub enum Op {
     RemoveXattr(Id, OsString),
     /// Takes a snapshot.
     Snapshot,
-    /// Deletes snapshots, counted from the oldest.
+    /// Deletes snapshots of one volume. They are counted by volume, and then from the oldest.
     DeleteSnapshots(BTreeSet<usize>),
     /// Goes back to a snapshot.
     Rollback(usize),
+    /// Takes a snapshot of the volume at a path, or of all.
+    SnapshotOf(Option<String>),
+    /// Makes the empty directory at a path a volume.
+    MakeVolume(String, VolumeLimits),
+    /// Deletes a volume that holds nothing.
+    DeleteVolume(String),
+    /// The first step of that, which leaves a plain directory. It is never asked for.
+    Dissolve(String),
 }
 
 impl Op {
@@ -74,7 +83,13 @@ impl Op {
             | Self::Allocate(id, ..)
             | Self::SetXattr(id, ..)
             | Self::RemoveXattr(id, _) => vec![id],
-            Self::Snapshot | Self::DeleteSnapshots(_) | Self::Rollback(_) => Vec::new(),
+            Self::Snapshot
+            | Self::DeleteSnapshots(_)
+            | Self::Rollback(_)
+            | Self::SnapshotOf(_)
+            | Self::MakeVolume(..)
+            | Self::DeleteVolume(_)
+            | Self::Dissolve(_) => Vec::new(),
         }
     }
 
@@ -85,7 +100,7 @@ impl Op {
 
     /// Makes the call. Returns the object that it took a hold on, if it took one.
     pub fn perform(&self, fs: &Fs) -> vafs::Result<Option<Attr>> {
-        let (snapshots, names) = (fs.snapshots(), || fs.snapshots().list());
+        let (snapshots, names) = (fs.snapshots(), || all_snapshots(fs));
         match self {
             Self::Make((dir, name), new) => return fs.make(*dir, name, new).map(Some),
             Self::MakeUnnamed(dir, new) => return fs.make_unnamed(*dir, new).map(Some),
@@ -102,9 +117,21 @@ impl Op {
             Self::Snapshot => drop(snapshots.create(None)?),
             Self::DeleteSnapshots(indexes) => {
                 let names = names();
-                snapshots.delete(&indexes.iter().map(|&it| &*names[it].name).collect::<Vec<_>>())?
+                let volume = indexes.first().map_or("/", |&it| &names[it].volume);
+                snapshots
+                    .of_volume(volume.as_ref())?
+                    .delete(&indexes.iter().map(|&it| &*names[it].name).collect::<Vec<_>>())?
             }
-            Self::Rollback(index) => drop(snapshots.rollback(&names()[*index].name)?),
+            Self::Rollback(index) => {
+                let target = names().remove(*index);
+                snapshots.of_volume(target.volume.as_ref())?.rollback(&target.name)?;
+            }
+            Self::SnapshotOf(Some(path)) => drop(snapshots.of_volume(path.as_ref())?.create(None)?),
+            Self::SnapshotOf(None) => drop(snapshots.create_in_all_volumes(None)?),
+            Self::MakeVolume(path, limits) => fs.create_volume(path.as_ref(), *limits, None)?,
+            Self::DeleteVolume(path) | Self::Dissolve(path) => {
+                fs.delete_volume(path.as_ref(), false)?
+            }
         }
         Ok(None)
     }

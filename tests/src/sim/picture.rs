@@ -3,7 +3,7 @@
 use super::data::Data;
 use super::model::{Model, Object};
 use std::os::unix::ffi::OsStrExt;
-use vafs::{Attr, Fs, Id, Kind, Result};
+use vafs::{Attr, Fs, Id, Kind, Result, Snapshot, Snapshots};
 
 /// Small, so that a listing is resumed from its offsets.
 const ENTRIES_PER_CALL: usize = 3;
@@ -12,25 +12,38 @@ const BYTES_PER_CALL: usize = 128 << 10;
 /// An inode number in a snapshot has the object's id in these bits.
 const ID_MASK: u64 = (1 << 49) - 1;
 
+/// The snapshots by the path of their volume, and then from the oldest.
+pub fn all_snapshots(fs: &Fs) -> Vec<Snapshot> {
+    fs.snapshots().of_all_volumes().iter().flat_map(Snapshots::list).collect()
+}
+
 /// Every object that has a name, now and in each snapshot. Leaves no holds behind.
 pub fn picture(fs: &Fs) -> Result<Model> {
     let mut model = Model::default();
     add(fs, fs.attr(Id::ROOT)?, &mut model)?;
-    for snapshot in fs.snapshots().list() {
-        model.snapshots.push(picture_of(fs, &snapshot.name)?.into());
+    for volume in fs.volumes() {
+        model.found_volume(&volume.path);
+    }
+    for snapshot in all_snapshots(fs) {
+        model.snapshots.push(picture_in(fs, &snapshot.volume, &snapshot.name)?.into());
     }
     Ok(model)
 }
 
-/// The same for one snapshot.
+/// The same for one snapshot of the root.
 pub fn picture_of(fs: &Fs, name: &str) -> Result<Model> {
-    let mut model = Model::default();
-    let dir = fs.lookup(Id::ROOT, ".snapshots".as_ref())?.id;
-    let root = fs.lookup(dir, name.as_ref())?;
-    add(fs, root, &mut model)?;
-    for id in [dir, root.id] {
-        fs.forget(id, 1);
+    picture_in(fs, "/", name)
+}
+
+/// The same for one of any volume.
+pub fn picture_in(fs: &Fs, volume: &str, name: &str) -> Result<Model> {
+    let mut model = Model { top: volume.into(), ..Model::default() };
+    let mut way = vec![fs.attr(Id::ROOT)?];
+    for name in volume.split('/').filter(|it| !it.is_empty()).chain([".snapshots", name]) {
+        way.push(fs.lookup(way[way.len() - 1].id, name.as_ref())?);
     }
+    add(fs, way[way.len() - 1], &mut model)?;
+    way[1..].iter().for_each(|attr| fs.forget(attr.id, 1));
     Ok(model)
 }
 

@@ -63,6 +63,10 @@ pub enum Act {
     Dare,
     /// A snapshot is taken, deleted or gone back to, if this story has snapshots.
     Snapshot,
+    /// A volume is made or deleted, if this story has volumes.
+    Volume,
+    /// A directory gets another policy, if this story has policies.
+    Policy,
     /// Everything is put right, and all jobs run to their end.
     Mend,
 }
@@ -75,6 +79,9 @@ pub struct Story {
     pub rng: Rng,
     /// Whether `Act::Snapshot` does anything.
     pub has_snapshots: bool,
+    /// The same for `Act::Volume` and `Act::Policy`.
+    pub(super) has_volumes: bool,
+    pub(super) has_policies: bool,
     /// The least parity that any file may have.
     pub(super) tolerance: usize,
     /// The indexes of the disks that have been away or damaged since the array was last mended.
@@ -104,6 +111,8 @@ impl Story {
         Self {
             trial,
             has_snapshots: rng.u8(..3) > 0,
+            has_volumes: rng.bool(),
+            has_policies: rng.u8(..3) == 0,
             rng,
             tolerance,
             unreliable,
@@ -185,6 +194,8 @@ impl Story {
             Act::Scrub => self.trial.expect(self.trial.fs().scrub(self.rng.bool(), &[])),
             Act::Reshape => self.reshape(),
             Act::Dare => self.dare(),
+            Act::Volume => self.change_volumes(),
+            Act::Policy => self.change_policy(),
             Act::Mend => self.mend(),
         }
     }

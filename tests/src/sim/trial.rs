@@ -29,6 +29,8 @@ pub struct Trial {
     pub(super) may_be_full: bool,
     /// Whether the members may refuse names, and so lack them.
     pub(super) has_limits: bool,
+    /// Whether any may fail with `EDQUOT`.
+    pub(super) has_quotas: bool,
     /// Whether a snapshot was ever asked for.
     pub(super) has_catalog: bool,
     /// How many nameless files had xattrs when the snapshots were taken, which keep those too.
@@ -65,6 +67,7 @@ impl Trial {
             writes: 0,
             may_be_full: false,
             has_limits: false,
+            has_quotas: false,
             has_catalog: false,
             nameless_spills: 0,
         }
@@ -125,7 +128,7 @@ impl Trial {
     pub fn perform(&mut self, op: Op) -> Step<Option<Id>> {
         op.subjects().into_iter().try_for_each(|id| self.hold(id))?;
         self.has_catalog |= op.is_durable();
-        if matches!(op, Op::Snapshot | Op::Rollback(_)) {
+        if matches!(op, Op::Snapshot | Op::SnapshotOf(_) | Op::Rollback(_)) {
             let spills = self
                 .model
                 .objects
@@ -140,6 +143,7 @@ impl Trial {
             Ok(_) => panic!("{op:?} succeeded, but should fail with one of {errnos:?}"),
             Err(error) => match Errno::from_raw_os_error(error.errno()) {
                 errno if errnos.contains(&errno) => return Ok(None),
+                Errno::DQUOT if self.has_quotas => return self.keep_part_of(op).map(|()| None),
                 Errno::NOSPC if self.may_be_full => return self.keep_part_of(op).map(|()| None),
                 errno
                     if (errno == Errno::IO || op.is_durable())
@@ -274,11 +278,15 @@ impl Trial {
         let read_only = self.fs().status().read_only;
         trace(format_args!("open, read-only: {read_only:?}"));
         self.expect(self.fs().snapshots().finish())?;
-        self.model = self.expect(picture(self.fs()))?;
+        let found = self.expect(picture(self.fs()))?;
+        let earlier = std::mem::replace(&mut self.model, found);
+
+        self.model.recall_covers(&earlier);
         self.history.assert_contains(&self.model, read_only.is_some());
         // An array that writes nothing has not decided, and may yet be found in another state.
         if read_only.is_none() && !self.array.machine.has_stopped() {
             self.history.acknowledge(&self.model);
+            self.verify_quota_counts()?;
         }
         Ok(())
     }
@@ -298,7 +306,7 @@ impl Trial {
             let found = self.fs().attr(*id).and_then(|attr| read_object(self.fs(), attr));
             assert_eq!(object.difference(&self.expect(found)?), None, "in the nameless {id:?}");
         }
-        Ok(())
+        self.verify_quota_counts()
     }
 
     /// Verifies with only the members that are not at these indexes, and writes nothing.

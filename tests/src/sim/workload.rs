@@ -56,12 +56,20 @@ impl Workload<'_> {
     pub fn snapshot_op(&mut self, may_roll_back: bool) -> Op {
         let count = self.model.snapshots.len();
         match self.rng.usize(..10) {
-            choice if count == 0 || choice < 8_usize.saturating_sub(count * 3 / 2) => Op::Snapshot,
+            choice if count == 0 || choice < 8_usize.saturating_sub(count * 3 / 2) => {
+                match self.rng.u8(..5) {
+                    _ if self.model.volumes.is_empty() => Op::Snapshot,
+                    0 => Op::SnapshotOf(None),
+                    _ => Op::SnapshotOf(self.rng.choice(self.model.volume_paths())),
+                }
+            }
             8.. if may_roll_back && count < 6 => Op::Rollback(self.rng.usize(..count)),
             _ => {
                 let how_many = weighted(self.rng, &[(6, 1), (2, 2), (1, count)]);
+                let chosen = self.rng.choose_multiple(0..count, how_many);
+                let top = |index: usize| &self.model.snapshots[index].top;
                 Op::DeleteSnapshots(
-                    self.rng.choose_multiple(0..count, how_many).into_iter().collect(),
+                    chosen.iter().copied().filter(|&it| top(it) == top(chosen[0])).collect(),
                 )
             }
         }

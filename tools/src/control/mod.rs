@@ -10,3 +10,4 @@ pub mod server;
 mod snapshots;
 pub mod socket;
 pub mod unmount;
+mod volumes;

@@ -4,7 +4,8 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use std::ffi::OsString;
 use std::io::{self, BufRead, BufReader, Read, Write};
-use vafs::{Difference, Inspection, JobKind, Report, Snapshot, Status};
+
+use vafs::{Difference, Inspection, JobKind, Redundancy, Report, Snapshot, Status, Volume};
 
 pub const MAX_REQUEST_BYTES: u64 = 16 << 20;
 pub const MAX_REPLY_BYTES: u64 = 256 << 20;
@@ -54,14 +55,22 @@ pub enum Request {
         read_only: bool,
         force: bool,
     },
-    Snapshot(SnapshotRequest),
+    Snapshot(Volumes, SnapshotRequest),
+    Volume(VolumeRequest),
+    /// Without `set`, it only asks.
+    Policy {
+        path: OsString,
+        set: Option<PolicyChoice>,
+    },
     /// Answered at once. The stream follows in [`Chunks`], and then another answer.
     Send {
+        volumes: Volumes,
         name: String,
         from: Option<String>,
     },
     /// Answered at once, and again after the stream, which is all that follows from the client.
     Receive {
+        volumes: Volumes,
         name: Option<String>,
     },
     /// Answered when no job is left.
@@ -70,15 +79,64 @@ pub enum Request {
     AwaitExit,
 }
 
+#[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Volumes {
+    pub path: OsString,
+    pub all: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum PolicyChoice {
+    Parity(u8),
+    Mirror,
+    Inherit,
+}
+
+/// A size that may be lifted.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Limit(pub Option<u64>);
+
+/// Those that are `None` stay as they are.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct LimitChange {
+    pub quota: Option<Limit>,
+    pub reserve: Option<Limit>,
+    pub owner_snapshots: Option<u32>,
+    pub owner_snapshot_size: Option<Limit>,
+}
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub enum VolumeRequest {
+    Create { path: OsString, limits: LimitChange, owner: Option<(u32, u32)> },
+    Set { path: OsString, limits: LimitChange, recount: bool },
+    List,
+    Delete { path: OsString, force: bool },
+}
+
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub enum SnapshotRequest {
-    Create { name: Option<String> },
+    Create {
+        name: Option<String>,
+    },
     List,
-    Delete { names: Vec<String> },
-    Diff { old: String, new: Option<String> },
-    Rollback { name: String },
-    Hold { name: String, is_held: bool },
-    Schedule { rule: String },
+    Delete {
+        names: Vec<String>,
+    },
+    Diff {
+        old: String,
+        new: Option<String>,
+    },
+    Rollback {
+        name: String,
+    },
+    Hold {
+        name: String,
+        is_held: bool,
+    },
+    /// Without a rule, it only asks.
+    Schedule {
+        rule: Option<String>,
+    },
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -93,12 +151,19 @@ pub enum Reply {
     Status(Box<Overview>),
     Report(Report),
     Inspection(Inspection),
-    /// With whether an entry of the root hides `.snapshots`.
     Created {
-        snapshot: Snapshot,
-        is_covered: bool,
+        snapshots: Vec<Snapshot>,
+        /// The volumes whose roots have an entry that hides `.snapshots`.
+        covered: Vec<String>,
+        left_out: Vec<String>,
     },
-    Snapshot(Snapshot),
+    /// With the volumes that it has left out.
+    Sent(Vec<String>),
+    Taken(Vec<Snapshot>),
+    /// By volume.
+    Schedules(Vec<(String, Option<String>)>),
+    Volumes(Vec<Volume>),
+    Policy(Redundancy),
     Snapshots(Vec<Listed>),
     Differences(Vec<Difference>),
     Failed(String),

@@ -2,7 +2,7 @@
 
 use super::protocol::{self, MAX_REQUEST_BYTES, Overview, Reply, Request};
 use super::reopen::{Current, Reopening};
-use super::snapshots;
+use super::{snapshots, volumes};
 use crate::mount_info::MountInfo;
 use crate::mount_table::check_apart;
 use crate::outcome::{Failure, Result};
@@ -89,7 +89,11 @@ impl Server {
                 return Ok(Reply::Remounted { fixed: daemon.fixed_options.clone() });
             }
             Request::Wait => return Ok(Reply::Report(fs.wait()?)),
-            Request::Snapshot(request) => return snapshots::execute(&fs, request),
+            Request::Snapshot(volumes, request) => {
+                return snapshots::execute(&fs, &volumes, request);
+            }
+            Request::Volume(request) => return volumes::execute(&fs, request),
+            Request::Policy { path, set } => return volumes::policy(&fs, path.as_ref(), set),
             // These take the connection.
             Request::AwaitExit | Request::Send { .. } | Request::Receive { .. } => {}
         }
@@ -143,11 +147,11 @@ impl Server {
             ))
         };
         let reply = match request {
-            Ok(Request::Send { name, from }) => {
-                snapshots::send(&self.array.fs(), &stream, &name, from.as_deref())?
+            Ok(Request::Send { volumes, name, from }) => {
+                snapshots::send(&self.array.fs(), &stream, &volumes, &name, from.as_deref())?
             }
-            Ok(Request::Receive { name }) => {
-                snapshots::receive(&self.array.fs(), &stream, name.as_deref())?
+            Ok(Request::Receive { volumes, name }) => {
+                snapshots::receive(&self.array.fs(), &stream, &volumes, name.as_deref())?
             }
             request => request.map_or_else(garbled, |request| self.execute(request)),
         };

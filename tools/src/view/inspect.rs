@@ -28,7 +28,8 @@ pub fn inspection(path: &Path, it: &Inspection) -> String {
         Size(it.size_bytes),
         it.commit
     );
-    let mut parts = vec![title, table(&rows)];
+    let terms = format!("Volume {}; {}.", text(&it.volume), super::redundancy(&it.policy));
+    let mut parts = vec![format!("{title}\n{terms}"), table(&rows)];
     parts.extend(it.stuffed.then(|| "Stuffed: the contents lie in the header, and each member with a header has all of them.".into()));
     parts.extend(it.ranges.iter().take(MAX_RANGES).map(|range| picture(range, it)));
     parts.extend(

@@ -4,12 +4,14 @@ mod inspect;
 mod prometheus;
 mod snapshots;
 mod status;
+mod volumes;
 mod watch;
 
 pub use inspect::inspection;
 pub use prometheus::prometheus;
 pub use snapshots::{difference, snapshots};
 pub use status::{event, status};
+pub use volumes::{limits, redundancy, volumes};
 pub use watch::watch;
 
 use std::path::Path;

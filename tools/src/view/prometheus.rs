@@ -1,9 +1,10 @@
 //! The status in Prometheus's text format.
 
 use crate::control::protocol::Overview;
-use vafs::{MemberState, MemberStatus, State};
+use vafs::{MemberState, MemberStatus, State, Volume};
 
 type Reading = fn(&MemberStatus) -> u64;
+type VolumeReading = fn(&Volume) -> Option<u64>;
 
 struct Metrics {
     lines: Vec<String>,
@@ -52,6 +53,17 @@ pub fn prometheus(overview: &Overview) -> String {
         ("old_layout_bytes", "The data that awaits a restripe.", status.old_layout_bytes),
         ("snapshots", "How many snapshots the array has.", status.snapshots),
         ("snapshot_bytes", "The data that only snapshots hold.", status.snapshot_bytes),
+        (
+            "volumes",
+            "How many volumes the array has besides its root.",
+            status.volumes.len() as u64,
+        ),
+        (
+            "overcommitted_bytes",
+            "How much more the quotas allow than there is room for.",
+            status.overcommitted_bytes,
+        ),
+        ("withheld_bytes", "The room that is kept for reservations.", status.withheld_bytes),
         ("damaged_files", "The files that could not be repaired.", status.damaged.len() as u64),
         (
             "last_scrub_timestamp_seconds",
@@ -97,6 +109,17 @@ pub fn prometheus(overview: &Overview) -> String {
             (label("member", &it.number.to_string()) + &label("path", &it.path), value(it))
         };
         metrics.family(name, help, status.members.iter().map(sample));
+    }
+    let by_volume: [(&str, &str, VolumeReading); 5] = [
+        ("volume_used_bytes", "What the volume's quota counts.", |it| Some(it.used_bytes)),
+        ("volume_quota_bytes", "The volume's quota, if it has one.", |it| it.limits.quota_bytes),
+        ("volume_reserved_bytes", "The volume's reservation.", |it| Some(it.limits.reserved_bytes)),
+        ("volume_snapshots", "How many snapshots the volume has.", |it| Some(it.snapshots)),
+        ("volume_snapshot_bytes", "The data that only they hold.", |it| Some(it.snapshot_bytes)),
+    ];
+    for (name, help, value) in by_volume {
+        let sample = |it: &Volume| Some((label("volume", &it.path), value(it)?));
+        metrics.family(name, help, status.volumes.iter().filter_map(sample));
     }
     metrics.lines.join("\n")
 }

@@ -5,19 +5,29 @@ use super::{table, text};
 use crate::control::protocol::Listed;
 use vafs::{Difference, Size};
 
-pub fn snapshots(list: &[Listed]) -> String {
+pub fn snapshots(list: &[Listed], shows_volume: bool) -> String {
     let row = |Listed { snapshot, unique_bytes }: &Listed| {
-        let notes = [(snapshot.automatic, "automatic"), (snapshot.held, "held")];
+        let notes = [
+            (snapshot.automatic, "automatic"),
+            (snapshot.by_owner, "by its owner"),
+            (snapshot.held, "held"),
+        ];
         let notes: Vec<_> = notes.into_iter().filter(|it| it.0).map(|it| it.1).collect();
         vec![
+            text(&snapshot.volume),
             text(&snapshot.name),
             date(snapshot.time),
             Size(*unique_bytes).to_string(),
             notes.join(", "),
         ]
     };
-    let titles = ["name", "taken", "only here"].map(String::from).into();
-    table(&[titles].into_iter().chain(list.iter().map(row)).collect::<Vec<_>>())
+    let titles = ["volume", "name", "taken", "only here"].map(String::from).into();
+    let rows = [titles].into_iter().chain(list.iter().map(row));
+    table(
+        &rows
+            .map(|mut row: Vec<String>| row.split_off(usize::from(!shows_volume)))
+            .collect::<Vec<_>>(),
+    )
 }
 
 pub fn difference(Difference { change, path, old_path, .. }: &Difference) -> String {

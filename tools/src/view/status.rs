@@ -9,7 +9,7 @@ const MAX_DAMAGED: usize = 10;
 const MAX_EVENTS: usize = 3;
 const SCRUB_DUE_SECONDS: i64 = 45 * 86_400;
 
-fn bar(done: u64, total: u64) -> String {
+pub(super) fn bar(done: u64, total: u64) -> String {
     let percent = (u128::from(done) * 100).checked_div(total.into()).unwrap_or(0).min(100) as u64;
     let filled = (percent * BAR_CELLS + 50) / 100;
     format!(
@@ -52,6 +52,7 @@ pub fn status(overview: &Overview, earlier: Option<(&Status, f64)>) -> String {
         let (count, size) = (status.snapshots, Size(status.snapshot_bytes));
         facts.push(("snapshots", format!("{count}, holding {size}{rule}")));
     }
+    facts.extend(super::volumes::facts(status));
     facts.extend(status.job.as_ref().map(|job| ("job", progress(job))));
     facts.extend(
         status

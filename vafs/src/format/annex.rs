@@ -1,9 +1,11 @@
-//! What a header holds for snapshots: when the object last changed, and its earlier versions.
+//! What a header holds for snapshots, volumes and policies: when the object last changed, its earlier
+//! versions, and its terms.
 
 use super::header::{Root, XattrMap, Xattrs};
 use super::record::Record;
+use super::terms::Terms;
 use super::wire::{Reader, Writer, require};
-use crate::types::{Attr, Id, Slots};
+use crate::types::{Attr, Id, Policy, Slots};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -23,6 +25,9 @@ pub struct Annex {
     /// In the root: the object that lists the snapshots.
     pub catalog: Option<Id>,
     pub history: Option<StoredHistory>,
+    pub terms: Terms,
+    /// The policy was set on this directory, which does not follow the one above it.
+    pub has_own_policy: bool,
 }
 
 /// What an object is for.
@@ -87,16 +92,24 @@ impl Annex {
                 VersionTable::Spilled { layer, len_bytes } => out.number(*layer).number(*len_bytes),
             };
         });
+        if self.terms != Terms::default() {
+            self.terms.write(out);
+            out.number(self.has_own_policy);
+        }
     }
 
     pub fn read(from: &mut Reader<'_>) -> Option<Self> {
         let roles = [Role::Ordinary, Role::Spill, Role::Index];
-        Some(Self {
+        let mut annex = Self {
             changed: from.counter()?,
             role: *roles.get(from.number::<usize>()?)?,
             catalog: from.optional(Reader::id)?,
             history: from.optional(read_history)?,
-        })
+            terms: from.added(Terms::read)?,
+            has_own_policy: from.added(Reader::flag)?,
+        };
+        annex.has_own_policy &= annex.terms.policy != Policy::Inherit;
+        Some(annex)
     }
 }
 

@@ -1,26 +1,43 @@
-//! The contents of the array's own objects: the catalog of snapshots, each snapshot's dead list, and
-//! the map of received ids.
+//! The contents of the array's own objects: the catalog of snapshots and volumes, each snapshot's dead
+//! list, and the map of received ids.
 
 use super::stream::{GlobalId, Label};
+use super::volume_entry::{SnapshotsDir, VolumeEntry};
 use super::wire::{Reader, Writer, require};
-use crate::schedule::Schedule;
-use crate::types::{Id, Time};
-use std::ops::Range;
 
-#[derive(Clone, Debug, Default, PartialEq)]
+use crate::types::Id;
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+#[derive(Clone, Debug, PartialEq)]
 pub struct Catalog {
     /// In the order of their commits.
     pub snapshots: Vec<Snap>,
     pub last_serial: u64,
-    /// Those of `.snapshots`.
-    pub mode: u16,
-    pub uid: u32,
-    pub gid: u32,
-    pub mtime: Time,
-    pub schedule: Schedule,
+    /// That of the root volume.
+    pub root_dir: SnapshotsDir,
     /// The object that holds the [`IdRun`]s.
     pub id_map: Option<Id>,
     pub intent: Option<Intent>,
+    /// The volume that the intent is about.
+    pub patched: Id,
+    /// All but the root.
+    pub volumes: BTreeMap<Id, Arc<VolumeEntry>>,
+}
+
+impl Default for Catalog {
+    fn default() -> Self {
+        Self {
+            snapshots: Vec::new(),
+            last_serial: 0,
+            root_dir: SnapshotsDir::default(),
+            id_map: None,
+            intent: None,
+            patched: Id::ROOT,
+            volumes: BTreeMap::new(),
+        }
+    }
 }
 
 /// A snapshot, as the catalog has it.
@@ -38,14 +55,18 @@ pub struct Snap {
     /// It is gone for its users, and its space is not free yet.
     pub is_deleted: bool,
     pub measured: Option<Measured>,
+    pub volume: Id,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Maker {
-    Owner = 0,
+    /// Whoever runs the array.
+    Admin = 0,
     Schedule = 1,
     /// A receive, which shows it in place of the present while it changes that. It is not listed.
     Receive = 2,
+    /// The owner of its volume, by `mkdir`.
+    Owner = 3,
 }
 
 /// What deleting a snapshot would free. That holds while it has the same neighbours.
@@ -114,10 +135,11 @@ impl Snap {
         out.optional(self.measured, |out, Measured { neighbours, unique_bytes }| {
             out.number(neighbours[0]).number(neighbours[1]).number(unique_bytes);
         });
+        out.number(self.volume.0);
     }
 
     fn read(from: &mut Reader<'_>) -> Option<Self> {
-        let makers = [Maker::Owner, Maker::Schedule, Maker::Receive];
+        let makers = [Maker::Admin, Maker::Schedule, Maker::Receive, Maker::Owner];
         Some(Self {
             serial: from.counter()?,
             commit: from.counter()?,
@@ -130,19 +152,60 @@ impl Snap {
                 let neighbours = [from.counter()?, from.counter()?];
                 Some(Measured { neighbours, unique_bytes: from.number()? })
             })?,
+            volume: read_volume(from)?,
         })
     }
 }
 
+/// A field at the end, without which the root is meant.
+fn read_volume(from: &mut Reader<'_>) -> Option<Id> {
+    Some(from.added(|from| from.id().map(Some))?.unwrap_or(Id::ROOT))
+}
+
 impl Catalog {
+    /// The `.snapshots` of a volume, if that exists.
+    pub fn dir_of(&self, volume: Id) -> Option<&SnapshotsDir> {
+        if volume == Id::ROOT {
+            Some(&self.root_dir)
+        } else {
+            Some(&self.volumes.get(&volume)?.dir)
+        }
+    }
+
+    pub fn dir_mut(&mut self, volume: Id) -> Option<&mut SnapshotsDir> {
+        match volume {
+            Id::ROOT => Some(&mut self.root_dir),
+            _ => Some(&mut Arc::make_mut(self.volumes.get_mut(&volume)?).dir),
+        }
+    }
+
+    /// The path of a volume from the root.
+    pub fn path_of(&self, volume: Id) -> &str {
+        self.volumes.get(&volume).map_or("/", |entry| &entry.path)
+    }
+
+    /// The root and then the others, in the order in which their directories were made.
+    pub fn all_volumes(&self) -> impl Iterator<Item = Id> {
+        [Id::ROOT].into_iter().chain(self.volumes.keys().copied())
+    }
+
+    /// The volumes whose roots have their names in this one.
+    pub fn nested_in(&self, volume: Id) -> impl Iterator<Item = (Id, &VolumeEntry)> {
+        self.volumes
+            .iter()
+            .filter(move |it| it.1.parent == volume)
+            .map(|(&id, entry)| (id, &**entry))
+    }
+
     pub fn encode(&self) -> Vec<u8> {
         let mut out = Writer::default();
         out.part(|out| {
-            out.word(self.last_serial).number(self.mode).number(self.uid).number(self.gid);
-            out.time(self.mtime, 0)
-                .list(self.schedule.counts(), |out, count| _ = out.number(count));
+            self.root_dir.write(out.word(self.last_serial));
             out.optional(self.id_map, |out, id| _ = out.number(id.0));
             out.optional(self.intent.as_ref(), |out, intent| intent.write(out));
+            out.number(self.patched.0).list(&self.volumes, |out, (id, entry)| {
+                out.number(id.0).part(|out| entry.write(out));
+            });
         });
         for snapshot in &self.snapshots {
             out.part(|out| snapshot.write(out));
@@ -155,13 +218,16 @@ impl Catalog {
         let mut head = from.part()?;
         let catalog = Self {
             last_serial: head.word().filter(|&serial| serial < 1 << 49)?,
-            mode: head.at_most(0o7777)? as u16,
-            uid: head.number()?,
-            gid: head.number()?,
-            mtime: head.time(0)?,
-            schedule: Schedule::of(head.list::<_, Vec<_>>(Reader::number)?.try_into().ok()?),
+            root_dir: SnapshotsDir::read(&mut head)?,
             id_map: head.optional(Reader::id)?,
             intent: head.optional(Intent::read)?,
+            patched: read_volume(&mut head)?,
+            volumes: head.added(|head| {
+                head.list(|head| {
+                    let id = head.id().filter(|&id| id > Id::ROOT)?;
+                    Some((id, Arc::new(VolumeEntry::read(&mut head.part()?)?)))
+                })
+            })?,
             snapshots: from.rest(|from| Snap::read(&mut from.part()?))?,
         };
         require(catalog.snapshots.is_sorted_by_key(|it| it.commit)).map(|()| catalog)

@@ -1,6 +1,7 @@
 //! What commits did to one object, stated as facts, so that applying them twice does no harm.
 
 use super::record::Record;
+use super::terms::Balances;
 use super::usage::Usage;
 use crate::block::Block;
 use crate::types::{Id, Kind, Slot, Slots};
@@ -32,6 +33,8 @@ pub struct Change {
     pub born: bool,
     /// What the commit adds to the array's usage. It is counted once, when it is logged.
     pub added: Usage,
+    /// The same for the sums of volumes and policies.
+    pub charged: Balances,
 }
 
 /// These rows of these members' subfiles take space, or take none.
@@ -136,10 +139,12 @@ impl Change {
             *self = Self {
                 names: std::mem::take(&mut self.names),
                 added: self.added,
+                charged: std::mem::take(&mut self.charged),
                 ..Self::default()
             };
         }
         self.added = self.added + later.added;
+        self.charged.add(&later.charged);
         for fact in later.spaces {
             self.space(fact);
         }

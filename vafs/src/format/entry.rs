@@ -5,6 +5,7 @@
 use super::change::{Change, Changes, HeaderFact, NameFact, SpaceFact};
 use super::header::MAX_HEADER_BYTES;
 use super::record::Record;
+use super::terms::Balances;
 use super::usage::Usage;
 use super::wire::{Reader, Writer, envelope_len, require};
 use crate::block::{BLOCK_BYTES, Block};
@@ -39,6 +40,10 @@ pub fn encode(changes: &Changes) -> Vec<Block> {
     });
     let keeping = changes.iter().filter(|(_, change)| change.added.kept_bytes != 0);
     out.list(keeping, |out, (id, change)| _ = out.number(id.0).signed(change.added.kept_bytes));
+    let mut charging = changes.iter().filter(|(_, change)| !change.charged.is_empty()).peekable();
+    if charging.peek().is_some() {
+        out.list(charging, |out, (id, change)| change.charged.write(out.number(id.0)));
+    }
     out.enveloped(ENTRY_MAGIC).chunks(BLOCK_BYTES).map(Block::padded).chain(blocks).collect()
 }
 
@@ -77,6 +82,13 @@ pub fn decode(entry: &[Block]) -> Option<Changes> {
         from.list::<(), ()>(|from| {
             let change = Arc::make_mut(changes.get_mut(&from.id()?)?);
             change.added.kept_bytes = from.signed()?;
+            Some(())
+        })
+    })?;
+    from.added(|from| {
+        from.list::<(), ()>(|from| {
+            let change = Arc::make_mut(changes.get_mut(&from.id()?)?);
+            change.charged = Balances::read(from)?;
             Some(())
         })
     })?;

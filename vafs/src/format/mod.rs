@@ -13,7 +13,9 @@ pub(crate) mod node;
 pub(crate) mod record;
 pub(crate) mod stream;
 pub(crate) mod superblock;
+pub(crate) mod terms;
 pub(crate) mod usage;
+pub(crate) mod volume_entry;
 pub(crate) mod wire;
 
 #[cfg(any(test, feature = "fuzzing"))]

@@ -9,6 +9,7 @@ const CTIME_IS_MTIME: u32 = 1 << 17;
 const ATIME_IS_MTIME: u32 = 1 << 18;
 const ATIME_IS_BIRTH: u32 = 1 << 20;
 const IS_RETIRED: u32 = 1 << 23;
+const IS_UNALIGNED: u32 = 1 << 24;
 /// Those that an older writer may drop lie below bit 21, so that the number gets no longer by them.
 const INODE_FLAGS: [(InodeFlags, u32); 3] = [
     (InodeFlags::NO_DUMP, 1 << 19),
@@ -26,6 +27,8 @@ pub struct Record {
     pub has_xattrs: bool,
     /// It has neither a name nor a hold, and stays for the sake of snapshots.
     pub is_retired: bool,
+    /// Its policy has changed, and its segments or the objects that it leads to may not have followed.
+    pub is_unaligned: bool,
 }
 
 /// The subfile link: the inode number of an object's subfile on each member, by slot. It is a
@@ -114,7 +117,7 @@ impl Stamp {
 
 impl Record {
     pub fn new(attr: Attr, commit: u64, homes: Slots) -> Self {
-        Self { attr, commit, homes, has_xattrs: false, is_retired: false }
+        Self { attr, commit, homes, has_xattrs: false, is_retired: false, is_unaligned: false }
     }
 
     pub fn encode(&self, link: &Link, stamp: Stamp) -> Vec<u8> {
@@ -159,6 +162,7 @@ impl Record {
             | flag(birth.is_some(), ATIME_IS_BIRTH)
             | flag(self.has_xattrs, HAS_XATTRS)
             | flag(self.is_retired, IS_RETIRED)
+            | flag(self.is_unaligned, IS_UNALIGNED)
             | flag(attr.ctime == attr.mtime, CTIME_IS_MTIME)
             | flag(attr.atime == attr.mtime, ATIME_IS_MTIME);
         out.number(attr.id.0).number(word).number(self.commit).number(self.homes.0);
@@ -204,8 +208,9 @@ impl Record {
         if birth.is_some() {
             (attr.atime, attr.ctime) = (attr.mtime, attr.mtime);
         }
-        let has_xattrs = word & HAS_XATTRS != 0;
-        Some((Self { attr, commit, homes, has_xattrs, is_retired: word & IS_RETIRED != 0 }, birth))
+        let [has_xattrs, is_retired, is_unaligned] =
+            [HAS_XATTRS, IS_RETIRED, IS_UNALIGNED].map(|bit| word & bit != 0);
+        Some((Self { attr, commit, homes, has_xattrs, is_retired, is_unaligned }, birth))
     }
 }
 

@@ -7,7 +7,9 @@ use super::header::{
     MAX_XATTR_BYTES, MAX_XATTR_BYTES_IN_ALL, XattrMap, decode_xattrs, encode_xattrs,
 };
 use super::record::Record;
+use super::volume_entry::{read_limits, write_limits};
 use super::wire::{Reader, Writer, envelope_len, is_name, require};
+use crate::status::VolumeLimits;
 use crate::types::{Attr, Kind, MAX_FILE_BYTES, MAX_NAME_BYTES, Slots, Time, check_xattr_name};
 use std::io::{self, ErrorKind, Read};
 use std::ops::Range;
@@ -32,12 +34,23 @@ pub struct GlobalId {
     pub id: u64,
 }
 
+/// Says that a stream is one of several that follow one another, each of a volume.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Bundled {
+    /// Its place among them, from 0.
+    pub index: u64,
+    pub count: u64,
+    pub path: String,
+    pub limits: VolumeLimits,
+}
+
 /// `I` is how it names objects.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Item<I> {
     Begin {
         label: Label,
         base: Option<Label>,
+        bundled: Option<Bundled>,
     },
     /// Gives an object these attributes. The `Data` and `Hole` items after it are of this object.
     Object {
@@ -106,7 +119,7 @@ impl<I> Item<I> {
     /// The same with other names for its objects.
     pub fn translate<J, E>(self, mut each: impl FnMut(I) -> Result<J, E>) -> Result<Item<J>, E> {
         Ok(match self {
-            Self::Begin { label, base } => Item::Begin { label, base },
+            Self::Begin { label, base, bundled } => Item::Begin { label, base, bundled },
             Self::Object { id, is_new, attr, xattrs } => {
                 Item::Object { id: each(id)?, is_new, attr, xattrs }
             }
@@ -126,9 +139,12 @@ impl<I> Item<I> {
 impl Item<GlobalId> {
     fn write(&self, out: &mut Writer) {
         match self {
-            Self::Begin { label, base } => {
+            Self::Begin { label, base, bundled } => {
                 label.write(out.number(0_u8).number(STREAM_VERSION));
                 out.optional(base.as_ref(), |out, base| base.write(out));
+                if let Some(Bundled { index, count, path, limits }) = bundled {
+                    write_limits(out.number(*index).number(*count).bytes(path.as_bytes()), limits);
+                }
             }
             Self::Object { id, is_new, attr, xattrs } => {
                 id.write(out.number(1_u8));
@@ -152,7 +168,11 @@ impl Item<GlobalId> {
     /// Follows the tag, and the version if there is one.
     fn read(tag: u64, from: &mut Reader<'_>) -> Option<Self> {
         Some(match tag {
-            0 => Self::Begin { label: Label::read(from)?, base: from.optional(Label::read)? },
+            0 => Self::Begin {
+                label: Label::read(from)?,
+                base: from.optional(Label::read)?,
+                bundled: from.added(|from| read_bundled(from).map(Some))?,
+            },
             1 => Self::Object {
                 id: GlobalId::read(from)?,
                 is_new: from.flag()?,
@@ -177,6 +197,12 @@ impl Item<GlobalId> {
             _ => return None,
         })
     }
+}
+
+fn read_bundled(from: &mut Reader<'_>) -> Option<Bundled> {
+    let (index, count) = (from.counter()?, from.counter()?);
+    Some(Bundled { index, count, path: from.text()?, limits: read_limits(from)? })
+        .filter(|_| index < count)
 }
 
 fn read_xattrs(from: &mut Reader<'_>) -> Option<XattrMap> {

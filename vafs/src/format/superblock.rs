@@ -2,11 +2,12 @@
 
 use super::header::MAX_STUFFED_BYTES;
 use super::node::{MAX_CHUNK_BLOCKS, MAX_FANOUT, MAX_SEGMENT_BLOCKS};
+use super::terms::Balances;
 use super::usage::Usage;
 use super::wire::{Reader, Writer, require};
 use crate::block::BLOCK;
 use crate::status::Event;
-use crate::types::{Slot, Slots};
+use crate::types::{Policy, Slot, Slots};
 use rangemap::RangeSet;
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
@@ -57,6 +58,9 @@ pub struct Superblock {
     pub more_damaged: RangeSet<u64>,
     /// No program has seen an id from here on, unless it is below `next_id`.
     pub id_limit: u64,
+    pub balances: Balances,
+    /// Covers every object whose record says that it is unaligned.
+    pub unaligned: RangeSet<u64>,
 }
 
 /// Which inode numbers in subfile links are those of the filesystem that a member lies on now.
@@ -81,9 +85,17 @@ impl Features {
     pub const PROTECTION: u64 = 1;
     /// Read-only: the array has a catalog of snapshots.
     pub const SNAPSHOTS: u64 = 2;
+    /// Read-only: the array has a volume besides its root, or once had.
+    pub const VOLUMES: u64 = 4;
+    /// Read-only: a directory has a policy, or once had.
+    pub const POLICIES: u64 = 8;
+
+    pub fn has(self, read_only: u64) -> bool {
+        self.read_only & read_only != 0
+    }
 
     pub fn allow_writing(self) -> bool {
-        self.read_only & !(Self::PROTECTION | Self::SNAPSHOTS) == 0
+        self.read_only & !(Self::PROTECTION | Self::SNAPSHOTS | Self::VOLUMES | Self::POLICIES) == 0
     }
 }
 
@@ -176,6 +188,26 @@ impl Superblock {
         self.members.iter().filter(|(_, member)| wanted(member)).map(|(&slot, _)| slot).collect()
     }
 
+    /// About what all objects take on so many members together, with their policies.
+    pub fn raw_bytes(&self, members: usize, parity: usize) -> u64 {
+        let more = |(policy, usage): (&Policy, &Usage)| {
+            usage
+                .raw_bytes(members, policy.parity(members, parity))
+                .saturating_sub(usage.raw_bytes(members, parity))
+        };
+        self.balances
+            .policies
+            .iter()
+            .map(more)
+            .fold(self.usage.raw_bytes(members, parity), u64::saturating_add)
+    }
+
+    /// What that takes of the room for data.
+    pub fn data_bytes(&self, members: usize, parity: usize) -> u64 {
+        self.raw_bytes(members, parity) / members.max(1) as u64
+            * members.saturating_sub(parity) as u64
+    }
+
     pub fn len(start: &[u8]) -> Option<usize> {
         super::wire::envelope_len(MAGIC, start).filter(|&len| len <= SUPERBLOCK_BYTES)
     }
@@ -214,7 +246,8 @@ impl Superblock {
         });
         out.optional(self.former_parity, |out, parity| _ = out.number(parity));
         out.ranges(&self.more_damaged).number(self.id_limit);
-        out.signed(self.usage.kept_bytes).enveloped(MAGIC)
+        self.balances.write(out.signed(self.usage.kept_bytes));
+        out.ranges(&self.unaligned).enveloped(MAGIC)
     }
 
     pub fn decode(bytes: &[u8]) -> Option<SuperblockCopy> {
@@ -252,8 +285,12 @@ impl Superblock {
             former_parity: from.added(|from| from.optional(Reader::number))?,
             more_damaged: from.added(Reader::ranges)?,
             id_limit: from.added(Reader::counter)?,
+            balances: Balances::default(),
+            unaligned: RangeSet::new(),
         });
         superblock.usage.kept_bytes = from.added(Reader::signed)?;
+        superblock.balances = from.added(Balances::read)?;
+        superblock.unaligned = from.added(Reader::ranges)?;
         require(superblock.weakest_parity <= superblock.parity)?;
         require(usize::from(superblock.parity) < superblock.slots(|member| !member.leaving).len())?;
         superblock.members.contains_key(&slot).then_some(SuperblockCopy::Known { slot, superblock })

@@ -1,9 +1,11 @@
 //! Reads and sets what `stat` shows.
 
 use super::acl::Acl;
-use super::{AttrChange, Effect, Fs, SNAPSHOTS_DIR, is_in_snapshot};
+use super::{AttrChange, Effect, Fs, is_in_snapshot, volume_of_dir};
 use crate::error::{Error, Result, require};
 use crate::format::annex::Role;
+use crate::format::superblock::Features;
+use crate::format::terms::Terms;
 use crate::members::space::Need;
 use crate::namespace::{Depth, Touch};
 use crate::types::{ACCESS_ACL, Attr, CAPABILITY, Id, Kind, MAX_FILE_BYTES, Time};
@@ -14,8 +16,8 @@ use std::os::unix::ffi::OsStrExt;
 impl Fs {
     /// What `stat` says of an object.
     pub fn attr(&self, id: Id) -> Result<Attr> {
-        if id == SNAPSHOTS_DIR {
-            return Ok(self.snapshots_attr());
+        if let Some(volume) = volume_of_dir(id) {
+            return self.snapshots_attr(volume);
         }
         let (mut object, at) = self.view(id, Depth::Record)?;
         Ok(Attr { id, ..object.attr_at(at)? })
@@ -28,7 +30,7 @@ impl Fs {
 
     /// When an object was made, unless a vafs without birth times made it or changed it last.
     pub fn birth_time(&self, id: Id) -> Result<Option<Time>> {
-        if id == SNAPSHOTS_DIR {
+        if volume_of_dir(id).is_some() {
             return Ok(None);
         }
         Ok(self.view(id, Depth::Header)?.0.inner.as_ref().and_then(|inner| inner.birth))
@@ -36,8 +38,8 @@ impl Fs {
 
     /// Sets attributes, all or none.
     pub fn set_attr(&self, id: Id, change: &AttrChange) -> Result<Attr> {
-        if id == SNAPSHOTS_DIR {
-            return self.set_snapshots_attr(change);
+        if let Some(volume) = volume_of_dir(id) {
+            return self.set_snapshots_attr(volume, change);
         }
         self.change(&[id], Need::Relief, || {
             // Emptying a file needs nothing of what it was, so it works however bad the damage.
@@ -67,9 +69,12 @@ impl Fs {
                 Ok::<_, Error>(xattrs)
             });
             let xattrs = xattrs.transpose()?;
+            // If neither its header nor its directory tells where it belongs, it can only be deleted.
+            let sole = (!self.array.has_feature(Features::VOLUMES)).then(Terms::default);
+            let terms = object.terms().or(sole).ok_or(Error::Lost(id))?;
             let transaction = self.array.begin(&mut [&mut object], Touch::Visible)?;
             if object.inner.is_none() {
-                object.start_afresh(&transaction, Role::Ordinary);
+                object.start_afresh(&transaction, Role::Ordinary, terms);
             }
             if let Some(size_bytes) = change.size_bytes {
                 if size_bytes <= object.attr().size_bytes {

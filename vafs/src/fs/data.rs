@@ -4,12 +4,13 @@ use super::header_ahead::Wanted;
 use super::{Allocate, Effect, Fs};
 use crate::block::BLOCK;
 use crate::error::{Result, require};
+use crate::format::terms::Terms;
 use crate::format::usage::Usage;
 use crate::members::Lane;
 use crate::members::space::Need;
-use crate::namespace::{Arrival, Depth, Locked, ObjectState, Touch, View};
+use crate::namespace::{Arrival, Depth, Locked, ObjectState, Touch, View, split_slot};
 use crate::status::Capacity;
-use crate::stripe::{Contents, OnBadBlock, PRESENT, Subfiles, copy_out};
+use crate::stripe::{Filling, OnBadBlock, PRESENT, Subfiles, copy_out};
 use crate::types::{Attr, Id, Kind, MAX_FILE_BYTES, Seek};
 use rustix::io::Errno;
 
@@ -124,14 +125,13 @@ impl Fs {
         (need, arrival): (Need, Arrival),
         effect: impl Fn(&Attr) -> Effect,
         end: u64,
-        edit: impl Fn(&mut Contents, Subfiles<'_>) -> Result<()>,
+        edit: impl Fn(&mut Locked<'_>) -> Result<()>,
     ) -> Result<Option<u64>> {
         self.change_as(&[id], (need, arrival), || {
             let mut file = self.lock_file(id)?;
             effect(&file.attr()).check(&file.attr())?;
             let transaction = self.array.begin(&mut [&mut file], Touch::Visible)?;
-            let (contents, subfiles) = file.contents()?;
-            edit(contents, subfiles)?;
+            edit(&mut file)?;
             let attr = file.attr_mut();
             attr.size_bytes = attr.size_bytes.max(end);
             attr.mtime = transaction.now;
@@ -158,7 +158,7 @@ impl Fs {
         require(offset_bytes < MAX_FILE_BYTES || data.is_empty(), Errno::FBIG)?;
         let data =
             &data[..MAX_FILE_BYTES.saturating_sub(offset_bytes).min(data.len() as u64) as usize];
-        let piece_bytes = self.array.write_piece_bytes(ATOMIC_WRITE_BYTES);
+        let mut piece_bytes = self.array.write_piece_bytes(ATOMIC_WRITE_BYTES);
         let segment_bytes = self.array.members.sizing.segment_bytes();
         let mut done = 0;
         while done < data.len() {
@@ -176,18 +176,24 @@ impl Fs {
                 Arrival::Ordinary
             };
             let effect = |attr: &Attr| if start < attr.size_bytes { within } else { Effect::Adds };
-            let written =
-                self.change_file(id, (Need::Data, arrival), effect, end, |contents, subfiles| {
-                    contents
-                        .prepare(subfiles, bytes.clone(), Need::Data)
-                        .map(|()| contents.write(bytes.start, piece))
-                });
+            let written = self.change_file(id, (Need::Data, arrival), effect, end, |file| {
+                file.take_quota_to_fill(&bytes, Filling::Write)?;
+                let (contents, subfiles) = file.contents()?;
+                contents
+                    .prepare(subfiles, bytes.clone(), Need::Data)
+                    .map(|()| contents.write(bytes.start, piece))
+            });
             match written {
                 // It has read the old blocks, and so goes on like a reader.
                 Ok(Some(size_bytes)) => {
                     _ = self.read_ahead.follow(&self.prefetcher, id.into(), bytes, size_bytes)
                 }
                 Ok(None) => {}
+                // What is left of the quota may take a part.
+                Err(error) if error.is(Errno::DQUOT) && end - start > ATOMIC_WRITE_BYTES => {
+                    piece_bytes = ATOMIC_WRITE_BYTES;
+                    continue;
+                }
                 Err(error) if done == 0 => return Err(error),
                 Err(_) => break,
             }
@@ -237,21 +243,17 @@ impl Fs {
                 (Need::Relief, Arrival::Ordinary),
                 |_| Effect::Alters,
                 0,
-                |contents, subfiles| contents.punch(subfiles, bytes.clone()),
+                |file| file.contents().and_then(|(it, subfiles)| it.punch(subfiles, bytes.clone())),
             )?;
         }
         if punches {
             return Ok(());
         }
         // What cannot fit is refused before it has filled the array.
-        let held_bytes = self.attr(id)?.used_blocks * BLOCK;
-        let fits = || {
-            require(
-                len_bytes <= held_bytes + self.capacity().free_bytes + SLACK_BYTES,
-                Errno::NOSPC,
-            )
-        };
-        self.array.change(Need::Data, fits)?;
+        // The first block is paid for even in an empty file.
+        let more_bytes = len_bytes.saturating_sub(self.attr(id)?.used_blocks.max(1) * BLOCK);
+        let terms = self.array.terms_of(split_slot(id).1)?;
+        self.change(&[id], Need::Data, || self.check_fits(terms, more_bytes, SLACK_BYTES))?;
         let step_bytes = RESERVED_SEGMENTS_A_STEP * self.array.members.sizing.segment_bytes();
         for start in (offset_bytes..end).step_by(step_bytes as usize) {
             let stop = end.min(start + step_bytes);
@@ -261,7 +263,10 @@ impl Fs {
                 (Need::Data, Arrival::Ordinary),
                 |_| Effect::Adds,
                 size_bytes,
-                |contents, subfiles| contents.reserve(subfiles, start..stop),
+                |file| {
+                    file.take_quota_to_fill(&(start..stop), Filling::Reserve)?;
+                    file.contents().and_then(|(it, subfiles)| it.reserve(subfiles, start..stop))
+                },
             )?;
         }
         Ok(())
@@ -293,7 +298,7 @@ impl Fs {
 
     /// The same, with the room of deleted files that are held but not open. The kernel lets go of
     /// those only after `unlink` has returned.
-    pub(crate) fn capacity_soon(&self, is_open: impl Fn(Id) -> bool) -> Capacity {
+    pub(super) fn capacity_soon(&self, terms: Terms, is_open: impl Fn(Id) -> bool) -> Capacity {
         let members = &self.array.members;
         let count = members.staying().len();
         let parity = members.parity();
@@ -303,11 +308,12 @@ impl Fs {
         };
         let mut doomed = self.array.holds.orphans();
         doomed.retain(|&id| !is_open(id));
-        let mut capacity = self.capacity();
+        members.refresh_space();
+        let mut capacity = Capacity::default();
         // One that is ended between the two figures would be in both or in neither.
         for _ in 0..MAX_RECOUNTS {
             let before: u64 = doomed.iter().map(|&id| room(id)).sum();
-            capacity = members.capacity();
+            capacity = members.capacity_for(terms);
             let after: u64 = doomed.iter().map(|&id| room(id)).sum();
             capacity.free_bytes = (capacity.free_bytes + after).min(capacity.total_bytes);
             if before == after {

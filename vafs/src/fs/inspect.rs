@@ -19,6 +19,8 @@ impl Fs {
         let mut object = array.lock(id, Depth::Confirmed)?;
         object.refresh_link();
         let record = object.record;
+        let policy = self.redundancy(&object);
+        let volume = array.catalog().path_of(object.terms().unwrap_or_default().volume).into();
         let sizing = array.members.sizing;
         let (contents, subfiles) = object.contents()?;
         let subfile = |(&slot, member): (&Slot, &Member)| Subfile {
@@ -62,6 +64,15 @@ impl Fs {
         }
         let stuffed = contents.is_stuffed();
         let subfiles = array.members.superblock().members.iter().map(subfile).collect();
-        Ok(Inspection { id: id.0, size_bytes, commit: record.commit, stuffed, subfiles, ranges })
+        Ok(Inspection {
+            id: id.0,
+            size_bytes,
+            commit: record.commit,
+            stuffed,
+            subfiles,
+            ranges,
+            volume,
+            policy,
+        })
     }
 }

@@ -2,6 +2,7 @@
 
 use super::{Effect, Fs};
 use crate::error::{Error, Result, require};
+use crate::format::terms::Terms;
 use crate::namespace::{Depth, Locked, Touch, Transaction};
 use crate::types::{Id, Kind, Time};
 use rustix::io::Errno;
@@ -15,6 +16,16 @@ impl<'a> LockSet<'a> {
     pub fn get(&mut self, id: Id) -> &mut Locked<'a> {
         let index = self.0.partition_point(|object| object.id() < id);
         &mut self.0[index]
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Locked<'a>> {
+        self.0.iter()
+    }
+
+    /// Fails unless two objects are in one volume.
+    pub fn check_same_volume(&mut self, ids: [Id; 2]) -> Result<()> {
+        let [one, other] = ids.map(|id| self.get(id).terms().map(|terms| terms.volume));
+        require(one == other, Errno::XDEV)
     }
 
     pub fn deepen(&mut self, depth: Depth) -> Result<()> {
@@ -86,9 +97,12 @@ impl Fs {
                 is_unchanged &= lock_set.get(dir).find(name)? == *target;
             }
             if is_unchanged {
-                targets.iter().flatten().try_for_each(|&(id, kind)| {
-                    self.load_named(lock_set.get(id), kind, Depth::ConfirmedOrRecord)
-                })?;
+                for (&target, (dir, _)) in targets.iter().zip(names) {
+                    let Some((id, kind)) = target else { continue };
+                    let terms = lock_set.get(dir).terms();
+                    self.tell_volume(lock_set.get(id), kind, terms);
+                    self.load_named(lock_set.get(id), kind, Depth::ConfirmedOrRecord)?;
+                }
                 return Ok((lock_set, targets));
             }
         }
@@ -97,6 +111,14 @@ impl Fs {
     pub(super) fn lock_all(&self, ids: impl Iterator<Item = Id>) -> LockSet<'_> {
         let ids: std::collections::BTreeSet<Id> = ids.collect();
         LockSet(ids.into_iter().map(|id| self.array.lock_only(id)).collect())
+    }
+
+    /// Tells an object that it is in the volume of a directory that names it, unless it begins another.
+    pub(super) fn tell_volume(&self, object: &mut Locked<'_>, kind: Kind, dir: Option<Terms>) {
+        let is_root = kind == Kind::Directory && self.array.is_volume(object.id());
+        if let Some(volume) = if is_root { Some(object.id()) } else { dir.map(|it| it.volume) } {
+            object.note_volume(volume);
+        }
     }
 
     /// Loads an object that has a name. If nothing is left of it, a stand-in lets it be removed.

@@ -3,9 +3,9 @@
 use super::header_ahead::Wanted;
 use super::names::checked;
 use super::views::beside;
-use super::{DirEntry, Fs, SNAPSHOTS_DIR, SNAPSHOTS_NAME, is_in_snapshot};
+use super::{DirEntry, Fs, SNAPSHOTS_NAME, snapshots_dir, volume_of_dir};
 use crate::error::{Result, require};
-use crate::namespace::{Child, Depth, split_slot};
+use crate::namespace::{COVER, Child, Depth, split_slot};
 use crate::stripe::PRESENT;
 use crate::types::{Attr, Id, Kind};
 use rustix::io::Errno;
@@ -15,14 +15,20 @@ use std::os::unix::ffi::OsStringExt;
 impl Fs {
     /// Finds a name in a directory, and takes a hold on the object.
     pub fn lookup(&self, dir: Id, name: &OsStr) -> Result<Attr> {
-        let found = match dir {
-            SNAPSHOTS_DIR => checked(name).and_then(|_| self.hold(self.find_snapshot(name)?)),
-            _ => self.lookup_listed(dir, checked(name)?),
+        let found = match volume_of_dir(dir) {
+            Some(volume) => {
+                checked(name).and_then(|_| self.hold(self.find_snapshot(volume, name)?))
+            }
+            None => self.lookup_listed(dir, checked(name)?),
         };
-        let is_hidden = dir == Id::ROOT && name == SNAPSHOTS_NAME;
+
         match found {
-            Err(error) if is_hidden && error.is(Errno::NOENT) && self.has_snapshots() => {
-                self.hold(SNAPSHOTS_DIR)
+            Err(error)
+                if name == SNAPSHOTS_NAME
+                    && error.is(Errno::NOENT)
+                    && self.has_snapshots_dir(dir) =>
+            {
+                self.hold(snapshots_dir(dir))
             }
             found => found,
         }
@@ -43,13 +49,14 @@ impl Fs {
                 return self.hold(beside(dir, id));
             }
             let target = parent.find(name)?;
-            let is_sure = parent.is_confirmed();
+            let (is_sure, terms) = (parent.is_confirmed(), parent.terms());
             if let Some((id, _)) = target {
                 self.array.holds.take(id);
             }
             drop(parent);
             let attr = target.ok_or(Errno::NOENT.into()).and_then(|(id, kind)| {
                 let mut object = self.array.lock_only(id);
+                self.tell_volume(&mut object, kind, terms);
                 let loaded = if is_sure {
                     self.load_named(&mut object, kind, Depth::Record)
                 } else {
@@ -69,11 +76,16 @@ impl Fs {
 
     /// Finds an object by its id alone, as a file handle names it, and takes a hold on it.
     pub(crate) fn lookup_id(&self, id: Id) -> Result<Attr> {
-        if id == SNAPSHOTS_DIR {
-            return require(self.has_snapshots(), Errno::NOENT).and_then(|()| self.hold(id));
+        if let Some(volume) = volume_of_dir(id) {
+            return require(self.has_snapshots_dir(volume), Errno::NOENT)
+                .and_then(|()| self.hold(id));
         }
         require((Id::ROOT.0..self.array.unused_id()).contains(&split_slot(id).1.0), Errno::NOENT)?;
         let (mut object, at) = self.view(id, Depth::ConfirmedOrRecord)?;
+        let slot = split_slot(id).0;
+        if let Some(terms) = object.terms().filter(|_| slot != 0 && at != COVER) {
+            require(self.snapshot_in(slot)?.id == terms.volume, Errno::NOENT)?;
+        }
         let attr = if at == PRESENT { Some(object.attr()) } else { object.named_at(at)? };
         let attr = attr.filter(|attr| attr.links > 0).ok_or(Errno::NOENT)?;
         self.array.holds.take(id);
@@ -93,8 +105,12 @@ impl Fs {
         max: usize,
         each: impl Fn(&DirEntry),
     ) -> Result<Vec<DirEntry>> {
-        if dir == SNAPSHOTS_DIR {
-            return Ok(self.list_snapshots(offset, max).into_iter().inspect(each).collect());
+        if let Some(volume) = volume_of_dir(dir) {
+            return Ok(self
+                .list_snapshots(volume, offset, max)
+                .into_iter()
+                .inspect(each)
+                .collect());
         }
         if offset == 0 {
             self.header_ahead.follow(&self.prefetcher, dir, Wanted::Directories);
@@ -129,8 +145,13 @@ impl Fs {
     }
 
     pub(crate) fn parent(&self, dir: Id) -> Result<Id> {
-        if is_in_snapshot(dir) && split_slot(dir).1 == Id::ROOT {
-            return Ok(if dir == SNAPSHOTS_DIR { Id::ROOT } else { SNAPSHOTS_DIR });
+        if let Some(volume) = volume_of_dir(dir) {
+            return Ok(volume);
+        }
+        if let (slot @ 1.., id) = split_slot(dir)
+            && self.snapshot_in(slot)?.id == id
+        {
+            return Ok(snapshots_dir(id));
         }
         self.header_ahead.follow(&self.prefetcher, dir, Wanted::Directories);
         let (mut object, at) = self.view(dir, Depth::Confirmed)?;
@@ -139,7 +160,7 @@ impl Fs {
 
     /// The target of a symlink.
     pub fn read_link(&self, id: Id) -> Result<OsString> {
-        require(id != SNAPSHOTS_DIR, Errno::INVAL)?;
+        require(volume_of_dir(id).is_none(), Errno::INVAL)?;
         let (mut object, at) = self.view(id, Depth::Confirmed)?;
         require(object.attr().kind == Kind::Symlink, Errno::INVAL)?;
         if at == PRESENT {

@@ -21,19 +21,24 @@ mod inspect;
 mod lock_set;
 mod lookup;
 mod names;
+mod policies;
 mod prefetcher;
+mod quotas;
 mod read_ahead;
 mod rename;
 mod report;
+mod snapshots_dir;
 mod upkeep;
 mod views;
+mod volume_admin;
 mod xattrs;
 
-pub(crate) use crate::namespace::{SNAPSHOTS_DIR, SNAPSHOTS_NAME};
+pub(crate) use crate::namespace::{SNAPSHOTS_NAME, snapshots_dir, volume_of_dir};
 pub(crate) use crate::snapshots::{KernelCache, Stale};
 pub use arguments::{Allocate, AttrChange, DirEntry, New, Rename, SetXattr};
 pub(crate) use atime::{AtimeRule, AtimeRules};
 pub(crate) use flags::Effect;
+pub(crate) use quotas::DiskFree;
 pub(crate) use views::is_in_snapshot;
 
 use crate::error::Result;

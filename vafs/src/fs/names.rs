@@ -1,11 +1,11 @@
 //! Makes and removes names.
 
 use super::header_ahead::Wanted;
-use super::{Effect, Fs, New, acl, is_in_snapshot};
+use super::{Effect, Fs, New, acl, is_in_snapshot, volume_of_dir};
 use crate::error::{Result, require};
 use crate::format::wire::is_name;
 use crate::members::space::Need;
-use crate::namespace::{Depth, Touch};
+use crate::namespace::{Depth, Touch, blocks_of_new};
 use crate::types::{Attr, Id, InodeFlags, Kind, MAX_NAME_BYTES, MAX_TARGET_BYTES, SETGID};
 use rustix::io::Errno;
 use std::ffi::OsStr;
@@ -23,8 +23,12 @@ pub fn checked(name: &OsStr) -> Result<&[u8]> {
 }
 
 impl Fs {
-    /// Makes an object under a new name, and takes a hold on it.
+    /// Makes an object under a new name, and takes a hold on it. A directory in the `.snapshots` of a
+    /// volume other than the root is a snapshot of its owner's.
     pub fn make(&self, dir: Id, name: &OsStr, new: &New) -> Result<Attr> {
+        if let Some(volume) = volume_of_dir(dir) {
+            return checked(name).and_then(|_| self.make_snapshot(volume, name, new));
+        }
         let name = checked(name)?;
         self.array.reserve_ids()?;
         self.change(&[dir], Need::Names, || self.try_make(dir, Some(name), new))
@@ -65,7 +69,8 @@ impl Fs {
         if let Some(name) = name {
             parent.prepare_name(name, Need::Names)?;
         }
-        let mut object = transaction.make(new.kind, mode)?;
+        parent.take_quota(blocks_of_new(new.target.len() as u64, &xattrs))?;
+        let mut object = transaction.make(new.kind, mode, parent.terms().unwrap_or_default())?;
         let target =
             if is_symlink { object.append(new.target.as_bytes(), Need::Data) } else { Ok(()) };
         target
@@ -99,6 +104,7 @@ impl Fs {
             let mut lock_set = self.lock_all([id, dir].into_iter());
             lock_set.deepen(Depth::Confirmed)?;
             require(lock_set.get(dir).find(name)?.is_none(), Errno::EXIST)?;
+            lock_set.check_same_volume([id, dir])?;
             require(lock_set.get(dir).attr().links > 0, Errno::NOENT)?;
             Effect::Adds.check(&lock_set.get(dir).attr())?;
             Effect::Alters.check(&lock_set.get(id).attr())?;
@@ -112,6 +118,8 @@ impl Fs {
             let attr = lock_set.get(id).attr_mut();
             attr.links = links + 1;
             attr.ctime = transaction.now;
+            let policy = lock_set.get(dir).policy();
+            lock_set.get(id).follow_policy(policy);
             self.array.holds.take(id);
             self.array.holds.clear_orphan(id);
             Ok(lock_set.get(id).attr())
@@ -123,8 +131,11 @@ impl Fs {
         self.remove_name(dir, checked(name)?, false)
     }
 
-    /// Removes an empty directory.
+    /// Removes an empty directory, or a snapshot that `make` took.
     pub fn remove_dir(&self, dir: Id, name: &OsStr) -> Result<()> {
+        if let Some(volume) = volume_of_dir(dir) {
+            return self.remove_snapshot(volume, name);
+        }
         self.remove_name(dir, checked(name)?, true)
     }
 
@@ -139,6 +150,7 @@ impl Fs {
             let target = target.ok_or(Errno::NOENT)?;
             lock_set.check_unprotected(dir, target.0)?;
             lock_set.check_removable(target, is_directory)?;
+            require(!is_directory || !self.array.is_anchor(target.0), Errno::BUSY)?;
             let transaction = lock_set.begin(self)?;
             lock_set.get(dir).prepare_name(name, Need::Relief)?;
             lock_set.get(dir).set_name(name, None, transaction.now);

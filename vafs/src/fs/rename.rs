@@ -78,6 +78,10 @@ impl Fs {
         let Some(source) = source.filter(|&source| Some(source) != target) else { return Ok(None) };
         let (swapped, replaced) =
             if how == Rename::Exchange { (target, None) } else { (None, target) };
+        lock_set.check_same_volume([dir, to_dir])?;
+        let is_anchor =
+            |&(id, kind): &(Id, Kind)| kind == Kind::Directory && self.array.is_anchor(id);
+        require(!target.iter().chain([&source]).any(is_anchor), Errno::BUSY)?;
         lock_set.check_unprotected(dir, source.0)?;
         match target {
             Some((id, _)) => lock_set.check_unprotected(to_dir, id)?,
@@ -95,7 +99,9 @@ impl Fs {
         let mut left = swapped;
         if let Some((uid, gid)) = whiteout {
             let parent = lock_set.get(dir).attr();
-            let mut object = transaction.make(Kind::CharDevice, 0)?;
+            lock_set.get(dir).take_quota(1)?;
+            let terms = lock_set.get(dir).terms().unwrap_or_default();
+            let mut object = transaction.make(Kind::CharDevice, 0, terms)?;
             let attr = object.attr_mut();
             attr.uid = uid;
             attr.gid = if parent.mode & SETGID == 0 { gid } else { parent.gid };
@@ -111,6 +117,8 @@ impl Fs {
             let Some((id, kind)) = moved else { continue };
             lock_set.get(id).attr_mut().ctime = transaction.now;
             lock_set.get(id).set_place(to, name);
+            let policy = lock_set.get(to).policy();
+            lock_set.get(id).follow_policy(policy);
             if kind == Kind::Directory {
                 lock_set.count_subdirectory(to, 1);
                 lock_set.count_subdirectory(from, -1);

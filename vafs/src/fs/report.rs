@@ -4,8 +4,8 @@ use super::Fs;
 use crate::block::BLOCK;
 use crate::format::superblock::{Cursor, Member, Standing};
 use crate::schedule::Schedule;
-use crate::status::{JobKind, JobStatus, MemberState, MemberStatus, State, Status};
-use crate::stripe::PRESENT;
+use crate::status::{JobKind, JobStatus, MemberState, MemberStatus, State, Status, Volume};
+
 use crate::types::{Size, Slot};
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -42,6 +42,12 @@ impl Fs {
                 Size(snapshot_bytes)
             ));
         }
+        let (volumes, withheld_bytes) = (self.describe_volumes(), members.withheld_bytes());
+        let left_bytes = |it: &Volume| Some(it.limits.quota_bytes?.saturating_sub(it.used_bytes));
+        let promised_bytes = volumes.iter().filter_map(left_bytes).fold(0, u64::saturating_add);
+        if let Some((volume, bytes)) = members.unbacked_reservations().first() {
+            warnings.push(format!("the array lacks {} for the reservation of the volume {:?}; free some space, or lower it", Size(*bytes), catalog.path_of(*volume)));
+        }
         Status {
             array: format!("{:032x}", superblock.array),
             state: match members.down() {
@@ -75,10 +81,14 @@ impl Fs {
             damaged,
             events: members.events(),
             warnings,
-            patching: self.array.present() != PRESENT,
+            patching: self.array.is_patching(),
+            overcommitted_bytes: promised_bytes
+                .saturating_sub(capacity.free_bytes + withheld_bytes),
+            withheld_bytes,
+            volumes,
             snapshots: self.array.listed(&catalog).count() as u64,
             snapshot_bytes,
-            snapshot_schedule: Some(catalog.schedule)
+            snapshot_schedule: Some(catalog.root_dir.schedule)
                 .filter(|it| *it != Schedule::default())
                 .map(|it| it.to_string()),
         }

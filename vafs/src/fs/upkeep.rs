@@ -50,7 +50,7 @@ impl Fs {
         self.start_job(|| self.membership.reshape(parity))
     }
 
-    fn start_job<T>(&self, start: impl FnOnce() -> Result<T>) -> Result<T> {
+    pub(super) fn start_job<T>(&self, start: impl FnOnce() -> Result<T>) -> Result<T> {
         self.jobs.clear_report();
         let started = start();
         self.jobs.nudge();

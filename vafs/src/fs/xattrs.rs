@@ -1,7 +1,7 @@
 //! Reads and sets extended attributes.
 
 use super::acl::Acl;
-use super::{Effect, Fs, SNAPSHOTS_DIR, SetXattr};
+use super::{Effect, Fs, SetXattr, volume_of_dir};
 use crate::error::{Result, require};
 use crate::format::header::{MAX_XATTR_BYTES, XattrMap};
 use crate::members::space::Need;
@@ -19,14 +19,14 @@ impl Fs {
     /// The value of an extended attribute.
     pub fn xattr(&self, id: Id, name: &OsStr) -> Result<Vec<u8>> {
         let name = checked(name)?;
-        require(id != SNAPSHOTS_DIR, Errno::NODATA)?;
+        require(volume_of_dir(id).is_none(), Errno::NODATA)?;
         let (mut object, at) = self.view(id, Depth::Record)?;
         Ok(object.xattrs_at(at)?.get(name).ok_or(Errno::NODATA)?.to_vec())
     }
 
     /// The names of the extended attributes.
     pub fn xattrs(&self, id: Id) -> Result<Vec<OsString>> {
-        if id == SNAPSHOTS_DIR {
+        if volume_of_dir(id).is_some() {
             return Ok(Vec::new());
         }
         let (mut object, at) = self.view(id, Depth::Record)?;
@@ -79,6 +79,7 @@ impl Fs {
             edit(&mut xattrs, &mut edited)?;
             let spill = object.spill_to_end()?;
             let transaction = self.array.begin(&mut [&mut object], Touch::Visible)?;
+            object.take_quota_for_xattrs(&xattrs, spill.as_ref())?;
             object.set_xattrs(&transaction, spill, xattrs, Need::Data)?;
             let attr = object.attr_mut();
             attr.mode = edited.mode;

@@ -191,6 +191,10 @@ impl KernelCache for PageCache {
         self.flush();
     }
 
+    fn is_open(&self, id: Id) -> bool {
+        PageCache::is_open(self, id)
+    }
+
     fn expire(&self, id: Id) {
         self.forget_attributes(id);
     }

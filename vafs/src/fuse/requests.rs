@@ -13,7 +13,10 @@ use super::workers::Class;
 use super::write::{MAX_BACKGROUND, Route, Write};
 use crate::block::BLOCK;
 use crate::error::Result;
-use crate::fs::{Allocate, AttrChange, Fs, New, Rename, SNAPSHOTS_DIR, SNAPSHOTS_NAME, SetXattr};
+use crate::fs::{
+    Allocate, AttrChange, DiskFree, Fs, New, Rename, SNAPSHOTS_NAME, SetXattr, is_in_snapshot,
+    snapshots_dir, volume_of_dir,
+};
 use crate::types::{Attr, Id, Kind, MAX_NAME_BYTES, Seek, Time};
 use fuser::*;
 use parking_lot::RwLockReadGuard;
@@ -40,6 +43,14 @@ fn itself(ino: INodeNo) -> [Subject; 1] {
     [named(ino, OsStr::new(""))]
 }
 
+fn class_of(subjects: &[Subject]) -> Class {
+    if subjects.iter().any(|it| volume_of_dir(it.0).is_some()) {
+        Class::Snapshot
+    } else {
+        Class::Change
+    }
+}
+
 pub struct Requests(pub Gate);
 
 impl Requests {
@@ -54,7 +65,8 @@ impl Requests {
         reply: ReplyEmpty,
         work: impl FnOnce(&Adapter, &[Subject; N]) -> Result<()> + Send + 'static,
     ) {
-        self.adapter().change(Class::Change, subjects, work, |_, done| reply_empty(reply, done));
+        let class = class_of(&subjects);
+        self.adapter().change(class, subjects, work, |_, done| reply_empty(reply, done));
     }
 
     /// A change that gives an object a name.
@@ -65,7 +77,7 @@ impl Requests {
         work: impl FnOnce(&Fs, Id, &OsStr) -> Result<Attr> + Send + 'static,
     ) {
         self.adapter().change(
-            Class::Change,
+            class_of(std::slice::from_ref(&subject)),
             [subject],
             |it, [(dir, name)]| work(&it.fs, *dir, name).map(Made),
             |it, made| it.reply_entry(reply, made.map(|made| made.0)),
@@ -121,7 +133,7 @@ impl Filesystem for Requests {
                 // Inode 0 lets the kernel remember that the name is absent.
                 Err(error) if error.is(rustix::io::Errno::NOENT) => {
                     // Snapshots come without the kernel's doing.
-                    let may_come = id(parent) == SNAPSHOTS_DIR || name == SNAPSHOTS_NAME;
+                    let may_come = volume_of_dir(id(parent)).is_some() || name == SNAPSHOTS_NAME;
                     reply.entry(
                         if may_come { &Duration::ZERO } else { &TTL },
                         &file_attr(&Attr::new(Id(0), Kind::File, 0, Time::default())),
@@ -211,7 +223,12 @@ impl Filesystem for Requests {
             let mtime = mtime.or(size_bytes.map(|_| now));
             let change = AttrChange { mode, uid, gid, size_bytes, atime, mtime, ctime };
             it.drop_privileges_for(caller, id(ino), &change, kills_suid)?;
-            it.fs.set_attr(id(ino), &change)
+            let attr = it.fs.set_attr(id(ino), &change)?;
+            // A volume's `.snapshots` has the owner of its root.
+            if attr.kind == Kind::Directory && uid.or(gid).is_some() && !is_in_snapshot(attr.id) {
+                it.page_cache.forget_attributes(snapshots_dir(attr.id));
+            }
+            Ok(attr)
         };
         self.adapter().change(Class::Change, itself(ino), work, |_, result| match result {
             Ok(attr) => reply.attr(&TTL, &file_attr(&attr)),
@@ -478,15 +495,16 @@ impl Filesystem for Requests {
         });
     }
 
-    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+    fn statfs(&self, _: &Request, ino: INodeNo, reply: ReplyStatfs) {
         self.adapter().serve(Class::Read, move |it| {
-            let capacity = it.fs.capacity_soon(|id| it.page_cache.is_open(id));
+            let DiskFree { capacity, available_bytes } =
+                it.fs.disk_free(id(ino), |id| it.page_cache.is_open(id));
             let total = capacity.total_bytes / BLOCK;
             let free = capacity.free_bytes / BLOCK;
             reply.statfs(
                 total,
                 free,
-                free,
+                available_bytes / BLOCK,
                 capacity.total_inodes,
                 capacity.free_inodes,
                 BLOCK as u32,

@@ -140,6 +140,8 @@ impl Journal {
                 superblock.usage = log.usage;
                 superblock.log_nonce = members.random();
                 superblock.orphans = log.orphans.clone();
+                superblock.balances = log.balances.clone();
+                superblock.unaligned = log.unaligned.clone();
                 edit(superblock);
                 log.position = 0;
                 log.overlay_bytes = 0;

@@ -21,6 +21,7 @@ pub(crate) use streams::Streams;
 
 use crate::block::{BLOCK, Block, Sum};
 use crate::format::change::{self, Change, Changes};
+use crate::format::terms::Balances;
 use crate::format::usage::Usage;
 use crate::members::{Members, UpdatePermit};
 use crate::types::{Id, Slot};
@@ -55,6 +56,9 @@ pub(crate) struct Log {
     pub usage: Usage,
     /// Covers the committed objects that have no name, and are not retired.
     pub orphans: RangeSet<u64>,
+    pub balances: Balances,
+    /// Covers the committed objects that are unaligned.
+    pub unaligned: RangeSet<u64>,
 }
 
 /// One object's changes that are not in place yet.
@@ -143,6 +147,11 @@ impl Journal {
         for (id, mut change) in changes {
             log.next_id = log.next_id.max(id.0 + 1);
             log.usage = log.usage + change.added;
+            log.balances.add(&change.charged);
+            match change.record {
+                Some(record) if record.is_unaligned => log.unaligned.insert(id.0..id.0 + 1),
+                _ => log.unaligned.remove(id.0..id.0 + 1),
+            }
             match change.record {
                 Some(record) if record.attr.links == 0 && !record.is_retired => {
                     log.orphans.insert(id.0..id.0 + 1)

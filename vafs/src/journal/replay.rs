@@ -45,6 +45,8 @@ impl Journal {
             next_id: superblock.next_id,
             usage: superblock.usage,
             orphans: superblock.orphans.clone(),
+            balances: superblock.balances.clone(),
+            unaligned: superblock.unaligned.clone(),
         };
         let mut incomplete = Vec::new();
         loop {

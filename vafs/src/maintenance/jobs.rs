@@ -1,7 +1,7 @@
 //! Chooses the job that runs, steers it, and tells callers how it ended.
 //!
-//! One job runs at a time: rebuild before restripe, and that before scrub. The first two start by
-//! themselves whenever the superblock says that they are needed. One that fails rests and is tried
+//! One job runs at a time: rebuild, restripe, alignment and scrub, in that order. All but scrub start by
+//! themselves whenever they are needed. One that fails rests and is tried
 //! again, and meanwhile a scrub may run.
 
 use super::Membership;
@@ -37,6 +37,7 @@ pub struct Jobs {
 struct Tasks {
     rebuild: Option<Task>,
     restripe: Option<Task>,
+    align: Option<Task>,
     scrub: Option<Task>,
 }
 
@@ -134,11 +135,12 @@ impl Jobs {
         let has_scrub_request = control.requested_scrub.is_some();
         let can_run = self.array.members.writable().is_ok() || has_scrub_request;
         let behind = superblock.slots(|member| member.needs_catch_up()) & attached;
+        let aligns = self.array.has_unaligned() && !control.is_resting(JobKind::Restripe);
         let due = if !control.is_nudged || !can_run {
-            None
+            (aligns && can_run).then_some(JobKind::Restripe)
         } else if !behind.is_empty() {
             Some(JobKind::Rebuild)
-        } else if superblock.restripe.is_some() {
+        } else if superblock.restripe.is_some() || aligns {
             Some(JobKind::Restripe)
         } else {
             (has_scrub_request || superblock.scrub.is_some()).then_some(JobKind::Scrub)
@@ -255,6 +257,14 @@ impl Jobs {
                 // Whatever was made under the old shape must be on a shelf for the walk to find it.
                 tasks.restripe = array.sync().ok().and_then(|()| Task::restripe(array));
             }
+            if tasks.rebuild.is_none()
+                && tasks.restripe.is_none()
+                && tasks.align.is_none()
+                && !restripe_rests
+                && array.has_unaligned()
+            {
+                tasks.align = Task::align(array);
+            }
             if tasks.scrub.is_none() && array.members.superblock().scrub.is_some() && !scrub_rests {
                 tasks.scrub = Some(Task::scrub(array, false, None));
             }
@@ -262,7 +272,8 @@ impl Jobs {
         let mut control = self.control.lock();
         tasks.scrub = control.requested_scrub.take().or(tasks.scrub.take());
         let restripe = Some(&mut tasks.restripe).filter(|_| !restripe_rests);
-        let places = [Some(&mut tasks.rebuild), restripe, Some(&mut tasks.scrub)];
+        let align = Some(&mut tasks.align).filter(|_| !restripe_rests);
+        let places = [Some(&mut tasks.rebuild), restripe, align, Some(&mut tasks.scrub)];
         let next = places.into_iter().flatten().find(|task| task.is_some());
         control.running =
             next.as_ref().and_then(|task| task.as_ref()).map(|task| (task.kind(), task.progress()));
@@ -277,7 +288,7 @@ impl Jobs {
             let mut control = self.control.lock();
             if control.is_paused {
                 drop(control);
-                let Tasks { rebuild, restripe, scrub } = &mut *tasks;
+                let Tasks { rebuild, restripe, scrub, .. } = &mut *tasks;
                 for task in [rebuild, restripe, scrub].into_iter().flatten() {
                     _ = task.rest(array);
                 }
@@ -404,6 +415,11 @@ impl Jobs {
     /// Waits until no job is left that can get on.
     pub fn wait(&self) -> Result<Report> {
         let mut control = self.control.lock();
+        // A move makes work without a nudge.
+        if self.array.has_unaligned() && !control.is_resting(JobKind::Restripe) {
+            control.is_nudged = true;
+            self.changed.notify_all();
+        }
         let is_for_scrub = control.is_for_scrub;
         let called_off =
             |it: &Control| it.cancellations + if is_for_scrub { it.scrub_cancellations } else { 0 };

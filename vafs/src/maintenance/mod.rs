@@ -1,12 +1,13 @@
 //! Looking after an open array: members that come and go, and the jobs that walk all objects.
 //!
-//! Rebuild, scrub and restripe are one walk with different visits. It runs under live traffic in
+//! Rebuild, scrub, restripe and alignment are one walk with different visits. It runs under live traffic in
 //! small steps that are each safe to repeat, and its place is saved with a checkpoint.
 //!
 //! It adds no methods to lower types. It changes objects in a `Transaction` as `fs` does, and the
 //! superblock through `CommitLock`. It guarantees that a member counts as up to date, or is let go,
 //! only once a checkpoint has made the work durable.
 
+mod align;
 mod jobs;
 mod membership;
 mod rejoin;

@@ -5,10 +5,10 @@ use super::walk::{Head, Visitor, tolerate};
 use crate::block::BLOCK;
 use crate::error::{Error, Result};
 use crate::format::change::SpaceFact;
-use crate::members::Lane;
 use crate::members::space::Need;
+use crate::members::{Lane, Placing};
 use crate::namespace::{Array, Depth, Locked, Surveys, Touch};
-use crate::stripe::{OnBadBlock, Outcome, RepairScope, SealedSegment, Striped, Subfiles};
+use crate::stripe::{Contents, OnBadBlock, Outcome, RepairScope, SealedSegment, Striped, Subfiles};
 use crate::types::{Id, Kind};
 
 pub struct Repairer<'a> {
@@ -17,6 +17,11 @@ pub struct Repairer<'a> {
     pub surveys: &'a Surveys,
     pub on_bad: OnBadBlock,
     pub is_scrub: bool,
+}
+
+/// The placing that an object is at fault for not having. A directory may be older than the first policy.
+fn owed(contents: &Contents) -> Placing {
+    if contents.is_mirrored() { Need::Data.into() } else { contents.placing(Need::Data) }
 }
 
 impl Repairer<'_> {
@@ -60,9 +65,12 @@ impl Repairer<'_> {
             object.xattrs()?;
         }
         let members = &self.array.members;
-        let copies = (object.contents()?.0.homes & members.staying()).len();
+        let checks_placement = self.checks_placement(&object);
+        let (contents, _) = object.contents()?;
+        let is_short =
+            (contents.homes & members.staying()).len() <= members.parity_for(owed(contents));
         drop(object);
-        if self.checks_placement() && copies <= members.parity() {
+        if checks_placement && is_short {
             head.outcome.repaired += 1;
             if self.on_bad == OnBadBlock::Repair {
                 move_header(self.array, id)?;
@@ -72,8 +80,10 @@ impl Repairer<'_> {
     }
 
     /// A restripe leaves what it cannot read where it is. While one runs, the rest is its affair.
-    fn checks_placement(&self) -> bool {
-        self.is_scrub && self.array.members.superblock().restripe.is_none()
+    fn checks_placement(&self, object: &Locked<'_>) -> bool {
+        self.is_scrub
+            && !object.record.is_unaligned
+            && self.array.members.superblock().restripe.is_none()
     }
 
     /// Has the next checkpoint free and reserve again what the targets may have missed.
@@ -149,18 +159,21 @@ impl Repairer<'_> {
         if self.on_bad == OnBadBlock::Repair {
             self.restate(&mut object, |striped| striped.space_facts(&sealed, self.scope))?;
         }
-        let has_misplaced_index = self.checks_placement()
-            && object
-                .contents()?
-                .0
-                .striped()
-                .is_some_and(|it| it.has_misplaced_index(subfiles, sealed.number));
+        let checks_placement = self.checks_placement(&object);
+        let (contents, _) = object.contents()?;
+        let [has_misplaced_index, is_fault] =
+            [contents.placing(Need::Data), owed(contents)].map(|placing| {
+                checks_placement
+                    && contents
+                        .striped()
+                        .is_some_and(|it| it.has_misplaced_index(subfiles, sealed.number, placing))
+            });
         drop(object);
         *outcome += findings.repair(subfiles);
         drop(barrier);
 
         if has_misplaced_index {
-            outcome.repaired += 1;
+            outcome.repaired += u64::from(is_fault);
             if self.on_bad == OnBadBlock::Repair {
                 move_index(array, id, sealed.number)?;
             }

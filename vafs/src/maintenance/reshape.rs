@@ -140,7 +140,7 @@ impl Membership {
                 "parity {parity} needs at least {least} members, and there would be {count}; nothing was changed"
             );
         }
-        let needed = self.array.members.superblock().usage.data_bytes(count, parity);
+        let needed = self.array.members.superblock().data_bytes(count, parity);
         let capacity = data_capacity(
             slots.iter().map(|slot| self.array.members.room_when_empty(slot)),
             parity,

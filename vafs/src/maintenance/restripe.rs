@@ -17,6 +17,7 @@ use crate::stripe::{OnBadBlock, Outcome, SegmentCopy, Source, Subfiles};
 use crate::types::Id;
 use rangemap::RangeSet;
 use rustix::io::Errno;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use threads::Mutex;
 
 pub struct Restriper<'a> {
@@ -24,6 +25,8 @@ pub struct Restriper<'a> {
     /// The objects that are too large for the new shape.
     refused: &'a RangeSet<u64>,
     gives_up: bool,
+    /// If it only aligns objects with their policies: whether one has had no room for more parity.
+    pub is_full: Option<&'a AtomicBool>,
     /// In a nearly full array, the space that one window has waited for must not go to another.
     turn: Mutex<()>,
 }
@@ -49,7 +52,7 @@ pub fn move_segment(
     let slots = if placing.everywhere {
         members.staying()
     } else {
-        members.choose_stripe(bytes, true, freed)?
+        members.choose_stripe(bytes, true, freed, placing)?
     };
     if slots != members.staying() && !settles {
         return Err(Errno::NOSPC.into());
@@ -84,7 +87,7 @@ pub fn move_header(array: &Array, id: Id) -> Result<u64> {
 
 impl<'a> Restriper<'a> {
     pub fn new(array: &'a Array, refused: &'a RangeSet<u64>, gives_up: bool) -> Self {
-        Self { array, refused, gives_up, turn: Mutex::new(()) }
+        Self { array, refused, gives_up, is_full: None, turn: Mutex::new(()) }
     }
 
     fn slide(&self, id: Id, number: u64, outcome: &mut Outcome) -> Result<()> {
@@ -92,6 +95,7 @@ impl<'a> Restriper<'a> {
         let array = self.array;
         let mut object = self.array.lock(id, Depth::Confirmed)?;
         let (contents, subfiles) = object.contents()?;
+        let placing = contents.placing(Need::Names);
         let Some(striped) = contents.striped() else { return Ok(()) };
         let Some(old) = striped.segment(subfiles, number)? else { return Ok(()) };
         // Its members may have been chosen just before the shape changed.
@@ -99,15 +103,25 @@ impl<'a> Restriper<'a> {
         let members = &array.members;
         let staying = members.staying();
         let parity = geometry.width() - geometry.data();
-        let is_new = geometry.layout.generation >= members.superblock().generation
-            && (geometry.members() - staying).is_empty()
-            && parity >= members.parity();
+        let wanted = members.parity_for(placing);
+        let is_new = (geometry.members() - staying).is_empty()
+            && match self.is_full {
+                Some(_) => parity == wanted,
+                None => {
+                    geometry.layout.generation >= members.superblock().generation
+                        && parity >= wanted
+                }
+            };
         // So are those that a reshape which was called off had not come to.
-        let is_right = geometry.members() == staying && parity == members.parity();
+        let is_right = geometry.members() == staying && parity == wanted;
         if is_new || is_right {
-            let has_misplaced_index = striped.has_misplaced_index(subfiles, number);
+            let has_misplaced_index = striped.has_misplaced_index(subfiles, number, placing);
             drop(object);
             return if has_misplaced_index { move_index(array, id, number) } else { Ok(()) };
+        }
+        // Those that give room back still move.
+        if parity < wanted && self.is_full.is_some_and(|it| it.load(Relaxed)) {
+            return Err(Errno::NOSPC.into());
         }
         let per = striped.segment_blocks();
         let link = subfiles.link.clone();

@@ -3,8 +3,9 @@
 
 use crate::block::BLOCK;
 use crate::error::{Error, Result, refuse};
+use crate::format::wire::is_name;
 use crate::members::Purpose;
-use crate::namespace::{Array, Child, Depth, SNAPSHOTS_NAME, View};
+use crate::namespace::{Array, Child, Depth, Nesting, SNAPSHOTS_NAME, View};
 use crate::options::Options;
 use crate::status::Report;
 
@@ -60,6 +61,7 @@ fn copy_all(array: &Array, to: &Path) -> Result<Report> {
         copied: BTreeSet::new(),
         has_lost_directory: false,
         firsts: BTreeMap::new(),
+        nesting: Nesting::Enter,
     };
     let root = array.root();
     salvage.tree(root, PathBuf::new())?;
@@ -68,11 +70,6 @@ fn copy_all(array: &Array, to: &Path) -> Result<Report> {
     }
     if !array.members.options.skip_snapshots {
         salvage.snapshots()?;
-        salvage.set_attributes(
-            &salvage.top.try_clone().map_err(Error::at(to))?,
-            ".".as_ref(),
-            root,
-        );
     }
     salvage.report.lost.sort();
     fs::syncfs(&salvage.top).map_err(|errno| Error::at(to)(errno.into()))?;
@@ -89,6 +86,8 @@ struct Salvage<'a> {
     /// The first path of each file that may have another, by its id and the first commit of its version.
     firsts: BTreeMap<(Id, u64), PathBuf>,
     has_lost_directory: bool,
+    /// It is `Cover` while a snapshot is copied.
+    nesting: Nesting,
 }
 
 impl Salvage<'_> {
@@ -105,12 +104,12 @@ impl Salvage<'_> {
 
     /// Copies a directory whose place in the copy exists.
     fn tree(&mut self, top: View, path: PathBuf) -> Result<()> {
-        let mut dirs = vec![(top.id, path)];
+        let mut dirs = vec![(top, path)];
         let mut made = Vec::new();
         self.copied.insert(top.id);
-        'dirs: while let Some((id, path)) = dirs.pop() {
+        'dirs: while let Some((view, path)) = dirs.pop() {
             let dir = self.open_dir(&path).map_err(Error::at(&self.to.join(&path)))?;
-            for children in self.array.children(top.of(id)) {
+            for children in self.array.children(view) {
                 let Ok(children) = children else {
                     self.has_lost_directory = true;
                     self.lose(&path);
@@ -121,50 +120,71 @@ impl Salvage<'_> {
                     let copied = match kind {
                         Kind::Directory if !self.copied.insert(child) => continue,
                         Kind::Directory => {
+                            let child = self.array.below(view, child, self.nesting);
                             make_dir(&dir, &name).map(|()| dirs.push((child, below.clone())))
                         }
-                        _ => self.object(&dir, &below, top.of(child)),
+                        _ => self.object(&dir, &below, view.of(child)),
                     };
                     copied.map_err(Error::at(&self.to.join(below)))?;
                 }
             }
             self.report.objects += 1;
-            made.push((id, path));
+            made.push((view, path));
         }
         // Last and from the bottom up, as filling a directory changes its times and needs its mode.
-        for (id, path) in made.into_iter().rev() {
+        for (view, path) in made.into_iter().rev() {
             let dir = self.open_dir(&path).map_err(Error::at(&self.to.join(&path)))?;
-            self.set_attributes(&dir, ".".as_ref(), top.of(id));
+            self.set_attributes(&dir, ".".as_ref(), view);
         }
         Ok(())
     }
 
-    /// Copies each snapshot, the newest first. A file that is the same in several is copied once.
     fn snapshots(&mut self) -> Result<()> {
-        let array = self.array;
-        let failed = Error::at(self.to);
-        if array.has_lost_catalog() {
+        if self.array.has_lost_catalog() {
             self.lose(SNAPSHOTS_NAME.as_ref());
         }
-        let catalog = array.catalog();
+        let catalog = self.array.catalog();
+        let volumes: BTreeSet<Id> = self.array.listed(&catalog).map(|it| it.volume).collect();
+        volumes.into_iter().try_for_each(|volume| self.snapshots_of(volume))
+    }
+
+    /// Copies each snapshot of a volume, the newest first. A file that is the same in several is copied once.
+    fn snapshots_of(&mut self, volume: Id) -> Result<()> {
+        let (array, catalog) = (self.array, self.array.catalog());
+        let failed = Error::at(self.to);
+        let names = Path::new(catalog.path_of(volume)).iter().filter(|it| is_name(it.as_bytes()));
+        let path: PathBuf = names.collect();
+        // The way there may have been lost.
+        let make = |dir: OwnedFd, name: &OsStr| {
+            make_dir(&dir, name).and_then(|()| Ok(fs::openat(dir, name, DIRECTORY, Mode::empty())?))
+        };
+        let root = self
+            .top
+            .try_clone()
+            .and_then(|top| path.iter().try_fold(top, make))
+            .map_err(&failed)?;
         let mut bin = OsString::from(SNAPSHOTS_NAME);
-        while fs::statat(&self.top, &bin, AtFlags::SYMLINK_NOFOLLOW).is_ok() {
+        while fs::statat(&root, &bin, AtFlags::SYMLINK_NOFOLLOW).is_ok() {
             bin.push("~");
         }
-        for snapshot in array.listed(&catalog).rev() {
-            let dir = make_dir(&self.top, &bin).and_then(|()| self.open_dir(bin.as_ref()));
-            make_dir(&dir.map_err(&failed)?, snapshot.label.name.as_ref()).map_err(&failed)?;
+        let dir = root.try_clone().and_then(|root| make(root, &bin)).map_err(&failed)?;
+        self.nesting = Nesting::Cover;
+        for snapshot in array.listed_in(&catalog, volume).rev() {
+            make_dir(&dir, snapshot.label.name.as_ref()).map_err(&failed)?;
             self.copied.clear();
-            let root = View { id: Id::ROOT, at: snapshot.commit };
-            self.tree(root, Path::new(&bin).join(&snapshot.label.name))?;
+            self.tree(
+                View { id: volume, at: snapshot.commit },
+                path.join(&bin).join(&snapshot.label.name),
+            )?;
         }
+        self.set_attributes(&root, ".".as_ref(), array.shown_now(volume));
         Ok(())
     }
 
     fn unnamed(&mut self) -> Result<()> {
         let array = self.array;
         let bin = Path::new(UNNAMED);
-        let at = array.present();
+
         let failed = Error::at(self.to);
         let dir = make_dir(&self.top, bin.as_os_str())
             .and_then(|()| self.open_dir(bin))
@@ -173,6 +193,7 @@ impl Salvage<'_> {
         for wants_directories in [true, false] {
             for shelf in shelves.clone() {
                 for id in array.ids_on(shelf)? {
+                    let View { at, .. } = array.shown_now(id);
                     let Some(attr) = array.lock_only(id).named_at(at).ok().flatten() else {
                         continue;
                     };
@@ -301,7 +322,7 @@ impl Salvage<'_> {
         let Ok(mut object) = self.array.lock(id, Depth::ConfirmedOrRecord) else { return };
         let Ok(attr) = object.attr_at(at) else { return };
         // As in a mount, a program that only a snapshot has gets no privileges.
-        let is_past = attr.kind != Kind::Directory && at != self.array.present();
+        let is_past = attr.kind != Kind::Directory && self.nesting == Nesting::Cover;
         if is_past && matches!(attr.kind, Kind::BlockDevice | Kind::CharDevice) {
             return;
         }

@@ -1,9 +1,10 @@
 //! One job under way: its walk, what it does after each step, and how it saves its place.
 
+use super::align::Aligner;
 use super::repair::Repairer;
 use super::reshape::{check_may_restripe, end_reshape};
 use super::restripe::Restriper;
-use super::walk::{Stride, Visited, Walk};
+use super::walk::{Stride, Visited, Walk, tolerate};
 use crate::error::{Error, Result, refuse};
 use crate::format::catalog::Ended;
 use crate::format::superblock::{Cursor, Standing, Superblock};
@@ -17,6 +18,7 @@ use rangemap::RangeSet;
 use rustix::io::Errno;
 use std::collections::BTreeSet;
 use std::os::unix::ffi::OsStrExt;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 use threads::Instant;
@@ -43,6 +45,11 @@ pub enum Goal {
     },
     Restripe {
         generation: u64,
+    },
+    /// Users know this as a restripe too. The records say how far it is.
+    Align {
+        marks: u64,
+        is_full: AtomicBool,
     },
 }
 
@@ -115,8 +122,7 @@ impl Task {
         };
         let todo: RangeSet<u64> =
             members().flat_map(|member| member.missed.iter().cloned()).collect();
-        let raw_bytes =
-            superblock.usage.raw_bytes(superblock.members.len(), superblock.parity.into());
+        let raw_bytes = superblock.raw_bytes(superblock.members.len(), superblock.parity.into());
         let part = if since == 0 {
             1.0
         } else {
@@ -144,6 +150,21 @@ impl Task {
         Some(Self::new(goal, all_from(cursor, array), cursor, superblock.usage.bytes()))
     }
 
+    pub fn align(array: &Array) -> Option<Self> {
+        let (todo, marks) = array.begin_alignment().ok()?;
+        let superblock = array.members.superblock();
+        let count: u64 = todo.iter().map(|ids| ids.end - ids.start).sum();
+        let total_bytes = (superblock.usage.bytes() / superblock.usage.objects().max(1))
+            .saturating_mul(count)
+            .min(superblock.usage.bytes());
+        Some(Self::new(
+            Goal::Align { marks, is_full: false.into() },
+            todo,
+            Cursor::default(),
+            total_bytes,
+        ))
+    }
+
     pub fn scrub(array: &Array, is_dry_run: bool, only: Option<RangeSet<u64>>) -> Self {
         let superblock = array.members.superblock();
         let is_saved = !is_dry_run && only.is_none();
@@ -151,7 +172,7 @@ impl Task {
         let total_bytes = if only.is_some() {
             0
         } else {
-            superblock.usage.raw_bytes(superblock.members.len(), superblock.parity.into())
+            superblock.raw_bytes(superblock.members.len(), superblock.parity.into())
         };
         let todo = only.unwrap_or_else(|| all_from(cursor, array));
         let mut task = Self::new(Goal::Scrub { is_dry_run, is_saved }, todo, cursor, total_bytes);
@@ -166,7 +187,7 @@ impl Task {
         match self.goal {
             Goal::Rebuild { .. } => JobKind::Rebuild,
             Goal::Scrub { .. } => JobKind::Scrub,
-            Goal::Restripe { .. } => JobKind::Restripe,
+            Goal::Restripe { .. } | Goal::Align { .. } => JobKind::Restripe,
         }
     }
 
@@ -193,7 +214,7 @@ impl Task {
                     || planned.iter().any(|it| it.1.upgrade().is_none_or(|disk| disk.is_closed()))
             }
             Goal::Restripe { generation } => *generation != superblock.generation,
-            Goal::Scrub { .. } => false,
+            Goal::Scrub { .. } | Goal::Align { .. } => false,
         }
     }
 
@@ -209,7 +230,7 @@ impl Task {
                 (targets.iter().map(|it| it.0).collect(), *since, false)
             }
             Goal::Scrub { is_dry_run, .. } => (array.members.admitted(), 0, *is_dry_run),
-            Goal::Restripe { .. } => return None,
+            Goal::Restripe { .. } | Goal::Align { .. } => return None,
         };
         let on_bad = if is_dry_run { OnBadBlock::Count } else { OnBadBlock::Repair };
         let is_scrub = self.kind() == JobKind::Scrub;
@@ -224,7 +245,7 @@ impl Task {
 
     /// Returns whether there is more to do. After an error the task must be dropped.
     pub fn step(&mut self, array: &Array, stride: Stride) -> Result<bool> {
-        let is_restripe = self.kind() == JobKind::Restripe;
+        let is_restripe = matches!(self.goal, Goal::Restripe { .. });
         if is_restripe {
             check_may_restripe(array)?;
         }
@@ -236,16 +257,19 @@ impl Task {
         }
         let io_errors = array.members.io_errors();
         let gives_up = self.retries >= RETRIES;
-        let visited = match &repairer {
-            Some(repairer) => self.walk.step(array, repairer, stride)?,
-            None => {
-                self.walk.step(array, &Restriper::new(array, &self.refused, gives_up), stride)?
+        let restriper = Restriper::new(array, &self.refused, gives_up);
+        let visited = match (&repairer, &self.goal) {
+            (Some(repairer), _) => self.walk.step(array, repairer, stride)?,
+            (None, Goal::Align { is_full, .. }) => {
+                self.walk.step(array, &Aligner::new(array, restriper, is_full), stride)?
             }
+            (None, _) => self.walk.step(array, &restriper, stride)?,
         };
+        let has_erred = array.members.io_errors() != io_errors;
         let is_last = visited.is_none();
         let visited = visited.unwrap_or_default();
         let is_scrub = self.kind() == JobKind::Scrub;
-        let postpones = is_restripe && !gives_up && array.members.io_errors() != io_errors;
+        let postpones = self.kind() == JobKind::Restripe && !gives_up && has_erred;
         let repairs =
             repairer.as_ref().is_some_and(|repairer| repairer.on_bad == OnBadBlock::Repair);
         let is_unrepaired =
@@ -263,7 +287,8 @@ impl Task {
             }
         }
         for Visited { id, head } in &visited {
-            self.report.objects += u64::from(head.is_readable && self.retries == 0);
+            self.report.objects +=
+                u64::from(head.is_readable && self.retries == 0) + head.children_done;
             self.report.repaired += head.outcome.repaired;
             if is_scrub && !self.lost.contains(id) {
                 array.members.clear_damage(*id);
@@ -278,6 +303,16 @@ impl Task {
             }
             Goal::Restripe { generation } => {
                 array.members.note_restriped(*generation, self.walk.done_bytes);
+            }
+            Goal::Align { .. } => {
+                let is_done = |it: &&Visited| {
+                    it.head.is_readable
+                        && !it.head.outcome.is_lost
+                        && !self.refused.contains(&it.id.0)
+                };
+                for it in visited.iter().filter(is_done) {
+                    tolerate(array, array.end_aligning(it.id), &mut Outcome::default())?;
+                }
             }
             Goal::Scrub { .. } => {}
         }
@@ -392,7 +427,7 @@ impl Task {
         let members = &array.members;
         let began = Instant::now();
         self.steps += 1;
-        if began < self.save_at && !is_last {
+        if began < self.save_at && !is_last || matches!(self.goal, Goal::Align { .. }) {
             return Ok(());
         }
         self.steps = 0;
@@ -410,6 +445,7 @@ impl Task {
                 }
                 commits.sync()?;
             }
+            Goal::Align { .. } => {}
             Goal::Scrub { is_saved: false, is_dry_run } if *is_dry_run || !is_last => {}
             Goal::Scrub { is_saved: false, .. } => commits.sync_with(|_| {})?,
             Goal::Scrub { .. } if is_last => {
@@ -444,7 +480,7 @@ impl Task {
     /// again, and says why.
     pub fn turn_back(&mut self, array: &Array) -> Option<Error> {
         let todo = self.left_over();
-        let first = Id(todo.first().filter(|_| self.kind() == JobKind::Restripe)?.start);
+        let first = Id(todo.first().filter(|_| matches!(self.goal, Goal::Restripe { .. }))?.start);
         let path = self.culprit(array, first);
         let message = match self.refused.contains(&first.0) {
             true => format!(
@@ -471,8 +507,33 @@ impl Task {
         self.culprit.get_or_insert_with(|| (id, array.path_of(id))).1.clone()
     }
 
+    /// Files are moved all the time, so this raises no event.
+    fn finish_alignment(mut self, array: &Array, marks: u64, is_full: bool) -> Result<Report> {
+        if let Some(ids) = self.left_over().first() {
+            let path = array.path_of(Id(ids.start));
+            let why = match self.refused.is_empty() {
+                true => "members give I/O errors for it",
+                false if is_full => "there is no room. Free some, or lower the policy",
+                false => "it would be too large for a member's filesystem",
+            };
+            let message = format!("{path:?} does not have the redundancy of its policy yet: {why}");
+            if is_full && array.fail_alignment(marks) {
+                array.members.note(EventKind::LowSpace, None, message.clone());
+            }
+            return Err(Error::Halted(message));
+        }
+        array.end_alignment(marks, self.lost.is_empty())?;
+        self.report.lost =
+            if self.lost.is_empty() { Vec::new() } else { array.name_damaged(&self.lost)? };
+        Ok(Report { bytes: self.walk.done_bytes, ..self.report })
+    }
+
     /// Names what was lost, and tells of the end.
     pub fn finish(mut self, array: &Array) -> Result<Report> {
+        if let Goal::Align { marks, ref is_full } = self.goal {
+            let is_full = is_full.load(Relaxed);
+            return self.finish_alignment(array, marks, is_full);
+        }
         let members = &array.members;
         if let Some(ids) = self.refused.first().filter(|_| self.kind() == JobKind::Scrub) {
             let message = format!(

@@ -41,6 +41,8 @@ pub struct Head {
     /// It exists, and its header is not lost.
     pub is_readable: bool,
     pub is_directory: bool,
+    /// How many of its entries the visit has dealt with as well.
+    pub children_done: u64,
 }
 
 /// An object that the walk is done with.

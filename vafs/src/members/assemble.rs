@@ -155,6 +155,7 @@ impl Members {
             unsettled: (!superblock.settled).into(),
             history: Mutex::new(History::of(&superblock)),
             space: Mutex::default(),
+            accounts: Mutex::default(),
             watch: Mutex::default(),
             random: Mutex::new(options.seed.map_or_else(fastrand::Rng::new, |seed| {
                 fastrand::Rng::with_seed(seed ^ superblock.log_nonce ^ superblock.epoch << 32)

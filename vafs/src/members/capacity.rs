@@ -6,11 +6,12 @@
 use super::ledger::{Ledger, RestripeProgress};
 use super::placement::data_that_fits;
 use super::space::{Need, Tally};
-use super::{EventKind, Members};
+use super::{EventKind, Members, Placing};
 use crate::block::BLOCK;
 use crate::format::superblock::{Standing, Superblock};
+use crate::format::terms::Terms;
 use crate::status::Capacity;
-use crate::types::{Size, Slot};
+use crate::types::{Id, Size, Slot};
 
 /// The data that fits on members of these sizes: all but the `parity` largest.
 pub fn data_capacity(sizes: impl Iterator<Item = u64>, parity: usize) -> u64 {
@@ -29,7 +30,7 @@ impl Ledger {
         let limit = sizes.iter().rev().nth(parity).copied().unwrap_or(0);
         let all: u64 = sizes.iter().map(|&size| size.min(limit)).sum();
         let part = self.size(slot).min(limit) as f64 / all.max(1) as f64;
-        (superblock.usage.raw_bytes(sizes.len(), parity) as f64 * part) as u64
+        (superblock.raw_bytes(sizes.len(), parity) as f64 * part) as u64
     }
 
     fn used(&self, slot: Slot) -> Option<u64> {
@@ -78,9 +79,14 @@ impl Ledger {
         if more_bytes > 0.0 { ((more_bytes + new_bytes / 64.0) * left) as u64 } else { 0 }
     }
 
-    pub(super) fn would_starve_restripe(&self, superblock: &Superblock, bytes: &Tally) -> bool {
+    pub(super) fn would_starve_restripe(
+        &self,
+        superblock: &Superblock,
+        bytes: &Tally,
+        placing: Placing,
+    ) -> bool {
         let needs = self.restripe_needs(superblock);
-        let left = |slot: Slot| self.room(slot, Need::Data).saturating_sub(bytes[slot.index()]);
+        let left = |slot: Slot| self.room(slot, placing).saturating_sub(bytes[slot.index()]);
         let staying = || superblock.slots(|member| !member.leaving).iter();
         needs > 0
             && bytes.iter().any(|&bytes| bytes > 0)
@@ -94,7 +100,7 @@ impl Members {
         let superblock = self.superblock();
         let ledger = self.space.lock();
         let raw_bytes =
-            superblock.usage.raw_bytes(superblock.members.len(), superblock.weakest_parity.into());
+            superblock.raw_bytes(superblock.members.len(), superblock.weakest_parity.into());
         let is_own_disk = superblock.members.values().all(|member| member.was_mount_point);
         let is_filled = ledger.rebuilding[slot.index()] == 0;
         match ledger.used(slot).filter(|_| is_own_disk && is_filled) {
@@ -112,12 +118,14 @@ impl Members {
     }
 
     /// Whether so many bytes on all members together fit, if need be in the margin for names.
-    pub fn has_room_for(&self, raw_bytes: u64) -> bool {
+    pub fn has_room_for(&self, raw_bytes: u64, volume: Id) -> bool {
         let staying = self.staying();
         let share = raw_bytes.div_ceil(staying.len() as u64);
         let data_bytes = share * (staying.len() - self.parity()) as u64;
-        data_bytes <= self.capacity().free_bytes
-            || staying.iter().all(|slot| share <= self.space.lock().room(slot, Need::Names))
+        let terms = Terms { volume, ..Terms::default() };
+        let placing = Placing { terms, ..Need::Names.into() };
+        data_bytes <= self.capacity_for(terms).free_bytes
+            || staying.iter().all(|slot| share <= self.space.lock().room(slot, placing))
     }
 
     pub fn note_restriped(&self, generation: u64, done_bytes: u64) {
@@ -128,23 +136,34 @@ impl Members {
     }
 
     pub fn capacity(&self) -> Capacity {
+        self.capacity_for(Terms::default())
+    }
+
+    /// With what is free for objects on these terms, whatever their quota.
+    pub fn capacity_for(&self, terms: Terms) -> Capacity {
+        let placing = Placing { terms, ..Need::Data.into() };
         let superblock = self.superblock();
         let ledger = self.space.lock();
         let staying = superblock.slots(|member| !member.leaving);
         let parity = usize::from(superblock.parity);
         let total_bytes = data_capacity(staying.iter().map(|slot| ledger.size(slot)), parity);
         let free_inodes = ledger.free_inodes(staying).min(1 << 40);
-        let rooms = staying.iter().map(|slot| (slot, ledger.room(slot, Need::Data))).collect();
+        let rooms = staying.iter().map(|slot| (slot, ledger.room(slot, placing))).collect();
         let freeing = ledger.freeing.values().sum::<u64>();
         let needs = ledger.restripe_needs(&superblock);
         let owed = ledger.owed;
         drop(ledger);
-        let fits = data_that_fits(rooms, owed, parity, superblock.sizing);
-        let mut free_bytes = (fits + freeing).saturating_sub(needs).min(total_bytes);
+        let own_parity = terms.policy.parity(staying.len(), parity);
+        let scaled = |bytes: u64| {
+            bytes / (staying.len() - parity) as u64 * (staying.len() - own_parity) as u64
+        };
+        let fits = data_that_fits(rooms, owed, own_parity, superblock.sizing);
+        let mut free_bytes =
+            (fits + scaled(freeing)).saturating_sub(scaled(needs)).min(total_bytes);
         // Disks of their own say how the old layout lies, which `needs` can only guess.
         if needs > 0 && superblock.members.values().all(|member| member.was_mount_point) {
             let empty = staying.iter().map(|slot| (slot, self.room_when_empty(slot))).collect();
-            let stored = superblock.usage.data_bytes(staying.len(), parity);
+            let stored = superblock.data_bytes(staying.len(), parity);
             let in_the_end = data_that_fits(empty, owed, parity, superblock.sizing) + freeing;
             free_bytes = free_bytes.min(in_the_end.saturating_sub(stored + stored / 64));
         }

@@ -39,6 +39,8 @@ pub fn create(paths: &[PathBuf], shape: &Shape, options: &Options) -> Result<()>
         checkpoint: 0,
         next_id: Id::ROOT.0,
         usage: Default::default(),
+        balances: Default::default(),
+        unaligned: Default::default(),
         parity,
         weakest_parity: parity,
         generation: 0,

@@ -17,7 +17,7 @@ const MAX_TEXT_BYTES: usize = 512;
 /// No object has this id. Among the damaged, it stands for those that there was no room to list.
 const UNLISTED: u64 = 0;
 /// Events that come in floods are told once in this many seconds.
-const QUIET_SECONDS: i64 = 60;
+pub(super) const QUIET_SECONDS: i64 = 60;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum EventKind {
@@ -29,6 +29,7 @@ pub enum EventKind {
     Slow,
     Completion,
     LowSpace,
+    Quota,
     Snapshot,
 }
 
@@ -93,6 +94,8 @@ impl Members {
             EventKind::Slow => ("slow", true),
             EventKind::Completion => ("completion", false),
             EventKind::LowSpace => ("low-space", true),
+            // Each volume keeps its own quiet, so that one does not hide another.
+            EventKind::Quota => ("quota", false),
             EventKind::Snapshot => ("snapshot", true),
         };
         let time = self.now().seconds;

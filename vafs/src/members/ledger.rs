@@ -1,5 +1,7 @@
 //! The account of each member's space: what was measured, promised since, and is on its way back.
 
+use super::placement::Placing;
+use super::reservations::Withheld;
 use super::space::{Need, Tally};
 use crate::format::superblock::Superblock;
 use crate::format::usage::Usage;
@@ -36,6 +38,7 @@ pub struct Ledger {
     pub freeing: BTreeMap<u64, u64>,
     /// What members that are rebuilt from nothing have yet to get.
     pub rebuilding: Tally,
+    pub withheld: Withheld,
     pub restripe: RestripeProgress,
     /// How much of a segment each member is owed, for members that take only some.
     pub owed: [f64; MAX_MEMBERS],
@@ -142,14 +145,22 @@ impl Ledger {
         superblock.sizes_bytes.retain(|slot, _| superblock.members.contains_key(slot));
     }
 
-    pub fn room(&self, slot: Slot, need: Need) -> u64 {
+    /// What a change may take of a member: what is withheld for its volume, and what is for none.
+    pub fn room(&self, slot: Slot, placing: impl Into<Placing>) -> u64 {
+        let Placing { need, terms, .. } = placing.into();
+        let shared = self.unpromised(slot, need).saturating_sub(self.withheld.total[slot.index()]);
+        let own = self.withheld.of(terms.volume);
+        shared + own.map_or(0, |own| own[slot.index()].min(self.unpromised(slot, Need::Removal)))
+    }
+
+    fn unpromised(&self, slot: Slot, need: Need) -> u64 {
         if let Some(size_bytes) = self.recalled_size(slot) {
             // Members fill together, so for its size it is about as full as the fullest. Unless
             // it takes every segment, it may have had more than its turn.
             let like = |other: Slot| {
                 let ratio = size_bytes as f64 / self.size(other).max(1) as f64;
                 let caution = if ratio < EVEN_ENOUGH { EVEN_ENOUGH } else { 1.0 };
-                (self.room(other, need) as f64 * ratio * caution) as u64
+                (self.unpromised(other, need) as f64 * ratio * caution) as u64
             };
             return self.seen().map(like).min().unwrap_or(0);
         }

@@ -21,6 +21,8 @@ mod ledger;
 mod placement;
 pub(crate) mod probe;
 mod queue;
+mod quota;
+mod reservations;
 mod reserve;
 pub(crate) mod space;
 mod subfiles;
@@ -33,7 +35,9 @@ pub(crate) use capacity::data_capacity;
 pub(crate) use create::create;
 pub(crate) use disk::Disk;
 pub(crate) use events::EventKind;
+pub(crate) use placement::Placing;
 pub(crate) use queue::Lane;
+pub(crate) use reservations::with_overhead;
 pub(crate) use reserve::{Obstacle, Stored};
 pub(crate) use transfer::{caching_for, lead_blocks};
 pub(crate) use update::UpdatePermit;
@@ -66,6 +70,7 @@ pub(crate) struct Members {
     unsettled: AtomicBool,
     history: Mutex<events::History>,
     space: Mutex<ledger::Ledger>,
+    accounts: Mutex<quota::Accounts>,
     watch: Mutex<admit::Watch>,
     random: Mutex<fastrand::Rng>,
 }

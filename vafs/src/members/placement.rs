@@ -6,8 +6,9 @@ use super::ledger::EVEN_ENOUGH;
 use super::space::Need;
 use crate::block::BLOCK;
 use crate::error::Result;
-use crate::format::superblock::Sizing;
-use crate::types::{Id, MAX_MEMBERS, Slot, Slots};
+use crate::format::superblock::{Features, Sizing};
+use crate::format::terms::Terms;
+use crate::types::{Id, MAX_MEMBERS, Policy, Slot, Slots};
 use rustix::io::Errno;
 use smallvec::SmallVec;
 
@@ -17,16 +18,51 @@ const MAX_FORESEEN_SEGMENTS: u64 = 256;
 /// Members, each with its room in bytes.
 type Rooms = Vec<(Slot, u64)>;
 
+/// Where a change of an object may put things.
+#[derive(Clone, Copy)]
+pub struct Placing {
+    /// A copy on every member, as a directory has.
+    pub everywhere: bool,
+    pub need: Need,
+    pub terms: Terms,
+}
+
+impl From<Need> for Placing {
+    fn from(need: Need) -> Self {
+        Self { everywhere: false, need, terms: Terms::default() }
+    }
+}
+
+impl Placing {
+    pub fn as_for(self, need: Need) -> Self {
+        Self { need, ..self }
+    }
+}
+
 impl Members {
+    /// How many members an object's new segments and nodes have to outlive. It is M in what follows.
+    pub fn parity_for(&self, placing: Placing) -> usize {
+        let superblock = self.superblock.read();
+        let policy = match placing.everywhere {
+            // Any directory may lead to files that outlive more than the array.
+            true if superblock.features.has(Features::POLICIES) => Policy::Mirror,
+            true => Policy::Inherit,
+            false => placing.terms.policy,
+        };
+        policy.parity(superblock.slots(|member| !member.leaving).len(), superblock.parity.into())
+    }
+
     /// The M+1 members for a small object: sound ones with room first, and among those by turns
     /// that favour the emptier.
-    pub fn choose_homes(&self, id: Id) -> Slots {
+    pub fn choose_homes(&self, id: Id, placing: Placing) -> Slots {
         let staying = self.staying();
         let sound = self.sound();
-        let count = self.parity() + 1;
+        let count = self.parity_for(placing) + 1;
         let ledger = self.space.lock();
-        let mut rooms: SmallVec<[(Slot, u64); 16]> =
-            staying.iter().map(|slot| (slot, ledger.room(slot, Need::Data))).collect();
+        let mut rooms: SmallVec<[(Slot, u64); 16]> = staying
+            .iter()
+            .map(|slot| (slot, ledger.room(slot, placing.as_for(Need::Data))))
+            .collect();
         drop(ledger);
         let mut random = fastrand::Rng::with_seed(id.0);
         // Weighted sampling without replacement, after Efraimidis and Spirakis.
@@ -36,36 +72,51 @@ impl Members {
     }
 
     /// Whether these members are the right number for copies, and all stay.
-    pub fn suit_shape(&self, holders: Slots) -> bool {
-        holders.len() == self.parity() + 1 && (holders - self.staying()).is_empty()
+    pub fn suit_shape(&self, holders: Slots, placing: Placing) -> bool {
+        holders.len() == self.parity_for(placing) + 1 && (holders - self.staying()).is_empty()
     }
 
     /// Those that have room for more data.
-    pub fn with_room(&self, bytes: u64) -> Slots {
+    pub fn with_room(&self, bytes: u64, placing: Placing) -> Slots {
         let staying = self.staying();
         let ledger = self.space.lock();
-        staying.iter().filter(|&slot| ledger.room(slot, Need::Data) >= bytes).collect()
+        staying
+            .iter()
+            .filter(|&slot| ledger.room(slot, placing.as_for(Need::Data)) >= bytes)
+            .collect()
     }
 
     /// The members for a new segment that is to hold `bytes`. A segment that moves will give back
     /// `freed` bytes on some members, and may borrow that from the margin.
-    pub fn choose_stripe(&self, bytes: u64, widest: bool, freed: (Slots, u64)) -> Result<Slots> {
+    pub fn choose_stripe(
+        &self,
+        bytes: u64,
+        widest: bool,
+        freed: (Slots, u64),
+        placing: Placing,
+    ) -> Result<Slots> {
         let staying = self.staying();
-        let parity = self.parity();
+        let parity = self.parity_for(placing);
         let mut ledger = self.space.lock();
         let lent = |slot| if freed.0.has(slot) { freed.1 } else { 0 };
-        let room =
-            |slot| ledger.room(slot, Need::Names).min(ledger.room(slot, Need::Data) + lent(slot));
+        let room = |slot| {
+            ledger
+                .room(slot, placing.as_for(Need::Names))
+                .min(ledger.room(slot, placing.as_for(Need::Data)) + lent(slot))
+        };
         let mut rooms = staying.iter().map(|slot| (slot, room(slot))).collect();
         Ok(choose(&mut rooms, &mut ledger.owed, parity, bytes, widest).ok_or(Errno::NOSPC)?)
     }
 
     /// The members that can take the most of a segment, when none can take it all.
-    pub fn choose_last_stripe(&self, bytes: u64) -> Result<Slots> {
+    pub fn choose_last_stripe(&self, bytes: u64, placing: Placing) -> Result<Slots> {
         let staying = self.staying();
-        let parity = self.parity();
+        let parity = self.parity_for(placing);
         let ledger = self.space.lock();
-        let mut rooms = staying.iter().map(|slot| (slot, ledger.room(slot, Need::Data))).collect();
+        let mut rooms = staying
+            .iter()
+            .map(|slot| (slot, ledger.room(slot, placing.as_for(Need::Data))))
+            .collect();
         let (slots, fits) = choose_last(&mut rooms, parity);
         if fits >= bytes { Ok(slots) } else { Err(Errno::NOSPC.into()) }
     }

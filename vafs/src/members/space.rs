@@ -4,7 +4,7 @@
 
 use super::ledger::{Ledger, Measurement};
 use super::work::Ticket;
-use super::{Disk, Lane, Members};
+use super::{Disk, Lane, Members, Placing};
 use crate::error::Result;
 use crate::types::{MAX_MEMBERS, Slot, Slots};
 use member_fs::Space;
@@ -55,6 +55,7 @@ impl Members {
         let answers = self.ask_space(awaited);
         let superblock = self.superblock();
         let listed = superblock.slots(|_| true);
+        let claims = self.unused_reservations();
         let mut ledger = self.space.lock();
         if !edit(&mut ledger) {
             return;
@@ -65,6 +66,7 @@ impl Members {
         }
         (Slots::ALL - listed).iter().for_each(|slot| ledger.measured[slot.index()] = None);
         ledger.plan_for_jobs(&superblock);
+        ledger.back(&claims, &superblock);
         ledger.measured_at = Some(Instant::now());
     }
 
@@ -102,15 +104,17 @@ impl Members {
 
     /// Promises bytes on members, and inodes on each, or fails with `ENOSPC` and promises nothing.
     /// A member that is behind does not count towards redundancy, so its lack stops nobody.
-    pub fn take_space(&self, bytes: &Tally, inodes: u64, need: Need) -> Result<()> {
+    pub fn take_space(&self, bytes: &Tally, inodes: u64, placing: Placing) -> Result<()> {
+        let need = placing.need;
         let sound = self.sound();
         let superblock = self.superblock();
         let mut ledger = self.space.lock();
-        let lacks =
-            |slot: Slot| bytes[slot.index()] > 0 && bytes[slot.index()] > ledger.room(slot, need);
+        let lacks = |slot: Slot| {
+            bytes[slot.index()] > 0 && bytes[slot.index()] > ledger.room(slot, placing)
+        };
         if need != Need::Relief
             && (sound.iter().any(lacks) || inodes > 0 && inodes > ledger.free_inodes(sound))
-            || need == Need::Data && ledger.would_starve_restripe(&superblock, bytes)
+            || need == Need::Data && ledger.would_starve_restripe(&superblock, bytes, placing)
         {
             return Err(Errno::NOSPC.into());
         }
@@ -118,14 +122,21 @@ impl Members {
             *taken += bytes;
         }
         ledger.inodes_taken += inodes;
+        ledger.withheld.spend(placing.terms.volume, bytes);
         Ok(())
     }
 
-    pub fn take_space_on(&self, slots: Slots, bytes: u64, inodes: u64, need: Need) -> Result<()> {
+    pub fn take_space_on(
+        &self,
+        slots: Slots,
+        bytes: u64,
+        inodes: u64,
+        placing: Placing,
+    ) -> Result<()> {
         self.take_space(
             &std::array::from_fn(|i| if slots.has(Slot(i as u8)) { bytes } else { 0 }),
             inodes,
-            need,
+            placing,
         )
     }
 

@@ -16,7 +16,8 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-/// The ranges of ids that a superblock holds at most: of missed changes, and of orphans.
+/// The ranges of ids that a superblock holds at most: of missed changes, and each of orphans and of
+/// unaligned objects.
 const MAX_MISSED_RANGES: usize = 6000;
 const MAX_ORPHAN_RANGES: usize = 500;
 
@@ -132,6 +133,7 @@ impl Members {
             member.io_errors = meter.io_errors.load(Relaxed);
         }
         coarsen(&mut next.orphans, MAX_ORPHAN_RANGES);
+        coarsen(&mut next.unaligned, MAX_ORPHAN_RANGES);
         self.history.lock().save(&mut next);
         self.space.lock().save_sizes(&mut next);
         self.unsettled.store(true, Relaxed);

@@ -6,17 +6,21 @@
 
 use super::Array;
 use super::object::{Locked, Object};
-use super::preserve::Horizon;
+use super::preserve::Horizons;
 use crate::block::BLOCK;
 use crate::error::{Error, Result, require};
 use crate::format::annex::Role;
 use crate::format::catalog::Ended;
 use crate::format::header::MAX_HEADER_BYTES;
+use crate::format::terms::Terms;
 use crate::format::usage::Usage;
+use crate::members::Placing;
 use crate::members::space::Need;
 use crate::stripe::{Borrower, Cost};
-use crate::types::{Attr, Kind, Slots, Time};
+use crate::types::{Attr, Id, Kind, Slots, Time};
 use rustix::io::Errno;
+use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use threads::{ArcMutexGuard, Condvar, Instant, Mutex};
 
@@ -55,7 +59,7 @@ pub(super) struct Pending {
     /// The last batch has been begun, and no transaction may join it any more.
     pub is_shut: bool,
     /// For the batches that are yet to be begun.
-    pub horizon: Option<Horizon>,
+    pub horizons: Option<Arc<Horizons>>,
 }
 
 #[derive(Default)]
@@ -65,10 +69,10 @@ pub(super) struct Batch {
     pub transactions: usize,
     pub cost: Cost,
     pub since: Option<Instant>,
-    /// The newest snapshot before it, if the array has ever had one.
-    pub horizon: Option<Horizon>,
-    /// The versions that it has ended, until they are in that snapshot's dead list.
-    pub ended: Vec<Ended>,
+    /// The newest snapshots before it, if the array has a catalog.
+    pub horizons: Option<Arc<Horizons>>,
+    /// The versions that it has ended, by the dead list that has yet to get them.
+    pub ended: BTreeMap<Id, Vec<Ended>>,
 }
 
 /// How much of an object a transaction changes.
@@ -86,7 +90,7 @@ pub enum Touch {
 pub struct Transaction<'a> {
     pub(super) array: &'a Array,
     pub(super) commit: u64,
-    pub(super) horizon: Option<Horizon>,
+    pub(super) horizons: Option<Arc<Horizons>>,
     /// For the versions that it makes.
     pub(super) need: Need,
     pub now: Time,
@@ -132,6 +136,7 @@ impl<'a> Transaction<'a> {
             object.usage =
                 if object.is_born { Usage::default() } else { Usage::of(&object.record.attr) };
             object.last_usage = object.usage + object.kept_usage();
+            object.open_charges();
             let mut pending = self.array.batches.state.lock();
             let batch = pending.batch(self.commit);
             batch.objects.push(ArcMutexGuard::mutex(&object.guard).clone());
@@ -158,11 +163,18 @@ impl<'a> Transaction<'a> {
     }
 
     /// Makes an object without a name. If the operation then fails, it must be destroyed.
-    pub fn make(&self, kind: Kind, mode: u16) -> Result<Locked<'a>> {
-        self.make_as(kind, mode, Role::Ordinary)
+    pub fn make(&self, kind: Kind, mode: u16, terms: Terms) -> Result<Locked<'a>> {
+        self.make_as(kind, mode, Role::Ordinary, terms)
     }
 
-    pub(super) fn make_as(&self, kind: Kind, mode: u16, role: Role) -> Result<Locked<'a>> {
+    pub(super) fn make_as(
+        &self,
+        kind: Kind,
+        mode: u16,
+        role: Role,
+        terms: Terms,
+    ) -> Result<Locked<'a>> {
+        let placing = Placing { terms, ..Need::Names.into() };
         let array = self.array;
         let members = &self.array.members;
         let is_directory = kind == Kind::Directory;
@@ -171,7 +183,7 @@ impl<'a> Transaction<'a> {
             Slots::ALL,
             if is_directory { 2 * BLOCK } else { 64 },
             1 + u64::from(is_directory),
-            Need::Names,
+            placing,
         )?;
         let id = array.ids.take();
         let mut object = array.lock_only(id);
@@ -183,9 +195,9 @@ impl<'a> Transaction<'a> {
         object.record.attr = Attr::new(id, kind, mode, self.now);
         object.is_born = true;
         self.include(&mut object, Touch::Visible)?;
-        object.start_afresh(self, role);
+        object.start_afresh(self, role, terms);
         let homes = object.contents()?.0.homes;
-        if let Err(error) = members.take_space_on(homes, BLOCK, 0, Need::Names) {
+        if let Err(error) = members.take_space_on(homes, BLOCK, 0, placing) {
             object.destroy();
             return Err(error);
         }
@@ -211,8 +223,8 @@ impl Array {
 
     /// The batch must count it already.
     pub(super) fn transaction_in(&self, batch: &Batch) -> Transaction<'_> {
-        let Batch { commit, horizon, .. } = *batch;
-        Transaction { array: self, commit, horizon, need: Need::Removal, now: self.members.now() }
+        let (commit, horizons) = (batch.commit, batch.horizons.clone());
+        Transaction { array: self, commit, horizons, need: Need::Removal, now: self.members.now() }
     }
 
     /// Refuses all later changes, and waits for those that have begun. The next commit then holds

@@ -1,4 +1,4 @@
-//! Keeps the catalog of snapshots: in memory, and in a nameless object that the root points to.
+//! Keeps the catalog of snapshots and volumes: in memory, and in a nameless object that the root points to.
 //!
 //! Each change of it ends its batch. So a snapshot is the state after that batch, and every later one
 //! knows of it.
@@ -13,38 +13,34 @@ use crate::format::superblock::Features;
 use crate::members::space::Need;
 use crate::stripe::PRESENT;
 use crate::types::{Id, Kind};
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use rustc_hash::FxHashSet;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use threads::RwLock;
 
 /// In an edit of the catalog, stands for an empty object that is to be made.
 pub const NEW_INDEX: Id = Id(0);
-const UNREADABLE: &str = "the catalog of its snapshots cannot be read, and a change could destroy what they hold; \
+const UNREADABLE: &str = "the catalog of its snapshots and volumes cannot be read, and a change could destroy what they hold; \
     bring absent members back and mount again, or copy the files out";
 
+#[derive(Default)]
 pub struct CatalogState {
     catalog: RwLock<Arc<Catalog>>,
     /// The object that holds it.
     id: OnceLock<Id>,
     is_unreadable: OnceLock<()>,
-    present: AtomicU64,
-}
-
-impl Default for CatalogState {
-    fn default() -> Self {
-        let catalog = RwLock::new(Arc::new(Catalog { mode: 0o755, ..Catalog::default() }));
-        Self {
-            catalog,
-            id: OnceLock::new(),
-            is_unreadable: OnceLock::new(),
-            present: PRESENT.into(),
-        }
-    }
+    is_patching: AtomicBool,
+    anchors: RwLock<FxHashSet<Id>>,
 }
 
 /// The snapshots whose versions are kept, oldest first.
 pub fn shown(catalog: &Catalog) -> impl DoubleEndedIterator<Item = &Snap> + Clone {
     catalog.snapshots.iter().filter(|snapshot| !snapshot.is_deleted)
+}
+
+/// Those among them that are of one volume.
+pub fn shown_in(catalog: &Catalog, volume: Id) -> impl DoubleEndedIterator<Item = &Snap> + Clone {
+    shown(catalog).filter(move |it| it.volume == volume)
 }
 
 impl Array {
@@ -56,9 +52,20 @@ impl Array {
         self.catalog.is_unreadable.get().is_some()
     }
 
-    /// The commit whose tree programs see. It is an earlier one while a patch is under way.
-    pub fn present(&self) -> u64 {
-        self.catalog.present.load(Relaxed)
+    /// Whether a rollback or a receive has begun to change a volume.
+    pub fn is_patching(&self) -> bool {
+        self.catalog.is_patching.load(Relaxed)
+    }
+
+    /// The commit whose tree programs see of a volume. It is an earlier one while that is patched.
+    pub fn present(&self, volume: Id) -> u64 {
+        let catalog = self.is_patching().then(|| self.catalog()).filter(|it| it.patched == volume);
+        catalog.and_then(|it| it.intent.as_ref()?.before()).unwrap_or(PRESENT)
+    }
+
+    /// Whether a directory is the root of a volume or leads to one, and so has to keep its name.
+    pub fn is_anchor(&self, id: Id) -> bool {
+        self.catalog.anchors.read().contains(&id)
     }
 
     /// The snapshots that their users know of, oldest first.
@@ -70,18 +77,31 @@ impl Array {
         shown(catalog).filter(move |it| it.maker != Maker::Receive && it.commit <= durable)
     }
 
+    /// Those among them that are of one volume.
+    pub fn listed_in<'a>(
+        &self,
+        catalog: &'a Catalog,
+        volume: Id,
+    ) -> impl DoubleEndedIterator<Item = &'a Snap> + Clone + use<'a> {
+        self.listed(catalog).filter(move |it| it.volume == volume)
+    }
+
     fn publish_catalog(&self, catalog: Catalog) {
-        let newest = shown(&catalog).next_back();
-        let (commit, dead_list) = newest.map_or((0, NEW_INDEX), |it| (it.commit, it.dead_list));
-        self.batches.state.lock().horizon = Some(Horizon { commit, dead_list });
-        let before = catalog.intent.as_ref().and_then(Intent::before);
-        self.catalog.present.store(before.unwrap_or(PRESENT), Relaxed);
+        let horizon =
+            |it: &Snap| (it.volume, Horizon { commit: it.commit, dead_list: it.dead_list });
+        let horizons = Arc::new(shown(&catalog).map(horizon).collect());
+        self.batches.state.lock().horizons = Some(horizons);
+        let ways = catalog.volumes.iter().flat_map(|(id, entry)| entry.way.iter().chain([id]));
+        *self.catalog.anchors.write() = ways.copied().collect();
+        self.members.set_volumes(&catalog.volumes);
+        let is_patching = catalog.intent.as_ref().and_then(Intent::before).is_some();
         *self.catalog.catalog.write() = Arc::new(catalog);
+        self.catalog.is_patching.store(is_patching, Relaxed);
     }
 
     /// Precedes the first change that a program could see. Without its catalog, an array takes none.
     pub(super) fn load_catalog(&self) -> Result<()> {
-        if self.members.superblock().features.read_only & Features::SNAPSHOTS == 0 {
+        if !self.has_feature(Features::SNAPSHOTS) {
             return Ok(());
         }
         let read = || {
@@ -97,7 +117,7 @@ impl Array {
                 self.catalog.id.get_or_init(|| id);
                 self.publish_catalog(catalog);
                 let mut pending = self.batches.state.lock();
-                pending.open.horizon = pending.horizon;
+                pending.open.horizons = pending.horizons.clone();
             }
             Err(error) if error.is_shortage() => return Err(error),
             Err(_) => {
@@ -130,6 +150,40 @@ impl Array {
             Ok((value, commits.commit()))
         })?;
         committed.map(|()| value)
+    }
+
+    /// Changes the catalog and a directory in one commit, to make that a volume's root or no longer one.
+    /// `edit` only looks at the directory. `alter` then changes it, and the holder of its xattrs.
+    pub fn edit_catalog_and_dir(
+        &self,
+        id: Id,
+        need: Need,
+        edit: impl Fn(&mut Catalog, &mut Locked<'_>) -> Result<()>,
+        alter: impl Fn(&mut Locked<'_>, Option<&mut Locked<'_>>),
+    ) -> Result<()> {
+        self.members.writable()?;
+        edit(&mut Catalog::clone(&self.catalog()), &mut self.lock(id, Depth::Confirmed)?)?;
+        // Making the catalog locks the root, which has to come before any other directory.
+        if self.catalog.id.get().is_none() {
+            self.edit_catalog(need, |_, _| Ok(()))?;
+        }
+        self.require_feature(Features::VOLUMES)?;
+        self.change(need, || {
+            let mut commits = self.lock_commits();
+            let old = self.catalog();
+            let mut catalog = Catalog::clone(&old);
+            let mut dir = self.lock(id, Depth::Confirmed)?;
+            edit(&mut catalog, &mut dir)?;
+            let mut spill = dir.spill(Depth::Confirmed)?;
+            // No commit can wait for this transaction, so the catalog may be locked within it.
+            let transaction = self
+                .begin(&mut Vec::from_iter(spill.iter_mut().chain([&mut dir])), Touch::Storage)?;
+            self.store_catalog(&old, &mut catalog, need)?;
+            alter(&mut dir, spill.as_mut());
+            self.publish_catalog(catalog);
+            drop((transaction, spill, dir));
+            Ok(commits.commit())
+        })?
     }
 
     /// On an error nothing has changed.
@@ -169,7 +223,7 @@ impl Array {
 
 impl<'a> Transaction<'a> {
     fn make_index(&self, made: &mut Vec<Locked<'a>>) -> Result<Id> {
-        let mut object = self.make_as(Kind::File, 0, Role::Index)?;
+        let mut object = self.make_as(Kind::File, 0, Role::Index, Default::default())?;
         object.attr_mut().links = 1;
         let id = object.id();
         made.push(object);

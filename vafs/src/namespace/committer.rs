@@ -190,8 +190,11 @@ impl Array {
             pending.awaited = 0;
             return None;
         }
-        let next =
-            Batch { commit: pending.open.commit + 1, horizon: pending.horizon, ..Batch::default() };
+        let next = Batch {
+            commit: pending.open.commit + 1,
+            horizons: pending.horizons.clone(),
+            ..Batch::default()
+        };
         let mut batch = std::mem::replace(&mut pending.open, next);
         let bytes = batch.cost.memory_bytes;
         batch.cost += pending.closed.cost;

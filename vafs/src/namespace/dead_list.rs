@@ -7,7 +7,7 @@
 use super::{Array, Depth, Locked, Touch, Transaction};
 use crate::error::{Error, Result};
 use crate::format::annex::Role;
-use crate::format::catalog::Ended;
+use crate::format::catalog::{Ended, Snap};
 use crate::members::space::Need;
 use crate::types::{Id, Kind};
 use rustix::io::Errno;
@@ -29,13 +29,16 @@ impl Array {
         Ok(object)
     }
 
-    /// Adds the versions that the closed batch has ended to their list, as part of that batch.
+    /// Adds the versions that the closed batch has ended to their lists, as part of that batch.
     pub(super) fn list_ended(&self) -> Result<()> {
-        let closed = |it: &super::batch::Batch| it.horizon.filter(|_| !it.ended.is_empty());
-        let Some(horizon) = closed(&self.batches.state.lock().closed) else { return Ok(()) };
-        let mut list = self.lock_index(horizon.dead_list)?;
+        let lists: Vec<Id> = self.batches.state.lock().closed.ended.keys().copied().collect();
+        lists.into_iter().try_for_each(|id| self.list_ended_in(id))
+    }
+
+    fn list_ended_in(&self, id: Id) -> Result<()> {
+        let mut list = self.lock_index(id)?;
         let mut pending = self.batches.state.lock();
-        let bytes = Ended::encode_all(&pending.closed.ended);
+        let bytes = Ended::encode_all(&pending.closed.ended[&id]);
         pending.closed.transactions += 1;
         let transaction = self.transaction_in(&pending.closed);
         // What a job has done to it in the open batch depends on nothing there, and comes along.
@@ -46,7 +49,7 @@ impl Array {
         drop(pending);
         transaction.include(&mut list, Touch::Storage)?;
         self.add_to_list(&transaction, &mut list, &bytes)?;
-        self.batches.state.lock().closed.ended = Vec::new();
+        self.batches.state.lock().closed.ended.remove(&id);
         Ok(())
     }
 
@@ -59,7 +62,7 @@ impl Array {
         match list.append(bytes, Need::Relief) {
             Err(Error::Lost(_)) => {
                 self.members.writable()?;
-                list.start_afresh(transaction, Role::Index);
+                list.start_afresh(transaction, Role::Index, Default::default());
                 list.attr_mut().size_bytes = 0;
                 list.append(&Ended::encode_all(&[Ended::ANY]), Need::Relief)
             }
@@ -89,8 +92,10 @@ impl Array {
         Ok(Some(entries).filter(|entries| entries.first() != Some(&Ended::ANY)))
     }
 
-    /// The same. For one that lacks any, it finds every version that ended after a commit.
-    pub fn ended_since(&self, list: Id, commit: u64) -> Result<Vec<Ended>> {
+    /// The same for a snapshot. If its list lacks any, this finds every version of its volume that
+    /// ended after it.
+    pub fn ended_since(&self, snapshot: &Snap) -> Result<Vec<Ended>> {
+        let Snap { dead_list: list, commit, volume, .. } = *snapshot;
         if let Some(entries) = self.dead_list(list)? {
             return Ok(entries);
         }
@@ -101,8 +106,11 @@ impl Array {
                 self.check_not_closing()?;
                 let ended = self.lock(id, Depth::Confirmed).and_then(|mut object| {
                     let (contents, subfiles) = object.contents()?;
-                    let firsts =
-                        contents.versions(subfiles)?.iter().filter(|it| it.span.end > commit);
+                    let is_own = contents.terms.volume == volume;
+                    let firsts = contents
+                        .versions(subfiles)?
+                        .iter()
+                        .filter(|it| is_own && it.span.end > commit);
                     Ok(firsts.map(|it| Ended { id, first: it.span.start }).collect::<Vec<_>>())
                 });
                 entries.extend(self.unless_damaged(ended)?.into_iter().flatten());

@@ -74,6 +74,10 @@ impl Holds {
         *counts = Counts { orphans: std::mem::take(&mut counts.orphans), ..taken };
     }
 
+    pub fn is_orphan(&self, id: Id) -> bool {
+        self.0.lock().orphans.contains(&id)
+    }
+
     pub fn has(&self, id: Id) -> bool {
         self.0.lock().by_id.contains_key(&id)
     }

@@ -15,11 +15,12 @@
 //! 3. [`CommitLock`] (`log`), then the barrier of [`Array::hold_off_checkpoints`] (`in_place`);
 //! 4. objects ([`Locked`]), by rising id, and last the object that holds another's xattrs;
 //! 5. those that are never held over I/O and never leave their owner: the control of `Jobs`, the
-//!    readers of `ReadAhead`, the batch, the object cache, `unfilled`, the overlay, the blinks
+//!    readers of `ReadAhead`, the batch, the object cache, `unfilled`, `alignment`, the overlay, the blinks
 //!    cache, and the ones in `Members`.
 
 mod batch;
 mod catalog_store;
+mod charges;
 mod commit_lock;
 mod committer;
 mod dead_list;
@@ -32,12 +33,14 @@ mod load;
 mod losses;
 mod name_check;
 mod name_index;
+mod nesting;
 mod object;
 mod object_cache;
 mod open;
 mod orphans;
 mod paths;
 mod plain_tree;
+mod policy;
 mod prefetch;
 mod preserve;
 mod query;
@@ -50,17 +53,20 @@ mod view;
 mod xattr_store;
 
 pub(crate) use batch::{Touch, Transaction};
-pub(crate) use catalog_store::{NEW_INDEX, shown};
+pub(crate) use catalog_store::{NEW_INDEX, shown, shown_in};
+pub(crate) use charges::blocks_of_new;
 pub(crate) use commit_lock::CommitLock;
 pub(crate) use differences::{NameChange, Stretch};
 pub(crate) use listing::Child;
 pub(crate) use load::Depth;
 pub(crate) use name_check::NameCheck;
+pub(crate) use nesting::{COVER, Nesting};
 pub(crate) use object::{Locked, ObjectState};
 pub(crate) use room::Arrival;
 pub(crate) use survey::Surveys;
 pub(crate) use view::{
-    SLOTS, SNAPSHOTS_DIR, SNAPSHOTS_NAME, View, in_slot, lost_if_gone, slot_of, split_slot,
+    SLOTS, SNAPSHOTS_NAME, View, in_slot, lost_if_gone, slot_of, snapshots_dir, split_slot,
+    volume_of_dir,
 };
 
 use crate::journal::Log;
@@ -86,6 +92,7 @@ pub(crate) struct Array {
     ids: ids::Ids,
     pub holds: holds::Holds,
     catalog: catalog_store::CatalogState,
+    alignment: policy::Alignment,
     /// Directories of the plain tree that lack names on these members, and are left to a job.
     unfilled: Mutex<BTreeMap<Id, Slots>>,
     /// Work that may take long is to stop, because the array is being closed.

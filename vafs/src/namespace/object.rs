@@ -1,5 +1,6 @@
 //! One object in memory, and the guard under which it is read and changed.
 
+use super::charges::Charges;
 use super::listing::{Child, Directory, Listing, ListingPages};
 use super::{Array, Depth, Transaction};
 use crate::block::{BLOCK, BLOCK_BYTES};
@@ -8,6 +9,7 @@ use crate::format::annex::{Annex, Role};
 use crate::format::change::{Change, HeaderFact, NameFact};
 use crate::format::header::{Header, Place, XattrMap, Xattrs};
 use crate::format::record::{Link, Record};
+use crate::format::terms::Terms;
 use crate::format::usage::Usage;
 use crate::members::space::Need;
 use crate::stripe::{Borrower, Contents, Cost, OnBadBlock, PRESENT, Stripes, Subfiles};
@@ -54,6 +56,9 @@ pub struct ObjectState {
     /// A member's copy of the link is wrong.
     pub needs_relink: bool,
     pub(super) weight_bytes: u32,
+    /// Its volume, once its header or its directory has told.
+    pub(super) volume: Option<Id>,
+    pub(super) charges: Option<Box<Charges>>,
 }
 
 /// What the header says, with the changes since.
@@ -69,6 +74,7 @@ pub struct Inner {
     pub(super) past_listing: Option<(u64, Listing)>,
     /// In the root: the object that lists the snapshots.
     pub(super) catalog: Option<Id>,
+    pub(super) has_own_policy: bool,
     /// What the array's usage has of `kept_usage`.
     counted: Usage,
     names: BTreeMap<Box<[u8]>, NameFact>,
@@ -90,6 +96,7 @@ impl Inner {
             listing: None,
             past_listing: None,
             catalog: None,
+            has_own_policy: false,
             counted: Usage::default(),
             names: BTreeMap::new(),
         })
@@ -111,6 +118,8 @@ impl ObjectState {
             is_born: false,
             needs_relink: false,
             weight_bytes: 0,
+            volume: None,
+            charges: None,
         }
     }
 
@@ -127,7 +136,7 @@ impl ObjectState {
     }
 
     /// What it takes for the sake of snapshots, as far as that is known.
-    pub(super) fn kept_usage(&self) -> Usage {
+    pub fn kept_usage(&self) -> Usage {
         let inner = self.inner.as_ref().filter(|_| self.knowledge != Knowledge::Gone);
         inner.map(|inner| inner.contents.kept_usage(self.record.is_retired)).unwrap_or_default()
     }
@@ -151,12 +160,14 @@ impl ObjectState {
     pub fn take_header(&mut self, stripes: &Stripes, header: Header) {
         let subfiles =
             Subfiles { stripes, id: self.id(), link: &self.link, on_bad: OnBadBlock::Repair };
-        let catalog = header.annex.catalog;
+        let Annex { catalog, has_own_policy, terms, .. } = header.annex;
         let contents = Contents::stored(subfiles, &header.record, header.body, header.annex);
         let mut inner = Inner::new(contents, header.place, header.xattrs, header.birth);
         inner.catalog = catalog;
+        inner.has_own_policy = has_own_policy;
         inner.counted = inner.contents.kept_usage(header.record.is_retired);
         self.inner = Some(inner);
+        self.note_volume(terms.volume);
     }
 
     /// Fails if the header is lost. One that is unconfirmed may be old, and must not be the
@@ -237,7 +248,11 @@ impl ObjectState {
                     xattrs: inner.xattrs.clone(),
                     body,
                     birth: inner.birth,
-                    annex: Annex { catalog: inner.catalog, ..annex },
+                    annex: Annex {
+                        catalog: inner.catalog,
+                        has_own_policy: inner.has_own_policy,
+                        ..annex
+                    },
                 };
                 change.header = Some(HeaderFact {
                     bytes: header.encode(stripes.members.array).into(),
@@ -250,6 +265,7 @@ impl ObjectState {
             }
             change.names = std::mem::take(&mut inner.names);
         }
+        change.charged = self.seal_charges(&stripes.members);
         let kept = self.kept_usage();
         let counted = self.inner.as_mut().map(|inner| std::mem::replace(&mut inner.counted, kept));
         match self.knowledge {
@@ -291,6 +307,9 @@ impl Drop for Locked<'_> {
     fn drop(&mut self) {
         self.expect_space();
         let array = self.array;
+        if self.batch.is_some() {
+            self.guard.post_charge(&array.members);
+        }
         let mut weight = 0;
         if let Some(inner) = &mut self.guard.inner {
             array.add_cost(inner.contents.take_cost());
@@ -373,13 +392,18 @@ impl Locked<'_> {
     /// Does all that can fail of `set_name`.
     pub fn prepare_name(&mut self, name: &[u8], need: Need) -> Result<()> {
         let start = self.listing()?.prepare(name)? as u64 * BLOCK;
-        self.array.members.take_space_on(
+        // A patch is not held to the quota, and a name that is there already has its page.
+        if need == Need::Names && start >= self.attr().size_bytes {
+            self.take_quota_to_grow(1)?;
+        }
+        let members = &self.array.members;
+        let (contents, subfiles) = self.contents()?;
+        members.take_space_on(
             Slots::ALL,
             name.len() as u64 + NAME_OVERHEAD_BYTES,
             0,
-            need,
+            contents.placing(need),
         )?;
-        let (contents, subfiles) = self.contents()?;
         contents.prepare(subfiles, start..start + BLOCK, need)
     }
 
@@ -427,7 +451,7 @@ impl Locked<'_> {
     }
 
     /// Makes it an empty object, whatever it was.
-    pub fn start_afresh(&mut self, transaction: &Transaction<'_>, role: Role) {
+    pub fn start_afresh(&mut self, transaction: &Transaction<'_>, role: Role, terms: Terms) {
         self.assert_in_transaction();
         let subfiles = Subfiles {
             stripes: &self.array.stripes,
@@ -435,14 +459,34 @@ impl Locked<'_> {
             link: &self.link,
             on_bad: OnBadBlock::Repair,
         };
-        let mut contents = Contents::new(subfiles, self.record.attr.kind, role, self.is_born);
-        contents.changed = transaction.horizon.map_or(0, |_| transaction.commit);
+        let mut contents =
+            Contents::new(subfiles, self.record.attr.kind, (role, terms), self.is_born);
+        contents.changed = if transaction.tracks_changes() { transaction.commit } else { 0 };
+        self.volume = Some(terms.volume);
         let birth = self.is_born.then_some(self.record.attr.ctime);
         self.inner = Some(Inner::new(contents, None, Xattrs::Inline(XattrMap::new()), birth));
         self.knowledge = Knowledge::Confirmed;
         self.record.has_xattrs = false;
         self.is_essential = true;
         self.array.members.clear_damage(self.id());
+    }
+
+    /// Drops the pages of a directory that has no entry and no versions.
+    pub fn empty_listing(&mut self) {
+        self.assert_in_transaction();
+        // Without versions this reads nothing, and so cannot fail.
+        _ = self.contents().and_then(|(contents, subfiles)| contents.truncate(subfiles, 0));
+        self.inner.iter_mut().for_each(|inner| inner.listing = None);
+        self.attr_mut().size_bytes = 0;
+    }
+
+    /// Has it belong to another volume. It has no versions.
+    pub fn set_volume(&mut self, volume: Id) {
+        self.assert_in_transaction();
+        self.volume = Some(volume);
+        if let Some(inner) = &mut self.inner {
+            inner.contents.terms.volume = volume;
+        }
     }
 
     /// Ends the object. It must be part of a transaction.

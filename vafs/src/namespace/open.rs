@@ -32,6 +32,8 @@ impl Array {
             stripes.journal.complete(&replayed)?;
         }
         let log = replayed.log;
+        members.open_accounts(&log.balances.volumes);
+        let unaligned = log.unaligned.clone();
         let batches = Batches::after(log.last_commit);
         let objects = ObjectCache::new(options.cache_bytes as usize / 8);
         let ids = Ids::starting_at(log.next_id.max(members.superblock().id_limit));
@@ -45,10 +47,12 @@ impl Array {
             ids,
             holds: Default::default(),
             catalog: Default::default(),
+            alignment: Default::default(),
             unfilled: Mutex::default(),
             is_closing: false.into(),
         };
         if array.members.read_only().is_none() {
+            array.note_unaligned(&unaligned);
             array.recover(replayed.is_torn)?;
         } else {
             array.load_catalog()?;
@@ -102,7 +106,7 @@ impl Array {
         }
         if is_new {
             let transaction = self.begin(&mut [], Touch::Visible)?;
-            let mut root = transaction.make(Kind::Directory, 0o755)?;
+            let mut root = transaction.make(Kind::Directory, 0o755, Default::default())?;
             let attr = root.attr_mut();
             attr.links = 2;
             attr.uid = geteuid().as_raw();

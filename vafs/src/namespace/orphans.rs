@@ -19,7 +19,7 @@ impl Array {
         let mut spill = object.spill_to_end().unwrap_or(None);
         let mut transaction = self.begin(&mut [], Touch::Record)?;
         transaction.need = Need::Relief;
-        let touch = if transaction.horizon.is_some() { Touch::Visible } else { Touch::Record };
+        let touch = if transaction.tracks_changes() { Touch::Visible } else { Touch::Record };
         transaction.include(&mut object, touch)?;
         if object.has_history() && spill.is_some() {
             object.set_xattrs(&transaction, spill, XattrMap::new(), Need::Relief)?;

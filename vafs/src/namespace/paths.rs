@@ -1,7 +1,7 @@
 //! From paths to ids and back, by walking the listings.
 
-use super::{Array, Child, Depth, SNAPSHOTS_DIR, SNAPSHOTS_NAME, View};
-use crate::error::{Error, Result, refuse};
+use super::{Array, Child, Depth, Nesting, SNAPSHOTS_NAME, View, snapshots_dir, volume_of_dir};
+use crate::error::{Result, refuse};
 use crate::stripe::PRESENT;
 use crate::types::{Id, Kind};
 use rangemap::RangeSet;
@@ -30,7 +30,7 @@ impl Array {
 
     /// The root of the tree that programs see.
     pub fn root(&self) -> View {
-        View { id: Id::ROOT, at: self.present() }
+        View { id: Id::ROOT, at: self.present(Id::ROOT) }
     }
 
     /// The object at a path from the root, which may lead into a snapshot. Symlinks are not followed.
@@ -39,55 +39,63 @@ impl Array {
         for component in path.components() {
             match (component, &trail[..]) {
                 (Component::Normal(name), &[.., (dir, _)]) => {
-                    let found = self.follow(dir, name, trail.len() == 1);
-                    trail.push(found.map_err(|error| match error {
-                        Error::Posix(errno) => {
-                            Error::at(path)(std::io::Error::from_raw_os_error(errno))
-                        }
-                        error => error,
-                    })?);
+                    let is_past = trail.iter().any(|it| volume_of_dir(it.0.id).is_some());
+                    let found = self.follow(
+                        dir,
+                        name,
+                        if is_past { Nesting::Cover } else { Nesting::Enter },
+                    );
+                    trail.push(found.map_err(|error| error.about(path))?);
                 }
                 (Component::ParentDir, [_, _, ..]) => _ = trail.pop(),
                 _ => {}
             }
         }
         match trail[trail.len() - 1] {
-            (View { id: SNAPSHOTS_DIR, .. }, _) => {
+            (view, _) if volume_of_dir(view.id).is_some() => {
                 refuse!("{path:?} is not stored anywhere; name a snapshot in it")
             }
             found => Ok(found),
         }
     }
 
-    fn follow(&self, dir: View, name: &OsStr, is_root: bool) -> Result<(View, Kind)> {
-        if dir.id == SNAPSHOTS_DIR {
+    fn follow(&self, dir: View, name: &OsStr, nesting: Nesting) -> Result<(View, Kind)> {
+        if let Some(volume) = volume_of_dir(dir.id) {
             let catalog = self.catalog();
-            let snapshot =
-                self.listed(&catalog).find(|it| *name == *it.label.name).ok_or(Errno::NOENT)?;
-            return Ok((View { id: Id::ROOT, at: snapshot.commit }, Kind::Directory));
+            let snapshot = self
+                .listed_in(&catalog, volume)
+                .find(|it| *name == *it.label.name)
+                .ok_or(Errno::NOENT)?;
+            return Ok((View { id: volume, at: snapshot.commit }, Kind::Directory));
         }
         let found = self.lock(dir.id, Depth::Confirmed)?.find_at(dir.at, name.as_bytes())?;
-        let hidden =
-            (is_root && name == SNAPSHOTS_NAME).then_some((SNAPSHOTS_DIR, Kind::Directory));
+        let is_hidden =
+            nesting == Nesting::Enter && name == SNAPSHOTS_NAME && self.is_volume(dir.id);
+        let hidden = is_hidden.then_some((snapshots_dir(dir.id), Kind::Directory));
         let (id, kind) = found.or(hidden).ok_or(Errno::NOENT)?;
-        Ok((dir.of(id), kind))
+        Ok((self.below(dir, id, nesting), kind))
     }
 
     /// Calls `visit` for everything below a directory until it returns false. Returns whether
     /// every directory could be read.
-    fn descend(&self, top: View, mut visit: impl FnMut(&Path, &OsStr, Id) -> bool) -> bool {
-        let mut dirs = vec![(top.id, PathBuf::from("/"))];
+    pub fn descend(
+        &self,
+        top: View,
+        nesting: Nesting,
+        mut visit: impl FnMut(&Path, &OsStr, Id) -> bool,
+    ) -> bool {
+        let mut dirs = vec![(top, PathBuf::from("/"))];
         let mut seen = BTreeSet::new();
         let mut is_whole = true;
         while let Some((dir, path)) = dirs.pop() {
-            for children in self.children(top.of(dir)) {
+            for children in self.children(dir) {
                 is_whole &= children.is_ok();
                 for Child { name, id, kind, .. } in children.unwrap_or_default() {
                     if !visit(&path, &name, id) {
                         return is_whole;
                     }
                     if kind == Kind::Directory && seen.insert(id) {
-                        dirs.push((id, path.join(name)));
+                        dirs.push((self.below(dir, id, nesting), path.join(name)));
                     }
                 }
             }
@@ -102,7 +110,8 @@ impl Array {
             let (top, kind) = self.resolve(path)?;
             ids.insert(top.id.0..top.id.0 + 1);
             if kind == Kind::Directory {
-                self.descend(top, |_, _, id| {
+                let nesting = if top.at == PRESENT { Nesting::Enter } else { Nesting::Cover };
+                self.descend(top, nesting, |_, _, id| {
                     ids.insert(id.0..id.0 + 1);
                     true
                 });
@@ -111,16 +120,21 @@ impl Array {
         self.check_not_closing().map(|()| ids)
     }
 
-    /// A path for each of these objects that has one after a commit. Also says whether every
+    /// A path from `top` for each of these objects that has one. Also says whether every
     /// directory on the way could be read.
-    pub fn paths_of(&self, at: u64, ids: &BTreeSet<Id>) -> (BTreeMap<Id, PathBuf>, bool) {
+    pub fn paths_of(
+        &self,
+        top: View,
+        nesting: Nesting,
+        ids: &BTreeSet<Id>,
+    ) -> (BTreeMap<Id, PathBuf>, bool) {
         let mut found: BTreeMap<Id, PathBuf> =
-            ids.get(&Id::ROOT).map(|&id| (id, "/".into())).into_iter().collect();
+            ids.get(&top.id).map(|&id| (id, "/".into())).into_iter().collect();
         let mut is_whole = true;
         // One walk can miss what is renamed meanwhile.
-        for _ in 0..if at == PRESENT { 2 } else { 1 } {
+        for _ in 0..if top.at == PRESENT { 2 } else { 1 } {
             if found.len() < ids.len() {
-                is_whole &= self.descend(View { id: Id::ROOT, at }, |dir, name, id| {
+                is_whole &= self.descend(top, nesting, |dir, name, id| {
                     if ids.contains(&id) {
                         found.entry(id).or_insert_with(|| dir.join(name));
                     }
@@ -131,10 +145,10 @@ impl Array {
         (found, is_whole)
     }
 
-    /// How many names each of these objects has after a commit. `None` if a directory cannot be read.
-    pub fn name_counts(&self, at: u64, ids: &BTreeSet<Id>) -> Option<BTreeMap<Id, u32>> {
+    /// How many names each of these objects has in a volume. `None` if a directory cannot be read.
+    pub fn name_counts(&self, volume: View, ids: &BTreeSet<Id>) -> Option<BTreeMap<Id, u32>> {
         let mut counts = BTreeMap::new();
-        let is_whole = self.descend(View { id: Id::ROOT, at }, |_, _, id| {
+        let is_whole = self.descend(volume, Nesting::Cover, |_, _, id| {
             if ids.contains(&id) {
                 *counts.entry(id).or_default() += 1;
             }
@@ -151,15 +165,33 @@ impl Array {
         mut suits: impl FnMut(View) -> bool,
     ) -> (BTreeMap<Id, String>, bool) {
         let catalog = self.catalog();
-        let top = |name: &str| format!("/{SNAPSHOTS_NAME}/{name}");
-        let snapshots = self.listed(&catalog).rev().map(|it| (it.commit, top(&it.label.name)));
+        let volumes: BTreeMap<Id, Id> =
+            ids.iter().filter_map(|&id| Some((id, self.terms_of(id).ok()?.volume))).collect();
+        let snapshots = self.listed(&catalog).rev().map(|it| {
+            let volume = catalog.path_of(it.volume).trim_end_matches('/');
+            (
+                View { id: it.volume, at: it.commit },
+                Nesting::Cover,
+                format!("{volume}/{SNAPSHOTS_NAME}/{}", it.label.name),
+            )
+        });
         let (mut found, mut is_whole) = (BTreeMap::new(), true);
-        for (at, top) in [(self.present(), String::new())].into_iter().chain(snapshots) {
-            let is_wanted = |&id: &Id| !found.contains_key(&id) && suits(View { id, at });
+        for (top, nesting, prefix) in
+            [(self.root(), Nesting::Enter, String::new())].into_iter().chain(snapshots)
+        {
+            let is_wanted = |&id: &Id| {
+                !found.contains_key(&id)
+                    && match nesting {
+                        Nesting::Enter => suits(self.shown_now(id)),
+                        Nesting::Cover => {
+                            volumes.get(&id).is_none_or(|&it| it == top.id) && suits(top.of(id))
+                        }
+                    }
+            };
             let (paths, is_read) =
-                self.paths_of(at, &ids.iter().copied().filter(is_wanted).collect());
+                self.paths_of(top, nesting, &ids.iter().copied().filter(is_wanted).collect());
             found.extend(
-                paths.into_iter().map(|it| (it.0, format!("{top}{}", it.1.to_string_lossy()))),
+                paths.into_iter().map(|it| (it.0, format!("{prefix}{}", it.1.to_string_lossy()))),
             );
             is_whole &= is_read;
         }
@@ -178,7 +210,9 @@ impl Array {
         let mut object = self.lock_only(view.id);
         match object.named_at(view.at) {
             Err(_) => return true,
-            Ok(_) if !object.has_history() => return view.at == self.present(),
+            Ok(_) if !object.has_history() => {
+                return view.at == self.present(object.terms().unwrap_or_default().volume);
+            }
             Ok(None) => return false,
             Ok(Some(_)) => drop(object),
         }

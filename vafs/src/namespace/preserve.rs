@@ -5,30 +5,45 @@ use crate::error::{Error, Result};
 use crate::format::annex::{Role, Version};
 use crate::format::catalog::Ended;
 use crate::types::{Id, Kind};
+use rustc_hash::FxHashMap;
 
-/// The newest snapshot.
+/// The newest snapshot of a volume.
 #[derive(Clone, Copy)]
 pub struct Horizon {
-    /// 0 if all are deleted.
     pub commit: u64,
     pub dead_list: Id,
 }
 
+/// By volume, for those that have a snapshot.
+pub type Horizons = FxHashMap<Id, Horizon>;
+
 impl Transaction<'_> {
-    fn has_snapshot(&self) -> bool {
-        self.horizon.is_some_and(|horizon| horizon.commit > 0)
+    /// Whether headers say when they last changed, as they do once the array has a catalog.
+    pub(super) fn tracks_changes(&self) -> bool {
+        self.horizons.is_some()
     }
 
-    fn note_ended(&self, ended: Ended) {
-        self.array.batches.state.lock().batch(self.commit).ended.push(ended);
+    /// An object whose volume is not known may be in any snapshot.
+    fn horizon_of(&self, object: &Locked<'_>) -> Option<Horizon> {
+        let horizons = self.horizons.as_ref()?;
+        match object.terms() {
+            Some(terms) => horizons.get(&terms.volume).copied(),
+            None => horizons.values().copied().max_by_key(|it| (it.commit, it.dead_list)),
+        }
+    }
+
+    fn note_ended(&self, horizon: Horizon, ended: Ended) {
+        let mut pending = self.array.batches.state.lock();
+        pending.batch(self.commit).ended.entry(horizon.dead_list).or_default().push(ended);
     }
 
     /// Precedes a change of an object whose header could not be read. Snapshots lose what they show
     /// of it by that, so it must be lost for good.
     pub(super) fn check_headless(&self, object: &mut Locked<'_>) -> Result<()> {
-        if !self.has_snapshot() || object.inner.is_some() || object.is_born {
+        let is_headless = object.inner.is_none() && !object.is_born;
+        let Some(horizon) = is_headless.then(|| self.horizon_of(object)).flatten() else {
             return Ok(());
-        }
+        };
         let members = &self.array.members;
         let io_errors = members.io_errors();
         match object.deepen(Depth::Confirmed) {
@@ -36,7 +51,7 @@ impl Transaction<'_> {
                 Err(Error::Lost(object.id()))
             }
             Err(error) if !error.is_shortage() => {
-                self.note_ended(Ended { id: object.id(), first: 0 });
+                self.note_ended(horizon, Ended { id: object.id(), first: 0 });
                 Ok(())
             }
             result => result,
@@ -45,7 +60,7 @@ impl Transaction<'_> {
 
     /// Only under the feature may a header say that it is a spill.
     pub(super) fn spill_role(&self) -> Role {
-        if self.horizon.is_some() { Role::Spill } else { Role::Ordinary }
+        if self.tracks_changes() { Role::Spill } else { Role::Ordinary }
     }
 
     /// Includes an object that holds another's xattrs, so that it does not pass for a file that changed.
@@ -59,14 +74,16 @@ impl Transaction<'_> {
 
     /// Precedes a change that programs see. The first since a snapshot ends a version.
     pub(super) fn preserve(&self, object: &mut Locked<'_>) -> Result<()> {
-        let Some(horizon) = self.horizon else { return Ok(()) };
-        let (attr, parent) = (object.attr(), object.parent());
+        if !self.tracks_changes() {
+            return Ok(());
+        }
+        let (attr, parent, horizon) = (object.attr(), object.parent(), self.horizon_of(object));
         let Ok((contents, subfiles)) = object.contents() else { return Ok(()) };
         let first = contents.changed;
-        if self.has_snapshot() && first <= horizon.commit && attr.links > 0 {
+        if let Some(horizon) = horizon.filter(|it| first <= it.commit && attr.links > 0) {
             let version = Version::new(first..self.commit, attr, parent);
             contents.add_version(subfiles, version, self.need)?;
-            self.note_ended(Ended { id: attr.id, first });
+            self.note_ended(horizon, Ended { id: attr.id, first });
         }
         contents.changed = self.commit;
         Ok(())
@@ -75,7 +92,7 @@ impl Transaction<'_> {
     /// Ends an object that has neither a name nor a hold. One that snapshots may show is *retired*
     /// instead, and goes with its last version.
     pub(super) fn end(&self, object: &mut Locked<'_>) {
-        let is_unreadable = object.inner.is_none() && self.has_snapshot();
+        let is_unreadable = object.inner.is_none() && self.horizon_of(object).is_some();
         if !object.has_history() && !is_unreadable {
             return object.destroy();
         }

@@ -1,7 +1,7 @@
 //! Reads objects as they were after some commit, and gives those of snapshots their inode numbers.
 
 use super::listing::{Directory, Listing, ListingPages};
-use super::{Array, Child, Depth, Locked};
+use super::{Array, COVER, Child, Depth, Locked};
 use crate::block::BLOCK;
 use crate::error::{Error, Result, require};
 use crate::format::annex::{Role, Version};
@@ -17,8 +17,7 @@ use std::borrow::Cow;
 const ID_BITS: u32 = 49;
 /// Snapshots take the slots from 1 up to this one in turn.
 pub const SLOTS: u64 = (1 << (64 - ID_BITS)) - 2;
-/// The directory in the root that is not listed, and has an entry for each snapshot.
-pub const SNAPSHOTS_DIR: Id = in_slot(SLOTS + 1, Id::ROOT);
+
 pub const SNAPSHOTS_NAME: &str = ".snapshots";
 
 pub const fn in_slot(slot: u64, id: Id) -> Id {
@@ -27,6 +26,17 @@ pub const fn in_slot(slot: u64, id: Id) -> Id {
 
 pub fn split_slot(Id(number): Id) -> (u64, Id) {
     (number >> ID_BITS, Id(number % (1 << ID_BITS)))
+}
+
+/// The directory in a volume's root that is not listed, and has an entry for each of its snapshots.
+pub fn snapshots_dir(volume: Id) -> Id {
+    in_slot(SLOTS + 1, volume)
+}
+
+/// The volume that an inode number is the `.snapshots` of.
+pub fn volume_of_dir(number: Id) -> Option<Id> {
+    let (slot, id) = split_slot(number);
+    (slot == SLOTS + 1).then_some(id)
 }
 
 pub fn slot_of(snapshot: &Snap) -> u64 {
@@ -61,7 +71,7 @@ impl Locked<'_> {
     }
 
     fn has_changed_since(&mut self, at: u64) -> Result<bool> {
-        if at == PRESENT {
+        if at == PRESENT || at == COVER {
             return Ok(false);
         }
         self.deepen(Depth::Confirmed)?;
@@ -75,6 +85,11 @@ impl Locked<'_> {
     }
 
     pub fn attr_at(&mut self, at: u64) -> Result<Attr> {
+        if let Some(entry) =
+            (at == COVER).then(|| self.array.catalog().volumes.get(&self.id()).cloned()).flatten()
+        {
+            return Ok(entry.cover);
+        }
         if self.is_untouched_since(at)? || !self.has_changed_since(at)? {
             return Ok(self.attr());
         }
@@ -83,6 +98,9 @@ impl Locked<'_> {
 
     /// Its attributes, if it had a name after a commit.
     pub fn named_at(&mut self, at: u64) -> Result<Option<Attr>> {
+        if at == COVER {
+            return self.attr_at(at).map(Some);
+        }
         self.deepen(Depth::Confirmed)?;
         let attr = self.attr();
         let (contents, subfiles) = self.contents()?;
@@ -110,6 +128,9 @@ impl Locked<'_> {
 
     /// No transaction may be open, since it may lock a spill.
     pub fn xattrs_at(&mut self, at: u64) -> Result<Cow<'_, XattrMap>> {
+        if at == COVER {
+            return Ok(Cow::default());
+        }
         let has_none = self.is_untouched_since(at)? && !self.record.has_xattrs;
         if !has_none && self.has_changed_since(at)? {
             self.version_at(at, |_| ())?;
@@ -135,6 +156,9 @@ impl Locked<'_> {
     }
 
     pub fn find_at(&mut self, at: u64, name: &[u8]) -> Result<Option<(Id, Kind)>> {
+        if at == COVER {
+            return Ok(None);
+        }
         if !self.has_changed_since(at)? {
             return self.find(name);
         }
@@ -149,6 +173,7 @@ impl Locked<'_> {
 
     pub fn children_at(&mut self, at: u64, offset: u64, most: usize) -> Result<Vec<Child>> {
         match self.has_changed_since(at)? {
+            _ if at == COVER => Ok(Vec::new()),
             true => self.past_pages(at)?.1.after(offset, most),
             false => self.children(offset, most),
         }

@@ -19,7 +19,11 @@ impl<'a> Locked<'a> {
     /// Locks the object that holds this one's xattrs, if there is one.
     pub fn spill(&self, depth: Depth) -> Result<Option<Locked<'a>>> {
         match self.inner.as_ref().map(|inner| &inner.xattrs) {
-            Some(Xattrs::Spilled(id)) if *id != self.id() => self.array.lock(*id, depth).map(Some),
+            Some(Xattrs::Spilled(id)) if *id != self.id() => {
+                let mut spill = self.array.lock(*id, depth)?;
+                self.terms().into_iter().for_each(|terms| spill.note_volume(terms.volume));
+                Ok(Some(spill))
+            }
             _ => Ok(None),
         }
     }
@@ -72,10 +76,15 @@ impl<'a> Locked<'a> {
         }
         let (inner, subfiles) = self.guard.parts(&self.array.stripes, OnBadBlock::Repair)?;
         inner.contents.keep_xattrs(subfiles, &inner.xattrs, transaction.need)?;
+        let terms = inner.contents.terms;
         let mut fresh = None;
         if bytes.len() > MAX_INLINE_XATTR_BYTES {
-            let fresh =
-                fresh.insert(transaction.make_as(Kind::File, 0, transaction.spill_role())?);
+            let fresh = fresh.insert(transaction.make_as(
+                Kind::File,
+                0,
+                transaction.spill_role(),
+                terms,
+            )?);
             fresh.attr_mut().links = 1;
             fresh.append(&bytes, need).inspect_err(|_| fresh.destroy())?;
         }

@@ -4,7 +4,7 @@
 //! Checksums show only that a stream is what its writer wrote. This keeps any writer from harming the
 //! array.
 
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, refuse};
 use crate::format::stream::Item;
 use crate::namespace::{Array, Depth, View};
 use crate::types::{Attr, Id, Kind, MAX_TARGET_BYTES};
@@ -26,6 +26,7 @@ struct Account {
 
 pub struct Audit<'a> {
     array: &'a Array,
+    volume: Id,
     /// The commit of the tree that the stream is for, if that is more than an empty root.
     base: Option<u64>,
     accounts: FxHashMap<Id, Account>,
@@ -45,9 +46,9 @@ fn demand(holds: bool, otherwise: &str) -> Result<()> {
 }
 
 impl<'a> Audit<'a> {
-    pub fn new(array: &'a Array, base: Option<u64>) -> Self {
+    pub fn new(array: &'a Array, volume: Id, base: Option<u64>) -> Self {
         let (accounts, parents) = Default::default();
-        Self { array, base, accounts, parents, size_bytes: 0, last_name: None }
+        Self { array, volume, base, accounts, parents, size_bytes: 0, last_name: None }
     }
 
     /// Whether an object is in the tree that the stream is for.
@@ -59,10 +60,16 @@ impl<'a> Audit<'a> {
     fn old_attr(&self, id: Id) -> Result<Option<Attr>> {
         let Some(at) = self.base.filter(|_| id.0 < self.array.unused_id()) else {
             let root = Attr { links: 2, ..Attr::new(id, Kind::Directory, 0, Default::default()) };
-            return Ok((id == Id::ROOT).then_some(root));
+            return Ok((id == self.volume).then_some(root));
         };
+        if let Some(nested) = self.array.catalog().volumes.get(&id).filter(|_| id != self.volume) {
+            return Ok((nested.parent == self.volume && nested.since <= at).then_some(nested.cover));
+        }
         match self.array.lock(id, Depth::Confirmed) {
             Err(error) if error.is(rustix::io::Errno::NOENT) => Ok(None),
+            Ok(object) if object.terms().is_some_and(|terms| terms.volume != self.volume) => {
+                Ok(None)
+            }
             object => object?.named_at(at),
         }
     }
@@ -101,12 +108,26 @@ impl<'a> Audit<'a> {
                 demand(bytes.end <= size_bytes, "a hole lies outside its file")
             }
             Item::Gone(id) => {
-                let old = self.old_attr(id)?.filter(|_| id != Id::ROOT);
+                let old = self.old_attr(id)?.filter(|_| id != self.volume);
+                self.check_no_anchor(id)?;
                 let kind = old.ok_or_else(|| unsound("it removes what is not there"))?.kind;
                 self.open_account(id, old, kind, 0)
             }
             Item::Name { dir, ref name, target } => self.check_name(dir, name, target),
             Item::End => self.check_tree(),
+        }
+    }
+
+    /// Fails if a directory that the stream moves, removes or fills is another volume, or leads to one.
+    fn check_no_anchor(&self, id: Id) -> Result<()> {
+        let catalog = self.array.is_anchor(id).then(|| self.array.catalog());
+        let mut volumes = catalog.iter().flat_map(|catalog| &catalog.volumes);
+        match volumes.find(|(root, entry)| **root == id || entry.way.contains(&id)) {
+            Some((_, entry)) => refuse!(
+                "the stream would remove, move or write to the volume {:?}; `vafs volume delete` that first",
+                entry.path
+            ),
+            None => Ok(()),
         }
     }
 
@@ -130,6 +151,9 @@ impl<'a> Audit<'a> {
     }
 
     fn check_name(&mut self, dir: Id, name: &[u8], target: Option<(Id, Kind)>) -> Result<()> {
+        if dir != self.volume && self.array.is_volume(dir) {
+            self.check_no_anchor(dir)?;
+        }
         let last = self.last_name.replace((dir, name.into())).filter(|last| last.0 == dir);
         let account = self.account(dir)?;
         demand(account.kind == Kind::Directory, "a name is in something that is no directory")?;
@@ -141,13 +165,12 @@ impl<'a> Audit<'a> {
             Some(at) => self.array.lock(dir, Depth::Confirmed)?.find_at(at, name)?,
             None => None,
         };
+        old.into_iter().try_for_each(|old| self.check_no_anchor(old.0))?;
+        let volume = self.volume;
         for (named, more) in [(old, -1), (target, 1)] {
             let Some((id, kind)) = named else { continue };
             let child = self.account(id)?;
-            demand(
-                child.kind == kind && id != Id::ROOT,
-                "a name leads to the wrong kind of object",
-            )?;
+            demand(child.kind == kind && id != volume, "a name leads to the wrong kind of object")?;
             child.names = child.names.saturating_add(more);
             let parent = self.account(dir)?;
             parent.entries = parent.entries.saturating_add(more);
@@ -175,7 +198,7 @@ impl<'a> Audit<'a> {
                 demand(count == 0, "a directory that is gone keeps names")?;
             }
         }
-        let mut rooted = FxHashSet::from_iter([Id::ROOT]);
+        let mut rooted = FxHashSet::from_iter([self.volume]);
         for &(mut id) in self.parents.keys() {
             let mut way = FxHashSet::default();
             while !rooted.contains(&id) {

@@ -7,26 +7,38 @@ use crate::error::Result;
 use crate::format::catalog::{Catalog, Maker, Snap};
 
 use crate::members::space::Need;
-use crate::namespace::shown;
+use crate::namespace::{shown, snapshots_dir};
 use crate::schedule::Schedule;
 use crate::stripe::PRESENT;
+use crate::types::Id;
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 const RETRY_PAUSE: Duration = Duration::from_secs(10);
 const PREFIX: &str = "auto-";
 
-fn automatic(catalog: &Catalog) -> impl Iterator<Item = &Snap> {
-    shown(catalog).filter(|it| it.maker == Maker::Schedule)
+/// Each volume that has a schedule, with the snapshots that it has taken.
+fn scheduled(catalog: &Catalog) -> BTreeMap<Id, (Schedule, Vec<&Snap>)> {
+    let schedules =
+        catalog.all_volumes().filter_map(|volume| Some((volume, catalog.dir_of(volume)?.schedule)));
+    let mut all: BTreeMap<_, _> = schedules
+        .filter(|it| it.1 != Schedule::default())
+        .map(|(volume, schedule)| (volume, (schedule, Vec::new())))
+        .collect();
+    for snapshot in shown(catalog).filter(|it| it.maker == Maker::Schedule) {
+        all.entry(snapshot.volume).and_modify(|it| it.1.push(snapshot));
+    }
+    all
 }
 
-fn times(catalog: &Catalog) -> Vec<i64> {
-    automatic(catalog).map(|it| it.label.time.seconds).collect()
+fn times(snapshots: &[&Snap]) -> Vec<i64> {
+    snapshots.iter().map(|it| it.label.time.seconds).collect()
 }
 
 impl Snapshots {
     /// The rule by which snapshots are taken.
     pub fn schedule(&self) -> Schedule {
-        self.array.catalog().schedule
+        self.array.catalog().dir_of(self.volume).map(|dir| dir.schedule).unwrap_or_default()
     }
 
     /// Has snapshots taken by a rule from now on, whenever the array is open for writing. Those that
@@ -34,46 +46,66 @@ impl Snapshots {
     pub fn set_schedule(&self, schedule: Schedule) -> Result<()> {
         if schedule != self.schedule() {
             self.array.edit_catalog(Need::Names, |catalog, _| {
-                catalog.schedule = schedule;
+                self.check_volume(catalog)?;
+                catalog.dir_mut(self.volume).into_iter().for_each(|dir| dir.schedule = schedule);
                 Ok(())
             })?;
         }
         self.locks.standby.lock().schedule = None;
-        self.follow_schedule(true).map(drop)
+        self.follow_schedules(true).map(drop)
+    }
+
+    /// It waits for no patch, since this thread may be the one to finish that.
+    fn due_volumes(&self, catalog: &Catalog) -> Vec<Id> {
+        let now = self.array.members.now().seconds;
+        let due = scheduled(catalog)
+            .into_iter()
+            .filter(|(_, (schedule, taken))| schedule.is_due(&times(taken), now));
+        due.map(|it| it.0).filter(|&volume| self.array.present(volume) == PRESENT).collect()
     }
 
     /// Returns whether it took or deleted any.
-    fn follow_schedule(&self, patient: bool) -> Result<bool> {
-        let is_due =
-            |it: &Catalog| it.schedule.is_due(&times(it), self.array.members.now().seconds);
-        let takes = self.array.present() == PRESENT && is_due(&self.array.catalog());
-        let taken = if takes { self.take_if(is_due) } else { Ok(()) };
+    fn follow_schedules(&self, patient: bool) -> Result<bool> {
+        let due = self.due_volumes(&self.array.catalog());
+        let taken = if due.is_empty() { Ok(()) } else { self.take_due() };
         let gone = self.mark_deleted(|catalog| {
-            let all = automatic(catalog).zip(catalog.schedule.keeps(&times(catalog)));
+            let all = scheduled(catalog).into_values().flat_map(|(schedule, taken)| {
+                let stays = schedule.keeps(&times(&taken));
+                taken.into_iter().zip(stays)
+            });
             let due =
                 all.filter(|(it, stays)| !stays && !it.is_held && !self.is_in_use(catalog, it));
             Ok(due.map(|it| it.0.serial).collect())
         });
         let names = gone.as_deref().unwrap_or_default();
-        let has_changed = takes || !names.is_empty();
+        let has_changed = !due.is_empty() || !names.is_empty();
         if has_changed {
-            self.tell_kernel(self.stale_names(names), patient);
+            let mut stale = self.stale_names(names);
+            stale.objects.extend(due.into_iter().map(snapshots_dir));
+            self.tell_kernel(stale, patient);
         }
         taken.and(gone).map(|_| has_changed)
     }
 
-    /// Two threads may find the same snapshot due.
-    fn take_if(&self, is_due: impl Fn(&Catalog) -> bool) -> Result<()> {
+    /// Two threads may find the same snapshot due. One volume that can have no more holds up no other.
+    fn take_due(&self) -> Result<()> {
         self.flush_kernel();
         let _gate = self.locks.gate.read();
         self.array.edit_catalog(Need::Names, |catalog, commit| {
-            // It waits for no patch, since this thread may be the one to finish that.
-            if is_due(catalog) && self.array.present() == PRESENT {
-                let label = self.new_label(catalog, None, PREFIX)?;
-                self.add(catalog, commit, label, Maker::Schedule);
+            let mut refusal = Ok(());
+            for it in self.due_volumes(catalog).into_iter().map(|volume| self.within(volume)) {
+                match it.new_label(catalog, None, PREFIX) {
+                    Ok(label) => _ = it.add(catalog, commit, label, Maker::Schedule),
+                    Err(error) => refusal = Err(error),
+                }
             }
-            Ok(())
-        })
+            match refusal {
+                Err(error) if catalog.snapshots.last().is_none_or(|it| it.commit != commit) => {
+                    Err(error)
+                }
+                refusal => Ok(refusal),
+            }
+        })?
     }
 
     /// Does what is due. It touches no member unless something is.
@@ -92,8 +124,8 @@ impl Snapshots {
             _ = self.locks.patching.try_lock().map(|_turn| self.carry_out(None, false));
         }
         let mut has_changed = false;
-        if schedules && self.schedule() != Schedule::default() {
-            let result = self.follow_schedule(false);
+        if schedules {
+            let result = self.follow_schedules(false);
             let setback = Setback::of("a scheduled snapshot has failed", &result);
             if let Some(setback) = &setback {
                 self.raise(setback);

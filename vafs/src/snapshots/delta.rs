@@ -31,6 +31,7 @@ pub trait ItemSink {
 
 /// How the tree of one commit differs from that of another, which may be the later.
 pub struct Delta {
+    pub volume: Id,
     /// `None` stands for a root with nothing in it.
     pub from: Option<u64>,
     pub to: u64,
@@ -57,6 +58,7 @@ impl Snapshots {
     pub(super) fn delta(&self, from: Option<u64>, to: u64) -> Result<Delta> {
         let array = &*self.array;
         let mut delta = Delta {
+            volume: self.volume,
             from,
             to,
             born: RangeSet::new(),
@@ -69,7 +71,7 @@ impl Snapshots {
         };
         let mut seen = match from {
             Some(from) => self.changed_within(from.min(to)..from.max(to))?,
-            None => all_in(Id::ROOT.0..Id::ROOT.0 + 1),
+            None => all_in(self.volume.0..self.volume.0 + 1),
         };
         let (listed, mut doubtful) = (seen.clone(), BTreeSet::new());
         let mut todo: VecDeque<Id> = ids_in(&seen).collect();
@@ -106,10 +108,14 @@ impl Snapshots {
         }
         let _removal = self.locks.removal.lock();
         let mut ids = RangeSet::new();
-        for snapshot in
-            self.array.catalog().snapshots.iter().filter(|it| commits.contains(&it.commit))
+        for snapshot in self
+            .array
+            .catalog()
+            .snapshots
+            .iter()
+            .filter(|it| it.volume == self.volume && commits.contains(&it.commit))
         {
-            let entries = self.array.ended_since(snapshot.dead_list, snapshot.commit)?;
+            let entries = self.array.ended_since(snapshot)?;
             ids.extend(
                 entries
                     .iter()
@@ -130,6 +136,15 @@ impl Delta {
         id: Id,
         is_listed: bool,
     ) -> Result<BTreeMap<Box<[u8]>, NameChange>> {
+        if let Some(nested) = array.catalog().volumes.get(&id).filter(|_| id != self.volume) {
+            // Only its cover is in the tree, and that never changes.
+            match [self.from, Some(self.to)].map(|at| at.is_some_and(|at| at >= nested.since)) {
+                [false, true] => self.born.insert(id.0..id.0 + 1),
+                [true, false] => self.gone.insert(id.0..id.0 + 1),
+                _ => {}
+            }
+            return Ok(BTreeMap::new());
+        }
         let mut object = array.lock(id, Depth::Confirmed)?;
         let old = self.from.map(|at| object.named_at(at)).transpose()?.flatten();
         let new = object.named_at(self.to)?;
@@ -145,7 +160,7 @@ impl Delta {
             names = array.name_changes(id, [old.and(self.from), new.and(Some(self.to))])?;
             self.dirs.push(id);
         }
-        let set = match (old.is_some() || id == Id::ROOT, new.is_some()) {
+        let set = match (old.is_some() || id == self.volume, new.is_some()) {
             (true, true) => &mut self.changed,
             (true, false) => &mut self.gone,
             (false, true) => &mut self.born,
@@ -159,7 +174,7 @@ impl Delta {
     /// So restoring or deleting such a file is a way to get on.
     fn sort_doubtful(&mut self, array: &Array, ids: &BTreeSet<Id>) {
         let Some(&first) = ids.first() else { return };
-        let counts = |at| array.name_counts(at, ids);
+        let counts = |at| array.name_counts(View { id: self.volume, at }, ids);
         let Some((old, new)) = self.from.and_then(|from| counts(from).zip(counts(self.to))) else {
             self.lost = Some(first);
             return;
@@ -169,8 +184,8 @@ impl Delta {
             let is_readable = matches!(object.named_at(self.to), Ok(Some(_)));
             let own = id.0..id.0 + 1;
             match (old.contains_key(&id), new.get(&id)) {
-                (false, None) if id != Id::ROOT => {}
-                _ if id == Id::ROOT || object.attr().kind == Kind::Directory => {
+                (false, None) if id != self.volume => {}
+                _ if id == self.volume || object.attr().kind == Kind::Directory => {
                     self.lost = Some(id)
                 }
                 (_, None) => self.gone.insert(own),
@@ -227,7 +242,8 @@ impl Delta {
                 array.check_not_closing()?;
                 let from = self.from.filter(|_| !self.born.contains(&id.0));
                 let from = if in_place { Some(PRESENT) } else { from };
-                each(View { id, at: self.to }, from.filter(|_| !self.rewritten.contains(&id)))?;
+                let view = array.seen_from(View { id: self.volume, at: self.to }, id);
+                each(view, from.filter(|_| !self.rewritten.contains(&id)))?;
             }
         }
         Ok(())

@@ -3,7 +3,7 @@
 use super::Snapshots;
 use super::delta::{Delta, ids_in};
 use crate::error::{Result, refuse};
-use crate::namespace::{Depth, View};
+use crate::namespace::{Depth, Nesting, View};
 use crate::status::{Difference, DifferenceKind};
 use crate::types::{Attr, Id, Kind};
 use rustix::io::Errno;
@@ -25,8 +25,10 @@ impl Snapshots {
         if new.is_none() {
             self.flush_kernel();
         }
-        let commits =
-            [old.snapshot.commit, new.as_ref().map_or(array.present(), |it| it.snapshot.commit)];
+        let commits = [
+            old.snapshot.commit,
+            new.as_ref().map_or(array.present(self.volume), |it| it.snapshot.commit),
+        ];
         let delta = self.delta(Some(commits[0]), commits[1])?;
         self.refuse_damaged(delta.lost)?;
         let moves = self.moves(&delta)?;
@@ -40,9 +42,16 @@ impl Snapshots {
             }
         }
         let dirs = |side: usize| moves.values().flat_map(move |it| &it[side]).map(|name| name.0);
+        let tops = commits.map(|at| View { id: self.volume, at });
         let paths = [
-            array.paths_of(commits[0], &dirs(0).collect()).0,
-            array.paths_of(commits[1], &dirs(1).chain(changed.iter().copied()).collect()).0,
+            array.paths_of(tops[0], Nesting::Cover, &dirs(0).collect()).0,
+            array
+                .paths_of(
+                    tops[1],
+                    Nesting::Cover,
+                    &dirs(1).chain(changed.iter().copied()).collect(),
+                )
+                .0,
         ];
         array.check_not_closing()?;
         Ok(by_path(&moves, &changed, &paths))

@@ -4,7 +4,7 @@
 use super::Snapshots;
 use crate::error::{Error, Result, require};
 use crate::members::EventKind;
-use crate::stripe::PRESENT;
+
 use crate::types::Id;
 use rustix::io::Errno;
 use std::ffi::OsString;
@@ -17,6 +17,8 @@ const POLL: Duration = Duration::from_millis(20);
 pub trait KernelCache: Send + Sync {
     /// Hands over the changes that only it has.
     fn hand_over(&self);
+    /// Whether a program has this file open.
+    fn is_open(&self, id: Id) -> bool;
     /// This never waits.
     fn expire(&self, id: Id);
     /// This may wait for requests, so a thread that closing waits for must not be `patient`.
@@ -61,12 +63,12 @@ impl Setback {
 }
 
 impl Snapshots {
-    /// Waits until changes may be made, which they may for as long as the result lives. Nothing else
-    /// that takes the gate may be called meanwhile.
-    pub(crate) fn admit(&self) -> Result<RwLockReadGuard<'_, ()>> {
+    /// Waits until no volume that a change `concerns` is being patched, and none will be for as long as the
+    /// result lives. Nothing else that takes the gate may be called meanwhile.
+    pub(crate) fn admit(&self, concerns: impl Fn(Id) -> bool) -> Result<RwLockReadGuard<'_, ()>> {
         loop {
             let gate = self.locks.gate.read();
-            if self.array.present() == PRESENT {
+            if !self.array.is_patching() || !concerns(self.array.catalog().patched) {
                 return Ok(gate);
             }
             drop(gate);
@@ -91,6 +93,11 @@ impl Snapshots {
         self.locks.standby.lock().cache = Some(cache);
     }
 
+    /// Whether a program has a file open. `None` without a kernel.
+    pub(crate) fn is_open(&self, id: Id) -> Option<bool> {
+        self.locks.standby.lock().cache.as_ref().map(|cache| cache.is_open(id))
+    }
+
     pub(super) fn flush_kernel(&self) {
         let cache = self.locks.standby.lock().cache.clone();
         cache.iter().for_each(|cache| cache.hand_over());
@@ -107,7 +114,7 @@ impl Snapshots {
     }
 
     /// No lock may be held that a request may need.
-    pub(super) fn tell_kernel(&self, mut stale: Stale, patient: bool) {
+    pub(crate) fn tell_kernel(&self, mut stale: Stale, patient: bool) {
         let Some(cache) = self.locks.standby.lock().cache.clone() else { return };
         let is_known = |id: Id| id == Id::ROOT || self.array.holds.has(id);
         stale.objects.retain(|&id| is_known(id));
@@ -129,7 +136,7 @@ impl Snapshots {
         let setbacks = [&standby.patch, &standby.reclaim, &standby.schedule];
         let mut warnings: Vec<_> =
             setbacks.into_iter().flatten().map(|it| it.message.clone()).collect();
-        if self.array.present() != PRESENT {
+        if self.array.is_patching() {
             let unfinished = "a rollback or receive is not finished; until it is, programs see the \
                               files from before it, and cannot change them";
             warnings.push(unfinished.into());

@@ -19,6 +19,8 @@ const RUNS_A_STEP: usize = 4096;
 #[derive(Default)]
 pub struct IdMap {
     own: u64,
+    /// The root of the volume that streams are of.
+    volume: Option<Id>,
     to_global: RangeMap<u64, (u64, u64)>,
     /// By array. An object that was received more than once has an id in more than one map.
     to_local: BTreeMap<u64, Vec<RangeMap<u64, u64>>>,
@@ -38,7 +40,7 @@ impl IdMap {
 
     pub fn global(&self, id: Id) -> GlobalId {
         match self.to_global.get(&id.0) {
-            _ if id == Id::ROOT => GlobalId::ROOT,
+            _ if Some(id) == self.volume => GlobalId::ROOT,
             Some(&(array, more)) => GlobalId { array, id: id.0.wrapping_add(more) },
             None => GlobalId { array: self.own, id: id.0 },
         }
@@ -52,7 +54,8 @@ impl IdMap {
 
     /// Every id that an object has had here. No two of them exist at one commit.
     pub fn candidates(&self, global: GlobalId) -> impl Iterator<Item = Id> {
-        let own = (self.global(Id(global.id)) == global).then_some(Id(global.id));
+        let own = if global == GlobalId::ROOT { self.volume } else { Some(Id(global.id)) };
+        let own = own.filter(|&id| self.global(id) == global);
         self.received(global).chain(own)
     }
 
@@ -67,7 +70,11 @@ impl IdMap {
 
 impl Snapshots {
     pub(super) fn load_id_map(&self) -> Result<IdMap> {
-        let mut map = IdMap { own: (self.array.members.array as u64).max(1), ..IdMap::default() };
+        let mut map = IdMap {
+            own: (self.array.members.array as u64).max(1),
+            volume: Some(self.volume),
+            ..IdMap::default()
+        };
         if let Some(id) = self.array.catalog().id_map {
             let bytes = self.array.lock(id, Depth::Confirmed)?.bytes()?;
             IdRun::decode_all(&bytes)

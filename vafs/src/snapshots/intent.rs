@@ -10,7 +10,7 @@ use super::patch::{Pass, Patcher};
 use crate::error::{Error, Result, refuse};
 use crate::format::catalog::{Intent, Maker};
 use crate::members::space::Need;
-use crate::stripe::PRESENT;
+
 use crate::types::Id;
 use std::collections::BTreeSet;
 
@@ -26,11 +26,23 @@ impl Snapshots {
         if std::mem::replace(&mut self.locks.standby.lock().is_busy, true) {
             refuse!("another rollback or receive is under way; try again when it has ended");
         }
-        let turn = self.locks.patching.lock();
-        let result = self.carry_out(None, true).and_then(|_| work());
-        drop(turn);
+        let result = self.in_turn(work);
         self.locks.standby.lock().is_busy = false;
         result
+    }
+
+    /// The same for work that is soon done, and so waits for more of its kind.
+    pub(super) fn between_patches<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        self.array.members.writable()?;
+        if self.locks.standby.lock().is_busy {
+            refuse!("a rollback or receive is under way; try again when it has ended");
+        }
+        self.in_turn(work)
+    }
+
+    fn in_turn<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        let _turn = self.locks.patching.lock();
+        self.carry_out(None, true).and_then(|_| work())
     }
 
     /// Does what the catalog's intent says, if it has one, and returns the objects that damage has kept
@@ -40,8 +52,9 @@ impl Snapshots {
             return Ok(BTreeSet::new());
         }
         self.locks.standby.lock().patch = None;
-        let mut patcher = Patcher::new(&self.array);
-        let patched = self.patch(delta, &mut patcher);
+        let volume = self.array.catalog().patched;
+        let mut patcher = Patcher::new(&self.array, volume);
+        let patched = self.within(volume).patch(delta, &mut patcher);
         let Patcher { stale, failed, partial, .. } = patcher;
         self.tell_kernel(stale, patient);
         let result = patched.and_then(|()| self.sweep());
@@ -51,7 +64,7 @@ impl Snapshots {
         }
         self.locks.standby.lock().patch = setback;
         match result {
-            Err(error) if self.array.present() != PRESENT => refuse!(
+            Err(error) if self.array.is_patching() => refuse!(
                 "{error}; a rollback or receive has begun, and goes on by itself when it can, at the \
                  latest in the next mount. Until then files cannot be changed"
             ),
@@ -62,7 +75,7 @@ impl Snapshots {
     /// Finishes a patch before programs can open the files that it is about to change. If that fails,
     /// `status` says why.
     pub(crate) fn finish_patch(&self) {
-        if self.array.present() != PRESENT {
+        if self.array.is_patching() {
             _ = self.with_patch_turn(|| Ok(()));
         }
     }
@@ -113,7 +126,7 @@ impl Snapshots {
                 snapshot.is_deleted = true;
             }
             if let Some(label) = &label {
-                self.add(catalog, commit, label.clone(), Maker::Owner);
+                self.add(catalog, commit, label.clone(), Maker::Admin);
             }
             catalog.intent = Some(Intent::Sweep);
             Ok(())
@@ -134,7 +147,12 @@ impl Snapshots {
                 delta.put_names(&self.array, patcher)?;
             }
         }
-        Ok(())
+        let catalog = self.array.catalog();
+        let steps =
+            catalog.nested_in(self.volume).flat_map(|(root, entry)| self.steps_to(root, entry));
+        let keepers: BTreeSet<Id> =
+            steps.filter(|[_, id]| delta.gone.contains(&id.0)).flatten().collect();
+        keepers.into_iter().try_for_each(|dir| patcher.recount_links(dir))
     }
 
     /// Turns a receive whose spool is lost into a rollback of what it has done.

@@ -9,7 +9,7 @@ use super::take::described;
 use crate::error::Result;
 use crate::format::catalog::{Measured, Snap};
 use crate::members::space::Need;
-use crate::namespace::{Depth, shown};
+use crate::namespace::{Depth, shown, shown_in};
 use crate::status::Snapshot;
 use crate::types::Id;
 use std::collections::BTreeMap;
@@ -20,10 +20,10 @@ impl Snapshots {
         let array = &self.array;
         _ = array.commit();
         let catalog = array.catalog();
-        let all: Vec<&Snap> = shown(&catalog).collect();
+        let all: Vec<&Snap> = shown_in(&catalog, self.volume).collect();
         let mut fresh = BTreeMap::new();
         let mut sizes = Vec::new();
-        for snapshot in array.listed(&catalog) {
+        for snapshot in array.listed_in(&catalog, self.volume) {
             let index = all.partition_point(|it| it.serial < snapshot.serial);
             let around = [index.checked_sub(1), Some(index + 1)].map(|it| all.get(it?).copied());
             let neighbours = around.map(|it| it.map_or(0, |it| it.serial));
@@ -36,7 +36,7 @@ impl Snapshots {
             if around[1].is_some() && snapshot.measured != Some(measured) {
                 fresh.insert(snapshot.serial, measured);
             }
-            sizes.push((described(snapshot), unique_bytes));
+            sizes.push((described(&catalog, snapshot), unique_bytes));
         }
         if !fresh.is_empty() && !catalog.snapshots.iter().any(|it| it.is_deleted) {
             _ = array.edit_catalog(Need::Names, |catalog, _| {
@@ -55,7 +55,7 @@ impl Snapshots {
         if !shown(&array.catalog()).any(|it| it.serial == snapshot.serial) {
             return Ok(0);
         }
-        let entries = array.ended_since(snapshot.dead_list, snapshot.commit)?;
+        let entries = array.ended_since(snapshot)?;
         drop(removal);
         let own = entries.iter().filter(|it| previous.is_none_or(|older| it.first > older.commit));
         let mut ids: Vec<Id> = own.map(|it| it.id).collect();

@@ -1,5 +1,5 @@
 //! Snapshots as their users know them: taking, deleting and comparing them, going back to one, and
-//! sending one to another array.
+//! sending one to another array. Each is of one volume, so volumes begin and end here too.
 //!
 //! The layers below keep the versions that the catalog calls for. This one changes the catalog, and
 //! objects in a `Transaction` as `fs` does. It guarantees that programs see a rollback or a receive
@@ -7,12 +7,14 @@
 
 mod audit;
 mod auto;
+mod bundle;
 mod delta;
 mod diff;
 mod gate;
 mod id_map;
 mod intent;
 mod measure;
+mod owners;
 mod patch;
 mod pins;
 mod receive;
@@ -21,20 +23,26 @@ mod rollback;
 mod room_needed;
 mod send;
 mod take;
+mod volumes;
 
 pub(crate) use gate::{KernelCache, Stale};
+pub(crate) use volumes::volume_path;
 
+use crate::error::Result;
 use crate::namespace::Array;
+use crate::types::Id;
+use std::path::Path;
 use std::sync::Arc;
 use threads::{Mutex, RwLock};
 
-/// The snapshots of an open array. All methods may be called from many threads at once.
+/// The snapshots of one volume of an open array. All methods may be called from many threads at once.
 ///
-/// Each is read through [`Fs`](crate::Fs), under its name in `.snapshots` in the root.
+/// Each is read through [`Fs`](crate::Fs), under its name in `.snapshots` in the volume's root.
 #[derive(Clone)]
 pub struct Snapshots {
     array: Arc<Array>,
     locks: Arc<SnapshotLocks>,
+    volume: Id,
 }
 
 /// In the order in which they are taken.
@@ -54,6 +62,42 @@ struct SnapshotLocks {
 
 impl Snapshots {
     pub(crate) fn new(array: Arc<Array>) -> Self {
-        Self { array, locks: Arc::default() }
+        Self { array, locks: Arc::default(), volume: Id::ROOT }
+    }
+
+    pub(crate) fn within(&self, volume: Id) -> Self {
+        Self { volume, ..self.clone() }
+    }
+
+    /// Those of the volume at a path from the array's root.
+    pub fn of_volume(&self, path: &Path) -> Result<Self> {
+        self.find_volume(path).map(|volume| self.within(volume))
+    }
+
+    /// Those of each volume, by path. The root comes first.
+    pub fn of_all_volumes(&self) -> Vec<Self> {
+        let catalog = self.array.catalog();
+        let mut volumes: Vec<Id> = catalog.all_volumes().collect();
+        volumes.sort_by_key(|&volume| catalog.path_of(volume));
+        volumes.into_iter().map(|volume| self.within(volume)).collect()
+    }
+
+    /// The path of their volume.
+    pub fn volume(&self) -> String {
+        self.array.catalog().path_of(self.volume).into()
+    }
+
+    /// The paths of the volumes that lie in theirs, and that they leave out.
+    pub fn left_out(&self) -> Vec<String> {
+        let catalog = self.array.catalog();
+        let is_inside = |way: &[Id]| self.volume == Id::ROOT || way.contains(&self.volume);
+        let mut paths: Vec<_> = catalog
+            .volumes
+            .values()
+            .filter(|it| is_inside(&it.way))
+            .map(|it| it.path.clone())
+            .collect();
+        paths.sort();
+        paths
     }
 }

@@ -4,6 +4,8 @@
 //! 1. Every name that is to change is taken away, so that no directory ever has two.
 //! 2. Objects get their attributes and contents.
 //! 3. The new names are put in.
+//!
+//! It leaves alone every nested volume, and the names that lead to one.
 
 use super::Stale;
 use super::delta::ItemSink;
@@ -39,6 +41,7 @@ impl Pass {
 /// Applies the items that concern one pass.
 pub struct Patcher<'a> {
     array: &'a Array,
+    volume: Id,
     pub pass: Pass,
     /// The object that data is for.
     current: Option<Id>,
@@ -92,9 +95,9 @@ fn edit_contents(
 }
 
 impl<'a> Patcher<'a> {
-    pub fn new(array: &'a Array) -> Self {
+    pub fn new(array: &'a Array, volume: Id) -> Self {
         let (current, new, stale, failed, partial) = Default::default();
-        Self { array, pass: Pass::Detach, current, new, stale, failed, partial }
+        Self { array, volume, pass: Pass::Detach, current, new, stale, failed, partial }
     }
 
     /// Does something to one object, and goes on without it if that can never be done.
@@ -107,6 +110,26 @@ impl<'a> Patcher<'a> {
         self.stale.objects.push(id);
         self.partial.insert(id);
         self.array.unless_damaged(self.set_links(id, links)).map(drop)
+    }
+
+    fn is_nested(&self, id: Id) -> bool {
+        id != self.volume && self.array.is_volume(id)
+    }
+
+    /// Follows the passes, for a directory that has kept a subdirectory for the sake of a volume.
+    pub fn recount_links(&mut self, dir: Id) -> Result<()> {
+        if self.is_nested(dir) {
+            return Ok(());
+        }
+        self.stale.objects.push(dir);
+        self.attempt(dir, |it| {
+            let mut links = 2;
+            for children in it.array.children(dir.into()) {
+                links +=
+                    children?.iter().filter(|child| child.kind == Kind::Directory).count() as u32;
+            }
+            it.set_links(dir, links)
+        })
     }
 
     /// Makes the start of each file that failed unreadable, so that none passes for whole.
@@ -206,12 +229,18 @@ impl<'a> Patcher<'a> {
     fn put_name(&self, dir: Id, name: &[u8], target: Option<(Id, Kind)>) -> Result<()> {
         let old = self.array.lock(dir, Depth::Confirmed)?.find(name)?;
         let (moved, new) = if self.pass == Pass::Detach { (old, None) } else { (target, target) };
-        match moved {
-            Some((id, kind)) if old != target => {
-                self.set_name(dir, name, new, (kind == Kind::Directory).then_some(id))
-            }
-            _ => Ok(()),
+        let Some((id, kind)) =
+            moved.filter(|_| !old.is_some_and(|old| self.array.is_anchor(old.0)))
+        else {
+            return Ok(());
+        };
+        if old != target {
+            self.set_name(dir, name, new, (kind == Kind::Directory).then_some(id))?;
         }
+        if new.is_some() && self.array.has_feature(Features::POLICIES) {
+            self.array.unless_damaged(self.array.align_name(dir, name, id))?;
+        }
+        Ok(())
     }
 }
 
@@ -220,6 +249,8 @@ impl ItemSink for Patcher<'_> {
         let array = self.array;
         array.check_not_closing()?;
         match (self.pass, item, self.current) {
+            (_, Item::Object { id, .. }, _) if self.is_nested(id) => Ok(()),
+            (_, Item::Gone(id), _) if array.is_anchor(id) => Ok(()),
             (Pass::Detach | Pass::Attach, Item::Name { dir, name, target }, _) => {
                 if self.pass == Pass::Attach && !self.new.contains(&dir.0) {
                     self.stale.names.push((dir, OsStr::from_bytes(&name).into()));

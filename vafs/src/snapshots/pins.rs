@@ -3,6 +3,7 @@
 use super::Snapshots;
 use crate::error::{Result, refuse};
 use crate::format::catalog::{Catalog, Intent, Snap};
+use crate::types::Id;
 
 /// The serial of a snapshot, once for each use.
 #[derive(Default)]
@@ -24,9 +25,14 @@ impl Drop for Pin<'_> {
 
 impl Snapshots {
     pub(super) fn named<'a>(&self, catalog: &'a Catalog, name: &str) -> Result<&'a Snap> {
-        match self.array.listed(catalog).find(|it| it.label.name == name) {
+        match self.array.listed_in(catalog, self.volume).find(|it| it.label.name == name) {
             Some(snapshot) => Ok(snapshot),
-            None => refuse!("there is no snapshot {name:?}; `vafs snapshot list` shows them"),
+            None if self.volume == Id::ROOT => {
+                refuse!("there is no snapshot {name:?}; `vafs snapshot list` shows them")
+            }
+            None => {
+                refuse!("the volume {:?} has no snapshot {name:?}", catalog.path_of(self.volume))
+            }
         }
     }
 
@@ -47,6 +53,7 @@ impl Snapshots {
     /// The caller holds the removal lock.
     pub(super) fn is_in_use(&self, catalog: &Catalog, snapshot: &Snap) -> bool {
         self.locks.pins.lock().0.contains(&snapshot.serial)
-            || matches!(catalog.intent, Some(Intent::Rollback { before, to, .. }) if [before, to].contains(&snapshot.commit))
+            || catalog.patched == snapshot.volume
+                && matches!(catalog.intent, Some(Intent::Rollback { before, to, .. }) if [before, to].contains(&snapshot.commit))
     }
 }

@@ -13,11 +13,12 @@ use super::patch::{Pass, Patcher, write_data};
 use super::pins::Pin;
 use super::reclaim::HEADERS_AT_A_TIME;
 use super::room_needed::RoomNeeded;
-use super::take::{check_vacancy, labelled};
+use super::take::described;
 use crate::error::{Error, Result, refuse};
 use crate::format::catalog::{IdRun, Intent, Maker};
 use crate::format::header::XattrMap;
-use crate::format::stream::{Chain, Flaw, GlobalId, Item, Label, STREAM_VERSION};
+use crate::format::stream::{Bundled, Chain, Flaw, GlobalId, Item, Label, STREAM_VERSION};
+use crate::format::terms::Terms;
 use crate::members::space::Need;
 use crate::namespace::{Array, Depth, NEW_INDEX, Stretch, Touch, View};
 use crate::status::Snapshot;
@@ -26,6 +27,7 @@ use crate::types::{Attr, Id, Kind, Size};
 use std::io::{self, BufReader, Read};
 
 const SPOOL_BUFFER_BYTES: usize = 1 << 20;
+pub const SOURCE_BUFFER_BYTES: usize = 256 << 10;
 
 fn explained(flaw: Flaw, chain: &Chain) -> Error {
     let after = Size(chain.done_bytes);
@@ -43,9 +45,43 @@ fn explained(flaw: Flaw, chain: &Chain) -> Error {
     })
 }
 
+/// A stream whose beginning has been read.
+pub struct Incoming<'a> {
+    source: &'a mut dyn Read,
+    chain: Chain,
+    pub label: Label,
+    pub base: Option<Label>,
+    pub bundled: Option<Bundled>,
+}
+
+impl<'a> Incoming<'a> {
+    pub fn begin(mut source: &'a mut dyn Read) -> Result<Self> {
+        let mut chain = Chain::default();
+        match chain.read(&mut source).map_err(|flaw| explained(flaw, &chain))? {
+            Item::Begin { label, base, bundled } => {
+                Ok(Self { source, chain, label, base, bundled })
+            }
+            _ => Err(unsound("it has no beginning")),
+        }
+    }
+
+    /// Nothing follows the end, unless it is of a bundle that has more.
+    pub fn next_item(&mut self) -> Result<Item<GlobalId>> {
+        let item =
+            self.chain.read(&mut self.source).map_err(|flaw| explained(flaw, &self.chain))?;
+        let is_last =
+            item == Item::End && self.bundled.as_ref().is_none_or(|it| it.index + 1 == it.count);
+        if is_last && self.source.read(&mut [0]).is_ok_and(|len| len > 0) {
+            refuse!("more follows the end of the stream; receive one at a time");
+        }
+        Ok(item)
+    }
+}
+
 /// The first step of a receive.
 struct Stager<'a> {
     array: &'a Array,
+    terms: Terms,
     audit: Audit<'a>,
     room: RoomNeeded<'a>,
     known_ids: IdMap,
@@ -60,10 +96,10 @@ struct Stager<'a> {
 }
 
 /// Makes an orphan that is like these attributes in kind and length.
-fn stage(array: &Array, attr: &Attr, xattrs: &XattrMap) -> Result<Id> {
+fn stage(array: &Array, terms: Terms, attr: &Attr, xattrs: &XattrMap) -> Result<Id> {
     array.change(Need::Data, || {
         let transaction = array.begin(&mut [], Touch::Visible)?;
-        let mut object = transaction.make(attr.kind, 0)?;
+        let mut object = transaction.make(attr.kind, 0, terms)?;
         object
             .set_xattrs(&transaction, None, xattrs.clone(), Need::Data)
             .inspect_err(|_| object.destroy())?;
@@ -94,7 +130,7 @@ impl Stager<'_> {
             if *id == GlobalId::ROOT || self.new_ids.received(*id).next().is_some() {
                 return Err(unsound("an object comes twice"));
             }
-            let Id(local) = stage(array, attr, &std::mem::take(xattrs))?;
+            let Id(local) = stage(array, self.terms, attr, &std::mem::take(xattrs))?;
             self.new_ids.add(IdRun { local: local..local + 1, first: *id });
         }
         let item = item.translate(|global| self.local(global))?;
@@ -174,39 +210,43 @@ impl Snapshots {
     ///
     /// A whole stream needs an empty tree. Any other needs its base, and a tree that equals that.
     pub fn receive(&self, source: &mut dyn Read, name: Option<&str>) -> Result<Snapshot> {
-        let mut source = BufReader::with_capacity(SPOOL_BUFFER_BYTES / 4, source);
-        let label = self.with_patch_turn(|| {
-            let taken =
-                self.take_in(&mut source, name).map_err(|error| match self.array.present() {
-                    PRESENT => unchanged(error),
-                    _ => error,
-                });
-            let failed = self.carry_out(None, true);
-            let label = taken?;
-            if !self.list().iter().any(|it| it.id == labelled(&label).id) {
-                failed?;
-                refuse!(
-                    "the stream was damaged after it had been stored here; nothing was changed"
-                );
-            }
-            self.check_patched("the stream is received", &failed?).map(|()| label)
-        })?;
-        // The snapshot is there whether or not this works, and it is tried again.
-        _ = self.reclaim();
-        Ok(labelled(&label))
+        let mut source = BufReader::with_capacity(SOURCE_BUFFER_BYTES, source);
+        self.receiving(|| {
+   let incoming = Incoming::begin(&mut source).map_err(unchanged)?;
+   if incoming.bundled.is_some() { refuse!("the stream is of all volumes, and takes `vafs receive --all-volumes`; nothing was changed"); }
+   self.apply(incoming, name)
+ })
+    }
+
+    /// Runs a receive, and then deletes the snapshots that only it has needed.
+    pub(super) fn receiving<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        // What was received is there whether or not this works, and it is tried again.
+        self.with_patch_turn(work).inspect(|_| _ = self.reclaim())
+    }
+
+    /// The caller has the turn.
+    pub(super) fn apply(&self, incoming: Incoming<'_>, name: Option<&str>) -> Result<Snapshot> {
+        let taken = self
+            .take_in(incoming, name)
+            .map_err(|error| if self.array.is_patching() { error } else { unchanged(error) });
+        let failed = self.carry_out(None, true);
+        let (label, catalog) = (taken?, self.array.catalog());
+        let Some(snapshot) =
+            self.array.listed_in(&catalog, self.volume).find(|it| it.label.uuid == label.uuid)
+        else {
+            failed?;
+            refuse!("the stream was damaged after it had been stored here; nothing was changed");
+        };
+        self.check_patched("the stream is received", &failed?)
+            .map(|()| described(&catalog, snapshot))
     }
 
     /// Reads a whole stream, and records the intent to apply it.
-    fn take_in(&self, source: &mut impl Read, name: Option<&str>) -> Result<Label> {
+    fn take_in(&self, mut incoming: Incoming<'_>, name: Option<&str>) -> Result<Label> {
         let array = &*self.array;
-        let mut chain = Chain::default();
-        let mut next = |source: &mut _| chain.read(source).map_err(|flaw| explained(flaw, &chain));
-        let begin = next(source)?;
-        let Item::Begin { label, base } = begin.clone() else {
-            return Err(unsound("it has no beginning"));
-        };
-        let label = Label { name: name.map_or(label.name, str::to_owned), ..label };
-        let base = self.find_base(&label, base)?;
+        let mut label = incoming.label.clone();
+        label.name = name.map_or(label.name, str::to_owned);
+        let base = self.find_base(&label, incoming.base.take())?;
         let at = base.as_ref().map(|base| base.snapshot.commit);
         self.flush_kernel();
         self.check_target(base.as_ref())?;
@@ -216,36 +256,42 @@ impl Snapshots {
             Ok(())
         })?;
         let mut spool_chain = Chain::default();
+        let terms = array.terms_of(self.volume)?;
+        let begin = Item::Begin { label: label.clone(), base: None, bundled: None };
         let mut stager = Stager {
             array,
-            audit: Audit::new(array, at),
+            terms,
+            audit: Audit::new(array, self.volume, at),
             room: RoomNeeded::new(array),
             known_ids: self.load_id_map()?,
             new_ids: IdMap::default(),
             filling: None,
             names: None,
-            spool: stage(array, &Attr::new(Id(0), Kind::File, 0, label.time), &XattrMap::new())?,
+            spool: stage(
+                array,
+                terms,
+                &Attr::new(Id(0), Kind::File, 0, label.time),
+                &XattrMap::new(),
+            )?,
             unspooled: spool_chain.encode(&begin),
             spool_chain,
         };
         loop {
-            let item = next(source)?;
+            let item = incoming.next_item()?;
             let is_last = item == Item::End;
             stager.take(item)?;
             if is_last {
                 break;
             }
         }
-        if source.read(&mut [0]).is_ok_and(|len| len > 0) {
-            refuse!("more follows the end of the stream; receive one at a time");
-        }
         self.flush_kernel();
         let _gate = self.locks.gate.write();
         self.check_target(base.as_ref())?;
-        stager.room.check("receive")?;
+        stager.room.check("receive", self.volume)?;
         self.extend_id_map(&stager.new_ids)?;
         array.edit_catalog(Need::Names, |catalog, before| {
-            check_vacancy(catalog, &label.name)?;
+            self.check_vacancy(catalog, &label.name)?;
+            catalog.patched = self.volume;
             self.add(catalog, before, label.clone(), Maker::Receive);
             catalog.intent =
                 Some(Intent::Receive { before, spool: stager.spool, label: label.clone() });
@@ -256,13 +302,15 @@ impl Snapshots {
 
     fn find_base(&self, label: &Label, base: Option<Label>) -> Result<Option<Pin<'_>>> {
         let catalog = self.array.catalog();
-        if let Some(same) = self.array.listed(&catalog).find(|it| it.label.uuid == label.uuid) {
+        if let Some(same) =
+            self.array.listed_in(&catalog, self.volume).find(|it| it.label.uuid == label.uuid)
+        {
             refuse!("the stream's snapshot is here already, as {:?}", same.label.name);
         }
-        check_vacancy(&catalog, &label.name)?;
+        self.check_vacancy(&catalog, &label.name)?;
         let Some(Label { uuid, name, .. }) = base else { return Ok(None) };
         let pin = self.pin_chosen(|catalog| {
-            let mut listed = self.array.listed(catalog);
+            let mut listed = self.array.listed_in(catalog, self.volume);
             match listed.clone().find(|it| it.label.uuid == uuid) {
                 Some(base) => Ok(base.clone()),
                 None if listed.any(|it| it.label.name == name) => refuse!(
@@ -276,7 +324,7 @@ impl Snapshots {
 
     fn check_target(&self, base: Option<&Pin<'_>>) -> Result<()> {
         let Some(Pin { snapshot: base, .. }) = base else {
-            if !self.array.lock(Id::ROOT, Depth::Confirmed)?.children(0, 1)?.is_empty() {
+            if !self.array.lock(self.volume, Depth::Confirmed)?.children(0, 1)?.is_empty() {
                 refuse!("a whole stream needs an empty target, and this one has files");
             }
             return Ok(());

@@ -10,7 +10,7 @@ use super::gate::Setback;
 use crate::error::{Error, Result};
 use crate::format::catalog::{Ended, Snap};
 use crate::members::space::Need;
-use crate::namespace::{Depth, Touch, shown};
+use crate::namespace::{Depth, Touch, shown, shown_in};
 use crate::stripe::Tidying;
 use crate::types::Id;
 
@@ -42,7 +42,10 @@ impl Snapshots {
             // Only then do their lists get no more entries.
             array.commit()?;
             for snapshot in &deleted {
-                self.empty_list(snapshot, shown(&catalog).rfind(|it| it.serial < snapshot.serial))?;
+                self.empty_list(
+                    snapshot,
+                    shown_in(&catalog, snapshot.volume).rfind(|it| it.serial < snapshot.serial),
+                )?;
             }
             let serials: BTreeSet<u64> = deleted.iter().map(|it| it.serial).collect();
             let _removal = self.locks.removal.lock();
@@ -55,7 +58,7 @@ impl Snapshots {
 
     fn empty_list(&self, snapshot: &Snap, previous: Option<&Snap>) -> Result<()> {
         let array = &self.array;
-        let entries = array.ended_since(snapshot.dead_list, snapshot.commit)?;
+        let entries = array.ended_since(snapshot)?;
         let (older, own): (Vec<Ended>, _) = entries
             .into_iter()
             .partition(|it| previous.is_some_and(|older| it.first <= older.commit));
@@ -82,7 +85,9 @@ impl Snapshots {
             }
             // Read under the lock, so that it has the snapshot of every version.
             let catalog = array.catalog();
-            let commits: Vec<u64> = shown(&catalog).map(|it| it.commit).collect();
+            let volume = object.terms().map(|terms| terms.volume);
+            let own = shown(&catalog).filter(|it| volume.is_none_or(|volume| it.volume == volume));
+            let commits: Vec<u64> = own.map(|it| it.commit).collect();
             let is_retired = object.record.is_retired;
             let is_unread =
                 is_oldest && commits.first().is_none_or(|&it| it >= object.record.commit);

@@ -5,14 +5,14 @@ use super::delta::{Delta, starting_point};
 use super::intent::unchanged;
 use super::room_needed::RoomNeeded;
 use super::take::described;
-use crate::error::Result;
+use crate::error::{Result, refuse};
 use crate::format::catalog::{Intent, Maker};
 use crate::members::space::Need;
 use crate::namespace::{Array, Depth, View};
 use crate::ranges::count_of;
 use crate::status::Snapshot;
 use crate::stripe::PRESENT;
-use crate::types::Kind;
+use crate::types::{Id, Kind};
 
 impl Snapshots {
     /// Makes the present tree equal a snapshot. It first takes one of the present, which it returns.
@@ -26,11 +26,12 @@ impl Snapshots {
             let gate = self.locks.gate.write();
             let delta = self.delta(Some(PRESENT), to)?;
             self.refuse_damaged(delta.lost)?;
-            self.check_room(&delta).map_err(unchanged)?;
+            self.check_ways(to).and_then(|()| self.check_room(&delta)).map_err(unchanged)?;
             let before = self.array.edit_catalog(Need::Names, |catalog, before| {
                 let label = self.new_label(catalog, None, "before-rollback-")?;
+                catalog.patched = self.volume;
                 catalog.intent = Some(Intent::Rollback { before, from: before, to });
-                Ok(self.add(catalog, before, label, Maker::Owner))
+                Ok(self.add(catalog, before, label, Maker::Admin))
             });
             drop(gate);
             // A commit that fails may yet have recorded the intent.
@@ -41,8 +42,35 @@ impl Snapshots {
                 "the rollback is done, and the files from before are in {:?}",
                 before.label.name
             );
-            self.check_patched(&done, &failed?).map(|()| described(&before))
+            self.check_patched(&done, &failed?).map(|()| described(&self.array.catalog(), &before))
         })
+    }
+
+    /// Nested volumes stay where they are. So each directory on the way to one must have had its place at
+    /// the commit, or else not have existed and have its name free.
+    fn check_ways(&self, to: u64) -> Result<()> {
+        let array = &*self.array;
+        for (root, entry) in array.catalog().nested_in(self.volume) {
+            let steps = self.steps_to(root, entry);
+            let names = entry.path.split('/').rev().take(steps.len()).collect::<Vec<_>>();
+            for (&[dir, id], name) in steps.iter().zip(names.into_iter().rev()) {
+                let existed = |id: Id| match id == root {
+                    true => Ok(entry.since <= to),
+                    false => array.lock(id, Depth::Confirmed)?.named_at(to).map(|it| it.is_some()),
+                };
+                let found = match existed(dir)? {
+                    true => array.lock(dir, Depth::Confirmed)?.find_at(to, name.as_bytes())?,
+                    false => None,
+                };
+                if found.map(|it| it.0) != existed(id)?.then_some(id) {
+                    refuse!(
+                        "the volume {:?} is in the way: the snapshot has {name:?} elsewhere, or something else under that name. Copy files out of the snapshot instead",
+                        entry.path
+                    );
+                }
+            }
+        }
+        Ok(())
     }
 
     fn check_room(&self, delta: &Delta) -> Result<()> {
@@ -56,15 +84,16 @@ impl Snapshots {
             // What cannot be read is not written either.
             array.unless_damaged(room_for(array, &mut room, view, from)).map(drop)
         })?;
-        room.check("rollback")
+        room.check("rollback", self.volume)
     }
 }
 
 fn room_for(array: &Array, room: &mut RoomNeeded<'_>, view: View, from: Option<u64>) -> Result<()> {
     let mut object = array.lock(view.id, Depth::Confirmed)?;
     let (old, new) = (object.attr(), object.attr_at(view.at)?);
-    room.add_object(&old, new.size_bytes, &*object.xattrs_at(view.at)?);
+    let xattrs = object.xattrs_at(view.at)?.into_owned();
     drop(object);
+    room.add_object(&old, new.size_bytes, &xattrs);
     if new.kind != Kind::File {
         return Ok(());
     }

@@ -6,8 +6,9 @@
 use crate::block::BLOCK;
 use crate::error::{Result, refuse};
 use crate::format::header::{MAX_INLINE_XATTR_BYTES, XattrMap, encode_xattrs};
+use crate::format::terms::Terms;
 use crate::namespace::{Array, Stretch};
-use crate::types::{Attr, Kind, Size};
+use crate::types::{Attr, Id, Kind, Size};
 use std::ops::Range;
 
 /// What a version or a name takes where it is kept, generously.
@@ -18,6 +19,7 @@ const NODE_BLOCKS: u64 = 4;
 pub struct RoomNeeded<'a> {
     array: &'a Array,
     members: u64,
+    /// That of the latest object.
     parity: u64,
     /// On all members together.
     raw_bytes: u64,
@@ -35,6 +37,7 @@ impl<'a> RoomNeeded<'a> {
 
     /// An object as it is, and as it is to be.
     pub fn add_object(&mut self, old: &Attr, size_bytes: u64, xattrs: &XattrMap) {
+        self.follow_policy(old.id);
         let xattr_bytes: u64 = encode_xattrs(xattrs).len() as u64;
         (self.segment, self.used_bytes) = (None, 0);
         if xattr_bytes > MAX_INLINE_XATTR_BYTES as u64 / 2 {
@@ -54,6 +57,11 @@ impl<'a> RoomNeeded<'a> {
             let segment_bytes = self.array.members.sizing.segment_bytes();
             self.add_hole(size_bytes..old.size_bytes.next_multiple_of(segment_bytes));
         }
+    }
+
+    fn follow_policy(&mut self, id: Id) {
+        let policy = self.array.terms_of(id).unwrap_or_default().policy;
+        self.parity = policy.parity(self.members as usize, self.array.members.parity()) as u64;
     }
 
     /// Objects of which only the attributes change.
@@ -104,19 +112,19 @@ impl<'a> RoomNeeded<'a> {
     }
 
     /// `what` is a rollback or a receive.
-    pub fn check(&self, what: &str) -> Result<()> {
+    pub fn check(&self, what: &str, volume: Id) -> Result<()> {
         let members = &self.array.members;
         // The members' filesystems need some room of their own, and do not fill evenly.
         let raw_bytes = self.raw_bytes + self.raw_bytes / 16;
-        if !members.has_room_for(raw_bytes) {
+        if !members.has_room_for(raw_bytes, volume) {
             _ = self.array.sync();
         }
-        if !members.has_room_for(raw_bytes) {
+        if !members.has_room_for(raw_bytes, volume) {
             refuse!(
                 "the {what} needs about {}, and only {} is free (delete files or snapshots, or `vafs add` \
                  a disk)",
-                Size(raw_bytes / self.members * (self.members - self.parity)),
-                Size(members.capacity().free_bytes)
+                Size(raw_bytes / self.members * (self.members - members.parity() as u64)),
+                Size(members.capacity_for(Terms { volume, ..Terms::default() }).free_bytes)
             );
         }
         Ok(())

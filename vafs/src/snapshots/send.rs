@@ -4,7 +4,8 @@ use super::Snapshots;
 use super::delta::ItemSink;
 use super::id_map::IdMap;
 use crate::error::{Error, Result, refuse};
-use crate::format::stream::{Chain, Item};
+use crate::format::catalog::Snap;
+use crate::format::stream::{Bundled, Chain, Item};
 use crate::namespace::Array;
 use crate::types::Id;
 use rustix::io::Errno;
@@ -48,10 +49,19 @@ impl Snapshots {
     /// Writes a snapshot as a stream for [`receive`](Self::receive), and returns its length. With
     /// `from`, it holds only the difference from that older snapshot.
     pub fn send(&self, name: &str, from: Option<&str>, out: &mut dyn Write) -> Result<u64> {
-        let array = &*self.array;
         let pin = self.pin(name)?;
         let base = from.map(|name| self.pin(name)).transpose()?;
-        let (snapshot, base) = (&pin.snapshot, base.as_ref().map(|base| &base.snapshot));
+        self.write_stream(&pin.snapshot, base.as_ref().map(|base| &base.snapshot), None, out)
+    }
+
+    pub(super) fn write_stream(
+        &self,
+        snapshot: &Snap,
+        base: Option<&Snap>,
+        bundled: Option<Bundled>,
+        out: &mut dyn Write,
+    ) -> Result<u64> {
+        let (array, name) = (&*self.array, &snapshot.label.name);
         if let Some(base) = base.filter(|base| base.serial >= snapshot.serial) {
             refuse!(
                 "snapshot {:?} is not older than {name:?}, so it cannot be its base",
@@ -63,7 +73,7 @@ impl Snapshots {
         let mut writer =
             StreamWriter { array, ids: self.load_id_map()?, chain: Chain::default(), out };
         let label = snapshot.label.clone();
-        writer.put(Item::Begin { label, base: base.map(|base| base.label.clone()) })?;
+        writer.put(Item::Begin { label, base: base.map(|base| base.label.clone()), bundled })?;
         delta.put_objects(array, false, &mut writer)?;
         delta.put_names(array, &mut writer)?;
         writer.put(Item::End)?;

@@ -6,53 +6,74 @@ use crate::format::catalog::{Catalog, Maker, Snap};
 use crate::format::stream::{Label, is_label_name};
 use crate::members::space::Need;
 use crate::namespace::{
-    Depth, NEW_INDEX, SLOTS, SNAPSHOTS_DIR, SNAPSHOTS_NAME, shown, slot_of, split_slot,
+    Depth, NEW_INDEX, SLOTS, SNAPSHOTS_NAME, shown_in, slot_of, snapshots_dir, split_slot,
 };
 use crate::status::Snapshot;
-use crate::types::{Id, MAX_NAME_BYTES};
+use crate::types::{Id, MAX_NAME_BYTES, Time};
 use std::collections::BTreeSet;
 
 const MAX_SNAPSHOTS: usize = 10_000;
+/// Of all volumes together. Each takes a slot.
+pub const MAX_SNAPSHOTS_IN_ALL: usize = 30_000;
 
-/// One that its owner has made, and does not hold.
-pub fn labelled(label: &Label) -> Snapshot {
+pub fn described(catalog: &Catalog, snapshot: &Snap) -> Snapshot {
     Snapshot {
-        name: label.name.clone(),
-        volume: "/".into(),
-        time: label.time.seconds,
-        id: format!("{:032x}", label.uuid),
-        automatic: false,
-        held: false,
+        name: snapshot.label.name.clone(),
+        volume: catalog.path_of(snapshot.volume).into(),
+        time: snapshot.label.time.seconds,
+        id: format!("{:032x}", snapshot.label.uuid),
+        automatic: snapshot.maker == Maker::Schedule,
+        held: snapshot.is_held,
+        by_owner: snapshot.maker == Maker::Owner,
     }
 }
 
-pub fn described(snapshot: &Snap) -> Snapshot {
-    let automatic = snapshot.maker == Maker::Schedule;
-    Snapshot { automatic, held: snapshot.is_held, ..labelled(&snapshot.label) }
-}
-
-fn is_taken(catalog: &Catalog, name: &str) -> bool {
-    shown(catalog).any(|it| it.label.name == name && it.maker != Maker::Receive)
-}
-
-/// Fails unless one more snapshot can be taken under this name.
-pub fn check_vacancy(catalog: &Catalog, name: &str) -> Result<()> {
-    if !is_label_name(name) {
-        refuse!(
-            "{name:?} cannot be a snapshot's name, which is that of a directory: 1 to \
-             {MAX_NAME_BYTES} bytes, with no slash or control character, and not . or .."
-        );
-    }
-    if is_taken(catalog, name) {
-        refuse!("there is a snapshot {name:?} already; delete it, or choose another name");
-    }
-    if catalog.snapshots.len() >= MAX_SNAPSHOTS {
-        refuse!("there are {MAX_SNAPSHOTS} snapshots, which is the most; delete some first");
-    }
-    Ok(())
+/// The name of a snapshot by its time, in UTC: the first that is not taken.
+fn name_by_time(prefix: &str, time: Time, is_taken: impl Fn(&str) -> bool) -> String {
+    let stamp = jiff::Timestamp::from_second(time.seconds).unwrap_or_default();
+    let first = format!("{prefix}{}", stamp.strftime("%Y-%m-%d-%H%M%S"));
+    let mut names = [first.clone()].into_iter().chain((2..).map(|n| format!("{first}-{n}")));
+    names.find(|it| !is_taken(it)).unwrap_or(first)
 }
 
 impl Snapshots {
+    pub(super) fn is_taken(&self, catalog: &Catalog, name: &str) -> bool {
+        shown_in(catalog, self.volume).any(|it| it.label.name == name && it.maker != Maker::Receive)
+    }
+
+    /// Fails unless one more snapshot can be taken under this name.
+    pub(super) fn check_vacancy(&self, catalog: &Catalog, name: &str) -> Result<()> {
+        if !is_label_name(name) {
+            refuse!(
+                "{name:?} cannot be a snapshot's name, which is that of a directory: 1 to \
+                 {MAX_NAME_BYTES} bytes, with no slash or control character, and not . or .."
+            );
+        }
+        self.check_volume(catalog)?;
+        let place = || match self.volume {
+            Id::ROOT => String::new(),
+            volume => format!(" in the volume {:?}", catalog.path_of(volume)),
+        };
+        if self.is_taken(catalog, name) {
+            refuse!(
+                "there is a snapshot {name:?}{} already; delete it, or choose another name",
+                place()
+            );
+        }
+        if catalog.snapshots.iter().filter(|it| it.volume == self.volume).count() >= MAX_SNAPSHOTS {
+            refuse!(
+                "there are {MAX_SNAPSHOTS} snapshots{}, which is the most; delete some first",
+                place()
+            );
+        }
+        if catalog.snapshots.len() >= MAX_SNAPSHOTS_IN_ALL {
+            refuse!(
+                "the volumes have {MAX_SNAPSHOTS_IN_ALL} snapshots, which is the most; delete some first"
+            );
+        }
+        Ok(())
+    }
+
     /// A label for a snapshot of this moment. Without a name it has `prefix` and the time, in UTC.
     pub(super) fn new_label(
         &self,
@@ -62,12 +83,11 @@ impl Snapshots {
     ) -> Result<Label> {
         let members = &self.array.members;
         let time = members.now();
-        let stamp = jiff::Timestamp::from_second(time.seconds).unwrap_or_default();
-        let first = format!("{prefix}{}", stamp.strftime("%Y-%m-%d-%H%M%S"));
-        let mut names = [first.clone()].into_iter().chain((2..).map(|n| format!("{first}-{n}")));
-        let name = name.map(str::to_owned).or_else(|| names.find(|it| !is_taken(catalog, it)));
-        let name = name.unwrap_or(first);
-        check_vacancy(catalog, &name)?;
+        let name = name.map_or_else(
+            || name_by_time(prefix, time, |it| self.is_taken(catalog, it)),
+            str::to_owned,
+        );
+        self.check_vacancy(catalog, &name)?;
         Ok(Label {
             uuid: u128::from(members.random()) << 64 | u128::from(members.random()),
             name,
@@ -92,6 +112,7 @@ impl Snapshots {
             is_held: false,
             is_deleted: false,
             measured: None,
+            volume: self.volume,
         };
         if snapshot.serial >= SLOTS {
             let held = self.array.holds.all().into_iter().map(|id| split_slot(id).0);
@@ -101,30 +122,41 @@ impl Snapshots {
             }
         }
         catalog.last_serial = snapshot.serial;
-        catalog.mtime = self.array.members.now();
+        self.touch_dir(catalog, self.volume);
         catalog.snapshots.push(snapshot.clone());
         snapshot
     }
 
-    /// What the kernel has to forget once snapshots of these names have come or gone.
-    pub(super) fn stale_names(&self, gone: &[String]) -> Stale {
-        let mut names: Vec<_> = gone.iter().map(|name| (SNAPSHOTS_DIR, name.into())).collect();
-        if self.array.holds.has(SNAPSHOTS_DIR) && self.list().is_empty() {
+    fn touch_dir(&self, catalog: &mut Catalog, volume: Id) {
+        if let Some(dir) = catalog.dir_mut(volume) {
+            dir.mtime = self.array.members.now();
+        }
+    }
+
+    /// What the kernel has to forget once snapshots of this volume have come, or those have gone.
+    pub(super) fn stale_names(&self, gone: &[(Id, String)]) -> Stale {
+        let mut names: Vec<_> =
+            gone.iter().map(|(volume, name)| (snapshots_dir(*volume), name.into())).collect();
+        let objects: BTreeSet<Id> =
+            names.iter().map(|it| it.0).chain([snapshots_dir(self.volume)]).collect();
+        if self.array.holds.has(snapshots_dir(Id::ROOT)) && self.within(Id::ROOT).list().is_empty()
+        {
             names.push((Id::ROOT, SNAPSHOTS_NAME.into()));
         }
-        Stale { objects: vec![SNAPSHOTS_DIR], names }
+        Stale { objects: objects.into_iter().collect(), names }
     }
 
     /// The snapshots, in the order in which they were taken or received.
     pub fn list(&self) -> Vec<Snapshot> {
-        self.array.listed(&self.array.catalog()).map(described).collect()
+        let catalog = self.array.catalog();
+        self.array.listed_in(&catalog, self.volume).map(|it| described(&catalog, it)).collect()
     }
 
-    /// Whether the root has an entry of its own called `.snapshots`, which hides them.
+    /// Whether the volume's root has an entry of its own called `.snapshots`, which hides them.
     pub fn are_covered(&self) -> bool {
         let found = self
             .array
-            .lock(Id::ROOT, Depth::Confirmed)
+            .lock(self.volume, Depth::Confirmed)
             .and_then(|mut it| it.find(SNAPSHOTS_NAME.as_bytes()));
         matches!(found, Ok(Some(_)))
     }
@@ -132,14 +164,42 @@ impl Snapshots {
     /// Takes a snapshot, named by the time if no name is given. It is durable when this returns.
     pub fn create(&self, name: Option<&str>) -> Result<Snapshot> {
         self.flush_kernel();
-        let gate = self.admit()?;
+        let gate = self.admit(|patched| patched == self.volume)?;
         let snapshot = self.array.edit_catalog(Need::Names, |catalog, commit| {
             let label = self.new_label(catalog, name, "")?;
-            Ok(described(&self.add(catalog, commit, label, Maker::Owner)))
+            let snapshot = self.add(catalog, commit, label, Maker::Admin);
+            Ok(described(catalog, &snapshot))
         })?;
         drop(gate);
         self.tell_kernel(self.stale_names(&[]), true);
         Ok(snapshot)
+    }
+
+    /// Takes a snapshot of every volume of the array at one instant, all under one name.
+    pub fn create_in_all_volumes(&self, name: Option<&str>) -> Result<Vec<Snapshot>> {
+        self.flush_kernel();
+        let gate = self.admit(|_| true)?;
+        let (snapshots, volumes) = self.array.edit_catalog(Need::Names, |catalog, commit| {
+            let is_taken = |name: &str| catalog.snapshots.iter().any(|it| it.label.name == name);
+            let name = name.map_or_else(
+                || name_by_time("", self.array.members.now(), is_taken),
+                str::to_owned,
+            );
+            let volumes: Vec<Id> = catalog.all_volumes().collect();
+            let take = |&volume: &Id| {
+                let it = self.within(volume);
+                let label = it.new_label(catalog, Some(&name), "")?;
+                let snapshot = it.add(catalog, commit, label, Maker::Admin);
+                Ok(described(catalog, &snapshot))
+            };
+            Ok((volumes.iter().map(take).collect::<Result<Vec<_>>>()?, volumes))
+        })?;
+        drop(gate);
+        self.tell_kernel(
+            Stale { objects: volumes.into_iter().map(snapshots_dir).collect(), names: Vec::new() },
+            true,
+        );
+        Ok(snapshots)
     }
 
     /// Keeps a snapshot from being deleted, or lets it be again.
@@ -171,11 +231,11 @@ impl Snapshots {
         self.reclaim()
     }
 
-    /// Returns the names of those that were chosen, by their serials.
+    /// Returns the volumes and names of those that were chosen, by their serials.
     pub(super) fn mark_deleted(
         &self,
         choose: impl Fn(&Catalog) -> Result<BTreeSet<u64>>,
-    ) -> Result<Vec<String>> {
+    ) -> Result<Vec<(Id, String)>> {
         let _removal = self.locks.removal.lock();
         if choose(&self.array.catalog())?.is_empty() {
             return Ok(Vec::new());
@@ -185,9 +245,9 @@ impl Snapshots {
             let mut names = Vec::new();
             for snapshot in catalog.snapshots.iter_mut().filter(|it| serials.contains(&it.serial)) {
                 snapshot.is_deleted = true;
-                names.push(snapshot.label.name.clone());
+                names.push((snapshot.volume, snapshot.label.name.clone()));
             }
-            catalog.mtime = self.array.members.now();
+            names.iter().for_each(|it| self.touch_dir(catalog, it.0));
             Ok(names)
         })
     }

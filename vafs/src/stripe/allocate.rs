@@ -1,11 +1,12 @@
 //! Reserving and punching ranges of a striped object. Space is reserved in whole parity groups.
 
 use super::blinks::Blink;
-use super::striped::{Placing, Striped, blocks_of, by_segment};
+use super::striped::{Striped, blocks_of, by_segment};
 use super::{Segment, Subfiles};
 use crate::block::{BLOCK, Block};
 use crate::error::Result;
 use crate::format::node::{MAX_RESERVED_RANGES, Pointer};
+use crate::members::Placing;
 use crate::members::space::Tally;
 use crate::ranges::{all_in, coarsen};
 use rangemap::RangeSet;

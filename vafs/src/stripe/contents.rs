@@ -6,7 +6,7 @@ use super::blinks::Blink;
 use super::forest::Forest;
 use super::history::ObjectHistory;
 use super::rows::RowAllocator;
-use super::striped::{Placing, Striped, blocks_of, by_segment};
+use super::striped::{Striped, blocks_of, by_segment};
 use super::tree::Tree;
 use super::{Cost, ReadPlan, Subfiles};
 use crate::block::{BLOCK, BLOCK_BYTES, Block};
@@ -16,6 +16,8 @@ use crate::format::change::{Change, SpaceFact};
 use crate::format::header::{Body, Root};
 use crate::format::record::Record;
 
+use crate::format::terms::Terms;
+use crate::members::Placing;
 use crate::members::space::Need;
 use crate::types::{Kind, Seek, Slots};
 use std::ops::Range;
@@ -36,6 +38,7 @@ pub struct Contents {
     /// The members that hold the header.
     pub homes: Slots,
     pub role: Role,
+    pub terms: Terms,
     pub(super) is_directory: bool,
     /// No header of it has been sealed yet.
     is_newborn: bool,
@@ -72,7 +75,12 @@ pub fn copy_out(blocks: &[Option<Block>], offset: u64, mut buffer: &mut [u8]) {
 }
 
 impl Contents {
-    pub fn new(subfiles: Subfiles<'_>, kind: Kind, role: Role, is_newborn: bool) -> Self {
+    pub fn new(
+        subfiles: Subfiles<'_>,
+        kind: Kind,
+        (role, terms): (Role, Terms),
+        is_newborn: bool,
+    ) -> Self {
         let mut contents = Self {
             stuffed: Some(Vec::new()),
             striped: None,
@@ -82,6 +90,7 @@ impl Contents {
             changed: 0,
             homes: Slots::NONE,
             role,
+            terms,
             is_directory: kind == Kind::Directory,
             is_newborn,
             grown_bytes: HEADER_BYTES,
@@ -118,6 +127,7 @@ impl Contents {
             changed: annex.changed,
             homes: record.homes,
             role: annex.role,
+            terms: annex.terms,
             is_directory: record.attr.kind == Kind::Directory,
             is_newborn: false,
             grown_bytes: 0,
@@ -125,12 +135,12 @@ impl Contents {
         }
     }
 
-    fn is_mirrored(&self) -> bool {
+    pub fn is_mirrored(&self) -> bool {
         self.is_directory || self.role == Role::Index
     }
 
     pub fn placing(&self, need: Need) -> Placing {
-        Placing { everywhere: self.is_mirrored(), need }
+        Placing { everywhere: self.is_mirrored(), need, terms: self.terms }
     }
 
     pub fn is_stuffed(&self) -> bool {
@@ -154,11 +164,21 @@ impl Contents {
     }
 
     fn best_homes(&self, subfiles: Subfiles<'_>) -> Slots {
-        let members = subfiles.members();
+        let (members, placing) = (subfiles.members(), self.placing(Need::Data));
         match &self.stuffed {
             _ if self.is_mirrored() => members.staying(),
-            Some(_) => members.choose_homes(subfiles.id),
-            None => members.choose_homes(subfiles.id) | members.with_room(BLOCK),
+            Some(_) => members.choose_homes(subfiles.id, placing),
+            None => members.choose_homes(subfiles.id, placing) | members.with_room(BLOCK, placing),
+        }
+    }
+
+    /// Whether the header is on as many members as it should be.
+    pub fn has_right_homes(&self, subfiles: Subfiles<'_>) -> bool {
+        let (members, placing) = (subfiles.members(), self.placing(Need::Data));
+        if self.is_stuffed() {
+            members.suit_shape(self.homes, placing)
+        } else {
+            (self.homes & members.staying()).len() > members.parity_for(placing)
         }
     }
 
@@ -169,7 +189,7 @@ impl Contents {
             homes - self.homes,
             self.header_bytes().next_multiple_of(BLOCK),
             0,
-            need,
+            self.placing(need),
         )?;
         self.set_homes(subfiles, homes);
         Ok(())
@@ -193,12 +213,13 @@ impl Contents {
         let members = subfiles.members();
         let [old, new] =
             [0, more_bytes].map(|it| (self.header_bytes() + it).next_multiple_of(BLOCK));
-        if let Err(error) = members.take_space_on(self.homes, new - old, 0, need) {
+        let placing = self.placing(need);
+        if let Err(error) = members.take_space_on(self.homes, new - old, 0, placing) {
             if self.is_mirrored() || !self.is_stuffed() {
                 return Err(error);
             }
-            let homes = members.choose_homes(subfiles.id);
-            members.take_space_on(homes, new, 0, need)?;
+            let homes = members.choose_homes(subfiles.id, placing);
+            members.take_space_on(homes, new, 0, placing)?;
             self.set_homes(subfiles, homes);
         }
         self.grown_bytes += more_bytes;
@@ -392,9 +413,10 @@ impl Contents {
         change: &mut Change,
         commit: u64,
     ) -> Result<(Body, Annex)> {
+        let placing = self.placing(Need::Relief);
         if let Some(striped) = &mut self.striped {
             striped.complete_tables(subfiles)?;
-            striped.seal(subfiles, change, commit);
+            striped.seal(subfiles, change, commit, placing);
         }
         for fact in self.spaces.drain(..) {
             change.space(fact);
@@ -414,7 +436,8 @@ impl Contents {
             used_blocks: self.striped.as_ref().map_or(0, |striped| striped.kept_blocks),
             table: history.table.clone(),
         });
-        Ok((body, Annex { changed: self.changed, role: self.role, catalog: None, history }))
+        let Self { changed, role, terms, .. } = *self;
+        Ok((body, Annex { changed, role, terms, history, ..Annex::default() }))
     }
 
     /// Lets go of clean segments until about `most_bytes` are left, and returns the weight then.

@@ -198,13 +198,14 @@ impl Contents {
             self.edit_newest(subfiles, Need::Removal, |newest| newest.is_untidy = true)?;
         }
         let layers = self.newest_layers();
+        let placing = self.placing(Need::Relief);
         let striped = self.layered(subfiles);
         for &((number, _), rank) in &moves {
             striped.tree.find(subfiles, key(layers[rank], number))?;
         }
         let index_bytes = (moves.len() as u64 / 64 + 2) * BLOCK;
-        let holders = subfiles.members().choose_homes(subfiles.id);
-        subfiles.members().take_space_on(holders, index_bytes, 0, Need::Relief)?;
+        let holders = subfiles.members().choose_homes(subfiles.id, placing);
+        subfiles.members().take_space_on(holders, index_bytes, 0, placing)?;
         segments.retain(|it| moves.binary_search_by_key(&it.0, |moved| moved.0.0).is_err());
         for (segment, rank) in moves {
             striped.move_to(segment, key(layers[rank], segment.0));

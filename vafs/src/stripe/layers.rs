@@ -2,13 +2,13 @@
 
 use super::blinks::Blink;
 use super::forest::FIRST_KEPT_KEY;
-use super::striped::{Placing, Striped};
+use super::striped::Striped;
 use super::{ReadPlan, Segment, Subfiles};
 use crate::block::BLOCK;
 use crate::error::Result;
 use crate::format::change::SpaceFact;
 use crate::format::node::Pointer;
-use crate::members::Lane;
+use crate::members::{Lane, Placing};
 use crate::ranges::{all_in, count_of, set_of, without};
 use crate::types::Slots;
 use rangemap::RangeSet;

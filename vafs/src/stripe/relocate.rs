@@ -2,11 +2,11 @@
 
 use super::allocate::{space_to_reserve, with_reserved};
 use super::blinks::Blink;
-use super::striped::{Placing, Striped};
+use super::striped::Striped;
 use super::{Segment, Subfiles};
 use crate::block::Block;
 use crate::error::Result;
-use crate::members::Lane;
+use crate::members::{Lane, Placing};
 use crate::types::Slots;
 use std::sync::Arc;
 
@@ -27,9 +27,14 @@ pub struct Source<'a> {
 
 impl Striped {
     /// Whether an index node above a segment that `find` was asked for is on the wrong members.
-    pub fn has_misplaced_index(&self, subfiles: Subfiles<'_>, number: u64) -> bool {
+    pub fn has_misplaced_index(
+        &self,
+        subfiles: Subfiles<'_>,
+        number: u64,
+        placing: Placing,
+    ) -> bool {
         let mut pointers = self.tree.path(number).into_iter().filter_map(|it| self.tree.clean(it));
-        pointers.any(|pointer| !subfiles.members().suit_shape(pointer.holders))
+        pointers.any(|pointer| !subfiles.members().suit_shape(pointer.holders, placing))
     }
 
     /// The segments that reach past `max_rows`. The next seal moves the index nodes that do.
@@ -86,7 +91,7 @@ impl Striped {
             blinks[index] = Some(Blink::Lost);
         }
 
-        let mut segment = self.lay_out(subfiles, number, slots, placing);
+        let mut segment = Self::lay_out(subfiles, number, slots, placing);
         segment.held = old.held.clone();
         let is_reserved = |&block: &usize| old.is_reserved(old.geometry.locate(block).0);
         let reserved = with_reserved(&segment, (0..per as usize).filter(is_reserved));
@@ -99,7 +104,7 @@ impl Striped {
             *bytes += more;
         }
         let row = self.find_rows(subfiles, segment.geometry.extent().end, placing.need)?;
-        members.take_space(&tally, 0, placing.need)?;
+        members.take_space(&tally, 0, placing)?;
 
         self.drop_segment(number, pointer);
         self.install(number, segment, row);

@@ -12,7 +12,7 @@ use crate::coder::first_columns;
 use crate::error::Result;
 use crate::format::change::Change;
 use crate::format::node::{LeafRef, Pointer};
-use crate::members::Lane;
+use crate::members::{Lane, Placing};
 use crate::ranges::runs;
 use crate::types::{Slot, ones};
 use rangemap::RangeSet;
@@ -59,7 +59,13 @@ impl Striped {
     }
 
     /// Follows `complete_tables`.
-    pub fn seal(&mut self, subfiles: Subfiles<'_>, change: &mut Change, commit: u64) {
+    pub fn seal(
+        &mut self,
+        subfiles: Subfiles<'_>,
+        change: &mut Change,
+        commit: u64,
+        placing: Placing,
+    ) {
         let freed = self.freed_rows(subfiles);
         self.keep_tail(subfiles);
         self.flush_spaces(change);
@@ -105,8 +111,8 @@ impl Striped {
         let members = subfiles.members();
 
         self.tree.seal(change, commit, &mut self.rows, RowBounds::of(members), |old| {
-            old.filter(|&it| members.suit_shape(it))
-                .unwrap_or_else(|| members.choose_homes(subfiles.id))
+            old.filter(|&it| members.suit_shape(it, placing))
+                .unwrap_or_else(|| members.choose_homes(subfiles.id, placing))
         });
         self.cost = Default::default();
     }

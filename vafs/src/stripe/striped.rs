@@ -13,6 +13,7 @@ use crate::error::Result;
 use crate::format::change::SpaceFact;
 use crate::format::header::Root;
 use crate::format::node::{Layout, Pointer};
+use crate::members::Placing;
 use crate::members::space::{Need, Tally};
 use crate::types::Slots;
 use rangemap::RangeSet;
@@ -20,14 +21,6 @@ use rustc_hash::FxHashMap;
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
-
-/// How new segments of an object are placed.
-#[derive(Clone, Copy)]
-pub struct Placing {
-    /// A copy on every member, as a directory has.
-    pub everywhere: bool,
-    pub need: Need,
-}
 
 /// The changes to one segment.
 #[derive(Default)]
@@ -148,27 +141,24 @@ impl Striped {
         if placing.everywhere {
             return Ok(members.staying());
         }
-        let roomy = members.choose_stripe(self.segment_blocks * BLOCK, widest, Default::default());
-        roomy.or_else(|_| members.choose_last_stripe(bytes)).or_else(|error| match placing.need {
+        let roomy =
+            members.choose_stripe(self.segment_blocks * BLOCK, widest, Default::default(), placing);
+        roomy.or_else(|_| members.choose_last_stripe(bytes, placing)).or_else(|error| match placing
+            .need
+        {
             Need::Data => Err(error),
             _ => Ok(members.staying()),
         })
     }
 
     /// An empty segment on these members. Its rows are not allocated yet.
-    pub fn lay_out(
-        &self,
-        subfiles: Subfiles<'_>,
-        number: u64,
-        slots: Slots,
-        placing: Placing,
-    ) -> Segment {
+    pub fn lay_out(subfiles: Subfiles<'_>, number: u64, slots: Slots, placing: Placing) -> Segment {
         let superblock = subfiles.members().superblock();
         let sizing = subfiles.members().sizing;
         let data = if placing.everywhere {
             1
         } else {
-            slots.len().saturating_sub(superblock.parity.into()).max(1)
+            slots.len().saturating_sub(subfiles.members().parity_for(placing)).max(1)
         };
         let mut members: smallvec::SmallVec<_> = slots.iter().collect();
         // Files start on different members, and parity goes on turning from segment to segment.
@@ -265,17 +255,17 @@ impl Striped {
         let members = subfiles.members();
         let Some(segment) = self.segment(subfiles, number)? else {
             let slots = self.choose_members(subfiles, placing, bytes, false)?;
-            let segment = self.lay_out(subfiles, number, slots, placing);
+            let segment = Self::lay_out(subfiles, number, slots, placing);
             let mut tally = space(self, &segment);
             for slot in segment.geometry.node_holders().iter() {
                 tally[slot.index()] += 3 * BLOCK;
             }
             let row = self.find_rows(subfiles, segment.geometry.extent().end, placing.need)?;
-            members.take_space(&tally, 0, placing.need)?;
+            members.take_space(&tally, 0, placing)?;
             self.install(number, segment, row);
             return Ok(());
         };
-        members.take_space(&space(self, &segment), 0, placing.need).or_else(|error| {
+        members.take_space(&space(self, &segment), 0, placing).or_else(|error| {
             // One of its members is full. The others may have room for all of it.
             let whole = self.segment_blocks * BLOCK;
             let held = u64::from(segment.used_blocks(usize::MAX)) * BLOCK;
@@ -284,7 +274,7 @@ impl Striped {
                 return Err(error);
             }
             self.relocate(subfiles, number, slots, placing, Default::default())?;
-            members.take_space(&space(self, &self.segments[&number]), 0, placing.need)
+            members.take_space(&space(self, &self.segments[&number]), 0, placing)
         })
     }
 

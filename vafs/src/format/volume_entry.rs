@@ -1,0 +1,92 @@
+//! What the catalog says of one volume.
+
+use super::record::Record;
+use super::wire::{Reader, Writer};
+use crate::schedule::Schedule;
+use crate::status::VolumeLimits;
+use crate::types::{Attr, Id, Slots, Time};
+
+/// The attributes of a volume's `.snapshots`, and the rule by which it gains entries.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct SnapshotsDir {
+    pub mode: u16,
+    /// These two count only in the root volume. In any other they are those of its root.
+    pub uid: u32,
+    pub gid: u32,
+    pub mtime: Time,
+    pub schedule: Schedule,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct VolumeEntry {
+    /// From the array's root. It never changes.
+    pub path: String,
+    /// The directories on that path, without the array's root and the volume's own.
+    pub way: Vec<Id>,
+    /// The volume that it lies in.
+    pub parent: Id,
+    /// The empty directory that snapshots of the parent show in its place.
+    pub cover: Attr,
+    /// The first commit after which that was there.
+    pub since: u64,
+    pub limits: VolumeLimits,
+    pub dir: SnapshotsDir,
+}
+
+impl Default for SnapshotsDir {
+    fn default() -> Self {
+        Self { mode: 0o755, uid: 0, gid: 0, mtime: Time::default(), schedule: Schedule::default() }
+    }
+}
+
+impl SnapshotsDir {
+    pub fn write(&self, out: &mut Writer) {
+        out.number(self.mode).number(self.uid).number(self.gid).time(self.mtime, 0);
+        out.list(self.schedule.counts(), |out, count| _ = out.number(count));
+    }
+
+    pub fn read(from: &mut Reader<'_>) -> Option<Self> {
+        Some(Self {
+            mode: from.at_most(0o7777)? as u16,
+            uid: from.number()?,
+            gid: from.number()?,
+            mtime: from.time(0)?,
+            schedule: Schedule::of(from.list::<_, Vec<_>>(Reader::number)?.try_into().ok()?),
+        })
+    }
+}
+
+impl VolumeEntry {
+    pub fn write(&self, out: &mut Writer) {
+        out.bytes(self.path.as_bytes()).list(&self.way, |out, id| _ = out.number(id.0));
+        Record::new(self.cover, self.since, Slots::NONE)
+            .write_attributes(out.number(self.parent.0));
+        write_limits(out, &self.limits);
+        self.dir.write(out);
+    }
+
+    pub fn read(from: &mut Reader<'_>) -> Option<Self> {
+        let (path, way, parent) = (from.text()?, from.list(Reader::id)?, from.id()?);
+        let Record { attr: cover, commit: since, .. } = Record::read_attributes(from)?;
+        let (limits, dir) = (read_limits(from)?, SnapshotsDir::read(from)?);
+        Some(Self { path, way, parent, cover, since, limits, dir })
+    }
+}
+
+pub fn write_limits(out: &mut Writer, limits: &VolumeLimits) {
+    let VolumeLimits { quota_bytes, reserved_bytes, owner_snapshots, owner_snapshot_bytes } =
+        *limits;
+    out.optional(quota_bytes, |out, bytes| _ = out.number(bytes));
+    out.number(reserved_bytes).number(owner_snapshots);
+    out.optional(owner_snapshot_bytes, |out, bytes| _ = out.number(bytes));
+}
+
+pub fn read_limits(from: &mut Reader<'_>) -> Option<VolumeLimits> {
+    let bytes = |from: &mut Reader<'_>| from.at_most(VolumeLimits::MAX_BYTES);
+    Some(VolumeLimits {
+        quota_bytes: from.optional(bytes)?,
+        reserved_bytes: bytes(from)?,
+        owner_snapshots: from.number()?,
+        owner_snapshot_bytes: from.optional(bytes)?,
+    })
+}

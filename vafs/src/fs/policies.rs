@@ -1,0 +1,151 @@
+//! Shows and sets the redundancy below a directory.
+
+use super::Fs;
+use crate::error::{Result, refuse};
+use crate::format::superblock::Features;
+use crate::format::terms::Terms;
+use crate::format::usage::Usage;
+use crate::members::space::Need;
+use crate::namespace::{Depth, Locked, Touch};
+use crate::status::Redundancy;
+use crate::stripe::PRESENT;
+use crate::types::{Id, Kind, Policy, Size};
+use rustc_hash::FxHashSet;
+use std::path::Path;
+
+impl Fs {
+    /// The redundancy that the object at a path from the root is to have.
+    pub fn policy(&self, path: &Path) -> Result<Redundancy> {
+        Ok(self.redundancy(&self.array.lock(self.array.resolve(path)?.0.id, Depth::Confirmed)?))
+    }
+
+    pub(super) fn redundancy(&self, object: &Locked<'_>) -> Redundancy {
+        let (members, policy) = (&self.array.members, object.policy());
+        Redundancy {
+            parity: policy.parity(members.staying().len(), members.parity()) as u8,
+            mirror: policy == Policy::Mirror,
+            array_default: policy == Policy::Inherit,
+            set_here: object.has_own_policy(),
+        }
+    }
+
+    /// Gives the directory at a path from the root a policy, and starts to restripe what is below it.
+    /// From the first on, a vafs without policies can only read the array.
+    pub fn set_policy(&self, path: &Path, policy: Policy) -> Result<()> {
+        let array = &self.array;
+        array.members.writable()?;
+        let (dir, kind) = array.resolve(path)?;
+        if kind != Kind::Directory || dir.at != PRESENT {
+            refuse!(
+                "{path:?} is not a directory that can be changed, and only those take a policy"
+            );
+        }
+        if policy == Policy::Inherit && !array.has_feature(Features::POLICIES) {
+            return Ok(());
+        }
+        let parent = array.lock(dir.id, Depth::Confirmed)?.parent();
+        let above =
+            if dir.id == Id::ROOT { Policy::Inherit } else { array.terms_of(parent)?.policy };
+        self.check_policy(policy)?;
+        self.check_room_below(dir.id, if policy == Policy::Inherit { above } else { policy })?;
+        array.require_feature(Features::POLICIES)?;
+        self.start_job(|| {
+            while !self.change(&[dir.id], Need::Relief, || self.try_set_policy(dir.id, policy))? {}
+            self.mark_way_to(dir.id).and_then(|()| array.commit())
+        })
+    }
+
+    fn check_policy(&self, policy: Policy) -> Result<()> {
+        let (count, least) = (self.array.members.staying().len(), self.array.members.parity());
+        match policy {
+            Policy::Parity(parity) if usize::from(parity) < least => refuse!(
+                "parity {parity} is below the array's {least}, which is the least; `vafs reshape` lowers that"
+            ),
+            Policy::Parity(parity) if usize::from(parity) >= count => refuse!(
+                "parity {parity} needs at least {} members, and the array has {count}; the most is {}",
+                u32::from(parity) + 1,
+                count - 1
+            ),
+            _ => Ok(()),
+        }
+    }
+
+    /// Returns false if the directory has been moved meanwhile.
+    fn try_set_policy(&self, id: Id, policy: Policy) -> Result<bool> {
+        let parent = self.array.lock(id, Depth::Confirmed)?.parent();
+        let mut lock_set = self.lock_all([id, parent].into_iter());
+        lock_set.deepen(Depth::Confirmed)?;
+        let above = if id == Id::ROOT { Policy::Inherit } else { lock_set.get(parent).policy() };
+        let dir = lock_set.get(id);
+        if dir.parent() != parent {
+            return Ok(false);
+        }
+        let _transaction = self.array.begin(&mut [&mut *dir], Touch::Storage)?;
+        dir.set_own_policy(policy, above);
+        Ok(true)
+    }
+
+    /// A large directory from before the first policy has its index on only M+1 members.
+    fn mark_way_to(&self, mut id: Id) -> Result<()> {
+        let mut seen = FxHashSet::default();
+        while id != Id::ROOT && seen.insert(id) {
+            id = self.array.lock(id, Depth::Confirmed)?.parent();
+            self.array.change(Need::Relief, || {
+                let mut dir = self.array.lock(id, Depth::Confirmed)?;
+                if dir.attr().size_bytes > self.array.members.sizing.segment_bytes() {
+                    let _transaction = self.array.begin(&mut [&mut dir], Touch::Storage)?;
+                    dir.mark_unaligned();
+                }
+                Ok(())
+            })?;
+        }
+        Ok(())
+    }
+
+    /// Fails unless the files that would take a policy fit with it.
+    fn check_room_below(&self, top: Id, policy: Policy) -> Result<()> {
+        let (array, members) = (&self.array, &self.array.members);
+        let count = members.staying().len();
+        let parity = policy.parity(count, members.parity());
+        let (mut dirs, mut seen) = (vec![top], FxHashSet::default());
+        let (mut raised, mut more_raw_bytes) = (Usage::default(), 0);
+        while let Some(dir) = dirs.pop() {
+            for children in array.children(dir.into()).flatten() {
+                let ids: Vec<Id> = children.iter().map(|child| child.id).collect();
+                array.prefetch_headers(&ids, |_| true);
+                for object in ids.into_iter().filter_map(|id| array.lock(id, Depth::Confirmed).ok())
+                {
+                    let (attr, old) =
+                        (object.attr(), object.policy().parity(count, members.parity()));
+                    let may_come_again = attr.links > 1;
+                    if object.has_own_policy() || may_come_again && !seen.insert(attr.id) {
+                        continue;
+                    } else if attr.kind == Kind::Directory {
+                        dirs.push(attr.id);
+                    } else if old < parity {
+                        let usage = Usage::of(&attr) + object.kept_usage();
+                        raised = raised + usage;
+                        more_raw_bytes +=
+                            usage.raw_bytes(count, parity) - usage.raw_bytes(count, old);
+                    }
+                }
+            }
+            array.check_not_closing()?;
+        }
+        members.refresh_space();
+        // In data of the new parity, of which unequal members may take less than their sum suggests.
+        let needed_bytes = more_raw_bytes / count as u64 * (count - parity) as u64;
+        let free_bytes = members.capacity_for(Terms { policy, ..array.terms_of(top)? }).free_bytes;
+        if needed_bytes > free_bytes {
+            let raw = |bytes: u64| Size(bytes / (count - parity) as u64 * count as u64);
+            refuse!(
+                "with parity {parity}, the {} of files there need {} more on the members, which have room \
+                 for {}; nothing was changed",
+                Size(raised.bytes()),
+                raw(needed_bytes),
+                raw(free_bytes)
+            );
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,104 @@
+//! What is left of a volume's quota, as programs meet it.
+//!
+//! The kernel lets go of a deleted file only after `unlink` has returned. Whoever deleted it must find
+//! its quota free all the same.
+
+use super::Fs;
+use crate::block::BLOCK;
+use crate::error::{Result, require};
+use crate::format::terms::Terms;
+use crate::namespace::split_slot;
+use crate::status::Capacity;
+use crate::types::Id;
+use rustix::io::Errno;
+use std::time::Duration;
+use threads::Instant;
+
+/// How long the end of a deleted file is awaited that is closed, and of one that may just have been.
+const CLOSED_PATIENCE: Duration = Duration::from_millis(500);
+const OPEN_PATIENCE: Duration = Duration::from_millis(20);
+const POLL: Duration = Duration::from_millis(1);
+
+/// What `df` shows for one place in the array.
+pub struct DiskFree {
+    pub capacity: Capacity,
+    /// What can really be written there, which may be less than is free.
+    pub available_bytes: u64,
+}
+
+impl Fs {
+    /// The deleted objects that are still held in some volumes.
+    fn deleted_in(&self, is_meant: impl Fn(Id) -> bool) -> Vec<Id> {
+        let mut ids = self.array.holds.orphans();
+        ids.retain(|&id| self.array.terms_of(id).is_ok_and(|terms| is_meant(terms.volume)));
+        ids
+    }
+
+    /// Waits a moment for the kernel to let go of those. Returns false if there is no kernel.
+    pub(super) fn await_deleted(&self, is_meant: impl Fn(Id) -> bool) -> bool {
+        if self.snapshots.is_open(Id::ROOT).is_none() {
+            return false;
+        }
+        let (began, mut ids) = (Instant::now(), self.deleted_in(is_meant));
+        loop {
+            let patience = |id| {
+                if self.snapshots.is_open(id) == Some(true) {
+                    OPEN_PATIENCE
+                } else {
+                    CLOSED_PATIENCE
+                }
+            };
+            ids.retain(|&id| self.array.holds.is_orphan(id) && began.elapsed() < patience(id));
+            if ids.is_empty() {
+                return true;
+            }
+            threads::sleep(POLL);
+        }
+    }
+
+    fn quota_of(&self, volume: Id) -> Option<u64> {
+        self.array.catalog().volumes.get(&volume)?.limits.quota_bytes
+    }
+
+    /// Fails unless a file could take so much more. `terms` are its own.
+    pub(super) fn check_fits(&self, terms: Terms, bytes: u64, slack_bytes: u64) -> Result<()> {
+        let members = &self.array.members;
+        let left = |quota: u64| quota.saturating_sub(members.balance(terms.volume).used_bytes());
+        require(
+            self.quota_of(terms.volume).is_none_or(|quota| bytes <= left(quota)),
+            Errno::DQUOT,
+        )?;
+        members.refresh_space();
+        require(bytes <= members.capacity_for(terms).free_bytes + slack_bytes, Errno::NOSPC)
+    }
+
+    /// What a volume's quota counts, less the deleted files that are not open.
+    pub(super) fn used_soon(&self, volume: Id, deleted: &[Id]) -> u64 {
+        let is_closed = |id: &&Id| self.snapshots.is_open(**id) == Some(false);
+        // Locked together, so that none ends between the two figures.
+        let objects = self.lock_all(deleted.iter().filter(is_closed).copied());
+        let blocks: u64 = objects
+            .iter()
+            .filter(|it| it.is_confirmed() && it.attr().links == 0)
+            .map(|it| it.charged_blocks())
+            .sum();
+        self.array.members.balance(volume).used_bytes().saturating_sub(blocks * BLOCK)
+    }
+
+    pub(crate) fn disk_free(&self, number: Id, is_open: impl Fn(Id) -> bool + Copy) -> DiskFree {
+        let terms = self.array.terms_of(split_slot(number).1).unwrap_or_default();
+        let mut capacity = self.capacity_soon(Terms::default(), is_open);
+        let fits =
+            if terms == Terms::default() { capacity } else { self.capacity_soon(terms, is_open) };
+        let mut available_bytes = fits.free_bytes;
+        if terms.volume != Id::ROOT {
+            let used_bytes =
+                self.used_soon(terms.volume, &self.deleted_in(|it| it == terms.volume));
+            let quota_bytes = self.quota_of(terms.volume).unwrap_or(used_bytes + available_bytes);
+            capacity.total_bytes = quota_bytes;
+            capacity.free_bytes = quota_bytes.saturating_sub(used_bytes);
+            available_bytes = available_bytes.min(capacity.free_bytes);
+        }
+        DiskFree { capacity, available_bytes }
+    }
+}

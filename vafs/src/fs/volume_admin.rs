@@ -1,0 +1,207 @@
+//! Creates, changes, lists and deletes volumes. Paths are from the array's root.
+
+use super::{Fs, New, Stale};
+use crate::error::{Error, Result, refuse};
+use crate::format::volume_entry::VolumeEntry;
+use crate::namespace::Depth;
+use crate::schedule::Schedule;
+use crate::snapshots::volume_path;
+use crate::status::{Volume, VolumeLimits};
+use crate::types::{Id, InodeFlags, Kind};
+use rustix::io::Errno;
+use rustix::process::{getegid, geteuid};
+use std::collections::BTreeMap;
+use std::ffi::{OsStr, OsString};
+use std::path::Path;
+use std::sync::Arc;
+
+/// The kernel is told of so many removed names at a time.
+const NAMES_AT_A_TIME: usize = 256;
+
+impl Fs {
+    /// Makes a volume of an empty directory, and first the directories that are missing on its path.
+    /// `owner` is the user and group that its root is given to.
+    pub fn create_volume(
+        &self,
+        path: &Path,
+        limits: VolumeLimits,
+        owner: Option<(u32, u32)>,
+    ) -> Result<()> {
+        let path = volume_path(path)?;
+        if self.snapshots.find_volume(path.as_ref()).is_ok() {
+            refuse!("{path:?} is a volume already; `vafs volume set` changes its limits");
+        }
+        self.array.members.refresh_space();
+        self.snapshots.check_limits(&self.array.catalog(), None, &limits)?;
+        let mut stale = Stale::default();
+        let made = self.make_dirs(&path, &mut stale).map_err(|error| error.about(path.as_ref()));
+        let created = made.and_then(|()| self.snapshots.create_volume(&path, limits, owner));
+        self.snapshots.tell_kernel(stale, true);
+        created
+    }
+
+    fn make_dirs(&self, path: &str, stale: &mut Stale) -> Result<()> {
+        let new = New {
+            uid: geteuid().as_raw(),
+            gid: getegid().as_raw(),
+            ..New::new(Kind::Directory, 0o755)
+        };
+        let mut dir = Id::ROOT;
+        for name in path.split('/').skip(1).map(OsStr::new) {
+            let attr = match self.lookup(dir, name) {
+                Err(error) if error.is(Errno::NOENT) => {
+                    stale.objects.push(dir);
+                    stale.names.push((dir, name.into()));
+                    self.make(dir, name, &new)?
+                }
+                found => found?,
+            };
+            self.forget(attr.id, 1);
+            dir = attr.id;
+        }
+        Ok(())
+    }
+
+    fn find_made_volume(&self, path: &Path) -> Result<Id> {
+        match self.snapshots.find_volume(path)? {
+            Id::ROOT => refuse!("the array's root has no limits, and cannot be deleted"),
+            volume => Ok(volume),
+        }
+    }
+
+    /// Changes a volume's limits at once. A quota may be less than it holds.
+    pub fn set_volume(&self, path: &Path, edit: impl Fn(&mut VolumeLimits)) -> Result<()> {
+        self.array.members.refresh_space();
+        self.snapshots.within(self.find_made_volume(path)?).set_limits(edit)
+    }
+
+    /// Counts a volume's files anew, while all changes wait. That is needed only after deleting a file
+    /// that had lost every record.
+    pub fn recount_volume(&self, path: &Path) -> Result<()> {
+        self.snapshots.within(self.find_made_volume(path)?).recount()
+    }
+
+    /// The volumes besides the root, by path.
+    pub fn volumes(&self) -> Vec<Volume> {
+        self.await_deleted(|volume| volume != Id::ROOT);
+        self.describe_volumes()
+    }
+
+    /// The same from memory alone.
+    pub(super) fn describe_volumes(&self) -> Vec<Volume> {
+        let catalog = self.array.catalog();
+        let mut counts = BTreeMap::<Id, u64>::new();
+        self.array.listed(&catalog).for_each(|it| *counts.entry(it.volume).or_default() += 1);
+        let describe = |(&id, entry): (&Id, &Arc<VolumeEntry>)| {
+            let (balance, snapshots) =
+                (self.array.members.balance(id), counts.get(&id).copied().unwrap_or(0));
+            Volume {
+                path: entry.path.clone(),
+                used_bytes: balance.used_bytes(),
+                snapshots,
+                snapshot_bytes: if snapshots == 0 { 0 } else { balance.snapshot_bytes() },
+                snapshot_schedule: Some(entry.dir.schedule)
+                    .filter(|it| *it != Schedule::default())
+                    .map(|it| it.to_string()),
+                limits: entry.limits,
+            }
+        };
+        let mut volumes: Vec<_> = catalog.volumes.iter().map(describe).collect();
+        volumes.sort_by(|a, b| a.path.cmp(&b.path));
+        volumes
+    }
+
+    /// Deletes a volume and its directory. One that holds files or snapshots takes `force`. If that is
+    /// cut short, the volume stays with what is left.
+    pub fn delete_volume(&self, path: &Path, force: bool) -> Result<()> {
+        let volume = self.find_made_volume(path)?;
+        let snapshots = self.snapshots.within(volume);
+        let (path, listed) = (snapshots.volume(), snapshots.list());
+        if let Some(inner) = snapshots.left_out().first() {
+            refuse!("the volume {inner:?} lies in {path:?}; delete that first");
+        }
+        let has_files = !self.array.lock(volume, Depth::Confirmed)?.listing()?.is_empty();
+        if !force && (has_files || !listed.is_empty()) {
+            let what = if has_files { "files" } else { "snapshots" };
+            refuse!("the volume {path:?} holds {what}; --force deletes it with all that it holds");
+        }
+        let parent = self.array.lock(volume, Depth::Confirmed)?.parent();
+        if self.attr(parent)?.flags.intersects(InodeFlags::PROTECTING) {
+            refuse!("the directory above {path:?} is immutable or append-only; see `chattr`");
+        }
+        snapshots.delete(&listed.iter().map(|it| &*it.name).collect::<Vec<_>>())?;
+        snapshots.set_schedule(Schedule::default())?;
+        // It may have taken another meanwhile.
+        snapshots.delete(&snapshots.list().iter().map(|it| &*it.name).collect::<Vec<_>>())?;
+        let emptied = self.empty_volume(volume).and_then(|()| snapshots.dissolve());
+        let name = Path::new(&path).file_name().unwrap_or_default();
+        let removed =
+            emptied.and_then(|()| self.remove_entry(parent, name, (volume, Kind::Directory)));
+        self.snapshots.tell_kernel(
+            Stale { objects: vec![parent, volume], names: vec![(parent, name.into())] },
+            true,
+        );
+        removed.map_err(|error| error.about(path.as_ref())).and_then(|()| self.array.sync())
+    }
+
+    /// Removes all below a volume's root, whatever the flags, and the xattrs of that.
+    fn empty_volume(&self, volume: Id) -> Result<()> {
+        // Each with its name in the one before, and the offset that its listing has got to.
+        let mut dirs = vec![(volume, OsString::new(), 0)];
+        let mut stale = Stale::default();
+        while let Some((dir, name, offset)) = dirs.pop() {
+            self.array.check_not_closing()?;
+            self.unprotect(dir)?;
+            let children =
+                self.array.lock(dir, Depth::Confirmed).and_then(|mut it| it.children(offset, 1));
+            let (dir, name, target) =
+                match (self.array.unless_damaged(children)?.unwrap_or_default().pop(), dirs.last())
+                {
+                    (None, None) => break,
+                    (None, Some(&(parent, ..))) => (parent, name, (dir, Kind::Directory)),
+                    (Some(child), _) => {
+                        dirs.push((dir, name, child.offset));
+                        if child.kind == Kind::Directory {
+                            if self.array.is_volume(child.id) {
+                                refuse!("a volume was made in it meanwhile");
+                            }
+                            dirs.push((child.id, child.name, 0));
+                            continue;
+                        }
+                        (dir, child.name, (child.id, child.kind))
+                    }
+                };
+            let removed = self.remove_entry(dir, &name, target);
+            stale.objects.extend([dir, target.0]);
+            stale.names.push((dir, name));
+            if stale.names.len() >= NAMES_AT_A_TIME || removed.is_err() {
+                self.snapshots.tell_kernel(std::mem::take(&mut stale), true);
+            }
+            removed?;
+        }
+        self.snapshots.tell_kernel(stale, true);
+        self.xattrs(volume)?.iter().try_for_each(|name| self.remove_xattr(volume, name))
+    }
+
+    fn unprotect(&self, id: Id) -> Result<()> {
+        match self.attr(id) {
+            Ok(attr) if attr.flags.intersects(InodeFlags::PROTECTING) => {
+                self.set_flags(id, InodeFlags::empty())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// A program may have removed it already.
+    fn remove_entry(&self, dir: Id, name: &OsStr, (id, kind): (Id, Kind)) -> Result<()> {
+        self.unprotect(id)?;
+        match if kind == Kind::Directory {
+            self.remove_dir(dir, name)
+        } else {
+            self.unlink(dir, name)
+        } {
+            Err(Error::Posix(errno)) if errno == Errno::NOENT.raw_os_error() => Ok(()),
+            removed => removed,
+        }
+    }
+}

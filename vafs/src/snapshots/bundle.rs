@@ -1,0 +1,122 @@
+//! Sends and receives all volumes at once, as a *bundle*: a stream for each, the outer ones first.
+//!
+//! Each is applied whole or not at all. One that has arrived before is passed over, so a bundle that was
+//! cut can be sent again.
+
+use super::Snapshots;
+use super::audit::unsound;
+use super::intent::unchanged;
+use super::pins::Pin;
+use super::receive::{Incoming, SOURCE_BUFFER_BYTES};
+use super::volumes::volume_path;
+use crate::error::{Error, Result, refuse};
+use crate::format::stream::{Bundled, Item};
+use crate::status::{Snapshot, VolumeLimits};
+use crate::types::Id;
+use std::collections::BTreeMap;
+use std::io::{BufReader, Read, Write};
+use std::path::Path;
+
+impl Snapshots {
+    /// Writes the snapshot of this name of every volume, for [`receive_all_volumes`](Self::receive_all_volumes).
+    /// A volume that has no snapshot `from` is sent whole. Returns the paths of those that it leaves out,
+    /// because they have none of that name.
+    pub fn send_all_volumes(
+        &self,
+        name: &str,
+        from: Option<&str>,
+        out: &mut dyn Write,
+    ) -> Result<Vec<String>> {
+        let (catalog, volumes) = (self.array.catalog(), self.of_all_volumes());
+        let mut parts: Vec<(&Self, Pin<'_>, Option<Pin<'_>>)> = Vec::new();
+        let (mut commits, mut left_out) = (BTreeMap::new(), Vec::new());
+        for it in &volumes {
+            let (pin, base) = (it.pin(name), from.map(|from| it.pin(from)).transpose());
+            // The receiver needs its place in the snapshot of the parent.
+            let entry = catalog.volumes.get(&it.volume);
+            let has_place =
+                entry.is_some_and(|it| commits.get(&it.parent).is_some_and(|&at| at >= it.since));
+            let (pin, base) = match pin {
+                pin if it.volume == Id::ROOT => (pin?, base?),
+                Ok(pin) if has_place => (pin, base.ok().flatten()),
+                _ => {
+                    left_out.push(it.volume());
+                    continue;
+                }
+            };
+            commits.insert(it.volume, pin.snapshot.commit);
+            parts.push((it, pin, base));
+        }
+        for (index, (it, pin, base)) in (0..).zip(&parts) {
+            let limits = catalog.volumes.get(&it.volume).map(|it| it.limits).unwrap_or_default();
+            let bundled = Bundled { index, count: parts.len() as u64, path: it.volume(), limits };
+            it.write_stream(
+                &pin.snapshot,
+                base.as_ref().map(|it| &it.snapshot),
+                Some(bundled),
+                out,
+            )?;
+        }
+        Ok(left_out)
+    }
+
+    /// Applies what [`send_all_volumes`](Self::send_all_volumes) wrote, with this volume in place of
+    /// the sender's root. It makes the volumes that are missing, with their quotas but no reservation.
+    /// Returns the snapshots that are new.
+    pub fn receive_all_volumes(
+        &self,
+        source: &mut dyn Read,
+        name: Option<&str>,
+    ) -> Result<Vec<Snapshot>> {
+        let mut source = BufReader::with_capacity(SOURCE_BUFFER_BYTES, source);
+        let mut received = Vec::new();
+        let result = self.receiving(|| {
+            let (mut index, mut count) = (0, 1);
+            while index < count {
+                let incoming = Incoming::begin(&mut source).map_err(unchanged)?;
+                let Some(bundled) = incoming.bundled.clone() else {
+                    refuse!("the stream is of one volume, and takes no --all-volumes; nothing was changed");
+                };
+                if bundled.index != index || index > 0 && bundled.count != count {
+                    return Err(unsound("the volumes are out of order"));
+                }
+                (index, count) = (index + 1, bundled.count);
+                let in_volume = |error| Error::Refused(format!("for the volume {:?}, {error}", bundled.path));
+                received.extend(self.receive_part(incoming, &bundled, name).map_err(in_volume)?);
+            }
+            Ok(())
+        });
+        match result {
+            Err(error) if !received.is_empty() => refuse!(
+                "{error} there. {} other volumes were received, and sending again passes over them",
+                received.len()
+            ),
+            result => result.map(|()| received),
+        }
+    }
+
+    fn receive_part(
+        &self,
+        mut incoming: Incoming<'_>,
+        bundled: &Bundled,
+        name: Option<&str>,
+    ) -> Result<Option<Snapshot>> {
+        let path = volume_path(Path::new(&format!("{}/{}", self.volume(), bundled.path)))?;
+        let it = match self.of_volume(path.as_ref()) {
+            Ok(it) => it,
+            Err(_) => {
+                let limits = VolumeLimits { reserved_bytes: 0, ..bundled.limits };
+                self.within(self.found(&path, limits, None)?)
+            }
+        };
+        let catalog = self.array.catalog();
+        if !self.array.listed_in(&catalog, it.volume).any(|it| it.label.uuid == incoming.label.uuid)
+        {
+            return it.apply(incoming, name).map(Some);
+        }
+        while incoming.next_item()? != Item::End {
+            self.array.check_not_closing()?;
+        }
+        Ok(None)
+    }
+}

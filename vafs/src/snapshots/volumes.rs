@@ -1,0 +1,292 @@
+//! Makes an empty directory a volume, changes its limits, and makes it a plain directory again.
+//!
+//! The directory keeps its id through both, and its parent's snapshots see it empty throughout. So
+//! neither is a change to them, and a stream that has the directory still fits.
+
+use super::{Snapshots, Stale};
+use crate::error::{Result, refuse};
+use crate::format::catalog::Catalog;
+use crate::format::terms::{Balance, MAX_VOLUMES, Terms};
+use crate::format::volume_entry::{SnapshotsDir, VolumeEntry};
+use crate::members::space::Need;
+use crate::members::with_overhead;
+use crate::namespace::{Depth, Locked, Nesting, SNAPSHOTS_NAME, Touch, snapshots_dir};
+use crate::status::VolumeLimits;
+use crate::types::{Attr, Id, Kind, MAX_NAME_BYTES, Size};
+use std::collections::BTreeSet;
+use std::path::{Component, Path};
+use std::sync::Arc;
+
+const MAX_PATH_BYTES: usize = 1024;
+/// Files that are deleted can end while changes wait, and a count is taken again if one did.
+const MAX_RECOUNTS: usize = 8;
+
+/// A path from the array's root as the catalog has it, such as `/home/ann`.
+pub fn volume_path(path: &Path) -> Result<String> {
+    let mut text = String::new();
+    for component in
+        path.components().filter(|it| !matches!(it, Component::RootDir | Component::CurDir))
+    {
+        let is_plain = |name: &&str| {
+            name.len() <= MAX_NAME_BYTES
+                && ![SNAPSHOTS_NAME, ".."].contains(name)
+                && !name.contains(char::is_control)
+        };
+        let Some(name) = component.as_os_str().to_str().filter(is_plain) else {
+            refuse!(
+                "{path:?} cannot be a volume's path, whose names are text of up to {MAX_NAME_BYTES} \
+                 bytes, without control characters, and not .. or {SNAPSHOTS_NAME}"
+            );
+        };
+        text.extend(["/", name]);
+    }
+    match text.len() {
+        0 => Ok("/".into()),
+        1..=MAX_PATH_BYTES => Ok(text),
+        len => {
+            refuse!("a volume's path has at most {MAX_PATH_BYTES} bytes, and this one has {len}")
+        }
+    }
+}
+
+impl Snapshots {
+    pub(crate) fn find_volume(&self, path: &Path) -> Result<Id> {
+        let (path, catalog) = (volume_path(path)?, self.array.catalog());
+        match catalog.all_volumes().find(|&volume| catalog.path_of(volume) == path) {
+            Some(volume) => Ok(volume),
+            None => refuse!(
+                "there is no volume {path:?}; `vafs volume list` shows them, by their paths from the array's root"
+            ),
+        }
+    }
+
+    pub(super) fn check_volume(&self, catalog: &Catalog) -> Result<()> {
+        if catalog.dir_of(self.volume).is_none() {
+            refuse!("the volume has been deleted");
+        }
+        Ok(())
+    }
+
+    /// Each directory from this volume's root to that of a nested one, with the next.
+    pub(super) fn steps_to(&self, root: Id, entry: &VolumeEntry) -> Vec<[Id; 2]> {
+        let all = [Id::ROOT].into_iter().chain(entry.way.iter().copied()).chain([root]);
+        let dirs: Vec<Id> = all.skip_while(|&dir| dir != self.volume).collect();
+        dirs.windows(2).map(|pair| [pair[0], pair[1]]).collect()
+    }
+
+    /// Fails unless a volume, or a new one, can have these limits.
+    pub(crate) fn check_limits(
+        &self,
+        catalog: &Catalog,
+        volume: Option<Id>,
+        limits: &VolumeLimits,
+    ) -> Result<()> {
+        let VolumeLimits { quota_bytes, reserved_bytes, owner_snapshot_bytes, .. } = *limits;
+        if quota_bytes.max(owner_snapshot_bytes).max(Some(reserved_bytes))
+            > Some(VolumeLimits::MAX_BYTES)
+        {
+            refuse!("a limit is at most {}", Size(VolumeLimits::MAX_BYTES));
+        }
+        if let Some(quota_bytes) = quota_bytes.filter(|&quota| quota < reserved_bytes) {
+            refuse!(
+                "a reservation of {} is more than the quota of {} lets the volume write",
+                Size(reserved_bytes),
+                Size(quota_bytes)
+            );
+        }
+        if volume.is_none() && catalog.volumes.len() >= MAX_VOLUMES {
+            refuse!("there are {MAX_VOLUMES} volumes, which is the most");
+        }
+        let members = &self.array.members;
+        let balance = volume.map(|it| members.balance(it)).unwrap_or_default();
+        let claim = |bytes: u64| {
+            with_overhead(bytes.saturating_sub(balance.used_bytes() + balance.snapshot_bytes()))
+        };
+        let old_bytes =
+            volume.and_then(|it| catalog.volumes.get(&it)).map_or(0, |it| it.limits.reserved_bytes);
+        let (more_bytes, free_bytes) =
+            (claim(reserved_bytes).saturating_sub(claim(old_bytes)), members.capacity().free_bytes);
+        if more_bytes > free_bytes {
+            refuse!(
+                "a reservation of {} takes {} more with its checksums, and only {} is free and not reserved",
+                Size(reserved_bytes),
+                Size(more_bytes),
+                Size(free_bytes)
+            );
+        }
+        Ok(())
+    }
+
+    pub(crate) fn create_volume(
+        &self,
+        path: &str,
+        limits: VolumeLimits,
+        owner: Option<(u32, u32)>,
+    ) -> Result<()> {
+        self.between_patches(|| self.found(path, limits, owner)).map(drop)
+    }
+
+    /// The ids of the directories on a path, after the root.
+    fn trail(&self, path: &str) -> Result<Vec<Id>> {
+        let mut ids = vec![Id::ROOT];
+        for name in path.split('/').skip(1) {
+            match self.array.lock(ids[ids.len() - 1], Depth::Confirmed)?.find(name.as_bytes())? {
+                Some((id, Kind::Directory)) => ids.push(id),
+                _ => refuse!("{path:?} is not a directory"),
+            }
+        }
+        Ok(ids.split_off(1))
+    }
+
+    /// Makes an empty directory a volume. The caller has the turn.
+    pub(super) fn found(
+        &self,
+        path: &str,
+        limits: VolumeLimits,
+        owner: Option<(u32, u32)>,
+    ) -> Result<Id> {
+        let gate = self.locks.gate.write();
+        let mut way = self.trail(path)?;
+        let id = way.pop().unwrap_or(Id::ROOT);
+        let edit = |catalog: &mut Catalog, dir: &mut Locked<'_>| {
+            if catalog.dir_of(id).is_some() {
+                refuse!("{path:?} is a volume already; `vafs volume set` changes its limits");
+            }
+            if !dir.listing()?.is_empty() {
+                refuse!(
+                    "{path:?} is not empty, and a volume begins empty; make it elsewhere, and move the files in"
+                );
+            }
+            if dir.has_history() {
+                refuse!(
+                    "snapshots show {path:?} as it was earlier; `rmdir` it, and create the volume again"
+                );
+            }
+            self.check_limits(catalog, None, &limits)?;
+            let (cover, (contents, _)) = (dir.attr(), dir.contents()?);
+            let entry = VolumeEntry {
+                path: path.into(),
+                way: way.clone(),
+                parent: contents.terms.volume,
+                cover: Attr { size_bytes: 0, used_blocks: 0, ..cover },
+                since: contents.changed,
+                limits,
+                dir: SnapshotsDir { mtime: self.array.members.now(), ..SnapshotsDir::default() },
+            };
+            catalog.volumes.insert(id, entry.into());
+            Ok(())
+        };
+        self.array.edit_catalog_and_dir(id, Need::Names, edit, |dir, spill| {
+            dir.set_volume(id);
+            spill.into_iter().for_each(|spill| spill.set_volume(id));
+            let attr = dir.attr_mut();
+            (attr.uid, attr.gid) = owner.unwrap_or((attr.uid, attr.gid));
+        })?;
+        drop(gate);
+        self.tell_kernel(Stale { objects: vec![id], names: Vec::new() }, true);
+        Ok(id)
+    }
+
+    pub(crate) fn set_limits(&self, edit: impl Fn(&mut VolumeLimits)) -> Result<()> {
+        self.array.edit_catalog(Need::Relief, |catalog, _| {
+            self.check_volume(catalog)?;
+            let mut limits = catalog.volumes[&self.volume].limits;
+            edit(&mut limits);
+            self.check_limits(catalog, Some(self.volume), &limits)?;
+            catalog
+                .volumes
+                .entry(self.volume)
+                .and_modify(|entry| Arc::make_mut(entry).limits = limits);
+            Ok(())
+        })
+    }
+
+    /// Makes a volume that has no files, xattrs or snapshots the directory that its cover shows.
+    pub(crate) fn dissolve(&self) -> Result<()> {
+        let id = self.volume;
+        self.between_patches(|| {
+            self.reclaim()?;
+            let _gate = self.locks.gate.write();
+            self.correct_balance()?;
+            let catalog = self.array.catalog();
+            self.check_volume(&catalog)?;
+            let VolumeEntry { path, parent, cover, since, .. } = &*catalog.volumes[&id];
+            let edit = |catalog: &mut Catalog, dir: &mut Locked<'_>| {
+                let has_snapshots = catalog.snapshots.iter().any(|it| it.volume == id) || dir.has_history();
+                if has_snapshots || dir.record.has_xattrs || !dir.listing()?.is_empty() {
+                    refuse!("something was added to {path:?} meanwhile; stop what uses it, and try again");
+                }
+                catalog.volumes.remove(&id);
+                Ok(())
+            };
+            self.array.edit_catalog_and_dir(id, Need::Relief, edit, |dir, _| {
+                dir.set_volume(*parent);
+                dir.empty_listing();
+                *dir.attr_mut() = *cover;
+                dir.contents().into_iter().for_each(|(contents, _)| contents.changed = *since);
+            })
+        })?;
+        let names = vec![(id, SNAPSHOTS_NAME.into())];
+        self.tell_kernel(Stale { objects: vec![id, snapshots_dir(id)], names }, true);
+        Ok(())
+    }
+
+    /// Counts the volume's files, and makes its account say the same. Changes wait meanwhile.
+    pub(crate) fn recount(&self) -> Result<()> {
+        self.between_patches(|| {
+            let _gate = self.locks.gate.write();
+            self.correct_balance()
+        })?;
+        self.array.commit()
+    }
+
+    /// Only deleting a file of which nothing was left can make the account wrong.
+    fn correct_balance(&self) -> Result<()> {
+        let (array, volume) = (&*self.array, self.volume);
+        for _ in 0..MAX_RECOUNTS {
+            let balance = array.members.balance(volume);
+            let blocks = self.count_blocks()? as i64;
+            if balance.blocks != array.members.balance(volume).blocks {
+                continue;
+            }
+            let has_snapshots = array.catalog().snapshots.iter().any(|it| it.volume == volume);
+            let excess = Balance {
+                blocks: balance.blocks - blocks,
+                kept_bytes: if has_snapshots { 0 } else { balance.kept_bytes },
+            };
+            if excess == Balance::default() {
+                return Ok(());
+            }
+            return array.change(Need::Relief, || {
+                let mut root = array.lock(volume, Depth::Confirmed)?;
+                let _transaction = array.begin(&mut [&mut root], Touch::Storage)?;
+                root.write_off(excess);
+                Ok(())
+            });
+        }
+        refuse!("files that were deleted are still being closed; try again")
+    }
+
+    fn count_blocks(&self) -> Result<u64> {
+        let (array, volume) = (&*self.array, self.volume);
+        let mut ids = BTreeSet::from([volume]);
+        let is_whole = array.descend(volume.into(), Nesting::Cover, |_, _, id| {
+            ids.extend((!array.is_volume(id)).then_some(id));
+            true
+        });
+        array.check_not_closing()?;
+        if !is_whole {
+            refuse!("a directory in the volume cannot be read; `vafs scrub` names it");
+        }
+        let is_own =
+            |id: &Id| array.terms_of(*id).is_ok_and(|Terms { volume: own, .. }| own == volume);
+        ids.extend(array.holds.orphans().into_iter().filter(is_own));
+        let blocks = |id| {
+            let object = array.lock(id, Depth::ConfirmedOrRecord)?;
+            let spill = object.spill_to_end()?;
+            Ok(object.charged_blocks() + spill.map_or(0, |spill| spill.charged_blocks()))
+        };
+        // One of which nothing is left gives back a block when it is deleted.
+        ids.into_iter().map(|id| Ok(array.unless_damaged(blocks(id))?.unwrap_or(1))).sum()
+    }
+}
