@@ -1,4 +1,5 @@
-//! Runs the manual: every `sh` block of the README and of the pages on snapshots and operations, in order.
+//! Runs the manual: every `sh` block of the README and of the pages on snapshots, volumes and
+//! operations, in order.
 
 use crate::sandbox::{Sandbox, checkout};
 use std::fs;
@@ -36,12 +37,15 @@ fn commands(name: &str) -> String {
 
 #[test]
 fn commands_of_the_manual_work() {
-    let Some(sandbox) = Sandbox::with(&["dpkg", "strip", "rsync", "systemctl"]) else { return };
-    let [readme, snapshots, operations] =
-        ["README.md", "docs/snapshots.md", "docs/operations.md"].map(commands);
+    let Some(sandbox) = Sandbox::with(&["dpkg", "strip", "qemu-nbd", "rsync", "systemctl"]) else {
+        return;
+    };
+    let [readme, snapshots, volumes, operations] =
+        ["README.md", "docs/snapshots.md", "docs/volumes.md", "docs/operations.md"].map(commands);
     let after = "cmp /usr/bin/vafs /srv/rescued/photos/sample";
-    let ran =
-        sandbox.run(&[BEFORE, &readme, &snapshots, "cd /\n", &operations, after].concat()).ok();
+    let ran = sandbox
+        .run(&[BEFORE, &readme, &snapshots, &volumes, "cd /\n", &operations, after].concat())
+        .ok();
     assert!(!ran.stderr.contains("is missing"), "fstab fell behind the members:\n{}", ran.stderr);
     let mail = fs::read_to_string(sandbox.srv().join("mail")).unwrap();
     assert!(mail.contains("-s vafs: failure on /srv/pool root member 3"), "{mail}");

@@ -11,6 +11,7 @@ use crate::error::{Error, Result, refuse};
 use crate::format::catalog::{Intent, Maker};
 use crate::members::space::Need;
 
+use crate::namespace::NameCheck;
 use crate::types::Id;
 use std::collections::BTreeSet;
 
@@ -53,11 +54,19 @@ impl Snapshots {
         }
         self.locks.standby.lock().patch = None;
         let volume = self.array.catalog().patched;
+        let behind = self.array.members.superblock().slots(|member| member.needs_catch_up());
         let mut patcher = Patcher::new(&self.array, volume);
         let patched = self.within(volume).patch(delta, &mut patcher);
-        let Patcher { stale, failed, partial, .. } = patcher;
+        let Patcher { stale, failed, partial, revived, .. } = patcher;
         self.tell_kernel(stale, patient);
         let result = patched.and_then(|()| self.sweep());
+        // Catch-up may have passed them while they had no name, and left their old pictures as they were.
+        if result.is_ok() && !behind.is_empty() {
+            _ = self.array.check_names(
+                &revived,
+                NameCheck { slots: behind, is_dry_run: false, is_scrub: false },
+            );
+        }
         let setback = Setback::of("a rollback or receive has stopped", &result);
         if let Some(setback) = &setback {
             self.raise(setback);

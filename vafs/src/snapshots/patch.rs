@@ -52,6 +52,8 @@ pub struct Patcher<'a> {
     pub failed: BTreeSet<Id>,
     /// Those whose source was damaged. Their lost blocks are unreadable, or else they are as they were.
     pub partial: BTreeSet<Id>,
+    /// The directories that had no name before.
+    pub revived: Vec<Id>,
 }
 
 /// Writes to a file in pieces, and leaves its attributes alone.
@@ -96,8 +98,8 @@ fn edit_contents(
 
 impl<'a> Patcher<'a> {
     pub fn new(array: &'a Array, volume: Id) -> Self {
-        let (current, new, stale, failed, partial) = Default::default();
-        Self { array, volume, pass: Pass::Detach, current, new, stale, failed, partial }
+        let (current, new, stale, failed, partial, revived) = Default::default();
+        Self { array, volume, pass: Pass::Detach, current, new, stale, failed, partial, revived }
     }
 
     /// Does something to one object, and goes on without it if that can never be done.
@@ -262,6 +264,12 @@ impl ItemSink for Patcher<'_> {
                 match is_new {
                     true => self.new.insert(id.0..id.0 + 1),
                     false => self.stale.objects.push(id),
+                }
+                if !is_new
+                    && attr.kind == Kind::Directory
+                    && array.attr_of(id.into()).is_ok_and(|it| it.links == 0)
+                {
+                    self.revived.push(id);
                 }
                 self.attempt(id, |it| it.set_object(id, attr, (!is_new).then_some(&xattrs)))
             }
