@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from . import coding, comparison, scale, seeking, snapshots, upkeep
+from . import coding, comparison, scale, seeking, snapshots, upkeep, volumes
 from .settings import CAP_MIB_PER_SECOND, DATA, PARITY, Samples, Settings
 from .systems import SYSTEMS
 
@@ -135,6 +135,13 @@ _SNAPSHOTS = {
     "send bytes": _at_most(0.05, "its stream, MiB"),
 }
 
+_VOLUMES = {
+    "mount": _at_most(2, f"mount, ms with {volumes.VOLUMES:,} volumes against none"),
+    "write": _at_least(0.95, "write, MiB/s in a volume against outside"),
+    "randwrite": _at_least(0.95, "randwrite, op/s"),
+    "create": _at_least(0.95, "create, file/s"),
+}
+
 SUITES = {
     "seeking": Suite(
         f"{_SHAPE} on disks that seek", seeking.seeking, (*_SEEKING,), (*SYSTEMS,), _SEEKING
@@ -147,4 +154,5 @@ SUITES = {
     ),
     "scale": Suite("Memory, and costs as files multiply", scale.scale, scale.PARTS, _PAIR, _SCALE),
     "snapshots": Suite("Snapshots", snapshots.snapshots, snapshots.PARTS, _PAIR, _SNAPSHOTS),
+    "volumes": Suite("Volumes", volumes.volumes, volumes.PARTS, _PAIR, _VOLUMES),
 }

@@ -77,11 +77,12 @@ class Tree:
     files: int
     file_bytes: int = BLOCK_BYTES
     per_directory: int = FILES_PER_DIRECTORY
+    name: str = "tree"
 
     @property
     def path(self) -> Path:
         """The directory above all the others."""
-        return self.system.top / "tree"
+        return self.system.top / self.name
 
     def file(self, number: int) -> Path:
         """Where a file is."""

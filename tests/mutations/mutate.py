@@ -96,6 +96,10 @@ MUTATIONS: dict[str, list[Edit]] = {
             "snapshots/reclaim.rs", "previous.dead_list, &older", "previous.dead_list, &older[..0]"
         ),
     ],
+    "log-balances": [Edit("journal/mod.rs", "log.balances.add(&change.charged);", "")],
+    "save-unaligned": [
+        Edit("journal/checkpoint.rs", "superblock.unaligned = log.unaligned.clone();", "")
+    ],
     "audit-link-counts": [
         Edit("snapshots/audit.rs", "demand(is_right,", "demand(is_right || true,")
     ],

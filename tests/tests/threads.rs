@@ -38,6 +38,8 @@ enum Chore {
     Rebuild,
     Snapshot,
     DeleteSnapshot,
+    Policy,
+    Volume,
 }
 
 enum Actor<'a> {
@@ -120,6 +122,8 @@ impl Spell<'_> {
             Snapshot,
             Snapshot,
             DeleteSnapshot,
+            Policy,
+            Volume,
         ];
         let (fs, chore) = (self.fs, rng.choice(chores).unwrap());
         let members = fs.status().members;
@@ -142,6 +146,20 @@ impl Spell<'_> {
             DeleteSnapshot => match rng.choice(fs.snapshots().list()) {
                 Some(snapshot) => fs.snapshots().delete(&[&snapshot.name]),
                 None => return,
+            },
+            Policy => {
+                let policy = rng.choice([
+                    vafs::Policy::Mirror,
+                    vafs::Policy::Parity(2),
+                    vafs::Policy::Inherit,
+                ]);
+                fs.set_policy(rng.choice(["/", "/directory 0"]).unwrap().as_ref(), policy.unwrap())
+            }
+            Volume => match rng.u8(..4) {
+                0 => fs.create_volume("spare/volume".as_ref(), Default::default(), None),
+                1 => fs.delete_volume("spare/volume".as_ref(), true),
+                2 => fs.snapshots().create_in_all_volumes(None).map(drop),
+                _ => fs.recount_volume("directory 1".as_ref()),
             },
             Rebuild => {
                 self.victim.heal();
@@ -174,11 +192,23 @@ fn paths(array: &Array) -> Vec<PathBuf> {
 fn open_and_verify(array: &Array, programs: &[Mutex<Program>], pictures: &Pictures) -> Fs {
     let fs = Fs::open(&paths(array), &array.options).unwrap();
     programs.iter().for_each(|program| program.lock().verify(&fs));
+    if !fs.is_read_only() {
+        assert_counts_stand(&fs);
+    }
     for snapshot in fs.snapshots().list() {
         let found = picture_of(&fs, &snapshot.name).unwrap();
         assert_eq!(pictures.lock().get(&snapshot.id).and_then(|it| it.difference(&found)), None);
     }
     fs
+}
+
+/// A count of each volume's files finds what its account says.
+fn assert_counts_stand(fs: &Fs) {
+    let said = fs.volumes();
+    said.iter().for_each(|volume| fs.recount_volume(volume.path.as_ref()).unwrap());
+    let used =
+        |volumes: &[vafs::Volume]| volumes.iter().map(|it| it.used_bytes).collect::<Vec<_>>();
+    assert_eq!(used(&said), used(&fs.volumes()));
 }
 
 fn run(seed: u64) {
@@ -192,6 +222,9 @@ fn run(seed: u64) {
     let start = |number: usize| {
         let name = format!("directory {number}");
         let own = fs.make(Id::ROOT, name.as_ref(), &New::new(Kind::Directory, 0o755)).unwrap().id;
+        if rng.bool() {
+            fs.create_volume(name.as_ref(), Default::default(), None).unwrap();
+        }
         let dir = if rng.bool() { own } else { Id::ROOT };
         Mutex::new(Program::new(rng.fork(), dir, format!("{number}.")))
     };

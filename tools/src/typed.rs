@@ -36,11 +36,11 @@ pub fn size(text: &str) -> std::result::Result<u64, String> {
 /// `100G` or `none`.
 pub fn limit(text: &str) -> std::result::Result<Limit, String> {
     match text.trim().to_ascii_lowercase().as_str() {
-        "none" => Ok(Limit(None)),
+        "none" => Ok(Limit::Lifted),
         lower => size(lower)
             .ok()
             .filter(|_| !lower.ends_with("/s"))
-            .map(|bytes| Limit(Some(bytes)))
+            .map(Limit::Bytes)
             .ok_or_else(|| "expected a size such as 500M or 1.5T, or none".into()),
     }
 }

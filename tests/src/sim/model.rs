@@ -105,7 +105,7 @@ pub struct Model {
     /// The root of each volume but the array's, by path.
     pub volumes: BTreeMap<String, Id>,
     /// What the parent's snapshots show of each of those.
-    pub(super) covers: BTreeMap<Id, Facts>,
+    pub(super) covers: BTreeMap<Id, Object>,
     /// The volume of each object that is not in the array's root.
     pub(super) homes: BTreeMap<Id, Id>,
 }

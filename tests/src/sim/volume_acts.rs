@@ -29,8 +29,7 @@ impl Story {
         let is_plain = |id: Id| (model[id].facts.flags - InodeFlags::NO_DUMP).is_empty();
         let is_bare = |(path, root): &(&String, &Id)| {
             let parent = model.place_of(**root).expect("a volume has a name").0;
-            let is_empty = model[**root].entries.is_empty() && model[**root].xattrs.is_empty();
-            is_empty
+            model[**root].entries.is_empty()
                 && is_plain(**root)
                 && is_plain(parent)
                 && model.snapshots.iter().all(|it| it.top != **path)

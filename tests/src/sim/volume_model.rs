@@ -44,7 +44,8 @@ impl Model {
     pub(super) fn found_volume(&mut self, path: &str) {
         let root = self.steps(path).pop().expect("a volume has a name").1;
         self.volumes.insert(path.into(), root);
-        self.covers.insert(root, self[root].facts);
+        let cover = Object { xattrs: self[root].xattrs.clone(), ..Object::new(self[root].facts) };
+        self.covers.insert(root, cover);
         let mut below = vec![root];
         while let Some(id) = below.pop() {
             self.homes.insert(id, root);
@@ -55,14 +56,14 @@ impl Model {
     /// An array does not tell what its snapshots would show of a volume, so a picture of it lacks that.
     pub(super) fn recall_covers(&mut self, earlier: &Self) {
         for (root, cover) in &mut self.covers {
-            *cover = earlier.covers.get(root).copied().unwrap_or(*cover);
+            earlier.covers.get(root).into_iter().for_each(|old| cover.clone_from(old));
         }
     }
 
     pub(super) fn dissolve(&mut self, path: &str) -> Place {
         let (place, root) = self.steps(path).pop().expect("a volume has a name");
         self.volumes.remove(path);
-        self.edit(root).facts = self.covers[&root];
+        *self.edit(root) = self.covers[&root].clone();
         self.homes.insert(root, self.volume_of(place.0));
         place
     }
@@ -74,7 +75,7 @@ impl Model {
         for (_, id) in
             self.anchors().into_iter().filter(|((dir, _), _)| self.volume_of(*dir) == root)
         {
-            objects.entry(id).or_insert_with(|| Object::new(self.covers[&id]).into());
+            objects.entry(id).or_insert_with(|| self.covers[&id].clone().into());
         }
         let index = self.snapshots.partition_point(|it| *it.top <= *path);
         self.snapshots.insert(index, Self { objects, top: path.into(), ..Self::default() }.into());

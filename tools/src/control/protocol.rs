@@ -92,9 +92,11 @@ pub enum PolicyChoice {
     Inherit,
 }
 
-/// A size that may be lifted.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Limit(pub Option<u64>);
+pub enum Limit {
+    Lifted,
+    Bytes(u64),
+}
 
 /// Those that are `None` stay as they are.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -15,9 +15,15 @@ fn chosen(fs: &Fs, volumes: &Volumes) -> Result<Snapshots> {
 }
 
 /// The volumes that have a snapshot of one of these names. If none has one of them, the first says so.
+/// Owners choose their names by themselves, so theirs do not count among many volumes.
 fn having(all: Vec<Snapshots>, names: &[&str]) -> Result<Vec<(Snapshots, Vec<String>)>> {
+    let is_one = all.len() == 1;
     let own = |it: Snapshots| {
-        let listed = it.list().into_iter().map(|snapshot| snapshot.name);
+        let listed = it
+            .list()
+            .into_iter()
+            .filter(|snapshot| is_one || !snapshot.by_owner)
+            .map(|snapshot| snapshot.name);
         let names: Vec<_> = listed.filter(|name| names.contains(&&**name)).collect();
         (!names.is_empty()).then_some((it, names))
     };

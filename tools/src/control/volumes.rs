@@ -1,17 +1,24 @@
 //! Carries out the requests for volumes and policies.
 
-use super::protocol::{LimitChange, PolicyChoice, Reply, VolumeRequest};
+use super::protocol::{Limit, LimitChange, PolicyChoice, Reply, VolumeRequest};
 use crate::outcome::Result;
 use std::path::{Component, Path, PathBuf};
 use vafs::{Fs, Policy, VolumeLimits};
 
+impl Limit {
+    fn bytes(self) -> Option<u64> {
+        if let Self::Bytes(bytes) = self { Some(bytes) } else { None }
+    }
+}
+
 impl LimitChange {
     fn apply(self, limits: &mut VolumeLimits) {
-        limits.quota_bytes = self.quota.map_or(limits.quota_bytes, |it| it.0);
-        limits.reserved_bytes = self.reserve.map_or(limits.reserved_bytes, |it| it.0.unwrap_or(0));
+        limits.quota_bytes = self.quota.map_or(limits.quota_bytes, Limit::bytes);
+        limits.reserved_bytes =
+            self.reserve.map_or(limits.reserved_bytes, |it| it.bytes().unwrap_or(0));
         limits.owner_snapshots = self.owner_snapshots.unwrap_or(limits.owner_snapshots);
         limits.owner_snapshot_bytes =
-            self.owner_snapshot_size.map_or(limits.owner_snapshot_bytes, |it| it.0);
+            self.owner_snapshot_size.map_or(limits.owner_snapshot_bytes, Limit::bytes);
     }
 }
 

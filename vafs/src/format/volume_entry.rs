@@ -1,5 +1,6 @@
 //! What the catalog says of one volume.
 
+use super::header::{XattrMap, decode_xattrs, encode_xattrs};
 use super::record::Record;
 use super::wire::{Reader, Writer};
 use crate::schedule::Schedule;
@@ -27,6 +28,7 @@ pub struct VolumeEntry {
     pub parent: Id,
     /// The empty directory that snapshots of the parent show in its place.
     pub cover: Attr,
+    pub cover_xattrs: XattrMap,
     /// The first commit after which that was there.
     pub since: u64,
     pub limits: VolumeLimits,
@@ -61,6 +63,7 @@ impl VolumeEntry {
         out.bytes(self.path.as_bytes()).list(&self.way, |out, id| _ = out.number(id.0));
         Record::new(self.cover, self.since, Slots::NONE)
             .write_attributes(out.number(self.parent.0));
+        out.0.extend(encode_xattrs(&self.cover_xattrs));
         write_limits(out, &self.limits);
         self.dir.write(out);
     }
@@ -68,8 +71,9 @@ impl VolumeEntry {
     pub fn read(from: &mut Reader<'_>) -> Option<Self> {
         let (path, way, parent) = (from.text()?, from.list(Reader::id)?, from.id()?);
         let Record { attr: cover, commit: since, .. } = Record::read_attributes(from)?;
+        let cover_xattrs = decode_xattrs(from)?;
         let (limits, dir) = (read_limits(from)?, SnapshotsDir::read(from)?);
-        Some(Self { path, way, parent, cover, since, limits, dir })
+        Some(Self { path, way, parent, cover, cover_xattrs, since, limits, dir })
     }
 }
 

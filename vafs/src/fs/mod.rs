@@ -72,6 +72,8 @@ pub struct Fs {
     header_ahead: header_ahead::HeaderAhead,
     /// Held while a rename may move a directory, so that no other changes what is above it.
     renaming: Mutex<()>,
+    /// Held by the one thread that waits for deleted files to be closed.
+    awaiting_close: Mutex<()>,
     atime_rules: Mutex<AtimeRules>,
     background: background::Background,
 }
@@ -125,6 +127,7 @@ impl Fs {
             read_ahead: Default::default(),
             header_ahead: Default::default(),
             renaming: Mutex::new(()),
+            awaiting_close: Mutex::new(()),
             background,
         })
     }

@@ -90,14 +90,10 @@ impl Fs {
         let mut seen = FxHashSet::default();
         while id != Id::ROOT && seen.insert(id) {
             id = self.array.lock(id, Depth::Confirmed)?.parent();
-            self.array.change(Need::Relief, || {
-                let mut dir = self.array.lock(id, Depth::Confirmed)?;
-                if dir.attr().size_bytes > self.array.members.sizing.segment_bytes() {
-                    let _transaction = self.array.begin(&mut [&mut dir], Touch::Storage)?;
-                    dir.mark_unaligned();
-                }
-                Ok(())
-            })?;
+            if self.array.attr_of(id.into())?.size_bytes > self.array.members.sizing.segment_bytes()
+            {
+                self.array.mark_unaligned(id)?;
+            }
         }
         Ok(())
     }

@@ -40,20 +40,28 @@ impl Fs {
             return false;
         }
         let (began, mut ids) = (Instant::now(), self.deleted_in(is_meant));
+        // A file may stay open for days, and must not have every thread wait for it.
+        let turn = self.awaiting_close.try_lock();
+        let may_close = || turn.is_some() && began.elapsed() < OPEN_PATIENCE;
         loop {
-            let patience = |id| {
-                if self.snapshots.is_open(id) == Some(true) {
-                    OPEN_PATIENCE
-                } else {
-                    CLOSED_PATIENCE
-                }
-            };
-            ids.retain(|&id| self.array.holds.is_orphan(id) && began.elapsed() < patience(id));
-            if ids.is_empty() {
+            ids.retain(|&id| {
+                self.is_about_to_end(id) || self.array.holds.is_orphan(id) && may_close()
+            });
+            if ids.is_empty() || began.elapsed() > CLOSED_PATIENCE {
                 return true;
             }
             threads::sleep(POLL);
         }
+    }
+
+    /// One that stays for longer is held in another way, such as a working directory.
+    fn is_about_to_end(&self, id: Id) -> bool {
+        self.array.holds.let_go_at(id).is_some_and(|at| at.elapsed() < CLOSED_PATIENCE)
+            && self.snapshots.is_open(id) == Some(false)
+    }
+
+    pub(crate) fn note_closed(&self, id: Id) {
+        self.array.holds.note_closed(id);
     }
 
     fn quota_of(&self, volume: Id) -> Option<u64> {
@@ -72,11 +80,10 @@ impl Fs {
         require(bytes <= members.capacity_for(terms).free_bytes + slack_bytes, Errno::NOSPC)
     }
 
-    /// What a volume's quota counts, less the deleted files that are not open.
+    /// What a volume's quota counts, less the deleted files that are about to end.
     pub(super) fn used_soon(&self, volume: Id, deleted: &[Id]) -> u64 {
-        let is_closed = |id: &&Id| self.snapshots.is_open(**id) == Some(false);
         // Locked together, so that none ends between the two figures.
-        let objects = self.lock_all(deleted.iter().filter(is_closed).copied());
+        let objects = self.lock_all(deleted.iter().copied().filter(|&id| self.is_about_to_end(id)));
         let blocks: u64 = objects
             .iter()
             .filter(|it| it.is_confirmed() && it.attr().links == 0)

@@ -36,9 +36,11 @@ impl Fs {
             require(how != Rename::Exchange, Errno::INVAL)?;
             self.array.reserve_ids()?;
         }
-        let _renaming = (dir != to_dir).then(|| self.renaming.lock());
-        let unheld =
-            self.change(&[dir, to_dir], Need::Names, || self.try_rename(names, how, whiteout))?;
+
+        let unheld = self.change(&[dir, to_dir], Need::Names, || {
+            let _renaming = (dir != to_dir).then(|| self.renaming.lock());
+            self.try_rename(names, how, whiteout)
+        })?;
         if let Some(id) = unheld {
             self.reap(id);
         }
@@ -119,6 +121,10 @@ impl Fs {
             lock_set.get(id).set_place(to, name);
             let policy = lock_set.get(to).policy();
             lock_set.get(id).follow_policy(policy);
+            // Without its header it cannot, but a rebuild may bring that back.
+            if !lock_set.get(id).has_header() && policy != lock_set.get(from).policy() {
+                lock_set.get(to).mark_unaligned();
+            }
             if kind == Kind::Directory {
                 lock_set.count_subdirectory(to, 1);
                 lock_set.count_subdirectory(from, -1);

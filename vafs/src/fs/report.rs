@@ -146,6 +146,9 @@ impl Fs {
             let numbers = numbers.join(", ");
             warnings.push(format!("members {numbers} share one device, and will fail together"));
         }
+        if self.array.has_damage_kept_unaligned() {
+            warnings.push("damage keeps some files from their policy; see `vafs scrub`".into());
+        }
         if members.has_more_damage() {
             warnings.push("more files are damaged than are listed; `vafs scrub` names all".into());
         }

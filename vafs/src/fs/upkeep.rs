@@ -17,7 +17,7 @@ impl Fs {
     /// Returns false if there is none. `force` allows a place that is no longer a mount point,
     /// or that seems too small.
     pub fn rebuild(&self, force: bool) -> Result<bool> {
-        self.start_job(|| self.membership.rejoin(force))
+        self.change_members(|| self.membership.rejoin(force))
     }
 
     /// Looks for absent members at this path too, as at those that the array was opened with.
@@ -27,7 +27,7 @@ impl Fs {
 
     /// Starts to rebuild a member on an empty directory. `force` allows one that seems too small.
     pub fn replace(&self, number: u8, with: &Path, force: bool) -> Result<()> {
-        self.start_job(|| self.membership.replace(number, with, force))
+        self.change_members(|| self.membership.replace(number, with, force))
     }
 
     /// Starts to verify and repair everything, or what is at and below some paths from the root.
@@ -37,17 +37,21 @@ impl Fs {
 
     /// Adds empty directories as members, and starts to restripe over them.
     pub fn add(&self, members: &[PathBuf]) -> Result<()> {
-        self.start_job(|| self.membership.add(members))
+        self.change_members(|| self.membership.add(members))
     }
 
     /// Starts to move everything off a member. It is emptied and let go at the end.
     pub fn remove(&self, number: u8) -> Result<()> {
-        self.start_job(|| self.membership.remove(number))
+        self.change_members(|| self.membership.remove(number))
     }
 
     /// Starts to give all files another parity.
     pub fn reshape(&self, parity: u8) -> Result<()> {
-        self.start_job(|| self.membership.reshape(parity))
+        self.change_members(|| self.membership.reshape(parity))
+    }
+
+    fn change_members<T>(&self, start: impl FnOnce() -> Result<T>) -> Result<T> {
+        self.start_job(start).inspect(|_| self.jobs.ignore_alignment())
     }
 
     pub(super) fn start_job<T>(&self, start: impl FnOnce() -> Result<T>) -> Result<T> {

@@ -58,6 +58,15 @@ impl Fs {
         Ok(View { id: snapshot.volume, at: snapshot.commit })
     }
 
+    fn may_be_in(&self, volume: Id, number: Id) -> bool {
+        !self.array.terms_of(split_slot(number).1).is_ok_and(|it| it.volume != volume)
+    }
+
+    /// Whether a change of an object would have to wait for a rollback or a receive.
+    pub(crate) fn is_held_up(&self, id: Id) -> bool {
+        self.snapshots.held_volume().is_some_and(|volume| self.may_be_in(volume, id))
+    }
+
     /// Runs a change of these objects, once the array takes it.
     pub(super) fn change<T>(
         &self,
@@ -75,9 +84,7 @@ impl Fs {
         mut operation: impl FnMut() -> Result<T>,
     ) -> Result<T> {
         require(!ids.iter().any(|&id| is_in_snapshot(id)), Errno::ROFS)?;
-        let is_in = |volume| {
-            ids.iter().any(|&id| !self.array.terms_of(id).is_ok_and(|it| it.volume != volume))
-        };
+        let is_in = |volume| ids.iter().any(|&id| self.may_be_in(volume, id));
         let mut attempt = || {
             let _gate = self.snapshots.admit(is_in)?;
             self.snapshots.check_not_outdated(ids)?;

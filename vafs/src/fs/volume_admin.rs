@@ -75,7 +75,7 @@ impl Fs {
         self.snapshots.within(self.find_made_volume(path)?).set_limits(edit)
     }
 
-    /// Counts a volume's files anew, while all changes wait. That is needed only after deleting a file
+    /// Counts a volume's files anew, while changes in it wait. That is needed only after deleting a file
     /// that had lost every record.
     pub fn recount_volume(&self, path: &Path) -> Result<()> {
         self.snapshots.within(self.find_made_volume(path)?).recount()
@@ -129,11 +129,15 @@ impl Fs {
         if self.attr(parent)?.flags.intersects(InodeFlags::PROTECTING) {
             refuse!("the directory above {path:?} is immutable or append-only; see `chattr`");
         }
-        snapshots.delete(&listed.iter().map(|it| &*it.name).collect::<Vec<_>>())?;
-        snapshots.set_schedule(Schedule::default())?;
-        // It may have taken another meanwhile.
-        snapshots.delete(&snapshots.list().iter().map(|it| &*it.name).collect::<Vec<_>>())?;
-        let emptied = self.empty_volume(volume).and_then(|()| snapshots.dissolve());
+        // Without force, what is added meanwhile makes `dissolve` refuse.
+        if force {
+            snapshots.delete(&listed.iter().map(|it| &*it.name).collect::<Vec<_>>())?;
+            snapshots.set_schedule(Schedule::default())?;
+            // It may have taken another meanwhile.
+            snapshots.delete(&snapshots.list().iter().map(|it| &*it.name).collect::<Vec<_>>())?;
+        }
+        let emptied = if force { self.empty_volume(volume) } else { Ok(()) };
+        let emptied = emptied.and_then(|()| snapshots.dissolve());
         let name = Path::new(&path).file_name().unwrap_or_default();
         let removed =
             emptied.and_then(|()| self.remove_entry(parent, name, (volume, Kind::Directory)));
@@ -144,7 +148,7 @@ impl Fs {
         removed.map_err(|error| error.about(path.as_ref())).and_then(|()| self.array.sync())
     }
 
-    /// Removes all below a volume's root, whatever the flags, and the xattrs of that.
+    /// Removes all below a volume's root, whatever the flags.
     fn empty_volume(&self, volume: Id) -> Result<()> {
         // Each with its name in the one before, and the offset that its listing has got to.
         let mut dirs = vec![(volume, OsString::new(), 0)];
@@ -180,7 +184,7 @@ impl Fs {
             removed?;
         }
         self.snapshots.tell_kernel(stale, true);
-        self.xattrs(volume)?.iter().try_for_each(|name| self.remove_xattr(volume, name))
+        Ok(())
     }
 
     fn unprotect(&self, id: Id) -> Result<()> {

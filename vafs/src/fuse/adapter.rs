@@ -92,6 +92,25 @@ impl Adapter {
         }
     }
 
+    /// The same for a change of an object, or in a directory.
+    pub fn serve_change(
+        self: &Arc<Self>,
+        class: Class,
+        id: Id,
+        work: impl FnOnce(&Arc<Self>) + Send + 'static,
+    ) {
+        self.serve(class, move |it| it.unless_held_up(id, work));
+    }
+
+    /// Makes a change here, unless it has to wait for a patch, and would keep out those of other volumes.
+    pub fn unless_held_up(
+        self: &Arc<Self>,
+        id: Id,
+        work: impl FnOnce(&Arc<Self>) + Send + 'static,
+    ) {
+        if self.fs.is_held_up(id) { self.hand_on(Class::HeldUp, work) } else { work(self) }
+    }
+
     pub fn hand_on(self: &Arc<Self>, class: Class, work: impl FnOnce(&Arc<Self>) + Send + 'static) {
         let own = self.clone();
         self.workers.hand_on(class, move || work(&own));

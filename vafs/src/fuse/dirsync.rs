@@ -38,7 +38,7 @@ impl Adapter {
         work: impl FnOnce(&Self, &[Subject; N]) -> Result<T> + Send + 'static,
         reply: impl FnOnce(&Self, Result<T>) + Send + 'static,
     ) {
-        self.serve(class, move |it| match work(it, &subjects) {
+        self.serve_change(class, subjects[0].0, move |it| match work(it, &subjects) {
             Ok(done) if it.flags().intersects(MountFlags::DIRSYNC | MountFlags::SYNC) => {
                 it.serve(Class::Sync, move |it| match it.fs.commit_names() {
                     Ok(()) => reply(it, Ok(done)),

@@ -317,7 +317,7 @@ impl Filesystem for Requests {
         reply: ReplyCreate,
     ) {
         let new = convert::new(Kind::File, mode, umask, owner);
-        self.adapter().serve(Class::Change, move |it| {
+        self.adapter().serve_change(Class::Change, id(parent), move |it| {
             let made = it.fs.make_unnamed(id(parent), &new);
             made.iter().for_each(|attr| it.copy_ups.note_unnamed(attr.id, flags));
             it.reply_created(reply, flags, made.map(Made));
@@ -430,11 +430,13 @@ impl Filesystem for Requests {
             },
         };
         let adapter = self.adapter();
-        match adapter.workers.take_turn(Class::Write) {
+        match adapter.workers.take_turn(Class::Write).filter(|_| !adapter.fs.is_held_up(write.id)) {
             Some(_turn) => adapter.write(write, data, reply),
             None => {
                 let data = data.to_vec();
-                adapter.hand_on(Class::Write, move |it| it.write(write, &data, reply));
+                adapter.hand_on(Class::Write, move |it| {
+                    it.unless_held_up(write.id, move |it| it.write(write, &data, reply))
+                });
             }
         }
     }
@@ -455,6 +457,7 @@ impl Filesystem for Requests {
     ) {
         let adapter = self.adapter();
         adapter.copy_ups.end(id(ino));
+        adapter.fs.note_closed(id(ino));
         adapter.page_cache.released(id(ino), handle.0 & MAPPABLE != 0);
         reply.ok();
     }
@@ -635,7 +638,7 @@ impl Filesystem for Requests {
             is_synchronous: handle.0 & SYNCHRONOUS != 0,
             route: Route::Through,
         };
-        self.adapter().serve(Class::Write, move |it| {
+        self.adapter().serve_change(Class::Write, write.id, move |it| {
             let dropped = it.drop_privileges(caller, write.id, write.kills_suid);
             let from = (id(from), offset);
             let to = (write.id, to_offset);

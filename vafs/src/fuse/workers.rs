@@ -26,17 +26,20 @@ pub enum Class {
     Invalidate,
     /// Those too, and a commit, for a volume's owner who takes or removes a snapshot.
     Snapshot,
+    /// The end of a rollback or a receive in its volume.
+    HeldUp,
 }
 
 /// By class: the name of its threads, how many there may be, and how many listeners may be busy
 /// for it to be served by one. Each writer may overfill a batch by one write, so those are few.
-const CLASSES: [(&str, usize, usize); 6] = [
+const CLASSES: [(&str, usize, usize); 7] = [
     ("reader", 32, LISTENERS - 1),
     ("changer", 8, LISTENERS / 2),
     ("writer", 4, LISTENERS / 2),
     ("syncer", 64, LISTENERS / 4),
     ("invalidator", 8, 0),
     ("snapshotter", 4, 0),
+    ("waiter", 4, 0),
 ];
 
 pub struct Workers {

@@ -63,7 +63,9 @@ impl<'a> Aligner<'a> {
                 array.check_not_closing()?;
                 let aligned = array.align_name(dir, child.name.as_bytes(), child.id);
                 // The damage of a child is listed as its own.
-                let has_changed = tolerate(array, aligned, &mut Outcome::default())? == Some(true);
+                let mut outcome = Outcome::default();
+                let has_changed = tolerate(array, aligned, &mut outcome)? == Some(true);
+                head.has_children_left |= outcome.is_lost;
                 let is_done = has_changed && !array.lock_only(child.id).record.is_unaligned;
                 head.children_done += u64::from(is_done);
             }

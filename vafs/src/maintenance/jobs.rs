@@ -55,6 +55,8 @@ struct Control {
     report: Report,
     /// The job that was last asked for is a scrub, which the troubles of others do not concern.
     is_for_scrub: bool,
+    /// It is a change of the members, which the troubles of a policy do not concern.
+    is_for_members: bool,
     /// Rises when a job is called off.
     cancellations: u64,
     /// The same for a scrub that waits behind another job, which goes on.
@@ -65,6 +67,7 @@ struct Control {
 /// A job that has failed, and is tried again.
 struct FailedAttempt {
     kind: JobKind,
+    is_alignment: bool,
     message: String,
     retry_at: Instant,
 }
@@ -94,7 +97,11 @@ impl Jobs {
     pub fn clear_report(&self) {
         let mut control = self.control.lock();
         control.report = Report::default();
-        control.is_for_scrub = false;
+        (control.is_for_scrub, control.is_for_members) = (false, false);
+    }
+
+    pub fn ignore_alignment(&self) {
+        self.control.lock().is_for_members = true;
     }
 
     /// Says that the members have changed, so that a job may be needed or may work now.
@@ -314,7 +321,7 @@ impl Jobs {
         array.stripes.lend(Borrower::Job, stride.memory_bytes);
         let more = task.step(array, stride);
         array.stripes.lend(Borrower::Job, 0);
-        let kind = task.kind();
+        let (kind, is_alignment) = (task.kind(), task.is_alignment());
         let progress = task.progress();
         let is_outdated = task.is_outdated(array);
         let ended = match more {
@@ -366,6 +373,7 @@ impl Jobs {
                     control.failures.retain(|it| it.kind != kind);
                     control.failures.push(FailedAttempt {
                         kind,
+                        is_alignment,
                         message,
                         retry_at: Instant::now() + RETRY_PAUSE,
                     });
@@ -432,11 +440,11 @@ impl Jobs {
         if called_off(&control) != cancellations {
             refuse!("the job was called off by `vafs cancel`");
         }
-        match control
-            .failures
-            .iter()
-            .find(|it| (it.kind == JobKind::Scrub) || !control.is_for_scrub)
-        {
+        let is_of_concern = |it: &&FailedAttempt| match it.kind {
+            JobKind::Scrub => true,
+            _ => !(control.is_for_scrub || control.is_for_members && it.is_alignment),
+        };
+        match control.failures.iter().find(is_of_concern) {
             Some(failure) => Err(Error::Halted(failure.message.clone())),
             None if control.is_stopping => {
                 refuse!("the array was closed; the job goes on when it is next mounted")

@@ -183,7 +183,7 @@ impl Repairer<'_> {
             outcome.repaired += 1;
             if self.on_bad == OnBadBlock::Repair {
                 array.change(Need::Data, || {
-                    move_segment(array, id, sealed.number, true, Default::default())
+                    move_segment(array, id, sealed.number, false, true, Default::default())
                 })?;
             }
         }

@@ -10,11 +10,11 @@
 use super::walk::{Head, Visitor, tolerate};
 use crate::block::BLOCK;
 use crate::error::Result;
-use crate::members::Lane;
 use crate::members::space::Need;
-use crate::namespace::{Array, Depth, Touch};
+use crate::members::{Lane, Placing};
+use crate::namespace::{Array, Depth, Locked, Touch};
 use crate::stripe::{OnBadBlock, Outcome, SegmentCopy, Source, Subfiles};
-use crate::types::Id;
+use crate::types::{Id, Policy};
 use rangemap::RangeSet;
 use rustix::io::Errno;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -31,20 +31,35 @@ pub struct Restriper<'a> {
     turn: Mutex<()>,
 }
 
+/// Only an alignment gives an unaligned object more parity, so that no other job waits for room for that.
+fn placing_of(object: &mut Locked<'_>, number: u64, aligns: bool) -> Result<Placing> {
+    let keeps_parity = object.record.is_unaligned && !aligns;
+    let (contents, subfiles) = object.contents()?;
+    let mut placing = contents.placing(Need::Names);
+    let segment =
+        contents.striped().filter(|_| keeps_parity).map(|it| it.segment(subfiles, number));
+    if let Some(old) = segment.transpose()?.flatten() {
+        let own = Policy::Parity((old.geometry.width() - old.geometry.data()) as u8);
+        placing.terms.policy = placing.terms.policy.min(own);
+    }
+    Ok(placing)
+}
+
 /// Moves a segment onto as many members as have room. Unless `settles`, it fails with `ENOSPC` if
 /// that is not all of them, since a checkpoint may yet free what earlier windows left.
 pub fn move_segment(
     array: &Array,
     id: Id,
     number: u64,
+    aligns: bool,
     settles: bool,
     source: Source<'_>,
 ) -> Result<()> {
     let members = &array.members;
     let mut object = array.lock(id, Depth::Confirmed)?;
     let _transaction = array.begin(&mut [&mut object], Touch::Storage)?;
+    let placing = placing_of(&mut object, number, aligns)?;
     let (contents, subfiles) = object.contents()?;
-    let placing = contents.placing(Need::Names);
     let Some(striped) = contents.striped() else { return Ok(()) };
     let Some(old) = striped.segment(subfiles, number)? else { return Ok(()) };
     let bytes = u64::from(old.used_blocks(members.sizing.segment_blocks)) * BLOCK;
@@ -94,8 +109,9 @@ impl<'a> Restriper<'a> {
         self.array.prefetch_segment(id, number, Lane::Urgent);
         let array = self.array;
         let mut object = self.array.lock(id, Depth::Confirmed)?;
+        let aligns = self.is_full.is_some();
+        let placing = placing_of(&mut object, number, aligns)?;
         let (contents, subfiles) = object.contents()?;
-        let placing = contents.placing(Need::Names);
         let Some(striped) = contents.striped() else { return Ok(()) };
         let Some(old) = striped.segment(subfiles, number)? else { return Ok(()) };
         // Its members may have been chosen just before the shape changed.
@@ -138,9 +154,27 @@ impl<'a> Restriper<'a> {
         // A segment fills a batch as data does. If this fails, so does the change, which says why.
         _ = array.make_room(Need::Data);
         let source = Source { copy: copy.as_ref(), gives_up: self.gives_up };
-        array.change(Need::Names, || {
-            move_segment(array, id, number, std::mem::replace(&mut is_retry, true), source)
-        })?;
+        let mut attempt = || {
+            array.change(Need::Names, || {
+                move_segment(
+                    array,
+                    id,
+                    number,
+                    aligns,
+                    std::mem::replace(&mut is_retry, true),
+                    source,
+                )
+            })
+        };
+        match attempt() {
+            // A mirror may not fit on a new member.
+            Err(error)
+                if error.is(Errno::NOSPC) && !aligns && wanted > parity.max(members.parity()) =>
+            {
+                array.mark_unaligned(id).and_then(|()| attempt())?
+            }
+            result => result?,
+        }
         outcome.is_lost = copy.is_none() && array.members.damaged_ids().contains(&id);
         outcome.bytes = u64::from(old.used_blocks(per as usize)) * BLOCK;
         Ok(())

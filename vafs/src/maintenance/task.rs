@@ -60,6 +60,8 @@ pub struct Task {
     total_bytes: u64,
     /// It only gives new members their records and names.
     is_growing: bool,
+    /// Damage has kept an alignment from some entries of a directory.
+    has_children_left: bool,
     report: Report,
     lost: BTreeSet<Id>,
     /// The objects that a member would not take. In a rebuild they stay among what it has missed.
@@ -94,6 +96,7 @@ impl Task {
 
             total_bytes,
             is_growing: false,
+            has_children_left: false,
             report: Report::default(),
             lost: BTreeSet::new(),
             refused: RangeSet::new(),
@@ -189,6 +192,10 @@ impl Task {
             Goal::Scrub { .. } => JobKind::Scrub,
             Goal::Restripe { .. } | Goal::Align { .. } => JobKind::Restripe,
         }
+    }
+
+    pub fn is_alignment(&self) -> bool {
+        matches!(self.goal, Goal::Align { .. })
     }
 
     pub fn has_begun(&self) -> bool {
@@ -307,9 +314,11 @@ impl Task {
             Goal::Align { .. } => {
                 let is_done = |it: &&Visited| {
                     it.head.is_readable
+                        && !it.head.has_children_left
                         && !it.head.outcome.is_lost
                         && !self.refused.contains(&it.id.0)
                 };
+                self.has_children_left |= visited.iter().any(|it| it.head.has_children_left);
                 for it in visited.iter().filter(is_done) {
                     tolerate(array, array.end_aligning(it.id), &mut Outcome::default())?;
                 }
@@ -522,7 +531,7 @@ impl Task {
             }
             return Err(Error::Halted(message));
         }
-        array.end_alignment(marks, self.lost.is_empty())?;
+        array.end_alignment(marks, self.lost.is_empty() && !self.has_children_left)?;
         self.report.lost =
             if self.lost.is_empty() { Vec::new() } else { array.name_damaged(&self.lost)? };
         Ok(Report { bytes: self.walk.done_bytes, ..self.report })
@@ -534,6 +543,7 @@ impl Task {
             let is_full = is_full.load(Relaxed);
             return self.finish_alignment(array, marks, is_full);
         }
+        array.retry_alignment();
         let members = &array.members;
         if let Some(ids) = self.refused.first().filter(|_| self.kind() == JobKind::Scrub) {
             let message = format!(

@@ -43,6 +43,8 @@ pub struct Head {
     pub is_directory: bool,
     /// How many of its entries the visit has dealt with as well.
     pub children_done: u64,
+    /// Damage has kept it from some of them.
+    pub has_children_left: bool,
 }
 
 /// An object that the walk is done with.

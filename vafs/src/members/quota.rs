@@ -17,12 +17,12 @@ use std::sync::Arc;
 
 #[derive(Default)]
 pub struct Accounts {
-    by_volume: FxHashMap<Id, Account>,
+    by_volume: FxHashMap<Id, VolumeAccount>,
     entries: BTreeMap<Id, Arc<VolumeEntry>>,
 }
 
 #[derive(Clone, Copy, Default)]
-struct Account {
+struct VolumeAccount {
     balance: Balance,
     /// Taken by changes that are under way.
     taken_blocks: u64,
@@ -31,7 +31,7 @@ struct Account {
     told_at: Option<i64>,
 }
 
-impl Account {
+impl VolumeAccount {
     /// Returns whether it is time to tell that the volume is nearly full.
     fn has_filled(&mut self, quota_bytes: u64, now: impl FnOnce() -> i64) -> bool {
         let used_bytes = self.balance.used_bytes();
@@ -53,7 +53,8 @@ impl Account {
 impl Members {
     /// Starts from what is committed.
     pub fn open_accounts(&self, balances: &BTreeMap<Id, Balance>) {
-        let account = |(&volume, &balance)| (volume, Account { balance, ..Account::default() });
+        let account =
+            |(&volume, &balance)| (volume, VolumeAccount { balance, ..VolumeAccount::default() });
         self.accounts.lock().by_volume = balances.iter().map(account).collect();
     }
 

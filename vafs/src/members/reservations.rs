@@ -5,11 +5,14 @@
 
 use super::Members;
 use super::capacity::data_capacity;
-use super::ledger::Ledger;
+use super::ledger::{EVEN_ENOUGH, Ledger};
 use super::space::{Need, Tally};
 use crate::format::superblock::Superblock;
 use crate::types::{Id, Slots};
 use std::collections::BTreeMap;
+
+/// For the end of a file, which lies on few members.
+const SLACK_BYTES: u64 = 1 << 20;
 
 #[derive(Default)]
 pub struct Withheld {
@@ -19,7 +22,7 @@ pub struct Withheld {
 
 /// The room that so much data takes with its checksums, generously.
 pub fn with_overhead(bytes: u64) -> u64 {
-    bytes + bytes / 32 + (4 * bytes.min(256 << 10))
+    bytes + bytes / 32 + (4 * bytes).min(SLACK_BYTES)
 }
 
 fn data_in(tally: &Tally, slots: Slots, parity: usize) -> u64 {
@@ -54,35 +57,52 @@ impl Withheld {
     }
 }
 
+/// A segment has one layout, so the last few leave some of unequal shares over.
+fn left_over(own: &Tally, superblock: &Superblock) -> u64 {
+    let shares = || superblock.slots(|member| !member.leaving).iter().map(|slot| own[slot.index()]);
+    let is_even =
+        shares().min().unwrap_or(0) as f64 >= shares().max().unwrap_or(0) as f64 * EVEN_ENOUGH;
+    if is_even { 0 } else { superblock.sizing.segment_bytes() }
+}
+
 impl Ledger {
     /// Lets go of what volumes no longer claim, and withholds what they lack as far as there is room.
     pub(super) fn back(&mut self, claims: &[(Id, u64)], superblock: &Superblock) {
         let slots = superblock.slots(|member| !member.leaving);
-        let parity = usize::from(superblock.parity);
-        let claim_of =
-            |volume| claims.binary_search_by_key(&volume, |it| it.0).map_or(0, |at| claims[at].1);
+        let held = |own: &Tally| data_in(own, slots, superblock.parity.into());
         for (volume, own) in self.withheld.by_volume.clone() {
-            let (wanted, held) = (with_overhead(claim_of(volume)), data_in(&own, slots, parity));
-            self.withheld.set(volume, own.map(|bytes| part_of(bytes, wanted, held)));
+            let claim = claims.binary_search_by_key(&volume, |it| it.0).ok().map(|at| claims[at].1);
+            // Its last writes need the slack most, so that does not shrink with the claim.
+            let kept = claim
+                .map_or(0, |claim| claim + claim / 32 + SLACK_BYTES + left_over(&own, superblock));
+            self.withheld.set(volume, own.map(|bytes| part_of(bytes, kept, held(&own))));
         }
-        for &(volume, claim) in claims {
-            let mut own = self.withheld.of(volume).copied().unwrap_or_default();
-            let lacking = with_overhead(claim).saturating_sub(data_in(&own, slots, parity));
-            if lacking == 0 {
-                continue;
+        // The first round shows whether the shares are even.
+        for &(volume, claim) in claims.iter().chain(claims) {
+            let own = self.withheld.of(volume).copied().unwrap_or_default();
+            let wanted = with_overhead(claim) + left_over(&own, superblock).min(claim);
+            let lacking = wanted.saturating_sub(held(&own));
+            if lacking > 0 {
+                self.withhold(volume, own, lacking, superblock);
             }
-            // Names may have gone into the margin while the volume had its room, so it may too.
-            let mut rooms: Vec<_> =
-                slots.iter().map(|slot| (self.room(slot, Need::Names), slot)).collect();
-            rooms.sort_unstable_by(|a, b| b.cmp(a));
-            // No member can take more than the smallest of the M+1 roomiest.
-            let limit = rooms.get(parity).map_or(0, |it| it.0);
-            let free = data_capacity(rooms.iter().map(|it| it.0), parity);
-            for (room, slot) in rooms {
-                own[slot.index()] += part_of(room.min(limit), lacking, free);
-            }
-            self.withheld.set(volume, own);
         }
+    }
+
+    /// Adds room for so much data to what a volume has, from each member in proportion.
+    fn withhold(&mut self, volume: Id, mut own: Tally, bytes: u64, superblock: &Superblock) {
+        let (slots, parity) =
+            (superblock.slots(|member| !member.leaving), usize::from(superblock.parity));
+        // Names may have gone into the margin while the volume had its room, so it may too.
+        let mut rooms: Vec<_> =
+            slots.iter().map(|slot| (self.room(slot, Need::Names), slot)).collect();
+        rooms.sort_unstable_by(|a, b| b.cmp(a));
+        // No member can take more than the smallest of the M+1 roomiest.
+        let limit = rooms.get(parity).map_or(0, |it| it.0);
+        let free = data_capacity(rooms.iter().map(|it| it.0), parity);
+        for (room, slot) in rooms {
+            own[slot.index()] += part_of(room.min(limit), bytes, free);
+        }
+        self.withheld.set(volume, own);
     }
 }
 

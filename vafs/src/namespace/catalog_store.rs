@@ -153,13 +153,13 @@ impl Array {
     }
 
     /// Changes the catalog and a directory in one commit, to make that a volume's root or no longer one.
-    /// `edit` only looks at the directory. `alter` then changes it, and the holder of its xattrs.
+    /// `edit` only looks at the directory. `alter` then changes it.
     pub fn edit_catalog_and_dir(
         &self,
         id: Id,
         need: Need,
         edit: impl Fn(&mut Catalog, &mut Locked<'_>) -> Result<()>,
-        alter: impl Fn(&mut Locked<'_>, Option<&mut Locked<'_>>),
+        alter: impl Fn(&mut Locked<'_>),
     ) -> Result<()> {
         self.members.writable()?;
         edit(&mut Catalog::clone(&self.catalog()), &mut self.lock(id, Depth::Confirmed)?)?;
@@ -174,14 +174,13 @@ impl Array {
             let mut catalog = Catalog::clone(&old);
             let mut dir = self.lock(id, Depth::Confirmed)?;
             edit(&mut catalog, &mut dir)?;
-            let mut spill = dir.spill(Depth::Confirmed)?;
+
             // No commit can wait for this transaction, so the catalog may be locked within it.
-            let transaction = self
-                .begin(&mut Vec::from_iter(spill.iter_mut().chain([&mut dir])), Touch::Storage)?;
+            let transaction = self.begin(&mut [&mut dir], Touch::Storage)?;
             self.store_catalog(&old, &mut catalog, need)?;
-            alter(&mut dir, spill.as_mut());
+            alter(&mut dir);
             self.publish_catalog(catalog);
-            drop((transaction, spill, dir));
+            drop((transaction, dir));
             Ok(commits.commit())
         })?
     }

@@ -2,8 +2,8 @@
 
 use crate::types::Id;
 use rustc_hash::FxHashMap;
-use std::collections::BTreeSet;
-use threads::Mutex;
+use std::collections::{BTreeMap, BTreeSet};
+use threads::{Instant, Mutex};
 
 #[derive(Default)]
 pub struct Holds(Mutex<Counts>);
@@ -11,8 +11,9 @@ pub struct Holds(Mutex<Counts>);
 #[derive(Default)]
 struct Counts {
     by_id: FxHashMap<Id, u64>,
-    /// Objects whose last name went while they were held, until they are ended.
-    orphans: BTreeSet<Id>,
+    /// Objects whose last name went while they were held, until they are ended. Each has the time of that,
+    /// or of when it was last closed.
+    orphans: BTreeMap<Id, Instant>,
     /// How often a patch has given an object a name again while it was held.
     revivals: FxHashMap<Id, u32>,
     /// Those among them that nobody has looked up since.
@@ -31,7 +32,7 @@ impl Holds {
     pub fn orphan(&self, id: Id) -> bool {
         let mut counts = self.0.lock();
         let is_held = counts.by_id.contains_key(&id);
-        counts.orphans.extend(is_held.then_some(id));
+        counts.orphans.extend(is_held.then(|| (id, Instant::now())));
         !is_held
     }
 
@@ -65,7 +66,7 @@ impl Holds {
         let mut counts = self.0.lock();
         let Some(held) = counts.by_id.get_mut(&id) else { return false };
         *held = held.saturating_sub(count);
-        *held == 0 && counts.by_id.remove(&id).is_some() && counts.orphans.contains(&id)
+        *held == 0 && counts.by_id.remove(&id).is_some() && counts.orphans.contains_key(&id)
     }
 
     pub fn take_over(&self, closed: &Self) {
@@ -75,7 +76,16 @@ impl Holds {
     }
 
     pub fn is_orphan(&self, id: Id) -> bool {
-        self.0.lock().orphans.contains(&id)
+        self.0.lock().orphans.contains_key(&id)
+    }
+
+    pub fn note_closed(&self, id: Id) {
+        self.0.lock().orphans.entry(id).and_modify(|at| *at = Instant::now());
+    }
+
+    /// When an orphan lost its name or was last closed.
+    pub fn let_go_at(&self, id: Id) -> Option<Instant> {
+        self.0.lock().orphans.get(&id).copied()
     }
 
     pub fn has(&self, id: Id) -> bool {
@@ -87,11 +97,11 @@ impl Holds {
     }
 
     pub fn orphans(&self) -> Vec<Id> {
-        self.0.lock().orphans.iter().copied().collect()
+        self.0.lock().orphans.keys().copied().collect()
     }
 
     /// The counts stay, for whoever takes over from a closed array.
-    pub fn release_orphans(&self) -> BTreeSet<Id> {
-        std::mem::take(&mut self.0.lock().orphans)
+    pub fn release_orphans(&self) -> Vec<Id> {
+        std::mem::take(&mut self.0.lock().orphans).into_keys().collect()
     }
 }

@@ -23,6 +23,8 @@ struct Marks {
     met: u64,
     /// The same for the last that had no room.
     failed: u64,
+    /// Damage has kept the last from some objects.
+    is_incomplete: bool,
     /// Those that a job is at, and whose policy has not changed since it came to them.
     begun: BTreeSet<Id>,
 }
@@ -30,6 +32,10 @@ struct Marks {
 impl Locked<'_> {
     pub fn policy(&self) -> Policy {
         self.terms().unwrap_or_default().policy
+    }
+
+    pub fn has_header(&self) -> bool {
+        self.inner.is_some()
     }
 
     pub fn has_own_policy(&self) -> bool {
@@ -116,6 +122,26 @@ impl Array {
         self.alignment.0.lock().made += u64::from(!ids.is_empty());
     }
 
+    pub fn has_damage_kept_unaligned(&self) -> bool {
+        self.alignment.0.lock().is_incomplete
+    }
+
+    /// Follows a job that may have repaired that.
+    pub fn retry_alignment(&self) {
+        let mut marks = self.alignment.0.lock();
+        marks.made += u64::from(marks.is_incomplete);
+    }
+
+    /// Has a job look at an object, or at what a directory names.
+    pub fn mark_unaligned(&self, id: Id) -> Result<()> {
+        self.change(Need::Relief, || {
+            let mut object = self.lock(id, Depth::Confirmed)?;
+            let _transaction = self.begin(&mut [&mut object], Touch::Storage)?;
+            object.mark_unaligned();
+            Ok(())
+        })
+    }
+
     pub fn has_unaligned(&self) -> bool {
         let marks = self.alignment.0.lock();
         marks.made != marks.met
@@ -163,7 +189,7 @@ impl Array {
         if is_complete && marks.made == made {
             log.unaligned.clear();
         }
-        marks.met = made;
+        (marks.met, marks.is_incomplete) = (made, !is_complete);
         marks.begun.clear();
         Ok(())
     }

@@ -129,7 +129,8 @@ impl Locked<'_> {
     /// No transaction may be open, since it may lock a spill.
     pub fn xattrs_at(&mut self, at: u64) -> Result<Cow<'_, XattrMap>> {
         if at == COVER {
-            return Ok(Cow::default());
+            let entry = self.array.catalog().volumes.get(&self.id()).cloned();
+            return Ok(Cow::Owned(entry.map(|it| it.cover_xattrs.clone()).unwrap_or_default()));
         }
         let has_none = self.is_untouched_since(at)? && !self.record.has_xattrs;
         if !has_none && self.has_changed_since(at)? {

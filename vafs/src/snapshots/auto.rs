@@ -9,7 +9,6 @@ use crate::format::catalog::{Catalog, Maker, Snap};
 use crate::members::space::Need;
 use crate::namespace::{shown, snapshots_dir};
 use crate::schedule::Schedule;
-use crate::stripe::PRESENT;
 use crate::types::Id;
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -61,7 +60,7 @@ impl Snapshots {
         let due = scheduled(catalog)
             .into_iter()
             .filter(|(_, (schedule, taken))| schedule.is_due(&times(taken), now));
-        due.map(|it| it.0).filter(|&volume| self.array.present(volume) == PRESENT).collect()
+        due.map(|it| it.0).filter(|&volume| Some(volume) != self.held_volume()).collect()
     }
 
     /// Returns whether it took or deleted any.

@@ -10,14 +10,28 @@ use super::pins::Pin;
 use super::receive::{Incoming, SOURCE_BUFFER_BYTES};
 use super::volumes::volume_path;
 use crate::error::{Error, Result, refuse};
-use crate::format::stream::{Bundled, Item};
+use crate::format::catalog::Maker;
+use crate::format::stream::Bundled;
 use crate::status::{Snapshot, VolumeLimits};
 use crate::types::Id;
 use std::collections::BTreeMap;
 use std::io::{BufReader, Read, Write};
 use std::path::Path;
 
+/// So many volumes that were refused are named.
+const MAX_NAMED: usize = 10;
+
 impl Snapshots {
+    /// What an owner has given the same name is not of the same instant.
+    fn pin_shared(&self, name: &str) -> Result<Pin<'_>> {
+        match self.pin(name)? {
+            pin if pin.snapshot.maker == Maker::Owner => {
+                refuse!("snapshot {name:?} is its owner's")
+            }
+            pin => Ok(pin),
+        }
+    }
+
     /// Writes the snapshot of this name of every volume, for [`receive_all_volumes`](Self::receive_all_volumes).
     /// A volume that has no snapshot `from` is sent whole. Returns the paths of those that it leaves out,
     /// because they have none of that name.
@@ -31,7 +45,8 @@ impl Snapshots {
         let mut parts: Vec<(&Self, Pin<'_>, Option<Pin<'_>>)> = Vec::new();
         let (mut commits, mut left_out) = (BTreeMap::new(), Vec::new());
         for it in &volumes {
-            let (pin, base) = (it.pin(name), from.map(|from| it.pin(from)).transpose());
+            let (pin, base) =
+                (it.pin_shared(name), from.map(|from| it.pin_shared(from)).transpose());
             // The receiver needs its place in the snapshot of the parent.
             let entry = catalog.volumes.get(&it.volume);
             let has_place =
@@ -69,41 +84,84 @@ impl Snapshots {
         name: Option<&str>,
     ) -> Result<Vec<Snapshot>> {
         let mut source = BufReader::with_capacity(SOURCE_BUFFER_BYTES, source);
-        let mut received = Vec::new();
-        let result = self.receiving(|| {
-            let (mut index, mut count) = (0, 1);
-            while index < count {
-                let incoming = Incoming::begin(&mut source).map_err(unchanged)?;
-                let Some(bundled) = incoming.bundled.clone() else {
-                    refuse!("the stream is of one volume, and takes no --all-volumes; nothing was changed");
-                };
-                if bundled.index != index || index > 0 && bundled.count != count {
-                    return Err(unsound("the volumes are out of order"));
-                }
-                (index, count) = (index + 1, bundled.count);
-                let in_volume = |error| Error::Refused(format!("for the volume {:?}, {error}", bundled.path));
-                received.extend(self.receive_part(incoming, &bundled, name).map_err(in_volume)?);
-            }
-            Ok(())
-        });
-        match result {
-            Err(error) if !received.is_empty() => refuse!(
-                "{error} there. {} other volumes were received, and sending again passes over them",
-                received.len()
+        let (mut received, mut refused) = (Vec::new(), Vec::new());
+        let result =
+            self.receiving(|| self.receive_parts(&mut source, name, &mut received, &mut refused));
+        let mut errors: Vec<_> = refused
+            .iter()
+            .take(MAX_NAMED)
+            .map(|(path, error)| format!("for the volume {path:?}, {error} there"))
+            .collect();
+        errors.extend(
+            (refused.len() > MAX_NAMED)
+                .then(|| format!("{} more volumes were refused", refused.len() - MAX_NAMED)),
+        );
+        errors.extend(result.err().map(|error| error.to_string()));
+        match received.len() {
+            _ if errors.is_empty() => Ok(received),
+            0 => refuse!("{}", errors.join(". ")),
+            count => refuse!(
+                "{}. {count} other volumes were received, and sending again passes over them",
+                errors.join(". ")
             ),
-            result => result.map(|()| received),
         }
+    }
+
+    /// A volume that is refused holds up no other, but none is made in it.
+    fn receive_parts(
+        &self,
+        source: &mut dyn Read,
+        name: Option<&str>,
+        received: &mut Vec<Snapshot>,
+        refused: &mut Vec<(String, Error)>,
+    ) -> Result<()> {
+        let (mut index, mut count) = (0, 1);
+        while index < count {
+            let mut incoming = Incoming::begin(source)
+                .map_err(|error| if index == 0 { unchanged(error) } else { error })?;
+            let Some(bundled) = incoming.bundled.clone() else {
+                refuse!(
+                    "the stream is of one volume, and takes no --all-volumes; nothing was changed"
+                );
+            };
+            if bundled.index != index || index > 0 && bundled.count != count {
+                return Err(unsound("the volumes are out of order"));
+            }
+            (index, count) = (index + 1, bundled.count);
+            let is_first_whole = bundled.index == 0 && incoming.base.is_none();
+            let may_be_made = !refused.iter().any(|it| Path::new(&bundled.path).starts_with(&it.0));
+            match self.receive_part(&mut incoming, &bundled, name, may_be_made) {
+                Ok(snapshot) => received.extend(snapshot),
+                Err(error) => {
+                    refused.push((bundled.path, error));
+                    if is_first_whole
+                        || index == count
+                        || incoming.is_broken
+                        || self.array.is_patching()
+                    {
+                        break;
+                    }
+                }
+            }
+            while !incoming.has_ended {
+                self.array.check_not_closing()?;
+                incoming.next_item()?;
+            }
+        }
+        Ok(())
     }
 
     fn receive_part(
         &self,
-        mut incoming: Incoming<'_>,
+        incoming: &mut Incoming<'_>,
         bundled: &Bundled,
         name: Option<&str>,
+        may_be_made: bool,
     ) -> Result<Option<Snapshot>> {
         let path = volume_path(Path::new(&format!("{}/{}", self.volume(), bundled.path)))?;
         let it = match self.of_volume(path.as_ref()) {
             Ok(it) => it,
+            Err(_) if !may_be_made => refuse!("the one around it is lacking; nothing was changed"),
             Err(_) => {
                 let limits = VolumeLimits { reserved_bytes: 0, ..bundled.limits };
                 self.within(self.found(&path, limits, None)?)
@@ -114,9 +172,7 @@ impl Snapshots {
         {
             return it.apply(incoming, name).map(Some);
         }
-        while incoming.next_item()? != Item::End {
-            self.array.check_not_closing()?;
-        }
+
         Ok(None)
     }
 }

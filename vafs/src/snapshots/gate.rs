@@ -4,11 +4,11 @@
 use super::Snapshots;
 use crate::error::{Error, Result, require};
 use crate::members::EventKind;
-
 use crate::types::Id;
 use rustix::io::Errno;
 use std::ffi::OsString;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 use threads::{Instant, RwLockReadGuard};
 
@@ -62,13 +62,37 @@ impl Setback {
     }
 }
 
+/// While this lives, nothing changes in one volume.
+pub struct Frozen<'a>(&'a AtomicU64);
+
+impl Drop for Frozen<'_> {
+    fn drop(&mut self) {
+        self.0.store(0, SeqCst);
+    }
+}
+
 impl Snapshots {
-    /// Waits until no volume that a change `concerns` is being patched, and none will be for as long as the
+    /// Waits for the changes that have begun. The caller has the turn.
+    pub(super) fn freeze(&self) -> Frozen<'_> {
+        self.locks.frozen.store(self.volume.0, SeqCst);
+        drop(self.locks.gate.write());
+        Frozen(&self.locks.frozen)
+    }
+
+    /// The volume that is frozen, or else being patched. It passes from the one to the other without a gap.
+    pub(crate) fn held_volume(&self) -> Option<Id> {
+        match self.locks.frozen.load(SeqCst) {
+            0 => self.array.is_patching().then(|| self.array.catalog().patched),
+            volume => Some(Id(volume)),
+        }
+    }
+
+    /// Waits until no volume that a change `concerns` is frozen or being patched, and none will be for as long as the
     /// result lives. Nothing else that takes the gate may be called meanwhile.
     pub(crate) fn admit(&self, concerns: impl Fn(Id) -> bool) -> Result<RwLockReadGuard<'_, ()>> {
         loop {
             let gate = self.locks.gate.read();
-            if !self.array.is_patching() || !concerns(self.array.catalog().patched) {
+            if !self.held_volume().is_some_and(&concerns) {
                 return Ok(gate);
             }
             drop(gate);

@@ -33,6 +33,7 @@ use crate::namespace::Array;
 use crate::types::Id;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use threads::{Mutex, RwLock};
 
 /// The snapshots of one volume of an open array. All methods may be called from many threads at once.
@@ -50,8 +51,10 @@ pub struct Snapshots {
 struct SnapshotLocks {
     /// Held throughout a rollback or a receive.
     patching: Mutex<()>,
-    /// Changes share it. A patch has it alone as it begins and as it ends.
+    /// Changes share it. It is had alone to wait for them, and as a patch ends.
     gate: RwLock<()>,
+    /// The volume whose changes wait while a patch is planned, or 0.
+    frozen: AtomicU64,
     /// Held while the space of deleted snapshots is freed.
     reclaiming: Mutex<()>,
     /// While it is held, no snapshot is deleted and no dead list goes.

@@ -239,8 +239,11 @@ impl<'a> Patcher<'a> {
         if old != target {
             self.set_name(dir, name, new, (kind == Kind::Directory).then_some(id))?;
         }
-        if new.is_some() && self.array.has_feature(Features::POLICIES) {
-            self.array.unless_damaged(self.array.align_name(dir, name, id))?;
+        if new.is_some()
+            && self.array.has_feature(Features::POLICIES)
+            && self.array.unless_damaged(self.array.align_name(dir, name, id))?.is_none()
+        {
+            self.array.mark_unaligned(dir)?;
         }
         Ok(())
     }

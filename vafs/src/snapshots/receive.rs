@@ -52,6 +52,9 @@ pub struct Incoming<'a> {
     pub label: Label,
     pub base: Option<Label>,
     pub bundled: Option<Bundled>,
+    pub has_ended: bool,
+    /// No more of it can be read.
+    pub is_broken: bool,
 }
 
 impl<'a> Incoming<'a> {
@@ -59,7 +62,7 @@ impl<'a> Incoming<'a> {
         let mut chain = Chain::default();
         match chain.read(&mut source).map_err(|flaw| explained(flaw, &chain))? {
             Item::Begin { label, base, bundled } => {
-                Ok(Self { source, chain, label, base, bundled })
+                Ok(Self { source, chain, label, base, bundled, has_ended: false, is_broken: false })
             }
             _ => Err(unsound("it has no beginning")),
         }
@@ -67,10 +70,12 @@ impl<'a> Incoming<'a> {
 
     /// Nothing follows the end, unless it is of a bundle that has more.
     pub fn next_item(&mut self) -> Result<Item<GlobalId>> {
-        let item =
-            self.chain.read(&mut self.source).map_err(|flaw| explained(flaw, &self.chain))?;
+        let item = self.chain.read(&mut self.source).map_err(|flaw| explained(flaw, &self.chain));
+        self.is_broken = item.is_err();
+        let item = item?;
+        self.has_ended = item == Item::End;
         let is_last =
-            item == Item::End && self.bundled.as_ref().is_none_or(|it| it.index + 1 == it.count);
+            self.has_ended && self.bundled.as_ref().is_none_or(|it| it.index + 1 == it.count);
         if is_last && self.source.read(&mut [0]).is_ok_and(|len| len > 0) {
             refuse!("more follows the end of the stream; receive one at a time");
         }
@@ -212,9 +217,9 @@ impl Snapshots {
     pub fn receive(&self, source: &mut dyn Read, name: Option<&str>) -> Result<Snapshot> {
         let mut source = BufReader::with_capacity(SOURCE_BUFFER_BYTES, source);
         self.receiving(|| {
-   let incoming = Incoming::begin(&mut source).map_err(unchanged)?;
+   let mut incoming = Incoming::begin(&mut source).map_err(unchanged)?;
    if incoming.bundled.is_some() { refuse!("the stream is of all volumes, and takes `vafs receive --all-volumes`; nothing was changed"); }
-   self.apply(incoming, name)
+   self.apply(&mut incoming, name)
  })
     }
 
@@ -225,7 +230,11 @@ impl Snapshots {
     }
 
     /// The caller has the turn.
-    pub(super) fn apply(&self, incoming: Incoming<'_>, name: Option<&str>) -> Result<Snapshot> {
+    pub(super) fn apply(
+        &self,
+        incoming: &mut Incoming<'_>,
+        name: Option<&str>,
+    ) -> Result<Snapshot> {
         let taken = self
             .take_in(incoming, name)
             .map_err(|error| if self.array.is_patching() { error } else { unchanged(error) });
@@ -242,7 +251,7 @@ impl Snapshots {
     }
 
     /// Reads a whole stream, and records the intent to apply it.
-    fn take_in(&self, mut incoming: Incoming<'_>, name: Option<&str>) -> Result<Label> {
+    fn take_in(&self, incoming: &mut Incoming<'_>, name: Option<&str>) -> Result<Label> {
         let array = &*self.array;
         let mut label = incoming.label.clone();
         label.name = name.map_or(label.name, str::to_owned);
@@ -285,7 +294,7 @@ impl Snapshots {
             }
         }
         self.flush_kernel();
-        let _gate = self.locks.gate.write();
+        let _frozen = self.freeze();
         self.check_target(base.as_ref())?;
         stager.room.check("receive", self.volume)?;
         self.extend_id_map(&stager.new_ids)?;

@@ -23,7 +23,7 @@ impl Snapshots {
             let target = self.pin(name)?;
             let to = target.snapshot.commit;
             self.flush_kernel();
-            let gate = self.locks.gate.write();
+            let frozen = self.freeze();
             let delta = self.delta(Some(PRESENT), to)?;
             self.refuse_damaged(delta.lost)?;
             self.check_ways(to).and_then(|()| self.check_room(&delta)).map_err(unchanged)?;
@@ -33,7 +33,7 @@ impl Snapshots {
                 catalog.intent = Some(Intent::Rollback { before, from: before, to });
                 Ok(self.add(catalog, before, label, Maker::Admin))
             });
-            drop(gate);
+            drop(frozen);
             // A commit that fails may yet have recorded the intent.
             let failed =
                 self.carry_out(before.as_ref().ok().map(|it| delta.starting_at(it.commit)), true);

@@ -175,30 +175,50 @@ impl Snapshots {
         Ok(snapshot)
     }
 
-    /// Takes a snapshot of every volume of the array at one instant, all under one name.
+    /// Gives the owner's snapshot of this name another, if there is one. Returns whether there was.
+    fn clear_name(&self, catalog: &mut Catalog, name: &str) -> bool {
+        let is_in_the_way = |it: &Snap| {
+            it.volume == self.volume
+                && it.maker == Maker::Owner
+                && it.label.name == name
+                && !it.is_deleted
+        };
+        let Some(index) = catalog.snapshots.iter().position(is_in_the_way) else { return false };
+        let time = catalog.snapshots[index].label.time;
+        catalog.snapshots[index].label.name =
+            name_by_time("owner-", time, |it| it == name || self.is_taken(catalog, it));
+        true
+    }
+
+    /// Takes a snapshot of every volume of the array at one instant, all under one name. An owner's snapshot
+    /// that has that name is renamed by its time.
     pub fn create_in_all_volumes(&self, name: Option<&str>) -> Result<Vec<Snapshot>> {
         self.flush_kernel();
         let gate = self.admit(|_| true)?;
-        let (snapshots, volumes) = self.array.edit_catalog(Need::Names, |catalog, commit| {
+        let (snapshots, stale) = self.array.edit_catalog(Need::Names, |catalog, commit| {
             let is_taken = |name: &str| catalog.snapshots.iter().any(|it| it.label.name == name);
             let name = name.map_or_else(
                 || name_by_time("", self.array.members.now(), is_taken),
                 str::to_owned,
             );
             let volumes: Vec<Id> = catalog.all_volumes().collect();
+            let mut stale = Stale {
+                objects: volumes.iter().copied().map(snapshots_dir).collect(),
+                names: Vec::new(),
+            };
             let take = |&volume: &Id| {
                 let it = self.within(volume);
+                if it.clear_name(catalog, &name) {
+                    stale.names.push((snapshots_dir(volume), name.clone().into()));
+                }
                 let label = it.new_label(catalog, Some(&name), "")?;
                 let snapshot = it.add(catalog, commit, label, Maker::Admin);
                 Ok(described(catalog, &snapshot))
             };
-            Ok((volumes.iter().map(take).collect::<Result<Vec<_>>>()?, volumes))
+            Ok((volumes.iter().map(take).collect::<Result<Vec<_>>>()?, stale))
         })?;
         drop(gate);
-        self.tell_kernel(
-            Stale { objects: volumes.into_iter().map(snapshots_dir).collect(), names: Vec::new() },
-            true,
-        );
+        self.tell_kernel(stale, true);
         Ok(snapshots)
     }
 

@@ -6,6 +6,7 @@
 use super::{Snapshots, Stale};
 use crate::error::{Result, refuse};
 use crate::format::catalog::Catalog;
+use crate::format::header::{MAX_INLINE_XATTR_BYTES, XattrMap};
 use crate::format::terms::{Balance, MAX_VOLUMES, Terms};
 use crate::format::volume_entry::{SnapshotsDir, VolumeEntry};
 use crate::members::space::Need;
@@ -163,12 +164,20 @@ impl Snapshots {
                 );
             }
             self.check_limits(catalog, None, &limits)?;
+            if dir.spill(Depth::Record)?.is_some() {
+                refuse!(
+                    "{path:?} has over {} of xattrs; set them once it is a volume",
+                    Size(MAX_INLINE_XATTR_BYTES as u64)
+                );
+            }
+            let cover_xattrs = dir.xattrs()?.clone();
             let (cover, (contents, _)) = (dir.attr(), dir.contents()?);
             let entry = VolumeEntry {
                 path: path.into(),
                 way: way.clone(),
                 parent: contents.terms.volume,
                 cover: Attr { size_bytes: 0, used_blocks: 0, ..cover },
+                cover_xattrs,
                 since: contents.changed,
                 limits,
                 dir: SnapshotsDir { mtime: self.array.members.now(), ..SnapshotsDir::default() },
@@ -176,9 +185,8 @@ impl Snapshots {
             catalog.volumes.insert(id, entry.into());
             Ok(())
         };
-        self.array.edit_catalog_and_dir(id, Need::Names, edit, |dir, spill| {
+        self.array.edit_catalog_and_dir(id, Need::Names, edit, |dir| {
             dir.set_volume(id);
-            spill.into_iter().for_each(|spill| spill.set_volume(id));
             let attr = dir.attr_mut();
             (attr.uid, attr.gid) = owner.unwrap_or((attr.uid, attr.gid));
         })?;
@@ -201,26 +209,28 @@ impl Snapshots {
         })
     }
 
-    /// Makes a volume that has no files, xattrs or snapshots the directory that its cover shows.
+    /// Makes a volume that has no files or snapshots the directory that its cover shows.
     pub(crate) fn dissolve(&self) -> Result<()> {
         let id = self.volume;
         self.between_patches(|| {
             self.reclaim()?;
             let _gate = self.locks.gate.write();
-            self.correct_balance()?;
             let catalog = self.array.catalog();
-            self.check_volume(&catalog)?;
-            let VolumeEntry { path, parent, cover, since, .. } = &*catalog.volumes[&id];
-            let edit = |catalog: &mut Catalog, dir: &mut Locked<'_>| {
-                let has_snapshots = catalog.snapshots.iter().any(|it| it.volume == id) || dir.has_history();
-                if has_snapshots || dir.record.has_xattrs || !dir.listing()?.is_empty() {
-                    refuse!("something was added to {path:?} meanwhile; stop what uses it, and try again");
-                }
-                catalog.volumes.remove(&id);
-                Ok(())
-            };
-            self.array.edit_catalog_and_dir(id, Need::Relief, edit, |dir, _| {
-                dir.set_volume(*parent);
+self.check_volume(&catalog)?;
+let VolumeEntry { path, parent, cover, cover_xattrs, since, .. } = &*catalog.volumes[&id];
+let edit = |catalog: &mut Catalog, dir: &mut Locked<'_>| {
+    let has_snapshots = catalog.snapshots.iter().any(|it| it.volume == id) || dir.has_history();
+    if has_snapshots || !dir.listing()?.is_empty() {
+        refuse!("something was added to {path:?} meanwhile; stop what uses it, and try again");
+    }
+    catalog.volumes.remove(&id);
+    Ok(())
+};
+edit(&mut Catalog::clone(&catalog), &mut self.array.lock(id, Depth::Confirmed)?)?;
+self.set_root_xattrs(cover_xattrs)?;
+self.correct_balance()?;
+self.array.edit_catalog_and_dir(id, Need::Relief, edit, |dir| {
+dir.set_volume(*parent);
                 dir.empty_listing();
                 *dir.attr_mut() = *cover;
                 dir.contents().into_iter().for_each(|(contents, _)| contents.changed = *since);
@@ -231,10 +241,19 @@ impl Snapshots {
         Ok(())
     }
 
-    /// Counts the volume's files, and makes its account say the same. Changes wait meanwhile.
+    fn set_root_xattrs(&self, xattrs: &XattrMap) -> Result<()> {
+        self.array.change(Need::Relief, || {
+            let mut root = self.array.lock(self.volume, Depth::Confirmed)?;
+            let spill = root.spill_to_end()?;
+            let transaction = self.array.begin(&mut [&mut root], Touch::Visible)?;
+            root.set_xattrs(&transaction, spill, xattrs.clone(), Need::Relief)
+        })
+    }
+
+    /// Counts the volume's files, and makes its account say the same. Its changes wait meanwhile.
     pub(crate) fn recount(&self) -> Result<()> {
         self.between_patches(|| {
-            let _gate = self.locks.gate.write();
+            let _frozen = self.freeze();
             self.correct_balance()
         })?;
         self.array.commit()
