@@ -1,94 +1,73 @@
-//! Finds out which filesystem and which drive a directory of the host lies on.
-//!
-//! `st_dev` does not tell: each btrfs subvolume and each ZFS dataset has one of its own.
+//! What only a store on a bare device can do, since it has no filesystem of the host under it.
 
-use rustix::fs::{self, AtFlags, StatxAttributes, StatxFlags};
-use std::hash::{DefaultHasher, Hash, Hasher};
+use crate::{Access, Handle};
 use std::io::Result;
-use std::os::fd::OwnedFd;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-pub(crate) struct Device {
-    /// Equal for directories that share their space.
-    pub filesystem: u64,
-    /// Equal for those that fail together.
-    pub drive: u64,
-    pub is_mount_point: bool,
+/// A block device that is there.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ListedDevice {
+    /// Its node.
+    pub path: PathBuf,
+    /// Changes when another disk takes its name.
+    pub stamp: u64,
 }
 
-/// The fields of a line of `/proc/self/mountinfo` that matter here.
-#[derive(Debug, PartialEq)]
-struct Mount<'a> {
-    number: &'a str,
-    kind: &'a str,
-    source: &'a str,
+/// Whose a device is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Owner {
+    /// The id of the array.
+    pub array: u128,
+    /// The member's place in it.
+    pub slot: u8,
 }
 
-pub(crate) fn of(dir: &OwnedFd) -> Result<Device> {
-    let stat = fs::fstat(dir)?;
-    let statx = fs::statx(dir, "", AtFlags::EMPTY_PATH, StatxFlags::MNT_ID).ok();
-    let Some(statx) = statx.filter(|it| it.stx_mask & StatxFlags::MNT_ID.bits() != 0) else {
-        let parent = fs::statat(dir, "..", AtFlags::empty())?;
-        let is_mount_point = stat.st_dev != parent.st_dev;
-        return Ok(Device { filesystem: stat.st_dev, drive: stat.st_dev, is_mount_point });
-    };
-    let table = std::fs::read("/proc/self/mountinfo").unwrap_or_default();
-    let table = String::from_utf8_lossy(&table);
-    let mount = find(&table, statx.stx_mnt_id);
-    let filesystem = match &mount {
-        Some(Mount { kind: "zfs", source, .. }) => digest(source.split('/').next()),
-        Some(Mount { kind: "btrfs", number, .. }) => digest(number),
-        _ => stat.st_dev,
-    };
-    let drive = mount.and_then(|mount| drive_of(&mount)).map_or(filesystem, digest);
-    let is_mount_point = statx.stx_attributes.contains(StatxAttributes::MOUNT_ROOT);
-    Ok(Device { filesystem, drive, is_mount_point })
+/// What a device turns out to be.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Condition {
+    /// A store. In any other condition, calls on files fail.
+    Ready,
+    /// Blank, or somebody else's.
+    Unlabelled,
+    /// A store of which only the label can be used.
+    Ruined,
+    /// A store of a format that this code does not know.
+    Newer,
 }
 
-fn digest(value: impl Hash) -> u64 {
-    let mut hasher = DefaultHasher::new();
-    value.hash(&mut hasher);
-    hasher.finish()
+/// What stands in the way of formatting a device.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Occupant {
+    /// It is mounted, or held by another program or device.
+    User,
+    /// What `blkid` finds on it.
+    Signature(String),
 }
 
-fn find(table: &str, mount_id: u64) -> Option<Mount<'_>> {
-    let line = table.lines().find(|line| line.starts_with(&format!("{mount_id} ")))?;
-    let (front, back) = line.split_once(" - ")?;
-    let mut back = back.split(' ');
-    Some(Mount { number: front.split(' ').nth(2)?, kind: back.next()?, source: back.next()? })
-}
-
-/// The place in sysfs of the whole drive, below any partition and any volume that lies on one.
-fn drive_of(mount: &Mount<'_>) -> Option<PathBuf> {
-    let number = match mount.kind {
-        "btrfs" => {
-            let device = fs::stat(mount.source).ok()?.st_rdev;
-            format!("{}:{}", fs::major(device), fs::minor(device))
-        }
-        _ => mount.number.to_owned(),
-    };
-    let mut device = Path::new("/sys/dev/block").join(number).canonicalize().ok()?;
-    loop {
-        if device.join("partition").exists() {
-            device.pop();
-        }
-        let below = device.join("slaves").read_dir().into_iter().flatten().flatten();
-        match &below.collect::<Vec<_>>()[..] {
-            [only] => device = only.path().canonicalize().ok()?,
-            _ => return Some(device),
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_mount_is_found_by_its_whole_id() {
-        let table = "360 1 8:1 / / rw - ext4 /dev/sda1 rw\n\
-                     36 1 0:41 / /tank/a rw shared:1 - zfs tank/a rw\n";
-        assert_eq!(find(table, 36), Some(Mount { number: "0:41", kind: "zfs", source: "tank/a" }));
-        assert_eq!(find(table, 3), None);
-    }
+/// The part of a [`Store`](crate::Store) that is about the device as a whole.
+pub trait Device {
+    /// Its WWN, serial number or loop file, which tell it from a stranger when it is blank.
+    fn serial(&self) -> Option<String>;
+    /// What its label says. This holds nothing.
+    fn owner(&self) -> Result<Option<Owner>>;
+    /// Reads it anew, and writes nothing. One that has a label is held from then on, like a file by
+    /// [`Store::lock`](crate::Store::lock). Until that is done for writing, every change fails.
+    fn examine(&self, access: Access) -> Result<Condition>;
+    /// Who else has it.
+    fn occupant(&self) -> Result<Option<Occupant>>;
+    /// Makes it an empty store, and holds it. The keys are random.
+    fn format(&self, owner: Owner, keys: [u64; 2]) -> Result<()>;
+    /// Erases its labels and all signatures, and holds it.
+    fn wipe(&self) -> Result<()>;
+    /// Syncs all, and leaves nothing that only the journal has.
+    fn rest(&self) -> Result<()>;
+    /// How many bad blocks of its own it has met since this was last asked. Files may be missing for that.
+    fn take_bad_blocks(&self) -> u64;
+    /// Begins to check all of its own blocks, and its account of space. That ends when the result is dropped.
+    fn begin_audit(&self, repairs: bool) -> Result<Handle>;
+    /// Does a short step of that. After the last, returns how many faults there were. `EUCLEAN` means that it
+    /// is ruined.
+    fn audit(&self, audit: &Handle) -> Result<Option<u64>>;
+    /// How much is in use, from 0 to 1, of one of so many equal parts.
+    fn fill(&self, part: u64, parts: u64) -> Result<f64>;
 }

@@ -7,12 +7,19 @@
 //! After a sync has failed, the host's cache may go on showing bytes that the disk never got. Only
 //! [`Caching::Bypass`] sees past them, and [`Store::drop_cache`] must precede writing them again.
 
+mod bare;
 mod by_inode;
 mod device;
+mod discard;
 mod local;
 pub mod sim;
 mod vectored;
+mod whereabouts;
 
+pub use bare::MIN_DEVICE_BYTES;
+#[cfg(feature = "fuzzing")]
+pub use bare::fuzzing;
+pub use device::{Condition, Device, ListedDevice, Occupant, Owner};
 pub use local::LocalDisks;
 
 use std::any::Any;
@@ -29,8 +36,12 @@ pub type Names = (Vec<OsString>, Option<u64>);
 
 /// Where stores are found.
 pub trait Disks: Send + Sync {
-    /// Opens the directory at `path` as a store. Writes nothing.
+    /// Opens the directory or the block device at `path` as a store. Writes nothing.
     fn open(&self, path: &Path) -> Result<Arc<dyn Store>>;
+    /// The block devices that could be stores. It opens none.
+    fn devices(&self) -> Vec<ListedDevice> {
+        Vec::new()
+    }
 }
 
 /// What a name leads to.
@@ -104,7 +115,7 @@ pub struct Location {
     pub path: PathBuf,
     /// Equal for stores that share their space.
     pub device: u64,
-    /// Whether a filesystem is mounted at the path.
+    /// Whether a filesystem is mounted at the path, or the store is a whole device.
     pub is_mount_point: bool,
 }
 
@@ -117,6 +128,10 @@ pub trait Store: Send + Sync {
     /// Equal for stores that fail together, such as those on partitions of one drive.
     fn drive(&self) -> u64 {
         self.location().device
+    }
+    /// What else can be done with it, if it is a whole device. Nobody else then keeps files in it.
+    fn device(&self) -> Option<&dyn Device> {
+        None
     }
     /// Tells this filesystem from any that it was copied from, and lasts across boots.
     fn filesystem_id(&self) -> u64 {
@@ -196,6 +211,8 @@ pub trait Store: Send + Sync {
         buffers: &mut [IoSlice<'_>],
         caching: Caching,
     ) -> Result<()>;
+    /// Says that what this handle writes to a range only serves snapshots, and is best kept apart.
+    fn expect_kept(&self, _file: &Handle, _bytes: std::ops::Range<u64>) {}
     /// Starts to move what was written to a range out of the host's cache, without waiting.
     fn start_writeback(&self, _file: &Handle, _offset_bytes: u64, _len_bytes: u64) {}
     /// Has the host forget what it has cached of a file and takes to be on the disk.

@@ -1,7 +1,10 @@
 //! A store that is a directory of the host. Files are 0600, directories 0700, records an xattr.
 
-use crate::{Access, Caching, Disks, Extent, Handle, Kind, Location, Names, Space, Stat, Store};
-use crate::{by_inode, device, vectored};
+use crate::bare::{Bare, BlockDevice, list_devices};
+use crate::{
+    Access, Caching, Disks, Extent, Handle, Kind, ListedDevice, Location, Names, Space, Stat, Store,
+};
+use crate::{by_inode, vectored, whereabouts};
 use parking_lot::Mutex;
 use rustix::fs::{self, AtFlags, FallocateFlags, FileType, FlockOperation, Mode, OFlags};
 use rustix::io::{Errno, retry_on_intr};
@@ -10,6 +13,7 @@ use std::ffi::{OsStr, OsString};
 use std::io::{ErrorKind, IoSlice, IoSliceMut, Result};
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
@@ -21,15 +25,22 @@ const EXT4_MAGIC: u32 = 0xef53;
 const FUSE_MAGIC: u32 = 0x6573_5546;
 const DIRECTORY: OFlags = OFlags::DIRECTORY.union(OFlags::CLOEXEC);
 
-/// The directories of the host.
+/// The directories and block devices of the host.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct LocalDisks;
 
 impl Disks for LocalDisks {
+    fn devices(&self) -> Vec<ListedDevice> {
+        list_devices()
+    }
+
     fn open(&self, path: &Path) -> Result<Arc<dyn Store>> {
         let path = path.canonicalize()?;
+        if path.metadata()?.file_type().is_block_device() {
+            return Ok(Arc::new(Bare::new(Arc::new(BlockDevice::open(path)?))));
+        }
         let root = fs::open(&path, DIRECTORY, Mode::empty())?;
-        let (stat, device) = (fs::fstat(&root)?, device::of(&root)?);
+        let (stat, device) = (fs::fstat(&root)?, whereabouts::of(&root)?);
         let magic = fs::fstatfs(&root)?.f_type as u32;
         let is_mount_point = device.is_mount_point;
         Ok(Arc::new(Local {

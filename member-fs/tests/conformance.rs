@@ -1,21 +1,29 @@
-//! The local store and the simulated one answer the same calls in the same way.
+//! Every kind of store answers the same calls in the same way.
 
 use member_fs::sim::{Fault, Limits, Machine};
-use member_fs::{Access, Caching, Disks, Handle, Kind, LocalDisks, Store};
+use member_fs::{Access, Caching, Disks, Handle, Kind, LocalDisks, Owner, Store};
 use rustix::io::Errno;
 use std::ffi::OsStr;
 use std::io::{IoSlice, IoSliceMut, Result};
 use std::sync::Arc;
 
-/// Runs `test` on a directory of the host and on a simulated disk.
-fn on_both(test: impl Fn(Arc<dyn Store>, Handle)) {
+/// Runs `test` on a directory of the host, on a simulated disk and on a simulated device.
+fn on_all(test: impl Fn(Arc<dyn Store>, Handle)) {
     let (directory, machine) = (tempfile::tempdir().unwrap(), Machine::new(0));
-    let disk = machine.add_disk("/disk", 1 << 30);
-    for store in [LocalDisks.open(directory.path()), machine.open(&disk.path())] {
+    let (disk, device) =
+        (machine.add_disk("/disk", 1 << 30), machine.add_device("/device", 1 << 30));
+    for store in [
+        LocalDisks.open(directory.path()),
+        machine.open(&disk.path()),
+        machine.open(&device.path()),
+    ] {
         let store = store.unwrap();
         println!("on {:?}", store.location().path);
+        store.device().inspect(|it| it.format(Owner { array: 1, slot: 0 }, [2, 3]).unwrap());
         test(store.clone(), store.root());
+        store.sync_all().unwrap();
     }
+    assert_eq!(device.faults(), Some(0));
 }
 
 fn errno<T>(result: Result<T>) -> Option<Errno> {
@@ -28,7 +36,7 @@ fn name(text: &str) -> &OsStr {
 
 #[test]
 fn files_hold_what_a_vector_would() {
-    on_both(|store, root| {
+    on_all(|store, root| {
         let file = store.open_file(&root, name("file"), Access::Create).unwrap();
         let (mut rng, mut expected) = (fastrand::Rng::with_seed(1), Vec::new());
         for _ in 0..300 {
@@ -63,7 +71,7 @@ fn files_hold_what_a_vector_would() {
 
 #[test]
 fn wrong_names_give_the_errno_of_linux() {
-    on_both(|store, root| {
+    on_all(|store, root| {
         let (dir, file, new) = (name("dir"), name("file"), name("new"));
         store.make_dir(&root, dir).unwrap();
         store.open_file(&root, file, Access::Create).unwrap();
@@ -95,7 +103,7 @@ fn wrong_names_give_the_errno_of_linux() {
 
 #[test]
 fn links_share_one_inode_that_outlives_its_names() {
-    on_both(|store, root| {
+    on_all(|store, root| {
         let file = store.open_file(&root, name("a"), Access::Create).unwrap();
         assert_eq!(store.record(&file).unwrap(), None);
         store.set_record(&file, b"record").unwrap();
@@ -117,7 +125,7 @@ fn links_share_one_inode_that_outlives_its_names() {
 
 #[test]
 fn a_writers_lock_excludes_everyone_until_it_is_dropped() {
-    on_both(|store, root| {
+    on_all(|store, root| {
         let open = |access| store.open_file(&root, name("lock"), access).unwrap();
         let writer = open(Access::Create);
         store.lock(&writer).unwrap();
@@ -131,7 +139,7 @@ fn a_writers_lock_excludes_everyone_until_it_is_dropped() {
 
 #[test]
 fn punching_keeps_the_length_and_the_bytes_round_the_range() {
-    on_both(|store, root| {
+    on_all(|store, root| {
         let (file, mut found) =
             (store.open_file(&root, name("file"), Access::Create).unwrap(), [0; 4 << 12]);
         store.write(&file, 0, &mut [IoSlice::new(&[7; 3 << 12])], Caching::Keep).unwrap();
@@ -144,7 +152,7 @@ fn punching_keeps_the_length_and_the_bytes_round_the_range() {
 
 #[test]
 fn more_scattered_buffers_than_one_system_call_takes_are_all_moved() {
-    on_both(|store, root| {
+    on_all(|store, root| {
         let file = store.open_file(&root, name("file"), Access::Create).unwrap();
         let (pairs, mut found): (Vec<[u8; 2]>, _) =
             ((0..3000_u16).map(u16::to_le_bytes).collect(), [[9; 2]; 3000]);
@@ -169,7 +177,7 @@ fn an_unplugged_disk_cannot_be_opened_until_it_is_plugged_in_again() {
 
 #[test]
 fn a_listing_in_pieces_has_each_name_once_while_others_are_removed() {
-    on_both(|store, root| {
+    on_all(|store, root| {
         let mut expected: Vec<_> = (0..500).map(|number| format!("name {number}")).collect();
         for file in &expected {
             store.open_file(&root, name(file), Access::Create).unwrap();
@@ -190,15 +198,20 @@ fn a_listing_in_pieces_has_each_name_once_while_others_are_removed() {
 
 #[test]
 fn a_file_can_be_as_long_as_the_store_says_and_no_longer() {
-    let (directory, machine) = (tempfile::tempdir().unwrap(), Machine::new(0));
-    let disk = machine.add_disk("/disk", 1 << 30);
-    disk.set_limits(Limits { file_bytes: 1 << 20, ..Limits::default() });
-    for store in [LocalDisks.open(directory.path()).unwrap(), machine.open(&disk.path()).unwrap()] {
-        let file = store.open_file(&store.root(), name("file"), Access::Create).unwrap();
-        let most = store.max_file_bytes(&file);
+    let test = |store: Arc<dyn Store>, root: Handle| {
+        let file = store.open_file(&root, name("file"), Access::Create).unwrap();
+        let most = store.max_file_bytes(&file).min(i64::MAX as u64);
         store.set_len(&file, most).unwrap();
-        assert!(store.set_len(&file, most + 1).is_err());
-    }
+        assert!(most == i64::MAX as u64 || store.set_len(&file, most + 1).is_err());
+    };
+    on_all(test);
+    let machine = Machine::new(0);
+    machine
+        .add_disk("/disk", 1 << 30)
+        .set_limits(Limits { file_bytes: 1 << 20, ..Limits::default() });
+    let store = machine.open("/disk".as_ref()).unwrap();
+    assert_eq!(store.max_file_bytes(&store.root()), 1 << 20);
+    test(store.clone(), store.root());
 }
 
 #[test]
@@ -229,7 +242,7 @@ fn after_a_failed_writeback_only_the_simulated_cache_has_the_bytes() {
 
 #[test]
 fn extents_cover_what_was_written_or_are_not_known() {
-    on_both(|store, root| {
+    on_all(|store, root| {
         let file = store.open_file(&root, name("file"), Access::Create).unwrap();
         let written = [0, 1 << 20, 8 << 20];
         for at in written {

@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 PROJECT = Path(__file__).resolve().parents[2]
 MOST_RUNS = 20_000
+STORE = "../../member-fs/src/bare"
 
 
 class Edit(NamedTuple):
@@ -34,6 +35,8 @@ MUTATIONS: dict[str, list[Edit]] = {
         Edit("journal/streams.rs", "disk.sync_data(&stream.file)?;", ""),
         Edit("journal/streams.rs", "disk.sync_all()?;", ""),
     ],
+    "store-flush": [Edit(f"{STORE}/commit.rs", "self.flush()?; self.release(&closed);", "self.release(&closed);")],
+    "store-early-reuse": [Edit(f"{STORE}/change.rs", "state.held.insert(blocks);", "")],
     "stale-mark": [
         Edit(
             "members/update.rs",

@@ -24,11 +24,13 @@ pub struct Cli {
 pub enum Command {
     /// Build a scratch array, get a deleted file back, fail a disk and rebuild
     Demo,
-    /// Make an array of empty directories
+    /// Make an array of blank devices or empty directories
     Create {
         #[command(flatten)]
+        wipe: Wipe,
+        #[command(flatten)]
         shape: ShapeArgs,
-        /// 2 to 32 empty directories, each best on a disk of its own
+        /// 2 to 32 devices or empty directories, each best on a disk of its own
         #[arg(required = true, value_name = "DISK")]
         disks: Vec<PathBuf>,
     },
@@ -65,9 +67,12 @@ pub enum Command {
         /// The member to rebuild on a new disk
         #[arg(long, value_name = "N", requires = "with")]
         replace: Option<u8>,
-        /// The empty directory that takes its place
+        /// The device or empty directory that takes its place
         #[arg(long, value_name = "DISK", requires = "replace")]
         with: Option<PathBuf>,
+        /// Erase whatever that device holds first
+        #[arg(long, requires = "with")]
+        wipe: bool,
         /// Accept a directory that is no longer a mount point or seems too small, or one side of a mirror
         #[arg(long)]
         force: bool,
@@ -94,7 +99,9 @@ pub enum Command {
     },
     /// Add members, and restripe over them
     Add {
-        /// Empty directories
+        #[command(flatten)]
+        wipe: Wipe,
+        /// Devices or empty directories
         #[arg(required = true, value_name = "DISK")]
         disks: Vec<PathBuf>,
         #[command(flatten)]
@@ -134,9 +141,9 @@ pub enum Command {
         #[command(flatten)]
         at: At,
     },
-    /// Show a file's layouts and subfiles, and where its data and parity lie
+    /// Show a file's layouts and subfiles, and where its data and parity lie, or how a device is filled
     Inspect {
-        /// A file or directory in a mounted array
+        /// A file or directory in a mounted array, or a member's device
         path: PathBuf,
         /// Print JSON
         #[arg(long)]
@@ -172,7 +179,7 @@ pub enum Command {
     Policy(PolicyArgs),
     /// Copy out all that can be recovered, without FUSE and without writing to the members
     Salvage {
-        /// Whatever members are left
+        /// Whatever members are left, or the array's id
         #[arg(required = true, value_name = "DISK")]
         disks: Vec<PathBuf>,
         /// An empty or new directory
@@ -357,6 +364,13 @@ pub struct Scope {
     pub at: At,
 }
 
+#[derive(Args)]
+pub struct Wipe {
+    /// Erase whatever the devices hold first. One that is in use is refused even so
+    #[arg(long)]
+    pub wipe: bool,
+}
+
 #[derive(Args, Default)]
 pub struct At {
     /// The array's mount point; needed only if several are mounted
@@ -383,7 +397,7 @@ impl From<Place> for At {
 pub struct Target {
     #[command(flatten)]
     pub at: At,
-    /// The members of an array that is not mounted
+    /// The members of an array that is not mounted, or its id
     #[arg(value_name = "DISK", conflicts_with = "at")]
     pub disks: Vec<PathBuf>,
 }
@@ -400,7 +414,7 @@ pub struct ShapeArgs {
 
 #[derive(Args, Clone, Default)]
 pub struct MountArgs {
-    /// The members
+    /// The members, or the array's id if any of them is a device
     #[arg(required = true, value_name = "DISK")]
     pub disks: Vec<PathBuf>,
     /// The mount point, made if absent

@@ -4,7 +4,10 @@ use crate::args::{At, Command, StatusArgs};
 use crate::control::client::{Client, unexpected};
 use crate::control::protocol::{Reply, Request};
 use crate::control::unmount::unmount;
+use crate::devices;
 use crate::jobs::Job;
+use crate::mount_info::MountInfo;
+use crate::outcome::Failure;
 use crate::outcome::{Exit, Result, say, tell, warn};
 use crate::target::{overview, within};
 use crate::upkeep::{cancel, rebuild, run_job, scrub_all, steer};
@@ -16,8 +19,14 @@ pub fn run(command: Command) -> Result<Exit> {
     let mounted = |at: &At| Client::at(at.at.as_deref());
     match command {
         Command::Demo => demo::run()?,
-        Command::Create { shape, disks } => {
-            daemon::create(&typed::disks(&disks)?, &shape)?.warnings.iter().for_each(warn)
+        Command::Create { shape, wipe, disks } => {
+            if devices::array_id(&disks).is_some() {
+                return Err(Failure::usage("a new array takes its disks, and not an id"));
+            }
+            daemon::create(&typed::disks(&disks)?, &shape, wipe.wipe)?
+                .warnings
+                .iter()
+                .for_each(warn)
         }
         Command::Mount(args) => return daemon::mount(&args, true),
         Command::Unmount(place) => unmount(&mount_table::choose(At::from(place).at.as_deref())?)?,
@@ -36,11 +45,19 @@ pub fn run(command: Command) -> Result<Exit> {
                 "Member {number} is failed. The array is {verdict}. `vafs rebuild` brings it back."
             ));
         }
-        Command::Rebuild { replace, with, force, job, target } => {
+        Command::Rebuild { replace, with, wipe, force, job, target } => {
             let request = match replace.zip(with) {
                 Some((number, with)) => {
-                    typed::check_not_device(&with)?;
-                    Request::Replace { number, with: mount_table::resolve(&with)?.into(), force }
+                    typed::check_can_be_member(&with)?;
+                    let with = mount_table::resolve(&with)?;
+                    if wipe {
+                        devices::wipe_for(
+                            &overview(&target)?.status,
+                            std::slice::from_ref(&with),
+                            Some(number),
+                        )?;
+                    }
+                    Request::Replace { number, with: with.into(), force }
                 }
                 None => Request::Rebuild { force },
             };
@@ -51,12 +68,21 @@ pub fn run(command: Command) -> Result<Exit> {
             let (client, paths) = within(&at, &paths)?;
             return jobs::run(&client, Job::Scrub, Request::Scrub { dry_run, paths }, &job);
         }
-        Command::Add { disks, job, at } => {
-            let disks = typed::disks(&disks)?
+        Command::Add { disks, wipe, job, at } => {
+            let disks: Vec<_> = typed::disks(&disks)?
                 .iter()
-                .map(|disk| Ok(mount_table::resolve(disk)?.into()))
+                .map(|disk| mount_table::resolve(disk))
                 .collect::<Result<_>>()?;
-            return run_job(&mounted(&at)?, Job::Add, Request::Add { disks }, &job);
+            let client = mounted(&at)?;
+            if wipe.wipe {
+                devices::wipe_for(&client.overview()?.status, &disks, None)?;
+            }
+            return run_job(
+                &client,
+                Job::Add,
+                Request::Add { disks: disks.into_iter().map(Into::into).collect() },
+                &job,
+            );
         }
         Command::Remove { number, job, at } => {
             return run_job(&mounted(&at)?, Job::Remove, Request::Remove { number }, &job);
@@ -79,6 +105,9 @@ pub fn run(command: Command) -> Result<Exit> {
             let requests =
                 limit.map(|_| Request::Limit { bytes: limit }).into_iter().chain([Request::Resume]);
             steer(&mounted(&at)?, requests.collect(), "running")?;
+        }
+        Command::Inspect { path, json, .. } if is_host_device(&path)? => {
+            devices::inspect(&path, json)?
         }
         Command::Inspect { path, json, at } => inspect(&at, &path, json)?,
         Command::Snapshot(command) => crate::snapshots::run(command)?,
@@ -120,6 +149,16 @@ fn status(args: &StatusArgs) -> Result<Exit> {
         State::Degraded => Exit::Degraded,
         _ => Exit::DataLost,
     })
+}
+
+/// A device node in an array is a file like any other.
+fn is_host_device(path: &Path) -> Result<bool> {
+    let is_outside = |path: &Path| {
+        Ok::<_, Failure>(MountInfo::read()?.holding(path).is_none_or(|it| it.vafs_uid.is_none()))
+    };
+    Ok(is_outside(&std::path::absolute(path)?)?
+        && devices::is_device(path)
+        && is_outside(&mount_table::resolve(path)?)?)
 }
 
 fn inspect(at: &At, path: &Path, json: bool) -> Result<()> {

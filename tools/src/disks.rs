@@ -37,3 +37,8 @@ fn silent(disks: &[PathBuf]) -> Vec<&PathBuf> {
 fn is_silent(disk: &Path) -> bool {
     paths::statfs(disk, paths::limit()).is_err_and(|error| paths::is_silence(&error))
 }
+
+/// Whether a device is present, or a directory has a member's files and so its disk is mounted.
+pub fn is_there(disk: &Path) -> bool {
+    crate::devices::is_device(disk) || paths::is_dir(&disk.join(".vafs")).is_ok_and(|is_dir| is_dir)
+}

@@ -15,7 +15,7 @@ use std::path::PathBuf;
 #[derive(Parser)]
 #[command(name = "mount.vafs", version)]
 pub struct MountHelper {
-    /// The members, separated by colons
+    /// The members, separated by colons, or the array's id
     #[arg(value_name = "DISK:DISK...")]
     disks: OsString,
     /// The mount point

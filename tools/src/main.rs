@@ -8,6 +8,7 @@ mod commands;
 mod control;
 mod daemon;
 mod demo;
+mod devices;
 mod disks;
 mod helper;
 mod jobs;

@@ -73,6 +73,7 @@ impl Settings {
         let mut options = Options::default();
         (options.cache_bytes, options.force) =
             (args.cache.unwrap_or(options.cache_bytes), args.force);
+        options.finds_devices = crate::devices::array_id(&args.disks).is_some();
         let mut settings = Self {
             options,
             flags: if wants_syncfs() { MountFlags::SYNCFS } else { MountFlags::empty() },

@@ -2,7 +2,7 @@
 
 use crate::control::protocol::Limit;
 use crate::outcome::{Failure, Result};
-use crate::paths;
+use crate::{devices, paths};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -59,11 +59,15 @@ pub fn seconds(text: &str) -> std::result::Result<Duration, String> {
         .ok_or_else(|| "expected a number of seconds".into())
 }
 
-/// Spells out each `disk1..disk4`, and each `d1:d2:d3` as in fstab, that is not itself a path.
+/// Spells out each `disk1..disk4`, and each `d1:d2:d3` as in fstab, that is not itself a path. An array's id
+/// stands for its members.
 pub fn disks(given: &[PathBuf]) -> Result<Vec<PathBuf>> {
+    if let Some(array) = devices::array_id(given) {
+        return devices::check_any(array, devices::members_of(array)?.0);
+    }
     let mut disks = Vec::new();
     for path in given.iter().flat_map(|path| split(path)) {
-        check_not_device(&path)?;
+        check_can_be_member(&path)?;
         match path.to_str().and_then(range).filter(|_| paths::is_symlink(&path).is_err()) {
             Some(Ok(names)) => disks.extend(names),
             Some(Err(why)) => return Err(Failure::usage(format_args!("{path:?} {why}"))),
@@ -73,23 +77,26 @@ pub fn disks(given: &[PathBuf]) -> Result<Vec<PathBuf>> {
     Ok(disks)
 }
 
-/// A missing disk may have a colon in its name, so a list is one that names some directory.
+/// A missing disk may have a colon in its name, so a list is one that names some directory or device.
 fn split(path: &Path) -> Vec<PathBuf> {
     let parts: Vec<_> =
         std::env::split_paths(path).filter(|it| !it.as_os_str().is_empty()).collect();
     // What does not answer is a filesystem, and so a directory.
     let is_dir = |part: &PathBuf| paths::is_dir(part).unwrap_or_else(|it| paths::is_silence(&it));
     let has_colon = path.as_os_str().as_encoded_bytes().contains(&b':');
-    let is_list = has_colon && paths::is_symlink(path).is_err() && parts.iter().any(is_dir);
+    let is_list = has_colon
+        && paths::is_symlink(path).is_err()
+        && parts.iter().any(|part| is_dir(part) || devices::is_device(part));
     if is_list { parts } else { vec![path.to_owned()] }
 }
 
-/// Whoever knows mdadm or ZFS will try `/dev/sdb`.
-pub fn check_not_device(path: &Path) -> Result<()> {
-    if path.starts_with("/dev") && paths::is_dir(path).is_ok_and(|is_dir| !is_dir) {
+pub fn check_can_be_member(path: &Path) -> Result<()> {
+    if path.starts_with("/dev")
+        && paths::is_dir(path).is_ok_and(|is_dir| !is_dir)
+        && !devices::is_device(path)
+    {
         return Err(Failure::new(format_args!(
-            "{path:?} is a device, and a member is a directory; give the disk an ext4 or XFS \
-             filesystem, mount that, and name its mount point"
+            "{path:?} is neither a directory nor a block device"
         )));
     }
     Ok(())

@@ -25,6 +25,7 @@ pub fn rebuild(target: &Target, request: Request, force: bool, job: &JobArgs) ->
     daemon::raise_file_limit();
     let mut options = Options::default();
     options.force = force;
+    options.finds_devices = crate::devices::array_id(&target.disks).is_some();
     // A member that is being replaced is better not touched at all.
     let open =
         if matches!(request, Request::Rebuild { .. }) { Fs::open_with_failed } else { Fs::open };

@@ -1,4 +1,4 @@
-//! A software-RAID filesystem over ordinary directories.
+//! A software-RAID filesystem over ordinary directories and bare devices.
 //!
 //! [`Fs`] is the filesystem, usable without FUSE, and [`Mount`] serves one to the kernel.
 //!
@@ -53,3 +53,8 @@ pub use status::{
     Volume, VolumeLimits,
 };
 pub use types::{Attr, Id, InodeFlags, Kind, Policy, Seek, Size, Time};
+#[doc(hidden)]
+pub use {
+    members::devices::{find_members, inspect_device, wipe},
+    status::DeviceMap,
+};

@@ -70,6 +70,9 @@ pub struct Options {
     pub deadline: Duration,
     /// Who is told of events.
     pub listener: Option<Listener>,
+    /// Look for members that are away among all devices of the host, and not only at their paths.
+    #[doc(hidden)]
+    pub finds_devices: bool,
     /// Where the members are found.
     #[doc(hidden)]
     pub disks: Arc<dyn Disks>,
@@ -89,6 +92,7 @@ impl Default for Options {
             skip_snapshots: false,
             deadline: Duration::from_secs(30),
             listener: None,
+            finds_devices: false,
             disks: Arc::new(LocalDisks),
             seed: None,
         }

@@ -387,3 +387,19 @@ pub struct LayoutRange {
     /// turn the list rotates left by one.
     pub members: Vec<u8>,
 }
+
+/// How a member on a bare device is filled.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct DeviceMap {
+    /// The id of its array.
+    pub array: String,
+    /// Its number there.
+    pub member: u8,
+    /// Its size, less what it needs for itself.
+    pub total_bytes: u64,
+    /// What is left of that.
+    pub free_bytes: u64,
+    /// For equal parts of it, from the front.
+    pub used_percent: Vec<u8>,
+}

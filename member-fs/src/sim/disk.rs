@@ -2,6 +2,7 @@
 
 use super::Machine;
 use super::contents::{Contents, PAGE_BYTES};
+use super::device::{Exhibit, IMAGE};
 use super::drive::{Counters, Drive, Fault, Trap};
 use super::limits::Limits;
 use super::luck::Luck;
@@ -21,13 +22,83 @@ pub struct Disk {
 }
 
 impl Disk {
-    fn with<T>(&self, action: impl FnOnce(&mut Drive) -> T) -> T {
+    pub(super) fn with<T>(&self, action: impl FnOnce(&mut Drive) -> T) -> T {
         action(&mut self.machine.0.state.lock().drives[self.index])
     }
 
     /// Where it is mounted.
     pub fn path(&self) -> PathBuf {
         self.with(|drive| drive.path.clone())
+    }
+
+    /// Whether it is a block device. Its files are then seen as they are on it, without what its store
+    /// has only in memory, and it has no limits and no other program on it.
+    pub fn is_device(&self) -> bool {
+        self.with(|drive| drive.is_device)
+    }
+
+    fn exhibit(&self) -> Option<Exhibit> {
+        self.is_device().then(|| Exhibit::of(self))
+    }
+
+    fn edit_image(&self, edit: impl FnOnce(&mut Contents)) {
+        self.with(|drive| {
+            let image = drive.inode(IMAGE.as_ref());
+            drive.volume.edit(image, edit);
+            drive.volume.sync_all();
+        });
+    }
+
+    /// Gives a device another size.
+    pub fn resize(&self, total_bytes: u64) {
+        self.edit_image(|image| image.set_len(total_bytes));
+    }
+
+    /// Puts bytes on a device, durably.
+    pub fn overwrite(&self, offset_bytes: u64, bytes: &[u8]) {
+        self.edit_image(|image| image.write(offset_bytes, bytes, Caching::Bypass));
+    }
+
+    /// Some bytes of a device.
+    pub fn bytes(&self, offset_bytes: u64, len: usize) -> Vec<u8> {
+        let mut bytes = vec![0; len];
+        self.with(|drive| {
+            drive.volume.inode(drive.inode(IMAGE.as_ref())).contents.read(
+                offset_bytes,
+                &mut bytes,
+                Caching::Bypass,
+            )
+        });
+        bytes
+    }
+
+    /// The offsets of the blocks of a device that were written and not discarded.
+    pub fn written_offsets(&self) -> Vec<u64> {
+        self.with(|drive| {
+            drive
+                .volume
+                .inode(drive.inode(IMAGE.as_ref()))
+                .contents
+                .stored_pages()
+                .map(|page| page * PAGE_BYTES)
+                .collect()
+        })
+    }
+
+    /// How much an audit finds wrong with the store on a device, if that has one.
+    pub fn faults(&self) -> Option<u64> {
+        let len_bytes = self
+            .is_device()
+            .then(|| self.with(|drive| drive.volume.stat(drive.inode(IMAGE.as_ref())).len_bytes))?;
+        // It was being formatted or wiped.
+        let lacks_label =
+            [0, len_bytes - PAGE_BYTES].iter().any(|&at| self.bytes(at, 512) == [0; 512]);
+        Some(self.exhibit()?.faults()? - u64::from(lacks_label))
+    }
+
+    /// Gives it another path.
+    pub fn rename(&self, path: impl Into<PathBuf>) {
+        self.with(|drive| drive.path = path.into());
     }
 
     /// Takes it away: opening its path gives `ENOENT`, and old handles `EIO` for good.
@@ -55,8 +126,12 @@ impl Disk {
         self.with(|drive| drive.is_plugged)
     }
 
-    /// Deletes everything on it, as `rm -r` would: open files stay usable.
+    /// Deletes everything on it, as `rm -r` would: open files stay usable. A device comes back blank.
     pub fn empty(&self) {
+        if self.is_device() {
+            self.edit_image(|image| image.punch(0, image.len_bytes()));
+            return self.with(Drive::revoke_handles);
+        }
         for (path, _) in self.walk().iter().rev() {
             self.delete(path);
         }
@@ -92,6 +167,7 @@ impl Disk {
 
     /// Lets another program take or give back space, so that this much is free if it can be.
     pub fn leave_free(&self, free_bytes: u64) {
+        let free_bytes = if self.is_device() { u64::MAX } else { free_bytes };
         self.with(|Drive { volume, .. }| {
             volume.foreign_bytes = 0;
             volume.foreign_bytes = volume.free_bytes().saturating_sub(free_bytes);
@@ -100,7 +176,9 @@ impl Disk {
 
     /// Sets what its filesystem refuses from now on.
     pub fn set_limits(&self, limits: Limits) {
-        self.with(|drive| drive.volume.limits = limits);
+        self.with(|drive| {
+            drive.volume.limits = if drive.is_device { Limits::default() } else { limits }
+        });
     }
 
     /// Has the host forget the clean pages that it has cached, as it may at any time.
@@ -110,7 +188,8 @@ impl Disk {
 
     /// How much space is left.
     pub fn free_bytes(&self) -> u64 {
-        self.with(|drive| drive.volume.free_bytes())
+        self.exhibit()
+            .map_or_else(|| self.with(|drive| drive.volume.free_bytes()), |it| it.free_bytes())
     }
 
     /// Makes the next `times` calls that can have this fault have it; with a path, only the calls
@@ -137,16 +216,31 @@ impl Disk {
     /// Inverts one byte of a file, durably, unless it lies in a hole.
     pub fn rot(&self, file: &Path, offset_bytes: u64) {
         self.rot_under_cache(file, offset_bytes);
-        self.with(|drive| drive.volume.edit(drive.inode(file), Contents::drop_cache));
+        if !self.is_device() {
+            self.with(|drive| drive.volume.edit(drive.inode(file), Contents::drop_cache));
+        }
     }
 
     /// The same, but the host's cache goes on showing the right byte.
     pub fn rot_under_cache(&self, file: &Path, offset_bytes: u64) {
+        if let Some(exhibit) = self.exhibit() {
+            return self.flip(exhibit.address_of(file, offset_bytes));
+        }
         self.with(|drive| drive.volume.edit(drive.inode(file), |bytes| bytes.flip(offset_bytes)));
+    }
+
+    fn flip(&self, address_bytes: Option<u64>) {
+        self.edit_image(|image| {
+            address_bytes.into_iter().for_each(|at| image.flip(at));
+            image.drop_cache();
+        });
     }
 
     /// Inverts the last byte of a record, durably, if there is one.
     pub fn rot_record(&self, path: &Path) {
+        if let Some(exhibit) = self.exhibit() {
+            return self.flip(exhibit.address_of_inode(path));
+        }
         self.with(|drive| {
             let inode = drive.inode(path);
             let mut record = drive.volume.inode(inode).record();
@@ -158,11 +252,14 @@ impl Disk {
 
     /// Every name on it, each directory before what it holds.
     pub fn walk(&self) -> Vec<(PathBuf, Stat)> {
-        self.with(|drive| drive.volume.walk())
+        self.exhibit().map_or_else(|| self.with(|drive| drive.volume.walk()), |it| it.walk())
     }
 
     /// The 4 KiB pages of a file that are not holes, each with its offset. The last may be short.
     pub fn pages(&self, file: &Path) -> Vec<(u64, Vec<u8>)> {
+        if let Some(exhibit) = self.exhibit() {
+            return exhibit.pages(file);
+        }
         self.with(|drive| {
             let contents = &drive.volume.inode(drive.inode(file)).contents;
             let read = |number| {

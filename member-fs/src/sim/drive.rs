@@ -58,6 +58,8 @@ pub(super) struct Drive {
     pub path: PathBuf,
     pub volume: Volume,
     pub is_plugged: bool,
+    /// Its one file is the bytes of a block device.
+    pub is_device: bool,
 
     /// Stores and handles work only while this is what it was when they were opened.
     pub mounting: u64,
@@ -70,7 +72,7 @@ impl Drive {
     pub fn new(path: PathBuf, total_bytes: u64) -> Self {
         let volume = Volume::new(total_bytes);
         let (mounting, locks, traps, counters) = Default::default();
-        Self { path, volume, is_plugged: true, mounting, locks, traps, counters }
+        Self { path, volume, is_plugged: true, is_device: false, mounting, locks, traps, counters }
     }
 
     pub fn revoke_handles(&mut self) {

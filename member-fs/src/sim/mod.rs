@@ -4,6 +4,7 @@
 //! from what is merely written, and promises no more than [`Store`] does.
 
 mod contents;
+mod device;
 mod disk;
 mod drive;
 mod limits;
@@ -16,7 +17,7 @@ pub use disk::{Backup, Disk};
 pub use drive::{Counters, Fault};
 pub use limits::Limits;
 
-use crate::{Disks, Store};
+use crate::{Disks, ListedDevice, Store};
 use drive::Drive;
 use fastrand::Rng;
 use luck::Luck;
@@ -70,6 +71,17 @@ impl Machine {
         Disk { machine: self.clone(), index: drives.len() - 1 }
     }
 
+    /// Attaches a blank block device at `path`.
+    pub fn add_device(&self, path: impl Into<PathBuf>, total_bytes: u64) -> Disk {
+        let disk = self.add_disk(path, u64::MAX);
+        disk.with(|drive| {
+            drive.is_device = true;
+            drive.volume.make(names::ROOT, device::IMAGE.as_ref(), false).expect("an empty disk");
+        });
+        disk.resize(total_bytes);
+        disk
+    }
+
     /// From now on each read, write and sync takes up to this long.
     pub fn set_latency(&self, latency: Duration) {
         self.0.state.lock().latency = latency;
@@ -120,6 +132,20 @@ impl Disks for Machine {
         let index = state.drives.iter().position(is_at_path);
         let disk = Disk { machine: self.clone(), index: index.ok_or(Errno::NOENT)? };
         let mounting = state.drives[disk.index].mounting;
-        Ok(Arc::new(store::Mounted::new(disk, path, mounting)))
+        let (index, is_device) = (disk.index, state.drives[disk.index].is_device);
+        drop(state);
+        let mounted = store::Mounted::new(disk, path, mounting);
+        if is_device { device::Image::store(mounted, index) } else { Ok(Arc::new(mounted)) }
+    }
+
+    fn devices(&self) -> Vec<ListedDevice> {
+        let state = self.0.state.lock();
+        let present = state.drives.iter().zip(0..).filter(|it| it.0.is_device && it.0.is_plugged);
+        present
+            .map(|(drive, index)| ListedDevice {
+                path: drive.path.clone(),
+                stamp: index << 32 | drive.mounting,
+            })
+            .collect()
     }
 }

@@ -1,6 +1,8 @@
 //! A scratch array: `disk1`, `disk2`, ... and `mnt` in one temporary directory.
 
-use super::{Format, LoopDisk, Ran, Running, binary, run, scratch, wait_until};
+use super::{
+    Format, LoopDevice, LoopDisk, Ran, Running, binary, on_devices, run, scratch, sized, wait_until,
+};
 use rustix::mount::{UnmountFlags, unmount};
 use rustix::process::{Pid, PidfdFlags, Signal, pidfd_open, pidfd_send_signal};
 use serde_json::Value;
@@ -16,15 +18,17 @@ pub struct Array {
     /// The directories that `mount` is given. A test that moves or replaces one edits this.
     pub members: Vec<PathBuf>,
     disks: Vec<LoopDisk>,
+    devices: Vec<LoopDevice>,
     daemon: Mutex<Option<(Pid, OwnedFd)>>,
     dir: TempDir,
 }
 
 impl Array {
-    /// Empty member directories, not yet an array.
+    /// Empty members, not yet an array.
     pub fn blank(count: usize) -> Self {
         let (members, disks) = (Vec::new(), Vec::new());
-        let mut array = Self { members, disks, daemon: Mutex::default(), dir: scratch() };
+        let mut array =
+            Self { members, disks, devices: Vec::new(), daemon: Mutex::default(), dir: scratch() };
         (0..count).for_each(|_| drop(array.new_directory()));
         array
     }
@@ -41,6 +45,41 @@ impl Array {
         array.started(parity)
     }
 
+    /// A mounted array with one bare device of each size in MiB.
+    pub fn on_devices(sizes_mib: &[u64], parity: usize) -> Self {
+        let mut array = Self::blank(0);
+        sizes_mib.iter().for_each(|&size_mib| drop(array.new_device(size_mib)));
+        array.started(parity)
+    }
+
+    /// Appends a bare device to `members`, and returns its path. An image that is there already is used.
+    pub fn new_device(&mut self, size_mib: u64) -> String {
+        let path = self.unused_path();
+        self.devices.push(LoopDevice::new(&path, size_mib));
+        self.members.push(path.clone());
+        path.display().to_string()
+    }
+
+    fn unused_path(&self) -> PathBuf {
+        let mut paths = (self.members.len() + 1..).map(|it| self.dir().join(format!("disk{it}")));
+        paths.find(|path| path.symlink_metadata().is_err()).unwrap()
+    }
+
+    /// A member's device.
+    pub fn device(&mut self, number: usize) -> &mut LoopDevice {
+        let path = &self.members[number - 1];
+        self.devices.iter_mut().find(|device| device.path() == path).expect("a device")
+    }
+
+    /// Takes all that a member holds, as when its disk is swapped for a new one.
+    pub fn empty(&self, number: usize) {
+        let script = match self.member(number).is_dir() {
+            true => "find $0 -mindepth 1 -delete",
+            false => "fallocate --punch-hole --length $(stat -c %s $0.img) $0.img",
+        };
+        run(Command::new("sh").args(["-ec", script]).arg(self.member(number))).ok();
+    }
+
     fn started(self, parity: usize) -> Self {
         self.offline(&["create", "--parity", &parity.to_string()]).ok();
         self.mount();
@@ -49,14 +88,21 @@ impl Array {
 
     /// Appends an empty directory to `members`, and returns its path.
     pub fn new_directory(&mut self) -> String {
-        let mut paths = (self.members.len() + 1..).map(|it| self.dir().join(format!("disk{it}")));
-        let path = paths.find(|path| std::fs::create_dir(path).is_ok()).unwrap();
+        if on_devices() {
+            return self.new_device(sized(4096, 65_536));
+        }
+        let path = self.unused_path();
+        std::fs::create_dir(&path).unwrap();
         self.members.push(path.clone());
         path.display().to_string()
     }
 
     /// Appends an empty loop disk to `members`, and returns its path.
     pub fn new_disk(&mut self, format: Format, size_mib: u64) -> String {
+        if on_devices() {
+            // The ends of a device hold no files.
+            return self.new_device((size_mib + 12).max(64));
+        }
         let path = self.new_directory();
         self.disks.push(LoopDisk::new(path.as_ref(), format, size_mib));
         path

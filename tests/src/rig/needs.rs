@@ -14,6 +14,16 @@ macro_rules! require {
     };
 }
 
+/// Ends a test that looks into the members, or needs their filesystems, if they are devices.
+#[macro_export]
+macro_rules! only_on_directories {
+    () => {
+        if $crate::rig::on_devices() {
+            return;
+        }
+    };
+}
+
 /// Says loudly that the calling test cannot run, and returns false. Fails the test if `CI` is set.
 pub fn cannot_run(why: &str) -> bool {
     let test = std::thread::current().name().unwrap_or("a test").to_owned();

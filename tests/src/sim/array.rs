@@ -18,6 +18,34 @@ pub fn subfile(id: Id) -> PathBuf {
     format!(".vafs/objects/{}/{}", id.0 / SHELF_IDS, id.0).into()
 }
 
+/// What the members of an array are.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Members {
+    /// Directories.
+    Directories,
+    /// Bare devices.
+    Devices,
+    /// Each kind in turn.
+    Mixed,
+}
+
+impl Members {
+    /// Any, unless `VAFS_MEMBERS` is `directories` or `devices`.
+    pub fn of_seed(seed: u64) -> Self {
+        match std::env::var("VAFS_MEMBERS").as_deref() {
+            Ok("directories") => Self::Directories,
+            Ok("devices") => Self::Devices,
+            _ => [
+                Self::Directories,
+                Self::Devices,
+                Self::Directories,
+                Self::Mixed,
+                Self::Directories,
+            ][(seed % 5) as usize],
+        }
+    }
+}
+
 /// The disks of an array, whether or not it is open.
 pub struct Array {
     /// The machine that has the disks.
@@ -29,24 +57,35 @@ pub struct Array {
     /// The array's threads and its clock.
     pub simulation: Simulation,
     disks_made: usize,
+    members: Members,
 }
 
 impl Array {
     /// A new array with the miniature format and plenty of room.
     pub fn miniature(seed: u64, data: usize, parity: u8) -> Self {
+        Self::miniature_of(Members::Directories, seed, data, parity)
+    }
+
+    /// The same, of any members.
+    pub fn miniature_of(members: Members, seed: u64, data: usize, parity: u8) -> Self {
         let mut shape = Shape::default();
         (shape.parity, shape.miniature) = (Some(parity), true);
-        Self::new(seed, &vec![ROOMY_BYTES; data + usize::from(parity)], &shape)
+        Self::new(members, seed, &vec![ROOMY_BYTES; data + usize::from(parity)], &shape)
     }
 
     /// A new array with the format that users get.
     pub fn full_size(seed: u64, sizes_bytes: &[u64], parity: u8) -> Self {
-        let mut shape = Shape::default();
-        shape.parity = Some(parity);
-        Self::new(seed, sizes_bytes, &shape)
+        Self::full_size_of(Members::Directories, seed, sizes_bytes, parity)
     }
 
-    fn new(seed: u64, sizes_bytes: &[u64], shape: &Shape) -> Self {
+    /// The same, of any members.
+    pub fn full_size_of(members: Members, seed: u64, sizes_bytes: &[u64], parity: u8) -> Self {
+        let mut shape = Shape::default();
+        shape.parity = Some(parity);
+        Self::new(members, seed, sizes_bytes, &shape)
+    }
+
+    fn new(members: Members, seed: u64, sizes_bytes: &[u64], shape: &Shape) -> Self {
         let (machine, mut options) = (Machine::new(seed), Options::default());
         (options.disks, options.seed, options.atime) =
             (Arc::new(machine.clone()), Some(seed), false);
@@ -56,6 +95,7 @@ impl Array {
             options,
             simulation: Simulation::new(seed),
             disks_made: 0,
+            members,
         };
         array.disks = sizes_bytes.iter().map(|size_bytes| array.disk_of(*size_bytes)).collect();
         Fs::create(&array.paths(), shape, &array.options).expect("a new array");
@@ -64,7 +104,13 @@ impl Array {
 
     fn disk_of(&mut self, size_bytes: u64) -> Disk {
         self.disks_made += 1;
-        self.machine.add_disk(format!("/disk{}", self.disks_made), size_bytes)
+        let path = format!("/disk{}", self.disks_made);
+        match self.members == Members::Devices
+            || self.members == Members::Mixed && self.disks_made % 2 == 1
+        {
+            true => self.machine.add_device(path, size_bytes),
+            false => self.machine.add_disk(path, size_bytes),
+        }
     }
 
     /// Draws how fast the disks are, and how often and for how long threads are preempted.

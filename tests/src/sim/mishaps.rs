@@ -146,6 +146,17 @@ impl Story {
     pub(super) fn rot(&mut self) -> Step {
         let Some(disk) = self.victim() else { return Ok(()) };
         self.needs_scrub = true;
+        if disk.is_device()
+            && let Some(at) = self
+                .rng
+                .choice(disk.written_offsets())
+                .filter(|&at| at < 1 << 27 && self.rng.bool())
+        {
+            let len = BLOCK_BYTES << self.rng.u8(..9);
+            trace(format_args!("{len} bytes at {at} are overwritten on {:?}", disk.path()));
+            disk.overwrite(at, &vec![0xa5; len as usize]);
+            return Ok(());
+        }
         let mut files = disk.walk();
         files
             .retain(|(path, stat)| path.starts_with(".vafs") && stat.kind == member_fs::Kind::File);
@@ -225,6 +236,13 @@ impl Story {
         self.trial.finish_jobs()?;
         if self.needs_scrub {
             self.trial.scrub(false)?;
+            // A device whose store is past mending is failed, and is then rebuilt in place.
+            if self.trial.array.disks.iter().any(Disk::is_device)
+                && self.trial.expect(self.trial.fs().rebuild(true))?
+            {
+                self.trial.finish_jobs()?;
+                self.trial.scrub(false)?;
+            }
         }
         self.trial.sync()?;
         let status = self.trial.fs().status();

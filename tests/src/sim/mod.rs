@@ -21,7 +21,7 @@ mod volume_acts;
 mod volume_model;
 mod workload;
 
-pub use array::{Array, subfile};
+pub use array::{Array, Members, subfile};
 pub use data::{BLOCK_BYTES, noise};
 pub use model::Model;
 pub use op::{Noise, Op, write_all};

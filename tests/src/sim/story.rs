@@ -3,7 +3,7 @@
 //! The story keeps its own count of the members that cannot be relied on, and never lets it pass
 //! the parity. So the library has no excuse: every call must succeed, and every byte be right.
 
-use super::array::Array;
+use super::array::{Array, Members};
 use super::seeds::trace;
 use super::trial::{Step, Trial};
 use super::workload::{Workload, weighted};
@@ -101,7 +101,7 @@ impl Story {
     pub fn new(seed: u64) -> Self {
         let mut rng = Rng::with_seed(seed);
         let (data, parity) = weighted(&mut rng, &GEOMETRIES);
-        let mut array = Array::miniature(seed, data, parity);
+        let mut array = Array::miniature_of(Members::of_seed(seed), seed, data, parity);
         array.options.cache_bytes =
             weighted(&mut rng, &[(1, 1 << 20), (1, 4 << 20), (2, 64 << 20)]);
         trace(format_args!("{data}+{parity} with a cache of {}", array.options.cache_bytes));
@@ -204,6 +204,15 @@ impl Story {
     pub fn crash(&mut self, loses_power: bool) {
         self.may_lack_records |= loses_power;
         self.trial.crash(loses_power);
+        let disks = self.trial.array.disks.iter().enumerate();
+        for (_, disk) in disks.filter(|it| !(self.needs_scrub && self.unreliable.contains(&it.0))) {
+            assert_eq!(
+                disk.faults().unwrap_or(0),
+                0,
+                "the store on {:?} has blocks that are lost or used twice",
+                disk.path()
+            );
+        }
     }
 
     /// The job that is under way.

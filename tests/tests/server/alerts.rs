@@ -15,7 +15,7 @@ fn hook_has_heard_of_a_failed_mount_when_the_command_returns() {
         exits 1 ./mount.vafs d1:gone2:gone3 pool -o nofail,wait=0,on_event=./hook
         heard pool 'too few members'
         exits 1 vafs mount d1 d2 /dev/null --at pool --on-event ./hook
-        heard pool 'is a device'
+        heard pool 'nor a block device'
         exits 1 vafs mount --foreground d1..d3 --at hook --on-event ./hook
         heard hook 'not a directory'
 

@@ -5,7 +5,9 @@ use serde::{Deserialize, Serialize};
 use std::ffi::OsString;
 use std::io::{self, BufRead, BufReader, Read, Write};
 
-use vafs::{Difference, Inspection, JobKind, Redundancy, Report, Snapshot, Status, Volume};
+use vafs::{
+    DeviceMap, Difference, Inspection, JobKind, Redundancy, Report, Snapshot, Status, Volume,
+};
 
 pub const MAX_REQUEST_BYTES: u64 = 16 << 20;
 pub const MAX_REPLY_BYTES: u64 = 256 << 20;
@@ -48,6 +50,9 @@ pub enum Request {
         bytes: Option<u64>,
     },
     Inspect {
+        path: OsString,
+    },
+    InspectDevice {
         path: OsString,
     },
     Remount {
@@ -153,6 +158,7 @@ pub enum Reply {
     Status(Box<Overview>),
     Report(Report),
     Inspection(Inspection),
+    DeviceMap(DeviceMap),
     Created {
         snapshots: Vec<Snapshot>,
         /// The volumes whose roots have an entry that hides `.snapshots`.

@@ -107,8 +107,9 @@ impl Current {
             known.extend(Some(disk).filter(|disk| !known.contains(disk)));
         }
         let mut answering = disks::answering(&known)?;
-        let is_there = |disk: &&PathBuf| paths::is_dir(&disk.join(".vafs")).is_ok_and(|it| it);
-        let (there, status) = (answering.iter().filter(is_there).count(), old.status());
+
+        let (there, status) =
+            (answering.iter().filter(|disk| disks::is_there(disk)).count(), old.status());
         if there + usize::from(status.parity) < status.members.len() {
             return Err(Failure::new(format_args!(
                 "only {there} of {} members are at their paths, too few to open the array again",

@@ -66,7 +66,10 @@ impl Server {
             Request::Add { disks } => {
                 disks.iter().try_for_each(|disk| self.apart(disk.as_ref()).map(drop))?;
                 let (disks, members) = (paths(disks), fs.member_paths());
-                if let Some(disk) = disks.iter().find(|disk| members.contains(disk)) {
+                if let Some(disk) = disks
+                    .iter()
+                    .find(|disk| members.contains(disk) && !crate::devices::is_device(disk))
+                {
                     return Err(Failure::new(format_args!(
                         "{disk:?} already belongs to this array; if it is down, `vafs rebuild` brings it back"
                     )));
@@ -82,6 +85,9 @@ impl Server {
             Request::Resume => fs.resume(),
             Request::Limit { bytes } => fs.limit(bytes),
             Request::Inspect { path } => return Ok(Reply::Inspection(fs.inspect(path.as_ref())?)),
+            Request::InspectDevice { path } => {
+                return Ok(Reply::DeviceMap(fs.inspect_device(path.as_ref())?));
+            }
             Request::Remount { flags, read_only, force } => {
                 let daemon = daemon.ok_or_else(|| Failure::new("the array is not mounted"))?;
                 let flags = MountFlags::from_bits_truncate(flags);

@@ -4,6 +4,7 @@
 use super::stop;
 use crate::args::{MountArgs, ShapeArgs};
 use crate::control::client::{self, Client};
+use crate::devices;
 use crate::mount_options::Settings;
 use crate::mount_table::check_apart;
 use crate::outcome::{Failure, Result, say, tell, warn};
@@ -29,12 +30,16 @@ pub struct Opened {
 
 /// Everything up to the mount itself.
 pub fn prepare(args: &MountArgs, settings: &Settings, may_create: bool) -> Result<Opened> {
-    let given = typed::disks(&args.disks)?;
+    let deadline = Instant::now() + settings.wait;
+    let given = match devices::array_id(&args.disks) {
+        Some(array) => await_devices(array, deadline)?,
+        None => typed::disks(&args.disks)?,
+    };
     let at = mount_table::resolve(&args.at)?;
     clear_mount_point(&at)?;
     let answering = disks::answering(&given)?;
     check_disks_apart(&at, &answering)?;
-    await_disks(&answering, settings.wait)?;
+    await_disks(&answering, settings.wait, deadline)?;
     // A disk that does not answer may hold anything.
     let may_create = may_create && answering.len() == given.len();
     let fs = with_mount_point(&at, || open(&answering, args, &settings.options, may_create))?;
@@ -72,11 +77,14 @@ fn clear_mount_point(at: &Path) -> Result<()> {
     Ok(())
 }
 
-pub fn create(disks: &[PathBuf], args: &ShapeArgs) -> Result<Status> {
+pub fn create(disks: &[PathBuf], args: &ShapeArgs, wipes: bool) -> Result<Status> {
     let (mut shape, options) = (Shape::default(), Options::default());
     (shape.parity, shape.chunk_bytes) = (args.parity, args.chunk);
     shape.check(disks.len()).map_err(Failure::usage)?;
     disks::check_all_answer(disks)?;
+    if wipes {
+        vafs::wipe(disks, &options)?;
+    }
     Fs::create(disks, &shape, &options)?;
     let status = Fs::examine(disks, &options)?;
     say(format_args!(
@@ -84,6 +92,12 @@ pub fn create(disks: &[PathBuf], args: &ShapeArgs) -> Result<Status> {
         view::shape(&status),
         Size(status.free_bytes)
     ));
+    if disks.iter().any(|disk| devices::is_device(disk)) {
+        say(format_args!(
+            "Names of devices change, so mount it by its id: vafs mount {} --at DIR",
+            status.array
+        ));
+    }
     Ok(status)
 }
 
@@ -106,9 +120,23 @@ fn with_mount_point(at: &Path, open: impl FnOnce() -> Result<Fs>) -> Result<Fs> 
     opened
 }
 
-fn await_disks(disks: &[PathBuf], wait: Duration) -> Result<()> {
-    let deadline = Instant::now() + wait;
-    let late = || disks.iter().find(|disk| paths::is_dir(&disk.join(".vafs")).is_err());
+fn await_devices(array: u128, deadline: Instant) -> Result<Vec<PathBuf>> {
+    let mut has_told = false;
+    loop {
+        let (found, are_all) = devices::members_of(array)?;
+        if are_all || Instant::now() >= deadline {
+            return devices::check_any(array, found);
+        }
+        if !std::mem::replace(&mut has_told, true) {
+            tell(format_args!("vafs: waiting for more devices of the array {array:032x}"));
+        }
+        stop::check()?;
+        std::thread::sleep(5 * POLL);
+    }
+}
+
+fn await_disks(disks: &[PathBuf], wait: Duration, deadline: Instant) -> Result<()> {
+    let late = || disks.iter().find(|disk| !disks::is_there(disk));
     if let Some(disk) = (!wait.is_zero()).then(late).flatten() {
         tell(format_args!("vafs: waiting up to {wait:?} for {disk:?}"));
         while late().is_some() && Instant::now() < deadline {
@@ -121,7 +149,7 @@ fn await_disks(disks: &[PathBuf], wait: Duration) -> Result<()> {
 
 fn open(disks: &[PathBuf], args: &MountArgs, options: &Options, may_create: bool) -> Result<Fs> {
     if may_create && !options.read_only && Fs::are_blank(disks, options) {
-        create(disks, &args.shape)?;
+        create(disks, &args.shape, false)?;
     } else if args.shape.parity.is_some() || args.shape.chunk.is_some() {
         warn(
             "--parity and --chunk only shape a new array; `vafs reshape` changes the parity of this one",

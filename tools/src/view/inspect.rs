@@ -2,10 +2,11 @@
 
 use super::{table, text};
 use std::path::Path;
-use vafs::{Inspection, LayoutRange, Size};
+use vafs::{DeviceMap, Inspection, LayoutRange, Size};
 
 const MAX_RANGES: usize = 8;
 const MAX_TURNS: u64 = 8;
+const CELLS_A_ROW: usize = 64;
 
 pub fn inspection(path: &Path, it: &Inspection) -> String {
     let mut rows = vec![["member", "inode", "holds", "subfile"].map(String::from).to_vec()];
@@ -88,5 +89,31 @@ fn picture(range: &LayoutRange, it: &Inspection) -> String {
         width - data,
         range.generation,
         table(&rows)
+    )
+}
+
+pub fn device_map(path: &Path, it: &DeviceMap) -> String {
+    let (count, total) = (it.used_percent.len().max(1) as u64, Size(it.total_bytes));
+    let cell = |&percent: &u8| match percent {
+        0 => '.',
+        1..50 => '-',
+        50..95 => '+',
+        _ => '#',
+    };
+    let row = |(cells, first): (&[u8], u64)| {
+        vec![Size(it.total_bytes / count * first).to_string(), cells.iter().map(cell).collect()]
+    };
+    let rows: Vec<_> =
+        it.used_percent.chunks(CELLS_A_ROW).zip((0..).step_by(CELLS_A_ROW)).map(row).collect();
+    format!(
+        "{}: member {} of the array {}, {} free of {total}\n\n{}\n\n\
+         Each mark is {}: . is empty, - under half full, + over half, # full.\n\
+         Files fill it from the front, and what is kept for snapshots from the back.",
+        super::path(path),
+        it.member,
+        text(&it.array),
+        Size(it.free_bytes),
+        table(&rows),
+        Size(it.total_bytes / count)
     )
 }

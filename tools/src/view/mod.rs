@@ -7,7 +7,7 @@ mod status;
 mod volumes;
 mod watch;
 
-pub use inspect::inspection;
+pub use inspect::{device_map, inspection};
 pub use prometheus::prometheus;
 pub use snapshots::{difference, snapshots};
 pub use status::{event, status};

@@ -5,6 +5,7 @@ use super::terms::Balances;
 use super::usage::Usage;
 use crate::block::Block;
 use crate::types::{Id, Kind, Slot, Slots};
+use rangemap::RangeSet;
 use smallvec::SmallVec;
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -35,6 +36,8 @@ pub struct Change {
     pub added: Usage,
     /// The same for the sums of volumes and policies.
     pub charged: Balances,
+    /// The rows that only serve snapshots. This is a hint for the members, and is not logged.
+    pub kept_rows: RangeSet<u64>,
 }
 
 /// These rows of these members' subfiles take space, or take none.
@@ -74,6 +77,9 @@ impl Change {
 
     pub fn space(&mut self, fact: SpaceFact) {
         if !fact.reserved {
+            if fact.members == Slots::ALL && !fact.rows.is_empty() {
+                self.kept_rows.remove(fact.rows.clone());
+            }
             let emptied = self.blocks.extract_if(fact.rows.clone(), |_, copies| {
                 withdraw(copies, fact.members);
                 copies.is_empty()
@@ -149,6 +155,7 @@ impl Change {
             self.space(fact);
         }
         self.streams.extend(later.streams);
+        self.kept_rows.extend(later.kept_rows);
         for (row, copies) in later.blocks {
             for (members, block) in copies {
                 self.put(members, row, block);

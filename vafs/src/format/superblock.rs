@@ -52,6 +52,8 @@ pub struct Superblock {
     pub sizes_bytes: BTreeMap<Slot, u64>,
     /// No subfile link is followed to a member that is missing here.
     pub origins: BTreeMap<Slot, Origin>,
+    /// Of each member that is a device. It is empty if the device has none.
+    pub serials: BTreeMap<Slot, String>,
     /// What the parity was before the restripe that is under way.
     pub former_parity: Option<u8>,
     /// Those that did not fit in `damaged`. Id 0 stands for yet more.
@@ -247,7 +249,11 @@ impl Superblock {
         out.optional(self.former_parity, |out, parity| _ = out.number(parity));
         out.ranges(&self.more_damaged).number(self.id_limit);
         self.balances.write(out.signed(self.usage.kept_bytes));
-        out.ranges(&self.unaligned).enveloped(MAGIC)
+        out.ranges(&self.unaligned);
+        out.list(&self.serials, |out, (slot, serial)| {
+            _ = out.number(slot.0).bytes(serial.as_bytes())
+        });
+        out.enveloped(MAGIC)
     }
 
     pub fn decode(bytes: &[u8]) -> Option<SuperblockCopy> {
@@ -287,10 +293,13 @@ impl Superblock {
             id_limit: from.added(Reader::counter)?,
             balances: Balances::default(),
             unaligned: RangeSet::new(),
+            serials: BTreeMap::new(),
         });
         superblock.usage.kept_bytes = from.added(Reader::signed)?;
         superblock.balances = from.added(Balances::read)?;
         superblock.unaligned = from.added(Reader::ranges)?;
+        superblock.serials =
+            from.added(|from| from.list(|from| Some((from.slot()?, from.text()?))))?;
         require(superblock.weakest_parity <= superblock.parity)?;
         require(usize::from(superblock.parity) < superblock.slots(|member| !member.leaving).len())?;
         superblock.members.contains_key(&slot).then_some(SuperblockCopy::Known { slot, superblock })

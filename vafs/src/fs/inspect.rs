@@ -2,15 +2,30 @@
 
 use super::Fs;
 use crate::block::BLOCK;
-use crate::error::Result;
+use crate::error::{Result, refuse};
 use crate::format::superblock::Member;
 use crate::members::home::{HOME, OBJECTS, SHELF_IDS};
+use crate::members::{Lane, devices};
 use crate::namespace::Depth;
-use crate::status::{Inspection, LayoutRange, Subfile};
+use crate::status::{DeviceMap, Inspection, LayoutRange, Subfile};
 use crate::types::{Slot, Slots};
 use std::path::Path;
 
 impl Fs {
+    /// How the device at a path is filled, which is a member in use.
+    #[doc(hidden)]
+    pub fn inspect_device(&self, path: &Path) -> Result<DeviceMap> {
+        let members = &self.array.members;
+        let Some(disk) =
+            members.disks(members.attached()).find(|disk| disk.location().path == path)
+        else {
+            refuse!("{path:?} is not a member in use");
+        };
+        members.finish(
+            members.start(disk.stamp.slot, Lane::Urgent, |disk| devices::draw(|| disk.io())),
+        )
+    }
+
     /// Says where the object at a path from the root lies. It syncs first, so that it is there.
     pub fn inspect(&self, path: &Path) -> Result<Inspection> {
         let array = &self.array;

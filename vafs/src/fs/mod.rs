@@ -79,16 +79,18 @@ pub struct Fs {
 }
 
 impl Fs {
-    /// Makes an array of empty directories.
+    /// Makes an array of empty directories and blank devices.
     pub fn create(members: &[PathBuf], shape: &Shape, options: &Options) -> Result<()> {
         members::create(members, shape, options)?;
         let options = Options { read_only: false, ..options.clone() };
         Self::open(members, &options)?.close()
     }
 
-    /// Whether every one of these is an empty directory, so that `create` would take them.
+    /// Whether every one of these is an empty directory. A device that seems blank may be a stranger.
     pub fn are_blank(members: &[PathBuf], options: &Options) -> bool {
-        members.iter().all(|path| members::probe::claim(path, options).is_ok())
+        members.iter().all(|path| {
+            members::probe::claim(path, options).is_ok_and(|store| store.device().is_none())
+        })
     }
 
     /// Opens the array on these directories, in any order. Up to M members may be absent.
@@ -188,6 +190,9 @@ impl Fs {
         let synced = if is_clean { Ok(()) } else { self.array.sync() };
         if synced.is_ok() {
             self.array.release_ids();
+            _ = self.array.members.write_each(self.array.members.attached(), |disk| {
+                disk.on_device(|it| it.rest()).map(drop)
+            });
         }
         self.release_members();
         // What is in the log is safe there, even if it could not be put in place.

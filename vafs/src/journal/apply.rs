@@ -104,6 +104,7 @@ impl Journal {
 fn place(disk: &Disk, record: &Record, change: &Change, trims: bool) -> io::Result<(Handle, u64)> {
     let slot = disk.stamp.slot;
     let file = disk.writable_subfile(record.attr.id)?;
+    hint_kept(disk, &file, change)?;
     let stat = disk.io()?.stat(&file)?;
     let mut len_bytes = stat.len_bytes;
     for fact in change.spaces.iter().filter(|fact| fact.members.has(slot)) {
@@ -138,6 +139,13 @@ fn place(disk: &Disk, record: &Record, change: &Change, trims: bool) -> io::Resu
         }
     }
     Ok((file, stat.inode))
+}
+
+pub fn hint_kept(disk: &Disk, file: &Handle, change: &Change) -> io::Result<()> {
+    for rows in change.kept_rows.iter().filter(|_| disk.is_device()) {
+        disk.io()?.expect_kept(file, rows.start * BLOCK..rows.end * BLOCK);
+    }
+    Ok(())
 }
 
 pub fn write_blocks<'a>(

@@ -4,7 +4,7 @@
 //! written, or met any trouble, is written when the commit is made.
 
 use super::Shortfall;
-use super::apply::write_blocks;
+use super::apply::{hint_kept, write_blocks};
 use crate::error::{Result, unless_refused};
 use crate::format::change::{Change, Changes, Run};
 use crate::members::{Disk, Lane, Members, Obstacle, Ticket, UpdatePermit, lead_blocks};
@@ -110,6 +110,7 @@ fn write(disk: &Disk, id: Id, change: &Change, earlier: Option<Stream>) -> io::R
             Stream { file, was_empty, written: BTreeMap::new() }
         }
     };
+    hint_kept(disk, &stream.file, change)?;
     for (row, run) in runs_on(disk.stamp.slot, change) {
         if stream.written.insert(row, run.clone()).is_none_or(|old| !Arc::ptr_eq(&old, run)) {
             // The head comes to the first run from wherever the last commit left it.

@@ -15,6 +15,7 @@ mod repair;
 mod reshape;
 mod restripe;
 mod salvage;
+mod store_audits;
 mod task;
 mod walk;
 

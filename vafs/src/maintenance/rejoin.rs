@@ -6,6 +6,7 @@ use crate::block::BLOCK;
 use crate::error::{Error, Result, refuse};
 use crate::format::record::Stamp;
 use crate::format::superblock::Member;
+use crate::members::devices::check_vacant;
 use crate::members::initialise::{initialise, initialise_all};
 use crate::members::probe::{
     Candidate, Probe, ask, check_apart, claim, is_marked, probe_all, real_paths,
@@ -18,7 +19,7 @@ use std::sync::Arc;
 use std::time::Duration;
 use threads::Instant;
 
-/// A directory that could become a member again, and whether it is empty.
+/// A directory or device that could become a member again, and whether it is empty.
 type Blank = (Arc<dyn Store>, bool);
 
 const RELEASE_PATIENCE: Duration = Duration::from_secs(3);
@@ -74,18 +75,25 @@ impl Membership {
         let superblock = members.superblock();
         let mut paths = members.unused_paths();
         let mut awaited = self.absent();
-        for (_, member) in superblock.members.iter().filter(|it| awaited.has(*it.0)) {
-            if !paths.contains(&member.path) {
-                paths.push(member.path.clone());
+        let places =
+            superblock.members.iter().filter(|it| awaited.has(*it.0)).map(|it| it.1.path.clone());
+        for path in
+            places.chain(if awaited.is_empty() { Vec::new() } else { members.found_devices(true) })
+        {
+            if !paths.contains(&path) {
+                paths.push(path);
             }
         }
+        paths.retain(|path| superblock.serials.is_empty() || !members.is_taken_by_another(path));
         let mut found = Vec::new();
         let mut blanks = Vec::new();
         let mut paths = paths.into_iter();
         while let Some(path) = paths.next().filter(|_| !awaited.is_empty()) {
             let probe =
                 || match probe_all(std::slice::from_ref(&path), &members.options, Access::Write) {
-                    Err(Error::InUse(path)) if self.is_locked_by_us(&path, &found) => Ok(None),
+                    Err(Error::InUse(path)) if self.is_locked_by_us(&path, &found, &blanks) => {
+                        Ok(None)
+                    }
                     probed => probed.map(|mut probes| probes.pop()),
                 };
             let Some(probed) = once_released(probe).transpose() else { continue };
@@ -118,11 +126,17 @@ impl Membership {
     }
 
     /// Whether a path is another spelling of a member that is in use or was just found.
-    fn is_locked_by_us(&self, path: &Path, found: &[(PathBuf, Candidate)]) -> bool {
+    fn is_locked_by_us(
+        &self,
+        path: &Path,
+        found: &[(PathBuf, Candidate)],
+        blanks: &[Blank],
+    ) -> bool {
         let reals = real_paths(&[path.to_owned()], &self.array.members.options).unwrap_or_default();
         let [Some(real)] = &reals[..] else { return false };
         self.array.members.paths_in_use().contains(real)
             || found.iter().any(|it| it.1.path() == real)
+            || blanks.iter().any(|it| it.0.location().path == *real)
     }
 
     /// Starts a member from nothing where it was.
@@ -130,11 +144,24 @@ impl Membership {
         let members = &self.array.members;
         let Member { path, was_mount_point, .. } = self.member(slot.number())?.1;
         let stamp = Stamp { array: members.array, slot };
+        let serial = members.superblock().serials.get(&slot).cloned();
         let is_own = |(store, is_empty): &&Blank| {
             let bears_mark = || ask(store, &members.options, move |it| Ok(is_marked(&*it, stamp)));
-            if *is_empty { store.location().path == path } else { bears_mark().unwrap_or(false) }
+            match store.device() {
+                // A stranger may have taken its name, and have nothing on it that shows.
+                Some(device) if *is_empty => serial.is_some() && device.serial() == serial,
+                None if *is_empty => store.location().path == path,
+                _ => bears_mark().unwrap_or(false),
+            }
         };
         let Some((store, is_empty)) = blanks.iter().find(is_own) else {
+            if serial.is_some() {
+                refuse!(
+                    "{slot} was {path:?}, and no device here has its label or its serial number; bring it back, or use \
+ `vafs rebuild --replace {} --with DEVICE`",
+                    slot.number()
+                );
+            }
             refuse!(
                 "{slot} is not at {path:?}, and that is not an empty directory either; bring it \
                  back, or use `vafs rebuild --replace {} --with DISK`",
@@ -148,6 +175,9 @@ impl Membership {
             );
         }
         members.writable()?;
+        if *is_empty && store.device().is_some() {
+            check_vacant(&store.location().path, store, &members.options)?;
+        }
         if *is_empty && !force {
             self.check_size(slot, store)?;
         }

@@ -41,8 +41,10 @@ impl Membership {
         let stores = self.claim_all(paths)?;
         for store in &stores {
             let path = &store.location().path;
-            if let Some((slot, _)) =
-                superblock.members.iter().find(|(_, member)| member.path == *path)
+            if let Some((slot, _)) = superblock
+                .members
+                .iter()
+                .find(|(_, member)| member.path == *path && store.device().is_none())
             {
                 refuse!("{path:?} is the place of {slot}; `vafs rebuild` brings that back");
             }

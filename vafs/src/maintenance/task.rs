@@ -4,6 +4,7 @@ use super::align::Aligner;
 use super::repair::Repairer;
 use super::reshape::{check_may_restripe, end_reshape};
 use super::restripe::Restriper;
+use super::store_audits::StoreAudits;
 use super::walk::{Stride, Visited, Walk, tolerate};
 use crate::error::{Error, Result, refuse};
 use crate::format::catalog::Ended;
@@ -55,6 +56,7 @@ pub enum Goal {
 
 pub struct Task {
     goal: Goal,
+    audits: Option<StoreAudits>,
     walk: Walk,
 
     total_bytes: u64,
@@ -92,6 +94,7 @@ impl Task {
         let save_at = Instant::now() + SAVE_INTERVAL;
         Self {
             goal,
+            audits: None,
             walk,
 
             total_bytes,
@@ -177,8 +180,10 @@ impl Task {
         } else {
             superblock.raw_bytes(superblock.members.len(), superblock.parity.into())
         };
+        let audits = only.is_none().then(|| StoreAudits::new(&array.members, !is_dry_run));
         let todo = only.unwrap_or_else(|| all_from(cursor, array));
         let mut task = Self::new(Goal::Scrub { is_dry_run, is_saved }, todo, cursor, total_bytes);
+        task.audits = audits;
         // The damage may lie in the part of this object that is not visited again.
         if cursor.segment > 0 {
             task.lost.extend(array.members.damaged_ids().get(&Id(cursor.id)));
@@ -255,6 +260,10 @@ impl Task {
         let is_restripe = matches!(self.goal, Goal::Restripe { .. });
         if is_restripe {
             check_may_restripe(array)?;
+        }
+        if let Some(audits) = self.audits.as_mut().filter(|it| !it.are_done()) {
+            self.report.repaired += audits.step(&array.members)?;
+            return Ok(true);
         }
         // What is read ahead lasts for one step, since the next may be hours away.
         let ahead = Default::default();

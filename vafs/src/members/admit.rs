@@ -4,6 +4,7 @@
 //! admitted, and gets changes again, only when the log is empty.
 
 use super::UpdatePermit;
+use super::devices::{Sightings, note_serial};
 use super::initialise::{self, Initialised};
 use super::probe::{Candidate, Probe, probe_all};
 use super::queue::Queue;
@@ -29,6 +30,7 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(3600);
 #[derive(Default)]
 pub struct Watch {
     paths: Vec<PathBuf>,
+    pub(super) sightings: Sightings,
     /// A member that keeps failing is left alone for longer each time: until when, and how long.
     shunned: [Option<(Instant, Duration)>; MAX_MEMBERS],
     /// Copied by something that dropped xattrs or hard links, and not marked again yet.
@@ -74,8 +76,9 @@ impl Members {
         let expected_epoch =
             if member.is_admitted() { superblock.epoch } else { member.left_epoch };
         let is_old_backup = own.epoch + 1 < expected_epoch;
-        let has_moved =
-            (&member.path, member.was_mount_point) != (&location.path, location.is_mount_point);
+        let serial = store.device().map(|device| device.serial().unwrap_or_default());
+        let has_moved = (&member.path, member.was_mount_point, superblock.serials.get(&slot))
+            != (&location.path, location.is_mount_point, serial.as_ref());
         if older.is_none() && member.is_admitted() {
             self.meters[slot.index()].checksum_errors.fetch_add(1, Relaxed);
             self.note(
@@ -98,6 +101,7 @@ impl Members {
         if is_old_backup || is_bare || has_moved || differs || known.is_none() {
             self.amend(|superblock| {
                 superblock.origins.insert(slot, origin);
+                note_serial(superblock, slot, &*store);
                 if is_old_backup {
                     take_out(superblock, slot, Standing::Out);
                     miss_everything(superblock, slot, own.checkpoint);
@@ -227,7 +231,7 @@ impl Members {
         Ok(true)
     }
 
-    /// Finds members that have come back to a path that was given at mount.
+    /// Finds members that have come back to a path that was given at mount, or to any if the array finds its devices.
     pub fn look_for_returned(&self) -> Vec<Candidate> {
         let superblock = self.superblock();
         let now = Instant::now();
@@ -248,7 +252,13 @@ impl Members {
                 .any(|member| member.standing == Standing::Failed && member.path == *path)
         };
         let access = if self.read_only().is_some() { Access::Read } else { Access::Write };
-        let paths = self.unused_paths().into_iter().filter(|path| !is_failed(path));
+        let mut paths = self.unused_paths();
+        let has_devices = !superblock.serials.is_empty();
+        paths.retain(|path| !(is_failed(path) || has_devices && self.is_taken_by_another(path)));
+        // Under the name of a failed one there may be another by now.
+        let found: Vec<_> =
+            self.found_devices(false).into_iter().filter(|path| !paths.contains(path)).collect();
+        let paths = paths.into_iter().chain(found);
         let probes = paths.filter_map(|path| probe_all(&[path], &self.options, access).ok()?.pop());
         let returned = probes.filter_map(|probe| match probe {
             Probe::Member(it) if awaited.has(it.slot) && self.recognises(&it).unwrap_or(false) => {
@@ -279,6 +289,7 @@ impl Members {
             let leaving = superblock.members.get(&slot).is_some_and(|old| old.leaving);
             superblock.members.insert(slot, Member { leaving, ..member });
             superblock.origins.remove(&slot);
+            note_serial(superblock, slot, &*initialised.0);
             miss_everything(superblock, slot, 0);
         })?;
         self.attach_new(slot, initialised)
@@ -295,6 +306,7 @@ impl Members {
         let mut next = Superblock::clone(&self.superblock());
         for (slot, initialised) in &added {
             next.members.insert(*slot, self.new_member(*slot, initialised, Standing::Ok));
+            note_serial(&mut next, *slot, &*initialised.0);
             let checkpoint = next.checkpoint;
             miss_everything(&mut next, *slot, checkpoint);
         }

@@ -81,6 +81,8 @@ impl Members {
                 }
                 Probe::Foreign => unused.push((path, "is not a member".into())),
                 Probe::Absent(error) => unused.push((path, format!("cannot be read: {error}"))),
+                Probe::Empty(store) if store.device().is_some() => unused
+                    .push((path, "is a device that `vafs create` has not made a member".into())),
                 Probe::Empty(_) => unused.push((path, "is empty".into())),
                 Probe::Broken(_) => {
                     unused.push((path, "has lost its superblocks or its log".into()))

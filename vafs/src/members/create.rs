@@ -1,5 +1,6 @@
-//! Makes a new array of empty directories.
+//! Makes a new array of empty directories and blank devices.
 
+use super::devices::note_serial;
 use super::home::SUPERBLOCKS;
 use super::initialise::{initialise_all, new_member};
 use super::probe::{ask, check_apart, claim};
@@ -53,12 +54,14 @@ pub fn create(paths: &[PathBuf], shape: &Shape, options: &Options) -> Result<()>
         members: Default::default(),
         sizes_bytes: Default::default(),
         origins: Default::default(),
+        serials: Default::default(),
         former_parity: None,
         more_damaged: Default::default(),
         id_limit: 0,
     };
     for (slot, store) in slots.clone() {
         superblock.members.insert(slot, new_member(store.location(), random.u64(..), Standing::Ok));
+        note_serial(&mut superblock, slot, &**store);
     }
     let initialised = initialise_all(
         slots.clone().map(|(slot, store)| (slot, store.clone())),

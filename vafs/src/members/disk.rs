@@ -68,6 +68,8 @@ pub struct Disk {
     pub(super) unsynced_repairs: Mutex<UnsyncedRepairs>,
     /// 0 until its space has been measured.
     pub(super) max_file_bytes: AtomicU64,
+    /// Of a device: those of its own that it has met, and that have not been reported.
+    pub(super) bad_blocks: AtomicU64,
 }
 
 impl Disk {
@@ -98,6 +100,7 @@ impl Disk {
             links_since,
             unsynced_repairs: Mutex::default(),
             max_file_bytes: AtomicU64::new(0),
+            bad_blocks: AtomicU64::new(0),
         }
     }
 
@@ -113,6 +116,10 @@ impl Disk {
     pub fn measure_file_limit(&self) -> Result<()> {
         self.max_file_bytes.store(self.io()?.max_file_bytes(&self.log), Relaxed);
         Ok(())
+    }
+
+    pub fn is_device(&self) -> bool {
+        self.store.device().is_some()
     }
 
     pub fn drive(&self) -> u64 {
@@ -155,6 +162,7 @@ impl Disk {
         self.queue.expect_long_call();
         store.sync_all().inspect_err(|_| self.distrust_writes())?;
         self.unsynced_repairs.lock().syncing.clear();
+        self.bad_blocks.fetch_add(store.device().map_or(0, |it| it.take_bad_blocks()), Relaxed);
         Ok(())
     }
 

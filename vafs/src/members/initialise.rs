@@ -1,6 +1,7 @@
-//! Turns an empty directory into a member, and a member back into an empty directory.
+//! Turns an empty directory or a blank device into a member, and back.
 
 use super::Disk;
+use super::devices::{draw_keys, prepare};
 use super::home::{
     HOME, HOME_FILES, LOG, MARK, MARK_LINK, OBJECTS, SHADOWED, STAGING, STRAYS, SUPERBLOCKS,
 };
@@ -68,13 +69,20 @@ pub fn initialise(
     superblock: &Superblock,
     options: &Options,
 ) -> Result<Initialised> {
-    let superblock = superblock.clone();
-    ask(store, options, move |store| Ok(make_home(store, slot, &superblock)))?
+    let (keys, superblock) = (draw_keys(superblock, slot, options), superblock.clone());
+    ask(store, options, move |store| Ok(make_home(store, slot, &superblock, keys)))?
 }
 
-fn make_home(store: Arc<dyn Store>, slot: Slot, superblock: &Superblock) -> Result<Initialised> {
+fn make_home(
+    store: Arc<dyn Store>,
+    slot: Slot,
+    superblock: &Superblock,
+    keys: [u64; 2],
+) -> Result<Initialised> {
+    let stamp = Stamp { array: superblock.array, slot };
     let path = store.location().path.clone();
     let open = || {
+        prepare(&*store, stamp, keys, || store.open_dir(&store.root(), HOME.as_ref()).is_ok())?;
         match store.make_dir(&store.root(), HOME.as_ref()) {
             Err(error) if error.kind() != ErrorKind::AlreadyExists => return Err(error),
             _ => {}
@@ -87,7 +95,7 @@ fn make_home(store: Arc<dyn Store>, slot: Slot, superblock: &Superblock) -> Resu
         ErrorKind::WouldBlock => Error::InUse(path.clone()),
         _ => Error::at(&path)(error),
     })?;
-    if let Err((lacks, error)) = set_mark(&*store, &home, Stamp { array: superblock.array, slot }) {
+    if let Err((lacks, error)) = set_mark(&*store, &home, stamp) {
         if is_shortage(&error) {
             return Err(Error::at(&path)(error));
         }
@@ -136,9 +144,12 @@ fn write_zeros(store: &dyn Store, file: &Handle, blocks: usize) -> io::Result<()
     store.write(file, 0, &mut zeros, Caching::Bypass)
 }
 
-/// Removes the files that `initialise` makes, and `.vafs` if nothing else is in it.
+/// Removes the files that `initialise` makes, and `.vafs` if nothing else is in it. A device loses its labels.
 pub fn clear(store: &dyn Store) -> io::Result<()> {
     let home = store.open_dir(&store.root(), HOME.as_ref())?;
+    if let Some(device) = store.device() {
+        return device.wipe();
+    }
     for name in HOME_FILES {
         found(store.remove_file(&home, name.as_ref()))?;
     }

@@ -11,6 +11,7 @@ mod assemble;
 mod capacity;
 mod catch_up;
 mod create;
+pub(crate) mod devices;
 mod disk;
 mod elevator;
 mod events;

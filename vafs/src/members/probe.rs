@@ -1,5 +1,6 @@
-//! Looks at a directory to see what it is. Writes nothing.
+//! Looks at a directory or a device to see what it is. Writes nothing.
 
+use super::devices::{check_vacant, is_owned_by};
 use super::home::{HOME, HOME_FILES, LOG, LOST_AND_FOUND, MARK, MARK_LINK, SUPERBLOCKS};
 use super::queue::LONG_CALL_FACTOR;
 use crate::block::BLOCK_BYTES;
@@ -9,7 +10,7 @@ use crate::format::superblock::{FORMAT_VERSION, Standing, Superblock, Superblock
 use crate::options::Options;
 use crate::pages::Page;
 use crate::types::Slot;
-use member_fs::{Access, Caching, Handle, Store};
+use member_fs::{Access, Caching, Condition, Handle, Store};
 use parking_lot::Mutex;
 use std::collections::BTreeSet;
 use std::io::{self, ErrorKind, IoSliceMut};
@@ -26,11 +27,12 @@ static HUNG: Mutex<BTreeSet<(usize, PathBuf)>> = Mutex::new(BTreeSet::new());
 pub enum Probe {
     /// It cannot be opened or does not answer.
     Absent(io::Error),
-    /// It holds nothing, or only the start of a member that was never finished.
+    /// It holds nothing, or only the start of a member that was never finished. Or it is a device without
+    /// a label, which may hold anything.
     Empty(Arc<dyn Store>),
     /// It holds somebody's files.
     Foreign,
-    /// It was a member, but has lost its log or both superblocks.
+    /// It was a member, but has lost its log, both superblocks, or what its store cannot do without.
     Broken(Arc<dyn Store>),
     Member(Candidate),
 }
@@ -91,7 +93,7 @@ pub fn ask<T: Send + 'static>(
 }
 
 /// Looks at all paths at once. `None` for one that does not answer by the deadline.
-fn look_at_all<T: Send + 'static>(
+pub(super) fn look_at_all<T: Send + 'static>(
     paths: &[PathBuf],
     options: &Options,
     look: impl Fn(&Path, &Options) -> T + Copy + Send + 'static,
@@ -148,7 +150,9 @@ pub fn check_apart(paths: &[PathBuf], options: &Options) -> Result<()> {
     for (index, (path, real)) in known.iter().enumerate() {
         for (other, other_real) in &known[..index] {
             if real == other_real {
-                refuse!("{other:?} and {path:?} are the same directory; give each disk once");
+                let what =
+                    if real.starts_with("/dev") && !real.is_dir() { "device" } else { "directory" };
+                refuse!("{other:?} and {path:?} are the same {what}; give each disk once");
             } else if real.starts_with(other_real) || other_real.starts_with(real) {
                 refuse!(
                     "{other:?} and {path:?} lie inside one another; each member needs a directory of its own"
@@ -177,6 +181,12 @@ fn probe(path: &Path, options: &Options, access: Access) -> Result<Probe> {
 
 /// The inner error is a format version that this code does not know.
 fn examine(store: Arc<dyn Store>, access: Access) -> io::Result<std::result::Result<Probe, u64>> {
+    match store.device().map(|device| device.examine(access)).transpose()? {
+        None | Some(Condition::Ready) => {}
+        Some(Condition::Unlabelled) => return Ok(Ok(Probe::Empty(store))),
+        Some(Condition::Ruined) => return Ok(Ok(Probe::Broken(store))),
+        Some(Condition::Newer) => return Ok(Err(FORMAT_VERSION)),
+    }
     let root = store.root();
     let holds_more = || {
         Ok::<_, io::Error>(
@@ -185,7 +195,11 @@ fn examine(store: Arc<dyn Store>, access: Access) -> io::Result<std::result::Res
     };
     let Some(home) = found(store.open_dir(&root, HOME.as_ref()))? else {
         let is_empty = store.list(&root)?.iter().all(|name| name == LOST_AND_FOUND);
-        return Ok(Ok(if is_empty { Probe::Empty(store) } else { Probe::Foreign }));
+        return Ok(Ok(match store.device() {
+            _ if is_empty => Probe::Empty(store),
+            Some(_) => Probe::Broken(store),
+            None => Probe::Foreign,
+        }));
     };
     let log = found(store.open_file(&home, LOG.as_ref(), access))?;
     for log in log.iter() {
@@ -209,7 +223,7 @@ fn examine(store: Arc<dyn Store>, access: Access) -> io::Result<std::result::Res
             let stamp = Stamp { array: superblock.array, slot };
             let links =
                 found(store.stat_at(&home, MARK_LINK.as_ref()))?.map_or(0, |stat| stat.links);
-            let is_bare = links < 2 || !is_marked(&*store, stamp);
+            let is_bare = links < 2 || !has_mark(&*store, stamp);
             let older = copies.pop().map(|copy| copy.1);
             let fingerprint = store.filesystem_id() ^ store.stat(&log)?.inode;
             Ok(Ok(Probe::Member(Candidate {
@@ -235,8 +249,12 @@ fn is_unfinished(store: &dyn Store, home: &Handle) -> io::Result<bool> {
     Ok(store.list(home)?.iter().all(|name| HOME_FILES.iter().any(|it| name == it)))
 }
 
-/// Whether a store bears the mark of this member of this array.
+/// Whether a store bears the label or the mark of this member of this array.
 pub fn is_marked(store: &dyn Store, stamp: Stamp) -> bool {
+    store.device().map_or_else(|| has_mark(store, stamp), |device| is_owned_by(device, stamp))
+}
+
+fn has_mark(store: &dyn Store, stamp: Stamp) -> bool {
     let record = store
         .open_dir(&store.root(), HOME.as_ref())
         .and_then(|home| store.record_at(&home, MARK.as_ref()));
@@ -269,10 +287,20 @@ fn read_copy(
     Ok(Superblock::decode(&read(len)?))
 }
 
-/// Opens a directory that is to become a member.
+/// Opens a directory or a device that is to become a member.
 pub fn claim(path: &Path, options: &Options) -> Result<Arc<dyn Store>> {
     match probe_all(&[path.to_owned()], options, Access::Read)?.pop() {
+        Some(Probe::Empty(store)) if store.device().is_some() => {
+            check_vacant(path, &store, options).map(|()| store)
+        }
         Some(Probe::Empty(store)) => Ok(store),
+        Some(Probe::Member(Candidate { store, .. }) | Probe::Broken(store))
+            if store.device().is_some() =>
+        {
+            refuse!(
+                "{path:?} already belongs to a vafs array; nothing was changed. --wipe erases that member"
+            )
+        }
         Some(Probe::Absent(error)) => Err(Error::at(path)(error)),
         Some(Probe::Member(_) | Probe::Broken(_)) => {
             refuse!(

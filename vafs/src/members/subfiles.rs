@@ -233,6 +233,11 @@ impl Disk {
         self.handles.shelves.lock().pop(&(id.0 / SHELF_IDS));
     }
 
+    pub fn forget_all(&self) {
+        self.handles.files.lock().clear();
+        self.handles.shelves.lock().clear();
+    }
+
     /// One that the member will not give up stays, and does no harm.
     pub fn remove_subfile(&self, id: Id) -> Result<()> {
         let _closed_after_unlocking = self.handles.files.lock().pop(&id);

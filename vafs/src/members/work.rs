@@ -194,6 +194,7 @@ impl Members {
         for disk in self.disks(self.attached()) {
             if !self.fail_if_hung(&disk) {
                 self.judge_lag(&disk);
+                self.report_bad_blocks(&disk);
             }
         }
     }

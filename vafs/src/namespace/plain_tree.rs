@@ -94,6 +94,9 @@ impl Array {
         let names = Names { facts, scope: Scope::Whole, ..Names::default() };
         let plan = NamePlan { dirs: [(Id::ROOT, names)].into(), ..NamePlan::default() };
         self.members.write_each(slots, move |disk| {
+            if disk.on_device(|device| device.wipe())?.is_some() {
+                return Ok(());
+            }
             while reconcile(disk, &plan, true)?.is_unfinished {}
             disk.erase()
         })

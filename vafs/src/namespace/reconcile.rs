@@ -317,7 +317,10 @@ impl<'a> Reconciler<'a> {
     }
 
     fn is_ours(&self, dir: &Handle, name: &OsStr, stat: Stat) -> Result<bool> {
-        if stat.kind == member_fs::Kind::Other || self.owner(dir, name)?.is_some() {
+        if stat.kind == member_fs::Kind::Other
+            || self.disk.is_device()
+            || self.owner(dir, name)?.is_some()
+        {
             return Ok(stat.kind != member_fs::Kind::Other);
         }
         // A copy that dropped the record still has the header. One that we cannot read is not ours.
@@ -350,6 +353,7 @@ impl<'a> Reconciler<'a> {
                     self.staged.insert(id);
                     Ok(())
                 }
+                None if disk.is_device() => self.doom(dir, name).map(drop),
                 None => disk.io()?.remove_dir(dir, name).or_else(|_| disk.set_aside(dir, name)),
             },
             _ => disk.set_aside(dir, name),

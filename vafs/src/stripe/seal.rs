@@ -72,6 +72,7 @@ impl Striped {
         for (number, dirty) in std::mem::take(&mut self.dirty) {
             let segment = self.segments.get_mut(&number).expect("a dirty segment stays loaded");
             let old = self.tree.get((0, number)).expect("a dirty segment is in the tree");
+            change.kept_rows.extend((number >= FIRST_KEPT_KEY).then(|| old.extent()));
             let mut sealing = Sealing {
                 segment: Arc::make_mut(segment),
                 change,

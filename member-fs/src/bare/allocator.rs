@@ -1,0 +1,189 @@
+//! Finds free room. Each class of block goes on from its own next-free pointer, so the usual case searches
+//! nothing. When that meets a block in use, it starts on whole free extents, by first fit.
+
+use super::Result;
+use super::bitmaps::{Entry, RUNS, SCRAPS};
+use super::change::Change;
+use super::geometry::{EXTENT, SPAN_GROUPS, group_of, group_start};
+use rustix::io::Errno;
+use std::ops::Range;
+
+/// A write of so many blocks is part of a stream.
+pub const BULK_BLOCKS: u64 = 32;
+/// Only what frees room may use these.
+pub const RESERVE_BLOCKS: u64 = 64;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Class {
+    Metadata,
+    Small,
+    /// It takes the longest runs first, and passes from one extent to the next.
+    Bulk,
+    /// It takes extents from the back of the device.
+    Kept,
+}
+
+impl Change<'_> {
+    pub fn free_blocks(&self) -> u64 {
+        let reserved: u64 = self.state.reserved.iter().map(|it| it.end - it.start).sum();
+        let kept = if self.may_use_reserve { 0 } else { RESERVE_BLOCKS };
+        self.geometry
+            .usable_blocks()
+            .saturating_sub(self.root.used_blocks)
+            .saturating_sub(reserved + kept)
+    }
+
+    /// The first blocks among these that are free by the bitmap, but not to be had just now.
+    fn first_held(&self, blocks: &Range<u64>) -> Option<Range<u64>> {
+        let sets = [&self.state.held, &self.state.reserved, &self.effects.freed];
+        sets.into_iter()
+            .filter_map(|set| set.overlapping(blocks).next())
+            .min_by_key(|it| it.start)
+            .cloned()
+    }
+
+    /// Up to `most` blocks that can be had from an address on. `None` for none.
+    fn run_at(&mut self, address: u64, most: u64) -> Result<Option<Range<u64>>> {
+        if most == 0 || !self.geometry.holds(&(address..address.saturating_add(1))) {
+            return Ok(None);
+        }
+        let group = group_of(address);
+        let (start, end) =
+            (group_start(group), (address + most).min(self.geometry.usable_in(group).end));
+        let end = self.first_held(&(address..end)).map_or(end, |held| held.start.max(address));
+        let end = start + self.bitmap(group)?.find(address - start..end - start, true);
+        Ok((end > address).then_some(address..end))
+    }
+
+    fn is_to_be_had(&mut self, blocks: Range<u64>) -> Result<bool> {
+        Ok(self.run_at(blocks.start, blocks.end - blocks.start)? == Some(blocks))
+    }
+
+    /// Asks each group that has room of some grade, until one has an address.
+    fn search(
+        &mut self,
+        grade: u8,
+        is_backwards: bool,
+        mut ask: impl FnMut(&mut Self, u64, Entry) -> Result<Option<u64>>,
+    ) -> Result<Option<u64>> {
+        let in_order = |count: u64| {
+            (0..count).map(move |index| if is_backwards { count - 1 - index } else { index })
+        };
+        for span in in_order(self.geometry.spans()) {
+            if !self.is_untouched(span) && self.root.grades[span as usize] < grade {
+                continue;
+            }
+            let (table, first) = (self.table(span)?, span * SPAN_GROUPS);
+            for group in
+                in_order(SPAN_GROUPS.min(self.geometry.groups() - first)).map(|index| first + index)
+            {
+                let entry = Entry::read(&table, group);
+                if entry.grade(group) >= grade
+                    && let Some(address) = ask(self, group, entry)?
+                {
+                    return Ok(Some(address));
+                }
+            }
+        }
+        Ok(None)
+    }
+
+    fn find_extents(
+        &mut self,
+        (grade, extents): (u8, u64),
+        is_backwards: bool,
+    ) -> Result<Option<u64>> {
+        self.search(grade, is_backwards, |it, group, entry| {
+            let mut starts = entry.runs(group, extents);
+            while starts != 0 {
+                let extent = if is_backwards { starts.ilog2() } else { starts.trailing_zeros() };
+                let address = group_start(group) + u64::from(extent) * EXTENT;
+                if it.is_to_be_had(address..address + extents * EXTENT)? {
+                    return Ok(Some(address));
+                }
+                starts ^= 1 << extent;
+            }
+            Ok(None)
+        })
+    }
+
+    fn find_scrap(&mut self) -> Result<Option<u64>> {
+        self.search(SCRAPS, false, |it, group, _| {
+            let (bitmap, start, mut rest) =
+                (it.bitmap(group)?, group_start(group), it.geometry.usable_in(group));
+            while !rest.is_empty() {
+                let address = start + bitmap.find(rest.start - start..rest.end - start, false);
+                match it.first_held(&(address..address + 1)) {
+                    Some(held) => rest.start = held.end,
+                    None => return Ok((address < rest.end).then_some(address)),
+                }
+            }
+            Ok(None)
+        })
+    }
+
+    /// Where the free blocks before an extent begin, unless another class is filling them.
+    fn widened(&mut self, address: u64) -> Result<u64> {
+        let (group, before) = (group_of(address), address - EXTENT..address);
+        let (start, others) = (group_start(group), self.root.next_free);
+        if before.start < start || others.iter().any(|next| before.contains(next)) {
+            return Ok(address);
+        }
+        let bitmap = self.bitmap(group)?;
+        let first =
+            before.rev().take_while(|it| bitmap.count(it - start..it - start + 1) == 0).last();
+        Ok(match first {
+            Some(first) if self.is_to_be_had(first..address)? => first,
+            _ => address,
+        })
+    }
+
+    fn new_start(&mut self, class: Class) -> Result<Option<u64>> {
+        let runs = if class == Class::Bulk { &RUNS[..] } else { &RUNS[..1] };
+        for &run in runs.iter().rev() {
+            if let Some(address) = self.find_extents(run, class == Class::Kept)? {
+                return if class == Class::Bulk {
+                    self.widened(address).map(Some)
+                } else {
+                    Ok(Some(address))
+                };
+            }
+        }
+        self.find_scrap()
+    }
+
+    /// Up to `most` blocks in a row, at the goal if that is free. It does not take them.
+    pub fn find_room(&mut self, class: Class, goal: Option<u64>, most: u64) -> Result<Range<u64>> {
+        let (most, next) = (most.min(self.free_blocks()), self.root.next_free[class as usize]);
+        let within = |address: u64| {
+            if class == Class::Bulk { most } else { most.min(EXTENT - address % EXTENT) }
+        };
+        let room = match self.run_at(goal.unwrap_or(0), most)? {
+            Some(room) => room,
+            None => {
+                let goes_on = class == Class::Bulk || !next.is_multiple_of(EXTENT);
+                let room = match self.run_at(next, if goes_on { within(next) } else { 0 })? {
+                    None if most > 0 => self
+                        .new_start(class)?
+                        .map_or(Ok(None), |start| self.run_at(start, within(start)))?,
+                    room => room,
+                };
+                let room = room.ok_or(Errno::NOSPC)?;
+                self.root.next_free[class as usize] = room.start;
+                room
+            }
+        };
+        let next = &mut self.root.next_free;
+        let mut own = next
+            .iter_mut()
+            .enumerate()
+            .filter(|(index, _)| *index == class as usize || goal == Some(room.start));
+        own.find(|it| *it.1 == room.start).into_iter().for_each(|it| *it.1 = room.end);
+        Ok(room)
+    }
+
+    pub fn take_for_metadata(&mut self) -> Result<u64> {
+        let room = self.find_room(Class::Metadata, None, 1)?;
+        self.take(room.clone()).map(|()| room.start)
+    }
+}

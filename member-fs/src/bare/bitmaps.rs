@@ -1,0 +1,203 @@
+//! The account of free space: a bit for each block, and above it a bit for each extent.
+//!
+//! The table of a span says of each group which extents are in use, and how many blocks. The bitmap of
+//! a group is only read, or written, while that is neither empty nor full.
+
+use super::Result;
+use super::change::Change;
+use super::geometry::{
+    EXTENT, GROUP, GROUP_EXTENTS, SPAN_GROUPS, bitmap_address, group_of, group_start, table_address,
+};
+use super::meta::{Meta, Role};
+use bytes::{Buf, BufMut};
+use std::ops::Range;
+use std::sync::Arc;
+
+const ENTRY_BYTES: usize = 18;
+pub const TABLE_BYTES: usize = SPAN_GROUPS as usize * ENTRY_BYTES;
+pub const EXTENT_WORDS: usize = EXTENT as usize / 64;
+const WORDS: usize = GROUP as usize / 64;
+
+/// A *grade* says how good the best free room is: none, single blocks, or one of these runs of extents.
+pub const FULL: u8 = 1;
+pub const SCRAPS: u8 = 2;
+pub const RUNS: [(u8, u64); 4] = [(3, 1), (4, 2), (5, 8), (6, 32)];
+
+/// The bits of a word that lie in a range, if the word begins at bit `first`.
+pub fn mask(bits: &Range<u64>, first: u64) -> u64 {
+    let below = |bit: u64| u64::MAX.unbounded_shr(64 - bit.saturating_sub(first).min(64) as u32);
+    below(bits.end) & !below(bits.start)
+}
+
+/// For the blocks of one group. A set bit is one in use.
+#[derive(Clone, PartialEq)]
+pub struct Bitmap(pub [u64; WORDS]);
+
+impl Bitmap {
+    pub const EMPTY: Self = Self([0; WORDS]);
+
+    pub fn set(&mut self, bits: Range<u64>, is_used: bool) {
+        for index in bits.start / 64..bits.end.div_ceil(64) {
+            let (word, mask) = (&mut self.0[index as usize], mask(&bits, index * 64));
+            *word = if is_used { *word | mask } else { *word & !mask };
+        }
+    }
+
+    pub fn count(&self, bits: Range<u64>) -> u64 {
+        let words = bits.start / 64..bits.end.div_ceil(64);
+        words
+            .map(|index| u64::from((self.0[index as usize] & mask(&bits, index * 64)).count_ones()))
+            .sum()
+    }
+
+    /// The first of these bits that is so, or their end.
+    pub fn find(&self, bits: Range<u64>, is_used: bool) -> u64 {
+        let found = (bits.start / 64..bits.end.div_ceil(64)).find_map(|index| {
+            let word = if is_used { self.0[index as usize] } else { !self.0[index as usize] }
+                & mask(&bits, index * 64);
+            (word != 0).then(|| index * 64 + u64::from(word.trailing_zeros()))
+        });
+        found.unwrap_or(bits.end)
+    }
+}
+
+/// What a table says of a group.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Entry {
+    /// A bit for each extent that is not wholly free.
+    touched: u128,
+    pub used_blocks: u64,
+}
+
+impl Entry {
+    pub fn of(bitmap: &Bitmap) -> Self {
+        let extents = bitmap.0.as_chunks::<EXTENT_WORDS>().0.iter().rev();
+        Self {
+            touched: extents
+                .fold(0, |bits, words| bits << 1 | u128::from(*words != [0; EXTENT_WORDS])),
+            used_blocks: bitmap.0.iter().map(|word| u64::from(word.count_ones())).sum(),
+        }
+    }
+
+    pub fn read(table: &[u8], group: u64) -> Self {
+        let mut from = &table[(group % SPAN_GROUPS) as usize * ENTRY_BYTES..];
+        Self { touched: from.get_u128_le(), used_blocks: u64::from(from.get_u16_le()).min(GROUP) }
+    }
+
+    fn write(self, table: &mut [u8], group: u64) {
+        let mut out = &mut table[(group % SPAN_GROUPS) as usize * ENTRY_BYTES..];
+        out.put_u128_le(self.touched);
+        out.put_u16_le(self.used_blocks as u16);
+    }
+
+    /// A bit for each extent that begins a free run of so many, which is a power of two.
+    pub fn runs(self, group: u64, extents: u64) -> u128 {
+        let free = !self.touched
+            & ((1 << GROUP_EXTENTS) - 1)
+            & !u128::from(group.is_multiple_of(SPAN_GROUPS));
+        (0..extents.ilog2()).fold(free, |starts, step| starts & starts >> (1 << step))
+    }
+
+    pub fn grade(self, group: u64) -> u8 {
+        let usable_blocks = GROUP - if group.is_multiple_of(SPAN_GROUPS) { EXTENT } else { 0 };
+        let best = RUNS.iter().rfind(|it| self.runs(group, it.1) != 0);
+        best.map_or(if self.used_blocks < usable_blocks { SCRAPS } else { FULL }, |it| it.0)
+    }
+}
+
+impl Change<'_> {
+    pub fn is_untouched(&self, span: u64) -> bool {
+        self.root.grades.get(span as usize).is_none_or(|&grade| grade == 0)
+    }
+
+    pub fn table(&mut self, span: u64) -> Result<Arc<[u8]>> {
+        if self.is_untouched(span) {
+            return Ok([0; TABLE_BYTES].into());
+        }
+        Ok(self
+            .get(table_address(span), Role::Table, 0)?
+            .unwrap_or_else(|| [u8::MAX; TABLE_BYTES].into()))
+    }
+
+    pub fn entry(&mut self, group: u64) -> Result<Entry> {
+        Ok(Entry::read(&self.table(group / SPAN_GROUPS)?, group))
+    }
+
+    pub fn bitmap(&mut self, group: u64) -> Result<Bitmap> {
+        let payload = match self.entry(group)?.used_blocks {
+            0 => return Ok(Bitmap::EMPTY),
+            GROUP => None,
+            _ => self.get(bitmap_address(group), Role::Bitmap, 0)?,
+        };
+        let mut bitmap = Bitmap([u64::MAX; WORDS]);
+        for (word, bytes) in
+            bitmap.0.iter_mut().zip(payload.as_deref().unwrap_or_default().as_chunks().0)
+        {
+            *word = u64::from_le_bytes(*bytes);
+        }
+        Ok(bitmap)
+    }
+
+    pub fn set_bitmap(&mut self, group: u64, bitmap: &Bitmap) -> Result<()> {
+        let span = group / SPAN_GROUPS;
+        let mut table = self.table(span)?.to_vec();
+        let (old, new) = (Entry::read(&table, group), Entry::of(bitmap));
+        if (1..GROUP).contains(&new.used_blocks) {
+            self.put(
+                bitmap_address(group),
+                Meta::new(Role::Bitmap, bitmap.0.map(u64::to_le_bytes).as_flattened()),
+            );
+        }
+        new.write(&mut table, group);
+        self.put(table_address(span), Meta::new(Role::Table, &table));
+        self.root.used_blocks =
+            self.root.used_blocks.saturating_add(new.used_blocks).saturating_sub(old.used_blocks);
+        if self.is_untouched(span) || old.grade(group) != new.grade(group) {
+            self.regrade(span, &table);
+        }
+        Ok(())
+    }
+
+    pub fn regrade(&mut self, span: u64, table: &[u8]) {
+        let mut grades = self.root.grades.to_vec();
+        grades.resize(grades.len().max(span as usize + 1), 0);
+        grades[span as usize] = (0..SPAN_GROUPS)
+            .map(|group| Entry::read(table, group).grade(group))
+            .fold(FULL, u8::max);
+        self.root.grades = grades.into();
+    }
+
+    fn set_bits(&mut self, blocks: Range<u64>, is_used: bool) -> Result<()> {
+        debug_assert!(self.geometry.holds(&blocks), "{blocks:?} cannot be allocated");
+        for group in group_of(blocks.start)..=group_of(blocks.end - 1) {
+            let (mut bitmap, start) = (self.bitmap(group)?, group_start(group));
+            bitmap
+                .set(blocks.start.saturating_sub(start)..(blocks.end - start).min(GROUP), is_used);
+            self.set_bitmap(group, &bitmap)?;
+        }
+        Ok(())
+    }
+
+    pub fn take(&mut self, blocks: Range<u64>) -> Result<()> {
+        self.effects.taken.push(blocks.clone());
+        self.set_bits(blocks, true)
+    }
+
+    /// They are not used again before this is durable.
+    pub fn free(&mut self, blocks: Range<u64>) -> Result<()> {
+        self.note_freed(blocks.clone());
+        self.set_bits(blocks, false)
+    }
+
+    /// How many of these blocks are in use.
+    pub fn count_used(&mut self, blocks: Range<u64>) -> Result<u64> {
+        let count = |group| {
+            let start = group_start(group);
+            match blocks.start.saturating_sub(start)..(blocks.end - start).min(GROUP) {
+                Range { start: 0, end: GROUP } => Ok(self.entry(group)?.used_blocks),
+                bits => Ok(self.bitmap(group)?.count(bits)),
+            }
+        };
+        (group_of(blocks.start)..=group_of(blocks.end - 1)).map(count).sum()
+    }
+}

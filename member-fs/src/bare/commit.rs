@@ -1,0 +1,209 @@
+//! Makes changes durable. A *commit* writes the running transaction to the journal, and a *checkpoint* puts
+//! what the journal has in place and empties it.
+//!
+//! Each holds the lock of the journal, and that of the state only for a moment, so calls go on meanwhile.
+
+use super::Result;
+use super::cache::{Clean, MAX_DIRTY_PAGES, Running, State};
+use super::change::MAX_STEP_BLOCKS;
+use super::filesystem::Filesystem;
+use super::geometry::{ANCHOR, BLOCK_BYTES, EXTENT, JOURNAL, ROOT};
+use super::journal::{Journal, MAX_REVOKED};
+use super::medium::Buffer;
+use super::meta::{Meta, Role};
+use rustix::io::Errno;
+use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::SeqCst;
+
+/// Discarding more at once could outlast a deadline.
+const MAX_FREED_BLOCKS: u64 = 1 << 20;
+const MAX_FREED_RANGES: usize = 8192;
+const MAX_RUN_BLOCKS: usize = 128;
+
+impl State {
+    /// A transaction takes no further step once it has so many blocks.
+    fn most_blocks(&self) -> usize {
+        self.label.journal_blocks as usize / 4
+    }
+
+    pub fn wants_commit(&self) -> bool {
+        let Running { blocks, revoked, freed, freed_blocks, .. } = &self.running;
+        blocks.len() >= self.most_blocks()
+            || revoked.len() + 2 * MAX_STEP_BLOCKS > MAX_REVOKED
+            || freed.len() >= MAX_FREED_RANGES
+            || *freed_blocks >= MAX_FREED_BLOCKS
+    }
+
+    pub fn wants_write_out(&self) -> bool {
+        self.pages.dirty.len() >= MAX_DIRTY_PAGES
+    }
+}
+
+impl Filesystem {
+    /// Runs work under the lock of the journal. If that fails, so does every later call.
+    pub fn journaling<T>(&self, work: impl FnOnce(&mut Journal) -> Result<T>) -> Result<T> {
+        let mut journal = self.journal.lock();
+        drop(self.state()?);
+        work(&mut journal).map_err(|errno| {
+            self.state.lock().is_dead = true;
+            // A device under which space has run out is not a store that is full.
+            if errno == Errno::NODEV { errno } else { Errno::IO }
+        })
+    }
+
+    /// Counts a write, which the next flush then has to cover.
+    pub fn count_write(&self, result: Result<()>) -> Result<()> {
+        self.writes.fetch_add(1, SeqCst);
+        result
+    }
+
+    /// A device tells only once of writes that it has lost.
+    pub fn flush(&self) -> Result<()> {
+        let wanted = self.writes.load(SeqCst);
+        let mut flushed = self.flushed.lock();
+        if flushed.ok_or(Errno::IO)? < wanted {
+            let covered = self.writes.load(SeqCst);
+            *flushed = self.medium.flush().ok().map(|()| covered);
+        }
+        flushed.map(drop).ok_or(Errno::IO)
+    }
+
+    /// Writes blocks in the order of their addresses, and neighbours together.
+    fn write_in_order<T>(
+        &self,
+        blocks: &BTreeMap<u64, T>,
+        fill: impl Fn(u64, &T, &mut [u8]),
+    ) -> Result<()> {
+        let blocks: Vec<_> = blocks.iter().collect();
+        for run in
+            blocks.chunk_by(|a, b| a.0 + 1 == *b.0).flat_map(|run| run.chunks(MAX_RUN_BLOCKS))
+        {
+            let mut buffer = Buffer::new(run.len());
+            run.iter()
+                .zip(buffer.chunks_mut(BLOCK_BYTES))
+                .for_each(|(it, out)| fill(*it.0, it.1, out));
+            self.count_write(self.medium.write_blocks(*run[0].0, &buffer))?;
+        }
+        Ok(())
+    }
+
+    /// Hands the dirty pages to the device. `also` runs in the same instant as they are chosen.
+    fn write_pages<T>(&self, also: impl FnOnce(&mut State) -> T) -> Result<T> {
+        let mut state = self.state.lock();
+        let pages = std::mem::take(&mut state.pages.dirty);
+        state.pages.writing = pages.clone();
+        let value = also(&mut state);
+        drop(state);
+        self.write_in_order(&pages, |_, page, out| out.copy_from_slice(&**page))?;
+        let cache = &mut self.state.lock().pages;
+        cache.writing.clear();
+        cache.writes += 1;
+        pages.into_iter().for_each(|(address, page)| _ = cache.clean.put(address, page));
+        Ok(value)
+    }
+
+    pub fn write_out(&self) -> Result<()> {
+        self.journaling(|_| self.write_pages(|_| ()))
+    }
+
+    pub fn commit(&self) -> Result<()> {
+        self.journaling(|journal| self.commit_to(journal))
+    }
+
+    fn commit_to(&self, journal: &mut Journal) -> Result<()> {
+        let (closed, label, most_blocks) = self.write_pages(|state| {
+            let mut closed = std::mem::take(&mut state.running);
+            if closed.has_new_root {
+                closed.blocks.insert(ROOT, Meta::new(Role::Root, &state.root.encode()));
+            }
+            closed.revoked.iter().for_each(|address| _ = state.logged.remove(address));
+            state.logged.extend(closed.blocks.clone());
+            state.unsynced.swap(0, 1);
+            (closed, state.label, state.most_blocks())
+        })?;
+        if !closed.blocks.is_empty() {
+            let end = journal.position + 1 + closed.blocks.len() as u64;
+            debug_assert!(end <= label.journal_blocks, "a transaction outgrows the journal");
+            if end > label.journal_blocks || closed.revoked.len() > MAX_REVOKED {
+                return Err(Errno::IO);
+            }
+            // Otherwise a crash could leave a file with the old bytes of the device.
+            if closed.maps_new_data {
+                self.flush()?;
+            }
+            let transaction = journal.transaction(label.keys[0], &closed.blocks, &closed.revoked);
+            self.count_write(self.medium.write_blocks(JOURNAL + journal.position, &transaction))?;
+            *journal = Journal { sequence: journal.sequence + 1, position: end };
+        }
+        self.flush()?;
+        self.release(&closed);
+        // The head and the root come on top.
+        if journal.position + (most_blocks + MAX_STEP_BLOCKS + 2) as u64 > label.journal_blocks {
+            self.checkpoint(journal, false)?;
+        }
+        Ok(())
+    }
+
+    /// Lets what a durable transaction has freed be used again.
+    fn release(&self, closed: &Running) {
+        if !closed.freed.is_empty() {
+            drop(self.transfers.write());
+        }
+        let extents = closed
+            .freed
+            .iter()
+            .map(|it| it.start.next_multiple_of(EXTENT)..it.end / EXTENT * EXTENT);
+        extents.filter(|it| !it.is_empty()).for_each(|blocks| self.medium.discard(blocks));
+        let mut state = self.state.lock();
+        closed.freed.iter().for_each(|blocks| state.held.remove(blocks.clone()));
+        state.unsynced[1].clear();
+    }
+
+    /// All that is logged is durable.
+    fn checkpoint(&self, journal: &mut Journal, is_at_rest: bool) -> Result<()> {
+        let (logged, key) = {
+            let state = self.state.lock();
+            (state.logged.clone(), state.label.keys[0])
+        };
+        self.write_in_order(&logged, |address, meta, out| _ = meta.encode(key, address, out))?;
+        self.flush()?;
+        journal.position = 0;
+        self.count_write(self.medium.write_blocks(ANCHOR, &journal.anchor(key, is_at_rest)))?;
+        self.flush()?;
+        let mut state = self.state.lock();
+        state.logged.clear();
+        // An audit has to read them back.
+        let audits = state.audits.wrapping_sub(1);
+        for (address, meta) in logged {
+            if !state.running.blocks.contains_key(&address) {
+                state.clean(address).put(address, Clean { meta: Some(meta), audits });
+            }
+        }
+        Ok(())
+    }
+
+    /// Precedes the first change. A process that was killed may have left a transaction that is not durable.
+    pub fn begin_writing(&self) -> Result<()> {
+        if !self.is_writable {
+            return Err(Errno::ROFS);
+        }
+        self.journaling(|journal| {
+            if !self.state.lock().is_writing {
+                self.flush()?;
+                self.checkpoint(journal, false)?;
+                self.state.lock().is_writing = true;
+            }
+            Ok(())
+        })
+    }
+
+    /// Puts everything in place, so that the journal is not needed.
+    pub fn rest(&self) -> Result<()> {
+        self.journaling(|journal| {
+            if !std::mem::replace(&mut self.state.lock().is_writing, false) {
+                return Ok(());
+            }
+            self.commit_to(journal).and_then(|()| self.checkpoint(journal, true))
+        })
+    }
+}

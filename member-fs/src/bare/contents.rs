@@ -1,0 +1,169 @@
+//! Changes of a file's bytes that are made in memory: stuffed ones, short writes, and its length.
+
+use super::Result;
+use super::cache::{Page, page_of};
+use super::change::Change;
+use super::geometry::{BLOCK, BLOCK_BYTES};
+use super::inode::{Form, Inode, InodeId, MAX_FILE_BYTES};
+use super::node::ALL_KEYS;
+use rustix::io::Errno;
+use std::ops::Range;
+use std::sync::Arc;
+
+const MAX_STEP_PAGES: u64 = 64;
+
+pub fn blocks_of(bytes: &Range<u64>) -> Range<u64> {
+    bytes.start / BLOCK..if bytes.is_empty() { 0 } else { bytes.end.div_ceil(BLOCK) }
+}
+
+/// Fails if they end past the longest file.
+pub fn bytes_from(offset_bytes: u64, len_bytes: u64) -> Result<Range<u64>> {
+    let end = offset_bytes.checked_add(len_bytes).filter(|&end| end <= MAX_FILE_BYTES);
+    Ok(offset_bytes..end.ok_or(Errno::FBIG)?)
+}
+
+impl Change<'_> {
+    pub fn file(&mut self, id: InodeId) -> Result<Inode> {
+        let inode = self.inode(id)?.ok_or(Errno::IO)?;
+        if inode.is_directory() { Err(Errno::ISDIR) } else { Ok(inode) }
+    }
+
+    pub fn unstuff(&mut self, inode: &mut Inode) -> Result<()> {
+        if std::mem::replace(&mut inode.form, Form::Mapped) == Form::Stuffed
+            && !inode.body.is_empty()
+        {
+            let bytes = std::mem::take(&mut inode.body);
+            self.write_pages(inode, 0, &bytes, false)?;
+        }
+        Ok(())
+    }
+
+    fn page(&mut self, address: u64) -> Result<Page> {
+        match self.effects.pages.get(&address).cloned().or_else(|| self.state.pages.get(address)) {
+            Some(page) => Ok(page),
+            None => Ok(page_of(&self.filesystem.medium.read_blocks(address..address + 1)?)),
+        }
+    }
+
+    /// Precedes growing to or past an offset. Unless that lies in the last block, the rest of that becomes zeros.
+    pub fn clear_tail(&mut self, inode: &Inode, offset_bytes: u64) -> Result<()> {
+        let (last, used_bytes) = (inode.len_bytes / BLOCK, (inode.len_bytes % BLOCK) as usize);
+        if used_bytes > 0
+            && offset_bytes / BLOCK > last
+            && let Some(stretch) =
+                self.stretches(inode, last..last + 1, 1)?.pop().filter(|it| it.is_written)
+        {
+            let page = self.page(stretch.address)?;
+            if page[used_bytes..].iter().any(|&byte| byte != 0) {
+                self.effects.pages.insert(stretch.address, page_of(&page[..used_bytes]));
+                // They must be zeros on the device before the length shows them.
+                self.effects.maps_new_data = true;
+            }
+        }
+        Ok(())
+    }
+
+    /// Writes the first of these bytes, and says how many.
+    pub fn write_some(
+        &mut self,
+        id: InodeId,
+        offset_bytes: u64,
+        bytes: &[u8],
+        is_kept: bool,
+    ) -> Result<usize> {
+        let mut inode = self.file(id)?;
+        let end = offset_bytes + bytes.len() as u64;
+        let len = if (inode.form == Form::Stuffed || inode.body.is_empty())
+            && end <= inode.room_bytes() as u64
+        {
+            inode.form = Form::Stuffed;
+            inode.body.resize(inode.body.len().max(end as usize), 0);
+            inode.body[offset_bytes as usize..end as usize].copy_from_slice(bytes);
+            bytes.len()
+        } else {
+            self.unstuff(&mut inode)?;
+            self.clear_tail(&inode, offset_bytes)?;
+            self.write_pages(&mut inode, offset_bytes, bytes, is_kept)?
+        };
+        inode.len_bytes = inode.len_bytes.max(offset_bytes + len as u64);
+        self.save(&inode).map(|()| len)
+    }
+
+    fn write_pages(
+        &mut self,
+        inode: &mut Inode,
+        offset_bytes: u64,
+        bytes: &[u8],
+        is_kept: bool,
+    ) -> Result<usize> {
+        let end = offset_bytes + bytes.len() as u64;
+        let blocks = blocks_of(&(offset_bytes..end));
+        let target = self.target(
+            inode,
+            blocks.start..blocks.end.min(blocks.start + MAX_STEP_PAGES),
+            is_kept,
+        )?;
+        for (block, address) in target.stretch.blocks.clone().zip(target.stretch.addresses()) {
+            let within = |at: u64| at.saturating_sub(block * BLOCK).min(BLOCK) as usize;
+            let (new, old_bytes) = (
+                within(offset_bytes)..within(end),
+                if target.stretch.is_written { within(inode.len_bytes) } else { 0 },
+            );
+            let keeps_some = old_bytes > 0 && (new.start > 0 || new.end < old_bytes);
+            let mut page = if keeps_some {
+                page_of(&self.page(address)?[..old_bytes])
+            } else {
+                Arc::new([0; BLOCK_BYTES])
+            };
+            let source =
+                &bytes[(block * BLOCK).saturating_sub(offset_bytes) as usize..][..new.len()];
+            self.effects.maps_new_data |= new.end > old_bytes;
+            Arc::make_mut(&mut page)[new].copy_from_slice(source);
+            self.effects.pages.insert(address, page);
+        }
+        self.map(inode, &target, true)?;
+        Ok((end.min(target.stretch.blocks.end * BLOCK) - offset_bytes) as usize)
+    }
+
+    /// Returns whether it is done. A file that is cut keeps its length until its tail is free.
+    pub fn set_len(&mut self, id: InodeId, len_bytes: u64) -> Result<bool> {
+        let mut inode = self.file(id)?;
+        let is_done = match inode.form {
+            Form::Mapped if len_bytes > inode.len_bytes => {
+                self.clear_tail(&inode, u64::MAX).map(|()| true)?
+            }
+            Form::Mapped => self.unmap_some(&mut inode, len_bytes.div_ceil(BLOCK)..ALL_KEYS.end)?,
+            _ => {
+                inode.body.truncate(len_bytes.try_into().unwrap_or(usize::MAX));
+                true
+            }
+        };
+        inode.len_bytes = if is_done { len_bytes } else { inode.len_bytes };
+        self.save(&inode).map(|()| is_done)
+    }
+
+    /// Returns whether it is done.
+    pub fn punch(&mut self, id: InodeId, blocks: Range<u64>) -> Result<bool> {
+        let mut inode = self.file(id)?;
+        let is_done = inode.form == Form::Stuffed
+            || blocks.is_empty()
+            || self.unmap_some(&mut inode, blocks)?;
+        self.save(&inode).map(|()| is_done)
+    }
+
+    /// Takes room for the first of these bytes, and returns where the rest begin.
+    pub fn allocate_some(&mut self, id: InodeId, bytes: Range<u64>) -> Result<u64> {
+        let mut inode = self.file(id)?;
+        self.unstuff(&mut inode)?;
+        let target = self.target(&inode, blocks_of(&bytes), false)?;
+        let end = bytes.end.min(target.stretch.blocks.end * BLOCK);
+        if end > inode.len_bytes {
+            self.clear_tail(&inode, u64::MAX)?;
+            inode.len_bytes = end;
+        }
+        if target.is_new {
+            self.map(&mut inode, &target, false)?;
+        }
+        self.save(&inode).map(|()| end)
+    }
+}

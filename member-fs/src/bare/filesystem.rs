@@ -1,0 +1,201 @@
+//! A store that has a label: how it is made, loaded and grown, and how a call gets its turn.
+
+use super::Result;
+use super::cache::State;
+use super::change::Change;
+use super::geometry::{Geometry, ROOT};
+use super::inode::{Form, InodeId};
+use super::journal::{self, Journal};
+use super::label::Label;
+use super::medium::Medium;
+use super::meta::{Meta, Role};
+use super::root::Root;
+use rustc_hash::FxHashMap;
+use rustix::io::Errno;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use threads::{Mutex, MutexGuard, RwLock};
+
+pub struct Filesystem {
+    pub medium: Arc<dyn Medium>,
+    pub is_writable: bool,
+    pub journal: Mutex<Journal>,
+    pub state: Mutex<State>,
+    /// Shared while a file's blocks are read or written outside the lock of the state, so that none goes
+    /// to another file meanwhile.
+    pub transfers: RwLock<()>,
+    /// How many writes have ended, and how many of them a flush has covered. `None` once one has failed.
+    pub writes: AtomicU64,
+    pub flushed: Mutex<Option<u64>>,
+    pub open_inodes: Arc<OpenInodes>,
+}
+
+/// How many handles each inode has, by its number and generation.
+#[derive(Default)]
+pub struct OpenInodes(parking_lot::Mutex<FxHashMap<(u64, u32), usize>>);
+
+impl OpenInodes {
+    pub fn has(&self, id: InodeId) -> bool {
+        self.0.lock().contains_key(&(id.number, id.generation))
+    }
+
+    pub fn all(&self) -> Vec<InodeId> {
+        self.0.lock().keys().map(|&(number, generation)| InodeId { number, generation }).collect()
+    }
+}
+
+/// Keeps an inode from being freed.
+pub struct Pin {
+    pub id: InodeId,
+    among: Arc<OpenInodes>,
+}
+
+impl Drop for Pin {
+    fn drop(&mut self) {
+        let (mut counts, key) = (self.among.0.lock(), (self.id.number, self.id.generation));
+        if let Some(count @ 2..) = counts.remove(&key) {
+            counts.insert(key, count - 1);
+        }
+    }
+}
+
+impl Change<'_> {
+    pub fn pin(&mut self, id: InodeId) -> Pin {
+        let among = self.filesystem.open_inodes.clone();
+        *among.0.lock().entry((id.number, id.generation)).or_default() += 1;
+        self.effects.opened = Some(id);
+        Pin { id, among }
+    }
+}
+
+impl Filesystem {
+    fn new(medium: Arc<dyn Medium>, is_writable: bool, state: State, sequence: u64) -> Self {
+        Self {
+            medium,
+            is_writable,
+            journal: Mutex::new(Journal { sequence, position: 0 }),
+            state: Mutex::new(state),
+            transfers: RwLock::new(()),
+            // Whoever had the device before may have left writes unflushed.
+            writes: AtomicU64::new(1),
+            flushed: Mutex::new(Some(0)),
+            open_inodes: Arc::default(),
+        }
+    }
+
+    /// The label comes last, so a device that was blank stays so until all else is there.
+    pub fn format(medium: Arc<dyn Medium>, label: Label) -> Result<Self> {
+        let filesystem =
+            Self::new(medium, true, State::new(label, Root::default(), BTreeMap::new()), 0);
+        filesystem
+            .change(|it| it.make_inode(Form::Directory, 0).map(|top| it.root.top = top.id))?;
+        filesystem.rest()?;
+        label.write(&*filesystem.medium).map(|()| filesystem)
+    }
+
+    /// Writes nothing. `None` if it is damaged beyond use.
+    pub fn load(medium: Arc<dyn Medium>, label: Label, is_writable: bool) -> Result<Option<Self>> {
+        let is_whole = !label.is_ruined && label.device_blocks <= medium.blocks()?;
+        let Some((logged, sequence)) =
+            (if is_whole { journal::replay(&*medium, &label)? } else { None })
+        else {
+            return Ok(None);
+        };
+        let root = match logged.get(&ROOT) {
+            Some(meta) => Some(meta.clone()),
+            None => Meta::decode_at(label.keys[0], ROOT, &medium.read_blocks(ROOT..ROOT + 1)?),
+        };
+        let Some(root) =
+            root.filter(|it| it.role == Role::Root).and_then(|it| Root::decode(&it.payload))
+        else {
+            return Ok(None);
+        };
+        let filesystem = Self::new(medium, is_writable, State::new(label, root, logged), sequence);
+        let top = filesystem.look(|it| it.named_inode(it.root.top))?;
+        Ok(top.filter(|top| top.is_directory()).map(|_| filesystem))
+    }
+
+    pub fn state(&self) -> Result<MutexGuard<'_, State>> {
+        Some(self.state.lock()).filter(|state| !state.is_dead).ok_or(Errno::IO)
+    }
+
+    /// Runs a step that changes nothing.
+    pub fn look<T>(&self, work: impl FnOnce(&mut Change<'_>) -> Result<T>) -> Result<T> {
+        let mut state = self.state()?;
+        let mut change = Change::new(self, &mut state);
+        work(&mut change).inspect(|_| change.apply())
+    }
+
+    /// Runs a step, and once more if a commit may give it the room that it lacks.
+    pub fn change<T>(&self, mut work: impl FnMut(&mut Change<'_>) -> Result<T>) -> Result<T> {
+        let mut is_retry = false;
+        loop {
+            let mut state = self.state()?;
+            let first: fn(&Self) -> Result<()> = if !state.is_writing {
+                Self::begin_writing
+            } else if state.wants_commit() {
+                Self::commit
+            } else if state.wants_write_out() {
+                Self::write_out
+            } else {
+                let mut change = Change::new(self, &mut state);
+                match work(&mut change).inspect(|_| change.apply()) {
+                    Err(Errno::NOSPC)
+                        if !state.held.is_empty() && !std::mem::replace(&mut is_retry, true) =>
+                    {
+                        Self::commit
+                    }
+                    result => return result,
+                }
+            };
+            drop(state);
+            first(self)?;
+        }
+    }
+
+    /// Frees the orphans that are not open.
+    pub fn reap(&self) -> Result<()> {
+        while self.is_writable
+            && !self.state()?.root.orphans.is_empty()
+            && self.change(|it| it.reap_some())?
+        {}
+        Ok(())
+    }
+
+    /// Makes all changes of an inode durable.
+    pub fn sync(&self, id: InodeId) -> Result<()> {
+        let has_changes = self.state()?.unsynced.iter().any(|it| it.contains(&id.number));
+        if has_changes { self.commit() } else { self.flush() }
+    }
+
+    /// Changes the label on the device, and only then in memory.
+    pub fn relabel(&self, edit: impl FnOnce(&mut Label)) -> Result<()> {
+        self.journaling(|_| {
+            let mut label = self.state.lock().label;
+            edit(&mut label);
+            let mut flushed = self.flushed.lock();
+            label.write(&*self.medium).inspect_err(|_| *flushed = None)?;
+            drop(flushed);
+            let mut state = self.state.lock();
+            (state.label, state.is_dead) = (label, label.is_ruined);
+            Ok(())
+        })
+    }
+
+    /// Takes in the rest of a device that has grown. Nothing is written there but the label.
+    pub fn grow(&self) -> Result<()> {
+        let (label, is_writing) = self.state().map(|state| (state.label, state.is_writing))?;
+        let blocks = self.medium.blocks()?;
+        if is_writing && blocks > label.device_blocks {
+            self.relabel(|label| label.device_blocks = label.device_blocks.max(blocks))?;
+        }
+        Ok(())
+    }
+
+    /// How many more blocks it will have once it has grown.
+    pub fn growth_blocks(&self) -> Result<u64> {
+        let usable_blocks = self.state()?.label.geometry().usable_blocks();
+        Ok(Geometry::new(self.medium.blocks()?).usable_blocks().saturating_sub(usable_blocks))
+    }
+}

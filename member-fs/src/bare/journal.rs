@@ -1,0 +1,108 @@
+//! The bytes of the journal, and its replay.
+//!
+//! Transactions follow one another from its start, each a *head* and then whole blocks of metadata. The
+//! *anchor* has the sequence number of the first.
+
+use super::Result;
+use super::geometry::{ANCHOR, BLOCK_BYTES, JOURNAL, RIM, ROOT};
+use super::label::Label;
+use super::medium::{Buffer, Medium};
+use super::meta::{Meta, PAYLOAD_BYTES, Role};
+use bytes::{Buf, BufMut};
+use crc_fast::crc64_nvme;
+use std::collections::BTreeMap;
+
+const HEAD_FIELDS_BYTES: usize = 24;
+pub const MAX_REVOKED: usize = (PAYLOAD_BYTES - HEAD_FIELDS_BYTES) / 8;
+
+/// Where the next transaction goes.
+#[derive(Clone, Copy, Default)]
+pub struct Journal {
+    pub sequence: u64,
+    /// In blocks from the journal's start.
+    pub position: u64,
+}
+
+impl Journal {
+    /// It fits one sector, and so is written whole. If it `is_at_rest`, no transaction follows it.
+    pub fn anchor(self, key: u64, is_at_rest: bool) -> Buffer {
+        let mut block = Buffer::new(1);
+        let payload = [&self.sequence.to_le_bytes()[..], &[is_at_rest.into()]].concat();
+        Meta::new(Role::Anchor, &payload).encode(key, ANCHOR, &mut block);
+        block
+    }
+
+    pub fn transaction(self, key: u64, blocks: &BTreeMap<u64, Meta>, revoked: &[u64]) -> Buffer {
+        let mut buffer = Buffer::new(1 + blocks.len());
+        let (head, rest) = buffer.split_at_mut(BLOCK_BYTES);
+        let sums = blocks
+            .iter()
+            .zip(rest.chunks_mut(BLOCK_BYTES))
+            .map(|((&address, meta), out)| meta.encode(key, address, out));
+        let sums: Vec<u8> = sums.flat_map(u64::to_le_bytes).collect();
+        let mut payload = Vec::new();
+        [self.sequence, blocks.len() as u64, crc64_nvme(&sums)]
+            .iter()
+            .chain(revoked)
+            .for_each(|&number| payload.put_u64_le(number));
+        Meta::new(Role::Head, &payload).encode(key, JOURNAL + self.position, head);
+        buffer
+    }
+}
+
+struct Head {
+    sequence: u64,
+    count: usize,
+    sum: u64,
+    revoked: Vec<u64>,
+}
+
+fn head_at(key: u64, blocks: &[[u8; BLOCK_BYTES]], position: usize) -> Option<Head> {
+    let meta = Meta::decode_at(key, JOURNAL + position as u64, blocks.get(position)?)
+        .filter(|it| it.role == Role::Head)?;
+    let (mut fields, revoked) = meta.payload.split_at_checked(HEAD_FIELDS_BYTES)?;
+    let revoked = revoked.as_chunks().0.iter().copied().map(u64::from_le_bytes).collect();
+    Some(Head {
+        sequence: fields.get_u64_le(),
+        count: fields.get_u64_le() as usize,
+        sum: fields.get_u64_le(),
+        revoked,
+    })
+}
+
+/// What the journal holds, and a sequence number that nothing in it has. `None` if it has lost
+/// transactions that were durable.
+pub fn replay(medium: &dyn Medium, label: &Label) -> Result<Option<(BTreeMap<u64, Meta>, u64)>> {
+    let key = label.keys[0];
+    let anchor = Meta::decode_at(key, ANCHOR, &medium.read_blocks(ANCHOR..ANCHOR + 1)?)
+        .filter(|it| it.role == Role::Anchor);
+    let Some((&first, &[is_at_rest, ..])) =
+        anchor.as_ref().and_then(|it| it.payload.split_first_chunk())
+    else {
+        return Ok(None);
+    };
+    let (mut sequence, mut logged) = (u64::from_le_bytes(first).min(u64::MAX / 2), BTreeMap::new());
+    if is_at_rest != 0 {
+        return Ok(Some((logged, sequence)));
+    }
+    let bytes = medium.read_blocks(JOURNAL..JOURNAL + label.journal_blocks)?;
+    let (blocks, mut position) = (bytes.as_chunks().0, 0);
+    let is_possible = |(address, _): &(u64, Meta)| {
+        *address == ROOT || (RIM..label.geometry().end).contains(address)
+    };
+    while let Some(head) = head_at(key, blocks, position).filter(|it| it.sequence == sequence) {
+        let Some(images) = blocks[position + 1..].get(..head.count) else { break };
+        let sums: Vec<u8> = images.iter().flat_map(|image| &image[..8]).copied().collect();
+        let metas: Option<Vec<_>> =
+            images.iter().map(|image| Meta::decode(key, image).filter(is_possible)).collect();
+        let Some(metas) = metas.filter(|_| crc64_nvme(&sums) == head.sum) else { break };
+        head.revoked.iter().for_each(|address| _ = logged.remove(address));
+        logged.extend(metas);
+        (sequence, position) = (sequence + 1, position + 1 + head.count);
+    }
+    // The next may be torn. A later one was only begun once that was durable.
+    let has_gap = (0..blocks.len())
+        .filter_map(|position| head_at(key, blocks, position))
+        .any(|it| it.sequence > sequence);
+    Ok((!has_gap).then_some((logged, sequence + 1)))
+}

@@ -1,0 +1,195 @@
+//! Where the blocks of a file lie. An item of its tree is a *stretch*, under the number of its last block.
+
+use super::Result;
+use super::allocator::{BULK_BLOCKS, Class};
+use super::change::Change;
+use super::geometry::Geometry;
+use super::inode::Inode;
+use super::node::ALL_KEYS;
+use super::tree::Item;
+use bytes::{Buf, BufMut};
+use std::ops::Range;
+
+/// Freeing a longer one would change too many bitmaps at once.
+const MAX_STRETCH_BLOCKS: u64 = 1 << 17;
+const AT_A_TIME: usize = 32;
+
+/// Blocks that follow one another both in a file and on the device.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Stretch {
+    pub blocks: Range<u64>,
+    pub address: u64,
+    /// If not, it has its room but reads as zeros.
+    pub is_written: bool,
+}
+
+impl Stretch {
+    pub fn len(&self) -> u64 {
+        self.blocks.end - self.blocks.start
+    }
+
+    pub fn addresses(&self) -> Range<u64> {
+        self.address..self.address.saturating_add(self.len())
+    }
+
+    pub fn part(&self, blocks: Range<u64>) -> Option<Self> {
+        let blocks = blocks.start.max(self.blocks.start)..blocks.end.min(self.blocks.end);
+        (!blocks.is_empty()).then(|| Self {
+            address: self.address + (blocks.start - self.blocks.start),
+            blocks,
+            ..*self
+        })
+    }
+
+    fn joined(&self, next: &Self) -> Option<Self> {
+        let follows = (self.blocks.end, self.addresses().end, self.is_written)
+            == (next.blocks.start, next.address, next.is_written);
+        (follows && self.len() + next.len() <= MAX_STRETCH_BLOCKS)
+            .then_some(Self { blocks: self.blocks.start..next.blocks.end, ..*self })
+    }
+
+    pub fn decode((last, value): &Item, geometry: Geometry) -> Option<Self> {
+        let mut from = &value[..];
+        let (address, len) = (from.try_get_u64_le().ok()?, u64::from(from.try_get_u32_le().ok()?));
+        let stretch = Self {
+            blocks: (last + 1).checked_sub(len)?..last + 1,
+            address,
+            is_written: from.try_get_u8().ok()? != 0,
+        };
+        (len <= MAX_STRETCH_BLOCKS && geometry.holds(&stretch.addresses())).then_some(stretch)
+    }
+}
+
+/// Where the first of some blocks of a file are to be written.
+pub struct Target {
+    pub stretch: Stretch,
+    /// They are a hole, and this is free room.
+    pub is_new: bool,
+}
+
+impl Change<'_> {
+    /// What is mapped of these blocks, in order.
+    pub fn stretches(
+        &mut self,
+        inode: &Inode,
+        mut blocks: Range<u64>,
+        most: usize,
+    ) -> Result<Vec<Stretch>> {
+        let mut stretches = Vec::new();
+        while !blocks.is_empty() && stretches.len() < most {
+            // Only the first that ends after them can begin among them.
+            let mut items = self.scan_inode(inode, blocks.clone(), AT_A_TIME.min(most))?.items;
+            if items.is_empty() {
+                items.extend(self.first_item(inode, blocks.end..ALL_KEYS.end)?);
+            }
+            if items.is_empty() {
+                break;
+            }
+            for item in items {
+                stretches.extend(
+                    Stretch::decode(&item, self.geometry).and_then(|it| it.part(blocks.clone())),
+                );
+                blocks.start = item.0 + 1;
+            }
+        }
+        Ok(stretches)
+    }
+
+    fn stretch_from(&mut self, inode: &Inode, block: u64) -> Result<Option<Stretch>> {
+        Ok(self
+            .first_item(inode, block..ALL_KEYS.end)?
+            .and_then(|item| Stretch::decode(&item, self.geometry)))
+    }
+
+    /// `is_kept` is the hint that they only serve snapshots.
+    pub fn target(&mut self, inode: &Inode, blocks: Range<u64>, is_kept: bool) -> Result<Target> {
+        let hole = match self.stretches(inode, blocks.clone(), 1)?.into_iter().next() {
+            Some(stretch) if stretch.blocks.start == blocks.start => {
+                return Ok(Target { stretch, is_new: false });
+            }
+            next => blocks.start..next.map_or(blocks.end, |it| it.blocks.start),
+        };
+        let len = hole.end - hole.start;
+        let class = if is_kept {
+            Class::Kept
+        } else if len >= BULK_BLOCKS {
+            Class::Bulk
+        } else {
+            Class::Small
+        };
+        // A stream goes on after its last piece, also across a short hole, but does not follow a few blocks.
+        let reach = if class == Class::Bulk { BULK_BLOCKS } else { 1 };
+        let before = self.stretch_from(inode, hole.start.saturating_sub(reach))?;
+        let goal = before.filter(|it| it.blocks.end <= hole.start && it.len() >= reach && !is_kept);
+        let room = self.find_room(class, goal.map(|it| it.addresses().end), len)?;
+        let blocks = hole.start..hole.start + (room.end - room.start);
+        Ok(Target {
+            stretch: Stretch { blocks, address: room.start, is_written: false },
+            is_new: true,
+        })
+    }
+
+    fn put_stretch(&mut self, inode: &mut Inode, stretch: &Stretch) -> Result<()> {
+        let mut value = Vec::new();
+        value.put_u64_le(stretch.address);
+        value.put_u32_le(stretch.len() as u32);
+        value.put_u8(stretch.is_written.into());
+        self.set_item_of(inode, stretch.blocks.end - 1, Some(&value))
+    }
+
+    /// Enters a target in the map, as `is_written` or not.
+    pub fn map(&mut self, inode: &mut Inode, target: &Target, is_written: bool) -> Result<()> {
+        let mut stretch = Stretch { is_written, ..target.stretch.clone() };
+        if target.is_new {
+            self.take(stretch.addresses())?;
+        } else if target.stretch.is_written == is_written
+            || self.stretches(inode, stretch.blocks.clone(), 1)? != [target.stretch.clone()]
+        {
+            return Ok(());
+        }
+        self.effects.maps_new_data |= is_written;
+        // Another thread may have filled the hole meanwhile.
+        while let Some(old) = self.cut_out(inode, &stretch.blocks)? {
+            old.filter(|_| target.is_new).map_or(Ok(()), |old| self.free(old.addresses()))?;
+        }
+        if let Some(last) = stretch.blocks.start.checked_sub(1)
+            && let Some(joined) =
+                self.stretch_from(inode, last)?.and_then(|before| before.joined(&stretch))
+        {
+            self.set_item_of(inode, last, None)?;
+            stretch = joined;
+        }
+        let after = self.stretch_from(inode, stretch.blocks.end)?;
+        self.put_stretch(inode, &after.and_then(|after| stretch.joined(&after)).unwrap_or(stretch))
+    }
+
+    /// Takes the first item that has any of these blocks out of them, and returns those if it was sound.
+    fn cut_out(
+        &mut self,
+        inode: &mut Inode,
+        blocks: &Range<u64>,
+    ) -> Result<Option<Option<Stretch>>> {
+        let Some(item) = self.first_item(inode, blocks.start..ALL_KEYS.end)? else {
+            return Ok(None);
+        };
+        let Some(old) = Stretch::decode(&item, self.geometry) else {
+            return self.set_item_of(inode, item.0, None).map(|()| Some(None));
+        };
+        let Some(cut) = old.part(blocks.clone()) else { return Ok(None) };
+        self.set_item_of(inode, item.0, None)?;
+        for rest in [old.part(0..blocks.start), old.part(blocks.end..u64::MAX)].iter().flatten() {
+            self.put_stretch(inode, rest)?;
+        }
+        Ok(Some(Some(cut)))
+    }
+
+    /// Frees these blocks, or some of them. Returns whether it is done.
+    pub fn unmap_some(&mut self, inode: &mut Inode, blocks: Range<u64>) -> Result<bool> {
+        self.may_use_reserve = true;
+        while !self.is_large() {
+            let Some(cut) = self.cut_out(inode, &blocks)? else { return Ok(true) };
+            cut.map_or(Ok(()), |cut| self.free(cut.addresses()))?;
+        }
+        Ok(false)
+    }
+}

@@ -1,0 +1,467 @@
+//! A device as a [`Store`]: what it turns out to hold, and the steps of each call.
+
+use super::allocator::RESERVE_BLOCKS;
+use super::audit::SharedAudit;
+use super::change::Change;
+use super::contents::bytes_from;
+use super::filesystem::{Filesystem, Pin};
+use super::geometry::{BLOCK, Geometry, MIN_DEVICE_BYTES, RIM};
+use super::inode::{Form, Inode, InodeId, MAX_FILE_BYTES, MAX_RECORD_BYTES};
+use super::label::{Found, Label, read_ends, write_ends};
+use super::medium::Medium;
+use crate::{
+    Access, Caching, Condition, Device, Extent, Handle, Location, Names, Occupant, Owner, Space,
+    Stat, Store,
+};
+use rangemap::RangeSet;
+use rustix::io::Errno;
+use std::ffi::{OsStr, OsString};
+use std::io::{IoSlice, IoSliceMut, Result};
+use std::ops::Range;
+use std::sync::{Arc, Weak};
+
+/// What a file takes besides its contents: an inode and two names.
+const FILE_BYTES: u64 = 1024;
+
+pub struct Bare {
+    medium: Arc<dyn Medium>,
+    /// `None` until the device has been read.
+    loaded: threads::Mutex<Option<Loaded>>,
+    locks: parking_lot::Mutex<Vec<Weak<Open>>>,
+}
+
+#[derive(Clone)]
+enum Loaded {
+    Ready(Arc<Filesystem>),
+    Unusable(Condition),
+}
+
+struct Open {
+    /// The top directory has none.
+    pin: Option<Pin>,
+    is_writable: bool,
+    kept_bytes: parking_lot::Mutex<RangeSet<u64>>,
+}
+
+impl Open {
+    fn handle(pin: Option<Pin>, is_writable: bool) -> Handle {
+        Arc::new(Self { pin, is_writable, kept_bytes: Default::default() })
+    }
+
+    fn of(handle: &Handle) -> &Self {
+        handle.downcast_ref().expect("a handle goes back to the store that made it")
+    }
+}
+
+fn writable(file: &Handle) -> super::Result<InodeId> {
+    let open = Open::of(file);
+    open.pin.as_ref().filter(|_| open.is_writable).map(|pin| pin.id).ok_or(Errno::BADF)
+}
+
+impl Change<'_> {
+    fn id(&self, handle: &Handle) -> InodeId {
+        Open::of(handle).pin.as_ref().map_or(self.root.top, |pin| pin.id)
+    }
+
+    fn opened(&mut self, handle: &Handle) -> super::Result<Inode> {
+        self.inode(self.id(handle))?.ok_or(Errno::IO)
+    }
+
+    fn open_file(&mut self, inode: &Inode, access: Access) -> super::Result<Handle> {
+        if inode.is_directory() {
+            Err(Errno::ISDIR)
+        } else {
+            Ok(Open::handle(Some(self.pin(inode.id)), access != Access::Read))
+        }
+    }
+}
+
+impl Bare {
+    /// Reads nothing yet.
+    pub fn new(medium: Arc<dyn Medium>) -> Self {
+        Self { medium, loaded: threads::Mutex::new(None), locks: Default::default() }
+    }
+
+    /// What a label says, unless another program has taken the device over and left that by chance.
+    fn label(&self) -> Result<Option<Found>> {
+        let ends = read_ends(&*self.medium)?;
+        let is_doubtful = matches!(ends.label, Some(Found::Known(_))) && !ends.are_pristine;
+        let is_taken = is_doubtful && self.medium.signature()?.is_some();
+        Ok(ends.label.filter(|_| !is_taken))
+    }
+
+    fn load(&self, is_writable: bool) -> Result<Loaded> {
+        Ok(match self.label()? {
+            None => Loaded::Unusable(Condition::Unlabelled),
+            Some(Found::Newer) => Loaded::Unusable(Condition::Newer),
+            Some(Found::Known(label)) => {
+                match Filesystem::load(self.medium.clone(), label, is_writable)? {
+                    Some(filesystem) => Loaded::Ready(filesystem.into()),
+                    None => Loaded::Unusable(Condition::Ruined),
+                }
+            }
+        })
+    }
+
+    fn loaded(&self) -> Result<Loaded> {
+        let mut loaded = self.loaded.lock();
+        match &*loaded {
+            Some(loaded) => Ok(loaded.clone()),
+            None => Ok(loaded.insert(self.load(false)?).clone()),
+        }
+    }
+
+    fn filesystem(&self) -> Result<Arc<Filesystem>> {
+        match self.loaded()? {
+            Loaded::Ready(filesystem) => Ok(filesystem),
+            Loaded::Unusable(_) => Err(Errno::NODEV.into()),
+        }
+    }
+
+    fn look<T>(&self, work: impl FnOnce(&mut Change<'_>) -> super::Result<T>) -> Result<T> {
+        Ok(self.filesystem()?.look(work)?)
+    }
+
+    fn change<T>(&self, work: impl FnMut(&mut Change<'_>) -> super::Result<T>) -> Result<T> {
+        Ok(self.filesystem()?.change(work)?)
+    }
+
+    fn remove(&self, dir: &Handle, name: &OsStr, is_directory: bool) -> Result<()> {
+        let filesystem = self.filesystem()?;
+        filesystem.change(|it| it.remove((it.id(dir), name), is_directory))?;
+        Ok(filesystem.reap()?)
+    }
+}
+
+impl Store for Bare {
+    fn location(&self) -> &Location {
+        self.medium.location()
+    }
+
+    fn drive(&self) -> u64 {
+        self.medium.drive()
+    }
+
+    fn device(&self) -> Option<&dyn Device> {
+        Some(self)
+    }
+
+    fn filesystem_id(&self) -> u64 {
+        self.look(|it| {
+            Ok(crc_fast::crc64_nvme(
+                &(it.state.label.keys[0] ^ it.state.label.keys[1]).to_le_bytes(),
+            ))
+        })
+        .unwrap_or(0)
+    }
+
+    fn root(&self) -> Handle {
+        Open::handle(None, false)
+    }
+
+    fn check(&self) -> Result<()> {
+        self.medium.check()?;
+        self.look(|_| Ok(()))
+    }
+
+    fn space(&self) -> Result<Space> {
+        let blocks = self.medium.blocks()?;
+        let total_blocks = if blocks * BLOCK < MIN_DEVICE_BYTES {
+            0
+        } else {
+            Geometry::new(blocks).usable_blocks() - RESERVE_BLOCKS
+        };
+        let free_blocks = match self.loaded()? {
+            Loaded::Ready(filesystem) => {
+                filesystem.grow()?;
+                filesystem.look(|it| Ok(it.free_blocks()))? + filesystem.growth_blocks()?
+            }
+            Loaded::Unusable(_) => total_blocks,
+        };
+        let free_bytes = free_blocks * BLOCK;
+        Ok(Space {
+            total_bytes: total_blocks * BLOCK,
+            free_bytes,
+            free_inodes: free_bytes / FILE_BYTES,
+        })
+    }
+
+    fn open_dir(&self, dir: &Handle, name: &OsStr) -> Result<Handle> {
+        self.look(|it| match it.find((it.id(dir), name))? {
+            inode if inode.is_directory() => Ok(Open::handle(Some(it.pin(inode.id)), false)),
+            _ => Err(Errno::NOTDIR),
+        })
+    }
+
+    fn open_file(&self, dir: &Handle, name: &OsStr, access: Access) -> Result<Handle> {
+        let open = |it: &mut Change<'_>| {
+            let inode = match it.find((it.id(dir), name)) {
+                Err(Errno::NOENT) if access == Access::Create => {
+                    it.make((it.id(dir), name), Form::Stuffed)
+                }
+                found => found,
+            };
+            it.open_file(&inode?, access)
+        };
+        if access == Access::Create { self.change(open) } else { self.look(open) }
+    }
+
+    fn open_inode(&self, number: u64) -> Result<Handle> {
+        self.look(|it| {
+            let address = InodeId { number, generation: 0 }.address();
+            let inode = if it.is_inode_block(address)? { it.inode_numbered(number)? } else { None };
+            let is_condemned =
+                |id| it.state.audit.upgrade().is_some_and(|audit| audit.lock().condemns(id));
+            let inode = inode
+                .filter(|inode| inode.links > 0 && !is_condemned(inode.id))
+                .ok_or(Errno::STALE)?;
+            it.open_file(&inode, Access::Read)
+        })
+    }
+
+    /// Other processes are kept out of the whole device, by [`Device::examine`].
+    fn lock(&self, file: &Handle) -> Result<()> {
+        let own: Arc<Open> = file.clone().downcast().map_err(|_| Errno::BADF)?;
+        let (mut locks, id) =
+            (self.locks.lock(), |open: &Open| open.pin.as_ref().map(|pin| pin.id));
+        locks.retain(|lock| lock.strong_count() > 0);
+        let clashes = |other: Arc<Open>| {
+            id(&other) == id(&own)
+                && !Arc::ptr_eq(&other, &own)
+                && (other.is_writable || own.is_writable)
+        };
+        if locks.iter().filter_map(Weak::upgrade).any(clashes) {
+            return Err(Errno::WOULDBLOCK.into());
+        }
+        locks.push(Arc::downgrade(&own));
+        Ok(())
+    }
+
+    fn list(&self, dir: &Handle) -> Result<Vec<OsString>> {
+        Ok(self.list_some(dir, 0, usize::MAX)?.0)
+    }
+
+    fn list_some(&self, dir: &Handle, from: u64, most: usize) -> Result<Names> {
+        self.look(|it| it.list(it.id(dir), from, most.max(1)))
+    }
+
+    fn stat_at(&self, dir: &Handle, name: &OsStr) -> Result<Stat> {
+        self.look(|it| Ok(it.find((it.id(dir), name))?.stat()))
+    }
+
+    fn record_at(&self, dir: &Handle, name: &OsStr) -> Result<Option<Vec<u8>>> {
+        self.look(|it| Ok(it.find((it.id(dir), name))?.record))
+    }
+
+    fn make_dir(&self, dir: &Handle, name: &OsStr) -> Result<()> {
+        self.change(|it| it.make((it.id(dir), name), Form::Directory).map(drop))
+    }
+
+    fn link(&self, dir: &Handle, name: &OsStr, to_dir: &Handle, to_name: &OsStr) -> Result<()> {
+        self.change(|it| it.link((it.id(dir), name), (it.id(to_dir), to_name)))
+    }
+
+    fn rename(&self, dir: &Handle, name: &OsStr, to_dir: &Handle, to_name: &OsStr) -> Result<()> {
+        self.change(|it| it.rename((it.id(dir), name), (it.id(to_dir), to_name)))
+    }
+
+    fn remove_file(&self, dir: &Handle, name: &OsStr) -> Result<()> {
+        self.remove(dir, name, false)
+    }
+
+    fn remove_dir(&self, dir: &Handle, name: &OsStr) -> Result<()> {
+        self.remove(dir, name, true)
+    }
+
+    fn stat(&self, handle: &Handle) -> Result<Stat> {
+        self.look(|it| Ok(it.opened(handle)?.stat()))
+    }
+
+    fn record(&self, handle: &Handle) -> Result<Option<Vec<u8>>> {
+        self.look(|it| Ok(it.opened(handle)?.record))
+    }
+
+    fn set_record(&self, handle: &Handle, record: &[u8]) -> Result<()> {
+        if record.len() > MAX_RECORD_BYTES {
+            return Err(Errno::TOOBIG.into());
+        }
+        self.change(|it| it.opened(handle).and_then(|inode| it.set_record(inode, record)))
+    }
+
+    fn read(
+        &self,
+        file: &Handle,
+        offset_bytes: u64,
+        buffers: &mut [IoSliceMut<'_>],
+        caching: Caching,
+    ) -> Result<usize> {
+        let id = Open::of(file).pin.as_ref().ok_or(Errno::ISDIR)?.id;
+        Ok(self.filesystem()?.read(id, offset_bytes, buffers, caching)?)
+    }
+
+    fn extents(&self, file: &Handle, end_bytes: u64) -> Option<Vec<Extent>> {
+        let extents = self.look(|it| {
+            let inode = it.opened(file)?;
+            if inode.form == Form::Stuffed && !inode.body.is_empty() {
+                return Ok(vec![Extent {
+                    bytes: 0..inode.body.len() as u64,
+                    address_bytes: inode.id.address() * BLOCK,
+                }]);
+            }
+            let stretches = it.written_stretches(inode.id, 0..end_bytes)?.into_iter();
+            Ok(stretches
+                .map(|it| Extent {
+                    bytes: it.blocks.start * BLOCK..it.blocks.end * BLOCK,
+                    address_bytes: it.address * BLOCK,
+                })
+                .collect())
+        });
+        extents.ok()
+    }
+
+    fn announce_read(&self, file: &Handle, offset_bytes: u64, len_bytes: u64) {
+        _ = self.look(|it| it.announce(it.id(file), bytes_from(offset_bytes, len_bytes)?));
+    }
+
+    fn write(
+        &self,
+        file: &Handle,
+        offset_bytes: u64,
+        buffers: &mut [IoSlice<'_>],
+        caching: Caching,
+    ) -> Result<()> {
+        let is_kept = |offset_bytes| Open::of(file).kept_bytes.lock().contains(&offset_bytes);
+        Ok(self.filesystem()?.write(writable(file)?, offset_bytes, buffers, caching, is_kept)?)
+    }
+
+    fn expect_kept(&self, file: &Handle, bytes: Range<u64>) {
+        Open::of(file).kept_bytes.lock().extend(Some(bytes).filter(|it| !it.is_empty()));
+    }
+
+    fn max_file_bytes(&self, _: &Handle) -> u64 {
+        MAX_FILE_BYTES
+    }
+
+    fn set_len(&self, file: &Handle, len_bytes: u64) -> Result<()> {
+        let (id, len_bytes) = (writable(file)?, bytes_from(0, len_bytes)?.end);
+        while !self.change(|it| it.set_len(id, len_bytes))? {}
+        Ok(())
+    }
+
+    fn punch(&self, file: &Handle, offset_bytes: u64, len_bytes: u64) -> Result<()> {
+        let (id, bytes) = (writable(file)?, bytes_from(offset_bytes, len_bytes)?);
+        while !self.change(|it| it.punch(id, bytes.start.div_ceil(BLOCK)..bytes.end / BLOCK))? {}
+        Ok(())
+    }
+
+    fn allocate(&self, file: &Handle, offset_bytes: u64, len_bytes: u64) -> Result<()> {
+        let (id, mut bytes) = (writable(file)?, bytes_from(offset_bytes, len_bytes)?);
+        while !bytes.is_empty() {
+            bytes.start = self.change(|it| it.allocate_some(id, bytes.clone()))?;
+        }
+        Ok(())
+    }
+
+    fn sync_data(&self, file: &Handle) -> Result<()> {
+        self.sync(file)
+    }
+
+    fn sync(&self, handle: &Handle) -> Result<()> {
+        let filesystem = self.filesystem()?;
+        Ok(filesystem.look(|it| Ok(it.id(handle))).and_then(|id| filesystem.sync(id))?)
+    }
+
+    fn sync_all(&self) -> Result<()> {
+        let filesystem = self.filesystem()?;
+        Ok(filesystem.reap().and_then(|()| filesystem.commit())?)
+    }
+}
+
+impl Device for Bare {
+    fn serial(&self) -> Option<String> {
+        self.medium.serial()
+    }
+
+    fn owner(&self) -> Result<Option<Owner>> {
+        Ok(if let Some(Found::Known(label)) = self.label()? { Some(label.owner) } else { None })
+    }
+
+    fn examine(&self, access: Access) -> Result<Condition> {
+        let mut loaded = self.loaded.lock();
+        // A stranger is not held, and what was read before the hold is not believed.
+        let new = match self.label()? {
+            None => Loaded::Unusable(Condition::Unlabelled),
+            Some(_) => {
+                self.medium.hold(access != Access::Read)?;
+                self.load(access != Access::Read)?
+            }
+        };
+        Ok(match loaded.insert(new) {
+            Loaded::Ready(_) => Condition::Ready,
+            Loaded::Unusable(condition) => *condition,
+        })
+    }
+
+    fn occupant(&self) -> Result<Option<Occupant>> {
+        if self.medium.is_in_use()? {
+            return Ok(Some(Occupant::User));
+        }
+        Ok(self.medium.signature()?.map(Occupant::Signature))
+    }
+
+    fn format(&self, owner: Owner, keys: [u64; 2]) -> Result<()> {
+        let mut loaded = self.loaded.lock();
+        let was_unlabelled = matches!(*loaded, Some(Loaded::Unusable(Condition::Unlabelled)));
+        self.medium.hold(true)?;
+        // Another program may have been quicker.
+        if was_unlabelled && (self.label()?.is_some() || self.medium.signature()?.is_some()) {
+            return Err(Errno::WOULDBLOCK.into());
+        }
+        let (device_blocks, journal_blocks) = (self.medium.blocks()?, self.medium.journal_blocks());
+        if device_blocks * BLOCK < MIN_DEVICE_BYTES {
+            return Err(Errno::NOSPC.into());
+        }
+        *loaded = Some(Loaded::Unusable(Condition::Ruined));
+        let label = Label { owner, keys, device_blocks, journal_blocks, is_ruined: false };
+        *loaded = Some(Loaded::Ready(Filesystem::format(self.medium.clone(), label)?.into()));
+        Ok(())
+    }
+
+    fn wipe(&self) -> Result<()> {
+        let mut loaded = self.loaded.lock();
+        if self.medium.signature()?.is_some() {
+            self.medium.erase_signatures()?;
+        }
+        self.medium.hold(true)?;
+        *loaded = Some(Loaded::Unusable(Condition::Unlabelled));
+        Ok(write_ends(&*self.medium, self.medium.blocks()?, &[])?)
+    }
+
+    fn rest(&self) -> Result<()> {
+        Ok(self.filesystem()?.rest()?)
+    }
+
+    fn take_bad_blocks(&self) -> u64 {
+        self.look(|it| Ok(std::mem::take(&mut it.state.bad_blocks))).unwrap_or(0)
+    }
+
+    fn begin_audit(&self, repairs: bool) -> Result<Handle> {
+        Ok(Arc::new(self.filesystem()?.begin_audit(repairs)?))
+    }
+
+    fn audit(&self, audit: &Handle) -> Result<Option<u64>> {
+        Ok(self.filesystem()?.audit(audit.downcast_ref::<SharedAudit>().ok_or(Errno::BADF)?)?)
+    }
+
+    fn fill(&self, part: u64, parts: u64) -> Result<f64> {
+        self.look(|it| {
+            let border = |part: u64| RIM + (it.geometry.end - RIM) * part.min(parts) / parts.max(1);
+            let blocks = border(part)..border(part + 1);
+            if blocks.is_empty() {
+                Ok(0.0)
+            } else {
+                Ok(it.count_used(blocks.clone())? as f64 / (blocks.end - blocks.start) as f64)
+            }
+        })
+    }
+}

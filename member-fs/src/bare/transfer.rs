@@ -1,0 +1,282 @@
+//! Reads, and the writes that go straight to the device. Neither holds the lock of the state meanwhile.
+
+use super::Result;
+use super::cache::{Page, page_of};
+use super::change::Change;
+use super::contents::{blocks_of, bytes_from};
+use super::filesystem::Filesystem;
+use super::geometry::{BLOCK, BLOCK_BYTES};
+use super::inode::{Form, InodeId};
+use super::map::{Stretch, Target};
+use super::medium::{Buffer, is_aligned};
+use crate::Caching;
+use std::io::{IoSlice, IoSliceMut};
+use std::ops::Range;
+
+/// Of the blocks that were announced, so many are read ahead, and across gaps of so many.
+const MAX_ANNOUNCED_BLOCKS: u64 = 512;
+const MAX_GAP_BLOCKS: u64 = 32;
+
+/// Where the blocks of a read come from. Those that it does not name are zeros.
+#[derive(Default)]
+struct Sources {
+    len_bytes: usize,
+    stretches: Vec<Stretch>,
+    /// By the block of the file. They count for more than the device.
+    pages: Vec<(u64, Page)>,
+    writes: u64,
+}
+
+impl Change<'_> {
+    pub fn written_stretches(&mut self, id: InodeId, bytes: Range<u64>) -> Result<Vec<Stretch>> {
+        let inode = self.file(id)?;
+        let mut stretches = self.stretches(
+            &inode,
+            blocks_of(&(bytes.start..bytes.end.min(inode.len_bytes))),
+            usize::MAX,
+        )?;
+        stretches.retain(|it| it.is_written);
+        Ok(stretches)
+    }
+
+    pub fn announce(&mut self, id: InodeId, bytes: Range<u64>) -> Result<()> {
+        for stretch in self.written_stretches(id, bytes)? {
+            let pages = &mut self.state.pages;
+            let blocks: u64 = pages.announced.iter().map(|it| it.end - it.start).sum();
+            if blocks + stretch.len() <= MAX_ANNOUNCED_BLOCKS
+                && stretch.addresses().any(|it| pages.get(it).is_none())
+            {
+                pages.announced.insert(stretch.addresses());
+            }
+        }
+        Ok(())
+    }
+
+    /// Reads all that was announced, in one sweep. What fails is left to the read that needs it.
+    fn read_announced(&mut self) {
+        let ranges: Vec<_> = std::mem::take(&mut self.state.pages.announced).into_iter().collect();
+        for near in ranges
+            .chunk_by(|a, b| b.start - a.end <= MAX_GAP_BLOCKS)
+            .flat_map(|near| near.chunks(MAX_GAP_BLOCKS as usize))
+        {
+            let first = near[0].start;
+            let Ok(bytes) = self.filesystem.medium.read_blocks(first..near[near.len() - 1].end)
+            else {
+                return;
+            };
+            for address in near.iter().cloned().flatten() {
+                self.state.pages.clean.put(
+                    address,
+                    page_of(&bytes[(address - first) as usize * BLOCK_BYTES..][..BLOCK_BYTES]),
+                );
+            }
+        }
+    }
+
+    fn sources(&mut self, id: InodeId, bytes: Range<u64>, caching: Caching) -> Result<Sources> {
+        let inode = self.file(id)?;
+        let bytes = bytes.start..bytes.end.min(inode.len_bytes).max(bytes.start);
+        let mut sources = Sources {
+            len_bytes: (bytes.end - bytes.start) as usize,
+            writes: self.state.pages.writes,
+            ..Sources::default()
+        };
+        if inode.form == Form::Stuffed && blocks_of(&bytes).contains(&0) {
+            sources.pages.push((0, page_of(&inode.body)));
+        }
+        for stretch in self
+            .stretches(&inode, blocks_of(&bytes), usize::MAX)?
+            .into_iter()
+            .filter(|it| it.is_written)
+        {
+            let block_of = |address: u64| stretch.blocks.start + (address - stretch.address);
+            if caching == Caching::Keep {
+                if self.state.pages.announced.overlaps(&stretch.addresses()) {
+                    self.read_announced();
+                }
+                let cached = stretch
+                    .addresses()
+                    .map(|address| Some((block_of(address), self.state.pages.get(address)?)));
+                if let Some(cached) = cached.collect::<Option<Vec<_>>>() {
+                    sources.pages.extend(cached);
+                    continue;
+                }
+            }
+            sources.pages.extend(
+                self.state
+                    .pages
+                    .pending(stretch.addresses())
+                    .map(|(&address, page)| (block_of(address), page.clone())),
+            );
+            sources.stretches.push(stretch);
+        }
+        Ok(sources)
+    }
+}
+
+impl Filesystem {
+    pub fn read(
+        &self,
+        id: InodeId,
+        offset_bytes: u64,
+        buffers: &mut [IoSliceMut<'_>],
+        caching: Caching,
+    ) -> Result<usize> {
+        let bytes = offset_bytes
+            ..offset_bytes.saturating_add(buffers.iter().map(|it| it.len() as u64).sum());
+        if offset_bytes.is_multiple_of(BLOCK) && buffers.iter().all(|it| is_aligned(it)) {
+            return self.read_blocks(
+                id,
+                bytes,
+                buffers.iter_mut().flat_map(|it| it.chunks_mut(BLOCK_BYTES)),
+                caching,
+            );
+        }
+        let mut bounce = Buffer::new(blocks_of(&bytes).count());
+        let len = self.read_blocks(id, bytes, bounce.chunks_mut(BLOCK_BYTES), caching)?;
+        let mut read =
+            bounce.get((offset_bytes % BLOCK) as usize..).map_or(&[][..], |it| &it[..len]);
+        Ok(std::io::Read::read_vectored(&mut read, buffers).unwrap_or(0))
+    }
+
+    /// Fills a buffer for each block that these bytes touch.
+    fn read_blocks<'a>(
+        &self,
+        id: InodeId,
+        bytes: Range<u64>,
+        blocks: impl Iterator<Item = &'a mut [u8]>,
+        caching: Caching,
+    ) -> Result<usize> {
+        let (sources, transfer) =
+            self.look(|it| Ok((it.sources(id, bytes.clone(), caching)?, self.transfers.read())))?;
+        let (first, end) = (bytes.start / BLOCK, bytes.start + sources.len_bytes as u64);
+        let mut blocks: Vec<_> = blocks.take(blocks_of(&(bytes.start..end)).count()).collect();
+        let mut done = 0;
+        for stretch in &sources.stretches {
+            let own =
+                (stretch.blocks.start - first) as usize..(stretch.blocks.end - first) as usize;
+            blocks[done..own.start].iter_mut().for_each(|block| block.fill(0));
+            done = own.end;
+            let mut buffers: Vec<_> =
+                blocks[own].iter_mut().map(|block| IoSliceMut::new(block)).collect();
+            self.medium.read(stretch.address, &mut buffers)?;
+        }
+        drop(transfer);
+        blocks[done..].iter_mut().for_each(|block| block.fill(0));
+        for (block, page) in &sources.pages {
+            blocks[(block - first) as usize].copy_from_slice(&**page);
+        }
+        // The start of a file is often changed in part after it has been read, which would read it again.
+        if let Some(start) = sources.stretches.first().filter(|it| {
+            it.blocks.start == 0 && caching == Caching::Keep && sources.pages.is_empty()
+        }) {
+            let pages = &mut self.state.lock().pages;
+            if pages.writes == sources.writes {
+                pages.clean.put(start.address, page_of(blocks[0]));
+            }
+        }
+        if let Some(last) = blocks.last_mut().filter(|_| !end.is_multiple_of(BLOCK)) {
+            last[(end % BLOCK) as usize..].fill(0);
+        }
+        Ok(sources.len_bytes)
+    }
+
+    /// `is_kept` tells of an offset whether what begins there only serves snapshots.
+    pub fn write(
+        &self,
+        id: InodeId,
+        offset_bytes: u64,
+        buffers: &[IoSlice<'_>],
+        caching: Caching,
+        is_kept: impl Fn(u64) -> bool,
+    ) -> Result<()> {
+        let mut bytes = bytes_from(offset_bytes, buffers.iter().map(|it| it.len() as u64).sum())?;
+        if caching == Caching::Bypass
+            && offset_bytes.is_multiple_of(BLOCK)
+            && buffers.iter().all(|it| is_aligned(it))
+        {
+            let mut blocks: Vec<_> =
+                buffers.iter().flat_map(|it| it.chunks(BLOCK_BYTES)).map(IoSlice::new).collect();
+            while !bytes.is_empty() {
+                let rest = &mut blocks[((bytes.start - offset_bytes) / BLOCK) as usize..];
+                bytes.start =
+                    self.write_directly(id, bytes.start / BLOCK, rest, is_kept(bytes.start))?
+                        * BLOCK;
+            }
+            return Ok(());
+        }
+        let joined = buffers.iter().map(|it| &**it).collect::<Vec<_>>().concat();
+        while !bytes.is_empty() {
+            let rest = &joined[(bytes.start - offset_bytes) as usize..];
+            bytes.start += self
+                .change(|it| it.write_some(id, bytes.start, rest, is_kept(bytes.start)))?
+                as u64;
+        }
+        Ok(())
+    }
+
+    /// Writes the first of these blocks, and returns the number of the next. New room is mapped only once
+    /// it has been written, so a crash in between leaves nothing of it.
+    fn write_directly(
+        &self,
+        id: InodeId,
+        first: u64,
+        blocks: &mut [IoSlice<'_>],
+        is_kept: bool,
+    ) -> Result<u64> {
+        let prepared = |it: &mut Change<'_>| {
+            let mut inode = it.file(id)?;
+            if inode.form == Form::Stuffed || inode.len_bytes < first * BLOCK {
+                it.unstuff(&mut inode)?;
+                it.clear_tail(&inode, first * BLOCK)?;
+                it.save(&inode)?;
+            }
+            Ok(inode)
+        };
+        let plan = |it: &mut Change<'_>| {
+            let inode = prepared(it)?;
+            let target = it.target(&inode, first..first + blocks.len() as u64, is_kept)?;
+            let addresses = target.stretch.addresses();
+            // An older write of the same block must not land later.
+            let is_early = it
+                .state
+                .pages
+                .pending(addresses.clone())
+                .chain(it.effects.pages.range(addresses.clone()))
+                .next()
+                .is_some();
+            it.effects.reserved = target.is_new.then_some(addresses).filter(|_| !is_early);
+            Ok((!is_early).then(|| (target, self.transfers.read())))
+        };
+        let (target, transfer): (Target, _) = loop {
+            match self.change(plan)? {
+                Some(planned) => break planned,
+                None => self.write_out()?,
+            }
+        };
+        let Stretch { blocks: Range { end, .. }, address, is_written } = target.stretch;
+        let written = self
+            .count_write(self.medium.write(address, &mut blocks[..target.stretch.len() as usize]));
+        drop(transfer);
+        let finish = |it: &mut Change<'_>| {
+            it.may_use_reserve = true;
+            let mut inode = prepared(it)?;
+            if is_written && end * BLOCK <= inode.len_bytes {
+                return Ok(());
+            }
+            it.map(&mut inode, &target, true)?;
+            it.effects.maps_new_data = true;
+            inode.len_bytes = inode.len_bytes.max(end * BLOCK);
+            it.save(&inode)
+        };
+        let mut state = self.state.lock();
+        state.pages.writes += 1;
+        target.stretch.addresses().for_each(|address| _ = state.pages.clean.pop(&address));
+        drop(state);
+        let finished = written.and_then(|()| self.change(finish));
+        if target.is_new {
+            self.state.lock().reserved.remove(target.stretch.addresses());
+        }
+        finished.map(|()| end)
+    }
+}

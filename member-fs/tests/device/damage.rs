@@ -1,0 +1,111 @@
+//! Blocks that are overwritten behind the store's back.
+
+use super::model::{Model, names_in, open};
+use super::{BLOCK, MIB, Rig, read, seeds};
+use fastrand::Rng;
+use member_fs::sim::Fault;
+use member_fs::{Access, Condition, Kind};
+
+fn stocked(seed: u64) -> (Rig, Model, Rng) {
+    let (rig, mut model, mut rng) =
+        (Rig::new(seed, 128 * MIB), Model::default(), Rng::with_seed(seed));
+    (0..400).for_each(|_| model.step(&*rig.store, &mut rng).unwrap());
+    (rig, model, rng)
+}
+
+fn remove_all(rig: &Rig, dir: &member_fs::Handle) {
+    for name in rig.store.list(dir).unwrap() {
+        if rig.store.stat_at(dir, &name).unwrap().kind == Kind::Directory {
+            remove_all(rig, &rig.store.open_dir(dir, &name).unwrap());
+            rig.store.remove_dir(dir, &name).unwrap();
+        } else {
+            rig.store.remove_file(dir, &name).unwrap();
+        }
+    }
+}
+
+#[test]
+fn a_bad_block_hides_some_files_and_an_audit_gets_all_their_room_back() {
+    let empty_bytes = Rig::new(0, 128 * MIB).free_bytes();
+    let mut mended = 0;
+    for seed in seeds(60) {
+        let (mut rig, model, mut rng) = stocked(seed);
+        rig.restart();
+        // The table and the bitmap, and the first extent of metadata.
+        let offsets =
+            rig.disk.written_offsets().into_iter().filter(|at| (8 * MIB..10 * MIB).contains(at));
+        for at in rng.choose_multiple(offsets, 2) {
+            rig.disk.overwrite(at, &[0; BLOCK as usize]);
+        }
+        if rig.restart() == Condition::Ruined {
+            continue;
+        }
+        for (path, _) in names_in(&*rig.store).into_iter().filter(|it| it.1) {
+            let bytes =
+                read(&*rig.store, &open(&*rig.store, &path, Access::Read).unwrap()).unwrap();
+            let whole = &model.files[model.names[&path].unwrap()].bytes;
+            assert!(
+                bytes.iter().zip(whole).all(|(&byte, &right)| byte == right || byte == 0),
+                "seed {seed}"
+            );
+        }
+        mended += u64::from(rig.audit().unwrap() > 0);
+        assert_eq!(rig.audit().unwrap(), 0, "seed {seed}");
+        remove_all(&rig, &rig.store.root());
+        rig.store.sync_all().unwrap();
+        assert_eq!(rig.free_bytes(), empty_bytes, "seed {seed}");
+    }
+    assert!(mended > 0);
+}
+
+#[test]
+fn an_audit_writes_again_what_only_the_cache_has_right() {
+    let (mut rig, model, _) = stocked(1);
+    rig.store.device().unwrap().rest().unwrap();
+    rig.disk.overwrite(0, &vec![0xa5; 10 * MIB as usize]);
+    assert!(rig.audit().unwrap() > 0);
+    assert_eq!((rig.restart(), rig.audit().unwrap()), (Condition::Ready, 0));
+    model.assert_is_in(&*rig.store);
+}
+
+#[test]
+fn either_label_serves_and_an_audit_puts_the_other_back() {
+    let (mut rig, model, _) = stocked(2);
+    for at in [0, 127 * MIB, 0] {
+        rig.disk.overwrite(at, &vec![0xa5; MIB as usize]);
+        assert_eq!((rig.restart(), rig.audit().unwrap()), (Condition::Ready, 1));
+    }
+    model.assert_is_in(&*rig.store);
+}
+
+#[test]
+fn a_journal_that_has_lost_a_durable_transaction_ruins_the_store() {
+    let mut rig = Rig::new(2, 64 * MIB);
+    ["a", "b"].into_iter().for_each(|name| rig.store.sync(&rig.create(name)).unwrap());
+    rig.disk.overwrite(MIB + 3 * BLOCK, &[0; 512]);
+    rig.machine.power_cycle();
+    assert_eq!(rig.reopen(), Condition::Ruined);
+    assert_eq!(rig.store.device().unwrap().owner().unwrap().map(|it| it.array), Some(7));
+}
+
+#[test]
+fn after_lost_writes_an_audit_makes_the_store_sound_or_gives_it_up() {
+    for seed in seeds(60) {
+        let (mut rig, mut model, mut rng) = stocked(seed);
+        for _ in 0..6 {
+            (0..30).for_each(|_| _ = model.step(&*rig.store, &mut rng));
+            _ = rig.store.sync_all();
+            rig.disk.inject(Fault::LostWrite, None, rng.u64(1..4));
+            _ = rig.store.device().unwrap().rest();
+            rig.machine.power_cycle();
+            rig.reopen();
+        }
+        rig.disk.heal();
+        if rig.audit().is_ok() {
+            assert_eq!(rig.audit().unwrap(), 0, "seed {seed}");
+        } else {
+            rig.machine.power_cycle();
+            assert_eq!(rig.reopen(), Condition::Ruined, "seed {seed}");
+        }
+    }
+}

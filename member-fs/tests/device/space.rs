@@ -1,0 +1,97 @@
+//! Where blocks go, and how much room there is.
+
+use super::{BLOCK, MIB, Rig, write};
+use member_fs::{Caching, Handle};
+use rustix::io::Errno;
+
+fn addresses(rig: &Rig, file: &Handle) -> Vec<u64> {
+    rig.store.extents(file, u64::MAX).unwrap().iter().map(|it| it.address_bytes).collect()
+}
+
+fn stream(rig: &Rig, file: &Handle, mib: std::ops::Range<u64>) {
+    mib.for_each(|at| {
+        write(&*rig.store, file, at * MIB, &vec![1; MIB as usize], Caching::Bypass).unwrap()
+    });
+}
+
+#[test]
+fn all_that_is_said_to_be_free_can_be_written_and_comes_back() {
+    let rig = Rig::new(0, 64 * MIB);
+    let before = rig.free_bytes();
+    for _ in 0..2 {
+        let file = rig.create("file");
+        write(&*rig.store, &file, 0, &vec![1; before as usize], Caching::Bypass).unwrap();
+        let more = write(&*rig.store, &file, before, &[1], Caching::Keep).unwrap_err();
+        assert_eq!((Errno::from_io_error(&more), rig.free_bytes()), (Some(Errno::NOSPC), 0));
+        (0..100).for_each(|block| rig.store.punch(&file, block * 2 * BLOCK, BLOCK).unwrap());
+        drop(file);
+        rig.store.remove_file(&rig.store.root(), "file".as_ref()).unwrap();
+        assert_eq!(rig.free_bytes(), before);
+    }
+}
+
+#[test]
+fn a_stream_lies_in_one_piece_at_the_front_and_what_is_kept_at_the_back() {
+    let rig = Rig::new(0, 1024 * MIB);
+    let (file, kept) = (rig.create("file"), rig.create("kept"));
+    rig.store.expect_kept(&kept, 0..4 * MIB);
+    for mib in 0..4 {
+        stream(&rig, &file, mib..mib + 1);
+        stream(&rig, &kept, mib..mib + 1);
+    }
+    assert!(matches!(addresses(&rig, &file)[..], [address] if address < 16 * MIB));
+    assert!(addresses(&rig, &kept).iter().all(|&address| address >= 1012 * MIB));
+}
+
+#[test]
+fn a_stream_passes_over_short_gaps() {
+    let rig = Rig::new(0, 256 * MIB);
+    let old = rig.create("old");
+    rig.store.allocate(&old, 0, rig.free_bytes()).unwrap();
+    (0..40).for_each(|gap| rig.store.punch(&old, gap * 4 * MIB, 2 * MIB).unwrap());
+    rig.store.punch(&old, 180 * MIB, 20 * MIB).unwrap();
+    rig.store.sync_all().unwrap();
+    let file = rig.create("file");
+    stream(&rig, &file, 0..20);
+    assert_eq!(addresses(&rig, &file).len(), 1);
+}
+
+#[test]
+fn freed_extents_are_discarded_once_that_is_durable() {
+    let rig = Rig::new(0, 64 * MIB);
+    let file = rig.create("file");
+    stream(&rig, &file, 0..8);
+    rig.store.sync_all().unwrap();
+    let written = || {
+        rig.disk.written_offsets().into_iter().filter(|&at| at >= 10 * MIB).count() as u64 * BLOCK
+            / MIB
+    };
+    rig.store.set_len(&file, 0).unwrap();
+    assert_eq!(written(), 8);
+    rig.store.sync_all().unwrap();
+    assert_eq!(written(), 0);
+}
+
+#[test]
+fn a_device_that_has_grown_is_used_in_full_and_has_a_label_at_its_new_end() {
+    let mut rig = Rig::new(0, 64 * MIB);
+    let (before, file) = (rig.free_bytes(), rig.create("file"));
+    rig.disk.resize(40 << 30);
+    // The second span has an extent of bitmaps.
+    assert_eq!(rig.free_bytes(), before + (40 << 30) - 65 * MIB);
+    rig.store.allocate(&file, 0, rig.free_bytes() - MIB).unwrap();
+    rig.disk.overwrite(0, &[0; 512]);
+    rig.restart();
+    assert_eq!((rig.audit().unwrap(), rig.free_bytes() <= MIB), (1, true));
+}
+
+#[test]
+fn a_huge_device_costs_no_more_to_format_and_to_open_than_a_small_one() {
+    let cost = |bytes| {
+        let mut rig = Rig::new(0, bytes);
+        rig.restart();
+        rig.store.sync(&rig.create("file")).unwrap();
+        rig.disk.counters()
+    };
+    assert_eq!(cost(16 << 40), cost(64 * MIB));
+}

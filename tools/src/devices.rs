@@ -1,0 +1,80 @@
+//! What the commands do about bare devices: finding them by their array's id, wiping and drawing them.
+
+use crate::control::client::{Client, unexpected};
+use crate::control::protocol::{Reply, Request};
+use crate::outcome::{Failure, Result, say};
+use crate::{daemon, mount_table, paths, view};
+use std::os::unix::fs::FileTypeExt;
+use std::path::{Path, PathBuf};
+use vafs::{Options, Status};
+
+/// The id of an array, if that is all that was given and no file has that name.
+pub fn array_id(given: &[PathBuf]) -> Option<u128> {
+    let [only] = given else { return None };
+    let digits =
+        only.to_str().filter(|it| it.len() == 32 && it.bytes().all(|it| it.is_ascii_hexdigit()))?;
+    u128::from_str_radix(digits, 16).ok().filter(|_| paths::is_symlink(only).is_err())
+}
+
+/// With whether all of them are there.
+pub fn members_of(array: u128) -> Result<(Vec<PathBuf>, bool)> {
+    let mut options = Options::default();
+    options.deadline = paths::limit();
+    Ok(vafs::find_members(array, &options)?)
+}
+
+pub fn check_any(array: u128, found: Vec<PathBuf>) -> Result<Vec<PathBuf>> {
+    if found.is_empty() {
+        return Err(Failure::new(format_args!(
+            "no device that this user can read belongs to the array {array:032x}; one of directories alone is named by those"
+        )));
+    }
+    Ok(found)
+}
+
+pub fn is_device(path: &Path) -> bool {
+    paths::is_dir(path).is_ok_and(|is_dir| !is_dir)
+        && path.metadata().is_ok_and(|it| it.file_type().is_block_device())
+}
+
+/// Wipes devices that are to join an array. A member that is down holds no lock, and may be needed yet, so
+/// of its members only the one that is `replaced` may be among them.
+pub fn wipe_for(status: &Status, disks: &[PathBuf], replaced: Option<u8>) -> Result<()> {
+    if let Some(number) =
+        replaced.filter(|&number| status.members.iter().all(|it| it.number != number))
+    {
+        return Err(Failure::new(format_args!("there is no member {number}; nothing was wiped")));
+    }
+    for disk in disks {
+        let Ok(map) = vafs::inspect_device(disk, &Options::default()) else { continue };
+        let is_needed = status
+            .members
+            .iter()
+            .any(|it| it.number == map.member && it.state != vafs::MemberState::Ok)
+            || status.members.iter().any(|it| Path::new(&it.path) == disk);
+        if map.array == status.array && Some(map.member) != replaced && is_needed {
+            return Err(Failure::new(format_args!(
+                "{disk:?} is member {} of this array, and was not wiped; if it is down, `vafs rebuild` brings it back",
+                map.member
+            )));
+        }
+    }
+    Ok(vafs::wipe(disks, &Options::default())?)
+}
+
+pub fn inspect(path: &Path, json: bool) -> Result<()> {
+    let disks = [mount_table::resolve(path)?];
+    let map = match Client::using(&disks)? {
+        Some(client) => {
+            match client.call(Request::InspectDevice { path: disks[0].clone().into() })? {
+                Reply::DeviceMap(map) => map,
+                reply => return unexpected(reply),
+            }
+        }
+        None => {
+            daemon::open_patiently(&disks, || vafs::inspect_device(&disks[0], &Options::default()))?
+        }
+    };
+    say(if json { serde_json::to_string_pretty(&map)? } else { view::device_map(path, &map) });
+    Ok(())
+}

@@ -1,0 +1,276 @@
+//! What only members on bare devices need: being formatted, wiped, and found whatever their names.
+
+use super::probe::{Probe, ask, look_at_all, probe_all};
+use super::{Disk, EventKind, Members};
+use crate::error::{Error, Result, refuse};
+use crate::format::record::Stamp;
+use crate::format::superblock::{Standing, Superblock};
+use crate::options::Options;
+use crate::status::DeviceMap;
+use crate::types::{Size, Slot};
+use member_fs::{
+    Access, Condition, Device, ListedDevice, MIN_DEVICE_BYTES, Occupant, Owner, Store,
+};
+use rustix::io::Errno;
+use std::collections::BTreeMap;
+use std::hash::{BuildHasher, RandomState};
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+const MAP_PARTS: u64 = 256;
+
+/// What was last seen of each device of the host, so that looking again wakes no disk.
+#[derive(Clone, Default)]
+pub struct Sightings(BTreeMap<PathBuf, (u64, Sighting)>);
+
+#[derive(Clone, Default)]
+struct Sighting {
+    owner: Option<Owner>,
+    serial: Option<String>,
+}
+
+impl Sightings {
+    fn refresh(&mut self, options: &Options) -> Result<()> {
+        let mut listed = options.disks.devices();
+        self.0.retain(|path, (stamp, _)| {
+            listed.contains(&ListedDevice { path: path.clone(), stamp: *stamp })
+        });
+        listed.retain(|it| !self.0.contains_key(&it.path));
+        let paths: Vec<_> = listed.iter().map(|it| it.path.clone()).collect();
+        let look = |path: &Path, options: &Options| {
+            let store = options.disks.open(path).ok()?;
+            let device = store.device()?;
+            Some(Sighting { owner: device.owner().ok()?, serial: device.serial() })
+        };
+        let seen = listed.into_iter().zip(look_at_all(&paths, options, look)?);
+        self.0.extend(seen.filter_map(|(it, sighting)| Some((it.path, (it.stamp, sighting??)))));
+        Ok(())
+    }
+
+    fn paths(&self, is_wanted: impl Fn(&Sighting) -> bool) -> Vec<PathBuf> {
+        self.0.iter().filter(|(_, it)| is_wanted(&it.1)).map(|it| it.0.clone()).collect()
+    }
+}
+
+/// The devices of the host that bear an array's label, and the directories that they name as its other
+/// members. Also whether every device is there that has not been failed by hand.
+pub fn find_members(array: u128, options: &Options) -> Result<(Vec<PathBuf>, bool)> {
+    let mut sightings = Sightings::default();
+    sightings.refresh(options)?;
+    let mut paths = sightings.paths(|it| it.owner.is_some_and(|owner| owner.array == array));
+    let probes = match probe_all(&paths, options, Access::Read) {
+        Err(Error::InUse(_)) => return Ok((paths, true)),
+        probes => probes?,
+    };
+    let candidates: Vec<_> = probes
+        .iter()
+        .filter_map(|it| if let Probe::Member(it) = it { Some(it) } else { None })
+        .collect();
+    let Some(superblock) = candidates.iter().map(|it| &it.superblock).max_by_key(|it| it.epoch)
+    else {
+        return Ok((paths, false));
+    };
+    let mut is_complete = true;
+    for (slot, member) in &superblock.members {
+        match candidates.iter().any(|it| it.identity() == Some(member.identity)) {
+            true => {}
+            false if superblock.serials.contains_key(slot) => {
+                is_complete &= member.standing == Standing::Failed
+            }
+            false => paths.push(member.path.clone()),
+        }
+    }
+    Ok((paths, is_complete))
+}
+
+fn check_size(path: &Path, store: &Arc<dyn Store>, options: &Options) -> Result<()> {
+    if ask(store, options, |store| store.space())?.total_bytes == 0 {
+        refuse!("{path:?} is too small; a member needs at least {}", Size(MIN_DEVICE_BYTES));
+    }
+    Ok(())
+}
+
+fn occupant(store: &Arc<dyn Store>, options: &Options) -> Result<Option<Occupant>> {
+    ask(store, options, |store| store.device().map_or(Ok(None), Device::occupant))
+}
+
+fn in_use(path: &Path) -> Error {
+    Error::Refused(format!(
+        "{path:?} is mounted or in use, itself or a partition of it; nothing was changed"
+    ))
+}
+
+/// Refuses a device that has no label, unless it may be formatted.
+pub fn check_vacant(path: &Path, store: &Arc<dyn Store>, options: &Options) -> Result<()> {
+    match occupant(store, options)? {
+        None => check_size(path, store, options),
+        Some(Occupant::User) => Err(in_use(path)),
+        Some(Occupant::Signature(what)) => refuse!(
+            "{path:?} holds {what}; nothing was changed. --wipe erases that, with all that is on it"
+        ),
+    }
+}
+
+/// Erases whatever the devices among these paths hold, so that they can become members. If one is in use
+/// or too small, none is touched.
+pub fn wipe(paths: &[PathBuf], options: &Options) -> Result<()> {
+    super::probe::check_apart(paths, options)?;
+    let mut stores = Vec::new();
+    for (path, opened) in
+        paths.iter().zip(look_at_all(paths, options, |path, options| options.disks.open(path))?)
+    {
+        let store = opened
+            .unwrap_or_else(|| Err(io::ErrorKind::TimedOut.into()))
+            .map_err(Error::at(path))?;
+        if store.device().is_none() {
+            super::probe::claim(path, options)?;
+            continue;
+        }
+        // An array that is mounted read-only holds it in a way that only this meets.
+        let held = ask(&store, options, |store| {
+            store.device().map(|it| it.examine(Access::Write)).transpose()
+        });
+        if matches!(&held, Err(Error::Path { source, .. }) if source.kind() == io::ErrorKind::WouldBlock)
+            || occupant(&store, options)? == Some(Occupant::User)
+        {
+            return Err(in_use(path));
+        }
+        check_size(path, &store, options)?;
+        stores.push(store);
+    }
+    stores.iter().try_for_each(|store| {
+        ask(store, options, |store| store.device().map_or(Ok(()), Device::wipe))
+    })
+}
+
+pub fn is_owned_by(device: &dyn Device, stamp: Stamp) -> bool {
+    device
+        .owner()
+        .is_ok_and(|owner| owner == Some(Owner { array: stamp.array, slot: stamp.slot.0 }))
+}
+
+/// For the store of a new member. No two formats of a device may have the same.
+pub fn draw_keys(superblock: &Superblock, slot: Slot, options: &Options) -> [u64; 2] {
+    let Some(seed) = options.seed else {
+        return [0, 1].map(|index| RandomState::new().hash_one(index));
+    };
+    let drawn = rustc_hash::FxBuildHasher.hash_one((
+        seed,
+        superblock.log_nonce,
+        superblock.epoch,
+        slot,
+        threads::system_time(),
+    ));
+    [drawn, !drawn]
+}
+
+/// Gives a device an empty store, unless it has one of this member's that can be built on.
+pub fn prepare(
+    store: &dyn Store,
+    stamp: Stamp,
+    keys: [u64; 2],
+    has_home: impl FnOnce() -> bool,
+) -> io::Result<()> {
+    let Some(device) = store.device() else { return Ok(()) };
+    let is_own = device.examine(Access::Write)? == Condition::Ready
+        && is_owned_by(device, stamp)
+        && has_home();
+    if is_own {
+        Ok(())
+    } else {
+        device.format(Owner { array: stamp.array, slot: stamp.slot.0 }, keys)
+    }
+}
+
+/// What the superblock has for a store: nothing for a directory, and for a device its serial if it has one.
+pub fn note_serial(superblock: &mut Superblock, slot: Slot, store: &dyn Store) {
+    match store.device() {
+        Some(device) => superblock.serials.insert(slot, device.serial().unwrap_or_default()),
+        None => superblock.serials.remove(&slot),
+    };
+}
+
+/// `io` gives the store for one call.
+pub fn draw<'a>(io: impl Fn() -> io::Result<&'a dyn Store>) -> io::Result<DeviceMap> {
+    let device = || io()?.device().ok_or(io::Error::from(Errno::NOTBLK));
+    let (owner, space) = (device()?.owner()?.ok_or(Errno::NODEV)?, io()?.space()?);
+    // A part is only shown as empty, or as full, if it is.
+    let percent = |share: f64| if share < 0.5 { (share * 100.0).ceil() } else { (share * 100.0).floor() } as u8;
+    Ok(DeviceMap {
+        array: format!("{:032x}", owner.array),
+        member: owner.slot.saturating_add(1),
+        total_bytes: space.total_bytes,
+        free_bytes: space.free_bytes,
+        used_percent: (0..MAP_PARTS)
+            .map(|part| device()?.fill(part, MAP_PARTS).map(percent))
+            .collect::<io::Result<_>>()?,
+    })
+}
+
+/// How a device is filled whose array is not open. Writes nothing.
+pub fn inspect_device(path: &Path, options: &Options) -> Result<DeviceMap> {
+    match probe_all(&[path.to_owned()], options, Access::Read)?.pop() {
+        Some(Probe::Member(it)) => ask(&it.store, options, |store| draw(|| Ok(&*store))),
+        Some(Probe::Absent(error)) => Err(Error::at(path)(error)),
+        Some(Probe::Broken(_)) => {
+            refuse!("{path:?} is too damaged to be read; `vafs rebuild` fills it anew")
+        }
+        _ => refuse!("{path:?} is not a member of a vafs array"),
+    }
+}
+
+impl Disk {
+    /// Runs a call that only a device has.
+    pub fn on_device<T>(
+        &self,
+        call: impl FnOnce(&dyn Device) -> io::Result<T>,
+    ) -> io::Result<Option<T>> {
+        if self.is_device() { self.io()?.device().map(call).transpose() } else { Ok(None) }
+    }
+}
+
+impl Members {
+    /// Where members that are away may be by now, if the array looks for them itself: devices with its
+    /// label, and blank ones with a member's serial. Unless `is_thorough`, it only reads those that are new.
+    pub fn found_devices(&self, is_thorough: bool) -> Vec<PathBuf> {
+        let mut sightings =
+            if is_thorough { Sightings::default() } else { self.watch.lock().sightings.clone() };
+        if !self.options.finds_devices || sightings.refresh(&self.options).is_err() {
+            return Vec::new();
+        }
+        let (superblock, in_use) = (self.superblock(), self.paths_in_use());
+        let mut paths = sightings.paths(|it| match (it.owner, &it.serial) {
+            (Some(owner), _) => owner.array == self.array,
+            (None, serial) => {
+                is_thorough
+                    && superblock.serials.values().any(|known| Some(known) == serial.as_ref())
+            }
+        });
+        self.watch.lock().sightings = sightings;
+        paths.retain(|path| !in_use.contains(path));
+        paths
+    }
+
+    /// Whether a device of another array has taken a path. A probe would keep that one out of it for a moment.
+    pub fn is_taken_by_another(&self, path: &Path) -> bool {
+        let owner = |path: &Path, options: &Options| {
+            options.disks.open(path).ok()?.device()?.owner().ok()?
+        };
+        let answers = look_at_all(&[path.to_owned()], &self.options, owner).unwrap_or_default();
+        matches!(answers[..], [Some(Some(owner))] if owner.array != self.array)
+    }
+
+    pub(super) fn report_bad_blocks(&self, disk: &Disk) {
+        let (slot, count) = (disk.stamp.slot, disk.bad_blocks.swap(0, Relaxed));
+        if count > 0 {
+            disk.meter.checksum_errors.fetch_add(count, Relaxed);
+            self.note(
+                EventKind::Repair,
+                Some(slot),
+                format!("{slot} has bad blocks of its own, and may lack files; run `vafs scrub`"),
+            );
+        }
+    }
+}
