@@ -62,10 +62,14 @@ class Rack:
         image = directory.with_suffix(".img")
         image.touch()
         os.truncate(image, self.disk_mib * MIB)
-        disk = Disk(Path(call("losetup", "--show", "--find", image).strip()), directory)
-        self.cleanup.callback(attempt, "losetup", "--detach", disk.device)
-        self.disks.append(disk)
-        return disk
+        self.disks.append(Disk(self.attach(image), directory))
+        return self.disks[-1]
+
+    def attach(self, image: Path) -> Path:
+        """A loop device for an image."""
+        device = Path(call("losetup", "--show", "--find", image).strip())
+        self.cleanup.callback(attempt, "losetup", "--detach", device)
+        return device
 
     def new_member(self) -> Disk:
         """A disk with an empty ext4 mounted at its directory."""

@@ -91,7 +91,7 @@ def _stream(settings: Settings) -> Samples:
         file.write()
         drop_caches()
         file.read()
-        yield "stream memory", "measured", _peak_resident_mib(array)
+        yield "stream memory", "measured", peak_resident_mib(array)
         yield "stream memory", "reference", ALLOWED_MIB
         array.unmount()
 
@@ -113,7 +113,7 @@ def _million(settings: Settings) -> Samples:
         tree.stat()
         # The kernel's count is of all FUSE mounts, so others must not raise the allowance.
         held = min(max(held, _fuse_inodes()), files + files // tree.per_directory)
-        yield "million memory", "measured", _peak_resident_mib(array)
+        yield "million memory", "measured", peak_resident_mib(array)
         yield "million memory", "reference", ALLOWED_MIB + held * ALLOWED_BYTES_PER_INODE / MIB
         yield "million mount", "measured", _mount_milliseconds(array)
         array.unmount()
@@ -126,7 +126,7 @@ def _lookup(settings: Settings) -> Samples:
         sizes = {"reference": settings.sized(FEW), "measured": names}
         for column, size in sizes.items():
             _fill_with_links(array.top / column, size)
-        peak_mib = _peak_resident_mib(array)
+        peak_mib = peak_resident_mib(array)
         for column, size in sizes.items():
             array.go_cold()
             numbers = random.Random(1).sample(range(size), min(LOOKUPS, size))
@@ -136,7 +136,7 @@ def _lookup(settings: Settings) -> Samples:
             yield "lookup", column, statistics.mean(others) * 1e6
         if len(os.listdir(array.top / "measured")) != names:
             raise Failure(f"a directory of {names} entries was listed wrongly")
-        yield "lookup memory", "measured", max(peak_mib, _peak_resident_mib(array))
+        yield "lookup memory", "measured", max(peak_mib, peak_resident_mib(array))
         yield "lookup memory", "reference", ALLOWED_MIB
         array.unmount()
 
@@ -166,7 +166,7 @@ def _mount_milliseconds(array: Vafs) -> float:
     return statistics.median(times)
 
 
-def _peak_resident_mib(array: Vafs) -> float:
+def peak_resident_mib(array: Vafs) -> float:
     return _number_after("VmHWM:", Path(f"/proc/{array.pid}/status")) / 1024
 
 

@@ -106,14 +106,7 @@ class _Run:
         files = [LargeFile(self.system, self.mib // READERS, f"film{n}") for n in range(READERS)]
         for file in files:
             file.write()
-
-        def read(file: LargeFile) -> None:
-            call("dd", f"if={file.path}", "of=/dev/null", "bs=1M")
-
-        with ThreadPoolExecutor(READERS) as pool:
-            rate = self._cold(
-                "streams", lambda: self.mib / seconds_for(lambda: list(pool.map(read, files)))
-            )
+        rate = self._cold("streams", lambda: read_together(files))
         for file in files:
             file.path.unlink()
         return rate
@@ -147,7 +140,7 @@ class _Run:
     def _cold(self, workload: str, measure: Callable[[], float]) -> tuple[str, float]:
         self.system.go_cold()
         if workload not in TREE_WORKLOADS:
-            _touch_memory(3 * self.mib)
+            touch_memory(3 * self.mib)
         before, began = self.rack.counts(), time.time()
         rate = measure()
         done = [
@@ -160,7 +153,17 @@ class _Run:
         return workload, rate
 
 
-def _touch_memory(mib: int) -> None:
+def read_together(files: list[LargeFile]) -> float:
+    """The MiB a second of one reader for each file."""
+
+    def read(file: LargeFile) -> None:
+        call("dd", f"if={file.path}", "of=/dev/null", "bs=1M")
+
+    with ThreadPoolExecutor(len(files)) as pool:
+        return sum(it.mib for it in files) / seconds_for(lambda: list(pool.map(read, files)))
+
+
+def touch_memory(mib: int) -> None:
     """A hypervisor may take back memory that lies free, and is slower than the disks to return it.
 
     The images and the page cache are about to need this much.

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from . import coding, comparison, scale, seeking, snapshots, upkeep, volumes
+from . import coding, comparison, devices, scale, seeking, snapshots, upkeep, volumes
 from .settings import CAP_MIB_PER_SECOND, DATA, PARITY, Samples, Settings
 from .systems import SYSTEMS
 
@@ -142,6 +142,19 @@ _VOLUMES = {
     "create": _at_least(0.95, "create, file/s"),
 }
 
+_DEVICES = {
+    name: Row(f"{name}, {unit}", _times(vafs=1) if unit == "MiB/s" else _times(btrfs=1))
+    for name, unit in devices.UNITS.items()
+}
+_DEVICE_LIMITS = {
+    "create": _at_least(1.4, "create in RAM, file/s against ext4 members"),
+    "remove": _at_least(1.4, "remove in RAM, file/s"),
+    "format": _at_most(1, "`create` on 16 TiB disks that seek, s against the allowance"),
+    "mount": _at_most(1, "`mount` there, s"),
+    "memory": _at_most(1, "peak MiB for each such member, beyond ext4 members"),
+    "churn": _at_least(0.8, "a new stream after churn at 90% full, read MiB/s against at first"),
+}
+
 SUITES = {
     "seeking": Suite(
         f"{_SHAPE} on disks that seek", seeking.seeking, (*_SEEKING,), (*SYSTEMS,), _SEEKING
@@ -155,4 +168,10 @@ SUITES = {
     "scale": Suite("Memory, and costs as files multiply", scale.scale, scale.PARTS, _PAIR, _SCALE),
     "snapshots": Suite("Snapshots", snapshots.snapshots, snapshots.PARTS, _PAIR, _SNAPSHOTS),
     "volumes": Suite("Volumes", volumes.volumes, volumes.PARTS, _PAIR, _VOLUMES),
+    "devices": Suite(
+        "Members on devices", devices.beside_others, (*_DEVICES,), (*devices.KINDS,), _DEVICES
+    ),
+    "device-limits": Suite(
+        "Devices in RAM, huge and churned", devices.at_limits, devices.LIMITS, _PAIR, _DEVICE_LIMITS
+    ),
 }

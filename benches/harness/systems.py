@@ -224,6 +224,14 @@ class Vafs(Redundant):
                 os.kill(pid, signal.SIGKILL)
 
 
+class VafsOnDevices(Vafs):
+    """vafs with no filesystem under it."""
+
+    def format(self) -> None:
+        self.members = [self.rack.new_disk().device for _ in range(MEMBERS)]
+        call(self.settings.vafs, "create", "--parity", PARITY, *self.members)
+
+
 def _arguments(pid: int) -> list[str]:
     try:
         return os.fsdecode(Path(f"/proc/{pid}/cmdline").read_bytes()).split("\0")

@@ -8,9 +8,10 @@
 //! [`Caching::Bypass`] sees past them, and [`Store::drop_cache`] must precede writing them again.
 
 mod bare;
+mod block_ioctls;
 mod by_inode;
 mod device;
-mod discard;
+
 mod local;
 pub mod sim;
 mod vectored;

@@ -35,7 +35,11 @@ MUTATIONS: dict[str, list[Edit]] = {
         Edit("journal/streams.rs", "disk.sync_data(&stream.file)?;", ""),
         Edit("journal/streams.rs", "disk.sync_all()?;", ""),
     ],
-    "store-flush": [Edit(f"{STORE}/commit.rs", "self.flush()?; self.release(&closed);", "self.release(&closed);")],
+    "store-flush": [
+        Edit(
+            f"{STORE}/commit.rs", "self.flush()?; self.release(&closed);", "self.release(&closed);"
+        )
+    ],
     "store-early-reuse": [Edit(f"{STORE}/change.rs", "state.held.insert(blocks);", "")],
     "stale-mark": [
         Edit(

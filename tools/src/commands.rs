@@ -50,14 +50,8 @@ pub fn run(command: Command) -> Result<Exit> {
                 Some((number, with)) => {
                     typed::check_can_be_member(&with)?;
                     let with = mount_table::resolve(&with)?;
-                    if wipe {
-                        devices::wipe_for(
-                            &overview(&target)?.status,
-                            std::slice::from_ref(&with),
-                            Some(number),
-                        )?;
-                    }
-                    Request::Replace { number, with: with.into(), force }
+
+                    Request::Replace { number, with: with.into(), force, wipe }
                 }
                 None => Request::Rebuild { force },
             };
@@ -74,13 +68,14 @@ pub fn run(command: Command) -> Result<Exit> {
                 .map(|disk| mount_table::resolve(disk))
                 .collect::<Result<_>>()?;
             let client = mounted(&at)?;
-            if wipe.wipe {
-                devices::wipe_for(&client.overview()?.status, &disks, None)?;
-            }
+
             return run_job(
                 &client,
                 Job::Add,
-                Request::Add { disks: disks.into_iter().map(Into::into).collect() },
+                Request::Add {
+                    disks: disks.into_iter().map(Into::into).collect(),
+                    wipe: wipe.wipe,
+                },
                 &job,
             );
         }

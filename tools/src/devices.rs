@@ -1,4 +1,4 @@
-//! What the commands do about bare devices: finding them by their array's id, wiping and drawing them.
+//! What the commands do about bare devices: finding them by their array's id, and drawing them.
 
 use crate::control::client::{Client, unexpected};
 use crate::control::protocol::{Reply, Request};
@@ -37,29 +37,10 @@ pub fn is_device(path: &Path) -> bool {
         && path.metadata().is_ok_and(|it| it.file_type().is_block_device())
 }
 
-/// Wipes devices that are to join an array. A member that is down holds no lock, and may be needed yet, so
-/// of its members only the one that is `replaced` may be among them.
-pub fn wipe_for(status: &Status, disks: &[PathBuf], replaced: Option<u8>) -> Result<()> {
-    if let Some(number) =
-        replaced.filter(|&number| status.members.iter().all(|it| it.number != number))
-    {
-        return Err(Failure::new(format_args!("there is no member {number}; nothing was wiped")));
-    }
-    for disk in disks {
-        let Ok(map) = vafs::inspect_device(disk, &Options::default()) else { continue };
-        let is_needed = status
-            .members
-            .iter()
-            .any(|it| it.number == map.member && it.state != vafs::MemberState::Ok)
-            || status.members.iter().any(|it| Path::new(&it.path) == disk);
-        if map.array == status.array && Some(map.member) != replaced && is_needed {
-            return Err(Failure::new(format_args!(
-                "{disk:?} is member {} of this array, and was not wiped; if it is down, `vafs rebuild` brings it back",
-                map.member
-            )));
-        }
-    }
-    Ok(vafs::wipe(disks, &Options::default())?)
+/// What `vafs mount` takes for an array that has this status.
+pub fn mount_words(status: &Status) -> Vec<String> {
+    let has_devices = status.members.iter().any(|it| !it.leaving && is_device(it.path.as_ref()));
+    if has_devices { vec![status.array.clone()] } else { view::disks(status) }
 }
 
 pub fn inspect(path: &Path, json: bool) -> Result<()> {

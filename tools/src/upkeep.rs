@@ -5,6 +5,7 @@ use crate::control::client::Client;
 use crate::control::protocol::{Reply, Request};
 use crate::control::reopen::Current;
 use crate::control::server::Server;
+use crate::devices::mount_words;
 use crate::jobs::Job;
 use crate::outcome::{Exit, Failure, Result, say, tell, warn};
 use crate::target::{Located, examine, locate};
@@ -73,10 +74,14 @@ pub fn scrub_all(dry_run: bool, job: &JobArgs) -> Result<Exit> {
 
 /// Also says what fstab needs, if the list of members has changed.
 pub fn run_job(client: &Client, name: Job, request: Request, job: &JobArgs) -> Result<Exit> {
-    let before = view::disks(&client.overview()?.status);
-    let exit = jobs::run(client, name, request, job)?;
-    let status = client.overview()?.status;
-    let disks = view::disks(&status);
+    let before = mount_words(&client.overview()?.status);
+    // The members may have changed even if the job has stopped.
+    let exit = jobs::run(client, name, request, job);
+    let status = match client.overview() {
+        Ok(overview) => overview.status,
+        Err(failure) => return exit.and(Err(failure)),
+    };
+    let disks = mount_words(&status);
     if disks != before {
         let is_leaving = status.members.iter().any(|member| member.leaving);
         let when = if is_leaving { "Afterwards" } else { "From now on" };
@@ -84,7 +89,7 @@ pub fn run_job(client: &Client, name: Job, request: Request, job: &JobArgs) -> R
         tell("If /etc/fstab or /etc/vafs lists its members, change them there.");
         status.warnings.iter().for_each(warn);
     }
-    Ok(exit)
+    exit
 }
 
 pub fn cancel(client: &Client) -> Result<()> {

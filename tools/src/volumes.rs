@@ -3,9 +3,10 @@
 use crate::args::{At, LimitArgs, VolumeCommand};
 use crate::control::client::{Client, unexpected};
 use crate::control::protocol::{LimitChange, Reply, Request, VolumeRequest};
+use crate::mount_info::MountInfo;
 use crate::outcome::{Failure, Result, say, tell, warn};
 use crate::{mount_table, users, view};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use vafs::{Size, Volume};
 
 impl From<LimitArgs> for LimitChange {
@@ -24,12 +25,16 @@ fn call(at: &At, request: VolumeRequest) -> Result<Vec<Volume>> {
 
 /// Whoever types the path that a shell completes does not want the mount point's own path made in the array.
 fn check_not_from_outside(at: &At, path: &Path) -> Result<()> {
-    let mounted = mount_table::choose(at.at.as_deref())?;
-    match path.strip_prefix(&mounted.at) {
-        Ok(inside) if mounted.at.parent().is_some() => Err(Failure::usage(format_args!(
-            "a volume's path is from the array's root, so write {inside:?}; to make {path:?} there, leave out its first slash"
+    let (mounted, info) = (mount_table::choose(at.at.as_deref())?, MountInfo::read()?);
+    match info
+        .holding(path)
+        .filter(|it| path.is_absolute() && it.device == mounted.device && it.at.parent().is_some())
+    {
+        Some(entry) => Err(Failure::usage(format_args!(
+            "a volume's path is from the array's root, so write {:?}; to make {path:?} there, leave out its first slash",
+            entry.inside(path).iter().skip(1).collect::<PathBuf>()
         ))),
-        _ => Ok(()),
+        None => Ok(()),
     }
 }
 

@@ -75,13 +75,8 @@ pub struct Audit {
 }
 
 impl Audit {
-    pub fn has_reached(&self, id: InodeId) -> bool {
+    fn has_reached(&self, id: InodeId) -> bool {
         self.inodes.get(&id.address()).is_some_and(|it| it.reached >> id.slot() & 1 == 1)
-    }
-
-    /// Whether it will free what it has not reached.
-    pub fn condemns(&self, id: InodeId) -> bool {
-        self.repairs && !matches!(self.stage, Stage::Marking | Stage::Done) && !self.has_reached(id)
     }
 
     fn reach(&mut self, id: InodeId, needs_visit: bool) {
@@ -128,8 +123,10 @@ impl Audit {
             self.faults += 1;
             change.set_orphan(key, None)?;
         }
-        let roots =
-            orphans.into_iter().chain(change.filesystem.open_inodes.all()).chain([change.root.top]);
+        let roots = orphans
+            .into_iter()
+            .chain(change.filesystem.open_inodes.by_name())
+            .chain([change.root.top]);
         for id in roots.collect::<Vec<_>>() {
             change.inode(id)?.into_iter().for_each(|_| self.reach(id, true));
         }
@@ -310,7 +307,10 @@ impl Filesystem {
         if repairs {
             has_bad_ends.then(|| self.relabel(|_| ())).transpose()?;
             // This writes the root and the anchor anew, and leaves nothing that only the journal has.
-            self.change(|it| Ok(it.put(ROOT, Meta::new(Role::Root, &it.root.encode()))))?;
+            self.change(|it| {
+                it.put(ROOT, Meta::new(Role::Root, &it.root.encode()));
+                Ok(())
+            })?;
             self.rest()?;
         }
         self.audit_step(&audit, true, Audit::begin).map(|()| audit)

@@ -116,7 +116,9 @@ impl State {
         let (first, key, audits) =
             (address / CLUSTER_BLOCKS * CLUSTER_BLOCKS, self.label.keys[0], self.audits);
         let Ok(cluster) = medium.read_blocks(first..first + CLUSTER_BLOCKS) else {
-            return Ok(Meta::decode_at(key, address, &medium.read_blocks(address..address + 1)?));
+            return Ok(medium
+                .read_unless_bad(address)?
+                .and_then(|block| Meta::decode_at(key, address, &block)));
         };
         let mut wanted = None;
         for (at, block) in (first..).zip(cluster.chunks(BLOCK_BYTES)) {

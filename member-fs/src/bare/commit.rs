@@ -75,14 +75,16 @@ impl Filesystem {
         fill: impl Fn(u64, &T, &mut [u8]),
     ) -> Result<()> {
         let blocks: Vec<_> = blocks.iter().collect();
+        let mut scratch = self.scratch.lock();
         for run in
             blocks.chunk_by(|a, b| a.0 + 1 == *b.0).flat_map(|run| run.chunks(MAX_RUN_BLOCKS))
         {
-            let mut buffer = Buffer::new(run.len());
+            let buffer = &mut scratch.get_or_insert_with(|| Buffer::new(MAX_RUN_BLOCKS))
+                [..run.len() * BLOCK_BYTES];
             run.iter()
                 .zip(buffer.chunks_mut(BLOCK_BYTES))
                 .for_each(|(it, out)| fill(*it.0, it.1, out));
-            self.count_write(self.medium.write_blocks(*run[0].0, &buffer))?;
+            self.count_write(self.medium.write_blocks(*run[0].0, buffer))?;
         }
         Ok(())
     }
@@ -165,7 +167,10 @@ impl Filesystem {
             let state = self.state.lock();
             (state.logged.clone(), state.label.keys[0])
         };
-        self.write_in_order(&logged, |address, meta, out| _ = meta.encode(key, address, out))?;
+        self.write_in_order(&logged, |address, meta, out| {
+            out.fill(0);
+            meta.encode(key, address, out);
+        })?;
         self.flush()?;
         journal.position = 0;
         self.count_write(self.medium.write_blocks(ANCHOR, &journal.anchor(key, is_at_rest)))?;

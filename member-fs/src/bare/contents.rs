@@ -41,7 +41,10 @@ impl Change<'_> {
     fn page(&mut self, address: u64) -> Result<Page> {
         match self.effects.pages.get(&address).cloned().or_else(|| self.state.pages.get(address)) {
             Some(page) => Ok(page),
-            None => Ok(page_of(&self.filesystem.medium.read_blocks(address..address + 1)?)),
+            // Writing is what mends a block that cannot be read, and the array knows what belongs there.
+            None => Ok(page_of(
+                self.filesystem.medium.read_block(address)?.as_deref().unwrap_or_default(),
+            )),
         }
     }
 

@@ -7,8 +7,8 @@ use super::geometry::{Geometry, ROOT};
 use super::inode::{Form, InodeId};
 use super::journal::{self, Journal};
 use super::label::Label;
-use super::medium::Medium;
-use super::meta::{Meta, Role};
+use super::medium::{Buffer, Medium};
+use super::meta::Role;
 use super::root::Root;
 use rustc_hash::FxHashMap;
 use rustix::io::Errno;
@@ -21,6 +21,8 @@ pub struct Filesystem {
     pub medium: Arc<dyn Medium>,
     pub is_writable: bool,
     pub journal: Mutex<Journal>,
+    /// For writes under the lock of the journal, since fresh memory costs more than filling it.
+    pub scratch: Mutex<Option<Buffer>>,
     pub state: Mutex<State>,
     /// Shared while a file's blocks are read or written outside the lock of the state, so that none goes
     /// to another file meanwhile.
@@ -31,29 +33,39 @@ pub struct Filesystem {
     pub open_inodes: Arc<OpenInodes>,
 }
 
-/// How many handles each inode has, by its number and generation.
+/// An inode that is opened by its number may be a dead one in a block that was freed. So that is only for
+/// reading, and does not show an audit that it is alive.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Opened {
+    ByName,
+    ByNumber,
+}
+
+/// How many handles each inode has.
 #[derive(Default)]
-pub struct OpenInodes(parking_lot::Mutex<FxHashMap<(u64, u32), usize>>);
+pub struct OpenInodes(parking_lot::Mutex<FxHashMap<(InodeId, Opened), usize>>);
 
 impl OpenInodes {
     pub fn has(&self, id: InodeId) -> bool {
-        self.0.lock().contains_key(&(id.number, id.generation))
+        let counts = self.0.lock();
+        [Opened::ByName, Opened::ByNumber].into_iter().any(|how| counts.contains_key(&(id, how)))
     }
 
-    pub fn all(&self) -> Vec<InodeId> {
-        self.0.lock().keys().map(|&(number, generation)| InodeId { number, generation }).collect()
+    pub fn by_name(&self) -> Vec<InodeId> {
+        self.0.lock().keys().filter(|it| it.1 == Opened::ByName).map(|it| it.0).collect()
     }
 }
 
 /// Keeps an inode from being freed.
 pub struct Pin {
     pub id: InodeId,
+    how: Opened,
     among: Arc<OpenInodes>,
 }
 
 impl Drop for Pin {
     fn drop(&mut self) {
-        let (mut counts, key) = (self.among.0.lock(), (self.id.number, self.id.generation));
+        let (mut counts, key) = (self.among.0.lock(), (self.id, self.how));
         if let Some(count @ 2..) = counts.remove(&key) {
             counts.insert(key, count - 1);
         }
@@ -61,11 +73,11 @@ impl Drop for Pin {
 }
 
 impl Change<'_> {
-    pub fn pin(&mut self, id: InodeId) -> Pin {
+    pub fn pin(&mut self, id: InodeId, how: Opened) -> Pin {
         let among = self.filesystem.open_inodes.clone();
-        *among.0.lock().entry((id.number, id.generation)).or_default() += 1;
-        self.effects.opened = Some(id);
-        Pin { id, among }
+        *among.0.lock().entry((id, how)).or_default() += 1;
+        self.effects.opened = (how == Opened::ByName).then_some(id);
+        Pin { id, how, among }
     }
 }
 
@@ -75,6 +87,7 @@ impl Filesystem {
             medium,
             is_writable,
             journal: Mutex::new(Journal { sequence, position: 0 }),
+            scratch: Mutex::new(None),
             state: Mutex::new(state),
             transfers: RwLock::new(()),
             // Whoever had the device before may have left writes unflushed.
@@ -96,7 +109,7 @@ impl Filesystem {
 
     /// Writes nothing. `None` if it is damaged beyond use.
     pub fn load(medium: Arc<dyn Medium>, label: Label, is_writable: bool) -> Result<Option<Self>> {
-        let is_whole = !label.is_ruined && label.device_blocks <= medium.blocks()?;
+        let is_whole = !label.is_ruined && label.fits(medium.blocks()?);
         let Some((logged, sequence)) =
             (if is_whole { journal::replay(&*medium, &label)? } else { None })
         else {
@@ -104,7 +117,7 @@ impl Filesystem {
         };
         let root = match logged.get(&ROOT) {
             Some(meta) => Some(meta.clone()),
-            None => Meta::decode_at(label.keys[0], ROOT, &medium.read_blocks(ROOT..ROOT + 1)?),
+            None => medium.read_meta(label.keys[0], ROOT)?,
         };
         let Some(root) =
             root.filter(|it| it.role == Role::Root).and_then(|it| Root::decode(&it.payload))

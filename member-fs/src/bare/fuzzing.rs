@@ -48,8 +48,11 @@ fn open(machine: &Machine) -> std::sync::Arc<dyn Store> {
     machine.open("/device".as_ref()).expect("a device that works")
 }
 
+/// A block with its offset, and the address that it names.
+type Placed = (u64, u64, Meta);
+
 /// A device with trees of nodes and a transaction in its journal, and each of its blocks of metadata.
-static SAMPLE: LazyLock<(Backup, Vec<(u64, u64, Meta)>)> = LazyLock::new(|| {
+static SAMPLE: LazyLock<(Backup, Vec<Placed>)> = LazyLock::new(|| {
     let machine = Machine::new(0);
     (0..2).for_each(|index| drop(machine.add_disk(format!("/{index}"), 0)));
     let (disk, store) = (machine.add_device("/device", MIN_DEVICE_BYTES), open(&machine));

@@ -3,9 +3,9 @@
 use super::geometry::{BLOCK, MIN_DEVICE_BYTES};
 use super::medium::Medium;
 use super::{Result, signatures};
-use crate::{ListedDevice, Location, discard, vectored, whereabouts};
+use crate::{ListedDevice, Location, block_ioctls, vectored, whereabouts};
 use nix::fcntl::{FcntlArg, fcntl};
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use rustix::fs::{self, FileType, Mode, OFlags};
 use rustix::io::{Errno, retry_on_intr};
 use std::io::{IoSlice, IoSliceMut};
@@ -21,6 +21,8 @@ pub struct BlockDevice {
     drive: u64,
     /// With whether it is open for writing, and so for nobody else.
     fd: RwLock<(Arc<OwnedFd>, bool)>,
+    /// Keeps filesystems, and writers of its disk or its partitions, off it while it is only read.
+    claim: Mutex<Option<OwnedFd>>,
     discards: AtomicBool,
 }
 
@@ -110,6 +112,7 @@ impl BlockDevice {
             drive: whereabouts::drive_under(number).map_or(number, whereabouts::digest),
             location: Location { path, device: number, is_mount_point: true },
             fd: RwLock::new((fd.into(), false)),
+            claim: Mutex::default(),
             discards: AtomicBool::new(true),
         })
     }
@@ -157,7 +160,8 @@ impl Medium for BlockDevice {
     }
 
     fn is_in_use(&self) -> Result<bool> {
-        match (!self.fd.read().1).then(|| self.reopen(OFlags::RDONLY | OFlags::EXCL)) {
+        let is_held = self.fd.read().1 || self.claim.lock().is_some();
+        match (!is_held).then(|| self.reopen(OFlags::RDONLY | OFlags::EXCL)) {
             Some(Err(Errno::BUSY)) => Ok(true),
             opened => opened.transpose().map(|_| false),
         }
@@ -173,13 +177,22 @@ impl Medium for BlockDevice {
         signatures::erase(&self.location.path)
     }
 
+    fn forget_partitions(&self) {
+        _ = block_ioctls::reread_partitions(&self.fd());
+    }
+
     fn hold(&self, writes: bool) -> Result<()> {
         let mut own = self.fd.write();
         if own.1 {
             return Ok(());
         } else if !writes {
-            return lock(&own.0, libc::F_RDLCK);
+            lock(&own.0, libc::F_RDLCK)?;
+            // Another reader may have it.
+            let mut claim = self.claim.lock();
+            *claim = claim.take().or_else(|| self.reopen(OFlags::RDONLY | OFlags::EXCL).ok());
+            return Ok(());
         }
+        *self.claim.lock() = None;
         let fd = self
             .reopen(OFlags::RDWR | OFlags::EXCL)
             .map_err(|errno| if errno == Errno::BUSY { Errno::WOULDBLOCK } else { errno })?;
@@ -220,7 +233,7 @@ impl Medium for BlockDevice {
 
     fn discard(&self, blocks: Range<u64>) {
         if self.discards.load(Relaxed)
-            && discard::discard(&self.fd(), blocks.start * BLOCK..blocks.end * BLOCK)
+            && block_ioctls::discard(&self.fd(), blocks.start * BLOCK..blocks.end * BLOCK)
                 == Err(Errno::OPNOTSUPP)
         {
             self.discards.store(false, Relaxed);

@@ -23,7 +23,7 @@ const ORPHANS_OWNER: u64 = 0;
 
 /// The number is the address of its block, times eight, plus its slot. No two inodes that have had a
 /// number have one generation.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct InodeId {
     pub number: u64,
     pub generation: u32,

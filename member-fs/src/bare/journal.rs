@@ -70,12 +70,26 @@ fn head_at(key: u64, blocks: &[[u8; BLOCK_BYTES]], position: usize) -> Option<He
     })
 }
 
+/// With the positions that cannot be read.
+fn read_all(medium: &dyn Medium, label: &Label) -> Result<(Buffer, Vec<usize>)> {
+    if let Ok(bytes) = medium.read_blocks(JOURNAL..JOURNAL + label.journal_blocks) {
+        return Ok((bytes, Vec::new()));
+    }
+    let (mut bytes, mut unreadable) = (Buffer::new(label.journal_blocks as usize), Vec::new());
+    for (position, out) in bytes.chunks_mut(BLOCK_BYTES).enumerate() {
+        match medium.read_block(JOURNAL + position as u64)? {
+            Some(block) => out.copy_from_slice(&block),
+            None => unreadable.push(position),
+        }
+    }
+    Ok((bytes, unreadable))
+}
+
 /// What the journal holds, and a sequence number that nothing in it has. `None` if it has lost
 /// transactions that were durable.
 pub fn replay(medium: &dyn Medium, label: &Label) -> Result<Option<(BTreeMap<u64, Meta>, u64)>> {
     let key = label.keys[0];
-    let anchor = Meta::decode_at(key, ANCHOR, &medium.read_blocks(ANCHOR..ANCHOR + 1)?)
-        .filter(|it| it.role == Role::Anchor);
+    let anchor = medium.read_meta(key, ANCHOR)?.filter(|it| it.role == Role::Anchor);
     let Some((&first, &[is_at_rest, ..])) =
         anchor.as_ref().and_then(|it| it.payload.split_first_chunk())
     else {
@@ -85,7 +99,7 @@ pub fn replay(medium: &dyn Medium, label: &Label) -> Result<Option<(BTreeMap<u64
     if is_at_rest != 0 {
         return Ok(Some((logged, sequence)));
     }
-    let bytes = medium.read_blocks(JOURNAL..JOURNAL + label.journal_blocks)?;
+    let (bytes, unreadable) = read_all(medium, label)?;
     let (blocks, mut position) = (bytes.as_chunks().0, 0);
     let is_possible = |(address, _): &(u64, Meta)| {
         *address == ROOT || (RIM..label.geometry().end).contains(address)
@@ -104,5 +118,10 @@ pub fn replay(medium: &dyn Medium, label: &Label) -> Result<Option<(BTreeMap<u64
     let has_gap = (0..blocks.len())
         .filter_map(|position| head_at(key, blocks, position))
         .any(|it| it.sequence > sequence);
-    Ok((!has_gap).then_some((logged, sequence + 1)))
+    let next = position
+        ..position
+            .saturating_add(head_at(key, blocks, position).map_or(0, |it| it.count))
+            .saturating_add(1);
+    let is_lost = has_gap || unreadable.iter().any(|position| next.contains(position));
+    Ok((!is_lost).then_some((logged, sequence + 1)))
 }

@@ -1,7 +1,7 @@
 //! The label, of which the first and the last block of a device each have a copy.
 
 use super::Result;
-use super::geometry::{BLOCK, BLOCK_BYTES, Geometry, MAX_JOURNAL_BLOCKS, MIN_DEVICE_BYTES};
+use super::geometry::{BLOCK, BLOCK_BYTES, Geometry, MAX_JOURNAL_BLOCKS, MIN_DEVICE_BYTES, RIM};
 use super::medium::{Buffer, Medium};
 use crate::Owner;
 use bytes::{Buf, BufMut};
@@ -37,11 +37,18 @@ pub struct Ends {
     pub label: Option<Found>,
     /// Both are just as vafs writes them.
     pub are_pristine: bool,
+    /// The device is longer than the label says. It has grown, or another is built on it.
+    pub has_more: bool,
 }
 
 impl Label {
     pub fn geometry(&self) -> Geometry {
         Geometry::new(self.device_blocks)
+    }
+
+    /// Whether a device of this size has all its files. Some adapters hide a little of the end.
+    pub fn fits(&self, blocks: u64) -> bool {
+        self.device_blocks < blocks + RIM / 2
     }
 
     pub fn encode(&self) -> Vec<u8> {
@@ -81,7 +88,11 @@ impl Label {
 
     /// The last copy goes first, so the first never tells of an end that has none.
     pub fn write(&self, medium: &dyn Medium) -> Result<()> {
-        write_ends(medium, self.device_blocks, &self.encode())
+        write_ends(
+            medium,
+            self.device_blocks.min(medium.blocks()?).max(2 * END_BLOCKS),
+            &self.encode(),
+        )
     }
 }
 
@@ -105,7 +116,7 @@ pub fn write_ends(medium: &dyn Medium, device_blocks: u64, label: &[u8]) -> Resu
 pub fn read_ends(medium: &dyn Medium) -> Result<Ends> {
     let blocks = medium.blocks()?;
     if blocks < 2 * END_BLOCKS {
-        return Ok(Ends { label: None, are_pristine: false });
+        return Ok(Ends { label: None, are_pristine: false, has_more: false });
     }
     let read = |address| medium.read_blocks(address..address + END_BLOCKS);
     let first = read(0);
@@ -118,7 +129,7 @@ pub fn read_ends(medium: &dyn Medium) -> Result<Ends> {
     let [_, (address, offset_bytes)] = ends(known_blocks);
     let last = read(address);
     // A whole disk may end in the label of its last partition.
-    let is_own = |found: &Found| !matches!(found, Found::Known(it) if it.device_blocks != blocks);
+    let is_own = |found: &Found| !matches!(found, Found::Known(it) if it.device_blocks < blocks || !it.fits(blocks));
     let in_last = || {
         last.as_ref().ok().and_then(|bytes| Label::decode(&bytes[offset_bytes..])).filter(is_own)
     };
@@ -131,5 +142,5 @@ pub fn read_ends(medium: &dyn Medium) -> Result<Ends> {
         (None, Err(errno), _) | (None, _, Err(errno)) => return Err(errno),
         _ => false,
     };
-    Ok(Ends { label, are_pristine })
+    Ok(Ends { label, are_pristine, has_more: known_blocks < blocks })
 }

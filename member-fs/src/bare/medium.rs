@@ -1,8 +1,10 @@
 //! What the store needs of a device, real or simulated.
 
 use super::Result;
-use super::geometry::{BLOCK_BYTES, MAX_JOURNAL_BLOCKS};
+use super::geometry::{ANCHOR, BLOCK_BYTES, MAX_JOURNAL_BLOCKS, ROOT};
+use super::meta::Meta;
 use crate::Location;
+use rustix::io::Errno;
 use std::io::{IoSlice, IoSliceMut};
 use std::ops::{Deref, DerefMut, Range};
 
@@ -17,6 +19,8 @@ pub trait Medium: Send + Sync {
     /// What another program has put on it.
     fn signature(&self) -> std::io::Result<Option<String>>;
     fn erase_signatures(&self) -> std::io::Result<()>;
+    /// Has the host drop the partitions that it has known of it.
+    fn forget_partitions(&self) {}
     /// Keeps out writers until it is dropped, and if it `writes` readers too. Fails with `EWOULDBLOCK`.
     fn hold(&self, writes: bool) -> Result<()>;
     /// Fails if its path no longer leads to it.
@@ -37,7 +41,29 @@ pub trait Medium: Send + Sync {
         self.read(blocks.start, &mut [IoSliceMut::new(&mut buffer)]).map(|()| buffer)
     }
 
-    fn write_blocks(&self, address: u64, buffer: &Buffer) -> Result<()> {
+    /// Follows a read of several blocks that has failed. `None` if this one is unreadable, while the device
+    /// answers before and after.
+    fn read_unless_bad(&self, address: u64) -> Result<Option<Buffer>> {
+        let witness = if address == ANCHOR { ROOT } else { ANCHOR };
+        let answers =
+            || self.read_blocks(witness..witness + 1).or_else(|_| self.read_blocks(0..1)).map(drop);
+        match answers().map(|()| self.read_blocks(address..address + 1))? {
+            Err(Errno::IO) => answers().map(|()| None),
+            read => read.map(Some),
+        }
+    }
+
+    /// `None` if it is unreadable.
+    fn read_block(&self, address: u64) -> Result<Option<Buffer>> {
+        self.read_blocks(address..address + 1).map(Some).or_else(|_| self.read_unless_bad(address))
+    }
+
+    /// Reads one block of metadata. `None` if it is bad in any way.
+    fn read_meta(&self, key: u64, address: u64) -> Result<Option<Meta>> {
+        Ok(self.read_block(address)?.and_then(|block| Meta::decode_at(key, address, &block)))
+    }
+
+    fn write_blocks(&self, address: u64, buffer: &[u8]) -> Result<()> {
         self.write(address, &mut [IoSlice::new(buffer)])
     }
 }

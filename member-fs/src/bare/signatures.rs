@@ -44,7 +44,7 @@ pub fn find(device: &Path) -> Result<Option<String>> {
 }
 
 pub fn erase(device: &Path) -> Result<()> {
-    // Without `--force` it leaves a partition table that lies in a partition. The caller has seen that it is not in use.
+    // The caller holds the device, which `--force` lets it open all the same.
     let output = run("wipefs", &["--all", "--force"], device)?;
     if output.status.success() { Ok(()) } else { Err(failure("wipefs", &output)) }
 }

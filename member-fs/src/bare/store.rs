@@ -4,7 +4,7 @@ use super::allocator::RESERVE_BLOCKS;
 use super::audit::SharedAudit;
 use super::change::Change;
 use super::contents::bytes_from;
-use super::filesystem::{Filesystem, Pin};
+use super::filesystem::{Filesystem, Opened, Pin};
 use super::geometry::{BLOCK, Geometry, MIN_DEVICE_BYTES, RIM};
 use super::inode::{Form, Inode, InodeId, MAX_FILE_BYTES, MAX_RECORD_BYTES};
 use super::label::{Found, Label, read_ends, write_ends};
@@ -71,7 +71,7 @@ impl Change<'_> {
         if inode.is_directory() {
             Err(Errno::ISDIR)
         } else {
-            Ok(Open::handle(Some(self.pin(inode.id)), access != Access::Read))
+            Ok(Open::handle(Some(self.pin(inode.id, Opened::ByName)), access != Access::Read))
         }
     }
 }
@@ -85,7 +85,8 @@ impl Bare {
     /// What a label says, unless another program has taken the device over and left that by chance.
     fn label(&self) -> Result<Option<Found>> {
         let ends = read_ends(&*self.medium)?;
-        let is_doubtful = matches!(ends.label, Some(Found::Known(_))) && !ends.are_pristine;
+        let is_doubtful =
+            matches!(ends.label, Some(Found::Known(_))) && (!ends.are_pristine || ends.has_more);
         let is_taken = is_doubtful && self.medium.signature()?.is_some();
         Ok(ends.label.filter(|_| !is_taken))
     }
@@ -188,7 +189,9 @@ impl Store for Bare {
 
     fn open_dir(&self, dir: &Handle, name: &OsStr) -> Result<Handle> {
         self.look(|it| match it.find((it.id(dir), name))? {
-            inode if inode.is_directory() => Ok(Open::handle(Some(it.pin(inode.id)), false)),
+            inode if inode.is_directory() => {
+                Ok(Open::handle(Some(it.pin(inode.id, Opened::ByName)), false))
+            }
             _ => Err(Errno::NOTDIR),
         })
     }
@@ -210,12 +213,13 @@ impl Store for Bare {
         self.look(|it| {
             let address = InodeId { number, generation: 0 }.address();
             let inode = if it.is_inode_block(address)? { it.inode_numbered(number)? } else { None };
-            let is_condemned =
-                |id| it.state.audit.upgrade().is_some_and(|audit| audit.lock().condemns(id));
-            let inode = inode
-                .filter(|inode| inode.links > 0 && !is_condemned(inode.id))
-                .ok_or(Errno::STALE)?;
-            it.open_file(&inode, Access::Read)
+
+            let inode = inode.filter(|inode| inode.links > 0).ok_or(Errno::STALE)?;
+            if inode.is_directory() {
+                Err(Errno::ISDIR)
+            } else {
+                Ok(Open::handle(Some(it.pin(inode.id, Opened::ByNumber)), false))
+            }
         })
     }
 
@@ -429,12 +433,14 @@ impl Device for Bare {
 
     fn wipe(&self) -> Result<()> {
         let mut loaded = self.loaded.lock();
+        self.medium.hold(true)?;
+        *loaded = Some(Loaded::Unusable(Condition::Unlabelled));
         if self.medium.signature()?.is_some() {
             self.medium.erase_signatures()?;
         }
-        self.medium.hold(true)?;
-        *loaded = Some(Loaded::Unusable(Condition::Unlabelled));
-        Ok(write_ends(&*self.medium, self.medium.blocks()?, &[])?)
+        write_ends(&*self.medium, self.medium.blocks()?, &[])?;
+        self.medium.forget_partitions();
+        Ok(())
     }
 
     fn rest(&self) -> Result<()> {

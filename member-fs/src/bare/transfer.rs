@@ -10,6 +10,7 @@ use super::inode::{Form, InodeId};
 use super::map::{Stretch, Target};
 use super::medium::{Buffer, is_aligned};
 use crate::Caching;
+use std::borrow::Cow;
 use std::io::{IoSlice, IoSliceMut};
 use std::ops::Range;
 
@@ -205,7 +206,10 @@ impl Filesystem {
             }
             return Ok(());
         }
-        let joined = buffers.iter().map(|it| &**it).collect::<Vec<_>>().concat();
+        let joined: Cow<'_, [u8]> = match buffers {
+            [only] => (&**only).into(),
+            _ => buffers.iter().map(|it| &**it).collect::<Vec<_>>().concat().into(),
+        };
         while !bytes.is_empty() {
             let rest = &joined[(bytes.start - offset_bytes) as usize..];
             bytes.start += self

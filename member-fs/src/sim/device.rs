@@ -90,12 +90,22 @@ impl Medium for Image {
             .disk
             .read(&self.file(), address * BLOCK, buffers, Caching::Bypass)
             .map_err(errno)?;
-        if len == buffers.iter().map(|it| it.len()).sum() { Ok(()) } else { Err(Errno::IO) }
+        let is_pending = self.disk.disk.with(|drive| {
+            drive.pending_blocks.range(address..address + len as u64 / BLOCK).count() > 0
+        });
+        if len == buffers.iter().map(|it| it.len()).sum() && !is_pending {
+            Ok(())
+        } else {
+            Err(Errno::IO)
+        }
     }
 
     fn write(&self, address: u64, buffers: &mut [IoSlice<'_>]) -> Result<()> {
         let mut blocks: Vec<_> =
             buffers.iter().flat_map(|it| it.chunks(BLOCK as usize)).map(IoSlice::new).collect();
+        self.disk.disk.with(|drive| {
+            drive.pending_blocks.retain(|it| !(address..address + blocks.len() as u64).contains(it))
+        });
         self.disk.write(&self.file(), address * BLOCK, &mut blocks, Caching::Bypass).map_err(errno)
     }
 

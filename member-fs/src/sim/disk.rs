@@ -59,6 +59,11 @@ impl Disk {
         self.edit_image(|image| image.write(offset_bytes, bytes, Caching::Bypass));
     }
 
+    /// Makes a block of a device unreadable until it is written.
+    pub fn spoil(&self, offset_bytes: u64) {
+        self.with(|drive| drive.pending_blocks.insert(offset_bytes / PAGE_BYTES));
+    }
+
     /// Some bytes of a device.
     pub fn bytes(&self, offset_bytes: u64, len: usize) -> Vec<u8> {
         let mut bytes = vec![0; len];

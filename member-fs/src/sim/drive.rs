@@ -1,6 +1,7 @@
 //! The state of one simulated disk, which its store and the test both act on.
 
 use super::volume::Volume;
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -60,6 +61,8 @@ pub(super) struct Drive {
     pub is_plugged: bool,
     /// Its one file is the bytes of a block device.
     pub is_device: bool,
+    /// The blocks of that which cannot be read until they are written.
+    pub pending_blocks: BTreeSet<u64>,
 
     /// Stores and handles work only while this is what it was when they were opened.
     pub mounting: u64,
@@ -72,7 +75,17 @@ impl Drive {
     pub fn new(path: PathBuf, total_bytes: u64) -> Self {
         let volume = Volume::new(total_bytes);
         let (mounting, locks, traps, counters) = Default::default();
-        Self { path, volume, is_plugged: true, is_device: false, mounting, locks, traps, counters }
+        Self {
+            path,
+            volume,
+            is_plugged: true,
+            is_device: false,
+            pending_blocks: BTreeSet::new(),
+            mounting,
+            locks,
+            traps,
+            counters,
+        }
     }
 
     pub fn revoke_handles(&mut self) {

@@ -44,7 +44,7 @@ impl Call {
 }
 
 pub(super) struct Mounted {
-    disk: Disk,
+    pub disk: Disk,
     location: Location,
     root: Handle,
     mounting: u64,

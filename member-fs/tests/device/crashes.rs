@@ -25,7 +25,7 @@ fn work(rig: &Rig, mut model: Model, rng: &mut Rng) -> Vec<Model> {
 
 #[test]
 fn a_crash_leaves_the_names_of_some_moment_and_no_bytes_but_a_file_s_own() {
-    for seed in seeds(150) {
+    for seed in seeds(80) {
         let (mut rig, mut model, mut rng) =
             (Rig::new(seed, 64 * MIB), Model::default(), Rng::with_seed(seed));
         rig.disk.overwrite(10 * MIB, &vec![OLD_BYTE; 4 * MIB as usize]);

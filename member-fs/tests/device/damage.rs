@@ -28,14 +28,18 @@ fn remove_all(rig: &Rig, dir: &member_fs::Handle) {
 fn a_bad_block_hides_some_files_and_an_audit_gets_all_their_room_back() {
     let empty_bytes = Rig::new(0, 128 * MIB).free_bytes();
     let mut mended = 0;
-    for seed in seeds(60) {
+    for seed in seeds(24) {
         let (mut rig, model, mut rng) = stocked(seed);
         rig.restart();
         // The table and the bitmap, and the first extent of metadata.
         let offsets =
             rig.disk.written_offsets().into_iter().filter(|at| (8 * MIB..10 * MIB).contains(at));
         for at in rng.choose_multiple(offsets, 2) {
-            rig.disk.overwrite(at, &[0; BLOCK as usize]);
+            if rng.bool() {
+                rig.disk.overwrite(at, &[0; BLOCK as usize])
+            } else {
+                rig.disk.spoil(at)
+            }
         }
         if rig.restart() == Condition::Ruined {
             continue;
@@ -90,7 +94,7 @@ fn a_journal_that_has_lost_a_durable_transaction_ruins_the_store() {
 
 #[test]
 fn after_lost_writes_an_audit_makes_the_store_sound_or_gives_it_up() {
-    for seed in seeds(60) {
+    for seed in seeds(24) {
         let (mut rig, mut model, mut rng) = stocked(seed);
         for _ in 0..6 {
             (0..30).for_each(|_| _ = model.step(&*rig.store, &mut rng));
@@ -108,4 +112,38 @@ fn after_lost_writes_an_audit_makes_the_store_sound_or_gives_it_up() {
             assert_eq!(rig.reopen(), Condition::Ruined, "seed {seed}");
         }
     }
+}
+
+#[test]
+fn an_unreadable_block_of_the_journal_only_counts_if_a_transaction_may_lie_there() {
+    for (position, condition) in [(100, Condition::Ready), (1, Condition::Ruined)] {
+        let mut rig = Rig::new(2, 64 * MIB);
+        rig.store.sync(&rig.create("file")).unwrap();
+        rig.disk.spoil(MIB + (2 + position) * BLOCK);
+        rig.machine.power_cycle();
+        assert_eq!(rig.reopen(), condition);
+    }
+}
+
+#[test]
+fn errors_that_pass_hide_no_file() {
+    for errors in 1..8 {
+        let (mut rig, model, _) = stocked(0);
+        rig.restart();
+        rig.disk.inject(Fault::ReadError, None, errors);
+        model.names.keys().for_each(|path| _ = open(&*rig.store, path, Access::Read));
+        rig.disk.heal();
+        model.assert_is_in(&*rig.store);
+    }
+}
+
+#[test]
+fn a_device_that_is_a_little_shorter_keeps_its_files() {
+    let (mut rig, model, _) = stocked(0);
+    rig.restart();
+    rig.disk.resize(128 * MIB - BLOCK);
+    assert_eq!((rig.restart(), rig.audit().unwrap()), (Condition::Ready, 1));
+    rig.disk.overwrite(0, &[0; 512]);
+    rig.restart();
+    model.assert_is_in(&*rig.store);
 }

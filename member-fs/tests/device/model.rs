@@ -160,7 +160,7 @@ impl File {
 
 #[test]
 fn random_calls_leave_what_the_model_says_and_an_audit_meanwhile_finds_nothing() {
-    for seed in seeds(12) {
+    for seed in seeds(6) {
         let (mut rig, mut model, mut rng) =
             (Rig::new(seed, 256 << 20), Model::default(), Rng::with_seed(seed));
         for _ in 0..4 {

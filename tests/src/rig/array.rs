@@ -71,10 +71,18 @@ impl Array {
         self.devices.iter_mut().find(|device| device.path() == path).expect("a device")
     }
 
+    /// Makes the members an array if they are devices, of which `mount` makes none.
+    pub fn create_on_devices(&self, flags: &[&str]) {
+        if on_devices() {
+            self.offline(&[&["create"], flags].concat()).ok();
+        }
+    }
+
     /// Takes all that a member holds, as when its disk is swapped for a new one.
     pub fn empty(&self, number: usize) {
         let script = match self.member(number).is_dir() {
-            true => "find $0 -mindepth 1 -delete",
+            // A daemon may be adding files meanwhile.
+            true => "until find $0 -mindepth 1 -delete; do :; done",
             false => "fallocate --punch-hole --length $(stat -c %s $0.img) $0.img",
         };
         run(Command::new("sh").args(["-ec", script]).arg(self.member(number))).ok();

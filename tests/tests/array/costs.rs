@@ -3,9 +3,7 @@
 use crate::members::{Placement, drop_kernel_cache, overwrite};
 use std::fs;
 use std::os::unix::fs::MetadataExt;
-use vafs_tests::rig::{
-    Array, Format, KIB, MIB, Tree, can_mount, can_use_loop_disks, noise, sh, sized,
-};
+use vafs_tests::rig::{Array, Format, KIB, MIB, Tree, can_mount, can_use_loop_disks, noise, sized};
 
 #[test]
 fn a_cold_stat_makes_as_many_member_calls_with_twelve_members_as_with_three() {
@@ -47,6 +45,7 @@ fn reading_a_file_again_while_degraded_reconstructs_nothing() {
 
 #[test]
 fn a_large_file_takes_at_most_two_percent_more_than_its_data_and_parity() {
+    only_on_directories!();
     require!(can_use_loop_disks());
     let size_bytes = sized(40, 250) * MIB + 12_345;
     for (data, parity, format) in [(1, 1, Format::Xfs), (2, 1, Format::Ext4), (4, 2, Format::Ext4)]
@@ -88,7 +87,7 @@ fn catch_up_after_small_changes_moves_at_most_a_twentieth_of_a_rebuild() {
     let catch_up = moved_by_rebuild();
     array.assert_clean();
     array.degrade(&[2]);
-    sh(array.dir(), "rm -r disk2; mkdir disk2").ok();
+    array.empty(2);
     let rebuild = moved_by_rebuild();
     println!("catch-up read and wrote {catch_up} bytes, a rebuild {rebuild}");
     assert!(catch_up * 20 <= rebuild, "{catch_up} of {rebuild}");

@@ -57,6 +57,7 @@ macro_rules! repairs {
     ($($name:ident: $column:literal, $damage:expr;)*) => {$(
         #[test]
         fn $name() {
+            only_on_directories!();
             require!(can_mount());
             let (victim, damage): (_, fn(&Victim, &Path)) = (Victim::new(), $damage);
             damage(&victim, victim.subfile($column));
@@ -104,6 +105,7 @@ fn swap(one: &Path, other: &Path) {
 
 #[test]
 fn a_read_alone_repairs_the_block_that_it_finds_bad() {
+    only_on_directories!();
     require!(can_mount());
     let victim = Victim::new();
     let blocks = || fs::read(victim.subfile(0)).unwrap().split_off(BLOCK as usize);
@@ -119,6 +121,7 @@ fn a_read_alone_repairs_the_block_that_it_finds_bad() {
 
 #[test]
 fn bad_blocks_on_all_members_are_repaired_if_they_lie_in_different_groups() {
+    only_on_directories!();
     require!(can_mount());
     let victim = Victim::new();
     (0..3).for_each(|column| victim.flip_in_group(column as u64, column));
@@ -127,6 +130,7 @@ fn bad_blocks_on_all_members_are_repaired_if_they_lie_in_different_groups() {
 
 #[test]
 fn too_many_bad_blocks_in_a_group_cost_that_range_alone_and_the_file_is_named() {
+    only_on_directories!();
     require!(can_mount());
     let cures: [fn(&Path); 2] =
         [|path| overwrite(path, 0, &noise(1, 64 * BLOCK)), |path| fs::remove_file(path).unwrap()];
@@ -154,6 +158,7 @@ fn too_many_bad_blocks_in_a_group_cost_that_range_alone_and_the_file_is_named() 
 
 #[test]
 fn rot_in_one_log_after_a_crash_loses_nothing() {
+    only_on_directories!();
     require!(can_mount());
     let Victim { sample: Sample { array, .. }, .. } = Victim::new();
     for member in 1..=3 {
@@ -175,6 +180,7 @@ fn rot_in_one_log_after_a_crash_loses_nothing() {
 
 #[test]
 fn strays_are_not_shown_followed_or_deleted_and_scrub_reports_them() {
+    only_on_directories!();
     require!(can_mount());
     let Victim { mut sample, .. } = Victim::new();
     let plant = "mkdir outside; echo mine > outside/note

@@ -1,19 +1,24 @@
 //! The everyday story: mount, copy in, lose members, keep working, rebuild.
 
-use crate::members::{assert_refused, choices, column, empty, mount_without};
+use crate::members::{assert_refused, choices, column, mount_without};
 use crate::sample::Sample;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Instant;
-use vafs_tests::rig::{Array, Tree, can_mount, cannot_run, has_tools, run, sized};
+use vafs_tests::rig::{Array, Tree, can_mount, cannot_run, has_tools, on_devices, run, sized};
 
 #[test]
 fn a_real_tree_copied_into_a_new_mount_is_equal_after_a_remount() {
     require!(can_mount() && has_tools(&["rustc"]));
     require!(Path::new("/usr/include/linux").is_dir() || cannot_run("it needs Linux's headers"));
     let array = Array::blank(4);
-    array.vafs(&["mount", "disk1..disk4"]).ok().says("Created a 3+1 array");
+    array.create_on_devices(&[]);
+    array.vafs(&["mount", "disk1..disk4"]).ok().says(if on_devices() {
+        "Mounted a 3+1"
+    } else {
+        "Created a 3+1"
+    });
     let sysroot = run(Command::new("rustc").arg("--print=sysroot")).ok().stdout;
     let sources: [PathBuf; 2] = sized(
         [format!("{}/lib/rustlib/etc", sysroot.trim()).into(), "/usr/include/linux".into()],
@@ -43,7 +48,7 @@ fn lose_each_choice(data: usize, parity: usize, lose: fn(&Array, &[usize])) {
         sample.change();
         sample.array.remount();
         sample.assert_intact();
-        lost.iter().for_each(|&it| fs::create_dir_all(sample.array.member(it)).unwrap());
+        lost.iter().for_each(|&it| _ = fs::create_dir(sample.array.member(it)));
         sample.array.vafs(&["rebuild"]).ok();
         sample.array.vafs(&["status"]).ok();
     }
@@ -57,7 +62,13 @@ fn degrade(array: &Array, lost: &[usize]) {
 
 fn remove_directories(array: &Array, lost: &[usize]) {
     array.unmount();
-    lost.iter().for_each(|&number| fs::remove_dir_all(array.member(number)).unwrap());
+    for &number in lost {
+        if on_devices() {
+            array.empty(number)
+        } else {
+            fs::remove_dir_all(array.member(number)).unwrap()
+        }
+    }
     let is_half = lost.len() * 2 >= array.members.len();
     array.try_mount(if is_half { &["--force"] } else { &[] }).ok().says("degraded");
 }
@@ -97,7 +108,7 @@ fn members_are_rebuilt_in_place_and_on_new_disks_mounted_or_not() {
     sample.array.offline(&["rebuild", "--replace", "2", "--with", "spare"]).ok();
     sample.array.members[1] = sample.array.dir().join("spare");
 
-    empty(sample.array.member(3));
+    sample.array.empty(3);
     sample.array.offline(&["rebuild"]).ok();
     sample.array.offline(&["status"]).ok();
     sample.array.mount();
@@ -143,9 +154,11 @@ fn the_halves_of_a_mirror_are_written_alone_only_by_force_and_never_merged() {
         fs::write(array.path(name), name).unwrap();
         array.unmount();
     }
-    assert_refused(&array, &["disk1", "disk2"], || array.try_mount(&[]));
+    let names =
+        [1, 2].map(|number| array.member(number).canonicalize().unwrap().display().to_string());
+    assert_refused(&array, &[&names[0], &names[1]], || array.try_mount(&[]));
     assert_refused(&array, &["never merged"], || array.offline(&["rebuild"]));
-    empty(array.member(1));
+    array.empty(1);
     array.mount();
     array.vafs(&["rebuild"]).ok();
     array.degrade(&[2]);

@@ -1,7 +1,7 @@
 //! ext4 and XFS members that die, vanish, hang or fill up while programs are at work.
 
 use crate::load::{Load, Outcome};
-use crate::members::{assert_outlives_any, column, empty};
+use crate::members::{assert_outlives_any, column};
 use crate::sample::{MIXED_DISKS, Sample};
 use std::fs;
 use std::time::Duration;
@@ -68,6 +68,7 @@ fn strike_each_format(options: &str, strike: fn(&Array, usize), bring_back: fn(&
 
 #[test]
 fn programs_do_not_notice_a_disk_that_starts_to_return_eio() {
+    only_on_directories!();
     require!(can_use_loop_disks());
     strike_each_format(
         "",
@@ -78,6 +79,7 @@ fn programs_do_not_notice_a_disk_that_starts_to_return_eio() {
 
 #[test]
 fn programs_do_not_notice_a_disk_that_is_unmounted() {
+    only_on_directories!();
     require!(can_use_loop_disks());
     strike_each_format(
         "",
@@ -91,12 +93,13 @@ fn programs_do_not_notice_a_disk_that_is_unmounted() {
 
 #[test]
 fn programs_do_not_notice_a_disk_that_is_emptied() {
+    only_on_directories!();
     require!(can_use_loop_disks());
     strike_each_format(
         "",
-        |it, member| empty(it.member(member)),
+        |it, member| it.empty(member),
         |array, member| {
-            empty(array.member(member));
+            array.empty(member);
             array.vafs(&["rebuild"]).ok();
         },
     );
@@ -104,6 +107,7 @@ fn programs_do_not_notice_a_disk_that_is_emptied() {
 
 #[test]
 fn a_frozen_disk_is_failed_at_its_deadline_and_returns_when_thawed() {
+    only_on_directories!();
     require!(can_use_loop_disks());
     strike_each_format(
         "deadline=3",
@@ -114,11 +118,12 @@ fn a_frozen_disk_is_failed_at_its_deadline_and_returns_when_thawed() {
 
 #[test]
 fn programs_go_on_while_a_rebuild_waits_for_a_frozen_new_disk() {
+    only_on_directories!();
     require!(can_use_loop_disks());
     let busy = Busy::new("deadline=3600");
     let array = &busy.sample.array;
     array.degrade(&[1]);
-    empty(array.member(1));
+    array.empty(1);
     array.disk(1).freeze();
     std::thread::scope(|scope| {
         let rebuild = scope.spawn(|| array.vafs(&["rebuild"]));
@@ -132,6 +137,7 @@ fn programs_go_on_while_a_rebuild_waits_for_a_frozen_new_disk() {
 
 #[test]
 fn reads_go_on_while_a_disk_spins_up_and_it_is_not_failed() {
+    only_on_directories!();
     require!(can_use_loop_disks());
     let busy = Busy::new("");
     let array = &busy.sample.array;
@@ -146,6 +152,7 @@ fn reads_go_on_while_a_disk_spins_up_and_it_is_not_failed() {
 
 #[test]
 fn changes_stop_while_too_many_disks_are_gone_and_all_is_back_when_they_are() {
+    only_on_directories!();
     require!(can_use_loop_disks());
     let Busy { sample, load } = Busy::new("");
     let array = &sample.array;
@@ -163,6 +170,7 @@ fn changes_stop_while_too_many_disks_are_gone_and_all_is_back_when_they_are() {
 
 #[test]
 fn a_disk_that_another_program_fills_is_not_failed_and_nothing_fsynced_is_dropped() {
+    only_on_directories!();
     require!(can_use_loop_disks());
     for member in [1, 2] {
         let Busy { sample, load } = Busy::new("");

@@ -1,7 +1,7 @@
 //! Rebuild, scrub and restripe as jobs: steered, killed, and under live traffic.
 
 use crate::load::Load;
-use crate::members::{assert_outlives_any, empty};
+use crate::members::assert_outlives_any;
 use crate::sample::Sample;
 use std::time::{Duration, Instant};
 use vafs_tests::rig::{Array, MIB, Tree, can_mount, wait_until};
@@ -56,7 +56,7 @@ fn a_rebuild_is_limited_paused_and_resumed_and_goes_on_after_a_kill() {
     require!(can_mount());
     steer_and_kill("rebuild", |array| {
         array.degrade(&[2]);
-        empty(array.member(2));
+        array.empty(2);
         vec!["rebuild"]
     });
 }
@@ -84,7 +84,7 @@ fn a_rebuild_under_live_traffic_outlasts_a_second_failure() {
     let array = &sample.array;
     let load = Load::start(&array.path("load"), 1);
     array.degrade(&[1]);
-    empty(array.member(1));
+    array.empty(1);
     array.vafs(&["rebuild", "--background", "--limit", "1M"]).ok();
     wait_until("the rebuild has begun", || done_bytes(array) > 0);
     array.degrade(&[2]);

@@ -5,7 +5,7 @@ use std::fs;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
-use vafs_tests::rig::{Array, Ran, Tree, sh};
+use vafs_tests::rig::{Array, Ran, Tree};
 
 /// Every way to choose `count` of the members `1..=among`.
 pub fn choices(among: usize, count: usize) -> Vec<Vec<usize>> {
@@ -30,12 +30,6 @@ pub fn assert_outlives_any(array: &Array, parity: usize, tree: &Tree) {
         array.unmount();
     }
     array.mount();
-}
-
-/// Deletes all that a member holds.
-pub fn empty(member: &Path) {
-    // A daemon may be adding files meanwhile.
-    sh(member, "until find . -mindepth 1 -delete; do :; done").ok();
 }
 
 /// Replaces a member's directory by another.

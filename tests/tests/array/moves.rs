@@ -7,6 +7,7 @@ use vafs_tests::rig::{Array, Entry, Tree, can_mount, has_tools, sh};
 
 #[test]
 fn disks_mount_in_any_order_and_at_new_paths() {
+    only_on_directories!();
     require!(can_mount());
     let mut sample = Sample::new(2, 1);
     sample.array.unmount();
@@ -19,6 +20,7 @@ fn disks_mount_in_any_order_and_at_new_paths() {
 
 #[test]
 fn a_member_moved_with_rsync_mounts_healthy_and_its_links_are_repaired() {
+    only_on_directories!();
     require!(can_mount() && has_tools(&["rsync"]));
     let sample = Sample::new(2, 1);
     let array = &sample.array;
@@ -39,6 +41,7 @@ fn a_member_moved_with_rsync_mounts_healthy_and_its_links_are_repaired() {
 
 #[test]
 fn a_member_moved_with_plain_cp_reads_right_and_is_restored() {
+    only_on_directories!();
     require!(can_mount());
     let sample = Sample::new(2, 1);
     let array = &sample.array;
@@ -66,6 +69,7 @@ fn names_and_contents_are_salvaged_after_all_members_were_moved_with_plain_cp() 
 
 #[test]
 fn a_member_put_back_from_an_old_backup_is_seen_as_stale_and_repaired() {
+    only_on_directories!();
     require!(can_mount());
     let mut sample = Sample::new(2, 1);
     for member in 1..=3 {
@@ -86,6 +90,7 @@ fn a_member_put_back_from_an_old_backup_is_seen_as_stale_and_repaired() {
 
 #[test]
 fn a_subfile_put_back_from_an_old_backup_is_not_believed_and_is_repaired() {
+    only_on_directories!();
     require!(can_mount());
     let mut sample = Sample::new(2, 1);
     let placement = Placement::of(&sample.array, "docs/growing");

@@ -84,18 +84,21 @@ fn cut_power_repeatedly(count: usize, parity: usize, cuts: &[Cut], rounds: u64) 
 
 #[test]
 fn power_cuts_and_the_loss_of_one_member_lose_nothing_that_was_fsynced() {
+    only_on_directories!();
     require!(can_use_loop_disks());
     cut_power_repeatedly(4, 1, &[Cut::AtOnce, Cut::WhileDegraded], sized(6, 100));
 }
 
 #[test]
 fn power_cuts_and_the_loss_of_two_members_lose_nothing_that_was_fsynced() {
+    only_on_directories!();
     require!(can_use_loop_disks());
     cut_power_repeatedly(6, 2, &[Cut::AtOnce, Cut::WhileDegraded], sized(4, 100));
 }
 
 #[test]
 fn disks_that_all_lose_power_before_the_daemon_lose_nothing_that_was_fsynced() {
+    only_on_directories!();
     require!(can_use_loop_disks());
     cut_power_repeatedly(4, 1, &[Cut::AllDisksFirst], sized(3, 30));
 }

@@ -17,6 +17,7 @@ fn array_and_bystanders() -> Array {
 
 #[test]
 fn a_wrong_set_of_disks_is_not_mounted() {
+    only_on_directories!();
     require!(can_mount());
     let array = array_and_bystanders();
     array.unmount();
@@ -65,6 +66,7 @@ fn members_that_are_in_use_are_not_mounted_again() {
 
 #[test]
 fn a_filesystem_without_xattrs_is_refused_for_what_it_lacks() {
+    only_on_directories!();
     require!(can_mount());
     let array = Array::blank(3);
     mount("none", array.member(3), "ramfs", MountFlags::empty(), None).unwrap();
@@ -77,6 +79,7 @@ fn a_filesystem_without_xattrs_is_refused_for_what_it_lacks() {
 
 #[test]
 fn a_filesystem_without_hard_links_is_refused_for_what_it_lacks() {
+    only_on_directories!();
     require!(can_mount() && has_tools(&["strace"]));
     let array = Array::blank(3);
     let mut create = Command::new("strace");
@@ -88,6 +91,7 @@ fn a_filesystem_without_hard_links_is_refused_for_what_it_lacks() {
 
 #[test]
 fn members_on_one_device_are_allowed_with_a_warning() {
+    only_on_directories!();
     require!(can_mount());
     Array::blank(3).offline(&["create"]).ok().says("fail together");
 }
@@ -107,6 +111,7 @@ fn a_failure_past_the_parity_takes_force() {
 
 #[test]
 fn the_mount_point_of_a_disk_that_did_not_mount_is_not_written_to() {
+    only_on_directories!();
     require!(can_use_loop_disks());
     let mut sample = Sample::on(Array::on_disks(&MIXED_DISKS[..3], 1));
     sample.array.unmount();

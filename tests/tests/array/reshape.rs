@@ -6,7 +6,8 @@ use crate::stream::{assert_streamed, assert_within_five_percent, free_bytes, str
 use std::fs;
 use std::process::Command;
 use vafs_tests::rig::{
-    Array, Entry, Format, MIB, Running, Tree, can_mount, can_use_loop_disks, has_tools, sized,
+    Array, Entry, Format, MIB, Running, Tree, can_mount, can_use_loop_disks, has_tools, on_devices,
+    sized,
 };
 
 const FSX_CONFIG: &str = "flen = 4194304
@@ -59,7 +60,8 @@ fn an_array_grows_gains_parity_shrinks_and_sheds_parity_under_traffic() {
         }
         run_under_traffic(&sample, command, seed + 1);
         if command[0] == "remove" {
-            assert_eq!(sample.array.members.remove(1).read_dir().unwrap().count(), 0);
+            let removed = sample.array.members.remove(1);
+            assert!(on_devices() || removed.read_dir().unwrap().count() == 0);
         }
         let (array, status) = (&sample.array, sample.array.status());
         assert!(status["can_lose"] == parity && status["old_layout_bytes"] == 0, "{status}");

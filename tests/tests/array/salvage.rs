@@ -1,6 +1,5 @@
 //! Files come back from the members without a mount.
 
-use crate::members::empty;
 use crate::sample::Sample;
 use std::collections::BTreeSet;
 use std::fs;
@@ -13,15 +12,17 @@ fn everything_is_salvaged_without_m_members_and_nothing_is_written_to_the_rest()
     let sample = Sample::new(3, 2);
     let array = &sample.array;
     array.kill();
-    [1, 4].into_iter().for_each(|member| empty(array.member(member)));
-    let before: Vec<_> = array.members.iter().map(Tree::read).collect();
+    [1, 4].into_iter().for_each(|member| array.empty(member));
+    let directories = || array.members.iter().filter(|it| it.is_dir());
+    let before: Vec<_> = directories().map(Tree::read).collect();
     array.offline(&["salvage", "--to", "out"]).ok();
     sample.tree.assert_is_copied_to(array.dir().join("out"));
-    before.iter().zip(&array.members).for_each(|(tree, member)| tree.assert_is_at(member));
+    before.iter().zip(directories()).for_each(|(tree, member)| tree.assert_is_at(member));
 }
 
 #[test]
 fn past_m_losses_all_that_the_rest_determine_is_salvaged_and_the_others_are_listed() {
+    only_on_directories!();
     require!(can_mount());
     let mut sample = Sample::new(3, 1);
     let files: Vec<_> = (0..60)
@@ -30,7 +31,7 @@ fn past_m_losses_all_that_the_rest_determine_is_salvaged_and_the_others_are_list
     sample.apply(|root| files.iter().for_each(|it| fs::write(root.join(&it.0), &it.1).unwrap()));
     let array = &sample.array;
     array.unmount();
-    [1, 2].into_iter().for_each(|member| empty(array.member(member)));
+    [1, 2].into_iter().for_each(|member| array.empty(member));
 
     let listing = array.offline(&["salvage", "--to", "out"]).exits(4).stdout;
     let lost: BTreeSet<PathBuf> =

@@ -1,6 +1,6 @@
 //! Arrays that fill up, and what `df` says of them.
 
-use crate::members::{column, empty, overwrite};
+use crate::members::{column, overwrite};
 use crate::sample::Sample;
 use crate::stream::{assert_streamed, assert_within_five_percent, free_bytes, stream};
 use std::fs::{self, File};
@@ -8,7 +8,7 @@ use std::io::ErrorKind;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use vafs_tests::rig::{
-    Array, Format, KIB, MIB, Tree, can_mount, can_use_loop_disks, noise, sh, sized,
+    Array, Format, KIB, MIB, Tree, can_mount, can_use_loop_disks, noise, on_devices, sh, sized,
 };
 
 #[test]
@@ -17,8 +17,12 @@ fn unequal_disks_hold_nine_tenths_of_what_they_allow_as_df_foretold() {
     let disks = [1, 1, 2, 4, 4].map(|units| (Format::Ext4, units * sized(96, 1024)));
     for parity in [1, 2] {
         let mut array = Array::blank(0);
-        let rooms = disks.map(|(format, size_mib)| free_bytes(array.new_disk(format, size_mib)));
+        let rooms = disks.map(|(format, size_mib)| {
+            let path = array.new_disk(format, size_mib);
+            if on_devices() { (size_mib - 5) * MIB } else { free_bytes(path) }
+        });
         let allowed: u64 = rooms[..rooms.len() - parity].iter().sum();
+        array.create_on_devices(&["--parity", &parity.to_string()]);
         array.try_mount(&["--parity", &parity.to_string()]).ok();
         let foretold = free_bytes(array.mnt());
         let held = stream(&array.path("file"), u64::MAX);
@@ -72,7 +76,7 @@ fn a_sparse_tebibyte_stays_sparse_through_rebuild_and_restripe() {
     let tree = Tree::read(array.mnt());
     assert_eq!(tree.0[Path::new("image")].identity.2.len(), 4);
     array.degrade(&[1]);
-    empty(array.member(1));
+    array.empty(1);
     array.vafs(&["rebuild"]).ok();
     let new = array.new_directory();
     array.vafs(&["add", &new]).ok();

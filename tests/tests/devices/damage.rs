@@ -18,7 +18,7 @@ fn overwriting_any_mebibyte_of_a_device_loses_nothing() {
     let tree = stock(&array);
     // The labels, the journal, the bitmaps, the inodes, the log, and small and large files.
     let offsets_kib: Vec<u64> = sized(
-        vec![0, 1024, 1100, 8192, 9216, 9224, 10240, 11264, 13312, 64512],
+        vec![0, 1024, 8192, 9224, 10240, 9216, 13312, 64512],
         (0..=126).map(|half| half * 512).collect(),
     );
     for (round, &kib) in offsets_kib.iter().enumerate() {

@@ -46,9 +46,10 @@ fn a_device_that_is_in_use_or_too_small_is_refused_even_with_wipe() {
         mkfs.ext4 -q disk1; mkfs.ext4 -q disk2; mkdir in; mount disk2 in; trap 'umount in' EXIT
         says 'mounted or in use' $VAFS create --wipe disk1 disk2; says 'mounted or in use' $VAFS create disk2 disk1
         says 'too small' $VAFS create --wipe disk1 disk3; says 'in use' $VAFS create --wipe disk1 $member
-        says 'in use' $VAFS add --wipe --at $at $member; says 'in use' mkfs.ext4 -qF $member
+        says 'same device' $VAFS add --wipe --at $at $member; says 'in use' mkfs.ext4 -qF $member
         $VAFS degrade --fail 1 --at $at; says 'member 1 of this array' $VAFS add --wipe --at $at $member
         $VAFS mount -o remount,ro --at $at $member; says 'in use' $VAFS create --wipe disk1 ${member%1}2
+        says 'in use' mkfs.ext4 -qF ${member%1}2; says read-only $VAFS add --wipe --at $at disk1
         [ $(blkid -p -o value -s TYPE disk1) = ext4 ]
     "#;
     script(&array, &format!("member={:?}; at={:?}\n{text}", other.member(1), other.mnt()));
@@ -83,4 +84,41 @@ fn a_member_that_was_given_a_filesystem_is_no_longer_one_though_its_last_label_i
     array.vafs(&["rebuild"]).exits(1).says("holds swap");
     assert_eq!(array.device(3).digest(), before);
     array.vafs(&["rebuild", "--replace", "3", "--with", "disk3", "--wipe"]).ok().says("healthy");
+}
+
+#[test]
+fn a_member_that_the_array_cannot_do_without_is_not_wiped_to_be_replaced() {
+    require!(can_use_devices());
+    let mut array = Array::on_devices(&[64; 3], 1);
+    array.degrade(&[3]);
+    let tree = stock(&array);
+    array.vafs(&["degrade", "--fail", "1", "--force"]).ok();
+    let before = array.device(1).digest();
+    assert_ne!(
+        array.vafs(&["rebuild", "--replace", "1", "--with", "disk1", "--wipe"]).code,
+        Some(0)
+    );
+    assert_eq!(array.device(1).digest(), before);
+    array.vafs(&["rebuild"]).ok();
+    array.degrade(&[3]);
+    array.unmount();
+    array.offline(&["rebuild", "--replace", "1", "--with", "disk1", "--wipe"]).exits(1);
+    array.mount();
+    tree.assert_is_copied_to(array.mnt());
+}
+
+#[test]
+fn a_device_that_ends_in_another_s_superblock_is_not_taken_for_a_member_that_has_grown() {
+    require!(can_use_devices());
+    let mut array = Array::on_devices(&[64; 3], 1);
+    array.unmount();
+    array.device(1).resize(65);
+    // Where md 0.90 has its own: the magic number and the version.
+    array
+        .device(1)
+        .overwrite(65 * MIB - (64 << 10), &[0xa92b_4efc_u32, 0, 90].map(u32::to_le_bytes).concat());
+    let before = array.device(1).digest();
+    array.try_mount(&[]).ok().says("degraded");
+    stock(&array);
+    assert_eq!(array.device(1).digest(), before);
 }

@@ -44,6 +44,7 @@ fn fsx_passes_while_members_fail_and_are_rebuilt() {
     }
     // The file outgrows the cache, so that reads reach the members.
     let array = Array::blank(6);
+    array.create_on_devices(&[]);
     array.try_mount(&["--cache", "8M"]).ok();
     let mut rounds = 0;
     while rounds < 6 {

@@ -68,6 +68,7 @@ fn array_takes_32_members() {
     let mut array = Array::blank(33);
     array.offline(&["create"]).exits(2).says("2 to 32 members");
     array.members.pop();
+    array.create_on_devices(&[]);
     array.mount();
     sh(&array.mnt(), "seq 1000000 > file").ok();
     array.degrade(&[1, 32]);

@@ -12,7 +12,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::Path;
-use vafs_tests::rig::{Array, MIB, Tree, noise, sh};
+use vafs_tests::rig::{Array, MIB, Tree, noise, on_devices, sh};
 
 /// Makes a tree with `make`, and asserts that `describe` says of it what it says on ext4: after a
 /// rebuild onto an empty disk, and of what `salvage` copies out.
@@ -27,7 +27,7 @@ fn survives_rebuild_and_salvage(make: impl Fn(&Path), describe: &str) {
     in_both_states(|array| {
         make(&array.mnt());
         array.degrade(&[2]);
-        sh(array.member(2), "find . -mindepth 1 -delete").ok();
+        array.empty(2);
         lean_on_rebuilt_members(array);
         assert_eq!(sh(&array.mnt(), describe).ok().stdout, expected);
         array.unmount();
@@ -80,7 +80,7 @@ fn ten_thousand_links_stay_one_inode() {
         }
         assert_holds(path(9_999), &noise(1, MIB));
         let subfiles = "find [0-9] -type f -printf '%i\n' | sort | uniq -c | awk '{print $1}'";
-        assert_eq!(sh(array.member(2), subfiles).ok().stdout, "10000\n");
+        assert!(on_devices() || sh(array.member(2), subfiles).ok().stdout == "10000\n");
     });
 }
 

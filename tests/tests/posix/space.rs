@@ -88,6 +88,7 @@ fn mapped_write_that_finds_no_room_fails_the_next_fsync() {
 
 #[test]
 fn accepted_write_that_cannot_be_committed_fails_the_next_fsync() {
+    vafs_tests::only_on_directories!();
     on_small_disks(|array| {
         let file = file_with(array.path("file"), &noise(3, MIB));
         file.sync_all().unwrap();

@@ -92,6 +92,7 @@ fn ordinary_user_creates_mounts_and_rebuilds_an_array_of_their_own() {
 
 #[test]
 fn symlinks_planted_on_a_member_lead_the_daemon_nowhere() {
+    vafs_tests::only_on_directories!();
     in_both_states(|array| {
         sh(&array.mnt(), "mkdir dir; seq 100000 | tee file dir/file > /dev/null").ok();
         array.unmount();

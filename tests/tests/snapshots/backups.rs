@@ -78,6 +78,7 @@ fn a_cut_damaged_or_misdirected_stream_is_refused_and_changes_nothing() {
 
 #[test]
 fn a_receiver_that_is_killed_keeps_nothing_of_the_stream() {
+    only_on_directories!();
     require!(can_mount());
     let life = Life::on(Array::mounted(2, 1), 1);
     let to = Array::mounted(2, 1);

@@ -84,6 +84,7 @@ fn destroy(array: &Array, name: &str, bytes: &[u8]) {
 
 #[test]
 fn a_file_that_is_damaged_only_in_a_snapshot_is_named_with_it() {
+    only_on_directories!();
     require!(can_mount());
     let array = Array::mounted(2, 1);
     let (old, new) = (noise(1, MIB), noise(2, MIB));
@@ -105,6 +106,7 @@ fn a_file_that_is_damaged_only_in_a_snapshot_is_named_with_it() {
 
 #[test]
 fn a_block_that_is_lost_can_be_overwritten_and_stays_lost_in_the_snapshot() {
+    only_on_directories!();
     require!(can_mount());
     let array = Array::mounted(2, 1);
     let old = noise(1, MIB);
@@ -124,6 +126,7 @@ fn a_block_that_is_lost_can_be_overwritten_and_stays_lost_in_the_snapshot() {
 
 #[test]
 fn scrub_names_a_deleted_file_of_which_nothing_is_left() {
+    only_on_directories!();
     require!(can_mount());
     let array = Array::mounted(2, 1);
     let script =
@@ -138,6 +141,7 @@ fn scrub_names_a_deleted_file_of_which_nothing_is_left() {
 
 #[test]
 fn files_that_lost_their_headers_are_restored_or_deleted_and_backups_and_rollbacks_go_on() {
+    only_on_directories!();
     require!(can_mount());
     let (array, backup) = (Array::mounted(2, 1), Array::mounted(2, 1));
     let run = |script: &str| bash(array.dir(), &format!("to={:?}\n{script}", backup.mnt()));

@@ -29,6 +29,7 @@ fn features(array: &Array) -> u8 {
 
 #[test]
 fn only_the_first_snapshot_sets_the_feature() {
+    only_on_directories!();
     require!(can_mount());
     let array = Array::mounted(2, 1);
     bash(&array.mnt(), "echo a > file; echo b > file; rm file; ! ls .snapshots").ok();

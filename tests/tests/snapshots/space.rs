@@ -18,6 +18,7 @@ fn take(array: &Array, name: &str) {
 
 #[test]
 fn only_what_is_overwritten_is_copied() {
+    only_on_directories!();
     require!(can_mount());
     let (array, size_mib) = (Array::mounted(4, 2), sized(128, 1024));
     let fill = |name: &str| {
@@ -57,6 +58,7 @@ fn only_what_is_overwritten_is_copied() {
 
 #[test]
 fn a_restripe_multiplies_nothing_and_deleting_all_snapshots_gives_everything_back() {
+    only_on_directories!();
     require!(can_mount());
     let mut life = Life::on(Array::mounted(2, 1), 4);
     let before = used_bytes(&life.array);

@@ -10,11 +10,12 @@ fn a_volume_is_made_of_a_new_or_empty_directory_and_of_nothing_else() {
     let text = r#"
         [ ! -e home ]; v volume create home/ann/ --quota 1.5G --owner 4000:5; [ $(stat -c %u:%g home/ann) = 4000:5 ]
         mkdir -m 711 empty; inode=$(stat -c %i empty); v volume create /empty; [ $(stat -c %i.%a empty) = $inode.711 ]
-        mkdir full; touch full/file file; ln -s full symlink
+        mkdir full $top/bound; trap 'umount $top/bound' EXIT; touch full/file file; ln -s full symlink
         says 'not empty' v volume create full; says 'a volume already' v volume create ./home/ann
         for path in file file/below symlink; do says directory v volume create $path; done
         for path in ../up a/.snapshots $'a\nb' $'\xff'; do says "cannot be a volume's path" v volume create "$path"; done
         says 'a volume already' v volume create /; says 'no user' v volume create x --owner nobody-at-all
+        mount --bind full $top/bound; says 'write "full/x"' v volume create $top/bound/x
         says 'write "x"' v volume create $at/x; says 'expected a size' v volume create x --quota lots
         says 'is free' v volume create x --reserve 1P; says 'no volume "/x"' v volume set x --quota 1G
         says 'nothing to set' v volume set empty; says 'cannot be deleted' v volume delete /

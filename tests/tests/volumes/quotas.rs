@@ -168,3 +168,22 @@ fn a_deleted_file_that_stays_held_without_being_open_goes_on_counting() {
     script(&array, "rm a/file; says quota fill 2M a/more; rm a/more");
     wait_briefly_until("df counts it", || df(&array, "a")[1] == MIB + BLOCK);
 }
+
+#[test]
+fn the_bytes_of_a_refused_write_cannot_be_read_back() {
+    require!(can_mount());
+    let array = Array::mounted(2, 1);
+    script(&array, "v volume create a --quota 1M; fill 16K a/file; truncate -s 1M a/file");
+    fill_up(&array.path("a/filler"), BLOCK);
+    let file = fs::File::options().read(true).write(true).open(array.path("a/file")).unwrap();
+    let mut expected = fs::read(array.path("a/file")).unwrap();
+    for (at, len) in [(0, 65_536), (100, 40_000), (500_000, 10)] {
+        let taken =
+            std::os::unix::fs::FileExt::write_at(&file, &vec![b'X'; len], at as u64).unwrap_or(0);
+        assert!(taken < len);
+        expected[at..at + taken].fill(b'X');
+        wait_briefly_until("the cache is right", || {
+            fs::read(array.path("a/file")).unwrap() == expected
+        });
+    }
+}

@@ -57,3 +57,13 @@ fn lifting_a_reservation_gives_its_room_back_and_a_lack_is_told() {
     );
     assert_eq!(array.status()["withheld_bytes"], 0);
 }
+
+#[test]
+fn a_restripe_borrows_the_room_of_a_reservation() {
+    require!(can_use_loop_disks());
+    let mut array = Array::on_disks(&[(Format::Ext4, 64); 3], 1);
+    script(&array, "v volume create a --reserve 40M; says 'No space' fill 200M file");
+    let added = array.new_disk(Format::Ext4, 64);
+    array.vafs(&["add", &added]).ok();
+    script(&array, "fill 10M more; fill 40M a/file");
+}

@@ -29,6 +29,7 @@ pub enum Request {
         number: u8,
         with: OsString,
         force: bool,
+        wipe: bool,
     },
     Scrub {
         dry_run: bool,
@@ -36,6 +37,7 @@ pub enum Request {
     },
     Add {
         disks: Vec<OsString>,
+        wipe: bool,
     },
     Remove {
         number: u8,

@@ -11,7 +11,7 @@ use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
-use vafs::{MountFlags, PageCache};
+use vafs::{Fs, MountFlags, PageCache};
 
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -59,11 +59,12 @@ impl Server {
             Request::Rebuild { force } => {
                 return Ok(if fs.rebuild(force)? { Reply::Done } else { Reply::NothingToDo });
             }
-            Request::Replace { number, with, force } => {
-                fs.replace(number, self.apart(with.as_ref())?, force)?
+            Request::Replace { number, with, force, wipe } => {
+                let replace = if wipe { Fs::wipe_and_replace } else { Fs::replace };
+                replace(&fs, number, self.apart(with.as_ref())?, force)?
             }
             Request::Scrub { dry_run, paths: only } => fs.scrub(dry_run, &paths(only))?,
-            Request::Add { disks } => {
+            Request::Add { disks, wipe } => {
                 disks.iter().try_for_each(|disk| self.apart(disk.as_ref()).map(drop))?;
                 let (disks, members) = (paths(disks), fs.member_paths());
                 if let Some(disk) = disks
@@ -74,7 +75,7 @@ impl Server {
                         "{disk:?} already belongs to this array; if it is down, `vafs rebuild` brings it back"
                     )));
                 }
-                fs.add(&disks)?;
+                if wipe { fs.wipe_and_add(&disks)? } else { fs.add(&disks)? }
             }
             Request::Remove { number } => fs.remove(number)?,
             Request::Reshape { parity } => fs.reshape(parity)?,

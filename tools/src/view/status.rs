@@ -176,8 +176,8 @@ fn next(overview: &Overview) -> String {
             "restore or delete the damaged files, then `vafs scrub`".into()
         }
         (None, None) if status.restriping => {
-            "free some space, so that the restripe can go on, or `vafs cancel` it".into()
-        }
+            "free some space, so that the restripe can go on; `vafs cancel` calls off a remove or a reshape".into() }
+(None, None) if status.warnings.iter().any(|it| it.contains("policy")) => "see to the warning about a policy".into(),
         (None, None)
             if status.last_scrub.is_none_or(|time| {
                 Time::now().seconds.saturating_sub(time) > SCRUB_DUE_SECONDS

@@ -25,9 +25,15 @@ impl Fs {
         self.array.members.watch_path(&std::path::absolute(path).unwrap_or_else(|_| path.into()));
     }
 
-    /// Starts to rebuild a member on an empty directory. `force` allows one that seems too small.
+    /// Starts to rebuild a member on an empty directory or a blank device. `force` allows one that seems too small.
     pub fn replace(&self, number: u8, with: &Path, force: bool) -> Result<()> {
-        self.change_members(|| self.membership.replace(number, with, force))
+        self.change_members(|| self.membership.replace(number, with, force, false))
+    }
+
+    /// The same, but once nothing else stands in the way it erases what a device holds.
+    #[doc(hidden)]
+    pub fn wipe_and_replace(&self, number: u8, with: &Path, force: bool) -> Result<()> {
+        self.change_members(|| self.membership.replace(number, with, force, true))
     }
 
     /// Starts to verify and repair everything, or what is at and below some paths from the root.
@@ -35,9 +41,15 @@ impl Fs {
         self.jobs.scrub(dry_run, paths)
     }
 
-    /// Adds empty directories as members, and starts to restripe over them.
+    /// Adds empty directories and blank devices as members, and starts to restripe over them.
     pub fn add(&self, members: &[PathBuf]) -> Result<()> {
-        self.change_members(|| self.membership.add(members))
+        self.change_members(|| self.membership.add(members, false))
+    }
+
+    /// The same, but once nothing else stands in the way it erases what the devices hold.
+    #[doc(hidden)]
+    pub fn wipe_and_add(&self, members: &[PathBuf]) -> Result<()> {
+        self.change_members(|| self.membership.add(members, true))
     }
 
     /// Starts to move everything off a member. It is emptied and let go at the end.

@@ -14,12 +14,15 @@ use rustix::io::Errno;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 /// How many requests that nobody waits for the kernel keeps under way: read-ahead, write-back and
 /// asynchronous direct I/O. With few, writes that wait for a commit would keep read-ahead out.
 pub const MAX_BACKGROUND: u16 = 1024;
 /// An invalidation may wait for read-ahead, so writes that wait for one must leave room for that.
 const MAX_HELD_WRITES: usize = MAX_BACKGROUND as usize * 3 / 4;
+
+const TAKING_BACK: Duration = Duration::from_millis(20);
 
 #[derive(Clone, Copy)]
 pub struct Write {
@@ -59,7 +62,31 @@ impl Adapter {
         if write.route == Route::WriteBack && written.as_ref().is_err_and(|it| it.is(Errno::PERM)) {
             self.hand_on(Class::Invalidate, move |it| it.page_cache.invalidate(id, bytes));
         }
+        if write.route == Route::Through && !written.as_ref().is_ok_and(|&len| len == data.len()) {
+            return self.take_back(
+                write,
+                start..start.saturating_add(data.len() as u64),
+                written,
+                reply,
+            );
+        }
         self.finish_write(write, written, direct, reply);
+    }
+
+    /// The kernel has put the bytes of a write in its cache, and keeps them though they were refused. It may
+    /// hold the last page until it has the reply, so that waits only a moment for them to go.
+    fn take_back(
+        self: &Arc<Self>,
+        write: Write,
+        bytes: Range<u64>,
+        written: Result<usize>,
+        reply: ReplyWrite,
+    ) {
+        self.hand_on(Class::Invalidate, move |it| {
+            let page_cache = it.page_cache.clone();
+            _ = threads::within(TAKING_BACK, move || page_cache.invalidate(write.id, bytes));
+            it.finish_write(write, written, None, reply);
+        });
     }
 
     /// The pieces of one direct append may come in any order, so each may fill what another skipped.

@@ -6,14 +6,14 @@ use crate::block::BLOCK;
 use crate::error::{Error, Result, refuse};
 use crate::format::record::Stamp;
 use crate::format::superblock::Member;
-use crate::members::devices::check_vacant;
+use crate::members::devices::{check_vacant, claim_to_wipe, wipe_all};
 use crate::members::initialise::{initialise, initialise_all};
 use crate::members::probe::{
     Candidate, Probe, ask, check_apart, claim, is_marked, probe_all, real_paths,
 };
 use crate::namespace::NameCheck;
 use crate::types::{Id, Size, Slot, Slots};
-use member_fs::{Access, Space, Store};
+use member_fs::{Access, Owner, Space, Store};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -208,7 +208,11 @@ impl Membership {
         // The superblock counts only what was there at the last checkpoint. An array that cannot
         // make one may need the new disk all the more.
         _ = self.array.sync();
-        let space = ask(store, &self.array.members.options, |store| store.space())?;
+        let mut space = ask(store, &self.array.members.options, |store| store.space())?;
+        // What a device holds is about to go, and its inodes are a matter of room.
+        if store.device().is_some() {
+            space = Space { free_bytes: space.total_bytes, free_inodes: u64::MAX, ..space };
+        }
         let objects = self.array.members.superblock().usage.objects();
         if space.free_inodes < objects {
             refuse!(
@@ -237,19 +241,41 @@ impl Membership {
         Ok(())
     }
 
-    /// Opens empty directories that are to join the members.
-    pub fn claim_all(&self, paths: &[PathBuf]) -> Result<Vec<Arc<dyn Store>>> {
+    /// Opens the directories and devices that are to join the members. With `wipes` a device may hold anything,
+    /// except a member that is down, other than the `replaced`.
+    pub fn claim_all(
+        &self,
+        paths: &[PathBuf],
+        wipes: bool,
+        replaced: Slots,
+    ) -> Result<Vec<Arc<dyn Store>>> {
         let members = &self.array.members;
         check_apart(&[&members.paths_in_use(), paths].concat(), &members.options)?;
-        paths.iter().map(|path| self.despite_probes(|| claim(path, &members.options))).collect()
+        let down = members.superblock().slots(|_| true) - members.attached() - replaced;
+        let is_needed = |owner: Owner| {
+            owner.array == members.array && down.iter().any(|slot| slot.0 == owner.slot)
+        };
+        let claim = |path| {
+            if wipes {
+                claim_to_wipe(path, &members.options, is_needed)
+            } else {
+                claim(path, &members.options)
+            }
+        };
+        // The look for returned members holds each device of this array for a moment.
+        let _probing = wipes.then(|| self.lock_probing());
+        paths
+            .iter()
+            .map(|path| if wipes { claim(path) } else { self.despite_probes(|| claim(path)) })
+            .collect()
     }
 
-    pub fn replace(&self, number: u8, path: &Path, force: bool) -> Result<()> {
+    pub fn replace(&self, number: u8, path: &Path, force: bool, wipes: bool) -> Result<()> {
         self.check_not_read_only()?;
         let members = &self.array.members;
         members.write_each(members.attached(), |disk| disk.check())?;
         let (slot, member) = self.member(number)?;
-        let store = self.claim_all(&[path.to_owned()])?.remove(0);
+        let store = self.claim_all(&[path.to_owned()], wipes, slot.into())?.remove(0);
         let location = store.location().clone();
         if location.path == member.path
             && member.was_mount_point
@@ -269,6 +295,9 @@ impl Membership {
         members.writable()?;
         if !force {
             self.check_size(slot, &store)?;
+        }
+        if wipes {
+            wipe_all(std::slice::from_ref(&store), &members.options)?;
         }
         let stores = || [(slot, store.clone())].into_iter();
         let initialised = self

@@ -5,6 +5,7 @@ use super::Membership;
 use crate::error::{Error, Result, refuse};
 use crate::format::superblock::Superblock;
 use crate::members::data_capacity;
+use crate::members::devices::wipe_all;
 use crate::members::initialise::initialise_all;
 use crate::namespace::{Array, CommitLock};
 use crate::types::{MAX_MEMBERS, Size, Slots};
@@ -26,7 +27,7 @@ impl Membership {
         commits.sync()
     }
 
-    pub fn add(&self, paths: &[PathBuf]) -> Result<()> {
+    pub fn add(&self, paths: &[PathBuf], wipes: bool) -> Result<()> {
         self.settle_for_reshape(&mut self.array.lock_commits())?;
         let members = &self.array.members;
         let superblock = self.array.members.superblock();
@@ -38,7 +39,7 @@ impl Membership {
                 paths.len()
             );
         }
-        let stores = self.claim_all(paths)?;
+        let stores = self.claim_all(paths, wipes, Slots::NONE)?;
         for store in &stores {
             let path = &store.location().path;
             if let Some((slot, _)) = superblock
@@ -49,6 +50,9 @@ impl Membership {
                 refuse!("{path:?} is the place of {slot}; `vafs rebuild` brings that back");
             }
             self.check_inodes(store)?;
+        }
+        if wipes {
+            wipe_all(&stores, &members.options)?;
         }
         let initialised = self.despite_probes(|| {
             initialise_all(free.iter().zip(stores.clone()), &superblock, &members.options)

@@ -35,7 +35,7 @@ pub struct Restriper<'a> {
 fn placing_of(object: &mut Locked<'_>, number: u64, aligns: bool) -> Result<Placing> {
     let keeps_parity = object.record.is_unaligned && !aligns;
     let (contents, subfiles) = object.contents()?;
-    let mut placing = contents.placing(Need::Names);
+    let mut placing = Placing { is_move: !aligns, ..contents.placing(Need::Names) };
     let segment =
         contents.striped().filter(|_| keeps_parity).map(|it| it.segment(subfiles, number));
     if let Some(old) = segment.transpose()?.flatten() {

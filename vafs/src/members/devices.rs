@@ -1,6 +1,6 @@
 //! What only members on bare devices need: being formatted, wiped, and found whatever their names.
 
-use super::probe::{Probe, ask, look_at_all, probe_all};
+use super::probe::{Probe, ask, is_unfinished, look_at_all, probe_all};
 use super::{Disk, EventKind, Members};
 use crate::error::{Error, Result, refuse};
 use crate::format::record::Stamp;
@@ -113,36 +113,53 @@ pub fn check_vacant(path: &Path, store: &Arc<dyn Store>, options: &Options) -> R
     }
 }
 
-/// Erases whatever the devices among these paths hold, so that they can become members. If one is in use
-/// or too small, none is touched.
-pub fn wipe(paths: &[PathBuf], options: &Options) -> Result<()> {
-    super::probe::check_apart(paths, options)?;
-    let mut stores = Vec::new();
-    for (path, opened) in
-        paths.iter().zip(look_at_all(paths, options, |path, options| options.disks.open(path))?)
-    {
-        let store = opened
-            .unwrap_or_else(|| Err(io::ErrorKind::TimedOut.into()))
-            .map_err(Error::at(path))?;
-        if store.device().is_none() {
-            super::probe::claim(path, options)?;
-            continue;
-        }
-        // An array that is mounted read-only holds it in a way that only this meets.
-        let held = ask(&store, options, |store| {
-            store.device().map(|it| it.examine(Access::Write)).transpose()
-        });
-        if matches!(&held, Err(Error::Path { source, .. }) if source.kind() == io::ErrorKind::WouldBlock)
-            || occupant(&store, options)? == Some(Occupant::User)
-        {
+/// Opens a directory or a device that is to become a member. A device may hold anything, and is held from
+/// then on, unless it is in use or its label `is_needed`.
+pub fn claim_to_wipe(
+    path: &Path,
+    options: &Options,
+    is_needed: impl Fn(Owner) -> bool,
+) -> Result<Arc<dyn Store>> {
+    let opened =
+        look_at_all(&[path.to_owned()], options, |path, options| options.disks.open(path))?
+            .pop()
+            .flatten();
+    let store =
+        opened.unwrap_or_else(|| Err(io::ErrorKind::TimedOut.into())).map_err(Error::at(path))?;
+    if store.device().is_none() {
+        return super::probe::claim(path, options);
+    }
+    let examine = |device: &dyn Device| device.examine(Access::Write).and_then(|_| device.owner());
+    let owner = match ask(&store, options, move |store| store.device().map_or(Ok(None), examine)) {
+        Err(Error::Path { source, .. }) if source.kind() == io::ErrorKind::WouldBlock => {
             return Err(in_use(path));
         }
-        check_size(path, &store, options)?;
-        stores.push(store);
+        owner => owner?,
+    };
+    if let Some(owner) = owner.filter(|&owner| is_needed(owner)) {
+        refuse!(
+            "{path:?} is {} of this array, and was not wiped; `vafs rebuild` brings it back",
+            Slot(owner.slot)
+        );
     }
+    if occupant(&store, options)? == Some(Occupant::User) {
+        return Err(in_use(path));
+    }
+    check_size(path, &store, options).map(|()| store)
+}
+
+pub fn wipe_all(stores: &[Arc<dyn Store>], options: &Options) -> Result<()> {
     stores.iter().try_for_each(|store| {
         ask(store, options, |store| store.device().map_or(Ok(()), Device::wipe))
     })
+}
+
+/// Erases whatever the devices among these paths hold, so that they can become a new array. If one path
+/// cannot, none is touched.
+pub fn wipe(paths: &[PathBuf], options: &Options) -> Result<()> {
+    super::probe::check_apart(paths, options)?;
+    let stores = paths.iter().map(|path| claim_to_wipe(path, options, |_| false));
+    wipe_all(&stores.collect::<Result<Vec<_>>>()?, options)
 }
 
 pub fn is_owned_by(device: &dyn Device, stamp: Stamp) -> bool {
@@ -174,14 +191,16 @@ pub fn prepare(
     has_home: impl FnOnce() -> bool,
 ) -> io::Result<()> {
     let Some(device) = store.device() else { return Ok(()) };
-    let is_own = device.examine(Access::Write)? == Condition::Ready
-        && is_owned_by(device, stamp)
-        && has_home();
-    if is_own {
-        Ok(())
-    } else {
-        device.format(Owner { array: stamp.array, slot: stamp.slot.0 }, keys)
+    let (condition, is_own) = (device.examine(Access::Write)?, is_owned_by(device, stamp));
+    match condition {
+        Condition::Ready if is_own && has_home() => return Ok(()),
+        Condition::Unlabelled => {}
+        _ if is_own => {}
+        Condition::Ready if is_unfinished(store)? => {}
+        // Another program has taken it since it was claimed.
+        _ => return Err(Errno::WOULDBLOCK.into()),
     }
+    device.format(Owner { array: stamp.array, slot: stamp.slot.0 }, keys)
 }
 
 /// What the superblock has for a store: nothing for a directory, and for a device its serial if it has one.

@@ -147,7 +147,10 @@ impl Ledger {
 
     /// What a change may take of a member: what is withheld for its volume, and what is for none.
     pub fn room(&self, slot: Slot, placing: impl Into<Placing>) -> u64 {
-        let Placing { need, terms, .. } = placing.into();
+        let Placing { need, terms, is_move, .. } = placing.into();
+        if is_move {
+            return self.unpromised(slot, need);
+        }
         let shared = self.unpromised(slot, need).saturating_sub(self.withheld.total[slot.index()]);
         let own = self.withheld.of(terms.volume);
         shared + own.map_or(0, |own| own[slot.index()].min(self.unpromised(slot, Need::Removal)))

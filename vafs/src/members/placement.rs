@@ -25,11 +25,13 @@ pub struct Placing {
     pub everywhere: bool,
     pub need: Need,
     pub terms: Terms,
+    /// It gives back about as much as it takes, and so may use what is withheld for reservations.
+    pub is_move: bool,
 }
 
 impl From<Need> for Placing {
     fn from(need: Need) -> Self {
-        Self { everywhere: false, need, terms: Terms::default() }
+        Self { everywhere: false, need, terms: Terms::default(), is_move: false }
     }
 }
 

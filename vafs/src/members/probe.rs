@@ -188,11 +188,7 @@ fn examine(store: Arc<dyn Store>, access: Access) -> io::Result<std::result::Res
         Some(Condition::Newer) => return Ok(Err(FORMAT_VERSION)),
     }
     let root = store.root();
-    let holds_more = || {
-        Ok::<_, io::Error>(
-            store.list(&root)?.iter().any(|name| name != HOME && name != LOST_AND_FOUND),
-        )
-    };
+
     let Some(home) = found(store.open_dir(&root, HOME.as_ref()))? else {
         let is_empty = store.list(&root)?.iter().all(|name| name == LOST_AND_FOUND);
         return Ok(Ok(match store.device() {
@@ -238,14 +234,24 @@ fn examine(store: Arc<dyn Store>, access: Access) -> io::Result<std::result::Res
             })))
         }
         (None, _, Some(error)) => Err(error),
-        (None, _, None) if !holds_more()? && is_unfinished(&*store, &home)? => {
+        (None, _, None) if !has_files(&*store)? && holds_only_home_files(&*store, &home)? => {
             Ok(Ok(Probe::Empty(store)))
         }
         _ => Ok(Ok(Probe::Broken(store))),
     }
 }
 
-fn is_unfinished(store: &dyn Store, home: &Handle) -> io::Result<bool> {
+fn has_files(store: &dyn Store) -> io::Result<bool> {
+    Ok(store.list(&store.root())?.iter().any(|name| name != HOME && name != LOST_AND_FOUND))
+}
+
+/// Whether a store has never had an object of an array.
+pub fn is_unfinished(store: &dyn Store) -> io::Result<bool> {
+    let home = found(store.open_dir(&store.root(), HOME.as_ref()))?;
+    Ok(!has_files(store)? && home.map_or(Ok(true), |home| holds_only_home_files(store, &home))?)
+}
+
+fn holds_only_home_files(store: &dyn Store, home: &Handle) -> io::Result<bool> {
     Ok(store.list(home)?.iter().all(|name| HOME_FILES.iter().any(|it| name == it)))
 }
 

@@ -140,7 +140,7 @@ impl Contents {
     }
 
     pub fn placing(&self, need: Need) -> Placing {
-        Placing { everywhere: self.is_mirrored(), need, terms: self.terms }
+        Placing { everywhere: self.is_mirrored(), need, terms: self.terms, is_move: false }
     }
 
     pub fn is_stuffed(&self) -> bool {
