@@ -147,6 +147,11 @@ fn run(seed: u64) -> Step<Vec<Moment>> {
 }
 
 #[test]
+fn a_volume_whose_rollback_was_cut_short_shows_its_earlier_root() {
+    run(22912).expect("no stop was planned");
+}
+
+#[test]
 fn a_crash_leaves_a_state_no_older_than_the_last_commit() {
     let runs = for_each_seed("crash", 3000, |seed| run(seed).expect("no stop was planned"));
     let mut stops = BTreeMap::<Moment, usize>::new();

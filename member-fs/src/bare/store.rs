@@ -162,7 +162,9 @@ impl Store for Bare {
 
     fn check(&self) -> Result<()> {
         self.medium.check()?;
-        self.look(|_| Ok(()))
+        // The next mount would not take a device that has shrunk, so nothing may count on it.
+        let label = self.look(|it| Ok(it.state.label))?;
+        if label.fits(self.medium.blocks()?) { Ok(()) } else { Err(Errno::NXIO.into()) }
     }
 
     fn space(&self) -> Result<Space> {

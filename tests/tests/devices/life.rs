@@ -82,6 +82,21 @@ fn devices_that_have_grown_are_used_in_full() {
 }
 
 #[test]
+fn a_device_that_shrinks_while_it_is_mounted_is_no_longer_counted_on() {
+    require!(can_use_devices());
+    let mut array = Array::on_devices(&[128; 3], 1);
+    let tree = stock(&array);
+    array.device(3).resize(100);
+    script(&array, "touch mnt/file; rm mnt/file; $VAFS sync --at mnt");
+    script(&array, "$VAFS status --at mnt || true").says("degraded");
+    array.unmount();
+    array.try_mount(&[]).ok();
+    array.vafs(&["rebuild"]).ok();
+    tree.assert_is_copied_to(array.mnt());
+    array.assert_clean();
+}
+
+#[test]
 fn inspect_draws_files_at_the_front_and_snapshots_at_the_back_and_deleting_discards() {
     require!(can_use_devices());
     let mut array = Array::on_devices(&[272; 2], 1);

@@ -1,7 +1,6 @@
 //! The members' filesystem refuses a name, as ZFS does with `utf8only`. strace stands in for it.
 
 use crate::common::{assert_is_as_expected, assert_recovers, assert_takes_changes, events, thaw};
-use crate::members::empty;
 use std::path::Path;
 use vafs_tests::require;
 use vafs_tests::rig::{Array, can_mount, cannot_run, has_tools, sh};
@@ -54,7 +53,7 @@ fn assert_goes_on_under(wrapper: &str) {
     assert_is_as_expected(&array);
     array.vafs(&["scrub"]).ok().says("is healthy");
     array.degrade(&[2]);
-    empty(array.member(2));
+    array.empty(2);
     array.vafs(&["rebuild"]).ok();
     change(TAKE_AWAY);
     assert_is_as_expected(&array);

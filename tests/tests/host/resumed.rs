@@ -1,7 +1,7 @@
 //! A job that is cut short still names, at its end, the files that it found lost before.
 
 use crate::common::{pause_midway, write_durably};
-use crate::members::{Placement, empty, flip_bit};
+use crate::members::{Placement, flip_bit};
 use crate::stream::stream;
 use std::fs;
 use std::time::Duration;
@@ -23,7 +23,7 @@ fn assert_loss_is_remembered(job: &str, interrupt: fn(&Array)) {
     array.mount();
     if job == "rebuild" {
         array.degrade(&[second]);
-        empty(array.member(second));
+        array.empty(second);
     }
 
     pause_midway(&array, &[job], 4 * MIB);

@@ -63,7 +63,10 @@ impl Fs {
                     object.deepen(Depth::Record)
                 };
                 let attr = loaded.map(|()| object.attr());
+                let is_patched = self.array.present(id) != PRESENT;
                 drop(object);
+                // A volume that is being patched shows its earlier root to the one around it, too.
+                let attr = if is_patched { self.attr(id) } else { attr };
                 attr.inspect_err(|_| self.forget(id, 1))
             });
             // One member's listing is complete, but it may be an old one.
