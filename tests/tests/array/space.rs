@@ -81,7 +81,8 @@ fn a_sparse_tebibyte_stays_sparse_through_rebuild_and_restripe() {
     let new = array.new_directory();
     array.vafs(&["add", &new]).ok();
     crate::members::assert_outlives_any(&array, 1, &tree);
-    for member in &array.members {
+    // A device has no path to look at, and is far too small to have taken the holes as data.
+    for member in array.members.iter().filter(|member| member.is_dir()) {
         assert!(member.join("image").metadata().unwrap().blocks() * 512 < MIB);
     }
 }
