@@ -19,7 +19,7 @@ fn mistake_before_a_mount_is_explained_and_leaves_nothing_behind() {
         ("create disk1..disk3 --parity 3", 2, "the most is 2"),
         ("create disk1..disk3 --chunk 3k", 2, "power of two"),
         ("create disk3..disk1", 2, "from first to last"),
-        ("create disk1 /dev/null", 1, "a member is a directory"),
+        ("create disk1 /dev/null", 1, "neither a directory nor a block device"),
         ("mount disk1..disk4", 1, "\"disk4\" cannot be read"),
         ("mount disk1..disk3 mnt", 1, "--at"),
         ("mount disk1..disk3 --at file/mnt", 1, "cannot make the mount point"),
