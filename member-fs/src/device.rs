@@ -63,6 +63,11 @@ pub trait Device {
     fn rest(&self) -> Result<()>;
     /// How many bad blocks of its own it has met since this was last asked. Files may be missing for that.
     fn take_bad_blocks(&self) -> u64;
+    /// Rises with each change that is made durable. If it is less than it once was, the device has lost writes.
+    /// Like the next, this never waits for the device.
+    fn sequence(&self) -> u64;
+    /// Whether damage may hide free room from it until an audit has repaired that.
+    fn needs_audit(&self) -> bool;
     /// Begins to check all of its own blocks, and its account of space. That ends when the result is dropped.
     fn begin_audit(&self, repairs: bool) -> Result<Handle>;
     /// Does a short step of that. After the last, returns how many faults there were. `EUCLEAN` means that it

@@ -181,5 +181,8 @@ fn salvage(disks: &[PathBuf], to: &Path, options: &Options) -> Result<Exit> {
         Size(report.bytes),
         view::path(to)
     ));
+    for (path, why) in &report.without_xattrs {
+        say(format_args!("without xattrs: {} ({})", view::text(path), view::text(why)));
+    }
     Ok(jobs::list_findings(&report))
 }

@@ -3,6 +3,7 @@
 //! Paths are text here: bytes that are not UTF-8 are replaced.
 
 use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
 
 /// Defines an enum whose variants are single words in JSON and on a terminal.
 macro_rules! words {
@@ -298,6 +299,9 @@ pub struct Report {
     pub lost: Vec<String>,
     /// What it found on members that is not the array's.
     pub strays: Vec<String>,
+    /// The files that a salvage has copied without some of their xattrs, each with the reason.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub without_xattrs: BTreeMap<String, String>,
 }
 
 /// Something that happened to the array.

@@ -17,12 +17,17 @@ use super::meta::{Meta, Role};
 use super::node::ALL_KEYS;
 use rustc_hash::FxHashMap;
 use rustix::io::Errno;
+use std::collections::VecDeque;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 const ITEMS_A_VISIT: usize = 256;
 /// Other calls wait for a step, so it ends after so many visits or reads.
 const VISITS_A_STEP: usize = 256;
 const READS_A_STEP: usize = 8;
+/// The inodes of a larger directory do not fit in the cache, and its names lead to them in no order. So it waits
+/// until the end, when their other names have led to most.
+const MAX_EARLY_NAMES: u64 = 8192;
 
 /// It is only locked under the lock of the state.
 pub type SharedAudit = Arc<parking_lot::Mutex<Audit>>;
@@ -63,8 +68,8 @@ pub struct Audit {
     repairs: bool,
     stage: Stage,
     inodes: FxHashMap<u64, SlotMarks>,
-    /// Each with the key to go on from.
-    waiting: Vec<(InodeId, u64)>,
+    /// Each with the key to go on from. The last goes first.
+    waiting: VecDeque<(InodeId, u64)>,
     metadata: Marks,
     data: Marks,
     twice: Marks,
@@ -145,7 +150,7 @@ impl Audit {
         let scan = change.scan_inode(&inode, from..ALL_KEYS.end, ITEMS_A_VISIT)?;
         scan.nodes.iter().for_each(|&address| self.mark_metadata(address));
         if let Some(&key) = scan.bad_links.first().filter(|_| self.repairs) {
-            self.waiting.push((id, from));
+            self.waiting.push_back((id, from));
             return self.drop_item(change, &mut inode, key);
         }
         self.faults += scan.bad_links.len() as u64;
@@ -173,8 +178,16 @@ impl Audit {
             }
             next = item.0 + 1;
         }
+        // The keys of names are spread evenly, so the first show how many there are.
+        let is_large = from == 0
+            && inode.is_directory()
+            && scan.items.last().is_some_and(|last| {
+                last.0 / (scan.items.len() as u64) < u64::MAX / MAX_EARLY_NAMES
+            });
         // What it leads to goes first, so that few wait.
-        self.waiting.splice(place..place, (!is_done).then_some((id, next)));
+        if !is_done {
+            self.waiting.insert(if is_large { 0 } else { place }, (id, next));
+        }
         Ok(())
     }
 
@@ -257,7 +270,7 @@ impl Audit {
     }
 
     fn advance(&mut self, change: &mut Change<'_>) -> Result<()> {
-        if let Some((id, from)) = self.waiting.pop() {
+        if let Some((id, from)) = self.waiting.pop_back() {
             return self.visit(change, id, from);
         }
         match &mut self.stage {
@@ -334,6 +347,8 @@ impl Filesystem {
             // Its marks are ahead of what has changed, so it cannot go on.
             work(&mut audit, change).inspect_err(|_| change.state.audit = Default::default())?;
             audit.faults += change.rotten_blocks.unwrap_or(0);
+            // What it mends itself does not change the names that it has counted.
+            change.effects.saved.clear();
             if !audit.repairs {
                 change.undo();
             }
@@ -364,7 +379,10 @@ impl Filesystem {
         if repairs && has_crossed_blocks {
             return self.relabel(|label| label.is_ruined = true).and(Err(Errno::UCLEAN));
         }
-        repairs.then(|| self.commit()).transpose()?;
+        if repairs {
+            self.commit()?;
+            self.needs_audit.store(false, Relaxed);
+        }
         Ok(Some(faults + u64::from(has_crossed_blocks)))
     }
 }

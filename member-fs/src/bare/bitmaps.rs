@@ -12,6 +12,7 @@ use super::meta::{Meta, Role};
 use bytes::{Buf, BufMut};
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 const ENTRY_BYTES: usize = 18;
 pub const TABLE_BYTES: usize = SPAN_GROUPS as usize * ENTRY_BYTES;
@@ -110,12 +111,21 @@ impl Change<'_> {
         self.root.grades.get(span as usize).is_none_or(|&grade| grade == 0)
     }
 
+    /// A table or a bitmap, unless it is bad.
+    fn account(&mut self, address: u64, role: Role) -> Result<Option<Arc<[u8]>>> {
+        let payload = self.get(address, role, 0)?;
+        if payload.is_none() {
+            self.filesystem.needs_audit.store(true, Relaxed);
+        }
+        Ok(payload)
+    }
+
     pub fn table(&mut self, span: u64) -> Result<Arc<[u8]>> {
         if self.is_untouched(span) {
             return Ok([0; TABLE_BYTES].into());
         }
         Ok(self
-            .get(table_address(span), Role::Table, 0)?
+            .account(table_address(span), Role::Table)?
             .unwrap_or_else(|| [u8::MAX; TABLE_BYTES].into()))
     }
 
@@ -127,7 +137,7 @@ impl Change<'_> {
         let payload = match self.entry(group)?.used_blocks {
             0 => return Ok(Bitmap::EMPTY),
             GROUP => None,
-            _ => self.get(bitmap_address(group), Role::Bitmap, 0)?,
+            _ => self.account(bitmap_address(group), Role::Bitmap)?,
         };
         let mut bitmap = Bitmap([u64::MAX; WORDS]);
         for (word, bytes) in

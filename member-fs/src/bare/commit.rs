@@ -68,11 +68,12 @@ impl Filesystem {
         flushed.map(drop).ok_or(Errno::IO)
     }
 
-    /// Writes blocks in the order of their addresses, and neighbours together.
-    fn write_in_order<T>(
+    /// Goes through blocks in the order of their addresses, and neighbours together.
+    fn in_order<T>(
         &self,
         blocks: &BTreeMap<u64, T>,
         fill: impl Fn(u64, &T, &mut [u8]),
+        each: impl Fn(u64, &[u8]) -> Result<()>,
     ) -> Result<()> {
         let blocks: Vec<_> = blocks.iter().collect();
         let mut scratch = self.scratch.lock();
@@ -84,9 +85,19 @@ impl Filesystem {
             run.iter()
                 .zip(buffer.chunks_mut(BLOCK_BYTES))
                 .for_each(|(it, out)| fill(*it.0, it.1, out));
-            self.count_write(self.medium.write_blocks(*run[0].0, buffer))?;
+            each(*run[0].0, buffer)?;
         }
         Ok(())
+    }
+
+    fn write_run(&self, address: u64, bytes: &[u8]) -> Result<()> {
+        self.count_write(self.medium.write_blocks(address, bytes))
+    }
+
+    /// Fails if the device has lost a write. What lay there before would pass its checksum, as an unreadable block does not.
+    fn read_back(&self, address: u64, bytes: &[u8]) -> Result<()> {
+        let found = self.medium.read_blocks(address..address + (bytes.len() / BLOCK_BYTES) as u64);
+        if found.is_ok_and(|found| *found != *bytes) { Err(Errno::IO) } else { Ok(()) }
     }
 
     /// Hands the dirty pages to the device. `also` runs in the same instant as they are chosen.
@@ -96,7 +107,11 @@ impl Filesystem {
         state.pages.writing = pages.clone();
         let value = also(&mut state);
         drop(state);
-        self.write_in_order(&pages, |_, page, out| out.copy_from_slice(&**page))?;
+        self.in_order(
+            &pages,
+            |_, page, out| out.copy_from_slice(&**page),
+            |at, run| self.write_run(at, run),
+        )?;
         let cache = &mut self.state.lock().pages;
         cache.writing.clear();
         cache.writes += 1;
@@ -134,11 +149,12 @@ impl Filesystem {
                 self.flush()?;
             }
             let transaction = journal.transaction(label.keys[0], &closed.blocks, &closed.revoked);
-            self.count_write(self.medium.write_blocks(JOURNAL + journal.position, &transaction))?;
+            self.write_run(JOURNAL + journal.position, &transaction)?;
             *journal = Journal { sequence: journal.sequence + 1, position: end };
         }
         self.flush()?;
         self.release(&closed);
+        self.sequence.store(journal.sequence, SeqCst);
         // The head and the root come on top.
         if journal.position + (most_blocks + MAX_STEP_BLOCKS + 2) as u64 > label.journal_blocks {
             self.checkpoint(journal, false)?;
@@ -167,14 +183,18 @@ impl Filesystem {
             let state = self.state.lock();
             (state.logged.clone(), state.label.keys[0])
         };
-        self.write_in_order(&logged, |address, meta, out| {
+        let encode = |address, meta: &Meta, out: &mut [u8]| {
             out.fill(0);
             meta.encode(key, address, out);
-        })?;
+        };
+        self.in_order(&logged, encode, |at, run| self.write_run(at, run))?;
         self.flush()?;
+        self.in_order(&logged, encode, |at, run| self.read_back(at, run))?;
         journal.position = 0;
-        self.count_write(self.medium.write_blocks(ANCHOR, &journal.anchor(key, is_at_rest)))?;
+        let anchor = journal.anchor(key, is_at_rest);
+        self.write_run(ANCHOR, &anchor)?;
         self.flush()?;
+        self.read_back(ANCHOR, &anchor)?;
         let mut state = self.state.lock();
         state.logged.clear();
         // An audit has to read them back.

@@ -5,22 +5,26 @@ use super::cache::State;
 use super::change::Change;
 use super::geometry::{Geometry, ROOT};
 use super::inode::{Form, InodeId};
-use super::journal::{self, Journal};
+use super::journal::{self, Journal, Replayed};
 use super::label::Label;
 use super::medium::{Buffer, Medium};
 use super::meta::Role;
 use super::root::Root;
 use rustc_hash::FxHashMap;
 use rustix::io::Errno;
-use std::collections::BTreeMap;
+
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use threads::{Mutex, MutexGuard, RwLock};
 
 pub struct Filesystem {
     pub medium: Arc<dyn Medium>,
     pub is_writable: bool,
     pub journal: Mutex<Journal>,
+    /// The transactions before this one are on the device.
+    pub sequence: AtomicU64,
+    /// A bad table or bitmap has been met, so room may be hidden.
+    pub needs_audit: AtomicBool,
     /// For writes under the lock of the journal, since fresh memory costs more than filling it.
     pub scratch: Mutex<Option<Buffer>>,
     pub state: Mutex<State>,
@@ -82,13 +86,25 @@ impl Change<'_> {
 }
 
 impl Filesystem {
-    fn new(medium: Arc<dyn Medium>, is_writable: bool, state: State, sequence: u64) -> Self {
+    fn new(
+        medium: Arc<dyn Medium>,
+        is_writable: bool,
+        label: Label,
+        root: Root,
+        replayed: Replayed,
+    ) -> Self {
+        let Replayed { logged, sequence, may_be_torn } = replayed;
         Self {
             medium,
             is_writable,
-            journal: Mutex::new(Journal { sequence, position: 0 }),
+            journal: Mutex::new(Journal {
+                sequence: sequence + u64::from(may_be_torn),
+                position: 0,
+            }),
+            sequence: sequence.into(),
+            needs_audit: false.into(),
             scratch: Mutex::new(None),
-            state: Mutex::new(state),
+            state: Mutex::new(State::new(label, root, logged)),
             transfers: RwLock::new(()),
             // Whoever had the device before may have left writes unflushed.
             writes: AtomicU64::new(1),
@@ -99,8 +115,7 @@ impl Filesystem {
 
     /// The label comes last, so a device that was blank stays so until all else is there.
     pub fn format(medium: Arc<dyn Medium>, label: Label) -> Result<Self> {
-        let filesystem =
-            Self::new(medium, true, State::new(label, Root::default(), BTreeMap::new()), 0);
+        let filesystem = Self::new(medium, true, label, Root::default(), Replayed::default());
         filesystem
             .change(|it| it.make_inode(Form::Directory, 0).map(|top| it.root.top = top.id))?;
         filesystem.rest()?;
@@ -110,12 +125,11 @@ impl Filesystem {
     /// Writes nothing. `None` if it is damaged beyond use.
     pub fn load(medium: Arc<dyn Medium>, label: Label, is_writable: bool) -> Result<Option<Self>> {
         let is_whole = !label.is_ruined && label.fits(medium.blocks()?);
-        let Some((logged, sequence)) =
-            (if is_whole { journal::replay(&*medium, &label)? } else { None })
+        let Some(replayed) = (if is_whole { journal::replay(&*medium, &label)? } else { None })
         else {
             return Ok(None);
         };
-        let root = match logged.get(&ROOT) {
+        let root = match replayed.logged.get(&ROOT) {
             Some(meta) => Some(meta.clone()),
             None => medium.read_meta(label.keys[0], ROOT)?,
         };
@@ -124,7 +138,7 @@ impl Filesystem {
         else {
             return Ok(None);
         };
-        let filesystem = Self::new(medium, is_writable, State::new(label, root, logged), sequence);
+        let filesystem = Self::new(medium, is_writable, label, root, replayed);
         let top = filesystem.look(|it| it.named_inode(it.root.top))?;
         Ok(top.filter(|top| top.is_directory()).map(|_| filesystem))
     }

@@ -85,9 +85,18 @@ fn read_all(medium: &dyn Medium, label: &Label) -> Result<(Buffer, Vec<usize>)> 
     Ok((bytes, unreadable))
 }
 
-/// What the journal holds, and a sequence number that nothing in it has. `None` if it has lost
-/// transactions that were durable.
-pub fn replay(medium: &dyn Medium, label: &Label) -> Result<Option<(BTreeMap<u64, Meta>, u64)>> {
+/// What the journal holds.
+#[derive(Default)]
+pub struct Replayed {
+    pub logged: BTreeMap<u64, Meta>,
+    /// Of the first transaction that is not there.
+    pub sequence: u64,
+    /// Parts of that one may be, so its number is not used again.
+    pub may_be_torn: bool,
+}
+
+/// `None` if it has lost transactions that were durable.
+pub fn replay(medium: &dyn Medium, label: &Label) -> Result<Option<Replayed>> {
     let key = label.keys[0];
     let anchor = medium.read_meta(key, ANCHOR)?.filter(|it| it.role == Role::Anchor);
     let Some((&first, &[is_at_rest, ..])) =
@@ -97,7 +106,7 @@ pub fn replay(medium: &dyn Medium, label: &Label) -> Result<Option<(BTreeMap<u64
     };
     let (mut sequence, mut logged) = (u64::from_le_bytes(first).min(u64::MAX / 2), BTreeMap::new());
     if is_at_rest != 0 {
-        return Ok(Some((logged, sequence)));
+        return Ok(Some(Replayed { logged, sequence, may_be_torn: false }));
     }
     let (bytes, unreadable) = read_all(medium, label)?;
     let (blocks, mut position) = (bytes.as_chunks().0, 0);
@@ -123,5 +132,5 @@ pub fn replay(medium: &dyn Medium, label: &Label) -> Result<Option<(BTreeMap<u64
             .saturating_add(head_at(key, blocks, position).map_or(0, |it| it.count))
             .saturating_add(1);
     let is_lost = has_gap || unreadable.iter().any(|position| next.contains(position));
-    Ok((!is_lost).then_some((logged, sequence + 1)))
+    Ok((!is_lost).then_some(Replayed { logged, sequence, may_be_torn: true }))
 }

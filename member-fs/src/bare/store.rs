@@ -18,6 +18,7 @@ use rustix::io::Errno;
 use std::ffi::{OsStr, OsString};
 use std::io::{IoSlice, IoSliceMut, Result};
 use std::ops::Range;
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Weak};
 
 /// What a file takes besides its contents: an inode and two names.
@@ -451,6 +452,14 @@ impl Device for Bare {
 
     fn take_bad_blocks(&self) -> u64 {
         self.look(|it| Ok(std::mem::take(&mut it.state.bad_blocks))).unwrap_or(0)
+    }
+
+    fn sequence(&self) -> u64 {
+        self.filesystem().map_or(0, |it| it.sequence.load(SeqCst))
+    }
+
+    fn needs_audit(&self) -> bool {
+        self.filesystem().is_ok_and(|it| it.needs_audit.load(SeqCst))
     }
 
     fn begin_audit(&self, repairs: bool) -> Result<Handle> {

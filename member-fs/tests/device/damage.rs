@@ -93,18 +93,43 @@ fn a_journal_that_has_lost_a_durable_transaction_ruins_the_store() {
 }
 
 #[test]
-fn after_lost_writes_an_audit_makes_the_store_sound_or_gives_it_up() {
+fn a_write_that_a_checkpoint_loses_fails_the_store_and_loses_nothing() {
+    for writes in 1..8 {
+        let (mut rig, model, _) = stocked(writes);
+        rig.store.sync_all().unwrap();
+        rig.disk.inject(Fault::LostWrite, None, writes);
+        assert!(rig.store.device().unwrap().rest().is_err());
+        rig.disk.heal();
+        rig.machine.power_cycle();
+        assert_eq!((rig.reopen(), rig.audit().unwrap()), (Condition::Ready, 0));
+        model.assert_is_in(&*rig.store);
+    }
+}
+
+#[test]
+fn with_blocks_as_they_once_were_an_audit_makes_the_store_sound_or_gives_it_up() {
     for seed in seeds(24) {
         let (mut rig, mut model, mut rng) = stocked(seed);
-        for _ in 0..6 {
+        rig.restart();
+        for _ in 0..rng.u8(1..6) {
+            // The root, and all from the first table on.
+            let offsets = rig
+                .disk
+                .written_offsets()
+                .into_iter()
+                .filter(|at| *at == MIB + BLOCK || (8 * MIB..10 * MIB).contains(at));
+            let mut old: Vec<_> =
+                offsets.map(|at| (at, rig.disk.bytes(at, BLOCK as usize))).collect();
             (0..30).for_each(|_| _ = model.step(&*rig.store, &mut rng));
-            _ = rig.store.sync_all();
-            rig.disk.inject(Fault::LostWrite, None, rng.u64(1..4));
             _ = rig.store.device().unwrap().rest();
+            old.retain(|(at, bytes)| rig.disk.bytes(*at, bytes.len()) != *bytes);
+            let count = rng.usize(1..8);
+            rng.choose_multiple(old, count)
+                .iter()
+                .for_each(|(at, bytes)| rig.disk.overwrite(*at, bytes));
             rig.machine.power_cycle();
             rig.reopen();
         }
-        rig.disk.heal();
         if rig.audit().is_ok() {
             assert_eq!(rig.audit().unwrap(), 0, "seed {seed}");
         } else {

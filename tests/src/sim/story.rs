@@ -99,9 +99,14 @@ pub struct Story {
 impl Story {
     /// A new array of some shape.
     pub fn new(seed: u64) -> Self {
+        Self::on(Members::of_seed(seed), seed)
+    }
+
+    /// The same on one kind of member.
+    pub fn on(members: Members, seed: u64) -> Self {
         let mut rng = Rng::with_seed(seed);
         let (data, parity) = weighted(&mut rng, &GEOMETRIES);
-        let mut array = Array::miniature_of(Members::of_seed(seed), seed, data, parity);
+        let mut array = Array::miniature_of(members, seed, data, parity);
         array.options.cache_bytes =
             weighted(&mut rng, &[(1, 1 << 20), (1, 4 << 20), (2, 64 << 20)]);
         trace(format_args!("{data}+{parity} with a cache of {}", array.options.cache_bytes));

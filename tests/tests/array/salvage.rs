@@ -1,10 +1,11 @@
 //! Files come back from the members without a mount.
 
 use crate::sample::Sample;
+use rustix::fs::{XattrFlags, setxattr};
 use std::collections::BTreeSet;
 use std::fs;
 use std::path::PathBuf;
-use vafs_tests::rig::{Tree, can_mount, noise};
+use vafs_tests::rig::{Array, Format, Tree, can_mount, can_use_loop_disks, noise, vafs};
 
 #[test]
 fn everything_is_salvaged_without_m_members_and_nothing_is_written_to_the_rest() {
@@ -53,4 +54,23 @@ fn past_m_losses_all_that_the_rest_determine_is_salvaged_and_the_others_are_list
         in_sight += usize::from(is_whole);
     }
     assert!(in_sight > 10);
+}
+
+#[test]
+fn xattrs_that_the_target_refuses_are_listed() {
+    require!(can_use_loop_disks());
+    let mut array = Array::mounted(2, 1);
+    for (name, len) in [("long", 5000), ("short", 50)] {
+        fs::write(array.path(name), name).unwrap();
+        setxattr(array.path(name), "user.note", &vec![1; len], XattrFlags::empty()).unwrap();
+    }
+    array.unmount();
+    let members = array.members.clone();
+    let to = array.new_disk(Format::Ext4, 32);
+    let words = ["salvage", "--to", &to].map(PathBuf::from);
+    let ran = vafs(words.iter().chain(&members))
+        .ok()
+        .says("without xattrs: /long (the target refuses \"user.note\"");
+    assert!(!ran.stdout.contains("short"), "{}", ran.stdout);
+    assert_eq!(fs::read(array.dir().join(to).join("long")).unwrap(), b"long");
 }

@@ -4,6 +4,7 @@ mod caches;
 mod churn;
 mod costs;
 mod damage;
+mod devices;
 mod directories;
 mod jobs;
 mod limits;

@@ -46,8 +46,10 @@ fn any_three_of_six_members_give_back_a_directory_at_parity_three() {
         .says("3+3");
     let photos = Tree::read(array.path("family/photos"));
     array.unmount();
+    // Long xattrs fit in memory, and not on every disk.
+    let target = tempfile::tempdir_in("/dev/shm").unwrap();
     for set in (0..64_u32).filter(|set| set.count_ones() == 3) {
-        let to = array.dir().join(format!("salvaged{set}"));
+        let to = target.path().join(set.to_string());
         let members =
             (0..6).filter(|bit| set >> bit & 1 == 1).map(|bit| array.member(bit + 1).as_os_str());
         let ran =

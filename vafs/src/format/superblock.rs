@@ -54,6 +54,8 @@ pub struct Superblock {
     pub origins: BTreeMap<Slot, Origin>,
     /// Of each member that is a device. It is empty if the device has none.
     pub serials: BTreeMap<Slot, String>,
+    /// How far the journal of each device had come at its last checkpoint.
+    pub sequences: BTreeMap<Slot, u64>,
     /// What the parity was before the restripe that is under way.
     pub former_parity: Option<u8>,
     /// Those that did not fit in `damaged`. Id 0 stands for yet more.
@@ -253,6 +255,7 @@ impl Superblock {
         out.list(&self.serials, |out, (slot, serial)| {
             _ = out.number(slot.0).bytes(serial.as_bytes())
         });
+        out.list(&self.sequences, |out, (slot, &sequence)| _ = out.number(slot.0).number(sequence));
         out.enveloped(MAGIC)
     }
 
@@ -294,12 +297,15 @@ impl Superblock {
             balances: Balances::default(),
             unaligned: RangeSet::new(),
             serials: BTreeMap::new(),
+            sequences: BTreeMap::new(),
         });
         superblock.usage.kept_bytes = from.added(Reader::signed)?;
         superblock.balances = from.added(Balances::read)?;
         superblock.unaligned = from.added(Reader::ranges)?;
         superblock.serials =
             from.added(|from| from.list(|from| Some((from.slot()?, from.text()?))))?;
+        superblock.sequences =
+            from.added(|from| from.list(|from| Some((from.slot()?, from.number()?))))?;
         require(superblock.weakest_parity <= superblock.parity)?;
         require(usize::from(superblock.parity) < superblock.slots(|member| !member.leaving).len())?;
         superblock.members.contains_key(&slot).then_some(SuperblockCopy::Known { slot, superblock })

@@ -105,6 +105,10 @@ impl Journal {
             disks.map(|disk| (disk.stamp.slot, disk.catch_up.take_unsaved())).collect();
         members
             .write_each(members.admitted(), |disk| disk.sync_all().and_then(|()| disk.check()))?;
+        let sequences: Vec<_> = members
+            .disks(members.admitted())
+            .filter_map(|disk| Some((disk.stamp.slot, disk.sequence()?)))
+            .collect();
         let essential: RangeSet<u64> = {
             let logged = &self.layers.read().logged;
             logged.iter().filter(|it| it.1.is_essential()).map(|(id, _)| id.0..id.0 + 1).collect()
@@ -142,6 +146,7 @@ impl Journal {
                 superblock.orphans = log.orphans.clone();
                 superblock.balances = log.balances.clone();
                 superblock.unaligned = log.unaligned.clone();
+                superblock.sequences.extend(sequences);
                 edit(superblock);
                 log.position = 0;
                 log.overlay_bytes = 0;

@@ -99,7 +99,7 @@ impl Salvage<'_> {
     }
 
     fn lose(&mut self, path: &Path) {
-        self.report.lost.push(Path::new("/").join(path).to_string_lossy().into_owned());
+        self.report.lost.push(shown(path));
     }
 
     /// Copies a directory whose place in the copy exists.
@@ -134,7 +134,7 @@ impl Salvage<'_> {
         // Last and from the bottom up, as filling a directory changes its times and needs its mode.
         for (view, path) in made.into_iter().rev() {
             let dir = self.open_dir(&path).map_err(Error::at(&self.to.join(&path)))?;
-            self.set_attributes(&dir, ".".as_ref(), view);
+            self.set_attributes(&dir, ".".as_ref(), view, &path);
         }
         Ok(())
     }
@@ -177,7 +177,7 @@ impl Salvage<'_> {
                 path.join(&bin).join(&snapshot.label.name),
             )?;
         }
-        self.set_attributes(&root, ".".as_ref(), array.shown_now(volume));
+        self.set_attributes(&root, ".".as_ref(), array.shown_now(volume), &path);
         Ok(())
     }
 
@@ -263,7 +263,7 @@ impl Salvage<'_> {
         }
         if is_whole {
             self.report.objects += 1;
-            self.set_attributes(dir, name, view);
+            self.set_attributes(dir, name, view, path);
         } else {
             self.lose(path);
         }
@@ -317,8 +317,8 @@ impl Salvage<'_> {
         Ok((start, bytes, lost.is_empty()))
     }
 
-    /// As much as this user may set and the target can hold.
-    fn set_attributes(&mut self, dir: &OwnedFd, name: &OsStr, View { id, at }: View) {
+    /// As much as this user may set and the target can hold. Xattrs that are left out are reported.
+    fn set_attributes(&mut self, dir: &OwnedFd, name: &OsStr, View { id, at }: View, place: &Path) {
         let Ok(mut object) = self.array.lock(id, Depth::ConfirmedOrRecord) else { return };
         let Ok(attr) = object.attr_at(at) else { return };
         // As in a mount, a program that only a snapshot has gets no privileges.
@@ -331,10 +331,15 @@ impl Salvage<'_> {
         let gid = fs::Gid::from_raw_unchecked(attr.gid);
         let is_owned =
             fs::chownat(dir, name, Some(uid), Some(gid), AtFlags::SYMLINK_NOFOLLOW).is_ok();
-        let xattrs = object.xattrs_at(at).map(|it| it.into_owned()).unwrap_or_default();
-        for (key, value) in xattrs.iter().filter(|it| !is_past || **it.0 != *CAPABILITY) {
-            _ = fs::lsetxattr(&path, OsStr::from_bytes(key), value, fs::XattrFlags::empty());
+        let xattrs = object.xattrs_at(at).map(|it| it.into_owned());
+        let mut lack = xattrs.is_err().then(|| "they are lost".to_owned());
+        for (key, value) in xattrs.iter().flatten().filter(|it| !is_past || **it.0 != *CAPABILITY) {
+            let key = OsStr::from_bytes(key);
+            if let Err(errno) = fs::lsetxattr(&path, key, value, fs::XattrFlags::empty()) {
+                lack = Some(format!("the target refuses {key:?}: {errno}"));
+            }
         }
+        self.report.without_xattrs.extend(lack.map(|why| (shown(place), why)));
         self.copied.extend(object.spill(Depth::Record).ok().flatten().map(|spill| spill.id()));
         if attr.kind != Kind::Symlink {
             // Under another owner, setuid would grant other rights.
@@ -346,6 +351,10 @@ impl Salvage<'_> {
             Timestamps { last_access: stamp(attr.atime), last_modification: stamp(attr.mtime) };
         _ = fs::utimensat(dir, name, &times, AtFlags::SYMLINK_NOFOLLOW);
     }
+}
+
+fn shown(path: &Path) -> String {
+    Path::new("/").join(path).to_string_lossy().into_owned()
 }
 
 /// The target may have a `lost+found` of its own.

@@ -1,10 +1,11 @@
 //! The first part of a scrub: each member on a bare device checks its own blocks, and its account of space.
 //!
-//! What a bad block has hidden is then simply missing, and the rest of the scrub puts it back.
+//! What a bad block has hidden is then simply missing, and the rest of the scrub puts it back. A rebuild
+//! begins in the same way if damage hides free room.
 
 use crate::error::Result;
 use crate::members::{Disk, EventKind, Lane, Members};
-use crate::types::Slot;
+use crate::types::{Slot, Slots};
 use member_fs::Handle;
 use std::io;
 use std::sync::atomic::Ordering::Relaxed;
@@ -14,6 +15,7 @@ use threads::Instant;
 
 const STEP: Duration = Duration::from_millis(50);
 
+#[derive(Default)]
 pub struct StoreAudits {
     repairs: bool,
     /// Each with its audit, once that has begun.
@@ -42,8 +44,8 @@ fn advance(disk: &Disk, audit: Option<Handle>, repairs: bool) -> io::Result<Audi
 }
 
 impl StoreAudits {
-    pub fn new(members: &Members, repairs: bool) -> Self {
-        let devices = members.disks(members.admitted()).filter(|disk| disk.is_device());
+    pub fn new(members: &Members, slots: Slots, repairs: bool) -> Self {
+        let devices = members.disks(slots).filter(|disk| disk.is_device());
         Self { repairs, left: devices.map(|disk| (Arc::downgrade(&disk), None)).collect() }
     }
 

@@ -68,6 +68,7 @@ fn miss_everything(superblock: &mut Superblock, slot: Slot, since: u64) {
 impl Members {
     /// Attaches a member that belongs to the array, and notes in memory what is amiss with it.
     pub fn take_in(&self, _: &UpdatePermit, candidate: Candidate) -> Result<()> {
+        self.check_for_lost_writes(&candidate);
         let Candidate { store, home, log, slot, superblock: own, older, is_bare, fingerprint } =
             candidate;
         let superblock = self.superblock();
@@ -119,6 +120,38 @@ impl Members {
             == (superblock.epoch, &superblock.members, superblock.log_nonce);
         let epoch = if same { own.epoch } else { u64::MAX };
         self.attach(slot, (store, home, log), epoch, origin.since)
+    }
+
+    /// A device that ignores a flush can come back without changes that it has acknowledged. It is then stale for
+    /// everything. If the array cannot do without it, it stays in use while it is compared with the others.
+    fn check_for_lost_writes(&self, candidate: &Candidate) {
+        let slot = candidate.slot;
+        if !candidate.has_lost_writes(&self.superblock()) {
+            return;
+        }
+        self.meters[slot.index()].io_errors.fetch_add(1, Relaxed);
+        self.note(
+            EventKind::Repair,
+            Some(slot),
+            format!(
+                "{slot} has lost writes that it had called durable; check its cache and enclosure"
+            ),
+        );
+        let can_spare = self.down_after_admission() <= self.tolerance();
+        self.amend(|superblock| {
+            let Some(member) = superblock.members.get(&slot) else { return };
+            if can_spare || member.is_admitted() || !member.missed.is_empty() {
+                // A member that is ok and misses something still counts as sound.
+                miss_everything(superblock, slot, 1);
+            }
+            if can_spare {
+                take_out(superblock, slot, Standing::Out);
+            }
+            superblock.sequences.remove(&slot);
+            // Its inodes may be others by now.
+            superblock.origins.remove(&slot);
+        });
+        self.watch.lock().has_evidence = true;
     }
 
     /// No link leads to a new member until it has been found at a mount, and has its origin.
@@ -288,6 +321,7 @@ impl Members {
         self.update(permit, |superblock| {
             let leaving = superblock.members.get(&slot).is_some_and(|old| old.leaving);
             superblock.members.insert(slot, Member { leaving, ..member });
+            superblock.sequences.remove(&slot);
             superblock.origins.remove(&slot);
             note_serial(superblock, slot, &*initialised.0);
             miss_everything(superblock, slot, 0);

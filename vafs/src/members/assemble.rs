@@ -84,6 +84,9 @@ impl Members {
                 Probe::Empty(store) if store.device().is_some() => unused
                     .push((path, "is a device that `vafs create` has not made a member".into())),
                 Probe::Empty(_) => unused.push((path, "is empty".into())),
+                Probe::Broken(store) if store.device().is_some() => {
+                    unused.push((path, "is damaged, or is shorter than it was".into()))
+                }
                 Probe::Broken(_) => {
                     unused.push((path, "has lost its superblocks or its log".into()))
                 }
@@ -118,6 +121,8 @@ impl Members {
             Purpose::Examine => Some("it is not mounted".into()),
             _ => judge(&superblock, present, &notes, options)?,
         };
+        // Whether the array can do without these depends on the others.
+        candidates.sort_by_key(|it| it.has_lost_writes(&superblock));
         let mut members = Self::new(superblock, options, read_only);
         *members.watch.get_mut() = Watch::new(paths);
         let permit = UpdatePermit(());

@@ -42,6 +42,7 @@ pub fn create(paths: &[PathBuf], shape: &Shape, options: &Options) -> Result<()>
         usage: Default::default(),
         balances: Default::default(),
         unaligned: Default::default(),
+        sequences: Default::default(),
         parity,
         weakest_parity: parity,
         generation: 0,

@@ -9,7 +9,7 @@ use super::queue::Queue;
 use super::subfiles::Handles;
 use super::transfer::SlowReads;
 use crate::format::record::Stamp;
-use member_fs::{Caching, Handle, Location, Store};
+use member_fs::{Caching, Device, Handle, Location, Store};
 use rangemap::RangeSet;
 use rustix::io::Errno;
 use std::ffi::{OsStr, OsString};
@@ -120,6 +120,15 @@ impl Disk {
 
     pub fn is_device(&self) -> bool {
         self.store.device().is_some()
+    }
+
+    /// Of a device's journal.
+    pub fn sequence(&self) -> Option<u64> {
+        self.store.device().map(Device::sequence)
+    }
+
+    pub fn needs_audit(&self) -> bool {
+        self.store.device().is_some_and(Device::needs_audit)
     }
 
     pub fn drive(&self) -> u64 {

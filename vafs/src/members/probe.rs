@@ -62,6 +62,12 @@ impl Candidate {
         self.superblock.members.get(&self.slot).map(|member| member.identity)
     }
 
+    /// Whether it is a device that lacks changes which `superblock` knows it to have had.
+    pub fn has_lost_writes(&self, superblock: &Superblock) -> bool {
+        let known = superblock.sequences.get(&self.slot);
+        self.store.device().zip(known).is_some_and(|(device, &known)| device.sequence() < known)
+    }
+
     /// Whether it went on by itself after `superblock` lost sight of it, leaving out all who stayed.
     pub fn has_forked_from(&self, superblock: &Superblock) -> bool {
         let own = [&self.superblock].into_iter().chain(&self.older).find(|copy| copy.settled);

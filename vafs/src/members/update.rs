@@ -126,6 +126,7 @@ impl Members {
         self.add_doubted(&mut next);
         next.origins.retain(|slot, _| next.members.contains_key(slot));
         next.serials.retain(|slot, _| next.members.contains_key(slot));
+        next.sequences.retain(|slot, _| next.members.contains_key(slot));
         let share = MAX_MISSED_RANGES / next.slots(|member| !member.missed.is_empty()).len().max(1);
         for (slot, member) in &mut next.members {
             coarsen(&mut member.missed, share);

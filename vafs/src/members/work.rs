@@ -15,6 +15,9 @@ use threads::{Receiver, RecvTimeoutError, oneshot};
 /// A read goes round a member that has taken this long over one call.
 const PATIENCE: Duration = Duration::from_secs(1);
 const WATCH_INTERVAL: Duration = Duration::from_millis(50);
+/// Closing waits for a call that is under way until that has taken so long.
+const RELEASE_PATIENCE: Duration = Duration::from_secs(10);
+const RELEASE_POLL: Duration = Duration::from_millis(5);
 /// A member that fails this many reads in a row is failed.
 const MAX_FAILED_READS: u32 = 16;
 
@@ -219,8 +222,20 @@ impl Members {
     /// Lets go of all members for good.
     pub fn release(&self) {
         self.read_only.get_or_init(|| "it is closed".into());
+        let (began, most) = (Instant::now(), RELEASE_PATIENCE.min(self.options.deadline));
+        let busy: Vec<_> = self
+            .disks(self.attached())
+            .filter_map(|disk| {
+                let taken = Some(disk.queue.stuck_for()).filter(|it| !it.is_zero())?;
+                Some((Arc::downgrade(&disk), most.saturating_sub(taken)))
+            })
+            .collect();
         for slot in self.attached().iter() {
             _ = self.detach(slot);
+        }
+        // A read that nobody waits for keeps a slow member locked.
+        while busy.iter().any(|(disk, left)| disk.strong_count() > 0 && began.elapsed() < *left) {
+            threads::sleep(RELEASE_POLL);
         }
     }
 

@@ -1,0 +1,135 @@
+//! How a job ends: what it goes over again, and what it reports.
+
+use super::{Goal, Task};
+use crate::error::{Error, Result, refuse};
+use crate::format::superblock::Cursor;
+use crate::maintenance::walk::Walk;
+use crate::members::EventKind;
+use crate::namespace::Array;
+use crate::status::{JobKind, Report};
+use crate::types::{Id, Size};
+use std::sync::atomic::Ordering::Relaxed;
+
+impl Task {
+    /// At the end of a restripe that had to leave objects behind: prepares to go over those
+    /// again, and says why.
+    pub fn turn_back(&mut self, array: &Array) -> Option<Error> {
+        let todo = self.left_over();
+        let first = Id(todo.first().filter(|_| matches!(self.goal, Goal::Restripe { .. }))?.start);
+        let path = self.culprit(array, first);
+        let message = match self.refused.contains(&first.0) {
+            true => format!(
+                "in the new shape {path:?} is too large for a member's filesystem; all else has \
+                 moved. Shorten or delete that file, or `vafs cancel`"
+            ),
+            false => format!("members give I/O errors for {path:?}"),
+        };
+        // The errors may have passed, and the next visit finds out.
+        let unread = std::mem::take(&mut self.unread);
+        for id in self.lost.extract_if(.., |id| unread.contains(&id.0)) {
+            array.members.clear_damage(id);
+        }
+        self.walk =
+            Walk::new(todo, Cursor { done_bytes: self.walk.done_bytes, ..Cursor::default() });
+        self.refused.clear();
+        self.retries += u32::from(!unread.is_empty());
+        Some(Error::Halted(message))
+    }
+
+    /// The path of an object that holds up the job. Finding one reads the whole tree.
+    fn culprit(&mut self, array: &Array, id: Id) -> String {
+        self.culprit.take_if(|known| known.0 != id);
+        self.culprit.get_or_insert_with(|| (id, array.path_of(id))).1.clone()
+    }
+
+    /// Files are moved all the time, so this raises no event.
+    fn finish_alignment(
+        mut self,
+        array: &Array,
+        marks: u64,
+        is_full: bool,
+        has_children_left: bool,
+    ) -> Result<Report> {
+        if let Some(ids) = self.left_over().first() {
+            let path = array.path_of(Id(ids.start));
+            let why = match self.refused.is_empty() {
+                true => "members give I/O errors for it",
+                false if is_full => "there is no room. Free some, or lower the policy",
+                false => "it would be too large for a member's filesystem",
+            };
+            let message = format!("{path:?} does not have the redundancy of its policy yet: {why}");
+            if is_full && array.fail_alignment(marks) {
+                array.members.note(EventKind::LowSpace, None, message.clone());
+            }
+            return Err(Error::Halted(message));
+        }
+        array.end_alignment(marks, self.lost.is_empty() && !has_children_left)?;
+        self.report.lost =
+            if self.lost.is_empty() { Vec::new() } else { array.name_damaged(&self.lost)? };
+        Ok(Report { bytes: self.walk.done_bytes, ..self.report })
+    }
+
+    /// Names what was lost, and tells of the end.
+    pub fn finish(mut self, array: &Array) -> Result<Report> {
+        if let Goal::Align { marks, ref is_full, has_children_left } = self.goal {
+            let is_full = is_full.load(Relaxed);
+            return self.finish_alignment(array, marks, is_full, has_children_left);
+        }
+        array.retry_alignment();
+        let members = &array.members;
+        if let Some(ids) = self.refused.first().filter(|_| self.kind() == JobKind::Scrub) {
+            let message = format!(
+                "{:?} has bad blocks that a member would not let be repaired: it is full or has \
+                 failed, or the subfile is locked. Put that right, and scrub again",
+                array.path_of(Id(ids.start))
+            );
+            members.note(EventKind::Damage, None, message.clone());
+            return Err(Error::Halted(message));
+        }
+        if let Some(ids) = self.refused.first() {
+            refuse!(
+                "a member refuses the subfile of inode {}, which is too large for it or locked; all \
+                 else is up to date. Shorten or delete that file, or replace the member",
+                ids.start
+            );
+        }
+        if let Goal::Rebuild { targets, .. } = &self.goal
+            && let Some((slot, ..)) = targets.iter().find(|it| !members.sound().has(it.0))
+        {
+            refuse!("{slot} failed or filled up before it was up to date; see `vafs status`");
+        }
+        // These jobs may have been cut short and resumed, and answer for all that was found.
+        if !matches!(self.goal, Goal::Scrub { is_saved: false, .. }) {
+            self.lost = members.damaged_ids();
+        }
+        if !self.lost.is_empty() {
+            self.report.lost = array.name_damaged(&self.lost)?;
+        }
+        if self.is_growing {
+            // The restripe that follows visits the same objects, and reports for both.
+            return Ok(Report {
+                lost: self.report.lost,
+                strays: self.report.strays,
+                ..Report::default()
+            });
+        }
+        self.report.bytes = self.walk.done_bytes;
+        let Report { objects, bytes, repaired, lost, .. } = &self.report;
+        // What a rebuild writes was missing, not wrong.
+        let repairs = if self.kind() == JobKind::Scrub {
+            format!(", {repaired} repairs")
+        } else {
+            String::new()
+        };
+        let message = format!(
+            "{} done: {objects} objects, {}{repairs}, {} files lost",
+            self.kind(),
+            Size(*bytes),
+            lost.len()
+        );
+        if !matches!(self.goal, Goal::Scrub { is_dry_run: true, .. }) {
+            members.note(EventKind::Completion, None, message);
+        }
+        Ok(self.report)
+    }
+}

@@ -1,0 +1,281 @@
+//! One job under way: its walk, what it does after each step, and how it saves its place.
+
+mod end;
+mod names;
+mod plan;
+
+use super::align::Aligner;
+use super::repair::Repairer;
+use super::reshape::{check_may_restripe, end_reshape};
+use super::restripe::Restriper;
+use super::store_audits::StoreAudits;
+use super::walk::{Stride, Visited, Walk, tolerate};
+use crate::error::{Error, Result};
+use crate::format::superblock::Cursor;
+use crate::members::space::Need;
+use crate::members::{Disk, Lane};
+use crate::namespace::{Array, Surveys};
+use crate::status::{JobKind, Report};
+use crate::stripe::{OnBadBlock, Outcome, Preread, RepairScope};
+use crate::types::{Id, Slot, Slots};
+use rangemap::RangeSet;
+use std::collections::BTreeSet;
+use std::sync::Weak;
+use std::sync::atomic::AtomicBool;
+use std::time::Duration;
+use threads::Instant;
+
+/// A job that is killed loses about this much work.
+const SAVE_INTERVAL: Duration = Duration::from_secs(5);
+
+/// A restripe goes so many more times over what I/O errors kept from it, and then gives that up.
+const RETRIES: u32 = 6;
+
+pub enum Goal {
+    /// The members, each with its count of restarts, and the last commit that they all have.
+    Rebuild {
+        targets: Vec<(Slot, Weak<Disk>, u64)>,
+        since: u64,
+        /// Those whose stores it audits first.
+        audited: Slots,
+    },
+    /// Only a scrub that repairs everything is saved and resumed.
+    Scrub {
+        is_dry_run: bool,
+        is_saved: bool,
+    },
+    Restripe {
+        generation: u64,
+    },
+    /// Users know this as a restripe too. The records say how far it is.
+    Align {
+        marks: u64,
+        is_full: AtomicBool,
+        /// Damage has kept it from some entries of a directory.
+        has_children_left: bool,
+    },
+}
+
+pub struct Task {
+    goal: Goal,
+    /// They come before the walk.
+    audits: StoreAudits,
+    walk: Walk,
+
+    total_bytes: u64,
+    /// It only gives new members their records and names.
+    is_growing: bool,
+
+    report: Report,
+    lost: BTreeSet<Id>,
+    /// The objects that a member would not take. In a rebuild they stay among what it has missed.
+    refused: RangeSet<u64>,
+    /// Those that a restripe could not read while members gave I/O errors.
+    unread: RangeSet<u64>,
+    retries: u32,
+    culprit: Option<(Id, String)>,
+    /// The steps since its place was saved.
+    steps: u64,
+    save_at: Instant,
+}
+
+impl Task {
+    pub fn kind(&self) -> JobKind {
+        match self.goal {
+            Goal::Rebuild { .. } => JobKind::Rebuild,
+            Goal::Scrub { .. } => JobKind::Scrub,
+            Goal::Restripe { .. } | Goal::Align { .. } => JobKind::Restripe,
+        }
+    }
+
+    pub fn is_alignment(&self) -> bool {
+        matches!(self.goal, Goal::Align { .. })
+    }
+
+    pub fn has_begun(&self) -> bool {
+        self.walk.has_begun()
+    }
+
+    /// Bytes done, and in all.
+    pub fn progress(&self) -> (u64, u64) {
+        (self.walk.done_bytes, self.total_bytes.max(self.walk.done_bytes))
+    }
+
+    /// The visitor of a rebuild or a scrub. A restripe has a [`Restriper`] in its place.
+    fn repairer<'a>(
+        &self,
+        array: &'a Array,
+        (surveys, preread): &'a (Surveys, Preread),
+        lane: Lane,
+    ) -> Option<Repairer<'a>> {
+        let (targets, since, is_dry_run) = match &self.goal {
+            Goal::Rebuild { targets, since, .. } => {
+                (targets.iter().map(|it| it.0).collect(), *since, false)
+            }
+            Goal::Scrub { is_dry_run, .. } => (array.members.admitted(), 0, *is_dry_run),
+            Goal::Restripe { .. } | Goal::Align { .. } => return None,
+        };
+        let on_bad = if is_dry_run { OnBadBlock::Count } else { OnBadBlock::Repair };
+        let is_scrub = self.kind() == JobKind::Scrub;
+        Some(Repairer {
+            array,
+            scope: RepairScope { targets, since, lane, preread },
+            surveys,
+            on_bad,
+            is_scrub,
+        })
+    }
+
+    /// Returns whether there is more to do. After an error the task must be dropped.
+    pub fn step(&mut self, array: &Array, stride: Stride) -> Result<bool> {
+        let is_restripe = matches!(self.goal, Goal::Restripe { .. });
+        if is_restripe {
+            check_may_restripe(array)?;
+        }
+        if !self.audits.are_done() {
+            self.report.repaired += self.audits.step(&array.members)?;
+            return Ok(true);
+        }
+        // What is read ahead lasts for one step, since the next may be hours away.
+        let ahead = Default::default();
+        let repairer = self.repairer(array, &ahead, stride.lane);
+        if repairer.as_ref().is_none_or(|repairer| repairer.on_bad == OnBadBlock::Repair) {
+            array.make_room(Need::Relief)?;
+        }
+        let io_errors = array.members.io_errors();
+        let gives_up = self.retries >= RETRIES;
+        let restriper = Restriper::new(array, &self.refused, gives_up);
+        let visited = match (&repairer, &self.goal) {
+            (Some(repairer), _) => self.walk.step(array, repairer, stride)?,
+            (None, Goal::Align { is_full, .. }) => {
+                self.walk.step(array, &Aligner::new(array, restriper, is_full), stride)?
+            }
+            (None, _) => self.walk.step(array, &restriper, stride)?,
+        };
+        let has_erred = array.members.io_errors() != io_errors;
+        let is_last = visited.is_none();
+        let visited = visited.unwrap_or_default();
+        let is_scrub = self.kind() == JobKind::Scrub;
+        let postpones = self.kind() == JobKind::Restripe && !gives_up && has_erred;
+        let repairs =
+            repairer.as_ref().is_some_and(|repairer| repairer.on_bad == OnBadBlock::Repair);
+        let is_unrepaired =
+            |it: &Outcome| it.is_refused || repairs && it.is_unfinished && it.repaired > 0;
+        let finished = visited.iter().map(|it| (it.id, it.head.outcome));
+        for (id, outcome) in finished.chain(self.walk.unfinished()).collect::<Vec<_>>() {
+            if is_unrepaired(&outcome) {
+                self.refused.insert(id.0..id.0 + 1);
+            }
+            if outcome.is_lost && postpones {
+                self.unread.insert(id.0..id.0 + 1);
+            }
+            if outcome.is_lost {
+                self.lose(array, id);
+            }
+        }
+        for Visited { id, head } in &visited {
+            self.report.objects +=
+                u64::from(head.is_readable && self.retries == 0) + head.children_done;
+            self.report.repaired += head.outcome.repaired;
+            if is_scrub && !self.lost.contains(id) {
+                array.members.clear_damage(*id);
+            }
+        }
+        match &mut self.goal {
+            Goal::Rebuild { targets, .. } => {
+                let disks = targets.iter().filter_map(|it| it.1.upgrade());
+                for disk in disks {
+                    disk.catch_up.note_passed(Id(self.walk.cursor().id));
+                }
+            }
+            Goal::Restripe { generation } => {
+                array.members.note_restriped(*generation, self.walk.done_bytes);
+            }
+            Goal::Align { has_children_left, .. } => {
+                let is_done = |it: &&Visited| {
+                    it.head.is_readable
+                        && !it.head.has_children_left
+                        && !it.head.outcome.is_lost
+                        && !self.refused.contains(&it.id.0)
+                };
+                *has_children_left |= visited.iter().any(|it| it.head.has_children_left);
+                for it in visited.iter().filter(is_done) {
+                    tolerate(array, array.end_aligning(it.id), &mut Outcome::default())?;
+                }
+            }
+            Goal::Scrub { .. } => {}
+        }
+        if let Some(repairer) = &repairer {
+            self.check_names(repairer, &visited, is_last)?;
+        }
+        self.save(array, is_last)?;
+        Ok(!is_last)
+    }
+
+    /// Lists damage at once, so that it is saved with the job's place.
+    fn lose(&mut self, array: &Array, id: Id) {
+        if self.lost.insert(id) {
+            array.members.note_damage(id, None);
+        }
+    }
+
+    /// Saves its place before a pause, which may last until the array is next mounted.
+    pub fn rest(&mut self, array: &Array) -> Result<()> {
+        self.save_at = Instant::now();
+        if self.steps > 0 { self.save(array, false) } else { Ok(()) }
+    }
+
+    fn save(&mut self, array: &Array, is_last: bool) -> Result<()> {
+        let cursor = self.walk.cursor();
+        let members = &array.members;
+        let began = Instant::now();
+        self.steps += 1;
+        if began < self.save_at && !is_last || matches!(self.goal, Goal::Align { .. }) {
+            return Ok(());
+        }
+        self.steps = 0;
+        let mut commits = array.lock_commits();
+        if self.is_outdated(array) {
+            return Err(Error::Halted("a member came or went".into()));
+        }
+        match &self.goal {
+            Goal::Rebuild { targets, .. } => {
+                let end = if is_last { u64::MAX } else { cursor.id.max(1) };
+                // The object that it is in the middle of may have been refused as well.
+                let segment = if self.walk.is_refused_so_far() { 0 } else { cursor.segment };
+                for disk in targets.iter().filter_map(|it| it.1.upgrade()) {
+                    disk.catch_up.note_done(end, &self.refused, Cursor { segment, ..cursor });
+                }
+                commits.sync()?;
+            }
+            Goal::Align { .. } => {}
+            Goal::Scrub { is_saved: false, is_dry_run } if *is_dry_run || !is_last => {}
+            Goal::Scrub { is_saved: false, .. } => commits.sync_with(|_| {})?,
+            Goal::Scrub { .. } if is_last => {
+                commits.sync_with(|superblock| {
+                    (superblock.scrub, superblock.last_scrub) = (None, Some(members.now().seconds))
+                })?;
+            }
+            Goal::Scrub { .. } => {
+                commits.sync_with(|superblock| superblock.scrub = Some(cursor))?
+            }
+            Goal::Restripe { .. } if is_last && self.left_over().is_empty() => {
+                end_reshape(array, commits)?
+            }
+            Goal::Restripe { .. } => {
+                let first =
+                    self.left_over().first().map(|ids| ids.start).filter(|&id| id <= cursor.id);
+                let cursor = first.map_or(cursor, |id| Cursor { id, segment: 0, ..cursor });
+                commits.sync_with(|superblock| superblock.restripe = Some(cursor))?
+            }
+        }
+        // Saving syncs every member, so it is kept to a small share of the time.
+        self.save_at =
+            Instant::now() + SAVE_INTERVAL.max(began.elapsed() * 20).min(SAVE_INTERVAL * 6);
+        Ok(())
+    }
+
+    fn left_over(&self) -> RangeSet<u64> {
+        self.refused.iter().chain(self.unread.iter()).cloned().collect()
+    }
+}

@@ -1,0 +1,103 @@
+//! What a job does with the names in the directories that it has visited.
+
+use super::Task;
+use crate::error::Result;
+use crate::format::catalog::Ended;
+use crate::maintenance::repair::Repairer;
+use crate::maintenance::walk::Visited;
+use crate::namespace::{Array, Depth, NameCheck, shown};
+use crate::stripe::OnBadBlock;
+use crate::types::{Id, Slots};
+use rustix::io::Errno;
+use std::os::unix::ffi::OsStrExt;
+
+const RECORDS_AT_A_TIME: usize = 256;
+const MAX_REPORTED_STRAYS: usize = 1000;
+
+impl Task {
+    /// An object that has lost every subfile is on no shelf. Only its name tells of it.
+    fn find_vanished(&mut self, array: &Array, dir: Id) -> Result<()> {
+        for children in array.children(dir.into()).flatten() {
+            let ids: Vec<Id> = children.iter().map(|child| child.id).collect();
+            array.prefetch_records(&ids);
+            for child in children {
+                let is_named = || {
+                    let found = array
+                        .lock(dir, Depth::Confirmed)
+                        .and_then(|mut it| it.find(child.name.as_bytes()));
+                    found.is_ok_and(|found| found == Some((child.id, child.kind)))
+                };
+                let failure = array.lock(child.id, Depth::Record).err();
+                if failure.is_some_and(|error| !error.is_shortage()) && is_named() {
+                    array.members.check_enough()?;
+                    self.lose(array, child.id);
+                }
+            }
+        }
+        array.check_not_closing()
+    }
+
+    /// The same for what only snapshots hold, of which their dead lists tell.
+    fn find_vanished_versions(&mut self, array: &Array) -> Result<()> {
+        for snapshot in shown(&array.catalog()) {
+            let entries = array.dead_list(snapshot.dead_list)?.unwrap_or_default();
+            for entries in entries.chunks(RECORDS_AT_A_TIME) {
+                array.check_not_closing()?;
+                array.prefetch_records(&entries.iter().map(|it| it.id).collect::<Vec<_>>());
+                for Ended { id, .. } in entries {
+                    let is_shown =
+                        || shown(&array.catalog()).any(|it| it.serial == snapshot.serial);
+                    let failure = array.lock(*id, Depth::Record).err();
+                    if failure.is_some_and(|error| !error.is_shortage()) && is_shown() {
+                        array.members.check_enough()?;
+                        self.lose(array, *id);
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Checks the names in the directories that were just visited.
+    pub(super) fn check_names(
+        &mut self,
+        repairer: &Repairer<'_>,
+        visited: &[Visited],
+        is_last: bool,
+    ) -> Result<()> {
+        let array = repairer.array;
+        let slots = repairer.scope.targets;
+        let is_scrub = repairer.is_scrub;
+        let how = NameCheck { slots, is_dry_run: repairer.on_bad == OnBadBlock::Count, is_scrub };
+        let dirs: Vec<Id> =
+            visited.iter().filter(|it| it.head.is_directory).map(|it| it.id).collect();
+        if is_scrub {
+            for &dir in dirs.iter() {
+                self.find_vanished(array, dir)?;
+            }
+        }
+        if is_last && is_scrub && self.total_bytes > 0 {
+            self.find_vanished_versions(array)?;
+        }
+        let mut names_report = array.check_names(&dirs, how)?;
+        if !how.is_dry_run {
+            names_report.merge(array.fill_large_dirs()?);
+            for it in self.walk.take_finished_shelves() {
+                array.remove_shelf(it)?;
+            }
+        }
+        if is_last {
+            names_report.merge(array.sweep(how, if is_scrub { Slots::NONE } else { slots })?);
+            names_report.strays.extend(array.strays_set_aside(slots));
+        }
+        for (slot, fixed) in names_report.fixed {
+            self.report.repaired += fixed;
+            let dir = dirs.first().copied().unwrap_or(Id::ROOT);
+            array.members.note_rot(slot, dir, if is_scrub { fixed } else { 0 });
+        }
+        array.report_strays();
+        let room = MAX_REPORTED_STRAYS - self.report.strays.len();
+        self.report.strays.extend(names_report.strays.into_iter().take(room));
+        if names_report.full.is_empty() { Ok(()) } else { Err(Errno::NOSPC.into()) }
+    }
+}

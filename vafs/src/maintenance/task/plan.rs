@@ -1,0 +1,151 @@
+//! What each job has to visit, and whether that still holds.
+
+use super::{Goal, SAVE_INTERVAL, Task};
+use crate::format::superblock::{Cursor, Standing, Superblock};
+use crate::maintenance::store_audits::StoreAudits;
+use crate::maintenance::walk::Walk;
+use crate::members::Disk;
+use crate::namespace::Array;
+use crate::status::Report;
+use crate::types::{Id, Slots};
+use rangemap::RangeSet;
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use threads::Instant;
+
+fn all_from(cursor: Cursor, array: &Array) -> RangeSet<u64> {
+    Some(cursor.id..array.members.superblock().next_id)
+        .filter(|ids| !ids.is_empty())
+        .into_iter()
+        .collect()
+}
+
+fn targets(array: &Array, superblock: &Superblock) -> Vec<Arc<Disk>> {
+    array.members.disks(superblock.slots(|member| member.needs_catch_up())).collect()
+}
+
+impl Task {
+    fn new(goal: Goal, todo: RangeSet<u64>, resume: Cursor, total_bytes: u64) -> Self {
+        let walk = Walk::new(todo, resume);
+        let save_at = Instant::now() + SAVE_INTERVAL;
+        Self {
+            goal,
+            audits: StoreAudits::default(),
+            walk,
+
+            total_bytes,
+            is_growing: false,
+
+            report: Report::default(),
+            lost: BTreeSet::new(),
+            refused: RangeSet::new(),
+            unread: RangeSet::new(),
+            retries: 0,
+            culprit: None,
+            steps: 0,
+            save_at,
+        }
+    }
+
+    /// The catch-up that members in use need, if any.
+    pub fn rebuild(array: &Array) -> Option<Self> {
+        // No checkpoint may come between reading the restarts and reading the superblock.
+        let _commits = (!targets(array, &array.members.superblock()).is_empty())
+            .then(|| array.lock_commits())?;
+        let superblock = array.members.superblock();
+        let disks = targets(array, &superblock);
+        let members = || disks.iter().map(|disk| &superblock.members[&disk.stamp.slot]);
+        let since = members().map(|member| member.since).min()?;
+        let resume = members().next()?.partial;
+        let resume = if members().all(|member| member.partial == resume) {
+            resume
+        } else {
+            Cursor::default()
+        };
+        let todo: RangeSet<u64> =
+            members().flat_map(|member| member.missed.iter().cloned()).collect();
+        let raw_bytes = superblock.raw_bytes(superblock.members.len(), superblock.parity.into());
+        let part = if since == 0 {
+            1.0
+        } else {
+            todo.iter().map(|ids| ids.end - ids.start).sum::<u64>() as f64
+                / superblock.next_id as f64
+        };
+        let total_bytes =
+            (raw_bytes as f64 * part * disks.len() as f64 / superblock.members.len() as f64) as u64;
+        let targets = disks
+            .iter()
+            .map(|disk| (disk.stamp.slot, Arc::downgrade(disk), disk.catch_up.restarts()))
+            .collect();
+        let is_growing = superblock.restripe.is_some()
+            && members().all(|member| member.standing == Standing::Ok);
+        let audited =
+            disks.iter().filter(|disk| disk.needs_audit()).map(|disk| disk.stamp.slot).collect();
+        Some(Self {
+            is_growing,
+            audits: StoreAudits::new(&array.members, audited, true),
+            ..Self::new(Goal::Rebuild { targets, since, audited }, todo, resume, total_bytes)
+        })
+    }
+
+    pub fn restripe(array: &Array) -> Option<Self> {
+        let superblock = array.members.superblock();
+        let cursor = superblock.restripe?;
+        let goal = Goal::Restripe { generation: superblock.generation };
+        Some(Self::new(goal, all_from(cursor, array), cursor, superblock.usage.bytes()))
+    }
+
+    pub fn align(array: &Array) -> Option<Self> {
+        let (todo, marks) = array.begin_alignment().ok()?;
+        let superblock = array.members.superblock();
+        let count: u64 = todo.iter().map(|ids| ids.end - ids.start).sum();
+        let total_bytes = (superblock.usage.bytes() / superblock.usage.objects().max(1))
+            .saturating_mul(count)
+            .min(superblock.usage.bytes());
+        Some(Self::new(
+            Goal::Align { marks, is_full: false.into(), has_children_left: false },
+            todo,
+            Cursor::default(),
+            total_bytes,
+        ))
+    }
+
+    pub fn scrub(array: &Array, is_dry_run: bool, only: Option<RangeSet<u64>>) -> Self {
+        let superblock = array.members.superblock();
+        let is_saved = !is_dry_run && only.is_none();
+        let cursor = superblock.scrub.filter(|_| is_saved).unwrap_or_default();
+        let total_bytes = if only.is_some() {
+            0
+        } else {
+            superblock.raw_bytes(superblock.members.len(), superblock.parity.into())
+        };
+        let audited = if only.is_none() { array.members.admitted() } else { Slots::NONE };
+        let todo = only.unwrap_or_else(|| all_from(cursor, array));
+        let mut task = Self::new(Goal::Scrub { is_dry_run, is_saved }, todo, cursor, total_bytes);
+        task.audits = StoreAudits::new(&array.members, audited, !is_dry_run);
+        // The damage may lie in the part of this object that is not visited again.
+        if cursor.segment > 0 {
+            task.lost.extend(array.members.damaged_ids().get(&Id(cursor.id)));
+        }
+        task
+    }
+
+    /// Whether the array has changed under it, so that it has to be planned again.
+    pub fn is_outdated(&self, array: &Array) -> bool {
+        let superblock = array.members.superblock();
+        match &self.goal {
+            Goal::Rebuild { targets: planned, audited, .. } => {
+                let is_planned = |disk: &Arc<Disk>| {
+                    (audited.has(disk.stamp.slot) || !disk.needs_audit())
+                        && planned.iter().any(|it| {
+                            it.1.as_ptr() == Arc::as_ptr(disk) && it.2 == disk.catch_up.restarts()
+                        })
+                };
+                !targets(array, &superblock).iter().all(is_planned)
+                    || planned.iter().any(|it| it.1.upgrade().is_none_or(|disk| disk.is_closed()))
+            }
+            Goal::Restripe { generation } => *generation != superblock.generation,
+            Goal::Scrub { .. } | Goal::Align { .. } => false,
+        }
+    }
+}
