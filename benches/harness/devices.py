@@ -2,6 +2,7 @@
 
 import os
 import random
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -151,15 +152,12 @@ def _stream(array: Vafs) -> float:
 def _replace_files_at_random(array: Vafs) -> None:
     """Keeps it nine tenths full of files from 4 KiB to 64 MiB, as many of each order of size."""
     rng, total_bytes = random.Random(1), array.status()["total_bytes"]
-    noise, used_bytes, written_bytes = memoryview(rng.randbytes(64 * MIB)), 0, 0
-    sizes: dict[Path, int] = {}
+    noise, written_bytes = memoryview(rng.randbytes(64 * MIB)), 0
+    paths: list[Path] = []
     while written_bytes < CHURNS * total_bytes:
         size_bytes = int(2 ** rng.uniform(12, 26))
-        while used_bytes + size_bytes > 0.9 * total_bytes:
-            victim = rng.choice([*sizes])
-            victim.unlink()
-            used_bytes -= sizes.pop(victim)
-        path = array.top / str(written_bytes)
-        path.write_bytes(noise[:size_bytes])
-        sizes[path] = size_bytes
-        used_bytes, written_bytes = used_bytes + size_bytes, written_bytes + size_bytes
+        while shutil.disk_usage(array.top).free - size_bytes < total_bytes / 10:
+            paths.pop(rng.randrange(len(paths))).unlink()
+        paths.append(array.top / str(written_bytes))
+        paths[-1].write_bytes(noise[:size_bytes])
+        written_bytes += size_bytes

@@ -42,24 +42,23 @@ pub fn initialise_all(
     superblock: &Superblock,
     options: &Options,
 ) -> Result<Vec<Initialised>> {
-    let mut done: Vec<Initialised> = Vec::new();
-    for (slot, store) in stores {
-        match initialise(&store, slot, superblock, options) {
-            Ok(initialised) => done.push(initialised),
-            Err(error) => {
-                let is_cleared = match &error {
-                    Error::InUse(_) => false,
-                    Error::Path { source, .. } => source.kind() != ErrorKind::TimedOut,
-                    _ => true,
-                };
-                for store in done.into_iter().map(|it| it.0).chain(is_cleared.then_some(store)) {
-                    _ = ask(&store, options, |store| clear(&*store));
-                }
-                return Err(error);
-            }
+    let stores: Vec<_> = stores.collect();
+    // Formatting a device waits for many flushes.
+    let threads = stores.iter().filter(|it| it.1.device().is_some()).count();
+    let results = threads::map("initialise", threads, &stores, |(slot, store)| {
+        initialise(store, *slot, superblock, options)
+    });
+    if results.iter().any(Result::is_err) {
+        let is_cleared = |result: &Result<Initialised>| match result {
+            Err(Error::InUse(_)) => false,
+            Err(Error::Path { source, .. }) => source.kind() != ErrorKind::TimedOut,
+            _ => true,
+        };
+        for ((_, store), _) in stores.iter().zip(&results).filter(|it| is_cleared(it.1)) {
+            _ = ask(store, options, |store| clear(&*store));
         }
     }
-    Ok(done)
+    results.into_iter().collect()
 }
 
 /// Makes whatever is missing of `.vafs`. It holds no valid superblock yet unless it did before.
