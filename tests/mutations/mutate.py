@@ -77,8 +77,8 @@ MUTATIONS: dict[str, list[Edit]] = {
     "drop-failed-pages": [Edit("members/subfiles.rs", "self.io()?.drop_cache(&file);", "")],
     "doubt-lost-repairs": [Edit("members/update.rs", "self.add_doubted(&mut next);", "")],
     "save-damage": [
-        Edit("maintenance/task.rs", "array.members.note_damage(id, None);", ""),
-        Edit("maintenance/task.rs", "self.lost = members.damaged_ids();", ""),
+        Edit("maintenance/task/mod.rs", "array.members.note_damage(id, None);", ""),
+        Edit("maintenance/task/end.rs", "self.lost = members.damaged_ids();", ""),
     ],
     "skip-refused-name": [
         Edit(

@@ -24,7 +24,9 @@ pub fn create(paths: &[PathBuf], shape: &Shape, options: &Options) -> Result<()>
     shape.check(paths.len())?;
     let parity = shape.parity.unwrap_or(if paths.len() >= 6 { 2 } else { 1 });
     check_apart(paths, options)?;
-    let stores = paths.iter().map(|path| claim(path, options)).collect::<Result<Vec<_>>>()?;
+    // `blkid` seeks to many places.
+    let claims = threads::map("claim", paths.len(), paths, |path| claim(path, options));
+    let stores = claims.into_iter().collect::<Result<Vec<_>>>()?;
     let sizes = stores.iter().map(|store| ask(store, options, |store| store.space()));
     let smallest =
         sizes.map(|space| Ok(space?.total_bytes)).collect::<Result<Vec<_>>>()?.into_iter().min();
