@@ -1,8 +1,12 @@
 //! What only a store on a bare device can do, since it has no filesystem of the host under it.
 
-use crate::{Access, Handle};
+use crate::{Access, Handle, LeaseArea};
 use std::io::Result;
 use std::path::PathBuf;
+use std::sync::Arc;
+
+/// Says whether this host may still use a device that several can reach.
+pub type Fence = Arc<dyn Fn() -> bool + Send + Sync>;
 
 /// A block device that is there.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -61,6 +65,14 @@ pub trait Device {
     fn wipe(&self) -> Result<()>;
     /// Syncs all, and leaves nothing that only the journal has.
     fn rest(&self) -> Result<()>;
+    /// Whether its label says that several hosts can reach it. It then takes changes only behind a fence.
+    fn is_shared(&self) -> Result<bool>;
+    /// Changes that. It must be held for writing.
+    fn set_shared(&self, is_shared: bool) -> Result<()>;
+    /// From now on each transfer fails unless the fence is open before and after it. A format makes it shared.
+    fn set_fence(&self, fence: Fence);
+    /// Where its lease lies. This keeps the device open, with any hold and fence that it has.
+    fn lease_area(&self) -> Result<LeaseArea>;
     /// How many bad blocks of its own it has met since this was last asked. Files may be missing for that.
     fn take_bad_blocks(&self) -> u64;
     /// Rises with each change that is made durable. If it is less than it once was, the device has lost writes.

@@ -17,10 +17,10 @@ pub mod sim;
 mod vectored;
 mod whereabouts;
 
-pub use bare::MIN_DEVICE_BYTES;
 #[cfg(feature = "fuzzing")]
 pub use bare::fuzzing;
-pub use device::{Condition, Device, ListedDevice, Occupant, Owner};
+pub use bare::{LeaseArea, LeaseBlock, MIN_DEVICE_BYTES};
+pub use device::{Condition, Device, Fence, ListedDevice, Occupant, Owner};
 pub use local::LocalDisks;
 
 use std::any::Any;
@@ -28,6 +28,7 @@ use std::ffi::{OsStr, OsString};
 use std::io::{IoSlice, IoSliceMut, Result};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 /// An open file or directory. Only the store that made it knows what is inside.
 pub type Handle = Arc<dyn Any + Send + Sync>;
@@ -42,6 +43,14 @@ pub trait Disks: Send + Sync {
     /// The block devices that could be stores. It opens none.
     fn devices(&self) -> Vec<ListedDevice> {
         Vec::new()
+    }
+    /// What others know this host by.
+    fn host_name(&self) -> String {
+        rustix::system::uname().nodename().to_string_lossy().into_owned()
+    }
+    /// This host's clock, which also counts while it is suspended.
+    fn uptime(&self) -> Duration {
+        rustix::time::clock_gettime(rustix::time::ClockId::Boottime).try_into().unwrap_or_default()
     }
 }
 

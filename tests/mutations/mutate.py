@@ -107,6 +107,8 @@ MUTATIONS: dict[str, list[Edit]] = {
     "save-unaligned": [
         Edit("journal/checkpoint.rs", "superblock.unaligned = log.unaligned.clone();", "")
     ],
+    "lease-last-claimant": [Edit("members/lease/claim.rs", "last == token", "!last.is_empty()")],
+    "lease-fence": [Edit("members/lease/mod.rs", "move || tenure.holds()", "move || tenure.holds() || true")],
     "audit-link-counts": [
         Edit("snapshots/audit.rs", "demand(is_right,", "demand(is_right || true,")
     ],
@@ -124,6 +126,8 @@ SUITES: dict[str, str] = {
     "heed-file-limit": "simulated efbig",
     "move-below-limit": "simulated lower_down",
     "commit-without-committer": "simulated unlinked_files",
+    "lease-last-claimant": "hosts at_once",
+    "lease-fence": "hosts frozen",
     "audit-link-counts": "backup wrong_items",
 }
 

@@ -30,7 +30,19 @@ pub enum Command {
         wipe: Wipe,
         #[command(flatten)]
         shape: ShapeArgs,
+        /// Several hosts can reach these devices; a lease keeps out all but one
+        #[arg(long)]
+        shared: bool,
         /// 2 to 32 devices or empty directories, each best on a disk of its own
+        #[arg(required = true, value_name = "DISK")]
+        disks: Vec<PathBuf>,
+    },
+    /// Turn the lease for several hosts on or off, in an array that is not mounted
+    Shared {
+        /// Whether several hosts can reach its devices
+        #[arg(value_name = "on|off", value_parser = ["on", "off"], hide_possible_values = true)]
+        state: String,
+        /// All its members, or its id
         #[arg(required = true, value_name = "DISK")]
         disks: Vec<PathBuf>,
     },
@@ -434,7 +446,7 @@ pub struct MountArgs {
     pub on_event: Option<PathBuf>,
     /// Mount options, separated by commas: the generic ones of mount(8), such as ro, noatime, suid,
     /// dirsync and remount; and allow_other, force, nosyncfs, cache=SIZE, on_event=PROGRAM,
-    /// deadline=SECONDS, wait=SECONDS
+    /// deadline=SECONDS, wait=SECONDS, standby, lease=SECONDS
     #[arg(short = 'o', value_name = "OPTS")]
     pub options: Vec<String>,
     #[command(flatten)]

@@ -19,14 +19,17 @@ pub fn run(command: Command) -> Result<Exit> {
     let mounted = |at: &At| Client::at(at.at.as_deref());
     match command {
         Command::Demo => demo::run()?,
-        Command::Create { shape, wipe, disks } => {
+        Command::Create { shape, wipe, shared, disks } => {
             if devices::array_id(&disks).is_some() {
                 return Err(Failure::usage("a new array takes its disks, and not an id"));
             }
-            daemon::create(&typed::disks(&disks)?, &shape, wipe.wipe)?
+            daemon::create(&typed::disks(&disks)?, &shape, wipe.wipe, shared)?
                 .warnings
                 .iter()
                 .for_each(warn)
+        }
+        Command::Shared { state, disks } => {
+            devices::set_shared(&typed::disks(&disks)?, state == "on")?
         }
         Command::Mount(args) => return daemon::mount(&args, true),
         Command::Unmount(place) => unmount(&mount_table::choose(At::from(place).at.as_deref())?)?,

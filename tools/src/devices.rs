@@ -1,4 +1,4 @@
-//! What the commands do about bare devices: finding them by their array's id, and drawing them.
+//! What the commands do about bare devices: finding them by their array's id, drawing them, and sharing them.
 
 use crate::control::client::{Client, unexpected};
 use crate::control::protocol::{Reply, Request};
@@ -6,7 +6,7 @@ use crate::outcome::{Failure, Result, say};
 use crate::{daemon, mount_table, paths, view};
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
-use vafs::{Options, Status};
+use vafs::{Fs, Options, Status};
 
 /// The id of an array, if that is all that was given and no file has that name.
 pub fn array_id(given: &[PathBuf]) -> Option<u128> {
@@ -57,5 +57,15 @@ pub fn inspect(path: &Path, json: bool) -> Result<()> {
         }
     };
     say(if json { serde_json::to_string_pretty(&map)? } else { view::device_map(path, &map) });
+    Ok(())
+}
+
+pub fn set_shared(disks: &[PathBuf], is_shared: bool) -> Result<()> {
+    daemon::open_patiently(disks, || Fs::set_shared(disks, is_shared, &Options::default()))?;
+    say(if is_shared {
+        "The array is shared: the host that mounts it takes a lease, and others are refused."
+    } else {
+        "The array is not shared. Nothing keeps a second host out, so let only one reach its devices."
+    });
     Ok(())
 }

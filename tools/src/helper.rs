@@ -8,8 +8,11 @@ use crate::mount_options::Settings;
 use crate::outcome::{Exit, Failure, Result};
 use crate::{daemon, mount_command, mount_options, mount_table, typed};
 use clap::Parser;
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::path::PathBuf;
+
+/// Stands in for the source, where a program takes only a device for that.
+const ARRAY: &str = "array=";
 
 /// Mount a vafs array; called by mount(8) for the type vafs. It never creates an array
 #[derive(Parser)]
@@ -21,7 +24,7 @@ pub struct MountHelper {
     /// The mount point
     dir: PathBuf,
     /// The options of `vafs mount -o`, and the usual ones of fstab. wait=SECONDS, by default 30,
-    /// is how long to wait for disks that are late
+    /// is how long to wait for disks that are late. array=ID takes the place of the members
     #[arg(short = 'o')]
     options: Vec<String>,
     /// Check the options, but do not mount
@@ -57,17 +60,19 @@ struct Ignored {
 
 pub fn mount(program: &str) -> Result<Exit> {
     let helper = MountHelper::parse();
+    let given = || helper.options.iter().flat_map(|list| mount_options::split(list));
+    let array = given().find_map(|option| option.strip_prefix(ARRAY));
+    let source = array.map_or(&*helper.disks, OsStr::new);
     let disks: Vec<_> =
-        std::env::split_paths(&helper.disks).filter(|disk| !disk.as_os_str().is_empty()).collect();
-    let is_remount =
-        helper.options.iter().flat_map(|list| mount_options::split(list)).any(|it| it == "remount");
+        std::env::split_paths(source).filter(|disk| !disk.as_os_str().is_empty()).collect();
+    let is_remount = given().any(|it| it == "remount");
     let mut options = vec!["wait=30".to_owned()];
     options.extend((program == "mount.fuse.vafs").then(|| "nosyncfs".into()));
     options.extend(mount_command::implied_options(
         (!is_remount).then_some(&helper.disks),
         &helper.dir,
     ));
-    options.extend(helper.options);
+    options.extend(given().filter(|option| !option.starts_with(ARRAY)).map(String::from));
     let (at, foreground) = (helper.dir, helper.foreground);
     let args = MountArgs { disks, at, foreground, options, ..MountArgs::default() };
     Settings::of(&args)?;

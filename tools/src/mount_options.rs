@@ -42,6 +42,8 @@ pub struct Settings {
     /// How long to wait for disks that are not there yet.
     pub wait: Duration,
     pub is_remount: bool,
+    /// To wait for as long as another host owns the array.
+    pub is_standby: bool,
     /// The options that were given and that no remount can change.
     pub fixed: Vec<String>,
 }
@@ -81,6 +83,7 @@ impl Settings {
             on_event: args.on_event.clone(),
             wait: Duration::ZERO,
             is_remount: false,
+            is_standby: false,
             fixed: Vec::new(),
         };
         for option in args.options.iter().flat_map(|list| split(list)) {
@@ -97,6 +100,12 @@ impl Settings {
             "cache" => self.options.cache_bytes = typed::cache_size(value)?,
             "deadline" => {
                 self.options.deadline = typed::seconds(value)?.max(Duration::from_millis(100))
+            }
+            "lease" => {
+                self.options.lease_term = typed::seconds(value)?;
+                if !(2.0..=600.0).contains(&self.options.lease_term.as_secs_f64()) {
+                    return Err("a lease lasts from 2 to 600 seconds".into());
+                }
             }
             "on_event" | "on-event" => self.on_event = Some(value.into()),
             "wait" => return typed::seconds(value).map(|wait| self.wait = wait),
@@ -129,6 +138,7 @@ impl Settings {
             "ro" | "rw" => self.options.read_only = name == "ro",
             "remount" => self.is_remount = true,
             "force" => self.options.force = true,
+            "standby" => self.is_standby = true,
             "relatime" => {}
             _ => match SWITCHES.iter().find(|(_, on, off)| name == *on || name == *off) {
                 Some(&(flag, on, _)) => self.flags.set(flag, name == on),

@@ -42,6 +42,11 @@ pub enum Error {
     /// Another process holds this member.
     #[error("{0:?} is in use by another vafs process; unmount that array first")]
     InUse(PathBuf),
+    /// The array is shared, and this host keeps renewing its lease.
+    #[error(
+        "the array is in use on the host {0:?}; unmount it there, or mount with `-o standby` to take over when that stops"
+    )]
+    Owned(String),
     /// The request would be unsafe or makes no sense. The text says why, and what to do.
     #[error("{0}")]
     Refused(String),
@@ -52,7 +57,7 @@ impl Error {
     pub fn errno(&self) -> i32 {
         match self {
             Self::Posix(errno) => *errno,
-            Self::InUse(_) => Errno::BUSY.raw_os_error(),
+            Self::InUse(_) | Self::Owned(_) => Errno::BUSY.raw_os_error(),
             Self::Refused(_) => Errno::INVAL.raw_os_error(),
             Self::Member { source, .. } if is_full(source) => Errno::NOSPC.raw_os_error(),
             Self::Member { source, .. } if is_shortage(source) => {

@@ -18,6 +18,8 @@ pub struct Shape {
     /// How much one member holds before the next one's turn: a power of two from 4 KiB to 4 MiB.
     /// By default 64 KiB.
     pub chunk_bytes: Option<u64>,
+    /// Several hosts can reach the members, which are devices. A lease then keeps out all but one.
+    pub shared: bool,
     /// Shrinks chunks, segments, index nodes and the log, so that a test meets every border of
     /// the format with files of a few hundred KiB.
     #[doc(hidden)]
@@ -68,6 +70,12 @@ pub struct Options {
     pub skip_snapshots: bool,
     /// How long a member may take over one call before it is failed.
     pub deadline: Duration,
+    /// For a shared array: how long other hosts wait before they take over from this one. It stops by
+    /// itself when it has not been able to renew its lease for two thirds of that.
+    pub lease_term: Duration,
+    /// The lease that an earlier open of the array has won.
+    #[doc(hidden)]
+    pub lease: Option<crate::members::lease::Lease>,
     /// Who is told of events.
     pub listener: Option<Listener>,
     /// Look for members that are away among all devices of the host, and not only at their paths.
@@ -91,6 +99,8 @@ impl Default for Options {
             keep_partial: false,
             skip_snapshots: false,
             deadline: Duration::from_secs(30),
+            lease_term: Duration::from_secs(15),
+            lease: None,
             listener: None,
             finds_devices: false,
             disks: Arc::new(LocalDisks),

@@ -184,6 +184,15 @@ pub struct Status {
     pub can_lose: u8,
     /// Why the array takes no changes, if it takes none.
     pub read_only: Option<String>,
+    /// Whether several hosts may reach it, so that it has a lease.
+    #[serde(default)]
+    pub shared: bool,
+    /// The host that has that lease, or that last had it and did not release it.
+    #[serde(default)]
+    pub owner: Option<String>,
+    /// Whether this host had the lease and has lost it. Every call then fails.
+    #[serde(default)]
+    pub lease_lost: bool,
     /// How much data it can hold.
     pub total_bytes: u64,
     /// How much more it can hold.
@@ -310,8 +319,8 @@ pub struct Report {
 pub struct Event {
     /// When, in seconds since 1970.
     pub time: i64,
-    /// `failure`, `return`, `repair`, `damage`, `stray`, `slow`, `completion`, `low-space`, `quota` or
-    /// `snapshot`.
+    /// `failure`, `return`, `repair`, `damage`, `stray`, `slow`, `completion`, `low-space`, `quota`,
+    /// `snapshot` or `lease`.
     pub kind: String,
     /// The member that it concerns.
     pub member: Option<u8>,

@@ -16,6 +16,8 @@ pub const SPAN_GROUPS: u64 = 225;
 /// The root has a byte for each.
 pub const MAX_SPANS: u64 = 3400;
 
+/// Past the zeros that follow the label.
+pub const LEASE: Range<u64> = 32..34;
 pub const ANCHOR: u64 = EXTENT;
 pub const ROOT: u64 = ANCHOR + 1;
 pub const JOURNAL: u64 = ROOT + 1;

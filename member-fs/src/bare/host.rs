@@ -3,7 +3,7 @@
 use super::geometry::{BLOCK, MIN_DEVICE_BYTES};
 use super::medium::Medium;
 use super::{Result, signatures};
-use crate::{ListedDevice, Location, block_ioctls, vectored, whereabouts};
+use crate::{Fence, ListedDevice, Location, block_ioctls, vectored, whereabouts};
 use nix::fcntl::{FcntlArg, fcntl};
 use parking_lot::{Mutex, RwLock};
 use rustix::fs::{self, FileType, Mode, OFlags};
@@ -13,8 +13,8 @@ use std::ops::Range;
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 
 pub struct BlockDevice {
     location: Location,
@@ -24,6 +24,7 @@ pub struct BlockDevice {
     /// Keeps filesystems, and writers of its disk or its partitions, off it while it is only read.
     claim: Mutex<Option<OwnedFd>>,
     discards: AtomicBool,
+    fence: OnceLock<Fence>,
 }
 
 fn open(path: &Path, flags: OFlags, number: Option<u64>) -> Result<(OwnedFd, u64)> {
@@ -114,6 +115,7 @@ impl BlockDevice {
             fd: RwLock::new((fd.into(), false)),
             claim: Mutex::default(),
             discards: AtomicBool::new(true),
+            fence: OnceLock::new(),
         })
     }
 
@@ -201,6 +203,17 @@ impl Medium for BlockDevice {
         Ok(())
     }
 
+    fn allow_writes(&self) -> Result<()> {
+        if !fs::fcntl_getfl(&*self.fd())?.contains(OFlags::RDWR) {
+            self.fd.write().0 = self.reopen(OFlags::RDWR)?.into();
+        }
+        Ok(())
+    }
+
+    fn fence(&self) -> &OnceLock<Fence> {
+        &self.fence
+    }
+
     fn check(&self) -> Result<()> {
         let is_there =
             fs::stat(&self.location.path)?.st_rdev == self.location.device && self.blocks()? > 0;
@@ -211,7 +224,7 @@ impl Medium for BlockDevice {
         Ok(fs::seek(&*self.fd(), fs::SeekFrom::End(0))? / BLOCK)
     }
 
-    fn read(&self, address: u64, mut buffers: &mut [IoSliceMut<'_>]) -> Result<()> {
+    fn read_unfenced(&self, address: u64, mut buffers: &mut [IoSliceMut<'_>]) -> Result<()> {
         let fd = self.fd();
         transfer(address, buffers.iter().map(|it| it.len()).sum(), |at_bytes, done| {
             IoSliceMut::advance_slices(&mut buffers, done);
@@ -219,7 +232,7 @@ impl Medium for BlockDevice {
         })
     }
 
-    fn write(&self, address: u64, mut buffers: &mut [IoSlice<'_>]) -> Result<()> {
+    fn write_unfenced(&self, address: u64, mut buffers: &mut [IoSlice<'_>]) -> Result<()> {
         let fd = self.fd();
         transfer(address, buffers.iter().map(|it| it.len()).sum(), |at_bytes, done| {
             IoSlice::advance_slices(&mut buffers, done);
@@ -227,11 +240,11 @@ impl Medium for BlockDevice {
         })
     }
 
-    fn flush(&self) -> Result<()> {
+    fn flush_unfenced(&self) -> Result<()> {
         fs::fdatasync(&*self.fd())
     }
 
-    fn discard(&self, blocks: Range<u64>) {
+    fn discard_unfenced(&self, blocks: Range<u64>) {
         if self.discards.load(Relaxed)
             && block_ioctls::discard(&self.fd(), blocks.start * BLOCK..blocks.end * BLOCK)
                 == Err(Errno::OPNOTSUPP)

@@ -9,6 +9,8 @@ use crc_fast::crc64_nvme;
 
 const MAGIC: &[u8; 8] = b"vafs dev";
 const VERSION: u32 = 1;
+/// The one feature.
+const SHARED: u64 = 1;
 /// One sector, so that it is written whole.
 const LABEL_BYTES: usize = 512;
 /// So many blocks at each end are zeros but for the label. Whatever takes a device over writes there.
@@ -23,6 +25,8 @@ pub struct Label {
     pub device_blocks: u64,
     pub journal_blocks: u64,
     pub is_ruined: bool,
+    /// Several hosts can reach it, so it is only written behind a fence.
+    pub is_shared: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -54,7 +58,7 @@ impl Label {
     pub fn encode(&self) -> Vec<u8> {
         let mut out = MAGIC.to_vec();
         out.put_u32_le(VERSION);
-        out.put_u64_le(0);
+        out.put_u64_le(if self.is_shared { SHARED } else { 0 });
         out.put_u128_le(self.owner.array);
         out.put_u8(self.owner.slot);
         for number in [self.keys[0], self.keys[1], self.device_blocks, self.journal_blocks] {
@@ -71,7 +75,8 @@ impl Label {
         let mut from = fields
             .strip_prefix(MAGIC)
             .filter(|_| crc64_nvme(fields) == u64::from_le_bytes(*sum))?;
-        if (from.get_u32_le(), from.get_u64_le()) != (VERSION, 0) {
+        let (version, features) = (from.get_u32_le(), from.get_u64_le());
+        if version != VERSION || features & !SHARED != 0 {
             return Some(Found::Newer);
         }
         let label = Self {
@@ -80,6 +85,7 @@ impl Label {
             device_blocks: from.get_u64_le(),
             journal_blocks: from.get_u64_le(),
             is_ruined: from.get_u8() != 0,
+            is_shared: features == SHARED,
         };
         let is_sound = label.device_blocks >= MIN_DEVICE_BYTES / BLOCK
             && (MIN_JOURNAL_BLOCKS..=MAX_JOURNAL_BLOCKS).contains(&label.journal_blocks);

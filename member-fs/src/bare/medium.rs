@@ -3,10 +3,11 @@
 use super::Result;
 use super::geometry::{ANCHOR, BLOCK_BYTES, MAX_JOURNAL_BLOCKS, ROOT};
 use super::meta::Meta;
-use crate::Location;
+use crate::{Fence, Location};
 use rustix::io::Errno;
 use std::io::{IoSlice, IoSliceMut};
 use std::ops::{Deref, DerefMut, Range};
+use std::sync::OnceLock;
 
 /// Only a sector is written whole, and the writes between two flushes land in any order. Buffers are
 /// whole blocks, and aligned to them.
@@ -23,17 +24,51 @@ pub trait Medium: Send + Sync {
     fn forget_partitions(&self) {}
     /// Keeps out writers until it is dropped, and if it `writes` readers too. Fails with `EWOULDBLOCK`.
     fn hold(&self, writes: bool) -> Result<()>;
+    /// Lets it be written without a hold.
+    fn allow_writes(&self) -> Result<()>;
+    fn fence(&self) -> &OnceLock<Fence>;
     /// Fails if its path no longer leads to it.
     fn check(&self) -> Result<()>;
     fn blocks(&self) -> Result<u64>;
-    fn read(&self, address: u64, buffers: &mut [IoSliceMut<'_>]) -> Result<()>;
-    fn write(&self, address: u64, buffers: &mut [IoSlice<'_>]) -> Result<()>;
-    fn flush(&self) -> Result<()>;
+    fn read_unfenced(&self, address: u64, buffers: &mut [IoSliceMut<'_>]) -> Result<()>;
+    fn write_unfenced(&self, address: u64, buffers: &mut [IoSlice<'_>]) -> Result<()>;
+    fn flush_unfenced(&self) -> Result<()>;
     /// Their bytes become unspecified.
-    fn discard(&self, blocks: Range<u64>);
+    fn discard_unfenced(&self, blocks: Range<u64>);
     /// For a new store.
     fn journal_blocks(&self) -> u64 {
         MAX_JOURNAL_BLOCKS
+    }
+
+    /// A call begins only while the fence is open, and counts only if that is still so when it has ended.
+    fn fenced(&self, call: &mut dyn FnMut() -> Result<()>) -> Result<()> {
+        let check = || {
+            if self.fence().get().is_none_or(|is_open| is_open()) {
+                Ok(())
+            } else {
+                Err(Errno::NODEV)
+            }
+        };
+        check().and_then(|()| call()).and_then(|()| check())
+    }
+
+    fn read(&self, address: u64, buffers: &mut [IoSliceMut<'_>]) -> Result<()> {
+        self.fenced(&mut || self.read_unfenced(address, buffers))
+    }
+
+    fn write(&self, address: u64, buffers: &mut [IoSlice<'_>]) -> Result<()> {
+        self.fenced(&mut || self.write_unfenced(address, buffers))
+    }
+
+    fn flush(&self) -> Result<()> {
+        self.fenced(&mut || self.flush_unfenced())
+    }
+
+    fn discard(&self, blocks: Range<u64>) {
+        _ = self.fenced(&mut || {
+            self.discard_unfenced(blocks.clone());
+            Ok(())
+        });
     }
 
     fn read_blocks(&self, blocks: Range<u64>) -> Result<Buffer> {

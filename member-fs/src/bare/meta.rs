@@ -7,7 +7,7 @@ use bytes::{Buf, BufMut};
 use crc_fast::crc64_nvme;
 use std::sync::Arc;
 
-const HEAD_BYTES: usize = 32;
+pub const HEAD_BYTES: usize = 32;
 pub const PAYLOAD_BYTES: usize = BLOCK_BYTES - HEAD_BYTES;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -19,16 +19,25 @@ pub enum Role {
     Bitmap = 5,
     Inodes = 6,
     Node = 7,
+    Lease = 8,
 }
 
 impl Role {
-    const ALL: [Self; 7] =
-        [Self::Anchor, Self::Head, Self::Root, Self::Table, Self::Bitmap, Self::Inodes, Self::Node];
+    const ALL: [Self; 8] = [
+        Self::Anchor,
+        Self::Head,
+        Self::Root,
+        Self::Table,
+        Self::Bitmap,
+        Self::Inodes,
+        Self::Node,
+        Self::Lease,
+    ];
 
     /// What passes here is read in place without another check.
     fn allows(self, payload: &[u8]) -> bool {
         match self {
-            Self::Anchor | Self::Head | Self::Root => true,
+            Self::Anchor | Self::Head | Self::Root | Self::Lease => true,
             Self::Table => payload.len() == bitmaps::TABLE_BYTES,
             Self::Bitmap => payload.len() == PAYLOAD_BYTES,
             Self::Inodes => inode::are_sound(payload),

@@ -25,6 +25,7 @@ mod host;
 mod inode;
 mod journal;
 mod label;
+mod lease;
 mod map;
 mod marks;
 mod medium;
@@ -36,10 +37,11 @@ mod store;
 mod transfer;
 mod tree;
 
-pub(crate) use geometry::BLOCK;
 pub use geometry::MIN_DEVICE_BYTES;
+pub(crate) use geometry::{BLOCK, LEASE};
 pub(crate) use host::{BlockDevice, list_devices};
 pub(crate) use label::MIN_JOURNAL_BLOCKS;
+pub use lease::{LeaseArea, LeaseBlock};
 pub(crate) use medium::Medium;
 pub(crate) use store::Bare;
 

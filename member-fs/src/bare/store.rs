@@ -8,10 +8,11 @@ use super::filesystem::{Filesystem, Opened, Pin};
 use super::geometry::{BLOCK, Geometry, MIN_DEVICE_BYTES, RIM};
 use super::inode::{Form, Inode, InodeId, MAX_FILE_BYTES, MAX_RECORD_BYTES};
 use super::label::{Found, Label, read_ends, write_ends};
+use super::lease::LeaseArea;
 use super::medium::Medium;
 use crate::{
-    Access, Caching, Condition, Device, Extent, Handle, Location, Names, Occupant, Owner, Space,
-    Stat, Store,
+    Access, Caching, Condition, Device, Extent, Fence, Handle, Location, Names, Occupant, Owner,
+    Space, Stat, Store,
 };
 use rangemap::RangeSet;
 use rustix::io::Errno;
@@ -97,6 +98,8 @@ impl Bare {
             None => Loaded::Unusable(Condition::Unlabelled),
             Some(Found::Newer) => Loaded::Unusable(Condition::Newer),
             Some(Found::Known(label)) => {
+                let is_writable =
+                    is_writable && (!label.is_shared || self.medium.fence().get().is_some());
                 match Filesystem::load(self.medium.clone(), label, is_writable)? {
                     Some(filesystem) => Loaded::Ready(filesystem.into()),
                     None => Loaded::Unusable(Condition::Ruined),
@@ -429,7 +432,9 @@ impl Device for Bare {
             return Err(Errno::NOSPC.into());
         }
         *loaded = Some(Loaded::Unusable(Condition::Ruined));
-        let label = Label { owner, keys, device_blocks, journal_blocks, is_ruined: false };
+        let is_shared = self.medium.fence().get().is_some();
+        let label =
+            Label { owner, keys, device_blocks, journal_blocks, is_ruined: false, is_shared };
         *loaded = Some(Loaded::Ready(Filesystem::format(self.medium.clone(), label)?.into()));
         Ok(())
     }
@@ -448,6 +453,31 @@ impl Device for Bare {
 
     fn rest(&self) -> Result<()> {
         Ok(self.filesystem()?.rest()?)
+    }
+
+    fn is_shared(&self) -> Result<bool> {
+        let loaded = self.loaded.lock().clone();
+        match loaded {
+            Some(Loaded::Ready(filesystem)) => Ok(filesystem.state()?.label.is_shared),
+            _ => Ok(matches!(self.label()?, Some(Found::Known(label)) if label.is_shared)),
+        }
+    }
+
+    fn set_shared(&self, is_shared: bool) -> Result<()> {
+        Ok(self.filesystem()?.relabel(|label| label.is_shared = is_shared)?)
+    }
+
+    fn set_fence(&self, fence: Fence) {
+        self.medium.fence().get_or_init(|| fence);
+    }
+
+    fn lease_area(&self) -> Result<LeaseArea> {
+        match self.label()? {
+            Some(Found::Known(label)) => {
+                Ok(LeaseArea { medium: self.medium.clone(), key: label.keys[0] })
+            }
+            _ => Err(Errno::NODEV.into()),
+        }
     }
 
     fn take_bad_blocks(&self) -> u64 {

@@ -6,14 +6,14 @@
 use super::Machine;
 use super::disk::Disk;
 use super::store::Mounted;
-use crate::bare::{BLOCK, Bare, MIN_JOURNAL_BLOCKS, Medium};
-use crate::{Access, Caching, Disks, Handle, Kind, Location, Stat, Store};
+use crate::bare::{BLOCK, Bare, LEASE, MIN_JOURNAL_BLOCKS, Medium};
+use crate::{Access, Caching, Disks, Fence, Handle, Kind, Location, Stat, Store};
 use parking_lot::Mutex;
 use rustix::io::{Errno, Result};
 use std::io::{IoSlice, IoSliceMut};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 pub(super) const IMAGE: &str = "image";
 
@@ -22,6 +22,7 @@ pub(super) struct Image {
     index: usize,
     /// With whether it is open for writing.
     file: Mutex<(Handle, bool)>,
+    fence: OnceLock<Fence>,
 }
 
 fn errno(error: std::io::Error) -> Errno {
@@ -31,7 +32,12 @@ fn errno(error: std::io::Error) -> Errno {
 impl Image {
     pub fn store(disk: Mounted, index: usize) -> std::io::Result<Arc<dyn Store>> {
         let file = disk.open_file(&disk.root(), IMAGE.as_ref(), Access::Read)?;
-        Ok(Arc::new(Bare::new(Arc::new(Self { disk, index, file: Mutex::new((file, false)) }))))
+        Ok(Arc::new(Bare::new(Arc::new(Self {
+            disk,
+            index,
+            file: Mutex::new((file, false)),
+            fence: OnceLock::new(),
+        }))))
     }
 
     fn file(&self) -> Handle {
@@ -77,6 +83,17 @@ impl Medium for Image {
         Ok(())
     }
 
+    fn allow_writes(&self) -> Result<()> {
+        let file =
+            self.disk.open_file(&self.disk.root(), IMAGE.as_ref(), Access::Write).map_err(errno)?;
+        self.file.lock().0 = file;
+        Ok(())
+    }
+
+    fn fence(&self) -> &OnceLock<Fence> {
+        &self.fence
+    }
+
     fn check(&self) -> Result<()> {
         self.disk.check().map_err(errno)
     }
@@ -85,7 +102,7 @@ impl Medium for Image {
         Ok(self.disk.stat(&self.file()).map_err(errno)?.len_bytes / BLOCK)
     }
 
-    fn read(&self, address: u64, buffers: &mut [IoSliceMut<'_>]) -> Result<()> {
+    fn read_unfenced(&self, address: u64, buffers: &mut [IoSliceMut<'_>]) -> Result<()> {
         let len = self
             .disk
             .read(&self.file(), address * BLOCK, buffers, Caching::Bypass)
@@ -100,7 +117,10 @@ impl Medium for Image {
         }
     }
 
-    fn write(&self, address: u64, buffers: &mut [IoSlice<'_>]) -> Result<()> {
+    fn write_unfenced(&self, address: u64, buffers: &mut [IoSlice<'_>]) -> Result<()> {
+        if let Some(host) = self.disk.host.as_ref().filter(|_| !LEASE.contains(&address)) {
+            host.note_write();
+        }
         let mut blocks: Vec<_> =
             buffers.iter().flat_map(|it| it.chunks(BLOCK as usize)).map(IoSlice::new).collect();
         self.disk.disk.with(|drive| {
@@ -109,11 +129,11 @@ impl Medium for Image {
         self.disk.write(&self.file(), address * BLOCK, &mut blocks, Caching::Bypass).map_err(errno)
     }
 
-    fn flush(&self) -> Result<()> {
+    fn flush_unfenced(&self) -> Result<()> {
         self.disk.sync_data(&self.file()).map_err(errno)
     }
 
-    fn discard(&self, blocks: Range<u64>) {
+    fn discard_unfenced(&self, blocks: Range<u64>) {
         _ = self.disk.punch(
             &self.file(),
             blocks.start * BLOCK,

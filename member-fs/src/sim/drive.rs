@@ -66,7 +66,8 @@ pub(super) struct Drive {
 
     /// Stores and handles work only while this is what it was when they were opened.
     pub mounting: u64,
-    pub locks: Vec<std::sync::Weak<Open>>,
+    /// Each with the host that it counts on.
+    pub locks: Vec<(Option<usize>, std::sync::Weak<Open>)>,
     pub traps: Vec<Trap>,
     pub counters: Counters,
 }

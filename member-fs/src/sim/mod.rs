@@ -7,6 +7,7 @@ mod contents;
 mod device;
 mod disk;
 mod drive;
+mod host;
 mod limits;
 mod luck;
 mod names;
@@ -15,6 +16,7 @@ mod volume;
 
 pub use disk::{Backup, Disk};
 pub use drive::{Counters, Fault};
+pub use host::Host;
 pub use limits::Limits;
 
 use crate::{Disks, ListedDevice, Store};
@@ -53,6 +55,7 @@ struct State {
     latency: Duration,
     /// How many more calls may change a disk.
     changes_left: Option<u64>,
+    writers: Vec<String>,
 }
 
 impl Machine {
@@ -60,7 +63,8 @@ impl Machine {
     pub fn new(seed: u64) -> Self {
         let rng = Rng::with_seed(seed);
         let (drives, stopped, latency, changes_left, hung, released) = Default::default();
-        let state = Mutex::new(State { rng, drives, stopped, latency, changes_left });
+        let state =
+            Mutex::new(State { rng, drives, stopped, latency, changes_left, writers: Vec::new() });
         Self(Arc::new(Shared { state, hung, released }))
     }
 
@@ -120,8 +124,8 @@ impl Machine {
     }
 }
 
-impl Disks for Machine {
-    fn open(&self, path: &Path) -> std::io::Result<Arc<dyn Store>> {
+impl Machine {
+    fn open_from(&self, path: &Path, host: Option<Host>) -> std::io::Result<Arc<dyn Store>> {
         let is_at_path = |drive: &Drive| drive.is_plugged && drive.path == path;
         let index = self.0.state.lock().drives.iter().position(is_at_path);
         index.inspect(|&index| self.0.await_release(index));
@@ -134,8 +138,14 @@ impl Disks for Machine {
         let mounting = state.drives[disk.index].mounting;
         let (index, is_device) = (disk.index, state.drives[disk.index].is_device);
         drop(state);
-        let mounted = store::Mounted::new(disk, path, mounting);
+        let mounted = store::Mounted::new(disk, path, mounting, host);
         if is_device { device::Image::store(mounted, index) } else { Ok(Arc::new(mounted)) }
+    }
+}
+
+impl Disks for Machine {
+    fn open(&self, path: &Path) -> std::io::Result<Arc<dyn Store>> {
+        self.open_from(path, None)
     }
 
     fn devices(&self) -> Vec<ListedDevice> {

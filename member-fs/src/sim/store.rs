@@ -3,6 +3,7 @@
 use super::contents::Contents;
 use super::disk::Disk;
 use super::drive::{Drive, Fault, Open};
+use super::host::Host;
 use super::names::ROOT;
 use super::volume::Volume;
 use crate::{Access, Caching, Handle, Location, Names, Space, Stat, Store};
@@ -45,17 +46,18 @@ impl Call {
 
 pub(super) struct Mounted {
     pub disk: Disk,
+    pub host: Option<Host>,
     location: Location,
     root: Handle,
     mounting: u64,
 }
 
 impl Mounted {
-    pub fn new(disk: Disk, path: &Path, mounting: u64) -> Self {
+    pub fn new(disk: Disk, path: &Path, mounting: u64, host: Option<Host>) -> Self {
         let (device, origin) = (disk.index as u64 + 1, (disk.index, mounting));
         let root = Arc::new(Open { inode: ROOT, writable: false, origin, _pin: Arc::default() });
         let location = Location { path: path.to_owned(), device, is_mount_point: true };
-        Self { disk, location, root, mounting }
+        Self { disk, host, location, root, mounting }
     }
 
     fn open_of<'a>(&self, handle: &'a Handle) -> Outcome<&'a Open> {
@@ -74,6 +76,7 @@ impl Mounted {
     ) -> Result<T> {
         let (shared, index) = (&self.disk.machine.0, self.disk.index);
         let inode = self.open_of(handle)?.inode;
+        self.host.iter().for_each(Host::await_thaw);
         shared.await_release(index);
         let mut state = shared.state.lock();
         let drive = &mut state.drives[index];
@@ -100,7 +103,8 @@ impl Mounted {
             state.changes_left = Some(left.saturating_sub(1));
         }
         let errs = matches!(fault, Some(Fault::Error | Fault::ReadError | Fault::WriteError));
-        if errs || state.stopped || state.drives[index].mounting != self.mounting {
+        let is_cut_off = self.host.as_ref().is_some_and(|host| !host.reaches(index));
+        if errs || is_cut_off || state.stopped || state.drives[index].mounting != self.mounting {
             return Err(Errno::IO.into());
         }
         Ok(body(&mut state.drives[index], inode, fault)?)
@@ -216,7 +220,12 @@ impl Store for Mounted {
     fn lock(&self, file: &Handle) -> Result<()> {
         self.gate(Call::Look, file, |drive, inode, _| {
             let mine: Arc<Open> = file.clone().downcast().map_err(|_| Errno::BADF)?;
-            let mut others = drive.locks.iter().filter_map(|lock| lock.upgrade());
+            let host = self.host.as_ref().map(Host::id);
+            let mut others = drive
+                .locks
+                .iter()
+                .filter(|lock| lock.0 == host)
+                .filter_map(|lock| lock.1.upgrade());
             if others.any(|other| {
                 other.inode == inode
                     && !Arc::ptr_eq(&other, &mine)
@@ -224,7 +233,7 @@ impl Store for Mounted {
             }) {
                 return Err(Errno::WOULDBLOCK);
             }
-            drive.locks.push(Arc::downgrade(&mine));
+            drive.locks.push((host, Arc::downgrade(&mine)));
             Ok(())
         })
     }

@@ -17,4 +17,5 @@ mod protection;
 mod remount;
 mod sandbox;
 mod syncfs;
+mod take_over;
 mod units;

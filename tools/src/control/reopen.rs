@@ -71,6 +71,11 @@ impl Current {
         if *phase == Phase::Closed {
             return Err(Failure::new("the array is being unmounted"));
         }
+        if *phase == Phase::Open && self.status().lease_lost {
+            return Err(Failure::new(
+                "this host has lost the array's lease; unmount it, and mount it again",
+            ));
+        }
         if *phase == Phase::Stranded || self.fs().is_read_only() != read_only {
             let mut options = how.options.clone();
             (options.read_only, options.force) = (read_only, force);
@@ -95,6 +100,8 @@ impl Current {
     /// it had, and failing that read-only.
     fn reopen(&self, how: &Reopening, mut options: Options, phase: &mut Phase) -> Result<()> {
         let old = self.fs();
+        // A standby must not get in between.
+        options.lease = old.lease();
         // Changes that cannot be written now stay in memory until they can.
         if !old.is_read_only() {
             old.sync()?;

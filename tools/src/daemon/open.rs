@@ -30,11 +30,45 @@ pub struct Opened {
 
 /// Everything up to the mount itself.
 pub fn prepare(args: &MountArgs, settings: &Settings, may_create: bool) -> Result<Opened> {
+    if !settings.is_standby {
+        return open_now(args, settings, may_create);
+    }
+    clear_mount_point(&mount_table::resolve(&args.at)?)?;
+    stand_by(args, settings)?;
+    loop {
+        match open_now(args, settings, false) {
+            // The owner was only slow, or another standby was quicker.
+            Err(_) if stand_by(args, settings)? => {}
+            opened => return opened,
+        }
+    }
+}
+
+/// Waits while a shared array has a living owner. Returns whether it had one.
+fn stand_by(args: &MountArgs, settings: &Settings) -> Result<bool> {
     let deadline = Instant::now() + settings.wait;
-    let given = match devices::array_id(&args.disks) {
-        Some(array) => await_devices(array, deadline)?,
-        None => typed::disks(&args.disks)?,
-    };
+    let disks = given_disks(args, deadline)?;
+    await_disks(&disks, settings.wait, deadline)?;
+    let mut told = None;
+    let had_owner = vafs::await_silence(&disks, &settings.options, |owner| {
+        if told.replace(owner.to_owned()).is_none_or(|told| told != owner) {
+            tell(format_args!("vafs: standing by while the host {owner:?} owns the array"));
+        }
+        stop::check().is_ok()
+    })?;
+    stop::check().map(|()| had_owner)
+}
+
+fn given_disks(args: &MountArgs, deadline: Instant) -> Result<Vec<PathBuf>> {
+    match devices::array_id(&args.disks) {
+        Some(array) => await_devices(array, deadline),
+        None => typed::disks(&args.disks),
+    }
+}
+
+fn open_now(args: &MountArgs, settings: &Settings, may_create: bool) -> Result<Opened> {
+    let deadline = Instant::now() + settings.wait;
+    let given = given_disks(args, deadline)?;
     let at = mount_table::resolve(&args.at)?;
     clear_mount_point(&at)?;
     let answering = disks::answering(&given)?;
@@ -77,11 +111,18 @@ fn clear_mount_point(at: &Path) -> Result<()> {
     Ok(())
 }
 
-pub fn create(disks: &[PathBuf], args: &ShapeArgs, wipes: bool) -> Result<Status> {
+pub fn create(disks: &[PathBuf], args: &ShapeArgs, wipes: bool, is_shared: bool) -> Result<Status> {
     let (mut shape, options) = (Shape::default(), Options::default());
-    (shape.parity, shape.chunk_bytes) = (args.parity, args.chunk);
+    (shape.parity, shape.chunk_bytes, shape.shared) = (args.parity, args.chunk, is_shared);
     shape.check(disks.len()).map_err(Failure::usage)?;
     disks::check_all_answer(disks)?;
+    // Before anything is wiped.
+    if let Some(disk) = disks.iter().find(|disk| is_shared && paths::is_dir(disk).unwrap_or(false))
+    {
+        return Err(Failure::new(format_args!(
+            "{disk:?} is a directory, and a shared array takes only bare devices"
+        )));
+    }
     if wipes {
         vafs::wipe(disks, &options)?;
     }
@@ -149,7 +190,7 @@ fn await_disks(disks: &[PathBuf], wait: Duration, deadline: Instant) -> Result<(
 
 fn open(disks: &[PathBuf], args: &MountArgs, options: &Options, may_create: bool) -> Result<Fs> {
     if may_create && !options.read_only && Fs::are_blank(disks, options) {
-        create(disks, &args.shape, false)?;
+        create(disks, &args.shape, false, false)?;
     } else if args.shape.parity.is_some() || args.shape.chunk.is_some() {
         warn(
             "--parity and --chunk only shape a new array; `vafs reshape` changes the parity of this one",

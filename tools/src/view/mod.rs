@@ -53,6 +53,7 @@ pub fn shape(status: &Status) -> String {
 /// "healthy, and can lose any 2 members"
 pub fn verdict(status: &Status) -> String {
     match (status.state, status.can_lose) {
+        _ if status.lease_lost => "stopped: this host has lost the lease".into(),
         (State::Failed, _) => "failed: some data cannot be read".into(),
         (state, 0) => format!("{state}, and can lose no member"),
         (state, 1) => format!("{state}, and can lose any one member"),

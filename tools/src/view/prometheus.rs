@@ -48,6 +48,11 @@ pub fn prometheus(overview: &Overview) -> String {
     for (name, help, value) in [
         ("parity", "How many members the array is meant to outlive.", status.parity.into()),
         ("can_lose", "How many more members may fail.", status.can_lose.into()),
+        (
+            "lease_lost",
+            "1 if this host has lost the lease of a shared array.",
+            status.lease_lost.into(),
+        ),
         ("size_bytes", "The data that the array can hold.", status.total_bytes),
         ("free_bytes", "The data that can still be written.", status.free_bytes),
         ("old_layout_bytes", "The data that awaits a restripe.", status.old_layout_bytes),

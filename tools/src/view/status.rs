@@ -53,6 +53,12 @@ pub fn status(overview: &Overview, earlier: Option<(&Status, f64)>) -> String {
         facts.push(("snapshots", format!("{count}, holding {size}{rule}")));
     }
     facts.extend(super::volumes::facts(status));
+    if status.shared && !status.lease_lost {
+        facts.push((
+            "owner",
+            status.owner.as_deref().map_or("none; the array is shared".into(), text),
+        ));
+    }
     facts.extend(status.job.as_ref().map(|job| ("job", progress(job))));
     facts.extend(
         status
@@ -147,7 +153,9 @@ fn next(overview: &Overview) -> String {
         matches!(member.state, MemberState::Failed | MemberState::Missing) && !member.leaving
     });
     match (&status.job, away) {
-        (Some(job), _) if job.paused => "`vafs resume`".into(),
+        _ if status.lease_lost => "`vafs unmount`, and mount it again or with `-o standby`".into(),
+_ if status.owner.is_some() && overview.mounted_at.is_none() => "ask its owner, or take over with `vafs mount DISK... -o standby`".into(),
+(Some(job), _) if job.paused => "`vafs resume`".into(),
         (_, Some(_)) if down.len() > status.parity.into() => {
             format!(
                 "bring members back and run `vafs rebuild{disks}`; if they are dead, `vafs salvage DISK... --to DIR`"

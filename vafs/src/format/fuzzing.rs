@@ -7,6 +7,7 @@ use super::annex::{decode_versions, encode_versions};
 use super::catalog::{Catalog, Ended, IdRun};
 use super::entry::{self, Spread};
 use super::header::Header;
+use super::lease::LeaseRecord;
 use super::record::{Record, Stamp};
 use super::stream::Chain;
 use super::superblock::{Superblock, SuperblockCopy};
@@ -19,8 +20,11 @@ fn both(magic: &[u8; 4], prefix: &[u8], bytes: &[u8]) -> [Vec<u8>; 2] {
     [bytes.to_vec(), Writer([prefix, bytes].concat()).enveloped(magic)]
 }
 
-/// Parses a superblock.
+/// Parses a superblock, and a lease.
 pub fn superblock(bytes: &[u8]) {
+    if let Some(lease) = LeaseRecord::decode(bytes) {
+        assert_eq!(LeaseRecord::decode(&lease.encode()), Some(lease));
+    }
     for copy in both(b"vafS", &[], bytes).iter().filter_map(|bytes| Superblock::decode(bytes)) {
         if let SuperblockCopy::Known { slot, superblock } = &copy {
             assert_eq!(Superblock::decode(&superblock.encode(*slot)).as_ref(), Some(&copy));

@@ -8,6 +8,7 @@ pub(crate) mod catalog;
 pub(crate) mod change;
 pub(crate) mod entry;
 pub(crate) mod header;
+pub(crate) mod lease;
 pub(crate) mod listing_page;
 pub(crate) mod node;
 pub(crate) mod record;

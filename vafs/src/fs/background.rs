@@ -6,7 +6,8 @@ use crate::error::{Error, Result};
 use crate::maintenance::{Jobs, Membership};
 use crate::namespace::Array;
 use crate::pages;
-use crate::snapshots::Snapshots;
+use crate::snapshots::{Snapshots, Stale};
+use crate::types::Id;
 use std::sync::Arc;
 use std::time::Duration;
 use threads::Instant;
@@ -158,8 +159,13 @@ fn commit(Shared { array, stop, .. }: &Shared) {
     }
 }
 
-fn watch(Shared { membership, jobs, stop, .. }: &Shared) {
+fn watch(Shared { array, membership, jobs, snapshots, stop }: &Shared) {
     while !stop.is_set() {
+        if array.members.stop_without_lease() {
+            // The kernel would go on answering from what it has cached.
+            let objects = array.holds.all().into_iter().chain([Id::ROOT]).collect();
+            snapshots.tell_kernel(Stale { objects, ..Stale::default() }, false);
+        }
         poll_members(membership, jobs);
         pages::trim();
         stop.sleep(WATCH_INTERVAL);

@@ -83,7 +83,19 @@ impl Fs {
     pub fn create(members: &[PathBuf], shape: &Shape, options: &Options) -> Result<()> {
         members::create(members, shape, options)?;
         let options = Options { read_only: false, ..options.clone() };
-        Self::open(members, &options)?.close()
+        Self::open(members, &options)?.close()?;
+        if shape.shared { Self::set_shared(members, true, &options) } else { Ok(()) }
+    }
+
+    /// Turns the lease of an array that is not open on or off. All its members must be there, and be devices.
+    pub fn set_shared(members: &[PathBuf], is_shared: bool, options: &Options) -> Result<()> {
+        members::lease::set_shared(members, is_shared, options)
+    }
+
+    /// Keeps the lease of a shared array past `close`, for the next open.
+    #[doc(hidden)]
+    pub fn lease(&self) -> Option<members::lease::Lease> {
+        self.array.members.lease()
     }
 
     /// Whether every one of these is an empty directory. A device that seems blank may be a stranger.
@@ -94,6 +106,8 @@ impl Fs {
     }
 
     /// Opens the array on these directories, in any order. Up to M members may be absent.
+    ///
+    /// If it is shared, this fails while another host owns it, and waits for the term of a lease that was not released.
     pub fn open(members: &[PathBuf], options: &Options) -> Result<Self> {
         Self::open_for(members, options, Purpose::Serve)
     }
@@ -208,6 +222,7 @@ impl Fs {
 
 impl Drop for Fs {
     fn drop(&mut self) {
+        self.lease().inspect(|lease| lease.tenure().abandon());
         self.background.stop(&self.array, &self.jobs);
         self.release_members();
     }

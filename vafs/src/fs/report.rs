@@ -60,6 +60,9 @@ impl Fs {
                 0 if superblock.weakest_parity == superblock.parity => State::Healthy,
                 _ => State::Degraded,
             },
+            shared: members.is_shared,
+            owner: members.owner(),
+            lease_lost: members.has_lost_lease(),
             parity: superblock.parity,
             can_lose: members.tolerance().saturating_sub(members.down()) as u8,
             read_only: members

@@ -45,6 +45,7 @@ impl Membership {
     /// Records members that went, and takes back those that have returned. Returns whether any has.
     pub fn watch_members(&self) -> Result<bool> {
         let members = &self.array.members;
+        members.check_lease()?;
         members.watchdog();
         let probing = self.probing.try_lock();
         let returned = if probing.is_some() { members.look_for_returned() } else { Vec::new() };

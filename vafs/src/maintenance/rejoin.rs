@@ -8,6 +8,7 @@ use crate::format::record::Stamp;
 use crate::format::superblock::Member;
 use crate::members::devices::{check_vacant, claim_to_wipe, wipe_all};
 use crate::members::initialise::{initialise, initialise_all};
+use crate::members::lease::{check_is_device, check_not_live};
 use crate::members::probe::{
     Candidate, Probe, ask, check_apart, claim, is_marked, probe_all, real_paths,
 };
@@ -263,10 +264,19 @@ impl Membership {
             }
         };
         // The look for returned members holds each device of this array for a moment.
+        if wipes {
+            check_not_live(paths, &members.options)?;
+        }
         let _probing = wipes.then(|| self.lock_probing());
         paths
             .iter()
-            .map(|path| if wipes { claim(path) } else { self.despite_probes(|| claim(path)) })
+            .map(|path| {
+                let store = if wipes { claim(path) } else { self.despite_probes(|| claim(path)) }?;
+                if members.is_shared {
+                    check_is_device(&*store)?;
+                }
+                Ok(store)
+            })
             .collect()
     }
 

@@ -5,6 +5,7 @@ use crate::block::BLOCK;
 use crate::error::{Error, Result, refuse};
 use crate::format::wire::is_name;
 use crate::members::Purpose;
+use crate::members::lease::check_not_live;
 use crate::namespace::{Array, Child, Depth, Nesting, SNAPSHOTS_NAME, View};
 use crate::options::Options;
 use crate::status::Report;
@@ -28,6 +29,7 @@ const DIRECTORY: OFlags = OFlags::DIRECTORY.union(OFlags::NOFOLLOW).union(OFlags
 /// Copies all that can be recovered from `members` into `to`, which must be empty or absent.
 /// The report lists the rest.
 pub fn salvage(members: &[PathBuf], to: &Path, options: &Options) -> Result<Report> {
+    check_not_live(members, options)?;
     let array = Array::open(members, options, Purpose::Examine)?;
     let result = copy_all(&array, to);
     array.members.release();

@@ -69,8 +69,9 @@ impl Members {
     /// Attaches a member that belongs to the array, and notes in memory what is amiss with it.
     pub fn take_in(&self, _: &UpdatePermit, candidate: Candidate) -> Result<()> {
         self.check_for_lost_writes(&candidate);
-        let Candidate { store, home, log, slot, superblock: own, older, is_bare, fingerprint } =
-            candidate;
+        let Candidate {
+            store, home, log, slot, superblock: own, older, is_bare, fingerprint, ..
+        } = candidate;
         let superblock = self.superblock();
         let location = store.location().clone();
         let member = superblock.members.get(&slot).expect("the candidate was recognised");
@@ -168,6 +169,9 @@ impl Members {
     ) -> Result<()> {
         let queue =
             Queue::new(&slot.to_string()).map_err(Error::at(&initialised.0.location().path))?;
+        if let Some(tenure) = self.tenure() {
+            tenure.renew_on(slot, &initialised.0.location().path)?;
+        }
         let stamp = Stamp { array: self.array, slot };
         let meter = self.meters[slot.index()].clone();
         let disk = Disk::new(initialised, stamp, meter, queue, self.open_files, links_since);

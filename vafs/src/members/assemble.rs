@@ -1,14 +1,14 @@
-//! Works out which array some directories are, and whether enough of it is there. Writes nothing.
+//! Works out whether enough of an array is there, and attaches its members. Writes nothing to their stores.
 
 use super::admit::Watch;
 use super::events::History;
-use super::probe::{Candidate, Probe, check_apart, probe_all, real_paths};
+use super::gather::Gathered;
 use super::{EventKind, Members, UpdatePermit};
-use crate::error::{Error, Result, refuse};
+use crate::error::{Result, refuse};
 use crate::format::superblock::{Standing, Superblock};
 use crate::options::Options;
 use crate::types::{Slot, Slots};
-use member_fs::Access;
+
 use rustix::process::{Resource, getrlimit};
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -24,89 +24,16 @@ pub enum Purpose {
     Examine,
 }
 
-/// Probes the paths that no other process has locked, and returns those that one has.
-fn probe_unlocked(
-    paths: &[PathBuf],
-    options: &Options,
-    access: Access,
-) -> Result<(Vec<Probe>, Vec<PathBuf>)> {
-    let mut rest = paths.to_vec();
-    let mut locked = Vec::new();
-    loop {
-        match probe_all(&rest, options, access) {
-            Err(Error::InUse(path)) if rest.contains(&path) => {
-                rest.retain(|other| *other != path);
-                locked.push(path);
-            }
-            probes => return Ok((probes?, locked)),
-        }
-    }
-}
-
-/// A daemon cannot let go of a member that hangs. If it has failed that member and let go of the
-/// others, they can go on without it. Any other lock means that the array is in use.
-fn check_left_behind(
-    locked: &[PathBuf],
-    superblock: Option<&Superblock>,
-    options: &Options,
-) -> Result<()> {
-    for (path, real) in locked.iter().zip(real_paths(locked, options)?) {
-        let mut members = superblock.iter().flat_map(|superblock| superblock.members.values());
-        if !members.any(|member| Some(&member.path) == real.as_ref() && !member.is_admitted()) {
-            return Err(Error::InUse(path.clone()));
-        }
-    }
-    Ok(())
-}
-
 impl Members {
     pub fn assemble(
         paths: &[PathBuf],
         options: &Options,
         purpose: Purpose,
     ) -> Result<(Self, UpdatePermit)> {
-        check_apart(paths, options)?;
-        let only_reads = options.read_only || purpose == Purpose::Examine;
-        let access = if only_reads { Access::Read } else { Access::Write };
-        let mut candidates = Vec::new();
-        let mut unused = Vec::new();
-        let (probes, locked) = probe_unlocked(paths, options, access)?;
-        for (path, probe) in paths.iter().filter(|path| !locked.contains(path)).zip(probes) {
-            match probe {
-                Probe::Member(candidate) => candidates.push(candidate),
-                Probe::Foreign if purpose != Purpose::Examine => {
-                    refuse!(
-                        "{path:?} holds files but is not a member of a vafs array; leave it out, or empty it"
-                    )
-                }
-                Probe::Foreign => unused.push((path, "is not a member".into())),
-                Probe::Absent(error) => unused.push((path, format!("cannot be read: {error}"))),
-                Probe::Empty(store) if store.device().is_some() => unused
-                    .push((path, "is a device that `vafs create` has not made a member".into())),
-                Probe::Empty(_) => unused.push((path, "is empty".into())),
-                Probe::Broken(store) if store.device().is_some() => {
-                    unused.push((path, "is damaged, or is shorter than it was".into()))
-                }
-                Probe::Broken(_) => {
-                    unused.push((path, "has lost its superblocks or its log".into()))
-                }
-            }
-        }
-        let notes: Vec<_> = unused.iter().map(|(path, why)| format!("{path:?} {why}")).collect();
-        let newest = newest(&candidates)?;
-        check_left_behind(&locked, newest.as_ref(), options)?;
-        let Some(mut superblock) = newest else {
-            refuse!("none of these is a member of a vafs array: {}", notes.join("; "));
-        };
-        candidates.retain(|candidate| {
-            let is_listed = superblock.members.get(&candidate.slot).map(|member| member.identity)
-                == candidate.identity();
-            if !is_listed {
-                tracing::warn!("{:?} was replaced or removed, and is left alone", candidate.path());
-            }
-            is_listed
-        });
-        check_distinct(&candidates)?;
+        let (gathered, lease) = Gathered::with_lease(paths, options, purpose)?;
+        let (is_shared, last_owner) = (gathered.is_shared(), gathered.last_owner());
+        let Gathered { mut candidates, mut superblock, notes, options } = gathered;
+        let options = &options;
         if purpose == Purpose::Serve {
             candidates.retain(|it| {
                 superblock
@@ -125,6 +52,9 @@ impl Members {
         candidates.sort_by_key(|it| it.has_lost_writes(&superblock));
         let mut members = Self::new(superblock, options, read_only);
         *members.watch.get_mut() = Watch::new(paths);
+        (members.is_shared, members.last_owner) = (is_shared, last_owner);
+        members.tenure = lease.as_ref().map(|lease| lease.tenure().clone());
+        *members.lease.get_mut() = lease;
         let permit = UpdatePermit(());
         for candidate in candidates {
             members.take_in(&permit, candidate)?;
@@ -138,6 +68,17 @@ impl Members {
                     EventKind::Failure,
                     Some(*slot),
                     format!("{slot} ({:?}) is missing", member.path),
+                );
+            }
+        }
+        if let Some(tenure) = members.tenure() {
+            (Slots::ALL - members.attached()).iter().for_each(|slot| tenure.stop_renewing(slot));
+            if let Some(former) = tenure.former.lock().take() {
+                let host = &tenure.claim.host;
+                members.note(
+                    EventKind::Lease,
+                    None,
+                    format!("{host:?} has taken the array over from {former:?}"),
                 );
             }
         }
@@ -164,6 +105,10 @@ impl Members {
             space: Mutex::default(),
             accounts: Mutex::default(),
             watch: Mutex::default(),
+            is_shared: false,
+            last_owner: None,
+            tenure: None,
+            lease: Mutex::default(),
             random: Mutex::new(options.seed.map_or_else(fastrand::Rng::new, |seed| {
                 fastrand::Rng::with_seed(seed ^ superblock.log_nonce ^ superblock.epoch << 32)
             })),
@@ -196,38 +141,6 @@ impl Members {
 
 const TOO_STALE: &str = "too many members are absent or stale, so some files may not be readable; bring the absent ones back and mount again";
 
-/// The superblock that all candidates answer to.
-fn newest(candidates: &[Candidate]) -> Result<Option<Superblock>> {
-    let rank =
-        |it: &&Candidate| (it.superblock.epoch, it.superblock.settled, it.superblock.checkpoint);
-    let Some(leader) = candidates.iter().max_by_key(rank) else { return Ok(None) };
-    let kin = |it: &&Candidate| {
-        candidates.iter().filter(|other| other.superblock.array == it.superblock.array).count()
-    };
-    let most = candidates.iter().rev().max_by_key(kin);
-    let least = candidates.iter().rev().min_by_key(kin);
-    let foreign = least
-        .into_iter()
-        .chain(candidates)
-        .find(|it| most.is_some_and(|most| most.superblock.array != it.superblock.array));
-    if let (Some(most), Some(foreign)) = (most, foreign) {
-        refuse!(
-            "{:?} belongs to another array than {:?}; leave it out",
-            foreign.path(),
-            most.path()
-        );
-    }
-    if let Some(forked) = candidates.iter().find(|it| it.has_forked_from(&leader.superblock)) {
-        refuse!(
-            "{:?} and {:?} were each written without the other, and are never merged; mount the \
-             side to keep by itself, empty the other side, and run `vafs rebuild`",
-            leader.path(),
-            forked.path()
-        );
-    }
-    Ok(Some(leader.superblock.clone()))
-}
-
 /// When all disks lose power a moment apart, the first to be noticed is marked out by an update
 /// that never ends. Nothing went on without it, so it must not count as one of the M.
 fn take_back_unacted_marks(superblock: &mut Superblock, present: Slots) {
@@ -237,20 +150,6 @@ fn take_back_unacted_marks(superblock: &mut Superblock, present: Slots) {
             member.standing = Standing::Ok;
         }
     }
-}
-
-fn check_distinct(candidates: &[Candidate]) -> Result<()> {
-    for (index, candidate) in candidates.iter().enumerate() {
-        if let Some(twin) = candidates[..index].iter().find(|other| other.slot == candidate.slot) {
-            refuse!(
-                "{:?} and {:?} are copies of the same {}; give only one",
-                twin.path(),
-                candidate.path(),
-                twin.slot
-            );
-        }
-    }
-    Ok(())
 }
 
 /// Refuses too few members, and otherwise says why they may not be written, if so.

@@ -3,6 +3,7 @@
 use super::devices::note_serial;
 use super::home::SUPERBLOCKS;
 use super::initialise::{initialise_all, new_member};
+use super::lease::check_is_device;
 use super::probe::{ask, check_apart, claim};
 use crate::block::BLOCK;
 use crate::error::Result;
@@ -27,6 +28,9 @@ pub fn create(paths: &[PathBuf], shape: &Shape, options: &Options) -> Result<()>
     // `blkid` seeks to many places.
     let claims = threads::map("claim", paths.len(), paths, |path| claim(path, options));
     let stores = claims.into_iter().collect::<Result<Vec<_>>>()?;
+    if shape.shared {
+        stores.iter().try_for_each(|store| check_is_device(&**store))?;
+    }
     let sizes = stores.iter().map(|store| ask(store, options, |store| store.space()));
     let smallest =
         sizes.map(|space| Ok(space?.total_bytes)).collect::<Result<Vec<_>>>()?.into_iter().min();

@@ -158,6 +158,7 @@ pub fn wipe_all(stores: &[Arc<dyn Store>], options: &Options) -> Result<()> {
 /// cannot, none is touched.
 pub fn wipe(paths: &[PathBuf], options: &Options) -> Result<()> {
     super::probe::check_apart(paths, options)?;
+    super::lease::check_not_live(paths, options)?;
     let stores = paths.iter().map(|path| claim_to_wipe(path, options, |_| false));
     wipe_all(&stores.collect::<Result<Vec<_>>>()?, options)
 }

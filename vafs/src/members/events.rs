@@ -31,6 +31,7 @@ pub enum EventKind {
     LowSpace,
     Quota,
     Snapshot,
+    Lease,
 }
 
 #[derive(Default)]
@@ -85,6 +86,10 @@ fn shortened(mut text: String) -> String {
 
 impl Members {
     pub fn note(&self, what: EventKind, slot: Option<Slot>, message: String) {
+        // Without the lease every call fails, which says nothing about members or files.
+        if what != EventKind::Lease && self.has_lost_lease() {
+            return;
+        }
         let (kind, floods) = match what {
             EventKind::Failure => ("failure", false),
             EventKind::Return => ("return", false),
@@ -97,6 +102,7 @@ impl Members {
             // Each volume keeps its own quiet, so that one does not hide another.
             EventKind::Quota => ("quota", false),
             EventKind::Snapshot => ("snapshot", true),
+            EventKind::Lease => ("lease", false),
         };
         let time = self.now().seconds;
         let member = slot.map(Slot::number);
@@ -138,6 +144,9 @@ impl Members {
 
     /// Lists an object as damaged, or gives its path once that is known.
     pub fn note_damage(&self, id: Id, path: Option<String>) {
+        if self.has_lost_lease() {
+            return;
+        }
         let mut history = self.history.lock();
         let is_new = !history.damaged.contains_key(&id.0);
         if is_new && history.damaged.len() >= MAX_DAMAGED {

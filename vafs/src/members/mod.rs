@@ -15,9 +15,11 @@ pub(crate) mod devices;
 mod disk;
 mod elevator;
 mod events;
+mod gather;
 pub(crate) mod home;
 pub(crate) mod initialise;
 mod lag;
+pub(crate) mod lease;
 mod ledger;
 mod placement;
 pub(crate) mod probe;
@@ -74,6 +76,11 @@ pub(crate) struct Members {
     accounts: Mutex<quota::Accounts>,
     watch: Mutex<admit::Watch>,
     random: Mutex<fastrand::Rng>,
+    pub is_shared: bool,
+    /// Whom the members' lease named when they were opened.
+    last_owner: Option<String>,
+    tenure: Option<Arc<lease::Tenure>>,
+    lease: Mutex<Option<lease::Lease>>,
 }
 
 impl Members {

@@ -2,9 +2,11 @@
 
 use super::devices::{check_vacant, is_owned_by};
 use super::home::{HOME, HOME_FILES, LOG, LOST_AND_FOUND, MARK, MARK_LINK, SUPERBLOCKS};
+use super::lease::read_record;
 use super::queue::LONG_CALL_FACTOR;
 use crate::block::BLOCK_BYTES;
 use crate::error::{Error, Result, found, is_shortage, refuse};
+use crate::format::lease::LeaseRecord;
 use crate::format::record::Stamp;
 use crate::format::superblock::{FORMAT_VERSION, Standing, Superblock, SuperblockCopy};
 use crate::options::Options;
@@ -51,6 +53,8 @@ pub struct Candidate {
     pub is_bare: bool,
     /// Changes when it is copied to another filesystem, or within one.
     pub fingerprint: u64,
+    pub is_shared: bool,
+    pub lease: Option<LeaseRecord>,
 }
 
 impl Candidate {
@@ -228,7 +232,12 @@ fn examine(store: Arc<dyn Store>, access: Access) -> io::Result<std::result::Res
             let is_bare = links < 2 || !has_mark(&*store, stamp);
             let older = copies.pop().map(|copy| copy.1);
             let fingerprint = store.filesystem_id() ^ store.stat(&log)?.inode;
+            let is_shared = store.device().map_or(Ok(false), |device| device.is_shared())?;
+            let area = store.device().filter(|_| is_shared).map(|device| device.lease_area());
+            let lease = area.and_then(|area| read_record(&area.ok()?).ok()?);
             Ok(Ok(Probe::Member(Candidate {
+                is_shared,
+                lease,
                 store,
                 home,
                 log,

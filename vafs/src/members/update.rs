@@ -4,6 +4,7 @@
 //! whatever was acted on has a higher epoch, on every member in use, than anything that was not.
 
 use super::home::SUPERBLOCKS;
+use super::lease::Quorum;
 use super::{Disk, Members};
 use crate::block::BLOCK_BYTES;
 use crate::error::{Error, Result};
@@ -58,6 +59,7 @@ impl Members {
 
     /// Fails unless a change made now could be made durable with the promised safety.
     pub fn writable(&self) -> Result<()> {
+        self.check_lease()?;
         if self.read_only().is_some() {
             return Err(Errno::ROFS.into());
         }
@@ -139,6 +141,7 @@ impl Members {
         self.history.lock().save(&mut next);
         self.space.lock().save_sizes(&mut next);
         self.unsettled.store(true, Relaxed);
+        self.tenure().inspect(|tenure| tenure.expect_quorum(Quorum::of(&next)));
         *self.superblock.write() = Arc::new(next);
     }
 
@@ -197,6 +200,7 @@ impl Members {
                     "an update is acted on before every member in use has it"
                 );
                 self.unsettled.store(false, Relaxed);
+                self.tenure().inspect(|tenure| tenure.settle_quorum());
                 return Ok(());
             }
         }

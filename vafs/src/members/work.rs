@@ -230,17 +230,21 @@ impl Members {
                 Some((Arc::downgrade(&disk), most.saturating_sub(taken)))
             })
             .collect();
-        for slot in self.attached().iter() {
-            _ = self.detach(slot);
-        }
+        self.attached().iter().for_each(|slot| _ = self.close_disk(slot));
         // A read that nobody waits for keeps a slow member locked.
         while busy.iter().any(|(disk, left)| disk.strong_count() > 0 && began.elapsed() < *left) {
             threads::sleep(RELEASE_POLL);
         }
+        let _released_after_unlocking = self.lease.lock().take();
     }
 
     /// Stops all I/O on a member. The superblock learns of it before the next change is acknowledged.
     pub fn detach(&self, slot: Slot) -> bool {
+        self.tenure().inspect(|tenure| tenure.stop_renewing(slot));
+        self.close_disk(slot)
+    }
+
+    fn close_disk(&self, slot: Slot) -> bool {
         if let Some(disk) = self.disk(slot) {
             let repairs = disk.unsynced_repairs.lock();
             self.watch

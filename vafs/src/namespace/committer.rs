@@ -32,6 +32,7 @@ impl Pending {
 impl Array {
     /// Makes every change so far durable, for a program that waits.
     pub fn commit(&self) -> Result<()> {
+        self.members.check_lease()?;
         if self.members.read_only().is_some() {
             return self.check_nothing_uncommitted();
         }
@@ -43,7 +44,7 @@ impl Array {
             if is_durable { Ok(()) } else { self.commit_and_free_log(&mut log, Duration::ZERO) };
         self.batches.state.lock().synced_at = Some(Instant::now());
         threads::hand_over(log);
-        result
+        self.members.check_lease().and(result)
     }
 
     /// Has no commit wait for batches after the open one, and returns the number of that.

@@ -250,6 +250,7 @@ impl Locked<'_> {
     pub fn deepen(&mut self, depth: Depth) -> Result<()> {
         let array = self.array;
         let id = self.id();
+        array.members.check_lease()?;
         let is_enough = match (self.knowledge, depth) {
             (Knowledge::Gone, _) => return Err(Errno::NOENT.into()),
             (Knowledge::Nothing, _) => false,

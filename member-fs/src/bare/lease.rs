@@ -1,0 +1,50 @@
+//! The two blocks of a device in which hosts settle who owns it. They lie outside the store and its journal.
+
+use super::geometry::LEASE;
+use super::medium::{Buffer, Medium};
+use super::meta::{HEAD_BYTES, Meta, Role};
+use rustix::io::Errno;
+use std::io::Result;
+use std::sync::Arc;
+
+/// One sector is written whole.
+const MAX_BYTES: usize = 512 - HEAD_BYTES;
+
+/// One of the blocks of a [`LeaseArea`].
+#[derive(Clone, Copy)]
+pub enum LeaseBlock {
+    /// The lease itself.
+    Lease,
+    /// Who last began to claim it.
+    Claimant,
+}
+
+/// The blocks that hold a device's lease. Every call goes to the device.
+pub struct LeaseArea {
+    pub(super) medium: Arc<dyn Medium>,
+    pub(super) key: u64,
+}
+
+impl LeaseArea {
+    /// `None` if the block is bad, or was never written.
+    pub fn read(&self, block: LeaseBlock) -> Result<Option<Vec<u8>>> {
+        let meta = self.medium.read_meta(self.key, LEASE.start + block as u64)?;
+        Ok(meta.filter(|it| it.role == Role::Lease).map(|it| it.payload.to_vec()))
+    }
+
+    /// Other hosts see this once it returns. It needs no hold of the device.
+    pub fn write(&self, block: LeaseBlock, bytes: &[u8]) -> Result<()> {
+        if bytes.len() > MAX_BYTES {
+            return Err(Errno::TOOBIG.into());
+        }
+        let (address, mut buffer) = (LEASE.start + block as u64, Buffer::new(1));
+        Meta::new(Role::Lease, bytes).encode(self.key, address, &mut buffer);
+        self.medium.allow_writes()?;
+        Ok(self.medium.write_blocks(address, &buffer)?)
+    }
+
+    /// Makes what was written durable.
+    pub fn flush(&self) -> Result<()> {
+        Ok(self.medium.flush()?)
+    }
+}

@@ -1,0 +1,104 @@
+//! The lease of a shared array, by which only one host at a time uses it. docs/hosts.md has the argument.
+//!
+//! It touches only the members' lease blocks, through descriptors and threads of its own, so no queue
+//! of other work holds it up. It guarantees that a transfer on a store begins only while no other host
+//! can have won the lease.
+
+mod claim;
+mod owner;
+mod switch;
+mod tenure;
+mod watch;
+
+pub(crate) use claim::take;
+pub(crate) use switch::{check_is_device, set_shared};
+pub(crate) use tenure::Tenure;
+pub use watch::await_silence;
+pub(crate) use watch::check_not_live;
+
+use crate::format::lease::LeaseRecord;
+use crate::format::superblock::Superblock;
+use crate::options::Options;
+use crate::types::Slots;
+use member_fs::{Disks, Fence, LeaseArea, LeaseBlock, ListedDevice, Store};
+use rustix::io::Errno;
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+
+/// A lease that this host has won. It is released when the last clone is dropped.
+#[derive(Clone)]
+pub struct Lease(Arc<Keeper>);
+
+struct Keeper(Arc<Tenure>);
+
+impl Drop for Keeper {
+    fn drop(&mut self) {
+        self.0.release();
+    }
+}
+
+impl Lease {
+    pub(crate) fn tenure(&self) -> &Arc<Tenure> {
+        &self.0.0
+    }
+
+    /// With these options, a device can be used for as long as the lease holds.
+    pub(crate) fn fence(&self, options: &Options) -> Options {
+        let tenure = self.tenure().clone();
+        let fenced =
+            Fenced { disks: options.disks.clone(), fence: Arc::new(move || tenure.holds()) };
+        Options { disks: Arc::new(fenced), lease: None, ..options.clone() }
+    }
+}
+
+struct Fenced {
+    disks: Arc<dyn Disks>,
+    fence: Fence,
+}
+
+impl Disks for Fenced {
+    fn open(&self, path: &Path) -> io::Result<Arc<dyn Store>> {
+        let store = self.disks.open(path)?;
+        store.device().inspect(|device| device.set_fence(self.fence.clone()));
+        Ok(store)
+    }
+
+    fn devices(&self) -> Vec<ListedDevice> {
+        self.disks.devices()
+    }
+
+    fn uptime(&self) -> std::time::Duration {
+        self.disks.uptime()
+    }
+}
+
+/// The members among which a lease is counted.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Quorum {
+    slots: Slots,
+    parity: usize,
+}
+
+impl Quorum {
+    pub fn of(superblock: &Superblock) -> Self {
+        Self { slots: superblock.slots(|_| true), parity: superblock.weakest_parity.into() }
+    }
+
+    fn to_renew(self) -> usize {
+        self.slots.len() - self.parity
+    }
+
+    /// So many meet any that renew, and any that claim.
+    fn to_claim(self) -> usize {
+        self.to_renew().max(self.parity + 1)
+    }
+}
+
+fn open_area(disks: &dyn Disks, path: &Path) -> io::Result<LeaseArea> {
+    disks.open(path)?.device().ok_or(Errno::NOTBLK)?.lease_area()
+}
+
+pub(super) fn read_record(area: &LeaseArea) -> io::Result<Option<LeaseRecord>> {
+    Ok(area.read(LeaseBlock::Lease)?.and_then(|bytes| LeaseRecord::decode(&bytes)))
+}

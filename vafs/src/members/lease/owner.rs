@@ -1,0 +1,47 @@
+//! What an open array does with its lease: it asks whether that holds, and stops when it does not.
+
+use super::{Lease, Tenure};
+use crate::error::{Error, Result};
+use crate::members::{EventKind, Members};
+use std::sync::Arc;
+
+const LOST: &str =
+    "this host has lost the lease, and another may own the array by now; unmount it here";
+
+impl Members {
+    pub fn tenure(&self) -> Option<&Arc<Tenure>> {
+        self.tenure.as_ref()
+    }
+
+    /// Until the array is closed, or has stopped for want of it.
+    pub fn lease(&self) -> Option<Lease> {
+        self.lease.lock().clone()
+    }
+
+    pub fn has_lost_lease(&self) -> bool {
+        self.tenure().is_some_and(|tenure| !tenure.holds())
+    }
+
+    pub fn check_lease(&self) -> Result<()> {
+        if self.has_lost_lease() { Err(Error::Halted(LOST.into())) } else { Ok(()) }
+    }
+
+    /// Lets go of the members if the lease is lost. Returns true the first time.
+    pub fn stop_without_lease(&self) -> bool {
+        let is_news = self.has_lost_lease() && self.lease.lock().take().is_some();
+        if is_news {
+            self.refuse_changes(LOST);
+            self.note(EventKind::Lease, None, LOST.into());
+            self.attached().iter().for_each(|slot| _ = self.detach(slot));
+        }
+        is_news
+    }
+
+    /// The host that has a shared array, or that last had it and did not release it.
+    pub fn owner(&self) -> Option<String> {
+        match self.tenure() {
+            Some(tenure) => tenure.holds().then(|| tenure.claim.host.clone()),
+            None => self.last_owner.clone(),
+        }
+    }
+}

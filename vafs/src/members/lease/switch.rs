@@ -1,0 +1,56 @@
+//! Makes an array shared, or no longer so. The labels of its members say which it is.
+
+use super::open_area;
+use crate::error::{Result, refuse};
+use crate::format::lease::LeaseRecord;
+use crate::members::Purpose;
+use crate::members::gather::Gathered;
+use crate::members::probe::ask;
+use crate::options::Options;
+use member_fs::{LeaseBlock, Store};
+use std::path::PathBuf;
+
+pub fn check_is_device(store: &dyn Store) -> Result<()> {
+    if store.device().is_none() {
+        refuse!(
+            "{:?} is a directory, and a shared array takes only bare devices: two hosts that mount one \
+             filesystem destroy it",
+            store.location().path
+        );
+    }
+    Ok(())
+}
+
+/// One label is enough for an array to count as shared, so this is safe to cut and repeat.
+pub fn set_shared(paths: &[PathBuf], is_shared: bool, options: &Options) -> Result<()> {
+    let options = &Options { read_only: false, ..options.clone() };
+    let (gathered, lease) = Gathered::with_lease(paths, options, Purpose::Rebuild)?;
+    let Gathered { candidates, superblock, .. } = &gathered;
+    if !is_shared && lease.is_none() {
+        return Ok(());
+    }
+    candidates.iter().try_for_each(|it| check_is_device(&*it.store))?;
+    if let Some((slot, member)) =
+        superblock.members.iter().find(|it| !gathered.present().has(*it.0))
+    {
+        refuse!(
+            "{slot} ({:?}) is missing, and would not learn of the change; bring it back, or replace or remove it",
+            member.path
+        );
+    }
+    for candidate in candidates {
+        ask(&candidate.store, options, move |store| {
+            store.device().map_or(Ok(()), |it| it.set_shared(is_shared))
+        })?;
+    }
+    // Only now may another host come. The lease of an earlier time of sharing would keep it waiting.
+    for candidate in candidates.iter().filter(|_| lease.is_none()) {
+        let disks = options.disks.clone();
+        ask(&candidate.store, options, move |store| {
+            let area = open_area(&*disks, &store.location().path)?;
+            area.write(LeaseBlock::Lease, &LeaseRecord::unowned().encode())
+                .and_then(|()| area.flush())
+        })?;
+    }
+    Ok(())
+}
