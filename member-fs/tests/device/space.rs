@@ -95,3 +95,30 @@ fn a_huge_device_costs_no_more_to_format_and_to_open_than_a_small_one() {
     };
     assert_eq!(cost(16 << 40), cost(64 * MIB));
 }
+
+#[test]
+fn an_audit_reads_the_inodes_of_a_huge_directory_about_once() {
+    const FILES: u64 = 24_000;
+    for seed in 0..2 {
+        let mut rig = Rig::new(seed, 256 * MIB);
+        let (store, root) = (rig.store.clone(), rig.store.root());
+        let dir = |name: &str| {
+            store
+                .make_dir(&root, name.as_ref())
+                .and_then(|()| store.open_dir(&root, name.as_ref()))
+                .unwrap()
+        };
+        let huge = dir("huge");
+        for shelf in (0..FILES / 4000).map(|number| (number, dir(&number.to_string()))) {
+            for name in (0..4000).map(|number| format!("{} {number}", shelf.0)) {
+                store.open_file(&shelf.1, name.as_ref(), member_fs::Access::Create).unwrap();
+                store.link(&shelf.1, name.as_ref(), &huge, name.as_ref()).unwrap();
+            }
+        }
+        rig.restart();
+        let before = rig.disk.counters().read_bytes;
+        assert_eq!(rig.audit().unwrap(), 0);
+        let read_bytes = rig.disk.counters().read_bytes - before;
+        assert!(read_bytes < FILES * 512 * 8, "{read_bytes} bytes were read");
+    }
+}

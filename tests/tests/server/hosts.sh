@@ -44,7 +44,7 @@ END
 attach() {
     local loop
     loop=$(losetup --find --show "$3")
-    sleep infinity < "$loop" &
+    sleep infinity 3< "$loop" &
     disown
     until [ "$(cat /proc/$!/comm)" = sleep ]; do sleep 0.05; done
     losetup --detach "$loop"

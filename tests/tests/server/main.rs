@@ -2,6 +2,7 @@
 
 mod alerts;
 mod bind_mounts;
+mod cluster;
 mod containers;
 mod daemon;
 mod freeze;

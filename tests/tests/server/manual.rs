@@ -26,7 +26,7 @@ install -D "$BINARY" ~/.cargo/bin/vafs
 cp -r /run/checkout ~ && cd ~/checkout
 "#;
 
-fn page(name: &str) -> String {
+pub fn page(name: &str) -> String {
     fs::read_to_string(checkout().join(name)).unwrap()
 }
 

@@ -156,7 +156,7 @@ fn a_file_that_an_nfs_client_has_open_keeps_working_across_a_take_over() {
 NFS_CORE_PARAM { Enable_NLM = false; Enable_RQUOTA = false; Protocols = 3; }
 EXPORT {
     Export_Id = 1; Path = /srv/pool; Protocols = 3; Access_Type = RW; Squash = None; SecType = sys;
-    FSAL { Name = VFS; fsid_type = None; }
+    FSAL { Name = VFS; fsid_type = Major64; }
 }
 END
         export_from() {

@@ -35,8 +35,10 @@ pub fn prepare(args: &MountArgs, settings: &Settings, may_create: bool) -> Resul
     }
     clear_mount_point(&mount_table::resolve(&args.at)?)?;
     stand_by(args, settings)?;
+    // Disks that are late have had their time.
+    let at_once = &Settings { wait: Duration::ZERO, ..settings.clone() };
     loop {
-        match open_now(args, settings, false) {
+        match open_now(args, at_once, false) {
             // The owner was only slow, or another standby was quicker.
             Err(_) if stand_by(args, settings)? => {}
             opened => return opened,
