@@ -4,9 +4,16 @@ use crate::{Access, Handle, LeaseArea};
 use std::io::Result;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
 
-/// Says whether this host may still use a device that several can reach.
-pub type Fence = Arc<dyn Fn() -> bool + Send + Sync>;
+/// Stands between a host and the devices that several can reach.
+#[derive(Clone)]
+pub struct Fence {
+    /// Whether this host may still use them.
+    pub is_open: Arc<dyn Fn() -> bool + Send + Sync>,
+    /// How many writes are at it, or have passed it and not ended.
+    pub writes: Arc<AtomicUsize>,
+}
 
 /// A block device that is there.
 #[derive(Clone, Debug, PartialEq, Eq)]

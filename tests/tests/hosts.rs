@@ -22,6 +22,8 @@ struct Cluster {
     /// How many members the lease can be won without.
     spare: usize,
     hosts: usize,
+    /// No member fails, so `force` gives no host an excuse.
+    may_force: bool,
     /// The files whose commits have returned. Each holds what its number gives.
     saved: Vec<u64>,
 }
@@ -38,8 +40,12 @@ fn save(fs: &Fs, number: u64) -> vafs::Result<()> {
 
 impl Cluster {
     fn new(seed: u64) -> Self {
-        let mut rng = Rng::with_seed(seed);
-        let (data, parity) = weighted(&mut rng, &SHAPES);
+        let (data, parity) = weighted(&mut Rng::with_seed(!seed), &SHAPES);
+        Self::of(seed, data, parity)
+    }
+
+    fn of(seed: u64, data: usize, parity: u8) -> Self {
+        let rng = Rng::with_seed(seed);
         trace(format_args!("{data}+{parity}"));
         let array = Array::miniature_of(Members::Devices, seed, data, parity);
         let mut cluster = Self {
@@ -48,6 +54,7 @@ impl Cluster {
             parity: parity.into(),
             spare: usize::from(parity).min(data - 1),
             hosts: 0,
+            may_force: false,
             saved: Vec::new(),
         };
         let (_, options) = cluster.host();
@@ -105,7 +112,9 @@ impl Cluster {
             .map(|_| {
                 let (host, mut options) = self.host();
                 options.read_only = self.rng.u8(..8) == 0;
-                unreachable(self).iter().for_each(|disk| host.cut_off(disk));
+                let unreachable = unreachable(self);
+                unreachable.iter().for_each(|disk| host.cut_off(disk));
+                options.force = unreachable.is_empty() && self.may_force && self.rng.bool();
                 (host, options, weighted(&mut self.rng, &[(3, 0), (1, 3), (1, 100), (1, 600)]))
             })
             .collect();
@@ -190,6 +199,7 @@ fn of_standbys_that_reach_all_members_one_takes_over_with_all_that_was_committed
     for_each_seed("hosts", 100, |seed| {
         let mut cluster = Cluster::new(seed);
         let (mut host, mut fs) = cluster.owner();
+        cluster.may_force = true;
         for _ in 0..3 {
             if !fs.is_read_only() {
                 cluster.work(&fs);
@@ -328,4 +338,57 @@ fn a_lease_that_was_released_is_taken_at_once_and_follows_the_members() {
         fs.close().unwrap();
         cluster.finish();
     });
+}
+
+#[test]
+fn a_forced_look_at_a_failed_side_of_a_mirror_does_not_unseat_the_owner() {
+    let mut cluster = Cluster::of(0, 1, 1);
+    let (_, fs) = cluster.owner();
+    fs.degrade(2, false).unwrap();
+    let (_, mut options) = cluster.host();
+    (options.read_only, options.force) = (true, true);
+    Fs::open(&cluster.array.paths()[1..], &options).unwrap().close().unwrap();
+    let (_, options) = cluster.host();
+    assert!(matches!(cluster.open(&options), Err(Error::Owned(_))));
+    fs.rebuild(false).and_then(|_| fs.wait()).unwrap();
+    sleep(TERM);
+    cluster.work(&fs);
+    fs.close().unwrap();
+    cluster.finish();
+}
+
+#[test]
+fn a_write_that_hangs_fails_the_unmount_and_keeps_the_lease_from_being_released() {
+    let mut cluster = Cluster::of(0, 2, 1);
+    let (host, fs) = cluster.owner();
+    cluster.work(&fs);
+    let disk = cluster.array.disks[0].clone();
+    disk.inject(Fault::SlowWrite(Duration::from_secs(100)), None, 20);
+    cluster.work(&fs);
+    assert!(fs.close().unwrap_err().to_string().contains("a write hangs"));
+    host.cut_off(&disk);
+    disk.heal();
+    let began = Instant::now();
+    cluster.owner().1.close().unwrap();
+    assert!(began.elapsed() > TERM * 3 / 4);
+    sleep(Duration::from_secs(100));
+    cluster.finish();
+}
+
+#[test]
+fn a_member_that_dies_under_an_idle_owner_is_noticed() {
+    let mut cluster = Cluster::of(0, 2, 1);
+    let (_, fs) = cluster.owner();
+    sleep(TERM);
+    cluster.array.disks[1].inject(Fault::WriteError, None, u64::MAX);
+    sleep(3 * TERM);
+    let status = fs.status();
+    assert!(
+        status
+            .events
+            .iter()
+            .any(|it| it.member == Some(2) && it.message.contains("cannot be renewed")),
+        "{status:#?}"
+    );
+    assert!(!status.lease_lost);
 }

@@ -154,7 +154,9 @@ impl Filesystem {
         }
         self.flush()?;
         self.release(&closed);
-        self.sequence.store(journal.sequence, SeqCst);
+        if !closed.blocks.is_empty() {
+            self.sequence.store(journal.sequence, SeqCst);
+        }
         // The head and the root come on top.
         if journal.position + (most_blocks + MAX_STEP_BLOCKS + 2) as u64 > label.journal_blocks {
             self.checkpoint(journal, false)?;

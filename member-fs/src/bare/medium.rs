@@ -8,6 +8,7 @@ use rustix::io::Errno;
 use std::io::{IoSlice, IoSliceMut};
 use std::ops::{Deref, DerefMut, Range};
 use std::sync::OnceLock;
+use std::sync::atomic::Ordering::SeqCst;
 
 /// Only a sector is written whole, and the writes between two flushes land in any order. Buffers are
 /// whole blocks, and aligned to them.
@@ -43,7 +44,7 @@ pub trait Medium: Send + Sync {
     /// A call begins only while the fence is open, and counts only if that is still so when it has ended.
     fn fenced(&self, call: &mut dyn FnMut() -> Result<()>) -> Result<()> {
         let check = || {
-            if self.fence().get().is_none_or(|is_open| is_open()) {
+            if self.fence().get().is_none_or(|fence| (fence.is_open)()) {
                 Ok(())
             } else {
                 Err(Errno::NODEV)
@@ -52,12 +53,20 @@ pub trait Medium: Send + Sync {
         check().and_then(|()| call()).and_then(|()| check())
     }
 
+    fn fenced_write(&self, call: &mut dyn FnMut() -> Result<()>) -> Result<()> {
+        let writes = self.fence().get().map(|fence| &fence.writes);
+        writes.inspect(|it| _ = it.fetch_add(1, SeqCst));
+        let result = self.fenced(call);
+        writes.inspect(|it| _ = it.fetch_sub(1, SeqCst));
+        result
+    }
+
     fn read(&self, address: u64, buffers: &mut [IoSliceMut<'_>]) -> Result<()> {
         self.fenced(&mut || self.read_unfenced(address, buffers))
     }
 
     fn write(&self, address: u64, buffers: &mut [IoSlice<'_>]) -> Result<()> {
-        self.fenced(&mut || self.write_unfenced(address, buffers))
+        self.fenced_write(&mut || self.write_unfenced(address, buffers))
     }
 
     fn flush(&self) -> Result<()> {
@@ -65,7 +74,7 @@ pub trait Medium: Send + Sync {
     }
 
     fn discard(&self, blocks: Range<u64>) {
-        _ = self.fenced(&mut || {
+        _ = self.fenced_write(&mut || {
             self.discard_unfenced(blocks.clone());
             Ok(())
         });

@@ -23,6 +23,8 @@ pub enum Fault {
     MisplacedWrite(i64),
     /// Any call takes this long.
     Delay(Duration),
+    /// A write takes this long.
+    SlowWrite(Duration),
 }
 
 /// What a disk has been asked to do.

@@ -39,7 +39,9 @@ impl Call {
             Fault::ReadError => self == Self::Read,
             Fault::WriteError => self.changes(),
             Fault::FailedWriteback => self == Self::Sync,
-            Fault::LostWrite | Fault::MisplacedWrite(_) => self == Self::Write,
+            Fault::LostWrite | Fault::MisplacedWrite(_) | Fault::SlowWrite(_) => {
+                self == Self::Write
+            }
         }
     }
 }
@@ -91,7 +93,7 @@ impl Mounted {
             trap.fault
         });
         let delay = match (fault, call) {
-            (Some(Fault::Delay(delay)), _) => delay,
+            (Some(Fault::Delay(delay) | Fault::SlowWrite(delay)), _) => delay,
             (_, Call::Look | Call::Change) => Duration::ZERO,
             _ => state.latency.mul_f64(state.rng.f64()),
         };

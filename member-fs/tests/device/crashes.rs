@@ -96,3 +96,16 @@ fn looking_at_a_store_that_has_crashed_writes_nothing() {
         (1, true, before)
     );
 }
+
+#[test]
+fn the_sequence_that_a_store_tells_is_found_again_after_a_power_cut() {
+    let mut rig = Rig::new(0, 64 * MIB);
+    rig.store.sync(&rig.create("file")).unwrap();
+    for _ in 0..2 {
+        rig.store.sync_all().unwrap();
+        let told = rig.store.device().unwrap().sequence();
+        rig.machine.power_cycle();
+        rig.reopen();
+        assert_eq!(rig.store.device().unwrap().sequence(), told);
+    }
+}

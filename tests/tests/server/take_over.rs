@@ -133,6 +133,22 @@ fn an_owner_that_was_stopped_past_its_lease_writes_nothing_and_fails_its_program
 }
 
 #[test]
+fn a_standby_outlasts_a_time_in_which_it_cannot_take_over() {
+    with_pair(
+        &[],
+        r#"
+        serve north; logs north Mounted
+        serve south standby; logs south 'standing by'
+        on south sh -c 'mkdir /dev/away; mv /dev/loop* /dev/away'
+        on north vafs unmount
+        logs south 'goes on trying'
+        on south sh -c 'mv /dev/away/* /dev'
+        logs south Mounted
+        "#,
+    );
+}
+
+#[test]
 fn hosts_that_mount_in_the_same_instant_never_both_succeed() {
     with_pair(
         &[],

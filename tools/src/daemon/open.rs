@@ -18,6 +18,7 @@ const POLL: Duration = Duration::from_millis(100);
 const MAX_FINISHING: Duration = Duration::from_secs(120);
 /// How long a lock is awaited if no such daemon is to be seen.
 const MAX_DYING: Duration = Duration::from_secs(5);
+const STANDBY_PAUSE: Duration = Duration::from_secs(2);
 
 /// An open array, and a place for it.
 pub struct Opened {
@@ -34,14 +35,29 @@ pub fn prepare(args: &MountArgs, settings: &Settings, may_create: bool) -> Resul
         return open_now(args, settings, may_create);
     }
     clear_mount_point(&mount_table::resolve(&args.at)?)?;
-    stand_by(args, settings)?;
+    let (mut has_had_owner, mut last_trouble) = (stand_by(args, settings)?, None);
     // Disks that are late have had their time.
     let at_once = &Settings { wait: Duration::ZERO, ..settings.clone() };
     loop {
-        match open_now(args, at_once, false) {
-            // The owner was only slow, or another standby was quicker.
-            Err(_) if stand_by(args, settings)? => {}
+        let failure = match open_now(args, at_once, false) {
+            Err(failure) => failure,
             opened => return opened,
+        };
+        // The owner was only slow, another standby was quicker, or this host's way to the disks is cut.
+        let has_owner = stand_by(args, at_once).unwrap_or(false);
+        has_had_owner |= has_owner;
+        stop::check()?;
+        if !has_had_owner {
+            return Err(failure);
+        }
+        if !has_owner {
+            if last_trouble
+                .replace(failure.message.clone())
+                .is_none_or(|last| last != failure.message)
+            {
+                warn(format_args!("cannot take over, and goes on trying: {}", failure.message));
+            }
+            std::thread::sleep(STANDBY_PAUSE);
         }
     }
 }

@@ -209,6 +209,7 @@ impl Fs {
             });
         }
         self.release_members();
+        self.array.members.check_no_write_is_left()?;
         // What is in the log is safe there, even if it could not be put in place.
         synced.or_else(|error| if self.array.has_uncommitted() { Err(error) } else { Ok(()) })?;
         self.array.stripes.unstored.report_any()

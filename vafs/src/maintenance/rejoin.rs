@@ -10,34 +10,16 @@ use crate::members::devices::{check_vacant, claim_to_wipe, wipe_all};
 use crate::members::initialise::{initialise, initialise_all};
 use crate::members::lease::{check_is_device, check_not_live};
 use crate::members::probe::{
-    Candidate, Probe, ask, check_apart, claim, is_marked, probe_all, real_paths,
+    Candidate, Probe, ask, check_apart, claim, is_marked, once_released, probe_all, real_paths,
 };
 use crate::namespace::NameCheck;
 use crate::types::{Id, Size, Slot, Slots};
 use member_fs::{Access, Owner, Space, Store};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
-use threads::Instant;
 
 /// A directory or device that could become a member again, and whether it is empty.
 type Blank = (Arc<dyn Store>, bool);
-
-const RELEASE_PATIENCE: Duration = Duration::from_secs(3);
-const RELEASE_POLL: Duration = Duration::from_millis(50);
-
-/// A member that has just failed stays locked until the last work that was given to it has ended.
-fn once_released<T>(attempt: impl Fn() -> Result<T>) -> Result<T> {
-    let began = Instant::now();
-    loop {
-        match attempt() {
-            Err(Error::InUse(_)) if began.elapsed() < RELEASE_PATIENCE => {
-                threads::sleep(RELEASE_POLL)
-            }
-            result => return result,
-        }
-    }
-}
 
 impl Membership {
     /// Takes back every member that is not in use. Returns whether there was anything to do.

@@ -127,7 +127,10 @@ impl Members {
     /// everything. If the array cannot do without it, it stays in use while it is compared with the others.
     fn check_for_lost_writes(&self, candidate: &Candidate) {
         let slot = candidate.slot;
-        if !candidate.has_lost_writes(&self.superblock()) {
+        // Its owner goes on while a shared array is looked at.
+        if self.tenure().is_none() && self.owner().is_some()
+            || !candidate.has_lost_writes(&self.superblock())
+        {
             return;
         }
         self.meters[slot.index()].io_errors.fetch_add(1, Relaxed);

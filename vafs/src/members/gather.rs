@@ -2,7 +2,7 @@
 
 use super::Purpose;
 use super::lease::{self, Lease, Quorum};
-use super::probe::{Candidate, Probe, check_apart, probe_all, real_paths};
+use super::probe::{Candidate, Probe, check_apart, once_released, probe_all, real_paths};
 use crate::error::{Error, Result, refuse};
 use crate::format::lease::{LeaseRecord, Stage};
 use crate::format::superblock::Superblock;
@@ -40,7 +40,9 @@ impl Gathered {
         let lease = lease::take(&members, Quorum::of(&before.superblock), options)?;
         let shape = before.shape();
         drop(before);
-        let after = Self::at(paths, &lease.fence(options), purpose)
+        // udev looks at a device that has been closed.
+        let fenced = lease.fence(options);
+        let after = once_released(|| Self::at(paths, &fenced, purpose))
             .inspect_err(|_| lease.tenure().abandon())?;
         if after.shape() != shape || !after.is_shared() {
             lease.tenure().abandon();

@@ -19,6 +19,7 @@ use std::io::{self, ErrorKind, IoSliceMut};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
 use threads::Instant;
 
 /// The paths on which a thread is stuck, each with the address of its `Disks`. Each would cost
@@ -88,6 +89,22 @@ impl Candidate {
             && !member.is_admitted()
             && own.epoch > member.left_epoch
             && !with_it.into_iter().any(|(&slot, _)| stayed.has(slot))
+    }
+}
+
+const RELEASE_PATIENCE: Duration = Duration::from_secs(3);
+const RELEASE_POLL: Duration = Duration::from_millis(50);
+
+/// A member that has just failed stays locked until the last work that was given to it has ended.
+pub fn once_released<T>(attempt: impl Fn() -> Result<T>) -> Result<T> {
+    let began = Instant::now();
+    loop {
+        match attempt() {
+            Err(Error::InUse(_)) if began.elapsed() < RELEASE_PATIENCE => {
+                threads::sleep(RELEASE_POLL)
+            }
+            result => return result,
+        }
     }
 }
 

@@ -198,6 +198,7 @@ impl Members {
             if !self.fail_if_hung(&disk) {
                 self.judge_lag(&disk);
                 self.report_bad_blocks(&disk);
+                self.fail_if_unrenewed(&disk);
             }
         }
     }

@@ -36,7 +36,7 @@ pub enum Goal {
     Rebuild {
         targets: Vec<(Slot, Weak<Disk>, u64)>,
         since: u64,
-        /// Those whose stores it audits first.
+        /// Those whose stores asked for an audit when it began.
         audited: Slots,
     },
     /// Only a scrub that repairs everything is saved and resumed.

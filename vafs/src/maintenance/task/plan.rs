@@ -79,11 +79,15 @@ impl Task {
             .collect();
         let is_growing = superblock.restripe.is_some()
             && members().all(|member| member.standing == Standing::Ok);
-        let audited =
+        let audited: Slots =
             disks.iter().filter(|disk| disk.needs_audit()).map(|disk| disk.stamp.slot).collect();
+        // An audit may give a store up, which only a scrub does to one that the array cannot do without.
+        let members = &array.members;
+        let needed =
+            if members.down() < members.tolerance() { Slots::NONE } else { members.sound() };
         Some(Self {
             is_growing,
-            audits: StoreAudits::new(&array.members, audited, true),
+            audits: StoreAudits::new(members, audited - needed, true),
             ..Self::new(Goal::Rebuild { targets, since, audited }, todo, resume, total_bytes)
         })
     }

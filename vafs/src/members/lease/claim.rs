@@ -80,7 +80,7 @@ pub fn take(members: &[(Slot, PathBuf)], quorum: Quorum, options: &Options) -> R
         );
     }
     let paths: Vec<_> = members.iter().map(|it| it.1.clone()).collect();
-    let needed = if options.force { quorum.to_renew() } else { quorum.to_claim() }.min(paths.len());
+    let needed = quorum.to_claim().min(paths.len());
     for _ in 0..ATTEMPTS {
         let mut watch = Watch::start(&paths, options)?;
         let sightings = watch.await_free(needed)?;

@@ -46,8 +46,9 @@ impl Lease {
     /// With these options, a device can be used for as long as the lease holds.
     pub(crate) fn fence(&self, options: &Options) -> Options {
         let tenure = self.tenure().clone();
-        let fenced =
-            Fenced { disks: options.disks.clone(), fence: Arc::new(move || tenure.holds()) };
+        let fence =
+            Fence { writes: tenure.writes.clone(), is_open: Arc::new(move || tenure.holds()) };
+        let fenced = Fenced { disks: options.disks.clone(), fence };
         Options { disks: Arc::new(fenced), lease: None, ..options.clone() }
     }
 }

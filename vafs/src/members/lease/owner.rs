@@ -2,7 +2,7 @@
 
 use super::{Lease, Tenure};
 use crate::error::{Error, Result};
-use crate::members::{EventKind, Members};
+use crate::members::{Disk, EventKind, Members};
 use std::sync::Arc;
 
 const LOST: &str =
@@ -35,6 +35,23 @@ impl Members {
             self.attached().iter().for_each(|slot| _ = self.detach(slot));
         }
         is_news
+    }
+
+    /// While the array is idle, nothing else would notice a member that has died.
+    pub(in crate::members) fn fail_if_unrenewed(&self, disk: &Arc<Disk>) {
+        if self.tenure().is_some_and(|tenure| {
+            tenure.holds() && tenure.fails_on(disk.stamp.slot, self.options.deadline)
+        }) {
+            self.fail(disk, "the lease cannot be renewed there");
+        }
+    }
+
+    /// Follows `release`. A cluster manager fences a host whose unmount fails.
+    pub fn check_no_write_is_left(&self) -> Result<()> {
+        match self.tenure().is_some_and(|tenure| tenure.has_left_writes()) {
+  true => Err(Error::Halted("a write hangs on a member, and may land when another host has the array; cut this host off from the disks first".into())),
+  false => Ok(()),
+ }
     }
 
     /// The host that has a shared array, or that last had it and did not release it.

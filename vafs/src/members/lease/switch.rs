@@ -38,18 +38,18 @@ pub fn set_shared(paths: &[PathBuf], is_shared: bool, options: &Options) -> Resu
             member.path
         );
     }
-    for candidate in candidates {
-        ask(&candidate.store, options, move |store| {
-            store.device().map_or(Ok(()), |it| it.set_shared(is_shared))
-        })?;
-    }
-    // Only now may another host come. The lease of an earlier time of sharing would keep it waiting.
+    // Without a lease that says so, the first mount would wait for an owner.
     for candidate in candidates.iter().filter(|_| lease.is_none()) {
         let disks = options.disks.clone();
         ask(&candidate.store, options, move |store| {
             let area = open_area(&*disks, &store.location().path)?;
             area.write(LeaseBlock::Lease, &LeaseRecord::unowned().encode())
                 .and_then(|()| area.flush())
+        })?;
+    }
+    for candidate in candidates {
+        ask(&candidate.store, options, move |store| {
+            store.device().map_or(Ok(()), |it| it.set_shared(is_shared))
         })?;
     }
     Ok(())

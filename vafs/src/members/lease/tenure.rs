@@ -10,7 +10,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 use threads::{Condvar, Instant, Mutex};
 
@@ -18,6 +18,7 @@ const RENEWALS_A_TERM: u32 = 10;
 const MAX_INTERVAL: Duration = Duration::from_secs(1);
 /// A member that takes longer misses the release.
 const RELEASE_PATIENCE: Duration = Duration::from_secs(3);
+const POLL: Duration = Duration::from_millis(10);
 
 /// The time for which one host has the lease, from the start of its claim.
 pub struct Tenure {
@@ -27,6 +28,9 @@ pub struct Tenure {
     host: Arc<dyn Disks>,
     /// In milliseconds of the host's clock. Once that has passed it is 0 for good.
     until: AtomicU64,
+    /// Those on the stores that are under way.
+    pub writes: Arc<AtomicUsize>,
+    is_closed: AtomicBool,
     is_releasing: AtomicBool,
     renewals: AtomicU64,
     state: Mutex<State>,
@@ -44,6 +48,7 @@ struct Renewer {
     path: Arc<PathBuf>,
     /// When the last renewal began that has ended well.
     renewed: Option<Duration>,
+    began: Duration,
 }
 
 impl State {
@@ -80,6 +85,8 @@ impl Tenure {
             claim,
             former: Mutex::new(former),
             host,
+            writes: Arc::default(),
+            is_closed: false.into(),
             is_releasing: false.into(),
             renewals: 0.into(),
             state: Mutex::new(State { renewers: BTreeMap::new(), quorums: vec![quorum] }),
@@ -97,7 +104,7 @@ impl Tenure {
 
     /// Whether this host may use the members. Once it may not, it never may again.
     pub fn holds(&self) -> bool {
-        !self.is_releasing.load(SeqCst) && self.has_time()
+        !self.is_closed.load(SeqCst) && self.has_time()
     }
 
     /// Ends it without a word, so that others have to wait for the term.
@@ -105,8 +112,21 @@ impl Tenure {
         self.until.store(0, SeqCst);
     }
 
-    /// Ends it, and lets the next host have the array at once.
+    /// Whether it has ended with a write that may yet land.
+    pub fn has_left_writes(&self) -> bool {
+        self.is_closed.load(SeqCst) && self.writes.load(SeqCst) > 0
+    }
+
+    /// Ends it, and lets the next host have the array at once, unless a write hangs.
     pub(super) fn release(&self) {
+        self.is_closed.store(true, SeqCst);
+        let began = Instant::now();
+        while self.has_left_writes() && self.has_time() {
+            if began.elapsed() > RELEASE_PATIENCE {
+                self.abandon();
+            }
+            threads::sleep(POLL);
+        }
         let mut state = self.state.lock();
         self.is_releasing.store(true, SeqCst);
         self.changed.notify_all();
@@ -139,10 +159,18 @@ impl Tenure {
             return Ok(());
         }
         let (tenure, path) = (self.clone(), Arc::new(path.to_owned()));
-        state.renewers.insert(slot, Renewer { path: path.clone(), renewed: None });
+        state
+            .renewers
+            .insert(slot, Renewer { path: path.clone(), renewed: None, began: self.host.uptime() });
         threads::spawn("lease", move || tenure.keep_renewing(slot, &path))
             .map(drop)
             .map_err(Error::no_thread)
+    }
+
+    /// Whether no renewal has ended well on a member for a term, and for at least so long.
+    pub fn fails_on(&self, slot: Slot, time: Duration) -> bool {
+        let last = self.state.lock().renewers.get(&slot).map(|it| it.renewed.unwrap_or(it.began));
+        last.is_some_and(|last| self.host.uptime() > last + time.max(self.claim.term))
     }
 
     pub fn stop_renewing(&self, slot: Slot) {
@@ -152,11 +180,19 @@ impl Tenure {
 
     fn keep_renewing(&self, slot: Slot, path: &Arc<PathBuf>) {
         let (interval, mut area) = ((self.claim.term / RENEWALS_A_TERM).min(MAX_INTERVAL), None);
+        let mut was_written = false;
         loop {
             let (began, next) = (self.host.uptime(), Instant::now() + interval);
             let stage = if self.is_releasing.load(SeqCst) { Stage::Released } else { Stage::Held };
             area = area.or_else(|| open_area(&*self.host, path).ok());
-            let is_written = area.as_ref().is_some_and(|area| self.write(area, stage).is_ok());
+            let is_written = area.as_ref().is_some_and(|area| {
+                // What a member brings back from its absence says nothing of the array.
+                if was_written {
+                    self.look_for_successor(area);
+                }
+                self.write(area, stage).is_ok()
+            });
+            was_written |= is_written;
             if stage == Stage::Released || !self.has_time() {
                 drop(area);
                 self.state.lock().renewers.retain(|_, it| !Arc::ptr_eq(&it.path, path));
@@ -178,14 +214,20 @@ impl Tenure {
         }
     }
 
-    /// A renewal is not flushed, which could take as long as the store's own writes.
-    fn write(&self, area: &LeaseArea, stage: Stage) -> io::Result<()> {
-        // The clock of a virtual machine may stand still with it.
-        let is_later =
-            |it: LeaseRecord| it.tenure > self.claim.tenure && it.stage != Stage::Claimed;
-        if read_record(area).ok().flatten().is_some_and(is_later) {
+    /// The clock of a virtual machine may stand still with it.
+    fn look_for_successor(&self, area: &LeaseArea) {
+        let is_successor = |it: LeaseRecord| {
+            it.tenure >= self.claim.tenure
+                && it.token != self.claim.token
+                && it.stage != Stage::Claimed
+        };
+        if read_record(area).ok().flatten().is_some_and(is_successor) {
             self.abandon();
         }
+    }
+
+    /// A renewal is not flushed, which could take as long as the store's own writes.
+    fn write(&self, area: &LeaseArea, stage: Stage) -> io::Result<()> {
         if !self.has_time() {
             return Err(Errno::TIMEDOUT.into());
         }

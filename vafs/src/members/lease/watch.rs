@@ -93,8 +93,11 @@ impl<'a> Watch<'a> {
     }
 
     fn is_released(&self, needed: usize) -> bool {
-        self.records().count() >= needed
-            && self.newest().is_some_and(|it| it.stage == Stage::Released)
+        // A host that was forced to do with fewer speaks for those alone.
+        let has_enough = |last: &LeaseRecord| {
+            self.records().filter(|it| it.token == last.token).count() >= needed
+        };
+        self.newest().is_some_and(|last| last.stage == Stage::Released && has_enough(last))
             && (self.seen.len() == self.members || self.age(self.began) >= GRACE)
     }
 
@@ -136,12 +139,13 @@ fn shared_among(paths: &[PathBuf], options: &Options) -> Result<Vec<PathBuf>> {
     Ok(answers.filter(|it| it.1 == Some(Some(true))).map(|it| it.0.clone()).collect())
 }
 
-/// Fails if a host keeps renewing the lease on any of these. They need not be of one array.
+/// Fails if a host is seen to renew the lease on any of these. They need not be of one array.
 pub fn check_not_live(paths: &[PathBuf], options: &Options) -> Result<()> {
     let shared = shared_among(paths, options)?;
     let check =
         |path: &PathBuf| Watch::start(std::slice::from_ref(path), options)?.await_free(1).map(drop);
-    threads::map("lease watch", shared.len(), &shared, check).into_iter().collect()
+    let checks = threads::map("lease watch", shared.len(), &shared, check);
+    checks.into_iter().find(|it| matches!(it, Err(Error::Owned(_)))).unwrap_or(Ok(()))
 }
 
 /// Waits while a shared array has a living owner, and tells `goes_on` of each sign of that. Returns
