@@ -172,18 +172,19 @@ impl Store for Bare {
     }
 
     fn space(&self) -> Result<Space> {
-        let blocks = self.medium.blocks()?;
-        let total_blocks = if blocks * BLOCK < MIN_DEVICE_BYTES {
-            0
-        } else {
-            Geometry::new(blocks).usable_blocks() - RESERVE_BLOCKS
-        };
-        let free_blocks = match self.loaded()? {
+        let (total_blocks, free_blocks) = match self.loaded()? {
+            // One that has shrunk keeps its size, which the array goes on planning with once it has failed.
             Loaded::Ready(filesystem) => {
                 filesystem.grow()?;
-                filesystem.look(|it| Ok(it.free_blocks()))? + filesystem.growth_blocks()?
+                let growth_blocks = filesystem.growth_blocks()?;
+                let (usable_blocks, free_blocks) =
+                    filesystem.look(|it| Ok((it.geometry.usable_blocks(), it.free_blocks())))?;
+                (usable_blocks - RESERVE_BLOCKS + growth_blocks, free_blocks + growth_blocks)
             }
-            Loaded::Unusable(_) => total_blocks,
+            Loaded::Unusable(_) => match self.medium.blocks()? {
+                blocks if blocks * BLOCK < MIN_DEVICE_BYTES => (0, 0),
+                blocks => [Geometry::new(blocks).usable_blocks() - RESERVE_BLOCKS; 2].into(),
+            },
         };
         let free_bytes = free_blocks * BLOCK;
         Ok(Space {

@@ -122,3 +122,14 @@ fn an_audit_reads_the_inodes_of_a_huge_directory_about_once() {
         assert!(read_bytes < FILES * 512 * 8, "{read_bytes} bytes were read");
     }
 }
+
+#[test]
+fn a_device_that_shrinks_keeps_its_size_and_its_use() {
+    let rig = Rig::new(0, 128 * MIB);
+    let space = || rig.store.space().map(|it| (it.total_bytes, it.free_bytes)).unwrap();
+    let before = space();
+    for bytes in [126 * MIB, 0] {
+        rig.disk.resize(bytes);
+        assert_eq!(space(), before);
+    }
+}

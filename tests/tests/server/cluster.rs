@@ -29,7 +29,7 @@ fn blocks() -> String {
     };
     let blocks: Vec<_> =
         page("docs/hosts.md").split("```sh\n").skip(1).zip(1..).map(define).collect();
-    assert_eq!(blocks.len(), 5, "each block is run by a test below");
+    assert_eq!(blocks.len(), 6, "each block is run by a test below");
     blocks.concat()
 }
 
@@ -52,6 +52,7 @@ fn pacemaker_takes_the_resources_and_its_agent_moves_the_array() {
         block1
         await on south vafs sync --at /srv/pool
         echo kept | on south tee pool/file; on south vafs unmount
+        export id=$(on north vafs status --json /dev/sd{b,c,d} | sed -n 's/^  "array": "\(.*\)",/\1/p')
         block2
         crm_verify --xml-file cib.xml
         agent() { on $1 env CIB_file=/mnt/cib.xml crm_resource --resource pool --force-$2; }
@@ -101,6 +102,13 @@ fn glusterfs_on_three_arrays_outlives_a_disk_in_each_and_grows_by_a_host() {
         [ "$(on east gluster volume rebalance office status --xml | grep -o '<failures>[0-9]*' | sort -u)" = '<failures>0' ]
         [ -n "$(on annex find pool/brick/tree -type f -size +0)" ]
         compare
+
+        on west vafs sync; kill -KILL $(on west vafs status --json | sed -n 's/^  "pid": \([0-9]*\).*/\1/p')
+        block5
+        await eval '[ $(on east gluster volume status office | grep -c " Y ") = 4 ]'
+        compare
+        for name in {1..12}; do echo $name | tee expected/$name | on desk dd of=office/tree/$name status=none; done
+        on desk diff -r --no-dereference /mnt/expected office/tree
     "#;
     let tree = sized("/run/checkout", "/usr/include");
     run(
@@ -119,7 +127,7 @@ fn a_standby_copy_follows_its_array() {
             on $host vafs create /dev/sd{b,c,d}; on $host vafs mount /dev/sd{b,c,d} --at pool
         done
         on east vafs volume create home; on east cp -r /usr/share/doc/vafs pool/home
-        block5
+        block6
         [ "$(on spare ls pool/home/.snapshots | xargs)" = 'monday tuesday' ]
         on spare diff -r /usr/share/doc/vafs pool/home/vafs
         "#,

@@ -53,7 +53,8 @@ fn a_living_owner_keeps_out_every_command_that_writes_and_one_that_has_left_does
         exits 1 grep 'taken the array over' south.log
         on south vafs unmount
 
-        refused south 'is missing' shared off /dev/sdb /dev/sdc
+        refused south 'is missing' shared off /dev/sdb
+        (on south vafs status /dev/sdb || true) | grep 'needs 2 members, and 1 are here'
         on south vafs shared off $id
         refused north 'only a shared array can have a standby' mount $id -o standby
         on north vafs mount $id --at pool; on north vafs sync

@@ -71,6 +71,10 @@ fn stand_by(args: &MountArgs, settings: &Settings) -> Result<bool> {
     let had_owner = vafs::await_silence(&disks, &settings.options, |owner| {
         if told.replace(owner.to_owned()).is_none_or(|told| told != owner) {
             tell(format_args!("vafs: standing by while the host {owner:?} owns the array"));
+            Fs::examine(&disks, &settings.options)
+                .iter()
+                .flat_map(|it| &it.warnings)
+                .for_each(warn);
         }
         stop::check().is_ok()
     })?;

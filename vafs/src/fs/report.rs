@@ -132,6 +132,7 @@ impl Fs {
         let mut by_drive = BTreeMap::<u64, Vec<String>>::new();
         let mut warnings = self.jobs.troubles();
         warnings.extend(self.snapshots.warnings());
+        warnings.extend(members.take_over_warning());
         for disk in members.disks(members.attached() - members.unlisted()) {
             let slot = disk.stamp.slot;
             by_drive.entry(disk.drive()).or_default().push(slot.number().to_string());

@@ -95,7 +95,9 @@ pub fn take(members: &[(Slot, PathBuf)], quorum: Quorum, options: &Options) -> R
             term: options.lease_term,
             host: options.disks.host_name(),
         };
-        let former = Some(last).filter(|it| it.stage == Stage::Held).map(|it| it.host);
+        let former = Some(last)
+            .filter(|it| it.stage == Stage::Held && it.host != claim.host)
+            .map(|it| it.host);
         let tenure = Arc::new(Tenure::new(claim, former, quorum, options.disks.clone()));
         if claim_all(sightings, needed, &tenure).inspect_err(|_| tenure.abandon())? {
             let lease = Lease(Arc::new(Keeper(tenure)));
@@ -114,7 +116,7 @@ fn check_enough(present: usize, quorum: Quorum, options: &Options) -> Result<()>
     let (all, needed) = (quorum.slots.len(), quorum.to_claim());
     if present < quorum.to_renew() {
         refuse!(
-            "too few members: {present} of {all} are here, and the lease takes {needed}. Bring them back, or copy out \
+            "too few members: {present} of {all} are here, and the lease takes {needed}. Bring them back, give the array's id, or copy out \
              what is left with `vafs salvage`"
         );
     }

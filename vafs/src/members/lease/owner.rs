@@ -1,6 +1,6 @@
 //! What an open array does with its lease: it asks whether that holds, and stops when it does not.
 
-use super::{Lease, Tenure};
+use super::{Lease, Quorum, Tenure};
 use crate::error::{Error, Result};
 use crate::members::{Disk, EventKind, Members};
 use std::sync::Arc;
@@ -52,6 +52,14 @@ impl Members {
   true => Err(Error::Halted("a write hangs on a member, and may land when another host has the array; cut this host off from the disks first".into())),
   false => Ok(()),
  }
+    }
+
+    /// Why no host could take a shared array over with the members that are here, if so.
+    pub fn take_over_warning(&self) -> Option<String> {
+        let (present, needed) = (self.attached().len(), Quorum::of(&self.superblock()).to_claim());
+        (self.is_shared && present < needed && !self.has_lost_lease()).then(|| {
+            format!("a take-over or a new mount needs {needed} members, and {present} are here")
+        })
     }
 
     /// The host that has a shared array, or that last had it and did not release it.

@@ -21,23 +21,30 @@ pub fn check_is_device(store: &dyn Store) -> Result<()> {
     Ok(())
 }
 
+fn check_all_are_devices(gathered: &Gathered) -> Result<()> {
+    gathered.candidates.iter().try_for_each(|it| check_is_device(&*it.store))?;
+    match gathered.superblock.members.iter().find(|it| !gathered.present().has(*it.0)) {
+        Some((slot, member)) => refuse!(
+            "{slot} ({:?}) is missing, and would not learn of the change; bring it back, or replace or remove it",
+            member.path
+        ),
+        None => Ok(()),
+    }
+}
+
 /// One label is enough for an array to count as shared, so this is safe to cut and repeat.
 pub fn set_shared(paths: &[PathBuf], is_shared: bool, options: &Options) -> Result<()> {
     let options = &Options { read_only: false, ..options.clone() };
-    let (gathered, lease) = Gathered::with_lease(paths, options, Purpose::Rebuild)?;
-    let Gathered { candidates, superblock, .. } = &gathered;
-    if !is_shared && lease.is_none() {
+    // Before any lease is taken, and again under it.
+    let (gathered, _) = Gathered::with_lease(paths, options, Purpose::Examine)?;
+    if !is_shared && !gathered.is_shared() {
         return Ok(());
     }
-    candidates.iter().try_for_each(|it| check_is_device(&*it.store))?;
-    if let Some((slot, member)) =
-        superblock.members.iter().find(|it| !gathered.present().has(*it.0))
-    {
-        refuse!(
-            "{slot} ({:?}) is missing, and would not learn of the change; bring it back, or replace or remove it",
-            member.path
-        );
-    }
+    check_all_are_devices(&gathered)?;
+    drop(gathered);
+    let (gathered, lease) = Gathered::with_lease(paths, options, Purpose::Rebuild)?;
+    check_all_are_devices(&gathered)?;
+    let candidates = &gathered.candidates;
     // Without a lease that says so, the first mount would wait for an owner.
     for candidate in candidates.iter().filter(|_| lease.is_none()) {
         let disks = options.disks.clone();
