@@ -150,7 +150,7 @@ impl Filesystem {
             }
             let transaction = journal.transaction(label.keys[0], &closed.blocks, &closed.revoked);
             self.write_run(JOURNAL + journal.position, &transaction)?;
-            *journal = Journal { sequence: journal.sequence + 1, position: end };
+            *journal = journal.after(&transaction);
         }
         self.flush()?;
         self.release(&closed);
@@ -185,6 +185,10 @@ impl Filesystem {
             let state = self.state.lock();
             (state.logged.clone(), state.label.keys[0])
         };
+        // Without the journal, a crash would leave some blocks in place and not the others.
+        if journal.has_lost_writes(&*self.medium) {
+            return Err(Errno::IO);
+        }
         let encode = |address, meta: &Meta, out: &mut [u8]| {
             out.fill(0);
             meta.encode(key, address, out);
@@ -192,7 +196,7 @@ impl Filesystem {
         self.in_order(&logged, encode, |at, run| self.write_run(at, run))?;
         self.flush()?;
         self.in_order(&logged, encode, |at, run| self.read_back(at, run))?;
-        journal.position = 0;
+        *journal = Journal::starting_at(journal.sequence);
         let anchor = journal.anchor(key, is_at_rest);
         self.write_run(ANCHOR, &anchor)?;
         self.flush()?;

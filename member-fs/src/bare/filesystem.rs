@@ -97,10 +97,7 @@ impl Filesystem {
         Self {
             medium,
             is_writable,
-            journal: Mutex::new(Journal {
-                sequence: sequence + u64::from(may_be_torn),
-                position: 0,
-            }),
+            journal: Mutex::new(Journal::starting_at(sequence + u64::from(may_be_torn))),
             sequence: sequence.into(),
             needs_audit: false.into(),
             scratch: Mutex::new(None),

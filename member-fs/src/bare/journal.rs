@@ -12,6 +12,7 @@ use bytes::{Buf, BufMut};
 use crc_fast::crc64_nvme;
 use std::collections::BTreeMap;
 
+const READ_BLOCKS: u64 = 256;
 const HEAD_FIELDS_BYTES: usize = 24;
 pub const MAX_REVOKED: usize = (PAYLOAD_BYTES - HEAD_FIELDS_BYTES) / 8;
 
@@ -21,9 +22,44 @@ pub struct Journal {
     pub sequence: u64,
     /// In blocks from the journal's start.
     pub position: u64,
+    /// Of the blocks before that.
+    pub digest: u64,
+}
+
+/// Each block begins with its checksum.
+fn extend_digest(digest: u64, blocks: &[u8]) -> u64 {
+    blocks
+        .chunks(BLOCK_BYTES)
+        .fold(digest, |digest, block| crc64_nvme(&[&digest.to_le_bytes(), &block[..8]].concat()))
 }
 
 impl Journal {
+    pub fn starting_at(sequence: u64) -> Self {
+        Self { sequence, ..Self::default() }
+    }
+
+    pub fn after(self, transaction: &[u8]) -> Self {
+        Self {
+            sequence: self.sequence + 1,
+            position: self.position + (transaction.len() / BLOCK_BYTES) as u64,
+            digest: extend_digest(self.digest, transaction),
+        }
+    }
+
+    /// Whether the device is seen to lack a transaction. If it is unreadable, replay would say so.
+    pub fn has_lost_writes(self, medium: &dyn Medium) -> bool {
+        let end = JOURNAL + self.position;
+        let read = |digest, first: u64| {
+            medium
+                .read_blocks(first..end.min(first + READ_BLOCKS))
+                .map(|blocks| extend_digest(digest, &blocks))
+        };
+        (JOURNAL..end)
+            .step_by(READ_BLOCKS as usize)
+            .try_fold(0, read)
+            .is_ok_and(|digest| digest != self.digest)
+    }
+
     /// It fits one sector, and so is written whole. If it `is_at_rest`, no transaction follows it.
     pub fn anchor(self, key: u64, is_at_rest: bool) -> Buffer {
         let mut block = Buffer::new(1);

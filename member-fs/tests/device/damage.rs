@@ -172,3 +172,19 @@ fn a_device_that_is_a_little_shorter_keeps_its_files() {
     rig.restart();
     model.assert_is_in(&*rig.store);
 }
+
+#[test]
+fn no_checkpoint_begins_on_a_journal_that_has_lost_a_transaction() {
+    for changes in 0..4 {
+        let (mut rig, model, _) = stocked(2);
+        rig.restart();
+        rig.store.make_dir(&rig.store.root(), "lost".as_ref()).unwrap();
+        rig.disk.inject(Fault::LostWrite, None, 1);
+        rig.store.sync_all().unwrap();
+        rig.machine.stop_after(changes);
+        assert!(rig.store.device().unwrap().rest().is_err());
+        rig.machine.kill();
+        assert_eq!((rig.reopen(), rig.audit().unwrap()), (Condition::Ready, 0));
+        model.assert_is_in(&*rig.store);
+    }
+}
