@@ -1,15 +1,19 @@
 //! Finds free room. Each class of block goes on from its own next-free pointer, so the usual case searches
-//! nothing. When that meets a block in use, it starts on whole free extents, by first fit.
+//! nothing. When that meets a block in use, it starts on whole free extents, by first fit. Once no long run
+//! is left, it takes the gap that fits best.
 
 use super::Result;
 use super::bitmaps::{Entry, RUNS, SCRAPS};
 use super::change::Change;
 use super::geometry::{EXTENT, SPAN_GROUPS, group_of, group_start};
 use rustix::io::Errno;
+use std::cmp::Reverse;
 use std::ops::Range;
 
 /// A write of so many blocks is part of a stream.
 pub const BULK_BLOCKS: u64 = 32;
+/// So many bitmaps are searched for a gap that fits.
+const FITTED_GROUPS: usize = 8;
 /// Only what frees room may use these.
 pub const RESERVE_BLOCKS: u64 = 64;
 
@@ -138,7 +142,65 @@ impl Change<'_> {
         })
     }
 
-    fn new_start(&mut self, class: Class) -> Result<Option<u64>> {
+    /// The shortest gap that holds so many blocks, or else the longest, in the groups with the most room.
+    fn best_fit(&mut self, blocks: u64) -> Result<Option<u64>> {
+        let grade = |span: &u64| {
+            if self.is_untouched(*span) { u8::MAX } else { self.root.grades[*span as usize] }
+        };
+        let Some(span) = (0..self.geometry.spans()).rev().max_by_key(grade) else {
+            return Ok(None);
+        };
+        let table = self.table(span)?;
+        let mut groups: Vec<u64> =
+            (span * SPAN_GROUPS..self.geometry.groups().min((span + 1) * SPAN_GROUPS)).collect();
+        groups.sort_by_cached_key(|&group| {
+            let entry = Entry::read(&table, group);
+            (Reverse(entry.grade(group)), entry.used_blocks)
+        });
+        let mut gaps = Vec::new();
+        for group in groups.into_iter().take(FITTED_GROUPS) {
+            let (bitmap, start, usable) =
+                (self.bitmap(group)?, group_start(group), self.geometry.usable_in(group));
+            let (mut next, end) = (usable.start - start, usable.end - start);
+            while next < end {
+                let first = bitmap.find(next..end, false);
+                next = bitmap.find(first..end, true);
+                let mut rest = start + first..start + next;
+                while !rest.is_empty() {
+                    let held = self.first_held(&rest).unwrap_or(rest.end..rest.end);
+                    gaps.extend(Some(rest.start..held.start).filter(|gap| !gap.is_empty()));
+                    rest.start = held.end;
+                }
+            }
+        }
+        let misfit = |gap: &Range<u64>| {
+            (gap.end - gap.start < blocks, (gap.end - gap.start).abs_diff(blocks))
+        };
+        Ok(gaps.into_iter().min_by_key(misfit).map(|gap| gap.start))
+    }
+
+    /// Whether no long run of extents is left.
+    fn is_crowded(&self) -> bool {
+        let longest = RUNS[RUNS.len() - 1].0;
+        (0..self.geometry.spans())
+            .all(|span| !self.is_untouched(span) && self.root.grades[span as usize] < longest)
+    }
+
+    /// Like `run_at`. In a crowded store a stream is not cut to fill a gap, or the gaps would get ever shorter.
+    fn run_for(&mut self, class: Class, address: u64, most: u64) -> Result<Option<Range<u64>>> {
+        let is_whole = |run: &Range<u64>| run.end - run.start == most;
+        Ok(self
+            .run_at(address, most)?
+            .filter(|run| class != Class::Bulk || is_whole(run) || !self.is_crowded()))
+    }
+
+    fn new_start(&mut self, class: Class, most: u64) -> Result<Option<u64>> {
+        if class != Class::Kept
+            && self.is_crowded()
+            && let Some(address) = self.best_fit(most.max(BULK_BLOCKS))?
+        {
+            return Ok(Some(address));
+        }
         let runs = if class == Class::Bulk { &RUNS[..] } else { &RUNS[..1] };
         for &run in runs.iter().rev() {
             if let Some(address) = self.find_extents(run, class == Class::Kept)? {
@@ -158,16 +220,17 @@ impl Change<'_> {
         let within = |address: u64| {
             if class == Class::Bulk { most } else { most.min(EXTENT - address % EXTENT) }
         };
-        let room = match self.run_at(goal.unwrap_or(0), most)? {
+        let room = match self.run_for(class, goal.unwrap_or(0), most)? {
             Some(room) => room,
             None => {
                 let goes_on = class == Class::Bulk || !next.is_multiple_of(EXTENT);
-                let room = match self.run_at(next, if goes_on { within(next) } else { 0 })? {
-                    None if most > 0 => self
-                        .new_start(class)?
-                        .map_or(Ok(None), |start| self.run_at(start, within(start)))?,
-                    room => room,
-                };
+                let room =
+                    match self.run_for(class, next, if goes_on { within(next) } else { 0 })? {
+                        None if most > 0 => self
+                            .new_start(class, most)?
+                            .map_or(Ok(None), |start| self.run_at(start, within(start)))?,
+                        room => room,
+                    };
                 let room = room.ok_or(Errno::NOSPC)?;
                 self.root.next_free[class as usize] = room.start;
                 room

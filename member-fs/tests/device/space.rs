@@ -133,3 +133,23 @@ fn a_device_that_shrinks_keeps_its_size_and_its_use() {
         assert_eq!(space(), before);
     }
 }
+
+#[test]
+fn in_a_crowded_store_a_write_takes_a_gap_that_holds_all_of_it() {
+    let rig = Rig::new(0, 64 * MIB);
+    let (store, root) = (&*rig.store, rig.store.root());
+    let put = |name: &str, kib: usize| {
+        let file = rig.create(name);
+        super::write(store, &file, 0, &vec![1; kib << 10], member_fs::Caching::Bypass)
+            .map(|()| file)
+    };
+    for (number, kib) in [200, 900, 300, 900, 700, 900].into_iter().enumerate() {
+        put(&number.to_string(), kib).unwrap();
+    }
+    assert!(put("rest", 64 << 10).is_err());
+    ["0", "2", "4"].into_iter().for_each(|name| store.remove_file(&root, name.as_ref()).unwrap());
+    store.sync_all().unwrap();
+    for (name, kib) in [("middle", 280), ("long", 680)] {
+        assert_eq!(store.extents(&put(name, kib).unwrap(), u64::MAX).unwrap().len(), 1);
+    }
+}
