@@ -12,6 +12,9 @@ use std::ops::Range;
 
 /// A write of so many blocks is part of a stream.
 pub const BULK_BLOCKS: u64 = 32;
+/// A store is *crowded* once it has no long run of extents.
+const LONG_RUN: (u8, u64) = RUNS[3];
+const FAIR_RUN: (u8, u64) = RUNS[2];
 /// So many bitmaps are searched for a gap that fits.
 const FITTED_GROUPS: usize = 8;
 /// Only what frees room may use these.
@@ -142,14 +145,8 @@ impl Change<'_> {
         })
     }
 
-    /// The shortest gap that holds so many blocks, or else the longest, in the groups with the most room.
-    fn best_fit(&mut self, blocks: u64) -> Result<Option<u64>> {
-        let grade = |span: &u64| {
-            if self.is_untouched(*span) { u8::MAX } else { self.root.grades[*span as usize] }
-        };
-        let Some(span) = (0..self.geometry.spans()).rev().max_by_key(grade) else {
-            return Ok(None);
-        };
+    /// The shortest gap that holds so many blocks, or else the longest, in a span's groups with the most room.
+    fn best_fit(&mut self, span: u64, blocks: u64) -> Result<Option<u64>> {
         let table = self.table(span)?;
         let mut groups: Vec<u64> =
             (span * SPAN_GROUPS..self.geometry.groups().min((span + 1) * SPAN_GROUPS)).collect();
@@ -179,39 +176,41 @@ impl Change<'_> {
         Ok(gaps.into_iter().min_by_key(misfit).map(|gap| gap.start))
     }
 
-    /// Whether no long run of extents is left.
-    fn is_crowded(&self) -> bool {
-        let longest = RUNS[RUNS.len() - 1].0;
-        (0..self.geometry.spans())
-            .all(|span| !self.is_untouched(span) && self.root.grades[span as usize] < longest)
+    fn lacks(&mut self, run: (u8, u64)) -> Result<bool> {
+        Ok(self.find_extents(run, false)?.is_none())
     }
 
     /// Like `run_at`. In a crowded store a stream is not cut to fill a gap, or the gaps would get ever shorter.
     fn run_for(&mut self, class: Class, address: u64, most: u64) -> Result<Option<Range<u64>>> {
-        let is_whole = |run: &Range<u64>| run.end - run.start == most;
-        Ok(self
-            .run_at(address, most)?
-            .filter(|run| class != Class::Bulk || is_whole(run) || !self.is_crowded()))
+        let Some(run) = self.run_at(address, most)? else { return Ok(None) };
+        let is_cut = class == Class::Bulk && run.end - run.start < most;
+        Ok(if is_cut && self.lacks(LONG_RUN)? { None } else { Some(run) })
     }
 
-    fn new_start(&mut self, class: Class, most: u64) -> Result<Option<u64>> {
-        if class != Class::Kept
-            && self.is_crowded()
-            && let Some(address) = self.best_fit(most.max(BULK_BLOCKS))?
-        {
-            return Ok(Some(address));
-        }
-        let runs = if class == Class::Bulk { &RUNS[..] } else { &RUNS[..1] };
+    fn first_fit(&mut self, runs: &[(u8, u64)], is_backwards: bool) -> Result<Option<u64>> {
         for &run in runs.iter().rev() {
-            if let Some(address) = self.find_extents(run, class == Class::Kept)? {
-                return if class == Class::Bulk {
-                    self.widened(address).map(Some)
-                } else {
-                    Ok(Some(address))
-                };
+            if let Some(address) = self.find_extents(run, is_backwards)? {
+                return Ok(Some(address));
             }
         }
         self.find_scrap()
+    }
+
+    fn new_start(&mut self, class: Class, most: u64) -> Result<Option<u64>> {
+        // A long write may be the first of many.
+        let is_long = class == Class::Bulk && most >= EXTENT;
+        let fits = class != Class::Kept && self.lacks(if is_long { FAIR_RUN } else { LONG_RUN })?;
+        let runs = if class == Class::Bulk || fits { &RUNS[..] } else { &RUNS[..1] };
+        let Some(address) = self.first_fit(runs, class == Class::Kept)? else { return Ok(None) };
+        if fits {
+            Ok(self
+                .best_fit(group_of(address) / SPAN_GROUPS, most.max(BULK_BLOCKS))?
+                .or(Some(address)))
+        } else if class == Class::Bulk {
+            self.widened(address).map(Some)
+        } else {
+            Ok(Some(address))
+        }
     }
 
     /// Up to `most` blocks in a row, at the goal if that is free. It does not take them.
