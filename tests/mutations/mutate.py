@@ -126,6 +126,7 @@ SUITES: dict[str, str] = {
     "heed-file-limit": "simulated efbig",
     "move-below-limit": "simulated lower_down",
     "commit-without-committer": "simulated unlinked_files",
+    "store-early-reuse": "device a_crash_leaves",
     "lease-last-claimant": "hosts at_once",
     "lease-fence": "hosts frozen",
     "audit-link-counts": "backup wrong_items",
@@ -143,10 +144,12 @@ def mutated(source: str, edit: Edit) -> str:
 def first_failing_run(scratch: Path, suite: str, runs: int) -> int | None:
     target = str(scratch / "target")
     settings = {"VAFS_SEED": "0", "VAFS_RUNS": str(runs), "CARGO_TARGET_DIR": target}
-    command = ["cargo", "test", "--package", "vafs-tests", "--test", *suite.split()]
+    command = ["cargo", "test", "--workspace", "--test", *suite.split()]
     done = subprocess.run(command, cwd=scratch, env=os.environ | settings, capture_output=True)
     if failure := re.search(rb"run (\d+) failed", done.stdout):
         return int(failure[1])
+    if failure := re.search(rb"\nseed (\d+)", done.stdout):
+        return int(failure[1]) + 1
     if done.returncode != 0:
         sys.exit(done.stderr.decode(errors="replace"))
     return None

@@ -56,6 +56,6 @@ pub use types::{Attr, Id, InodeFlags, Kind, Policy, Seek, Size, Time};
 #[doc(hidden)]
 pub use {
     members::devices::{find_members, inspect_device, wipe},
-    members::lease::{Lease, await_silence},
+    members::lease::await_silence,
     status::DeviceMap,
 };

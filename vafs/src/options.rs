@@ -5,7 +5,7 @@ use crate::error::{Result, refuse};
 use crate::format::node::MAX_CHUNK_BLOCKS;
 use crate::status::Event;
 use crate::types::{MAX_MEMBERS, Size};
-use member_fs::{Disks, LocalDisks};
+use member_fs::{Disks, Handle, LocalDisks};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -75,7 +75,7 @@ pub struct Options {
     pub lease_term: Duration,
     /// The lease that an earlier open of the array has won.
     #[doc(hidden)]
-    pub lease: Option<crate::members::lease::Lease>,
+    pub lease: Option<Handle>,
     /// Who is told of events.
     pub listener: Option<Listener>,
     /// Look for members that are away among all devices of the host, and not only at their paths.

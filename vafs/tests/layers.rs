@@ -12,18 +12,12 @@ fn each_module_uses_only_those_listed_after_it() {
     let list = lib.split_once("in this list:").unwrap().1.split_once("\n\n").unwrap().0;
     let layers: Vec<_> = list.split('`').skip(1).step_by(2).collect();
     assert_eq!(layers.len(), lib.lines().filter(|line| line.starts_with("mod ")).count());
-    for (index, layer) in layers.iter().enumerate() {
-        let files = match src.join(layer).read_dir() {
-            Ok(entries) => entries.map(|entry| entry.unwrap().path()).collect(),
-            Err(_) => vec![src.join(layer).with_extension("rs")],
-        };
-        for file in files {
-            let text = read_to_string(&file).unwrap();
-            let code = text.lines().filter(|line| !line.trim_start().starts_with("//"));
-            for path in code.flat_map(|line| line.split("crate::").skip(1)) {
-                let used = path.split(|c: char| !c.is_alphabetic()).next().unwrap();
-                assert!(layers[index..].contains(&used), "{file:?} uses `crate::{used}`");
-            }
+    for (layer, file, text) in sources().into_iter().filter(|it| it.0 != "lib") {
+        let index = layers.iter().position(|&it| it == layer).unwrap();
+        let code = text.lines().filter(|line| !line.trim_start().starts_with("//"));
+        for path in code.flat_map(|line| line.split("crate::").skip(1)) {
+            let used = path.split(|c: char| !c.is_alphabetic()).next().unwrap();
+            assert!(layers[index..].contains(&used), "{file:?} uses `crate::{used}`");
         }
     }
 }
@@ -52,12 +46,12 @@ fn sources() -> Vec<(String, PathBuf, String)> {
     for entry in Path::new(env!("CARGO_MANIFEST_DIR")).join("src").read_dir().unwrap() {
         let top = entry.unwrap().path();
         let layer = top.file_stem().unwrap().to_string_lossy().into_owned();
-        let files = match top.read_dir() {
-            Ok(entries) => entries.map(|entry| entry.unwrap().path()).collect(),
-            Err(_) => vec![top],
-        };
-        for file in files {
-            found.push((layer.clone(), file.clone(), read_to_string(file).unwrap()));
+        let mut paths = vec![top];
+        while let Some(path) = paths.pop() {
+            match path.read_dir() {
+                Ok(entries) => paths.extend(entries.map(|entry| entry.unwrap().path())),
+                Err(_) => found.push((layer.clone(), path.clone(), read_to_string(path).unwrap())),
+            }
         }
     }
     found

@@ -23,6 +23,21 @@ fn work(rig: &Rig, mut model: Model, rng: &mut Rng) -> Vec<Model> {
     states
 }
 
+/// Leaves the free room in short gaps, so that what is freed is soon wanted again.  The file that takes the
+/// rest has no name, and goes with the next crash.
+fn crowd(rig: &Rig) -> member_fs::Handle {
+    rig.store.sync_all().unwrap();
+    let file = rig.create("crowd");
+    rig.store.remove_file(&rig.store.root(), "crowd".as_ref()).unwrap();
+    let len_bytes = rig.free_bytes() - MIB / 4;
+    rig.store.allocate(&file, 0, len_bytes).unwrap();
+    (0..len_bytes)
+        .step_by(MIB as usize / 4)
+        .for_each(|at| rig.store.punch(&file, at, MIB / 8).unwrap());
+    rig.store.sync_all().unwrap();
+    file
+}
+
 #[test]
 fn a_crash_leaves_the_names_of_some_moment_and_no_bytes_but_a_file_s_own() {
     for seed in seeds(80) {
@@ -30,6 +45,7 @@ fn a_crash_leaves_the_names_of_some_moment_and_no_bytes_but_a_file_s_own() {
             (Rig::new(seed, 64 * MIB), Model::default(), Rng::with_seed(seed));
         rig.disk.overwrite(10 * MIB, &vec![OLD_BYTE; 4 * MIB as usize]);
         for _ in 0..6 {
+            let _crowd = (seed % 2 == 1).then(|| crowd(&rig));
             let states = work(&rig, model, &mut rng);
             if rng.bool() {
                 // What the killed one has left unflushed must not be built on.

@@ -43,6 +43,7 @@ pub(crate) use views::is_in_snapshot;
 
 use crate::error::Result;
 use crate::maintenance::{Jobs, Membership};
+use crate::members::lease::Lease;
 use crate::members::{self, Purpose};
 use crate::namespace::Array;
 use crate::options::{Options, Shape};
@@ -94,8 +95,8 @@ impl Fs {
 
     /// Keeps the lease of a shared array past `close`, for the next open.
     #[doc(hidden)]
-    pub fn lease(&self) -> Option<members::lease::Lease> {
-        self.array.members.lease()
+    pub fn lease(&self) -> Option<member_fs::Handle> {
+        self.array.members.lease().map(Lease::into_handle)
     }
 
     /// Whether every one of these is an empty directory. A device that seems blank may be a stranger.
@@ -223,7 +224,7 @@ impl Fs {
 
 impl Drop for Fs {
     fn drop(&mut self) {
-        self.lease().inspect(|lease| lease.tenure().abandon());
+        self.array.members.lease().inspect(|lease| lease.tenure().abandon());
         self.background.stop(&self.array, &self.jobs);
         self.release_members();
     }

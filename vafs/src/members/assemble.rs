@@ -2,7 +2,7 @@
 
 use super::admit::Watch;
 use super::events::History;
-use super::gather::Gathered;
+use super::muster::Muster;
 use super::{EventKind, Members, UpdatePermit};
 use crate::error::{Result, refuse};
 use crate::format::superblock::{Standing, Superblock};
@@ -30,9 +30,9 @@ impl Members {
         options: &Options,
         purpose: Purpose,
     ) -> Result<(Self, UpdatePermit)> {
-        let (gathered, lease) = Gathered::with_lease(paths, options, purpose)?;
-        let (is_shared, last_owner) = (gathered.is_shared(), gathered.last_owner());
-        let Gathered { mut candidates, mut superblock, notes, options } = gathered;
+        let (muster, lease) = Muster::with_lease(paths, options, purpose)?;
+        let (is_shared, last_owner) = (muster.is_shared(), muster.last_owner());
+        let Muster { mut candidates, mut superblock, notes, options } = muster;
         let options = &options;
         if purpose == Purpose::Serve {
             candidates.retain(|it| {

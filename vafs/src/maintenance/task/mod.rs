@@ -1,8 +1,8 @@
 //! One job under way: its walk, what it does after each step, and how it saves its place.
 
 mod end;
-mod names;
 mod plan;
+mod visited_dirs;
 
 use super::align::Aligner;
 use super::repair::Repairer;

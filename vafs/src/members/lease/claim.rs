@@ -1,6 +1,6 @@
 //! Wins the lease, once it is seen to be free.
 
-use super::watch::{Sighting, Watch};
+use super::watch::{LeaseSighting, LeaseWatch};
 use super::{Keeper, Lease, Quorum, Tenure, read_record};
 use crate::error::{Error, Result, refuse};
 use crate::format::lease::{LeaseRecord, MAX_TERM, Stage};
@@ -33,7 +33,10 @@ fn draw(options: &Options) -> u64 {
 
 /// Lamport's splitter: of the hosts that have seen the same lease on a member, at most one wins it, however
 /// their calls interleave.
-fn claim_one(Sighting { area, record, .. }: &Sighting, tenure: &Tenure) -> io::Result<bool> {
+fn claim_one(
+    LeaseSighting { area, record, .. }: &LeaseSighting,
+    tenure: &Tenure,
+) -> io::Result<bool> {
     let token = tenure.claim.token.to_le_bytes();
     area.write(LeaseBlock::Claimant, &token)?;
     if read_record(area)? != *record || !tenure.holds() {
@@ -45,7 +48,7 @@ fn claim_one(Sighting { area, record, .. }: &Sighting, tenure: &Tenure) -> io::R
 }
 
 /// Returns whether enough members were won, as soon as that is known.
-fn claim_all(sightings: Vec<Sighting>, needed: usize, tenure: &Arc<Tenure>) -> Result<bool> {
+fn claim_all(sightings: Vec<LeaseSighting>, needed: usize, tenure: &Arc<Tenure>) -> Result<bool> {
     let ((sender, answers), mut open) = (channel(), sightings.len());
     let sender = Arc::new(sender);
     for sighting in sightings {
@@ -82,7 +85,7 @@ pub fn take(members: &[(Slot, PathBuf)], quorum: Quorum, options: &Options) -> R
     let paths: Vec<_> = members.iter().map(|it| it.1.clone()).collect();
     let needed = quorum.to_claim().min(paths.len());
     for _ in 0..ATTEMPTS {
-        let mut watch = Watch::start(&paths, options)?;
+        let mut watch = LeaseWatch::start(&paths, options)?;
         let sightings = watch.await_free(needed)?;
         check_enough(paths.len(), quorum, options)?;
         let last = watch.newest().cloned().unwrap_or_else(LeaseRecord::unowned);

@@ -20,7 +20,7 @@ use crate::format::lease::LeaseRecord;
 use crate::format::superblock::Superblock;
 use crate::options::Options;
 use crate::types::Slots;
-use member_fs::{Disks, Fence, LeaseArea, LeaseBlock, ListedDevice, Store};
+use member_fs::{Disks, Fence, Handle, LeaseArea, LeaseBlock, ListedDevice, Store};
 use rustix::io::Errno;
 use std::io;
 use std::path::Path;
@@ -39,6 +39,15 @@ impl Drop for Keeper {
 }
 
 impl Lease {
+    /// For [`Options`], whose layer does not know it.
+    pub(crate) fn into_handle(self) -> Handle {
+        self.0
+    }
+
+    pub(crate) fn given_in(options: &Options) -> Option<Self> {
+        options.lease.clone()?.downcast().ok().map(Self)
+    }
+
     pub(crate) fn tenure(&self) -> &Arc<Tenure> {
         &self.0.0
     }

@@ -4,7 +4,7 @@ use super::open_area;
 use crate::error::{Result, refuse};
 use crate::format::lease::LeaseRecord;
 use crate::members::Purpose;
-use crate::members::gather::Gathered;
+use crate::members::muster::Muster;
 use crate::members::probe::ask;
 use crate::options::Options;
 use member_fs::{LeaseBlock, Store};
@@ -21,9 +21,9 @@ pub fn check_is_device(store: &dyn Store) -> Result<()> {
     Ok(())
 }
 
-fn check_all_are_devices(gathered: &Gathered) -> Result<()> {
-    gathered.candidates.iter().try_for_each(|it| check_is_device(&*it.store))?;
-    match gathered.superblock.members.iter().find(|it| !gathered.present().has(*it.0)) {
+fn check_all_are_devices(muster: &Muster) -> Result<()> {
+    muster.candidates.iter().try_for_each(|it| check_is_device(&*it.store))?;
+    match muster.superblock.members.iter().find(|it| !muster.present().has(*it.0)) {
         Some((slot, member)) => refuse!(
             "{slot} ({:?}) is missing, and would not learn of the change; bring it back, or replace or remove it",
             member.path
@@ -36,15 +36,15 @@ fn check_all_are_devices(gathered: &Gathered) -> Result<()> {
 pub fn set_shared(paths: &[PathBuf], is_shared: bool, options: &Options) -> Result<()> {
     let options = &Options { read_only: false, ..options.clone() };
     // Before any lease is taken, and again under it.
-    let (gathered, _) = Gathered::with_lease(paths, options, Purpose::Examine)?;
-    if !is_shared && !gathered.is_shared() {
+    let (muster, _) = Muster::with_lease(paths, options, Purpose::Examine)?;
+    if !is_shared && !muster.is_shared() {
         return Ok(());
     }
-    check_all_are_devices(&gathered)?;
-    drop(gathered);
-    let (gathered, lease) = Gathered::with_lease(paths, options, Purpose::Rebuild)?;
-    check_all_are_devices(&gathered)?;
-    let candidates = &gathered.candidates;
+    check_all_are_devices(&muster)?;
+    drop(muster);
+    let (muster, lease) = Muster::with_lease(paths, options, Purpose::Rebuild)?;
+    check_all_are_devices(&muster)?;
+    let candidates = &muster.candidates;
     // Without a lease that says so, the first mount would wait for an owner.
     for candidate in candidates.iter().filter(|_| lease.is_none()) {
         let disks = options.disks.clone();

@@ -33,11 +33,11 @@ pub struct Tenure {
     is_closed: AtomicBool,
     is_releasing: AtomicBool,
     renewals: AtomicU64,
-    state: Mutex<State>,
+    state: Mutex<Renewals>,
     changed: Condvar,
 }
 
-struct State {
+struct Renewals {
     renewers: BTreeMap<Slot, Renewer>,
     /// That of the superblock on the members, and those of updates that are not durable yet.
     quorums: Vec<Quorum>,
@@ -51,7 +51,7 @@ struct Renewer {
     began: Duration,
 }
 
-impl State {
+impl Renewals {
     fn has(&self, slot: Slot, path: &Arc<PathBuf>) -> bool {
         self.renewers.get(&slot).is_some_and(|it| Arc::ptr_eq(&it.path, path))
     }
@@ -89,7 +89,7 @@ impl Tenure {
             is_closed: false.into(),
             is_releasing: false.into(),
             renewals: 0.into(),
-            state: Mutex::new(State { renewers: BTreeMap::new(), quorums: vec![quorum] }),
+            state: Mutex::new(Renewals { renewers: BTreeMap::new(), quorums: vec![quorum] }),
             changed: Condvar::new(),
         }
     }
@@ -206,7 +206,7 @@ impl Tenure {
                     .until
                     .fetch_update(SeqCst, SeqCst, |until| (until > 0).then_some(until.max(end)));
             }
-            let rests = |it: &State| it.has(slot, path) && !self.is_releasing.load(SeqCst);
+            let rests = |it: &Renewals| it.has(slot, path) && !self.is_releasing.load(SeqCst);
             self.changed.wait_while_until(&mut state, rests, next);
             if !state.has(slot, path) {
                 return;

@@ -20,7 +20,7 @@ const SILENCE: Duration = Duration::from_millis(2500);
 
 /// What one member's lease has been since some time of this host's clock.
 #[derive(Clone)]
-pub(super) struct Sighting {
+pub(super) struct LeaseSighting {
     /// Among the paths.
     index: usize,
     pub area: Arc<LeaseArea>,
@@ -28,17 +28,17 @@ pub(super) struct Sighting {
     since: Duration,
 }
 
-pub(super) struct Watch<'a> {
+pub(super) struct LeaseWatch<'a> {
     options: &'a Options,
-    readings: Receiver<Sighting>,
-    seen: BTreeMap<usize, Sighting>,
+    readings: Receiver<LeaseSighting>,
+    seen: BTreeMap<usize, LeaseSighting>,
     members: usize,
     began: Duration,
     /// The readers end with it.
     _interest: Arc<()>,
 }
 
-impl<'a> Watch<'a> {
+impl<'a> LeaseWatch<'a> {
     pub fn start(paths: &[PathBuf], options: &'a Options) -> Result<Self> {
         let ((sender, readings), interest) = (channel(), Arc::new(()));
         let sender = Arc::new(sender);
@@ -52,7 +52,7 @@ impl<'a> Watch<'a> {
                     if let Some(area) = opened.clone()
                         && let Ok(record) = read_record(&area)
                     {
-                        sender.send(Sighting { index, area, record, since: host.uptime() });
+                        sender.send(LeaseSighting { index, area, record, since: host.uptime() });
                     }
                     threads::sleep(POLL);
                 }
@@ -102,7 +102,7 @@ impl<'a> Watch<'a> {
     }
 
     /// Waits until so many members show that nobody owns the array, and returns all that do.
-    pub fn await_free(&mut self, needed: usize) -> Result<Vec<Sighting>> {
+    pub fn await_free(&mut self, needed: usize) -> Result<Vec<LeaseSighting>> {
         loop {
             if let Some(owner) = self.advance() {
                 return Err(Error::Owned(owner));
@@ -142,8 +142,9 @@ fn shared_among(paths: &[PathBuf], options: &Options) -> Result<Vec<PathBuf>> {
 /// Fails if a host is seen to renew the lease on any of these. They need not be of one array.
 pub fn check_not_live(paths: &[PathBuf], options: &Options) -> Result<()> {
     let shared = shared_among(paths, options)?;
-    let check =
-        |path: &PathBuf| Watch::start(std::slice::from_ref(path), options)?.await_free(1).map(drop);
+    let check = |path: &PathBuf| {
+        LeaseWatch::start(std::slice::from_ref(path), options)?.await_free(1).map(drop)
+    };
     let checks = threads::map("lease watch", shared.len(), &shared, check);
     checks.into_iter().find(|it| matches!(it, Err(Error::Owned(_)))).unwrap_or(Ok(()))
 }
@@ -161,7 +162,7 @@ pub fn await_silence(
             "only a shared array can have a standby, and no member of one is here; see `vafs shared`"
         );
     }
-    let (mut watch, mut alive_at) = (Watch::start(&shared, options)?, None);
+    let (mut watch, mut alive_at) = (LeaseWatch::start(&shared, options)?, None);
     while watch.age(alive_at.unwrap_or(watch.began)) < SILENCE && !watch.is_released(1) {
         if let Some(owner) = watch.advance() {
             alive_at = Some(options.disks.uptime());

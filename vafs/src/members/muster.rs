@@ -11,7 +11,7 @@ use crate::types::Slots;
 use member_fs::Access;
 use std::path::PathBuf;
 
-pub struct Gathered {
+pub struct Muster {
     pub candidates: Vec<Candidate>,
     /// The one that they all answer to.
     pub superblock: Superblock,
@@ -21,15 +21,15 @@ pub struct Gathered {
     pub options: Options,
 }
 
-impl Gathered {
+impl Muster {
     /// What was read before the lease was won is not believed.
     pub fn with_lease(
         paths: &[PathBuf],
         options: &Options,
         purpose: Purpose,
     ) -> Result<(Self, Option<Lease>)> {
-        if let Some(lease) = &options.lease {
-            return Ok((Self::at(paths, &lease.fence(options), purpose)?, Some(lease.clone())));
+        if let Some(lease) = Lease::given_in(options) {
+            return Ok((Self::at(paths, &lease.fence(options), purpose)?, Some(lease)));
         }
         let before = Self::at(paths, options, purpose)?;
         if purpose == Purpose::Examine || !before.is_shared() {
