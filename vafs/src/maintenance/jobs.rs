@@ -329,11 +329,7 @@ impl Jobs {
                 *place = Some(task);
                 Ok(None)
             }
-            Ok(false)
-                if is_outdated && kind == JobKind::Rebuild && Task::rebuild(array).is_some() =>
-            {
-                Ok(None)
-            }
+            Ok(false) if task.has_missed_an_audit() => Ok(None),
             Ok(false) => match task.turn_back(array) {
                 Some(why) => {
                     *place = Some(task);

@@ -134,18 +134,26 @@ impl Task {
         task
     }
 
+    /// Whether a member that it rebuilds has met damage that hides room. That is so once at most for each.
+    pub fn has_missed_an_audit(&self) -> bool {
+        let Goal::Rebuild { targets, audited, .. } = &self.goal else { return false };
+        targets
+            .iter()
+            .any(|it| !audited.has(it.0) && it.1.upgrade().is_some_and(|disk| disk.needs_audit()))
+    }
+
     /// Whether the array has changed under it, so that it has to be planned again.
     pub fn is_outdated(&self, array: &Array) -> bool {
         let superblock = array.members.superblock();
         match &self.goal {
-            Goal::Rebuild { targets: planned, audited, .. } => {
+            Goal::Rebuild { targets: planned, .. } => {
                 let is_planned = |disk: &Arc<Disk>| {
-                    (audited.has(disk.stamp.slot) || !disk.needs_audit())
-                        && planned.iter().any(|it| {
-                            it.1.as_ptr() == Arc::as_ptr(disk) && it.2 == disk.catch_up.restarts()
-                        })
+                    planned.iter().any(|it| {
+                        it.1.as_ptr() == Arc::as_ptr(disk) && it.2 == disk.catch_up.restarts()
+                    })
                 };
-                !targets(array, &superblock).iter().all(is_planned)
+                self.has_missed_an_audit()
+                    || !targets(array, &superblock).iter().all(is_planned)
                     || planned.iter().any(|it| it.1.upgrade().is_none_or(|disk| disk.is_closed()))
             }
             Goal::Restripe { generation } => *generation != superblock.generation,
