@@ -58,6 +58,7 @@ fn past_m_losses_all_that_the_rest_determine_is_salvaged_and_the_others_are_list
 
 #[test]
 fn xattrs_that_the_target_refuses_are_listed() {
+    only_on_directories!();
     require!(can_use_loop_disks());
     let mut array = Array::mounted(2, 1);
     for (name, len) in [("long", 5000), ("short", 50)] {
