@@ -110,7 +110,7 @@ fn glusterfs_on_three_arrays_outlives_a_disk_in_each_and_grows_by_a_host() {
         for name in {1..12}; do echo $name | tee expected/$name | on desk dd of=office/tree/$name status=none; done
         on desk diff -r --no-dereference /mnt/expected office/tree
     "#;
-    let tree = sized("/run/checkout", "/usr/include");
+    let tree = sized("/run/checkout", "/usr/include/linux");
     run(
         &["glusterd", "gluster", "glusterfs", "rsync", "setfattr"],
         &format!("tree={tree}{script}"),
