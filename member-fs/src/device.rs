@@ -33,6 +33,9 @@ pub struct Owner {
     pub slot: u8,
 }
 
+/// Some files, each as its inode number and its record, and the position of the rest.
+pub type Records = (Vec<(u64, Vec<u8>)>, Option<u64>);
+
 /// What a device turns out to be.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Condition {
@@ -61,6 +64,19 @@ pub trait Device {
     fn serial(&self) -> Option<String>;
     /// What its label says. This holds nothing.
     fn owner(&self) -> Result<Option<Owner>>;
+    /// The same, also if another program has put its signature on the device since.
+    fn former_owner(&self) -> Result<Option<Owner>>;
+
+    /// Its [`filesystem_id`](crate::Store::filesystem_id), read anew from its label. Two paths to one disk have the
+    /// same, and so has a copy.
+    fn fingerprint(&self) -> Result<Option<u64>>;
+
+    /// Why it cannot become a member, whatever it holds.
+    fn objection(&self) -> Option<String>;
+
+    /// What makes it slower or less safe than it need be.
+    fn warning(&self) -> Option<String>;
+
     /// Reads it anew, and writes nothing. One that has a label is held from then on, like a file by
     /// [`Store::lock`](crate::Store::lock). Until that is done for writing, every change fails.
     fn examine(&self, access: Access) -> Result<Condition>;
@@ -68,6 +84,24 @@ pub trait Device {
     fn occupant(&self) -> Result<Option<Occupant>>;
     /// Makes it an empty store, and holds it. The keys are random.
     fn format(&self, owner: Owner, keys: [u64; 2]) -> Result<()>;
+    /// The same without twins and inner labels, so that releases from before those can use it.
+    fn format_as_before(&self, owner: Owner, keys: [u64; 2]) -> Result<()>;
+
+    /// Gives such a store the labels, and twins from now on. It must be held for writing.
+    fn upgrade(&self) -> Result<()>;
+
+    /// Lets files be read from a store that is ruined, or that another program has written over.
+    fn open_remains(&self) -> Result<()>;
+
+    /// Finds files without their directories, by reading all that is in use. The position at first is 0.
+    fn records(&self, from: u64) -> Result<Records>;
+
+    /// Whether it has freed blocks that the device has not been told of. This never waits for the device.
+    fn has_discards(&self) -> bool;
+
+    /// Tells the device of up to 16 MiB of those.
+    fn discard_some(&self) -> Result<()>;
+
     /// Erases its labels and all signatures, and holds it.
     fn wipe(&self) -> Result<()>;
     /// Syncs all, and leaves nothing that only the journal has.
@@ -88,7 +122,14 @@ pub trait Device {
     /// Whether damage may hide free room from it until an audit has repaired that.
     fn needs_audit(&self) -> bool;
     /// Begins to check all of its own blocks, and its account of space. That ends when the result is dropped.
+    /// One that `repairs` gives up the files that bad blocks hide.
     fn begin_audit(&self, repairs: bool) -> Result<Handle>;
+
+    /// Begins an audit that repairs, but gives up nothing.
+    fn begin_cautious_audit(&self) -> Result<Handle>;
+
+    /// Whether the last such audit had to leave damage as it was.
+    fn has_hidden_files(&self) -> bool;
     /// Does a short step of that. After the last, returns how many faults there were. `EUCLEAN` means that it
     /// is ruined.
     fn audit(&self, audit: &Handle) -> Result<Option<u64>>;

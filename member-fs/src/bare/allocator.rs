@@ -62,7 +62,7 @@ impl Change<'_> {
         Ok((end > address).then_some(address..end))
     }
 
-    fn is_to_be_had(&mut self, blocks: Range<u64>) -> Result<bool> {
+    pub fn is_to_be_had(&mut self, blocks: Range<u64>) -> Result<bool> {
         Ok(self.run_at(blocks.start, blocks.end - blocks.start)? == Some(blocks))
     }
 
@@ -242,10 +242,5 @@ impl Change<'_> {
             .filter(|(index, _)| *index == class as usize || goal == Some(room.start));
         own.find(|it| *it.1 == room.start).into_iter().for_each(|it| *it.1 = room.end);
         Ok(room)
-    }
-
-    pub fn take_for_metadata(&mut self) -> Result<u64> {
-        let room = self.find_room(Class::Metadata, None, 1)?;
-        self.take(room.clone()).map(|()| room.start)
     }
 }

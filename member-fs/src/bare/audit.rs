@@ -2,19 +2,23 @@
 //!
 //! It marks all that a name, a handle or the list of orphans leads to, and then sweeps the rest. Each change
 //! meanwhile tells it which inodes are alive, and which blocks it has taken or freed and are to be left alone.
+//!
+//! A bad block without a good twin hides what it leads to. A cautious audit then frees nothing, since the block
+//! may become readable again, and its files may be the array's last copy.
 
 use super::Result;
 use super::bitmaps::{Bitmap, Entry};
 use super::change::{Change, Effects};
 use super::directory::entry_of;
 use super::filesystem::Filesystem;
-use super::geometry::{GROUP, ROOT, SPAN_GROUPS, group_start};
+use super::geometry::{ANCHOR, GROUP, ROOT, SPAN_GROUPS, group_start, twin_of};
 use super::inode::{Inode, InodeId, SLOTS, slots};
-use super::label::read_ends;
+use super::label::read_labels;
 use super::map::Stretch;
 use super::marks::Marks;
 use super::meta::{Meta, Role};
 use super::node::ALL_KEYS;
+use super::twins::read_twin;
 use rustc_hash::FxHashMap;
 use rustix::io::Errno;
 use std::collections::VecDeque;
@@ -63,9 +67,23 @@ enum Stage {
     Done,
 }
 
+/// How far an audit may go.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Licence {
+    /// It changes nothing.
+    #[default]
+    Count,
+    /// It mends what it can without giving up a file.
+    Cautious,
+    /// It also gives up what bad blocks hide, and a store in which two files share a block.
+    GiveUp,
+}
+
 #[derive(Default)]
 pub struct Audit {
-    repairs: bool,
+    licence: Licence,
+    /// It has left a bad block as it is, and so has not seen all that is in use.
+    is_blind: bool,
     stage: Stage,
     inodes: FxHashMap<u64, SlotMarks>,
     /// Each with the key to go on from. The last goes first.
@@ -100,8 +118,26 @@ impl Audit {
         *excess = excess.wrapping_add(more);
     }
 
-    fn mark_metadata(&mut self, address: u64) {
-        self.metadata.insert(address..address + 1, None);
+    fn mark_metadata(&mut self, address: u64, has_twin: bool) {
+        for address in [address].into_iter().chain(has_twin.then(|| twin_of(address))) {
+            self.metadata.insert(address..address + 1, None);
+        }
+    }
+
+    fn mark_all(&mut self, change: &Change<'_>, addresses: &[u64]) {
+        addresses
+            .iter()
+            .for_each(|address| self.mark_metadata(*address, change.twinned.contains(address)));
+    }
+
+    fn note_skipped(&mut self, change: &Change<'_>) {
+        self.is_blind |= self.licence == Licence::Cautious && change.skipped_blocks > 0;
+    }
+
+    /// Whether it may take out what leads nowhere.
+    fn may_drop(&mut self, change: &Change<'_>) -> bool {
+        self.note_skipped(change);
+        self.licence != Licence::Count && !self.is_blind
     }
 
     pub fn follow(&mut self, effects: &Effects) {
@@ -118,15 +154,21 @@ impl Audit {
             .chain(effects.freed.iter())
             .for_each(|blocks| self.changed.insert(blocks.clone(), None));
         let is_allocated = |it: &(&u64, &Meta)| matches!(it.1.role, Role::Inodes | Role::Node);
-        effects.blocks.iter().filter(is_allocated).for_each(|it| self.mark_metadata(*it.0));
+        effects
+            .blocks
+            .iter()
+            .filter(is_allocated)
+            .for_each(|it| self.mark_metadata(*it.0, it.1.has_twin));
     }
 
     fn begin(&mut self, change: &mut Change<'_>) -> Result<()> {
         let (orphans, scan) = change.orphans()?;
-        scan.nodes.into_iter().for_each(|address| self.mark_metadata(address));
+        self.mark_all(change, &scan.nodes);
         for key in scan.bad_links {
             self.faults += 1;
-            change.set_orphan(key, None)?;
+            if self.may_drop(change) {
+                change.set_orphan(key, None)?;
+            }
         }
         let roots = orphans
             .into_iter()
@@ -146,10 +188,10 @@ impl Audit {
         let used =
             slots(&payload).iter().rfold(0, |bits, slot| bits << 1 | u8::from(!slot.is_empty()));
         self.marks(id).used = used;
-        self.mark_metadata(id.address());
+        self.mark_all(change, &[id.address()]);
         let scan = change.scan_inode(&inode, from..ALL_KEYS.end, ITEMS_A_VISIT)?;
-        scan.nodes.iter().for_each(|&address| self.mark_metadata(address));
-        if let Some(&key) = scan.bad_links.first().filter(|_| self.repairs) {
+        self.mark_all(change, &scan.nodes);
+        if let Some(&key) = scan.bad_links.first().filter(|_| self.may_drop(change)) {
             self.waiting.push_back((id, from));
             return self.drop_item(change, &mut inode, key);
         }
@@ -202,7 +244,7 @@ impl Audit {
 
     fn drop_item(&mut self, change: &mut Change<'_>, inode: &mut Inode, key: u64) -> Result<()> {
         self.faults += 1;
-        if self.repairs {
+        if self.may_drop(change) {
             change.set_item_of(inode, key, None).and_then(|()| change.save(inode))
         } else {
             Ok(())
@@ -212,7 +254,7 @@ impl Audit {
     fn clear(&mut self, change: &mut Change<'_>, address: u64) -> Result<()> {
         let marks = self.inodes.get(&address).copied().unwrap_or_default();
         for (slot, number) in (address * SLOTS as u64..).take(SLOTS).enumerate() {
-            if marks.unreached() >> slot & 1 == 1 {
+            if marks.unreached() >> slot & 1 == 1 && change.inode_block(address)?.is_some() {
                 self.faults += 1;
                 change.set_slot(InodeId { number, generation: 0 }, &[])?;
             } else if marks.is_miscounted(slot) && let Some(inode) = change.inode_numbered(number)?
@@ -274,6 +316,7 @@ impl Audit {
             return self.visit(change, id, from);
         }
         match &mut self.stage {
+            Stage::Marking if self.is_blind => self.stage = Stage::Done,
             Stage::Marking => {
                 if self.inodes.get(&change.root.inodes).is_none_or(|it| it.reached == 0) {
                     change.root.inodes = 0;
@@ -313,12 +356,12 @@ fn is_spent(change: &Change<'_>) -> bool {
 
 impl Filesystem {
     /// It ends any other, and ends itself when it is dropped.
-    pub fn begin_audit(&self, repairs: bool) -> Result<SharedAudit> {
-        let audit = Arc::new(parking_lot::Mutex::new(Audit { repairs, ..Audit::default() }));
-        let has_bad_ends = !read_ends(&*self.medium)?.are_pristine;
-        audit.lock().faults = has_bad_ends.into();
-        if repairs {
-            has_bad_ends.then(|| self.relabel(|_| ())).transpose()?;
+    pub fn begin_audit(&self, licence: Licence) -> Result<SharedAudit> {
+        let audit = Arc::new(parking_lot::Mutex::new(Audit { licence, ..Audit::default() }));
+        let has_bad_labels = !read_labels(&*self.medium)?.are_pristine;
+        audit.lock().faults = u64::from(has_bad_labels) + self.bad_fixed_blocks()?;
+        if licence != Licence::Count {
+            has_bad_labels.then(|| self.relabel(|_| ())).transpose()?;
             // This writes the root and the anchor anew, and leaves nothing that only the journal has.
             self.change(|it| {
                 it.put(ROOT, Meta::new(Role::Root, &it.root.encode()));
@@ -327,6 +370,18 @@ impl Filesystem {
             self.rest()?;
         }
         self.audit_step(&audit, true, Audit::begin).map(|()| audit)
+    }
+
+    /// How many of the anchor, the root and their twins are bad.
+    fn bad_fixed_blocks(&self) -> Result<u64> {
+        let (_journal, label) = (self.journal.lock(), self.state()?.label);
+        let mut count = 0;
+        for address in [ANCHOR, ROOT] {
+            count += u64::from(self.medium.read_meta(label.keys[0], address)?.is_none());
+            count +=
+                u64::from(label.has_twins && read_twin(&*self.medium, &label, address)?.is_none());
+        }
+        Ok(count)
     }
 
     fn audit_step(
@@ -344,17 +399,19 @@ impl Filesystem {
             }
             let mut audit = audit.lock();
             (change.rotten_blocks, change.may_use_reserve) = (Some(0), true);
+            change.skips_bad_blocks = true;
             // Its marks are ahead of what has changed, so it cannot go on.
             work(&mut audit, change).inspect_err(|_| change.state.audit = Default::default())?;
+            audit.note_skipped(change);
             audit.faults += change.rotten_blocks.unwrap_or(0);
             // What it mends itself does not change the names that it has counted.
             change.effects.saved.clear();
-            if !audit.repairs {
+            if audit.licence == Licence::Count {
                 change.undo();
             }
             Ok(())
         };
-        let repairs = self.state().map(|_state| audit.lock().repairs)?;
+        let repairs = self.state().map(|_state| audit.lock().licence != Licence::Count)?;
         if repairs { self.change(step) } else { self.look(step) }
     }
 
@@ -363,6 +420,7 @@ impl Filesystem {
         self.audit_step(audit, false, |audit, change| {
             for _ in 0..VISITS_A_STEP {
                 audit.advance(change)?;
+                audit.note_skipped(change);
                 // What it has freed itself is only known to it after the step.
                 if is_spent(change) || !change.effects.freed.is_empty() {
                     break;
@@ -371,16 +429,19 @@ impl Filesystem {
             Ok(())
         })?;
         let state = self.state()?;
-        let Audit { stage: Stage::Done, repairs, faults, has_crossed_blocks, .. } = *audit.lock()
+        let Audit { stage: Stage::Done, licence, faults, has_crossed_blocks, is_blind, .. } =
+            *audit.lock()
         else {
             return Ok(None);
         };
         drop(state);
-        if repairs && has_crossed_blocks {
+        if licence == Licence::GiveUp && has_crossed_blocks {
             return self.relabel(|label| label.is_ruined = true).and(Err(Errno::UCLEAN));
         }
-        if repairs {
-            self.commit()?;
+        if licence != Licence::Count {
+            // Only a checkpoint writes over the bad sectors.
+            self.rest()?;
+            self.has_hidden_files.store(is_blind || has_crossed_blocks, Relaxed);
             self.needs_audit.store(false, Relaxed);
         }
         Ok(Some(faults + u64::from(has_crossed_blocks)))

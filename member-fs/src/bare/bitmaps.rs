@@ -113,7 +113,7 @@ impl Change<'_> {
 
     /// A table or a bitmap, unless it is bad.
     fn account(&mut self, address: u64, role: Role) -> Result<Option<Arc<[u8]>>> {
-        let payload = self.get(address, role, 0)?;
+        let payload = self.past_bad_blocks(|it| it.get(address, role, 0))?;
         if payload.is_none() {
             self.filesystem.needs_audit.store(true, Relaxed);
         }

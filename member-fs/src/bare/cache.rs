@@ -2,11 +2,12 @@
 
 use super::Result;
 use super::audit::Audit;
-use super::geometry::{BLOCK_BYTES, RIM, SPAN};
+use super::geometry::{BLOCK_BYTES, RIM, SPAN, twin_of};
 use super::label::Label;
 use super::medium::Medium;
 use super::meta::Meta;
 use super::root::Root;
+use super::twins::{has_twin, read_twin};
 use lru::LruCache;
 use rangemap::RangeSet;
 use rustc_hash::{FxBuildHasher, FxHashSet};
@@ -33,7 +34,7 @@ pub struct Running {
     /// Blocks that the journal has, and that are free now.
     pub revoked: Vec<u64>,
     pub freed: RangeSet<u64>,
-    pub freed_blocks: u64,
+
     pub maps_new_data: bool,
     pub has_new_root: bool,
 }
@@ -42,8 +43,17 @@ pub struct Running {
 pub struct Clean {
     /// `None` for a bad block.
     pub meta: Option<Meta>,
-    /// The last audit before it was read from the device.
+    /// The last audit that has checked it on the device.
     pub audits: u64,
+}
+
+/// What the device has of a block of metadata.
+pub enum Fetched {
+    Good(Meta),
+    /// Either the block or its twin is bad.
+    OneCopy(Meta),
+    /// It is unreadable or fails its checksum. Nothing is known of what it held.
+    Bad,
 }
 
 pub struct State {
@@ -59,6 +69,10 @@ pub struct State {
     pub held: RangeSet<u64>,
     /// Free, but being written for a file that is about to map them.
     pub reserved: RangeSet<u64>,
+    /// Whole extents that are free, and that the device has not been told of.
+    pub undiscarded: RangeSet<u64>,
+    /// Bad blocks that were read from their twins. The next commit writes them anew.
+    pub unmended: RangeSet<u64>,
     /// The inodes with changes in the running transaction, and in the one that is being committed.
     pub unsynced: [FxHashSet<u64>; 2],
     /// The anchor says that the journal is in use.
@@ -92,6 +106,8 @@ impl State {
             },
             held: RangeSet::new(),
             reserved: RangeSet::new(),
+            undiscarded: RangeSet::new(),
+            unmended: RangeSet::new(),
             unsynced: Default::default(),
             is_writing: false,
             is_dead: false,
@@ -111,28 +127,67 @@ impl State {
         self.running.blocks.get(&address).or_else(|| self.logged.get(&address))
     }
 
-    /// Reads a block from the device, and caches its neighbours.
-    pub fn fetch(&mut self, medium: &dyn Medium, address: u64) -> Result<Option<Meta>> {
-        let (first, key, audits) =
-            (address / CLUSTER_BLOCKS * CLUSTER_BLOCKS, self.label.keys[0], self.audits);
-        let Ok(cluster) = medium.read_blocks(first..first + CLUSTER_BLOCKS) else {
-            return Ok(medium
-                .read_unless_bad(address)?
-                .and_then(|block| Meta::decode_at(key, address, &block)));
+    /// Reads a block from the device, and caches its neighbours. With `checks_twins`, a block only counts as
+    /// good if its twin is the same.
+    pub fn fetch(
+        &mut self,
+        medium: &dyn Medium,
+        address: u64,
+        checks_twins: bool,
+    ) -> Result<Fetched> {
+        let (label, first) = (self.label, address / CLUSTER_BLOCKS * CLUSTER_BLOCKS);
+        let read_cluster = |first| medium.read_blocks(first..first + CLUSTER_BLOCKS).ok();
+        let cluster = read_cluster(first);
+        // The twins of a cluster are a cluster too, but for those with a fixed place.
+        let first_twin = twin_of(first + CLUSTER_BLOCKS - 1) / CLUSTER_BLOCKS * CLUSTER_BLOCKS;
+        let twins = (checks_twins && label.has_twins).then(|| read_cluster(first_twin)).flatten();
+        let has_same_twin = |at: u64, meta: &Meta| {
+            let index = twin_of(at).wrapping_sub(first_twin) as usize;
+            let twin = twins.as_ref().and_then(|it| it.chunks(BLOCK_BYTES).nth(index));
+            twin.and_then(|block| Meta::decode_at(label.keys[0], at, block)).as_ref() == Some(meta)
+        };
+        let is_checked = |at, meta: &Meta| {
+            checks_twins && (!has_twin(&label, at, meta) || has_same_twin(at, meta))
         };
         let mut wanted = None;
-        for (at, block) in (first..).zip(cluster.chunks(BLOCK_BYTES)) {
-            let meta = Meta::decode_at(key, at, block);
+        for (at, block) in (first..).zip(cluster.iter().flat_map(|it| it.chunks(BLOCK_BYTES))) {
+            let Some(meta) = Meta::decode_at(label.keys[0], at, block) else { continue };
             if at == address {
-                wanted = meta;
-            } else if meta.is_some()
-                && self.unplaced(at).is_none()
-                && self.clean(at).peek(&at).is_none_or(|it| it.meta == meta)
+                wanted = Some(meta);
+            } else if self.unplaced(at).is_none()
+                && self.clean(at).peek(&at).is_none_or(|it| it.meta.as_ref() == Some(&meta))
             {
-                self.clean(at).put(at, Clean { meta, audits });
+                let audits = self.audits.wrapping_sub((!is_checked(at, &meta)).into());
+                self.clean(at).put(at, Clean { meta: Some(meta), audits });
             }
         }
-        Ok(wanted)
+        if cluster.is_none() {
+            wanted = medium.read_meta(label.keys[0], address)?;
+        }
+        Ok(match wanted {
+            Some(meta)
+                if !checks_twins
+                    || is_checked(address, &meta)
+                    || !has_twin(&label, address, &meta) =>
+            {
+                Fetched::Good(meta)
+            }
+            Some(meta) if read_twin(medium, &label, address)?.as_ref() == Some(&meta) => {
+                Fetched::Good(meta)
+            }
+            Some(meta) => Fetched::OneCopy(meta),
+            None => read_twin(medium, &label, address)?.map_or(Fetched::Bad, Fetched::OneCopy),
+        })
+    }
+
+    /// Has the running transaction write bad blocks anew, as far as it has room.
+    pub fn mend(&mut self, most_blocks: usize) {
+        for address in std::mem::take(&mut self.unmended).into_iter().flatten() {
+            let meta = self.clean(address).peek(&address).and_then(|it| it.meta.clone());
+            if self.unplaced(address).is_none() && self.running.blocks.len() < most_blocks {
+                self.running.blocks.extend(meta.map(|meta| (address, meta)));
+            }
+        }
     }
 }
 

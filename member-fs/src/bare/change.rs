@@ -2,13 +2,15 @@
 //! only if it succeeds.
 
 use super::Result;
-use super::cache::{Clean, Page, State};
+use super::cache::{Clean, Fetched, Page, State};
 use super::filesystem::Filesystem;
 use super::geometry::Geometry;
 use super::inode::InodeId;
 use super::meta::{Meta, Role};
 use super::root::Root;
 use rangemap::RangeSet;
+use rustc_hash::FxHashSet;
+use rustix::io::Errno;
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
@@ -44,6 +46,12 @@ pub struct Change<'a> {
     /// For an audit, which believes no cache: how many cached blocks the device has had wrong.
     pub rotten_blocks: Option<u64>,
     pub reads: usize,
+    /// A bad block counts as empty, and is no error. Whatever it leads to may then be given up.
+    pub skips_bad_blocks: bool,
+    /// How often it has skipped one that may lead to files.
+    pub skipped_blocks: u64,
+    /// Among the blocks that it has read or taken, those with an allocated twin.
+    pub twinned: FxHashSet<u64>,
 }
 
 impl<'a> Change<'a> {
@@ -58,6 +66,9 @@ impl<'a> Change<'a> {
             may_use_reserve: false,
             rotten_blocks: None,
             reads: 0,
+            skips_bad_blocks: false,
+            skipped_blocks: 0,
+            twinned: FxHashSet::default(),
         }
     }
 
@@ -69,35 +80,58 @@ impl<'a> Change<'a> {
         self.filesystem.open_inodes.has(id)
     }
 
-    /// The payload of a block, unless that is bad or is something else.
+    /// The payload of a block, unless it is something else by now. A bad block gives `EIO`.
     pub fn get(&mut self, address: u64, role: Role, owner: u64) -> Result<Option<Arc<[u8]>>> {
+        let leads_to_files = matches!(role, Role::Inodes | Role::Node);
         let meta = match self.effects.blocks.get(&address).or_else(|| self.state.unplaced(address))
         {
             Some(meta) => Some(meta.clone()),
-            None => self.placed(address)?,
+            None => self.placed(address, leads_to_files)?,
         };
-        Ok(meta.filter(|it| it.role == role && it.owner == owner).map(|it| it.payload))
+        let Some(meta) = meta else {
+            self.skipped_blocks += u64::from(leads_to_files);
+            return if self.skips_bad_blocks { Ok(None) } else { Err(Errno::IO) };
+        };
+        self.twinned.extend(meta.has_twin.then_some(address));
+        Ok((meta.role == role && meta.owner == owner).then_some(meta.payload))
     }
 
-    fn placed(&mut self, address: u64) -> Result<Option<Meta>> {
-        let audits = self.state.audits;
-        let cached = match self.state.clean(address).get(&address) {
-            Some(it) if self.rotten_blocks.is_none() || it.audits == audits => {
-                return Ok(it.meta.clone());
-            }
-            cached => cached.and_then(|it| it.meta.clone()),
-        };
-        self.reads += 1;
-        let stored = self.state.fetch(&*self.filesystem.medium, address)?;
-        let meta = cached.or(stored.clone());
-        match &meta {
-            Some(meta) if Some(meta) != stored.as_ref() => {
-                self.rotten_blocks = self.rotten_blocks.map(|count| count + 1);
-                self.put(address, meta.clone());
-            }
-            Some(_) => {}
-            None => self.state.bad_blocks += u64::from(self.rotten_blocks.is_none()),
+    /// Runs reads for which a bad block is as good as an empty one.
+    pub fn past_bad_blocks<T>(&mut self, read: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        let skipped_before = std::mem::replace(&mut self.skips_bad_blocks, true);
+        let result = read(self);
+        self.skips_bad_blocks = skipped_before;
+        result
+    }
+
+    /// `None` if the block is bad. If it `retries`, that is not remembered, since errors pass.
+    fn placed(&mut self, address: u64, retries: bool) -> Result<Option<Meta>> {
+        let (audits, is_audit) = (self.state.audits, self.rotten_blocks.is_some());
+        let cached = self.state.clean(address).get(&address).cloned();
+        let is_believed =
+            |it: &&Clean| (!is_audit || it.audits == audits) && (it.meta.is_some() || !retries);
+        if let Some(cached) = cached.as_ref().filter(is_believed) {
+            return Ok(cached.meta.clone());
         }
+        self.reads += 1;
+        let (stored, is_good) =
+            match self.state.fetch(&*self.filesystem.medium, address, is_audit)? {
+                Fetched::Good(meta) => (Some(meta), true),
+                Fetched::OneCopy(meta) => (Some(meta), false),
+                Fetched::Bad => (None, false),
+            };
+        self.state.bad_blocks += u64::from(!is_good && !is_audit && cached.is_none());
+        let meta = cached.and_then(|it| it.meta).or(stored.clone());
+        if let Some(meta) = meta.as_ref().filter(|_| !is_good || meta != stored) {
+            match &mut self.rotten_blocks {
+                Some(count) => {
+                    *count += 1;
+                    self.effects.blocks.insert(address, meta.clone());
+                }
+                None => self.state.unmended.insert(address..address + 1),
+            }
+        }
+        let audits = audits.wrapping_sub((!is_audit).into());
         self.state.clean(address).put(address, Clean { meta: meta.clone(), audits });
         Ok(meta)
     }
@@ -105,17 +139,28 @@ impl<'a> Change<'a> {
     /// Whether a block that only a hint has named holds inodes. It is no damage if it does not.
     pub fn is_inode_block(&mut self, address: u64) -> Result<bool> {
         let blocks = address..address.saturating_add(1);
-        if !self.geometry.holds(&blocks) || self.count_used(blocks)? == 0 {
+        if !self.geometry.holds(&blocks) || self.count_used(blocks.clone())? == 0 {
             return Ok(false);
         }
-        let bad_blocks = self.state.bad_blocks;
-        let found = self.inode_block(address)?;
-        self.state.bad_blocks = bad_blocks;
-        Ok(found.is_some())
+        let is_known =
+            self.state.unplaced(address).is_some() || self.state.clean(address).contains(&address);
+        if !is_known {
+            // It may be a block of a file, beside the twin of what was there before.
+            let Fetched::Good(meta) = self.state.fetch(&*self.filesystem.medium, address, false)?
+            else {
+                return Ok(false);
+            };
+            let audits = self.state.audits.wrapping_sub(1);
+            self.state.clean(address).put(address, Clean { meta: Some(meta), audits });
+        }
+        Ok(self.inode_block(address)?.is_some())
     }
 
+    /// A block that leads to files must have been read or taken by this step.
     pub fn put(&mut self, address: u64, meta: Meta) {
-        self.effects.blocks.insert(address, meta);
+        self.effects
+            .blocks
+            .insert(address, Meta { has_twin: self.twinned.contains(&address), ..meta });
     }
 
     pub fn note_freed(&mut self, blocks: Range<u64>) {
@@ -151,7 +196,7 @@ impl<'a> Change<'a> {
             if blocks.end - blocks.start <= MAX_STEP_BLOCKS as u64 {
                 blocks.clone().for_each(|address| _ = state.clean(address).pop(&address));
             }
-            state.running.freed_blocks += blocks.end - blocks.start;
+            state.unmended.remove(blocks.clone());
             state.running.freed.insert(blocks.clone());
             state.held.insert(blocks);
         }
@@ -160,6 +205,9 @@ impl<'a> Change<'a> {
             state.running.blocks.insert(address, meta);
         }
         state.pages.dirty.extend(effects.pages);
+        for blocks in effects.taken.iter().chain(&effects.reserved) {
+            state.undiscarded.remove(blocks.clone());
+        }
         state.reserved.extend(effects.reserved);
         state.unsynced[0].extend(effects.saved.iter().map(|id| id.number));
         state.running.maps_new_data |= effects.maps_new_data;

@@ -7,16 +7,15 @@ use super::Result;
 use super::cache::{Clean, MAX_DIRTY_PAGES, Running, State};
 use super::change::MAX_STEP_BLOCKS;
 use super::filesystem::Filesystem;
-use super::geometry::{ANCHOR, BLOCK_BYTES, EXTENT, JOURNAL, ROOT};
-use super::journal::{Journal, MAX_REVOKED};
+use super::geometry::{ANCHOR, BLOCK_BYTES, FIRST_INODES, ROOT, twin_of};
+use super::journal::{self, Journal, MAX_REVOKED};
 use super::medium::Buffer;
 use super::meta::{Meta, Role};
+use super::twins;
 use rustix::io::Errno;
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::SeqCst;
 
-/// Discarding more at once could outlast a deadline.
-const MAX_FREED_BLOCKS: u64 = 1 << 20;
 const MAX_FREED_RANGES: usize = 8192;
 const MAX_RUN_BLOCKS: usize = 128;
 
@@ -27,11 +26,10 @@ impl State {
     }
 
     pub fn wants_commit(&self) -> bool {
-        let Running { blocks, revoked, freed, freed_blocks, .. } = &self.running;
+        let Running { blocks, revoked, freed, .. } = &self.running;
         blocks.len() >= self.most_blocks()
             || revoked.len() + 2 * MAX_STEP_BLOCKS > MAX_REVOKED
             || freed.len() >= MAX_FREED_RANGES
-            || *freed_blocks >= MAX_FREED_BLOCKS
     }
 
     pub fn wants_write_out(&self) -> bool {
@@ -129,6 +127,9 @@ impl Filesystem {
 
     fn commit_to(&self, journal: &mut Journal) -> Result<()> {
         let (closed, label, most_blocks) = self.write_pages(|state| {
+            if state.is_writing {
+                state.mend(state.most_blocks());
+            }
             let mut closed = std::mem::take(&mut state.running);
             if closed.has_new_root {
                 closed.blocks.insert(ROOT, Meta::new(Role::Root, &state.root.encode()));
@@ -149,7 +150,9 @@ impl Filesystem {
                 self.flush()?;
             }
             let transaction = journal.transaction(label.keys[0], &closed.blocks, &closed.revoked);
-            self.write_run(JOURNAL + journal.position, &transaction)?;
+            for start in journal::starts(&label) {
+                self.write_run(start + journal.position, &transaction)?;
+            }
             *journal = journal.after(&transaction);
         }
         self.flush()?;
@@ -169,38 +172,39 @@ impl Filesystem {
         if !closed.freed.is_empty() {
             drop(self.transfers.write());
         }
-        let extents = closed
-            .freed
-            .iter()
-            .map(|it| it.start.next_multiple_of(EXTENT)..it.end / EXTENT * EXTENT);
-        extents.filter(|it| !it.is_empty()).for_each(|blocks| self.medium.discard(blocks));
         let mut state = self.state.lock();
-        closed.freed.iter().for_each(|blocks| state.held.remove(blocks.clone()));
+        for blocks in closed.freed.iter() {
+            state.held.remove(blocks.clone());
+            self.discard_later(&mut state, blocks);
+        }
         state.unsynced[1].clear();
+    }
+
+    /// Writes blocks of metadata, flushes, and reads them back.
+    fn put_in_place(&self, places: &BTreeMap<u64, (u64, &Meta)>, key: u64) -> Result<()> {
+        let encode = |_, (address, meta): &(u64, &Meta), out: &mut [u8]| {
+            out.fill(0);
+            meta.encode(key, *address, out);
+        };
+        self.in_order(places, encode, |at, run| self.write_run(at, run))?;
+        self.flush()?;
+        self.in_order(places, encode, |at, run| self.read_back(at, run))
     }
 
     /// All that is logged is durable.
     fn checkpoint(&self, journal: &mut Journal, is_at_rest: bool) -> Result<()> {
-        let (logged, key) = {
+        let (logged, label) = {
             let state = self.state.lock();
-            (state.logged.clone(), state.label.keys[0])
+            (state.logged.clone(), state.label)
         };
         // Without the journal, a crash would leave some blocks in place and not the others.
-        if journal.has_lost_writes(&*self.medium) {
+        if journal.has_lost_writes(&*self.medium, &label) {
             return Err(Errno::IO);
         }
-        let encode = |address, meta: &Meta, out: &mut [u8]| {
-            out.fill(0);
-            meta.encode(key, address, out);
-        };
-        self.in_order(&logged, encode, |at, run| self.write_run(at, run))?;
-        self.flush()?;
-        self.in_order(&logged, encode, |at, run| self.read_back(at, run))?;
+        self.put_in_place(&twins::places(&label, &logged), label.keys[0])?;
         *journal = Journal::starting_at(journal.sequence);
-        let anchor = journal.anchor(key, is_at_rest);
-        self.write_run(ANCHOR, &anchor)?;
-        self.flush()?;
-        self.read_back(ANCHOR, &anchor)?;
+        let anchor = [(ANCHOR, journal.anchor(is_at_rest))].into();
+        self.put_in_place(&twins::places(&label, &anchor), label.keys[0])?;
         let mut state = self.state.lock();
         state.logged.clear();
         // An audit has to read them back.
@@ -221,9 +225,47 @@ impl Filesystem {
         self.journaling(|journal| {
             if !self.state.lock().is_writing {
                 self.flush()?;
+                // Copies that disagree on the features must not outlast the first change.
+                if self.has_bad_labels.swap(false, SeqCst) {
+                    let label = self.state.lock().label;
+                    label.write(&*self.medium)?;
+                }
                 self.checkpoint(journal, false)?;
                 self.state.lock().is_writing = true;
             }
+            Ok(())
+        })
+    }
+
+    /// Gives a store of an older release a second journal, more labels, and twins for the blocks that all
+    /// else is found from. The twins come first, so a label that tells of them is never wrong.
+    pub fn upgrade(&self) -> Result<()> {
+        if self.state()?.label.has_twins {
+            return Ok(());
+        }
+        self.begin_writing()?;
+        self.look(|it| it.inode_block(FIRST_INODES))?;
+        self.journaling(|journal| {
+            self.commit_to(journal)?;
+            self.checkpoint(journal, false)?;
+            let (label, root, first_inodes) = {
+                let mut state = self.state.lock();
+                let cached =
+                    state.clean(FIRST_INODES).peek(&FIRST_INODES).and_then(|it| it.meta.clone());
+                (state.label.upgraded(), state.root.clone(), cached)
+            };
+            // Calls have gone on, so memory may be ahead of the device. It only stands in for a bad block.
+            let stored = |address| self.medium.read_meta(label.keys[0], address);
+            let blocks = [
+                (ANCHOR, Some(journal.anchor(false))),
+                (ROOT, stored(ROOT)?.or(Some(Meta::new(Role::Root, &root.encode())))),
+                (FIRST_INODES, stored(FIRST_INODES)?.or(first_inodes)),
+            ];
+            let places =
+                blocks.iter().filter_map(|(at, meta)| Some((twin_of(*at), (*at, meta.as_ref()?))));
+            self.put_in_place(&places.collect(), label.keys[0])?;
+            label.write(&*self.medium)?;
+            self.state.lock().label = label;
             Ok(())
         })
     }

@@ -1,6 +1,6 @@
 //! Directories: extendible hashing, with the table of prefixes kept as the links of a tree.
 //!
-//! An item's key is the keyed hash of a name. A name whose inode is lost counts as free.
+//! An item's key is the keyed hash of a name. A name whose inode is gone counts as free.
 
 use super::Result;
 use super::change::Change;

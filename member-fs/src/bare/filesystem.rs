@@ -10,6 +10,7 @@ use super::label::Label;
 use super::medium::{Buffer, Medium};
 use super::meta::Role;
 use super::root::Root;
+use super::twins::read_either;
 use rustc_hash::FxHashMap;
 use rustix::io::Errno;
 
@@ -25,6 +26,11 @@ pub struct Filesystem {
     pub sequence: AtomicU64,
     /// A bad table or bitmap has been met, so room may be hidden.
     pub needs_audit: AtomicBool,
+    /// A cautious audit has left damage as it was, since mending that would give up files.
+    pub has_hidden_files: AtomicBool,
+    /// A copy of the label is bad, or differs from the others.
+    pub has_bad_labels: AtomicBool,
+    pub has_discards: AtomicBool,
     /// For writes under the lock of the journal, since fresh memory costs more than filling it.
     pub scratch: Mutex<Option<Buffer>>,
     pub state: Mutex<State>,
@@ -85,8 +91,17 @@ impl Change<'_> {
     }
 }
 
+/// The root that replay leaves, unless it is bad.
+pub fn read_root(medium: &dyn Medium, label: &Label, replayed: &Replayed) -> Result<Option<Root>> {
+    let root = match replayed.logged.get(&ROOT) {
+        Some(meta) => Some(meta.clone()),
+        None => read_either(medium, label, ROOT)?,
+    };
+    Ok(root.filter(|it| it.role == Role::Root).and_then(|it| Root::decode(&it.payload)))
+}
+
 impl Filesystem {
-    fn new(
+    pub fn new(
         medium: Arc<dyn Medium>,
         is_writable: bool,
         label: Label,
@@ -100,6 +115,9 @@ impl Filesystem {
             journal: Mutex::new(Journal::starting_at(sequence + u64::from(may_be_torn))),
             sequence: sequence.into(),
             needs_audit: false.into(),
+            has_hidden_files: false.into(),
+            has_bad_labels: false.into(),
+            has_discards: false.into(),
             scratch: Mutex::new(None),
             state: Mutex::new(State::new(label, root, logged)),
             transfers: RwLock::new(()),
@@ -126,17 +144,9 @@ impl Filesystem {
         else {
             return Ok(None);
         };
-        let root = match replayed.logged.get(&ROOT) {
-            Some(meta) => Some(meta.clone()),
-            None => medium.read_meta(label.keys[0], ROOT)?,
-        };
-        let Some(root) =
-            root.filter(|it| it.role == Role::Root).and_then(|it| Root::decode(&it.payload))
-        else {
-            return Ok(None);
-        };
+        let Some(root) = read_root(&*medium, &label, &replayed)? else { return Ok(None) };
         let filesystem = Self::new(medium, is_writable, label, root, replayed);
-        let top = filesystem.look(|it| it.named_inode(it.root.top))?;
+        let top = filesystem.look(|it| it.past_bad_blocks(|it| it.named_inode(it.root.top)))?;
         Ok(top.filter(|top| top.is_directory()).map(|_| filesystem))
     }
 

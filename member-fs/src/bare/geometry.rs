@@ -25,6 +25,30 @@ pub const JOURNAL: u64 = ROOT + 1;
 pub const RIM: u64 = 8 * EXTENT;
 pub const MAX_JOURNAL_BLOCKS: u64 = RIM - JOURNAL;
 
+/// The inodes of the top directory and of the array's own files. This block is never freed.
+pub const FIRST_INODES: u64 = RIM + EXTENT;
+
+/// How far a block of metadata is from its twin. A scratch of up to 512 KiB cannot reach both.
+const TWIN_DISTANCE: u64 = EXTENT / 2;
+
+/// Whether the twin of a block has a place set aside for it, and so is not allocated.
+pub fn has_fixed_twin(address: u64) -> bool {
+    [ANCHOR, ROOT, FIRST_INODES].contains(&address)
+}
+
+/// Where the second copy of a block of metadata lies, if it has one.
+pub fn twin_of(address: u64) -> u64 {
+    match address {
+        ANCHOR | ROOT => address - TWIN_DISTANCE,
+        FIRST_INODES => ROOT - TWIN_DISTANCE + 1,
+        _ => address ^ TWIN_DISTANCE,
+    }
+}
+
+/// Where the label is copied besides at the two ends: before the anchor, and after the bitmaps of the
+/// first two spans. The last lies 28 GiB in, and exists only on a device that is so large.
+pub const INNER_LABELS: [u64; 3] = [192, RIM + EXTENT - 1, RIM + SPAN + EXTENT - 1];
+
 pub fn group_of(address: u64) -> u64 {
     (address - RIM) / GROUP
 }

@@ -1,22 +1,29 @@
 //! A block device of the host.
 
-use super::geometry::{BLOCK, MIN_DEVICE_BYTES};
+use super::geometry::{BLOCK, EXTENT};
 use super::medium::Medium;
-use super::{Result, signatures};
-use crate::{Fence, ListedDevice, Location, block_ioctls, vectored, whereabouts};
+use super::{Result, SlowBlocks, signatures, sysfs};
+use crate::{Fence, Location, block_ioctls, vectored, whereabouts};
 use nix::fcntl::{FcntlArg, fcntl};
 use parking_lot::{Mutex, RwLock};
 use rustix::fs::{self, FileType, Mode, OFlags};
 use rustix::io::{Errno, retry_on_intr};
+use std::collections::BTreeMap;
 use std::io::{IoSlice, IoSliceMut};
 use std::ops::Range;
 use std::os::fd::OwnedFd;
-use std::os::unix::fs::MetadataExt;
+
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
+/// By the stamp of the device. A mount opens each several times.
+static SLOW_BLOCKS: Mutex<BTreeMap<u64, Arc<SlowBlocks>>> = Mutex::new(BTreeMap::new());
+
 pub struct BlockDevice {
+    /// Its directory there, if the host has sysfs.
+    sysfs: Option<PathBuf>,
+    slow_blocks: Arc<SlowBlocks>,
     location: Location,
     drive: u64,
     /// With whether it is open for writing, and so for nobody else.
@@ -52,64 +59,15 @@ fn lock(fd: &OwnedFd, kind: libc::c_int) -> Result<()> {
     })
 }
 
-fn attribute(dir: &Path, name: &str) -> Option<String> {
-    Some(std::fs::read_to_string(dir.join(name)).ok()?.trim().to_owned())
-        .filter(|it| !it.is_empty())
-}
-
-fn serial_of(dir: &Path) -> Option<String> {
-    if dir.join("partition").exists() {
-        return Some(format!(
-            "{} from sector {}",
-            serial_of(dir.parent()?)?,
-            attribute(dir, "start")?
-        ));
-    }
-    let in_file = || {
-        Some(format!(
-            "{} from byte {}",
-            attribute(dir, "loop/backing_file")?,
-            attribute(dir, "loop/offset")?
-        ))
-    };
-    let names = ["wwid", "device/wwid", "serial", "device/serial", "dm/uuid", "md/uuid"];
-    names.into_iter().find_map(|name| attribute(dir, name)).or_else(in_file)
-}
-
-/// Those that could be members, without the ones that another device is built on.
-pub fn list_devices() -> Vec<ListedDevice> {
-    let listed = |entry: std::fs::DirEntry| {
-        let (dir, name) = (entry.path(), entry.file_name().into_string().ok()?);
-        let sectors: u64 = attribute(&dir, "size")?.parse().ok()?;
-        let is_held = dir.join("holders").read_dir().is_ok_and(|mut it| it.next().is_some());
-        let path = Path::new("/dev").join(name.replace('!', "/"));
-        let node =
-            path.metadata().ok().filter(|_| sectors * 512 >= MIN_DEVICE_BYTES && !is_held)?;
-        let sequence = attribute(&dir, "diskseq").or_else(|| attribute(&dir, "../diskseq"));
-        let stamp = whereabouts::digest((
-            sectors,
-            sequence,
-            serial_of(&dir.canonicalize().ok()?),
-            node.ino(),
-        ));
-        Some(ListedDevice { path, stamp })
-    };
-    let mut devices: Vec<_> = Path::new("/sys/class/block")
-        .read_dir()
-        .into_iter()
-        .flatten()
-        .flatten()
-        .filter_map(listed)
-        .collect();
-    devices.sort_by(|a, b| a.path.cmp(&b.path));
-    devices
-}
-
 impl BlockDevice {
     /// The path is absolute and free of symlinks.
     pub fn open(path: PathBuf) -> Result<Self> {
         let (fd, number) = open(&path, OFlags::RDONLY, None)?;
+        let sysfs = whereabouts::in_sysfs(number);
+        let stamp = sysfs.as_deref().map_or(number, sysfs::stamp_of);
         Ok(Self {
+            sysfs,
+            slow_blocks: SLOW_BLOCKS.lock().entry(stamp).or_default().clone(),
             drive: whereabouts::drive_under(number).map_or(number, whereabouts::digest),
             location: Location { path, device: number, is_mount_point: true },
             fd: RwLock::new((fd.into(), false)),
@@ -123,7 +81,32 @@ impl BlockDevice {
         self.fd.read().0.clone()
     }
 
+    /// Whether the disk is in use through another node, as one with two cables can be.
+    fn is_in_use_elsewhere(&self) -> bool {
+        let is_same_disk = |other: &Self| {
+            // The other user may write between the two reads.
+            (0..3).any(|_| match (self.read_blocks(0..EXTENT), other.read_blocks(0..EXTENT)) {
+                (Ok(own), Ok(others)) => *own == *others && own.iter().any(|&byte| byte != 0),
+                _ => false,
+            })
+        };
+        let mut others = self
+            .sysfs
+            .iter()
+            .flat_map(|dir| sysfs::namesakes(dir))
+            .filter_map(|path| Self::open(path).ok());
+        others.any(|other| {
+            other.reopen(OFlags::RDONLY | OFlags::EXCL).err() == Some(Errno::BUSY)
+                && is_same_disk(&other)
+        })
+    }
+
     fn reopen(&self, flags: OFlags) -> Result<OwnedFd> {
+        if flags.contains(OFlags::RDWR)
+            && self.sysfs.as_deref().is_some_and(sysfs::is_write_protected)
+        {
+            return Err(Errno::ROFS);
+        }
         Ok(open(&self.location.path, flags, Some(self.location.device))?.0)
     }
 }
@@ -158,14 +141,26 @@ impl Medium for BlockDevice {
     }
 
     fn serial(&self) -> Option<String> {
-        serial_of(&whereabouts::in_sysfs(self.location.device)?)
+        sysfs::serial_of(self.sysfs.as_ref()?)
+    }
+
+    fn objection(&self) -> Option<String> {
+        sysfs::objection(self.sysfs.as_ref()?)
+    }
+
+    fn warning(&self) -> Option<String> {
+        sysfs::warning(self.sysfs.as_ref()?)
+    }
+
+    fn slow_blocks(&self) -> &SlowBlocks {
+        &self.slow_blocks
     }
 
     fn is_in_use(&self) -> Result<bool> {
         let is_held = self.fd.read().1 || self.claim.lock().is_some();
         match (!is_held).then(|| self.reopen(OFlags::RDONLY | OFlags::EXCL)) {
             Some(Err(Errno::BUSY)) => Ok(true),
-            opened => opened.transpose().map(|_| false),
+            opened => opened.transpose().map(|_| self.is_in_use_elsewhere()),
         }
     }
 
@@ -184,6 +179,9 @@ impl Medium for BlockDevice {
     }
 
     fn hold(&self, writes: bool) -> Result<()> {
+        if writes && !self.fd.read().1 && self.is_in_use_elsewhere() {
+            return Err(Errno::WOULDBLOCK);
+        }
         let mut own = self.fd.write();
         if own.1 {
             return Ok(());

@@ -166,7 +166,7 @@ impl Change<'_> {
             .and_then(|payload| Inode::decode(number, slots(&payload)[id.slot()])))
     }
 
-    /// `None` if it is lost.
+    /// `None` if there is no such inode any more.
     pub fn inode(&mut self, id: InodeId) -> Result<Option<Inode>> {
         Ok(self.inode_numbered(id.number)?.filter(|inode| inode.id == id))
     }
@@ -189,7 +189,7 @@ impl Change<'_> {
         self.effects.ended.extend(bytes.is_empty().then_some(id));
         if slots.iter().all(|slot| slot.is_empty()) {
             self.root.inodes = if self.root.inodes == address { 0 } else { self.root.inodes };
-            return self.free(address..address + 1);
+            return self.free_metadata(address);
         }
         let mut out = Vec::with_capacity(payload.len() + bytes.len() + 2 * SLOTS);
         for slot in slots {
@@ -202,7 +202,7 @@ impl Change<'_> {
 
     /// An inode with one link, beside the last that was made.
     pub fn make_inode(&mut self, form: Form, parent: u64) -> Result<Inode> {
-        let block = self.inode_block(self.root.inodes)?;
+        let block = self.past_bad_blocks(|it| it.inode_block(it.root.inodes))?;
         let slot = match block
             .and_then(|payload| slots(&payload).iter().position(|slot| slot.is_empty()))
         {
@@ -273,6 +273,8 @@ impl Change<'_> {
 
     /// Frees an inode that has no name, or some of it. One that is open or is not done with is an orphan.
     pub fn end_inode(&mut self, mut inode: Inode) -> Result<()> {
+        // It was deleted, so what a bad block hides of it is only room, which an audit gets back.
+        self.skips_bad_blocks = true;
         let is_done = !self.is_open(inode.id)
             && match inode.form {
                 Form::Stuffed => true,
@@ -285,6 +287,7 @@ impl Change<'_> {
 
     /// Goes on with an orphan that is not open. Returns whether there was one.
     pub fn reap_some(&mut self) -> Result<bool> {
+        self.skips_bad_blocks = true;
         let Some(id) = self.orphans()?.0.into_iter().find(|&id| !self.is_open(id)) else {
             return Ok(false);
         };

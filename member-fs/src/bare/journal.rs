@@ -1,13 +1,15 @@
 //! The bytes of the journal, and its replay.
 //!
 //! Transactions follow one another from its start, each a *head* and then whole blocks of metadata. The
-//! *anchor* has the sequence number of the first.
+//! *anchor* has the sequence number of the first. A store with twins has a second journal right behind the
+//! first, with the same bytes.
 
 use super::Result;
 use super::geometry::{ANCHOR, BLOCK_BYTES, JOURNAL, RIM, ROOT};
 use super::label::Label;
 use super::medium::{Buffer, Medium};
 use super::meta::{Meta, PAYLOAD_BYTES, Role};
+use super::twins::read_either;
 use bytes::{Buf, BufMut};
 use crc_fast::crc64_nvme;
 use std::collections::BTreeMap;
@@ -24,6 +26,11 @@ pub struct Journal {
     pub position: u64,
     /// Of the blocks before that.
     pub digest: u64,
+}
+
+/// Where each copy of the journal begins.
+pub fn starts(label: &Label) -> impl Iterator<Item = u64> {
+    [JOURNAL, JOURNAL + label.journal_blocks].into_iter().take(1 + usize::from(label.has_twins))
 }
 
 /// Each block begins with its checksum.
@@ -47,25 +54,22 @@ impl Journal {
     }
 
     /// Whether the device is seen to lack a transaction. If it is unreadable, replay would say so.
-    pub fn has_lost_writes(self, medium: &dyn Medium) -> bool {
-        let end = JOURNAL + self.position;
-        let read = |digest, first: u64| {
-            medium
-                .read_blocks(first..end.min(first + READ_BLOCKS))
-                .map(|blocks| extend_digest(digest, &blocks))
+    pub fn has_lost_writes(self, medium: &dyn Medium, label: &Label) -> bool {
+        let digest_from = |start: u64| {
+            let end = start + self.position;
+            let read = |digest, first: u64| {
+                medium
+                    .read_blocks(first..end.min(first + READ_BLOCKS))
+                    .map(|blocks| extend_digest(digest, &blocks))
+            };
+            (start..end).step_by(READ_BLOCKS as usize).try_fold(0, read).ok()
         };
-        (JOURNAL..end)
-            .step_by(READ_BLOCKS as usize)
-            .try_fold(0, read)
-            .is_ok_and(|digest| digest != self.digest)
+        starts(label).find_map(digest_from).is_some_and(|digest| digest != self.digest)
     }
 
     /// It fits one sector, and so is written whole. If it `is_at_rest`, no transaction follows it.
-    pub fn anchor(self, key: u64, is_at_rest: bool) -> Buffer {
-        let mut block = Buffer::new(1);
-        let payload = [&self.sequence.to_le_bytes()[..], &[is_at_rest.into()]].concat();
-        Meta::new(Role::Anchor, &payload).encode(key, ANCHOR, &mut block);
-        block
+    pub fn anchor(self, is_at_rest: bool) -> Meta {
+        Meta::new(Role::Anchor, &[&self.sequence.to_le_bytes()[..], &[is_at_rest.into()]].concat())
     }
 
     pub fn transaction(self, key: u64, blocks: &BTreeMap<u64, Meta>, revoked: &[u64]) -> Buffer {
@@ -87,38 +91,81 @@ impl Journal {
 }
 
 struct Head {
+    position: usize,
     sequence: u64,
     count: usize,
     sum: u64,
     revoked: Vec<u64>,
 }
 
-fn head_at(key: u64, blocks: &[[u8; BLOCK_BYTES]], position: usize) -> Option<Head> {
-    let meta = Meta::decode_at(key, JOURNAL + position as u64, blocks.get(position)?)
-        .filter(|it| it.role == Role::Head)?;
-    let (mut fields, revoked) = meta.payload.split_at_checked(HEAD_FIELDS_BYTES)?;
-    let revoked = revoked.as_chunks().0.iter().copied().map(u64::from_le_bytes).collect();
-    Some(Head {
-        sequence: fields.get_u64_le(),
-        count: fields.get_u64_le() as usize,
-        sum: fields.get_u64_le(),
-        revoked,
-    })
+impl Head {
+    /// The position after its transaction.
+    fn end(&self) -> usize {
+        self.position + 1 + self.count
+    }
 }
 
-/// With the positions that cannot be read.
-fn read_all(medium: &dyn Medium, label: &Label) -> Result<(Buffer, Vec<usize>)> {
-    if let Ok(bytes) = medium.read_blocks(JOURNAL..JOURNAL + label.journal_blocks) {
-        return Ok((bytes, Vec::new()));
+/// The copies of a journal as they were read. An unreadable block is zeros.
+struct Copies<'a> {
+    label: &'a Label,
+    copies: Vec<Buffer>,
+}
+
+impl<'a> Copies<'a> {
+    fn read(medium: &dyn Medium, label: &'a Label) -> Result<Self> {
+        let read = |start| Ok(medium.read_past_errors(start..start + label.journal_blocks)?.0);
+        Ok(Self { label, copies: starts(label).map(read).collect::<Result<_>>()? })
     }
-    let (mut bytes, mut unreadable) = (Buffer::new(label.journal_blocks as usize), Vec::new());
-    for (position, out) in bytes.chunks_mut(BLOCK_BYTES).enumerate() {
-        match medium.read_block(JOURNAL + position as u64)? {
-            Some(block) => out.copy_from_slice(&block),
-            None => unreadable.push(position),
-        }
+
+    fn blocks_at(&self, position: usize) -> impl Iterator<Item = &[u8]> {
+        self.copies.iter().filter_map(move |copy| copy.chunks(BLOCK_BYTES).nth(position))
     }
-    Ok((bytes, unreadable))
+
+    fn heads_at(&self, position: usize) -> impl Iterator<Item = Head> {
+        self.blocks_at(position).filter_map(move |block| {
+            let meta = Meta::decode_at(self.label.keys[0], JOURNAL + position as u64, block)
+                .filter(|it| it.role == Role::Head)?;
+            let (mut fields, revoked) = meta.payload.split_at_checked(HEAD_FIELDS_BYTES)?;
+            let revoked = revoked.as_chunks().0.iter().copied().map(u64::from_le_bytes).collect();
+            let (sequence, count, sum) =
+                (fields.get_u64_le(), fields.get_u64_le(), fields.get_u64_le());
+            Some(Head {
+                position,
+                sequence,
+                count: count.min(self.label.journal_blocks) as usize,
+                sum,
+                revoked,
+            })
+        })
+    }
+
+    fn heads(&self) -> impl Iterator<Item = Head> {
+        (0..self.label.journal_blocks as usize).flat_map(|position| self.heads_at(position))
+    }
+
+    /// The good blocks of metadata at a position, each with its checksum and its address.
+    fn images_at(&self, position: usize) -> impl Iterator<Item = (&[u8], (u64, Meta))> {
+        let is_possible = |(address, _): &(u64, Meta)| {
+            *address == ROOT || (RIM..self.label.geometry().end).contains(address)
+        };
+        self.blocks_at(position).filter_map(move |block| {
+            Some((&block[..8], Meta::decode(self.label.keys[0], block).filter(is_possible)?))
+        })
+    }
+
+    /// The blocks of a transaction, if all are there. Each comes from one copy, or if it is bad there from the other.
+    fn transaction(&self, head: &Head) -> Option<Vec<(u64, Meta)>> {
+        [false, true].into_iter().find_map(|prefers_second| {
+            let image = |position| match prefers_second {
+                false => self.images_at(position).next(),
+                true => self.images_at(position).last(),
+            };
+            let images: Vec<_> =
+                (head.position + 1..head.end()).map(image).collect::<Option<_>>()?;
+            let sums: Vec<u8> = images.iter().flat_map(|it| it.0).copied().collect();
+            (crc64_nvme(&sums) == head.sum).then(|| images.into_iter().map(|it| it.1).collect())
+        })
+    }
 }
 
 /// What the journal holds.
@@ -131,42 +178,49 @@ pub struct Replayed {
     pub may_be_torn: bool,
 }
 
+/// The sequence number of the first transaction, and whether the store is at rest.
+fn read_anchor(medium: &dyn Medium, label: &Label) -> Result<Option<(u64, bool)>> {
+    let anchor = read_either(medium, label, ANCHOR)?.filter(|it| it.role == Role::Anchor);
+    Ok(anchor.and_then(|it| {
+        let (&first, rest) = it.payload.split_first_chunk()?;
+        Some((u64::from_le_bytes(first).min(u64::MAX / 2), *rest.first()? != 0))
+    }))
+}
+
 /// `None` if it has lost transactions that were durable.
 pub fn replay(medium: &dyn Medium, label: &Label) -> Result<Option<Replayed>> {
-    let key = label.keys[0];
-    let anchor = medium.read_meta(key, ANCHOR)?.filter(|it| it.role == Role::Anchor);
-    let Some((&first, &[is_at_rest, ..])) =
-        anchor.as_ref().and_then(|it| it.payload.split_first_chunk())
-    else {
-        return Ok(None);
-    };
-    let (mut sequence, mut logged) = (u64::from_le_bytes(first).min(u64::MAX / 2), BTreeMap::new());
-    if is_at_rest != 0 {
+    let Some((mut sequence, is_at_rest)) = read_anchor(medium, label)? else { return Ok(None) };
+    let (mut logged, mut position) = (BTreeMap::new(), 0);
+    if is_at_rest {
         return Ok(Some(Replayed { logged, sequence, may_be_torn: false }));
     }
-    let (bytes, unreadable) = read_all(medium, label)?;
-    let (blocks, mut position) = (bytes.as_chunks().0, 0);
-    let is_possible = |(address, _): &(u64, Meta)| {
-        *address == ROOT || (RIM..label.geometry().end).contains(address)
-    };
-    while let Some(head) = head_at(key, blocks, position).filter(|it| it.sequence == sequence) {
-        let Some(images) = blocks[position + 1..].get(..head.count) else { break };
-        let sums: Vec<u8> = images.iter().flat_map(|image| &image[..8]).copied().collect();
-        let metas: Option<Vec<_>> =
-            images.iter().map(|image| Meta::decode(key, image).filter(is_possible)).collect();
-        let Some(metas) = metas.filter(|_| crc64_nvme(&sums) == head.sum) else { break };
+    let copies = Copies::read(medium, label)?;
+    while let Some(head) = copies.heads_at(position).find(|it| it.sequence == sequence)
+        && let Some(metas) = copies.transaction(&head)
+    {
         head.revoked.iter().for_each(|address| _ = logged.remove(address));
         logged.extend(metas);
-        (sequence, position) = (sequence + 1, position + 1 + head.count);
+        (sequence, position) = (sequence + 1, head.end());
     }
-    // The next may be torn. A later one was only begun once that was durable.
-    let has_gap = (0..blocks.len())
-        .filter_map(|position| head_at(key, blocks, position))
-        .any(|it| it.sequence > sequence);
-    let next = position
-        ..position
-            .saturating_add(head_at(key, blocks, position).map_or(0, |it| it.count))
-            .saturating_add(1);
-    let is_lost = has_gap || unreadable.iter().any(|position| next.contains(position));
-    Ok((!is_lost).then_some(Replayed { logged, sequence, may_be_torn: true }))
+    // The next may be torn, which can leave its sectors unreadable. A later one was only begun once that was durable.
+    let has_gap = copies.heads().any(|it| it.sequence > sequence);
+    Ok((!has_gap).then_some(Replayed { logged, sequence, may_be_torn: true }))
+}
+
+/// All that can still be read of a journal that `replay` gives up on. Without the anchor, it takes the latest
+/// transactions to be wanted: if they were in place already, they change nothing.
+pub fn replay_remains(medium: &dyn Medium, label: &Label) -> Result<Replayed> {
+    let (first, is_at_rest) = read_anchor(medium, label)?.unwrap_or((0, false));
+    let copies = Copies::read(medium, label)?;
+    let last = copies
+        .heads()
+        .filter(|it| it.sequence >= first && !is_at_rest)
+        .max_by_key(|it| it.sequence);
+    let mut logged = BTreeMap::new();
+    for position in 0..last.map_or(0, |it| it.end()) {
+        let revoked = copies.heads_at(position).flat_map(|head| head.revoked);
+        revoked.for_each(|address| _ = logged.remove(&address));
+        logged.extend(copies.images_at(position).next().map(|it| it.1));
+    }
+    Ok(Replayed { logged, ..Replayed::default() })
 }

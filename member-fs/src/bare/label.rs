@@ -1,16 +1,24 @@
-//! The label, of which the first and the last block of a device each have a copy.
+//! The label. The first and the last block of a device each have a copy, and a store with twins has more
+//! further in, where no partition table reaches.
 
 use super::Result;
-use super::geometry::{BLOCK, BLOCK_BYTES, Geometry, MAX_JOURNAL_BLOCKS, MIN_DEVICE_BYTES, RIM};
+use super::geometry::{
+    BLOCK, BLOCK_BYTES, Geometry, INNER_LABELS, MAX_JOURNAL_BLOCKS, MIN_DEVICE_BYTES, RIM,
+};
 use super::medium::{Buffer, Medium};
+use super::signatures;
 use crate::Owner;
 use bytes::{Buf, BufMut};
 use crc_fast::crc64_nvme;
+use rustix::io::Errno;
 
 const MAGIC: &[u8; 8] = b"vafs dev";
 const VERSION: u32 = 1;
-/// The one feature.
+/// The features.
 const SHARED: u64 = 1;
+const TWINS: u64 = 2;
+/// Where an inner copy has its own address, so that one in a partition does not pass for the whole disk's.
+const ADDRESS_AT: usize = 78;
 /// One sector, so that it is written whole.
 const LABEL_BYTES: usize = 512;
 /// So many blocks at each end are zeros but for the label. Whatever takes a device over writes there.
@@ -27,6 +35,8 @@ pub struct Label {
     pub is_ruined: bool,
     /// Several hosts can reach it, so it is only written behind a fence.
     pub is_shared: bool,
+    /// It has twins of its metadata, two journals, inner labels, and a signature for other programs.
+    pub has_twins: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -36,13 +46,15 @@ pub enum Found {
     Newer,
 }
 
-/// What the two ends of a device say.
-pub struct Ends {
+/// What the copies of a device's label say.
+pub struct Labels {
     pub label: Option<Found>,
-    /// Both are just as vafs writes them.
+    /// All can be read, and are just as vafs writes them.
     pub are_pristine: bool,
-    /// The device is longer than the label says. It has grown, or another is built on it.
-    pub has_more: bool,
+    /// Something else lies where a copy belongs, or the device is longer than the label says. So another
+    /// program may have taken it over.
+    pub are_doubtful: bool,
+    pub has_first: bool,
 }
 
 impl Label {
@@ -55,16 +67,37 @@ impl Label {
         self.device_blocks < blocks + RIM / 2
     }
 
+    pub fn upgraded(self) -> Self {
+        Self {
+            has_twins: true,
+            journal_blocks: self.journal_blocks.min(MAX_JOURNAL_BLOCKS / 2),
+            ..self
+        }
+    }
+
+    /// Tells this store from any other, also from an earlier one of the same member.
+    pub fn fingerprint(&self) -> u64 {
+        crc64_nvme(&(self.keys[0] ^ self.keys[1]).to_le_bytes())
+    }
+
     pub fn encode(&self) -> Vec<u8> {
+        self.encode_at(0)
+    }
+
+    fn encode_at(&self, address: u64) -> Vec<u8> {
         let mut out = MAGIC.to_vec();
         out.put_u32_le(VERSION);
-        out.put_u64_le(if self.is_shared { SHARED } else { 0 });
+        out.put_u64_le(
+            if self.is_shared { SHARED } else { 0 } | if self.has_twins { TWINS } else { 0 },
+        );
         out.put_u128_le(self.owner.array);
         out.put_u8(self.owner.slot);
         for number in [self.keys[0], self.keys[1], self.device_blocks, self.journal_blocks] {
             out.put_u64_le(number);
         }
         out.put_u8(self.is_ruined.into());
+        out.resize(ADDRESS_AT, 0);
+        out.put_u64_le(address);
         out.resize(LABEL_BYTES - 8, 0);
         out.put_u64_le(crc64_nvme(&out));
         out
@@ -76,7 +109,7 @@ impl Label {
             .strip_prefix(MAGIC)
             .filter(|_| crc64_nvme(fields) == u64::from_le_bytes(*sum))?;
         let (version, features) = (from.get_u32_le(), from.get_u64_le());
-        if version != VERSION || features & !SHARED != 0 {
+        if version != VERSION || features & !(SHARED | TWINS) != 0 {
             return Some(Found::Newer);
         }
         let label = Self {
@@ -85,68 +118,106 @@ impl Label {
             device_blocks: from.get_u64_le(),
             journal_blocks: from.get_u64_le(),
             is_ruined: from.get_u8() != 0,
-            is_shared: features == SHARED,
+            is_shared: features & SHARED != 0,
+            has_twins: features & TWINS != 0,
         };
         let is_sound = label.device_blocks >= MIN_DEVICE_BYTES / BLOCK
-            && (MIN_JOURNAL_BLOCKS..=MAX_JOURNAL_BLOCKS).contains(&label.journal_blocks);
+            && (MIN_JOURNAL_BLOCKS..=MAX_JOURNAL_BLOCKS >> u8::from(label.has_twins))
+                .contains(&label.journal_blocks);
         is_sound.then_some(Found::Known(label))
     }
 
-    /// The last copy goes first, so the first never tells of an end that has none.
-    pub fn write(&self, medium: &dyn Medium) -> Result<()> {
-        write_ends(
-            medium,
-            self.device_blocks.min(medium.blocks()?).max(2 * END_BLOCKS),
-            &self.encode(),
-        )
-    }
-}
-
-/// Each end with the offset of the label in it, in bytes.
-fn ends(device_blocks: u64) -> [(u64, usize); 2] {
-    [(0, 0), (device_blocks - END_BLOCKS, (END_BLOCKS - 1) as usize * BLOCK_BYTES)]
-}
-
-fn end_with(label: &[u8], offset_bytes: usize) -> Buffer {
-    let mut buffer = Buffer::new(END_BLOCKS as usize);
-    buffer[offset_bytes..][..label.len()].copy_from_slice(label);
-    buffer
-}
-
-pub fn write_ends(medium: &dyn Medium, device_blocks: u64, label: &[u8]) -> Result<()> {
-    ends(device_blocks).into_iter().rev().try_for_each(|(address, offset_bytes)| {
-        medium.write_blocks(address, &end_with(label, offset_bytes)).and_then(|()| medium.flush())
-    })
-}
-
-pub fn read_ends(medium: &dyn Medium) -> Result<Ends> {
-    let blocks = medium.blocks()?;
-    if blocks < 2 * END_BLOCKS {
-        return Ok(Ends { label: None, are_pristine: false, has_more: false });
-    }
-    let read = |address| medium.read_blocks(address..address + END_BLOCKS);
-    let first = read(0);
-    let in_first = first.as_ref().ok().and_then(|bytes| Label::decode(bytes));
-    // The device may have grown.
-    let known_blocks = match in_first {
-        Some(Found::Known(label)) => label.device_blocks.min(blocks),
-        _ => blocks,
-    };
-    let [_, (address, offset_bytes)] = ends(known_blocks);
-    let last = read(address);
-    // A whole disk may end in the label of its last partition.
-    let is_own = |found: &Found| !matches!(found, Found::Known(it) if it.device_blocks < blocks || !it.fits(blocks));
-    let in_last = || {
-        last.as_ref().ok().and_then(|bytes| Label::decode(&bytes[offset_bytes..])).filter(is_own)
-    };
-    let label = in_first.or_else(in_last);
-    let are_pristine = match (label, first, last) {
-        (Some(Found::Known(label)), Ok(first), Ok(last)) => {
-            let bytes = label.encode();
-            *first == *end_with(&bytes, 0) && *last == *end_with(&bytes, offset_bytes)
+    /// Each run of blocks that has a copy, with its address. The first copy comes last.
+    fn copies(&self, blocks: u64) -> Vec<(u64, Buffer)> {
+        let blocks = self.device_blocks.min(blocks).max(2 * END_BLOCKS);
+        let mut copies = blank_copies(blocks, self.has_twins);
+        for (address, bytes) in &mut copies {
+            let (at, label) = match *address {
+                0 => (0, self.encode()),
+                _ if bytes.len() == BLOCK_BYTES => (0, self.encode_at(*address)),
+                _ => (bytes.len() - BLOCK_BYTES, self.encode()),
+            };
+            bytes[at..][..label.len()].copy_from_slice(&label);
+            if *address == 0 && self.has_twins {
+                signatures::put_own(self.owner.array, bytes);
+            }
         }
-        (None, Err(errno), _) | (None, _, Err(errno)) => return Err(errno),
-        _ => false,
-    };
-    Ok(Ends { label, are_pristine, has_more: known_blocks < blocks })
+        copies
+    }
+
+    pub fn write(&self, medium: &dyn Medium) -> Result<()> {
+        write_copies(medium, &self.copies(medium.blocks()?))
+    }
+}
+
+fn inner_labels(blocks: u64) -> impl Iterator<Item = u64> {
+    INNER_LABELS.into_iter().filter(move |&address| address < Geometry::new(blocks).end.min(blocks))
+}
+
+fn blank_copies(blocks: u64, has_inner: bool) -> Vec<(u64, Buffer)> {
+    let inner = inner_labels(blocks).filter(|_| has_inner).map(|address| (address, Buffer::new(1)));
+    let ends = [blocks - END_BLOCKS, 0].map(|address| (address, Buffer::new(END_BLOCKS as usize)));
+    inner.chain(ends).collect()
+}
+
+/// The first copy is written when the others are durable, so it never tells of an end that has none.
+fn write_copies(medium: &dyn Medium, copies: &[(u64, Buffer)]) -> Result<()> {
+    for (address, bytes) in copies {
+        if *address == 0 {
+            medium.flush()?;
+        }
+        medium.write_blocks(*address, bytes)?;
+    }
+    medium.flush()
+}
+
+pub fn erase_labels(medium: &dyn Medium) -> Result<()> {
+    write_copies(medium, &blank_copies(medium.blocks()?, true))
+}
+
+/// The first good copy, and whether it is the one in the first block. If there is none and a place for one
+/// is unreadable, that is an error, since the device must not pass for blank.
+fn find_label(medium: &dyn Medium, blocks: u64) -> Result<Option<(Found, bool)>> {
+    let mut has_unreadable = false;
+    for address in [0, blocks - 1].into_iter().chain(inner_labels(blocks)) {
+        let Some(block) = medium.read_block(address)? else {
+            has_unreadable = true;
+            continue;
+        };
+        let is_own = |found: &Found| match found {
+            _ if address == 0 => true,
+            Found::Newer => address == blocks - 1,
+            // A whole disk may end in the label of its last partition.
+            Found::Known(it) if address == blocks - 1 => {
+                it.device_blocks >= blocks && it.fits(blocks)
+            }
+            Found::Known(it) => block.starts_with(&it.encode_at(address)),
+        };
+        if let Some(found) = Label::decode(&block).filter(is_own) {
+            return Ok(Some((found, address == 0)));
+        }
+    }
+    if has_unreadable { Err(Errno::IO) } else { Ok(None) }
+}
+
+pub fn read_labels(medium: &dyn Medium) -> Result<Labels> {
+    let blocks = medium.blocks()?;
+    let found = if blocks < 2 * END_BLOCKS { None } else { find_label(medium, blocks)? };
+    let (label, has_first) = (found.map(|it| it.0), found.is_some_and(|it| it.1));
+    let mut labels = Labels { label, are_pristine: false, are_doubtful: false, has_first };
+    if let Some(Found::Known(label)) = label {
+        labels.are_pristine = true;
+        for (address, expected) in label.copies(blocks) {
+            let found = medium
+                .read_past_errors(address..address + (expected.len() / BLOCK_BYTES) as u64)?;
+            let (bytes, unreadable) = found;
+            let mut pairs =
+                (address..).zip(bytes.chunks(BLOCK_BYTES).zip(expected.chunks(BLOCK_BYTES)));
+            labels.are_doubtful |=
+                pairs.any(|(at, pair)| pair.0 != pair.1 && !unreadable.contains(&at));
+            labels.are_pristine &= unreadable.is_empty() && !labels.are_doubtful;
+        }
+        labels.are_doubtful |= label.device_blocks < blocks;
+    }
+    Ok(labels)
 }

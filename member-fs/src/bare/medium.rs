@@ -1,14 +1,19 @@
 //! What the store needs of a device, real or simulated.
 
 use super::Result;
-use super::geometry::{ANCHOR, BLOCK_BYTES, MAX_JOURNAL_BLOCKS, ROOT};
+use super::geometry::{ANCHOR, BLOCK_BYTES, MAX_JOURNAL_BLOCKS, RIM};
 use super::meta::Meta;
+use super::slow_blocks::SlowBlocks;
 use crate::{Fence, Location};
 use rustix::io::Errno;
 use std::io::{IoSlice, IoSliceMut};
 use std::ops::{Deref, DerefMut, Range};
 use std::sync::OnceLock;
 use std::sync::atomic::Ordering::SeqCst;
+use threads::Instant;
+
+/// Blocks that lie far apart. A device that can read none of them is dead.
+const WITNESSES: [u64; 4] = [ANCHOR, 0, RIM, 4 * RIM];
 
 /// Only a sector is written whole, and the writes between two flushes land in any order. Buffers are
 /// whole blocks, and aligned to them.
@@ -21,6 +26,16 @@ pub trait Medium: Send + Sync {
     /// What another program has put on it.
     fn signature(&self) -> std::io::Result<Option<String>>;
     fn erase_signatures(&self) -> std::io::Result<()>;
+    /// Why no store can be put on it, if so.
+    fn objection(&self) -> Option<String> {
+        None
+    }
+    /// What makes it slower or less safe than it need be.
+    fn warning(&self) -> Option<String> {
+        None
+    }
+    /// They outlast this opening of the device.
+    fn slow_blocks(&self) -> &SlowBlocks;
     /// Has the host drop the partitions that it has known of it.
     fn forget_partitions(&self) {}
     /// Keeps out writers until it is dropped, and if it `writes` readers too. Fails with `EWOULDBLOCK`.
@@ -61,11 +76,26 @@ pub trait Medium: Send + Sync {
         result
     }
 
+    /// A read of several blocks fails at once if one of them is known to be slow.
     fn read(&self, address: u64, buffers: &mut [IoSliceMut<'_>]) -> Result<()> {
-        self.fenced(&mut || self.read_unfenced(address, buffers))
+        let (blocks, began) = (blocks_from(address, buffers), Instant::now());
+        let is_single = blocks.end == address + 1;
+        if !is_single && self.slow_blocks().has_any(blocks.clone()) {
+            return Err(Errno::IO);
+        }
+        let result = self.fenced(&mut || self.read_unfenced(address, buffers));
+        match result {
+            Ok(()) => self.slow_blocks().forget(blocks),
+            Err(Errno::IO) if is_single => {
+                self.slow_blocks().note_failure(address, began.elapsed())
+            }
+            Err(_) => {}
+        }
+        result
     }
 
     fn write(&self, address: u64, buffers: &mut [IoSlice<'_>]) -> Result<()> {
+        self.slow_blocks().forget(blocks_from(address, buffers));
         self.fenced_write(&mut || self.write_unfenced(address, buffers))
     }
 
@@ -85,21 +115,42 @@ pub trait Medium: Send + Sync {
         self.read(blocks.start, &mut [IoSliceMut::new(&mut buffer)]).map(|()| buffer)
     }
 
-    /// Follows a read of several blocks that has failed. `None` if this one is unreadable, while the device
-    /// answers before and after.
-    fn read_unless_bad(&self, address: u64) -> Result<Option<Buffer>> {
-        let witness = if address == ANCHOR { ROOT } else { ANCHOR };
-        let answers =
-            || self.read_blocks(witness..witness + 1).or_else(|_| self.read_blocks(0..1)).map(drop);
-        match answers().map(|()| self.read_blocks(address..address + 1))? {
-            Err(Errno::IO) => answers().map(|()| None),
-            read => read.map(Some),
-        }
+    /// Fails if the device reads nothing at all.
+    fn check_answers(&self) -> Result<()> {
+        let mut witnesses = WITNESSES.into_iter().map(|address| address..address + 1);
+        let reads = |blocks: Range<u64>| {
+            !self.slow_blocks().has_any(blocks.clone()) && self.read_blocks(blocks).is_ok()
+        };
+        if witnesses.any(reads) { Ok(()) } else { Err(Errno::IO) }
     }
 
-    /// `None` if it is unreadable.
+    /// `None` if the block is unreadable, while the device answers otherwise. A quick error gets a second try.
     fn read_block(&self, address: u64) -> Result<Option<Buffer>> {
-        self.read_blocks(address..address + 1).map(Some).or_else(|_| self.read_unless_bad(address))
+        for _ in 0..2 {
+            if self.slow_blocks().has_any(address..address + 1) {
+                break;
+            }
+            match self.read_blocks(address..address + 1) {
+                Err(Errno::IO) => self.check_answers()?,
+                read => return read.map(Some),
+            }
+        }
+        Ok(None)
+    }
+
+    /// Reads blocks, one by one if need be. Also returns the addresses of the unreadable ones, which stay zeros.
+    fn read_past_errors(&self, blocks: Range<u64>) -> Result<(Buffer, Vec<u64>)> {
+        if let Ok(bytes) = self.read_blocks(blocks.clone()) {
+            return Ok((bytes, Vec::new()));
+        }
+        let (mut bytes, mut unreadable) = (Buffer::new(blocks.clone().count()), Vec::new());
+        for (address, out) in blocks.zip(bytes.chunks_mut(BLOCK_BYTES)) {
+            match self.read_block(address)? {
+                Some(block) => out.copy_from_slice(&block),
+                None => unreadable.push(address),
+            }
+        }
+        Ok((bytes, unreadable))
     }
 
     /// Reads one block of metadata. `None` if it is bad in any way.
@@ -110,6 +161,10 @@ pub trait Medium: Send + Sync {
     fn write_blocks(&self, address: u64, buffer: &[u8]) -> Result<()> {
         self.write(address, &mut [IoSlice::new(buffer)])
     }
+}
+
+fn blocks_from(address: u64, buffers: &[impl Deref<Target = [u8]>]) -> Range<u64> {
+    address..address + (buffers.iter().map(|it| it.len()).sum::<usize>() / BLOCK_BYTES) as u64
 }
 
 /// Blocks in memory that a device can transfer. They start as zeros.

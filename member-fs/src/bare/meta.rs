@@ -9,6 +9,8 @@ use std::sync::Arc;
 
 pub const HEAD_BYTES: usize = 32;
 pub const PAYLOAD_BYTES: usize = BLOCK_BYTES - HEAD_BYTES;
+/// In the field of the length.
+const HAS_TWIN: u32 = 1 << 31;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
@@ -52,11 +54,13 @@ pub struct Meta {
     /// For a node, the tree that it is in.
     pub owner: u64,
     pub payload: Arc<[u8]>,
+    /// A second block was allocated with it, for a copy.
+    pub has_twin: bool,
 }
 
 impl Meta {
     pub fn new(role: Role, payload: &[u8]) -> Self {
-        Self { role, owner: 0, payload: payload.into() }
+        Self { role, owner: 0, payload: payload.into(), has_twin: false }
     }
 
     /// Fills a block of zeros, and returns the checksum. `key` keeps a file's bytes, and what an earlier
@@ -68,7 +72,7 @@ impl Meta {
         out.put_u64_le(address);
         out.put_u64_le(self.owner);
         out.put_u32_le(self.role as u32);
-        out.put_u32_le(self.payload.len() as u32);
+        out.put_u32_le(self.payload.len() as u32 | if self.has_twin { HAS_TWIN } else { 0 });
         out.put_slice(&self.payload);
         let sum = crc64_nvme(covered) ^ key;
         front.copy_from_slice(&sum.to_le_bytes());
@@ -79,12 +83,13 @@ impl Meta {
     pub fn decode(key: u64, block: &[u8]) -> Option<(u64, Self)> {
         let mut from = block.get(..BLOCK_BYTES)?;
         let (sum, address, owner) = (from.get_u64_le(), from.get_u64_le(), from.get_u64_le());
-        let (role, len) = (from.get_u32_le(), from.get_u32_le() as usize);
+        let (role, len) = (from.get_u32_le(), from.get_u32_le());
+        let (has_twin, len) = (len & HAS_TWIN != 0, (len & !HAS_TWIN) as usize);
         let role = Role::ALL.into_iter().find(|&it| it as u32 == role)?;
         let payload = from.get(..len)?;
         let is_intact =
             crc64_nvme(&block[8..HEAD_BYTES + len]) ^ key == sum && role.allows(payload);
-        is_intact.then(|| (address, Self { role, owner, payload: payload.into() }))
+        is_intact.then(|| (address, Self { role, owner, payload: payload.into(), has_twin }))
     }
 
     pub fn decode_at(key: u64, address: u64, block: &[u8]) -> Option<Self> {

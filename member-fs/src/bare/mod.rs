@@ -4,8 +4,8 @@
 //! or a few, which is made whole or not at all. It guarantees that a crash leaves the changes up to some
 //! point, no earlier than the last sync, and that no file shows bytes that were not written to it.
 //!
-//! A block that fails its checksum is taken to be empty, or if it is a bitmap to be full. So damage only ever
-//! hides files, which the array then repairs, and an audit gets their room back.
+//! A bad block is read from its twin. If that is bad too, calls that need the block fail with `EIO`, and nothing
+//! that it leads to is freed until an audit is told to give it up. A bad bitmap counts as full.
 //!
 //! The locks are taken in this order: journal, state, transfers, flushes.
 
@@ -17,6 +17,7 @@ mod change;
 mod commit;
 mod contents;
 mod directory;
+mod discards;
 mod filesystem;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod fuzzing;
@@ -31,18 +32,25 @@ mod marks;
 mod medium;
 mod meta;
 mod node;
+mod remains;
 mod root;
 mod signatures;
+mod slow_blocks;
 mod store;
+mod sysfs;
 mod transfer;
 mod tree;
+mod twins;
+mod whole;
 
 pub use geometry::MIN_DEVICE_BYTES;
 pub(crate) use geometry::{BLOCK, LEASE};
-pub(crate) use host::{BlockDevice, list_devices};
+pub(crate) use host::BlockDevice;
 pub(crate) use label::MIN_JOURNAL_BLOCKS;
 pub use lease::{LeaseArea, LeaseBlock};
 pub(crate) use medium::Medium;
+pub(crate) use slow_blocks::SlowBlocks;
 pub(crate) use store::Bare;
+pub(crate) use sysfs::list_devices;
 
 use rustix::io::Result;

@@ -1,8 +1,29 @@
-//! Asks util-linux what other programs have put on a device, and has it erase that.
+//! Asks util-linux what other programs have put on a device, and has it erase that. Also makes the signature
+//! by which those programs see that a member is taken.
 
 use std::io::{Error, ErrorKind, Result};
 use std::path::Path;
 use std::process::{Command, Output, Stdio};
+
+const OWN_TYPE: &str = "jbd";
+const OWN_LABEL: &str = "vafs";
+
+/// Gives the first block of a member the superblock of an external ext4 journal, with the label `vafs` and
+/// the array's id. Every `blkid` knows that kind, nothing mounts or assembles it by itself, and a feature that
+/// ext4 does not have keeps the kernel and `e2fsck` from using it.
+pub fn put_own(array: u128, first_block: &mut [u8]) {
+    const JOURNAL_DEVICE: u32 = 8;
+    const UNKNOWN_FEATURE: u32 = 1 << 31;
+    let mut put =
+        |at: usize, bytes: &[u8]| first_block[1024 + at..][..bytes.len()].copy_from_slice(bytes);
+    // Blocks of 4 KiB, the magic, a clean state, and the revision that has features.
+    put(0x18, &[2]);
+    put(0x38, &[0x53, 0xef, 1]);
+    put(0x4c, &[1]);
+    put(0x60, &(JOURNAL_DEVICE | UNKNOWN_FEATURE).to_le_bytes());
+    put(0x68, &array.to_be_bytes());
+    put(0x78, OWN_LABEL.as_bytes());
+}
 
 /// An ordinary user's `PATH` may lack these programs.
 fn run(program: &str, args: &[&str], device: &Path) -> Result<Output> {
@@ -29,17 +50,26 @@ fn failure(program: &str, output: &Output) -> Error {
     ))
 }
 
-/// Such as `ext4` or `gpt partition table`.
+/// Such as `ext4` or `a gpt partition table`. A member's own signature does not count.
 pub fn find(device: &Path) -> Result<Option<String>> {
-    let output = run("blkid", &["--probe", "--no-part-details", "--output", "export"], device)?;
+    interpret(&run("blkid", &["--probe", "--no-part-details", "--output", "export"], device)?)
+}
+
+/// Only the answer that util-linux gives for a blank device means that it is blank.
+fn interpret(output: &Output) -> Result<Option<String>> {
     let text = String::from_utf8_lossy(&output.stdout);
     let value = |key: &str| text.lines().find_map(|line| line.strip_prefix(key));
+    let is_own = (value("TYPE="), value("LABEL=")) == (Some(OWN_TYPE), Some(OWN_LABEL));
+    let table = value("PTTYPE=").map(|it| format!("a {it} partition table"));
+    let found = value("TYPE=").filter(|_| !is_own).map(str::to_owned).or(table);
     match output.status.code() {
-        Some(0 | 2) if output.stderr.is_empty() => Ok(value("TYPE=")
-            .map(str::to_owned)
-            .or_else(|| value("PTTYPE=").map(|it| format!("a {it} partition table")))),
         Some(8) => Ok(Some("more than one filesystem".into())),
-        _ => Err(failure("blkid", &output)),
+        _ if !output.stderr.is_empty() => Err(failure("blkid", output)),
+        Some(2) if text.is_empty() => Ok(None),
+        Some(0) if found.is_some() || is_own => Ok(found),
+        _ => Err(Error::other(
+            "the answer of `blkid` is not understood, so the device may hold anything; install util-linux, since the `blkid` of BusyBox will not do",
+        )),
     }
 }
 
@@ -47,4 +77,26 @@ pub fn erase(device: &Path) -> Result<()> {
     // The caller holds the device, which `--force` lets it open all the same.
     let output = run("wipefs", &["--all", "--force"], device)?;
     if output.status.success() { Ok(()) } else { Err(failure("wipefs", &output)) }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use std::os::unix::process::ExitStatusExt;
+
+    fn answer(code: i32, stdout: &str, stderr: &str) -> Option<Option<String>> {
+        let status = std::process::ExitStatus::from_raw(code << 8);
+        interpret(&Output { status, stdout: stdout.into(), stderr: stderr.into() }).ok()
+    }
+
+    #[test]
+    fn only_what_util_linux_says_of_a_blank_device_means_blank() {
+        assert_eq!(answer(2, "", ""), Some(None));
+        assert_eq!(answer(0, "DEVNAME=/dev/a\nLABEL=vafs\nTYPE=jbd\n", ""), Some(None));
+        assert_eq!(answer(0, "DEVNAME=/dev/a\nTYPE=jbd\n", ""), Some(Some("jbd".into())));
+        assert_eq!(answer(0, "/dev/a: UUID=\"1\" TYPE=\"ext4\"\n", ""), None);
+        assert_eq!(answer(0, "", ""), None);
+        assert_eq!(answer(2, "", "blkid: error: /dev/a: Input/output error"), None);
+        assert_eq!(answer(1, "", ""), None);
+    }
 }

@@ -1,18 +1,16 @@
 //! A device as a [`Store`]: what it turns out to hold, and the steps of each call.
 
 use super::allocator::RESERVE_BLOCKS;
-use super::audit::SharedAudit;
+
 use super::change::Change;
 use super::contents::bytes_from;
 use super::filesystem::{Filesystem, Opened, Pin};
-use super::geometry::{BLOCK, Geometry, MIN_DEVICE_BYTES, RIM};
+use super::geometry::{BLOCK, Geometry, MIN_DEVICE_BYTES};
 use super::inode::{Form, Inode, InodeId, MAX_FILE_BYTES, MAX_RECORD_BYTES};
-use super::label::{Found, Label, read_ends, write_ends};
-use super::lease::LeaseArea;
+use super::label::{Found, Labels, read_labels};
 use super::medium::Medium;
 use crate::{
-    Access, Caching, Condition, Device, Extent, Fence, Handle, Location, Names, Occupant, Owner,
-    Space, Stat, Store,
+    Access, Caching, Condition, Device, Extent, Handle, Location, Names, Space, Stat, Store,
 };
 use rangemap::RangeSet;
 use rustix::io::Errno;
@@ -26,14 +24,14 @@ use std::sync::{Arc, Weak};
 const FILE_BYTES: u64 = 1024;
 
 pub struct Bare {
-    medium: Arc<dyn Medium>,
+    pub(super) medium: Arc<dyn Medium>,
     /// `None` until the device has been read.
-    loaded: threads::Mutex<Option<Loaded>>,
+    pub(super) loaded: threads::Mutex<Option<Loaded>>,
     locks: parking_lot::Mutex<Vec<Weak<Open>>>,
 }
 
 #[derive(Clone)]
-enum Loaded {
+pub(super) enum Loaded {
     Ready(Arc<Filesystem>),
     Unusable(Condition),
 }
@@ -84,24 +82,34 @@ impl Bare {
         Self { medium, loaded: threads::Mutex::new(None), locks: Default::default() }
     }
 
-    /// What a label says, unless another program has taken the device over and left that by chance.
-    fn label(&self) -> Result<Option<Found>> {
-        let ends = read_ends(&*self.medium)?;
-        let is_doubtful =
-            matches!(ends.label, Some(Found::Known(_))) && (!ends.are_pristine || ends.has_more);
-        let is_taken = is_doubtful && self.medium.signature()?.is_some();
-        Ok(ends.label.filter(|_| !is_taken))
+    /// What the labels say, unless another program has taken the device over and left one by chance.
+    fn labels(&self) -> Result<Labels> {
+        let labels = read_labels(&*self.medium)?;
+        let is_taken = match labels.are_doubtful.then(|| self.medium.signature()) {
+            // Whatever takes a device over writes its first sector.
+            Some(Err(_)) if labels.has_first => false,
+            signature => signature.transpose()?.flatten().is_some(),
+        };
+        Ok(Labels { label: labels.label.filter(|_| !is_taken), ..labels })
     }
 
-    fn load(&self, is_writable: bool) -> Result<Loaded> {
-        Ok(match self.label()? {
+    pub(super) fn label(&self) -> Result<Option<Found>> {
+        Ok(self.labels()?.label)
+    }
+
+    pub(super) fn load(&self, is_writable: bool) -> Result<Loaded> {
+        let labels = self.labels()?;
+        Ok(match labels.label {
             None => Loaded::Unusable(Condition::Unlabelled),
             Some(Found::Newer) => Loaded::Unusable(Condition::Newer),
             Some(Found::Known(label)) => {
                 let is_writable =
                     is_writable && (!label.is_shared || self.medium.fence().get().is_some());
                 match Filesystem::load(self.medium.clone(), label, is_writable)? {
-                    Some(filesystem) => Loaded::Ready(filesystem.into()),
+                    Some(filesystem) => {
+                        filesystem.has_bad_labels.store(!labels.are_pristine, SeqCst);
+                        Loaded::Ready(filesystem.into())
+                    }
                     None => Loaded::Unusable(Condition::Ruined),
                 }
             }
@@ -116,14 +124,17 @@ impl Bare {
         }
     }
 
-    fn filesystem(&self) -> Result<Arc<Filesystem>> {
+    pub(super) fn filesystem(&self) -> Result<Arc<Filesystem>> {
         match self.loaded()? {
             Loaded::Ready(filesystem) => Ok(filesystem),
             Loaded::Unusable(_) => Err(Errno::NODEV.into()),
         }
     }
 
-    fn look<T>(&self, work: impl FnOnce(&mut Change<'_>) -> super::Result<T>) -> Result<T> {
+    pub(super) fn look<T>(
+        &self,
+        work: impl FnOnce(&mut Change<'_>) -> super::Result<T>,
+    ) -> Result<T> {
         Ok(self.filesystem()?.look(work)?)
     }
 
@@ -152,12 +163,7 @@ impl Store for Bare {
     }
 
     fn filesystem_id(&self) -> u64 {
-        self.look(|it| {
-            Ok(crc_fast::crc64_nvme(
-                &(it.state.label.keys[0] ^ it.state.label.keys[1]).to_le_bytes(),
-            ))
-        })
-        .unwrap_or(0)
+        self.look(|it| Ok(it.state.label.fingerprint())).unwrap_or(0)
     }
 
     fn root(&self) -> Handle {
@@ -385,131 +391,5 @@ impl Store for Bare {
     fn sync_all(&self) -> Result<()> {
         let filesystem = self.filesystem()?;
         Ok(filesystem.reap().and_then(|()| filesystem.commit())?)
-    }
-}
-
-impl Device for Bare {
-    fn serial(&self) -> Option<String> {
-        self.medium.serial()
-    }
-
-    fn owner(&self) -> Result<Option<Owner>> {
-        Ok(if let Some(Found::Known(label)) = self.label()? { Some(label.owner) } else { None })
-    }
-
-    fn examine(&self, access: Access) -> Result<Condition> {
-        let mut loaded = self.loaded.lock();
-        // A stranger is not held, and what was read before the hold is not believed.
-        let new = match self.label()? {
-            None => Loaded::Unusable(Condition::Unlabelled),
-            Some(_) => {
-                self.medium.hold(access != Access::Read)?;
-                self.load(access != Access::Read)?
-            }
-        };
-        Ok(match loaded.insert(new) {
-            Loaded::Ready(_) => Condition::Ready,
-            Loaded::Unusable(condition) => *condition,
-        })
-    }
-
-    fn occupant(&self) -> Result<Option<Occupant>> {
-        if self.medium.is_in_use()? {
-            return Ok(Some(Occupant::User));
-        }
-        Ok(self.medium.signature()?.map(Occupant::Signature))
-    }
-
-    fn format(&self, owner: Owner, keys: [u64; 2]) -> Result<()> {
-        let mut loaded = self.loaded.lock();
-        let was_unlabelled = matches!(*loaded, Some(Loaded::Unusable(Condition::Unlabelled)));
-        self.medium.hold(true)?;
-        // Another program may have been quicker.
-        if was_unlabelled && (self.label()?.is_some() || self.medium.signature()?.is_some()) {
-            return Err(Errno::WOULDBLOCK.into());
-        }
-        let (device_blocks, journal_blocks) = (self.medium.blocks()?, self.medium.journal_blocks());
-        if device_blocks * BLOCK < MIN_DEVICE_BYTES {
-            return Err(Errno::NOSPC.into());
-        }
-        *loaded = Some(Loaded::Unusable(Condition::Ruined));
-        let is_shared = self.medium.fence().get().is_some();
-        let label =
-            Label { owner, keys, device_blocks, journal_blocks, is_ruined: false, is_shared };
-        *loaded = Some(Loaded::Ready(Filesystem::format(self.medium.clone(), label)?.into()));
-        Ok(())
-    }
-
-    fn wipe(&self) -> Result<()> {
-        let mut loaded = self.loaded.lock();
-        self.medium.hold(true)?;
-        *loaded = Some(Loaded::Unusable(Condition::Unlabelled));
-        if self.medium.signature()?.is_some() {
-            self.medium.erase_signatures()?;
-        }
-        write_ends(&*self.medium, self.medium.blocks()?, &[])?;
-        self.medium.forget_partitions();
-        Ok(())
-    }
-
-    fn rest(&self) -> Result<()> {
-        Ok(self.filesystem()?.rest()?)
-    }
-
-    fn is_shared(&self) -> Result<bool> {
-        let loaded = self.loaded.lock().clone();
-        match loaded {
-            Some(Loaded::Ready(filesystem)) => Ok(filesystem.state()?.label.is_shared),
-            _ => Ok(matches!(self.label()?, Some(Found::Known(label)) if label.is_shared)),
-        }
-    }
-
-    fn set_shared(&self, is_shared: bool) -> Result<()> {
-        Ok(self.filesystem()?.relabel(|label| label.is_shared = is_shared)?)
-    }
-
-    fn set_fence(&self, fence: Fence) {
-        self.medium.fence().get_or_init(|| fence);
-    }
-
-    fn lease_area(&self) -> Result<LeaseArea> {
-        match self.label()? {
-            Some(Found::Known(label)) => {
-                Ok(LeaseArea { medium: self.medium.clone(), key: label.keys[0] })
-            }
-            _ => Err(Errno::NODEV.into()),
-        }
-    }
-
-    fn take_bad_blocks(&self) -> u64 {
-        self.look(|it| Ok(std::mem::take(&mut it.state.bad_blocks))).unwrap_or(0)
-    }
-
-    fn sequence(&self) -> u64 {
-        self.filesystem().map_or(0, |it| it.sequence.load(SeqCst))
-    }
-
-    fn needs_audit(&self) -> bool {
-        self.filesystem().is_ok_and(|it| it.needs_audit.load(SeqCst))
-    }
-
-    fn begin_audit(&self, repairs: bool) -> Result<Handle> {
-        Ok(Arc::new(self.filesystem()?.begin_audit(repairs)?))
-    }
-
-    fn audit(&self, audit: &Handle) -> Result<Option<u64>> {
-        Ok(self.filesystem()?.audit(audit.downcast_ref::<SharedAudit>().ok_or(Errno::BADF)?)?)
-    }
-
-    fn fill(&self, part: u64, parts: u64) -> Result<f64> {
-        self.look(|it| {
-            let border = |part: u64| RIM + (it.geometry.end - RIM) * part.min(parts) / parts.max(1);
-            let blocks = border(part)..border(part + 1);
-            if blocks.is_empty() {
-                Ok(0.0)
-            } else {
-                Ok(it.count_used(blocks.clone())? as f64 / (blocks.end - blocks.start) as f64)
-            }
-        })
     }
 }

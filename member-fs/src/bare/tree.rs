@@ -1,7 +1,7 @@
 //! The tree that holds a file's map, a directory's names, and the orphans.
 //!
 //! It is *semi-flat*: the root lies in the inode and keeps the lowest items there, and only those that
-//! overflow gain a level. A full node splits alone. A link to a bad node is dropped, and its block left alone.
+//! overflow gain a level. A full node splits alone. A link that leads to no node is dropped.
 
 use super::Result;
 use super::change::Change;
@@ -50,7 +50,7 @@ impl Change<'_> {
     }
 
     fn put_node(&mut self, owner: u64, address: u64, bytes: &[u8]) {
-        self.put(address, Meta { role: Role::Node, owner, payload: bytes.into() });
+        self.put(address, Meta { owner, ..Meta::new(Role::Node, bytes) });
     }
 
     fn add_node(&mut self, owner: u64, draft: &Draft<'_>) -> Result<u64> {
@@ -155,7 +155,7 @@ impl Change<'_> {
         match self.edit(&below, &child, key, value)? {
             None => Ok(None),
             Some(child) if child.is_empty() => {
-                self.free(address..address + 1).map(|()| Some(with_links(Vec::new())))
+                self.free_metadata(address).map(|()| Some(with_links(Vec::new())))
             }
             Some(child) if child.len() <= PAYLOAD_BYTES => {
                 self.put_node(level.owner, address, &child);

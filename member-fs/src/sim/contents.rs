@@ -98,6 +98,12 @@ impl Contents {
         self.written.pages.keys().copied()
     }
 
+    pub fn unsynced_pages(&self) -> impl Iterator<Item = u64> {
+        self.unsynced.iter().filter_map(|change| {
+            if let Change::Page(number, _) = change { Some(*number) } else { None }
+        })
+    }
+
     /// How many more pages it takes to store a run of bytes.
     pub fn pages_needed(&self, offset_bytes: u64, len_bytes: u64) -> u64 {
         let pages = pages_of(offset_bytes, len_bytes);

@@ -6,7 +6,7 @@
 use super::Machine;
 use super::disk::Disk;
 use super::store::Mounted;
-use crate::bare::{BLOCK, Bare, LEASE, MIN_JOURNAL_BLOCKS, Medium};
+use crate::bare::{BLOCK, Bare, LEASE, MIN_JOURNAL_BLOCKS, Medium, SlowBlocks};
 use crate::{Access, Caching, Disks, Fence, Handle, Kind, Location, Stat, Store};
 use parking_lot::Mutex;
 use rustix::io::{Errno, Result};
@@ -23,6 +23,7 @@ pub(super) struct Image {
     /// With whether it is open for writing.
     file: Mutex<(Handle, bool)>,
     fence: OnceLock<Fence>,
+    slow_blocks: Arc<SlowBlocks>,
 }
 
 fn errno(error: std::io::Error) -> Errno {
@@ -33,6 +34,7 @@ impl Image {
     pub fn store(disk: Mounted, index: usize) -> std::io::Result<Arc<dyn Store>> {
         let file = disk.open_file(&disk.root(), IMAGE.as_ref(), Access::Read)?;
         Ok(Arc::new(Bare::new(Arc::new(Self {
+            slow_blocks: disk.disk.with(|drive| drive.slow_blocks.clone()),
             disk,
             index,
             file: Mutex::new((file, false)),
@@ -94,6 +96,10 @@ impl Medium for Image {
         &self.fence
     }
 
+    fn slow_blocks(&self) -> &SlowBlocks {
+        &self.slow_blocks
+    }
+
     fn check(&self) -> Result<()> {
         self.disk.check().map_err(errno)
     }
@@ -107,14 +113,7 @@ impl Medium for Image {
             .disk
             .read(&self.file(), address * BLOCK, buffers, Caching::Bypass)
             .map_err(errno)?;
-        let is_pending = self.disk.disk.with(|drive| {
-            drive.pending_blocks.range(address..address + len as u64 / BLOCK).count() > 0
-        });
-        if len == buffers.iter().map(|it| it.len()).sum() && !is_pending {
-            Ok(())
-        } else {
-            Err(Errno::IO)
-        }
+        if len == buffers.iter().map(|it| it.len()).sum() { Ok(()) } else { Err(Errno::IO) }
     }
 
     fn write_unfenced(&self, address: u64, buffers: &mut [IoSlice<'_>]) -> Result<()> {
@@ -123,9 +122,7 @@ impl Medium for Image {
         }
         let mut blocks: Vec<_> =
             buffers.iter().flat_map(|it| it.chunks(BLOCK as usize)).map(IoSlice::new).collect();
-        self.disk.disk.with(|drive| {
-            drive.pending_blocks.retain(|it| !(address..address + blocks.len() as u64).contains(it))
-        });
+
         self.disk.write(&self.file(), address * BLOCK, &mut blocks, Caching::Bypass).map_err(errno)
     }
 
@@ -134,7 +131,7 @@ impl Medium for Image {
     }
 
     fn discard_unfenced(&self, blocks: Range<u64>) {
-        _ = self.disk.punch(
+        _ = self.disk.discard(
             &self.file(),
             blocks.start * BLOCK,
             (blocks.end - blocks.start) * BLOCK,

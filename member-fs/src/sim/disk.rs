@@ -6,9 +6,11 @@ use super::device::{Exhibit, IMAGE};
 use super::drive::{Counters, Drive, Fault, Trap};
 use super::limits::Limits;
 use super::luck::Luck;
+use super::sectors::{Flaw, INODE_PAGE};
 use super::volume::Volume;
 use crate::{Caching, Kind, Stat};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 /// All that a disk held at one moment.
 #[derive(Clone)]
@@ -61,7 +63,53 @@ impl Disk {
 
     /// Makes a block of a device unreadable until it is written.
     pub fn spoil(&self, offset_bytes: u64) {
-        self.with(|drive| drive.pending_blocks.insert(offset_bytes / PAGE_BYTES));
+        self.spoil_as(offset_bytes, Flaw::LASTING);
+    }
+
+    /// The same with any flaw.
+    pub fn spoil_as(&self, offset_bytes: u64, flaw: Flaw) {
+        self.with(|drive| {
+            drive.sectors.spoil(drive.inode(IMAGE.as_ref()), offset_bytes / PAGE_BYTES, flaw)
+        });
+    }
+
+    /// Gives a flaw to the sector that holds a byte of a file.
+    pub fn spoil_in(&self, file: &Path, offset_bytes: u64, flaw: Flaw) {
+        match self.exhibit() {
+            Some(exhibit) => exhibit
+                .address_of(file, offset_bytes)
+                .into_iter()
+                .for_each(|at| self.spoil_as(at, flaw)),
+            None => self.with(|drive| {
+                drive.sectors.spoil(drive.inode(file), offset_bytes / PAGE_BYTES, flaw)
+            }),
+        }
+    }
+
+    /// Gives a flaw to the sector that holds the inode of a file or directory. Under a directory of the host,
+    /// no write mends it.
+    pub fn spoil_inode(&self, path: &Path, flaw: Flaw) {
+        match self.exhibit() {
+            Some(exhibit) => {
+                exhibit.address_of_inode(path).into_iter().for_each(|at| self.spoil_as(at, flaw))
+            }
+            None => self.with(|drive| drive.sectors.spoil(drive.inode(path), INODE_PAGE, flaw)),
+        }
+    }
+
+    /// How many sectors have a flaw, and how many reads have met one.
+    pub fn flaws(&self) -> (usize, u64) {
+        self.with(|drive| (drive.sectors.len(), drive.bad_reads))
+    }
+
+    /// Lets every sector be read again.
+    pub fn mend_sectors(&self) {
+        self.with(|drive| drive.sectors = Default::default());
+    }
+
+    /// Has a device take this long to discard each MiB, in which it does nothing else.
+    pub fn set_discard_time(&self, time: Duration) {
+        self.with(|drive| drive.discard_time = time);
     }
 
     /// Some bytes of a device.

@@ -1,10 +1,15 @@
 //! The state of one simulated disk, which its store and the test both act on.
 
+use super::sectors::{INODE_PAGE, Sectors};
 use super::volume::Volume;
-use std::collections::BTreeSet;
+use crate::bare::SlowBlocks;
+use rustix::io::Errno;
+use std::ffi::OsStr;
+use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
+use threads::Instant;
 
 /// A way for a call to go wrong.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -63,8 +68,15 @@ pub(super) struct Drive {
     pub is_plugged: bool,
     /// Its one file is the bytes of a block device.
     pub is_device: bool,
-    /// The blocks of that which cannot be read until they are written.
-    pub pending_blocks: BTreeSet<u64>,
+    pub sectors: Sectors,
+    /// It answers nothing before this, since it is retrying a sector or discarding.
+    pub busy_until: Option<Instant>,
+    /// How long it takes to discard a MiB.
+    pub discard_time: Duration,
+    /// What the process remembers of it.
+    pub slow_blocks: Arc<SlowBlocks>,
+    /// The reads that met a bad sector.
+    pub bad_reads: u64,
 
     /// Stores and handles work only while this is what it was when they were opened.
     pub mounting: u64,
@@ -83,12 +95,41 @@ impl Drive {
             volume,
             is_plugged: true,
             is_device: false,
-            pending_blocks: BTreeSet::new(),
+            sectors: Sectors::default(),
+            busy_until: None,
+            discard_time: Duration::ZERO,
+            slow_blocks: Arc::default(),
+            bad_reads: 0,
             mounting,
             locks,
             traps,
             counters,
         }
+    }
+
+    pub fn be_busy(&mut self, time: Duration) {
+        if !time.is_zero() {
+            self.busy_until =
+                Some(self.busy_until.into_iter().fold(Instant::now(), Instant::max) + time);
+        }
+    }
+
+    pub fn read_pages(&mut self, inode: u64, pages: RangeInclusive<u64>) -> rustix::io::Result<()> {
+        let (took, is_read) = self.sectors.read(inode, pages);
+        self.be_busy(took);
+        self.bad_reads += u64::from(!is_read || !took.is_zero());
+        if is_read { Ok(()) } else { Err(Errno::IO) }
+    }
+
+    /// For a directory this stands for its entries too.
+    pub fn read_inode(&mut self, inode: u64) -> rustix::io::Result<()> {
+        self.read_pages(inode, INODE_PAGE..=INODE_PAGE)
+    }
+
+    /// Reads a directory, and the inode that a name in it leads to if there is one.
+    pub fn read_name(&mut self, dir: u64, name: &OsStr) -> rustix::io::Result<()> {
+        self.read_inode(dir)?;
+        self.volume.find(dir, name).map_or(Ok(()), |inode| self.read_inode(inode))
     }
 
     pub fn revoke_handles(&mut self) {

@@ -11,6 +11,7 @@ mod host;
 mod limits;
 mod luck;
 mod names;
+mod sectors;
 mod store;
 mod volume;
 
@@ -18,6 +19,7 @@ pub use disk::{Backup, Disk};
 pub use drive::{Counters, Fault};
 pub use host::Host;
 pub use limits::Limits;
+pub use sectors::Flaw;
 
 use crate::{Disks, ListedDevice, Store};
 use drive::Drive;
@@ -108,6 +110,16 @@ impl Machine {
         self.restart(|drive, rng| drive.volume.crash(Luck::new(rng.fork())));
     }
 
+    /// The same, and each disk may leave one of the sectors that it was writing unreadable.
+    pub fn power_cycle_and_tear(&self) {
+        self.restart(|drive, rng| {
+            let torn = rng.choice(drive.volume.unsynced_pages()).filter(|_| rng.u8(..4) > 0);
+            drive.volume.crash(Luck::new(rng.fork()));
+            torn.into_iter()
+                .for_each(|(inode, page)| drive.sectors.spoil(inode, page, Flaw::LASTING));
+        });
+    }
+
     /// Ends the process: as [`power_cycle`](Self::power_cycle), but what was not synced stays
     /// readable, and stays not durable.
     pub fn kill(&self) {
@@ -119,6 +131,7 @@ impl Machine {
         (state.stopped, state.changes_left) = (false, None);
         for drive in &mut state.drives {
             drive.revoke_handles();
+            (drive.slow_blocks, drive.busy_until) = Default::default();
             also(drive, &mut state.rng);
         }
     }

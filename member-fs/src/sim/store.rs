@@ -1,6 +1,6 @@
 //! A simulated disk as a [`Store`]. Every call passes one gate, where power and faults act.
 
-use super::contents::Contents;
+use super::contents::{Contents, PAGE_BYTES};
 use super::disk::Disk;
 use super::drive::{Drive, Fault, Open};
 use super::host::Host;
@@ -109,7 +109,39 @@ impl Mounted {
         if errs || is_cut_off || state.stopped || state.drives[index].mounting != self.mounting {
             return Err(Errno::IO.into());
         }
-        Ok(body(&mut state.drives[index], inode, fault)?)
+        let was_busy_until = state.drives[index].busy_until;
+        let result = body(&mut state.drives[index], inode, fault);
+        // The host answers the other calls from its cache, unless they are what has met a bad sector.
+        let waits = |until: &threads::Instant| {
+            !matches!(call, Call::Look | Call::Change) || Some(*until) != was_busy_until
+        };
+        let left = state.drives[index].busy_until.filter(waits).map(threads::Instant::remaining);
+        drop(state);
+        left.filter(|it| !it.is_zero()).into_iter().for_each(threads::sleep);
+        Ok(result?)
+    }
+
+    /// A call on names, each in its directory. It has to read those directories, and the inodes that the names lead to.
+    fn on_names<T>(
+        &self,
+        call: Call,
+        names: &[(&Handle, &OsStr)],
+        body: impl FnOnce(&mut Volume, u64) -> Outcome<T>,
+    ) -> Result<T> {
+        self.gate(call, names[0].0, |drive, inode, _| {
+            names
+                .iter()
+                .try_for_each(|(dir, name)| drive.read_name(self.open_of(dir)?.inode, name))?;
+            body(&mut drive.volume, inode)
+        })
+    }
+
+    pub fn discard(&self, file: &Handle, offset_bytes: u64, len_bytes: u64) -> Result<()> {
+        self.gate(Call::Change, self.writable(file)?, |drive, inode, _| {
+            drive.be_busy(drive.discard_time * (len_bytes >> 20) as u32);
+            drive.volume.edit(inode, |contents| contents.punch(offset_bytes, len_bytes));
+            Ok(())
+        })
     }
 
     fn look<T>(&self, at: &Handle, body: impl FnOnce(&mut Volume, u64) -> Outcome<T>) -> Result<T> {
@@ -195,7 +227,7 @@ impl Store for Mounted {
     }
 
     fn open_dir(&self, dir: &Handle, name: &OsStr) -> Result<Handle> {
-        self.look(dir, |volume, dir| match volume.find(dir, name)? {
+        self.on_names(Call::Look, &[(dir, name)], |volume, dir| match volume.find(dir, name)? {
             inode if volume.inode(inode).is_dir => Ok(self.handle(volume, inode, false)),
             _ => Err(Errno::NOTDIR),
         })
@@ -203,7 +235,7 @@ impl Store for Mounted {
 
     fn open_file(&self, dir: &Handle, name: &OsStr, access: Access) -> Result<Handle> {
         let call = if access == Access::Create { Call::Change } else { Call::Look };
-        self.gate(call, dir, |Drive { volume, .. }, dir, _| {
+        self.on_names(call, &[(dir, name)], |volume, dir| {
             let inode = match volume.find(dir, name) {
                 Err(Errno::NOENT) if access == Access::Create => volume.make(dir, name, false),
                 found => found,
@@ -213,8 +245,10 @@ impl Store for Mounted {
     }
 
     fn open_inode(&self, inode: u64) -> Result<Handle> {
-        self.look(&self.root, |volume, _| match volume.is_named(inode) {
-            true => self.file_handle(volume, inode, Access::Read),
+        self.gate(Call::Look, &self.root, |drive, _, _| match drive.volume.is_named(inode) {
+            true => drive
+                .read_inode(inode)
+                .and_then(|()| self.file_handle(&mut drive.volume, inode, Access::Read)),
             false => Err(Errno::STALE),
         })
     }
@@ -241,7 +275,9 @@ impl Store for Mounted {
     }
 
     fn list(&self, dir: &Handle) -> Result<Vec<OsString>> {
-        self.look(dir, |volume, dir| Ok(volume.list(dir)))
+        self.gate(Call::Look, dir, |drive, dir, _| {
+            drive.read_inode(dir).map(|()| drive.volume.list(dir))
+        })
     }
 
     /// In the order of their hashes, as on ext4.
@@ -256,33 +292,41 @@ impl Store for Mounted {
     }
 
     fn stat_at(&self, dir: &Handle, name: &OsStr) -> Result<Stat> {
-        self.look(dir, |volume, dir| Ok(volume.stat(volume.find(dir, name)?)))
+        self.on_names(Call::Look, &[(dir, name)], |volume, dir| {
+            Ok(volume.stat(volume.find(dir, name)?))
+        })
     }
 
     fn record_at(&self, dir: &Handle, name: &OsStr) -> Result<Option<Vec<u8>>> {
-        self.look(dir, |volume, dir| Ok(volume.inode(volume.find(dir, name)?).record()))
+        self.on_names(Call::Look, &[(dir, name)], |volume, dir| {
+            Ok(volume.inode(volume.find(dir, name)?).record())
+        })
     }
 
     fn make_dir(&self, dir: &Handle, name: &OsStr) -> Result<()> {
-        self.change(dir, |volume, dir| volume.make(dir, name, true).map(drop))
+        self.on_names(Call::Change, &[(dir, name)], |volume, dir| {
+            volume.make(dir, name, true).map(drop)
+        })
     }
 
     fn link(&self, dir: &Handle, name: &OsStr, to_dir: &Handle, to_name: &OsStr) -> Result<()> {
-        self.change(dir, |volume, dir| volume.link(dir, name, self.open_of(to_dir)?.inode, to_name))
+        self.on_names(Call::Change, &[(dir, name), (to_dir, to_name)], |volume, dir| {
+            volume.link(dir, name, self.open_of(to_dir)?.inode, to_name)
+        })
     }
 
     fn rename(&self, dir: &Handle, name: &OsStr, to_dir: &Handle, to_name: &OsStr) -> Result<()> {
-        self.change(dir, |volume, dir| {
+        self.on_names(Call::Change, &[(dir, name), (to_dir, to_name)], |volume, dir| {
             volume.rename(dir, name, self.open_of(to_dir)?.inode, to_name)
         })
     }
 
     fn remove_file(&self, dir: &Handle, name: &OsStr) -> Result<()> {
-        self.change(dir, |volume, dir| volume.remove(dir, name, false))
+        self.on_names(Call::Change, &[(dir, name)], |volume, dir| volume.remove(dir, name, false))
     }
 
     fn remove_dir(&self, dir: &Handle, name: &OsStr) -> Result<()> {
-        self.change(dir, |volume, dir| volume.remove(dir, name, true))
+        self.on_names(Call::Change, &[(dir, name)], |volume, dir| volume.remove(dir, name, true))
     }
 
     fn stat(&self, handle: &Handle) -> Result<Stat> {
@@ -305,6 +349,11 @@ impl Store for Mounted {
         caching: Caching,
     ) -> Result<usize> {
         self.gate(Call::Read, file, |drive, inode, _| {
+            let wanted_bytes: u64 = buffers.iter().map(|it| it.len() as u64).sum();
+            let end = (offset_bytes + wanted_bytes).min(drive.volume.stat(inode).len_bytes);
+            if end > offset_bytes {
+                drive.read_pages(inode, offset_bytes / PAGE_BYTES..=(end - 1) / PAGE_BYTES)?;
+            }
             let contents = &drive.volume.inode(inode).contents;
             let read = |done: usize, buffer: &mut IoSliceMut<'_>| {
                 done + contents.read(offset_bytes + done as u64, buffer, caching)
@@ -322,27 +371,33 @@ impl Store for Mounted {
         buffers: &mut [IoSlice<'_>],
         caching: Caching,
     ) -> Result<()> {
-        self.gate(
-            Call::Write,
-            self.writable(file)?,
-            |Drive { volume, counters, .. }, inode, fault| {
-                let mut at = match fault {
-                    Some(Fault::LostWrite) => return Ok(()),
-                    Some(Fault::MisplacedWrite(shift)) => offset_bytes.saturating_add_signed(shift),
-                    _ => offset_bytes,
-                };
-                // A write that runs out of space leaves its first part behind, as a real one does.
-                for buffer in buffers {
-                    let len_bytes = buffer.len() as u64;
-                    volume.limits.check_len(at + len_bytes)?;
-                    volume.secure(volume.inode(inode).contents.pages_needed(at, len_bytes))?;
-                    volume.edit(inode, |contents| contents.write(at, buffer, caching));
-                    counters.written_bytes += len_bytes;
-                    at += len_bytes;
-                }
-                Ok(())
-            },
-        )
+        self.gate(Call::Write, self.writable(file)?, |drive, inode, fault| {
+            let mut at = match fault {
+                Some(Fault::LostWrite) => return Ok(()),
+                Some(Fault::MisplacedWrite(shift)) => offset_bytes.saturating_add_signed(shift),
+                _ => offset_bytes,
+            };
+            // The host first reads a page that is written in part.
+            let end = at + buffers.iter().map(|it| it.len() as u64).sum::<u64>();
+            let old_bytes = drive.volume.stat(inode).len_bytes;
+            for edge in
+                [at, end].into_iter().filter(|&edge| edge % PAGE_BYTES != 0 && edge < old_bytes)
+            {
+                drive.read_pages(inode, edge / PAGE_BYTES..=edge / PAGE_BYTES)?;
+            }
+            let Drive { volume, counters, sectors, .. } = drive;
+            sectors.mend(inode, at / PAGE_BYTES..end.div_ceil(PAGE_BYTES));
+            // A write that runs out of space leaves its first part behind, as a real one does.
+            for buffer in buffers {
+                let len_bytes = buffer.len() as u64;
+                volume.limits.check_len(at + len_bytes)?;
+                volume.secure(volume.inode(inode).contents.pages_needed(at, len_bytes))?;
+                volume.edit(inode, |contents| contents.write(at, buffer, caching));
+                counters.written_bytes += len_bytes;
+                at += len_bytes;
+            }
+            Ok(())
+        })
     }
 
     fn drop_cache(&self, file: &Handle) {

@@ -241,6 +241,14 @@ impl Volume {
         }
     }
 
+    /// The pages that are on their way to the disk, each with its inode.
+    pub fn unsynced_pages(&self) -> Vec<(u64, u64)> {
+        let of = |(&number, inode): (&u64, &Inode)| {
+            inode.contents.unsynced_pages().map(|page| (number, page)).collect::<Vec<_>>()
+        };
+        self.inodes.iter().flat_map(of).collect()
+    }
+
     /// Does this to the contents of every file.
     pub fn edit_all(&mut self, edit: fn(&mut Contents)) {
         self.inodes.values_mut().for_each(|inode| edit(&mut inode.contents));

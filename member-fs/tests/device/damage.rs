@@ -6,9 +6,12 @@ use fastrand::Rng;
 use member_fs::sim::Fault;
 use member_fs::{Access, Condition, Kind};
 
-fn stocked(seed: u64) -> (Rig, Model, Rng) {
-    let (rig, mut model, mut rng) =
-        (Rig::new(seed, 128 * MIB), Model::default(), Rng::with_seed(seed));
+pub fn stocked(seed: u64) -> (Rig, Model, Rng) {
+    stock(Rig::new(seed, 128 * MIB), seed)
+}
+
+pub fn stock(rig: Rig, seed: u64) -> (Rig, Model, Rng) {
+    let (mut model, mut rng) = (Model::default(), Rng::with_seed(seed));
     (0..400).for_each(|_| model.step(&*rig.store, &mut rng).unwrap());
     (rig, model, rng)
 }
@@ -26,10 +29,10 @@ fn remove_all(rig: &Rig, dir: &member_fs::Handle) {
 
 #[test]
 fn a_bad_block_hides_some_files_and_an_audit_gets_all_their_room_back() {
-    let empty_bytes = Rig::new(0, 128 * MIB).free_bytes();
+    let empty_bytes = Rig::without_twins(0, 128 * MIB).free_bytes();
     let mut mended = 0;
     for seed in seeds(24) {
-        let (mut rig, model, mut rng) = stocked(seed);
+        let (mut rig, model, mut rng) = stock(Rig::without_twins(seed, 128 * MIB), seed);
         rig.restart();
         // The table and the bitmap, and the first extent of metadata.
         let offsets =
@@ -46,7 +49,8 @@ fn a_bad_block_hides_some_files_and_an_audit_gets_all_their_room_back() {
         }
         for (path, _) in names_in(&*rig.store).into_iter().filter(|it| it.1) {
             let bytes =
-                read(&*rig.store, &open(&*rig.store, &path, Access::Read).unwrap()).unwrap();
+                open(&*rig.store, &path, Access::Read).and_then(|it| read(&*rig.store, &it));
+            let Ok(bytes) = bytes else { continue };
             let whole = &model.files[model.names[&path].unwrap()].bytes;
             assert!(
                 bytes.iter().zip(whole).all(|(&byte, &right)| byte == right || byte == 0),
@@ -77,14 +81,16 @@ fn either_label_serves_and_an_audit_puts_the_other_back() {
     let (mut rig, model, _) = stocked(2);
     for at in [0, 127 * MIB, 0] {
         rig.disk.overwrite(at, &vec![0xa5; MIB as usize]);
-        assert_eq!((rig.restart(), rig.audit().unwrap()), (Condition::Ready, 1));
+        assert_eq!(rig.restart(), Condition::Ready);
+        assert!(rig.audit().unwrap() > 0);
+        assert_eq!(rig.audit().unwrap(), 0);
     }
     model.assert_is_in(&*rig.store);
 }
 
 #[test]
-fn a_journal_that_has_lost_a_durable_transaction_ruins_the_store() {
-    let mut rig = Rig::new(2, 64 * MIB);
+fn a_single_journal_that_has_lost_a_durable_transaction_ruins_the_store() {
+    let mut rig = Rig::without_twins(2, 64 * MIB);
     ["a", "b"].into_iter().for_each(|name| rig.store.sync(&rig.create(name)).unwrap());
     rig.disk.overwrite(MIB + 3 * BLOCK, &[0; 512]);
     rig.machine.power_cycle();
@@ -140,13 +146,16 @@ fn with_blocks_as_they_once_were_an_audit_makes_the_store_sound_or_gives_it_up()
 }
 
 #[test]
-fn an_unreadable_block_of_the_journal_only_counts_if_a_transaction_may_lie_there() {
-    for (position, condition) in [(100, Condition::Ready), (1, Condition::Ruined)] {
-        let mut rig = Rig::new(2, 64 * MIB);
+fn a_sector_that_a_power_cut_tore_at_the_end_of_a_single_journal_costs_nothing() {
+    let is_written = |rig: &Rig, at: u64| rig.disk.bytes(at, 512) != [0; 512];
+    for past_the_end in 0..3 {
+        let mut rig = Rig::without_twins(2, 64 * MIB);
         rig.store.sync(&rig.create("file")).unwrap();
-        rig.disk.spoil(MIB + (2 + position) * BLOCK);
+        let end = (2..).map(|block| MIB + block * BLOCK).find(|&at| !is_written(&rig, at)).unwrap();
+        rig.disk.spoil(end + past_the_end * BLOCK);
         rig.machine.power_cycle();
-        assert_eq!(rig.reopen(), condition);
+        assert_eq!(rig.reopen(), Condition::Ready);
+        assert_eq!(rig.store.list(&rig.store.root()).unwrap(), ["file"]);
     }
 }
 
@@ -179,7 +188,8 @@ fn no_checkpoint_begins_on_a_journal_that_has_lost_a_transaction() {
         let (mut rig, model, _) = stocked(2);
         rig.restart();
         rig.store.make_dir(&rig.store.root(), "lost".as_ref()).unwrap();
-        rig.disk.inject(Fault::LostWrite, None, 1);
+        // One for each copy of the journal.
+        rig.disk.inject(Fault::LostWrite, None, 2);
         rig.store.sync_all().unwrap();
         rig.machine.stop_after(changes);
         assert!(rig.store.device().unwrap().rest().is_err());

@@ -4,14 +4,16 @@ mod crashes;
 mod damage;
 mod model;
 mod space;
+mod twins;
 
 use member_fs::sim::{Disk, Machine};
-use member_fs::{Access, Caching, Condition, Disks, Handle, Owner, Store};
+use member_fs::{Access, Caching, Condition, Device, Disks, Handle, Owner, Store};
 use std::io::{IoSlice, IoSliceMut, Result};
 use std::sync::Arc;
 
 const BLOCK: u64 = 4096;
 const MIB: u64 = 1 << 20;
+const OWNER: Owner = Owner { array: 7, slot: 1 };
 
 fn seeds(usual: u64) -> std::ops::Range<u64> {
     let number = |name| std::env::var(name).ok().map(|text| text.parse().unwrap());
@@ -27,12 +29,29 @@ struct Rig {
 
 impl Rig {
     fn new(seed: u64, bytes: u64) -> Self {
+        let rig = Self::blank(seed, bytes);
+        rig.device().format(OWNER, [seed, !seed]).unwrap();
+        rig
+    }
+
+    /// A store as releases before twins made it.
+    fn without_twins(seed: u64, bytes: u64) -> Self {
+        let rig = Self::blank(seed, bytes);
+        rig.device().format_as_before(OWNER, [seed, !seed]).unwrap();
+        rig
+    }
+
+    fn device(&self) -> &dyn Device {
+        self.store.device().unwrap()
+    }
+
+    fn blank(seed: u64, bytes: u64) -> Self {
         let machine = Machine::new(seed);
         // The length of its journal goes by how many came before.
         (0..seed % 3).for_each(|index| drop(machine.add_disk(format!("/{index}"), 0)));
         let disk = machine.add_device("/device", bytes);
         let store = machine.open(&disk.path()).unwrap();
-        store.device().unwrap().format(Owner { array: 7, slot: 1 }, [seed, !seed]).unwrap();
+
         Self { machine, disk, store }
     }
 
@@ -53,9 +72,11 @@ impl Rig {
     }
 
     fn audit(&self) -> Result<u64> {
-        let device = self.store.device().unwrap();
-        let audit = device.begin_audit(true)?;
-        std::iter::repeat_with(|| device.audit(&audit)).find_map(Result::transpose).unwrap()
+        self.finish_audit(self.device().begin_audit(true)?)
+    }
+
+    fn finish_audit(&self, audit: Handle) -> Result<u64> {
+        std::iter::repeat_with(|| self.device().audit(&audit)).find_map(Result::transpose).unwrap()
     }
 
     fn free_bytes(&self) -> u64 {

@@ -37,7 +37,7 @@ pub fn open(store: &dyn Store, path: &Path, access: Access) -> Result<Handle> {
 pub fn names_in(store: &dyn Store) -> BTreeMap<PathBuf, bool> {
     let (mut names, mut dirs) = (BTreeMap::new(), vec![(PathBuf::new(), store.root())]);
     while let Some((path, dir)) = dirs.pop() {
-        for name in store.list(&dir).unwrap() {
+        for name in store.list(&dir).unwrap_or_default() {
             let Ok(stat) = store.stat_at(&dir, &name) else { continue };
             dirs.extend(store.open_dir(&dir, &name).ok().map(|below| (path.join(&name), below)));
             names.insert(path.join(name), stat.kind == Kind::File);

@@ -67,8 +67,16 @@ fn freed_extents_are_discarded_once_that_is_durable() {
             / MIB
     };
     rig.store.set_len(&file, 0).unwrap();
+    let discard = || {
+        while rig.device().has_discards() {
+            rig.device().discard_some().unwrap()
+        }
+    };
+    discard();
     assert_eq!(written(), 8);
     rig.store.sync_all().unwrap();
+    assert_eq!(written(), 8, "a commit waits for no discard");
+    discard();
     assert_eq!(written(), 0);
 }
 
@@ -93,7 +101,8 @@ fn a_huge_device_costs_no_more_to_format_and_to_open_than_a_small_one() {
         rig.store.sync(&rig.create("file")).unwrap();
         rig.disk.counters()
     };
-    assert_eq!(cost(16 << 40), cost(64 * MIB));
+    // Both have room for every copy of the label.
+    assert_eq!(cost(16 << 40), cost(32 << 30));
 }
 
 #[test]

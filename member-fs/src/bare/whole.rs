@@ -1,0 +1,228 @@
+//! A device as a [`Device`]: the calls that are about all of it.
+
+use super::audit::{Licence, SharedAudit};
+use super::filesystem::Filesystem;
+use super::geometry::{BLOCK, EXTENT, MIN_DEVICE_BYTES, RIM};
+use super::label::{Found, Label, erase_labels, read_labels};
+use super::lease::LeaseArea;
+use super::store::{Bare, Loaded};
+use crate::{Access, Condition, Device, Fence, Handle, Occupant, Owner, Records};
+use rustix::io::Errno;
+use std::io::Result;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+impl Bare {
+    /// The label, whatever else is on the device.
+    fn any_label(&self) -> Result<Option<Label>> {
+        Ok(if let Some(Found::Known(label)) = read_labels(&*self.medium)?.label {
+            Some(label)
+        } else {
+            None
+        })
+    }
+
+    fn format_with(&self, owner: Owner, keys: [u64; 2], has_twins: bool) -> Result<()> {
+        let mut loaded = self.loaded.lock();
+        let was_unlabelled = matches!(*loaded, Some(Loaded::Unusable(Condition::Unlabelled)));
+        self.medium.hold(true)?;
+        // Another program may have been quicker.
+        if was_unlabelled && (self.label()?.is_some() || self.medium.signature()?.is_some()) {
+            return Err(Errno::WOULDBLOCK.into());
+        }
+        let (device_blocks, journal_blocks) = (self.medium.blocks()?, self.medium.journal_blocks());
+        if device_blocks * BLOCK < MIN_DEVICE_BYTES {
+            return Err(Errno::NOSPC.into());
+        }
+        *loaded = Some(Loaded::Unusable(Condition::Ruined));
+        let is_shared = self.medium.fence().get().is_some();
+        let label = Label {
+            owner,
+            keys,
+            device_blocks,
+            journal_blocks,
+            is_ruined: false,
+            is_shared,
+            has_twins: false,
+        };
+        let label = if has_twins { label.upgraded() } else { label };
+        *loaded = Some(Loaded::Ready(Filesystem::format(self.medium.clone(), label)?.into()));
+        Ok(())
+    }
+}
+
+impl Device for Bare {
+    fn serial(&self) -> Option<String> {
+        self.medium.serial()
+    }
+
+    fn owner(&self) -> Result<Option<Owner>> {
+        Ok(if let Some(Found::Known(label)) = self.label()? { Some(label.owner) } else { None })
+    }
+
+    fn former_owner(&self) -> Result<Option<Owner>> {
+        Ok(self.any_label()?.map(|label| label.owner))
+    }
+
+    fn fingerprint(&self) -> Result<Option<u64>> {
+        Ok(self.any_label()?.map(|label| label.fingerprint()))
+    }
+
+    fn objection(&self) -> Option<String> {
+        self.medium.objection()
+    }
+
+    fn warning(&self) -> Option<String> {
+        self.medium.warning()
+    }
+
+    fn examine(&self, access: Access) -> Result<Condition> {
+        let mut loaded = self.loaded.lock();
+        // A stranger is not held, and what was read before the hold is not believed.
+        let new = match self.label()? {
+            None => Loaded::Unusable(Condition::Unlabelled),
+            Some(_) => {
+                self.medium.hold(access != Access::Read)?;
+                self.load(access != Access::Read)?
+            }
+        };
+        Ok(match loaded.insert(new) {
+            Loaded::Ready(_) => Condition::Ready,
+            Loaded::Unusable(condition) => *condition,
+        })
+    }
+
+    fn occupant(&self) -> Result<Option<Occupant>> {
+        if self.medium.is_in_use()? {
+            return Ok(Some(Occupant::User));
+        }
+        let signature = self.medium.signature()?;
+        // `blkid` can take a read that fails for a place with nothing on it.
+        let blocks = self.medium.blocks()?;
+        for end in [0..EXTENT.min(blocks), blocks.saturating_sub(EXTENT)..blocks] {
+            if signature.is_none() && !end.is_empty() && self.medium.read_blocks(end).is_err() {
+                return Ok(Some(Occupant::Signature(
+                    "unreadable sectors where a signature would be".into(),
+                )));
+            }
+        }
+        Ok(signature.map(Occupant::Signature))
+    }
+
+    fn format(&self, owner: Owner, keys: [u64; 2]) -> Result<()> {
+        self.format_with(owner, keys, true)
+    }
+
+    fn format_as_before(&self, owner: Owner, keys: [u64; 2]) -> Result<()> {
+        self.format_with(owner, keys, false)
+    }
+
+    fn upgrade(&self) -> Result<()> {
+        Ok(self.filesystem()?.upgrade()?)
+    }
+
+    fn open_remains(&self) -> Result<()> {
+        let label = self.any_label()?.ok_or(Errno::NODEV)?;
+        self.medium.hold(false)?;
+        *self.loaded.lock() =
+            Some(Loaded::Ready(Filesystem::load_remains(self.medium.clone(), label)?.into()));
+        Ok(())
+    }
+
+    fn records(&self, from: u64) -> Result<Records> {
+        Ok(self.filesystem()?.records_in(from)?)
+    }
+
+    fn has_discards(&self) -> bool {
+        self.filesystem().is_ok_and(|it| it.has_discards.load(SeqCst))
+    }
+
+    fn discard_some(&self) -> Result<()> {
+        Ok(self.filesystem()?.discard_some()?)
+    }
+
+    fn wipe(&self) -> Result<()> {
+        let mut loaded = self.loaded.lock();
+        self.medium.hold(true)?;
+        *loaded = Some(Loaded::Unusable(Condition::Unlabelled));
+        if self.medium.signature()?.is_some() {
+            self.medium.erase_signatures()?;
+        }
+        erase_labels(&*self.medium)?;
+        self.medium.forget_partitions();
+        Ok(())
+    }
+
+    fn rest(&self) -> Result<()> {
+        Ok(self.filesystem()?.rest()?)
+    }
+
+    fn is_shared(&self) -> Result<bool> {
+        let loaded = self.loaded.lock().clone();
+        match loaded {
+            Some(Loaded::Ready(filesystem)) => Ok(filesystem.state()?.label.is_shared),
+            _ => Ok(matches!(self.label()?, Some(Found::Known(label)) if label.is_shared)),
+        }
+    }
+
+    fn set_shared(&self, is_shared: bool) -> Result<()> {
+        Ok(self.filesystem()?.relabel(|label| label.is_shared = is_shared)?)
+    }
+
+    fn set_fence(&self, fence: Fence) {
+        self.medium.fence().get_or_init(|| fence);
+    }
+
+    fn lease_area(&self) -> Result<LeaseArea> {
+        match self.label()? {
+            Some(Found::Known(label)) => {
+                Ok(LeaseArea { medium: self.medium.clone(), key: label.keys[0] })
+            }
+            _ => Err(Errno::NODEV.into()),
+        }
+    }
+
+    fn take_bad_blocks(&self) -> u64 {
+        self.look(|it| Ok(std::mem::take(&mut it.state.bad_blocks))).unwrap_or(0)
+    }
+
+    fn sequence(&self) -> u64 {
+        self.filesystem().map_or(0, |it| it.sequence.load(SeqCst))
+    }
+
+    fn needs_audit(&self) -> bool {
+        self.filesystem().is_ok_and(|it| it.needs_audit.load(SeqCst))
+    }
+
+    fn begin_audit(&self, repairs: bool) -> Result<Handle> {
+        Ok(Arc::new(self.filesystem()?.begin_audit(if repairs {
+            Licence::GiveUp
+        } else {
+            Licence::Count
+        })?))
+    }
+
+    fn begin_cautious_audit(&self) -> Result<Handle> {
+        Ok(Arc::new(self.filesystem()?.begin_audit(Licence::Cautious)?))
+    }
+
+    fn has_hidden_files(&self) -> bool {
+        self.filesystem().is_ok_and(|it| it.has_hidden_files.load(SeqCst))
+    }
+
+    fn audit(&self, audit: &Handle) -> Result<Option<u64>> {
+        Ok(self.filesystem()?.audit(audit.downcast_ref::<SharedAudit>().ok_or(Errno::BADF)?)?)
+    }
+
+    fn fill(&self, part: u64, parts: u64) -> Result<f64> {
+        self.look(|it| {
+            let border = |part: u64| RIM + (it.geometry.end - RIM) * part.min(parts) / parts.max(1);
+            let blocks = border(part)..border(part + 1);
+            if blocks.is_empty() {
+                Ok(0.0)
+            } else {
+                Ok(it.count_used(blocks.clone())? as f64 / (blocks.end - blocks.start) as f64)
+            }
+        })
+    }
+}
