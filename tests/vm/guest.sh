@@ -75,3 +75,60 @@ check_order() {
     umount /mnt
     exits 1 journalctl --quiet --grep 'ordering cycle'
 }
+
+PASSPHRASE='correct horse'
+
+# Stands in for an owner who types the passphrase when cryptsetup asks for it.
+cryptsetup() {
+    printf %s "$PASSPHRASE" | command cryptsetup "$@"
+}
+
+is_asking() {
+    compgen -G '/run/systemd/ask-password/ask.*' > /dev/null
+}
+
+# type_into COMMAND: runs it on a terminal, and types the passphrase at each of its prompts. Prints how
+# often it had to.
+type_into() {
+    local - screen keys typed=0 pid
+    set +x
+    screen=$(mktemp) keys=$(mktemp -u)
+    mkfifo "$keys"
+    timeout 300 script --quiet --return --flush --command "$1" "$screen" 0<> "$keys" >&2 &
+    pid=$!
+    while kill -0 $pid 2> /dev/null; do
+        # A prompt that systemd answers from its cache goes away by itself.
+        if [ "$(grep -c 'enter passphrase' "$screen")" -gt "$typed" ] && sleep 5 && is_asking; then
+            typed=$(grep -c 'enter passphrase' "$screen")
+            echo "$PASSPHRASE" 1<> "$keys"
+            echo typed
+        fi
+        sleep 1
+    done > "$screen.log"
+    wait $pid
+    wc -l < "$screen.log"
+}
+
+# From here on, systemctl has a terminal on which to ask for a passphrase.
+use_a_terminal() {
+    # shellcheck disable=SC2317
+    systemctl() {
+        case $* in
+            'start systemd-cryptsetup@'*) type_into "systemctl $*" ;;
+            *) timeout 300 systemctl "$@" ;;
+        esac
+    }
+}
+
+# The array has neither been mounted nor been given up, and the passphrase is still wanted.
+check_waiting() {
+    is_asking
+    exits 1 findmnt /srv/pool
+    systemctl list-jobs | grep 'srv-pool.mount .*start .*waiting' >&2
+    exits 3 systemctl --quiet is-active user-of-pool
+}
+
+# seconds_at PROPERTY UNIT...: the latest of their times, in seconds since the boot.
+seconds_at() {
+    echo $(($(systemctl show -P "$1Monotonic" "${@:2}" | sort -n | tail -n 1) / 1000000))
+}

@@ -1,4 +1,4 @@
-"""A virtual machine with Debian's kernel and systemd, four disks and no network.
+"""A virtual machine with Debian's kernel and systemd, a few disks and no network.
 
 Commands reach it over a serial line, where `agent` runs them as root.
 """
@@ -11,7 +11,7 @@ import time
 
 PACKAGES = (
     "e2fsprogs,fuse3,init-system-helpers,iproute2,kmod,linux-image-cloud-amd64,nfs-kernel-server,"
-    "systemd-sysv,udev,dbus"
+    "systemd-sysv,udev,dbus,cryptsetup,udisks2"
 )
 AGENT = """\
 #!/bin/bash
@@ -38,8 +38,10 @@ def call(*command):
 
 def bootstrap(root):
     """Installs this machine's release of Debian, from the mirror that apt uses here."""
-    if root.exists():
+    stamp = root / "root/packages"
+    if stamp.exists() and stamp.read_text() == PACKAGES:
         return
+    shutil.rmtree(root, ignore_errors=True)
     release = call("sh", "-c", ". /etc/os-release; echo $VERSION_CODENAME")
     mirror = call("apt-get", "indextargets", "--format", "$(REPO_URI)", f"Release: {release}")
     draft = root.with_name("draft")
@@ -48,6 +50,7 @@ def bootstrap(root):
     call("unshare", "--mount", "debootstrap", *options, release, draft, mirror.split()[0])
     shutil.rmtree(draft / "var/cache/apt/archives")
     draft.rename(root)
+    stamp.write_text(PACKAGES)
 
 
 class Machine:
@@ -76,7 +79,8 @@ class Machine:
         command += ["-kernel", next(self.root.glob("boot/vmlinuz-*"))]
         command += ["-initrd", next(self.root.glob("boot/initrd.img-*"))]
         command += ["-append", "root=/dev/vda console=ttyS0 panic=-1"]
-        command += ["-chardev", f"file,id=log,append=on,path={self.work}/console.log"]
+        console = f"socket,id=log,path={self.work}/console,server=on,wait=off"
+        command += ["-chardev", f"{console},logappend=on,logfile={self.work}/console.log"]
         command += ["-serial", "chardev:log", "-serial", f"unix:{address}"]
         for disk in ("root", *disks):
             command += ["-drive", f"file={self.work}/{disk}.img,format=raw,if=virtio"]
@@ -101,6 +105,14 @@ class Machine:
         said, trace = (base64.b64decode(it).decode(errors="replace") for it in (said, trace))
         assert code == b"0", f"the script failed in the machine:\n{said}{trace}"
         return said.strip()
+
+    def type(self, line):
+        """Types on the console."""
+        with socket.socket(socket.AF_UNIX) as console:
+            console.connect(str(self.work / "console"))
+            console.sendall(line.encode() + b"\n")
+            # The emulator drops what it has not read when the connection ends.
+            time.sleep(3)
 
     def reboot(self, **how):
         """Returns the seconds that the shutdown took."""

@@ -84,3 +84,42 @@ fn mount_all_passes_over_a_mounted_array_but_not_over_another() {
         "#,
     );
 }
+
+#[test]
+fn udev_names_members_and_gives_them_no_links_to_fight_over() {
+    Sandbox::installed(
+        &["udevadm", "losetup", "mke2fs"],
+        r#"
+        truncate -s 100M one two journal
+        trap 'losetup -d $one $two $journal' EXIT
+        one=$(losetup -f --show one); two=$(losetup -f --show two); journal=$(losetup -f --show journal)
+        vafs create $one $two
+        mke2fs -q -O journal_dev -L other $journal
+
+        # `udevadm test` makes the links, which must not reach the host.
+        mkdir /run/dev
+        cp -a /dev/null $one $two $journal /run/dev
+        mount -t tmpfs dev /dev
+        cp -a /run/dev/* /dev
+        mkdir -p /etc/udev/rules.d
+        echo 'SYMLINK+="own/%k own/a\x20b"' > /etc/udev/rules.d/50-own.rules
+        ask() { udevadm test "/sys/class/block/${1#/dev/}" > said 2> log; }
+
+        for member in $one $two; do
+            ask $member
+            exits 1 grep -E '69-vafs.rules:[0-9]+ (Invalid|Unknown)' log
+            for line in ID_FS_TYPE=vafs_member ID_FS_USAGE=raid UDISKS_IGNORE=1 UDISKS_AUTO=0 UDISKS_SYSTEM=1; do
+                grep -x $line said
+            done
+            grep ^DEVLINKS= said | tr '= ' '\n\n' > links
+            grep -x "/dev/own/${member#/dev/}" links
+            grep -Fx '/dev/own/a\x20b' links
+            exits 1 grep -e by-uuid -e by-label links
+        done
+        ask $journal
+        grep -x ID_FS_TYPE=jbd said
+        grep '^DEVLINKS=.*by-label/other' said
+        exits 1 grep UDISKS_IGNORE said
+        "#,
+    );
+}

@@ -105,3 +105,97 @@ fn settings_from_any_editor_are_read_as_clean_ones() {
     "#;
     Sandbox::installed(&["systemd-escape", "iconv"], script);
 }
+
+/// `waits UNIT` lists the volumes that the generator orders a unit after.
+const WITH_CRYPTTAB: &str = r#"
+    cat > /etc/crypttab <<'END'
+# old UUID=0 none luks
+a       UUID=1 none luks,nofail
+b-1     UUID=2 /etc/b.key
+swap    /dev/sdz /dev/urandom swap
+remote  UUID=3 none luks,_netdev
+inside  /srv/pool/image none nofail
+keyed   UUID=4 /home/key nofail
+headed  UUID=5 none nofail,header=/srv/pool/header
+END
+    generate() {
+        printf '%s\n' "$@" '/srv/pool/home /home none bind' > /etc/fstab
+        rm -rf generated; mkdir generated
+        /usr/lib/systemd/system-generators/vafs-generator generated
+    }
+    waits() {
+        cat "generated/$1.d/vafs-luks.conf" | sed -n 's/^After=systemd-cryptsetup@\(.*\).service$/\1/p' |
+            sed 's/\\x2d/-/' | sort -u | xargs
+    }
+    check_no_cycle() {
+        systemd-analyze verify --man=no --generators=yes multi-user.target srv-pool.mount > said 2>&1 || true
+        exits 1 grep -e cycle -e vafs -e srv-pool said
+    }
+    id=7c1e04d25b9f4a6c8e3d2f1a0b9c8d7e
+"#;
+
+#[track_caller]
+fn with_crypttab(script: &str) {
+    Sandbox::installed(&["systemd-analyze", "systemd-escape"], &[WITH_CRYPTTAB, script].concat());
+}
+
+#[test]
+fn array_waits_for_the_luks_volumes_that_it_may_lie_on() {
+    with_crypttab(
+        r#"
+        generate "$id /srv/pool vafs defaults"
+        [ "$(waits srv-pool.mount)" = 'a b-1' ]
+        check_no_cycle
+        generate "$id /srv/pool vafs _netdev"
+        [ "$(waits srv-pool.mount)" = 'a b-1 remote' ]
+        generate "$id /srv/pool vafs nofail,x-vafs.luks=b-1:remote"
+        [ "$(waits srv-pool.mount)" = 'b-1 remote' ]
+        generate "$id /srv/pool vafs x-vafs.luks=none"
+        [ -z "$(waits srv-pool.mount)" ]
+        generate '/dev/mapper/a:/dev/sdb /srv/pool vafs defaults'
+        [ "$(waits srv-pool.mount)" = a ]
+        generate '/dev/group/one:/dev/group/two /srv/pool vafs defaults'
+        [ "$(waits srv-pool.mount)" = 'a b-1' ]
+        generate '/dev/sda:/dev/disk/by-id/ata-1 /srv/pool vafs defaults'
+        [ -z "$(waits srv-pool.mount)" ]
+
+        mkdir /etc/vafs
+        printf '%s\n' DISKS=$id AT=/srv/pool > /etc/vafs/pool.conf
+        generate
+        [ "$(waits vafs@pool.service)" = 'a b-1' ]
+        check_no_cycle
+        "#,
+    );
+}
+
+#[test]
+fn filesystems_of_members_wait_for_luks_volumes_before_they_time_out() {
+    with_crypttab(
+        r#"
+        echo 'own UUID=6 /srv/d2/key nofail' >> /etc/crypttab
+        generate '/srv/d1/data:/srv/d2:/srv/d3:/srv/d4:/on/root /srv/pool vafs defaults' \
+            'UUID=10 / ext4 defaults' '/dev/mapper/a /srv/d1 ext4 nofail' 'UUID="12" /srv/d2 ext4 nofail' \
+            'LABEL=d\0403 /srv/d3 ext4 nofail' '/dev/sdb /srv/d4 ext4 nofail' 'UUID=15 /srv/d ext4 nofail'
+        [ "$(waits dev-mapper-a.device)" = a ]
+        [ "$(waits 'dev-disk-by\x2duuid-12.device')" = 'a b-1' ]
+        [ "$(waits 'dev-disk-by\x2dlabel-d\x5cx203.device')" = 'a b-1 own' ]
+        [ "$(find generated -name vafs-luks.conf | wc -l)" = 3 ]
+        check_no_cycle
+        "#,
+    );
+}
+
+#[test]
+fn list_of_devices_is_not_awaited_as_one_device() {
+    let script = r#"
+        echo '/dev/sdx:/dev/sdy /srv/pool vafs defaults' > /etc/fstab
+        SYSTEMD_LOG_LEVEL=debug systemd-analyze verify --man=no --generators=yes srv-pool.mount > said 2>&1
+        grep 'What: :/dev/sdx:/dev/sdy' said
+        exits 1 grep -E '(Requires|BindsTo|After): dev-sdx.*device' said
+        mkdir d1 d2 pool
+        vafs create d1 d2
+        timeout 100 mount -t vafs :/srv/d1:/srv/d2 pool
+        timeout 100 umount pool
+    "#;
+    Sandbox::installed(&["systemd-analyze", "systemd-escape"], script);
+}
