@@ -3,6 +3,7 @@
 use crate::control::protocol::Limit;
 use crate::typed;
 use clap::{Args, Parser, Subcommand};
+use std::ffi::OsString;
 use std::path::PathBuf;
 
 /// A software-RAID filesystem over ordinary disks
@@ -74,6 +75,32 @@ pub enum Command {
         #[command(flatten)]
         at: At,
     },
+    /// Copy a member to a new disk
+    ///
+    /// The old disk serves until the end, and parity stands in where it cannot be read. If it is dead or
+    /// gone, parity does it all.
+    Replace {
+        /// The member: its number, path or serial number
+        #[arg(value_name = "MEMBER")]
+        member: OsString,
+        /// The device or empty directory that takes its place
+        #[arg(value_name = "DISK")]
+        with: PathBuf,
+        #[command(flatten)]
+        wipe: Wipe,
+        /// Accept a directory that is not a mount point or seems too small, or one side of a mirror
+        #[arg(long)]
+        force: bool,
+        #[command(flatten)]
+        job: JobArgs,
+        #[command(flatten)]
+        at: At,
+        /// The members of an array that is not mounted, or its id
+        #[arg(value_name = "ARRAY", conflicts_with = "at")]
+        disks: Vec<PathBuf>,
+    },
+    /// Give an older array the new checksum and labels; older releases cannot mount it afterwards
+    Upgrade(Target),
     /// Bring failed and stale members back, in place or on a new disk
     Rebuild {
         /// The member to rebuild on a new disk
@@ -141,7 +168,7 @@ pub enum Command {
         #[command(flatten)]
         at: At,
     },
-    /// Call off a scrub, a remove or a reshape; the member stays, or the old parity does
+    /// Call off a scrub, a replace, a remove or a reshape; the old disk stays, or the old parity does
     Cancel(Place),
     /// Hold the running job
     Pause(Place),
@@ -150,6 +177,9 @@ pub enum Command {
         /// Go through at most this much a second; 0 lifts the limit
         #[arg(long, value_name = "RATE", value_parser = typed::size)]
         limit: Option<u64>,
+        /// Let a restripe that bad sectors hold up give up the blocks that it cannot read
+        #[arg(long)]
+        give_up: bool,
         #[command(flatten)]
         at: At,
     },
@@ -445,8 +475,8 @@ pub struct MountArgs {
     #[arg(long, value_name = "PROGRAM")]
     pub on_event: Option<PathBuf>,
     /// Mount options, separated by commas: the generic ones of mount(8), such as ro, noatime, suid,
-    /// dirsync and remount; and allow_other, force, nosyncfs, cache=SIZE, on_event=PROGRAM,
-    /// deadline=SECONDS, wait=SECONDS, standby, lease=SECONDS
+    /// dirsync and remount; and allow_other, force, nosyncfs, nodiscard, cache=SIZE,
+    /// on_event=PROGRAM, deadline=SECONDS, wait=SECONDS, standby, lease=SECONDS
     #[arg(short = 'o', value_name = "OPTS")]
     pub options: Vec<String>,
     #[command(flatten)]

@@ -1,6 +1,6 @@
 //! What each command does.
 
-use crate::args::{At, Command, StatusArgs};
+use crate::args::{At, Command, JobArgs, StatusArgs, Target};
 use crate::control::client::{Client, unexpected};
 use crate::control::protocol::{Reply, Request};
 use crate::control::unmount::unmount;
@@ -9,8 +9,8 @@ use crate::jobs::Job;
 use crate::mount_info::MountInfo;
 use crate::outcome::Failure;
 use crate::outcome::{Exit, Result, say, tell, warn};
-use crate::target::{overview, within};
-use crate::upkeep::{cancel, rebuild, run_job, scrub_all, steer};
+use crate::target::{member_named, overview, within};
+use crate::upkeep::{cancel, rebuild, replacement, run_job, scrub_all, steer, upgrade};
 use crate::{daemon, demo, disks, jobs, manual, mount_table, paths, typed, view};
 use std::path::{Path, PathBuf};
 use vafs::{Options, Size, State};
@@ -50,16 +50,18 @@ pub fn run(command: Command) -> Result<Exit> {
         }
         Command::Rebuild { replace, with, wipe, force, job, target } => {
             let request = match replace.zip(with) {
-                Some((number, with)) => {
-                    typed::check_can_be_member(&with)?;
-                    let with = mount_table::resolve(&with)?;
-
-                    Request::Replace { number, with: with.into(), force, wipe }
-                }
+                Some((number, with)) => replacement(number, &with, force, wipe)?,
                 None => Request::Rebuild { force },
             };
-            return rebuild(&target, request, force, &job);
+            return rebuild(&target, Job::Rebuild, request, force, &job);
         }
+        Command::Replace { member, with, wipe, force, job, at, disks } => {
+            let target = Target { at, disks };
+            let number = member_named(&overview(&target)?.status, &member)?;
+            let request = replacement(number, &with, force, wipe.wipe)?;
+            return rebuild(&target, Job::Replace, request, force, &job);
+        }
+        Command::Upgrade(target) => upgrade(&target)?,
         Command::Scrub { dry_run, job, all: true, .. } => return scrub_all(dry_run, &job),
         Command::Scrub { dry_run, job, at, paths, .. } => {
             let (client, paths) = within(&at, &paths)?;
@@ -99,9 +101,19 @@ pub fn run(command: Command) -> Result<Exit> {
             vec![Request::Pause],
             "paused; `vafs resume` lets it go on",
         )?,
-        Command::Resume { limit, at } => {
-            let requests =
-                limit.map(|_| Request::Limit { bytes: limit }).into_iter().chain([Request::Resume]);
+        Command::Resume { limit, give_up: true, at } => {
+            return run_job(
+                &mounted(&at)?,
+                Job::Restripe,
+                Request::GiveUp,
+                &JobArgs { background: false, limit },
+            );
+        }
+        Command::Resume { limit, at, .. } => {
+            let requests = limit
+                .map(|_| Request::Limit { bytes: limit, kind: None })
+                .into_iter()
+                .chain([Request::Resume]);
             steer(&mounted(&at)?, requests.collect(), "running")?;
         }
         Command::Inspect { path, json, .. } if is_host_device(&path)? => {

@@ -21,11 +21,22 @@ const TEMPLATE: &str =
 #[derive(Clone, Copy, Debug)]
 pub enum Job {
     Rebuild,
+    Replace,
     Scrub,
     Add,
     Remove,
     Reshape,
     Restripe,
+}
+
+impl Job {
+    pub fn kind(self) -> JobKind {
+        match self {
+            Self::Rebuild | Self::Replace => JobKind::Rebuild,
+            Self::Scrub => JobKind::Scrub,
+            Self::Add | Self::Remove | Self::Reshape | Self::Restripe => JobKind::Restripe,
+        }
+    }
 }
 
 pub fn run(client: &Client, name: Job, request: Request, args: &JobArgs) -> Result<Exit> {
@@ -46,7 +57,7 @@ pub fn run_quietly(
     // A job that is already running keeps its limit, unless another is given.
     let running = client.overview()?.status.job;
     if args.limit.is_some() || running.is_none() {
-        client.call(Request::Limit { bytes: args.limit })?;
+        client.call(Request::Limit { bytes: args.limit, kind: Some(name.kind()) })?;
     }
 
     if let Reply::NothingToDo =
@@ -91,7 +102,7 @@ pub fn run_quietly(
 
 /// A rebuild or scrub that could not end because too many members are gone has met lost data.
 fn graded(client: &Client, name: Job, failure: Failure) -> Failure {
-    let has_failed = matches!(name, Job::Rebuild | Job::Scrub)
+    let has_failed = name.kind() != JobKind::Restripe
         && client.overview_within(GLANCE).is_ok_and(|it| it.status.state == State::Failed);
     Failure { exit: if has_failed { Exit::DataLost } else { failure.exit }, ..failure }
 }

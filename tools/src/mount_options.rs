@@ -139,6 +139,7 @@ impl Settings {
             "remount" => self.is_remount = true,
             "force" => self.options.force = true,
             "standby" => self.is_standby = true,
+            "discard" | "nodiscard" => self.options.discard = name == "discard",
             "relatime" => {}
             _ => match SWITCHES.iter().find(|(_, on, off)| name == *on || name == *off) {
                 Some(&(flag, on, _)) => self.flags.set(flag, name == on),

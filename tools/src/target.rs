@@ -7,10 +7,10 @@ use crate::mount_info::MountInfo;
 use crate::mount_table::{self, Mounted};
 use crate::outcome::{Failure, Result};
 use crate::{daemon, disks, paths, typed};
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
-use vafs::{Error, Fs, Options, Status};
+use vafs::{Error, Fs, MemberStatus, Options, Status};
 
 /// An array that a command acts on.
 pub enum Located {
@@ -47,6 +47,32 @@ pub fn overview(target: &Target) -> Result<Overview> {
 
 pub fn examine(disks: &[PathBuf]) -> Result<Status> {
     daemon::open_patiently(disks, || Fs::examine(disks, &Options::default()))
+}
+
+/// The number of the member that has this number, path or serial number.
+pub fn member_named(status: &Status, name: &OsStr) -> Result<u8> {
+    let (text, real) = (name.to_string_lossy(), mount_table::resolve(name.as_ref()).ok());
+    let tests: [&dyn Fn(&MemberStatus) -> bool; 3] = [
+        &|it| it.number.to_string() == text,
+        &|it| real.as_deref() == Some(it.path.as_ref()),
+        // The kernel's name for a disk has its maker and model in front of what is printed on it.
+        &|it| {
+            it.serial.as_ref().is_some_and(|serial| {
+                *serial == text || text.len() >= 6 && serial.ends_with(&*text)
+            })
+        },
+    ];
+    let mut matches =
+        tests.iter().map(|test| status.members.iter().filter(|it| test(it)).collect::<Vec<_>>());
+    match matches.find(|members| !members.is_empty()).as_deref() {
+        Some([member]) => Ok(member.number),
+        Some(_) => Err(Failure::new(format_args!(
+            "{name:?} fits several members; give the number that `vafs status` shows"
+        ))),
+        None => Err(Failure::new(format_args!(
+            "no member has the number, path or serial number {name:?}; `vafs status` lists them"
+        ))),
+    }
 }
 
 /// The array that some paths lie in, and those paths from its root. A path that is in no array is

@@ -9,13 +9,44 @@ use crate::devices::mount_words;
 use crate::jobs::Job;
 use crate::outcome::{Exit, Failure, Result, say, tell, warn};
 use crate::target::{Located, examine, locate};
-use crate::{daemon, jobs, mount_table, view};
+use crate::{daemon, jobs, mount_table, typed, view};
+use std::path::Path;
 use std::sync::Arc;
 use vafs::{Fs, JobKind, MemberState, Options, State};
 
-pub fn rebuild(target: &Target, request: Request, force: bool, job: &JobArgs) -> Result<Exit> {
+pub fn replacement(number: u8, with: &Path, force: bool, wipe: bool) -> Result<Request> {
+    typed::check_can_be_member(with)?;
+    Ok(Request::Replace { number, with: mount_table::resolve(with)?.into(), force, wipe })
+}
+
+pub fn upgrade(target: &Target) -> Result<()> {
+    let was_older = match locate(target)? {
+        Located::Mounted(client) => matches!(client.call(Request::Upgrade)?, Reply::Done),
+        Located::Disks(disks) => {
+            daemon::raise_file_limit();
+            let fs = daemon::open_patiently(&disks, || Fs::open(&disks, &Options::default()))?;
+            let upgraded = fs.upgrade();
+            fs.close().and(upgraded)?
+        }
+    };
+    say(match was_older {
+        true => {
+            "The array is upgraded, and older releases no longer mount it. Data keeps its old checksum until it is written again."
+        }
+        false => "Nothing to do: the array has the new checksum and labels.",
+    });
+    Ok(())
+}
+
+pub fn rebuild(
+    target: &Target,
+    name: Job,
+    request: Request,
+    force: bool,
+    job: &JobArgs,
+) -> Result<Exit> {
     let disks = match locate(target)? {
-        Located::Mounted(client) => return run_job(&client, Job::Rebuild, request, job),
+        Located::Mounted(client) => return run_job(&client, name, request, job),
         Located::Disks(_) if job.background => {
             return Err(Failure::usage(
                 "--background needs a mounted array, whose daemon then does the work",
@@ -27,7 +58,7 @@ pub fn rebuild(target: &Target, request: Request, force: bool, job: &JobArgs) ->
     let mut options = Options::default();
     options.force = force;
     options.finds_devices = crate::devices::array_id(&target.disks).is_some();
-    // A member that is being replaced is better not touched at all.
+    // A member that was failed by hand and is being replaced is better not touched at all.
     let open =
         if matches!(request, Request::Rebuild { .. }) { Fs::open_with_failed } else { Fs::open };
     let before = examine(&disks)?;
@@ -46,7 +77,7 @@ pub fn rebuild(target: &Target, request: Request, force: bool, job: &JobArgs) ->
         true => client
             .call(request)
             .and_then(|_| jobs::run(&client, Job::Rebuild, Request::Resume, job)),
-        false => run_job(&client, Job::Rebuild, request, job),
+        false => run_job(&client, name, request, job),
     };
     fs.close().map_err(Failure::from).and(exit)
 }
@@ -74,13 +105,25 @@ pub fn scrub_all(dry_run: bool, job: &JobArgs) -> Result<Exit> {
 
 /// Also says what fstab needs, if the list of members has changed.
 pub fn run_job(client: &Client, name: Job, request: Request, job: &JobArgs) -> Result<Exit> {
-    let before = mount_words(&client.overview()?.status);
+    let earlier = client.overview()?.status;
+    let before = mount_words(&earlier);
     // The members may have changed even if the job has stopped.
     let exit = jobs::run(client, name, request, job);
     let status = match client.overview() {
         Ok(overview) => overview.status,
         Err(failure) => return exit.and(Err(failure)),
     };
+    for (old, new) in earlier
+        .members
+        .iter()
+        .zip(&status.members)
+        .filter(|_| exit.is_ok() && name.kind() == JobKind::Rebuild)
+    {
+        let was_in_use = !matches!(old.state, MemberState::Failed | MemberState::Missing);
+        if was_in_use && old.path != new.path && new.replaces.is_none() {
+            say(format_args!("{} is no longer used, and can be taken out.", view::text(&old.path)));
+        }
+    }
     let disks = mount_words(&status);
     if disks != before {
         let is_leaving = status.members.iter().any(|member| member.leaving);
@@ -97,6 +140,9 @@ pub fn cancel(client: &Client) -> Result<()> {
     let status = client.overview()?.status;
     match (reply, &status.job) {
         (Reply::Cancelled(JobKind::Scrub), _) => say("The scrub is called off."),
+        (Reply::Cancelled(JobKind::Rebuild), _) => {
+            say("Called off: the old disk stays, and catches up on what it has missed.")
+        }
         (Reply::Cancelled(_), _) => say(format_args!(
             "Called off: it stays {}. A restripe takes back what had moved; `vafs status` shows it.",
             view::shape(&status)
@@ -113,11 +159,15 @@ pub fn cancel(client: &Client) -> Result<()> {
 }
 
 pub fn steer(client: &Client, requests: Vec<Request>, state: &str) -> Result<()> {
-    let Some(job) = client.overview()?.status.job else {
+    let status = client.overview()?.status;
+    // One that has stopped is tried again at once.
+    let stopped =
+        (status.restriping && requests.contains(&Request::Resume)).then_some(JobKind::Restripe);
+    let Some(kind) = status.job.map(|job| job.kind).or(stopped) else {
         say("No job is running.");
         return Ok(());
     };
     requests.into_iter().try_for_each(|request| client.call(request).map(drop))?;
-    say(format_args!("The {} is {state}.", job.kind));
+    say(format_args!("The {kind} is {state}."));
     Ok(())
 }

@@ -3,6 +3,7 @@
 use crate::pages::{PAGE_BYTES, Page};
 use std::ops::Deref;
 use std::sync::{Arc, LazyLock};
+use twox_hash::XxHash3_64;
 
 pub(crate) const BLOCK_BYTES: usize = PAGE_BYTES;
 pub(crate) const BLOCK: u64 = BLOCK_BYTES as u64;
@@ -32,10 +33,6 @@ impl Block {
     pub fn zeros() -> &'static Self {
         &ZEROS
     }
-
-    pub fn sum(&self) -> Sum {
-        Sum(crc_fast::crc64_nvme(self).max(2))
-    }
 }
 
 impl Deref for Block {
@@ -45,10 +42,43 @@ impl Deref for Block {
     }
 }
 
-/// What a block must be: its checksum, or one of two marks.
+/// Computes the checksums of one array.
 ///
-/// The checksum is CRC-64 and not CRC32C because many files (disk images, databases) hold blocks
-/// that end in their own CRC32C, and all versions of such a block share one CRC32C.
+/// They are XXH3, keyed by the array. Before its upgrade an array has CRC-64, under which all blocks
+/// that end in their own CRC-64 share one sum. A block keeps that until it is written again.
+#[derive(Clone, Copy)]
+pub(crate) struct Summer {
+    pub array: u128,
+    pub is_keyed: bool,
+}
+
+impl Summer {
+    pub fn digest(self, bytes: &[u8]) -> u64 {
+        match self.is_keyed {
+            true => XxHash3_64::oneshot_with_seed((self.array ^ self.array >> 64) as u64, bytes),
+            false => crc_fast::crc64_nvme(bytes),
+        }
+    }
+
+    /// This and the other kind. A reader takes either, since an upgrade may have passed it.
+    fn both(self) -> [Self; 2] {
+        [self, Self { is_keyed: !self.is_keyed, ..self }]
+    }
+
+    pub fn has_digest(self, bytes: &[u8], digest: u64) -> bool {
+        self.both().iter().any(|it| it.digest(bytes) == digest)
+    }
+
+    pub fn sum(self, block: &Block) -> Sum {
+        Sum(self.digest(block).max(2))
+    }
+
+    pub fn matches(self, block: &Block, sum: Sum) -> bool {
+        self.both().iter().any(|it| it.sum(block) == sum)
+    }
+}
+
+/// What a block must be: its checksum, or one of two marks.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Sum(pub u64);
 

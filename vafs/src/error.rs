@@ -18,6 +18,10 @@ pub enum Error {
     /// Too few good copies of something are left.
     #[error("inode {} is damaged beyond what the members present can repair", .0.0)]
     Lost(Id),
+    /// The same, but a member gave an I/O error for a copy. That may be readable later, so nothing
+    /// is given up for it.
+    #[error("inode {} needs sectors that the members cannot read", .0.0)]
+    Unreadable(Id),
     /// Changes have stopped, because they could not be made safe.
     #[error("{0}")]
     Halted(String),
@@ -70,6 +74,16 @@ impl Error {
     /// A member could not be asked for lack of something, so nothing is known of what it holds.
     pub(crate) fn is_shortage(&self) -> bool {
         matches!(self, Self::Member { source, .. } if is_shortage(source))
+    }
+
+    /// Something cannot be read, for good or for now.
+    pub(crate) fn is_damage(&self) -> bool {
+        matches!(self, Self::Lost(_) | Self::Unreadable(_))
+    }
+
+    /// The error for something that has too few good copies.
+    pub(crate) fn damage(id: Id, has_erred: bool) -> Self {
+        if has_erred { Self::Unreadable(id) } else { Self::Lost(id) }
     }
 
     pub(crate) fn is(&self, errno: Errno) -> bool {
@@ -131,6 +145,11 @@ pub(crate) fn is_refusal(error: &io::Error) -> bool {
     const BARS: [Errno; 6] =
         [Errno::ACCESS, Errno::BUSY, Errno::OPNOTSUPP, Errno::PERM, Errno::TXTBSY, Errno::XDEV];
     has_errno(error, &LIMITS) || has_errno(error, &BARS)
+}
+
+/// What a bad sector causes: by itself, or in the metadata of a member's filesystem.
+pub(crate) fn is_unreadable(error: &io::Error) -> bool {
+    has_errno(error, &[Errno::IO, Errno::NODATA, Errno::UCLEAN, Errno::BADMSG])
 }
 
 /// Turns a refusal into `None`.

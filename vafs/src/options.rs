@@ -24,6 +24,9 @@ pub struct Shape {
     /// the format with files of a few hundred KiB.
     #[doc(hidden)]
     pub miniature: bool,
+    /// Makes the array as releases before `vafs upgrade` did, for tests of that.
+    #[doc(hidden)]
+    pub unupgraded: bool,
 }
 
 impl Shape {
@@ -68,8 +71,13 @@ pub struct Options {
     pub keep_partial: bool,
     /// Have [`salvage`](crate::salvage) copy only the present tree.
     pub skip_snapshots: bool,
-    /// How long a member may take over one call before it is failed.
+    /// How long a member may take over one write before it is failed. A read may take ten times as
+    /// long, and so may any call on a member that the array cannot do without.
     pub deadline: Duration,
+    /// Tell bare devices, in the background, which of their blocks are free.
+    pub discard: bool,
+    /// Also read what is left of members that cannot be mounted.
+    pub(crate) reads_remains: bool,
     /// For a shared array: how long other hosts wait before they take over from this one. It stops by
     /// itself when it has not been able to renew its lease for two thirds of that.
     pub lease_term: Duration,
@@ -99,6 +107,8 @@ impl Default for Options {
             keep_partial: false,
             skip_snapshots: false,
             deadline: Duration::from_secs(30),
+            discard: true,
+            reads_remains: false,
             lease_term: Duration::from_secs(15),
             lease: None,
             listener: None,

@@ -201,6 +201,9 @@ pub struct Status {
     pub old_layout_bytes: u64,
     /// Whether a restripe has begun and not ended.
     pub restriping: bool,
+    /// Whether `upgrade` has something to give it.
+    #[serde(default)]
+    pub upgradable: bool,
     /// Each member, by number.
     pub members: Vec<MemberStatus>,
     /// The blinks cache since the array was opened.
@@ -250,6 +253,12 @@ pub struct MemberStatus {
     pub state: MemberState,
     /// Whether it is being emptied by `remove`.
     pub leaving: bool,
+    /// Its serial number, if it is a device that has one.
+    #[serde(default)]
+    pub serial: Option<String>,
+    /// Its old disk, for as long as that serves after a `replace`.
+    #[serde(default)]
+    pub replaces: Option<String>,
     /// The blocks, headers, records and names that were found wrong on it.
     pub checksum_errors: u64,
     /// The calls that it failed.

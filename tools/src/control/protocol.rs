@@ -48,9 +48,13 @@ pub enum Request {
     Cancel,
     Pause,
     Resume,
+    /// Without a kind, it is for the job that runs.
     Limit {
         bytes: Option<u64>,
+        kind: Option<JobKind>,
     },
+    GiveUp,
+    Upgrade,
     Inspect {
         path: OsString,
     },

@@ -84,7 +84,12 @@ impl Server {
             }
             Request::Pause => fs.pause(),
             Request::Resume => fs.resume(),
-            Request::Limit { bytes } => fs.limit(bytes),
+            Request::Limit { bytes, kind: None } => fs.limit(bytes),
+            Request::Limit { bytes, kind: Some(kind) } => fs.limit_job(kind, bytes),
+            Request::GiveUp => fs.give_up_unreadable()?,
+            Request::Upgrade => {
+                return Ok(if fs.upgrade()? { Reply::Done } else { Reply::NothingToDo });
+            }
             Request::Inspect { path } => return Ok(Reply::Inspection(fs.inspect(path.as_ref())?)),
             Request::InspectDevice { path } => {
                 return Ok(Reply::DeviceMap(fs.inspect_device(path.as_ref())?));

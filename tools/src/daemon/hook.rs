@@ -130,7 +130,9 @@ impl Program {
             .env("VAFS_MEMBER", member);
         command.env_remove(super::detach::DETACHED).env_remove("NOTIFY_SOCKET");
         // Its output must not hold open the pipes of whoever started the daemon.
-        command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).spawn()
+        super::process::spawn_ordinary(
+            command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()),
+        )
     }
 }
 

@@ -55,6 +55,7 @@ pub fn mount(args: &MountArgs, may_create: bool) -> Result<Exit> {
     }
     allocator::tune();
     raise_file_limit();
+    process::withstand_low_memory();
     process::abort_on_panic();
     detach::start_pulse();
     let (waker, wakes) = channel();

@@ -2,12 +2,13 @@
 
 use super::detach::{self, is_detached};
 use crate::outcome::{Failure, Result};
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use rustix::process::{Resource, Rlimit, configure_io_flusher_behavior, getrlimit, setrlimit};
 use std::fs::File;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::path::{Path, PathBuf};
+use std::process::{Child, Command};
 use tracing_subscriber::prelude::*;
 
 /// Whether stderr is a stream to systemd's journal.
@@ -20,6 +21,22 @@ fn has_journal() -> bool {
 pub fn raise_file_limit() {
     let limit = getrlimit(Resource::Nofile);
     _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
+}
+
+/// The kernel frees memory by writing dirty pages through the daemon. So the daemon must not wait for
+/// that when it needs memory itself, nor be killed for it. Both take `CAP_SYS_RESOURCE`, and threads that
+/// start later inherit them.
+pub fn withstand_low_memory() {
+    _ = configure_io_flusher_behavior(true);
+    _ = std::fs::write("/proc/self/oom_score_adj", "-1000");
+}
+
+/// Starts a program without those privileges. The calling thread gives up the first of them.
+pub fn spawn_ordinary(command: &mut Command) -> std::io::Result<Child> {
+    _ = configure_io_flusher_behavior(false);
+    let child = command.spawn()?;
+    _ = std::fs::write(format!("/proc/{}/oom_score_adj", child.id()), "0");
+    Ok(child)
 }
 
 pub fn abort_on_panic() {

@@ -65,6 +65,15 @@ pub fn status(overview: &Overview, earlier: Option<(&Status, f64)>) -> String {
             .restriping
             .then(|| ("old layout", format!("about {}", Size(status.old_layout_bytes)))),
     );
+    let replaced = status.members.iter().filter_map(|it| Some((it.number, it.replaces.as_ref()?)));
+    facts.extend(
+        replaced.map(|(number, old)| {
+            ("old disk", format!("{} still serves member {number}", text(old)))
+        }),
+    );
+    facts.extend(status.upgradable.then(|| {
+        ("format", "older; `vafs upgrade` gives it a stronger checksum and more labels".into())
+    }));
     facts.push(("last scrub", status.last_scrub.map_or("never".into(), date)));
     facts.extend(
         status
@@ -163,13 +172,11 @@ _ if status.owner.is_some() && overview.mounted_at.is_none() => "ask its owner, 
         }
         _ if !down.is_empty() && overview.mounted_at.is_some() && status.read_only.is_some() => {
             "unmount, and mount again with all members; if the absent ones are dead, mount with \
-             --force and `vafs rebuild --replace N --with DISK`"
+             --force and `vafs replace N DISK`"
                 .into()
         }
         (_, Some(MemberStatus { number, .. })) => {
-            format!(
-                "`vafs rebuild{disks}` if member {number} works, or else `vafs rebuild{disks} --replace {number} --with DISK`"
-            )
+            format!( "`vafs rebuild{disks}` if member {number} works, or else `vafs replace {number} NEW{disks}`" )
         }
         (Some(job), None) => format!("let the {} end; `vafs status --watch` follows it", job.kind),
         (None, None) if !down.is_empty() => format!("`vafs rebuild{disks}`"),
@@ -180,9 +187,7 @@ _ if status.owner.is_some() && overview.mounted_at.is_none() => "ask its owner, 
 "let the rollback or receive end; if it has stopped for room, free some on the members or \
              `vafs add` a disk".into()
 }
-(None, None) if !status.damaged.is_empty() => {
-            "restore or delete the damaged files, then `vafs scrub`".into()
-        }
+(None, None) if !status.damaged.is_empty() => { "`vafs scrub`, since bad sectors may read again; restore or delete the files that stay damaged".into() }
         (None, None) if status.restriping => {
             "free some space, so that the restripe can go on; `vafs cancel` calls off a remove or a reshape".into() }
 (None, None) if status.warnings.iter().any(|it| it.contains("policy")) => "see to the warning about a policy".into(),

@@ -47,7 +47,8 @@ pub fn record(bytes: &[u8]) {
 /// Parses a header, with its xattrs.
 pub fn header(bytes: &[u8]) {
     for header in both(b"vafH", &[0; 16], bytes).iter().filter_map(|it| Header::decode(it, 0)) {
-        assert_eq!(Header::decode(&header.encode(0), 0), Some(header));
+        let summer = crate::block::Summer { array: 0, is_keyed: true };
+        assert_eq!(Header::decode(&header.encode(summer), 0), Some(header));
     }
 }
 

@@ -4,7 +4,7 @@ use super::annex::Annex;
 use super::node::Pointer;
 use super::record::Record;
 use super::wire::{Reader, Writer, envelope_len, require};
-use crate::block::BLOCK_BYTES;
+use crate::block::{BLOCK_BYTES, Summer};
 use crate::types::{Id, Time};
 use rangemap::RangeSet;
 use std::collections::BTreeMap;
@@ -112,9 +112,9 @@ impl Header {
 
     /// A scrub cuts a stuffed subfile to the length that its own version would give the header, in
     /// place. So without a feature no later version may make a header longer.
-    pub fn encode(&self, array: u128) -> Vec<u8> {
+    pub fn encode(&self, summer: Summer) -> Vec<u8> {
         let mut out = Writer::default();
-        self.record.write_with_birth(out.raw(&array.to_le_bytes()), self.birth);
+        self.record.write_with_birth(out.raw(&summer.array.to_le_bytes()), self.birth);
         out.optional(self.place.as_ref(), |out, place| {
             out.number(place.parent.0).bytes(&place.name);
         });
@@ -124,11 +124,12 @@ impl Header {
             Body::Striped(root) => root.write(out.number(1_u8)),
         }
         self.annex.write(&mut out);
-        out.enveloped(MAGIC)
+        out.enveloped_with(MAGIC, |bytes| summer.digest(bytes))
     }
 
     pub fn decode(bytes: &[u8], array: u128) -> Option<Self> {
-        let mut from = Reader::open(MAGIC, bytes)?;
+        let summer = Summer { array, is_keyed: true };
+        let mut from = Reader::open_with(MAGIC, bytes, |bytes, sum| summer.has_digest(bytes, sum))?;
         require(from.array()? == array.to_le_bytes())?;
         let (record, birth) = Record::read_with_birth(&mut from)?;
         let place =
@@ -159,6 +160,7 @@ mod tests {
 
     #[test]
     fn birth_time_and_nodump_leave_a_header_as_long_as_an_older_scrub_expects() {
+        let summer = Summer { array: 7, is_keyed: false };
         let time = |seconds| Time { seconds, nanos: 5 };
         for kind in (0..16).filter_map(Kind::from_number) {
             for birth in [time(1_700_000_000), time(1_800_000_000)] {
@@ -172,12 +174,12 @@ mod tests {
                     birth: Some(birth),
                     annex: Annex::default(),
                 };
-                let bytes = header.encode(7);
+                let bytes = header.encode(summer);
                 header = Header::decode(&bytes, 7).unwrap();
                 assert_eq!(header.birth.take(), Some(birth));
                 // What a reader makes of it that knows neither.
                 (header.record.attr.flags, header.record.attr.atime) = (InodeFlags::empty(), birth);
-                assert_eq!(header.encode(7).len(), bytes.len(), "{kind:?}");
+                assert_eq!(header.encode(summer).len(), bytes.len(), "{kind:?}");
             }
         }
     }

@@ -65,6 +65,18 @@ pub struct Superblock {
     pub balances: Balances,
     /// Covers every object whose record says that it is unaligned.
     pub unaligned: RangeSet<u64>,
+    /// The members that took no changes when the log's nonce was drawn, and so have none of its frames.
+    pub log_outsiders: Slots,
+    pub predecessors: BTreeMap<Slot, Predecessor>,
+}
+
+/// A disk that is being replaced. It is read, and never written.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Predecessor {
+    /// What it would be if it were taken back: out, with all that it has missed since.
+    pub member: Member,
+    /// It had everything, and its successor has had every change since.
+    pub covers: bool,
 }
 
 /// Which inode numbers in subfile links are those of the filesystem that a member lies on now.
@@ -82,6 +94,7 @@ pub struct Origin {
 pub struct Features {
     pub compatible: u64,
     pub read_only: u64,
+    pub incompatible: u64,
 }
 
 impl Features {
@@ -93,13 +106,23 @@ impl Features {
     pub const VOLUMES: u64 = 4;
     /// Read-only: a directory has a policy, or once had.
     pub const POLICIES: u64 = 8;
+    /// Read-only: a member has a substitute for a subfile, or once had.
+    pub const SUBSTITUTES: u64 = 16;
+    /// Incompatible: checksums may be keyed, and devices have twins.
+    pub const UPGRADED: u64 = 1;
+
+    pub fn is_upgraded(self) -> bool {
+        self.incompatible & Self::UPGRADED != 0
+    }
 
     pub fn has(self, read_only: u64) -> bool {
         self.read_only & read_only != 0
     }
 
     pub fn allow_writing(self) -> bool {
-        self.read_only & !(Self::PROTECTION | Self::SNAPSHOTS | Self::VOLUMES | Self::POLICIES) == 0
+        let known =
+            Self::PROTECTION | Self::SNAPSHOTS | Self::VOLUMES | Self::POLICIES | Self::SUBSTITUTES;
+        self.read_only & !known == 0
     }
 }
 
@@ -192,6 +215,17 @@ impl Superblock {
         self.members.iter().filter(|(_, member)| wanted(member)).map(|(&slot, _)| slot).collect()
     }
 
+    /// Begins an empty log, for the members that take changes now.
+    pub fn begin_log(&mut self, nonce: u64) {
+        self.log_nonce = nonce;
+        self.log_outsiders = self.slots(|member| !member.is_admitted());
+    }
+
+    /// Notes that a member lacks a change which its predecessor has not had either.
+    pub fn uncover(&mut self, slot: Slot) {
+        self.predecessors.entry(slot).and_modify(|it| it.covers = false);
+    }
+
     /// About what all objects take on so many members together, with their policies.
     pub fn raw_bytes(&self, members: usize, parity: usize) -> u64 {
         let more = |(policy, usage): (&Policy, &Usage)| {
@@ -219,7 +253,7 @@ impl Superblock {
     pub fn encode(&self, slot: Slot) -> Vec<u8> {
         let mut out = Writer::default();
         let sizing = self.sizing;
-        out.number(FORMAT_VERSION).number(0_u8);
+        out.number(FORMAT_VERSION).number(self.features.incompatible);
         out.number(self.features.read_only).number(self.features.compatible);
         out.raw(&self.array.to_le_bytes()).number(slot.0).number(self.epoch).number(self.settled);
         let Sizing { chunk_blocks, turn_groups, segment_blocks, fanout, stuffed_bytes, log_blocks } =
@@ -237,13 +271,7 @@ impl Superblock {
             out.signed(event.time).bytes(event.kind.as_bytes());
             out.number(event.member.unwrap_or(0)).bytes(event.message.as_bytes());
         });
-        out.list(&self.members, |out, (slot, member)| {
-            out.number(slot.0).word(member.identity).bytes(member.path.as_os_str().as_bytes());
-            out.number(member.was_mount_point).number(member.standing as u8).number(member.leaving);
-            out.ranges(&member.missed).number(member.since).number(member.left_epoch);
-            write_cursor(out, member.partial);
-            out.number(member.checksum_errors).number(member.io_errors);
-        });
+        out.list(&self.members, |out, (slot, member)| write_member(out.number(slot.0), member));
         out.list(&self.sizes_bytes, |out, (slot, &bytes)| _ = out.number(slot.0).number(bytes));
         out.list(&self.origins, |out, (slot, origin)| {
             out.number(slot.0).word(origin.fingerprint).number(origin.since);
@@ -256,16 +284,21 @@ impl Superblock {
             _ = out.number(slot.0).bytes(serial.as_bytes())
         });
         out.list(&self.sequences, |out, (slot, &sequence)| _ = out.number(slot.0).number(sequence));
+        out.number(self.log_outsiders.0).list(&self.predecessors, |out, (slot, it)| {
+            write_member(out.number(slot.0).number(it.covers), &it.member);
+        });
         out.enveloped(MAGIC)
     }
 
     pub fn decode(bytes: &[u8]) -> Option<SuperblockCopy> {
         let mut from = Reader::open(MAGIC, bytes)?;
         let version = from.number()?;
-        if version != FORMAT_VERSION || from.number::<u64>()? != 0 {
+        let incompatible = if version == FORMAT_VERSION { from.number()? } else { u64::MAX };
+        if incompatible & !Features::UPGRADED != 0 {
             return Some(SuperblockCopy::Unknown { version });
         }
-        let features = Features { read_only: from.number()?, compatible: from.number()? };
+        let features =
+            Features { incompatible, read_only: from.number()?, compatible: from.number()? };
         let array = u128::from_le_bytes(from.array()?);
         let slot = from.slot()?;
         let mut superblock = Box::new(Self {
@@ -298,6 +331,8 @@ impl Superblock {
             unaligned: RangeSet::new(),
             serials: BTreeMap::new(),
             sequences: BTreeMap::new(),
+            log_outsiders: Slots::NONE,
+            predecessors: BTreeMap::new(),
         });
         superblock.usage.kept_bytes = from.added(Reader::signed)?;
         superblock.balances = from.added(Balances::read)?;
@@ -306,6 +341,8 @@ impl Superblock {
             from.added(|from| from.list(|from| Some((from.slot()?, from.text()?))))?;
         superblock.sequences =
             from.added(|from| from.list(|from| Some((from.slot()?, from.number()?))))?;
+        superblock.log_outsiders = from.added(Reader::slots)?;
+        superblock.predecessors = from.added(|from| from.list(read_predecessor))?;
         require(superblock.weakest_parity <= superblock.parity)?;
         require(usize::from(superblock.parity) < superblock.slots(|member| !member.leaving).len())?;
         superblock.members.contains_key(&slot).then_some(SuperblockCopy::Known { slot, superblock })
@@ -345,6 +382,18 @@ fn read_event(from: &mut Reader<'_>) -> Option<Event> {
     let kind = from.text()?;
     let member = from.number()?;
     Some(Event { time, kind, member: (member != 0).then_some(member), message: from.text()? })
+}
+
+fn read_predecessor(from: &mut Reader<'_>) -> Option<(Slot, Predecessor)> {
+    Some((from.slot()?, Predecessor { covers: from.flag()?, member: read_member(from)? }))
+}
+
+fn write_member(out: &mut Writer, member: &Member) {
+    out.word(member.identity).bytes(member.path.as_os_str().as_bytes());
+    out.number(member.was_mount_point).number(member.standing as u8).number(member.leaving);
+    out.ranges(&member.missed).number(member.since).number(member.left_epoch);
+    write_cursor(out, member.partial);
+    out.number(member.checksum_errors).number(member.io_errors);
 }
 
 fn read_member(from: &mut Reader<'_>) -> Option<Member> {

@@ -82,10 +82,14 @@ impl Writer {
 
     /// Wraps what was written: magic, total length, the bytes, and a CRC-64 of all that.
     pub fn enveloped(&self, magic: &[u8; 4]) -> Vec<u8> {
+        self.enveloped_with(magic, crc_fast::crc64_nvme)
+    }
+
+    pub fn enveloped_with(&self, magic: &[u8; 4], digest: impl Fn(&[u8]) -> u64) -> Vec<u8> {
         let len = self.0.len() + ENVELOPE_BYTES;
         let mut out = Self(Vec::with_capacity(len));
         out.raw(magic).raw(&(len as u32).to_le_bytes()).raw(&self.0);
-        out.word(crc_fast::crc64_nvme(&out.0));
+        out.word(digest(&out.0));
         out.0
     }
 }
@@ -101,8 +105,16 @@ pub struct Reader<'a>(pub &'a [u8]);
 impl<'a> Reader<'a> {
     /// The contents of the envelope at the start of `bytes`, if it is intact.
     pub fn open(magic: &[u8; 4], bytes: &'a [u8]) -> Option<Self> {
+        Self::open_with(magic, bytes, |covered, sum| crc_fast::crc64_nvme(covered) == sum)
+    }
+
+    pub fn open_with(
+        magic: &[u8; 4],
+        bytes: &'a [u8],
+        has_digest: impl Fn(&[u8], u64) -> bool,
+    ) -> Option<Self> {
         let (covered, sum) = bytes.get(..envelope_len(magic, bytes)?)?.split_last_chunk()?;
-        require(crc_fast::crc64_nvme(covered) == u64::from_le_bytes(*sum))?;
+        require(has_digest(covered, u64::from_le_bytes(*sum)))?;
         covered.get(8..).map(Self)
     }
 

@@ -49,7 +49,7 @@ impl<'a> LockSet<'a> {
             (false, false) => Ok(()),
             (true, true) => match self.get(id).listing() {
                 Ok(listing) => require(listing.is_empty(), Errno::NOTEMPTY),
-                // A directory that cannot be read must not stay for ever.
+                // A directory that is lost must not stay for ever. One that is unreadable may have files.
                 Err(Error::Lost(_)) => Ok(()),
                 Err(error) => Err(error),
             },

@@ -84,6 +84,10 @@ impl Fs {
         let is_anchor =
             |&(id, kind): &(Id, Kind)| kind == Kind::Directory && self.array.is_anchor(id);
         require(!target.iter().chain([&source]).any(is_anchor), Errno::BUSY)?;
+        // A directory's header says where it is, and one that becomes readable must not be wrong.
+        for (id, _) in swapped.into_iter().chain([source]).filter(|it| it.1 == Kind::Directory) {
+            require(!lock_set.get(id).is_unreadable, Errno::IO)?;
+        }
         lock_set.check_unprotected(dir, source.0)?;
         match target {
             Some((id, _)) => lock_set.check_unprotected(to_dir, id)?,

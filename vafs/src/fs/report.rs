@@ -73,6 +73,7 @@ impl Fs {
             free_bytes: capacity.free_bytes,
             old_layout_bytes: superblock.restripe.map_or(0, left),
             restriping: superblock.restripe.is_some(),
+            upgradable: !members.is_upgraded(),
             members: superblock
                 .members
                 .iter()
@@ -99,7 +100,7 @@ impl Fs {
 
     fn member_status(&self, slot: Slot, member: &Member, job: Option<&JobStatus>) -> MemberStatus {
         let members = &self.array.members;
-        let meter = &members.meters[slot.index()];
+        let (meter, superblock) = (&members.meters[slot.index()], members.superblock());
         let is_attached = members.attached().has(slot);
         let space = members.space_of(slot).filter(|_| is_attached).unwrap_or_default();
         let state = match (member.standing, job.map(|job| job.kind)) {
@@ -117,6 +118,11 @@ impl Fs {
             path: member.path.to_string_lossy().into_owned(),
             state,
             leaving: member.leaving,
+            serial: superblock.serials.get(&slot).filter(|it| !it.is_empty()).cloned(),
+            replaces: superblock
+                .predecessors
+                .get(&slot)
+                .map(|it| it.member.path.to_string_lossy().into_owned()),
             checksum_errors: meter.checksum_errors.load(Relaxed),
             io_errors: meter.io_errors.load(Relaxed),
             total_bytes: space.total_bytes,
@@ -136,6 +142,14 @@ impl Fs {
         for disk in members.disks(members.attached() - members.unlisted()) {
             let slot = disk.stamp.slot;
             by_drive.entry(disk.drive()).or_default().push(slot.number().to_string());
+            warnings.extend(
+                disk.warning
+                    .as_ref()
+                    .map(|why| format!("{slot} ({:?}) {why}", disk.location().path)),
+            );
+            if !disk.substitutes.is_empty() {
+                warnings.push(format!("bad sectors hide some subfiles of {slot}, which has others in their place; replace its disk soon"));
+            }
             if disk.lag.is_reported() {
                 warnings.push(format!("{slot} is far slower than the others; check its disk"));
             }
@@ -149,6 +163,14 @@ impl Fs {
         for numbers in by_drive.into_values().filter(|numbers| numbers.len() > 1) {
             let numbers = numbers.join(", ");
             warnings.push(format!("members {numbers} share one device, and will fail together"));
+        }
+        for (slot, old) in
+            members.superblock().predecessors.iter().filter(|_| !members.damaged().is_empty())
+        {
+            warnings.push(format!(
+        "the old disk of {slot} ({:?}) may have the last copy of a damaged file, and stays in use until none is listed",
+        old.member.path
+    ));
         }
         if self.array.has_damage_kept_unaligned() {
             warnings.push("damage keeps some files from their policy; see `vafs scrub`".into());

@@ -25,7 +25,8 @@ impl Fs {
         self.array.members.watch_path(&std::path::absolute(path).unwrap_or_else(|_| path.into()));
     }
 
-    /// Starts to rebuild a member on an empty directory or a blank device. `force` allows one that seems too small.
+    /// Starts to copy a member to an empty directory or a blank device. Its old disk serves until the end, and
+    /// parity stands in where that cannot be read. `force` allows one that seems too small.
     pub fn replace(&self, number: u8, with: &Path, force: bool) -> Result<()> {
         self.change_members(|| self.membership.replace(number, with, force, false))
     }
@@ -62,6 +63,17 @@ impl Fs {
         self.change_members(|| self.membership.reshape(parity))
     }
 
+    /// Lets the restripe that is under way give up the blocks that the members cannot read.
+    pub fn give_up_unreadable(&self) -> Result<()> {
+        self.start_job(|| self.jobs.give_up_unreadable())
+    }
+
+    /// Gives an older array keyed checksums and its devices more labels, after which older releases cannot
+    /// open it. Returns false if it had them.
+    pub fn upgrade(&self) -> Result<bool> {
+        self.membership.upgrade()
+    }
+
     fn change_members<T>(&self, start: impl FnOnce() -> Result<T>) -> Result<T> {
         self.start_job(start).inspect(|_| self.jobs.ignore_alignment())
     }
@@ -78,8 +90,8 @@ impl Fs {
         self.jobs.wait()
     }
 
-    /// Calls off a scrub, a `remove` or a `reshape`, and says which kind of job that was. The member
-    /// stays, or the old parity does, and a restripe takes back what had moved already.
+    /// Calls off a scrub, a `replace`, a `remove` or a `reshape`, and says which kind of job that was. The
+    /// old disk stays, or the old parity does, and a restripe takes back what had moved already.
     pub fn cancel(&self) -> Result<Option<JobKind>> {
         self.jobs.cancel(&self.membership)
     }
@@ -94,9 +106,16 @@ impl Fs {
         self.jobs.pause(false);
     }
 
-    /// Limits how many bytes jobs go through in a second.
+    /// Limits how many bytes jobs go through in a second. A rebuild only keeps to a limit that was set while
+    /// it ran, or just before.
     pub fn limit(&self, bytes: Option<u64>) {
-        self.jobs.limit(bytes);
+        self.jobs.limit(bytes, None);
+    }
+
+    /// The same for a job that is about to be asked for, whichever runs now.
+    #[doc(hidden)]
+    pub fn limit_job(&self, kind: JobKind, bytes: Option<u64>) {
+        self.jobs.limit(bytes, Some(kind));
     }
 
     /// Does now what the threads would: looks for members that have returned, and does one step

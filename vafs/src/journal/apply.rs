@@ -9,7 +9,7 @@ use crate::members::home::SHELF_IDS;
 use crate::members::{Disk, Lane, Stored, caching_for};
 use crate::ranges::runs;
 use crate::types::{Id, Slot};
-use member_fs::{Caching, Handle};
+use member_fs::Handle;
 use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
@@ -63,7 +63,7 @@ impl Journal {
         let trims = !self.has_sealed();
         let placed = self.members.each(self.members.admitted(), Lane::Write, move |disk| {
             let place = |(record, change): &(Record, Arc<Change>)| {
-                disk.store(|| place(disk, record, change, trims))
+                disk.store(record.attr.id, || place(disk, record, change, trims))
             };
             own.iter().map(place).collect::<io::Result<Vec<Placed>>>()
         });
@@ -83,7 +83,9 @@ impl Journal {
                 for ((record, link), file) in records.iter().zip(files) {
                     let bytes = record.encode(link, disk.stamp);
                     let stored = match file {
-                        Ok((file, _)) => disk.store(|| disk.io()?.set_record(&file, &bytes))?,
+                        Ok((file, _)) => {
+                            disk.store(record.attr.id, || disk.io()?.set_record(&file, &bytes))?
+                        }
                         Err(obstacle) => Err(obstacle),
                     };
                     short.extend(stored.err().map(|obstacle| (record.attr.id, obstacle)));
@@ -105,6 +107,8 @@ fn place(disk: &Disk, record: &Record, change: &Change, trims: bool) -> io::Resu
     let slot = disk.stamp.slot;
     let file = disk.writable_subfile(record.attr.id)?;
     hint_kept(disk, &file, change)?;
+    // A record that cannot be read cannot be replaced either, and later is too late for a substitute.
+    disk.io()?.record(&file)?;
     let stat = disk.io()?.stat(&file)?;
     let mut len_bytes = stat.len_bytes;
     for fact in change.spaces.iter().filter(|fact| fact.members.has(slot)) {
@@ -126,12 +130,13 @@ fn place(disk: &Disk, record: &Record, change: &Change, trims: bool) -> io::Resu
         .iter()
         .filter_map(|(&row, copies)| Some((row, &copies.iter().find(|copy| copy.0.has(slot))?.1)));
     for (row, run) in runs(own) {
+        disk.meter.slow_places.forget(record.attr.id, row..row + run.len() as u64);
         write_blocks(disk, &file, row, run.into_iter())?;
     }
     if let Some(header) = &change.header {
         let bytes = if record.homes.has(slot) { &header.bytes[..] } else { &[] };
         if !bytes.is_empty() {
-            disk.write(&file, 0, [bytes], Caching::Keep)?;
+            disk.write_header(record.attr.id, &file, bytes)?;
         }
         let limit = (header.end_row * BLOCK).max(bytes.len() as u64);
         if trims && len_bytes > limit {

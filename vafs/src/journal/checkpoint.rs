@@ -76,6 +76,9 @@ impl Shortfall {
             }
             member.missed.extend(ids.iter().cloned());
             member.partial = Default::default();
+            if self.lack_data.has(*slot) {
+                superblock.uncover(*slot);
+            }
         }
     }
 
@@ -135,14 +138,25 @@ impl Journal {
                 shortfall.mark(superblock);
                 // Among them are those that a crash left unborn, of which a member may have streams.
                 let passed = Some(superblock.next_id..log.next_id).filter(|it| !it.is_empty());
-                for member in superblock.members.values_mut().filter(|member| !member.is_admitted())
+                let old = superblock.predecessors.values_mut().map(|it| &mut it.member);
+                for member in superblock
+                    .members
+                    .values_mut()
+                    .chain(old)
+                    .filter(|member| !member.is_admitted())
                 {
                     member.missed.extend(essential.iter().cloned().chain(passed.clone()));
+                }
+                if !essential.is_empty() {
+                    superblock
+                        .slots(|member| !member.is_admitted())
+                        .iter()
+                        .for_each(|slot| superblock.uncover(slot));
                 }
                 superblock.checkpoint = log.last_commit;
                 superblock.next_id = log.next_id;
                 superblock.usage = log.usage;
-                superblock.log_nonce = members.random();
+                superblock.begin_log(members.random());
                 superblock.orphans = log.orphans.clone();
                 superblock.balances = log.balances.clone();
                 superblock.unaligned = log.unaligned.clone();

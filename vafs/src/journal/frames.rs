@@ -7,11 +7,11 @@ use crate::block::{BLOCK, Block};
 use crate::coder::{self, first_columns};
 use crate::error::Result;
 use crate::format::entry::{ShareSum, Spread, sum_of};
-use crate::members::{Lane, Members};
-use crate::types::{Slot, Slots};
+use crate::members::{Disk, Effort, Lane, Members};
+use crate::types::{Id, Slot, Slots};
 use member_fs::Caching;
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::io;
 
 /// Up to here, waking more members costs more than writing copies does.
 const MAX_COPIED_BLOCKS: usize = 16;
@@ -34,8 +34,7 @@ pub fn plan(members: &Members, position: u64, commit: u64, entry: &[Block]) -> S
     Spread { nonce, position, commit, participants, needed, entry_blocks, entry_sum }
 }
 
-/// Makes the frames of an entry durable on `slots`.
-pub fn write(members: &Members, spread: Spread, entry: &[Block], slots: Slots) -> Result<()> {
+fn shares_of(spread: Spread, entry: &[Block]) -> BTreeMap<Slot, Vec<Block>> {
     let width = spread.participants.len().max(spread.needed);
     let mut shares = vec![Vec::with_capacity(spread.share_blocks()); width];
     for group in entry.chunks(spread.needed) {
@@ -46,8 +45,12 @@ pub fn write(members: &Members, spread: Spread, entry: &[Block], slots: Slots) -
             share.push(block.clone());
         }
     }
-    let shares: Arc<BTreeMap<Slot, Vec<Block>>> =
-        Arc::new(spread.participants.iter().zip(shares).collect());
+    spread.participants.iter().zip(shares).collect()
+}
+
+/// Makes the frames of an entry durable on `slots`.
+pub fn write(members: &Members, spread: Spread, entry: &[Block], slots: Slots) -> Result<()> {
+    let shares = shares_of(spread, entry);
     members.overwrite_each(slots & spread.participants, move |disk| {
         let share = &shares[&disk.stamp.slot];
         let head = spread.encode(disk.stamp.slot, ShareSum::of(share));
@@ -58,74 +61,136 @@ pub fn write(members: &Members, spread: Spread, entry: &[Block], slots: Slots) -
     })
 }
 
-/// The intact frames of one entry.
+/// A member's share of an entry, without the blocks that are unreadable.
+type Share = Vec<Option<Block>>;
+
+/// What the members have of one entry.
 pub struct Found {
     pub spread: Spread,
-    shares: BTreeMap<Slot, Vec<Block>>,
+    /// The intact frames.
+    shares: BTreeMap<Slot, Share>,
+    /// Those with bad sectors. Nothing vouches for the rest of them until the entry is whole.
+    scraps: BTreeMap<Slot, Share>,
+    sums: BTreeMap<Slot, ShareSum>,
 }
 
-/// The entries that have frames at a position, latest first. There are several if a commit was
-/// cut short and another took its place.
-pub fn read(members: &Members, position: u64) -> Result<Vec<Found>> {
+/// What lies at one position of the members' logs.
+pub struct Frames {
+    /// Latest first. There are several if a commit was cut short and another took its place.
+    pub entries: Vec<Found>,
+    /// The members that may have any frame there.
+    pub unreadable: Slots,
+}
+
+enum Frame {
+    None,
+    Unreadable,
+    Some(Spread, ShareSum, Share),
+}
+
+/// Past the host's cache, which may hold a frame that never reached the disk.
+fn read_log(disk: &Disk, first: u64, count: usize) -> io::Result<Share> {
+    let rows = first..first + count as u64;
+    let reads = disk.read_rows((Id(0), &disk.log), rows, Caching::Bypass, Effort::Utmost)?;
+    Ok(reads.iter().map(|read| read.block().cloned()).collect())
+}
+
+fn read_share(disk: &Disk, spread: Spread) -> io::Result<Share> {
+    let (first, count) = (spread.position + 1, spread.share_blocks());
+    let fits = (first + count as u64) * BLOCK <= disk.io()?.stat(&disk.log)?.len_bytes;
+    if fits { read_log(disk, first, count) } else { Ok(Vec::new()) }
+}
+
+fn read_frame(disk: &Disk, nonce: u64, position: u64) -> io::Result<Frame> {
+    let Some(head) = read_log(disk, position, 1)?.remove(0) else { return Ok(Frame::Unreadable) };
+    let belongs = |(spread, slot, _): &(Spread, Slot, ShareSum)| {
+        (spread.nonce, spread.position, *slot) == (nonce, position, disk.stamp.slot)
+    };
+    let Some((spread, _, sum)) = Spread::decode(&head).filter(belongs) else {
+        return Ok(Frame::None);
+    };
+    Ok(Frame::Some(spread, sum, read_share(disk, spread)?))
+}
+
+pub fn read(members: &Members, position: u64) -> Result<Frames> {
     let nonce = members.superblock().log_nonce;
-    let frames = members.each(members.admitted(), Lane::Urgent, move |disk| {
-        // Past the host's cache, which may hold a frame that never reached the disk.
-        let head = disk.read(&disk.log, position, 1, Caching::Bypass)?;
-        let belongs = |(spread, slot, _): &(Spread, Slot, ShareSum)| {
-            (spread.nonce, spread.position, *slot) == (nonce, position, disk.stamp.slot)
-        };
-        let Some((spread, _, sum)) = Spread::decode(&head[0]).filter(belongs) else {
-            return Ok(None);
-        };
-        let fits = (position + 1 + spread.share_blocks() as u64) * BLOCK
-            <= disk.io()?.stat(&disk.log)?.len_bytes;
-        let share = fits
-            .then(|| disk.read(&disk.log, position + 1, spread.share_blocks(), Caching::Bypass));
-        Ok(Some((spread, share.transpose()?.filter(|share| sum.matches(share)))))
-    });
-    let mut entries: Vec<Found> = Vec::new();
+    let frames = members
+        .each(members.admitted(), Lane::Urgent, move |disk| read_frame(disk, nonce, position));
+    let (mut entries, mut unreadable) = (Vec::<Found>::new(), Slots::NONE);
     for (slot, frame) in frames {
         match frame {
-            Ok(None) => {}
-            // A log that cannot be read may hold anything, so its member counts as absent.
+            Ok(Frame::None) => {}
+            Ok(Frame::Unreadable) => unreadable |= slot,
+            Err(error) if error.is_shortage() => return Err(error),
             Err(_) => _ = members.detach(slot),
-            Ok(Some((spread, share))) => {
+            Ok(Frame::Some(spread, sum, share)) => {
                 let index =
                     entries.iter().position(|found| found.spread == spread).unwrap_or_else(|| {
-                        entries.push(Found { spread, shares: BTreeMap::new() });
+                        entries.push(Found::nothing_of(spread));
                         entries.len() - 1
                     });
-                entries[index].shares.extend(share.map(|share| (slot, share)));
+                entries[index].add(slot, sum, share);
             }
         }
     }
+    for found in &mut entries {
+        let spread = found.spread;
+        let shares = members.each(unreadable & spread.participants, Lane::Urgent, move |disk| {
+            read_share(disk, spread)
+        });
+        found
+            .scraps
+            .extend(shares.into_iter().map(|(slot, share)| (slot, share.unwrap_or_default())));
+    }
     entries.sort_by_key(|found| std::cmp::Reverse(found.spread.commit));
-    Ok(entries)
+    Ok(Frames { entries, unreadable })
 }
 
 impl Found {
+    fn nothing_of(spread: Spread) -> Self {
+        Self { spread, shares: BTreeMap::new(), scraps: BTreeMap::new(), sums: BTreeMap::new() }
+    }
+
+    fn add(&mut self, slot: Slot, sum: ShareSum, share: Share) {
+        self.sums.insert(slot, sum);
+        match share.iter().cloned().collect::<Option<Vec<_>>>() {
+            None => _ = self.scraps.insert(slot, share),
+            Some(blocks) if sum.matches(&blocks) => _ = self.shares.insert(slot, share),
+            Some(_) => {}
+        }
+    }
+
     pub fn holders(&self) -> Slots {
         self.shares.keys().copied().collect()
     }
 
-    /// The entry, if enough frames are there.
+    /// The members whose frames may be intact, for all that can be read of them.
+    pub fn doubtful(&self) -> Slots {
+        self.scraps.keys().copied().collect()
+    }
+
+    /// The entry, if enough of each of its rows is there.
     pub fn entry(&self) -> Option<Vec<Block>> {
         let Spread { participants, needed, .. } = self.spread;
-        let held = participants
-            .iter()
-            .enumerate()
-            .filter_map(|(column, slot)| Some((column, self.shares.get(&slot)?)));
-        let held: Vec<_> = held.take(needed).collect();
-        if held.len() < needed {
-            return None;
-        }
-        let known = held.iter().fold(0, |set, (column, _)| set | 1 << column);
         let mut entry = Vec::new();
         for row in 0..self.spread.share_blocks() {
-            let blocks: Vec<_> = held.iter().map(|(_, share)| &share[row]).collect();
+            let column = |slot| participants.iter().position(|it| it == slot);
+            let held = self.shares.iter().chain(&self.scraps);
+            let held =
+                held.filter_map(|(&slot, share)| Some((column(slot)?, share.get(row)?.as_ref()?)));
+            let held: BTreeMap<_, _> = held.take(needed).collect();
+            if held.len() < needed {
+                return None;
+            }
+            let known = held.keys().fold(0, |set, column| set | 1 << column);
+            let blocks: Vec<_> = held.into_values().collect();
             entry.extend(coder::solve(participants.len(), known, &blocks, first_columns(needed))?);
         }
         entry.truncate(self.spread.entry_blocks);
-        (sum_of(&entry) == self.spread.entry_sum).then_some(entry)
+        let is_vouched_for = self.shares.len() >= needed || {
+            let shares = shares_of(self.spread, &entry);
+            self.sums.iter().all(|(slot, sum)| sum.matches(&shares[slot]))
+        };
+        (is_vouched_for && sum_of(&entry) == self.spread.entry_sum).then_some(entry)
     }
 }

@@ -19,7 +19,7 @@ mod streams;
 pub(crate) use checkpoint::Shortfall;
 pub(crate) use streams::Streams;
 
-use crate::block::{BLOCK, Block, Sum};
+use crate::block::{BLOCK, Block, Sum, Summer};
 use crate::format::change::{self, Change, Changes};
 use crate::format::terms::Balances;
 use crate::format::usage::Usage;
@@ -74,10 +74,10 @@ impl Overlay {
         [&self.sealed, &self.logged].into_iter().filter_map(Option::as_deref)
     }
 
-    pub fn block(&self, slot: Slot, row: u64, sum: Sum) -> Option<Block> {
+    pub fn block(&self, summer: Summer, slot: Slot, row: u64, sum: Sum) -> Option<Block> {
         self.layers()
             .filter_map(|change| change.block(slot, row))
-            .find(|block| block.sum() == sum)
+            .find(|block| summer.matches(block, sum))
             .cloned()
     }
 

@@ -1,6 +1,6 @@
 //! Reads the log into the overlay when an array is opened.
 
-use super::frames::{self, Found};
+use super::frames::{self, Found, Frames};
 use super::{Journal, Log};
 use crate::block::Block;
 use crate::error::{Result, refuse};
@@ -22,7 +22,12 @@ enum Verdict {
     Torn,
     /// Too few frames, and more than M members cannot be asked for theirs.
     Undecidable,
+    /// Bad sectors hide what may be an entry that was acknowledged.
+    Hidden,
 }
+
+const HIDDEN: &str = "bad sectors hide the end of its log, so the last changes may be missing; bring back an \
+    absent member, or give those changes up with --force";
 
 /// The log as it was found.
 pub struct Replayed {
@@ -53,6 +58,12 @@ impl Journal {
             let is_torn = match self.verdict(&log)? {
                 Verdict::End => false,
                 Verdict::Torn => true,
+                Verdict::Hidden => {
+                    if !self.members.options.force {
+                        self.members.refuse_changes(HIDDEN);
+                    }
+                    true
+                }
                 Verdict::Undecidable if purpose == Purpose::Examine => true,
                 Verdict::Undecidable => refuse!(
                     "the last changes cannot be read from the members that are here, because \
@@ -74,10 +85,13 @@ impl Journal {
     }
 
     fn verdict(&self, log: &Log) -> Result<Verdict> {
-        let mut entries = frames::read(&self.members, log.position)?;
+        let Frames { mut entries, unreadable } = frames::read(&self.members, log.position)?;
         entries.retain(|found| found.spread.commit > log.last_commit);
         let unasked = self.members.superblock().members.len() - self.members.admitted().len();
         let otherwise = match (entries.is_empty(), unasked <= self.members.tolerance()) {
+            _ if self.may_hide_entry(&entries, unreadable) => Verdict::Hidden,
+            // A frame that becomes readable must not pass for a later entry's.
+            (true, _) if !unreadable.is_empty() => Verdict::Torn,
             (true, _) => Verdict::End,
             (false, true) => Verdict::Torn,
             (false, false) => Verdict::Undecidable,
@@ -87,6 +101,24 @@ impl Journal {
             Some(Verdict::Whole { changes: entry::decode(&blocks)?, found, blocks })
         });
         Ok(whole.unwrap_or(otherwise))
+    }
+
+    /// Whether an entry may have been acknowledged, and lie where the members cannot read it.
+    fn may_hide_entry(&self, entries: &[Found], unreadable: Slots) -> bool {
+        let (members, superblock) = (&self.members, self.members.superblock());
+        let (all, tolerance) = (superblock.slots(|_| true), members.tolerance());
+        let away = all - members.admitted();
+        // Every participant that is in use has had its frame before the entry was acknowledged.
+        let may_be_whole = |found: &Found| {
+            let lacking = found.spread.participants - away - found.holders() - found.doubtful();
+            !found.doubtful().is_empty() && lacking.is_empty()
+        };
+        let unseen = (away - superblock.log_outsiders) | unreadable;
+        let fewest_participants = (tolerance + 1).min(all.len() - tolerance);
+        let may_have_unseen =
+            (away | unreadable).len() > tolerance && unseen.len() >= fewest_participants;
+        entries.iter().any(may_be_whole)
+            || entries.is_empty() && !unreadable.is_empty() && may_have_unseen
     }
 
     /// Gives every participant its frames, durably. Only then may an entry be applied: another

@@ -52,7 +52,9 @@ impl<'a> Streams<'a> {
                 };
                 for (&id, change) in changes.iter().filter(has_long_run).take(most_files) {
                     let earlier = begun.lock().remove(&(slot, id));
-                    if let Some(stream) = unless_refused(write(disk, id, change, earlier))? {
+                    let earlier = Cell::new(earlier);
+                    let written = disk.or_displace(id, || write(disk, id, change, earlier.take()));
+                    if let Some(stream) = unless_refused(written)? {
                         begun.lock().insert((slot, id), stream);
                     }
                 }
@@ -102,7 +104,8 @@ fn runs_on(slot: Slot, change: &Change) -> impl Iterator<Item = (u64, &Run)> {
 
 /// Writes the runs that are not among the `earlier` ones.
 fn write(disk: &Disk, id: Id, change: &Change, earlier: Option<Stream>) -> io::Result<Stream> {
-    let mut stream = match earlier {
+    // A repair may have displaced the subfile meanwhile.
+    let mut stream = match earlier.filter(|_| !disk.substitutes.has(id)) {
         Some(stream) => stream,
         None => {
             let file = disk.writable_subfile(id)?;
@@ -147,7 +150,7 @@ fn write_and_sync(
             }
             Ok(())
         };
-        short.extend(disk.store(store)?.err().map(|obstacle| (id, obstacle)));
+        short.extend(disk.store(id, store)?.err().map(|obstacle| (id, obstacle)));
     }
     if !singly {
         disk.sync_all()?;

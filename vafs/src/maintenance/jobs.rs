@@ -6,6 +6,7 @@
 
 use super::Membership;
 use super::task::Task;
+use super::throttle::Throttle;
 use super::walk::Stride;
 use crate::error::{Error, Result, refuse};
 use crate::members::EventKind;
@@ -22,6 +23,8 @@ use threads::Instant;
 use threads::{Condvar, Mutex};
 
 const RETRY_PAUSE: Duration = Duration::from_secs(10);
+/// A job that bad sectors hold up rests for twice as long each time, up to this.
+const MAX_RETRY_PAUSE: Duration = Duration::from_secs(3600);
 
 pub struct Jobs {
     array: Arc<Array>,
@@ -48,9 +51,14 @@ struct Control {
     requested_scrub: Option<Task>,
     /// Someone wants the jobs looked at again, and waits for the result.
     is_nudged: bool,
-    is_paused: bool,
     is_stopping: bool,
-    limit_bytes: Option<u64>,
+    throttle: Throttle,
+    /// The job that users were last shown, or would have been.
+    shown: Option<JobKind>,
+    /// The owner has let the restripe give up what it cannot read.
+    gives_up: bool,
+    /// How often in a row bad sectors have held a job up.
+    hold_ups: u32,
     /// Of all jobs that have ended since one was last asked for.
     report: Report,
     /// The job that was last asked for is a scrub, which the troubles of others do not concern.
@@ -73,6 +81,13 @@ struct FailedAttempt {
 }
 
 impl Control {
+    fn is_paused(&self) -> bool {
+        self.throttle.is_paused(self.shown)
+    }
+
+    fn limit_bytes(&self) -> Option<u64> {
+        self.throttle.limit_bytes(self.shown)
+    }
     fn is_resting(&self, kind: JobKind) -> bool {
         self.failures.iter().any(|it| it.kind == kind && Instant::now() < it.retry_at)
     }
@@ -108,16 +123,31 @@ impl Jobs {
     pub fn nudge(&self) {
         self.steer(|control| {
             control.is_nudged = true;
+            control.hold_ups = 0;
             control.failures.clear();
         });
     }
 
     pub fn pause(&self, is_paused: bool) {
-        self.steer(|control| control.is_paused = is_paused);
+        let kind = self.status().map(|job| job.kind);
+        self.steer(|control| control.throttle.pause(is_paused, kind));
+        if !is_paused && self.control.lock().hold_ups > 0 {
+            self.nudge();
+        }
     }
 
-    pub fn limit(&self, bytes: Option<u64>) {
-        self.steer(|control| control.limit_bytes = bytes.filter(|&bytes| bytes > 0));
+    pub fn limit(&self, bytes: Option<u64>, meant_for: Option<JobKind>) {
+        let kind = meant_for.or(self.status().map(|job| job.kind));
+        self.steer(|control| control.throttle.limit(bytes, kind));
+    }
+
+    pub fn give_up_unreadable(&self) -> Result<()> {
+        if self.array.members.superblock().restripe.is_none() {
+            refuse!("no restripe is under way, so there is nothing to give up");
+        }
+        self.control.lock().gives_up = true;
+        self.nudge();
+        Ok(())
     }
 
     pub fn stop(&self) {
@@ -152,8 +182,10 @@ impl Jobs {
         } else {
             (has_scrub_request || superblock.scrub.is_some()).then_some(JobKind::Scrub)
         };
-        let (kind, (done_bytes, total_bytes)) =
-            control.running.or(due.map(|kind| (kind, (0, 0))))?;
+        // A job that is paused or limited may not have made way for a rebuild yet.
+        let running =
+            control.running.filter(|it| it.0 == JobKind::Rebuild || due != Some(JobKind::Rebuild));
+        let (kind, (done_bytes, total_bytes)) = running.or(due.map(|kind| (kind, (0, 0))))?;
         // Filling a new member with names is the first part of growing.
         let is_growing = kind == JobKind::Rebuild
             && superblock.restripe.is_some()
@@ -166,8 +198,8 @@ impl Jobs {
             kind,
             done_bytes,
             total_bytes,
-            paused: control.is_paused,
-            limit_bytes: control.limit_bytes,
+            paused: control.throttle.is_paused(Some(kind)),
+            limit_bytes: control.throttle.limit_bytes(Some(kind)),
         })
     }
 
@@ -204,11 +236,13 @@ impl Jobs {
         Ok(())
     }
 
-    /// Calls off the scrub that runs, or else a change of shape, or else a scrub that waits.
+    /// Calls off the scrub that runs, or else a replacement, a change of shape, or a scrub that waits.
     pub fn cancel(&self, membership: &Membership) -> Result<Option<JobKind>> {
         let mut tasks = self.tasks.lock();
         let is_scrubbing = self.status().is_some_and(|job| job.kind == JobKind::Scrub);
-        let cancelled = if !is_scrubbing && membership.cancel_reshape()? {
+        let cancelled = if !is_scrubbing && membership.cancel_replacement()? {
+            JobKind::Rebuild
+        } else if !is_scrubbing && membership.cancel_reshape()? {
             JobKind::Restripe
         } else if self.cancel_scrub(&mut tasks)? {
             JobKind::Scrub
@@ -217,9 +251,9 @@ impl Jobs {
         };
         self.steer(|control| {
             control.running.take_if(|running| running.0 == cancelled);
-            if cancelled == JobKind::Restripe || is_scrubbing {
-                control.is_paused = false;
-                control.limit_bytes = None;
+            if cancelled != JobKind::Scrub || is_scrubbing {
+                control.throttle = Throttle::default();
+                control.gives_up = false;
                 control.cancellations += 1;
             } else {
                 control.scrub_cancellations += 1;
@@ -291,9 +325,14 @@ impl Jobs {
     pub fn step(&self) -> Option<u64> {
         let array = &*self.array;
         let mut tasks = self.tasks.lock();
+        let shown = self.status().map(|job| job.kind);
+        let is_restriping = array.members.superblock().restripe.is_some();
         let is_gentle = {
             let mut control = self.control.lock();
-            if control.is_paused {
+            control.shown = shown;
+            control.throttle.bind(shown);
+            control.gives_up &= is_restriping;
+            if control.is_paused() {
                 drop(control);
                 let Tasks { rebuild, restripe, scrub, .. } = &mut *tasks;
                 for task in [rebuild, restripe, scrub].into_iter().flatten() {
@@ -305,7 +344,7 @@ impl Jobs {
             if std::mem::take(&mut control.is_nudged) {
                 control.running.get_or_insert((JobKind::Rebuild, (0, 0)));
             }
-            self.has_traffic.swap(false, Relaxed) || control.limit_bytes.is_some()
+            self.has_traffic.swap(false, Relaxed) || control.limit_bytes().is_some()
         };
         let Some(place) = self.plan(&mut tasks) else {
             self.changed.notify_all();
@@ -314,12 +353,20 @@ impl Jobs {
             }
             return None;
         };
+        // The plan may have gone on from a rebuild to a job that is paused.
+        let shown = self.status().map(|job| job.kind);
+        let gives_up = {
+            let mut control = self.control.lock();
+            control.shown = shown;
+            (!control.is_paused()).then_some(control.gives_up)?
+        };
         let mut task = place.take()?;
         // The first step is short, and shows how fast the members are.
         let stride = Stride::of(array, is_gentle || !task.has_begun());
         let before = task.progress().0;
         array.stripes.lend(Borrower::Job, stride.memory_bytes);
-        let more = task.step(array, stride);
+        let more = task.step(array, stride, gives_up);
+        let is_held_up = task.has_unread();
         array.stripes.lend(Borrower::Job, 0);
         let (kind, is_alignment) = (task.kind(), task.is_alignment());
         let progress = task.progress();
@@ -358,6 +405,9 @@ impl Jobs {
                 Ok(None) => control.failures.retain(|it| it.kind != kind),
                 Ok(Some(report)) => {
                     control.failures.retain(|it| it.kind != kind && kind == JobKind::Scrub);
+                    if kind == JobKind::Rebuild {
+                        control.throttle.end_rebuild();
+                    }
                     // What a rebuild wrote was missing, and is no repair of a scrub that waited.
                     let is_counted = kind == JobKind::Scrub || !control.is_for_scrub;
                     let report = if is_counted {
@@ -376,8 +426,10 @@ impl Jobs {
                         kind,
                         is_alignment,
                         message,
-                        retry_at: Instant::now() + RETRY_PAUSE,
+                        retry_at: Instant::now()
+                            + MAX_RETRY_PAUSE.min(RETRY_PAUSE * (1 << control.hold_ups.min(10))),
                     });
+                    control.hold_ups = if is_held_up { control.hold_ups + 1 } else { 0 };
                 }
             }
         });
@@ -394,7 +446,7 @@ impl Jobs {
             threads::yield_now();
             let mut control = self.control.lock();
             let Some(bytes) = bytes else {
-                if !control.is_stopping && (!control.is_nudged || control.is_paused) {
+                if !control.is_stopping && (!control.is_nudged || control.is_paused()) {
                     self.changed.wait_for(&mut control, Duration::from_secs(1));
                 }
                 continue;
@@ -405,7 +457,13 @@ impl Jobs {
             } else {
                 Duration::ZERO
             };
-            let limit = control.limit_bytes;
+            let limit = control.limit_bytes();
+            let needs_rebuild = |control: &Control| {
+                let behind =
+                    self.array.members.superblock().slots(|member| member.needs_catch_up());
+                control.shown != Some(JobKind::Rebuild)
+                    && !(behind & self.array.members.attached()).is_empty()
+            };
             let ended = Instant::now();
             let allowed = limit.map_or(Duration::ZERO, |limit| {
                 Duration::from_secs_f64((bytes as f64 / limit as f64).min(1e7))
@@ -414,7 +472,12 @@ impl Jobs {
                 (resume_at.max(began) + allowed).max(ended + rest.min(Duration::from_secs(2)));
             self.changed.wait_while_until(
                 &mut control,
-                |it| !it.is_stopping && !it.is_paused && it.limit_bytes == limit,
+                |it| {
+                    !it.is_stopping
+                        && !it.is_paused()
+                        && it.limit_bytes() == limit
+                        && !(it.is_nudged && needs_rebuild(it))
+                },
                 resume_at,
             );
             resume_at = resume_at.min(Instant::now());

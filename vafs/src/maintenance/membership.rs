@@ -49,9 +49,13 @@ impl Membership {
         members.watchdog();
         let probing = self.probing.try_lock();
         let returned = if probing.is_some() { members.look_for_returned() } else { Vec::new() };
+        if probing.is_some() {
+            members.look_for_predecessors()?;
+        }
+        members.start_discards();
         let can_write = members.read_only().is_none();
-        let has_work =
-            !members.waiting().is_empty() || members.is_unsettled() && members.writable().is_ok();
+        let is_outdated = members.is_unsettled() || !members.superseded().is_empty();
+        let has_work = !members.waiting().is_empty() || is_outdated && members.writable().is_ok();
         if returned.is_empty() && !(has_work && can_write) {
             return Ok(false);
         }
@@ -66,8 +70,17 @@ impl Membership {
         }
         if can_write {
             commits.admit_waiting()?;
+            members.release_predecessors(commits.permit())?;
         }
         Ok(any)
+    }
+
+    /// Returns whether the array was an older one.
+    pub fn upgrade(&self) -> Result<bool> {
+        self.check_not_read_only()?;
+        let (members, commits) = (&self.array.members, self.array.lock_commits());
+        let was_older = !members.is_upgraded();
+        members.upgrade(commits.permit()).map(|()| was_older)
     }
 
     pub(super) fn check_can_spare(&self, slot: Slot, force: bool) -> Result<()> {

@@ -17,6 +17,7 @@ mod restripe;
 mod salvage;
 mod store_audits;
 mod task;
+mod throttle;
 mod walk;
 
 pub(crate) use jobs::Jobs;

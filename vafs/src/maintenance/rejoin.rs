@@ -141,13 +141,13 @@ impl Membership {
             if serial.is_some() {
                 refuse!(
                     "{slot} was {path:?}, and no device here has its label or its serial number; bring it back, or use \
- `vafs rebuild --replace {} --with DEVICE`",
+ `vafs replace {} DEVICE`",
                     slot.number()
                 );
             }
             refuse!(
                 "{slot} is not at {path:?}, and that is not an empty directory either; bring it \
-                 back, or use `vafs rebuild --replace {} --with DISK`",
+                 back, or use `vafs replace {} DISK`",
                 slot.number()
             );
         };
@@ -234,6 +234,7 @@ impl Membership {
     ) -> Result<Vec<Arc<dyn Store>>> {
         let members = &self.array.members;
         check_apart(&[&members.paths_in_use(), paths].concat(), &members.options)?;
+        members.check_not_in_use(paths)?;
         let down = members.superblock().slots(|_| true) - members.attached() - replaced;
         let is_needed = |owner: Owner| {
             owner.array == members.array && down.iter().any(|slot| slot.0 == owner.slot)
@@ -278,10 +279,23 @@ impl Membership {
                 "{path:?} was a mount point and no longer is; mount the new disk there, or use --force"
             );
         }
-        if members.sound().has(slot) && members.down() >= members.tolerance() {
+        if member.was_mount_point
+            && !location.is_mount_point
+            && !force
+            && self.is_on_system_disk(&*store)
+        {
             refuse!(
-                "the array cannot do without {slot} while it is rebuilt; `vafs add` the new disk \
-                 and `vafs remove {number}` instead"
+                "{path:?} is not a mount point, so {slot} would fill the system disk; mount the new disk there, or use --force"
+            );
+        }
+        if members.sound().has(slot) && members.tolerance() == 0 {
+            refuse!(
+                "an array without parity cannot do without {slot} while it is rebuilt; `vafs add` the new disk \
+         and `vafs remove {number}` instead"
+            );
+        } else if members.sound().has(slot) && members.down() >= members.tolerance() {
+            refuse!(
+                "the array cannot do without {slot} while another member is down; replace or rebuild that one first"
             );
         }
         members.writable()?;
@@ -297,8 +311,35 @@ impl Membership {
             .remove(0);
         // Only now, so that a new disk that hangs holds up no commit.
         let mut commits = self.array.lock_commits();
+        if members.admitted().has(slot) {
+            // The old disk is to have all that is committed, in place.
+            commits.sync_with(|_| {})?;
+        }
         self.check_can_spare(slot, false)?;
         members.record_replacement(commits.permit(), slot, initialised)?;
         commits.admit_waiting()
+    }
+
+    /// Whether a directory lies on the filesystem of the host's root.
+    fn is_on_system_disk(&self, store: &dyn Store) -> bool {
+        let root = self.array.members.options.disks.open("/".as_ref());
+        root.is_ok_and(|root| root.location().device == store.location().device)
+    }
+
+    /// Takes back the old disk of a member that is still being filled. Returns whether there was one.
+    pub fn cancel_replacement(&self) -> Result<bool> {
+        let members = &self.array.members;
+        let mut commits = self.array.lock_commits();
+        let superblock = members.superblock();
+        let is_unfinished =
+            |slot: &&Slot| superblock.members.get(slot).is_some_and(|it| !it.missed.is_empty());
+        let Some(&slot) = superblock.predecessors.keys().find(is_unfinished) else {
+            return Ok(false);
+        };
+        self.check_not_read_only()?;
+        commits.sync_with(|_| {})?;
+        members.reinstate(commits.permit(), slot)?;
+        drop(commits);
+        self.take_back_present(&mut Vec::new()).map(|_| true)
     }
 }

@@ -176,6 +176,14 @@ pub fn check_may_restripe(array: &Array) -> Result<()> {
     }
 }
 
+/// Whether the restripe can leave nothing in the old shape: a member that may hold some of it is about to
+/// be erased, or every file is to have more parity.
+pub fn must_move_all(array: &Array) -> bool {
+    let superblock = array.members.superblock();
+    !(array.members.attached() - array.members.staying()).is_empty()
+        || superblock.parity > superblock.weakest_parity
+}
+
 /// Follows the restripe: every file has the new shape, so those that were leaving can go.
 pub fn end_reshape(array: &Array, mut commits: CommitLock<'_>) -> Result<()> {
     // They take part in the commit and checkpoint that end their last duty.

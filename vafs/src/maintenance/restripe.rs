@@ -17,6 +17,7 @@ use crate::stripe::{OnBadBlock, Outcome, SegmentCopy, Source, Subfiles};
 use crate::types::{Id, Policy};
 use rangemap::RangeSet;
 use rustix::io::Errno;
+use std::cell::Cell;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use threads::Mutex;
 
@@ -153,7 +154,9 @@ impl<'a> Restriper<'a> {
         let (mut is_retry, _turn) = (false, self.turn.lock());
         // A segment fills a batch as data does. If this fails, so does the change, which says why.
         _ = array.make_room(Need::Data);
-        let source = Source { copy: copy.as_ref(), gives_up: self.gives_up };
+        let has_losses = Cell::new(false);
+        let source =
+            Source { copy: copy.as_ref(), gives_up: self.gives_up, has_losses: Some(&has_losses) };
         let mut attempt = || {
             array.change(Need::Names, || {
                 move_segment(
@@ -175,7 +178,7 @@ impl<'a> Restriper<'a> {
             }
             result => result?,
         }
-        outcome.is_lost = copy.is_none() && array.members.damaged_ids().contains(&id);
+        outcome.is_lost = has_losses.get();
         outcome.bytes = u64::from(old.used_blocks(per as usize)) * BLOCK;
         Ok(())
     }

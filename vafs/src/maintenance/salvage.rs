@@ -30,6 +30,7 @@ const DIRECTORY: OFlags = OFlags::DIRECTORY.union(OFlags::NOFOLLOW).union(OFlags
 /// The report lists the rest.
 pub fn salvage(members: &[PathBuf], to: &Path, options: &Options) -> Result<Report> {
     check_not_live(members, options)?;
+    let options = &Options { reads_remains: true, ..options.clone() };
     let array = Array::open(members, options, Purpose::Examine)?;
     let result = copy_all(&array, to);
     array.members.release();
@@ -316,7 +317,7 @@ impl Salvage<'_> {
                 as usize
         ];
         let lost = self.array.read_past_losses(view, start, &mut bytes)?;
-        Ok((start, bytes, lost.is_empty()))
+        Ok((start, bytes, lost.offsets.is_empty()))
     }
 
     /// As much as this user may set and the target can hold. Xattrs that are left out are reported.

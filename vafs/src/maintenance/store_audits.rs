@@ -1,12 +1,12 @@
-//! The first part of a scrub: each member on a bare device checks its own blocks, and its account of space.
+//! Has each member on a bare device check its own blocks, and its account of space.
 //!
-//! What a bad block has hidden is then simply missing, and the rest of the scrub puts it back. A rebuild
-//! begins in the same way if damage hides free room.
+//! A scrub begins with that, and so does a rebuild if damage hides free room. What a bad block hides is
+//! only given up at the end of a scrub, when the other members have proved to have all of it.
 
 use crate::error::Result;
 use crate::members::{Disk, EventKind, Lane, Members};
 use crate::types::{Slot, Slots};
-use member_fs::Handle;
+use member_fs::{Device, Handle};
 use std::io;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
@@ -15,9 +15,19 @@ use threads::Instant;
 
 const STEP: Duration = Duration::from_millis(50);
 
+/// What an audit may do about the faults that it finds.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Remedy {
+    #[default]
+    None,
+    Mend,
+    /// It also frees what bad blocks hide.
+    GiveUp,
+}
+
 #[derive(Default)]
 pub struct StoreAudits {
-    repairs: bool,
+    remedy: Remedy,
     /// Each with its audit, once that has begun.
     left: Vec<(Weak<Disk>, Option<Handle>)>,
 }
@@ -27,15 +37,19 @@ enum Audited {
     Faults(u64),
 }
 
-fn advance(disk: &Disk, audit: Option<Handle>, repairs: bool) -> io::Result<Audited> {
+fn advance(disk: &Disk, audit: Option<Handle>, remedy: Remedy) -> io::Result<Audited> {
     let Some(audit) = audit else {
         // What is open counts as in use.
         disk.forget_all();
-        return disk.on_device(|it| it.begin_audit(repairs)).map(Audited::InPart);
+        let begin = |device: &dyn Device| match remedy {
+            Remedy::Mend => device.begin_cautious_audit(),
+            _ => device.begin_audit(remedy == Remedy::GiveUp),
+        };
+        return disk.on_device(begin).map(Audited::InPart);
     };
     let until = Instant::now() + STEP;
     while Instant::now() < until {
-        if let Some(faults) = disk.on_device(|it| it.audit(&audit))?.flatten() {
+        if let Some(faults) = disk.audit_some(&audit)? {
             disk.forget_all();
             return Ok(Audited::Faults(faults));
         }
@@ -44,9 +58,9 @@ fn advance(disk: &Disk, audit: Option<Handle>, repairs: bool) -> io::Result<Audi
 }
 
 impl StoreAudits {
-    pub fn new(members: &Members, slots: Slots, repairs: bool) -> Self {
+    pub fn new(members: &Members, slots: Slots, remedy: Remedy) -> Self {
         let devices = members.disks(slots).filter(|disk| disk.is_device());
-        Self { repairs, left: devices.map(|disk| (Arc::downgrade(&disk), None)).collect() }
+        Self { remedy, left: devices.map(|disk| (Arc::downgrade(&disk), None)).collect() }
     }
 
     pub fn are_done(&self) -> bool {
@@ -55,12 +69,13 @@ impl StoreAudits {
 
     /// Returns the faults of those that have ended. A store that cannot be mended fails its member.
     pub fn step(&mut self, members: &Members) -> Result<u64> {
-        let repairs = self.repairs;
+        let remedy = self.remedy;
         let start = |(disk, audit): (Weak<Disk>, Option<Handle>)| {
             let slot = disk.upgrade().filter(|it| !it.is_closed())?.stamp.slot;
-            let (own, lane) = (disk.clone(), if repairs { Lane::Write } else { Lane::Bulk });
+            let (own, lane) =
+                (disk.clone(), if remedy == Remedy::None { Lane::Bulk } else { Lane::Write });
             let work = move |disk: &Disk| match std::ptr::eq(disk, own.as_ptr()) {
-                true => advance(disk, audit, repairs),
+                true => advance(disk, audit, remedy),
                 false => Ok(Audited::Faults(0)),
             };
             Some((disk, members.start(slot, lane, work)))

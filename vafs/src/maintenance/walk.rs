@@ -319,8 +319,9 @@ pub fn tolerate<T>(array: &Array, result: Result<T>, outcome: &mut Outcome) -> R
     match result {
         Ok(value) => Ok(Some(value)),
         Err(error) if error.is(Errno::NOENT) => Ok(None),
-        Err(Error::Lost(_)) if array.members.down() <= array.members.tolerance() => {
+        Err(error) if error.is_damage() && array.members.down() <= array.members.tolerance() => {
             outcome.is_lost = true;
+            outcome.is_unreadable |= matches!(error, Error::Unreadable(_));
             Ok(None)
         }
         Err(error) => array.members.writable().and(Err(error)),

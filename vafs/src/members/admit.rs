@@ -5,6 +5,7 @@
 
 use super::UpdatePermit;
 use super::devices::{Sightings, note_serial};
+use super::disk::Meter;
 use super::initialise::{self, Initialised};
 use super::probe::{Candidate, Probe, probe_all};
 use super::queue::Queue;
@@ -12,7 +13,7 @@ use super::update::take_out;
 use super::{Disk, EventKind, Members};
 use crate::error::{Error, Result, refuse};
 use crate::format::record::Stamp;
-use crate::format::superblock::{Member, Origin, Standing, Superblock};
+use crate::format::superblock::{Member, Origin, Predecessor, Standing, Superblock};
 use crate::types::{Id, MAX_MEMBERS, Slot, Slots};
 use member_fs::Access;
 use rangemap::RangeSet;
@@ -63,6 +64,9 @@ fn miss_everything(superblock: &mut Superblock, slot: Slot, since: u64) {
         member.missed.insert(all);
         member.partial = Default::default();
     }
+    if since > 0 {
+        superblock.uncover(slot);
+    }
 }
 
 impl Members {
@@ -70,7 +74,16 @@ impl Members {
     pub fn take_in(&self, _: &UpdatePermit, candidate: Candidate) -> Result<()> {
         self.check_for_lost_writes(&candidate);
         let Candidate {
-            store, home, log, slot, superblock: own, older, is_bare, fingerprint, ..
+            store,
+            home,
+            log,
+            slot,
+            superblock: own,
+            older,
+            is_bare,
+            fingerprint,
+            substitutes,
+            ..
         } = candidate;
         let superblock = self.superblock();
         let location = store.location().clone();
@@ -120,7 +133,14 @@ impl Members {
         let same = (own.epoch, &own.members, own.log_nonce)
             == (superblock.epoch, &superblock.members, superblock.log_nonce);
         let epoch = if same { own.epoch } else { u64::MAX };
-        self.attach(slot, (store, home, log), epoch, origin.since)
+        let mut disk = self.new_disk(
+            slot,
+            (store, home, log),
+            self.meters[slot.index()].clone(),
+            origin.since,
+        )?;
+        disk.substitutes = substitutes;
+        self.attach(disk, epoch)
     }
 
     /// A device that ignores a flush can come back without changes that it has acknowledged. It is then stale for
@@ -160,24 +180,30 @@ impl Members {
 
     /// No link leads to a new member until it has been found at a mount, and has its origin.
     fn attach_new(&self, slot: Slot, initialised: Initialised) -> Result<()> {
-        self.attach(slot, initialised, u64::MAX, u64::MAX)
+        let disk = self.new_disk(slot, initialised, self.meters[slot.index()].clone(), u64::MAX)?;
+        self.attach(disk, u64::MAX)
     }
 
-    fn attach(
+    pub(super) fn new_disk(
         &self,
         slot: Slot,
         initialised: Initialised,
-        epoch: u64,
+        meter: Arc<Meter>,
         links_since: u64,
-    ) -> Result<()> {
+    ) -> Result<Disk> {
         let queue =
             Queue::new(&slot.to_string()).map_err(Error::at(&initialised.0.location().path))?;
-        if let Some(tenure) = self.tenure() {
-            tenure.renew_on(slot, &initialised.0.location().path)?;
-        }
         let stamp = Stamp { array: self.array, slot };
-        let meter = self.meters[slot.index()].clone();
-        let disk = Disk::new(initialised, stamp, meter, queue, self.open_files, links_since);
+        let mut disk = Disk::new(initialised, stamp, meter, queue, self.open_files, links_since);
+        disk.remains = self.options.reads_remains.then(Default::default);
+        Ok(disk)
+    }
+
+    fn attach(&self, disk: Disk, epoch: u64) -> Result<()> {
+        let slot = disk.stamp.slot;
+        if let Some(tenure) = self.tenure() {
+            tenure.renew_on(slot, &disk.location().path)?;
+        }
         disk.epoch.store(epoch, Relaxed);
         let mut place = self.disks[slot.index()].write();
         *place = Some(Arc::new(disk));
@@ -219,15 +245,16 @@ impl Members {
         self.level(waiting)?;
         let newcomers = waiting & self.attached();
         self.update_regardless(permit, |superblock| {
-            // An entry that only they hold, cut off by a crash, must not come back to life.
-            superblock.log_nonce = self.random();
             for (_, member) in
                 superblock.members.iter_mut().filter(|(slot, _)| newcomers.has(**slot))
             {
                 member.standing =
                     if member.missed.is_empty() { Standing::Ok } else { Standing::Behind };
             }
+            // An entry that only they hold, cut off by a crash, must not come back to life.
+            superblock.begin_log(self.random());
         })?;
+        self.upgrade_devices(newcomers)?;
         self.measure_space();
         for slot in newcomers.iter() {
             self.note(EventKind::Return, Some(slot), format!("{slot} is in use again"));
@@ -244,7 +271,8 @@ impl Members {
     }
 
     pub fn paths_in_use(&self) -> Vec<PathBuf> {
-        self.disks(self.attached()).map(|disk| disk.location().path.clone()).collect()
+        let old = self.with_predecessor().iter().filter_map(|slot| self.predecessor(slot));
+        self.disks(self.attached()).chain(old).map(|disk| disk.location().path.clone()).collect()
     }
 
     /// Whether a candidate is a detached member of this array, and may come back.
@@ -296,6 +324,7 @@ impl Members {
         let has_devices = !superblock.serials.is_empty();
         paths.retain(|path| !(is_failed(path) || has_devices && self.is_taken_by_another(path)));
         // Under the name of a failed one there may be another by now.
+        paths.retain(|path| !superblock.predecessors.values().any(|it| it.member.path == *path));
         let found: Vec<_> =
             self.found_devices(false).into_iter().filter(|path| !paths.contains(path)).collect();
         let paths = paths.into_iter().chain(found);
@@ -309,6 +338,13 @@ impl Members {
         returned.collect()
     }
 
+    /// Has catch-up check all of a member that stays in use meanwhile.
+    pub fn recheck(&self, permit: &UpdatePermit, slots: Slots) -> Result<()> {
+        self.update(permit, |superblock| {
+            slots.iter().for_each(|slot| miss_everything(superblock, slot, 1))
+        })
+    }
+
     /// Stops using a member until the owner asks for it again.
     pub fn fail_by_hand(&self, permit: &UpdatePermit, slot: Slot) -> Result<()> {
         self.detach(slot);
@@ -317,21 +353,39 @@ impl Members {
     }
 
     /// Records an initialised store in place of whatever had the slot. It then waits to be admitted.
+    /// A disk that is in use there becomes its predecessor, which takes an empty log.
     pub fn record_replacement(
         &self,
         permit: &UpdatePermit,
         slot: Slot,
         initialised: Initialised,
     ) -> Result<()> {
+        let covers =
+            self.superblock().members.get(&slot).is_some_and(|it| it.standing == Standing::Ok);
+        // One that is half filled has less to give than the disk that it was to replace.
+        let is_kept = self.admitted().has(slot) && (covers || !self.with_predecessor().has(slot));
+        let old = is_kept.then(|| self.take_disk(slot)).flatten();
         self.detach(slot);
+        let has_predecessor = old.is_some();
+        old.into_iter().for_each(|disk| self.keep_as_predecessor(disk));
         let member = self.new_member(slot, &initialised, Standing::Out);
         self.update(permit, |superblock| {
+            superblock.uncover(slot);
+            if let Some(member) = superblock.members.get(&slot).filter(|_| has_predecessor).cloned()
+            {
+                superblock.predecessors.insert(slot, Predecessor { member, covers });
+            }
             let leaving = superblock.members.get(&slot).is_some_and(|old| old.leaving);
             superblock.members.insert(slot, Member { leaving, ..member });
             superblock.sequences.remove(&slot);
             superblock.origins.remove(&slot);
             note_serial(superblock, slot, &*initialised.0);
             miss_everything(superblock, slot, 0);
+        })
+        .inspect_err(|_| {
+            if !self.superblock().predecessors.contains_key(&slot) {
+                self.close_predecessor(slot)
+            }
         })?;
         self.attach_new(slot, initialised)
     }
@@ -368,6 +422,8 @@ impl Members {
         meter.checksum_errors.store(0, Relaxed);
         meter.io_errors.store(0, Relaxed);
         meter.refused_names.store(0, Relaxed);
+        meter.has_come_round.store(false, Relaxed);
+        meter.slow_places.clear();
         self.watch_path(&location.path);
         initialise::new_member(location, self.random(), standing)
     }

@@ -32,7 +32,7 @@ impl Members {
     ) -> Result<(Self, UpdatePermit)> {
         let (muster, lease) = Muster::with_lease(paths, options, purpose)?;
         let (is_shared, last_owner) = (muster.is_shared(), muster.last_owner());
-        let Muster { mut candidates, mut superblock, notes, options } = muster;
+        let Muster { mut candidates, predecessors, mut superblock, notes, options } = muster;
         let options = &options;
         if purpose == Purpose::Serve {
             candidates.retain(|it| {
@@ -56,6 +56,12 @@ impl Members {
         members.tenure = lease.as_ref().map(|lease| lease.tenure().clone());
         *members.lease.get_mut() = lease;
         let permit = UpdatePermit(());
+        predecessors.into_iter().try_for_each(|it| members.attach_predecessor(it))?;
+        for (slot, member) in &members.superblock().members {
+            if members.superblock().predecessors.contains_key(slot) {
+                members.watch_path(&member.path);
+            }
+        }
         for candidate in candidates {
             members.take_in(&permit, candidate)?;
         }
@@ -99,6 +105,8 @@ impl Members {
             open_files: (descriptors / superblock.members.len().max(8) / 8).clamp(2, 128),
             disks: Default::default(),
             attached: 0.into(),
+            predecessors: Default::default(),
+            is_upgraded: superblock.features.is_upgraded().into(),
             erred: 0.into(),
             unsettled: (!superblock.settled).into(),
             history: Mutex::new(History::of(&superblock)),
@@ -127,7 +135,7 @@ impl Members {
         let superblock = self.superblock();
         let whole =
             superblock.slots(|member| member.standing == Standing::Ok || member.missed.is_empty());
-        superblock.members.len() - (whole & self.attached()).len()
+        superblock.members.len() - ((whole | self.covered_in(&superblock)) & self.attached()).len()
     }
 
     pub fn refuse_changes(&self, why: &str) {

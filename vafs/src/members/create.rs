@@ -9,7 +9,7 @@ use crate::block::BLOCK;
 use crate::error::Result;
 use crate::format::header::MAX_STUFFED_BYTES;
 use crate::format::node::{MAX_FANOUT, MAX_SEGMENT_BLOCKS};
-use crate::format::superblock::{Sizing, Standing, Superblock};
+use crate::format::superblock::{Features, Sizing, Standing, Superblock};
 use crate::options::{Options, Shape};
 use crate::types::{Id, Slot};
 use member_fs::{Access, Caching};
@@ -37,7 +37,12 @@ pub fn create(paths: &[PathBuf], shape: &Shape, options: &Options) -> Result<()>
     let mut random = options.seed.map_or_else(fastrand::Rng::new, fastrand::Rng::with_seed);
     let slots = (0..).map(Slot).zip(&stores);
     let mut superblock = Superblock {
-        features: Default::default(),
+        features: Features {
+            incompatible: if shape.unupgraded { 0 } else { Features::UPGRADED },
+            ..Features::default()
+        },
+        log_outsiders: Default::default(),
+        predecessors: Default::default(),
         array: u128::from(random.u64(..)) << 64 | u128::from(random.u64(..)),
         epoch: 0,
         settled: true,

@@ -1,25 +1,29 @@
 //! What only members on bare devices need: being formatted, wiped, and found whatever their names.
 
 use super::probe::{Probe, ask, is_unfinished, look_at_all, probe_all};
-use super::{Disk, EventKind, Members};
+use super::{Disk, EventKind, Lane, Members};
 use crate::error::{Error, Result, refuse};
 use crate::format::record::Stamp;
 use crate::format::superblock::{Standing, Superblock};
 use crate::options::Options;
 use crate::status::DeviceMap;
-use crate::types::{Size, Slot};
+use crate::types::{Size, Slot, Slots};
 use member_fs::{
-    Access, Condition, Device, ListedDevice, MIN_DEVICE_BYTES, Occupant, Owner, Store,
+    Access, Condition, Device, Handle, ListedDevice, MIN_DEVICE_BYTES, Occupant, Owner, Store,
 };
 use rustix::io::Errno;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+use threads::Instant;
 
 const MAP_PARTS: u64 = 256;
+/// No further piece is begun after this long.
+const DISCARD_TIME: Duration = Duration::from_millis(100);
 
 /// What was last seen of each device of the host, so that looking again wakes no disk.
 #[derive(Clone, Default)]
@@ -29,6 +33,7 @@ pub struct Sightings(BTreeMap<PathBuf, (u64, Sighting)>);
 struct Sighting {
     owner: Option<Owner>,
     serial: Option<String>,
+    fingerprint: Option<u64>,
 }
 
 impl Sightings {
@@ -42,7 +47,11 @@ impl Sightings {
         let look = |path: &Path, options: &Options| {
             let store = options.disks.open(path).ok()?;
             let device = store.device()?;
-            Some(Sighting { owner: device.owner().ok()?, serial: device.serial() })
+            Some(Sighting {
+                owner: device.owner().ok()?,
+                serial: device.serial(),
+                fingerprint: device.fingerprint().ok()?,
+            })
         };
         let seen = listed.into_iter().zip(look_at_all(&paths, options, look)?);
         self.0.extend(seen.filter_map(|(it, sighting)| Some((it.path, (it.stamp, sighting??)))));
@@ -50,7 +59,13 @@ impl Sightings {
     }
 
     fn paths(&self, is_wanted: impl Fn(&Sighting) -> bool) -> Vec<PathBuf> {
-        self.0.iter().filter(|(_, it)| is_wanted(&it.1)).map(|it| it.0.clone()).collect()
+        let mut wanted: Vec<_> = self.0.iter().filter(|(_, it)| is_wanted(&it.1)).collect();
+        // Two nodes of one disk are one member. A copy has another serial, and has to be told of.
+        let mut seen = BTreeSet::new();
+        wanted.retain(|(_, (_, it))| {
+            it.fingerprint.zip(it.serial.as_ref()).is_none_or(|key| seen.insert(key))
+        });
+        wanted.into_iter().map(|it| it.0.clone()).collect()
     }
 }
 
@@ -85,7 +100,23 @@ pub fn find_members(array: u128, options: &Options) -> Result<(Vec<PathBuf>, boo
     Ok((paths, is_complete))
 }
 
+fn check_suitable(path: &Path, store: &Arc<dyn Store>) -> Result<()> {
+    match store.device().and_then(Device::objection) {
+        Some(why) => refuse!("{path:?} {why}; nothing was changed"),
+        None => Ok(()),
+    }
+}
+
+/// What a device's label says of its store. Two nodes of one disk have the same.
+pub fn fingerprints(paths: &[PathBuf], options: &Options) -> Result<Vec<Option<u64>>> {
+    let look = |path: &Path, options: &Options| {
+        options.disks.open(path).ok()?.device()?.fingerprint().ok()?
+    };
+    Ok(look_at_all(paths, options, look)?.into_iter().map(Option::flatten).collect())
+}
+
 fn check_size(path: &Path, store: &Arc<dyn Store>, options: &Options) -> Result<()> {
+    check_suitable(path, store)?;
     if ask(store, options, |store| store.space())?.total_bytes == 0 {
         refuse!("{path:?} is too small; a member needs at least {}", Size(MIN_DEVICE_BYTES));
     }
@@ -104,6 +135,7 @@ fn in_use(path: &Path) -> Error {
 
 /// Refuses a device that has no label, unless it may be formatted.
 pub fn check_vacant(path: &Path, store: &Arc<dyn Store>, options: &Options) -> Result<()> {
+    check_suitable(path, store)?;
     match occupant(store, options)? {
         None => check_size(path, store, options),
         Some(Occupant::User) => Err(in_use(path)),
@@ -129,6 +161,7 @@ pub fn claim_to_wipe(
     if store.device().is_none() {
         return super::probe::claim(path, options);
     }
+    check_suitable(path, &store)?;
     let examine = |device: &dyn Device| device.examine(Access::Write).and_then(|_| device.owner());
     let owner = match ask(&store, options, move |store| store.device().map_or(Ok(None), examine)) {
         Err(Error::Path { source, .. }) if source.kind() == io::ErrorKind::WouldBlock => {
@@ -188,7 +221,7 @@ pub fn draw_keys(superblock: &Superblock, slot: Slot, options: &Options) -> [u64
 pub fn prepare(
     store: &dyn Store,
     stamp: Stamp,
-    keys: [u64; 2],
+    (keys, is_upgraded): ([u64; 2], bool),
     has_home: impl FnOnce() -> bool,
 ) -> io::Result<()> {
     let Some(device) = store.device() else { return Ok(()) };
@@ -201,7 +234,8 @@ pub fn prepare(
         // Another program has taken it since it was claimed.
         _ => return Err(Errno::WOULDBLOCK.into()),
     }
-    device.format(Owner { array: stamp.array, slot: stamp.slot.0 }, keys)
+    let owner = Owner { array: stamp.array, slot: stamp.slot.0 };
+    if is_upgraded { device.format(owner, keys) } else { device.format_as_before(owner, keys) }
 }
 
 /// What the superblock has for a store: nothing for a directory, and for a device its serial if it has one.
@@ -249,6 +283,15 @@ impl Disk {
     ) -> io::Result<Option<T>> {
         if self.is_device() { self.io()?.device().map(call).transpose() } else { Ok(None) }
     }
+
+    /// Does a step of an audit. After the last, returns how many faults there were.
+    pub fn audit_some(&self, audit: &Handle) -> io::Result<Option<u64>> {
+        let step = |device: &dyn Device| {
+            self.queue.expect_reading_call();
+            device.audit(audit)
+        };
+        Ok(self.on_device(step)?.unwrap_or(Some(0)))
+    }
 }
 
 impl Members {
@@ -280,6 +323,49 @@ impl Members {
         };
         let answers = look_at_all(&[path.to_owned()], &self.options, owner).unwrap_or_default();
         matches!(answers[..], [Some(Some(owner))] if owner.array != self.array)
+    }
+
+    /// Refuses a path that leads to a disk in use, under whatever name.
+    pub fn check_not_in_use(&self, paths: &[PathBuf]) -> Result<()> {
+        let old = self.with_predecessor().iter().filter_map(|slot| self.predecessor(slot));
+        let disks: Vec<_> = self.disks(self.attached()).chain(old).collect();
+        for (path, fingerprint) in paths.iter().zip(fingerprints(paths, &self.options)?) {
+            if let Some(disk) =
+                disks.iter().find(|it| fingerprint.is_some() && it.fingerprint == fingerprint)
+            {
+                refuse!(
+                    "{path:?} is {}, which is in use as {:?}, or a copy of it; nothing was changed",
+                    disk.stamp.slot,
+                    disk.location().path
+                );
+            }
+        }
+        Ok(())
+    }
+
+    /// Has each device discard some of its free blocks, unless it still does. That takes at most half of its
+    /// time, and goes in the lane of jobs, so that no program and no commit waits for more than one piece.
+    pub fn start_discards(&self) {
+        let is_due = |disk: &Arc<Disk>| {
+            disk.has_discards()
+                && disk.discard_at.lock().take_if(|at| at.remaining().is_zero()).is_some()
+        };
+        let slots = if self.options.discard && self.writable().is_ok() {
+            self.admitted()
+        } else {
+            Slots::NONE
+        };
+        for disk in self.disks(slots).filter(is_due) {
+            let own = disk.clone();
+            disk.queue.push_in_turn(Lane::Bulk, move || {
+                let began = Instant::now();
+                while own.has_discards()
+                    && began.elapsed() < DISCARD_TIME
+                    && own.on_device(|it| it.discard_some()).is_ok()
+                {}
+                *own.discard_at.lock() = Some(Instant::now() + began.elapsed());
+            });
+        }
     }
 
     pub(super) fn report_bad_blocks(&self, disk: &Disk) {

@@ -6,17 +6,20 @@ use super::catch_up::CatchUp;
 use super::home::{HOME, STRAYS, number_in};
 use super::lag::Lag;
 use super::queue::Queue;
+use super::remains::Remains;
+use super::slow_places::SlowPlaces;
 use super::subfiles::Handles;
+use super::substitutes::Substitutes;
 use super::transfer::SlowReads;
 use crate::format::record::Stamp;
-use member_fs::{Caching, Device, Handle, Location, Store};
+use member_fs::{Device, Handle, Location, Store};
 use rangemap::RangeSet;
 use rustix::io::Errno;
 use std::ffi::{OsStr, OsString};
 use std::io::{ErrorKind, Result};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
-use threads::Mutex;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use threads::{Instant, Mutex};
 
 /// Counts that outlive a member's comings and goings.
 #[derive(Default)]
@@ -28,6 +31,9 @@ pub struct Meter {
     pub io_errors: AtomicU64,
     /// How often its filesystem would not take a name of the plain tree.
     pub refused_names: AtomicU64,
+    pub slow_places: SlowPlaces,
+    /// It was failed for its silence, and then answered after all. So it is slow, and not dead.
+    pub(super) has_come_round: AtomicBool,
 }
 
 /// The objects that were repaired on a member since its last sync.
@@ -56,7 +62,17 @@ pub struct Disk {
     strays: Mutex<Vec<OsString>>,
     /// The last epoch that it is known to hold.
     pub epoch: AtomicU64,
-    pub failed_reads: AtomicU32,
+    pub substitutes: Substitutes,
+    /// What is amiss with its device.
+    pub warning: Option<String>,
+    /// Of its device's label.
+    pub(super) fingerprint: Option<u64>,
+    pub(super) displacing: Mutex<()>,
+    /// Only in a salvage.
+    pub(super) remains: Option<Remains>,
+    pub(super) has_hung: AtomicBool,
+    /// When it may discard again, unless it is doing so.
+    pub(super) discard_at: Mutex<Option<Instant>>,
     pub(super) slow_reads: SlowReads,
     closed: AtomicBool,
     /// Also set while that is not known.
@@ -82,6 +98,8 @@ impl Disk {
         links_since: u64,
     ) -> Self {
         Self {
+            fingerprint: store.device().map(|_| store.filesystem_id()),
+            warning: store.device().and_then(Device::warning),
             store,
             stamp,
             meter,
@@ -91,7 +109,11 @@ impl Disk {
             catch_up: CatchUp::default(),
             strays: Mutex::default(),
             epoch: AtomicU64::new(0),
-            failed_reads: AtomicU32::new(0),
+            substitutes: Substitutes::default(),
+            displacing: Mutex::default(),
+            remains: None,
+            has_hung: AtomicBool::new(false),
+            discard_at: Mutex::new(Some(Instant::now())),
             slow_reads: SlowReads::default(),
             closed: AtomicBool::new(false),
             has_spent_reserve: AtomicBool::new(true),
@@ -131,6 +153,14 @@ impl Disk {
         self.store.device().is_some_and(Device::needs_audit)
     }
 
+    pub fn has_hidden_files(&self) -> bool {
+        self.store.device().is_some_and(Device::has_hidden_files)
+    }
+
+    pub(super) fn has_discards(&self) -> bool {
+        self.store.device().is_some_and(Device::has_discards)
+    }
+
     pub fn drive(&self) -> u64 {
         self.store.drive()
     }
@@ -156,13 +186,11 @@ impl Disk {
 
     /// Open files go on working when a member is unmounted lazily, moved or emptied.
     pub fn check(&self) -> Result<()> {
+        if self.remains.is_some() {
+            return Ok(());
+        }
         self.io()?.check()?;
         if self.io()?.stat(&self.log)?.links == 0 { Err(Errno::NOENT.into()) } else { Ok(()) }
-    }
-
-    /// Asks the disk itself, since the host's cache goes on answering for a dead one.
-    pub fn is_dead(&self) -> bool {
-        [0, 8].into_iter().all(|row| self.read(&self.log, row, 1, Caching::Bypass).is_err())
     }
 
     pub fn sync_all(&self) -> Result<()> {

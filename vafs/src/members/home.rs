@@ -21,6 +21,8 @@ pub const STAGING: &str = "staging";
 /// The root's entries that have one of the names that a member needs for itself.
 pub const SHADOWED: &str = "root";
 pub const STRAYS: &str = "strays";
+/// What stands in for subfiles that a bad sector hides.
+pub const SUBSTITUTES: &str = "substitutes";
 /// The subfiles of this many consecutive ids share a directory, their shelf.
 pub const SHELF_IDS: u64 = 4096;
 

@@ -1,9 +1,10 @@
 //! Turns an empty directory or a blank device into a member, and back.
 
 use super::Disk;
-use super::devices::{draw_keys, prepare};
+use super::devices::{draw_keys, is_owned_by, prepare};
 use super::home::{
-    HOME, HOME_FILES, LOG, MARK, MARK_LINK, OBJECTS, SHADOWED, STAGING, STRAYS, SUPERBLOCKS,
+    HOME, HOME_FILES, LOG, MARK, MARK_LINK, OBJECTS, SHADOWED, STAGING, STRAYS, SUBSTITUTES,
+    SUPERBLOCKS,
 };
 use super::probe::ask;
 use super::reserve::make_reserve;
@@ -45,9 +46,16 @@ pub fn initialise_all(
     let stores: Vec<_> = stores.collect();
     // Formatting a device waits for many flushes.
     let threads = stores.iter().filter(|it| it.1.device().is_some()).count();
-    let results = threads::map("initialise", threads, &stores, |(slot, store)| {
+    let mut results = threads::map("initialise", threads, &stores, |(slot, store)| {
         initialise(store, *slot, superblock, options)
     });
+    for ((slot, store), result) in stores.iter().zip(&mut results).filter(|it| it.1.is_ok()) {
+        if let Err(error) =
+            check_label(store, Stamp { array: superblock.array, slot: *slot }, options)
+        {
+            *result = Err(error);
+        }
+    }
     if results.iter().any(Result::is_err) {
         let is_cleared = |result: &Result<Initialised>| match result {
             Err(Error::InUse(_)) => false,
@@ -59,6 +67,19 @@ pub fn initialise_all(
         }
     }
     results.into_iter().collect()
+}
+
+/// Two blank devices may be one disk, which nothing shows until one has been written over the other.
+fn check_label(store: &Arc<dyn Store>, stamp: Stamp, options: &Options) -> Result<()> {
+    let is_own =
+        move |store: Arc<dyn Store>| Ok(store.device().is_none_or(|it| is_owned_by(it, stamp)));
+    if !ask(store, options, is_own)? {
+        refuse!(
+            "{:?} does not keep what is written to it, or is another path to one of the other disks; give each disk once",
+            store.location().path
+        );
+    }
+    Ok(())
 }
 
 /// Makes whatever is missing of `.vafs`. It holds no valid superblock yet unless it did before.
@@ -81,7 +102,9 @@ fn make_home(
     let stamp = Stamp { array: superblock.array, slot };
     let path = store.location().path.clone();
     let open = || {
-        prepare(&*store, stamp, keys, || store.open_dir(&store.root(), HOME.as_ref()).is_ok())?;
+        prepare(&*store, stamp, (keys, superblock.features.is_upgraded()), || {
+            store.open_dir(&store.root(), HOME.as_ref()).is_ok()
+        })?;
         match store.make_dir(&store.root(), HOME.as_ref()) {
             Err(error) if error.kind() != ErrorKind::AlreadyExists => return Err(error),
             _ => {}
@@ -158,13 +181,14 @@ pub fn clear(store: &dyn Store) -> io::Result<()> {
 impl Disk {
     /// Removes every subfile, then what else is ours under `.vafs`, then that if it is empty.
     pub fn erase(&self) -> io::Result<()> {
-        for shelf in self.shelves()? {
-            for id in self.ids_on(shelf)? {
+        self.substitutes.ids().into_iter().try_for_each(|id| self.put_back(id))?;
+        for shelf in self.unless_unreadable(self.shelves())?.unwrap_or_default() {
+            for id in self.unless_unreadable(self.ids_on(shelf))?.unwrap_or_default() {
                 self.remove_subfile(Id(id))?;
             }
             self.remove_shelf(shelf)?;
         }
-        for name in [OBJECTS, STAGING, SHADOWED, STRAYS] {
+        for name in [OBJECTS, STAGING, SHADOWED, STRAYS, SUBSTITUTES] {
             _ = self.io()?.remove_dir(&self.home, name.as_ref());
         }
         _ = clear(self.io()?);

@@ -3,7 +3,7 @@
 //! Every call on a disk goes through [`Members::start`] and is awaited with a deadline.
 //!
 //! It owns the superblock and the account of space, and knows nothing of what a subfile holds. It
-//! guarantees that no wait outlasts the deadline, and that a member is marked in the superblock before
+//! guarantees that every wait has an end, and that a member is marked in the superblock before
 //! anything that it missed is acknowledged.
 
 mod admit;
@@ -11,10 +11,12 @@ mod assemble;
 mod capacity;
 mod catch_up;
 mod create;
+mod deadline;
 pub(crate) mod devices;
 mod disk;
 mod elevator;
 mod events;
+mod flaws;
 pub(crate) mod home;
 pub(crate) mod initialise;
 mod lag;
@@ -22,15 +24,20 @@ pub(crate) mod lease;
 mod ledger;
 mod muster;
 mod placement;
+mod predecessors;
 pub(crate) mod probe;
 mod queue;
 mod quota;
+mod remains;
 mod reservations;
 mod reserve;
+mod slow_places;
 pub(crate) mod space;
 mod subfiles;
+mod substitutes;
 mod transfer;
 mod update;
+mod upgrade;
 mod work;
 
 pub(crate) use assemble::Purpose;
@@ -38,6 +45,7 @@ pub(crate) use capacity::data_capacity;
 pub(crate) use create::create;
 pub(crate) use disk::Disk;
 pub(crate) use events::EventKind;
+pub(crate) use flaws::{Effort, Generation, RowRead};
 pub(crate) use placement::Placing;
 pub(crate) use queue::Lane;
 pub(crate) use reservations::with_overhead;
@@ -66,6 +74,9 @@ pub(crate) struct Members {
     pub open_files: usize,
     disks: [RwLock<Option<Arc<Disk>>>; MAX_MEMBERS],
     attached: AtomicU32,
+    predecessors: predecessors::Predecessors,
+    /// The superblock durably allows keyed checksums.
+    is_upgraded: AtomicBool,
     /// Those that were detached for erring or hanging, and not merely found absent.
     erred: AtomicU32,
     superblock: RwLock<Arc<Superblock>>,
@@ -118,9 +129,16 @@ impl Members {
         self.attached() & self.superblock.read().slots(|member| member.is_admitted())
     }
 
-    /// Those that count towards redundancy.
+    /// Those that count towards redundancy, by themselves or together with their predecessors.
     pub fn sound(&self) -> Slots {
-        self.attached() & self.superblock.read().slots(|member| member.standing == Standing::Ok)
+        self.sound_in(&self.superblock.read())
+    }
+
+    fn sound_in(&self, superblock: &Superblock) -> Slots {
+        let whole = superblock.slots(|member| member.standing == Standing::Ok);
+        let behind = || superblock.slots(|member| member.standing == Standing::Behind);
+        let covered = self.covered_in(superblock);
+        self.attached() & if covered.is_empty() { whole } else { whole | covered & behind() }
     }
 
     /// Those whose subfile of an object is known to have had every change.

@@ -2,17 +2,24 @@
 
 use super::Purpose;
 use super::lease::{self, Lease, Quorum};
-use super::probe::{Candidate, Probe, check_apart, once_released, probe_all, real_paths};
-use crate::error::{Error, Result, refuse};
+use super::predecessors::{is_predecessor, missing_pairs};
+use super::probe::{
+    Candidate, Probe, ask, check_apart, once_released, probe_for_mount, real_paths,
+};
+use super::remains;
+use crate::error::{Error, Result, has_errno, refuse};
 use crate::format::lease::{LeaseRecord, Stage};
 use crate::format::superblock::Superblock;
 use crate::options::Options;
-use crate::types::Slots;
-use member_fs::Access;
+use crate::types::{Slot, Slots};
+use member_fs::{Access, Device};
+use rustix::io::Errno;
 use std::path::PathBuf;
 
 pub struct Muster {
     pub candidates: Vec<Candidate>,
+    /// The disks that are being replaced.
+    pub predecessors: Vec<Candidate>,
     /// The one that they all answer to.
     pub superblock: Superblock,
     /// Why the other paths are of no use.
@@ -66,25 +73,35 @@ impl Muster {
                         "{path:?} holds files but is not a member of a vafs array; leave it out, or empty it"
                     )
                 }
-                Probe::Foreign => unused.push((path, "is not a member".into())),
-                Probe::Absent(error) => unused.push((path, format!("cannot be read: {error}"))),
-                Probe::Empty(store) if store.device().is_some() => unused
-                    .push((path, "is a device that `vafs create` has not made a member".into())),
-                Probe::Empty(_) => unused.push((path, "is empty".into())),
-                Probe::Broken(store) if store.device().is_some() => {
-                    unused.push((path, "is damaged, or is shorter than it was".into()))
-                }
-                Probe::Broken(_) => {
-                    unused.push((path, "has lost its superblocks or its log".into()))
+                other => unused.push((path, why_unused(&other, options))),
+            }
+        }
+        let mut broken = Vec::new();
+        if options.reads_remains {
+            let paths: Vec<_> = unused.iter().map(|it| it.0.clone()).collect();
+            for probe in remains::open_all(&paths, options)? {
+                match probe {
+                    Probe::Member(it)
+                        if candidates.iter().all(|other| {
+                            other.superblock.array == it.superblock.array && other.slot != it.slot
+                        }) =>
+                    {
+                        candidates.push(it)
+                    }
+                    Probe::Broken(store) => broken.push(store),
+                    _ => {}
                 }
             }
         }
+        candidates.extend(missing_pairs(&candidates, options, access));
         let notes: Vec<_> = unused.iter().map(|(path, why)| format!("{path:?} {why}")).collect();
         let newest = newest(&candidates)?;
         check_left_behind(&locked, newest.as_ref(), options)?;
         let Some(superblock) = newest else {
             refuse!("none of these is a member of a vafs array: {}", notes.join("; "));
         };
+        let predecessors =
+            candidates.extract_if(.., |it| is_predecessor(it, &superblock)).collect();
         candidates.retain(|candidate| {
             let is_listed = superblock.members.get(&candidate.slot).map(|member| member.identity)
                 == candidate.identity();
@@ -93,8 +110,15 @@ impl Muster {
             }
             is_listed
         });
+        for candidate in
+            broken.into_iter().filter_map(|store| remains::as_member(store, &superblock))
+        {
+            if candidates.iter().all(|other| other.slot != candidate.slot) {
+                candidates.push(candidate);
+            }
+        }
         check_distinct(&candidates)?;
-        Ok(Self { candidates, superblock, notes, options: options.clone() })
+        Ok(Self { candidates, predecessors, superblock, notes, options: options.clone() })
     }
 
     /// What decides which members a lease has to be won on.
@@ -119,6 +143,31 @@ impl Muster {
     }
 }
 
+fn why_unused(probe: &Probe, options: &Options) -> String {
+    match probe {
+        Probe::Absent(error) if has_errno(error, &[Errno::ROFS]) => {
+            "is write-protected; lift that, or mount with `-o ro`".into()
+        }
+        Probe::Absent(error) => format!("cannot be read: {error}"),
+        Probe::Empty(store) if store.device().is_some() => {
+            match ask(store, options, |it| it.device().map_or(Ok(None), Device::former_owner)) {
+                Ok(Some(owner)) => format!(
+                    "was {}, and another program has since written a partition table or a filesystem \
+                     on it; if that was an accident, `wipefs --all` takes it off again",
+                    Slot(owner.slot)
+                ),
+                _ => "is a device that `vafs create` has not made a member".into(),
+            }
+        }
+        Probe::Empty(_) => "is empty".into(),
+        Probe::Broken(store) if store.device().is_some() => {
+            "is damaged, or is shorter than it was".into()
+        }
+        Probe::Broken(_) => "has lost its superblocks or its log".into(),
+        Probe::Foreign | Probe::Member(_) => "is not a member".into(),
+    }
+}
+
 /// Probes the paths that no other process has locked, and returns those that one has.
 fn probe_unlocked(
     paths: &[PathBuf],
@@ -128,7 +177,7 @@ fn probe_unlocked(
     let mut rest = paths.to_vec();
     let mut locked = Vec::new();
     loop {
-        match probe_all(&rest, options, access) {
+        match probe_for_mount(&rest, options, access) {
             Err(Error::InUse(path)) if rest.contains(&path) => {
                 rest.retain(|other| *other != path);
                 locked.push(path);
@@ -190,7 +239,7 @@ fn check_distinct(candidates: &[Candidate]) -> Result<()> {
     for (index, candidate) in candidates.iter().enumerate() {
         if let Some(twin) = candidates[..index].iter().find(|other| other.slot == candidate.slot) {
             refuse!(
-                "{:?} and {:?} are copies of the same {}; give only one",
+                "{:?} and {:?} are two paths to {}, or copies of it; give only one",
                 twin.path(),
                 candidate.path(),
                 twin.slot

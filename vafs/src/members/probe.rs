@@ -1,17 +1,18 @@
 //! Looks at a directory or a device to see what it is. Writes nothing.
 
+use super::deadline::PATIENT_FACTOR;
 use super::devices::{check_vacant, is_owned_by};
 use super::home::{HOME, HOME_FILES, LOG, LOST_AND_FOUND, MARK, MARK_LINK, SUPERBLOCKS};
 use super::lease::read_record;
-use super::queue::LONG_CALL_FACTOR;
+use super::substitutes::Substitutes;
 use crate::block::BLOCK_BYTES;
-use crate::error::{Error, Result, found, is_shortage, refuse};
+use crate::error::{Error, Result, found, is_shortage, is_unreadable, refuse, unless_refused};
 use crate::format::lease::LeaseRecord;
 use crate::format::record::Stamp;
 use crate::format::superblock::{FORMAT_VERSION, Standing, Superblock, SuperblockCopy};
 use crate::options::Options;
 use crate::pages::Page;
-use crate::types::Slot;
+use crate::types::{Slot, Slots};
 use member_fs::{Access, Caching, Condition, Handle, Store};
 use parking_lot::Mutex;
 use std::collections::BTreeSet;
@@ -25,6 +26,9 @@ use threads::Instant;
 /// The paths on which a thread is stuck, each with the address of its `Disks`. Each would cost
 /// another thread if it were asked again.
 static HUNG: Mutex<BTreeSet<(usize, PathBuf)>> = Mutex::new(BTreeSet::new());
+
+/// Those that have answered after their deadline. They are slow and not dead, and get longer.
+static SLOW: Mutex<BTreeSet<(usize, PathBuf)>> = Mutex::new(BTreeSet::new());
 
 #[allow(clippy::large_enum_variant)] // One for each member, and only for a moment.
 pub enum Probe {
@@ -56,6 +60,9 @@ pub struct Candidate {
     pub fingerprint: u64,
     pub is_shared: bool,
     pub lease: Option<LeaseRecord>,
+    pub substitutes: Substitutes,
+    /// Only a salvage can read it.
+    pub is_remains: bool,
 }
 
 impl Candidate {
@@ -70,7 +77,11 @@ impl Candidate {
     /// Whether it is a device that lacks changes which `superblock` knows it to have had.
     pub fn has_lost_writes(&self, superblock: &Superblock) -> bool {
         let known = superblock.sequences.get(&self.slot);
-        self.store.device().zip(known).is_some_and(|(device, &known)| device.sequence() < known)
+        self.store
+            .device()
+            .filter(|_| !self.is_remains)
+            .zip(known)
+            .is_some_and(|(device, &known)| device.sequence() < known)
     }
 
     /// Whether it went on by itself after `superblock` lost sight of it, leaving out all who stayed.
@@ -115,7 +126,7 @@ pub fn ask<T: Send + 'static>(
     calls: impl FnOnce(Arc<dyn Store>) -> io::Result<T> + Send + 'static,
 ) -> Result<T> {
     let own = store.clone();
-    let answer = threads::within(options.deadline * LONG_CALL_FACTOR, move || calls(own));
+    let answer = threads::within(options.deadline * PATIENT_FACTOR, move || calls(own));
     answer.flatten().map_err(Error::at(&store.location().path))
 }
 
@@ -125,7 +136,18 @@ pub(super) fn look_at_all<T: Send + 'static>(
     options: &Options,
     look: impl Fn(&Path, &Options) -> T + Copy + Send + 'static,
 ) -> Result<Vec<Option<T>>> {
-    let deadline = Instant::now() + options.deadline;
+    look_until(paths, options, look, |_| true)
+}
+
+/// The same, but it goes on waiting for a good while unless the answers that it has are enough.
+fn look_until<T: Send + 'static>(
+    paths: &[PathBuf],
+    options: &Options,
+    look: impl Fn(&Path, &Options) -> T + Copy + Send + 'static,
+    are_enough: impl Fn(&[Option<T>]) -> bool,
+) -> Result<Vec<Option<T>>> {
+    let [deadline, last_deadline] =
+        [1, PATIENT_FACTOR].map(|it| Instant::now() + options.deadline * it);
     let key = |path: &PathBuf| (Arc::as_ptr(&options.disks).addr(), path.clone());
     let mut started = Vec::new();
     for path in paths {
@@ -137,15 +159,23 @@ pub(super) fn look_at_all<T: Send + 'static>(
         let run = move || {
             let seen = look(&own_key.1, &options);
             own_end.store(true, Relaxed);
-            HUNG.lock().remove(&own_key);
+            if HUNG.lock().remove(&own_key) {
+                SLOW.lock().insert(own_key);
+            }
             seen
         };
         let thread = (!is_hung).then(|| threads::spawn("probe", run));
         started.push((path, thread.transpose().map_err(Error::at(path))?, has_ended));
     }
     let mut answers = Vec::new();
-    for (path, thread, has_ended) in started {
+    for (path, thread, _) in &started {
+        let deadline = if SLOW.lock().contains(&key(path)) { last_deadline } else { deadline };
         answers.push(thread.as_ref().and_then(|thread| thread.join_until(deadline)));
+    }
+    for (index, (path, thread, has_ended)) in started.into_iter().enumerate() {
+        if answers[index].is_none() && !are_enough(&answers) {
+            answers[index] = thread.as_ref().and_then(|thread| thread.join_until(last_deadline));
+        }
         let mut hung = HUNG.lock();
         if thread.is_some() && !has_ended.load(Relaxed) {
             hung.insert(key(path));
@@ -156,8 +186,35 @@ pub(super) fn look_at_all<T: Send + 'static>(
 
 /// Probes all paths at once. One that does not answer by the deadline counts as absent.
 pub fn probe_all(paths: &[PathBuf], options: &Options, access: Access) -> Result<Vec<Probe>> {
+    probe_until(paths, options, access, |_| true)
+}
+
+/// The same for a mount, which waits longer for a member that it cannot do without.
+pub fn probe_for_mount(paths: &[PathBuf], options: &Options, access: Access) -> Result<Vec<Probe>> {
+    probe_until(paths, options, access, |answers| {
+        let found = answers
+            .iter()
+            .filter_map(|it| if let Some(Ok(Probe::Member(it))) = it { Some(it) } else { None });
+        let present: Slots = found.clone().map(|it| it.slot).collect();
+        let newest = found.map(|it| &it.superblock).max_by_key(|it| it.epoch);
+        let is_refused = answers.iter().any(|it| matches!(it, Some(Err(_))));
+        is_refused
+            || newest.is_some_and(|it| {
+                let sound = it.slots(|member| member.standing == Standing::Ok) & present;
+                sound.len() + usize::from(it.weakest_parity) >= it.members.len()
+            })
+    })
+}
+
+fn probe_until(
+    paths: &[PathBuf],
+    options: &Options,
+    access: Access,
+    are_enough: impl Fn(&[Option<Result<Probe>>]) -> bool,
+) -> Result<Vec<Probe>> {
     // Every answer is awaited before any is judged, so that no lock outlives a refusal.
-    let probes = look_at_all(paths, options, move |path, options| probe(path, options, access))?;
+    let probes =
+        look_until(paths, options, move |path, options| probe(path, options, access), are_enough)?;
     let late = || Ok(Probe::Absent(ErrorKind::TimedOut.into()));
     probes.into_iter().map(|probe| probe.unwrap_or_else(late)).collect()
 }
@@ -214,6 +271,13 @@ fn examine(store: Arc<dyn Store>, access: Access) -> io::Result<std::result::Res
         Some(Condition::Ruined) => return Ok(Ok(Probe::Broken(store))),
         Some(Condition::Newer) => return Ok(Err(FORMAT_VERSION)),
     }
+    examine_files(store, access)
+}
+
+pub(super) fn examine_files(
+    store: Arc<dyn Store>,
+    access: Access,
+) -> io::Result<std::result::Result<Probe, u64>> {
     let root = store.root();
 
     let Some(home) = found(store.open_dir(&root, HOME.as_ref()))? else {
@@ -244,15 +308,18 @@ fn examine(store: Arc<dyn Store>, access: Access) -> io::Result<std::result::Res
     match (copies.pop(), log, unreadable) {
         (Some((slot, superblock)), Some(log), _) => {
             let stamp = Stamp { array: superblock.array, slot };
-            let links =
-                found(store.stat_at(&home, MARK_LINK.as_ref()))?.map_or(0, |stat| stat.links);
-            let is_bare = links < 2 || !has_mark(&*store, stamp);
+            let is_bare = match is_bare(&*store, &home, stamp) {
+                Err(error) if is_unreadable(&error) => false,
+                is_bare => is_bare?,
+            };
             let older = copies.pop().map(|copy| copy.1);
             let fingerprint = store.filesystem_id() ^ store.stat(&log)?.inode;
             let is_shared = store.device().map_or(Ok(false), |device| device.is_shared())?;
             let area = store.device().filter(|_| is_shared).map(|device| device.lease_area());
             let lease = area.and_then(|area| read_record(&area.ok()?).ok()?);
             Ok(Ok(Probe::Member(Candidate {
+                substitutes: Substitutes::read(&*store, &home)?,
+                is_remains: false,
                 is_shared,
                 lease,
                 store,
@@ -271,6 +338,12 @@ fn examine(store: Arc<dyn Store>, access: Access) -> io::Result<std::result::Res
         }
         _ => Ok(Ok(Probe::Broken(store))),
     }
+}
+
+fn is_bare(store: &dyn Store, home: &Handle, stamp: Stamp) -> io::Result<bool> {
+    let links = found(store.stat_at(home, MARK_LINK.as_ref()))?.map_or(0, |stat| stat.links);
+    let record = found(unless_refused(store.record_at(home, MARK.as_ref())))?.flatten().flatten();
+    Ok(links < 2 || record.is_none_or(|record| stamp.owner(&record).is_none()))
 }
 
 fn has_files(store: &dyn Store) -> io::Result<bool> {
@@ -339,6 +412,9 @@ pub fn claim(path: &Path, options: &Options) -> Result<Arc<dyn Store>> {
                 "{path:?} already belongs to a vafs array; nothing was changed. --wipe erases that member"
             )
         }
+        Some(Probe::Absent(error)) if is_unreadable(&error) => refuse!(
+            "{path:?} cannot be read ({error}), so it may hold anything; nothing was changed"
+        ),
         Some(Probe::Absent(error)) => Err(Error::at(path)(error)),
         Some(Probe::Member(_) | Probe::Broken(_)) => {
             refuse!(

@@ -10,6 +10,13 @@ use threads::{Instant, Pool};
 pub const LONG_CALL_FACTOR: u32 = 4;
 const IDLE: u64 = 0;
 const LONG_CALL: u64 = 1 << 63;
+/// A call in a lane for writes that mostly reads.
+const READING_CALL: u64 = 1 << 62;
+const MOMENT: u64 = READING_CALL - 1;
+/// A call of this length may have held up all others.
+const SLOW_MILLIS: u64 = 500;
+/// While the process runs, its watchdog looks at the clock more often than this.
+const MAX_GAP_MILLIS: u64 = 1000;
 /// Each piece of work moves the latency by one part in so many, and counts as at most this long.
 /// So one slow call, as when a disk spins up, does not make a slow member.
 const LATENCY_PARTS: u64 = 8;
@@ -47,9 +54,19 @@ pub struct Queue {
     times: Arc<Times>,
 }
 
-/// In milliseconds. Moments count from just before `start`.
+/// For how long a disk has given no sign of life to its oldest call of each kind.
+pub struct Silence {
+    pub reads: Duration,
+    pub writes: Duration,
+}
+
+/// In milliseconds. Moments count from just before `start`, without the time in which the process
+/// stood still.
 struct Times {
     start: Instant,
+    /// The time since `start` at the last look, and the moment that this was.
+    clock: parking_lot::Mutex<(u64, u64)>,
+    slow_call_ended: AtomicU64,
     /// By the thread's tag, less one.
     threads: [ThreadTimes; THREADS],
     reads: Latency,
@@ -83,7 +100,36 @@ impl Latency {
 
 impl Times {
     fn now(&self) -> u64 {
-        self.start.elapsed().as_millis() as u64 + 1
+        let (seen, moment) = &mut *self.clock.lock();
+        let elapsed = self.start.elapsed().as_millis() as u64;
+        let gap = elapsed.saturating_sub(std::mem::replace(seen, elapsed));
+        *moment += if gap > MAX_GAP_MILLIS { QUICK_MILLIS } else { gap };
+        *moment
+    }
+
+    fn end_call(&self, own: &ThreadTimes, now: u64, next: u64) {
+        let began = own.call_began.swap(next, Relaxed);
+        let took = if began == IDLE { 0 } else { now.saturating_sub(began & MOMENT) };
+        if began & LONG_CALL == 0 {
+            own.longest_call.fetch_max(took, Relaxed);
+        }
+        if took >= SLOW_MILLIS {
+            self.slow_call_ended.store(now, Relaxed);
+        }
+    }
+
+    /// The age of the oldest call under way that reads, or that does not, with long calls scaled
+    /// down. None counts as older than the moment `since`.
+    fn oldest(&self, reads: bool, since: u64) -> Duration {
+        let (now, readers) = (self.now(), THREADS_BY_LANE[..Lane::Write as usize].iter().sum());
+        let age = |(thread, times): (usize, &ThreadTimes)| {
+            let began = times.call_began.load(Relaxed);
+            let age = Duration::from_millis(now.saturating_sub((began & MOMENT).max(since)));
+            let age = if began & LONG_CALL == 0 { age } else { age / LONG_CALL_FACTOR };
+            (began != IDLE && reads == (thread < readers || began & READING_CALL != 0))
+                .then_some(age)
+        };
+        self.threads.iter().enumerate().filter_map(age).max().unwrap_or_default()
     }
 
     /// Those of the calling thread, if it is one of a member's.
@@ -101,17 +147,8 @@ impl Times {
         let began = self.now();
         work();
         let ended = self.now();
-        own.end_call(ended, IDLE);
+        self.end_call(own, ended, IDLE);
         self.latency(lane).add(own.longest_call.swap(0, Relaxed), began, ended);
-    }
-}
-
-impl ThreadTimes {
-    fn end_call(&self, now: u64, next: u64) {
-        let began = self.call_began.swap(next, Relaxed);
-        if began != IDLE && began & LONG_CALL == 0 {
-            self.longest_call.fetch_max(now - began, Relaxed);
-        }
     }
 }
 
@@ -121,6 +158,8 @@ impl Queue {
 
         let times = Arc::new(Times {
             start: Instant::now(),
+            clock: parking_lot::Mutex::new((0, 1)),
+            slow_call_ended: AtomicU64::new(0),
             threads: Default::default(),
             reads: Latency::default(),
             writes: Latency::default(),
@@ -155,24 +194,43 @@ impl Queue {
     pub fn beat(&self) {
         if let Some(own) = self.times.own() {
             let now = self.times.now();
-            own.end_call(now, now);
+            self.times.end_call(own, now, now);
         }
     }
 
     pub fn expect_long_call(&self) {
+        self.mark_call(LONG_CALL);
+    }
+
+    pub fn expect_reading_call(&self) {
+        self.mark_call(READING_CALL);
+    }
+
+    fn mark_call(&self, mark: u64) {
         if let Some(own) = self.times.own() {
-            own.call_began.fetch_or(LONG_CALL, Relaxed);
+            own.call_began.fetch_or(mark, Relaxed);
         }
     }
 
     /// How long the oldest call under way has taken, with long calls scaled down.
     pub fn stuck_for(&self) -> Duration {
-        let age = |began: u64| {
-            let age = Duration::from_millis(self.times.now().saturating_sub(began & !LONG_CALL));
-            if began & LONG_CALL == 0 { age } else { age / LONG_CALL_FACTOR }
-        };
-        let under_way = self.times.threads.iter().map(|it| it.call_began.load(Relaxed));
-        under_way.filter(|&began| began != IDLE).map(age).max().unwrap_or_default()
+        self.times.oldest(true, 0).max(self.times.oldest(false, 0))
+    }
+
+    pub fn is_stuck_on_read(&self) -> bool {
+        self.times.oldest(true, 0) >= Duration::from_millis(SLOW_MILLIS)
+    }
+
+    /// Whether a read holds the disk up, or a slow call has only just ended.
+    pub fn has_lately_been_stuck(&self) -> bool {
+        let ended = self.times.slow_call_ended.load(Relaxed);
+        self.is_stuck_on_read() || ended > 0 && self.times.now() < ended + 4 * SLOW_MILLIS
+    }
+
+    /// Calls wait behind a slow one, so its end starts their time anew.
+    pub fn silence(&self) -> Silence {
+        let since = self.times.slow_call_ended.load(Relaxed);
+        Silence { reads: self.times.oldest(true, since), writes: self.times.oldest(false, since) }
     }
 
     /// How long calls have lately taken: those that write, or in any other lane those that read.

@@ -5,7 +5,7 @@ use super::home::RESERVE;
 use super::{Disk, Lane, Members};
 use crate::block::BLOCK;
 use crate::error::{found, is_full, require, unless_refused};
-use crate::types::{Slot, Slots};
+use crate::types::{Id, Slot, Slots};
 use member_fs::{Access, Handle, Kind, Space, Store};
 use rustix::io::Errno;
 use std::io::Result;
@@ -34,22 +34,38 @@ impl Disk {
     pub fn or_spend_reserve<T>(&self, work: impl Fn() -> Result<T>) -> Result<Option<T>> {
         match work() {
             Err(error) if is_full(&error) && self.spend_reserve()? => self.or_spend_reserve(work),
+            Err(error) if is_full(&error) && self.needs_audit() => {
+                match self.find_hidden_room().and_then(|()| work()) {
+                    Err(error) if is_full(&error) => Ok(None),
+                    result => result.map(Some),
+                }
+            }
             Err(error) if is_full(&error) => Ok(None),
             result => result.map(Some),
         }
     }
 
     /// The same for work on one subfile, which may also be refused.
-    pub fn store<T>(&self, work: impl Fn() -> Result<T>) -> Result<Stored<T>> {
-        Ok(match unless_refused(self.or_spend_reserve(work))? {
+    pub fn store<T>(&self, id: Id, work: impl Fn() -> Result<T>) -> Result<Stored<T>> {
+        Ok(match unless_refused(self.or_spend_reserve(|| self.or_displace(id, &work)))? {
             Some(Some(value)) => Ok(value),
             Some(None) => Err(Obstacle::Full),
             None => self.measure_file_limit().map(|()| Err(Obstacle::Refused))?,
         })
     }
 
+    /// Has a device mend the bitmaps that it cannot read. It counts their blocks as taken until then.
+    fn find_hidden_room(&self) -> Result<()> {
+        if let Ok(Some(audit)) = self.on_device(|device| device.begin_cautious_audit()) {
+            while self.audit_some(&audit)?.is_none() {}
+        }
+        Ok(())
+    }
+
     fn spend_reserve(&self) -> Result<bool> {
-        let reserve = found(self.io()?.stat_at(&self.home, RESERVE.as_ref()))?;
+        let reserve = self
+            .unless_unreadable(found(self.io()?.stat_at(&self.home, RESERVE.as_ref())))?
+            .flatten();
         if reserve.is_none_or(|stat| stat.kind != Kind::File) {
             return Ok(false);
         }
@@ -59,7 +75,7 @@ impl Disk {
     }
 
     fn refill_reserve(&self) -> Result<()> {
-        unless_refused(make_reserve(self.io()?, &self.home))?;
+        self.unless_unreadable(unless_refused(make_reserve(self.io()?, &self.home)))?;
         self.has_spent_reserve.store(false, Relaxed);
         Ok(())
     }

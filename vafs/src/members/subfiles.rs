@@ -69,6 +69,11 @@ impl Handles {
 impl Disk {
     /// The directory of an id's subfile. `Access::Create` makes it if it is missing.
     pub fn shelf(&self, id: Id, access: Access) -> Result<Handle> {
+        if self.substitutes.has(id) { self.substitutes_dir() } else { self.own_shelf(id, access) }
+    }
+
+    /// The same, whether or not the object is displaced.
+    pub(super) fn own_shelf(&self, id: Id, access: Access) -> Result<Handle> {
         let number = id.0 / SHELF_IDS;
         if let Some(shelf) = self.handles.shelves.lock().get(&number) {
             return Ok(shelf.clone());
@@ -88,6 +93,10 @@ impl Disk {
 
     /// Does nothing unless the shelf is empty. No commit may be writing to the member.
     pub fn remove_shelf(&self, number: u64) -> Result<()> {
+        self.unless_unreadable(self.try_to_remove_shelf(number)).map(drop)
+    }
+
+    fn try_to_remove_shelf(&self, number: u64) -> Result<()> {
         let Some(objects) = found(self.io()?.open_dir(&self.home, OBJECTS.as_ref()))? else {
             return Ok(());
         };
@@ -102,13 +111,20 @@ impl Disk {
 
     /// The numbers of the shelves that exist.
     pub fn shelves(&self) -> Result<Vec<u64>> {
-        self.numbers_in(self.io()?.open_dir(&self.home, OBJECTS.as_ref()))
+        let mut numbers = self.numbers_in(self.io()?.open_dir(&self.home, OBJECTS.as_ref()))?;
+        numbers.extend(self.substitutes.ids().iter().map(|id| id.0 / SHELF_IDS));
+        Ok(numbers)
     }
 
     /// The ids that have a subfile on a shelf.
     pub fn ids_on(&self, shelf: u64) -> Result<Vec<u64>> {
         let mut ids =
-            self.numbers_in(self.shelf(Id(shelf.saturating_mul(SHELF_IDS)), Access::Read))?;
+            self.numbers_in(self.own_shelf(Id(shelf.saturating_mul(SHELF_IDS)), Access::Read))?;
+        if !self.substitutes.is_empty() {
+            ids.retain(|&id| !self.substitutes.has(Id(id)));
+            let names = self.numbers_in(self.substitutes_dir())?;
+            ids.extend(names.into_iter().filter(|&id| self.substitutes.has(Id(id))));
+        }
         ids.retain(|id| id / SHELF_IDS == shelf);
         Ok(ids)
     }
@@ -143,18 +159,20 @@ impl Disk {
         if let Some(file) = self.open_subfile(id) {
             return Ok(file);
         }
-        let linked = hint.filter(|hint| hint.commit > self.links_since).and_then(|hint| {
+        let hint = hint.filter(|hint| hint.commit > self.links_since && !self.substitutes.has(id));
+        let linked = hint.and_then(|hint| {
             let file = self.io().ok()?.open_inode(hint.inode).ok()?;
             let record = self.io().ok()?.record(&file).ok()??;
             (self.stamp.owner(&record) == Some(id)).then_some(file)
         });
-        let file = match linked {
-            Some(file) => file,
-            None => self.io()?.open_file(
-                &self.shelf(id, Access::Read)?,
-                &subfile_name(id),
-                Access::Read,
-            )?,
+        let by_name = || {
+            self.io()?.open_file(&self.shelf(id, Access::Read)?, &subfile_name(id), Access::Read)
+        };
+        let file = match linked.map_or_else(by_name, Ok) {
+            Err(error) if error.kind() != ErrorKind::NotFound => {
+                self.search_remains(id)?.ok_or(error)?
+            }
+            file => file?,
         };
         Ok(self.handles.files.lock().get_or_insert(id, || file).clone())
     }
@@ -186,7 +204,9 @@ impl Disk {
     /// does this once. A subfile that `was_empty` may have been made anew since.
     pub fn sync_name(&self, id: Id, was_empty: bool) -> Result<()> {
         let was_named = self.handles.named.lock().pop(&id).is_some();
-        if was_empty || !was_named {
+        if self.substitutes.has(id) {
+            self.io()?.sync(&self.substitutes_dir()?)?;
+        } else if was_empty || !was_named {
             let objects = self.io()?.open_dir(&self.home, OBJECTS.as_ref())?;
             for dir in [&self.shelf(id, Access::Read)?, &objects, &self.home] {
                 self.io()?.sync(dir)?;
@@ -198,10 +218,10 @@ impl Disk {
 
     /// Writes to a subfile past the log. Should the member go before that is synced, catch-up
     /// checks the object again. `None` if the member refuses it.
-    pub fn repair<T>(&self, id: Id, write: impl FnOnce(&Handle) -> Result<T>) -> Result<Option<T>> {
+    pub fn repair<T>(&self, id: Id, write: impl Fn(&Handle) -> Result<T>) -> Result<Option<T>> {
         self.unsynced_repairs.lock().recent.insert(id.0..id.0 + 1);
         self.handles.named.lock().pop(&id);
-        let written = self.writable_subfile(id).and_then(|file| write(&file));
+        let written = self.or_displace(id, || write(&self.writable_subfile(id)?));
         // Again, since a sync that came in between did not cover it.
         self.handles.named.lock().pop(&id);
         self.unsynced_repairs.lock().recent.insert(id.0..id.0 + 1);
@@ -240,6 +260,11 @@ impl Disk {
 
     /// One that the member will not give up stays, and does no harm.
     pub fn remove_subfile(&self, id: Id) -> Result<()> {
+        // A marker keeps an original that is hidden now from bringing the object back.
+        self.or_displace(id, || self.try_to_remove_subfile(id))
+    }
+
+    fn try_to_remove_subfile(&self, id: Id) -> Result<()> {
         let _closed_after_unlocking = self.handles.files.lock().pop(&id);
         let Some(shelf) = found(self.shelf(id, Access::Read))? else { return Ok(()) };
         let name = subfile_name(id);

@@ -70,7 +70,8 @@ impl Disk {
         {
             return None;
         }
-        let file = self.open_subfile(id)?;
+        let is_slow = self.meter.slow_places.meeting(id, &(row..row + 1)).is_some();
+        let file = self.open_subfile(id).filter(|_| !is_slow)?;
         let store = self.io().ok()?;
         let mut page = Page::new();
         let began = Instant::now();

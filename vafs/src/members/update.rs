@@ -8,7 +8,7 @@ use super::lease::Quorum;
 use super::{Disk, Members};
 use crate::block::BLOCK_BYTES;
 use crate::error::{Error, Result};
-use crate::format::superblock::{Standing, Superblock};
+use crate::format::superblock::{Features, Standing, Superblock};
 use crate::ranges::coarsen;
 use crate::types::{Slot, Slots};
 use member_fs::{Access, Caching};
@@ -49,8 +49,7 @@ impl Members {
     pub fn down(&self) -> usize {
         // Under one hold of the lock, or a member that joins meanwhile would count as down.
         let superblock = self.superblock.read();
-        let sound = superblock.slots(|member| member.standing == Standing::Ok) & self.attached();
-        superblock.members.len() - sound.len()
+        superblock.members.len() - self.sound_in(&superblock).len()
     }
 
     pub fn tolerance(&self) -> usize {
@@ -81,7 +80,14 @@ impl Members {
 
     /// Whether the superblock is out of date about who is in use.
     pub fn is_unsettled(&self) -> bool {
-        self.unsettled.load(Relaxed) || !self.unmarked().is_empty()
+        self.unsettled.load(Relaxed)
+            || !self.unmarked().is_empty()
+            || self.lacks_substitutes_feature()
+    }
+
+    fn lacks_substitutes_feature(&self) -> bool {
+        !self.superblock.read().features.has(Features::SUBSTITUTES)
+            && self.disks(self.attached()).any(|disk| !disk.substitutes.is_empty())
     }
 
     /// Those that are detached and not yet marked.
@@ -126,6 +132,12 @@ impl Members {
             "more losses are tolerated than new data outlives"
         );
         self.add_doubted(&mut next);
+        if self.lacks_substitutes_feature() {
+            next.features.read_only |= Features::SUBSTITUTES;
+        }
+        next.predecessors.retain(|slot, _| next.members.contains_key(slot));
+        let share = MAX_ORPHAN_RANGES / next.predecessors.len().max(1);
+        next.predecessors.values_mut().for_each(|it| coarsen(&mut it.member.missed, share));
         next.origins.retain(|slot, _| next.members.contains_key(slot));
         next.serials.retain(|slot, _| next.members.contains_key(slot));
         next.sequences.retain(|slot, _| next.members.contains_key(slot));

@@ -12,14 +12,10 @@ use std::time::Duration;
 use threads::Instant;
 use threads::{Receiver, RecvTimeoutError, oneshot};
 
-/// A read goes round a member that has taken this long over one call.
-const PATIENCE: Duration = Duration::from_secs(1);
 const WATCH_INTERVAL: Duration = Duration::from_millis(50);
 /// Closing waits for a call that is under way until that has taken so long.
 const RELEASE_PATIENCE: Duration = Duration::from_secs(10);
 const RELEASE_POLL: Duration = Duration::from_millis(5);
-/// A member that fails this many reads in a row is failed.
-const MAX_FAILED_READS: u32 = 16;
 
 /// Work that was handed to a member.
 pub struct Ticket<T> {
@@ -37,18 +33,9 @@ impl Members {
         self.disk(slot).is_some_and(is_slow)
     }
 
-    /// The I/O errors of all members so far. If it rose, what could not be read may yet be.
-    pub fn io_errors(&self) -> u64 {
-        self.meters.iter().map(|meter| meter.io_errors.load(Relaxed)).fold(0, u64::wrapping_add)
-    }
-
     /// What has been read from all members so far.
     pub fn read_bytes(&self) -> u64 {
         self.meters.iter().map(|meter| meter.read_bytes.load(Relaxed)).sum()
-    }
-
-    fn patience(&self) -> Duration {
-        PATIENCE.min(self.options.deadline / 4)
     }
 
     pub fn start<T: Send + 'static>(
@@ -68,8 +55,19 @@ impl Members {
         position: Position,
         work: impl FnOnce(&Disk) -> io::Result<T> + Send + 'static,
     ) -> Ticket<T> {
+        self.start_on((slot, self.disk(slot)), lane, position, work)
+    }
+
+    /// The same on a member's disk, or on its predecessor.
+    pub(super) fn start_on<T: Send + 'static>(
+        &self,
+        (slot, disk): (Slot, Option<Arc<Disk>>),
+        lane: Lane,
+        position: Position,
+        work: impl FnOnce(&Disk) -> io::Result<T> + Send + 'static,
+    ) -> Ticket<T> {
         let interest = (lane == Lane::Bulk).then(Arc::default);
-        let pending = self.disk(slot).map(|disk| {
+        let pending = disk.map(|disk| {
             let interest = interest.as_ref().map(Arc::downgrade);
             let (sender, receiver) = oneshot();
             let own = disk.clone();
@@ -84,6 +82,9 @@ impl Members {
                     }
                     _ => error,
                 });
+                if own.has_hung.load(Relaxed) {
+                    own.meter.has_come_round.store(true, Relaxed);
+                }
                 // Whoever waits may want to release the disk as soon as the answer is in.
                 drop(own);
                 sender.send(result);
@@ -124,15 +125,15 @@ impl Members {
             }
         };
         match &result {
-            Ok(_) => disk.failed_reads.store(0, Relaxed),
+            Ok(_) => {}
             Err(error) if is_shortage(error) || disk.is_closed() => {}
             Err(error) if is_refusal(error) && !ticket.lane.writes() => {}
             Err(error) => {
                 disk.meter.io_errors.fetch_add(1, Relaxed);
-                let in_a_row = disk.failed_reads.fetch_add(1, Relaxed) + 1;
+
                 let vanished = error.kind() == io::ErrorKind::NotFound
                     || has_errno(error, &[Errno::NODEV, Errno::NOTCONN]);
-                if ticket.lane.writes() || vanished || in_a_row >= MAX_FAILED_READS {
+                if ticket.lane.writes() || vanished {
                     self.fail(disk, &error.to_string());
                 }
             }
@@ -201,13 +202,9 @@ impl Members {
                 self.fail_if_unrenewed(&disk);
             }
         }
-    }
-
-    fn fail_if_hung(&self, disk: &Arc<Disk>) -> bool {
-        if disk.queue.stuck_for() > self.options.deadline {
-            self.fail(disk, &format!("no answer for {:?}", self.options.deadline));
+        for disk in self.with_predecessor().iter().filter_map(|slot| self.predecessor(slot)) {
+            self.fail_if_hung(&disk);
         }
-        disk.is_closed()
     }
 
     pub(super) fn fail(&self, disk: &Arc<Disk>, why: &str) {
@@ -217,6 +214,11 @@ impl Members {
             self.erred.fetch_or(Slots::from(slot).0, Relaxed);
             self.watch.lock().back_off(slot, Instant::now());
             self.note(EventKind::Failure, Some(slot), format!("{slot} ({path:?}) failed: {why}"));
+        } else if self.predecessor(slot).is_some_and(|now| Arc::ptr_eq(&now, disk)) {
+            self.close_predecessor(slot);
+            let message =
+                format!("the old disk of {slot} ({path:?}) failed: {why}; parity stands in");
+            self.note(EventKind::Failure, Some(slot), message);
         }
     }
 
@@ -232,6 +234,7 @@ impl Members {
             })
             .collect();
         self.attached().iter().for_each(|slot| _ = self.close_disk(slot));
+        self.with_predecessor().iter().for_each(|slot| self.close_predecessor(slot));
         // A read that nobody waits for keeps a slow member locked.
         while busy.iter().any(|(disk, left)| disk.strong_count() > 0 && began.elapsed() < *left) {
             threads::sleep(RELEASE_POLL);
@@ -246,6 +249,10 @@ impl Members {
     }
 
     fn close_disk(&self, slot: Slot) -> bool {
+        self.take_disk(slot).map(|disk| self.close(disk)).is_some()
+    }
+
+    pub(super) fn take_disk(&self, slot: Slot) -> Option<Arc<Disk>> {
         if let Some(disk) = self.disk(slot) {
             let repairs = disk.unsynced_repairs.lock();
             self.watch
@@ -257,7 +264,10 @@ impl Members {
         }
         let mut place = self.disks[slot.index()].write();
         self.attached.fetch_and(!Slots::from(slot).0, Relaxed);
-        let Some(disk) = place.take() else { return false };
+        place.take()
+    }
+
+    pub(super) fn close(&self, disk: Arc<Disk>) {
         disk.close();
         // Closing a file on a hung disk may hang too, so its own thread does that.
         let own = disk.clone();
@@ -267,6 +277,5 @@ impl Members {
                 drop(own);
             });
         }
-        true
     }
 }

@@ -20,7 +20,7 @@ impl Array {
     pub(super) fn lock_index(&self, id: Id) -> Result<Locked<'_>> {
         let mut object = self.lock_only(id);
         match object.deepen(Depth::Confirmed) {
-            Err(error) if matches!(error, Error::Lost(_)) || error.is(Errno::NOENT) => {
+            Err(error) if error.is_damage() || error.is(Errno::NOENT) => {
                 self.members.writable()?;
                 object.stand_in(Kind::File);
             }
@@ -60,7 +60,7 @@ impl Array {
         bytes: &[u8],
     ) -> Result<()> {
         match list.append(bytes, Need::Relief) {
-            Err(Error::Lost(_)) => {
+            Err(error) if error.is_damage() => {
                 self.members.writable()?;
                 list.start_afresh(transaction, Role::Index, Default::default());
                 list.attr_mut().size_bytes = 0;
@@ -113,6 +113,9 @@ impl Array {
                         .filter(|it| is_own && it.span.end > commit);
                     Ok(firsts.map(|it| Ended { id, first: it.span.start }).collect::<Vec<_>>())
                 });
+                if let Err(error @ Error::Unreadable(_)) = ended {
+                    return Err(error);
+                }
                 entries.extend(self.unless_damaged(ended)?.into_iter().flatten());
             }
         }

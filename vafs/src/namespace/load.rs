@@ -182,12 +182,15 @@ impl Array {
     ) -> Result<Outcome> {
         let id = state.id();
         let members = &self.members;
+        state.is_unreadable = survey.has_erred();
         let (record, header) = match survey.consensus(members) {
             Consensus::Exists(record, header) => (record, header),
             Consensus::Gone if members.down() <= members.tolerance() => {
                 return Err(Errno::NOENT.into());
             }
-            Consensus::Gone | Consensus::Unknown => return Err(Error::Lost(id)),
+            Consensus::Gone | Consensus::Unknown => {
+                return Err(Error::damage(id, survey.has_erred()));
+            }
         };
         if survey.has_old_copy(members, &record) && state.knowledge != Knowledge::Confirmed {
             self.objects.note_correction(id);
@@ -203,8 +206,13 @@ impl Array {
         }
         state.link = survey.link(record.commit);
         let Some(header) = header else {
-            return Ok(Outcome { is_lost: true, ..Outcome::default() });
+            return Ok(Outcome {
+                is_lost: true,
+                is_unreadable: survey.has_erred(),
+                ..Outcome::default()
+            });
         };
+        state.is_unreadable = false;
         let wrong = survey.wrong(&header) & members.admitted();
         let mut outcome = Outcome { repaired: wrong.len() as u64, ..Outcome::default() };
         if on_bad != OnBadBlock::Ignore {
@@ -213,7 +221,7 @@ impl Array {
             }
         }
         if on_bad == OnBadBlock::Repair && members.read_only().is_none() {
-            let to_repair = wrong | survey.too_long(&header, members.array) & members.admitted();
+            let to_repair = wrong | survey.too_long(&header, members.summer()) & members.admitted();
             if !to_repair.is_empty() {
                 outcome += survey.repair(members, to_repair, record, &header);
             }
@@ -279,7 +287,7 @@ impl Locked<'_> {
             if array.members.down() <= array.members.tolerance() {
                 array.members.note_damage(id, None);
             }
-            return Err(Error::Lost(id));
+            return Err(Error::damage(id, self.is_unreadable));
         }
         Ok(())
     }
@@ -341,6 +349,14 @@ impl Locked<'_> {
                 })?;
                 return Err(error);
             }
+            Err(Error::Unreadable(_)) if !(survey.with_version() & targets).is_empty() => {
+                return Ok(Outcome {
+                    is_lost: true,
+                    is_unreadable: true,
+                    is_undecided: true,
+                    ..Outcome::default()
+                });
+            }
             result => result?,
         };
         if let Some(record) = unsealed {
@@ -349,7 +365,7 @@ impl Locked<'_> {
         if outcome.is_lost && self.is_confirmed() && on_bad == OnBadBlock::Repair {
             // The only good copy of the header is the one in memory.
             array.begin(&mut [self], Touch::Storage)?;
-            outcome.is_lost = false;
+            (outcome.is_lost, outcome.is_unreadable) = (false, false);
             outcome.repaired = 1;
         }
         outcome.is_unfinished |= !(targets - survey.answered()).is_empty();

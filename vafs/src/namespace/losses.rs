@@ -9,10 +9,11 @@ const RETRIES: usize = 4;
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
 
 impl Array {
-    /// Turns the loss of an object into `None`, unless members are to blame.
+    /// Turns damage to an object into `None`, unless members are to blame. The object may be readable
+    /// later, so the caller must not end or overwrite it for that.
     pub fn unless_damaged<T>(&self, result: Result<T>) -> Result<Option<T>> {
         match result {
-            Err(error) if matches!(error, Error::Lost(_)) || error.is(Errno::NOENT) => {
+            Err(error) if error.is_damage() || error.is(Errno::NOENT) => {
                 self.members.fail_the_dead(self.members.attached())?;
                 self.members.check_enough()?;
                 self.check_not_closing().map(|()| None)
@@ -24,11 +25,8 @@ impl Array {
     /// Tries again while something cannot be read and members give I/O errors, which may pass.
     pub fn persistently<T>(&self, mut work: impl FnMut() -> Result<T>) -> Result<T> {
         for _ in 0..RETRIES {
-            let io_errors = self.members.io_errors();
             match work() {
-                Err(Error::Lost(_)) if self.members.io_errors() != io_errors => {
-                    self.members.check_enough()?
-                }
+                Err(Error::Unreadable(_)) => self.members.check_enough()?,
                 result => return result,
             }
             threads::sleep(RETRY_PAUSE);

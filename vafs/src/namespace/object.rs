@@ -55,6 +55,8 @@ pub struct ObjectState {
     pub(super) is_born: bool,
     /// A member's copy of the link is wrong.
     pub needs_relink: bool,
+    /// Its header was not to be had because members gave I/O errors.
+    pub is_unreadable: bool,
     pub(super) weight_bytes: u32,
     /// Its volume, once its header or its directory has told.
     pub(super) volume: Option<Id>,
@@ -117,6 +119,7 @@ impl ObjectState {
             is_essential: false,
             is_born: false,
             needs_relink: false,
+            is_unreadable: false,
             weight_bytes: 0,
             volume: None,
             charges: None,
@@ -180,7 +183,7 @@ impl ObjectState {
         let id = self.id();
         let on_bad = if self.is_confirmed() { on_bad } else { OnBadBlock::Ignore };
         Ok((
-            self.inner.as_deref_mut().ok_or(Error::Lost(id))?,
+            self.inner.as_deref_mut().ok_or(Error::damage(id, self.is_unreadable))?,
             Subfiles { stripes, id, link: &self.link, on_bad },
         ))
     }
@@ -255,7 +258,7 @@ impl ObjectState {
                     },
                 };
                 change.header = Some(HeaderFact {
-                    bytes: header.encode(stripes.members.array).into(),
+                    bytes: header.encode(stripes.members.summer()).into(),
                     end_row: header.end_row(),
                 });
             } else if let Some(striped) =

@@ -76,6 +76,7 @@ impl Array {
             self.admit(&log, members.waiting())?;
         }
         members.settle(&log.permit)?;
+        members.upgrade_devices(members.admitted())?;
         if is_torn || !log.is_empty() {
             drop(log);
             let has_moved = self.fit_pending_changes();

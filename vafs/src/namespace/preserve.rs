@@ -45,11 +45,9 @@ impl Transaction<'_> {
             return Ok(());
         };
         let members = &self.array.members;
-        let io_errors = members.io_errors();
         match object.deepen(Depth::Confirmed) {
-            Err(_) if members.down() > 0 || members.io_errors() != io_errors => {
-                Err(Error::Lost(object.id()))
-            }
+            Err(error @ Error::Unreadable(_)) => Err(error),
+            Err(_) if members.down() > 0 => Err(Error::Lost(object.id())),
             Err(error) if !error.is_shortage() => {
                 self.note_ended(horizon, Ended { id: object.id(), first: 0 });
                 Ok(())

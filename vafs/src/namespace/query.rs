@@ -2,13 +2,13 @@
 
 use crate::block::{BLOCK, BLOCK_BYTES, Block};
 use crate::error::found;
-use crate::format::header::{Header, MAX_STUFFED_BYTES};
+use crate::format::header::{Header, MAX_HEADER_BYTES, MAX_STUFFED_BYTES};
 use crate::format::record::{Hint, Link, Record};
-use crate::members::Disk;
 use crate::members::home::subfile_name;
+use crate::members::{Disk, Effort};
 use crate::stripe::{MemberBlocks, read_in_disk_order};
 use crate::types::Id;
-use member_fs::{Access, Caching, Extent, Kind, Stat};
+use member_fs::{Access, Caching, Extent, Handle, Kind, Stat};
 use std::io;
 use std::time::Duration;
 use threads::Instant;
@@ -26,7 +26,12 @@ pub struct Answer {
     pub subfile: Option<(u64, u64)>,
     pub record: Option<(Record, Link)>,
     pub header: Option<Header>,
+    /// The member gave an I/O error for some of it, or left that out for being slow.
+    pub has_erred: bool,
 }
+
+/// The blocks of a header, without those that were not read.
+pub type HeaderBlocks = Vec<Option<Block>>;
 
 #[derive(Clone, Copy)]
 pub enum Query {
@@ -57,23 +62,54 @@ fn own_record(disk: &Disk, id: Id, bytes: &[u8]) -> Option<(Record, Link)> {
     Record::decode(bytes, disk.stamp).filter(|(record, _)| record.attr.id == id)
 }
 
-pub fn read_header(
+/// Without the first block, it reads as many as a header can have.
+fn header_blocks(
     disk: &Disk,
-    file: &member_fs::Handle,
+    subfile: (Id, &Handle),
     guess_bytes: u64,
-    caching: Caching,
-) -> io::Result<Option<Header>> {
-    let mut blocks = disk.read(file, 0, guess_bytes.div_ceil(BLOCK).max(1) as usize, caching)?;
-    let Some(len) = Header::len(&blocks[0]) else { return Ok(None) };
-    if len > blocks.len() * BLOCK_BYTES {
-        blocks.extend(disk.read(
-            file,
-            blocks.len() as u64,
-            len.div_ceil(BLOCK_BYTES) - blocks.len(),
-            caching,
-        )?);
+    (caching, effort): (Caching, Effort),
+) -> io::Result<HeaderBlocks> {
+    let read = |rows| {
+        let reads = disk.read_rows(subfile, rows, caching, effort)?;
+        io::Result::Ok(reads.iter().map(|read| read.block().cloned()).collect::<HeaderBlocks>())
+    };
+    let mut blocks = read(0..guess_bytes.div_ceil(BLOCK).max(1))?;
+    let count = match &blocks[0] {
+        Some(first) => Header::len(first).unwrap_or(0).div_ceil(BLOCK_BYTES),
+        None if effort == Effort::Utmost => MAX_HEADER_BYTES.div_ceil(BLOCK_BYTES),
+        None => 1,
+    };
+    if count > blocks.len() {
+        blocks.extend(read(blocks.len() as u64..count as u64)?);
     }
-    Ok(decode_header(disk, &blocks))
+    blocks.truncate(count);
+    Ok(blocks)
+}
+
+/// Whether a file that has no record begins with a header of this array.
+pub fn has_header(disk: &Disk, file: &Handle) -> io::Result<bool> {
+    let blocks = header_blocks(disk, (Id(0), file), 0, (Caching::Keep, Effort::Utmost))?;
+    Ok(join_header(disk.stamp.array, &[&blocks]).is_some())
+}
+
+/// Puts a header together from the blocks of several copies. Its checksum tells whether they fit.
+pub fn join_header(array: u128, copies: &[&HeaderBlocks]) -> Option<Header> {
+    let block = |row: usize| copies.iter().find_map(|blocks| blocks.get(row)?.as_ref());
+    let count = Header::len(block(0)?)?.div_ceil(BLOCK_BYTES);
+    let blocks: Vec<_> =
+        (0..count).map(|row| block(row).map(|it| &it[..])).collect::<Option<_>>()?;
+    Header::decode(&blocks.concat(), array)
+}
+
+/// All that can be read of a subfile's record and header, however long that takes.
+pub fn answer_in_full(
+    disk: &Disk,
+    id: Id,
+    file: &Handle,
+) -> io::Result<(Option<Record>, HeaderBlocks)> {
+    let bytes = disk.unless_unreadable(disk.io()?.record(file))?.flatten();
+    let record = bytes.and_then(|bytes| own_record(disk, id, &bytes)).map(|it| it.0);
+    Ok((record, header_blocks(disk, (id, file), 0, (Caching::Bypass, Effort::Utmost))?))
 }
 
 pub fn answer(disk: &Disk, id: Id, hint: Option<Hint>, query: Query) -> io::Result<Answer> {
@@ -84,20 +120,24 @@ pub fn answer(disk: &Disk, id: Id, hint: Option<Hint>, query: Query) -> io::Resu
         return disk.check().map(|()| Answer::default());
     };
     let record = disk.io()?.record(&file)?.and_then(|bytes| own_record(disk, id, &bytes));
-    let (subfile, header) = match query {
-        Query::Record => (None, None),
-        Query::Header(bytes) => (None, read_header(disk, &file, bytes, Caching::Keep)?),
+    let read = |guess_bytes, caching| {
+        header_blocks(disk, (id, &file), guess_bytes, (caching, Effort::Sparing))
+    };
+    let (subfile, blocks) = match query {
+        Query::Record => (None, Vec::new()),
+        Query::Header(bytes) => (None, read(bytes, Caching::Keep)?),
         Query::Everything(caching) => {
             let stat = disk.io()?.stat(&file)?;
             // A subfile this short is all header, and one read gets it.
             let guess_bytes =
                 if stat.len_bytes <= MAX_GUESSED_BYTES { stat.len_bytes } else { BLOCK };
-            let header =
-                (stat.len_bytes > 0).then(|| read_header(disk, &file, guess_bytes, caching));
-            (Some((stat.inode, stat.len_bytes)), header.transpose()?.flatten())
+            let blocks = (stat.len_bytes > 0).then(|| read(guess_bytes, caching));
+            (Some((stat.inode, stat.len_bytes)), blocks.transpose()?.unwrap_or_default())
         }
     };
-    Ok(Answer { subfile, record, header: header.filter(|header| header.record.attr.id == id) })
+    let header =
+        join_header(disk.stamp.array, &[&blocks]).filter(|header| header.record.attr.id == id);
+    Ok(Answer { subfile, record, header, has_erred: blocks.iter().any(Option::is_none) })
 }
 
 /// Answers [`Query::Everything`] for many objects from the disk itself, in one sweep over it, and
@@ -127,7 +167,10 @@ pub fn answer_many(
             room_bytes -= bytes;
             extents.extend(own.into_iter().map(|extent| (id, extent)));
             let subfile = Some((stat.inode, stat.len_bytes));
-            answers.push((id, Answer { subfile, record: record_by_name(disk, id)?, header: None }));
+            answers.push((
+                id,
+                Answer { subfile, record: record_by_name(disk, id)?, ..Answer::default() },
+            ));
         }
     }
     let mut blocks = read_in_disk_order(disk, extents, may_go_on)?;
@@ -159,11 +202,6 @@ fn first_extents(disk: &Disk, id: Id, stat: Stat) -> io::Result<Vec<Extent>> {
 
 fn take_header(disk: &Disk, id: Id, blocks: &mut MemberBlocks) -> Option<Header> {
     let count = Header::len(blocks.get(&(id, 0))?)?.div_ceil(BLOCK_BYTES) as u64;
-    let blocks: Vec<_> = (0..count).map(|row| blocks.remove(&(id, row))).collect::<Option<_>>()?;
-    decode_header(disk, &blocks).filter(|header| header.record.attr.id == id)
-}
-
-fn decode_header(disk: &Disk, blocks: &[Block]) -> Option<Header> {
-    let bytes = blocks.iter().map(|block| &block[..]).collect::<Vec<_>>().concat();
-    Header::decode(&bytes, disk.stamp.array)
+    let blocks = (0..count).map(|row| blocks.remove(&(id, row))).collect();
+    join_header(disk.stamp.array, &[&blocks]).filter(|header| header.record.attr.id == id)
 }

@@ -3,16 +3,17 @@
 //! The tree is only a picture of the namespace: files in it are hard links to their subfiles, and
 //! nothing is ever looked up there. So this starts from whatever a crash or an absence left, takes
 //! away wrong names, and then puts in the right ones. It removes only what it can prove is ours.
-//! A name that the member's filesystem will not take is left out, and nothing else comes of that.
+//! A name that the member's filesystem will not take, or that a bad sector hides, is left out, and
+//! nothing else comes of that.
 
-use super::query::read_header;
+use super::query::has_header;
 use crate::error::{found, has_errno, is_full, is_refusal, is_shortage, unless_refused};
 use crate::format::change::NameFact;
 use crate::format::header::Place;
 use crate::members::Disk;
 use crate::members::home::{HOME, LOST_AND_FOUND, SHADOWED, STAGING, subfile_name};
 use crate::types::{Id, Kind};
-use member_fs::{Access, Caching, Handle, Space, Stat};
+use member_fs::{Access, Handle, Space, Stat};
 use rustix::io::Errno;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::{OsStr, OsString};
@@ -89,6 +90,10 @@ struct Reconciler<'a> {
 
 /// If the member `is_settled`, no directory in its staging will be wanted later.
 pub fn reconcile(disk: &Disk, plan: &NamePlan, is_settled: bool) -> Result<Reconciled> {
+    Ok(disk.unless_unreadable(reconcile_all(disk, plan, is_settled))?.unwrap_or_default())
+}
+
+fn reconcile_all(disk: &Disk, plan: &NamePlan, is_settled: bool) -> Result<Reconciled> {
     let mut it = Reconciler::new(disk, plan, is_settled)?;
     // A directory may only come within reach once its old parent has let go of it.
     let mut waiting: Vec<_> = plan
@@ -138,10 +143,13 @@ pub fn list(
     from: u64,
     most: usize,
 ) -> Result<member_fs::Names> {
-    let Some(dir) = Reconciler::new(disk, plan, false)?.reach(id, false)? else {
-        return Ok(Default::default());
+    let list = || {
+        let Some(dir) = Reconciler::new(disk, plan, false)?.reach(id, false)? else {
+            return Ok(None);
+        };
+        Ok(unless_refused(found(disk.io()?.list_some(&dir, from, most)))?.flatten())
     };
-    Ok(unless_refused(found(disk.io()?.list_some(&dir, from, most)))?.flatten().unwrap_or_default())
+    Ok(disk.unless_unreadable(list())?.flatten().unwrap_or_default())
 }
 
 /// A directory on the member, and its id.
@@ -167,7 +175,7 @@ impl<'a> Reconciler<'a> {
         })
     }
 
-    /// Does the work for one name. `None` if that fails for a reason that is not the disk's.
+    /// Does the work for one name. `None` if that fails for a reason that is not the whole disk's.
     fn unless_refused<T>(
         &mut self,
         work: impl FnOnce(&mut Self) -> Result<T>,
@@ -177,8 +185,12 @@ impl<'a> Reconciler<'a> {
             [Errno::EXIST, Errno::ISDIR, Errno::LOOP, Errno::NOENT, Errno::NOTDIR, Errno::NOTEMPTY];
         let disk = self.disk;
         let fixed = self.done.fixed;
-        let error = match work(self) {
-            Ok(value) => return Ok(Some(value)),
+        let error = match disk.unless_unreadable(work(self)) {
+            Ok(Some(value)) => return Ok(Some(value)),
+            Ok(None) => {
+                self.done.fixed = fixed;
+                return Ok(None);
+            }
             Err(error) => error,
         };
         let is_ample = |it: Space| it.free_bytes > AMPLE_BYTES && it.free_inodes > AMPLE_INODES;
@@ -328,11 +340,7 @@ impl<'a> Reconciler<'a> {
             Err(error) if is_shortage(&error) => return Err(error),
             opened => opened.ok(),
         };
-        Ok(file
-            .map(|file| read_header(self.disk, &file, 0, Caching::Keep))
-            .transpose()?
-            .flatten()
-            .is_some())
+        file.map_or(Ok(false), |file| has_header(self.disk, &file))
     }
 
     /// Frees a name. What is empty can go without proof: that is how a crash leaves our own.

@@ -8,36 +8,52 @@ use crate::members::{Disk, Lane};
 use crate::types::{Id, Slots};
 use std::collections::BTreeSet;
 use std::io;
+use std::ops::Range;
 
 impl Array {
     /// The numbers of the shelves that any member has.
     pub fn shelves(&self) -> Result<BTreeSet<u64>> {
-        let mut shelves = self.list_on_all(|disk| disk.shelves())?;
+        let mut shelves =
+            self.list_on_all(0..self.unused_id() / SHELF_IDS + 1, |disk| disk.shelves())?;
         shelves.split_off(&(self.unused_id() / SHELF_IDS + 1));
         Ok(shelves)
     }
 
     /// The ids that have a subfile on a shelf of any member.
     pub fn ids_on(&self, shelf: u64) -> Result<BTreeSet<Id>> {
-        Ok(self.list_on_all(move |disk| disk.ids_on(shelf))?.into_iter().map(Id).collect())
+        let all =
+            (shelf * SHELF_IDS).max(Id::ROOT.0)..((shelf + 1) * SHELF_IDS).min(self.unused_id());
+        Ok(self.list_on_all(all, move |disk| disk.ids_on(shelf))?.into_iter().map(Id).collect())
     }
 
+    /// One member that is up to date knows every number. If none of those can read its list, `all` may exist.
     fn list_on_all(
         &self,
-        list: impl Fn(&Disk) -> io::Result<Vec<u64>> + Send + Sync + 'static,
+        all: Range<u64>,
+        list: impl Fn(&Disk) -> io::Result<Vec<u64>> + Clone + Send + Sync + 'static,
     ) -> Result<BTreeSet<u64>> {
-        let mut numbers = BTreeSet::new();
-        for (slot, listed) in self.members.each(self.members.attached(), Lane::Bulk, list) {
+        let members = &self.members;
+        let whole = members.superblock().slots(|member| member.missed.is_empty());
+        let (mut numbers, mut answered, mut has_erred) = (BTreeSet::new(), Slots::NONE, false);
+        for (slot, listed) in members.each(members.attached(), Lane::Bulk, list.clone()) {
             match listed {
-                Ok(listed) => numbers.extend(listed),
-                Err(error) => {
+                Ok(listed) => {
+                    numbers.extend(listed);
+                    answered |= slot;
+                }
+                Err(error) if error.is_shortage() => return Err(error),
+                Err(_) => {
                     // A read error fails no member, but a dead one must not stop a job.
-                    self.members.fail_the_dead(slot.into())?;
-                    if self.members.attached().has(slot) {
-                        return Err(error);
-                    }
+                    members.fail_the_dead(slot.into())?;
+                    has_erred |= members.attached().has(slot);
                 }
             }
+        }
+        if (answered & whole).is_empty() {
+            for listed in members.on_predecessors(list) {
+                has_erred |= listed.map(|listed| numbers.extend(listed)).is_err();
+            }
+            numbers.extend(all.filter(|_| has_erred));
         }
         Ok(numbers)
     }
@@ -57,8 +73,10 @@ impl Array {
         // The next commit passes over their ids, so nothing would find them if a power cut undid this.
         let must_last = self.unused_id() > next_id;
         self.members.write_each(slots, move |disk| {
-            for shelf in disk.shelves()?.into_iter().filter(|&shelf| shelf >= next_id / SHELF_IDS) {
-                for id in disk.ids_on(shelf)?.into_iter().filter(|&id| id >= next_id) {
+            let shelves = disk.unless_unreadable(disk.shelves())?.unwrap_or_default();
+            for shelf in shelves.into_iter().filter(|&shelf| shelf >= next_id / SHELF_IDS) {
+                let ids = disk.unless_unreadable(disk.ids_on(shelf))?.unwrap_or_default();
+                for id in ids.into_iter().filter(|&id| id >= next_id) {
                     disk.remove_subfile(Id(id))?;
                 }
                 if shelf > next_id / SHELF_IDS {

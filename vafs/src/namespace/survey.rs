@@ -1,11 +1,11 @@
 //! Compares what all members have of an object, picks the right version, and repairs the others.
 
-use super::query::{Answer, Query, answer, answer_many};
-use crate::block::BLOCK;
+use super::query::{Answer, Query, answer, answer_in_full, answer_many, join_header};
+use crate::block::{BLOCK, Summer};
 use crate::error::Result;
 use crate::format::header::Header;
 use crate::format::record::{Link, Record};
-use crate::members::{Lane, Members};
+use crate::members::{Generation, Lane, Members};
 use crate::stripe::{Outcome, Preread};
 use crate::types::{Id, Slot, Slots};
 use member_fs::Caching;
@@ -16,6 +16,16 @@ use threads::Mutex;
 pub struct Survey {
     id: Id,
     answers: Vec<(Slot, Answer)>,
+    /// What it took every effort to read. It proves nothing about the member that it came from.
+    dredged: Dredged,
+}
+
+#[derive(Default)]
+struct Dredged {
+    headers: Vec<Header>,
+    /// Only those of members that have had every change, with their successors or substitutes.
+    records: Vec<Record>,
+    has_erred: bool,
 }
 
 /// Surveys that a job has taken ahead of its visits, and the checkpoint that they followed.
@@ -39,7 +49,11 @@ impl Surveys {
             let (answers, blocks) = members.answer_if_prompt(ticket).unwrap_or_default();
             preread.add(slot, blocks);
             for (id, answer) in answers {
-                let survey = surveys.entry(id).or_insert(Survey { id, answers: Vec::new() });
+                let survey = surveys.entry(id).or_insert(Survey {
+                    id,
+                    answers: Vec::new(),
+                    dredged: Dredged::default(),
+                });
                 survey.answers.push((slot, answer));
             }
         }
@@ -51,8 +65,8 @@ impl Surveys {
     pub(super) fn remove(&self, members: &Members, id: Id) -> Option<Survey> {
         let (checkpoint, surveys) = &mut *self.0.lock();
         let survey = surveys.remove(&id)?;
-        (*checkpoint == members.superblock().checkpoint && survey.answered() == members.attached())
-            .then_some(survey)
+        let is_enough = survey.answered() == members.attached() && !survey.lacks_header(members);
+        (*checkpoint == members.superblock().checkpoint && is_enough).then_some(survey)
     }
 }
 
@@ -98,15 +112,72 @@ impl Survey {
                     Ok(Ok(answer)) => answers.push((slot, answer)),
                     Ok(Err(error)) if error.is_shortage() => return Err(error),
                     // It is there and unreadable, which is not the same as absent.
-                    Ok(Err(_)) if members.attached().has(slot) => {
-                        answers.push((slot, Answer { subfile: Some((0, 0)), ..Answer::default() }))
-                    }
+                    Ok(Err(_)) if members.attached().has(slot) => answers.push((
+                        slot,
+                        Answer { subfile: Some((0, 0)), has_erred: true, ..Answer::default() },
+                    )),
                     Ok(Err(_)) => {}
                     Err(ticket) => tickets.push(ticket),
                 }
             }
         }
-        Ok(Self { id, answers })
+        let mut survey = Self { id, answers, dredged: Dredged::default() };
+        if survey.lacks_header(members) {
+            survey.dredge(members, lane)?;
+        }
+        Ok(survey)
+    }
+
+    fn lacks_header(&self, members: &Members) -> bool {
+        matches!(self.consensus(members), Consensus::Exists(_, None) | Consensus::Unknown)
+    }
+
+    /// Asks again where there were errors, and asks the subfiles that the members had earlier.
+    fn dredge(&mut self, members: &Members, lane: Lane) -> Result<()> {
+        let id = self.id;
+        let erred =
+            self.answers.iter().filter(|it| it.1.has_erred).map(|it| (it.0, Generation::Present));
+        let earlier = members.with_earlier(id).iter().map(|slot| (slot, Generation::Earlier));
+        let start = |source| {
+            members.start_reading(source, lane, (id, None, 0), move |disk, file| {
+                answer_in_full(disk, id, file)
+            })
+        };
+        let mut copies = Vec::new();
+        for ticket in erred.chain(earlier).map(start).collect::<Vec<_>>() {
+            let is_trusted = members.sound().has(ticket.slot);
+            match members.finish(ticket) {
+                Ok(None) => {}
+                Ok(Some((record, blocks))) => {
+                    self.dredged.records.extend(record.filter(|_| is_trusted));
+                    self.dredged.has_erred |= blocks.iter().any(Option::is_none);
+                    copies.push(blocks);
+                }
+                Err(error) if error.is_shortage() => return Err(error),
+                Err(_) => self.dredged.has_erred = true,
+            }
+        }
+        for first in &copies {
+            let order: Vec<_> = [first].into_iter().chain(&copies).collect();
+            self.dredged
+                .headers
+                .extend(join_header(members.array, &order).filter(|it| it.record.attr.id == id));
+        }
+        Ok(())
+    }
+
+    /// Whether a member may have more than it has told.
+    pub fn has_erred(&self) -> bool {
+        self.dredged.has_erred || self.answers.iter().any(|it| it.1.has_erred)
+    }
+
+    /// The members that have some version of it.
+    pub fn with_version(&self) -> Slots {
+        self.answers
+            .iter()
+            .filter(|(_, it)| it.record.is_some() || it.header.is_some())
+            .map(|it| it.0)
+            .collect()
     }
 
     pub fn consensus(&self, members: &Members) -> Consensus {
@@ -119,14 +190,23 @@ impl Survey {
         if of(trusted).flat_map(versions).flatten().next().is_none() {
             let is_absent = of(members.current_for(self.id)).count() > 0
                 && of(trusted).all(|it| it.subfile.is_none());
-            return if is_absent { Consensus::Gone } else { Consensus::Unknown };
+            if is_absent {
+                return Consensus::Gone;
+            } else if self.dredged.records.is_empty() {
+                return Consensus::Unknown;
+            }
         }
         // A record can be ahead of the header of the same commit, by an access time.
-        let from_records = of(Slots::ALL)
-            .filter_map(|it| versions(it)[0])
-            .max_by_key(|it| (it.commit, it.attr.atime));
-        let header =
-            of(Slots::ALL).filter_map(|it| it.header.as_ref()).max_by_key(|it| it.record.commit);
+        let records = self
+            .dredged
+            .records
+            .iter()
+            .copied()
+            .chain(of(Slots::ALL).filter_map(|it| versions(it)[0]));
+        let from_records = records.max_by_key(|it| (it.commit, it.attr.atime));
+        let headers =
+            of(Slots::ALL).filter_map(|it| it.header.as_ref()).chain(&self.dredged.headers);
+        let header = headers.max_by_key(|it| it.record.commit);
         let latest = header
             .map(|header| header.record)
             .into_iter()
@@ -182,8 +262,8 @@ impl Survey {
     }
 
     /// The members whose subfile is too long. That is no fault of theirs: a crashed stream does it.
-    pub fn too_long(&self, header: &Header, array: u128) -> Slots {
-        let len = header.encode(array).len();
+    pub fn too_long(&self, header: &Header, summer: Summer) -> Slots {
+        let len = header.encode(summer).len();
         let is_too_long = |(slot, it): &&(Slot, Answer)| {
             let limit = limit_bytes(header, if header.record.homes.has(*slot) { len } else { 0 });
             it.subfile.is_some_and(|subfile| subfile.1 > limit)
@@ -199,16 +279,15 @@ impl Survey {
         record: Record,
         header: &Header,
     ) -> Outcome {
-        let header = header.clone();
+        let (header, summer) = (header.clone(), members.summer());
         let link = self.link(record.commit);
         let results = members.each(slots & members.admitted(), Lane::Write, move |disk| {
             let slot = disk.stamp.slot;
-            let bytes =
-                if record.homes.has(slot) { header.encode(disk.stamp.array) } else { Vec::new() };
+            let bytes = if record.homes.has(slot) { header.encode(summer) } else { Vec::new() };
             disk.repair(record.attr.id, |file| {
                 let stat = disk.io()?.stat(file)?;
                 let mut link = link.clone();
-                disk.write(file, 0, [&bytes[..]], Caching::Keep)?;
+                disk.write_header(record.attr.id, file, &bytes)?;
                 disk.shrink(file, stat.len_bytes, limit_bytes(&header, bytes.len()))?;
                 link.set(slot, stat.inode);
                 disk.io()?.set_record(file, &record.encode(&link, disk.stamp))

@@ -181,6 +181,20 @@ impl Locked<'_> {
     }
 }
 
+/// The blocks that a read could not get.
+#[derive(Default)]
+pub struct Losses {
+    pub offsets: Vec<u64>,
+    has_erred: bool,
+}
+
+impl Losses {
+    /// Fails if there are any.
+    pub fn check(&self, id: Id) -> Result<()> {
+        if self.offsets.is_empty() { Ok(()) } else { Err(Error::damage(id, self.has_erred)) }
+    }
+}
+
 /// What a snapshot names cannot have been deleted.
 pub fn lost_if_gone(id: Id) -> impl Fn(Error) -> Error {
     move |error| if error.is(Errno::NOENT) { Error::Lost(id) } else { error }
@@ -191,17 +205,17 @@ impl Array {
         self.lock(view.id, Depth::Confirmed)?.attr_at(view.at)
     }
 
-    /// Reads in bulk, and returns the offsets of the blocks that are lost, which read as zeros.
+    /// Reads in bulk. Blocks that are lost read as zeros.
     pub fn read_past_losses(
         &self,
         View { id, at }: View,
         offset: u64,
         buffer: &mut [u8],
-    ) -> Result<Vec<u64>> {
+    ) -> Result<Losses> {
         let mut object = self.lock(id, Depth::Confirmed)?;
         let (contents, subfiles) = object.contents()?;
         let Some(mut plan) = contents.plan(subfiles, at, offset, buffer)? else {
-            return Ok(Vec::new());
+            return Ok(Losses::default());
         };
         let link = subfiles.link.clone();
         drop(object);
@@ -210,26 +224,25 @@ impl Array {
         if let Ok(blocks) = plan.run(unlocked, Lane::Bulk) {
             copy_out(&blocks, offset, buffer);
             plan.pass(unlocked);
-            return Ok(Vec::new());
+            return Ok(Losses::default());
         }
         let mut object = self.lock(id, Depth::Confirmed)?;
         let (contents, subfiles) = object.contents()?;
         let Some(mut plan) = contents.plan(subfiles, at, offset, buffer)? else {
-            return Ok(Vec::new());
+            return Ok(Losses::default());
         };
         let (blocks, lost) = plan.run_past_losses(subfiles, Lane::Urgent)?;
         copy_out(&blocks, offset, buffer);
         if !lost.is_empty() {
             subfiles.lost();
         }
-        Ok(lost.into_iter().map(|index| (offset / BLOCK + index as u64) * BLOCK).collect())
+        let offsets =
+            lost.into_iter().map(|index| (offset / BLOCK + index as u64) * BLOCK).collect();
+        Ok(Losses { offsets, has_erred: plan.has_erred() })
     }
 
     /// The same, but fails if any is.
     pub fn read_whole(&self, view: View, offset: u64, buffer: &mut [u8]) -> Result<()> {
-        match self.read_past_losses(view, offset, buffer)?.is_empty() {
-            true => Ok(()),
-            false => Err(Error::Lost(view.id)),
-        }
+        self.read_past_losses(view, offset, buffer)?.check(view.id)
     }
 }

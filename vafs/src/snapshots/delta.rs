@@ -321,8 +321,9 @@ fn put_data(
         let mut buffer = vec![0; (piece.end - piece.start) as usize];
         let mut lost = Vec::new();
         let read = array.persistently(|| {
-            lost = array.read_past_losses(view, piece.start, &mut buffer)?;
-            if lost.is_empty() { Ok(()) } else { Err(Error::Lost(view.id)) }
+            let losses = array.read_past_losses(view, piece.start, &mut buffer)?;
+            lost = losses.offsets.clone();
+            losses.check(view.id)
         });
         if lost.is_empty() {
             read?;

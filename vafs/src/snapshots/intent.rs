@@ -117,7 +117,7 @@ impl Snapshots {
                     patcher.pass = pass;
                     self.replay_spool(spool, patcher)
                 });
-                if matches!(applied, Err(Error::Lost(id)) if id == spool) {
+                if matches!(applied, Err(Error::Lost(id) | Error::Unreadable(id)) if id == spool) {
                     array.unless_damaged(applied)?;
                     self.turn_back(before)?;
                     return self.patch(None, patcher);

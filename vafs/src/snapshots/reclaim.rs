@@ -78,10 +78,9 @@ impl Snapshots {
     fn prune(&self, id: Id, is_oldest: bool) -> Result<()> {
         let array = &self.array;
         let untidy = array.change(Need::Relief, || {
-            let io_errors = array.members.io_errors();
             let mut object = array.lock(id, Depth::ConfirmedOrRecord)?;
-            if object.inner.is_none() && array.members.io_errors() != io_errors {
-                return Err(Error::Lost(id));
+            if object.inner.is_none() && object.is_unreadable {
+                return Err(Error::Unreadable(id));
             }
             // Read under the lock, so that it has the snapshot of every version.
             let catalog = array.catalog();

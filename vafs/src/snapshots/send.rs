@@ -34,7 +34,7 @@ impl ItemSink for StreamWriter<'_> {
     }
 
     fn fail(&mut self, id: Id, error: Error) -> Result<()> {
-        if !matches!(error, Error::Lost(_)) && !error.is(Errno::NOENT) {
+        if !error.is_damage() && !error.is(Errno::NOENT) {
             return Err(error);
         }
         refuse!(

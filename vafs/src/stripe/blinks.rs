@@ -6,7 +6,7 @@
 //! So nothing ever has to be invalidated, and read-ahead needs no lock.
 
 use super::layout::{Column, Group};
-use crate::block::{BLOCK, Block, Sum};
+use crate::block::{BLOCK, Block, Sum, Summer};
 use crate::coder::{self, Blocks};
 use crate::status::CacheStatus;
 use crate::types::Id;
@@ -64,10 +64,10 @@ impl Table {
 
     /// Generates parity. An absent blink counts as a hole. A lost one counts as zeros, so that its
     /// neighbours are as safe as any.
-    pub fn code(&self, width: usize) -> Coded {
+    pub fn code(&self, summer: Summer, width: usize) -> Coded {
         let sum_of = |blink: &Blink| match blink {
             Blink::Clean(_, sum) | Blink::Reconstructed(_, sum) => *sum,
-            Blink::Dirty(block) => block.sum(),
+            Blink::Dirty(block) => summer.sum(block),
             Blink::Absent | Blink::Punched => Sum::HOLE,
             Blink::Lost => Sum::UNKNOWN,
         };
@@ -82,7 +82,7 @@ impl Table {
         let parity = coder::encode(width, &data);
         match sums[..] {
             [copied] => sums.resize(width, copied),
-            _ => sums.extend(parity.iter().map(Block::sum)),
+            _ => sums.extend(parity.iter().map(|block| summer.sum(block))),
         }
         Coded { parity, sums }
     }

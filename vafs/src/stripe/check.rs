@@ -32,6 +32,10 @@ pub struct Outcome {
     pub bytes: u64,
     pub repaired: u64,
     pub is_lost: bool,
+    /// What is lost may be readable later.
+    pub is_unreadable: bool,
+    /// A stale member has a version of the object, and no other can say whether that is the latest.
+    pub is_undecided: bool,
     /// The data is all there, but some of its parity is not, and has to be generated anew.
     pub lacks_parity: bool,
     /// A repair could not be written.
@@ -57,6 +61,8 @@ impl std::ops::AddAssign for Outcome {
         self.bytes += more.bytes;
         self.repaired += more.repaired;
         self.is_lost |= more.is_lost;
+        self.is_unreadable |= more.is_unreadable;
+        self.is_undecided |= more.is_undecided;
         self.lacks_parity |= more.lacks_parity;
         self.is_unfinished |= more.is_unfinished;
         self.is_refused |= more.is_refused;
@@ -75,13 +81,16 @@ pub struct SealedSegment {
 pub struct Findings {
     outcome: Outcome,
     repairs: Repairs,
+    /// The blocks at and near slow sectors.
+    weak: Repairs,
     is_data: bool,
 }
 
 impl Findings {
     pub fn repair(self, subfiles: Subfiles<'_>) -> Outcome {
-        let repaired = self.repairs.values().map(|blocks| blocks.len() as u64).sum();
-        let mut outcome = Outcome { repaired, ..self.outcome };
+        let repaired: u64 = self.repairs.values().map(|blocks| blocks.len() as u64).sum();
+        let mut outcome = Outcome { repaired: repaired + self.weak.len() as u64, ..self.outcome };
+        outcome += subfiles.refresh(self.weak);
         if repaired > 0 {
             outcome += subfiles.repair(self.repairs, self.is_data);
         }
@@ -116,6 +125,7 @@ impl SealedSegment {
             ReadPurpose::Verify,
             Some(scope.preread),
         )?;
+        let summer = subfiles.members().summer();
         let mut outcome = Outcome {
             // Also where its member is away, and so was not asked.
             is_lost: self.changed_groups(scope.since).any(|it| segment.given_up(it) != 0),
@@ -128,6 +138,7 @@ impl SealedSegment {
             outcome.bytes += u64::from(it.wanted.count_ones()) * BLOCK;
             if it.known & data != data {
                 outcome.is_lost |= it.missing() != 0;
+                outcome.is_unreadable |= it.is_cut_short_by_errors();
             } else if it.solved == 0 && geometry.data() > 1 {
                 let blocks: Vec<_> = ones(data)
                     .map(|column| it.blocks[column].as_ref().unwrap_or(Block::zeros()))
@@ -135,10 +146,16 @@ impl SealedSegment {
                 let parity = coder::encode(geometry.width(), &blocks);
                 outcome.lacks_parity |= (geometry.data()..)
                     .zip(parity)
-                    .any(|(column, block)| block.sum() != segment.sum(it.group, column));
+                    .any(|(column, block)| !summer.matches(&block, segment.sum(it.group, column)));
             }
         }
-        Ok(Findings { outcome, repairs: repairs_for(segment, &groups), is_data: true })
+        let repairs = repairs_for(segment, &groups, |it| it.bad);
+        Ok(Findings {
+            outcome,
+            repairs,
+            weak: repairs_for(segment, &groups, |it| it.weak),
+            is_data: true,
+        })
     }
 }
 

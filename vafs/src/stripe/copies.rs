@@ -2,13 +2,13 @@
 
 use super::layout::Geometry;
 use super::{RepairScope, Repairs, Segment, Subfiles};
-use crate::block::{Block, Sum};
-use crate::error::{Result, found};
+use crate::block::{Block, Sum, Summer};
+use crate::error::Result;
 use crate::format::node::{Pointer, SegmentNode, decode_index};
 use crate::journal::Overlay;
-use crate::members::{Lane, Ticket};
+use crate::members::{Disk, Effort, Generation, Lane, RowRead, Ticket};
 use crate::types::{MAX_MEMBERS, Slot};
-use member_fs::Caching;
+use member_fs::{Caching, Handle};
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -18,12 +18,31 @@ pub struct Copies<'a> {
     pointer: Pointer,
     overlay: Overlay,
     lane: Lane,
-    /// Each with whether to wait for it if it is slow.
-    unread: VecDeque<(Slot, bool)>,
-    read: Vec<(Slot, Vec<Block>)>,
+    unread: VecDeque<Attempt>,
+    read: Vec<(Slot, Vec<RowRead>)>,
+    /// What earlier subfiles have there, once they have been asked for.
+    earlier: Option<Vec<Vec<RowRead>>>,
+    summer: Summer,
     /// What memory has of them, which may spare a read.
     remembered: Vec<Block>,
     pub repairs: Repairs,
+}
+
+#[derive(Clone, Copy)]
+struct Attempt {
+    slot: Slot,
+    generation: Generation,
+    /// Whether to wait for the member if it is slow.
+    patient: bool,
+    effort: Effort,
+}
+
+/// What has become of one block.
+enum Copied {
+    Right(Block),
+    /// Every holder has a wrong one.
+    Lost,
+    Unreadable,
 }
 
 /// When each member was last asked for a node, counted in such requests.
@@ -44,11 +63,16 @@ impl Turns {
 }
 
 /// Whether these are the node that a pointer leads to, and its leaves.
-fn is_whole(pointer: Pointer, blocks: &[Block]) -> bool {
+fn is_whole(summer: Summer, pointer: Pointer, blocks: &[Block]) -> bool {
     let has_leaves = |node: SegmentNode| {
-        node.leaves.iter().map(|leaf| leaf.sum).eq(blocks[1..].iter().map(Block::sum))
+        node.leaves.len() == blocks.len() - 1
+            && node
+                .leaves
+                .iter()
+                .zip(&blocks[1..])
+                .all(|(leaf, block)| summer.matches(block, leaf.sum))
     };
-    blocks[0].sum() == pointer.sum
+    summer.matches(&blocks[0], pointer.sum)
         && (pointer.leaves == 0 || SegmentNode::decode(&blocks[0]).is_some_and(has_leaves))
 }
 
@@ -57,9 +81,17 @@ impl<'a> Copies<'a> {
         let members = subfiles.members();
         let current = members.current_for(subfiles.id);
         let holders = pointer.holders & members.attached();
-        let mut unread: Vec<_> = holders.iter().map(|slot| (slot, false)).collect();
+        let mut unread: Vec<_> = holders
+            .iter()
+            .map(|slot| Attempt {
+                slot,
+                generation: Generation::Present,
+                patient: false,
+                effort: Effort::Sparing,
+            })
+            .collect();
         // The holders take turns, since a node costs its disk a seek there and one back.
-        unread.sort_by_cached_key(|&(slot, _)| {
+        unread.sort_by_cached_key(|&Attempt { slot, .. }| {
             (members.is_slow(slot), !current.has(slot), subfiles.stripes.turns.last(slot))
         });
         let overlay = subfiles.overlay();
@@ -72,6 +104,8 @@ impl<'a> Copies<'a> {
             lane,
             unread: unread.into(),
             read,
+            earlier: None,
+            summer: members.summer(),
             remembered: Vec::new(),
             repairs,
         }
@@ -85,19 +119,22 @@ impl<'a> Copies<'a> {
     ) -> Result<Self> {
         let mut copies = Self::new(subfiles, pointer, scope.lane);
         let mut tickets = Vec::new();
-        for (slot, patient) in std::mem::take(&mut copies.unread) {
+        for attempt @ Attempt { slot, .. } in std::mem::take(&mut copies.unread) {
             let count = 1 + pointer.leaves as usize;
             let preread = scope.preread.run(slot, subfiles.id, pointer.row, count);
-            match preread.filter(|blocks| is_whole(pointer, blocks)) {
-                Some(blocks) => copies.read.push((slot, blocks)),
-                None if scope.targets.has(slot) => {
-                    tickets.push(copies.start_read(slot, Caching::Bypass))
+            match preread.filter(|blocks| is_whole(copies.summer, pointer, blocks)) {
+                Some(blocks) => {
+                    copies.read.push((slot, blocks.into_iter().map(RowRead::Read).collect()))
                 }
-                None => copies.unread.push_back((slot, patient)),
+                None if scope.targets.has(slot) => {
+                    let attempt = Attempt { patient: true, effort: Effort::Watchful, ..attempt };
+                    tickets.push((copies.start_read(attempt, Caching::Bypass), attempt));
+                }
+                None => copies.unread.push_back(attempt),
             }
         }
-        for ticket in tickets {
-            copies.finish_read(ticket, true)?;
+        for (ticket, attempt) in tickets {
+            copies.finish_read(ticket, attempt)?;
         }
         Ok(copies)
     }
@@ -111,69 +148,113 @@ impl<'a> Copies<'a> {
         }
     }
 
-    fn start_read(&self, slot: Slot, caching: Caching) -> Ticket<Vec<Block>> {
-        let members = self.subfiles.members();
-        let id = self.subfiles.id;
-        let hint = self.subfiles.hint(slot);
-        let row = self.pointer.row;
-        let count = 1 + self.pointer.leaves as usize;
-        members.start_at(slot, self.lane, (id, row), move |disk| {
-            match found(disk.subfile(id, hint))? {
-                Some(file) => disk.read(&file, row, count, caching),
-                None => disk.check().map(|()| Vec::new()),
-            }
-        })
+    fn start_read(&self, attempt: Attempt, caching: Caching) -> Ticket<Option<Vec<RowRead>>> {
+        let Attempt { slot, generation, effort, .. } = attempt;
+        let (id, row) = (self.subfiles.id, self.pointer.row);
+        let rows = row..row + 1 + u64::from(self.pointer.leaves);
+        let read =
+            move |disk: &Disk, file: &Handle| disk.read_rows((id, file), rows, caching, effort);
+        let place = (id, self.subfiles.hint(slot), row);
+        self.subfiles.members().start_reading((slot, generation), self.lane, place, read)
     }
 
-    fn finish_read(&mut self, ticket: Ticket<Vec<Block>>, patient: bool) -> Result<()> {
+    fn finish_read(
+        &mut self,
+        ticket: Ticket<Option<Vec<RowRead>>>,
+        attempt: Attempt,
+    ) -> Result<()> {
         let members = self.subfiles.members();
-        let slot = ticket.slot;
-        match members.wait(ticket, patient) {
+        let reads = match members.wait(ticket, attempt.patient) {
+            Ok(Ok(reads)) => reads.unwrap_or_default(),
             Ok(Err(error)) if error.is_shortage() => return Err(error),
-            Ok(Err(_)) if !members.attached().has(slot) => {}
-            Ok(blocks) => self.read.push((slot, blocks.unwrap_or_default())),
-            Err(_) => self.unread.push_back((slot, true)),
+            Ok(Err(_)) if !members.attached().has(attempt.slot) => return Ok(()),
+            Ok(Err(_)) => vec![RowRead::Unreadable; 1 + self.pointer.leaves as usize],
+            Err(_) => {
+                self.unread.push_back(Attempt { patient: true, ..attempt });
+                return Ok(());
+            }
+        };
+        if attempt.generation == Generation::Earlier {
+            self.earlier.get_or_insert_default().push(reads);
+            return Ok(());
         }
+        if reads.iter().any(|read| matches!(read, RowRead::Skipped)) {
+            self.unread.push_back(Attempt { patient: true, effort: Effort::Utmost, ..attempt });
+        }
+        self.read.retain(|it| it.0 != attempt.slot);
+        self.read.push((attempt.slot, reads));
         Ok(())
     }
 
-    /// The block `index` rows after the pointer's. `None` if no holder has it; an error if one
-    /// that is away might.
-    fn get(&mut self, index: usize, sum: Sum) -> Result<Option<Block>> {
-        let row = self.pointer.row + index as u64;
-        let right =
-            |blocks: &[Block]| blocks.get(index).filter(|block| block.sum() == sum).cloned();
-        let mut block =
-            self.pointer.holders.iter().find_map(|slot| self.overlay.block(slot, row, sum));
-        block = block.or_else(|| right(&self.remembered));
-        loop {
-            block = block.or_else(|| self.read.iter().find_map(|(_, blocks)| right(blocks)));
-            match (&block, block.is_none().then(|| self.unread.pop_front()).flatten()) {
-                (Some(_), _) => break,
-                (None, Some((slot, patient))) => {
-                    self.subfiles.stripes.turns.take(slot);
-                    self.finish_read(self.start_read(slot, Caching::Keep), patient)?
-                }
-                (None, None) if self.read.len() == self.pointer.holders.len() => return Ok(None),
-                (None, None) => return Err(self.subfiles.lost()),
-            }
+    /// Once the holders are exhausted, the subfiles that they had earlier are next.
+    fn next_attempt(&mut self) -> Option<Attempt> {
+        if self.unread.is_empty() && self.earlier.is_none() {
+            let slots =
+                self.pointer.holders & self.subfiles.members().with_earlier(self.subfiles.id);
+            let attempt = |slot| Attempt {
+                slot,
+                generation: Generation::Earlier,
+                patient: true,
+                effort: Effort::Utmost,
+            };
+            self.unread.extend(slots.iter().map(attempt));
+            self.earlier = Some(Vec::new());
         }
-        let is_bad = |(slot, blocks): &&(Slot, Vec<Block>)| {
-            right(blocks).is_none() && !self.overlay.covers(*slot, row)
+        self.unread.pop_front()
+    }
+
+    /// What each holder that was asked has said of a block.
+    fn answers(&self, index: usize) -> impl Iterator<Item = &RowRead> {
+        let all = self.read.iter().map(|it| &it.1).chain(self.earlier.iter().flatten());
+        all.filter_map(move |reads| reads.get(index))
+    }
+
+    /// The block `index` rows after the pointer's. It is an error if only a holder that is away may have it.
+    fn get(&mut self, index: usize, sum: Sum) -> Result<Copied> {
+        let (row, summer) = (self.pointer.row + index as u64, self.summer);
+        let is_right = |block: &&Block| summer.matches(block, sum);
+        let mut block =
+            self.pointer.holders.iter().find_map(|slot| self.overlay.block(summer, slot, row, sum));
+        block = block.or_else(|| self.remembered.get(index).filter(is_right).cloned());
+        let block = loop {
+            let read = || self.answers(index).filter_map(RowRead::block).find(is_right).cloned();
+            if let Some(block) = block.take().or_else(read) {
+                break block;
+            } else if let Some(attempt) = self.next_attempt() {
+                self.subfiles.stripes.turns.take(attempt.slot);
+                self.finish_read(self.start_read(attempt, Caching::Keep), attempt)?;
+            } else if self.answers(index).any(|read| read.block().is_none()) {
+                return Ok(Copied::Unreadable);
+            } else if self.read.len() == self.pointer.holders.len() {
+                return Ok(Copied::Lost);
+            } else {
+                return Err(self.subfiles.lost());
+            }
+        };
+        let is_bad = |(slot, reads): &&(Slot, Vec<RowRead>)| {
+            !matches!(reads.get(index), Some(RowRead::Read(block)) if is_right(&block))
+                && !self.overlay.covers(*slot, row)
         };
         for (slot, _) in self.read.iter().filter(is_bad) {
-            self.repairs.entry(*slot).or_default().extend(block.clone().map(|block| (row, block)));
+            self.repairs.entry(*slot).or_default().insert(row, block.clone());
         }
-        Ok(block)
+        Ok(Copied::Right(block))
+    }
+
+    fn node(&mut self) -> Result<Block> {
+        match self.get(0, self.pointer.sum)? {
+            Copied::Right(block) => Ok(block),
+            Copied::Lost => Err(self.subfiles.lost()),
+            Copied::Unreadable => Err(self.subfiles.damage(true)),
+        }
     }
 
     pub fn index(&mut self) -> Result<Vec<Option<Pointer>>> {
-        let block = self.get(0, self.pointer.sum)?;
-        block.and_then(|block| decode_index(&block)).ok_or_else(|| self.subfiles.lost())
+        decode_index(&self.node()?).ok_or_else(|| self.subfiles.lost())
     }
 
     pub fn segment(&mut self) -> Result<Segment> {
-        let node = self.get(0, self.pointer.sum)?.and_then(|block| SegmentNode::decode(&block));
+        let node = SegmentNode::decode(&self.node()?);
         let node = node.ok_or_else(|| self.subfiles.lost())?;
         let segment_blocks = self.subfiles.members().sizing.segment_blocks;
         let geometry = Geometry::new(node.layout, self.pointer.row, segment_blocks);
@@ -190,7 +271,14 @@ impl<'a> Copies<'a> {
         let mut segment = Segment::empty(geometry);
         for (index, leaf) in node.leaves.iter().enumerate().filter(|(_, leaf)| !leaf.sum.is_hole())
         {
-            segment.load_leaf(index, self.get(1 + index, leaf.sum)?.as_ref());
+            match self.get(1 + index, leaf.sum)? {
+                Copied::Right(block) => segment.load_leaf(index, Some(&block)),
+                Copied::Lost => segment.load_leaf(index, None),
+                Copied::Unreadable => {
+                    segment.load_leaf(index, None);
+                    segment.unread_leaves.push(index);
+                }
+            }
         }
         segment.reserved = node.reserved;
         segment.leaves = node.leaves;
@@ -203,7 +291,9 @@ impl Subfiles<'_> {
     /// Reads a segment without the object's lock. `None` unless all is as it should be.
     pub fn read_segment(&self, pointer: Pointer, lane: Lane) -> Option<Segment> {
         let mut copies = Copies::new(*self, pointer, lane);
-        copies.segment().ok().filter(|_| copies.repairs.is_empty() && copies.read.len() <= 1)
+        copies.segment().ok().filter(|it| {
+            it.unread_leaves.is_empty() && copies.repairs.is_empty() && copies.read.len() <= 1
+        })
     }
 
     /// Reads a node from the first holder that has it right, and repairs those before it.

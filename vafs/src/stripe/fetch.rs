@@ -5,11 +5,11 @@ use super::blinks::Blink;
 use super::layout::{Column, Group};
 use super::verify::{ReadPurpose, read_runs};
 use super::{OnBadBlock, Preread, Repairs, Segment, Subfiles};
-use crate::block::{Block, Sum};
+use crate::block::{Block, Sum, Summer};
 use crate::coder::{self, first_columns};
 use crate::error::Result;
 use crate::journal::Overlay;
-use crate::members::Lane;
+use crate::members::{Effort, Generation, Lane, RowRead};
 use crate::ranges::runs;
 use crate::types::{Slot, Slots, ones};
 use smallvec::{SmallVec, smallvec};
@@ -27,8 +27,13 @@ pub struct Gathered {
     pub bad: u32,
     /// Computed from the others.
     pub solved: u32,
-    /// Among the bad, those whose member gave an error in place of any answer.
+    /// Those for which a member gave an error in place of any answer.
     erred: u32,
+    /// Not known to be bad, but at or near a slow sector, and so to be written again.
+    pub weak: u32,
+    /// Among those, the ones that were not read.
+    skipped: u32,
+    asked_earlier: u32,
     /// Data that was given up for lost. Parity counts it as zeros.
     given_up: u32,
     looked_up: u32,
@@ -43,7 +48,7 @@ impl Gathered {
 
     /// Whether nothing that is missing can turn up later.
     pub fn is_beyond_hope(&self) -> bool {
-        self.missing() & !(self.bad & !self.erred | self.given_up) == 0
+        self.erred == 0 && self.missing() & !(self.bad | self.given_up) == 0
     }
 
     pub fn is_cut_short_by_errors(&self) -> bool {
@@ -59,10 +64,60 @@ impl Gathered {
         self.blocks[column] = Some(block);
         self.known |= 1 << column;
     }
+
+    /// Takes in what a member has said of a column. `None` stands for a wrong block.
+    fn hear(
+        &mut self,
+        column: Column,
+        read: Option<RowRead>,
+        generation: Generation,
+        is_attached: bool,
+    ) {
+        let bit = 1 << column;
+        if generation == Generation::Earlier {
+            self.asked_earlier |= bit;
+        } else {
+            self.asked |= bit;
+            self.weak &= !bit;
+            match read {
+                None | Some(RowRead::Unreadable) => self.bad |= u32::from(is_attached) << column,
+                Some(RowRead::Skipped) => {
+                    (self.weak, self.skipped) = (self.weak | bit, self.skipped | bit)
+                }
+                Some(RowRead::Weak(_)) => self.weak |= bit,
+                Some(RowRead::Read(_)) => {}
+            }
+        }
+        match read {
+            Some(RowRead::Read(block) | RowRead::Weak(block)) => {
+                self.learn(column, block);
+                self.read |= bit;
+            }
+            Some(RowRead::Unreadable) => self.erred |= bit,
+            Some(RowRead::Skipped) | None => {}
+        }
+    }
+}
+
+/// How members are asked.
+#[derive(Clone, Copy)]
+struct Asking {
+    generation: Generation,
+    /// Whether to wait for one that is slow.
+    patient: bool,
+    effort: Effort,
+}
+
+impl Asking {
+    const QUICKLY: Self =
+        Self { generation: Generation::Present, patient: false, effort: Effort::Sparing };
+    const PATIENTLY: Self = Self { patient: true, ..Self::QUICKLY };
+    const LAST: Self = Self { effort: Effort::Utmost, ..Self::PATIENTLY };
 }
 
 struct Gathering<'a> {
     subfiles: Subfiles<'a>,
+    summer: Summer,
     number: u64,
     segment: &'a Segment,
     purpose: ReadPurpose,
@@ -94,7 +149,10 @@ impl Subfiles<'_> {
                 known,
                 bad: 0,
                 solved: 0,
-                erred: 0,
+                erred: if segment.is_unread(group) { wanted } else { 0 },
+                weak: 0,
+                skipped: 0,
+                asked_earlier: 0,
                 given_up: segment.given_up(group),
                 looked_up: 0,
                 asked: 0,
@@ -104,7 +162,16 @@ impl Subfiles<'_> {
         let subfiles = *self;
         let overlay = self.overlay();
         let groups = wants.map(start).collect();
-        let mut it = Gathering { subfiles, number, segment, purpose, overlay, preread, groups };
+        let mut it = Gathering {
+            subfiles,
+            summer: members.summer(),
+            number,
+            segment,
+            purpose,
+            overlay,
+            preread,
+            groups,
+        };
         it.look_up(|group| group.wanted, true);
         if purpose == ReadPurpose::Use(Lane::Urgent) {
             it.read_lone_block();
@@ -113,16 +180,21 @@ impl Subfiles<'_> {
             return Ok(it.groups);
         }
         if purpose == ReadPurpose::Verify {
-            it.ask(members.attached(), true, |group, usable| group.missing() & usable)?;
+            let asking = Asking { effort: Effort::Watchful, ..Asking::PATIENTLY };
+            it.ask(members.attached(), asking, |group, usable| group.missing() & usable)?;
+        }
+        let replaced = members.with_prompt_predecessor() - members.current_for(self.id);
+        if !replaced.is_empty() {
+            let asking = Asking { generation: Generation::Earlier, ..Asking::QUICKLY };
+            it.ask(replaced, asking, |group, usable| group.missing() & usable)?;
         }
         let likely = (members.current_for(self.id) | members.sound()) & segment.geometry.members();
         let quick = likely.iter().filter(|&slot| !members.is_slow(slot)).collect();
-        for (mut usable, patient) in [(quick, false), (Slots::ALL, true)] {
-            while let Some(slow) = it.round(usable & members.attached(), patient)? {
-                usable = usable - slow;
-            }
-            // What the quick members determine must not be asked of a slow one.
-            it.solve();
+        // What the quick members determine must not be asked of a slow one.
+        it.read_and_solve(quick, Asking::QUICKLY)?;
+        it.read_and_solve(Slots::ALL, Asking::PATIENTLY)?;
+        if it.groups.iter().any(|group| group.missing() != 0) {
+            it.try_everything()?;
         }
         it.cache();
         Ok(it.groups)
@@ -137,27 +209,29 @@ impl Subfiles<'_> {
         lane: Lane,
     ) -> Result<Vec<Gathered>> {
         let groups = self.gather(number, segment, wants, ReadPurpose::Use(lane), None)?;
-        if groups.iter().any(|group| group.bad != 0) {
+        if groups.iter().any(|group| group.bad | group.weak != 0) {
             if self.on_bad == OnBadBlock::Ignore {
-                return Err(self.lost());
+                return Err(self.damage(groups.iter().any(|group| group.erred != 0)));
             }
-            self.repair(repairs_for(segment, &groups), true);
+            self.repair(repairs_for(segment, &groups, |it| it.bad), true);
+            self.refresh(repairs_for(segment, &groups, |it| it.weak));
         }
         Ok(groups)
     }
 }
 
-pub fn repairs_for(segment: &Segment, groups: &[Gathered]) -> Repairs {
+/// The blocks of some columns, for those that are known.
+pub fn repairs_for(
+    segment: &Segment,
+    groups: &[Gathered],
+    columns: fn(&Gathered) -> u32,
+) -> Repairs {
     let mut repairs = Repairs::new();
     let geometry = &segment.geometry;
     for it in groups {
         for (column, block) in
-            ones(it.bad).filter_map(|column| Some((column, it.blocks[column].clone()?)))
+            ones(columns(it)).filter_map(|column| Some((column, it.blocks[column].clone()?)))
         {
-            debug_assert!(
-                block.sum() == segment.sum(it.group, column),
-                "a repair writes other bytes than the tree asks for"
-            );
             repairs
                 .entry(geometry.member(it.group, column))
                 .or_default()
@@ -197,8 +271,9 @@ impl Gathering<'_> {
                 let slot = geometry.member(it.group, column);
                 let sum = segment.sum(it.group, column);
                 let row = geometry.row(it.group);
-                let preread = || self.preread?.block(slot, id, row, sum);
-                let block = self.overlay.block(slot, row, sum).or_else(preread);
+                let preread =
+                    || self.preread?.block(slot, id, row).filter(|it| self.summer.matches(it, sum));
+                let block = self.overlay.block(self.summer, slot, row, sum).or_else(preread);
                 if let Some(block) = block {
                     it.learn(column, block);
                 }
@@ -216,12 +291,39 @@ impl Gathering<'_> {
         let slot = geometry.member(it.group, column);
         let disk = members.disk(slot).filter(|_| !members.is_slow(slot))?;
         let block = disk.read_if_quick(self.subfiles.id, geometry.row(it.group))?;
-        (block.sum() == self.segment.sum(it.group, column)).then(|| it.learn(column, block))
+        self.summer
+            .matches(&block, self.segment.sum(it.group, column))
+            .then(|| it.learn(column, block))
+    }
+
+    fn read_and_solve(&mut self, mut usable: Slots, asking: Asking) -> Result<()> {
+        while let Some(slow) = self.round(usable & self.subfiles.members().attached(), asking)? {
+            usable = usable - slow;
+        }
+        self.solve();
+        Ok(())
+    }
+
+    /// Reads what was left out for being slow, and then the subfiles that the members had earlier.
+    fn try_everything(&mut self) -> Result<()> {
+        for it in self.groups.iter_mut().filter(|it| it.missing() != 0) {
+            it.asked &= !it.skipped;
+            it.asked_earlier = 0;
+        }
+        self.read_and_solve(Slots::ALL, Asking::LAST)?;
+        let earlier = self.subfiles.members().with_earlier(self.subfiles.id);
+        self.ask(
+            earlier,
+            Asking { generation: Generation::Earlier, ..Asking::LAST },
+            |_, open| open,
+        )?;
+        self.solve();
+        Ok(())
     }
 
     /// Reads what is wanted, or where that is not to be had, just enough to reconstruct it.
     /// Returns the members that were too slow, or `None` if there was nothing left to ask for.
-    fn round(&mut self, usable: Slots, patient: bool) -> Result<Option<Slots>> {
+    fn round(&mut self, usable: Slots, asking: Asking) -> Result<Option<Slots>> {
         let geometry = &self.segment.geometry;
         let data = geometry.data();
         let all = first_columns(geometry.width());
@@ -232,7 +334,7 @@ impl Gathering<'_> {
         if !self.groups.iter().all(is_direct) {
             self.look_up(|it| if is_direct(it) { 0 } else { all }, false);
         }
-        self.ask(usable, patient, |it, open| {
+        self.ask(usable, asking, |it, open| {
             if it.missing() & !open == 0 {
                 return it.missing();
             }
@@ -246,7 +348,7 @@ impl Gathering<'_> {
     fn ask(
         &mut self,
         usable: Slots,
-        patient: bool,
+        Asking { generation, patient, effort }: Asking,
         choose: impl Fn(&Gathered, u32) -> u32,
     ) -> Result<Option<Slots>> {
         let segment = self.segment;
@@ -257,8 +359,8 @@ impl Gathering<'_> {
                 usable.has(geometry.member(it.group, column))
                     && segment.sum(it.group, column) != Sum::UNKNOWN
             };
-            let open =
-                ones(first_columns(geometry.width()) & !it.known & !it.asked).filter(can_read);
+            let asked = if generation == Generation::Present { it.asked } else { it.asked_earlier };
+            let open = ones(first_columns(geometry.width()) & !it.known & !asked).filter(can_read);
             for column in ones(choose(it, open.fold(0, |set, column| set | 1 << column))) {
                 requests
                     .entry(geometry.member(it.group, column))
@@ -277,34 +379,30 @@ impl Gathering<'_> {
             };
             let runs = runs(places.iter().map(place));
             let hint = self.subfiles.hint(slot);
-            members.start_at(slot, lane, (id, runs[0].0), move |disk| {
-                read_runs(disk, id, hint, &runs, purpose)
-            })
+            let how = (self.summer, purpose, effort);
+            members.start_reading(
+                (slot, generation),
+                lane,
+                (id, hint, runs[0].0),
+                move |disk, file| read_runs(disk, (id, file), &runs, how),
+            )
         };
         let tickets: Vec<_> = requests.iter().map(start).collect();
         let mut slow = Slots::NONE;
         for (ticket, (&slot, places)) in tickets.into_iter().zip(&requests) {
-            let (mut blocks, has_erred) = match members.wait(ticket, patient) {
-                Ok(Ok(blocks)) => (blocks.into_iter(), false),
+            let (reads, otherwise) = match members.wait(ticket, patient) {
+                Ok(Ok(reads)) => (reads.unwrap_or_default(), None),
                 Ok(Err(error)) if error.is_shortage() => return Err(error),
-                Ok(Err(_)) => (Vec::new().into_iter(), true),
+                Ok(Err(_)) => (Vec::new(), Some(RowRead::Unreadable)),
                 Err(_) => {
                     slow |= slot;
                     continue;
                 }
             };
             let is_attached = members.attached().has(slot);
-            for &(index, column) in places {
-                let it = &mut self.groups[index];
-                it.asked |= 1 << column;
-                it.erred |= u32::from(has_erred) << column;
-                match blocks.next().flatten() {
-                    Some(block) => {
-                        it.learn(column, block);
-                        it.read |= 1 << column;
-                    }
-                    None => it.bad |= u32::from(is_attached) << column,
-                }
+            let reads = reads.into_iter().chain(std::iter::repeat(otherwise));
+            for (&(index, column), read) in places.iter().zip(reads) {
+                self.groups[index].hear(column, read, generation, is_attached);
             }
         }
         Ok((!requests.is_empty()).then_some(slow))
@@ -316,7 +414,7 @@ impl Gathering<'_> {
         for it in
             self.groups.iter_mut().filter(|it| it.usable().count_ones() as usize >= geometry.data())
         {
-            let unknown = (it.wanted | it.bad) & !it.usable();
+            let unknown = (it.wanted | it.bad | it.weak) & !it.usable();
             if unknown == 0 {
                 continue;
             }
@@ -329,7 +427,7 @@ impl Gathering<'_> {
                 coder::solve(geometry.width(), basis, &inputs, unknown).unwrap_or_default();
             drop(inputs);
             for (column, block) in ones(unknown).zip(solved) {
-                if block.sum() == segment.sum(it.group, column) {
+                if self.summer.matches(&block, segment.sum(it.group, column)) {
                     it.learn(column, block);
                     it.solved |= 1 << column;
                 }
@@ -345,7 +443,7 @@ impl Gathering<'_> {
             cache.counts.reconstructed_blocks += u64::from(it.solved.count_ones());
             let fresh = (it.read | it.solved) & first_columns(data);
             // An unlocked reader that met a bad block reads again under the lock, to repair it.
-            let is_retried = it.bad != 0 && self.subfiles.on_bad == OnBadBlock::Ignore;
+            let is_retried = it.bad | it.weak != 0 && self.subfiles.on_bad == OnBadBlock::Ignore;
             if fresh != 0 && self.purpose != ReadPurpose::Verify && !is_retried {
                 let blink = |column: Column| {
                     let make = if it.solved >> column & 1 == 1 {

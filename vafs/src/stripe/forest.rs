@@ -7,6 +7,7 @@
 use super::Subfiles;
 use super::rows::{RowAllocator, RowBounds};
 use super::tree::{Address, Tree};
+use crate::block::Summer;
 use crate::error::{Error, Result};
 use crate::format::annex::{Layer, MAX_LAYER};
 use crate::format::change::Change;
@@ -240,7 +241,7 @@ impl Forest {
     pub fn seal(
         &mut self,
         change: &mut Change,
-        commit: u64,
+        commit: (u64, Summer),
         rows: &mut RowAllocator,
         bounds: RowBounds,
         holders: impl Fn(Option<Slots>) -> Slots,

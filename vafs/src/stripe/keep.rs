@@ -145,11 +145,10 @@ impl Contents {
         }
         let mut retries = 0..RETRIES;
         loop {
-            let io_errors = members.io_errors();
-            let blinks = self.layered(subfiles).copy_of(subfiles, number, blocks)?;
+            let (blinks, has_erred) = self.layered(subfiles).copy_of(subfiles, number, blocks)?;
             if blinks.iter().any(|it| matches!(it.1, Blink::Lost)) {
                 members.writable()?;
-                if members.io_errors() != io_errors && retries.next().is_some() {
+                if has_erred && retries.next().is_some() {
                     threads::sleep(RETRY_PAUSE);
                     continue;
                 }

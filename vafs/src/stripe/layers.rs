@@ -71,13 +71,14 @@ impl Striped {
         Ok(set_of(blocks.filter(|&block| self.is_data(key, &segment, block))))
     }
 
-    /// Reads some blocks of a segment, to be written elsewhere.
+    /// Reads some blocks of a segment, to be written elsewhere. Also says whether any of those that it
+    /// takes for lost may be readable later.
     pub(super) fn copy_of(
         &mut self,
         subfiles: Subfiles<'_>,
         key: u64,
         blocks: &RangeSet<u64>,
-    ) -> Result<Dirtied> {
+    ) -> Result<(Dirtied, bool)> {
         let mut plan = ReadPlan::default();
         plan.extend(each(blocks).count());
         self.plan_in(subfiles, &mut plan, key, each(blocks).enumerate())?;
@@ -87,7 +88,8 @@ impl Striped {
         for index in lost {
             blinks[index] = Some(Blink::Lost);
         }
-        Ok(each(blocks).zip(blinks).filter_map(|(block, blink)| Some((block, blink?))).collect())
+        let blinks = each(blocks).zip(blinks).filter_map(|(block, blink)| Some((block, blink?)));
+        Ok((blinks.collect(), plan.has_erred()))
     }
 
     /// Does all that can fail of `put`.

@@ -54,12 +54,12 @@ use crate::block::{BLOCK, Block};
 use crate::error::{Error, Result};
 use crate::format::record::{Hint, Link};
 use crate::journal::{Journal, Overlay};
-use crate::members::{Lane, Members};
+use crate::members::{EventKind, Lane, Members};
 use crate::ranges::runs;
 use crate::status::CacheStatus;
 use crate::types::{Id, Slot};
 use blinks::Blinks;
-use member_fs::Caching;
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -142,21 +142,22 @@ impl Subfiles<'_> {
     /// The error for something that has too few good copies. It is damage only if the members
     /// that are away could not make up for it.
     pub fn lost(&self) -> Error {
+        self.damage(false)
+    }
+
+    /// The same, unless a member `has_erred` for one of the copies.
+    pub fn damage(&self, has_erred: bool) -> Error {
         let members = self.members();
         if self.on_bad != OnBadBlock::Ignore && members.down() <= members.tolerance() {
             members.note_damage(self.id, None);
         }
-        Error::Lost(self.id)
+        Error::damage(self.id, has_erred)
     }
 
     /// Turns the loss of something into `None`, if no later try could do better.
     fn unless_lost<T>(&self, read: impl FnOnce() -> Result<T>) -> Result<Option<T>> {
-        let members = self.members();
-        let io_errors = members.io_errors();
         match read() {
-            Err(Error::Lost(_)) if members.down() == 0 && members.io_errors() == io_errors => {
-                Ok(None)
-            }
+            Err(Error::Lost(_)) if self.members().down() == 0 => Ok(None),
             result => result.map(Some),
         }
     }
@@ -165,26 +166,42 @@ impl Subfiles<'_> {
     /// what was bad anyway. Returns what was left undone.
     fn repair(&self, repairs: Repairs, is_data: bool) -> Outcome {
         let members = self.members();
-        let id = self.id;
-        let unfinished = Outcome { is_unfinished: true, ..Outcome::default() };
-        if self.on_bad == OnBadBlock::Ignore {
-            return unfinished;
+        for (&slot, blocks) in repairs.iter().filter(|_| self.on_bad != OnBadBlock::Ignore) {
+            members.note_rot(slot, self.id, blocks.len() as u64);
         }
-        for (&slot, blocks) in repairs.iter() {
-            members.note_rot(slot, id, blocks.len() as u64);
+        self.rewrite(repairs, is_data)
+    }
+
+    /// Writes blocks again that may be right, but lie at or near a slow sector. The drive then renews
+    /// that, or puts a spare one in its place.
+    fn refresh(&self, blocks: Repairs) -> Outcome {
+        let members = self.members();
+        for &slot in blocks.keys() {
+            let message = format!(
+                "{slot} has a slow or bad sector in inode {}; the others serve it",
+                self.id.0
+            );
+            members.note(EventKind::Repair, Some(slot), message);
         }
-        if self.on_bad == OnBadBlock::Count || members.read_only().is_some() {
-            return unfinished;
+        if blocks.is_empty() { Outcome::default() } else { self.rewrite(blocks, true) }
+    }
+
+    fn rewrite(&self, repairs: Repairs, is_data: bool) -> Outcome {
+        let (members, id) = (self.members(), self.id);
+        if self.on_bad != OnBadBlock::Repair || members.read_only().is_some() {
+            return Outcome { is_unfinished: true, ..Outcome::default() };
         }
         let admitted = members.admitted();
         let count = repairs.len();
         let start = |(slot, blocks): (Slot, BTreeMap<u64, Block>)| {
             members.start(slot, Lane::Write, move |disk| {
+                let runs = runs(blocks);
                 disk.repair(id, |file| {
                     let mut end_row = 0;
-                    for (row, run) in runs(blocks) {
-                        disk.write(file, row, run.iter().map(|block| &block[..]), Caching::Keep)?;
+                    for (row, run) in &runs {
+                        disk.write_over_flaws(file, *row, run)?;
                         end_row = row + run.len() as u64;
+                        disk.meter.slow_places.forget(id, *row..end_row);
                     }
                     // Not awaited, so that a rebuild reads on while the new disk writes. From the
                     // start, to take along the header and the nodes.

@@ -3,9 +3,9 @@
 //! One counts only where it matches its checksum, and then it shows that its member had it right.
 //! Any other is read again. That is only news for a short while, so none outlasts a step.
 
-use crate::block::{BLOCK, Block, Sum};
+use crate::block::{BLOCK, Block};
 use crate::error::found;
-use crate::members::Disk;
+use crate::members::{Disk, Effort, RowRead};
 use crate::types::{Id, Slot};
 use member_fs::{Caching, Extent};
 use rustc_hash::FxHashMap;
@@ -35,9 +35,9 @@ impl Preread {
         (row..).take(count).map(|row| blocks.get(&(id, row)).cloned()).collect()
     }
 
-    pub(super) fn block(&self, slot: Slot, id: Id, row: u64, sum: Sum) -> Option<Block> {
-        let block = self.0.lock().get(&slot)?.get(&(id, row)).cloned();
-        block.filter(|block| block.sum() == sum)
+    /// Unverified.
+    pub(super) fn block(&self, slot: Slot, id: Id, row: u64) -> Option<Block> {
+        self.0.lock().get(&slot)?.get(&(id, row)).cloned()
     }
 }
 
@@ -52,8 +52,12 @@ pub fn read_in_disk_order(
     for (id, extent) in extents.into_iter().take_while(|_| may_go_on()) {
         let Some(file) = found(disk.subfile(id, None))? else { continue };
         let rows = extent.bytes.start / BLOCK..extent.bytes.end.div_ceil(BLOCK);
-        let read = disk.read(&file, rows.start, rows.clone().count(), Caching::Bypass)?;
-        blocks.extend(rows.map(|row| (id, row)).zip(read));
+        let reads = disk.read_rows((id, &file), rows.clone(), Caching::Bypass, Effort::Watchful)?;
+        for (row, read) in rows.zip(reads) {
+            if let RowRead::Read(block) = read {
+                blocks.insert((id, row), block);
+            }
+        }
     }
     Ok(blocks)
 }

@@ -150,7 +150,7 @@ impl Contents {
         let placing = self.placing(Need::Data);
         let striped = self.layered(subfiles);
         let held = striped.held(subfiles, from)?;
-        let blinks = striped.copy_of(subfiles, from, &held)?;
+        let (blinks, _) = striped.copy_of(subfiles, from, &held)?;
         if !held.is_empty() && !blinks.iter().any(|it| matches!(it.1, Blink::Lost)) {
             match striped.hold(subfiles, (into, &held), blinks, placing) {
                 Ok(()) => striped.drop_found(from),

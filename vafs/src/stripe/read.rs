@@ -1,6 +1,7 @@
 //! Reading a striped object: a plan made under its lock, which can then run without it.
 
 use super::blinks::Blink;
+use super::fetch::Gathered;
 use super::layout::{Column, Group};
 use super::striped::{Striped, by_segment};
 use super::{Segment, Subfiles};
@@ -17,6 +18,8 @@ pub struct ReadPlan {
     pieces: Vec<Piece>,
     /// The blocks that are known to be unreadable.
     lost: Vec<usize>,
+    /// Members gave I/O errors for some of those that its last run lacked.
+    has_erred: bool,
 }
 
 /// The stored blocks that lie in one segment, each with its index in the plan, by group.
@@ -45,7 +48,7 @@ impl Striped {
         number: u64,
         blocks: impl Iterator<Item = (usize, usize)>,
     ) -> Result<()> {
-        let Some(segment) = self.segment(subfiles, number)? else { return Ok(()) };
+        let Some(segment) = self.segment_to_read(subfiles, number)? else { return Ok(()) };
         let mut places = Vec::with_capacity(blocks.size_hint().0);
         for (index, block) in blocks {
             let (group, column) = segment.geometry.locate(block);
@@ -76,7 +79,11 @@ impl ReadPlan {
     /// Fails if any block is lost.
     pub fn run(&mut self, subfiles: Subfiles<'_>, lane: Lane) -> Result<Vec<Option<Block>>> {
         let (blocks, lost) = self.run_past_losses(subfiles, lane)?;
-        if lost.is_empty() { Ok(blocks) } else { Err(subfiles.lost()) }
+        if lost.is_empty() { Ok(blocks) } else { Err(subfiles.damage(self.has_erred)) }
+    }
+
+    pub fn has_erred(&self) -> bool {
+        self.has_erred
     }
 
     /// Also returns the indices of the blocks that are lost.
@@ -93,6 +100,7 @@ impl ReadPlan {
                 (places[0].0, places.iter().fold(0, |set, place| set | 1 << place.1))
             });
             let gathered = subfiles.fetch(piece.number, &piece.segment, wants, lane)?;
+            self.has_erred |= gathered.iter().any(Gathered::is_cut_short_by_errors);
             for (mut group, places) in gathered.into_iter().zip(by_group()) {
                 for &(_, column, index) in places {
                     blocks[index] = group.blocks[column].take();

@@ -8,6 +8,7 @@ use crate::block::Block;
 use crate::error::Result;
 use crate::members::{Lane, Placing};
 use crate::types::Slots;
+use std::cell::Cell;
 use std::sync::Arc;
 
 /// All blocks of a segment, read without the lock. A seal replaces a segment that is held here.
@@ -21,8 +22,10 @@ pub struct SegmentCopy {
 pub struct Source<'a> {
     /// Used if the segment has not changed since.
     pub copy: Option<&'a SegmentCopy>,
-    /// Blocks that members answer with I/O errors are given up. Otherwise the move fails.
+    /// The owner has said to give up blocks that members answer with I/O errors. Otherwise the move fails.
     pub gives_up: bool,
+    /// Set if any block moves as lost.
+    pub has_losses: Option<&'a Cell<bool>>,
 }
 
 impl Striped {
@@ -71,20 +74,21 @@ impl Striped {
         let is_current = |copy: &&SegmentCopy| {
             Arc::ptr_eq(&copy.segment, &old) && !self.dirty.contains_key(&number)
         };
-        let io_errors = members.io_errors();
-        let (blocks, lost) = match source.copy.filter(is_current) {
+        let copy = source.copy.filter(is_current);
+        let mut plan =
+            self.plan(subfiles, number * per..(number + u64::from(copy.is_none())) * per)?;
+        let (blocks, lost) = match copy {
             Some(copy) => (copy.blocks.clone(), Vec::new()),
-            None => self
-                .plan(subfiles, number * per..(number + 1) * per)?
-                .run_past_losses(subfiles, Lane::Bulk)?,
+            None => plan.run_past_losses(subfiles, Lane::Bulk)?,
         };
         if !lost.is_empty() {
-            let error = subfiles.lost();
+            let error = subfiles.damage(plan.has_erred());
             // A member that is away may have them, and one that erred may do better later.
             let away = (old.geometry.members() & members.staying()) - members.attached();
-            if !away.is_empty() || !source.gives_up && members.io_errors() != io_errors {
+            if !away.is_empty() || !source.gives_up && plan.has_erred() {
                 return Err(error);
             }
+            source.has_losses.inspect(|it| it.set(true));
         }
         let mut blinks: Vec<_> = blocks.into_iter().map(|block| block.map(Blink::Dirty)).collect();
         for index in lost {

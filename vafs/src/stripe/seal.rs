@@ -7,7 +7,7 @@ use super::layout::Group;
 use super::rows::RowBounds;
 use super::striped::Striped;
 use super::{Segment, Subfiles};
-use crate::block::{Block, Sum};
+use crate::block::{Block, Sum, Summer};
 use crate::coder::first_columns;
 use crate::error::Result;
 use crate::format::change::Change;
@@ -43,7 +43,7 @@ impl Striped {
                 let table = dirty.tables.get_mut(&gathered.group).expect("it was asked for");
                 if gathered.missing() != 0 {
                     subfiles.members().writable()?;
-                    subfiles.lost();
+                    subfiles.damage(gathered.is_cut_short_by_errors());
                     write_past_damage(subfiles, segment, &gathered, table);
                 }
                 for column in ones(gathered.wanted & gathered.known) {
@@ -67,6 +67,7 @@ impl Striped {
         placing: Placing,
     ) {
         let freed = self.freed_rows(subfiles);
+        let summer = subfiles.members().summer();
         self.keep_tail(subfiles);
         self.flush_spaces(change);
         for (number, dirty) in std::mem::take(&mut self.dirty) {
@@ -76,6 +77,7 @@ impl Striped {
             let mut sealing = Sealing {
                 segment: Arc::make_mut(segment),
                 change,
+                summer,
                 freed: &freed,
                 streams: BTreeMap::new(),
                 frees: BTreeMap::new(),
@@ -97,7 +99,7 @@ impl Striped {
             let node = segment.node();
             let pointer = Pointer {
                 leaves: segment.leaves.len() as u32,
-                sum: node.sum(),
+                sum: summer.sum(&node),
                 commit,
                 used_blocks,
                 ..old
@@ -111,7 +113,7 @@ impl Striped {
         self.flush_spaces(change);
         let members = subfiles.members();
 
-        self.tree.seal(change, commit, &mut self.rows, RowBounds::of(members), |old| {
+        self.tree.seal(change, (commit, summer), &mut self.rows, RowBounds::of(members), |old| {
             old.filter(|&it| members.suit_shape(it, placing))
                 .unwrap_or_else(|| members.choose_homes(subfiles.id, placing))
         });
@@ -129,7 +131,9 @@ impl Striped {
         let chunk_blocks = self.segments[&number].geometry.layout.chunk_blocks;
         for (&group, table) in dirty.tables.iter().rev().take(chunk_blocks) {
             let clean = |(column, blink): (usize, &Blink)| {
-                blink.block().map(|block| (column, Blink::Clean(block.clone(), block.sum())))
+                blink
+                    .block()
+                    .map(|block| (column, Blink::Clean(block.clone(), self.summer.sum(block))))
             };
             let blinks: Vec<_> = table.blinks.iter().enumerate().filter_map(clean).collect();
             subfiles.stripes.blinks.lock().put(
@@ -192,6 +196,7 @@ fn write_past_damage(
 struct Sealing<'a> {
     segment: &'a mut Segment,
     change: &'a mut Change,
+    summer: Summer,
     freed: &'a RangeSet<u64>,
     streams: BTreeMap<Slot, Vec<(u64, Block)>>,
     frees: BTreeMap<Slot, RangeSet<u64>>,
@@ -208,8 +213,10 @@ impl Sealing<'_> {
             .filter(|&column| matches!(table.blinks[column], Blink::Absent));
         let unread: Vec<_> = unread.collect();
 
-        let mut coded =
-            table.coded.take().map_or_else(|| table.code(geometry.width()), |coded| *coded);
+        let mut coded = table
+            .coded
+            .take()
+            .map_or_else(|| table.code(self.summer, geometry.width()), |coded| *coded);
         debug_assert!(
             data == 1 || coded.parity.is_empty() || coded.parity.len() == geometry.width() - data,
             "data is committed with only a part of its parity"
@@ -257,13 +264,15 @@ impl Sealing<'_> {
     where
         Self: 's,
     {
-        let Self { segment, change, freed, mut streams, frees } = self;
+        let Self { segment, change, summer, freed, mut streams, frees } = self;
         let mut nodes = Vec::new();
         for leaf in leaves {
             segment.leaves.resize(segment.leaves.len().max(leaf + 1), LeafRef::default());
             let block = segment.leaf(leaf);
-            segment.leaves[leaf] =
-                LeafRef { sum: block.as_ref().map(Block::sum).unwrap_or_default(), commit };
+            segment.leaves[leaf] = LeafRef {
+                sum: block.as_ref().map(|it| summer.sum(it)).unwrap_or_default(),
+                commit,
+            };
             nodes.extend(block.map(|block| (segment.geometry.leaf_row(leaf), block)));
         }
         let geometry = &segment.geometry;

@@ -16,6 +16,8 @@ pub struct Segment {
     pub leaves: Vec<LeafRef>,
     /// In a kept layer: the blocks that it holds, holes among them. `None` stands for all.
     pub held: Option<RangeSet<u64>>,
+    /// The leaves that members gave I/O errors for. With any, the segment is good only for reading.
+    pub unread_leaves: Vec<usize>,
     /// By group, then column. Any after these are holes.
     sums: Vec<Sum>,
 }
@@ -27,6 +29,7 @@ impl Segment {
             reserved: RangeSet::new(),
             leaves: Vec::new(),
             held: None,
+            unread_leaves: Vec::new(),
             sums: Vec::new(),
         }
     }
@@ -34,6 +37,10 @@ impl Segment {
     pub fn sum(&self, group: Group, column: Column) -> Sum {
         let per_group = self.geometry.sums_per_group();
         self.sums.get(group * per_group + column.min(per_group - 1)).copied().unwrap_or_default()
+    }
+
+    pub fn is_unread(&self, group: Group) -> bool {
+        self.unread_leaves.iter().any(|&leaf| self.leaf_groups(leaf).contains(&group))
     }
 
     /// The columns of a group that are not holes.

@@ -8,7 +8,7 @@ use super::forest::{FIRST_KEPT_KEY, Forest};
 use super::layout::{Geometry, Group};
 use super::rows::RowAllocator;
 use super::{Cost, Segment, Subfiles};
-use crate::block::{BLOCK, BLOCK_BYTES, Block, Sum};
+use crate::block::{BLOCK, BLOCK_BYTES, Block, Sum, Summer};
 use crate::error::Result;
 use crate::format::change::SpaceFact;
 use crate::format::header::Root;
@@ -47,6 +47,7 @@ pub struct Striped {
     /// Segments that are known to have no hole.
     pub(super) dense: RangeSet<u64>,
     segment_blocks: u64,
+    pub(super) summer: Summer,
 }
 
 /// Splits a range of a file's blocks by segment.
@@ -81,6 +82,7 @@ impl Striped {
             cost: Cost::default(),
             dense: RangeSet::new(),
             segment_blocks: sizing.segment_blocks as u64,
+            summer: subfiles.members().summer(),
         }
     }
 
@@ -106,12 +108,26 @@ impl Striped {
     }
 
     pub fn segment(&mut self, subfiles: Subfiles<'_>, number: u64) -> Result<Option<Arc<Segment>>> {
+        match self.segment_to_read(subfiles, number)? {
+            Some(segment) if !segment.unread_leaves.is_empty() => Err(subfiles.damage(true)),
+            segment => Ok(segment),
+        }
+    }
+
+    /// The same, but unreadable leaves cost only the blocks under them. Such a segment is not kept.
+    pub(super) fn segment_to_read(
+        &mut self,
+        subfiles: Subfiles<'_>,
+        number: u64,
+    ) -> Result<Option<Arc<Segment>>> {
         if let Some(segment) = self.segments.get(&number) {
             return Ok(Some(segment.clone()));
         }
         let Some(pointer) = self.tree.find(subfiles, number)? else { return Ok(None) };
         let segment = Arc::new(subfiles.read_node(pointer, |copies| copies.segment())?);
-        self.segments.insert(number, segment.clone());
+        if segment.unread_leaves.is_empty() {
+            self.segments.insert(number, segment.clone());
+        }
         Ok(Some(segment))
     }
 
@@ -253,6 +269,8 @@ impl Striped {
         space: impl Fn(&Self, &Segment) -> Tally,
     ) -> Result<()> {
         let members = subfiles.members();
+        // The array may have been upgraded since the object was loaded.
+        self.summer = members.summer();
         let Some(segment) = self.segment(subfiles, number)? else {
             let slots = self.choose_members(subfiles, placing, bytes, false)?;
             let segment = Self::lay_out(subfiles, number, slots, placing);
@@ -327,6 +345,7 @@ impl Striped {
         let geometry = &segment.geometry;
         let mut cost = Cost::default();
         let parity_bytes = (geometry.sums_per_group() - geometry.data()) as u64 * BLOCK;
+        let summer = self.summer;
         let dirty = self.touch(number);
         for block in blocks {
             let (group, column) = geometry.locate(block);
@@ -364,7 +383,7 @@ impl Striped {
             // A table that has just become full is coded now, while its blocks are in the CPU's cache.
             let has_filled = !old.is_dirty()
                 && table.blinks.iter().all(|blink| matches!(blink, Blink::Dirty(_)));
-            table.coded = has_filled.then(|| Box::new(table.code(geometry.width())));
+            table.coded = has_filled.then(|| Box::new(table.code(summer, geometry.width())));
         }
         self.cost += cost;
     }

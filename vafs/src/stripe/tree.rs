@@ -2,6 +2,7 @@
 
 use super::Subfiles;
 use super::rows::{RowAllocator, RowBounds};
+use crate::block::Summer;
 use crate::error::{Error, Result};
 use crate::format::change::Change;
 
@@ -176,7 +177,7 @@ impl Tree {
     pub fn seal(
         &mut self,
         change: &mut Change,
-        commit: u64,
+        (commit, summer): (u64, Summer),
         rows: &mut RowAllocator,
         bounds: RowBounds,
         holders: impl Fn(Option<Slots>) -> Slots,
@@ -211,7 +212,7 @@ impl Tree {
                     row,
                     rows: 1,
                     leaves: 0,
-                    sum: block.sum(),
+                    sum: summer.sum(&block),
                     commit,
                     used_blocks: 0,
                 }),

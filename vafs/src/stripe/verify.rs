@@ -1,17 +1,11 @@
 //! Reads runs of blocks from one subfile, and keeps those that match their checksums. Runs on the
 //! member's thread.
 
-use crate::block::{BLOCK, Block, Sum};
-use crate::error::{found, is_shortage};
-use crate::format::record::Hint;
-use crate::members::{Disk, Lane, caching_for};
+use crate::block::{BLOCK, Sum, Summer};
+use crate::members::{Disk, Effort, Lane, RowRead, caching_for};
 use crate::types::Id;
-use member_fs::Caching;
+use member_fs::{Caching, Handle};
 use std::io;
-use std::sync::atomic::Ordering::Relaxed;
-
-/// A disk that fails this many single blocks in a row is not asked for the rest.
-const MAX_BAD_SECTORS: usize = 8;
 
 /// Why blocks are gathered.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -22,65 +16,31 @@ pub enum ReadPurpose {
     Verify,
 }
 
-/// Returns each block that matches its checksum, and `None` for each that does not. A short
-/// result means the same for the rest.
+/// Returns `None` for each block that was read, and does not match its checksum.
 pub fn read_runs(
     disk: &Disk,
-    id: Id,
-    hint: Option<Hint>,
+    (id, file): (Id, &Handle),
     runs: &[(u64, Vec<Sum>)],
-    purpose: ReadPurpose,
-) -> io::Result<Vec<Option<Block>>> {
-    let Some(file) = found(disk.subfile(id, hint))? else {
-        disk.forget(id);
-        return disk.check().map(|()| Vec::new());
+    (summer, purpose, effort): (Summer, ReadPurpose, Effort),
+) -> io::Result<Vec<Option<RowRead>>> {
+    let caching = |sums: &[Sum]| match purpose {
+        ReadPurpose::Verify => Caching::Bypass,
+        ReadPurpose::Use(_) => caching_for(sums.len()),
     };
-    let mut blocks = Vec::with_capacity(runs.iter().map(|run| run.1.len()).sum());
-    let is_cached = |run: &&(u64, Vec<Sum>)| {
-        purpose != ReadPurpose::Verify && caching_for(run.1.len()) == Caching::Keep
-    };
-    for (first, sums) in runs.iter().filter(|_| runs.len() > 1).filter(is_cached) {
-        disk.io()?.announce_read(&file, first * BLOCK, sums.len() as u64 * BLOCK);
+    let announces = runs.len() > 1 && !disk.meter.slow_places.has_any(id);
+    for (first, sums) in runs.iter().filter(|run| announces && caching(&run.1) == Caching::Keep) {
+        disk.io()?.announce_read(file, first * BLOCK, sums.len() as u64 * BLOCK);
     }
+    let mut reads = Vec::with_capacity(runs.iter().map(|run| run.1.len()).sum());
     for (first, sums) in runs {
-        let caching =
-            if purpose == ReadPurpose::Verify { Caching::Bypass } else { caching_for(sums.len()) };
-        let read = match disk.read(&file, *first, sums.len(), caching) {
-            Ok(read) => read,
-            Err(error) if is_shortage(&error) => return Err(error),
-            Err(error) => read_singly(disk, &file, *first, sums.len(), caching, error)?,
-        };
-        blocks.extend(
-            read.into_iter()
-                .zip(sums)
-                .map(|(block, &sum)| Some(block).filter(|it| it.sum() == sum)),
-        );
+        let read =
+            disk.read_rows((id, file), *first..first + sums.len() as u64, caching(sums), effort)?;
+        reads.extend(read.into_iter().zip(sums).map(|(read, &sum)| {
+            Some(read).filter(|it| it.block().is_none_or(|block| summer.matches(block, sum)))
+        }));
     }
-    if blocks.iter().any(Option::is_none) {
+    if reads.iter().any(Option::is_none) {
         disk.forget(id);
     }
-    Ok(blocks)
-}
-
-/// One bad sector fails a whole read, and must not cost its neighbours. Bad blocks become zeros.
-fn read_singly(
-    disk: &Disk,
-    file: &member_fs::Handle,
-    first: u64,
-    count: usize,
-    caching: Caching,
-    error: io::Error,
-) -> io::Result<Vec<Block>> {
-    let mut blocks = Vec::with_capacity(count);
-    let mut in_a_row = 0;
-    for row in (first..).take(count) {
-        let read = disk.read(file, row, 1, caching).ok().and_then(|mut read| read.pop());
-        in_a_row = if read.is_some() { 0 } else { in_a_row + 1 };
-        if in_a_row == count.min(MAX_BAD_SECTORS) {
-            return Err(error);
-        }
-        blocks.push(read.unwrap_or_else(|| Block::zeros().clone()));
-    }
-    disk.meter.io_errors.fetch_add(1, Relaxed);
-    Ok(blocks)
+    Ok(reads)
 }

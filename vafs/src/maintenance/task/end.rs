@@ -2,7 +2,8 @@
 
 use super::{Goal, Task};
 use crate::error::{Error, Result, refuse};
-use crate::format::superblock::Cursor;
+use crate::format::superblock::{Cursor, Standing};
+use crate::maintenance::reshape::must_move_all;
 use crate::maintenance::walk::Walk;
 use crate::members::EventKind;
 use crate::namespace::Array;
@@ -22,13 +23,16 @@ impl Task {
                 "in the new shape {path:?} is too large for a member's filesystem; all else has \
                  moved. Shorten or delete that file, or `vafs cancel`"
             ),
+            false if must_move_all(array) => format!(
+                "members give I/O errors for {path:?}; all else has moved. Restore or delete that file and run \
+     `vafs resume`, or give up its unreadable parts with `vafs resume --give-up`"
+            ),
             false => format!("members give I/O errors for {path:?}"),
         };
         // The errors may have passed, and the next visit finds out.
         let unread = std::mem::take(&mut self.unread);
-        for id in self.lost.extract_if(.., |id| unread.contains(&id.0)) {
-            array.members.clear_damage(id);
-        }
+        self.lost.retain(|id| !unread.contains(&id.0));
+        self.retried = unread.clone();
         self.walk =
             Walk::new(todo, Cursor { done_bytes: self.walk.done_bytes, ..Cursor::default() });
         self.refused.clear();
@@ -93,8 +97,17 @@ impl Task {
                 ids.start
             );
         }
+        if let Some(ids) = self.unread.first() {
+            refuse!(
+                "no member that is up to date can read {:?}, so the stale one stays stale for it; all else is up to \
+         date. Restore or delete that file",
+                array.path_of(Id(ids.start))
+            );
+        }
+        let whole =
+            members.attached() & members.superblock().slots(|it| it.standing == Standing::Ok);
         if let Goal::Rebuild { targets, .. } = &self.goal
-            && let Some((slot, ..)) = targets.iter().find(|it| !members.sound().has(it.0))
+            && let Some((slot, ..)) = targets.iter().find(|it| !whole.has(it.0))
         {
             refuse!("{slot} failed or filled up before it was up to date; see `vafs status`");
         }
@@ -129,6 +142,9 @@ impl Task {
         );
         if !matches!(self.goal, Goal::Scrub { is_dry_run: true, .. }) {
             members.note(EventKind::Completion, None, message);
+        }
+        if !members.superseded().is_empty() && members.writable().is_ok() {
+            members.release_predecessors(array.lock_commits().permit())?;
         }
         Ok(self.report)
     }

@@ -1,12 +1,13 @@
 //! One job under way: its walk, what it does after each step, and how it saves its place.
 
+mod clearing;
 mod end;
 mod plan;
 mod visited_dirs;
 
 use super::align::Aligner;
 use super::repair::Repairer;
-use super::reshape::{check_may_restripe, end_reshape};
+use super::reshape::{check_may_restripe, end_reshape, must_move_all};
 use super::restripe::Restriper;
 use super::store_audits::StoreAudits;
 use super::walk::{Stride, Visited, Walk, tolerate};
@@ -18,6 +19,7 @@ use crate::namespace::{Array, Surveys};
 use crate::status::{JobKind, Report};
 use crate::stripe::{OnBadBlock, Outcome, Preread, RepairScope};
 use crate::types::{Id, Slot, Slots};
+use clearing::Clearing;
 use rangemap::RangeSet;
 use std::collections::BTreeSet;
 use std::sync::Weak;
@@ -28,8 +30,9 @@ use threads::Instant;
 /// A job that is killed loses about this much work.
 const SAVE_INTERVAL: Duration = Duration::from_secs(5);
 
-/// A restripe goes so many more times over what I/O errors kept from it, and then gives that up.
-const RETRIES: u32 = 6;
+/// A restripe goes so many more times over what I/O errors kept from it. Then it leaves that where it
+/// is, if it can.
+const RETRIES: u32 = 2;
 
 pub enum Goal {
     /// The members, each with its count of restarts, and the last commit that they all have.
@@ -61,7 +64,8 @@ pub struct Task {
     /// They come before the walk.
     audits: StoreAudits,
     walk: Walk,
-
+    /// It comes after the walk.
+    clearing: Option<Clearing>,
     total_bytes: u64,
     /// It only gives new members their records and names.
     is_growing: bool,
@@ -70,8 +74,10 @@ pub struct Task {
     lost: BTreeSet<Id>,
     /// The objects that a member would not take. In a rebuild they stay among what it has missed.
     refused: RangeSet<u64>,
-    /// Those that a restripe could not read while members gave I/O errors.
+    /// Those that it cannot end without, and that members gave I/O errors for.
     unread: RangeSet<u64>,
+    /// Those that it is going over again for that. They stay listed as damaged until it has read them.
+    retried: RangeSet<u64>,
     retries: u32,
     culprit: Option<(Id, String)>,
     /// The steps since its place was saved.
@@ -126,8 +132,14 @@ impl Task {
         })
     }
 
-    /// Returns whether there is more to do. After an error the task must be dropped.
-    pub fn step(&mut self, array: &Array, stride: Stride) -> Result<bool> {
+    /// Whether bad sectors keep it from its end.
+    pub fn has_unread(&self) -> bool {
+        !self.unread.is_empty()
+    }
+
+    /// Returns whether there is more to do. After an error the task must be dropped. A restripe that
+    /// `gives_up` moves what it can read of a segment, and frees the rest.
+    pub fn step(&mut self, array: &Array, stride: Stride, gives_up: bool) -> Result<bool> {
         let is_restripe = matches!(self.goal, Goal::Restripe { .. });
         if is_restripe {
             check_may_restripe(array)?;
@@ -142,8 +154,7 @@ impl Task {
         if repairer.as_ref().is_none_or(|repairer| repairer.on_bad == OnBadBlock::Repair) {
             array.make_room(Need::Relief)?;
         }
-        let io_errors = array.members.io_errors();
-        let gives_up = self.retries >= RETRIES;
+        let gives_up = gives_up && is_restripe;
         let restriper = Restriper::new(array, &self.refused, gives_up);
         let visited = match (&repairer, &self.goal) {
             (Some(repairer), _) => self.walk.step(array, repairer, stride)?,
@@ -152,11 +163,19 @@ impl Task {
             }
             (None, _) => self.walk.step(array, &restriper, stride)?,
         };
-        let has_erred = array.members.io_errors() != io_errors;
         let is_last = visited.is_none();
+        if is_last
+            && self.refused.is_empty()
+            && let Some(audits) = self.clearing.as_mut().and_then(|it| it.audits(&array.members))
+        {
+            self.audits = audits;
+            return Ok(true);
+        }
         let visited = visited.unwrap_or_default();
         let is_scrub = self.kind() == JobKind::Scrub;
-        let postpones = self.kind() == JobKind::Restripe && !gives_up && has_erred;
+        let postpones = self.kind() == JobKind::Restripe
+            && !gives_up
+            && (self.retries < RETRIES || must_move_all(array));
         let repairs =
             repairer.as_ref().is_some_and(|repairer| repairer.on_bad == OnBadBlock::Repair);
         let is_unrepaired =
@@ -166,7 +185,7 @@ impl Task {
             if is_unrepaired(&outcome) {
                 self.refused.insert(id.0..id.0 + 1);
             }
-            if outcome.is_lost && postpones {
+            if outcome.is_unreadable && postpones || outcome.is_undecided && !is_scrub {
                 self.unread.insert(id.0..id.0 + 1);
             }
             if outcome.is_lost {
@@ -177,7 +196,7 @@ impl Task {
             self.report.objects +=
                 u64::from(head.is_readable && self.retries == 0) + head.children_done;
             self.report.repaired += head.outcome.repaired;
-            if is_scrub && !self.lost.contains(id) {
+            if (is_scrub || self.retried.contains(&id.0)) && !self.lost.contains(id) {
                 array.members.clear_damage(*id);
             }
         }
@@ -207,6 +226,9 @@ impl Task {
         }
         if let Some(repairer) = &repairer {
             self.check_names(repairer, &visited, is_last)?;
+        }
+        if let Some(clearing) = self.clearing.take_if(|_| is_last && self.refused.is_empty()) {
+            clearing.finish(array)?;
         }
         self.save(array, is_last)?;
         Ok(!is_last)
@@ -244,7 +266,7 @@ impl Task {
                 // The object that it is in the middle of may have been refused as well.
                 let segment = if self.walk.is_refused_so_far() { 0 } else { cursor.segment };
                 for disk in targets.iter().filter_map(|it| it.1.upgrade()) {
-                    disk.catch_up.note_done(end, &self.refused, Cursor { segment, ..cursor });
+                    disk.catch_up.note_done(end, &self.left_over(), Cursor { segment, ..cursor });
                 }
                 commits.sync()?;
             }

@@ -1,8 +1,9 @@
 //! What each job has to visit, and whether that still holds.
 
+use super::clearing::Clearing;
 use super::{Goal, SAVE_INTERVAL, Task};
 use crate::format::superblock::{Cursor, Standing, Superblock};
-use crate::maintenance::store_audits::StoreAudits;
+use crate::maintenance::store_audits::{Remedy, StoreAudits};
 use crate::maintenance::walk::Walk;
 use crate::members::Disk;
 use crate::namespace::Array;
@@ -32,7 +33,7 @@ impl Task {
             goal,
             audits: StoreAudits::default(),
             walk,
-
+            clearing: None,
             total_bytes,
             is_growing: false,
 
@@ -40,6 +41,7 @@ impl Task {
             lost: BTreeSet::new(),
             refused: RangeSet::new(),
             unread: RangeSet::new(),
+            retried: RangeSet::new(),
             retries: 0,
             culprit: None,
             steps: 0,
@@ -81,13 +83,10 @@ impl Task {
             && members().all(|member| member.standing == Standing::Ok);
         let audited: Slots =
             disks.iter().filter(|disk| disk.needs_audit()).map(|disk| disk.stamp.slot).collect();
-        // An audit may give a store up, which only a scrub does to one that the array cannot do without.
-        let members = &array.members;
-        let needed =
-            if members.down() < members.tolerance() { Slots::NONE } else { members.sound() };
+
         Some(Self {
             is_growing,
-            audits: StoreAudits::new(members, audited - needed, true),
+            audits: StoreAudits::new(&array.members, audited, Remedy::Mend),
             ..Self::new(Goal::Rebuild { targets, since, audited }, todo, resume, total_bytes)
         })
     }
@@ -126,7 +125,12 @@ impl Task {
         let audited = if only.is_none() { array.members.admitted() } else { Slots::NONE };
         let todo = only.unwrap_or_else(|| all_from(cursor, array));
         let mut task = Self::new(Goal::Scrub { is_dry_run, is_saved }, todo, cursor, total_bytes);
-        task.audits = StoreAudits::new(&array.members, audited, !is_dry_run);
+        task.audits = StoreAudits::new(
+            &array.members,
+            audited,
+            if is_dry_run { Remedy::None } else { Remedy::Mend },
+        );
+        task.clearing = is_saved.then(|| Clearing::after(&array.members, cursor.id));
         // The damage may lie in the part of this object that is not visited again.
         if cursor.segment > 0 {
             task.lost.extend(array.members.damaged_ids().get(&Id(cursor.id)));

@@ -19,11 +19,15 @@ impl Members {
     }
 
     pub fn has_lost_lease(&self) -> bool {
-        self.tenure().is_some_and(|tenure| !tenure.holds())
+        self.tenure().is_some_and(|tenure| tenure.has_ended())
     }
 
     pub fn check_lease(&self) -> Result<()> {
-        if self.has_lost_lease() { Err(Error::Halted(LOST.into())) } else { Ok(()) }
+        if self.tenure().is_some_and(|tenure| !tenure.holds()) {
+            Err(Error::Halted(LOST.into()))
+        } else {
+            Ok(())
+        }
     }
 
     /// Lets go of the members if the lease is lost. Returns true the first time.
@@ -33,6 +37,7 @@ impl Members {
             self.refuse_changes(LOST);
             self.note(EventKind::Lease, None, LOST.into());
             self.attached().iter().for_each(|slot| _ = self.detach(slot));
+            self.with_predecessor().iter().for_each(|slot| self.close_predecessor(slot));
         }
         is_news
     }
@@ -40,7 +45,9 @@ impl Members {
     /// While the array is idle, nothing else would notice a member that has died.
     pub(in crate::members) fn fail_if_unrenewed(&self, disk: &Arc<Disk>) {
         if self.tenure().is_some_and(|tenure| {
-            tenure.holds() && tenure.fails_on(disk.stamp.slot, self.options.deadline)
+            !tenure.has_ended()
+                && tenure.fails_on(disk.stamp.slot, self.options.deadline)
+                && !disk.queue.has_lately_been_stuck()
         }) {
             self.fail(disk, "the lease cannot be renewed there");
         }
@@ -65,7 +72,7 @@ impl Members {
     /// The host that has a shared array, or that last had it and did not release it.
     pub fn owner(&self) -> Option<String> {
         match self.tenure() {
-            Some(tenure) => tenure.holds().then(|| tenure.claim.host.clone()),
+            Some(tenure) => (!tenure.has_ended()).then(|| tenure.claim.host.clone()),
             None => self.last_owner.clone(),
         }
     }

@@ -20,14 +20,19 @@ const MAX_INTERVAL: Duration = Duration::from_secs(1);
 const RELEASE_PATIENCE: Duration = Duration::from_secs(3);
 const POLL: Duration = Duration::from_millis(10);
 
+/// A suspension outlasts the slow read that has caused it by so long, which is enough for a renewal.
+const SUSPENSION: Duration = Duration::from_secs(3);
+
 /// The time for which one host has the lease, from the start of its claim.
 pub struct Tenure {
     pub claim: LeaseRecord,
     /// The owner before, if that did not release the lease, until that has been told.
     pub former: Mutex<Option<String>>,
     host: Arc<dyn Disks>,
-    /// In milliseconds of the host's clock. Once that has passed it is 0 for good.
+    /// In milliseconds of the host's clock. Once that has passed it is 0 for good, unless the lease
+    /// is only suspended.
     until: AtomicU64,
+    suspend_until: AtomicU64,
     /// Those on the stores that are under way.
     pub writes: Arc<AtomicUsize>,
     is_closed: AtomicBool,
@@ -86,6 +91,7 @@ impl Tenure {
             former: Mutex::new(former),
             host,
             writes: Arc::default(),
+            suspend_until: 0.into(),
             is_closed: false.into(),
             is_releasing: false.into(),
             renewals: 0.into(),
@@ -94,17 +100,51 @@ impl Tenure {
         }
     }
 
+    fn now_millis(&self) -> u64 {
+        self.host.uptime().as_millis() as u64
+    }
+
     fn has_time(&self) -> bool {
-        let has_time = (self.host.uptime().as_millis() as u64) < self.until.load(SeqCst);
+        let until = self.until.load(SeqCst);
+        let has_time = until > 0 && self.now_millis() < until.max(self.suspend_until.load(SeqCst));
         if !has_time {
             self.abandon();
         }
         has_time
     }
 
-    /// Whether this host may use the members. Once it may not, it never may again.
+    /// Whether this host may never use the members again.
+    pub fn has_ended(&self) -> bool {
+        self.is_closed.load(SeqCst) || !self.has_time()
+    }
+
+    /// Says that a member is busy with a slow sector, which holds up its renewals. If the lease runs
+    /// out for that, it is *suspended*: nothing is transferred until the members show that nobody
+    /// else has claimed it.
+    pub fn allow_suspension(&self) {
+        if !self.has_ended() {
+            self.suspend_until.store(self.now_millis() + SUSPENSION.as_millis() as u64, SeqCst);
+        }
+    }
+
+    fn has_run_out(&self) -> bool {
+        self.now_millis() >= self.until.load(SeqCst)
+    }
+
+    pub fn is_suspended(&self) -> bool {
+        self.has_run_out() && !self.has_ended()
+    }
+
+    /// Whether this host may use the members now. It waits out a suspension.
     pub fn holds(&self) -> bool {
-        !self.is_closed.load(SeqCst) && self.has_time()
+        loop {
+            if self.has_ended() {
+                return false;
+            } else if !self.has_run_out() {
+                return true;
+            }
+            threads::sleep(POLL);
+        }
     }
 
     /// Ends it without a word, so that others have to wait for the term.
@@ -120,6 +160,7 @@ impl Tenure {
     /// Ends it, and lets the next host have the array at once, unless a write hangs.
     pub(super) fn release(&self) {
         self.is_closed.store(true, SeqCst);
+        self.suspend_until.store(0, SeqCst);
         let began = Instant::now();
         while self.has_left_writes() && self.has_time() {
             if began.elapsed() > RELEASE_PATIENCE {
@@ -180,7 +221,7 @@ impl Tenure {
 
     fn keep_renewing(&self, slot: Slot, path: &Arc<PathBuf>) {
         let (interval, mut area) = ((self.claim.term / RENEWALS_A_TERM).min(MAX_INTERVAL), None);
-        let mut was_written = false;
+        let (mut was_written, mut claimant) = (false, None);
         loop {
             let (began, next) = (self.host.uptime(), Instant::now() + interval);
             let stage = if self.is_releasing.load(SeqCst) { Stage::Released } else { Stage::Held };
@@ -190,7 +231,15 @@ impl Tenure {
                 if was_written {
                     self.look_for_successor(area);
                 }
-                self.write(area, stage).is_ok()
+                if claimant.is_none() && !self.has_run_out() {
+                    claimant = area.read(LeaseBlock::Claimant).ok();
+                }
+                // A host that claims the lease writes its token first, and gives up if a renewal precedes that.
+                let is_unclaimed = || {
+                    !self.has_run_out()
+                        || claimant.is_some() && area.read(LeaseBlock::Claimant).ok() == claimant
+                };
+                is_unclaimed() && self.write(area, stage).is_ok() && is_unclaimed()
             });
             was_written |= is_written;
             if stage == Stage::Released || !self.has_time() {

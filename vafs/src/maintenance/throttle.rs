@@ -1,0 +1,53 @@
+//! The pause and the limit of jobs. Each is meant for the job that runs when it is set, or else for the
+//! next. Later jobs keep it, except a rebuild, which the array is not safe without.
+
+use crate::status::JobKind;
+
+#[derive(Default)]
+pub struct Throttle {
+    pause: Option<Setting<()>>,
+    limit_bytes: Option<Setting<u64>>,
+}
+
+#[derive(Clone, Copy)]
+struct Setting<T> {
+    value: T,
+    meant_for: Option<JobKind>,
+}
+
+impl<T> Setting<T> {
+    fn for_job(self, kind: Option<JobKind>) -> Option<T> {
+        let is_inherited = self.meant_for.is_some() && self.meant_for != kind;
+        (!is_inherited || kind != Some(JobKind::Rebuild)).then_some(self.value)
+    }
+}
+
+impl Throttle {
+    pub fn pause(&mut self, is_paused: bool, meant_for: Option<JobKind>) {
+        self.pause = is_paused.then_some(Setting { value: (), meant_for });
+    }
+
+    pub fn limit(&mut self, bytes: Option<u64>, meant_for: Option<JobKind>) {
+        self.limit_bytes =
+            bytes.filter(|&bytes| bytes > 0).map(|value| Setting { value, meant_for });
+    }
+
+    /// Gives what was set while no job ran to the one that is due now.
+    pub fn bind(&mut self, kind: Option<JobKind>) {
+        self.pause.iter_mut().for_each(|it| it.meant_for = it.meant_for.or(kind));
+        self.limit_bytes.iter_mut().for_each(|it| it.meant_for = it.meant_for.or(kind));
+    }
+
+    /// The next rebuild may be one that nobody has asked for.
+    pub fn end_rebuild(&mut self) {
+        self.limit_bytes.take_if(|it| it.meant_for == Some(JobKind::Rebuild));
+    }
+
+    pub fn is_paused(&self, kind: Option<JobKind>) -> bool {
+        self.pause.and_then(|it| it.for_job(kind)).is_some()
+    }
+
+    pub fn limit_bytes(&self, kind: Option<JobKind>) -> Option<u64> {
+        self.limit_bytes?.for_job(kind)
+    }
+}

@@ -1,0 +1,117 @@
+//! Lets a member go on taking an object's changes when a bad sector hides its subfile.
+//!
+//! No write mends the inode or the directory that leads to a subfile. The object is then *displaced*:
+//! `.vafs/substitutes` takes the place of its shelf, and a marker there says so. The *original* stays
+//! where it is, and is still tried for whatever the other members cannot restore.
+
+use super::Disk;
+use super::home::{SUBSTITUTES, number_in, subfile_name};
+use crate::error::{found, is_unreadable, unless_refused};
+use crate::types::Id;
+use member_fs::{Access, Handle, Store};
+
+use std::collections::BTreeSet;
+use std::ffi::OsString;
+use std::io::Result;
+use std::sync::atomic::Ordering::Relaxed;
+use threads::Mutex;
+
+const MARKER: &str = ".displaced";
+
+/// The objects that are displaced on one member.
+#[derive(Default)]
+pub struct Substitutes(Mutex<BTreeSet<Id>>);
+
+fn marker_name(id: Id) -> OsString {
+    format!("{}{MARKER}", id.0).into()
+}
+
+impl Substitutes {
+    pub fn read(store: &dyn Store, home: &Handle) -> Result<Self> {
+        let dir = found(store.open_dir(home, SUBSTITUTES.as_ref()))?;
+        let names = dir.map(|dir| store.list(&dir)).transpose()?.unwrap_or_default();
+        let id = |name: &OsString| number_in(name.to_str()?.strip_suffix(MARKER)?.as_ref()).map(Id);
+        Ok(Self(Mutex::new(names.iter().filter_map(id).collect())))
+    }
+
+    pub fn has(&self, id: Id) -> bool {
+        self.0.lock().contains(&id)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.lock().is_empty()
+    }
+
+    pub fn ids(&self) -> Vec<Id> {
+        self.0.lock().iter().copied().collect()
+    }
+}
+
+impl Disk {
+    pub(super) fn substitutes_dir(&self) -> Result<Handle> {
+        self.io()?.open_dir(&self.home, SUBSTITUTES.as_ref())
+    }
+
+    pub(super) fn original_subfile(&self, id: Id) -> Result<Handle> {
+        self.io()?.open_file(&self.own_shelf(id, Access::Read)?, &subfile_name(id), Access::Read)
+    }
+
+    /// Whether the way to a subfile, or to some of its blocks, is unreadable.
+    fn is_hidden(&self, id: Id) -> bool {
+        let look = || {
+            let file = self.original_subfile(id)?;
+            self.io()?.record(&file)?;
+            let can_tell = self.io()?.extents(&self.log, 1).is_some();
+            Ok(can_tell && self.io()?.extents(&file, u64::MAX).is_none())
+        };
+        self.forget(id);
+        look().unwrap_or_else(|error| is_unreadable(&error))
+    }
+
+    /// Runs work that changes a subfile, and again on a substitute if a bad sector is in its way.
+    pub fn or_displace<T>(&self, id: Id, work: impl Fn() -> Result<T>) -> Result<T> {
+        let is_due = || !self.substitutes.has(id) && self.is_hidden(id) && !self.is_dead();
+        match work() {
+            Err(error) if is_unreadable(&error) && is_due() => {
+                self.displace(id).and_then(|()| work())
+            }
+            result => result,
+        }
+    }
+
+    fn displace(&self, id: Id) -> Result<()> {
+        let dir = self.ensure_dir(&self.home, SUBSTITUTES.as_ref())?;
+        let _one_at_a_time = self.displacing.lock();
+        if !self.substitutes.has(id) {
+            // A crash may have left the name of an earlier one.
+            found(self.io()?.remove_file(&dir, &subfile_name(id)))?;
+            let marker = self.io()?.open_file(&dir, &marker_name(id), Access::Create)?;
+            [&marker, &dir, &self.home].into_iter().try_for_each(|it| self.io()?.sync(it))?;
+            self.substitutes.0.lock().insert(id);
+            self.meter.io_errors.fetch_add(1, Relaxed);
+        }
+        self.forget(id);
+        self.meter.slow_places.forget(id, 0..u64::MAX);
+        Ok(())
+    }
+
+    /// Ends an object's displacement, if the original can be removed. The substitute must lack
+    /// nothing that only the original has, and no commit may be writing to the member.
+    pub fn put_back(&self, id: Id) -> Result<()> {
+        let (dir, name) = (self.substitutes_dir()?, subfile_name(id));
+        let replace_original = || {
+            let shelf = self.own_shelf(id, Access::Create)?;
+            found(self.io()?.remove_file(&shelf, &name))?;
+            found(self.io()?.link(&dir, &name, &shelf, &name))
+        };
+        if self.unless_unreadable(unless_refused(replace_original()))?.flatten().is_some() {
+            self.sync_all()?;
+            self.io()?.remove_file(&dir, &marker_name(id))?;
+            self.substitutes.0.lock().remove(&id);
+            self.forget(id);
+            self.io()?.sync(&dir)?;
+            found(self.io()?.remove_file(&dir, &name))?;
+        }
+        Ok(())
+    }
+}
