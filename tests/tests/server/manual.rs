@@ -7,7 +7,7 @@ use vafs_tests::rig::{Array, can_mount, vafs};
 
 /// Stands in for the disks, for mail, and for cargo, whose work is done by now.
 const BEFORE: &str = r#"
-for disk in /srv/d{1..7}; do mkdir $disk && mount --bind $disk $disk; done
+for disk in /srv/d{1..8}; do mkdir $disk && mount --bind $disk $disk; done
 printf '#!/bin/sh\necho "$@" "$(cat)" >> /srv/mail\n' > /usr/local/sbin/mail
 cat > /usr/local/sbin/cargo <<'END'
 #!/bin/sh
