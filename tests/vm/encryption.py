@@ -6,7 +6,7 @@ from machine import call
 from scripts import block, run
 
 # With "rebuild", the page's `vafs replace` is run as `vafs rebuild --replace`.
-REPLACE = "rebuild"
+REPLACE = "replace"
 # Longer than systemd's 90 seconds for a device and the 30 of mount.vafs together.
 LATE_SECONDS = 130
 # The machine must take commands while its boot waits for the passphrase.
