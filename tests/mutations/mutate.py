@@ -53,11 +53,15 @@ MUTATIONS: dict[str, list[Edit]] = {
     "verify-before-write": [
         Edit(
             "stripe/verify.rs",
-            "const MAX_BAD_SECTORS: usize",
-            "thread_local!(pub static TRUSTS: std::cell::Cell<bool> = false.into());"
-            "const MAX_BAD_SECTORS: usize",
+            "use std::io;",
+            "use std::io;"
+            "thread_local!(pub static TRUSTS: std::cell::Cell<bool> = false.into());",
         ),
-        Edit("stripe/verify.rs", "it.sum() == sum", "TRUSTS.get() || it.sum() == sum"),
+        Edit(
+            "stripe/verify.rs",
+            "summer.matches(block, sum)",
+            "TRUSTS.get() || summer.matches(block, sum)",
+        ),
         Edit(
             "stripe/seal.rs",
             "fetch_persistently(subfiles, number, segment, &wants)?",
@@ -109,6 +113,25 @@ MUTATIONS: dict[str, list[Edit]] = {
     ],
     "lease-last-claimant": [Edit("members/lease/claim.rs", "last == token", "!last.is_empty()")],
     "lease-fence": [Edit("members/lease/mod.rs", "move || tenure.holds()", "move || tenure.holds() || true")],
+    "unreadable-is-not-lost": [Edit("stripe/fetch.rs", "self.erred |= bit,", "{}")],
+    "cautious-audit": [
+        Edit(
+            "maintenance/store_audits.rs",
+            "device.begin_cautious_audit()",
+            "device.begin_audit(true)",
+        ),
+    ],
+    "read-singly": [
+        Edit(
+            "members/flaws.rs",
+            "if count == 1 && caching == Caching::Bypass { Ok(vec![RowRead::Unreadable])",
+            "if count > 0 { Ok(vec![RowRead::Unreadable; count])",
+        ),
+    ],
+    "wait-for-reads": [
+        Edit("members/deadline.rs", "PATIENT_FACTOR: u32 = 10", "PATIENT_FACTOR: u32 = 1"),
+    ],
+    "twins": [Edit(f"{STORE}/twins.rs", "if !label.has_twins { return Ok(None); }", "if label.keys[0] != 0 { return Ok(None); }")],
     "audit-link-counts": [
         Edit("snapshots/audit.rs", "demand(is_right,", "demand(is_right || true,")
     ],
@@ -130,6 +153,11 @@ SUITES: dict[str, str] = {
     "lease-last-claimant": "hosts at_once",
     "lease-fence": "hosts frozen",
     "audit-link-counts": "backup wrong_items",
+    "unreadable-is-not-lost": "drives",
+    "cautious-audit": "drives",
+    "read-singly": "drives",
+    "wait-for-reads": "drives",
+    "twins": "drives",
 }
 
 

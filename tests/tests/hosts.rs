@@ -3,7 +3,7 @@
 //! `VAFS_RUNS=20000 cargo test --release -p vafs-tests --test hosts` is the long run.
 
 use fastrand::Rng;
-use member_fs::sim::{Disk, Fault, Host};
+use member_fs::sim::{Disk, Fault, Flaw, Host};
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
@@ -158,6 +158,33 @@ impl Cluster {
         assert_eq!((report.repaired, report.lost.len(), fs.status().state), (0, 0, State::Healthy));
         fs.close().unwrap();
         self.assert_took_turns();
+    }
+}
+
+#[test]
+fn a_slow_sector_on_a_degraded_array_costs_no_lease_and_lets_no_two_write() {
+    for has_rival in [false, true] {
+        let mut cluster = Cluster::of(0, 2, 1);
+        let (_, fs) = cluster.owner();
+        save(&fs, 2).unwrap();
+        cluster.saved.push(2);
+        let file = vafs_tests::sim::subfile(fs.lookup(Id::ROOT, "2".as_ref()).unwrap().id);
+        fs.close().unwrap();
+        let (disks, (host, options)) = (cluster.array.disks.clone(), cluster.host());
+        host.cut_off(&disks[0]);
+        let fs = cluster.open(&options).unwrap();
+        disks[1].spoil_in(&file, 0, Flaw { delay: 8 * TERM, ..Flaw::LASTING });
+        let (rival, options) = cluster.host();
+        rival.cut_off(&disks[2]);
+        let paths = cluster.array.paths();
+        fs.scrub(false, &[]).unwrap();
+        let rival =
+            threads::spawn("rival", move || has_rival.then(|| Fs::open(&paths, &options).ok()));
+        sleep(40 * TERM);
+        let rival = rival.unwrap().join_until(Instant::now()).unwrap().flatten();
+        assert_eq!(save(&fs, 3).is_ok(), rival.is_none());
+        cluster.verify(rival.as_ref().unwrap_or(&fs));
+        cluster.assert_took_turns();
     }
 }
 

@@ -230,6 +230,10 @@ impl Change<'_> {
                             .map_or(Ok(None), |start| self.run_at(start, within(start)))?,
                         room => room,
                     };
+                // A table that was once unreadable has been written with all its groups taken.
+                if room.is_none() && most > 0 && self.free_blocks() > 8 * EXTENT {
+                    self.filesystem.needs_audit.store(true, std::sync::atomic::Ordering::Relaxed);
+                }
                 let room = room.ok_or(Errno::NOSPC)?;
                 self.root.next_free[class as usize] = room.start;
                 room

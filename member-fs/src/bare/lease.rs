@@ -28,6 +28,8 @@ pub struct LeaseArea {
 impl LeaseArea {
     /// `None` if the block is bad, or was never written.
     pub fn read(&self, block: LeaseBlock) -> Result<Option<Vec<u8>>> {
+        // Another host may have written it since it was found bad.
+        self.medium.slow_blocks().forget(LEASE);
         let meta = self.medium.read_meta(self.key, LEASE.start + block as u64)?;
         Ok(meta.filter(|it| it.role == Role::Lease).map(|it| it.payload.to_vec()))
     }

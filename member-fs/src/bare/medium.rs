@@ -78,20 +78,13 @@ pub trait Medium: Send + Sync {
 
     /// A read of several blocks fails at once if one of them is known to be slow.
     fn read(&self, address: u64, buffers: &mut [IoSliceMut<'_>]) -> Result<()> {
-        let (blocks, began) = (blocks_from(address, buffers), Instant::now());
-        let is_single = blocks.end == address + 1;
-        if !is_single && self.slow_blocks().has_any(blocks.clone()) {
+        let blocks = blocks_from(address, buffers);
+        if blocks.end > address + 1 && self.slow_blocks().has_any(blocks.clone()) {
             return Err(Errno::IO);
         }
-        let result = self.fenced(&mut || self.read_unfenced(address, buffers));
-        match result {
-            Ok(()) => self.slow_blocks().forget(blocks),
-            Err(Errno::IO) if is_single => {
-                self.slow_blocks().note_failure(address, began.elapsed())
-            }
-            Err(_) => {}
-        }
-        result
+        self.fenced(&mut || self.read_unfenced(address, buffers))?;
+        self.slow_blocks().forget(blocks);
+        Ok(())
     }
 
     fn write(&self, address: u64, buffers: &mut [IoSlice<'_>]) -> Result<()> {
@@ -115,9 +108,10 @@ pub trait Medium: Send + Sync {
         self.read(blocks.start, &mut [IoSliceMut::new(&mut buffer)]).map(|()| buffer)
     }
 
-    /// Fails if the device reads nothing at all.
-    fn check_answers(&self) -> Result<()> {
-        let mut witnesses = WITNESSES.into_iter().map(|address| address..address + 1);
+    /// Fails if the device reads nothing at all, besides a block that has just failed.
+    fn check_answers_but(&self, failed: u64) -> Result<()> {
+        let mut witnesses =
+            WITNESSES.into_iter().filter(|&it| it != failed).map(|address| address..address + 1);
         let reads = |blocks: Range<u64>| {
             !self.slow_blocks().has_any(blocks.clone()) && self.read_blocks(blocks).is_ok()
         };
@@ -130,8 +124,14 @@ pub trait Medium: Send + Sync {
             if self.slow_blocks().has_any(address..address + 1) {
                 break;
             }
+            let began = Instant::now();
             match self.read_blocks(address..address + 1) {
-                Err(Errno::IO) => self.check_answers()?,
+                Err(Errno::IO) => {
+                    let took = began.elapsed();
+                    // A path that is down says nothing about the block.
+                    self.check_answers_but(address)?;
+                    self.slow_blocks().note_failure(address, took);
+                }
                 read => return read.map(Some),
             }
         }

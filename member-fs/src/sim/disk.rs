@@ -102,6 +102,15 @@ impl Disk {
         self.with(|drive| (drive.sectors.len(), drive.bad_reads))
     }
 
+    /// Waits until it is done with the slow sectors and discards that it has been asked for.
+    pub fn await_idle(&self) {
+        while let Some(until) =
+            self.with(|drive| drive.busy_until).filter(|it| !it.remaining().is_zero())
+        {
+            threads::sleep(until.remaining() + Duration::from_secs(5));
+        }
+    }
+
     /// Lets every sector be read again.
     pub fn mend_sectors(&self) {
         self.with(|drive| drive.sectors = Default::default());
@@ -264,6 +273,16 @@ impl Disk {
         self.with(|drive| drive.traps.clear());
         self.machine.0.hung.lock().remove(&self.index);
         self.machine.0.released.notify_all();
+    }
+
+    /// Puts bytes in a file of a disk that is no device, durably.
+    pub fn overwrite_in(&self, file: &Path, offset_bytes: u64, bytes: &[u8]) {
+        self.with(|drive| {
+            drive
+                .volume
+                .edit(drive.inode(file), |it| it.write(offset_bytes, bytes, Caching::Bypass));
+            drive.volume.sync_all();
+        });
     }
 
     /// Inverts one byte of a file, durably, unless it lies in a hole.

@@ -73,6 +73,13 @@ impl Array {
         Self::new(members, seed, &vec![ROOMY_BYTES; data + usize::from(parity)], &shape)
     }
 
+    /// The same as releases before `vafs upgrade` made it.
+    pub fn unupgraded(members: Members, seed: u64, data: usize, parity: u8) -> Self {
+        let mut shape = Shape::default();
+        (shape.parity, shape.miniature, shape.unupgraded) = (Some(parity), true, true);
+        Self::new(members, seed, &vec![ROOMY_BYTES; data + usize::from(parity)], &shape)
+    }
+
     /// A new array with the format that users get.
     pub fn full_size(seed: u64, sizes_bytes: &[u64], parity: u8) -> Self {
         Self::full_size_of(Members::Directories, seed, sizes_bytes, parity)
@@ -89,6 +96,7 @@ impl Array {
         let (machine, mut options) = (Machine::new(seed), Options::default());
         (options.disks, options.seed, options.atime) =
             (Arc::new(machine.clone()), Some(seed), false);
+        options.listener = Some(Arc::new(|event| trace(format_args!("event: {}", event.message))));
         let mut array = Self {
             machine,
             disks: Vec::new(),

@@ -28,7 +28,7 @@ enum Loss {
 
 impl Story {
     /// Picks a disk that the array must be able to do without, and counts it as unreliable.
-    fn victim(&mut self) -> Option<Disk> {
+    pub(super) fn victim(&mut self) -> Option<Disk> {
         let disks = &self.trial.array.disks;
         let index = match self.unreliable.len() < self.tolerance {
             true => self.rng.usize(..disks.len()),
@@ -38,7 +38,7 @@ impl Story {
         Some(disks[index].clone())
     }
 
-    fn member(&self, disk: &Disk) -> Option<MemberStatus> {
+    pub(super) fn member(&self, disk: &Disk) -> Option<MemberStatus> {
         self.trial.fs().status().members.into_iter().find(|it| Path::new(&it.path) == disk.path())
     }
 

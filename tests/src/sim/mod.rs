@@ -4,6 +4,7 @@
 //! between them, from a seed.
 
 mod array;
+mod bad_sectors;
 mod data;
 mod history;
 mod mishaps;
@@ -22,6 +23,7 @@ mod volume_model;
 mod workload;
 
 pub use array::{Array, Members, subfile};
+pub use bad_sectors::Chore;
 pub use data::{BLOCK_BYTES, noise};
 pub use model::Model;
 pub use op::{Noise, Op, write_all};

@@ -106,7 +106,8 @@ impl Story {
     pub fn on(members: Members, seed: u64) -> Self {
         let mut rng = Rng::with_seed(seed);
         let (data, parity) = weighted(&mut rng, &GEOMETRIES);
-        let mut array = Array::miniature_of(members, seed, data, parity);
+        let make = if seed % 7 == 6 { Array::unupgraded } else { Array::miniature_of };
+        let mut array = make(members, seed, data, parity);
         array.options.cache_bytes =
             weighted(&mut rng, &[(1, 1 << 20), (1, 4 << 20), (2, 64 << 20)]);
         trace(format_args!("{data}+{parity} with a cache of {}", array.options.cache_bytes));
@@ -238,6 +239,25 @@ impl Story {
             return opened;
         }
         Ok(())
+    }
+
+    /// Opens the array for writing if its disks allow that, and reads nothing.
+    pub fn try_to_open(&mut self) -> vafs::Result<()> {
+        self.trial.try_to_open()?;
+        if self.trial.fs().status().read_only.is_some_and(|why| why.contains("may have gone on")) {
+            self.trial.crash(false);
+            self.trial.array.options.force = true;
+            let opened = self.trial.try_to_open();
+            self.trial.array.options.force = false;
+            return opened;
+        }
+        Ok(())
+    }
+
+    /// The same for disks that must allow it.
+    pub fn open_cold(&mut self) -> Step {
+        let opened = self.try_to_open();
+        self.trial.expect(opened)
     }
 
     /// Closes a mended array, and verifies it without some choice of as many members as it outlives.

@@ -263,8 +263,26 @@ impl Trial {
         if loses_power { machine.power_cycle() } else { machine.kill() }
     }
 
+    /// The same, but each disk may leave a sector unreadable that it was writing.
+    pub fn cut_power_and_tear(&mut self) {
+        trace(format_args!("power cut that tears sectors"));
+        self.array.machine.stop_after(0);
+        self.fs = None;
+        self.array.machine.power_cycle_and_tear();
+    }
+
+    /// Opens an array whose disks may not allow that, and reads nothing.
+    pub fn try_to_open(&mut self) -> vafs::Result<()> {
+        self.array.disks.iter().for_each(Disk::await_idle);
+        self.holds.clear();
+        self.bury();
+        self.array.open().map(|fs| self.fs = Some(fs))
+    }
+
     /// Opens an array that had all its changes acknowledged, and leaves its cache empty.
     pub fn open_unread(&mut self) -> Step {
+        // A process does not end while it is in a call on a disk.
+        self.array.disks.iter().for_each(Disk::await_idle);
         self.holds.clear();
         self.bury();
         self.fs = Some(self.expect(self.array.open())?);
@@ -317,6 +335,7 @@ impl Trial {
         options.read_only = true;
         let present = (0..paths.len()).filter(|index| !absent.contains(index));
         let paths: Vec<_> = present.map(|index| paths[index].clone()).collect();
+        self.array.disks.iter().for_each(Disk::await_idle);
         self.array.disks.iter().for_each(Disk::drop_caches);
         let found = Fs::open(&paths, &options).and_then(|fs| picture(&fs));
         let found =

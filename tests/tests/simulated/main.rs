@@ -11,10 +11,13 @@ mod limits;
 mod losses;
 mod members;
 mod power;
+mod replacing;
 mod reshape;
+mod sectors;
 mod slow;
 mod snapshots;
 mod space;
+mod upgrade;
 
 use member_fs::sim::Disk;
 use vafs::{Id, MemberState, State};
@@ -25,7 +28,11 @@ const MIB: u64 = 1 << 20;
 
 /// A synced miniature array with a large file, which is returned, a small one and a directory.
 fn stocked(data: usize, parity: u8) -> Step<(Trial, Id)> {
-    let mut trial = Trial::new(Array::miniature(0, data, parity));
+    stock(Array::miniature(0, data, parity))
+}
+
+fn stock(array: Array) -> Step<(Trial, Id)> {
+    let mut trial = Trial::new(array);
     let large = trial.make_file("large", 600 * KIB)?;
     trial.make_file("small", 100)?;
     trial.make(Id::ROOT, "directory", vafs::Kind::Directory)?;

@@ -6,7 +6,8 @@ use std::path::{Path, PathBuf};
 use vafs::{Fs, MemberState, Status};
 
 pub fn announce(fs: &Fs, at: &Path, disks: &[PathBuf]) {
-    let (status, members) = (fs.status(), fs.member_paths());
+    let (status, mut members) = (fs.status(), fs.member_paths());
+    members.extend(status.members.iter().filter_map(|it| it.replaces.as_ref().map(PathBuf::from)));
     let is_member = |disk: &Path| mount_table::resolve(disk).is_ok_and(|it| members.contains(&it));
     for disk in disks.iter().filter(|disk| !is_member(disk)) {
         warn(format_args!("{disk:?} holds no member of this array, and is not used"));

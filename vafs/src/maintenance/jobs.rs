@@ -63,6 +63,7 @@ struct Control {
     report: Report,
     /// The job that was last asked for is a scrub, which the troubles of others do not concern.
     is_for_scrub: bool,
+
     /// It is a change of the members, which the troubles of a policy do not concern.
     is_for_members: bool,
     /// Rises when a job is called off.
@@ -81,6 +82,13 @@ struct FailedAttempt {
 }
 
 impl Control {
+    /// Whether the owner has slowed down a scrub, and has since asked for another job. That does not wait for it.
+    fn is_held_back(&self) -> bool {
+        let scrub = Some(JobKind::Scrub);
+        self.is_for_members
+            && (self.throttle.is_paused(scrub) || self.throttle.limit_bytes(scrub).is_some())
+    }
+
     fn is_paused(&self) -> bool {
         self.throttle.is_paused(self.shown)
     }
@@ -353,6 +361,7 @@ impl Jobs {
             }
             return None;
         };
+        self.changed.notify_all();
         // The plan may have gone on from a rebuild to a job that is paused.
         let shown = self.status().map(|job| job.kind);
         let gives_up = {
@@ -499,7 +508,10 @@ impl Jobs {
         self.changed.wait_while(&mut control, |it| {
             !it.is_stopping
                 && called_off(it) == cancellations
-                && (it.is_nudged || it.running.is_some())
+                && (it.is_nudged
+                    || it.running.is_some_and(|job| {
+                        is_for_scrub || job.0 != JobKind::Scrub || !it.is_held_back()
+                    }))
         });
         if called_off(&control) != cancellations {
             refuse!("the job was called off by `vafs cancel`");

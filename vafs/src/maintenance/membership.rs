@@ -45,8 +45,13 @@ impl Membership {
     /// Records members that went, and takes back those that have returned. Returns whether any has.
     pub fn watch_members(&self) -> Result<bool> {
         let members = &self.array.members;
+        if !members.has_lost_lease() {
+            members.watchdog();
+        }
+        if members.tenure().is_some_and(|it| it.is_suspended()) {
+            return Ok(false);
+        }
         members.check_lease()?;
-        members.watchdog();
         let probing = self.probing.try_lock();
         let returned = if probing.is_some() { members.look_for_returned() } else { Vec::new() };
         if probing.is_some() {

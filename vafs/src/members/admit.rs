@@ -324,7 +324,7 @@ impl Members {
         let has_devices = !superblock.serials.is_empty();
         paths.retain(|path| !(is_failed(path) || has_devices && self.is_taken_by_another(path)));
         // Under the name of a failed one there may be another by now.
-        paths.retain(|path| !superblock.predecessors.values().any(|it| it.member.path == *path));
+
         let found: Vec<_> =
             self.found_devices(false).into_iter().filter(|path| !paths.contains(path)).collect();
         let paths = paths.into_iter().chain(found);

@@ -10,7 +10,7 @@ use crate::options::Options;
 use crate::types::{Slot, Slots};
 
 use rustix::process::{Resource, getrlimit};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use threads::{Mutex, RwLock};
@@ -73,7 +73,7 @@ impl Members {
                 members.note(
                     EventKind::Failure,
                     Some(*slot),
-                    format!("{slot} ({:?}) is missing", member.path),
+                    format!("{slot} ({:?}) is missing{}", member.path, cause(&notes, &member.path)),
                 );
             }
         }
@@ -145,6 +145,12 @@ impl Members {
     pub fn refuse_changes_as_stale(&self) {
         self.refuse_changes(TOO_STALE);
     }
+}
+
+/// What the notes say of a path, to follow a sentence about it.
+fn cause(notes: &[String], path: &Path) -> String {
+    let why = notes.iter().find_map(|note| note.strip_prefix(&format!("{path:?} ")));
+    why.map(|why| format!(": it {why}")).unwrap_or_default()
 }
 
 const TOO_STALE: &str = "too many members are absent or stale, so some files may not be readable; bring the absent ones back and mount again";

@@ -46,9 +46,7 @@ impl Members {
                 self.fail(disk, &format!("no answer for {deadline:?}"));
             }
         }
-        if let Some(tenure) = self.tenure().filter(|_| disk.queue.is_stuck_on_read()) {
-            tenure.allow_suspension();
-        }
+
         disk.is_closed()
     }
 }

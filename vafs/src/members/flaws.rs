@@ -12,7 +12,7 @@ use crate::format::record::Hint;
 use crate::types::{Id, Slot, Slots};
 use member_fs::{Access, Caching, Handle};
 use rustix::io::Errno;
-use std::io::Result;
+use std::io::{IoSlice, Result};
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -200,7 +200,13 @@ impl Disk {
         let is_bad = || self.read(file, rows.saturating_sub(1), 1, Caching::Bypass).is_err();
         let is_slow = self.meter.slow_places.meeting(id, &(0..rows.max(1))).is_some();
         self.meter.slow_places.forget(id, 0..rows);
-        match (!is_slow).then(|| self.write(file, 0, [bytes], Caching::Keep)) {
+        let write = || {
+            let store = self.io()?;
+            self.queue.expect_reading_call();
+            self.meter.written_bytes.fetch_add(bytes.len() as u64, Relaxed);
+            store.write(file, 0, &mut [IoSlice::new(bytes)], Caching::Keep)
+        };
+        match (!is_slow).then(write) {
             Some(Err(error)) if is_unreadable(&error) && is_bad() => {}
             Some(result) => return result,
             None => {}

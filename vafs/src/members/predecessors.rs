@@ -123,6 +123,12 @@ impl Members {
         let mut disk =
             self.new_disk(slot, (store, home, log), Arc::<Meter>::default(), u64::MAX)?;
         disk.substitutes = substitutes;
+        let path = &disk.location().path;
+        if self.superblock().predecessors.get(&slot).is_some_and(|it| it.member.path != *path) {
+            self.amend(|it| {
+                _ = it.predecessors.entry(slot).and_modify(|it| it.member.path = path.clone())
+            });
+        }
         self.keep_as_predecessor(Arc::new(disk));
         Ok(())
     }
@@ -147,9 +153,12 @@ impl Members {
             return Ok(());
         }
         *self.predecessors.searched_at.lock() = Some(Instant::now());
-        away.filter(|it| !self.is_taken_by_another(&it.1.member.path))
-            .filter_map(|it| look_for(&it.1.member, &superblock, &self.options, Access::Read))
-            .try_for_each(|candidate| self.attach_predecessor(candidate))
+        let in_use = self.paths_in_use();
+        away.filter(|it| {
+            !in_use.contains(&it.1.member.path) && !self.is_taken_by_another(&it.1.member.path)
+        })
+        .filter_map(|it| look_for(&it.1.member, &superblock, &self.options, Access::Read))
+        .try_for_each(|candidate| self.attach_predecessor(candidate))
     }
 
     /// The members that need their predecessors no more. While any file is damaged, an old disk
@@ -169,12 +178,15 @@ impl Members {
 
     pub fn release_predecessors(&self, permit: &UpdatePermit) -> Result<()> {
         for slot in self.superseded().iter() {
-            let path = self.superblock().predecessors[&slot].member.path.clone();
+            // The path of one that is away may be another disk's by now.
+            let path = self
+                .predecessor(slot)
+                .map(|disk| format!(" ({:?})", disk.location().path))
+                .unwrap_or_default();
             self.update(permit, |superblock| _ = superblock.predecessors.remove(&slot))?;
             self.close_predecessor(slot);
-            let message = format!(
-                "the old disk of {slot} ({path:?}) is no longer used, and can be taken out"
-            );
+            let message =
+                format!("the old disk of {slot}{path} is no longer used, and can be taken out");
             self.note(EventKind::Completion, Some(slot), message);
         }
         Ok(())

@@ -6,7 +6,9 @@ use super::home::{HOME, HOME_FILES, LOG, LOST_AND_FOUND, MARK, MARK_LINK, SUPERB
 use super::lease::read_record;
 use super::substitutes::Substitutes;
 use crate::block::BLOCK_BYTES;
-use crate::error::{Error, Result, found, is_shortage, is_unreadable, refuse, unless_refused};
+use crate::error::{
+    Error, Result, found, is_refusal, is_shortage, is_unreadable, refuse, unless_refused,
+};
 use crate::format::lease::LeaseRecord;
 use crate::format::record::Stamp;
 use crate::format::superblock::{FORMAT_VERSION, Standing, Superblock, SuperblockCopy};
@@ -196,12 +198,16 @@ pub fn probe_for_mount(paths: &[PathBuf], options: &Options, access: Access) -> 
             .iter()
             .filter_map(|it| if let Some(Ok(Probe::Member(it))) = it { Some(it) } else { None });
         let present: Slots = found.clone().map(|it| it.slot).collect();
+        let is_shared = found.clone().any(|it| it.is_shared);
         let newest = found.map(|it| &it.superblock).max_by_key(|it| it.epoch);
         let is_refused = answers.iter().any(|it| matches!(it, Some(Err(_))));
         is_refused
             || newest.is_some_and(|it| {
                 let sound = it.slots(|member| member.standing == Standing::Ok) & present;
-                sound.len() + usize::from(it.weakest_parity) >= it.members.len()
+                let (count, parity) = (sound.len(), usize::from(it.weakest_parity));
+                let has_majority = count * 2 > it.members.len() && (count > parity || !is_shared);
+                count + parity >= it.members.len()
+                    && (has_majority || !is_shared && (options.force || options.read_only))
             })
     })
 }
@@ -412,9 +418,16 @@ pub fn claim(path: &Path, options: &Options) -> Result<Arc<dyn Store>> {
                 "{path:?} already belongs to a vafs array; nothing was changed. --wipe erases that member"
             )
         }
-        Some(Probe::Absent(error)) if is_unreadable(&error) => refuse!(
-            "{path:?} cannot be read ({error}), so it may hold anything; nothing was changed"
-        ),
+        Some(Probe::Absent(error)) if is_unreadable(&error) || is_refusal(&error) => {
+            let objection = |path: &Path, options: &Options| {
+                options.disks.open(path).ok()?.device()?.objection()
+            };
+            let why =
+                look_at_all(&[path.to_owned()], options, objection)?.pop().flatten().flatten();
+            let why =
+                why.unwrap_or_else(|| format!("cannot be read ({error}), so it may hold anything"));
+            refuse!("{path:?} {why}; nothing was changed")
+        }
         Some(Probe::Absent(error)) => Err(Error::at(path)(error)),
         Some(Probe::Member(_) | Probe::Broken(_)) => {
             refuse!(

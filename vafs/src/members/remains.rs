@@ -50,8 +50,8 @@ pub fn as_member(store: Arc<dyn Store>, superblock: &Superblock) -> Option<Candi
         }
     };
     let slot = *superblock.members.keys().find(is_own)?;
-    // Every call on these fails if they stand in for what is unreadable.
-    let nothing: Handle = Arc::new(());
+    // The top directory stands in for what is unreadable.
+    let nothing = store.root();
     let home = store.open_dir(&store.root(), HOME.as_ref()).unwrap_or(nothing.clone());
     let log = store.open_file(&home, LOG.as_ref(), Access::Read).unwrap_or(nothing);
     Some(Candidate {
@@ -71,6 +71,11 @@ pub fn as_member(store: Arc<dyn Store>, superblock: &Superblock) -> Option<Candi
 }
 
 impl Disk {
+    /// Whether a salvage has it without its `.vafs`.
+    pub(super) fn is_homeless(&self) -> bool {
+        Arc::ptr_eq(&self.home, &self.log)
+    }
+
     /// Searches a device for a subfile that cannot be opened by its name.
     pub(super) fn search_remains(&self, id: Id) -> io::Result<Option<Handle>> {
         let Some(Remains(search)) = self.remains.as_ref().filter(|_| self.is_device()) else {

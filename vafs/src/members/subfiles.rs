@@ -74,6 +74,9 @@ impl Disk {
 
     /// The same, whether or not the object is displaced.
     pub(super) fn own_shelf(&self, id: Id, access: Access) -> Result<Handle> {
+        if self.is_homeless() {
+            return Err(Errno::IO.into());
+        }
         let number = id.0 / SHELF_IDS;
         if let Some(shelf) = self.handles.shelves.lock().get(&number) {
             return Ok(shelf.clone());
@@ -111,6 +114,9 @@ impl Disk {
 
     /// The numbers of the shelves that exist.
     pub fn shelves(&self) -> Result<Vec<u64>> {
+        if self.is_homeless() {
+            return Err(Errno::IO.into());
+        }
         let mut numbers = self.numbers_in(self.io()?.open_dir(&self.home, OBJECTS.as_ref()))?;
         numbers.extend(self.substitutes.ids().iter().map(|id| id.0 / SHELF_IDS));
         Ok(numbers)

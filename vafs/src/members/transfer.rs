@@ -47,10 +47,11 @@ impl Disk {
         let mut buffers: Vec<_> = pages.iter_mut().map(|page| IoSliceMut::new(page)).collect();
         let (lead, rest) = buffers.split_at_mut(lead_blocks(count));
         let lead_bytes = lead.len() * BLOCK_BYTES;
+        let store = || self.io().inspect(|_| self.queue.expect_reading_call());
         let mut len =
-            if lead.is_empty() { 0 } else { self.io()?.read(file, row * BLOCK, lead, caching)? };
+            if lead.is_empty() { 0 } else { store()?.read(file, row * BLOCK, lead, caching)? };
         if len == lead_bytes {
-            len += self.io()?.read(file, row * BLOCK + len as u64, rest, caching)?;
+            len += store()?.read(file, row * BLOCK + len as u64, rest, caching)?;
         }
         self.meter.read_bytes.fetch_add(len as u64, Relaxed);
         for (index, page) in pages.iter_mut().enumerate().skip(len / BLOCK_BYTES) {

@@ -91,7 +91,7 @@ impl Array {
             state.record = header.record;
             state.knowledge = Knowledge::Confirmed;
             state.take_header(&self.stripes, header);
-        } else if !self.ask_few(state, depth) {
+        } else if state.is_stand_in || !self.ask_few(state, depth) {
             let survey = Survey::take(&self.members, id, Slots::NONE, Lane::Urgent)?;
             self.conclude(state, &survey, on_bad)?;
         }
@@ -192,7 +192,10 @@ impl Array {
                 return Err(Error::damage(id, survey.has_erred()));
             }
         };
-        if survey.has_old_copy(members, &record) && state.knowledge != Knowledge::Confirmed {
+        let was_made_up = std::mem::take(&mut state.is_stand_in);
+        if was_made_up
+            || survey.has_old_copy(members, &record) && state.knowledge != Knowledge::Confirmed
+        {
             self.objects.note_correction(id);
         }
         if state.knowledge != Knowledge::Confirmed {
@@ -245,6 +248,7 @@ impl ObjectState {
             self.record.attr.kind = kind;
             self.record.attr.links = 1;
             self.record.attr.mode = 0o600;
+            self.is_stand_in = true;
             self.knowledge = Knowledge::Unconfirmed;
         }
     }
@@ -259,6 +263,11 @@ impl Locked<'_> {
         let array = self.array;
         let id = self.id();
         array.members.check_lease()?;
+        // What a bad sector hides may be there at the next look.
+        if self.is_stand_in && self.is_unreadable && self.batch.is_none() && depth == Depth::Record
+        {
+            _ = array.load(self, depth, &array.stripes.journal.overlay(id), OnBadBlock::Repair);
+        }
         let is_enough = match (self.knowledge, depth) {
             (Knowledge::Gone, _) => return Err(Errno::NOENT.into()),
             (Knowledge::Nothing, _) => false,

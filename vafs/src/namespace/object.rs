@@ -57,6 +57,8 @@ pub struct ObjectState {
     pub needs_relink: bool,
     /// Its header was not to be had because members gave I/O errors.
     pub is_unreadable: bool,
+    /// Its record is made up, since no member had one to give.
+    pub(super) is_stand_in: bool,
     pub(super) weight_bytes: u32,
     /// Its volume, once its header or its directory has told.
     pub(super) volume: Option<Id>,
@@ -120,6 +122,7 @@ impl ObjectState {
             is_born: false,
             needs_relink: false,
             is_unreadable: false,
+            is_stand_in: false,
             weight_bytes: 0,
             volume: None,
             charges: None,

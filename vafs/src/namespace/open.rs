@@ -23,6 +23,7 @@ impl Array {
     pub fn open(paths: &[PathBuf], options: &Options, purpose: Purpose) -> Result<Self> {
         let (members, permit) = Members::assemble(paths, options, purpose)?;
         let members = Arc::new(members);
+        members.let_slow_sectors_suspend_lease();
         let stripes = Stripes::new(members.clone());
         let replayed = stripes.journal.replay(purpose, permit)?;
         if !replayed.log.is_empty() && members.down() > members.tolerance() {

@@ -49,7 +49,9 @@ impl Array {
                 }
             }
         }
-        if (answered & whole).is_empty() {
+        // A rebuild has had to pass over the objects that it found damaged.
+        let has_damage = !members.damaged().is_empty() || members.has_more_damage();
+        if (answered & whole).is_empty() || has_damage {
             for listed in members.on_predecessors(list) {
                 has_erred |= listed.map(|listed| numbers.extend(listed)).is_err();
             }

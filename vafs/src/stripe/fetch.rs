@@ -196,6 +196,7 @@ impl Subfiles<'_> {
         if it.groups.iter().any(|group| group.missing() != 0) {
             it.try_everything()?;
         }
+
         it.cache();
         Ok(it.groups)
     }

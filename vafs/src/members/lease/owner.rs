@@ -13,6 +13,14 @@ impl Members {
         self.tenure.as_ref()
     }
 
+    pub fn let_slow_sectors_suspend_lease(self: &Arc<Self>) {
+        let own = Arc::downgrade(self);
+        let is_busy =
+            |it: Arc<Self>| it.disks(it.attached()).any(|disk| disk.queue.has_lately_been_stuck());
+        self.tenure()
+            .inspect(|tenure| tenure.suspend_while(move || own.upgrade().is_some_and(is_busy)));
+    }
+
     /// Until the array is closed, or has stopped for want of it.
     pub fn lease(&self) -> Option<Lease> {
         self.lease.lock().clone()

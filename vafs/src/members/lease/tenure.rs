@@ -9,8 +9,8 @@ use rustix::io::Errno;
 use std::collections::BTreeMap;
 use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 use threads::{Condvar, Instant, Mutex};
 
@@ -20,8 +20,8 @@ const MAX_INTERVAL: Duration = Duration::from_secs(1);
 const RELEASE_PATIENCE: Duration = Duration::from_secs(3);
 const POLL: Duration = Duration::from_millis(10);
 
-/// A suspension outlasts the slow read that has caused it by so long, which is enough for a renewal.
-const SUSPENSION: Duration = Duration::from_secs(3);
+/// Says whether a member is busy with a slow sector.
+type Excuse = Box<dyn Fn() -> bool + Send + Sync>;
 
 /// The time for which one host has the lease, from the start of its claim.
 pub struct Tenure {
@@ -32,7 +32,7 @@ pub struct Tenure {
     /// In milliseconds of the host's clock. Once that has passed it is 0 for good, unless the lease
     /// is only suspended.
     until: AtomicU64,
-    suspend_until: AtomicU64,
+    excuse: OnceLock<Excuse>,
     /// Those on the stores that are under way.
     pub writes: Arc<AtomicUsize>,
     is_closed: AtomicBool,
@@ -91,7 +91,7 @@ impl Tenure {
             former: Mutex::new(former),
             host,
             writes: Arc::default(),
-            suspend_until: 0.into(),
+            excuse: OnceLock::new(),
             is_closed: false.into(),
             is_releasing: false.into(),
             renewals: 0.into(),
@@ -106,7 +106,9 @@ impl Tenure {
 
     fn has_time(&self) -> bool {
         let until = self.until.load(SeqCst);
-        let has_time = until > 0 && self.now_millis() < until.max(self.suspend_until.load(SeqCst));
+        let is_excused =
+            || !self.is_closed.load(SeqCst) && self.excuse.get().is_some_and(|excuse| excuse());
+        let has_time = until > 0 && (self.now_millis() < until || is_excused());
         if !has_time {
             self.abandon();
         }
@@ -118,13 +120,10 @@ impl Tenure {
         self.is_closed.load(SeqCst) || !self.has_time()
     }
 
-    /// Says that a member is busy with a slow sector, which holds up its renewals. If the lease runs
-    /// out for that, it is *suspended*: nothing is transferred until the members show that nobody
-    /// else has claimed it.
-    pub fn allow_suspension(&self) {
-        if !self.has_ended() {
-            self.suspend_until.store(self.now_millis() + SUSPENSION.as_millis() as u64, SeqCst);
-        }
+    /// A slow sector holds up its member's renewals. If the lease runs out for that, it is *suspended*:
+    /// nothing is transferred until the members show that nobody else has claimed it.
+    pub fn suspend_while(&self, excuse: impl Fn() -> bool + Send + Sync + 'static) {
+        self.excuse.get_or_init(|| Box::new(excuse));
     }
 
     fn has_run_out(&self) -> bool {
@@ -160,7 +159,7 @@ impl Tenure {
     /// Ends it, and lets the next host have the array at once, unless a write hangs.
     pub(super) fn release(&self) {
         self.is_closed.store(true, SeqCst);
-        self.suspend_until.store(0, SeqCst);
+
         let began = Instant::now();
         while self.has_left_writes() && self.has_time() {
             if began.elapsed() > RELEASE_PATIENCE {
@@ -222,6 +221,7 @@ impl Tenure {
     fn keep_renewing(&self, slot: Slot, path: &Arc<PathBuf>) {
         let (interval, mut area) = ((self.claim.term / RENEWALS_A_TERM).min(MAX_INTERVAL), None);
         let (mut was_written, mut claimant) = (false, None);
+        let own = Some(self.claim.token.to_le_bytes().to_vec());
         loop {
             let (began, next) = (self.host.uptime(), Instant::now() + interval);
             let stage = if self.is_releasing.load(SeqCst) { Stage::Released } else { Stage::Held };
@@ -231,17 +231,14 @@ impl Tenure {
                 if was_written {
                     self.look_for_successor(area);
                 }
-                if claimant.is_none() && !self.has_run_out() {
-                    claimant = area.read(LeaseBlock::Claimant).ok();
-                }
-                // A host that claims the lease writes its token first, and gives up if a renewal precedes that.
                 let is_unclaimed = || {
                     !self.has_run_out()
-                        || claimant.is_some() && area.read(LeaseBlock::Claimant).ok() == claimant
+                        || self.is_unclaimed(area, claimant.as_ref().unwrap_or(&own))
                 };
                 is_unclaimed() && self.write(area, stage).is_ok() && is_unclaimed()
             });
             was_written |= is_written;
+
             if stage == Stage::Released || !self.has_time() {
                 drop(area);
                 self.state.lock().renewers.retain(|_, it| !Arc::ptr_eq(&it.path, path));
@@ -255,12 +252,28 @@ impl Tenure {
                     .until
                     .fetch_update(SeqCst, SeqCst, |until| (until > 0).then_some(until.max(end)));
             }
+            if claimant.is_none() && is_written {
+                drop(state);
+                let read = area.as_ref().and_then(|area| area.read(LeaseBlock::Claimant).ok());
+                claimant = read.filter(|_| !self.has_run_out());
+                state = self.state.lock();
+            }
             let rests = |it: &Renewals| it.has(slot, path) && !self.is_releasing.load(SeqCst);
             self.changed.wait_while_until(&mut state, rests, next);
             if !state.has(slot, path) {
                 return;
             }
         }
+    }
+
+    /// A host that claims the lease writes its token first, and gives up if a renewal has preceded that.
+    /// `known` is what that block held while the lease did.
+    fn is_unclaimed(&self, area: &LeaseArea, known: &Option<Vec<u8>>) -> bool {
+        let Ok(found) = area.read(LeaseBlock::Claimant) else { return false };
+        if found != *known {
+            self.abandon();
+        }
+        found == *known
     }
 
     /// The clock of a virtual machine may stand still with it.

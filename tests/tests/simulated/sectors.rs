@@ -1,0 +1,244 @@
+//! Bad and slow sectors on members that are otherwise well.
+
+use crate::{KIB, MIB, assert_whole, find_block, states, stock, stocked};
+use member_fs::sim::{Disk, Flaw};
+use std::time::Duration;
+use threads::Instant;
+use vafs::{Error, Id, MemberState};
+use vafs_tests::sim::{Array, BLOCK_BYTES, Members, Step, Trial, subfile};
+
+const KINDS: [Members; 2] = [Members::Directories, Members::Devices];
+
+fn slow(seconds: u64) -> Flaw {
+    Flaw { delay: Duration::from_secs(seconds), ..Flaw::LASTING }
+}
+
+fn closed(members: Members, data: usize, parity: u8) -> Step<(Trial, Id)> {
+    let (mut trial, large) = stock(Array::miniature_of(members, 0, data, parity))?;
+    trial.close().map(|()| (trial, large))
+}
+
+/// Returns the disk that holds the block.
+fn spoil_block(trial: &Trial, file: Id, block: u64, flaw: Flaw) -> Disk {
+    let (disk, at) = find_block(trial, file, block);
+    disk.spoil_in(&subfile(file), at, flaw);
+    disk.drop_caches();
+    disk
+}
+
+fn unplug_another(trial: &Trial, disk: &Disk) -> u8 {
+    let index = trial.array.disks.iter().position(|it| it.path() != disk.path()).unwrap();
+    trial.array.disks[index].unplug();
+    index as u8 + 1
+}
+
+fn unreadable_blocks(trial: &Trial, file: Id) -> Vec<u64> {
+    let blocks = 0..trial.expected(file).len() as u64 / BLOCK_BYTES;
+    blocks
+        .filter(|block| trial.fs().read(file, block * BLOCK_BYTES, &mut [0; 4096]).is_err())
+        .collect()
+}
+
+#[test]
+fn a_scratch_costs_a_rebuild_only_its_groups_and_those_only_while_it_lasts() -> Step {
+    for members in KINDS {
+        let (mut trial, large) = closed(members, 2, 1)?;
+        let disk = spoil_block(&trial, large, 40, Flaw::LASTING);
+        let dead = unplug_another(&trial, &disk);
+        trial.open_unread()?;
+        let new = trial.array.spare();
+        trial.expect(trial.fs().replace(dead, &new.path(), true))?;
+        trial.array.disks[usize::from(dead) - 1] = new;
+        assert_eq!(trial.fs().wait().unwrap().lost, ["/large"]);
+        let lost = unreadable_blocks(&trial, large);
+        assert!(lost.contains(&40) && lost.len() <= 2, "{lost:?}");
+        assert!(matches!(
+            trial.fs().read(large, 40 * BLOCK_BYTES, &mut [0; 1]),
+            Err(Error::Unreadable(_))
+        ));
+        disk.mend_sectors();
+        trial.scrub(false)?;
+        assert_whole(trial)?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_removal_waits_for_an_unreadable_group_until_the_owner_gives_it_up() -> Step {
+    for gives_up in [false, true] {
+        let (mut trial, large) = closed(Members::Directories, 3, 1)?;
+        let (_, at) = find_block(&trial, large, 40);
+        for disk in &trial.array.disks {
+            disk.spoil_in(&subfile(large), at, Flaw::LASTING);
+            disk.drop_caches();
+        }
+        trial.open_unread()?;
+        trial.expect(trial.fs().remove(4))?;
+        threads::sleep(Duration::from_secs(7000));
+        let status = trial.fs().status();
+        assert!(
+            status.restriping && status.warnings.iter().any(|it| it.contains("--give-up")),
+            "{status:#?}"
+        );
+        let bad_reads = trial.array.disks[0].flaws().1;
+        assert!(bad_reads < 100, "the sector was read {bad_reads} times in two hours");
+        if gives_up {
+            trial.expect(trial.fs().give_up_unreadable())?;
+            assert_eq!(trial.fs().wait().unwrap().lost, ["/large"]);
+            assert_eq!(unreadable_blocks(&trial, large).len(), 3);
+            assert_eq!(states(&trial), [MemberState::Ok; 3]);
+        } else {
+            trial.array.disks.iter().for_each(Disk::mend_sectors);
+            trial.fs().resume();
+            trial.finish_jobs()?;
+            trial.array.disks.pop();
+            assert_whole(trial)?;
+        }
+    }
+    Ok(())
+}
+
+#[test]
+fn a_sector_that_takes_minutes_to_fail_is_met_once_and_rewritten() -> Step {
+    for members in KINDS {
+        let (mut trial, large) = closed(members, 2, 1)?;
+        let disk = spoil_block(&trial, large, 40, slow(120));
+        trial.open_unread()?;
+        trial.expect(trial.fs().scrub(false, &[]))?;
+        threads::sleep(Duration::from_secs(5));
+        trial.make_file("meanwhile", 100 * KIB)?;
+        trial.commit()?;
+        trial.finish_jobs()?;
+        assert_eq!(disk.flaws(), (0, 1));
+        assert!(trial.fs().status().events.iter().all(|it| it.kind != "failure"));
+        assert_whole(trial)?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_scrub_rewrites_a_sector_that_can_only_just_be_read() -> Step {
+    let (mut trial, large) = closed(Members::Devices, 2, 1)?;
+    let disk = spoil_block(&trial, large, 40, Flaw { failures: 0, ..slow(5) });
+    trial.open_unread()?;
+    assert!(trial.scrub(false)? > 0);
+    assert_eq!(disk.flaws().0, 0);
+    assert_whole(trial)
+}
+
+#[test]
+fn a_member_that_the_array_needs_is_waited_for() -> Step {
+    let (mut trial, _) = stocked(2, 1)?;
+    trial.expect(trial.fs().degrade(1, false))?;
+    let disk = trial.array.disks[1].clone();
+    disk.hang();
+    let _healer = threads::spawn("healer", move || {
+        threads::sleep(Duration::from_secs(200));
+        disk.heal();
+    });
+    trial.make_file("late", 100 * KIB)?;
+    trial.sync()?;
+    assert_eq!(states(&trial), [MemberState::Failed, MemberState::Ok, MemberState::Ok]);
+    Ok(())
+}
+
+#[test]
+fn a_slow_sector_in_a_superblock_costs_no_mount() -> Step {
+    let (mut trial, _) = closed(Members::Directories, 2, 1)?;
+    trial.array.disks[0].unplug();
+    trial.array.disks[1].spoil_in(".vafs/superblock.0".as_ref(), 0, slow(120));
+    trial.open()?;
+    assert_eq!(trial.fs().status().read_only, None);
+    Ok(())
+}
+
+#[test]
+fn a_member_takes_the_changes_of_a_subfile_whose_inode_is_unreadable() -> Step {
+    let (mut trial, large) = closed(Members::Directories, 2, 1)?;
+    let disk = trial.array.disks[1].clone();
+    trial.array.disks[0].unplug();
+    trial.open()?;
+    disk.spoil_inode(&subfile(large), Flaw::LASTING);
+    trial.write(large, 600 * KIB, 256 * KIB)?;
+    trial.sync()?;
+    assert_eq!(states(&trial)[1..], [MemberState::Ok; 2]);
+    trial.close()?;
+    // The start of the file is now only in the original, and its end only in the substitute.
+    disk.mend_sectors();
+    trial.open()?;
+    assert!(trial.fs().status().warnings.iter().any(|it| it.contains("hide some subfiles")));
+    trial.array.disks[0].plug();
+    trial.finish_jobs()?;
+    trial.scrub(false)?;
+    assert_eq!(trial.fs().status().warnings, [""; 0]);
+    assert_whole(trial)
+}
+
+#[test]
+fn bad_sectors_in_different_rows_of_a_log_entry_cost_nothing() -> Step {
+    let (mut trial, _) = stocked(2, 1)?;
+    trial.make_file("logged", 5000)?;
+    trial.commit()?;
+    trial.crash(true);
+    for (row, disk) in (0..).zip(&trial.array.disks) {
+        disk.spoil_in(".vafs/log".as_ref(), row * BLOCK_BYTES, Flaw::LASTING);
+    }
+    trial.open()?;
+    assert_eq!(states(&trial), [MemberState::Ok; 3]);
+    assert_whole(trial)
+}
+
+#[test]
+fn an_entry_that_bad_sectors_hide_is_not_dropped_without_force() -> Step {
+    let (mut trial, _) = stocked(2, 1)?;
+    trial.make_file("logged", 100)?;
+    trial.commit()?;
+    trial.crash(true);
+    trial.array.disks.iter().for_each(|disk| disk.spoil_in(".vafs/log".as_ref(), 0, Flaw::LASTING));
+    trial.open_unread()?;
+    assert!(trial.fs().status().read_only.is_some_and(|why| why.contains("--force")));
+    trial.crash(false);
+    trial.array.disks.iter().for_each(Disk::mend_sectors);
+    trial.open()?;
+    assert_whole(trial)
+}
+
+#[test]
+fn slow_discards_hold_up_no_commit_and_can_be_turned_off() -> Step {
+    for discards in [true, false] {
+        let mut array = Array::full_size_of(Members::Devices, 0, &[256 * MIB; 3], 1);
+        array.options.discard = discards;
+        array.disks.iter().for_each(|disk| disk.set_discard_time(Duration::from_secs(1)));
+        let mut trial = Trial::new(array);
+        let file = trial.make_file("large", 160 * MIB)?;
+        trial.sync()?;
+        let stored =
+            |trial: &Trial| trial.array.disks[0].written_offsets().len() as u64 * BLOCK_BYTES;
+        let (before, began) = (stored(&trial), Instant::now());
+        trial.set_len(file, 0)?;
+        trial.sync()?;
+        trial.make_file("next", 100)?;
+        trial.commit()?;
+        assert!(began.elapsed() < Duration::from_secs(40), "it took {:?}", began.elapsed());
+        threads::sleep(Duration::from_secs(600));
+        assert_eq!(stored(&trial) + 64 * MIB < before, discards);
+        assert_eq!(states(&trial), [MemberState::Ok; 3]);
+    }
+    Ok(())
+}
+
+#[test]
+fn salvage_gets_past_any_one_block_of_an_older_store_on_a_degraded_array() -> Step {
+    // The anchor, the root, the bitmap and the first inodes.
+    for block in [256, 257, 2049, 2304] {
+        let (mut trial, large) = stock(Array::unupgraded(Members::Devices, 0, 2, 1))?;
+        trial.close()?;
+        trial.array.disks[0].spoil(block * BLOCK_BYTES);
+        let to = tempfile::tempdir().unwrap();
+        let report =
+            vafs::salvage(&trial.array.paths()[..2], to.path(), &trial.array.options).unwrap();
+        assert_eq!(report.lost, [""; 0], "block {block}");
+        assert!(std::fs::read(to.path().join("large")).unwrap() == trial.expected(large));
+    }
+    Ok(())
+}
