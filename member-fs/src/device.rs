@@ -36,6 +36,15 @@ pub struct Owner {
 /// Some files, each as its inode number and its record, and the position of the rest.
 pub type Records = (Vec<(u64, Vec<u8>)>, Option<u64>);
 
+/// How the reads of a device get on. Any call on its store may have to read.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Reading {
+    /// Whether one is waiting for the device.
+    pub is_under_way: bool,
+    /// How many have ended after a long time.
+    pub slow_reads: u64,
+}
+
 /// What a device turns out to be.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Condition {
@@ -99,7 +108,9 @@ pub trait Device {
     /// Whether it has freed blocks that the device has not been told of. This never waits for the device.
     fn has_discards(&self) -> bool;
 
-    /// Tells the device of up to 16 MiB of those.
+    /// This never waits for the device either.
+    fn reading(&self) -> Reading;
+    /// Tells the device of up to 16 MiB of the freed blocks.
     fn discard_some(&self) -> Result<()>;
 
     /// Erases its labels and all signatures, and holds it.

@@ -20,7 +20,7 @@ mod whereabouts;
 #[cfg(feature = "fuzzing")]
 pub use bare::fuzzing;
 pub use bare::{LeaseArea, LeaseBlock, MIN_DEVICE_BYTES};
-pub use device::{Condition, Device, Fence, ListedDevice, Occupant, Owner, Records};
+pub use device::{Condition, Device, Fence, ListedDevice, Occupant, Owner, Reading, Records};
 pub use local::LocalDisks;
 
 use std::any::Any;

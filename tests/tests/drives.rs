@@ -24,6 +24,8 @@ const CHORES: [(u32, Chore); 5] = [
     (1, Chore::Raise),
 ];
 
+type Plot = fn(Story) -> Step<Story>;
+
 fn work(story: &mut Story, most: usize) -> Step {
     (0..story.rng.usize(..=most)).try_for_each(|_| story.play_any(&WORK))
 }
@@ -75,8 +77,9 @@ fn scratches_past_parity(mut story: Story) -> Step<Story> {
         let opened = story.try_to_open();
         trace(format_args!("open -> {opened:?}"));
         if opened.is_err() {
-            break;
-        }
+    story.trial.array.machine.kill();
+    break;
+}
         if story.rng.bool() {
             story.trial.verify_right_or_failing();
         }
@@ -92,8 +95,7 @@ fn scratches_past_parity(mut story: Story) -> Step<Story> {
         let loses_power = story.rng.bool();
         story.trial.crash(loses_power);
     }
-    story.mend_sectors();
-    story.open_cold()?;
+    story.mend_sectors(); story.open_cold()?; story.await_members();
     story.trial.verify()?;
     story.recover().map(|()| story)
 }
@@ -132,13 +134,14 @@ fn torn_sectors(mut story: Story) -> Step<Story> {
 
 fn run(seed: u64) -> Step {
     let mut story = stocked(seed)?;
-    let plots: [(u32, fn(Story) -> Step<Story>); 4] = [
+    let plots: [(u32, Plot); 4] = [
         (3, scratches_within_parity),
         (5, scratches_past_parity),
         (2, scratches_under_load),
         (2, torn_sectors),
     ];
-    let plot = weighted(&mut story.rng, &plots);
+    // Without twins, one sector can hide many files of a member, or all.
+let plot = if story.is_upgraded { weighted(&mut story.rng, &plots) } else { scratches_past_parity };
     plot(story)?.verify_degraded()
 }
 

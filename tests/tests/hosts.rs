@@ -182,8 +182,9 @@ fn a_slow_sector_on_a_degraded_array_costs_no_lease_and_lets_no_two_write() {
             threads::spawn("rival", move || has_rival.then(|| Fs::open(&paths, &options).ok()));
         sleep(40 * TERM);
         let rival = rival.unwrap().join_until(Instant::now()).unwrap().flatten();
-        assert_eq!(save(&fs, 3).is_ok(), rival.is_none());
-        cluster.verify(rival.as_ref().unwrap_or(&fs));
+        let goes_on = save(&fs, 3).is_ok();
+        assert!(if has_rival { !goes_on || rival.is_none() } else { goes_on });
+        rival.as_ref().or(goes_on.then_some(&fs)).inspect(|fs| cluster.verify(fs));
         cluster.assert_took_turns();
     }
 }

@@ -82,7 +82,7 @@ pub trait Medium: Send + Sync {
         if blocks.end > address + 1 && self.slow_blocks().has_any(blocks.clone()) {
             return Err(Errno::IO);
         }
-        self.fenced(&mut || self.read_unfenced(address, buffers))?;
+        self.fenced(&mut || self.slow_blocks().time_read(|| self.read_unfenced(address, buffers)))?;
         self.slow_blocks().forget(blocks);
         Ok(())
     }

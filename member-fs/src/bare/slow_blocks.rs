@@ -2,9 +2,11 @@
 //!
 //! A drive does nothing else meanwhile, so a read that has another way to go does not try them again soon.
 
+use crate::Reading;
 use parking_lot::Mutex;
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 use threads::Instant;
 
@@ -13,13 +15,32 @@ const SLOW: Duration = Duration::from_millis(500);
 const REST_FACTOR: u32 = 20;
 const MAX_REMEMBERED: usize = 4096;
 
-/// Each with the time at which it is worth another try.
 #[derive(Default)]
-pub struct SlowBlocks(Mutex<BTreeMap<u64, Instant>>);
+pub struct SlowBlocks {
+    /// Each with the time at which it is worth another try.
+    blocks: Mutex<BTreeMap<u64, Instant>>,
+    reads_under_way: AtomicUsize,
+    slow_reads_ended: AtomicU64,
+}
 
 impl SlowBlocks {
+    pub fn time_read<T>(&self, read: impl FnOnce() -> T) -> T {
+        let began = Instant::now();
+        self.reads_under_way.fetch_add(1, Relaxed);
+        let result = read();
+        self.slow_reads_ended.fetch_add(u64::from(began.elapsed() >= SLOW), Relaxed);
+        self.reads_under_way.fetch_sub(1, Relaxed);
+        result
+    }
+
+    pub fn reading(&self) -> Reading {
+        Reading {
+            is_under_way: self.reads_under_way.load(Relaxed) > 0,
+            slow_reads: self.slow_reads_ended.load(Relaxed),
+        }
+    }
     pub fn note_failure(&self, address: u64, took: Duration) {
-        let mut blocks = self.0.lock();
+        let mut blocks = self.blocks.lock();
         blocks.retain(|_, retry_at| !retry_at.remaining().is_zero());
         if took >= SLOW && blocks.len() < MAX_REMEMBERED {
             blocks.insert(address, Instant::now() + took * REST_FACTOR);
@@ -28,10 +49,10 @@ impl SlowBlocks {
 
     /// Follows a write or a good read.
     pub fn forget(&self, addresses: Range<u64>) {
-        self.0.lock().extract_if(addresses, |_, _| true).for_each(drop);
+        self.blocks.lock().extract_if(addresses, |_, _| true).for_each(drop);
     }
 
     pub fn has_any(&self, addresses: Range<u64>) -> bool {
-        self.0.lock().range(addresses).any(|(_, retry_at)| !retry_at.remaining().is_zero())
+        self.blocks.lock().range(addresses).any(|(_, retry_at)| !retry_at.remaining().is_zero())
     }
 }

@@ -6,7 +6,7 @@ use super::geometry::{BLOCK, EXTENT, MIN_DEVICE_BYTES, RIM};
 use super::label::{Found, Label, erase_labels, read_labels};
 use super::lease::LeaseArea;
 use super::store::{Bare, Loaded};
-use crate::{Access, Condition, Device, Fence, Handle, Occupant, Owner, Records};
+use crate::{Access, Condition, Device, Fence, Handle, Occupant, Owner, Reading, Records};
 use rustix::io::Errno;
 use std::io::Result;
 use std::sync::Arc;
@@ -135,6 +135,10 @@ impl Device for Bare {
 
     fn has_discards(&self) -> bool {
         self.filesystem().is_ok_and(|it| it.has_discards.load(SeqCst))
+    }
+
+    fn reading(&self) -> Reading {
+        self.medium.slow_blocks().reading()
     }
 
     fn discard_some(&self) -> Result<()> {

@@ -79,6 +79,8 @@ pub struct Story {
     pub rng: Rng,
     /// Whether `Act::Snapshot` does anything.
     pub has_snapshots: bool,
+    /// Whether the array has keyed checksums, and its devices twins.
+    pub is_upgraded: bool,
     /// The same for `Act::Volume` and `Act::Policy`.
     pub(super) has_volumes: bool,
     pub(super) has_policies: bool,
@@ -106,7 +108,8 @@ impl Story {
     pub fn on(members: Members, seed: u64) -> Self {
         let mut rng = Rng::with_seed(seed);
         let (data, parity) = weighted(&mut rng, &GEOMETRIES);
-        let make = if seed % 7 == 6 { Array::unupgraded } else { Array::miniature_of };
+        let is_upgraded = seed % 7 != 6;
+let make = if is_upgraded { Array::miniature_of } else { Array::unupgraded };
         let mut array = make(members, seed, data, parity);
         array.options.cache_bytes =
             weighted(&mut rng, &[(1, 1 << 20), (1, 4 << 20), (2, 64 << 20)]);
@@ -114,8 +117,7 @@ impl Story {
         array.draw_timing(&mut rng);
         let (unreliable, needs_scrub, may_lack_records, is_reshaping, backup) = Default::default();
         let (trial, tolerance) = (Trial::new(array), parity.into());
-        Self {
-            trial,
+        Self { trial, is_upgraded,
             has_snapshots: rng.u8(..3) > 0,
             has_volumes: rng.bool(),
             has_policies: rng.u8(..3) == 0,

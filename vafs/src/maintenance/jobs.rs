@@ -482,10 +482,10 @@ impl Jobs {
             self.changed.wait_while_until(
                 &mut control,
                 |it| {
-                    !it.is_stopping
-                        && !it.is_paused()
-                        && it.limit_bytes() == limit
-                        && !(it.is_nudged && needs_rebuild(it))
+                    !(it.is_stopping
+                        || it.is_paused()
+                        || it.limit_bytes() != limit
+                        || it.is_nudged && needs_rebuild(it))
                 },
                 resume_at,
             );

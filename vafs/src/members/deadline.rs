@@ -25,7 +25,7 @@ impl Members {
         let is_needed = self.sound().has(disk.stamp.slot) && self.down() >= self.tolerance();
         let factor = if is_needed || self.tenure().is_some_and(|it| it.is_suspended()) {
             PATIENT_FACTOR
-        } else if disk.queue.is_stuck_on_read() || disk.meter.has_come_round.load(Relaxed) {
+        } else if disk.is_stuck_on_read() || disk.meter.has_come_round.load(Relaxed) {
             BEHIND_READ_FACTOR
         } else {
             1
@@ -35,6 +35,7 @@ impl Members {
 
     /// Returns whether it has been failed, now or earlier.
     pub(super) fn fail_if_hung(&self, disk: &Arc<Disk>) -> bool {
+        disk.heed_reads();
         let silence = disk.queue.silence();
         let read_deadline = self.options.deadline * PATIENT_FACTOR;
         if silence.reads > read_deadline {

@@ -214,7 +214,7 @@ pub fn draw_keys(superblock: &Superblock, slot: Slot, options: &Options) -> [u64
         slot,
         threads::system_time(),
     ));
-    [drawn, !drawn]
+    [drawn, rustc_hash::FxBuildHasher.hash_one(drawn)]
 }
 
 /// Gives a device an empty store, unless it has one of this member's that can be built on.

@@ -71,6 +71,7 @@ pub struct Disk {
     /// Only in a salvage.
     pub(super) remains: Option<Remains>,
     pub(super) has_hung: AtomicBool,
+    slow_reads_heeded: AtomicU64,
     /// When it may discard again, unless it is doing so.
     pub(super) discard_at: Mutex<Option<Instant>>,
     pub(super) slow_reads: SlowReads,
@@ -113,6 +114,7 @@ impl Disk {
             displacing: Mutex::default(),
             remains: None,
             has_hung: AtomicBool::new(false),
+            slow_reads_heeded: AtomicU64::new(0),
             discard_at: Mutex::new(Some(Instant::now())),
             slow_reads: SlowReads::default(),
             closed: AtomicBool::new(false),
@@ -151,6 +153,25 @@ impl Disk {
 
     pub fn needs_audit(&self) -> bool {
         self.store.device().is_some_and(Device::needs_audit)
+    }
+
+    /// Tells the queue of the slow reads that a device's store has made within other calls. Returns
+    /// whether one is under way.
+    pub(super) fn heed_reads(&self) -> bool {
+        let reading = self.store.device().map(Device::reading).unwrap_or_default();
+        if self.slow_reads_heeded.swap(reading.slow_reads, Relaxed) != reading.slow_reads {
+            self.queue.note_slow_call();
+        }
+        reading.is_under_way
+    }
+
+    /// Whether a read holds it up, or a slow call has only just ended.
+    pub(super) fn has_lately_been_stuck(&self) -> bool {
+        self.is_stuck_on_read() || self.queue.has_lately_been_slow()
+    }
+
+    pub(super) fn is_stuck_on_read(&self) -> bool {
+        self.heed_reads() && self.queue.is_stuck() || self.queue.is_stuck_on_read()
     }
 
     pub fn has_hidden_files(&self) -> bool {

@@ -23,6 +23,9 @@ const SLOW_ERROR: Duration = Duration::from_millis(500);
 /// A read that took this long on a disk that is otherwise quick has met a weak sector.
 const WEAK_READ: Duration = Duration::from_secs(2);
 
+/// An error that comes quickly so many times is a bad sector's, and not a loose cable's.
+const TRIES: usize = 4;
+
 /// How hard a read tries.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Effort {
@@ -76,15 +79,20 @@ impl Disk {
         self.remains.is_none() && !SUPERBLOCKS.iter().any(has_copy) && !has_frame()
     }
 
-    /// Turns the error of a bad sector into `None`, and counts it.
-    pub fn unless_unreadable<T>(&self, result: Result<T>) -> Result<Option<T>> {
-        match result {
-            Err(error) if is_unreadable(&error) && !self.is_dead() => {
-                self.meter.io_errors.fetch_add(1, Relaxed);
-                Ok(None)
+    /// Runs work that is safe to repeat. `None` if a bad sector keeps it from its end, which is counted.
+    pub fn unless_unreadable<T>(&self, mut work: impl FnMut() -> Result<T>) -> Result<Option<T>> {
+        let began = Instant::now();
+        for _ in 0..TRIES {
+            match work() {
+                Err(error) if is_unreadable(&error) && !self.is_dead() => {}
+                result => return result.map(Some),
             }
-            result => result.map(Some),
+            if began.elapsed() >= WEAK_READ {
+                break;
+            }
         }
+        self.meter.io_errors.fetch_add(1, Relaxed);
+        Ok(None)
     }
 
     /// Reads rows of an object's subfile, or with an id of 0 of the log. It fails only if the disk
@@ -197,7 +205,7 @@ impl Disk {
     /// a bad sector there has to be written whole.
     pub fn write_header(&self, id: Id, file: &Handle, bytes: &[u8]) -> Result<()> {
         let rows = bytes.len().div_ceil(BLOCK_BYTES) as u64;
-        let is_bad = || self.read(file, rows.saturating_sub(1), 1, Caching::Bypass).is_err();
+        
         let is_slow = self.meter.slow_places.meeting(id, &(0..rows.max(1))).is_some();
         self.meter.slow_places.forget(id, 0..rows);
         let write = || {
@@ -207,7 +215,7 @@ impl Disk {
             store.write(file, 0, &mut [IoSlice::new(bytes)], Caching::Keep)
         };
         match (!is_slow).then(write) {
-            Some(Err(error)) if is_unreadable(&error) && is_bad() => {}
+            Some(Err(error)) if is_unreadable(&error) && !bytes.len().is_multiple_of(BLOCK_BYTES) => {}
             Some(result) => return result,
             None => {}
         }

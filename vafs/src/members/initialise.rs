@@ -182,8 +182,8 @@ impl Disk {
     /// Removes every subfile, then what else is ours under `.vafs`, then that if it is empty.
     pub fn erase(&self) -> io::Result<()> {
         self.substitutes.ids().into_iter().try_for_each(|id| self.put_back(id))?;
-        for shelf in self.unless_unreadable(self.shelves())?.unwrap_or_default() {
-            for id in self.unless_unreadable(self.ids_on(shelf))?.unwrap_or_default() {
+        for shelf in self.unless_unreadable(|| self.shelves())?.unwrap_or_default() {
+            for id in self.unless_unreadable(|| self.ids_on(shelf))?.unwrap_or_default() {
                 self.remove_subfile(Id(id))?;
             }
             self.remove_shelf(shelf)?;

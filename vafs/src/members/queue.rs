@@ -221,10 +221,17 @@ impl Queue {
         self.times.oldest(true, 0) >= Duration::from_millis(SLOW_MILLIS)
     }
 
-    /// Whether a read holds the disk up, or a slow call has only just ended.
-    pub fn has_lately_been_stuck(&self) -> bool {
+    pub fn is_stuck(&self) -> bool {
+        self.stuck_for() >= Duration::from_millis(SLOW_MILLIS)
+    }
+
+    pub fn note_slow_call(&self) {
+        self.times.slow_call_ended.store(self.times.now(), Relaxed);
+    }
+
+    pub fn has_lately_been_slow(&self) -> bool {
         let ended = self.times.slow_call_ended.load(Relaxed);
-        self.is_stuck_on_read() || ended > 0 && self.times.now() < ended + 4 * SLOW_MILLIS
+        ended > 0 && self.times.now() < ended + 4 * SLOW_MILLIS
     }
 
     /// Calls wait behind a slow one, so its end starts their time anew.

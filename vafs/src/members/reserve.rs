@@ -64,7 +64,7 @@ impl Disk {
 
     fn spend_reserve(&self) -> Result<bool> {
         let reserve = self
-            .unless_unreadable(found(self.io()?.stat_at(&self.home, RESERVE.as_ref())))?
+            .unless_unreadable(|| found(self.io()?.stat_at(&self.home, RESERVE.as_ref())))?
             .flatten();
         if reserve.is_none_or(|stat| stat.kind != Kind::File) {
             return Ok(false);
@@ -75,7 +75,7 @@ impl Disk {
     }
 
     fn refill_reserve(&self) -> Result<()> {
-        self.unless_unreadable(unless_refused(make_reserve(self.io()?, &self.home)))?;
+        self.unless_unreadable(|| unless_refused(make_reserve(self.io()?, &self.home)))?;
         self.has_spent_reserve.store(false, Relaxed);
         Ok(())
     }

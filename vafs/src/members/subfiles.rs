@@ -96,7 +96,7 @@ impl Disk {
 
     /// Does nothing unless the shelf is empty. No commit may be writing to the member.
     pub fn remove_shelf(&self, number: u64) -> Result<()> {
-        self.unless_unreadable(self.try_to_remove_shelf(number)).map(drop)
+        self.unless_unreadable(|| self.try_to_remove_shelf(number)).map(drop)
     }
 
     fn try_to_remove_shelf(&self, number: u64) -> Result<()> {

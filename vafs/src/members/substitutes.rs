@@ -10,10 +10,10 @@ use crate::error::{found, is_unreadable, unless_refused};
 use crate::types::Id;
 use member_fs::{Access, Handle, Store};
 
+use rustix::io::Errno;
 use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::io::Result;
-use std::sync::atomic::Ordering::Relaxed;
 use threads::Mutex;
 
 const MARKER: &str = ".displaced";
@@ -62,15 +62,18 @@ impl Disk {
             let file = self.original_subfile(id)?;
             self.io()?.record(&file)?;
             let can_tell = self.io()?.extents(&self.log, 1).is_some();
-            Ok(can_tell && self.io()?.extents(&file, u64::MAX).is_none())
+            match can_tell && self.io()?.extents(&file, u64::MAX).is_none() {
+                true => Err(Errno::IO.into()),
+                false => Ok(()),
+            }
         };
         self.forget(id);
-        look().unwrap_or_else(|error| is_unreadable(&error))
+        matches!(self.unless_unreadable(look), Ok(None))
     }
 
     /// Runs work that changes a subfile, and again on a substitute if a bad sector is in its way.
     pub fn or_displace<T>(&self, id: Id, work: impl Fn() -> Result<T>) -> Result<T> {
-        let is_due = || !self.substitutes.has(id) && self.is_hidden(id) && !self.is_dead();
+        let is_due = || !self.substitutes.has(id) && self.is_hidden(id);
         match work() {
             Err(error) if is_unreadable(&error) && is_due() => {
                 self.displace(id).and_then(|()| work())
@@ -88,7 +91,6 @@ impl Disk {
             let marker = self.io()?.open_file(&dir, &marker_name(id), Access::Create)?;
             [&marker, &dir, &self.home].into_iter().try_for_each(|it| self.io()?.sync(it))?;
             self.substitutes.0.lock().insert(id);
-            self.meter.io_errors.fetch_add(1, Relaxed);
         }
         self.forget(id);
         self.meter.slow_places.forget(id, 0..u64::MAX);
@@ -104,7 +106,7 @@ impl Disk {
             found(self.io()?.remove_file(&shelf, &name))?;
             found(self.io()?.link(&dir, &name, &shelf, &name))
         };
-        if self.unless_unreadable(unless_refused(replace_original()))?.flatten().is_some() {
+        if self.unless_unreadable(|| unless_refused(replace_original()))?.flatten().is_some() {
             self.sync_all()?;
             self.io()?.remove_file(&dir, &marker_name(id))?;
             self.substitutes.0.lock().remove(&id);

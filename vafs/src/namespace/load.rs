@@ -358,16 +358,17 @@ impl Locked<'_> {
                 })?;
                 return Err(error);
             }
-            Err(Error::Unreadable(_)) if !(survey.with_version() & targets).is_empty() => {
-                return Ok(Outcome {
-                    is_lost: true,
-                    is_unreadable: true,
-                    is_undecided: true,
-                    ..Outcome::default()
-                });
-            }
+            Err(Error::Unreadable(_)) => Outcome {
+                is_lost: true,
+                is_unreadable: true,
+                is_undecided: !(survey.with_version() & targets).is_empty(),
+                ..Outcome::default()
+            },
             result => result?,
         };
+        if outcome.is_unreadable && on_bad == OnBadBlock::Repair {
+            outcome += survey.hold_place(members, targets);
+        }
         if let Some(record) = unsealed {
             self.record = record;
         }

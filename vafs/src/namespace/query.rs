@@ -107,7 +107,7 @@ pub fn answer_in_full(
     id: Id,
     file: &Handle,
 ) -> io::Result<(Option<Record>, HeaderBlocks)> {
-    let bytes = disk.unless_unreadable(disk.io()?.record(file))?.flatten();
+    let bytes = disk.unless_unreadable(|| disk.io()?.record(file))?.flatten();
     let record = bytes.and_then(|bytes| own_record(disk, id, &bytes)).map(|it| it.0);
     Ok((record, header_blocks(disk, (id, file), 0, (Caching::Bypass, Effort::Utmost))?))
 }

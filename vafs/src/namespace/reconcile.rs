@@ -90,7 +90,7 @@ struct Reconciler<'a> {
 
 /// If the member `is_settled`, no directory in its staging will be wanted later.
 pub fn reconcile(disk: &Disk, plan: &NamePlan, is_settled: bool) -> Result<Reconciled> {
-    Ok(disk.unless_unreadable(reconcile_all(disk, plan, is_settled))?.unwrap_or_default())
+    Ok(disk.unless_unreadable(|| reconcile_all(disk, plan, is_settled))?.unwrap_or_default())
 }
 
 fn reconcile_all(disk: &Disk, plan: &NamePlan, is_settled: bool) -> Result<Reconciled> {
@@ -149,7 +149,7 @@ pub fn list(
         };
         Ok(unless_refused(found(disk.io()?.list_some(&dir, from, most)))?.flatten())
     };
-    Ok(disk.unless_unreadable(list())?.flatten().unwrap_or_default())
+    Ok(disk.unless_unreadable(list)?.flatten().unwrap_or_default())
 }
 
 /// A directory on the member, and its id.
@@ -176,16 +176,13 @@ impl<'a> Reconciler<'a> {
     }
 
     /// Does the work for one name. `None` if that fails for a reason that is not the whole disk's.
-    fn unless_refused<T>(
-        &mut self,
-        work: impl FnOnce(&mut Self) -> Result<T>,
-    ) -> Result<Option<T>> {
+    fn unless_refused<T>(&mut self, work: impl Fn(&mut Self) -> Result<T>) -> Result<Option<T>> {
         // Names that the member takes for one and the same, as without regard to case, cause these.
         const CLASHES: [Errno; 6] =
             [Errno::EXIST, Errno::ISDIR, Errno::LOOP, Errno::NOENT, Errno::NOTDIR, Errno::NOTEMPTY];
         let disk = self.disk;
         let fixed = self.done.fixed;
-        let error = match disk.unless_unreadable(work(self)) {
+        let error = match disk.unless_unreadable(|| work(self)) {
             Ok(Some(value)) => return Ok(Some(value)),
             Ok(None) => {
                 self.done.fixed = fixed;
@@ -249,7 +246,7 @@ impl<'a> Reconciler<'a> {
             None => self.open_staged(top)?,
         };
         for (id, place) in chain.into_iter().rev() {
-            dir = self.unless_refused(|it| it.descend(dir, place, id, makes))?.flatten();
+            dir = self.unless_refused(|it| it.descend(dir.clone(), place, id, makes))?.flatten();
             if self.open.len() >= MAX_OPEN_DIRS {
                 self.open.pop_first();
             }

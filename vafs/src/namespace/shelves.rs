@@ -49,9 +49,7 @@ impl Array {
                 }
             }
         }
-        // A rebuild has had to pass over the objects that it found damaged.
-        let has_damage = !members.damaged().is_empty() || members.has_more_damage();
-        if (answered & whole).is_empty() || has_damage {
+        if (answered & whole).is_empty() {
             for listed in members.on_predecessors(list) {
                 has_erred |= listed.map(|listed| numbers.extend(listed)).is_err();
             }
@@ -75,9 +73,9 @@ impl Array {
         // The next commit passes over their ids, so nothing would find them if a power cut undid this.
         let must_last = self.unused_id() > next_id;
         self.members.write_each(slots, move |disk| {
-            let shelves = disk.unless_unreadable(disk.shelves())?.unwrap_or_default();
+            let shelves = disk.unless_unreadable(|| disk.shelves())?.unwrap_or_default();
             for shelf in shelves.into_iter().filter(|&shelf| shelf >= next_id / SHELF_IDS) {
-                let ids = disk.unless_unreadable(disk.ids_on(shelf))?.unwrap_or_default();
+                let ids = disk.unless_unreadable(|| disk.ids_on(shelf))?.unwrap_or_default();
                 for id in ids.into_iter().filter(|&id| id >= next_id) {
                     disk.remove_subfile(Id(id))?;
                 }

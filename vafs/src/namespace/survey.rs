@@ -166,6 +166,28 @@ impl Survey {
         Ok(())
     }
 
+    /// Whether all members have answered, and none has more than an empty subfile. A placeholder was then
+    /// made for an object that had gone.
+    fn has_only_placeholders(&self, members: &Members) -> bool {
+        let is_empty =
+            |(_, it): &(Slot, Answer)| it.record.is_none() && it.subfile.is_none_or(|it| it.1 == 0);
+        let all = members.superblock().slots(|_| true);
+        self.answered() == all
+            && self.holders() != all
+            && members.down() == 0
+            && !self.has_erred()
+            && members.with_earlier(self.id).is_empty()
+            && self.answers.iter().all(is_empty)
+    }
+
+    /// Gives members an empty subfile of an object that the others cannot read just now. Without one they would
+    /// testify that it is gone.
+    pub fn hold_place(&self, members: &Members, slots: Slots) -> Outcome {
+        let (id, slots) = (self.id, (slots & members.admitted()) - self.holders());
+        let results = members.each(slots, Lane::Write, move |disk| disk.repair(id, |_| Ok(())));
+        Outcome::of_repairs(slots.len(), results.into_iter().map(|it| it.1))
+    }
+
     /// Whether a member may have more than it has told.
     pub fn has_erred(&self) -> bool {
         self.dredged.has_erred || self.answers.iter().any(|it| it.1.has_erred)
@@ -190,7 +212,7 @@ impl Survey {
         if of(trusted).flat_map(versions).flatten().next().is_none() {
             let is_absent = of(members.current_for(self.id)).count() > 0
                 && of(trusted).all(|it| it.subfile.is_none());
-            if is_absent {
+            if is_absent || self.has_only_placeholders(members) {
                 return Consensus::Gone;
             } else if self.dredged.records.is_empty() {
                 return Consensus::Unknown;

@@ -37,9 +37,12 @@ impl Clearing {
         })
     }
 
-    pub fn finish(self, array: &Array) -> Result<()> {
-        let members = &array.members;
-        let commits = array.lock_commits();
+    pub fn finish(mut self, array: &Array) -> Result<()> { let members = &array.members; let commits = array.lock_commits();
+if let Some(slots) = self.audited {
+    // They lack the names that were hidden, and whatever has become unreadable since its visit.
+    members.recheck(commits.permit(), slots)?;
+    self.displaced.extend(members.disks(slots).map(|disk| (disk.stamp.slot, disk.substitutes.ids())));
+}
         for (slot, ids) in
             self.displaced.into_iter().filter(|it| !it.1.is_empty() && has_all(members))
         {
@@ -47,9 +50,6 @@ impl Clearing {
                 ids.iter()
                     .filter(|&&id| disk.substitutes.has(id))
                     .try_for_each(|&id| disk.put_back(id))
-            })?;
-        }
-        // They lack the names that were hidden, and whatever has become unreadable since its visit.
-        self.audited.map_or(Ok(()), |slots| members.recheck(commits.permit(), slots))
-    }
+            })?; }
+Ok(()) }
 }

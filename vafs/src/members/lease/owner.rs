@@ -16,7 +16,7 @@ impl Members {
     pub fn let_slow_sectors_suspend_lease(self: &Arc<Self>) {
         let own = Arc::downgrade(self);
         let is_busy =
-            |it: Arc<Self>| it.disks(it.attached()).any(|disk| disk.queue.has_lately_been_stuck());
+            |it: Arc<Self>| it.disks(it.attached()).any(|disk| disk.has_lately_been_stuck());
         self.tenure()
             .inspect(|tenure| tenure.suspend_while(move || own.upgrade().is_some_and(is_busy)));
     }
@@ -55,7 +55,7 @@ impl Members {
         if self.tenure().is_some_and(|tenure| {
             !tenure.has_ended()
                 && tenure.fails_on(disk.stamp.slot, self.options.deadline)
-                && !disk.queue.has_lately_been_stuck()
+                && !disk.has_lately_been_stuck()
         }) {
             self.fail(disk, "the lease cannot be renewed there");
         }
