@@ -5,7 +5,7 @@
 //! `VAFS_SEED` chooses.
 
 use crate::film::{unless_eio, unreadable_blocks};
-use crate::{can_use_drives, on_flawed_drives, script, take_out};
+use crate::{DRIVE_MIB, can_use_drives, on_flawed_drives, script, take_out};
 use std::collections::BTreeSet;
 use std::os::unix::fs::MetadataExt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -13,15 +13,18 @@ use std::path::{Path, PathBuf};
 use vafs_tests::rig::{Array, Blocks, FlawedDrive, Tree, has_tools, sized};
 
 const SAMPLE_BLOCKS: usize = 6;
+/// One MiB.
 const EXTENT_BLOCKS: u64 = 256;
+const FRAME_MAGIC: &[u8] = b"vafF";
 
-/// Each change is made in `plain` too, and `kept` is a copy of that at the snapshot. Member 2 fails midway.
-/// The last changes are only in the log, and one of them is too long to be copied whole to each member.
+/// Each change is made in `plain` too, and `kept` is a copy of that at the snapshot. Member 2 fails midway. The
+/// last changes are only in the log, and one of them is too long to be copied whole to each member. No two files
+/// have a block in common, which `Role` would take for a mirror.
 const HISTORY: &str = r#"
     both() { for top in mnt plain; do (cd $top; eval "$1"; find . -exec touch -hcd @$2 {} +); done; }
     mkdir plain
     both 'mkdir -p dir/deep many; for name in {1..12}; do seq $name $((name * 20)) > many/$name; done
-        for name in 1 2 3; do seq $name 2500 > dir/stuffed$name; done; seq 45000 > striped; seq 9000 > dir/deep/short
+        for name in 1 2 3; do seq $name 2500 > dir/stuffed$name; done; seq 45000 > striped; seq 4 9000 > dir/deep/short
         ln striped dir/link; ln -s dir/deep symlink; : > empty
         setfattr -n user.short -v value dir; setfattr -n user.long -v "$(seq 900)" many/1' 1000
     $VAFS snapshot create one --at mnt; cp -a plain kept
@@ -107,14 +110,16 @@ impl Role {
         let named_address = u64::from_le_bytes(block[8..16].try_into().unwrap());
         let is_metadata =
             address <= FIRST_INODES || [address, address ^ TWIN_DISTANCE].contains(&named_address);
-        let is_logged = is_in_log(address, own);
-        // The log has copies of files' blocks, which stand in for nothing once they are in place.
+        let region = Region::of(address, own);
         let mut same = other.iter().filter(|(_, it)| *it == block);
         if is_metadata || block.starts_with(b"vafs dev") || block.starts_with(b"vafS") {
             Self::Doubled
-        } else if same.any(|(&address, _)| is_in_log(address, other) == is_logged) {
+        } else if block.starts_with(FRAME_MAGIC) {
+            // A frame names its member, and is needed just as much as the share that follows it.
+            Self::of(address + 1, own, other)
+        } else if same.any(|(&address, _)| Region::of(address, other) == region) {
             Self::Mirrored
-        } else if is_logged {
+        } else if region == Region::Log {
             Self::Log
         } else {
             Self::File
@@ -122,10 +127,27 @@ impl Role {
     }
 }
 
-/// On drives of this size the log is one extent, which is known by its frames.
-fn is_in_log(address: u64, blocks: &Blocks) -> bool {
-    let start = address / EXTENT_BLOCKS * EXTENT_BLOCKS;
-    blocks.range(start..start + EXTENT_BLOCKS).any(|(_, block)| block.starts_with(b"vafF"))
+/// The same bytes can be in each of these, as a block is logged, put in place and kept for a snapshot. One
+/// does not stand in for another.
+#[derive(Clone, Copy, PartialEq)]
+enum Region {
+    Log,
+    Present,
+    Snapshots,
+}
+
+impl Region {
+    /// On drives of this size the log is one extent. What only snapshots hold lies at the back.
+    fn of(address: u64, blocks: &Blocks) -> Self {
+        let start = address / EXTENT_BLOCKS * EXTENT_BLOCKS;
+        if blocks.range(start..start + EXTENT_BLOCKS).any(|(_, it)| it.starts_with(FRAME_MAGIC)) {
+            Self::Log
+        } else if address < DRIVE_MIB * EXTENT_BLOCKS / 2 {
+            Self::Present
+        } else {
+            Self::Snapshots
+        }
+    }
 }
 
 /// Mounts, reads and scrubs. Only the last copy of something may stand in the way of any of that.
@@ -137,21 +159,24 @@ fn use_with_bad_block(array: &Array, role: Role, has_log_to_replay: bool) {
     }
     mount.ok();
     let read_only = array.status()["read_only"].take();
+    let mut hidden = BTreeSet::new();
+    compare(&array.dir().join("kept"), &array.path(".snapshots/one"), &mut hidden);
     if !read_only.is_null() {
         println!("    read-only: {read_only}");
-        assert!(may_stop_replay);
-        // Such a mount shows the files as of the last commit that it could replay.
+        assert!(may_stop_replay && hidden.is_empty(), "{hidden:?}");
+        // The present files are as of the last commit that could be replayed, and so differ from `plain`.
+        array.vafs(&["scrub", "--dry-run"]).ok();
         return array.unmount();
     }
-
-    let mut hidden = BTreeSet::new();
     compare(&array.dir().join("plain"), &array.mnt(), &mut hidden);
-    compare(&array.dir().join("kept"), &array.path(".snapshots/one"), &mut hidden);
     let scrub = array.vafs(&["scrub"]);
     if hidden.is_empty() {
         scrub.ok();
     } else {
-        println!("    EIO: {hidden:?}");
+        println!(
+            "    EIO: {:?}",
+            hidden.iter().flat_map(|it| it.strip_prefix(array.dir())).collect::<Vec<_>>()
+        );
         assert_eq!(role, Role::File);
         assert!(is_one_file(&hidden), "one block hides several files");
         scrub.exits(4).says("lost: ");
