@@ -34,6 +34,9 @@ def set_up(machine):
         machine,
         f"""
         echo '{EARLY_AGENT}' > /etc/systemd/system/agent.service
+        # These only slow the many boots down.
+        systemctl mask nfs-server nfs-client.target rpcbind.service rpcbind.socket e2scrub_reap
+        printf 'blacklist %s\\n' kvm_amd powernow_k8 acpi_cpufreq > /etc/modprobe.d/slow.conf
         dpkg -i /root/vafs.deb
         use_a_terminal
         {page("Set up an array")}

@@ -78,8 +78,10 @@ check_order() {
 
 PASSPHRASE='correct horse'
 
-# Stands in for an owner who types the passphrase when cryptsetup asks for it.
+# Stands in for an owner who types the passphrase when cryptsetup asks for it. Under emulation, the usual
+# Argon2 can take minutes to open a volume.
 cryptsetup() {
+    [ "$1" != luksFormat ] || set -- "$@" --pbkdf pbkdf2 --pbkdf-force-iterations 1000
     printf %s "$PASSPHRASE" | command cryptsetup "$@"
 }
 
