@@ -43,6 +43,8 @@ pub struct Reading {
     pub is_under_way: bool,
     /// How many have ended after a long time.
     pub slow_reads: u64,
+    /// How often a block of the store's own was unreadable.
+    pub unreadable_blocks: u64,
 }
 
 /// What a device turns out to be.

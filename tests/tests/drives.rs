@@ -77,9 +77,9 @@ fn scratches_past_parity(mut story: Story) -> Step<Story> {
         let opened = story.try_to_open();
         trace(format_args!("open -> {opened:?}"));
         if opened.is_err() {
-    story.trial.array.machine.kill();
-    break;
-}
+            story.trial.array.machine.kill();
+            break;
+        }
         if story.rng.bool() {
             story.trial.verify_right_or_failing();
         }
@@ -95,7 +95,9 @@ fn scratches_past_parity(mut story: Story) -> Step<Story> {
         let loses_power = story.rng.bool();
         story.trial.crash(loses_power);
     }
-    story.mend_sectors(); story.open_cold()?; story.await_members();
+    story.mend_sectors();
+    story.open_cold()?;
+    story.await_members();
     story.trial.verify()?;
     story.recover().map(|()| story)
 }
@@ -141,7 +143,8 @@ fn run(seed: u64) -> Step {
         (2, torn_sectors),
     ];
     // Without twins, one sector can hide many files of a member, or all.
-let plot = if story.is_upgraded { weighted(&mut story.rng, &plots) } else { scratches_past_parity };
+    let plot =
+        if story.is_upgraded { weighted(&mut story.rng, &plots) } else { scratches_past_parity };
     plot(story)?.verify_degraded()
 }
 

@@ -187,9 +187,10 @@ fn find_label(medium: &dyn Medium, blocks: u64) -> Result<Option<(Found, bool)>>
         let is_own = |found: &Found| match found {
             _ if address == 0 => true,
             Found::Newer => address == blocks - 1,
-            // A whole disk may end in the label of its last partition.
+            // A whole disk may end in the label of its last partition, and a partition in that of its disk.
             Found::Known(it) if address == blocks - 1 => {
-                it.device_blocks >= blocks && it.fits(blocks)
+                it.device_blocks == blocks
+                    || !it.has_twins && it.device_blocks > blocks && it.fits(blocks)
             }
             Found::Known(it) => block.starts_with(&it.encode_at(address)),
         };

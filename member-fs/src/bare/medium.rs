@@ -135,6 +135,7 @@ pub trait Medium: Send + Sync {
                 read => return read.map(Some),
             }
         }
+        self.slow_blocks().count_unreadable();
         Ok(None)
     }
 

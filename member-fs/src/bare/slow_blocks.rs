@@ -21,6 +21,7 @@ pub struct SlowBlocks {
     blocks: Mutex<BTreeMap<u64, Instant>>,
     reads_under_way: AtomicUsize,
     slow_reads_ended: AtomicU64,
+    unreadable_blocks: AtomicU64,
 }
 
 impl SlowBlocks {
@@ -33,8 +34,13 @@ impl SlowBlocks {
         result
     }
 
+    pub fn count_unreadable(&self) {
+        self.unreadable_blocks.fetch_add(1, Relaxed);
+    }
+
     pub fn reading(&self) -> Reading {
         Reading {
+            unreadable_blocks: self.unreadable_blocks.load(Relaxed),
             is_under_way: self.reads_under_way.load(Relaxed) > 0,
             slow_reads: self.slow_reads_ended.load(Relaxed),
         }

@@ -109,7 +109,7 @@ impl Story {
         let mut rng = Rng::with_seed(seed);
         let (data, parity) = weighted(&mut rng, &GEOMETRIES);
         let is_upgraded = seed % 7 != 6;
-let make = if is_upgraded { Array::miniature_of } else { Array::unupgraded };
+        let make = if is_upgraded { Array::miniature_of } else { Array::unupgraded };
         let mut array = make(members, seed, data, parity);
         array.options.cache_bytes =
             weighted(&mut rng, &[(1, 1 << 20), (1, 4 << 20), (2, 64 << 20)]);
@@ -117,7 +117,9 @@ let make = if is_upgraded { Array::miniature_of } else { Array::unupgraded };
         array.draw_timing(&mut rng);
         let (unreliable, needs_scrub, may_lack_records, is_reshaping, backup) = Default::default();
         let (trial, tolerance) = (Trial::new(array), parity.into());
-        Self { trial, is_upgraded,
+        Self {
+            trial,
+            is_upgraded,
             has_snapshots: rng.u8(..3) > 0,
             has_volumes: rng.bool(),
             has_policies: rng.u8(..3) == 0,

@@ -1,7 +1,7 @@
 //! Replacing a disk that still works.
 
 use crate::{KIB, assert_whole, find_block, for_seeds, states, stocked};
-use member_fs::sim::Disk;
+use member_fs::sim::{Disk, Flaw};
 use std::time::Duration;
 use vafs::{Id, JobKind, MemberState, State};
 use vafs_tests::sim::{Act, Step, Story, Trial, subfile};
@@ -67,6 +67,47 @@ fn another_member_may_die_meanwhile_also_across_a_power_cut() {
         story.open_cold()?;
         story.trial.verify()
     });
+}
+
+#[test]
+fn the_old_disk_stays_until_what_it_could_not_give_has_been_written_to_the_new() -> Step {
+    let (mut trial, large) = stocked(2, 1)?;
+    let (_, at) = find_block(&trial, large, 40);
+    trial.close()?;
+    for disk in &trial.array.disks[..2] {
+        disk.spoil_in(&subfile(large), at, Flaw::LASTING);
+        disk.drop_caches();
+    }
+    trial.open_unread()?;
+    let old = begin_replacing(&mut trial, 0)?;
+    trial.fs().resume();
+    assert_eq!(trial.fs().wait().unwrap().lost, ["/large"]);
+    assert_eq!(trial.fs().status().members[0].io_errors, 0, "the new disk is blamed");
+    old.mend_sectors();
+    trial.expect(trial.fs().scrub(true, &[]).and_then(|()| trial.fs().wait()))?;
+    threads::sleep(Duration::from_secs(5));
+    assert!(trial.fs().status().members[0].replaces.is_some());
+    trial.scrub(false)?;
+    assert_eq!(trial.fs().status().members[0].replaces, None);
+    old.unplug();
+    assert_whole(trial)
+}
+
+#[test]
+fn the_originals_behind_the_substitutes_of_the_old_disk_are_read_too() -> Step {
+    let (mut trial, large) = stocked(2, 1)?;
+    let (_, at) = find_block(&trial, large, 40);
+    trial.array.disks[0].spoil_inode(&subfile(large), Flaw::LASTING);
+    trial.write(large, 600 * KIB, 256 * KIB)?;
+    trial.close()?;
+    trial.array.disks[0].mend_sectors();
+    trial.array.disks[1].rot(&subfile(large), at);
+    trial.open_unread()?;
+    begin_replacing(&mut trial, 0)?;
+    trial.fs().resume();
+    trial.finish_jobs()?;
+    trial.scrub(false)?;
+    assert_whole(trial)
 }
 
 #[test]

@@ -4,8 +4,8 @@ use crate::{KIB, MIB, assert_whole, find_block, states, stock, stocked};
 use member_fs::sim::{Disk, Flaw};
 use std::time::Duration;
 use threads::Instant;
-use vafs::{Error, Id, MemberState};
-use vafs_tests::sim::{Array, BLOCK_BYTES, Members, Step, Trial, subfile};
+use vafs::{Error, Id, MemberState, Rename};
+use vafs_tests::sim::{Array, BLOCK_BYTES, Members, Op, Step, Trial, subfile};
 
 const KINDS: [Members; 2] = [Members::Directories, Members::Devices];
 
@@ -171,6 +171,105 @@ fn a_member_takes_the_changes_of_a_subfile_whose_inode_is_unreadable() -> Step {
     trial.finish_jobs()?;
     trial.scrub(false)?;
     assert_eq!(trial.fs().status().warnings, [""; 0]);
+    assert_whole(trial)
+}
+
+#[test]
+fn a_file_that_no_member_can_read_is_not_moved_and_loses_only_the_name_that_is_deleted() -> Step {
+    let (mut trial, large) = stocked(1, 1)?;
+    trial.perform(Op::Link(large, (Id::ROOT, "second".into())))?;
+    trial.expect(trial.fs().degrade(1, false))?;
+    trial.close()?;
+    trial.array.disks[1].spoil_inode(&subfile(large), Flaw::LASTING);
+    trial.open_unread()?;
+    let (fs, expected) = (trial.fs(), trial.expected(large));
+    let moved = fs.rename(Id::ROOT, "large".as_ref(), Id::ROOT, "moved".as_ref(), Rename::Replace);
+    assert!(matches!(moved, Err(Error::Unreadable(_))), "{moved:?}");
+    trial.expect(fs.unlink(Id::ROOT, "large".as_ref()).and_then(|()| fs.sync()))?;
+    trial.array.disks[1].mend_sectors();
+    let (attr, mut found) =
+        (fs.lookup(Id::ROOT, "second".as_ref()).unwrap(), vec![0; expected.len()]);
+    assert_eq!(
+        (attr.size_bytes, fs.read(large, 0, &mut found).unwrap()),
+        (600 * KIB, expected.len())
+    );
+    assert!(found == expected);
+    Ok(())
+}
+
+#[test]
+fn a_stale_member_does_not_pass_its_old_version_off_for_one_that_is_unreadable() -> Step {
+    for spoils_inode in [false, true] {
+        let (mut trial, _) = stocked(1, 1)?;
+        let small = trial.make_file("changed", 100)?;
+        trial.sync()?;
+        trial.expect(trial.fs().degrade(1, false))?;
+        trial.write(small, 0, 200)?;
+        trial.close()?;
+        let disk = trial.array.disks[1].clone();
+        match spoils_inode {
+            true => disk.spoil_inode(&subfile(small), Flaw::LASTING),
+            false => disk.spoil_in(&subfile(small), 0, Flaw::LASTING),
+        }
+        disk.drop_caches();
+        trial.open_unread()?;
+        trial.expect(trial.fs().rebuild(false))?;
+        _ = trial.fs().wait();
+        trial.close()?;
+        disk.unplug();
+        trial.open_unread()?;
+        assert!(!trial.fs().read(small, 0, &mut [0; 100]).is_ok_and(|len| len > 0));
+        trial.crash(false);
+        disk.plug();
+        disk.mend_sectors();
+        trial.open()?;
+    }
+    Ok(())
+}
+
+#[test]
+fn an_original_does_not_pass_for_a_substitute_that_is_unreadable() -> Step {
+    let (mut trial, _) = stocked(1, 1)?;
+    let (small, disk) = (trial.make_file("changed", 100)?, trial.array.disks[1].clone());
+    trial.sync()?;
+    trial.expect(trial.fs().degrade(1, false))?;
+    disk.spoil_inode(&subfile(small), Flaw::LASTING);
+    trial.write(small, 0, 200)?;
+    trial.close()?;
+    disk.mend_sectors();
+    disk.spoil_inode(format!(".vafs/substitutes/{}", small.0).as_ref(), Flaw::LASTING);
+    trial.open_unread()?;
+    assert!(matches!(trial.fs().read(small, 0, &mut [0; 100]), Err(Error::Unreadable(_))));
+    disk.mend_sectors();
+    trial.verify()
+}
+
+#[test]
+fn a_removal_waits_for_an_unreadable_group_also_while_its_disk_is_away() -> Step {
+    let (mut trial, large) = closed(Members::Directories, 3, 1)?;
+    let disk = spoil_block(&trial, large, 40, Flaw::LASTING);
+    let number = unplug_another(&trial, &disk);
+    trial.open_unread()?;
+    trial.expect(trial.fs().remove(number))?;
+    threads::sleep(Duration::from_secs(600));
+    assert!(trial.fs().status().restriping);
+    trial.array.disks.remove(usize::from(number) - 1).plug();
+    threads::sleep(Duration::from_secs(600));
+    trial.finish_jobs()?;
+    assert_whole(trial)
+}
+
+#[test]
+fn rebuild_erases_no_device_for_an_unreadable_block_without_force() -> Step {
+    let (mut trial, _) = stock(Array::unupgraded(Members::Devices, 0, 2, 1))?;
+    trial.close()?;
+    trial.array.disks[0].spoil(MIB);
+    trial.open()?;
+    assert!(
+        trial.fs().rebuild(false).is_err_and(|error| error.to_string().contains("bad sectors"))
+    );
+    trial.expect(trial.fs().rebuild(true))?;
+    trial.finish_jobs()?;
     assert_whole(trial)
 }
 

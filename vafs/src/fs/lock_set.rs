@@ -10,16 +10,20 @@ use rustix::io::Errno;
 pub type Target = Option<(Id, Kind)>;
 
 /// Several objects, locked in the order of their ids.
-pub struct LockSet<'a>(Vec<Locked<'a>>);
+pub struct LockSet<'a> {
+    objects: Vec<Locked<'a>>,
+    /// One that is hidden loses its name, and stays as it is for any others that it has.
+    spared: Option<Id>,
+}
 
 impl<'a> LockSet<'a> {
     pub fn get(&mut self, id: Id) -> &mut Locked<'a> {
-        let index = self.0.partition_point(|object| object.id() < id);
-        &mut self.0[index]
+        let index = self.objects.partition_point(|object| object.id() < id);
+        &mut self.objects[index]
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Locked<'a>> {
-        self.0.iter()
+        self.objects.iter()
     }
 
     /// Fails unless two objects are in one volume.
@@ -29,11 +33,12 @@ impl<'a> LockSet<'a> {
     }
 
     pub fn deepen(&mut self, depth: Depth) -> Result<()> {
-        self.0.iter_mut().try_for_each(|object| object.deepen(depth))
+        self.objects.iter_mut().try_for_each(|object| object.deepen(depth))
     }
 
     pub fn begin(&mut self, fs: &'a Fs) -> Result<Transaction<'a>> {
-        fs.array.begin(&mut self.0.iter_mut().collect::<Vec<_>>(), Touch::Visible)
+        let changed = self.objects.iter_mut().filter(|it| Some(it.id()) != self.spared);
+        fs.array.begin(&mut changed.collect::<Vec<_>>(), Touch::Visible)
     }
 
     /// Fails if the flags of a directory or of an object keep the object's name there from going.
@@ -46,7 +51,10 @@ impl<'a> LockSet<'a> {
         match (kind == Kind::Directory, wants_directory) {
             (true, false) => Err(Errno::ISDIR.into()),
             (false, true) => Err(Errno::NOTDIR.into()),
-            (false, false) => Ok(()),
+            (false, false) => {
+                self.spared = self.get(id).is_hidden().then_some(id);
+                Ok(())
+            }
             (true, true) => match self.get(id).listing() {
                 Ok(listing) => require(listing.is_empty(), Errno::NOTEMPTY),
                 // A directory that is lost must not stay for ever. One that is unreadable may have files.
@@ -58,6 +66,9 @@ impl<'a> LockSet<'a> {
 
     /// Counts down for a name in `dir` that is gone. Returns whether it was the last.
     pub fn drop_link(&mut self, dir: Id, (id, kind): (Id, Kind), now: Time) -> bool {
+        if self.spared == Some(id) {
+            return false;
+        }
         if kind == Kind::Directory {
             self.count_subdirectory(dir, -1);
         }
@@ -110,7 +121,10 @@ impl Fs {
 
     pub(super) fn lock_all(&self, ids: impl Iterator<Item = Id>) -> LockSet<'_> {
         let ids: std::collections::BTreeSet<Id> = ids.collect();
-        LockSet(ids.into_iter().map(|id| self.array.lock_only(id)).collect())
+        LockSet {
+            objects: ids.into_iter().map(|id| self.array.lock_only(id)).collect(),
+            spared: None,
+        }
     }
 
     /// Tells an object that it is in the volume of a directory that names it, unless it begins another.

@@ -138,6 +138,7 @@ impl Fs {
         let mut by_drive = BTreeMap::<u64, Vec<String>>::new();
         let mut warnings = self.jobs.troubles();
         warnings.extend(self.snapshots.warnings());
+        warnings.extend(self.array.stripes.journal.warning.get().map(|&it| it.to_owned()));
         warnings.extend(members.take_over_warning());
         for disk in members.disks(members.attached() - members.unlisted()) {
             let slot = disk.stamp.slot;

@@ -27,7 +27,7 @@ use crate::members::{Members, UpdatePermit};
 use crate::types::{Id, Slot};
 use rangemap::RangeSet;
 use std::collections::BTreeSet;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use threads::RwLock;
 
 /// What a change takes in memory besides its header and blocks, roughly.
@@ -36,6 +36,8 @@ const CHANGE_OVERHEAD_BYTES: u64 = 700;
 pub(crate) struct Journal {
     members: Arc<Members>,
     layers: RwLock<Layers>,
+    /// What replay has to tell the owner, whatever else keeps the array from being written.
+    pub warning: OnceLock<&'static str>,
 }
 
 #[derive(Default)]
@@ -89,7 +91,7 @@ impl Overlay {
 
 impl Journal {
     pub fn new(members: Arc<Members>) -> Self {
-        Self { members, layers: RwLock::default() }
+        Self { members, layers: RwLock::default(), warning: OnceLock::new() }
     }
 
     pub fn overlay(&self, id: Id) -> Overlay {

@@ -26,6 +26,8 @@ enum Verdict {
     Hidden,
 }
 
+const GIVEN_UP: &str =
+    "bad sectors hid the end of the log, and --force has given up any changes that lay there";
 const HIDDEN: &str = "bad sectors hide the end of its log, so the last changes may be missing; bring back an \
     absent member, or give those changes up with --force";
 
@@ -59,8 +61,11 @@ impl Journal {
                 Verdict::End => false,
                 Verdict::Torn => true,
                 Verdict::Hidden => {
-                    if !self.members.options.force {
+                    if self.members.options.force && self.members.read_only().is_none() {
+                        self.members.note(EventKind::Damage, None, GIVEN_UP.into());
+                    } else {
                         self.members.refuse_changes(HIDDEN);
+                        self.warning.get_or_init(|| HIDDEN);
                     }
                     true
                 }

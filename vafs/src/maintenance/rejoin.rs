@@ -157,6 +157,13 @@ impl Membership {
                  fill the wrong disk; mount its disk, or use --force"
             );
         }
+        if !force && store.device().is_some_and(|it| it.reading().unreadable_blocks > 0) {
+            refuse!(
+                "bad sectors keep {slot} ({path:?}) from being used, and may read again; `vafs replace {} DISK` \
+         leaves it as it is, and --force erases it and fills it anew",
+                slot.number()
+            );
+        }
         members.writable()?;
         if *is_empty && store.device().is_some() {
             check_vacant(&store.location().path, store, &members.options)?;

@@ -177,10 +177,10 @@ pub fn check_may_restripe(array: &Array) -> Result<()> {
 }
 
 /// Whether the restripe can leave nothing in the old shape: a member that may hold some of it is about to
-/// be erased, or every file is to have more parity.
+/// be let go, or every file is to have more parity.
 pub fn must_move_all(array: &Array) -> bool {
     let superblock = array.members.superblock();
-    !(array.members.attached() - array.members.staying()).is_empty()
+    superblock.members.values().any(|member| member.leaving)
         || superblock.parity > superblock.weakest_parity
 }
 

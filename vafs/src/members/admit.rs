@@ -364,10 +364,13 @@ impl Members {
             self.superblock().members.get(&slot).is_some_and(|it| it.standing == Standing::Ok);
         // One that is half filled has less to give than the disk that it was to replace.
         let is_kept = self.admitted().has(slot) && (covers || !self.with_predecessor().has(slot));
-        let old = is_kept.then(|| self.take_disk(slot)).flatten();
+        let has_predecessor = self
+            .disk(slot)
+            .filter(|_| is_kept)
+            .map(|old| self.make_predecessor(&old))
+            .transpose()?
+            .is_some();
         self.detach(slot);
-        let has_predecessor = old.is_some();
-        old.into_iter().for_each(|disk| self.keep_as_predecessor(disk));
         let member = self.new_member(slot, &initialised, Standing::Out);
         self.update(permit, |superblock| {
             superblock.uncover(slot);
@@ -423,7 +426,7 @@ impl Members {
         meter.io_errors.store(0, Relaxed);
         meter.refused_names.store(0, Relaxed);
         meter.has_come_round.store(false, Relaxed);
-        meter.slow_places.clear();
+        meter.slow_places.take();
         self.watch_path(&location.path);
         initialise::new_member(location, self.random(), standing)
     }

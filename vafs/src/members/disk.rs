@@ -128,6 +128,10 @@ impl Disk {
         }
     }
 
+    pub(super) fn parts(&self) -> (Arc<dyn Store>, Handle, Handle) {
+        (self.store.clone(), self.home.clone(), self.log.clone())
+    }
+
     pub fn location(&self) -> &Location {
         self.store.location()
     }

@@ -40,6 +40,8 @@ pub struct History {
     damaged: BTreeMap<u64, String>,
     /// Those that did not fit in `damaged`.
     more_damaged: RangeSet<u64>,
+    /// Those that a job could not read, and so has not repaired. Being readable does not make them whole.
+    passed_over: BTreeSet<Id>,
     unsaved: bool,
 }
 
@@ -49,6 +51,12 @@ impl History {
             events: superblock.events.clone(),
             damaged: superblock.damaged.clone(),
             more_damaged: superblock.more_damaged.clone(),
+            passed_over: superblock
+                .damaged
+                .keys()
+                .map(|&id| Id(id))
+                .filter(|_| !superblock.predecessors.is_empty())
+                .collect(),
             unsaved: false,
         }
     }
@@ -166,8 +174,17 @@ impl Members {
         }
     }
 
+    pub fn note_passed_over(&self, id: Id) {
+        self.history.lock().passed_over.insert(id);
+    }
+
+    pub fn was_passed_over(&self, id: Id) -> bool {
+        self.history.lock().passed_over.contains(&id)
+    }
+
     pub fn clear_damage(&self, id: Id) {
         let mut history = self.history.lock();
+        history.passed_over.remove(&id);
         if history.damaged.remove(&id.0).is_some() {
             history.unsaved = true;
             let next = history.more_damaged_ids().next();

@@ -14,6 +14,7 @@ use member_fs::{Access, Caching, Handle};
 use rustix::io::Errno;
 use std::io::{IoSlice, Result};
 use std::ops::Range;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 use threads::Instant;
@@ -37,12 +38,23 @@ pub enum Effort {
     Utmost,
 }
 
-/// Which of a member's subfiles of one object is meant.
+/// Which of a member's subfiles of one object is meant. All but the present one may be out of date.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Generation {
     Present,
-    /// The one that a substitute stands in for, or else the predecessor's. It may be out of date.
-    Earlier,
+    /// The one that a substitute stands in for.
+    Original,
+    Predecessor,
+    PredecessorsOriginal,
+}
+
+impl Generation {
+    /// The latest first.
+    pub const EARLIER: [Self; 3] = [Self::Original, Self::Predecessor, Self::PredecessorsOriginal];
+
+    fn is_original(self) -> bool {
+        matches!(self, Self::Original | Self::PredecessorsOriginal)
+    }
 }
 
 #[derive(Clone)]
@@ -205,7 +217,7 @@ impl Disk {
     /// a bad sector there has to be written whole.
     pub fn write_header(&self, id: Id, file: &Handle, bytes: &[u8]) -> Result<()> {
         let rows = bytes.len().div_ceil(BLOCK_BYTES) as u64;
-        
+
         let is_slow = self.meter.slow_places.meeting(id, &(0..rows.max(1))).is_some();
         self.meter.slow_places.forget(id, 0..rows);
         let write = || {
@@ -215,7 +227,8 @@ impl Disk {
             store.write(file, 0, &mut [IoSlice::new(bytes)], Caching::Keep)
         };
         match (!is_slow).then(write) {
-            Some(Err(error)) if is_unreadable(&error) && !bytes.len().is_multiple_of(BLOCK_BYTES) => {}
+            Some(Err(error))
+                if is_unreadable(&error) && !bytes.len().is_multiple_of(BLOCK_BYTES) => {}
             Some(result) => return result,
             None => {}
         }
@@ -227,10 +240,26 @@ impl Disk {
 }
 
 impl Members {
-    /// The members that have an earlier subfile of an object.
-    pub fn with_earlier(&self, id: Id) -> Slots {
-        let displaced = self.disks(self.attached()).filter(|disk| disk.substitutes.has(id));
-        displaced.map(|disk| disk.stamp.slot).collect::<Slots>() | self.with_predecessor()
+    fn disk_with(&self, slot: Slot, generation: Generation) -> Option<Arc<Disk>> {
+        match generation {
+            Generation::Present | Generation::Original => self.disk(slot),
+            Generation::Predecessor | Generation::PredecessorsOriginal => self.predecessor(slot),
+        }
+    }
+
+    /// The members that may have a subfile of an object in some generation.
+    pub fn with_subfile(&self, id: Id, generation: Generation) -> Slots {
+        let may_have = |disk: Arc<Disk>| !generation.is_original() || disk.substitutes.has(id);
+        let slots = (self.attached() | self.with_predecessor()).iter();
+        slots.filter(|&slot| self.disk_with(slot, generation).is_some_and(may_have)).collect()
+    }
+
+    /// The latest first.
+    pub fn earlier_subfiles(&self, id: Id) -> Vec<(Slot, Generation)> {
+        let of = |generation| {
+            self.with_subfile(id, generation).iter().map(move |slot| (slot, generation))
+        };
+        Generation::EARLIER.into_iter().flat_map(of).collect()
     }
 
     /// Starts work that reads a subfile from a row on. It gives `None` if there is no such subfile.
@@ -241,14 +270,10 @@ impl Members {
         (id, hint, row): (Id, Option<Hint>, u64),
         work: impl FnOnce(&Disk, &Handle) -> Result<T> + Send + 'static,
     ) -> Ticket<Option<T>> {
-        let own = self.disk(slot);
-        let is_earlier = generation == Generation::Earlier;
-        let is_original = is_earlier && own.as_ref().is_some_and(|disk| disk.substitutes.has(id));
-        let disk = if is_earlier && !is_original { self.predecessor(slot) } else { own };
-        self.start_on((slot, disk), lane, (id, row), move |disk| {
-            let file = match is_original {
+        self.start_on((slot, self.disk_with(slot, generation)), lane, (id, row), move |disk| {
+            let file = match generation.is_original() {
                 true => disk.original_subfile(id),
-                false => disk.subfile(id, hint.filter(|_| !is_earlier)),
+                false => disk.subfile(id, hint.filter(|_| generation == Generation::Present)),
             };
             let Some(file) = found(file)? else {
                 disk.forget(id);

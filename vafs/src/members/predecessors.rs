@@ -111,7 +111,17 @@ impl Members {
         covering.map(|it| *it.0).collect::<Slots>() & self.with_predecessor()
     }
 
-    pub(super) fn keep_as_predecessor(&self, disk: Arc<Disk>) {
+    /// Goes on reading a member's disk under a meter of its own, so that its errors do not count against
+    /// the new one.
+    pub(super) fn make_predecessor(&self, old: &Disk) -> Result<()> {
+        let meter = Meter { slow_places: old.meter.slow_places.take(), ..Meter::default() };
+        let mut disk = self.new_disk(old.stamp.slot, old.parts(), Arc::new(meter), u64::MAX)?;
+        disk.substitutes = old.substitutes.copy();
+        self.keep_as_predecessor(Arc::new(disk));
+        Ok(())
+    }
+
+    fn keep_as_predecessor(&self, disk: Arc<Disk>) {
         let slot = disk.stamp.slot;
         self.close_predecessor(slot);
         self.predecessors.disks.lock().insert(slot, disk);

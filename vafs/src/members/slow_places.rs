@@ -36,8 +36,8 @@ impl SlowPlaces {
         self.0.lock().contains_key(&id)
     }
 
-    pub(super) fn clear(&self) {
-        self.0.lock().clear();
+    pub(super) fn take(&self) -> Self {
+        Self(Mutex::new(std::mem::take(&mut self.0.lock())))
     }
 
     /// Those of an object, if any lies among these rows.

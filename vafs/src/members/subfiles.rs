@@ -267,7 +267,7 @@ impl Disk {
     /// One that the member will not give up stays, and does no harm.
     pub fn remove_subfile(&self, id: Id) -> Result<()> {
         // A marker keeps an original that is hidden now from bringing the object back.
-        self.or_displace(id, || self.try_to_remove_subfile(id))
+        unless_refused(self.or_displace(id, || self.try_to_remove_subfile(id))).map(drop)
     }
 
     fn try_to_remove_subfile(&self, id: Id) -> Result<()> {

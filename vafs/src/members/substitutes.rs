@@ -34,6 +34,10 @@ impl Substitutes {
         Ok(Self(Mutex::new(names.iter().filter_map(id).collect())))
     }
 
+    pub(super) fn copy(&self) -> Self {
+        Self(Mutex::new(self.0.lock().clone()))
+    }
+
     pub fn has(&self, id: Id) -> bool {
         self.0.lock().contains(&id)
     }
@@ -59,7 +63,11 @@ impl Disk {
     /// Whether the way to a subfile, or to some of its blocks, is unreadable.
     fn is_hidden(&self, id: Id) -> bool {
         let look = || {
-            let file = self.original_subfile(id)?;
+            let file = self.io()?.open_file(
+                &self.shelf(id, Access::Read)?,
+                &subfile_name(id),
+                Access::Read,
+            )?;
             self.io()?.record(&file)?;
             let can_tell = self.io()?.extents(&self.log, 1).is_some();
             match can_tell && self.io()?.extents(&file, u64::MAX).is_none() {
@@ -73,12 +81,12 @@ impl Disk {
 
     /// Runs work that changes a subfile, and again on a substitute if a bad sector is in its way.
     pub fn or_displace<T>(&self, id: Id, work: impl Fn() -> Result<T>) -> Result<T> {
-        let is_due = || !self.substitutes.has(id) && self.is_hidden(id);
         match work() {
-            Err(error) if is_unreadable(&error) && is_due() => {
-                self.displace(id).and_then(|()| work())
-            }
-            result => result,
+            Err(error) if !is_unreadable(&error) || !self.is_hidden(id) => Err(error),
+            // It has no second substitute, so the member refuses this one object and stays in use.
+            Err(_) if self.substitutes.has(id) => Err(Errno::PERM.into()),
+            Err(_) => self.displace(id).and_then(|()| work()),
+            done => done,
         }
     }
 

@@ -252,7 +252,7 @@ impl Members {
         self.take_disk(slot).map(|disk| self.close(disk)).is_some()
     }
 
-    pub(super) fn take_disk(&self, slot: Slot) -> Option<Arc<Disk>> {
+    fn take_disk(&self, slot: Slot) -> Option<Arc<Disk>> {
         if let Some(disk) = self.disk(slot) {
             let repairs = disk.unsynced_repairs.lock();
             self.watch

@@ -128,6 +128,9 @@ impl<'a> Transaction<'a> {
     /// The object must have been locked before the transaction began.
     pub fn include(&self, object: &mut Locked<'_>, touch: Touch) -> Result<()> {
         if touch == Touch::Visible {
+            if object.is_hidden() {
+                return Err(crate::error::Error::Unreadable(object.id()));
+            }
             self.check_headless(object)?;
         }
         if object.batch != Some(self.commit) {

@@ -253,6 +253,12 @@ impl ObjectState {
         }
     }
 
+    /// Whether a stand-in is all that there is of an object that may be readable later. Nothing is known
+    /// of it, not even how many names it has, so it must not be written.
+    pub fn is_hidden(&self) -> bool {
+        self.is_stand_in && self.is_unreadable
+    }
+
     pub fn is_confirmed(&self) -> bool {
         self.knowledge == Knowledge::Confirmed
     }
@@ -264,8 +270,7 @@ impl Locked<'_> {
         let id = self.id();
         array.members.check_lease()?;
         // What a bad sector hides may be there at the next look.
-        if self.is_stand_in && self.is_unreadable && self.batch.is_none() && depth == Depth::Record
-        {
+        if self.is_hidden() && self.batch.is_none() && depth == Depth::Record {
             _ = array.load(self, depth, &array.stripes.journal.overlay(id), OnBadBlock::Repair);
         }
         let is_enough = match (self.knowledge, depth) {
@@ -366,7 +371,7 @@ impl Locked<'_> {
             },
             result => result?,
         };
-        if outcome.is_unreadable && on_bad == OnBadBlock::Repair {
+        if outcome.is_lost && on_bad == OnBadBlock::Repair && !self.is_confirmed() {
             outcome += survey.hold_place(members, targets);
         }
         if let Some(record) = unsealed {

@@ -216,7 +216,8 @@ impl Array {
             Ok(None) => return false,
             Ok(Some(_)) => drop(object),
         }
-        let is_whole = self.check_readable(view, whole.get(&view.id).copied()).is_ok();
+        let is_whole = !self.members.was_passed_over(view.id)
+            && self.check_readable(view, whole.get(&view.id).copied()).is_ok();
         whole.extend(is_whole.then_some((view.id, view.at)));
         !is_whole
     }
@@ -229,7 +230,12 @@ impl Array {
             self.paths_anywhere(ids, |view| self.is_damaged_at(view, &mut whole));
         self.check_not_closing()?;
         let name = |&id: &Id| {
-            let path = found.remove(&id).or((!is_whole).then(|| format!("(inode {})", id.0)));
+            // An old disk is kept for as long as anything is listed.
+            let is_awaited =
+                self.members.was_passed_over(id) && !self.members.with_predecessor().is_empty();
+            let path = found
+                .remove(&id)
+                .or((!is_whole || is_awaited).then(|| format!("(inode {})", id.0)));
             match &path {
                 Some(_) => self.members.note_damage(id, path.clone()),
                 None => self.members.clear_damage(id),

@@ -5,10 +5,10 @@ use crate::block::{BLOCK, Summer};
 use crate::error::Result;
 use crate::format::header::Header;
 use crate::format::record::{Link, Record};
-use crate::members::{Generation, Lane, Members};
+use crate::members::{Disk, Generation, Lane, Members};
 use crate::stripe::{Outcome, Preread};
 use crate::types::{Id, Slot, Slots};
-use member_fs::Caching;
+use member_fs::{Caching, Handle};
 use std::collections::BTreeMap;
 use threads::Mutex;
 
@@ -137,16 +137,21 @@ impl Survey {
         let id = self.id;
         let erred =
             self.answers.iter().filter(|it| it.1.has_erred).map(|it| (it.0, Generation::Present));
-        let earlier = members.with_earlier(id).iter().map(|slot| (slot, Generation::Earlier));
+        let earlier = members.earlier_subfiles(id);
         let start = |source| {
-            members.start_reading(source, lane, (id, None, 0), move |disk, file| {
-                answer_in_full(disk, id, file)
-            })
+            let read = move |disk: &Disk, file: &Handle| answer_in_full(disk, id, file);
+            (source, members.start_reading(source, lane, (id, None, 0), read))
         };
         let mut copies = Vec::new();
-        for ticket in erred.chain(earlier).map(start).collect::<Vec<_>>() {
-            let is_trusted = members.sound().has(ticket.slot);
-            match members.finish(ticket) {
+        // A subfile is only the latest if each that came after it is known to have no record.
+        let mut trusted = members.sound() & self.answered();
+        for ((slot, generation), ticket) in erred.chain(earlier).map(start).collect::<Vec<_>>() {
+            let is_trusted = trusted.has(slot);
+            let answer = members.finish(ticket);
+            if generation == Generation::Present || !matches!(answer, Ok(None)) {
+                trusted = trusted - slot;
+            }
+            match answer {
                 Ok(None) => {}
                 Ok(Some((record, blocks))) => {
                     self.dredged.records.extend(record.filter(|_| is_trusted));
@@ -176,15 +181,32 @@ impl Survey {
             && self.holders() != all
             && members.down() == 0
             && !self.has_erred()
-            && members.with_earlier(self.id).is_empty()
+            && members.earlier_subfiles(self.id).is_empty()
             && self.answers.iter().all(is_empty)
     }
 
-    /// Gives members an empty subfile of an object that the others cannot read just now. Without one they would
-    /// testify that it is gone.
+    /// Gives members the record of an object whose header is not to be had, or failing that an empty subfile.
+    /// Otherwise they would testify to an old version, or that it is gone.
     pub fn hold_place(&self, members: &Members, slots: Slots) -> Outcome {
-        let (id, slots) = (self.id, (slots & members.admitted()) - self.holders());
-        let results = members.each(slots, Lane::Write, move |disk| disk.repair(id, |_| Ok(())));
+        let record = match self.consensus(members) {
+            Consensus::Exists(record, _) => Some(record),
+            _ if self.has_erred() => None,
+            _ => return Outcome::default(),
+        };
+        let is_right = |(_, it): &&(Slot, Answer)| match record {
+            Some(record) => {
+                it.has_erred || it.record.as_ref().is_some_and(|it| it.0.commit == record.commit)
+            }
+            None => it.subfile.is_some(),
+        };
+        let right: Slots = self.answers.iter().filter(is_right).map(|it| it.0).collect();
+        let (id, slots) = (self.id, (slots & members.admitted()) - right);
+        let results = members.each(slots, Lane::Write, move |disk| {
+            let bytes = record.map(|it| it.encode(&Link::default(), disk.stamp));
+            disk.repair(id, |file| {
+                bytes.iter().try_for_each(|bytes| disk.io()?.set_record(file, bytes))
+            })
+        });
         Outcome::of_repairs(slots.len(), results.into_iter().map(|it| it.1))
     }
 

@@ -300,10 +300,13 @@ dir.set_volume(*parent);
         let is_own =
             |id: &Id| array.terms_of(*id).is_ok_and(|Terms { volume: own, .. }| own == volume);
         // One whose last hold has gone is in the account until it has been ended.
-array.commit()?;
-let unnamed = array.lock_commits().orphans().into_iter().flatten().map(Id);
-let is_unnamed = |&id: &Id| array.lock(id, Depth::Record).is_ok_and(|it| it.attr().links == 0);
-ids.extend(array.holds.orphans().into_iter().chain(unnamed.filter(is_unnamed)).filter(is_own));
+        array.commit()?;
+        let unnamed = array.lock_commits().orphans().into_iter().flatten().map(Id);
+        let is_unnamed =
+            |&id: &Id| array.lock(id, Depth::Record).is_ok_and(|it| it.attr().links == 0);
+        ids.extend(
+            array.holds.orphans().into_iter().chain(unnamed.filter(is_unnamed)).filter(is_own),
+        );
         let blocks = |id| {
             let object = array.lock(id, Depth::ConfirmedOrRecord)?;
             let spill = object.spill_to_end()?;

@@ -174,7 +174,7 @@ impl<'a> Copies<'a> {
                 return Ok(());
             }
         };
-        if attempt.generation == Generation::Earlier {
+        if attempt.generation != Generation::Present {
             self.earlier.get_or_insert_default().push(reads);
             return Ok(());
         }
@@ -189,15 +189,14 @@ impl<'a> Copies<'a> {
     /// Once the holders are exhausted, the subfiles that they had earlier are next.
     fn next_attempt(&mut self) -> Option<Attempt> {
         if self.unread.is_empty() && self.earlier.is_none() {
-            let slots =
-                self.pointer.holders & self.subfiles.members().with_earlier(self.subfiles.id);
-            let attempt = |slot| Attempt {
+            let earlier = self.subfiles.members().earlier_subfiles(self.subfiles.id).into_iter();
+            let attempt = |(slot, generation)| Attempt {
                 slot,
-                generation: Generation::Earlier,
+                generation,
                 patient: true,
                 effort: Effort::Utmost,
             };
-            self.unread.extend(slots.iter().map(attempt));
+            self.unread.extend(earlier.filter(|it| self.pointer.holders.has(it.0)).map(attempt));
             self.earlier = Some(Vec::new());
         }
         self.unread.pop_front()

@@ -33,7 +33,7 @@ pub struct Gathered {
     pub weak: u32,
     /// Among those, the ones that were not read.
     skipped: u32,
-    asked_earlier: u32,
+
     /// Data that was given up for lost. Parity counts it as zeros.
     given_up: u32,
     looked_up: u32,
@@ -74,9 +74,7 @@ impl Gathered {
         is_attached: bool,
     ) {
         let bit = 1 << column;
-        if generation == Generation::Earlier {
-            self.asked_earlier |= bit;
-        } else {
+        if generation == Generation::Present {
             self.asked |= bit;
             self.weak &= !bit;
             match read {
@@ -152,7 +150,7 @@ impl Subfiles<'_> {
                 erred: if segment.is_unread(group) { wanted } else { 0 },
                 weak: 0,
                 skipped: 0,
-                asked_earlier: 0,
+
                 given_up: segment.given_up(group),
                 looked_up: 0,
                 asked: 0,
@@ -185,7 +183,7 @@ impl Subfiles<'_> {
         }
         let replaced = members.with_prompt_predecessor() - members.current_for(self.id);
         if !replaced.is_empty() {
-            let asking = Asking { generation: Generation::Earlier, ..Asking::QUICKLY };
+            let asking = Asking { generation: Generation::Predecessor, ..Asking::QUICKLY };
             it.ask(replaced, asking, |group, usable| group.missing() & usable)?;
         }
         let likely = (members.current_for(self.id) | members.sound()) & segment.geometry.members();
@@ -309,16 +307,13 @@ impl Gathering<'_> {
     fn try_everything(&mut self) -> Result<()> {
         for it in self.groups.iter_mut().filter(|it| it.missing() != 0) {
             it.asked &= !it.skipped;
-            it.asked_earlier = 0;
         }
         self.read_and_solve(Slots::ALL, Asking::LAST)?;
-        let earlier = self.subfiles.members().with_earlier(self.subfiles.id);
-        self.ask(
-            earlier,
-            Asking { generation: Generation::Earlier, ..Asking::LAST },
-            |_, open| open,
-        )?;
-        self.solve();
+        for generation in Generation::EARLIER {
+            let slots = self.subfiles.members().with_subfile(self.subfiles.id, generation);
+            self.ask(slots, Asking { generation, ..Asking::LAST }, |_, open| open)?;
+            self.solve();
+        }
         Ok(())
     }
 
@@ -360,7 +355,7 @@ impl Gathering<'_> {
                 usable.has(geometry.member(it.group, column))
                     && segment.sum(it.group, column) != Sum::UNKNOWN
             };
-            let asked = if generation == Generation::Present { it.asked } else { it.asked_earlier };
+            let asked = if generation == Generation::Present { it.asked } else { 0 };
             let open = ones(first_columns(geometry.width()) & !it.known & !asked).filter(can_read);
             for column in ones(choose(it, open.fold(0, |set, column| set | 1 << column))) {
                 requests

@@ -3,13 +3,15 @@
 
 use crate::error::Result;
 use crate::maintenance::store_audits::{Remedy, StoreAudits};
-use crate::members::Members;
+use crate::members::{Disk, Members};
 use crate::namespace::Array;
-use crate::types::{Id, Slot, Slots};
+use crate::types::{Id, Slots};
+use std::sync::{Arc, Weak};
 
 pub struct Clearing {
     /// The substitutes that the scrub fills, because they were there before it came to them.
-    displaced: Vec<(Slot, Vec<Id>)>,
+    /// A member that was out meanwhile has another disk, and has missed some visits.
+    displaced: Vec<(Weak<Disk>, Vec<Id>)>,
     /// The members that have been told to give up what is hidden.
     audited: Option<Slots>,
 }
@@ -22,7 +24,10 @@ impl Clearing {
     /// For a scrub that begins after an id.
     pub fn after(members: &Members, id: u64) -> Self {
         let displaced = members.disks(members.admitted()).map(|disk| {
-            (disk.stamp.slot, disk.substitutes.ids().into_iter().filter(|it| it.0 > id).collect())
+            (
+                Arc::downgrade(&disk),
+                disk.substitutes.ids().into_iter().filter(|it| it.0 > id).collect(),
+            )
         });
         Self { displaced: displaced.collect(), audited: None }
     }
@@ -37,19 +42,29 @@ impl Clearing {
         })
     }
 
-    pub fn finish(mut self, array: &Array) -> Result<()> { let members = &array.members; let commits = array.lock_commits();
-if let Some(slots) = self.audited {
-    // They lack the names that were hidden, and whatever has become unreadable since its visit.
-    members.recheck(commits.permit(), slots)?;
-    self.displaced.extend(members.disks(slots).map(|disk| (disk.stamp.slot, disk.substitutes.ids())));
-}
-        for (slot, ids) in
+    pub fn finish(mut self, array: &Array) -> Result<()> {
+        let members = &array.members;
+        let commits = array.lock_commits();
+        if let Some(slots) = self.audited {
+            // They lack the names that were hidden, and whatever has become unreadable since its visit.
+            members.recheck(commits.permit(), slots)?;
+            self.displaced.extend(
+                members.disks(slots).map(|disk| (Arc::downgrade(&disk), disk.substitutes.ids())),
+            );
+        }
+        for (disk, ids) in
             self.displaced.into_iter().filter(|it| !it.1.is_empty() && has_all(members))
         {
+            let Some(slot) = disk.upgrade().filter(|it| !it.is_closed()).map(|it| it.stamp.slot)
+            else {
+                continue;
+            };
             members.write_each(members.admitted() & slot.into(), move |disk| {
                 ids.iter()
                     .filter(|&&id| disk.substitutes.has(id))
                     .try_for_each(|&id| disk.put_back(id))
-            })?; }
-Ok(()) }
+            })?;
+        }
+        Ok(())
+    }
 }

@@ -191,12 +191,16 @@ impl Task {
             if outcome.is_lost {
                 self.lose(array, id);
             }
+            if outcome.is_unreadable && repairer.is_some() {
+                array.members.note_passed_over(id);
+            }
         }
         for Visited { id, head } in &visited {
             self.report.objects +=
                 u64::from(head.is_readable && self.retries == 0) + head.children_done;
             self.report.repaired += head.outcome.repaired;
-            if (is_scrub || self.retried.contains(&id.0)) && !self.lost.contains(id) {
+            let is_whole = head.outcome.repaired == 0 || repairs && !is_unrepaired(&head.outcome);
+            if (is_scrub && is_whole || self.retried.contains(&id.0)) && !self.lost.contains(id) {
                 array.members.clear_damage(*id);
             }
         }
