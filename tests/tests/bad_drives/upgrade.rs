@@ -6,41 +6,41 @@ use vafs_tests::rig::{Array, Entry, Tree, has_tools};
 
 /// Checks an array before and after an upgrade, once upgrading it mounted and once not.
 fn upgrade(name: &str, assert_is_whole: impl Fn(&Array)) {
-    require!(can_use_drives() && has_tools(&["tar", "xz", "lsattr"]));
-    for is_mounted in [true, false] {
-        let array = unpack(&frozen_archive(name));
-        // One array has a lease that was not released, which the first mount waits out.
-        array.try_mount(&["-o", "lease=6"]).ok();
-        assert_is_whole(&array);
-        array.vafs(&["status"]).says("`vafs upgrade`");
-        if is_mounted {
-            array.vafs(&["upgrade"]).ok().says("is upgraded");
-            assert_is_whole(&array);
-            array.unmount();
-        } else {
-            array.unmount();
-            array.offline(&["upgrade"]).ok().says("is upgraded");
-        }
-        array.offline(&["upgrade"]).ok().says("Nothing to do");
+    upgrade_once(name, true, &assert_is_whole);
+    upgrade_once(name, false, &assert_is_whole);
+}
 
-        array.mount();
-        assert!(!array.vafs(&["status"]).stdout.contains("vafs upgrade"));
-        // One array has a failed member and half a restripe.
-        array.vafs(&["rebuild"]).ok();
-        array.wait_until_healthy();
-        // A file of the new checksum among those of the old.
-        script(&array, "seq 100000 > mnt/new");
-        array.assert_clean();
-        array.degrade(&[1]);
-        array.remount();
-        script(&array, "seq 100000 | cmp - mnt/new; rm mnt/new");
+fn upgrade_once(name: &str, is_mounted: bool, assert_is_whole: impl Fn(&Array)) {
+    require!(can_use_drives() && has_tools(&["tar", "xz", "lsattr"]));
+    let array = unpack(&frozen_archive(name));
+    // One array has a lease that was not released, which the first mount waits out.
+    array.try_mount(&["-o", "lease=6"]).ok();
+    assert_is_whole(&array);
+    array.vafs(&["status"]).says("`vafs upgrade`");
+    if is_mounted {
+        array.vafs(&["upgrade"]).ok().says("is upgraded");
         assert_is_whole(&array);
         array.unmount();
-        script(
-            &array,
-            "for disk in disk?; do [ -d $disk ] || blkid --probe $disk | grep vafs; done",
-        );
+    } else {
+        array.unmount();
+        array.offline(&["upgrade"]).ok().says("is upgraded");
     }
+    array.offline(&["upgrade"]).ok().says("Nothing to do");
+
+    array.mount();
+    assert!(!array.vafs(&["status"]).stdout.contains("vafs upgrade"));
+    // One array has a failed member and half a restripe.
+    array.vafs(&["rebuild"]).ok();
+    array.wait_until_healthy();
+    // A file of the new checksum among those of the old.
+    script(&array, "seq 100000 > mnt/new");
+    array.assert_clean();
+    array.degrade(&[1]);
+    array.remount();
+    script(&array, "seq 100000 | cmp - mnt/new; rm mnt/new");
+    assert_is_whole(&array);
+    array.unmount();
+    script(&array, "for disk in disk?; do [ -d $disk ] || blkid --probe $disk | grep vafs; done");
 }
 
 #[track_caller]
@@ -64,12 +64,20 @@ fn the_array_on_devices_is_whole_before_and_after() {
     upgrade("devices", |array| assert_shows(array, "expected", ""));
 }
 
+fn assert_is_shared_and_whole(array: &Array) {
+    assert_eq!(array.status()["shared"], true);
+    assert_shows(array, "expected", "");
+}
+
+// Two tests, so that the waits for the lease can overlap.
 #[test]
-fn the_shared_array_is_whole_before_and_after() {
-    upgrade("shared", |array| {
-        assert_eq!(array.status()["shared"], true);
-        assert_shows(array, "expected", "");
-    });
+fn the_shared_array_is_whole_before_and_after_an_upgrade_while_mounted() {
+    upgrade_once("shared", true, assert_is_shared_and_whole);
+}
+
+#[test]
+fn the_shared_array_is_whole_before_and_after_an_upgrade_while_unmounted() {
+    upgrade_once("shared", false, assert_is_shared_and_whole);
 }
 
 #[test]
