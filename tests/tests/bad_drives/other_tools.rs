@@ -27,7 +27,8 @@ fn an_array_outlives_an_empty_gpt_on_every_member() {
     let array = Array::on_devices(&[DRIVE_MIB; 3], 1);
     let film = Film::write(&array);
     array.unmount();
-    script(&array, "for disk in disk?; do sgdisk --clear $disk; done");
+    // All at once, since each syncs the whole host and then sleeps.
+    script(&array, "echo disk? | xargs --max-procs=3 --max-args=1 sgdisk --clear");
     array.try_mount(&[]).exits(1).says("partition table").says("wipefs --all");
 
     script(&array, "wipefs --all --force disk?");
