@@ -139,6 +139,9 @@ fn a_scrub_moves_the_header_that_a_restripe_had_to_leave() -> Step {
     for index in 0..3 {
         let (trial, _) = remove_amid_errors(100, index, u64::MAX)?;
         threads::sleep(Duration::from_secs(120));
+        if trial.fs().status().restriping {
+            trial.expect(trial.fs().give_up_unreadable().and_then(|()| trial.fs().wait()))?;
+        }
         assert_eq!(trial.fs().status().members.len(), 3);
         trial.array.disks[index].heal();
         repairs += trial.scrub(false)?;

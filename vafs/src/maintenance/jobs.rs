@@ -424,6 +424,10 @@ impl Jobs {
                     } else {
                         Report { objects: 0, bytes: 0, repaired: 0, ..report }
                     };
+                    // These name all that is damaged, and may have mended what an earlier job could not.
+                    if kind != JobKind::Scrub && !is_alignment {
+                        control.report.lost.clear();
+                    }
                     add(&mut control.report, report);
                 }
                 Err(_) if control.is_stopping => {}
