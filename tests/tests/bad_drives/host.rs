@@ -2,10 +2,11 @@
 
 use crate::film::Film;
 use crate::{DRIVE_MIB, blank_devices, can_use_drives, script};
-use rustix::thread::{CapabilitySet, capabilities};
 use std::path::Path;
 use std::process::Command;
-use vafs_tests::rig::{Array, can_mount, cannot_run, has_tools, run, wait_briefly_until};
+use vafs_tests::rig::{
+    Array, Running, binary, can_mount, cannot_run, has_tools, run, wait_briefly_until,
+};
 
 /// A further loop device on an image, for flags of `losetup` that the rig's devices do not have.
 struct Attached(String);
@@ -76,25 +77,29 @@ fn a_partition_that_is_not_aligned_gets_a_warning() {
     array.unmount();
 }
 
+/// Containers seldom have the capability for it, so this looks at what the daemon asks for. The virtual
+/// machine sees it granted.
 #[test]
-fn the_oom_killer_spares_the_daemon_but_not_its_hook() {
-    let has_capability =
-        capabilities(None).unwrap().effective.contains(CapabilitySet::SYS_RESOURCE);
-    require!(can_mount() && (has_capability || cannot_run("it needs CAP_SYS_RESOURCE")));
+fn the_daemon_asks_to_withstand_low_memory_and_its_hook_does_not() {
+    require!(can_mount() && has_tools(&["strace"]));
     let array = Array::mounted(2, 1);
     array.unmount();
-    // The daemon sets the hook's score just after it has started it.
-    let text = r#"printf '#!/bin/sh\nsleep 1; cat /proc/$$/oom_score_adj >> %s/scores\n' $PWD > hook
-        chmod +x hook; : > scores"#;
-    script(&array, text);
-    array.try_mount(&["--on-event", "./hook"]).ok();
-    let read = |path: &Path| std::fs::read_to_string(path).unwrap();
-    let own = format!("/proc/{}/oom_score_adj", array.pid().as_raw_nonzero());
-    assert_eq!(read(own.as_ref()), "-1000\n");
+    script(&array, r#"printf '#!/bin/sh\n: > %s/told\n' $PWD > hook; chmod +x hook"#);
+    let mut command = Command::new("strace");
+    command.args(["-f", "-y", "-o", "calls", "-e", "trace=prctl,write"]).arg(binary());
+    command.args(["mount", "--foreground", "--on-event", "./hook", "--at"]).arg(array.mnt());
+    let mut daemon = Running::start(command.args(&array.members).current_dir(array.dir()));
+    daemon.wait_to_say("Mounted");
     array.degrade(&[1]);
-    let scores = array.dir().join("scores");
-    wait_briefly_until("the hook has run", || !read(&scores).is_empty());
-    assert!(read(&scores).lines().all(|score| score == "0"), "{}", read(&scores));
+    wait_briefly_until("the hook has run", || array.dir().join("told").exists());
+    array.unmount();
+    daemon.finish_soon().ok();
+    let calls = std::fs::read_to_string(array.dir().join("calls")).unwrap();
+    let asked =
+        ["IO_FLUSHER, 1", r#"oom_score_adj>, "-1000""#, "IO_FLUSHER, 0", r#"oom_score_adj>, "0""#];
+    let places =
+        asked.map(|call| calls.find(call).unwrap_or_else(|| panic!("no {call} in {calls}")));
+    assert!(places.is_sorted(), "{calls}");
 }
 
 #[test]

@@ -12,6 +12,7 @@ mod jobs;
 mod membership;
 mod rejoin;
 mod repair;
+mod replace;
 mod reshape;
 mod restripe;
 mod salvage;

@@ -6,11 +6,12 @@ use crate::block::BLOCK;
 use crate::error::{Error, Result, refuse};
 use crate::format::record::Stamp;
 use crate::format::superblock::Member;
-use crate::members::devices::{check_vacant, claim_to_wipe, wipe_all};
-use crate::members::initialise::{initialise, initialise_all};
+use crate::members::devices::{check_vacant, claim_to_wipe};
+use crate::members::initialise::initialise;
 use crate::members::lease::{check_is_device, check_not_live};
+use crate::members::outsiders::{ask, once_released};
 use crate::members::probe::{
-    Candidate, Probe, ask, check_apart, claim, is_marked, once_released, probe_all, real_paths,
+    Candidate, Probe, check_apart, claim, is_marked, probe_all, real_paths,
 };
 use crate::namespace::NameCheck;
 use crate::types::{Id, Size, Slot, Slots};
@@ -53,7 +54,7 @@ impl Membership {
 
     /// Looks wherever an absent member may be, and admits those that it finds. Only that takes the
     /// commit lock, so a disk that hangs holds up no commit.
-    fn take_back_present(&self, refusals: &mut Vec<Error>) -> Result<Vec<Blank>> {
+    pub(super) fn take_back_present(&self, refusals: &mut Vec<Error>) -> Result<Vec<Blank>> {
         let (members, _probing) = (&self.array.members, self.lock_probing());
         let superblock = members.superblock();
         let mut paths = members.unused_paths();
@@ -216,7 +217,7 @@ impl Membership {
     }
 
     /// Refuses an empty directory that is too small for a member's share.
-    fn check_size(&self, slot: Slot, store: &Arc<dyn Store>) -> Result<()> {
+    pub(super) fn check_size(&self, slot: Slot, store: &Arc<dyn Store>) -> Result<()> {
         let free_bytes = self.check_inodes(store)?.free_bytes;
         let share_bytes =
             self.array.members.held_on(slot) + self.array.members.sizing.log_blocks as u64 * BLOCK;
@@ -268,85 +269,5 @@ impl Membership {
                 Ok(store)
             })
             .collect()
-    }
-
-    pub fn replace(&self, number: u8, path: &Path, force: bool, wipes: bool) -> Result<()> {
-        self.check_not_read_only()?;
-        let members = &self.array.members;
-        members.write_each(members.attached(), |disk| disk.check())?;
-        let (slot, member) = self.member(number)?;
-        let store = self.claim_all(&[path.to_owned()], wipes, slot.into())?.remove(0);
-        let location = store.location().clone();
-        if location.path == member.path
-            && member.was_mount_point
-            && !location.is_mount_point
-            && !force
-        {
-            refuse!(
-                "{path:?} was a mount point and no longer is; mount the new disk there, or use --force"
-            );
-        }
-        if member.was_mount_point
-            && !location.is_mount_point
-            && !force
-            && self.is_on_system_disk(&*store)
-        {
-            refuse!(
-                "{path:?} is not a mount point, so {slot} would fill the system disk; mount the new disk there, or use --force"
-            );
-        }
-        if members.sound().has(slot) && members.tolerance() == 0 {
-            refuse!(
-                "an array without parity cannot do without {slot} while it is rebuilt; `vafs add` the new disk \
-         and `vafs remove {number}` instead"
-            );
-        } else if members.sound().has(slot) && members.down() >= members.tolerance() {
-            refuse!(
-                "the array cannot do without {slot} while another member is down; replace or rebuild that one first"
-            );
-        }
-        members.writable()?;
-        if !force {
-            self.check_size(slot, &store)?;
-        }
-        if wipes {
-            wipe_all(std::slice::from_ref(&store), &members.options)?;
-        }
-        let stores = || [(slot, store.clone())].into_iter();
-        let initialised = self
-            .despite_probes(|| initialise_all(stores(), &members.superblock(), &members.options))?
-            .remove(0);
-        // Only now, so that a new disk that hangs holds up no commit.
-        let mut commits = self.array.lock_commits();
-        if members.admitted().has(slot) {
-            // The old disk is to have all that is committed, in place.
-            commits.sync_with(|_| {})?;
-        }
-        self.check_can_spare(slot, false)?;
-        members.record_replacement(commits.permit(), slot, initialised)?;
-        commits.admit_waiting()
-    }
-
-    /// Whether a directory lies on the filesystem of the host's root.
-    fn is_on_system_disk(&self, store: &dyn Store) -> bool {
-        let root = self.array.members.options.disks.open("/".as_ref());
-        root.is_ok_and(|root| root.location().device == store.location().device)
-    }
-
-    /// Takes back the old disk of a member that is still being filled. Returns whether there was one.
-    pub fn cancel_replacement(&self) -> Result<bool> {
-        let members = &self.array.members;
-        let mut commits = self.array.lock_commits();
-        let superblock = members.superblock();
-        let is_unfinished =
-            |slot: &&Slot| superblock.members.get(slot).is_some_and(|it| !it.missed.is_empty());
-        let Some(&slot) = superblock.predecessors.keys().find(is_unfinished) else {
-            return Ok(false);
-        };
-        self.check_not_read_only()?;
-        commits.sync_with(|_| {})?;
-        members.reinstate(commits.permit(), slot)?;
-        drop(commits);
-        self.take_back_present(&mut Vec::new()).map(|_| true)
     }
 }

@@ -1,13 +1,14 @@
 //! What only members on bare devices need: being formatted, wiped, and found whatever their names.
 
-use super::probe::{Probe, ask, is_unfinished, look_at_all, probe_all};
-use super::{Disk, EventKind, Lane, Members};
+use super::outsiders::{ask, look_at_all};
+use super::probe::{Probe, is_unfinished, probe_all};
+use super::{Disk, EventKind, Members};
 use crate::error::{Error, Result, refuse};
 use crate::format::record::Stamp;
 use crate::format::superblock::{Standing, Superblock};
 use crate::options::Options;
 use crate::status::DeviceMap;
-use crate::types::{Size, Slot, Slots};
+use crate::types::{Size, Slot};
 use member_fs::{
     Access, Condition, Device, Handle, ListedDevice, MIN_DEVICE_BYTES, Occupant, Owner, Store,
 };
@@ -18,12 +19,8 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
-use threads::Instant;
 
 const MAP_PARTS: u64 = 256;
-/// No further piece is begun after this long.
-const DISCARD_TIME: Duration = Duration::from_millis(100);
 
 /// What was last seen of each device of the host, so that looking again wakes no disk.
 #[derive(Clone, Default)]
@@ -341,31 +338,6 @@ impl Members {
             }
         }
         Ok(())
-    }
-
-    /// Has each device discard some of its free blocks, unless it still does. That takes at most half of its
-    /// time, and goes in the lane of jobs, so that no program and no commit waits for more than one piece.
-    pub fn start_discards(&self) {
-        let is_due = |disk: &Arc<Disk>| {
-            disk.has_discards()
-                && disk.discard_at.lock().take_if(|at| at.remaining().is_zero()).is_some()
-        };
-        let slots = if self.options.discard && self.writable().is_ok() {
-            self.admitted()
-        } else {
-            Slots::NONE
-        };
-        for disk in self.disks(slots).filter(is_due) {
-            let own = disk.clone();
-            disk.queue.push_in_turn(Lane::Bulk, move || {
-                let began = Instant::now();
-                while own.has_discards()
-                    && began.elapsed() < DISCARD_TIME
-                    && own.on_device(|it| it.discard_some()).is_ok()
-                {}
-                *own.discard_at.lock() = Some(Instant::now() + began.elapsed());
-            });
-        }
     }
 
     pub(super) fn report_bad_blocks(&self, disk: &Disk) {

@@ -6,7 +6,7 @@ use super::home::{
     HOME, HOME_FILES, LOG, MARK, MARK_LINK, OBJECTS, SHADOWED, STAGING, STRAYS, SUBSTITUTES,
     SUPERBLOCKS,
 };
-use super::probe::ask;
+use super::outsiders::ask;
 use super::reserve::make_reserve;
 use crate::block::{BLOCK, Block};
 use crate::error::{Error, Result, found, is_shortage, refuse};

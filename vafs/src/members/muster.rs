@@ -2,10 +2,9 @@
 
 use super::Purpose;
 use super::lease::{self, Lease, Quorum};
+use super::outsiders::{ask, once_released};
 use super::predecessors::{is_predecessor, missing_pairs};
-use super::probe::{
-    Candidate, Probe, ask, check_apart, once_released, probe_for_mount, real_paths,
-};
+use super::probe::{Candidate, Probe, check_apart, probe_for_mount, real_paths};
 use super::remains;
 use crate::error::{Error, Result, has_errno, refuse};
 use crate::format::lease::{LeaseRecord, Stage};

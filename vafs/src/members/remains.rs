@@ -2,7 +2,8 @@
 
 use super::Disk;
 use super::home::{HOME, LOG};
-use super::probe::{Candidate, Probe, examine_files, is_marked, look_at_all};
+use super::outsiders::look_at_all;
+use super::probe::{Candidate, Probe, examine_files, is_marked};
 use super::substitutes::Substitutes;
 use crate::error::Result;
 use crate::format::record::Stamp;

@@ -2,6 +2,7 @@
 //! that are absent, slow or bad. Only blocks that match their checksums come out.
 
 use super::blinks::Blink;
+use super::gathered::Gathered;
 use super::layout::{Column, Group};
 use super::verify::{ReadPurpose, read_runs};
 use super::{OnBadBlock, Preread, Repairs, Segment, Subfiles};
@@ -14,88 +15,6 @@ use crate::ranges::runs;
 use crate::types::{Slot, Slots, ones};
 use smallvec::{SmallVec, smallvec};
 use std::collections::BTreeMap;
-
-/// One parity group on its way into memory. The sets are of columns.
-pub struct Gathered {
-    pub group: Group,
-    pub wanted: u32,
-    /// Holes stay `None`.
-    pub blocks: SmallVec<[Option<Block>; 6]>,
-    /// Held in `blocks`, or a hole.
-    pub known: u32,
-    /// Wrong on their member.
-    pub bad: u32,
-    /// Computed from the others.
-    pub solved: u32,
-    /// Those for which a member gave an error in place of any answer.
-    erred: u32,
-    /// Not known to be bad, but at or near a slow sector, and so to be written again.
-    pub weak: u32,
-    /// Among those, the ones that were not read.
-    skipped: u32,
-
-    /// Data that was given up for lost. Parity counts it as zeros.
-    given_up: u32,
-    looked_up: u32,
-    asked: u32,
-    read: u32,
-}
-
-impl Gathered {
-    pub fn missing(&self) -> u32 {
-        self.wanted & !self.known
-    }
-
-    /// Whether nothing that is missing can turn up later.
-    pub fn is_beyond_hope(&self) -> bool {
-        self.erred == 0 && self.missing() & !(self.bad | self.given_up) == 0
-    }
-
-    pub fn is_cut_short_by_errors(&self) -> bool {
-        self.missing() != 0 && self.erred != 0
-    }
-
-    /// The columns that others can be computed from.
-    fn usable(&self) -> u32 {
-        self.known | self.given_up
-    }
-
-    fn learn(&mut self, column: Column, block: Block) {
-        self.blocks[column] = Some(block);
-        self.known |= 1 << column;
-    }
-
-    /// Takes in what a member has said of a column. `None` stands for a wrong block.
-    fn hear(
-        &mut self,
-        column: Column,
-        read: Option<RowRead>,
-        generation: Generation,
-        is_attached: bool,
-    ) {
-        let bit = 1 << column;
-        if generation == Generation::Present {
-            self.asked |= bit;
-            self.weak &= !bit;
-            match read {
-                None | Some(RowRead::Unreadable) => self.bad |= u32::from(is_attached) << column,
-                Some(RowRead::Skipped) => {
-                    (self.weak, self.skipped) = (self.weak | bit, self.skipped | bit)
-                }
-                Some(RowRead::Weak(_)) => self.weak |= bit,
-                Some(RowRead::Read(_)) => {}
-            }
-        }
-        match read {
-            Some(RowRead::Read(block) | RowRead::Weak(block)) => {
-                self.learn(column, block);
-                self.read |= bit;
-            }
-            Some(RowRead::Unreadable) => self.erred |= bit,
-            Some(RowRead::Skipped) | None => {}
-        }
-    }
-}
 
 /// How members are asked.
 #[derive(Clone, Copy)]

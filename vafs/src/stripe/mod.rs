@@ -16,6 +16,7 @@ mod copies;
 mod cost;
 mod fetch;
 mod forest;
+mod gathered;
 mod growth;
 mod history;
 mod keep;

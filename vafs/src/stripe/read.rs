@@ -1,7 +1,7 @@
 //! Reading a striped object: a plan made under its lock, which can then run without it.
 
 use super::blinks::Blink;
-use super::fetch::Gathered;
+use super::gathered::Gathered;
 use super::layout::{Column, Group};
 use super::striped::{Striped, by_segment};
 use super::{Segment, Subfiles};

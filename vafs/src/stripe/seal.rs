@@ -1,8 +1,8 @@
 //! Turns a striped object's dirty tables into the facts of a commit.
 
 use super::blinks::{Blink, Table};
-use super::fetch::Gathered;
 use super::forest::FIRST_KEPT_KEY;
+use super::gathered::Gathered;
 use super::layout::Group;
 use super::rows::RowBounds;
 use super::striped::Striped;

@@ -5,7 +5,7 @@ use crate::error::{Result, refuse};
 use crate::format::lease::LeaseRecord;
 use crate::members::Purpose;
 use crate::members::muster::Muster;
-use crate::members::probe::ask;
+use crate::members::outsiders::ask;
 use crate::options::Options;
 use member_fs::{LeaseBlock, Store};
 use std::path::PathBuf;
