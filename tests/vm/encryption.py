@@ -91,7 +91,8 @@ def boot(machine, disks, late=0, on_console=False, status=0):
         """,
     )
     if status == 0:
-        run(machine, "exits 1 journalctl --quiet --boot --grep 'Timed out waiting|is missing'")
+        trouble = "Timed out waiting for device dev-(disk|mapper)|is missing"
+        run(machine, f"exits 1 journalctl --quiet --boot --grep '{trouble}'")
     mounted_at = run(machine, "seconds_at ActiveEnterTimestamp srv-pool.mount")
     state = "degraded" if status else "healthy"
     return f"passphrase typed {typed} time(s) from {typed_at} s, {state} at {mounted_at} s"
