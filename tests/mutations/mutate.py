@@ -113,7 +113,7 @@ MUTATIONS: dict[str, list[Edit]] = {
     ],
     "lease-last-claimant": [Edit("members/lease/claim.rs", "last == token", "!last.is_empty()")],
     "lease-fence": [Edit("members/lease/mod.rs", "move || tenure.holds()", "move || tenure.holds() || true")],
-    "unreadable-is-not-lost": [Edit("stripe/fetch.rs", "self.erred |= bit,", "{}")],
+    "unreadable-is-not-lost": [Edit("stripe/gathered.rs", "self.erred |= bit,", "{}")],
     "cautious-audit": [
         Edit(
             "maintenance/store_audits.rs",

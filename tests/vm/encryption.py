@@ -1,12 +1,8 @@
 """Follows docs/encryption.md: an array on LUKS volumes, with a late passphrase and a lost disk."""
 
-import re
-
 from machine import call
 from scripts import block, run
 
-# With "rebuild", the page's `vafs replace` is run as `vafs rebuild --replace`.
-REPLACE = "replace"
 # Longer than systemd's 90 seconds for a device and the 30 of mount.vafs together.
 LATE_SECONDS = 130
 # The machine must take commands while its boot waits for the passphrase.
@@ -22,10 +18,7 @@ DISKS = ("d1", "d2", "d3")
 
 def page(heading):
     """The commands under a heading, with the machine's names for the disks."""
-    commands = block("docs/encryption.md", heading).replace("/dev/sd", "/dev/vd")
-    if REPLACE == "rebuild":
-        commands = re.sub(r"vafs replace (\S+)", r"vafs rebuild --replace \1 --with", commands)
-    return commands
+    return block("docs/encryption.md", heading).replace("/dev/sd", "/dev/vd")
 
 
 def set_up(machine):
@@ -96,6 +89,23 @@ def boot(machine, disks, late=0, on_console=False, status=0):
     mounted_at = run(machine, "seconds_at ActiveEnterTimestamp srv-pool.mount")
     state = "degraded" if status else "healthy"
     return f"passphrase typed {typed} time(s) from {typed_at} s, {state} at {mounted_at} s"
+
+
+def spare_the_daemon(machine):
+    """Both take CAP_SYS_RESOURCE, which root has here. PF_MEMALLOC_NOIO marks an IO_FLUSHER."""
+    run(
+        machine,
+        """
+        pid=$(pidof -s mount.vafs)
+        [ "$(cat /proc/$pid/oom_score_adj)" = -1000 ]
+        for flags in $(sed 's/.*) //' /proc/$pid/task/*/stat | cut -d ' ' -f 7); do
+            echo $((flags & 0x80000))
+        done | sort | uniq -c >&2
+        flags=$(sed 's/.*) //' /proc/$pid/stat | cut -d ' ' -f 7)
+        [ $((flags & 0x80000)) != 0 ]
+        """,
+    )
+    return "an IO_FLUSHER that the OOM killer passes over"
 
 
 def unlock_late(machine):
@@ -199,6 +209,7 @@ def boot_without_a_directory(machine):
 SCENES = [
     set_up,
     ask_udev_and_udisks,
+    spare_the_daemon,
     unlock_late,
     lose_a_disk_and_get_it_back,
     replace_a_working_disk,

@@ -118,7 +118,8 @@ fn findings(report: &Report, say: impl Fn(std::fmt::Arguments<'_>)) -> Exit {
         return Exit::Done;
     }
     tell(format_args!(
-        "vafs: {} of the files could not be recovered; restore them from a backup",
+        "vafs: {} of the files could not be recovered. If a disk has bad sectors, keep it and try again later, \
+since they may read again; otherwise restore the files from a backup",
         report.lost.len()
     ));
     Exit::DataLost

@@ -141,7 +141,11 @@ pub fn cancel(client: &Client) -> Result<()> {
     match (reply, &status.job) {
         (Reply::Cancelled(JobKind::Scrub), _) => say("The scrub is called off."),
         (Reply::Cancelled(JobKind::Rebuild), _) => {
-            say("Called off: the old disk stays, and catches up on what it has missed.")
+            say("Called off: the old disk stays, and catches up on what it has missed.");
+            say(format_args!("Mount it with: {}", mount_words(&status).join(" ")));
+            tell(
+                "If you have put the new disk in /etc/fstab or /etc/vafs, change that back. Empty it before you use it again.",
+            );
         }
         (Reply::Cancelled(_), _) => say(format_args!(
             "Called off: it stays {}. A restripe takes back what had moved; `vafs status` shows it.",

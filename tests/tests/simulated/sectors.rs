@@ -4,7 +4,7 @@ use crate::{KIB, MIB, assert_whole, find_block, states, stock, stocked};
 use member_fs::sim::{Disk, Flaw};
 use std::time::Duration;
 use threads::Instant;
-use vafs::{Error, Id, MemberState, Rename};
+use vafs::{Error, Id, MemberState, Rename, State};
 use vafs_tests::sim::{Array, BLOCK_BYTES, Members, Op, Step, Trial, subfile};
 
 const KINDS: [Members; 2] = [Members::Directories, Members::Devices];
@@ -271,6 +271,46 @@ fn rebuild_erases_no_device_for_an_unreadable_block_without_force() -> Step {
     trial.expect(trial.fs().rebuild(true))?;
     trial.finish_jobs()?;
     assert_whole(trial)
+}
+
+#[test]
+fn a_substitute_that_has_no_room_leaves_the_array_degraded_and_writable() -> Step {
+    let mut trial = Trial::new(Array::full_size(0, &[64 * MIB; 3], 1));
+    let film = trial.make_file("film", 80 * MIB)?;
+    trial.close()?;
+    trial.array.disks[0].spoil_inode(&subfile(film), Flaw::LASTING);
+    trial.open()?;
+    assert!(trial.fs().scrub(false, &[]).and_then(|()| trial.fs().wait()).is_err());
+    trial.make_file("new", 100)?;
+    trial.remount()?;
+    let status = trial.fs().status();
+    assert_eq!((status.state, status.can_lose, status.damaged.len()), (State::Degraded, 0, 0));
+    assert!(
+        trial.fs().degrade(2, false).is_err_and(|error| error.to_string().contains("bad sectors"))
+    );
+    trial.set_len(film, MIB)?;
+    trial.perform(Op::Unlink((Id::ROOT, "film".into())))?;
+    trial.remount()?;
+    assert_eq!(trial.fs().status().state, State::Healthy);
+    Ok(())
+}
+
+#[test]
+fn a_slow_sector_in_the_plain_tree_is_not_met_again_for_each_name() -> Step {
+    let (mut trial, _) = stocked(2, 1)?;
+    let dir = trial.make(Id::ROOT, "photos", vafs::Kind::Directory)?;
+    (0..50).try_for_each(|it| trial.make(dir, &it.to_string(), vafs::Kind::File).map(drop))?;
+    trial.sync()?;
+    let disk = trial.array.disks[0].clone();
+    (0..50).for_each(|it| disk.spoil_inode(format!("photos/{it}").as_ref(), slow(7)));
+    let renames = (0..50).map(|it| [it, it + 50].map(|it| (dir, it.to_string().into())));
+    for [from, to] in renames {
+        trial.perform(Op::Rename(from, to, Rename::Replace))?;
+    }
+    trial.sync()?;
+    // Each subfile is tried before it is displaced, and then once more.
+    assert!(disk.flaws().1 <= 2 * 50 + 2, "{:?}", disk.flaws());
+    Ok(())
 }
 
 #[test]

@@ -188,7 +188,8 @@ _ if status.owner.is_some() && overview.mounted_at.is_none() => "ask its owner, 
              `vafs add` a disk".into()
 }
 (None, None) if !status.damaged.is_empty() => { "`vafs scrub`, since bad sectors may read again; restore or delete the files that stay damaged".into() }
-        (None, None) if status.restriping => {
+        (None, None) if status.warnings.iter().any(|it| it.contains("hide some subfiles")) => "see to the warning about bad sectors".into(),
+(None, None) if status.restriping => {
             "free some space, so that the restripe can go on; `vafs cancel` calls off a remove or a reshape".into() }
 (None, None) if status.warnings.iter().any(|it| it.contains("policy")) => "see to the warning about a policy".into(),
         (None, None)

@@ -17,7 +17,7 @@ impl Fs {
         let members = &self.array.members;
         let job = self.jobs.status();
         let superblock = members.superblock();
-        let capacity = members.capacity();
+        let (capacity, unfilled) = (members.capacity(), members.unfilled().len());
         let name = |(id, path): (u64, String)| {
             if path.is_empty() { format!("(inode {id})") } else { path }
         };
@@ -57,14 +57,16 @@ impl Fs {
                 {
                     State::Failed
                 }
-                0 if superblock.weakest_parity == superblock.parity => State::Healthy,
+                0 if superblock.weakest_parity == superblock.parity && unfilled == 0 => {
+                    State::Healthy
+                }
                 _ => State::Degraded,
             },
             shared: members.is_shared,
             owner: members.owner(),
             lease_lost: members.has_lost_lease(),
             parity: superblock.parity,
-            can_lose: members.tolerance().saturating_sub(members.down()) as u8,
+            can_lose: members.tolerance().saturating_sub(members.down() + unfilled) as u8,
             read_only: members
                 .read_only()
                 .cloned()
@@ -148,7 +150,9 @@ impl Fs {
                     .as_ref()
                     .map(|why| format!("{slot} ({:?}) {why}", disk.location().path)),
             );
-            if !disk.substitutes.is_empty() {
+            if disk.substitutes.has_unfilled() {
+                warnings.push(format!("bad sectors hide some subfiles of {slot}, so those files have less redundancy; `vafs scrub` writes others if there is room, and otherwise it takes a new disk"));
+            } else if !disk.substitutes.is_empty() {
                 warnings.push(format!("bad sectors hide some subfiles of {slot}, which has others in their place; replace its disk soon"));
             }
             if disk.lag.is_reported() {

@@ -91,6 +91,18 @@ impl Membership {
     pub(super) fn check_can_spare(&self, slot: Slot, force: bool) -> Result<()> {
         let down = self.array.members.down();
         let tolerance = self.array.members.tolerance();
+        let unfilled = self.array.members.unfilled() - slot;
+        if let Some(other) = unfilled
+            .iter()
+            .next()
+            .filter(|_| !force && down < tolerance && down + unfilled.len() >= tolerance)
+            && self.array.members.sound().has(slot)
+        {
+            refuse!(
+                "without {slot} some files would be unreadable, since bad sectors hide them on {other}; \
+         `vafs scrub` or replace {other} first, or use --force"
+            );
+        }
         if self.array.members.sound().has(slot) && down >= tolerance && !force {
             refuse!(
                 "without {slot} the array would lose data: it outlives the loss of {tolerance}, \

@@ -3,7 +3,7 @@
 
 use super::Membership;
 use crate::block::BLOCK;
-use crate::error::{Error, Result, refuse};
+use crate::error::{Error, Result, is_unreadable, refuse};
 use crate::format::record::Stamp;
 use crate::format::superblock::Member;
 use crate::members::devices::{check_vacant, claim_to_wipe};
@@ -139,6 +139,16 @@ impl Membership {
             }
         };
         let Some((store, is_empty)) = blanks.iter().find(is_own) else {
+            let probes = probe_all(std::slice::from_ref(&path), &members.options, Access::Read);
+            if let Ok([Probe::Absent(error)]) = probes.as_deref()
+                && is_unreadable(error)
+            {
+                refuse!(
+                    "{slot} ({path:?}) cannot be read: {error}. A filesystem that has shut down has to be unmounted \
+         and mounted again; if the errors stay, use `vafs replace {} DISK`",
+                    slot.number()
+                );
+            }
             if serial.is_some() {
                 refuse!(
                     "{slot} was {path:?}, and no device here has its label or its serial number; bring it back, or use \

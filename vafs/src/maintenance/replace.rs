@@ -61,7 +61,8 @@ impl Membership {
             // The old disk is to have all that is committed, in place.
             commits.sync_with(|_| {})?;
         }
-        self.check_can_spare(slot, false)?;
+        // With its old disk still there, only the count of those that are down matters.
+        self.check_can_spare(slot, members.down() < members.tolerance())?;
         members.record_replacement(commits.permit(), slot, initialised)?;
         commits.admit_waiting()
     }

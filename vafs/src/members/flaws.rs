@@ -20,7 +20,7 @@ use std::time::Duration;
 use threads::Instant;
 
 /// An error that took this long is not worth meeting again.
-const SLOW_ERROR: Duration = Duration::from_millis(500);
+pub const SLOW_ERROR: Duration = Duration::from_millis(500);
 /// A read that took this long on a disk that is otherwise quick has met a weak sector.
 const WEAK_READ: Duration = Duration::from_secs(2);
 

@@ -47,7 +47,7 @@ pub(crate) use capacity::data_capacity;
 pub(crate) use create::create;
 pub(crate) use disk::Disk;
 pub(crate) use events::EventKind;
-pub(crate) use flaws::{Effort, Generation, RowRead};
+pub(crate) use flaws::{Effort, Generation, RowRead, SLOW_ERROR};
 pub(crate) use placement::Placing;
 pub(crate) use queue::Lane;
 pub(crate) use reservations::with_overhead;
@@ -146,6 +146,12 @@ impl Members {
     /// Those whose subfile of an object is known to have had every change.
     pub fn current_for(&self, id: Id) -> Slots {
         self.attached() & self.superblock.read().slots(|member| !member.missed.contains(&id.0))
+    }
+
+    /// The sound members that lack a part of some object, because a bad sector hides it.
+    pub fn unfilled(&self) -> Slots {
+        let disks = self.disks(self.sound()).filter(|disk| disk.substitutes.has_unfilled());
+        disks.map(|disk| disk.stamp.slot).collect()
     }
 
     pub fn erred(&self) -> Slots {

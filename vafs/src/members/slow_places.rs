@@ -8,6 +8,8 @@ use std::ops::Range;
 use threads::Mutex;
 
 const MAX_OBJECTS: usize = 4096;
+/// No subfile has this row.
+const NAMES: Range<u64> = u64::MAX - 1..u64::MAX;
 
 #[derive(Default)]
 pub struct SlowPlaces(Mutex<BTreeMap<Id, RangeSet<u64>>>);
@@ -30,6 +32,15 @@ impl SlowPlaces {
                 places.remove(&id);
             }
         }
+    }
+
+    /// For a directory of the plain tree.
+    pub fn remember_names(&self, id: Id) {
+        self.remember(id, NAMES);
+    }
+
+    pub fn has_names(&self, id: Id) -> bool {
+        self.meeting(id, &NAMES).is_some()
     }
 
     pub fn has_any(&self, id: Id) -> bool {

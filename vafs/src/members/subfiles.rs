@@ -227,7 +227,9 @@ impl Disk {
     pub fn repair<T>(&self, id: Id, write: impl Fn(&Handle) -> Result<T>) -> Result<Option<T>> {
         self.unsynced_repairs.lock().recent.insert(id.0..id.0 + 1);
         self.handles.named.lock().pop(&id);
-        let written = self.or_displace(id, || write(&self.writable_subfile(id)?));
+        let written = self.or_displace(id, || {
+            self.check_room_to_fill(id).and_then(|()| write(&self.writable_subfile(id)?))
+        });
         // Again, since a sync that came in between did not cover it.
         self.handles.named.lock().pop(&id);
         self.unsynced_repairs.lock().recent.insert(id.0..id.0 + 1);
@@ -267,7 +269,8 @@ impl Disk {
     /// One that the member will not give up stays, and does no harm.
     pub fn remove_subfile(&self, id: Id) -> Result<()> {
         // A marker keeps an original that is hidden now from bringing the object back.
-        unless_refused(self.or_displace(id, || self.try_to_remove_subfile(id))).map(drop)
+        unless_refused(self.or_displace(id, || self.try_to_remove_subfile(id)))?;
+        self.note_filled(id)
     }
 
     fn try_to_remove_subfile(&self, id: Id) -> Result<()> {

@@ -8,19 +8,24 @@ use super::Disk;
 use super::home::{SUBSTITUTES, number_in, subfile_name};
 use crate::error::{found, is_unreadable, unless_refused};
 use crate::types::Id;
-use member_fs::{Access, Handle, Store};
+use member_fs::{Access, Handle, Space, Store};
 
 use rustix::io::Errno;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
 use std::io::Result;
 use threads::Mutex;
 
 const MARKER: &str = ".displaced";
 
-/// The objects that are displaced on one member.
+/// Repairs fill substitutes only while one part in so many of the member is free, since the originals
+/// keep their room.
+const LEAST_FREE_PART: u64 = 20;
+
+/// The objects that are displaced on one member, each with whether its substitute is known to lack
+/// nothing. The marker of such a one is not empty.
 #[derive(Default)]
-pub struct Substitutes(Mutex<BTreeSet<Id>>);
+pub struct Substitutes(Mutex<BTreeMap<Id, bool>>);
 
 fn marker_name(id: Id) -> OsString {
     format!("{}{MARKER}", id.0).into()
@@ -28,10 +33,27 @@ fn marker_name(id: Id) -> OsString {
 
 impl Substitutes {
     pub fn read(store: &dyn Store, home: &Handle) -> Result<Self> {
-        let dir = found(store.open_dir(home, SUBSTITUTES.as_ref()))?;
-        let names = dir.map(|dir| store.list(&dir)).transpose()?.unwrap_or_default();
-        let id = |name: &OsString| number_in(name.to_str()?.strip_suffix(MARKER)?.as_ref()).map(Id);
-        Ok(Self(Mutex::new(names.iter().filter_map(id).collect())))
+        let mut ids = BTreeMap::new();
+        if let Some(dir) = found(store.open_dir(home, SUBSTITUTES.as_ref()))? {
+            let id =
+                |name: &OsString| number_in(name.to_str()?.strip_suffix(MARKER)?.as_ref()).map(Id);
+            for id in store.list(&dir)?.iter().filter_map(id) {
+                ids.insert(
+                    id,
+                    store.stat_at(&dir, &marker_name(id)).is_ok_and(|it| it.len_bytes > 0),
+                );
+            }
+        }
+        Ok(Self(Mutex::new(ids)))
+    }
+
+    pub fn filled(&self) -> BTreeSet<Id> {
+        self.0.lock().iter().filter(|it| *it.1).map(|it| *it.0).collect()
+    }
+
+    /// Whether the member may lack a part of some object.
+    pub fn has_unfilled(&self) -> bool {
+        self.0.lock().values().any(|is_filled| !is_filled)
     }
 
     pub(super) fn copy(&self) -> Self {
@@ -39,7 +61,7 @@ impl Substitutes {
     }
 
     pub fn has(&self, id: Id) -> bool {
-        self.0.lock().contains(&id)
+        self.0.lock().contains_key(&id)
     }
 
     pub fn is_empty(&self) -> bool {
@@ -47,7 +69,7 @@ impl Substitutes {
     }
 
     pub fn ids(&self) -> Vec<Id> {
-        self.0.lock().iter().copied().collect()
+        self.0.lock().keys().copied().collect()
     }
 }
 
@@ -98,10 +120,36 @@ impl Disk {
             found(self.io()?.remove_file(&dir, &subfile_name(id)))?;
             let marker = self.io()?.open_file(&dir, &marker_name(id), Access::Create)?;
             [&marker, &dir, &self.home].into_iter().try_for_each(|it| self.io()?.sync(it))?;
-            self.substitutes.0.lock().insert(id);
+            self.substitutes.0.lock().insert(id, false);
         }
         self.forget(id);
         self.meter.slow_places.forget(id, 0..u64::MAX);
+        Ok(())
+    }
+
+    pub(super) fn check_room_to_fill(&self, id: Id) -> Result<()> {
+        let has_room = |it: Space| it.free_bytes > it.total_bytes / LEAST_FREE_PART;
+        if !self.substitutes.has(id) || has_room(self.io()?.space()?) {
+            Ok(())
+        } else {
+            Err(Errno::NOSPC.into())
+        }
+    }
+
+    /// Notes that an object's substitute has all that the member should, which must be durable by now.
+    pub fn note_filled(&self, id: Id) -> Result<()> {
+        if self.substitutes.0.lock().get(&id) == Some(&false) {
+            let mark = || {
+                let marker = self.io()?.open_file(
+                    &self.substitutes_dir()?,
+                    &marker_name(id),
+                    Access::Write,
+                )?;
+                self.io()?.set_len(&marker, 1)
+            };
+            self.unless_unreadable(|| unless_refused(mark()))?;
+            self.substitutes.0.lock().entry(id).and_modify(|is_filled| *is_filled = true);
+        }
         Ok(())
     }
 

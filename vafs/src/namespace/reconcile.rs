@@ -10,8 +10,8 @@ use super::query::has_header;
 use crate::error::{found, has_errno, is_full, is_refusal, is_shortage, unless_refused};
 use crate::format::change::NameFact;
 use crate::format::header::Place;
-use crate::members::Disk;
 use crate::members::home::{HOME, LOST_AND_FOUND, SHADOWED, STAGING, subfile_name};
+use crate::members::{Disk, SLOW_ERROR};
 use crate::types::{Id, Kind};
 use member_fs::{Access, Handle, Space, Stat};
 use rustix::io::Errno;
@@ -21,6 +21,7 @@ use std::io::Result;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::sync::atomic::Ordering::Relaxed;
+use threads::Instant;
 
 const MAX_OPEN_DIRS: usize = 8;
 /// How many names of directories that are gone one visit removes, since commits wait for it.
@@ -204,6 +205,20 @@ impl<'a> Reconciler<'a> {
         Ok(None)
     }
 
+    /// The same in a directory, which is left alone once a bad sector has been slow over one of its names.
+    fn for_name(&mut self, id: Id, work: impl Fn(&mut Self) -> Result<()>) -> Result<()> {
+        let meter = &self.disk.meter;
+        let (began, io_errors) = (Instant::now(), meter.io_errors.load(Relaxed));
+        if !meter.slow_places.has_names(id)
+            && self.unless_refused(work)?.is_none()
+            && began.elapsed() >= SLOW_ERROR
+            && meter.io_errors.load(Relaxed) != io_errors
+        {
+            meter.slow_places.remember_names(id);
+        }
+        Ok(())
+    }
+
     fn owner(&self, dir: &Handle, name: &OsStr) -> Result<Option<Id>> {
         Ok(found(self.disk.io()?.record_at(dir, name))?
             .flatten()
@@ -282,7 +297,7 @@ impl<'a> Reconciler<'a> {
 
     fn take_away(&mut self, dir: Dir<'_>, names: &Names) -> Result<()> {
         for (name, fact) in names.facts.iter().filter(|(_, fact)| fact.displaces) {
-            self.unless_refused(|it| it.displace(dir, OsStr::from_bytes(name), fact))?;
+            self.for_name(dir.1, |it| it.displace(dir, OsStr::from_bytes(name), fact))?;
         }
         let listed = match names.scope {
             Scope::Whole => self.unless_refused(|it| it.disk.list(dir.0))?.unwrap_or_default(),
@@ -290,7 +305,7 @@ impl<'a> Reconciler<'a> {
         };
         let unknown = listed.iter().filter(|name| !names.facts.contains_key(name.as_bytes()));
         for name in unknown.chain(&names.extras) {
-            self.unless_refused(|it| it.take_away_extra(dir, name))?;
+            self.for_name(dir.1, |it| it.take_away_extra(dir, name))?;
         }
         Ok(())
     }
@@ -446,7 +461,7 @@ impl<'a> Reconciler<'a> {
             let Some(target) = fact.target.filter(|it| !self.has_own_turn(dir.1, it.0)) else {
                 continue;
             };
-            self.unless_refused(|it| {
+            self.for_name(dir.1, |it| {
                 it.put_in_name(dir, OsStr::from_bytes(name), target, names.scope)
             })?;
         }

@@ -6,12 +6,13 @@ use crate::maintenance::store_audits::{Remedy, StoreAudits};
 use crate::members::{Disk, Members};
 use crate::namespace::Array;
 use crate::types::{Id, Slots};
+use std::collections::BTreeSet;
 use std::sync::{Arc, Weak};
 
 pub struct Clearing {
-    /// The substitutes that the scrub fills, because they were there before it came to them.
-    /// A member that was out meanwhile has another disk, and has missed some visits.
-    displaced: Vec<(Weak<Disk>, Vec<Id>)>,
+    /// Each member with its substitutes that lack nothing. One that was out meanwhile has another
+    /// disk, and has missed some visits.
+    filled: Vec<(Weak<Disk>, BTreeSet<Id>)>,
     /// The members that have been told to give up what is hidden.
     audited: Option<Slots>,
 }
@@ -21,15 +22,16 @@ fn has_all(members: &Members) -> bool {
 }
 
 impl Clearing {
-    /// For a scrub that begins after an id.
-    pub fn after(members: &Members, id: u64) -> Self {
-        let displaced = members.disks(members.admitted()).map(|disk| {
-            (
-                Arc::downgrade(&disk),
-                disk.substitutes.ids().into_iter().filter(|it| it.0 > id).collect(),
-            )
-        });
-        Self { displaced: displaced.collect(), audited: None }
+    pub fn new(members: &Members) -> Self {
+        let filled = |disk: Arc<Disk>| (Arc::downgrade(&disk), disk.substitutes.filled());
+        Self { filled: members.disks(members.admitted()).map(filled).collect(), audited: None }
+    }
+
+    /// Follows the visit of an object that has left it whole on every member.
+    pub fn note_whole(&mut self, id: Id) {
+        for (disk, ids) in &mut self.filled {
+            ids.extend(disk.upgrade().filter(|disk| disk.substitutes.has(id)).map(|_| id));
+        }
     }
 
     /// The audits that have to precede `finish`, the first time that this is called.
@@ -42,27 +44,25 @@ impl Clearing {
         })
     }
 
-    pub fn finish(mut self, array: &Array) -> Result<()> {
+    pub fn finish(self, array: &Array) -> Result<()> {
         let members = &array.members;
         let commits = array.lock_commits();
         if let Some(slots) = self.audited {
             // They lack the names that were hidden, and whatever has become unreadable since its visit.
             members.recheck(commits.permit(), slots)?;
-            self.displaced.extend(
-                members.disks(slots).map(|disk| (Arc::downgrade(&disk), disk.substitutes.ids())),
-            );
         }
-        for (disk, ids) in
-            self.displaced.into_iter().filter(|it| !it.1.is_empty() && has_all(members))
-        {
-            let Some(slot) = disk.upgrade().filter(|it| !it.is_closed()).map(|it| it.stamp.slot)
-            else {
-                continue;
-            };
-            members.write_each(members.admitted() & slot.into(), move |disk| {
-                ids.iter()
-                    .filter(|&&id| disk.substitutes.has(id))
-                    .try_for_each(|&id| disk.put_back(id))
+        let puts_back = has_all(members);
+        for (disk, ids) in self.filled.into_iter().filter(|it| !it.1.is_empty()) {
+            let slots = disk.upgrade().filter(|it| !it.is_closed()).map(|it| it.stamp.slot.into());
+            members.write_each(slots.unwrap_or_default(), move |disk| {
+                disk.sync_all()?;
+                for &id in ids.iter().filter(|&&id| disk.substitutes.has(id)) {
+                    disk.note_filled(id)?;
+                    if puts_back {
+                        disk.put_back(id)?;
+                    }
+                }
+                Ok(())
             })?;
         }
         Ok(())

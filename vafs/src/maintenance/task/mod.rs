@@ -200,7 +200,14 @@ impl Task {
                 u64::from(head.is_readable && self.retries == 0) + head.children_done;
             self.report.repaired += head.outcome.repaired;
             let is_whole = head.outcome.repaired == 0 || repairs && !is_unrepaired(&head.outcome);
-            if (is_scrub && is_whole || self.retried.contains(&id.0)) && !self.lost.contains(id) {
+            if let Some(clearing) =
+                self.clearing.as_mut().filter(|_| is_whole && !self.lost.contains(id))
+            {
+                clearing.note_whole(*id);
+            }
+            // An old disk is kept for as long as anything is listed.
+            let is_safe = is_whole || repairs && array.members.superblock().predecessors.is_empty();
+            if (is_scrub && is_safe || self.retried.contains(&id.0)) && !self.lost.contains(id) {
                 array.members.clear_damage(*id);
             }
         }

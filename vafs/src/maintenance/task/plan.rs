@@ -130,7 +130,7 @@ impl Task {
             audited,
             if is_dry_run { Remedy::None } else { Remedy::Mend },
         );
-        task.clearing = is_saved.then(|| Clearing::after(&array.members, cursor.id));
+        task.clearing = is_saved.then(|| Clearing::new(&array.members));
         // The damage may lie in the part of this object that is not visited again.
         if cursor.segment > 0 {
             task.lost.extend(array.members.damaged_ids().get(&Id(cursor.id)));
