@@ -4,7 +4,7 @@ use crate::{
     BLOCK, DRIVE_MIB, can_use_drives, frozen_archive, on_flawed_drives, script, take_out, unpack,
 };
 use std::path::{Path, PathBuf};
-use vafs_tests::rig::{Array, Blocks, TAR, Tree, has_tools, scratch};
+use vafs_tests::rig::{Array, Blocks, TAR, Tree, has_tools, scratch, wait_until};
 
 /// Makes a change in the array and in `expected`, and gives all files this time.
 const BOTH: &str = r#"
@@ -82,8 +82,7 @@ fn thaw(archive: &Path) {
     array.unmount();
 
     array.mount();
-    array.wait_until_healthy();
-    assert!(array.status()["members"][2]["replaces"].is_null());
+    wait_until("the replacement has ended", || array.status()["members"][2]["replaces"].is_null());
     array.vafs(&["scrub"]).ok();
     array.assert_clean();
     array.unmount();

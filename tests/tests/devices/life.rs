@@ -113,7 +113,10 @@ fn inspect_draws_files_at_the_front_and_snapshots_at_the_back_and_deleting_disca
     );
     script(&array, "$VAFS inspect disk2").says("member 2 of the array").says("########");
     script(&array, "rm mnt/file; $VAFS snapshot delete --at mnt one; $VAFS sync --at mnt");
-    assert!(array.device(1).image().metadata().unwrap().blocks() * 512 < 20 * MIB);
+    let image = array.device(1).image();
+    vafs_tests::rig::wait_until("the freed room is discarded", || {
+        image.metadata().unwrap().blocks() * 512 < 20 * MIB
+    });
 }
 
 #[test]

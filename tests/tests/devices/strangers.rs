@@ -32,7 +32,7 @@ fn a_device_that_holds_something_takes_wipe_and_mount_formats_none() {
     array.offline(&["create", "--wipe"]).ok().says("mount it by its id");
     script(
         &array,
-        "for disk in disk?; do [ -z \"$(blkid -p $disk)\" ]; done; says 'already belongs' $VAFS create disk1 disk2",
+        "for disk in disk?; do [ \"$(blkid -p -o value -s LABEL -s PTTYPE $disk)\" = vafs ]; done; says 'already belongs' $VAFS create disk1 disk2",
     );
     array.offline(&["create", "--wipe", "--parity", "2"]).ok().says("3+2");
 }
@@ -67,7 +67,7 @@ fn a_stranger_under_a_member_s_old_name_is_left_untouched() {
     array.device(2).overwrite(0, &noise(1, 64 * MIB));
     script(&array, "mv disk2.img stranger; cp stranger copy");
     array.try_mount(&[]).ok().says("degraded");
-    array.vafs(&["rebuild", "--force"]).exits(1).says("--replace 2 --with");
+    array.vafs(&["rebuild", "--force"]).exits(1).says("vafs replace 2");
     script(&array, "cmp stranger copy");
     array.vafs(&["rebuild", "--replace", "2", "--with", "disk2"]).ok();
     crate::assert_is_held_without(&array, 1, &tree);

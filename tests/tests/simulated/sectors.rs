@@ -175,6 +175,24 @@ fn a_member_takes_the_changes_of_a_subfile_whose_inode_is_unreadable() -> Step {
 }
 
 #[test]
+fn a_scrub_fills_a_substitute_that_was_made_in_the_middle_of_its_visit() -> Step {
+    let (mut trial, large) = stocked(2, 1)?;
+    trial.expect(trial.fs().scrub(false, &[]))?;
+    trial.fs().limit(Some(100 * KIB));
+    threads::sleep(Duration::from_secs(3));
+    trial.fs().pause();
+    trial.close()?;
+    let disk = trial.array.disks[1].clone();
+    disk.spoil_inode(&subfile(large), Flaw::LASTING);
+    trial.open_unread()?;
+    trial.write(large, 600 * KIB, 256 * KIB)?;
+    trial.sync()?;
+    disk.mend_sectors();
+    trial.finish_jobs()?;
+    assert_whole(trial)
+}
+
+#[test]
 fn a_file_that_no_member_can_read_is_not_moved_and_loses_only_the_name_that_is_deleted() -> Step {
     let (mut trial, large) = stocked(1, 1)?;
     trial.perform(Op::Link(large, (Id::ROOT, "second".into())))?;

@@ -39,6 +39,14 @@ impl SlowPlaces {
         self.remember(id, NAMES);
     }
 
+    /// Lets a scrub try them again.
+    pub fn forget_names(&self) {
+        self.0.lock().retain(|_, known| {
+            known.remove(NAMES);
+            !known.is_empty()
+        });
+    }
+
     pub fn has_names(&self, id: Id) -> bool {
         self.meeting(id, &NAMES).is_some()
     }

@@ -6,13 +6,21 @@ use crate::maintenance::store_audits::{Remedy, StoreAudits};
 use crate::members::{Disk, Members};
 use crate::namespace::Array;
 use crate::types::{Id, Slots};
+use rangemap::RangeSet;
 use std::collections::BTreeSet;
 use std::sync::{Arc, Weak};
 
+/// The substitutes of one member. One that was out meanwhile has another disk, and has missed some visits.
+struct Filling {
+    disk: Weak<Disk>,
+    /// Those that were there before their object's visit began. A later one has missed a part of it.
+    present: BTreeSet<Id>,
+    /// Those that lack nothing.
+    filled: BTreeSet<Id>,
+}
+
 pub struct Clearing {
-    /// Each member with its substitutes that lack nothing. One that was out meanwhile has another
-    /// disk, and has missed some visits.
-    filled: Vec<(Weak<Disk>, BTreeSet<Id>)>,
+    fillings: Vec<Filling>,
     /// The members that have been told to give up what is hidden.
     audited: Option<Slots>,
 }
@@ -22,16 +30,32 @@ fn has_all(members: &Members) -> bool {
 }
 
 impl Clearing {
-    pub fn new(members: &Members) -> Self {
-        let filled = |disk: Arc<Disk>| (Arc::downgrade(&disk), disk.substitutes.filled());
-        Self { filled: members.disks(members.admitted()).map(filled).collect(), audited: None }
+    /// The visit of `begun` was started by an earlier mount.
+    pub fn new(members: &Members, begun: Option<Id>) -> Self {
+        let filling = |disk: Arc<Disk>| Filling {
+            disk: Arc::downgrade(&disk),
+            present: disk.substitutes.ids().into_iter().filter(|&id| Some(id) != begun).collect(),
+            filled: disk.substitutes.filled(),
+        };
+        Self { fillings: members.disks(members.admitted()).map(filling).collect(), audited: None }
     }
 
     /// Follows the visit of an object that has left it whole on every member.
     pub fn note_whole(&mut self, id: Id) {
-        for (disk, ids) in &mut self.filled {
-            ids.extend(disk.upgrade().filter(|disk| disk.substitutes.has(id)).map(|_| id));
+        for it in &mut self.fillings {
+            it.filled.extend(it.present.get(&id));
         }
+    }
+
+    /// The objects whose substitutes need a visit from the start, which must follow. It passes over `lost`.
+    pub fn unfilled(&mut self, lost: &BTreeSet<Id>) -> RangeSet<u64> {
+        let mut todo = RangeSet::new();
+        for it in &mut self.fillings {
+            it.present.extend(it.disk.upgrade().iter().flat_map(|disk| disk.substitutes.ids()));
+            let ids = it.present.difference(&it.filled).filter(|id| !lost.contains(id));
+            todo.extend(ids.map(|id| id.0..id.0 + 1));
+        }
+        todo
     }
 
     /// The audits that have to precede `finish`, the first time that this is called.
@@ -52,7 +76,9 @@ impl Clearing {
             members.recheck(commits.permit(), slots)?;
         }
         let puts_back = has_all(members);
-        for (disk, ids) in self.filled.into_iter().filter(|it| !it.1.is_empty()) {
+        for Filling { disk, filled: ids, .. } in
+            self.fillings.into_iter().filter(|it| !it.filled.is_empty())
+        {
             let slots = disk.upgrade().filter(|it| !it.is_closed()).map(|it| it.stamp.slot.into());
             members.write_each(slots.unwrap_or_default(), move |disk| {
                 disk.sync_all()?;

@@ -164,11 +164,7 @@ impl Task {
             (None, _) => self.walk.step(array, &restriper, stride)?,
         };
         let is_last = visited.is_none();
-        if is_last
-            && self.refused.is_empty()
-            && let Some(audits) = self.clearing.as_mut().and_then(|it| it.audits(&array.members))
-        {
-            self.audits = audits;
+        if is_last && self.refused.is_empty() && self.prepares_clearing(array) {
             return Ok(true);
         }
         let visited = visited.unwrap_or_default();
@@ -243,6 +239,21 @@ impl Task {
         }
         self.save(array, is_last)?;
         Ok(!is_last)
+    }
+
+    /// At the end of a full scrub's walk: whether there is more to do before the clearing.
+    fn prepares_clearing(&mut self, array: &Array) -> bool {
+        let Some(clearing) = &mut self.clearing else { return false };
+        if self.retries == 0 {
+            self.retries = 1;
+            let todo = clearing.unfilled(&self.lost);
+            if !todo.is_empty() {
+                let start = Cursor { done_bytes: self.walk.done_bytes, ..Cursor::default() };
+                self.walk = Walk::new(todo, start);
+                return true;
+            }
+        }
+        clearing.audits(&array.members).map(|audits| self.audits = audits).is_some()
     }
 
     /// Lists damage at once, so that it is saved with the job's place.

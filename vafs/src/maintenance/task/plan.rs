@@ -130,11 +130,15 @@ impl Task {
             audited,
             if is_dry_run { Remedy::None } else { Remedy::Mend },
         );
-        task.clearing = is_saved.then(|| Clearing::new(&array.members));
-        // The damage may lie in the part of this object that is not visited again.
-        if cursor.segment > 0 {
-            task.lost.extend(array.members.damaged_ids().get(&Id(cursor.id)));
+        let begun = (cursor.segment > 0).then_some(Id(cursor.id));
+        task.clearing = is_saved.then(|| Clearing::new(&array.members, begun));
+        if !is_dry_run {
+            for disk in array.members.disks(audited) {
+                disk.meter.slow_places.forget_names();
+            }
         }
+        // The damage may lie in the part of this object that is not visited again.
+        task.lost.extend(begun.filter(|id| array.members.damaged_ids().contains(id)));
         task
     }
 
