@@ -105,7 +105,7 @@ impl Disk {
     /// Waits until it is done with the slow sectors and discards that it has been asked for.
     pub fn await_idle(&self) {
         while let Some(until) =
-            self.with(|drive| drive.busy_until).filter(|it| !it.remaining().is_zero())
+            self.with(|drive| drive.calls_end_at).filter(|it| !it.remaining().is_zero())
         {
             threads::sleep(until.remaining() + Duration::from_secs(5));
         }

@@ -71,6 +71,8 @@ pub(super) struct Drive {
     pub sectors: Sectors,
     /// It answers nothing before this, since it is retrying a sector or discarding.
     pub busy_until: Option<Instant>,
+    /// The same, but it outlasts a restart, as the calls of the old process do here.
+    pub calls_end_at: Option<Instant>,
     /// How long it takes to discard a MiB.
     pub discard_time: Duration,
     /// What the process remembers of it.
@@ -97,6 +99,7 @@ impl Drive {
             is_device: false,
             sectors: Sectors::default(),
             busy_until: None,
+            calls_end_at: None,
             discard_time: Duration::ZERO,
             slow_blocks: Arc::default(),
             bad_reads: 0,
@@ -111,6 +114,7 @@ impl Drive {
         if !time.is_zero() {
             self.busy_until =
                 Some(self.busy_until.into_iter().fold(Instant::now(), Instant::max) + time);
+            self.calls_end_at = self.calls_end_at.max(self.busy_until);
         }
     }
 

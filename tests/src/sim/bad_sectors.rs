@@ -255,11 +255,22 @@ impl Trial {
             expected.facts.kind,
             vafs::Kind::File | vafs::Kind::Directory | vafs::Kind::Symlink
         );
-        let own = match fs.attr(id).and_then(|attr| read_object(fs, attr)) {
+        let attr = fs.attr(id);
+        let shown = attr.as_ref().ok().copied();
+        let own = match attr.and_then(|attr| read_object(fs, attr)) {
             // What has no contents gets a stand-in, by which it can be removed.
             Ok(found)
                 if expected.difference(&found).is_some()
                     && !has_contents
+                    && !fs.status().damaged.is_empty() =>
+            {
+                1
+            }
+            // A member has come back between the stand-in and the read.
+            Ok(found)
+                if shown.is_some_and(|it| {
+                    it.size_bytes == 0 && fs.attr(id).is_ok_and(|now| now.ctime != it.ctime)
+                }) && expected.difference(&found).is_some()
                     && !fs.status().damaged.is_empty() =>
             {
                 1

@@ -277,6 +277,67 @@ fn a_removal_waits_for_an_unreadable_group_also_while_its_disk_is_away() -> Step
     assert_whole(trial)
 }
 
+/// An array whose dead member has been rebuilt but for one group, and the disk that alone has that. This
+/// is then unplugged, and its sector is good again.
+fn with_last_copy_away(members: Members) -> Step<(Trial, Disk, u8)> {
+    let (mut trial, large) = closed(members, 3, 1)?;
+    let disk = spoil_block(&trial, large, 40, Flaw::LASTING);
+    let dead = unplug_another(&trial, &disk);
+    trial.open_unread()?;
+    let new = trial.array.spare();
+    trial.expect(trial.fs().replace(dead, &new.path(), true))?;
+    trial.array.disks[usize::from(dead) - 1] = new;
+    assert_eq!(trial.fs().wait().unwrap().lost, ["/large"]);
+    trial.close()?;
+    disk.mend_sectors();
+    disk.unplug();
+    trial.open_unread()?;
+    let index = trial.array.disks.iter().position(|it| it.path() == disk.path()).unwrap();
+    Ok((trial, disk, index as u8 + 1))
+}
+
+#[test]
+fn a_disk_that_was_replaced_in_its_absence_still_gives_the_last_copy() -> Step {
+    for members in KINDS {
+        let (mut trial, old, number) = with_last_copy_away(members)?;
+        let new = trial.array.spare();
+        trial.expect(trial.fs().replace(number, &new.path(), true))?;
+        trial.array.disks[usize::from(number) - 1] = new;
+        assert_eq!(trial.fs().wait().unwrap().lost, ["/large"]);
+        let next = trial.array.spare();
+        let again = trial.fs().replace(number, &next.path(), false);
+        assert!(again.is_err_and(|error| error.to_string().contains("last copy")));
+        old.plug();
+        threads::sleep(Duration::from_secs(30));
+        trial.scrub(false)?;
+        old.unplug();
+        assert_whole(trial)?;
+    }
+    Ok(())
+}
+
+#[test]
+fn the_removal_of_an_absent_disk_waits_for_the_last_copy() -> Step {
+    let (mut trial, disk, number) = with_last_copy_away(Members::Directories)?;
+    trial.expect(trial.fs().remove(number))?;
+    assert!(trial.fs().wait().is_err_and(|error| error.to_string().contains("which is away")));
+    trial.array.disks.remove(usize::from(number) - 1);
+    disk.plug();
+    threads::sleep(Duration::from_secs(600));
+    trial.finish_jobs()?;
+    assert_whole(trial)
+}
+
+#[test]
+fn a_removed_member_whose_names_are_unreadable_does_not_stop_the_next_mount() -> Step {
+    let (mut trial, _) = closed(Members::Directories, 2, 1)?;
+    trial.array.disks[0].spoil_inode("directory".as_ref(), Flaw::LASTING);
+    trial.open()?;
+    trial.expect(trial.fs().remove(1))?;
+    trial.finish_jobs()?;
+    trial.remount()
+}
+
 #[test]
 fn rebuild_erases_no_device_for_an_unreadable_block_without_force() -> Step {
     let (mut trial, _) = stock(Array::unupgraded(Members::Devices, 0, 2, 1))?;

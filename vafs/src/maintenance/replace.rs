@@ -44,6 +44,17 @@ impl Membership {
                 "the array cannot do without {slot} while another member is down; replace or rebuild that one first"
             );
         }
+        if let Some(old) = members.superblock().predecessors.get(&slot)
+            && members.sound().has(slot)
+            && members.has_damage()
+            && !force
+        {
+            refuse!(
+                "the old disk of {slot} ({:?}) may hold the last copy of the damaged files, and would be given up; \
+                 scrub, restore or delete them first, or use --force",
+                old.member.path
+            );
+        }
         members.writable()?;
         if !force {
             self.check_size(slot, &store)?;

@@ -370,13 +370,25 @@ impl Members {
             .map(|old| self.make_predecessor(&old))
             .transpose()?
             .is_some();
+        // One that is away may come back, with the last copy of a damaged file.
+        let is_awaited = !has_predecessor
+            && self.has_damage()
+            && !self.superblock().predecessors.contains_key(&slot)
+            && self
+                .superblock()
+                .members
+                .get(&slot)
+                .is_some_and(|it| it.path != initialised.0.location().path);
         self.detach(slot);
         let member = self.new_member(slot, &initialised, Standing::Out);
         self.update(permit, |superblock| {
             superblock.uncover(slot);
-            if let Some(member) = superblock.members.get(&slot).filter(|_| has_predecessor).cloned()
+            if let Some(member) =
+                superblock.members.get(&slot).filter(|_| has_predecessor || is_awaited).cloned()
             {
-                superblock.predecessors.insert(slot, Predecessor { member, covers });
+                superblock
+                    .predecessors
+                    .insert(slot, Predecessor { member, covers: covers && has_predecessor });
             }
             let leaving = superblock.members.get(&slot).is_some_and(|old| old.leaving);
             superblock.members.insert(slot, Member { leaving, ..member });

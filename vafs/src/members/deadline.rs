@@ -42,7 +42,8 @@ impl Members {
             self.fail(disk, &format!("no answer for {read_deadline:?}"));
         } else if silence.writes > self.options.deadline {
             let deadline = self.write_deadline(disk);
-            if silence.writes > deadline {
+            // The read that held it up may have ended only now.
+            if disk.queue.silence().writes > deadline {
                 disk.has_hung.store(true, Relaxed);
                 self.fail(disk, &format!("no answer for {deadline:?}"));
             }

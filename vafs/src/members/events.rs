@@ -203,6 +203,11 @@ impl Members {
         self.clear_damage(Id(UNLISTED));
     }
 
+    pub fn has_damage(&self) -> bool {
+        let history = self.history.lock();
+        !history.damaged.is_empty() || !history.more_damaged.is_empty()
+    }
+
     /// Whether more is damaged than `damaged` shows.
     pub fn has_more_damage(&self) -> bool {
         !self.history.lock().more_damaged.is_empty()

@@ -9,6 +9,7 @@ use super::{Disk, Lane, Members, Ticket};
 use crate::block::{BLOCK, BLOCK_BYTES, Block};
 use crate::error::{found, is_shortage, is_unreadable};
 use crate::format::record::Hint;
+use crate::format::superblock::Predecessor;
 use crate::types::{Id, Slot, Slots};
 use member_fs::{Access, Caching, Handle};
 use rustix::io::Errno;
@@ -252,6 +253,13 @@ impl Members {
         let may_have = |disk: Arc<Disk>| !generation.is_original() || disk.substitutes.has(id);
         let slots = (self.attached() | self.with_predecessor()).iter();
         slots.filter(|&slot| self.disk_with(slot, generation).is_some_and(may_have)).collect()
+    }
+
+    /// Whether a subfile had every change of its object until a later one took over.
+    pub fn has_had_all(&self, id: Id, (slot, generation): (Slot, Generation)) -> bool {
+        let has_had_all = |old: &Predecessor| old.covers || !old.member.missed.contains(&id.0);
+        matches!(generation, Generation::Present | Generation::Original)
+            || self.superblock().predecessors.get(&slot).is_some_and(has_had_all)
     }
 
     /// The latest first.

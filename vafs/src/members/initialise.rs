@@ -179,8 +179,9 @@ pub fn clear(store: &dyn Store) -> io::Result<()> {
 }
 
 impl Disk {
-    /// Removes every subfile, then what else is ours under `.vafs`, then that if it is empty.
-    pub fn erase(&self) -> io::Result<()> {
+    /// Removes every subfile, then what else is ours under `.vafs`, then that if it is empty. If bad
+    /// sectors have kept some names, the superblock stays to tell a mount what those files are.
+    pub fn erase(&self, has_names_left: bool) -> io::Result<()> {
         self.substitutes.ids().into_iter().try_for_each(|id| self.put_back(id))?;
         for shelf in self.unless_unreadable(|| self.shelves())?.unwrap_or_default() {
             for id in self.unless_unreadable(|| self.ids_on(shelf))?.unwrap_or_default() {
@@ -191,7 +192,9 @@ impl Disk {
         for name in [OBJECTS, STAGING, SHADOWED, STRAYS, SUBSTITUTES] {
             _ = self.io()?.remove_dir(&self.home, name.as_ref());
         }
-        _ = clear(self.io()?);
+        if !has_names_left {
+            _ = clear(self.io()?);
+        }
         self.sync_all()
     }
 }

@@ -143,6 +143,11 @@ impl Members {
         self.attached() & if covered.is_empty() { whole } else { whole | covered & behind() }
     }
 
+    /// Those that are being removed.
+    pub fn leaving(&self) -> Slots {
+        self.superblock.read().slots(|member| member.leaving)
+    }
+
     /// Those whose subfile of an object is known to have had every change.
     pub fn current_for(&self, id: Id) -> Slots {
         self.attached() & self.superblock.read().slots(|member| !member.missed.contains(&id.0))

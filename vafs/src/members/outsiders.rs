@@ -9,8 +9,8 @@ use parking_lot::Mutex;
 use std::collections::BTreeSet;
 use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 use threads::Instant;
 
@@ -54,14 +54,30 @@ pub(super) fn look_at_all<T: Send + 'static>(
     options: &Options,
     look: impl Fn(&Path, &Options) -> T + Copy + Send + 'static,
 ) -> Result<Vec<Option<T>>> {
-    look_until(paths, options, look, |_| true)
+    look_until(paths, options, move |path, options, _| look(path, options), |_| true)
 }
 
-/// The same, but it goes on waiting for a good while unless the answers that it has are enough.
+/// Shows that a device is working through bad sectors, and has not hung.
+#[derive(Default)]
+pub(super) struct Pulse(Mutex<Option<Weak<dyn Store>>>);
+
+impl Pulse {
+    pub fn take_from(&self, store: &Arc<dyn Store>) {
+        *self.0.lock() = Some(Arc::downgrade(store));
+    }
+
+    fn beats(&self) -> u64 {
+        let store = self.0.lock().as_ref().and_then(Weak::upgrade);
+        store.and_then(|it| Some(it.device()?.reading().slow_reads)).unwrap_or(0)
+    }
+}
+
+/// The same, but unless the answers that it has are enough, it goes on waiting for a good while, and
+/// for as long as a device has a pulse.
 pub(super) fn look_until<T: Send + 'static>(
     paths: &[PathBuf],
     options: &Options,
-    look: impl Fn(&Path, &Options) -> T + Copy + Send + 'static,
+    look: impl Fn(&Path, &Options, &Pulse) -> T + Copy + Send + 'static,
     are_enough: impl Fn(&[Option<T>]) -> bool,
 ) -> Result<Vec<Option<T>>> {
     let [deadline, last_deadline] =
@@ -74,8 +90,10 @@ pub(super) fn look_until<T: Send + 'static>(
         let options = options.clone();
         let own_end = has_ended.clone();
         let is_hung = HUNG.lock().contains(&own_key);
+        let pulse = Arc::new(Pulse::default());
+        let own_pulse = pulse.clone();
         let run = move || {
-            let seen = look(&own_key.1, &options);
+            let seen = look(&own_key.1, &options, &own_pulse);
             own_end.store(true, Relaxed);
             if HUNG.lock().remove(&own_key) {
                 SLOW.lock().insert(own_key);
@@ -83,16 +101,21 @@ pub(super) fn look_until<T: Send + 'static>(
             seen
         };
         let thread = (!is_hung).then(|| threads::spawn("probe", run));
-        started.push((path, thread.transpose().map_err(Error::at(path))?, has_ended));
+        started.push((path, thread.transpose().map_err(Error::at(path))?, has_ended, pulse));
     }
     let mut answers = Vec::new();
-    for (path, thread, _) in &started {
+    for (path, thread, ..) in &started {
         let deadline = if SLOW.lock().contains(&key(path)) { last_deadline } else { deadline };
         answers.push(thread.as_ref().and_then(|thread| thread.join_until(deadline)));
     }
-    for (index, (path, thread, has_ended)) in started.into_iter().enumerate() {
-        if answers[index].is_none() && !are_enough(&answers) {
-            answers[index] = thread.as_ref().and_then(|thread| thread.join_until(last_deadline));
+    for (index, (path, thread, has_ended, pulse)) in started.into_iter().enumerate() {
+        let (mut until, mut beats) = (last_deadline, 0);
+        while answers[index].is_none() && !are_enough(&answers) {
+            answers[index] = thread.as_ref().and_then(|thread| thread.join_until(until));
+            if std::mem::replace(&mut beats, pulse.beats()) >= beats {
+                break;
+            }
+            until = Instant::now() + options.deadline * PATIENT_FACTOR;
         }
         let mut hung = HUNG.lock();
         if thread.is_some() && !has_ended.load(Relaxed) {

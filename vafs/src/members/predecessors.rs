@@ -175,10 +175,7 @@ impl Members {
     /// may have its last copy.
     pub fn superseded(&self) -> Slots {
         let superblock = self.superblock();
-        if superblock.predecessors.is_empty()
-            || !self.damaged().is_empty()
-            || self.has_more_damage()
-        {
+        if superblock.predecessors.is_empty() || self.has_damage() {
             return Slots::NONE;
         }
         let whole =

@@ -3,7 +3,7 @@
 use super::devices::{check_vacant, is_owned_by};
 use super::home::{HOME, HOME_FILES, LOG, LOST_AND_FOUND, MARK, MARK_LINK, SUPERBLOCKS};
 use super::lease::read_record;
-use super::outsiders::{look_at_all, look_until};
+use super::outsiders::{Pulse, look_at_all, look_until};
 use super::substitutes::Substitutes;
 use crate::block::BLOCK_BYTES;
 use crate::error::{
@@ -126,8 +126,12 @@ fn probe_until(
     are_enough: impl Fn(&[Option<Result<Probe>>]) -> bool,
 ) -> Result<Vec<Probe>> {
     // Every answer is awaited before any is judged, so that no lock outlives a refusal.
-    let probes =
-        look_until(paths, options, move |path, options| probe(path, options, access), are_enough)?;
+    let probes = look_until(
+        paths,
+        options,
+        move |path, options, pulse| probe(path, options, access, pulse),
+        are_enough,
+    )?;
     let late = || Ok(Probe::Absent(ErrorKind::TimedOut.into()));
     probes.into_iter().map(|probe| probe.unwrap_or_else(late)).collect()
 }
@@ -160,8 +164,9 @@ pub fn check_apart(paths: &[PathBuf], options: &Options) -> Result<()> {
     Ok(())
 }
 
-fn probe(path: &Path, options: &Options, access: Access) -> Result<Probe> {
-    match options.disks.open(path).and_then(|store| examine(store, access)) {
+fn probe(path: &Path, options: &Options, access: Access, pulse: &Pulse) -> Result<Probe> {
+    let store = options.disks.open(path).inspect(|store| pulse.take_from(store));
+    match store.and_then(|store| examine(store, access)) {
         Ok(Ok(probe)) => Ok(probe),
         Ok(Err(version)) => refuse!(
             "{path:?} has format version {version} or a feature that this vafs (version \

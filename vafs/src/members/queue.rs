@@ -2,7 +2,8 @@
 
 use super::elevator::{Elevator, Position};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::time::Duration;
 use threads::{Instant, Pool};
 
@@ -108,7 +109,7 @@ impl Times {
     }
 
     fn end_call(&self, own: &ThreadTimes, now: u64, next: u64) {
-        let began = own.call_began.swap(next, Relaxed);
+        let began = own.call_began.load(Relaxed);
         let took = if began == IDLE { 0 } else { now.saturating_sub(began & MOMENT) };
         if began & LONG_CALL == 0 {
             own.longest_call.fetch_max(took, Relaxed);
@@ -116,6 +117,8 @@ impl Times {
         if took >= SLOW_MILLIS {
             self.slow_call_ended.store(now, Relaxed);
         }
+        // Whoever finds the call over must find that it was slow.
+        own.call_began.store(next, Release);
     }
 
     /// The age of the oldest call under way that reads, or that does not, with long calls scaled
@@ -123,7 +126,7 @@ impl Times {
     fn oldest(&self, reads: bool, since: u64) -> Duration {
         let (now, readers) = (self.now(), THREADS_BY_LANE[..Lane::Write as usize].iter().sum());
         let age = |(thread, times): (usize, &ThreadTimes)| {
-            let began = times.call_began.load(Relaxed);
+            let began = times.call_began.load(Acquire);
             let age = Duration::from_millis(now.saturating_sub((began & MOMENT).max(since)));
             let age = if began & LONG_CALL == 0 { age } else { age / LONG_CALL_FACTOR };
             (began != IDLE && reads == (thread < readers || began & READING_CALL != 0))

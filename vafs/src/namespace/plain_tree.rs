@@ -12,6 +12,7 @@ use crate::stripe::OnBadBlock;
 use crate::types::{Id, Kind, Slot, Slots};
 use std::collections::{BTreeMap, BTreeSet};
 use std::os::unix::ffi::OsStrExt;
+use std::sync::atomic::Ordering::Relaxed;
 
 /// How many directories are filled at a time.
 const MAX_FILLED: usize = 16;
@@ -97,8 +98,10 @@ impl Array {
             if disk.on_device(|device| device.wipe())?.is_some() {
                 return Ok(());
             }
+            disk.meter.slow_places.forget_names();
+            let io_errors = disk.meter.io_errors.load(Relaxed);
             while reconcile(disk, &plan, true)?.is_unfinished {}
-            disk.erase()
+            disk.erase(disk.meter.io_errors.load(Relaxed) != io_errors)
         })
     }
 

@@ -1,7 +1,7 @@
 //! Compares what all members have of an object, picks the right version, and repairs the others.
 
 use super::query::{Answer, Query, answer, answer_in_full, answer_many, join_header};
-use crate::block::{BLOCK, Summer};
+use crate::block::{BLOCK, Block, Summer};
 use crate::error::Result;
 use crate::format::header::Header;
 use crate::format::record::{Link, Record};
@@ -26,6 +26,8 @@ struct Dredged {
     /// Only those of members that have had every change, with their successors or substitutes.
     records: Vec<Record>,
     has_erred: bool,
+    /// It has been asked for, and no subfile was more than a placeholder.
+    is_blank: bool,
 }
 
 /// Surveys that a job has taken ahead of its visits, and the checkpoint that they followed.
@@ -143,10 +145,11 @@ impl Survey {
             (source, members.start_reading(source, lane, (id, None, 0), read))
         };
         let mut copies = Vec::new();
+        self.dredged.is_blank = true;
         // A subfile is only the latest if each that came after it is known to have no record.
         let mut trusted = members.sound() & self.answered();
         for ((slot, generation), ticket) in erred.chain(earlier).map(start).collect::<Vec<_>>() {
-            let is_trusted = trusted.has(slot);
+            let is_trusted = trusted.has(slot) && members.has_had_all(id, (slot, generation));
             let answer = members.finish(ticket);
             if generation == Generation::Present || !matches!(answer, Ok(None)) {
                 trusted = trusted - slot;
@@ -156,6 +159,8 @@ impl Survey {
                 Ok(Some((record, blocks))) => {
                     self.dredged.records.extend(record.filter(|_| is_trusted));
                     self.dredged.has_erred |= blocks.iter().any(Option::is_none);
+                    self.dredged.is_blank &= record.is_none()
+                        && blocks.iter().flatten().all(|it| **it == **Block::zeros());
                     copies.push(blocks);
                 }
                 Err(error) if error.is_shortage() => return Err(error),
@@ -181,7 +186,8 @@ impl Survey {
             && self.holders() != all
             && members.down() == 0
             && !self.has_erred()
-            && members.earlier_subfiles(self.id).is_empty()
+            && members.superblock().predecessors.len() == members.with_predecessor().len()
+            && (members.earlier_subfiles(self.id).is_empty() || self.dredged.is_blank)
             && self.answers.iter().all(is_empty)
     }
 

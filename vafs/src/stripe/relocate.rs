@@ -84,8 +84,9 @@ impl Striped {
         if !lost.is_empty() {
             let error = subfiles.damage(plan.has_erred());
             // A member that is away may have them, and one that erred may do better later.
-            let away = (old.geometry.members() & members.staying()) - members.attached();
-            if !away.is_empty() || !source.gives_up && plan.has_erred() {
+            let away = old.geometry.members() - members.attached();
+            let may_return = plan.has_erred() || !(away & members.leaving()).is_empty();
+            if !(away & members.staying()).is_empty() || !source.gives_up && may_return {
                 return Err(error);
             }
             source.has_losses.inspect(|it| it.set(true));

@@ -26,7 +26,7 @@ pub struct Clearing {
 }
 
 fn has_all(members: &Members) -> bool {
-    members.down() == 0 && members.damaged().is_empty() && !members.has_more_damage()
+    members.down() == 0 && !members.has_damage()
 }
 
 impl Clearing {

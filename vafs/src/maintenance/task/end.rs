@@ -18,16 +18,20 @@ impl Task {
         let todo = self.left_over();
         let first = Id(todo.first().filter(|_| matches!(self.goal, Goal::Restripe { .. }))?.start);
         let path = self.culprit(array, first);
+        let cause = match (array.members.leaving() - array.members.attached()).iter().next() {
+            Some(slot) => format!("{path:?} cannot be read without {slot}, which is away"),
+            None => format!("members give I/O errors for {path:?}"),
+        };
         let message = match self.refused.contains(&first.0) {
             true => format!(
                 "in the new shape {path:?} is too large for a member's filesystem; all else has \
                  moved. Shorten or delete that file, or `vafs cancel`"
             ),
             false if must_move_all(array) => format!(
-                "members give I/O errors for {path:?}; all else has moved. Restore or delete that file and run \
-     `vafs resume`, or give up its unreadable parts with `vafs resume --give-up`"
+                "{cause}; all else has moved. Restore or delete that file and run `vafs resume`, \
+                 or give up its unreadable parts with `vafs resume --give-up`"
             ),
-            false => format!("members give I/O errors for {path:?}"),
+            false => cause,
         };
         // The errors may have passed, and the next visit finds out.
         let unread = std::mem::take(&mut self.unread);
