@@ -269,6 +269,10 @@ impl Audit {
     }
 
     fn sweep(&mut self, change: &mut Change<'_>, group: u64) -> Result<()> {
+        // The last span may reach far past the device's end.
+        if change.geometry.usable_in(group).is_empty() && change.entry(group)? == Entry::default() {
+            return Ok(());
+        }
         let [metadata, data, twice, changed] =
             [&self.metadata, &self.data, &self.twice, &self.changed].map(|it| it.in_group(group));
         let (old, start, usable) =

@@ -63,7 +63,7 @@ impl Bitmap {
 }
 
 /// What a table says of a group.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, Default, PartialEq)]
 pub struct Entry {
     /// A bit for each extent that is not wholly free.
     touched: u128,
