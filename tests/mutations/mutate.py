@@ -54,8 +54,7 @@ MUTATIONS: dict[str, list[Edit]] = {
         Edit(
             "stripe/verify.rs",
             "use std::io;",
-            "use std::io;"
-            "thread_local!(pub static TRUSTS: std::cell::Cell<bool> = false.into());",
+            "use std::io;thread_local!(pub static TRUSTS: std::cell::Cell<bool> = false.into());",
         ),
         Edit(
             "stripe/verify.rs",
@@ -112,7 +111,9 @@ MUTATIONS: dict[str, list[Edit]] = {
         Edit("journal/checkpoint.rs", "superblock.unaligned = log.unaligned.clone();", "")
     ],
     "lease-last-claimant": [Edit("members/lease/claim.rs", "last == token", "!last.is_empty()")],
-    "lease-fence": [Edit("members/lease/mod.rs", "move || tenure.holds()", "move || tenure.holds() || true")],
+    "lease-fence": [
+        Edit("members/lease/mod.rs", "move || tenure.holds()", "move || tenure.holds() || true")
+    ],
     "unreadable-is-not-lost": [Edit("stripe/gathered.rs", "self.erred |= bit,", "{}")],
     "cautious-audit": [
         Edit(
@@ -131,7 +132,13 @@ MUTATIONS: dict[str, list[Edit]] = {
     "wait-for-reads": [
         Edit("members/deadline.rs", "PATIENT_FACTOR: u32 = 10", "PATIENT_FACTOR: u32 = 1"),
     ],
-    "twins": [Edit(f"{STORE}/twins.rs", "if !label.has_twins { return Ok(None); }", "if label.keys[0] != 0 { return Ok(None); }")],
+    "twins": [
+        Edit(
+            f"{STORE}/twins.rs",
+            "if !label.has_twins { return Ok(None); }",
+            "if label.keys[0] != 0 { return Ok(None); }",
+        )
+    ],
     "audit-link-counts": [
         Edit("snapshots/audit.rs", "demand(is_right,", "demand(is_right || true,")
     ],
