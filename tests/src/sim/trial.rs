@@ -282,10 +282,13 @@ impl Trial {
     /// Opens an array that had all its changes acknowledged, and leaves its cache empty.
     pub fn open_unread(&mut self) -> Step {
         // A process does not end while it is in a call on a disk.
-        self.array.disks.iter().for_each(Disk::await_idle);
-        self.holds.clear();
-        self.bury();
-        self.fs = Some(self.expect(self.array.open())?);
+        let mut opened = self.try_to_open();
+        while matches!(opened, Err(vafs::Error::InUse(_)))
+            && self.array.disks.iter().any(Disk::is_busy)
+        {
+            opened = self.try_to_open();
+        }
+        self.expect(opened)?;
         Ok(())
     }
 

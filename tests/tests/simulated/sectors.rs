@@ -246,6 +246,23 @@ fn a_stale_member_does_not_pass_its_old_version_off_for_one_that_is_unreadable()
 }
 
 #[test]
+fn a_marker_whose_substitute_a_crash_has_lost_does_not_pass_for_a_deletion() -> Step {
+    let (mut trial, large) = closed(Members::Directories, 1, 1)?;
+    let disk = trial.array.disks[1].clone();
+    disk.spoil_inode(&subfile(large), Flaw::LASTING);
+    trial.open()?;
+    trial.expect(trial.fs().scrub(false, &["/large".into()]))?;
+    trial.finish_jobs()?;
+    trial.close()?;
+    disk.mend_sectors();
+    disk.delete(format!(".vafs/substitutes/{}", large.0).as_ref());
+    trial.verify_without(&[0]);
+    trial.open()?;
+    trial.scrub(false)?;
+    assert_whole(trial)
+}
+
+#[test]
 fn an_original_does_not_pass_for_a_substitute_that_is_unreadable() -> Step {
     let (mut trial, _) = stocked(1, 1)?;
     let (small, disk) = (trial.make_file("changed", 100)?, trial.array.disks[1].clone());

@@ -10,6 +10,7 @@ use member_fs::{Access, Handle, Kind};
 use rangemap::RangeSet;
 use rustc_hash::FxBuildHasher;
 use rustix::io::Errno;
+use std::collections::BTreeSet;
 use std::ffi::{OsStr, OsString};
 use std::io::{ErrorKind, Result};
 use std::num::NonZeroUsize;
@@ -128,8 +129,9 @@ impl Disk {
             self.numbers_in(self.own_shelf(Id(shelf.saturating_mul(SHELF_IDS)), Access::Read))?;
         if !self.substitutes.is_empty() {
             ids.retain(|&id| !self.substitutes.has(Id(id)));
-            let names = self.numbers_in(self.substitutes_dir())?;
-            ids.extend(names.into_iter().filter(|&id| self.substitutes.has(Id(id))));
+            let names = BTreeSet::from_iter(self.numbers_in(self.substitutes_dir())?);
+            let is_there = |id: &Id| self.substitutes.is_unfilled(*id) || names.contains(&id.0);
+            ids.extend(self.substitutes.ids().into_iter().filter(is_there).map(|id| id.0));
         }
         ids.retain(|id| id / SHELF_IDS == shelf);
         Ok(ids)

@@ -56,6 +56,10 @@ impl Substitutes {
         self.0.lock().values().any(|is_filled| !is_filled)
     }
 
+    pub fn is_unfilled(&self, id: Id) -> bool {
+        self.0.lock().get(&id) == Some(&false)
+    }
+
     pub(super) fn copy(&self) -> Self {
         Self(Mutex::new(self.0.lock().clone()))
     }
@@ -138,7 +142,7 @@ impl Disk {
 
     /// Notes that an object's substitute has all that the member should, which must be durable by now.
     pub fn note_filled(&self, id: Id) -> Result<()> {
-        if self.substitutes.0.lock().get(&id) == Some(&false) {
+        if self.substitutes.is_unfilled(id) {
             let mark = || {
                 let marker = self.io()?.open_file(
                     &self.substitutes_dir()?,

@@ -183,7 +183,6 @@ impl Survey {
             |(_, it): &(Slot, Answer)| it.record.is_none() && it.subfile.is_none_or(|it| it.1 == 0);
         let all = members.superblock().slots(|_| true);
         self.answered() == all
-            && self.holders() != all
             && members.down() == 0
             && !self.has_erred()
             && members.superblock().predecessors.len() == members.with_predecessor().len()
@@ -238,8 +237,13 @@ impl Survey {
         let of =
             |slots: Slots| self.answers.iter().filter(move |it| slots.has(it.0)).map(|it| &it.1);
         if of(trusted).flat_map(versions).flatten().next().is_none() {
-            let is_absent = of(members.current_for(self.id)).count() > 0
-                && of(trusted).all(|it| it.subfile.is_none());
+            // A crash may come between a marker and its substitute.
+            let is_unfilled = |&slot: &Slot| {
+                members.disk(slot).is_some_and(|disk| disk.substitutes.is_unfilled(self.id))
+            };
+            let witnesses = members.current_for(self.id).iter().filter(|it| !is_unfilled(it));
+            let is_absent =
+                of(witnesses.collect()).count() > 0 && of(trusted).all(|it| it.subfile.is_none());
             if is_absent || self.has_only_placeholders(members) {
                 return Consensus::Gone;
             } else if self.dredged.records.is_empty() {
