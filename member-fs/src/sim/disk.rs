@@ -102,11 +102,6 @@ impl Disk {
         self.with(|drive| (drive.sectors.len(), drive.bad_reads))
     }
 
-    /// Whether it is working on a slow sector or a discard.
-    pub fn is_busy(&self) -> bool {
-        self.with(|drive| drive.calls_end_at).is_some_and(|it| !it.remaining().is_zero())
-    }
-
     /// Waits until it is done with the slow sectors and discards that it has been asked for.
     pub fn await_idle(&self) {
         while let Some(until) =

@@ -283,9 +283,9 @@ impl Trial {
     pub fn open_unread(&mut self) -> Step {
         // A process does not end while it is in a call on a disk.
         let mut opened = self.try_to_open();
-        while matches!(opened, Err(vafs::Error::InUse(_)))
-            && self.array.disks.iter().any(Disk::is_busy)
-        {
+        // A member that was closed during a slow call is let go of just after it, as is all when a process ends.
+        if matches!(opened, Err(vafs::Error::InUse(_))) {
+            threads::sleep(std::time::Duration::from_secs(1));
             opened = self.try_to_open();
         }
         self.expect(opened)?;
