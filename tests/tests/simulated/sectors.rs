@@ -346,6 +346,19 @@ fn the_removal_of_an_absent_disk_waits_for_the_last_copy() -> Step {
 }
 
 #[test]
+fn a_file_that_a_higher_parity_had_to_leave_out_gets_it_from_a_scrub() -> Step {
+    let (trial, disk, _) = with_last_copy_away(Members::Directories)?;
+    trial.expect(trial.fs().reshape(2))?;
+    assert!(trial.fs().wait().is_err_and(|error| error.to_string().contains("which is away")));
+    trial.expect(trial.fs().give_up_unreadable())?;
+    assert_eq!(trial.fs().wait().unwrap().lost, ["/large"]);
+    disk.plug();
+    threads::sleep(Duration::from_secs(600));
+    trial.scrub(false)?;
+    assert_whole(trial)
+}
+
+#[test]
 fn a_removed_member_whose_names_are_unreadable_does_not_stop_the_next_mount() -> Step {
     let (mut trial, _) = closed(Members::Directories, 2, 1)?;
     trial.array.disks[0].spoil_inode("directory".as_ref(), Flaw::LASTING);

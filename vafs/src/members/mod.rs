@@ -143,9 +143,9 @@ impl Members {
         self.attached() & if covered.is_empty() { whole } else { whole | covered & behind() }
     }
 
-    /// Those that are being removed.
-    pub fn leaving(&self) -> Slots {
-        self.superblock.read().slots(|member| member.leaving)
+    /// Those that belong to the array, and cannot be read.
+    pub fn away(&self) -> Slots {
+        self.superblock.read().slots(|_| true) - self.attached()
     }
 
     /// Those whose subfile of an object is known to have had every change.

@@ -130,8 +130,9 @@ impl SealedSegment {
             // Also where its member is away, and so was not asked.
             is_lost: self.changed_groups(scope.since).any(|it| segment.given_up(it) != 0),
             // A restripe could not read it, and a member that it was to leave has gone.
-            lacks_parity: !(geometry.members() - subfiles.members().superblock().slots(|_| true))
-                .is_empty(),
+            lacks_parity: geometry.width() - geometry.data() < subfiles.members().tolerance()
+                || !(geometry.members() - subfiles.members().superblock().slots(|_| true))
+                    .is_empty(),
             ..Outcome::default()
         };
         for it in &groups {

@@ -85,7 +85,7 @@ impl Striped {
             let error = subfiles.damage(plan.has_erred());
             // A member that is away may have them, and one that erred may do better later.
             let away = old.geometry.members() - members.attached();
-            let may_return = plan.has_erred() || !(away & members.leaving()).is_empty();
+            let may_return = plan.has_erred() || !(away & members.away()).is_empty();
             if !(away & members.staying()).is_empty() || !source.gives_up && may_return {
                 return Err(error);
             }

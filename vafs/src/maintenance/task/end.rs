@@ -18,7 +18,7 @@ impl Task {
         let todo = self.left_over();
         let first = Id(todo.first().filter(|_| matches!(self.goal, Goal::Restripe { .. }))?.start);
         let path = self.culprit(array, first);
-        let cause = match (array.members.leaving() - array.members.attached()).iter().next() {
+        let cause = match array.members.away().iter().next() {
             Some(slot) => format!("{path:?} cannot be read without {slot}, which is away"),
             None => format!("members give I/O errors for {path:?}"),
         };

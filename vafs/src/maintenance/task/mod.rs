@@ -172,7 +172,7 @@ impl Task {
         let postpones = self.kind() == JobKind::Restripe
             && !gives_up
             && (self.retries < RETRIES || must_move_all(array));
-        let is_leaver_away = !(array.members.leaving() - array.members.attached()).is_empty();
+        let awaits_member = must_move_all(array) && !array.members.away().is_empty();
         let repairs =
             repairer.as_ref().is_some_and(|repairer| repairer.on_bad == OnBadBlock::Repair);
         let is_unrepaired =
@@ -182,7 +182,7 @@ impl Task {
             if is_unrepaired(&outcome) {
                 self.refused.insert(id.0..id.0 + 1);
             }
-            if (outcome.is_unreadable || outcome.is_lost && is_leaver_away) && postpones
+            if (outcome.is_unreadable || outcome.is_lost && awaits_member) && postpones
                 || outcome.is_undecided && !is_scrub
             {
                 self.unread.insert(id.0..id.0 + 1);
