@@ -161,7 +161,12 @@ impl Story {
     /// A mount goes on without a member that is busy with a slow sector, which joins when it answers.
     pub fn await_members(&self) {
         let is_late = |disk: &Disk| {
-            disk.is_plugged() && self.member(disk).is_some_and(|it| it.state != MemberState::Ok)
+            // A new disk whose replacement has failed waits for `vafs rebuild`.
+            let is_awaited = |state| match state {
+                MemberState::Missing => !files_in(disk, ".vafs/objects").is_empty(),
+                state => state != MemberState::Ok,
+            };
+            disk.is_plugged() && self.member(disk).is_some_and(|it| is_awaited(it.state))
         };
         let began = threads::Instant::now();
         while self.trial.array.disks.iter().any(is_late) {

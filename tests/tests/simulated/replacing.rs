@@ -1,7 +1,7 @@
 //! Replacing a disk that still works.
 
 use crate::{KIB, assert_whole, find_block, for_seeds, states, stocked};
-use member_fs::sim::{Disk, Flaw};
+use member_fs::sim::{Disk, Fault, Flaw};
 use std::time::Duration;
 use vafs::{Id, JobKind, MemberState, State};
 use vafs_tests::sim::{Act, Step, Story, Trial, subfile};
@@ -152,6 +152,36 @@ fn a_rebuild_inherits_neither_the_limit_nor_the_pause_of_a_scrub() -> Step {
         assert_eq!(states(&trial), [MemberState::Ok; 3]);
         let job = trial.fs().status().job.unwrap();
         assert_eq!((job.kind, job.limit_bytes, job.paused), (JobKind::Scrub, Some(1), pauses));
+    }
+    Ok(())
+}
+
+#[test]
+fn a_member_that_drops_out_while_a_dead_one_is_replaced_comes_back_as_it_was() -> Step {
+    const CALL: Duration = Duration::from_millis(10);
+    for calls in 0.. {
+        let (mut trial, _) = stocked(2, 1)?;
+        trial.expect(trial.fs().degrade(1, false))?;
+        let (new, other) = (trial.array.spare(), trial.array.disks[2].clone());
+        new.inject(Fault::Delay(CALL), None, u64::MAX);
+        let own = other.clone();
+        let unplug = move || {
+            threads::sleep(CALL * calls + CALL / 2);
+            own.unplug();
+        };
+        let unplugging = threads::spawn("unplug", unplug).unwrap();
+        _ = trial.fs().replace(1, &new.path(), true);
+        let was_in_time = !other.is_plugged();
+        unplugging.join();
+        trial.crash(false);
+        new.heal();
+        other.plug();
+        trial.array.disks[0] = new;
+        trial.open()?;
+        assert_eq!(trial.fs().status().read_only, None, "after {calls} calls");
+        if !was_in_time {
+            break;
+        }
     }
     Ok(())
 }

@@ -221,7 +221,8 @@ impl Members {
     /// taken for granted that they hold their share of it.
     pub fn admit(&self, permit: &UpdatePermit, waiting: Slots) -> Result<()> {
         // An update that cannot mark those that are gone would make them look like old backups.
-        if !self.unmarked().is_empty() && self.down_after_admission() > self.tolerance() {
+        let unmarked = self.unmarked();
+        if !unmarked.is_empty() && self.down_after_admission() > self.tolerance() {
             return Ok(());
         }
         // What is known against them must be durable before their own superblock, which may be
@@ -231,7 +232,7 @@ impl Members {
             (watch.bare, watch.has_evidence)
         };
         if has_evidence || !bare.is_empty() {
-            self.update_regardless(permit, |_| {})?;
+            self.update_regardless(permit, unmarked, |_| {})?;
             let mut watch = self.watch.lock();
             watch.bare = Slots::NONE;
             watch.has_evidence = false;
@@ -244,7 +245,7 @@ impl Members {
         }
         self.level(waiting)?;
         let newcomers = waiting & self.attached();
-        self.update_regardless(permit, |superblock| {
+        self.update_regardless(permit, unmarked, |superblock| {
             for (_, member) in
                 superblock.members.iter_mut().filter(|(slot, _)| newcomers.has(**slot))
             {
@@ -349,7 +350,9 @@ impl Members {
     pub fn fail_by_hand(&self, permit: &UpdatePermit, slot: Slot) -> Result<()> {
         self.detach(slot);
         self.note(EventKind::Failure, Some(slot), format!("{slot} was failed by hand"));
-        self.update_regardless(permit, |superblock| take_out(superblock, slot, Standing::Failed))
+        self.update_regardless(permit, self.unmarked(), |superblock| {
+            take_out(superblock, slot, Standing::Failed)
+        })
     }
 
     /// Records an initialised store in place of whatever had the slot. It then waits to be admitted.

@@ -109,17 +109,22 @@ impl Members {
         self.write_out(Self::mark_detached)
     }
 
-    /// An update that is made even with too many members down. It marks nobody by itself.
+    /// An update that is made even with too many members down, and then marks nobody. It stops if a
+    /// member goes that is not `excused`, since that would come back looking like an old backup.
     pub(super) fn update_regardless(
         &self,
         _: &UpdatePermit,
+        excused: Slots,
         edit: impl FnOnce(&mut Superblock),
     ) -> Result<()> {
         if self.read_only().is_some() {
             return Err(Errno::ROFS.into());
         }
         self.amend(edit);
-        self.write_out(|members| members.mark_detached().or(Ok(())))
+        self.write_out(|members| match members.mark_detached() {
+            Err(_) if (members.unmarked() - excused).is_empty() => Ok(()),
+            marked => marked,
+        })
     }
 
     /// Changes the superblock in memory.
