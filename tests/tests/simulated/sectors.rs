@@ -263,6 +263,24 @@ fn a_marker_whose_substitute_a_crash_has_lost_does_not_pass_for_a_deletion() -> 
 }
 
 #[test]
+fn a_file_that_was_deleted_in_a_member_s_absence_does_not_come_back_with_its_shelf() -> Step {
+    let (mut trial, _) = stocked(2, 1)?;
+    trial.remount()?;
+    trial.expect(trial.fs().degrade(1, false))?;
+    trial.perform(Op::Unlink((Id::ROOT, "large".into())))?;
+    trial.close()?;
+    let disk = trial.array.disks[0].clone();
+    disk.spoil_inode(".vafs/objects/0".as_ref(), Flaw::LASTING);
+    trial.open()?;
+    trial.expect(trial.fs().rebuild(false))?;
+    trial.finish_jobs()?;
+    disk.mend_sectors();
+    trial.expect(trial.fs().scrub(false, &[]))?;
+    assert_eq!(trial.finish_jobs()?.objects, 3);
+    assert_whole(trial)
+}
+
+#[test]
 fn an_original_does_not_pass_for_a_substitute_that_is_unreadable() -> Step {
     let (mut trial, _) = stocked(1, 1)?;
     let (small, disk) = (trial.make_file("changed", 100)?, trial.array.disks[1].clone());

@@ -14,7 +14,9 @@ impl Array {
     /// The numbers of the shelves that any member has.
     pub fn shelves(&self) -> Result<BTreeSet<u64>> {
         let mut shelves =
-            self.list_on_all(0..self.unused_id() / SHELF_IDS + 1, |disk| disk.shelves())?;
+            self.list_on_all(0..self.unused_id() / SHELF_IDS + 1, SHELF_IDS, |disk| {
+                disk.shelves()
+            })?;
         shelves.split_off(&(self.unused_id() / SHELF_IDS + 1));
         Ok(shelves)
     }
@@ -23,13 +25,15 @@ impl Array {
     pub fn ids_on(&self, shelf: u64) -> Result<BTreeSet<Id>> {
         let all =
             (shelf * SHELF_IDS).max(Id::ROOT.0)..((shelf + 1) * SHELF_IDS).min(self.unused_id());
-        Ok(self.list_on_all(all, move |disk| disk.ids_on(shelf))?.into_iter().map(Id).collect())
+        Ok(self.list_on_all(all, 1, move |disk| disk.ids_on(shelf))?.into_iter().map(Id).collect())
     }
 
     /// One member that is up to date knows every number. If none of those can read its list, `all` may exist.
+    /// Each number stands for `ids` ids.
     fn list_on_all(
         &self,
         all: Range<u64>,
+        ids: u64,
         list: impl Fn(&Disk) -> io::Result<Vec<u64>> + Clone + Send + Sync + 'static,
     ) -> Result<BTreeSet<u64>> {
         let members = &self.members;
@@ -46,6 +50,15 @@ impl Array {
                     // A read error fails no member, but a dead one must not stop a job.
                     members.fail_the_dead(slot.into())?;
                     has_erred |= members.attached().has(slot);
+                    // It may still have what was deleted in its absence, and would bring that back.
+                    let superblock = members.superblock();
+                    let member = superblock.members.get(&slot).filter(|it| it.since > 0);
+                    let has_missed = |number: &u64| {
+                        member.is_some_and(|it| {
+                            it.missed.overlaps(&(number * ids..(number + 1) * ids))
+                        })
+                    };
+                    numbers.extend(all.clone().filter(has_missed));
                 }
             }
         }
