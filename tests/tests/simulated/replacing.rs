@@ -4,7 +4,7 @@ use crate::{KIB, assert_whole, find_block, for_seeds, states, stocked};
 use member_fs::sim::{Disk, Fault, Flaw};
 use std::time::Duration;
 use vafs::{Id, JobKind, MemberState, State};
-use vafs_tests::sim::{Act, Step, Story, Trial, subfile};
+use vafs_tests::sim::{Act, Op, Step, Story, Trial, subfile};
 
 /// Holds the job, and returns the old disk.
 fn begin_replacing(trial: &mut Trial, index: usize) -> Step<Disk> {
@@ -184,4 +184,27 @@ fn a_member_that_drops_out_while_a_dead_one_is_replaced_comes_back_as_it_was() -
         }
     }
     Ok(())
+}
+
+#[test]
+fn a_file_that_was_deleted_long_ago_does_not_keep_an_old_disk_in_use() -> Step {
+    let (mut trial, _) = stocked(1, 1)?;
+    trial.perform(Op::Unlink((Id::ROOT, "small".into())))?;
+    trial.expect(trial.fs().degrade(1, false))?;
+    trial.close()?;
+    // Without its list of subfiles, a rebuild takes every id for a file that cannot be read.
+    let disk = trial.array.disks[1].clone();
+    disk.spoil_inode(".vafs/objects/0".as_ref(), Flaw::LASTING);
+    trial.array.disks[0].unplug();
+    trial.open_unread()?;
+    begin_replacing(&mut trial, 0)?;
+    trial.fs().resume();
+    assert!(!trial.fs().wait().unwrap().lost.is_empty());
+    begin_replacing(&mut trial, 0)?;
+    disk.mend_sectors();
+    trial.fs().resume();
+    _ = trial.fs().wait();
+    trial.scrub(false)?;
+    assert_eq!(trial.fs().status().members[0].replaces, None);
+    assert_whole(trial)
 }

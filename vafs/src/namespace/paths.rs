@@ -231,8 +231,9 @@ impl Array {
         self.check_not_closing()?;
         let name = |&id: &Id| {
             // An old disk is kept for as long as anything is listed.
-            let is_awaited =
-                self.members.was_passed_over(id) && !self.members.with_predecessor().is_empty();
+            let is_awaited = self.members.was_passed_over(id)
+                && !self.members.with_predecessor().is_empty()
+                && !self.lock(id, Depth::Confirmed).is_err_and(|error| error.is(Errno::NOENT));
             let path = found
                 .remove(&id)
                 .or((!is_whole || is_awaited).then(|| format!("(inode {})", id.0)));

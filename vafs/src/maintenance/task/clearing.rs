@@ -11,7 +11,7 @@ use std::collections::BTreeSet;
 use std::sync::{Arc, Weak};
 
 /// The substitutes of one member. One that was out meanwhile has another disk, and has missed some visits.
-struct Filling {
+struct SubstituteTally {
     disk: Weak<Disk>,
     /// Those that were there before their object's visit began. A later one has missed a part of it.
     present: BTreeSet<Id>,
@@ -20,7 +20,7 @@ struct Filling {
 }
 
 pub struct Clearing {
-    fillings: Vec<Filling>,
+    tallies: Vec<SubstituteTally>,
     /// The members that have been told to give up what is hidden.
     audited: Option<Slots>,
 }
@@ -32,17 +32,17 @@ fn has_all(members: &Members) -> bool {
 impl Clearing {
     /// The visit of `begun` was started by an earlier mount.
     pub fn new(members: &Members, begun: Option<Id>) -> Self {
-        let filling = |disk: Arc<Disk>| Filling {
+        let tally = |disk: Arc<Disk>| SubstituteTally {
             disk: Arc::downgrade(&disk),
             present: disk.substitutes.ids().into_iter().filter(|&id| Some(id) != begun).collect(),
             filled: disk.substitutes.filled(),
         };
-        Self { fillings: members.disks(members.admitted()).map(filling).collect(), audited: None }
+        Self { tallies: members.disks(members.admitted()).map(tally).collect(), audited: None }
     }
 
     /// Follows the visit of an object that has left it whole on every member.
     pub fn note_whole(&mut self, id: Id) {
-        for it in &mut self.fillings {
+        for it in &mut self.tallies {
             it.filled.extend(it.present.get(&id));
         }
     }
@@ -50,7 +50,7 @@ impl Clearing {
     /// The objects whose substitutes need a visit from the start, which must follow. It passes over `lost`.
     pub fn unfilled(&mut self, lost: &BTreeSet<Id>) -> RangeSet<u64> {
         let mut todo = RangeSet::new();
-        for it in &mut self.fillings {
+        for it in &mut self.tallies {
             it.present.extend(it.disk.upgrade().iter().flat_map(|disk| disk.substitutes.ids()));
             let ids = it.present.difference(&it.filled).filter(|id| !lost.contains(id));
             todo.extend(ids.map(|id| id.0..id.0 + 1));
@@ -76,8 +76,8 @@ impl Clearing {
             members.recheck(commits.permit(), slots)?;
         }
         let puts_back = has_all(members);
-        for Filling { disk, filled: ids, .. } in
-            self.fillings.into_iter().filter(|it| !it.filled.is_empty())
+        for SubstituteTally { disk, filled: ids, .. } in
+            self.tallies.into_iter().filter(|it| !it.filled.is_empty())
         {
             let slots = disk.upgrade().filter(|it| !it.is_closed()).map(|it| it.stamp.slot.into());
             members.write_each(slots.unwrap_or_default(), move |disk| {
