@@ -273,6 +273,7 @@ impl Trial {
 
     /// Opens an array whose disks may not allow that, and reads nothing.
     pub fn try_to_open(&mut self) -> vafs::Result<()> {
+        // A process does not end while it is in a call on a disk.
         self.array.disks.iter().for_each(Disk::await_idle);
         self.holds.clear();
         self.bury();
@@ -281,9 +282,8 @@ impl Trial {
 
     /// Opens an array that had all its changes acknowledged, and leaves its cache empty.
     pub fn open_unread(&mut self) -> Step {
-        // A process does not end while it is in a call on a disk.
         let mut opened = self.try_to_open();
-        // A member that was closed during a slow call is let go of just after it, as is all when a process ends.
+        // A member that was closed during a slow call stays locked until just after that call has ended.
         if matches!(opened, Err(vafs::Error::InUse(_))) {
             threads::sleep(std::time::Duration::from_secs(1));
             opened = self.try_to_open();

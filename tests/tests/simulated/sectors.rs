@@ -39,17 +39,24 @@ fn unreadable_blocks(trial: &Trial, file: Id) -> Vec<u64> {
         .collect()
 }
 
+/// Spoils block 40 of the large file and rebuilds another member, which then lacks that group. Also
+/// returns the disk with the bad sector.
+fn rebuilt_but_for_one_group(members: Members, data: usize) -> Step<(Trial, Id, Disk)> {
+    let (mut trial, large) = closed(members, data, 1)?;
+    let disk = spoil_block(&trial, large, 40, Flaw::LASTING);
+    let dead = unplug_another(&trial, &disk);
+    trial.open_unread()?;
+    let new = trial.array.spare();
+    trial.expect(trial.fs().replace(dead, &new.path(), true))?;
+    trial.array.disks[usize::from(dead) - 1] = new;
+    assert_eq!(trial.fs().wait().unwrap().lost, ["/large"]);
+    Ok((trial, large, disk))
+}
+
 #[test]
 fn a_scratch_costs_a_rebuild_only_its_groups_and_those_only_while_it_lasts() -> Step {
     for members in KINDS {
-        let (mut trial, large) = closed(members, 2, 1)?;
-        let disk = spoil_block(&trial, large, 40, Flaw::LASTING);
-        let dead = unplug_another(&trial, &disk);
-        trial.open_unread()?;
-        let new = trial.array.spare();
-        trial.expect(trial.fs().replace(dead, &new.path(), true))?;
-        trial.array.disks[usize::from(dead) - 1] = new;
-        assert_eq!(trial.fs().wait().unwrap().lost, ["/large"]);
+        let (trial, large, disk) = rebuilt_but_for_one_group(members, 2)?;
         let lost = unreadable_blocks(&trial, large);
         assert!(lost.contains(&40) && lost.len() <= 2, "{lost:?}");
         assert!(matches!(
@@ -312,17 +319,9 @@ fn a_removal_waits_for_an_unreadable_group_also_while_its_disk_is_away() -> Step
     assert_whole(trial)
 }
 
-/// An array whose dead member has been rebuilt but for one group, and the disk that alone has that. This
-/// is then unplugged, and its sector is good again.
+/// An array that cannot read one group without a disk that is unplugged. Also returns that disk and its number.
 fn with_last_copy_away(members: Members) -> Step<(Trial, Disk, u8)> {
-    let (mut trial, large) = closed(members, 3, 1)?;
-    let disk = spoil_block(&trial, large, 40, Flaw::LASTING);
-    let dead = unplug_another(&trial, &disk);
-    trial.open_unread()?;
-    let new = trial.array.spare();
-    trial.expect(trial.fs().replace(dead, &new.path(), true))?;
-    trial.array.disks[usize::from(dead) - 1] = new;
-    assert_eq!(trial.fs().wait().unwrap().lost, ["/large"]);
+    let (mut trial, _, disk) = rebuilt_but_for_one_group(members, 3)?;
     trial.close()?;
     disk.mend_sectors();
     disk.unplug();

@@ -39,7 +39,7 @@ impl SlowPlaces {
         self.remember(id, NAMES);
     }
 
-    /// Lets a scrub try them again.
+    /// Has the directories that were slow tried again.
     pub fn forget_names(&self) {
         self.0.lock().retain(|_, known| {
             known.remove(NAMES);

@@ -26,7 +26,7 @@ struct Dredged {
     /// Only those of members that have had every change, with their successors or substitutes.
     records: Vec<Record>,
     has_erred: bool,
-    /// It has been asked for, and no subfile was more than a placeholder.
+    /// `dredge` has run, and every subfile that it read was empty.
     is_blank: bool,
 }
 

@@ -129,7 +129,7 @@ impl SealedSegment {
         let mut outcome = Outcome {
             // Also where its member is away, and so was not asked.
             is_lost: self.changed_groups(scope.since).any(|it| segment.given_up(it) != 0),
-            // A restripe could not read it, and a member that it was to leave has gone.
+            // A restripe could not read it. So it still has the old parity, or lies on a member that was removed.
             lacks_parity: geometry.width() - geometry.data() < subfiles.members().tolerance()
                 || !(geometry.members() - subfiles.members().superblock().slots(|_| true))
                     .is_empty(),

@@ -47,7 +47,8 @@ impl Clearing {
         }
     }
 
-    /// The objects whose substitutes need a visit from the start, which must follow. It passes over `lost`.
+    /// The objects, apart from `lost`, whose substitutes are still unfilled. The caller must visit each
+    /// again from its start.
     pub fn unfilled(&mut self, lost: &BTreeSet<Id>) -> RangeSet<u64> {
         let mut todo = RangeSet::new();
         for it in &mut self.tallies {
