@@ -86,6 +86,10 @@ fn scratches_past_parity(mut story: Story) -> Step<Story> {
         let chore = weighted(&mut story.rng, &CHORES);
         let started = story.start(chore);
         trace(format_args!("-> {started:?}"));
+        if chore == Chore::Replace {
+            let complaint = started.err().map(|error| error.to_string()).unwrap_or_default();
+            assert!(!complaint.contains("no room for the last changes"), "{complaint}");
+        }
         if story.rng.u8(..4) == 0 {
             threads::sleep(Duration::from_millis(1 << story.rng.u8(..14)));
         } else {

@@ -62,6 +62,11 @@ impl Bitmap {
     }
 }
 
+/// How many blocks at the start of a group are its span's table and bitmaps, and have no bit set.
+fn head_blocks(group: u64) -> u64 {
+    if group.is_multiple_of(SPAN_GROUPS) { EXTENT } else { 0 }
+}
+
 /// What a table says of a group.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub struct Entry {
@@ -100,7 +105,7 @@ impl Entry {
     }
 
     pub fn grade(self, group: u64) -> u8 {
-        let usable_blocks = GROUP - if group.is_multiple_of(SPAN_GROUPS) { EXTENT } else { 0 };
+        let usable_blocks = GROUP - head_blocks(group);
         let best = RUNS.iter().rfind(|it| self.runs(group, it.1) != 0);
         best.map_or(if self.used_blocks < usable_blocks { SCRAPS } else { FULL }, |it| it.0)
     }
@@ -145,6 +150,8 @@ impl Change<'_> {
         {
             *word = u64::from_le_bytes(*bytes);
         }
+        // Where all counts as taken, what is freed later would otherwise be outweighed by these.
+        bitmap.set(0..head_blocks(group), false);
         Ok(bitmap)
     }
 
@@ -160,8 +167,9 @@ impl Change<'_> {
         }
         new.write(&mut table, group);
         self.put(table_address(span), Meta::new(Role::Table, &table));
+        let old_blocks = old.used_blocks.min(GROUP - head_blocks(group));
         self.root.used_blocks =
-            self.root.used_blocks.saturating_add(new.used_blocks).saturating_sub(old.used_blocks);
+            self.root.used_blocks.saturating_add(new.used_blocks).saturating_sub(old_blocks);
         if self.is_untouched(span) || old.grade(group) != new.grade(group) {
             self.regrade(span, &table);
         }

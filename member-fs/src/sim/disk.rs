@@ -111,6 +111,11 @@ impl Disk {
         }
     }
 
+    /// Whether a call has ever had to wait for it.
+    pub fn has_been_slow(&self) -> bool {
+        self.with(|drive| drive.calls_end_at.is_some())
+    }
+
     /// Lets every sector be read again.
     pub fn mend_sectors(&self) {
         self.with(|drive| drive.sectors = Default::default());

@@ -284,7 +284,9 @@ impl Trial {
     pub fn open_unread(&mut self) -> Step {
         let mut opened = self.try_to_open();
         // A member that was closed during a slow call stays locked until just after that call has ended.
-        if matches!(opened, Err(vafs::Error::InUse(_))) {
+        if matches!(opened, Err(vafs::Error::InUse(_)))
+            && self.array.disks.iter().any(Disk::has_been_slow)
+        {
             threads::sleep(std::time::Duration::from_secs(1));
             opened = self.try_to_open();
         }

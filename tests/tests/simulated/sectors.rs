@@ -422,6 +422,56 @@ fn a_substitute_that_has_no_room_leaves_the_array_degraded_and_writable() -> Ste
 }
 
 #[test]
+fn a_member_that_has_no_room_for_its_own_repair_does_not_hold_up_the_rebuild_of_another() -> Step {
+    for members in KINDS {
+        let mut trial = Trial::new(Array::full_size_of(members, 0, &[64 * MIB; 4], 2));
+        let film = trial.make_file("film", 0)?;
+        trial.fill(film)?;
+        trial.close()?;
+        let disk = trial.array.disks[0].clone();
+        match members {
+            Members::Devices => disk.spoil_in(&subfile(film), 0, Flaw::LASTING),
+            _ => disk.spoil_inode(&subfile(film), Flaw::LASTING),
+        }
+        let dead = unplug_another(&trial, &disk);
+        trial.open_unread()?;
+        let new = trial.array.spare();
+        trial.expect(trial.fs().replace(dead, &new.path(), true))?;
+        trial.finish_jobs()?;
+        assert_eq!(states(&trial)[usize::from(dead) - 1], MemberState::Ok);
+        trial.array.disks[usize::from(dead) - 1] = new;
+        trial.close()?;
+        trial.verify_without(&[0, 2]);
+    }
+    Ok(())
+}
+
+#[test]
+fn an_older_device_that_can_read_neither_its_bitmaps_nor_some_inodes_holds_up_no_replacement()
+-> Step {
+    let mut trial = Trial::new(Array::unupgraded(Members::Devices, 0, 2, 1));
+    let files = (0..20).map(|name| trial.make_file(&name.to_string(), 20 * KIB));
+    let last = files.collect::<Step<Vec<_>>>()?[19];
+    trial.close()?;
+    let disk = trial.array.disks[0].clone();
+    disk.spoil_inode(&subfile(last), Flaw::LASTING);
+    (0..40).for_each(|block| disk.spoil(8 * MIB + block * BLOCK_BYTES));
+    let dead = unplug_another(&trial, &disk);
+    trial.open_unread()?;
+    trial.make_file("new", 100)?;
+    trial.commit()?;
+    let new = trial.array.spare();
+    trial.expect(trial.fs().replace(dead, &new.path(), true))?;
+    trial.array.disks[usize::from(dead) - 1] = new;
+    _ = trial.fs().wait();
+    disk.mend_sectors();
+    for _ in 0..2 {
+        trial.scrub(false)?;
+    }
+    assert_whole(trial)
+}
+
+#[test]
 fn a_slow_sector_in_the_plain_tree_is_not_met_again_for_each_name() -> Step {
     let (mut trial, _) = stocked(2, 1)?;
     let dir = trial.make(Id::ROOT, "photos", vafs::Kind::Directory)?;

@@ -170,3 +170,26 @@ fn deleting_a_file_that_the_members_turn_out_to_have_no_room_for_clears_the_way(
     trial.remount()?;
     assert_whole(trial)
 }
+
+#[test]
+fn a_replacement_that_a_full_member_holds_up_says_so_and_works_once_there_is_room() -> Step {
+    let (mut trial, file) = with_file(&[24; 3], 1)?;
+    trial.write(file, 0, 8 * MIB)?;
+    trial.close()?;
+    trial.array.disks[1].unplug();
+    trial.open()?;
+    (0..100).try_for_each(|name| trial.make_file(&name.to_string(), 3 * KIB).map(drop))?;
+    trial.array.disks[0].leave_free(0);
+    trial.commit()?;
+    let new = trial.array.spare();
+    let refusal = trial.fs().replace(2, &new.path(), true).unwrap_err().to_string();
+    assert!(refusal.contains("delete some files"), "{refusal}");
+    trial.perform(Op::Unlink((Id::ROOT, "file".into())))?;
+    trial.forget(file);
+    // The room is only free once a checkpoint has removed the file's last link.
+    _ = trial.fs().sync();
+    trial.expect(trial.fs().replace(2, &new.path(), true))?;
+    trial.array.disks[1] = new;
+    trial.finish_jobs()?;
+    assert_whole(trial)
+}

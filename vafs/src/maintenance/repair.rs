@@ -9,7 +9,7 @@ use crate::members::space::Need;
 use crate::members::{Lane, Placing};
 use crate::namespace::{Array, Depth, Locked, Surveys, Touch};
 use crate::stripe::{Contents, OnBadBlock, Outcome, RepairScope, SealedSegment, Striped, Subfiles};
-use crate::types::{Id, Kind};
+use crate::types::{Id, Kind, Slots};
 
 pub struct Repairer<'a> {
     pub array: &'a Array,
@@ -25,9 +25,13 @@ fn owed(contents: &Contents) -> Placing {
 }
 
 impl Repairer<'_> {
-    /// A member must not pass for up to date if a repair did not reach it.
-    fn check_finished(&self, outcome: Outcome) -> Result<Outcome> {
-        if outcome.is_unfinished && !self.is_scrub {
+    /// A member must not pass for up to date if a repair did not reach it. A rebuild also repairs the
+    /// members that it reads, but one of those that is full must not hold it up.
+    fn check_finished(&self, mut outcome: Outcome) -> Result<Outcome> {
+        let concerned = if self.is_scrub { Slots::ALL } else { self.scope.targets };
+        outcome.unfinished = outcome.unfinished & concerned;
+        outcome.is_refused |= !(outcome.refusing & concerned).is_empty();
+        if !outcome.unfinished.is_empty() && !self.is_scrub {
             return Err(Error::Halted(
                 "a member that is being rebuilt is full or has failed; see `vafs status`".into(),
             ));
@@ -214,7 +218,7 @@ impl Visitor for Repairer<'_> {
             // If it cannot be moved, the targets refuse the repairs, which is dealt with there.
             _ = self.array.fit_within_limit(id);
         }
-        self.check_finished(head.outcome).map(|_| head)
+        self.check_finished(head.outcome).map(|outcome| Head { outcome, ..head })
     }
 
     fn segment(&self, id: Id, previous: Option<u64>, number: u64) -> Result<Outcome> {

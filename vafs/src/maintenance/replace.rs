@@ -6,6 +6,7 @@ use crate::members::devices::wipe_all;
 use crate::members::initialise::initialise_all;
 use crate::types::Slot;
 use member_fs::Store;
+use rustix::io::Errno;
 use std::path::Path;
 
 impl Membership {
@@ -56,6 +57,13 @@ impl Membership {
             );
         }
         members.writable()?;
+        match self.array.lock_commits().empty_log() {
+            Err(error) if error.is(Errno::NOSPC) => refuse!(
+                "a member has no room for the last changes, and no disk can join until they are in place; \
+                 delete some files, and try again"
+            ),
+            emptied => emptied?,
+        }
         if !force {
             self.check_size(slot, &store)?;
         }

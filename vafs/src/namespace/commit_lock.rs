@@ -82,11 +82,16 @@ impl CommitLock<'_> {
         self.array.sync_with(&mut self.log, edit)
     }
 
+    /// Puts in place what is committed already.
+    pub fn empty_log(&mut self) -> Result<()> {
+        if self.log.is_empty() { Ok(()) } else { self.array.free_log(&mut self.log) }
+    }
+
     /// Lets the members that are attached and wait take changes again.
     pub fn admit_waiting(&mut self) -> Result<()> {
         let members = &self.array.members;
-        if !self.log.is_empty() && !members.waiting().is_empty() {
-            self.array.free_log(&mut self.log)?;
+        if !members.waiting().is_empty() {
+            self.empty_log()?;
         }
         if self.log.is_empty() {
             let waiting = members.waiting();

@@ -383,7 +383,7 @@ impl Locked<'_> {
             (outcome.is_lost, outcome.is_unreadable) = (false, false);
             outcome.repaired = 1;
         }
-        outcome.is_unfinished |= !(targets - survey.answered()).is_empty();
+        outcome.unfinished |= targets - survey.answered();
         Ok(outcome)
     }
 }

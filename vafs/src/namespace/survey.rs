@@ -212,7 +212,7 @@ impl Survey {
                 bytes.iter().try_for_each(|bytes| disk.io()?.set_record(file, bytes))
             })
         });
-        Outcome::of_repairs(slots.len(), results.into_iter().map(|it| it.1))
+        Outcome::of_repairs(slots, results)
     }
 
     /// Whether a member may have more than it has told.
@@ -347,7 +347,7 @@ impl Survey {
                 disk.io()?.set_record(file, &record.encode(&link, disk.stamp))
             })
         });
-        Outcome::of_repairs(slots.len(), results.into_iter().map(|it| it.1))
+        Outcome::of_repairs(slots, results)
     }
 }
 

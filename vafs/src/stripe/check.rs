@@ -11,7 +11,7 @@ use crate::error::Result;
 use crate::format::change::SpaceFact;
 use crate::format::node::Pointer;
 use crate::members::Lane;
-use crate::types::{Slots, ones};
+use crate::types::{Slot, Slots, ones};
 use rangemap::RangeSet;
 use std::sync::Arc;
 
@@ -38,21 +38,28 @@ pub struct Outcome {
     pub is_undecided: bool,
     /// The data is all there, but some of its parity is not, and has to be generated anew.
     pub lacks_parity: bool,
-    /// A repair could not be written.
-    pub is_unfinished: bool,
-    /// A member will not take a repair of this object, though it may take others.
+    /// The members on which a repair could not be written.
+    pub unfinished: Slots,
+    /// Those that will not take a repair of this object, though they may take others.
+    pub refusing: Slots,
+    /// The job has to leave the object for later.
     pub is_refused: bool,
 }
 
 impl Outcome {
-    /// Of repairs that `count` members needed. A refusal is `None`.
-    pub fn of_repairs(count: usize, results: impl Iterator<Item = Result<Option<()>>>) -> Self {
-        let answers: Vec<_> = results.flatten().collect();
-        Self {
-            is_unfinished: answers.len() < count,
-            is_refused: answers.contains(&None),
-            ..Self::default()
+    /// Of repairs that these members needed. A refusal is `None`.
+    pub fn of_repairs(
+        slots: Slots,
+        results: impl IntoIterator<Item = (Slot, Result<Option<()>>)>,
+    ) -> Self {
+        let mut outcome = Self { unfinished: slots, ..Self::default() };
+        for (slot, answer) in results.into_iter().filter_map(|it| Some((it.0, it.1.ok()?))) {
+            outcome.unfinished = outcome.unfinished - slot;
+            if answer.is_none() {
+                outcome.refusing |= slot;
+            }
         }
+        outcome
     }
 }
 
@@ -64,7 +71,8 @@ impl std::ops::AddAssign for Outcome {
         self.is_unreadable |= more.is_unreadable;
         self.is_undecided |= more.is_undecided;
         self.lacks_parity |= more.lacks_parity;
-        self.is_unfinished |= more.is_unfinished;
+        self.unfinished |= more.unfinished;
+        self.refusing |= more.refusing;
         self.is_refused |= more.is_refused;
     }
 }

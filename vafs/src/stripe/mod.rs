@@ -189,11 +189,12 @@ impl Subfiles<'_> {
 
     fn rewrite(&self, repairs: Repairs, is_data: bool) -> Outcome {
         let (members, id) = (self.members(), self.id);
+        let slots = repairs.keys().copied().collect();
         if self.on_bad != OnBadBlock::Repair || members.read_only().is_some() {
-            return Outcome { is_unfinished: true, ..Outcome::default() };
+            return Outcome { unfinished: slots, ..Outcome::default() };
         }
         let admitted = members.admitted();
-        let count = repairs.len();
+
         let start = |(slot, blocks): (Slot, BTreeMap<u64, Block>)| {
             members.start(slot, Lane::Write, move |disk| {
                 let runs = runs(blocks);
@@ -215,6 +216,9 @@ impl Subfiles<'_> {
         };
         let tickets: Vec<_> =
             repairs.into_iter().filter(|it| admitted.has(it.0)).map(start).collect();
-        Outcome::of_repairs(count, tickets.into_iter().map(|ticket| members.finish(ticket)))
+        Outcome::of_repairs(
+            slots,
+            tickets.into_iter().map(|ticket| (ticket.slot, members.finish(ticket))),
+        )
     }
 }

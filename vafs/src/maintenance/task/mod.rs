@@ -176,7 +176,7 @@ impl Task {
         let repairs =
             repairer.as_ref().is_some_and(|repairer| repairer.on_bad == OnBadBlock::Repair);
         let is_unrepaired =
-            |it: &Outcome| it.is_refused || repairs && it.is_unfinished && it.repaired > 0;
+            |it: &Outcome| it.is_refused || repairs && !it.unfinished.is_empty() && it.repaired > 0;
         let finished = visited.iter().map(|it| (it.id, it.head.outcome));
         for (id, outcome) in finished.chain(self.walk.unfinished()).collect::<Vec<_>>() {
             if is_unrepaired(&outcome) {
