@@ -74,9 +74,11 @@ fn glusterfs_on_three_arrays_outlives_a_disk_in_each_and_grows_by_a_host() {
     let script = r#"
         for host in east west centre annex; do new_host $host; give_disks 1G $host $host; on $host glusterd; done
         new_host desk
-        # A peer is only taken in a moment after its probe has returned.
+        # Each host takes a new peer in a moment after the probe has returned.
         printf '%s\n' '#!/bin/sh' '/usr/sbin/gluster --mode=script "$@" || exit' \
-            'while /usr/sbin/gluster peer status | grep State | grep -qv "in Cluster (Connected"; do sleep 0.2; done' \
+            'hosts="$(hostname) $(/usr/sbin/gluster peer status | sed -n "s/^Hostname: //p")"' \
+            'peers() { ssh $1 /usr/sbin/gluster peer status | grep -c "in Cluster (Connected"; }' \
+            'for host in $hosts; do until [ $(($(peers $host) + 1)) = $(echo $hosts | wc -w) ]; do sleep 0.2; done; done' \
             > /usr/local/sbin/gluster
         chmod +x /usr/local/sbin/gluster
         block3
