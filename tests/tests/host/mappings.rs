@@ -27,14 +27,18 @@ fn map(array: &Array, once: &str, again: &str) -> Running {
 fn a_write_is_not_undone_by_a_mapping_of_other_bytes_of_its_page() {
     require!(can_mount());
     let array = Array::mounted(2, 1);
-    write_durably(array.path("image"), &[0; 4096]);
-    let mapper = map(&array, "", "m[0] ^= 1; time.sleep(0.0001)");
-    let writer = File::options().write(true).open(array.path("image")).unwrap();
-    (8..4096).for_each(|offset| writer.write_all_at(b"x", offset).unwrap());
-    drop((mapper, writer));
-    array.remount();
-    let bytes = fs::read(array.path("image")).unwrap();
-    assert_eq!(bytes[8..].iter().filter(|&&byte| byte != b'x').count(), 0);
+    for is_writer_first in [true, false] {
+        write_durably(array.path("image"), &[0; 4096]);
+        let open = || File::options().write(true).open(array.path("image")).unwrap();
+        let early = is_writer_first.then(open);
+        let mapper = map(&array, "", "m[0] ^= 1; time.sleep(0.0001)");
+        let writer = early.unwrap_or_else(open);
+        (8..4096).for_each(|offset| writer.write_all_at(b"x", offset).unwrap());
+        drop((mapper, writer));
+        array.remount();
+        let bytes = fs::read(array.path("image")).unwrap();
+        assert_eq!(bytes[8..].iter().filter(|&&byte| byte != b'x').count(), 0);
+    }
 }
 
 #[test]

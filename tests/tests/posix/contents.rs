@@ -7,6 +7,7 @@ use rustix::io::Errno;
 use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use vafs_tests::rig::{KIB, MIB, data_ranges, noise};
 
 const PUNCH: FallocateFlags = FallocateFlags::PUNCH_HOLE.union(FallocateFlags::KEEP_SIZE);
@@ -60,20 +61,29 @@ fn records_of_several_appenders_are_all_there_and_whole() {
 }
 
 #[test]
-fn reader_that_follows_a_growing_file_sees_what_was_written() {
+fn readers_that_follow_a_growing_file_see_what_was_written() {
     everywhere(|dir| {
-        let (path, written) = (dir.join("log"), noise(1, 200_000));
-        let (mut writer, mut seen) = (File::create(&path).unwrap(), Vec::new());
-        let mut reader = File::open(path).unwrap();
-        std::thread::scope(|scope| {
-            let writing =
-                scope.spawn(|| written.chunks(97).for_each(|it| writer.write_all(it).unwrap()));
-            while !writing.is_finished() {
+        for is_writer_first in [true, false] {
+            let (path, written) = (dir.join(format!("log-{is_writer_first}")), noise(1, 100_000));
+            let early = is_writer_first.then_some(File::create(&path).unwrap());
+            let readers = [(); 4].map(|()| File::open(&path).unwrap());
+            let late = || File::options().append(true).open(&path).unwrap();
+            let (mut writer, is_done) = (early.unwrap_or_else(late), AtomicBool::new(false));
+            let follow = |mut reader: &File| {
+                let mut seen = Vec::new();
+                while !is_done.load(SeqCst) {
+                    reader.read_to_end(&mut seen).unwrap();
+                }
                 reader.read_to_end(&mut seen).unwrap();
-            }
-        });
-        reader.read_to_end(&mut seen).unwrap();
-        assert!(seen == written);
+                assert!(seen == written);
+            };
+            std::thread::scope(|scope| {
+                readers.iter().for_each(|reader| drop(scope.spawn(|| follow(reader))));
+                let result = written.chunks(97).try_for_each(|it| writer.write_all(it));
+                is_done.store(true, SeqCst);
+                result.unwrap();
+            });
+        }
     });
 }
 

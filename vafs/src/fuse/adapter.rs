@@ -3,6 +3,7 @@
 use super::convert::{errno, file_attr};
 use super::copy_up::CopyUps;
 use super::dirsync::Made;
+use super::page_cache::OpenMode;
 use super::workers::{Class, Workers};
 use super::{MountFlags, PageCache};
 use crate::error::{Result, require};
@@ -22,9 +23,6 @@ use std::time::Duration;
 /// Every change passes through the kernel, so what it remembers stays true.
 pub const TTL: Duration = Duration::from_secs(600);
 const ENTRIES_A_VISIT: usize = 128;
-/// A handle is these bits and no other state: open for reading and writing, and with `O_SYNC`.
-pub const MAPPABLE: u64 = 1;
-pub const SYNCHRONOUS: u64 = 2;
 
 pub struct Adapter {
     pub fs: Arc<Fs>,
@@ -183,20 +181,24 @@ impl Adapter {
     pub fn opened(&self, attr: &Attr, flags: i32) -> (FileHandle, FopenFlags) {
         let flags = OFlags::from_bits_retain(flags as u32);
         let access = flags & OFlags::RWMODE;
-        self.page_cache.opened(attr.id, access == OFlags::RDWR);
+
         // A kernel that cannot map such a file does not drop the pages that it overwrites either.
         let is_direct = self.maps_direct.load(Relaxed)
             && (access == OFlags::WRONLY || access == OFlags::RDWR && attr.size_bytes == 0);
-        let caching = match is_direct {
+        let mut mode = OpenMode::empty();
+        mode.set(OpenMode::MAPPABLE, access == OFlags::RDWR);
+        mode.set(OpenMode::SYNCHRONOUS, flags.intersects(OFlags::SYNC));
+        mode.set(OpenMode::WRITES, access != OFlags::RDONLY);
+        mode.set(OpenMode::DIRECT, is_direct);
+        let mode = self.page_cache.opened(attr.id, mode);
+        let caching = match mode.contains(OpenMode::DIRECT) {
             true => FopenFlags::FOPEN_DIRECT_IO,
             // Only a read that gets here can move the access time.
             false if self.flags().contains(MountFlags::STRICT_ATIME) => FopenFlags::empty(),
             false if self.may_be_defaced(attr) => FopenFlags::empty(),
             false => FopenFlags::FOPEN_KEEP_CACHE,
         };
-        let mappable = if access == OFlags::RDWR { MAPPABLE } else { 0 };
-        let synchronous = if flags.intersects(OFlags::SYNC) { SYNCHRONOUS } else { 0 };
-        (FileHandle(mappable | synchronous), caching)
+        (FileHandle(mode.bits()), caching)
     }
 
     /// `.` and `..`, if the listing has not got past them.

@@ -6,6 +6,9 @@
 //! A direct write goes past it. The kernel drops those pages before such a write, but not always
 //! after it, and a reader may have filled them again in between. If a mapping has dirtied such a
 //! page, its write-back carries the bytes from before the write, and those must be left out.
+//!
+//! A cached read takes its page first and the file's length afterwards. Beside a direct append it would
+//! give zeros for the new bytes, so a file never has cached handles and direct writers at once.
 
 use crate::error::{Result, refuse};
 use crate::fs::{KernelCache, Stale};
@@ -19,6 +22,19 @@ use std::collections::hash_map::Entry;
 use std::ffi::OsStr;
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
+
+bitflags::bitflags! {
+    /// A handle is these bits and no other state.
+    #[derive(Clone, Copy)]
+    pub(super) struct OpenMode: u64 {
+        /// It is for both reading and writing.
+        const MAPPABLE = 1;
+        const SYNCHRONOUS = 2;
+        const WRITES = 4;
+        /// It goes past the cache.
+        const DIRECT = 8;
+    }
+}
 
 /// The kernel's cache of one mount.
 #[derive(Default)]
@@ -53,6 +69,9 @@ struct OpenFile {
     handles: usize,
     /// Those for both reading and writing.
     mappable: usize,
+    /// Those that go through the cache, and those that write past it.
+    cached: usize,
+    direct_writers: usize,
     /// Pages have been read into the cache while it was open.
     is_cached: bool,
     bypassed: Bypassed,
@@ -60,22 +79,39 @@ struct OpenFile {
     skipped: Arc<Mutex<RangeSet<u64>>>,
 }
 
+impl OpenFile {
+    /// Counts a handle that comes, or with -1 one that goes.
+    fn count(&mut self, mode: OpenMode, more: isize) {
+        for (count, applies) in [
+            (&mut self.handles, true),
+            (&mut self.mappable, mode.contains(OpenMode::MAPPABLE)),
+            (&mut self.cached, !mode.contains(OpenMode::DIRECT)),
+            (&mut self.direct_writers, mode.contains(OpenMode::DIRECT | OpenMode::WRITES)),
+        ] {
+            *count = count.saturating_add_signed(if applies { more } else { 0 });
+        }
+    }
+}
+
 impl PageCache {
     pub(super) fn connect(&self, notifier: Notifier) {
         self.notifier.get_or_init(|| notifier);
     }
 
-    pub(super) fn opened(&self, id: Id, is_mappable: bool) {
+    /// Returns the mode of a new handle. It is direct as it wishes, unless the file's other handles decide that.
+    pub(super) fn opened(&self, id: Id, mut mode: OpenMode) -> OpenMode {
         let mut open = self.open.lock();
         let file = open.entry(id).or_default();
-        file.handles += 1;
-        file.mappable += usize::from(is_mappable);
+        if file.cached + file.direct_writers > 0 {
+            mode.set(OpenMode::DIRECT, file.direct_writers > 0);
+        }
+        file.count(mode, 1);
+        mode
     }
 
-    pub(super) fn released(&self, id: Id, is_mappable: bool) {
+    pub(super) fn released(&self, id: Id, mode: OpenMode) {
         if let Entry::Occupied(mut file) = self.open.lock().entry(id) {
-            file.get_mut().handles -= 1;
-            file.get_mut().mappable -= usize::from(is_mappable);
+            file.get_mut().count(mode, -1);
             if file.get().handles == 0 {
                 file.remove();
             }

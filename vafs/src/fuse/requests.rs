@@ -3,11 +3,12 @@
 //! Locks are left to the kernel, since `fuser` cannot interrupt a wait. `flush` and `opendir` are
 //! declined, which spares their round trips.
 
-use super::adapter::{Adapter, MAPPABLE, SYNCHRONOUS, TTL};
+use super::adapter::{Adapter, TTL};
 use super::buffer::{MAX_TRANSFER_BYTES, with_buffer};
 use super::caller::Caller;
 use super::convert::{self, errno, file_attr, reply_empty, reply_xattr};
 use super::dirsync::{Made, Subject};
+use super::page_cache::OpenMode;
 use super::remount::Gate;
 use super::workers::Class;
 use super::write::{MAX_BACKGROUND, Route, Write};
@@ -458,7 +459,7 @@ impl Filesystem for Requests {
         let adapter = self.adapter();
         adapter.copy_ups.end(id(ino));
         adapter.fs.note_closed(id(ino));
-        adapter.page_cache.released(id(ino), handle.0 & MAPPABLE != 0);
+        adapter.page_cache.released(id(ino), OpenMode::from_bits_retain(handle.0));
         reply.ok();
     }
 
@@ -635,7 +636,7 @@ impl Filesystem for Requests {
             id: id(to),
             offset_bytes: to_offset,
             kills_suid: None,
-            is_synchronous: handle.0 & SYNCHRONOUS != 0,
+            is_synchronous: OpenMode::from_bits_retain(handle.0).contains(OpenMode::SYNCHRONOUS),
             route: Route::Through,
         };
         self.adapter().serve_change(Class::Write, write.id, move |it| {
