@@ -271,3 +271,16 @@ fn run(seed: u64) {
 fn an_array_ends_at_any_point_without_a_hang_or_a_loss() {
     for_each_seed("threads", 1000, run);
 }
+
+#[test]
+fn volumes_that_are_made_at_once_share_the_directories_above_them() {
+    for_each_seed("threads at_once", 20, |seed| {
+        let array = Array::miniature(seed, 2, 1);
+        let fs = array.open().unwrap();
+        array.simulation.preempt(4, Duration::from_millis(20));
+        let create = |path: &&str| fs.create_volume(path.as_ref(), Default::default(), None);
+        let made = threads::map("owner", 3, &["a/b/1", "a/b/2", "a/b/3"], create);
+        assert!(made.iter().all(Result::is_ok), "{made:?}");
+        assert_eq!(fs.volumes().len(), 3);
+    });
+}

@@ -52,7 +52,11 @@ impl Fs {
                 Err(error) if error.is(Errno::NOENT) => {
                     stale.objects.push(dir);
                     stale.names.push((dir, name.into()));
-                    self.make(dir, name, &new)?
+                    match self.make(dir, name, &new) {
+                        // Another command has made it meanwhile.
+                        Err(error) if error.is(Errno::EXIST) => self.lookup(dir, name)?,
+                        made => made?,
+                    }
                 }
                 found => found?,
             };
