@@ -153,6 +153,11 @@ fn run(seed: u64) -> Step {
 }
 
 #[test]
+fn a_restripe_gets_past_forty_sectors_that_take_minutes_each_within_two_hours() {
+    run(62799).expect("no stop was planned");
+}
+
+#[test]
 fn bad_sectors_cost_nothing_that_the_drives_still_determine() {
     for_each_seed("drives", 1000, |seed| run(seed).expect("no stop was planned"));
 }

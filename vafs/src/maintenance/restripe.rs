@@ -146,10 +146,10 @@ impl<'a> Restriper<'a> {
         drop(object);
         let subfiles =
             Subfiles { stripes: &array.stripes, id, link: &link, on_bad: OnBadBlock::Ignore };
-        let copy = plan
-            .run(subfiles, Lane::Bulk)
-            .ok()
-            .map(|blocks| SegmentCopy { segment: old.clone(), blocks });
+        // A read that fails is repeated under the lock, and no slow sector is worth meeting twice.
+        let is_quick = !members.meters.iter().any(|it| it.slow_places.has_any(id));
+        let blocks = is_quick.then(|| plan.run(subfiles, Lane::Bulk).ok()).flatten();
+        let copy = blocks.map(|blocks| SegmentCopy { segment: old.clone(), blocks });
         plan.pass(subfiles);
         let (mut is_retry, _turn) = (false, self.turn.lock());
         // A segment fills a batch as data does. If this fails, so does the change, which says why.
