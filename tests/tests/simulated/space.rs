@@ -2,8 +2,8 @@
 
 use crate::{KIB, MIB, assert_whole, for_seeds, states};
 use rustix::io::Errno;
-use vafs::{Allocate, Id, MemberState};
-use vafs_tests::sim::{Array, Op, Step, Trial, noise, write_all};
+use vafs::{Allocate, Id, Kind, MemberState, New, SetXattr};
+use vafs_tests::sim::{Array, Members, Op, Step, Trial, noise, write_all};
 
 /// An array of members of so many MiB, with one empty file.
 fn with_file(sizes_mib: &[u64], parity: u8) -> Step<(Trial, Id)> {
@@ -192,4 +192,43 @@ fn a_replacement_that_a_full_member_holds_up_says_so_and_works_once_there_is_roo
     trial.array.disks[1] = new;
     trial.finish_jobs()?;
     assert_whole(trial)
+}
+
+#[test]
+fn headers_that_outgrow_their_inodes_on_full_devices_stop_no_commit() {
+    for (kind, sets_xattrs) in [(Kind::File, false), (Kind::File, true), (Kind::Directory, true)] {
+        let array = Array::full_size_of(Members::Devices, 0, &[64 * MIB; 3], 1);
+        let fs = array.open().unwrap();
+        let make =
+            |name: &str, kind| fs.make(Id::ROOT, name.as_ref(), &New::new(kind, 0o755)).unwrap().id;
+        let small: Vec<_> =
+            (0..1500).map(|name| (name.to_string(), make(&name.to_string(), kind))).collect();
+        for (_, id) in small.iter().filter(|_| kind == Kind::File) {
+            fs.write(*id, 0, noise(id.0, 320)).unwrap();
+        }
+        let large = make("large", Kind::File);
+        if !sets_xattrs {
+            fs.snapshots().create(Some("kept")).unwrap();
+        }
+        let mut end = 0;
+        while let Ok(len) = fs.write(large, end, noise(end, 256 << 10)) {
+            end += len as u64;
+        }
+        for (name, id) in &small {
+            let changed = match sets_xattrs {
+                true => fs.set_xattr(*id, "user.a".as_ref(), &[1; 600], SetXattr::empty()),
+                false => fs.unlink(Id::ROOT, name.as_ref()),
+            };
+            fs.forget(*id, 1);
+            assert!(changed.err().is_none_or(|it| it.errno() == Errno::NOSPC.raw_os_error()));
+        }
+        fs.sync().unwrap();
+        if !sets_xattrs {
+            fs.snapshots().delete(&["kept"]).unwrap();
+        }
+        fs.unlink(Id::ROOT, "large".as_ref()).unwrap();
+        fs.forget(large, 1);
+        write_all(&fs, make("new", Kind::File), 0, noise(0, 1 << 20)).unwrap();
+        fs.close().unwrap();
+    }
 }

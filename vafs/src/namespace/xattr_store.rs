@@ -76,6 +76,14 @@ impl<'a> Locked<'a> {
         }
         let (inner, subfiles) = self.guard.parts(&self.array.stripes, OnBadBlock::Repair)?;
         inner.contents.keep_xattrs(subfiles, &inner.xattrs, transaction.need)?;
+        // Those that come back into the header free their object.
+        let (old_len, header_need) = match &inner.xattrs {
+            Xattrs::Inline(old) => (encode_xattrs(old).len(), need),
+            Xattrs::Spilled(_) => (0, Need::Removal),
+        };
+        if !map.is_empty() && (old_len + 1..=MAX_INLINE_XATTR_BYTES).contains(&bytes.len()) {
+            inner.contents.grow_header(subfiles, (bytes.len() - old_len) as u64, header_need)?;
+        }
         let terms = inner.contents.terms;
         let mut fresh = None;
         if bytes.len() > MAX_INLINE_XATTR_BYTES {

@@ -25,6 +25,9 @@ use std::ops::Range;
 /// What a header takes besides stuffed bytes and versions, roughly.
 const HEADER_BYTES: u64 = 256;
 
+/// A member may keep a header of up to this length in the inode, where it takes no block.
+const INLINE_HEADER_BYTES: usize = 512;
+
 pub struct Contents {
     /// The leading bytes, unless they are striped.
     pub(super) stuffed: Option<Vec<u8>>,
@@ -203,8 +206,14 @@ impl Contents {
         }
     }
 
+    /// Whether the header may have no block yet, and none was promised for it.
+    fn may_be_inline(&self) -> bool {
+        let stuffed = self.stuffed.as_deref().map_or(0, |it| unpadded(it, self.is_directory).len());
+        !self.is_newborn && stuffed + self.inline_table_len() <= INLINE_HEADER_BYTES
+    }
+
     /// Takes the space for a header that is about to get longer, if need be on other members.
-    pub(super) fn grow_header(
+    pub fn grow_header(
         &mut self,
         subfiles: Subfiles<'_>,
         more_bytes: u64,
@@ -214,6 +223,9 @@ impl Contents {
         let [old, new] =
             [0, more_bytes].map(|it| (self.header_bytes() + it).next_multiple_of(BLOCK));
         let placing = self.placing(need);
+        // A directory grows within its last page.
+        let gets_block = (more_bytes > 0 || self.is_directory) && self.may_be_inline();
+        let old = if gets_block { old - BLOCK } else { old };
         if let Err(error) = members.take_space_on(self.homes, new - old, 0, placing) {
             if self.is_mirrored() || !self.is_stuffed() {
                 return Err(error);
