@@ -23,6 +23,9 @@ use std::sync::Arc;
 /// Stands for the commit after every change so far.
 pub const PRESENT: u64 = u64::MAX;
 
+/// A seek looks at so many blocks first, and then at twice as many each time.
+const FIRST_WINDOW_BLOCKS: u64 = 8;
+
 /// The blocks that come from each segment, by its key.
 type BlocksByKey = BTreeMap<u64, RangeSet<u64>>;
 
@@ -195,10 +198,11 @@ impl Contents {
         let stuffed_blocks =
             lineage.rest.as_ref().map_or(0, |it| (it.len() as u64).div_ceil(BLOCK));
         let layers: Vec<_> = lineage.layers.iter().copied().chain([LIVE_LAYER]).collect();
-        let mut from = bytes.start / BLOCK;
+        let (mut from, mut window) = (bytes.start / BLOCK, FIRST_WINDOW_BLOCKS);
         while from * BLOCK < bytes.end {
             let number = from / per;
-            let wanted = from % per..per.min(bytes.end.div_ceil(BLOCK) - number * per);
+            let end = (from + window).min((number + 1) * per).min(bytes.end.div_ceil(BLOCK));
+            let wanted = from % per..end - number * per;
             let (sources, stuffed) = self.sources(subfiles, &lineage, number, wanted.clone())?;
             let mut data = &stuffed & &all_in(0..stuffed_blocks.saturating_sub(number * per));
             for (key, blocks) in sources {
@@ -209,8 +213,8 @@ impl Contents {
             if let Some(first) = found.first() {
                 return Ok(Some(bytes.start.max((number * per + first.start) * BLOCK)));
             }
-            from = (number + 1) * per;
-            if what == Seek::Data && from >= stuffed_blocks {
+            (from, window) = (end, per.min(2 * window));
+            if what == Seek::Data && from >= stuffed_blocks && from.is_multiple_of(per) {
                 let Some(next) = self.next_in_any(subfiles, &layers, number + 1)? else { break };
                 from = next * per;
             }
