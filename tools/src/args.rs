@@ -175,7 +175,7 @@ pub enum Command {
     /// Let a paused job go on, or change its limit
     Resume {
         /// Go through at most this much a second; 0 lifts the limit
-        #[arg(long, value_name = "RATE", value_parser = typed::size)]
+        #[arg(long, value_name = "RATE", value_parser = typed::large_size)]
         limit: Option<u64>,
         /// Let a restripe that bad sectors hold up give up the blocks that it cannot read
         #[arg(long)]
@@ -504,6 +504,6 @@ pub struct JobArgs {
     #[arg(long)]
     pub background: bool,
     /// Go through at most this much a second, such as 50M
-    #[arg(long, value_name = "RATE", value_parser = typed::size)]
+    #[arg(long, value_name = "RATE", value_parser = typed::large_size)]
     pub limit: Option<u64>,
 }

@@ -96,7 +96,13 @@ pub fn run_quietly(
         "{name:?} done: {objects} files and directories, {size} in {seconds:.1} s{repairs}."
     ));
     let (exit, status) = (findings(&report, say), client.overview()?.status);
-    say(format_args!("The array is {}.", view::verdict(&status)));
+    if is_dry_run && report.repaired > 0 && status.state == State::Healthy {
+        say(format_args!(
+            "The array has damage, which lowers its redundancy. `vafs scrub` repairs it."
+        ));
+    } else {
+        say(format_args!("The array is {}.", view::verdict(&status)));
+    }
     Ok(exit)
 }
 

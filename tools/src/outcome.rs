@@ -53,6 +53,22 @@ pub fn say(text: impl Display) {
     _ = writeln!(std::io::stdout(), "{text}");
 }
 
+/// The same for a result that comes in pieces.
+pub struct Said;
+
+impl Write for Said {
+    fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
+        match std::io::stdout().write(bytes) {
+            Err(error) if error.kind() == std::io::ErrorKind::BrokenPipe => Ok(bytes.len()),
+            written => written,
+        }
+    }
+
+    fn flush(&mut self) -> std::io::Result<()> {
+        std::io::stdout().flush()
+    }
+}
+
 /// Prints anything else.
 pub fn tell(text: impl Display) {
     _ = writeln!(std::io::stderr(), "{text}");

@@ -5,7 +5,7 @@ use crate::control::client::{Client, checked, unexpected};
 use crate::control::connection::{Connection, PATIENCE};
 use crate::control::protocol::{Reply, Request, SnapshotRequest, Volumes};
 use crate::mount_table;
-use crate::outcome::{Failure, Result, say, tell, warn};
+use crate::outcome::{Failure, Result, Said, say, tell, warn};
 use crate::view;
 use indicatif::{ProgressBar, ProgressStyle};
 use std::io::IsTerminal;
@@ -13,6 +13,7 @@ use std::os::fd::AsFd;
 use vafs::{Schedule, Snapshot};
 
 const ALL_VOLUMES: &str = "; --all-volumes takes them too";
+const LACKING: &str = ", for lack of that snapshot";
 const TEMPLATE: &str = "{msg} {binary_bytes}, {binary_bytes_per_sec}";
 
 /// So many volumes that were left out are named.
@@ -91,19 +92,22 @@ pub fn run(command: SnapshotCommand) -> Result<()> {
             say(format_args!("Deleted {what}."));
         }
         SnapshotCommand::Diff { old, new, json, scope } => {
-            match call(&scope, SnapshotRequest::Diff { old, new })? {
-                Reply::Differences(list) if json => say(serde_json::to_string_pretty(&list)?),
-                Reply::Differences(list) => list.iter().map(view::difference).for_each(say),
-                reply => return unexpected(reply),
-            }
+            let request = Request::Diff { volumes: volumes(&scope), old, new, json };
+            checked(connect(&scope.at, request)?.download(&mut Said)?)?;
         }
         SnapshotCommand::Rollback { name, scope } => {
-            for before in taken(call(&scope, SnapshotRequest::Rollback { name: name.clone() })?)? {
+            let (befores, left_out) =
+                match call(&scope, SnapshotRequest::Rollback { name: name.clone() })? {
+                    Reply::RolledBack { befores, left_out } => (befores, left_out),
+                    reply => return unexpected(reply),
+                };
+            for before in befores {
                 let (name, before) = (view::text(&name), described(&[before]));
                 say(format_args!(
                     "Rolled back to {name}. The files from before are in snapshot {before}"
                 ));
             }
+            tell_left_out(&left_out, if scope.all_volumes { LACKING } else { ALL_VOLUMES });
         }
         SnapshotCommand::Hold { name, release, scope } => {
             call(&scope, SnapshotRequest::Hold { name: name.clone(), is_held: !release })?;
@@ -116,9 +120,9 @@ pub fn run(command: SnapshotCommand) -> Result<()> {
 }
 
 fn auto(scope: &Scope, keep: Option<Schedule>) -> Result<()> {
-    let rules =
+    let (rules, left_out) =
         match call(scope, SnapshotRequest::Schedule { rule: keep.map(|it| it.to_string()) })? {
-            Reply::Schedules(rules) => rules,
+            Reply::Schedules { rules, left_out } => (rules, left_out),
             reply => return unexpected(reply),
         };
     for (volume, rule) in rules {
@@ -133,6 +137,7 @@ fn auto(scope: &Scope, keep: Option<Schedule>) -> Result<()> {
             )),
         }
     }
+    tell_left_out(&left_out, ALL_VOLUMES);
     Ok(())
 }
 
@@ -160,9 +165,7 @@ pub fn send(scope: &Scope, name: String, from: Option<String>) -> Result<()> {
         .download(&mut bar.wrap_write(stdout));
     bar.finish_and_clear();
     match checked(reply?)? {
-        Reply::Sent(left_out) if scope.all_volumes => {
-            tell_left_out(&left_out, ", for lack of that snapshot")
-        }
+        Reply::Sent(left_out) if scope.all_volumes => tell_left_out(&left_out, LACKING),
         Reply::Sent(left_out) => tell_left_out(&left_out, ALL_VOLUMES),
         reply => return unexpected(reply),
     }

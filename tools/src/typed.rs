@@ -1,7 +1,7 @@
 //! Reads sizes, durations and lists of disks as people type them.
 
 use crate::control::protocol::Limit;
-use crate::outcome::{Failure, Result};
+use crate::outcome::{Failure, Result, warn};
 use crate::{devices, paths};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -33,11 +33,20 @@ pub fn size(text: &str) -> std::result::Result<u64, String> {
         .ok_or_else(|| "expected a size such as 64K, 256MiB or 1.5G".into())
 }
 
+/// The same for a rate or a limit. Whoever gives a small number without a unit hardly means bytes.
+pub fn large_size(text: &str) -> std::result::Result<u64, String> {
+    let bytes = size(text)?;
+    if (1..1 << 20).contains(&bytes) && text.trim().parse::<f64>().is_ok() {
+        warn(format_args!("{bytes} is taken as bytes; for more, add a unit, as in {bytes}M"));
+    }
+    Ok(bytes)
+}
+
 /// `100G` or `none`.
 pub fn limit(text: &str) -> std::result::Result<Limit, String> {
     match text.trim().to_ascii_lowercase().as_str() {
         "none" => Ok(Limit::Lifted),
-        lower => size(lower)
+        lower => large_size(lower)
             .ok()
             .filter(|_| !lower.ends_with("/s"))
             .map(Limit::Bytes)

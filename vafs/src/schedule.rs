@@ -2,6 +2,7 @@
 
 use crate::error::{Error, Result, refuse};
 use jiff::tz::TimeZone;
+use std::collections::BTreeMap;
 use std::fmt;
 
 /// Each period with its length in seconds. Months and years go by the calendar.
@@ -16,6 +17,8 @@ const PERIODS: [(&str, i64); 6] = [
 const DAY: i64 = 86_400;
 /// 1970 began so long after a Monday did.
 const SINCE_MONDAY: i64 = 3 * DAY;
+/// A clock that has gone on by more than this since the last snapshot may be wrong.
+const LEAP_SECONDS: i64 = 2 * 366 * DAY;
 /// Far more than any rule needs, and well below the snapshots that a volume may have.
 const MAX_KEPT: u32 = 5000;
 
@@ -58,13 +61,23 @@ impl Schedule {
     }
 
     /// Says of each snapshot, given in the order in which they were taken, whether it stays. They
-    /// go by their number and never by their age, so a wrong clock cannot take them all.
-    pub(crate) fn keeps(self, taken: &[i64]) -> Vec<bool> {
+    /// go by their number and never by their age, so a wrong clock takes none.
+    pub(crate) fn keeps(self, taken: &[i64], now: i64) -> Vec<bool> {
         let mut keeps = vec![self == Self::default(); taken.len()];
         for (kind, count) in self.kinds() {
-            let is_first =
-                |&i: &usize| i == 0 || period(kind, taken[i - 1]) != period(kind, taken[i]);
-            for index in (0..taken.len()).rev().filter(is_first).take(count) {
+            let mut firsts = BTreeMap::new();
+            for (index, &time) in taken.iter().enumerate() {
+                firsts.entry(period(kind, time)).or_insert(index);
+            }
+            let future = firsts.split_off(&(period(kind, now) + 1));
+            let past: Vec<usize> = firsts.into_values().rev().collect();
+            let has_leapt = matches!(past[..], [last, earlier, ..]
+                if taken[last].saturating_sub(taken[earlier]) > LEAP_SECONDS);
+            let places = count + usize::from(has_leapt);
+            // Either their time is wrong, or the clock is. They leave as others follow them.
+            let is_recent = |&index: &usize| past.iter().filter(|&&it| it > index).count() <= count;
+            let recent = future.into_values().filter(is_recent);
+            for index in past.iter().copied().take(places).chain(recent) {
                 keeps[index] = true;
             }
         }
@@ -122,7 +135,7 @@ mod tests {
         for now in (seconds("2025-03-05T07:10")..=seconds("2026-01-09T13:40")).step_by(1800) {
             if schedule.is_due(&taken, now) {
                 taken.push(now);
-                let mut keeps = schedule.keeps(&taken).into_iter();
+                let mut keeps = schedule.keeps(&taken, now).into_iter();
                 taken.retain(|_| keeps.next().unwrap());
             }
         }
@@ -140,11 +153,22 @@ mod tests {
     }
 
     #[test]
-    fn a_clock_that_jumps_costs_one_snapshot_at_most() {
-        let schedule: Schedule = "daily=3".parse().unwrap();
-        for wrong in ["1970-01-01T00:00", "2099-01-01T00:00"] {
-            let taken = ["2026-01-01T00:00", "2026-01-02T00:00", "2026-01-03T00:00", wrong];
-            assert_eq!(schedule.keeps(&taken.map(seconds)), [false, true, true, true]);
+    fn a_boot_with_a_wrong_clock_costs_no_snapshot_and_its_own_goes_in_the_end() {
+        let schedule: Schedule = "daily=2,yearly=2".parse().unwrap();
+        let good = ["2025-01-01T00:00", "2026-01-01T00:00", "2026-03-01T00:00"].map(seconds);
+        for wrong in ["1970-01-01T00:00", "2099-01-01T00:00"].map(seconds) {
+            let mut taken = good.to_vec();
+            let mut boot = |now: i64| {
+                taken.push(now);
+                let mut keeps = schedule.keeps(&taken, now).into_iter();
+                taken.retain(|_| keeps.next().unwrap());
+                taken.clone()
+            };
+            assert_eq!(boot(wrong)[..3], good);
+            assert_eq!(boot(seconds("2026-03-02T00:00"))[..3], good);
+            let years = (2027..2033).map(|year| seconds(&format!("{year}-01-01T00:00")));
+            let left = years.map(boot).fold(Vec::new(), |_, left| left);
+            assert!(!left.contains(&wrong), "{left:?}");
         }
     }
 

@@ -112,7 +112,7 @@ fn a_read_alone_repairs_the_block_that_it_finds_bad() {
     let original = blocks();
     victim.flip_in_group(0, 0);
     victim.sample.array.mount();
-    victim.sample.array.vafs(&["scrub", "--dry-run"]).ok().says("1 to repair");
+    victim.sample.array.vafs(&["scrub", "--dry-run"]).ok().says("1 to repair").says("has damage");
     assert!(blocks() != original);
     victim.sample.assert_intact();
     victim.sample.array.unmount();

@@ -30,6 +30,11 @@ fn the_schedule_thins_only_its_own_and_tells_of_a_failure() -> Step {
 
     trial.array.disks.iter().for_each(|disk| disk.leave_free(0));
     threads::sleep(Duration::from_secs(60));
+    let found = names(fs);
+    assert!(found.len() == 4 && found[3].starts_with("auto-2023-11-14-2219"), "{found:?}");
+    // Now none can make way for the next.
+    snapshots.hold(&found[2], true).unwrap();
+    threads::sleep(Duration::from_secs(60));
     let status = fs.status();
     assert!(
         status.events.iter().any(|it| it.kind == "snapshot" && it.message.contains("No space")),
@@ -38,7 +43,7 @@ fn the_schedule_thins_only_its_own_and_tells_of_a_failure() -> Step {
     assert_eq!(names(fs), found);
     trial.array.disks.iter().for_each(|disk| disk.leave_free(u64::MAX));
     threads::sleep(Duration::from_secs(15));
-    assert!(names(fs)[3].starts_with("auto-2023-11-14-2219"));
+    assert!(names(fs)[4].starts_with("auto-2023-11-14-2220"));
     Ok(())
 }
 
@@ -309,4 +314,17 @@ fn a_rollback_that_another_program_leaves_no_room_for_says_so_and_ends_later() -
     assert!(!fs.status().patching);
     assert_eq!(old[large].difference(&picture(fs).unwrap()[large]), None);
     Ok(())
+}
+
+#[test]
+fn a_rollback_moves_the_change_time_on() -> Step {
+    let (mut trial, large) = stocked(2, 1)?;
+    trial.perform(Op::Snapshot)?;
+    threads::sleep(Duration::from_secs(5));
+    trial.write(large, 0, KIB)?;
+    let spoilt = trial.fs().attr(large).unwrap().ctime;
+    threads::sleep(Duration::from_secs(5));
+    trial.perform(Op::Rollback(0))?;
+    assert!(trial.fs().attr(large).unwrap().ctime.seconds > spoilt.seconds);
+    trial.verify()
 }

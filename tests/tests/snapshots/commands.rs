@@ -92,3 +92,40 @@ fn a_schedule_takes_one_at_once_and_stays_with_the_array() {
     assert_eq!(array.status()["snapshot_schedule"], Value::Null);
     assert!(!names(&array).is_empty());
 }
+
+#[test]
+fn volumes_that_a_schedule_or_a_rollback_leaves_out_are_named() {
+    require!(can_mount());
+    let array = Array::mounted(2, 1);
+    array.vafs(&["volume", "create", "anna", "--quota", "500"]).ok().says("taken as bytes");
+    array
+        .vafs(&["snapshot", "auto", "--keep", "yearly=2"])
+        .ok()
+        .says("leaves out the volume /anna");
+    array.vafs(&["status"]).ok().says("no schedule  /anna");
+    array.vafs(&["snapshot", "create", "--all-volumes", "good"]).ok();
+    array.vafs(&["snapshot", "rollback", "good"]).ok().says("leaves out the volume /anna");
+    array.vafs(&["snapshot", "auto", "--all-volumes", "--keep", "yearly=2"]).ok();
+    assert!(!array.vafs(&["status"]).ok().stdout.contains("no schedule"));
+    array.vafs(&["snapshot", "hold", "--volume", "anna", "good"]).ok();
+    array.vafs(&["snapshot", "delete", "--all-volumes", "good"]).exits(1).says("\"/anna\" is held");
+    assert!(names(&array).contains(&"good".into()));
+}
+
+#[test]
+fn a_diff_of_many_pieces_is_whole_in_both_forms() {
+    require!(can_mount());
+    let array = Array::mounted(2, 1);
+    array.vafs(&["snapshot", "create", "old"]).ok();
+    assert_eq!(array.vafs(&["snapshot", "diff", "old", "--json"]).ok().json(), json!([]));
+    let name = "d".repeat(250);
+    bash(&array.mnt(), &format!("mkdir -p $(printf '{name}/%.0s' {{1..100}})")).ok();
+    let paths = || (1..=100).map(|depth| format!("/{name}").repeat(depth));
+    let lines: String = paths().map(|path| format!("added    {path}\n")).collect();
+    assert!(array.vafs(&["snapshot", "diff", "old"]).ok().stdout == lines);
+    let objects = paths().map(|path| json!({"change": "added", "path": path, "old_path": null}));
+    assert!(
+        array.vafs(&["snapshot", "diff", "old", "--json"]).ok().json()
+            == objects.collect::<Value>()
+    );
+}

@@ -5,9 +5,7 @@ use serde::{Deserialize, Serialize};
 use std::ffi::OsString;
 use std::io::{self, BufRead, BufReader, Read, Write};
 
-use vafs::{
-    DeviceMap, Difference, Inspection, JobKind, Redundancy, Report, Snapshot, Status, Volume,
-};
+use vafs::{DeviceMap, Inspection, JobKind, Redundancy, Report, Snapshot, Status, Volume};
 
 pub const MAX_REQUEST_BYTES: u64 = 16 << 20;
 pub const MAX_REPLY_BYTES: u64 = 256 << 20;
@@ -79,6 +77,13 @@ pub enum Request {
         name: String,
         from: Option<String>,
     },
+    /// Answered like `Send`, with the text to print.
+    Diff {
+        volumes: Volumes,
+        old: String,
+        new: Option<String>,
+        json: bool,
+    },
     /// Answered at once, and again after the stream, which is all that follows from the client.
     Receive {
         volumes: Volumes,
@@ -135,10 +140,7 @@ pub enum SnapshotRequest {
     Delete {
         names: Vec<String>,
     },
-    Diff {
-        old: String,
-        new: Option<String>,
-    },
+
     Rollback {
         name: String,
     },
@@ -174,12 +176,20 @@ pub enum Reply {
     /// With the volumes that it has left out.
     Sent(Vec<String>),
     Taken(Vec<Snapshot>),
-    /// By volume.
-    Schedules(Vec<(String, Option<String>)>),
+    RolledBack {
+        befores: Vec<Snapshot>,
+        left_out: Vec<String>,
+    },
+    Schedules {
+        /// By volume.
+        rules: Vec<(String, Option<String>)>,
+        /// The volumes inside that have none.
+        left_out: Vec<String>,
+    },
     Volumes(Vec<Volume>),
     Policy(Redundancy),
     Snapshots(Vec<Listed>),
-    Differences(Vec<Difference>),
+
     Failed(String),
 }
 

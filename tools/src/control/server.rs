@@ -107,7 +107,10 @@ impl Server {
             Request::Volume(request) => return volumes::execute(&fs, request),
             Request::Policy { path, set } => return volumes::policy(&fs, path.as_ref(), set),
             // These take the connection.
-            Request::AwaitExit | Request::Send { .. } | Request::Receive { .. } => {}
+            Request::AwaitExit
+            | Request::Diff { .. }
+            | Request::Send { .. }
+            | Request::Receive { .. } => {}
         }
         Ok(Reply::Done)
     }
@@ -161,6 +164,9 @@ impl Server {
         let reply = match request {
             Ok(Request::Send { volumes, name, from }) => {
                 snapshots::send(&self.array.fs(), &stream, &volumes, &name, from.as_deref())?
+            }
+            Ok(Request::Diff { volumes, old, new, json }) => {
+                snapshots::diff(&self.array.fs(), &stream, &volumes, (&old, new.as_deref()), json)?
             }
             Ok(Request::Receive { volumes, name }) => {
                 snapshots::receive(&self.array.fs(), &stream, &volumes, name.as_deref())?

@@ -2,7 +2,8 @@
 
 use super::protocol::{self, Chunks, Listed, MAX_CHUNK_BYTES, Reply, SnapshotRequest, Volumes};
 use crate::outcome::{Failure, Result};
-use std::io::{self, BufWriter};
+use crate::view;
+use std::io::{self, BufWriter, Write};
 use std::os::unix::net::UnixStream;
 use vafs::{Difference, Fs, Schedule, Snapshots};
 
@@ -14,25 +15,12 @@ fn chosen(fs: &Fs, volumes: &Volumes) -> Result<Snapshots> {
     Ok(fs.snapshots().of_volume(volumes.path.as_ref())?)
 }
 
-/// The volumes that have a snapshot of one of these names. If none has one of them, the first says so.
+/// The volumes that have a snapshot of this name. If none has, the first says so.
 /// Owners choose their names by themselves, so theirs do not count among many volumes.
-fn having(all: Vec<Snapshots>, names: &[&str]) -> Result<Vec<(Snapshots, Vec<String>)>> {
-    let is_one = all.len() == 1;
-    let own = |it: Snapshots| {
-        let listed = it
-            .list()
-            .into_iter()
-            .filter(|snapshot| is_one || !snapshot.by_owner)
-            .map(|snapshot| snapshot.name);
-        let names: Vec<_> = listed.filter(|name| names.contains(&&**name)).collect();
-        (!names.is_empty()).then_some((it, names))
-    };
-    let first = all[0].clone();
-    let found: Vec<_> = all.into_iter().filter_map(own).collect();
-    match names.iter().find(|&name| !found.iter().any(|it| it.1.iter().any(|own| own == name))) {
-        Some(name) => Ok(vec![(first, vec![name.to_string()])]),
-        None => Ok(found),
-    }
+fn having(first: &Snapshots, volumes: &Volumes, name: &str) -> Vec<Snapshots> {
+    let mut all = if volumes.all { first.of_all_volumes() } else { Vec::new() };
+    all.retain(|it| it.list().iter().any(|snapshot| !snapshot.by_owner && snapshot.name == name));
+    if all.is_empty() { vec![first.clone()] } else { all }
 }
 
 fn from_root(mut difference: Difference, volume: &str) -> Difference {
@@ -55,28 +43,20 @@ pub fn execute(fs: &Fs, volumes: &Volumes, request: SnapshotRequest) -> Result<R
             Reply::Created { snapshots, covered, left_out }
         }
         SnapshotRequest::List => {
-            let measured = all.iter().map(Snapshots::measure).collect::<vafs::Result<Vec<_>>>()?;
+            let measured =
+                if volumes.all { first.measure_in_all_volumes() } else { first.measure() };
             let listed = |(snapshot, unique_bytes)| Listed { snapshot, unique_bytes };
-            Reply::Snapshots(measured.into_iter().flatten().map(listed).collect())
+            Reply::Snapshots(measured?.into_iter().map(listed).collect())
         }
         SnapshotRequest::Delete { names } => {
-            for (it, names) in having(all, &names.iter().map(String::as_str).collect::<Vec<_>>())? {
-                it.delete(&names.iter().map(String::as_str).collect::<Vec<_>>())?;
-            }
+            let delete =
+                if volumes.all { Snapshots::delete_in_all_volumes } else { Snapshots::delete };
+            delete(&first, &names.iter().map(String::as_str).collect::<Vec<_>>())?;
             Reply::Done
-        }
-        SnapshotRequest::Diff { old, new } => {
-            let mut differences = Vec::new();
-            for (it, _) in having(all, &[&old])? {
-                let volume = if volumes.all { it.volume() } else { String::new() };
-                let own = it.diff(&old, new.as_deref())?.into_iter();
-                differences.extend(own.map(|difference| from_root(difference, &volume)));
-            }
-            Reply::Differences(differences)
         }
         SnapshotRequest::Rollback { name } => {
             let mut befores = Vec::new();
-            for (it, _) in having(all, &[&name])? {
+            for it in having(&first, volumes, &name) {
                 let partly = |error| match befores.len() {
                     0 => Failure::new(error),
                     done => Failure::new(format_args!(
@@ -87,22 +67,65 @@ pub fn execute(fs: &Fs, volumes: &Volumes, request: SnapshotRequest) -> Result<R
                 let before = it.rollback(&name).map_err(partly)?;
                 befores.push(before);
             }
-            Reply::Taken(befores)
+            let mut left_out = first.left_out();
+            left_out.retain(|path| !befores.iter().any(|it| it.volume == *path));
+            Reply::RolledBack { befores, left_out }
         }
         SnapshotRequest::Hold { name, is_held } => {
-            having(all, &[&name])?.iter().try_for_each(|(it, _)| it.hold(&name, is_held))?;
+            let hold = if volumes.all { Snapshots::hold_in_all_volumes } else { Snapshots::hold };
+            hold(&first, &name, is_held)?;
             Reply::Done
         }
         SnapshotRequest::Schedule { rule } => {
             if let Some(schedule) = rule.map(|rule| rule.parse::<Schedule>()).transpose()? {
-                all.iter().try_for_each(|it| it.set_schedule(schedule))?;
+                match volumes.all {
+                    true => first.set_schedule_in_all_volumes(schedule)?,
+                    false => first.set_schedule(schedule)?,
+                }
             }
             let rule = |it: &Snapshots| Some(it.schedule()).filter(|it| *it != Schedule::default());
-            Reply::Schedules(
-                all.iter().map(|it| (it.volume(), rule(it).map(|it| it.to_string()))).collect(),
-            )
+            let rules = all.iter().map(|it| (it.volume(), rule(it).map(|it| it.to_string())));
+            let inside =
+                if volumes.all || rule(&first).is_none() { Vec::new() } else { first.left_out() };
+            let unscheduled = first.of_all_volumes().into_iter().filter(|it| rule(it).is_none());
+            let left_out =
+                unscheduled.map(|it| it.volume()).filter(|it| inside.binary_search(it).is_ok());
+            Reply::Schedules { rules: rules.collect(), left_out: left_out.collect() }
         }
     })
+}
+
+/// Writes each difference as it is to be printed, so that neither side holds them all.
+pub fn diff(
+    fs: &Fs,
+    stream: &UnixStream,
+    volumes: &Volumes,
+    (old, new): (&str, Option<&str>),
+    json: bool,
+) -> io::Result<Reply> {
+    protocol::send(stream, &Reply::Done)?;
+    let mut out = BufWriter::with_capacity(MAX_CHUNK_BYTES, Chunks(stream));
+    let mut is_first = true;
+    let written = chosen(fs, volumes).and_then(|first| {
+        for it in having(&first, volumes, old) {
+            let volume = if volumes.all { it.volume() } else { String::new() };
+            it.diff_each(old, new, |difference| -> Result<()> {
+                let difference = from_root(difference, &volume);
+                if !json {
+                    return Ok(writeln!(out, "{}", view::difference(&difference))?);
+                }
+                let before = if std::mem::take(&mut is_first) { "[" } else { "," };
+                let object = serde_json::to_string_pretty(&difference)?.replace('\n', "\n  ");
+                Ok(write!(out, "{before}\n  {object}")?)
+            })?;
+        }
+        if json {
+            writeln!(out, "{}", if is_first { "[]" } else { "\n]" })?;
+        }
+        Ok(())
+    });
+    out.into_inner()?.end()?;
+    Ok(written.map_or_else(|failure| Reply::Failed(failure.message), |()| Reply::Done))
 }
 
 pub fn send(

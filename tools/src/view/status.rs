@@ -192,6 +192,10 @@ _ if status.owner.is_some() && overview.mounted_at.is_none() => "ask its owner, 
 (None, None) if status.restriping => {
             "free some space, so that the restripe can go on; `vafs cancel` calls off a remove or a reshape".into() }
 (None, None) if status.warnings.iter().any(|it| it.contains("policy")) => "see to the warning about a policy".into(),
+        (None, None) if status.free_bytes < status.total_bytes / 100 => {
+            let what = if status.snapshots > 0 { "snapshots and files" } else { "files" };
+            format!("the array is full; delete {what}, or `vafs add` a disk")
+        }
         (None, None)
             if status.last_scrub.is_none_or(|time| {
                 Time::now().seconds.saturating_sub(time) > SCRUB_DUE_SECONDS

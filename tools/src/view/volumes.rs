@@ -4,8 +4,8 @@ use super::status::bar;
 use super::{table, text};
 use vafs::{Redundancy, Size, Status, Volume};
 
-/// `status` shows so many of the volumes that are nearly full.
-const MAX_FULLEST: usize = 5;
+/// `status` shows so many of the volumes that are nearly full, and of those without a schedule.
+const MAX_NAMED: usize = 5;
 
 pub fn volumes(list: &[Volume]) -> String {
     let size = |bytes: Option<u64>| bytes.map_or("-".into(), |bytes| Size(bytes).to_string());
@@ -66,7 +66,18 @@ pub(super) fn facts(status: &Status) -> Vec<(&'static str, String)> {
             format!("{} holds {} of {}", text(&it.path), Size(it.used_bytes), Size(quota)),
         ))
     });
-    [("volumes", parts.join("; "))].into_iter().chain(nearly_full.take(MAX_FULLEST)).collect()
+    let facts = [("volumes", parts.join("; "))].into_iter().chain(nearly_full.take(MAX_NAMED));
+    facts.chain(unscheduled(status).map(|paths| ("no schedule", paths))).collect()
+}
+
+/// The volumes that take no snapshots by a rule, if another does.
+fn unscheduled(status: &Status) -> Option<String> {
+    let others = status.volumes.iter().map(|it| (&*it.path, &it.snapshot_schedule));
+    let all = [("/", &status.snapshot_schedule)].into_iter().chain(others);
+    let paths: Vec<_> = all.filter(|it| it.1.is_none()).map(|it| text(it.0)).collect();
+    let (named, more) = paths.split_at(paths.len().min(MAX_NAMED));
+    let more = if more.is_empty() { String::new() } else { format!(" and {} more", more.len()) };
+    (1..=status.volumes.len()).contains(&paths.len()).then(|| named.join(", ") + &more)
 }
 
 /// "parity 3, set here"

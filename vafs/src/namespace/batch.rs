@@ -91,7 +91,7 @@ pub struct Transaction<'a> {
     pub(super) array: &'a Array,
     pub(super) commit: u64,
     pub(super) horizons: Option<Arc<Horizons>>,
-    /// For the versions that it makes.
+    /// For the versions that it makes, and for the array's own objects.
     pub(super) need: Need,
     pub now: Time,
 }
@@ -177,7 +177,8 @@ impl<'a> Transaction<'a> {
         role: Role,
         terms: Terms,
     ) -> Result<Locked<'a>> {
-        let placing = Placing { terms, ..Need::Names.into() };
+        let need = if role == Role::Index { self.need } else { Need::Names };
+        let placing = Placing { terms, ..need.into() };
         let array = self.array;
         let members = &self.array.members;
         let is_directory = kind == Kind::Directory;

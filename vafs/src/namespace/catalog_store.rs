@@ -194,7 +194,8 @@ impl Array {
         let removed = old.snapshots.iter().filter(|it| !stays(it));
         let mut removed: Vec<_> =
             removed.map(|it| self.lock_index(it.dead_list)).collect::<Result<_>>()?;
-        let transaction = self.begin(&mut [&mut holder], Touch::Storage)?;
+        let mut transaction = self.begin(&mut [&mut holder], Touch::Storage)?;
+        transaction.need = need;
         for list in &mut removed {
             transaction.include(list, Touch::Record)?;
         }

@@ -7,11 +7,14 @@ use crate::types::{Id, Kind};
 use rangemap::RangeSet;
 use rustix::io::Errno;
 use std::collections::{BTreeMap, BTreeSet};
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path, PathBuf};
 
 const CHILDREN_AT_A_TIME: usize = 256;
+
+/// The directories from the top of a walk to where it is, without the top, each with its name.
+pub type Ancestors = [(Id, OsString)];
 
 impl Array {
     /// The entries of a directory, some at a time. Nothing follows an error.
@@ -82,20 +85,24 @@ impl Array {
         &self,
         top: View,
         nesting: Nesting,
-        mut visit: impl FnMut(&Path, &OsStr, Id) -> bool,
+        mut visit: impl FnMut(&Ancestors, &OsStr, Id) -> bool,
     ) -> bool {
-        let mut dirs = vec![(top, PathBuf::from("/"))];
+        // Each with how long the trail to its parent is, and its name.
+        let mut dirs = vec![(top, 0, None)];
+        let mut trail = Vec::new();
         let mut seen = BTreeSet::new();
         let mut is_whole = true;
-        while let Some((dir, path)) = dirs.pop() {
+        while let Some((dir, depth, name)) = dirs.pop() {
+            trail.truncate(depth);
+            trail.extend(name.map(|name| (dir.id, name)));
             for children in self.children(dir) {
                 is_whole &= children.is_ok();
                 for Child { name, id, kind, .. } in children.unwrap_or_default() {
-                    if !visit(&path, &name, id) {
+                    if !visit(&trail, &name, id) {
                         return is_whole;
                     }
                     if kind == Kind::Directory && seen.insert(id) {
-                        dirs.push((self.below(dir, id, nesting), path.join(name)));
+                        dirs.push((self.below(dir, id, nesting), trail.len(), Some(name)));
                     }
                 }
             }
@@ -120,9 +127,33 @@ impl Array {
         self.check_not_closing().map(|()| ids)
     }
 
-    /// A path from `top` for each of these objects that has one. Also says whether every
+    /// Tells of one name below `top` for each of these objects that has one. Returns whether every
     /// directory on the way could be read.
-    pub fn paths_of(
+    pub fn find_names(
+        &self,
+        top: View,
+        nesting: Nesting,
+        mut ids: BTreeSet<Id>,
+        mut found: impl FnMut(&Ancestors, &OsStr, Id),
+    ) -> bool {
+        let mut is_whole = true;
+        ids.remove(&top.id);
+        // One walk can miss what is renamed meanwhile.
+        for _ in 0..if top.at == PRESENT { 2 } else { 1 } {
+            if !ids.is_empty() {
+                is_whole &= self.descend(top, nesting, |trail, name, id| {
+                    if ids.remove(&id) {
+                        found(trail, name, id);
+                    }
+                    !ids.is_empty()
+                });
+            }
+        }
+        is_whole
+    }
+
+    /// The same, with a whole path for each.
+    fn paths_of(
         &self,
         top: View,
         nesting: Nesting,
@@ -130,18 +161,10 @@ impl Array {
     ) -> (BTreeMap<Id, PathBuf>, bool) {
         let mut found: BTreeMap<Id, PathBuf> =
             ids.get(&top.id).map(|&id| (id, "/".into())).into_iter().collect();
-        let mut is_whole = true;
-        // One walk can miss what is renamed meanwhile.
-        for _ in 0..if top.at == PRESENT { 2 } else { 1 } {
-            if found.len() < ids.len() {
-                is_whole &= self.descend(top, nesting, |dir, name, id| {
-                    if ids.contains(&id) {
-                        found.entry(id).or_insert_with(|| dir.join(name));
-                    }
-                    found.len() < ids.len()
-                });
-            }
-        }
+        let is_whole = self.find_names(top, nesting, ids.clone(), |trail, name, id| {
+            let names = trail.iter().map(|it| &*it.1).chain([name]);
+            found.insert(id, ["/".as_ref()].into_iter().chain(names).collect());
+        });
         (found, is_whole)
     }
 

@@ -10,7 +10,8 @@ use crate::members::space::Need;
 use crate::namespace::{shown, snapshots_dir};
 use crate::schedule::Schedule;
 use crate::types::Id;
-use std::collections::BTreeMap;
+use rustix::io::Errno;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 const RETRY_PAUSE: Duration = Duration::from_secs(10);
@@ -43,10 +44,16 @@ impl Snapshots {
     /// Has snapshots taken by a rule from now on, whenever the array is open for writing. Those that
     /// the rule does not keep are deleted, but only if a rule took them.
     pub fn set_schedule(&self, schedule: Schedule) -> Result<()> {
-        if schedule != self.schedule() {
+        self.set_schedule_in(&[self.volume].into(), schedule)
+    }
+
+    pub(super) fn set_schedule_in(&self, volumes: &BTreeSet<Id>, schedule: Schedule) -> Result<()> {
+        if volumes.iter().any(|&volume| self.within(volume).schedule() != schedule) {
             self.array.edit_catalog(Need::Names, |catalog, _| {
                 self.check_volume(catalog)?;
-                catalog.dir_mut(self.volume).into_iter().for_each(|dir| dir.schedule = schedule);
+                for &volume in volumes {
+                    catalog.dir_mut(volume).into_iter().for_each(|dir| dir.schedule = schedule);
+                }
                 Ok(())
             })?;
         }
@@ -68,13 +75,13 @@ impl Snapshots {
         let due = self.due_volumes(&self.array.catalog());
         let taken = if due.is_empty() { Ok(()) } else { self.take_due() };
         let gone = self.mark_deleted(|catalog| {
-            let all = scheduled(catalog).into_values().flat_map(|(schedule, taken)| {
-                let stays = schedule.keeps(&times(&taken));
-                taken.into_iter().zip(stays)
+            let now = self.array.members.now().seconds;
+            let all = scheduled(catalog).into_values();
+            let due = all.flat_map(|(schedule, taken)| {
+                let stays = schedule.keeps(&times(&taken), now);
+                self.expired(catalog, taken, stays)
             });
-            let due =
-                all.filter(|(it, stays)| !stays && !it.is_held && !self.is_in_use(catalog, it));
-            Ok(due.map(|it| it.0.serial).collect())
+            Ok(due.collect())
         });
         let names = gone.as_deref().unwrap_or_default();
         let has_changed = !due.is_empty() || !names.is_empty();
@@ -86,13 +93,45 @@ impl Snapshots {
         taken.and(gone).map(|_| has_changed)
     }
 
-    /// Two threads may find the same snapshot due. One volume that can have no more holds up no other.
+    /// The serials of those that do not stay, and can be deleted.
+    fn expired(&self, catalog: &Catalog, taken: Vec<&Snap>, stays: Vec<bool>) -> Vec<u64> {
+        let all = taken.into_iter().zip(stays);
+        let due = all.filter(|(it, stays)| !stays && !it.is_held && !self.is_in_use(catalog, it));
+        due.map(|it| it.0.serial).collect()
+    }
+
+    /// The volumes in which a new snapshot would take the place of an old one.
+    fn rotating_volumes(&self, catalog: &Catalog) -> Vec<Id> {
+        let (now, all) = (self.array.members.now().seconds, scheduled(catalog));
+        let rotates = |volume: &Id| {
+            let (schedule, taken) = &all[volume];
+            let stays = schedule.keeps(&[times(taken), vec![now]].concat(), now);
+            !self.expired(catalog, taken.clone(), stays).is_empty()
+        };
+        self.due_volumes(catalog).into_iter().filter(rotates).collect()
+    }
+
+    /// A full array still takes those that let an old one go, or it would never get its room back.
     fn take_due(&self) -> Result<()> {
         self.flush_kernel();
         let _gate = self.locks.gate.read();
-        self.array.edit_catalog(Need::Names, |catalog, commit| {
+        let error = match self.take_in_volumes(Need::Names, Self::due_volumes) {
+            Err(error) if error.is(Errno::NOSPC) => error,
+            result => return result,
+        };
+        let catalog = self.array.catalog();
+        let is_reclaimed = !catalog.snapshots.iter().any(|it| it.is_deleted);
+        if is_reclaimed && !self.rotating_volumes(&catalog).is_empty() {
+            self.take_in_volumes(Need::Relief, Self::rotating_volumes)?;
+        }
+        if self.due_volumes(&self.array.catalog()).is_empty() { Ok(()) } else { Err(error) }
+    }
+
+    /// Two threads may find the same snapshot due. One volume that can have no more holds up no other.
+    fn take_in_volumes(&self, need: Need, choose: fn(&Self, &Catalog) -> Vec<Id>) -> Result<()> {
+        self.array.edit_catalog(need, |catalog, commit| {
             let mut refusal = Ok(());
-            for it in self.due_volumes(catalog).into_iter().map(|volume| self.within(volume)) {
+            for it in choose(self, catalog).into_iter().map(|volume| self.within(volume)) {
                 match it.new_label(catalog, None, PREFIX) {
                     Ok(label) => _ = it.add(catalog, commit, label, Maker::Schedule),
                     Err(error) => refusal = Err(error),

@@ -2,7 +2,8 @@
 
 use super::Snapshots;
 use super::delta::{Delta, ids_in};
-use crate::error::{Result, refuse};
+use super::path_tree::{PathNumber, PathTree};
+use crate::error::{Error, Result, refuse};
 use crate::namespace::{Depth, Nesting, View};
 use crate::status::{Difference, DifferenceKind};
 use crate::types::{Attr, Id, Kind};
@@ -10,15 +11,48 @@ use rustix::io::Errno;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
+use std::path::Path;
 
 /// For each object, the names that it has at the older commit alone, and at the newer.
 type Moves = BTreeMap<Id, [Vec<(Id, Box<[u8]>)>; 2]>;
+
+/// A difference: its path, its kind, and its path before a rename.
+type Finding = (PathNumber, DifferenceKind, Option<PathNumber>);
 
 impl Snapshots {
     /// The paths that differ between a snapshot and another, or else the present tree. A directory
     /// counts as changed only by its mode, owner, flags and xattrs.
     pub fn diff(&self, old: &str, new: Option<&str>) -> Result<Vec<Difference>> {
+        let mut all = Vec::new();
+        let collect = |difference| {
+            all.push(difference);
+            Ok::<_, Error>(())
+        };
+        self.diff_each(old, new, collect).map(|()| all)
+    }
+
+    /// The same, one at a time. Memory holds each name once, and no snapshot is in use meanwhile.
+    #[doc(hidden)]
+    pub fn diff_each<E: From<Error>>(
+        &self,
+        old: &str,
+        new: Option<&str>,
+        mut each: impl FnMut(Difference) -> std::result::Result<(), E>,
+    ) -> std::result::Result<(), E> {
+        let (tree, mut entries) = self.compare(old, new)?;
+        // What goes from a path comes before what takes its place.
+        entries.sort_by_key(|it| (it.0, std::cmp::Reverse(it.1 as u8)));
+        let text = |path: &Path| path.to_string_lossy().into_owned();
+        tree.visit(|number, path| {
+            let rest = &entries[entries.partition_point(|it| it.0 < number)..];
+            rest.iter().take_while(|it| it.0 == number).try_for_each(|&(_, change, old)| {
+                let old_path = old.map(|old| text(&tree.path(old)));
+                each(Difference { change, path: text(path), old_path })
+            })
+        })
+    }
+
+    fn compare(&self, old: &str, new: Option<&str>) -> Result<(PathTree, Vec<Finding>)> {
         let array = &self.array;
         let old = self.pin(old)?;
         let new = new.map(|name| self.pin(name)).transpose()?;
@@ -42,19 +76,30 @@ impl Snapshots {
             }
         }
         let dirs = |side: usize| moves.values().flat_map(move |it| &it[side]).map(|name| name.0);
-        let tops = commits.map(|at| View { id: self.volume, at });
+        let mut tree = PathTree::default();
         let paths = [
-            array.paths_of(tops[0], Nesting::Cover, &dirs(0).collect()).0,
-            array
-                .paths_of(
-                    tops[1],
-                    Nesting::Cover,
-                    &dirs(1).chain(changed.iter().copied()).collect(),
-                )
-                .0,
+            self.locate(&mut tree, commits[0], dirs(0).collect()),
+            self.locate(&mut tree, commits[1], dirs(1).chain(changed.iter().copied()).collect()),
         ];
         array.check_not_closing()?;
-        Ok(by_path(&moves, &changed, &paths))
+        let entries = entries(&mut tree, &moves, &changed, &paths);
+        Ok((tree, entries))
+    }
+
+    /// Enters a path for each of these objects that has one at a commit.
+    fn locate(&self, tree: &mut PathTree, at: u64, ids: BTreeSet<Id>) -> BTreeMap<Id, PathNumber> {
+        let mut paths = BTreeMap::from([(self.volume, PathTree::ROOT)]);
+        let top = View { id: self.volume, at };
+        self.array.find_names(top, Nesting::Cover, ids, |trail, name, id| {
+            let known = trail.iter().rposition(|it| paths.contains_key(&it.0));
+            let mut dir = known.map_or(PathTree::ROOT, |index| paths[&trail[index].0]);
+            for (step, name) in &trail[known.map_or(0, |index| index + 1)..] {
+                dir = tree.join(dir, name);
+                paths.insert(*step, dir);
+            }
+            paths.insert(id, tree.join(dir, name));
+        });
+        paths
     }
 
     pub(super) fn refuse_damaged(&self, damaged: Option<Id>) -> Result<()> {
@@ -122,37 +167,27 @@ impl Snapshots {
     }
 }
 
-fn by_path(
+fn entries(
+    tree: &mut PathTree,
     moves: &Moves,
     changed: &BTreeSet<Id>,
-    paths: &[BTreeMap<Id, PathBuf>; 2],
-) -> Vec<Difference> {
-    let text = |path: &PathBuf| path.to_string_lossy().into_owned();
-    let mut differences = Vec::new();
+    paths: &[BTreeMap<Id, PathNumber>; 2],
+) -> Vec<Finding> {
+    let mut entries = Vec::new();
     for names in moves.values() {
         let [mut old, mut new] = [0, 1].map(|side| {
-            let path = move |(dir, name): &(Id, Box<[u8]>)| {
-                paths[side].get(dir).map(|dir| text(&dir.join(OsStr::from_bytes(name))))
+            let path = |(dir, name): &(Id, Box<[u8]>)| {
+                paths[side].get(dir).map(|&dir| tree.join(dir, OsStr::from_bytes(name)))
             };
-            names[side].iter().filter_map(path)
+            names[side].iter().filter_map(path).collect::<Vec<_>>().into_iter()
         });
-        differences.extend(std::iter::from_fn(|| {
-            let (change, path, old_path) = match (old.next(), new.next()) {
-                (Some(old), Some(new)) => (DifferenceKind::Renamed, new, Some(old)),
-                (Some(old), None) => (DifferenceKind::Removed, old, None),
-                (None, new) => (DifferenceKind::Added, new?, None),
-            };
-            Some(Difference { change, path, old_path })
+        entries.extend(std::iter::from_fn(|| match (old.next(), new.next()) {
+            (Some(old), Some(new)) => Some((new, DifferenceKind::Renamed, Some(old))),
+            (Some(old), None) => Some((old, DifferenceKind::Removed, None)),
+            (None, new) => Some((new?, DifferenceKind::Added, None)),
         }));
     }
-    let changed = changed.iter().filter_map(|id| paths[1].get(id)).map(text);
-    differences.extend(changed.map(|path| Difference {
-        change: DifferenceKind::Changed,
-        path,
-        old_path: None,
-    }));
-    // What goes from a path comes before what takes its place.
-    differences
-        .sort_by_cached_key(|it| (PathBuf::from(&it.path), std::cmp::Reverse(it.change as u8)));
-    differences
+    let changed = changed.iter().filter_map(|id| paths[1].get(id));
+    entries.extend(changed.map(|&path| (path, DifferenceKind::Changed, None)));
+    entries
 }

@@ -9,21 +9,32 @@ use super::take::described;
 use crate::error::Result;
 use crate::format::catalog::{Measured, Snap};
 use crate::members::space::Need;
-use crate::namespace::{Depth, shown, shown_in};
+use crate::namespace::{Depth, shown};
 use crate::status::Snapshot;
 use crate::types::Id;
 use std::collections::BTreeMap;
 
+fn by_volume<'a>(snapshots: impl Iterator<Item = &'a Snap>) -> BTreeMap<Id, Vec<&'a Snap>> {
+    let mut all = BTreeMap::<_, Vec<_>>::new();
+    snapshots.for_each(|it| all.entry(it.volume).or_default().push(it));
+    all
+}
+
 impl Snapshots {
     /// Like [`list`](Self::list), each with about how much data deleting it alone would free.
     pub fn measure(&self) -> Result<Vec<(Snapshot, u64)>> {
+        self.measure_in(&[self.volume])
+    }
+
+    pub(super) fn measure_in(&self, volumes: &[Id]) -> Result<Vec<(Snapshot, u64)>> {
         let array = &self.array;
         _ = array.commit();
         let catalog = array.catalog();
-        let all: Vec<&Snap> = shown_in(&catalog, self.volume).collect();
+        let (kept, listed) = (by_volume(shown(&catalog)), by_volume(array.listed(&catalog)));
         let mut fresh = BTreeMap::new();
         let mut sizes = Vec::new();
-        for snapshot in array.listed_in(&catalog, self.volume) {
+        for &snapshot in volumes.iter().filter_map(|volume| listed.get(volume)).flatten() {
+            let all = &kept[&snapshot.volume];
             let index = all.partition_point(|it| it.serial < snapshot.serial);
             let around = [index.checked_sub(1), Some(index + 1)].map(|it| all.get(it?).copied());
             let neighbours = around.map(|it| it.map_or(0, |it| it.serial));
@@ -52,7 +63,9 @@ impl Snapshots {
     fn unique_bytes(&self, snapshot: &Snap, previous: Option<&Snap>) -> Result<u64> {
         let array = &self.array;
         let removal = self.locks.removal.lock();
-        if !shown(&array.catalog()).any(|it| it.serial == snapshot.serial) {
+        let catalog = array.catalog();
+        let index = catalog.snapshots.binary_search_by_key(&snapshot.serial, |it| it.serial);
+        if !index.is_ok_and(|index| !catalog.snapshots[index].is_deleted) {
             return Ok(0);
         }
         let entries = array.ended_since(snapshot)?;

@@ -5,6 +5,7 @@
 //! objects in a `Transaction` as `fs` does. It guarantees that programs see a rollback or a receive
 //! whole or not at all, also across a crash.
 
+mod all_volumes;
 mod audit;
 mod auto;
 mod bundle;
@@ -16,6 +17,7 @@ mod intent;
 mod measure;
 mod owners;
 mod patch;
+mod path_tree;
 mod pins;
 mod receive;
 mod reclaim;

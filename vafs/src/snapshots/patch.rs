@@ -181,6 +181,8 @@ impl<'a> Patcher<'a> {
             }
             *object.attr_mut() =
                 Attr { id, kind: old.kind, size_bytes, used_blocks: old.used_blocks, ..attr };
+            // Backup programs go by this to find what has changed.
+            object.attr_mut().ctime = transaction.now;
             Ok(())
         })
     }

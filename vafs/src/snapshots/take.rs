@@ -224,9 +224,17 @@ impl Snapshots {
 
     /// Keeps a snapshot from being deleted, or lets it be again.
     pub fn hold(&self, name: &str, is_held: bool) -> Result<()> {
+        self.hold_chosen(is_held, |catalog| Ok(vec![self.named(catalog, name)?]))
+    }
+
+    pub(super) fn hold_chosen(
+        &self,
+        is_held: bool,
+        choose: impl Fn(&Catalog) -> Result<Vec<&Snap>>,
+    ) -> Result<()> {
         self.array.edit_catalog(Need::Relief, |catalog, _| {
-            let serial = self.named(catalog, name)?.serial;
-            for snapshot in catalog.snapshots.iter_mut().filter(|it| it.serial == serial) {
+            let serials: BTreeSet<u64> = choose(catalog)?.iter().map(|it| it.serial).collect();
+            for snapshot in catalog.snapshots.iter_mut().filter(|it| serials.contains(&it.serial)) {
                 snapshot.is_held = is_held;
             }
             Ok(())
@@ -235,17 +243,32 @@ impl Snapshots {
 
     /// Deletes all these snapshots or none, and returns once their space is free.
     pub fn delete(&self, names: &[&str]) -> Result<()> {
+        self.delete_chosen(|catalog| names.iter().map(|name| self.named(catalog, name)).collect())
+    }
+
+    pub(super) fn delete_chosen(
+        &self,
+        choose: impl Fn(&Catalog) -> Result<Vec<&Snap>>,
+    ) -> Result<()> {
         let gone = self.mark_deleted(|catalog| {
-            let serial = |name: &&str| match self.named(catalog, name)? {
-                it if it.is_held => refuse!(
-                    "snapshot {name:?} is held; `vafs snapshot hold --release` lets it be deleted"
-                ),
-                it if self.is_in_use(catalog, it) => {
-                    refuse!("snapshot {name:?} is in use by a send, receive, diff or rollback")
+            let serial = |it: &Snap| {
+                let snapshot = match it.volume {
+                    Id::ROOT => format!("snapshot {:?}", it.label.name),
+                    volume => {
+                        format!("snapshot {:?} of {:?}", it.label.name, catalog.path_of(volume))
+                    }
+                };
+                if it.is_held {
+                    refuse!(
+                        "{snapshot} is held; `vafs snapshot hold --release` lets it be deleted"
+                    );
                 }
-                it => Ok(it.serial),
+                if self.is_in_use(catalog, it) {
+                    refuse!("{snapshot} is in use by a send, receive, diff or rollback");
+                }
+                Ok(it.serial)
             };
-            names.iter().map(serial).collect()
+            choose(catalog)?.into_iter().map(serial).collect()
         })?;
         self.tell_kernel(self.stale_names(&gone), true);
         self.reclaim()
