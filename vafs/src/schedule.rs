@@ -61,7 +61,7 @@ impl Schedule {
     }
 
     /// Says of each snapshot, given in the order in which they were taken, whether it stays. They
-    /// go by their number and never by their age, so a wrong clock takes none.
+    /// go by their number and never by their age, so a wrong clock cannot take them all.
     pub(crate) fn keeps(self, taken: &[i64], now: i64) -> Vec<bool> {
         let mut keeps = vec![self == Self::default(); taken.len()];
         for (kind, count) in self.kinds() {

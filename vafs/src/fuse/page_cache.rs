@@ -98,7 +98,7 @@ impl PageCache {
         self.notifier.get_or_init(|| notifier);
     }
 
-    /// Returns the mode of a new handle. It is direct as it wishes, unless the file's other handles decide that.
+    /// Returns the mode of a new handle. Beside a direct writer it is direct, and beside a cached handle it is cached.
     pub(super) fn opened(&self, id: Id, mut mode: OpenMode) -> OpenMode {
         let mut open = self.open.lock();
         let file = open.entry(id).or_default();

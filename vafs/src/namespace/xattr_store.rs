@@ -76,7 +76,7 @@ impl<'a> Locked<'a> {
         }
         let (inner, subfiles) = self.guard.parts(&self.array.stripes, OnBadBlock::Repair)?;
         inner.contents.keep_xattrs(subfiles, &inner.xattrs, transaction.need)?;
-        // Those that come back into the header free their object.
+        // Xattrs that move back into the header free their spill, and so may use the margin.
         let (old_len, header_need) = match &inner.xattrs {
             Xattrs::Inline(old) => (encode_xattrs(old).len(), need),
             Xattrs::Spilled(_) => (0, Need::Removal),
