@@ -57,5 +57,5 @@ pub use types::{Attr, Id, InodeFlags, Kind, Policy, Seek, Size, Time};
 pub use {
     members::devices::{find_members, inspect_device, wipe},
     members::lease::await_silence,
-    status::DeviceMap,
+    status::{DeviceMap, PathVersion},
 };

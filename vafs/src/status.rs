@@ -96,6 +96,21 @@ pub struct Snapshot {
     pub by_owner: bool,
 }
 
+/// One state of a path. The field names are keys of `vafs snapshot versions --json`.
+#[doc(hidden)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct PathVersion {
+    /// The names of those that have it, oldest first.
+    pub snapshots: Vec<String>,
+    /// Whether the path is like this now.
+    pub present: bool,
+    /// Its length.
+    pub size_bytes: u64,
+    /// Its modification time, in seconds since 1970.
+    pub mtime: i64,
+}
+
 /// What a volume may take, and what is kept for it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]

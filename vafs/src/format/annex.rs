@@ -6,6 +6,7 @@ use super::record::Record;
 use super::terms::Terms;
 use super::wire::{Reader, Writer, require};
 use crate::types::{Attr, Id, Policy, Slots};
+use rangemap::RangeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -71,10 +72,20 @@ pub struct Version {
     pub layers: Vec<Layer>,
     /// The one among them that takes further blocks.
     pub open_layer: Option<Layer>,
-    /// Stuffed contents, which stand for every block that the layers do not hold.
+    /// By segment number: where the blocks are that the layers do not hold, if not in the next version.
+    pub skips: RangeMap<u64, Skip>,
+    /// Stuffed contents, which stand for every block that neither the layers nor a skip account for.
     pub bytes: Option<Arc<[u8]>>,
     /// Its layers may hold blocks that nothing reads.
     pub is_untidy: bool,
+}
+
+/// What a rollback leaves behind when it moves a kept segment back to the present contents.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Skip {
+    Holes,
+    /// The index of a later version, which is a join.
+    To(usize),
 }
 
 impl Annex {
@@ -133,9 +144,26 @@ impl Version {
             xattrs: None,
             layers: Vec::new(),
             open_layer: None,
+            skips: RangeMap::new(),
             bytes: None,
             is_untidy: false,
         }
+    }
+
+    /// A *join* that follows this version. No snapshot shows a join. It keeps blocks for the versions
+    /// that skip to it.
+    pub fn join_after(&self) -> Self {
+        let attr = Attr { size_bytes: 0, used_blocks: 0, ..self.attr };
+        Self::new(self.span.end..self.span.end, attr, self.parent)
+    }
+
+    pub fn is_join(&self) -> bool {
+        self.span.is_empty()
+    }
+
+    /// Whether it reads on in the next version for a segment.
+    pub fn reads_on(&self, number: u64) -> bool {
+        self.bytes.is_none() && !self.skips.contains_key(&number)
     }
 
     fn write(&self, out: &mut Writer) {
@@ -145,12 +173,23 @@ impl Version {
         out.optional(self.xattrs.as_ref(), |out, xattrs| xattrs.write(out));
         out.list(&self.layers, |out, &layer| _ = out.number(layer));
         out.number(self.open_layer.unwrap_or(0));
-        out.optional(self.bytes.as_ref(), |out, bytes| _ = out.bytes(bytes)).number(self.is_untidy);
+        out.optional(self.bytes.as_ref(), |out, bytes| _ = out.bytes(bytes));
+        // A reader that knows no skips takes this for a flag, and so refuses the table.
+        out.number(u8::from(self.is_untidy) | u8::from(!self.skips.is_empty()) << 1);
+        if !self.skips.is_empty() {
+            out.list(self.skips.iter(), |out, (numbers, skip)| {
+                out.range(numbers).number(if let Skip::To(index) = skip {
+                    *index as u64
+                } else {
+                    0
+                });
+            });
+        }
     }
 
     fn read(from: &mut Reader<'_>) -> Option<Self> {
         let record = Record::read_attributes(from)?;
-        let span = record.commit..from.counter().filter(|&end| end > record.commit)?;
+        let span = record.commit..from.counter().filter(|&end| end >= record.commit)?;
         let parent = from.id()?;
         let xattrs = from.optional(Xattrs::read)?;
         let layers: Vec<Layer> =
@@ -158,8 +197,24 @@ impl Version {
         let open_layer = Some(from.number()?).filter(|&layer| layer != 0);
         require(open_layer.is_none_or(|layer| layers.contains(&layer)))?;
         let bytes = from.optional(|from| from.bytes().map(Arc::from))?;
-        let is_untidy = from.flag()?;
-        Some(Self { span, attr: record.attr, parent, xattrs, layers, open_layer, bytes, is_untidy })
+        let flags = from.at_most(3)?;
+        let skip = |from: &mut Reader<'_>| {
+            let (numbers, index) = (from.range()?, from.number()?);
+            Some((numbers, if index == 0 { Skip::Holes } else { Skip::To(index) }))
+        };
+        let skips = if flags & 2 == 0 { RangeMap::new() } else { from.list(skip)? };
+        let is_untidy = flags & 1 != 0;
+        Some(Self {
+            span,
+            attr: record.attr,
+            parent,
+            xattrs,
+            layers,
+            open_layer,
+            skips,
+            bytes,
+            is_untidy,
+        })
     }
 
     /// What it holds in the table besides its attributes, roughly.
@@ -181,5 +236,12 @@ pub fn encode_versions(versions: &[Version]) -> Vec<u8> {
 
 pub fn decode_versions(bytes: &[u8]) -> Option<Vec<Version>> {
     let versions = Reader(bytes).rest(|from| Version::read(&mut from.part()?))?;
+    for (own, version) in versions.iter().enumerate() {
+        let is_sound = |skip: &Skip| match *skip {
+            Skip::Holes => true,
+            Skip::To(index) => index > own && versions.get(index).is_some_and(Version::is_join),
+        };
+        require(version.skips.iter().all(|it| is_sound(it.1)))?;
+    }
     require(versions.is_sorted_by(|a, b| a.span.end <= b.span.start)).map(|()| versions)
 }

@@ -2,9 +2,10 @@
 //! list, and the map of received ids.
 
 use super::stream::{GlobalId, Label};
-use super::volume_entry::{SnapshotsDir, VolumeEntry};
+use super::volume_entry::{SnapshotsDir, VolumeEntry, read_schedule, write_schedule};
 use super::wire::{Reader, Writer, require};
 
+use crate::schedule::Schedule;
 use crate::types::Id;
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -24,6 +25,7 @@ pub struct Catalog {
     pub patched: Id,
     /// All but the root.
     pub volumes: BTreeMap<Id, Arc<VolumeEntry>>,
+    pub new_volume_schedule: Schedule,
 }
 
 impl Default for Catalog {
@@ -36,6 +38,7 @@ impl Default for Catalog {
             intent: None,
             patched: Id::ROOT,
             volumes: BTreeMap::new(),
+            new_volume_schedule: Schedule::default(),
         }
     }
 }
@@ -63,8 +66,8 @@ pub enum Maker {
     /// Whoever runs the array.
     Admin = 0,
     Schedule = 1,
-    /// A receive, which shows it in place of the present while it changes that. It is not listed.
-    Receive = 2,
+    /// A patch, which shows it in place of the present while it changes that. It is not listed.
+    Patch = 2,
     /// The owner of its volume, by `mkdir`.
     Owner = 3,
 }
@@ -82,9 +85,11 @@ pub struct Measured {
 pub enum Intent {
     /// There may be many orphans, which are ended after the mount and not before it.
     Sweep,
-    /// The tree of the commit `from` is being made like that of `to`. `from` is `before`, unless this
-    /// undoes a receive that could not be finished.
+    /// The tree of the commit `from` is being made like that of `to`. `from` is `before`, unless an
+    /// older vafs is undoing a receive.
     Rollback { before: u64, from: u64, to: u64 },
+    /// The tree, in whatever state, is being made like that of the newest snapshot, and is not kept.
+    Revert { to: u64 },
     /// The tree is being changed as the stream in a nameless object says.
     Receive { before: u64, spool: Id, label: Label },
 }
@@ -94,6 +99,7 @@ impl Intent {
     pub fn before(&self) -> Option<u64> {
         match *self {
             Self::Sweep => None,
+            Self::Revert { to } => Some(to),
             Self::Rollback { before, .. } | Self::Receive { before, .. } => Some(before),
         }
     }
@@ -101,6 +107,8 @@ impl Intent {
     fn write(&self, out: &mut Writer) {
         match self {
             Self::Sweep => _ = out.number(0_u8),
+            // So an older vafs, which only reads, shows the right tree.
+            &Self::Revert { to } => Self::Rollback { before: to, from: to, to }.write(out),
             Self::Rollback { before, from, to } => {
                 _ = out.number(1_u8).number(*before).number(*from).number(*to)
             }
@@ -113,10 +121,9 @@ impl Intent {
     fn read(from: &mut Reader<'_>) -> Option<Self> {
         Some(match from.at_most(2)? {
             0 => Self::Sweep,
-            1 => Self::Rollback {
-                before: from.counter()?,
-                from: from.counter()?,
-                to: from.counter()?,
+            1 => match [from.counter()?, from.counter()?, from.counter()?] {
+                [_, from, to] if from == to => Self::Revert { to },
+                [before, from, to] => Self::Rollback { before, from, to },
             },
             _ => Self::Receive {
                 before: from.counter()?,
@@ -139,7 +146,7 @@ impl Snap {
     }
 
     fn read(from: &mut Reader<'_>) -> Option<Self> {
-        let makers = [Maker::Admin, Maker::Schedule, Maker::Receive, Maker::Owner];
+        let makers = [Maker::Admin, Maker::Schedule, Maker::Patch, Maker::Owner];
         Some(Self {
             serial: from.counter()?,
             commit: from.counter()?,
@@ -206,6 +213,9 @@ impl Catalog {
             out.number(self.patched.0).list(&self.volumes, |out, (id, entry)| {
                 out.number(id.0).part(|out| entry.write(out));
             });
+            if self.new_volume_schedule != Schedule::default() {
+                write_schedule(out, self.new_volume_schedule);
+            }
         });
         for snapshot in &self.snapshots {
             out.part(|out| snapshot.write(out));
@@ -228,6 +238,7 @@ impl Catalog {
                     Some((id, Arc::new(VolumeEntry::read(&mut head.part()?)?)))
                 })
             })?,
+            new_volume_schedule: head.added(read_schedule)?,
             snapshots: from.rest(|from| Snap::read(&mut from.part()?))?,
         };
         require(catalog.snapshots.is_sorted_by_key(|it| it.commit)).map(|()| catalog)
@@ -238,7 +249,8 @@ impl Catalog {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Ended {
     pub id: Id,
-    /// Its first commit.
+    /// Its first commit. One after the list's snapshot marks no version, but an object that a revert to
+    /// that snapshot has to end.
     pub first: u64,
 }
 

@@ -7,7 +7,7 @@ use super::usage::Usage;
 use super::wire::{Reader, Writer, require};
 use crate::block::BLOCK;
 use crate::status::Event;
-use crate::types::{Policy, Slot, Slots};
+use crate::types::{Id, Policy, Slot, Slots};
 use rangemap::RangeSet;
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
@@ -108,6 +108,10 @@ impl Features {
     pub const POLICIES: u64 = 8;
     /// Read-only: a member has a substitute for a subfile, or once had.
     pub const SUBSTITUTES: u64 = 16;
+    /// Read-only: a version may have skips, and the catalog's intent may be to revert.
+    pub const SKIPS: u64 = 32;
+    /// Read-only: the catalog has a schedule for new volumes, or once had.
+    pub const NEW_VOLUME_SCHEDULE: u64 = 64;
     /// Incompatible: checksums may be keyed, and devices have twins.
     pub const UPGRADED: u64 = 1;
 
@@ -120,8 +124,13 @@ impl Features {
     }
 
     pub fn allow_writing(self) -> bool {
-        let known =
-            Self::PROTECTION | Self::SNAPSHOTS | Self::VOLUMES | Self::POLICIES | Self::SUBSTITUTES;
+        let known = Self::PROTECTION
+            | Self::SNAPSHOTS
+            | Self::VOLUMES
+            | Self::POLICIES
+            | Self::SUBSTITUTES
+            | Self::SKIPS
+            | Self::NEW_VOLUME_SCHEDULE;
         self.read_only & !known == 0
     }
 }
@@ -150,6 +159,13 @@ pub struct Cursor {
     pub segment: u64,
     /// For the progress that is shown.
     pub done_bytes: u64,
+}
+
+impl Cursor {
+    /// Goes back to the start of an object, if it is in the middle of that. Returns whether it was.
+    pub fn rewind(&mut self, id: Id) -> bool {
+        self.id == id.0 && std::mem::take(&mut self.segment) > 0
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -213,6 +229,13 @@ pub enum SuperblockCopy {
 impl Superblock {
     pub fn slots(&self, wanted: impl Fn(&Member) -> bool) -> Slots {
         self.members.iter().filter(|(_, member)| wanted(member)).map(|(&slot, _)| slot).collect()
+    }
+
+    /// The saved places of all jobs.
+    pub fn cursors(&mut self) -> impl Iterator<Item = &mut Cursor> {
+        let old = self.predecessors.values_mut().map(|it| &mut it.member);
+        let partials = self.members.values_mut().chain(old).map(|it| &mut it.partial);
+        partials.chain(&mut self.restripe).chain(&mut self.scrub)
     }
 
     /// Begins an empty log, for the members that take changes now.

@@ -44,7 +44,7 @@ impl Default for SnapshotsDir {
 impl SnapshotsDir {
     pub fn write(&self, out: &mut Writer) {
         out.number(self.mode).number(self.uid).number(self.gid).time(self.mtime, 0);
-        out.list(self.schedule.counts(), |out, count| _ = out.number(count));
+        write_schedule(out, self.schedule);
     }
 
     pub fn read(from: &mut Reader<'_>) -> Option<Self> {
@@ -53,7 +53,7 @@ impl SnapshotsDir {
             uid: from.number()?,
             gid: from.number()?,
             mtime: from.time(0)?,
-            schedule: Schedule::of(from.list::<_, Vec<_>>(Reader::number)?.try_into().ok()?),
+            schedule: read_schedule(from)?,
         })
     }
 }
@@ -93,4 +93,12 @@ pub fn read_limits(from: &mut Reader<'_>) -> Option<VolumeLimits> {
         owner_snapshots: from.number()?,
         owner_snapshot_bytes: from.optional(bytes)?,
     })
+}
+
+pub fn write_schedule(out: &mut Writer, schedule: Schedule) {
+    out.list(schedule.counts(), |out, count| _ = out.number(count));
+}
+
+pub fn read_schedule(from: &mut Reader<'_>) -> Option<Schedule> {
+    Some(Schedule::of(from.list::<_, Vec<_>>(Reader::number)?.try_into().ok()?))
 }

@@ -41,7 +41,9 @@ impl Fs {
         if let Some(volume) = volume_of_dir(id) {
             return self.set_snapshots_attr(volume, change);
         }
-        self.change(&[id], Need::Relief, || {
+        // Other values may make the header longer.
+        let need = if change.size_bytes.is_some() { Need::Relief } else { Need::Removal };
+        self.change(&[id], need, || {
             // Emptying a file needs nothing of what it was, so it works however bad the damage.
             let mut object = self.array.lock(
                 id,
@@ -79,7 +81,7 @@ impl Fs {
             if let Some(size_bytes) = change.size_bytes {
                 if size_bytes <= object.attr().size_bytes {
                     let (contents, subfiles) = object.contents()?;
-                    contents.truncate(subfiles, size_bytes)?;
+                    contents.truncate(subfiles, size_bytes, Need::Removal)?;
                 }
                 let attr = object.attr_mut();
                 attr.size_bytes = size_bytes;

@@ -243,7 +243,10 @@ impl Fs {
                 (Need::Relief, Arrival::Ordinary),
                 |_| Effect::Alters,
                 0,
-                |file| file.contents().and_then(|(it, subfiles)| it.punch(subfiles, bytes.clone())),
+                |file| {
+                    file.contents()
+                        .and_then(|(it, subfiles)| it.punch(subfiles, bytes.clone(), Need::Removal))
+                },
             )?;
         }
         if punches {

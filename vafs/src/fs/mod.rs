@@ -129,7 +129,7 @@ impl Fs {
         jobs.nudge();
         let membership = Arc::new(Membership::new(array.clone()));
         let prefetcher = prefetcher::Prefetcher::new(array.clone())?;
-        let snapshots = Snapshots::new(array.clone());
+        let snapshots = Snapshots::new(array.clone(), jobs.clone());
         let is_served = purpose != Purpose::Examine;
         let background =
             background::Background::start(&array, &jobs, &membership, &snapshots, is_served)?;

@@ -6,7 +6,7 @@ use crate::format::superblock::{Cursor, Member, Standing};
 use crate::schedule::Schedule;
 use crate::status::{JobKind, JobStatus, MemberState, MemberStatus, State, Status, Volume};
 
-use crate::types::{Size, Slot};
+use crate::types::{Size, Slot, Slots};
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::atomic::Ordering::Relaxed;
@@ -184,6 +184,15 @@ impl Fs {
             warnings.push("more files are damaged than are listed; `vafs scrub` names all".into());
         }
         warnings
+    }
+
+    /// All the room that changes were promised on a member since the array was opened.
+    #[doc(hidden)]
+    pub fn promised_bytes(&self, number: u8) -> u64 {
+        Slots::ALL
+            .iter()
+            .find(|it| it.number() == number)
+            .map_or(0, |it| self.array.members.promised_bytes(it))
     }
 
     /// The directories of the members.

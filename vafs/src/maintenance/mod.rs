@@ -21,6 +21,6 @@ mod task;
 mod throttle;
 mod walk;
 
-pub(crate) use jobs::Jobs;
+pub(crate) use jobs::{Jobs, JobsHeld};
 pub(crate) use membership::Membership;
 pub use salvage::salvage;

@@ -9,7 +9,7 @@
 
 use super::walk::{Head, Visitor, tolerate};
 use crate::block::BLOCK;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::members::space::Need;
 use crate::members::{Lane, Placing};
 use crate::namespace::{Array, Depth, Locked, Touch};
@@ -106,6 +106,14 @@ impl<'a> Restriper<'a> {
         Self { array, refused, gives_up, is_full: None, turn: Mutex::new(()) }
     }
 
+    /// The objects after one that has no room may give some back.
+    fn without_room(&self, error: Error) -> Result<Outcome> {
+        match self.array.is_in_trouble() {
+            true => Err(error),
+            false => Ok(Outcome { is_refused: true, lacks_room: true, ..Outcome::default() }),
+        }
+    }
+
     fn slide(&self, id: Id, number: u64, outcome: &mut Outcome) -> Result<()> {
         self.array.prefetch_segment(id, number, Lane::Urgent);
         let array = self.array;
@@ -153,7 +161,7 @@ impl<'a> Restriper<'a> {
         plan.pass(subfiles);
         let (mut is_retry, _turn) = (false, self.turn.lock());
         // A segment fills a batch as data does. If this fails, so does the change, which says why.
-        _ = array.make_room(Need::Data);
+        _ = array.make_room_for_data();
         let has_losses = Cell::new(false);
         let source =
             Source { copy: copy.as_ref(), gives_up: self.gives_up, has_losses: Some(&has_losses) };
@@ -196,7 +204,12 @@ impl Visitor for Restriper<'_> {
     fn head(&self, id: Id) -> Result<Head> {
         let array = self.array;
         let mut head = Head::default();
-        let bytes = tolerate(array, move_header(array, id), &mut head.outcome)?;
+        let bytes = match move_header(array, id) {
+            Err(error) if error.is(Errno::NOSPC) => {
+                return self.without_room(error).map(|outcome| Head { outcome, ..head });
+            }
+            moved => tolerate(array, moved, &mut head.outcome)?,
+        };
         head.is_readable = bytes.is_some();
         head.outcome.bytes = bytes.unwrap_or(0).max(BLOCK);
         Ok(head)
@@ -209,6 +222,9 @@ impl Visitor for Restriper<'_> {
         }
         match self.slide(id, number, &mut outcome) {
             Err(error) if error.is(Errno::FBIG) => Ok(Outcome { is_refused: true, ..outcome }),
+            Err(error) if error.is(Errno::NOSPC) && self.is_full.is_none() => {
+                self.without_room(error)
+            }
             result => tolerate(self.array, result, &mut outcome).map(|_| outcome),
         }
     }

@@ -174,6 +174,14 @@ impl Walk {
         Cursor { id, segment, done_bytes: self.done_bytes }
     }
 
+    /// Has it go over the segments of an object again, if it is in the middle of that.
+    pub fn rewind(&mut self, id: Id) {
+        for begun in self.begun.iter_mut().filter(|it| it.id == id && it.head.is_readable) {
+            (begun.previous, begun.next) = (None, Some(0));
+        }
+        self.resume.rewind(id);
+    }
+
     /// The shelves that it has finished since this was last asked.
     pub fn take_finished_shelves(&mut self) -> Vec<u64> {
         let present = self.cursor().id / SHELF_IDS;

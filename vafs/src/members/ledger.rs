@@ -15,6 +15,8 @@ const MAX_MEMBER_BYTES: u64 = 1 << 58;
 /// A member with this share of the room of the roomiest that limit the array takes every segment.
 pub const EVEN_ENOUGH: f64 = 0.9;
 const SPARE_INODES: u64 = 16;
+/// A member's reserve covers this much, so even a full one is not checkpointed after every change.
+const OVERDRAFT_BYTES: u64 = 128 << 10;
 
 /// A member's device, and the space there.
 pub type Measurement = (u64, Space);
@@ -174,9 +176,16 @@ impl Ledger {
                 Need::Data => margin + self.rebuilding[slot.index()],
                 Need::Names => margin / 4,
                 Need::Removal | Need::Relief => margin / 16,
+                Need::Revert | Need::LastResort => margin / 64,
             };
             space.free_bytes.saturating_sub(promised + kept)
         })
+    }
+
+    pub fn is_overdrawn(&self, slot: Slot) -> bool {
+        let promised = self.taken[slot.index()] - self.written[slot.index()];
+        self.measured[slot.index()]
+            .is_some_and(|it| promised > it.1.free_bytes.max(OVERDRAFT_BYTES))
     }
 
     pub fn free_inodes(&self, slots: Slots) -> u64 {

@@ -5,7 +5,7 @@
 use super::ledger::{Ledger, Measurement};
 use super::work::Ticket;
 use super::{Disk, Lane, Members, Placing};
-use crate::error::Result;
+use crate::error::{Result, require};
 use crate::types::{MAX_MEMBERS, Slot, Slots};
 use member_fs::Space;
 use rustix::io::Errno;
@@ -21,13 +21,17 @@ const MEASUREMENT_LIFE: Duration = Duration::from_secs(1);
 pub type Tally = [u64; MAX_MEMBERS];
 
 /// How deep into the margin a change may reach.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Need {
     Data,
     /// Names and directories, which need room on every member, even on one that is full of data.
     Names,
     /// What snapshots keep of something that is removed or changed. It has a part of the margin to itself.
     Removal,
+    /// A revert, which gives back about what it takes, a piece at a time. It has the last part.
+    Revert,
+    /// The same, once waiting has not helped. It may overfill members that the array can do without.
+    LastResort,
     /// A change that frees space in the end. It is never refused.
     Relief,
 }
@@ -102,18 +106,47 @@ impl Members {
         self.space.lock().measured[slot.index()].map(|it| it.1)
     }
 
+    /// How many more members the array can do without.
+    fn spare_count(&self) -> usize {
+        self.tolerance().saturating_sub(self.down())
+    }
+
+    /// Fails if so many members have only the last part of their margin left that a commit could get stuck.
+    pub fn check_margin(&self) -> Result<()> {
+        let (sound, ledger) = (self.sound(), self.space.lock());
+        let placing = Placing { is_move: true, ..Need::Removal.into() };
+        let count = sound.iter().filter(|&slot| ledger.room(slot, placing) == 0).count();
+        drop(ledger);
+        require(count == 0 || count <= self.spare_count(), Errno::NOSPC)
+    }
+
+    /// Whether so many have been promised well more than they have.
+    pub fn is_overdrawn(&self) -> bool {
+        let (sound, ledger) = (self.sound(), self.space.lock());
+        let count = sound.iter().filter(|&slot| ledger.is_overdrawn(slot)).count();
+        drop(ledger);
+        count > 0 && count > self.spare_count()
+    }
+
+    /// All that was ever promised on a member.
+    pub fn promised_bytes(&self, slot: Slot) -> u64 {
+        self.space.lock().taken[slot.index()]
+    }
+
     /// Promises bytes on members, and inodes on each, or fails with `ENOSPC` and promises nothing.
     /// A member that is behind does not count towards redundancy, so its lack stops nobody.
     pub fn take_space(&self, bytes: &Tally, inodes: u64, placing: Placing) -> Result<()> {
         let need = placing.need;
         let sound = self.sound();
         let superblock = self.superblock();
+        let spare = if need == Need::LastResort { self.spare_count() } else { 0 };
         let mut ledger = self.space.lock();
         let lacks = |slot: Slot| {
             bytes[slot.index()] > 0 && bytes[slot.index()] > ledger.room(slot, placing)
         };
         if need != Need::Relief
-            && (sound.iter().any(lacks) || inodes > 0 && inodes > ledger.free_inodes(sound))
+            && (sound.iter().filter(|&slot| lacks(slot)).count() > spare
+                || inodes > 0 && inodes > ledger.free_inodes(sound))
             || need == Need::Data && ledger.would_starve_restripe(&superblock, bytes, placing)
         {
             return Err(Errno::NOSPC.into());

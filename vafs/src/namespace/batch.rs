@@ -160,6 +160,13 @@ impl<'a> Transaction<'a> {
             object.inner.as_ref().filter(|_| touch != Touch::Record && !object.is_essential)
         {
             self.array.add_cost(inner.contents.header_cost());
+            // Any change may make the header longer, or the member's map of the subfile.
+            self.array.members.take_space_on(
+                inner.contents.homes,
+                BLOCK,
+                0,
+                Need::Relief.into(),
+            )?;
             object.is_essential = true;
         }
         if touch == Touch::Visible { self.preserve(object) } else { Ok(()) }
@@ -177,7 +184,8 @@ impl<'a> Transaction<'a> {
         role: Role,
         terms: Terms,
     ) -> Result<Locked<'a>> {
-        let need = if role == Role::Index { self.need } else { Need::Names };
+        let need =
+            if role == Role::Index || self.need > Need::Removal { self.need } else { Need::Names };
         let placing = Placing { terms, ..need.into() };
         let array = self.array;
         let members = &self.array.members;
@@ -213,11 +221,22 @@ impl Array {
     /// Joins the open batch with objects that are locked and confirmed. No lock on an object that
     /// others can reach may be taken until the transaction has ended.
     pub fn begin(&self, objects: &mut [&mut Locked<'_>], touch: Touch) -> Result<Transaction<'_>> {
+        self.begin_for(Need::Removal, objects, touch)
+    }
+
+    /// The same, with another need for the versions that it makes.
+    pub fn begin_for(
+        &self,
+        need: Need,
+        objects: &mut [&mut Locked<'_>],
+        touch: Touch,
+    ) -> Result<Transaction<'_>> {
         self.members.writable()?;
         let mut pending = self.batches.state.lock();
         require(!pending.is_shut, Errno::ROFS)?;
         pending.open.transactions += 1;
-        let transaction = self.transaction_in(&pending.open);
+        let mut transaction = self.transaction_in(&pending.open);
+        transaction.need = need;
         drop(pending);
         for object in objects.iter_mut() {
             transaction.include(object, touch)?;

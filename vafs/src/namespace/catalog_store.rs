@@ -74,7 +74,7 @@ impl Array {
         catalog: &'a Catalog,
     ) -> impl DoubleEndedIterator<Item = &'a Snap> + Clone + use<'a> {
         let durable = self.batches.state.lock().durable;
-        shown(catalog).filter(move |it| it.maker != Maker::Receive && it.commit <= durable)
+        shown(catalog).filter(move |it| it.maker != Maker::Patch && it.commit <= durable)
     }
 
     /// Those among them that are of one volume.
@@ -194,8 +194,7 @@ impl Array {
         let removed = old.snapshots.iter().filter(|it| !stays(it));
         let mut removed: Vec<_> =
             removed.map(|it| self.lock_index(it.dead_list)).collect::<Result<_>>()?;
-        let mut transaction = self.begin(&mut [&mut holder], Touch::Storage)?;
-        transaction.need = need;
+        let transaction = self.begin_for(need, &mut [&mut holder], Touch::Storage)?;
         for list in &mut removed {
             transaction.include(list, Touch::Record)?;
         }
@@ -246,7 +245,7 @@ impl Locked<'_> {
             contents.write(offset, &Block::padded(bytes));
         }
         // What this would free is never read.
-        _ = contents.truncate(subfiles, (new.len() as u64).next_multiple_of(BLOCK));
+        _ = contents.truncate(subfiles, (new.len() as u64).next_multiple_of(BLOCK), need);
         self.attr_mut().size_bytes = new.len() as u64;
         Ok(())
     }

@@ -14,6 +14,8 @@ use rustix::io::Errno;
 
 /// So many are moved to another list in one transaction.
 const ENTRIES_A_STEP: usize = 4096;
+/// These take about a block.
+const FEW_ENTRIES: usize = 512;
 
 impl Array {
     /// Locks one of the array's own objects, whatever is left of it.
@@ -48,7 +50,7 @@ impl Array {
         }
         drop(pending);
         transaction.include(&mut list, Touch::Storage)?;
-        self.add_to_list(&transaction, &mut list, &bytes)?;
+        self.add_to_list(&transaction, &mut list, &bytes, Need::Relief)?;
         self.batches.state.lock().closed.ended.remove(&id);
         Ok(())
     }
@@ -58,8 +60,9 @@ impl Array {
         transaction: &Transaction<'_>,
         list: &mut Locked<'_>,
         bytes: &[u8],
+        need: Need,
     ) -> Result<()> {
-        match list.append(bytes, Need::Relief) {
+        match list.append(bytes, need) {
             Err(error) if error.is_damage() => {
                 self.members.writable()?;
                 list.start_afresh(transaction, Role::Index, Default::default());
@@ -70,14 +73,20 @@ impl Array {
         }
     }
 
+    /// A list that has no room for them says that it lacks entries.
     pub fn extend_dead_list(&self, id: Id, entries: &[Ended]) -> Result<()> {
-        entries.chunks(ENTRIES_A_STEP).try_for_each(|entries| {
-            self.change(Need::Relief, || {
+        let add = |entries: &[Ended], need| {
+            self.change(need, || {
                 let mut list = self.lock_index(id)?;
                 let transaction = self.begin(&mut [&mut list], Touch::Storage)?;
-                self.add_to_list(&transaction, &mut list, &Ended::encode_all(entries))
+                self.add_to_list(&transaction, &mut list, &Ended::encode_all(entries), need)
             })
-        })
+        };
+        let need = if entries.len() <= FEW_ENTRIES { Need::Relief } else { Need::Revert };
+        match entries.chunks(ENTRIES_A_STEP).try_for_each(|entries| add(entries, need)) {
+            Err(error) if error.is(Errno::NOSPC) => add(&[Ended::ANY], Need::Relief),
+            result => result,
+        }
     }
 
     /// Its entries by rising id, as far as they are committed. `None` if it lacks any.
@@ -110,7 +119,7 @@ impl Array {
                     let firsts = contents
                         .versions(subfiles)?
                         .iter()
-                        .filter(|it| is_own && it.span.end > commit);
+                        .filter(|it| is_own && !it.is_join() && it.span.end > commit);
                     Ok(firsts.map(|it| Ended { id, first: it.span.start }).collect::<Vec<_>>())
                 });
                 if let Err(error @ Error::Unreadable(_)) = ended {

@@ -11,7 +11,7 @@
 //!    write-back holds, or that of the bytes which they skipped;
 //! 2. one of: the rename lock of `Fs` or the turn of a patch, then the gate of `Snapshots`, its
 //!    reclaiming lock and its removal lock; the probing lock of `Membership`; the step lock of `Jobs`
-//!    (`tasks`), and under that a restripe's turn;
+//!    (`tasks`), and under that a restripe's turn. A patch takes the step lock under its turn;
 //! 3. [`CommitLock`] (`log`), then the barrier of [`Array::hold_off_checkpoints`] (`in_place`);
 //! 4. objects ([`Locked`]), by rising id, and last the object that holds another's xattrs;
 //! 5. those that are never held over I/O and never leave their owner: the control of `Jobs`, the

@@ -481,7 +481,9 @@ impl Locked<'_> {
     pub fn empty_listing(&mut self) {
         self.assert_in_transaction();
         // Without versions this reads nothing, and so cannot fail.
-        _ = self.contents().and_then(|(contents, subfiles)| contents.truncate(subfiles, 0));
+        _ = self
+            .contents()
+            .and_then(|(contents, subfiles)| contents.truncate(subfiles, 0, Need::Removal));
         self.inner.iter_mut().for_each(|inner| inner.listing = None);
         self.attr_mut().size_bytes = 0;
     }

@@ -17,8 +17,7 @@ impl Array {
             return Ok(());
         };
         let mut spill = object.spill_to_end().unwrap_or(None);
-        let mut transaction = self.begin(&mut [], Touch::Record)?;
-        transaction.need = Need::Relief;
+        let transaction = self.begin_for(Need::Relief, &mut [], Touch::Record)?;
         let touch = if transaction.tracks_changes() { Touch::Visible } else { Touch::Record };
         transaction.include(&mut object, touch)?;
         if object.has_history() && spill.is_some() {

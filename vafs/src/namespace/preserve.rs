@@ -4,6 +4,7 @@ use super::{Depth, Locked, Touch, Transaction};
 use crate::error::{Error, Result};
 use crate::format::annex::{Role, Version};
 use crate::format::catalog::Ended;
+use crate::members::space::Need;
 use crate::types::{Id, Kind};
 use rustc_hash::FxHashMap;
 
@@ -35,6 +36,13 @@ impl Transaction<'_> {
     fn note_ended(&self, horizon: Horizon, ended: Ended) {
         let mut pending = self.array.batches.state.lock();
         pending.batch(self.commit).ended.entry(horizon.dead_list).or_default().push(ended);
+    }
+
+    /// Says that a patch gives an object links before any name leads to it. So a revert can find it.
+    pub fn note_arrival(&self, object: &Locked<'_>) {
+        if let Some(horizon) = self.horizon_of(object) {
+            self.note_ended(horizon, Ended { id: object.id(), first: horizon.commit + 1 });
+        }
     }
 
     /// Precedes a change of an object whose header could not be read. Snapshots lose what they show
@@ -113,7 +121,7 @@ impl Transaction<'_> {
             && let Ok((contents, subfiles)) = object.contents()
             && contents.role == Role::Ordinary
             && contents.has_unread_blocks(subfiles, attr.size_bytes).is_ok_and(|has| has)
-            && contents.truncate(subfiles, 0).is_ok()
+            && contents.truncate(subfiles, 0, Need::Removal).is_ok()
         {
             object.attr_mut().size_bytes = 0;
         }

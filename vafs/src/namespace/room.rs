@@ -109,9 +109,25 @@ impl Array {
         self.await_room(need, Arrival::Ordinary)
     }
 
+    /// The same for a change that fills a batch as data does, whatever room it may take on the members.
+    pub fn make_room_for_data(&self) -> Result<()> {
+        self.await_batch_room(Need::Data, Arrival::Ordinary)
+    }
+
     fn await_room(&self, need: Need, arrival: Arrival) -> Result<()> {
         self.members.writable()?;
         self.members.refresh_space();
+        match need < Need::Revert {
+            true => self.members.check_margin()?,
+            // Most of what such changes are promised they never take, which a checkpoint shows.
+            false if self.members.is_overdrawn() && !self.is_in_trouble() => _ = self.sync(),
+            false => {}
+        }
+        self.await_batch_room(need, arrival)
+    }
+
+    fn await_batch_room(&self, need: Need, arrival: Arrival) -> Result<()> {
+        self.members.writable()?;
         let mut pending = self.batches.state.lock();
         while pending.trouble.is_none() {
             let limits = self.limits(&pending);
@@ -154,7 +170,7 @@ impl Array {
         drop(pending);
         match trouble {
             Some(errno)
-                if need != Need::Relief && (is_full || Error::Posix(errno).is(Errno::NOSPC)) =>
+                if need < Need::Revert && (is_full || Error::Posix(errno).is(Errno::NOSPC)) =>
             {
                 Err(Error::Posix(errno))
             }
@@ -179,6 +195,9 @@ impl Array {
             Err(error) if error.is(Errno::NOSPC) => {
                 // If the array has halted meanwhile, that is the cause.
                 self.sync().or_else(|_| self.members.writable().and(Err(error)))?;
+                if need < Need::Revert {
+                    self.members.check_margin()?;
+                }
                 operation()
             }
             result => result,

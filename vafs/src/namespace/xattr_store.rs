@@ -58,6 +58,37 @@ impl<'a> Locked<'a> {
         })
     }
 
+    /// Locks the object that held this one's xattrs after a commit, if only snapshots have it now.
+    pub fn former_spill(&mut self, at: u64) -> Result<Option<Locked<'a>>> {
+        let (id, present) = (self.id(), self.inner.as_ref().map(|inner| inner.xattrs.clone()));
+        let (contents, subfiles) = self.contents()?;
+        let xattrs = contents.xattrs_at(subfiles, at)?.filter(|it| Some(it) != present.as_ref());
+        let Some(Xattrs::Spilled(spill)) = xattrs.filter(|it| *it != Xattrs::Spilled(id)) else {
+            return Ok(None);
+        };
+        let spill = self.array.lock(spill, Depth::Confirmed)?;
+        Ok(Some(spill).filter(|it| it.record.is_retired && it.terms() == self.terms()))
+    }
+
+    /// Has that object hold its xattrs again, in place of `spill`.
+    pub fn take_back_xattrs(
+        &mut self,
+        transaction: &Transaction<'a>,
+        mut spill: Option<Locked<'a>>,
+        mut former: Locked<'a>,
+    ) -> Result<()> {
+        for spill in spill.iter_mut().chain([&mut former]) {
+            transaction.include_spill(spill, Touch::Visible)?;
+        }
+        let (inner, subfiles) = self.guard.parts(&self.array.stripes, OnBadBlock::Repair)?;
+        inner.contents.keep_xattrs(subfiles, &inner.xattrs, transaction.need)?;
+        (inner.xattrs, inner.spilled) = (Xattrs::Spilled(former.id()), None);
+        self.record.has_xattrs = true;
+        (former.attr_mut().links, former.record.is_retired) = (1, false);
+        spill.iter_mut().for_each(|spill| transaction.end_spill(spill));
+        Ok(())
+    }
+
     /// Replaces all xattrs, or on an error none. `spill` was locked before the transaction began.
     pub fn set_xattrs(
         &mut self,
@@ -79,7 +110,7 @@ impl<'a> Locked<'a> {
         // Xattrs that move back into the header free their spill, and so may use the margin.
         let (old_len, header_need) = match &inner.xattrs {
             Xattrs::Inline(old) => (encode_xattrs(old).len(), need),
-            Xattrs::Spilled(_) => (0, Need::Removal),
+            Xattrs::Spilled(_) => (0, need.max(Need::Removal)),
         };
         if !map.is_empty() && (old_len + 1..=MAX_INLINE_XATTR_BYTES).contains(&bytes.len()) {
             inner.contents.grow_header(subfiles, (bytes.len() - old_len) as u64, header_need)?;
@@ -97,7 +128,12 @@ impl<'a> Locked<'a> {
             fresh.append(&bytes, need).inspect_err(|_| fresh.destroy())?;
         }
         spill.iter_mut().for_each(|spill| transaction.end_spill(spill));
-        self.array.add_cost(Cost::of_header(if fresh.is_some() { 0 } else { bytes.len() as u64 }));
+        // The header's own cost leaves out its xattrs, and `grow_header` has counted only what is new.
+        self.array.add_cost(Cost::of_header(if fresh.is_some() {
+            0
+        } else {
+            old_len.min(bytes.len()) as u64
+        }));
         self.record.has_xattrs = !map.is_empty();
         let inner = self.inner.as_mut().ok_or(Error::Lost(id))?;
         (inner.xattrs, inner.spilled) = match fresh {

@@ -1,8 +1,11 @@
 //! What is done to the snapshots of every volume in one change of the catalog.
 
 use super::Snapshots;
-use crate::error::{Result, refuse};
+use super::pins::no_snapshot;
+use crate::error::Result;
 use crate::format::catalog::{Catalog, Maker, Snap};
+use crate::format::superblock::Features;
+use crate::members::space::Need;
 use crate::schedule::Schedule;
 use crate::status::Snapshot;
 use std::collections::BTreeSet;
@@ -10,13 +13,17 @@ use std::collections::BTreeSet;
 #[doc(hidden)]
 impl Snapshots {
     /// Owners choose their names by themselves, so theirs are passed over.
-    fn all_named<'a>(&self, catalog: &'a Catalog, names: &[&str]) -> Result<Vec<&'a Snap>> {
+    pub(super) fn all_named<'a>(
+        &self,
+        catalog: &'a Catalog,
+        names: &[&str],
+    ) -> Result<Vec<&'a Snap>> {
         let names: BTreeSet<&str> = names.iter().copied().collect();
         let is_meant = |it: &&Snap| it.maker != Maker::Owner && names.contains(&*it.label.name);
         let found: Vec<_> = self.array.listed(catalog).filter(is_meant).collect();
         let found_names = found.iter().map(|it| &*it.label.name).collect();
         if let Some(name) = names.difference(&found_names).next() {
-            refuse!("there is no snapshot {name:?}; `vafs snapshot list` shows them");
+            return Err(no_snapshot(name));
         }
         Ok(found)
     }
@@ -36,8 +43,21 @@ impl Snapshots {
         self.hold_chosen(is_held, |catalog| self.all_named(catalog, &[name]))
     }
 
-    /// Gives each volume this rule.
+    /// The rule that a volume begins with.
+    pub fn schedule_for_new_volumes(&self) -> Schedule {
+        self.array.catalog().new_volume_schedule
+    }
+
+    /// Gives each volume this rule, also those that are made later.
     pub fn set_schedule_in_all_volumes(&self, schedule: Schedule) -> Result<()> {
+        if self.schedule_for_new_volumes() != schedule {
+            self.array.members.writable()?;
+            self.array.require_feature(Features::NEW_VOLUME_SCHEDULE)?;
+            self.array.edit_catalog(Need::Names, |catalog, _| {
+                catalog.new_volume_schedule = schedule;
+                Ok(())
+            })?;
+        }
         self.set_schedule_in(&self.array.catalog().all_volumes().collect(), schedule)
     }
 }

@@ -137,6 +137,7 @@ impl Snapshots {
                     if is_first_whole
                         || index == count
                         || incoming.is_broken
+                        || self.is_cancelled()
                         || self.array.is_patching()
                     {
                         break;

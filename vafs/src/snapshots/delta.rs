@@ -8,6 +8,7 @@ use super::reclaim::HEADERS_AT_A_TIME;
 use crate::block::BLOCK;
 use crate::error::{Error, Result};
 use crate::format::annex::Role;
+use crate::format::catalog::Snap;
 use crate::format::stream::{Item, MAX_DATA_BYTES};
 use crate::namespace::{Array, Depth, NameChange, Stretch, View};
 use crate::ranges::all_in;
@@ -22,6 +23,10 @@ const READ_BYTES: u64 = 8 << 20;
 
 /// What takes the items of a difference.
 pub trait ItemSink {
+    /// Precedes an object that it has a copy of, and whose earlier versions it can therefore use.
+    fn expect(&mut self, _: View) -> Result<()> {
+        Ok(())
+    }
     fn put(&mut self, item: Item<Id>) -> Result<()>;
     /// In place of data of the latest object that cannot be read.
     fn put_lost(&mut self, bytes: Range<u64>) -> Result<()>;
@@ -56,6 +61,28 @@ pub fn ids_in(set: &RangeSet<u64>) -> impl Iterator<Item = Id> {
 impl Snapshots {
     /// The commits are those of snapshots that are pinned, or the present.
     pub(super) fn delta(&self, from: Option<u64>, to: u64) -> Result<Delta> {
+        self.delta_with(from, to, RangeSet::new())
+    }
+
+    /// From the present, which a patch may have left with objects that have links and no name.
+    pub(super) fn delta_for_revert(&self, target: &Snap) -> Result<Delta> {
+        let array = &*self.array;
+        let noted = array.dead_list(target.dead_list)?.unwrap_or_default();
+        let noted: Vec<Id> =
+            noted.into_iter().filter(|it| it.first > target.commit).map(|it| it.id).collect();
+        let mut linked = RangeSet::new();
+        for ids in noted.chunks(HEADERS_AT_A_TIME) {
+            array.prefetch_headers(ids, |_| true);
+            for &id in ids {
+                let attr = array.unless_damaged(array.attr_of(id.into()))?;
+                linked.extend(attr.filter(|it| it.links > 0).map(|_| id.0..id.0 + 1));
+            }
+        }
+        self.delta_with(Some(PRESENT), target.commit, linked)
+    }
+
+    /// `more` are objects that `from` has, whether or not a name leads to them.
+    fn delta_with(&self, from: Option<u64>, to: u64, more: RangeSet<u64>) -> Result<Delta> {
         let array = &*self.array;
         let mut delta = Delta {
             volume: self.volume,
@@ -74,6 +101,7 @@ impl Snapshots {
             None => all_in(self.volume.0..self.volume.0 + 1),
         };
         let (listed, mut doubtful) = (seen.clone(), BTreeSet::new());
+        seen.extend(more);
         let mut todo: VecDeque<Id> = ids_in(&seen).collect();
         while !todo.is_empty() {
             array.check_not_closing()?;
@@ -258,22 +286,29 @@ impl Delta {
     ) -> Result<()> {
         self.each_object(array, in_place, |view, from| {
             let is_new = !in_place && self.born.contains(&view.id.0);
-            let mut put = || put_object(array, (view, is_new), from, sink);
+            let mut put = || {
+                from.filter(|_| in_place).map_or(Ok(()), |_| sink.expect(view))?;
+                put_object(array, (view, is_new), from, sink)
+            };
             // A stream cannot take an object twice.
             let result = if in_place { array.persistently(put) } else { put() };
             result.or_else(|error| sink.fail(view.id, error))
         })?;
+        self.put_gone(sink)
+    }
+
+    pub fn put_gone(&self, sink: &mut impl ItemSink) -> Result<()> {
         ids_in(&self.gone)
             .try_for_each(|id| sink.put(Item::Gone(id)).or_else(|it| sink.fail(id, it)))
     }
 }
 
 /// The commit and the length from which contents are to be changed.
-pub fn starting_point(array: &Array, id: Id, from: Option<u64>) -> Result<Option<(u64, u64)>> {
+fn starting_point(array: &Array, id: Id, from: Option<u64>) -> Result<Option<(u64, u64)>> {
     from.map(|at| array.attr_of(View { id, at }).map(|attr| (at, attr.size_bytes))).transpose()
 }
 
-fn put_object(
+pub fn put_object(
     array: &Array,
     (view, is_new): (View, bool),
     from: Option<u64>,

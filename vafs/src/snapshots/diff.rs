@@ -149,7 +149,7 @@ impl Snapshots {
     }
 
     /// A directory's modification time counts only if `is_strict`.
-    fn differs(&self, id: Id, [from, to]: [u64; 2], is_strict: bool) -> Result<bool> {
+    pub(super) fn differs(&self, id: Id, [from, to]: [u64; 2], is_strict: bool) -> Result<bool> {
         let mut object = self.array.lock(id, Depth::Confirmed)?;
         let shown = |it: Attr| {
             let is_dir = it.kind == Kind::Directory;

@@ -3,6 +3,7 @@
 
 use super::Snapshots;
 use crate::error::{Error, Result, require};
+use crate::format::catalog::Intent;
 use crate::members::EventKind;
 use crate::types::Id;
 use rustix::io::Errno;
@@ -37,6 +38,10 @@ pub struct Standby {
     cache: Option<Arc<dyn KernelCache>>,
     /// A caller is at work on a rollback or a receive.
     pub is_busy: bool,
+    /// A restore is changing files. Its intent is a revert from the start.
+    pub is_restoring: bool,
+    /// How many patches were turned back.
+    pub turned_back: u64,
     /// Why the patch that is under way does not get on.
     pub patch: Option<Setback>,
     pub reclaim: Option<Setback>,
@@ -161,8 +166,16 @@ impl Snapshots {
         let mut warnings: Vec<_> =
             setbacks.into_iter().flatten().map(|it| it.message.clone()).collect();
         if self.array.is_patching() {
-            let unfinished = "a rollback or receive is not finished; until it is, programs see the \
-                              files from before it, and cannot change them";
+            let unfinished = match self.array.catalog().intent {
+                Some(Intent::Revert { .. }) => {
+                    "the files are being put back as a snapshot has them, which is not finished; until it \
+                     is, programs see that snapshot, and cannot change anything"
+                }
+                _ => {
+                    "a rollback or receive is not finished; until it is, programs see the files from \
+                     before it, and cannot change them"
+                }
+            };
             warnings.push(unfinished.into());
         }
         warnings

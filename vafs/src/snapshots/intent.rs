@@ -1,16 +1,18 @@
-//! Carries a rollback or a receive through, from the intent that the catalog has recorded.
+//! Carries a patch through, from the intent that the catalog has recorded.
 //!
-//! The intent names a snapshot of the tree before. Until it is cleared, programs are shown that snapshot and
-//! their changes wait. After a crash the whole patch is simply applied again.
+//! The intent names a snapshot of the tree before. Until it is cleared, programs are shown that
+//! snapshot and their changes wait. After a crash the whole patch is simply applied again. One that
+//! cannot be finished becomes a revert to that snapshot.
 
 use super::Snapshots;
 use super::delta::Delta;
 use super::gate::Setback;
 use super::patch::{Pass, Patcher};
+use super::revert::Cause;
 use crate::error::{Error, Result, refuse};
-use crate::format::catalog::{Intent, Maker};
+use crate::format::catalog::{Catalog, Intent, Maker};
+use crate::members::EventKind;
 use crate::members::space::Need;
-
 use crate::namespace::NameCheck;
 use crate::types::Id;
 use std::collections::BTreeSet;
@@ -20,8 +22,17 @@ pub fn unchanged(error: Error) -> Error {
     Error::Refused(format!("{error}; nothing was changed"))
 }
 
+/// How a patch has ended.
+#[derive(Default)]
+pub struct Ending {
+    /// The objects that damage has kept from being right.
+    failed: BTreeSet<Id>,
+    /// Why it was undone, if it was.
+    pub undone: Option<Cause>,
+}
+
 impl Snapshots {
-    /// Runs a rollback or a receive, once what an earlier one has left is done.
+    /// Runs a rollback, a restore or a receive, once what an earlier one has left is done.
     pub(super) fn with_patch_turn<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
         self.array.members.writable()?;
         if std::mem::replace(&mut self.locks.standby.lock().is_busy, true) {
@@ -46,26 +57,34 @@ impl Snapshots {
         self.carry_out(None, true).and_then(|_| work())
     }
 
-    /// Does what the catalog's intent says, if it has one, and returns the objects that damage has kept
-    /// from being right. `delta` is that of a rollback, if known. The caller has the turn.
-    pub(super) fn carry_out(&self, delta: Option<Delta>, patient: bool) -> Result<BTreeSet<Id>> {
+    /// Does what the catalog's intent says, if it has one. `delta` is that of a rollback, if known. The
+    /// caller has the turn.
+    pub(super) fn carry_out(&self, delta: Option<Delta>, patient: bool) -> Result<Ending> {
+        self.carry_out_by(patient, |it, patcher| it.patch(delta, patcher))
+    }
+
+    /// `patch` leaves no more to do than a sweep, and says why it was undone if it was.
+    pub(super) fn carry_out_by(
+        &self,
+        patient: bool,
+        patch: impl FnOnce(&Self, &mut Patcher<'_>) -> Result<Option<Cause>>,
+    ) -> Result<Ending> {
         if self.array.catalog().intent.is_none() {
-            return Ok(BTreeSet::new());
+            return Ok(Ending::default());
         }
         self.locks.standby.lock().patch = None;
-        let volume = self.array.catalog().patched;
+        let volume = self.within(self.array.catalog().patched);
         let behind = self.array.members.superblock().slots(|member| member.needs_catch_up());
-        let mut patcher = Patcher::new(&self.array, volume);
-        let patched = self.within(volume).patch(delta, &mut patcher);
+        let mut patcher = Patcher::new(&volume);
+        let patched = patch(&volume, &mut patcher);
+        patcher.release_jobs();
         let Patcher { stale, failed, partial, revived, .. } = patcher;
         self.tell_kernel(stale, patient);
-        let result = patched.and_then(|()| self.sweep());
+        let result = patched.and_then(|undone| self.sweep().map(|()| undone));
         // Catch-up may have passed them while they had no name, and left their old pictures as they were.
         if result.is_ok() && !behind.is_empty() {
-            _ = self.array.check_names(
-                &revived,
-                NameCheck { slots: behind, is_dry_run: false, is_scrub: false },
-            );
+            let check = NameCheck { slots: behind, is_dry_run: false, is_scrub: false };
+            _ = self.array.check_names(&revived, check);
         }
         let setback = Setback::of("a rollback or receive has stopped", &result);
         if let Some(setback) = &setback {
@@ -74,10 +93,10 @@ impl Snapshots {
         self.locks.standby.lock().patch = setback;
         match result {
             Err(error) if self.array.is_patching() => refuse!(
-                "{error}; a rollback or receive has begun, and goes on by itself when it can, at the \
-                 latest in the next mount. Until then files cannot be changed"
+                "{error}; a rollback or receive has begun, and is finished or undone by itself when that \
+                 can be done, at the latest in the next mount. Until then files cannot be changed"
             ),
-            result => result.map(|()| &failed | &partial),
+            result => result.map(|undone| Ending { failed: &failed | &partial, undone }),
         }
     }
 
@@ -89,89 +108,150 @@ impl Snapshots {
         }
     }
 
-    /// Fails, saying that the rest is `done`, if a patch has left objects out.
-    pub(super) fn check_patched(&self, done: &str, failed: &BTreeSet<Id>) -> Result<()> {
-        let Some(&first) = failed.first() else { return Ok(()) };
-        let others = match failed.len() - 1 {
-            0 => String::new(),
-            count => format!(" and {count} more"),
+    /// Fails if a patch was undone, or, saying that the rest is `done`, if it has left objects out.
+    /// `what` is its name, and `advice` is for a lack of room.
+    pub(super) fn check_patched(
+        &self,
+        ending: &Ending,
+        [what, done, advice]: [&str; 3],
+    ) -> Result<()> {
+        let damaged = ending.failed.first().map(|&first| {
+            let others = match ending.failed.len() - 1 {
+                0 => String::new(),
+                count => format!(" and {count} more"),
+            };
+            format!(
+                "damage has kept {:?}{others} from being right; see `vafs scrub`",
+                self.array.path_of(first)
+            )
+        });
+        let Some(cause) = &ending.undone else {
+            return damaged.map_or(Ok(()), |damaged| refuse!("{done}, but {damaged}"));
         };
-        refuse!(
-            "{done}, but damage has kept {:?}{others} from being right; see `vafs scrub`",
-            self.array.path_of(first)
-        )
+        // Its room is free when the command returns, or else soon.
+        _ = self.reclaim();
+        let advice = if *cause == Cause::Full { advice } else { "" };
+        match damaged {
+            Some(damaged) => {
+                refuse!("the {what} was undone because {cause}{advice}, but {damaged}")
+            }
+            None => refuse!("the {what} was undone because {cause}{advice}; nothing was changed"),
+        }
     }
 
-    fn patch(&self, delta: Option<Delta>, patcher: &mut Patcher<'_>) -> Result<()> {
-        let array = &*self.array;
-        // The snapshot of the tree before must hold nothing of the patch.
-        array.commit()?;
-        let label = match array.catalog().intent.clone() {
-            None | Some(Intent::Sweep) => return Ok(()),
-            Some(Intent::Rollback { from, to, .. }) => {
-                self.apply_delta(&delta.map_or_else(|| self.delta(Some(from), to), Ok)?, patcher)?;
-                None
-            }
-            Some(Intent::Receive { before, spool, label }) => {
-                let applied = Pass::ALL.into_iter().try_for_each(|pass| {
-                    patcher.pass = pass;
-                    self.replay_spool(spool, patcher)
-                });
-                if matches!(applied, Err(Error::Lost(id) | Error::Unreadable(id)) if id == spool) {
-                    array.unless_damaged(applied)?;
-                    self.turn_back(before)?;
-                    return self.patch(None, patcher);
-                }
-                Some(applied.map(|()| label)?)
+    pub(super) fn patch(
+        &self,
+        delta: Option<Delta>,
+        patcher: &mut Patcher<'_>,
+    ) -> Result<Option<Cause>> {
+        let (mut label, mut spool_id) = (None, None);
+        let applied = match self.array.catalog().intent.clone() {
+            None | Some(Intent::Sweep) => return self.array.commit().map(|()| None),
+            Some(Intent::Revert { to }) => return self.revert(to, patcher).map(|()| None),
+            Some(Intent::Rollback { from, to, .. }) => self.attempt(patcher, |patcher| {
+                self.apply_delta(&delta.map_or_else(|| self.delta(Some(from), to), Ok)?, patcher)
+            }),
+            Some(Intent::Receive { spool, label: own, .. }) => {
+                (label, spool_id) = (Some(own), Some(spool));
+                self.attempt(patcher, |patcher| {
+                    Pass::ALL.into_iter().try_for_each(|pass| {
+                        patcher.pass = pass;
+                        self.replay_spool(spool, patcher)
+                    })
+                })
             }
         };
+        let Err(error) = applied else {
+            let add = |catalog: &mut Catalog, commit| {
+                label
+                    .iter()
+                    .for_each(|label| _ = self.add(catalog, commit, label.clone(), Maker::Admin))
+            };
+            return self.end_patch(patcher, add).map(|()| None);
+        };
+        let cause = match error {
+            Error::Lost(id) | Error::Unreadable(id) if Some(id) == spool_id => {
+                self.array.unless_damaged::<()>(Err(error))?;
+                Cause::Other("its stream was damaged after it had been stored here".into())
+            }
+            error => self.cause_of(error)?,
+        };
+        self.turn_back()?;
+        self.revert_intent(patcher)?;
+        if cause != Cause::Cancelled {
+            let message = format!("a rollback or receive was undone because {cause}");
+            self.array.members.note(EventKind::Snapshot, None, message);
+        }
+        Ok(Some(cause))
+    }
+
+    /// Makes the changes of a patch, and makes them durable.
+    pub(super) fn attempt<T>(
+        &self,
+        patcher: &mut Patcher<'_>,
+        work: impl FnOnce(&mut Patcher<'_>) -> Result<T>,
+    ) -> Result<T> {
+        // The snapshot of the tree before must hold nothing of the patch.
+        self.array.commit()?;
+        let result = patcher.check_goes_on().and_then(|()| work(patcher));
+        patcher.release_jobs();
+        let value = result?;
         patcher.mark_failed()?;
-        array.commit()?;
+        self.array.commit().map(|()| value)
+    }
+
+    /// Shows programs the present tree again. Snapshots that only a patch needs go, after `edit`.
+    pub(super) fn end_patch(
+        &self,
+        patcher: &mut Patcher<'_>,
+        edit: impl Fn(&mut Catalog, u64),
+    ) -> Result<()> {
         // Nor may the snapshot of a receive hold the changes that have waited.
         let _gate = self.locks.gate.write();
         let _removal = self.locks.removal.lock();
-        let ended = array.edit_catalog(Need::Removal, |catalog, commit| {
-            for snapshot in catalog.snapshots.iter_mut().filter(|it| it.maker == Maker::Receive) {
-                snapshot.is_deleted = true;
-            }
-            if let Some(label) = &label {
-                self.add(catalog, commit, label.clone(), Maker::Admin);
-            }
+        let is_hidden = |maker| maker == Maker::Patch;
+        let catalog = self.array.catalog();
+        let hidden = catalog.snapshots.iter().filter(|it| is_hidden(it.maker) && !it.is_deleted);
+        let names: Vec<_> = hidden.map(|it| (it.volume, it.label.name.clone())).collect();
+        let ended = self.array.edit_catalog(Need::Relief, |catalog, commit| {
+            edit(catalog, commit);
+            catalog.snapshots.iter_mut().for_each(|it| it.is_deleted |= is_hidden(it.maker));
             catalog.intent = Some(Intent::Sweep);
             Ok(())
         });
-        patcher.stale.objects.extend(self.stale_names(&[]).objects);
+        let stale = self.stale_names(&names);
+        patcher.stale.objects.extend(stale.objects);
+        patcher.stale.names.extend(stale.names);
         self.expire_attributes(&patcher.stale);
         ended
     }
 
     fn apply_delta(&self, delta: &Delta, patcher: &mut Patcher<'_>) -> Result<()> {
         patcher.failed.extend(delta.lost);
-        for pass in Pass::ALL {
-            patcher.pass = pass;
-            if pass == Pass::Objects {
-                delta.put_objects(&self.array, true, patcher)?;
-                delta.unreadable.iter().try_for_each(|(&id, &links)| patcher.relink(id, links))?;
-            } else {
-                delta.put_names(&self.array, patcher)?;
-            }
+        Pass::ALL.into_iter().try_for_each(|pass| self.apply_pass(delta, pass, patcher))?;
+        self.keepers_of_volumes(delta).into_iter().try_for_each(|dir| patcher.recount_links(dir))
+    }
+
+    pub(super) fn apply_pass(
+        &self,
+        delta: &Delta,
+        pass: Pass,
+        patcher: &mut Patcher<'_>,
+    ) -> Result<()> {
+        patcher.pass = pass;
+        if pass != Pass::Objects {
+            return delta.put_names(&self.array, patcher);
         }
+        delta.put_objects(&self.array, true, patcher)?;
+        delta.unreadable.iter().try_for_each(|(&id, &links)| patcher.relink(id, links))
+    }
+
+    /// The directories that stay for the sake of a nested volume, and those that they stay in.
+    pub(super) fn keepers_of_volumes(&self, delta: &Delta) -> BTreeSet<Id> {
         let catalog = self.array.catalog();
         let steps =
             catalog.nested_in(self.volume).flat_map(|(root, entry)| self.steps_to(root, entry));
-        let keepers: BTreeSet<Id> =
-            steps.filter(|[_, id]| delta.gone.contains(&id.0)).flatten().collect();
-        keepers.into_iter().try_for_each(|dir| patcher.recount_links(dir))
-    }
-
-    /// Turns a receive whose spool is lost into a rollback of what it has done.
-    fn turn_back(&self, before: u64) -> Result<()> {
-        self.array.edit_catalog(Need::Removal, |catalog, from| {
-            let label = self.new_label(catalog, None, "")?;
-            self.add(catalog, from, label, Maker::Receive);
-            catalog.intent = Some(Intent::Rollback { before, from, to: before });
-            Ok(())
-        })
+        steps.filter(|[_, id]| delta.gone.contains(&id.0)).flatten().collect()
     }
 
     /// Ends what a patch has taken the last name from, and what a receive has made in vain.

@@ -1,10 +1,10 @@
-//! Works out what deleting one snapshot would free.
+//! Works out what deleting snapshots would free.
 //!
-//! That takes a look at each object in its dead list. The result holds for as long as the snapshot has
+//! That takes a look at each object in their dead lists. The result for one holds for as long as it has
 //! the same neighbours, and is kept in the catalog.
 
 use super::Snapshots;
-use super::reclaim::HEADERS_AT_A_TIME;
+use super::reclaim::{HEADERS_AT_A_TIME, has_any};
 use super::take::described;
 use crate::error::Result;
 use crate::format::catalog::{Measured, Snap};
@@ -12,7 +12,7 @@ use crate::members::space::Need;
 use crate::namespace::{Depth, shown};
 use crate::status::Snapshot;
 use crate::types::Id;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 fn by_volume<'a>(snapshots: impl Iterator<Item = &'a Snap>) -> BTreeMap<Id, Vec<&'a Snap>> {
     let mut all = BTreeMap::<_, Vec<_>>::new();
@@ -40,7 +40,7 @@ impl Snapshots {
             let neighbours = around.map(|it| it.map_or(0, |it| it.serial));
             let unique_bytes = match snapshot.measured.filter(|it| it.neighbours == neighbours) {
                 Some(measured) => measured.unique_bytes,
-                None => self.unique_bytes(snapshot, around[0])?,
+                None => self.freed_bytes(all, &[snapshot.serial].into())?,
             };
             // The newest still gains versions.
             let measured = Measured { neighbours, unique_bytes };
@@ -60,18 +60,44 @@ impl Snapshots {
         Ok(sizes)
     }
 
-    fn unique_bytes(&self, snapshot: &Snap, previous: Option<&Snap>) -> Result<u64> {
-        let array = &self.array;
-        let removal = self.locks.removal.lock();
-        let catalog = array.catalog();
-        let index = catalog.snapshots.binary_search_by_key(&snapshot.serial, |it| it.serial);
-        if !index.is_ok_and(|index| !catalog.snapshots[index].is_deleted) {
-            return Ok(0);
-        }
-        let entries = array.ended_since(snapshot)?;
+    /// About how much data deleting these snapshots together would free. It fails as deleting them would.
+    #[doc(hidden)]
+    pub fn measure_deletion(&self, names: &[&str], is_in_all_volumes: bool) -> Result<u64> {
+        _ = self.array.commit();
+        let (removal, catalog) = (self.locks.removal.lock(), self.array.catalog());
+        let chosen = match is_in_all_volumes {
+            true => self.all_named(&catalog, names)?,
+            false => names.iter().map(|name| self.named(&catalog, name)).collect::<Result<_>>()?,
+        };
+        chosen.iter().try_for_each(|it| self.check_deletable(&catalog, it))?;
         drop(removal);
-        let own = entries.iter().filter(|it| previous.is_none_or(|older| it.first > older.commit));
-        let mut ids: Vec<Id> = own.map(|it| it.id).collect();
+        let serials = chosen.iter().map(|it| it.serial).collect();
+        by_volume(shown(&catalog)).values().map(|all| self.freed_bytes(all, &serials)).sum()
+    }
+
+    /// `all` are the snapshots of one volume, of which those with these serials are to go.
+    fn freed_bytes(&self, all: &[&Snap], serials: &BTreeSet<u64>) -> Result<u64> {
+        let array = &self.array;
+        let (mut ids, mut commits) = (Vec::new(), Vec::new());
+        for snapshot in all {
+            if !serials.contains(&snapshot.serial) {
+                commits.push(snapshot.commit);
+                continue;
+            }
+            let (_removal, catalog) = (self.locks.removal.lock(), array.catalog());
+            let index = catalog.snapshots.binary_search_by_key(&snapshot.serial, |it| it.serial);
+            if index.is_ok_and(|index| !catalog.snapshots[index].is_deleted) {
+                let own = commits.last().map_or(0, |older| older + 1)..=snapshot.commit;
+                ids.extend(
+                    array
+                        .ended_since(snapshot)?
+                        .iter()
+                        .filter(|it| own.contains(&it.first))
+                        .map(|it| it.id),
+                );
+            }
+        }
+        ids.sort_unstable();
         ids.dedup();
         let mut bytes = 0;
         for ids in ids.chunks(HEADERS_AT_A_TIME) {
@@ -81,7 +107,7 @@ impl Snapshots {
                 let mut object = array.lock(id, Depth::Confirmed).ok()?;
                 let is_nameless = object.attr().links == 0;
                 let (contents, subfiles) = object.contents().ok()?;
-                contents.unique_bytes(subfiles, snapshot.commit, is_nameless).ok()
+                contents.unshown_bytes(subfiles, |span| has_any(span, &commits), is_nameless).ok()
             };
             bytes += ids.iter().filter_map(unique).sum::<u64>();
         }

@@ -17,25 +17,30 @@ mod intent;
 mod measure;
 mod owners;
 mod patch;
+mod patch_contents;
 mod path_tree;
 mod pins;
 mod receive;
 mod reclaim;
+mod restore;
+mod revert;
 mod rollback;
 mod room_needed;
 mod send;
 mod take;
+mod versions;
 mod volumes;
 
 pub(crate) use gate::{KernelCache, Stale};
 pub(crate) use volumes::volume_path;
 
 use crate::error::Result;
+use crate::maintenance::Jobs;
 use crate::namespace::Array;
 use crate::types::Id;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use threads::{Mutex, RwLock};
 
 /// The snapshots of one volume of an open array. All methods may be called from many threads at once.
@@ -44,6 +49,7 @@ use threads::{Mutex, RwLock};
 #[derive(Clone)]
 pub struct Snapshots {
     array: Arc<Array>,
+    jobs: Arc<Jobs>,
     locks: Arc<SnapshotLocks>,
     volume: Id,
 }
@@ -57,6 +63,8 @@ struct SnapshotLocks {
     gate: RwLock<()>,
     /// The volume whose changes wait while a patch is planned, or 0.
     frozen: AtomicU64,
+    /// The owner waits for the patch to be undone.
+    is_cancelled: AtomicBool,
     /// Held while the space of deleted snapshots is freed.
     reclaiming: Mutex<()>,
     /// While it is held, no snapshot is deleted and no dead list goes.
@@ -66,8 +74,8 @@ struct SnapshotLocks {
 }
 
 impl Snapshots {
-    pub(crate) fn new(array: Arc<Array>) -> Self {
-        Self { array, locks: Arc::default(), volume: Id::ROOT }
+    pub(crate) fn new(array: Arc<Array>, jobs: Arc<Jobs>) -> Self {
+        Self { array, jobs, locks: Arc::default(), volume: Id::ROOT }
     }
 
     pub(crate) fn within(&self, volume: Id) -> Self {

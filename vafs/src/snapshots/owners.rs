@@ -55,7 +55,7 @@ impl Snapshots {
     /// Its space is freed afterwards.
     pub(crate) fn delete_as_owner(&self, name: &str) -> Result<()> {
         let deleted = self.mark_deleted(|catalog| {
-            let mut own = shown_in(catalog, self.volume).filter(|it| it.maker != Maker::Receive);
+            let mut own = shown_in(catalog, self.volume).filter(|it| it.maker != Maker::Patch);
             let snapshot = own.find(|it| it.label.name == name).ok_or(Errno::NOENT)?;
             require(snapshot.maker == Maker::Owner && !snapshot.is_held, Errno::PERM)?;
             require(!self.is_in_use(catalog, snapshot), Errno::BUSY)?;

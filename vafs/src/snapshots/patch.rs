@@ -7,16 +7,16 @@
 //!
 //! It leaves alone every nested volume, and the names that lead to one.
 
-use super::Stale;
 use super::delta::ItemSink;
-use crate::block::BLOCK;
-use crate::error::{Error, Result};
+use super::patch_contents::Patchwork;
+use super::{Snapshots, Stale};
+use crate::error::{Error, Result, require};
 use crate::format::header::XattrMap;
 use crate::format::stream::Item;
 use crate::format::superblock::Features;
+use crate::maintenance::JobsHeld;
 use crate::members::space::Need;
-use crate::namespace::{Array, Depth, Locked, Touch};
-use crate::stripe::{Contents, Subfiles};
+use crate::namespace::{Array, Depth, Locked, Touch, Transaction, View};
 use crate::types::{Attr, Id, InodeFlags, Kind};
 use rangemap::RangeSet;
 use rustix::io::Errno;
@@ -24,8 +24,6 @@ use std::collections::BTreeSet;
 use std::ffi::OsStr;
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
-
-const MIN_PIECE_BYTES: u64 = 64 << 10;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Pass {
@@ -40,8 +38,19 @@ impl Pass {
 
 /// Applies the items that concern one pass.
 pub struct Patcher<'a> {
-    array: &'a Array,
-    volume: Id,
+    snapshots: &'a Snapshots,
+    pub(super) array: &'a Array,
+    pub(super) need: Need,
+    /// It puts back what programs have seen all along.
+    is_undoing: bool,
+    /// How many objects a revert has left for later, for lack of room.
+    pub postponed: usize,
+    /// The feature for skips is known to be durable.
+    pub(super) may_skip: bool,
+    /// With the object that they were last told of.
+    jobs: Option<(JobsHeld<'a>, Id)>,
+    /// The version that the present object is being made like, if it is one of its own.
+    source: Option<View>,
     pub pass: Pass,
     /// The object that data is for.
     current: Option<Id>,
@@ -56,55 +65,76 @@ pub struct Patcher<'a> {
     pub revived: Vec<Id>,
 }
 
-/// Writes to a file in pieces, and leaves its attributes alone.
-pub fn write_data(
-    array: &Array,
-    id: Id,
-    offset_bytes: u64,
-    bytes: &[u8],
-    need: Need,
-) -> Result<()> {
-    let piece_bytes = array.write_piece_bytes(MIN_PIECE_BYTES) as usize;
-    for (start, piece) in (offset_bytes..).step_by(piece_bytes).zip(bytes.chunks(piece_bytes)) {
-        // It fills a batch as data does. If this fails, so does the change, which says why.
-        _ = array.make_room(Need::Data);
-        edit_contents(array, id, need, |contents, subfiles, size_bytes| {
-            // Stuffed bytes have no holes between them.
-            if size_bytes > array.members.sizing.stuffed_bytes as u64 {
-                contents.grow(subfiles, size_bytes, need)?;
-            }
-            contents.prepare(subfiles, start..start + piece.len() as u64, need)?;
-            contents.write(start, piece);
-            Ok(())
-        })?;
-    }
-    Ok(())
-}
-
-fn edit_contents(
-    array: &Array,
-    id: Id,
-    need: Need,
-    edit: impl Fn(&mut Contents, Subfiles<'_>, u64) -> Result<()>,
-) -> Result<()> {
-    array.change(need, || {
-        let mut object = array.lock(id, Depth::Confirmed)?;
-        let _transaction = array.begin(&mut [&mut object], Touch::Visible)?;
-        let size_bytes = object.attr().size_bytes;
-        let (contents, subfiles) = object.contents()?;
-        edit(contents, subfiles, size_bytes)
-    })
-}
-
 impl<'a> Patcher<'a> {
-    pub fn new(array: &'a Array, volume: Id) -> Self {
+    pub fn new(snapshots: &'a Snapshots) -> Self {
         let (current, new, stale, failed, partial, revived) = Default::default();
-        Self { array, volume, pass: Pass::Detach, current, new, stale, failed, partial, revived }
+        Self {
+            snapshots,
+            array: &snapshots.array,
+            need: Need::Names,
+            is_undoing: false,
+            postponed: 0,
+            may_skip: false,
+            jobs: None,
+            source: None,
+            pass: Pass::Detach,
+            current,
+            new,
+            stale,
+            failed,
+            partial,
+            revived,
+        }
+    }
+
+    pub fn begin_revert(&mut self, need: Need, is_undoing: bool) {
+        // What was lost on the way forward is undone with the rest.
+        if self.need < Need::Revert {
+            (self.failed, self.partial) = Default::default();
+        }
+        (self.need, self.is_undoing, self.postponed, self.source) = (need, is_undoing, 0, None);
+    }
+
+    pub fn check_none_postponed(&self) -> Result<()> {
+        require(self.postponed == 0, Errno::NOSPC)
+    }
+
+    /// Comes between any two steps.
+    pub fn check_goes_on(&mut self) -> Result<()> {
+        self.jobs = self.jobs.take().and_then(|(jobs, id)| Some((jobs.release_if_due()?, id)));
+        require(self.need >= Need::Revert || !self.snapshots.is_cancelled(), Errno::CANCELED)?;
+        self.array.check_not_closing()
+    }
+
+    /// Lets segments of an object move back, until the next step.
+    pub(super) fn hold_jobs(&mut self, id: Id) -> Result<()> {
+        let (mut jobs, told) = self
+            .jobs
+            .take()
+            .map_or_else(|| (self.snapshots.jobs.hold(), None), |it| (it.0, Some(it.1)));
+        if told != Some(id) {
+            jobs.rewind(id)?;
+        }
+        self.jobs = Some((jobs, id));
+        Ok(())
+    }
+
+    pub fn release_jobs(&mut self) {
+        self.jobs = None;
     }
 
     /// Does something to one object, and goes on without it if that can never be done.
     fn attempt(&mut self, id: Id, work: impl Fn(&Self) -> Result<()>) -> Result<()> {
-        self.array.persistently(|| work(self)).or_else(|error| self.fail(id, error))
+        self.array.persistently(|| work(self)).or_else(|error| self.give_up(id, error))
+    }
+
+    /// One object that can never be patched must not keep the array from taking changes.
+    fn give_up(&mut self, id: Id, error: Error) -> Result<()> {
+        if !error.is(Errno::FBIG) {
+            self.array.unless_damaged::<()>(Err(error))?;
+        }
+        self.failed.insert(id);
+        Ok(())
     }
 
     /// Gives a file that cannot be restored its number of names, and leaves the rest of it.
@@ -115,7 +145,7 @@ impl<'a> Patcher<'a> {
     }
 
     fn is_nested(&self, id: Id) -> bool {
-        id != self.volume && self.array.is_volume(id)
+        id != self.snapshots.volume && self.array.is_volume(id)
     }
 
     /// Follows the passes, for a directory that has kept a subdirectory for the sake of a volume.
@@ -148,10 +178,14 @@ impl<'a> Patcher<'a> {
         Ok(())
     }
 
-    fn lose(&self, id: Id, bytes: Range<u64>) -> Result<()> {
-        edit_contents(self.array, id, Need::Removal, |contents, subfiles, _| {
-            contents.lose(subfiles, bytes.clone(), Need::Removal)
-        })
+    /// Precedes giving an object that has no links some.
+    fn revive(&self, transaction: &Transaction<'_>, object: &mut Locked<'_>) {
+        object.record.is_retired = false;
+        transaction.note_arrival(object);
+        match self.is_undoing {
+            true => self.array.holds.clear_orphan(object.id()),
+            false => self.array.holds.revive(object.id()),
+        }
     }
 
     /// A new object has its contents and xattrs already.
@@ -160,41 +194,46 @@ impl<'a> Patcher<'a> {
         if attr.flags.intersects(InodeFlags::PROTECTING) {
             array.require_feature(Features::PROTECTION)?;
         }
-        array.change(Need::Names, || {
+        array.change(self.need, || {
             let mut object = array.lock(id, Depth::Confirmed)?;
             let xattrs = xattrs.filter(|&new| !object.xattrs().is_ok_and(|old| old == new));
             let spill = if xattrs.is_some() { object.spill_to_end().unwrap_or(None) } else { None };
-            let transaction = array.begin(&mut [&mut object], Touch::Visible)?;
+            let source = self.source.filter(|it| it.id == id && xattrs.is_some());
+            let former = source.and_then(|it| object.former_spill(it.at).ok()?);
+            let transaction = array.begin_for(self.need, &mut [&mut object], Touch::Visible)?;
             let old = object.attr();
-            if let Some(xattrs) = xattrs {
-                object.set_xattrs(&transaction, spill, xattrs.clone(), Need::Removal)?;
+            if let Some(former) = former {
+                object.take_back_xattrs(&transaction, spill, former)?;
+            } else if let Some(xattrs) = xattrs {
+                object.set_xattrs(&transaction, spill, xattrs.clone(), self.need)?;
             }
             let size_bytes = if old.kind == Kind::File { attr.size_bytes } else { old.size_bytes };
             if size_bytes < old.size_bytes {
                 let (contents, subfiles) = object.contents()?;
-                contents.truncate(subfiles, size_bytes)?;
+                contents.truncate(subfiles, size_bytes, self.need)?;
             }
             if old.links == 0 {
                 object.clear_place();
-                object.record.is_retired = false;
-                array.holds.revive(id);
+                self.revive(&transaction, &mut object);
             }
             *object.attr_mut() =
                 Attr { id, kind: old.kind, size_bytes, used_blocks: old.used_blocks, ..attr };
             // Backup programs go by this to find what has changed.
-            object.attr_mut().ctime = transaction.now;
+            if !self.is_undoing {
+                object.attr_mut().ctime = transaction.now;
+            }
             Ok(())
         })
     }
 
     /// One that is left with none is ended by the sweep after the patch.
-    fn set_links(&self, id: Id, links: u32) -> Result<()> {
-        self.array.change(Need::Relief, || {
+    pub(super) fn set_links(&self, id: Id, links: u32) -> Result<()> {
+        self.array.change(self.need, || {
             let mut object = self.array.lock(id, Depth::ConfirmedOrRecord)?;
-            let _transaction = self.array.begin(&mut [&mut object], Touch::Visible)?;
+            let transaction =
+                self.array.begin_for(self.need, &mut [&mut object], Touch::Visible)?;
             if std::mem::replace(&mut object.attr_mut().links, links) == 0 && links > 0 {
-                object.record.is_retired = false;
-                self.array.holds.revive(id);
+                self.revive(&transaction, &mut object);
             }
             Ok(())
         })
@@ -209,18 +248,21 @@ impl<'a> Patcher<'a> {
         subdir: Option<Id>,
     ) -> Result<()> {
         let array = self.array;
-        array.change(Need::Names, || {
+        array.change(self.need, || {
             let ids = BTreeSet::from_iter(subdir.into_iter().chain([dir]));
             let mut objects: Vec<Locked<'_>> = ids
                 .into_iter()
                 .map(|id| array.lock(id, Depth::Confirmed))
                 .collect::<Result<_>>()?;
-            let _transaction =
-                array.begin(&mut objects.iter_mut().collect::<Vec<_>>(), Touch::Visible)?;
+            let _transaction = array.begin_for(
+                self.need,
+                &mut objects.iter_mut().collect::<Vec<_>>(),
+                Touch::Visible,
+            )?;
             objects.sort_by_key(|object| object.id() != dir);
             let Attr { mtime, ctime, .. } = objects[0].attr();
-            objects[0]
-                .prepare_name(name, if target.is_some() { Need::Removal } else { Need::Relief })?;
+            // With a lesser need it would be held to the quota.
+            objects[0].prepare_name(name, self.need.max(Need::Removal))?;
             objects[0].set_name(name, target, mtime);
             objects[0].attr_mut().ctime = ctime;
             for subdir in &mut objects[1..] {
@@ -252,9 +294,14 @@ impl<'a> Patcher<'a> {
 }
 
 impl ItemSink for Patcher<'_> {
+    fn expect(&mut self, view: View) -> Result<()> {
+        self.source = Some(view);
+        if self.is_nested(view.id) { Ok(()) } else { self.bring_back(view) }
+    }
+
     fn put(&mut self, item: Item<Id>) -> Result<()> {
         let array = self.array;
-        array.check_not_closing()?;
+        self.check_goes_on()?;
         match (self.pass, item, self.current) {
             (_, Item::Object { id, .. }, _) if self.is_nested(id) => Ok(()),
             (_, Item::Gone(id), _) if array.is_anchor(id) => Ok(()),
@@ -279,19 +326,13 @@ impl ItemSink for Patcher<'_> {
                 self.attempt(id, |it| it.set_object(id, attr, (!is_new).then_some(&xattrs)))
             }
             (Pass::Objects, Item::Data { offset_bytes, bytes }, Some(id)) => {
-                self.attempt(id, |_| write_data(array, id, offset_bytes, &bytes, Need::Removal))
+                let source = self.source.filter(|it| it.id == id).map(|it| it.at);
+                self.attempt(id, |it| {
+                    Patchwork { id, offset_bytes, bytes: &bytes, source }.write(array, it.need)
+                })
             }
             (Pass::Objects, Item::Hole(bytes), Some(id)) => {
-                // The last block goes too, though the file ends within it.
-                let punch = |contents: &mut Contents, subfiles: Subfiles<'_>, size_bytes| {
-                    let end = if bytes.end < size_bytes {
-                        bytes.end
-                    } else {
-                        bytes.end.next_multiple_of(BLOCK)
-                    };
-                    contents.punch(subfiles, bytes.start..end)
-                };
-                self.attempt(id, |_| edit_contents(array, id, Need::Relief, punch))
+                self.attempt(id, |it| it.punch(id, &bytes))
             }
             (Pass::Objects, Item::Gone(id), _) => {
                 self.stale.objects.push(id);
@@ -308,12 +349,11 @@ impl ItemSink for Patcher<'_> {
         self.attempt(id, |it| it.lose(id, bytes.clone()))
     }
 
-    /// One object that can never be patched must not keep the array from taking changes.
     fn fail(&mut self, id: Id, error: Error) -> Result<()> {
-        if !error.is(Errno::FBIG) {
-            self.array.unless_damaged::<()>(Err(error))?;
+        if error.is(Errno::NOSPC) && self.need >= Need::Revert {
+            self.postponed += 1;
+            return Ok(());
         }
-        self.failed.insert(id);
-        Ok(())
+        self.give_up(id, error)
     }
 }

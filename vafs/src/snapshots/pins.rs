@@ -1,7 +1,7 @@
 //! Keeps a snapshot from being deleted while it is sent, compared or gone back to.
 
 use super::Snapshots;
-use crate::error::{Result, refuse};
+use crate::error::{Error, Result, refuse};
 use crate::format::catalog::{Catalog, Intent, Snap};
 use crate::types::Id;
 
@@ -23,13 +23,15 @@ impl Drop for Pin<'_> {
     }
 }
 
+pub fn no_snapshot(name: &str) -> Error {
+    Error::Refused(format!("there is no snapshot {name:?}; `vafs snapshot list` shows them"))
+}
+
 impl Snapshots {
     pub(super) fn named<'a>(&self, catalog: &'a Catalog, name: &str) -> Result<&'a Snap> {
         match self.array.listed_in(catalog, self.volume).find(|it| it.label.name == name) {
             Some(snapshot) => Ok(snapshot),
-            None if self.volume == Id::ROOT => {
-                refuse!("there is no snapshot {name:?}; `vafs snapshot list` shows them")
-            }
+            None if self.volume == Id::ROOT => Err(no_snapshot(name)),
             None => {
                 refuse!("the volume {:?} has no snapshot {name:?}", catalog.path_of(self.volume))
             }
@@ -38,6 +40,16 @@ impl Snapshots {
 
     pub(super) fn pin(&self, name: &str) -> Result<Pin<'_>> {
         self.pin_chosen(|catalog| self.named(catalog, name).cloned())
+    }
+
+    /// `None` if it has been deleted.
+    pub(super) fn pin_serial(&self, serial: u64) -> Option<Pin<'_>> {
+        let choose = |catalog: &Catalog| {
+            let index = catalog.snapshots.binary_search_by_key(&serial, |it| it.serial).ok();
+            let snapshot = index.map(|index| &catalog.snapshots[index]).filter(|it| !it.is_deleted);
+            snapshot.cloned().ok_or_else(|| no_snapshot(""))
+        };
+        self.pin_chosen(choose).ok()
     }
 
     pub(super) fn pin_chosen(
@@ -50,9 +62,15 @@ impl Snapshots {
         Ok(Pin { snapshots: self, snapshot })
     }
 
-    /// The caller holds the removal lock.
-    pub(super) fn is_in_use(&self, catalog: &Catalog, snapshot: &Snap) -> bool {
+    /// The caller holds the removal lock, as for the next.
+    pub(super) fn is_pinned(&self, snapshot: &Snap) -> bool {
         self.locks.pins.lock().0.contains(&snapshot.serial)
+    }
+
+    pub(super) fn is_in_use(&self, catalog: &Catalog, snapshot: &Snap) -> bool {
+        self.is_pinned(snapshot)
+            || catalog.patched == snapshot.volume
+                && catalog.intent == Some(Intent::Revert { to: snapshot.commit })
             || catalog.patched == snapshot.volume
                 && matches!(catalog.intent, Some(Intent::Rollback { before, to, .. }) if [before, to].contains(&snapshot.commit))
     }

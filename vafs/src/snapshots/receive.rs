@@ -9,10 +9,11 @@ use super::audit::{Audit, unsound};
 use super::delta::ItemSink;
 use super::id_map::IdMap;
 use super::intent::unchanged;
-use super::patch::{Pass, Patcher, write_data};
+use super::patch::{Pass, Patcher};
+use super::patch_contents::Patchwork;
 use super::pins::Pin;
 use super::reclaim::HEADERS_AT_A_TIME;
-use super::room_needed::RoomNeeded;
+use super::room_needed::{MAKE_ROOM, RoomNeeded};
 use super::take::described;
 use crate::error::{Error, Result, refuse};
 use crate::format::catalog::{IdRun, Intent, Maker};
@@ -101,7 +102,7 @@ struct Stager<'a> {
 }
 
 /// Makes an orphan that is like these attributes in kind and length.
-fn stage(array: &Array, terms: Terms, attr: &Attr, xattrs: &XattrMap) -> Result<Id> {
+pub fn stage(array: &Array, terms: Terms, attr: &Attr, xattrs: &XattrMap) -> Result<Id> {
     array.change(Need::Data, || {
         let transaction = array.begin(&mut [], Touch::Visible)?;
         let mut object = transaction.make(attr.kind, 0, terms)?;
@@ -143,7 +144,8 @@ impl Stager<'_> {
         self.count_names(&item)?;
         match (&item, self.filling) {
             (Item::Data { offset_bytes, bytes }, Some(id)) => {
-                return write_data(array, id, *offset_bytes, bytes, Need::Data);
+                return Patchwork { id, offset_bytes: *offset_bytes, bytes, source: None }
+                    .write(array, Need::Data);
             }
             (Item::Hole(_), Some(_)) => return Ok(()),
             (Item::Data { offset_bytes, bytes }, None) => self
@@ -238,16 +240,15 @@ impl Snapshots {
         let taken = self
             .take_in(incoming, name)
             .map_err(|error| if self.array.is_patching() { error } else { unchanged(error) });
-        let failed = self.carry_out(None, true);
-        let (label, catalog) = (taken?, self.array.catalog());
-        let Some(snapshot) =
-            self.array.listed_in(&catalog, self.volume).find(|it| it.label.uuid == label.uuid)
-        else {
-            failed?;
-            refuse!("the stream was damaged after it had been stored here; nothing was changed");
+        let ending = self.carry_out(None, true);
+        let (label, ending, catalog) = (taken?, ending?, self.array.catalog());
+        self.check_patched(&ending, ["receive", "the stream is received", MAKE_ROOM])?;
+        let snapshot =
+            self.array.listed_in(&catalog, self.volume).find(|it| it.label.uuid == label.uuid);
+        let Some(snapshot) = snapshot else {
+            refuse!("the stream is received, and its snapshot was deleted since")
         };
-        self.check_patched("the stream is received", &failed?)
-            .map(|()| described(&catalog, snapshot))
+        Ok(described(&catalog, snapshot))
     }
 
     /// Reads a whole stream, and records the intent to apply it.
@@ -296,12 +297,12 @@ impl Snapshots {
         self.flush_kernel();
         let _frozen = self.freeze();
         self.check_target(base.as_ref())?;
-        stager.room.check("receive", self.volume)?;
+        stager.room.check("receive", self.volume, MAKE_ROOM)?;
         self.extend_id_map(&stager.new_ids)?;
         array.edit_catalog(Need::Names, |catalog, before| {
             self.check_vacancy(catalog, &label.name)?;
             catalog.patched = self.volume;
-            self.add(catalog, before, label.clone(), Maker::Receive);
+            self.add(catalog, before, label.clone(), Maker::Patch);
             catalog.intent =
                 Some(Intent::Receive { before, spool: stager.spool, label: label.clone() });
             Ok(())
@@ -364,7 +365,12 @@ impl Snapshots {
             })?;
             let item = item.translate(|global| Ok::<_, Error>(Id(global.id)))?;
             let is_last = item == Item::End;
-            let is_long = matches!(item, Item::Data { .. });
+            let is_long = match &item {
+                Item::Object { xattrs, .. } => {
+                    xattrs.values().map(|it| it.len()).sum::<usize>() > 4096 || xattrs.len() > 16
+                }
+                item => matches!(item, Item::Data { .. }),
+            };
             upcoming.push(item);
             if is_last || is_long || upcoming.len() >= HEADERS_AT_A_TIME {
                 let id = |item: &Item<Id>| {

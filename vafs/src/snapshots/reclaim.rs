@@ -15,11 +15,18 @@ use crate::stripe::Tidying;
 use crate::types::Id;
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 
 /// So many headers are loaded together.
 pub const HEADERS_AT_A_TIME: usize = 128;
 /// So many snapshots leave the catalog in one commit.
 const SNAPSHOTS_AT_A_TIME: usize = 64;
+
+/// Whether any of these commits, which rise, lies in a span.
+pub fn has_any(span: &Range<u64>, commits: &[u64]) -> bool {
+    let next = commits.partition_point(|&commit| commit < span.start);
+    commits.get(next).is_some_and(|commit| span.contains(commit))
+}
 
 impl Snapshots {
     pub(super) fn reclaim(&self) -> Result<()> {
@@ -58,7 +65,8 @@ impl Snapshots {
 
     fn empty_list(&self, snapshot: &Snap, previous: Option<&Snap>) -> Result<()> {
         let array = &self.array;
-        let entries = array.ended_since(snapshot)?;
+        let mut entries = array.ended_since(snapshot)?;
+        entries.retain(|it| it.first <= snapshot.commit);
         let (older, own): (Vec<Ended>, _) = entries
             .into_iter()
             .partition(|it| previous.is_some_and(|older| it.first <= older.commit));
@@ -97,10 +105,7 @@ impl Snapshots {
             let transaction = array.begin(&mut [&mut object], Touch::Storage)?;
             let mut untidy = Vec::new();
             if let Ok((contents, subfiles)) = object.contents() {
-                untidy = contents.drop_versions(subfiles, |span| {
-                    let next = commits.partition_point(|&commit| commit < span.start);
-                    commits.get(next).is_some_and(|commit| span.contains(commit))
-                })?;
+                untidy = contents.drop_versions(subfiles, |span| has_any(span, &commits))?;
             }
             match (is_retired, object.has_history()) {
                 (true, true) => transaction.shed(&mut object),
@@ -117,7 +122,7 @@ impl Snapshots {
         loop {
             array.check_not_closing()?;
             // What it copies fills a batch as data does.
-            _ = array.make_room(Need::Data);
+            _ = array.make_room_for_data();
             let mut object = array.lock(id, Depth::Confirmed)?;
             let _transaction = array.begin(&mut [&mut object], Touch::Storage)?;
             let (contents, subfiles) = object.contents()?;

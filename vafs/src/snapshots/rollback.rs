@@ -1,23 +1,27 @@
-//! Makes the present tree like a snapshot, by ordinary changes. So later snapshots stay as they are.
+//! Makes the present tree like a snapshot: by a patch, which leaves later snapshots as they are, or by a revert.
 
 use super::Snapshots;
-use super::delta::{Delta, starting_point};
+use super::delta::Delta;
 use super::intent::unchanged;
+use super::patch_contents::blocks_to_copy;
 use super::room_needed::RoomNeeded;
 use super::take::described;
 use crate::error::{Result, refuse};
-use crate::format::catalog::{Intent, Maker};
+use crate::format::catalog::{Intent, Maker, Snap};
+use crate::format::superblock::Features;
 use crate::members::space::Need;
-use crate::namespace::{Array, Depth, View};
-use crate::ranges::count_of;
+use crate::namespace::Depth;
 use crate::status::Snapshot;
 use crate::stripe::PRESENT;
-use crate::types::{Id, Kind};
+use crate::types::Id;
+
+const MAKE_ROOM: &str = " (delete files or snapshots, or `vafs add` a disk. `--discard-later` needs no room, but gives \
+                         up the present files and all later snapshots)";
 
 impl Snapshots {
     /// Makes the present tree equal a snapshot. It first takes one of the present, which it returns.
     ///
-    /// Changes wait meanwhile. Once it has begun it is finished, if need be after a crash.
+    /// Changes wait meanwhile. It is done whole or not at all, also across a crash.
     pub fn rollback(&self, name: &str) -> Result<Snapshot> {
         self.with_patch_turn(|| {
             let target = self.pin(name)?;
@@ -35,14 +39,50 @@ impl Snapshots {
             });
             drop(frozen);
             // A commit that fails may yet have recorded the intent.
-            let failed =
+            let ending =
                 self.carry_out(before.as_ref().ok().map(|it| delta.starting_at(it.commit)), true);
             let before = before?;
             let done = format!(
                 "the rollback is done, and the files from before are in {:?}",
                 before.label.name
             );
-            self.check_patched(&done, &failed?).map(|()| described(&self.array.catalog(), &before))
+            self.check_patched(&ending?, ["rollback", &done, MAKE_ROOM])
+                .map(|()| described(&self.array.catalog(), &before))
+        })
+    }
+
+    /// The same without a snapshot of the present, and so without need of room. It deletes all later
+    /// snapshots, and returns how many.
+    #[doc(hidden)]
+    pub fn discard_later(&self, name: &str) -> Result<usize> {
+        self.with_patch_turn(|| {
+            let target = self.pin(name)?;
+            let to = target.snapshot.commit;
+            self.flush_kernel();
+            let frozen = self.freeze();
+            self.refuse_damaged(self.delta(Some(PRESENT), to)?.lost)?;
+            self.check_ways(to).map_err(unchanged)?;
+            self.array.require_feature(Features::SKIPS)?;
+            let removal = self.locks.removal.lock();
+            let gone = self.array.edit_catalog(Need::Relief, |catalog, _| {
+                let is_later =
+                    |it: &Snap| it.volume == self.volume && it.commit > to && !it.is_deleted;
+                let mut names = Vec::new();
+                for later in catalog.snapshots.iter().filter(|it| is_later(it)) {
+                    self.check_deletable(catalog, later).map_err(unchanged)?;
+                    names.push((self.volume, later.label.name.clone()));
+                }
+                catalog.snapshots.iter_mut().for_each(|it| it.is_deleted |= is_later(it));
+                self.touch_dir(catalog, self.volume);
+                (catalog.patched, catalog.intent) = (self.volume, Some(Intent::Revert { to }));
+                Ok(names)
+            });
+            drop((removal, frozen));
+            let ending = self.carry_out(None, true);
+            let gone = gone?;
+            self.tell_kernel(self.stale_names(&gone), true);
+            self.check_patched(&ending?, ["rollback", "the rollback is done", ""])
+                .map(|()| gone.len())
         })
     }
 
@@ -73,32 +113,19 @@ impl Snapshots {
         Ok(())
     }
 
+    /// It counts only data that has to be copied, and so refuses no rollback that would fit.
     fn check_room(&self, delta: &Delta) -> Result<()> {
         let array = &*self.array;
         let mut room = RoomNeeded::new(array);
-        for &dir in &delta.dirs {
-            room.add_names(&array.attr_of(dir.into())?, delta.names_in(array, dir)?.len());
-        }
-        room.add_versions(count_of(&delta.gone));
-        delta.each_object(array, true, |view, from| {
+        delta.each_object(array, true, |view, _| {
             // What cannot be read is not written either.
-            array.unless_damaged(room_for(array, &mut room, view, from)).map(drop)
+            let count = array.unless_damaged(blocks_to_copy(array, view))?;
+            count
+                .filter(|&count| count > 0)
+                .into_iter()
+                .for_each(|count| room.add_blocks(view.id, count));
+            Ok(())
         })?;
-        room.check("rollback", self.volume)
+        room.check("rollback", self.volume, MAKE_ROOM)
     }
-}
-
-fn room_for(array: &Array, room: &mut RoomNeeded<'_>, view: View, from: Option<u64>) -> Result<()> {
-    let mut object = array.lock(view.id, Depth::Confirmed)?;
-    let (old, new) = (object.attr(), object.attr_at(view.at)?);
-    let xattrs = object.xattrs_at(view.at)?.into_owned();
-    drop(object);
-    room.add_object(&old, new.size_bytes, &xattrs);
-    if new.kind != Kind::File {
-        return Ok(());
-    }
-    array.each_difference(starting_point(array, view.id, from)?, view, |stretch| {
-        room.add_stretch(stretch);
-        Ok(())
-    })
 }

@@ -1,4 +1,4 @@
-//! Estimates the room that a patch takes, so that one that does not fit is refused before it begins.
+//! Estimates the room that a patch takes, so that one that will not fit is refused at once, and need not be undone.
 //!
 //! Each block that it writes takes one more: it fills a hole, or the snapshot of the tree before keeps
 //! the old one.
@@ -15,6 +15,8 @@ use std::ops::Range;
 const ENTRY_BYTES: u64 = 256;
 /// A segment's node and leaf, in a layer and in the present contents.
 const NODE_BLOCKS: u64 = 4;
+
+pub const MAKE_ROOM: &str = " (delete files or snapshots, or `vafs add` a disk)";
 
 pub struct RoomNeeded<'a> {
     array: &'a Array,
@@ -62,6 +64,12 @@ impl<'a> RoomNeeded<'a> {
     fn follow_policy(&mut self, id: Id) {
         let policy = self.array.terms_of(id).unwrap_or_default().policy;
         self.parity = policy.parity(self.members as usize, self.array.members.parity()) as u64;
+    }
+
+    /// Blocks of a file, and nothing around them.
+    pub fn add_blocks(&mut self, id: Id, count: u64) {
+        self.follow_policy(id);
+        self.raw_bytes += count * BLOCK * self.members / (self.members - self.parity);
     }
 
     /// Objects of which only the attributes change.
@@ -112,7 +120,7 @@ impl<'a> RoomNeeded<'a> {
     }
 
     /// `what` is a rollback or a receive.
-    pub fn check(&self, what: &str, volume: Id) -> Result<()> {
+    pub fn check(&self, what: &str, volume: Id, advice: &str) -> Result<()> {
         let members = &self.array.members;
         // The members' filesystems need some room of their own, and do not fill evenly.
         let raw_bytes = self.raw_bytes + self.raw_bytes / 16;
@@ -121,8 +129,7 @@ impl<'a> RoomNeeded<'a> {
         }
         if !members.has_room_for(raw_bytes, volume) {
             refuse!(
-                "the {what} needs about {}, and only {} is free (delete files or snapshots, or `vafs add` \
-                 a disk)",
+                "the {what} needs about {}, and only {} is free{advice}",
                 Size(raw_bytes / self.members * (self.members - members.parity() as u64)),
                 Size(members.capacity_for(Terms { volume, ..Terms::default() }).free_bytes)
             );

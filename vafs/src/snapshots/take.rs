@@ -38,7 +38,7 @@ fn name_by_time(prefix: &str, time: Time, is_taken: impl Fn(&str) -> bool) -> St
 
 impl Snapshots {
     pub(super) fn is_taken(&self, catalog: &Catalog, name: &str) -> bool {
-        shown_in(catalog, self.volume).any(|it| it.label.name == name && it.maker != Maker::Receive)
+        shown_in(catalog, self.volume).any(|it| it.label.name == name && it.maker != Maker::Patch)
     }
 
     /// Fails unless one more snapshot can be taken under this name.
@@ -127,7 +127,7 @@ impl Snapshots {
         snapshot
     }
 
-    fn touch_dir(&self, catalog: &mut Catalog, volume: Id) {
+    pub(super) fn touch_dir(&self, catalog: &mut Catalog, volume: Id) {
         if let Some(dir) = catalog.dir_mut(volume) {
             dir.mtime = self.array.members.now();
         }
@@ -246,28 +246,27 @@ impl Snapshots {
         self.delete_chosen(|catalog| names.iter().map(|name| self.named(catalog, name)).collect())
     }
 
+    /// The caller holds the removal lock.
+    pub(super) fn check_deletable(&self, catalog: &Catalog, it: &Snap) -> Result<()> {
+        let snapshot = match it.volume {
+            Id::ROOT => format!("snapshot {:?}", it.label.name),
+            volume => format!("snapshot {:?} of {:?}", it.label.name, catalog.path_of(volume)),
+        };
+        if it.is_held {
+            refuse!("{snapshot} is held; `vafs snapshot hold --release` lets it be deleted");
+        }
+        if self.is_in_use(catalog, it) {
+            refuse!("{snapshot} is in use by a send, receive, diff or rollback");
+        }
+        Ok(())
+    }
+
     pub(super) fn delete_chosen(
         &self,
         choose: impl Fn(&Catalog) -> Result<Vec<&Snap>>,
     ) -> Result<()> {
         let gone = self.mark_deleted(|catalog| {
-            let serial = |it: &Snap| {
-                let snapshot = match it.volume {
-                    Id::ROOT => format!("snapshot {:?}", it.label.name),
-                    volume => {
-                        format!("snapshot {:?} of {:?}", it.label.name, catalog.path_of(volume))
-                    }
-                };
-                if it.is_held {
-                    refuse!(
-                        "{snapshot} is held; `vafs snapshot hold --release` lets it be deleted"
-                    );
-                }
-                if self.is_in_use(catalog, it) {
-                    refuse!("{snapshot} is in use by a send, receive, diff or rollback");
-                }
-                Ok(it.serial)
-            };
+            let serial = |it: &Snap| self.check_deletable(catalog, it).map(|()| it.serial);
             choose(catalog)?.into_iter().map(serial).collect()
         })?;
         self.tell_kernel(self.stale_names(&gone), true);

@@ -180,7 +180,11 @@ impl Snapshots {
                 cover_xattrs,
                 since: contents.changed,
                 limits,
-                dir: SnapshotsDir { mtime: self.array.members.now(), ..SnapshotsDir::default() },
+                dir: SnapshotsDir {
+                    mtime: self.array.members.now(),
+                    schedule: catalog.new_volume_schedule,
+                    ..SnapshotsDir::default()
+                },
             };
             catalog.volumes.insert(id, entry.into());
             Ok(())

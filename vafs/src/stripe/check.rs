@@ -44,6 +44,8 @@ pub struct Outcome {
     pub refusing: Slots,
     /// The job has to leave the object for later.
     pub is_refused: bool,
+    /// That is for lack of room.
+    pub lacks_room: bool,
 }
 
 impl Outcome {
@@ -74,6 +76,7 @@ impl std::ops::AddAssign for Outcome {
         self.unfinished |= more.unfinished;
         self.refusing |= more.refusing;
         self.is_refused |= more.is_refused;
+        self.lacks_room |= more.lacks_room;
     }
 }
 

@@ -381,14 +381,15 @@ impl Contents {
             .map_or(Ok(()), |striped| striped.reserve(subfiles, bytes, placing))
     }
 
-    pub fn punch(&mut self, subfiles: Subfiles<'_>, range: Range<u64>) -> Result<()> {
-        self.keep_for_punch(subfiles, &range)?;
+    /// `need` is for what snapshots keep of it.
+    pub fn punch(&mut self, subfiles: Subfiles<'_>, range: Range<u64>, need: Need) -> Result<()> {
+        self.keep_for_punch(subfiles, &range, need)?;
         match &mut self.stuffed {
             Some(bytes) if range.end >= bytes.len() as u64 => bytes.truncate(range.start as usize),
             Some(bytes) => bytes[range.start as usize..range.end as usize].fill(0),
             None => {
                 let mut punch = self.layered(subfiles).prepare_punch(subfiles, range)?;
-                self.keep_segments(subfiles, &mut punch.whole)?;
+                self.keep_segments(subfiles, &mut punch.whole, need)?;
                 self.layered(subfiles).punch(punch);
             }
         }
@@ -397,9 +398,9 @@ impl Contents {
 
     /// Drops everything from `len` on. Emptying what no snapshot holds reads nothing, so it works
     /// however bad the damage.
-    pub fn truncate(&mut self, subfiles: Subfiles<'_>, len: u64) -> Result<()> {
+    pub fn truncate(&mut self, subfiles: Subfiles<'_>, len: u64, need: Need) -> Result<()> {
         if len > 0 || self.is_stuffed() || self.history.is_some() {
-            return self.punch(subfiles, len..1 << 62);
+            return self.punch(subfiles, len..1 << 62, need);
         }
         subfiles.members().clear_damage(subfiles.id);
         self.free_all_rows(subfiles)

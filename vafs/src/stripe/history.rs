@@ -131,7 +131,7 @@ impl Contents {
         self.loaded().map_or(&[], |loaded| &loaded.versions)
     }
 
-    /// The blocks that the newest version has to be given before they change lie below this one.
+    /// The blocks that a version has to be given before they change lie below this one.
     pub(super) fn ceiling(&self) -> u64 {
         let is_open = self.known_versions().last().is_some_and(|newest| newest.bytes.is_none());
         self.loaded().filter(|_| is_open).map_or(0, |loaded| loaded.ceiling)
@@ -185,16 +185,9 @@ impl Contents {
         if self.known_versions().last().is_none_or(|newest| newest.xattrs.is_some()) {
             return Ok(());
         }
-        self.edit_newest(subfiles, need, |newest| newest.xattrs = Some(xattrs.clone()))
-    }
-
-    pub(super) fn edit_newest(
-        &mut self,
-        subfiles: Subfiles<'_>,
-        need: Need,
-        edit: impl FnOnce(&mut Version),
-    ) -> Result<()> {
-        self.edit_versions(subfiles, need, |versions| _ = versions.last_mut().map(edit))
+        self.edit_versions(subfiles, need, |versions| {
+            versions.last_mut().into_iter().for_each(|newest| newest.xattrs = Some(xattrs.clone()))
+        })
     }
 
     /// Changes the versions, which have been read. On an error nothing has changed.
@@ -229,7 +222,7 @@ impl Contents {
         self.store_table(subfiles, versions, stuffed_len, need)
     }
 
-    fn store_table(
+    pub(super) fn store_table(
         &mut self,
         subfiles: Subfiles<'_>,
         versions: Vec<Version>,

@@ -1,21 +1,24 @@
 //! Keeps what a change is about to replace, for the versions that read it.
 //!
-//! It all goes to the newest version, through which the older ones read. A block is kept once, before
-//! its first change. One that lies past the end of every version is not kept at all.
+//! It goes to the segment's *keeper*, through which all those versions read. That is the newest
+//! version, but for joins that nothing reaches for that segment. A block is kept once, before its
+//! first change. One that lies past the end of every version is not kept at all.
 
 use super::blinks::Blink;
 use super::contents::unpadded;
 use super::forest::key;
 use super::layers::{Dirtied, each};
+use super::lineage::first_open;
 use super::striped::{blocks_of, by_segment};
 use super::{Contents, Subfiles};
 use crate::block::{BLOCK, BLOCK_BYTES, Block};
 use crate::error::Result;
-use crate::format::annex::Layer;
+use crate::format::annex::{Layer, Skip, Version};
 use crate::format::node::Pointer;
 use crate::members::space::Need;
 use crate::ranges::{all_in, set_of, without};
 use rangemap::RangeSet;
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::time::Duration;
 
@@ -28,6 +31,47 @@ pub fn stuffed_block(bytes: &[u8], block: u64) -> Option<Block> {
 }
 
 impl Contents {
+    /// The index of a segment's keeper. There must be a version.
+    pub(super) fn keeper(&mut self, subfiles: Subfiles<'_>, number: u64) -> Result<usize> {
+        let (first, mut index) =
+            (first_open(self.known_versions()), self.known_versions().len() - 1);
+        while index > first {
+            let versions = self.known_versions();
+            let is_reached =
+                versions.iter().any(|it| it.skips.get(&number) == Some(&Skip::To(index)));
+            if is_reached
+                || !versions[index].reads_on(number)
+                || self.has_segment(subfiles, index, number)?
+            {
+                break;
+            }
+            index -= 1;
+        }
+        Ok(index)
+    }
+
+    /// The same, unless no version reads the present segment.
+    fn open_keeper(&mut self, subfiles: Subfiles<'_>, number: u64) -> Result<Option<usize>> {
+        let index = self.keeper(subfiles, number)?;
+        Ok(self.known_versions()[index].reads_on(number).then_some(index))
+    }
+
+    /// Whether a layer of a version has a segment, or may have had one.
+    pub(super) fn has_segment(
+        &mut self,
+        subfiles: Subfiles<'_>,
+        index: usize,
+        number: u64,
+    ) -> Result<bool> {
+        let layers = self.layers_of(index);
+        let next = subfiles.unless_lost(|| self.next_in_any(subfiles, &layers, number))?;
+        Ok(next.is_none_or(|next| next == Some(number)))
+    }
+
+    pub(super) fn layers_of(&self, index: usize) -> Vec<Layer> {
+        self.known_versions()[index].layers.clone()
+    }
+
     pub(super) fn keep_for_write(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -44,6 +88,7 @@ impl Contents {
         &mut self,
         subfiles: Subfiles<'_>,
         bytes: &Range<u64>,
+        need: Need,
     ) -> Result<()> {
         self.load_for_change(subfiles)?;
         let segment_bytes = subfiles.members().sizing.segment_bytes();
@@ -55,13 +100,11 @@ impl Contents {
                 [bytes.start..head_end, tail_start..bytes.end]
             }
         };
-        edges
-            .iter()
-            .try_for_each(|it| self.keep_blocks(subfiles, blocks_of(it), false, Need::Removal))
+        edges.iter().try_for_each(|it| self.keep_blocks(subfiles, blocks_of(it), false, need))
     }
 
     /// A hole has to be kept only if the change `fills` it.
-    fn keep_blocks(
+    pub(super) fn keep_blocks(
         &mut self,
         subfiles: Subfiles<'_>,
         blocks: Range<u64>,
@@ -69,13 +112,17 @@ impl Contents {
         need: Need,
     ) -> Result<()> {
         let blocks = blocks.start..blocks.end.min(self.ceiling());
-        if blocks.is_empty() || self.keep_stuffed(subfiles, need)? {
+        if blocks.is_empty() {
             return Ok(());
         }
         for (number, within) in by_segment(blocks, subfiles.members().sizing.segment_blocks as u64)
         {
+            let Some(keeper) = self.open_keeper(subfiles, number)? else { continue };
+            if self.keep_stuffed(subfiles, keeper, need)? {
+                continue;
+            }
             let mut unkept =
-                self.unkept(subfiles, number, within.start as u64..within.end as u64)?;
+                self.unkept(subfiles, keeper, number, within.start as u64..within.end as u64)?;
             if unkept.is_empty() {
                 continue;
             }
@@ -86,41 +133,56 @@ impl Contents {
             }
             if !unkept.is_empty() {
                 // Reserved space is a hole, and writing to it must not fail for the note of that.
-                let need = if blinks.is_empty() { Need::Removal } else { need };
-                let key = key(self.open_layer(subfiles)?, number);
+                let need = if blinks.is_empty() { need.max(Need::Removal) } else { need };
+                let layer = match self.known_versions()[keeper].open_layer {
+                    Some(layer) => layer,
+                    None => self.add_layer(subfiles, keeper, need)?,
+                };
                 let placing = self.placing(need);
-                self.layered(subfiles).hold(subfiles, (key, &unkept), blinks, placing)?;
+                self.layered(subfiles).hold(
+                    subfiles,
+                    (key(layer, number), &unkept),
+                    blinks,
+                    placing,
+                )?;
             }
         }
         Ok(())
     }
 
+    /// Whether the table can take so many more stuffed bytes, once others have left it.
+    pub(super) fn can_keep_inline(
+        &self,
+        subfiles: Subfiles<'_>,
+        more: usize,
+        leaving: usize,
+    ) -> bool {
+        let kept = self.known_versions().iter().filter_map(|it| it.bytes.as_ref());
+        more + kept.map(|bytes| bytes.len()).sum::<usize>() - leaving
+            <= subfiles.members().sizing.stuffed_bytes / 2
+    }
+
     /// Puts stuffed bytes in the table, which spares them a layer, unless it has many already.
-    fn keep_stuffed(&mut self, subfiles: Subfiles<'_>, need: Need) -> Result<bool> {
+    fn keep_stuffed(&mut self, subfiles: Subfiles<'_>, keeper: usize, need: Need) -> Result<bool> {
         let Some(bytes) = self.stuffed.as_deref() else { return Ok(false) };
         let bytes = unpadded(bytes, self.is_directory);
-        let earlier = self.known_versions().iter().filter_map(|it| it.bytes.as_ref());
-        let total = bytes.len() + earlier.map(|bytes| bytes.len()).sum::<usize>();
-        if total > subfiles.members().sizing.stuffed_bytes / 2 {
+        if !self.can_keep_inline(subfiles, bytes.len(), 0) {
             return Ok(false);
         }
         let bytes = Some(bytes.into());
-        self.edit_newest(subfiles, need, |newest| newest.bytes = bytes).map(|()| true)
+        self.edit_versions(subfiles, need, |versions| versions[keeper].bytes = bytes).map(|()| true)
     }
 
-    fn newest_layers(&self) -> Vec<Layer> {
-        self.known_versions().last().map(|newest| newest.layers.clone()).unwrap_or_default()
-    }
-
-    /// Those among some blocks of a segment that the newest version still shares with the present.
+    /// Those among some blocks of a segment that its keeper still shares with the present.
     fn unkept(
         &mut self,
         subfiles: Subfiles<'_>,
+        keeper: usize,
         number: u64,
         blocks: Range<u64>,
     ) -> Result<RangeSet<u64>> {
         let mut unkept = all_in(blocks);
-        for layer in self.newest_layers() {
+        for layer in self.layers_of(keeper) {
             let held = || self.layered(subfiles).held_among(subfiles, key(layer, number), &unkept);
             // Without its node, the versions can read nothing of this segment any more.
             let Some(held) = subfiles.unless_lost(held)? else { return Ok(RangeSet::new()) };
@@ -158,19 +220,11 @@ impl Contents {
         }
     }
 
-    /// The layer that takes the newest version's blocks.
-    fn open_layer(&mut self, subfiles: Subfiles<'_>) -> Result<Layer> {
-        match self.known_versions().last().and_then(|newest| newest.open_layer) {
-            Some(layer) => Ok(layer),
-            None => self.add_layer(subfiles),
-        }
-    }
-
-    fn add_layer(&mut self, subfiles: Subfiles<'_>) -> Result<Layer> {
+    fn add_layer(&mut self, subfiles: Subfiles<'_>, index: usize, need: Need) -> Result<Layer> {
         let layer = self.free_layer(subfiles, &[])?;
-        self.edit_newest(subfiles, Need::Removal, |newest| {
-            newest.layers.push(layer);
-            newest.open_layer.get_or_insert(layer);
+        self.edit_versions(subfiles, need.max(Need::Removal), |versions| {
+            versions[index].layers.push(layer);
+            versions[index].open_layer.get_or_insert(layer);
         })?;
         Ok(layer)
     }
@@ -181,47 +235,59 @@ impl Contents {
         &mut self,
         subfiles: Subfiles<'_>,
         segments: &mut Vec<(u64, Pointer)>,
+        need: Need,
     ) -> Result<()> {
-        let per = subfiles.members().sizing.segment_blocks as u64;
-        let ceiling = self.ceiling();
-        let mut moves = Vec::new();
-        for &segment in segments.iter().filter(|it| it.0 * per < ceiling) {
-            let rank = self.rank_for(subfiles, segment.0, (ceiling - segment.0 * per).min(per))?;
-            moves.extend(rank.map(|rank| (segment, rank)));
-        }
-        let Some(last_rank) = moves.iter().map(|it| it.1).max() else { return Ok(()) };
-        if last_rank == self.newest_layers().len() {
-            self.add_layer(subfiles)?;
-        }
-        if last_rank > 0 {
-            self.edit_newest(subfiles, Need::Removal, |newest| newest.is_untidy = true)?;
-        }
-        let layers = self.newest_layers();
-        let placing = self.placing(Need::Relief);
-        let striped = self.layered(subfiles);
-        for &((number, _), rank) in &moves {
-            striped.tree.find(subfiles, key(layers[rank], number))?;
-        }
-        let index_bytes = (moves.len() as u64 / 64 + 2) * BLOCK;
-        let holders = subfiles.members().choose_homes(subfiles.id, placing);
-        subfiles.members().take_space_on(holders, index_bytes, 0, placing)?;
-        segments.retain(|it| moves.binary_search_by_key(&it.0, |moved| moved.0.0).is_err());
-        for (segment, rank) in moves {
-            striped.move_to(segment, key(layers[rank], segment.0));
+        let keys = self.places_for(subfiles, segments.iter().map(|it| it.0), need)?;
+        for segment in segments.extract_if(.., |it| keys.contains_key(&it.0)) {
+            self.layered(subfiles).move_to(segment, keys[&segment.0]);
         }
         Ok(())
     }
 
-    /// Which of the newest version's layers a segment can move to: one after all that have blocks of
-    /// it. `None` if those have all that the versions read of its first `count` blocks.
+    /// Does all that can fail of that, and returns the key for each segment that has to be kept.
+    pub(super) fn places_for(
+        &mut self,
+        subfiles: Subfiles<'_>,
+        numbers: impl Iterator<Item = u64>,
+        need: Need,
+    ) -> Result<BTreeMap<u64, u64>> {
+        let per = subfiles.members().sizing.segment_blocks as u64;
+        let ceiling = self.ceiling();
+        let mut keys = BTreeMap::new();
+        for number in numbers.filter(|number| number * per < ceiling) {
+            let Some(keeper) = self.open_keeper(subfiles, number)? else { continue };
+            let count = (ceiling - number * per).min(per);
+            let Some(rank) = self.rank_for(subfiles, keeper, number, count)? else { continue };
+            let layer = match self.known_versions()[keeper].layers.get(rank) {
+                Some(&layer) => layer,
+                None => self.add_layer(subfiles, keeper, need)?,
+            };
+            if rank > 0 && !self.known_versions()[keeper].is_untidy {
+                self.edit_versions(subfiles, need, |versions| versions[keeper].is_untidy = true)?;
+            }
+            self.layered(subfiles).tree.find(subfiles, key(layer, number))?;
+            keys.insert(number, key(layer, number));
+        }
+        if !keys.is_empty() {
+            let placing = self.placing(Need::Relief);
+            let index_bytes = (keys.len() as u64 / 64 + 2) * BLOCK;
+            let holders = subfiles.members().choose_homes(subfiles.id, placing);
+            subfiles.members().take_space_on(holders, index_bytes, 0, placing)?;
+        }
+        Ok(keys)
+    }
+
+    /// Which of its keeper's layers a segment can move to: one after all that have blocks of it.
+    /// `None` if those have all that the versions read of its first `count` blocks.
     fn rank_for(
         &mut self,
         subfiles: Subfiles<'_>,
+        keeper: usize,
         number: u64,
         count: u64,
     ) -> Result<Option<usize>> {
         let mut rank = 0;
-        for (index, layer) in self.newest_layers().into_iter().enumerate() {
+        for (index, layer) in self.layers_of(keeper).into_iter().enumerate() {
             if self.layered(subfiles).tree.find(subfiles, key(layer, number))?.is_some() {
                 rank = index + 1;
             }
@@ -229,7 +295,7 @@ impl Contents {
         if rank == 0 {
             return Ok(Some(0));
         }
-        let unkept = self.unkept(subfiles, number, 0..count)?;
+        let unkept = self.unkept(subfiles, keeper, number, 0..count)?;
         let mut has_data = || {
             let data = self.layered(subfiles).data_among(subfiles, number, &unkept);
             !data.is_ok_and(|data| data.is_empty())
@@ -243,7 +309,9 @@ impl Contents {
         let segment_blocks = subfiles.members().sizing.segment_blocks as u64;
         let reaches_further =
             size_bytes.div_ceil(BLOCK) > self.ceiling().next_multiple_of(segment_blocks);
-        let may_have = reaches_further || !self.newest_layers().is_empty();
+        let versions = self.known_versions();
+        let keeps = |it: &Version| !it.layers.is_empty() || !it.skips.is_empty();
+        let may_have = reaches_further || versions[first_open(versions)..].iter().any(keeps);
         Ok(self.used_blocks() > 0 && (self.ceiling() == 0 || !self.is_stuffed() && may_have))
     }
 }

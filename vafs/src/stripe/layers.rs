@@ -151,8 +151,16 @@ impl Striped {
         }
     }
 
-    /// Moves a segment of the present contents to a key that `find` found free, as it is.
+    /// Has a segment that is loaded stand for all its blocks, as one of the present contents does.
+    pub(super) fn hold_all(&mut self, key: u64) {
+        if self.segments[&key].held.is_some() {
+            self.edit(key).held = None;
+        }
+    }
+
+    /// Moves a segment to a key that `find` found free, as it is.
     pub(super) fn move_to(&mut self, (number, pointer): (u64, Pointer), key: u64) {
+        self.dense.remove(number..number + 1);
         self.tree.set(number, None);
         self.recount(number, pointer.used_blocks, 0);
         self.tree.set(key, Some(pointer));

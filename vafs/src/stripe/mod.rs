@@ -10,6 +10,7 @@
 
 mod allocate;
 mod blinks;
+mod bring_back;
 mod check;
 mod contents;
 mod copies;
@@ -22,6 +23,7 @@ mod history;
 mod keep;
 mod layers;
 mod layout;
+mod lineage;
 mod past;
 mod preread;
 mod provenance;
@@ -33,9 +35,11 @@ mod seal;
 mod seek;
 mod segment;
 mod striped;
+mod succession;
 mod tree;
 mod unstored;
 mod verify;
+mod worth;
 
 pub(crate) use blinks::Borrower;
 pub(crate) use check::{Outcome, RepairScope, SealedSegment};

@@ -1,11 +1,10 @@
 //! Reads contents as they were after some commit. [`PRESENT`] never looks at a version.
-//!
-//! A block comes from the first layer that holds it, going from the version of that commit towards
-//! the present.
+//! Each segment is read along its [`Lineage`].
 
 use super::forest::{LIVE_LAYER, key};
 use super::keep::stuffed_block;
 use super::layers::each;
+use super::lineage::{Lineage, index_at, skipped};
 use super::striped::{blocks_of, by_segment};
 use super::{Contents, ReadPlan, Subfiles, copy_out};
 use crate::block::BLOCK;
@@ -18,7 +17,6 @@ use crate::types::Seek;
 use rangemap::RangeSet;
 use std::collections::BTreeMap;
 use std::ops::Range;
-use std::sync::Arc;
 
 /// Stands for the commit after every change so far.
 pub const PRESENT: u64 = u64::MAX;
@@ -27,58 +25,44 @@ pub const PRESENT: u64 = u64::MAX;
 const FIRST_WINDOW_BLOCKS: u64 = 8;
 
 /// The blocks that come from each segment, by its key.
-type BlocksByKey = BTreeMap<u64, RangeSet<u64>>;
-
-/// Where a version's blocks are looked for.
-struct Lineage {
-    at: u64,
-    layers: Vec<Layer>,
-    /// How many of them are of versions before the newest.
-    settled: usize,
-    /// Stuffed bytes, unless the rest is in the present segments.
-    rest: Option<Arc<[u8]>>,
-}
-
-/// The versions that ended after one commit, and by another.
-fn ended_within(versions: &[Version], commits: Range<u64>) -> impl Iterator<Item = &Version> {
-    let first = versions.partition_point(|it| it.span.end <= commits.start);
-    versions[first..].iter().take_while(move |it| it.span.end <= commits.end)
-}
+pub(super) type BlocksByKey = BTreeMap<u64, RangeSet<u64>>;
 
 impl Contents {
     /// The version of a commit before the last change, if one was kept.
     pub fn version_at(&mut self, subfiles: Subfiles<'_>, at: u64) -> Result<Option<&Version>> {
-        let next = ended_within(self.versions(subfiles)?, at..PRESENT).next();
-        Ok(next.filter(|version| version.span.contains(&at)))
+        let versions = self.versions(subfiles)?;
+        Ok(versions.get(index_at(versions, at)).filter(|version| version.span.contains(&at)))
     }
 
     /// The xattrs of a commit, unless they are the present ones.
     pub fn xattrs_at(&mut self, subfiles: Subfiles<'_>, at: u64) -> Result<Option<Xattrs>> {
-        Ok(ended_within(self.versions(subfiles)?, at..PRESENT).find_map(|it| it.xattrs.clone()))
+        let versions = self.versions(subfiles)?;
+        Ok(versions[index_at(versions, at)..].iter().find_map(|it| it.xattrs.clone()))
     }
 
-    /// `None` if the contents are the present ones.
-    fn lineage(&mut self, subfiles: Subfiles<'_>, at: u64) -> Result<Option<Lineage>> {
+    /// Whether the contents after a commit may differ from the present ones. It reads the versions if so.
+    fn is_past(&mut self, subfiles: Subfiles<'_>, at: u64) -> Result<bool> {
         if self.changed <= at {
-            return Ok(None);
+            return Ok(false);
         }
-        let mut lineage = Lineage { at, layers: Vec::new(), settled: 0, rest: None };
-        for version in ended_within(self.versions(subfiles)?, at..PRESENT) {
-            lineage.settled = lineage.layers.len();
-            lineage.layers.extend(&version.layers);
-            if version.bytes.is_some() {
-                return Ok(Some(Lineage { rest: version.bytes.clone(), ..lineage }));
-            }
-        }
-        Ok((!lineage.layers.is_empty())
-            .then(|| Lineage { rest: self.stuffed.as_deref().map(Arc::from), ..lineage }))
+        let versions = self.versions(subfiles)?;
+        let keeps =
+            |it: &Version| !it.layers.is_empty() || !it.skips.is_empty() || it.bytes.is_some();
+        Ok(versions[index_at(versions, at)..].iter().any(keeps))
     }
 
-    /// Says which segments some blocks of one number come from, and which blocks are stuffed.
-    fn sources(
+    /// The versions must have been read.
+    pub(super) fn lineage(&self, at: u64, number: u64) -> Lineage {
+        let versions = self.known_versions();
+        Lineage::new(versions, index_at(versions, at), number, self.stuffed.as_deref())
+    }
+
+    /// Says which segments some blocks of one number come from, and which blocks are stuffed. What it
+    /// finds is remembered for `at`, if the lineage is that of a commit.
+    pub(super) fn sources(
         &mut self,
         subfiles: Subfiles<'_>,
-        lineage: &Lineage,
+        (lineage, at): (&Lineage, Option<u64>),
         number: u64,
         blocks: Range<u64>,
     ) -> Result<(BlocksByKey, RangeSet<u64>)> {
@@ -86,7 +70,7 @@ impl Contents {
         let (settled, open) = lineage.layers.split_at(lineage.settled);
         if !settled.is_empty() && !left.is_empty() {
             let known = self.provenances().ok_or_else(|| subfiles.lost())?;
-            let mut provenance = known.take(lineage.at, number);
+            let mut provenance = known.take(at.unwrap_or(PRESENT), number);
             let striped = self.striped().ok_or_else(|| subfiles.lost())?;
             provenance.trace(striped, subfiles, settled, &blocks)?;
             for (held, &key) in provenance.keys.overlapping(&blocks) {
@@ -94,7 +78,9 @@ impl Contents {
                 left.remove(held.clone());
                 sources.entry(key).or_default().insert(held);
             }
-            self.provenances().ok_or_else(|| subfiles.lost())?.put(provenance);
+            if let Some(known) = self.provenances().filter(|_| at.is_some()) {
+                known.put(provenance);
+            }
         }
         for &layer in open {
             if left.is_empty() {
@@ -121,13 +107,10 @@ impl Contents {
         offset: u64,
         buffer: &mut [u8],
     ) -> Result<Option<ReadPlan>> {
-        match self.lineage(subfiles, at)? {
-            None => self.plan_present(subfiles, offset, buffer),
-            Some(lineage) => {
-                let blocks = blocks_of(&(offset..offset + buffer.len() as u64));
-                self.plan_past(subfiles, &lineage, blocks).map(Some)
-            }
+        if !self.is_past(subfiles, at)? {
+            return self.plan_present(subfiles, offset, buffer);
         }
+        self.plan_past(subfiles, at, blocks_of(&(offset..offset + buffer.len() as u64))).map(Some)
     }
 
     /// How to get blocks that are not at hand.
@@ -137,17 +120,17 @@ impl Contents {
         at: u64,
         blocks: Range<u64>,
     ) -> Result<ReadPlan> {
-        match self.lineage(subfiles, at)? {
-            Some(lineage) => self.plan_past(subfiles, &lineage, blocks),
-            None if self.is_stuffed() => Ok(ReadPlan::default()),
-            None => self.layered(subfiles).plan(subfiles, blocks),
+        match self.is_past(subfiles, at)? {
+            true => self.plan_past(subfiles, at, blocks),
+            false if self.is_stuffed() => Ok(ReadPlan::default()),
+            false => self.layered(subfiles).plan(subfiles, blocks),
         }
     }
 
     fn plan_past(
         &mut self,
         subfiles: Subfiles<'_>,
-        lineage: &Lineage,
+        at: u64,
         blocks: Range<u64>,
     ) -> Result<ReadPlan> {
         let per = subfiles.members().sizing.segment_blocks as u64;
@@ -156,7 +139,9 @@ impl Contents {
             let first = plan.extend(within.len());
             let index = |block: usize| first + block - within.start;
             let wanted = within.start as u64..within.end as u64;
-            let (sources, stuffed) = self.sources(subfiles, lineage, number, wanted)?;
+            let lineage = self.lineage(at, number);
+            let (sources, stuffed) =
+                self.sources(subfiles, (&lineage, Some(at)), number, wanted)?;
             for (key, blocks) in sources {
                 let places = each(&blocks).map(|block| (index(block), block));
                 self.layered(subfiles)
@@ -191,19 +176,23 @@ impl Contents {
         bytes: Range<u64>,
         what: Seek,
     ) -> Result<Option<u64>> {
-        let Some(lineage) = self.lineage(subfiles, at)? else {
+        if !self.is_past(subfiles, at)? {
             return self.seek_present(subfiles, bytes.start, what);
-        };
+        }
         let per = subfiles.members().sizing.segment_blocks as u64;
-        let stuffed_blocks =
-            lineage.rest.as_ref().map_or(0, |it| (it.len() as u64).div_ceil(BLOCK));
-        let layers: Vec<_> = lineage.layers.iter().copied().chain([LIVE_LAYER]).collect();
+        let mut lineage = self.lineage(at, bytes.start / BLOCK / per);
         let (mut from, mut window) = (bytes.start / BLOCK, FIRST_WINDOW_BLOCKS);
         while from * BLOCK < bytes.end {
             let number = from / per;
+            if number >= lineage.until {
+                lineage = self.lineage(at, number);
+            }
+            let stuffed_blocks =
+                lineage.rest.as_ref().map_or(0, |it| (it.len() as u64).div_ceil(BLOCK));
             let end = (from + window).min((number + 1) * per).min(bytes.end.div_ceil(BLOCK));
             let wanted = from % per..end - number * per;
-            let (sources, stuffed) = self.sources(subfiles, &lineage, number, wanted.clone())?;
+            let (sources, stuffed) =
+                self.sources(subfiles, (&lineage, Some(at)), number, wanted.clone())?;
             let mut data = &stuffed & &all_in(0..stuffed_blocks.saturating_sub(number * per));
             for (key, blocks) in sources {
                 let striped = self.layered(subfiles);
@@ -215,8 +204,9 @@ impl Contents {
             }
             (from, window) = (end, per.min(2 * window));
             if what == Seek::Data && from >= stuffed_blocks && from.is_multiple_of(per) {
-                let Some(next) = self.next_in_any(subfiles, &layers, number + 1)? else { break };
-                from = next * per;
+                let layers = [&lineage.layers[..], &[LIVE_LAYER]].concat();
+                let next = self.next_in_any(subfiles, &layers, number + 1)?.unwrap_or(u64::MAX);
+                from = next.min(lineage.until).saturating_mul(per).min(bytes.end.div_ceil(BLOCK));
             }
         }
         Ok(None)
@@ -239,7 +229,7 @@ impl Contents {
     }
 
     /// The next blocks, from the start of a segment on, that were replaced between two commits, as
-    /// far as they lay before the end of the file. They are those of one segment, or else all.
+    /// far as they lay before the end of the file. They are those of one segment, or else all of some.
     pub fn replaced_blocks(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -247,18 +237,27 @@ impl Contents {
         from: u64,
     ) -> Result<RangeSet<u64>> {
         let per = subfiles.members().sizing.segment_blocks as u64;
-        let mut layers = Vec::new();
-        for version in ended_within(self.versions(subfiles)?, commits) {
-            if version.bytes.is_some() {
-                return Ok(all_in(from..u64::MAX / BLOCK));
-            }
-            layers.extend(&version.layers);
-        }
+        let versions = self.versions(subfiles)?;
+        let [first, end] = [commits.start, commits.end].map(|at| index_at(versions, at));
+        let between: Vec<Layer> =
+            versions[first..end].iter().flat_map(|it| &it.layers).copied().collect();
+        let has_bytes = versions[first..end].iter().any(|it| it.bytes.is_some());
+        let skipped = skipped(&versions[first..]);
         let mut blocks = RangeSet::new();
         let mut from = from.div_ceil(per);
-        while blocks.is_empty()
-            && let Some(number) = self.next_in_any(subfiles, &layers, from)?
-        {
+        while blocks.is_empty() {
+            let skip = skipped.overlapping(from..u64::MAX).next().map(|it| it.start.max(from));
+            if has_bytes && skip != Some(from) {
+                return Ok(all_in(
+                    from * per..skip.map_or(u64::MAX / BLOCK, |number| number * per),
+                ));
+            }
+            let held = self.next_in_any(subfiles, &between, from)?;
+            let Some(number) = held.into_iter().chain(skip).min() else { break };
+            let [old, new] = [commits.start, commits.end].map(|at| self.lineage(at, number));
+            let Some(layers) = old.apart_from(&new) else {
+                return Ok(all_in(number * per..(number + 1) * per));
+            };
             for key in layers.iter().map(|&layer| key(layer, number)) {
                 let held = self.layered(subfiles).briefly(key, |it| it.held(subfiles, key))?;
                 blocks.extend(held.iter().map(|it| number * per + it.start..number * per + it.end));

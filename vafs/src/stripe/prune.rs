@@ -6,14 +6,15 @@
 //! past a job that walks them.
 
 use super::blinks::Blink;
-use super::forest::{LIVE_LAYER, key};
+use super::forest::{FIRST_KEPT_KEY, key};
 use super::history::ceiling_of;
+use super::succession::Succession;
 use super::{Contents, Subfiles};
-use crate::block::BLOCK;
+
 use crate::error::Result;
 use crate::format::annex::{Layer, Version};
 use crate::members::space::Need;
-use crate::ranges::{all_in, count_of, without};
+use crate::ranges::{all_in, without};
 use rustix::io::Errno;
 use std::ops::Range;
 
@@ -22,8 +23,8 @@ const MAX_MERGED_SEGMENTS: u64 = 16;
 
 /// How far the tidying of one version is.
 pub struct Tidying {
-    /// The version's first commit.
-    first: u64,
+    /// That of the version.
+    span: Range<u64>,
     next_segment: u64,
     /// The layers that are being merged, once all have been punched.
     merged: Option<Vec<Layer>>,
@@ -37,33 +38,32 @@ impl Contents {
         is_shown: impl Fn(&Range<u64>) -> bool,
     ) -> Result<Vec<Tidying>> {
         self.load_for_change(subfiles)?;
-        let mut kept = Vec::<Version>::new();
-        let mut unread = Vec::new();
-        for version in self.known_versions().iter().cloned() {
-            match kept.last_mut() {
-                _ if is_shown(&version.span) => kept.push(version),
-                Some(older) => unread.extend(take_over(older, version)),
-                None => unread.extend(version.layers),
-            }
-        }
+        let Succession { kept, bequests } =
+            Succession::new(self.known_versions().to_vec(), is_shown);
         if kept.is_empty() {
             return self.forget_history(subfiles).map(|()| Vec::new());
         }
         if kept.len() < self.known_versions().len() {
-            let segments = self.segments_of(subfiles, unread)?;
+            let mut segments = Vec::new();
+            for bequest in bequests.iter().filter(|it| !it.unread.is_empty()) {
+                let keys = self.segments_of(subfiles, [bequest.layer])?.into_iter();
+                segments
+                    .extend(keys.filter(|key| bequest.unread.contains(&(key % FIRST_KEPT_KEY))));
+            }
             self.edit_versions(subfiles, Need::Relief, |versions| *versions = kept)?;
             segments.into_iter().for_each(|key| self.layered(subfiles).drop_found(key));
         }
         let untidy = self.known_versions().iter().filter(|version| version.is_untidy);
         Ok(untidy
-            .map(|it| Tidying { first: it.span.start, next_segment: 0, merged: None })
+            .map(|it| Tidying { span: it.span.clone(), next_segment: 0, merged: None })
             .collect())
     }
 
     /// Does one step, and returns whether there is another.
     pub fn tidy(&mut self, subfiles: Subfiles<'_>, tidying: &mut Tidying) -> Result<bool> {
         let versions = self.versions(subfiles)?;
-        let Some(index) = versions.iter().position(|it| it.span.start == tidying.first) else {
+        let Some(index) = versions.iter().position(|it| it.is_untidy && it.span == tidying.span)
+        else {
             return Ok(false);
         };
         let ceiling = ceiling_of(&versions[..=index]);
@@ -181,77 +181,4 @@ impl Contents {
             version.is_untidy = false;
         })
     }
-
-    /// About what dropping the version of a commit would free.
-    pub fn unique_bytes(
-        &mut self,
-        subfiles: Subfiles<'_>,
-        at: u64,
-        is_retired: bool,
-    ) -> Result<u64> {
-        let versions = self.versions(subfiles)?;
-        let Some(index) = versions.iter().position(|it| it.span.contains(&at)) else {
-            return Ok(0);
-        };
-        let is_newest = index + 1 == versions.len();
-        let older = versions[..index].last().filter(|older| older.bytes.is_none()).cloned();
-        let ceiling = older.as_ref().map_or(0, |_| ceiling_of(&versions[..index]));
-        let version = versions[index].clone();
-        let mut bytes = if older.is_none() { version.inline_bytes() as u64 } else { 0 };
-        let mut layers = version.layers;
-        if is_retired && is_newest {
-            layers.push(LIVE_LAYER);
-            if self.is_stuffed() && ceiling == 0 {
-                bytes += self.used_blocks() * BLOCK;
-            }
-        }
-        let shadows = older.map(|older| older.layers).unwrap_or_default();
-        for layer in layers {
-            bytes += self.unread_blocks(subfiles, layer, &shadows, ceiling)? * BLOCK;
-        }
-        Ok(bytes)
-    }
-
-    /// The data blocks of a layer that lie past a ceiling, or that other layers hold as well.
-    fn unread_blocks(
-        &mut self,
-        subfiles: Subfiles<'_>,
-        layer: Layer,
-        shadows: &[Layer],
-        ceiling: u64,
-    ) -> Result<u64> {
-        let Some(striped) = self.striped() else { return Ok(0) };
-        let per = striped.segment_blocks();
-        let (mut count, mut from) = (0, 0);
-        while let Some((number, pointer)) = striped.tree.next_in(subfiles, layer, from)? {
-            let mut unread = all_in(ceiling.saturating_sub(number * per).min(per)..per);
-            for &shadow in shadows {
-                let key = key(shadow, number);
-                unread.extend(striped.briefly(key, |it| it.held(subfiles, key))?);
-            }
-            let own = key(layer, number);
-            count += match count_of(&unread) {
-                0 => 0,
-                all if all == per && !striped.dirty.contains_key(&own) => {
-                    pointer.used_blocks.into()
-                }
-                _ => count_of(&striped.data_among(subfiles, own, &unread)?),
-            };
-            from = number + 1;
-        }
-        Ok(count)
-    }
-}
-
-/// Gives a version what it reads through the next, which goes. Returns the layers that it does not.
-fn take_over(older: &mut Version, next: Version) -> Vec<Layer> {
-    older.xattrs = older.xattrs.take().or(next.xattrs);
-    if older.bytes.is_some() {
-        return next.layers;
-    }
-    older.is_untidy |= !next.layers.is_empty();
-    older.layers.extend(next.layers);
-    older.open_layer = older.open_layer.or(next.open_layer);
-    older.bytes = next.bytes;
-    Vec::new()
 }

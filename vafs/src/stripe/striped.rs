@@ -242,12 +242,19 @@ impl Striped {
         let geometry = &segment.geometry;
         let mut tally = Tally::default();
         let mut seen = [0_u64; 64];
+        let mut leaves = dirty.map_or([0; 2], |dirty| dirty.leaves);
         for (group, column) in
             blocks.map(|block| geometry.locate(block)).filter(|at| !segment.is_reserved(at.0))
         {
             let table = dirty.and_then(|dirty| dirty.tables.get(&group));
             let is_first = table.is_none() && seen[group / 64] >> (group % 64) & 1 == 0;
             seen[group / 64] |= 1 << (group % 64);
+            let leaf = group / geometry.groups_per_leaf();
+            let is_counted = leaves[leaf / 128] >> (leaf % 128) & 1 == 1;
+            leaves[leaf / 128] |= 1 << (leaf % 128);
+            if !is_counted && segment.leaves.get(leaf).is_none_or(|it| it.sum.is_hole()) {
+                geometry.node_holders().iter().for_each(|slot| tally[slot.index()] += BLOCK);
+            }
             let is_new = table.is_none_or(|table| !matches!(table.blinks[column], Blink::Dirty(_)));
             let parity = (geometry.data()..geometry.width()).filter(|_| is_first);
             for column in parity

@@ -23,6 +23,7 @@ impl Task {
             None => format!("members give I/O errors for {path:?}"),
         };
         let message = match self.refused.contains(&first.0) {
+            true if self.unplaced.contains(&first) => self.lack_of_room(array, first).to_string(),
             true => format!(
                 "in the new shape {path:?} is too large for a member's filesystem; all else has \
                  moved. Shorten or delete that file, or `vafs cancel`"
@@ -40,8 +41,24 @@ impl Task {
         self.walk =
             Walk::new(todo, Cursor { done_bytes: self.walk.done_bytes, ..Cursor::default() });
         self.refused.clear();
+        (self.unplaced, self.setbacks) = Default::default();
         self.retries += u32::from(!unread.is_empty());
         Some(Error::Halted(message))
+    }
+
+    /// Why a restripe has stopped at an object.
+    pub(super) fn lack_of_room(&mut self, array: &Array, id: Id) -> Error {
+        let message = format!(
+            "too few members have space for {:?} in the new shape. Delete that or other files or snapshots, \
+             `vafs add` a disk, or `vafs cancel`",
+            self.culprit(array, id)
+        );
+        array.members.note(
+            EventKind::LowSpace,
+            None,
+            format!("the restripe has stopped: {message}"),
+        );
+        Error::Halted(message)
     }
 
     /// The path of an object that holds up the job. Finding one reads the whole tree.

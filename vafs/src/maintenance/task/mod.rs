@@ -33,6 +33,8 @@ const SAVE_INTERVAL: Duration = Duration::from_secs(5);
 /// A restripe goes so many more times over what I/O errors kept from it. Then it leaves that where it
 /// is, if it can.
 const RETRIES: u32 = 2;
+/// With no room for so many objects in a row, it gives up on the rest for now.
+const MAX_SETBACKS: usize = 64;
 
 pub enum Goal {
     /// The members, each with its count of restarts, and the last commit that they all have.
@@ -79,6 +81,10 @@ pub struct Task {
     /// Those that it is going over again for that. They stay listed as damaged until it has read them.
     retried: RangeSet<u64>,
     retries: u32,
+    /// Those among the refused that had no room.
+    unplaced: BTreeSet<Id>,
+    /// How many objects have had none since a segment was last moved.
+    setbacks: usize,
     culprit: Option<(Id, String)>,
     /// The steps since its place was saved.
     steps: u64,
@@ -132,6 +138,10 @@ impl Task {
         })
     }
 
+    pub fn rewind(&mut self, id: Id) {
+        self.walk.rewind(id);
+    }
+
     /// Whether bad sectors keep it from its end.
     pub fn has_unread(&self) -> bool {
         !self.unread.is_empty()
@@ -181,6 +191,11 @@ impl Task {
         for (id, outcome) in finished.chain(self.walk.unfinished()).collect::<Vec<_>>() {
             if is_unrepaired(&outcome) {
                 self.refused.insert(id.0..id.0 + 1);
+            }
+            if outcome.lacks_room {
+                self.setbacks += usize::from(self.unplaced.insert(id));
+            } else if outcome.bytes > crate::block::BLOCK {
+                self.setbacks = 0;
             }
             if (outcome.is_unreadable || outcome.is_lost && awaits_member) && postpones
                 || outcome.is_undecided && !is_scrub
@@ -241,7 +256,10 @@ impl Task {
             clearing.finish(array)?;
         }
         self.save(array, is_last)?;
-        Ok(!is_last)
+        match self.unplaced.first().copied().filter(|_| self.setbacks >= MAX_SETBACKS) {
+            Some(first) => Err(self.lack_of_room(array, first)),
+            None => Ok(!is_last),
+        }
     }
 
     /// At the end of a full scrub's walk: whether there is more to do before the clearing.

@@ -43,6 +43,8 @@ impl Task {
             unread: RangeSet::new(),
             retried: RangeSet::new(),
             retries: 0,
+            unplaced: BTreeSet::new(),
+            setbacks: 0,
             culprit: None,
             steps: 0,
             save_at,

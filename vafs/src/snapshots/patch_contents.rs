@@ -1,0 +1,168 @@
+//! The part of a patch that changes the contents of files. What the array has already is not copied.
+
+use super::patch::Patcher;
+use crate::block::BLOCK;
+use crate::error::Result;
+use crate::format::superblock::Features;
+use crate::members::space::Need;
+use crate::namespace::{Array, Depth, Touch, View};
+use crate::stripe::{Contents, Subfiles, blocks_of};
+use crate::types::{Id, Kind};
+use rustix::io::Errno;
+use std::ops::Range;
+
+const MIN_PIECE_BYTES: u64 = 64 << 10;
+
+/// Bytes for a file, which leave its attributes alone.
+#[derive(Clone, Copy)]
+pub struct Patchwork<'a> {
+    pub id: Id,
+    pub offset_bytes: u64,
+    pub bytes: &'a [u8],
+    /// The commit after which the same file had them, if that is where they are from.
+    pub source: Option<u64>,
+}
+
+impl Patchwork<'_> {
+    pub fn write(self, array: &Array, need: Need) -> Result<()> {
+        self.write_in_pieces(array, need, array.write_piece_bytes(MIN_PIECE_BYTES) as usize)
+    }
+
+    fn write_in_pieces(self, array: &Array, need: Need, piece_bytes: usize) -> Result<()> {
+        let offsets = (self.offset_bytes..).step_by(piece_bytes);
+        for (offset_bytes, bytes) in offsets.zip(self.bytes.chunks(piece_bytes)) {
+            let piece = Self { offset_bytes, bytes, ..self };
+            match piece.write_at_once(array, need) {
+                // A smaller one may fit, and then makes room for the next.
+                Err(error)
+                    if error.is(Errno::NOSPC)
+                        && need == Need::Revert
+                        && bytes.len() > BLOCK as usize =>
+                {
+                    piece.write_in_pieces(
+                        array,
+                        need,
+                        (bytes.len() / 4).next_multiple_of(BLOCK as usize),
+                    )?
+                }
+                result => result?,
+            }
+        }
+        Ok(())
+    }
+
+    fn write_at_once(self, array: &Array, need: Need) -> Result<()> {
+        // It fills a batch as data does. If this fails, so does the change, which says why.
+        _ = array.make_room_for_data();
+        let range = self.offset_bytes..self.offset_bytes + self.bytes.len() as u64;
+        edit_contents(array, self.id, need, |contents, subfiles, size_bytes| {
+            // Stuffed bytes have no holes between them.
+            if size_bytes > array.members.sizing.stuffed_bytes as u64 {
+                contents.grow(subfiles, size_bytes, need)?;
+            }
+            contents.prepare(subfiles, range.clone(), need)?;
+            contents.write(range.start, self.bytes);
+            // If this fails, the copies only take room.
+            _ = self.source.map(|at| contents.release_copies(subfiles, at, blocks_of(&range)));
+            Ok(())
+        })
+    }
+}
+
+fn edit_contents(
+    array: &Array,
+    id: Id,
+    need: Need,
+    edit: impl Fn(&mut Contents, Subfiles<'_>, u64) -> Result<()>,
+) -> Result<()> {
+    array.change(need, || {
+        let mut object = array.lock(id, Depth::Confirmed)?;
+        let _transaction = array.begin_for(need, &mut [&mut object], Touch::Visible)?;
+        let size_bytes = object.attr().size_bytes;
+        let (contents, subfiles) = object.contents()?;
+        edit(contents, subfiles, size_bytes)
+    })
+}
+
+/// How many blocks going back to a version of a file has to copy, at least.
+pub fn blocks_to_copy(array: &Array, View { id, at }: View) -> Result<u64> {
+    let (mut count, mut from) = (0, 0);
+    loop {
+        array.check_not_closing()?;
+        let mut object = array.lock(id, Depth::Confirmed)?;
+        // Without a name it has no present version to keep, and each copy frees its source.
+        let is_named_file = object.attr().kind == Kind::File && object.attr().links > 0;
+        let (contents, subfiles) = object.contents()?;
+        let next = is_named_file.then(|| contents.next_changed(subfiles, at, from)).transpose()?;
+        let Some(number) = next.flatten() else { return Ok(count) };
+        count += contents.plan_homecoming(subfiles, at, number)?.copied_blocks;
+        from = number + 1;
+    }
+}
+
+impl Patcher<'_> {
+    pub(super) fn lose(&self, id: Id, bytes: Range<u64>) -> Result<()> {
+        edit_contents(self.array, id, self.need, |contents, subfiles, _| {
+            contents.lose(subfiles, bytes.clone(), self.need)
+        })
+    }
+
+    pub(super) fn punch(&self, id: Id, bytes: &Range<u64>) -> Result<()> {
+        edit_contents(self.array, id, self.need, |contents, subfiles, size_bytes| {
+            // The last block goes too, though the file ends within it.
+            let end =
+                if bytes.end < size_bytes { bytes.end } else { bytes.end.next_multiple_of(BLOCK) };
+            contents.punch(subfiles, bytes.start..end, self.need)
+        })
+    }
+
+    /// Takes every shortcut to a version of a file. What meets damage or has no room is left to be copied.
+    pub(super) fn bring_back(&mut self, view: View) -> Result<()> {
+        let array = self.array;
+        let mut from = 0;
+        loop {
+            self.check_goes_on()?;
+            let mut object = array.lock(view.id, Depth::Confirmed)?;
+            let is_file = object.attr().kind == Kind::File;
+            let (contents, subfiles) = object.contents()?;
+            let next = is_file.then(|| contents.next_changed(subfiles, view.at, from));
+            let Some(Ok(Some(number))) = next else { return Ok(()) };
+            let is_worth_it = contents
+                .plan_homecoming(subfiles, view.at, number)
+                .is_ok_and(|it| it.has_shortcut());
+            drop(object);
+            from = number + 1;
+            if !is_worth_it {
+                continue;
+            }
+            if !array.has_feature(Features::SKIPS) || !std::mem::replace(&mut self.may_skip, true) {
+                array.require_feature(Features::SKIPS)?;
+            }
+            self.hold_jobs(view.id)?;
+            match self.take_shortcut(view, number) {
+                Err(error)
+                    if error.is(Errno::NOSPC) || error.is(Errno::FBIG) || error.is_damage() => {}
+                has_losses => self.partial.extend(has_losses?.then_some(view.id)),
+            }
+        }
+    }
+
+    /// Returns whether it has brought back lost blocks.
+    fn take_shortcut(&self, View { id, at }: View, number: u64) -> Result<bool> {
+        let array = self.array;
+        _ = array.make_room_for_data();
+        array.change(self.need, || {
+            let mut object = array.lock(id, Depth::Confirmed)?;
+            let _transaction = array.begin_for(self.need, &mut [&mut object], Touch::Visible)?;
+            let (contents, subfiles) = object.contents()?;
+            if contents.next_changed(subfiles, at, number)? != Some(number) {
+                return Ok(false);
+            }
+            let plan = contents.plan_homecoming(subfiles, at, number)?;
+            let has_losses = plan.has_losses;
+            let size_bytes = contents.take_shortcut(subfiles, number, plan, self.need)?;
+            object.attr_mut().size_bytes = size_bytes.max(object.attr().size_bytes);
+            Ok(has_losses)
+        })
+    }
+}

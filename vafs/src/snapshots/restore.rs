@@ -1,0 +1,274 @@
+//! Brings some paths back from a snapshot, and removes no other.
+//!
+//! A file that is still at its path, or has no name left, goes back as in a rollback. One that has moved
+//! stays, and is copied. The intent is a revert from the start, so a restore that is cut short is undone.
+
+use super::Snapshots;
+use super::delta::{ItemSink, put_object};
+use super::intent::unchanged;
+use super::patch::{Pass, Patcher};
+use super::receive::stage;
+use super::revert::Cause;
+use super::room_needed::MAKE_ROOM;
+use super::take::described;
+use crate::error::{Error, Result, refuse};
+use crate::format::catalog::{Catalog, Intent, Maker};
+use crate::format::stream::Item;
+use crate::format::superblock::Features;
+use crate::members::space::Need;
+use crate::namespace::{Array, Depth, Touch, View};
+use crate::status::Snapshot;
+use crate::stripe::PRESENT;
+use crate::types::{Id, Kind};
+use std::collections::BTreeMap;
+use std::ffi::OsStr;
+use std::ops::Range;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+/// Hands an object of a snapshot to a patch, under another id or with other links.
+struct Recast<'a, 'b> {
+    patcher: &'a mut Patcher<'b>,
+    id: Id,
+    links: u32,
+}
+
+impl ItemSink for Recast<'_, '_> {
+    fn put(&mut self, mut item: Item<Id>) -> Result<()> {
+        if let Item::Object { id, attr, .. } = &mut item {
+            (*id, attr.links) = (self.id, self.links);
+        }
+        self.patcher.put(item)
+    }
+
+    fn put_lost(&mut self, bytes: Range<u64>) -> Result<()> {
+        self.patcher.put_lost(bytes)
+    }
+
+    fn fail(&mut self, _: Id, error: Error) -> Result<()> {
+        self.patcher.fail(self.id, error)
+    }
+}
+
+struct Restorer<'a, 'b> {
+    array: &'a Array,
+    patcher: &'a mut Patcher<'b>,
+    /// The commit of the snapshot.
+    at: u64,
+    /// What stands for each file that has been restored, and may have further names.
+    linked: BTreeMap<Id, Id>,
+}
+
+impl Restorer<'_, '_> {
+    fn links_of(&self, id: Id) -> Result<u32> {
+        Ok(self.array.lock(id, Depth::ConfirmedOrRecord)?.attr().links)
+    }
+
+    fn add_links(&mut self, id: Id, more: i32) -> Result<()> {
+        self.patcher.stale.objects.push(id);
+        self.patcher.set_links(id, self.links_of(id)?.saturating_add_signed(more))
+    }
+
+    /// Makes an object like one of the snapshot, which is itself unless it `is_new`.
+    fn fill(&mut self, (id, is_new): (Id, bool), source: Id, links: u32) -> Result<()> {
+        let view = View { id: source, at: self.at };
+        self.patcher.pass = Pass::Objects;
+        let in_place = (id == source).then_some(PRESENT);
+        let mut put = || {
+            in_place.map_or(Ok(()), |_| self.patcher.expect(view))?;
+            put_object(
+                self.array,
+                (view, is_new),
+                in_place,
+                &mut Recast { patcher: self.patcher, id, links },
+            )
+        };
+        self.array.persistently(&mut put).or_else(|error| self.patcher.fail(id, error))
+    }
+
+    /// Makes an object that is at its path already like that of the snapshot.
+    fn refresh(&mut self, id: Id, source: Id) -> Result<()> {
+        let has_changed =
+            self.array.lock(id, Depth::Confirmed)?.first_commit_at(self.at) != PRESENT;
+        if id != source || has_changed {
+            self.fill((id, false), source, self.links_of(id)?)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// An object like one of the snapshot, with the links that one more name gives it.
+    fn provide(&mut self, dir: Id, source: Id, kind: Kind) -> Result<Id> {
+        if let Some(&id) = self.linked.get(&source) {
+            return self.add_links(id, 1).map(|()| id);
+        }
+        let mut object = self.array.lock(source, Depth::Confirmed)?;
+        let (attr, is_nameless) = (object.attr_at(self.at)?, object.attr().links == 0);
+        let xattrs = object.xattrs_at(self.at)?.into_owned();
+        drop(object);
+        let id = if is_nameless {
+            source
+        } else {
+            stage(self.array, self.array.terms_of(dir)?, &attr, &xattrs)?
+        };
+        self.fill((id, !is_nameless), source, if kind == Kind::Directory { 2 } else { 1 })?;
+        self.linked.extend((kind != Kind::Directory && attr.links > 1).then_some((source, id)));
+        Ok(id)
+    }
+
+    /// Restores one name, but not what lies below it. Returns the directory that it leads to, if that is
+    /// to be entered.
+    fn entry(&mut self, dir: Id, name: &[u8], (source, kind): (Id, Kind)) -> Result<Option<Id>> {
+        self.patcher.check_goes_on()?;
+        let old = self.array.lock(dir, Depth::Confirmed)?.find(name)?;
+        let is_dir = kind == Kind::Directory;
+        match old {
+            _ if self.array.is_volume(source) => return Ok(None),
+            Some((id, _)) if self.array.is_volume(id) => {
+                refuse!("the volume {:?} is in the way", self.array.path_of(id))
+            }
+            Some((id, Kind::Directory)) if !is_dir => refuse!(
+                "{:?} is a directory now, and a file in the snapshot; move it away first",
+                self.array.path_of(id)
+            ),
+            Some((id, Kind::Directory)) => return Ok(Some(id)),
+            Some((id, _)) if self.linked.get(&source) == Some(&id) => return Ok(None),
+            Some((id, _)) if id == source && !self.linked.contains_key(&source) => {
+                let links = self.array.attr_of(View { id, at: self.at })?.links;
+                self.linked.extend((links > 1).then_some((id, id)));
+                return self.refresh(id, source).map(|()| None);
+            }
+            _ => {}
+        }
+        let id = self.provide(dir, source, kind)?;
+        self.patcher.pass = Pass::Attach;
+        self.patcher.put(Item::Name { dir, name: name.into(), target: Some((id, kind)) })?;
+        old.map_or(Ok(()), |(old, _)| self.add_links(old, -1))?;
+        self.touch(dir, is_dir)?;
+        Ok(is_dir.then_some(id))
+    }
+
+    /// Follows a new name in a directory.
+    fn touch(&mut self, dir: Id, is_subdir: bool) -> Result<()> {
+        self.patcher.stale.objects.push(dir);
+        self.array.change(Need::Names, || {
+            let mut object = self.array.lock(dir, Depth::Confirmed)?;
+            let transaction = self.array.begin(&mut [&mut object], Touch::Visible)?;
+            let attr = object.attr_mut();
+            (attr.mtime, attr.ctime) = (transaction.now, transaction.now);
+            attr.links += u32::from(is_subdir);
+            Ok(())
+        })
+    }
+
+    /// Restores all that lies below a directory of the snapshot, and then its times.
+    fn tree(&mut self, top: Id, source: Id) -> Result<()> {
+        let mut dirs = vec![(top, source)];
+        while let Some((dir, source)) = dirs.pop() {
+            for children in self.array.children(View { id: source, at: self.at }) {
+                let children = children?;
+                self.array
+                    .prefetch_headers(&children.iter().map(|it| it.id).collect::<Vec<_>>(), |_| {
+                        true
+                    });
+                for child in children {
+                    match self.entry(dir, child.name.as_bytes(), (child.id, child.kind)) {
+                        Err(error) if error.is_damage() => {
+                            _ = self.patcher.partial.insert(child.id)
+                        }
+                        below => dirs.extend(below?.map(|below| (below, child.id))),
+                    }
+                }
+            }
+            self.refresh(dir, source)?;
+        }
+        Ok(())
+    }
+
+    fn path(&mut self, root: Id, names: &[&OsStr]) -> Result<()> {
+        let (mut dir, mut source) = (root, root);
+        for name in names {
+            let found =
+                self.array.lock(source, Depth::Confirmed)?.find_at(self.at, name.as_bytes())?;
+            let found = found.ok_or(Error::Lost(source))?;
+            let Some(below) = self.entry(dir, name.as_bytes(), found)? else { return Ok(()) };
+            (dir, source) = (below, found.0);
+        }
+        self.tree(dir, source)
+    }
+}
+
+impl Snapshots {
+    /// Brings files and directories back as a snapshot has them, all or none. Their paths are from the array's
+    /// root, and lie in one volume. It first takes a snapshot of the present, which it returns.
+    #[doc(hidden)]
+    pub fn restore(&self, name: &str, paths: &[PathBuf]) -> Result<Snapshot> {
+        let places = paths.iter().map(|path| self.split_path(path)).collect::<Result<Vec<_>>>()?;
+        let it = places.first().map_or(self, |place| &place.0);
+        if let Some((other, _)) = places.iter().find(|place| place.0.volume != it.volume) {
+            refuse!(
+                "the paths lie in the volumes {:?} and {:?}; take one at a time",
+                it.volume(),
+                other.volume()
+            );
+        }
+        it.with_patch_turn(|| {
+            let target = it.pin(name)?;
+            let at = target.snapshot.commit;
+            for (path, (_, names)) in paths.iter().zip(&places) {
+                if it.find_path(at, names).map_err(|error| error.about(path))?.is_none() {
+                    refuse!(
+                        "snapshot {name:?} has no {:?}; `vafs snapshot versions` shows which have it",
+                        Path::new("/").join(path)
+                    );
+                }
+            }
+            it.restore_from(at, places.iter().map(|place| &place.1[..]))
+        })
+    }
+
+    fn restore_from<'a>(
+        &self,
+        at: u64,
+        mut paths: impl Iterator<Item = &'a [&'a OsStr]>,
+    ) -> Result<Snapshot> {
+        self.flush_kernel();
+        let frozen = self.freeze();
+        self.array.require_feature(Features::SKIPS)?;
+        let before = self.array.edit_catalog(Need::Names, |catalog, to| {
+            let label = self.new_label(catalog, None, "before-restore-")?;
+            (catalog.patched, catalog.intent) = (self.volume, Some(Intent::Revert { to }));
+            Ok(self.add(catalog, to, label, Maker::Patch))
+        });
+        drop(frozen);
+        // A commit that fails may yet have recorded the intent.
+        let before = before.map_err(unchanged).inspect_err(|_| _ = self.carry_out(None, true))?;
+        let ending = self.carry_out_by(true, |it, patcher| {
+            it.locks.standby.lock().is_restoring = true;
+            let restored = it.attempt(patcher, |patcher| {
+                let mut restorer =
+                    Restorer { array: &it.array, patcher, at, linked: BTreeMap::new() };
+                paths.try_for_each(|names| restorer.path(it.volume, names))
+            });
+            let mut standby = it.locks.standby.lock();
+            standby.is_restoring = false;
+            standby.turned_back += u64::from(restored.is_err());
+            drop(standby);
+            let Err(error) = restored else {
+                let show = |catalog: &mut Catalog, _| {
+                    let own = catalog.snapshots.iter_mut().filter(|it| it.serial == before.serial);
+                    own.for_each(|it| it.maker = Maker::Admin);
+                };
+                return it.end_patch(patcher, show).map(|()| None);
+            };
+            let cause = it.cause_of(error).unwrap_or_else(|error| Cause::Other(error.to_string()));
+            it.revert_intent(patcher).map(|()| Some(cause))
+        });
+        let done = format!(
+            "the restore is done, and the files from before are in {:?}",
+            before.label.name
+        );
+        self.check_patched(&ending?, ["restore", &done, MAKE_ROOM])?;
+        Ok(described(&self.array.catalog(), &before))
+    }
+}

@@ -1,0 +1,161 @@
+//! Makes the present tree like the newest snapshot, and keeps nothing of what it replaces. That is how a
+//! patch is undone, and how a rollback discards what came later.
+//!
+//! It needs no room in the end. What is to go is ended first, kept segments move back as they are, and
+//! each piece that has to be copied frees its source. An object that finds no room waits for the others.
+
+use super::Snapshots;
+use super::delta::{Delta, ids_in};
+use super::patch::{Pass, Patcher};
+use crate::error::{Error, Result};
+use crate::format::catalog::{Catalog, Ended, Intent, Maker, Snap};
+use crate::format::superblock::Features;
+use crate::members::space::Need;
+use crate::namespace::shown_in;
+use crate::ranges::{set_of, without};
+use rustix::io::Errno;
+use std::sync::atomic::Ordering::SeqCst;
+
+/// Why a patch is undone.
+#[derive(PartialEq, Eq)]
+pub enum Cause {
+    Full,
+    Cancelled,
+    Other(String),
+}
+
+impl std::fmt::Display for Cause {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        out.write_str(match self {
+            Self::Full => "it ran out of room",
+            Self::Cancelled => "`vafs cancel` called it off",
+            Self::Other(why) => why,
+        })
+    }
+}
+
+impl Snapshots {
+    /// Undoes the rollback, restore or receive that is changing files, in whichever volume. Returns whether
+    /// there was one that could be undone.
+    #[doc(hidden)]
+    pub fn cancel(&self) -> Result<bool> {
+        let standby = self.locks.standby.lock();
+        let (turned_back, is_restoring) = (standby.turned_back, standby.is_restoring);
+        drop(standby);
+        let intent = self.array.catalog().intent.clone();
+        if !is_restoring
+            && !matches!(intent, Some(Intent::Rollback { .. } | Intent::Receive { .. }))
+        {
+            return Ok(false);
+        }
+        self.array.members.writable()?;
+        self.locks.is_cancelled.store(true, SeqCst);
+        let _turn = self.locks.patching.lock();
+        let ended = self.carry_out(None, true);
+        self.locks.is_cancelled.store(false, SeqCst);
+        ended.map(|_| self.locks.standby.lock().turned_back != turned_back)
+    }
+
+    pub(super) fn is_cancelled(&self) -> bool {
+        self.locks.is_cancelled.load(SeqCst)
+    }
+
+    /// Passes on an error that a patch has to wait out.
+    pub(super) fn cause_of(&self, error: Error) -> Result<Cause> {
+        match error {
+            _ if self.is_cancelled() => Ok(Cause::Cancelled),
+            error if error.is(Errno::NOSPC) => Ok(Cause::Full),
+            error => Err(error),
+        }
+    }
+
+    /// Turns the intent into a revert to the snapshot of the tree before, which then goes.
+    pub(super) fn turn_back(&self) -> Result<()> {
+        self.array.require_feature(Features::SKIPS)?;
+        let _removal = self.locks.removal.lock();
+        self.array.edit_catalog(Need::Relief, |catalog, _| {
+            let Some(to) = catalog.intent.as_ref().and_then(Intent::before) else { return Ok(()) };
+            for it in catalog.snapshots.iter_mut().filter(|it| it.volume == self.volume) {
+                it.is_deleted |= it.commit > to;
+                if it.commit == to && !it.is_held && !self.is_pinned(it) {
+                    it.maker = Maker::Patch;
+                }
+            }
+            catalog.intent = Some(Intent::Revert { to });
+            Ok(())
+        })?;
+        self.locks.standby.lock().turned_back += 1;
+        Ok(())
+    }
+
+    pub(super) fn revert_intent(&self, patcher: &mut Patcher<'_>) -> Result<()> {
+        self.revert(self.array.present(self.volume), patcher)
+    }
+
+    pub(super) fn revert(&self, to: u64, patcher: &mut Patcher<'_>) -> Result<()> {
+        let catalog = self.array.catalog();
+        let target = shown_in(&catalog, self.volume)
+            .find(|it| it.commit == to)
+            .ok_or(Error::Lost(self.volume))?;
+        if catalog.snapshots.iter().any(|it| it.is_deleted) {
+            // It would make room, and is tried again.
+            _ = self.reclaim();
+        }
+        let (mut need, mut fewest) = (Need::Revert, usize::MAX);
+        loop {
+            patcher.begin_revert(need, target.maker == Maker::Patch);
+            match self.attempt(patcher, |patcher| self.revert_once(target, patcher)) {
+                Err(error) if error.is(Errno::NOSPC) => match patcher.postponed {
+                    count if count < fewest => fewest = count,
+                    _ if need == Need::Revert => (need, fewest) = (Need::LastResort, usize::MAX),
+                    _ => return Err(error),
+                },
+                result => break result?,
+            }
+            self.array.sync()?;
+        }
+        // The snapshot may have the only good copy of what could not be put back.
+        let label = self.new_label(&self.array.catalog(), None, "before-undo-").ok();
+        let label = label.filter(|_| !patcher.failed.is_empty());
+        let keep = |catalog: &mut Catalog, _| {
+            let hidden = catalog.snapshots.iter_mut().filter(|it| it.maker == Maker::Patch);
+            for (it, label) in hidden.filter(|it| it.serial == target.serial).zip(&label) {
+                (it.maker, it.label) = (Maker::Admin, label.clone());
+            }
+        };
+        self.end_patch(patcher, keep)
+    }
+
+    fn revert_once(&self, target: &Snap, patcher: &mut Patcher<'_>) -> Result<()> {
+        let array = &*self.array;
+        let mut delta = self.delta_for_revert(target)?;
+        patcher.failed.extend(delta.lost);
+        let keepers = self.keepers_of_volumes(&delta);
+        // Once their names have gone, nothing else would lead to them after a crash.
+        let gone = ids_in(&delta.gone).map(|id| Ended { id, first: target.commit + 1 });
+        array.extend_dead_list(target.dead_list, &gone.collect::<Vec<_>>())?;
+        self.apply_pass(&delta, Pass::Detach, patcher)?;
+        patcher.check_none_postponed()?;
+        self.end_gone(&mut delta, patcher)?;
+        for pass in [Pass::Objects, Pass::Attach] {
+            self.apply_pass(&delta, pass, patcher)?;
+            patcher.check_none_postponed()?;
+        }
+        keepers.into_iter().try_for_each(|dir| patcher.recount_links(dir))
+    }
+
+    /// Ends all that the target lacks, and takes it out of the delta.
+    fn end_gone(&self, delta: &mut Delta, patcher: &mut Patcher<'_>) -> Result<()> {
+        patcher.pass = Pass::Objects;
+        delta.put_gone(patcher)?;
+        let gone = std::mem::take(&mut delta.gone);
+        delta.dirs.retain(|dir| !gone.contains(&dir.0));
+        if delta.lost.is_some() {
+            return Ok(());
+        }
+        self.array.sync()?;
+        let returning = &delta.born | &set_of(delta.unreadable.keys().map(|id| id.0));
+        let orphans = self.array.lock_commits().orphans();
+        self.array.reap_all(&without(&orphans, &returning))
+    }
+}

@@ -1,0 +1,112 @@
+//! Follows one path through the snapshots, and tells where it has changed.
+
+use super::Snapshots;
+use super::take::described;
+use crate::error::{Result, refuse};
+use crate::namespace::{Depth, Nesting, SNAPSHOTS_NAME, View};
+use crate::status::PathVersion;
+use crate::types::{Id, Kind};
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Component, Path};
+
+impl Snapshots {
+    /// The volume that a path from the array's root lies in, and the names from that volume's root on. A
+    /// path in a snapshot stands for the same one in the present.
+    pub(super) fn split_path<'a>(&self, path: &'a Path) -> Result<(Self, Vec<&'a OsStr>)> {
+        let mut names = Vec::new();
+        for component in path.components() {
+            match component {
+                Component::Normal(name) => names.push(name),
+                Component::ParentDir => refuse!("{path:?} has .. in it; give a plain path"),
+                _ => {}
+            }
+        }
+        let catalog = self.array.catalog();
+        let depth = |volume: Id| {
+            let own = catalog.path_of(volume).split('/').filter(|it| !it.is_empty());
+            let own: Vec<&OsStr> = own.map(OsStr::new).collect();
+            names.starts_with(&own).then_some((own.len(), volume))
+        };
+        let (depth, volume) =
+            catalog.all_volumes().filter_map(depth).max().unwrap_or((0, Id::ROOT));
+        let (it, mut names) = (self.within(volume), names.split_off(depth));
+        if names.len() >= 2 && names[0] == SNAPSHOTS_NAME && !it.are_covered() {
+            names.drain(..2);
+        }
+        Ok((it, names))
+    }
+
+    /// What these names lead to from the volume's root after a commit.
+    pub(super) fn find_path(&self, at: u64, names: &[&OsStr]) -> Result<Option<(View, Kind)>> {
+        let mut found = (View { id: self.volume, at }, Kind::Directory);
+        for name in names {
+            let (dir, Kind::Directory) = found else { return Ok(None) };
+            let next =
+                self.array.lock(dir.id, Depth::Confirmed)?.find_at(dir.at, name.as_bytes())?;
+            let Some((id, kind)) = next else { return Ok(None) };
+            found = (self.array.below(dir, id, Nesting::Cover), kind);
+        }
+        Ok(Some(found))
+    }
+
+    /// Whether a directory has other entries, or any object other attributes or contents.
+    fn has_changed(&self, old: View, new: View, kind: Kind) -> Result<bool> {
+        if old.id != new.id {
+            return Ok(true);
+        }
+        let commits = [Some(old.at), Some(new.at)];
+        Ok(old.at != new.at
+            && (self.differs(old.id, [old.at, new.at], false)?
+                || kind == Kind::Directory
+                    && !self.array.name_changes(old.id, commits)?.is_empty()))
+    }
+
+    /// The distinct versions of what a path from the array's root leads to, oldest first.
+    #[doc(hidden)]
+    pub fn versions(&self, path: &Path) -> Result<Vec<PathVersion>> {
+        let (it, names) = self.split_path(path)?;
+        let (array, catalog) = (&*self.array, self.array.catalog());
+        it.flush_kernel();
+        let mut versions = Vec::<PathVersion>::new();
+        // It stays pinned until the next has been compared with it.
+        let mut last = None;
+        for snapshot in array.listed_in(&catalog, it.volume).map(Some).chain([None]) {
+            array.check_not_closing()?;
+            let pin = match snapshot.map(|snapshot| it.pin_serial(snapshot.serial)) {
+                Some(None) => continue,
+                pin => pin.flatten(),
+            };
+            let at = snapshot.map_or(array.present(it.volume), |it| it.commit);
+            let Some((view, kind)) = it.find_path(at, &names).map_err(|error| error.about(path))?
+            else {
+                last = None;
+                continue;
+            };
+            // Bytes that cannot be read are not the same as those that can.
+            let has_changed = match last.replace((view, pin)) {
+                Some((old, _pin)) => {
+                    array.unless_damaged(it.has_changed(old, view, kind))?.unwrap_or(true)
+                }
+                None => true,
+            };
+            if has_changed {
+                let attr = array.attr_of(view)?;
+                let (size_bytes, mtime) = (attr.size_bytes, attr.mtime.seconds);
+                versions.push(PathVersion {
+                    snapshots: Vec::new(),
+                    present: false,
+                    size_bytes,
+                    mtime,
+                });
+            }
+            let Some(version) = versions.last_mut() else { continue };
+            version.snapshots.extend(snapshot.map(|it| described(&catalog, it).name));
+            version.present = snapshot.is_none();
+        }
+        if versions.is_empty() {
+            refuse!("{:?} is not there, and in no snapshot", Path::new("/").join(path));
+        }
+        Ok(versions)
+    }
+}

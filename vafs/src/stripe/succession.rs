@@ -1,0 +1,78 @@
+//! Works out who takes over what when versions go. It changes the table alone, and reads nothing.
+
+use crate::format::annex::{Layer, Skip, Version};
+use crate::ranges::all_in;
+use rangemap::RangeSet;
+use std::ops::Range;
+
+pub struct Succession {
+    pub kept: Vec<Version>,
+    /// The layers of the versions that go.
+    pub bequests: Vec<Bequest>,
+}
+
+pub struct Bequest {
+    pub layer: Layer,
+    /// The index of the kept version that has it now, if any does.
+    pub heir: Option<usize>,
+    /// The numbers of its segments that nothing reads any more, and that have to be dropped.
+    pub unread: RangeSet<u64>,
+}
+
+impl Succession {
+    /// A join stays for as long as a skip leads to it.
+    pub fn new(versions: Vec<Version>, is_shown: impl Fn(&Range<u64>) -> bool) -> Self {
+        let mut succession = Self { kept: Vec::new(), bequests: Vec::new() };
+        let mut old_indexes = Vec::new();
+        for (index, version) in versions.into_iter().enumerate() {
+            if if version.is_join() {
+                succession.needs_join(index)
+            } else {
+                is_shown(&version.span)
+            } {
+                old_indexes.push(index);
+                succession.kept.push(version);
+            } else {
+                succession.take_over(version);
+            }
+        }
+        let renumbered = |skip| match skip {
+            Skip::To(old) => Skip::To(old_indexes.partition_point(|&it| it < old)),
+            Skip::Holes => Skip::Holes,
+        };
+        for version in &mut succession.kept {
+            version.skips =
+                version.skips.iter().map(|it| (it.0.clone(), renumbered(*it.1))).collect();
+        }
+        succession
+    }
+
+    fn needs_join(&mut self, index: usize) -> bool {
+        // The version before it gets there without a skip.
+        if let Some(before) = self.kept.last_mut().filter(|it| it.bytes.is_none()) {
+            let others = before.skips.iter().filter(|it| *it.1 != Skip::To(index));
+            before.skips = others.map(|it| (it.0.clone(), *it.1)).collect();
+        }
+        self.kept.iter().flat_map(|it| it.skips.iter()).any(|it| *it.1 == Skip::To(index))
+    }
+
+    /// Gives the last kept version what it reads through the next, which goes.
+    fn take_over(&mut self, next: Version) {
+        let index = self.kept.len().checked_sub(1);
+        let (mut heir, mut unread) = (None, all_in(0..u64::MAX));
+        if let Some(older) = self.kept.last_mut() {
+            older.xattrs = older.xattrs.take().or(next.xattrs);
+            if older.bytes.is_none() {
+                (heir, unread) = (index, older.skips.iter().map(|it| it.0.clone()).collect());
+                older.is_untidy |= !next.layers.is_empty();
+                older.layers.extend(&next.layers);
+                older.open_layer = older.open_layer.or(next.open_layer);
+                let own = std::mem::replace(&mut older.skips, next.skips);
+                older.skips.extend(own);
+                older.bytes = next.bytes;
+            }
+        }
+        let bequest = |layer| Bequest { layer, heir, unread: unread.clone() };
+        self.bequests.extend(next.layers.into_iter().map(bequest));
+    }
+}
