@@ -132,6 +132,10 @@ pub trait Device {
     /// Rises with each change that is made durable. If it is less than it once was, the device has lost writes.
     /// Like the next, this never waits for the device.
     fn sequence(&self) -> u64;
+    /// Lets its store have about so much memory from now on. This never waits for the device.
+    #[doc(hidden)]
+    fn set_memory(&self, _bytes: u64) {}
+
     /// Whether damage may hide free room from it until an audit has repaired that.
     fn needs_audit(&self) -> bool;
     /// Begins to check all of its own blocks, and its account of space. That ends when the result is dropped.

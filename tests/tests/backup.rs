@@ -5,9 +5,11 @@
 
 use fastrand::Rng;
 use std::sync::Arc;
-use vafs::{Fs, Id, State};
+use std::time::Duration;
+use vafs::{AttrChange, Fs, Id, Kind, New, State};
 use vafs_tests::sim::{
-    Act, Array, Model, Op, Step, Story, for_each_seed, picture, picture_of, trace, weighted,
+    Act, Array, Members, Model, Op, Step, Story, for_each_seed, noise, picture, picture_of, trace,
+    weighted, while_cancelling,
 };
 
 const WORK: [(u32, Act); 4] =
@@ -76,10 +78,29 @@ fn subfile_count(array: &Array) -> usize {
     subfiles.filter(|it| it.0.starts_with(".vafs/objects")).count()
 }
 
+/// Fills the array with a file that has no name, but for about so many bytes.
+fn fill(fs: &Fs, spared_bytes: u64) -> Id {
+    let id = fs.make_unnamed(Id::ROOT, &New::new(Kind::File, 0o600)).unwrap().id;
+    let mut end = 0;
+    while let Ok(len) = fs.write(id, end, noise(end, 64 << 10)) {
+        end += len as u64;
+    }
+    let mut change = AttrChange::default();
+    change.size_bytes = Some(end.saturating_sub(spared_bytes));
+    fs.set_attr(id, &change).map(|_| id).unwrap()
+}
+
 fn receive(seed: u64, shipments: &[Shipment]) {
     let mut rng = Rng::with_seed(seed);
     let (data, parity) = weighted(&mut rng, &[(1, (1, 1)), (2, (2, 1)), (1, (4, 2))]);
-    let mut array = Array::miniature(seed, data, parity);
+    let is_cramped = seed % 2 == 1;
+    let make = if is_cramped { Array::cramped } else { Array::miniature_of };
+    let mut array = make(
+        if is_cramped { Members::of_seed(seed) } else { Members::Directories },
+        seed,
+        data,
+        parity,
+    );
     array.options.cache_bytes = weighted(&mut rng, &[(1, 1 << 20), (1, 64 << 20)]);
     array.draw_timing(&mut rng);
     let mut fs = array.open().unwrap();
@@ -88,8 +109,30 @@ fn receive(seed: u64, shipments: &[Shipment]) {
     {
         let name = count.to_string();
         let receive = |fs: &Fs, mut stream: &[u8]| fs.snapshots().receive(&mut stream, Some(&name));
-        match rng.u8(..6) {
+        // One that ends without a crash is whole, or says that it has changed nothing.
+        let check = |fs: &Fs, result: vafs::Result<vafs::Snapshot>| {
+            assert_eq!(verify(fs, shipments), count + usize::from(result.is_ok()), "{result:?}");
+            assert!(result.err().is_none_or(|it| it.to_string().ends_with("nothing was changed")));
+        };
+        match rng.u8(..8) {
             0 => drop(receive(&fs, &spoiled(&mut rng, stream)).unwrap_err()),
+            6 => {
+                let delay = Duration::from_millis((1 << rng.u8(..12)) - 1);
+                check(&fs, while_cancelling(&fs, delay, || receive(&fs, stream)))
+            }
+            7 if is_cramped => {
+                let filler = fill(&fs, rng.u64(..2 * stream.len() as u64));
+                check(&fs, receive(&fs, stream));
+                fs.forget(filler, 1);
+            }
+            1..3 if is_cramped => match receive(&fs, stream) {
+                // The rest does not fit.
+                Err(error) => {
+                    check(&fs, Err(error));
+                    return assert_nothing_is_left_over(&array, &fs, &picture(&fs).unwrap());
+                }
+                result => check(&fs, result),
+            },
             1 if let [oldest, _, ..] = &fs.snapshots().list()[..] => {
                 fs.snapshots().delete(&[&oldest.name]).unwrap()
             }
@@ -99,7 +142,7 @@ fn receive(seed: u64, shipments: &[Shipment]) {
                 array.machine.stop_after(rng.u64(..reach));
                 let result = receive(&fs, stream);
                 trace(format_args!("stream {count} -> {result:?}"));
-                assert!(result.is_ok() || array.machine.has_stopped(), "{result:?}");
+                assert!(result.is_ok() || array.machine.has_stopped() || is_cramped, "{result:?}");
                 array.machine.stop_after(0);
                 drop(fs);
                 array.machine.power_cycle();

@@ -168,7 +168,7 @@ pub enum Command {
         #[command(flatten)]
         at: At,
     },
-    /// Call off a scrub, a replace, a remove or a reshape; the old disk stays, or the old parity does
+    /// Undo a rollback, restore or receive that is under way, or call off a scrub, replace, remove or reshape
     Cancel(Place),
     /// Hold the running job
     Pause(Place),
@@ -266,6 +266,9 @@ pub enum SnapshotCommand {
         /// The snapshots
         #[arg(required = true, value_name = "NAME")]
         names: Vec<String>,
+        /// Only say what deleting these together would free
+        #[arg(long)]
+        dry_run: bool,
         #[command(flatten)]
         scope: Scope,
     },
@@ -285,8 +288,33 @@ pub enum SnapshotCommand {
     Rollback {
         /// The snapshot
         name: String,
+        /// Give up the present files and all later snapshots, for good; this needs no room
+        #[arg(long)]
+        discard_later: bool,
         #[command(flatten)]
         scope: Scope,
+    },
+    /// Bring files or directories back from a snapshot, after taking one of the present
+    ///
+    /// Files that were added to a directory since stay.
+    Restore {
+        /// The snapshot
+        name: String,
+        /// Paths in one volume, which need not exist any more
+        #[arg(required = true, value_name = "PATH")]
+        paths: Vec<PathBuf>,
+        #[command(flatten)]
+        at: At,
+    },
+    /// List the distinct versions of a file or directory, with the snapshots that have each
+    Versions {
+        /// Its path, which need not exist any more
+        path: PathBuf,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+        #[command(flatten)]
+        at: At,
     },
     /// Keep a snapshot from being deleted
     Hold {
@@ -468,7 +496,8 @@ pub struct MountArgs {
     /// Memory for cached and uncommitted data [default: 256M]
     #[arg(long, value_name = "SIZE", value_parser = typed::cache_size)]
     pub cache: Option<u64>,
-    /// Write although the absent members may have gone on without these
+    /// Write although the absent members may have gone on without these; with -o ro, serve what is left of
+    /// too few members
     #[arg(long)]
     pub force: bool,
     /// Run this on each event, with the details in VAFS_* environment variables

@@ -3,14 +3,16 @@
 use crate::args::{At, Scope, SnapshotCommand};
 use crate::control::client::{Client, checked, unexpected};
 use crate::control::connection::{Connection, PATIENCE};
-use crate::control::protocol::{Reply, Request, SnapshotRequest, Volumes};
+use crate::control::protocol::{Former, Reply, Request, SnapshotRequest, Volumes};
 use crate::mount_table;
 use crate::outcome::{Failure, Result, Said, say, tell, warn};
 use crate::view;
 use indicatif::{ProgressBar, ProgressStyle};
 use std::io::IsTerminal;
 use std::os::fd::AsFd;
-use vafs::{Schedule, Snapshot};
+
+use crate::target::ever_within;
+use vafs::{Schedule, Size, Snapshot};
 
 const ALL_VOLUMES: &str = "; --all-volumes takes them too";
 const LACKING: &str = ", for lack of that snapshot";
@@ -45,14 +47,10 @@ fn described(snapshots: &[Snapshot]) -> String {
 }
 
 fn tell_left_out(paths: &[String], advice: &str) {
-    let named: Vec<_> = paths.iter().take(MAX_NAMED).map(|path| view::text(path)).collect();
-    let (noun, more) = match paths.len() {
-        0 => return,
-        1 => ("volume", String::new()),
-        2..=MAX_NAMED => ("volumes", String::new()),
-        count => ("volumes", format!(" and {} more", count - MAX_NAMED)),
-    };
-    tell(format_args!("It leaves out the {noun} {}{more}{advice}.", named.join(", ")));
+    if !paths.is_empty() {
+        let noun = if paths.len() == 1 { "volume" } else { "volumes" };
+        tell(format_args!("It leaves out the {noun} {}{advice}.", view::some_of(paths, MAX_NAMED)));
+    }
 }
 
 pub fn run(command: SnapshotCommand) -> Result<()> {
@@ -81,33 +79,49 @@ pub fn run(command: SnapshotCommand) -> Result<()> {
             Reply::Snapshots(list) => say(view::snapshots(&list, scope.all_volumes)),
             reply => return unexpected(reply),
         },
-        SnapshotCommand::Delete { mut names, scope } => {
+        SnapshotCommand::Delete { mut names, dry_run, scope } => {
             names.sort();
             names.dedup();
             let what = match &names[..] {
                 [name] => format!("snapshot {}", view::text(name)),
                 _ => format!("{} snapshots", names.len()),
             };
-            call(&scope, SnapshotRequest::Delete { names })?;
-            say(format_args!("Deleted {what}."));
+            match call(&scope, SnapshotRequest::Delete { names, dry_run })? {
+                Reply::WouldFree(bytes) => {
+                    say(format_args!("Deleting {what} would free about {}.", Size(bytes)))
+                }
+                _ => say(format_args!("Deleted {what}.")),
+            }
         }
         SnapshotCommand::Diff { old, new, json, scope } => {
             let request = Request::Diff { volumes: volumes(&scope), old, new, json };
             checked(connect(&scope.at, request)?.download(&mut Said)?)?;
         }
-        SnapshotCommand::Rollback { name, scope } => {
-            let (befores, left_out) =
-                match call(&scope, SnapshotRequest::Rollback { name: name.clone() })? {
-                    Reply::RolledBack { befores, left_out } => (befores, left_out),
-                    reply => return unexpected(reply),
-                };
-            for before in befores {
-                let (name, before) = (view::text(&name), described(&[before]));
-                say(format_args!(
-                    "Rolled back to {name}. The files from before are in snapshot {before}"
-                ));
+        SnapshotCommand::Rollback { name, discard_later, scope } => {
+            roll_back(&scope, &name, discard_later)?
+        }
+        SnapshotCommand::Restore { name, paths, at } => {
+            let what = match &paths[..] {
+                [path] => view::path(path),
+                _ => format!("{} paths", paths.len()),
+            };
+            let (client, paths) = ever_within(&at, &paths)?;
+            let request = SnapshotRequest::Restore { name: name.clone(), paths };
+            let before =
+                described(&taken(client.call(Request::Snapshot(Volumes::default(), request))?)?);
+            say(format_args!(
+                "Restored {what} from {}. The files from before are in snapshot {before}",
+                view::text(&name)
+            ));
+        }
+        SnapshotCommand::Versions { path, json, at } => {
+            let (client, mut paths) = ever_within(&at, &[path])?;
+            let request = SnapshotRequest::Versions { path: paths.remove(0) };
+            match client.call(Request::Snapshot(Volumes::default(), request))? {
+                Reply::Versions(list) if json => say(serde_json::to_string_pretty(&list)?),
+                Reply::Versions(list) => say(view::versions(&list)),
+                reply => return unexpected(reply),
             }
-            tell_left_out(&left_out, if scope.all_volumes { LACKING } else { ALL_VOLUMES });
         }
         SnapshotCommand::Hold { name, release, scope } => {
             call(&scope, SnapshotRequest::Hold { name: name.clone(), is_held: !release })?;
@@ -119,10 +133,37 @@ pub fn run(command: SnapshotCommand) -> Result<()> {
     Ok(())
 }
 
+fn roll_back(scope: &Scope, name: &str, discard_later: bool) -> Result<()> {
+    let reply = call(scope, SnapshotRequest::Rollback { name: name.into(), discard_later })?;
+    let Reply::RolledBack { formers, left_out } = reply else { return unexpected(reply) };
+    let name = view::text(name);
+    for (volume, former) in formers {
+        match former {
+            Former::Kept(before) => say(format_args!(
+                "Rolled back to {name}. The files from before are in snapshot {}",
+                described(&[before])
+            )),
+            Former::Discarded(count) => {
+                let place = if volume == "/" {
+                    String::new()
+                } else {
+                    format!(" of {}", view::text(&volume))
+                };
+                let noun = if count == 1 { "snapshot" } else { "snapshots" };
+                say(format_args!(
+                    "Rolled back to {name}{place}, and discarded the files from before and {count} later {noun}."
+                ))
+            }
+        }
+    }
+    tell_left_out(&left_out, if scope.all_volumes { LACKING } else { ALL_VOLUMES });
+    Ok(())
+}
+
 fn auto(scope: &Scope, keep: Option<Schedule>) -> Result<()> {
-    let (rules, left_out) =
+    let (rules, covers_later, left_out) =
         match call(scope, SnapshotRequest::Schedule { rule: keep.map(|it| it.to_string()) })? {
-            Reply::Schedules { rules, left_out } => (rules, left_out),
+            Reply::Schedules { rules, covers_later, left_out } => (rules, covers_later, left_out),
             reply => return unexpected(reply),
         };
     for (volume, rule) in rules {
@@ -136,6 +177,9 @@ fn auto(scope: &Scope, keep: Option<Schedule>) -> Result<()> {
                 "{place}No snapshots are taken by a rule. Those that were stay until they are deleted."
             )),
         }
+    }
+    if covers_later {
+        tell("Volumes that are made later get the rule that was last set with --all-volumes.");
     }
     tell_left_out(&left_out, ALL_VOLUMES);
     Ok(())

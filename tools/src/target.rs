@@ -78,6 +78,15 @@ pub fn member_named(status: &Status, name: &OsStr) -> Result<u8> {
 /// The array that some paths lie in, and those paths from its root. A path that is in no array is
 /// taken to be from the root already, as `status` names damaged files.
 pub fn within(at: &At, given: &[PathBuf]) -> Result<(Client, Vec<OsString>)> {
+    paths_within(at, given, true)
+}
+
+/// The same for paths that may be only in snapshots.
+pub fn ever_within(at: &At, given: &[PathBuf]) -> Result<(Client, Vec<OsString>)> {
+    paths_within(at, given, false)
+}
+
+fn paths_within(at: &At, given: &[PathBuf], must_exist: bool) -> Result<(Client, Vec<OsString>)> {
     let info = MountInfo::read()?;
     if let Some(first) = given.first() {
         check_daemon_answers(&info, first)?;
@@ -102,7 +111,7 @@ pub fn within(at: &At, given: &[PathBuf]) -> Result<(Client, Vec<OsString>)> {
                 )));
             }
         };
-        if is_absent(&info, &mounted, &inside)? {
+        if must_exist && is_absent(&info, &mounted, &inside)? {
             let at = &mounted.at;
             return Err(Failure::new(format_args!("the array at {at:?} has no file {given:?}")));
         }

@@ -139,6 +139,9 @@ pub fn cancel(client: &Client) -> Result<()> {
     let reply = client.call(Request::Cancel)?;
     let status = client.overview()?.status;
     match (reply, &status.job) {
+        (Reply::Undone, _) => {
+            say("The rollback, restore or receive is undone, and the files are as before it.")
+        }
         (Reply::Cancelled(JobKind::Scrub), _) => say("The scrub is called off."),
         (Reply::Cancelled(JobKind::Rebuild), _) => {
             say("Called off: the old disk stays, and catches up on what it has missed.");
@@ -151,6 +154,12 @@ pub fn cancel(client: &Client) -> Result<()> {
             "Called off: it stays {}. A restripe takes back what had moved; `vafs status` shows it.",
             view::shape(&status)
         )),
+        _ if status.patching => {
+            return Err(Failure::new(
+                "the files are being put back as a snapshot has them, which cannot be called off; `vafs status` \
+                 says if anything holds that up",
+            ));
+        }
         (_, Some(job)) => {
             return Err(Failure::new(format_args!(
                 "this {} cannot be called off, since the array needs it; `vafs pause` holds it",

@@ -29,8 +29,8 @@ const ITEMS_A_VISIT: usize = 256;
 /// Other calls wait for a step, so it ends after so many visits or reads.
 const VISITS_A_STEP: usize = 256;
 const READS_A_STEP: usize = 8;
-/// The inodes of a larger directory do not fit in the cache, and its names lead to them in no order. So it waits
-/// until the end, when their other names have led to most.
+/// The names of a directory lead to inodes in no order. Up to so many are therefore gathered and sorted
+/// first. A larger directory waits until the end, when their other names have led to most.
 const MAX_EARLY_NAMES: u64 = 8192;
 
 /// It is only locked under the lock of the state.
@@ -54,6 +54,17 @@ impl SlotMarks {
     fn is_miscounted(&self, slot: usize) -> bool {
         self.excess[slot] != 0 && (self.reached & !self.changed) >> slot & 1 == 1
     }
+}
+
+enum Errand {
+    /// An inode that has just been reached.
+    Begin(InodeId),
+    /// With the key to go on from.
+    Visit(InodeId, u64),
+    /// A directory, the key to go on from, and what its names lead to so far.
+    Gather(InodeId, u64, Vec<InodeId>),
+    /// Inodes that names have led to, by falling numbers.
+    Reach(Vec<InodeId>),
 }
 
 #[derive(Default)]
@@ -86,8 +97,8 @@ pub struct Audit {
     is_blind: bool,
     stage: Stage,
     inodes: FxHashMap<u64, SlotMarks>,
-    /// Each with the key to go on from. The last goes first.
-    waiting: VecDeque<(InodeId, u64)>,
+    /// The last goes first.
+    waiting: VecDeque<Errand>,
     metadata: Marks,
     data: Marks,
     twice: Marks,
@@ -105,7 +116,7 @@ impl Audit {
     fn reach(&mut self, id: InodeId, needs_visit: bool) {
         if !self.has_reached(id) {
             self.marks(id).reached |= 1 << id.slot();
-            self.waiting.extend(needs_visit.then_some((id, 0)));
+            self.waiting.extend(needs_visit.then_some(Errand::Begin(id)));
         }
     }
 
@@ -180,7 +191,44 @@ impl Audit {
         Ok(())
     }
 
-    fn visit(&mut self, change: &mut Change<'_>, id: InodeId, from: u64) -> Result<()> {
+    fn gather(
+        &mut self,
+        change: &mut Change<'_>,
+        dir: InodeId,
+        from: u64,
+        mut ids: Vec<InodeId>,
+    ) -> Result<()> {
+        let inode = if self.has_reached(dir) { change.inode(dir)? } else { None };
+        let Some(inode) = inode else { return Ok(()) };
+        let items = change.scan_inode(&inode, from..ALL_KEYS.end, ITEMS_A_VISIT)?.items;
+        ids.extend(items.iter().map(|item| entry_of(&item.1).0));
+        match items.get(ITEMS_A_VISIT - 1).filter(|_| (ids.len() as u64) < 2 * MAX_EARLY_NAMES) {
+            Some(last) => self.waiting.push_back(Errand::Gather(dir, last.0 + 1, ids)),
+            None => {
+                ids.sort_unstable_by_key(|id| std::cmp::Reverse(id.number));
+                self.waiting.push_back(Errand::Reach(ids));
+            }
+        }
+        Ok(())
+    }
+
+    /// One that is not there is left to the visit of its directory.
+    fn reach_next(&mut self, change: &mut Change<'_>, mut ids: Vec<InodeId>) -> Result<()> {
+        let Some(id) = ids.pop() else { return Ok(()) };
+        self.waiting.push_back(Errand::Reach(ids));
+        if !self.has_reached(id) && change.inode(id)?.is_some_and(|it| it.links > 0) {
+            self.reach(id, true);
+        }
+        Ok(())
+    }
+
+    fn visit(
+        &mut self,
+        change: &mut Change<'_>,
+        id: InodeId,
+        from: u64,
+        is_first: bool,
+    ) -> Result<()> {
         // One that has ended may lie in a block that is something else by now.
         let inode = if self.has_reached(id) { change.inode(id)? } else { None };
         let Some(mut inode) = inode else { return Ok(()) };
@@ -191,8 +239,20 @@ impl Audit {
         self.mark_all(change, &[id.address()]);
         let scan = change.scan_inode(&inode, from..ALL_KEYS.end, ITEMS_A_VISIT)?;
         self.mark_all(change, &scan.nodes);
+        if let Some(last) =
+            scan.items.get(ITEMS_A_VISIT - 1).filter(|_| is_first && inode.is_directory())
+        {
+            // The keys of names are spread evenly, so the first show how many there are.
+            match last.0 / (ITEMS_A_VISIT as u64) < u64::MAX / MAX_EARLY_NAMES {
+                true => self.waiting.push_front(Errand::Visit(id, 0)),
+                false => {
+                    self.waiting.extend([Errand::Visit(id, 0), Errand::Gather(id, 0, Vec::new())])
+                }
+            }
+            return Ok(());
+        }
         if let Some(&key) = scan.bad_links.first().filter(|_| self.may_drop(change)) {
-            self.waiting.push_back((id, from));
+            self.waiting.push_back(Errand::Visit(id, from));
             return self.drop_item(change, &mut inode, key);
         }
         self.faults += scan.bad_links.len() as u64;
@@ -220,15 +280,9 @@ impl Audit {
             }
             next = item.0 + 1;
         }
-        // The keys of names are spread evenly, so the first show how many there are.
-        let is_large = from == 0
-            && inode.is_directory()
-            && scan.items.last().is_some_and(|last| {
-                last.0 / (scan.items.len() as u64) < u64::MAX / MAX_EARLY_NAMES
-            });
         // What it leads to goes first, so that few wait.
         if !is_done {
-            self.waiting.insert(if is_large { 0 } else { place }, (id, next));
+            self.waiting.insert(place, Errand::Visit(id, next));
         }
         Ok(())
     }
@@ -316,8 +370,12 @@ impl Audit {
     }
 
     fn advance(&mut self, change: &mut Change<'_>) -> Result<()> {
-        if let Some((id, from)) = self.waiting.pop_back() {
-            return self.visit(change, id, from);
+        match self.waiting.pop_back() {
+            Some(Errand::Begin(id)) => return self.visit(change, id, 0, true),
+            Some(Errand::Visit(id, from)) => return self.visit(change, id, from, false),
+            Some(Errand::Gather(dir, from, ids)) => return self.gather(change, dir, from, ids),
+            Some(Errand::Reach(ids)) => return self.reach_next(change, ids),
+            None => {}
         }
         match &mut self.stage {
             Stage::Marking if self.is_blind => self.stage = Stage::Done,

@@ -2,6 +2,7 @@
 
 use super::Result;
 use super::audit::Audit;
+use super::budget::Budget;
 use super::geometry::{BLOCK_BYTES, RIM, SPAN, twin_of};
 use super::label::Label;
 use super::medium::Medium;
@@ -16,11 +17,6 @@ use std::num::NonZeroUsize;
 use std::ops::Range;
 use std::sync::{Arc, Weak};
 
-const CLEAN_BLOCKS: usize = 2048;
-/// Those of 16 TiB. They have a cache of their own, since one search may go through many.
-const CLEAN_TABLES: usize = 600;
-const CLEAN_PAGES: usize = 768;
-pub const MAX_DIRTY_PAGES: usize = 768;
 /// Metadata that was made together lies together, and is read so many blocks at a time.
 const CLUSTER_BLOCKS: u64 = 32;
 
@@ -57,6 +53,7 @@ pub enum Fetched {
 }
 
 pub struct State {
+    pub budget: Budget,
     pub label: Label,
     pub root: Root,
     /// Metadata is looked for in this one, then in the next, and then among the clean.
@@ -91,16 +88,18 @@ fn lru<T>(count: usize) -> LruCache<u64, T, FxBuildHasher> {
 
 impl State {
     pub fn new(label: Label, root: Root, logged: BTreeMap<u64, Meta>) -> Self {
+        let budget = Budget::of(Budget::FIRST_BYTES);
         Self {
+            budget,
             label,
             root,
             logged,
             running: Running::default(),
-            clean: [CLEAN_BLOCKS, CLEAN_TABLES].map(lru),
+            clean: [budget.blocks, budget.tables].map(lru),
             pages: Pages {
                 dirty: BTreeMap::new(),
                 writing: BTreeMap::new(),
-                clean: lru(CLEAN_PAGES),
+                clean: lru(budget.pages),
                 announced: RangeSet::new(),
                 writes: 0,
             },
@@ -115,6 +114,14 @@ impl State {
             audit: Weak::new(),
             audits: 0,
         }
+    }
+
+    pub fn set_budget(&mut self, budget: Budget) {
+        let count = |count| NonZeroUsize::new(count).unwrap_or(NonZeroUsize::MIN);
+        self.budget = budget;
+        self.clean[0].resize(count(budget.blocks));
+        self.clean[1].resize(count(budget.tables));
+        self.pages.clean.resize(count(budget.pages));
     }
 
     /// The cache that an address belongs in.

@@ -4,7 +4,7 @@
 //! Each holds the lock of the journal, and that of the state only for a moment, so calls go on meanwhile.
 
 use super::Result;
-use super::cache::{Clean, MAX_DIRTY_PAGES, Running, State};
+use super::cache::{Clean, Running, State};
 use super::change::MAX_STEP_BLOCKS;
 use super::filesystem::Filesystem;
 use super::geometry::{ANCHOR, BLOCK_BYTES, FIRST_INODES, ROOT, twin_of};
@@ -17,7 +17,6 @@ use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::SeqCst;
 
 const MAX_FREED_RANGES: usize = 8192;
-const MAX_RUN_BLOCKS: usize = 128;
 
 impl State {
     /// A transaction takes no further step once it has so many blocks.
@@ -27,13 +26,13 @@ impl State {
 
     pub fn wants_commit(&self) -> bool {
         let Running { blocks, revoked, freed, .. } = &self.running;
-        blocks.len() >= self.most_blocks()
+        blocks.len() >= self.most_blocks().min(self.budget.unplaced)
             || revoked.len() + 2 * MAX_STEP_BLOCKS > MAX_REVOKED
             || freed.len() >= MAX_FREED_RANGES
     }
 
     pub fn wants_write_out(&self) -> bool {
-        self.pages.dirty.len() >= MAX_DIRTY_PAGES
+        self.pages.dirty.len() >= self.budget.pages
     }
 }
 
@@ -74,12 +73,12 @@ impl Filesystem {
         each: impl Fn(u64, &[u8]) -> Result<()>,
     ) -> Result<()> {
         let blocks: Vec<_> = blocks.iter().collect();
+        let most = self.state.lock().budget.run;
         let mut scratch = self.scratch.lock();
-        for run in
-            blocks.chunk_by(|a, b| a.0 + 1 == *b.0).flat_map(|run| run.chunks(MAX_RUN_BLOCKS))
-        {
-            let buffer = &mut scratch.get_or_insert_with(|| Buffer::new(MAX_RUN_BLOCKS))
-                [..run.len() * BLOCK_BYTES];
+        scratch.take_if(|it| it.len() != most * BLOCK_BYTES);
+        for run in blocks.chunk_by(|a, b| a.0 + 1 == *b.0).flat_map(|run| run.chunks(most)) {
+            let buffer =
+                &mut scratch.get_or_insert_with(|| Buffer::new(most))[..run.len() * BLOCK_BYTES];
             run.iter()
                 .zip(buffer.chunks_mut(BLOCK_BYTES))
                 .for_each(|(it, out)| fill(*it.0, it.1, out));
@@ -161,7 +160,12 @@ impl Filesystem {
             self.sequence.store(journal.sequence, SeqCst);
         }
         // The head and the root come on top.
-        if journal.position + (most_blocks + MAX_STEP_BLOCKS + 2) as u64 > label.journal_blocks {
+        let is_full =
+            journal.position + (most_blocks + MAX_STEP_BLOCKS + 2) as u64 > label.journal_blocks;
+        let state = self.state.lock();
+        let is_heavy = state.logged.len() > state.budget.unplaced;
+        drop(state);
+        if is_full || is_heavy {
             self.checkpoint(journal, false)?;
         }
         Ok(())

@@ -1,6 +1,7 @@
 //! A store that has a label: how it is made, loaded and grown, and how a call gets its turn.
 
 use super::Result;
+use super::budget::Budget;
 use super::cache::State;
 use super::change::Change;
 use super::geometry::{Geometry, ROOT};
@@ -15,7 +16,7 @@ use rustc_hash::FxHashMap;
 use rustix::io::Errno;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use threads::{Mutex, MutexGuard, RwLock};
 
 pub struct Filesystem {
@@ -31,6 +32,8 @@ pub struct Filesystem {
     /// A copy of the label is bad, or differs from the others.
     pub has_bad_labels: AtomicBool,
     pub has_discards: AtomicBool,
+    /// The memory that it is to have from its next step on, or 0 if that has not changed.
+    pub new_budget_bytes: AtomicU64,
     /// For writes under the lock of the journal, since fresh memory costs more than filling it.
     pub scratch: Mutex<Option<Buffer>>,
     pub state: Mutex<State>,
@@ -118,6 +121,7 @@ impl Filesystem {
             has_hidden_files: false.into(),
             has_bad_labels: false.into(),
             has_discards: false.into(),
+            new_budget_bytes: 0.into(),
             scratch: Mutex::new(None),
             state: Mutex::new(State::new(label, root, logged)),
             transfers: RwLock::new(()),
@@ -151,7 +155,11 @@ impl Filesystem {
     }
 
     pub fn state(&self) -> Result<MutexGuard<'_, State>> {
-        Some(self.state.lock()).filter(|state| !state.is_dead).ok_or(Errno::IO)
+        let mut state = self.state.lock();
+        if self.new_budget_bytes.load(Ordering::Relaxed) > 0 {
+            state.set_budget(Budget::of(self.new_budget_bytes.swap(0, Ordering::Relaxed)));
+        }
+        Some(state).filter(|state| !state.is_dead).ok_or(Errno::IO)
     }
 
     /// Runs a step that changes nothing.

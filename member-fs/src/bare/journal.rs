@@ -13,8 +13,9 @@ use super::twins::read_either;
 use bytes::{Buf, BufMut};
 use crc_fast::crc64_nvme;
 use std::collections::BTreeMap;
+use std::ops::Range;
 
-const READ_BLOCKS: u64 = 256;
+const READ_BLOCKS: u64 = 64;
 const HEAD_FIELDS_BYTES: usize = 24;
 pub const MAX_REVOKED: usize = (PAYLOAD_BYTES - HEAD_FIELDS_BYTES) / 8;
 
@@ -105,66 +106,101 @@ impl Head {
     }
 }
 
-/// The copies of a journal as they were read. An unreadable block is zeros.
+/// A good block of metadata in the journal.
+struct Image {
+    sum: [u8; 8],
+    address: u64,
+    meta: Meta,
+}
+
+/// The copies of a journal. Memory has only their heads, so that many stores can be opened at once.
 struct Copies<'a> {
+    medium: &'a dyn Medium,
     label: &'a Label,
-    copies: Vec<Buffer>,
+    /// By position.
+    heads: Vec<Head>,
 }
 
 impl<'a> Copies<'a> {
-    fn read(medium: &dyn Medium, label: &'a Label) -> Result<Self> {
-        let read = |start| Ok(medium.read_past_errors(start..start + label.journal_blocks)?.0);
-        Ok(Self { label, copies: starts(label).map(read).collect::<Result<_>>()? })
+    fn read(medium: &'a dyn Medium, label: &'a Label) -> Result<Self> {
+        let (copies, mut heads) = (Self { medium, label, heads: Vec::new() }, Vec::new());
+        copies.each_block(0..label.journal_blocks as usize, |position, block| {
+            heads.extend(copies.head(position, block))
+        })?;
+        heads.sort_by_key(|it| it.position);
+        Ok(Self { heads, ..copies })
     }
 
-    fn blocks_at(&self, position: usize) -> impl Iterator<Item = &[u8]> {
-        self.copies.iter().filter_map(move |copy| copy.chunks(BLOCK_BYTES).nth(position))
+    /// Goes through some positions of one copy, and then of the other. An unreadable block is zeros.
+    fn each_block(
+        &self,
+        positions: Range<usize>,
+        mut each: impl FnMut(usize, &[u8]),
+    ) -> Result<()> {
+        let end = self.label.journal_blocks.min(positions.end as u64);
+        for start in starts(self.label) {
+            for first in (positions.start as u64..end).step_by(READ_BLOCKS as usize) {
+                let (bytes, _) = self
+                    .medium
+                    .read_past_errors(start + first..start + end.min(first + READ_BLOCKS))?;
+                (first as usize..)
+                    .zip(bytes.chunks(BLOCK_BYTES))
+                    .for_each(|(position, block)| each(position, block));
+            }
+        }
+        Ok(())
     }
 
-    fn heads_at(&self, position: usize) -> impl Iterator<Item = Head> {
-        self.blocks_at(position).filter_map(move |block| {
-            let meta = Meta::decode_at(self.label.keys[0], JOURNAL + position as u64, block)
-                .filter(|it| it.role == Role::Head)?;
-            let (mut fields, revoked) = meta.payload.split_at_checked(HEAD_FIELDS_BYTES)?;
-            let revoked = revoked.as_chunks().0.iter().copied().map(u64::from_le_bytes).collect();
-            let (sequence, count, sum) =
-                (fields.get_u64_le(), fields.get_u64_le(), fields.get_u64_le());
-            Some(Head {
-                position,
-                sequence,
-                count: count.min(self.label.journal_blocks) as usize,
-                sum,
-                revoked,
-            })
+    fn head(&self, position: usize, block: &[u8]) -> Option<Head> {
+        let meta = Meta::decode_at(self.label.keys[0], JOURNAL + position as u64, block)
+            .filter(|it| it.role == Role::Head)?;
+        let (mut fields, revoked) = meta.payload.split_at_checked(HEAD_FIELDS_BYTES)?;
+        let revoked = revoked.as_chunks().0.iter().copied().map(u64::from_le_bytes).collect();
+        let (sequence, count, sum) =
+            (fields.get_u64_le(), fields.get_u64_le(), fields.get_u64_le());
+        Some(Head {
+            position,
+            sequence,
+            count: count.min(self.label.journal_blocks) as usize,
+            sum,
+            revoked,
         })
     }
 
-    fn heads(&self) -> impl Iterator<Item = Head> {
-        (0..self.label.journal_blocks as usize).flat_map(|position| self.heads_at(position))
+    fn heads_at(&self, position: usize) -> impl Iterator<Item = &Head> {
+        let first = self.heads.partition_point(|it| it.position < position);
+        self.heads[first..].iter().take_while(move |it| it.position == position)
     }
 
-    /// The good blocks of metadata at a position, each with its checksum and its address.
-    fn images_at(&self, position: usize) -> impl Iterator<Item = (&[u8], (u64, Meta))> {
+    /// For each of some positions, those that the copies have.
+    fn images(&self, positions: Range<usize>) -> Result<Vec<Vec<Image>>> {
+        let mut images: Vec<Vec<Image>> = positions.clone().map(|_| Vec::new()).collect();
         let is_possible = |(address, _): &(u64, Meta)| {
             *address == ROOT || (RIM..self.label.geometry().end).contains(address)
         };
-        self.blocks_at(position).filter_map(move |block| {
-            Some((&block[..8], Meta::decode(self.label.keys[0], block).filter(is_possible)?))
-        })
+        self.each_block(positions.clone(), |position, block| {
+            let decoded = Meta::decode(self.label.keys[0], block)
+                .filter(is_possible)
+                .zip(block.first_chunk());
+            let own = &mut images[position - positions.start];
+            if let Some(((address, meta), &sum)) =
+                decoded.filter(|it| own.iter().all(|other| other.sum != *it.1))
+            {
+                own.push(Image { sum, address, meta });
+            }
+        })?;
+        Ok(images)
     }
 
     /// The blocks of a transaction, if all are there. Each comes from one copy, or if it is bad there from the other.
-    fn transaction(&self, head: &Head) -> Option<Vec<(u64, Meta)>> {
-        [false, true].into_iter().find_map(|prefers_second| {
-            let image = |position| match prefers_second {
-                false => self.images_at(position).next(),
-                true => self.images_at(position).last(),
-            };
-            let images: Vec<_> =
-                (head.position + 1..head.end()).map(image).collect::<Option<_>>()?;
-            let sums: Vec<u8> = images.iter().flat_map(|it| it.0).copied().collect();
-            (crc64_nvme(&sums) == head.sum).then(|| images.into_iter().map(|it| it.1).collect())
-        })
+    fn transaction(&self, head: &Head) -> Result<Option<Vec<(u64, Meta)>>> {
+        let images = self.images(head.position + 1..head.end())?;
+        Ok([<[Image]>::first, <[Image]>::last].into_iter().find_map(|choose| {
+            let images: Vec<_> = images.iter().map(|it| choose(it)).collect::<Option<_>>()?;
+            let sums: Vec<u8> = images.iter().flat_map(|it| it.sum).collect();
+            (crc64_nvme(&sums) == head.sum)
+                .then(|| images.iter().map(|it| (it.address, it.meta.clone())).collect())
+        }))
     }
 }
 
@@ -196,14 +232,14 @@ pub fn replay(medium: &dyn Medium, label: &Label) -> Result<Option<Replayed>> {
     }
     let copies = Copies::read(medium, label)?;
     while let Some(head) = copies.heads_at(position).find(|it| it.sequence == sequence)
-        && let Some(metas) = copies.transaction(&head)
+        && let Some(metas) = copies.transaction(head)?
     {
         head.revoked.iter().for_each(|address| _ = logged.remove(address));
         logged.extend(metas);
         (sequence, position) = (sequence + 1, head.end());
     }
     // The next may be torn, which can leave its sectors unreadable. A later one was only begun once that was durable.
-    let has_gap = copies.heads().any(|it| it.sequence > sequence);
+    let has_gap = copies.heads.iter().any(|it| it.sequence > sequence);
     Ok((!has_gap).then_some(Replayed { logged, sequence, may_be_torn: true }))
 }
 
@@ -213,14 +249,17 @@ pub fn replay_remains(medium: &dyn Medium, label: &Label) -> Result<Replayed> {
     let (first, is_at_rest) = read_anchor(medium, label)?.unwrap_or((0, false));
     let copies = Copies::read(medium, label)?;
     let last = copies
-        .heads()
+        .heads
+        .iter()
         .filter(|it| it.sequence >= first && !is_at_rest)
         .max_by_key(|it| it.sequence);
     let mut logged = BTreeMap::new();
-    for position in 0..last.map_or(0, |it| it.end()) {
-        let revoked = copies.heads_at(position).flat_map(|head| head.revoked);
-        revoked.for_each(|address| _ = logged.remove(&address));
-        logged.extend(copies.images_at(position).next().map(|it| it.1));
+    for (position, images) in
+        copies.images(0..last.map_or(0, |it| it.end()))?.into_iter().enumerate()
+    {
+        let revoked = copies.heads_at(position).flat_map(|head| &head.revoked);
+        revoked.for_each(|address| _ = logged.remove(address));
+        logged.extend(images.into_iter().next().map(|it| (it.address, it.meta)));
     }
     Ok(Replayed { logged, ..Replayed::default() })
 }

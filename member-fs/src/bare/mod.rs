@@ -12,6 +12,7 @@
 mod allocator;
 mod audit;
 mod bitmaps;
+mod budget;
 mod cache;
 mod change;
 mod commit;

@@ -44,7 +44,7 @@ impl Change<'_> {
         for stretch in self.written_stretches(id, bytes)? {
             let pages = &mut self.state.pages;
             let blocks: u64 = pages.announced.iter().map(|it| it.end - it.start).sum();
-            if blocks + stretch.len() <= MAX_ANNOUNCED_BLOCKS
+            if blocks + stretch.len() <= MAX_ANNOUNCED_BLOCKS.min(pages.clean.cap().get() as u64)
                 && stretch.addresses().any(|it| pages.get(it).is_none())
             {
                 pages.announced.insert(stretch.addresses());

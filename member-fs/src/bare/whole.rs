@@ -194,6 +194,10 @@ impl Device for Bare {
         self.filesystem().map_or(0, |it| it.sequence.load(SeqCst))
     }
 
+    fn set_memory(&self, bytes: u64) {
+        self.filesystem().iter().for_each(|it| it.new_budget_bytes.store(bytes, SeqCst));
+    }
+
     fn needs_audit(&self) -> bool {
         self.filesystem().is_ok_and(|it| it.needs_audit.load(SeqCst))
     }

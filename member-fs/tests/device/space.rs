@@ -125,6 +125,8 @@ fn an_audit_reads_the_inodes_of_a_huge_directory_about_once() {
             }
         }
         rig.restart();
+        // Its share in an array of six, with the default cache.
+        rig.store.device().unwrap().set_memory(8 * MIB);
         let before = rig.disk.counters().read_bytes;
         assert_eq!(rig.audit().unwrap(), 0);
         let read_bytes = rig.disk.counters().read_bytes - before;

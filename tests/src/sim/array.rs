@@ -3,6 +3,7 @@
 use super::seeds::trace;
 use super::workload::weighted;
 use fastrand::Rng;
+use member_fs::Access;
 use member_fs::sim::{Disk, Machine};
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -11,6 +12,7 @@ use threads::Simulation;
 use vafs::{Fs, Id, Options, Shape};
 
 const ROOMY_BYTES: u64 = 256 << 20;
+const SMALLEST_DEVICE_BYTES: u64 = 64 << 20;
 const SHELF_IDS: u64 = 4096;
 
 /// Where an object's subfile lies on each member.
@@ -78,6 +80,28 @@ impl Array {
         let mut shape = Shape::default();
         (shape.parity, shape.miniature, shape.unupgraded) = (Some(parity), true, true);
         Self::new(members, seed, &vec![ROOMY_BYTES; data + usize::from(parity)], &shape)
+    }
+
+    /// The same on unequal members that each have a few MiB of room.
+    pub fn cramped(members: Members, seed: u64, data: usize, parity: u8) -> Self {
+        let (mut shape, mut rng) = (Shape::default(), Rng::with_seed(seed));
+        (shape.parity, shape.miniature) = (Some(parity), true);
+        let array = Self::new(
+            members,
+            seed,
+            &vec![SMALLEST_DEVICE_BYTES; data + usize::from(parity)],
+            &shape,
+        );
+        for path in array.paths() {
+            let store = array.options.disks.open(&path).unwrap();
+            store.device().inspect(|device| _ = device.examine(Access::Write).unwrap());
+            let home = store.open_dir(&store.root(), ".vafs".as_ref()).unwrap();
+            let ballast = store.open_file(&home, "ballast".as_ref(), Access::Create).unwrap();
+            let room_bytes = rng.u64(2200 << 10..4400 << 10);
+            store.allocate(&ballast, 0, store.space().unwrap().free_bytes - room_bytes).unwrap();
+            [&ballast, &home].into_iter().for_each(|handle| store.sync(handle).unwrap());
+        }
+        array
     }
 
     /// A new array with the format that users get.

@@ -49,6 +49,16 @@ impl History {
             if let (Op::Rollback(index), true) = (op, only_reads) {
                 parts.push(Op::SnapshotOf(Some(model.snapshots[*index].top.clone())));
             }
+            if let (Op::DiscardLater(index), true) = (op, only_reads) {
+                // Programs are shown the snapshot, which has only covers for the volumes in it.
+                let has_volumes = !model.volumes.is_empty();
+                if has_volumes && found.snapshots.len() == model.after(op).snapshots.len() {
+                    return assert_eq!(
+                        model.snapshots[*index].difference(&found.snapshots[*index]),
+                        None
+                    );
+                }
+            }
             if parts.iter().any(|part| model.after(part).difference(found).is_none()) {
                 return;
             }

@@ -207,7 +207,7 @@ impl Story {
             _ => return Ok(()),
         };
         self.is_reshaping = true;
-        self.trial.expect(result)
+        self.unless_cramped(result)
     }
 
     pub(super) fn cancel(&mut self) -> Step {

@@ -5,6 +5,7 @@
 
 mod array;
 mod bad_sectors;
+mod cramped;
 mod data;
 mod history;
 mod mishaps;
@@ -26,7 +27,7 @@ pub use array::{Array, Members, subfile};
 pub use bad_sectors::Chore;
 pub use data::{BLOCK_BYTES, noise};
 pub use model::Model;
-pub use op::{Noise, Op, write_all};
+pub use op::{Noise, Op, while_cancelling, write_all};
 pub use picture::{picture, picture_in, picture_of};
 pub use program::Program;
 pub use seeds::{for_each_seed, trace};

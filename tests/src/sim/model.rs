@@ -243,6 +243,11 @@ impl Model {
                 indexes.iter().rev().for_each(|&it| drop(self.snapshots.remove(it)))
             }
             Op::Rollback(index) => self.roll_back(*index),
+            Op::DiscardLater(index) => {
+                self.roll_back(*index);
+                let top = self.snapshots[*index].top.clone();
+                self.snapshots.drain(index + 1..self.snapshots.partition_point(|it| it.top <= top));
+            }
         }
     }
 

@@ -21,7 +21,9 @@ pub fn objections(model: &Model, op: &Op) -> Vec<Errno> {
         Op::Unlink(place) => drop(judge.taken(place).map(|id| judge.removable(id, false))),
         Op::RemoveDir(place) => drop(judge.taken(place).map(|id| judge.removable(id, true))),
         Op::Rename(from, to, how) => judge.rename(from, to, *how),
-        Op::Rollback(index) => judge.object(model.is_volume_in_the_way(*index), Errno::INVAL),
+        Op::Rollback(index) | Op::DiscardLater(index) => {
+            judge.object(model.is_volume_in_the_way(*index), Errno::INVAL)
+        }
         Op::SetFlags(..)
         | Op::Snapshot
         | Op::DeleteSnapshots(_)

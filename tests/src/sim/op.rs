@@ -4,6 +4,8 @@ use super::data::noise;
 use super::picture::all_snapshots;
 use std::collections::BTreeSet;
 use std::ffi::OsString;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
 use vafs::{Allocate, Attr, AttrChange, Fs, Id, InodeFlags, New, Rename, SetXattr, VolumeLimits};
 
 /// A name in a directory.
@@ -58,6 +60,8 @@ pub enum Op {
     DeleteSnapshots(BTreeSet<usize>),
     /// Goes back to a snapshot.
     Rollback(usize),
+    /// The same, and keeps neither the present nor later snapshots.
+    DiscardLater(usize),
     /// Takes a snapshot of the volume at a path, or of all.
     SnapshotOf(Option<String>),
     /// Makes the empty directory at a path a volume.
@@ -86,6 +90,7 @@ impl Op {
             Self::Snapshot
             | Self::DeleteSnapshots(_)
             | Self::Rollback(_)
+            | Self::DiscardLater(_)
             | Self::SnapshotOf(_)
             | Self::MakeVolume(..)
             | Self::DeleteVolume(_)
@@ -96,6 +101,11 @@ impl Op {
     /// Whether it is durable when it returns, with all before it.
     pub fn is_durable(&self) -> bool {
         self.subjects().is_empty()
+    }
+
+    /// Makes the call, which the owner calls off so long after it has begun to change files.
+    pub fn perform_and_cancel(&self, fs: &Fs, delay: Duration) -> vafs::Result<Option<Attr>> {
+        while_cancelling(fs, delay, || self.perform(fs))
     }
 
     /// Makes the call. Returns the object that it took a hold on, if it took one.
@@ -126,6 +136,10 @@ impl Op {
                 let target = names().remove(*index);
                 snapshots.of_volume(target.volume.as_ref())?.rollback(&target.name)?;
             }
+            Self::DiscardLater(index) => {
+                let target = names().remove(*index);
+                snapshots.of_volume(target.volume.as_ref())?.discard_later(&target.name)?;
+            }
             Self::SnapshotOf(Some(path)) => drop(snapshots.of_volume(path.as_ref())?.create(None)?),
             Self::SnapshotOf(None) => drop(snapshots.create_in_all_volumes(None)?),
             Self::MakeVolume(path, limits) => fs.create_volume(path.as_ref(), *limits, None)?,
@@ -145,4 +159,21 @@ pub fn write_all(fs: &Fs, id: Id, mut at: u64, mut bytes: &[u8]) -> vafs::Result
         (at, bytes) = (at + len as u64, &bytes[len..]);
     }
     Ok(())
+}
+
+/// Runs a rollback, a restore or a receive, and calls it off so long after it has begun to change files.
+pub fn while_cancelling<T: Send>(fs: &Fs, delay: Duration, work: impl Fn() -> T + Sync) -> T {
+    let has_ended = AtomicBool::new(false);
+    let act = |&is_owner: &bool| {
+        if !is_owner {
+            return Some(work()).inspect(|_| has_ended.store(true, Relaxed));
+        }
+        while !fs.status().patching && !has_ended.load(Relaxed) {
+            threads::sleep(Duration::from_millis(5).max(delay / 8));
+        }
+        threads::sleep(delay);
+        _ = fs.snapshots().cancel();
+        None
+    };
+    threads::map("actor", 2, &[false, true], act).remove(0).expect("the first has done the work")
 }

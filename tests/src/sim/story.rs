@@ -4,6 +4,7 @@
 //! the parity. So the library has no excuse: every call must succeed, and every byte be right.
 
 use super::array::{Array, Members};
+use super::op::Op;
 use super::seeds::trace;
 use super::trial::{Step, Trial};
 use super::workload::{Workload, weighted};
@@ -67,6 +68,10 @@ pub enum Act {
     Volume,
     /// A directory gets another policy, if this story has policies.
     Policy,
+    /// A file is appended to until the array is full.
+    Fill,
+    /// Many small files are made, or those that there are rewritten.
+    Flood,
     /// Everything is put right, and all jobs run to their end.
     Mend,
 }
@@ -84,6 +89,8 @@ pub struct Story {
     /// The same for `Act::Volume` and `Act::Policy`.
     pub(super) has_volumes: bool,
     pub(super) has_policies: bool,
+    /// The members are small, and only the array fills them.
+    pub(super) is_cramped: bool,
     /// The least parity that any file may have.
     pub(super) tolerance: usize,
     /// The indexes of the disks that have been away or damaged since the array was last mended.
@@ -106,10 +113,21 @@ impl Story {
 
     /// The same on one kind of member.
     pub fn on(members: Members, seed: u64) -> Self {
+        Self::made_by(
+            if seed % 7 != 6 { Array::miniature_of } else { Array::unupgraded },
+            members,
+            seed,
+        )
+    }
+
+    pub(super) fn made_by(
+        make: fn(Members, u64, usize, u8) -> Array,
+        members: Members,
+        seed: u64,
+    ) -> Self {
         let mut rng = Rng::with_seed(seed);
         let (data, parity) = weighted(&mut rng, &GEOMETRIES);
-        let is_upgraded = seed % 7 != 6;
-        let make = if is_upgraded { Array::miniature_of } else { Array::unupgraded };
+
         let mut array = make(members, seed, data, parity);
         array.options.cache_bytes =
             weighted(&mut rng, &[(1, 1 << 20), (1, 4 << 20), (2, 64 << 20)]);
@@ -118,8 +136,9 @@ impl Story {
         let (unreliable, needs_scrub, may_lack_records, is_reshaping, backup) = Default::default();
         let (trial, tolerance) = (Trial::new(array), parity.into());
         Self {
+            is_upgraded: !trial.fs().status().upgradable,
             trial,
-            is_upgraded,
+            is_cramped: false,
             has_snapshots: rng.u8(..3) > 0,
             has_volumes: rng.bool(),
             has_policies: rng.u8(..3) == 0,
@@ -168,8 +187,13 @@ impl Story {
             }
             Act::Snapshot if !self.has_snapshots => Ok(()),
             Act::Snapshot => {
-                // Without room a rollback is refused, or waits for it.
-                let op = workload.snapshot_op(!self.trial.may_be_full);
+                // Not even an undo can end while another program takes all the room.
+                let op = workload.snapshot_op(self.is_cramped || !self.trial.may_be_full);
+                if matches!(op, Op::Rollback(_)) && self.trial.model.objects.len().is_multiple_of(3)
+                {
+                    self.trial.cancels_after =
+                        Some(Duration::from_millis((1 << self.rng.u8(..12)) - 1));
+                }
                 self.trial.perform(op).map(drop)
             }
             Act::Ask => self.trial.ask(&mut self.rng),
@@ -206,6 +230,8 @@ impl Story {
             Act::Dare => self.dare(),
             Act::Volume => self.change_volumes(),
             Act::Policy => self.change_policy(),
+            Act::Fill => self.fill(),
+            Act::Flood => self.flood(),
             Act::Mend => self.mend(),
         }
     }

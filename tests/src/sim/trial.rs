@@ -29,6 +29,10 @@ pub struct Trial {
     pub(super) may_be_full: bool,
     /// Whether the members may refuse names, and so lack them.
     pub(super) has_limits: bool,
+    /// The next rollback is called off so long after it has begun.
+    pub(super) cancels_after: Option<Duration>,
+    /// How many rollbacks were undone for lack of room, and how many were called off.
+    pub undone: [usize; 2],
     /// Whether any may fail with `EDQUOT`.
     pub(super) has_quotas: bool,
     /// Whether a snapshot was ever asked for.
@@ -67,6 +71,8 @@ impl Trial {
             writes: 0,
             may_be_full: false,
             has_limits: false,
+            cancels_after: None,
+            undone: [0; 2],
             has_quotas: false,
             has_catalog: false,
             nameless_spills: 0,
@@ -136,11 +142,20 @@ impl Trial {
                 .filter(|it| it.facts.links == 0 && !it.xattrs.is_empty());
             self.nameless_spills += spills.count();
         }
-        let (errnos, result) = (objections(&self.model, &op), op.perform(self.fs()));
+        let delay = self.cancels_after.take_if(|_| matches!(op, Op::Rollback(_)));
+        if matches!(op, Op::Rollback(_)) && (delay.is_some() || self.may_be_full) {
+            // No snapshot has what a deleted file holds now, so an undo does not bring that back.
+            let nameless = self.model.objects.iter().filter(|it| it.1.facts.links == 0);
+            nameless.map(|it| *it.0).collect::<Vec<_>>().into_iter().for_each(|id| self.forget(id));
+        }
+        let result = delay
+            .map_or_else(|| op.perform(self.fs()), |delay| op.perform_and_cancel(self.fs(), delay));
+        let errnos = objections(&self.model, &op);
         trace(format_args!("{op:?} -> {:?}", result.as_ref().map(|it| it.map(|attr| attr.id))));
         let attr = match result {
             Ok(attr) if errnos.is_empty() => attr,
             Ok(_) => panic!("{op:?} succeeded, but should fail with one of {errnos:?}"),
+            Err(error) if self.is_excused(&error, delay.is_some()) => return Ok(None),
             Err(error) => match Errno::from_raw_os_error(error.errno()) {
                 errno if errnos.contains(&errno) => return Ok(None),
                 Errno::DQUOT if self.has_quotas => return self.keep_part_of(op).map(|()| None),
@@ -165,6 +180,16 @@ impl Trial {
             self.history.acknowledge(&self.model);
         }
         Ok(made)
+    }
+
+    /// Whether a rollback says that it has changed nothing, for a reason that it may have.
+    fn is_excused(&mut self, error: &vafs::Error, is_cancelled: bool) -> bool {
+        let text = error.to_string();
+        let [is_full, is_off] = ["ran out of room", "called it off"].map(|why| text.contains(why));
+        self.undone = [self.undone[0] + usize::from(is_full), self.undone[1] + usize::from(is_off)];
+        text.ends_with("nothing was changed")
+            && (is_off && is_cancelled
+                || self.may_be_full && (is_full || text.contains("needs about")))
     }
 
     /// Follows an operation that ran out of space. It changed nothing, or did a leading part.

@@ -22,7 +22,7 @@ impl Story {
     }
 
     pub(super) fn change_volumes(&mut self) -> Step {
-        if !self.has_volumes || self.trial.may_be_full {
+        if !self.has_volumes || self.trial.may_be_full && !self.is_cramped {
             return Ok(());
         }
         let model = self.trial.model();
@@ -53,11 +53,14 @@ impl Story {
             weighted(&mut self.rng, &[(2, None), (1, Some(1 << 40)), (1, Some(300 << 10))]);
         limits.reserved_bytes = weighted(&mut self.rng, &[(2, 0), (1, 200 << 10)]);
         self.trial.has_quotas |= limits.quota_bytes.is_some_and(|bytes| bytes < 1 << 30);
+        if self.is_cramped && self.trial.fs().capacity().free_bytes < 8 * limits.reserved_bytes {
+            limits.reserved_bytes = 0;
+        }
         self.trial.perform(Op::MakeVolume(path, limits)).map(drop)
     }
 
     pub(super) fn change_policy(&mut self) -> Step {
-        if !self.has_policies || self.trial.may_be_full {
+        if !self.has_policies || self.trial.may_be_full && !self.is_cramped {
             return Ok(());
         }
         let status = self.trial.fs().status();
@@ -68,7 +71,7 @@ impl Story {
         let dirs = self.directories();
         let (path, _) = self.rng.choice(dirs).expect("the root");
         trace(format_args!("{path:?} gets the policy {policy}"));
-        self.trial.expect(self.trial.fs().set_policy(&path, policy))
+        self.unless_cramped(self.trial.fs().set_policy(&path, policy))
     }
 }
 

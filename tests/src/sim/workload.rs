@@ -63,6 +63,9 @@ impl Workload<'_> {
                     _ => Op::SnapshotOf(self.rng.choice(self.model.volume_paths())),
                 }
             }
+            9 if may_roll_back && self.model.objects.len().is_multiple_of(2) => {
+                Op::DiscardLater(self.rng.usize(..count))
+            }
             8.. if may_roll_back && count < 6 => Op::Rollback(self.rng.usize(..count)),
             _ => {
                 let how_many = weighted(self.rng, &[(6, 1), (2, 2), (1, count)]);

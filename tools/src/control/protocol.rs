@@ -5,7 +5,9 @@ use serde::{Deserialize, Serialize};
 use std::ffi::OsString;
 use std::io::{self, BufRead, BufReader, Read, Write};
 
-use vafs::{DeviceMap, Inspection, JobKind, Redundancy, Report, Snapshot, Status, Volume};
+use vafs::{
+    DeviceMap, Inspection, JobKind, PathVersion, Redundancy, Report, Snapshot, Status, Volume,
+};
 
 pub const MAX_REQUEST_BYTES: u64 = 16 << 20;
 pub const MAX_REPLY_BYTES: u64 = 256 << 20;
@@ -139,10 +141,18 @@ pub enum SnapshotRequest {
     List,
     Delete {
         names: Vec<String>,
+        dry_run: bool,
     },
-
     Rollback {
         name: String,
+        discard_later: bool,
+    },
+    Restore {
+        name: String,
+        paths: Vec<OsString>,
+    },
+    Versions {
+        path: OsString,
     },
     Hold {
         name: String,
@@ -159,6 +169,10 @@ pub enum Reply {
     Done,
     NothingToDo,
     Cancelled(JobKind),
+    /// A rollback, a restore or a receive.
+    Undone,
+    WouldFree(u64),
+    Versions(Vec<PathVersion>),
     /// With the daemon's options that no remount can change.
     Remounted {
         fixed: Vec<String>,
@@ -177,12 +191,15 @@ pub enum Reply {
     Sent(Vec<String>),
     Taken(Vec<Snapshot>),
     RolledBack {
-        befores: Vec<Snapshot>,
+        /// By volume.
+        formers: Vec<(String, Former)>,
         left_out: Vec<String>,
     },
     Schedules {
         /// By volume.
         rules: Vec<(String, Option<String>)>,
+        /// Volumes that are made later get one.
+        covers_later: bool,
         /// The volumes inside that have none.
         left_out: Vec<String>,
     },
@@ -191,6 +208,14 @@ pub enum Reply {
     Snapshots(Vec<Listed>),
 
     Failed(String),
+}
+
+/// What has become of the files from before a rollback.
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Former {
+    Kept(Snapshot),
+    /// With so many snapshots.
+    Discarded(usize),
 }
 
 /// These are the keys of `snapshot list --json`.

@@ -79,6 +79,7 @@ impl Server {
             }
             Request::Remove { number } => fs.remove(number)?,
             Request::Reshape { parity } => fs.reshape(parity)?,
+            Request::Cancel if fs.snapshots().cancel()? => return Ok(Reply::Undone),
             Request::Cancel => {
                 return Ok(fs.cancel()?.map_or(Reply::NothingToDo, Reply::Cancelled));
             }

@@ -1,6 +1,8 @@
 //! Carries out the requests for snapshots, and those that come with a stream.
 
-use super::protocol::{self, Chunks, Listed, MAX_CHUNK_BYTES, Reply, SnapshotRequest, Volumes};
+use super::protocol::{
+    self, Chunks, Former, Listed, MAX_CHUNK_BYTES, Reply, SnapshotRequest, Volumes,
+};
 use crate::outcome::{Failure, Result};
 use crate::view;
 use std::io::{self, BufWriter, Write};
@@ -48,28 +50,41 @@ pub fn execute(fs: &Fs, volumes: &Volumes, request: SnapshotRequest) -> Result<R
             let listed = |(snapshot, unique_bytes)| Listed { snapshot, unique_bytes };
             Reply::Snapshots(measured?.into_iter().map(listed).collect())
         }
-        SnapshotRequest::Delete { names } => {
+        SnapshotRequest::Delete { names, dry_run: true } => {
+            let names: Vec<_> = names.iter().map(String::as_str).collect();
+            Reply::WouldFree(first.measure_deletion(&names, volumes.all)?)
+        }
+        SnapshotRequest::Restore { name, paths } => {
+            let paths: Vec<_> = paths.into_iter().map(Into::into).collect();
+            Reply::Taken(vec![first.restore(&name, &paths)?])
+        }
+        SnapshotRequest::Versions { path } => Reply::Versions(first.versions(path.as_ref())?),
+        SnapshotRequest::Delete { names, .. } => {
             let delete =
                 if volumes.all { Snapshots::delete_in_all_volumes } else { Snapshots::delete };
             delete(&first, &names.iter().map(String::as_str).collect::<Vec<_>>())?;
             Reply::Done
         }
-        SnapshotRequest::Rollback { name } => {
-            let mut befores = Vec::new();
+        SnapshotRequest::Rollback { name, discard_later } => {
+            let mut formers = Vec::new();
             for it in having(&first, volumes, &name) {
-                let partly = |error| match befores.len() {
+                let partly = |error| match formers.len() {
                     0 => Failure::new(error),
                     done => Failure::new(format_args!(
                         "{done} volumes were rolled back, but not {:?} and those after it: {error}",
                         it.volume()
                     )),
                 };
-                let before = it.rollback(&name).map_err(partly)?;
-                befores.push(before);
+                let former = match discard_later {
+                    true => it.discard_later(&name).map(Former::Discarded),
+                    false => it.rollback(&name).map(Former::Kept),
+                };
+                let former = former.map_err(partly)?;
+                formers.push((it.volume(), former));
             }
             let mut left_out = first.left_out();
-            left_out.retain(|path| !befores.iter().any(|it| it.volume == *path));
-            Reply::RolledBack { befores, left_out }
+            left_out.retain(|path| formers.binary_search_by_key(&path, |it| &it.0).is_err());
+            Reply::RolledBack { formers, left_out }
         }
         SnapshotRequest::Hold { name, is_held } => {
             let hold = if volumes.all { Snapshots::hold_in_all_volumes } else { Snapshots::hold };
@@ -90,9 +105,23 @@ pub fn execute(fs: &Fs, volumes: &Volumes, request: SnapshotRequest) -> Result<R
             let unscheduled = first.of_all_volumes().into_iter().filter(|it| rule(it).is_none());
             let left_out =
                 unscheduled.map(|it| it.volume()).filter(|it| inside.binary_search(it).is_ok());
-            Reply::Schedules { rules: rules.collect(), left_out: left_out.collect() }
+            let covers_later =
+                volumes.all && first.schedule_for_new_volumes() != Schedule::default();
+            Reply::Schedules { rules: rules.collect(), covers_later, left_out: left_out.collect() }
         }
     })
+}
+
+/// Answers at once, sends what `write` writes, and returns the answer that is to follow.
+fn in_chunks(
+    stream: &UnixStream,
+    write: impl FnOnce(&mut dyn Write) -> Result<Reply>,
+) -> io::Result<Reply> {
+    protocol::send(stream, &Reply::Done)?;
+    let mut out = BufWriter::with_capacity(MAX_CHUNK_BYTES, Chunks(stream));
+    let reply = write(&mut out);
+    out.into_inner()?.end()?;
+    Ok(reply.unwrap_or_else(|failure| Reply::Failed(failure.message)))
 }
 
 /// Writes each difference as it is to be printed, so that neither side holds them all.
@@ -103,11 +132,9 @@ pub fn diff(
     (old, new): (&str, Option<&str>),
     json: bool,
 ) -> io::Result<Reply> {
-    protocol::send(stream, &Reply::Done)?;
-    let mut out = BufWriter::with_capacity(MAX_CHUNK_BYTES, Chunks(stream));
     let mut is_first = true;
-    let written = chosen(fs, volumes).and_then(|first| {
-        for it in having(&first, volumes, old) {
+    in_chunks(stream, |out| {
+        for it in having(&chosen(fs, volumes)?, volumes, old) {
             let volume = if volumes.all { it.volume() } else { String::new() };
             it.diff_each(old, new, |difference| -> Result<()> {
                 let difference = from_root(difference, &volume);
@@ -122,10 +149,8 @@ pub fn diff(
         if json {
             writeln!(out, "{}", if is_first { "[]" } else { "\n]" })?;
         }
-        Ok(())
-    });
-    out.into_inner()?.end()?;
-    Ok(written.map_or_else(|failure| Reply::Failed(failure.message), |()| Reply::Done))
+        Ok(Reply::Done)
+    })
 }
 
 pub fn send(
@@ -135,16 +160,13 @@ pub fn send(
     name: &str,
     from: Option<&str>,
 ) -> io::Result<Reply> {
-    protocol::send(stream, &Reply::Done)?;
-    let mut out = BufWriter::with_capacity(MAX_CHUNK_BYTES, Chunks(stream));
-    let left_out = chosen(fs, volumes).and_then(|it| {
-        Ok(match volumes.all {
-            true => it.send_all_volumes(name, from, &mut out)?,
-            false => it.send(name, from, &mut out).map(|_| it.left_out())?,
-        })
-    });
-    out.into_inner()?.end()?;
-    Ok(left_out.map_or_else(|failure| Reply::Failed(failure.message), Reply::Sent))
+    in_chunks(stream, |out| {
+        let it = chosen(fs, volumes)?;
+        Ok(Reply::Sent(match volumes.all {
+            true => it.send_all_volumes(name, from, out)?,
+            false => it.send(name, from, out).map(|_| it.left_out())?,
+        }))
+    })
 }
 
 pub fn receive(

@@ -9,7 +9,7 @@ mod watch;
 
 pub use inspect::{device_map, inspection};
 pub use prometheus::prometheus;
-pub use snapshots::{difference, snapshots};
+pub use snapshots::{difference, snapshots, versions};
 pub use status::{event, status};
 pub use volumes::{limits, redundancy, volumes};
 pub use watch::watch;
@@ -27,6 +27,15 @@ pub fn text(name: &str) -> String {
 
 pub fn path(path: &Path) -> String {
     text(&path.to_string_lossy())
+}
+
+/// "a, b and 3 more"
+pub fn some_of(names: &[impl AsRef<str>], most: usize) -> String {
+    let named: Vec<_> = names.iter().take(most).map(|name| text(name.as_ref())).collect();
+    match names.len() - named.len() {
+        0 => named.join(", "),
+        more => format!("{} and {more} more", named.join(", ")),
+    }
 }
 
 /// The members that are to stay, as a shell would take them.

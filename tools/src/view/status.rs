@@ -184,8 +184,7 @@ _ if status.owner.is_some() && overview.mounted_at.is_none() => "ask its owner, 
             format!("`vafs mount {} --at DIR`", super::disks(status).join(" "))
         }
         (None, None) if status.patching => {
-"let the rollback or receive end; if it has stopped for room, free some on the members or \
-             `vafs add` a disk".into()
+"let the rollback, restore or receive end, or undo it with `vafs cancel`".into()
 }
 (None, None) if !status.damaged.is_empty() => { "`vafs scrub`, since bad sectors may read again; restore or delete the files that stay damaged".into() }
         (None, None) if status.warnings.iter().any(|it| it.contains("hide some subfiles")) => "see to the warning about bad sectors".into(),

@@ -74,10 +74,8 @@ pub(super) fn facts(status: &Status) -> Vec<(&'static str, String)> {
 fn unscheduled(status: &Status) -> Option<String> {
     let others = status.volumes.iter().map(|it| (&*it.path, &it.snapshot_schedule));
     let all = [("/", &status.snapshot_schedule)].into_iter().chain(others);
-    let paths: Vec<_> = all.filter(|it| it.1.is_none()).map(|it| text(it.0)).collect();
-    let (named, more) = paths.split_at(paths.len().min(MAX_NAMED));
-    let more = if more.is_empty() { String::new() } else { format!(" and {} more", more.len()) };
-    (1..=status.volumes.len()).contains(&paths.len()).then(|| named.join(", ") + &more)
+    let paths: Vec<_> = all.filter(|it| it.1.is_none()).map(|it| it.0).collect();
+    (1..=status.volumes.len()).contains(&paths.len()).then(|| super::some_of(&paths, MAX_NAMED))
 }
 
 /// "parity 3, set here"

@@ -7,6 +7,7 @@ use crate::maintenance::{Jobs, Membership};
 use crate::namespace::Array;
 use crate::pages;
 use crate::snapshots::{Snapshots, Stale};
+use crate::stripe::Borrower;
 use crate::types::Id;
 use std::sync::Arc;
 use std::time::Duration;
@@ -167,6 +168,7 @@ fn watch(Shared { array, membership, jobs, snapshots, stop }: &Shared) {
             snapshots.tell_kernel(Stale { objects, ..Stale::default() }, false);
         }
         poll_members(membership, jobs);
+        array.stripes.lend(Borrower::Stores, array.members.cache_bytes_of_stores());
         pages::trim();
         stop.sleep(WATCH_INTERVAL);
     }

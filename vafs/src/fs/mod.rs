@@ -41,7 +41,7 @@ pub(crate) use flags::Effect;
 pub(crate) use quotas::DiskFree;
 pub(crate) use views::is_in_snapshot;
 
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::maintenance::{Jobs, Membership};
 use crate::members::lease::Lease;
 use crate::members::{self, Purpose};
@@ -106,7 +106,8 @@ impl Fs {
         })
     }
 
-    /// Opens the array on these directories, in any order. Up to M members may be absent.
+    /// Opens the array on these directories, in any order. Up to M members may be absent. With
+    /// `read_only` and `force` any number may, and it serves what is left.
     ///
     /// If it is shared, this fails while another host owns it, and waits for the term of a lease that was not released.
     pub fn open(members: &[PathBuf], options: &Options) -> Result<Self> {
@@ -124,7 +125,12 @@ impl Fs {
     }
 
     fn open_for(members: &[PathBuf], options: &Options, purpose: Purpose) -> Result<Self> {
-        let array = Arc::new(Array::open(members, options, purpose)?);
+        let array = Arc::new(match Array::open(members, options, purpose) {
+            Err(refusal @ Error::Refused(_)) if options.read_only && options.force => {
+                crate::maintenance::open_remains(members, options).map_err(|_| refusal)?
+            }
+            opened => opened?,
+        });
         let jobs = Arc::new(Jobs::new(array.clone()));
         jobs.nudge();
         let membership = Arc::new(Membership::new(array.clone()));

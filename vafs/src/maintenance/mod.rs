@@ -23,4 +23,5 @@ mod walk;
 
 pub(crate) use jobs::{Jobs, JobsHeld};
 pub(crate) use membership::Membership;
+pub(crate) use salvage::open_remains;
 pub use salvage::salvage;

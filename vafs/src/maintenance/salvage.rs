@@ -29,12 +29,16 @@ const DIRECTORY: OFlags = OFlags::DIRECTORY.union(OFlags::NOFOLLOW).union(OFlags
 /// Copies all that can be recovered from `members` into `to`, which must be empty or absent.
 /// The report lists the rest.
 pub fn salvage(members: &[PathBuf], to: &Path, options: &Options) -> Result<Report> {
-    check_not_live(members, options)?;
-    let options = &Options { reads_remains: true, ..options.clone() };
-    let array = Array::open(members, options, Purpose::Examine)?;
+    let array = open_remains(members, options)?;
     let result = copy_all(&array, to);
     array.members.release();
     result
+}
+
+/// Opens an array for reading, however little of it is there.
+pub fn open_remains(members: &[PathBuf], options: &Options) -> Result<Array> {
+    check_not_live(members, options)?;
+    Array::open(members, &Options { reads_remains: true, ..options.clone() }, Purpose::Examine)
 }
 
 fn copy_all(array: &Array, to: &Path) -> Result<Report> {

@@ -209,6 +209,8 @@ impl Members {
         *place = Some(Arc::new(disk));
         self.attached.fetch_or(Slots::from(slot).0, Relaxed);
         self.erred.fetch_and(!Slots::from(slot).0, Relaxed);
+        drop(place);
+        self.share_store_memory();
         Ok(())
     }
 

@@ -45,6 +45,9 @@ impl Members {
         let present: Slots = candidates.iter().map(|candidate| candidate.slot).collect();
         take_back_unacted_marks(&mut superblock, present);
         let read_only = match purpose {
+            Purpose::Examine if options.reads_remains => {
+                Some("too few members are usable, so it serves only what is left; other files give I/O errors".into())
+            }
             Purpose::Examine => Some("it is not mounted".into()),
             _ => judge(&superblock, present, &notes, options)?,
         };
@@ -186,7 +189,8 @@ fn judge(
         };
         refuse!(
             "too few members: {} of {} are usable and {} are needed: {}. Bring them back (`vafs \
-             rebuild` takes back failed ones), or copy out what is left with `vafs salvage`",
+             rebuild` takes back failed ones), look at what is left with `-o ro,force`, or copy that out with \
+             `vafs salvage`",
             present.len(),
             superblock.members.len(),
             superblock.members.len() - usize::from(superblock.weakest_parity),

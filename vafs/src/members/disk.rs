@@ -155,6 +155,10 @@ impl Disk {
         self.store.device().map(Device::sequence)
     }
 
+    pub(super) fn set_store_memory(&self, bytes: u64) {
+        self.store.device().into_iter().for_each(|device| device.set_memory(bytes));
+    }
+
     pub fn needs_audit(&self) -> bool {
         self.store.device().is_some_and(Device::needs_audit)
     }

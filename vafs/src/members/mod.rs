@@ -35,6 +35,7 @@ mod reservations;
 mod reserve;
 mod slow_places;
 pub(crate) mod space;
+mod store_memory;
 mod subfiles;
 mod substitutes;
 mod transfer;

@@ -26,6 +26,8 @@ use threads::{ArcMutexGuard, Condvar, Instant, Mutex};
 
 /// What a changed object takes until the checkpoint, besides its header.
 const OBJECT_COST: Cost = Cost { memory_bytes: 1024, log_bytes: 64 };
+/// What a subfile takes on a member besides its blocks: its inode, and its name on the shelf.
+const INODE_BYTES: u64 = 1024;
 /// Putting objects in place is slow, so with this many it begins while more are being changed.
 pub(super) const MANY_OBJECTS: usize = 256;
 
@@ -193,7 +195,7 @@ impl<'a> Transaction<'a> {
         // A directory is two things on a member: its subfile, and its place in the plain tree.
         members.take_space_on(
             Slots::ALL,
-            if is_directory { 2 * BLOCK } else { 64 },
+            if is_directory { 2 * BLOCK } else { INODE_BYTES },
             1 + u64::from(is_directory),
             placing,
         )?;

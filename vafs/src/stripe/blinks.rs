@@ -103,6 +103,8 @@ pub enum Borrower {
     Changes,
     HeavyObjects,
     Job,
+    /// The stores on devices.
+    Stores,
 }
 
 pub struct Blinks(Mutex<Clean>);
@@ -112,7 +114,7 @@ pub struct Clean {
     bytes: u64,
     budget_bytes: u64,
     /// What others take of the budget, by [`Borrower`].
-    lent_bytes: [u64; 3],
+    lent_bytes: [u64; 4],
     pub counts: CacheStatus,
 }
 
@@ -123,7 +125,7 @@ impl Blinks {
             tables,
             bytes: 0,
             budget_bytes,
-            lent_bytes: [0; 3],
+            lent_bytes: [0; 4],
             counts: CacheStatus::default(),
         }))
     }

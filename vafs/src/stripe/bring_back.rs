@@ -290,20 +290,23 @@ impl Contents {
         let present = striped.tree.find(subfiles, number)?;
         let read = present.filter(|_| keeper != kept.version).map(|_| number);
         let place = self.places_for(subfiles, read.into_iter(), need)?.remove(&number);
-        let index = self.placing(Need::Relief);
-        subfiles.members().take_space_on(self.homes, BLOCK, 0, index)?;
+
         self.edit_versions(subfiles, need, |versions| {
             reroute(versions, number, kept.version, keeper)
         })?;
 
         let striped = self.layered(subfiles);
         match present.zip(place) {
-            Some((pointer, place)) => striped.move_to((number, pointer), place),
+            Some((pointer, place)) => striped.move_to(subfiles, (number, pointer), place),
             None => striped.drop_found(number),
         }
         later.iter().for_each(|&key| striped.drop_found(key));
         striped.hold_all(own);
-        striped.move_to((own, striped.tree.get((0, own)).expect("the segment is loaded")), number);
+        striped.move_to(
+            subfiles,
+            (own, striped.tree.get((0, own)).expect("the segment is loaded")),
+            number,
+        );
         Ok(kept.end_bytes)
     }
 

@@ -128,6 +128,14 @@ impl Forest {
         above.into_iter().chain([(layer, number)]).flat_map(within).collect()
     }
 
+    /// How many index nodes setting a segment that `find` was asked for would add, at most.
+    pub fn missing_above(&self, key: u64) -> u64 {
+        let (layer, number) = split(key);
+        let is_new_layer = layer != LIVE_LAYER && !self.changed.contains(&layer);
+        let top = if is_new_layer { self.top.missing_above(leaf(layer)) } else { 0 };
+        top + self.tree(layer).map_or(0, |tree| tree.missing_above(number))
+    }
+
     /// Loads the way to a segment, and returns its pointer.
     pub fn find(&mut self, subfiles: Subfiles<'_>, key: u64) -> Result<Option<Pointer>> {
         let (layer, number) = split(key);

@@ -239,7 +239,7 @@ impl Contents {
     ) -> Result<()> {
         let keys = self.places_for(subfiles, segments.iter().map(|it| it.0), need)?;
         for segment in segments.extract_if(.., |it| keys.contains_key(&it.0)) {
-            self.layered(subfiles).move_to(segment, keys[&segment.0]);
+            self.layered(subfiles).move_to(subfiles, segment, keys[&segment.0]);
         }
         Ok(())
     }
@@ -268,12 +268,7 @@ impl Contents {
             self.layered(subfiles).tree.find(subfiles, key(layer, number))?;
             keys.insert(number, key(layer, number));
         }
-        if !keys.is_empty() {
-            let placing = self.placing(Need::Relief);
-            let index_bytes = (keys.len() as u64 / 64 + 2) * BLOCK;
-            let holders = subfiles.members().choose_homes(subfiles.id, placing);
-            subfiles.members().take_space_on(holders, index_bytes, 0, placing)?;
-        }
+
         Ok(keys)
     }
 

@@ -159,7 +159,14 @@ impl Striped {
     }
 
     /// Moves a segment to a key that `find` found free, as it is.
-    pub(super) fn move_to(&mut self, (number, pointer): (u64, Pointer), key: u64) {
+    pub(super) fn move_to(
+        &mut self,
+        subfiles: Subfiles<'_>,
+        (number, pointer): (u64, Pointer),
+        key: u64,
+    ) {
+        // That is never refused.
+        _ = self.promise_index(subfiles, key);
         self.dense.remove(number..number + 1);
         self.tree.set(number, None);
         self.recount(number, pointer.used_blocks, 0);

@@ -267,6 +267,16 @@ impl Striped {
         tally
     }
 
+    /// Precedes setting a key that `find` found free. Only the seal chooses the members for new index nodes.
+    pub(super) fn promise_index(&self, subfiles: Subfiles<'_>, key: u64) -> Result<()> {
+        let (members, bytes) = (subfiles.members(), self.tree.missing_above(key) * BLOCK);
+        if bytes == 0 {
+            Ok(())
+        } else {
+            members.take_space_on(members.staying(), bytes, 0, Need::Relief.into())
+        }
+    }
+
     /// Makes sure that a segment exists, and takes the space that `space` says it needs.
     pub fn secure(
         &mut self,
@@ -283,10 +293,11 @@ impl Striped {
             let segment = Self::lay_out(subfiles, number, slots, placing);
             let mut tally = space(self, &segment);
             for slot in segment.geometry.node_holders().iter() {
-                tally[slot.index()] += 3 * BLOCK;
+                tally[slot.index()] += 2 * BLOCK;
             }
             let row = self.find_rows(subfiles, segment.geometry.extent().end, placing.need)?;
             members.take_space(&tally, 0, placing)?;
+            self.promise_index(subfiles, number)?;
             self.install(number, segment, row);
             return Ok(());
         };

@@ -90,6 +90,15 @@ impl Tree {
         (1..=self.height).rev().map(|level| (level, segment / self.reach(level))).collect()
     }
 
+    /// How many index nodes setting a segment that `find` was asked for would add, at most.
+    pub fn missing_above(&self, segment: u64) -> u64 {
+        let height =
+            (self.height..).find(|&level| segment < self.reach(level)).unwrap_or(self.height);
+        let is_missing =
+            |&level: &u8| !self.nodes.contains_key(&(level, segment / self.reach(level)));
+        (1..=height).filter(is_missing).count() as u64 + u64::from(height - self.height)
+    }
+
     /// Loads the way to a segment, and returns its pointer.
     pub fn find(&mut self, subfiles: Subfiles<'_>, segment: u64) -> Result<Option<Pointer>> {
         for address in self.path(segment) {
