@@ -26,11 +26,11 @@ impl Budget {
             (bytes / BLOCK * sixteenths / 16).clamp(least, most) as usize
         };
         Self {
-            blocks: part(4, 48, 2048),
+            blocks: part(6, 48, 2048),
             // The most are those of 16 TiB.
             tables: part(2, 8, 600),
             pages: part(2, 16, 768),
-            unplaced: part(3, 32, 2048),
+            unplaced: part(2, 32, 2048),
             run: part(1, 8, 128),
         }
     }

@@ -1,5 +1,4 @@
-//! Runs the manual: every `sh` block of the README and of the pages on snapshots, volumes and
-//! operations, in order.
+//! Runs the manual: every `sh` block of the README and of the pages on snapshots, ransomware, volumes and operations, in order.
 
 use crate::sandbox::{Sandbox, checkout};
 use std::fs;
@@ -40,11 +39,20 @@ fn commands_of_the_manual_work() {
     let Some(sandbox) = Sandbox::with(&["dpkg", "strip", "qemu-nbd", "rsync", "systemctl"]) else {
         return;
     };
-    let [readme, snapshots, volumes, operations] =
-        ["README.md", "docs/snapshots.md", "docs/volumes.md", "docs/operations.md"].map(commands);
+    let [readme, snapshots, ransomware, volumes, operations] = [
+        "README.md",
+        "docs/snapshots.md",
+        "docs/ransomware.md",
+        "docs/volumes.md",
+        "docs/operations.md",
+    ]
+    .map(commands);
     let after = "cmp /usr/bin/vafs /srv/rescued/photos/sample";
     let ran = sandbox
-        .run(&[BEFORE, &readme, &snapshots, &volumes, "cd /\n", &operations, after].concat())
+        .run(
+            &[BEFORE, &readme, &snapshots, &ransomware, &volumes, "cd /\n", &operations, after]
+                .concat(),
+        )
         .ok();
     assert!(!ran.stderr.contains("is missing"), "fstab fell behind the members:\n{}", ran.stderr);
     let mail = fs::read_to_string(sandbox.srv().join("mail")).unwrap();

@@ -13,6 +13,8 @@ mod members;
 mod power;
 mod replacing;
 mod reshape;
+mod restores;
+mod rollbacks;
 mod sectors;
 mod slow;
 mod snapshots;

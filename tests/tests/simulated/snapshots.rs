@@ -8,7 +8,7 @@ use std::time::Duration;
 use vafs::{Fs, Id, Kind, New, SetXattr};
 use vafs_tests::sim::{Array, Noise, Op, Step, Trial, noise, picture, picture_of, subfile};
 
-fn names(fs: &Fs) -> Vec<String> {
+pub fn names(fs: &Fs) -> Vec<String> {
     fs.snapshots().list().into_iter().map(|it| it.name).collect()
 }
 
@@ -283,36 +283,6 @@ fn a_rollback_over_many_versions_reads_in_proportion_to_the_difference() -> Step
     };
     let (few, many) = (read_for(100)?, read_for(400)?);
     assert!(many < 6 * few, "{few} bytes for 100 versions, and {many} for 400");
-    Ok(())
-}
-
-#[test]
-fn a_rollback_that_another_program_leaves_no_room_for_says_so_and_ends_later() -> Step {
-    let (mut trial, large) = stocked(2, 1)?;
-    trial.write(large, 0, 8 * MIB)?;
-    trial.perform(Op::Snapshot)?;
-    let old = trial.model().snapshots[0].clone();
-    trial.set_len(large, 0)?;
-    trial.sync()?;
-    trial.array.draw_timing(&mut Rng::with_seed(1));
-    let (fs, disks) = (trial.fs(), &trial.array.disks);
-    let fill = || {
-        while !fs.status().patching {
-            threads::sleep(Duration::from_micros(10));
-        }
-        disks.iter().for_each(|disk| disk.leave_free(MIB));
-        String::new()
-    };
-    let go_back = || fs.snapshots().rollback(&names(fs)[0]).unwrap_err().to_string();
-    let said =
-        threads::map("actor", 2, &[true, false], |&first| if first { fill() } else { go_back() });
-    assert!(said[1].contains("has begun, and goes on by itself"), "{said:?}");
-    let status = fs.status();
-    assert!(status.patching && status.events.iter().any(|it| it.kind == "snapshot"), "{status:#?}");
-    disks.iter().for_each(|disk| disk.leave_free(u64::MAX));
-    threads::sleep(Duration::from_secs(60));
-    assert!(!fs.status().patching);
-    assert_eq!(old[large].difference(&picture(fs).unwrap()[large]), None);
     Ok(())
 }
 

@@ -10,4 +10,6 @@ mod failures;
 mod frozen;
 mod life;
 mod mount;
+mod recovery;
+mod skips;
 mod space;

@@ -93,7 +93,7 @@ fn a_full_array_deletes_files_and_snapshots_and_says_why_no_room_came_back() {
     bash(&array.mnt(), "dd if=/dev/urandom of=filler bs=1M count=20 conv=notrunc")
         .exits(1)
         .says("No space");
-    array.vafs(&["snapshot", "rollback", "old"]).exits(1).says("nothing was changed");
+    array.vafs(&["status"]).ok().says("Next: the array is full; delete snapshots and files");
     bash(&array.mnt(), "rm -r tree filler; head -c 20M /dev/zero > more").exits(1).says("No space");
     array.vafs(&["status"]).ok().says("gives no room back while snapshots hold them");
     array.vafs(&["snapshot", "delete", "full"]).ok();

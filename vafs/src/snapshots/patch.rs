@@ -188,6 +188,20 @@ impl<'a> Patcher<'a> {
         }
     }
 
+    fn put_attributes(&self, id: Id, attr: Attr, xattrs: Option<&XattrMap>) -> Result<()> {
+        match self.set_object(id, attr, xattrs) {
+            Err(error) if error.is(Errno::NOSPC) && attr.kind == Kind::File => {
+                let edge = attr.size_bytes
+                    ..attr.size_bytes.next_multiple_of(self.array.members.sizing.segment_bytes());
+                if edge.is_empty() || self.array.attr_of(id.into())?.size_bytes <= edge.start {
+                    return Err(error);
+                }
+                self.punch(id, &edge).and_then(|()| self.set_object(id, attr, xattrs))
+            }
+            result => result,
+        }
+    }
+
     /// A new object has its contents and xattrs already.
     fn set_object(&self, id: Id, attr: Attr, xattrs: Option<&XattrMap>) -> Result<()> {
         let array = self.array;
@@ -323,7 +337,7 @@ impl ItemSink for Patcher<'_> {
                 {
                     self.revived.push(id);
                 }
-                self.attempt(id, |it| it.set_object(id, attr, (!is_new).then_some(&xattrs)))
+                self.attempt(id, |it| it.put_attributes(id, attr, (!is_new).then_some(&xattrs)))
             }
             (Pass::Objects, Item::Data { offset_bytes, bytes }, Some(id)) => {
                 let source = self.source.filter(|it| it.id == id).map(|it| it.at);

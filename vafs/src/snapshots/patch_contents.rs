@@ -107,7 +107,29 @@ impl Patcher<'_> {
         })
     }
 
+    /// What versions read of a segment that is punched in part is copied before it is freed. So if that has
+    /// no room, it is done in pieces.
     pub(super) fn punch(&self, id: Id, bytes: &Range<u64>) -> Result<()> {
+        let segment_bytes = self.array.members.sizing.segment_bytes();
+        let middle = bytes.start.midpoint(bytes.end) / BLOCK * BLOCK;
+        let cuts = [
+            bytes.start.next_multiple_of(segment_bytes),
+            bytes.end / segment_bytes * segment_bytes,
+        ];
+        let is_whole = cuts == [bytes.start, bytes.end];
+        let cut = cuts
+            .into_iter()
+            .chain([middle])
+            .find(|&cut| !is_whole && bytes.start < cut && cut < bytes.end);
+        match (self.punch_at_once(id, bytes), cut) {
+            (Err(error), Some(cut)) if error.is(Errno::NOSPC) => {
+                self.punch(id, &(cut..bytes.end)).and_then(|()| self.punch(id, &(bytes.start..cut)))
+            }
+            (result, _) => result,
+        }
+    }
+
+    fn punch_at_once(&self, id: Id, bytes: &Range<u64>) -> Result<()> {
         edit_contents(self.array, id, self.need, |contents, subfiles, size_bytes| {
             // The last block goes too, though the file ends within it.
             let end =

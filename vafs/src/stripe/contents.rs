@@ -45,6 +45,8 @@ pub struct Contents {
     pub(super) is_directory: bool,
     /// No header of it has been sealed yet.
     is_newborn: bool,
+    /// What `header_bytes` was at the last seal.
+    sealed_bytes: u64,
     /// A change has copied blocks for a version since this was last taken.
     pub has_copied: bool,
     /// How much the header has grown since the cost was last taken.
@@ -97,6 +99,7 @@ impl Contents {
             is_directory: kind == Kind::Directory,
             is_newborn,
             grown_bytes: HEADER_BYTES,
+            sealed_bytes: 0,
             has_copied: false,
         };
         contents.homes = contents.best_homes(subfiles);
@@ -122,7 +125,7 @@ impl Contents {
         if let Some((striped, history)) = striped.as_mut().zip(annex.history.as_ref()) {
             striped.kept_blocks = history.used_blocks;
         }
-        Self {
+        let mut contents = Self {
             stuffed,
             striped,
             spaces: Vec::new(),
@@ -134,8 +137,11 @@ impl Contents {
             is_directory: record.attr.kind == Kind::Directory,
             is_newborn: false,
             grown_bytes: 0,
+            sealed_bytes: 0,
             has_copied: false,
-        }
+        };
+        contents.sealed_bytes = contents.header_bytes();
+        contents
     }
 
     pub fn is_mirrored(&self) -> bool {
@@ -426,15 +432,19 @@ impl Contents {
         change: &mut Change,
         commit: u64,
     ) -> Result<(Body, Annex)> {
-        let placing = self.placing(Need::Relief);
+        let (placing, bytes) = (self.placing(Need::Relief), self.header_bytes());
         if let Some(striped) = &mut self.striped {
             striped.complete_tables(subfiles)?;
+            // With layers behind it, a header that gets shorter does not shorten its subfile.
+            if self.stuffed.is_some() && self.sealed_bytes > bytes + BLOCK {
+                striped.spaces.extend(free(bytes.div_ceil(BLOCK) + 1..header_rows(subfiles)));
+            }
             striped.seal(subfiles, change, commit, placing);
         }
         for fact in self.spaces.drain(..) {
             change.space(fact);
         }
-        self.is_newborn = false;
+        (self.is_newborn, self.sealed_bytes) = (false, bytes);
         let root = |tree: fn(&Forest) -> &Tree, has_rows: bool| match &self.striped {
             Some(striped) if has_rows => striped.rows.root_of(tree(&striped.tree)),
             Some(striped) => tree(&striped.tree).bare_root(),

@@ -4,7 +4,7 @@ use super::allocate::{space_to_reserve, with_reserved};
 use super::blinks::Blink;
 use super::striped::Striped;
 use super::{Segment, Subfiles};
-use crate::block::Block;
+use crate::block::{BLOCK, Block};
 use crate::error::Result;
 use crate::members::{Lane, Placing};
 use crate::types::Slots;
@@ -108,6 +108,7 @@ impl Striped {
         for (bytes, more) in tally.iter_mut().zip(space_to_reserve(&segment, &reserved)) {
             *bytes += more;
         }
+        segment.geometry.node_holders().iter().for_each(|slot| tally[slot.index()] += BLOCK);
         let row = self.find_rows(subfiles, segment.geometry.extent().end, placing.need)?;
         members.take_space(&tally, 0, placing)?;
 

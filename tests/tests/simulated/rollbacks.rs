@@ -1,0 +1,215 @@
+//! Rollbacks on arrays with little room, beside jobs, and when they have to be undone.
+
+use crate::snapshots::names;
+use crate::{KIB, MIB, assert_whole, for_seeds, stocked};
+use fastrand::Rng;
+use std::time::Duration;
+use vafs::{Fs, Id, Kind, New};
+use vafs_tests::sim::{Array, Members, Op, Step, Trial, picture, while_cancelling};
+
+fn written_bytes(fs: &Fs) -> u64 {
+    fs.sync().unwrap();
+    fs.status().members.iter().map(|it| it.written_bytes).sum()
+}
+
+#[test]
+fn files_of_any_size_come_back_on_an_array_that_they_fill() -> Step {
+    for (members, len_bytes) in [Members::Directories, Members::Devices]
+        .into_iter()
+        .flat_map(|it| [14 * KIB, 30 * KIB, 300 * KIB, 17 * MIB + 5].map(|len| (it, len)))
+    {
+        let mut trial = Trial::new(Array::full_size_of(members, 0, &[64 * MIB; 3], 1));
+        let files: Vec<Id> = (0..(60 * MIB / len_bytes).min(200))
+            .map(|name| trial.make_file(&name.to_string(), len_bytes))
+            .collect::<Step<_>>()?;
+        let filler = trial.make_file("filler", 0)?;
+        let taken_bytes = trial.fill(filler)?;
+        trial.set_len(filler, taken_bytes - 5 * MIB)?;
+        trial.perform(Op::Snapshot)?;
+        for (name, &id) in files.iter().enumerate() {
+            trial.set_len(id, 0)?;
+            trial.write(id, 0, if name % 3 == 0 { 7 } else { 0 })?;
+            if name % 2 == 0 {
+                trial.perform(Op::Unlink((Id::ROOT, name.to_string().into())))?;
+            }
+            trial.forget(id);
+        }
+        // This is copied for the snapshot that the rollback takes, a piece at a time.
+        let appended_bytes = trial.fill(filler)?;
+        let before = written_bytes(trial.fs());
+        trial.perform(Op::Rollback(0))?;
+        let written = written_bytes(trial.fs()) - before;
+        assert!(
+            len_bytes < MIB || written < 2 * MIB + 3 * appended_bytes,
+            "{written} bytes were written"
+        );
+        trial.remount()?;
+        assert_whole(trial)?;
+    }
+    Ok(())
+}
+
+/// A snapshot, and then a little of every segment of a file of 8 MiB overwritten.
+fn scattered() -> Step<(Trial, Id)> {
+    let (mut trial, large) = stocked(2, 1)?;
+    trial.write(large, 0, 8 * MIB)?;
+    trial.perform(Op::Snapshot)?;
+    (0..64).try_for_each(|number| trial.write(large, number * 128 * KIB, 40 * KIB))?;
+    trial.sync().map(|()| (trial, large))
+}
+
+#[test]
+fn a_rollback_that_another_program_leaves_no_room_for_is_undone() -> Step {
+    for (count, left_bytes) in [(3, MIB), (1, 0)] {
+        let (trial, large) = scattered()?;
+        trial.array.machine.set_latency(Duration::from_millis(200));
+        let (fs, disks) = (trial.fs(), &trial.array.disks);
+        let ctime = fs.attr(large).unwrap().ctime;
+        let fill = || {
+            while !fs.status().patching {
+                threads::sleep(Duration::from_millis(10));
+            }
+            disks[..count].iter().for_each(|disk| disk.leave_free(left_bytes));
+            // The others have room for the rollback, and this one has none even for the undo.
+            if count == 1 {
+                threads::sleep(Duration::from_secs(3));
+                assert!(fs.snapshots().cancel().unwrap());
+            }
+            String::new()
+        };
+        let go_back = || fs.snapshots().rollback(&names(fs)[0]).unwrap_err().to_string();
+        let said = threads::map(
+            "actor",
+            2,
+            &[true, false],
+            |&first| if first { fill() } else { go_back() },
+        );
+        let words = if count == 1 { "called it off" } else { "ran out of room (" };
+        assert!(said[1].contains(words) && said[1].ends_with("nothing was changed"), "{said:?}");
+        assert!(!fs.status().patching && fs.attr(large).unwrap().ctime == ctime);
+        trial.verify()?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_rollback_that_does_not_fit_is_refused_and_one_that_discards_needs_no_room() -> Step {
+    let (mut trial, _) = scattered()?;
+    trial.perform(Op::Snapshot)?;
+    trial.array.disks.iter().for_each(|disk| disk.leave_free(200 * KIB));
+    threads::sleep(Duration::from_secs(2));
+    let (snapshots, taken) = (trial.fs().snapshots(), names(trial.fs()));
+    let refusal = snapshots.rollback(&taken[0]).unwrap_err().to_string();
+    assert!(
+        refusal.contains("--discard-later") && refusal.ends_with("nothing was changed"),
+        "{refusal}"
+    );
+    snapshots.hold(&taken[1], true).unwrap();
+    assert!(snapshots.discard_later(&taken[0]).unwrap_err().to_string().contains("is held"));
+    snapshots.hold(&taken[1], false).unwrap();
+    trial.perform(Op::DiscardLater(0))?;
+    assert_whole(trial)
+}
+
+#[test]
+fn a_descriptor_outlasts_a_rollback_that_is_called_off() -> Step {
+    let (mut trial, _) = scattered()?;
+    let later = trial.make_file("later", 300 * KIB)?;
+    trial.array.machine.set_latency(Duration::from_millis(4));
+    let fs = trial.fs();
+    let said =
+        while_cancelling(fs, Duration::from_millis(300), || fs.snapshots().rollback(&names(fs)[0]));
+    assert!(said.unwrap_err().to_string().contains("`vafs cancel` called it off"));
+    trial.write(later, 0, KIB)?;
+    trial.sync()?;
+    trial.verify_nothing_is_left_over();
+    assert_whole(trial)
+}
+
+#[test]
+fn a_job_misses_no_segment_that_moves_back_behind_it() {
+    for_seeds("simulated behind", 40, |seed| {
+        let mut rng = Rng::with_seed(seed);
+        let (mut trial, large) = stocked(2, 1)?;
+        trial.write(large, 0, 6 * MIB)?;
+        trial.perform(Op::Snapshot)?;
+        trial.set_len(large, 0)?;
+        trial.sync()?;
+        let new = trial.array.spare();
+        trial.fs().limit(Some(200 * KIB));
+        match seed % 2 {
+            0 => trial.array.disks[1].yank(),
+            _ => trial.expect(trial.fs().add(&[new.path()]).and_then(|()| trial.fs().remove(2)))?,
+        }
+        if seed % 2 == 0 {
+            trial.expect(trial.fs().replace(2, &new.path(), true))?;
+        }
+        trial.array.disks.push(new);
+        threads::sleep(Duration::from_secs(rng.u64(2..14)));
+        trial.perform(Op::Rollback(0))?;
+        if rng.bool() {
+            trial.crash(false);
+            trial.open_unread()?;
+        }
+        trial.fs().limit(None);
+        trial.finish_jobs()?;
+        trial.array.disks.remove(1);
+        assert_whole(trial)
+    });
+}
+
+#[test]
+fn a_dry_run_foretells_what_deleting_snapshots_together_frees() -> Step {
+    let (mut trial, large) = stocked(2, 1)?;
+    trial.write(large, 0, 4 * MIB)?;
+    (0..3).try_for_each(|_| trial.perform(Op::Snapshot).map(drop))?;
+    trial.write(large, 0, MIB)?;
+    trial.perform(Op::Snapshot)?;
+    trial.perform(Op::Unlink((Id::ROOT, "large".into())))?;
+    trial.forget(large);
+    let taken = names(trial.fs());
+    for (chosen, expected_bytes) in
+        [(0..2, 0), (0..3, MIB), (3..4, MIB), (1..4, MIB), (0..4, 5 * MIB)]
+    {
+        let chosen: Vec<&str> = taken[chosen].iter().map(String::as_str).collect();
+        let bytes = trial.fs().snapshots().measure_deletion(&chosen, false).unwrap();
+        // The rest is of the root directory.
+        assert!((expected_bytes..expected_bytes + KIB).contains(&bytes), "{bytes} for {chosen:?}");
+    }
+    trial.verify()
+}
+
+#[test]
+fn a_restripe_goes_on_past_a_file_that_has_no_room_and_names_it() -> Step {
+    let mut trial = Trial::new(Array::full_size(0, &[200 * MIB; 4], 1));
+    trial.make_file("stout", 16 * MIB)?;
+    trial.make_file("slim", 100 * KIB)?;
+    trial.sync()?;
+    trial.fs().pause();
+    trial.expect(trial.fs().reshape(2))?;
+    trial.array.disks[..2].iter().for_each(|disk| disk.leave_free(3 * MIB));
+    threads::sleep(Duration::from_secs(2));
+    trial.fs().resume();
+    assert!(trial.fs().wait().unwrap_err().to_string().contains("\"/stout\""));
+    assert!(trial.fs().status().warnings.concat().contains("\"/stout\""));
+    assert_eq!(trial.fs().inspect("slim".as_ref()).unwrap().ranges[0].data, 2);
+    trial.array.disks.iter().for_each(|disk| disk.leave_free(u64::MAX));
+    threads::sleep(Duration::from_secs(12));
+    trial.finish_jobs()?;
+    assert_whole(trial)
+}
+
+#[test]
+fn a_volume_that_is_made_later_gets_the_schedule_of_all() {
+    let array = Array::miniature(0, 2, 1);
+    let rule = "daily=7".parse().unwrap();
+    let fs = array.open().unwrap();
+    fs.snapshots().set_schedule_in_all_volumes(rule).unwrap();
+    fs.close().unwrap();
+    let fs = array.open().unwrap();
+    fs.make(Id::ROOT, "home".as_ref(), &New::new(Kind::Directory, 0o755)).unwrap();
+    fs.create_volume("home".as_ref(), Default::default(), None).unwrap();
+    threads::sleep(Duration::from_secs(5));
+    assert_eq!(fs.snapshots().of_volume("home".as_ref()).unwrap().schedule(), rule);
+    assert_eq!(picture(&fs).unwrap().snapshots.len(), 2);
+}
