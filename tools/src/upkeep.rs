@@ -139,6 +139,9 @@ pub fn cancel(client: &Client) -> Result<()> {
     let reply = client.call(Request::Cancel)?;
     let status = client.overview()?.status;
     match (reply, &status.job) {
+        (Reply::Undone, _) if !status.volumes.is_empty() => say(
+            "The rollback, restore or receive is undone in the volume that it was at. If it had finished others, they stay so.",
+        ),
         (Reply::Undone, _) => {
             say("The rollback, restore or receive is undone, and the files are as before it.")
         }

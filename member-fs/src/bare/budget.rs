@@ -18,6 +18,11 @@ pub struct Budget {
 }
 
 impl Budget {
+    /// Metadata that was made together lies together, and is read so many blocks at a time.
+    pub fn cluster_blocks(&self) -> u64 {
+        1 << (self.blocks / 16).clamp(2, 32).ilog2()
+    }
+
     /// A store begins with this, since many may be opened before any is told its share.
     pub const FIRST_BYTES: u64 = 1 << 20;
 

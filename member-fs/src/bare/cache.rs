@@ -17,9 +17,6 @@ use std::num::NonZeroUsize;
 use std::ops::Range;
 use std::sync::{Arc, Weak};
 
-/// Metadata that was made together lies together, and is read so many blocks at a time.
-const CLUSTER_BLOCKS: u64 = 32;
-
 /// A block of a file.
 pub type Page = Arc<[u8; BLOCK_BYTES]>;
 
@@ -142,11 +139,12 @@ impl State {
         address: u64,
         checks_twins: bool,
     ) -> Result<Fetched> {
-        let (label, first) = (self.label, address / CLUSTER_BLOCKS * CLUSTER_BLOCKS);
-        let read_cluster = |first| medium.read_blocks(first..first + CLUSTER_BLOCKS).ok();
+        let count = self.budget.cluster_blocks();
+        let (label, first) = (self.label, address / count * count);
+        let read_cluster = |first| medium.read_blocks(first..first + count).ok();
         let cluster = read_cluster(first);
         // The twins of a cluster are a cluster too, but for those with a fixed place.
-        let first_twin = twin_of(first + CLUSTER_BLOCKS - 1) / CLUSTER_BLOCKS * CLUSTER_BLOCKS;
+        let first_twin = twin_of(first + count - 1) / count * count;
         let twins = (checks_twins && label.has_twins).then(|| read_cluster(first_twin)).flatten();
         let has_same_twin = |at: u64, meta: &Meta| {
             let index = twin_of(at).wrapping_sub(first_twin) as usize;

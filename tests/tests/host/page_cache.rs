@@ -93,15 +93,29 @@ impl Drop for Aio {
 }
 
 /// Rewrites a file over and over while another thread keeps pulling it into the cache.
-fn assert_no_stale_reads(flags: i32, write: impl Fn(&File, &[u8]) + Send) {
+/// A writer bypasses the cache only if it has come first.
+fn assert_no_stale_reads(flags: i32, write: impl Fn(&File, &[u8]) + Send + Sync) {
+    [false, true]
+        .into_iter()
+        .for_each(|is_first| assert_no_stale_reads_with(flags, is_first, &write));
+}
+
+fn assert_no_stale_reads_with(
+    flags: i32,
+    writer_is_first: bool,
+    write: impl Fn(&File, &[u8]) + Send,
+) {
     const SIZE: usize = 128 << 10;
     let array = Array::mounted(2, 1);
     let path = array.path("file");
     fs::write(&path, [0; SIZE]).unwrap();
-    let (reader, is_done) = (&File::open(&path).unwrap(), AtomicBool::new(false));
+    let (reader, is_done) =
+        ((!writer_is_first).then(|| File::open(&path).unwrap()), AtomicBool::new(false));
     let mut options = File::options();
     options.write(true).read(flags & libc::O_RDWR != 0).custom_flags(flags);
     let (writer, rounds) = (options.open(&path).unwrap(), sized(2500, 50_000));
+    // One that is opened later bypasses the cache too.
+    let reader = &reader.unwrap_or_else(|| File::open(&path).unwrap());
     let read = || {
         let mut bytes = vec![0; SIZE];
         reader.read_exact_at(&mut bytes, 0).unwrap();

@@ -3,9 +3,12 @@
 use crate::snapshots::names;
 use crate::{KIB, MIB, assert_whole, for_seeds, stocked};
 use fastrand::Rng;
+use member_fs::sim::Flaw;
 use std::time::Duration;
 use vafs::{Fs, Id, Kind, New};
-use vafs_tests::sim::{Array, Members, Op, Step, Trial, picture, while_cancelling};
+use vafs_tests::sim::{
+    Array, Members, Op, Step, Trial, picture, picture_of, subfile, while_cancelling,
+};
 
 fn written_bytes(fs: &Fs) -> u64 {
     fs.sync().unwrap();
@@ -212,4 +215,80 @@ fn a_volume_that_is_made_later_gets_the_schedule_of_all() {
     threads::sleep(Duration::from_secs(5));
     assert_eq!(fs.snapshots().of_volume("home".as_ref()).unwrap().schedule(), rule);
     assert_eq!(picture(&fs).unwrap().snapshots.len(), 2);
+}
+
+#[test]
+fn an_undo_that_cannot_read_a_block_keeps_its_snapshot() -> Step {
+    let (mut trial, large) = scattered()?;
+    let (expected, before) = (trial.expected(large), trial.model().clone());
+    trial.array.machine.stop_after(300);
+    trial.fs().snapshots().restore(&names(trial.fs())[0], &["large".into()]).unwrap_err();
+    trial.crash(true);
+    let (holder, at) = crate::find_block(&trial, large, 0);
+    let other = trial.array.disks.iter().find(|it| it.path() != holder.path()).unwrap().clone();
+    holder.spoil_in(&subfile(large), at, Flaw::LASTING);
+    other.unplug();
+    trial.open_unread()?;
+    trial.fs().snapshots().finish().unwrap();
+    let kept = names(trial.fs()).remove(1);
+    assert!(trial.fs().status().events.iter().any(|it| it.message.contains(&kept)));
+    trial.crash(false);
+    holder.mend_sectors();
+    other.plug();
+    trial.open_unread()?;
+    let mut found = vec![0; expected.len()];
+    assert!(trial.fs().read(large, 0, &mut found).is_err() || found == expected);
+    assert_eq!(before[large].difference(&picture_of(trial.fs(), &kept).unwrap()[large]), None);
+    Ok(())
+}
+
+#[test]
+fn a_revert_that_has_lost_its_dead_list_leaves_nothing_behind() -> Step {
+    let (mut trial, large) = stocked(2, 1)?;
+    let last = trial.make_file("last", 8 * MIB)?;
+    trial.perform(Op::Snapshot)?;
+    (0..64).try_for_each(|number| trial.write(last, number * 128 * KIB, 40 * KIB))?;
+    trial.perform(Op::Unlink((Id::ROOT, "large".into())))?;
+    trial.forget(large);
+    let newest = trial.make_file("newest", 0)?;
+    trial.sync()?;
+    // By then `large` has links again, and no name yet.
+    trial.array.machine.stop_after(600);
+    trial.fs().snapshots().rollback(&names(trial.fs())[0]).unwrap_err();
+    trial.crash(false);
+    trial.array.disks.iter().for_each(|disk| disk.delete(&subfile(Id(newest.0 + 1))));
+    trial.array.disks.iter().for_each(|disk| disk.leave_free(200 * KIB));
+    trial.open()?;
+    assert_eq!(names(trial.fs()).len(), 1, "it was not undone");
+    trial.array.disks.iter().for_each(|disk| disk.leave_free(u64::MAX));
+    trial.perform(Op::DeleteSnapshots([0].into()))?;
+    trial.remount()?;
+    trial.verify_nothing_is_left_over();
+    assert_whole(trial)
+}
+
+#[test]
+fn a_restore_leaves_a_deleted_file_that_is_open_as_it_is() -> Step {
+    let (mut trial, large) = scattered()?;
+    trial.perform(Op::Unlink((Id::ROOT, "large".into())))?;
+    let fs = trial.fs();
+    fs.snapshots().restore(&names(fs)[0], &["large".into()]).unwrap();
+    let mut found = vec![0; 8 << 20];
+    fs.read(large, 0, &mut found).unwrap();
+    assert!(
+        found == trial.expected(large)
+            && fs.lookup(Id::ROOT, "large".as_ref()).unwrap().id != large
+    );
+    Ok(())
+}
+
+#[test]
+fn discarding_does_not_begin_without_room_to_work_in() -> Step {
+    let (trial, _) = scattered()?;
+    trial.array.disks.iter().for_each(|disk| disk.leave_free(8 * KIB));
+    threads::sleep(Duration::from_secs(2));
+    let refusal =
+        trial.fs().snapshots().discard_later(&names(trial.fs())[0]).unwrap_err().to_string();
+    assert!(refusal.ends_with("nothing was changed"), "{refusal}");
+    trial.verify()
 }

@@ -67,8 +67,9 @@ fn versions_and_restore_find_and_bring_back_paths_that_are_gone() {
 fn a_dry_run_deletes_nothing_and_discarding_deletes_the_later_snapshots() {
     require!(can_mount());
     let array = Array::mounted(2, 1);
-    let script = "echo old > file; $VAFS snapshot create good --at .; head -c 3M /dev/zero > junk; echo bad > file
-        for name in one two; do $VAFS snapshot create $name --at .; done; rm junk";
+    let script = "echo old | tee moved > file; $VAFS snapshot create good --at .; head -c 3M /dev/zero > junk; echo bad > file
+        for name in one two; do $VAFS snapshot create $name --at .; done; rm junk
+        mv moved moved.locked; echo new > notes; cat moved.locked notes";
     bash(&array.mnt(), script).ok();
     array
         .vafs(&["snapshot", "delete", "--dry-run", "one", "two"])
@@ -76,7 +77,9 @@ fn a_dry_run_deletes_nothing_and_discarding_deletes_the_later_snapshots() {
         .says("would free about 3.0 MiB");
     array.vafs(&["snapshot", "delete", "--dry-run", "one"]).ok().says("would free about 0 B");
     array.vafs(&["snapshot", "rollback", "--discard-later", "good"]).ok().says("2 later snapshots");
-    assert_eq!(bash(&array.mnt(), "cat file; ls .snapshots").ok().stdout, "old\ngood\n");
+    // The kernel has these names in its cache.
+    bash(&array.mnt(), "[ ! -e moved.locked ]; [ ! -e notes ]").ok();
+    assert_eq!(bash(&array.mnt(), "cat file moved; ls .snapshots").ok().stdout, "old\nold\ngood\n");
 }
 
 #[test]

@@ -41,7 +41,7 @@ pub(crate) use flags::Effect;
 pub(crate) use quotas::DiskFree;
 pub(crate) use views::is_in_snapshot;
 
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::maintenance::{Jobs, Membership};
 use crate::members::lease::Lease;
 use crate::members::{self, Purpose};
@@ -126,7 +126,11 @@ impl Fs {
 
     fn open_for(members: &[PathBuf], options: &Options, purpose: Purpose) -> Result<Self> {
         let array = Arc::new(match Array::open(members, options, purpose) {
-            Err(refusal @ Error::Refused(_)) if options.read_only && options.force => {
+            Err(refusal)
+                if options.read_only
+                    && options.force
+                    && members::assemble::are_too_few(&refusal) =>
+            {
                 crate::maintenance::open_remains(members, options).map_err(|_| refusal)?
             }
             opened => opened?,

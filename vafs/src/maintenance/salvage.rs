@@ -68,6 +68,8 @@ fn copy_all(array: &Array, to: &Path) -> Result<Report> {
         copied: BTreeSet::new(),
         has_lost_directory: false,
         firsts: BTreeMap::new(),
+        dirs: Vec::new(),
+        current: 0,
         nesting: Nesting::Enter,
     };
     let root = array.root();
@@ -90,14 +92,29 @@ struct Salvage<'a> {
     report: Report,
     /// What has been seen in the tree that is being copied.
     copied: BTreeSet<Id>,
-    /// The first path of each file that may have another, by its id and the first commit of its version.
-    firsts: BTreeMap<(Id, u64), PathBuf>,
+    /// The directory and first name of each file that may have another, by its id and the first commit of its version.
+    firsts: BTreeMap<(Id, u64), (usize, OsString)>,
+    /// Those of the copy, each as a path from an earlier one or from the top. So depth costs no memory.
+    dirs: Vec<(Option<usize>, PathBuf)>,
+    /// The one that is being filled.
+    current: usize,
     has_lost_directory: bool,
     /// It is `Cover` while a snapshot is copied.
     nesting: Nesting,
 }
 
+/// A step through the copy.
+enum Move {
+    Enter(View, OsString),
+    Leave(View),
+}
+
 impl Salvage<'_> {
+    fn enter(&mut self, parent: Option<usize>, path: &Path) {
+        self.current = self.dirs.len();
+        self.dirs.push((parent, path.into()));
+    }
+
     /// One component at a time, because the path may be longer than `PATH_MAX`.
     fn open_dir(&self, path: &Path) -> io::Result<OwnedFd> {
         path.iter().try_fold(self.top.try_clone()?, |dir, name| {
@@ -110,39 +127,72 @@ impl Salvage<'_> {
     }
 
     /// Copies a directory whose place in the copy exists.
-    fn tree(&mut self, top: View, path: PathBuf) -> Result<()> {
-        let mut dirs = vec![(top, path)];
-        let mut made = Vec::new();
+    fn tree(&mut self, top: View, mut path: PathBuf) -> Result<()> {
+        let (to, start) = (self.to, path.clone());
+        let failed = |path: &Path, error: io::Error| Error::at(&to.join(path))(error);
+        let step = |dir: &OwnedFd, name: &OsStr| {
+            io::Result::Ok(fs::openat(dir, name, DIRECTORY, Mode::empty())?)
+        };
+        let mut dir = self.open_dir(&path).map_err(|error| failed(&path, error))?;
+        let (mut todo, mut done) = (Vec::new(), Vec::new());
         self.copied.insert(top.id);
-        'dirs: while let Some((view, path)) = dirs.pop() {
-            let dir = self.open_dir(&path).map_err(Error::at(&self.to.join(&path)))?;
-            for children in self.array.children(view) {
-                let Ok(children) = children else {
-                    self.has_lost_directory = true;
-                    self.lose(&path);
-                    continue 'dirs;
-                };
-                for Child { name, id: child, kind, .. } in children {
-                    let below = path.join(&name);
-                    let copied = match kind {
-                        Kind::Directory if !self.copied.insert(child) => continue,
-                        Kind::Directory => {
-                            let child = self.array.below(view, child, self.nesting);
-                            make_dir(&dir, &name).map(|()| dirs.push((child, below.clone())))
-                        }
-                        _ => self.object(&dir, &below, view.of(child)),
-                    };
-                    copied.map_err(Error::at(&self.to.join(below)))?;
-                }
+        self.enter(None, &path);
+        self.fill(&dir, &path, top, &mut todo)?;
+        while let Some(next) = todo.pop() {
+            if let Move::Enter(view, name) = &next {
+                path.push(name);
+                dir = step(&dir, name).map_err(|error| failed(&path, error))?;
+                self.enter(Some(self.current), name.as_ref());
+                todo.push(Move::Leave(*view));
+                self.fill(&dir, &path, *view, &mut todo)?;
+            } else {
+                path.pop();
+                dir = step(&dir, "..".as_ref()).map_err(|error| failed(&path, error))?;
+                self.current = self.dirs[self.current].0.unwrap_or(self.current);
             }
-            self.report.objects += 1;
-            made.push((view, path));
+            done.push(next);
         }
         // Last and from the bottom up, as filling a directory changes its times and needs its mode.
-        for (view, path) in made.into_iter().rev() {
-            let dir = self.open_dir(&path).map_err(Error::at(&self.to.join(&path)))?;
-            self.set_attributes(&dir, ".".as_ref(), view, &path);
+        for next in done {
+            let name =
+                if let Move::Enter(_, name) = &next { name.as_os_str() } else { "..".as_ref() };
+            let left = step(&dir, name)
+                .map(|new| std::mem::replace(&mut dir, new))
+                .map_err(|error| failed(&path, error))?;
+            match next {
+                Move::Enter(_, name) => path.push(name),
+                Move::Leave(view) => {
+                    self.set_attributes(&left, ".".as_ref(), view, &path);
+                    path.pop();
+                }
+            }
         }
+        self.set_attributes(&dir, ".".as_ref(), top, &start);
+        Ok(())
+    }
+
+    /// Copies the entries of one directory, and leaves its subdirectories empty.
+    fn fill(&mut self, dir: &OwnedFd, path: &Path, view: View, todo: &mut Vec<Move>) -> Result<()> {
+        for children in self.array.children(view) {
+            let Ok(children) = children else {
+                self.has_lost_directory = true;
+                self.lose(path);
+                return Ok(());
+            };
+            for Child { name, id: child, kind, .. } in children {
+                let below = path.join(&name);
+                let copied = match kind {
+                    Kind::Directory if !self.copied.insert(child) => continue,
+                    Kind::Directory => {
+                        let child = self.array.below(view, child, self.nesting);
+                        make_dir(dir, &name).map(|()| todo.push(Move::Enter(child, name)))
+                    }
+                    _ => self.object(dir, &below, view.of(child)),
+                };
+                copied.map_err(|error| Error::at(&self.to.join(below))(error))?;
+            }
+        }
+        self.report.objects += 1;
         Ok(())
     }
 
@@ -212,6 +262,7 @@ impl Salvage<'_> {
                         make_dir(&dir, &name).map_err(&failed)?;
                         self.tree(View { id, at }, bin.join(name))?;
                     } else {
+                        self.enter(None, bin);
                         self.object(&dir, &bin.join(name), View { id, at }).map_err(&failed)?;
                     }
                 }
@@ -221,9 +272,16 @@ impl Salvage<'_> {
     }
 
     /// Gives a file that was copied already another name. Returns false if it can take no more.
-    fn link(&self, first: &Path, dir: &OwnedFd, name: &OsStr) -> io::Result<bool> {
-        let from = self.open_dir(first.parent().unwrap_or(first))?;
-        match fs::linkat(from, first.file_name().unwrap_or_default(), dir, name, AtFlags::empty()) {
+    fn link(
+        &self,
+        (place, first): &(usize, OsString),
+        dir: &OwnedFd,
+        name: &OsStr,
+    ) -> io::Result<bool> {
+        let way: Vec<usize> = std::iter::successors(Some(*place), |&it| self.dirs[it].0).collect();
+        let from =
+            self.open_dir(&way.iter().rev().map(|&it| &self.dirs[it].1).collect::<PathBuf>())?;
+        match fs::linkat(from, first, dir, name, AtFlags::empty()) {
             Err(rustix::io::Errno::MLINK) => Ok(false),
             result => Ok(result.map(|()| true)?),
         }
@@ -266,7 +324,7 @@ impl Salvage<'_> {
         };
         let has_snapshots = !self.array.catalog().snapshots.is_empty();
         if is_whole && attr.is_ok_and(|attr| attr.links > 1 || has_snapshots) {
-            self.firsts.insert(version, path.to_owned());
+            self.firsts.insert(version, (self.current, name.into()));
         }
         if is_whole {
             self.report.objects += 1;

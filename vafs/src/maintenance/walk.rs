@@ -107,18 +107,20 @@ impl Stride {
         let objects = members.sizing.segment_blocks / 8;
         let few_objects = objects.min(64);
         let segments = if is_gentle { 1 } else { (few_objects * 3 / 4).max(2) };
+        let cache_bytes = members.options.cache_bytes;
+        let large_visits =
+            (cache_bytes / 2 / (members.sizing.segment_bytes() * 5 / 4)).max(1) as usize;
         if is_gentle || members.has_sluggish() {
             return Self {
                 objects: few_objects,
                 memory_bytes: 0,
                 segments,
                 visits: FEW_VISITS,
-                large_visits: FEW_VISITS,
+                large_visits: large_visits.min(FEW_VISITS),
                 lane: Lane::Urgent,
             };
         }
-        let cache_bytes = members.options.cache_bytes;
-        let large_visits = (cache_bytes / 2 / (members.sizing.segment_bytes() * 5 / 4)) as usize;
+
         // Their headers take at most half of the room for objects.
         let room = cache_bytes as usize / 16 / members.sizing.stuffed_bytes.max(1);
         Self {
@@ -126,7 +128,7 @@ impl Stride {
             memory_bytes: cache_bytes / 2,
             segments,
             visits: SMALL_VISITS,
-            large_visits: large_visits.clamp(FEW_VISITS, MAX_LARGE_VISITS),
+            large_visits: large_visits.min(MAX_LARGE_VISITS),
             lane: Lane::Bulk,
         }
     }

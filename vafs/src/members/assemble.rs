@@ -4,7 +4,7 @@ use super::admit::Watch;
 use super::events::History;
 use super::muster::Muster;
 use super::{EventKind, Members, UpdatePermit};
-use crate::error::{Result, refuse};
+use crate::error::{Error, Result, refuse};
 use crate::format::superblock::{Standing, Superblock};
 use crate::options::Options;
 use crate::types::{Slot, Slots};
@@ -156,6 +156,13 @@ fn cause(notes: &[String], path: &Path) -> String {
     why.map(|why| format!(": it {why}")).unwrap_or_default()
 }
 
+const TOO_FEW: &str = "too few members";
+
+/// Whether that is why an array was not opened.
+pub fn are_too_few(error: &Error) -> bool {
+    matches!(error, Error::Refused(why) if why.starts_with(TOO_FEW))
+}
+
 const TOO_STALE: &str = "too many members are absent or stale, so some files may not be readable; bring the absent ones back and mount again";
 
 /// When all disks lose power a moment apart, the first to be noticed is marked out by an update
@@ -188,7 +195,7 @@ fn judge(
             format!("{slot} ({:?}) {state}", member.path)
         };
         refuse!(
-            "too few members: {} of {} are usable and {} are needed: {}. Bring them back (`vafs \
+            "{TOO_FEW}: {} of {} are usable and {} are needed: {}. Bring them back (`vafs \
              rebuild` takes back failed ones), look at what is left with `-o ro,force`, or copy that out with \
              `vafs salvage`",
             present.len(),

@@ -7,7 +7,7 @@
 //! anything that it missed is acknowledged.
 
 mod admit;
-mod assemble;
+pub(crate) mod assemble;
 mod capacity;
 mod catch_up;
 mod create;

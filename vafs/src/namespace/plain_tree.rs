@@ -16,6 +16,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 /// How many directories are filled at a time.
 const MAX_FILLED: usize = 16;
+/// Subdirectories are filled along with them until they have so many names in all.
+const MAX_NAMES_AHEAD: usize = 256;
 /// A directory with a longer listing is not gone through under one hold of the commit lock.
 const MAX_WHOLE_BYTES: u64 = 32 << 10;
 
@@ -203,6 +205,26 @@ impl Array {
             for (id, slots) in next.into_iter().filter(|it| large.contains(&it.0)) {
                 *self.unfilled.lock().entry(id).or_default() |= slots;
             }
+            self.plan_subdirs(&mut plan, slots);
+        }
+    }
+
+    /// What lies below a directory that had to be made will have to be filled too. Each round begins at the
+    /// root, so a deep tree takes some levels at a time.
+    fn plan_subdirs(&self, plan: &mut NamePlan, slots: Slots) {
+        let mut parents: Vec<Id> = plan.dirs.keys().copied().collect();
+        while let Some(parent) = parents.pop() {
+            let targets = plan.dirs[&parent].facts.values().filter_map(|fact| fact.target);
+            let is_due = |id: &Id| {
+                !plan.dirs.contains_key(id)
+                    && !slots.iter().any(|slot| self.awaits_catch_up(slot, *id))
+            };
+            let subdirs =
+                targets.filter(|it| it.1 == Kind::Directory).map(|it| it.0).filter(is_due);
+            let names: usize = plan.dirs.values().map(|it| it.facts.len()).sum();
+            let (more, _) = self.whole_dirs(subdirs.take(usize::from(names < MAX_NAMES_AHEAD)));
+            parents.extend(more.dirs.keys());
+            plan.dirs.extend(more.dirs);
         }
     }
 

@@ -11,7 +11,7 @@ use crate::format::annex::Role;
 use crate::format::catalog::Snap;
 use crate::format::stream::{Item, MAX_DATA_BYTES};
 use crate::namespace::{Array, Depth, NameChange, Stretch, View};
-use crate::ranges::all_in;
+use crate::ranges::{all_in, set_of};
 use crate::stripe::PRESENT;
 use crate::types::{Attr, Id, Kind};
 use rangemap::RangeSet;
@@ -67,15 +67,30 @@ impl Snapshots {
     /// From the present, which a patch may have left with objects that have links and no name.
     pub(super) fn delta_for_revert(&self, target: &Snap) -> Result<Delta> {
         let array = &*self.array;
-        let noted = array.dead_list(target.dead_list)?.unwrap_or_default();
-        let noted: Vec<Id> =
-            noted.into_iter().filter(|it| it.first > target.commit).map(|it| it.id).collect();
+        let noted: Vec<Id> = match array.dead_list(target.dead_list)? {
+            Some(entries) => {
+                entries.into_iter().filter(|it| it.first > target.commit).map(|it| it.id).collect()
+            }
+            None => {
+                array.sync()?;
+                let shelves = array.shelves()?.into_iter().map(|shelf| array.ids_on(shelf));
+                shelves.collect::<Result<Vec<_>>>()?.into_iter().flatten().collect()
+            }
+        };
+        let is_doomed = |id: Id| {
+            let mut object = array.lock(id, Depth::Confirmed)?;
+            let is_own = object.terms().is_some_and(|it| it.volume == self.volume);
+            Ok(is_own
+                && object.named_at(PRESENT)?.is_some()
+                && object.named_at(target.commit)?.is_none())
+        };
         let mut linked = RangeSet::new();
         for ids in noted.chunks(HEADERS_AT_A_TIME) {
             array.prefetch_headers(ids, |_| true);
             for &id in ids {
-                let attr = array.unless_damaged(array.attr_of(id.into()))?;
-                linked.extend(attr.filter(|it| it.links > 0).map(|_| id.0..id.0 + 1));
+                linked.extend(
+                    (array.unless_damaged(is_doomed(id))? == Some(true)).then_some(id.0..id.0 + 1),
+                );
             }
         }
         self.delta_with(Some(PRESENT), target.commit, linked)
@@ -227,7 +242,12 @@ impl Delta {
         }
     }
 
-    /// The same, from a snapshot of the tree that it was made from.
+    /// The objects that `to` has, and that may have no name at `from`.
+    pub fn returning(&self) -> RangeSet<u64> {
+        &self.born | &set_of(self.unreadable.keys().map(|id| id.0))
+    }
+
+    /// The same delta, from a snapshot of the tree that it was made from.
     pub fn starting_at(self, from: u64) -> Self {
         Self { from: Some(from), ..self }
     }

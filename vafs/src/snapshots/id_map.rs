@@ -10,7 +10,7 @@ use crate::format::stream::GlobalId;
 use crate::members::space::Need;
 use crate::namespace::{Depth, Touch};
 use crate::types::Id;
-use rangemap::RangeMap;
+use rangemap::{RangeMap, RangeSet};
 use std::collections::BTreeMap;
 
 const RUNS_A_STEP: usize = 4096;
@@ -57,6 +57,14 @@ impl IdMap {
         let own = if global == GlobalId::ROOT { self.volume } else { Some(Id(global.id)) };
         let own = own.filter(|&id| self.global(id) == global);
         self.received(global).chain(own)
+    }
+
+    /// The ids here of all that was received after an object was made.
+    pub fn received_after(&self, id: Id) -> RangeSet<u64> {
+        self.to_global
+            .overlapping(id.0..u64::MAX)
+            .map(|it| it.0.start.max(id.0)..it.0.end)
+            .collect()
     }
 
     fn runs(&self) -> Vec<IdRun> {

@@ -140,7 +140,8 @@ impl<'a> Patcher<'a> {
     /// Gives a file that cannot be restored its number of names, and leaves the rest of it.
     pub fn relink(&mut self, id: Id, links: u32) -> Result<()> {
         self.stale.objects.push(id);
-        self.partial.insert(id);
+        // What is being undone has left it half changed.
+        if self.is_undoing { &mut self.failed } else { &mut self.partial }.insert(id);
         self.array.unless_damaged(self.set_links(id, links)).map(drop)
     }
 
@@ -320,7 +321,10 @@ impl ItemSink for Patcher<'_> {
             (_, Item::Object { id, .. }, _) if self.is_nested(id) => Ok(()),
             (_, Item::Gone(id), _) if array.is_anchor(id) => Ok(()),
             (Pass::Detach | Pass::Attach, Item::Name { dir, name, target }, _) => {
-                if self.pass == Pass::Attach && !self.new.contains(&dir.0) {
+                // A revert compares with the present in each pass, so a name that it removes comes only once.
+                if (self.pass == Pass::Attach || self.need >= Need::Revert)
+                    && !self.new.contains(&dir.0)
+                {
                     self.stale.names.push((dir, OsStr::from_bytes(&name).into()));
                 }
                 self.attempt(dir, |it| it.put_name(dir, &name, target))

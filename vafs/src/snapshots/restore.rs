@@ -51,6 +51,7 @@ impl ItemSink for Recast<'_, '_> {
 }
 
 struct Restorer<'a, 'b> {
+    snapshots: &'a Snapshots,
     array: &'a Array,
     patcher: &'a mut Patcher<'b>,
     /// The commit of the snapshot.
@@ -106,6 +107,9 @@ impl Restorer<'_, '_> {
         let (attr, is_nameless) = (object.attr_at(self.at)?, object.attr().links == 0);
         let xattrs = object.xattrs_at(self.at)?.into_owned();
         drop(object);
+        // A program that has a deleted file open keeps it as it is.
+        let is_open = self.array.holds.has(source) && self.snapshots.is_open(source) != Some(false);
+        let is_nameless = is_nameless && !is_open;
         let id = if is_nameless {
             source
         } else {
@@ -246,8 +250,13 @@ impl Snapshots {
         let ending = self.carry_out_by(true, |it, patcher| {
             it.locks.standby.lock().is_restoring = true;
             let restored = it.attempt(patcher, |patcher| {
-                let mut restorer =
-                    Restorer { array: &it.array, patcher, at, linked: BTreeMap::new() };
+                let mut restorer = Restorer {
+                    snapshots: it,
+                    array: &it.array,
+                    patcher,
+                    at,
+                    linked: BTreeMap::new(),
+                };
                 paths.try_for_each(|names| restorer.path(it.volume, names))
             });
             let mut standby = it.locks.standby.lock();

@@ -7,14 +7,20 @@
 use super::Snapshots;
 use super::delta::{Delta, ids_in};
 use super::patch::{Pass, Patcher};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, refuse};
 use crate::format::catalog::{Catalog, Ended, Intent, Maker, Snap};
 use crate::format::superblock::Features;
+use crate::members::EventKind;
 use crate::members::space::Need;
 use crate::namespace::shown_in;
-use crate::ranges::{set_of, without};
+use crate::ranges::without;
+use crate::types::{Size, Slots};
+use rangemap::RangeSet;
 use rustix::io::Errno;
 use std::sync::atomic::Ordering::SeqCst;
+
+/// A new segment with its first block, and the nodes above it.
+const WORKING_BYTES: u64 = 32 << 10;
 
 /// Why a patch is undone.
 #[derive(PartialEq, Eq)]
@@ -69,9 +75,50 @@ impl Snapshots {
         }
     }
 
+    /// Notes all that the patch was to bring, since a vafs without reverts may have begun it.
+    fn note_arrivals(&self) -> Result<()> {
+        let catalog = self.array.catalog();
+        let (before, ids) = match catalog.intent {
+            Some(Intent::Rollback { before, from, to }) => {
+                (before, self.delta(Some(from), to)?.returning())
+            }
+            Some(Intent::Receive { before, spool, .. }) => {
+                (before, self.load_id_map()?.received_after(spool))
+            }
+            _ => return Ok(()),
+        };
+        shown_in(&catalog, self.volume)
+            .filter(|it| it.commit == before)
+            .try_for_each(|it| self.doom(it, &ids))
+    }
+
+    /// Has a revert to a snapshot find these objects, even if no name leads to them.
+    fn doom(&self, target: &Snap, ids: &RangeSet<u64>) -> Result<()> {
+        let entries = ids_in(ids).map(|id| Ended { id, first: target.commit + 1 });
+        self.array.extend_dead_list(target.dead_list, &entries.collect::<Vec<_>>())
+    }
+
+    /// Fails unless the members have the little room that a revert works with.
+    pub(super) fn check_can_revert(&self) -> Result<()> {
+        let (members, need) = (&self.array.members, Need::LastResort);
+        match self
+            .array
+            .change(need, || members.take_space_on(Slots::ALL, WORKING_BYTES, 0, need.into()))
+        {
+            Err(error) if error.is(Errno::NOSPC) => {
+                refuse!(
+                    "the members have not even {} free each, which this takes; free some there",
+                    Size(WORKING_BYTES)
+                )
+            }
+            result => result,
+        }
+    }
+
     /// Turns the intent into a revert to the snapshot of the tree before, which then goes.
     pub(super) fn turn_back(&self) -> Result<()> {
         self.array.require_feature(Features::SKIPS)?;
+        self.array.unless_damaged(self.note_arrivals())?;
         let _removal = self.locks.removal.lock();
         self.array.edit_catalog(Need::Relief, |catalog, _| {
             let Some(to) = catalog.intent.as_ref().and_then(Intent::before) else { return Ok(()) };
@@ -115,8 +162,16 @@ impl Snapshots {
             self.array.sync()?;
         }
         // The snapshot may have the only good copy of what could not be put back.
-        let label = self.new_label(&self.array.catalog(), None, "before-undo-").ok();
-        let label = label.filter(|_| !patcher.failed.is_empty());
+        let is_needed = target.maker == Maker::Patch
+            && !(patcher.failed.is_empty() && patcher.partial.is_empty());
+        let label = is_needed.then(|| self.label_by_time(&self.array.catalog(), "before-undo-"));
+        if let Some(label) = &label {
+            let message = format!(
+                "damage has kept some files from being put back; snapshot {:?} has them, should they become readable",
+                label.name
+            );
+            self.array.members.note(EventKind::Snapshot, None, message);
+        }
         let keep = |catalog: &mut Catalog, _| {
             let hidden = catalog.snapshots.iter_mut().filter(|it| it.maker == Maker::Patch);
             for (it, label) in hidden.filter(|it| it.serial == target.serial).zip(&label) {
@@ -127,13 +182,11 @@ impl Snapshots {
     }
 
     fn revert_once(&self, target: &Snap, patcher: &mut Patcher<'_>) -> Result<()> {
-        let array = &*self.array;
         let mut delta = self.delta_for_revert(target)?;
         patcher.failed.extend(delta.lost);
         let keepers = self.keepers_of_volumes(&delta);
         // Once their names have gone, nothing else would lead to them after a crash.
-        let gone = ids_in(&delta.gone).map(|id| Ended { id, first: target.commit + 1 });
-        array.extend_dead_list(target.dead_list, &gone.collect::<Vec<_>>())?;
+        self.doom(target, &delta.gone)?;
         self.apply_pass(&delta, Pass::Detach, patcher)?;
         patcher.check_none_postponed()?;
         self.end_gone(&mut delta, patcher)?;
@@ -154,8 +207,8 @@ impl Snapshots {
             return Ok(());
         }
         self.array.sync()?;
-        let returning = &delta.born | &set_of(delta.unreadable.keys().map(|id| id.0));
+
         let orphans = self.array.lock_commits().orphans();
-        self.array.reap_all(&without(&orphans, &returning))
+        self.array.reap_all(&without(&orphans, &delta.returning()))
     }
 }

@@ -61,7 +61,7 @@ impl Snapshots {
             self.flush_kernel();
             let frozen = self.freeze();
             self.refuse_damaged(self.delta(Some(PRESENT), to)?.lost)?;
-            self.check_ways(to).map_err(unchanged)?;
+            self.check_ways(to).and_then(|()| self.check_can_revert()).map_err(unchanged)?;
             self.array.require_feature(Features::SKIPS)?;
             let removal = self.locks.removal.lock();
             let gone = self.array.edit_catalog(Need::Relief, |catalog, _| {

@@ -81,18 +81,21 @@ impl Snapshots {
         name: Option<&str>,
         prefix: &str,
     ) -> Result<Label> {
+        let label = self.label_by_time(catalog, prefix);
+        let name = name.map_or(label.name, str::to_owned);
+        self.check_vacancy(catalog, &name).map(|()| Label { name, ..label })
+    }
+
+    /// The same for a snapshot that the catalog has room for.
+    pub(super) fn label_by_time(&self, catalog: &Catalog, prefix: &str) -> Label {
         let members = &self.array.members;
         let time = members.now();
-        let name = name.map_or_else(
-            || name_by_time(prefix, time, |it| self.is_taken(catalog, it)),
-            str::to_owned,
-        );
-        self.check_vacancy(catalog, &name)?;
-        Ok(Label {
+        let name = name_by_time(prefix, time, |it| self.is_taken(catalog, it));
+        Label {
             uuid: u128::from(members.random()) << 64 | u128::from(members.random()),
             name,
             time,
-        })
+        }
     }
 
     /// Enters a snapshot of this commit in a catalog that is being edited.

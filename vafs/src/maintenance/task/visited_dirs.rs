@@ -40,7 +40,8 @@ impl Task {
     /// The same for what only snapshots hold, of which their dead lists tell.
     fn find_vanished_versions(&mut self, array: &Array) -> Result<()> {
         for snapshot in shown(&array.catalog()) {
-            let entries = array.dead_list(snapshot.dead_list)?.unwrap_or_default();
+            let mut entries = array.dead_list(snapshot.dead_list)?.unwrap_or_default();
+            entries.retain(|it| it.first <= snapshot.commit);
             for entries in entries.chunks(RECORDS_AT_A_TIME) {
                 array.check_not_closing()?;
                 array.prefetch_records(&entries.iter().map(|it| it.id).collect::<Vec<_>>());
