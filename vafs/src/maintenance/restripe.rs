@@ -188,6 +188,11 @@ impl<'a> Restriper<'a> {
         }
         outcome.is_lost = has_losses.get();
         outcome.bytes = u64::from(old.used_blocks(per as usize)) * BLOCK;
+        // A small cache has no room for this segment and the next.
+        if outcome.bytes > members.options.cache_bytes / 2 {
+            drop(copy);
+            _ = array.commit_if_due();
+        }
         Ok(())
     }
 }
