@@ -8,6 +8,7 @@ extern crate vafs_tests;
 mod damage;
 mod frozen;
 mod life;
+mod memory;
 mod names;
 mod strangers;
 

@@ -55,20 +55,22 @@ fn frozen_array_with_snapshots_keeps_them() {
 #[test]
 fn array_with_snapshots_of_today_can_be_frozen() {
     require!(can_mount() && has_tools(&["tar", "xz", "setfattr"]));
+    let streams = "$VAFS send one --at mnt > whole; $VAFS send two --from one --at mnt > later";
+    freeze(&[HISTORY, streams].concat(), "whole later", thaw);
+}
+
+/// Makes an array by a script, kills its daemon, and checks the archive of it. That also has `expected` and
+/// these files. Returns the array's read-only features.
+pub fn freeze(script: &str, files: &str, check: fn(&Path)) -> u8 {
     let (array, dir) = (Array::mounted(2, 1), scratch());
     let kept = std::env::var_os("VAFS_FREEZE").map(PathBuf::from);
     let archive = kept.clone().unwrap_or_else(|| dir.path().join("today.tar.xz"));
-    bash(array.dir(), HISTORY).ok();
-    bash(
-        array.dir(),
-        "$VAFS send one --at mnt > whole; $VAFS send two --from one --at mnt > later",
-    )
-    .ok();
+    bash(array.dir(), script).ok();
     array.kill();
     let packer = if kept.is_some() { "xz -9" } else { "xz -0" };
-    bash(array.dir(), &format!("{TAR} -I '{packer}' -cf {archive:?} expected whole later disk?"))
-        .ok();
-    thaw(&archive);
+    bash(array.dir(), &format!("{TAR} -I '{packer}' -cf {archive:?} expected {files} disk?")).ok();
+    check(&archive);
+    if array.member(1).is_dir() { features(&array) } else { 0 }
 }
 
 fn thaw(archive: &Path) {

@@ -105,3 +105,10 @@ fn too_few_members_serve_what_is_left_when_forced() {
     array.unmount();
     assert_eq!(bash(array.dir(), state).ok().stdout, before);
 }
+
+#[test]
+fn a_size_without_a_unit_is_remarked_on() {
+    require!(can_mount());
+    let array = Array::mounted(2, 1);
+    array.vafs(&["volume", "create", "home", "--quota", "500"]).ok().says("500 is taken as bytes");
+}

@@ -1,7 +1,7 @@
 //! Arrays with the read-only features for skips and for the schedule of new volumes.
 
-use std::path::{Path, PathBuf};
-use vafs_tests::rig::{Array, TAR, Tree, bash, can_mount, has_tools, scratch};
+use std::path::Path;
+use vafs_tests::rig::{Array, TAR, Tree, bash, can_mount, has_tools};
 
 /// Each change is made in `plain` too, of which `expected` gets a copy at each snapshot.
 const HISTORY: &str = r#"
@@ -31,16 +31,7 @@ fn frozen_array_with_skips_keeps_its_snapshots() {
 fn array_with_skips_of_today_can_be_frozen() {
     only_on_directories!();
     require!(can_mount() && has_tools(&["tar", "xz", "setfattr"]));
-    let (array, dir) = (Array::mounted(2, 1), scratch());
-    let kept = std::env::var_os("VAFS_FREEZE").map(PathBuf::from);
-    let archive = kept.clone().unwrap_or_else(|| dir.path().join("today.tar.xz"));
-    bash(array.dir(), HISTORY).ok();
-    array.kill();
-    // The read-only features, by the offsets of `docs/format.md`.
-    assert_eq!(std::fs::read(array.member(1).join(".vafs/superblock.0")).unwrap()[10], 2 | 32 | 64);
-    let packer = if kept.is_some() { "xz -9" } else { "xz -0" };
-    bash(array.dir(), &format!("{TAR} -I '{packer}' -cf {archive:?} expected disk?")).ok();
-    thaw(&archive);
+    assert_eq!(crate::frozen::freeze(HISTORY, "", thaw), 2 | 32 | 64);
 }
 
 fn thaw(archive: &Path) {

@@ -20,6 +20,7 @@ mod forest;
 mod gathered;
 mod growth;
 mod history;
+mod homecoming;
 mod keep;
 mod layers;
 mod layout;

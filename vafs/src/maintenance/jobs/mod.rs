@@ -4,12 +4,15 @@
 //! themselves whenever they are needed. One that fails rests and is tried
 //! again, and meanwhile a scrub may run.
 
+mod held;
+
+pub use held::JobsHeld;
+
 use super::Membership;
 use super::task::Task;
 use super::throttle::Throttle;
 use super::walk::Stride;
 use crate::error::{Error, Result, refuse};
-use crate::format::superblock::Superblock;
 use crate::members::EventKind;
 use crate::namespace::Array;
 use crate::status::{JobKind, JobStatus, Report};
@@ -21,13 +24,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 use threads::Instant;
-use threads::{Condvar, Mutex, MutexGuard};
+use threads::{Condvar, Mutex};
 
 const RETRY_PAUSE: Duration = Duration::from_secs(10);
 /// A job that bad sectors hold up rests for twice as long each time, up to this.
 const MAX_RETRY_PAUSE: Duration = Duration::from_secs(3600);
-
-const MAX_HOLD: Duration = Duration::from_secs(5);
 
 pub struct Jobs {
     array: Arc<Array>,
@@ -45,43 +46,6 @@ struct Tasks {
     restripe: Option<Task>,
     align: Option<Task>,
     scrub: Option<Task>,
-}
-
-/// While this lives, no job takes a step.
-pub struct JobsHeld<'a> {
-    jobs: &'a Jobs,
-    tasks: MutexGuard<'a, Tasks>,
-    since: Instant,
-}
-
-impl JobsHeld<'_> {
-    /// Precedes a move of segments from an object's layers to its present contents. A job that is
-    /// between the two would miss those, so it begins the object again, also after a crash.
-    pub fn rewind(&mut self, id: Id) -> Result<()> {
-        let Tasks { rebuild, restripe, align, scrub } = &mut *self.tasks;
-        [rebuild, restripe, align, scrub].into_iter().flatten().for_each(|task| task.rewind(id));
-        self.jobs.control.lock().requested_scrub.iter_mut().for_each(|task| task.rewind(id));
-        let (array, members) = (&self.jobs.array, &self.jobs.array.members);
-        let rewind =
-            |it: &mut Superblock| it.cursors().filter_map(|it| it.rewind(id).then_some(())).count();
-        let superblock = members.superblock();
-        let has_job = superblock.restripe.or(superblock.scrub).is_some()
-            || superblock.members.values().any(|it| it.partial.segment > 0);
-        let has_unsaved = members.disks(members.admitted()).any(|disk| disk.catch_up.has_unsaved());
-        if has_unsaved || has_job && rewind(&mut Superblock::clone(&superblock)) > 0 {
-            array.lock_commits().sync_with(|superblock| _ = rewind(superblock))?;
-        }
-        Ok(())
-    }
-
-    /// Lets a job take a step, if they have waited for long.
-    pub fn release_if_due(self) -> Option<Self> {
-        if self.since.elapsed() < MAX_HOLD {
-            return Some(self);
-        }
-        threads::hand_over(self.tasks);
-        None
-    }
 }
 
 #[derive(Default)]
@@ -150,11 +114,6 @@ impl Jobs {
             changed: Condvar::new(),
             has_traffic: false.into(),
         }
-    }
-
-    /// Waits for the step that is under way.
-    pub fn hold(&self) -> JobsHeld<'_> {
-        JobsHeld { jobs: self, tasks: self.tasks.lock(), since: Instant::now() }
     }
 
     fn steer(&self, edit: impl FnOnce(&mut Control)) {

@@ -1,0 +1,214 @@
+//! Plans how each segment of a file gets back to an earlier version with the least copying.
+
+use super::blinks::Blink;
+use super::forest::{FIRST_KEPT_KEY, LIVE_LAYER};
+use super::history::ceiling_of;
+use super::keep::stuffed_block;
+use super::layers::{Dirtied, each};
+use super::lineage::{Lineage, index_at};
+use super::past::BlocksByKey;
+use super::{Contents, PRESENT, Subfiles};
+use crate::block::{BLOCK, Sum};
+use crate::error::Result;
+use crate::format::annex::{Layer, Skip, Version};
+use crate::ranges::{all_in, count_of, without};
+use rangemap::RangeSet;
+use std::ops::Range;
+
+/// How one segment gets closer to what it was at a commit.
+pub struct Homecoming {
+    pub(super) step: Option<Shortcut>,
+    /// How many blocks have to be copied, in that step and after it.
+    pub copied_blocks: u64,
+    /// Some of the blocks that it brings back are lost.
+    pub has_losses: bool,
+}
+
+pub enum Shortcut {
+    /// The present segment is of no use, and goes as a whole.
+    Clear,
+    /// A kept segment takes its place.
+    Move(KeptSegment),
+    /// The stuffed bytes become what the version of this index reads.
+    Swap(usize),
+}
+
+pub struct KeptSegment {
+    /// The index of its version, and of its layer in that.
+    pub version: usize,
+    pub rank: usize,
+    /// The data that its readers find further on.
+    pub lacks: SegmentData,
+    /// A file that has it is at least this long.
+    pub end_bytes: u64,
+}
+
+/// Blocks of one segment that are not holes, by where they lie.
+pub struct SegmentData {
+    pub by_key: BlocksByKey,
+    pub stuffed: Dirtied,
+}
+
+impl SegmentData {
+    fn count(&self) -> u64 {
+        self.by_key.values().map(count_of).sum::<u64>() + self.stuffed.len() as u64
+    }
+}
+
+impl Homecoming {
+    pub fn has_shortcut(&self) -> bool {
+        self.step.is_some()
+    }
+}
+
+impl Contents {
+    /// The first segment from this number on that has changed since a commit, and has data now or then.
+    pub fn next_changed(
+        &mut self,
+        subfiles: Subfiles<'_>,
+        at: u64,
+        from: u64,
+    ) -> Result<Option<u64>> {
+        let per = subfiles.members().sizing.segment_blocks as u64;
+        let Some(size_bytes) = self.version_at(subfiles, at)?.map(|it| it.attr.size_bytes) else {
+            return Ok(None);
+        };
+        let replaced = self.replaced_blocks(subfiles, at..PRESENT, from * per)?;
+        let number = match replaced.first().map(|it| it.start / per) {
+            Some(number) if number > 0 => {
+                let lineage = self.lineage(at, number);
+                let layers = [&lineage.layers[..], &[LIVE_LAYER]].concat();
+                let next = self.next_in_any(subfiles, &layers, number)?;
+                Some(next.unwrap_or(u64::MAX).min(lineage.until))
+            }
+            number => number,
+        };
+        Ok(number.filter(|&number| number < size_bytes.div_ceil(per * BLOCK)))
+    }
+
+    pub(super) fn data_along(
+        &mut self,
+        subfiles: Subfiles<'_>,
+        way: (&Lineage, Option<u64>),
+        number: u64,
+        blocks: Range<u64>,
+    ) -> Result<SegmentData> {
+        let first = number * subfiles.members().sizing.segment_blocks as u64;
+        let (mut by_key, rest) = self.sources(subfiles, way, number, blocks)?;
+        for (&key, blocks) in &mut by_key {
+            *blocks =
+                self.layered(subfiles).briefly(key, |it| it.data_among(subfiles, key, blocks))?;
+        }
+        let bytes = way.0.rest.as_deref().unwrap_or_default();
+        let blink =
+            |block| Some((block, Blink::Dirty(stuffed_block(bytes, first + block as u64)?)));
+        Ok(SegmentData { by_key, stuffed: each(&rest).map_while(blink).collect() })
+    }
+
+    /// For a segment that `next_changed` has found under the same hold of the lock.
+    pub fn plan_homecoming(
+        &mut self,
+        subfiles: Subfiles<'_>,
+        at: u64,
+        number: u64,
+    ) -> Result<Homecoming> {
+        let per = subfiles.members().sizing.segment_blocks as u64;
+        let target = index_at(self.known_versions(), at);
+        let size_bytes = self.known_versions()[target].attr.size_bytes;
+        let count = size_bytes.div_ceil(BLOCK).saturating_sub(number * per).min(per);
+        let lineage = self.lineage(at, number);
+        let mut wanted = self.data_along(subfiles, (&lineage, Some(at)), number, 0..count)?;
+        let shared = wanted.by_key.remove(&number).unwrap_or_default();
+        let mut plan = Homecoming { step: None, copied_blocks: wanted.count(), has_losses: false };
+        if self.is_stuffed() {
+            plan.step = self
+                .first_with_bytes(subfiles, target)?
+                .filter(|_| number == 0)
+                .map(Shortcut::Swap);
+            plan.copied_blocks = 0;
+            return Ok(plan);
+        }
+        if let Some((&key, gained)) = wanted.by_key.iter().max_by_key(|it| count_of(it.1))
+            && 2 * count_of(gained) >= plan.copied_blocks + count_of(&shared)
+            && !gained.is_empty()
+        {
+            let kept = self.kept_segment(subfiles, key, gained, size_bytes)?;
+            let striped = self.layered(subfiles);
+            let own = striped.data_among(subfiles, key, &all_in(0..per))?;
+            let replaced: RangeSet<u64> =
+                wanted.by_key.values().flat_map(|it| it.iter().cloned()).collect();
+            // What has to be punched afterwards is copied too, for the versions that read it.
+            if kept.lacks.count() + count_of(&without(&own, &replaced)) < count_of(gained) {
+                let segment = &striped.segments[&key];
+                let mut places = each(gained).map(|block| segment.geometry.locate(block));
+                plan.has_losses =
+                    places.any(|(group, column)| segment.sum(group, column) == Sum::UNKNOWN);
+                plan.copied_blocks = plan.copied_blocks + kept.lacks.count() - count_of(gained);
+                return Ok(Homecoming { step: Some(Shortcut::Move(kept)), ..plan });
+            }
+        }
+        let present = self.layered(subfiles).tree.find(subfiles, number)?;
+        if shared.is_empty()
+            && present.is_some_and(|it| u64::from(it.used_blocks) > plan.copied_blocks)
+        {
+            plan.step = Some(Shortcut::Clear);
+        }
+        Ok(plan)
+    }
+
+    /// The first version on the way from one that has any bytes, if all its readers are short.
+    fn first_with_bytes(
+        &mut self,
+        subfiles: Subfiles<'_>,
+        mut index: usize,
+    ) -> Result<Option<usize>> {
+        while index < self.known_versions().len() && !self.has_segment(subfiles, index, 0)? {
+            let version = &self.known_versions()[index];
+            index = match version.skips.get(&0) {
+                Some(&Skip::To(join)) => join,
+                None if version.bytes.is_none() => index + 1,
+                _ => break,
+            };
+        }
+        let is_short =
+            |it: &Version| it.attr.size_bytes <= subfiles.members().sizing.stuffed_bytes as u64;
+        Ok(self.known_versions().get(..=index).filter(|it| it.iter().all(is_short)).map(|_| index))
+    }
+
+    /// `gained` is the data that a version of this length reads from it.
+    fn kept_segment(
+        &mut self,
+        subfiles: Subfiles<'_>,
+        key: u64,
+        gained: &RangeSet<u64>,
+        size_bytes: u64,
+    ) -> Result<KeptSegment> {
+        let per = subfiles.members().sizing.segment_blocks as u64;
+        let (layer, number) = ((key / FIRST_KEPT_KEY) as Layer, key % FIRST_KEPT_KEY);
+        let versions = self.known_versions();
+        let place = |(index, it): (usize, &Version)| {
+            Some((index, it.layers.iter().position(|&it| it == layer)?))
+        };
+        let (version, rank) =
+            versions.iter().enumerate().find_map(place).ok_or_else(|| subfiles.lost())?;
+        let count = (ceiling_of(&versions[..=version]) - number * per).min(per);
+        let mut onward = Lineage::new(versions, version, number, None);
+        onward.layers.drain(..rank);
+        onward.settled = onward.settled.saturating_sub(rank);
+        let mut lacks = self.data_along(subfiles, (&onward, None), number, 0..count)?;
+        lacks.by_key.remove(&key);
+
+        let own = self.layered(subfiles).data_among(subfiles, key, &all_in(0..per))?;
+        let ends = lacks.by_key.values().chain([&own]).filter_map(|it| Some(it.last()?.end));
+        let end = ends.chain(lacks.stuffed.last().map(|it| it.0 as u64 + 1)).max().unwrap_or(0);
+        // Only a block that the version reads is known to have zeros past its end.
+        let most_bytes =
+            if gained.last().is_some_and(|it| it.end == end) { size_bytes } else { u64::MAX };
+        Ok(KeptSegment {
+            version,
+            rank,
+            lacks,
+            end_bytes: ((number * per + end) * BLOCK).min(most_bytes),
+        })
+    }
+}
