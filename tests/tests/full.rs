@@ -5,7 +5,8 @@
 
 use vafs_tests::sim::{Act, Step, Story, for_each_seed, weighted};
 
-const WORK: [(u32, Act); 12] = [
+const WORK: [(u32, Act); 13] = [
+    (2, Act::Scatter),
     (24, Act::Change),
     (12, Act::Snapshot),
     (3, Act::Fill),

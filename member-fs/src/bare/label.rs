@@ -150,6 +150,12 @@ impl Label {
     }
 }
 
+/// The addresses of all labels, on a device of so many blocks that begins with this one.
+pub fn label_places(first: &[u8], blocks: u64) -> Vec<u64> {
+    let has_inner = matches!(Label::decode(first), Some(Found::Known(label)) if label.has_twins);
+    inner_labels(blocks).filter(|_| has_inner).chain([0, blocks - 1]).collect()
+}
+
 fn inner_labels(blocks: u64) -> impl Iterator<Item = u64> {
     INNER_LABELS.into_iter().filter(move |&address| address < Geometry::new(blocks).end.min(blocks))
 }

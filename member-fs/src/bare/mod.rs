@@ -47,7 +47,7 @@ mod whole;
 pub use geometry::MIN_DEVICE_BYTES;
 pub(crate) use geometry::{BLOCK, LEASE};
 pub(crate) use host::BlockDevice;
-pub(crate) use label::MIN_JOURNAL_BLOCKS;
+pub(crate) use label::{MIN_JOURNAL_BLOCKS, label_places};
 pub use lease::{LeaseArea, LeaseBlock};
 pub(crate) use medium::Medium;
 pub(crate) use slow_blocks::SlowBlocks;

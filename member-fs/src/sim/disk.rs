@@ -158,8 +158,9 @@ impl Disk {
             .is_device()
             .then(|| self.with(|drive| drive.volume.stat(drive.inode(IMAGE.as_ref())).len_bytes))?;
         // It was being formatted or wiped.
-        let lacks_label =
-            [0, len_bytes - PAGE_BYTES].iter().any(|&at| self.bytes(at, 512) == [0; 512]);
+        let places =
+            crate::bare::label_places(&self.bytes(0, PAGE_BYTES as usize), len_bytes / PAGE_BYTES);
+        let lacks_label = places.into_iter().any(|at| self.bytes(at * PAGE_BYTES, 512) == [0; 512]);
         Some(self.exhibit()?.faults()? - u64::from(lacks_label))
     }
 

@@ -5,8 +5,9 @@ use member_fs::sim::Disk;
 use rustix::io::Errno;
 use vafs::{Id, InodeFlags, Kind, MemberState, New};
 
-/// Inodes and names are promised by the byte, and a store on a device takes a block and its twin for several.
-const STORE_SLACK_BYTES: u64 = 2 * super::BLOCK_BYTES;
+/// Inodes and names are promised by the byte, and a store on a device takes a block and its twin for several
+/// at once: in its inodes, on the shelf and in the directory.
+const STORE_SLACK_BYTES: u64 = 3 * 2 * super::BLOCK_BYTES;
 
 impl Story {
     /// A new array on small, unequal members.
@@ -46,6 +47,22 @@ impl Story {
         let len_bytes = self.trial.model[id].data.len_bytes() + self.trial.fill(id)?;
         let spared_bytes = weighted(&mut self.rng, &[(2, 0), (1, 100 << 10), (1, 600 << 10)]);
         self.trial.set_len(id, len_bytes.saturating_sub(spared_bytes))
+    }
+
+    pub(super) fn scatter(&mut self) -> Step {
+        let Some(id) = self.plain_file("scattered".into())? else { return Ok(()) };
+        let count = self.rng.u64(10..50);
+        for round in 0..2 {
+            for at in (0..count).map(|number| number * (128 << 10)) {
+                let len = if round == 0 { 9000 } else { 100 };
+                let noise = Noise { seed: self.rng.u64(..1 << 20), len };
+                self.trial.perform(Op::Write(id, at, noise))?;
+            }
+            if round == 0 {
+                self.trial.perform(Op::Snapshot)?;
+            }
+        }
+        Ok(())
     }
 
     pub(super) fn flood(&mut self) -> Step {

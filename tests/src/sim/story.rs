@@ -70,6 +70,8 @@ pub enum Act {
     Policy,
     /// A file is appended to until the array is full.
     Fill,
+    /// A file gets a snapshot, and then a few bytes here and there. Going back takes far more room than those.
+    Scatter,
     /// Many small files are made, or those that there are rewritten.
     Flood,
     /// Everything is put right, and all jobs run to their end.
@@ -232,6 +234,7 @@ impl Story {
             Act::Policy => self.change_policy(),
             Act::Fill => self.fill(),
             Act::Flood => self.flood(),
+            Act::Scatter => self.scatter(),
             Act::Mend => self.mend(),
         }
     }

@@ -325,6 +325,12 @@ impl Trial {
         self.open_unread()?;
         let read_only = self.fs().status().read_only;
         trace(format_args!("open, read-only: {read_only:?}"));
+        // With every member dead it could not read the catalog, and says so.
+        if self.array.machine.has_stopped()
+            && read_only.as_ref().is_some_and(|why| why.contains("catalog"))
+        {
+            return Err(Stopped);
+        }
         self.expect(self.fs().snapshots().finish())?;
         let found = self.expect(picture(self.fs()))?;
         let earlier = std::mem::replace(&mut self.model, found);

@@ -292,3 +292,69 @@ fn discarding_does_not_begin_without_room_to_work_in() -> Step {
     assert!(refusal.ends_with("nothing was changed"), "{refusal}");
     trial.verify()
 }
+
+/// Its members are as small as they may be, so one segment's parity is far more than their logs hold.
+#[test]
+fn snapshots_that_differ_in_many_scattered_blocks_can_be_deleted_on_a_full_array() {
+    for_seeds("simulated scattered_blocks", 12, |seed| {
+        let mut rng = Rng::with_seed(seed);
+        let (members, own_mib) =
+            if seed % 2 == 0 { (Members::Devices, 17) } else { (Members::Directories, 0) };
+        let sizes_bytes = [47, 63, 83].map(|mib| (mib + own_mib) * MIB);
+        let mut trial = Trial::new(Array::full_size_of(members, seed, &sizes_bytes, 1));
+        let big = trial.make_file("big", 18 * MIB)?;
+        for _ in 0..2 {
+            trial.perform(Op::Snapshot)?;
+            let percent = rng.u8(10..95);
+            (0..288)
+                .filter(|_| rng.u8(..100) < percent)
+                .try_for_each(|at| trial.write(big, at * 64 * KIB, 64 * KIB))?;
+        }
+        trial.perform(if rng.bool() { Op::Rollback(0) } else { Op::Snapshot })?;
+        if rng.bool() {
+            trial.perform(Op::Unlink((Id::ROOT, "big".into())))?;
+            trial.forget(big);
+        }
+        let filler = trial.make_file("filler", 0)?;
+        trial.fill(filler)?;
+        if rng.bool() {
+            trial.perform(Op::DiscardLater(0))?;
+        }
+        while let count @ 1.. = trial.model().snapshots.len() {
+            trial.perform(Op::DeleteSnapshots([rng.usize(..count)].into()))?;
+        }
+        trial.make_file("proof", MIB)?;
+        trial.remount()
+    });
+}
+
+#[test]
+fn an_undo_gives_back_what_was_copied_for_a_deleted_file() -> Step {
+    let (mut trial, large) = scattered()?;
+    trial.perform(Op::Snapshot)?;
+    trial.perform(Op::Unlink((Id::ROOT, "large".into())))?;
+    trial.forget(large);
+    trial.sync()?;
+    trial.array.machine.set_latency(Duration::from_millis(20));
+    let (fs, before) = (trial.fs(), trial.fs().capacity().free_bytes);
+    while_cancelling(fs, Duration::from_secs(1), || fs.snapshots().rollback(&names(fs)[0]))
+        .unwrap_err();
+    trial.sync()?;
+    let after = trial.fs().capacity().free_bytes;
+    assert!(after + 200 * KIB > before, "{after} bytes are free, and {before} were");
+    trial.verify()
+}
+
+#[test]
+fn a_log_that_has_grown_is_cut_back_by_the_next_mount() -> Step {
+    let (mut trial, _) = stocked(2, 1)?;
+    trial.close()?;
+    let store = trial.array.options.disks.open(&trial.array.disks[0].path()).unwrap();
+    let home = store.open_dir(&store.root(), ".vafs".as_ref()).unwrap();
+    let log = store.open_file(&home, "log".as_ref(), member_fs::Access::Write).unwrap();
+    let len_bytes = store.stat(&log).unwrap().len_bytes;
+    store.allocate(&log, 0, 9 * MIB).unwrap();
+    trial.open()?;
+    assert_eq!(store.stat(&log).unwrap().len_bytes, len_bytes);
+    Ok(())
+}

@@ -60,6 +60,8 @@ fn versions_and_restore_find_and_bring_back_paths_that_are_gone() {
         .says("is a directory now")
         .says("nothing was changed");
     run("grep -x 3 home/docs/deep/report").ok();
+    run("cd home; mv docs moved; s restore one docs/long; s restore one docs; diff -r docs .snapshots/one/docs").ok();
+    assert!(!array.vafs(&["events"]).ok().stdout.contains("damage"));
     array.assert_clean();
 }
 
@@ -111,4 +113,18 @@ fn a_size_without_a_unit_is_remarked_on() {
     require!(can_mount());
     let array = Array::mounted(2, 1);
     array.vafs(&["volume", "create", "home", "--quota", "500"]).ok().says("500 is taken as bytes");
+}
+
+#[test]
+fn discarding_in_all_volumes_begins_in_none_if_one_has_a_hold() {
+    require!(can_mount());
+    let array = Array::mounted(2, 1);
+    let script = "v() { $VAFS \"$@\" --at .; }; v volume create home; v snapshot create --all-volumes all
+        v snapshot create --volume home later; v snapshot hold --volume home later; echo work > precious";
+    bash(&array.mnt(), script).ok();
+    array
+        .vafs(&["snapshot", "rollback", "--all-volumes", "--discard-later", "all"])
+        .exits(1)
+        .says("is held");
+    bash(&array.mnt(), "grep work precious").ok();
 }

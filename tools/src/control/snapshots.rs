@@ -66,13 +66,20 @@ pub fn execute(fs: &Fs, volumes: &Volumes, request: SnapshotRequest) -> Result<R
             Reply::Done
         }
         SnapshotRequest::Rollback { name, discard_later } => {
-            let mut formers = Vec::new();
-            for it in having(&first, volumes, &name) {
-                let partly = |error| match formers.len() {
+            let (mut formers, chosen) = (Vec::new(), having(&first, volumes, &name));
+            chosen
+                .iter()
+                .filter(|_| discard_later)
+                .try_for_each(|it| it.check_discard_later(&name))?;
+            for it in chosen {
+                let partly = |error: vafs::Error| match formers.len() {
                     0 => Failure::new(error),
                     done => Failure::new(format_args!(
-                        "{done} volumes were rolled back, but not {:?} and those after it: {error}",
-                        it.volume()
+                        "of the volumes, the first {done} rolled back, and the rest did not. For {:?}: {}",
+                        it.volume(),
+                        error
+                            .to_string()
+                            .replace("nothing was changed", "nothing was changed there")
                     )),
                 };
                 let former = match discard_later {

@@ -183,6 +183,12 @@ _ if status.owner.is_some() && overview.mounted_at.is_none() => "ask its owner, 
         (None, None) if overview.mounted_at.is_none() => {
             format!("`vafs mount {} --at DIR`", super::disks(status).join(" "))
         }
+        (None, None) if status.warnings.iter().any(|it| it.contains("wait in memory")) => {
+            "free some space on the members, or delete the files that were written last".into()
+        }
+        (None, None) if status.warnings.iter().any(|it| it.contains("being put back")) => {
+            "let that end; if it has stopped for lack of room, free some on the members".into()
+        }
         (None, None) if status.patching => {
 "let the rollback, restore or receive end, or undo it with `vafs cancel`".into()
 }

@@ -139,6 +139,9 @@ impl Fs {
         let members = &self.array.members;
         let mut by_drive = BTreeMap::<u64, Vec<String>>::new();
         let mut warnings = self.jobs.troubles();
+        if self.array.is_in_trouble() && members.writable().is_ok() {
+            warnings.push("changes cannot be written to the members yet, and wait in memory; the log says why".into());
+        }
         warnings.extend(self.snapshots.warnings());
         warnings.extend(self.array.stripes.journal.warning.get().map(|&it| it.to_owned()));
         warnings.extend(members.take_over_warning());

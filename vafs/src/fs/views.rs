@@ -2,6 +2,7 @@
 
 use super::Fs;
 use crate::error::{Result, require};
+use crate::format::volume_entry::VolumeEntry;
 use crate::members::space::Need;
 use crate::namespace::{
     Arrival, Depth, Locked, SLOTS, View, in_slot, lost_if_gone, shown, slot_of, split_slot,
@@ -42,8 +43,15 @@ impl Fs {
             }
             _ = object.deepen(Depth::Header);
             // A file that is open without a name is in no snapshot.
-            let at = self.array.present(object.terms().unwrap_or_default().volume);
-            let is_past = at != PRESENT && matches!(object.named_at(at), Ok(Some(_)));
+            let volume = object.terms().unwrap_or_default().volume;
+            let at = self.array.present(volume);
+            // A volume that was made after the snapshot of `--discard-later` stays within reach.
+            let leads_on = |(_, it): (_, &VolumeEntry)| {
+                it.since > at && (id == volume || it.way.contains(&id))
+            };
+            let is_past = at != PRESENT
+                && !self.array.catalog().nested_in(volume).any(leads_on)
+                && matches!(object.named_at(at), Ok(Some(_)));
             return Ok((object, if is_past { at } else { PRESENT }));
         }
         let at = self.array.seen_from(self.snapshot_in(slot)?, id).at;

@@ -40,6 +40,8 @@ impl Journal {
         let entry = entry::encode(&changes);
         drop(changes);
         let spread = frames::plan(&self.members, log.position, commit, &entry);
+        log.may_have_grown |=
+            log.position + 1 + spread.share_blocks() as u64 > self.members.sizing.log_blocks as u64;
         frames::write(&self.members, spread, &entry, Slots::ALL)?;
         self.members.settle(&log.permit)?;
 

@@ -20,10 +20,11 @@ pub(crate) use checkpoint::Shortfall;
 pub(crate) use streams::Streams;
 
 use crate::block::{BLOCK, Block, Sum, Summer};
+use crate::error::Result;
 use crate::format::change::{self, Change, Changes};
 use crate::format::terms::Balances;
 use crate::format::usage::Usage;
-use crate::members::{Members, UpdatePermit};
+use crate::members::{Disk, Members, UpdatePermit};
 use crate::types::{Id, Slot};
 use rangemap::RangeSet;
 use std::collections::BTreeSet;
@@ -51,6 +52,7 @@ pub(crate) struct Log {
     pub permit: UpdatePermit,
     /// Where the next entry goes, in blocks.
     position: u64,
+    may_have_grown: bool,
     /// An upper bound of what the overlay holds.
     overlay_bytes: u64,
     pub last_commit: u64,
@@ -136,6 +138,32 @@ impl Journal {
         let needed = self.members.superblock().members.len() - self.members.parity();
         let capacity = (self.members.sizing.log_blocks * needed) as u64 * BLOCK;
         (capacity / 4).min(self.members.options.cache_bytes / 8)
+    }
+
+    /// The room on each member by which the log may have to grow, if one transaction logs so much.
+    pub fn overflow_bytes(&self, logged_bytes: u64) -> u64 {
+        let share_bytes =
+            logged_bytes / (self.members.superblock().members.len() - self.members.parity()) as u64;
+        if share_bytes > self.members.sizing.log_blocks as u64 * BLOCK / 8 {
+            share_bytes
+        } else {
+            0
+        }
+    }
+
+    /// Gives back the room that long entries took past the end of the log, which is empty.
+    pub fn trim(&self, log: &mut Log) -> Result<()> {
+        let limit = self.members.sizing.log_blocks as u64 * BLOCK;
+        if !std::mem::take(&mut log.may_have_grown) {
+            return Ok(());
+        }
+        let trim = move |disk: &Disk| {
+            let len_bytes = disk.io()?.stat(&disk.log)?.len_bytes;
+            if len_bytes > limit { disk.shrink(&disk.log, len_bytes, limit) } else { Ok(()) }
+        };
+        self.members.write_each(self.members.admitted(), move |disk| {
+            disk.unless_unreadable(|| trim(disk)).map(drop)
+        })
     }
 
     pub fn wants_checkpoint(&self, log: &Log) -> bool {

@@ -47,6 +47,7 @@ impl Journal {
         let mut log = Log {
             permit,
             position: 0,
+            may_have_grown: true,
             overlay_bytes: 0,
             last_commit: superblock.checkpoint,
             next_id: superblock.next_id,

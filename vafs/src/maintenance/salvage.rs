@@ -74,6 +74,7 @@ fn copy_all(array: &Array, to: &Path) -> Result<Report> {
     };
     let root = array.root();
     salvage.tree(root, PathBuf::new())?;
+    salvage.unreached_volumes()?;
     if salvage.has_lost_directory {
         salvage.unnamed()?;
     }
@@ -196,6 +197,30 @@ impl Salvage<'_> {
         Ok(())
     }
 
+    /// The way to a volume may be lost, or not be in the snapshot that a revert shows.
+    fn unreached_volumes(&mut self) -> Result<()> {
+        let catalog = self.array.catalog();
+        for &volume in catalog.volumes.keys() {
+            // A file of that snapshot may be in its place.
+            let way =
+                (!self.copied.contains(&volume)).then(|| self.make_way(catalog.path_of(volume)));
+            match way {
+                Some(Ok((path, _))) => self.tree(self.array.shown_now(volume), path)?,
+                Some(Err(_)) => self.has_lost_directory = true,
+                None => {}
+            }
+        }
+        Ok(())
+    }
+
+    /// Makes the directories on a volume's path that are not there yet.
+    fn make_way(&self, path: &str) -> io::Result<(PathBuf, OwnedFd)> {
+        let path: PathBuf = Path::new(path).iter().filter(|it| is_name(it.as_bytes())).collect();
+        let dir =
+            path.iter().try_fold(self.top.try_clone()?, |dir, name| make_and_open(&dir, name))?;
+        Ok((path, dir))
+    }
+
     fn snapshots(&mut self) -> Result<()> {
         if self.array.has_lost_catalog() {
             self.lose(SNAPSHOTS_NAME.as_ref());
@@ -209,22 +234,12 @@ impl Salvage<'_> {
     fn snapshots_of(&mut self, volume: Id) -> Result<()> {
         let (array, catalog) = (self.array, self.array.catalog());
         let failed = Error::at(self.to);
-        let names = Path::new(catalog.path_of(volume)).iter().filter(|it| is_name(it.as_bytes()));
-        let path: PathBuf = names.collect();
-        // The way there may have been lost.
-        let make = |dir: OwnedFd, name: &OsStr| {
-            make_dir(&dir, name).and_then(|()| Ok(fs::openat(dir, name, DIRECTORY, Mode::empty())?))
-        };
-        let root = self
-            .top
-            .try_clone()
-            .and_then(|top| path.iter().try_fold(top, make))
-            .map_err(&failed)?;
+        let (path, root) = self.make_way(catalog.path_of(volume)).map_err(&failed)?;
         let mut bin = OsString::from(SNAPSHOTS_NAME);
         while fs::statat(&root, &bin, AtFlags::SYMLINK_NOFOLLOW).is_ok() {
             bin.push("~");
         }
-        let dir = root.try_clone().and_then(|root| make(root, &bin)).map_err(&failed)?;
+        let dir = make_and_open(&root, &bin).map_err(&failed)?;
         self.nesting = Nesting::Cover;
         for snapshot in array.listed_in(&catalog, volume).rev() {
             make_dir(&dir, snapshot.label.name.as_ref()).map_err(&failed)?;
@@ -420,6 +435,10 @@ impl Salvage<'_> {
 
 fn shown(path: &Path) -> String {
     Path::new("/").join(path).to_string_lossy().into_owned()
+}
+
+fn make_and_open(dir: &OwnedFd, name: &OsStr) -> io::Result<OwnedFd> {
+    make_dir(dir, name).and_then(|()| Ok(fs::openat(dir, name, DIRECTORY, Mode::empty())?))
 }
 
 /// The target may have a `lost+found` of its own.

@@ -26,8 +26,8 @@ use threads::{ArcMutexGuard, Condvar, Instant, Mutex};
 
 /// What a changed object takes until the checkpoint, besides its header.
 const OBJECT_COST: Cost = Cost { memory_bytes: 1024, log_bytes: 64 };
-/// What a subfile takes on a member besides its blocks: its inode, and its name on the shelf.
-const INODE_BYTES: u64 = 1024;
+/// What a subfile takes on a member besides its blocks: its inode and its name on the shelf, with their twins.
+const INODE_BYTES: u64 = 1280;
 /// Putting objects in place is slow, so with this many it begins while more are being changed.
 pub(super) const MANY_OBJECTS: usize = 256;
 

@@ -289,6 +289,7 @@ impl Array {
             edit(superblock);
         })?;
         self.ids.note_durable(id_limit);
+        _ = journal.trim(log);
         members.keep_promises(promises.unwrap_or_default(), log.last_commit);
         drop(writeout);
         if promises.is_some() {

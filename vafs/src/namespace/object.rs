@@ -404,9 +404,10 @@ impl Locked<'_> {
         }
         let members = &self.array.members;
         let (contents, subfiles) = self.contents()?;
+        // On a device it lies in a node that may be half empty, and in that node's twin.
         members.take_space_on(
             Slots::ALL,
-            name.len() as u64 + NAME_OVERHEAD_BYTES,
+            4 * (name.len() as u64 + NAME_OVERHEAD_BYTES),
             0,
             contents.placing(need),
         )?;

@@ -94,6 +94,9 @@ impl Array {
                 result => result.and_then(|()| self.admit(&log, members.waiting()))?,
             }
         }
+        if log.is_empty() {
+            self.stripes.journal.trim(&mut log)?;
+        }
         self.remove_unborn(&log, members.admitted())?;
         let is_new = log.next_id == Id::ROOT.0;
         let mut orphans = log.orphans.clone();

@@ -42,7 +42,7 @@ pub struct Patcher<'a> {
     pub(super) array: &'a Array,
     pub(super) need: Need,
     /// It puts back what programs have seen all along.
-    is_undoing: bool,
+    pub is_undoing: bool,
     /// How many objects a revert has left for later, for lack of room.
     pub postponed: usize,
     /// The feature for skips is known to be durable.

@@ -84,16 +84,20 @@ fn edit_contents(
     })
 }
 
-/// How many blocks going back to a version of a file has to copy, at least.
+/// How many blocks going back to a version of a file has to copy, roughly.
 pub fn blocks_to_copy(array: &Array, View { id, at }: View) -> Result<u64> {
     let (mut count, mut from) = (0, 0);
     loop {
         array.check_not_closing()?;
         let mut object = array.lock(id, Depth::Confirmed)?;
-        // Without a name it has no present version to keep, and each copy frees its source.
-        let is_named_file = object.attr().kind == Kind::File && object.attr().links > 0;
+        let attr = object.attr();
         let (contents, subfiles) = object.contents()?;
-        let next = is_named_file.then(|| contents.next_changed(subfiles, at, from)).transpose()?;
+        // With no later version and no name, nothing else has to be kept, and each copy frees its source.
+        let last = contents.last_kept_commit(subfiles)?;
+        let is_last =
+            contents.version_at(subfiles, at)?.is_none_or(|it| Some(it.span.end - 1) == last);
+        let takes_room = attr.kind == Kind::File && (attr.links > 0 || !is_last);
+        let next = takes_room.then(|| contents.next_changed(subfiles, at, from)).transpose()?;
         let Some(number) = next.flatten() else { return Ok(count) };
         count += contents.plan_homecoming(subfiles, at, number)?.copied_blocks;
         from = number + 1;

@@ -89,9 +89,9 @@ impl Restorer<'_, '_> {
 
     /// Makes an object that is at its path already like that of the snapshot.
     fn refresh(&mut self, id: Id, source: Id) -> Result<()> {
-        let has_changed =
-            self.array.lock(id, Depth::Confirmed)?.first_commit_at(self.at) != PRESENT;
-        if id != source || has_changed {
+        if id != source
+            || self.array.lock(id, Depth::Confirmed)?.first_commit_at(self.at) != PRESENT
+        {
             self.fill((id, false), source, self.links_of(id)?)
         } else {
             Ok(())

@@ -5,16 +5,17 @@
 //! each piece that has to be copied frees its source. An object that finds no room waits for the others.
 
 use super::Snapshots;
-use super::delta::{Delta, ids_in};
+use super::delta::{Delta, ItemSink, ids_in, put_object};
 use super::patch::{Pass, Patcher};
 use crate::error::{Error, Result, refuse};
 use crate::format::catalog::{Catalog, Ended, Intent, Maker, Snap};
 use crate::format::superblock::Features;
 use crate::members::EventKind;
 use crate::members::space::Need;
-use crate::namespace::shown_in;
+use crate::namespace::{Depth, View, shown_in};
 use crate::ranges::without;
-use crate::types::{Size, Slots};
+use crate::stripe::PRESENT;
+use crate::types::{Id, Kind, Size, Slots};
 use rangemap::RangeSet;
 use rustix::io::Errno;
 use std::sync::atomic::Ordering::SeqCst;
@@ -197,9 +198,37 @@ impl Snapshots {
         keepers.into_iter().try_for_each(|dir| patcher.recount_links(dir))
     }
 
+    /// Makes a file that a patch has revived like its last version again, which frees what was copied for that.
+    fn give_back_copies(&self, id: Id, patcher: &mut Patcher<'_>) -> Result<()> {
+        // No version goes meanwhile.
+        let _reclaiming = self.locks.reclaiming.lock();
+        let mut put = || {
+            let mut object = self.array.lock(id, Depth::Confirmed)?;
+            let is_file = object.attr().kind == Kind::File;
+            let (contents, subfiles) = object.contents()?;
+            let Some(at) = contents.last_kept_commit(subfiles)?.filter(|_| is_file) else {
+                return Ok(());
+            };
+            if contents.next_changed(subfiles, at, 0)?.is_none() {
+                return Ok(());
+            }
+            drop(object);
+            patcher.expect(View { id, at })?;
+            put_object(&self.array, (View { id, at }, false), Some(PRESENT), patcher)
+        };
+        match put() {
+            // Then the copies stay until its snapshots go.
+            Err(error) if error.is(Errno::NOSPC) => Ok(()),
+            result => self.array.unless_damaged(result).map(drop),
+        }
+    }
+
     /// Ends all that the target lacks, and takes it out of the delta.
     fn end_gone(&self, delta: &mut Delta, patcher: &mut Patcher<'_>) -> Result<()> {
         patcher.pass = Pass::Objects;
+        if patcher.is_undoing {
+            ids_in(&delta.gone).try_for_each(|id| self.give_back_copies(id, patcher))?;
+        }
         delta.put_gone(patcher)?;
         let gone = std::mem::take(&mut delta.gone);
         delta.dirs.retain(|dir| !gone.contains(&dir.0));

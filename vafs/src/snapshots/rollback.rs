@@ -7,10 +7,10 @@ use super::patch_contents::blocks_to_copy;
 use super::room_needed::RoomNeeded;
 use super::take::described;
 use crate::error::{Result, refuse};
-use crate::format::catalog::{Intent, Maker, Snap};
+use crate::format::catalog::{Catalog, Intent, Maker};
 use crate::format::superblock::Features;
 use crate::members::space::Need;
-use crate::namespace::Depth;
+use crate::namespace::{Depth, shown_in};
 use crate::status::Snapshot;
 use crate::stripe::PRESENT;
 use crate::types::Id;
@@ -65,14 +65,11 @@ impl Snapshots {
             self.array.require_feature(Features::SKIPS)?;
             let removal = self.locks.removal.lock();
             let gone = self.array.edit_catalog(Need::Relief, |catalog, _| {
-                let is_later =
-                    |it: &Snap| it.volume == self.volume && it.commit > to && !it.is_deleted;
-                let mut names = Vec::new();
-                for later in catalog.snapshots.iter().filter(|it| is_later(it)) {
-                    self.check_deletable(catalog, later).map_err(unchanged)?;
-                    names.push((self.volume, later.label.name.clone()));
-                }
-                catalog.snapshots.iter_mut().for_each(|it| it.is_deleted |= is_later(it));
+                let names = self.deletable_after(catalog, to).map_err(unchanged)?;
+                catalog
+                    .snapshots
+                    .iter_mut()
+                    .for_each(|it| it.is_deleted |= it.volume == self.volume && it.commit > to);
                 self.touch_dir(catalog, self.volume);
                 (catalog.patched, catalog.intent) = (self.volume, Some(Intent::Revert { to }));
                 Ok(names)
@@ -84,6 +81,27 @@ impl Snapshots {
             self.check_patched(&ending?, ["rollback", "the rollback is done", ""])
                 .map(|()| gone.len())
         })
+    }
+
+    /// Fails as that would before it begins, for a snapshot that is held or a volume in the way.
+    #[doc(hidden)]
+    pub fn check_discard_later(&self, name: &str) -> Result<()> {
+        let target = self.pin(name)?;
+        self.check_ways(target.snapshot.commit).map_err(unchanged)?;
+        let _removal = self.locks.removal.lock();
+        self.deletable_after(&self.array.catalog(), target.snapshot.commit)
+            .map(drop)
+            .map_err(unchanged)
+    }
+
+    /// The volumes and names of the snapshots after a commit. The caller holds the removal lock.
+    fn deletable_after(&self, catalog: &Catalog, commit: u64) -> Result<Vec<(Id, String)>> {
+        let later = shown_in(catalog, self.volume).filter(|it| it.commit > commit);
+        later
+            .map(|it| {
+                self.check_deletable(catalog, it).map(|()| (it.volume, it.label.name.clone()))
+            })
+            .collect()
     }
 
     /// Nested volumes stay where they are. So each directory on the way to one must have had its place at
@@ -113,7 +131,7 @@ impl Snapshots {
         Ok(())
     }
 
-    /// It counts only data that has to be copied, and so refuses no rollback that would fit.
+    /// It counts only data that has to be copied, since a rollback that does not fit after all is undone.
     fn check_room(&self, delta: &Delta) -> Result<()> {
         let array = &*self.array;
         let mut room = RoomNeeded::new(array);

@@ -2,7 +2,7 @@
 
 use super::blinks::Blink;
 use super::striped::{Striped, blocks_of, by_segment};
-use super::{Segment, Subfiles};
+use super::{Cost, Segment, Subfiles};
 use crate::block::{BLOCK, Block};
 use crate::error::Result;
 use crate::format::node::{MAX_RESERVED_RANGES, Pointer};
@@ -10,6 +10,7 @@ use crate::members::Placing;
 use crate::members::space::Tally;
 use crate::ranges::{all_in, coarsen};
 use rangemap::RangeSet;
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -134,12 +135,26 @@ impl Striped {
             let kept = segment.geometry.groups_of(others.map(|block| block as usize));
             self.set_reserved(number, widened(&segment.reserved & &kept));
         }
+        let mut groups = BTreeSet::new();
         for block in blocks.iter().cloned().flatten().map(|block| block as usize) {
             let (group, column) = segment.geometry.locate(block);
             let takes_space = segment.is_reserved(group) || !segment.sum(group, column).is_hole();
             if takes_space || self.dirty_blink(number, group, column).is_some() {
                 self.set_blocks(number, block..block + 1, |_, _| Some(Blink::Punched));
+                groups.insert(group);
             }
         }
+        // What is left of a group is read at the seal, and gets new parity.
+        let (data, width) = (segment.geometry.data(), segment.geometry.width());
+        let has_rest = |&&group: &&usize| {
+            let is_left = |column| {
+                !segment.sum(group, column).is_hole()
+                    && self.dirty_blink(number, group, column).is_none()
+            };
+            (0..data).any(is_left)
+        };
+        let bytes = groups.iter().filter(has_rest).count() as u64 * BLOCK;
+        self.cost +=
+            Cost { memory_bytes: bytes * width as u64, log_bytes: bytes * (width - data) as u64 };
     }
 }

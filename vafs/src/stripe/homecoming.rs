@@ -62,6 +62,11 @@ impl Homecoming {
 }
 
 impl Contents {
+    /// The last commit of the newest version that a snapshot shows or has shown.
+    pub fn last_kept_commit(&mut self, subfiles: Subfiles<'_>) -> Result<Option<u64>> {
+        Ok(self.versions(subfiles)?.iter().rfind(|it| !it.is_join()).map(|it| it.span.end - 1))
+    }
+
     /// The first segment from this number on that has changed since a commit, and has data now or then.
     pub fn next_changed(
         &mut self,

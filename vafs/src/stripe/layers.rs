@@ -12,7 +12,11 @@ use crate::members::{Lane, Placing};
 use crate::ranges::{all_in, count_of, set_of, without};
 use crate::types::Slots;
 use rangemap::RangeSet;
+use std::collections::BTreeSet;
 use std::sync::Arc;
+
+/// Any log has room for so many.
+const FEW_BLOCKS: usize = 16;
 
 /// Blocks of one segment that are not holes, each with its number, in rising order.
 pub type Dirtied = Vec<(usize, Blink)>;
@@ -92,6 +96,22 @@ impl Striped {
         Ok((blinks.collect(), plan.has_erred()))
     }
 
+    /// How much of a `put` cannot be streamed, since it does not go to a hole.
+    fn logged_bytes(&mut self, subfiles: Subfiles<'_>, key: u64, blinks: &Dirtied) -> Result<u64> {
+        let Some(segment) = self.segment(subfiles, key)?.filter(|_| blinks.len() > FEW_BLOCKS)
+        else {
+            return Ok(0);
+        };
+        let (geometry, freed) = (&segment.geometry, self.freed_rows(subfiles));
+        let (mut groups, mut count) = (BTreeSet::new(), 0);
+        for (group, column) in blinks.iter().map(|it| geometry.locate(it.0)) {
+            let is_freed = freed.contains(&geometry.row(group));
+            count += usize::from(is_freed || !segment.sum(group, column).is_hole());
+            groups.extend((is_freed || segment.stored(group) != 0).then_some(group));
+        }
+        Ok((count + groups.len() * (geometry.sums_per_group() - geometry.data())) as u64 * BLOCK)
+    }
+
     /// Does all that can fail of `put`.
     pub(super) fn prepare_put(
         &mut self,
@@ -100,6 +120,11 @@ impl Striped {
         blinks: &Dirtied,
         placing: Placing,
     ) -> Result<()> {
+        let overflow_bytes =
+            subfiles.stripes.journal.overflow_bytes(self.logged_bytes(subfiles, key, blinks)?);
+        if overflow_bytes > 0 {
+            subfiles.members().take_space_on(Slots::ALL, overflow_bytes, 0, placing)?;
+        }
         let space = |it: &Self, segment: &Segment| {
             it.space_for(it.dirty.get(&key), segment, blinks.iter().map(|it| it.0))
         };

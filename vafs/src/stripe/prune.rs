@@ -8,13 +8,15 @@
 use super::blinks::Blink;
 use super::forest::{FIRST_KEPT_KEY, key};
 use super::history::ceiling_of;
+use super::layers::each;
 use super::succession::Succession;
 use super::{Contents, Subfiles};
 
+use crate::block::BLOCK;
 use crate::error::Result;
 use crate::format::annex::{Layer, Version};
 use crate::members::space::Need;
-use crate::ranges::{all_in, without};
+use crate::ranges::{all_in, count_of, without};
 use rustix::io::Errno;
 use std::ops::Range;
 
@@ -78,9 +80,11 @@ impl Contents {
             return Ok(true);
         };
 
-        tidying.next_segment = number + 1;
         self.provenances().map(std::mem::take);
-        self.punch_unread(subfiles, &layers, number, ceiling)?;
+        if !self.punch_unread(subfiles, &layers, number, ceiling)? {
+            return Ok(true);
+        }
+        tidying.next_segment = number + 1;
         if let Some((merged, open_layer)) = tidying.merged.as_ref().zip(open_layer) {
             for &layer in merged.iter().filter(|&&layer| layer != open_layer) {
                 self.merge(subfiles, key(layer, number), key(open_layer, number))?;
@@ -89,14 +93,16 @@ impl Contents {
         Ok(true)
     }
 
-    /// Leaves each block of a segment in the first of these layers that holds it.
+    /// Leaves each block of a segment in the first of these layers that holds it. Returns false if it has stopped
+    /// early, because one commit can log no more new parity.
     fn punch_unread(
         &mut self,
         subfiles: Subfiles<'_>,
         layers: &[Layer],
         number: u64,
         ceiling: u64,
-    ) -> Result<()> {
+    ) -> Result<bool> {
+        let mut budget = subfiles.stripes.journal.entry_budget_bytes() / 4 / BLOCK;
         let striped = self.layered(subfiles);
         let per = striped.segment_blocks();
         let mut keys = Vec::new();
@@ -105,7 +111,7 @@ impl Contents {
         }
         let mut left = all_in(0..ceiling.saturating_sub(number * per).min(per));
         if keys.len() == 1 && left == striped.all_blocks() {
-            return Ok(());
+            return Ok(true);
         }
         for key in keys {
             if left.is_empty() {
@@ -115,11 +121,25 @@ impl Contents {
             let held = striped.held(subfiles, key)?;
             let read = &held & &left;
             left = without(&left, &held);
-            if read != held {
-                striped.hold_only(key, read);
+            if read == held {
+                continue;
             }
+            let geometry = striped.segments[&key].geometry.clone();
+            let parity = if read.is_empty() {
+                0
+            } else {
+                (geometry.sums_per_group() - geometry.data()) as u64
+            };
+            let data = striped.data_among(subfiles, key, &without(&held, &read))?;
+            let most = budget.checked_div(parity).map_or(usize::MAX, |most| most.max(1) as usize);
+            if let Some(first_left) = each(&data).nth(most) {
+                striped.hold_only(key, &read | &(&held & &all_in(first_left as u64..per)));
+                return Ok(false);
+            }
+            budget = budget.saturating_sub(count_of(&data) * parity);
+            striped.hold_only(key, read);
         }
-        Ok(())
+        Ok(true)
     }
 
     /// Has the largest layer take further blocks, and returns those that are to go into it.
