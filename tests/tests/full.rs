@@ -29,7 +29,9 @@ fn run(seed: u64) -> Step<[usize; 2]> {
     if crashes {
         story.trial.array.machine.stop_after(story.rng.u64(..12_000));
     }
-    let played = (0..story.rng.usize(10..70)).try_for_each(|_| match checks_promises {
+    let goes_back = story.rng.u8(..3) == 0;
+    let played = (0..story.rng.usize(10..70)).try_for_each(|step| match checks_promises {
+        _ if goes_back && step == 5 => story.roll_back_when_full(),
         true => story.play_within_promises(&WORK),
         false => story.play_any(&WORK),
     });

@@ -46,7 +46,17 @@ impl Story {
         let Some(id) = self.plain_file("filler".into())? else { return Ok(()) };
         let len_bytes = self.trial.model[id].data.len_bytes() + self.trial.fill(id)?;
         let spared_bytes = weighted(&mut self.rng, &[(2, 0), (1, 100 << 10), (1, 600 << 10)]);
-        self.trial.set_len(id, len_bytes.saturating_sub(spared_bytes))
+        self.trial.set_len(id, len_bytes.saturating_sub(spared_bytes))?;
+        if spared_bytes > 0 || self.rng.bool() {
+            return Ok(());
+        }
+        // Names reach into the margin that data leaves.
+        for number in 0..self.rng.u8(..100) {
+            let place = (Id::ROOT, format!("dir{number}").into());
+            let made = self.trial.perform(Op::Make(place, New::new(Kind::Directory, 0o755)))?;
+            made.into_iter().for_each(|id| self.trial.forget(id));
+        }
+        Ok(())
     }
 
     pub(super) fn scatter(&mut self) -> Step {
@@ -63,6 +73,14 @@ impl Story {
             }
         }
         Ok(())
+    }
+
+    /// A rollback that takes more room than it seems to, on an array that has little.
+    pub fn roll_back_when_full(&mut self) -> Step {
+        self.scatter()?;
+        self.fill()?;
+        let newest = self.trial.model.snapshots.iter().rposition(|it| it.top == "/");
+        newest.map_or(Ok(()), |index| self.trial.perform(Op::Rollback(index)).map(drop))
     }
 
     pub(super) fn flood(&mut self) -> Step {
