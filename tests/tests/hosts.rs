@@ -311,7 +311,9 @@ fn an_owner_that_was_frozen_past_its_term_acknowledges_and_begins_nothing() {
         // This is what fencing does to the writes that are on their way. Those that begin are still seen.
         cluster.array.disks.iter().for_each(|disk| host.cut_off(disk));
         host.set_frozen(false);
+        let thawed = Instant::now();
         cluster.saved.extend(program.unwrap().join().unwrap());
+        assert!(thawed.elapsed() < Duration::from_secs(120), "no deadline is to be waited out");
         sleep(Duration::from_secs(5));
         let status = fs.status();
         assert!(

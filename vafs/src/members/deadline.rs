@@ -33,6 +33,12 @@ impl Members {
         self.options.deadline * factor
     }
 
+    /// Whether the member has been silent for longer than any call may take.
+    pub(super) fn is_past_every_deadline(&self, disk: &Disk) -> bool {
+        let silence = disk.queue.silence();
+        silence.reads.max(silence.writes) > self.options.deadline * PATIENT_FACTOR
+    }
+
     /// Returns whether it has been failed, now or earlier.
     pub(super) fn fail_if_hung(&self, disk: &Arc<Disk>) -> bool {
         disk.heed_reads();

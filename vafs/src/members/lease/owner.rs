@@ -15,8 +15,11 @@ impl Members {
 
     pub fn let_slow_sectors_suspend_lease(self: &Arc<Self>) {
         let own = Arc::downgrade(self);
-        let is_busy =
-            |it: Arc<Self>| it.disks(it.attached()).any(|disk| disk.has_lately_been_stuck());
+        // The watchdog may itself be waiting for the suspension to end, so the deadline is checked here too.
+        let is_busy = |it: Arc<Self>| {
+            it.disks(it.attached())
+                .any(|disk| disk.is_busy_with_slow_sector() && !it.is_past_every_deadline(&disk))
+        };
         self.tenure()
             .inspect(|tenure| tenure.suspend_while(move || own.upgrade().is_some_and(is_busy)));
     }
