@@ -5,7 +5,7 @@ use crate::{KIB, MIB, assert_whole, for_seeds, stocked};
 use fastrand::Rng;
 use member_fs::sim::Flaw;
 use std::time::Duration;
-use vafs::{Fs, Id, Kind, New};
+use vafs::{Fs, Id, Kind, New, VolumeLimits};
 use vafs_tests::sim::{
     Array, Members, Op, Step, Trial, picture, picture_of, subfile, while_cancelling,
 };
@@ -357,4 +357,21 @@ fn a_log_that_has_grown_is_cut_back_by_the_next_mount() -> Step {
     trial.open()?;
     assert_eq!(store.stat(&log).unwrap().len_bytes, len_bytes);
     Ok(())
+}
+
+#[test]
+fn the_reservation_of_another_volume_does_not_keep_the_owner_from_going_back() -> Step {
+    let (mut trial, large) = stocked(2, 1)?;
+    let mut limits = VolumeLimits::default();
+    limits.reserved_bytes = 8 * MIB;
+    trial.perform(Op::Make((Id::ROOT, "guest".into()), New::new(Kind::Directory, 0o755)))?;
+    trial.perform(Op::MakeVolume("/guest".into(), limits))?;
+    trial.perform(Op::SnapshotOf(Some("/".into())))?;
+    trial.write(large, 0, 100 * KIB)?;
+    trial.sync()?;
+    trial.array.disks.iter().for_each(|disk| disk.leave_free(3 * MIB));
+    threads::sleep(Duration::from_secs(60));
+    assert_eq!(trial.fs().capacity().free_bytes, 0, "all that is left is reserved");
+    trial.perform(Op::DiscardLater(0))?;
+    trial.verify()
 }

@@ -150,7 +150,8 @@ impl Ledger {
     /// What a change may take of a member: what is withheld for its volume, and what is for none.
     pub fn room(&self, slot: Slot, placing: impl Into<Placing>) -> u64 {
         let Placing { need, terms, is_move, .. } = placing.into();
-        if is_move {
+        // These give back what they take, so they may borrow from any reservation.
+        if is_move || need == Need::LastResort {
             return self.unpromised(slot, need);
         }
         let shared = self.unpromised(slot, need).saturating_sub(self.withheld.total[slot.index()]);
