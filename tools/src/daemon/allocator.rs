@@ -3,10 +3,12 @@
 
 /// Left to itself, it keeps a heap for nearly every thread, and after the first large buffer it
 /// cuts all of that size from those heaps, which then never shrink.
-pub fn tune() {
+pub fn tune(#[cfg_attr(not(target_env = "gnu"), allow(unused))] cache_bytes: u64) {
     #[cfg(target_env = "gnu")]
     for (setting, value) in [
-        (libc::M_ARENA_MAX, 4),
+        // Each further heap lets more threads allocate at once, and wastes about 2 MiB. A small cache
+        // says that memory matters more than speed.
+        (libc::M_ARENA_MAX, (cache_bytes / (16 << 20)).clamp(1, 4) as i32),
         (libc::M_MMAP_THRESHOLD, 256 << 10),
         (libc::M_TRIM_THRESHOLD, 2 << 20),
     ] {

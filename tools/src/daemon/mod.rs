@@ -53,7 +53,7 @@ pub fn mount(args: &MountArgs, may_create: bool) -> Result<Exit> {
             }
         });
     }
-    allocator::tune();
+    allocator::tune(settings.options.cache_bytes);
     raise_file_limit();
     process::withstand_low_memory();
     process::abort_on_panic();
