@@ -168,13 +168,13 @@ fn changes_that_wait_for_a_rollback_keep_out_none_of_another_volume() {
         v volume create a; v volume create b; mkdir a/{1..16}
         is_patching() { [[ $(v status --json) = *'"patching": true'* ]]; }
         # Ever longer rollbacks, until one outlasts the changes in the other volume.
-        for mib in 16 64 256 1024; do
-            fill ${mib}M a/large; v snapshot create --volume a $mib; truncate -s 0 a/large
-            v snapshot rollback --volume a $mib & until is_patching || ! kill -0 $!; do :; done
+        for count in 500 2000 8000 32000; do
+            mkdir a/many; seq $count | split -a 5 -l 1 - a/many/; v snapshot create --volume a $count; rm -r a/many
+            v snapshot rollback --volume a $count & until is_patching || ! kill -0 $!; do :; done
             for name in {1..16}; do touch a/$name/late & done
-            mkdir b/$mib; echo data > b/file; mv b/file b/$mib
+            mkdir b/$count; echo data > b/file; mv b/file b/$count
             if is_patching; then wait; [ $(ls a/*/late | wc -l) = 16 ]; exit; fi
-            wait
+            wait; rm -r a/many
         done
         false
     "#;
