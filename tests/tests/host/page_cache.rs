@@ -173,3 +173,48 @@ fn a_cached_reader_sees_a_finished_asynchronous_write_through_a_direct_read_writ
     require!(can_mount());
     assert_no_stale_reads_after_aio(libc::O_RDWR | libc::O_DIRECT);
 }
+
+#[test]
+fn a_write_that_was_killed_on_its_way_leaves_nothing_in_the_cache() {
+    require!(can_mount());
+    let array = Array::mounted(2, 1);
+    write_durably(array.path("file"), &[b'a'; 81920]);
+    array.remount();
+    let script = r#"
+import ctypes, os, signal, sys, time
+daemon = int(sys.argv[1])
+def has_state(pid, states):
+    tasks = (f"/proc/{pid}/task/{it}/stat" for it in os.listdir(f"/proc/{pid}/task"))
+    return all(open(it).read().rsplit(") ")[-1][0] in states for it in tasks)
+def wait_until(condition):
+    end = time.time() + 30
+    while not condition():
+        assert time.time() < end, "it did not come about"
+        time.sleep(0.01)
+file, (told, tell) = os.open("file", os.O_RDWR), os.pipe()
+os.pwrite(file, b"a" * 81920, 0)
+os.pread(file, 81920, 0)
+# This fails, but has the kernel ask now what it must know before a write.
+ctypes.CDLL(None).write(file, None, 1)
+os.kill(daemon, signal.SIGSTOP)
+try:
+    wait_until(lambda: has_state(daemon, "T"))
+    if not (writer := os.fork()):
+        os.write(tell, b".")
+        os.pwrite(file, b"b" * 40000, 100)
+        os._exit(0)
+    os.read(told, 1)
+    wait_until(lambda: has_state(writer, "SD"))
+    os.kill(writer, signal.SIGKILL)
+    time.sleep(0.2)
+finally:
+    os.kill(daemon, signal.SIGCONT)
+os.waitpid(writer, 0)
+os.close(file)
+stored = os.read(os.open("file", os.O_RDONLY | os.O_DIRECT), 81920)
+wait_until(lambda: open("file", "rb").read() == stored)
+"#;
+    let daemon = array.pid().as_raw_nonzero().to_string();
+    let mut python = std::process::Command::new("python3");
+    vafs_tests::rig::run(python.args(["-c", script, &daemon]).current_dir(array.mnt())).ok();
+}

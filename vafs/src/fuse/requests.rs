@@ -459,7 +459,7 @@ impl Filesystem for Requests {
         let adapter = self.adapter();
         adapter.copy_ups.end(id(ino));
         adapter.fs.note_closed(id(ino));
-        adapter.page_cache.released(id(ino), OpenMode::from_bits_retain(handle.0));
+        adapter.released(id(ino), OpenMode::from_bits_retain(handle.0));
         reply.ok();
     }
 

@@ -4,7 +4,7 @@ use super::MountFlags;
 use super::adapter::Adapter;
 use super::caller::Caller;
 use super::convert::errno;
-use super::page_cache::DirectWrite;
+use super::page_cache::{DirectWrite, OpenMode};
 use super::workers::Class;
 use crate::error::Result;
 use crate::fs::Effect;
@@ -163,5 +163,15 @@ impl Adapter {
                 reply.written(len as u32);
             }
         });
+    }
+
+    /// The kernel copies a write into its cache before it sends it. If the writer is killed in between,
+    /// those bytes stay there and the daemon is not told. So the file is dropped from the cache when
+    /// a handle closes that could write through it.
+    pub(super) fn released(self: &Arc<Self>, id: Id, mode: OpenMode) {
+        self.page_cache.released(id, mode);
+        if mode.contains(OpenMode::WRITES) && !mode.contains(OpenMode::DIRECT) {
+            self.hand_on(Class::Invalidate, move |it| it.page_cache.flush_file(id));
+        }
     }
 }
