@@ -8,7 +8,9 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use vafs_tests::require;
-use vafs_tests::rig::{Array, KIB, MIB, can_mount, data_ranges, has_tools, noise, sized};
+use vafs_tests::rig::{
+    Array, KIB, MIB, Running, can_mount, data_ranges, has_tools, noise, sized, wait_until,
+};
 
 #[test]
 fn seeking_for_data_and_holes_leaves_a_file_in_the_page_cache() {
@@ -174,47 +176,29 @@ fn a_cached_reader_sees_a_finished_asynchronous_write_through_a_direct_read_writ
     assert_no_stale_reads_after_aio(libc::O_RDWR | libc::O_DIRECT);
 }
 
+/// About one kill in a hundred comes at the moment that matters.
 #[test]
 fn a_write_that_was_killed_on_its_way_leaves_nothing_in_the_cache() {
-    require!(can_mount());
+    require!(can_mount() && has_tools(&["fsx"]));
     let array = Array::mounted(2, 1);
-    write_durably(array.path("file"), &[b'a'; 81920]);
-    array.remount();
-    let script = r#"
-import ctypes, os, signal, sys, time
-daemon = int(sys.argv[1])
-def has_state(pid, states):
-    tasks = (f"/proc/{pid}/task/{it}/stat" for it in os.listdir(f"/proc/{pid}/task"))
-    return all(open(it).read().rsplit(") ")[-1][0] in states for it in tasks)
-def wait_until(condition):
-    end = time.time() + 30
-    while not condition():
-        assert time.time() < end, "it did not come about"
-        time.sleep(0.01)
-file, (told, tell) = os.open("file", os.O_RDWR), os.pipe()
-os.pwrite(file, b"a" * 81920, 0)
-os.pread(file, 81920, 0)
-# This fails, but has the kernel ask now what it must know before a write.
-ctypes.CDLL(None).write(file, None, 1)
-os.kill(daemon, signal.SIGSTOP)
-try:
-    wait_until(lambda: has_state(daemon, "T"))
-    if not (writer := os.fork()):
-        os.write(tell, b".")
-        os.pwrite(file, b"b" * 40000, 100)
-        os._exit(0)
-    os.read(told, 1)
-    wait_until(lambda: has_state(writer, "SD"))
-    os.kill(writer, signal.SIGKILL)
-    time.sleep(0.2)
-finally:
-    os.kill(daemon, signal.SIGCONT)
-os.waitpid(writer, 0)
-os.close(file)
-stored = os.read(os.open("file", os.O_RDONLY | os.O_DIRECT), 81920)
-wait_until(lambda: open("file", "rb").read() == stored)
-"#;
-    let daemon = array.pid().as_raw_nonzero().to_string();
-    let mut python = std::process::Command::new("python3");
-    vafs_tests::rig::run(python.args(["-c", script, &daemon]).current_dir(array.mnt())).ok();
+    let config = "flen = 4194304\n[weights]\nclose_open = 1\nfsync = 1\ntruncate = 1
+        punch_hole = 1\ninvalidate = 1\nmapwrite = 0\n";
+    fs::write(array.dir().join("fsx.toml"), config).unwrap();
+    let path = array.path("file");
+    File::create(&path).unwrap();
+    for seed in 1..=300 {
+        let mut fsx = std::process::Command::new("fsx");
+        fsx.args(["-f", "fsx.toml", "-S", &seed.to_string()]).arg(&path);
+        let fsx = Running::start(fsx.current_dir(array.dir()));
+        std::thread::sleep(std::time::Duration::from_millis(30 + seed % 20));
+        drop(fsx);
+        wait_until("the cache shows what is stored", || {
+            let mut stored = Vec::new();
+            let cached = fs::read(&path).unwrap();
+            let direct = rustix::fs::OFlags::DIRECT.bits() as i32;
+            let mut file = File::options().read(true).custom_flags(direct).open(&path).unwrap();
+            std::io::Read::read_to_end(&mut file, &mut stored).unwrap();
+            cached == stored
+        });
+    }
 }
