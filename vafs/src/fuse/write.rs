@@ -166,7 +166,7 @@ impl Adapter {
     }
 
     /// The kernel copies a write into its cache before it sends it. If the writer is killed in between,
-    /// those bytes stay there and the daemon is not told. So the file is dropped from the cache when
+    /// those bytes can stay there, and the daemon is not told. So the file is dropped from the cache when
     /// a handle closes that could write through it.
     pub(super) fn released(self: &Arc<Self>, id: Id, mode: OpenMode) {
         self.page_cache.released(id, mode);

@@ -178,14 +178,18 @@ impl Disk {
         self.is_stuck_on_read() || self.queue.has_lately_been_slow()
     }
 
-    /// The same, but only for a read that has reached the device. A call that is waiting for the lease
-    /// must not count, or it would prolong the very suspension that it waits for.
+    /// Whether a read that has reached the device is stuck, or a slow call has only just ended. A call that
+    /// is waiting for the lease must not count, or it would prolong the very suspension that it waits for.
     pub(super) fn is_busy_with_slow_sector(&self) -> bool {
-        self.heed_reads() && self.queue.is_stuck() || self.queue.has_lately_been_slow()
+        self.is_stuck_in_device_read() || self.queue.has_lately_been_slow()
     }
 
     pub(super) fn is_stuck_on_read(&self) -> bool {
-        self.heed_reads() && self.queue.is_stuck() || self.queue.is_stuck_on_read()
+        self.is_stuck_in_device_read() || self.queue.is_stuck_on_read()
+    }
+
+    fn is_stuck_in_device_read(&self) -> bool {
+        self.heed_reads() && self.queue.is_stuck()
     }
 
     pub fn has_hidden_files(&self) -> bool {

@@ -150,7 +150,8 @@ impl Ledger {
     /// What a change may take of a member: what is withheld for its volume, and what is for none.
     pub fn room(&self, slot: Slot, placing: impl Into<Placing>) -> u64 {
         let Placing { need, terms, is_move, .. } = placing.into();
-        // These give back what they take, so they may borrow from any reservation.
+        // A move, and the owner's way out of a full array, free at least as much space as they use.
+        // So they may borrow from any volume's reservation.
         if is_move || need == Need::LastResort {
             return self.unpromised(slot, need);
         }

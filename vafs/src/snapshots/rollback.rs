@@ -51,8 +51,8 @@ impl Snapshots {
         })
     }
 
-    /// The same without a snapshot of the present, and so without need of room. It deletes all later
-    /// snapshots, and returns how many.
+    /// Rolls back without keeping a snapshot of the present, and so needs no free space. It deletes all
+    /// later snapshots, and returns how many.
     #[doc(hidden)]
     pub fn discard_later(&self, name: &str) -> Result<usize> {
         self.with_patch_turn(|| {
@@ -83,7 +83,7 @@ impl Snapshots {
         })
     }
 
-    /// Fails as that would before it begins, for a snapshot that is held or a volume in the way.
+    /// Fails as `discard_later` would before it begins, for a snapshot that is held or a volume in the way.
     #[doc(hidden)]
     pub fn check_discard_later(&self, name: &str) -> Result<()> {
         let target = self.pin(name)?;

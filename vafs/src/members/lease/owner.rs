@@ -66,10 +66,12 @@ impl Members {
 
     /// Follows `release`. A cluster manager fences a host whose unmount fails.
     pub fn check_no_write_is_left(&self) -> Result<()> {
+        const REASON: &str = "a write hangs on a member, and may land when another host has the array; \
+                              cut this host off from the disks first";
         match self.tenure().is_some_and(|tenure| tenure.has_left_writes()) {
-  true => Err(Error::Halted("a write hangs on a member, and may land when another host has the array; cut this host off from the disks first".into())),
-  false => Ok(()),
- }
+            true => Err(Error::Halted(REASON.into())),
+            false => Ok(()),
+        }
     }
 
     /// Why no host could take a shared array over with the members that are here, if so.
