@@ -152,3 +152,33 @@ fn reading_files_is_not_interrupted_to_put_their_access_times_in_place() -> Step
     assert!(trial.array.total(|counters| counters.changes) > changes[24], "it stays in the log");
     Ok(())
 }
+
+/// The calls on members with which a rollback brings back a deleted chain of directories.
+fn calls_to_bring_back_a_chain(depth: usize) -> vafs::Result<u64> {
+    let mut trial = Trial::new(Array::full_size(0, &[256 * MIB; 3], 1));
+    trial.sync().expect("no stop was planned");
+    let (fs, name) = (trial.fs(), "directory".as_ref());
+    let mut chain = vec![Id::ROOT];
+    for level in 0..depth {
+        chain.push(fs.make(chain[level], name, &vafs::New::new(Kind::Directory, 0o755))?.id);
+    }
+    fs.snapshots().create(Some("before"))?;
+    for pair in chain.windows(2).rev() {
+        fs.remove_dir(pair[0], name)?;
+        fs.forget(pair[1], 1);
+    }
+    fs.sync()?;
+    let before = trial.array.total(|counters| counters.calls);
+    fs.snapshots().rollback("before")?;
+    fs.sync()?;
+    assert_eq!(fs.lookup(chain[depth - 1], name)?.id, chain[depth]);
+    Ok(trial.array.total(|counters| counters.calls) - before)
+}
+
+#[test]
+fn bringing_back_a_tree_ten_times_as_deep_takes_at_most_twenty_times_the_calls() -> vafs::Result<()>
+{
+    let [shallow, deep] = [calls_to_bring_back_a_chain(150)?, calls_to_bring_back_a_chain(1500)?];
+    assert!(deep <= 20 * shallow, "{shallow} calls for 150 levels, and {deep} for 1,500");
+    Ok(())
+}

@@ -47,9 +47,10 @@ impl Array {
     pub fn check_names(&self, ids: &[Id], how: NameCheck) -> Result<NameReport> {
         let mut names_report = NameReport::default();
         let mut large = Vec::new();
-        for ids in ids.chunks(DIRS_A_HOLD) {
+        let mut ids = ids.iter().copied();
+        while ids.len() > 0 {
             names_report.merge(self.hold_for(how, || {
-                let (plan, left) = self.whole_dirs(ids.iter().copied());
+                let (plan, left) = self.next_whole_dirs(&mut ids, DIRS_A_HOLD);
                 large.extend(left);
                 self.carry_out(
                     NamePlan { is_dry_run: how.is_dry_run, ..plan },

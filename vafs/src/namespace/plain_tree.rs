@@ -139,6 +139,30 @@ impl Array {
         (plan, large)
     }
 
+    /// Like `whole_dirs` for the next `count` directories. A member reaches them from its root, so if they
+    /// lie deep, this takes more of them, until they have about as many names as they have ancestors.
+    pub(super) fn next_whole_dirs(
+        &self,
+        mut ids: impl Iterator<Item = Id>,
+        count: usize,
+    ) -> (NamePlan, Vec<Id>) {
+        let (mut plan, mut large) = self.whole_dirs(ids.by_ref().take(count));
+        self.find_places(&mut plan);
+        let ancestors = plan.places.len().saturating_sub(plan.dirs.len());
+        let weight =
+            |plan: &NamePlan| plan.dirs.values().map(|it| 1 + it.facts.len()).sum::<usize>();
+        let mut names = weight(&plan);
+        while names < ancestors
+            && let Some(id) = ids.next()
+        {
+            let (more, more_large) = self.whole_dirs([id].into_iter());
+            names += weight(&more);
+            plan.dirs.extend(more.dirs);
+            large.extend(more_large);
+        }
+        (plan, large)
+    }
+
     pub(super) fn find_places(&self, plan: &mut NamePlan) {
         for (&(mut id), names) in plan.dirs.iter_mut().filter(|(_, names)| !names.is_gone) {
             let mut is_first = true;
@@ -194,14 +218,14 @@ impl Array {
                     Err(_) => {}
                 }
             }
-            let next: Vec<_> =
-                std::iter::from_fn(|| unfilled.pop_last()).take(MAX_FILLED).collect();
-            if next.is_empty() {
+            if unfilled.is_empty() {
                 return Ok(names_report);
             }
-            slots = next.iter().fold(Slots::NONE, |slots, it| slots | it.1);
+            let mut next = Vec::new();
             let large;
-            (plan, large) = self.whole_dirs(next.iter().map(|it| it.0));
+            let ids = std::iter::from_fn(|| unfilled.pop_last()).inspect(|&it| next.push(it));
+            (plan, large) = self.next_whole_dirs(ids.map(|it| it.0), MAX_FILLED);
+            slots = next.iter().fold(Slots::NONE, |slots, it| slots | it.1);
             for (id, slots) in next.into_iter().filter(|it| large.contains(&it.0)) {
                 *self.unfilled.lock().entry(id).or_default() |= slots;
             }
