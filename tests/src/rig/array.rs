@@ -13,6 +13,15 @@ use std::sync::Mutex;
 use std::time::Duration;
 use tempfile::TempDir;
 
+/// Whether one of a process's threads has the kernel drop pages. In a daemon that was killed, that thread
+/// may wait for ever for a request that nobody answers.
+fn is_dropping_pages(threads: &str) -> bool {
+    let stack =
+        |thread: std::fs::DirEntry| std::fs::read_to_string(thread.path().join("stack")).ok();
+    let mut stacks = std::fs::read_dir(threads).into_iter().flatten().flatten().filter_map(stack);
+    stacks.any(|stack| stack.contains("fuse_reverse_inval_inode"))
+}
+
 /// Members, a mount point and the daemon that serves it. Members are numbered from 1.
 pub struct Array {
     /// The directories that `mount` is given. A test that moves or replaces one edits this.
@@ -245,8 +254,19 @@ impl Array {
         wait_until("the daemon is dead", || {
             let state = std::fs::read_to_string(format!("{threads}/../stat")).unwrap_or_default();
             let count = std::fs::read_dir(&threads).map_or(0, Iterator::count);
-            count == 0 || (count == 1 && state.contains(") Z"))
+            let is_zombie = state.contains(") Z");
+            if is_zombie && count > 1 && is_dropping_pages(&threads) {
+                self.abort_requests();
+            }
+            count == 0 || (count == 1 && is_zombie)
         });
+    }
+
+    /// Has the kernel fail the mount's requests, as the next `vafs mount` would. The mount stays, since it is held.
+    fn abort_requests(&self) {
+        let _held =
+            rustix::fs::open(self.mnt(), rustix::fs::OFlags::PATH, rustix::fs::Mode::empty());
+        _ = unmount(self.mnt(), UnmountFlags::FORCE);
     }
 
     /// `vafs status --json`.

@@ -202,3 +202,23 @@ fn a_write_that_was_killed_on_its_way_leaves_nothing_in_the_cache() {
         });
     }
 }
+
+/// The daemon drops the pages at each close, and has to wait for the one that is being written.
+#[test]
+fn a_daemon_that_is_killed_while_it_drops_pages_does_not_keep_the_next_one_out() {
+    require!(can_mount());
+    let array = Array::mounted(2, 1);
+    let open = || File::options().read(true).write(true).open(array.path("file"));
+    fs::write(array.path("file"), [1; 8192]).unwrap();
+    for _ in 0..10 {
+        let file = open().unwrap();
+        file.sync_all().unwrap();
+        std::thread::scope(|scope| {
+            scope.spawn(move || while file.write_all_at(&[1; 4096], 0).is_ok() {});
+            (0..50).for_each(|_| drop(open().unwrap()));
+            rustix::process::kill_process(array.pid(), rustix::process::Signal::KILL).unwrap();
+            wait_until("the array mounts again", || array.try_mount(&[]).code == Some(0));
+        });
+        assert_eq!(fs::read(array.path("file")).unwrap(), [1; 8192]);
+    }
+}

@@ -17,6 +17,10 @@ impl Fs {
         self.array.holds.take_over(&closed.array.holds);
     }
 
+    pub(crate) fn is_held(&self, id: Id) -> bool {
+        self.array.holds.has(id)
+    }
+
     pub(crate) fn held(&self) -> Vec<Id> {
         self.array.holds.all()
     }

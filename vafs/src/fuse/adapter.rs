@@ -190,12 +190,12 @@ impl Adapter {
         mode.set(OpenMode::SYNCHRONOUS, flags.intersects(OFlags::SYNC));
         mode.set(OpenMode::WRITES, access != OFlags::RDONLY);
         mode.set(OpenMode::DIRECT, is_direct);
-        let mode = self.page_cache.opened(attr.id, mode);
+        let (mode, may_keep_pages) = self.page_cache.opened(attr.id, mode);
         let caching = match mode.contains(OpenMode::DIRECT) {
             true => FopenFlags::FOPEN_DIRECT_IO,
             // Only a read that gets here can move the access time.
             false if self.flags().contains(MountFlags::STRICT_ATIME) => FopenFlags::empty(),
-            false if self.may_be_defaced(attr) => FopenFlags::empty(),
+            false if !may_keep_pages || self.may_be_defaced(attr) => FopenFlags::empty(),
             false => FopenFlags::FOPEN_KEEP_CACHE,
         };
         (FileHandle(mode.bits()), caching)

@@ -16,7 +16,7 @@ use crate::types::Id;
 use fuser::{INodeNo, Notifier};
 use parking_lot::Mutex;
 use rangemap::RangeSet;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 use rustix::io::Errno;
 use std::collections::hash_map::Entry;
 use std::ffi::OsStr;
@@ -41,6 +41,8 @@ bitflags::bitflags! {
 pub struct PageCache {
     notifier: OnceLock<Notifier>,
     open: Mutex<FxHashMap<Id, OpenFile>>,
+    /// The closed files whose next `open` has to drop their pages. Its lock comes after that of `open`.
+    suspect: Mutex<FxHashSet<Id>>,
     /// Why a write-back failed, until that has been told.
     refusal: Mutex<Option<String>>,
 }
@@ -98,23 +100,42 @@ impl PageCache {
         self.notifier.get_or_init(|| notifier);
     }
 
-    /// Returns the mode of a new handle. Beside a direct writer it is direct, and beside a cached handle it is cached.
-    pub(super) fn opened(&self, id: Id, mut mode: OpenMode) -> OpenMode {
+    /// Returns the mode of a new handle, and whether the kernel may keep the file's pages. Beside a direct
+    /// writer the handle is direct, and beside a cached handle it is cached.
+    pub(super) fn opened(&self, id: Id, mut mode: OpenMode) -> (OpenMode, bool) {
         let mut open = self.open.lock();
         let file = open.entry(id).or_default();
         if file.cached + file.direct_writers > 0 {
             mode.set(OpenMode::DIRECT, file.direct_writers > 0);
         }
         file.count(mode, 1);
-        mode
+        (mode, !self.suspect.lock().remove(&id))
     }
 
-    pub(super) fn released(&self, id: Id, mode: OpenMode) {
-        if let Entry::Occupied(mut file) = self.open.lock().entry(id) {
-            file.get_mut().count(mode, -1);
-            if file.get().handles == 0 {
-                file.remove();
-            }
+    /// Returns whether the file's pages have to be dropped now.
+    ///
+    /// The kernel copies a write into its cache before it sends it. If the writer is killed in between,
+    /// those bytes can stay there, and the daemon is not told. So the pages are suspect once a handle
+    /// closes that could write through the cache. If no other handle is open, the next `open` drops them,
+    /// because a daemon that is killed while it drops pages itself can hang.
+    pub(super) fn released(&self, id: Id, mode: OpenMode) -> bool {
+        let is_suspect = mode.contains(OpenMode::WRITES) && !mode.contains(OpenMode::DIRECT);
+        let mut open = self.open.lock();
+        let Entry::Occupied(mut file) = open.entry(id) else { return false };
+        file.get_mut().count(mode, -1);
+        if file.get().handles > 0 {
+            return is_suspect;
+        }
+        file.remove();
+        self.suspect.lock().extend(is_suspect.then_some(id));
+        false
+    }
+
+    /// Follows a `forget`. A file that the kernel no longer holds has no pages.
+    pub(super) fn note_forget(&self, id: Id, is_held: impl FnOnce() -> bool) {
+        let mut suspect = self.suspect.lock();
+        if suspect.contains(&id) && !is_held() {
+            suspect.remove(&id);
         }
     }
 

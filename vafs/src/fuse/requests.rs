@@ -151,6 +151,7 @@ impl Filesystem for Requests {
         if adapter.fs.drop_holds(id(ino), count) {
             adapter.serve(Class::Change, move |it| it.fs.reap(id(ino)));
         }
+        adapter.page_cache.note_forget(id(ino), || adapter.fs.is_held(id(ino)));
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {

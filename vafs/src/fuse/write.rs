@@ -165,12 +165,8 @@ impl Adapter {
         });
     }
 
-    /// The kernel copies a write into its cache before it sends it. If the writer is killed in between,
-    /// those bytes can stay there, and the daemon is not told. So the file is dropped from the cache when
-    /// a handle closes that could write through it.
     pub(super) fn released(self: &Arc<Self>, id: Id, mode: OpenMode) {
-        self.page_cache.released(id, mode);
-        if mode.contains(OpenMode::WRITES) && !mode.contains(OpenMode::DIRECT) {
+        if self.page_cache.released(id, mode) {
             self.hand_on(Class::Invalidate, move |it| it.page_cache.flush_file(id));
         }
     }
