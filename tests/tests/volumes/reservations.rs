@@ -29,6 +29,7 @@ fn a_volume_writes_its_reservation_on_an_array_that_is_otherwise_full() {
             "{:?}",
             df(&array, "a")
         );
+        array.vafs(&["status"]).says("lower a reservation");
         script(&array, "fill 40M a/file; sync a/file; rm a/file");
         _ = fill_up(&array.path("c/filler"), MIB);
         script(&array, "fill 40M a/file; sync a/file");

@@ -199,7 +199,11 @@ _ if status.owner.is_some() && overview.mounted_at.is_none() => "ask its owner, 
 (None, None) if status.warnings.iter().any(|it| it.contains("policy")) => "see to the warning about a policy".into(),
         (None, None) if status.free_bytes < status.total_bytes / 100 => {
             let what = if status.snapshots > 0 { "snapshots and files" } else { "files" };
-            format!("the array is full; delete {what}, or `vafs add` a disk")
+            let lower = match status.withheld_bytes {
+                0 => "",
+                _ => "lower a reservation with `vafs volume set --reserve`, ",
+            };
+            format!("the array is full; delete {what}, {lower}or `vafs add` a disk")
         }
         (None, None)
             if status.last_scrub.is_none_or(|time| {
