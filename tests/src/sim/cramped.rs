@@ -109,7 +109,11 @@ impl Story {
             let sums = status.members.iter().map(|it| it.free_bytes + fs.promised_bytes(it.number));
             Ok((status.job.is_none() && !status.restriping).then(|| sums.collect::<Vec<_>>()))
         };
-        let before = sums(self)?;
+        let promised =
+            |fs: &vafs::Fs| (1..=32).map(|number| fs.promised_bytes(number)).sum::<u64>();
+        let promised_earlier = promised(self.trial.fs());
+        // What a job is promised during that sync may reach the members only during the act.
+        let before = sums(self)?.filter(|_| promised(self.trial.fs()) == promised_earlier);
         self.play_any(acts)?;
         if let Some((before, after)) = before.zip(sums(self)?) {
             let excess: Vec<_> = before
@@ -163,7 +167,28 @@ impl Story {
                 self.trial.forget(id);
             }
         }
-        self.trial.make_file("proof", 100 << 10)?;
+        self.write_proof()?;
         self.trial.sync()
+    }
+
+    /// Writes a file in the root. Only a reservation may refuse that, since on members this small it can hold
+    /// all the room. The file must then fit once the owner has lifted the reservations.
+    fn write_proof(&mut self) -> Step {
+        const PROOF_BYTES: u64 = 100 << 10;
+        let id = self.trial.make(Id::ROOT, "proof", Kind::File)?;
+        self.trial.may_be_full = true;
+        self.trial.write(id, 0, PROOF_BYTES)?;
+        self.trial.may_be_full = false;
+        if self.trial.model[id].data.len_bytes() == PROOF_BYTES {
+            return Ok(());
+        }
+        let status = self.trial.fs().status();
+        assert!(status.withheld_bytes > 0, "the emptied array takes no file: {status:#?}");
+        for volume in status.volumes {
+            let lifted =
+                self.trial.fs().set_volume(volume.path.as_ref(), |it| it.reserved_bytes = 0);
+            self.trial.expect(lifted)?;
+        }
+        self.trial.write(id, 0, PROOF_BYTES)
     }
 }
