@@ -14,12 +14,18 @@
 //! # Ok::<(), vafs::Error>(())
 //! ```
 //!
-//! Each module uses only those after it in this list: `fuse`, `fs`, `snapshots`, `maintenance`, `namespace`,
-//! `stripe`, `journal`, `members`, `options`, `format`, `schedule`, `coder`, `error`, `status`, `ranges`,
-//! `block`, `pages`, `types`.
+//! Each module uses only those after it in this list: `fuse`, `fs`, `snapshots`, `maintenance`, `array`,
+//! `plain_tree`, `paths`, `catalog`, `commit`, `objects`, `directory`, `stripe`, `journal`, `space`, `volumes`,
+//! `members`, `options`, `format`, `schedule`, `coder`, `closing`, `error`, `status`, `tally`, `ranges`, `block`,
+//! `pages`, `types`.
 
+mod array;
 mod block;
+mod catalog;
+mod closing;
 mod coder;
+mod commit;
+mod directory;
 mod error;
 mod format;
 mod fs;
@@ -27,15 +33,20 @@ mod fuse;
 mod journal;
 mod maintenance;
 mod members;
-mod namespace;
+mod objects;
 mod options;
 mod pages;
+mod paths;
+mod plain_tree;
 mod ranges;
 mod schedule;
 mod snapshots;
+mod space;
 mod status;
 mod stripe;
+mod tally;
 mod types;
+mod volumes;
 
 pub use error::{Error, Result};
 #[cfg(feature = "fuzzing")]
@@ -55,7 +66,7 @@ pub use status::{
 pub use types::{Attr, Id, InodeFlags, Kind, Policy, Seek, Size, Time};
 #[doc(hidden)]
 pub use {
-    members::devices::{find_members, inspect_device, wipe},
+    members::discovery::devices::{find_members, inspect_device, wipe},
     members::lease::await_silence,
     status::{DeviceMap, PathVersion},
 };

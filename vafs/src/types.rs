@@ -159,6 +159,11 @@ impl Time {
     pub fn now() -> Self {
         SystemTime::now().into()
     }
+
+    /// The present by the library's clock, which the seeded suites simulate.
+    pub(crate) fn of_clock() -> Self {
+        threads::system_time().into()
+    }
 }
 
 impl From<SystemTime> for Time {

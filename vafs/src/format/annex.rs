@@ -3,7 +3,7 @@
 
 use super::header::{Root, XattrMap, Xattrs};
 use super::record::Record;
-use super::terms::Terms;
+use super::storage_class::StorageClass;
 use super::wire::{Reader, Writer, require};
 use crate::types::{Attr, Id, Policy, Slots};
 use rangemap::RangeMap;
@@ -26,7 +26,7 @@ pub struct Annex {
     /// In the root: the object that lists the snapshots.
     pub catalog: Option<Id>,
     pub history: Option<StoredHistory>,
-    pub terms: Terms,
+    pub class: StorageClass,
     /// The policy was set on this directory, which does not follow the one above it.
     pub has_own_policy: bool,
 }
@@ -103,8 +103,8 @@ impl Annex {
                 VersionTable::Spilled { layer, len_bytes } => out.number(*layer).number(*len_bytes),
             };
         });
-        if self.terms != Terms::default() {
-            self.terms.write(out);
+        if self.class != StorageClass::default() {
+            self.class.write(out);
             out.number(self.has_own_policy);
         }
     }
@@ -116,10 +116,10 @@ impl Annex {
             role: *roles.get(from.number::<usize>()?)?,
             catalog: from.optional(Reader::id)?,
             history: from.optional(read_history)?,
-            terms: from.added(Terms::read)?,
+            class: from.added(StorageClass::read)?,
             has_own_policy: from.added(Reader::flag)?,
         };
-        annex.has_own_policy &= annex.terms.policy != Policy::Inherit;
+        annex.has_own_policy &= annex.class.policy != Policy::Inherit;
         Some(annex)
     }
 }

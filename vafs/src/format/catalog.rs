@@ -1,7 +1,7 @@
 //! The contents of the array's own objects: the catalog of snapshots and volumes, each snapshot's dead
 //! list, and the map of received ids.
 
-use super::stream::{GlobalId, Label};
+use super::send_stream::{GlobalId, Label};
 use super::volume_entry::{SnapshotsDir, VolumeEntry, read_schedule, write_schedule};
 use super::wire::{Reader, Writer, require};
 

@@ -1,7 +1,7 @@
 //! What commits did to one object, stated as facts, so that applying them twice does no harm.
 
 use super::record::Record;
-use super::terms::Balances;
+use super::storage_class::Balances;
 use super::usage::Usage;
 use crate::block::Block;
 use crate::types::{Id, Kind, Slot, Slots};

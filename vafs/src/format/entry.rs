@@ -5,7 +5,7 @@
 use super::change::{Change, Changes, HeaderFact, NameFact, SpaceFact};
 use super::header::MAX_HEADER_BYTES;
 use super::record::Record;
-use super::terms::Balances;
+use super::storage_class::Balances;
 use super::usage::Usage;
 use super::wire::{Reader, Writer, envelope_len, require};
 use crate::block::{BLOCK_BYTES, Block};

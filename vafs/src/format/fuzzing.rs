@@ -9,7 +9,7 @@ use super::entry::{self, Spread};
 use super::header::Header;
 use super::lease::LeaseRecord;
 use super::record::{Record, Stamp};
-use super::stream::Chain;
+use super::send_stream::Chain;
 use super::superblock::{Superblock, SuperblockCopy};
 use super::wire::Writer;
 use super::{listing_page, node};

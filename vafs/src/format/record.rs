@@ -28,7 +28,7 @@ pub struct Record {
     /// It has neither a name nor a hold, and stays for the sake of snapshots.
     pub is_retired: bool,
     /// Its policy has changed, and its segments or the objects that it leads to may not have followed.
-    pub is_unaligned: bool,
+    pub is_policy_pending: bool,
 }
 
 /// The subfile link: the inode number of an object's subfile on each member, by slot. It is a
@@ -117,7 +117,7 @@ impl Stamp {
 
 impl Record {
     pub fn new(attr: Attr, commit: u64, homes: Slots) -> Self {
-        Self { attr, commit, homes, has_xattrs: false, is_retired: false, is_unaligned: false }
+        Self { attr, commit, homes, has_xattrs: false, is_retired: false, is_policy_pending: false }
     }
 
     pub fn encode(&self, link: &Link, stamp: Stamp) -> Vec<u8> {
@@ -162,7 +162,7 @@ impl Record {
             | flag(birth.is_some(), ATIME_IS_BIRTH)
             | flag(self.has_xattrs, HAS_XATTRS)
             | flag(self.is_retired, IS_RETIRED)
-            | flag(self.is_unaligned, IS_UNALIGNED)
+            | flag(self.is_policy_pending, IS_UNALIGNED)
             | flag(attr.ctime == attr.mtime, CTIME_IS_MTIME)
             | flag(attr.atime == attr.mtime, ATIME_IS_MTIME);
         out.number(attr.id.0).number(word).number(self.commit).number(self.homes.0);
@@ -208,9 +208,9 @@ impl Record {
         if birth.is_some() {
             (attr.atime, attr.ctime) = (attr.mtime, attr.mtime);
         }
-        let [has_xattrs, is_retired, is_unaligned] =
+        let [has_xattrs, is_retired, is_policy_pending] =
             [HAS_XATTRS, IS_RETIRED, IS_UNALIGNED].map(|bit| word & bit != 0);
-        Some((Self { attr, commit, homes, has_xattrs, is_retired, is_unaligned }, birth))
+        Some((Self { attr, commit, homes, has_xattrs, is_retired, is_policy_pending }, birth))
     }
 }
 

@@ -2,7 +2,7 @@
 
 use super::header::MAX_STUFFED_BYTES;
 use super::node::{MAX_CHUNK_BLOCKS, MAX_FANOUT, MAX_SEGMENT_BLOCKS};
-use super::terms::Balances;
+use super::storage_class::Balances;
 use super::usage::Usage;
 use super::wire::{Reader, Writer, require};
 use crate::block::BLOCK;
@@ -64,7 +64,7 @@ pub struct Superblock {
     pub id_limit: u64,
     pub balances: Balances,
     /// Covers every object whose record says that it is unaligned.
-    pub unaligned: RangeSet<u64>,
+    pub policy_pending: RangeSet<u64>,
     /// The members that took no changes when the log's nonce was drawn, and so have none of its frames.
     pub log_outsiders: Slots,
     pub predecessors: BTreeMap<Slot, Predecessor>,
@@ -302,7 +302,7 @@ impl Superblock {
         out.optional(self.former_parity, |out, parity| _ = out.number(parity));
         out.ranges(&self.more_damaged).number(self.id_limit);
         self.balances.write(out.signed(self.usage.kept_bytes));
-        out.ranges(&self.unaligned);
+        out.ranges(&self.policy_pending);
         out.list(&self.serials, |out, (slot, serial)| {
             _ = out.number(slot.0).bytes(serial.as_bytes())
         });
@@ -351,7 +351,7 @@ impl Superblock {
             more_damaged: from.added(Reader::ranges)?,
             id_limit: from.added(Reader::counter)?,
             balances: Balances::default(),
-            unaligned: RangeSet::new(),
+            policy_pending: RangeSet::new(),
             serials: BTreeMap::new(),
             sequences: BTreeMap::new(),
             log_outsiders: Slots::NONE,
@@ -359,7 +359,7 @@ impl Superblock {
         });
         superblock.usage.kept_bytes = from.added(Reader::signed)?;
         superblock.balances = from.added(Balances::read)?;
-        superblock.unaligned = from.added(Reader::ranges)?;
+        superblock.policy_pending = from.added(Reader::ranges)?;
         superblock.serials =
             from.added(|from| from.list(|from| Some((from.slot()?, from.text()?))))?;
         superblock.sequences =

@@ -27,8 +27,8 @@ pub struct VolumeEntry {
     /// The volume that it lies in.
     pub parent: Id,
     /// The empty directory that snapshots of the parent show in its place.
-    pub cover: Attr,
-    pub cover_xattrs: XattrMap,
+    pub stub: Attr,
+    pub stub_xattrs: XattrMap,
     /// The first commit after which that was there.
     pub since: u64,
     pub limits: VolumeLimits,
@@ -61,19 +61,18 @@ impl SnapshotsDir {
 impl VolumeEntry {
     pub fn write(&self, out: &mut Writer) {
         out.bytes(self.path.as_bytes()).list(&self.way, |out, id| _ = out.number(id.0));
-        Record::new(self.cover, self.since, Slots::NONE)
-            .write_attributes(out.number(self.parent.0));
-        out.0.extend(encode_xattrs(&self.cover_xattrs));
+        Record::new(self.stub, self.since, Slots::NONE).write_attributes(out.number(self.parent.0));
+        out.0.extend(encode_xattrs(&self.stub_xattrs));
         write_limits(out, &self.limits);
         self.dir.write(out);
     }
 
     pub fn read(from: &mut Reader<'_>) -> Option<Self> {
         let (path, way, parent) = (from.text()?, from.list(Reader::id)?, from.id()?);
-        let Record { attr: cover, commit: since, .. } = Record::read_attributes(from)?;
-        let cover_xattrs = decode_xattrs(from)?;
+        let Record { attr: stub, commit: since, .. } = Record::read_attributes(from)?;
+        let stub_xattrs = decode_xattrs(from)?;
         let (limits, dir) = (read_limits(from)?, SnapshotsDir::read(from)?);
-        Some(Self { path, way, parent, cover, cover_xattrs, since, limits, dir })
+        Some(Self { path, way, parent, stub, stub_xattrs, since, limits, dir })
     }
 }
 

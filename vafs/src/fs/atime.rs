@@ -1,8 +1,9 @@
 //! When a read moves the access time.
 
 use super::Fs;
-use crate::namespace::{Locked, Touch};
-use crate::types::Kind;
+use crate::commit::Touch;
+use crate::objects::Locked;
+use crate::types::{Kind, Time};
 
 const SECONDS_A_DAY: i64 = 86_400;
 
@@ -31,7 +32,7 @@ impl Fs {
     }
 
     pub(super) fn note_read(&self, object: &mut Locked<'_>) {
-        let members = &self.array.members;
+        let members = self.array.members();
         let (attr, rules) = (object.attr(), self.atime_rules());
         let rule = if attr.kind == Kind::Directory { rules.directories } else { rules.others };
         if rule == AtimeRule::Never || members.read_only().is_some() {
@@ -39,13 +40,13 @@ impl Fs {
         }
         let is_due = rule == AtimeRule::Always
             || attr.atime <= attr.mtime.max(attr.ctime)
-            || members.now().seconds.saturating_sub(attr.atime.seconds) >= SECONDS_A_DAY;
+            || Time::of_clock().seconds.saturating_sub(attr.atime.seconds) >= SECONDS_A_DAY;
         // A reader never waits for a commit, so behind a backlog it leaves the time alone.
         if is_due
-            && !self.array.is_batch_full()
+            && !self.array.batches().is_full()
             && let Ok(transaction) = self.array.begin(&mut [object], Touch::Record)
         {
-            object.attr_mut().atime = transaction.now;
+            object.attr_mut().atime = transaction.now();
         }
     }
 }

@@ -1,13 +1,15 @@
 //! Reads and sets what `stat` shows.
 
 use super::acl::Acl;
-use super::{AttrChange, Effect, Fs, is_in_snapshot, volume_of_dir};
+use super::{AttrChange, Effect, Fs, is_in_snapshot};
+use crate::catalog::volume_of_dir;
+use crate::commit::Touch;
 use crate::error::{Error, Result, require};
 use crate::format::annex::Role;
+use crate::format::storage_class::StorageClass;
 use crate::format::superblock::Features;
-use crate::format::terms::Terms;
-use crate::members::space::Need;
-use crate::namespace::{Depth, Touch};
+use crate::objects::Depth;
+use crate::space::Need;
 use crate::types::{ACCESS_ACL, Attr, CAPABILITY, Id, Kind, MAX_FILE_BYTES, Time};
 use rustix::io::Errno;
 use std::ffi::OsStr;
@@ -25,7 +27,7 @@ impl Fs {
 
     /// Rises when attributes that were given out turn out to have come from an old copy.
     pub(crate) fn corrections(&self, id: Id) -> u64 {
-        self.array.corrections(id)
+        self.array.objects().corrections(id)
     }
 
     /// When an object was made, unless a vafs without birth times made it or changed it last.
@@ -33,7 +35,7 @@ impl Fs {
         if volume_of_dir(id).is_some() {
             return Ok(None);
         }
-        Ok(self.view(id, Depth::Header)?.0.inner.as_ref().and_then(|inner| inner.birth))
+        Ok(self.view(id, Depth::Header)?.0.birth_time())
     }
 
     /// Sets attributes, all or none.
@@ -72,11 +74,12 @@ impl Fs {
             });
             let xattrs = xattrs.transpose()?;
             // If neither its header nor its directory tells where it belongs, it can only be deleted.
-            let sole = (!self.array.has_feature(Features::VOLUMES)).then(Terms::default);
-            let terms = object.terms().or(sole).ok_or(Error::Lost(id))?;
+            let sole =
+                (!self.array.members().has_feature(Features::VOLUMES)).then(StorageClass::default);
+            let class = object.class().or(sole).ok_or(Error::Lost(id))?;
             let transaction = self.array.begin(&mut [&mut object], Touch::Visible)?;
-            if object.inner.is_none() {
-                object.start_afresh(&transaction, Role::Ordinary, terms);
+            if !object.has_header() {
+                transaction.start_afresh(&mut object, Role::Ordinary, class);
             }
             if let Some(size_bytes) = change.size_bytes {
                 if size_bytes <= object.attr().size_bytes {
@@ -85,10 +88,10 @@ impl Fs {
                 }
                 let attr = object.attr_mut();
                 attr.size_bytes = size_bytes;
-                attr.mtime = transaction.now;
+                attr.mtime = transaction.now();
             }
             if let Some(xattrs) = xattrs {
-                object.set_xattrs(&transaction, spill, xattrs, Need::Data)?;
+                transaction.set_xattrs(&mut object, spill, xattrs, Need::Data)?;
             }
             let attr = object.attr_mut();
             attr.mode = change.mode.map_or(attr.mode, |mode| mode & 0o7777);
@@ -96,7 +99,7 @@ impl Fs {
             attr.gid = change.gid.unwrap_or(attr.gid);
             attr.atime = change.atime.unwrap_or(attr.atime);
             attr.mtime = change.mtime.unwrap_or(attr.mtime);
-            attr.ctime = change.ctime.unwrap_or(transaction.now);
+            attr.ctime = change.ctime.unwrap_or(transaction.now());
             Ok(object.attr())
         })
     }

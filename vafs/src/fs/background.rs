@@ -2,17 +2,16 @@
 //! snapshots, and one finds the paths of damaged files. While the array is idle and whole and no snapshot
 //! is due, none of them touches a member.
 
+use crate::array::Array;
 use crate::error::{Error, Result};
 use crate::maintenance::{Jobs, Membership};
-use crate::namespace::Array;
 use crate::pages;
 use crate::snapshots::{Snapshots, Stale};
 use crate::stripe::Borrower;
 use crate::types::Id;
 use std::sync::Arc;
 use std::time::Duration;
-use threads::Instant;
-use threads::{Condvar, JoinHandle, Mutex};
+use threads::{Condvar, Instant, JoinHandle, Mutex};
 
 /// A change waits this long for others, which leaves as long again for the commit itself.
 const COMMIT_AGE: Duration = Duration::from_millis(500);
@@ -98,10 +97,10 @@ impl Background {
     pub fn stop(&self, array: &Array, jobs: &Jobs) {
         let mut threads = self.threads.lock();
         jobs.stop();
-        array.begin_closing();
+        array.closing().begin();
         *self.stop.is_set.lock() = true;
         self.stop.changed.notify_all();
-        array.wake_committer();
+        array.batches().wake_committer();
         for thread in threads.drain(..) {
             _ = thread.join();
         }
@@ -114,39 +113,41 @@ fn commit(Shared { array, stop, .. }: &Shared) {
     let mut clean_at = Instant::now();
     let mut last_error = None;
     let mut last_read_bytes = 0;
-    while !stop.is_set() && array.members.read_only().is_none() {
-        let mut result = if array.await_batch(COMMIT_AGE, WATCH_INTERVAL) {
-            array.gather_and_commit()
+    while !stop.is_set() && array.members().read_only().is_none() {
+        let mut result = if array.batches().await_due(COMMIT_AGE, WATCH_INTERVAL) {
+            array.committer().gather_and_commit()
         } else {
             Ok(())
         };
         if let Some(mut commits) =
-            array.try_lock_commits().filter(|_| array.members.writable().is_ok())
+            array.committer().try_lock().filter(|_| array.members().writable().is_ok())
         {
-            if std::mem::replace(&mut last_commit, commits.last_commit()) != commits.last_commit() {
-                changed_at = Instant::now();
-            }
-            // Access times are not worth taking the disks away from whoever reads.
-            let read_bytes = array.members.read_bytes();
-            if std::mem::replace(&mut last_read_bytes, read_bytes) != read_bytes
-                && array.has_only_records_logged()
+            if std::mem::replace(&mut last_commit, commits.log().last_commit())
+                != commits.log().last_commit()
             {
                 changed_at = Instant::now();
             }
-            if commits.is_log_empty()
-                && !array.members.has_unsaved_history()
-                && !array.is_in_trouble()
+            // Access times are not worth taking the disks away from whoever reads.
+            let read_bytes = array.members().disks().read_bytes();
+            if std::mem::replace(&mut last_read_bytes, read_bytes) != read_bytes
+                && array.committer().has_only_records_logged()
+            {
+                changed_at = Instant::now();
+            }
+            if commits.log().is_empty()
+                && !array.members().history().has_unsaved()
+                && !array.batches().is_failing()
             {
                 clean_at = Instant::now();
             } else if changed_at.elapsed().min(clean_at.elapsed()) >= QUIET
                 || clean_at.elapsed() >= MAX_LOG_AGE
-                || array.has_many_logged() && !array.is_in_trouble()
+                || array.committer().has_many_logged() && !array.batches().is_failing()
             {
                 result = commits.sync();
                 clean_at = Instant::now();
             }
         }
-        if array.is_in_trouble() && array.members.writable().is_ok() {
+        if array.batches().is_failing() && array.members().writable().is_ok() {
             array.fit_pending_changes();
         }
         if let Some(error) = result
@@ -162,13 +163,13 @@ fn commit(Shared { array, stop, .. }: &Shared) {
 
 fn watch(Shared { array, membership, jobs, snapshots, stop }: &Shared) {
     while !stop.is_set() {
-        if array.members.stop_without_lease() {
+        if array.members().health().stop_without_lease() {
             // The kernel would go on answering from what it has cached.
-            let objects = array.holds.all().into_iter().chain([Id::ROOT]).collect();
+            let objects = array.holds().all().into_iter().chain([Id::ROOT]).collect();
             snapshots.tell_kernel(Stale { objects, ..Stale::default() }, false);
         }
         poll_members(membership, jobs);
-        array.stripes.lend(Borrower::Stores, array.members.cache_bytes_of_stores());
+        array.stripes().lend(Borrower::Stores, array.members().disks().cache_bytes_of_stores());
         pages::trim();
         stop.sleep(WATCH_INTERVAL);
     }

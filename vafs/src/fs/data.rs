@@ -3,14 +3,16 @@
 use super::header_ahead::Wanted;
 use super::{Allocate, Effect, Fs};
 use crate::block::BLOCK;
+use crate::catalog::split_slot;
+use crate::commit::{Arrival, Touch};
 use crate::error::{Result, require};
-use crate::format::terms::Terms;
+use crate::format::storage_class::StorageClass;
 use crate::format::usage::Usage;
 use crate::members::Lane;
-use crate::members::space::Need;
-use crate::namespace::{Arrival, Depth, Locked, ObjectState, Touch, View, split_slot};
+use crate::objects::{Depth, Locked, ObjectState, View};
+use crate::space::Need;
 use crate::status::Capacity;
-use crate::stripe::{Filling, OnBadBlock, PRESENT, Subfiles, copy_out};
+use crate::stripe::{Filling, OnBadBlock, PRESENT, copy_out};
 use crate::types::{Attr, Id, Kind, MAX_FILE_BYTES, Seek};
 use rustix::io::Errno;
 
@@ -46,7 +48,7 @@ impl Fs {
     pub fn open_file(&self, id: Id) -> Result<Attr> {
         self.header_ahead.follow(&self.prefetcher, id, Wanted::Contents);
         let (mut file, at) = self.view(id, Depth::ConfirmedOrRecord)?;
-        file.relink();
+        self.array.committer().relink(&mut file);
         Ok(Attr { id, ..file.attr_at(at)? })
     }
 
@@ -69,11 +71,11 @@ impl Fs {
     ) -> Result<usize> {
         self.jobs.note_traffic();
         let (mut file, mut at) = self.view_file(id)?;
-        let number = offset_bytes / self.array.members.sizing.segment_bytes();
+        let number = offset_bytes / self.array.members().sizing().segment_bytes();
         let own = file.id();
         if file.lacks_segment(number) {
             drop(file);
-            self.array.prefetch_segment(own, number, Lane::Urgent);
+            self.array.objects().prefetch_segment(own, number, Lane::Urgent);
             (file, at) = self.view_file(id)?;
         }
         let size_bytes = file.attr_at(at)?.size_bytes;
@@ -88,7 +90,7 @@ impl Fs {
         let Some(mut plan) = contents.plan(subfiles, at, offset_bytes, &mut buffer[..len])? else {
             return Ok(len);
         };
-        let link = subfiles.link.clone();
+        let link = subfiles.link().clone();
         drop(file);
         let is_sequential = self.read_ahead.follow(
             &self.prefetcher,
@@ -96,12 +98,7 @@ impl Fs {
             offset_bytes..offset_bytes + len as u64,
             size_bytes,
         );
-        let subfiles = Subfiles {
-            stripes: &self.array.stripes,
-            id: own,
-            link: &link,
-            on_bad: OnBadBlock::Ignore,
-        };
+        let subfiles = self.array.stripes().subfiles(own, &link, OnBadBlock::Ignore);
         if let Ok(blocks) = plan.run(subfiles, Lane::Urgent) {
             copy_out(&blocks, offset_bytes, &mut buffer[..len]);
             if is_sequential {
@@ -134,10 +131,10 @@ impl Fs {
             edit(&mut file)?;
             let attr = file.attr_mut();
             attr.size_bytes = attr.size_bytes.max(end);
-            attr.mtime = transaction.now;
-            attr.ctime = transaction.now;
+            attr.mtime = transaction.now();
+            attr.ctime = transaction.now();
             let size_bytes = attr.size_bytes;
-            Ok(std::mem::take(&mut file.contents()?.0.has_copied).then_some(size_bytes))
+            Ok(file.contents()?.0.take_has_copied().then_some(size_bytes))
         })
     }
 
@@ -158,8 +155,8 @@ impl Fs {
         require(offset_bytes < MAX_FILE_BYTES || data.is_empty(), Errno::FBIG)?;
         let data =
             &data[..MAX_FILE_BYTES.saturating_sub(offset_bytes).min(data.len() as u64) as usize];
-        let mut piece_bytes = self.array.write_piece_bytes(ATOMIC_WRITE_BYTES);
-        let segment_bytes = self.array.members.sizing.segment_bytes();
+        let mut piece_bytes = self.array.committer().write_piece_bytes(ATOMIC_WRITE_BYTES);
+        let segment_bytes = self.array.members().sizing().segment_bytes();
         let mut done = 0;
         while done < data.len() {
             let start = offset_bytes + done as u64;
@@ -255,9 +252,9 @@ impl Fs {
         // What cannot fit is refused before it has filled the array.
         // The first block is paid for even in an empty file.
         let more_bytes = len_bytes.saturating_sub(self.attr(id)?.used_blocks.max(1) * BLOCK);
-        let terms = self.array.terms_of(split_slot(id).1)?;
-        self.change(&[id], Need::Data, || self.check_fits(terms, more_bytes, SLACK_BYTES))?;
-        let step_bytes = RESERVED_SEGMENTS_A_STEP * self.array.members.sizing.segment_bytes();
+        let class = self.array.objects().class_of(split_slot(id).1)?;
+        self.change(&[id], Need::Data, || self.check_fits(class, more_bytes, SLACK_BYTES))?;
+        let step_bytes = RESERVED_SEGMENTS_A_STEP * self.array.members().sizing().segment_bytes();
         for start in (offset_bytes..end).step_by(step_bytes as usize) {
             let stop = end.min(start + step_bytes);
             let size_bytes = if stop < end || mode.contains(Allocate::KEEP_SIZE) { 0 } else { end };
@@ -295,28 +292,32 @@ impl Fs {
 
     /// What `df` shows.
     pub fn capacity(&self) -> Capacity {
-        self.array.members.refresh_space();
-        self.array.members.capacity()
+        self.array.space().refresh();
+        self.array.space().capacity()
     }
 
     /// The same, with the room of deleted files that are held but not open. The kernel lets go of
     /// those only after `unlink` has returned.
-    pub(super) fn capacity_soon(&self, terms: Terms, is_open: impl Fn(Id) -> bool) -> Capacity {
-        let members = &self.array.members;
+    pub(super) fn capacity_soon(
+        &self,
+        class: StorageClass,
+        is_open: impl Fn(Id) -> bool,
+    ) -> Capacity {
+        let members = self.array.members();
         let count = members.staying().len();
         let parity = members.parity();
         let room = |id: Id| {
             let object = self.array.lock(id, Depth::Record).ok().filter(|it| !it.has_history());
             object.map_or(0, |it| Usage::of(&it.attr()).data_bytes(count, parity))
         };
-        let mut doomed = self.array.holds.orphans();
+        let mut doomed = self.array.holds().orphans();
         doomed.retain(|&id| !is_open(id));
-        members.refresh_space();
+        self.array.space().refresh();
         let mut capacity = Capacity::default();
         // One that is ended between the two figures would be in both or in neither.
         for _ in 0..MAX_RECOUNTS {
             let before: u64 = doomed.iter().map(|&id| room(id)).sum();
-            capacity = members.capacity_for(terms);
+            capacity = self.array.space().capacity_for(class);
             let after: u64 = doomed.iter().map(|&id| room(id)).sum();
             capacity.free_bytes = (capacity.free_bytes + after).min(capacity.total_bytes);
             if before == after {

@@ -1,10 +1,11 @@
 //! The flags of `chattr`. The kernel does not know those of a FUSE inode, so they are enforced here.
 
 use super::{AttrChange, Fs};
+use crate::commit::Touch;
 use crate::error::{Result, require};
 use crate::format::superblock::Features;
-use crate::members::space::Need;
-use crate::namespace::{Depth, Touch};
+use crate::objects::Depth;
+use crate::space::Need;
 use crate::types::{Attr, Id, InodeFlags};
 use rustix::io::Errno;
 
@@ -41,7 +42,7 @@ impl Fs {
     pub fn set_flags(&self, id: Id, flags: InodeFlags) -> Result<()> {
         require(InodeFlags::all().contains(flags), Errno::OPNOTSUPP)?;
         if flags.intersects(InodeFlags::PROTECTING) && !super::is_in_snapshot(id) {
-            self.array.require_feature(Features::PROTECTION)?;
+            self.array.committer().require_feature(Features::PROTECTION)?;
         }
         self.change(&[id], Need::Relief, || {
             // However bad the damage, the flags can be cleared, so that the object can be removed.
@@ -50,7 +51,7 @@ impl Fs {
             let transaction = self.array.begin(&mut [&mut object], Touch::Visible)?;
             let attr = object.attr_mut();
             attr.flags = flags;
-            attr.ctime = transaction.now;
+            attr.ctime = transaction.now();
             Ok(())
         })
     }

@@ -4,8 +4,9 @@
 
 use super::prefetcher::{Claim, Prefetcher, THREADS};
 use super::read_ahead::fetch;
+use crate::array::Array;
+use crate::catalog::split_slot;
 use crate::members::Lane;
-use crate::namespace::{Array, split_slot};
 use crate::types::{Attr, Id, Kind};
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -48,16 +49,16 @@ impl HeaderAhead {
         let (_, Id(id)) = split_slot(number);
         let array = prefetcher.array();
         // A few clusters of the longest headers fit in the room for objects.
-        let cluster_ids = (array.members.options.cache_bytes >> 21).clamp(8, MAX_CLUSTER_IDS);
+        let cluster_ids = (array.members().options().cache_bytes >> 21).clamp(8, MAX_CLUSTER_IDS);
         let cluster = id / cluster_ids;
         let mut trail = self.0.lock();
         if trail.note(id, wanted, 2 * cluster_ids) >= MIN_NEIGHBOURS
-            && !array.members.has_sluggish()
+            && !array.members().health().has_sluggish()
         {
             for cluster in [cluster, cluster + 1] {
                 let first = cluster.saturating_mul(cluster_ids);
-                let ids =
-                    first.max(Id::ROOT.0)..first.saturating_add(cluster_ids).min(array.unused_id());
+                let ids = first.max(Id::ROOT.0)
+                    ..first.saturating_add(cluster_ids).min(array.objects().ids().unused());
                 if !ids.is_empty() && prefetcher.count() < THREADS && trail.is_due(cluster, wanted)
                 {
                     launch(prefetcher, ids, wanted);
@@ -97,7 +98,7 @@ fn launch(prefetcher: &Prefetcher, ids: Range<u64>, wanted: Wanted) {
     prefetcher.launch_in_steps(Claim::Headers(ids.clone()), move |array, release| {
         let ids: Vec<Id> = ids.map(Id).collect();
         let is_wanted = |attr: &Attr| wanted > Wanted::Directories || attr.kind == Kind::Directory;
-        let loaded = array.prefetch_headers(&ids, is_wanted);
+        let loaded = array.objects().prefetch_headers(&ids, is_wanted);
         release();
         if wanted == Wanted::Contents {
             fetch_short_files(array, loaded);
@@ -106,15 +107,17 @@ fn launch(prefetcher: &Prefetcher, ids: Range<u64>, wanted: Wanted) {
 }
 
 fn fetch_short_files(array: &Array, mut files: Vec<Attr>) {
-    let lengths = array.members.sizing.stuffed_bytes as u64 + 1..=MAX_FETCHED_BYTES;
+    let lengths = array.members().sizing().stuffed_bytes as u64 + 1..=MAX_FETCHED_BYTES;
     files.retain(|it| it.kind == Kind::File && lengths.contains(&it.size_bytes));
     let mut total_bytes = 0;
     files.retain(|it| {
         total_bytes += it.size_bytes;
-        total_bytes <= array.members.options.cache_bytes / 16
+        total_bytes <= array.members().options().cache_bytes / 16
     });
     // Nodes and data were written at different times, so each kind lies together.
-    threads::map("read-ahead", FETCHES, &files, |it| array.prefetch_segment(it.id, 0, Lane::Bulk));
+    threads::map("read-ahead", FETCHES, &files, |it| {
+        array.objects().prefetch_segment(it.id, 0, Lane::Bulk)
+    });
     threads::map("read-ahead", FETCHES, &files, |it| {
         fetch(array, it.id.into(), &(0..it.size_bytes)).is_ok()
     });

@@ -4,9 +4,10 @@ use super::Fs;
 use crate::block::BLOCK;
 use crate::error::{Result, refuse};
 use crate::format::superblock::Member;
+use crate::members::Lane;
+use crate::members::discovery::devices;
 use crate::members::home::{HOME, OBJECTS, SHELF_IDS};
-use crate::members::{Lane, devices};
-use crate::namespace::Depth;
+use crate::objects::Depth;
 use crate::status::{DeviceMap, Inspection, LayoutRange, Subfile};
 use crate::types::{Slot, Slots};
 use std::path::Path;
@@ -15,28 +16,28 @@ impl Fs {
     /// How the device at a path is filled, which is a member in use.
     #[doc(hidden)]
     pub fn inspect_device(&self, path: &Path) -> Result<DeviceMap> {
-        let members = &self.array.members;
+        let members = self.array.members();
         let Some(disk) =
-            members.disks(members.attached()).find(|disk| disk.location().path == path)
+            members.disks().among(members.attached()).find(|disk| disk.location().path == path)
         else {
             refuse!("{path:?} is not a member in use");
         };
-        members.finish(
-            members.start(disk.stamp.slot, Lane::Urgent, |disk| devices::draw(|| disk.io())),
+        members.io().finish(
+            members.io().start(disk.slot(), Lane::Urgent, |disk| devices::draw(|| disk.io())),
         )
     }
 
     /// Says where the object at a path from the root lies. It syncs first, so that it is there.
     pub fn inspect(&self, path: &Path) -> Result<Inspection> {
         let array = &self.array;
-        let id = self.array.resolve(path)?.0.id;
-        _ = array.sync();
+        let id = self.array.paths().resolve(path)?.0.id;
+        _ = array.committer().sync();
         let mut object = array.lock(id, Depth::Confirmed)?;
         object.refresh_link();
-        let record = object.record;
+        let record = *object.record();
         let policy = self.redundancy(&object);
-        let volume = array.catalog().path_of(object.terms().unwrap_or_default().volume).into();
-        let sizing = array.members.sizing;
+        let volume = array.catalog().path_of(object.class().unwrap_or_default().volume).into();
+        let sizing = array.members().sizing();
         let (contents, subfiles) = object.contents()?;
         let subfile = |(&slot, member): (&Slot, &Member)| Subfile {
             member: slot.number(),
@@ -45,7 +46,7 @@ impl Fs {
                 .join(format!("{HOME}/{OBJECTS}/{}/{}", id.0 / SHELF_IDS, id.0))
                 .to_string_lossy()
                 .into_owned(),
-            inode: subfiles.link.get(slot),
+            inode: subfiles.link().get(slot),
             has_header: record.homes.has(slot),
         };
         let segment_bytes = sizing.segment_bytes();
@@ -54,7 +55,7 @@ impl Fs {
         let mut last = (Slots::NONE, 0, 0);
         let mut from = 0;
         while let Some(striped) = contents.striped()
-            && let Some((number, _)) = striped.tree.next(subfiles, from)?
+            && let Some((number, _)) = striped.next_segment(subfiles, from, Err)?
             && let Some(segment) = striped.segment(subfiles, number)?
         {
             let layout = &segment.geometry.layout;
@@ -78,7 +79,7 @@ impl Fs {
             contents.slim(1 << 20);
         }
         let stuffed = contents.is_stuffed();
-        let subfiles = array.members.superblock().members.iter().map(subfile).collect();
+        let subfiles = array.members().superblock().members.iter().map(subfile).collect();
         Ok(Inspection {
             id: id.0,
             size_bytes,

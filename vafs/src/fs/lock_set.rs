@@ -1,9 +1,10 @@
 //! Locks the directories and objects that one change of names touches, all together.
 
 use super::{Effect, Fs};
+use crate::commit::{Touch, Transaction};
 use crate::error::{Error, Result, require};
-use crate::format::terms::Terms;
-use crate::namespace::{Depth, Locked, Touch, Transaction};
+use crate::format::storage_class::StorageClass;
+use crate::objects::{Depth, Locked};
 use crate::types::{Id, Kind, Time};
 use rustix::io::Errno;
 
@@ -28,7 +29,7 @@ impl<'a> LockSet<'a> {
 
     /// Fails unless two objects are in one volume.
     pub fn check_same_volume(&mut self, ids: [Id; 2]) -> Result<()> {
-        let [one, other] = ids.map(|id| self.get(id).terms().map(|terms| terms.volume));
+        let [one, other] = ids.map(|id| self.get(id).class().map(|class| class.volume));
         require(one == other, Errno::XDEV)
     }
 
@@ -110,8 +111,8 @@ impl Fs {
             if is_unchanged {
                 for (&target, (dir, _)) in targets.iter().zip(names) {
                     let Some((id, kind)) = target else { continue };
-                    let terms = lock_set.get(dir).terms();
-                    self.tell_volume(lock_set.get(id), kind, terms);
+                    let class = lock_set.get(dir).class();
+                    self.tell_volume(lock_set.get(id), kind, class);
                     self.load_named(lock_set.get(id), kind, Depth::ConfirmedOrRecord)?;
                 }
                 return Ok((lock_set, targets));
@@ -122,14 +123,19 @@ impl Fs {
     pub(super) fn lock_all(&self, ids: impl Iterator<Item = Id>) -> LockSet<'_> {
         let ids: std::collections::BTreeSet<Id> = ids.collect();
         LockSet {
-            objects: ids.into_iter().map(|id| self.array.lock_only(id)).collect(),
+            objects: ids.into_iter().map(|id| self.array.objects().lock_only(id)).collect(),
             spared: None,
         }
     }
 
     /// Tells an object that it is in the volume of a directory that names it, unless it begins another.
-    pub(super) fn tell_volume(&self, object: &mut Locked<'_>, kind: Kind, dir: Option<Terms>) {
-        let is_root = kind == Kind::Directory && self.array.is_volume(object.id());
+    pub(super) fn tell_volume(
+        &self,
+        object: &mut Locked<'_>,
+        kind: Kind,
+        dir: Option<StorageClass>,
+    ) {
+        let is_root = kind == Kind::Directory && self.array.catalog_store().is_volume(object.id());
         if let Some(volume) = if is_root { Some(object.id()) } else { dir.map(|it| it.volume) } {
             object.note_volume(volume);
         }
@@ -142,14 +148,14 @@ impl Fs {
         kind: Kind,
         depth: Depth,
     ) -> Result<()> {
-        let members = &self.array.members;
+        let members = self.array.members();
         match object.deepen(depth) {
             Err(error) if error.is(Errno::IO) || error.is(Errno::NOENT) => {
                 // Members that have died unnoticed must not pass for damage to this object.
-                members.fail_the_dead(members.attached())?;
+                members.io().fail_the_dead(members.attached())?;
                 require(members.down() <= members.tolerance(), Errno::IO)?;
                 object.stand_in(kind);
-                members.note_damage(object.id(), None);
+                members.history().note_damage(object.id(), None);
                 Ok(())
             }
             result => result,

@@ -3,9 +3,11 @@
 use super::header_ahead::Wanted;
 use super::names::checked;
 use super::views::beside;
-use super::{DirEntry, Fs, SNAPSHOTS_NAME, snapshots_dir, volume_of_dir};
+use super::{DirEntry, Fs, snapshots_dir};
+use crate::catalog::{SNAPSHOTS_NAME, split_slot, volume_of_dir};
+use crate::directory::Child;
 use crate::error::{Result, require};
-use crate::namespace::{COVER, Child, Depth, split_slot};
+use crate::objects::{Depth, STUB};
 use crate::stripe::PRESENT;
 use crate::types::{Attr, Id, Kind};
 use rustix::io::Errno;
@@ -36,7 +38,7 @@ impl Fs {
 
     /// For what cannot be deleted meanwhile.
     fn hold(&self, id: Id) -> Result<Attr> {
-        self.attr(id).inspect(|_| self.array.holds.take(id))
+        self.attr(id).inspect(|_| self.array.holds().take(id))
     }
 
     fn lookup_listed(&self, dir: Id, name: &[u8]) -> Result<Attr> {
@@ -49,21 +51,21 @@ impl Fs {
                 return self.hold(beside(dir, id));
             }
             let target = parent.find(name)?;
-            let (is_sure, terms) = (parent.is_confirmed(), parent.terms());
+            let (is_sure, class) = (parent.is_confirmed(), parent.class());
             if let Some((id, _)) = target {
-                self.array.holds.take(id);
+                self.array.holds().take(id);
             }
             drop(parent);
             let attr = target.ok_or(Errno::NOENT.into()).and_then(|(id, kind)| {
-                let mut object = self.array.lock_only(id);
-                self.tell_volume(&mut object, kind, terms);
+                let mut object = self.array.objects().lock_only(id);
+                self.tell_volume(&mut object, kind, class);
                 let loaded = if is_sure {
                     self.load_named(&mut object, kind, Depth::Record)
                 } else {
                     object.deepen(Depth::Record)
                 };
                 let attr = loaded.map(|()| object.attr());
-                let is_patched = self.array.present(id) != PRESENT;
+                let is_patched = self.array.catalog_store().present(id) != PRESENT;
                 drop(object);
                 // A volume that is being patched shows its earlier root to the one around it, too.
                 let attr = if is_patched { self.attr(id) } else { attr };
@@ -83,15 +85,18 @@ impl Fs {
             return require(self.has_snapshots_dir(volume), Errno::NOENT)
                 .and_then(|()| self.hold(id));
         }
-        require((Id::ROOT.0..self.array.unused_id()).contains(&split_slot(id).1.0), Errno::NOENT)?;
+        require(
+            (Id::ROOT.0..self.array.objects().ids().unused()).contains(&split_slot(id).1.0),
+            Errno::NOENT,
+        )?;
         let (mut object, at) = self.view(id, Depth::ConfirmedOrRecord)?;
         let slot = split_slot(id).0;
-        if let Some(terms) = object.terms().filter(|_| slot != 0 && at != COVER) {
-            require(self.snapshot_in(slot)?.id == terms.volume, Errno::NOENT)?;
+        if let Some(class) = object.class().filter(|_| slot != 0 && at != STUB) {
+            require(self.snapshot_in(slot)?.id == class.volume, Errno::NOENT)?;
         }
         let attr = if at == PRESENT { Some(object.attr()) } else { object.named_at(at)? };
         let attr = attr.filter(|attr| attr.links > 0).ok_or(Errno::NOENT)?;
-        self.array.holds.take(id);
+        self.array.holds().take(id);
         Ok(Attr { id, ..attr })
     }
 
@@ -136,8 +141,8 @@ impl Fs {
         offset: u64,
         max: usize,
     ) -> Result<Vec<(DirEntry, Option<Attr>)>> {
-        let entries = self.list(dir, offset, max, |entry| self.array.holds.take(entry.id))?;
-        self.array.prefetch_records(
+        let entries = self.list(dir, offset, max, |entry| self.array.holds().take(entry.id))?;
+        self.array.objects().prefetch_records(
             &entries.iter().map(|entry| split_slot(entry.id).1).collect::<Vec<_>>(),
         );
         let with_attr = |entry: DirEntry| {

@@ -16,7 +16,6 @@ mod data;
 mod flags;
 mod forget;
 mod header_ahead;
-
 mod inspect;
 mod lock_set;
 mod lookup;
@@ -33,7 +32,6 @@ mod views;
 mod volume_admin;
 mod xattrs;
 
-pub(crate) use crate::namespace::{SNAPSHOTS_NAME, snapshots_dir, volume_of_dir};
 pub(crate) use crate::snapshots::{KernelCache, Stale};
 pub use arguments::{Allocate, AttrChange, DirEntry, New, Rename, SetXattr};
 pub(crate) use atime::{AtimeRule, AtimeRules};
@@ -41,11 +39,11 @@ pub(crate) use flags::Effect;
 pub(crate) use quotas::DiskFree;
 pub(crate) use views::is_in_snapshot;
 
+use crate::array::Array;
 use crate::error::Result;
 use crate::maintenance::{Jobs, Membership};
 use crate::members::lease::Lease;
 use crate::members::{self, Purpose};
-use crate::namespace::Array;
 use crate::options::{Options, Shape};
 use crate::snapshots::Snapshots;
 use crate::status::Status;
@@ -96,13 +94,14 @@ impl Fs {
     /// Keeps the lease of a shared array past `close`, for the next open.
     #[doc(hidden)]
     pub fn lease(&self) -> Option<member_fs::Handle> {
-        self.array.members.lease().map(Lease::into_handle)
+        self.array.members().ownership().lease().map(Lease::into_handle)
     }
 
     /// Whether every one of these is an empty directory. A device that seems blank may be a stranger.
     pub fn are_blank(members: &[PathBuf], options: &Options) -> bool {
         members.iter().all(|path| {
-            members::probe::claim(path, options).is_ok_and(|store| store.device().is_none())
+            members::discovery::probe::claim(path, options)
+                .is_ok_and(|store| store.device().is_none())
         })
     }
 
@@ -161,81 +160,85 @@ impl Fs {
 
     /// Whether it takes no changes for as long as it is open. The status says why.
     pub fn is_read_only(&self) -> bool {
-        self.array.members.read_only().is_some()
+        self.array.members().read_only().is_some()
     }
 
     /// Makes every change so far durable, as `fsync` does.
     pub fn commit(&self) -> Result<()> {
-        self.array.commit()?;
-        self.array.stripes.unstored.report_any()
+        self.array.committer().commit()?;
+        self.array.stripes().unstored().report_any()
     }
 
     /// The same, but only this object's writes can fail it by themselves.
     pub(crate) fn commit_for(&self, id: Id) -> Result<()> {
-        self.array.commit()?;
-        self.array.stripes.unstored.report_for(id)
+        self.array.committer().commit()?;
+        self.array.stripes().unstored().report_for(id)
     }
 
     /// The same for `sync` and `syncfs`. What it reports is left for `commit` and `close` too.
     pub(crate) fn commit_for_kernel(&self) -> Result<()> {
-        self.array.commit()?;
-        self.array.stripes.unstored.report_to_kernel()
+        self.array.committer().commit()?;
+        self.array.stripes().unstored().report_to_kernel()
     }
 
     /// The same, but no write can fail it by itself.
     pub(crate) fn commit_names(&self) -> Result<()> {
-        self.array.commit()
+        self.array.committer().commit()
     }
 
     /// Which array this is.
     pub(crate) fn identity(&self) -> u128 {
-        self.array.members.array
+        self.array.members().array_id()
     }
 
     /// Two opens of an array that give the same number hold the same.
     pub(crate) fn last_commit(&self) -> u64 {
-        self.array.lock_commits().last_commit()
+        self.array.committer().lock().log().last_commit()
     }
 
     /// Makes every change so far durable and puts it in place on the members.
     pub fn sync(&self) -> Result<()> {
-        self.array.sync()?;
-        self.array.stripes.unstored.report_any()
+        self.array.committer().sync()?;
+        self.array.stripes().unstored().report_any()
     }
 
     /// Drops all holds, syncs and releases the members. A change that other threads make meanwhile
     /// either fails or is part of that sync. Later calls fail.
     pub fn close(&self) -> Result<()> {
         self.background.stop(&self.array, &self.jobs);
-        for orphan in self.array.holds.release_orphans() {
+        for orphan in self.array.holds().release_orphans() {
             self.reap(orphan);
         }
-        self.array.shut();
-        let is_clean = self.array.members.writable().is_err() && !self.array.has_uncommitted();
-        let synced = if is_clean { Ok(()) } else { self.array.sync() };
+        self.array.batches().shut();
+        let is_clean =
+            self.array.members().writable().is_err() && !self.array.batches().has_uncommitted();
+        let synced = if is_clean { Ok(()) } else { self.array.committer().sync() };
         if synced.is_ok() {
-            self.array.release_ids();
-            _ = self.array.members.write_each(self.array.members.attached(), |disk| {
+            self.array.committer().release_ids();
+            _ = self.array.members().io().write_each(self.array.members().attached(), |disk| {
                 disk.on_device(|it| it.rest()).map(drop)
             });
         }
         self.release_members();
-        self.array.members.check_no_write_is_left()?;
+        self.array.members().ownership().check_no_write_is_left()?;
         // What is in the log is safe there, even if it could not be put in place.
-        synced.or_else(|error| if self.array.has_uncommitted() { Err(error) } else { Ok(()) })?;
-        self.array.stripes.unstored.report_any()
+        synced.or_else(
+            |error| if self.array.batches().has_uncommitted() { Err(error) } else { Ok(()) },
+        )?;
+        self.array.stripes().unstored().report_any()
     }
 
     fn release_members(&self) {
         self.prefetcher.drain();
-        self.array.members.release();
+        self.array.members().health().release();
     }
 }
 
 impl Drop for Fs {
     fn drop(&mut self) {
-        self.array.members.lease().inspect(|lease| lease.tenure().abandon());
+        self.array.members().ownership().lease().inspect(|lease| lease.tenure().abandon());
         self.background.stop(&self.array, &self.jobs);
         self.release_members();
     }
 }
+pub(crate) use crate::catalog::snapshots_dir;

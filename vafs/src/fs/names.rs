@@ -1,12 +1,15 @@
 //! Makes and removes names.
 
 use super::header_ahead::Wanted;
-use super::{Effect, Fs, New, acl, is_in_snapshot, volume_of_dir};
+use super::{Effect, Fs, New, acl, is_in_snapshot};
+use crate::catalog::volume_of_dir;
+use crate::commit::Touch;
 use crate::error::{Result, require};
 use crate::format::wire::is_name;
-use crate::members::space::Need;
-use crate::namespace::{Depth, Touch, blocks_of_new};
+use crate::objects::Depth;
+use crate::space::Need;
 use crate::types::{Attr, Id, InodeFlags, Kind, MAX_NAME_BYTES, MAX_TARGET_BYTES, SETGID};
+use crate::volumes::blocks_of_new;
 use rustix::io::Errno;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -30,22 +33,22 @@ impl Fs {
             return checked(name).and_then(|_| self.make_snapshot(volume, name, new));
         }
         let name = checked(name)?;
-        self.array.reserve_ids()?;
+        self.array.committer().reserve_ids()?;
         self.change(&[dir], Need::Names, || self.try_make(dir, Some(name), new))
     }
 
     /// Spares the first new object its wait for every member, during which the kernel would keep readers
     /// out of its directory. If this fails, that object tries again.
     pub(crate) fn reserve_ids(&self) {
-        if self.array.members.writable().is_ok() {
-            _ = self.array.reserve_ids();
+        if self.array.members().writable().is_ok() {
+            _ = self.array.committer().reserve_ids();
         }
     }
 
     /// Makes a file without a name, as `O_TMPFILE` does, and takes a hold on it.
     pub fn make_unnamed(&self, dir: Id, new: &New) -> Result<Attr> {
         require(new.kind == Kind::File, Errno::INVAL)?;
-        self.array.reserve_ids()?;
+        self.array.committer().reserve_ids()?;
         self.change(&[dir], Need::Names, || self.try_make(dir, None, new))
     }
 
@@ -70,11 +73,11 @@ impl Fs {
             parent.prepare_name(name, Need::Names)?;
         }
         parent.take_quota(blocks_of_new(new.target.len() as u64, &xattrs))?;
-        let mut object = transaction.make(new.kind, mode, parent.terms().unwrap_or_default())?;
+        let mut object = transaction.make(new.kind, mode, parent.class().unwrap_or_default())?;
         let target =
             if is_symlink { object.append(new.target.as_bytes(), Need::Data) } else { Ok(()) };
         target
-            .and_then(|()| object.set_xattrs(&transaction, None, xattrs, Need::Data))
+            .and_then(|()| transaction.set_xattrs(&mut object, None, xattrs, Need::Data))
             .inspect_err(|_| object.destroy())?;
 
         let attr = object.attr_mut();
@@ -84,14 +87,14 @@ impl Fs {
         attr.links = u32::from(name.is_some()) + u32::from(is_directory);
         attr.device =
             if matches!(new.kind, Kind::BlockDevice | Kind::CharDevice) { new.device } else { 0 };
-        self.array.holds.take(attr.id);
+        self.array.holds().take(attr.id);
         match name {
             Some(name) => {
-                parent.set_name(name, Some((object.id(), new.kind)), transaction.now);
+                parent.set_name(name, Some((object.id(), new.kind)), transaction.now());
                 parent.attr_mut().links = parent.attr().links.saturating_add(is_directory.into());
                 object.set_place(dir, name);
             }
-            None => _ = self.array.holds.orphan(object.id()),
+            None => _ = self.array.holds().orphan(object.id()),
         }
         Ok(object.attr())
     }
@@ -110,18 +113,18 @@ impl Fs {
             Effect::Alters.check(&lock_set.get(id).attr())?;
             let Attr { kind, links, .. } = lock_set.get(id).attr();
             require(kind != Kind::Directory, Errno::PERM)?;
-            require(!lock_set.get(id).record.is_retired, Errno::NOENT)?;
+            require(!lock_set.get(id).record().is_retired, Errno::NOENT)?;
             require(links < MAX_LINKS, Errno::MLINK)?;
             let transaction = lock_set.begin(self)?;
             lock_set.get(dir).prepare_name(name, Need::Names)?;
-            lock_set.get(dir).set_name(name, Some((id, kind)), transaction.now);
+            lock_set.get(dir).set_name(name, Some((id, kind)), transaction.now());
             let attr = lock_set.get(id).attr_mut();
             attr.links = links + 1;
-            attr.ctime = transaction.now;
+            attr.ctime = transaction.now();
             let policy = lock_set.get(dir).policy();
             lock_set.get(id).follow_policy(policy);
-            self.array.holds.take(id);
-            self.array.holds.clear_orphan(id);
+            self.array.holds().take(id);
+            self.array.holds().clear_orphan(id);
             Ok(lock_set.get(id).attr())
         })
     }
@@ -150,12 +153,15 @@ impl Fs {
             let target = target.ok_or(Errno::NOENT)?;
             lock_set.check_unprotected(dir, target.0)?;
             lock_set.check_removable(target, is_directory)?;
-            require(!is_directory || !self.array.is_anchor(target.0), Errno::BUSY)?;
+            require(
+                !is_directory || !self.array.catalog_store().leads_to_volume(target.0),
+                Errno::BUSY,
+            )?;
             let transaction = lock_set.begin(self)?;
             lock_set.get(dir).prepare_name(name, Need::Relief)?;
-            lock_set.get(dir).set_name(name, None, transaction.now);
-            Ok((lock_set.drop_link(dir, target, transaction.now)
-                && self.array.holds.orphan(target.0))
+            lock_set.get(dir).set_name(name, None, transaction.now());
+            Ok((lock_set.drop_link(dir, target, transaction.now())
+                && self.array.holds().orphan(target.0))
             .then_some(target.0))
         })?;
         if let Some(id) = unheld {

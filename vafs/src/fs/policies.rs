@@ -1,12 +1,14 @@
 //! Shows and sets the redundancy below a directory.
 
 use super::Fs;
+use crate::commit::Touch;
 use crate::error::{Result, refuse};
+use crate::format::storage_class::StorageClass;
 use crate::format::superblock::Features;
-use crate::format::terms::Terms;
 use crate::format::usage::Usage;
-use crate::members::space::Need;
-use crate::namespace::{Depth, Locked, Touch};
+use crate::maintenance::mark_policy_pending;
+use crate::objects::{Depth, Locked};
+use crate::space::Need;
 use crate::status::Redundancy;
 use crate::stripe::PRESENT;
 use crate::types::{Id, Kind, Policy, Size};
@@ -16,11 +18,13 @@ use std::path::Path;
 impl Fs {
     /// The redundancy that the object at a path from the root is to have.
     pub fn policy(&self, path: &Path) -> Result<Redundancy> {
-        Ok(self.redundancy(&self.array.lock(self.array.resolve(path)?.0.id, Depth::Confirmed)?))
+        Ok(self.redundancy(
+            &self.array.lock(self.array.paths().resolve(path)?.0.id, Depth::Confirmed)?,
+        ))
     }
 
     pub(super) fn redundancy(&self, object: &Locked<'_>) -> Redundancy {
-        let (members, policy) = (&self.array.members, object.policy());
+        let (members, policy) = (self.array.members(), object.policy());
         Redundancy {
             parity: policy.parity(members.staying().len(), members.parity()) as u8,
             mirror: policy == Policy::Mirror,
@@ -33,30 +37,33 @@ impl Fs {
     /// From the first on, a vafs without policies can only read the array.
     pub fn set_policy(&self, path: &Path, policy: Policy) -> Result<()> {
         let array = &self.array;
-        array.members.writable()?;
-        let (dir, kind) = array.resolve(path)?;
+        array.members().writable()?;
+        let (dir, kind) = array.paths().resolve(path)?;
         if kind != Kind::Directory || dir.at != PRESENT {
             refuse!(
                 "{path:?} is not a directory that can be changed, and only those take a policy"
             );
         }
-        if policy == Policy::Inherit && !array.has_feature(Features::POLICIES) {
+        if policy == Policy::Inherit && !array.members().has_feature(Features::POLICIES) {
             return Ok(());
         }
         let parent = array.lock(dir.id, Depth::Confirmed)?.parent();
-        let above =
-            if dir.id == Id::ROOT { Policy::Inherit } else { array.terms_of(parent)?.policy };
+        let above = if dir.id == Id::ROOT {
+            Policy::Inherit
+        } else {
+            array.objects().class_of(parent)?.policy
+        };
         self.check_policy(policy)?;
         self.check_room_below(dir.id, if policy == Policy::Inherit { above } else { policy })?;
-        array.require_feature(Features::POLICIES)?;
+        array.committer().require_feature(Features::POLICIES)?;
         self.start_job(|| {
             while !self.change(&[dir.id], Need::Relief, || self.try_set_policy(dir.id, policy))? {}
-            self.mark_way_to(dir.id).and_then(|()| array.commit())
+            self.mark_way_to(dir.id).and_then(|()| array.committer().commit())
         })
     }
 
     fn check_policy(&self, policy: Policy) -> Result<()> {
-        let (count, least) = (self.array.members.staying().len(), self.array.members.parity());
+        let (count, least) = (self.array.members().staying().len(), self.array.members().parity());
         match policy {
             Policy::Parity(parity) if usize::from(parity) < least => refuse!(
                 "parity {parity} is below the array's {least}, which is the least; `vafs reshape` lowers that"
@@ -90,9 +97,10 @@ impl Fs {
         let mut seen = FxHashSet::default();
         while id != Id::ROOT && seen.insert(id) {
             id = self.array.lock(id, Depth::Confirmed)?.parent();
-            if self.array.attr_of(id.into())?.size_bytes > self.array.members.sizing.segment_bytes()
+            if self.array.objects().attr_of(id.into())?.size_bytes
+                > self.array.members().sizing().segment_bytes()
             {
-                self.array.mark_unaligned(id)?;
+                mark_policy_pending(&self.array, id)?;
             }
         }
         Ok(())
@@ -100,15 +108,15 @@ impl Fs {
 
     /// Fails unless the files that would take a policy fit with it.
     fn check_room_below(&self, top: Id, policy: Policy) -> Result<()> {
-        let (array, members) = (&self.array, &self.array.members);
+        let (array, members) = (&self.array, self.array.members());
         let count = members.staying().len();
         let parity = policy.parity(count, members.parity());
         let (mut dirs, mut seen) = (vec![top], FxHashSet::default());
         let (mut raised, mut more_raw_bytes) = (Usage::default(), 0);
         while let Some(dir) = dirs.pop() {
-            for children in array.children(dir.into()).flatten() {
+            for children in array.paths().children(dir.into()).flatten() {
                 let ids: Vec<Id> = children.iter().map(|child| child.id).collect();
-                array.prefetch_headers(&ids, |_| true);
+                array.objects().prefetch_headers(&ids, |_| true);
                 for object in ids.into_iter().filter_map(|id| array.lock(id, Depth::Confirmed).ok())
                 {
                     let (attr, old) =
@@ -126,12 +134,15 @@ impl Fs {
                     }
                 }
             }
-            array.check_not_closing()?;
+            array.closing().check()?;
         }
-        members.refresh_space();
+        array.space().refresh();
         // In data of the new parity, of which unequal members may take less than their sum suggests.
         let needed_bytes = more_raw_bytes / count as u64 * (count - parity) as u64;
-        let free_bytes = members.capacity_for(Terms { policy, ..array.terms_of(top)? }).free_bytes;
+        let free_bytes = array
+            .space()
+            .capacity_for(StorageClass { policy, ..array.objects().class_of(top)? })
+            .free_bytes;
         if needed_bytes > free_bytes {
             let raw = |bytes: u64| Size(bytes / (count - parity) as u64 * count as u64);
             refuse!(

@@ -1,7 +1,7 @@
 //! The threads that load ahead of need, and what is on its way.
 
+use crate::array::Array;
 use crate::error::{Error, Result};
-use crate::namespace::Array;
 use crate::types::Id;
 use std::ops::Range;
 use std::sync::Arc;
@@ -110,7 +110,7 @@ impl Prefetcher {
             claims.iter().any(|claim| matches!(claim, Claim::Headers(ids) if ids.contains(&id.0)))
         };
         let is_on_its_way = is_claimed(&claims.lock());
-        if is_on_its_way && !self.array.lock_only(id).is_confirmed() {
+        if is_on_its_way && !self.array.objects().lock_only(id).is_confirmed() {
             completed.wait_while_until(
                 &mut claims.lock(),
                 is_claimed,

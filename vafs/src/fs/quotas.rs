@@ -5,9 +5,9 @@
 
 use super::Fs;
 use crate::block::BLOCK;
+use crate::catalog::split_slot;
 use crate::error::{Result, require};
-use crate::format::terms::Terms;
-use crate::namespace::split_slot;
+use crate::format::storage_class::StorageClass;
 use crate::status::Capacity;
 use crate::types::Id;
 use rustix::io::Errno;
@@ -29,8 +29,10 @@ pub struct DiskFree {
 impl Fs {
     /// The deleted objects that are still held in some volumes.
     fn deleted_in(&self, is_meant: impl Fn(Id) -> bool) -> Vec<Id> {
-        let mut ids = self.array.holds.orphans();
-        ids.retain(|&id| self.array.terms_of(id).is_ok_and(|terms| is_meant(terms.volume)));
+        let mut ids = self.array.holds().orphans();
+        ids.retain(|&id| {
+            self.array.objects().class_of(id).is_ok_and(|class| is_meant(class.volume))
+        });
         ids
     }
 
@@ -45,7 +47,7 @@ impl Fs {
         let may_close = || turn.is_some() && began.elapsed() < OPEN_PATIENCE;
         loop {
             ids.retain(|&id| {
-                self.is_about_to_end(id) || self.array.holds.is_orphan(id) && may_close()
+                self.is_about_to_end(id) || self.array.holds().is_orphan(id) && may_close()
             });
             if ids.is_empty() || began.elapsed() > CLOSED_PATIENCE {
                 return true;
@@ -56,28 +58,37 @@ impl Fs {
 
     /// One that stays for longer is held in another way, such as a working directory.
     fn is_about_to_end(&self, id: Id) -> bool {
-        self.array.holds.let_go_at(id).is_some_and(|at| at.elapsed() < CLOSED_PATIENCE)
+        self.array.holds().let_go_at(id).is_some_and(|at| at.elapsed() < CLOSED_PATIENCE)
             && self.snapshots.is_open(id) == Some(false)
     }
 
     pub(crate) fn note_closed(&self, id: Id) {
-        self.array.holds.note_closed(id);
+        self.array.holds().note_closed(id);
     }
 
     fn quota_of(&self, volume: Id) -> Option<u64> {
         self.array.catalog().volumes.get(&volume)?.limits.quota_bytes
     }
 
-    /// Fails unless a file could take so much more. `terms` are its own.
-    pub(super) fn check_fits(&self, terms: Terms, bytes: u64, slack_bytes: u64) -> Result<()> {
-        let members = &self.array.members;
-        let left = |quota: u64| quota.saturating_sub(members.balance(terms.volume).used_bytes());
+    /// Fails unless a file could take so much more. `class` are its own.
+    pub(super) fn check_fits(
+        &self,
+        class: StorageClass,
+        bytes: u64,
+        slack_bytes: u64,
+    ) -> Result<()> {
+        let left = |quota: u64| {
+            quota.saturating_sub(self.array.quotas().balance(class.volume).used_bytes())
+        };
         require(
-            self.quota_of(terms.volume).is_none_or(|quota| bytes <= left(quota)),
+            self.quota_of(class.volume).is_none_or(|quota| bytes <= left(quota)),
             Errno::DQUOT,
         )?;
-        members.refresh_space();
-        require(bytes <= members.capacity_for(terms).free_bytes + slack_bytes, Errno::NOSPC)
+        self.array.space().refresh();
+        require(
+            bytes <= self.array.space().capacity_for(class).free_bytes + slack_bytes,
+            Errno::NOSPC,
+        )
     }
 
     /// What a volume's quota counts, less the deleted files that are about to end.
@@ -89,19 +100,22 @@ impl Fs {
             .filter(|it| it.is_confirmed() && it.attr().links == 0)
             .map(|it| it.charged_blocks())
             .sum();
-        self.array.members.balance(volume).used_bytes().saturating_sub(blocks * BLOCK)
+        self.array.quotas().balance(volume).used_bytes().saturating_sub(blocks * BLOCK)
     }
 
     pub(crate) fn disk_free(&self, number: Id, is_open: impl Fn(Id) -> bool + Copy) -> DiskFree {
-        let terms = self.array.terms_of(split_slot(number).1).unwrap_or_default();
-        let mut capacity = self.capacity_soon(Terms::default(), is_open);
-        let fits =
-            if terms == Terms::default() { capacity } else { self.capacity_soon(terms, is_open) };
+        let class = self.array.objects().class_of(split_slot(number).1).unwrap_or_default();
+        let mut capacity = self.capacity_soon(StorageClass::default(), is_open);
+        let fits = if class == StorageClass::default() {
+            capacity
+        } else {
+            self.capacity_soon(class, is_open)
+        };
         let mut available_bytes = fits.free_bytes;
-        if terms.volume != Id::ROOT {
+        if class.volume != Id::ROOT {
             let used_bytes =
-                self.used_soon(terms.volume, &self.deleted_in(|it| it == terms.volume));
-            let quota_bytes = self.quota_of(terms.volume).unwrap_or(used_bytes + available_bytes);
+                self.used_soon(class.volume, &self.deleted_in(|it| it == class.volume));
+            let quota_bytes = self.quota_of(class.volume).unwrap_or(used_bytes + available_bytes);
             capacity.total_bytes = quota_bytes;
             capacity.free_bytes = quota_bytes.saturating_sub(used_bytes);
             available_bytes = available_bytes.min(capacity.free_bytes);

@@ -2,12 +2,12 @@
 //! without their parity.
 
 use super::prefetcher::{Claim, Prefetcher, THREADS};
+use crate::array::Array;
 use crate::block::BLOCK;
 use crate::error::Result;
 use crate::members::Lane;
-use crate::namespace::{Array, Depth, View};
-use crate::stripe::{OnBadBlock, Subfiles, blocks_of};
-
+use crate::objects::{Depth, View};
+use crate::stripe::{OnBadBlock, blocks_of};
 use std::collections::VecDeque;
 use std::ops::Range;
 use threads::Mutex;
@@ -66,7 +66,7 @@ impl ReadAhead {
         let read_bytes = reader.next - reader.start;
         if read_bytes >= MIN_PIECE_BYTES / 2 && (known.is_some() || bytes.start == 0) {
             let others = readers.iter().filter(|it| it.ahead > it.next).count() as u64;
-            let share = prefetcher.array().stripes.room_for_read_ahead() / 5 * 4 / (others + 1);
+            let share = prefetcher.array().stripes().memory_for_read_ahead() / 5 * 4 / (others + 1);
             reader.fill(prefetcher, (read_bytes * 8).min(MAX_WINDOW_BYTES).min(share), size_bytes);
         }
         readers.push_front(reader);
@@ -88,7 +88,7 @@ impl SequentialReader {
     /// Asks for the pieces that fit in the window, and for the checksums of the segments after.
     fn fill(&mut self, prefetcher: &Prefetcher, window_bytes: u64, size_bytes: u64) {
         let view @ View { id, .. } = self.view;
-        let segment_bytes = prefetcher.array().members.sizing.segment_bytes();
+        let segment_bytes = prefetcher.array().members().sizing().segment_bytes();
         let piece = (window_bytes / 4).next_power_of_two().clamp(MIN_PIECE_BYTES, MAX_PIECE_BYTES);
         self.ahead = self.ahead.max(self.next / BLOCK * BLOCK);
         while self.ahead < size_bytes
@@ -103,7 +103,7 @@ impl SequentialReader {
             let end = (last + 1).next_multiple_of(batch).min(size_bytes.div_ceil(segment_bytes));
             for number in self.next_segment.max(range.start / segment_bytes + 1)..end {
                 prefetcher.launch(Claim::Nothing, move |array| {
-                    _ = array.prefetch_segment(id, number, Lane::Bulk)
+                    _ = array.objects().prefetch_segment(id, number, Lane::Bulk)
                 });
                 self.next_segment = number + 1;
             }
@@ -116,15 +116,15 @@ impl SequentialReader {
 
 /// An error is the reader's to meet, if it gets that far.
 pub fn fetch(array: &Array, View { id, at }: View, bytes: &Range<u64>) -> Result<()> {
-    array.prefetch_segment(id, bytes.start / array.members.sizing.segment_bytes(), Lane::Urgent);
+    array.objects().prefetch_segment(
+        id,
+        bytes.start / array.members().sizing().segment_bytes(),
+        Lane::Urgent,
+    );
     let mut file = array.lock(id, Depth::Confirmed)?;
     let (contents, subfiles) = file.contents()?;
     let mut plan = contents.plan_blocks(subfiles, at, blocks_of(bytes))?;
-    let link = subfiles.link.clone();
+    let link = subfiles.link().clone();
     drop(file);
-    plan.run(
-        Subfiles { stripes: &array.stripes, id, link: &link, on_bad: OnBadBlock::Ignore },
-        Lane::Bulk,
-    )
-    .map(drop)
+    plan.run(array.stripes().subfiles(id, &link, OnBadBlock::Ignore), Lane::Bulk).map(drop)
 }

@@ -4,7 +4,7 @@ use super::lock_set::Target;
 use super::names::checked;
 use super::{Effect, Fs, Rename};
 use crate::error::{Result, require};
-use crate::members::space::Need;
+use crate::space::Need;
 use crate::types::{Id, Kind, SETGID};
 use rustix::io::Errno;
 use std::collections::BTreeSet;
@@ -34,7 +34,7 @@ impl Fs {
         let names = [(dir, checked(name)?), (to_dir, checked(to_name)?)];
         if whiteout.is_some() {
             require(how != Rename::Exchange, Errno::INVAL)?;
-            self.array.reserve_ids()?;
+            self.array.committer().reserve_ids()?;
         }
 
         let unheld = self.change(&[dir, to_dir], Need::Names, || {
@@ -81,12 +81,13 @@ impl Fs {
         let (swapped, replaced) =
             if how == Rename::Exchange { (target, None) } else { (None, target) };
         lock_set.check_same_volume([dir, to_dir])?;
-        let is_anchor =
-            |&(id, kind): &(Id, Kind)| kind == Kind::Directory && self.array.is_anchor(id);
-        require(!target.iter().chain([&source]).any(is_anchor), Errno::BUSY)?;
+        let leads_to_volume = |&(id, kind): &(Id, Kind)| {
+            kind == Kind::Directory && self.array.catalog_store().leads_to_volume(id)
+        };
+        require(!target.iter().chain([&source]).any(leads_to_volume), Errno::BUSY)?;
         // A directory's header says where it is, and one that becomes readable must not be wrong.
         for (id, _) in swapped.into_iter().chain([source]).filter(|it| it.1 == Kind::Directory) {
-            require(!lock_set.get(id).is_unreadable, Errno::IO)?;
+            require(!lock_set.get(id).is_unreadable(), Errno::IO)?;
         }
         lock_set.check_unprotected(dir, source.0)?;
         match target {
@@ -106,8 +107,8 @@ impl Fs {
         if let Some((uid, gid)) = whiteout {
             let parent = lock_set.get(dir).attr();
             lock_set.get(dir).take_quota(1)?;
-            let terms = lock_set.get(dir).terms().unwrap_or_default();
-            let mut object = transaction.make(Kind::CharDevice, 0, terms)?;
+            let class = lock_set.get(dir).class().unwrap_or_default();
+            let mut object = transaction.make(Kind::CharDevice, 0, class)?;
             let attr = object.attr_mut();
             attr.uid = uid;
             attr.gid = if parent.mode & SETGID == 0 { gid } else { parent.gid };
@@ -115,19 +116,19 @@ impl Fs {
             left = Some((attr.id, attr.kind));
         }
         // The new name first: it was prepared for in the listing as it is now.
-        lock_set.get(to_dir).set_name(to_name, Some(source), transaction.now);
-        lock_set.get(dir).set_name(name, left, transaction.now);
+        lock_set.get(to_dir).set_name(to_name, Some(source), transaction.now());
+        lock_set.get(dir).set_name(name, left, transaction.now());
         for (moved, from, (to, name)) in
             [(Some(source), dir, names[1]), (swapped, to_dir, names[0])]
         {
             let Some((id, kind)) = moved else { continue };
-            lock_set.get(id).attr_mut().ctime = transaction.now;
+            lock_set.get(id).attr_mut().ctime = transaction.now();
             lock_set.get(id).set_place(to, name);
             let policy = lock_set.get(to).policy();
             lock_set.get(id).follow_policy(policy);
             // Without its header it cannot, but a rebuild may bring that back.
             if !lock_set.get(id).has_header() && policy != lock_set.get(from).policy() {
-                lock_set.get(to).mark_unaligned();
+                lock_set.get(to).mark_policy_pending();
             }
             if kind == Kind::Directory {
                 lock_set.count_subdirectory(to, 1);
@@ -136,7 +137,8 @@ impl Fs {
         }
         Ok(replaced
             .filter(|&old| {
-                lock_set.drop_link(to_dir, old, transaction.now) && self.array.holds.orphan(old.0)
+                lock_set.drop_link(to_dir, old, transaction.now())
+                    && self.array.holds().orphan(old.0)
             })
             .map(|old| old.0))
     }

@@ -5,23 +5,22 @@ use crate::block::BLOCK;
 use crate::format::superblock::{Cursor, Member, Standing};
 use crate::schedule::Schedule;
 use crate::status::{JobKind, JobStatus, MemberState, MemberStatus, State, Status, Volume};
-
 use crate::types::{Size, Slot, Slots};
 use std::collections::BTreeMap;
 use std::path::PathBuf;
-use std::sync::atomic::Ordering::Relaxed;
 
 impl Fs {
     /// The state of the array. Touches no member.
     pub fn status(&self) -> Status {
-        let members = &self.array.members;
+        let members = self.array.members();
         let job = self.jobs.status();
         let superblock = members.superblock();
-        let (capacity, unfilled) = (members.capacity(), members.unfilled().len());
+        let (capacity, unfilled) =
+            (self.array.space().capacity(), members.disks().unfilled(members.sound()).len());
         let name = |(id, path): (u64, String)| {
             if path.is_empty() { format!("(inode {id})") } else { path }
         };
-        let damaged: Vec<String> = members.damaged().into_iter().map(name).collect();
+        let damaged: Vec<String> = members.history().damaged().into_iter().map(name).collect();
         let restriped =
             job.as_ref().filter(|job| job.kind == JobKind::Restripe).map(|job| job.done_bytes);
         let left = |cursor: Cursor| {
@@ -42,10 +41,11 @@ impl Fs {
                 Size(snapshot_bytes)
             ));
         }
-        let (volumes, withheld_bytes) = (self.describe_volumes(), members.withheld_bytes());
+        let (volumes, withheld_bytes) =
+            (self.describe_volumes(), self.array.space().reserved_bytes());
         let left_bytes = |it: &Volume| Some(it.limits.quota_bytes?.saturating_sub(it.used_bytes));
         let promised_bytes = volumes.iter().filter_map(left_bytes).fold(0, u64::saturating_add);
-        if let Some((volume, bytes)) = members.unbacked_reservations().first() {
+        if let Some((volume, bytes)) = self.array.space().unbacked_reservations().first() {
             warnings.push(format!("the array lacks {} for the reservation of the volume {:?}; free some space, or lower it", Size(*bytes), catalog.path_of(*volume)));
         }
         Status {
@@ -53,7 +53,7 @@ impl Fs {
             state: match members.down() {
                 down if down > members.tolerance()
                     || !damaged.is_empty()
-                    || members.has_more_damage() =>
+                    || members.history().has_more_damage() =>
                 {
                     State::Failed
                 }
@@ -62,9 +62,9 @@ impl Fs {
                 }
                 _ => State::Degraded,
             },
-            shared: members.is_shared,
-            owner: members.owner(),
-            lease_lost: members.has_lost_lease(),
+            shared: members.ownership().is_shared(),
+            owner: members.ownership().owner(),
+            lease_lost: members.ownership().has_lost_lease(),
             parity: superblock.parity,
             can_lose: members.tolerance().saturating_sub(members.down() + unfilled) as u8,
             read_only: members
@@ -81,18 +81,18 @@ impl Fs {
                 .iter()
                 .map(|(&slot, member)| self.member_status(slot, member, job.as_ref()))
                 .collect(),
-            cache: self.array.stripes.cache_status(),
+            cache: self.array.stripes().cache_status(),
             job,
             last_scrub: superblock.last_scrub,
             damaged,
-            events: members.events(),
+            events: members.history().events(),
             warnings,
-            patching: self.array.is_patching(),
+            patching: self.array.catalog_store().is_patching(),
             overcommitted_bytes: promised_bytes
                 .saturating_sub(capacity.free_bytes + withheld_bytes),
             withheld_bytes,
             volumes,
-            snapshots: self.array.listed(&catalog).count() as u64,
+            snapshots: self.array.catalog_store().listed(&catalog).count() as u64,
             snapshot_bytes,
             snapshot_schedule: Some(catalog.root_dir.schedule)
                 .filter(|it| *it != Schedule::default())
@@ -101,13 +101,13 @@ impl Fs {
     }
 
     fn member_status(&self, slot: Slot, member: &Member, job: Option<&JobStatus>) -> MemberStatus {
-        let members = &self.array.members;
-        let (meter, superblock) = (&members.meters[slot.index()], members.superblock());
+        let members = self.array.members();
+        let (meter, superblock) = (&members.disks().meter(slot), members.superblock());
         let is_attached = members.attached().has(slot);
-        let space = members.space_of(slot).filter(|_| is_attached).unwrap_or_default();
+        let space = self.array.space().of_member(slot).filter(|_| is_attached).unwrap_or_default();
         let state = match (member.standing, job.map(|job| job.kind)) {
             (Standing::Failed, _) => MemberState::Failed,
-            _ if !is_attached && members.erred().has(slot) => MemberState::Failed,
+            _ if !is_attached && members.disks().erred().has(slot) => MemberState::Failed,
             _ if !is_attached => MemberState::Missing,
             (Standing::Ok, job) if member.missed.is_empty() || job == Some(JobKind::Restripe) => {
                 MemberState::Ok
@@ -125,43 +125,45 @@ impl Fs {
                 .predecessors
                 .get(&slot)
                 .map(|it| it.member.path.to_string_lossy().into_owned()),
-            checksum_errors: meter.checksum_errors.load(Relaxed),
-            io_errors: meter.io_errors.load(Relaxed),
+            checksum_errors: meter.checksum_errors(),
+            io_errors: meter.io_errors(),
             total_bytes: space.total_bytes,
             free_bytes: space.free_bytes,
-            read_bytes: meter.read_bytes.load(Relaxed),
-            written_bytes: meter.written_bytes.load(Relaxed),
-            calls: meter.calls.load(Relaxed),
+            read_bytes: meter.read_bytes(),
+            written_bytes: meter.written_bytes(),
+            calls: meter.calls(),
         }
     }
 
     fn warnings(&self) -> Vec<String> {
-        let members = &self.array.members;
+        let members = self.array.members();
         let mut by_drive = BTreeMap::<u64, Vec<String>>::new();
         let mut warnings = self.jobs.troubles();
-        if self.array.is_in_trouble() && members.writable().is_ok() {
+        if self.array.batches().is_failing() && members.writable().is_ok() {
             warnings.push("changes cannot be written to the members yet, and wait in memory; the log says why".into());
         }
         warnings.extend(self.snapshots.warnings());
-        warnings.extend(self.array.stripes.journal.warning.get().map(|&it| it.to_owned()));
-        warnings.extend(members.take_over_warning());
-        for disk in members.disks(members.attached() - members.unlisted()) {
-            let slot = disk.stamp.slot;
+        warnings.extend(self.array.journal().warning().map(str::to_owned));
+        warnings.extend(
+            members.ownership().take_over_warning(&members.superblock(), members.attached().len()),
+        );
+        for disk in members.disks().among(members.attached() - members.unlisted()) {
+            let slot = disk.slot();
             by_drive.entry(disk.drive()).or_default().push(slot.number().to_string());
             warnings.extend(
-                disk.warning
+                disk.warning()
                     .as_ref()
                     .map(|why| format!("{slot} ({:?}) {why}", disk.location().path)),
             );
-            if disk.substitutes.has_unfilled() {
+            if disk.substitutes().has_unfilled() {
                 warnings.push(format!("bad sectors hide some subfiles of {slot}, so those files have less redundancy; `vafs scrub` writes others if there is room, and otherwise it takes a new disk"));
-            } else if !disk.substitutes.is_empty() {
+            } else if !disk.substitutes().is_empty() {
                 warnings.push(format!("bad sectors hide some subfiles of {slot}, which has others in their place; replace its disk soon"));
             }
-            if disk.lag.is_reported() {
+            if disk.is_reported_slow() {
                 warnings.push(format!("{slot} is far slower than the others; check its disk"));
             }
-            if disk.meter.refused_names.load(Relaxed) > 0 {
+            if disk.meter().refused_names() > 0 {
                 warnings.push(format!(
                     "the filesystem of {slot} refuses some names, so its plain tree lacks them; \
                      the files are as safe as any"
@@ -172,18 +174,21 @@ impl Fs {
             let numbers = numbers.join(", ");
             warnings.push(format!("members {numbers} share one device, and will fail together"));
         }
-        for (slot, old) in
-            members.superblock().predecessors.iter().filter(|_| !members.damaged().is_empty())
+        for (slot, old) in members
+            .superblock()
+            .predecessors
+            .iter()
+            .filter(|_| !members.history().damaged().is_empty())
         {
             warnings.push(format!(
         "the old disk of {slot} ({:?}) may have the last copy of a damaged file, and stays in use until none is listed",
         old.member.path
     ));
         }
-        if self.array.has_damage_kept_unaligned() {
+        if self.array.policy_backlog().is_incomplete() {
             warnings.push("damage keeps some files from their policy; see `vafs scrub`".into());
         }
-        if members.has_more_damage() {
+        if members.history().has_more_damage() {
             warnings.push("more files are damaged than are listed; `vafs scrub` names all".into());
         }
         warnings
@@ -195,11 +200,17 @@ impl Fs {
         Slots::ALL
             .iter()
             .find(|it| it.number() == number)
-            .map_or(0, |it| self.array.members.promised_bytes(it))
+            .map_or(0, |it| self.array.space().promised_bytes(it))
     }
 
     /// The directories of the members.
     pub fn member_paths(&self) -> Vec<PathBuf> {
-        self.array.members.superblock().members.values().map(|member| member.path.clone()).collect()
+        self.array
+            .members()
+            .superblock()
+            .members
+            .values()
+            .map(|member| member.path.clone())
+            .collect()
     }
 }

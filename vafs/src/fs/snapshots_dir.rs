@@ -1,9 +1,10 @@
 //! The directory `.snapshots` of each volume, which is stored nowhere.
 
 use super::{AttrChange, DirEntry, Fs, New};
+use crate::catalog::{in_slot, slot_of, snapshots_dir};
 use crate::error::{Result, require};
-use crate::members::space::Need;
-use crate::namespace::{Depth, in_slot, slot_of, snapshots_dir};
+use crate::objects::Depth;
+use crate::space::Need;
 use crate::types::{Attr, Id, Kind};
 use rustix::io::Errno;
 use std::ffi::OsStr;
@@ -12,8 +13,10 @@ impl Fs {
     /// That of the array's root exists while it has an entry. In any other the owner can make one.
     pub(super) fn has_snapshots_dir(&self, dir: Id) -> bool {
         match dir {
-            Id::ROOT => self.array.listed_in(&self.array.catalog(), dir).next().is_some(),
-            _ => self.array.is_volume(dir),
+            Id::ROOT => {
+                self.array.catalog_store().listed_in(&self.array.catalog(), dir).next().is_some()
+            }
+            _ => self.array.catalog_store().is_volume(dir),
         }
     }
 
@@ -21,7 +24,7 @@ impl Fs {
         let catalog = self.array.catalog();
         let dir = catalog.dir_of(volume).ok_or(Errno::STALE)?;
         let attr = Attr::new(snapshots_dir(volume), Kind::Directory, dir.mode, dir.mtime);
-        let links = 2 + self.array.listed_in(&catalog, volume).count() as u32;
+        let links = 2 + self.array.catalog_store().listed_in(&catalog, volume).count() as u32;
         let root = (volume != Id::ROOT)
             .then(|| self.array.lock(volume, Depth::Record).map(|it| it.attr()));
         let (uid, gid) = root.transpose()?.map_or((dir.uid, dir.gid), |root| (root.uid, root.gid));
@@ -35,7 +38,7 @@ impl Fs {
         let old = self.snapshots_attr(volume)?;
         let (uid, gid) = (uid.unwrap_or(old.uid), gid.unwrap_or(old.gid));
         require(volume == Id::ROOT || (uid, gid) == (old.uid, old.gid), Errno::PERM)?;
-        self.array.edit_catalog(Need::Relief, |catalog, _| {
+        self.array.catalog_store().edit_catalog(Need::Relief, |catalog, _| {
             let dir = catalog.dir_mut(volume).ok_or(Errno::STALE)?;
             (dir.mode, dir.uid, dir.gid) = (mode.map_or(dir.mode, |mode| mode & 0o7777), uid, gid);
             Ok(())
@@ -45,18 +48,23 @@ impl Fs {
 
     pub(super) fn find_snapshot(&self, volume: Id, name: &OsStr) -> Result<Id> {
         let catalog = self.array.catalog();
-        let snapshot = self.array.listed_in(&catalog, volume).find(|it| *name == *it.label.name);
+        let snapshot = self
+            .array
+            .catalog_store()
+            .listed_in(&catalog, volume)
+            .find(|it| *name == *it.label.name);
         Ok(in_slot(slot_of(snapshot.ok_or(Errno::NOENT)?), volume))
     }
 
     pub(super) fn list_snapshots(&self, volume: Id, offset: u64, max: usize) -> Vec<DirEntry> {
         let catalog = self.array.catalog();
-        let entries = self.array.listed_in(&catalog, volume).map(|snapshot| DirEntry {
-            name: snapshot.label.name.clone().into(),
-            id: in_slot(slot_of(snapshot), volume),
-            kind: Kind::Directory,
-            offset: (1 << 16) + snapshot.serial,
-        });
+        let entries =
+            self.array.catalog_store().listed_in(&catalog, volume).map(|snapshot| DirEntry {
+                name: snapshot.label.name.clone().into(),
+                id: in_slot(slot_of(snapshot), volume),
+                kind: Kind::Directory,
+                offset: (1 << 16) + snapshot.serial,
+            });
         entries.filter(|entry| entry.offset > offset).take(max).collect()
     }
 

@@ -22,7 +22,7 @@ impl Fs {
 
     /// Looks for absent members at this path too, as at those that the array was opened with.
     pub fn watch(&self, path: &Path) {
-        self.array.members.watch_path(&std::path::absolute(path).unwrap_or_else(|_| path.into()));
+        self.array.finder().watch_path(&std::path::absolute(path).unwrap_or_else(|_| path.into()));
     }
 
     /// Starts to copy a member to an empty directory or a blank device. Its old disk serves until the end, and
@@ -75,7 +75,7 @@ impl Fs {
     }
 
     fn change_members<T>(&self, start: impl FnOnce() -> Result<T>) -> Result<T> {
-        self.start_job(start).inspect(|_| self.jobs.ignore_alignment())
+        self.start_job(start).inspect(|_| self.jobs.ignore_policy_job())
     }
 
     pub(super) fn start_job<T>(&self, start: impl FnOnce() -> Result<T>) -> Result<T> {

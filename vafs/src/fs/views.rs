@@ -1,14 +1,13 @@
 //! What an inode number stands for: an object of the present tree or of a snapshot.
 
 use super::Fs;
+use crate::catalog::{SLOTS, in_slot, shown, slot_of, split_slot, volume_of_dir};
+use crate::commit::Arrival;
 use crate::error::{Result, require};
 use crate::format::volume_entry::VolumeEntry;
-use crate::members::space::Need;
-use crate::namespace::{
-    Arrival, Depth, Locked, SLOTS, View, in_slot, lost_if_gone, shown, slot_of, split_slot,
-    volume_of_dir,
-};
+use crate::objects::{Depth, Locked, View, lost_if_gone};
 use crate::snapshots::Snapshots;
+use crate::space::Need;
 use crate::stripe::PRESENT;
 use crate::types::Id;
 use rustix::io::Errno;
@@ -35,16 +34,16 @@ impl Fs {
     pub(super) fn view(&self, number: Id, depth: Depth) -> Result<(Locked<'_>, u64)> {
         require(volume_of_dir(number).is_none(), Errno::ISDIR)?;
         let (slot, id) = split_slot(number);
-        let mut object = self.array.lock_only(id);
+        let mut object = self.array.objects().lock_only(id);
         if slot == 0 {
             object.deepen(depth)?;
-            if !self.array.is_patching() {
+            if !self.array.catalog_store().is_patching() {
                 return Ok((object, PRESENT));
             }
             _ = object.deepen(Depth::Header);
             // A file that is open without a name is in no snapshot.
-            let volume = object.terms().unwrap_or_default().volume;
-            let at = self.array.present(volume);
+            let volume = object.class().unwrap_or_default().volume;
+            let at = self.array.catalog_store().present(volume);
             // A volume that was made after the snapshot of `--discard-later` stays within reach.
             let leads_on = |(_, it): (_, &VolumeEntry)| {
                 it.since > at && (id == volume || it.way.contains(&id))
@@ -54,7 +53,7 @@ impl Fs {
                 && matches!(object.named_at(at), Ok(Some(_)));
             return Ok((object, if is_past { at } else { PRESENT }));
         }
-        let at = self.array.seen_from(self.snapshot_in(slot)?, id).at;
+        let at = self.array.catalog_store().seen_from(self.snapshot_in(slot)?, id).at;
         object.deepen(depth).map_err(lost_if_gone(id))?;
         Ok((object, at))
     }
@@ -67,7 +66,7 @@ impl Fs {
     }
 
     fn may_be_in(&self, volume: Id, number: Id) -> bool {
-        !self.array.terms_of(split_slot(number).1).is_ok_and(|it| it.volume != volume)
+        !self.array.objects().class_of(split_slot(number).1).is_ok_and(|it| it.volume != volume)
     }
 
     /// Whether a change of an object would have to wait for a rollback or a receive.
@@ -96,7 +95,7 @@ impl Fs {
         let mut attempt = || {
             let _gate = self.snapshots.admit(is_in)?;
             self.snapshots.check_not_outdated(ids)?;
-            self.array.change_as(need, arrival, &mut operation)
+            self.array.committer().change_as(need, arrival, &mut operation)
         };
         match attempt() {
             Err(error) if error.is(Errno::DQUOT) && self.await_deleted(is_in) => attempt(),
@@ -111,7 +110,7 @@ impl Fs {
         let round = || {
             shown(&self.array.catalog()).find(|it| slot_of(it) == slot).map(|it| it.serial / SLOTS)
         };
-        let round = if slot == 0 { Some(self.array.holds.revivals(id).into()) } else { round() };
+        let round = if slot == 0 { Some(self.array.holds().revivals(id).into()) } else { round() };
         if id == Id::ROOT {
             0
         } else {

@@ -3,7 +3,7 @@
 use super::{Fs, New, Stale};
 use crate::error::{Error, Result, refuse};
 use crate::format::volume_entry::VolumeEntry;
-use crate::namespace::Depth;
+use crate::objects::Depth;
 use crate::schedule::Schedule;
 use crate::snapshots::volume_path;
 use crate::status::{Volume, VolumeLimits};
@@ -31,7 +31,7 @@ impl Fs {
         if self.snapshots.find_volume(path.as_ref()).is_ok() {
             refuse!("{path:?} is a volume already; `vafs volume set` changes its limits");
         }
-        self.array.members.refresh_space();
+        self.array.space().refresh();
         self.snapshots.check_limits(&self.array.catalog(), None, &limits)?;
         let mut stale = Stale::default();
         let made = self.make_dirs(&path, &mut stale).map_err(|error| error.about(path.as_ref()));
@@ -75,7 +75,7 @@ impl Fs {
 
     /// Changes a volume's limits at once. A quota may be less than it holds.
     pub fn set_volume(&self, path: &Path, edit: impl Fn(&mut VolumeLimits)) -> Result<()> {
-        self.array.members.refresh_space();
+        self.array.space().refresh();
         self.snapshots.within(self.find_made_volume(path)?).set_limits(edit)
     }
 
@@ -95,10 +95,13 @@ impl Fs {
     pub(super) fn describe_volumes(&self) -> Vec<Volume> {
         let catalog = self.array.catalog();
         let mut counts = BTreeMap::<Id, u64>::new();
-        self.array.listed(&catalog).for_each(|it| *counts.entry(it.volume).or_default() += 1);
+        self.array
+            .catalog_store()
+            .listed(&catalog)
+            .for_each(|it| *counts.entry(it.volume).or_default() += 1);
         let describe = |(&id, entry): (&Id, &Arc<VolumeEntry>)| {
             let (balance, snapshots) =
-                (self.array.members.balance(id), counts.get(&id).copied().unwrap_or(0));
+                (self.array.quotas().balance(id), counts.get(&id).copied().unwrap_or(0));
             Volume {
                 path: entry.path.clone(),
                 used_bytes: balance.used_bytes(),
@@ -149,7 +152,9 @@ impl Fs {
             Stale { objects: vec![parent, volume], names: vec![(parent, name.into())] },
             true,
         );
-        removed.map_err(|error| error.about(path.as_ref())).and_then(|()| self.array.sync())
+        removed
+            .map_err(|error| error.about(path.as_ref()))
+            .and_then(|()| self.array.committer().sync())
     }
 
     /// Removes all below a volume's root, whatever the flags.
@@ -158,27 +163,28 @@ impl Fs {
         let mut dirs = vec![(volume, OsString::new(), 0)];
         let mut stale = Stale::default();
         while let Some((dir, name, offset)) = dirs.pop() {
-            self.array.check_not_closing()?;
+            self.array.closing().check()?;
             self.unprotect(dir)?;
             let children =
                 self.array.lock(dir, Depth::Confirmed).and_then(|mut it| it.children(offset, 1));
-            let (dir, name, target) =
-                match (self.array.unless_damaged(children)?.unwrap_or_default().pop(), dirs.last())
-                {
-                    (None, None) => break,
-                    (None, Some(&(parent, ..))) => (parent, name, (dir, Kind::Directory)),
-                    (Some(child), _) => {
-                        dirs.push((dir, name, child.offset));
-                        if child.kind == Kind::Directory {
-                            if self.array.is_volume(child.id) {
-                                refuse!("a volume was made in it meanwhile");
-                            }
-                            dirs.push((child.id, child.name, 0));
-                            continue;
+            let (dir, name, target) = match (
+                self.array.objects().unless_damaged(children)?.unwrap_or_default().pop(),
+                dirs.last(),
+            ) {
+                (None, None) => break,
+                (None, Some(&(parent, ..))) => (parent, name, (dir, Kind::Directory)),
+                (Some(child), _) => {
+                    dirs.push((dir, name, child.offset));
+                    if child.kind == Kind::Directory {
+                        if self.array.catalog_store().is_volume(child.id) {
+                            refuse!("a volume was made in it meanwhile");
                         }
-                        (dir, child.name, (child.id, child.kind))
+                        dirs.push((child.id, child.name, 0));
+                        continue;
                     }
-                };
+                    (dir, child.name, (child.id, child.kind))
+                }
+            };
             let removed = self.remove_entry(dir, &name, target);
             stale.objects.extend([dir, target.0]);
             stale.names.push((dir, name));

@@ -1,11 +1,13 @@
 //! Reads and sets extended attributes.
 
 use super::acl::Acl;
-use super::{Effect, Fs, SetXattr, volume_of_dir};
+use super::{Effect, Fs, SetXattr};
+use crate::catalog::volume_of_dir;
+use crate::commit::Touch;
 use crate::error::{Result, require};
 use crate::format::header::{MAX_XATTR_BYTES, XattrMap};
-use crate::members::space::Need;
-use crate::namespace::{Depth, Touch};
+use crate::objects::Depth;
+use crate::space::Need;
 use crate::types::{ACCESS_ACL, Attr, CAPABILITY, DEFAULT_ACL, Id, Kind, check_xattr_name};
 use rustix::io::Errno;
 use std::ffi::{OsStr, OsString};
@@ -80,10 +82,10 @@ impl Fs {
             let spill = object.spill_to_end()?;
             let transaction = self.array.begin(&mut [&mut object], Touch::Visible)?;
             object.take_quota_for_xattrs(&xattrs, spill.as_ref())?;
-            object.set_xattrs(&transaction, spill, xattrs, Need::Data)?;
+            transaction.set_xattrs(&mut object, spill, xattrs, Need::Data)?;
             let attr = object.attr_mut();
             attr.mode = edited.mode;
-            attr.ctime = transaction.now;
+            attr.ctime = transaction.now();
             Ok(())
         })
     }

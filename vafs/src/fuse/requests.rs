@@ -13,11 +13,9 @@ use super::remount::Gate;
 use super::workers::Class;
 use super::write::{MAX_BACKGROUND, Route, Write};
 use crate::block::BLOCK;
+use crate::catalog::{SNAPSHOTS_NAME, snapshots_dir, volume_of_dir};
 use crate::error::Result;
-use crate::fs::{
-    Allocate, AttrChange, DiskFree, Fs, New, Rename, SNAPSHOTS_NAME, SetXattr, is_in_snapshot,
-    snapshots_dir, volume_of_dir,
-};
+use crate::fs::{Allocate, AttrChange, DiskFree, Fs, New, Rename, SetXattr, is_in_snapshot};
 use crate::types::{Attr, Id, Kind, MAX_NAME_BYTES, Seek, Time};
 use fuser::*;
 use parking_lot::RwLockReadGuard;

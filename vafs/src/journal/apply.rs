@@ -23,11 +23,13 @@ type Placed = Stored<(Handle, u64)>;
 impl Journal {
     /// Removes the subfiles of objects that are gone, then writes the others.
     pub fn apply(&self, log: &Log, changes: &Changes, shortfall: &mut Shortfall) -> Result<()> {
-        debug_assert!(
-            changes.values().all(|it| it.streams.is_empty()
-                && it.record.is_none_or(|it| it.commit <= log.last_commit)),
-            "a checkpoint puts in place what is not committed"
-        );
+        let is_committed = |it: &Arc<Change>| {
+            it.streams.is_empty() && it.record.is_none_or(|it| it.commit <= log.last_commit)
+        };
+        self.members.check_invariant(
+            changes.values().all(is_committed),
+            "a checkpoint puts in place what is not committed",
+        )?;
         let gone: Vec<Id> =
             changes.iter().filter(|it| it.1.record.is_none()).map(|it| *it.0).collect();
         // The shelf that new objects go on stays even if it is empty, until the next is begun.
@@ -43,12 +45,12 @@ impl Journal {
                 }
                 shelves.iter().try_for_each(|&shelf| disk.remove_shelf(shelf))
             };
-            self.members.write_each(self.members.admitted(), remove)?;
+            self.members.io().write_each(self.members.admitted(), remove)?;
         }
         let living: Vec<_> =
             changes.values().filter_map(|change| Some((change.record?, change.clone()))).collect();
         living
-            .chunks(self.members.open_files)
+            .chunks(self.members.disks().open_files())
             .try_for_each(|some| self.apply_some(some.into(), shortfall))
     }
 
@@ -61,13 +63,13 @@ impl Journal {
         let own = changes.clone();
         // A commit that failed late may yet be replayed, so its streams must not be cut off.
         let trims = !self.has_sealed();
-        let placed = self.members.each(self.members.admitted(), Lane::Write, move |disk| {
+        let placed = self.members.io().each(self.members.admitted(), Lane::Write, move |disk| {
             let place = |(record, change): &(Record, Arc<Change>)| {
                 disk.store(record.attr.id, || place(disk, record, change, trims))
             };
             own.iter().map(place).collect::<io::Result<Vec<Placed>>>()
         });
-        let placed = self.members.of_those_in_use(placed)?;
+        let placed = self.members.io().of_those_in_use(placed)?;
         let mut records: Vec<_> =
             changes.iter().map(|(record, _)| (*record, Link::default())).collect();
         for (slot, files) in &placed {
@@ -78,10 +80,10 @@ impl Journal {
         let records = Arc::new(records);
         let start = |(slot, files): (Slot, Vec<Placed>)| {
             let records = records.clone();
-            self.members.start(slot, Lane::Write, move |disk| {
+            self.members.io().start(slot, Lane::Write, move |disk| {
                 let mut short = Vec::new();
                 for ((record, link), file) in records.iter().zip(files) {
-                    let bytes = record.encode(link, disk.stamp);
+                    let bytes = record.encode(link, disk.stamp());
                     let stored = match file {
                         Ok((file, _)) => {
                             disk.store(record.attr.id, || disk.io()?.set_record(&file, &bytes))?
@@ -94,9 +96,11 @@ impl Journal {
             })
         };
         let tickets: Vec<_> = placed.into_iter().map(start).collect();
-        let results =
-            tickets.into_iter().map(|ticket| (ticket.slot, self.members.finish(ticket))).collect();
-        for (slot, short) in self.members.of_those_in_use(results)? {
+        let results = tickets
+            .into_iter()
+            .map(|ticket| (ticket.slot(), self.members.io().finish(ticket)))
+            .collect();
+        for (slot, short) in self.members.io().of_those_in_use(results)? {
             shortfall.add_data(slot, short);
         }
         Ok(())
@@ -104,7 +108,7 @@ impl Journal {
 }
 
 fn place(disk: &Disk, record: &Record, change: &Change, trims: bool) -> io::Result<(Handle, u64)> {
-    let slot = disk.stamp.slot;
+    let slot = disk.slot();
     let file = disk.writable_subfile(record.attr.id)?;
     hint_kept(disk, &file, change)?;
     // A record that cannot be read cannot be replaced either, and later is too late for a substitute.
@@ -130,7 +134,7 @@ fn place(disk: &Disk, record: &Record, change: &Change, trims: bool) -> io::Resu
         .iter()
         .filter_map(|(&row, copies)| Some((row, &copies.iter().find(|copy| copy.0.has(slot))?.1)));
     for (row, run) in runs(own) {
-        disk.meter.slow_places.forget(record.attr.id, row..row + run.len() as u64);
+        disk.meter().slow_places().forget(record.attr.id, row..row + run.len() as u64);
         write_blocks(disk, &file, row, run.into_iter())?;
     }
     if let Some(header) = &change.header {

@@ -14,12 +14,16 @@ use std::collections::BTreeMap;
 pub struct Shortfall {
     ids: BTreeMap<Slot, RangeSet<u64>>,
     /// Those that lack more than names.
-    pub lack_data: Slots,
+    lack_data: Slots,
     /// One object that each refused, rather than lacked room for.
     refused: BTreeMap<Slot, Id>,
 }
 
 impl Shortfall {
+    pub fn lack_data(&self) -> Slots {
+        self.lack_data
+    }
+
     pub fn add_names(&mut self, slot: Slot, ids: impl IntoIterator<Item = Id>) {
         for id in ids {
             self.ids.entry(slot).or_default().insert(id.0..id.0 + 1);
@@ -47,16 +51,16 @@ impl Shortfall {
                 "{slot} refuses the subfile of inode {id}, which is too large for it or locked; \
                  shorten or delete that file"
             );
-            members.note(EventKind::LowSpace, Some(*slot), message);
+            members.history().note(EventKind::LowSpace, Some(*slot), message);
         }
         members.check_can_spare(self.lack_data).inspect_err(|_| {
             let message = "members have no room for changes that were accepted, which wait in \
                            memory; free space on the members, or delete the files that were \
                            written last";
-            members.note(EventKind::LowSpace, None, message.into());
+            members.history().note(EventKind::LowSpace, None, message.into());
         })?;
         for slot in self.ids.keys() {
-            members.note(
+            members.history().note(
                 EventKind::LowSpace,
                 Some(*slot),
                 format!("{slot} is full, and catches up once it has room"),
@@ -85,9 +89,9 @@ impl Shortfall {
     /// What catch-up had done for these objects no longer holds.
     pub(super) fn undo_catch_up(&self, members: &Members) {
         for (disk, ids) in
-            self.ids.iter().filter_map(|(&slot, ids)| Some((members.disk(slot)?, ids)))
+            self.ids.iter().filter_map(|(&slot, ids)| Some((members.disks().get(slot)?, ids)))
         {
-            disk.catch_up.undo(ids);
+            disk.catch_up().undo(ids);
         }
     }
 }
@@ -101,23 +105,30 @@ impl Journal {
         edit: impl FnOnce(&mut Superblock),
     ) -> Result<()> {
         let members = &self.members;
+        let previous = members.superblock();
+        members
+            .check_invariant(log.last_commit >= previous.checkpoint, "the checkpoint goes back")?;
+        members
+            .check_invariant(log.next_id >= previous.next_id, "an id could be given out again")?;
         shortfall.check(members)?;
         shortfall.undo_catch_up(members);
-        let disks = members.disks(members.admitted());
+        let disks = members.disks().among(members.admitted());
         let catch_up: Vec<_> =
-            disks.map(|disk| (disk.stamp.slot, disk.catch_up.take_unsaved())).collect();
+            disks.map(|disk| (disk.slot(), disk.catch_up().take_unsaved())).collect();
         members
+            .io()
             .write_each(members.admitted(), |disk| disk.sync_all().and_then(|()| disk.check()))?;
         let sequences: Vec<_> = members
-            .disks(members.admitted())
-            .filter_map(|disk| Some((disk.stamp.slot, disk.sequence()?)))
+            .disks()
+            .among(members.admitted())
+            .filter_map(|disk| Some((disk.slot(), disk.sequence()?)))
             .collect();
         let essential: RangeSet<u64> = {
-            let logged = &self.layers.read().logged;
+            let logged = &self.unapplied.read().logged;
             logged.iter().filter(|it| it.1.is_essential()).map(|(id, _)| id.0..id.0 + 1).collect()
         };
-        members
-            .update(&log.permit, |superblock| {
+        log.writer
+            .update(|superblock| {
                 for (slot, (ids, partial)) in catch_up {
                     let Some(member) =
                         superblock.members.get_mut(&slot).filter(|member| member.is_admitted())
@@ -133,8 +144,7 @@ impl Journal {
                         member.partial = Default::default();
                     }
                 }
-                debug_assert!(log.last_commit >= superblock.checkpoint, "the checkpoint goes back");
-                debug_assert!(log.next_id >= superblock.next_id, "an id could be given out again");
+
                 shortfall.mark(superblock);
                 // Among them are those that a crash left unborn, of which a member may have streams.
                 let passed = Some(superblock.next_id..log.next_id).filter(|it| !it.is_empty());
@@ -159,7 +169,7 @@ impl Journal {
                 superblock.begin_log(members.random());
                 superblock.orphans = log.orphans.clone();
                 superblock.balances = log.balances.clone();
-                superblock.unaligned = log.unaligned.clone();
+                superblock.policy_pending = log.policy_pending.clone();
                 superblock.sequences.extend(sequences);
                 edit(superblock);
                 log.position = 0;
@@ -173,7 +183,7 @@ impl Journal {
     /// Only once the superblock in memory says who missed them may readers lose sight of the changes.
     fn release(&self, log: &Log) {
         if log.is_empty() {
-            let _freed_after_unlocking = std::mem::take(&mut self.layers.write().logged);
+            let _freed_after_unlocking = std::mem::take(&mut self.unapplied.write().logged);
         }
     }
 }

@@ -51,12 +51,12 @@ fn shares_of(spread: Spread, entry: &[Block]) -> BTreeMap<Slot, Vec<Block>> {
 /// Makes the frames of an entry durable on `slots`.
 pub fn write(members: &Members, spread: Spread, entry: &[Block], slots: Slots) -> Result<()> {
     let shares = shares_of(spread, entry);
-    members.overwrite_each(slots & spread.participants, move |disk| {
-        let share = &shares[&disk.stamp.slot];
-        let head = spread.encode(disk.stamp.slot, ShareSum::of(share));
+    members.io().overwrite_each(slots & spread.participants, move |disk| {
+        let share = &shares[&disk.slot()];
+        let head = spread.encode(disk.slot(), ShareSum::of(share));
         let blocks = [&head].into_iter().chain(share).map(|block| &block[..]);
-        disk.write(&disk.log, spread.position, blocks, Caching::Bypass)?;
-        disk.io()?.sync_data(&disk.log)?;
+        disk.write(disk.log(), spread.position, blocks, Caching::Bypass)?;
+        disk.io()?.sync_data(disk.log())?;
         disk.check()
     })
 }
@@ -91,20 +91,20 @@ enum Frame {
 /// Past the host's cache, which may hold a frame that never reached the disk.
 fn read_log(disk: &Disk, first: u64, count: usize) -> io::Result<Share> {
     let rows = first..first + count as u64;
-    let reads = disk.read_rows((Id(0), &disk.log), rows, Caching::Bypass, Effort::Utmost)?;
+    let reads = disk.read_rows((Id(0), disk.log()), rows, Caching::Bypass, Effort::Utmost)?;
     Ok(reads.iter().map(|read| read.block().cloned()).collect())
 }
 
 fn read_share(disk: &Disk, spread: Spread) -> io::Result<Share> {
     let (first, count) = (spread.position + 1, spread.share_blocks());
-    let fits = (first + count as u64) * BLOCK <= disk.io()?.stat(&disk.log)?.len_bytes;
+    let fits = (first + count as u64) * BLOCK <= disk.io()?.stat(disk.log())?.len_bytes;
     if fits { read_log(disk, first, count) } else { Ok(Vec::new()) }
 }
 
 fn read_frame(disk: &Disk, nonce: u64, position: u64) -> io::Result<Frame> {
     let Some(head) = read_log(disk, position, 1)?.remove(0) else { return Ok(Frame::Unreadable) };
     let belongs = |(spread, slot, _): &(Spread, Slot, ShareSum)| {
-        (spread.nonce, spread.position, *slot) == (nonce, position, disk.stamp.slot)
+        (spread.nonce, spread.position, *slot) == (nonce, position, disk.slot())
     };
     let Some((spread, _, sum)) = Spread::decode(&head).filter(belongs) else {
         return Ok(Frame::None);
@@ -115,6 +115,7 @@ fn read_frame(disk: &Disk, nonce: u64, position: u64) -> io::Result<Frame> {
 pub fn read(members: &Members, position: u64) -> Result<Frames> {
     let nonce = members.superblock().log_nonce;
     let frames = members
+        .io()
         .each(members.admitted(), Lane::Urgent, move |disk| read_frame(disk, nonce, position));
     let (mut entries, mut unreadable) = (Vec::<Found>::new(), Slots::NONE);
     for (slot, frame) in frames {
@@ -122,7 +123,7 @@ pub fn read(members: &Members, position: u64) -> Result<Frames> {
             Ok(Frame::None) => {}
             Ok(Frame::Unreadable) => unreadable |= slot,
             Err(error) if error.is_shortage() => return Err(error),
-            Err(_) => _ = members.detach(slot),
+            Err(_) => _ = members.health().detach(slot),
             Ok(Frame::Some(spread, sum, share)) => {
                 let index =
                     entries.iter().position(|found| found.spread == spread).unwrap_or_else(|| {
@@ -135,9 +136,10 @@ pub fn read(members: &Members, position: u64) -> Result<Frames> {
     }
     for found in &mut entries {
         let spread = found.spread;
-        let shares = members.each(unreadable & spread.participants, Lane::Urgent, move |disk| {
-            read_share(disk, spread)
-        });
+        let shares =
+            members.io().each(unreadable & spread.participants, Lane::Urgent, move |disk| {
+                read_share(disk, spread)
+            });
         found
             .scraps
             .extend(shares.into_iter().map(|(slot, share)| (slot, share.unwrap_or_default())));

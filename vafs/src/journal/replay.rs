@@ -6,10 +6,9 @@ use crate::block::Block;
 use crate::error::{Result, refuse};
 use crate::format::change::Changes;
 use crate::format::entry::{self, Spread};
-use crate::members::UpdatePermit;
-use crate::members::{EventKind, Purpose};
+use crate::members::assemble::TOO_STALE;
+use crate::members::{EventKind, Purpose, SuperblockWriter};
 use crate::types::Slots;
-use std::sync::atomic::Ordering::Relaxed;
 
 /// What lies at a position of the log.
 enum Verdict {
@@ -32,20 +31,33 @@ const HIDDEN: &str = "bad sectors hide the end of its log, so the last changes m
     absent member, or give those changes up with --force";
 
 /// The log as it was found.
-pub struct Replayed {
-    pub log: Log,
+struct Replayed {
+    log: Log,
     /// A torn entry lies at its end.
-    pub is_torn: bool,
+    is_torn: bool,
     /// The entries that some participants lack.
     incomplete: Vec<(Spread, Vec<Block>, Slots)>,
 }
 
 impl Journal {
+    /// Replays the log, and completes its entries unless the array is read-only. Also returns whether a torn entry
+    /// lies at its end.
+    pub fn open(&self, purpose: Purpose, writer: SuperblockWriter) -> Result<(Log, bool)> {
+        let (members, replayed) = (&self.members, self.replay(purpose, writer)?);
+        if !replayed.log.is_empty() && members.down() > members.tolerance() {
+            members.refuse_changes(TOO_STALE);
+        }
+        if members.read_only().is_none() && !replayed.log.is_empty() {
+            self.complete(&replayed)?;
+        }
+        Ok((replayed.log, replayed.is_torn))
+    }
+
     /// Writes nothing.
-    pub fn replay(&self, purpose: Purpose, permit: UpdatePermit) -> Result<Replayed> {
+    fn replay(&self, purpose: Purpose, writer: SuperblockWriter) -> Result<Replayed> {
         let superblock = self.members.superblock();
         let mut log = Log {
-            permit,
+            writer,
             position: 0,
             may_have_grown: true,
             overlay_bytes: 0,
@@ -54,7 +66,7 @@ impl Journal {
             usage: superblock.usage,
             orphans: superblock.orphans.clone(),
             balances: superblock.balances.clone(),
-            unaligned: superblock.unaligned.clone(),
+            policy_pending: superblock.policy_pending.clone(),
         };
         let mut incomplete = Vec::new();
         loop {
@@ -62,8 +74,8 @@ impl Journal {
                 Verdict::End => false,
                 Verdict::Torn => true,
                 Verdict::Hidden => {
-                    if self.members.options.force && self.members.read_only().is_none() {
-                        self.members.note(EventKind::Damage, None, GIVEN_UP.into());
+                    if self.members.options().force && self.members.read_only().is_none() {
+                        self.members.history().note(EventKind::Damage, None, GIVEN_UP.into());
                     } else {
                         self.members.refuse_changes(HIDDEN);
                         self.warning.get_or_init(|| HIDDEN);
@@ -82,7 +94,12 @@ impl Journal {
                         incomplete.push((found.spread, blocks, lacking));
                     }
                     log.position += 1 + found.spread.share_blocks() as u64;
-                    self.remember(&mut self.layers.write(), &mut log, found.spread.commit, changes);
+                    self.remember(
+                        &mut self.unapplied.write(),
+                        &mut log,
+                        found.spread.commit,
+                        changes,
+                    );
                     continue;
                 }
             };
@@ -129,7 +146,7 @@ impl Journal {
 
     /// Gives every participant its frames, durably. Only then may an entry be applied: another
     /// crash and another loss could otherwise leave it half applied and unreadable.
-    pub fn complete(&self, replayed: &Replayed) -> Result<()> {
+    fn complete(&self, replayed: &Replayed) -> Result<()> {
         for (spread, blocks, lacking) in &replayed.incomplete {
             frames::write(&self.members, *spread, blocks, *lacking)?;
             // Only the last entry can have been cut short by a crash.
@@ -137,14 +154,16 @@ impl Journal {
                 .iter()
                 .filter(|_| spread.commit != replayed.log.last_commit || replayed.is_torn)
             {
-                self.members.meters[slot.index()].checksum_errors.fetch_add(1, Relaxed);
-                self.members.note(
+                self.members.disks().meter(slot).add_checksum_errors(1);
+                self.members.history().note(
                     EventKind::Repair,
                     Some(slot),
                     format!("{slot} had a bad frame in its log"),
                 );
             }
         }
-        self.members.write_each(self.members.admitted(), |disk| disk.io()?.sync_data(&disk.log))
+        self.members
+            .io()
+            .write_each(self.members.admitted(), |disk| disk.io()?.sync_data(disk.log()))
     }
 }

@@ -7,7 +7,7 @@ use super::Shortfall;
 use super::apply::{hint_kept, write_blocks};
 use crate::error::{Result, unless_refused};
 use crate::format::change::{Change, Changes, Run};
-use crate::members::{Disk, Lane, Members, Obstacle, Ticket, UpdatePermit, lead_blocks};
+use crate::members::{Disk, Lane, Members, Obstacle, SuperblockWriter, Ticket, lead_blocks};
 use crate::types::{Id, Slot, Slots};
 use member_fs::Handle;
 use std::cell::Cell;
@@ -44,9 +44,9 @@ impl<'a> Streams<'a> {
     pub(super) fn start(&mut self, changes: &Arc<Changes>) {
         for slot in self.members.admitted().iter() {
             let (changes, begun) = (changes.clone(), self.begun.clone());
-            let most_files = self.members.open_files;
-            let long_run_blocks = self.members.sizing.segment_blocks / LONG_RUNS_A_SEGMENT;
-            self.tickets.push(self.members.start(slot, Lane::Stream, move |disk| {
+            let most_files = self.members.disks().open_files();
+            let long_run_blocks = self.members.sizing().segment_blocks / LONG_RUNS_A_SEGMENT;
+            self.tickets.push(self.members.io().start(slot, Lane::Stream, move |disk| {
                 let has_long_run = |(_, change): &(&Id, &Arc<Change>)| {
                     runs_on(slot, change).any(|(_, run)| run.len() >= long_run_blocks)
                 };
@@ -67,18 +67,18 @@ impl<'a> Streams<'a> {
     /// marked as having missed it.
     pub(super) fn finish(
         self,
-        permit: &UpdatePermit,
+        writer: &SuperblockWriter,
         changes: &Arc<Changes>,
         slots: Slots,
     ) -> Result<()> {
         let members = self.members;
         let (changes, begun) = (changes.clone(), self.begun.clone());
-        let results = members.each(slots, Lane::Stream, move |disk| {
-            write_and_sync(disk, &changes, |id| begun.lock().remove(&(disk.stamp.slot, id)))
+        let results = members.io().each(slots, Lane::Stream, move |disk| {
+            write_and_sync(disk, &changes, |id| begun.lock().remove(&(disk.slot(), id)))
         });
         drop(self);
         let mut shortfall = Shortfall::default();
-        for (slot, short) in members.of_those_in_use(results)? {
+        for (slot, short) in members.io().of_those_in_use(results)? {
             shortfall.add_data(slot, short);
         }
         shortfall.check(members)?;
@@ -86,14 +86,14 @@ impl<'a> Streams<'a> {
         if shortfall.is_empty() {
             return Ok(());
         }
-        members.update(permit, |superblock| shortfall.mark(superblock))
+        writer.update(|superblock| shortfall.mark(superblock))
     }
 }
 
 impl Drop for Streams<'_> {
     fn drop(&mut self) {
         for ticket in self.tickets.drain(..) {
-            _ = self.members.finish(ticket);
+            _ = self.members.io().finish(ticket);
         }
     }
 }
@@ -105,7 +105,7 @@ fn runs_on(slot: Slot, change: &Change) -> impl Iterator<Item = (u64, &Run)> {
 /// Writes the runs that are not among the `earlier` ones.
 fn write(disk: &Disk, id: Id, change: &Change, earlier: Option<Stream>) -> io::Result<Stream> {
     // A repair may have displaced the subfile meanwhile.
-    let mut stream = match earlier.filter(|_| !disk.substitutes.has(id)) {
+    let mut stream = match earlier.filter(|_| !disk.substitutes().has(id)) {
         Some(stream) => stream,
         None => {
             let file = disk.writable_subfile(id)?;
@@ -114,7 +114,7 @@ fn write(disk: &Disk, id: Id, change: &Change, earlier: Option<Stream>) -> io::R
         }
     };
     hint_kept(disk, &stream.file, change)?;
-    for (row, run) in runs_on(disk.stamp.slot, change) {
+    for (row, run) in runs_on(disk.slot(), change) {
         if stream.written.insert(row, run.clone()).is_none_or(|old| !Arc::ptr_eq(&old, run)) {
             // The head comes to the first run from wherever the last commit left it.
             let (lead, rest) =
@@ -136,7 +136,7 @@ fn write_and_sync(
     take_begun: impl Fn(Id) -> Option<Stream>,
 ) -> io::Result<Vec<(Id, Obstacle)>> {
     let own: Vec<_> =
-        changes.iter().filter(|it| runs_on(disk.stamp.slot, it.1).next().is_some()).collect();
+        changes.iter().filter(|it| runs_on(disk.slot(), it.1).next().is_some()).collect();
     let singly = own.len() <= MAX_SINGLY_SYNCED;
     let mut short = Vec::new();
     for (&id, change) in own {

@@ -1,8 +1,9 @@
 //! Members leaving, by themselves or by `degrade`, and returning by themselves.
 
+use crate::array::Array;
 use crate::error::{Result, refuse};
 use crate::format::superblock::{Member, Standing};
-use crate::namespace::Array;
+use crate::members::superseded;
 use crate::types::Slot;
 use std::sync::Arc;
 use threads::{Mutex, MutexGuard};
@@ -25,7 +26,7 @@ impl Membership {
     }
 
     pub(super) fn member(&self, number: u8) -> Result<(Slot, Member)> {
-        let superblock = self.array.members.superblock();
+        let superblock = self.array.members().superblock();
         let slot = Slot(number.wrapping_sub(1));
         let Some(member) = superblock.members.get(&slot) else {
             let numbers: Vec<_> =
@@ -37,45 +38,48 @@ impl Membership {
 
     pub(super) fn check_not_read_only(&self) -> Result<()> {
         self.array
-            .members
+            .members()
             .read_only()
             .map_or(Ok(()), |why| refuse!("the array cannot be changed, because {why}"))
     }
 
     /// Records members that went, and takes back those that have returned. Returns whether any has.
     pub fn watch_members(&self) -> Result<bool> {
-        let members = &self.array.members;
-        if !members.has_lost_lease() {
-            members.watchdog();
+        let members = self.array.members();
+        if !members.ownership().has_lost_lease() {
+            members.health().watchdog();
         }
-        if members.tenure().is_some_and(|it| it.is_suspended()) {
+        if members.ownership().tenure().is_some_and(|it| it.is_suspended()) {
             return Ok(false);
         }
-        members.check_lease()?;
+        members.ownership().check_lease()?;
         let probing = self.probing.try_lock();
-        let returned = if probing.is_some() { members.look_for_returned() } else { Vec::new() };
+        let returned =
+            if probing.is_some() { self.array.finder().look_for_returned() } else { Vec::new() };
         if probing.is_some() {
-            members.look_for_predecessors()?;
+            for candidate in self.array.finder().look_for_predecessors() {
+                self.array.committer().lock().writer().attach_predecessor(candidate)?;
+            }
         }
-        members.start_discards();
+        members.io().start_discards();
         let can_write = members.read_only().is_none();
-        let is_outdated = members.is_unsettled() || !members.superseded().is_empty();
+        let is_outdated = members.is_unsettled() || !superseded(members).is_empty();
         let has_work = !members.waiting().is_empty() || is_outdated && members.writable().is_ok();
         if returned.is_empty() && !(has_work && can_write) {
             return Ok(false);
         }
-        let mut commits = self.array.lock_commits();
+        let mut commits = self.array.committer().lock();
         let any = !returned.is_empty() || !members.waiting().is_empty();
         // One that was away must be marked before it is back, if anything went on without it.
-        _ = members.settle(commits.permit());
+        _ = commits.writer().settle();
         for candidate in returned {
-            if members.recognises(&candidate)? {
-                members.take_in(commits.permit(), candidate)?;
+            if self.array.finder().recognises(&candidate)? {
+                commits.writer().take_in(candidate)?;
             }
         }
         if can_write {
             commits.admit_waiting()?;
-            members.release_predecessors(commits.permit())?;
+            commits.writer().release_predecessors()?;
         }
         Ok(any)
     }
@@ -83,27 +87,27 @@ impl Membership {
     /// Returns whether the array was an older one.
     pub fn upgrade(&self) -> Result<bool> {
         self.check_not_read_only()?;
-        let (members, commits) = (&self.array.members, self.array.lock_commits());
+        let (members, commits) = (self.array.members(), self.array.committer().lock());
         let was_older = !members.is_upgraded();
-        members.upgrade(commits.permit()).map(|()| was_older)
+        commits.writer().upgrade().map(|()| was_older)
     }
 
     pub(super) fn check_can_spare(&self, slot: Slot, force: bool) -> Result<()> {
-        let down = self.array.members.down();
-        let tolerance = self.array.members.tolerance();
-        let unfilled = self.array.members.unfilled() - slot;
+        let down = self.array.members().down();
+        let tolerance = self.array.members().tolerance();
+        let unfilled = self.array.members().disks().unfilled(self.array.members().sound()) - slot;
         if let Some(other) = unfilled
             .iter()
             .next()
             .filter(|_| !force && down < tolerance && down + unfilled.len() >= tolerance)
-            && self.array.members.sound().has(slot)
+            && self.array.members().sound().has(slot)
         {
             refuse!(
                 "without {slot} some files would be unreadable, since bad sectors hide them on {other}; \
          `vafs scrub` or replace {other} first, or use --force"
             );
         }
-        if self.array.members.sound().has(slot) && down >= tolerance && !force {
+        if self.array.members().sound().has(slot) && down >= tolerance && !force {
             refuse!(
                 "without {slot} the array would lose data: it outlives the loss of {tolerance}, \
                  and {down} of its members are already down; `vafs rebuild` first, or use --force"
@@ -114,15 +118,15 @@ impl Membership {
 
     pub fn degrade(&self, number: u8, force: bool) -> Result<()> {
         self.check_not_read_only()?;
-        let mut commits = self.array.lock_commits();
+        let mut commits = self.array.committer().lock();
         let (slot, member) = self.member(number)?;
         self.check_can_spare(slot, force)?;
-        if !commits.is_log_empty() || !self.array.members.unmarked().is_empty() {
+        if !commits.log().is_empty() || !self.array.members().unmarked().is_empty() {
             // While changes are stopped, failing a member would keep them from ever going on.
-            self.array.members.settle(commits.permit())?;
+            commits.writer().settle()?;
         }
-        if self.array.members.sound().has(slot)
-            && self.array.members.down() == self.array.members.tolerance()
+        if self.array.members().sound().has(slot)
+            && self.array.members().down() == self.array.members().tolerance()
         {
             // Nothing can be committed after this.
             commits.sync()?;
@@ -130,7 +134,7 @@ impl Membership {
         if member.standing == Standing::Failed {
             Ok(())
         } else {
-            self.array.members.fail_by_hand(commits.permit(), slot)
+            commits.writer().fail_by_hand(slot)
         }
     }
 }

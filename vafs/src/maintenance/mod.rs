@@ -7,7 +7,7 @@
 //! superblock through `CommitLock`. It guarantees that a member counts as up to date, or is let go,
 //! only once a checkpoint has made the work durable.
 
-mod align;
+mod apply_policy;
 mod jobs;
 mod membership;
 mod rejoin;
@@ -21,6 +21,7 @@ mod task;
 mod throttle;
 mod walk;
 
+pub(crate) use apply_policy::{hand_down_policy, mark_policy_pending};
 pub(crate) use jobs::{Jobs, JobsHeld};
 pub(crate) use membership::Membership;
 pub(crate) use salvage::open_remains;

@@ -6,14 +6,14 @@ use crate::block::BLOCK;
 use crate::error::{Error, Result, is_unreadable, refuse};
 use crate::format::record::Stamp;
 use crate::format::superblock::Member;
-use crate::members::devices::{check_vacant, claim_to_wipe};
-use crate::members::initialise::initialise;
-use crate::members::lease::{check_is_device, check_not_live};
-use crate::members::outsiders::{ask, once_released};
-use crate::members::probe::{
+use crate::members::discovery::devices::{check_vacant, claim_to_wipe};
+use crate::members::discovery::outsiders::{ask, once_released};
+use crate::members::discovery::probe::{
     Candidate, Probe, check_apart, claim, is_marked, probe_all, real_paths,
 };
-use crate::namespace::NameCheck;
+use crate::members::initialise::initialise;
+use crate::members::lease::{check_is_device, check_not_live};
+use crate::plain_tree::NameCheck;
 use crate::types::{Id, Size, Slot, Slots};
 use member_fs::{Access, Owner, Space, Store};
 use std::path::{Path, PathBuf};
@@ -27,8 +27,8 @@ impl Membership {
     /// Those that can come back do, even if another is refused.
     pub fn rejoin(&self, force: bool) -> Result<bool> {
         self.check_not_read_only()?;
-        let members = &self.array.members;
-        members.write_each(members.attached(), |disk| disk.check())?;
+        let members = self.array.members();
+        members.io().write_each(members.attached(), |disk| disk.check())?;
         let sound = members.sound();
         let mut refusals = Vec::new();
         let blanks = self.take_back_present(&mut refusals)?;
@@ -38,10 +38,8 @@ impl Membership {
         // A person may have cleaned out a member that was out, and left only what is hidden.
         let back = members.sound() - sound;
         if !back.is_empty() {
-            self.array.check_names(
-                &[Id::ROOT],
-                NameCheck { slots: back, is_dry_run: false, is_scrub: false },
-            )?;
+            let how = NameCheck { slots: back, is_dry_run: false, is_scrub: false };
+            self.array.name_checker(how).check_names(&[Id::ROOT])?;
         }
         let needs_job =
             !(members.superblock().slots(Member::needs_catch_up) & members.attached()).is_empty();
@@ -49,32 +47,36 @@ impl Membership {
     }
 
     fn absent(&self) -> Slots {
-        self.array.members.staying() - self.array.members.attached()
+        self.array.members().staying() - self.array.members().attached()
     }
 
     /// Looks wherever an absent member may be, and admits those that it finds. Only that takes the
     /// commit lock, so a disk that hangs holds up no commit.
     pub(super) fn take_back_present(&self, refusals: &mut Vec<Error>) -> Result<Vec<Blank>> {
-        let (members, _probing) = (&self.array.members, self.lock_probing());
+        let (members, _probing) = (self.array.members(), self.lock_probing());
         let superblock = members.superblock();
-        let mut paths = members.unused_paths();
+        let mut paths = self.array.finder().unused_paths();
         let mut awaited = self.absent();
         let places =
             superblock.members.iter().filter(|it| awaited.has(*it.0)).map(|it| it.1.path.clone());
-        for path in
-            places.chain(if awaited.is_empty() { Vec::new() } else { members.found_devices(true) })
-        {
+        for path in places.chain(if awaited.is_empty() {
+            Vec::new()
+        } else {
+            self.array.finder().found_devices(true)
+        }) {
             if !paths.contains(&path) {
                 paths.push(path);
             }
         }
-        paths.retain(|path| superblock.serials.is_empty() || !members.is_taken_by_another(path));
+        paths.retain(|path| {
+            superblock.serials.is_empty() || !self.array.finder().is_taken_by_another(path)
+        });
         let mut found = Vec::new();
         let mut blanks = Vec::new();
         let mut paths = paths.into_iter();
         while let Some(path) = paths.next().filter(|_| !awaited.is_empty()) {
             let probe =
-                || match probe_all(std::slice::from_ref(&path), &members.options, Access::Write) {
+                || match probe_all(std::slice::from_ref(&path), members.options(), Access::Write) {
                     Err(Error::InUse(path)) if self.is_locked_by_us(&path, &found, &blanks) => {
                         Ok(None)
                     }
@@ -82,7 +84,7 @@ impl Membership {
                 };
             let Some(probed) = once_released(probe).transpose() else { continue };
             match probed {
-                Ok(Probe::Member(candidate)) => match members.recognises(&candidate) {
+                Ok(Probe::Member(candidate)) => match self.array.finder().recognises(&candidate) {
                     Ok(true) => {
                         awaited = awaited - candidate.slot;
                         found.push((path, candidate));
@@ -95,13 +97,13 @@ impl Membership {
                 result => refusals.extend(result.err()),
             }
         }
-        let mut commits = self.array.lock_commits();
-        _ = members.settle(commits.permit());
+        let mut commits = self.array.committer().lock();
+        _ = commits.writer().settle();
         for (path, candidate) in found {
-            match members.recognises(&candidate) {
+            match self.array.finder().recognises(&candidate) {
                 Ok(true) => {
-                    members.watch_path(&path);
-                    members.take_in(commits.permit(), candidate)?;
+                    self.array.finder().watch_path(&path);
+                    commits.writer().take_in(candidate)?;
                 }
                 result => refusals.extend(result.err()),
             }
@@ -116,21 +118,22 @@ impl Membership {
         found: &[(PathBuf, Candidate)],
         blanks: &[Blank],
     ) -> bool {
-        let reals = real_paths(&[path.to_owned()], &self.array.members.options).unwrap_or_default();
+        let reals =
+            real_paths(&[path.to_owned()], self.array.members().options()).unwrap_or_default();
         let [Some(real)] = &reals[..] else { return false };
-        self.array.members.paths_in_use().contains(real)
+        self.array.members().disks().paths_in_use().contains(real)
             || found.iter().any(|it| it.1.path() == real)
             || blanks.iter().any(|it| it.0.location().path == *real)
     }
 
     /// Starts a member from nothing where it was.
     fn rejoin_blank(&self, slot: Slot, blanks: &[Blank], force: bool) -> Result<()> {
-        let members = &self.array.members;
+        let members = self.array.members();
         let Member { path, was_mount_point, .. } = self.member(slot.number())?.1;
-        let stamp = Stamp { array: members.array, slot };
+        let stamp = Stamp { array: members.array_id(), slot };
         let serial = members.superblock().serials.get(&slot).cloned();
         let is_own = |(store, is_empty): &&Blank| {
-            let bears_mark = || ask(store, &members.options, move |it| Ok(is_marked(&*it, stamp)));
+            let bears_mark = || ask(store, members.options(), move |it| Ok(is_marked(&*it, stamp)));
             match store.device() {
                 // A stranger may have taken its name, and have nothing on it that shows.
                 Some(device) if *is_empty => serial.is_some() && device.serial() == serial,
@@ -139,7 +142,7 @@ impl Membership {
             }
         };
         let Some((store, is_empty)) = blanks.iter().find(is_own) else {
-            let probes = probe_all(std::slice::from_ref(&path), &members.options, Access::Read);
+            let probes = probe_all(std::slice::from_ref(&path), members.options(), Access::Read);
             if let Ok([Probe::Absent(error)]) = probes.as_deref()
                 && is_unreadable(error)
             {
@@ -177,19 +180,19 @@ impl Membership {
         }
         members.writable()?;
         if *is_empty && store.device().is_some() {
-            check_vacant(&store.location().path, store, &members.options)?;
+            check_vacant(&store.location().path, store, members.options())?;
         }
         if *is_empty && !force {
             self.check_size(slot, store)?;
         }
         let initialised = self
-            .despite_probes(|| initialise(store, slot, &members.superblock(), &members.options))?;
+            .despite_probes(|| initialise(store, slot, &members.superblock(), members.options()))?;
         // Only now, so that a new disk that hangs holds up no commit.
-        let mut commits = self.array.lock_commits();
+        let mut commits = self.array.committer().lock();
         if !self.absent().has(slot) {
             refuse!("{slot} came back or was replaced meanwhile; see `vafs status`");
         }
-        members.record_replacement(commits.permit(), slot, initialised)?;
+        commits.writer().record_replacement(slot, initialised)?;
         commits.admit_waiting()
     }
 
@@ -208,13 +211,13 @@ impl Membership {
     pub(super) fn check_inodes(&self, store: &Arc<dyn Store>) -> Result<Space> {
         // The superblock counts only what was there at the last checkpoint. An array that cannot
         // make one may need the new disk all the more.
-        _ = self.array.sync();
-        let mut space = ask(store, &self.array.members.options, |store| store.space())?;
+        _ = self.array.committer().sync();
+        let mut space = ask(store, self.array.members().options(), |store| store.space())?;
         // What a device holds is about to go, and its inodes are a matter of room.
         if store.device().is_some() {
             space = Space { free_bytes: space.total_bytes, free_inodes: u64::MAX, ..space };
         }
-        let objects = self.array.members.superblock().usage.objects();
+        let objects = self.array.members().superblock().usage.objects();
         if space.free_inodes < objects {
             refuse!(
                 "{:?} has {} free inodes, and each member needs one for each of the {objects} files \
@@ -229,8 +232,8 @@ impl Membership {
     /// Refuses an empty directory that is too small for a member's share.
     pub(super) fn check_size(&self, slot: Slot, store: &Arc<dyn Store>) -> Result<()> {
         let free_bytes = self.check_inodes(store)?.free_bytes;
-        let share_bytes =
-            self.array.members.held_on(slot) + self.array.members.sizing.log_blocks as u64 * BLOCK;
+        let share_bytes = self.array.space().held_on(slot)
+            + self.array.members().sizing().log_blocks as u64 * BLOCK;
         if share_bytes > free_bytes {
             refuse!(
                 "{:?} has {} free, and {slot} holds about {}; use a larger disk, or --force",
@@ -250,30 +253,30 @@ impl Membership {
         wipes: bool,
         replaced: Slots,
     ) -> Result<Vec<Arc<dyn Store>>> {
-        let members = &self.array.members;
-        check_apart(&[&members.paths_in_use(), paths].concat(), &members.options)?;
-        members.check_not_in_use(paths)?;
+        let members = self.array.members();
+        check_apart(&[&members.disks().paths_in_use(), paths].concat(), members.options())?;
+        self.array.finder().check_not_in_use(paths)?;
         let down = members.superblock().slots(|_| true) - members.attached() - replaced;
         let is_needed = |owner: Owner| {
-            owner.array == members.array && down.iter().any(|slot| slot.0 == owner.slot)
+            owner.array == members.array_id() && down.iter().any(|slot| slot.0 == owner.slot)
         };
         let claim = |path| {
             if wipes {
-                claim_to_wipe(path, &members.options, is_needed)
+                claim_to_wipe(path, members.options(), is_needed)
             } else {
-                claim(path, &members.options)
+                claim(path, members.options())
             }
         };
         // The look for returned members holds each device of this array for a moment.
         if wipes {
-            check_not_live(paths, &members.options)?;
+            check_not_live(paths, members.options())?;
         }
         let _probing = wipes.then(|| self.lock_probing());
         paths
             .iter()
             .map(|path| {
                 let store = if wipes { claim(path) } else { self.despite_probes(|| claim(path)) }?;
-                if members.is_shared {
+                if members.ownership().is_shared() {
                     check_is_device(&*store)?;
                 }
                 Ok(store)

@@ -2,13 +2,15 @@
 
 use super::restripe::{move_header, move_index, move_segment};
 use super::walk::{Head, Visitor, tolerate};
+use crate::array::Array;
 use crate::block::BLOCK;
+use crate::commit::Touch;
 use crate::error::{Error, Result};
 use crate::format::change::SpaceFact;
-use crate::members::space::Need;
-use crate::members::{Lane, Placing};
-use crate::namespace::{Array, Depth, Locked, Surveys, Touch};
-use crate::stripe::{Contents, OnBadBlock, Outcome, RepairScope, SealedSegment, Striped, Subfiles};
+use crate::members::Lane;
+use crate::objects::{Depth, Locked, Surveys};
+use crate::space::{Need, Placing};
+use crate::stripe::{Contents, OnBadBlock, Outcome, RepairScope, SealedSegment, Striped};
 use crate::types::{Id, Kind, Slots};
 
 pub struct Repairer<'a> {
@@ -40,17 +42,19 @@ impl Repairer<'_> {
     }
 
     fn repair_head(&self, id: Id, head: &mut Head) -> Result<()> {
-        let mut object = self.array.lock_only(id);
-        head.outcome = object.repair_head(self.scope, self.surveys, self.on_bad)?;
+        let mut object = self.array.objects().lock_only(id);
+        let rewrite =
+            |object: &mut Locked<'_>| self.array.begin(&mut [object], Touch::Storage).map(drop);
+        head.outcome = object.repair_head(self.scope, self.surveys, self.on_bad, rewrite)?;
         let attr = object.attr();
         let is_whole = !head.outcome.is_lost;
         head.is_readable = is_whole;
         head.is_directory = is_whole && attr.kind == Kind::Directory;
         let (contents, _) = object.contents()?;
-        let bytes = contents.header_bytes() * (contents.homes & self.scope.targets).len() as u64;
+        let bytes = contents.header_bytes() * (contents.homes() & self.scope.targets).len() as u64;
         head.outcome.bytes = bytes.next_multiple_of(BLOCK).max(BLOCK);
         if self.on_bad == OnBadBlock::Repair {
-            object.relink();
+            self.array.committer().relink(&mut object);
             if let (contents, subfiles) = object.contents()?
                 && self.scope.since > 0
                 && !self.is_scrub
@@ -59,8 +63,7 @@ impl Repairer<'_> {
                 striped.find_free_rows(subfiles);
             }
             self.restate(&mut object, |striped| {
-                let free =
-                    striped.rows.free_rows().iter().filter(|_| self.scope.since > 0).cloned();
+                let free = striped.free_rows().filter(|_| self.scope.since > 0);
                 free.map(|rows| SpaceFact { members: self.scope.targets, rows, reserved: false })
                     .collect()
             })?;
@@ -68,11 +71,11 @@ impl Repairer<'_> {
         if self.is_scrub {
             object.xattrs()?;
         }
-        let members = &self.array.members;
+        let members = self.array.members();
         let checks_placement = self.checks_placement(&object);
         let (contents, _) = object.contents()?;
-        let is_short =
-            (contents.homes & members.staying()).len() <= members.parity_for(owed(contents));
+        let is_short = (contents.homes() & members.staying()).len()
+            <= self.array.space().parity_for(owed(contents));
         drop(object);
         if checks_placement && is_short {
             head.outcome.repaired += 1;
@@ -86,8 +89,8 @@ impl Repairer<'_> {
     /// A restripe leaves what it cannot read where it is. While one runs, the rest is its affair.
     fn checks_placement(&self, object: &Locked<'_>) -> bool {
         self.is_scrub
-            && !object.record.is_unaligned
-            && self.array.members.superblock().restripe.is_none()
+            && !object.record().is_policy_pending
+            && self.array.members().superblock().restripe.is_none()
     }
 
     /// Has the next checkpoint free and reserve again what the targets may have missed.
@@ -106,7 +109,7 @@ impl Repairer<'_> {
         let _transaction = self.array.begin(&mut [object], Touch::Record)?;
         if let Some(striped) = object.contents()?.0.striped() {
             let facts = facts(striped);
-            striped.spaces.extend(facts);
+            striped.add_space_facts(facts);
         }
         Ok(())
     }
@@ -119,11 +122,8 @@ impl Repairer<'_> {
     ) -> Result<Option<SealedSegment>> {
         let (contents, subfiles) = object.contents()?;
         let Some(striped) = contents.striped() else { return Ok(None) };
-        let (nodes, sealed) = striped.repair_nodes(
-            Subfiles { on_bad: self.on_bad, ..subfiles },
-            numbers,
-            self.scope,
-        )?;
+        let (nodes, sealed) =
+            striped.repair_nodes(subfiles.with_on_bad(self.on_bad), numbers, self.scope)?;
         *outcome += nodes;
         Ok(sealed)
     }
@@ -144,15 +144,11 @@ impl Repairer<'_> {
         else {
             return Ok(());
         };
-        let subfiles = Subfiles {
-            stripes: &array.stripes,
-            id,
-            link: &Default::default(),
-            on_bad: self.on_bad,
-        };
+        let no_link = Default::default();
+        let subfiles = array.stripes().subfiles(id, &no_link, self.on_bad);
         let mut findings = sealed.check(subfiles, self.scope)?;
 
-        let barrier = array.hold_off_checkpoints();
+        let barrier = array.committer().hold_off_checkpoints();
         let mut object = array.lock(id, Depth::Confirmed)?;
         let (contents, locked) = object.contents()?;
         if !contents.striped().map_or(Ok(false), |striped| striped.still_has(locked, &sealed))? {
@@ -200,14 +196,14 @@ impl Visitor for Repairer<'_> {
         self.scope.preread.clear();
         // A scrub reads every copy from the disk anyway.
         if !self.is_scrub {
-            self.array.prefetch_segment(id, number, self.scope.lane);
+            self.array.objects().prefetch_segment(id, number, self.scope.lane);
         }
     }
 
     fn expect_heads(&self, ids: &[Id]) {
         // A sweep would keep programs waiting.
         if self.scope.lane == Lane::Bulk {
-            self.surveys.take_ahead(&self.array.members, ids, self.scope.preread);
+            self.surveys.take_ahead(self.array.members(), ids, self.scope.preread);
         }
     }
     fn head(&self, id: Id) -> Result<Head> {

@@ -2,7 +2,7 @@
 
 use super::Membership;
 use crate::error::{Result, refuse};
-use crate::members::devices::wipe_all;
+use crate::members::discovery::devices::wipe_all;
 use crate::members::initialise::initialise_all;
 use crate::types::Slot;
 use member_fs::Store;
@@ -12,8 +12,8 @@ use std::path::Path;
 impl Membership {
     pub fn replace(&self, number: u8, path: &Path, force: bool, wipes: bool) -> Result<()> {
         self.check_not_read_only()?;
-        let members = &self.array.members;
-        members.write_each(members.attached(), |disk| disk.check())?;
+        let members = self.array.members();
+        members.io().write_each(members.attached(), |disk| disk.check())?;
         let (slot, member) = self.member(number)?;
         let store = self.claim_all(&[path.to_owned()], wipes, slot.into())?.remove(0);
         let location = store.location().clone();
@@ -47,7 +47,7 @@ impl Membership {
         }
         if let Some(old) = members.superblock().predecessors.get(&slot)
             && members.sound().has(slot)
-            && members.has_damage()
+            && members.history().has_damage()
             && !force
         {
             refuse!(
@@ -57,7 +57,7 @@ impl Membership {
             );
         }
         members.writable()?;
-        match self.array.lock_commits().empty_log() {
+        match self.array.committer().lock().empty_log() {
             Err(error) if error.is(Errno::NOSPC) => refuse!(
                 "a member has no room for the last changes, and no disk can join until they are in place; \
                  delete some files, and try again"
@@ -68,34 +68,34 @@ impl Membership {
             self.check_size(slot, &store)?;
         }
         if wipes {
-            wipe_all(std::slice::from_ref(&store), &members.options)?;
+            wipe_all(std::slice::from_ref(&store), members.options())?;
         }
         let stores = || [(slot, store.clone())].into_iter();
         let initialised = self
-            .despite_probes(|| initialise_all(stores(), &members.superblock(), &members.options))?
+            .despite_probes(|| initialise_all(stores(), &members.superblock(), members.options()))?
             .remove(0);
         // Only now, so that a new disk that hangs holds up no commit.
-        let mut commits = self.array.lock_commits();
+        let mut commits = self.array.committer().lock();
         if members.admitted().has(slot) {
             // The old disk is to have all that is committed, in place.
             commits.sync_with(|_| {})?;
         }
         // With its old disk still there, only the count of those that are down matters.
         self.check_can_spare(slot, members.down() < members.tolerance())?;
-        members.record_replacement(commits.permit(), slot, initialised)?;
+        commits.writer().record_replacement(slot, initialised)?;
         commits.admit_waiting()
     }
 
     /// Whether a directory lies on the filesystem of the host's root.
     fn is_on_system_disk(&self, store: &dyn Store) -> bool {
-        let root = self.array.members.options.disks.open("/".as_ref());
+        let root = self.array.members().options().disks.open("/".as_ref());
         root.is_ok_and(|root| root.location().device == store.location().device)
     }
 
     /// Takes back the old disk of a member that is still being filled. Returns whether there was one.
     pub fn cancel_replacement(&self) -> Result<bool> {
-        let members = &self.array.members;
-        let mut commits = self.array.lock_commits();
+        let members = self.array.members();
+        let mut commits = self.array.committer().lock();
         let superblock = members.superblock();
         let is_unfinished =
             |slot: &&Slot| superblock.members.get(slot).is_some_and(|it| !it.missed.is_empty());
@@ -104,7 +104,7 @@ impl Membership {
         };
         self.check_not_read_only()?;
         commits.sync_with(|_| {})?;
-        members.reinstate(commits.permit(), slot)?;
+        commits.writer().reinstate(slot)?;
         drop(commits);
         self.take_back_present(&mut Vec::new()).map(|_| true)
     }

@@ -2,12 +2,13 @@
 //! superblock, after which new data has the new shape and a restripe moves the old.
 
 use super::Membership;
+use crate::array::Array;
+use crate::commit::CommitLock;
 use crate::error::{Error, Result, refuse};
 use crate::format::superblock::Superblock;
-use crate::members::data_capacity;
-use crate::members::devices::wipe_all;
+use crate::members::discovery::devices::wipe_all;
 use crate::members::initialise::initialise_all;
-use crate::namespace::{Array, CommitLock};
+use crate::tally::data_capacity;
 use crate::types::{MAX_MEMBERS, Size, Slots};
 use std::path::PathBuf;
 
@@ -28,9 +29,9 @@ impl Membership {
     }
 
     pub fn add(&self, paths: &[PathBuf], wipes: bool) -> Result<()> {
-        self.settle_for_reshape(&mut self.array.lock_commits())?;
-        let members = &self.array.members;
-        let superblock = self.array.members.superblock();
+        self.settle_for_reshape(&mut self.array.committer().lock())?;
+        let members = self.array.members();
+        let superblock = self.array.members().superblock();
         let free = Slots::ALL - superblock.slots(|_| true) - members.unlisted();
         if paths.is_empty() || paths.len() > free.len() {
             refuse!(
@@ -52,41 +53,41 @@ impl Membership {
             self.check_inodes(store)?;
         }
         if wipes {
-            wipe_all(&stores, &members.options)?;
+            wipe_all(&stores, members.options())?;
         }
         let initialised = self.despite_probes(|| {
-            initialise_all(free.iter().zip(stores.clone()), &superblock, &members.options)
+            initialise_all(free.iter().zip(stores.clone()), &superblock, members.options())
         })?;
         // Only now, so that a new disk that hangs holds up no commit.
-        let mut commits = self.array.lock_commits();
+        let mut commits = self.array.committer().lock();
         self.settle_for_reshape(&mut commits)?;
         if !members.superblock().members.keys().eq(superblock.members.keys()) {
             refuse!("the members changed meanwhile; run `vafs add` again");
         }
-        members.record_additions(
-            commits.permit(),
-            free.iter().zip(initialised).collect(),
-            begin_restripe,
-        )
+        commits
+            .writer()
+            .record_additions(free.iter().zip(initialised).collect(), begin_restripe)?;
+        self.array.space().measure();
+        Ok(())
     }
 
     pub fn remove(&self, number: u8) -> Result<()> {
-        let mut commits = self.array.lock_commits();
+        let mut commits = self.array.committer().lock();
         self.settle_for_reshape(&mut commits)?;
         let (slot, member) = self.member(number)?;
         if member.leaving {
             return Ok(());
         }
-        self.check_shape(self.array.members.staying() - slot, self.array.members.parity())?;
-        self.array.members.update(commits.permit(), |superblock| {
+        self.check_shape(self.array.members().staying() - slot, self.array.members().parity())?;
+        commits.writer().update(|superblock| {
             superblock.members.entry(slot).and_modify(|member| member.leaving = true);
             begin_restripe(superblock);
         })
     }
 
     pub fn reshape(&self, parity: u8) -> Result<()> {
-        let members = &self.array.members;
-        let mut commits = self.array.lock_commits();
+        let members = self.array.members();
+        let mut commits = self.array.committer().lock();
         self.settle_for_reshape(&mut commits)?;
         if usize::from(parity) == members.parity() {
             return Ok(());
@@ -98,7 +99,7 @@ impl Membership {
                 members.down()
             );
         }
-        members.update(commits.permit(), |superblock| {
+        commits.writer().update(|superblock| {
             superblock.former_parity.get_or_insert(superblock.parity);
             set_parity(superblock, parity);
             begin_restripe(superblock);
@@ -108,8 +109,8 @@ impl Membership {
     /// Keeps the members that were leaving or, if none was, the parity from before. What has moved
     /// already is moved back by a restripe. Returns whether there was such a change to call off.
     pub fn cancel_reshape(&self) -> Result<bool> {
-        let members = &self.array.members;
-        let mut commits = self.array.lock_commits();
+        let members = self.array.members();
+        let mut commits = self.array.committer().lock();
         let superblock = members.superblock();
         let listed = superblock.slots(|_| true);
         let parity = superblock.former_parity.unwrap_or(superblock.weakest_parity);
@@ -119,7 +120,7 @@ impl Membership {
         }
         self.settle_for_reshape(&mut commits)?;
         if is_removing {
-            members.update(commits.permit(), |superblock| {
+            commits.writer().update(|superblock| {
                 for member in superblock.members.values_mut() {
                     member.leaving = false;
                 }
@@ -130,7 +131,7 @@ impl Membership {
         if parity > superblock.parity {
             self.check_shape(listed, parity.into())?;
         }
-        members.update(commits.permit(), |superblock| {
+        commits.writer().update(|superblock| {
             superblock.former_parity = Some(parity);
             set_parity(superblock, parity);
             begin_restripe(superblock);
@@ -146,9 +147,9 @@ impl Membership {
                 "parity {parity} needs at least {least} members, and there would be {count}; nothing was changed"
             );
         }
-        let needed = self.array.members.superblock().data_bytes(count, parity);
+        let needed = self.array.members().superblock().data_bytes(count, parity);
         let capacity = data_capacity(
-            slots.iter().map(|slot| self.array.members.room_when_empty(slot)),
+            slots.iter().map(|slot| self.array.space().room_when_empty(slot)),
             parity,
         );
         if needed > capacity {
@@ -166,8 +167,8 @@ impl Membership {
 
 /// A member that works must not be emptied and let go while one that is to stay is down.
 pub fn check_may_restripe(array: &Array) -> Result<()> {
-    let sound = array.members.sound();
-    let staying = array.members.staying();
+    let sound = array.members().sound();
+    let staying = array.members().staying();
     match (sound - staying).iter().zip((staying - sound).iter()).next() {
         Some((leaving, down)) => Err(Error::Halted(format!(
             "the removal of {leaving} waits while {down} is down; `vafs rebuild`, or `vafs cancel`"
@@ -179,7 +180,7 @@ pub fn check_may_restripe(array: &Array) -> Result<()> {
 /// Whether the restripe can leave nothing in the old shape: a member that may hold some of it is about to
 /// be let go, or every file is to have more parity.
 pub fn must_move_all(array: &Array) -> bool {
-    let superblock = array.members.superblock();
+    let superblock = array.members().superblock();
     superblock.members.values().any(|member| member.leaving)
         || superblock.parity > superblock.weakest_parity
 }
@@ -189,19 +190,19 @@ pub fn end_reshape(array: &Array, mut commits: CommitLock<'_>) -> Result<()> {
     // They take part in the commit and checkpoint that end their last duty.
     commits.sync_with(|_| {})?;
     check_may_restripe(array)?;
-    let leaving = array.members.superblock().slots(|member| member.leaving);
-    let erased = leaving & array.members.admitted();
-    let updated = array.members.update(commits.permit(), |superblock| {
+    let leaving = array.members().superblock().slots(|member| member.leaving);
+    let erased = leaving & array.members().admitted();
+    let updated = commits.writer().update(|superblock| {
         superblock.restripe = None;
         superblock.weakest_parity = superblock.parity;
         superblock.former_parity = None;
         superblock.members.retain(|_, member| !member.leaving);
     });
-    array.members.measure_space();
+    array.space().measure();
     drop(commits);
-    let result = updated.and_then(|()| array.erase(erased));
-    for slot in array.members.unlisted().iter() {
-        _ = array.members.detach(slot);
+    let result = updated.and_then(|()| array.plain_tree().erase(erased));
+    for slot in array.members().unlisted().iter() {
+        _ = array.members().health().detach(slot);
     }
     result
 }

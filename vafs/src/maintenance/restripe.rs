@@ -7,18 +7,22 @@
 //! 3. the commit streams that copy and syncs it, and then logs the pointer to it;
 //! 4. the checkpoint after that frees the old extent.
 
+use super::apply_policy::mark_policy_pending;
 use super::walk::{Head, Visitor, tolerate};
+use crate::array::Array;
 use crate::block::BLOCK;
+use crate::commit::Touch;
 use crate::error::{Error, Result};
-use crate::members::space::Need;
-use crate::members::{Lane, Placing};
-use crate::namespace::{Array, Depth, Locked, Touch};
-use crate::stripe::{OnBadBlock, Outcome, SegmentCopy, Source, Subfiles};
+use crate::members::Lane;
+use crate::objects::{Depth, Locked};
+use crate::space::{Need, Placing};
+use crate::stripe::{OnBadBlock, Outcome, SegmentCopy, Source};
 use crate::types::{Id, Policy};
 use rangemap::RangeSet;
 use rustix::io::Errno;
 use std::cell::Cell;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use threads::Mutex;
 
 pub struct Restriper<'a> {
@@ -33,15 +37,15 @@ pub struct Restriper<'a> {
 }
 
 /// Only an alignment gives an unaligned object more parity, so that no other job waits for room for that.
-fn placing_of(object: &mut Locked<'_>, number: u64, aligns: bool) -> Result<Placing> {
-    let keeps_parity = object.record.is_unaligned && !aligns;
+fn placing_of(object: &mut Locked<'_>, number: u64, applies_policy: bool) -> Result<Placing> {
+    let keeps_parity = object.record().is_policy_pending && !applies_policy;
     let (contents, subfiles) = object.contents()?;
-    let mut placing = Placing { is_move: !aligns, ..contents.placing(Need::Names) };
+    let mut placing = Placing { is_move: !applies_policy, ..contents.placing(Need::Names) };
     let segment =
         contents.striped().filter(|_| keeps_parity).map(|it| it.segment(subfiles, number));
     if let Some(old) = segment.transpose()?.flatten() {
         let own = Policy::Parity((old.geometry.width() - old.geometry.data()) as u8);
-        placing.terms.policy = placing.terms.policy.min(own);
+        placing.class.policy = placing.class.policy.min(own);
     }
     Ok(placing)
 }
@@ -52,23 +56,23 @@ pub fn move_segment(
     array: &Array,
     id: Id,
     number: u64,
-    aligns: bool,
+    applies_policy: bool,
     settles: bool,
     source: Source<'_>,
 ) -> Result<()> {
-    let members = &array.members;
+    let members = array.members();
     let mut object = array.lock(id, Depth::Confirmed)?;
     let _transaction = array.begin(&mut [&mut object], Touch::Storage)?;
-    let placing = placing_of(&mut object, number, aligns)?;
+    let placing = placing_of(&mut object, number, applies_policy)?;
     let (contents, subfiles) = object.contents()?;
     let Some(striped) = contents.striped() else { return Ok(()) };
     let Some(old) = striped.segment(subfiles, number)? else { return Ok(()) };
-    let bytes = u64::from(old.used_blocks(members.sizing.segment_blocks)) * BLOCK;
+    let bytes = u64::from(old.used_blocks(members.sizing().segment_blocks)) * BLOCK;
     let freed = (old.geometry.members(), bytes / old.geometry.data() as u64);
     let slots = if placing.everywhere {
         members.staying()
     } else {
-        members.choose_stripe(bytes, true, freed, placing)?
+        array.space().choose_stripe(bytes, true, freed, placing)?
     };
     if slots != members.staying() && !settles {
         return Err(Errno::NOSPC.into());
@@ -82,12 +86,7 @@ pub fn move_index(array: &Array, id: Id, number: u64) -> Result<()> {
         let mut object = array.lock(id, Depth::Confirmed)?;
         let _transaction = array.begin(&mut [&mut object], Touch::Storage)?;
         let (contents, subfiles) = object.contents()?;
-        if let Some(striped) = contents.striped()
-            && striped.tree.find(subfiles, number)?.is_some()
-        {
-            striped.tree.touch(number);
-        }
-        Ok(())
+        contents.striped().map_or(Ok(()), |striped| striped.rewrite_index(subfiles, number))
     })
 }
 
@@ -108,27 +107,27 @@ impl<'a> Restriper<'a> {
 
     /// The objects after one that has no room may give some back.
     fn without_room(&self, error: Error) -> Result<Outcome> {
-        match self.array.is_in_trouble() {
+        match self.array.batches().is_failing() {
             true => Err(error),
             false => Ok(Outcome { is_refused: true, lacks_room: true, ..Outcome::default() }),
         }
     }
 
     fn slide(&self, id: Id, number: u64, outcome: &mut Outcome) -> Result<()> {
-        self.array.prefetch_segment(id, number, Lane::Urgent);
+        self.array.objects().prefetch_segment(id, number, Lane::Urgent);
         let array = self.array;
         let mut object = self.array.lock(id, Depth::Confirmed)?;
-        let aligns = self.is_full.is_some();
-        let placing = placing_of(&mut object, number, aligns)?;
+        let applies_policy = self.is_full.is_some();
+        let placing = placing_of(&mut object, number, applies_policy)?;
         let (contents, subfiles) = object.contents()?;
         let Some(striped) = contents.striped() else { return Ok(()) };
         let Some(old) = striped.segment(subfiles, number)? else { return Ok(()) };
         // Its members may have been chosen just before the shape changed.
         let geometry = &old.geometry;
-        let members = &array.members;
+        let members = array.members();
         let staying = members.staying();
         let parity = geometry.width() - geometry.data();
-        let wanted = members.parity_for(placing);
+        let wanted = array.space().parity_for(placing);
         let is_new = (geometry.members() - staying).is_empty()
             && match self.is_full {
                 Some(_) => parity == wanted,
@@ -149,19 +148,18 @@ impl<'a> Restriper<'a> {
             return Err(Errno::NOSPC.into());
         }
         let per = striped.segment_blocks();
-        let link = subfiles.link.clone();
+        let link = subfiles.link().clone();
         let mut plan = striped.plan(subfiles, number * per..(number + 1) * per)?;
         drop(object);
-        let subfiles =
-            Subfiles { stripes: &array.stripes, id, link: &link, on_bad: OnBadBlock::Ignore };
+        let subfiles = array.stripes().subfiles(id, &link, OnBadBlock::Ignore);
         // A read that fails is repeated under the lock, and no slow sector is worth meeting twice.
-        let is_quick = !members.meters.iter().any(|it| it.slow_places.has_any(id));
+        let is_quick = !members.disks().have_slow_place_in(id);
         let blocks = is_quick.then(|| plan.run(subfiles, Lane::Bulk).ok()).flatten();
         let copy = blocks.map(|blocks| SegmentCopy { segment: old.clone(), blocks });
         plan.pass(subfiles);
         let (mut is_retry, _turn) = (false, self.turn.lock());
         // A segment fills a batch as data does. If this fails, so does the change, which says why.
-        _ = array.make_room_for_data();
+        _ = array.committer().await_batch_for_data();
         let has_losses = Cell::new(false);
         let source =
             Source { copy: copy.as_ref(), gives_up: self.gives_up, has_losses: Some(&has_losses) };
@@ -171,7 +169,7 @@ impl<'a> Restriper<'a> {
                     array,
                     id,
                     number,
-                    aligns,
+                    applies_policy,
                     std::mem::replace(&mut is_retry, true),
                     source,
                 )
@@ -180,18 +178,20 @@ impl<'a> Restriper<'a> {
         match attempt() {
             // A mirror may not fit on a new member.
             Err(error)
-                if error.is(Errno::NOSPC) && !aligns && wanted > parity.max(members.parity()) =>
+                if error.is(Errno::NOSPC)
+                    && !applies_policy
+                    && wanted > parity.max(members.parity()) =>
             {
-                array.mark_unaligned(id).and_then(|()| attempt())?
+                mark_policy_pending(array, id).and_then(|()| attempt())?
             }
             result => result?,
         }
         outcome.is_lost = has_losses.get();
         outcome.bytes = u64::from(old.used_blocks(per as usize)) * BLOCK;
         // A small cache has no room for this segment and the next.
-        if outcome.bytes > members.options.cache_bytes / 2 {
+        if outcome.bytes > members.options().cache_bytes / 2 {
             drop(copy);
-            _ = array.commit_if_due();
+            _ = array.committer().commit_if_due();
         }
         Ok(())
     }
@@ -199,11 +199,11 @@ impl<'a> Restriper<'a> {
 
 impl Visitor for Restriper<'_> {
     fn expect_segment(&self, id: Id, number: u64) {
-        self.array.prefetch_segment(id, number, Lane::Bulk);
+        self.array.objects().prefetch_segment(id, number, Lane::Bulk);
     }
 
     fn expect_heads(&self, ids: &[Id]) {
-        self.array.prefetch_records(ids);
+        self.array.objects().prefetch_records(ids);
     }
 
     fn head(&self, id: Id) -> Result<Head> {

@@ -1,15 +1,17 @@
 //! Copies out whatever the members still determine. Reads them as a mount would, but takes any
 //! number of them and writes nothing there.
 
+use crate::array::Array;
 use crate::block::BLOCK;
+use crate::catalog::{Nesting, SNAPSHOTS_NAME};
+use crate::directory::Child;
 use crate::error::{Error, Result, refuse};
 use crate::format::wire::is_name;
 use crate::members::Purpose;
 use crate::members::lease::check_not_live;
-use crate::namespace::{Array, Child, Depth, Nesting, SNAPSHOTS_NAME, View};
+use crate::objects::{Depth, View};
 use crate::options::Options;
 use crate::status::Report;
-
 use crate::types::{Attr, CAPABILITY, Id, Kind, Seek, Time};
 use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, Timespec, Timestamps};
 use std::collections::{BTreeMap, BTreeSet};
@@ -31,7 +33,7 @@ const DIRECTORY: OFlags = OFlags::DIRECTORY.union(OFlags::NOFOLLOW).union(OFlags
 pub fn salvage(members: &[PathBuf], to: &Path, options: &Options) -> Result<Report> {
     let array = open_remains(members, options)?;
     let result = copy_all(&array, to);
-    array.members.release();
+    array.members().health().release();
     result
 }
 
@@ -44,7 +46,7 @@ pub fn open_remains(members: &[PathBuf], options: &Options) -> Result<Array> {
 fn copy_all(array: &Array, to: &Path) -> Result<Report> {
     let absolute = std::path::absolute(to).map_err(Error::at(to))?;
     let real = absolute.ancestors().find_map(|path| path.canonicalize().ok()).unwrap_or_default();
-    let mut disks = array.members.disks(array.members.attached());
+    let mut disks = array.members().disks().among(array.members().attached());
     if let Some(disk) = disks.find(|disk| real.starts_with(&disk.location().path)) {
         refuse!(
             "{to:?} lies inside the member {:?}; salvage to another disk",
@@ -72,13 +74,13 @@ fn copy_all(array: &Array, to: &Path) -> Result<Report> {
         current: 0,
         nesting: Nesting::Enter,
     };
-    let root = array.root();
+    let root = array.paths().root();
     salvage.tree(root, PathBuf::new())?;
     salvage.unreached_volumes()?;
     if salvage.has_lost_directory {
         salvage.unnamed()?;
     }
-    if !array.members.options.skip_snapshots {
+    if !array.members().options().skip_snapshots {
         salvage.snapshots()?;
     }
     salvage.report.lost.sort();
@@ -100,7 +102,7 @@ struct Salvage<'a> {
     /// The one that is being filled.
     current: usize,
     has_lost_directory: bool,
-    /// It is `Cover` while a snapshot is copied.
+    /// It is `Stub` while a snapshot is copied.
     nesting: Nesting,
 }
 
@@ -174,7 +176,7 @@ impl Salvage<'_> {
 
     /// Copies the entries of one directory, and leaves its subdirectories empty.
     fn fill(&mut self, dir: &OwnedFd, path: &Path, view: View, todo: &mut Vec<Move>) -> Result<()> {
-        for children in self.array.children(view) {
+        for children in self.array.paths().children(view) {
             let Ok(children) = children else {
                 self.has_lost_directory = true;
                 self.lose(path);
@@ -185,7 +187,7 @@ impl Salvage<'_> {
                 let copied = match kind {
                     Kind::Directory if !self.copied.insert(child) => continue,
                     Kind::Directory => {
-                        let child = self.array.below(view, child, self.nesting);
+                        let child = self.array.catalog_store().below(view, child, self.nesting);
                         make_dir(dir, &name).map(|()| todo.push(Move::Enter(child, name)))
                     }
                     _ => self.object(dir, &below, view.of(child)),
@@ -205,7 +207,9 @@ impl Salvage<'_> {
             let way =
                 (!self.copied.contains(&volume)).then(|| self.make_way(catalog.path_of(volume)));
             match way {
-                Some(Ok((path, _))) => self.tree(self.array.shown_now(volume), path)?,
+                Some(Ok((path, _))) => {
+                    self.tree(self.array.catalog_store().shown_now(volume), path)?
+                }
                 Some(Err(_)) => self.has_lost_directory = true,
                 None => {}
             }
@@ -222,11 +226,12 @@ impl Salvage<'_> {
     }
 
     fn snapshots(&mut self) -> Result<()> {
-        if self.array.has_lost_catalog() {
+        if self.array.catalog_store().is_lost() {
             self.lose(SNAPSHOTS_NAME.as_ref());
         }
         let catalog = self.array.catalog();
-        let volumes: BTreeSet<Id> = self.array.listed(&catalog).map(|it| it.volume).collect();
+        let volumes: BTreeSet<Id> =
+            self.array.catalog_store().listed(&catalog).map(|it| it.volume).collect();
         volumes.into_iter().try_for_each(|volume| self.snapshots_of(volume))
     }
 
@@ -240,8 +245,8 @@ impl Salvage<'_> {
             bin.push("~");
         }
         let dir = make_and_open(&root, &bin).map_err(&failed)?;
-        self.nesting = Nesting::Cover;
-        for snapshot in array.listed_in(&catalog, volume).rev() {
+        self.nesting = Nesting::Stub;
+        for snapshot in array.catalog_store().listed_in(&catalog, volume).rev() {
             make_dir(&dir, snapshot.label.name.as_ref()).map_err(&failed)?;
             self.copied.clear();
             self.tree(
@@ -249,7 +254,7 @@ impl Salvage<'_> {
                 path.join(&bin).join(&snapshot.label.name),
             )?;
         }
-        self.set_attributes(&root, ".".as_ref(), array.shown_now(volume), &path);
+        self.set_attributes(&root, ".".as_ref(), array.catalog_store().shown_now(volume), &path);
         Ok(())
     }
 
@@ -261,12 +266,13 @@ impl Salvage<'_> {
         let dir = make_dir(&self.top, bin.as_os_str())
             .and_then(|()| self.open_dir(bin))
             .map_err(&failed)?;
-        let shelves = array.shelves()?;
+        let shelves = array.objects().shelves()?;
         for wants_directories in [true, false] {
             for shelf in shelves.clone() {
-                for id in array.ids_on(shelf)? {
-                    let View { at, .. } = array.shown_now(id);
-                    let Some(attr) = array.lock_only(id).named_at(at).ok().flatten() else {
+                for id in array.objects().ids_on(shelf)? {
+                    let View { at, .. } = array.catalog_store().shown_now(id);
+                    let Some(attr) = array.objects().lock_only(id).named_at(at).ok().flatten()
+                    else {
                         continue;
                     };
                     let name = OsString::from(id.0.to_string());
@@ -355,7 +361,7 @@ impl Salvage<'_> {
         let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
         let file = File::from(fs::openat(dir, name, flags, Mode::RUSR | Mode::WUSR)?);
         file.set_len(attr.size_bytes)?;
-        let keeps_partial = self.array.members.options.keep_partial;
+        let keeps_partial = self.array.members().options().keep_partial;
         let mut is_whole = true;
         let mut offset = 0;
         while offset < attr.size_bytes && (is_whole || keeps_partial) {
@@ -393,7 +399,7 @@ impl Salvage<'_> {
             (end.max(start + BLOCK).min(start + PIECE_BYTES).min(attr.size_bytes) - start)
                 as usize
         ];
-        let lost = self.array.read_past_losses(view, start, &mut bytes)?;
+        let lost = self.array.objects().read_past_losses(view, start, &mut bytes)?;
         Ok((start, bytes, lost.offsets.is_empty()))
     }
 
@@ -402,7 +408,7 @@ impl Salvage<'_> {
         let Ok(mut object) = self.array.lock(id, Depth::ConfirmedOrRecord) else { return };
         let Ok(attr) = object.attr_at(at) else { return };
         // As in a mount, a program that only a snapshot has gets no privileges.
-        let is_past = attr.kind != Kind::Directory && self.nesting == Nesting::Cover;
+        let is_past = attr.kind != Kind::Directory && self.nesting == Nesting::Stub;
         if is_past && matches!(attr.kind, Kind::BlockDevice | Kind::CharDevice) {
             return;
         }

@@ -8,7 +8,6 @@ use crate::members::{Disk, EventKind, Lane, Members};
 use crate::types::{Slot, Slots};
 use member_fs::{Device, Handle};
 use std::io;
-use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 use threads::Instant;
@@ -59,7 +58,7 @@ fn advance(disk: &Disk, audit: Option<Handle>, remedy: Remedy) -> io::Result<Aud
 
 impl StoreAudits {
     pub fn new(members: &Members, slots: Slots, remedy: Remedy) -> Self {
-        let devices = members.disks(slots).filter(|disk| disk.is_device());
+        let devices = members.disks().among(slots).filter(|disk| disk.is_device());
         Self { remedy, left: devices.map(|disk| (Arc::downgrade(&disk), None)).collect() }
     }
 
@@ -71,19 +70,19 @@ impl StoreAudits {
     pub fn step(&mut self, members: &Members) -> Result<u64> {
         let remedy = self.remedy;
         let start = |(disk, audit): (Weak<Disk>, Option<Handle>)| {
-            let slot = disk.upgrade().filter(|it| !it.is_closed())?.stamp.slot;
+            let slot = disk.upgrade().filter(|it| !it.is_closed())?.slot();
             let (own, lane) =
                 (disk.clone(), if remedy == Remedy::None { Lane::Bulk } else { Lane::Write });
             let work = move |disk: &Disk| match std::ptr::eq(disk, own.as_ptr()) {
                 true => advance(disk, audit, remedy),
                 false => Ok(Audited::Faults(0)),
             };
-            Some((disk, members.start(slot, lane, work)))
+            Some((disk, members.io().start(slot, lane, work)))
         };
         let mut all = 0;
         for (disk, ticket) in self.left.drain(..).filter_map(start).collect::<Vec<_>>() {
-            let slot = ticket.slot;
-            match members.finish(ticket) {
+            let slot = ticket.slot();
+            match members.io().finish(ticket) {
                 Ok(Audited::InPart(audit)) => self.left.push((disk, audit)),
                 Ok(Audited::Faults(faults)) => all += note_faults(members, slot, faults),
                 Err(error) if error.is_shortage() => return Err(error),
@@ -96,8 +95,8 @@ impl StoreAudits {
 
 fn note_faults(members: &Members, slot: Slot, faults: u64) -> u64 {
     if faults > 0 {
-        members.meters[slot.index()].checksum_errors.fetch_add(faults, Relaxed);
-        members.note(
+        members.disks().meter(slot).add_checksum_errors(faults);
+        members.history().note(
             EventKind::Repair,
             Some(slot),
             format!("{slot} has {faults} faults in the blocks that it keeps for itself"),

@@ -1,10 +1,11 @@
 //! Goes through a set of ids in rising order, a few objects or segments at a time.
 
+use crate::array::Array;
 use crate::error::{Error, Result};
 use crate::format::superblock::Cursor;
 use crate::members::Lane;
 use crate::members::home::SHELF_IDS;
-use crate::namespace::{Array, Depth};
+use crate::objects::Depth;
 use crate::stripe::{FIRST_KEPT_KEY, Outcome};
 use crate::types::Id;
 use rangemap::RangeSet;
@@ -103,14 +104,14 @@ impl Stride {
     /// Long steps save seeks, and `is_gentle` ones keep programs waiting less. Both go by the size
     /// of a segment, so that a miniature array has many steps too.
     pub fn of(array: &Array, is_gentle: bool) -> Self {
-        let members = &array.members;
-        let objects = members.sizing.segment_blocks / 8;
+        let members = array.members();
+        let objects = members.sizing().segment_blocks / 8;
         let few_objects = objects.min(64);
         let segments = if is_gentle { 1 } else { (few_objects * 3 / 4).max(2) };
-        let cache_bytes = members.options.cache_bytes;
+        let cache_bytes = members.options().cache_bytes;
         let large_visits =
-            (cache_bytes / 2 / (members.sizing.segment_bytes() * 5 / 4)).max(1) as usize;
-        if is_gentle || members.has_sluggish() {
+            (cache_bytes / 2 / (members.sizing().segment_bytes() * 5 / 4)).max(1) as usize;
+        if is_gentle || members.health().has_sluggish() {
             return Self {
                 objects: few_objects,
                 memory_bytes: 0,
@@ -122,7 +123,7 @@ impl Stride {
         }
 
         // Their headers take at most half of the room for objects.
-        let room = cache_bytes as usize / 16 / members.sizing.stuffed_bytes.max(1);
+        let room = cache_bytes as usize / 16 / members.sizing().stuffed_bytes.max(1);
         Self {
             objects: objects.min(room).max(few_objects),
             memory_bytes: cache_bytes / 2,
@@ -141,7 +142,7 @@ fn visit_all<T: Sync, U: Send>(
     items: &[T],
     each: impl Fn(&T) -> Result<U> + Sync,
 ) -> Result<Vec<U>> {
-    threads::map("job", threads, items, |item| array.check_not_closing().and_then(|()| each(item)))
+    threads::map("job", threads, items, |item| array.closing().check().and_then(|()| each(item)))
         .into_iter()
         .collect()
 }
@@ -245,7 +246,7 @@ impl Walk {
         visitor: &impl Visitor,
         stride: Stride,
     ) -> Result<()> {
-        let small_blocks = array.members.sizing.segment_blocks / SMALL_SHARE;
+        let small_blocks = array.members().sizing().segment_blocks / SMALL_SHARE;
         let (small, large): (Vec<_>, Vec<_>) = self
             .next_segments(array, stride)?
             .into_iter()
@@ -279,7 +280,7 @@ impl Walk {
     fn next_segments(&mut self, array: &Array, stride: Stride) -> Result<Vec<DueSegment>> {
         let mut due = Vec::new();
         let mut blocks = 0;
-        let segment_blocks = array.members.sizing.segment_blocks;
+        let segment_blocks = array.members().sizing().segment_blocks;
         for (index, begun) in self.begun.iter_mut().enumerate() {
             while let Some(from) = begun.next.filter(|_| blocks < stride.segments * segment_blocks)
             {
@@ -305,15 +306,15 @@ impl Walk {
     fn list_next_shelf(&mut self, array: &Array) -> Result<bool> {
         let shelves = match &mut self.shelves {
             Some(shelves) => shelves,
-            None => self.shelves.insert(array.shelves()?),
+            None => self.shelves.insert(array.objects().shelves()?),
         };
         let ids_of = |shelf: u64| shelf * SHELF_IDS..(shelf + 1) * SHELF_IDS;
         let next =
             std::iter::from_fn(|| shelves.pop_first()).find(|&it| self.todo.overlaps(&ids_of(it)));
-        let ids = next.map(|shelf| array.ids_on(shelf)).transpose()?.unwrap_or_default();
-        if array.members.down() > array.members.tolerance() {
+        let ids = next.map(|shelf| array.objects().ids_on(shelf)).transpose()?.unwrap_or_default();
+        if array.members().down() > array.members().tolerance() {
             // Those that answered may not know of all that exist.
-            array.members.writable()?;
+            array.members().writable()?;
         }
 
         let Some(shelf) = next else { return Ok(false) };
@@ -329,12 +330,14 @@ pub fn tolerate<T>(array: &Array, result: Result<T>, outcome: &mut Outcome) -> R
     match result {
         Ok(value) => Ok(Some(value)),
         Err(error) if error.is(Errno::NOENT) => Ok(None),
-        Err(error) if error.is_damage() && array.members.down() <= array.members.tolerance() => {
+        Err(error)
+            if error.is_damage() && array.members().down() <= array.members().tolerance() =>
+        {
             outcome.is_lost = true;
             outcome.is_unreadable |= matches!(error, Error::Unreadable(_));
             Ok(None)
         }
-        Err(error) => array.members.writable().and(Err(error)),
+        Err(error) => array.members().writable().and(Err(error)),
     }
 }
 
@@ -351,7 +354,7 @@ fn next_segment(
         let (contents, subfiles) = object.contents()?;
         // What lies below the other index nodes is still worth a visit.
         let pass_over = |error| tolerate::<()>(array, Err(error), &mut on_the_way).map(drop);
-        contents.striped().map_or(Ok(None), |it| it.tree.next_past(subfiles, from, pass_over))
+        contents.striped().map_or(Ok(None), |it| it.next_segment(subfiles, from, pass_over))
     };
     let found = tolerate(array, find(), outcome)?.flatten();
     *outcome += on_the_way;

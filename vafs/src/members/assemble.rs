@@ -1,19 +1,17 @@
 //! Works out whether enough of an array is there, and attaches its members. Writes nothing to their stores.
 
-use super::admit::Watch;
-use super::events::History;
-use super::muster::Muster;
-use super::{EventKind, Members, UpdatePermit};
+use super::Members;
+use super::discovery::{Discovery, Finder};
+use super::health::let_slow_sectors_suspend_lease;
+use super::history::EventKind;
+use super::lease::Ownership;
+use super::superblock::{SuperblockWriter, down_after_admission};
 use crate::error::{Error, Result, refuse};
 use crate::format::superblock::{Standing, Superblock};
 use crate::options::Options;
 use crate::types::{Slot, Slots};
-
-use rustix::process::{Resource, getrlimit};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
-use threads::{Mutex, RwLock};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Purpose {
@@ -24,130 +22,72 @@ pub enum Purpose {
     Examine,
 }
 
-impl Members {
-    pub fn assemble(
-        paths: &[PathBuf],
-        options: &Options,
-        purpose: Purpose,
-    ) -> Result<(Self, UpdatePermit)> {
-        let (muster, lease) = Muster::with_lease(paths, options, purpose)?;
-        let (is_shared, last_owner) = (muster.is_shared(), muster.last_owner());
-        let Muster { mut candidates, predecessors, mut superblock, notes, options } = muster;
-        let options = &options;
-        if purpose == Purpose::Serve {
-            candidates.retain(|it| {
-                superblock
-                    .members
-                    .get(&it.slot)
-                    .is_some_and(|member| member.standing != Standing::Failed)
-            });
-        }
-        let present: Slots = candidates.iter().map(|candidate| candidate.slot).collect();
-        take_back_unacted_marks(&mut superblock, present);
-        let read_only = match purpose {
+/// Opens the members at these paths. The writer is the only one that this array will have.
+pub fn assemble(
+    paths: &[PathBuf],
+    options: &Options,
+    purpose: Purpose,
+) -> Result<(Arc<Members>, Arc<Finder>, SuperblockWriter)> {
+    let (discovery, lease) = Discovery::with_lease(paths, options, purpose)?;
+    let ownership = Ownership::new(discovery.is_shared(), discovery.last_owner(), lease);
+    let Discovery { mut candidates, predecessors, mut superblock, notes, options } = discovery;
+    let options = &options;
+    if purpose == Purpose::Serve {
+        candidates.retain(|it| {
+            superblock
+                .members
+                .get(&it.slot)
+                .is_some_and(|member| member.standing != Standing::Failed)
+        });
+    }
+    let present: Slots = candidates.iter().map(|candidate| candidate.slot).collect();
+    take_back_unacted_marks(&mut superblock, present);
+    let read_only = match purpose {
             Purpose::Examine if options.reads_remains => {
                 Some("too few members are usable, so it serves only what is left; other files give I/O errors".into())
             }
             Purpose::Examine => Some("it is not mounted".into()),
             _ => judge(&superblock, present, &notes, options)?,
         };
-        // Whether the array can do without these depends on the others.
-        candidates.sort_by_key(|it| it.has_lost_writes(&superblock));
-        let mut members = Self::new(superblock, options, read_only);
-        *members.watch.get_mut() = Watch::new(paths);
-        (members.is_shared, members.last_owner) = (is_shared, last_owner);
-        members.tenure = lease.as_ref().map(|lease| lease.tenure().clone());
-        *members.lease.get_mut() = lease;
-        let permit = UpdatePermit(());
-        predecessors.into_iter().try_for_each(|it| members.attach_predecessor(it))?;
-        for (slot, member) in &members.superblock().members {
-            if members.superblock().predecessors.contains_key(slot) {
-                members.watch_path(&member.path);
-            }
+    // Whether the array can do without these depends on the others.
+    candidates.sort_by_key(|it| it.has_lost_writes(&superblock));
+    let members = Arc::new(Members::new(superblock, options, read_only, ownership));
+    let finder = Arc::new(Finder::new(members.clone(), paths));
+    let writer = SuperblockWriter::new(members.clone(), finder.clone());
+    predecessors.into_iter().try_for_each(|it| writer.attach_predecessor(it))?;
+    for (slot, member) in &members.superblock().members {
+        if members.superblock().predecessors.contains_key(slot) {
+            finder.watch_path(&member.path);
         }
-        for candidate in candidates {
-            members.take_in(&permit, candidate)?;
-        }
-        if members.read_only().is_none() && members.down_after_admission() > members.tolerance() {
-            members.refuse_changes_as_stale();
-        }
-        for (slot, member) in &members.superblock().members {
-            if !present.has(*slot) && member.is_admitted() && purpose != Purpose::Examine {
-                members.note(
-                    EventKind::Failure,
-                    Some(*slot),
-                    format!("{slot} ({:?}) is missing{}", member.path, cause(&notes, &member.path)),
-                );
-            }
-        }
-        if let Some(tenure) = members.tenure() {
-            (Slots::ALL - members.attached()).iter().for_each(|slot| tenure.stop_renewing(slot));
-            if let Some(former) = tenure.former.lock().take() {
-                let host = &tenure.claim.host;
-                members.note(
-                    EventKind::Lease,
-                    None,
-                    format!("{host:?} has taken the array over from {former:?}"),
-                );
-            }
-        }
-        members.measure_space();
-        Ok((members, permit))
     }
-
-    fn new(superblock: Superblock, options: &Options, read_only: Option<String>) -> Self {
-        // A subfile may take two descriptors, and shelves and checkpoints need some as well.
-        let descriptors =
-            getrlimit(Resource::Nofile).current.map_or(usize::MAX, |limit| limit as usize);
-        let members = Self {
-            options: options.clone(),
-            array: superblock.array,
-            sizing: superblock.sizing,
-            read_only: read_only.map(Into::into).unwrap_or_default(),
-            meters: Default::default(),
-            open_files: (descriptors / superblock.members.len().max(8) / 8).clamp(2, 128),
-            disks: Default::default(),
-            attached: 0.into(),
-            predecessors: Default::default(),
-            is_upgraded: superblock.features.is_upgraded().into(),
-            erred: 0.into(),
-            unsettled: (!superblock.settled).into(),
-            history: Mutex::new(History::of(&superblock)),
-            space: Mutex::default(),
-            accounts: Mutex::default(),
-            watch: Mutex::default(),
-            is_shared: false,
-            last_owner: None,
-            tenure: None,
-            lease: Mutex::default(),
-            random: Mutex::new(options.seed.map_or_else(fastrand::Rng::new, |seed| {
-                fastrand::Rng::with_seed(seed ^ superblock.log_nonce ^ superblock.epoch << 32)
-            })),
-
-            superblock: RwLock::new(Arc::new(superblock)),
-        };
-        for (slot, member) in &members.superblock().members {
-            members.meters[slot.index()].checksum_errors.store(member.checksum_errors, Relaxed);
-            members.meters[slot.index()].io_errors.store(member.io_errors, Relaxed);
+    for candidate in candidates {
+        writer.take_in(candidate)?;
+    }
+    if members.read_only().is_none() && down_after_admission(&members) > members.tolerance() {
+        members.refuse_changes(TOO_STALE);
+    }
+    for (slot, member) in &members.superblock().members {
+        if !present.has(*slot) && member.is_admitted() && purpose != Purpose::Examine {
+            members.history().note(
+                EventKind::Failure,
+                Some(*slot),
+                format!("{slot} ({:?}) is missing{}", member.path, cause(&notes, &member.path)),
+            );
         }
-        members
     }
-
-    /// A member that is out but has missed nothing is as good as any once it is admitted.
-    pub(super) fn down_after_admission(&self) -> usize {
-        let superblock = self.superblock();
-        let whole =
-            superblock.slots(|member| member.standing == Standing::Ok || member.missed.is_empty());
-        superblock.members.len() - ((whole | self.covered_in(&superblock)) & self.attached()).len()
+    if let Some(tenure) = members.ownership().tenure() {
+        (Slots::ALL - members.attached()).iter().for_each(|slot| tenure.stop_renewing(slot));
+        if let Some(former) = tenure.former.lock().take() {
+            let host = &tenure.claim.host;
+            members.history().note(
+                EventKind::Lease,
+                None,
+                format!("{host:?} has taken the array over from {former:?}"),
+            );
+        }
     }
-
-    pub fn refuse_changes(&self, why: &str) {
-        self.read_only.get_or_init(|| why.into());
-    }
-
-    pub fn refuse_changes_as_stale(&self) {
-        self.refuse_changes(TOO_STALE);
-    }
+    let_slow_sectors_suspend_lease(&members);
+    Ok((members, finder, writer))
 }
 
 /// What the notes say of a path, to follow a sentence about it.
@@ -163,7 +103,7 @@ pub fn are_too_few(error: &Error) -> bool {
     matches!(error, Error::Refused(why) if why.starts_with(TOO_FEW))
 }
 
-const TOO_STALE: &str = "too many members are absent or stale, so some files may not be readable; bring the absent ones back and mount again";
+pub const TOO_STALE: &str = "too many members are absent or stale, so some files may not be readable; bring the absent ones back and mount again";
 
 /// When all disks lose power a moment apart, the first to be noticed is marked out by an update
 /// that never ends. Nothing went on without it, so it must not count as one of the M.

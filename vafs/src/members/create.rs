@@ -1,11 +1,11 @@
 //! Makes a new array of empty directories and blank devices.
 
-use super::devices::note_serial;
+use super::discovery::devices::note_serial;
+use super::discovery::outsiders::ask;
+use super::discovery::probe::{check_apart, claim};
 use super::home::SUPERBLOCKS;
 use super::initialise::{initialise_all, new_member};
 use super::lease::check_is_device;
-use super::outsiders::ask;
-use super::probe::{check_apart, claim};
 use crate::block::BLOCK;
 use crate::error::Result;
 use crate::format::header::MAX_STUFFED_BYTES;
@@ -53,7 +53,7 @@ pub fn create(paths: &[PathBuf], shape: &Shape, options: &Options) -> Result<()>
         next_id: Id::ROOT.0,
         usage: Default::default(),
         balances: Default::default(),
-        unaligned: Default::default(),
+        policy_pending: Default::default(),
         sequences: Default::default(),
         parity,
         weakest_parity: parity,

@@ -1,13 +1,9 @@
 //! Turns an empty directory or a blank device into a member, and back.
 
-use super::Disk;
-use super::devices::{draw_keys, is_owned_by, prepare};
-use super::home::{
-    HOME, HOME_FILES, LOG, MARK, MARK_LINK, OBJECTS, SHADOWED, STAGING, STRAYS, SUBSTITUTES,
-    SUPERBLOCKS,
-};
-use super::outsiders::ask;
-use super::reserve::make_reserve;
+use super::discovery::devices::{draw_keys, is_owned_by, prepare};
+use super::discovery::outsiders::ask;
+use super::disk::make_reserve;
+use super::home::{HOME, HOME_FILES, LOG, MARK, MARK_LINK, SUPERBLOCKS};
 use crate::block::{BLOCK, Block};
 use crate::error::{Error, Result, found, is_shortage, refuse};
 use crate::format::record::Stamp;
@@ -176,25 +172,4 @@ pub fn clear(store: &dyn Store) -> io::Result<()> {
         found(store.remove_file(&home, name.as_ref()))?;
     }
     store.remove_dir(&store.root(), HOME.as_ref())
-}
-
-impl Disk {
-    /// Removes every subfile, then what else is ours under `.vafs`, then that if it is empty. If bad
-    /// sectors have kept some names, the superblock stays to tell a mount what those files are.
-    pub fn erase(&self, has_names_left: bool) -> io::Result<()> {
-        self.substitutes.ids().into_iter().try_for_each(|id| self.put_back(id))?;
-        for shelf in self.unless_unreadable(|| self.shelves())?.unwrap_or_default() {
-            for id in self.unless_unreadable(|| self.ids_on(shelf))?.unwrap_or_default() {
-                self.remove_subfile(Id(id))?;
-            }
-            self.remove_shelf(shelf)?;
-        }
-        for name in [OBJECTS, STAGING, SHADOWED, STRAYS, SUBSTITUTES] {
-            _ = self.io()?.remove_dir(&self.home, name.as_ref());
-        }
-        if !has_names_left {
-            _ = clear(self.io()?);
-        }
-        self.sync_all()
-    }
 }

@@ -1,103 +1,148 @@
-//! The members of an open array, and which of them are in use.
+//! The members of an open array: which there are, which of them count, and all I/O on them.
 //!
-//! Every call on a disk goes through [`Members::start`] and is awaited with a deadline.
+//! | part | owns |
+//! | --- | --- |
+//! | [`Members`] | the superblock in memory, from which it answers who is in use |
+//! | [`DiskSet`], [`Disk`] | the open disks, each with its threads and handles |
+//! | [`Io`] | nothing; it hands work to the disks' threads and waits with a deadline |
+//! | [`Health`] | nothing; it detaches the disks that err or hang |
+//! | [`SuperblockWriter`] | the right to change the superblock, and so who the members are |
+//! | [`Finder`] | the paths at which absent members are looked for |
+//! | [`History`] | the events, and the list of damaged files |
+//! | [`Ownership`] | the lease of a shared array |
 //!
-//! It owns the superblock and the account of space, and knows nothing of what a subfile holds. It
-//! guarantees that every wait has an end, and that a member is marked in the superblock before
-//! anything that it missed is acknowledged.
+//! This layer knows nothing of what a subfile holds, and reaches a member only through `member_fs::Store`. It
+//! guarantees that every wait has an end, and that a member is marked in the superblock before anything that it
+//! missed is acknowledged.
 
-mod admit;
 pub(crate) mod assemble;
-mod capacity;
-mod catch_up;
 mod create;
-mod deadline;
-pub(crate) mod devices;
-mod discards;
+pub(crate) mod discovery;
 mod disk;
-mod elevator;
-mod events;
-mod flaws;
+mod disk_set;
+mod health;
+mod history;
 pub(crate) mod home;
 pub(crate) mod initialise;
-mod lag;
+mod invariants;
+mod io;
 pub(crate) mod lease;
-mod ledger;
-mod muster;
-pub(crate) mod outsiders;
-mod placement;
-mod predecessors;
-pub(crate) mod probe;
-mod queue;
-mod quota;
-mod remains;
-mod reservations;
-mod reserve;
-mod slow_places;
-pub(crate) mod space;
-mod store_memory;
-mod subfiles;
-mod substitutes;
-mod transfer;
-mod update;
-mod upgrade;
-mod work;
+mod superblock;
 
 pub(crate) use assemble::Purpose;
-pub(crate) use capacity::data_capacity;
 pub(crate) use create::create;
-pub(crate) use disk::Disk;
-pub(crate) use events::EventKind;
-pub(crate) use flaws::{Effort, Generation, RowRead, SLOW_ERROR};
-pub(crate) use placement::Placing;
-pub(crate) use queue::Lane;
-pub(crate) use reservations::with_overhead;
-pub(crate) use reserve::{Obstacle, Stored};
-pub(crate) use transfer::{caching_for, lead_blocks};
-pub(crate) use update::UpdatePermit;
-pub(crate) use work::Ticket;
+pub(crate) use disk::{
+    Disk, Effort, Generation, Lane, Obstacle, RowRead, SLOW_ERROR, Stored, caching_for,
+    has_had_all, lead_blocks, reserve_bytes,
+};
+pub(crate) use history::{EventKind, History, QUIET_SECONDS};
+pub(crate) use io::Ticket;
+pub(crate) use superblock::{SuperblockWriter, superseded};
 
-use crate::block::BLOCK;
+use crate::block::Summer;
+use crate::error::{Error, Result, require};
 use crate::format::record::{Hint, Link};
-use crate::format::superblock::{Sizing, Standing, Superblock};
+use crate::format::superblock::{Features, Sizing, Standing, Superblock};
 use crate::options::Options;
-use crate::types::{Id, MAX_MEMBERS, Slot, Slots, Time};
-use disk::Meter;
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+use crate::types::{Id, Slot, Slots};
+use disk_set::DiskSet;
+use health::Health;
+use io::Io;
+use lease::Ownership;
+use rustix::io::Errno;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 use threads::{Mutex, RwLock};
 
 pub(crate) struct Members {
-    pub options: Options,
-    pub array: u128,
-    pub sizing: Sizing,
-    read_only: OnceLock<String>,
-    pub meters: [Arc<Meter>; MAX_MEMBERS],
-    /// How many subfiles of one member may be open at once.
-    pub open_files: usize,
-    disks: [RwLock<Option<Arc<Disk>>>; MAX_MEMBERS],
-    attached: AtomicU32,
-    predecessors: predecessors::Predecessors,
-    /// The superblock durably allows keyed checksums.
-    is_upgraded: AtomicBool,
-    /// Those that were detached for erring or hanging, and not merely found absent.
-    erred: AtomicU32,
+    options: Options,
+    array_id: u128,
+    sizing: Sizing,
     superblock: RwLock<Arc<Superblock>>,
-    /// The superblock in memory is ahead of the members.
+    /// The superblock in memory is ahead of the one on the members.
     unsettled: AtomicBool,
-    history: Mutex<events::History>,
-    space: Mutex<ledger::Ledger>,
-    accounts: Mutex<quota::Accounts>,
-    watch: Mutex<admit::Watch>,
+    /// The superblock on the members allows keyed checksums.
+    is_upgraded: AtomicBool,
+    /// The members' sizes as they were last measured, for the next superblock.
+    sizes_bytes: Mutex<Vec<(Slot, u64)>>,
+    read_only: OnceLock<String>,
     random: Mutex<fastrand::Rng>,
-    pub is_shared: bool,
-    /// Whom the members' lease named when they were opened.
-    last_owner: Option<String>,
-    tenure: Option<Arc<lease::Tenure>>,
-    lease: Mutex<Option<lease::Lease>>,
+    disks: DiskSet,
+    history: Arc<History>,
+    ownership: Ownership,
 }
 
 impl Members {
+    fn new(
+        superblock: Superblock,
+        options: &Options,
+        read_only: Option<String>,
+        ownership: Ownership,
+    ) -> Self {
+        let seeded =
+            |seed| fastrand::Rng::with_seed(seed ^ superblock.log_nonce ^ superblock.epoch << 32);
+        Self {
+            options: options.clone(),
+            array_id: superblock.array,
+            sizing: superblock.sizing,
+            unsettled: (!superblock.settled).into(),
+            is_upgraded: superblock.features.is_upgraded().into(),
+            sizes_bytes: Mutex::default(),
+            read_only: read_only.map(Into::into).unwrap_or_default(),
+            random: Mutex::new(options.seed.map_or_else(fastrand::Rng::new, seeded)),
+            disks: DiskSet::new(&superblock, options.cache_bytes),
+            history: Arc::new(History::new(
+                &superblock,
+                options.listener.clone(),
+                ownership.tenure().cloned(),
+            )),
+            ownership,
+            superblock: RwLock::new(Arc::new(superblock)),
+        }
+    }
+
+    pub fn options(&self) -> &Options {
+        &self.options
+    }
+
+    pub fn array_id(&self) -> u128 {
+        self.array_id
+    }
+
+    pub fn sizing(&self) -> Sizing {
+        self.sizing
+    }
+
+    pub fn disks(&self) -> &DiskSet {
+        &self.disks
+    }
+
+    pub fn history(&self) -> &Arc<History> {
+        &self.history
+    }
+
+    pub fn ownership(&self) -> &Ownership {
+        &self.ownership
+    }
+
+    pub fn io(&self) -> Io<'_> {
+        Io::on(self)
+    }
+
+    pub fn health(&self) -> Health<'_> {
+        Health::of(self)
+    }
+
+    pub fn has_feature(&self, feature: u64) -> bool {
+        self.superblock.read().features.has(feature)
+    }
+
+    /// Has the next superblock record these sizes, so that they are known while a member is away.
+    pub fn note_sizes(&self, sizes_bytes: Vec<(Slot, u64)>) {
+        *self.sizes_bytes.lock() = sizes_bytes;
+    }
+
     /// The superblock. It changes only under the commit lock.
     pub fn superblock(&self) -> Arc<Superblock> {
         self.superblock.read().clone()
@@ -108,18 +153,9 @@ impl Members {
         self.read_only.get()
     }
 
-    pub fn disk(&self, slot: Slot) -> Option<Arc<Disk>> {
-        self.disks[slot.index()].read().clone()
-    }
-
-    /// The disks of those among these members that are attached.
-    pub fn disks(&self, slots: Slots) -> impl Iterator<Item = Arc<Disk>> {
-        slots.iter().filter_map(|slot| self.disk(slot))
-    }
-
     /// Those that can be read.
     pub fn attached(&self) -> Slots {
-        Slots(self.attached.load(Relaxed))
+        self.disks.attached()
     }
 
     /// Those that have left the array, and are attached only until they have been erased.
@@ -140,7 +176,7 @@ impl Members {
     fn sound_in(&self, superblock: &Superblock) -> Slots {
         let whole = superblock.slots(|member| member.standing == Standing::Ok);
         let behind = || superblock.slots(|member| member.standing == Standing::Behind);
-        let covered = self.covered_in(superblock);
+        let covered = self.disks().covered_in(superblock);
         self.attached() & if covered.is_empty() { whole } else { whole | covered & behind() }
     }
 
@@ -154,29 +190,9 @@ impl Members {
         self.attached() & self.superblock.read().slots(|member| !member.missed.contains(&id.0))
     }
 
-    /// The sound members that lack a part of some object, because a bad sector hides it.
-    pub fn unfilled(&self) -> Slots {
-        let disks = self.disks(self.sound()).filter(|disk| disk.substitutes.has_unfilled());
-        disks.map(|disk| disk.stamp.slot).collect()
-    }
-
-    pub fn erred(&self) -> Slots {
-        Slots(self.erred.load(Relaxed))
-    }
-
     /// What a link says of a member, unless the member may have lost that inode with a change.
     pub fn hint(&self, id: Id, link: &Link, slot: Slot) -> Option<Hint> {
         link.hint(slot).filter(|_| self.current_for(id).has(slot))
-    }
-
-    /// How many rows a subfile can have on every member in use.
-    pub fn max_rows(&self) -> u64 {
-        let limits = self.disks(self.attached()).map(|disk| disk.max_file_bytes());
-        limits.min().unwrap_or(u64::MAX) / BLOCK
-    }
-
-    pub fn now(&self) -> Time {
-        threads::system_time().into()
     }
 
     pub fn random(&self) -> u64 {
@@ -190,5 +206,89 @@ impl Members {
 
     pub fn parity(&self) -> usize {
         self.superblock.read().parity.into()
+    }
+
+    /// How many members are absent, failed or stale.
+    pub fn down(&self) -> usize {
+        // Under one hold of the lock, or a member that joins meanwhile would count as down.
+        let superblock = self.superblock.read();
+        superblock.members.len() - self.sound_in(&superblock).len()
+    }
+
+    pub fn tolerance(&self) -> usize {
+        self.superblock.read().weakest_parity.into()
+    }
+
+    /// Fails unless a change made now could be made durable with the promised safety.
+    pub fn writable(&self) -> Result<()> {
+        self.ownership().check_lease()?;
+        if self.read_only().is_some() {
+            return Err(Errno::ROFS.into());
+        }
+        self.check_enough()
+    }
+
+    /// Fails if more members are down than the array outlives.
+    pub fn check_enough(&self) -> Result<()> {
+        let down = self.down();
+        let tolerance = self.tolerance();
+        if down > tolerance {
+            return Err(Error::Halted(format!(
+                "{down} members are absent, failed or stale, and the array outlives {tolerance}; \
+                 it takes no changes until enough of them are back"
+            )));
+        }
+        Ok(())
+    }
+
+    /// Whether the superblock is out of date about who is in use.
+    pub fn is_unsettled(&self) -> bool {
+        self.unsettled.load(Relaxed)
+            || !self.unmarked().is_empty()
+            || self.lacks_substitutes_feature()
+    }
+
+    fn lacks_substitutes_feature(&self) -> bool {
+        !self.superblock.read().features.has(Features::SUBSTITUTES)
+            && self.disks.among(self.attached()).any(|disk| !disk.substitutes.is_empty())
+    }
+
+    /// Those that are detached and not yet marked.
+    pub fn unmarked(&self) -> Slots {
+        self.superblock.read().slots(|member| member.is_admitted()) - self.attached()
+    }
+
+    /// Those that are attached and wait to be admitted.
+    pub fn waiting(&self) -> Slots {
+        self.attached() & self.superblock.read().slots(|member| !member.is_admitted())
+    }
+
+    /// Fails unless the array can do without these members, which are full, as well.
+    pub fn check_can_spare(&self, full: Slots) -> Result<()> {
+        let needed = full & self.sound();
+        require(needed.is_empty() || self.down() + needed.len() <= self.tolerance(), Errno::NOSPC)
+    }
+
+    pub fn refuse_changes(&self, why: &str) {
+        self.read_only.get_or_init(|| why.into());
+    }
+
+    pub fn is_upgraded(&self) -> bool {
+        self.is_upgraded.load(Relaxed)
+    }
+
+    pub fn summer(&self) -> Summer {
+        Summer { array: self.array_id(), is_keyed: self.is_upgraded() }
+    }
+
+    /// Counts things that a member should have had right, and had wrong. One that waits to be
+    /// admitted has also missed what is in the log, which no superblock says yet.
+    pub fn note_rot(&self, slot: Slot, id: Id, count: u64) {
+        if count > 0 && (self.admitted() & self.current_for(id)).has(slot) {
+            self.disks().meter(slot).checksum_errors.fetch_add(count, Relaxed);
+            let message =
+                format!("{slot} holds a bad copy of part of inode {}; the others serve it", id.0);
+            self.history().note(EventKind::Repair, Some(slot), message);
+        }
     }
 }

@@ -5,8 +5,8 @@ use super::pins::no_snapshot;
 use crate::error::Result;
 use crate::format::catalog::{Catalog, Maker, Snap};
 use crate::format::superblock::Features;
-use crate::members::space::Need;
 use crate::schedule::Schedule;
+use crate::space::Need;
 use crate::status::Snapshot;
 use std::collections::BTreeSet;
 
@@ -20,7 +20,7 @@ impl Snapshots {
     ) -> Result<Vec<&'a Snap>> {
         let names: BTreeSet<&str> = names.iter().copied().collect();
         let is_meant = |it: &&Snap| it.maker != Maker::Owner && names.contains(&*it.label.name);
-        let found: Vec<_> = self.array.listed(catalog).filter(is_meant).collect();
+        let found: Vec<_> = self.array.catalog_store().listed(catalog).filter(is_meant).collect();
         let found_names = found.iter().map(|it| &*it.label.name).collect();
         if let Some(name) = names.difference(&found_names).next() {
             return Err(no_snapshot(name));
@@ -51,9 +51,9 @@ impl Snapshots {
     /// Gives each volume this rule, also those that are made later.
     pub fn set_schedule_in_all_volumes(&self, schedule: Schedule) -> Result<()> {
         if self.schedule_for_new_volumes() != schedule {
-            self.array.members.writable()?;
-            self.array.require_feature(Features::NEW_VOLUME_SCHEDULE)?;
-            self.array.edit_catalog(Need::Names, |catalog, _| {
+            self.array.members().writable()?;
+            self.array.committer().require_feature(Features::NEW_VOLUME_SCHEDULE)?;
+            self.array.catalog_store().edit_catalog(Need::Names, |catalog, _| {
                 catalog.new_volume_schedule = schedule;
                 Ok(())
             })?;

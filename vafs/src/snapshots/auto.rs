@@ -3,13 +3,12 @@
 
 use super::Snapshots;
 use super::gate::Setback;
+use crate::catalog::{shown, snapshots_dir};
 use crate::error::Result;
 use crate::format::catalog::{Catalog, Maker, Snap};
-
-use crate::members::space::Need;
-use crate::namespace::{shown, snapshots_dir};
 use crate::schedule::Schedule;
-use crate::types::Id;
+use crate::space::Need;
+use crate::types::{Id, Time};
 use rustix::io::Errno;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -49,7 +48,7 @@ impl Snapshots {
 
     pub(super) fn set_schedule_in(&self, volumes: &BTreeSet<Id>, schedule: Schedule) -> Result<()> {
         if volumes.iter().any(|&volume| self.within(volume).schedule() != schedule) {
-            self.array.edit_catalog(Need::Names, |catalog, _| {
+            self.array.catalog_store().edit_catalog(Need::Names, |catalog, _| {
                 self.check_volume(catalog)?;
                 for &volume in volumes {
                     catalog.dir_mut(volume).into_iter().for_each(|dir| dir.schedule = schedule);
@@ -63,7 +62,7 @@ impl Snapshots {
 
     /// It waits for no patch, since this thread may be the one to finish that.
     fn due_volumes(&self, catalog: &Catalog) -> Vec<Id> {
-        let now = self.array.members.now().seconds;
+        let now = Time::of_clock().seconds;
         let due = scheduled(catalog)
             .into_iter()
             .filter(|(_, (schedule, taken))| schedule.is_due(&times(taken), now));
@@ -75,7 +74,7 @@ impl Snapshots {
         let due = self.due_volumes(&self.array.catalog());
         let taken = if due.is_empty() { Ok(()) } else { self.take_due() };
         let gone = self.mark_deleted(|catalog| {
-            let now = self.array.members.now().seconds;
+            let now = Time::of_clock().seconds;
             let all = scheduled(catalog).into_values();
             let due = all.flat_map(|(schedule, taken)| {
                 let stays = schedule.keeps(&times(&taken), now);
@@ -102,7 +101,7 @@ impl Snapshots {
 
     /// The volumes in which a new snapshot would take the place of an old one.
     fn rotating_volumes(&self, catalog: &Catalog) -> Vec<Id> {
-        let (now, all) = (self.array.members.now().seconds, scheduled(catalog));
+        let (now, all) = (Time::of_clock().seconds, scheduled(catalog));
         let rotates = |volume: &Id| {
             let (schedule, taken) = &all[volume];
             let stays = schedule.keeps(&[times(taken), vec![now]].concat(), now);
@@ -129,7 +128,7 @@ impl Snapshots {
 
     /// Two threads may find the same snapshot due. One volume that can have no more holds up no other.
     fn take_in_volumes(&self, need: Need, choose: fn(&Self, &Catalog) -> Vec<Id>) -> Result<()> {
-        self.array.edit_catalog(need, |catalog, commit| {
+        self.array.catalog_store().edit_catalog(need, |catalog, commit| {
             let mut refusal = Ok(());
             for it in choose(self, catalog).into_iter().map(|volume| self.within(volume)) {
                 match it.new_label(catalog, None, PREFIX) {
@@ -149,7 +148,7 @@ impl Snapshots {
     /// Does what is due. It touches no member unless something is.
     pub(crate) fn tend(&self) {
         let array = &self.array;
-        if array.members.read_only().is_some() {
+        if array.members().read_only().is_some() {
             return;
         }
         let may_try =
@@ -184,7 +183,7 @@ impl Snapshots {
     /// Finishes now what a crash or a failure has left.
     #[doc(hidden)]
     pub fn finish(&self) -> Result<()> {
-        if self.array.members.read_only().is_some() {
+        if self.array.members().read_only().is_some() {
             return Ok(());
         }
         self.with_patch_turn(|| Ok(()))?;

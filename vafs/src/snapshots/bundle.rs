@@ -4,14 +4,14 @@
 //! cut can be sent again.
 
 use super::Snapshots;
-use super::audit::unsound;
 use super::intent::unchanged;
 use super::pins::Pin;
 use super::receive::{Incoming, SOURCE_BUFFER_BYTES};
+use super::tree_check::unsound;
 use super::volumes::volume_path;
 use crate::error::{Error, Result, refuse};
 use crate::format::catalog::Maker;
-use crate::format::stream::Bundled;
+use crate::format::send_stream::Bundled;
 use crate::status::{Snapshot, VolumeLimits};
 use crate::types::Id;
 use std::collections::BTreeMap;
@@ -138,14 +138,14 @@ impl Snapshots {
                         || index == count
                         || incoming.is_broken
                         || self.is_cancelled()
-                        || self.array.is_patching()
+                        || self.array.catalog_store().is_patching()
                     {
                         break;
                     }
                 }
             }
             while !incoming.has_ended {
-                self.array.check_not_closing()?;
+                self.array.closing().check()?;
                 incoming.next_item()?;
             }
         }
@@ -169,7 +169,11 @@ impl Snapshots {
             }
         };
         let catalog = self.array.catalog();
-        if !self.array.listed_in(&catalog, it.volume).any(|it| it.label.uuid == incoming.label.uuid)
+        if !self
+            .array
+            .catalog_store()
+            .listed_in(&catalog, it.volume)
+            .any(|it| it.label.uuid == incoming.label.uuid)
         {
             return it.apply(incoming, name).map(Some);
         }

@@ -5,12 +5,14 @@
 
 use super::Snapshots;
 use super::reclaim::HEADERS_AT_A_TIME;
+use crate::array::Array;
 use crate::block::BLOCK;
+use crate::catalog::{NameChange, Stretch};
 use crate::error::{Error, Result};
 use crate::format::annex::Role;
 use crate::format::catalog::Snap;
-use crate::format::stream::{Item, MAX_DATA_BYTES};
-use crate::namespace::{Array, Depth, NameChange, Stretch, View};
+use crate::format::send_stream::{Item, MAX_DATA_BYTES};
+use crate::objects::{Depth, View};
 use crate::ranges::{all_in, set_of};
 use crate::stripe::PRESENT;
 use crate::types::{Attr, Id, Kind};
@@ -67,29 +69,34 @@ impl Snapshots {
     /// From the present, which a patch may have left with objects that have links and no name.
     pub(super) fn delta_for_revert(&self, target: &Snap) -> Result<Delta> {
         let array = &*self.array;
-        let noted: Vec<Id> = match array.dead_list(target.dead_list)? {
+        let noted: Vec<Id> = match array.catalog_store().dead_list(target.dead_list)? {
             Some(entries) => {
                 entries.into_iter().filter(|it| it.first > target.commit).map(|it| it.id).collect()
             }
             None => {
-                array.sync()?;
-                let shelves = array.shelves()?.into_iter().map(|shelf| array.ids_on(shelf));
+                array.committer().sync()?;
+                let shelves = array
+                    .objects()
+                    .shelves()?
+                    .into_iter()
+                    .map(|shelf| array.objects().ids_on(shelf));
                 shelves.collect::<Result<Vec<_>>>()?.into_iter().flatten().collect()
             }
         };
         let is_doomed = |id: Id| {
             let mut object = array.lock(id, Depth::Confirmed)?;
-            let is_own = object.terms().is_some_and(|it| it.volume == self.volume);
+            let is_own = object.class().is_some_and(|it| it.volume == self.volume);
             Ok(is_own
                 && object.named_at(PRESENT)?.is_some()
                 && object.named_at(target.commit)?.is_none())
         };
         let mut linked = RangeSet::new();
         for ids in noted.chunks(HEADERS_AT_A_TIME) {
-            array.prefetch_headers(ids, |_| true);
+            array.objects().prefetch_headers(ids, |_| true);
             for &id in ids {
                 linked.extend(
-                    (array.unless_damaged(is_doomed(id))? == Some(true)).then_some(id.0..id.0 + 1),
+                    (array.objects().unless_damaged(is_doomed(id))? == Some(true))
+                        .then_some(id.0..id.0 + 1),
                 );
             }
         }
@@ -119,12 +126,13 @@ impl Snapshots {
         seen.extend(more);
         let mut todo: VecDeque<Id> = ids_in(&seen).collect();
         while !todo.is_empty() {
-            array.check_not_closing()?;
+            array.closing().check()?;
             let ids: Vec<Id> = todo.drain(..todo.len().min(HEADERS_AT_A_TIME)).collect();
-            array.prefetch_headers(&ids, |_| true);
+            array.objects().prefetch_headers(&ids, |_| true);
             for id in ids {
-                let names = array.persistently(|| delta.sort(array, id, listed.contains(&id.0)));
-                let Some(names) = array.unless_damaged(names)? else {
+                let names =
+                    array.objects().persistently(|| delta.sort(array, id, listed.contains(&id.0)));
+                let Some(names) = array.objects().unless_damaged(names)? else {
                     doubtful.insert(id);
                     continue;
                 };
@@ -141,13 +149,13 @@ impl Snapshots {
             }
         }
         delta.sort_doubtful(array, &doubtful);
-        array.check_not_closing().map(|()| delta)
+        array.closing().check().map(|()| delta)
     }
 
     /// The objects that existed at the first commit, and were changed by the second.
     fn changed_within(&self, commits: Range<u64>) -> Result<RangeSet<u64>> {
         if commits.end == PRESENT {
-            self.array.commit()?;
+            self.array.committer().commit()?;
         }
         let _removal = self.locks.removal.lock();
         let mut ids = RangeSet::new();
@@ -158,7 +166,7 @@ impl Snapshots {
             .iter()
             .filter(|it| it.volume == self.volume && commits.contains(&it.commit))
         {
-            let entries = self.array.ended_since(snapshot)?;
+            let entries = self.array.catalog_store().ended_since(snapshot)?;
             ids.extend(
                 entries
                     .iter()
@@ -192,7 +200,7 @@ impl Delta {
         let old = self.from.map(|at| object.named_at(at)).transpose()?.flatten();
         let new = object.named_at(self.to)?;
         let earlier = if self.from.is_some_and(|from| from < self.to) { old } else { new };
-        if object.contents()?.0.role == Role::Ordinary
+        if object.contents()?.0.role() == Role::Ordinary
             && if is_listed { earlier } else { old.or(new) }.is_none()
         {
             return Err(Error::Lost(id));
@@ -200,7 +208,10 @@ impl Delta {
         drop(object);
         let mut names = BTreeMap::new();
         if old.or(new).is_some_and(|attr| attr.kind == Kind::Directory) {
-            names = array.name_changes(id, [old.and(self.from), new.and(Some(self.to))])?;
+            names = array
+                .catalog_store()
+                .differences()
+                .name_changes(id, [old.and(self.from), new.and(Some(self.to))])?;
             self.dirs.push(id);
         }
         let set = match (old.is_some() || id == self.volume, new.is_some()) {
@@ -217,13 +228,13 @@ impl Delta {
     /// So restoring or deleting such a file is a way to get on.
     fn sort_doubtful(&mut self, array: &Array, ids: &BTreeSet<Id>) {
         let Some(&first) = ids.first() else { return };
-        let counts = |at| array.name_counts(View { id: self.volume, at }, ids);
+        let counts = |at| array.paths().name_counts(View { id: self.volume, at }, ids);
         let Some((old, new)) = self.from.and_then(|from| counts(from).zip(counts(self.to))) else {
             self.lost = Some(first);
             return;
         };
         for &id in ids {
-            let mut object = array.lock_only(id);
+            let mut object = array.objects().lock_only(id);
             let is_readable = matches!(object.named_at(self.to), Ok(Some(_)));
             let own = id.0..id.0 + 1;
             match (old.contains_key(&id), new.get(&id)) {
@@ -253,9 +264,12 @@ impl Delta {
     }
 
     pub fn names_in(&self, array: &Array, dir: Id) -> Result<BTreeMap<Box<[u8]>, NameChange>> {
-        array.check_not_closing()?;
+        array.closing().check()?;
         let from = self.from.filter(|_| !self.born.contains(&dir.0));
-        array.name_changes(dir, [from, Some(self.to).filter(|_| !self.gone.contains(&dir.0))])
+        array
+            .catalog_store()
+            .differences()
+            .name_changes(dir, [from, Some(self.to).filter(|_| !self.gone.contains(&dir.0))])
     }
 
     /// States each name that differs: a directory at a time, and within it in their order.
@@ -264,6 +278,7 @@ impl Delta {
             let put =
                 |(name, [_, target]): (_, NameChange)| sink.put(Item::Name { dir, name, target });
             if let Err(error) = array
+                .objects()
                 .persistently(|| self.names_in(array, dir))
                 .and_then(|it| it.into_iter().try_for_each(put))
             {
@@ -285,12 +300,13 @@ impl Delta {
         let mut ids = ids_in(&all).peekable();
         while ids.peek().is_some() {
             let some: Vec<Id> = ids.by_ref().take(HEADERS_AT_A_TIME).collect();
-            array.prefetch_headers(&some, |_| true);
+            array.objects().prefetch_headers(&some, |_| true);
             for id in some {
-                array.check_not_closing()?;
+                array.closing().check()?;
                 let from = self.from.filter(|_| !self.born.contains(&id.0));
                 let from = if in_place { Some(PRESENT) } else { from };
-                let view = array.seen_from(View { id: self.volume, at: self.to }, id);
+                let view =
+                    array.catalog_store().seen_from(View { id: self.volume, at: self.to }, id);
                 each(view, from.filter(|_| !self.rewritten.contains(&id)))?;
             }
         }
@@ -311,7 +327,7 @@ impl Delta {
                 put_object(array, (view, is_new), from, sink)
             };
             // A stream cannot take an object twice.
-            let result = if in_place { array.persistently(put) } else { put() };
+            let result = if in_place { array.objects().persistently(put) } else { put() };
             result.or_else(|error| sink.fail(view.id, error))
         })?;
         self.put_gone(sink)
@@ -325,7 +341,8 @@ impl Delta {
 
 /// The commit and the length from which contents are to be changed.
 fn starting_point(array: &Array, id: Id, from: Option<u64>) -> Result<Option<(u64, u64)>> {
-    from.map(|at| array.attr_of(View { id, at }).map(|attr| (at, attr.size_bytes))).transpose()
+    from.map(|at| array.objects().attr_of(View { id, at }).map(|attr| (at, attr.size_bytes)))
+        .transpose()
 }
 
 pub fn put_object(
@@ -348,8 +365,8 @@ pub fn put_object(
     if from.is_none() && !is_new && attr.size_bytes > 0 {
         sink.put(Item::Hole(0..attr.size_bytes))?;
     }
-    let segment_bytes = array.members.sizing.segment_bytes();
-    array.each_difference(start, view, |stretch| match stretch {
+    let segment_bytes = array.members().sizing().segment_bytes();
+    array.catalog_store().differences().each_difference(start, view, |stretch| match stretch {
         Stretch::Hole(bytes) => sink.put(Item::Hole(bytes)),
         Stretch::Data(bytes) => {
             // A snapshot takes a segment that is punched whole as it is, and one that is overwritten by
@@ -371,12 +388,12 @@ fn put_data(
     sink: &mut impl ItemSink,
 ) -> Result<()> {
     while !bytes.is_empty() {
-        array.check_not_closing()?;
+        array.closing().check()?;
         let piece = bytes.start..bytes.end.min((bytes.start + 1).next_multiple_of(READ_BYTES));
         let mut buffer = vec![0; (piece.end - piece.start) as usize];
         let mut lost = Vec::new();
-        let read = array.persistently(|| {
-            let losses = array.read_past_losses(view, piece.start, &mut buffer)?;
+        let read = array.objects().persistently(|| {
+            let losses = array.objects().read_past_losses(view, piece.start, &mut buffer)?;
             lost = losses.offsets.clone();
             losses.check(view.id)
         });

@@ -3,8 +3,9 @@
 use super::Snapshots;
 use super::delta::{Delta, ids_in};
 use super::path_tree::{PathNumber, PathTree};
+use crate::catalog::Nesting;
 use crate::error::{Error, Result, refuse};
-use crate::namespace::{Depth, Nesting, View};
+use crate::objects::{Depth, View};
 use crate::status::{Difference, DifferenceKind};
 use crate::types::{Attr, Id, Kind};
 use rustix::io::Errno;
@@ -61,7 +62,8 @@ impl Snapshots {
         }
         let commits = [
             old.snapshot.commit,
-            new.as_ref().map_or(array.present(self.volume), |it| it.snapshot.commit),
+            new.as_ref()
+                .map_or(array.catalog_store().present(self.volume), |it| it.snapshot.commit),
         ];
         let delta = self.delta(Some(commits[0]), commits[1])?;
         self.refuse_damaged(delta.lost)?;
@@ -72,7 +74,7 @@ impl Snapshots {
                 Ok(false) => {}
                 Err(error) if error.is(Errno::NOENT) => {}
                 // Bytes that cannot be read are not the same as those that can.
-                result => _ = array.unless_damaged(result).map(|_| changed.insert(id))?,
+                result => _ = array.objects().unless_damaged(result).map(|_| changed.insert(id))?,
             }
         }
         let dirs = |side: usize| moves.values().flat_map(move |it| &it[side]).map(|name| name.0);
@@ -81,7 +83,7 @@ impl Snapshots {
             self.locate(&mut tree, commits[0], dirs(0).collect()),
             self.locate(&mut tree, commits[1], dirs(1).chain(changed.iter().copied()).collect()),
         ];
-        array.check_not_closing()?;
+        array.closing().check()?;
         let entries = entries(&mut tree, &moves, &changed, &paths);
         Ok((tree, entries))
     }
@@ -90,7 +92,7 @@ impl Snapshots {
     fn locate(&self, tree: &mut PathTree, at: u64, ids: BTreeSet<Id>) -> BTreeMap<Id, PathNumber> {
         let mut paths = BTreeMap::from([(self.volume, PathTree::ROOT)]);
         let top = View { id: self.volume, at };
-        self.array.find_names(top, Nesting::Cover, ids, |trail, name, id| {
+        self.array.paths().find_names(top, Nesting::Stub, ids, |trail, name, id| {
             let known = trail.iter().rposition(|it| paths.contains_key(&it.0));
             let mut dir = known.map_or(PathTree::ROOT, |index| paths[&trail[index].0]);
             for (step, name) in &trail[known.map_or(0, |index| index + 1)..] {
@@ -105,7 +107,10 @@ impl Snapshots {
     pub(super) fn refuse_damaged(&self, damaged: Option<Id>) -> Result<()> {
         match damaged {
             Some(id) => {
-                refuse!("{:?} is damaged; `vafs scrub` names all that is", self.array.path_of(id))
+                refuse!(
+                    "{:?} is damaged; `vafs scrub` names all that is",
+                    self.array.paths().path_of(id)
+                )
             }
             None => Ok(()),
         }
@@ -163,7 +168,12 @@ impl Snapshots {
             return Ok(true);
         }
         drop(object);
-        Ok(attr.kind == Kind::File && !self.array.has_same_bytes(from, View { id, at: to })?)
+        Ok(attr.kind == Kind::File
+            && !self
+                .array
+                .catalog_store()
+                .differences()
+                .has_same_bytes(from, View { id, at: to })?)
     }
 }
 

@@ -9,7 +9,8 @@ use crate::types::Id;
 use rustix::io::Errno;
 use std::ffi::OsString;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 use threads::{Instant, RwLockReadGuard};
 
@@ -87,7 +88,7 @@ impl Snapshots {
     /// The volume that is frozen, or else being patched. It passes from the one to the other without a gap.
     pub(crate) fn held_volume(&self) -> Option<Id> {
         match self.locks.frozen.load(SeqCst) {
-            0 => self.array.is_patching().then(|| self.array.catalog().patched),
+            0 => self.array.catalog_store().is_patching().then(|| self.array.catalog().patched),
             volume => Some(Id(volume)),
         }
     }
@@ -101,8 +102,8 @@ impl Snapshots {
                 return Ok(gate);
             }
             drop(gate);
-            self.array.members.writable()?;
-            require(self.array.check_not_closing().is_ok(), Errno::ROFS)?;
+            self.array.members().writable()?;
+            require(self.array.closing().check().is_ok(), Errno::ROFS)?;
             if let Some(setback) = &self.locks.standby.lock().patch {
                 return Err(Error::Posix(setback.errno));
             }
@@ -114,7 +115,7 @@ impl Snapshots {
     /// the next lookup the kernel does that, since the generation differs.
     pub(crate) fn check_not_outdated(&self, ids: &[Id]) -> Result<()> {
         let is_outdated =
-            self.array.holds.has_outdated(ids) && self.locks.standby.lock().cache.is_some();
+            self.array.holds().has_outdated(ids) && self.locks.standby.lock().cache.is_some();
         require(!is_outdated, Errno::STALE)
     }
 
@@ -138,14 +139,14 @@ impl Snapshots {
         stale
             .objects
             .iter()
-            .filter(|&&id| self.array.holds.has(id))
+            .filter(|&&id| self.array.holds().has(id))
             .for_each(|&id| cache.expire(id));
     }
 
     /// No lock may be held that a request may need.
     pub(crate) fn tell_kernel(&self, mut stale: Stale, patient: bool) {
         let Some(cache) = self.locks.standby.lock().cache.clone() else { return };
-        let is_known = |id: Id| id == Id::ROOT || self.array.holds.has(id);
+        let is_known = |id: Id| id == Id::ROOT || self.array.holds().has(id);
         stale.objects.retain(|&id| is_known(id));
         stale.names.retain(|name| is_known(name.0));
         if !stale.objects.is_empty() || !stale.names.is_empty() {
@@ -154,8 +155,8 @@ impl Snapshots {
     }
 
     pub(super) fn raise(&self, setback: &Setback) {
-        if self.array.check_not_closing().is_ok() {
-            self.array.members.note(EventKind::Snapshot, None, setback.message.clone());
+        if self.array.closing().check().is_ok() {
+            self.array.members().history().note(EventKind::Snapshot, None, setback.message.clone());
         }
     }
 
@@ -165,7 +166,7 @@ impl Snapshots {
         let setbacks = [&standby.patch, &standby.reclaim, &standby.schedule];
         let mut warnings: Vec<_> =
             setbacks.into_iter().flatten().map(|it| it.message.clone()).collect();
-        if self.array.is_patching() {
+        if self.array.catalog_store().is_patching() {
             let unfinished = match self.array.catalog().intent {
                 Some(Intent::Revert { .. }) => {
                     "the files are being put back as a snapshot has them, which is not finished; until it \

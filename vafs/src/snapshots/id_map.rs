@@ -4,11 +4,12 @@
 //! can be sent on, or back, and serve as a base wherever it comes from.
 
 use super::Snapshots;
+use crate::commit::Touch;
 use crate::error::{Error, Result};
 use crate::format::catalog::IdRun;
-use crate::format::stream::GlobalId;
-use crate::members::space::Need;
-use crate::namespace::{Depth, Touch};
+use crate::format::send_stream::GlobalId;
+use crate::objects::Depth;
+use crate::space::Need;
 use crate::types::Id;
 use rangemap::{RangeMap, RangeSet};
 use std::collections::BTreeMap;
@@ -79,7 +80,7 @@ impl IdMap {
 impl Snapshots {
     pub(super) fn load_id_map(&self) -> Result<IdMap> {
         let mut map = IdMap {
-            own: (self.array.members.array as u64).max(1),
+            own: (self.array.members().array_id() as u64).max(1),
             volume: Some(self.volume),
             ..IdMap::default()
         };

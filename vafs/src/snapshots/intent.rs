@@ -12,8 +12,8 @@ use super::revert::Cause;
 use crate::error::{Error, Result, refuse};
 use crate::format::catalog::{Catalog, Intent, Maker};
 use crate::members::EventKind;
-use crate::members::space::Need;
-use crate::namespace::NameCheck;
+use crate::plain_tree::NameCheck;
+use crate::space::Need;
 use crate::types::Id;
 use std::collections::BTreeSet;
 
@@ -34,7 +34,7 @@ pub struct Ending {
 impl Snapshots {
     /// Runs a rollback, a restore or a receive, once what an earlier one has left is done.
     pub(super) fn with_patch_turn<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
-        self.array.members.writable()?;
+        self.array.members().writable()?;
         if std::mem::replace(&mut self.locks.standby.lock().is_busy, true) {
             refuse!("another rollback or receive is under way; try again when it has ended");
         }
@@ -45,7 +45,7 @@ impl Snapshots {
 
     /// The same for work that is soon done, and so waits for more of its kind.
     pub(super) fn between_patches<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
-        self.array.members.writable()?;
+        self.array.members().writable()?;
         if self.locks.standby.lock().is_busy {
             refuse!("a rollback or receive is under way; try again when it has ended");
         }
@@ -74,7 +74,7 @@ impl Snapshots {
         }
         self.locks.standby.lock().patch = None;
         let volume = self.within(self.array.catalog().patched);
-        let behind = self.array.members.superblock().slots(|member| member.needs_catch_up());
+        let behind = self.array.members().superblock().slots(|member| member.needs_catch_up());
         let mut patcher = Patcher::new(&volume);
         let patched = patch(&volume, &mut patcher);
         patcher.release_jobs();
@@ -84,7 +84,7 @@ impl Snapshots {
         // Catch-up may have passed them while they had no name, and left their old pictures as they were.
         if result.is_ok() && !behind.is_empty() {
             let check = NameCheck { slots: behind, is_dry_run: false, is_scrub: false };
-            _ = self.array.check_names(&revived, check);
+            _ = self.array.name_checker(check).check_names(&revived);
         }
         let setback = Setback::of("a rollback or receive has stopped", &result);
         if let Some(setback) = &setback {
@@ -92,7 +92,7 @@ impl Snapshots {
         }
         self.locks.standby.lock().patch = setback;
         match result {
-            Err(error) if self.array.is_patching() => refuse!(
+            Err(error) if self.array.catalog_store().is_patching() => refuse!(
                 "{error}; a rollback or receive has begun, and is finished or undone by itself when that \
                  can be done, at the latest in the next mount. Until then files cannot be changed"
             ),
@@ -103,7 +103,7 @@ impl Snapshots {
     /// Finishes a patch before programs can open the files that it is about to change. If that fails,
     /// `status` says why.
     pub(crate) fn finish_patch(&self) {
-        if self.array.is_patching() {
+        if self.array.catalog_store().is_patching() {
             _ = self.with_patch_turn(|| Ok(()));
         }
     }
@@ -122,7 +122,7 @@ impl Snapshots {
             };
             format!(
                 "damage has kept {:?}{others} from being right; see `vafs scrub`",
-                self.array.path_of(first)
+                self.array.paths().path_of(first)
             )
         });
         let Some(cause) = &ending.undone else {
@@ -146,7 +146,7 @@ impl Snapshots {
     ) -> Result<Option<Cause>> {
         let (mut label, mut spool_id) = (None, None);
         let applied = match self.array.catalog().intent.clone() {
-            None | Some(Intent::Sweep) => return self.array.commit().map(|()| None),
+            None | Some(Intent::Sweep) => return self.array.committer().commit().map(|()| None),
             Some(Intent::Revert { to }) => return self.revert(to, patcher).map(|()| None),
             Some(Intent::Rollback { from, to, .. }) => self.attempt(patcher, |patcher| {
                 self.apply_delta(&delta.map_or_else(|| self.delta(Some(from), to), Ok)?, patcher)
@@ -171,7 +171,7 @@ impl Snapshots {
         };
         let cause = match error {
             Error::Lost(id) | Error::Unreadable(id) if Some(id) == spool_id => {
-                self.array.unless_damaged::<()>(Err(error))?;
+                self.array.objects().unless_damaged::<()>(Err(error))?;
                 Cause::Other("its stream was damaged after it had been stored here".into())
             }
             error => self.cause_of(error)?,
@@ -180,7 +180,7 @@ impl Snapshots {
         self.revert_intent(patcher)?;
         if cause != Cause::Cancelled {
             let message = format!("a rollback or receive was undone because {cause}");
-            self.array.members.note(EventKind::Snapshot, None, message);
+            self.array.members().history().note(EventKind::Snapshot, None, message);
         }
         Ok(Some(cause))
     }
@@ -192,12 +192,12 @@ impl Snapshots {
         work: impl FnOnce(&mut Patcher<'_>) -> Result<T>,
     ) -> Result<T> {
         // The snapshot of the tree before must hold nothing of the patch.
-        self.array.commit()?;
+        self.array.committer().commit()?;
         let result = patcher.check_goes_on().and_then(|()| work(patcher));
         patcher.release_jobs();
         let value = result?;
         patcher.mark_failed()?;
-        self.array.commit().map(|()| value)
+        self.array.committer().commit().map(|()| value)
     }
 
     /// Shows programs the present tree again. Snapshots that only a patch needs go, after `edit`.
@@ -213,7 +213,7 @@ impl Snapshots {
         let catalog = self.array.catalog();
         let hidden = catalog.snapshots.iter().filter(|it| is_hidden(it.maker) && !it.is_deleted);
         let names: Vec<_> = hidden.map(|it| (it.volume, it.label.name.clone())).collect();
-        let ended = self.array.edit_catalog(Need::Relief, |catalog, commit| {
+        let ended = self.array.catalog_store().edit_catalog(Need::Relief, |catalog, commit| {
             edit(catalog, commit);
             catalog.snapshots.iter_mut().for_each(|it| it.is_deleted |= is_hidden(it.maker));
             catalog.intent = Some(Intent::Sweep);
@@ -257,10 +257,10 @@ impl Snapshots {
     /// Ends what a patch has taken the last name from, and what a receive has made in vain.
     fn sweep(&self) -> Result<()> {
         let array = &self.array;
-        array.sync()?;
-        let orphans = array.lock_commits().orphans();
+        array.committer().sync()?;
+        let orphans = array.committer().lock().log().orphans().clone();
         array.reap_all(&orphans)?;
-        array.edit_catalog(Need::Relief, |catalog, _| {
+        array.catalog_store().edit_catalog(Need::Relief, |catalog, _| {
             catalog.intent = None;
             Ok(())
         })

@@ -6,10 +6,11 @@
 use super::Snapshots;
 use super::reclaim::{HEADERS_AT_A_TIME, has_any};
 use super::take::described;
+use crate::catalog::shown;
 use crate::error::Result;
 use crate::format::catalog::{Measured, Snap};
-use crate::members::space::Need;
-use crate::namespace::{Depth, shown};
+use crate::objects::Depth;
+use crate::space::Need;
 use crate::status::Snapshot;
 use crate::types::Id;
 use std::collections::{BTreeMap, BTreeSet};
@@ -28,9 +29,10 @@ impl Snapshots {
 
     pub(super) fn measure_in(&self, volumes: &[Id]) -> Result<Vec<(Snapshot, u64)>> {
         let array = &self.array;
-        _ = array.commit();
+        _ = array.committer().commit();
         let catalog = array.catalog();
-        let (kept, listed) = (by_volume(shown(&catalog)), by_volume(array.listed(&catalog)));
+        let (kept, listed) =
+            (by_volume(shown(&catalog)), by_volume(array.catalog_store().listed(&catalog)));
         let mut fresh = BTreeMap::new();
         let mut sizes = Vec::new();
         for &snapshot in volumes.iter().filter_map(|volume| listed.get(volume)).flatten() {
@@ -50,7 +52,7 @@ impl Snapshots {
             sizes.push((described(&catalog, snapshot), unique_bytes));
         }
         if !fresh.is_empty() && !catalog.snapshots.iter().any(|it| it.is_deleted) {
-            _ = array.edit_catalog(Need::Names, |catalog, _| {
+            _ = array.catalog_store().edit_catalog(Need::Names, |catalog, _| {
                 for snapshot in &mut catalog.snapshots {
                     snapshot.measured = fresh.get(&snapshot.serial).copied().or(snapshot.measured);
                 }
@@ -63,7 +65,7 @@ impl Snapshots {
     /// About how much data deleting these snapshots together would free. It fails as deleting them would.
     #[doc(hidden)]
     pub fn measure_deletion(&self, names: &[&str], is_in_all_volumes: bool) -> Result<u64> {
-        _ = self.array.commit();
+        _ = self.array.committer().commit();
         let (removal, catalog) = (self.locks.removal.lock(), self.array.catalog());
         let chosen = match is_in_all_volumes {
             true => self.all_named(&catalog, names)?,
@@ -90,6 +92,7 @@ impl Snapshots {
                 let own = commits.last().map_or(0, |older| older + 1)..=snapshot.commit;
                 ids.extend(
                     array
+                        .catalog_store()
                         .ended_since(snapshot)?
                         .iter()
                         .filter(|it| own.contains(&it.first))
@@ -101,8 +104,8 @@ impl Snapshots {
         ids.dedup();
         let mut bytes = 0;
         for ids in ids.chunks(HEADERS_AT_A_TIME) {
-            array.check_not_closing()?;
-            array.prefetch_headers(ids, |_| true);
+            array.closing().check()?;
+            array.objects().prefetch_headers(ids, |_| true);
             let unique = |&id: &Id| {
                 let mut object = array.lock(id, Depth::Confirmed).ok()?;
                 let is_nameless = object.attr().links == 0;

@@ -6,7 +6,6 @@
 //! whole or not at all, also across a crash.
 
 mod all_volumes;
-mod audit;
 mod auto;
 mod bundle;
 mod delta;
@@ -28,15 +27,16 @@ mod rollback;
 mod room_needed;
 mod send;
 mod take;
+mod tree_check;
 mod versions;
 mod volumes;
 
 pub(crate) use gate::{KernelCache, Stale};
 pub(crate) use volumes::volume_path;
 
+use crate::array::Array;
 use crate::error::Result;
 use crate::maintenance::Jobs;
-use crate::namespace::Array;
 use crate::types::Id;
 use std::path::Path;
 use std::sync::Arc;

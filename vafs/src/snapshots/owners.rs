@@ -5,11 +5,11 @@
 
 use super::Snapshots;
 use super::take::MAX_SNAPSHOTS_IN_ALL;
+use crate::catalog::shown_in;
 use crate::error::{Result, require};
 use crate::format::catalog::{Catalog, Maker};
-use crate::format::stream::is_label_name;
-use crate::members::space::Need;
-use crate::namespace::shown_in;
+use crate::format::send_stream::is_label_name;
+use crate::space::Need;
 use rustix::io::Errno;
 
 /// The rest is for whoever runs the array.
@@ -22,7 +22,7 @@ impl Snapshots {
         let count = of_owners().filter(|it| it.volume == self.volume).count();
         let has_any = catalog.snapshots.iter().any(|it| it.volume == self.volume);
         let held_bytes =
-            if has_any { self.array.members.balance(self.volume).snapshot_bytes() } else { 0 };
+            if has_any { self.array.quotas().balance(self.volume).snapshot_bytes() } else { 0 };
         let is_within = count < limits.owner_snapshots as usize
             && of_owners().count() < MAX_OWNERS_SNAPSHOTS
             && limits
@@ -43,7 +43,7 @@ impl Snapshots {
         self.check_caps(&self.array.catalog())?;
         self.flush_kernel();
         let _gate = self.admit(|patched| patched == self.volume)?;
-        self.array.edit_catalog(Need::Names, |catalog, commit| {
+        self.array.catalog_store().edit_catalog(Need::Names, |catalog, commit| {
             require(!self.is_taken(catalog, name), Errno::EXIST)?;
             self.check_caps(catalog)?;
             let label = self.new_label(catalog, Some(name), "").map_err(|_| Errno::DQUOT)?;

@@ -10,13 +10,15 @@
 use super::delta::ItemSink;
 use super::patch_contents::Patchwork;
 use super::{Snapshots, Stale};
+use crate::array::Array;
+use crate::commit::{Touch, Transaction};
 use crate::error::{Error, Result, require};
 use crate::format::header::XattrMap;
-use crate::format::stream::Item;
+use crate::format::send_stream::Item;
 use crate::format::superblock::Features;
-use crate::maintenance::JobsHeld;
-use crate::members::space::Need;
-use crate::namespace::{Array, Depth, Locked, Touch, Transaction, View};
+use crate::maintenance::{JobsHeld, hand_down_policy, mark_policy_pending};
+use crate::objects::{Depth, Locked, View};
+use crate::space::Need;
 use crate::types::{Attr, Id, InodeFlags, Kind};
 use rangemap::RangeSet;
 use rustix::io::Errno;
@@ -103,7 +105,7 @@ impl<'a> Patcher<'a> {
     pub fn check_goes_on(&mut self) -> Result<()> {
         self.jobs = self.jobs.take().and_then(|(jobs, id)| Some((jobs.release_if_due()?, id)));
         require(self.need >= Need::Revert || !self.snapshots.is_cancelled(), Errno::CANCELED)?;
-        self.array.check_not_closing()
+        self.array.closing().check()
     }
 
     /// Lets segments of an object move back, until the next step.
@@ -125,13 +127,13 @@ impl<'a> Patcher<'a> {
 
     /// Does something to one object, and goes on without it if that can never be done.
     fn attempt(&mut self, id: Id, work: impl Fn(&Self) -> Result<()>) -> Result<()> {
-        self.array.persistently(|| work(self)).or_else(|error| self.give_up(id, error))
+        self.array.objects().persistently(|| work(self)).or_else(|error| self.give_up(id, error))
     }
 
     /// One object that can never be patched must not keep the array from taking changes.
     fn give_up(&mut self, id: Id, error: Error) -> Result<()> {
         if !error.is(Errno::FBIG) {
-            self.array.unless_damaged::<()>(Err(error))?;
+            self.array.objects().unless_damaged::<()>(Err(error))?;
         }
         self.failed.insert(id);
         Ok(())
@@ -142,11 +144,11 @@ impl<'a> Patcher<'a> {
         self.stale.objects.push(id);
         // What is being undone has left it half changed.
         if self.is_undoing { &mut self.failed } else { &mut self.partial }.insert(id);
-        self.array.unless_damaged(self.set_links(id, links)).map(drop)
+        self.array.objects().unless_damaged(self.set_links(id, links)).map(drop)
     }
 
     fn is_nested(&self, id: Id) -> bool {
-        id != self.snapshots.volume && self.array.is_volume(id)
+        id != self.snapshots.volume && self.array.catalog_store().is_volume(id)
     }
 
     /// Follows the passes, for a directory that has kept a subdirectory for the sake of a volume.
@@ -157,7 +159,7 @@ impl<'a> Patcher<'a> {
         self.stale.objects.push(dir);
         self.attempt(dir, |it| {
             let mut links = 2;
-            for children in it.array.children(dir.into()) {
+            for children in it.array.paths().children(dir.into()) {
                 links +=
                     children?.iter().filter(|child| child.kind == Kind::Directory).count() as u32;
             }
@@ -168,12 +170,15 @@ impl<'a> Patcher<'a> {
     /// Makes the start of each file that failed unreadable, so that none passes for whole.
     pub fn mark_failed(&self) -> Result<()> {
         let is_file = |id: Id| {
-            self.array.attr_of(id.into()).is_ok_and(|it| it.kind == Kind::File && it.size_bytes > 0)
+            self.array
+                .objects()
+                .attr_of(id.into())
+                .is_ok_and(|it| it.kind == Kind::File && it.size_bytes > 0)
         };
         for &id in &self.failed {
-            self.array.members.note_damage(id, None);
+            self.array.members().history().note_damage(id, None);
             if is_file(id) {
-                self.array.unless_damaged(self.lose(id, 0..1))?;
+                self.array.objects().unless_damaged(self.lose(id, 0..1))?;
             }
         }
         Ok(())
@@ -181,11 +186,11 @@ impl<'a> Patcher<'a> {
 
     /// Precedes giving an object that has no links some.
     fn revive(&self, transaction: &Transaction<'_>, object: &mut Locked<'_>) {
-        object.record.is_retired = false;
+        object.revive();
         transaction.note_arrival(object);
         match self.is_undoing {
-            true => self.array.holds.clear_orphan(object.id()),
-            false => self.array.holds.revive(object.id()),
+            true => self.array.holds().clear_orphan(object.id()),
+            false => self.array.holds().revive(object.id()),
         }
     }
 
@@ -193,8 +198,12 @@ impl<'a> Patcher<'a> {
         match self.set_object(id, attr, xattrs) {
             Err(error) if error.is(Errno::NOSPC) && attr.kind == Kind::File => {
                 let edge = attr.size_bytes
-                    ..attr.size_bytes.next_multiple_of(self.array.members.sizing.segment_bytes());
-                if edge.is_empty() || self.array.attr_of(id.into())?.size_bytes <= edge.start {
+                    ..attr
+                        .size_bytes
+                        .next_multiple_of(self.array.members().sizing().segment_bytes());
+                if edge.is_empty()
+                    || self.array.objects().attr_of(id.into())?.size_bytes <= edge.start
+                {
                     return Err(error);
                 }
                 self.punch(id, &edge).and_then(|()| self.set_object(id, attr, xattrs))
@@ -207,7 +216,7 @@ impl<'a> Patcher<'a> {
     fn set_object(&self, id: Id, attr: Attr, xattrs: Option<&XattrMap>) -> Result<()> {
         let array = self.array;
         if attr.flags.intersects(InodeFlags::PROTECTING) {
-            array.require_feature(Features::PROTECTION)?;
+            array.committer().require_feature(Features::PROTECTION)?;
         }
         array.change(self.need, || {
             let mut object = array.lock(id, Depth::Confirmed)?;
@@ -215,12 +224,13 @@ impl<'a> Patcher<'a> {
             let spill = if xattrs.is_some() { object.spill_to_end().unwrap_or(None) } else { None };
             let source = self.source.filter(|it| it.id == id && xattrs.is_some());
             let former = source.and_then(|it| object.former_spill(it.at).ok()?);
-            let transaction = array.begin_for(self.need, &mut [&mut object], Touch::Visible)?;
+            let transaction =
+                array.committer().begin_for(self.need, &mut [&mut object], Touch::Visible)?;
             let old = object.attr();
             if let Some(former) = former {
-                object.take_back_xattrs(&transaction, spill, former)?;
+                transaction.take_back_xattrs(&mut object, spill, former)?;
             } else if let Some(xattrs) = xattrs {
-                object.set_xattrs(&transaction, spill, xattrs.clone(), self.need)?;
+                transaction.set_xattrs(&mut object, spill, xattrs.clone(), self.need)?;
             }
             let size_bytes = if old.kind == Kind::File { attr.size_bytes } else { old.size_bytes };
             if size_bytes < old.size_bytes {
@@ -235,7 +245,7 @@ impl<'a> Patcher<'a> {
                 Attr { id, kind: old.kind, size_bytes, used_blocks: old.used_blocks, ..attr };
             // Backup programs go by this to find what has changed.
             if !self.is_undoing {
-                object.attr_mut().ctime = transaction.now;
+                object.attr_mut().ctime = transaction.now();
             }
             Ok(())
         })
@@ -246,7 +256,7 @@ impl<'a> Patcher<'a> {
         self.array.change(self.need, || {
             let mut object = self.array.lock(id, Depth::ConfirmedOrRecord)?;
             let transaction =
-                self.array.begin_for(self.need, &mut [&mut object], Touch::Visible)?;
+                self.array.committer().begin_for(self.need, &mut [&mut object], Touch::Visible)?;
             if std::mem::replace(&mut object.attr_mut().links, links) == 0 && links > 0 {
                 self.revive(&transaction, &mut object);
             }
@@ -269,7 +279,7 @@ impl<'a> Patcher<'a> {
                 .into_iter()
                 .map(|id| array.lock(id, Depth::Confirmed))
                 .collect::<Result<_>>()?;
-            let _transaction = array.begin_for(
+            let _transaction = array.committer().begin_for(
                 self.need,
                 &mut objects.iter_mut().collect::<Vec<_>>(),
                 Touch::Visible,
@@ -290,8 +300,8 @@ impl<'a> Patcher<'a> {
     fn put_name(&self, dir: Id, name: &[u8], target: Option<(Id, Kind)>) -> Result<()> {
         let old = self.array.lock(dir, Depth::Confirmed)?.find(name)?;
         let (moved, new) = if self.pass == Pass::Detach { (old, None) } else { (target, target) };
-        let Some((id, kind)) =
-            moved.filter(|_| !old.is_some_and(|old| self.array.is_anchor(old.0)))
+        let Some((id, kind)) = moved
+            .filter(|_| !old.is_some_and(|old| self.array.catalog_store().leads_to_volume(old.0)))
         else {
             return Ok(());
         };
@@ -299,10 +309,14 @@ impl<'a> Patcher<'a> {
             self.set_name(dir, name, new, (kind == Kind::Directory).then_some(id))?;
         }
         if new.is_some()
-            && self.array.has_feature(Features::POLICIES)
-            && self.array.unless_damaged(self.array.align_name(dir, name, id))?.is_none()
+            && self.array.members().has_feature(Features::POLICIES)
+            && self
+                .array
+                .objects()
+                .unless_damaged(hand_down_policy(self.array, dir, name, id))?
+                .is_none()
         {
-            self.array.mark_unaligned(dir)?;
+            mark_policy_pending(self.array, dir)?;
         }
         Ok(())
     }
@@ -319,7 +333,7 @@ impl ItemSink for Patcher<'_> {
         self.check_goes_on()?;
         match (self.pass, item, self.current) {
             (_, Item::Object { id, .. }, _) if self.is_nested(id) => Ok(()),
-            (_, Item::Gone(id), _) if array.is_anchor(id) => Ok(()),
+            (_, Item::Gone(id), _) if array.catalog_store().leads_to_volume(id) => Ok(()),
             (Pass::Detach | Pass::Attach, Item::Name { dir, name, target }, _) => {
                 // A revert compares with the present in each pass, so a name that it removes comes only once.
                 if (self.pass == Pass::Attach || self.need >= Need::Revert)
@@ -337,7 +351,7 @@ impl ItemSink for Patcher<'_> {
                 }
                 if !is_new
                     && attr.kind == Kind::Directory
-                    && array.attr_of(id.into()).is_ok_and(|it| it.links == 0)
+                    && array.objects().attr_of(id.into()).is_ok_and(|it| it.links == 0)
                 {
                     self.revived.push(id);
                 }
@@ -361,7 +375,7 @@ impl ItemSink for Patcher<'_> {
     }
 
     fn put_lost(&mut self, bytes: Range<u64>) -> Result<()> {
-        self.array.members.writable()?;
+        self.array.members().writable()?;
         let Some(id) = self.current else { return Ok(()) };
         self.partial.insert(id);
         self.attempt(id, |it| it.lose(id, bytes.clone()))

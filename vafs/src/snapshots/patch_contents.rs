@@ -1,11 +1,13 @@
 //! The part of a patch that changes the contents of files. What the array has already is not copied.
 
 use super::patch::Patcher;
+use crate::array::Array;
 use crate::block::BLOCK;
+use crate::commit::Touch;
 use crate::error::Result;
 use crate::format::superblock::Features;
-use crate::members::space::Need;
-use crate::namespace::{Array, Depth, Touch, View};
+use crate::objects::{Depth, View};
+use crate::space::Need;
 use crate::stripe::{Contents, Subfiles, blocks_of};
 use crate::types::{Id, Kind};
 use rustix::io::Errno;
@@ -25,7 +27,11 @@ pub struct Patchwork<'a> {
 
 impl Patchwork<'_> {
     pub fn write(self, array: &Array, need: Need) -> Result<()> {
-        self.write_in_pieces(array, need, array.write_piece_bytes(MIN_PIECE_BYTES) as usize)
+        self.write_in_pieces(
+            array,
+            need,
+            array.committer().write_piece_bytes(MIN_PIECE_BYTES) as usize,
+        )
     }
 
     fn write_in_pieces(self, array: &Array, need: Need, piece_bytes: usize) -> Result<()> {
@@ -53,11 +59,11 @@ impl Patchwork<'_> {
 
     fn write_at_once(self, array: &Array, need: Need) -> Result<()> {
         // It fills a batch as data does. If this fails, so does the change, which says why.
-        _ = array.make_room_for_data();
+        _ = array.committer().await_batch_for_data();
         let range = self.offset_bytes..self.offset_bytes + self.bytes.len() as u64;
         edit_contents(array, self.id, need, |contents, subfiles, size_bytes| {
             // Stuffed bytes have no holes between them.
-            if size_bytes > array.members.sizing.stuffed_bytes as u64 {
+            if size_bytes > array.members().sizing().stuffed_bytes as u64 {
                 contents.grow(subfiles, size_bytes, need)?;
             }
             contents.prepare(subfiles, range.clone(), need)?;
@@ -77,7 +83,7 @@ fn edit_contents(
 ) -> Result<()> {
     array.change(need, || {
         let mut object = array.lock(id, Depth::Confirmed)?;
-        let _transaction = array.begin_for(need, &mut [&mut object], Touch::Visible)?;
+        let _transaction = array.committer().begin_for(need, &mut [&mut object], Touch::Visible)?;
         let size_bytes = object.attr().size_bytes;
         let (contents, subfiles) = object.contents()?;
         edit(contents, subfiles, size_bytes)
@@ -88,7 +94,7 @@ fn edit_contents(
 pub fn blocks_to_copy(array: &Array, View { id, at }: View) -> Result<u64> {
     let (mut count, mut from) = (0, 0);
     loop {
-        array.check_not_closing()?;
+        array.closing().check()?;
         let mut object = array.lock(id, Depth::Confirmed)?;
         let attr = object.attr();
         let (contents, subfiles) = object.contents()?;
@@ -114,7 +120,7 @@ impl Patcher<'_> {
     /// What versions read of a segment that is punched in part is copied before it is freed. So if that has
     /// no room, it is done in pieces.
     pub(super) fn punch(&self, id: Id, bytes: &Range<u64>) -> Result<()> {
-        let segment_bytes = self.array.members.sizing.segment_bytes();
+        let segment_bytes = self.array.members().sizing().segment_bytes();
         let middle = bytes.start.midpoint(bytes.end) / BLOCK * BLOCK;
         let cuts = [
             bytes.start.next_multiple_of(segment_bytes),
@@ -161,8 +167,10 @@ impl Patcher<'_> {
             if !is_worth_it {
                 continue;
             }
-            if !array.has_feature(Features::SKIPS) || !std::mem::replace(&mut self.may_skip, true) {
-                array.require_feature(Features::SKIPS)?;
+            if !array.members().has_feature(Features::SKIPS)
+                || !std::mem::replace(&mut self.may_skip, true)
+            {
+                array.committer().require_feature(Features::SKIPS)?;
             }
             self.hold_jobs(view.id)?;
             match self.take_shortcut(view, number) {
@@ -176,10 +184,11 @@ impl Patcher<'_> {
     /// Returns whether it has brought back lost blocks.
     fn take_shortcut(&self, View { id, at }: View, number: u64) -> Result<bool> {
         let array = self.array;
-        _ = array.make_room_for_data();
+        _ = array.committer().await_batch_for_data();
         array.change(self.need, || {
             let mut object = array.lock(id, Depth::Confirmed)?;
-            let _transaction = array.begin_for(self.need, &mut [&mut object], Touch::Visible)?;
+            let _transaction =
+                array.committer().begin_for(self.need, &mut [&mut object], Touch::Visible)?;
             let (contents, subfiles) = object.contents()?;
             if contents.next_changed(subfiles, at, number)? != Some(number) {
                 return Ok(false);

@@ -29,7 +29,12 @@ pub fn no_snapshot(name: &str) -> Error {
 
 impl Snapshots {
     pub(super) fn named<'a>(&self, catalog: &'a Catalog, name: &str) -> Result<&'a Snap> {
-        match self.array.listed_in(catalog, self.volume).find(|it| it.label.name == name) {
+        match self
+            .array
+            .catalog_store()
+            .listed_in(catalog, self.volume)
+            .find(|it| it.label.name == name)
+        {
             Some(snapshot) => Ok(snapshot),
             None if self.volume == Id::ROOT => Err(no_snapshot(name)),
             None => {

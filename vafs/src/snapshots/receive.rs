@@ -5,7 +5,6 @@
 //! 2. The spool is applied as a patch.
 
 use super::Snapshots;
-use super::audit::{Audit, unsound};
 use super::delta::ItemSink;
 use super::id_map::IdMap;
 use super::intent::unchanged;
@@ -15,13 +14,17 @@ use super::pins::Pin;
 use super::reclaim::HEADERS_AT_A_TIME;
 use super::room_needed::{MAKE_ROOM, RoomNeeded};
 use super::take::described;
+use super::tree_check::{TreeCheck, unsound};
+use crate::array::Array;
+use crate::catalog::{NEW_INDEX, Stretch};
+use crate::commit::Touch;
 use crate::error::{Error, Result, refuse};
 use crate::format::catalog::{IdRun, Intent, Maker};
 use crate::format::header::XattrMap;
-use crate::format::stream::{Bundled, Chain, Flaw, GlobalId, Item, Label, STREAM_VERSION};
-use crate::format::terms::Terms;
-use crate::members::space::Need;
-use crate::namespace::{Array, Depth, NEW_INDEX, Stretch, Touch, View};
+use crate::format::send_stream::{Bundled, Chain, Flaw, GlobalId, Item, Label, STREAM_VERSION};
+use crate::format::storage_class::StorageClass;
+use crate::objects::{Depth, View};
+use crate::space::Need;
 use crate::status::Snapshot;
 use crate::stripe::PRESENT;
 use crate::types::{Attr, Id, Kind, Size};
@@ -87,8 +90,8 @@ impl<'a> Incoming<'a> {
 /// The first step of a receive.
 struct Stager<'a> {
     array: &'a Array,
-    terms: Terms,
-    audit: Audit<'a>,
+    class: StorageClass,
+    tree_check: TreeCheck<'a>,
     room: RoomNeeded<'a>,
     known_ids: IdMap,
     new_ids: IdMap,
@@ -102,12 +105,12 @@ struct Stager<'a> {
 }
 
 /// Makes an orphan that is like these attributes in kind and length.
-pub fn stage(array: &Array, terms: Terms, attr: &Attr, xattrs: &XattrMap) -> Result<Id> {
+pub fn stage(array: &Array, class: StorageClass, attr: &Attr, xattrs: &XattrMap) -> Result<Id> {
     array.change(Need::Data, || {
         let transaction = array.begin(&mut [], Touch::Visible)?;
-        let mut object = transaction.make(attr.kind, 0, terms)?;
-        object
-            .set_xattrs(&transaction, None, xattrs.clone(), Need::Data)
+        let mut object = transaction.make(attr.kind, 0, class)?;
+        transaction
+            .set_xattrs(&mut object, None, xattrs.clone(), Need::Data)
             .inspect_err(|_| object.destroy())?;
         if matches!(attr.kind, Kind::File | Kind::Symlink) {
             object.attr_mut().size_bytes = attr.size_bytes;
@@ -122,7 +125,7 @@ impl Stager<'_> {
             return Ok(id);
         }
         for id in self.known_ids.candidates(global) {
-            if self.audit.knows(id)? {
+            if self.tree_check.knows(id)? {
                 return Ok(id);
             }
         }
@@ -131,16 +134,16 @@ impl Stager<'_> {
 
     fn take(&mut self, mut item: Item<GlobalId>) -> Result<()> {
         let array = self.array;
-        array.check_not_closing()?;
+        array.closing().check()?;
         if let Item::Object { id, is_new: true, attr, xattrs } = &mut item {
             if *id == GlobalId::ROOT || self.new_ids.received(*id).next().is_some() {
                 return Err(unsound("an object comes twice"));
             }
-            let Id(local) = stage(array, self.terms, attr, &std::mem::take(xattrs))?;
+            let Id(local) = stage(array, self.class, attr, &std::mem::take(xattrs))?;
             self.new_ids.add(IdRun { local: local..local + 1, first: *id });
         }
         let item = item.translate(|global| self.local(global))?;
-        self.audit.check(&item)?;
+        self.tree_check.check(&item)?;
         self.count_names(&item)?;
         match (&item, self.filling) {
             (Item::Data { offset_bytes, bytes }, Some(id)) => {
@@ -155,7 +158,11 @@ impl Stager<'_> {
             (&Item::Object { id, is_new, attr, ref xattrs }, _) => {
                 self.filling = is_new.then_some(id);
                 if !is_new {
-                    self.room.add_object(&array.attr_of(id.into())?, attr.size_bytes, xattrs);
+                    self.room.add_object(
+                        &array.objects().attr_of(id.into())?,
+                        attr.size_bytes,
+                        xattrs,
+                    );
                 }
             }
             (Item::Gone(_), _) => self.room.add_versions(1),
@@ -168,7 +175,7 @@ impl Stager<'_> {
     fn count_names(&mut self, item: &Item<Id>) -> Result<()> {
         let dir = if let Item::Name { dir, .. } = item { Some(*dir) } else { None };
         if let Some((done, count)) = self.names.take_if(|it| Some(it.0) != dir) {
-            self.room.add_names(&self.array.attr_of(done.into())?, count);
+            self.room.add_names(&self.array.objects().attr_of(done.into())?, count);
         }
         if let Some(dir) = dir {
             self.names.get_or_insert((dir, 0)).1 += 1;
@@ -184,7 +191,7 @@ impl Stager<'_> {
             return Ok(());
         }
         let array = self.array;
-        let piece_bytes = array.write_piece_bytes(64 << 10) as usize;
+        let piece_bytes = array.committer().write_piece_bytes(64 << 10) as usize;
         std::mem::take(&mut self.unspooled).chunks(piece_bytes).try_for_each(|piece| {
             array.change(Need::Data, || {
                 let mut spool = array.lock(self.spool, Depth::Confirmed)?;
@@ -204,8 +211,9 @@ struct SpoolReader<'a> {
 impl Read for SpoolReader<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let len = (self.bytes.end - self.bytes.start).min(buffer.len() as u64) as usize;
-        let read = || self.array.read_whole(self.view, self.bytes.start, &mut buffer[..len]);
-        self.array.persistently(read).map_err(io::Error::other)?;
+        let read =
+            || self.array.objects().read_whole(self.view, self.bytes.start, &mut buffer[..len]);
+        self.array.objects().persistently(read).map_err(io::Error::other)?;
         self.bytes.start += len as u64;
         Ok(len)
     }
@@ -237,14 +245,17 @@ impl Snapshots {
         incoming: &mut Incoming<'_>,
         name: Option<&str>,
     ) -> Result<Snapshot> {
-        let taken = self
-            .take_in(incoming, name)
-            .map_err(|error| if self.array.is_patching() { error } else { unchanged(error) });
+        let taken = self.take_in(incoming, name).map_err(|error| {
+            if self.array.catalog_store().is_patching() { error } else { unchanged(error) }
+        });
         let ending = self.carry_out(None, true);
         let (label, ending, catalog) = (taken?, ending?, self.array.catalog());
         self.check_patched(&ending, ["receive", "the stream is received", MAKE_ROOM])?;
-        let snapshot =
-            self.array.listed_in(&catalog, self.volume).find(|it| it.label.uuid == label.uuid);
+        let snapshot = self
+            .array
+            .catalog_store()
+            .listed_in(&catalog, self.volume)
+            .find(|it| it.label.uuid == label.uuid);
         let Some(snapshot) = snapshot else {
             refuse!("the stream is received, and its snapshot was deleted since")
         };
@@ -260,18 +271,18 @@ impl Snapshots {
         let at = base.as_ref().map(|base| base.snapshot.commit);
         self.flush_kernel();
         self.check_target(base.as_ref())?;
-        array.edit_catalog(Need::Names, |catalog, _| {
+        array.catalog_store().edit_catalog(Need::Names, |catalog, _| {
             catalog.id_map.get_or_insert(NEW_INDEX);
             catalog.intent = Some(Intent::Sweep);
             Ok(())
         })?;
         let mut spool_chain = Chain::default();
-        let terms = array.terms_of(self.volume)?;
+        let class = array.objects().class_of(self.volume)?;
         let begin = Item::Begin { label: label.clone(), base: None, bundled: None };
         let mut stager = Stager {
             array,
-            terms,
-            audit: Audit::new(array, self.volume, at),
+            class,
+            tree_check: TreeCheck::new(array, self.volume, at),
             room: RoomNeeded::new(array),
             known_ids: self.load_id_map()?,
             new_ids: IdMap::default(),
@@ -279,7 +290,7 @@ impl Snapshots {
             names: None,
             spool: stage(
                 array,
-                terms,
+                class,
                 &Attr::new(Id(0), Kind::File, 0, label.time),
                 &XattrMap::new(),
             )?,
@@ -299,7 +310,7 @@ impl Snapshots {
         self.check_target(base.as_ref())?;
         stager.room.check("receive", self.volume, MAKE_ROOM)?;
         self.extend_id_map(&stager.new_ids)?;
-        array.edit_catalog(Need::Names, |catalog, before| {
+        array.catalog_store().edit_catalog(Need::Names, |catalog, before| {
             self.check_vacancy(catalog, &label.name)?;
             catalog.patched = self.volume;
             self.add(catalog, before, label.clone(), Maker::Patch);
@@ -312,15 +323,18 @@ impl Snapshots {
 
     fn find_base(&self, label: &Label, base: Option<Label>) -> Result<Option<Pin<'_>>> {
         let catalog = self.array.catalog();
-        if let Some(same) =
-            self.array.listed_in(&catalog, self.volume).find(|it| it.label.uuid == label.uuid)
+        if let Some(same) = self
+            .array
+            .catalog_store()
+            .listed_in(&catalog, self.volume)
+            .find(|it| it.label.uuid == label.uuid)
         {
             refuse!("the stream's snapshot is here already, as {:?}", same.label.name);
         }
         self.check_vacancy(&catalog, &label.name)?;
         let Some(Label { uuid, name, .. }) = base else { return Ok(None) };
         let pin = self.pin_chosen(|catalog| {
-            let mut listed = self.array.listed_in(catalog, self.volume);
+            let mut listed = self.array.catalog_store().listed_in(catalog, self.volume);
             match listed.clone().find(|it| it.label.uuid == uuid) {
                 Some(base) => Ok(base.clone()),
                 None if listed.any(|it| it.label.name == name) => refuse!(
@@ -353,7 +367,7 @@ impl Snapshots {
 
     pub(super) fn replay_spool(&self, spool: Id, patcher: &mut Patcher<'_>) -> Result<()> {
         let array = &*self.array;
-        let bytes = 0..array.attr_of(spool.into())?.size_bytes;
+        let bytes = 0..array.objects().attr_of(spool.into())?.size_bytes;
         let reader = SpoolReader { array, view: spool.into(), bytes };
         let mut source = BufReader::with_capacity(4 * SPOOL_BUFFER_BYTES, reader);
         let mut chain = Chain::default();
@@ -381,7 +395,7 @@ impl Snapshots {
                     .filter_map(id)
                     .filter(|_| patcher.pass == Pass::Objects)
                     .collect();
-                array.prefetch_headers(&ids, |_| true);
+                array.objects().prefetch_headers(&ids, |_| true);
                 upcoming.drain(..).try_for_each(|item| patcher.put(item))?;
             }
             if is_last {

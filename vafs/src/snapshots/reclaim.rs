@@ -7,13 +7,14 @@
 
 use super::Snapshots;
 use super::gate::Setback;
+use crate::catalog::{shown, shown_in};
+use crate::commit::Touch;
 use crate::error::{Error, Result};
 use crate::format::catalog::{Ended, Snap};
-use crate::members::space::Need;
-use crate::namespace::{Depth, Touch, shown, shown_in};
+use crate::objects::Depth;
+use crate::space::Need;
 use crate::stripe::Tidying;
 use crate::types::Id;
-
 use std::collections::BTreeSet;
 use std::ops::Range;
 
@@ -44,10 +45,10 @@ impl Snapshots {
             let deleted = catalog.snapshots.iter().filter(|it| it.is_deleted);
             let deleted: Vec<_> = deleted.take(SNAPSHOTS_AT_A_TIME).collect();
             if deleted.is_empty() {
-                return array.sync();
+                return array.committer().sync();
             }
             // Only then do their lists get no more entries.
-            array.commit()?;
+            array.committer().commit()?;
             for snapshot in &deleted {
                 self.empty_list(
                     snapshot,
@@ -56,7 +57,7 @@ impl Snapshots {
             }
             let serials: BTreeSet<u64> = deleted.iter().map(|it| it.serial).collect();
             let _removal = self.locks.removal.lock();
-            array.edit_catalog(Need::Relief, |catalog, _| {
+            array.catalog_store().edit_catalog(Need::Relief, |catalog, _| {
                 catalog.snapshots.retain(|it| !serials.contains(&it.serial));
                 Ok(())
             })?;
@@ -65,7 +66,7 @@ impl Snapshots {
 
     fn empty_list(&self, snapshot: &Snap, previous: Option<&Snap>) -> Result<()> {
         let array = &self.array;
-        let mut entries = array.ended_since(snapshot)?;
+        let mut entries = array.catalog_store().ended_since(snapshot)?;
         entries.retain(|it| it.first <= snapshot.commit);
         let (older, own): (Vec<Ended>, _) = entries
             .into_iter()
@@ -73,13 +74,17 @@ impl Snapshots {
         let mut ids: Vec<Id> = own.into_iter().map(|it| it.id).collect();
         ids.dedup();
         for ids in ids.chunks(HEADERS_AT_A_TIME) {
-            array.prefetch_headers(ids, |_| true);
+            array.objects().prefetch_headers(ids, |_| true);
             for &id in ids {
-                array.check_not_closing()?;
-                array.unless_damaged(array.persistently(|| self.prune(id, previous.is_none())))?;
+                array.closing().check()?;
+                array.objects().unless_damaged(
+                    array.objects().persistently(|| self.prune(id, previous.is_none())),
+                )?;
             }
         }
-        previous.map_or(Ok(()), |previous| array.extend_dead_list(previous.dead_list, &older))
+        previous.map_or(Ok(()), |previous| {
+            array.catalog_store().extend_dead_list(previous.dead_list, &older)
+        })
     }
 
     /// Drops the versions of an object that no snapshot shows.
@@ -87,17 +92,17 @@ impl Snapshots {
         let array = &self.array;
         let untidy = array.change(Need::Relief, || {
             let mut object = array.lock(id, Depth::ConfirmedOrRecord)?;
-            if object.inner.is_none() && object.is_unreadable {
+            if !object.has_header() && object.is_unreadable() {
                 return Err(Error::Unreadable(id));
             }
             // Read under the lock, so that it has the snapshot of every version.
             let catalog = array.catalog();
-            let volume = object.terms().map(|terms| terms.volume);
+            let volume = object.class().map(|class| class.volume);
             let own = shown(&catalog).filter(|it| volume.is_none_or(|volume| it.volume == volume));
             let commits: Vec<u64> = own.map(|it| it.commit).collect();
-            let is_retired = object.record.is_retired;
+            let is_retired = object.record().is_retired;
             let is_unread =
-                is_oldest && commits.first().is_none_or(|&it| it >= object.record.commit);
+                is_oldest && commits.first().is_none_or(|&it| it >= object.record().commit);
             let is_to_go = is_retired && is_unread;
             if !is_to_go && !object.has_history() {
                 return Ok(Vec::new());
@@ -120,9 +125,9 @@ impl Snapshots {
     fn tidy(&self, id: Id, mut tidying: Tidying) -> Result<()> {
         let array = &self.array;
         loop {
-            array.check_not_closing()?;
+            array.closing().check()?;
             // What it copies fills a batch as data does.
-            _ = array.make_room_for_data();
+            _ = array.committer().await_batch_for_data();
             let mut object = array.lock(id, Depth::Confirmed)?;
             let _transaction = array.begin(&mut [&mut object], Touch::Storage)?;
             let (contents, subfiles) = object.contents()?;

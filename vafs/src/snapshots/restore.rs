@@ -11,12 +11,14 @@ use super::receive::stage;
 use super::revert::Cause;
 use super::room_needed::MAKE_ROOM;
 use super::take::described;
+use crate::array::Array;
+use crate::commit::Touch;
 use crate::error::{Error, Result, refuse};
 use crate::format::catalog::{Catalog, Intent, Maker};
-use crate::format::stream::Item;
+use crate::format::send_stream::Item;
 use crate::format::superblock::Features;
-use crate::members::space::Need;
-use crate::namespace::{Array, Depth, Touch, View};
+use crate::objects::{Depth, View};
+use crate::space::Need;
 use crate::status::Snapshot;
 use crate::stripe::PRESENT;
 use crate::types::{Id, Kind};
@@ -84,7 +86,7 @@ impl Restorer<'_, '_> {
                 &mut Recast { patcher: self.patcher, id, links },
             )
         };
-        self.array.persistently(&mut put).or_else(|error| self.patcher.fail(id, error))
+        self.array.objects().persistently(&mut put).or_else(|error| self.patcher.fail(id, error))
     }
 
     /// Makes an object that is at its path already like that of the snapshot.
@@ -108,12 +110,13 @@ impl Restorer<'_, '_> {
         let xattrs = object.xattrs_at(self.at)?.into_owned();
         drop(object);
         // A program that has a deleted file open keeps it as it is.
-        let is_open = self.array.holds.has(source) && self.snapshots.is_open(source) != Some(false);
+        let is_open =
+            self.array.holds().has(source) && self.snapshots.is_open(source) != Some(false);
         let is_nameless = is_nameless && !is_open;
         let id = if is_nameless {
             source
         } else {
-            stage(self.array, self.array.terms_of(dir)?, &attr, &xattrs)?
+            stage(self.array, self.array.objects().class_of(dir)?, &attr, &xattrs)?
         };
         self.fill((id, !is_nameless), source, if kind == Kind::Directory { 2 } else { 1 })?;
         self.linked.extend((kind != Kind::Directory && attr.links > 1).then_some((source, id)));
@@ -127,18 +130,18 @@ impl Restorer<'_, '_> {
         let old = self.array.lock(dir, Depth::Confirmed)?.find(name)?;
         let is_dir = kind == Kind::Directory;
         match old {
-            _ if self.array.is_volume(source) => return Ok(None),
-            Some((id, _)) if self.array.is_volume(id) => {
-                refuse!("the volume {:?} is in the way", self.array.path_of(id))
+            _ if self.array.catalog_store().is_volume(source) => return Ok(None),
+            Some((id, _)) if self.array.catalog_store().is_volume(id) => {
+                refuse!("the volume {:?} is in the way", self.array.paths().path_of(id))
             }
             Some((id, Kind::Directory)) if !is_dir => refuse!(
                 "{:?} is a directory now, and a file in the snapshot; move it away first",
-                self.array.path_of(id)
+                self.array.paths().path_of(id)
             ),
             Some((id, Kind::Directory)) => return Ok(Some(id)),
             Some((id, _)) if self.linked.get(&source) == Some(&id) => return Ok(None),
             Some((id, _)) if id == source && !self.linked.contains_key(&source) => {
-                let links = self.array.attr_of(View { id, at: self.at })?.links;
+                let links = self.array.objects().attr_of(View { id, at: self.at })?.links;
                 self.linked.extend((links > 1).then_some((id, id)));
                 return self.refresh(id, source).map(|()| None);
             }
@@ -159,7 +162,7 @@ impl Restorer<'_, '_> {
             let mut object = self.array.lock(dir, Depth::Confirmed)?;
             let transaction = self.array.begin(&mut [&mut object], Touch::Visible)?;
             let attr = object.attr_mut();
-            (attr.mtime, attr.ctime) = (transaction.now, transaction.now);
+            (attr.mtime, attr.ctime) = (transaction.now(), transaction.now());
             attr.links += u32::from(is_subdir);
             Ok(())
         })
@@ -169,9 +172,10 @@ impl Restorer<'_, '_> {
     fn tree(&mut self, top: Id, source: Id) -> Result<()> {
         let mut dirs = vec![(top, source)];
         while let Some((dir, source)) = dirs.pop() {
-            for children in self.array.children(View { id: source, at: self.at }) {
+            for children in self.array.paths().children(View { id: source, at: self.at }) {
                 let children = children?;
                 self.array
+                    .objects()
                     .prefetch_headers(&children.iter().map(|it| it.id).collect::<Vec<_>>(), |_| {
                         true
                     });
@@ -238,8 +242,8 @@ impl Snapshots {
     ) -> Result<Snapshot> {
         self.flush_kernel();
         let frozen = self.freeze();
-        self.array.require_feature(Features::SKIPS)?;
-        let before = self.array.edit_catalog(Need::Names, |catalog, to| {
+        self.array.committer().require_feature(Features::SKIPS)?;
+        let before = self.array.catalog_store().edit_catalog(Need::Names, |catalog, to| {
             let label = self.new_label(catalog, None, "before-restore-")?;
             (catalog.patched, catalog.intent) = (self.volume, Some(Intent::Revert { to }));
             Ok(self.add(catalog, to, label, Maker::Patch))

@@ -7,13 +7,14 @@
 use super::Snapshots;
 use super::delta::{Delta, ItemSink, ids_in, put_object};
 use super::patch::{Pass, Patcher};
+use crate::catalog::shown_in;
 use crate::error::{Error, Result, refuse};
 use crate::format::catalog::{Catalog, Ended, Intent, Maker, Snap};
 use crate::format::superblock::Features;
 use crate::members::EventKind;
-use crate::members::space::Need;
-use crate::namespace::{Depth, View, shown_in};
+use crate::objects::{Depth, View};
 use crate::ranges::without;
+use crate::space::Need;
 use crate::stripe::PRESENT;
 use crate::types::{Id, Kind, Size, Slots};
 use rangemap::RangeSet;
@@ -55,7 +56,7 @@ impl Snapshots {
         {
             return Ok(false);
         }
-        self.array.members.writable()?;
+        self.array.members().writable()?;
         self.locks.is_cancelled.store(true, SeqCst);
         let _turn = self.locks.patching.lock();
         let ended = self.carry_out(None, true);
@@ -96,16 +97,15 @@ impl Snapshots {
     /// Has a revert to a snapshot find these objects, even if no name leads to them.
     fn doom(&self, target: &Snap, ids: &RangeSet<u64>) -> Result<()> {
         let entries = ids_in(ids).map(|id| Ended { id, first: target.commit + 1 });
-        self.array.extend_dead_list(target.dead_list, &entries.collect::<Vec<_>>())
+        self.array.catalog_store().extend_dead_list(target.dead_list, &entries.collect::<Vec<_>>())
     }
 
     /// Fails unless the members have the little room that a revert works with.
     pub(super) fn check_can_revert(&self) -> Result<()> {
-        let (members, need) = (&self.array.members, Need::LastResort);
-        match self
-            .array
-            .change(need, || members.take_space_on(Slots::ALL, WORKING_BYTES, 0, need.into()))
-        {
+        let need = Need::LastResort;
+        match self.array.change(need, || {
+            self.array.space().promise_on(Slots::ALL, WORKING_BYTES, 0, need.into())
+        }) {
             Err(error) if error.is(Errno::NOSPC) => {
                 refuse!(
                     "the members have not even {} free each, which this takes; free some there",
@@ -118,10 +118,10 @@ impl Snapshots {
 
     /// Turns the intent into a revert to the snapshot of the tree before, which then goes.
     pub(super) fn turn_back(&self) -> Result<()> {
-        self.array.require_feature(Features::SKIPS)?;
-        self.array.unless_damaged(self.note_arrivals())?;
+        self.array.committer().require_feature(Features::SKIPS)?;
+        self.array.objects().unless_damaged(self.note_arrivals())?;
         let _removal = self.locks.removal.lock();
-        self.array.edit_catalog(Need::Relief, |catalog, _| {
+        self.array.catalog_store().edit_catalog(Need::Relief, |catalog, _| {
             let Some(to) = catalog.intent.as_ref().and_then(Intent::before) else { return Ok(()) };
             for it in catalog.snapshots.iter_mut().filter(|it| it.volume == self.volume) {
                 it.is_deleted |= it.commit > to;
@@ -137,7 +137,7 @@ impl Snapshots {
     }
 
     pub(super) fn revert_intent(&self, patcher: &mut Patcher<'_>) -> Result<()> {
-        self.revert(self.array.present(self.volume), patcher)
+        self.revert(self.array.catalog_store().present(self.volume), patcher)
     }
 
     pub(super) fn revert(&self, to: u64, patcher: &mut Patcher<'_>) -> Result<()> {
@@ -160,7 +160,7 @@ impl Snapshots {
                 },
                 result => break result?,
             }
-            self.array.sync()?;
+            self.array.committer().sync()?;
         }
         // The snapshot may have the only good copy of what could not be put back.
         let is_needed = target.maker == Maker::Patch
@@ -171,7 +171,7 @@ impl Snapshots {
                 "damage has kept some files from being put back; snapshot {:?} has them, should they become readable",
                 label.name
             );
-            self.array.members.note(EventKind::Snapshot, None, message);
+            self.array.members().history().note(EventKind::Snapshot, None, message);
         }
         let keep = |catalog: &mut Catalog, _| {
             let hidden = catalog.snapshots.iter_mut().filter(|it| it.maker == Maker::Patch);
@@ -219,7 +219,7 @@ impl Snapshots {
         match put() {
             // Then the copies stay until its snapshots go.
             Err(error) if error.is(Errno::NOSPC) => Ok(()),
-            result => self.array.unless_damaged(result).map(drop),
+            result => self.array.objects().unless_damaged(result).map(drop),
         }
     }
 
@@ -235,9 +235,9 @@ impl Snapshots {
         if delta.lost.is_some() {
             return Ok(());
         }
-        self.array.sync()?;
+        self.array.committer().sync()?;
 
-        let orphans = self.array.lock_commits().orphans();
+        let orphans = self.array.committer().lock().log().orphans().clone();
         self.array.reap_all(&without(&orphans, &delta.returning()))
     }
 }

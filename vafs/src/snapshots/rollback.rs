@@ -6,11 +6,12 @@ use super::intent::unchanged;
 use super::patch_contents::blocks_to_copy;
 use super::room_needed::RoomNeeded;
 use super::take::described;
+use crate::catalog::shown_in;
 use crate::error::{Result, refuse};
 use crate::format::catalog::{Catalog, Intent, Maker};
 use crate::format::superblock::Features;
-use crate::members::space::Need;
-use crate::namespace::{Depth, shown_in};
+use crate::objects::Depth;
+use crate::space::Need;
 use crate::status::Snapshot;
 use crate::stripe::PRESENT;
 use crate::types::Id;
@@ -31,7 +32,7 @@ impl Snapshots {
             let delta = self.delta(Some(PRESENT), to)?;
             self.refuse_damaged(delta.lost)?;
             self.check_ways(to).and_then(|()| self.check_room(&delta)).map_err(unchanged)?;
-            let before = self.array.edit_catalog(Need::Names, |catalog, before| {
+            let before = self.array.catalog_store().edit_catalog(Need::Names, |catalog, before| {
                 let label = self.new_label(catalog, None, "before-rollback-")?;
                 catalog.patched = self.volume;
                 catalog.intent = Some(Intent::Rollback { before, from: before, to });
@@ -62,9 +63,9 @@ impl Snapshots {
             let frozen = self.freeze();
             self.refuse_damaged(self.delta(Some(PRESENT), to)?.lost)?;
             self.check_ways(to).and_then(|()| self.check_can_revert()).map_err(unchanged)?;
-            self.array.require_feature(Features::SKIPS)?;
+            self.array.committer().require_feature(Features::SKIPS)?;
             let removal = self.locks.removal.lock();
-            let gone = self.array.edit_catalog(Need::Relief, |catalog, _| {
+            let gone = self.array.catalog_store().edit_catalog(Need::Relief, |catalog, _| {
                 let names = self.deletable_after(catalog, to).map_err(unchanged)?;
                 catalog
                     .snapshots
@@ -137,7 +138,7 @@ impl Snapshots {
         let mut room = RoomNeeded::new(array);
         delta.each_object(array, true, |view, _| {
             // What cannot be read is not written either.
-            let count = array.unless_damaged(blocks_to_copy(array, view))?;
+            let count = array.objects().unless_damaged(blocks_to_copy(array, view))?;
             count
                 .filter(|&count| count > 0)
                 .into_iter()

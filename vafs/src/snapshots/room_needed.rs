@@ -3,11 +3,12 @@
 //! Each block that it writes takes one more: it fills a hole, or the snapshot of the tree before keeps
 //! the old one.
 
+use crate::array::Array;
 use crate::block::BLOCK;
+use crate::catalog::Stretch;
 use crate::error::{Result, refuse};
 use crate::format::header::{MAX_INLINE_XATTR_BYTES, XattrMap, encode_xattrs};
-use crate::format::terms::Terms;
-use crate::namespace::{Array, Stretch};
+use crate::format::storage_class::StorageClass;
 use crate::types::{Attr, Id, Kind, Size};
 use std::ops::Range;
 
@@ -33,7 +34,7 @@ pub struct RoomNeeded<'a> {
 impl<'a> RoomNeeded<'a> {
     pub fn new(array: &'a Array) -> Self {
         let (members, parity) =
-            (array.members.staying().len() as u64, array.members.parity() as u64);
+            (array.members().staying().len() as u64, array.members().parity() as u64);
         Self { array, members, parity, raw_bytes: 0, segment: None, used_bytes: 0 }
     }
 
@@ -56,14 +57,14 @@ impl<'a> RoomNeeded<'a> {
             _ => ENTRY_BYTES * (self.parity + 1),
         };
         if old.kind == Kind::File && size_bytes < old.size_bytes {
-            let segment_bytes = self.array.members.sizing.segment_bytes();
+            let segment_bytes = self.array.members().sizing().segment_bytes();
             self.add_hole(size_bytes..old.size_bytes.next_multiple_of(segment_bytes));
         }
     }
 
     fn follow_policy(&mut self, id: Id) {
-        let policy = self.array.terms_of(id).unwrap_or_default().policy;
-        self.parity = policy.parity(self.members as usize, self.array.members.parity()) as u64;
+        let policy = self.array.objects().class_of(id).unwrap_or_default().policy;
+        self.parity = policy.parity(self.members as usize, self.array.members().parity()) as u64;
     }
 
     /// Blocks of a file, and nothing around them.
@@ -93,7 +94,7 @@ impl<'a> RoomNeeded<'a> {
 
     /// Whole segments move to a layer as they are.
     fn add_hole(&mut self, bytes: Range<u64>) {
-        let segment_bytes = self.array.members.sizing.segment_bytes();
+        let segment_bytes = self.array.members().sizing().segment_bytes();
         let head_end = bytes.start.next_multiple_of(segment_bytes).min(bytes.end);
         let tail_start = (bytes.end / segment_bytes * segment_bytes).max(head_end);
         for edge in [bytes.start..head_end, tail_start..bytes.end] {
@@ -107,7 +108,7 @@ impl<'a> RoomNeeded<'a> {
         if bytes.is_empty() {
             return;
         }
-        let sizing = self.array.members.sizing;
+        let sizing = self.array.members().sizing();
         let blocks = bytes.end.div_ceil(BLOCK) - bytes.start / BLOCK;
         let groups = blocks.div_ceil(self.members - self.parity) + sizing.chunk_blocks as u64;
         let [first, last] = [bytes.start, bytes.end - 1].map(|it| it / sizing.segment_bytes());
@@ -121,17 +122,22 @@ impl<'a> RoomNeeded<'a> {
 
     /// `what` is a rollback or a receive.
     pub fn check(&self, what: &str, volume: Id, advice: &str) -> Result<()> {
-        let members = &self.array.members;
+        let members = self.array.members();
         // The members' filesystems need some room of their own, and do not fill evenly.
         let raw_bytes = self.raw_bytes + self.raw_bytes / 16;
-        if !members.has_room_for(raw_bytes, volume) {
-            _ = self.array.sync();
+        if !self.array.space().has_room_for(raw_bytes, volume) {
+            _ = self.array.committer().sync();
         }
-        if !members.has_room_for(raw_bytes, volume) {
+        if !self.array.space().has_room_for(raw_bytes, volume) {
             refuse!(
                 "the {what} needs about {}, and only {} is free{advice}",
                 Size(raw_bytes / self.members * (self.members - members.parity() as u64)),
-                Size(members.capacity_for(Terms { volume, ..Terms::default() }).free_bytes)
+                Size(
+                    self.array
+                        .space()
+                        .capacity_for(StorageClass { volume, ..StorageClass::default() })
+                        .free_bytes
+                )
             );
         }
         Ok(())

@@ -3,10 +3,10 @@
 use super::Snapshots;
 use super::delta::ItemSink;
 use super::id_map::IdMap;
+use crate::array::Array;
 use crate::error::{Error, Result, refuse};
 use crate::format::catalog::Snap;
-use crate::format::stream::{Bundled, Chain, Item};
-use crate::namespace::Array;
+use crate::format::send_stream::{Bundled, Chain, Item};
 use crate::types::Id;
 use rustix::io::Errno;
 use std::io::Write;
@@ -40,7 +40,7 @@ impl ItemSink for StreamWriter<'_> {
         refuse!(
             "{:?} is damaged, so the stream is cut short; restore or delete that file, and send a \
              new snapshot",
-            self.array.path_of(id)
+            self.array.paths().path_of(id)
         )
     }
 }

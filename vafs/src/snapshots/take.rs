@@ -1,13 +1,14 @@
 //! Changes of the catalog alone: taking snapshots, holding them and marking them deleted.
 
 use super::{Snapshots, Stale};
+use crate::catalog::{
+    NEW_INDEX, SLOTS, SNAPSHOTS_NAME, shown_in, slot_of, snapshots_dir, split_slot,
+};
 use crate::error::{Result, refuse};
 use crate::format::catalog::{Catalog, Maker, Snap};
-use crate::format::stream::{Label, is_label_name};
-use crate::members::space::Need;
-use crate::namespace::{
-    Depth, NEW_INDEX, SLOTS, SNAPSHOTS_NAME, shown_in, slot_of, snapshots_dir, split_slot,
-};
+use crate::format::send_stream::{Label, is_label_name};
+use crate::objects::Depth;
+use crate::space::Need;
 use crate::status::Snapshot;
 use crate::types::{Id, MAX_NAME_BYTES, Time};
 use std::collections::BTreeSet;
@@ -88,8 +89,8 @@ impl Snapshots {
 
     /// The same for a snapshot that the catalog has room for.
     pub(super) fn label_by_time(&self, catalog: &Catalog, prefix: &str) -> Label {
-        let members = &self.array.members;
-        let time = members.now();
+        let members = self.array.members();
+        let time = Time::of_clock();
         let name = name_by_time(prefix, time, |it| self.is_taken(catalog, it));
         Label {
             uuid: u128::from(members.random()) << 64 | u128::from(members.random()),
@@ -118,7 +119,7 @@ impl Snapshots {
             volume: self.volume,
         };
         if snapshot.serial >= SLOTS {
-            let held = self.array.holds.all().into_iter().map(|id| split_slot(id).0);
+            let held = self.array.holds().all().into_iter().map(|id| split_slot(id).0);
             let taken: BTreeSet<u64> = catalog.snapshots.iter().map(slot_of).chain(held).collect();
             while taken.contains(&slot_of(&snapshot)) && (taken.len() as u64) < SLOTS {
                 snapshot.serial += 1;
@@ -132,7 +133,7 @@ impl Snapshots {
 
     pub(super) fn touch_dir(&self, catalog: &mut Catalog, volume: Id) {
         if let Some(dir) = catalog.dir_mut(volume) {
-            dir.mtime = self.array.members.now();
+            dir.mtime = Time::of_clock();
         }
     }
 
@@ -142,7 +143,8 @@ impl Snapshots {
             gone.iter().map(|(volume, name)| (snapshots_dir(*volume), name.into())).collect();
         let objects: BTreeSet<Id> =
             names.iter().map(|it| it.0).chain([snapshots_dir(self.volume)]).collect();
-        if self.array.holds.has(snapshots_dir(Id::ROOT)) && self.within(Id::ROOT).list().is_empty()
+        if self.array.holds().has(snapshots_dir(Id::ROOT))
+            && self.within(Id::ROOT).list().is_empty()
         {
             names.push((Id::ROOT, SNAPSHOTS_NAME.into()));
         }
@@ -152,7 +154,11 @@ impl Snapshots {
     /// The snapshots, in the order in which they were taken or received.
     pub fn list(&self) -> Vec<Snapshot> {
         let catalog = self.array.catalog();
-        self.array.listed_in(&catalog, self.volume).map(|it| described(&catalog, it)).collect()
+        self.array
+            .catalog_store()
+            .listed_in(&catalog, self.volume)
+            .map(|it| described(&catalog, it))
+            .collect()
     }
 
     /// Whether the volume's root has an entry of its own called `.snapshots`, which hides them.
@@ -168,11 +174,12 @@ impl Snapshots {
     pub fn create(&self, name: Option<&str>) -> Result<Snapshot> {
         self.flush_kernel();
         let gate = self.admit(|patched| patched == self.volume)?;
-        let snapshot = self.array.edit_catalog(Need::Names, |catalog, commit| {
-            let label = self.new_label(catalog, name, "")?;
-            let snapshot = self.add(catalog, commit, label, Maker::Admin);
-            Ok(described(catalog, &snapshot))
-        })?;
+        let snapshot =
+            self.array.catalog_store().edit_catalog(Need::Names, |catalog, commit| {
+                let label = self.new_label(catalog, name, "")?;
+                let snapshot = self.add(catalog, commit, label, Maker::Admin);
+                Ok(described(catalog, &snapshot))
+            })?;
         drop(gate);
         self.tell_kernel(self.stale_names(&[]), true);
         Ok(snapshot)
@@ -198,28 +205,28 @@ impl Snapshots {
     pub fn create_in_all_volumes(&self, name: Option<&str>) -> Result<Vec<Snapshot>> {
         self.flush_kernel();
         let gate = self.admit(|_| true)?;
-        let (snapshots, stale) = self.array.edit_catalog(Need::Names, |catalog, commit| {
-            let is_taken = |name: &str| catalog.snapshots.iter().any(|it| it.label.name == name);
-            let name = name.map_or_else(
-                || name_by_time("", self.array.members.now(), is_taken),
-                str::to_owned,
-            );
-            let volumes: Vec<Id> = catalog.all_volumes().collect();
-            let mut stale = Stale {
-                objects: volumes.iter().copied().map(snapshots_dir).collect(),
-                names: Vec::new(),
-            };
-            let take = |&volume: &Id| {
-                let it = self.within(volume);
-                if it.clear_name(catalog, &name) {
-                    stale.names.push((snapshots_dir(volume), name.clone().into()));
-                }
-                let label = it.new_label(catalog, Some(&name), "")?;
-                let snapshot = it.add(catalog, commit, label, Maker::Admin);
-                Ok(described(catalog, &snapshot))
-            };
-            Ok((volumes.iter().map(take).collect::<Result<Vec<_>>>()?, stale))
-        })?;
+        let (snapshots, stale) =
+            self.array.catalog_store().edit_catalog(Need::Names, |catalog, commit| {
+                let is_taken =
+                    |name: &str| catalog.snapshots.iter().any(|it| it.label.name == name);
+                let name = name
+                    .map_or_else(|| name_by_time("", Time::of_clock(), is_taken), str::to_owned);
+                let volumes: Vec<Id> = catalog.all_volumes().collect();
+                let mut stale = Stale {
+                    objects: volumes.iter().copied().map(snapshots_dir).collect(),
+                    names: Vec::new(),
+                };
+                let take = |&volume: &Id| {
+                    let it = self.within(volume);
+                    if it.clear_name(catalog, &name) {
+                        stale.names.push((snapshots_dir(volume), name.clone().into()));
+                    }
+                    let label = it.new_label(catalog, Some(&name), "")?;
+                    let snapshot = it.add(catalog, commit, label, Maker::Admin);
+                    Ok(described(catalog, &snapshot))
+                };
+                Ok((volumes.iter().map(take).collect::<Result<Vec<_>>>()?, stale))
+            })?;
         drop(gate);
         self.tell_kernel(stale, true);
         Ok(snapshots)
@@ -235,7 +242,7 @@ impl Snapshots {
         is_held: bool,
         choose: impl Fn(&Catalog) -> Result<Vec<&Snap>>,
     ) -> Result<()> {
-        self.array.edit_catalog(Need::Relief, |catalog, _| {
+        self.array.catalog_store().edit_catalog(Need::Relief, |catalog, _| {
             let serials: BTreeSet<u64> = choose(catalog)?.iter().map(|it| it.serial).collect();
             for snapshot in catalog.snapshots.iter_mut().filter(|it| serials.contains(&it.serial)) {
                 snapshot.is_held = is_held;
@@ -285,7 +292,7 @@ impl Snapshots {
         if choose(&self.array.catalog())?.is_empty() {
             return Ok(Vec::new());
         }
-        self.array.edit_catalog(Need::Relief, |catalog, _| {
+        self.array.catalog_store().edit_catalog(Need::Relief, |catalog, _| {
             let serials = choose(catalog)?;
             let mut names = Vec::new();
             for snapshot in catalog.snapshots.iter_mut().filter(|it| serials.contains(&it.serial)) {

@@ -2,8 +2,9 @@
 
 use super::Snapshots;
 use super::take::described;
+use crate::catalog::{Nesting, SNAPSHOTS_NAME};
 use crate::error::{Result, refuse};
-use crate::namespace::{Depth, Nesting, SNAPSHOTS_NAME, View};
+use crate::objects::{Depth, View};
 use crate::status::PathVersion;
 use crate::types::{Id, Kind};
 use std::ffi::OsStr;
@@ -45,7 +46,7 @@ impl Snapshots {
             let next =
                 self.array.lock(dir.id, Depth::Confirmed)?.find_at(dir.at, name.as_bytes())?;
             let Some((id, kind)) = next else { return Ok(None) };
-            found = (self.array.below(dir, id, Nesting::Cover), kind);
+            found = (self.array.catalog_store().below(dir, id, Nesting::Stub), kind);
         }
         Ok(Some(found))
     }
@@ -59,7 +60,12 @@ impl Snapshots {
         Ok(old.at != new.at
             && (self.differs(old.id, [old.at, new.at], false)?
                 || kind == Kind::Directory
-                    && !self.array.name_changes(old.id, commits)?.is_empty()))
+                    && !self
+                        .array
+                        .catalog_store()
+                        .differences()
+                        .name_changes(old.id, commits)?
+                        .is_empty()))
     }
 
     /// The distinct versions of what a path from the array's root leads to, oldest first.
@@ -71,13 +77,14 @@ impl Snapshots {
         let mut versions = Vec::<PathVersion>::new();
         // It stays pinned until the next has been compared with it.
         let mut last = None;
-        for snapshot in array.listed_in(&catalog, it.volume).map(Some).chain([None]) {
-            array.check_not_closing()?;
+        for snapshot in array.catalog_store().listed_in(&catalog, it.volume).map(Some).chain([None])
+        {
+            array.closing().check()?;
             let pin = match snapshot.map(|snapshot| it.pin_serial(snapshot.serial)) {
                 Some(None) => continue,
                 pin => pin.flatten(),
             };
-            let at = snapshot.map_or(array.present(it.volume), |it| it.commit);
+            let at = snapshot.map_or(array.catalog_store().present(it.volume), |it| it.commit);
             let Some((view, kind)) = it.find_path(at, &names).map_err(|error| error.about(path))?
             else {
                 last = None;
@@ -86,12 +93,12 @@ impl Snapshots {
             // Bytes that cannot be read are not the same as those that can.
             let has_changed = match last.replace((view, pin)) {
                 Some((old, _pin)) => {
-                    array.unless_damaged(it.has_changed(old, view, kind))?.unwrap_or(true)
+                    array.objects().unless_damaged(it.has_changed(old, view, kind))?.unwrap_or(true)
                 }
                 None => true,
             };
             if has_changed {
-                let attr = array.attr_of(view)?;
+                let attr = array.objects().attr_of(view)?;
                 let (size_bytes, mtime) = (attr.size_bytes, attr.mtime.seconds);
                 versions.push(PathVersion {
                     snapshots: Vec::new(),

@@ -4,16 +4,18 @@
 //! neither is a change to them, and a stream that has the directory still fits.
 
 use super::{Snapshots, Stale};
+use crate::catalog::{Nesting, SNAPSHOTS_NAME, snapshots_dir};
+use crate::commit::Touch;
 use crate::error::{Result, refuse};
 use crate::format::catalog::Catalog;
 use crate::format::header::{MAX_INLINE_XATTR_BYTES, XattrMap};
-use crate::format::terms::{Balance, MAX_VOLUMES, Terms};
+use crate::format::storage_class::{Balance, MAX_VOLUMES, StorageClass};
 use crate::format::volume_entry::{SnapshotsDir, VolumeEntry};
-use crate::members::space::Need;
-use crate::members::with_overhead;
-use crate::namespace::{Depth, Locked, Nesting, SNAPSHOTS_NAME, Touch, snapshots_dir};
+use crate::objects::{Depth, Locked};
+use crate::space::Need;
 use crate::status::VolumeLimits;
-use crate::types::{Attr, Id, Kind, MAX_NAME_BYTES, Size};
+use crate::types::{Attr, Id, Kind, MAX_NAME_BYTES, Size, Time};
+use crate::volumes::with_overhead;
 use std::collections::BTreeSet;
 use std::path::{Component, Path};
 use std::sync::Arc;
@@ -98,15 +100,16 @@ impl Snapshots {
         if volume.is_none() && catalog.volumes.len() >= MAX_VOLUMES {
             refuse!("there are {MAX_VOLUMES} volumes, which is the most");
         }
-        let members = &self.array.members;
-        let balance = volume.map(|it| members.balance(it)).unwrap_or_default();
+        let balance = volume.map(|it| self.array.quotas().balance(it)).unwrap_or_default();
         let claim = |bytes: u64| {
             with_overhead(bytes.saturating_sub(balance.used_bytes() + balance.snapshot_bytes()))
         };
         let old_bytes =
             volume.and_then(|it| catalog.volumes.get(&it)).map_or(0, |it| it.limits.reserved_bytes);
-        let (more_bytes, free_bytes) =
-            (claim(reserved_bytes).saturating_sub(claim(old_bytes)), members.capacity().free_bytes);
+        let (more_bytes, free_bytes) = (
+            claim(reserved_bytes).saturating_sub(claim(old_bytes)),
+            self.array.space().capacity().free_bytes,
+        );
         if more_bytes > free_bytes {
             refuse!(
                 "a reservation of {} takes {} more with its checksums, and only {} is free and not reserved",
@@ -170,18 +173,18 @@ impl Snapshots {
                     Size(MAX_INLINE_XATTR_BYTES as u64)
                 );
             }
-            let cover_xattrs = dir.xattrs()?.clone();
-            let (cover, (contents, _)) = (dir.attr(), dir.contents()?);
+            let stub_xattrs = dir.xattrs()?.clone();
+            let (stub, (contents, _)) = (dir.attr(), dir.contents()?);
             let entry = VolumeEntry {
                 path: path.into(),
                 way: way.clone(),
-                parent: contents.terms.volume,
-                cover: Attr { size_bytes: 0, used_blocks: 0, ..cover },
-                cover_xattrs,
-                since: contents.changed,
+                parent: contents.class().volume,
+                stub: Attr { size_bytes: 0, used_blocks: 0, ..stub },
+                stub_xattrs,
+                since: contents.changed(),
                 limits,
                 dir: SnapshotsDir {
-                    mtime: self.array.members.now(),
+                    mtime: Time::of_clock(),
                     schedule: catalog.new_volume_schedule,
                     ..SnapshotsDir::default()
                 },
@@ -189,7 +192,7 @@ impl Snapshots {
             catalog.volumes.insert(id, entry.into());
             Ok(())
         };
-        self.array.edit_catalog_and_dir(id, Need::Names, edit, |dir| {
+        self.array.catalog_store().edit_catalog_and_dir(id, Need::Names, edit, |dir| {
             dir.set_volume(id);
             let attr = dir.attr_mut();
             (attr.uid, attr.gid) = owner.unwrap_or((attr.uid, attr.gid));
@@ -200,7 +203,7 @@ impl Snapshots {
     }
 
     pub(crate) fn set_limits(&self, edit: impl Fn(&mut VolumeLimits)) -> Result<()> {
-        self.array.edit_catalog(Need::Relief, |catalog, _| {
+        self.array.catalog_store().edit_catalog(Need::Relief, |catalog, _| {
             self.check_volume(catalog)?;
             let mut limits = catalog.volumes[&self.volume].limits;
             edit(&mut limits);
@@ -221,7 +224,7 @@ impl Snapshots {
             let _gate = self.locks.gate.write();
             let catalog = self.array.catalog();
 self.check_volume(&catalog)?;
-let VolumeEntry { path, parent, cover, cover_xattrs, since, .. } = &*catalog.volumes[&id];
+let VolumeEntry { path, parent, stub, stub_xattrs, since, .. } = &*catalog.volumes[&id];
 let edit = |catalog: &mut Catalog, dir: &mut Locked<'_>| {
     let has_snapshots = catalog.snapshots.iter().any(|it| it.volume == id) || dir.has_history();
     if has_snapshots || !dir.listing()?.is_empty() {
@@ -231,13 +234,13 @@ let edit = |catalog: &mut Catalog, dir: &mut Locked<'_>| {
     Ok(())
 };
 edit(&mut Catalog::clone(&catalog), &mut self.array.lock(id, Depth::Confirmed)?)?;
-self.set_root_xattrs(cover_xattrs)?;
+self.set_root_xattrs(stub_xattrs)?;
 self.correct_balance()?;
-self.array.edit_catalog_and_dir(id, Need::Relief, edit, |dir| {
+self.array.catalog_store().edit_catalog_and_dir(id, Need::Relief, edit, |dir| {
 dir.set_volume(*parent);
                 dir.empty_listing();
-                *dir.attr_mut() = *cover;
-                dir.contents().into_iter().for_each(|(contents, _)| contents.changed = *since);
+                *dir.attr_mut() = *stub;
+                dir.contents().into_iter().for_each(|(contents, _)| contents.set_changed(*since));
             })
         })?;
         let names = vec![(id, SNAPSHOTS_NAME.into())];
@@ -250,7 +253,7 @@ dir.set_volume(*parent);
             let mut root = self.array.lock(self.volume, Depth::Confirmed)?;
             let spill = root.spill_to_end()?;
             let transaction = self.array.begin(&mut [&mut root], Touch::Visible)?;
-            root.set_xattrs(&transaction, spill, xattrs.clone(), Need::Relief)
+            transaction.set_xattrs(&mut root, spill, xattrs.clone(), Need::Relief)
         })
     }
 
@@ -260,16 +263,16 @@ dir.set_volume(*parent);
             let _frozen = self.freeze();
             self.correct_balance()
         })?;
-        self.array.commit()
+        self.array.committer().commit()
     }
 
     /// Only deleting a file of which nothing was left can make the account wrong.
     fn correct_balance(&self) -> Result<()> {
         let (array, volume) = (&*self.array, self.volume);
         for _ in 0..MAX_RECOUNTS {
-            let balance = array.members.balance(volume);
+            let balance = array.quotas().balance(volume);
             let blocks = self.count_blocks()? as i64;
-            if balance.blocks != array.members.balance(volume).blocks {
+            if balance.blocks != array.quotas().balance(volume).blocks {
                 continue;
             }
             let has_snapshots = array.catalog().snapshots.iter().any(|it| it.volume == volume);
@@ -293,23 +296,28 @@ dir.set_volume(*parent);
     fn count_blocks(&self) -> Result<u64> {
         let (array, volume) = (&*self.array, self.volume);
         let mut ids = BTreeSet::from([volume]);
-        let is_whole = array.descend(volume.into(), Nesting::Cover, |_, _, id| {
-            ids.extend((!array.is_volume(id)).then_some(id));
+        let is_whole = array.paths().descend(volume.into(), Nesting::Stub, |_, _, id| {
+            ids.extend((!array.catalog_store().is_volume(id)).then_some(id));
             true
         });
-        array.check_not_closing()?;
+        array.closing().check()?;
         if !is_whole {
             refuse!("a directory in the volume cannot be read; `vafs scrub` names it");
         }
-        let is_own =
-            |id: &Id| array.terms_of(*id).is_ok_and(|Terms { volume: own, .. }| own == volume);
+        let is_own = |id: &Id| {
+            array
+                .objects()
+                .class_of(*id)
+                .is_ok_and(|StorageClass { volume: own, .. }| own == volume)
+        };
         // One whose last hold has gone is in the account until it has been ended.
-        array.commit()?;
-        let unnamed = array.lock_commits().orphans().into_iter().flatten().map(Id);
+        array.committer().commit()?;
+        let unnamed =
+            array.committer().lock().log().orphans().clone().into_iter().flatten().map(Id);
         let is_unnamed =
             |&id: &Id| array.lock(id, Depth::Record).is_ok_and(|it| it.attr().links == 0);
         ids.extend(
-            array.holds.orphans().into_iter().chain(unnamed.filter(is_unnamed)).filter(is_own),
+            array.holds().orphans().into_iter().chain(unnamed.filter(is_unnamed)).filter(is_own),
         );
         let blocks = |id| {
             let object = array.lock(id, Depth::ConfirmedOrRecord)?;
@@ -317,6 +325,6 @@ dir.set_volume(*parent);
             Ok(object.charged_blocks() + spill.map_or(0, |spill| spill.charged_blocks()))
         };
         // One of which nothing is left gives back a block when it is deleted.
-        ids.into_iter().map(|id| Ok(array.unless_damaged(blocks(id))?.unwrap_or(1))).sum()
+        ids.into_iter().map(|id| Ok(array.objects().unless_damaged(blocks(id))?.unwrap_or(1))).sum()
     }
 }

@@ -166,7 +166,7 @@ impl Clean {
     }
 
     /// The budget, less what the other borrowers have.
-    pub fn room_for(&self, borrower: Borrower) -> u64 {
+    pub fn memory_for(&self, borrower: Borrower) -> u64 {
         let others = self.lent_bytes.iter().sum::<u64>() - self.lent_bytes[borrower as usize];
         self.budget_bytes.saturating_sub(others)
     }
@@ -179,7 +179,7 @@ impl Clean {
     /// What they can count on for a while. A writer that has borrowed some will soon borrow more.
     pub fn lasting_bytes(&self) -> u64 {
         let is_written = self.lent_bytes[Borrower::Changes as usize] > self.budget_bytes / 16;
-        let left_bytes = if is_written { 0 } else { self.room_for(Borrower::Changes) };
+        let left_bytes = if is_written { 0 } else { self.memory_for(Borrower::Changes) };
         left_bytes.max(self.least_bytes())
     }
 

@@ -15,8 +15,8 @@ use super::{Contents, Subfiles};
 use crate::block::BLOCK;
 use crate::error::{Error, Result};
 use crate::format::annex::{Skip, Version, encode_versions};
-use crate::members::space::Need;
 use crate::ranges::{set_of, without};
+use crate::space::Need;
 use rangemap::RangeSet;
 use std::ops::Range;
 
@@ -62,7 +62,7 @@ impl Contents {
         plan: Homecoming,
         need: Need,
     ) -> Result<u64> {
-        let segment_bytes = subfiles.members().sizing.segment_bytes();
+        let segment_bytes = subfiles.members().sizing().segment_bytes();
         match plan.step {
             None => Ok(0),
             Some(Shortcut::Clear) => self
@@ -168,7 +168,7 @@ impl Contents {
         if self.version_at(subfiles, at)?.is_none() {
             return Ok(());
         }
-        let per = subfiles.members().sizing.segment_blocks as u64;
+        let per = subfiles.members().sizing().segment_blocks as u64;
         for (number, within) in by_segment(blocks, per) {
             let keeper = self.keeper(subfiles, number)?;
             if !self.known_versions()[keeper].reads_on(number) {

@@ -15,10 +15,8 @@ use crate::format::annex::{Annex, Role, StoredHistory};
 use crate::format::change::{Change, SpaceFact};
 use crate::format::header::{Body, Root};
 use crate::format::record::Record;
-
-use crate::format::terms::Terms;
-use crate::members::Placing;
-use crate::members::space::Need;
+use crate::format::storage_class::StorageClass;
+use crate::space::{Need, Placing};
 use crate::types::{Kind, Seek, Slots};
 use std::ops::Range;
 
@@ -37,18 +35,18 @@ pub struct Contents {
     spaces: Vec<SpaceFact>,
     pub(super) history: Option<Box<ObjectHistory>>,
     /// The commit that last changed what a program sees, or 0 if no snapshot is older than that.
-    pub changed: u64,
+    pub(super) changed: u64,
     /// The members that hold the header.
-    pub homes: Slots,
-    pub role: Role,
-    pub terms: Terms,
+    pub(super) homes: Slots,
+    pub(super) role: Role,
+    pub(super) class: StorageClass,
     pub(super) is_directory: bool,
     /// No header of it has been sealed yet.
     is_newborn: bool,
     /// What `header_bytes` was at the last seal.
     sealed_bytes: u64,
     /// A change has copied blocks for a version since this was last taken.
-    pub has_copied: bool,
+    pub(super) has_copied: bool,
     /// How much the header has grown since the cost was last taken.
     pub(super) grown_bytes: u64,
 }
@@ -59,7 +57,7 @@ fn free(rows: Range<u64>) -> Option<SpaceFact> {
 
 /// The rows that the longest header with stuffed bytes takes.
 fn header_rows(subfiles: Subfiles<'_>) -> u64 {
-    (subfiles.members().sizing.stuffed_bytes as u64).div_ceil(BLOCK) + 1
+    (subfiles.members().sizing().stuffed_bytes as u64).div_ceil(BLOCK) + 1
 }
 
 /// Stuffed bytes without the zeros that fill up a directory's last page.
@@ -83,7 +81,7 @@ impl Contents {
     pub fn new(
         subfiles: Subfiles<'_>,
         kind: Kind,
-        (role, terms): (Role, Terms),
+        (role, class): (Role, StorageClass),
         is_newborn: bool,
     ) -> Self {
         let mut contents = Self {
@@ -95,7 +93,7 @@ impl Contents {
             changed: 0,
             homes: Slots::NONE,
             role,
-            terms,
+            class,
             is_directory: kind == Kind::Directory,
             is_newborn,
             grown_bytes: HEADER_BYTES,
@@ -133,7 +131,7 @@ impl Contents {
             changed: annex.changed,
             homes: record.homes,
             role: annex.role,
-            terms: annex.terms,
+            class: annex.class,
             is_directory: record.attr.kind == Kind::Directory,
             is_newborn: false,
             grown_bytes: 0,
@@ -144,12 +142,45 @@ impl Contents {
         contents
     }
 
+    pub fn changed(&self) -> u64 {
+        self.changed
+    }
+
+    pub fn set_changed(&mut self, commit: u64) {
+        self.changed = commit;
+    }
+
+    pub fn homes(&self) -> Slots {
+        self.homes
+    }
+
+    pub fn role(&self) -> Role {
+        self.role
+    }
+
+    pub fn set_role(&mut self, role: Role) {
+        self.role = role;
+    }
+
+    pub fn class(&self) -> StorageClass {
+        self.class
+    }
+
+    pub fn set_class(&mut self, class: StorageClass) {
+        self.class = class;
+    }
+
+    /// Whether a change has copied blocks for a snapshot since this was last asked.
+    pub fn take_has_copied(&mut self) -> bool {
+        std::mem::take(&mut self.has_copied)
+    }
+
     pub fn is_mirrored(&self) -> bool {
         self.is_directory || self.role == Role::Index
     }
 
     pub fn placing(&self, need: Need) -> Placing {
-        Placing { everywhere: self.is_mirrored(), need, terms: self.terms, is_move: false }
+        Placing { everywhere: self.is_mirrored(), need, class: self.class, is_move: false }
     }
 
     pub fn is_stuffed(&self) -> bool {
@@ -176,8 +207,11 @@ impl Contents {
         let (members, placing) = (subfiles.members(), self.placing(Need::Data));
         match &self.stuffed {
             _ if self.is_mirrored() => members.staying(),
-            Some(_) => members.choose_homes(subfiles.id, placing),
-            None => members.choose_homes(subfiles.id, placing) | members.with_room(BLOCK, placing),
+            Some(_) => subfiles.space().choose_homes(subfiles.id, placing),
+            None => {
+                subfiles.space().choose_homes(subfiles.id, placing)
+                    | subfiles.space().with_room(BLOCK, placing)
+            }
         }
     }
 
@@ -185,16 +219,16 @@ impl Contents {
     pub fn has_right_homes(&self, subfiles: Subfiles<'_>) -> bool {
         let (members, placing) = (subfiles.members(), self.placing(Need::Data));
         if self.is_stuffed() {
-            members.suit_shape(self.homes, placing)
+            subfiles.space().suit_shape(self.homes, placing)
         } else {
-            (self.homes & members.staying()).len() > members.parity_for(placing)
+            (self.homes & members.staying()).len() > subfiles.space().parity_for(placing)
         }
     }
 
     /// Moves the header to the members that suit the array's present shape.
     pub fn rehome(&mut self, subfiles: Subfiles<'_>, need: Need) -> Result<()> {
         let homes = self.best_homes(subfiles);
-        subfiles.members().take_space_on(
+        subfiles.space().promise_on(
             homes - self.homes,
             self.header_bytes().next_multiple_of(BLOCK),
             0,
@@ -225,19 +259,18 @@ impl Contents {
         more_bytes: u64,
         need: Need,
     ) -> Result<()> {
-        let members = subfiles.members();
         let [old, new] =
             [0, more_bytes].map(|it| (self.header_bytes() + it).next_multiple_of(BLOCK));
         let placing = self.placing(need);
         // A directory grows within its last page.
         let gets_block = (more_bytes > 0 || self.is_directory) && self.may_be_inline();
         let old = if gets_block { old - BLOCK } else { old };
-        if let Err(error) = members.take_space_on(self.homes, new - old, 0, placing) {
+        if let Err(error) = subfiles.space().promise_on(self.homes, new - old, 0, placing) {
             if self.is_mirrored() || !self.is_stuffed() {
                 return Err(error);
             }
-            let homes = members.choose_homes(subfiles.id, placing);
-            members.take_space_on(homes, new, 0, placing)?;
+            let homes = subfiles.space().choose_homes(subfiles.id, placing);
+            subfiles.space().promise_on(homes, new, 0, placing)?;
             self.set_homes(subfiles, homes);
         }
         self.grown_bytes += more_bytes;
@@ -313,7 +346,7 @@ impl Contents {
         let Some(len) = self.stuffed.as_ref().map(|it| it.len() as u64) else {
             return Ok(self.striped());
         };
-        let stays_stuffed = end <= subfiles.members().sizing.stuffed_bytes as u64;
+        let stays_stuffed = end <= subfiles.members().sizing().stuffed_bytes as u64;
         self.make_way(subfiles, stays_stuffed.then_some(len.max(end) as usize), need)?;
         if stays_stuffed {
             self.grow_header(subfiles, end.saturating_sub(len), need)?;
@@ -408,7 +441,7 @@ impl Contents {
         if len > 0 || self.is_stuffed() || self.history.is_some() {
             return self.punch(subfiles, len..1 << 62, need);
         }
-        subfiles.members().clear_damage(subfiles.id);
+        subfiles.members().history().clear_damage(subfiles.id);
         self.free_all_rows(subfiles)
     }
 
@@ -459,8 +492,8 @@ impl Contents {
             used_blocks: self.striped.as_ref().map_or(0, |striped| striped.kept_blocks),
             table: history.table.clone(),
         });
-        let Self { changed, role, terms, .. } = *self;
-        Ok((body, Annex { changed, role, terms, history, ..Annex::default() }))
+        let Self { changed, role, class, .. } = *self;
+        Ok((body, Annex { changed, role, class, history, ..Annex::default() }))
     }
 
     /// Lets go of clean segments until about `most_bytes` are left, and returns the weight then.

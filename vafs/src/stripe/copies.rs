@@ -10,7 +10,8 @@ use crate::members::{Disk, Effort, Generation, Lane, RowRead, Ticket};
 use crate::types::{MAX_MEMBERS, Slot};
 use member_fs::{Caching, Handle};
 use std::collections::VecDeque;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 /// The rows that a pointer leads to. Holders are read one by one, and only as needed.
 pub struct Copies<'a> {
@@ -92,7 +93,7 @@ impl<'a> Copies<'a> {
             .collect();
         // The holders take turns, since a node costs its disk a seek there and one back.
         unread.sort_by_cached_key(|&Attempt { slot, .. }| {
-            (members.is_slow(slot), !current.has(slot), subfiles.stripes.turns.last(slot))
+            (members.health().is_slow(slot), !current.has(slot), subfiles.stripes.turns.last(slot))
         });
         let overlay = subfiles.overlay();
         let read = Vec::new();
@@ -155,7 +156,7 @@ impl<'a> Copies<'a> {
         let read =
             move |disk: &Disk, file: &Handle| disk.read_rows((id, file), rows, caching, effort);
         let place = (id, self.subfiles.hint(slot), row);
-        self.subfiles.members().start_reading((slot, generation), self.lane, place, read)
+        self.subfiles.members().io().start_reading((slot, generation), self.lane, place, read)
     }
 
     fn finish_read(
@@ -164,7 +165,7 @@ impl<'a> Copies<'a> {
         attempt: Attempt,
     ) -> Result<()> {
         let members = self.subfiles.members();
-        let reads = match members.wait(ticket, attempt.patient) {
+        let reads = match members.io().wait(ticket, attempt.patient) {
             Ok(Ok(reads)) => reads.unwrap_or_default(),
             Ok(Err(error)) if error.is_shortage() => return Err(error),
             Ok(Err(_)) if !members.attached().has(attempt.slot) => return Ok(()),
@@ -189,7 +190,8 @@ impl<'a> Copies<'a> {
     /// Once the holders are exhausted, the subfiles that they had earlier are next.
     fn next_attempt(&mut self) -> Option<Attempt> {
         if self.unread.is_empty() && self.earlier.is_none() {
-            let earlier = self.subfiles.members().earlier_subfiles(self.subfiles.id).into_iter();
+            let earlier =
+                self.subfiles.members().disks().earlier_subfiles(self.subfiles.id).into_iter();
             let attempt = |(slot, generation)| Attempt {
                 slot,
                 generation,
@@ -255,7 +257,7 @@ impl<'a> Copies<'a> {
     pub fn segment(&mut self) -> Result<Segment> {
         let node = SegmentNode::decode(&self.node()?);
         let node = node.ok_or_else(|| self.subfiles.lost())?;
-        let segment_blocks = self.subfiles.members().sizing.segment_blocks;
+        let segment_blocks = self.subfiles.members().sizing().segment_blocks;
         let geometry = Geometry::new(node.layout, self.pointer.row, segment_blocks);
         if node.leaves.len() > geometry.leaves()
             || node

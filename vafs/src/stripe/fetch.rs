@@ -100,13 +100,13 @@ impl Subfiles<'_> {
             let asking = Asking { effort: Effort::Watchful, ..Asking::PATIENTLY };
             it.ask(members.attached(), asking, |group, usable| group.missing() & usable)?;
         }
-        let replaced = members.with_prompt_predecessor() - members.current_for(self.id);
+        let replaced = members.health().with_prompt_predecessor() - members.current_for(self.id);
         if !replaced.is_empty() {
             let asking = Asking { generation: Generation::Predecessor, ..Asking::QUICKLY };
             it.ask(replaced, asking, |group, usable| group.missing() & usable)?;
         }
         let likely = (members.current_for(self.id) | members.sound()) & segment.geometry.members();
-        let quick = likely.iter().filter(|&slot| !members.is_slow(slot)).collect();
+        let quick = likely.iter().filter(|&slot| !members.health().is_slow(slot)).collect();
         // What the quick members determine must not be asked of a slow one.
         it.read_and_solve(quick, Asking::QUICKLY)?;
         it.read_and_solve(Slots::ALL, Asking::PATIENTLY)?;
@@ -183,7 +183,7 @@ impl Gathering<'_> {
                 }
             }
         }
-        let has_more = self.overlay.layers().next().is_some() || self.preread.is_some();
+        let has_more = self.overlay.changes().next().is_some() || self.preread.is_some();
         for it in &mut self.groups {
             for column in ones(if has_more { pending(it) } else { 0 }) {
                 let slot = geometry.member(it.group, column);
@@ -207,7 +207,7 @@ impl Gathering<'_> {
         let geometry = &self.segment.geometry;
         let members = self.subfiles.members();
         let slot = geometry.member(it.group, column);
-        let disk = members.disk(slot).filter(|_| !members.is_slow(slot))?;
+        let disk = members.disks().get(slot).filter(|_| !members.health().is_slow(slot))?;
         let block = disk.read_if_quick(self.subfiles.id, geometry.row(it.group))?;
         self.summer
             .matches(&block, self.segment.sum(it.group, column))
@@ -229,7 +229,7 @@ impl Gathering<'_> {
         }
         self.read_and_solve(Slots::ALL, Asking::LAST)?;
         for generation in Generation::EARLIER {
-            let slots = self.subfiles.members().with_subfile(self.subfiles.id, generation);
+            let slots = self.subfiles.members().disks().with_subfile(self.subfiles.id, generation);
             self.ask(slots, Asking { generation, ..Asking::LAST }, |_, open| open)?;
             self.solve();
         }
@@ -295,7 +295,7 @@ impl Gathering<'_> {
             let runs = runs(places.iter().map(place));
             let hint = self.subfiles.hint(slot);
             let how = (self.summer, purpose, effort);
-            members.start_reading(
+            members.io().start_reading(
                 (slot, generation),
                 lane,
                 (id, hint, runs[0].0),
@@ -305,7 +305,7 @@ impl Gathering<'_> {
         let tickets: Vec<_> = requests.iter().map(start).collect();
         let mut slow = Slots::NONE;
         for (ticket, (&slot, places)) in tickets.into_iter().zip(&requests) {
-            let (reads, otherwise) = match members.wait(ticket, patient) {
+            let (reads, otherwise) = match members.io().wait(ticket, patient) {
                 Ok(Ok(reads)) => (reads.unwrap_or_default(), None),
                 Ok(Err(error)) if error.is_shortage() => return Err(error),
                 Ok(Err(_)) => (Vec::new(), Some(RowRead::Unreadable)),

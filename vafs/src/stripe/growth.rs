@@ -5,7 +5,7 @@ use super::striped::{blocks_of, by_segment};
 use super::{Contents, Segment, Subfiles};
 use crate::block::BLOCK;
 use crate::error::Result;
-use crate::members::space::Need;
+use crate::space::Need;
 use std::ops::Range;
 
 /// What is about to be done to a range of bytes.
@@ -23,7 +23,7 @@ impl Contents {
         bytes: &Range<u64>,
         how: Filling,
     ) -> Result<u64> {
-        let sizing = subfiles.members().sizing;
+        let sizing = subfiles.members().sizing();
         let stuffed_blocks = if self.is_stuffed() { self.used_blocks() } else { 0 };
         if self.is_stuffed() && bytes.end <= sizing.stuffed_bytes as u64 {
             return Ok(bytes.end.div_ceil(BLOCK).saturating_sub(stuffed_blocks));

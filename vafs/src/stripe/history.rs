@@ -15,7 +15,7 @@ use crate::format::annex::{
 use crate::format::header::Xattrs;
 use crate::format::usage::Usage;
 use crate::members::Lane;
-use crate::members::space::Need;
+use crate::space::Need;
 use rustc_hash::FxHashSet;
 use rustix::io::Errno;
 
@@ -204,7 +204,7 @@ impl Contents {
 
     /// How much of the table the header holds beside so many stuffed bytes, or beside a root.
     fn inline_room(subfiles: Subfiles<'_>, stuffed_len: Option<usize>) -> usize {
-        let most = subfiles.members().sizing.stuffed_bytes;
+        let most = subfiles.members().sizing().stuffed_bytes;
         INLINE_TABLE_BYTES + stuffed_len.map_or(0, |len| most.saturating_sub(len))
     }
 
@@ -260,7 +260,7 @@ impl Contents {
         let old = self.loaded().filter(|_| self.table_layer().is_some());
         let [old, new] = [old.map_or(&[][..], |old| &old.bytes), bytes]
             .map(|bytes| bytes.chunks(BLOCK_BYTES).collect::<Vec<_>>());
-        let per = subfiles.members().sizing.segment_blocks;
+        let per = subfiles.members().sizing().segment_blocks;
         let differing = |(number, blocks): (u64, std::ops::Range<usize>)| {
             let blink = |block: usize| {
                 let [old, new] = [&old, &new].map(|it| it.get(number as usize * per + block));

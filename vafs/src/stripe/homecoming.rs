@@ -74,7 +74,7 @@ impl Contents {
         at: u64,
         from: u64,
     ) -> Result<Option<u64>> {
-        let per = subfiles.members().sizing.segment_blocks as u64;
+        let per = subfiles.members().sizing().segment_blocks as u64;
         let Some(size_bytes) = self.version_at(subfiles, at)?.map(|it| it.attr.size_bytes) else {
             return Ok(None);
         };
@@ -98,7 +98,7 @@ impl Contents {
         number: u64,
         blocks: Range<u64>,
     ) -> Result<SegmentData> {
-        let first = number * subfiles.members().sizing.segment_blocks as u64;
+        let first = number * subfiles.members().sizing().segment_blocks as u64;
         let (mut by_key, rest) = self.sources(subfiles, way, number, blocks)?;
         for (&key, blocks) in &mut by_key {
             *blocks =
@@ -117,7 +117,7 @@ impl Contents {
         at: u64,
         number: u64,
     ) -> Result<Homecoming> {
-        let per = subfiles.members().sizing.segment_blocks as u64;
+        let per = subfiles.members().sizing().segment_blocks as u64;
         let target = index_at(self.known_versions(), at);
         let size_bytes = self.known_versions()[target].attr.size_bytes;
         let count = size_bytes.div_ceil(BLOCK).saturating_sub(number * per).min(per);
@@ -176,7 +176,7 @@ impl Contents {
             };
         }
         let is_short =
-            |it: &Version| it.attr.size_bytes <= subfiles.members().sizing.stuffed_bytes as u64;
+            |it: &Version| it.attr.size_bytes <= subfiles.members().sizing().stuffed_bytes as u64;
         Ok(self.known_versions().get(..=index).filter(|it| it.iter().all(is_short)).map(|_| index))
     }
 
@@ -188,7 +188,7 @@ impl Contents {
         gained: &RangeSet<u64>,
         size_bytes: u64,
     ) -> Result<KeptSegment> {
-        let per = subfiles.members().sizing.segment_blocks as u64;
+        let per = subfiles.members().sizing().segment_blocks as u64;
         let (layer, number) = ((key / FIRST_KEPT_KEY) as Layer, key % FIRST_KEPT_KEY);
         let versions = self.known_versions();
         let place = |(index, it): (usize, &Version)| {

@@ -15,8 +15,8 @@ use crate::block::{BLOCK, BLOCK_BYTES, Block};
 use crate::error::Result;
 use crate::format::annex::{Layer, Skip, Version};
 use crate::format::node::Pointer;
-use crate::members::space::Need;
 use crate::ranges::{all_in, set_of, without};
+use crate::space::Need;
 use rangemap::RangeSet;
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -91,7 +91,7 @@ impl Contents {
         need: Need,
     ) -> Result<()> {
         self.load_for_change(subfiles)?;
-        let segment_bytes = subfiles.members().sizing.segment_bytes();
+        let segment_bytes = subfiles.members().sizing().segment_bytes();
         let edges = match &self.stuffed {
             Some(stuffed) => [bytes.start..bytes.end.min(stuffed.len() as u64), 0..0],
             None => {
@@ -115,7 +115,8 @@ impl Contents {
         if blocks.is_empty() {
             return Ok(());
         }
-        for (number, within) in by_segment(blocks, subfiles.members().sizing.segment_blocks as u64)
+        for (number, within) in
+            by_segment(blocks, subfiles.members().sizing().segment_blocks as u64)
         {
             let Some(keeper) = self.open_keeper(subfiles, number)? else { continue };
             if self.keep_stuffed(subfiles, keeper, need)? {
@@ -159,7 +160,7 @@ impl Contents {
     ) -> bool {
         let kept = self.known_versions().iter().filter_map(|it| it.bytes.as_ref());
         more + kept.map(|bytes| bytes.len()).sum::<usize>() - leaving
-            <= subfiles.members().sizing.stuffed_bytes / 2
+            <= subfiles.members().sizing().stuffed_bytes / 2
     }
 
     /// Puts stuffed bytes in the table, which spares them a layer, unless it has many already.
@@ -200,7 +201,7 @@ impl Contents {
     ) -> Result<Dirtied> {
         let members = subfiles.members();
         if let Some(bytes) = &self.stuffed {
-            let first = number * members.sizing.segment_blocks as u64;
+            let first = number * members.sizing().segment_blocks as u64;
             let blink =
                 |at: usize| Some((at, Blink::Dirty(stuffed_block(bytes, first + at as u64)?)));
             return Ok(each(blocks).filter_map(blink).collect());
@@ -251,7 +252,7 @@ impl Contents {
         numbers: impl Iterator<Item = u64>,
         need: Need,
     ) -> Result<BTreeMap<u64, u64>> {
-        let per = subfiles.members().sizing.segment_blocks as u64;
+        let per = subfiles.members().sizing().segment_blocks as u64;
         let ceiling = self.ceiling();
         let mut keys = BTreeMap::new();
         for number in numbers.filter(|number| number * per < ceiling) {
@@ -301,7 +302,7 @@ impl Contents {
     /// Whether emptying a file that only snapshots hold would free something, and copy nothing.
     pub fn has_unread_blocks(&mut self, subfiles: Subfiles<'_>, size_bytes: u64) -> Result<bool> {
         self.load_for_change(subfiles)?;
-        let segment_blocks = subfiles.members().sizing.segment_blocks as u64;
+        let segment_blocks = subfiles.members().sizing().segment_blocks as u64;
         let reaches_further =
             size_bytes.div_ceil(BLOCK) > self.ceiling().next_multiple_of(segment_blocks);
         let versions = self.known_versions();

@@ -8,8 +8,9 @@ use crate::block::BLOCK;
 use crate::error::Result;
 use crate::format::change::SpaceFact;
 use crate::format::node::Pointer;
-use crate::members::{Lane, Placing};
+use crate::members::Lane;
 use crate::ranges::{all_in, count_of, set_of, without};
+use crate::space::Placing;
 use crate::types::Slots;
 use rangemap::RangeSet;
 use std::collections::BTreeSet;
@@ -123,7 +124,7 @@ impl Striped {
         let overflow_bytes =
             subfiles.stripes.journal.overflow_bytes(self.logged_bytes(subfiles, key, blinks)?);
         if overflow_bytes > 0 {
-            subfiles.members().take_space_on(Slots::ALL, overflow_bytes, 0, placing)?;
+            subfiles.space().promise_on(Slots::ALL, overflow_bytes, 0, placing)?;
         }
         let space = |it: &Self, segment: &Segment| {
             it.space_for(it.dirty.get(&key), segment, blinks.iter().map(|it| it.0))

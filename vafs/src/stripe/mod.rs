@@ -62,29 +62,30 @@ use crate::format::record::{Hint, Link};
 use crate::journal::{Journal, Overlay};
 use crate::members::{EventKind, Lane, Members};
 use crate::ranges::runs;
+use crate::space::FreeSpace;
 use crate::status::CacheStatus;
 use crate::types::{Id, Slot};
 use blinks::Blinks;
-
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 /// All that the contents of objects are read from and written to.
 pub(crate) struct Stripes {
-    pub members: Arc<Members>,
-    pub journal: Journal,
+    members: Arc<Members>,
+    space: FreeSpace,
+    journal: Journal,
     blinks: Blinks,
     turns: copies::Turns,
-    pub unstored: unstored::Unstored,
+    unstored: unstored::Unstored,
 }
 
 /// One object's subfiles.
 #[derive(Clone, Copy)]
 pub(crate) struct Subfiles<'a> {
-    pub stripes: &'a Stripes,
-    pub id: Id,
-    pub link: &'a Link,
-    pub on_bad: OnBadBlock,
+    stripes: &'a Stripes,
+    id: Id,
+    link: &'a Link,
+    on_bad: OnBadBlock,
 }
 
 /// What a reader does about a block that fails its checksum.
@@ -102,15 +103,32 @@ pub(crate) enum OnBadBlock {
 pub(crate) type Repairs = BTreeMap<Slot, BTreeMap<u64, Block>>;
 
 impl Stripes {
-    pub fn new(members: Arc<Members>) -> Self {
-        let blinks = Blinks::new(members.options.cache_bytes / 8 * 5);
+    pub fn new(members: Arc<Members>, space: FreeSpace) -> Self {
+        let blinks = Blinks::new(members.options().cache_bytes / 8 * 5);
         Self {
             journal: Journal::new(members.clone()),
             members,
+            space,
             blinks,
             turns: Default::default(),
             unstored: Default::default(),
         }
+    }
+
+    pub fn space(&self) -> &FreeSpace {
+        &self.space
+    }
+
+    pub fn journal(&self) -> &Journal {
+        &self.journal
+    }
+
+    pub fn unstored(&self) -> &unstored::Unstored {
+        &self.unstored
+    }
+
+    pub fn subfiles<'a>(&'a self, id: Id, link: &'a Link, on_bad: OnBadBlock) -> Subfiles<'a> {
+        Subfiles { stripes: self, id, link, on_bad }
     }
 
     pub fn cache_status(&self) -> CacheStatus {
@@ -122,17 +140,29 @@ impl Stripes {
         self.blinks.lock().lend(borrower, bytes);
     }
 
-    pub fn room_for(&self, borrower: Borrower) -> u64 {
-        self.blinks.lock().room_for(borrower)
+    pub fn memory_for(&self, borrower: Borrower) -> u64 {
+        self.blinks.lock().memory_for(borrower)
     }
 
     /// How much can be read ahead and will still be there when it is wanted.
-    pub fn room_for_read_ahead(&self) -> u64 {
+    pub fn memory_for_read_ahead(&self) -> u64 {
         self.blinks.lock().lasting_bytes()
     }
 }
 
-impl Subfiles<'_> {
+impl<'a> Subfiles<'a> {
+    pub fn link(&self) -> &'a Link {
+        self.link
+    }
+
+    pub fn with_on_bad(self, on_bad: OnBadBlock) -> Self {
+        Self { on_bad, ..self }
+    }
+
+    pub fn space(&self) -> &'a FreeSpace {
+        &self.stripes.space
+    }
+
     fn members(&self) -> &Members {
         &self.stripes.members
     }
@@ -155,7 +185,7 @@ impl Subfiles<'_> {
     pub fn damage(&self, has_erred: bool) -> Error {
         let members = self.members();
         if self.on_bad != OnBadBlock::Ignore && members.down() <= members.tolerance() {
-            members.note_damage(self.id, None);
+            members.history().note_damage(self.id, None);
         }
         Error::damage(self.id, has_erred)
     }
@@ -187,7 +217,7 @@ impl Subfiles<'_> {
                 "{slot} has a slow or bad sector in inode {}; the others serve it",
                 self.id.0
             );
-            members.note(EventKind::Repair, Some(slot), message);
+            members.history().note(EventKind::Repair, Some(slot), message);
         }
         if blocks.is_empty() { Outcome::default() } else { self.rewrite(blocks, true) }
     }
@@ -201,14 +231,14 @@ impl Subfiles<'_> {
         let admitted = members.admitted();
 
         let start = |(slot, blocks): (Slot, BTreeMap<u64, Block>)| {
-            members.start(slot, Lane::Write, move |disk| {
+            members.io().start(slot, Lane::Write, move |disk| {
                 let runs = runs(blocks);
                 disk.repair(id, |file| {
                     let mut end_row = 0;
                     for (row, run) in &runs {
                         disk.write_over_flaws(file, *row, run)?;
                         end_row = row + run.len() as u64;
-                        disk.meter.slow_places.forget(id, *row..end_row);
+                        disk.meter().slow_places().forget(id, *row..end_row);
                     }
                     // Not awaited, so that a rebuild reads on while the new disk writes. From the
                     // start, to take along the header and the nodes.
@@ -223,7 +253,7 @@ impl Subfiles<'_> {
             repairs.into_iter().filter(|it| admitted.has(it.0)).map(start).collect();
         Outcome::of_repairs(
             slots,
-            tickets.into_iter().map(|ticket| (ticket.slot, members.finish(ticket))),
+            tickets.into_iter().map(|ticket| (ticket.slot(), members.io().finish(ticket))),
         )
     }
 }

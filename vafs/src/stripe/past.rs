@@ -133,7 +133,7 @@ impl Contents {
         at: u64,
         blocks: Range<u64>,
     ) -> Result<ReadPlan> {
-        let per = subfiles.members().sizing.segment_blocks as u64;
+        let per = subfiles.members().sizing().segment_blocks as u64;
         let mut plan = ReadPlan::default();
         for (number, within) in by_segment(blocks, per) {
             let first = plan.extend(within.len());
@@ -179,7 +179,7 @@ impl Contents {
         if !self.is_past(subfiles, at)? {
             return self.seek_present(subfiles, bytes.start, what);
         }
-        let per = subfiles.members().sizing.segment_blocks as u64;
+        let per = subfiles.members().sizing().segment_blocks as u64;
         let mut lineage = self.lineage(at, bytes.start / BLOCK / per);
         let (mut from, mut window) = (bytes.start / BLOCK, FIRST_WINDOW_BLOCKS);
         while from * BLOCK < bytes.end {
@@ -236,7 +236,7 @@ impl Contents {
         commits: Range<u64>,
         from: u64,
     ) -> Result<RangeSet<u64>> {
-        let per = subfiles.members().sizing.segment_blocks as u64;
+        let per = subfiles.members().sizing().segment_blocks as u64;
         let versions = self.versions(subfiles)?;
         let [first, end] = [commits.start, commits.end].map(|at| index_at(versions, at));
         let between: Vec<Layer> =

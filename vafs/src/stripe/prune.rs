@@ -11,12 +11,11 @@ use super::history::ceiling_of;
 use super::layers::each;
 use super::succession::Succession;
 use super::{Contents, Subfiles};
-
 use crate::block::BLOCK;
 use crate::error::Result;
 use crate::format::annex::{Layer, Version};
-use crate::members::space::Need;
 use crate::ranges::{all_in, count_of, without};
+use crate::space::Need;
 use rustix::io::Errno;
 use std::ops::Range;
 
@@ -161,7 +160,7 @@ impl Contents {
         self.edit_versions(subfiles, Need::Relief, |versions| {
             versions[index].open_layer = largest
         })?;
-        let most = MAX_MERGED_SEGMENTS * subfiles.members().sizing.segment_blocks as u64;
+        let most = MAX_MERGED_SEGMENTS * subfiles.members().sizing().segment_blocks as u64;
         Ok(sizes.into_iter().filter(|it| it.0 <= most).map(|it| it.1).collect())
     }
 

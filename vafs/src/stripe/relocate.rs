@@ -6,7 +6,8 @@ use super::striped::Striped;
 use super::{Segment, Subfiles};
 use crate::block::{BLOCK, Block};
 use crate::error::Result;
-use crate::members::{Lane, Placing};
+use crate::members::Lane;
+use crate::space::Placing;
 use crate::types::Slots;
 use std::cell::Cell;
 use std::sync::Arc;
@@ -37,7 +38,7 @@ impl Striped {
         placing: Placing,
     ) -> bool {
         let mut pointers = self.tree.path(number).into_iter().filter_map(|it| self.tree.clean(it));
-        pointers.any(|pointer| !subfiles.members().suit_shape(pointer.holders, placing))
+        pointers.any(|pointer| !subfiles.space().suit_shape(pointer.holders, placing))
     }
 
     /// The segments that reach past `max_rows`. The next seal moves the index nodes that do.
@@ -110,7 +111,7 @@ impl Striped {
         }
         segment.geometry.node_holders().iter().for_each(|slot| tally[slot.index()] += BLOCK);
         let row = self.find_rows(subfiles, segment.geometry.extent().end, placing.need)?;
-        members.take_space(&tally, 0, placing)?;
+        subfiles.space().promise(&tally, 0, placing)?;
 
         self.drop_segment(number, pointer);
         self.install(number, segment, row);

@@ -10,8 +10,8 @@ use super::tree::Tree;
 use crate::error::Result;
 use crate::format::header::{MAX_FREE_EXTENTS, Root};
 use crate::members::Members;
-use crate::members::space::Need;
 use crate::ranges::{all_in, count_of, without};
+use crate::space::Need;
 use rangemap::RangeSet;
 use rustix::io::Errno;
 use std::ops::Range;
@@ -33,8 +33,8 @@ pub struct RowBounds {
 
 impl RowBounds {
     pub fn of(members: &Members) -> Self {
-        let least_extent = (members.sizing.segment_blocks / members.staying().len()) as u64;
-        Self { max_rows: members.max_rows(), least_extent }
+        let least_extent = (members.sizing().segment_blocks / members.staying().len()) as u64;
+        Self { max_rows: members.disks().max_rows(), least_extent }
     }
 }
 
@@ -167,7 +167,7 @@ impl Striped {
     /// would overwrite what is still committed.
     pub fn freed_rows(&self, subfiles: Subfiles<'_>) -> RangeSet<u64> {
         let overlay = subfiles.overlay();
-        let facts = overlay.layers().flat_map(|change| &change.spaces).chain(&self.spaces);
+        let facts = overlay.changes().flat_map(|change| &change.spaces).chain(&self.spaces);
         facts.filter(|fact| !fact.reserved).map(|fact| fact.rows.clone()).collect()
     }
 
@@ -176,7 +176,7 @@ impl Striped {
         let members = subfiles.members();
         // Layers are sparse, so their data says nothing. A forgotten row costs only its number.
         if self.tree.top().root().is_some() {
-            return self.rows.end_row <= (members.max_rows() / 4).min(MAX_LOOSE_ROWS);
+            return self.rows.end_row <= (members.disks().max_rows() / 4).min(MAX_LOOSE_ROWS);
         }
         let listed = count_of(&self.rows.free_rows);
         let most_data = members.staying().len().saturating_sub(members.parity()).max(1) as u64;
@@ -187,7 +187,7 @@ impl Striped {
     /// Finds so many rows for a segment, and takes nothing. Fails with `EFBIG` if a member's
     /// filesystem allows no more, and with `ENOSPC` if a checkpoint would free enough.
     pub fn find_rows(&mut self, subfiles: Subfiles<'_>, rows: u64, need: Need) -> Result<u64> {
-        let limit = subfiles.members().max_rows().saturating_sub(INDEX_ROWS);
+        let limit = subfiles.members().disks().max_rows().saturating_sub(INDEX_ROWS);
         let avoided = self.freed_rows(subfiles);
         let fits = |row: u64| row + rows <= limit;
         if !self.rows.is_complete {

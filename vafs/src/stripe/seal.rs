@@ -12,8 +12,9 @@ use crate::coder::first_columns;
 use crate::error::Result;
 use crate::format::change::Change;
 use crate::format::node::{LeafRef, Pointer};
-use crate::members::{Lane, Placing};
+use crate::members::Lane;
 use crate::ranges::runs;
+use crate::space::Placing;
 use crate::types::{Slot, ones};
 use rangemap::RangeSet;
 use std::collections::{BTreeMap, BTreeSet};
@@ -89,7 +90,7 @@ impl Striped {
                 sealing.group(group, table);
             }
             let (segment, has_streamed_node) = sealing.finish(leaves, commit, old.commit == 0);
-            let used_blocks = segment.used_blocks(subfiles.members().sizing.segment_blocks);
+            let used_blocks = segment.used_blocks(subfiles.members().sizing().segment_blocks);
             // In a layer it may stand for holes.
             let holds_any = segment.held.as_ref().is_none_or(|held| !held.is_empty());
             if used_blocks == 0 && !(number >= FIRST_KEPT_KEY && holds_any) {
@@ -114,8 +115,8 @@ impl Striped {
         let members = subfiles.members();
 
         self.tree.seal(change, (commit, summer), &mut self.rows, RowBounds::of(members), |old| {
-            old.filter(|&it| members.suit_shape(it, placing))
-                .unwrap_or_else(|| members.choose_homes(subfiles.id, placing))
+            old.filter(|&it| subfiles.space().suit_shape(it, placing))
+                .unwrap_or_else(|| subfiles.space().choose_homes(subfiles.id, placing))
         });
         self.cost = Default::default();
     }

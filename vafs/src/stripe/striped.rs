@@ -9,12 +9,12 @@ use super::layout::{Geometry, Group};
 use super::rows::RowAllocator;
 use super::{Cost, Segment, Subfiles};
 use crate::block::{BLOCK, BLOCK_BYTES, Block, Sum, Summer};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::format::change::SpaceFact;
 use crate::format::header::Root;
 use crate::format::node::{Layout, Pointer};
-use crate::members::Placing;
-use crate::members::space::{Need, Tally};
+use crate::space::{Need, Placing};
+use crate::tally::Tally;
 use crate::types::Slots;
 use rangemap::RangeSet;
 use rustc_hash::FxHashMap;
@@ -34,16 +34,16 @@ pub struct Dirty {
 
 /// Where its methods take a segment's number, that may be the key of one in any layer.
 pub struct Striped {
-    pub tree: Forest,
-    pub rows: RowAllocator,
-    pub segments: FxHashMap<u64, Arc<Segment>>,
-    pub dirty: BTreeMap<u64, Dirty>,
+    pub(super) tree: Forest,
+    pub(super) rows: RowAllocator,
+    pub(super) segments: FxHashMap<u64, Arc<Segment>>,
+    pub(super) dirty: BTreeMap<u64, Dirty>,
     /// Facts about space for the next commit.
-    pub spaces: Vec<SpaceFact>,
+    pub(super) spaces: Vec<SpaceFact>,
     /// The sums over the segments' pointers: of the present contents, and of the kept layers.
-    pub used_blocks: u64,
-    pub kept_blocks: u64,
-    pub cost: Cost,
+    pub(super) used_blocks: u64,
+    pub(super) kept_blocks: u64,
+    pub(super) cost: Cost,
     /// Segments that are known to have no hole.
     pub(super) dense: RangeSet<u64>,
     segment_blocks: u64,
@@ -70,7 +70,7 @@ pub fn blocks_of(bytes: &Range<u64>) -> Range<u64> {
 
 impl Striped {
     pub fn new(subfiles: Subfiles<'_>, rows: RowAllocator, [live, top]: [&Root; 2]) -> Self {
-        let sizing = subfiles.members().sizing;
+        let sizing = subfiles.members().sizing();
         Self {
             rows,
             tree: Forest::new(live, top, sizing.fanout),
@@ -88,6 +88,56 @@ impl Striped {
 
     pub fn segment_blocks(&self) -> u64 {
         self.segment_blocks
+    }
+
+    /// The subfiles hold nothing from this row on.
+    pub fn end_row(&self) -> u64 {
+        self.rows.end_row()
+    }
+
+    /// The rows before `end_row` that are known to hold nothing.
+    pub fn free_rows(&self) -> impl Iterator<Item = Range<u64>> {
+        self.rows.free_rows().iter().cloned()
+    }
+
+    /// Has the next commit free or reserve rows.
+    pub fn add_space_facts(&mut self, facts: Vec<SpaceFact>) {
+        self.spaces.extend(facts);
+    }
+
+    /// The first segment from this key on, in the present contents if the key is of those, and otherwise in any
+    /// version layer. It passes over an index node that cannot be read if `tolerate` allows that.
+    pub fn next_segment(
+        &mut self,
+        subfiles: Subfiles<'_>,
+        number: u64,
+        tolerate: impl FnMut(Error) -> Result<()>,
+    ) -> Result<Option<(u64, Pointer)>> {
+        self.tree.next_past(subfiles, number, tolerate)
+    }
+
+    /// Has the next seal rewrite the index nodes above a segment, if that exists.
+    pub fn rewrite_index(&mut self, subfiles: Subfiles<'_>, number: u64) -> Result<()> {
+        if self.tree.find(subfiles, number)?.is_some() {
+            self.tree.touch(number);
+        }
+        Ok(())
+    }
+
+    pub fn is_loaded(&self, number: u64) -> bool {
+        self.segments.contains_key(&number)
+    }
+
+    /// The pointer to a segment that exists and is not in memory.
+    pub fn unloaded_segment(&mut self, subfiles: Subfiles<'_>, number: u64) -> Option<Pointer> {
+        if self.is_loaded(number) { None } else { self.tree.find(subfiles, number).ok()? }
+    }
+
+    /// Keeps a segment that was read without the object's lock, unless its pointer has changed meanwhile.
+    pub fn adopt_segment(&mut self, number: u64, pointer: Pointer, segment: Segment) {
+        if self.tree.get((0, number)) == Some(pointer) {
+            self.segments.entry(number).or_insert(segment.into());
+        }
     }
 
     pub fn used_blocks_now(&self) -> u64 {
@@ -157,24 +207,28 @@ impl Striped {
         if placing.everywhere {
             return Ok(members.staying());
         }
-        let roomy =
-            members.choose_stripe(self.segment_blocks * BLOCK, widest, Default::default(), placing);
-        roomy.or_else(|_| members.choose_last_stripe(bytes, placing)).or_else(|error| match placing
-            .need
-        {
-            Need::Data => Err(error),
-            _ => Ok(members.staying()),
+        let roomy = subfiles.space().choose_stripe(
+            self.segment_blocks * BLOCK,
+            widest,
+            Default::default(),
+            placing,
+        );
+        roomy.or_else(|_| subfiles.space().choose_last_stripe(bytes, placing)).or_else(|error| {
+            match placing.need {
+                Need::Data => Err(error),
+                _ => Ok(members.staying()),
+            }
         })
     }
 
     /// An empty segment on these members. Its rows are not allocated yet.
     pub fn lay_out(subfiles: Subfiles<'_>, number: u64, slots: Slots, placing: Placing) -> Segment {
         let superblock = subfiles.members().superblock();
-        let sizing = subfiles.members().sizing;
+        let sizing = subfiles.members().sizing();
         let data = if placing.everywhere {
             1
         } else {
-            slots.len().saturating_sub(subfiles.members().parity_for(placing)).max(1)
+            slots.len().saturating_sub(subfiles.space().parity_for(placing)).max(1)
         };
         let mut members: smallvec::SmallVec<_> = slots.iter().collect();
         // Files start on different members, and parity goes on turning from segment to segment.
@@ -273,7 +327,7 @@ impl Striped {
         if bytes == 0 {
             Ok(())
         } else {
-            members.take_space_on(members.staying(), bytes, 0, Need::Relief.into())
+            subfiles.space().promise_on(members.staying(), bytes, 0, Need::Relief.into())
         }
     }
 
@@ -296,12 +350,12 @@ impl Striped {
                 tally[slot.index()] += 2 * BLOCK;
             }
             let row = self.find_rows(subfiles, segment.geometry.extent().end, placing.need)?;
-            members.take_space(&tally, 0, placing)?;
+            subfiles.space().promise(&tally, 0, placing)?;
             self.promise_index(subfiles, number)?;
             self.install(number, segment, row);
             return Ok(());
         };
-        members.take_space(&space(self, &segment), 0, placing).or_else(|error| {
+        subfiles.space().promise(&space(self, &segment), 0, placing).or_else(|error| {
             // One of its members is full. The others may have room for all of it.
             let whole = self.segment_blocks * BLOCK;
             let held = u64::from(segment.used_blocks(usize::MAX)) * BLOCK;
@@ -310,7 +364,7 @@ impl Striped {
                 return Err(error);
             }
             self.relocate(subfiles, number, slots, placing, Default::default())?;
-            members.take_space(&space(self, &self.segments[&number]), 0, placing)
+            subfiles.space().promise(&space(self, &self.segments[&number]), 0, placing)
         })
     }
 

@@ -27,7 +27,7 @@ pub fn read_runs(
         ReadPurpose::Verify => Caching::Bypass,
         ReadPurpose::Use(_) => caching_for(sums.len()),
     };
-    let announces = runs.len() > 1 && !disk.meter.slow_places.has_any(id);
+    let announces = runs.len() > 1 && !disk.meter().slow_places().has_any(id);
     for (first, sums) in runs.iter().filter(|run| announces && caching(&run.1) == Caching::Keep) {
         disk.io()?.announce_read(file, first * BLOCK, sums.len() as u64 * BLOCK);
     }

@@ -57,7 +57,7 @@ impl Contents {
         bequests: &BTreeMap<Layer, &Bequest>,
         ceiling: u64,
     ) -> Result<u64> {
-        let per = subfiles.members().sizing.segment_blocks as u64;
+        let per = subfiles.members().sizing().segment_blocks as u64;
         let bequeathed: Vec<Layer> = bequests.keys().copied().collect();
         let (mut count, mut from) = (0, 0);
         while let Some(number) = self.next_in_any(subfiles, &bequeathed, from)? {

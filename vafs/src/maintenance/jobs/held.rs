@@ -20,18 +20,22 @@ impl JobsHeld<'_> {
     /// Precedes a move of segments from an object's layers to its present contents. A job that is
     /// between the two would miss those, so it begins the object again, also after a crash.
     pub fn rewind(&mut self, id: Id) -> Result<()> {
-        let Tasks { rebuild, restripe, align, scrub } = &mut *self.tasks;
-        [rebuild, restripe, align, scrub].into_iter().flatten().for_each(|task| task.rewind(id));
+        let Tasks { rebuild, restripe, apply_policy, scrub } = &mut *self.tasks;
+        [rebuild, restripe, apply_policy, scrub]
+            .into_iter()
+            .flatten()
+            .for_each(|task| task.rewind(id));
         self.jobs.control.lock().requested_scrub.iter_mut().for_each(|task| task.rewind(id));
-        let (array, members) = (&self.jobs.array, &self.jobs.array.members);
+        let (array, members) = (&self.jobs.array, self.jobs.array.members());
         let rewind =
             |it: &mut Superblock| it.cursors().filter_map(|it| it.rewind(id).then_some(())).count();
         let superblock = members.superblock();
         let has_job = superblock.restripe.or(superblock.scrub).is_some()
             || superblock.members.values().any(|it| it.partial.segment > 0);
-        let has_unsaved = members.disks(members.admitted()).any(|disk| disk.catch_up.has_unsaved());
+        let has_unsaved =
+            members.disks().among(members.admitted()).any(|disk| disk.catch_up().has_unsaved());
         if has_unsaved || has_job && rewind(&mut Superblock::clone(&superblock)) > 0 {
-            array.lock_commits().sync_with(|superblock| _ = rewind(superblock))?;
+            array.committer().lock().sync_with(|superblock| _ = rewind(superblock))?;
         }
         Ok(())
     }

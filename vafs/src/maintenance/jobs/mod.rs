@@ -12,19 +12,19 @@ use super::Membership;
 use super::task::Task;
 use super::throttle::Throttle;
 use super::walk::Stride;
+use crate::array::Array;
 use crate::error::{Error, Result, refuse};
 use crate::members::EventKind;
-use crate::namespace::Array;
 use crate::status::{JobKind, JobStatus, Report};
 use crate::stripe::Borrower;
 use crate::types::Id;
 use rustix::io::Errno;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
-use threads::Instant;
-use threads::{Condvar, Mutex};
+use threads::{Condvar, Instant, Mutex};
 
 const RETRY_PAUSE: Duration = Duration::from_secs(10);
 /// A job that bad sectors hold up rests for twice as long each time, up to this.
@@ -44,7 +44,7 @@ pub struct Jobs {
 struct Tasks {
     rebuild: Option<Task>,
     restripe: Option<Task>,
-    align: Option<Task>,
+    apply_policy: Option<Task>,
     scrub: Option<Task>,
 }
 
@@ -80,7 +80,7 @@ struct Control {
 /// A job that has failed, and is tried again.
 struct FailedAttempt {
     kind: JobKind,
-    is_alignment: bool,
+    is_policy_job: bool,
     message: String,
     retry_at: Instant,
 }
@@ -127,7 +127,7 @@ impl Jobs {
         (control.is_for_scrub, control.is_for_members) = (false, false);
     }
 
-    pub fn ignore_alignment(&self) {
+    pub fn ignore_policy_job(&self) {
         self.control.lock().is_for_members = true;
     }
 
@@ -154,7 +154,7 @@ impl Jobs {
     }
 
     pub fn give_up_unreadable(&self) -> Result<()> {
-        if self.array.members.superblock().restripe.is_none() {
+        if self.array.members().superblock().restripe.is_none() {
             refuse!("no restripe is under way, so there is nothing to give up");
         }
         self.control.lock().gives_up = true;
@@ -178,18 +178,19 @@ impl Jobs {
     }
 
     pub fn status(&self) -> Option<JobStatus> {
-        let superblock = self.array.members.superblock();
-        let attached = self.array.members.attached();
+        let superblock = self.array.members().superblock();
+        let attached = self.array.members().attached();
         let control = self.control.lock();
         let has_scrub_request = control.requested_scrub.is_some();
-        let can_run = self.array.members.writable().is_ok() || has_scrub_request;
+        let can_run = self.array.members().writable().is_ok() || has_scrub_request;
         let behind = superblock.slots(|member| member.needs_catch_up()) & attached;
-        let aligns = self.array.has_unaligned() && !control.is_resting(JobKind::Restripe);
+        let applies_policy =
+            self.array.policy_backlog().has_work() && !control.is_resting(JobKind::Restripe);
         let due = if !control.is_nudged || !can_run {
-            (aligns && can_run).then_some(JobKind::Restripe)
+            (applies_policy && can_run).then_some(JobKind::Restripe)
         } else if !behind.is_empty() {
             Some(JobKind::Rebuild)
-        } else if superblock.restripe.is_some() || aligns {
+        } else if superblock.restripe.is_some() || applies_policy {
             Some(JobKind::Restripe)
         } else {
             (has_scrub_request || superblock.scrub.is_some()).then_some(JobKind::Scrub)
@@ -201,7 +202,7 @@ impl Jobs {
         // Filling a new member with names is the first part of growing.
         let is_growing = kind == JobKind::Rebuild
             && superblock.restripe.is_some()
-            && self.array.members.down() == 0;
+            && self.array.members().down() == 0;
         let (kind, done_bytes, total_bytes) = match is_growing {
             true => (JobKind::Restripe, 0, superblock.usage.bytes()),
             false => (kind, done_bytes, total_bytes),
@@ -218,24 +219,24 @@ impl Jobs {
     pub fn scrub(&self, is_dry_run: bool, paths: &[PathBuf]) -> Result<()> {
         let array = &self.array;
         let is_resumed =
-            !is_dry_run && paths.is_empty() && array.members.superblock().scrub.is_some();
+            !is_dry_run && paths.is_empty() && array.members().superblock().scrub.is_some();
         if self.status().is_some_and(|job| job.kind == JobKind::Scrub) {
             if is_resumed {
                 return Ok(());
             }
             refuse!("another scrub is running; `vafs status` shows it");
         }
-        if let Some(why) = array.members.read_only().filter(|_| !is_dry_run) {
+        if let Some(why) = array.members().read_only().filter(|_| !is_dry_run) {
             refuse!("nothing can be repaired, because {why}; `vafs scrub --dry-run` only checks");
         }
         self.clear_report();
-        let only = (!paths.is_empty()).then(|| array.ids_under(paths)).transpose()?;
+        let only = (!paths.is_empty()).then(|| array.paths().ids_under(paths)).transpose()?;
         match is_dry_run || only.is_some() {
-            true => array.sync()?,
-            false => array.lock_commits().sync_with(|superblock| {
+            true => array.committer().sync()?,
+            false => array.committer().lock().sync_with(|superblock| {
                 if superblock.scrub.is_none() {
                     superblock.scrub = Some(Default::default());
-                    array.members.forget_unlisted_damage();
+                    array.members().history().forget_unlisted_damage();
                 }
             })?,
         }
@@ -277,10 +278,10 @@ impl Jobs {
 
     fn cancel_scrub(&self, tasks: &mut Tasks) -> Result<bool> {
         let array = &self.array;
-        let members = &self.array.members;
+        let members = self.array.members();
         let is_saved = members.superblock().scrub.is_some() && members.read_only().is_none();
         if is_saved {
-            array.lock_commits().sync_with(|superblock| superblock.scrub = None)?;
+            array.committer().lock().sync_with(|superblock| superblock.scrub = None)?;
         }
         let requested = self.control.lock().requested_scrub.take();
         Ok(tasks.scrub.take().or(requested).is_some() || is_saved)
@@ -293,40 +294,41 @@ impl Jobs {
         let [rebuild_rests, restripe_rests, scrub_rests] =
             [JobKind::Rebuild, JobKind::Restripe, JobKind::Scrub]
                 .map(|kind| self.control.lock().is_resting(kind));
-        if array.members.read_only().is_none() {
+        if array.members().read_only().is_none() {
             if tasks.rebuild.is_none() && !rebuild_rests {
                 tasks.rebuild = Task::rebuild(array);
             }
             // A member that cannot catch up must not stand in the way of its own removal.
-            let superblock = array.members.superblock();
+            let superblock = array.members().superblock();
             let behind = superblock.slots(|member| member.needs_catch_up() && !member.leaving);
-            if rebuild_rests && !(behind & array.members.attached()).is_empty() {
+            if rebuild_rests && !(behind & array.members().attached()).is_empty() {
                 tasks.restripe = None;
             } else if tasks.rebuild.is_none()
                 && tasks.restripe.is_none()
-                && array.members.superblock().restripe.is_some()
+                && array.members().superblock().restripe.is_some()
                 && !restripe_rests
             {
                 // Whatever was made under the old shape must be on a shelf for the walk to find it.
-                tasks.restripe = array.sync().ok().and_then(|()| Task::restripe(array));
+                tasks.restripe = array.committer().sync().ok().and_then(|()| Task::restripe(array));
             }
             if tasks.rebuild.is_none()
                 && tasks.restripe.is_none()
-                && tasks.align.is_none()
+                && tasks.apply_policy.is_none()
                 && !restripe_rests
-                && array.has_unaligned()
+                && array.policy_backlog().has_work()
             {
-                tasks.align = Task::align(array);
+                tasks.apply_policy = Task::apply_policy(array);
             }
-            if tasks.scrub.is_none() && array.members.superblock().scrub.is_some() && !scrub_rests {
+            if tasks.scrub.is_none() && array.members().superblock().scrub.is_some() && !scrub_rests
+            {
                 tasks.scrub = Some(Task::scrub(array, false, None));
             }
         }
         let mut control = self.control.lock();
         tasks.scrub = control.requested_scrub.take().or(tasks.scrub.take());
         let restripe = Some(&mut tasks.restripe).filter(|_| !restripe_rests);
-        let align = Some(&mut tasks.align).filter(|_| !restripe_rests);
-        let places = [Some(&mut tasks.rebuild), restripe, align, Some(&mut tasks.scrub)];
+        let apply_policy = Some(&mut tasks.apply_policy).filter(|_| !restripe_rests);
+        let places = [Some(&mut tasks.rebuild), restripe, apply_policy, Some(&mut tasks.scrub)];
         let next = places.into_iter().flatten().find(|task| task.is_some());
         control.running =
             next.as_ref().and_then(|task| task.as_ref()).map(|task| (task.kind(), task.progress()));
@@ -338,7 +340,7 @@ impl Jobs {
         let array = &*self.array;
         let mut tasks = self.tasks.lock();
         let shown = self.status().map(|job| job.kind);
-        let is_restriping = array.members.superblock().restripe.is_some();
+        let is_restriping = array.members().superblock().restripe.is_some();
         let is_gentle = {
             let mut control = self.control.lock();
             control.shown = shown;
@@ -360,8 +362,8 @@ impl Jobs {
         };
         let Some(place) = self.plan(&mut tasks) else {
             self.changed.notify_all();
-            if array.members.writable().is_ok() {
-                _ = array.fill_large_dirs();
+            if array.members().writable().is_ok() {
+                _ = array.plain_tree().fill_large_dirs(array.committer());
             }
             return None;
         };
@@ -377,11 +379,11 @@ impl Jobs {
         // The first step is short, and shows how fast the members are.
         let stride = Stride::of(array, is_gentle || !task.has_begun());
         let before = task.progress().0;
-        array.stripes.lend(Borrower::Job, stride.memory_bytes);
+        array.stripes().lend(Borrower::Job, stride.memory_bytes);
         let more = task.step(array, stride, gives_up);
         let is_held_up = task.has_unread();
-        array.stripes.lend(Borrower::Job, 0);
-        let (kind, is_alignment) = (task.kind(), task.is_alignment());
+        array.stripes().lend(Borrower::Job, 0);
+        let (kind, is_policy_job) = (task.kind(), task.is_policy_job());
         let progress = task.progress();
         let is_outdated = task.is_outdated(array);
         let ended = match more {
@@ -395,7 +397,7 @@ impl Jobs {
                     *place = Some(task);
                     Err(why)
                 }
-                None => task.finish(array).inspect(|_| _ = array.sync()).map(Some),
+                None => task.finish(array).inspect(|_| _ = array.committer().sync()).map(Some),
             },
             // It is planned again, unless that was its own member failing.
             Err(_)
@@ -409,7 +411,7 @@ impl Jobs {
         if is_first_failure && ended.as_ref().is_err_and(|error| error.is(Errno::NOSPC)) {
             let message =
                 format!("the {kind} has stopped, because a member has no space or no inodes left");
-            array.members.note(EventKind::LowSpace, None, message);
+            array.members().history().note(EventKind::LowSpace, None, message);
         }
         self.steer(|control| {
             // Until the next plan is made, a waiter must not take the jobs for ended.
@@ -429,7 +431,7 @@ impl Jobs {
                         Report { objects: 0, bytes: 0, repaired: 0, ..report }
                     };
                     // These name all that is damaged, and may have mended what an earlier job could not.
-                    if kind != JobKind::Scrub && !is_alignment {
+                    if kind != JobKind::Scrub && !is_policy_job {
                         control.report.lost.clear();
                     }
                     add(&mut control.report, report);
@@ -441,7 +443,7 @@ impl Jobs {
                     control.failures.retain(|it| it.kind != kind);
                     control.failures.push(FailedAttempt {
                         kind,
-                        is_alignment,
+                        is_policy_job,
                         message,
                         retry_at: Instant::now()
                             + MAX_RETRY_PAUSE.min(RETRY_PAUSE * (1 << control.hold_ups.min(10))),
@@ -477,9 +479,9 @@ impl Jobs {
             let limit = control.limit_bytes();
             let needs_rebuild = |control: &Control| {
                 let behind =
-                    self.array.members.superblock().slots(|member| member.needs_catch_up());
+                    self.array.members().superblock().slots(|member| member.needs_catch_up());
                 control.shown != Some(JobKind::Rebuild)
-                    && !(behind & self.array.members.attached()).is_empty()
+                    && !(behind & self.array.members().attached()).is_empty()
             };
             let ended = Instant::now();
             let allowed = limit.map_or(Duration::ZERO, |limit| {
@@ -505,7 +507,7 @@ impl Jobs {
     pub fn wait(&self) -> Result<Report> {
         let mut control = self.control.lock();
         // A move makes work without a nudge.
-        if self.array.has_unaligned() && !control.is_resting(JobKind::Restripe) {
+        if self.array.policy_backlog().has_work() && !control.is_resting(JobKind::Restripe) {
             control.is_nudged = true;
             self.changed.notify_all();
         }
@@ -526,7 +528,7 @@ impl Jobs {
         }
         let is_of_concern = |it: &&FailedAttempt| match it.kind {
             JobKind::Scrub => true,
-            _ => !(control.is_for_scrub || control.is_for_members && it.is_alignment),
+            _ => !(control.is_for_scrub || control.is_for_members && it.is_policy_job),
         };
         match control.failures.iter().find(is_of_concern) {
             Some(failure) => Err(Error::Halted(failure.message.clone())),
@@ -539,9 +541,9 @@ impl Jobs {
 
     /// Finds the paths of files that reads have found damaged.
     pub fn name_damaged(&self) {
-        let damaged = self.array.members.damaged();
+        let damaged = self.array.members().history().damaged();
         if damaged.values().any(String::is_empty) {
-            _ = self.array.name_damaged(&damaged.into_keys().map(Id).collect());
+            _ = self.array.paths().name_damaged(&damaged.into_keys().map(Id).collect());
         }
     }
 }

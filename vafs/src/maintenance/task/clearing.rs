@@ -1,10 +1,10 @@
 //! The end of a full scrub that has found every file whole: what bad sectors hide on the members has
 //! been written elsewhere by then, and can be cleared away.
 
+use crate::array::Array;
 use crate::error::Result;
 use crate::maintenance::store_audits::{Remedy, StoreAudits};
 use crate::members::{Disk, Members};
-use crate::namespace::Array;
 use crate::types::{Id, Slots};
 use rangemap::RangeSet;
 use std::collections::BTreeSet;
@@ -26,7 +26,7 @@ pub struct Clearing {
 }
 
 fn has_all(members: &Members) -> bool {
-    members.down() == 0 && !members.has_damage()
+    members.down() == 0 && !members.history().has_damage()
 }
 
 impl Clearing {
@@ -34,10 +34,13 @@ impl Clearing {
     pub fn new(members: &Members, begun: Option<Id>) -> Self {
         let tally = |disk: Arc<Disk>| SubstituteTally {
             disk: Arc::downgrade(&disk),
-            present: disk.substitutes.ids().into_iter().filter(|&id| Some(id) != begun).collect(),
-            filled: disk.substitutes.filled(),
+            present: disk.substitutes().ids().into_iter().filter(|&id| Some(id) != begun).collect(),
+            filled: disk.substitutes().filled(),
         };
-        Self { tallies: members.disks(members.admitted()).map(tally).collect(), audited: None }
+        Self {
+            tallies: members.disks().among(members.admitted()).map(tally).collect(),
+            audited: None,
+        }
     }
 
     /// Follows the visit of an object that has left it whole on every member.
@@ -52,7 +55,7 @@ impl Clearing {
     pub fn unfilled(&mut self, lost: &BTreeSet<Id>) -> RangeSet<u64> {
         let mut todo = RangeSet::new();
         for it in &mut self.tallies {
-            it.present.extend(it.disk.upgrade().iter().flat_map(|disk| disk.substitutes.ids()));
+            it.present.extend(it.disk.upgrade().iter().flat_map(|disk| disk.substitutes().ids()));
             let ids = it.present.difference(&it.filled).filter(|id| !lost.contains(id));
             todo.extend(ids.map(|id| id.0..id.0 + 1));
         }
@@ -61,8 +64,9 @@ impl Clearing {
 
     /// The audits that have to precede `finish`, the first time that this is called.
     pub fn audits(&mut self, members: &Members) -> Option<StoreAudits> {
-        let disks = members.disks(members.admitted()).filter(|disk| disk.has_hidden_files());
-        let slots: Slots = disks.map(|disk| disk.stamp.slot).collect();
+        let disks =
+            members.disks().among(members.admitted()).filter(|disk| disk.has_hidden_files());
+        let slots: Slots = disks.map(|disk| disk.slot()).collect();
         (self.audited.is_none() && !slots.is_empty() && has_all(members)).then(|| {
             self.audited = Some(slots);
             StoreAudits::new(members, slots, Remedy::GiveUp)
@@ -70,20 +74,20 @@ impl Clearing {
     }
 
     pub fn finish(self, array: &Array) -> Result<()> {
-        let members = &array.members;
-        let commits = array.lock_commits();
+        let members = array.members();
+        let commits = array.committer().lock();
         if let Some(slots) = self.audited {
             // They lack the names that were hidden, and whatever has become unreadable since its visit.
-            members.recheck(commits.permit(), slots)?;
+            commits.writer().recheck(slots)?;
         }
         let puts_back = has_all(members);
         for SubstituteTally { disk, filled: ids, .. } in
             self.tallies.into_iter().filter(|it| !it.filled.is_empty())
         {
-            let slots = disk.upgrade().filter(|it| !it.is_closed()).map(|it| it.stamp.slot.into());
-            members.write_each(slots.unwrap_or_default(), move |disk| {
+            let slots = disk.upgrade().filter(|it| !it.is_closed()).map(|it| it.slot().into());
+            members.io().write_each(slots.unwrap_or_default(), move |disk| {
                 disk.sync_all()?;
-                for &id in ids.iter().filter(|&&id| disk.substitutes.has(id)) {
+                for &id in ids.iter().filter(|&&id| disk.substitutes().has(id)) {
                     disk.note_filled(id)?;
                     if puts_back {
                         disk.put_back(id)?;

@@ -1,12 +1,13 @@
 //! How a job ends: what it goes over again, and what it reports.
 
 use super::{Goal, Task};
+use crate::array::Array;
 use crate::error::{Error, Result, refuse};
 use crate::format::superblock::{Cursor, Standing};
+use crate::maintenance::apply_policy::end_policy_job;
 use crate::maintenance::reshape::must_move_all;
 use crate::maintenance::walk::Walk;
-use crate::members::EventKind;
-use crate::namespace::Array;
+use crate::members::{EventKind, superseded};
 use crate::status::{JobKind, Report};
 use crate::types::{Id, Size};
 use std::sync::atomic::Ordering::Relaxed;
@@ -18,7 +19,7 @@ impl Task {
         let todo = self.left_over();
         let first = Id(todo.first().filter(|_| matches!(self.goal, Goal::Restripe { .. }))?.start);
         let path = self.culprit(array, first);
-        let cause = match array.members.away().iter().next() {
+        let cause = match array.members().away().iter().next() {
             Some(slot) => format!("{path:?} cannot be read without {slot}, which is away"),
             None => format!("members give I/O errors for {path:?}"),
         };
@@ -53,7 +54,7 @@ impl Task {
              `vafs add` a disk, or `vafs cancel`",
             self.culprit(array, id)
         );
-        array.members.note(
+        array.members().history().note(
             EventKind::LowSpace,
             None,
             format!("the restripe has stopped: {message}"),
@@ -64,11 +65,11 @@ impl Task {
     /// The path of an object that holds up the job. Finding one reads the whole tree.
     fn culprit(&mut self, array: &Array, id: Id) -> String {
         self.culprit.take_if(|known| known.0 != id);
-        self.culprit.get_or_insert_with(|| (id, array.path_of(id))).1.clone()
+        self.culprit.get_or_insert_with(|| (id, array.paths().path_of(id))).1.clone()
     }
 
     /// Files are moved all the time, so this raises no event.
-    fn finish_alignment(
+    fn finish_policy_job(
         mut self,
         array: &Array,
         marks: u64,
@@ -76,39 +77,42 @@ impl Task {
         has_children_left: bool,
     ) -> Result<Report> {
         if let Some(ids) = self.left_over().first() {
-            let path = array.path_of(Id(ids.start));
+            let path = array.paths().path_of(Id(ids.start));
             let why = match self.refused.is_empty() {
                 true => "members give I/O errors for it",
                 false if is_full => "there is no room. Free some, or lower the policy",
                 false => "it would be too large for a member's filesystem",
             };
             let message = format!("{path:?} does not have the redundancy of its policy yet: {why}");
-            if is_full && array.fail_alignment(marks) {
-                array.members.note(EventKind::LowSpace, None, message.clone());
+            if is_full && array.policy_backlog().fail_job(marks) {
+                array.members().history().note(EventKind::LowSpace, None, message.clone());
             }
             return Err(Error::Halted(message));
         }
-        array.end_alignment(marks, self.lost.is_empty() && !has_children_left)?;
-        self.report.lost =
-            if self.lost.is_empty() { Vec::new() } else { array.name_damaged(&self.lost)? };
+        end_policy_job(array, marks, self.lost.is_empty() && !has_children_left)?;
+        self.report.lost = if self.lost.is_empty() {
+            Vec::new()
+        } else {
+            array.paths().name_damaged(&self.lost)?
+        };
         Ok(Report { bytes: self.walk.done_bytes, ..self.report })
     }
 
     /// Names what was lost, and tells of the end.
     pub fn finish(mut self, array: &Array) -> Result<Report> {
-        if let Goal::Align { marks, ref is_full, has_children_left } = self.goal {
+        if let Goal::ApplyPolicy { marks, ref is_full, has_children_left } = self.goal {
             let is_full = is_full.load(Relaxed);
-            return self.finish_alignment(array, marks, is_full, has_children_left);
+            return self.finish_policy_job(array, marks, is_full, has_children_left);
         }
-        array.retry_alignment();
-        let members = &array.members;
+        array.policy_backlog().retry();
+        let members = array.members();
         if let Some(ids) = self.refused.first().filter(|_| self.kind() == JobKind::Scrub) {
             let message = format!(
                 "{:?} has bad blocks that a member would not let be repaired: it is full or has \
                  failed, or the subfile is locked. Put that right, and scrub again",
-                array.path_of(Id(ids.start))
+                array.paths().path_of(Id(ids.start))
             );
-            members.note(EventKind::Damage, None, message.clone());
+            members.history().note(EventKind::Damage, None, message.clone());
             return Err(Error::Halted(message));
         }
         if let Some(ids) = self.refused.first() {
@@ -122,7 +126,7 @@ impl Task {
             refuse!(
                 "no member that is up to date can read {:?}, so the stale one stays stale for it; all else is up to \
          date. Restore or delete that file",
-                array.path_of(Id(ids.start))
+                array.paths().path_of(Id(ids.start))
             );
         }
         let whole =
@@ -134,10 +138,10 @@ impl Task {
         }
         // These jobs may have been cut short and resumed, and answer for all that was found.
         if !matches!(self.goal, Goal::Scrub { is_saved: false, .. }) {
-            self.lost = members.damaged_ids();
+            self.lost = members.history().damaged_ids();
         }
         if !self.lost.is_empty() {
-            self.report.lost = array.name_damaged(&self.lost)?;
+            self.report.lost = array.paths().name_damaged(&self.lost)?;
         }
         if self.is_growing {
             // The restripe that follows visits the same objects, and reports for both.
@@ -162,10 +166,10 @@ impl Task {
             lost.len()
         );
         if !matches!(self.goal, Goal::Scrub { is_dry_run: true, .. }) {
-            members.note(EventKind::Completion, None, message);
+            members.history().note(EventKind::Completion, None, message);
         }
-        if !members.superseded().is_empty() && members.writable().is_ok() {
-            members.release_predecessors(array.lock_commits().permit())?;
+        if !superseded(members).is_empty() && members.writable().is_ok() {
+            array.committer().lock().writer().release_predecessors()?;
         }
         Ok(self.report)
     }

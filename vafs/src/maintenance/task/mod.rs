@@ -5,20 +5,21 @@ mod end;
 mod plan;
 mod visited_dirs;
 
-use super::align::Aligner;
+use super::apply_policy::{PolicyVisitor, end_applying};
 use super::repair::Repairer;
 use super::reshape::{check_may_restripe, end_reshape, must_move_all};
 use super::restripe::Restriper;
 use super::store_audits::StoreAudits;
 use super::walk::{Stride, Visited, Walk, tolerate};
+use crate::array::Array;
 use crate::error::{Error, Result};
 use crate::format::superblock::Cursor;
-use crate::members::space::Need;
 use crate::members::{Disk, Lane};
-use crate::namespace::{Array, Surveys};
+use crate::objects::Surveys;
+use crate::space::Need;
 use crate::status::{JobKind, Report};
 use crate::stripe::{OnBadBlock, Outcome, Preread, RepairScope};
-use crate::types::{Id, Slot, Slots};
+use crate::types::{Id, Slot, Slots, Time};
 use clearing::Clearing;
 use rangemap::RangeSet;
 use std::collections::BTreeSet;
@@ -53,7 +54,7 @@ pub enum Goal {
         generation: u64,
     },
     /// Users know this as a restripe too. The records say how far it is.
-    Align {
+    ApplyPolicy {
         marks: u64,
         is_full: AtomicBool,
         /// Damage has kept it from some entries of a directory.
@@ -96,12 +97,12 @@ impl Task {
         match self.goal {
             Goal::Rebuild { .. } => JobKind::Rebuild,
             Goal::Scrub { .. } => JobKind::Scrub,
-            Goal::Restripe { .. } | Goal::Align { .. } => JobKind::Restripe,
+            Goal::Restripe { .. } | Goal::ApplyPolicy { .. } => JobKind::Restripe,
         }
     }
 
-    pub fn is_alignment(&self) -> bool {
-        matches!(self.goal, Goal::Align { .. })
+    pub fn is_policy_job(&self) -> bool {
+        matches!(self.goal, Goal::ApplyPolicy { .. })
     }
 
     pub fn has_begun(&self) -> bool {
@@ -124,8 +125,8 @@ impl Task {
             Goal::Rebuild { targets, since, .. } => {
                 (targets.iter().map(|it| it.0).collect(), *since, false)
             }
-            Goal::Scrub { is_dry_run, .. } => (array.members.admitted(), 0, *is_dry_run),
-            Goal::Restripe { .. } | Goal::Align { .. } => return None,
+            Goal::Scrub { is_dry_run, .. } => (array.members().admitted(), 0, *is_dry_run),
+            Goal::Restripe { .. } | Goal::ApplyPolicy { .. } => return None,
         };
         let on_bad = if is_dry_run { OnBadBlock::Count } else { OnBadBlock::Repair };
         let is_scrub = self.kind() == JobKind::Scrub;
@@ -155,21 +156,21 @@ impl Task {
             check_may_restripe(array)?;
         }
         if !self.audits.are_done() {
-            self.report.repaired += self.audits.step(&array.members)?;
+            self.report.repaired += self.audits.step(array.members())?;
             return Ok(true);
         }
         // What is read ahead lasts for one step, since the next may be hours away.
         let ahead = Default::default();
         let repairer = self.repairer(array, &ahead, stride.lane);
         if repairer.as_ref().is_none_or(|repairer| repairer.on_bad == OnBadBlock::Repair) {
-            array.make_room(Need::Relief)?;
+            array.committer().await_batch(Need::Relief)?;
         }
         let gives_up = gives_up && is_restripe;
         let restriper = Restriper::new(array, &self.refused, gives_up);
         let visited = match (&repairer, &self.goal) {
             (Some(repairer), _) => self.walk.step(array, repairer, stride)?,
-            (None, Goal::Align { is_full, .. }) => {
-                self.walk.step(array, &Aligner::new(array, restriper, is_full), stride)?
+            (None, Goal::ApplyPolicy { is_full, .. }) => {
+                self.walk.step(array, &PolicyVisitor::new(array, restriper, is_full), stride)?
             }
             (None, _) => self.walk.step(array, &restriper, stride)?,
         };
@@ -182,7 +183,7 @@ impl Task {
         let postpones = self.kind() == JobKind::Restripe
             && !gives_up
             && (self.retries < RETRIES || must_move_all(array));
-        let awaits_member = must_move_all(array) && !array.members.away().is_empty();
+        let awaits_member = must_move_all(array) && !array.members().away().is_empty();
         let repairs =
             repairer.as_ref().is_some_and(|repairer| repairer.on_bad == OnBadBlock::Repair);
         let is_unrepaired =
@@ -206,7 +207,7 @@ impl Task {
                 self.lose(array, id);
             }
             if outcome.is_unreadable && repairer.is_some() {
-                array.members.note_passed_over(id);
+                array.members().history().note_passed_over(id);
             }
         }
         for Visited { id, head } in &visited {
@@ -220,22 +221,23 @@ impl Task {
                 clearing.note_whole(*id);
             }
             // An old disk is kept for as long as anything is listed.
-            let is_safe = is_whole || repairs && array.members.superblock().predecessors.is_empty();
+            let is_safe =
+                is_whole || repairs && array.members().superblock().predecessors.is_empty();
             if (is_scrub && is_safe || self.retried.contains(&id.0)) && !self.lost.contains(id) {
-                array.members.clear_damage(*id);
+                array.members().history().clear_damage(*id);
             }
         }
         match &mut self.goal {
             Goal::Rebuild { targets, .. } => {
                 let disks = targets.iter().filter_map(|it| it.1.upgrade());
                 for disk in disks {
-                    disk.catch_up.note_passed(Id(self.walk.cursor().id));
+                    disk.catch_up().note_passed(Id(self.walk.cursor().id));
                 }
             }
             Goal::Restripe { generation } => {
-                array.members.note_restriped(*generation, self.walk.done_bytes);
+                array.space().note_restriped(*generation, self.walk.done_bytes);
             }
-            Goal::Align { has_children_left, .. } => {
+            Goal::ApplyPolicy { has_children_left, .. } => {
                 let is_done = |it: &&Visited| {
                     it.head.is_readable
                         && !it.head.has_children_left
@@ -244,7 +246,7 @@ impl Task {
                 };
                 *has_children_left |= visited.iter().any(|it| it.head.has_children_left);
                 for it in visited.iter().filter(is_done) {
-                    tolerate(array, array.end_aligning(it.id), &mut Outcome::default())?;
+                    tolerate(array, end_applying(array, it.id), &mut Outcome::default())?;
                 }
             }
             Goal::Scrub { .. } => {}
@@ -274,13 +276,13 @@ impl Task {
                 return true;
             }
         }
-        clearing.audits(&array.members).map(|audits| self.audits = audits).is_some()
+        clearing.audits(array.members()).map(|audits| self.audits = audits).is_some()
     }
 
     /// Lists damage at once, so that it is saved with the job's place.
     fn lose(&mut self, array: &Array, id: Id) {
         if self.lost.insert(id) {
-            array.members.note_damage(id, None);
+            array.members().history().note_damage(id, None);
         }
     }
 
@@ -292,14 +294,13 @@ impl Task {
 
     fn save(&mut self, array: &Array, is_last: bool) -> Result<()> {
         let cursor = self.walk.cursor();
-        let members = &array.members;
         let began = Instant::now();
         self.steps += 1;
-        if began < self.save_at && !is_last || matches!(self.goal, Goal::Align { .. }) {
+        if began < self.save_at && !is_last || matches!(self.goal, Goal::ApplyPolicy { .. }) {
             return Ok(());
         }
         self.steps = 0;
-        let mut commits = array.lock_commits();
+        let mut commits = array.committer().lock();
         if self.is_outdated(array) {
             return Err(Error::Halted("a member came or went".into()));
         }
@@ -309,16 +310,17 @@ impl Task {
                 // The object that it is in the middle of may have been refused as well.
                 let segment = if self.walk.is_refused_so_far() { 0 } else { cursor.segment };
                 for disk in targets.iter().filter_map(|it| it.1.upgrade()) {
-                    disk.catch_up.note_done(end, &self.left_over(), Cursor { segment, ..cursor });
+                    disk.catch_up().note_done(end, &self.left_over(), Cursor { segment, ..cursor });
                 }
                 commits.sync()?;
             }
-            Goal::Align { .. } => {}
+            Goal::ApplyPolicy { .. } => {}
             Goal::Scrub { is_saved: false, is_dry_run } if *is_dry_run || !is_last => {}
             Goal::Scrub { is_saved: false, .. } => commits.sync_with(|_| {})?,
             Goal::Scrub { .. } if is_last => {
                 commits.sync_with(|superblock| {
-                    (superblock.scrub, superblock.last_scrub) = (None, Some(members.now().seconds))
+                    (superblock.scrub, superblock.last_scrub) =
+                        (None, Some(Time::of_clock().seconds))
                 })?;
             }
             Goal::Scrub { .. } => {

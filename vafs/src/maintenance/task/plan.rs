@@ -2,11 +2,12 @@
 
 use super::clearing::Clearing;
 use super::{Goal, SAVE_INTERVAL, Task};
+use crate::array::Array;
 use crate::format::superblock::{Cursor, Standing, Superblock};
+use crate::maintenance::apply_policy::begin_policy_job;
 use crate::maintenance::store_audits::{Remedy, StoreAudits};
 use crate::maintenance::walk::Walk;
 use crate::members::Disk;
-use crate::namespace::Array;
 use crate::status::Report;
 use crate::types::{Id, Slots};
 use rangemap::RangeSet;
@@ -15,14 +16,14 @@ use std::sync::Arc;
 use threads::Instant;
 
 fn all_from(cursor: Cursor, array: &Array) -> RangeSet<u64> {
-    Some(cursor.id..array.members.superblock().next_id)
+    Some(cursor.id..array.members().superblock().next_id)
         .filter(|ids| !ids.is_empty())
         .into_iter()
         .collect()
 }
 
 fn targets(array: &Array, superblock: &Superblock) -> Vec<Arc<Disk>> {
-    array.members.disks(superblock.slots(|member| member.needs_catch_up())).collect()
+    array.members().disks().among(superblock.slots(|member| member.needs_catch_up())).collect()
 }
 
 impl Task {
@@ -54,11 +55,11 @@ impl Task {
     /// The catch-up that members in use need, if any.
     pub fn rebuild(array: &Array) -> Option<Self> {
         // No checkpoint may come between reading the restarts and reading the superblock.
-        let _commits = (!targets(array, &array.members.superblock()).is_empty())
-            .then(|| array.lock_commits())?;
-        let superblock = array.members.superblock();
+        let _commits = (!targets(array, &array.members().superblock()).is_empty())
+            .then(|| array.committer().lock())?;
+        let superblock = array.members().superblock();
         let disks = targets(array, &superblock);
-        let members = || disks.iter().map(|disk| &superblock.members[&disk.stamp.slot]);
+        let members = || disks.iter().map(|disk| &superblock.members[&disk.slot()]);
         let since = members().map(|member| member.since).min()?;
         let resume = members().next()?.partial;
         let resume = if members().all(|member| member.partial == resume) {
@@ -79,36 +80,36 @@ impl Task {
             (raw_bytes as f64 * part * disks.len() as f64 / superblock.members.len() as f64) as u64;
         let targets = disks
             .iter()
-            .map(|disk| (disk.stamp.slot, Arc::downgrade(disk), disk.catch_up.restarts()))
+            .map(|disk| (disk.slot(), Arc::downgrade(disk), disk.catch_up().restarts()))
             .collect();
         let is_growing = superblock.restripe.is_some()
             && members().all(|member| member.standing == Standing::Ok);
         let audited: Slots =
-            disks.iter().filter(|disk| disk.needs_audit()).map(|disk| disk.stamp.slot).collect();
+            disks.iter().filter(|disk| disk.needs_audit()).map(|disk| disk.slot()).collect();
 
         Some(Self {
             is_growing,
-            audits: StoreAudits::new(&array.members, audited, Remedy::Mend),
+            audits: StoreAudits::new(array.members(), audited, Remedy::Mend),
             ..Self::new(Goal::Rebuild { targets, since, audited }, todo, resume, total_bytes)
         })
     }
 
     pub fn restripe(array: &Array) -> Option<Self> {
-        let superblock = array.members.superblock();
+        let superblock = array.members().superblock();
         let cursor = superblock.restripe?;
         let goal = Goal::Restripe { generation: superblock.generation };
         Some(Self::new(goal, all_from(cursor, array), cursor, superblock.usage.bytes()))
     }
 
-    pub fn align(array: &Array) -> Option<Self> {
-        let (todo, marks) = array.begin_alignment().ok()?;
-        let superblock = array.members.superblock();
+    pub fn apply_policy(array: &Array) -> Option<Self> {
+        let (todo, marks) = begin_policy_job(array).ok()?;
+        let superblock = array.members().superblock();
         let count: u64 = todo.iter().map(|ids| ids.end - ids.start).sum();
         let total_bytes = (superblock.usage.bytes() / superblock.usage.objects().max(1))
             .saturating_mul(count)
             .min(superblock.usage.bytes());
         Some(Self::new(
-            Goal::Align { marks, is_full: false.into(), has_children_left: false },
+            Goal::ApplyPolicy { marks, is_full: false.into(), has_children_left: false },
             todo,
             Cursor::default(),
             total_bytes,
@@ -116,7 +117,7 @@ impl Task {
     }
 
     pub fn scrub(array: &Array, is_dry_run: bool, only: Option<RangeSet<u64>>) -> Self {
-        let superblock = array.members.superblock();
+        let superblock = array.members().superblock();
         let is_saved = !is_dry_run && only.is_none();
         let cursor = superblock.scrub.filter(|_| is_saved).unwrap_or_default();
         let total_bytes = if only.is_some() {
@@ -124,23 +125,23 @@ impl Task {
         } else {
             superblock.raw_bytes(superblock.members.len(), superblock.parity.into())
         };
-        let audited = if only.is_none() { array.members.admitted() } else { Slots::NONE };
+        let audited = if only.is_none() { array.members().admitted() } else { Slots::NONE };
         let todo = only.unwrap_or_else(|| all_from(cursor, array));
         let mut task = Self::new(Goal::Scrub { is_dry_run, is_saved }, todo, cursor, total_bytes);
         task.audits = StoreAudits::new(
-            &array.members,
+            array.members(),
             audited,
             if is_dry_run { Remedy::None } else { Remedy::Mend },
         );
         let begun = (cursor.segment > 0).then_some(Id(cursor.id));
-        task.clearing = is_saved.then(|| Clearing::new(&array.members, begun));
+        task.clearing = is_saved.then(|| Clearing::new(array.members(), begun));
         if !is_dry_run {
-            for disk in array.members.disks(audited) {
-                disk.meter.slow_places.forget_names();
+            for disk in array.members().disks().among(audited) {
+                disk.meter().slow_places().forget_names();
             }
         }
         // The damage may lie in the part of this object that is not visited again.
-        task.lost.extend(begun.filter(|id| array.members.damaged_ids().contains(id)));
+        task.lost.extend(begun.filter(|id| array.members().history().damaged_ids().contains(id)));
         task
     }
 
@@ -154,12 +155,12 @@ impl Task {
 
     /// Whether the array has changed under it, so that it has to be planned again.
     pub fn is_outdated(&self, array: &Array) -> bool {
-        let superblock = array.members.superblock();
+        let superblock = array.members().superblock();
         match &self.goal {
             Goal::Rebuild { targets: planned, .. } => {
                 let is_planned = |disk: &Arc<Disk>| {
                     planned.iter().any(|it| {
-                        it.1.as_ptr() == Arc::as_ptr(disk) && it.2 == disk.catch_up.restarts()
+                        it.1.as_ptr() == Arc::as_ptr(disk) && it.2 == disk.catch_up().restarts()
                     })
                 };
                 self.has_missed_an_audit()
@@ -167,7 +168,7 @@ impl Task {
                     || planned.iter().any(|it| it.1.upgrade().is_none_or(|disk| disk.is_closed()))
             }
             Goal::Restripe { generation } => *generation != superblock.generation,
-            Goal::Scrub { .. } | Goal::Align { .. } => false,
+            Goal::Scrub { .. } | Goal::ApplyPolicy { .. } => false,
         }
     }
 }

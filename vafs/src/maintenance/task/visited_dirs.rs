@@ -1,11 +1,14 @@
 //! What a job does with the names in the directories that it has visited.
 
 use super::Task;
+use crate::array::Array;
+use crate::catalog::shown;
 use crate::error::Result;
 use crate::format::catalog::Ended;
 use crate::maintenance::repair::Repairer;
 use crate::maintenance::walk::Visited;
-use crate::namespace::{Array, Depth, NameCheck, shown};
+use crate::objects::Depth;
+use crate::plain_tree::NameCheck;
 use crate::stripe::OnBadBlock;
 use crate::types::{Id, Slots};
 use rustix::io::Errno;
@@ -17,9 +20,9 @@ const MAX_REPORTED_STRAYS: usize = 1000;
 impl Task {
     /// An object that has lost every subfile is on no shelf. Only its name tells of it.
     fn find_vanished(&mut self, array: &Array, dir: Id) -> Result<()> {
-        for children in array.children(dir.into()).flatten() {
+        for children in array.paths().children(dir.into()).flatten() {
             let ids: Vec<Id> = children.iter().map(|child| child.id).collect();
-            array.prefetch_records(&ids);
+            array.objects().prefetch_records(&ids);
             for child in children {
                 let is_named = || {
                     let found = array
@@ -29,28 +32,31 @@ impl Task {
                 };
                 let failure = array.lock(child.id, Depth::Record).err();
                 if failure.is_some_and(|error| !error.is_shortage()) && is_named() {
-                    array.members.check_enough()?;
+                    array.members().check_enough()?;
                     self.lose(array, child.id);
                 }
             }
         }
-        array.check_not_closing()
+        array.closing().check()
     }
 
     /// The same for what only snapshots hold, of which their dead lists tell.
     fn find_vanished_versions(&mut self, array: &Array) -> Result<()> {
         for snapshot in shown(&array.catalog()) {
-            let mut entries = array.dead_list(snapshot.dead_list)?.unwrap_or_default();
+            let mut entries =
+                array.catalog_store().dead_list(snapshot.dead_list)?.unwrap_or_default();
             entries.retain(|it| it.first <= snapshot.commit);
             for entries in entries.chunks(RECORDS_AT_A_TIME) {
-                array.check_not_closing()?;
-                array.prefetch_records(&entries.iter().map(|it| it.id).collect::<Vec<_>>());
+                array.closing().check()?;
+                array
+                    .objects()
+                    .prefetch_records(&entries.iter().map(|it| it.id).collect::<Vec<_>>());
                 for Ended { id, .. } in entries {
                     let is_shown =
                         || shown(&array.catalog()).any(|it| it.serial == snapshot.serial);
                     let failure = array.lock(*id, Depth::Record).err();
                     if failure.is_some_and(|error| !error.is_shortage()) && is_shown() {
-                        array.members.check_enough()?;
+                        array.members().check_enough()?;
                         self.lose(array, *id);
                     }
                 }
@@ -80,23 +86,27 @@ impl Task {
         if is_last && is_scrub && self.total_bytes > 0 {
             self.find_vanished_versions(array)?;
         }
-        let mut names_report = array.check_names(&dirs, how)?;
+        let mut names_report = array.name_checker(how).check_names(&dirs)?;
         if !how.is_dry_run {
-            names_report.merge(array.fill_large_dirs()?);
+            names_report.merge(array.plain_tree().fill_large_dirs(array.committer())?);
             for it in self.walk.take_finished_shelves() {
-                array.remove_shelf(it)?;
+                array.committer().lock().remove_shelf(it)?;
             }
         }
         if is_last {
-            names_report.merge(array.sweep(how, if is_scrub { Slots::NONE } else { slots })?);
-            names_report.strays.extend(array.strays_set_aside(slots));
+            names_report.merge(array.name_checker(how).sweep(if is_scrub {
+                Slots::NONE
+            } else {
+                slots
+            })?);
+            names_report.strays.extend(array.plain_tree().strays_set_aside(slots));
         }
         for (slot, fixed) in names_report.fixed {
             self.report.repaired += fixed;
             let dir = dirs.first().copied().unwrap_or(Id::ROOT);
-            array.members.note_rot(slot, dir, if is_scrub { fixed } else { 0 });
+            array.members().note_rot(slot, dir, if is_scrub { fixed } else { 0 });
         }
-        array.report_strays();
+        array.plain_tree().report_strays();
         let room = MAX_REPORTED_STRAYS - self.report.strays.len();
         self.report.strays.extend(names_report.strays.into_iter().take(room));
         if names_report.full.is_empty() { Ok(()) } else { Err(Errno::NOSPC.into()) }

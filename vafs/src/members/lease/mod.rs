@@ -5,12 +5,13 @@
 //! can have won the lease.
 
 mod claim;
-mod owner;
+mod ownership;
 mod switch;
 mod tenure;
 mod watch;
 
 pub(crate) use claim::take;
+pub(crate) use ownership::{LOST, Ownership};
 pub(crate) use switch::{check_is_device, set_shared};
 pub(crate) use tenure::Tenure;
 pub use watch::await_silence;

@@ -4,8 +4,8 @@ use super::open_area;
 use crate::error::{Result, refuse};
 use crate::format::lease::LeaseRecord;
 use crate::members::Purpose;
-use crate::members::muster::Muster;
-use crate::members::outsiders::ask;
+use crate::members::discovery::Discovery;
+use crate::members::discovery::outsiders::ask;
 use crate::options::Options;
 use member_fs::{LeaseBlock, Store};
 use std::path::PathBuf;
@@ -21,9 +21,9 @@ pub fn check_is_device(store: &dyn Store) -> Result<()> {
     Ok(())
 }
 
-fn check_all_are_devices(muster: &Muster) -> Result<()> {
-    muster.candidates.iter().try_for_each(|it| check_is_device(&*it.store))?;
-    match muster.superblock.members.iter().find(|it| !muster.present().has(*it.0)) {
+fn check_all_are_devices(discovery: &Discovery) -> Result<()> {
+    discovery.candidates.iter().try_for_each(|it| check_is_device(&*it.store))?;
+    match discovery.superblock.members.iter().find(|it| !discovery.present().has(*it.0)) {
         Some((slot, member)) => refuse!(
             "{slot} ({:?}) is missing, and would not learn of the change; bring it back, or replace or remove it",
             member.path
@@ -36,15 +36,15 @@ fn check_all_are_devices(muster: &Muster) -> Result<()> {
 pub fn set_shared(paths: &[PathBuf], is_shared: bool, options: &Options) -> Result<()> {
     let options = &Options { read_only: false, ..options.clone() };
     // Before any lease is taken, and again under it.
-    let (muster, _) = Muster::with_lease(paths, options, Purpose::Examine)?;
-    if !is_shared && !muster.is_shared() {
+    let (discovery, _) = Discovery::with_lease(paths, options, Purpose::Examine)?;
+    if !is_shared && !discovery.is_shared() {
         return Ok(());
     }
-    check_all_are_devices(&muster)?;
-    drop(muster);
-    let (muster, lease) = Muster::with_lease(paths, options, Purpose::Rebuild)?;
-    check_all_are_devices(&muster)?;
-    let candidates = &muster.candidates;
+    check_all_are_devices(&discovery)?;
+    drop(discovery);
+    let (discovery, lease) = Discovery::with_lease(paths, options, Purpose::Rebuild)?;
+    check_all_are_devices(&discovery)?;
+    let candidates = &discovery.candidates;
     // Without a lease that says so, the first mount would wait for an owner.
     for candidate in candidates.iter().filter(|_| lease.is_none()) {
         let disks = options.disks.clone();

@@ -3,7 +3,7 @@
 use super::{open_area, read_record};
 use crate::error::{Error, Result, refuse};
 use crate::format::lease::{LeaseRecord, Stage};
-use crate::members::outsiders::look_at_all;
+use crate::members::discovery::outsiders::look_at_all;
 use crate::options::Options;
 use member_fs::LeaseArea;
 use std::collections::BTreeMap;

@@ -1,0 +1,56 @@
+//! Moves what lies past the length that a member's filesystem allows a subfile to lower rows.
+//!
+//! Rows are handed out within the limits of the members in use. One that returns or joins may have
+//! a lower limit, and an older vafs heeded none, so its log may hold blocks that fit nowhere.
+
+use super::Array;
+use crate::commit::Touch;
+use crate::error::Result;
+use crate::objects::Depth;
+use crate::space::Need;
+use crate::types::Id;
+
+impl Array {
+    /// Clears the way for a commit or a checkpoint that members refuse. Returns whether it tried.
+    pub fn fit_pending_changes(&self) -> bool {
+        let ids = self.stripes.journal().reaching(self.members.disks().max_rows());
+        for &id in &ids {
+            if let Err(error) = self.fit_within_limit(id) {
+                tracing::debug!(
+                    "inode {} cannot be moved within the members' limit: {error}",
+                    id.0
+                );
+            }
+        }
+        !ids.is_empty()
+    }
+
+    /// Fails with `EFBIG` if the file is too large for that. No lock may be held.
+    pub fn fit_within_limit(&self, id: Id) -> Result<()> {
+        let max_rows = self.members.disks().max_rows();
+        let mut object = self.lock(id, Depth::Confirmed)?;
+        if object.contents()?.0.striped().is_none_or(|it| it.end_row() <= max_rows) {
+            return Ok(());
+        }
+        let transaction = self.begin(&mut [&mut object], Touch::Storage)?;
+        let (contents, subfiles) = object.contents()?;
+        let numbers = contents.striped().map(|striped| striped.past_limit(subfiles, max_rows));
+        drop(transaction);
+        drop(object);
+        for number in numbers.transpose()?.into_iter().flatten() {
+            self.closing().check()?;
+            self.committer().await_batch(Need::Relief)?;
+            self.move_lower(id, number)?;
+        }
+        Ok(())
+    }
+
+    fn move_lower(&self, id: Id, number: u64) -> Result<()> {
+        let mut object = self.lock(id, Depth::Confirmed)?;
+        let _transaction = self.begin(&mut [&mut object], Touch::Storage)?;
+        let (contents, subfiles) = object.contents()?;
+        let placing = contents.placing(Need::Relief);
+        let Some(striped) = contents.striped() else { return Ok(()) };
+        striped.relocate(subfiles, number, self.members.staying(), placing, Default::default())
+    }
+}

@@ -1,0 +1,112 @@
+//! How much a batch may hold, and what a change has to do when it holds too much.
+
+use super::state::{Batch, State, Urgency};
+use crate::space::Need;
+
+/// No commit can begin during a checkpoint, whose length goes by the number of its objects.
+pub const MAX_OBJECTS: usize = 4096;
+/// While programs sync, a batch holds this much for each member, which a disk writes in about as
+/// long as the rest of a commit takes. So a sync does not wait long for another file's stream.
+const SYNCED_BYTES_A_MEMBER: u64 = 9 << 20;
+/// What kind of change asks for room.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Arrival {
+    Ordinary,
+    /// A write to a short file. It may overfill a batch a little, so as not to wait behind long ones.
+    ShortFile,
+    /// A write that begins a later segment of a file. This is where a batch is best cut, because a
+    /// whole segment goes to each member in one piece.
+    NextSegment,
+}
+
+/// What the limits follow from.
+#[derive(Clone, Copy)]
+pub(super) struct Budget {
+    pub cache_bytes: u64,
+    /// How much one commit may log.
+    pub log_bytes: u64,
+    pub members: usize,
+}
+
+/// What the open batch may hold just now.
+struct Limits {
+    memory_bytes: u64,
+    log_bytes: u64,
+    /// Past this, the batch is cut before the next segment of a long write.
+    cut_bytes: u64,
+}
+
+/// What follows for a change that is about to join the open batch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Verdict {
+    pub urgency: Urgency,
+    /// The change has to wait for the next batch.
+    pub must_wait: bool,
+}
+
+impl Limits {
+    /// Whether a batch holds more than so many eighths of these limits.
+    fn are_passed(&self, batch: &Batch, eighths: u64) -> bool {
+        batch.cost.memory_bytes > self.memory_bytes / 8 * eighths
+            || batch.cost.log_bytes > self.log_bytes / 8 * eighths
+            || batch.objects.len() > MAX_OBJECTS / 8 * eighths.min(8) as usize
+    }
+}
+
+impl Budget {
+    pub fn most_uncommitted_bytes(self) -> u64 {
+        self.cache_bytes / 8 * 5
+    }
+
+    fn limits(self, state: &State) -> Limits {
+        let Self { cache_bytes, log_bytes, members } = self;
+        let left_bytes =
+            self.most_uncommitted_bytes().saturating_sub(state.closed.cost.memory_bytes);
+        let memory_bytes = (cache_bytes / 4).min(left_bytes);
+        if !state.is_syncing() {
+            return Limits { memory_bytes, log_bytes, cut_bytes: cache_bytes / 16 };
+        }
+        let memory_bytes = memory_bytes.min(SYNCED_BYTES_A_MEMBER * members as u64);
+        Limits { memory_bytes, log_bytes, cut_bytes: memory_bytes / 3 * 2 }
+    }
+
+    pub fn is_full(self, state: &State) -> bool {
+        self.limits(state).are_passed(&state.open, 8)
+    }
+
+    /// Whether a batch that is full of data can still take a change of names. Such a change should not wait,
+    /// because the kernel keeps everybody out of its directory meanwhile.
+    fn has_headroom(self, state: &State) -> bool {
+        let eighth_bytes = self.cache_bytes / 8;
+        state.open.objects.len() <= MAX_OBJECTS
+            && state.open.cost.log_bytes <= self.log_bytes * 3 / 2
+            && state.open.cost.memory_bytes <= 3 * eighth_bytes
+            && state.uncommitted_bytes() <= 6 * eighth_bytes
+    }
+
+    pub fn judge(self, state: &State, need: Need, arrival: Arrival) -> Verdict {
+        let (limits, memory_bytes) = (self.limits(state), state.open.cost.memory_bytes);
+        let is_cut = arrival == Arrival::NextSegment && memory_bytes > limits.cut_bytes;
+        // Committing at half the limit lets the writer fill one batch while the last is written.
+        if !is_cut && !limits.are_passed(&state.open, 4) {
+            return Verdict { urgency: Urgency::Filling, must_wait: false };
+        }
+        let is_streaming = is_cut || memory_bytes > limits.memory_bytes / 2;
+        let eighths = if arrival == Arrival::ShortFile { 9 } else { 8 };
+        let fits = !is_cut && !limits.are_passed(&state.open, eighths);
+        Verdict {
+            urgency: if is_streaming { Urgency::Streaming } else { Urgency::Wanted },
+            must_wait: !(fits || need != Need::Data && self.has_headroom(state)),
+        }
+    }
+
+    /// Whether the commit under way can take in the open batch, taken to hold at least `least_bytes`.
+    /// `memory_bytes` is what the cache can give to uncommitted changes.
+    pub fn can_gather(self, state: &State, least_bytes: u64, memory_bytes: u64) -> bool {
+        let State { open, closed, .. } = state;
+        let gathered_bytes = closed.cost.memory_bytes + open.cost.memory_bytes.max(least_bytes);
+        // The writer must be able to fill another batch while the commit ends.
+        gathered_bytes + self.cache_bytes / 8 <= memory_bytes
+            && closed.cost.log_bytes + open.cost.log_bytes <= self.log_bytes
+    }
+}

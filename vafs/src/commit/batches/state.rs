@@ -1,0 +1,187 @@
+//! The state of the batches and of the committer, without locks or I/O. The tables are in [`crate::commit`].
+
+use crate::commit::transaction::LatestSnapshots;
+use crate::format::catalog::Ended;
+use crate::objects::Object;
+use crate::stripe::Cost;
+use crate::types::Id;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+use threads::Instant;
+
+/// A program that has synced often saves again at once. The next commit waits this long for that,
+/// or the program would have to sit it out before its own could begin.
+const ANTICIPATION: Duration = Duration::from_millis(4);
+
+/// For this long after a program's `fsync`, programs count as syncing, and batches are kept small.
+const SYNCING: Duration = Duration::from_secs(1);
+/// Putting objects in place is slow, so with this many it begins while more are being changed.
+pub const MANY_OBJECTS: usize = 256;
+
+/// What the holder of the commit lock is doing.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Phase {
+    #[default]
+    Idle,
+    Closing,
+    Sealing,
+    Gathering,
+    Logging,
+    Checkpointing,
+}
+
+impl Phase {
+    fn may_follow(self, previous: Self) -> bool {
+        use Phase::*;
+        matches!(
+            (previous, self),
+            (_, Idle)
+                | (Idle, Sealing | Checkpointing)
+                | (Closing, Sealing)
+                | (Sealing, Gathering | Logging)
+                | (Gathering, Closing | Logging)
+                | (Logging, Closing)
+        )
+    }
+}
+
+/// How soon the open batch has to be committed. It only rises until the batch is closed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Urgency {
+    /// When it is old enough.
+    #[default]
+    Filling,
+    /// Now, because it is half full.
+    Wanted,
+    /// Now, because a long write has filled it. More batches like it are likely to follow.
+    Streaming,
+}
+
+/// The transactions that are sealed together.
+#[derive(Default)]
+pub(super) struct Batch {
+    pub commit: u64,
+    pub objects: Vec<Object>,
+    /// How many of its transactions have not ended yet.
+    pub transactions: usize,
+    pub cost: Cost,
+    /// When its first object joined it.
+    pub since: Option<Instant>,
+    /// The newest snapshots before it, if the array has a catalog.
+    pub latest_snapshots: Option<Arc<LatestSnapshots>>,
+    /// The versions that it has ended, by the dead list that has yet to get them.
+    pub ended: BTreeMap<Id, Vec<Ended>>,
+}
+
+#[derive(Default)]
+pub(super) struct State {
+    /// The batch that new transactions join.
+    pub open: Batch,
+    /// The batch that is being committed, or that a failed commit has left. Its cost includes the earlier batches
+    /// of the same commit.
+    pub closed: Batch,
+    pub phase: Phase,
+    pub urgency: Urgency,
+    /// Every commit up to this one is durable.
+    pub durable: u64,
+    /// The latest commit that an `fsync` has asked for.
+    pub awaited: u64,
+    /// When a program's `fsync` last returned.
+    pub synced_at: Option<Instant>,
+    /// The errno of the last commit or checkpoint, if it failed.
+    pub failure: Option<i32>,
+    /// The array is being closed, and no transaction may begin.
+    pub is_shut: bool,
+    /// The newest snapshots, for the batches after the open one.
+    pub latest_snapshots: Option<Arc<LatestSnapshots>>,
+}
+
+impl State {
+    pub fn after(last_commit: u64) -> Self {
+        Self {
+            open: Batch { commit: last_commit + 1, ..Batch::default() },
+            closed: Batch { commit: last_commit, ..Batch::default() },
+            durable: last_commit,
+            ..Self::default()
+        }
+    }
+
+    pub fn enter(&mut self, phase: Phase) {
+        debug_assert!(phase.may_follow(self.phase), "{phase:?} follows {:?}", self.phase);
+        tracing::trace!(?phase, open = self.open.commit, durable = self.durable);
+        self.phase = phase;
+    }
+
+    /// The batch of a transaction that is under way, which is the open or the closed one.
+    pub fn batch(&mut self, commit: u64) -> &mut Batch {
+        if commit == self.open.commit { &mut self.open } else { &mut self.closed }
+    }
+
+    pub fn is_wanted(&self) -> bool {
+        self.urgency > Urgency::Filling
+    }
+
+    /// Whether an `fsync` is waiting for a commit.
+    pub fn is_awaited(&self) -> bool {
+        self.awaited > self.durable
+    }
+
+    pub fn is_syncing(&self) -> bool {
+        self.synced_at.is_some_and(|at| at.elapsed() < SYNCING)
+    }
+
+    pub fn anticipation_left(&self) -> Duration {
+        self.synced_at.map_or(Duration::ZERO, |at| ANTICIPATION.saturating_sub(at.elapsed()))
+    }
+
+    /// How long until the open batch is due, if it may be `max_age` old. `None` if it is empty, or commits fail.
+    pub fn due_in(&self, max_age: Duration) -> Option<Duration> {
+        match self.open.since {
+            _ if self.failure.is_some() => None,
+            _ if self.is_wanted() => Some(self.anticipation_left()),
+            Some(since) => {
+                Some(max_age.saturating_sub(since.elapsed()).max(self.anticipation_left()))
+            }
+            None => None,
+        }
+    }
+
+    pub fn uncommitted_bytes(&self) -> u64 {
+        self.open.cost.memory_bytes + self.closed.cost.memory_bytes
+    }
+
+    /// Closes the open batch and opens the next, unless it is empty.
+    pub fn close(&mut self) -> Closed {
+        let is_streaming = std::mem::take(&mut self.urgency) == Urgency::Streaming
+            && self.open.cost.is_mostly_streamed()
+            && !self.is_syncing()
+            && !self.is_awaited();
+        if self.open.since.is_none() {
+            self.open.cost = Cost::default();
+            self.awaited = 0;
+            return Closed::Nothing;
+        }
+        let next = Batch {
+            commit: self.open.commit + 1,
+            latest_snapshots: self.latest_snapshots.clone(),
+            ..Batch::default()
+        };
+        let mut batch = std::mem::replace(&mut self.open, next);
+        let memory_bytes = batch.cost.memory_bytes;
+        batch.cost += self.closed.cost;
+        self.closed = batch;
+        if is_streaming { Closed::PartOfStream { memory_bytes } } else { Closed::Batch }
+    }
+}
+
+/// What closing the open batch has added to the commit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Closed {
+    Nothing,
+    Batch,
+    /// A batch of a long write, while no program is syncing. The commit may wait for the next one.
+    PartOfStream {
+        memory_bytes: u64,
+    },
+}

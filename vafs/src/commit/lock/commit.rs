@@ -1,0 +1,85 @@
+//! Makes one commit: closes the open batch, seals its objects, and has the journal log them.
+
+use super::CommitLock;
+use crate::commit::Committer;
+use crate::commit::batches::{Closed, Phase};
+use crate::commit::transaction::{Touch, Transaction};
+use crate::error::Result;
+use crate::journal::Streams;
+use crate::space::{Need, Promises};
+use rustix::io::Errno;
+use std::time::Duration;
+use threads::Instant;
+
+impl CommitLock<'_> {
+    /// Commits the open batch. For as long as `gathering`, it takes in the further batches of a long write. Returns
+    /// the promises of space that the commit covers.
+    pub(super) fn commit_batches(&mut self, gathering: Duration) -> Result<Promises> {
+        let _span = tracing::debug_span!("commit", after = self.log.last_commit()).entered();
+        let result = self.run_phases(gathering);
+        self.committer.batches.enter(Phase::Idle);
+        result
+    }
+
+    fn run_phases(&mut self, gathering: Duration) -> Result<Promises> {
+        let Committer { members, stripes, batches, .. } = self.committer;
+        self.writer().settle()?;
+        let _writeout = stripes.space().begin_writeout();
+        // First comes what a failed commit has left. If that does not fit, the open batch may delete it.
+        let left = self.seal_closed()?;
+        if let Err(error) = self.log_sealed(left, Promises::default(), Streams::new(members))
+            && !(error.is(Errno::NOSPC) && batches.has_open_changes())
+        {
+            return Err(error);
+        }
+        let until = Instant::now() + gathering;
+        let mut streams = Streams::new(members);
+        loop {
+            let promises = stripes.space().promises();
+            let closed = batches.close();
+            let commit = self.seal_closed()?;
+            if let Closed::PartOfStream { memory_bytes } = closed
+                && !gathering.is_zero()
+            {
+                stripes.journal().start_streams(&self.log, &mut streams);
+                if batches.await_next(memory_bytes, until) {
+                    continue;
+                }
+            }
+            return self.log_sealed(commit, promises, streams).map(|()| promises);
+        }
+    }
+
+    /// Returns the number of the commit.
+    fn seal_closed(&self) -> Result<u64> {
+        let Committer { objects, batches, .. } = self.committer;
+        batches.enter(Phase::Sealing);
+        self.write_dead_lists()?;
+        batches.seal_closed(|object, commit| objects.lock_object(object).seal_batch(commit))
+    }
+
+    /// Adds the versions that the closed batch has ended to their dead lists, as part of that batch. Doing this
+    /// here means that no operation has to wait for a list's lock.
+    fn write_dead_lists(&self) -> Result<()> {
+        let Committer { objects, batches, .. } = self.committer;
+        while let Some((id, ended)) = batches.first_ended() {
+            let mut list = objects.lock_index(id)?;
+            let transaction =
+                Transaction::new(self.committer, batches.join_closed(&mut list), Need::Removal);
+            transaction.include(&mut list, Touch::Storage)?;
+            transaction.add_to_dead_list(&mut list, &ended, Need::Relief)?;
+            batches.forget_ended(id);
+        }
+        Ok(())
+    }
+
+    fn log_sealed(&mut self, commit: u64, promises: Promises, streams: Streams<'_>) -> Result<()> {
+        let Committer { stripes, batches, .. } = self.committer;
+        batches.enter(Phase::Logging);
+        let streamed = stripes.journal().commit(&mut self.log, commit, streams)?;
+        if streamed.iter().any(|&bytes| bytes > 0) {
+            stripes.space().keep_streamed(promises, &streamed);
+        }
+        batches.note_durable(commit)
+    }
+}

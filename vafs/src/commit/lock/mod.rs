@@ -1,0 +1,131 @@
+//! The commit lock, and all that only its holder may do.
+//!
+//! The holder is alone in committing, in making checkpoints and in changing the superblock. The lock guards the
+//! [`Log`], which holds the array's only [`SuperblockWriter`], so none of that can be done without it.
+
+mod checkpoint;
+mod commit;
+mod shelves;
+
+use super::Committer;
+use crate::error::Result;
+use crate::format::superblock::Superblock;
+use crate::journal::Log;
+use crate::members::SuperblockWriter;
+use crate::types::Slots;
+use std::time::Duration;
+use threads::MutexGuard;
+
+pub struct CommitLock<'a> {
+    committer: &'a Committer,
+    log: MutexGuard<'a, Log>,
+}
+
+impl<'a> CommitLock<'a> {
+    pub(super) fn new(committer: &'a Committer, log: MutexGuard<'a, Log>) -> Self {
+        Self { committer, log }
+    }
+
+    /// Unlocks, and lets a thread that waits go first. A busy committer would otherwise starve jobs and commands.
+    pub fn hand_over(self) {
+        threads::hand_over(self.log);
+    }
+
+    pub fn writer(&self) -> &SuperblockWriter {
+        self.log.writer()
+    }
+
+    pub fn log(&self) -> &Log {
+        &self.log
+    }
+
+    pub fn log_mut(&mut self) -> &mut Log {
+        &mut self.log
+    }
+
+    /// Makes every change so far durable. A checkpoint follows if the log is half full.
+    pub fn commit(&mut self) -> Result<()> {
+        self.gather_and_commit(Duration::ZERO)
+    }
+
+    /// A checkpoint that fails is no error here, since the changes are safe in the log.
+    pub(super) fn gather_and_commit(&mut self, gathering: Duration) -> Result<()> {
+        let promises = self.commit_batches(gathering).inspect_err(|_| self.relieve());
+        let checkpoint = match &promises {
+            Ok(promises) if self.committer.stripes.journal().wants_checkpoint(&self.log) => {
+                self.checkpoint(Some(*promises), |_| {})
+            }
+            _ => Ok(()),
+        };
+        self.committer.batches.note_outcome(promises.as_ref().err().or(checkpoint.as_ref().err()));
+        promises.map(drop)
+    }
+
+    /// Makes every change so far durable, and puts it in place.
+    pub fn sync(&mut self) -> Result<()> {
+        let Committer { members, stripes, batches, .. } = self.committer;
+        let promises = self.commit_batches(Duration::ZERO).inspect_err(|_| self.relieve());
+        let result = promises.and_then(|promises| {
+            let has_caught_up =
+                members.disks().among(members.admitted()).any(|disk| disk.catch_up().has_unsaved());
+            if !self.log.is_empty() || has_caught_up || members.history().has_unsaved() {
+                return self.checkpoint(Some(promises), |_| {});
+            }
+            stripes.space().keep_promises(promises, self.log.last_commit());
+            Ok(())
+        });
+        batches.note_outcome(result.as_ref().err());
+        result
+    }
+
+    /// Like `sync`, with an edit of the superblock that becomes durable in the same update. It makes a checkpoint
+    /// even if nothing has changed.
+    pub fn sync_with(&mut self, edit: impl FnOnce(&mut Superblock)) -> Result<()> {
+        let promises = self.commit_batches(Duration::ZERO)?;
+        self.checkpoint(Some(promises), edit)
+    }
+
+    /// Makes a checkpoint of what is committed already, even if the log is empty.
+    pub fn free_log(&mut self) -> Result<()> {
+        self.checkpoint(None, |_| {})
+    }
+
+    /// Like `free_log`, but does nothing if the log is empty.
+    pub fn empty_log(&mut self) -> Result<()> {
+        if self.log.is_empty() { Ok(()) } else { self.free_log() }
+    }
+
+    /// After a commit has failed, frees the space that earlier ones gave up, which may let the next succeed.
+    fn relieve(&mut self) {
+        if !self.log.is_empty() && self.committer.members.writable().is_ok() {
+            _ = self.free_log();
+        }
+    }
+
+    /// Lets members take changes again. From here on they are taken to hold their share of the log.
+    pub fn admit(&self, waiting: Slots) -> Result<()> {
+        let Committer { members, stripes, .. } = self.committer;
+        members.check_invariant(
+            self.log.is_empty(),
+            "a member is admitted while the log holds entries that it lacks",
+        )?;
+        if self.writer().admit(waiting)? {
+            stripes.space().measure();
+        }
+        Ok(())
+    }
+
+    /// Empties the log, and admits the members that are attached and wait.
+    pub fn admit_waiting(&mut self) -> Result<()> {
+        let members = &self.committer.members;
+        if !members.waiting().is_empty() {
+            self.empty_log()?;
+        }
+        if self.log.is_empty() {
+            let waiting = members.waiting();
+            self.admit(waiting)?;
+            self.remove_unborn(waiting)?;
+        }
+        self.writer().settle()
+    }
+}

@@ -1,0 +1,129 @@
+//! Which volume an object belongs to and how redundant it is, and the sums of both over all objects.
+
+use super::usage::Usage;
+use super::wire::{Reader, Writer};
+use crate::block::BLOCK;
+use crate::types::{Id, MAX_MEMBERS, Policy};
+use std::collections::BTreeMap;
+
+/// With so many, their balances take a quarter of a superblock at most.
+pub const MAX_VOLUMES: usize = 4096;
+const MIRROR: u64 = MAX_MEMBERS as u64 + 1;
+
+/// What a new object takes over from its directory.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct StorageClass {
+    /// A volume is known by the id of its root.
+    pub volume: Id,
+    pub policy: Policy,
+}
+
+impl Default for StorageClass {
+    fn default() -> Self {
+        Self { volume: Id::ROOT, policy: Policy::Inherit }
+    }
+}
+
+impl StorageClass {
+    pub fn write(self, out: &mut Writer) {
+        write_policy(out.number(self.volume.0), self.policy);
+    }
+
+    pub fn read(from: &mut Reader<'_>) -> Option<Self> {
+        Some(Self { volume: from.id()?, policy: read_policy(from)? })
+    }
+}
+
+fn write_policy(out: &mut Writer, policy: Policy) {
+    out.number(match policy {
+        Policy::Inherit => 0,
+        Policy::Parity(parity) => u64::from(parity) + 1,
+        Policy::Mirror => MIRROR,
+    });
+}
+
+fn read_policy(from: &mut Reader<'_>) -> Option<Policy> {
+    Some(match from.at_most(MIRROR)? {
+        0 => Policy::Inherit,
+        MIRROR => Policy::Mirror,
+        number => Policy::Parity(number as u8 - 1),
+    })
+}
+
+/// What a volume holds, or a difference of that.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Balance {
+    /// What its quota counts. This is exact.
+    pub blocks: i64,
+    /// About what only its snapshots hold.
+    pub kept_bytes: i64,
+}
+
+impl Balance {
+    pub fn add(&mut self, more: Self) {
+        self.blocks = self.blocks.saturating_add(more.blocks);
+        self.kept_bytes = self.kept_bytes.saturating_add(more.kept_bytes);
+    }
+
+    pub fn used_bytes(self) -> u64 {
+        self.blocks.clamp(0, 1 << 50) as u64 * BLOCK
+    }
+
+    pub fn snapshot_bytes(self) -> u64 {
+        self.kept_bytes.clamp(0, 1 << 62) as u64
+    }
+}
+
+/// The sums for each volume but the root and each policy but the array's, or differences of them.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Balances {
+    pub volumes: BTreeMap<Id, Balance>,
+    /// Parts of the array's usage, and like that estimates.
+    pub policies: BTreeMap<Policy, Usage>,
+}
+
+impl Balances {
+    pub fn is_empty(&self) -> bool {
+        self.volumes.is_empty() && self.policies.is_empty()
+    }
+
+    pub fn add_to_volume(&mut self, volume: Id, more: Balance) {
+        let balance = self.volumes.entry(volume).or_default();
+        balance.add(more);
+        if *balance == Balance::default() {
+            self.volumes.remove(&volume);
+        }
+    }
+
+    pub fn add_to_policy(&mut self, policy: Policy, mut more: Usage) {
+        more.kept_bytes = 0;
+        let usage = self.policies.entry(policy).or_default();
+        *usage = *usage + more;
+        if *usage == Usage::default() {
+            self.policies.remove(&policy);
+        }
+    }
+
+    pub fn add(&mut self, more: &Self) {
+        more.volumes.iter().for_each(|(&volume, &more)| self.add_to_volume(volume, more));
+        more.policies.iter().for_each(|(&policy, &more)| self.add_to_policy(policy, more));
+    }
+
+    pub fn write(&self, out: &mut Writer) {
+        out.list(&self.volumes, |out, (id, balance)| {
+            out.number(id.0).signed(balance.blocks).signed(balance.kept_bytes);
+        });
+        out.list(&self.policies, |out, (&policy, usage)| {
+            write_policy(out, policy);
+            usage.write(out);
+        });
+    }
+
+    pub fn read(from: &mut Reader<'_>) -> Option<Self> {
+        let volumes = from.list(|from| {
+            Some((from.id()?, Balance { blocks: from.signed()?, kept_bytes: from.signed()? }))
+        })?;
+        let policies = from.list(|from| Some((read_policy(from)?, Usage::read(from)?)))?;
+        Some(Self { volumes, policies })
+    }
+}

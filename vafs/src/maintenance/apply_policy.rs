@@ -1,0 +1,188 @@
+//! The visit that brings an unaligned object in line with its policy: it hands the policy down to
+//! what the object leads to, and moves its header and segments as a restripe does.
+//!
+//! What it hands the policy to may become unaligned itself, and is left to the next walk.
+
+use super::restripe::{Restriper, move_header};
+use super::walk::{Head, Visitor, tolerate};
+use crate::array::Array;
+use crate::block::BLOCK;
+use crate::commit::Touch;
+use crate::error::{Error, Result};
+use crate::objects::Depth;
+use crate::space::Need;
+use crate::stripe::Outcome;
+use crate::types::{Id, Kind};
+use rangemap::RangeSet;
+use rustix::io::Errno;
+use std::os::unix::ffi::OsStrExt;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+pub struct PolicyVisitor<'a> {
+    array: &'a Array,
+    restriper: Restriper<'a>,
+    is_full: &'a AtomicBool,
+}
+
+impl<'a> PolicyVisitor<'a> {
+    pub fn new(array: &'a Array, mut restriper: Restriper<'a>, is_full: &'a AtomicBool) -> Self {
+        restriper.is_full = Some(is_full);
+        Self { array, restriper, is_full }
+    }
+
+    /// One object that has no room must not hold up those that would give some back.
+    fn refusal(&self, error: Error) -> Result<Outcome> {
+        if !error.is(Errno::NOSPC) {
+            return Err(error);
+        }
+        self.is_full.store(true, Relaxed);
+        Ok(Outcome { is_refused: true, ..Outcome::default() })
+    }
+
+    fn apply_to_head(&self, id: Id, head: &mut Head) -> Result<()> {
+        let array = self.array;
+        if !begin_applying(array, id)? {
+            return Ok(());
+        }
+        head.is_readable = true;
+        head.outcome.bytes = BLOCK;
+        let mut object = array.lock(id, Depth::Confirmed)?;
+        let (kind, (contents, subfiles)) = (object.attr().kind, object.contents()?);
+        let has_right_homes = contents.has_right_homes(subfiles);
+        drop(object);
+        if kind == Kind::Directory {
+            self.hand_down(id, head)?;
+        }
+        tolerate(array, hand_policy_to_spill(array, id), &mut head.outcome)?;
+        if has_right_homes { Ok(()) } else { move_header(array, id).map(drop) }
+    }
+
+    fn hand_down(&self, dir: Id, head: &mut Head) -> Result<()> {
+        let array = self.array;
+        for children in array.paths().children(dir.into()) {
+            let mut children = children?;
+            children.retain(|child| child.id != dir);
+            array
+                .objects()
+                .prefetch_headers(&children.iter().map(|it| it.id).collect::<Vec<_>>(), |_| true);
+            for child in children {
+                array.closing().check()?;
+                let handed_down = hand_down_policy(array, dir, child.name.as_bytes(), child.id);
+                // The damage of a child is listed as its own.
+                let mut outcome = Outcome::default();
+                let has_changed = tolerate(array, handed_down, &mut outcome)? == Some(true);
+                head.has_children_left |= outcome.is_lost;
+                let is_done =
+                    has_changed && !array.objects().lock_only(child.id).record().is_policy_pending;
+                head.children_done += u64::from(is_done);
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Visitor for PolicyVisitor<'_> {
+    fn expect_heads(&self, ids: &[Id]) {
+        self.array.objects().prefetch_headers(ids, |_| true);
+    }
+
+    fn head(&self, id: Id) -> Result<Head> {
+        let mut head = Head::default();
+        let result = self.apply_to_head(id, &mut head);
+        if let Err(error) = tolerate(self.array, result, &mut head.outcome) {
+            head.outcome += self.refusal(error)?;
+        }
+        Ok(head)
+    }
+
+    fn expect_segment(&self, id: Id, number: u64) {
+        self.restriper.expect_segment(id, number);
+    }
+
+    fn segment(&self, id: Id, previous: Option<u64>, number: u64) -> Result<Outcome> {
+        self.restriper.segment(id, previous, number).or_else(|error| self.refusal(error))
+    }
+}
+
+/// Has what a name leads to follow its directory. Returns whether that took a change.
+pub fn hand_down_policy(array: &Array, dir: Id, name: &[u8], id: Id) -> Result<bool> {
+    array.change(Need::Names, || {
+        let [mut lower, mut higher] =
+            [dir.min(id), dir.max(id)].map(|id| array.objects().lock_only(id));
+        lower.deepen(Depth::Confirmed).and_then(|()| higher.deepen(Depth::Confirmed))?;
+        let (dir, object) =
+            if dir < id { (&mut lower, &mut higher) } else { (&mut higher, &mut lower) };
+        let is_due = object.policy_under(dir.policy()).is_some()
+            && dir.find(name)?.is_some_and(|found| found.0 == id);
+        if is_due {
+            let _transaction = array.begin(&mut [&mut *object], Touch::Storage)?;
+            object.follow_policy(dir.policy());
+        }
+        Ok(is_due)
+    })
+}
+
+/// The same for the object that holds another's xattrs.
+fn hand_policy_to_spill(array: &Array, id: Id) -> Result<()> {
+    array.change(Need::Names, || {
+        let object = array.lock(id, Depth::Confirmed)?;
+        let spill = object.spill(Depth::Confirmed)?;
+        if let Some(mut spill) = spill.filter(|it| it.policy_under(object.policy()).is_some()) {
+            let _transaction = array.begin(&mut [&mut spill], Touch::Storage)?;
+            spill.follow_policy(object.policy());
+        }
+        Ok(())
+    })
+}
+
+/// Has a job look at an object, or at what a directory names.
+pub fn mark_policy_pending(array: &Array, id: Id) -> Result<()> {
+    array.change(Need::Relief, || {
+        let mut object = array.lock(id, Depth::Confirmed)?;
+        let _transaction = array.begin(&mut [&mut object], Touch::Storage)?;
+        object.mark_policy_pending();
+        Ok(())
+    })
+}
+
+/// Returns whether an object is unaligned, and if so notes that a job has come to it.
+fn begin_applying(array: &Array, id: Id) -> Result<bool> {
+    let object = array.lock(id, Depth::Confirmed)?;
+    if object.record().is_policy_pending {
+        array.policy_backlog().begin_object(id);
+    }
+    Ok(object.record().is_policy_pending)
+}
+
+/// Says that an object is aligned, unless its policy has changed again.
+pub fn end_applying(array: &Array, id: Id) -> Result<()> {
+    array.change(Need::Relief, || {
+        let mut object = array.lock(id, Depth::Confirmed)?;
+        if array.policy_backlog().end_object(id) {
+            let _transaction = array.begin(&mut [&mut object], Touch::Storage)?;
+            object.clear_policy_pending();
+        }
+        Ok(())
+    })
+}
+
+/// Returns ids that cover the objects which a job has to visit, and the backlog's marks at its start.
+pub fn begin_policy_job(array: &Array) -> Result<(RangeSet<u64>, u64)> {
+    let marks = array.policy_backlog().marks();
+    let mut commits = array.committer().lock();
+    // They must be on a shelf for the walk to find them.
+    commits.sync().map(|()| (commits.log().policy_pending().clone(), marks))
+}
+
+/// Follows a job that has done all it can. Unless it `is_complete`, damage has kept it from some objects, which the
+/// next one visits again.
+pub fn end_policy_job(array: &Array, marks: u64, is_complete: bool) -> Result<()> {
+    let mut commits = array.committer().lock();
+    commits.sync()?;
+    // What the log still lists are ids that the superblock took in to keep its ranges few.
+    if array.policy_backlog().end_job(marks, is_complete) {
+        commits.log_mut().forget_policy_pending();
+    }
+    Ok(())
+}

@@ -1,0 +1,49 @@
+//! The calls that only a member on a bare device has.
+
+use super::Disk;
+use member_fs::{Device, Handle};
+use std::io;
+
+impl Disk {
+    /// Runs a call that only a device has.
+    pub fn on_device<T>(
+        &self,
+        call: impl FnOnce(&dyn Device) -> io::Result<T>,
+    ) -> io::Result<Option<T>> {
+        if self.is_device() { self.io()?.device().map(call).transpose() } else { Ok(None) }
+    }
+
+    /// Does a step of an audit. After the last, returns how many faults there were.
+    pub fn audit_some(&self, audit: &Handle) -> io::Result<Option<u64>> {
+        let step = |device: &dyn Device| {
+            self.queue.expect_reading_call();
+            device.audit(audit)
+        };
+        Ok(self.on_device(step)?.unwrap_or(Some(0)))
+    }
+
+    pub fn is_device(&self) -> bool {
+        self.store.device().is_some()
+    }
+
+    /// Of a device's journal.
+    pub fn sequence(&self) -> Option<u64> {
+        self.store.device().map(Device::sequence)
+    }
+
+    pub fn needs_audit(&self) -> bool {
+        self.store.device().is_some_and(Device::needs_audit)
+    }
+
+    pub fn has_hidden_files(&self) -> bool {
+        self.store.device().is_some_and(Device::has_hidden_files)
+    }
+
+    pub(in crate::members) fn set_store_memory(&self, bytes: u64) {
+        self.store.device().into_iter().for_each(|device| device.set_memory(bytes));
+    }
+
+    pub(in crate::members) fn has_discards(&self) -> bool {
+        self.store.device().is_some_and(Device::has_discards)
+    }
+}

@@ -1,0 +1,81 @@
+//! Space that is set aside on each member, so that what was accepted can still be written when
+//! another program fills the disk.
+
+use super::Disk;
+use crate::block::BLOCK;
+use crate::error::{found, is_full, unless_refused};
+use crate::members::home::RESERVE;
+use crate::types::Id;
+use member_fs::{Access, Handle, Kind, Store};
+use std::io::Result;
+use std::sync::atomic::Ordering::Relaxed;
+
+pub fn reserve_bytes(total_bytes: u64) -> u64 {
+    (total_bytes / 256).min(16 << 20) / BLOCK * BLOCK
+}
+
+pub fn make_reserve(store: &dyn Store, home: &Handle) -> Result<()> {
+    let bytes = reserve_bytes(store.space()?.total_bytes).max(BLOCK);
+    store.allocate(&store.open_file(home, RESERVE.as_ref(), Access::Create)?, 0, bytes)
+}
+
+/// Why a member that works did not take an object's changes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Obstacle {
+    Full,
+    Refused,
+}
+
+pub type Stored<T> = std::result::Result<T, Obstacle>;
+
+impl Disk {
+    /// Runs work that needs space, and again with the reserve spent. `None` if it still lacks room.
+    pub fn or_spend_reserve<T>(&self, work: impl Fn() -> Result<T>) -> Result<Option<T>> {
+        match work() {
+            Err(error) if is_full(&error) && self.spend_reserve()? => self.or_spend_reserve(work),
+            Err(error) if is_full(&error) && self.needs_audit() => {
+                match self.find_hidden_room().and_then(|()| work()) {
+                    Err(error) if is_full(&error) => Ok(None),
+                    result => result.map(Some),
+                }
+            }
+            Err(error) if is_full(&error) => Ok(None),
+            result => result.map(Some),
+        }
+    }
+
+    /// The same for work on one subfile, which may also be refused.
+    pub fn store<T>(&self, id: Id, work: impl Fn() -> Result<T>) -> Result<Stored<T>> {
+        Ok(match unless_refused(self.or_spend_reserve(|| self.or_displace(id, &work)))? {
+            Some(Some(value)) => Ok(value),
+            Some(None) => Err(Obstacle::Full),
+            None => self.measure_file_limit().map(|()| Err(Obstacle::Refused))?,
+        })
+    }
+
+    /// Has a device mend the bitmaps that it cannot read. It counts their blocks as taken until then.
+    fn find_hidden_room(&self) -> Result<()> {
+        if let Ok(Some(audit)) = self.on_device(|device| device.begin_cautious_audit()) {
+            while self.audit_some(&audit)?.is_none() {}
+        }
+        Ok(())
+    }
+
+    fn spend_reserve(&self) -> Result<bool> {
+        let reserve = self
+            .unless_unreadable(|| found(self.io()?.stat_at(&self.home, RESERVE.as_ref())))?
+            .flatten();
+        if reserve.is_none_or(|stat| stat.kind != Kind::File) {
+            return Ok(false);
+        }
+        self.io()?.remove_file(&self.home, RESERVE.as_ref())?;
+        self.has_spent_reserve.store(true, Relaxed);
+        self.sync_all().map(|()| true)
+    }
+
+    pub fn refill_reserve(&self) -> Result<()> {
+        self.unless_unreadable(|| unless_refused(make_reserve(self.io()?, &self.home)))?;
+        self.has_spent_reserve.store(false, Relaxed);
+        Ok(())
+    }
+}

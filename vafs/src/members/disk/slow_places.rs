@@ -1,0 +1,66 @@
+//! The rows on which a member has spent a long time. A drive does nothing else meanwhile, so they
+//! are not read again while there is another way.
+
+use crate::types::Id;
+use rangemap::RangeSet;
+use std::collections::BTreeMap;
+use std::ops::Range;
+use threads::Mutex;
+
+const MAX_OBJECTS: usize = 4096;
+/// No subfile has this row.
+const NAMES: Range<u64> = u64::MAX - 1..u64::MAX;
+
+#[derive(Default)]
+pub struct SlowPlaces(Mutex<BTreeMap<Id, RangeSet<u64>>>);
+
+impl SlowPlaces {
+    pub(in crate::members) fn remember(&self, id: Id, rows: Range<u64>) {
+        let mut places = self.0.lock();
+        if places.len() >= MAX_OBJECTS {
+            places.pop_first();
+        }
+        places.entry(id).or_default().insert(rows);
+    }
+
+    /// Follows a write, or a read that was quick.
+    pub fn forget(&self, id: Id, rows: Range<u64>) {
+        let mut places = self.0.lock();
+        if let Some(known) = places.get_mut(&id).filter(|_| !rows.is_empty()) {
+            known.remove(rows);
+            if known.is_empty() {
+                places.remove(&id);
+            }
+        }
+    }
+
+    /// For a directory of the plain tree.
+    pub fn remember_names(&self, id: Id) {
+        self.remember(id, NAMES);
+    }
+
+    /// Has the directories that were slow tried again.
+    pub fn forget_names(&self) {
+        self.0.lock().retain(|_, known| {
+            known.remove(NAMES);
+            !known.is_empty()
+        });
+    }
+
+    pub fn has_names(&self, id: Id) -> bool {
+        self.meeting(id, &NAMES).is_some()
+    }
+
+    pub fn has_any(&self, id: Id) -> bool {
+        self.0.lock().contains_key(&id)
+    }
+
+    pub(in crate::members) fn take(&self) -> Self {
+        Self(Mutex::new(std::mem::take(&mut self.0.lock())))
+    }
+
+    /// Those of an object, if any lies among these rows.
+    pub(in crate::members) fn meeting(&self, id: Id, rows: &Range<u64>) -> Option<RangeSet<u64>> {
+        self.0.lock().get(&id).filter(|known| known.overlaps(rows)).cloned()
+    }
+}

@@ -1,0 +1,293 @@
+//! Opens, lists and removes the subfiles and shelves of one member. Runs on its threads.
+
+use super::Disk;
+use crate::error::{found, has_errno, unless_refused};
+use crate::format::record::Hint;
+use crate::members::home::{OBJECTS, SHELF_IDS, number_in, subfile_name};
+use crate::types::Id;
+use lru::LruCache;
+use member_fs::{Access, Handle, Kind};
+use rangemap::RangeSet;
+use rustc_hash::FxBuildHasher;
+use rustix::io::Errno;
+use std::collections::BTreeSet;
+use std::ffi::{OsStr, OsString};
+use std::io::{ErrorKind, Result};
+use std::num::NonZeroUsize;
+use std::ops::Range;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use threads::Mutex;
+
+/// Freeing more than this in one call could outlast the deadline.
+const MAX_FREED_BYTES: u64 = 1 << 30;
+const MAX_LISTED: usize = 8192;
+const MAX_NAMED: usize = 16;
+const MAX_WRITTEN_RANGES: usize = 4096;
+
+/// What is open on a member.
+pub struct Handles {
+    shelves: Mutex<LruCache<u64, Handle, FxBuildHasher>>,
+    files: Mutex<LruCache<Id, Handle, FxBuildHasher>>,
+    /// A shelf that was opened before this last rose may be gone.
+    shelves_removed: AtomicU64,
+    /// Subfiles whose cached pages cannot stem from a write-back that failed.
+    written: Mutex<RangeSet<u64>>,
+    /// The last few subfiles whose names were synced.
+    named: Mutex<LruCache<Id, (), FxBuildHasher>>,
+}
+
+impl Handles {
+    pub fn new(open_files: usize) -> Self {
+        let room = |count: usize| NonZeroUsize::new(count).unwrap_or(NonZeroUsize::MIN);
+        Self {
+            shelves: Mutex::new(LruCache::with_hasher(room(open_files / 2), FxBuildHasher)),
+            files: Mutex::new(LruCache::with_hasher(room(open_files), FxBuildHasher)),
+            shelves_removed: AtomicU64::new(0),
+            written: Mutex::default(),
+            named: Mutex::new(LruCache::with_hasher(room(MAX_NAMED), FxBuildHasher)),
+        }
+    }
+
+    /// Follows a sync that failed.
+    pub fn distrust_cache(&self) {
+        self.written.lock().clear();
+        self.named.lock().clear();
+    }
+
+    fn is_first_write(&self, Id(id): Id) -> bool {
+        let mut written = self.written.lock();
+        if written.contains(&id) {
+            return false;
+        }
+        if written.len() >= MAX_WRITTEN_RANGES {
+            written.clear();
+        }
+        written.insert(id..id + 1);
+        true
+    }
+}
+
+impl Disk {
+    /// The directory of an id's subfile. `Access::Create` makes it if it is missing.
+    pub fn shelf(&self, id: Id, access: Access) -> Result<Handle> {
+        if self.substitutes.has(id) { self.substitutes_dir() } else { self.own_shelf(id, access) }
+    }
+
+    /// The same, whether or not the object is displaced.
+    pub(in crate::members) fn own_shelf(&self, id: Id, access: Access) -> Result<Handle> {
+        if self.is_homeless() {
+            return Err(Errno::IO.into());
+        }
+        let number = id.0 / SHELF_IDS;
+        if let Some(shelf) = self.handles.shelves.lock().get(&number) {
+            return Ok(shelf.clone());
+        }
+        let open = |dir: &Handle, name: &OsStr| match access {
+            Access::Create => self.ensure_dir(dir, name),
+            _ => self.io()?.open_dir(dir, name),
+        };
+        let removed = self.handles.shelves_removed.load(Relaxed);
+        let shelf = open(&open(&self.home, OBJECTS.as_ref())?, number.to_string().as_ref())?;
+        let mut shelves = self.handles.shelves.lock();
+        if self.handles.shelves_removed.load(Relaxed) == removed {
+            shelves.put(number, shelf.clone());
+        }
+        Ok(shelf)
+    }
+
+    /// Does nothing unless the shelf is empty. No commit may be writing to the member.
+    pub fn remove_shelf(&self, number: u64) -> Result<()> {
+        self.unless_unreadable(|| self.try_to_remove_shelf(number)).map(drop)
+    }
+
+    fn try_to_remove_shelf(&self, number: u64) -> Result<()> {
+        let Some(objects) = found(self.io()?.open_dir(&self.home, OBJECTS.as_ref()))? else {
+            return Ok(());
+        };
+        match self.io()?.remove_dir(&objects, number.to_string().as_ref()) {
+            Err(error) if has_errno(&error, &[Errno::NOTEMPTY, Errno::EXIST]) => return Ok(()),
+            result => unless_refused(found(result))?,
+        };
+        self.handles.shelves_removed.fetch_add(1, Relaxed);
+        let _closed_after_unlocking = self.handles.shelves.lock().pop(&number);
+        Ok(())
+    }
+
+    /// The numbers of the shelves that exist.
+    pub fn shelves(&self) -> Result<Vec<u64>> {
+        if self.is_homeless() {
+            return Err(Errno::IO.into());
+        }
+        let mut numbers = self.numbers_in(self.io()?.open_dir(&self.home, OBJECTS.as_ref()))?;
+        numbers.extend(self.substitutes.ids().iter().map(|id| id.0 / SHELF_IDS));
+        Ok(numbers)
+    }
+
+    /// The ids that have a subfile on a shelf.
+    pub fn ids_on(&self, shelf: u64) -> Result<Vec<u64>> {
+        let mut ids =
+            self.numbers_in(self.own_shelf(Id(shelf.saturating_mul(SHELF_IDS)), Access::Read))?;
+        if !self.substitutes.is_empty() {
+            ids.retain(|&id| !self.substitutes.has(Id(id)));
+            let names = BTreeSet::from_iter(self.numbers_in(self.substitutes_dir())?);
+            let is_there = |id: &Id| self.substitutes.is_unfilled(*id) || names.contains(&id.0);
+            ids.extend(self.substitutes.ids().into_iter().filter(is_there).map(|id| id.0));
+        }
+        ids.retain(|id| id / SHELF_IDS == shelf);
+        Ok(ids)
+    }
+
+    /// Every name in a directory, in calls that are each short.
+    pub fn list(&self, dir: &Handle) -> Result<Vec<OsString>> {
+        let mut names = Vec::new();
+        let mut position = Some(0);
+        while let Some(from) = position {
+            let (some, rest) = self.io()?.list_some(dir, from, MAX_LISTED)?;
+            names.extend(some);
+            position = rest;
+        }
+        Ok(names)
+    }
+
+    pub fn numbers_in(&self, dir: Result<Handle>) -> Result<Vec<u64>> {
+        let Some(dir) = found(dir)? else { return Ok(Vec::new()) };
+        let names = found(self.list(&dir))?.unwrap_or_default();
+        Ok(names.iter().filter_map(|name| number_in(name)).collect())
+    }
+
+    /// A subfile, if it is open already.
+    pub fn open_subfile(&self, id: Id) -> Option<Handle> {
+        self.handles.files.lock().get(&id).cloned()
+    }
+
+    /// A subfile for reading: by the inode number from its subfile link if that leads to it,
+    /// which spares the search of a directory, and otherwise by name. A number from before the
+    /// member was copied is never tried, since that alone can make ext4 call itself corrupt.
+    pub fn subfile(&self, id: Id, hint: Option<Hint>) -> Result<Handle> {
+        if let Some(file) = self.open_subfile(id) {
+            return Ok(file);
+        }
+        let hint = hint.filter(|hint| hint.commit > self.links_since && !self.substitutes.has(id));
+        let linked = hint.and_then(|hint| {
+            let file = self.io().ok()?.open_inode(hint.inode).ok()?;
+            let record = self.io().ok()?.record(&file).ok()??;
+            (self.stamp.owner(&record) == Some(id)).then_some(file)
+        });
+        let by_name = || {
+            self.io()?.open_file(&self.shelf(id, Access::Read)?, &subfile_name(id), Access::Read)
+        };
+        let file = match linked.map_or_else(by_name, Ok) {
+            Err(error) if error.kind() != ErrorKind::NotFound => {
+                self.search_remains(id)?.ok_or(error)?
+            }
+            file => file?,
+        };
+        Ok(self.handles.files.lock().get_or_insert(id, || file).clone())
+    }
+
+    /// A subfile for writing, made if it is missing. It is opened by name each time, because a
+    /// link, or a handle from earlier, may lead to a file that is no longer the member's.
+    pub fn writable_subfile(&self, id: Id) -> Result<Handle> {
+        let name = subfile_name(id);
+        let open = || self.io()?.open_file(&self.shelf(id, Access::Create)?, &name, Access::Create);
+        let file = match open() {
+            Err(error) if error.kind() == ErrorKind::IsADirectory => {
+                self.set_aside(&self.shelf(id, Access::Create)?, &name)?;
+                open()?
+            }
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                self.forget(id);
+                self.check().and_then(|()| open())?
+            }
+            result => result?,
+        };
+        if self.handles.is_first_write(id) {
+            self.io()?.drop_cache(&file);
+        }
+        let _closed_after_unlocking = self.handles.files.lock().push(id, file.clone());
+        Ok(file)
+    }
+
+    /// Makes a subfile's name durable, and its shelf's. Each sync flushes the disk, so a long stream
+    /// does this once. A subfile that `was_empty` may have been made anew since.
+    pub fn sync_name(&self, id: Id, was_empty: bool) -> Result<()> {
+        let was_named = self.handles.named.lock().pop(&id).is_some();
+        if self.substitutes.has(id) {
+            self.io()?.sync(&self.substitutes_dir()?)?;
+        } else if was_empty || !was_named {
+            let objects = self.io()?.open_dir(&self.home, OBJECTS.as_ref())?;
+            for dir in [&self.shelf(id, Access::Read)?, &objects, &self.home] {
+                self.io()?.sync(dir)?;
+            }
+        }
+        self.handles.named.lock().put(id, ());
+        Ok(())
+    }
+
+    /// Writes to a subfile past the log. Should the member go before that is synced, catch-up
+    /// checks the object again. `None` if the member refuses it.
+    pub fn repair<T>(&self, id: Id, write: impl Fn(&Handle) -> Result<T>) -> Result<Option<T>> {
+        self.unsynced_repairs.lock().recent.insert(id.0..id.0 + 1);
+        self.handles.named.lock().pop(&id);
+        let written = self.or_displace(id, || {
+            self.check_room_to_fill(id).and_then(|()| write(&self.writable_subfile(id)?))
+        });
+        // Again, since a sync that came in between did not cover it.
+        self.handles.named.lock().pop(&id);
+        self.unsynced_repairs.lock().recent.insert(id.0..id.0 + 1);
+        unless_refused(written)
+    }
+
+    /// Cuts a subfile of `from_bytes` down, in steps that are each short.
+    pub fn shrink(&self, file: &Handle, from_bytes: u64, to_bytes: u64) -> Result<()> {
+        let steps = (to_bytes..from_bytes).step_by(MAX_FREED_BYTES as usize).collect::<Vec<_>>();
+        steps.into_iter().rev().try_for_each(|len_bytes| self.io()?.set_len(file, len_bytes))
+    }
+
+    /// Gives back the space of a range, in steps that are each short.
+    pub fn punch(&self, file: &Handle, bytes: Range<u64>) -> Result<()> {
+        for start in bytes.clone().step_by(MAX_FREED_BYTES as usize) {
+            self.io()?.punch(file, start, MAX_FREED_BYTES.min(bytes.end - start))?;
+        }
+        Ok(())
+    }
+
+    /// Has the next use find a subfile by name.
+    pub fn close_subfile(&self, id: Id) {
+        let _closed_after_unlocking = self.handles.files.lock().pop(&id);
+    }
+
+    /// The same for its shelf as well.
+    pub fn forget(&self, id: Id) {
+        self.close_subfile(id);
+        self.handles.shelves.lock().pop(&(id.0 / SHELF_IDS));
+    }
+
+    pub fn forget_all(&self) {
+        self.handles.files.lock().clear();
+        self.handles.shelves.lock().clear();
+    }
+
+    /// One that the member will not give up stays, and does no harm.
+    pub fn remove_subfile(&self, id: Id) -> Result<()> {
+        // A marker keeps an original that is hidden now from bringing the object back.
+        unless_refused(self.or_displace(id, || self.try_to_remove_subfile(id)))?;
+        self.note_filled(id)
+    }
+
+    fn try_to_remove_subfile(&self, id: Id) -> Result<()> {
+        let _closed_after_unlocking = self.handles.files.lock().pop(&id);
+        let Some(shelf) = found(self.shelf(id, Access::Read))? else { return Ok(()) };
+        let name = subfile_name(id);
+        let remove = || {
+            let stat = self.io()?.stat_at(&shelf, &name)?;
+            if stat.kind == Kind::File && stat.len_bytes > MAX_FREED_BYTES {
+                let file = self.io()?.open_file(&shelf, &name, Access::Write)?;
+                self.shrink(&file, stat.len_bytes, MAX_FREED_BYTES)?;
+            }
+            self.io()?.remove_file(&shelf, &name)
+        };
+        unless_refused(found(remove())).map(drop)
+    }
+}

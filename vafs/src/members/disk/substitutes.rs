@@ -1,0 +1,178 @@
+//! Lets a member go on taking an object's changes when a bad sector hides its subfile.
+//!
+//! No write mends the inode or the directory that leads to a subfile. The object is then *displaced*:
+//! `.vafs/substitutes` takes the place of its shelf, and a marker there says so. The *original* stays
+//! where it is, and is still tried for whatever the other members cannot restore.
+
+use super::Disk;
+use crate::error::{found, is_unreadable, unless_refused};
+use crate::members::home::{SUBSTITUTES, number_in, subfile_name};
+use crate::types::Id;
+use member_fs::{Access, Handle, Space, Store};
+use rustix::io::Errno;
+use std::collections::{BTreeMap, BTreeSet};
+use std::ffi::OsString;
+use std::io::Result;
+use threads::Mutex;
+
+const MARKER: &str = ".displaced";
+
+/// Repairs fill substitutes only while one part in so many of the member is free, since the originals
+/// keep their room.
+const LEAST_FREE_PART: u64 = 20;
+
+/// The objects that are displaced on one member, each with whether its substitute is known to lack
+/// nothing. The marker of such a one is not empty.
+#[derive(Default)]
+pub struct Substitutes(Mutex<BTreeMap<Id, bool>>);
+
+fn marker_name(id: Id) -> OsString {
+    format!("{}{MARKER}", id.0).into()
+}
+
+impl Substitutes {
+    pub fn read(store: &dyn Store, home: &Handle) -> Result<Self> {
+        let mut ids = BTreeMap::new();
+        if let Some(dir) = found(store.open_dir(home, SUBSTITUTES.as_ref()))? {
+            let id =
+                |name: &OsString| number_in(name.to_str()?.strip_suffix(MARKER)?.as_ref()).map(Id);
+            for id in store.list(&dir)?.iter().filter_map(id) {
+                ids.insert(
+                    id,
+                    store.stat_at(&dir, &marker_name(id)).is_ok_and(|it| it.len_bytes > 0),
+                );
+            }
+        }
+        Ok(Self(Mutex::new(ids)))
+    }
+
+    pub fn filled(&self) -> BTreeSet<Id> {
+        self.0.lock().iter().filter(|it| *it.1).map(|it| *it.0).collect()
+    }
+
+    /// Whether the member may lack a part of some object.
+    pub fn has_unfilled(&self) -> bool {
+        self.0.lock().values().any(|is_filled| !is_filled)
+    }
+
+    pub fn is_unfilled(&self, id: Id) -> bool {
+        self.0.lock().get(&id) == Some(&false)
+    }
+
+    pub(in crate::members) fn copy(&self) -> Self {
+        Self(Mutex::new(self.0.lock().clone()))
+    }
+
+    pub fn has(&self, id: Id) -> bool {
+        self.0.lock().contains_key(&id)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.lock().is_empty()
+    }
+
+    pub fn ids(&self) -> Vec<Id> {
+        self.0.lock().keys().copied().collect()
+    }
+}
+
+impl Disk {
+    pub(in crate::members) fn substitutes_dir(&self) -> Result<Handle> {
+        self.io()?.open_dir(&self.home, SUBSTITUTES.as_ref())
+    }
+
+    pub(in crate::members) fn original_subfile(&self, id: Id) -> Result<Handle> {
+        self.io()?.open_file(&self.own_shelf(id, Access::Read)?, &subfile_name(id), Access::Read)
+    }
+
+    /// Whether the way to a subfile, or to some of its blocks, is unreadable.
+    fn is_hidden(&self, id: Id) -> bool {
+        let look = || {
+            let file = self.io()?.open_file(
+                &self.shelf(id, Access::Read)?,
+                &subfile_name(id),
+                Access::Read,
+            )?;
+            self.io()?.record(&file)?;
+            let can_tell = self.io()?.extents(&self.log, 1).is_some();
+            match can_tell && self.io()?.extents(&file, u64::MAX).is_none() {
+                true => Err(Errno::IO.into()),
+                false => Ok(()),
+            }
+        };
+        self.forget(id);
+        matches!(self.unless_unreadable(look), Ok(None))
+    }
+
+    /// Runs work that changes a subfile, and again on a substitute if a bad sector is in its way.
+    pub fn or_displace<T>(&self, id: Id, work: impl Fn() -> Result<T>) -> Result<T> {
+        match work() {
+            Err(error) if !is_unreadable(&error) || !self.is_hidden(id) => Err(error),
+            // It has no second substitute, so the member refuses this one object and stays in use.
+            Err(_) if self.substitutes.has(id) => Err(Errno::PERM.into()),
+            Err(_) => self.displace(id).and_then(|()| work()),
+            done => done,
+        }
+    }
+
+    fn displace(&self, id: Id) -> Result<()> {
+        let dir = self.ensure_dir(&self.home, SUBSTITUTES.as_ref())?;
+        let _one_at_a_time = self.displacing.lock();
+        if !self.substitutes.has(id) {
+            // A crash may have left the name of an earlier one.
+            found(self.io()?.remove_file(&dir, &subfile_name(id)))?;
+            let marker = self.io()?.open_file(&dir, &marker_name(id), Access::Create)?;
+            [&marker, &dir, &self.home].into_iter().try_for_each(|it| self.io()?.sync(it))?;
+            self.substitutes.0.lock().insert(id, false);
+        }
+        self.forget(id);
+        self.meter.slow_places.forget(id, 0..u64::MAX);
+        Ok(())
+    }
+
+    pub(in crate::members) fn check_room_to_fill(&self, id: Id) -> Result<()> {
+        let has_room = |it: Space| it.free_bytes > it.total_bytes / LEAST_FREE_PART;
+        if !self.substitutes.has(id) || has_room(self.io()?.space()?) {
+            Ok(())
+        } else {
+            Err(Errno::NOSPC.into())
+        }
+    }
+
+    /// Notes that an object's substitute has all that the member should, which must be durable by now.
+    pub fn note_filled(&self, id: Id) -> Result<()> {
+        if self.substitutes.is_unfilled(id) {
+            let mark = || {
+                let marker = self.io()?.open_file(
+                    &self.substitutes_dir()?,
+                    &marker_name(id),
+                    Access::Write,
+                )?;
+                self.io()?.set_len(&marker, 1)
+            };
+            self.unless_unreadable(|| unless_refused(mark()))?;
+            self.substitutes.0.lock().entry(id).and_modify(|is_filled| *is_filled = true);
+        }
+        Ok(())
+    }
+
+    /// Ends an object's displacement, if the original can be removed. The substitute must lack
+    /// nothing that only the original has, and no commit may be writing to the member.
+    pub fn put_back(&self, id: Id) -> Result<()> {
+        let (dir, name) = (self.substitutes_dir()?, subfile_name(id));
+        let replace_original = || {
+            let shelf = self.own_shelf(id, Access::Create)?;
+            found(self.io()?.remove_file(&shelf, &name))?;
+            found(self.io()?.link(&dir, &name, &shelf, &name))
+        };
+        if self.unless_unreadable(|| unless_refused(replace_original()))?.flatten().is_some() {
+            self.sync_all()?;
+            self.io()?.remove_file(&dir, &marker_name(id))?;
+            self.substitutes.0.lock().remove(&id);
+            self.forget(id);
+            self.io()?.sync(&dir)?;
+            found(self.io()?.remove_file(&dir, &name))?;
+        }
+        Ok(())
+    }
+}

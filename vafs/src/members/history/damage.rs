@@ -1,0 +1,82 @@
+//! The list of damaged files.
+
+use super::{EventKind, History, MAX_DAMAGED, MAX_REPORTED, UNLISTED, shortened};
+use crate::types::Id;
+use std::collections::{BTreeMap, BTreeSet};
+
+impl History {
+    /// Lists an object as damaged, or gives its path once that is known.
+    pub fn note_damage(&self, id: Id, path: Option<String>) {
+        if self.has_lost_lease() {
+            return;
+        }
+        let mut history = self.entries.lock();
+        let is_new = !history.damaged.contains_key(&id.0);
+        if is_new && history.damaged.len() >= MAX_DAMAGED {
+            return history.add_more_damaged(id.0);
+        }
+        history.more_damaged.remove(id.0..id.0 + 1);
+        let known = history.damaged.entry(id.0).or_default();
+        if let Some(path) = path {
+            *known = shortened(path);
+            history.unsaved = true;
+        }
+        drop(history);
+        if is_new {
+            let message =
+                format!("part of inode {} cannot be recovered; `vafs status` names the file", id.0);
+            self.note(EventKind::Damage, None, message);
+        }
+    }
+
+    pub fn note_passed_over(&self, id: Id) {
+        self.entries.lock().passed_over.insert(id);
+    }
+
+    pub fn was_passed_over(&self, id: Id) -> bool {
+        self.entries.lock().passed_over.contains(&id)
+    }
+
+    pub fn clear_damage(&self, id: Id) {
+        let mut history = self.entries.lock();
+        history.passed_over.remove(&id);
+        if history.damaged.remove(&id.0).is_some() {
+            history.unsaved = true;
+            let next = history.more_damaged_ids().next();
+            if let Some(next) = next {
+                history.more_damaged.remove(next..next + 1);
+                history.damaged.insert(next, String::new());
+            }
+        } else if history.more_damaged.contains(&id.0) {
+            history.unsaved = true;
+            history.more_damaged.remove(id.0..id.0 + 1);
+        }
+    }
+
+    /// For a scrub that begins, and will find them again.
+    pub fn forget_unlisted_damage(&self) {
+        self.clear_damage(Id(UNLISTED));
+    }
+
+    pub fn has_damage(&self) -> bool {
+        let history = self.entries.lock();
+        !history.damaged.is_empty() || !history.more_damaged.is_empty()
+    }
+
+    /// Whether more is damaged than `damaged` shows.
+    pub fn has_more_damage(&self) -> bool {
+        !self.entries.lock().more_damaged.is_empty()
+    }
+
+    /// Every damaged object that is known, shown or not.
+    pub fn damaged_ids(&self) -> BTreeSet<Id> {
+        let history = self.entries.lock();
+        let more = history.more_damaged_ids().take(MAX_REPORTED);
+        history.damaged.keys().copied().chain(more).map(Id).collect()
+    }
+
+    /// The damaged objects, each with its path, which is empty until it has been looked for.
+    pub fn damaged(&self) -> BTreeMap<u64, String> {
+        self.entries.lock().damaged.clone()
+    }
+}

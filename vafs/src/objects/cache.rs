@@ -1,0 +1,145 @@
+//! The objects in memory. There is at most one copy of each, and unused ones leave in LRU order.
+//!
+//! A heavy object, such as a directory of millions, would push out all others and then be pushed
+//! out by the next. So those have a budget of their own, and the latest stays whatever it weighs.
+
+use super::state::{Object, ObjectState};
+use crate::types::Id;
+use lru::LruCache;
+use rustc_hash::{FxBuildHasher, FxHashMap};
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+use threads::{ArcMutexGuard, Mutex};
+
+/// What an object takes before its header is loaded, with its place in the cache.
+const OBJECT_BYTES: usize = size_of::<ObjectState>() + 104;
+/// How many objects that are in use one attempt to make room steps over.
+const MAX_PASSED_OVER: usize = 8;
+const MIN_HEAVY_BYTES: usize = 64 << 10;
+/// Heavy objects may take so many times the budget of the others, out of the clean blocks' share.
+const HEAVY_BUDGETS: usize = 2;
+
+pub struct ObjectCache {
+    resident: Mutex<LruCache<Id, Object, FxBuildHasher>>,
+    bytes: AtomicUsize,
+    budget_bytes: usize,
+    heavy: Mutex<Heavy>,
+    /// How often a member was caught with an old version of an object.
+    corrections: Mutex<FxHashMap<Id, u64>>,
+}
+
+/// Holding them here keeps them resident.
+struct Heavy {
+    /// Each with its weight.
+    objects: LruCache<Id, (Object, usize), FxBuildHasher>,
+    bytes: usize,
+}
+
+impl ObjectCache {
+    pub fn new(budget_bytes: usize) -> Self {
+        let resident = Mutex::new(LruCache::unbounded_with_hasher(FxBuildHasher));
+        let heavy =
+            Mutex::new(Heavy { objects: LruCache::unbounded_with_hasher(FxBuildHasher), bytes: 0 });
+        Self {
+            resident,
+            heavy,
+            bytes: AtomicUsize::new(0),
+            budget_bytes,
+            corrections: Mutex::default(),
+        }
+    }
+
+    pub fn get(&self, id: Id) -> Object {
+        let mut resident = self.resident.lock();
+        let mut evicted = Vec::new();
+        let make = || {
+            self.bytes.fetch_add(OBJECT_BYTES, Relaxed);
+            Object::new(ObjectState::unknown(id).into())
+        };
+        let object = resident.get_or_insert(id, make).clone();
+        let mut passed_over = 0;
+        while self.bytes.load(Relaxed) > self.budget_bytes
+            && passed_over < MAX_PASSED_OVER
+            && let Some((id, oldest)) = resident.pop_lru()
+        {
+            // A batch holds on to its objects, so one that only the cache holds has no changes.
+            match Arc::try_unwrap(oldest).map(|mutex| mutex.into_inner()) {
+                Ok(state) => {
+                    self.bytes
+                        .fetch_sub(OBJECT_BYTES + self.light_part(state.weight_bytes), Relaxed);
+                    evicted.push(state);
+                }
+                Err(in_use) => {
+                    resident.put(id, in_use);
+                    passed_over += 1;
+                }
+            }
+        }
+        drop(resident);
+        object
+    }
+
+    fn is_heavy(&self, weight_bytes: u32) -> bool {
+        weight_bytes as usize > (self.budget_bytes / 16).max(MIN_HEAVY_BYTES)
+    }
+
+    /// What an object of this weight adds to `bytes`.
+    fn light_part(&self, weight_bytes: u32) -> usize {
+        if self.is_heavy(weight_bytes) { 0 } else { weight_bytes as usize }
+    }
+
+    /// Returns what all heavy objects weigh, if this one is or was among them.
+    pub fn reweigh(&self, guard: &mut ArcMutexGuard<ObjectState>, bytes: usize) -> Option<usize> {
+        let new = bytes.try_into().unwrap_or(u32::MAX);
+        let old = std::mem::replace(&mut guard.weight_bytes, new);
+        if old != new {
+            self.bytes.fetch_add(self.light_part(new).wrapping_sub(self.light_part(old)), Relaxed);
+        }
+        if !self.is_heavy(old) && !self.is_heavy(new) {
+            return None;
+        }
+        let mut heavy = self.heavy.lock();
+        let mut unheld = Vec::new();
+        heavy.bytes -= heavy.objects.pop(&guard.id()).map_or(0, |(_, bytes)| bytes);
+        if self.is_heavy(new) {
+            heavy.objects.put(guard.id(), (ArcMutexGuard::mutex(guard).clone(), bytes));
+            heavy.bytes += bytes;
+        }
+        while heavy.bytes > self.budget_bytes * HEAVY_BUDGETS
+            && heavy.objects.len() > 1
+            && let Some((id, (_, bytes))) = heavy.objects.pop_lru()
+        {
+            heavy.bytes -= bytes;
+            unheld.push(id);
+        }
+        let heavy_bytes = heavy.bytes;
+        drop(heavy);
+        for id in unheld {
+            self.evict(id);
+        }
+        Some(heavy_bytes)
+    }
+
+    /// One that is in use stays, and is weighed again when it is let go of.
+    fn evict(&self, id: Id) {
+        let mut resident = self.resident.lock();
+        match resident.pop(&id).map(Arc::try_unwrap) {
+            Some(Ok(state)) => {
+                drop(resident);
+                let light_bytes = self.light_part(state.into_inner().weight_bytes);
+                self.bytes.fetch_sub(OBJECT_BYTES + light_bytes, Relaxed);
+            }
+            Some(Err(in_use)) => _ = resident.put(id, in_use),
+            None => {}
+        }
+    }
+
+    pub fn corrections(&self, id: Id) -> u64 {
+        self.corrections.lock().get(&id).copied().unwrap_or(0)
+    }
+
+    pub fn note_correction(&self, id: Id) {
+        *self.corrections.lock().entry(id).or_default() += 1;
+    }
+}

@@ -1,0 +1,143 @@
+//! Loads ahead of need, and many objects in one visit to each member. It is only a head start:
+//! whatever is amiss or busy is left for the load that needs it.
+
+use super::Objects;
+use super::load::Depth;
+use super::locked::Locked;
+use super::query::{self, Answer, Query};
+use super::state::{Knowledge, Object};
+use crate::block::BLOCK;
+use crate::error::found;
+use crate::members::{Disk, Lane};
+use crate::stripe::OnBadBlock;
+use crate::types::{Attr, Id, Slot};
+use std::collections::BTreeMap;
+use std::io;
+
+type PrefetchRequest = (Id, Query);
+
+impl Objects {
+    /// Those that are known only this far and have no change under way. Holding them keeps them
+    /// in memory, so one that is still known no further has not changed meanwhile.
+    fn candidates(&self, ids: &[Id], knowledge: Knowledge) -> Vec<(Id, Object)> {
+        let is_wanted = |(id, object): &(Id, Object)| {
+            self.lock_at(object, knowledge).is_some()
+                && self.stripes.journal().overlay(*id).changes().next().is_none()
+        };
+        ids.iter().map(|&id| (id, self.cache.get(id))).filter(is_wanted).collect()
+    }
+
+    fn lock_at(&self, object: &Object, knowledge: Knowledge) -> Option<Locked<'_>> {
+        let guard =
+            object.try_lock_arc().filter(|it| it.knowledge == knowledge && it.batch.is_none())?;
+        Some(Locked { objects: self, guard })
+    }
+
+    pub fn prefetch_records(&self, ids: &[Id]) {
+        let mut shares = BTreeMap::<Slot, Vec<(Id, Object)>>::new();
+        for (id, object) in self.candidates(ids, Knowledge::Nothing) {
+            if let Some(&slot) = self.witnesses(id).first() {
+                shares.entry(slot).or_default().push((id, object));
+            }
+        }
+        let start = |(&slot, objects): (&Slot, &Vec<(Id, Object)>)| {
+            let ids: Vec<Id> = objects.iter().map(|it| it.0).collect();
+            self.members.io().start(slot, Lane::Urgent, move |disk| {
+                ids.into_iter().map(|id| query::peek(disk, id)).collect::<io::Result<Vec<_>>>()
+            })
+        };
+        let tickets: Vec<_> = shares.iter().map(start).collect();
+        for (ticket, objects) in tickets.into_iter().zip(shares.values()) {
+            let records = self.members.io().answer_if_prompt(ticket).unwrap_or_default();
+            for ((_, object), record) in objects.iter().zip(records) {
+                if let Some((mut state, record)) =
+                    self.lock_at(object, Knowledge::Nothing).zip(record)
+                {
+                    state.hear(record);
+                }
+            }
+        }
+    }
+
+    /// Loads a segment's checksums without holding up the file's readers meanwhile.
+    pub fn prefetch_segment(&self, id: Id, number: u64, lane: Lane) -> Option<()> {
+        let mut file = self.lock(id, Depth::Confirmed).ok()?;
+        let (contents, subfiles) = file.contents().ok()?;
+        let pointer = contents.striped()?.unloaded_segment(subfiles, number)?;
+        let link = subfiles.link().clone();
+        drop(file);
+        let segment =
+            self.stripes.subfiles(id, &link, OnBadBlock::Ignore).read_segment(pointer, lane)?;
+        let mut file = self.lock(id, Depth::Confirmed).ok()?;
+        file.contents().ok()?.0.striped()?.adopt_segment(number, pointer, segment);
+        Some(())
+    }
+
+    /// Loads and confirms the headers of those that are `wanted`. Returns the ones that it did.
+    pub fn prefetch_headers(&self, ids: &[Id], wanted: impl Fn(&Attr) -> bool) -> Vec<Attr> {
+        self.prefetch_records(ids);
+        let mut objects = self.candidates(ids, Knowledge::Unconfirmed);
+        objects.retain(|(_, it)| {
+            self.lock_at(it, Knowledge::Unconfirmed).is_some_and(|it| wanted(&it.attr()))
+        });
+        let mut requests = BTreeMap::<Slot, Vec<PrefetchRequest>>::new();
+        let mut answers = BTreeMap::<Id, Vec<Answer>>::new();
+        for state in
+            objects.iter().filter_map(|(_, object)| self.lock_at(object, Knowledge::Unconfirmed))
+        {
+            for (slot, query) in self.queries(&state.record, Depth::Confirmed) {
+                requests.entry(slot).or_default().push((state.id(), query));
+            }
+        }
+        let start = |(slot, requests): (Slot, Vec<PrefetchRequest>)| {
+            self.members.io().start_at(slot, Lane::Bulk, (requests[0].0, 0), move |disk| {
+                answer_all(disk, &requests)
+            })
+        };
+        for ticket in requests.into_iter().map(start).collect::<Vec<_>>() {
+            let Some(answered) = self.members.io().answer_if_prompt(ticket) else {
+                return Vec::new();
+            };
+            for (id, answer) in answered {
+                answers.entry(id).or_default().push(answer);
+            }
+        }
+        let mut loaded = Vec::new();
+        for (id, object) in &objects {
+            if let Some((mut state, answers)) =
+                self.lock_at(object, Knowledge::Unconfirmed).zip(answers.remove(id))
+                && self.accept(&mut state, answers, Depth::Confirmed)
+            {
+                loaded.push(state.attr());
+            }
+        }
+        loaded
+    }
+}
+
+impl Locked<'_> {
+    /// Whether it is striped, and the checksums of this segment would have to be loaded.
+    pub fn lacks_segment(&mut self, number: u64) -> bool {
+        let contents = self.inner.as_mut().map(|inner| &mut inner.contents);
+        let striped = contents.filter(|it| !it.is_stuffed()).and_then(|it| it.striped());
+        striped.is_some_and(|it| !it.is_loaded(number))
+    }
+}
+
+/// Neighbours share a shelf, so here one search of it costs less than following each link.
+fn answer_all(disk: &Disk, requests: &[PrefetchRequest]) -> io::Result<Vec<(Id, Answer)>> {
+    for &(id, query) in requests {
+        if let Query::Header(bytes) = query
+            && let Some(file) = found(disk.subfile(id, None))?
+        {
+            disk.io()?.announce_read(&file, 0, bytes.next_multiple_of(BLOCK));
+        }
+    }
+    let answer = |id, query| match query {
+        Query::Record => {
+            Ok(Answer { record: query::record_by_name(disk, id)?, ..Answer::default() })
+        }
+        _ => query::answer(disk, id, None, query),
+    };
+    requests.iter().map(|&(id, query)| Ok((id, answer(id, query)?))).collect()
+}

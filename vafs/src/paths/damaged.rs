@@ -1,0 +1,128 @@
+//! Finds the paths of damaged objects, in the present tree or in a snapshot.
+
+use super::Paths;
+use crate::catalog::{Nesting, SNAPSHOTS_NAME};
+use crate::error::Result;
+use crate::objects::{Depth, View};
+use crate::types::Id;
+use rustix::io::Errno;
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::PathBuf;
+
+impl Paths<'_> {
+    /// The same, with a whole path for each.
+    fn paths_of(
+        &self,
+        top: View,
+        nesting: Nesting,
+        ids: &BTreeSet<Id>,
+    ) -> (BTreeMap<Id, PathBuf>, bool) {
+        let mut found: BTreeMap<Id, PathBuf> =
+            ids.get(&top.id).map(|&id| (id, "/".into())).into_iter().collect();
+        let is_whole = self.find_names(top, nesting, ids.clone(), |trail, name, id| {
+            let names = trail.iter().map(|it| &*it.1).chain([name]);
+            found.insert(id, ["/".as_ref()].into_iter().chain(names).collect());
+        });
+        (found, is_whole)
+    }
+
+    /// A path for each of these objects: in the present tree, or else in the newest snapshot that has
+    /// it. They are looked for only at the commits that `suits` them.
+    fn paths_anywhere(
+        &self,
+        ids: &BTreeSet<Id>,
+        mut suits: impl FnMut(View) -> bool,
+    ) -> (BTreeMap<Id, String>, bool) {
+        let catalog = self.catalog_store.catalog();
+        let volumes: BTreeMap<Id, Id> = ids
+            .iter()
+            .filter_map(|&id| Some((id, self.objects.class_of(id).ok()?.volume)))
+            .collect();
+        let snapshots = self.catalog_store.listed(&catalog).rev().map(|it| {
+            let volume = catalog.path_of(it.volume).trim_end_matches('/');
+            (
+                View { id: it.volume, at: it.commit },
+                Nesting::Stub,
+                format!("{volume}/{SNAPSHOTS_NAME}/{}", it.label.name),
+            )
+        });
+        let (mut found, mut is_whole) = (BTreeMap::new(), true);
+        for (top, nesting, prefix) in
+            [(self.root(), Nesting::Enter, String::new())].into_iter().chain(snapshots)
+        {
+            let is_wanted = |&id: &Id| {
+                !found.contains_key(&id)
+                    && match nesting {
+                        Nesting::Enter => suits(self.catalog_store.shown_now(id)),
+                        Nesting::Stub => {
+                            volumes.get(&id).is_none_or(|&it| it == top.id) && suits(top.of(id))
+                        }
+                    }
+            };
+            let (paths, is_read) =
+                self.paths_of(top, nesting, &ids.iter().copied().filter(is_wanted).collect());
+            found.extend(
+                paths.into_iter().map(|it| (it.0, format!("{prefix}{}", it.1.to_string_lossy()))),
+            );
+            is_whole &= is_read;
+        }
+        (found, is_whole)
+    }
+
+    /// For a message.
+    pub fn path_of(&self, id: Id) -> String {
+        let is_named =
+            |View { id, at }| !matches!(self.objects.lock_only(id).named_at(at), Ok(None));
+        let (mut found, _) = self.paths_anywhere(&[id].into(), is_named);
+        found.remove(&id).unwrap_or_else(|| format!("(inode {})", id.0))
+    }
+
+    /// Whether a damaged object may be so at a commit. `whole` has the last one at which each was not.
+    fn is_damaged_at(&self, view: View, whole: &mut BTreeMap<Id, u64>) -> bool {
+        let mut object = self.objects.lock_only(view.id);
+        match object.named_at(view.at) {
+            Err(_) => return true,
+            Ok(_) if !object.has_history() => {
+                return view.at
+                    == self.catalog_store.present(object.class().unwrap_or_default().volume);
+            }
+            Ok(None) => return false,
+            Ok(Some(_)) => drop(object),
+        }
+        let is_whole = !self.members.history().was_passed_over(view.id)
+            && self
+                .catalog_store
+                .differences()
+                .check_readable(view, whole.get(&view.id).copied())
+                .is_ok();
+        whole.extend(is_whole.then_some((view.id, view.at)));
+        !is_whole
+    }
+
+    /// Finds a path for each of these damaged objects and lists it. One that has no name, or can be
+    /// read under each, is nobody's loss and is dropped from the list.
+    pub fn name_damaged(&self, ids: &BTreeSet<Id>) -> Result<Vec<String>> {
+        let mut whole = BTreeMap::new();
+        let (mut found, is_whole) =
+            self.paths_anywhere(ids, |view| self.is_damaged_at(view, &mut whole));
+        self.objects.closing().check()?;
+        let name = |&id: &Id| {
+            // An old disk is kept for as long as anything is listed.
+            let is_awaited = self.members.history().was_passed_over(id)
+                && !self.members.disks().with_predecessor().is_empty()
+                && !self
+                    .objects
+                    .lock(id, Depth::Confirmed)
+                    .is_err_and(|error| error.is(Errno::NOENT));
+            let path = found
+                .remove(&id)
+                .or((!is_whole || is_awaited).then(|| format!("(inode {})", id.0)));
+            match &path {
+                Some(_) => self.members.history().note_damage(id, path.clone()),
+                None => self.members.history().clear_damage(id),
+            }
+            path
+        };
+        Ok(ids.iter().filter_map(name).collect())
+    }
+}

@@ -1,0 +1,291 @@
+//! The plain tree: on each member, the array's directories, with a hard link to each file's subfile.
+//!
+//! It is only a picture of the listings, and nothing is ever looked up in it. A checkpoint brings it up to date
+//! through [`NameWriter`], and jobs compare it with the listings through [`NameChecker`]. This file plans both from
+//! what is committed, under the commit lock. `reconcile` carries a plan out on one member.
+
+mod name_check;
+mod reconcile;
+mod strays;
+
+pub(crate) use name_check::{NameCheck, NameChecker};
+
+use crate::commit::NameWriter;
+use crate::directory::Child;
+use crate::error::Result;
+use crate::format::change::{Changes, NameFact};
+use crate::journal::Shortfall;
+use crate::members::home::{HOME, LOST_AND_FOUND};
+use crate::members::{Lane, Members};
+use crate::objects::{ObjectState, Objects};
+use crate::stripe::{OnBadBlock, Stripes};
+use crate::types::{Id, Kind, Slot, Slots};
+use reconcile::{NamePlan, Names, Scope, reconcile};
+use std::collections::{BTreeMap, BTreeSet};
+use std::os::unix::ffi::OsStrExt;
+use std::sync::Arc;
+
+/// How many directories are filled at a time.
+const MAX_FILLED: usize = 16;
+/// Subdirectories are filled along with them until they have so many names in all.
+const MAX_NAMES_AHEAD: usize = 256;
+/// A directory with a longer listing is not gone through under one hold of the commit lock.
+const MAX_WHOLE_BYTES: u64 = 32 << 10;
+
+/// What a check of names found.
+#[derive(Default)]
+pub struct NameReport {
+    /// How many names were wrong, by member.
+    pub fixed: BTreeMap<Slot, u64>,
+    pub strays: Vec<String>,
+    /// The members that had no room for the names.
+    pub full: Slots,
+    /// Directories that are gone have not all been removed yet.
+    pub(super) is_unfinished: bool,
+}
+
+impl NameReport {
+    pub fn merge(&mut self, more: Self) {
+        for (slot, count) in more.fixed {
+            *self.fixed.entry(slot).or_default() += count;
+        }
+        self.strays.extend(more.strays);
+        self.full |= more.full;
+        self.is_unfinished = more.is_unfinished;
+    }
+}
+
+/// In the root these names are the member's own, and what has them in the array lies elsewhere.
+pub(super) fn reserved_names(dir: Id) -> impl Iterator<Item = &'static [u8]> {
+    [HOME, LOST_AND_FOUND].into_iter().filter(move |_| dir == Id::ROOT).map(str::as_bytes)
+}
+
+/// The facts that a directory has these entries and lacks those names.
+pub(super) fn facts_of(
+    children: &[Child],
+    absent: impl Iterator<Item = &'static [u8]>,
+) -> BTreeMap<Box<[u8]>, NameFact> {
+    let mut facts: BTreeMap<_, _> =
+        absent.map(|name| (name.into(), NameFact { target: None, displaces: true })).collect();
+    for Child { name, id, kind, .. } in children {
+        let fact = NameFact { target: Some((*id, *kind)), displaces: *kind == Kind::Directory };
+        facts.insert(name.as_bytes().into(), fact);
+    }
+    facts
+}
+
+pub struct PlainTree {
+    members: Arc<Members>,
+    stripes: Arc<Stripes>,
+    objects: Arc<Objects>,
+    /// The large directories that lack names on these members, and are left to a job.
+    unfilled: threads::Mutex<BTreeMap<Id, Slots>>,
+}
+
+impl NameWriter for PlainTree {
+    fn write_names(&self, changes: &Changes, shortfall: &mut Shortfall) -> Result<()> {
+        self.apply_names(changes, shortfall)?;
+        self.report_strays();
+        Ok(())
+    }
+}
+
+impl PlainTree {
+    pub fn new(members: Arc<Members>, stripes: Arc<Stripes>, objects: Arc<Objects>) -> Self {
+        Self { members, stripes, objects, unfilled: Default::default() }
+    }
+
+    fn apply_names(&self, changes: &Changes, shortfall: &mut Shortfall) -> Result<()> {
+        let mut plan = NamePlan::default();
+        for (&id, change) in changes {
+            let is_gone = change.record.is_none();
+            if change.born
+                && change.record.is_some_and(|record| record.attr.kind == Kind::Directory)
+            {
+                plan.born.insert(id);
+            }
+            if !change.names.is_empty() {
+                plan.dirs
+                    .insert(id, Names { facts: change.names.clone(), is_gone, ..Names::default() });
+            }
+        }
+        if plan.dirs.is_empty() {
+            return Ok(());
+        }
+        let ids: Vec<Id> = plan.dirs.keys().copied().collect();
+        let settled = self.members.superblock().slots(|member| !member.needs_catch_up())
+            - shortfall.lack_data();
+        let names_report = self.carry_out(plan, self.members.admitted(), settled)?;
+        for slot in names_report.full.iter() {
+            shortfall.add_names(slot, ids.iter().copied());
+        }
+        Ok(())
+    }
+
+    /// Removes all that is ours from a member that has left the array. It needs no lock.
+    pub fn erase(&self, slots: Slots) -> Result<()> {
+        let facts = facts_of(&[], reserved_names(Id::ROOT));
+        let names = Names { facts, scope: Scope::Whole, ..Names::default() };
+        let plan = NamePlan { dirs: [(Id::ROOT, names)].into(), ..NamePlan::default() };
+        self.members.io().write_each(slots, move |disk| {
+            if disk.on_device(|device| device.wipe())?.is_some() {
+                return Ok(());
+            }
+            disk.meter().slow_places().forget_names();
+            let io_errors = disk.meter().io_errors();
+            while reconcile(disk, &plan, true)?.is_unfinished {}
+            disk.erase(disk.meter().io_errors() != io_errors)
+        })
+    }
+
+    /// Looks at a directory as the last commit left it. `None` if it is gone or cannot be read.
+    pub(super) fn committed_dir<T>(
+        &self,
+        id: Id,
+        look: impl FnOnce(&mut ObjectState) -> Result<T>,
+    ) -> Option<T> {
+        self.objects.committed(id, |dir| (dir.attr().links > 0).then(|| look(dir).ok())?).ok()?
+    }
+
+    /// Plans the small directories, and returns the large ones. Those that cannot be read are left
+    /// out: their picture stays as it is.
+    pub(super) fn whole_dirs(&self, ids: impl Iterator<Item = Id>) -> (NamePlan, Vec<Id>) {
+        let mut plan = NamePlan::default();
+        let mut large = Vec::new();
+        let children = |dir: &mut ObjectState| {
+            let is_small = dir.attr().size_bytes <= MAX_WHOLE_BYTES;
+            is_small
+                .then(|| dir.children_in(&self.stripes, OnBadBlock::Ignore, 0, usize::MAX))
+                .transpose()
+        };
+        for (id, children) in ids.filter_map(|id| Some((id, self.committed_dir(id, children)?))) {
+            match children {
+                Some(children) => {
+                    let facts = facts_of(&children, reserved_names(id));
+                    plan.dirs.insert(id, Names { facts, scope: Scope::Whole, ..Names::default() });
+                }
+                None => large.push(id),
+            }
+        }
+        (plan, large)
+    }
+
+    /// Like `whole_dirs` for the next `count` directories. A member reaches them from its root, so if they
+    /// lie deep, this takes more of them, until they have about as many names as they have ancestors.
+    pub(super) fn next_whole_dirs(
+        &self,
+        mut ids: impl Iterator<Item = Id>,
+        count: usize,
+    ) -> (NamePlan, Vec<Id>) {
+        let (mut plan, mut large) = self.whole_dirs(ids.by_ref().take(count));
+        self.find_places(&mut plan);
+        let ancestors = plan.places.len().saturating_sub(plan.dirs.len());
+        let weight =
+            |plan: &NamePlan| plan.dirs.values().map(|it| 1 + it.facts.len()).sum::<usize>();
+        let mut names = weight(&plan);
+        while names < ancestors
+            && let Some(id) = ids.next()
+        {
+            let (more, more_large) = self.whole_dirs([id].into_iter());
+            names += weight(&more);
+            plan.dirs.extend(more.dirs);
+            large.extend(more_large);
+        }
+        (plan, large)
+    }
+
+    pub(super) fn find_places(&self, plan: &mut NamePlan) {
+        for (&(mut id), names) in plan.dirs.iter_mut().filter(|(_, names)| !names.is_gone) {
+            let mut is_first = true;
+            while id != Id::ROOT && !plan.places.contains_key(&id) {
+                let links_and_place =
+                    |dir: &mut ObjectState| (dir.attr().links, dir.place().cloned());
+                let Ok((links, place)) = self.objects.committed(id, links_and_place) else { break };
+                // A directory that is still open after its removal has no place any more.
+                names.is_gone |= is_first && links == 0;
+                let Some(place) = place.filter(|_| links > 0) else {
+                    break;
+                };
+                id = plan.places.entry(id).or_insert(place).parent;
+                is_first = false;
+            }
+        }
+    }
+
+    /// On `swept` it also removes the directories that are still waiting for a place.
+    pub(super) fn carry_out(
+        &self,
+        mut plan: NamePlan,
+        mut slots: Slots,
+        swept: Slots,
+    ) -> Result<NameReport> {
+        let members = &self.members;
+        let mut names_report = NameReport::default();
+        let mut unfilled = BTreeMap::<Id, Slots>::new();
+        let mut filled = BTreeSet::new();
+        loop {
+            self.find_places(&mut plan);
+            let run = move |disk: &crate::members::Disk| {
+                disk.or_spend_reserve(|| reconcile(disk, &plan, swept.has(disk.slot())))
+            };
+            for (slot, result) in members.io().each(slots & members.admitted(), Lane::Write, run) {
+                match result {
+                    Ok(Some(done)) => {
+                        *names_report.fixed.entry(slot).or_default() += done.fixed;
+                        names_report.is_unfinished |= done.is_unfinished;
+                        names_report.strays.extend(
+                            done.strays.iter().map(|path| path.to_string_lossy().into_owned()),
+                        );
+                        let is_due = |id: &Id| {
+                            !self.awaits_catch_up(slot, *id) && filled.insert((slot, *id))
+                        };
+                        for id in done.unfilled.into_iter().filter(is_due) {
+                            *unfilled.entry(id).or_default() |= slot;
+                        }
+                    }
+                    Ok(None) => names_report.full |= slot,
+                    Err(error) if members.attached().has(slot) => return Err(error),
+                    Err(_) => {}
+                }
+            }
+            if unfilled.is_empty() {
+                return Ok(names_report);
+            }
+            let mut next = Vec::new();
+            let large;
+            let ids = std::iter::from_fn(|| unfilled.pop_last()).inspect(|&it| next.push(it));
+            (plan, large) = self.next_whole_dirs(ids.map(|it| it.0), MAX_FILLED);
+            slots = next.iter().fold(Slots::NONE, |slots, it| slots | it.1);
+            for (id, slots) in next.into_iter().filter(|it| large.contains(&it.0)) {
+                *self.unfilled.lock().entry(id).or_default() |= slots;
+            }
+            self.plan_subdirs(&mut plan, slots);
+        }
+    }
+
+    /// What lies below a directory that had to be made will have to be filled too. Each round begins at the
+    /// root, so a deep tree takes some levels at a time.
+    fn plan_subdirs(&self, plan: &mut NamePlan, slots: Slots) {
+        let mut parents: Vec<Id> = plan.dirs.keys().copied().collect();
+        while let Some(parent) = parents.pop() {
+            let targets = plan.dirs[&parent].facts.values().filter_map(|fact| fact.target);
+            let is_due = |id: &Id| {
+                !plan.dirs.contains_key(id)
+                    && !slots.iter().any(|slot| self.awaits_catch_up(slot, *id))
+            };
+            let subdirs =
+                targets.filter(|it| it.1 == Kind::Directory).map(|it| it.0).filter(is_due);
+            let names: usize = plan.dirs.values().map(|it| it.facts.len()).sum();
+            let (more, _) = self.whole_dirs(subdirs.take(usize::from(names < MAX_NAMES_AHEAD)));
+            parents.extend(more.dirs.keys());
+            plan.dirs.extend(more.dirs);
+        }
+    }
+
+    /// Whether catch-up will still come to this object on this member.
+    fn awaits_catch_up(&self, slot: Slot, id: Id) -> bool {
+        let is_passed =
+            self.members.disks().get(slot).is_some_and(|disk| disk.catch_up().has_passed(id));
+        !is_passed && !self.members.current_for(id).has(slot)
+    }
+}

@@ -1,0 +1,107 @@
+//! Asks the members how much space they have.
+
+use super::FreeSpace;
+use super::ledger::{Ledger, Measurement};
+use crate::members::{Disk, Lane, Ticket, reserve_bytes};
+use crate::types::{Slot, Slots};
+use member_fs::Space;
+use std::time::Duration;
+use threads::Instant;
+
+const MEASUREMENT_LIFE: Duration = Duration::from_secs(1);
+
+impl FreeSpace {
+    /// Asks each member that is in use, and either not slow or among the `awaited`.
+    fn ask_space(&self, awaited: Slots) -> Vec<(Slot, Measurement)> {
+        let measure = |disk: &Disk| {
+            Ok(Measurement { device: disk.location().device, space: disk.measure_space()? })
+        };
+        let asked = self
+            .members
+            .attached()
+            .iter()
+            .filter(|&it| awaited.has(it) || !self.members.health().is_slow(it));
+        let tickets: Vec<_> =
+            asked.map(|slot| self.members.io().start(slot, Lane::Urgent, measure)).collect();
+        let answer = |ticket: Ticket<Measurement>| {
+            let slot = ticket.slot();
+            Some((slot, self.members.io().wait(ticket, awaited.has(slot)).ok()?.ok()?))
+        };
+        tickets.into_iter().filter_map(answer).collect()
+    }
+
+    /// Measures, and records that in one step with `edit`, unless `edit` returns false.
+    pub(super) fn measure_with(&self, awaited: Slots, edit: impl FnOnce(&mut Ledger) -> bool) {
+        let answers = self.ask_space(awaited);
+        let superblock = self.members.superblock();
+        let listed = superblock.slots(|_| true);
+        let claims = self.quotas.unused_reservations();
+        let mut ledger = self.ledger.lock();
+        if !edit(&mut ledger) {
+            return;
+        }
+        ledger.record(answers, listed - self.members.attached());
+        for (slot, &bytes) in &superblock.sizes_bytes {
+            ledger.saved_sizes[slot.index()] = bytes;
+        }
+        (Slots::ALL - listed).iter().for_each(|slot| ledger.measured[slot.index()] = None);
+        ledger.plan_for_jobs(&superblock);
+        ledger.back(&claims, &superblock);
+        ledger.measured_at = Some(Instant::now());
+        self.members.note_sizes(ledger.measured_sizes());
+    }
+
+    /// The caller holds the commit lock, or is opening the array.
+    pub fn measure(&self) {
+        self.measure_with(self.members.health().lagging(), |_| true);
+    }
+
+    /// Other programs use the members' filesystems too, so a measurement goes out of date.
+    pub fn refresh(&self) {
+        let mut ledger = self.ledger.lock();
+        let is_fresh = ledger.measured_at.is_some_and(|at| at.elapsed() <= MEASUREMENT_LIFE);
+        let writeouts = ledger.writeouts;
+        let is_at_rest = !ledger.has_promises();
+        if is_fresh || writeouts % 2 == 1 {
+            return;
+        }
+        ledger.measured_at = Some(Instant::now());
+        drop(ledger);
+        self.measure_with(Slots::NONE, |ledger| ledger.writeouts == writeouts);
+        if is_at_rest {
+            self.watch_for_low_space();
+        }
+    }
+
+    /// Brackets what a commit or a checkpoint writes, until its promises are kept.
+    pub fn begin_writeout(&self) -> Writeout<'_> {
+        self.ledger.lock().writeouts += 1;
+        Writeout(self)
+    }
+
+    pub fn of_member(&self, slot: Slot) -> Option<Space> {
+        self.ledger.lock().measured[slot.index()].map(|it| it.space)
+    }
+
+    /// Puts the reserve by again on each member that has spent it and has ample room.
+    pub fn refill_reserves(&self) {
+        let is_due = |&slot: &Slot| {
+            let has_room = |it: Space| it.free_bytes > 8 * reserve_bytes(it.total_bytes);
+            self.members.disks().get(slot).is_some_and(|disk| disk.has_spent_reserve())
+                && self.of_member(slot).is_some_and(has_room)
+        };
+        _ = self.members.io().write_each(
+            self.members.admitted().iter().filter(is_due).collect(),
+            Disk::refill_reserve,
+        );
+    }
+}
+
+/// While this lives, only the commit or checkpoint that made it measures.
+pub struct Writeout<'a>(&'a FreeSpace);
+
+impl Drop for Writeout<'_> {
+    fn drop(&mut self) {
+        self.0.ledger.lock().writeouts += 1;
+    }
+}

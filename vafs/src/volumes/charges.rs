@@ -1,0 +1,133 @@
+//! Charges one object to its volume and its policy.
+//!
+//! A change of an object goes through three steps:
+//!
+//! 1. Before it grows the object, it *takes* the blocks that it may add from the quota.
+//! 2. When the object is unlocked, it *posts* what it really added to the volume's account in memory, and gives
+//!    back what it took. Quotas are held against that account.
+//! 3. When the object is sealed, the same difference goes into the commit. So a crash undoes the change and its
+//!    charge together.
+
+use super::quotas::Quotas;
+use crate::block::BLOCK;
+use crate::error::Result;
+use crate::format::header::{MAX_INLINE_XATTR_BYTES, XattrMap, encode_xattrs};
+use crate::format::storage_class::{Balance, Balances, StorageClass};
+use crate::format::usage::Usage;
+use crate::types::{Id, Policy};
+
+/// What one object counts for.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub struct Charge {
+    pub class: StorageClass,
+    /// What it adds to its volume.
+    pub balance: Balance,
+    /// What it adds to the sum of its policy.
+    pub usage: Usage,
+}
+
+/// The charges of an object while it is in a batch. One in the root volume with the array's policy has none.
+#[derive(Default)]
+pub struct Charges(Option<Box<Open>>);
+
+#[derive(Default)]
+struct Open {
+    /// What the object counted for when it was last sealed.
+    sealed: Charge,
+    /// What the account in memory has of it.
+    posted: Charge,
+    /// What the change that is under way has taken from the quota.
+    taken_blocks: u64,
+}
+
+/// Xattrs count as a block, and so does an object with nothing at all.
+pub fn counted(blocks: u64, has_xattrs: bool) -> u64 {
+    (blocks + u64::from(has_xattrs)).max(1)
+}
+
+pub fn spill_blocks(xattrs: &XattrMap) -> u64 {
+    let len = if xattrs.is_empty() { 0 } else { encode_xattrs(xattrs).len() };
+    if len > MAX_INLINE_XATTR_BYTES { (len as u64).div_ceil(BLOCK) } else { 0 }
+}
+
+/// What a quota counts of a new object.
+pub fn blocks_of_new(contents_bytes: u64, xattrs: &XattrMap) -> u64 {
+    counted(contents_bytes.div_ceil(BLOCK), !xattrs.is_empty()) + spill_blocks(xattrs)
+}
+
+fn negated(Balance { blocks, kept_bytes }: Balance) -> Balance {
+    Balance { blocks: blocks.saturating_neg(), kept_bytes: kept_bytes.saturating_neg() }
+}
+
+impl Charges {
+    /// For an object that joins a batch, and counts for `sealed` so far.
+    pub fn starting_from(sealed: Charge) -> Self {
+        let open = || Box::new(Open { sealed, posted: sealed, taken_blocks: 0 });
+        Self((sealed != Charge::default()).then(open))
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_none()
+    }
+
+    /// Fails with `EDQUOT` unless the object's volume may hold so many more blocks.
+    pub fn take(&mut self, quotas: &Quotas, blocks: u64) -> Result<()> {
+        match self.0.as_mut().filter(|it| blocks > 0 && it.posted.class.volume != Id::ROOT) {
+            Some(it) => {
+                quotas.take(it.posted.class.volume, blocks).map(|()| it.taken_blocks += blocks)
+            }
+            None => Ok(()),
+        }
+    }
+
+    /// Tells the volume's account that the object now counts for `new`.
+    pub fn post(&mut self, quotas: &Quotas, new: Charge) {
+        if self.0.is_none() && new == Charge::default() {
+            return;
+        }
+        let open = self.0.get_or_insert_default();
+        let old = std::mem::replace(&mut open.posted, new);
+        let taken_blocks = std::mem::take(&mut open.taken_blocks);
+        let (mut added, mut volume) = (negated(old.balance), old.class.volume);
+        if volume != new.class.volume {
+            if volume != Id::ROOT {
+                quotas.post(volume, added, taken_blocks);
+            }
+            (added, volume) = (Balance::default(), new.class.volume);
+        }
+        added.add(new.balance);
+        let taken_blocks = if volume == old.class.volume { taken_blocks } else { 0 };
+        if volume != Id::ROOT && (added != Balance::default() || taken_blocks > 0) {
+            quotas.post(volume, added, taken_blocks);
+        }
+    }
+
+    /// Posts `new`, and returns what the commit has to add to the sums of volumes and policies.
+    pub fn seal(&mut self, quotas: &Quotas, new: Charge) -> Balances {
+        self.post(quotas, new);
+        let mut added = Balances::default();
+        let Some(Open { sealed, posted, .. }) = self.0.take().map(|it| *it) else { return added };
+        let old = Charge {
+            balance: negated(sealed.balance),
+            usage: Usage::default() - sealed.usage,
+            ..sealed
+        };
+        for Charge { class, balance, usage } in [old, posted] {
+            if class.volume != Id::ROOT {
+                added.add_to_volume(class.volume, balance);
+            }
+            if class.policy != Policy::Inherit {
+                added.add_to_policy(class.policy, usage);
+            }
+        }
+        added
+    }
+
+    /// Takes an amount off the volume's account that no object stands for.
+    pub fn write_off(&mut self, excess: Balance) {
+        if let Some(open) = &mut self.0 {
+            open.sealed.balance.add(excess);
+            open.posted.balance.add(excess);
+        }
+    }
+}
