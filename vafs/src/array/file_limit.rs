@@ -8,6 +8,7 @@ use crate::commit::Touch;
 use crate::error::Result;
 use crate::objects::Depth;
 use crate::space::Need;
+use crate::stripe::SegmentKey;
 use crate::types::Id;
 
 impl Array {
@@ -34,23 +35,23 @@ impl Array {
         }
         let transaction = self.begin(&mut [&mut object], Touch::Storage)?;
         let (contents, subfiles) = object.contents()?;
-        let numbers = contents.striped().map(|striped| striped.past_limit(subfiles, max_rows));
+        let keys = contents.striped().map(|striped| striped.past_limit(subfiles, max_rows));
         drop(transaction);
         drop(object);
-        for number in numbers.transpose()?.into_iter().flatten() {
+        for key in keys.transpose()?.into_iter().flatten() {
             self.closing().check()?;
             self.committer().await_batch(Need::Relief)?;
-            self.move_lower(id, number)?;
+            self.move_lower(id, key)?;
         }
         Ok(())
     }
 
-    fn move_lower(&self, id: Id, number: u64) -> Result<()> {
+    fn move_lower(&self, id: Id, key: SegmentKey) -> Result<()> {
         let mut object = self.lock(id, Depth::Confirmed)?;
         let _transaction = self.begin(&mut [&mut object], Touch::Storage)?;
         let (contents, subfiles) = object.contents()?;
         let placing = contents.placing(Need::Relief);
         let Some(striped) = contents.striped() else { return Ok(()) };
-        striped.relocate(subfiles, number, self.members.staying(), placing, Default::default())
+        striped.relocate(subfiles, key, self.members.staying(), placing, Default::default())
     }
 }

@@ -1,7 +1,7 @@
 //! The header at the start of a subfile: all there is to know about an object, or where it is.
 
 use super::annex::Annex;
-use super::node::Pointer;
+use super::node::{Height, Pointer};
 use super::record::Record;
 use super::wire::{Reader, Writer, envelope_len, require};
 use crate::block::{BLOCK_BYTES, Summer};
@@ -58,7 +58,7 @@ pub enum Body {
 pub struct Root {
     pub pointer: Option<Pointer>,
     /// How many levels of index nodes lie above the segments.
-    pub height: u8,
+    pub height: Height,
     /// No row from here on is in use.
     pub end_row: u64,
     pub free_rows: RangeSet<u64>,
@@ -82,14 +82,14 @@ impl Xattrs {
 
 impl Root {
     pub fn write(&self, out: &mut Writer) {
-        out.optional(self.pointer.as_ref(), Pointer::write).number(self.height);
+        out.optional(self.pointer.as_ref(), Pointer::write).number(self.height.0);
         out.number(self.end_row).ranges(&self.free_rows);
     }
 
     pub fn read(from: &mut Reader<'_>) -> Option<Self> {
         Some(Self {
             pointer: from.optional(Pointer::read)?,
-            height: from.at_most(MAX_HEIGHT)? as u8,
+            height: Height(from.at_most(MAX_HEIGHT)? as u8),
             end_row: from.counter()?,
             free_rows: from.ranges()?,
         })

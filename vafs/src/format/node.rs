@@ -2,6 +2,7 @@
 //!
 //! Each is one block padded with zeros, and its checksum is in the node above it.
 
+use super::header::MAX_HEIGHT;
 use super::wire::{Reader, Writer, require};
 use crate::block::{BLOCK_BYTES, Block, Sum};
 use crate::ranges::set_of;
@@ -152,4 +153,36 @@ pub fn encode_leaf(sums: &[Sum]) -> Block {
 
 pub fn decode_leaf(bytes: &[u8]) -> impl Iterator<Item = Sum> {
     bytes.as_chunks().0.iter().map(|word| Sum(u64::from_le_bytes(*word)))
+}
+
+/// How many levels of index nodes lie above the segments of a tree. At 0 the root is the only segment.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Height(pub u8);
+
+/// The root of a version layer's tree.
+#[derive(Clone, Copy)]
+pub struct LayerRoot {
+    pub pointer: Pointer,
+    pub height: Height,
+}
+
+/// A layer's root is stored as a leaf of the top tree. If it is an index node, which takes one row and holds no data,
+/// the leaf has the height in place of the used blocks.
+impl LayerRoot {
+    pub fn from_leaf(leaf: Pointer) -> Self {
+        match leaf.rows {
+            1 => Self {
+                pointer: Pointer { used_blocks: 0, ..leaf },
+                height: Height(leaf.used_blocks.min(MAX_HEIGHT as u32) as u8),
+            },
+            _ => Self { pointer: leaf, height: Height(0) },
+        }
+    }
+
+    pub fn to_leaf(self) -> Pointer {
+        match self.height {
+            Height(0) => self.pointer,
+            Height(levels) => Pointer { used_blocks: levels.into(), ..self.pointer },
+        }
+    }
 }

@@ -12,7 +12,7 @@ use crate::members::Lane;
 use crate::objects::{Depth, Locked, ObjectState, View};
 use crate::space::Need;
 use crate::status::Capacity;
-use crate::stripe::{Filling, OnBadBlock, PRESENT, copy_out};
+use crate::stripe::{Filling, OnBadBlock, PRESENT, SegmentKey, copy_out};
 use crate::types::{Attr, Id, Kind, MAX_FILE_BYTES, Seek};
 use rustix::io::Errno;
 
@@ -73,9 +73,9 @@ impl Fs {
         let (mut file, mut at) = self.view_file(id)?;
         let number = offset_bytes / self.array.members().sizing().segment_bytes();
         let own = file.id();
-        if file.lacks_segment(number) {
+        if file.lacks_segment(SegmentKey::present(number)) {
             drop(file);
-            self.array.objects().prefetch_segment(own, number, Lane::Urgent);
+            self.array.objects().prefetch_segment(own, SegmentKey::present(number), Lane::Urgent);
             (file, at) = self.view_file(id)?;
         }
         let size_bytes = file.attr_at(at)?.size_bytes;

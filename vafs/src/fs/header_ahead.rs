@@ -7,6 +7,7 @@ use super::read_ahead::fetch;
 use crate::array::Array;
 use crate::catalog::split_slot;
 use crate::members::Lane;
+use crate::stripe::SegmentKey;
 use crate::types::{Attr, Id, Kind};
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -116,7 +117,7 @@ fn fetch_short_files(array: &Array, mut files: Vec<Attr>) {
     });
     // Nodes and data were written at different times, so each kind lies together.
     threads::map("read-ahead", FETCHES, &files, |it| {
-        array.objects().prefetch_segment(it.id, 0, Lane::Bulk)
+        array.objects().prefetch_segment(it.id, SegmentKey::present(0), Lane::Bulk)
     });
     threads::map("read-ahead", FETCHES, &files, |it| {
         fetch(array, it.id.into(), &(0..it.size_bytes)).is_ok()

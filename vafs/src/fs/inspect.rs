@@ -9,6 +9,7 @@ use crate::members::discovery::devices;
 use crate::members::home::{HOME, OBJECTS, SHELF_IDS};
 use crate::objects::Depth;
 use crate::status::{DeviceMap, Inspection, LayoutRange, Subfile};
+use crate::stripe::SegmentKey;
 use crate::types::{Slot, Slots};
 use std::path::Path;
 
@@ -55,8 +56,9 @@ impl Fs {
         let mut last = (Slots::NONE, 0, 0);
         let mut from = 0;
         while let Some(striped) = contents.striped()
-            && let Some((number, _)) = striped.next_segment(subfiles, from, Err)?
-            && let Some(segment) = striped.segment(subfiles, number)?
+            && let Some((key @ SegmentKey { number, .. }, _)) =
+                striped.next_segment(subfiles, SegmentKey::present(from), Err)?
+            && let Some(segment) = striped.segment(subfiles, key)?
         {
             let layout = &segment.geometry.layout;
             let offset_bytes = number * segment_bytes;

@@ -7,7 +7,7 @@ use crate::block::BLOCK;
 use crate::error::Result;
 use crate::members::Lane;
 use crate::objects::{Depth, View};
-use crate::stripe::{OnBadBlock, blocks_of};
+use crate::stripe::{OnBadBlock, SegmentKey, blocks_of};
 use std::collections::VecDeque;
 use std::ops::Range;
 use threads::Mutex;
@@ -103,7 +103,11 @@ impl SequentialReader {
             let end = (last + 1).next_multiple_of(batch).min(size_bytes.div_ceil(segment_bytes));
             for number in self.next_segment.max(range.start / segment_bytes + 1)..end {
                 prefetcher.launch(Claim::Nothing, move |array| {
-                    _ = array.objects().prefetch_segment(id, number, Lane::Bulk)
+                    _ = array.objects().prefetch_segment(
+                        id,
+                        SegmentKey::present(number),
+                        Lane::Bulk,
+                    )
                 });
                 self.next_segment = number + 1;
             }
@@ -118,7 +122,7 @@ impl SequentialReader {
 pub fn fetch(array: &Array, View { id, at }: View, bytes: &Range<u64>) -> Result<()> {
     array.objects().prefetch_segment(
         id,
-        bytes.start / array.members().sizing().segment_bytes(),
+        SegmentKey::present(bytes.start / array.members().sizing().segment_bytes()),
         Lane::Urgent,
     );
     let mut file = array.lock(id, Depth::Confirmed)?;

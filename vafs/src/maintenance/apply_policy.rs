@@ -11,7 +11,7 @@ use crate::commit::Touch;
 use crate::error::{Error, Result};
 use crate::objects::Depth;
 use crate::space::Need;
-use crate::stripe::Outcome;
+use crate::stripe::{Outcome, SegmentKey};
 use crate::types::{Id, Kind};
 use rangemap::RangeSet;
 use rustix::io::Errno;
@@ -96,12 +96,12 @@ impl Visitor for PolicyVisitor<'_> {
         Ok(head)
     }
 
-    fn expect_segment(&self, id: Id, number: u64) {
-        self.restriper.expect_segment(id, number);
+    fn expect_segment(&self, id: Id, key: SegmentKey) {
+        self.restriper.expect_segment(id, key);
     }
 
-    fn segment(&self, id: Id, previous: Option<u64>, number: u64) -> Result<Outcome> {
-        self.restriper.segment(id, previous, number).or_else(|error| self.refusal(error))
+    fn segment(&self, id: Id, previous: Option<SegmentKey>, key: SegmentKey) -> Result<Outcome> {
+        self.restriper.segment(id, previous, key).or_else(|error| self.refusal(error))
     }
 }
 

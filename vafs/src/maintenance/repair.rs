@@ -10,7 +10,9 @@ use crate::format::change::SpaceFact;
 use crate::members::Lane;
 use crate::objects::{Depth, Locked, Surveys};
 use crate::space::{Need, Placing};
-use crate::stripe::{Contents, OnBadBlock, Outcome, RepairScope, SealedSegment, Striped};
+use crate::stripe::{
+    Contents, OnBadBlock, Outcome, RepairScope, SealedSegment, SegmentKey, Striped,
+};
 use crate::types::{Id, Kind, Slots};
 
 pub struct Repairer<'a> {
@@ -117,13 +119,13 @@ impl Repairer<'_> {
     fn sealed(
         &self,
         object: &mut Locked<'_>,
-        numbers: (Option<u64>, u64),
+        keys: (Option<SegmentKey>, SegmentKey),
         outcome: &mut Outcome,
     ) -> Result<Option<SealedSegment>> {
         let (contents, subfiles) = object.contents()?;
         let Some(striped) = contents.striped() else { return Ok(None) };
         let (nodes, sealed) =
-            striped.repair_nodes(subfiles.with_on_bad(self.on_bad), numbers, self.scope)?;
+            striped.repair_nodes(subfiles.with_on_bad(self.on_bad), keys, self.scope)?;
         *outcome += nodes;
         Ok(sealed)
     }
@@ -135,12 +137,12 @@ impl Repairer<'_> {
     fn repair_segment(
         &self,
         id: Id,
-        numbers: (Option<u64>, u64),
+        keys: (Option<SegmentKey>, SegmentKey),
         outcome: &mut Outcome,
     ) -> Result<()> {
         let array = self.array;
         let Some(mut sealed) =
-            self.sealed(&mut array.lock(id, Depth::Confirmed)?, numbers, outcome)?
+            self.sealed(&mut array.lock(id, Depth::Confirmed)?, keys, outcome)?
         else {
             return Ok(());
         };
@@ -152,7 +154,7 @@ impl Repairer<'_> {
         let mut object = array.lock(id, Depth::Confirmed)?;
         let (contents, locked) = object.contents()?;
         if !contents.striped().map_or(Ok(false), |striped| striped.still_has(locked, &sealed))? {
-            let Some(changed) = self.sealed(&mut object, numbers, outcome)? else { return Ok(()) };
+            let Some(changed) = self.sealed(&mut object, keys, outcome)? else { return Ok(()) };
             findings = changed.check(subfiles, self.scope)?;
             sealed = changed;
         }
@@ -166,7 +168,7 @@ impl Repairer<'_> {
                 checks_placement
                     && contents
                         .striped()
-                        .is_some_and(|it| it.has_misplaced_index(subfiles, sealed.number, placing))
+                        .is_some_and(|it| it.has_misplaced_index(subfiles, sealed.key, placing))
             });
         drop(object);
         *outcome += findings.repair(subfiles);
@@ -175,7 +177,7 @@ impl Repairer<'_> {
         if has_misplaced_index {
             outcome.repaired += u64::from(is_fault);
             if self.on_bad == OnBadBlock::Repair {
-                move_index(array, id, sealed.number)?;
+                move_index(array, id, sealed.key)?;
             }
         }
 
@@ -183,7 +185,7 @@ impl Repairer<'_> {
             outcome.repaired += 1;
             if self.on_bad == OnBadBlock::Repair {
                 array.change(Need::Data, || {
-                    move_segment(array, id, sealed.number, false, true, Default::default())
+                    move_segment(array, id, sealed.key, false, true, Default::default())
                 })?;
             }
         }
@@ -192,11 +194,11 @@ impl Repairer<'_> {
 }
 
 impl Visitor for Repairer<'_> {
-    fn expect_segment(&self, id: Id, number: u64) {
+    fn expect_segment(&self, id: Id, key: SegmentKey) {
         self.scope.preread.clear();
         // A scrub reads every copy from the disk anyway.
         if !self.is_scrub {
-            self.array.objects().prefetch_segment(id, number, self.scope.lane);
+            self.array.objects().prefetch_segment(id, key, self.scope.lane);
         }
     }
 
@@ -217,9 +219,9 @@ impl Visitor for Repairer<'_> {
         self.check_finished(head.outcome).map(|outcome| Head { outcome, ..head })
     }
 
-    fn segment(&self, id: Id, previous: Option<u64>, number: u64) -> Result<Outcome> {
+    fn segment(&self, id: Id, previous: Option<SegmentKey>, key: SegmentKey) -> Result<Outcome> {
         let mut outcome = Outcome::default();
-        let result = self.repair_segment(id, (previous, number), &mut outcome);
+        let result = self.repair_segment(id, (previous, key), &mut outcome);
         tolerate(self.array, result, &mut outcome)?;
         self.check_finished(outcome)
     }

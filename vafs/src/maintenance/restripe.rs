@@ -16,7 +16,7 @@ use crate::error::{Error, Result};
 use crate::members::Lane;
 use crate::objects::{Depth, Locked};
 use crate::space::{Need, Placing};
-use crate::stripe::{OnBadBlock, Outcome, SegmentCopy, Source};
+use crate::stripe::{OnBadBlock, Outcome, SegmentCopy, SegmentKey, Source};
 use crate::types::{Id, Policy};
 use rangemap::RangeSet;
 use rustix::io::Errno;
@@ -37,12 +37,11 @@ pub struct Restriper<'a> {
 }
 
 /// Only an alignment gives an unaligned object more parity, so that no other job waits for room for that.
-fn placing_of(object: &mut Locked<'_>, number: u64, applies_policy: bool) -> Result<Placing> {
+fn placing_of(object: &mut Locked<'_>, key: SegmentKey, applies_policy: bool) -> Result<Placing> {
     let keeps_parity = object.record().is_policy_pending && !applies_policy;
     let (contents, subfiles) = object.contents()?;
     let mut placing = Placing { is_move: !applies_policy, ..contents.placing(Need::Names) };
-    let segment =
-        contents.striped().filter(|_| keeps_parity).map(|it| it.segment(subfiles, number));
+    let segment = contents.striped().filter(|_| keeps_parity).map(|it| it.segment(subfiles, key));
     if let Some(old) = segment.transpose()?.flatten() {
         let own = Policy::Parity((old.geometry.width() - old.geometry.data()) as u8);
         placing.class.policy = placing.class.policy.min(own);
@@ -55,7 +54,7 @@ fn placing_of(object: &mut Locked<'_>, number: u64, applies_policy: bool) -> Res
 pub fn move_segment(
     array: &Array,
     id: Id,
-    number: u64,
+    key: SegmentKey,
     applies_policy: bool,
     settles: bool,
     source: Source<'_>,
@@ -63,10 +62,10 @@ pub fn move_segment(
     let members = array.members();
     let mut object = array.lock(id, Depth::Confirmed)?;
     let _transaction = array.begin(&mut [&mut object], Touch::Storage)?;
-    let placing = placing_of(&mut object, number, applies_policy)?;
+    let placing = placing_of(&mut object, key, applies_policy)?;
     let (contents, subfiles) = object.contents()?;
     let Some(striped) = contents.striped() else { return Ok(()) };
-    let Some(old) = striped.segment(subfiles, number)? else { return Ok(()) };
+    let Some(old) = striped.segment(subfiles, key)? else { return Ok(()) };
     let bytes = u64::from(old.used_blocks(members.sizing().segment_blocks)) * BLOCK;
     let freed = (old.geometry.members(), bytes / old.geometry.data() as u64);
     let slots = if placing.everywhere {
@@ -77,16 +76,16 @@ pub fn move_segment(
     if slots != members.staying() && !settles {
         return Err(Errno::NOSPC.into());
     }
-    striped.relocate(subfiles, number, slots, placing, source)
+    striped.relocate(subfiles, key, slots, placing, source)
 }
 
 /// Moves the index nodes above a segment to members that suit the array's present shape.
-pub fn move_index(array: &Array, id: Id, number: u64) -> Result<()> {
+pub fn move_index(array: &Array, id: Id, key: SegmentKey) -> Result<()> {
     array.change(Need::Names, || {
         let mut object = array.lock(id, Depth::Confirmed)?;
         let _transaction = array.begin(&mut [&mut object], Touch::Storage)?;
         let (contents, subfiles) = object.contents()?;
-        contents.striped().map_or(Ok(()), |striped| striped.rewrite_index(subfiles, number))
+        contents.striped().map_or(Ok(()), |striped| striped.rewrite_index(subfiles, key))
     })
 }
 
@@ -113,15 +112,15 @@ impl<'a> Restriper<'a> {
         }
     }
 
-    fn slide(&self, id: Id, number: u64, outcome: &mut Outcome) -> Result<()> {
-        self.array.objects().prefetch_segment(id, number, Lane::Urgent);
+    fn slide(&self, id: Id, key: SegmentKey, outcome: &mut Outcome) -> Result<()> {
+        self.array.objects().prefetch_segment(id, key, Lane::Urgent);
         let array = self.array;
         let mut object = self.array.lock(id, Depth::Confirmed)?;
         let applies_policy = self.is_full.is_some();
-        let placing = placing_of(&mut object, number, applies_policy)?;
+        let placing = placing_of(&mut object, key, applies_policy)?;
         let (contents, subfiles) = object.contents()?;
         let Some(striped) = contents.striped() else { return Ok(()) };
-        let Some(old) = striped.segment(subfiles, number)? else { return Ok(()) };
+        let Some(old) = striped.segment(subfiles, key)? else { return Ok(()) };
         // Its members may have been chosen just before the shape changed.
         let geometry = &old.geometry;
         let members = array.members();
@@ -139,9 +138,9 @@ impl<'a> Restriper<'a> {
         // So are those that a reshape which was called off had not come to.
         let is_right = geometry.members() == staying && parity == wanted;
         if is_new || is_right {
-            let has_misplaced_index = striped.has_misplaced_index(subfiles, number, placing);
+            let has_misplaced_index = striped.has_misplaced_index(subfiles, key, placing);
             drop(object);
-            return if has_misplaced_index { move_index(array, id, number) } else { Ok(()) };
+            return if has_misplaced_index { move_index(array, id, key) } else { Ok(()) };
         }
         // Those that give room back still move.
         if parity < wanted && self.is_full.is_some_and(|it| it.load(Relaxed)) {
@@ -149,7 +148,7 @@ impl<'a> Restriper<'a> {
         }
         let per = striped.segment_blocks();
         let link = subfiles.link().clone();
-        let mut plan = striped.plan(subfiles, number * per..(number + 1) * per)?;
+        let mut plan = striped.plan_segment(subfiles, key)?;
         drop(object);
         let subfiles = array.stripes().subfiles(id, &link, OnBadBlock::Ignore);
         // A read that fails is repeated under the lock, and no slow sector is worth meeting twice.
@@ -168,7 +167,7 @@ impl<'a> Restriper<'a> {
                 move_segment(
                     array,
                     id,
-                    number,
+                    key,
                     applies_policy,
                     std::mem::replace(&mut is_retry, true),
                     source,
@@ -198,8 +197,8 @@ impl<'a> Restriper<'a> {
 }
 
 impl Visitor for Restriper<'_> {
-    fn expect_segment(&self, id: Id, number: u64) {
-        self.array.objects().prefetch_segment(id, number, Lane::Bulk);
+    fn expect_segment(&self, id: Id, key: SegmentKey) {
+        self.array.objects().prefetch_segment(id, key, Lane::Bulk);
     }
 
     fn expect_heads(&self, ids: &[Id]) {
@@ -220,12 +219,12 @@ impl Visitor for Restriper<'_> {
         Ok(head)
     }
 
-    fn segment(&self, id: Id, _: Option<u64>, number: u64) -> Result<Outcome> {
+    fn segment(&self, id: Id, _: Option<SegmentKey>, key: SegmentKey) -> Result<Outcome> {
         let mut outcome = Outcome::default();
         if self.refused.contains(&id.0) {
             return Ok(outcome);
         }
-        match self.slide(id, number, &mut outcome) {
+        match self.slide(id, key, &mut outcome) {
             Err(error) if error.is(Errno::FBIG) => Ok(Outcome { is_refused: true, ..outcome }),
             Err(error) if error.is(Errno::NOSPC) && self.is_full.is_none() => {
                 self.without_room(error)

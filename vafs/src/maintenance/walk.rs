@@ -6,7 +6,7 @@ use crate::format::superblock::Cursor;
 use crate::members::Lane;
 use crate::members::home::SHELF_IDS;
 use crate::objects::Depth;
-use crate::stripe::{FIRST_KEPT_KEY, Outcome};
+use crate::stripe::{Outcome, SegmentKey};
 use crate::types::Id;
 use rangemap::RangeSet;
 use rustix::io::Errno;
@@ -29,10 +29,10 @@ pub trait Visitor: Sync {
 
     /// Says that the small segments are done, and a large one is among the next. Nodes lie between
     /// data, so one trip for many of them costs less than one for each.
-    fn expect_segment(&self, id: Id, number: u64);
+    fn expect_segment(&self, id: Id, key: SegmentKey);
 
     /// `previous` is the segment before it, if that was visited.
-    fn segment(&self, id: Id, previous: Option<u64>, number: u64) -> Result<Outcome>;
+    fn segment(&self, id: Id, previous: Option<SegmentKey>, key: SegmentKey) -> Result<Outcome>;
 }
 
 /// What the visit of an object's *head*, its records and header, has found.
@@ -72,17 +72,17 @@ pub struct Walk {
 struct Begun {
     id: Id,
     head: Head,
-    previous: Option<u64>,
+    previous: Option<SegmentKey>,
     /// The first segment that may be left, or `None` at the end.
-    next: Option<u64>,
+    next: Option<SegmentKey>,
 }
 
 struct DueSegment {
     /// Of its object, among those that are begun.
     index: usize,
     id: Id,
-    previous: Option<u64>,
-    number: u64,
+    previous: Option<SegmentKey>,
+    key: SegmentKey,
     used_blocks: usize,
 }
 
@@ -168,7 +168,7 @@ impl Walk {
     /// Everything before this has been visited.
     pub fn cursor(&self) -> Cursor {
         let (id, segment) = match (self.begun.front(), self.queue.front()) {
-            (Some(begun), _) => (begun.id.0, begun.next.unwrap_or(0)),
+            (Some(begun), _) => (begun.id.0, begun.next.unwrap_or_default().packed()),
             (None, next) => {
                 let id = next.map_or(self.listed, |id| id.0);
                 (id, if id == self.resume.id { self.resume.segment } else { 0 })
@@ -180,7 +180,7 @@ impl Walk {
     /// Has it go over the segments of an object again, if it is in the middle of that.
     pub fn rewind(&mut self, id: Id) {
         for begun in self.begun.iter_mut().filter(|it| it.id == id && it.head.is_readable) {
-            (begun.previous, begun.next) = (None, Some(0));
+            (begun.previous, begun.next) = (None, Some(SegmentKey::present(0)));
         }
         self.resume.rewind(id);
     }
@@ -220,16 +220,19 @@ impl Walk {
                 self.begun.push_back(Begun {
                     id,
                     previous: None,
-                    next: head.is_readable.then_some(first),
+                    next: head.is_readable.then_some(SegmentKey::unpack(first)),
                     head,
                 });
             }
             self.queue.drain(..ids.len());
         }
         self.visit_next_segments(array, visitor, stride)?;
-        for begun in self.begun.iter_mut().filter(|begun| begun.next == Some(FIRST_KEPT_KEY)) {
-            let found = next_segment(array, begun.id, FIRST_KEPT_KEY, &mut begun.head.outcome)?;
-            begun.next = found.map(|_| FIRST_KEPT_KEY);
+        for begun in
+            self.begun.iter_mut().filter(|begun| begun.next == Some(SegmentKey::FIRST_KEPT))
+        {
+            let found =
+                next_segment(array, begun.id, SegmentKey::FIRST_KEPT, &mut begun.head.outcome)?;
+            begun.next = found.map(|_| SegmentKey::FIRST_KEPT);
         }
         let finished = self.begun.iter().take_while(|begun| begun.next.is_none()).count();
         Ok(Some(
@@ -253,7 +256,7 @@ impl Walk {
             .partition(|it| it.used_blocks <= small_blocks);
         self.visit_segments(array, visitor, stride.visits, &small)?;
         visit_all(array, stride.visits, &large, |it| {
-            visitor.expect_segment(it.id, it.number);
+            visitor.expect_segment(it.id, it.key);
             Ok(())
         })?;
         self.visit_segments(array, visitor, stride.large_visits, &large)?;
@@ -268,7 +271,7 @@ impl Walk {
         due: &[DueSegment],
     ) -> Result<()> {
         let outcomes =
-            visit_all(array, threads, due, |it| visitor.segment(it.id, it.previous, it.number))?;
+            visit_all(array, threads, due, |it| visitor.segment(it.id, it.previous, it.key))?;
         for (it, outcome) in due.iter().zip(outcomes) {
             self.done_bytes += outcome.bytes;
             self.begun[it.index].head.outcome += outcome;
@@ -285,17 +288,17 @@ impl Walk {
             while let Some(from) = begun.next.filter(|_| blocks < stride.segments * segment_blocks)
             {
                 let found = next_segment(array, begun.id, from, &mut begun.head.outcome)?;
-                begun.next = found.map(|(number, _)| number + 1);
+                begun.next = found.map(|(key, _)| key.next());
                 // A segment that is due may yet move to a layer, so those are looked at after its visit.
-                if found.is_none() && from < FIRST_KEPT_KEY {
-                    begun.next = Some(FIRST_KEPT_KEY);
+                if found.is_none() && !from.is_kept() {
+                    begun.next = Some(SegmentKey::FIRST_KEPT);
                     if due.last().is_some_and(|it: &DueSegment| it.index == index) {
                         break;
                     }
                 }
-                if let Some((number, used_blocks)) = found {
-                    let previous = begun.previous.replace(number);
-                    due.push(DueSegment { index, id: begun.id, previous, number, used_blocks });
+                if let Some((key, used_blocks)) = found {
+                    let previous = begun.previous.replace(key);
+                    due.push(DueSegment { index, id: begun.id, previous, key, used_blocks });
                     blocks += used_blocks.max(segment_blocks / SMALL_SHARE);
                 }
             }
@@ -345,9 +348,9 @@ pub fn tolerate<T>(array: &Array, result: Result<T>, outcome: &mut Outcome) -> R
 fn next_segment(
     array: &Array,
     id: Id,
-    from: u64,
+    from: SegmentKey,
     outcome: &mut Outcome,
-) -> Result<Option<(u64, usize)>> {
+) -> Result<Option<(SegmentKey, usize)>> {
     let mut on_the_way = Outcome::default();
     let mut find = || {
         let mut object = array.lock(id, Depth::Confirmed)?;
@@ -358,5 +361,5 @@ fn next_segment(
     };
     let found = tolerate(array, find(), outcome)?.flatten();
     *outcome += on_the_way;
-    Ok(found.map(|(number, pointer)| (number, pointer.used_blocks as usize)))
+    Ok(found.map(|(key, pointer)| (key, pointer.used_blocks as usize)))
 }

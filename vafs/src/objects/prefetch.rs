@@ -9,7 +9,7 @@ use super::state::{Knowledge, Object};
 use crate::block::BLOCK;
 use crate::error::found;
 use crate::members::{Disk, Lane};
-use crate::stripe::OnBadBlock;
+use crate::stripe::{OnBadBlock, SegmentKey};
 use crate::types::{Attr, Id, Slot};
 use std::collections::BTreeMap;
 use std::io;
@@ -60,16 +60,16 @@ impl Objects {
     }
 
     /// Loads a segment's checksums without holding up the file's readers meanwhile.
-    pub fn prefetch_segment(&self, id: Id, number: u64, lane: Lane) -> Option<()> {
+    pub fn prefetch_segment(&self, id: Id, key: SegmentKey, lane: Lane) -> Option<()> {
         let mut file = self.lock(id, Depth::Confirmed).ok()?;
         let (contents, subfiles) = file.contents().ok()?;
-        let pointer = contents.striped()?.unloaded_segment(subfiles, number)?;
+        let pointer = contents.striped()?.unloaded_segment(subfiles, key)?;
         let link = subfiles.link().clone();
         drop(file);
         let segment =
             self.stripes.subfiles(id, &link, OnBadBlock::Ignore).read_segment(pointer, lane)?;
         let mut file = self.lock(id, Depth::Confirmed).ok()?;
-        file.contents().ok()?.0.striped()?.adopt_segment(number, pointer, segment);
+        file.contents().ok()?.0.striped()?.adopt_segment(key, pointer, segment);
         Some(())
     }
 
@@ -117,10 +117,10 @@ impl Objects {
 
 impl Locked<'_> {
     /// Whether it is striped, and the checksums of this segment would have to be loaded.
-    pub fn lacks_segment(&mut self, number: u64) -> bool {
+    pub fn lacks_segment(&mut self, key: SegmentKey) -> bool {
         let contents = self.inner.as_mut().map(|inner| &mut inner.contents);
         let striped = contents.filter(|it| !it.is_stuffed()).and_then(|it| it.striped());
-        striped.is_some_and(|it| !it.is_loaded(number))
+        striped.is_some_and(|it| !it.is_loaded(key))
     }
 }
 

@@ -1,6 +1,7 @@
 //! Reserving and punching ranges of a striped object. Space is reserved in whole parity groups.
 
 use super::blinks::Blink;
+use super::segment_key::SegmentKey;
 use super::striped::{Striped, blocks_of, by_segment};
 use super::{Cost, Segment, Subfiles};
 use crate::block::{BLOCK, Block};
@@ -65,28 +66,34 @@ impl Striped {
         placing: Placing,
     ) -> Result<()> {
         for (number, blocks) in by_segment(blocks_of(&bytes), self.segment_blocks()) {
-            self.secure(subfiles, (number, blocks.len() as u64 * BLOCK), placing, |_, segment| {
-                space_to_reserve(segment, &with_reserved(segment, blocks.clone()))
-            })?;
-            self.set_reserved(number, with_reserved(&self.segments[&number], blocks));
+            self.secure(
+                subfiles,
+                (SegmentKey::present(number), blocks.len() as u64 * BLOCK),
+                placing,
+                |_, segment| space_to_reserve(segment, &with_reserved(segment, blocks.clone())),
+            )?;
+            self.set_reserved(
+                SegmentKey::present(number),
+                with_reserved(&self.segments[&SegmentKey::present(number)], blocks),
+            );
         }
         Ok(())
     }
 
-    pub fn set_reserved(&mut self, number: u64, groups: RangeSet<u64>) {
+    pub fn set_reserved(&mut self, key: SegmentKey, groups: RangeSet<u64>) {
         let most = self.segment_blocks() as usize;
-        let segment = self.segments.get_mut(&number).expect("the segment is installed");
+        let segment = self.segments.get_mut(&key).expect("the segment is installed");
         if segment.reserved == groups {
             return;
         }
-        let mut pointer = self.tree.get((0, number)).expect("the segment is installed");
+        let mut pointer = self.tree.pointer(key).expect("the segment is installed");
         Arc::make_mut(segment).reserved = groups;
         self.spaces.extend(segment.reservation(segment.geometry.members()));
         let used_blocks = segment.used_blocks(most);
-        self.recount(number, pointer.used_blocks, used_blocks);
+        self.recount(key, pointer.used_blocks, used_blocks);
         pointer.used_blocks = used_blocks;
-        self.tree.set(number, Some(pointer));
-        self.touch(number);
+        self.tree.set(key, Some(pointer));
+        self.touch(key);
     }
 
     pub fn prepare_punch(&mut self, subfiles: Subfiles<'_>, bytes: Range<u64>) -> Result<Punch> {
@@ -101,7 +108,7 @@ impl Striped {
             if within == (number * per..(number + 1) * per) {
                 whole.push((number, pointer));
             } else if !within.is_empty() {
-                self.segment(subfiles, number)?;
+                self.segment(subfiles, SegmentKey::present(number))?;
                 parts.extend(by_segment(within, per));
             }
             from = number + 1;
@@ -119,28 +126,31 @@ impl Striped {
             self.write(edge.start, &Block::zeros()[..(edge.end - edge.start) as usize], true);
         }
         for (number, pointer) in whole {
-            self.drop_segment(number, pointer);
+            self.drop_segment(SegmentKey::present(number), pointer);
         }
         for (number, blocks) in parts {
-            self.punch_blocks(number, &all_in(blocks.start as u64..blocks.end as u64));
+            self.punch_blocks(
+                SegmentKey::present(number),
+                &all_in(blocks.start as u64..blocks.end as u64),
+            );
         }
     }
 
     /// Frees blocks of a segment that is loaded.
-    pub(super) fn punch_blocks(&mut self, number: u64, blocks: &RangeSet<u64>) {
-        let segment = self.segments[&number].clone();
+    pub(super) fn punch_blocks(&mut self, key: SegmentKey, blocks: &RangeSet<u64>) {
+        let segment = self.segments[&key].clone();
         if !segment.reserved.is_empty() {
             // A group stays reserved for the sake of any block that is not punched.
             let others = (0..self.segment_blocks()).filter(|block| !blocks.contains(block));
             let kept = segment.geometry.groups_of(others.map(|block| block as usize));
-            self.set_reserved(number, widened(&segment.reserved & &kept));
+            self.set_reserved(key, widened(&segment.reserved & &kept));
         }
         let mut groups = BTreeSet::new();
         for block in blocks.iter().cloned().flatten().map(|block| block as usize) {
             let (group, column) = segment.geometry.locate(block);
             let takes_space = segment.is_reserved(group) || !segment.sum(group, column).is_hole();
-            if takes_space || self.dirty_blink(number, group, column).is_some() {
-                self.set_blocks(number, block..block + 1, |_, _| Some(Blink::Punched));
+            if takes_space || self.dirty_blink(key, group, column).is_some() {
+                self.set_blocks(key, block..block + 1, |_, _| Some(Blink::Punched));
                 groups.insert(group);
             }
         }
@@ -149,7 +159,7 @@ impl Striped {
         let has_rest = |&&group: &&usize| {
             let is_left = |column| {
                 !segment.sum(group, column).is_hole()
-                    && self.dirty_blink(number, group, column).is_none()
+                    && self.dirty_blink(key, group, column).is_none()
             };
             (0..data).any(is_left)
         };

@@ -6,6 +6,7 @@
 //! So nothing ever has to be invalidated, and read-ahead needs no lock.
 
 use super::layout::{Column, Group};
+use super::segment_key::SegmentKey;
 use crate::block::{BLOCK, Block, Sum, Summer};
 use crate::coder::{self, Blocks};
 use crate::status::CacheStatus;
@@ -94,7 +95,7 @@ impl Table {
 }
 
 /// A file, a segment and a group in it: together the logical block number in the subfiles.
-pub type Key = (Id, u64, Group);
+pub type Key = (Id, SegmentKey, Group);
 
 /// Who takes memory that clean blocks could otherwise have.
 #[derive(Clone, Copy)]

@@ -2,6 +2,8 @@
 
 use super::copies::Copies;
 use super::fetch::repairs_for;
+use super::forest::Node;
+use super::segment_key::SegmentKey;
 use super::striped::Striped;
 use super::verify::ReadPurpose;
 use super::{Preread, Repairs, Segment, Subfiles};
@@ -82,7 +84,7 @@ impl std::ops::AddAssign for Outcome {
 
 /// A sealed segment, to be checked without the object's lock.
 pub struct SealedSegment {
-    pub number: u64,
+    pub key: SegmentKey,
     pointer: Pointer,
     segment: Arc<Segment>,
 }
@@ -129,13 +131,8 @@ impl SealedSegment {
             Some((group, if has_no_parity { data } else { columns })).filter(|_| columns != 0)
         };
         let wants = self.changed_groups(scope.since).filter_map(on_targets);
-        let groups = subfiles.gather(
-            self.number,
-            segment,
-            wants,
-            ReadPurpose::Verify,
-            Some(scope.preread),
-        )?;
+        let groups =
+            subfiles.gather(self.key, segment, wants, ReadPurpose::Verify, Some(scope.preread))?;
         let summer = subfiles.members().summer();
         let mut outcome = Outcome {
             // Also where its member is away, and so was not asked.
@@ -177,34 +174,30 @@ impl Striped {
     pub fn repair_nodes(
         &mut self,
         subfiles: Subfiles<'_>,
-        (previous, number): (Option<u64>, u64),
+        (previous, key): (Option<SegmentKey>, SegmentKey),
         scope: RepairScope<'_>,
     ) -> Result<(Outcome, Option<SealedSegment>)> {
         let mut outcome = Outcome::default();
         let mut sealed = None;
-        self.tree.find(subfiles, number)?;
+        self.tree.find(subfiles, key)?;
         let done = previous.map(|previous| self.tree.path(previous)).unwrap_or_default();
-        let addresses =
-            self.tree.path(number).into_iter().filter(|address| !done.contains(address));
-        for address in addresses.chain([(0, number)]) {
-            let Some(pointer) = self.tree.get(address).filter(|it| it.commit > scope.since) else {
+        let index_nodes = self.tree.path(key).into_iter().filter(|node| !done.contains(node));
+        for node in index_nodes.chain([Node::segment(key)]) {
+            let Some(pointer) = self.tree.get(node).filter(|it| it.commit > scope.since) else {
                 continue;
             };
             // A long file's readers must not wait for its lock while a sweep goes by.
-            let lane = if self.tree.path(number).is_empty() { scope.lane } else { Lane::Urgent };
+            let lane = if self.tree.path(key).is_empty() { scope.lane } else { Lane::Urgent };
             let mut copies = Copies::verifying(subfiles, pointer, RepairScope { lane, ..scope })?;
-            match address {
-                (0, _) => {
-                    if let Some(segment) = self.segments.get(&number) {
+            match node.as_segment() {
+                Some(_) => {
+                    if let Some(segment) = self.segments.get(&key) {
                         copies.remember(segment);
                     }
-                    sealed = Some(SealedSegment {
-                        number,
-                        pointer,
-                        segment: Arc::new(copies.segment()?),
-                    })
+                    sealed =
+                        Some(SealedSegment { key, pointer, segment: Arc::new(copies.segment()?) })
                 }
-                _ => drop(copies.index()?),
+                None => drop(copies.index()?),
             }
             outcome += Findings { repairs: copies.repairs, ..Findings::default() }.repair(subfiles);
         }
@@ -213,7 +206,7 @@ impl Striped {
 
     pub fn still_has(&mut self, subfiles: Subfiles<'_>, sealed: &SealedSegment) -> Result<bool> {
         let identity = |pointer: Pointer| (pointer.row, pointer.sum);
-        Ok(self.tree.find(subfiles, sealed.number)?.map(identity) == Some(identity(sealed.pointer)))
+        Ok(self.tree.find(subfiles, sealed.key)?.map(identity) == Some(identity(sealed.pointer)))
     }
 
     /// Which rows of a segment take space, for targets that may have missed it. A segment that
@@ -222,8 +215,8 @@ impl Striped {
         let segment = &sealed.segment;
         let geometry = &sealed.segment.geometry;
         let mut facts = Vec::new();
-        if self.tree.get((0, sealed.number)) != Some(sealed.pointer)
-            || self.dirty.contains_key(&sealed.number)
+        if self.tree.pointer(sealed.key) != Some(sealed.pointer)
+            || self.dirty.contains_key(&sealed.key)
         {
             return facts;
         }

@@ -4,10 +4,11 @@
 
 use super::blinks::Blink;
 use super::forest::Forest;
-use super::history::ObjectHistory;
 use super::rows::RowAllocator;
+use super::segment_key::SegmentKey;
 use super::striped::{Striped, blocks_of, by_segment};
 use super::tree::Tree;
+use super::versions::ObjectHistory;
 use super::{Cost, ReadPlan, Subfiles};
 use crate::block::{BLOCK, BLOCK_BYTES, Block};
 use crate::error::Result;
@@ -408,7 +409,7 @@ impl Contents {
         self.prepare(subfiles, blocks.start * BLOCK..blocks.end * BLOCK, need)?;
         let striped = self.layered(subfiles);
         for (number, blocks) in by_segment(blocks, striped.segment_blocks()) {
-            striped.set_blocks(number, blocks, |_, _| Some(Blink::Lost));
+            striped.set_blocks(SegmentKey::present(number), blocks, |_, _| Some(Blink::Lost));
         }
         subfiles.lost();
         Ok(())

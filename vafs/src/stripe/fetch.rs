@@ -4,6 +4,7 @@
 use super::blinks::Blink;
 use super::gathered::Gathered;
 use super::layout::{Column, Group};
+use super::segment_key::SegmentKey;
 use super::verify::{ReadPurpose, read_runs};
 use super::{OnBadBlock, Preread, Repairs, Segment, Subfiles};
 use crate::block::{Block, Sum, Summer};
@@ -35,7 +36,7 @@ impl Asking {
 struct Gathering<'a> {
     subfiles: Subfiles<'a>,
     summer: Summer,
-    number: u64,
+    key: SegmentKey,
     segment: &'a Segment,
     purpose: ReadPurpose,
     overlay: Overlay,
@@ -48,7 +49,7 @@ impl Subfiles<'_> {
     /// missing; only a shortage is an error.
     pub(super) fn gather(
         &self,
-        number: u64,
+        key: SegmentKey,
         segment: &Segment,
         wants: impl Iterator<Item = (Group, u32)>,
         purpose: ReadPurpose,
@@ -82,7 +83,7 @@ impl Subfiles<'_> {
         let mut it = Gathering {
             subfiles,
             summer: members.summer(),
-            number,
+            key,
             segment,
             purpose,
             overlay,
@@ -121,12 +122,12 @@ impl Subfiles<'_> {
     /// Gathers blocks for their bytes, and repairs those that were bad.
     pub(super) fn fetch(
         &self,
-        number: u64,
+        key: SegmentKey,
         segment: &Segment,
         wants: impl Iterator<Item = (Group, u32)>,
         lane: Lane,
     ) -> Result<Vec<Gathered>> {
-        let groups = self.gather(number, segment, wants, ReadPurpose::Use(lane), None)?;
+        let groups = self.gather(key, segment, wants, ReadPurpose::Use(lane), None)?;
         if groups.iter().any(|group| group.bad | group.weak != 0) {
             if self.on_bad == OnBadBlock::Ignore {
                 return Err(self.damage(groups.iter().any(|group| group.erred != 0)));
@@ -170,11 +171,8 @@ impl Gathering<'_> {
             let mut cache = self.subfiles.stripes.blinks.lock();
             for it in &mut self.groups {
                 for column in ones(pending(it)) {
-                    let hit = cache.get(
-                        (id, self.number, it.group),
-                        column,
-                        segment.sum(it.group, column),
-                    );
+                    let hit =
+                        cache.get((id, self.key, it.group), column, segment.sum(it.group, column));
                     cache.counts.hits += u64::from(counts && hit.is_some());
                     cache.counts.misses += u64::from(counts && hit.is_none());
                     if let Some(block) = hit {
@@ -369,7 +367,7 @@ impl Gathering<'_> {
                     Some((column, make(it.blocks[column].clone()?, segment.sum(it.group, column))))
                 };
                 cache.put(
-                    (self.subfiles.id, self.number, it.group),
+                    (self.subfiles.id, self.key, it.group),
                     data,
                     ones(fresh).filter_map(blink),
                 );

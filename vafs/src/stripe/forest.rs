@@ -1,40 +1,45 @@
 //! All checksum trees of one object, as if they were one.
-//!
-//! A segment's *key* is its number with its layer above that. The present contents are layer 0, so
-//! their keys are their numbers, and a walk by rising keys meets them first. The roots of the other
-//! layers are the leaves of one more tree, the *top*.
+//! One tree holds the present contents, and one each version layer. The roots of the layers are the leaves of one
+//! more tree, the *top*.
 
 use super::Subfiles;
 use super::rows::{RowAllocator, RowBounds};
+use super::segment_key::{LIVE_LAYER, SegmentKey};
 use super::tree::{Address, Tree};
 use crate::block::Summer;
 use crate::error::{Error, Result};
 use crate::format::annex::{Layer, MAX_LAYER};
 use crate::format::change::Change;
-use crate::format::header::{MAX_HEIGHT, Root};
-use crate::format::node::Pointer;
+use crate::format::header::Root;
+use crate::format::node::{Height, LayerRoot, Pointer};
 use crate::types::Slots;
 use std::collections::{BTreeMap, BTreeSet};
 
-/// Enough for the largest file in the smallest segments.
-const NUMBER_BITS: u32 = 28;
-/// Every key from here on is one of a layer that snapshots keep.
-pub const FIRST_KEPT_KEY: u64 = 1 << NUMBER_BITS;
-pub const LIVE_LAYER: Layer = 0;
 /// Stands for the top tree in the address of a node.
 const TOP: Layer = MAX_LAYER + 1;
-
-pub fn key(layer: Layer, number: u64) -> u64 {
-    u64::from(layer) << NUMBER_BITS | number
-}
-
-fn split(key: u64) -> (Layer, u64) {
-    ((key >> NUMBER_BITS).try_into().unwrap_or(Layer::MAX), key % FIRST_KEPT_KEY)
-}
 
 /// A layer's leaf in the top tree.
 fn leaf(layer: Layer) -> u64 {
     u64::from(layer) - 1
+}
+
+/// An index node or a segment, in one of an object's trees.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Node {
+    layer: Layer,
+    address: Address,
+}
+
+impl Node {
+    pub fn segment(key: SegmentKey) -> Self {
+        Self { layer: key.layer, address: (0, key.number) }
+    }
+
+    /// Its key, unless it is an index node.
+    pub fn as_segment(self) -> Option<SegmentKey> {
+        let (level, number) = self.address;
+        (level == 0).then_some(SegmentKey::new(self.layer, number))
+    }
 }
 
 pub struct Forest {
@@ -86,10 +91,14 @@ impl Forest {
         if !self.layers.contains_key(&layer) {
             root = self.top.find(subfiles, leaf(layer))?;
         }
-        // An index node takes one row, and its pointer has its height in place of used blocks.
-        let index = root.as_mut().filter(|root| root.rows == 1);
-        let height = index.map_or(0, |root| std::mem::take(&mut root.used_blocks));
-        let tree = || Tree::new(root, height.min(MAX_HEIGHT as u32) as u8, self.fanout);
+        let root = root.map(LayerRoot::from_leaf);
+        let tree = || {
+            Tree::new(
+                root.map(|it| it.pointer),
+                root.map(|it| it.height).unwrap_or_default(),
+                self.fanout,
+            )
+        };
         Ok(self.layers.entry(layer).or_insert_with(tree))
     }
 
@@ -106,39 +115,41 @@ impl Forest {
     }
 
     /// The pointer to a node whose ancestors are loaded.
-    pub fn get(&self, (level, key): Address) -> Option<Pointer> {
-        let (layer, number) = split(key);
-        self.tree(layer)?.get((level, number))
+    pub fn get(&self, node: Node) -> Option<Pointer> {
+        self.tree(node.layer)?.get(node.address)
     }
 
-    /// The same, unless the next seal rewrites the node.
-    pub fn clean(&self, (level, key): Address) -> Option<Pointer> {
-        let (layer, number) = split(key);
-        self.tree(layer)?.clean((level, number))
+    /// The pointer to a segment that `find` was asked for.
+    pub fn pointer(&self, key: SegmentKey) -> Option<Pointer> {
+        self.get(Node::segment(key))
+    }
+
+    /// Like `get`, but `None` if the next seal rewrites the node.
+    pub fn clean(&self, node: Node) -> Option<Pointer> {
+        self.tree(node.layer)?.clean(node.address)
     }
 
     /// The index nodes above a segment that `find` was asked for, from the top down.
-    pub fn path(&self, segment: u64) -> Vec<Address> {
-        let (layer, number) = split(segment);
+    pub fn path(&self, SegmentKey { layer, number }: SegmentKey) -> Vec<Node> {
         let above = (layer != LIVE_LAYER).then(|| (TOP, leaf(layer)));
         let within = |(layer, number): (Layer, u64)| {
             let path = self.tree(layer).map(|tree| tree.path(number)).unwrap_or_default();
-            path.into_iter().map(move |(level, number)| (level, key(layer, number)))
+            path.into_iter().map(move |address| Node { layer, address })
         };
         above.into_iter().chain([(layer, number)]).flat_map(within).collect()
     }
 
     /// How many index nodes setting a segment that `find` was asked for would add, at most.
-    pub fn missing_above(&self, key: u64) -> u64 {
-        let (layer, number) = split(key);
+    pub fn missing_above(&self, key: SegmentKey) -> u64 {
+        let SegmentKey { layer, number } = key;
         let is_new_layer = layer != LIVE_LAYER && !self.changed.contains(&layer);
         let top = if is_new_layer { self.top.missing_above(leaf(layer)) } else { 0 };
         top + self.tree(layer).map_or(0, |tree| tree.missing_above(number))
     }
 
     /// Loads the way to a segment, and returns its pointer.
-    pub fn find(&mut self, subfiles: Subfiles<'_>, key: u64) -> Result<Option<Pointer>> {
-        let (layer, number) = split(key);
+    pub fn find(&mut self, subfiles: Subfiles<'_>, key: SegmentKey) -> Result<Option<Pointer>> {
+        let SegmentKey { layer, number } = key;
         self.load(subfiles, layer)?.find(subfiles, number)
     }
 
@@ -162,18 +173,19 @@ impl Forest {
     pub fn next_past(
         &mut self,
         subfiles: Subfiles<'_>,
-        from: u64,
+        from: SegmentKey,
         mut tolerate: impl FnMut(Error) -> Result<()>,
-    ) -> Result<Option<(u64, Pointer)>> {
-        let (first, number) = split(from);
+    ) -> Result<Option<(SegmentKey, Pointer)>> {
+        let SegmentKey { layer: first, number } = from;
         if first == LIVE_LAYER {
-            return self.live.next(subfiles, from, tolerate);
+            let found = self.live.next(subfiles, number, tolerate)?;
+            return Ok(found.map(|(number, pointer)| (SegmentKey::present(number), pointer)));
         }
         let mut next = first;
         while let Some(layer) = self.next_layer(subfiles, next, &mut tolerate)? {
             let from = if layer == first { number } else { 0 };
             if let Some(found) = self.load(subfiles, layer)?.next(subfiles, from, &mut tolerate)? {
-                return Ok(Some((key(layer, found.0), found.1)));
+                return Ok(Some((SegmentKey::new(layer, found.0), found.1)));
             }
             next = layer + 1;
         }
@@ -204,10 +216,10 @@ impl Forest {
     }
 
     /// The same for all trees.
-    pub fn pointers(&mut self, subfiles: Subfiles<'_>) -> Result<Vec<(Address, Pointer)>> {
-        let keyed =
-            |layer| move |((level, number), pointer)| ((level, key(layer, number)), pointer);
-        let mut found = self.live.pointers(subfiles)?;
+    pub fn pointers(&mut self, subfiles: Subfiles<'_>) -> Result<Vec<(Node, Pointer)>> {
+        let keyed = |layer| move |(address, pointer)| (Node { layer, address }, pointer);
+        let mut found: Vec<_> =
+            self.live.pointers(subfiles)?.into_iter().map(keyed(LIVE_LAYER)).collect();
         let top = self.top.pointers(subfiles)?.into_iter();
         found.extend(top.filter(|((level, _), _)| *level > 0).map(keyed(TOP)));
         let mut from = 1;
@@ -220,26 +232,25 @@ impl Forest {
     }
 
     /// Has the next seal rewrite an index node that is loaded.
-    pub fn touch_node(&mut self, (level, key): Address) {
-        let (layer, number) = split(key);
-        self.edit(layer).touch_node((level, number));
+    pub fn touch_node(&mut self, node: Node) {
+        self.edit(node.layer).touch_node(node.address);
     }
 
     /// Sets the pointer to a segment that `find` was asked for.
-    pub fn set(&mut self, key: u64, pointer: Option<Pointer>) {
-        let (layer, number) = split(key);
+    pub fn set(&mut self, key: SegmentKey, pointer: Option<Pointer>) {
+        let SegmentKey { layer, number } = key;
         self.edit(layer).set(number, pointer);
     }
 
     /// Has the next seal rewrite the index nodes above a segment that `find` was asked for.
-    pub fn touch(&mut self, key: u64) {
-        let (layer, number) = split(key);
+    pub fn touch(&mut self, key: SegmentKey) {
+        let SegmentKey { layer, number } = key;
         self.edit(layer).touch(number);
     }
 
     /// Forgets every tree but that of the present contents. Their rows are the caller's to free.
     pub fn forget_layers(&mut self) {
-        self.top = Tree::new(None, 0, self.fanout);
+        self.top = Tree::new(None, Height(0), self.fanout);
         self.layers.clear();
         self.changed.clear();
         self.layers_bytes = None;
@@ -258,10 +269,8 @@ impl Forest {
         for layer in std::mem::take(&mut self.changed) {
             let tree = self.layers.get_mut(&layer).expect("a changed layer stays loaded");
             tree.seal(change, commit, rows, bounds, &holders);
-            let root = tree.root().map(|root| match tree.height() {
-                0 => root,
-                height => Pointer { used_blocks: height.into(), ..root },
-            });
+            let root =
+                tree.root().map(|pointer| LayerRoot { pointer, height: tree.height() }.to_leaf());
             if root.is_none() {
                 self.layers.remove(&layer);
             }

@@ -1,6 +1,7 @@
 //! Foretells how many blocks a write or a reservation adds to an object, for its volume's quota.
 
 use super::allocate::with_reserved;
+use super::segment_key::SegmentKey;
 use super::striped::{blocks_of, by_segment};
 use super::{Contents, Segment, Subfiles};
 use crate::block::BLOCK;
@@ -34,14 +35,22 @@ impl Contents {
         for (number, within) in by_segment(blocks, sizing.segment_blocks as u64) {
             let is_stuffed = self.is_stuffed();
             let striped = self.striped().filter(|_| !is_stuffed);
-            let segment = striped.map(|it| it.segment(subfiles, number)).transpose()?.flatten();
+            let segment = striped
+                .map(|it| it.segment(subfiles, SegmentKey::present(number)))
+                .transpose()?
+                .flatten();
             count += match (segment, how) {
                 (None, Filling::Write) => within.len(),
                 (Some(segment), Filling::Write) => self.holes(number, &segment, within),
                 (Some(segment), Filling::Reserve) => self.newly_reserved(number, &segment, within),
                 (None, Filling::Reserve) => {
                     let (slots, placing) = (subfiles.members().staying(), self.placing(Need::Data));
-                    let segment = super::Striped::lay_out(subfiles, number, slots, placing);
+                    let segment = super::Striped::lay_out(
+                        subfiles,
+                        SegmentKey::present(number),
+                        slots,
+                        placing,
+                    );
                     let groups = segment.geometry.groups_of(within);
                     let data = segment.geometry.data();
                     (groups.into_iter().flatten().count() * data).min(sizing.segment_blocks)
@@ -54,7 +63,9 @@ impl Contents {
     /// How many of these blocks are neither data nor reserved.
     fn holes(&self, number: u64, segment: &Segment, blocks: impl Iterator<Item = usize>) -> usize {
         let is_data = |block: usize| {
-            self.striped.as_ref().is_some_and(|it| it.is_data(number, segment, block as u64))
+            self.striped
+                .as_ref()
+                .is_some_and(|it| it.is_data(SegmentKey::present(number), segment, block as u64))
         };
         let is_reserved = |block| {
             !segment.reserved.is_empty() && segment.is_reserved(segment.geometry.locate(block).0)

@@ -3,10 +3,12 @@
 use super::blinks::Blink;
 use super::gathered::Gathered;
 use super::layout::{Column, Group};
+use super::segment_key::{LIVE_LAYER, SegmentKey};
 use super::striped::{Striped, by_segment};
 use super::{Segment, Subfiles};
 use crate::block::Block;
 use crate::error::Result;
+use crate::format::annex::Layer;
 use crate::members::Lane;
 use std::ops::Range;
 use std::sync::Arc;
@@ -24,17 +26,37 @@ pub struct ReadPlan {
 
 /// The stored blocks that lie in one segment, each with its index in the plan, by group.
 struct Piece {
-    number: u64,
+    key: SegmentKey,
     segment: Arc<Segment>,
     places: Vec<(Group, Column, usize)>,
 }
 
 impl Striped {
     pub fn plan(&mut self, subfiles: Subfiles<'_>, blocks: Range<u64>) -> Result<ReadPlan> {
+        self.plan_layer(subfiles, LIVE_LAYER, blocks)
+    }
+
+    /// Plans to read all blocks of one segment.
+    pub fn plan_segment(&mut self, subfiles: Subfiles<'_>, key: SegmentKey) -> Result<ReadPlan> {
+        let per = self.segment_blocks();
+        self.plan_layer(subfiles, key.layer, key.number * per..(key.number + 1) * per)
+    }
+
+    pub(super) fn plan_layer(
+        &mut self,
+        subfiles: Subfiles<'_>,
+        layer: Layer,
+        blocks: Range<u64>,
+    ) -> Result<ReadPlan> {
         let mut plan = ReadPlan::default();
         for (number, within) in by_segment(blocks, self.segment_blocks()) {
             let first = plan.extend(within.len());
-            self.plan_in(subfiles, &mut plan, number, (first..).zip(within))?;
+            self.plan_in(
+                subfiles,
+                &mut plan,
+                SegmentKey::new(layer, number),
+                (first..).zip(within),
+            )?;
         }
         Ok(plan)
     }
@@ -45,14 +67,14 @@ impl Striped {
         &mut self,
         subfiles: Subfiles<'_>,
         plan: &mut ReadPlan,
-        number: u64,
+        key: SegmentKey,
         blocks: impl Iterator<Item = (usize, usize)>,
     ) -> Result<()> {
-        let Some(segment) = self.segment_to_read(subfiles, number)? else { return Ok(()) };
+        let Some(segment) = self.segment_to_read(subfiles, key)? else { return Ok(()) };
         let mut places = Vec::with_capacity(blocks.size_hint().0);
         for (index, block) in blocks {
             let (group, column) = segment.geometry.locate(block);
-            match self.dirty_blink(number, group, column) {
+            match self.dirty_blink(key, group, column) {
                 Some(Blink::Lost) => plan.lost.push(index),
                 Some(blink) => plan.blocks[index] = blink.block().cloned(),
                 None if segment.sum(group, column).is_hole() => {}
@@ -60,7 +82,7 @@ impl Striped {
             }
         }
         places.sort_unstable();
-        plan.pieces.extend((!places.is_empty()).then_some(Piece { number, segment, places }));
+        plan.pieces.extend((!places.is_empty()).then_some(Piece { key, segment, places }));
         Ok(())
     }
 }
@@ -99,7 +121,7 @@ impl ReadPlan {
             let wants = by_group().map(|places| {
                 (places[0].0, places.iter().fold(0, |set, place| set | 1 << place.1))
             });
-            let gathered = subfiles.fetch(piece.number, &piece.segment, wants, lane)?;
+            let gathered = subfiles.fetch(piece.key, &piece.segment, wants, lane)?;
             self.has_erred |= gathered.iter().any(Gathered::is_cut_short_by_errors);
             for (mut group, places) in gathered.into_iter().zip(by_group()) {
                 for &(_, column, index) in places {
@@ -117,7 +139,7 @@ impl ReadPlan {
         for piece in &self.pieces {
             for places in piece.places.chunk_by(|a, b| a.0 == b.0) {
                 cache.pass(
-                    (subfiles.id, piece.number, places[0].0),
+                    (subfiles.id, piece.key, places[0].0),
                     places.iter().map(|place| place.1),
                 );
             }

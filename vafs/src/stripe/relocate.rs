@@ -2,6 +2,8 @@
 
 use super::allocate::{space_to_reserve, with_reserved};
 use super::blinks::Blink;
+use super::read::ReadPlan;
+use super::segment_key::SegmentKey;
 use super::striped::Striped;
 use super::{Segment, Subfiles};
 use crate::block::{BLOCK, Block};
@@ -34,22 +36,22 @@ impl Striped {
     pub fn has_misplaced_index(
         &self,
         subfiles: Subfiles<'_>,
-        number: u64,
+        key: SegmentKey,
         placing: Placing,
     ) -> bool {
-        let mut pointers = self.tree.path(number).into_iter().filter_map(|it| self.tree.clean(it));
+        let mut pointers = self.tree.path(key).into_iter().filter_map(|it| self.tree.clean(it));
         pointers.any(|pointer| !subfiles.space().suit_shape(pointer.holders, placing))
     }
 
     /// The segments that reach past `max_rows`. The next seal moves the index nodes that do.
-    pub fn past_limit(&mut self, subfiles: Subfiles<'_>, max_rows: u64) -> Result<Vec<u64>> {
+    pub fn past_limit(&mut self, subfiles: Subfiles<'_>, max_rows: u64) -> Result<Vec<SegmentKey>> {
         self.find_free_rows(subfiles);
         let mut segments = Vec::new();
-        for (address, pointer) in self.tree.pointers(subfiles)? {
-            match address {
+        for (node, pointer) in self.tree.pointers(subfiles)? {
+            match node.as_segment() {
                 _ if pointer.extent().end <= max_rows => {}
-                (0, number) => segments.push(number),
-                _ => self.tree.touch_node(address),
+                Some(key) => segments.push(key),
+                None => self.tree.touch_node(node),
             }
         }
         Ok(segments)
@@ -60,7 +62,7 @@ impl Striped {
     pub fn relocate(
         &mut self,
         subfiles: Subfiles<'_>,
-        number: u64,
+        key: SegmentKey,
         slots: Slots,
         placing: Placing,
         source: Source<'_>,
@@ -68,16 +70,16 @@ impl Striped {
         let members = subfiles.members();
         let per = self.segment_blocks();
         let (Some(old), Some(pointer)) =
-            (self.segment(subfiles, number)?, self.tree.find(subfiles, number)?)
+            (self.segment(subfiles, key)?, self.tree.find(subfiles, key)?)
         else {
             return Ok(());
         };
         let is_current = |copy: &&SegmentCopy| {
-            Arc::ptr_eq(&copy.segment, &old) && !self.dirty.contains_key(&number)
+            Arc::ptr_eq(&copy.segment, &old) && !self.dirty.contains_key(&key)
         };
         let copy = source.copy.filter(is_current);
         let mut plan =
-            self.plan(subfiles, number * per..(number + u64::from(copy.is_none())) * per)?;
+            if copy.is_some() { ReadPlan::default() } else { self.plan_segment(subfiles, key)? };
         let (blocks, lost) = match copy {
             Some(copy) => (copy.blocks.clone(), Vec::new()),
             None => plan.run_past_losses(subfiles, Lane::Bulk)?,
@@ -97,7 +99,7 @@ impl Striped {
             blinks[index] = Some(Blink::Lost);
         }
 
-        let mut segment = Self::lay_out(subfiles, number, slots, placing);
+        let mut segment = Self::lay_out(subfiles, key, slots, placing);
         segment.held = old.held.clone();
         let is_reserved = |&block: &usize| old.is_reserved(old.geometry.locate(block).0);
         let reserved = with_reserved(&segment, (0..per as usize).filter(is_reserved));
@@ -113,11 +115,11 @@ impl Striped {
         let row = self.find_rows(subfiles, segment.geometry.extent().end, placing.need)?;
         subfiles.space().promise(&tally, 0, placing)?;
 
-        self.drop_segment(number, pointer);
-        self.install(number, segment, row);
-        self.set_reserved(number, reserved);
+        self.drop_segment(key, pointer);
+        self.install(key, segment, row);
+        self.set_reserved(key, reserved);
         for (block, mut blink) in blinks.into_iter().enumerate().filter(|it| it.1.is_some()) {
-            self.set_blocks(number, block..block + 1, |_, _| blink.take());
+            self.set_blocks(key, block..block + 1, |_, _| blink.take());
         }
         Ok(())
     }

@@ -1,10 +1,10 @@
 //! Turns a striped object's dirty tables into the facts of a commit.
 
 use super::blinks::{Blink, Table};
-use super::forest::FIRST_KEPT_KEY;
 use super::gathered::Gathered;
 use super::layout::Group;
 use super::rows::RowBounds;
+use super::segment_key::SegmentKey;
 use super::striped::Striped;
 use super::{Segment, Subfiles};
 use crate::block::{Block, Sum, Summer};
@@ -29,9 +29,9 @@ impl Striped {
     /// Reads the blocks that share a group with a dirty one. They are verified like any read, so
     /// rot cannot enter parity. Fails, having changed nothing, if trying later could do better.
     pub fn complete_tables(&mut self, subfiles: Subfiles<'_>) -> Result<()> {
-        for (&number, dirty) in &mut self.dirty {
+        for (&key, dirty) in &mut self.dirty {
             dirty.tables.retain(|_, table| table.blinks.iter().any(Blink::is_dirty));
-            let segment = &self.segments[&number];
+            let segment = &self.segments[&key];
             let absent = |(&group, table): (&Group, &Table)| {
                 let stored = ones(segment.stored(group) & first_columns(table.blinks.len()));
                 let absent = stored.filter(|&column| matches!(table.blinks[column], Blink::Absent));
@@ -40,7 +40,7 @@ impl Striped {
             };
             let wants: Vec<_> =
                 dirty.tables.iter().filter(|it| it.1.coded.is_none()).filter_map(absent).collect();
-            for mut gathered in fetch_persistently(subfiles, number, segment, &wants)? {
+            for mut gathered in fetch_persistently(subfiles, key, segment, &wants)? {
                 let table = dirty.tables.get_mut(&gathered.group).expect("it was asked for");
                 if gathered.missing() != 0 {
                     subfiles.members().writable()?;
@@ -71,10 +71,10 @@ impl Striped {
         let summer = subfiles.members().summer();
         self.keep_tail(subfiles);
         self.flush_spaces(change);
-        for (number, dirty) in std::mem::take(&mut self.dirty) {
-            let segment = self.segments.get_mut(&number).expect("a dirty segment stays loaded");
-            let old = self.tree.get((0, number)).expect("a dirty segment is in the tree");
-            change.kept_rows.extend((number >= FIRST_KEPT_KEY).then(|| old.extent()));
+        for (key, dirty) in std::mem::take(&mut self.dirty) {
+            let segment = self.segments.get_mut(&key).expect("a dirty segment stays loaded");
+            let old = self.tree.pointer(key).expect("a dirty segment is in the tree");
+            change.kept_rows.extend((key.is_kept()).then(|| old.extent()));
             let mut sealing = Sealing {
                 segment: Arc::make_mut(segment),
                 change,
@@ -93,8 +93,8 @@ impl Striped {
             let used_blocks = segment.used_blocks(subfiles.members().sizing().segment_blocks);
             // In a layer it may stand for holes.
             let holds_any = segment.held.as_ref().is_none_or(|held| !held.is_empty());
-            if used_blocks == 0 && !(number >= FIRST_KEPT_KEY && holds_any) {
-                self.drop_segment(number, old);
+            if used_blocks == 0 && !(key.is_kept() && holds_any) {
+                self.drop_segment(key, old);
                 continue;
             }
             let node = segment.node();
@@ -108,8 +108,8 @@ impl Striped {
             if !has_streamed_node {
                 change.put(old.holders, old.row, node);
             }
-            self.recount(number, old.used_blocks, used_blocks);
-            self.tree.set(number, Some(pointer));
+            self.recount(key, old.used_blocks, used_blocks);
+            self.tree.set(key, Some(pointer));
         }
         self.flush_spaces(change);
         let members = subfiles.members();
@@ -124,12 +124,15 @@ impl Striped {
     /// A commit cuts a long write anywhere, and the next needs the rest of the stripe that was cut.
     fn keep_tail(&self, subfiles: Subfiles<'_>) {
         let tables: usize = self.dirty.values().map(|dirty| dirty.tables.len()).sum();
-        let Some((&number, dirty)) =
-            self.dirty.range(..FIRST_KEPT_KEY).next_back().filter(|_| tables >= LONG_WRITE_TABLES)
+        let Some((&key, dirty)) = self
+            .dirty
+            .range(..SegmentKey::FIRST_KEPT)
+            .next_back()
+            .filter(|_| tables >= LONG_WRITE_TABLES)
         else {
             return;
         };
-        let chunk_blocks = self.segments[&number].geometry.layout.chunk_blocks;
+        let chunk_blocks = self.segments[&key].geometry.layout.chunk_blocks;
         for (&group, table) in dirty.tables.iter().rev().take(chunk_blocks) {
             let clean = |(column, blink): (usize, &Blink)| {
                 blink
@@ -138,7 +141,7 @@ impl Striped {
             };
             let blinks: Vec<_> = table.blinks.iter().enumerate().filter_map(clean).collect();
             subfiles.stripes.blinks.lock().put(
-                (subfiles.id, number, group),
+                (subfiles.id, key, group),
                 table.blinks.len(),
                 blinks.into_iter(),
             );
@@ -155,11 +158,11 @@ impl Striped {
 /// Tries again after an I/O error, since an accepted write may hang on the result.
 fn fetch_persistently(
     subfiles: Subfiles<'_>,
-    number: u64,
+    key: SegmentKey,
     segment: &Segment,
     wants: &[(Group, u32)],
 ) -> Result<Vec<Gathered>> {
-    let fetch = || subfiles.fetch(number, segment, wants.iter().copied(), Lane::Urgent);
+    let fetch = || subfiles.fetch(key, segment, wants.iter().copied(), Lane::Urgent);
     for _ in 0..RETRIES {
         let groups = fetch()?;
         if !groups.iter().any(Gathered::is_cut_short_by_errors) {

@@ -1,7 +1,7 @@
 //! Finds the data and the holes of a striped object.
 
 use super::Subfiles;
-
+use super::segment_key::SegmentKey;
 use super::striped::Striped;
 use crate::error::Result;
 use crate::format::node::Pointer;
@@ -33,8 +33,11 @@ impl Striped {
                 self.dense.insert(number..number + 1);
                 continue;
             }
-            let segment = self.segment(subfiles, number)?.ok_or_else(|| subfiles.lost())?;
-            let is_data = |block: u64| self.is_data(number, &segment, block % per);
+            let segment = self
+                .segment(subfiles, SegmentKey::present(number))?
+                .ok_or_else(|| subfiles.lost())?;
+            let is_data =
+                |block: u64| self.is_data(SegmentKey::present(number), &segment, block % per);
             let end = (number + 1) * per;
             if let Some(block) = (from..end).find(|&block| is_data(block) == (what == Seek::Data)) {
                 return Ok(Some(block));
@@ -51,7 +54,10 @@ impl Striped {
     fn is_dense(&self, number: u64, pointer: Pointer) -> bool {
         u64::from(pointer.used_blocks) == self.segment_blocks()
             && pointer.leaves > 0
-            && !self.dirty.contains_key(&number)
-            && self.segments.get(&number).is_none_or(|segment| segment.reserved.is_empty())
+            && !self.dirty.contains_key(&SegmentKey::present(number))
+            && self
+                .segments
+                .get(&SegmentKey::present(number))
+                .is_none_or(|segment| segment.reserved.is_empty())
     }
 }

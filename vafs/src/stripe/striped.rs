@@ -4,9 +4,10 @@
 //! alters what a reader would see.
 
 use super::blinks::{Blink, Table};
-use super::forest::{FIRST_KEPT_KEY, Forest};
+use super::forest::Forest;
 use super::layout::{Geometry, Group};
 use super::rows::RowAllocator;
+use super::segment_key::SegmentKey;
 use super::{Cost, Segment, Subfiles};
 use crate::block::{BLOCK, BLOCK_BYTES, Block, Sum, Summer};
 use crate::error::{Error, Result};
@@ -32,12 +33,12 @@ pub struct Dirty {
     leaves: [u128; 2],
 }
 
-/// Where its methods take a segment's number, that may be the key of one in any layer.
+/// The segments of one object: those of its present contents, and those of its version layers.
 pub struct Striped {
     pub(super) tree: Forest,
     pub(super) rows: RowAllocator,
-    pub(super) segments: FxHashMap<u64, Arc<Segment>>,
-    pub(super) dirty: BTreeMap<u64, Dirty>,
+    pub(super) segments: FxHashMap<SegmentKey, Arc<Segment>>,
+    pub(super) dirty: BTreeMap<SegmentKey, Dirty>,
     /// Facts about space for the next commit.
     pub(super) spaces: Vec<SpaceFact>,
     /// The sums over the segments' pointers: of the present contents, and of the kept layers.
@@ -110,55 +111,58 @@ impl Striped {
     pub fn next_segment(
         &mut self,
         subfiles: Subfiles<'_>,
-        number: u64,
+        key: SegmentKey,
         tolerate: impl FnMut(Error) -> Result<()>,
-    ) -> Result<Option<(u64, Pointer)>> {
-        self.tree.next_past(subfiles, number, tolerate)
+    ) -> Result<Option<(SegmentKey, Pointer)>> {
+        self.tree.next_past(subfiles, key, tolerate)
     }
 
     /// Has the next seal rewrite the index nodes above a segment, if that exists.
-    pub fn rewrite_index(&mut self, subfiles: Subfiles<'_>, number: u64) -> Result<()> {
-        if self.tree.find(subfiles, number)?.is_some() {
-            self.tree.touch(number);
+    pub fn rewrite_index(&mut self, subfiles: Subfiles<'_>, key: SegmentKey) -> Result<()> {
+        if self.tree.find(subfiles, key)?.is_some() {
+            self.tree.touch(key);
         }
         Ok(())
     }
 
-    pub fn is_loaded(&self, number: u64) -> bool {
-        self.segments.contains_key(&number)
+    pub fn is_loaded(&self, key: SegmentKey) -> bool {
+        self.segments.contains_key(&key)
     }
 
     /// The pointer to a segment that exists and is not in memory.
-    pub fn unloaded_segment(&mut self, subfiles: Subfiles<'_>, number: u64) -> Option<Pointer> {
-        if self.is_loaded(number) { None } else { self.tree.find(subfiles, number).ok()? }
+    pub fn unloaded_segment(&mut self, subfiles: Subfiles<'_>, key: SegmentKey) -> Option<Pointer> {
+        if self.is_loaded(key) { None } else { self.tree.find(subfiles, key).ok()? }
     }
 
     /// Keeps a segment that was read without the object's lock, unless its pointer has changed meanwhile.
-    pub fn adopt_segment(&mut self, number: u64, pointer: Pointer, segment: Segment) {
-        if self.tree.get((0, number)) == Some(pointer) {
-            self.segments.entry(number).or_insert(segment.into());
+    pub fn adopt_segment(&mut self, key: SegmentKey, pointer: Pointer, segment: Segment) {
+        if self.tree.pointer(key) == Some(pointer) {
+            self.segments.entry(key).or_insert(segment.into());
         }
     }
 
     pub fn used_blocks_now(&self) -> u64 {
-        let added = self.dirty.range(..FIRST_KEPT_KEY).map(|it| it.1.added_blocks);
+        let added = self.dirty.range(..SegmentKey::FIRST_KEPT).map(|it| it.1.added_blocks);
         self.used_blocks.saturating_add_signed(added.sum())
     }
 
     pub fn kept_blocks_now(&self) -> u64 {
-        let added = self.dirty.range(FIRST_KEPT_KEY..).map(|it| it.1.added_blocks);
+        let added = self.dirty.range(SegmentKey::FIRST_KEPT..).map(|it| it.1.added_blocks);
         self.kept_blocks.saturating_add_signed(added.sum())
     }
 
     /// Follows a change of the blocks that a segment's pointer counts.
-    pub(super) fn recount(&mut self, number: u64, old: u32, new: u32) {
-        let sum =
-            if number < FIRST_KEPT_KEY { &mut self.used_blocks } else { &mut self.kept_blocks };
+    pub(super) fn recount(&mut self, key: SegmentKey, old: u32, new: u32) {
+        let sum = if !key.is_kept() { &mut self.used_blocks } else { &mut self.kept_blocks };
         *sum = (*sum + u64::from(new)).saturating_sub(old.into());
     }
 
-    pub fn segment(&mut self, subfiles: Subfiles<'_>, number: u64) -> Result<Option<Arc<Segment>>> {
-        match self.segment_to_read(subfiles, number)? {
+    pub fn segment(
+        &mut self,
+        subfiles: Subfiles<'_>,
+        key: SegmentKey,
+    ) -> Result<Option<Arc<Segment>>> {
+        match self.segment_to_read(subfiles, key)? {
             Some(segment) if !segment.unread_leaves.is_empty() => Err(subfiles.damage(true)),
             segment => Ok(segment),
         }
@@ -168,28 +172,28 @@ impl Striped {
     pub(super) fn segment_to_read(
         &mut self,
         subfiles: Subfiles<'_>,
-        number: u64,
+        key: SegmentKey,
     ) -> Result<Option<Arc<Segment>>> {
-        if let Some(segment) = self.segments.get(&number) {
+        if let Some(segment) = self.segments.get(&key) {
             return Ok(Some(segment.clone()));
         }
-        let Some(pointer) = self.tree.find(subfiles, number)? else { return Ok(None) };
+        let Some(pointer) = self.tree.find(subfiles, key)? else { return Ok(None) };
         let segment = Arc::new(subfiles.read_node(pointer, |copies| copies.segment())?);
         if segment.unread_leaves.is_empty() {
-            self.segments.insert(number, segment.clone());
+            self.segments.insert(key, segment.clone());
         }
         Ok(Some(segment))
     }
 
-    pub fn dirty_blink(&self, number: u64, group: Group, column: usize) -> Option<&Blink> {
-        Some(&self.dirty.get(&number)?.tables.get(&group)?.blinks[column])
+    pub fn dirty_blink(&self, key: SegmentKey, group: Group, column: usize) -> Option<&Blink> {
+        Some(&self.dirty.get(&key)?.tables.get(&group)?.blinks[column])
             .filter(|blink| blink.is_dirty())
     }
 
     /// Whether a block of a segment is data by now, be it lost.
-    pub(super) fn is_data(&self, number: u64, segment: &Segment, block: u64) -> bool {
+    pub(super) fn is_data(&self, key: SegmentKey, segment: &Segment, block: u64) -> bool {
         let (group, column) = segment.geometry.locate(block as usize);
-        match self.dirty_blink(number, group, column) {
+        match self.dirty_blink(key, group, column) {
             Some(blink) => !matches!(blink, Blink::Punched),
             None => !segment.sum(group, column).is_hole(),
         }
@@ -222,7 +226,12 @@ impl Striped {
     }
 
     /// An empty segment on these members. Its rows are not allocated yet.
-    pub fn lay_out(subfiles: Subfiles<'_>, number: u64, slots: Slots, placing: Placing) -> Segment {
+    pub fn lay_out(
+        subfiles: Subfiles<'_>,
+        key: SegmentKey,
+        slots: Slots,
+        placing: Placing,
+    ) -> Segment {
         let superblock = subfiles.members().superblock();
         let sizing = subfiles.members().sizing();
         let data = if placing.everywhere {
@@ -233,18 +242,18 @@ impl Striped {
         let mut members: smallvec::SmallVec<_> = slots.iter().collect();
         // Files start on different members, and parity goes on turning from segment to segment.
         let turns = sizing.segment_blocks.div_ceil(data).div_ceil(sizing.turn_groups) as u64;
-        members.rotate_left(((subfiles.id.0 + number * turns) % slots.len() as u64) as usize);
+        members.rotate_left(((subfiles.id.0 + key.packed() * turns) % slots.len() as u64) as usize);
         let generation = superblock.generation;
         let chunk_blocks = sizing.chunk_blocks;
         let turn_groups = sizing.turn_groups;
         let layout = Layout { generation, members, data, chunk_blocks, turn_groups };
         let mut segment = Segment::empty(Geometry::new(layout, 0, sizing.segment_blocks));
-        segment.held = (number >= FIRST_KEPT_KEY).then(RangeSet::new);
+        segment.held = (key.is_kept()).then(RangeSet::new);
         segment
     }
 
     /// Gives a new segment the rows that were found for it, and enters it in the tree.
-    pub fn install(&mut self, number: u64, mut segment: Segment, row: u64) {
+    pub fn install(&mut self, key: SegmentKey, mut segment: Segment, row: u64) {
         let rows = segment.geometry.extent().end;
         let holders = segment.geometry.node_holders();
         self.rows.take(row..row + rows);
@@ -258,26 +267,33 @@ impl Striped {
             commit: 0,
             used_blocks: 0,
         };
-        self.tree.set(number, Some(pointer));
-        self.segments.insert(number, Arc::new(segment));
-        self.touch(number);
+        self.tree.set(key, Some(pointer));
+        self.segments.insert(key, Arc::new(segment));
+        self.touch(key);
     }
 
-    pub fn touch(&mut self, number: u64) -> &mut Dirty {
-        self.dirty.entry(number).or_insert_with(|| {
+    pub fn touch(&mut self, key: SegmentKey) -> &mut Dirty {
+        self.dirty.entry(key).or_insert_with(|| {
             self.cost.log_bytes += 2 * BLOCK;
             Dirty::default()
         })
     }
 
+    /// Forgets that a segment was known to have no holes.
+    pub(super) fn forget_dense(&mut self, key: SegmentKey) {
+        if !key.is_kept() {
+            self.dense.remove(key.number..key.number + 1);
+        }
+    }
+
     /// Forgets a segment whose pointer was found, and frees its rows.
-    pub fn drop_segment(&mut self, number: u64, pointer: Pointer) {
-        self.segments.remove(&number);
-        self.dense.remove(number..number + 1);
-        self.dirty.remove(&number);
-        self.tree.set(number, None);
+    pub fn drop_segment(&mut self, key: SegmentKey, pointer: Pointer) {
+        self.segments.remove(&key);
+        self.forget_dense(key);
+        self.dirty.remove(&key);
+        self.tree.set(key, None);
         self.rows.release(pointer.extent());
-        self.recount(number, pointer.used_blocks, 0);
+        self.recount(key, pointer.used_blocks, 0);
         self.spaces.push(SpaceFact {
             members: Slots::ALL,
             rows: pointer.extent(),
@@ -322,7 +338,7 @@ impl Striped {
     }
 
     /// Precedes setting a key that `find` found free. Only the seal chooses the members for new index nodes.
-    pub(super) fn promise_index(&self, subfiles: Subfiles<'_>, key: u64) -> Result<()> {
+    pub(super) fn promise_index(&self, subfiles: Subfiles<'_>, key: SegmentKey) -> Result<()> {
         let (members, bytes) = (subfiles.members(), self.tree.missing_above(key) * BLOCK);
         if bytes == 0 {
             Ok(())
@@ -335,24 +351,24 @@ impl Striped {
     pub fn secure(
         &mut self,
         subfiles: Subfiles<'_>,
-        (number, bytes): (u64, u64),
+        (key, bytes): (SegmentKey, u64),
         placing: Placing,
         space: impl Fn(&Self, &Segment) -> Tally,
     ) -> Result<()> {
         let members = subfiles.members();
         // The array may have been upgraded since the object was loaded.
         self.summer = members.summer();
-        let Some(segment) = self.segment(subfiles, number)? else {
+        let Some(segment) = self.segment(subfiles, key)? else {
             let slots = self.choose_members(subfiles, placing, bytes, false)?;
-            let segment = Self::lay_out(subfiles, number, slots, placing);
+            let segment = Self::lay_out(subfiles, key, slots, placing);
             let mut tally = space(self, &segment);
             for slot in segment.geometry.node_holders().iter() {
                 tally[slot.index()] += 2 * BLOCK;
             }
             let row = self.find_rows(subfiles, segment.geometry.extent().end, placing.need)?;
             subfiles.space().promise(&tally, 0, placing)?;
-            self.promise_index(subfiles, number)?;
-            self.install(number, segment, row);
+            self.promise_index(subfiles, key)?;
+            self.install(key, segment, row);
             return Ok(());
         };
         subfiles.space().promise(&space(self, &segment), 0, placing).or_else(|error| {
@@ -363,8 +379,8 @@ impl Striped {
             if (segment.geometry.members() - slots).is_empty() {
                 return Err(error);
             }
-            self.relocate(subfiles, number, slots, placing, Default::default())?;
-            subfiles.space().promise(&space(self, &self.segments[&number]), 0, placing)
+            self.relocate(subfiles, key, slots, placing, Default::default())?;
+            subfiles.space().promise(&space(self, &self.segments[&key]), 0, placing)
         })
     }
 
@@ -376,11 +392,12 @@ impl Striped {
         placing: Placing,
     ) -> Result<()> {
         for (number, blocks) in by_segment(blocks_of(&bytes), self.segment_blocks) {
+            let key = SegmentKey::present(number);
             let space = |it: &Self, segment: &Segment| {
-                it.space_for(it.dirty.get(&number), segment, blocks.clone())
+                it.space_for(it.dirty.get(&key), segment, blocks.clone())
             };
-            self.secure(subfiles, (number, blocks.len() as u64 * BLOCK), placing, space)?;
-            self.touch(number);
+            self.secure(subfiles, (key, blocks.len() as u64 * BLOCK), placing, space)?;
+            self.touch(key);
         }
         self.hold_edges(subfiles, &bytes)
     }
@@ -398,9 +415,11 @@ impl Striped {
                 .remove(0)
             {
                 let at = (edge % self.segment_blocks) as usize;
-                self.set_blocks(edge / self.segment_blocks, at..at + 1, |_, _| {
-                    Some(Blink::Dirty(block.clone()))
-                });
+                self.set_blocks(
+                    SegmentKey::present(edge / self.segment_blocks),
+                    at..at + 1,
+                    |_, _| Some(Blink::Dirty(block.clone())),
+                );
             }
         }
         Ok(())
@@ -409,16 +428,16 @@ impl Striped {
     /// Replaces blinks of a loaded segment. `make` sees each block's number and its dirty bytes.
     pub fn set_blocks(
         &mut self,
-        number: u64,
+        key: SegmentKey,
         blocks: Range<usize>,
         mut make: impl FnMut(usize, Option<&Block>) -> Option<Blink>,
     ) {
-        let segment = self.segments.get(&number).expect("the change was prepared for").clone();
+        let segment = self.segments.get(&key).expect("the change was prepared for").clone();
         let geometry = &segment.geometry;
         let mut cost = Cost::default();
         let parity_bytes = (geometry.sums_per_group() - geometry.data()) as u64 * BLOCK;
         let summer = self.summer;
-        let dirty = self.touch(number);
+        let dirty = self.touch(key);
         for block in blocks {
             let (group, column) = geometry.locate(block);
             let is_stored = !segment.sum(group, column).is_hole();
@@ -465,10 +484,10 @@ impl Striped {
         let end = offset + data.len() as u64;
         let segment_blocks = self.segment_blocks;
         for (number, blocks) in by_segment(blocks_of(&(offset..end)), segment_blocks) {
-            if only_dirty && !self.dirty.contains_key(&number) {
+            if only_dirty && !self.dirty.contains_key(&SegmentKey::present(number)) {
                 continue;
             }
-            self.set_blocks(number, blocks, |block, old| {
+            self.set_blocks(SegmentKey::present(number), blocks, |block, old| {
                 let start = (number * segment_blocks + block as u64) * BLOCK;
                 let piece = &data[(start.max(offset) - offset) as usize
                     ..((start + BLOCK).min(end) - offset) as usize];

@@ -5,27 +5,26 @@ use super::rows::{RowAllocator, RowBounds};
 use crate::block::Summer;
 use crate::error::{Error, Result};
 use crate::format::change::Change;
-
 use crate::format::header::Root;
-use crate::format::node::{Pointer, encode_index};
+use crate::format::node::{Height, Pointer, encode_index};
 use crate::types::Slots;
 use rustc_hash::FxHashMap;
 use std::collections::BTreeSet;
 
 /// A node: its level, with segments at 0, and its number on that level.
-pub type Address = (u8, u64);
+pub(super) type Address = (u8, u64);
 
 pub struct Tree {
     root: Option<Pointer>,
-    /// How many levels of index nodes lie above the segments.
-    height: u8,
+
+    height: Height,
     fanout: u64,
     nodes: FxHashMap<Address, Vec<Option<Pointer>>>,
     dirty: BTreeSet<Address>,
 }
 
 impl Tree {
-    pub fn new(root: Option<Pointer>, height: u8, fanout: usize) -> Self {
+    pub fn new(root: Option<Pointer>, height: Height, fanout: usize) -> Self {
         Self {
             root,
             height,
@@ -44,7 +43,7 @@ impl Tree {
         Root { pointer: self.root, height: self.height, ..Root::default() }
     }
 
-    pub fn height(&self) -> u8 {
+    pub fn height(&self) -> Height {
         self.height
     }
 
@@ -64,8 +63,8 @@ impl Tree {
 
     /// The pointer to a node whose ancestors are loaded.
     pub fn get(&self, address: Address) -> Option<Pointer> {
-        if address.0 >= self.height {
-            return self.root.filter(|_| address == (self.height, 0));
+        if address.0 >= self.height.0 {
+            return self.root.filter(|_| address == (self.height.0, 0));
         }
         let (parent, child) = self.parent(address);
         *self.nodes.get(&parent)?.get(child)?
@@ -87,16 +86,16 @@ impl Tree {
 
     /// The index nodes above a segment, from the top down.
     pub fn path(&self, segment: u64) -> Vec<Address> {
-        (1..=self.height).rev().map(|level| (level, segment / self.reach(level))).collect()
+        (1..=self.height.0).rev().map(|level| (level, segment / self.reach(level))).collect()
     }
 
     /// How many index nodes setting a segment that `find` was asked for would add, at most.
     pub fn missing_above(&self, segment: u64) -> u64 {
         let height =
-            (self.height..).find(|&level| segment < self.reach(level)).unwrap_or(self.height);
+            (self.height.0..).find(|&level| segment < self.reach(level)).unwrap_or(self.height.0);
         let is_missing =
             |&level: &u8| !self.nodes.contains_key(&(level, segment / self.reach(level)));
-        (1..=height).filter(is_missing).count() as u64 + u64::from(height - self.height)
+        (1..=height).filter(is_missing).count() as u64 + u64::from(height - self.height.0)
     }
 
     /// Loads the way to a segment, and returns its pointer.
@@ -115,7 +114,7 @@ impl Tree {
         mut from: u64,
         mut tolerate: impl FnMut(Error) -> Result<()>,
     ) -> Result<Option<(u64, Pointer)>> {
-        while from < self.reach(self.height) {
+        while from < self.reach(self.height.0) {
             match self.find(subfiles, from) {
                 Ok(Some(pointer)) => return Ok(Some((from, pointer))),
                 Ok(None) => {}
@@ -132,7 +131,7 @@ impl Tree {
     /// Loads every index node, and returns every pointer with the address that it leads to.
     pub fn pointers(&mut self, subfiles: Subfiles<'_>) -> Result<Vec<(Address, Pointer)>> {
         let mut found = Vec::new();
-        let mut to_visit = vec![(self.height, 0)];
+        let mut to_visit = vec![(self.height.0, 0)];
         while let Some(address @ (level, number)) = to_visit.pop() {
             found.extend(self.get(address).map(|pointer| (address, pointer)));
             if level > 0 {
@@ -154,10 +153,10 @@ impl Tree {
 
     /// Sets the pointer to a segment that `find` was asked for.
     pub fn set(&mut self, segment: u64, pointer: Option<Pointer>) {
-        while segment >= self.reach(self.height) {
-            self.height += 1;
-            self.nodes.insert((self.height, 0), vec![self.root.take()]);
-            self.dirty.insert((self.height, 0));
+        while segment >= self.reach(self.height.0) {
+            self.height.0 += 1;
+            self.nodes.insert((self.height.0, 0), vec![self.root.take()]);
+            self.dirty.insert((self.height.0, 0));
         }
         self.touch(segment);
         self.put((0, segment), pointer);
@@ -172,7 +171,7 @@ impl Tree {
     }
 
     fn put(&mut self, address: Address, pointer: Option<Pointer>) {
-        if address.0 == self.height {
+        if address.0 == self.height.0 {
             self.root = pointer;
         } else {
             let (parent, child) = self.parent(address);

@@ -1,9 +1,5 @@
 //! Puts blocks in the kept layers of a striped object, and takes them out.
 
-use super::blinks::Blink;
-use super::forest::FIRST_KEPT_KEY;
-use super::striped::Striped;
-use super::{ReadPlan, Segment, Subfiles};
 use crate::block::BLOCK;
 use crate::error::Result;
 use crate::format::change::SpaceFact;
@@ -11,6 +7,12 @@ use crate::format::node::Pointer;
 use crate::members::Lane;
 use crate::ranges::{all_in, count_of, set_of, without};
 use crate::space::Placing;
+use crate::stripe::Subfiles;
+use crate::stripe::blinks::Blink;
+use crate::stripe::read::ReadPlan;
+use crate::stripe::segment::Segment;
+use crate::stripe::segment_key::SegmentKey;
+use crate::stripe::striped::Striped;
 use crate::types::Slots;
 use rangemap::RangeSet;
 use std::collections::BTreeSet;
@@ -28,13 +30,17 @@ pub fn each(blocks: &RangeSet<u64>) -> impl Iterator<Item = usize> + Clone {
 }
 
 impl Striped {
-    pub(super) fn all_blocks(&self) -> RangeSet<u64> {
+    pub(in crate::stripe) fn all_blocks(&self) -> RangeSet<u64> {
         all_in(0..self.segment_blocks())
     }
 
     /// Looks at a segment, and leaves it unloaded if it was and holds little. It takes as much memory as a
     /// full one, and a file may have thousands.
-    pub(super) fn briefly<T>(&mut self, key: u64, look: impl FnOnce(&mut Self) -> T) -> T {
+    pub(in crate::stripe) fn briefly<T>(
+        &mut self,
+        key: SegmentKey,
+        look: impl FnOnce(&mut Self) -> T,
+    ) -> T {
         let was_loaded = self.segments.contains_key(&key);
         let result = look(self);
         let held = self.segments.get(&key).and_then(|segment| segment.held.as_ref());
@@ -45,16 +51,20 @@ impl Striped {
     }
 
     /// The blocks that a segment of a kept layer holds.
-    pub(super) fn held(&mut self, subfiles: Subfiles<'_>, key: u64) -> Result<RangeSet<u64>> {
+    pub(in crate::stripe) fn held(
+        &mut self,
+        subfiles: Subfiles<'_>,
+        key: SegmentKey,
+    ) -> Result<RangeSet<u64>> {
         let Some(segment) = self.segment(subfiles, key)? else { return Ok(RangeSet::new()) };
         Ok(segment.held.clone().unwrap_or_else(|| self.all_blocks()))
     }
 
     /// Those among some blocks of a segment that a kept layer holds.
-    pub(super) fn held_among(
+    pub(in crate::stripe) fn held_among(
         &mut self,
         subfiles: Subfiles<'_>,
-        key: u64,
+        key: SegmentKey,
         blocks: &RangeSet<u64>,
     ) -> Result<RangeSet<u64>> {
         let Some(segment) = self.segment(subfiles, key)? else { return Ok(RangeSet::new()) };
@@ -65,10 +75,10 @@ impl Striped {
     }
 
     /// Those among some blocks of a segment that are not holes.
-    pub(super) fn data_among(
+    pub(in crate::stripe) fn data_among(
         &mut self,
         subfiles: Subfiles<'_>,
-        key: u64,
+        key: SegmentKey,
         blocks: &RangeSet<u64>,
     ) -> Result<RangeSet<u64>> {
         let Some(segment) = self.segment(subfiles, key)? else { return Ok(RangeSet::new()) };
@@ -78,10 +88,10 @@ impl Striped {
 
     /// Reads some blocks of a segment, to be written elsewhere. Also says whether any of those that it
     /// takes for lost may be readable later.
-    pub(super) fn copy_of(
+    pub(in crate::stripe) fn copy_of(
         &mut self,
         subfiles: Subfiles<'_>,
-        key: u64,
+        key: SegmentKey,
         blocks: &RangeSet<u64>,
     ) -> Result<(Dirtied, bool)> {
         let mut plan = ReadPlan::default();
@@ -98,7 +108,12 @@ impl Striped {
     }
 
     /// How much of a `put` cannot be streamed, since it does not go to a hole.
-    fn logged_bytes(&mut self, subfiles: Subfiles<'_>, key: u64, blinks: &Dirtied) -> Result<u64> {
+    fn logged_bytes(
+        &mut self,
+        subfiles: Subfiles<'_>,
+        key: SegmentKey,
+        blinks: &Dirtied,
+    ) -> Result<u64> {
         let Some(segment) = self.segment(subfiles, key)?.filter(|_| blinks.len() > FEW_BLOCKS)
         else {
             return Ok(0);
@@ -114,10 +129,10 @@ impl Striped {
     }
 
     /// Does all that can fail of `put`.
-    pub(super) fn prepare_put(
+    pub(in crate::stripe) fn prepare_put(
         &mut self,
         subfiles: Subfiles<'_>,
-        key: u64,
+        key: SegmentKey,
         blinks: &Dirtied,
         placing: Placing,
     ) -> Result<()> {
@@ -132,7 +147,7 @@ impl Striped {
         self.secure(subfiles, (key, blinks.len() as u64 * BLOCK), placing, space)
     }
 
-    pub(super) fn put(&mut self, key: u64, blinks: Dirtied) {
+    pub(in crate::stripe) fn put(&mut self, key: SegmentKey, blinks: Dirtied) {
         for (first, run) in crate::ranges::runs(blinks.into_iter().map(|it| (it.0 as u64, it.1))) {
             let blocks = first as usize..first as usize + run.len();
             let mut run = run.into_iter();
@@ -141,10 +156,10 @@ impl Striped {
     }
 
     /// Has a segment of a kept layer hold more blocks. Those that are not among `blinks` are holes.
-    pub(super) fn hold(
+    pub(in crate::stripe) fn hold(
         &mut self,
         subfiles: Subfiles<'_>,
-        (key, blocks): (u64, &RangeSet<u64>),
+        (key, blocks): (SegmentKey, &RangeSet<u64>),
         blinks: Dirtied,
         placing: Placing,
     ) -> Result<()> {
@@ -157,7 +172,7 @@ impl Striped {
     }
 
     /// Has a segment of a kept layer hold only these of its blocks. It must be loaded.
-    pub(super) fn hold_only(&mut self, key: u64, blocks: RangeSet<u64>) {
+    pub(in crate::stripe) fn hold_only(&mut self, key: SegmentKey, blocks: RangeSet<u64>) {
         if blocks.is_empty() {
             return self.drop_found(key);
         }
@@ -165,50 +180,50 @@ impl Striped {
         self.edit(key).held = Some(blocks);
     }
 
-    fn edit(&mut self, key: u64) -> &mut Segment {
+    fn edit(&mut self, key: SegmentKey) -> &mut Segment {
         self.touch(key);
         Arc::make_mut(self.segments.get_mut(&key).expect("the segment is loaded"))
     }
 
     /// Drops a segment that `find` was asked for, if it exists.
-    pub(super) fn drop_found(&mut self, key: u64) {
-        if let Some(pointer) = self.tree.get((0, key)) {
+    pub(in crate::stripe) fn drop_found(&mut self, key: SegmentKey) {
+        if let Some(pointer) = self.tree.pointer(key) {
             self.drop_segment(key, pointer);
         }
     }
 
     /// Has a segment that is loaded stand for all its blocks, as one of the present contents does.
-    pub(super) fn hold_all(&mut self, key: u64) {
+    pub(in crate::stripe) fn hold_all(&mut self, key: SegmentKey) {
         if self.segments[&key].held.is_some() {
             self.edit(key).held = None;
         }
     }
 
     /// Moves a segment to a key that `find` found free, as it is.
-    pub(super) fn move_to(
+    pub(in crate::stripe) fn move_to(
         &mut self,
         subfiles: Subfiles<'_>,
-        (number, pointer): (u64, Pointer),
-        key: u64,
+        (from, pointer): (SegmentKey, Pointer),
+        to: SegmentKey,
     ) {
         // That is never refused.
-        _ = self.promise_index(subfiles, key);
-        self.dense.remove(number..number + 1);
-        self.tree.set(number, None);
-        self.recount(number, pointer.used_blocks, 0);
-        self.tree.set(key, Some(pointer));
-        self.recount(key, 0, pointer.used_blocks);
-        if let Some(segment) = self.segments.remove(&number) {
-            self.segments.insert(key, segment);
+        _ = self.promise_index(subfiles, to);
+        self.forget_dense(from);
+        self.tree.set(from, None);
+        self.recount(from, pointer.used_blocks, 0);
+        self.tree.set(to, Some(pointer));
+        self.recount(to, 0, pointer.used_blocks);
+        if let Some(segment) = self.segments.remove(&from) {
+            self.segments.insert(to, segment);
         }
-        if let Some(dirty) = self.dirty.remove(&number) {
-            self.dirty.insert(key, dirty);
+        if let Some(dirty) = self.dirty.remove(&from) {
+            self.dirty.insert(to, dirty);
         }
         self.cost.log_bytes += 128;
     }
 
     /// Frees all that is not of the present contents, and reads nothing of it.
-    pub(super) fn drop_layers(&mut self, subfiles: Subfiles<'_>) -> Result<()> {
+    pub(in crate::stripe) fn drop_layers(&mut self, subfiles: Subfiles<'_>) -> Result<()> {
         let live = self.tree.live_pointers(subfiles)?;
         let free = self.rows.complete(&live.iter().map(|it| it.1.extent()).collect());
         let fact = |rows| SpaceFact { members: Slots::ALL, rows, reserved: false };
@@ -219,10 +234,10 @@ impl Striped {
     }
 
     /// Leaves their rows taken until the object is emptied.
-    pub(super) fn forget_layers(&mut self) {
+    pub(in crate::stripe) fn forget_layers(&mut self) {
         self.tree.forget_layers();
-        self.segments.retain(|&key, _| key < FIRST_KEPT_KEY);
-        self.dirty.split_off(&FIRST_KEPT_KEY);
+        self.segments.retain(|&key, _| !key.is_kept());
+        self.dirty.split_off(&SegmentKey::FIRST_KEPT);
         self.kept_blocks = 0;
     }
 }

@@ -4,19 +4,20 @@
 //! further on, so that it can stand alone. Then it changes places with the present one. Its own version
 //! skips to a join from then on, and so passes over the versions in between.
 
-use super::blinks::Blink;
-use super::forest::key;
 use super::history::ceiling_of;
 use super::homecoming::{Homecoming, KeptSegment, SegmentData, Shortcut};
 use super::layers::Dirtied;
 use super::lineage::Lineage;
-use super::striped::by_segment;
-use super::{Contents, Subfiles};
 use crate::block::BLOCK;
 use crate::error::{Error, Result};
 use crate::format::annex::{Skip, Version, encode_versions};
 use crate::ranges::{set_of, without};
 use crate::space::Need;
+use crate::stripe::Subfiles;
+use crate::stripe::blinks::Blink;
+use crate::stripe::contents::Contents;
+use crate::stripe::segment_key::SegmentKey;
+use crate::stripe::striped::by_segment;
 use rangemap::RangeSet;
 use std::ops::Range;
 
@@ -90,7 +91,7 @@ impl Contents {
         let keeper = self.keeper(subfiles, number)?;
         let striped = self.layered(subfiles);
         striped.segment(subfiles, own)?;
-        let present = striped.tree.find(subfiles, number)?;
+        let present = striped.tree.find(subfiles, SegmentKey::present(number))?;
         let read = present.filter(|_| keeper != kept.version).map(|_| number);
         let place = self.places_for(subfiles, read.into_iter(), need)?.remove(&number);
 
@@ -100,22 +101,29 @@ impl Contents {
 
         let striped = self.layered(subfiles);
         match present.zip(place) {
-            Some((pointer, place)) => striped.move_to(subfiles, (number, pointer), place),
-            None => striped.drop_found(number),
+            Some((pointer, place)) => {
+                striped.move_to(subfiles, (SegmentKey::present(number), pointer), place)
+            }
+            None => striped.drop_found(SegmentKey::present(number)),
         }
         later.iter().for_each(|&key| striped.drop_found(key));
         striped.hold_all(own);
         striped.move_to(
             subfiles,
-            (own, striped.tree.get((0, own)).expect("the segment is loaded")),
-            number,
+            (own, striped.tree.pointer(own).expect("the segment is loaded")),
+            SegmentKey::present(number),
         );
         Ok(kept.end_bytes)
     }
 
     /// The keys for a segment in the layers of a version, with the way to each loaded.
-    fn keys_of(&mut self, subfiles: Subfiles<'_>, version: usize, number: u64) -> Result<Vec<u64>> {
-        let keys = self.layers_of(version).into_iter().map(|layer| key(layer, number));
+    fn keys_of(
+        &mut self,
+        subfiles: Subfiles<'_>,
+        version: usize,
+        number: u64,
+    ) -> Result<Vec<SegmentKey>> {
+        let keys = self.layers_of(version).into_iter().map(|layer| SegmentKey::new(layer, number));
         keys.map(|key| self.layered(subfiles).tree.find(subfiles, key).map(|_| key)).collect()
     }
 

@@ -4,19 +4,19 @@
 //! version, but for joins that nothing reaches for that segment. A block is kept once, before its
 //! first change. One that lies past the end of every version is not kept at all.
 
-use super::blinks::Blink;
-use super::contents::unpadded;
-use super::forest::key;
 use super::layers::{Dirtied, each};
 use super::lineage::first_open;
-use super::striped::{blocks_of, by_segment};
-use super::{Contents, Subfiles};
 use crate::block::{BLOCK, BLOCK_BYTES, Block};
 use crate::error::Result;
 use crate::format::annex::{Layer, Skip, Version};
 use crate::format::node::Pointer;
 use crate::ranges::{all_in, set_of, without};
 use crate::space::Need;
+use crate::stripe::Subfiles;
+use crate::stripe::blinks::Blink;
+use crate::stripe::contents::{Contents, unpadded};
+use crate::stripe::segment_key::SegmentKey;
+use crate::stripe::striped::{blocks_of, by_segment};
 use rangemap::RangeSet;
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -32,7 +32,11 @@ pub fn stuffed_block(bytes: &[u8], block: u64) -> Option<Block> {
 
 impl Contents {
     /// The index of a segment's keeper. There must be a version.
-    pub(super) fn keeper(&mut self, subfiles: Subfiles<'_>, number: u64) -> Result<usize> {
+    pub(in crate::stripe) fn keeper(
+        &mut self,
+        subfiles: Subfiles<'_>,
+        number: u64,
+    ) -> Result<usize> {
         let (first, mut index) =
             (first_open(self.known_versions()), self.known_versions().len() - 1);
         while index > first {
@@ -57,7 +61,7 @@ impl Contents {
     }
 
     /// Whether a layer of a version has a segment, or may have had one.
-    pub(super) fn has_segment(
+    pub(in crate::stripe) fn has_segment(
         &mut self,
         subfiles: Subfiles<'_>,
         index: usize,
@@ -68,11 +72,11 @@ impl Contents {
         Ok(next.is_none_or(|next| next == Some(number)))
     }
 
-    pub(super) fn layers_of(&self, index: usize) -> Vec<Layer> {
+    pub(in crate::stripe) fn layers_of(&self, index: usize) -> Vec<Layer> {
         self.known_versions()[index].layers.clone()
     }
 
-    pub(super) fn keep_for_write(
+    pub(in crate::stripe) fn keep_for_write(
         &mut self,
         subfiles: Subfiles<'_>,
         bytes: &Range<u64>,
@@ -84,7 +88,7 @@ impl Contents {
     }
 
     /// Keeps all but the segments that a punch covers whole.
-    pub(super) fn keep_for_punch(
+    pub(in crate::stripe) fn keep_for_punch(
         &mut self,
         subfiles: Subfiles<'_>,
         bytes: &Range<u64>,
@@ -104,7 +108,7 @@ impl Contents {
     }
 
     /// A hole has to be kept only if the change `fills` it.
-    pub(super) fn keep_blocks(
+    pub(in crate::stripe) fn keep_blocks(
         &mut self,
         subfiles: Subfiles<'_>,
         blocks: Range<u64>,
@@ -142,7 +146,7 @@ impl Contents {
                 let placing = self.placing(need);
                 self.layered(subfiles).hold(
                     subfiles,
-                    (key(layer, number), &unkept),
+                    (SegmentKey::new(layer, number), &unkept),
                     blinks,
                     placing,
                 )?;
@@ -152,7 +156,7 @@ impl Contents {
     }
 
     /// Whether the table can take so many more stuffed bytes, once others have left it.
-    pub(super) fn can_keep_inline(
+    pub(in crate::stripe) fn can_keep_inline(
         &self,
         subfiles: Subfiles<'_>,
         more: usize,
@@ -184,7 +188,9 @@ impl Contents {
     ) -> Result<RangeSet<u64>> {
         let mut unkept = all_in(blocks);
         for layer in self.layers_of(keeper) {
-            let held = || self.layered(subfiles).held_among(subfiles, key(layer, number), &unkept);
+            let held = || {
+                self.layered(subfiles).held_among(subfiles, SegmentKey::new(layer, number), &unkept)
+            };
             // Without its node, the versions can read nothing of this segment any more.
             let Some(held) = subfiles.unless_lost(held)? else { return Ok(RangeSet::new()) };
             unkept = without(&unkept, &held);
@@ -208,7 +214,8 @@ impl Contents {
         }
         let mut retries = 0..RETRIES;
         loop {
-            let (blinks, has_erred) = self.layered(subfiles).copy_of(subfiles, number, blocks)?;
+            let (blinks, has_erred) =
+                self.layered(subfiles).copy_of(subfiles, SegmentKey::present(number), blocks)?;
             if blinks.iter().any(|it| matches!(it.1, Blink::Lost)) {
                 members.writable()?;
                 if has_erred && retries.next().is_some() {
@@ -232,26 +239,30 @@ impl Contents {
 
     /// Of segments that are about to be dropped, moves those that versions read into a layer, and
     /// takes them off the list. Nothing is copied. On an error none has moved.
-    pub(super) fn keep_segments(
+    pub(in crate::stripe) fn keep_segments(
         &mut self,
         subfiles: Subfiles<'_>,
         segments: &mut Vec<(u64, Pointer)>,
         need: Need,
     ) -> Result<()> {
         let keys = self.places_for(subfiles, segments.iter().map(|it| it.0), need)?;
-        for segment in segments.extract_if(.., |it| keys.contains_key(&it.0)) {
-            self.layered(subfiles).move_to(subfiles, segment, keys[&segment.0]);
+        for (number, pointer) in segments.extract_if(.., |(number, _)| keys.contains_key(number)) {
+            self.layered(subfiles).move_to(
+                subfiles,
+                (SegmentKey::present(number), pointer),
+                keys[&number],
+            );
         }
         Ok(())
     }
 
     /// Does all that can fail of that, and returns the key for each segment that has to be kept.
-    pub(super) fn places_for(
+    pub(in crate::stripe) fn places_for(
         &mut self,
         subfiles: Subfiles<'_>,
         numbers: impl Iterator<Item = u64>,
         need: Need,
-    ) -> Result<BTreeMap<u64, u64>> {
+    ) -> Result<BTreeMap<u64, SegmentKey>> {
         let per = subfiles.members().sizing().segment_blocks as u64;
         let ceiling = self.ceiling();
         let mut keys = BTreeMap::new();
@@ -266,8 +277,8 @@ impl Contents {
             if rank > 0 && !self.known_versions()[keeper].is_untidy {
                 self.edit_versions(subfiles, need, |versions| versions[keeper].is_untidy = true)?;
             }
-            self.layered(subfiles).tree.find(subfiles, key(layer, number))?;
-            keys.insert(number, key(layer, number));
+            self.layered(subfiles).tree.find(subfiles, SegmentKey::new(layer, number))?;
+            keys.insert(number, SegmentKey::new(layer, number));
         }
 
         Ok(keys)
@@ -284,7 +295,8 @@ impl Contents {
     ) -> Result<Option<usize>> {
         let mut rank = 0;
         for (index, layer) in self.layers_of(keeper).into_iter().enumerate() {
-            if self.layered(subfiles).tree.find(subfiles, key(layer, number))?.is_some() {
+            if self.layered(subfiles).tree.find(subfiles, SegmentKey::new(layer, number))?.is_some()
+            {
                 rank = index + 1;
             }
         }
@@ -293,7 +305,8 @@ impl Contents {
         }
         let unkept = self.unkept(subfiles, keeper, number, 0..count)?;
         let mut has_data = || {
-            let data = self.layered(subfiles).data_among(subfiles, number, &unkept);
+            let data =
+                self.layered(subfiles).data_among(subfiles, SegmentKey::present(number), &unkept);
             !data.is_ok_and(|data| data.is_empty())
         };
         Ok((!unkept.is_empty() && has_data()).then_some(rank))

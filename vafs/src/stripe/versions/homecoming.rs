@@ -1,23 +1,24 @@
 //! Plans how each segment of a file gets back to an earlier version with the least copying.
 
-use super::blinks::Blink;
-use super::forest::{FIRST_KEPT_KEY, LIVE_LAYER};
 use super::history::ceiling_of;
 use super::keep::stuffed_block;
 use super::layers::{Dirtied, each};
 use super::lineage::{Lineage, index_at};
-use super::past::BlocksByKey;
-use super::{Contents, PRESENT, Subfiles};
+use super::past::{BlocksByKey, PRESENT};
 use crate::block::{BLOCK, Sum};
 use crate::error::Result;
-use crate::format::annex::{Layer, Skip, Version};
+use crate::format::annex::{Skip, Version};
 use crate::ranges::{all_in, count_of, without};
+use crate::stripe::Subfiles;
+use crate::stripe::blinks::Blink;
+use crate::stripe::contents::Contents;
+use crate::stripe::segment_key::{LIVE_LAYER, SegmentKey};
 use rangemap::RangeSet;
 use std::ops::Range;
 
 /// How one segment gets closer to what it was at a commit.
 pub struct Homecoming {
-    pub(super) step: Option<Shortcut>,
+    pub(in crate::stripe) step: Option<Shortcut>,
     /// How many blocks have to be copied, in that step and after it.
     pub copied_blocks: u64,
     /// Some of the blocks that it brings back are lost.
@@ -91,7 +92,7 @@ impl Contents {
         Ok(number.filter(|&number| number < size_bytes.div_ceil(per * BLOCK)))
     }
 
-    pub(super) fn data_along(
+    pub(in crate::stripe) fn data_along(
         &mut self,
         subfiles: Subfiles<'_>,
         way: (&Lineage, Option<u64>),
@@ -123,7 +124,7 @@ impl Contents {
         let count = size_bytes.div_ceil(BLOCK).saturating_sub(number * per).min(per);
         let lineage = self.lineage(at, number);
         let mut wanted = self.data_along(subfiles, (&lineage, Some(at)), number, 0..count)?;
-        let shared = wanted.by_key.remove(&number).unwrap_or_default();
+        let shared = wanted.by_key.remove(&SegmentKey::present(number)).unwrap_or_default();
         let mut plan = Homecoming { step: None, copied_blocks: wanted.count(), has_losses: false };
         if self.is_stuffed() {
             plan.step = self
@@ -152,7 +153,7 @@ impl Contents {
                 return Ok(Homecoming { step: Some(Shortcut::Move(kept)), ..plan });
             }
         }
-        let present = self.layered(subfiles).tree.find(subfiles, number)?;
+        let present = self.layered(subfiles).tree.find(subfiles, SegmentKey::present(number))?;
         if shared.is_empty()
             && present.is_some_and(|it| u64::from(it.used_blocks) > plan.copied_blocks)
         {
@@ -184,12 +185,12 @@ impl Contents {
     fn kept_segment(
         &mut self,
         subfiles: Subfiles<'_>,
-        key: u64,
+        key: SegmentKey,
         gained: &RangeSet<u64>,
         size_bytes: u64,
     ) -> Result<KeptSegment> {
         let per = subfiles.members().sizing().segment_blocks as u64;
-        let (layer, number) = ((key / FIRST_KEPT_KEY) as Layer, key % FIRST_KEPT_KEY);
+        let SegmentKey { layer, number } = key;
         let versions = self.known_versions();
         let place = |(index, it): (usize, &Version)| {
             Some((index, it.layers.iter().position(|&it| it == layer)?))

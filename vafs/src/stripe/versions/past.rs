@@ -1,18 +1,20 @@
 //! Reads contents as they were after some commit. [`PRESENT`] never looks at a version.
 //! Each segment is read along its [`Lineage`].
 
-use super::forest::{LIVE_LAYER, key};
 use super::keep::stuffed_block;
 use super::layers::each;
 use super::lineage::{Lineage, index_at, skipped};
-use super::striped::{blocks_of, by_segment};
-use super::{Contents, ReadPlan, Subfiles, copy_out};
 use crate::block::BLOCK;
 use crate::error::Result;
 use crate::format::annex::{Layer, Version};
 use crate::format::header::Xattrs;
 use crate::members::Lane;
 use crate::ranges::{all_in, without};
+use crate::stripe::Subfiles;
+use crate::stripe::contents::{Contents, copy_out};
+use crate::stripe::read::ReadPlan;
+use crate::stripe::segment_key::{LIVE_LAYER, SegmentKey};
+use crate::stripe::striped::{blocks_of, by_segment};
 use crate::types::Seek;
 use rangemap::RangeSet;
 use std::collections::BTreeMap;
@@ -25,7 +27,7 @@ pub const PRESENT: u64 = u64::MAX;
 const FIRST_WINDOW_BLOCKS: u64 = 8;
 
 /// The blocks that come from each segment, by its key.
-pub(super) type BlocksByKey = BTreeMap<u64, RangeSet<u64>>;
+pub(in crate::stripe) type BlocksByKey = BTreeMap<SegmentKey, RangeSet<u64>>;
 
 impl Contents {
     /// The version of a commit before the last change, if one was kept.
@@ -52,14 +54,14 @@ impl Contents {
     }
 
     /// The versions must have been read.
-    pub(super) fn lineage(&self, at: u64, number: u64) -> Lineage {
+    pub(in crate::stripe) fn lineage(&self, at: u64, number: u64) -> Lineage {
         let versions = self.known_versions();
         Lineage::new(versions, index_at(versions, at), number, self.stuffed.as_deref())
     }
 
     /// Says which segments some blocks of one number come from, and which blocks are stuffed. What it
     /// finds is remembered for `at`, if the lineage is that of a commit.
-    pub(super) fn sources(
+    pub(in crate::stripe) fn sources(
         &mut self,
         subfiles: Subfiles<'_>,
         (lineage, at): (&Lineage, Option<u64>),
@@ -87,14 +89,14 @@ impl Contents {
                 break;
             }
             let striped = self.striped().ok_or_else(|| subfiles.lost())?;
-            let held = striped.held_among(subfiles, key(layer, number), &left)?;
+            let held = striped.held_among(subfiles, SegmentKey::new(layer, number), &left)?;
             if !held.is_empty() {
                 left = without(&left, &held);
-                sources.insert(key(layer, number), held);
+                sources.insert(SegmentKey::new(layer, number), held);
             }
         }
         if lineage.rest.is_none() && !left.is_empty() {
-            sources.insert(number, std::mem::take(&mut left));
+            sources.insert(SegmentKey::present(number), std::mem::take(&mut left));
         }
         Ok((sources, left))
     }
@@ -213,7 +215,7 @@ impl Contents {
     }
 
     /// The first number from this one on that any of some layers has a segment of.
-    pub(super) fn next_in_any(
+    pub(in crate::stripe) fn next_in_any(
         &mut self,
         subfiles: Subfiles<'_>,
         layers: &[Layer],
@@ -258,7 +260,7 @@ impl Contents {
             let Some(layers) = old.apart_from(&new) else {
                 return Ok(all_in(number * per..(number + 1) * per));
             };
-            for key in layers.iter().map(|&layer| key(layer, number)) {
+            for key in layers.iter().map(|&layer| SegmentKey::new(layer, number)) {
                 let held = self.layered(subfiles).briefly(key, |it| it.held(subfiles, key))?;
                 blocks.extend(held.iter().map(|it| number * per + it.start..number * per + it.end));
             }

@@ -1,13 +1,14 @@
 //! Foretells what dropping versions would free.
 
-use super::forest::{LIVE_LAYER, key};
 use super::history::ceiling_of;
 use super::succession::{Bequest, Succession};
-use super::{Contents, Subfiles};
 use crate::block::BLOCK;
 use crate::error::Result;
 use crate::format::annex::{Layer, Version};
 use crate::ranges::{all_in, count_of, without};
+use crate::stripe::Subfiles;
+use crate::stripe::contents::Contents;
+use crate::stripe::segment_key::{LIVE_LAYER, SegmentKey};
 use std::collections::BTreeMap;
 use std::ops::Range;
 
@@ -64,7 +65,7 @@ impl Contents {
             let striped = self.layered(subfiles);
             let mut left = all_in(0..ceiling.saturating_sub(number * per).min(per));
             for (rank, layer) in layers.iter().enumerate() {
-                let (key, bequest) = (key(*layer, number), bequests.get(layer));
+                let (key, bequest) = (SegmentKey::new(*layer, number), bequests.get(layer));
                 let Some(pointer) = striped.tree.find(subfiles, key)? else { continue };
                 let is_dropped =
                     left.is_empty() || bequest.is_some_and(|it| it.unread.contains(&number));

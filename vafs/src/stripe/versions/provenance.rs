@@ -4,11 +4,11 @@
 //! It covers the layers of all versions but the newest. Those change only with the table of versions,
 //! or when they are tidied.
 
-use super::Subfiles;
-use super::forest::key;
-use super::striped::Striped;
 use crate::error::Result;
 use crate::format::annex::Layer;
+use crate::stripe::Subfiles;
+use crate::stripe::segment_key::SegmentKey;
+use crate::stripe::striped::Striped;
 use rangemap::RangeMap;
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -22,7 +22,7 @@ pub struct Provenance {
     number: u64,
     /// How many layers have been looked at.
     done: usize,
-    pub keys: RangeMap<u64, u64>,
+    pub keys: RangeMap<u64, SegmentKey>,
 }
 
 /// The one that was used last comes first.
@@ -58,7 +58,7 @@ impl Provenance {
         while let Some(&layer) = layers.get(self.done)
             && self.keys.gaps(blocks).next().is_some()
         {
-            let key = key(layer, self.number);
+            let key = SegmentKey::new(layer, self.number);
             let held = striped.briefly(key, |it| it.held(subfiles, key))?;
             let new: Vec<_> = held.iter().flat_map(|range| self.keys.gaps(range)).collect();
             self.keys.extend(new.into_iter().map(|range| (range, key)));

@@ -1,12 +1,8 @@
 //! The table of an object's earlier versions. It lies in the header while it fits there, and
 //! otherwise in a layer of its own.
 
-use super::blinks::Blink;
-use super::forest::key;
 use super::layers::Dirtied;
 use super::provenance::Provenances;
-use super::striped::by_segment;
-use super::{Contents, Subfiles};
 use crate::block::{BLOCK, BLOCK_BYTES, Block};
 use crate::error::Result;
 use crate::format::annex::{
@@ -16,6 +12,11 @@ use crate::format::header::Xattrs;
 use crate::format::usage::Usage;
 use crate::members::Lane;
 use crate::space::Need;
+use crate::stripe::Subfiles;
+use crate::stripe::blinks::Blink;
+use crate::stripe::contents::Contents;
+use crate::stripe::segment_key::SegmentKey;
+use crate::stripe::striped::by_segment;
 use rustc_hash::FxHashSet;
 use rustix::io::Errno;
 
@@ -71,7 +72,7 @@ impl Contents {
         self.history.is_some()
     }
 
-    pub(super) fn inline_table_len(&self) -> usize {
+    pub(in crate::stripe) fn inline_table_len(&self) -> usize {
         match self.history.as_ref().map(|history| &history.table) {
             Some(VersionTable::Inline(bytes)) => bytes.len(),
             _ => 0,
@@ -89,7 +90,7 @@ impl Contents {
         self.history.as_ref()?.loaded.as_ref()
     }
 
-    pub(super) fn provenances(&mut self) -> Option<&mut Provenances> {
+    pub(in crate::stripe) fn provenances(&mut self) -> Option<&mut Provenances> {
         Some(&mut self.history.as_mut()?.loaded.as_mut()?.provenances)
     }
 
@@ -119,26 +120,25 @@ impl Contents {
 
     fn read_table(&mut self, subfiles: Subfiles<'_>, layer: Layer, len: u64) -> Result<Vec<u8>> {
         let striped = self.striped().ok_or_else(|| subfiles.lost())?;
-        let first = key(layer, 0) * striped.segment_blocks();
-        let mut plan = striped.plan(subfiles, first..first + len.div_ceil(BLOCK))?;
+        let mut plan = striped.plan_layer(subfiles, layer, 0..len.div_ceil(BLOCK))?;
         let mut bytes = vec![0; len as usize];
-        super::copy_out(&plan.run(subfiles, Lane::Urgent)?, 0, &mut bytes);
+        crate::stripe::copy_out(&plan.run(subfiles, Lane::Urgent)?, 0, &mut bytes);
         Ok(bytes)
     }
 
     /// The same, once they have been read.
-    pub(super) fn known_versions(&self) -> &[Version] {
+    pub(in crate::stripe) fn known_versions(&self) -> &[Version] {
         self.loaded().map_or(&[], |loaded| &loaded.versions)
     }
 
     /// The blocks that a version has to be given before they change lie below this one.
-    pub(super) fn ceiling(&self) -> u64 {
+    pub(in crate::stripe) fn ceiling(&self) -> u64 {
         let is_open = self.known_versions().last().is_some_and(|newest| newest.bytes.is_none());
         self.loaded().filter(|_| is_open).map_or(0, |loaded| loaded.ceiling)
     }
 
     /// Reads the versions for a change. If they are lost for good, it goes on without them.
-    pub(super) fn load_for_change(&mut self, subfiles: Subfiles<'_>) -> Result<()> {
+    pub(in crate::stripe) fn load_for_change(&mut self, subfiles: Subfiles<'_>) -> Result<()> {
         if self.history.is_none() || self.loaded().is_some() {
             return Ok(());
         }
@@ -191,7 +191,7 @@ impl Contents {
     }
 
     /// Changes the versions, which have been read. On an error nothing has changed.
-    pub(super) fn edit_versions(
+    pub(in crate::stripe) fn edit_versions(
         &mut self,
         subfiles: Subfiles<'_>,
         need: Need,
@@ -209,7 +209,7 @@ impl Contents {
     }
 
     /// Moves the table out of the header, if it would not fit beside the body that is to come.
-    pub(super) fn make_way(
+    pub(in crate::stripe) fn make_way(
         &mut self,
         subfiles: Subfiles<'_>,
         stuffed_len: Option<usize>,
@@ -222,7 +222,7 @@ impl Contents {
         self.store_table(subfiles, versions, stuffed_len, need)
     }
 
-    pub(super) fn store_table(
+    pub(in crate::stripe) fn store_table(
         &mut self,
         subfiles: Subfiles<'_>,
         versions: Vec<Version>,
@@ -267,10 +267,10 @@ impl Contents {
                 let blink = || new.map_or(Blink::Punched, |it| Blink::Dirty(Block::padded(it)));
                 (old != new).then(|| (block, blink()))
             };
-            (key(layer, number), blocks.filter_map(blink).collect())
+            (SegmentKey::new(layer, number), blocks.filter_map(blink).collect())
         };
         let segments = by_segment(0..old.len().max(new.len()) as u64, per as u64).map(differing);
-        let segments: Vec<(u64, Dirtied)> =
+        let segments: Vec<(SegmentKey, Dirtied)> =
             segments.filter(|it: &(_, Dirtied)| !it.1.is_empty()).collect();
         let placing = self.placing(need);
         let striped = self.layered(subfiles);
@@ -284,11 +284,11 @@ impl Contents {
     }
 
     /// The keys of the segments of some layers. What lies below a lost index node is left out.
-    pub(super) fn segments_of(
+    pub(in crate::stripe) fn segments_of(
         &mut self,
         subfiles: Subfiles<'_>,
         layers: impl IntoIterator<Item = Layer>,
-    ) -> Result<Vec<u64>> {
+    ) -> Result<Vec<SegmentKey>> {
         let mut keys = Vec::new();
         let Some(striped) = self.striped() else { return Ok(keys) };
         for layer in layers {
@@ -296,7 +296,7 @@ impl Contents {
             while let Some(Some((number, _))) =
                 subfiles.unless_lost(|| striped.tree.next_in(subfiles, layer, from))?
             {
-                keys.push(key(layer, number));
+                keys.push(SegmentKey::new(layer, number));
                 from = number + 1;
             }
         }
@@ -304,7 +304,7 @@ impl Contents {
     }
 
     /// A layer that is empty, and that neither these versions nor the stored ones name.
-    pub(super) fn free_layer(
+    pub(in crate::stripe) fn free_layer(
         &mut self,
         subfiles: Subfiles<'_>,
         versions: &[Version],

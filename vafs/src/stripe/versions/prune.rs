@@ -5,17 +5,18 @@
 //! and small layers are merged into the largest. No segment changes its key in this, so none can slip
 //! past a job that walks them.
 
-use super::blinks::Blink;
-use super::forest::{FIRST_KEPT_KEY, key};
 use super::history::ceiling_of;
 use super::layers::each;
 use super::succession::Succession;
-use super::{Contents, Subfiles};
 use crate::block::BLOCK;
 use crate::error::Result;
 use crate::format::annex::{Layer, Version};
 use crate::ranges::{all_in, count_of, without};
 use crate::space::Need;
+use crate::stripe::Subfiles;
+use crate::stripe::blinks::Blink;
+use crate::stripe::contents::Contents;
+use crate::stripe::segment_key::SegmentKey;
 use rustix::io::Errno;
 use std::ops::Range;
 
@@ -48,8 +49,7 @@ impl Contents {
             let mut segments = Vec::new();
             for bequest in bequests.iter().filter(|it| !it.unread.is_empty()) {
                 let keys = self.segments_of(subfiles, [bequest.layer])?.into_iter();
-                segments
-                    .extend(keys.filter(|key| bequest.unread.contains(&(key % FIRST_KEPT_KEY))));
+                segments.extend(keys.filter(|key| bequest.unread.contains(&(key.number))));
             }
             self.edit_versions(subfiles, Need::Relief, |versions| *versions = kept)?;
             segments.into_iter().for_each(|key| self.layered(subfiles).drop_found(key));
@@ -86,7 +86,11 @@ impl Contents {
         tidying.next_segment = number + 1;
         if let Some((merged, open_layer)) = tidying.merged.as_ref().zip(open_layer) {
             for &layer in merged.iter().filter(|&&layer| layer != open_layer) {
-                self.merge(subfiles, key(layer, number), key(open_layer, number))?;
+                self.merge(
+                    subfiles,
+                    SegmentKey::new(layer, number),
+                    SegmentKey::new(open_layer, number),
+                )?;
             }
         }
         Ok(true)
@@ -105,7 +109,7 @@ impl Contents {
         let striped = self.layered(subfiles);
         let per = striped.segment_blocks();
         let mut keys = Vec::new();
-        for key in layers.iter().map(|&layer| key(layer, number)) {
+        for key in layers.iter().map(|&layer| SegmentKey::new(layer, number)) {
             keys.extend(striped.tree.find(subfiles, key)?.map(|_| key));
         }
         let mut left = all_in(0..ceiling.saturating_sub(number * per).min(per));
@@ -152,7 +156,7 @@ impl Contents {
         for &layer in layers {
             let keys = self.segments_of(subfiles, [layer])?;
             let tree = &self.layered(subfiles).tree;
-            let blocks = |key| tree.get((0, key)).map_or(0, |it| u64::from(it.used_blocks) + 1);
+            let blocks = |key| tree.pointer(key).map_or(0, |it| u64::from(it.used_blocks) + 1);
             sizes.push((keys.into_iter().map(blocks).sum::<u64>(), layer));
         }
         sizes.sort_unstable();
@@ -165,7 +169,7 @@ impl Contents {
     }
 
     /// The two segments hold no block in common. They stay apart if one is unreadable, or room is short.
-    fn merge(&mut self, subfiles: Subfiles<'_>, from: u64, into: u64) -> Result<()> {
+    fn merge(&mut self, subfiles: Subfiles<'_>, from: SegmentKey, into: SegmentKey) -> Result<()> {
         let placing = self.placing(Need::Data);
         let striped = self.layered(subfiles);
         let held = striped.held(subfiles, from)?;
