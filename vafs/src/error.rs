@@ -1,6 +1,6 @@
 //! What can go wrong, and the one place where it becomes an errno.
 
-use crate::types::{Id, Slot};
+use crate::types::{Id, ObjectId, Slot};
 use rustix::io::Errno;
 use std::io;
 use std::path::{Path, PathBuf};
@@ -82,8 +82,8 @@ impl Error {
     }
 
     /// The error for something that has too few good copies.
-    pub(crate) fn damage(id: Id, has_erred: bool) -> Self {
-        if has_erred { Self::Unreadable(id) } else { Self::Lost(id) }
+    pub(crate) fn damage(id: ObjectId, has_erred: bool) -> Self {
+        if has_erred { Self::Unreadable(id.into()) } else { Self::Lost(id.into()) }
     }
 
     pub(crate) fn is(&self, errno: Errno) -> bool {

@@ -16,13 +16,31 @@ pub(crate) const DEFAULT_ACL: &[u8] = b"system.posix_acl_default";
 /// With the rows that checksums add, a mirrored file of this size still fits a subfile on ext4.
 pub(crate) const MAX_FILE_BYTES: u64 = 15 << 40;
 
-/// An object's identity and inode number. It never changes and is never reused.
+/// An inode number. An object keeps its number for life, and no other ever gets it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Id(pub u64);
 
 impl Id {
     /// The root directory.
     pub const ROOT: Self = Self(1);
+}
+
+/// The identity of a stored object. It never changes and is never reused.
+///
+/// An [`Id`] is an inode number. For an object of the present tree the two are equal, but an inode number can also
+/// stand for an object as a snapshot shows it. Only `catalog::Inode` turns one into an `ObjectId`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct ObjectId(pub u64);
+
+impl ObjectId {
+    pub const ROOT: Self = Self(Id::ROOT.0);
+}
+
+/// Gives the inode number that the object has in the present tree.
+impl From<ObjectId> for Id {
+    fn from(ObjectId(id): ObjectId) -> Self {
+        Self(id)
+    }
 }
 
 /// A member's place in the array, from 0. People see its number, which is one more.
@@ -229,8 +247,14 @@ pub struct Attr {
 }
 
 impl Attr {
+    /// Whose attributes these are. This is for stored ones, in which `id` is never that of a snapshot.
+    pub(crate) fn object_id(&self) -> ObjectId {
+        ObjectId(self.id.0)
+    }
+
     /// A new, empty object that belongs to root and has no name yet.
-    pub(crate) fn new(id: Id, kind: Kind, mode: u16, now: Time) -> Self {
+    pub(crate) fn new(id: impl Into<Id>, kind: Kind, mode: u16, now: Time) -> Self {
+        let id = id.into();
         let atime = now;
         let mtime = now;
         let ctime = now;

@@ -9,7 +9,7 @@ use crate::error::Result;
 use crate::objects::Depth;
 use crate::space::Need;
 use crate::stripe::SegmentKey;
-use crate::types::Id;
+use crate::types::ObjectId;
 
 impl Array {
     /// Clears the way for a commit or a checkpoint that members refuse. Returns whether it tried.
@@ -27,7 +27,7 @@ impl Array {
     }
 
     /// Fails with `EFBIG` if the file is too large for that. No lock may be held.
-    pub fn fit_within_limit(&self, id: Id) -> Result<()> {
+    pub fn fit_within_limit(&self, id: ObjectId) -> Result<()> {
         let max_rows = self.members.disks().max_rows();
         let mut object = self.lock(id, Depth::Confirmed)?;
         if object.contents()?.0.striped().is_none_or(|it| it.end_row() <= max_rows) {
@@ -46,7 +46,7 @@ impl Array {
         Ok(())
     }
 
-    fn move_lower(&self, id: Id, key: SegmentKey) -> Result<()> {
+    fn move_lower(&self, id: ObjectId, key: SegmentKey) -> Result<()> {
         let mut object = self.lock(id, Depth::Confirmed)?;
         let _transaction = self.begin(&mut [&mut object], Touch::Storage)?;
         let (contents, subfiles) = object.contents()?;

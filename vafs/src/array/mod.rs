@@ -33,7 +33,7 @@ use crate::paths::Paths;
 use crate::plain_tree::{NameCheck, NameChecker, PlainTree};
 use crate::space::{FreeSpace, Need};
 use crate::stripe::Stripes;
-use crate::types::Id;
+use crate::types::ObjectId;
 use crate::volumes::{PolicyBacklog, Quotas};
 use std::sync::Arc;
 
@@ -126,7 +126,7 @@ impl Array {
     }
 
     /// See [`Objects::lock`].
-    pub fn lock(&self, id: Id, depth: Depth) -> Result<Locked<'_>> {
+    pub fn lock(&self, id: ObjectId, depth: Depth) -> Result<Locked<'_>> {
         self.objects.lock(id, depth)
     }
 

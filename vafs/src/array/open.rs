@@ -13,7 +13,7 @@ use crate::options::Options;
 use crate::plain_tree::PlainTree;
 use crate::space::FreeSpace;
 use crate::stripe::Stripes;
-use crate::types::{Id, Kind};
+use crate::types::{Kind, ObjectId};
 use crate::volumes::Quotas;
 use rustix::io::Errno;
 use rustix::process::{getegid, geteuid};
@@ -86,7 +86,7 @@ impl Array {
     fn recover(&self, is_torn: bool) -> Result<()> {
         let commits = self.checkpoint_replayed_log(is_torn)?;
         commits.remove_unborn(self.members.admitted())?;
-        let is_new = commits.log().next_id() == Id::ROOT.0;
+        let is_new = commits.log().next_id() == ObjectId::ROOT.0;
         let mut orphans = commits.log().orphans().clone();
         drop(commits);
         self.catalog_store.load()?;

@@ -7,12 +7,12 @@ use crate::format::header::XattrMap;
 use crate::members::home::SHELF_IDS;
 use crate::objects::{Depth, Locked};
 use crate::space::Need;
-use crate::types::Id;
+use crate::types::ObjectId;
 use rangemap::RangeSet;
 
 impl Array {
     /// Ends an object that nobody holds, if it has no name.
-    pub fn reap(&self, id: Id) -> Result<()> {
+    pub fn reap(&self, id: ObjectId) -> Result<()> {
         let object = self.lock(id, Depth::ConfirmedOrRecord).ok();
         let Some(mut object) = object.filter(|it| it.attr().links == 0 && !it.record().is_retired)
         else {

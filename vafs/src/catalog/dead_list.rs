@@ -10,7 +10,7 @@ use crate::error::{Error, Result};
 use crate::format::catalog::{Ended, Snap};
 use crate::objects::Depth;
 use crate::space::Need;
-use crate::types::Id;
+use crate::types::ObjectId;
 use rustix::io::Errno;
 
 /// So many are moved to another list in one transaction.
@@ -20,7 +20,7 @@ const FEW_ENTRIES: usize = 512;
 
 impl CatalogStore {
     /// A list that has no room for them says that it lacks entries.
-    pub fn extend_dead_list(&self, id: Id, entries: &[Ended]) -> Result<()> {
+    pub fn extend_dead_list(&self, id: ObjectId, entries: &[Ended]) -> Result<()> {
         let add = |entries: &[Ended], need| {
             self.committer.change(need, || {
                 let mut list = self.objects.lock_index(id)?;
@@ -36,7 +36,7 @@ impl CatalogStore {
     }
 
     /// Its entries by rising id, as far as they are committed. `None` if it lacks any.
-    pub fn dead_list(&self, id: Id) -> Result<Option<Vec<Ended>>> {
+    pub fn dead_list(&self, id: ObjectId) -> Result<Option<Vec<Ended>>> {
         let bytes = self.objects.persistently(|| self.objects.lock(id, Depth::Confirmed)?.bytes());
         let Some(mut entries) =
             self.objects.unless_damaged(bytes)?.and_then(|it| Ended::decode_all(&it))

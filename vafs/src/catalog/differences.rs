@@ -6,7 +6,7 @@ use crate::block::{BLOCK, BLOCK_BYTES};
 use crate::error::Result;
 use crate::format::listing_page::entries;
 use crate::objects::{Depth, Objects, View};
-use crate::types::{Id, Kind, Seek};
+use crate::types::{Kind, ObjectId, Seek};
 use std::collections::BTreeMap;
 use std::ops::Range;
 
@@ -19,7 +19,7 @@ pub enum Stretch {
 }
 
 /// What a name led to before, and what after.
-pub type NameChange = [Option<(Id, Kind)>; 2];
+pub type NameChange = [Option<(ObjectId, Kind)>; 2];
 
 /// Compares objects between commits.
 #[derive(Clone, Copy)]
@@ -35,7 +35,7 @@ impl<'a> Differences<'a> {
     /// Visits the bytes before `end` that were replaced between two commits, in whole blocks.
     fn each_replaced(
         &self,
-        id: Id,
+        id: ObjectId,
         [one, other]: [u64; 2],
         end: u64,
         mut visit: impl FnMut(Range<u64>) -> Result<()>,
@@ -144,7 +144,7 @@ impl<'a> Differences<'a> {
     /// did not exist. A name keeps its page, so only the pages that changed are read.
     pub fn name_changes(
         &self,
-        dir: Id,
+        dir: ObjectId,
         commits: [Option<u64>; 2],
     ) -> Result<BTreeMap<Box<[u8]>, NameChange>> {
         let size = |at: Option<u64>| {

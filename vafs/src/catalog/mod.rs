@@ -10,7 +10,7 @@ mod nesting;
 
 pub(crate) use differences::{NameChange, Stretch};
 pub(crate) use inode_number::{
-    SLOTS, SNAPSHOTS_NAME, in_slot, slot_of, snapshots_dir, split_slot, volume_of_dir,
+    Inode, SNAPSHOTS_NAME, SnapshotTag, changeable, snapshots_dir, volume_of_dir,
 };
 pub(crate) use nesting::Nesting;
 
@@ -24,7 +24,7 @@ use crate::members::Members;
 use crate::objects::{Depth, Locked, Objects};
 use crate::space::Need;
 use crate::stripe::{PRESENT, Stripes};
-use crate::types::{Id, Kind};
+use crate::types::{Kind, ObjectId};
 use crate::volumes::Quotas;
 use differences::Differences;
 use rustc_hash::FxHashSet;
@@ -34,7 +34,7 @@ use std::sync::{Arc, OnceLock};
 use threads::RwLock;
 
 /// In an edit of the catalog, stands for an empty object that is to be made.
-pub const NEW_INDEX: Id = Id(0);
+pub const NEW_INDEX: ObjectId = ObjectId(0);
 const UNREADABLE: &str = "the catalog of its snapshots and volumes cannot be read, and a change could destroy what they hold; \
     bring absent members back and mount again, or copy the files out";
 
@@ -46,10 +46,10 @@ pub struct CatalogStore {
     committer: Arc<Committer>,
     catalog: RwLock<Arc<Catalog>>,
     /// The object that holds it.
-    id: OnceLock<Id>,
+    id: OnceLock<ObjectId>,
     is_unreadable: OnceLock<()>,
     is_patching: AtomicBool,
-    ways_to_volumes: RwLock<FxHashSet<Id>>,
+    ways_to_volumes: RwLock<FxHashSet<ObjectId>>,
 }
 
 /// The snapshots whose versions are kept, oldest first.
@@ -58,7 +58,10 @@ pub fn shown(catalog: &Catalog) -> impl DoubleEndedIterator<Item = &Snap> + Clon
 }
 
 /// Those among them that are of one volume.
-pub fn shown_in(catalog: &Catalog, volume: Id) -> impl DoubleEndedIterator<Item = &Snap> + Clone {
+pub fn shown_in(
+    catalog: &Catalog,
+    volume: ObjectId,
+) -> impl DoubleEndedIterator<Item = &Snap> + Clone {
     shown(catalog).filter(move |it| it.volume == volume)
 }
 
@@ -103,13 +106,13 @@ impl CatalogStore {
     }
 
     /// The commit whose tree programs see of a volume. It is an earlier one while that is patched.
-    pub fn present(&self, volume: Id) -> u64 {
+    pub fn present(&self, volume: ObjectId) -> u64 {
         let catalog = self.is_patching().then(|| self.catalog()).filter(|it| it.patched == volume);
         catalog.and_then(|it| it.intent.as_ref()?.before()).unwrap_or(PRESENT)
     }
 
     /// Whether a directory is the root of a volume or leads to one, and so has to keep its name.
-    pub fn leads_to_volume(&self, id: Id) -> bool {
+    pub fn leads_to_volume(&self, id: ObjectId) -> bool {
         self.ways_to_volumes.read().contains(&id)
     }
 
@@ -126,7 +129,7 @@ impl CatalogStore {
     pub fn listed_in<'a>(
         &self,
         catalog: &'a Catalog,
-        volume: Id,
+        volume: ObjectId,
     ) -> impl DoubleEndedIterator<Item = &'a Snap> + Clone + use<'a> {
         self.listed(catalog).filter(move |it| it.volume == volume)
     }
@@ -151,10 +154,10 @@ impl CatalogStore {
             return Ok(());
         }
         let read = || {
-            let id = self.objects.lock(Id::ROOT, Depth::Confirmed)?.catalog_id();
+            let id = self.objects.lock(ObjectId::ROOT, Depth::Confirmed)?.catalog_id();
             let Some(id) = id else { return Ok(None) };
             let bytes = self.objects.lock(id, Depth::Confirmed)?.bytes()?;
-            Ok::<_, Error>(Some((id, Catalog::decode(&bytes).ok_or(Error::Lost(id))?)))
+            Ok::<_, Error>(Some((id, Catalog::decode(&bytes).ok_or(Error::Lost(id.into()))?)))
         };
         match read() {
             Ok(None) => {}
@@ -200,7 +203,7 @@ impl CatalogStore {
     /// `edit` only looks at the directory. `alter` then changes it.
     pub fn edit_catalog_and_dir(
         &self,
-        id: Id,
+        id: ObjectId,
         need: Need,
         edit: impl Fn(&mut Catalog, &mut Locked<'_>) -> Result<()>,
         alter: impl Fn(&mut Locked<'_>),
@@ -232,7 +235,7 @@ impl CatalogStore {
     /// On an error nothing has changed.
     fn store_catalog(&self, old: &Catalog, catalog: &mut Catalog, need: Need) -> Result<()> {
         let known = self.id.get().copied();
-        let mut holder = self.objects.lock(known.unwrap_or(Id::ROOT), Depth::Confirmed)?;
+        let mut holder = self.objects.lock(known.unwrap_or(ObjectId::ROOT), Depth::Confirmed)?;
         let stays =
             |it: &Snap| catalog.snapshots.binary_search_by_key(&it.serial, |it| it.serial).is_ok();
         let removed = old.snapshots.iter().filter(|it| !stays(it));
@@ -264,7 +267,7 @@ impl CatalogStore {
     }
 }
 
-fn make_index<'a>(transaction: &Transaction<'a>, made: &mut Vec<Locked<'a>>) -> Result<Id> {
+fn make_index<'a>(transaction: &Transaction<'a>, made: &mut Vec<Locked<'a>>) -> Result<ObjectId> {
     let mut object = transaction.make_as(Kind::File, 0, Role::Index, Default::default())?;
     object.attr_mut().links = 1;
     let id = object.id();

@@ -6,7 +6,7 @@
 use super::CatalogStore;
 use crate::objects::{STUB, View};
 use crate::stripe::PRESENT;
-use crate::types::Id;
+use crate::types::ObjectId;
 
 /// What a walk does at the root of another volume.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -19,12 +19,12 @@ pub enum Nesting {
 
 impl CatalogStore {
     /// Whether a directory is the root of a volume, the array's own included.
-    pub fn is_volume(&self, id: Id) -> bool {
-        id == Id::ROOT || self.catalog().volumes.contains_key(&id)
+    pub fn is_volume(&self, id: ObjectId) -> bool {
+        id == ObjectId::ROOT || self.catalog().volumes.contains_key(&id)
     }
 
     /// What a name in a directory leads to.
-    pub fn below(&self, dir: View, id: Id, nesting: Nesting) -> View {
+    pub fn below(&self, dir: View, id: ObjectId, nesting: Nesting) -> View {
         match nesting {
             _ if !self.is_volume(id) => dir.of(id),
             Nesting::Enter => View { id, at: self.present(id) },
@@ -33,12 +33,12 @@ impl CatalogStore {
     }
 
     /// An object as a snapshot of a volume shows it.
-    pub fn seen_from(&self, volume: View, id: Id) -> View {
+    pub fn seen_from(&self, volume: View, id: ObjectId) -> View {
         if id == volume.id { volume } else { self.below(volume, id, Nesting::Stub) }
     }
 
     /// An object as programs see it.
-    pub fn shown_now(&self, id: Id) -> View {
+    pub fn shown_now(&self, id: ObjectId) -> View {
         let class = self.is_patching().then(|| self.objects.class_of(id).ok()).flatten();
         View { id, at: class.map_or(PRESENT, |class| self.present(class.volume)) }
     }

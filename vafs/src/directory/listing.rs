@@ -6,7 +6,7 @@ use crate::block::{BLOCK, BLOCK_BYTES};
 use crate::error::Result;
 use crate::format::listing_page::{Entry, entries};
 use crate::stripe::{Contents, Subfiles};
-use crate::types::{Attr, Id, Kind, MAX_NAME_BYTES};
+use crate::types::{Attr, Kind, MAX_NAME_BYTES, ObjectId};
 use smallvec::SmallVec;
 use std::collections::{BTreeSet, VecDeque};
 use std::ffi::{OsStr, OsString};
@@ -23,7 +23,7 @@ const LISTED_PAGES: usize = 4;
 /// An entry that outlives its page.
 pub struct Child {
     pub name: OsString,
-    pub id: Id,
+    pub id: ObjectId,
     pub kind: Kind,
     /// Its page, counted from 1, and below that 16 bits of its tag.
     pub offset: u64,
@@ -143,7 +143,7 @@ impl Listing {
     }
 
     /// Looks in the pages that are held.
-    fn find_held(&self, name: &[u8]) -> Option<(usize, Id, Kind)> {
+    fn find_held(&self, name: &[u8]) -> Option<(usize, ObjectId, Kind)> {
         self.index.pages(name).find_map(|number| {
             let (_, page) = self.held.iter().find(|page| page.0 == number)?;
             let (_, entry) = entries(page).find(|(_, entry)| entry.name == name)?;
@@ -159,7 +159,7 @@ impl Listing {
 
     /// Adds, redirects or removes a name that was prepared for. Returns the number and the bytes
     /// of the page that changed, and whether the name was there.
-    pub fn set(&mut self, name: &[u8], target: Option<(Id, Kind)>) -> (usize, &[u8], bool) {
+    pub fn set(&mut self, name: &[u8], target: Option<(ObjectId, Kind)>) -> (usize, &[u8], bool) {
         let number = self.page_for(name);
         assert!(self.promote(number), "the page of a name that was prepared for is held");
         let page = &mut self.held[0].1;
@@ -200,7 +200,7 @@ impl<'a> Directory<'a> {
         Self { listing, pages }
     }
 
-    pub fn get(&mut self, name: &[u8]) -> Result<Option<(Id, Kind)>> {
+    pub fn get(&mut self, name: &[u8]) -> Result<Option<(ObjectId, Kind)>> {
         let numbers: SmallVec<[usize; 2]> = self.listing.index.pages(name).collect();
         for number in numbers {
             self.listing.fetch(&mut self.pages, number)?;

@@ -5,7 +5,7 @@ use super::header::{Root, XattrMap, Xattrs};
 use super::record::Record;
 use super::storage_class::StorageClass;
 use super::wire::{Reader, Writer, require};
-use crate::types::{Attr, Id, Policy, Slots};
+use crate::types::{Attr, ObjectId, Policy, Slots};
 use rangemap::RangeMap;
 use std::ops::Range;
 use std::sync::Arc;
@@ -24,7 +24,7 @@ pub struct Annex {
     pub changed: u64,
     pub role: Role,
     /// In the root: the object that lists the snapshots.
-    pub catalog: Option<Id>,
+    pub catalog: Option<ObjectId>,
     pub history: Option<StoredHistory>,
     pub class: StorageClass,
     /// The policy was set on this directory, which does not follow the one above it.
@@ -66,7 +66,7 @@ pub struct Version {
     pub span: Range<u64>,
     pub attr: Attr,
     /// Of a directory.
-    pub parent: Id,
+    pub parent: ObjectId,
     pub xattrs: Option<Xattrs>,
     /// A block is that of the first among these that holds it.
     pub layers: Vec<Layer>,
@@ -136,7 +136,7 @@ fn read_history(from: &mut Reader<'_>) -> Option<StoredHistory> {
 
 impl Version {
     /// Everything but the attributes is still as in the present.
-    pub fn new(span: Range<u64>, attr: Attr, parent: Id) -> Self {
+    pub fn new(span: Range<u64>, attr: Attr, parent: ObjectId) -> Self {
         Self {
             span,
             attr,

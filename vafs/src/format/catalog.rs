@@ -6,7 +6,7 @@ use super::volume_entry::{SnapshotsDir, VolumeEntry, read_schedule, write_schedu
 use super::wire::{Reader, Writer, require};
 
 use crate::schedule::Schedule;
-use crate::types::Id;
+use crate::types::ObjectId;
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
@@ -19,12 +19,12 @@ pub struct Catalog {
     /// That of the root volume.
     pub root_dir: SnapshotsDir,
     /// The object that holds the [`IdRun`]s.
-    pub id_map: Option<Id>,
+    pub id_map: Option<ObjectId>,
     pub intent: Option<Intent>,
     /// The volume that the intent is about.
-    pub patched: Id,
+    pub patched: ObjectId,
     /// All but the root.
-    pub volumes: BTreeMap<Id, Arc<VolumeEntry>>,
+    pub volumes: BTreeMap<ObjectId, Arc<VolumeEntry>>,
     pub new_volume_schedule: Schedule,
 }
 
@@ -36,7 +36,7 @@ impl Default for Catalog {
             root_dir: SnapshotsDir::default(),
             id_map: None,
             intent: None,
-            patched: Id::ROOT,
+            patched: ObjectId::ROOT,
             volumes: BTreeMap::new(),
             new_volume_schedule: Schedule::default(),
         }
@@ -52,13 +52,13 @@ pub struct Snap {
     pub commit: u64,
     pub label: Label,
     /// The object that lists the versions which ended between it and the next.
-    pub dead_list: Id,
+    pub dead_list: ObjectId,
     pub maker: Maker,
     pub is_held: bool,
     /// It is gone for its users, and its space is not free yet.
     pub is_deleted: bool,
     pub measured: Option<Measured>,
-    pub volume: Id,
+    pub volume: ObjectId,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -91,7 +91,7 @@ pub enum Intent {
     /// The tree, in whatever state, is being made like that of the newest snapshot, and is not kept.
     Revert { to: u64 },
     /// The tree is being changed as the stream in a nameless object says.
-    Receive { before: u64, spool: Id, label: Label },
+    Receive { before: u64, spool: ObjectId, label: Label },
 }
 
 impl Intent {
@@ -165,39 +165,39 @@ impl Snap {
 }
 
 /// A field at the end, without which the root is meant.
-fn read_volume(from: &mut Reader<'_>) -> Option<Id> {
-    Some(from.added(|from| from.id().map(Some))?.unwrap_or(Id::ROOT))
+fn read_volume(from: &mut Reader<'_>) -> Option<ObjectId> {
+    Some(from.added(|from| from.id().map(Some))?.unwrap_or(ObjectId::ROOT))
 }
 
 impl Catalog {
     /// The `.snapshots` of a volume, if that exists.
-    pub fn dir_of(&self, volume: Id) -> Option<&SnapshotsDir> {
-        if volume == Id::ROOT {
+    pub fn dir_of(&self, volume: ObjectId) -> Option<&SnapshotsDir> {
+        if volume == ObjectId::ROOT {
             Some(&self.root_dir)
         } else {
             Some(&self.volumes.get(&volume)?.dir)
         }
     }
 
-    pub fn dir_mut(&mut self, volume: Id) -> Option<&mut SnapshotsDir> {
+    pub fn dir_mut(&mut self, volume: ObjectId) -> Option<&mut SnapshotsDir> {
         match volume {
-            Id::ROOT => Some(&mut self.root_dir),
+            ObjectId::ROOT => Some(&mut self.root_dir),
             _ => Some(&mut Arc::make_mut(self.volumes.get_mut(&volume)?).dir),
         }
     }
 
     /// The path of a volume from the root.
-    pub fn path_of(&self, volume: Id) -> &str {
+    pub fn path_of(&self, volume: ObjectId) -> &str {
         self.volumes.get(&volume).map_or("/", |entry| &entry.path)
     }
 
     /// The root and then the others, in the order in which their directories were made.
-    pub fn all_volumes(&self) -> impl Iterator<Item = Id> {
-        [Id::ROOT].into_iter().chain(self.volumes.keys().copied())
+    pub fn all_volumes(&self) -> impl Iterator<Item = ObjectId> {
+        [ObjectId::ROOT].into_iter().chain(self.volumes.keys().copied())
     }
 
     /// The volumes whose roots have their names in this one.
-    pub fn nested_in(&self, volume: Id) -> impl Iterator<Item = (Id, &VolumeEntry)> {
+    pub fn nested_in(&self, volume: ObjectId) -> impl Iterator<Item = (ObjectId, &VolumeEntry)> {
         self.volumes
             .iter()
             .filter(move |it| it.1.parent == volume)
@@ -234,7 +234,7 @@ impl Catalog {
             patched: read_volume(&mut head)?,
             volumes: head.added(|head| {
                 head.list(|head| {
-                    let id = head.id().filter(|&id| id > Id::ROOT)?;
+                    let id = head.id().filter(|&id| id > ObjectId::ROOT)?;
                     Some((id, Arc::new(VolumeEntry::read(&mut head.part()?)?)))
                 })
             })?,
@@ -248,7 +248,7 @@ impl Catalog {
 /// An entry of a dead list: a version that has ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Ended {
-    pub id: Id,
+    pub id: ObjectId,
     /// Its first commit. One after the list's snapshot marks no version, but an object that a revert to
     /// that snapshot has to end.
     pub first: u64,
@@ -256,7 +256,7 @@ pub struct Ended {
 
 impl Ended {
     /// Says that the list lacks entries, so that any object may be meant.
-    pub const ANY: Self = Self { id: Id(0), first: 0 };
+    pub const ANY: Self = Self { id: ObjectId(0), first: 0 };
 
     pub fn encode_all(entries: &[Self]) -> Vec<u8> {
         let mut out = Writer::default();

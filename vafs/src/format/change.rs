@@ -4,7 +4,7 @@ use super::record::Record;
 use super::storage_class::Balances;
 use super::usage::Usage;
 use crate::block::Block;
-use crate::types::{Id, Kind, Slot, Slots};
+use crate::types::{Kind, ObjectId, Slot, Slots};
 use rangemap::RangeSet;
 use smallvec::SmallVec;
 use std::collections::BTreeMap;
@@ -12,7 +12,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 /// The changes of one or more commits.
-pub type Changes = BTreeMap<Id, Arc<Change>>;
+pub type Changes = BTreeMap<ObjectId, Arc<Change>>;
 
 /// Blocks for consecutive rows.
 pub type Run = Arc<[Block]>;
@@ -58,7 +58,7 @@ pub struct HeaderFact {
 /// This name of the directory leads to this object, or to none.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct NameFact {
-    pub target: Option<(Id, Kind)>,
+    pub target: Option<(ObjectId, Kind)>,
     /// It led to something else before.
     pub displaces: bool,
 }
@@ -177,7 +177,7 @@ fn withdraw(copies: &mut SmallVec<[(Slots, Block); 1]>, members: Slots) {
 }
 
 /// Adds a later change of one object.
-pub fn absorb(changes: &mut Changes, id: Id, later: Arc<Change>) {
+pub fn absorb(changes: &mut Changes, id: ObjectId, later: Arc<Change>) {
     match changes.get_mut(&id) {
         Some(earlier) => Arc::make_mut(earlier).absorb(Arc::unwrap_or_clone(later)),
         None => _ = changes.insert(id, later),

@@ -57,8 +57,9 @@ pub fn decode(entry: &[Block]) -> Option<Changes> {
         let id = from.id()?;
         let mut change = Change { born: from.flag()?, ..Change::default() };
         change.added = Usage::read(from)?;
-        change.record =
-            from.optional(|from| Record::read_attributes(from).filter(|it| it.attr.id == id))?;
+        change.record = from.optional(|from| {
+            Record::read_attributes(from).filter(|it| it.attr.object_id() == id)
+        })?;
         change.header = from.optional(|from| {
             let bytes = from.bytes().filter(|bytes| bytes.len() <= MAX_HEADER_BYTES)?.into();
             Some(HeaderFact { bytes, end_row: from.counter()? })
@@ -184,10 +185,10 @@ pub fn sum_of(blocks: &[Block]) -> u64 {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::types::Id;
+    use crate::types::ObjectId;
 
     fn removal_of(id: u64) -> Vec<Block> {
-        encode(&[(Id(id), Arc::default())].into())
+        encode(&[(ObjectId(id), Arc::default())].into())
     }
 
     #[test]

@@ -38,7 +38,7 @@ pub fn record(bytes: &[u8]) {
     let sum = crc_fast::crc32_iscsi(&[&[0; 17], bytes].concat()).to_le_bytes();
     for bytes in [bytes, &[bytes, &sum].concat()] {
         if let Some((record, link)) = Record::decode(bytes, stamp) {
-            assert_eq!(stamp.owner(bytes), Some(record.attr.id));
+            assert_eq!(stamp.owner(bytes), Some(record.attr.object_id()));
             assert_eq!(Record::decode(&record.encode(&link, stamp), stamp), Some((record, link)));
         }
     }

@@ -5,7 +5,7 @@ use super::node::{Height, Pointer};
 use super::record::Record;
 use super::wire::{Reader, Writer, envelope_len, require};
 use crate::block::{BLOCK_BYTES, Summer};
-use crate::types::{Id, Time};
+use crate::types::{ObjectId, Time};
 use rangemap::RangeSet;
 use std::collections::BTreeMap;
 
@@ -33,7 +33,7 @@ pub struct Header {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Place {
-    pub parent: Id,
+    pub parent: ObjectId,
     pub name: Box<[u8]>,
 }
 
@@ -43,7 +43,7 @@ pub type XattrMap = BTreeMap<Box<[u8]>, Box<[u8]>>;
 pub enum Xattrs {
     Inline(XattrMap),
     /// The encoded map is the contents of this nameless object.
-    Spilled(Id),
+    Spilled(ObjectId),
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -74,7 +74,7 @@ impl Xattrs {
 
     pub fn read(from: &mut Reader<'_>) -> Option<Self> {
         match from.id()? {
-            Id(0) => decode_xattrs(from).map(Self::Inline),
+            ObjectId(0) => decode_xattrs(from).map(Self::Inline),
             id => Some(Self::Spilled(id)),
         }
     }
@@ -164,7 +164,7 @@ mod tests {
         let time = |seconds| Time { seconds, nanos: 5 };
         for kind in (0..16).filter_map(Kind::from_number) {
             for birth in [time(1_700_000_000), time(1_800_000_000)] {
-                let mut attr = Attr::new(Id(9), kind, 0, time(1_800_000_000));
+                let mut attr = Attr::new(ObjectId(9), kind, 0, time(1_800_000_000));
                 (attr.flags, attr.ctime) = (InodeFlags::NO_DUMP, time(1_900_000_000));
                 let mut header = Header {
                     record: Record::new(attr, 3, Slots(3)),

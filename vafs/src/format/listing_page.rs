@@ -1,14 +1,14 @@
 //! A page of a directory's listing: entries back to back in the order of their tags, then zeros.
 
 use super::wire::{MAX_COUNTER, Reader, Writer};
-use crate::types::{Id, Kind};
+use crate::types::{Kind, ObjectId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Entry<'a> {
     /// Unique in the page and never 0. An entry keeps its page and tag, so they are its offset.
     pub tag: u16,
     /// Of fixed width, so that a rename over an entry never has to move it.
-    pub id: Id,
+    pub id: ObjectId,
     pub kind: Kind,
     pub name: &'a [u8],
 }
@@ -27,7 +27,7 @@ pub fn entries(page: &[u8]) -> impl Iterator<Item = (std::ops::Range<usize>, Ent
     let next = move || {
         let start = page.len() - from.0.len();
         let tag = from.number().filter(|&tag| tag != 0)?;
-        let id = Id(from.word().filter(|&id| id <= MAX_COUNTER)?);
+        let id = ObjectId(from.word().filter(|&id| id <= MAX_COUNTER)?);
         let entry = Entry { tag, id, kind: from.kind()?, name: from.name()? };
         Some((start..page.len() - from.0.len(), entry))
     };

@@ -1,7 +1,9 @@
 //! The record: an object's attributes, last commit and subfile link, in the inode of each subfile.
 
 use super::wire::{Reader, Writer};
-use crate::types::{Attr, Id, InodeFlags, Kind, MAX_FILE_BYTES, MAX_MEMBERS, Slot, Slots, Time};
+use crate::types::{
+    Attr, InodeFlags, Kind, MAX_FILE_BYTES, MAX_MEMBERS, ObjectId, Slot, Slots, Time,
+};
 use smallvec::SmallVec;
 
 const HAS_XATTRS: u32 = 1 << 16;
@@ -96,21 +98,21 @@ impl Stamp {
     }
 
     /// The start of a record. It marks a directory of the plain tree as the array's own.
-    pub fn mark(self, id: Id) -> Vec<u8> {
+    pub fn mark(self, id: ObjectId) -> Vec<u8> {
         let mut out = Writer::default();
         out.number(id.0);
         self.close(out)
     }
 
     /// A mark with one more byte, for a directory or subfile that has only just been begun.
-    pub fn unfilled_mark(self, id: Id) -> Vec<u8> {
+    pub fn unfilled_mark(self, id: ObjectId) -> Vec<u8> {
         let mut out = Writer::default();
         out.number(id.0).number(0_u8);
         self.close(out)
     }
 
     /// The object that a record or a mark is of.
-    pub fn owner(self, bytes: &[u8]) -> Option<Id> {
+    pub fn owner(self, bytes: &[u8]) -> Option<ObjectId> {
         self.open(bytes)?.id()
     }
 }
@@ -165,7 +167,7 @@ impl Record {
             | flag(self.is_policy_pending, IS_UNALIGNED)
             | flag(attr.ctime == attr.mtime, CTIME_IS_MTIME)
             | flag(attr.atime == attr.mtime, ATIME_IS_MTIME);
-        out.number(attr.id.0).number(word).number(self.commit).number(self.homes.0);
+        out.number(attr.object_id().0).number(word).number(self.commit).number(self.homes.0);
         out.number(attr.uid).number(attr.gid).number(attr.links);
         match attr.kind {
             Kind::BlockDevice | Kind::CharDevice => out.number(attr.device),
@@ -182,7 +184,7 @@ impl Record {
     }
 
     pub fn read_with_birth(from: &mut Reader<'_>) -> Option<(Self, Option<Time>)> {
-        let (id, word): (Id, u32) = (from.id()?, from.number()?);
+        let (id, word): (ObjectId, u32) = (from.id()?, from.number()?);
         let commit = from.counter()?;
         let homes = from.slots()?;
         let kind = Kind::from_number(word >> 12 & 0xf)?;
@@ -222,7 +224,7 @@ mod tests {
 
     fn photo() -> (Record, Link) {
         let written = Time { seconds: 1_800_000_000, nanos: 999_999_999 };
-        let mut attr = Attr::new(Id(1_500_000), Kind::File, 0o644, written);
+        let mut attr = Attr::new(ObjectId(1_500_000), Kind::File, 0o644, written);
         attr.uid = 1000;
         attr.gid = 1000;
         attr.links = 1;

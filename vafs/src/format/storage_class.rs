@@ -3,7 +3,7 @@
 use super::usage::Usage;
 use super::wire::{Reader, Writer};
 use crate::block::BLOCK;
-use crate::types::{Id, MAX_MEMBERS, Policy};
+use crate::types::{MAX_MEMBERS, ObjectId, Policy};
 use std::collections::BTreeMap;
 
 /// With so many, their balances take a quarter of a superblock at most.
@@ -14,13 +14,13 @@ const MIRROR: u64 = MAX_MEMBERS as u64 + 1;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct StorageClass {
     /// A volume is known by the id of its root.
-    pub volume: Id,
+    pub volume: ObjectId,
     pub policy: Policy,
 }
 
 impl Default for StorageClass {
     fn default() -> Self {
-        Self { volume: Id::ROOT, policy: Policy::Inherit }
+        Self { volume: ObjectId::ROOT, policy: Policy::Inherit }
     }
 }
 
@@ -77,7 +77,7 @@ impl Balance {
 /// The sums for each volume but the root and each policy but the array's, or differences of them.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Balances {
-    pub volumes: BTreeMap<Id, Balance>,
+    pub volumes: BTreeMap<ObjectId, Balance>,
     /// Parts of the array's usage, and like that estimates.
     pub policies: BTreeMap<Policy, Usage>,
 }
@@ -87,7 +87,7 @@ impl Balances {
         self.volumes.is_empty() && self.policies.is_empty()
     }
 
-    pub fn add_to_volume(&mut self, volume: Id, more: Balance) {
+    pub fn add_to_volume(&mut self, volume: ObjectId, more: Balance) {
         let balance = self.volumes.entry(volume).or_default();
         balance.add(more);
         if *balance == Balance::default() {

@@ -7,7 +7,7 @@ use super::usage::Usage;
 use super::wire::{Reader, Writer, require};
 use crate::block::BLOCK;
 use crate::status::Event;
-use crate::types::{Id, Policy, Slot, Slots};
+use crate::types::{ObjectId, Policy, Slot, Slots};
 use rangemap::RangeSet;
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
@@ -163,7 +163,7 @@ pub struct Cursor {
 
 impl Cursor {
     /// Goes back to the start of an object, if it is in the middle of that. Returns whether it was.
-    pub fn rewind(&mut self, id: Id) -> bool {
+    pub fn rewind(&mut self, id: ObjectId) -> bool {
         self.id == id.0 && std::mem::take(&mut self.segment) > 0
     }
 }

@@ -5,7 +5,7 @@ use super::record::Record;
 use super::wire::{Reader, Writer};
 use crate::schedule::Schedule;
 use crate::status::VolumeLimits;
-use crate::types::{Attr, Id, Slots, Time};
+use crate::types::{Attr, ObjectId, Slots, Time};
 
 /// The attributes of a volume's `.snapshots`, and the rule by which it gains entries.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -23,9 +23,9 @@ pub struct VolumeEntry {
     /// From the array's root. It never changes.
     pub path: String,
     /// The directories on that path, without the array's root and the volume's own.
-    pub way: Vec<Id>,
+    pub way: Vec<ObjectId>,
     /// The volume that it lies in.
-    pub parent: Id,
+    pub parent: ObjectId,
     /// The empty directory that snapshots of the parent show in its place.
     pub stub: Attr,
     pub stub_xattrs: XattrMap,

@@ -1,6 +1,6 @@
 //! The encodings that all structures share: LEB128 numbers, little-endian words and envelopes.
 
-use crate::types::{Id, Kind, MAX_MEMBERS, MAX_NAME_BYTES, Slot, Slots, Time};
+use crate::types::{Kind, MAX_MEMBERS, MAX_NAME_BYTES, ObjectId, Slot, Slots, Time};
 use rangemap::RangeSet;
 use std::ops::Range;
 
@@ -174,8 +174,8 @@ impl<'a> Reader<'a> {
         self.bytes().filter(|name| name.len() <= MAX_NAME_BYTES && is_name(name))
     }
 
-    pub fn id(&mut self) -> Option<Id> {
-        self.counter().map(Id)
+    pub fn id(&mut self) -> Option<ObjectId> {
+        self.counter().map(ObjectId)
     }
 
     pub fn kind(&mut self) -> Option<Kind> {

@@ -1,8 +1,8 @@
 //! Reads and sets what `stat` shows.
 
 use super::acl::Acl;
-use super::{AttrChange, Effect, Fs, is_in_snapshot};
-use crate::catalog::volume_of_dir;
+use super::{AttrChange, Effect, Fs};
+use crate::catalog::{Inode, changeable, volume_of_dir};
 use crate::commit::Touch;
 use crate::error::{Error, Result, require};
 use crate::format::annex::Role;
@@ -27,7 +27,7 @@ impl Fs {
 
     /// Rises when attributes that were given out turn out to have come from an old copy.
     pub(crate) fn corrections(&self, id: Id) -> u64 {
-        self.array.objects().corrections(id)
+        changeable(id).map_or(0, |id| self.array.objects().corrections(id))
     }
 
     /// When an object was made, unless a vafs without birth times made it or changed it last.
@@ -43,6 +43,7 @@ impl Fs {
         if let Some(volume) = volume_of_dir(id) {
             return self.set_snapshots_attr(volume, change);
         }
+        let id = changeable(id)?;
         // Other values may make the header longer.
         let need = if change.size_bytes.is_some() { Need::Relief } else { Need::Removal };
         self.change(&[id], need, || {
@@ -76,7 +77,7 @@ impl Fs {
             // If neither its header nor its directory tells where it belongs, it can only be deleted.
             let sole =
                 (!self.array.members().has_feature(Features::VOLUMES)).then(StorageClass::default);
-            let class = object.class().or(sole).ok_or(Error::Lost(id))?;
+            let class = object.class().or(sole).ok_or(Error::Lost(id.into()))?;
             let transaction = self.array.begin(&mut [&mut object], Touch::Visible)?;
             if !object.has_header() {
                 transaction.start_afresh(&mut object, Role::Ordinary, class);
@@ -112,10 +113,8 @@ impl Fs {
         effect: Effect,
         lost: impl Fn(&Attr) -> u16,
     ) -> Result<bool> {
-        if is_in_snapshot(id) {
-            return Ok(false);
-        }
-        let mut object = self.array.lock(id, Depth::Record)?;
+        let Inode::Present(own) = Inode::of(id) else { return Ok(false) };
+        let mut object = self.array.lock(own, Depth::Record)?;
         let attr = object.attr();
         effect.check(&attr)?;
         let has_capability = object.xattrs().is_ok_and(|it| it.contains_key(CAPABILITY));

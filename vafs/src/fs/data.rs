@@ -3,7 +3,7 @@
 use super::header_ahead::Wanted;
 use super::{Allocate, Effect, Fs};
 use crate::block::BLOCK;
-use crate::catalog::split_slot;
+use crate::catalog::{Inode, changeable};
 use crate::commit::{Arrival, Touch};
 use crate::error::{Result, require};
 use crate::format::storage_class::StorageClass;
@@ -13,7 +13,7 @@ use crate::objects::{Depth, Locked, ObjectState, View};
 use crate::space::Need;
 use crate::status::Capacity;
 use crate::stripe::{Filling, OnBadBlock, PRESENT, SegmentKey, copy_out};
-use crate::types::{Attr, Id, Kind, MAX_FILE_BYTES, Seek};
+use crate::types::{Attr, Id, Kind, MAX_FILE_BYTES, ObjectId, Seek};
 use rustix::io::Errno;
 
 /// A write up to this long is never split between commits.
@@ -33,7 +33,7 @@ pub fn check_file(object: &ObjectState) -> Result<()> {
 }
 
 impl Fs {
-    fn lock_file(&self, id: Id) -> Result<Locked<'_>> {
+    fn lock_file(&self, id: ObjectId) -> Result<Locked<'_>> {
         let file = self.array.lock(id, Depth::Confirmed)?;
         check_file(&file).map(|()| file)
     }
@@ -46,7 +46,7 @@ impl Fs {
     /// Makes sure that what is known of a file is its latest version, and returns its attributes.
     /// Reading and writing do so too.
     pub fn open_file(&self, id: Id) -> Result<Attr> {
-        self.header_ahead.follow(&self.prefetcher, id, Wanted::Contents);
+        self.header_ahead.follow(&self.prefetcher, Inode::of(id).object(), Wanted::Contents);
         let (mut file, at) = self.view(id, Depth::ConfirmedOrRecord)?;
         self.array.committer().relink(&mut file);
         Ok(Attr { id, ..file.attr_at(at)? })
@@ -124,6 +124,7 @@ impl Fs {
         end: u64,
         edit: impl Fn(&mut Locked<'_>) -> Result<()>,
     ) -> Result<Option<u64>> {
+        let id = changeable(id)?;
         self.change_as(&[id], (need, arrival), || {
             let mut file = self.lock_file(id)?;
             effect(&file.attr()).check(&file.attr())?;
@@ -183,7 +184,12 @@ impl Fs {
             match written {
                 // It has read the old blocks, and so goes on like a reader.
                 Ok(Some(size_bytes)) => {
-                    _ = self.read_ahead.follow(&self.prefetcher, id.into(), bytes, size_bytes)
+                    _ = self.read_ahead.follow(
+                        &self.prefetcher,
+                        changeable(id)?.into(),
+                        bytes,
+                        size_bytes,
+                    )
                 }
                 Ok(None) => {}
                 // What is left of the quota may take a part.
@@ -252,8 +258,10 @@ impl Fs {
         // What cannot fit is refused before it has filled the array.
         // The first block is paid for even in an empty file.
         let more_bytes = len_bytes.saturating_sub(self.attr(id)?.used_blocks.max(1) * BLOCK);
-        let class = self.array.objects().class_of(split_slot(id).1)?;
-        self.change(&[id], Need::Data, || self.check_fits(class, more_bytes, SLACK_BYTES))?;
+        let class = self.array.objects().class_of(Inode::of(id).object())?;
+        self.change(&[changeable(id)?], Need::Data, || {
+            self.check_fits(class, more_bytes, SLACK_BYTES)
+        })?;
         let step_bytes = RESERVED_SEGMENTS_A_STEP * self.array.members().sizing().segment_bytes();
         for start in (offset_bytes..end).step_by(step_bytes as usize) {
             let stop = end.min(start + step_bytes);
@@ -306,12 +314,12 @@ impl Fs {
         let members = self.array.members();
         let count = members.staying().len();
         let parity = members.parity();
-        let room = |id: Id| {
+        let room = |id: ObjectId| {
             let object = self.array.lock(id, Depth::Record).ok().filter(|it| !it.has_history());
             object.map_or(0, |it| Usage::of(&it.attr()).data_bytes(count, parity))
         };
         let mut doomed = self.array.holds().orphans();
-        doomed.retain(|&id| !is_open(id));
+        doomed.retain(|&id| !is_open(id.into()));
         self.array.space().refresh();
         let mut capacity = Capacity::default();
         // One that is ended between the two figures would be in both or in neither.

@@ -1,6 +1,7 @@
 //! The flags of `chattr`. The kernel does not know those of a FUSE inode, so they are enforced here.
 
 use super::{AttrChange, Fs};
+use crate::catalog::changeable;
 use crate::commit::Touch;
 use crate::error::{Result, require};
 use crate::format::superblock::Features;
@@ -41,7 +42,8 @@ impl Fs {
     /// enforce them can only read the array.
     pub fn set_flags(&self, id: Id, flags: InodeFlags) -> Result<()> {
         require(InodeFlags::all().contains(flags), Errno::OPNOTSUPP)?;
-        if flags.intersects(InodeFlags::PROTECTING) && !super::is_in_snapshot(id) {
+        let id = changeable(id)?;
+        if flags.intersects(InodeFlags::PROTECTING) {
             self.array.committer().require_feature(Features::PROTECTION)?;
         }
         self.change(&[id], Need::Relief, || {

@@ -2,13 +2,13 @@
 
 use super::Fs;
 use crate::space::Need;
-use crate::types::Id;
+use crate::types::{Id, ObjectId};
 
 impl Fs {
     /// Drops holds on an object.
     pub fn forget(&self, id: Id, count: u64) {
-        if self.drop_holds(id, count) {
-            self.reap(id);
+        if let Some(orphan) = self.drop_holds(id, count) {
+            self.reap(orphan);
         }
     }
 
@@ -25,13 +25,13 @@ impl Fs {
         self.array.holds().all()
     }
 
-    /// The part of `forget` that never waits. Returns whether the object must now be reaped.
-    pub(crate) fn drop_holds(&self, id: Id, count: u64) -> bool {
+    /// The part of `forget` that never waits. Returns the object if it must now be reaped.
+    pub(crate) fn drop_holds(&self, id: Id, count: u64) -> Option<ObjectId> {
         self.array.holds().release(id, count)
     }
 
     /// If this fails, the object stays among the orphans until the array is next opened.
-    pub(crate) fn reap(&self, id: Id) {
+    pub(crate) fn reap(&self, id: ObjectId) {
         _ = self.array.change(Need::Relief, || self.array.reap(id));
         self.array.holds().clear_orphan(id);
     }

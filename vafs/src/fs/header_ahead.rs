@@ -5,10 +5,9 @@
 use super::prefetcher::{Claim, Prefetcher, THREADS};
 use super::read_ahead::fetch;
 use crate::array::Array;
-use crate::catalog::split_slot;
 use crate::members::Lane;
 use crate::stripe::SegmentKey;
-use crate::types::{Attr, Id, Kind};
+use crate::types::{Attr, Kind, ObjectId};
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::time::Duration;
@@ -46,8 +45,7 @@ struct Trail {
 impl HeaderAhead {
     /// Notes that an object is about to be listed, removed or opened, and waits if its header is
     /// on its way.
-    pub fn follow(&self, prefetcher: &Prefetcher, number: Id, wanted: Wanted) {
-        let (_, Id(id)) = split_slot(number);
+    pub fn follow(&self, prefetcher: &Prefetcher, ObjectId(id): ObjectId, wanted: Wanted) {
         let array = prefetcher.array();
         // A few clusters of the longest headers fit in the room for objects.
         let cluster_ids = (array.members().options().cache_bytes >> 21).clamp(8, MAX_CLUSTER_IDS);
@@ -58,7 +56,7 @@ impl HeaderAhead {
         {
             for cluster in [cluster, cluster + 1] {
                 let first = cluster.saturating_mul(cluster_ids);
-                let ids = first.max(Id::ROOT.0)
+                let ids = first.max(ObjectId::ROOT.0)
                     ..first.saturating_add(cluster_ids).min(array.objects().ids().unused());
                 if !ids.is_empty() && prefetcher.count() < THREADS && trail.is_due(cluster, wanted)
                 {
@@ -67,7 +65,7 @@ impl HeaderAhead {
             }
         }
         drop(trail);
-        prefetcher.await_header(Id(id));
+        prefetcher.await_header(ObjectId(id));
     }
 }
 
@@ -97,7 +95,7 @@ impl Trail {
 
 fn launch(prefetcher: &Prefetcher, ids: Range<u64>, wanted: Wanted) {
     prefetcher.launch_in_steps(Claim::Headers(ids.clone()), move |array, release| {
-        let ids: Vec<Id> = ids.map(Id).collect();
+        let ids: Vec<ObjectId> = ids.map(ObjectId).collect();
         let is_wanted = |attr: &Attr| wanted > Wanted::Directories || attr.kind == Kind::Directory;
         let loaded = array.objects().prefetch_headers(&ids, is_wanted);
         release();
@@ -117,9 +115,9 @@ fn fetch_short_files(array: &Array, mut files: Vec<Attr>) {
     });
     // Nodes and data were written at different times, so each kind lies together.
     threads::map("read-ahead", FETCHES, &files, |it| {
-        array.objects().prefetch_segment(it.id, SegmentKey::present(0), Lane::Bulk)
+        array.objects().prefetch_segment(it.object_id(), SegmentKey::present(0), Lane::Bulk)
     });
     threads::map("read-ahead", FETCHES, &files, |it| {
-        fetch(array, it.id.into(), &(0..it.size_bytes)).is_ok()
+        fetch(array, it.object_id().into(), &(0..it.size_bytes)).is_ok()
     });
 }

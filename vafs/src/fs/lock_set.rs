@@ -5,20 +5,20 @@ use crate::commit::{Touch, Transaction};
 use crate::error::{Error, Result, require};
 use crate::format::storage_class::StorageClass;
 use crate::objects::{Depth, Locked};
-use crate::types::{Id, Kind, Time};
+use crate::types::{Kind, ObjectId, Time};
 use rustix::io::Errno;
 
-pub type Target = Option<(Id, Kind)>;
+pub type Target = Option<(ObjectId, Kind)>;
 
 /// Several objects, locked in the order of their ids.
 pub struct LockSet<'a> {
     objects: Vec<Locked<'a>>,
     /// One that is hidden loses its name, and stays as it is for any others that it has.
-    spared: Option<Id>,
+    spared: Option<ObjectId>,
 }
 
 impl<'a> LockSet<'a> {
-    pub fn get(&mut self, id: Id) -> &mut Locked<'a> {
+    pub fn get(&mut self, id: ObjectId) -> &mut Locked<'a> {
         let index = self.objects.partition_point(|object| object.id() < id);
         &mut self.objects[index]
     }
@@ -28,7 +28,7 @@ impl<'a> LockSet<'a> {
     }
 
     /// Fails unless two objects are in one volume.
-    pub fn check_same_volume(&mut self, ids: [Id; 2]) -> Result<()> {
+    pub fn check_same_volume(&mut self, ids: [ObjectId; 2]) -> Result<()> {
         let [one, other] = ids.map(|id| self.get(id).class().map(|class| class.volume));
         require(one == other, Errno::XDEV)
     }
@@ -43,12 +43,16 @@ impl<'a> LockSet<'a> {
     }
 
     /// Fails if the flags of a directory or of an object keep the object's name there from going.
-    pub fn check_unprotected(&mut self, dir: Id, id: Id) -> Result<()> {
+    pub fn check_unprotected(&mut self, dir: ObjectId, id: ObjectId) -> Result<()> {
         [dir, id].into_iter().try_for_each(|id| Effect::Alters.check(&self.get(id).attr()))
     }
 
     /// Fails unless a name that leads to `kind` may be taken for something of the kind `wanted`.
-    pub fn check_removable(&mut self, (id, kind): (Id, Kind), wants_directory: bool) -> Result<()> {
+    pub fn check_removable(
+        &mut self,
+        (id, kind): (ObjectId, Kind),
+        wants_directory: bool,
+    ) -> Result<()> {
         match (kind == Kind::Directory, wants_directory) {
             (true, false) => Err(Errno::ISDIR.into()),
             (false, true) => Err(Errno::NOTDIR.into()),
@@ -66,7 +70,7 @@ impl<'a> LockSet<'a> {
     }
 
     /// Counts down for a name in `dir` that is gone. Returns whether it was the last.
-    pub fn drop_link(&mut self, dir: Id, (id, kind): (Id, Kind), now: Time) -> bool {
+    pub fn drop_link(&mut self, dir: ObjectId, (id, kind): (ObjectId, Kind), now: Time) -> bool {
         if self.spared == Some(id) {
             return false;
         }
@@ -79,7 +83,7 @@ impl<'a> LockSet<'a> {
         attr.links == 0
     }
 
-    pub fn count_subdirectory(&mut self, dir: Id, more: i32) {
+    pub fn count_subdirectory(&mut self, dir: ObjectId, more: i32) {
         let attr = self.get(dir).attr_mut();
         attr.links = attr.links.saturating_add_signed(more).max(2);
     }
@@ -90,7 +94,7 @@ impl Fs {
     /// targets known and nothing locked.
     pub(super) fn lock_names<const N: usize>(
         &self,
-        names: [(Id, &[u8]); N],
+        names: [(ObjectId, &[u8]); N],
         mut before: impl FnMut(&[Target; N]) -> Result<()>,
     ) -> Result<(LockSet<'_>, [Target; N])> {
         loop {
@@ -120,8 +124,8 @@ impl Fs {
         }
     }
 
-    pub(super) fn lock_all(&self, ids: impl Iterator<Item = Id>) -> LockSet<'_> {
-        let ids: std::collections::BTreeSet<Id> = ids.collect();
+    pub(super) fn lock_all(&self, ids: impl Iterator<Item = ObjectId>) -> LockSet<'_> {
+        let ids: std::collections::BTreeSet<ObjectId> = ids.collect();
         LockSet {
             objects: ids.into_iter().map(|id| self.array.objects().lock_only(id)).collect(),
             spared: None,

@@ -4,7 +4,7 @@ use super::header_ahead::Wanted;
 use super::names::checked;
 use super::views::beside;
 use super::{DirEntry, Fs, snapshots_dir};
-use crate::catalog::{SNAPSHOTS_NAME, split_slot, volume_of_dir};
+use crate::catalog::{Inode, SNAPSHOTS_NAME, changeable, volume_of_dir};
 use crate::directory::Child;
 use crate::error::{Result, require};
 use crate::objects::{Depth, STUB};
@@ -28,9 +28,9 @@ impl Fs {
             Err(error)
                 if name == SNAPSHOTS_NAME
                     && error.is(Errno::NOENT)
-                    && self.has_snapshots_dir(dir) =>
+                    && changeable(dir).is_ok_and(|dir| self.has_snapshots_dir(dir)) =>
             {
-                self.hold(snapshots_dir(dir))
+                self.hold(snapshots_dir(Inode::of(dir).object()))
             }
             found => found,
         }
@@ -53,7 +53,7 @@ impl Fs {
             let target = parent.find(name)?;
             let (is_sure, class) = (parent.is_confirmed(), parent.class());
             if let Some((id, _)) = target {
-                self.array.holds().take(id);
+                self.array.holds().take(id.into());
             }
             drop(parent);
             let attr = target.ok_or(Errno::NOENT.into()).and_then(|(id, kind)| {
@@ -68,8 +68,8 @@ impl Fs {
                 let is_patched = self.array.catalog_store().present(id) != PRESENT;
                 drop(object);
                 // A volume that is being patched shows its earlier root to the one around it, too.
-                let attr = if is_patched { self.attr(id) } else { attr };
-                attr.inspect_err(|_| self.forget(id, 1))
+                let attr = if is_patched { self.attr(id.into()) } else { attr };
+                attr.inspect_err(|_| self.forget(id.into(), 1))
             });
             // One member's listing is complete, but it may be an old one.
             if attr.is_ok() || is_sure {
@@ -86,13 +86,12 @@ impl Fs {
                 .and_then(|()| self.hold(id));
         }
         require(
-            (Id::ROOT.0..self.array.objects().ids().unused()).contains(&split_slot(id).1.0),
+            (Id::ROOT.0..self.array.objects().ids().unused()).contains(&Inode::of(id).object().0),
             Errno::NOENT,
         )?;
         let (mut object, at) = self.view(id, Depth::ConfirmedOrRecord)?;
-        let slot = split_slot(id).0;
-        if let Some(class) = object.class().filter(|_| slot != 0 && at != STUB) {
-            require(self.snapshot_in(slot)?.id == class.volume, Errno::NOENT)?;
+        if let Some((tag, class)) = Inode::of(id).tag().zip(object.class()).filter(|_| at != STUB) {
+            require(self.snapshot_in(tag)?.id == class.volume, Errno::NOENT)?;
         }
         let attr = if at == PRESENT { Some(object.attr()) } else { object.named_at(at)? };
         let attr = attr.filter(|attr| attr.links > 0).ok_or(Errno::NOENT)?;
@@ -121,7 +120,11 @@ impl Fs {
                 .collect());
         }
         if offset == 0 {
-            self.header_ahead.follow(&self.prefetcher, dir, Wanted::Directories);
+            self.header_ahead.follow(
+                &self.prefetcher,
+                Inode::of(dir).object(),
+                Wanted::Directories,
+            );
         }
         let (mut object, at) = self.view(dir, Depth::Confirmed)?;
         let entry =
@@ -143,7 +146,7 @@ impl Fs {
     ) -> Result<Vec<(DirEntry, Option<Attr>)>> {
         let entries = self.list(dir, offset, max, |entry| self.array.holds().take(entry.id))?;
         self.array.objects().prefetch_records(
-            &entries.iter().map(|entry| split_slot(entry.id).1).collect::<Vec<_>>(),
+            &entries.iter().map(|entry| Inode::of(entry.id).object()).collect::<Vec<_>>(),
         );
         let with_attr = |entry: DirEntry| {
             let attr = self.attr(entry.id).ok();
@@ -154,14 +157,14 @@ impl Fs {
 
     pub(crate) fn parent(&self, dir: Id) -> Result<Id> {
         if let Some(volume) = volume_of_dir(dir) {
-            return Ok(volume);
+            return Ok(volume.into());
         }
-        if let (slot @ 1.., id) = split_slot(dir)
-            && self.snapshot_in(slot)?.id == id
+        if let Inode::InSnapshot(tag, id) = Inode::of(dir)
+            && self.snapshot_in(tag)?.id == id
         {
             return Ok(snapshots_dir(id));
         }
-        self.header_ahead.follow(&self.prefetcher, dir, Wanted::Directories);
+        self.header_ahead.follow(&self.prefetcher, Inode::of(dir).object(), Wanted::Directories);
         let (mut object, at) = self.view(dir, Depth::Confirmed)?;
         Ok(beside(dir, object.parent_at(at)?))
     }

@@ -32,6 +32,7 @@ mod views;
 mod volume_admin;
 mod xattrs;
 
+pub(crate) use crate::catalog::snapshots_dir;
 pub(crate) use crate::snapshots::{KernelCache, Stale};
 pub use arguments::{Allocate, AttrChange, DirEntry, New, Rename, SetXattr};
 pub(crate) use atime::{AtimeRule, AtimeRules};
@@ -40,6 +41,7 @@ pub(crate) use quotas::DiskFree;
 pub(crate) use views::is_in_snapshot;
 
 use crate::array::Array;
+use crate::catalog::changeable;
 use crate::error::Result;
 use crate::maintenance::{Jobs, Membership};
 use crate::members::lease::Lease;
@@ -172,7 +174,7 @@ impl Fs {
     /// The same, but only this object's writes can fail it by themselves.
     pub(crate) fn commit_for(&self, id: Id) -> Result<()> {
         self.array.committer().commit()?;
-        self.array.stripes().unstored().report_for(id)
+        changeable(id).map_or(Ok(()), |id| self.array.stripes().unstored().report_for(id))
     }
 
     /// The same for `sync` and `syncfs`. What it reports is left for `commit` and `close` too.
@@ -241,4 +243,3 @@ impl Drop for Fs {
         self.release_members();
     }
 }
-pub(crate) use crate::catalog::snapshots_dir;

@@ -2,13 +2,15 @@
 
 use super::header_ahead::Wanted;
 use super::{Effect, Fs, New, acl, is_in_snapshot};
-use crate::catalog::volume_of_dir;
+use crate::catalog::{changeable, volume_of_dir};
 use crate::commit::Touch;
 use crate::error::{Result, require};
 use crate::format::wire::is_name;
 use crate::objects::Depth;
 use crate::space::Need;
-use crate::types::{Attr, Id, InodeFlags, Kind, MAX_NAME_BYTES, MAX_TARGET_BYTES, SETGID};
+use crate::types::{
+    Attr, Id, InodeFlags, Kind, MAX_NAME_BYTES, MAX_TARGET_BYTES, ObjectId, SETGID,
+};
 use crate::volumes::blocks_of_new;
 use rustix::io::Errno;
 use std::ffi::OsStr;
@@ -34,6 +36,7 @@ impl Fs {
         }
         let name = checked(name)?;
         self.array.committer().reserve_ids()?;
+        let dir = changeable(dir)?;
         self.change(&[dir], Need::Names, || self.try_make(dir, Some(name), new))
     }
 
@@ -49,10 +52,11 @@ impl Fs {
     pub fn make_unnamed(&self, dir: Id, new: &New) -> Result<Attr> {
         require(new.kind == Kind::File, Errno::INVAL)?;
         self.array.committer().reserve_ids()?;
+        let dir = changeable(dir)?;
         self.change(&[dir], Need::Names, || self.try_make(dir, None, new))
     }
 
-    fn try_make(&self, dir: Id, name: Option<&[u8]>, new: &New) -> Result<Attr> {
+    fn try_make(&self, dir: ObjectId, name: Option<&[u8]>, new: &New) -> Result<Attr> {
         let is_directory = new.kind == Kind::Directory;
         let is_symlink = new.kind == Kind::Symlink;
         require(!is_symlink || !new.target.is_empty(), Errno::NOENT)?;
@@ -103,6 +107,7 @@ impl Fs {
     pub fn link(&self, id: Id, dir: Id, name: &OsStr) -> Result<Attr> {
         let name = checked(name)?;
         require(is_in_snapshot(dir) || !is_in_snapshot(id), Errno::XDEV)?;
+        let (id, dir) = (changeable(id)?, changeable(dir)?);
         self.change(&[dir], Need::Names, || {
             let mut lock_set = self.lock_all([id, dir].into_iter());
             lock_set.deepen(Depth::Confirmed)?;
@@ -123,7 +128,7 @@ impl Fs {
             attr.ctime = transaction.now();
             let policy = lock_set.get(dir).policy();
             lock_set.get(id).follow_policy(policy);
-            self.array.holds().take(id);
+            self.array.holds().take(id.into());
             self.array.holds().clear_orphan(id);
             Ok(lock_set.get(id).attr())
         })
@@ -143,6 +148,7 @@ impl Fs {
     }
 
     fn remove_name(&self, dir: Id, name: &[u8], is_directory: bool) -> Result<()> {
+        let dir = changeable(dir)?;
         let unheld = self.change(&[dir], Need::Relief, || {
             let (mut lock_set, [target]) = self.lock_names([(dir, name)], |&[target]| {
                 if let Some((id, _)) = target.filter(|_| !is_directory) {

@@ -11,7 +11,7 @@ use crate::objects::{Depth, Locked};
 use crate::space::Need;
 use crate::status::Redundancy;
 use crate::stripe::PRESENT;
-use crate::types::{Id, Kind, Policy, Size};
+use crate::types::{Kind, ObjectId, Policy, Size};
 use rustc_hash::FxHashSet;
 use std::path::Path;
 
@@ -48,7 +48,7 @@ impl Fs {
             return Ok(());
         }
         let parent = array.lock(dir.id, Depth::Confirmed)?.parent();
-        let above = if dir.id == Id::ROOT {
+        let above = if dir.id == ObjectId::ROOT {
             Policy::Inherit
         } else {
             array.objects().class_of(parent)?.policy
@@ -78,11 +78,12 @@ impl Fs {
     }
 
     /// Returns false if the directory has been moved meanwhile.
-    fn try_set_policy(&self, id: Id, policy: Policy) -> Result<bool> {
+    fn try_set_policy(&self, id: ObjectId, policy: Policy) -> Result<bool> {
         let parent = self.array.lock(id, Depth::Confirmed)?.parent();
         let mut lock_set = self.lock_all([id, parent].into_iter());
         lock_set.deepen(Depth::Confirmed)?;
-        let above = if id == Id::ROOT { Policy::Inherit } else { lock_set.get(parent).policy() };
+        let above =
+            if id == ObjectId::ROOT { Policy::Inherit } else { lock_set.get(parent).policy() };
         let dir = lock_set.get(id);
         if dir.parent() != parent {
             return Ok(false);
@@ -93,9 +94,9 @@ impl Fs {
     }
 
     /// A large directory from before the first policy has its index on only M+1 members.
-    fn mark_way_to(&self, mut id: Id) -> Result<()> {
+    fn mark_way_to(&self, mut id: ObjectId) -> Result<()> {
         let mut seen = FxHashSet::default();
-        while id != Id::ROOT && seen.insert(id) {
+        while id != ObjectId::ROOT && seen.insert(id) {
             id = self.array.lock(id, Depth::Confirmed)?.parent();
             if self.array.objects().attr_of(id.into())?.size_bytes
                 > self.array.members().sizing().segment_bytes()
@@ -107,7 +108,7 @@ impl Fs {
     }
 
     /// Fails unless the files that would take a policy fit with it.
-    fn check_room_below(&self, top: Id, policy: Policy) -> Result<()> {
+    fn check_room_below(&self, top: ObjectId, policy: Policy) -> Result<()> {
         let (array, members) = (&self.array, self.array.members());
         let count = members.staying().len();
         let parity = policy.parity(count, members.parity());
@@ -115,7 +116,7 @@ impl Fs {
         let (mut raised, mut more_raw_bytes) = (Usage::default(), 0);
         while let Some(dir) = dirs.pop() {
             for children in array.paths().children(dir.into()).flatten() {
-                let ids: Vec<Id> = children.iter().map(|child| child.id).collect();
+                let ids: Vec<ObjectId> = children.iter().map(|child| child.id).collect();
                 array.objects().prefetch_headers(&ids, |_| true);
                 for object in ids.into_iter().filter_map(|id| array.lock(id, Depth::Confirmed).ok())
                 {
@@ -125,7 +126,7 @@ impl Fs {
                     if object.has_own_policy() || may_come_again && !seen.insert(attr.id) {
                         continue;
                     } else if attr.kind == Kind::Directory {
-                        dirs.push(attr.id);
+                        dirs.push(attr.object_id());
                     } else if old < parity {
                         let usage = Usage::of(&attr) + object.kept_usage();
                         raised = raised + usage;

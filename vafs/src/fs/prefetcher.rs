@@ -2,7 +2,7 @@
 
 use crate::array::Array;
 use crate::error::{Error, Result};
-use crate::types::Id;
+use crate::types::ObjectId;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,7 +16,7 @@ const HEADER_PATIENCE: Duration = Duration::from_millis(200);
 #[derive(Clone, PartialEq)]
 pub enum Claim {
     Nothing,
-    Bytes(Id, Range<u64>),
+    Bytes(ObjectId, Range<u64>),
     /// Of these ids.
     Headers(Range<u64>),
 }
@@ -94,7 +94,7 @@ impl Prefetcher {
     }
 
     /// Waits until none of these bytes is on its way.
-    pub fn await_bytes(&self, id: Id, bytes: &Range<u64>) {
+    pub fn await_bytes(&self, id: ObjectId, bytes: &Range<u64>) {
         self.await_all(|claim| match claim {
             Claim::Bytes(other, range) => {
                 *other == id && range.start < bytes.end && bytes.start < range.end
@@ -104,7 +104,7 @@ impl Prefetcher {
     }
 
     /// Waits for a header that is on its way, unless that takes longer than loading it alone would.
-    pub fn await_header(&self, id: Id) {
+    pub fn await_header(&self, id: ObjectId) {
         let UnderWay { claims, completed } = &*self.under_way;
         let is_claimed = |claims: &Vec<Claim>| {
             claims.iter().any(|claim| matches!(claim, Claim::Headers(ids) if ids.contains(&id.0)))

@@ -5,11 +5,11 @@
 
 use super::Fs;
 use crate::block::BLOCK;
-use crate::catalog::split_slot;
+use crate::catalog::{Inode, changeable};
 use crate::error::{Result, require};
 use crate::format::storage_class::StorageClass;
 use crate::status::Capacity;
-use crate::types::Id;
+use crate::types::{Id, ObjectId};
 use rustix::io::Errno;
 use std::time::Duration;
 use threads::Instant;
@@ -28,7 +28,7 @@ pub struct DiskFree {
 
 impl Fs {
     /// The deleted objects that are still held in some volumes.
-    fn deleted_in(&self, is_meant: impl Fn(Id) -> bool) -> Vec<Id> {
+    fn deleted_in(&self, is_meant: impl Fn(ObjectId) -> bool) -> Vec<ObjectId> {
         let mut ids = self.array.holds().orphans();
         ids.retain(|&id| {
             self.array.objects().class_of(id).is_ok_and(|class| is_meant(class.volume))
@@ -37,8 +37,8 @@ impl Fs {
     }
 
     /// Waits a moment for the kernel to let go of those. Returns false if there is no kernel.
-    pub(super) fn await_deleted(&self, is_meant: impl Fn(Id) -> bool) -> bool {
-        if self.snapshots.is_open(Id::ROOT).is_none() {
+    pub(super) fn await_deleted(&self, is_meant: impl Fn(ObjectId) -> bool) -> bool {
+        if self.snapshots.is_open(ObjectId::ROOT).is_none() {
             return false;
         }
         let (began, mut ids) = (Instant::now(), self.deleted_in(is_meant));
@@ -57,16 +57,16 @@ impl Fs {
     }
 
     /// One that stays for longer is held in another way, such as a working directory.
-    fn is_about_to_end(&self, id: Id) -> bool {
+    fn is_about_to_end(&self, id: ObjectId) -> bool {
         self.array.holds().let_go_at(id).is_some_and(|at| at.elapsed() < CLOSED_PATIENCE)
             && self.snapshots.is_open(id) == Some(false)
     }
 
     pub(crate) fn note_closed(&self, id: Id) {
-        self.array.holds().note_closed(id);
+        changeable(id).into_iter().for_each(|id| self.array.holds().note_closed(id));
     }
 
-    fn quota_of(&self, volume: Id) -> Option<u64> {
+    fn quota_of(&self, volume: ObjectId) -> Option<u64> {
         self.array.catalog().volumes.get(&volume)?.limits.quota_bytes
     }
 
@@ -92,7 +92,7 @@ impl Fs {
     }
 
     /// What a volume's quota counts, less the deleted files that are about to end.
-    pub(super) fn used_soon(&self, volume: Id, deleted: &[Id]) -> u64 {
+    pub(super) fn used_soon(&self, volume: ObjectId, deleted: &[ObjectId]) -> u64 {
         // Locked together, so that none ends between the two figures.
         let objects = self.lock_all(deleted.iter().copied().filter(|&id| self.is_about_to_end(id)));
         let blocks: u64 = objects
@@ -104,7 +104,7 @@ impl Fs {
     }
 
     pub(crate) fn disk_free(&self, number: Id, is_open: impl Fn(Id) -> bool + Copy) -> DiskFree {
-        let class = self.array.objects().class_of(split_slot(number).1).unwrap_or_default();
+        let class = self.array.objects().class_of(Inode::of(number).object()).unwrap_or_default();
         let mut capacity = self.capacity_soon(StorageClass::default(), is_open);
         let fits = if class == StorageClass::default() {
             capacity
@@ -112,7 +112,7 @@ impl Fs {
             self.capacity_soon(class, is_open)
         };
         let mut available_bytes = fits.free_bytes;
-        if class.volume != Id::ROOT {
+        if class.volume != ObjectId::ROOT {
             let used_bytes =
                 self.used_soon(class.volume, &self.deleted_in(|it| it == class.volume));
             let quota_bytes = self.quota_of(class.volume).unwrap_or(used_bytes + available_bytes);

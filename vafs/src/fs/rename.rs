@@ -3,9 +3,10 @@
 use super::lock_set::Target;
 use super::names::checked;
 use super::{Effect, Fs, Rename};
+use crate::catalog::{Inode, changeable};
 use crate::error::{Result, require};
 use crate::space::Need;
-use crate::types::{Id, Kind, SETGID};
+use crate::types::{Id, Kind, ObjectId, SETGID};
 use rustix::io::Errno;
 use std::collections::BTreeSet;
 use std::ffi::OsStr;
@@ -31,12 +32,14 @@ impl Fs {
         how: Rename,
         whiteout: Option<(u32, u32)>,
     ) -> Result<()> {
-        let names = [(dir, checked(name)?), (to_dir, checked(to_name)?)];
+        let (name, to_name) = (checked(name)?, checked(to_name)?);
         if whiteout.is_some() {
             require(how != Rename::Exchange, Errno::INVAL)?;
             self.array.committer().reserve_ids()?;
         }
 
+        let (dir, to_dir) = (changeable(dir)?, changeable(to_dir)?);
+        let names = [(dir, name), (to_dir, to_name)];
         let unheld = self.change(&[dir, to_dir], Need::Names, || {
             let _renaming = (dir != to_dir).then(|| self.renaming.lock());
             self.try_rename(names, how, whiteout)
@@ -48,11 +51,11 @@ impl Fs {
     }
 
     /// Fails if `target` is a directory at or above `dir`.
-    fn check_not_above(&self, target: Target, mut dir: Id) -> Result<()> {
+    fn check_not_above(&self, target: Target, mut dir: ObjectId) -> Result<()> {
         let Some((top, Kind::Directory)) = target else { return Ok(()) };
         let mut seen = BTreeSet::new();
-        while dir != top && dir != Id::ROOT && seen.insert(dir) {
-            dir = self.parent(dir)?;
+        while dir != top && dir != ObjectId::ROOT && seen.insert(dir) {
+            dir = Inode::of(self.parent(dir.into())?).object();
         }
         require(dir != top, Errno::INVAL)
     }
@@ -60,10 +63,10 @@ impl Fs {
     /// Returns the object that it replaced, if that has to be ended.
     fn try_rename(
         &self,
-        names: [(Id, &[u8]); 2],
+        names: [(ObjectId, &[u8]); 2],
         how: Rename,
         whiteout: Option<(u32, u32)>,
-    ) -> Result<Option<Id>> {
+    ) -> Result<Option<ObjectId>> {
         let [(dir, name), (to_dir, to_name)] = names;
         let (mut lock_set, [source, target]) = self.lock_names(names, |&[source, target]| {
             require(
@@ -81,7 +84,7 @@ impl Fs {
         let (swapped, replaced) =
             if how == Rename::Exchange { (target, None) } else { (None, target) };
         lock_set.check_same_volume([dir, to_dir])?;
-        let leads_to_volume = |&(id, kind): &(Id, Kind)| {
+        let leads_to_volume = |&(id, kind): &(ObjectId, Kind)| {
             kind == Kind::Directory && self.array.catalog_store().leads_to_volume(id)
         };
         require(!target.iter().chain([&source]).any(leads_to_volume), Errno::BUSY)?;
@@ -113,7 +116,7 @@ impl Fs {
             attr.uid = uid;
             attr.gid = if parent.mode & SETGID == 0 { gid } else { parent.gid };
             attr.links = 1;
-            left = Some((attr.id, attr.kind));
+            left = Some((attr.object_id(), attr.kind));
         }
         // The new name first: it was prepared for in the listing as it is now.
         lock_set.get(to_dir).set_name(to_name, Some(source), transaction.now());

@@ -7,7 +7,7 @@ use crate::objects::Depth;
 use crate::schedule::Schedule;
 use crate::snapshots::volume_path;
 use crate::status::{Volume, VolumeLimits};
-use crate::types::{Id, InodeFlags, Kind};
+use crate::types::{Id, InodeFlags, Kind, ObjectId};
 use rustix::io::Errno;
 use rustix::process::{getegid, geteuid};
 use std::collections::BTreeMap;
@@ -66,9 +66,9 @@ impl Fs {
         Ok(())
     }
 
-    fn find_made_volume(&self, path: &Path) -> Result<Id> {
+    fn find_made_volume(&self, path: &Path) -> Result<ObjectId> {
         match self.snapshots.find_volume(path)? {
-            Id::ROOT => refuse!("the array's root has no limits, and cannot be deleted"),
+            ObjectId::ROOT => refuse!("the array's root has no limits, and cannot be deleted"),
             volume => Ok(volume),
         }
     }
@@ -87,19 +87,19 @@ impl Fs {
 
     /// The volumes besides the root, by path.
     pub fn volumes(&self) -> Vec<Volume> {
-        self.await_deleted(|volume| volume != Id::ROOT);
+        self.await_deleted(|volume| volume != ObjectId::ROOT);
         self.describe_volumes()
     }
 
     /// The same from memory alone.
     pub(super) fn describe_volumes(&self) -> Vec<Volume> {
         let catalog = self.array.catalog();
-        let mut counts = BTreeMap::<Id, u64>::new();
+        let mut counts = BTreeMap::<ObjectId, u64>::new();
         self.array
             .catalog_store()
             .listed(&catalog)
             .for_each(|it| *counts.entry(it.volume).or_default() += 1);
-        let describe = |(&id, entry): (&Id, &Arc<VolumeEntry>)| {
+        let describe = |(&id, entry): (&ObjectId, &Arc<VolumeEntry>)| {
             let (balance, snapshots) =
                 (self.array.quotas().balance(id), counts.get(&id).copied().unwrap_or(0));
             Volume {
@@ -133,7 +133,7 @@ impl Fs {
             refuse!("the volume {path:?} holds {what}; --force deletes it with all that it holds");
         }
         let parent = self.array.lock(volume, Depth::Confirmed)?.parent();
-        if self.attr(parent)?.flags.intersects(InodeFlags::PROTECTING) {
+        if self.attr(parent.into())?.flags.intersects(InodeFlags::PROTECTING) {
             refuse!("the directory above {path:?} is immutable or append-only; see `chattr`");
         }
         // Without force, what is added meanwhile makes `dissolve` refuse.
@@ -146,10 +146,14 @@ impl Fs {
         let emptied = if force { self.empty_volume(volume) } else { Ok(()) };
         let emptied = emptied.and_then(|()| snapshots.dissolve());
         let name = Path::new(&path).file_name().unwrap_or_default();
-        let removed =
-            emptied.and_then(|()| self.remove_entry(parent, name, (volume, Kind::Directory)));
+        let removed = emptied.and_then(|()| {
+            self.remove_entry(parent.into(), name, (volume.into(), Kind::Directory))
+        });
         self.snapshots.tell_kernel(
-            Stale { objects: vec![parent, volume], names: vec![(parent, name.into())] },
+            Stale {
+                objects: vec![parent.into(), volume.into()],
+                names: vec![(parent.into(), name.into())],
+            },
             true,
         );
         removed
@@ -158,13 +162,13 @@ impl Fs {
     }
 
     /// Removes all below a volume's root, whatever the flags.
-    fn empty_volume(&self, volume: Id) -> Result<()> {
+    fn empty_volume(&self, volume: ObjectId) -> Result<()> {
         // Each with its name in the one before, and the offset that its listing has got to.
         let mut dirs = vec![(volume, OsString::new(), 0)];
         let mut stale = Stale::default();
         while let Some((dir, name, offset)) = dirs.pop() {
             self.array.closing().check()?;
-            self.unprotect(dir)?;
+            self.unprotect(dir.into())?;
             let children =
                 self.array.lock(dir, Depth::Confirmed).and_then(|mut it| it.children(offset, 1));
             let (dir, name, target) = match (
@@ -185,9 +189,9 @@ impl Fs {
                     (dir, child.name, (child.id, child.kind))
                 }
             };
-            let removed = self.remove_entry(dir, &name, target);
-            stale.objects.extend([dir, target.0]);
-            stale.names.push((dir, name));
+            let removed = self.remove_entry(dir.into(), &name, (target.0.into(), target.1));
+            stale.objects.extend([dir, target.0].map(Id::from));
+            stale.names.push((dir.into(), name));
             if stale.names.len() >= NAMES_AT_A_TIME || removed.is_err() {
                 self.snapshots.tell_kernel(std::mem::take(&mut stale), true);
             }

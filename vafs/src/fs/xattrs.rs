@@ -2,7 +2,7 @@
 
 use super::acl::Acl;
 use super::{Effect, Fs, SetXattr};
-use crate::catalog::volume_of_dir;
+use crate::catalog::{changeable, volume_of_dir};
 use crate::commit::Touch;
 use crate::error::{Result, require};
 use crate::format::header::{MAX_XATTR_BYTES, XattrMap};
@@ -73,6 +73,7 @@ impl Fs {
         effect: Effect,
         edit: impl Fn(&mut XattrMap, &mut Attr) -> Result<()>,
     ) -> Result<()> {
+        let id = changeable(id)?;
         self.change(&[id], need, || {
             let mut object = self.array.lock(id, Depth::Confirmed)?;
             effect.check(&object.attr())?;

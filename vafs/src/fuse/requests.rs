@@ -146,8 +146,8 @@ impl Filesystem for Requests {
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
         let adapter = self.adapter();
-        if adapter.fs.drop_holds(id(ino), count) {
-            adapter.serve(Class::Change, move |it| it.fs.reap(id(ino)));
+        if let Some(orphan) = adapter.fs.drop_holds(id(ino), count) {
+            adapter.serve(Class::Change, move |it| it.fs.reap(orphan));
         }
         adapter.page_cache.note_forget(id(ino), || adapter.fs.is_held(id(ino)));
     }
@@ -226,7 +226,7 @@ impl Filesystem for Requests {
             let attr = it.fs.set_attr(id(ino), &change)?;
             // A volume's `.snapshots` has the owner of its root.
             if attr.kind == Kind::Directory && uid.or(gid).is_some() && !is_in_snapshot(attr.id) {
-                it.page_cache.forget_attributes(snapshots_dir(attr.id));
+                it.page_cache.forget_attributes(snapshots_dir(attr.object_id()));
             }
             Ok(attr)
         };

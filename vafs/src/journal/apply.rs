@@ -8,7 +8,7 @@ use crate::format::record::{Link, Record};
 use crate::members::home::SHELF_IDS;
 use crate::members::{Disk, Lane, Stored, caching_for};
 use crate::ranges::runs;
-use crate::types::{Id, Slot};
+use crate::types::{ObjectId, Slot};
 use member_fs::Handle;
 use std::collections::BTreeSet;
 use std::io;
@@ -30,7 +30,7 @@ impl Journal {
             changes.values().all(is_committed),
             "a checkpoint puts in place what is not committed",
         )?;
-        let gone: Vec<Id> =
+        let gone: Vec<ObjectId> =
             changes.iter().filter(|it| it.1.record.is_none()).map(|it| *it.0).collect();
         // The shelf that new objects go on stays even if it is empty, until the next is begun.
         let newest = log.next_id / SHELF_IDS;
@@ -65,7 +65,7 @@ impl Journal {
         let trims = !self.has_sealed();
         let placed = self.members.io().each(self.members.admitted(), Lane::Write, move |disk| {
             let place = |(record, change): &(Record, Arc<Change>)| {
-                disk.store(record.attr.id, || place(disk, record, change, trims))
+                disk.store(record.attr.object_id(), || place(disk, record, change, trims))
             };
             own.iter().map(place).collect::<io::Result<Vec<Placed>>>()
         });
@@ -85,12 +85,12 @@ impl Journal {
                 for ((record, link), file) in records.iter().zip(files) {
                     let bytes = record.encode(link, disk.stamp());
                     let stored = match file {
-                        Ok((file, _)) => {
-                            disk.store(record.attr.id, || disk.io()?.set_record(&file, &bytes))?
-                        }
+                        Ok((file, _)) => disk.store(record.attr.object_id(), || {
+                            disk.io()?.set_record(&file, &bytes)
+                        })?,
                         Err(obstacle) => Err(obstacle),
                     };
-                    short.extend(stored.err().map(|obstacle| (record.attr.id, obstacle)));
+                    short.extend(stored.err().map(|obstacle| (record.attr.object_id(), obstacle)));
                 }
                 Ok(short)
             })
@@ -109,7 +109,7 @@ impl Journal {
 
 fn place(disk: &Disk, record: &Record, change: &Change, trims: bool) -> io::Result<(Handle, u64)> {
     let slot = disk.slot();
-    let file = disk.writable_subfile(record.attr.id)?;
+    let file = disk.writable_subfile(record.attr.object_id())?;
     hint_kept(disk, &file, change)?;
     // A record that cannot be read cannot be replaced either, and later is too late for a substitute.
     disk.io()?.record(&file)?;
@@ -134,13 +134,13 @@ fn place(disk: &Disk, record: &Record, change: &Change, trims: bool) -> io::Resu
         .iter()
         .filter_map(|(&row, copies)| Some((row, &copies.iter().find(|copy| copy.0.has(slot))?.1)));
     for (row, run) in runs(own) {
-        disk.meter().slow_places().forget(record.attr.id, row..row + run.len() as u64);
+        disk.meter().slow_places().forget(record.attr.object_id(), row..row + run.len() as u64);
         write_blocks(disk, &file, row, run.into_iter())?;
     }
     if let Some(header) = &change.header {
         let bytes = if record.homes.has(slot) { &header.bytes[..] } else { &[] };
         if !bytes.is_empty() {
-            disk.write_header(record.attr.id, &file, bytes)?;
+            disk.write_header(record.attr.object_id(), &file, bytes)?;
         }
         let limit = (header.end_row * BLOCK).max(bytes.len() as u64);
         if trims && len_bytes > limit {

@@ -4,7 +4,7 @@ use super::{Journal, Log};
 use crate::error::Result;
 use crate::format::superblock::{Standing, Superblock};
 use crate::members::{EventKind, Members, Obstacle};
-use crate::types::{Id, Slot, Slots};
+use crate::types::{ObjectId, Slot, Slots};
 use rangemap::RangeSet;
 use std::collections::BTreeMap;
 
@@ -16,7 +16,7 @@ pub struct Shortfall {
     /// Those that lack more than names.
     lack_data: Slots,
     /// One object that each refused, rather than lacked room for.
-    refused: BTreeMap<Slot, Id>,
+    refused: BTreeMap<Slot, ObjectId>,
 }
 
 impl Shortfall {
@@ -24,13 +24,13 @@ impl Shortfall {
         self.lack_data
     }
 
-    pub fn add_names(&mut self, slot: Slot, ids: impl IntoIterator<Item = Id>) {
+    pub fn add_names(&mut self, slot: Slot, ids: impl IntoIterator<Item = ObjectId>) {
         for id in ids {
             self.ids.entry(slot).or_default().insert(id.0..id.0 + 1);
         }
     }
 
-    pub fn add_data(&mut self, slot: Slot, short: Vec<(Id, Obstacle)>) {
+    pub fn add_data(&mut self, slot: Slot, short: Vec<(ObjectId, Obstacle)>) {
         for (id, obstacle) in short {
             self.lack_data |= slot;
             self.add_names(slot, [id]);
@@ -46,7 +46,7 @@ impl Shortfall {
 
     /// Fails if the array cannot do without these members as well.
     pub fn check(&self, members: &Members) -> Result<()> {
-        for (slot, Id(id)) in &self.refused {
+        for (slot, ObjectId(id)) in &self.refused {
             let message = format!(
                 "{slot} refuses the subfile of inode {id}, which is too large for it or locked; \
                  shorten or delete that file"

@@ -8,7 +8,7 @@ use crate::coder::{self, first_columns};
 use crate::error::Result;
 use crate::format::entry::{ShareSum, Spread, sum_of};
 use crate::members::{Disk, Effort, Lane, Members};
-use crate::types::{Id, Slot, Slots};
+use crate::types::{ObjectId, Slot, Slots};
 use member_fs::Caching;
 use std::collections::BTreeMap;
 use std::io;
@@ -91,7 +91,7 @@ enum Frame {
 /// Past the host's cache, which may hold a frame that never reached the disk.
 fn read_log(disk: &Disk, first: u64, count: usize) -> io::Result<Share> {
     let rows = first..first + count as u64;
-    let reads = disk.read_rows((Id(0), disk.log()), rows, Caching::Bypass, Effort::Utmost)?;
+    let reads = disk.read_rows((ObjectId(0), disk.log()), rows, Caching::Bypass, Effort::Utmost)?;
     Ok(reads.iter().map(|read| read.block().cloned()).collect())
 }
 

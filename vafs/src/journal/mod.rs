@@ -25,7 +25,7 @@ use crate::format::change::{self, Change, Changes};
 use crate::format::storage_class::Balances;
 use crate::format::usage::Usage;
 use crate::members::{Disk, Members, SuperblockWriter};
-use crate::types::{Id, Slot};
+use crate::types::{ObjectId, Slot};
 use rangemap::RangeSet;
 use std::collections::BTreeSet;
 use std::sync::{Arc, OnceLock};
@@ -100,7 +100,7 @@ impl Journal {
         self.warning.get().copied()
     }
 
-    pub fn overlay(&self, id: Id) -> Overlay {
+    pub fn overlay(&self, id: ObjectId) -> Overlay {
         let unapplied = self.unapplied.read();
         Overlay {
             sealed: unapplied.sealed.get(&id).cloned(),
@@ -109,7 +109,7 @@ impl Journal {
     }
 
     /// Adds a change to the next commit.
-    pub fn seal(&self, id: Id, change: Change) {
+    pub fn seal(&self, id: ObjectId, change: Change) {
         change::absorb(&mut self.unapplied.write().sealed, id, Arc::new(change));
     }
 
@@ -119,7 +119,7 @@ impl Journal {
     }
 
     /// The objects whose changes reach this row or go past it.
-    pub fn reaching(&self, row: u64) -> BTreeSet<Id> {
+    pub fn reaching(&self, row: u64) -> BTreeSet<ObjectId> {
         let unapplied = self.unapplied.read();
         let changes = unapplied.sealed.iter().chain(&unapplied.logged);
         changes.filter(|(_, change)| change.end_row() > row).map(|(&id, _)| id).collect()

@@ -8,7 +8,7 @@ use super::apply::{hint_kept, write_blocks};
 use crate::error::{Result, unless_refused};
 use crate::format::change::{Change, Changes, Run};
 use crate::members::{Disk, Lane, Members, Obstacle, SuperblockWriter, Ticket, lead_blocks};
-use crate::types::{Id, Slot, Slots};
+use crate::types::{ObjectId, Slot, Slots};
 use member_fs::Handle;
 use std::cell::Cell;
 use std::collections::BTreeMap;
@@ -24,7 +24,7 @@ const LONG_RUNS_A_SEGMENT: usize = 128;
 /// Nothing is being written once this is dropped, so it must not outlive the commit lock.
 pub struct Streams<'a> {
     members: &'a Members,
-    begun: Arc<Mutex<BTreeMap<(Slot, Id), Stream>>>,
+    begun: Arc<Mutex<BTreeMap<(Slot, ObjectId), Stream>>>,
     tickets: Vec<Ticket<()>>,
 }
 
@@ -47,7 +47,7 @@ impl<'a> Streams<'a> {
             let most_files = self.members.disks().open_files();
             let long_run_blocks = self.members.sizing().segment_blocks / LONG_RUNS_A_SEGMENT;
             self.tickets.push(self.members.io().start(slot, Lane::Stream, move |disk| {
-                let has_long_run = |(_, change): &(&Id, &Arc<Change>)| {
+                let has_long_run = |(_, change): &(&ObjectId, &Arc<Change>)| {
                     runs_on(slot, change).any(|(_, run)| run.len() >= long_run_blocks)
                 };
                 for (&id, change) in changes.iter().filter(has_long_run).take(most_files) {
@@ -103,7 +103,12 @@ fn runs_on(slot: Slot, change: &Change) -> impl Iterator<Item = (u64, &Run)> {
 }
 
 /// Writes the runs that are not among the `earlier` ones.
-fn write(disk: &Disk, id: Id, change: &Change, earlier: Option<Stream>) -> io::Result<Stream> {
+fn write(
+    disk: &Disk,
+    id: ObjectId,
+    change: &Change,
+    earlier: Option<Stream>,
+) -> io::Result<Stream> {
     // A repair may have displaced the subfile meanwhile.
     let mut stream = match earlier.filter(|_| !disk.substitutes().has(id)) {
         Some(stream) => stream,
@@ -133,8 +138,8 @@ fn write(disk: &Disk, id: Id, change: &Change, earlier: Option<Stream>) -> io::R
 fn write_and_sync(
     disk: &Disk,
     changes: &Changes,
-    take_begun: impl Fn(Id) -> Option<Stream>,
-) -> io::Result<Vec<(Id, Obstacle)>> {
+    take_begun: impl Fn(ObjectId) -> Option<Stream>,
+) -> io::Result<Vec<(ObjectId, Obstacle)>> {
     let own: Vec<_> =
         changes.iter().filter(|it| runs_on(disk.slot(), it.1).next().is_some()).collect();
     let singly = own.len() <= MAX_SINGLY_SYNCED;

@@ -12,7 +12,7 @@ use crate::error::{Error, Result};
 use crate::objects::Depth;
 use crate::space::Need;
 use crate::stripe::{Outcome, SegmentKey};
-use crate::types::{Id, Kind};
+use crate::types::{Kind, ObjectId};
 use rangemap::RangeSet;
 use rustix::io::Errno;
 use std::os::unix::ffi::OsStrExt;
@@ -40,7 +40,7 @@ impl<'a> PolicyVisitor<'a> {
         Ok(Outcome { is_refused: true, ..Outcome::default() })
     }
 
-    fn apply_to_head(&self, id: Id, head: &mut Head) -> Result<()> {
+    fn apply_to_head(&self, id: ObjectId, head: &mut Head) -> Result<()> {
         let array = self.array;
         if !begin_applying(array, id)? {
             return Ok(());
@@ -58,7 +58,7 @@ impl<'a> PolicyVisitor<'a> {
         if has_right_homes { Ok(()) } else { move_header(array, id).map(drop) }
     }
 
-    fn hand_down(&self, dir: Id, head: &mut Head) -> Result<()> {
+    fn hand_down(&self, dir: ObjectId, head: &mut Head) -> Result<()> {
         let array = self.array;
         for children in array.paths().children(dir.into()) {
             let mut children = children?;
@@ -83,11 +83,11 @@ impl<'a> PolicyVisitor<'a> {
 }
 
 impl Visitor for PolicyVisitor<'_> {
-    fn expect_heads(&self, ids: &[Id]) {
+    fn expect_heads(&self, ids: &[ObjectId]) {
         self.array.objects().prefetch_headers(ids, |_| true);
     }
 
-    fn head(&self, id: Id) -> Result<Head> {
+    fn head(&self, id: ObjectId) -> Result<Head> {
         let mut head = Head::default();
         let result = self.apply_to_head(id, &mut head);
         if let Err(error) = tolerate(self.array, result, &mut head.outcome) {
@@ -96,17 +96,22 @@ impl Visitor for PolicyVisitor<'_> {
         Ok(head)
     }
 
-    fn expect_segment(&self, id: Id, key: SegmentKey) {
+    fn expect_segment(&self, id: ObjectId, key: SegmentKey) {
         self.restriper.expect_segment(id, key);
     }
 
-    fn segment(&self, id: Id, previous: Option<SegmentKey>, key: SegmentKey) -> Result<Outcome> {
+    fn segment(
+        &self,
+        id: ObjectId,
+        previous: Option<SegmentKey>,
+        key: SegmentKey,
+    ) -> Result<Outcome> {
         self.restriper.segment(id, previous, key).or_else(|error| self.refusal(error))
     }
 }
 
 /// Has what a name leads to follow its directory. Returns whether that took a change.
-pub fn hand_down_policy(array: &Array, dir: Id, name: &[u8], id: Id) -> Result<bool> {
+pub fn hand_down_policy(array: &Array, dir: ObjectId, name: &[u8], id: ObjectId) -> Result<bool> {
     array.change(Need::Names, || {
         let [mut lower, mut higher] =
             [dir.min(id), dir.max(id)].map(|id| array.objects().lock_only(id));
@@ -124,7 +129,7 @@ pub fn hand_down_policy(array: &Array, dir: Id, name: &[u8], id: Id) -> Result<b
 }
 
 /// The same for the object that holds another's xattrs.
-fn hand_policy_to_spill(array: &Array, id: Id) -> Result<()> {
+fn hand_policy_to_spill(array: &Array, id: ObjectId) -> Result<()> {
     array.change(Need::Names, || {
         let object = array.lock(id, Depth::Confirmed)?;
         let spill = object.spill(Depth::Confirmed)?;
@@ -137,7 +142,7 @@ fn hand_policy_to_spill(array: &Array, id: Id) -> Result<()> {
 }
 
 /// Has a job look at an object, or at what a directory names.
-pub fn mark_policy_pending(array: &Array, id: Id) -> Result<()> {
+pub fn mark_policy_pending(array: &Array, id: ObjectId) -> Result<()> {
     array.change(Need::Relief, || {
         let mut object = array.lock(id, Depth::Confirmed)?;
         let _transaction = array.begin(&mut [&mut object], Touch::Storage)?;
@@ -147,7 +152,7 @@ pub fn mark_policy_pending(array: &Array, id: Id) -> Result<()> {
 }
 
 /// Returns whether an object is unaligned, and if so notes that a job has come to it.
-fn begin_applying(array: &Array, id: Id) -> Result<bool> {
+fn begin_applying(array: &Array, id: ObjectId) -> Result<bool> {
     let object = array.lock(id, Depth::Confirmed)?;
     if object.record().is_policy_pending {
         array.policy_backlog().begin_object(id);
@@ -156,7 +161,7 @@ fn begin_applying(array: &Array, id: Id) -> Result<bool> {
 }
 
 /// Says that an object is aligned, unless its policy has changed again.
-pub fn end_applying(array: &Array, id: Id) -> Result<()> {
+pub fn end_applying(array: &Array, id: ObjectId) -> Result<()> {
     array.change(Need::Relief, || {
         let mut object = array.lock(id, Depth::Confirmed)?;
         if array.policy_backlog().end_object(id) {

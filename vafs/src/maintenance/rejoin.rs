@@ -14,7 +14,7 @@ use crate::members::discovery::probe::{
 use crate::members::initialise::initialise;
 use crate::members::lease::{check_is_device, check_not_live};
 use crate::plain_tree::NameCheck;
-use crate::types::{Id, Size, Slot, Slots};
+use crate::types::{ObjectId, Size, Slot, Slots};
 use member_fs::{Access, Owner, Space, Store};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -39,7 +39,7 @@ impl Membership {
         let back = members.sound() - sound;
         if !back.is_empty() {
             let how = NameCheck { slots: back, is_dry_run: false, is_scrub: false };
-            self.array.name_checker(how).check_names(&[Id::ROOT])?;
+            self.array.name_checker(how).check_names(&[ObjectId::ROOT])?;
         }
         let needs_job =
             !(members.superblock().slots(Member::needs_catch_up) & members.attached()).is_empty();

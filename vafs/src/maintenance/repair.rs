@@ -13,7 +13,7 @@ use crate::space::{Need, Placing};
 use crate::stripe::{
     Contents, OnBadBlock, Outcome, RepairScope, SealedSegment, SegmentKey, Striped,
 };
-use crate::types::{Id, Kind, Slots};
+use crate::types::{Kind, ObjectId, Slots};
 
 pub struct Repairer<'a> {
     pub array: &'a Array,
@@ -43,7 +43,7 @@ impl Repairer<'_> {
         Ok(outcome)
     }
 
-    fn repair_head(&self, id: Id, head: &mut Head) -> Result<()> {
+    fn repair_head(&self, id: ObjectId, head: &mut Head) -> Result<()> {
         let mut object = self.array.objects().lock_only(id);
         let rewrite =
             |object: &mut Locked<'_>| self.array.begin(&mut [object], Touch::Storage).map(drop);
@@ -136,7 +136,7 @@ impl Repairer<'_> {
     /// 4. Write the repairs, before any checkpoint can write something newer.
     fn repair_segment(
         &self,
-        id: Id,
+        id: ObjectId,
         keys: (Option<SegmentKey>, SegmentKey),
         outcome: &mut Outcome,
     ) -> Result<()> {
@@ -194,7 +194,7 @@ impl Repairer<'_> {
 }
 
 impl Visitor for Repairer<'_> {
-    fn expect_segment(&self, id: Id, key: SegmentKey) {
+    fn expect_segment(&self, id: ObjectId, key: SegmentKey) {
         self.scope.preread.clear();
         // A scrub reads every copy from the disk anyway.
         if !self.is_scrub {
@@ -202,13 +202,13 @@ impl Visitor for Repairer<'_> {
         }
     }
 
-    fn expect_heads(&self, ids: &[Id]) {
+    fn expect_heads(&self, ids: &[ObjectId]) {
         // A sweep would keep programs waiting.
         if self.scope.lane == Lane::Bulk {
             self.surveys.take_ahead(self.array.members(), ids, self.scope.preread);
         }
     }
-    fn head(&self, id: Id) -> Result<Head> {
+    fn head(&self, id: ObjectId) -> Result<Head> {
         let mut head = Head::default();
         let result = self.repair_head(id, &mut head);
         tolerate(self.array, result, &mut head.outcome)?;
@@ -219,7 +219,12 @@ impl Visitor for Repairer<'_> {
         self.check_finished(head.outcome).map(|outcome| Head { outcome, ..head })
     }
 
-    fn segment(&self, id: Id, previous: Option<SegmentKey>, key: SegmentKey) -> Result<Outcome> {
+    fn segment(
+        &self,
+        id: ObjectId,
+        previous: Option<SegmentKey>,
+        key: SegmentKey,
+    ) -> Result<Outcome> {
         let mut outcome = Outcome::default();
         let result = self.repair_segment(id, (previous, key), &mut outcome);
         tolerate(self.array, result, &mut outcome)?;

@@ -17,7 +17,7 @@ use crate::members::Lane;
 use crate::objects::{Depth, Locked};
 use crate::space::{Need, Placing};
 use crate::stripe::{OnBadBlock, Outcome, SegmentCopy, SegmentKey, Source};
-use crate::types::{Id, Policy};
+use crate::types::{ObjectId, Policy};
 use rangemap::RangeSet;
 use rustix::io::Errno;
 use std::cell::Cell;
@@ -53,7 +53,7 @@ fn placing_of(object: &mut Locked<'_>, key: SegmentKey, applies_policy: bool) ->
 /// that is not all of them, since a checkpoint may yet free what earlier windows left.
 pub fn move_segment(
     array: &Array,
-    id: Id,
+    id: ObjectId,
     key: SegmentKey,
     applies_policy: bool,
     settles: bool,
@@ -80,7 +80,7 @@ pub fn move_segment(
 }
 
 /// Moves the index nodes above a segment to members that suit the array's present shape.
-pub fn move_index(array: &Array, id: Id, key: SegmentKey) -> Result<()> {
+pub fn move_index(array: &Array, id: ObjectId, key: SegmentKey) -> Result<()> {
     array.change(Need::Names, || {
         let mut object = array.lock(id, Depth::Confirmed)?;
         let _transaction = array.begin(&mut [&mut object], Touch::Storage)?;
@@ -90,7 +90,7 @@ pub fn move_index(array: &Array, id: Id, key: SegmentKey) -> Result<()> {
 }
 
 /// The same for the header. Returns its size in bytes.
-pub fn move_header(array: &Array, id: Id) -> Result<u64> {
+pub fn move_header(array: &Array, id: ObjectId) -> Result<u64> {
     array.change(Need::Names, || {
         let mut object = array.lock(id, Depth::Confirmed)?;
         let _transaction = array.begin(&mut [&mut object], Touch::Storage)?;
@@ -112,7 +112,7 @@ impl<'a> Restriper<'a> {
         }
     }
 
-    fn slide(&self, id: Id, key: SegmentKey, outcome: &mut Outcome) -> Result<()> {
+    fn slide(&self, id: ObjectId, key: SegmentKey, outcome: &mut Outcome) -> Result<()> {
         self.array.objects().prefetch_segment(id, key, Lane::Urgent);
         let array = self.array;
         let mut object = self.array.lock(id, Depth::Confirmed)?;
@@ -197,15 +197,15 @@ impl<'a> Restriper<'a> {
 }
 
 impl Visitor for Restriper<'_> {
-    fn expect_segment(&self, id: Id, key: SegmentKey) {
+    fn expect_segment(&self, id: ObjectId, key: SegmentKey) {
         self.array.objects().prefetch_segment(id, key, Lane::Bulk);
     }
 
-    fn expect_heads(&self, ids: &[Id]) {
+    fn expect_heads(&self, ids: &[ObjectId]) {
         self.array.objects().prefetch_records(ids);
     }
 
-    fn head(&self, id: Id) -> Result<Head> {
+    fn head(&self, id: ObjectId) -> Result<Head> {
         let array = self.array;
         let mut head = Head::default();
         let bytes = match move_header(array, id) {
@@ -219,7 +219,7 @@ impl Visitor for Restriper<'_> {
         Ok(head)
     }
 
-    fn segment(&self, id: Id, _: Option<SegmentKey>, key: SegmentKey) -> Result<Outcome> {
+    fn segment(&self, id: ObjectId, _: Option<SegmentKey>, key: SegmentKey) -> Result<Outcome> {
         let mut outcome = Outcome::default();
         if self.refused.contains(&id.0) {
             return Ok(outcome);

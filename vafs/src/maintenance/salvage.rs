@@ -12,7 +12,7 @@ use crate::members::lease::check_not_live;
 use crate::objects::{Depth, View};
 use crate::options::Options;
 use crate::status::Report;
-use crate::types::{Attr, CAPABILITY, Id, Kind, Seek, Time};
+use crate::types::{Attr, CAPABILITY, Kind, ObjectId, Seek, Time};
 use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, Timespec, Timestamps};
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::{OsStr, OsString};
@@ -94,9 +94,9 @@ struct Salvage<'a> {
     top: OwnedFd,
     report: Report,
     /// What has been seen in the tree that is being copied.
-    copied: BTreeSet<Id>,
+    copied: BTreeSet<ObjectId>,
     /// The directory and first name of each file that may have another, by its id and the first commit of its version.
-    firsts: BTreeMap<(Id, u64), (usize, OsString)>,
+    firsts: BTreeMap<(ObjectId, u64), (usize, OsString)>,
     /// Those of the copy, each as a path from an earlier one or from the top. So depth costs no memory.
     dirs: Vec<(Option<usize>, PathBuf)>,
     /// The one that is being filled.
@@ -230,13 +230,13 @@ impl Salvage<'_> {
             self.lose(SNAPSHOTS_NAME.as_ref());
         }
         let catalog = self.array.catalog();
-        let volumes: BTreeSet<Id> =
+        let volumes: BTreeSet<ObjectId> =
             self.array.catalog_store().listed(&catalog).map(|it| it.volume).collect();
         volumes.into_iter().try_for_each(|volume| self.snapshots_of(volume))
     }
 
     /// Copies each snapshot of a volume, the newest first. A file that is the same in several is copied once.
-    fn snapshots_of(&mut self, volume: Id) -> Result<()> {
+    fn snapshots_of(&mut self, volume: ObjectId) -> Result<()> {
         let (array, catalog) = (self.array, self.array.catalog());
         let failed = Error::at(self.to);
         let (path, root) = self.make_way(catalog.path_of(volume)).map_err(&failed)?;
@@ -385,7 +385,7 @@ impl Salvage<'_> {
 
     /// The next run of data from `offset` on, where it starts, and whether none of it is lost.
     fn piece(&self, view: View, attr: Attr, offset: u64) -> Result<(u64, Vec<u8>, bool)> {
-        let mut object = self.array.lock(attr.id, Depth::Confirmed)?;
+        let mut object = self.array.lock(attr.object_id(), Depth::Confirmed)?;
         let (contents, subfiles) = object.contents()?;
         let start = contents
             .seek(subfiles, view.at, offset..attr.size_bytes, Seek::Data)?

@@ -7,7 +7,7 @@ use crate::members::Lane;
 use crate::members::home::SHELF_IDS;
 use crate::objects::Depth;
 use crate::stripe::{Outcome, SegmentKey};
-use crate::types::Id;
+use crate::types::ObjectId;
 use rangemap::RangeSet;
 use rustix::io::Errno;
 use std::collections::{BTreeSet, VecDeque};
@@ -23,16 +23,21 @@ const SMALL_SHARE: usize = 16;
 /// What a job does with an object: first its head, then each of its segments.
 pub trait Visitor: Sync {
     /// Says whose heads are next, which may be read together.
-    fn expect_heads(&self, ids: &[Id]);
+    fn expect_heads(&self, ids: &[ObjectId]);
 
-    fn head(&self, id: Id) -> Result<Head>;
+    fn head(&self, id: ObjectId) -> Result<Head>;
 
     /// Says that the small segments are done, and a large one is among the next. Nodes lie between
     /// data, so one trip for many of them costs less than one for each.
-    fn expect_segment(&self, id: Id, key: SegmentKey);
+    fn expect_segment(&self, id: ObjectId, key: SegmentKey);
 
     /// `previous` is the segment before it, if that was visited.
-    fn segment(&self, id: Id, previous: Option<SegmentKey>, key: SegmentKey) -> Result<Outcome>;
+    fn segment(
+        &self,
+        id: ObjectId,
+        previous: Option<SegmentKey>,
+        key: SegmentKey,
+    ) -> Result<Outcome>;
 }
 
 /// What the visit of an object's *head*, its records and header, has found.
@@ -50,7 +55,7 @@ pub struct Head {
 
 /// An object that the walk is done with.
 pub struct Visited {
-    pub id: Id,
+    pub id: ObjectId,
     pub head: Head,
 }
 
@@ -59,7 +64,7 @@ pub struct Walk {
     /// The shelves that existed when it began. No id in `todo` was newer.
     shelves: Option<BTreeSet<u64>>,
     /// The ids that exist on the present shelf and have not been begun.
-    queue: VecDeque<Id>,
+    queue: VecDeque<ObjectId>,
     /// Every id below this has been queued.
     listed: u64,
     begun: VecDeque<Begun>,
@@ -70,7 +75,7 @@ pub struct Walk {
 }
 
 struct Begun {
-    id: Id,
+    id: ObjectId,
     head: Head,
     previous: Option<SegmentKey>,
     /// The first segment that may be left, or `None` at the end.
@@ -80,7 +85,7 @@ struct Begun {
 struct DueSegment {
     /// Of its object, among those that are begun.
     index: usize,
-    id: Id,
+    id: ObjectId,
     previous: Option<SegmentKey>,
     key: SegmentKey,
     used_blocks: usize,
@@ -178,7 +183,7 @@ impl Walk {
     }
 
     /// Has it go over the segments of an object again, if it is in the middle of that.
-    pub fn rewind(&mut self, id: Id) {
+    pub fn rewind(&mut self, id: ObjectId) {
         for begun in self.begun.iter_mut().filter(|it| it.id == id && it.head.is_readable) {
             (begun.previous, begun.next) = (None, Some(SegmentKey::present(0)));
         }
@@ -192,7 +197,7 @@ impl Walk {
     }
 
     /// The objects that it is in the middle of, with what it has found so far.
-    pub fn unfinished(&self) -> impl Iterator<Item = (Id, Outcome)> {
+    pub fn unfinished(&self) -> impl Iterator<Item = (ObjectId, Outcome)> {
         self.begun.iter().map(|begun| (begun.id, begun.head.outcome))
     }
 
@@ -347,7 +352,7 @@ pub fn tolerate<T>(array: &Array, result: Result<T>, outcome: &mut Outcome) -> R
 /// The number of an object's first segment from `from` on, and the blocks that it uses.
 fn next_segment(
     array: &Array,
-    id: Id,
+    id: ObjectId,
     from: SegmentKey,
     outcome: &mut Outcome,
 ) -> Result<Option<(SegmentKey, usize)>> {

@@ -12,7 +12,7 @@ use crate::format::header::MAX_STUFFED_BYTES;
 use crate::format::node::{MAX_FANOUT, MAX_SEGMENT_BLOCKS};
 use crate::format::superblock::{Features, Sizing, Standing, Superblock};
 use crate::options::{Options, Shape};
-use crate::types::{Id, Slot};
+use crate::types::{ObjectId, Slot};
 use member_fs::{Access, Caching};
 use std::io::IoSlice;
 use std::path::PathBuf;
@@ -50,7 +50,7 @@ pub fn create(paths: &[PathBuf], shape: &Shape, options: &Options) -> Result<()>
         sizing: sizing(shape, smallest.unwrap_or(0)),
         log_nonce: random.u64(..),
         checkpoint: 0,
-        next_id: Id::ROOT.0,
+        next_id: ObjectId::ROOT.0,
         usage: Default::default(),
         balances: Default::default(),
         policy_pending: Default::default(),

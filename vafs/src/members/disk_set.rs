@@ -5,7 +5,7 @@
 use super::disk::{Disk, Generation, Meter};
 use crate::block::BLOCK;
 use crate::format::superblock::Superblock;
-use crate::types::{Id, MAX_MEMBERS, Slot, Slots};
+use crate::types::{MAX_MEMBERS, ObjectId, Slot, Slots};
 use rangemap::RangeSet;
 use rustix::process::{Resource, getrlimit};
 use std::collections::BTreeMap;
@@ -102,7 +102,7 @@ impl DiskSet {
     }
 
     /// Whether any member is known to have a slow sector in this object.
-    pub fn have_slow_place_in(&self, id: Id) -> bool {
+    pub fn have_slow_place_in(&self, id: ObjectId) -> bool {
         self.meters.iter().any(|meter| meter.slow_places.has_any(id))
     }
 
@@ -190,14 +190,14 @@ impl DiskSet {
     }
 
     /// The members that may have a subfile of an object in some generation.
-    pub fn with_subfile(&self, id: Id, generation: Generation) -> Slots {
+    pub fn with_subfile(&self, id: ObjectId, generation: Generation) -> Slots {
         let may_have = |disk: Arc<Disk>| !generation.is_original() || disk.substitutes.has(id);
         let slots = (self.attached() | self.with_predecessor()).iter();
         slots.filter(|&slot| self.disk_with(slot, generation).is_some_and(may_have)).collect()
     }
 
     /// The latest first.
-    pub fn earlier_subfiles(&self, id: Id) -> Vec<(Slot, Generation)> {
+    pub fn earlier_subfiles(&self, id: ObjectId) -> Vec<(Slot, Generation)> {
         let of = |generation| {
             self.with_subfile(id, generation).iter().map(move |slot| (slot, generation))
         };

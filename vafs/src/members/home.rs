@@ -1,6 +1,6 @@
 //! The names that vafs uses on a member. docs/format.md says what lies under each.
 
-use crate::types::Id;
+use crate::types::ObjectId;
 use std::ffi::{OsStr, OsString};
 
 pub const HOME: &str = ".vafs";
@@ -26,7 +26,7 @@ pub const SUBSTITUTES: &str = "substitutes";
 /// The subfiles of this many consecutive ids share a directory, their shelf.
 pub const SHELF_IDS: u64 = 4096;
 
-pub fn subfile_name(id: Id) -> OsString {
+pub fn subfile_name(id: ObjectId) -> OsString {
     id.0.to_string().into()
 }
 

@@ -9,7 +9,7 @@ use crate::error::{Error, Result, found, is_shortage, refuse};
 use crate::format::record::Stamp;
 use crate::format::superblock::{Member, SUPERBLOCK_BYTES, Standing, Superblock};
 use crate::options::Options;
-use crate::types::{Id, Slot};
+use crate::types::{ObjectId, Slot};
 use member_fs::{Access, Caching, Handle, Location, Store};
 use std::io::{self, ErrorKind, IoSlice};
 use std::sync::Arc;
@@ -150,7 +150,9 @@ pub fn set_mark(
 ) -> std::result::Result<(), (&'static str, io::Error)> {
     let mark =
         store.open_file(home, MARK.as_ref(), Access::Create).map_err(|error| ("files", error))?;
-    store.set_record(&mark, &stamp.mark(Id(0))).map_err(|error| ("extended attributes", error))?;
+    store
+        .set_record(&mark, &stamp.mark(ObjectId(0)))
+        .map_err(|error| ("extended attributes", error))?;
     found(store.remove_file(home, MARK_LINK.as_ref()))
         .and_then(|_| store.link(home, MARK.as_ref(), home, MARK_LINK.as_ref()))
         .map_err(|error| ("hard links", error))?;

@@ -44,7 +44,7 @@ use crate::error::{Error, Result, require};
 use crate::format::record::{Hint, Link};
 use crate::format::superblock::{Features, Sizing, Standing, Superblock};
 use crate::options::Options;
-use crate::types::{Id, Slot, Slots};
+use crate::types::{ObjectId, Slot, Slots};
 use disk_set::DiskSet;
 use health::Health;
 use io::Io;
@@ -186,12 +186,12 @@ impl Members {
     }
 
     /// Those whose subfile of an object is known to have had every change.
-    pub fn current_for(&self, id: Id) -> Slots {
+    pub fn current_for(&self, id: ObjectId) -> Slots {
         self.attached() & self.superblock.read().slots(|member| !member.missed.contains(&id.0))
     }
 
     /// What a link says of a member, unless the member may have lost that inode with a change.
-    pub fn hint(&self, id: Id, link: &Link, slot: Slot) -> Option<Hint> {
+    pub fn hint(&self, id: ObjectId, link: &Link, slot: Slot) -> Option<Hint> {
         link.hint(slot).filter(|_| self.current_for(id).has(slot))
     }
 
@@ -283,7 +283,7 @@ impl Members {
 
     /// Counts things that a member should have had right, and had wrong. One that waits to be
     /// admitted has also missed what is in the log, which no superblock says yet.
-    pub fn note_rot(&self, slot: Slot, id: Id, count: u64) {
+    pub fn note_rot(&self, slot: Slot, id: ObjectId, count: u64) {
         if count > 0 && (self.admitted() & self.current_for(id)).has(slot) {
             self.disks().meter(slot).checksum_errors.fetch_add(count, Relaxed);
             let message =

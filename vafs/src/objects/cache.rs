@@ -4,7 +4,7 @@
 //! out by the next. So those have a budget of their own, and the latest stays whatever it weighs.
 
 use super::state::{Object, ObjectState};
-use crate::types::Id;
+use crate::types::ObjectId;
 use lru::LruCache;
 use rustc_hash::{FxBuildHasher, FxHashMap};
 use std::sync::Arc;
@@ -21,18 +21,18 @@ const MIN_HEAVY_BYTES: usize = 64 << 10;
 const HEAVY_BUDGETS: usize = 2;
 
 pub struct ObjectCache {
-    resident: Mutex<LruCache<Id, Object, FxBuildHasher>>,
+    resident: Mutex<LruCache<ObjectId, Object, FxBuildHasher>>,
     bytes: AtomicUsize,
     budget_bytes: usize,
     heavy: Mutex<Heavy>,
     /// How often a member was caught with an old version of an object.
-    corrections: Mutex<FxHashMap<Id, u64>>,
+    corrections: Mutex<FxHashMap<ObjectId, u64>>,
 }
 
 /// Holding them here keeps them resident.
 struct Heavy {
     /// Each with its weight.
-    objects: LruCache<Id, (Object, usize), FxBuildHasher>,
+    objects: LruCache<ObjectId, (Object, usize), FxBuildHasher>,
     bytes: usize,
 }
 
@@ -50,7 +50,7 @@ impl ObjectCache {
         }
     }
 
-    pub fn get(&self, id: Id) -> Object {
+    pub fn get(&self, id: ObjectId) -> Object {
         let mut resident = self.resident.lock();
         let mut evicted = Vec::new();
         let make = || {
@@ -122,7 +122,7 @@ impl ObjectCache {
     }
 
     /// One that is in use stays, and is weighed again when it is let go of.
-    fn evict(&self, id: Id) {
+    fn evict(&self, id: ObjectId) {
         let mut resident = self.resident.lock();
         match resident.pop(&id).map(Arc::try_unwrap) {
             Some(Ok(state)) => {
@@ -135,11 +135,11 @@ impl ObjectCache {
         }
     }
 
-    pub fn corrections(&self, id: Id) -> u64 {
+    pub fn corrections(&self, id: ObjectId) -> u64 {
         self.corrections.lock().get(&id).copied().unwrap_or(0)
     }
 
-    pub fn note_correction(&self, id: Id) {
+    pub fn note_correction(&self, id: ObjectId) {
         *self.corrections.lock().entry(id).or_default() += 1;
     }
 }

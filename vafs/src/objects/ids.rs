@@ -3,7 +3,7 @@
 //! An NFS client keeps the id of a new file even if a crash undoes its creation. So the superblock
 //! holds a limit that stays ahead of the ids that programs have seen, and an open goes on from there.
 
-use crate::types::Id;
+use crate::types::ObjectId;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -23,8 +23,8 @@ impl Ids {
         Self { next: next.into(), limit: 0.into() }
     }
 
-    pub fn take(&self) -> Id {
-        Id(self.next.fetch_add(1, Relaxed))
+    pub fn take(&self) -> ObjectId {
+        ObjectId(self.next.fetch_add(1, Relaxed))
     }
 
     pub fn note_durable(&self, limit: Option<u64>) {

@@ -17,7 +17,7 @@ use crate::journal::Overlay;
 use crate::members::Lane;
 use crate::members::home::SHELF_IDS;
 use crate::stripe::{OnBadBlock, Outcome, RepairScope};
-use crate::types::{Id, Kind, Slot, Slots};
+use crate::types::{Kind, ObjectId, Slot, Slots};
 use rustix::io::Errno;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -35,7 +35,7 @@ pub enum Depth {
 impl Objects {
     /// The members to ask about an object, best first. They take turns by shelf, so that the work
     /// is shared and yet only one has to read a shelf's directory.
-    pub(super) fn witnesses(&self, id: Id) -> Vec<Slot> {
+    pub(super) fn witnesses(&self, id: ObjectId) -> Vec<Slot> {
         let mut slots: Vec<_> = self.members.current_for(id).iter().collect();
         let turn = id.0 / SHELF_IDS % slots.len().max(1) as u64;
         slots.rotate_left(turn as usize);
@@ -46,7 +46,11 @@ impl Objects {
     }
 
     /// Looks at an object as the last commit left it. The caller holds the commit lock.
-    pub fn committed<T>(&self, id: Id, look: impl FnOnce(&mut ObjectState) -> T) -> Result<T> {
+    pub fn committed<T>(
+        &self,
+        id: ObjectId,
+        look: impl FnOnce(&mut ObjectState) -> T,
+    ) -> Result<T> {
         if let Some(guard) = self.cache.get(id).try_lock_arc() {
             let mut object = Locked { objects: self, guard };
             if object.is_confirmed()
@@ -122,7 +126,7 @@ impl Objects {
     pub(super) fn queries(&self, record: &Record, depth: Depth) -> Vec<(Slot, Query)> {
         let members = &self.members;
         let Record { attr, homes, .. } = record;
-        let mut witnesses = self.witnesses(attr.id);
+        let mut witnesses = self.witnesses(attr.object_id());
         witnesses.sort_by_cached_key(|&slot| (members.health().is_slow(slot), !homes.has(slot)));
         if let Some(home) = witnesses.iter().position(|&slot| homes.has(slot)) {
             witnesses[..=home].rotate_right(1);

@@ -9,7 +9,7 @@ use crate::format::storage_class::StorageClass;
 use crate::format::usage::Usage;
 use crate::space::Need;
 use crate::stripe::{Borrower, Contents, OnBadBlock, Subfiles};
-use crate::types::{Attr, Id};
+use crate::types::{Attr, ObjectId};
 use std::ops::{Deref, DerefMut};
 use threads::ArcMutexGuard;
 
@@ -120,7 +120,7 @@ impl Locked<'_> {
     }
 
     /// Has it belong to another volume. It has no versions.
-    pub fn set_volume(&mut self, volume: Id) {
+    pub fn set_volume(&mut self, volume: ObjectId) {
         self.assert_in_transaction();
         self.volume = Some(volume);
         if let Some(inner) = &mut self.inner {
@@ -145,8 +145,8 @@ impl Locked<'_> {
     }
 
     /// Has the root directory point to the object that holds the catalog.
-    pub fn set_catalog_id(&mut self, id: Id) -> Result<()> {
-        self.inner.as_mut().ok_or(Error::Lost(Id::ROOT))?.catalog = Some(id);
+    pub fn set_catalog_id(&mut self, id: ObjectId) -> Result<()> {
+        self.inner.as_mut().ok_or(Error::Lost(ObjectId::ROOT.into()))?.catalog = Some(id);
         Ok(())
     }
 

@@ -42,7 +42,7 @@ use crate::format::superblock::Features;
 use crate::journal::Log;
 use crate::members::Members;
 use crate::stripe::{Cost, PRESENT, Stripes};
-use crate::types::{Attr, Id, Kind, Time};
+use crate::types::{Attr, Kind, ObjectId, Time};
 use crate::volumes::{PolicyBacklog, Quotas};
 use cache::ObjectCache;
 use ids::Ids;
@@ -118,14 +118,14 @@ impl Objects {
         self.oldest_snapshot.store(commit.unwrap_or(PRESENT), Relaxed);
     }
 
-    pub fn lock(&self, id: Id, depth: Depth) -> Result<Locked<'_>> {
+    pub fn lock(&self, id: ObjectId, depth: Depth) -> Result<Locked<'_>> {
         let mut object = self.lock_only(id);
         object.deepen(depth)?;
         Ok(object)
     }
 
     /// Locks an object without loading anything of it.
-    pub fn lock_only(&self, id: Id) -> Locked<'_> {
+    pub fn lock_only(&self, id: ObjectId) -> Locked<'_> {
         self.lock_object(&self.cache.get(id))
     }
 
@@ -134,7 +134,7 @@ impl Objects {
     }
 
     /// Locks one of the array's own objects, whatever is left of it.
-    pub fn lock_index(&self, id: Id) -> Result<Locked<'_>> {
+    pub fn lock_index(&self, id: ObjectId) -> Result<Locked<'_>> {
         let mut object = self.lock_only(id);
         match object.deepen(Depth::Confirmed) {
             Err(error) if error.is_damage() || error.is(Errno::NOENT) => {
@@ -160,12 +160,12 @@ impl Objects {
     }
 
     /// Rises when what was said of an object turns out to have come from an old copy.
-    pub fn corrections(&self, id: Id) -> u64 {
+    pub fn corrections(&self, id: ObjectId) -> u64 {
         self.cache.corrections(id)
     }
 
     /// Those of an object, which may not be locked.
-    pub fn class_of(&self, id: Id) -> Result<StorageClass> {
+    pub fn class_of(&self, id: ObjectId) -> Result<StorageClass> {
         if !self.members.has_feature(Features::VOLUMES | Features::POLICIES) {
             return Ok(StorageClass::default());
         }

@@ -10,7 +10,7 @@ use crate::format::change::NameFact;
 use crate::format::header::Place;
 use crate::space::Need;
 use crate::stripe::{Cost, OnBadBlock};
-use crate::types::{Id, Kind, Slots, Time};
+use crate::types::{Kind, ObjectId, Slots, Time};
 
 /// What a name takes in its directory on a member, generously.
 const NAME_OVERHEAD_BYTES: u64 = 32;
@@ -26,7 +26,7 @@ impl Locked<'_> {
     }
 
     /// What a name in a directory leads to.
-    pub fn find(&mut self, name: &[u8]) -> Result<Option<(Id, Kind)>> {
+    pub fn find(&mut self, name: &[u8]) -> Result<Option<(ObjectId, Kind)>> {
         match self.listing().and_then(|mut listing| listing.get(name)) {
             Err(_) if !self.is_confirmed() => self.deepen(Depth::Confirmed)?,
             found => return found,
@@ -58,7 +58,7 @@ impl Locked<'_> {
     }
 
     /// Points a name that was prepared for at an object, or at none.
-    pub fn set_name(&mut self, name: &[u8], target: Option<(Id, Kind)>, now: Time) {
+    pub fn set_name(&mut self, name: &[u8], target: Option<(ObjectId, Kind)>, now: Time) {
         self.assert_in_transaction();
         let ObjectState { inner, record, .. } = &mut *self.guard;
         let inner = inner.as_mut().expect("`prepare_name` has loaded the header");
@@ -77,14 +77,14 @@ impl Locked<'_> {
         self.objects.costs.add_cost(Cost { memory_bytes: 4 * bytes, log_bytes: bytes });
     }
 
-    pub fn parent(&self) -> Id {
+    pub fn parent(&self) -> ObjectId {
         self.inner
             .as_ref()
             .and_then(|inner| inner.place.as_ref())
-            .map_or(Id::ROOT, |place| place.parent)
+            .map_or(ObjectId::ROOT, |place| place.parent)
     }
 
-    pub fn set_place(&mut self, parent: Id, name: &[u8]) {
+    pub fn set_place(&mut self, parent: ObjectId, name: &[u8]) {
         self.assert_in_transaction();
         let is_directory = self.record.attr.kind == Kind::Directory;
         if let Some(inner) = self.inner.as_mut().filter(|_| is_directory) {

@@ -10,17 +10,17 @@ use crate::block::BLOCK;
 use crate::error::found;
 use crate::members::{Disk, Lane};
 use crate::stripe::{OnBadBlock, SegmentKey};
-use crate::types::{Attr, Id, Slot};
+use crate::types::{Attr, ObjectId, Slot};
 use std::collections::BTreeMap;
 use std::io;
 
-type PrefetchRequest = (Id, Query);
+type PrefetchRequest = (ObjectId, Query);
 
 impl Objects {
     /// Those that are known only this far and have no change under way. Holding them keeps them
     /// in memory, so one that is still known no further has not changed meanwhile.
-    fn candidates(&self, ids: &[Id], knowledge: Knowledge) -> Vec<(Id, Object)> {
-        let is_wanted = |(id, object): &(Id, Object)| {
+    fn candidates(&self, ids: &[ObjectId], knowledge: Knowledge) -> Vec<(ObjectId, Object)> {
+        let is_wanted = |(id, object): &(ObjectId, Object)| {
             self.lock_at(object, knowledge).is_some()
                 && self.stripes.journal().overlay(*id).changes().next().is_none()
         };
@@ -33,15 +33,15 @@ impl Objects {
         Some(Locked { objects: self, guard })
     }
 
-    pub fn prefetch_records(&self, ids: &[Id]) {
-        let mut shares = BTreeMap::<Slot, Vec<(Id, Object)>>::new();
+    pub fn prefetch_records(&self, ids: &[ObjectId]) {
+        let mut shares = BTreeMap::<Slot, Vec<(ObjectId, Object)>>::new();
         for (id, object) in self.candidates(ids, Knowledge::Nothing) {
             if let Some(&slot) = self.witnesses(id).first() {
                 shares.entry(slot).or_default().push((id, object));
             }
         }
-        let start = |(&slot, objects): (&Slot, &Vec<(Id, Object)>)| {
-            let ids: Vec<Id> = objects.iter().map(|it| it.0).collect();
+        let start = |(&slot, objects): (&Slot, &Vec<(ObjectId, Object)>)| {
+            let ids: Vec<ObjectId> = objects.iter().map(|it| it.0).collect();
             self.members.io().start(slot, Lane::Urgent, move |disk| {
                 ids.into_iter().map(|id| query::peek(disk, id)).collect::<io::Result<Vec<_>>>()
             })
@@ -60,7 +60,7 @@ impl Objects {
     }
 
     /// Loads a segment's checksums without holding up the file's readers meanwhile.
-    pub fn prefetch_segment(&self, id: Id, key: SegmentKey, lane: Lane) -> Option<()> {
+    pub fn prefetch_segment(&self, id: ObjectId, key: SegmentKey, lane: Lane) -> Option<()> {
         let mut file = self.lock(id, Depth::Confirmed).ok()?;
         let (contents, subfiles) = file.contents().ok()?;
         let pointer = contents.striped()?.unloaded_segment(subfiles, key)?;
@@ -74,14 +74,14 @@ impl Objects {
     }
 
     /// Loads and confirms the headers of those that are `wanted`. Returns the ones that it did.
-    pub fn prefetch_headers(&self, ids: &[Id], wanted: impl Fn(&Attr) -> bool) -> Vec<Attr> {
+    pub fn prefetch_headers(&self, ids: &[ObjectId], wanted: impl Fn(&Attr) -> bool) -> Vec<Attr> {
         self.prefetch_records(ids);
         let mut objects = self.candidates(ids, Knowledge::Unconfirmed);
         objects.retain(|(_, it)| {
             self.lock_at(it, Knowledge::Unconfirmed).is_some_and(|it| wanted(&it.attr()))
         });
         let mut requests = BTreeMap::<Slot, Vec<PrefetchRequest>>::new();
-        let mut answers = BTreeMap::<Id, Vec<Answer>>::new();
+        let mut answers = BTreeMap::<ObjectId, Vec<Answer>>::new();
         for state in
             objects.iter().filter_map(|(_, object)| self.lock_at(object, Knowledge::Unconfirmed))
         {
@@ -125,7 +125,7 @@ impl Locked<'_> {
 }
 
 /// Neighbours share a shelf, so here one search of it costs less than following each link.
-fn answer_all(disk: &Disk, requests: &[PrefetchRequest]) -> io::Result<Vec<(Id, Answer)>> {
+fn answer_all(disk: &Disk, requests: &[PrefetchRequest]) -> io::Result<Vec<(ObjectId, Answer)>> {
     for &(id, query) in requests {
         if let Query::Header(bytes) = query
             && let Some(file) = found(disk.subfile(id, None))?

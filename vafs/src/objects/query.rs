@@ -7,7 +7,7 @@ use crate::format::record::{Hint, Link, Record};
 use crate::members::home::subfile_name;
 use crate::members::{Disk, Effort};
 use crate::stripe::{MemberBlocks, read_in_disk_order};
-use crate::types::Id;
+use crate::types::ObjectId;
 use member_fs::{Access, Caching, Extent, Handle, Kind, Stat};
 use std::io;
 use std::time::Duration;
@@ -44,7 +44,7 @@ pub enum Query {
 
 /// A record from the inode alone. Its link is dropped unless it leads back to this subfile, since
 /// on a copied member it may lead to the original, which is another array by now.
-pub fn peek(disk: &Disk, id: Id) -> io::Result<Option<(Record, Link)>> {
+pub fn peek(disk: &Disk, id: ObjectId) -> io::Result<Option<(Record, Link)>> {
     let Some((record, link)) = record_by_name(disk, id)? else { return Ok(None) };
     let stat =
         disk.shelf(id, Access::Read).and_then(|it| disk.io()?.stat_at(&it, &subfile_name(id)));
@@ -52,20 +52,20 @@ pub fn peek(disk: &Disk, id: Id) -> io::Result<Option<(Record, Link)>> {
     Ok(Some((record, if is_own { link } else { Link::default() })))
 }
 
-pub fn record_by_name(disk: &Disk, id: Id) -> io::Result<Option<(Record, Link)>> {
+pub fn record_by_name(disk: &Disk, id: ObjectId) -> io::Result<Option<(Record, Link)>> {
     let Some(shelf) = found(disk.shelf(id, Access::Read))? else { return Ok(None) };
     let bytes = found(disk.io()?.record_at(&shelf, &subfile_name(id)))?.flatten();
     Ok(bytes.and_then(|bytes| own_record(disk, id, &bytes)))
 }
 
-fn own_record(disk: &Disk, id: Id, bytes: &[u8]) -> Option<(Record, Link)> {
-    Record::decode(bytes, disk.stamp()).filter(|(record, _)| record.attr.id == id)
+fn own_record(disk: &Disk, id: ObjectId, bytes: &[u8]) -> Option<(Record, Link)> {
+    Record::decode(bytes, disk.stamp()).filter(|(record, _)| record.attr.object_id() == id)
 }
 
 /// Without the first block, it reads as many as a header can have.
 fn header_blocks(
     disk: &Disk,
-    subfile: (Id, &Handle),
+    subfile: (ObjectId, &Handle),
     guess_bytes: u64,
     (caching, effort): (Caching, Effort),
 ) -> io::Result<HeaderBlocks> {
@@ -88,7 +88,7 @@ fn header_blocks(
 
 /// Whether a file that has no record begins with a header of this objects.
 pub fn has_header(disk: &Disk, file: &Handle) -> io::Result<bool> {
-    let blocks = header_blocks(disk, (Id(0), file), 0, (Caching::Keep, Effort::Utmost))?;
+    let blocks = header_blocks(disk, (ObjectId(0), file), 0, (Caching::Keep, Effort::Utmost))?;
     Ok(join_header(disk.stamp().array, &[&blocks]).is_some())
 }
 
@@ -104,7 +104,7 @@ pub fn join_header(array: u128, copies: &[&HeaderBlocks]) -> Option<Header> {
 /// All that can be read of a subfile's record and header, however long that takes.
 pub fn answer_in_full(
     disk: &Disk,
-    id: Id,
+    id: ObjectId,
     file: &Handle,
 ) -> io::Result<(Option<Record>, HeaderBlocks)> {
     let bytes = disk.unless_unreadable(|| disk.io()?.record(file))?.flatten();
@@ -112,7 +112,7 @@ pub fn answer_in_full(
     Ok((record, header_blocks(disk, (id, file), 0, (Caching::Bypass, Effort::Utmost))?))
 }
 
-pub fn answer(disk: &Disk, id: Id, hint: Option<Hint>, query: Query) -> io::Result<Answer> {
+pub fn answer(disk: &Disk, id: ObjectId, hint: Option<Hint>, query: Query) -> io::Result<Answer> {
     if let Query::Everything(_) = query {
         disk.forget(id);
     }
@@ -135,8 +135,8 @@ pub fn answer(disk: &Disk, id: Id, hint: Option<Hint>, query: Query) -> io::Resu
             (Some((stat.inode, stat.len_bytes)), blocks.transpose()?.unwrap_or_default())
         }
     };
-    let header =
-        join_header(disk.stamp().array, &[&blocks]).filter(|header| header.record.attr.id == id);
+    let header = join_header(disk.stamp().array, &[&blocks])
+        .filter(|header| header.record.attr.object_id() == id);
     Ok(Answer { subfile, record, header, has_erred: blocks.iter().any(Option::is_none) })
 }
 
@@ -145,9 +145,9 @@ pub fn answer(disk: &Disk, id: Id, hint: Option<Hint>, query: Query) -> io::Resu
 /// and stops when it has taken long or a program's read-ahead waits.
 pub fn answer_many(
     disk: &Disk,
-    ids: &[Id],
+    ids: &[ObjectId],
     mut memory_bytes: u64,
-) -> io::Result<(Vec<(Id, Answer)>, MemberBlocks)> {
+) -> io::Result<(Vec<(ObjectId, Answer)>, MemberBlocks)> {
     let until = Instant::now() + MAX_SWEEP;
     let may_go_on = || Instant::now() < until && !disk.has_bulk_waiting();
     let (mut answers, mut extents) = (Vec::new(), Vec::new());
@@ -185,7 +185,7 @@ pub fn answer_many(
 
 /// All of a short subfile, and the header of a long one. If the store cannot tell where they lie,
 /// the order of inodes is the best guess.
-fn first_extents(disk: &Disk, id: Id, stat: Stat) -> io::Result<Vec<Extent>> {
+fn first_extents(disk: &Disk, id: ObjectId, stat: Stat) -> io::Result<Vec<Extent>> {
     if stat.kind != Kind::File || stat.len_bytes == 0 {
         return Ok(Vec::new());
     }
@@ -200,8 +200,9 @@ fn first_extents(disk: &Disk, id: Id, stat: Stat) -> io::Result<Vec<Extent>> {
     Ok(extents)
 }
 
-fn take_header(disk: &Disk, id: Id, blocks: &mut MemberBlocks) -> Option<Header> {
+fn take_header(disk: &Disk, id: ObjectId, blocks: &mut MemberBlocks) -> Option<Header> {
     let count = Header::len(blocks.get(&(id, 0))?)?.div_ceil(BLOCK_BYTES) as u64;
     let blocks = (0..count).map(|row| blocks.remove(&(id, row))).collect();
-    join_header(disk.stamp().array, &[&blocks]).filter(|header| header.record.attr.id == id)
+    join_header(disk.stamp().array, &[&blocks])
+        .filter(|header| header.record.attr.object_id() == id)
 }

@@ -10,7 +10,7 @@ use crate::format::header::XattrMap;
 use crate::format::storage_class::{Balance, StorageClass};
 use crate::format::usage::Usage;
 use crate::stripe::Filling;
-use crate::types::{Id, Kind};
+use crate::types::{Kind, ObjectId};
 use crate::volumes::{Charge, Charges, counted, spill_blocks};
 use std::ops::Range;
 
@@ -22,7 +22,7 @@ impl ObjectState {
     }
 
     /// Says which volume an object is in, in case its header is lost.
-    pub fn note_volume(&mut self, volume: Id) {
+    pub fn note_volume(&mut self, volume: ObjectId) {
         if self.volume.is_none() {
             self.volume = Some(volume);
             if self.batch.is_some() && self.charges.is_empty() {
@@ -89,7 +89,7 @@ impl Locked<'_> {
 
     pub fn take_quota_to_fill(&mut self, bytes: &Range<u64>, how: Filling) -> Result<()> {
         let (contents, subfiles) = self.contents()?;
-        if contents.class().volume == Id::ROOT {
+        if contents.class().volume == ObjectId::ROOT {
             return Ok(());
         }
         let blocks = contents.growth(subfiles, bytes, how)?;

@@ -7,7 +7,7 @@ use crate::block::BLOCK;
 use crate::error::{Error, Result};
 use crate::members::Lane;
 use crate::stripe::{OnBadBlock, copy_out};
-use crate::types::{Attr, Id};
+use crate::types::{Attr, ObjectId};
 
 /// The blocks that a read could not get.
 #[derive(Default)]
@@ -18,7 +18,7 @@ pub struct Losses {
 
 impl Losses {
     /// Fails if there are any.
-    pub fn check(&self, id: Id) -> Result<()> {
+    pub fn check(&self, id: ObjectId) -> Result<()> {
         if self.offsets.is_empty() { Ok(()) } else { Err(Error::damage(id, self.has_erred)) }
     }
 }

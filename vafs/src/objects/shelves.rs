@@ -4,7 +4,7 @@ use super::Objects;
 use crate::error::Result;
 use crate::members::home::SHELF_IDS;
 use crate::members::{Disk, Lane};
-use crate::types::{Id, Slots};
+use crate::types::{ObjectId, Slots};
 use std::collections::BTreeSet;
 use std::io;
 use std::ops::Range;
@@ -21,10 +21,14 @@ impl Objects {
     }
 
     /// The ids that have a subfile on a shelf of any member.
-    pub fn ids_on(&self, shelf: u64) -> Result<BTreeSet<Id>> {
-        let all =
-            (shelf * SHELF_IDS).max(Id::ROOT.0)..((shelf + 1) * SHELF_IDS).min(self.ids.unused());
-        Ok(self.list_on_all(all, 1, move |disk| disk.ids_on(shelf))?.into_iter().map(Id).collect())
+    pub fn ids_on(&self, shelf: u64) -> Result<BTreeSet<ObjectId>> {
+        let all = (shelf * SHELF_IDS).max(ObjectId::ROOT.0)
+            ..((shelf + 1) * SHELF_IDS).min(self.ids.unused());
+        Ok(self
+            .list_on_all(all, 1, move |disk| disk.ids_on(shelf))?
+            .into_iter()
+            .map(ObjectId)
+            .collect())
     }
 
     /// One member that is up to date knows every number. If none of those can read its list, `all` may exist.

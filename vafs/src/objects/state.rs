@@ -9,7 +9,7 @@ use crate::format::header::{Header, Place, XattrMap, Xattrs};
 use crate::format::record::{Link, Record};
 use crate::format::usage::Usage;
 use crate::stripe::{Contents, OnBadBlock, PRESENT, Stripes, Subfiles};
-use crate::types::{Attr, Id, Kind, Slots, Time};
+use crate::types::{Attr, Kind, ObjectId, Slots, Time};
 use crate::volumes::Charges;
 use parking_lot::Mutex;
 use rustix::io::Errno;
@@ -53,7 +53,7 @@ pub struct ObjectState {
     pub(super) is_stand_in: bool,
     pub(super) weight_bytes: u32,
     /// Its volume, once its header or its directory has told.
-    pub(super) volume: Option<Id>,
+    pub(super) volume: Option<ObjectId>,
     pub(super) charges: Charges,
 }
 
@@ -69,7 +69,7 @@ pub(super) struct Inner {
     /// That of the version that was last searched, with its first commit.
     pub(super) past_listing: Option<(u64, Listing)>,
     /// In the root: the object that lists the snapshots.
-    pub(super) catalog: Option<Id>,
+    pub(super) catalog: Option<ObjectId>,
     pub(super) has_own_policy: bool,
     /// What the array's usage has of `kept_usage`.
     pub(super) counted: Usage,
@@ -111,7 +111,7 @@ impl Inner {
 }
 
 impl ObjectState {
-    pub fn unknown(id: Id) -> Self {
+    pub fn unknown(id: ObjectId) -> Self {
         let attr = Attr::new(id, Kind::File, 0, Time::default());
         Self {
             record: Record::new(attr, 0, Slots::NONE),
@@ -132,8 +132,8 @@ impl ObjectState {
         }
     }
 
-    pub fn id(&self) -> Id {
-        self.record.attr.id
+    pub fn id(&self) -> ObjectId {
+        self.record.attr.object_id()
     }
 
     pub fn record(&self) -> &Record {
@@ -164,7 +164,7 @@ impl ObjectState {
     }
 
     /// Of the root directory: the object that holds the catalog.
-    pub fn catalog_id(&self) -> Option<Id> {
+    pub fn catalog_id(&self) -> Option<ObjectId> {
         self.inner.as_ref()?.catalog
     }
 

@@ -7,14 +7,14 @@ use crate::format::header::Header;
 use crate::format::record::{Link, Record};
 use crate::members::{Disk, Generation, Lane, Members, has_had_all};
 use crate::stripe::{Outcome, Preread};
-use crate::types::{Id, Slot, Slots};
+use crate::types::{ObjectId, Slot, Slots};
 use member_fs::{Caching, Handle};
 use std::collections::BTreeMap;
 use threads::Mutex;
 
 /// What all members that can be reached have of an object.
 pub struct Survey {
-    id: Id,
+    id: ObjectId,
     answers: Vec<(Slot, Answer)>,
     /// What it took every effort to read. It proves nothing about the member that it came from.
     dredged: Dredged,
@@ -32,12 +32,12 @@ struct Dredged {
 
 /// Surveys that a job has taken ahead of its visits, and the checkpoint that they followed.
 #[derive(Default)]
-pub struct Surveys(Mutex<(u64, BTreeMap<Id, Survey>)>);
+pub struct Surveys(Mutex<(u64, BTreeMap<ObjectId, Survey>)>);
 
 impl Surveys {
     /// Takes one sweep over each member, and leaves the other blocks that it read in `preread`.
     /// An object that any member did not answer for gets no survey.
-    pub fn take_ahead(&self, members: &Members, ids: &[Id], preread: &Preread) {
+    pub fn take_ahead(&self, members: &Members, ids: &[ObjectId], preread: &Preread) {
         let checkpoint = members.superblock().checkpoint;
         let slots = members.attached();
         let memory_bytes = members.options().cache_bytes / 4 / slots.len().max(1) as u64;
@@ -64,7 +64,7 @@ impl Surveys {
 
     /// The caller has locked the object, and then found no change of it in the overlay. So only a
     /// checkpoint that has ended can have changed its subfiles.
-    pub(super) fn remove(&self, members: &Members, id: Id) -> Option<Survey> {
+    pub(super) fn remove(&self, members: &Members, id: ObjectId) -> Option<Survey> {
         let (checkpoint, surveys) = &mut *self.0.lock();
         let survey = surveys.remove(&id)?;
         let is_enough = survey.answered() == members.attached() && !survey.lacks_header(members);
@@ -86,7 +86,7 @@ pub enum Consensus {
 impl Survey {
     /// Slow members, unless `verified`, are left out if M+1 others answer with a header among them.
     /// Those that are verified answer from the disk itself, and not from the host's cache.
-    pub fn take(members: &Members, id: Id, verified: Slots, lane: Lane) -> Result<Self> {
+    pub fn take(members: &Members, id: ObjectId, verified: Slots, lane: Lane) -> Result<Self> {
         let start = |slot| {
             let caching = if verified.has(slot) { Caching::Bypass } else { Caching::Keep };
             let query = Query::Everything(caching);
@@ -171,7 +171,8 @@ impl Survey {
         for first in &copies {
             let order: Vec<_> = [first].into_iter().chain(&copies).collect();
             self.dredged.headers.extend(
-                join_header(members.array_id(), &order).filter(|it| it.record.attr.id == id),
+                join_header(members.array_id(), &order)
+                    .filter(|it| it.record.attr.object_id() == id),
             );
         }
         Ok(())
@@ -342,10 +343,10 @@ impl Survey {
         let results = members.io().each(slots & members.admitted(), Lane::Write, move |disk| {
             let slot = disk.slot();
             let bytes = if record.homes.has(slot) { header.encode(summer) } else { Vec::new() };
-            disk.repair(record.attr.id, |file| {
+            disk.repair(record.attr.object_id(), |file| {
                 let stat = disk.io()?.stat(file)?;
                 let mut link = link.clone();
-                disk.write_header(record.attr.id, file, &bytes)?;
+                disk.write_header(record.attr.object_id(), file, &bytes)?;
                 disk.shrink(file, stat.len_bytes, limit_bytes(&header, bytes.len()))?;
                 link.set(slot, stat.inode);
                 disk.io()?.set_record(file, &record.encode(&link, disk.stamp()))

@@ -7,26 +7,26 @@ use crate::error::{Error, Result, require};
 use crate::format::annex::{Role, Version};
 use crate::format::header::{XattrMap, Xattrs};
 use crate::stripe::{OnBadBlock, PRESENT};
-use crate::types::{Attr, Id, Kind};
+use crate::types::{Attr, Kind, ObjectId};
 use rustix::io::Errno;
 use std::borrow::Cow;
 
 /// An object as it was after a commit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct View {
-    pub id: Id,
+    pub id: ObjectId,
     pub at: u64,
 }
 
 impl View {
     /// Another object at the same commit.
-    pub fn of(self, id: Id) -> Self {
+    pub fn of(self, id: ObjectId) -> Self {
         Self { id, ..self }
     }
 }
 
-impl From<Id> for View {
-    fn from(id: Id) -> Self {
+impl From<ObjectId> for View {
+    fn from(id: ObjectId) -> Self {
         Self { id, at: PRESENT }
     }
 }
@@ -85,7 +85,7 @@ impl Locked<'_> {
         }
     }
 
-    pub fn parent_at(&mut self, at: u64) -> Result<Id> {
+    pub fn parent_at(&mut self, at: u64) -> Result<ObjectId> {
         match self.has_changed_since(at)? {
             true => self.version_at(at, |version| version.parent),
             false => Ok(self.parent()),
@@ -123,7 +123,7 @@ impl Locked<'_> {
         Ok((&mut inner.past_listing, ListingPages::of(&mut inner.contents, subfiles, &attr, at)))
     }
 
-    pub fn find_at(&mut self, at: u64, name: &[u8]) -> Result<Option<(Id, Kind)>> {
+    pub fn find_at(&mut self, at: u64, name: &[u8]) -> Result<Option<(ObjectId, Kind)>> {
         if at == STUB {
             return Ok(None);
         }
@@ -149,8 +149,8 @@ impl Locked<'_> {
 }
 
 /// What a snapshot names cannot have been deleted.
-pub fn lost_if_gone(id: Id) -> impl Fn(Error) -> Error {
-    move |error| if error.is(Errno::NOENT) { Error::Lost(id) } else { error }
+pub fn lost_if_gone(id: ObjectId) -> impl Fn(Error) -> Error {
+    move |error| if error.is(Errno::NOENT) { Error::Lost(id.into()) } else { error }
 }
 
 /// In place of a commit, stands for the cover of a volume.

@@ -10,7 +10,7 @@ use crate::format::header::{
 use crate::format::wire::Reader;
 use crate::space::Need;
 use crate::stripe::{Cost, OnBadBlock};
-use crate::types::Id;
+use crate::types::ObjectId;
 use rustix::io::Errno;
 
 static NONE: XattrMap = XattrMap::new();
@@ -37,8 +37,8 @@ impl<'a> Locked<'a> {
     }
 
     /// The xattrs that this object holds for another.
-    pub(super) fn spilled_xattrs(&mut self, owner: Id) -> Result<XattrMap> {
-        decode_xattrs(&mut Reader(&self.bytes()?)).ok_or(Error::Lost(owner))
+    pub(super) fn spilled_xattrs(&mut self, owner: ObjectId) -> Result<XattrMap> {
+        decode_xattrs(&mut Reader(&self.bytes()?)).ok_or(Error::Lost(owner.into()))
     }
 
     /// Called before the transaction begins, since it may lock the spill.
@@ -51,7 +51,7 @@ impl<'a> Locked<'a> {
         let is_read = self.inner.as_ref().is_some_and(|inner| inner.spilled.is_some());
         let spill = if is_read { None } else { self.spill(Depth::Confirmed)? };
         let read = spill.map(|mut spill| spill.spilled_xattrs(id)).transpose()?;
-        let inner = self.inner.as_mut().ok_or(Error::Lost(id))?;
+        let inner = self.inner.as_mut().ok_or(Error::Lost(id.into()))?;
         Ok(match &inner.xattrs {
             Xattrs::Inline(map) => map,
             Xattrs::Spilled(_) => inner.spilled.get_or_insert(read.unwrap_or_default()),
@@ -95,7 +95,7 @@ impl<'a> Locked<'a> {
     pub fn replace_xattrs(
         &mut self,
         map: XattrMap,
-        spill: Option<Id>,
+        spill: Option<ObjectId>,
         kept_bytes: usize,
     ) -> Result<()> {
         let id = self.id();
@@ -106,7 +106,7 @@ impl<'a> Locked<'a> {
             kept_bytes as u64
         }));
         self.record.has_xattrs = !map.is_empty();
-        let inner = self.inner.as_mut().ok_or(Error::Lost(id))?;
+        let inner = self.inner.as_mut().ok_or(Error::Lost(id.into()))?;
         (inner.xattrs, inner.spilled) = match spill {
             Some(spill) => (Xattrs::Spilled(spill), Some(map)),
             None => (Xattrs::Inline(map), None),
@@ -115,9 +115,9 @@ impl<'a> Locked<'a> {
     }
 
     /// Has the object take its xattrs from a spill that is not read yet.
-    pub fn point_to_spill(&mut self, spill: Id) -> Result<()> {
+    pub fn point_to_spill(&mut self, spill: ObjectId) -> Result<()> {
         let id = self.id();
-        let inner = self.inner.as_mut().ok_or(Error::Lost(id))?;
+        let inner = self.inner.as_mut().ok_or(Error::Lost(id.into()))?;
         (inner.xattrs, inner.spilled) = (Xattrs::Spilled(spill), None);
         self.record.has_xattrs = true;
         Ok(())

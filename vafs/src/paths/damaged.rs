@@ -4,7 +4,7 @@ use super::Paths;
 use crate::catalog::{Nesting, SNAPSHOTS_NAME};
 use crate::error::Result;
 use crate::objects::{Depth, View};
-use crate::types::Id;
+use crate::types::ObjectId;
 use rustix::io::Errno;
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
@@ -15,9 +15,9 @@ impl Paths<'_> {
         &self,
         top: View,
         nesting: Nesting,
-        ids: &BTreeSet<Id>,
-    ) -> (BTreeMap<Id, PathBuf>, bool) {
-        let mut found: BTreeMap<Id, PathBuf> =
+        ids: &BTreeSet<ObjectId>,
+    ) -> (BTreeMap<ObjectId, PathBuf>, bool) {
+        let mut found: BTreeMap<ObjectId, PathBuf> =
             ids.get(&top.id).map(|&id| (id, "/".into())).into_iter().collect();
         let is_whole = self.find_names(top, nesting, ids.clone(), |trail, name, id| {
             let names = trail.iter().map(|it| &*it.1).chain([name]);
@@ -30,11 +30,11 @@ impl Paths<'_> {
     /// it. They are looked for only at the commits that `suits` them.
     fn paths_anywhere(
         &self,
-        ids: &BTreeSet<Id>,
+        ids: &BTreeSet<ObjectId>,
         mut suits: impl FnMut(View) -> bool,
-    ) -> (BTreeMap<Id, String>, bool) {
+    ) -> (BTreeMap<ObjectId, String>, bool) {
         let catalog = self.catalog_store.catalog();
-        let volumes: BTreeMap<Id, Id> = ids
+        let volumes: BTreeMap<ObjectId, ObjectId> = ids
             .iter()
             .filter_map(|&id| Some((id, self.objects.class_of(id).ok()?.volume)))
             .collect();
@@ -50,7 +50,7 @@ impl Paths<'_> {
         for (top, nesting, prefix) in
             [(self.root(), Nesting::Enter, String::new())].into_iter().chain(snapshots)
         {
-            let is_wanted = |&id: &Id| {
+            let is_wanted = |&id: &ObjectId| {
                 !found.contains_key(&id)
                     && match nesting {
                         Nesting::Enter => suits(self.catalog_store.shown_now(id)),
@@ -70,7 +70,7 @@ impl Paths<'_> {
     }
 
     /// For a message.
-    pub fn path_of(&self, id: Id) -> String {
+    pub fn path_of(&self, id: ObjectId) -> String {
         let is_named =
             |View { id, at }| !matches!(self.objects.lock_only(id).named_at(at), Ok(None));
         let (mut found, _) = self.paths_anywhere(&[id].into(), is_named);
@@ -78,7 +78,7 @@ impl Paths<'_> {
     }
 
     /// Whether a damaged object may be so at a commit. `whole` has the last one at which each was not.
-    fn is_damaged_at(&self, view: View, whole: &mut BTreeMap<Id, u64>) -> bool {
+    fn is_damaged_at(&self, view: View, whole: &mut BTreeMap<ObjectId, u64>) -> bool {
         let mut object = self.objects.lock_only(view.id);
         match object.named_at(view.at) {
             Err(_) => return true,
@@ -101,12 +101,12 @@ impl Paths<'_> {
 
     /// Finds a path for each of these damaged objects and lists it. One that has no name, or can be
     /// read under each, is nobody's loss and is dropped from the list.
-    pub fn name_damaged(&self, ids: &BTreeSet<Id>) -> Result<Vec<String>> {
+    pub fn name_damaged(&self, ids: &BTreeSet<ObjectId>) -> Result<Vec<String>> {
         let mut whole = BTreeMap::new();
         let (mut found, is_whole) =
             self.paths_anywhere(ids, |view| self.is_damaged_at(view, &mut whole));
         self.objects.closing().check()?;
-        let name = |&id: &Id| {
+        let name = |&id: &ObjectId| {
             // An old disk is kept for as long as anything is listed.
             let is_awaited = self.members.history().was_passed_over(id)
                 && !self.members.disks().with_predecessor().is_empty()

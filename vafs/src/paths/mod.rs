@@ -2,13 +2,13 @@
 
 mod damaged;
 
-use crate::catalog::{CatalogStore, Nesting, SNAPSHOTS_NAME, snapshots_dir, volume_of_dir};
+use crate::catalog::{CatalogStore, Nesting, SNAPSHOTS_NAME};
 use crate::directory::Child;
 use crate::error::{Result, refuse};
 use crate::members::Members;
 use crate::objects::{Depth, Objects, View};
 use crate::stripe::PRESENT;
-use crate::types::{Id, Kind};
+use crate::types::{Kind, ObjectId};
 use rangemap::RangeSet;
 use rustix::io::Errno;
 use std::collections::{BTreeMap, BTreeSet};
@@ -19,7 +19,15 @@ use std::path::{Component, Path, PathBuf};
 const CHILDREN_AT_A_TIME: usize = 256;
 
 /// The directories from the top of a walk to where it is, without the top, each with its name.
-pub type Ancestors = [(Id, OsString)];
+pub type Ancestors = [(ObjectId, OsString)];
+
+/// What a name on a path leads to.
+#[derive(Clone, Copy)]
+enum Step {
+    Stored(View, Kind),
+    /// The `.snapshots` of this volume.
+    SnapshotsDir(ObjectId),
+}
 
 /// Walks the tree of an array, or of one of its snapshots.
 #[derive(Clone, Copy)]
@@ -58,16 +66,16 @@ impl<'a> Paths<'a> {
 
     /// The root of the tree that programs see.
     pub fn root(&self) -> View {
-        View { id: Id::ROOT, at: self.catalog_store.present(Id::ROOT) }
+        View { id: ObjectId::ROOT, at: self.catalog_store.present(ObjectId::ROOT) }
     }
 
     /// The object at a path from the root, which may lead into a snapshot. Symlinks are not followed.
     pub fn resolve(&self, path: &Path) -> Result<(View, Kind)> {
-        let mut trail = vec![(self.root(), Kind::Directory)];
+        let mut trail = vec![Step::Stored(self.root(), Kind::Directory)];
         for component in path.components() {
             match (component, &trail[..]) {
-                (Component::Normal(name), &[.., (dir, _)]) => {
-                    let is_past = trail.iter().any(|it| volume_of_dir(it.0.id).is_some());
+                (Component::Normal(name), &[.., dir]) => {
+                    let is_past = trail.iter().any(|it| matches!(it, Step::SnapshotsDir(_)));
                     let found = self.follow(
                         dir,
                         name,
@@ -80,31 +88,38 @@ impl<'a> Paths<'a> {
             }
         }
         match trail[trail.len() - 1] {
-            (view, _) if volume_of_dir(view.id).is_some() => {
+            Step::SnapshotsDir(_) => {
                 refuse!("{path:?} is not stored anywhere; name a snapshot in it")
             }
-            found => Ok(found),
+            Step::Stored(view, kind) => Ok((view, kind)),
         }
     }
 
-    fn follow(&self, dir: View, name: &OsStr, nesting: Nesting) -> Result<(View, Kind)> {
-        if let Some(volume) = volume_of_dir(dir.id) {
-            let catalog = self.catalog_store.catalog();
-            let snapshot = self
-                .catalog_store
-                .listed_in(&catalog, volume)
-                .find(|it| *name == *it.label.name)
-                .ok_or(Errno::NOENT)?;
-            return Ok((View { id: volume, at: snapshot.commit }, Kind::Directory));
-        }
+    fn follow(&self, dir: Step, name: &OsStr, nesting: Nesting) -> Result<Step> {
+        let store = self.catalog_store;
+        let dir = match dir {
+            Step::Stored(dir, _) => dir,
+            Step::SnapshotsDir(volume) => {
+                let catalog = store.catalog();
+                let snapshot = store
+                    .listed_in(&catalog, volume)
+                    .find(|it| *name == *it.label.name)
+                    .ok_or(Errno::NOENT)?;
+                return Ok(Step::Stored(View { id: volume, at: snapshot.commit }, Kind::Directory));
+            }
+        };
         let found =
             self.objects.lock(dir.id, Depth::Confirmed)?.find_at(dir.at, name.as_bytes())?;
-        let is_hidden = nesting == Nesting::Enter
-            && name == SNAPSHOTS_NAME
-            && self.catalog_store.is_volume(dir.id);
-        let hidden = is_hidden.then_some((snapshots_dir(dir.id), Kind::Directory));
-        let (id, kind) = found.or(hidden).ok_or(Errno::NOENT)?;
-        Ok((self.catalog_store.below(dir, id, nesting), kind))
+        match found {
+            Some((id, kind)) => Ok(Step::Stored(store.below(dir, id, nesting), kind)),
+            None if nesting == Nesting::Enter
+                && name == SNAPSHOTS_NAME
+                && store.is_volume(dir.id) =>
+            {
+                Ok(Step::SnapshotsDir(dir.id))
+            }
+            None => Err(Errno::NOENT.into()),
+        }
     }
 
     /// Calls `visit` for everything below a directory until it returns false. Returns whether
@@ -113,7 +128,7 @@ impl<'a> Paths<'a> {
         &self,
         top: View,
         nesting: Nesting,
-        mut visit: impl FnMut(&Ancestors, &OsStr, Id) -> bool,
+        mut visit: impl FnMut(&Ancestors, &OsStr, ObjectId) -> bool,
     ) -> bool {
         // Each with how long the trail to its parent is, and its name.
         let mut dirs = vec![(top, 0, None)];
@@ -165,8 +180,8 @@ impl<'a> Paths<'a> {
         &self,
         top: View,
         nesting: Nesting,
-        mut ids: BTreeSet<Id>,
-        mut found: impl FnMut(&Ancestors, &OsStr, Id),
+        mut ids: BTreeSet<ObjectId>,
+        mut found: impl FnMut(&Ancestors, &OsStr, ObjectId),
     ) -> bool {
         let mut is_whole = true;
         ids.remove(&top.id);
@@ -185,7 +200,11 @@ impl<'a> Paths<'a> {
     }
 
     /// How many names each of these objects has in a volume. `None` if a directory cannot be read.
-    pub fn name_counts(&self, volume: View, ids: &BTreeSet<Id>) -> Option<BTreeMap<Id, u32>> {
+    pub fn name_counts(
+        &self,
+        volume: View,
+        ids: &BTreeSet<ObjectId>,
+    ) -> Option<BTreeMap<ObjectId, u32>> {
         let mut counts = BTreeMap::new();
         let is_whole = self.descend(volume, Nesting::Stub, |_, _, id| {
             if ids.contains(&id) {

@@ -19,7 +19,7 @@ use crate::members::home::{HOME, LOST_AND_FOUND};
 use crate::members::{Lane, Members};
 use crate::objects::{ObjectState, Objects};
 use crate::stripe::{OnBadBlock, Stripes};
-use crate::types::{Id, Kind, Slot, Slots};
+use crate::types::{Kind, ObjectId, Slot, Slots};
 use reconcile::{NamePlan, Names, Scope, reconcile};
 use std::collections::{BTreeMap, BTreeSet};
 use std::os::unix::ffi::OsStrExt;
@@ -56,8 +56,8 @@ impl NameReport {
 }
 
 /// In the root these names are the member's own, and what has them in the array lies elsewhere.
-pub(super) fn reserved_names(dir: Id) -> impl Iterator<Item = &'static [u8]> {
-    [HOME, LOST_AND_FOUND].into_iter().filter(move |_| dir == Id::ROOT).map(str::as_bytes)
+pub(super) fn reserved_names(dir: ObjectId) -> impl Iterator<Item = &'static [u8]> {
+    [HOME, LOST_AND_FOUND].into_iter().filter(move |_| dir == ObjectId::ROOT).map(str::as_bytes)
 }
 
 /// The facts that a directory has these entries and lacks those names.
@@ -79,7 +79,7 @@ pub struct PlainTree {
     stripes: Arc<Stripes>,
     objects: Arc<Objects>,
     /// The large directories that lack names on these members, and are left to a job.
-    unfilled: threads::Mutex<BTreeMap<Id, Slots>>,
+    unfilled: threads::Mutex<BTreeMap<ObjectId, Slots>>,
 }
 
 impl NameWriter for PlainTree {
@@ -112,7 +112,7 @@ impl PlainTree {
         if plan.dirs.is_empty() {
             return Ok(());
         }
-        let ids: Vec<Id> = plan.dirs.keys().copied().collect();
+        let ids: Vec<ObjectId> = plan.dirs.keys().copied().collect();
         let settled = self.members.superblock().slots(|member| !member.needs_catch_up())
             - shortfall.lack_data();
         let names_report = self.carry_out(plan, self.members.admitted(), settled)?;
@@ -124,9 +124,9 @@ impl PlainTree {
 
     /// Removes all that is ours from a member that has left the array. It needs no lock.
     pub fn erase(&self, slots: Slots) -> Result<()> {
-        let facts = facts_of(&[], reserved_names(Id::ROOT));
+        let facts = facts_of(&[], reserved_names(ObjectId::ROOT));
         let names = Names { facts, scope: Scope::Whole, ..Names::default() };
-        let plan = NamePlan { dirs: [(Id::ROOT, names)].into(), ..NamePlan::default() };
+        let plan = NamePlan { dirs: [(ObjectId::ROOT, names)].into(), ..NamePlan::default() };
         self.members.io().write_each(slots, move |disk| {
             if disk.on_device(|device| device.wipe())?.is_some() {
                 return Ok(());
@@ -141,7 +141,7 @@ impl PlainTree {
     /// Looks at a directory as the last commit left it. `None` if it is gone or cannot be read.
     pub(super) fn committed_dir<T>(
         &self,
-        id: Id,
+        id: ObjectId,
         look: impl FnOnce(&mut ObjectState) -> Result<T>,
     ) -> Option<T> {
         self.objects.committed(id, |dir| (dir.attr().links > 0).then(|| look(dir).ok())?).ok()?
@@ -149,7 +149,10 @@ impl PlainTree {
 
     /// Plans the small directories, and returns the large ones. Those that cannot be read are left
     /// out: their picture stays as it is.
-    pub(super) fn whole_dirs(&self, ids: impl Iterator<Item = Id>) -> (NamePlan, Vec<Id>) {
+    pub(super) fn whole_dirs(
+        &self,
+        ids: impl Iterator<Item = ObjectId>,
+    ) -> (NamePlan, Vec<ObjectId>) {
         let mut plan = NamePlan::default();
         let mut large = Vec::new();
         let children = |dir: &mut ObjectState| {
@@ -174,9 +177,9 @@ impl PlainTree {
     /// lie deep, this takes more of them, until they have about as many names as they have ancestors.
     pub(super) fn next_whole_dirs(
         &self,
-        mut ids: impl Iterator<Item = Id>,
+        mut ids: impl Iterator<Item = ObjectId>,
         count: usize,
-    ) -> (NamePlan, Vec<Id>) {
+    ) -> (NamePlan, Vec<ObjectId>) {
         let (mut plan, mut large) = self.whole_dirs(ids.by_ref().take(count));
         self.find_places(&mut plan);
         let ancestors = plan.places.len().saturating_sub(plan.dirs.len());
@@ -197,7 +200,7 @@ impl PlainTree {
     pub(super) fn find_places(&self, plan: &mut NamePlan) {
         for (&(mut id), names) in plan.dirs.iter_mut().filter(|(_, names)| !names.is_gone) {
             let mut is_first = true;
-            while id != Id::ROOT && !plan.places.contains_key(&id) {
+            while id != ObjectId::ROOT && !plan.places.contains_key(&id) {
                 let links_and_place =
                     |dir: &mut ObjectState| (dir.attr().links, dir.place().cloned());
                 let Ok((links, place)) = self.objects.committed(id, links_and_place) else { break };
@@ -221,7 +224,7 @@ impl PlainTree {
     ) -> Result<NameReport> {
         let members = &self.members;
         let mut names_report = NameReport::default();
-        let mut unfilled = BTreeMap::<Id, Slots>::new();
+        let mut unfilled = BTreeMap::<ObjectId, Slots>::new();
         let mut filled = BTreeSet::new();
         loop {
             self.find_places(&mut plan);
@@ -236,7 +239,7 @@ impl PlainTree {
                         names_report.strays.extend(
                             done.strays.iter().map(|path| path.to_string_lossy().into_owned()),
                         );
-                        let is_due = |id: &Id| {
+                        let is_due = |id: &ObjectId| {
                             !self.awaits_catch_up(slot, *id) && filled.insert((slot, *id))
                         };
                         for id in done.unfilled.into_iter().filter(is_due) {
@@ -266,10 +269,10 @@ impl PlainTree {
     /// What lies below a directory that had to be made will have to be filled too. Each round begins at the
     /// root, so a deep tree takes some levels at a time.
     fn plan_subdirs(&self, plan: &mut NamePlan, slots: Slots) {
-        let mut parents: Vec<Id> = plan.dirs.keys().copied().collect();
+        let mut parents: Vec<ObjectId> = plan.dirs.keys().copied().collect();
         while let Some(parent) = parents.pop() {
             let targets = plan.dirs[&parent].facts.values().filter_map(|fact| fact.target);
-            let is_due = |id: &Id| {
+            let is_due = |id: &ObjectId| {
                 !plan.dirs.contains_key(id)
                     && !slots.iter().any(|slot| self.awaits_catch_up(slot, *id))
             };
@@ -283,7 +286,7 @@ impl PlainTree {
     }
 
     /// Whether catch-up will still come to this object on this member.
-    fn awaits_catch_up(&self, slot: Slot, id: Id) -> bool {
+    fn awaits_catch_up(&self, slot: Slot, id: ObjectId) -> bool {
         let is_passed =
             self.members.disks().get(slot).is_some_and(|disk| disk.catch_up().has_passed(id));
         !is_passed && !self.members.current_for(id).has(slot)

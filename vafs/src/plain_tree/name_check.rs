@@ -10,7 +10,7 @@ use crate::error::Result;
 use crate::members::Lane;
 use crate::objects::Depth;
 use crate::stripe::OnBadBlock;
-use crate::types::{Id, Slot, Slots};
+use crate::types::{ObjectId, Slot, Slots};
 use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
@@ -56,7 +56,7 @@ impl<'a> NameChecker<'a> {
         result
     }
 
-    pub fn check_names(&self, ids: &[Id]) -> Result<NameReport> {
+    pub fn check_names(&self, ids: &[ObjectId]) -> Result<NameReport> {
         let mut names_report = NameReport::default();
         let mut large = Vec::new();
         let mut ids = ids.iter().copied();
@@ -89,7 +89,7 @@ impl<'a> NameChecker<'a> {
     }
 
     /// Wrong names go first, so that a subdirectory that was renamed is moved and not made anew.
-    fn check_large(&self, id: Id) -> Result<NameReport> {
+    fn check_large(&self, id: ObjectId) -> Result<NameReport> {
         // Making the index takes long, so that is done without the commit lock.
         let is_readable =
             self.tree.objects.lock(id, Depth::Confirmed).is_ok_and(|mut it| it.listing().is_ok());
@@ -105,7 +105,7 @@ impl<'a> NameChecker<'a> {
         Ok(names_report)
     }
 
-    fn carry_out_part(&self, id: Id, names: Names) -> Result<NameReport> {
+    fn carry_out_part(&self, id: ObjectId, names: Names) -> Result<NameReport> {
         let plan = NamePlan {
             dirs: [(id, names)].into(),
             is_dry_run: self.how.is_dry_run,
@@ -114,7 +114,7 @@ impl<'a> NameChecker<'a> {
         self.tree.carry_out(plan, self.how.slots, Slots::NONE)
     }
 
-    fn take_away_extras(&self, id: Id) -> Result<NameReport> {
+    fn take_away_extras(&self, id: ObjectId) -> Result<NameReport> {
         let mut names_report = self.hold_for(|| {
             let absent = reserved_names(id).filter(|name| self.surely_lacks(id, name));
             let names =
@@ -143,7 +143,11 @@ impl<'a> NameChecker<'a> {
     }
 
     /// The next names that members have in a directory. Those that are done leave `positions`.
-    fn list_members(&self, id: Id, positions: &mut Vec<(Slot, u64)>) -> Result<BTreeSet<OsString>> {
+    fn list_members(
+        &self,
+        id: ObjectId,
+        positions: &mut Vec<(Slot, u64)>,
+    ) -> Result<BTreeSet<OsString>> {
         self.hold_for(|| {
             let mut plan =
                 NamePlan { dirs: [(id, Names::default())].into(), ..NamePlan::default() };
@@ -173,7 +177,7 @@ impl<'a> NameChecker<'a> {
     }
 
     /// Whether a directory lacks a name now, and did at the last commit.
-    fn surely_lacks(&self, id: Id, name: &[u8]) -> bool {
+    fn surely_lacks(&self, id: ObjectId, name: &[u8]) -> bool {
         let Ok(mut dir) = self.tree.objects.lock(id, Depth::Confirmed) else { return false };
         let is_sealed = || {
             self.tree
@@ -186,7 +190,7 @@ impl<'a> NameChecker<'a> {
         matches!(dir.find(name), Ok(None)) && !dir.is_changing(name) && !is_sealed()
     }
 
-    fn put_in_parts(&self, id: Id) -> Result<NameReport> {
+    fn put_in_parts(&self, id: ObjectId) -> Result<NameReport> {
         let mut names_report = NameReport::default();
         let mut position = Some(0);
         while let Some(offset) = position.take() {

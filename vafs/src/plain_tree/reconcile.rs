@@ -12,7 +12,7 @@ use crate::format::header::Place;
 use crate::members::home::{HOME, LOST_AND_FOUND, SHADOWED, STAGING, subfile_name};
 use crate::members::{Disk, SLOW_ERROR};
 use crate::objects::has_header;
-use crate::types::{Id, Kind};
+use crate::types::{Kind, ObjectId};
 use member_fs::{Access, Handle, Space, Stat};
 use rustix::io::Errno;
 use std::collections::{BTreeMap, BTreeSet};
@@ -33,11 +33,11 @@ const AMPLE_INODES: u64 = 64;
 
 #[derive(Default)]
 pub struct NamePlan {
-    pub dirs: BTreeMap<Id, Names>,
+    pub dirs: BTreeMap<ObjectId, Names>,
     /// Where each directory belongs, of those above and all their ancestors.
-    pub places: BTreeMap<Id, Place>,
+    pub places: BTreeMap<ObjectId, Place>,
     /// Their names are all in the plan, so one that has to be made is complete at once.
-    pub born: BTreeSet<Id>,
+    pub born: BTreeSet<ObjectId>,
     pub is_dry_run: bool,
 }
 
@@ -69,7 +69,7 @@ pub struct Reconciled {
     /// The names that were wrong.
     pub fixed: u64,
     /// Directories that had to be made or adopted, and may lack names that are not in the plan.
-    pub unfilled: BTreeSet<Id>,
+    pub unfilled: BTreeSet<ObjectId>,
     /// What is not ours and was left where it is.
     pub strays: Vec<PathBuf>,
     /// Staging holds more that is to be removed.
@@ -82,8 +82,8 @@ struct Reconciler<'a> {
     /// The member has missed nothing, so the checkpoint has given every subfile its record.
     is_settled: bool,
     staging: Option<Handle>,
-    staged: BTreeSet<Id>,
-    open: BTreeMap<Id, Handle>,
+    staged: BTreeSet<ObjectId>,
+    open: BTreeMap<ObjectId, Handle>,
     demolished: usize,
     done: Reconciled,
 }
@@ -125,7 +125,7 @@ fn reconcile_all(disk: &Disk, plan: &NamePlan, is_settled: bool) -> Result<Recon
         }
         it.put_in((&dir, id), names)?;
     }
-    let is_done_with = |id: &Id| {
+    let is_done_with = |id: &ObjectId| {
         !plan.is_dry_run
             && (is_settled || id.0 > DOOMED || plan.dirs.get(id).is_some_and(|names| names.is_gone))
     };
@@ -139,7 +139,7 @@ fn reconcile_all(disk: &Disk, plan: &NamePlan, is_settled: bool) -> Result<Recon
 pub fn list(
     disk: &Disk,
     plan: &NamePlan,
-    id: Id,
+    id: ObjectId,
     from: u64,
     most: usize,
 ) -> Result<member_fs::Names> {
@@ -153,7 +153,7 @@ pub fn list(
 }
 
 /// A directory on the member, and its id.
-type Dir<'a> = (&'a Handle, Id);
+type Dir<'a> = (&'a Handle, ObjectId);
 
 impl<'a> Reconciler<'a> {
     fn new(disk: &'a Disk, plan: &'a NamePlan, is_settled: bool) -> Result<Self> {
@@ -161,7 +161,7 @@ impl<'a> Reconciler<'a> {
         disk.check()?;
         let staging = found(disk.io()?.open_dir(disk.home(), STAGING.as_ref()))?;
         let staged = staging.clone().map(|dir| disk.numbers_in(Ok(dir))).transpose()?;
-        let staged = staged.into_iter().flatten().map(Id).collect();
+        let staged = staged.into_iter().flatten().map(ObjectId).collect();
 
         Ok(Self {
             disk,
@@ -205,7 +205,7 @@ impl<'a> Reconciler<'a> {
     }
 
     /// The same in a directory, which is left alone once a bad sector has been slow over one of its names.
-    fn for_name(&mut self, id: Id, work: impl Fn(&mut Self) -> Result<()>) -> Result<()> {
+    fn for_name(&mut self, id: ObjectId, work: impl Fn(&mut Self) -> Result<()>) -> Result<()> {
         let meter = self.disk.meter();
         let (began, io_errors) = (Instant::now(), meter.io_errors());
         if !meter.slow_places().has_names(id)
@@ -218,7 +218,7 @@ impl<'a> Reconciler<'a> {
         Ok(())
     }
 
-    fn owner(&self, dir: &Handle, name: &OsStr) -> Result<Option<Id>> {
+    fn owner(&self, dir: &Handle, name: &OsStr) -> Result<Option<ObjectId>> {
         Ok(found(self.disk.io()?.record_at(dir, name))?
             .flatten()
             .and_then(|record| self.disk.stamp().owner(&record)))
@@ -233,7 +233,7 @@ impl<'a> Reconciler<'a> {
 
     /// The directory on the member that holds a name.
     fn holder(&self, (dir, id): Dir<'_>, name: &OsStr, makes: bool) -> Result<Option<Handle>> {
-        match id == Id::ROOT && (name == HOME || name == LOST_AND_FOUND) {
+        match id == ObjectId::ROOT && (name == HOME || name == LOST_AND_FOUND) {
             false => Ok(Some(dir.clone())),
             true if makes => self.disk.ensure_dir(self.disk.home(), SHADOWED.as_ref()).map(Some),
             true => found(self.disk.io()?.open_dir(self.disk.home(), SHADOWED.as_ref())),
@@ -242,7 +242,7 @@ impl<'a> Reconciler<'a> {
 
     /// Opens a directory where it belongs or in staging. If `makes`, it and all above it are put
     /// where they belong first.
-    fn reach(&mut self, id: Id, makes: bool) -> Result<Option<Handle>> {
+    fn reach(&mut self, id: ObjectId, makes: bool) -> Result<Option<Handle>> {
         let plan = self.plan;
         let mut chain = Vec::new();
         let mut top = id;
@@ -256,7 +256,7 @@ impl<'a> Reconciler<'a> {
         }
         let mut dir = match self.open.get(&top) {
             Some(dir) => Some(dir.clone()),
-            None if top == Id::ROOT => Some(self.disk.io()?.root()),
+            None if top == ObjectId::ROOT => Some(self.disk.io()?.root()),
             None => self.open_staged(top)?,
         };
         for (id, place) in chain.into_iter().rev() {
@@ -274,7 +274,7 @@ impl<'a> Reconciler<'a> {
         &mut self,
         parent: Option<Handle>,
         place: &Place,
-        id: Id,
+        id: ObjectId,
         makes: bool,
     ) -> Result<Option<Handle>> {
         let name = OsStr::from_bytes(&place.name);
@@ -288,7 +288,7 @@ impl<'a> Reconciler<'a> {
         }
     }
 
-    fn open_staged(&self, id: Id) -> Result<Option<Handle>> {
+    fn open_staged(&self, id: ObjectId) -> Result<Option<Handle>> {
         let staging = self.staging.as_ref().filter(|_| self.staged.contains(&id));
         staging
             .map_or(Ok(None), |staging| found(self.disk.io()?.open_dir(staging, &subfile_name(id))))
@@ -328,7 +328,7 @@ impl<'a> Reconciler<'a> {
         Ok(())
     }
 
-    fn path_of(&self, id: Id) -> PathBuf {
+    fn path_of(&self, id: ObjectId) -> PathBuf {
         let places = std::iter::successors(self.plan.places.get(&id), |place| {
             self.plan.places.get(&place.parent)
         });
@@ -380,8 +380,8 @@ impl<'a> Reconciler<'a> {
     }
 
     /// Moves a directory into staging under a number that no object has.
-    fn doom(&mut self, dir: &Handle, name: &OsStr) -> Result<Id> {
-        let spare = Id(self.staged.last().map_or(0, |last| last.0).max(DOOMED) + 1);
+    fn doom(&mut self, dir: &Handle, name: &OsStr) -> Result<ObjectId> {
+        let spare = ObjectId(self.staged.last().map_or(0, |last| last.0).max(DOOMED) + 1);
         self.disk.io()?.rename(dir, name, &self.staging()?, &subfile_name(spare))?;
         self.staged.insert(spare);
         Ok(spare)
@@ -389,7 +389,7 @@ impl<'a> Reconciler<'a> {
 
     /// Removes a staged directory with all that is in it, or else frees its number and leaves the
     /// rest to a later visit. Subdirectories are moved up beside it, so depth costs no descriptors.
-    fn demolish(&mut self, id: Id) -> Result<()> {
+    fn demolish(&mut self, id: ObjectId) -> Result<()> {
         let disk = self.disk;
         let staging = self.staging()?;
         let mut doomed = vec![id];
@@ -419,7 +419,7 @@ impl<'a> Reconciler<'a> {
     }
 
     /// Frees a name in a doomed directory. Returns its number in staging if it is a subdirectory.
-    fn clear_out(&mut self, dir: &Handle, name: &OsStr) -> Result<Option<Id>> {
+    fn clear_out(&mut self, dir: &Handle, name: &OsStr) -> Result<Option<ObjectId>> {
         let Some(stat) = found(self.disk.io()?.stat_at(dir, name))? else { return Ok(None) };
         if stat.kind == member_fs::Kind::Directory && self.is_ours(dir, name, stat)? {
             return self.doom(dir, name).map(Some);
@@ -431,7 +431,7 @@ impl<'a> Reconciler<'a> {
         &mut self,
         dir: Dir<'_>,
         name: &OsStr,
-        (id, kind): (Id, Kind),
+        (id, kind): (ObjectId, Kind),
         scope: Scope,
     ) -> Result<()> {
         let Some(holder) = self.holder(dir, name, !self.plan.is_dry_run)? else { return Ok(()) };
@@ -447,7 +447,7 @@ impl<'a> Reconciler<'a> {
 
     /// Whether a new subdirectory is made later, when it is filled. Directories then lie on the disk
     /// in the order of their ids, which is the one in which jobs go through them.
-    fn has_own_turn(&self, parent: Id, id: Id) -> bool {
+    fn has_own_turn(&self, parent: ObjectId, id: ObjectId) -> bool {
         let plan = self.plan;
         id > parent
             && plan.born.contains(&id)
@@ -474,7 +474,7 @@ impl<'a> Reconciler<'a> {
         Ok(())
     }
 
-    fn put_in_dir(&mut self, dir: &Handle, name: &OsStr, id: Id) -> Result<Handle> {
+    fn put_in_dir(&mut self, dir: &Handle, name: &OsStr, id: ObjectId) -> Result<Handle> {
         let disk = self.disk;
         if let Some(stat) = found(disk.io()?.stat_at(dir, name))? {
             let owner = self.owner(dir, name)?;
@@ -503,7 +503,7 @@ impl<'a> Reconciler<'a> {
     }
 
     /// Opens a directory that is in its place, and notes whether it has ever been filled.
-    fn adopt(&mut self, dir: &Handle, name: &OsStr, id: Id) -> Result<Handle> {
+    fn adopt(&mut self, dir: &Handle, name: &OsStr, id: ObjectId) -> Result<Handle> {
         let disk = self.disk;
         let adopted = self.disk.io()?.open_dir(dir, name)?;
         let mark = disk.io()?.record(&adopted)?;
@@ -517,7 +517,13 @@ impl<'a> Reconciler<'a> {
         Ok(adopted)
     }
 
-    fn put_in_file(&mut self, dir: &Handle, name: &OsStr, id: Id, looks_first: bool) -> Result<()> {
+    fn put_in_file(
+        &mut self,
+        dir: &Handle,
+        name: &OsStr,
+        id: ObjectId,
+        looks_first: bool,
+    ) -> Result<()> {
         let disk = self.disk;
         let subfile = subfile_name(id);
         let shelf = found(

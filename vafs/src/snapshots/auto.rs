@@ -8,7 +8,7 @@ use crate::error::Result;
 use crate::format::catalog::{Catalog, Maker, Snap};
 use crate::schedule::Schedule;
 use crate::space::Need;
-use crate::types::{Id, Time};
+use crate::types::{ObjectId, Time};
 use rustix::io::Errno;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -17,7 +17,7 @@ const RETRY_PAUSE: Duration = Duration::from_secs(10);
 const PREFIX: &str = "auto-";
 
 /// Each volume that has a schedule, with the snapshots that it has taken.
-fn scheduled(catalog: &Catalog) -> BTreeMap<Id, (Schedule, Vec<&Snap>)> {
+fn scheduled(catalog: &Catalog) -> BTreeMap<ObjectId, (Schedule, Vec<&Snap>)> {
     let schedules =
         catalog.all_volumes().filter_map(|volume| Some((volume, catalog.dir_of(volume)?.schedule)));
     let mut all: BTreeMap<_, _> = schedules
@@ -46,7 +46,11 @@ impl Snapshots {
         self.set_schedule_in(&[self.volume].into(), schedule)
     }
 
-    pub(super) fn set_schedule_in(&self, volumes: &BTreeSet<Id>, schedule: Schedule) -> Result<()> {
+    pub(super) fn set_schedule_in(
+        &self,
+        volumes: &BTreeSet<ObjectId>,
+        schedule: Schedule,
+    ) -> Result<()> {
         if volumes.iter().any(|&volume| self.within(volume).schedule() != schedule) {
             self.array.catalog_store().edit_catalog(Need::Names, |catalog, _| {
                 self.check_volume(catalog)?;
@@ -61,7 +65,7 @@ impl Snapshots {
     }
 
     /// It waits for no patch, since this thread may be the one to finish that.
-    fn due_volumes(&self, catalog: &Catalog) -> Vec<Id> {
+    fn due_volumes(&self, catalog: &Catalog) -> Vec<ObjectId> {
         let now = Time::of_clock().seconds;
         let due = scheduled(catalog)
             .into_iter()
@@ -100,9 +104,9 @@ impl Snapshots {
     }
 
     /// The volumes in which a new snapshot would take the place of an old one.
-    fn rotating_volumes(&self, catalog: &Catalog) -> Vec<Id> {
+    fn rotating_volumes(&self, catalog: &Catalog) -> Vec<ObjectId> {
         let (now, all) = (Time::of_clock().seconds, scheduled(catalog));
-        let rotates = |volume: &Id| {
+        let rotates = |volume: &ObjectId| {
             let (schedule, taken) = &all[volume];
             let stays = schedule.keeps(&[times(taken), vec![now]].concat(), now);
             !self.expired(catalog, taken.clone(), stays).is_empty()
@@ -127,7 +131,11 @@ impl Snapshots {
     }
 
     /// Two threads may find the same snapshot due. One volume that can have no more holds up no other.
-    fn take_in_volumes(&self, need: Need, choose: fn(&Self, &Catalog) -> Vec<Id>) -> Result<()> {
+    fn take_in_volumes(
+        &self,
+        need: Need,
+        choose: fn(&Self, &Catalog) -> Vec<ObjectId>,
+    ) -> Result<()> {
         self.array.catalog_store().edit_catalog(need, |catalog, commit| {
             let mut refusal = Ok(());
             for it in choose(self, catalog).into_iter().map(|volume| self.within(volume)) {

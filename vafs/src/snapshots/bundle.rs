@@ -13,7 +13,7 @@ use crate::error::{Error, Result, refuse};
 use crate::format::catalog::Maker;
 use crate::format::send_stream::Bundled;
 use crate::status::{Snapshot, VolumeLimits};
-use crate::types::Id;
+use crate::types::ObjectId;
 use std::collections::BTreeMap;
 use std::io::{BufReader, Read, Write};
 use std::path::Path;
@@ -52,7 +52,7 @@ impl Snapshots {
             let has_place =
                 entry.is_some_and(|it| commits.get(&it.parent).is_some_and(|&at| at >= it.since));
             let (pin, base) = match pin {
-                pin if it.volume == Id::ROOT => (pin?, base?),
+                pin if it.volume == ObjectId::ROOT => (pin?, base?),
                 Ok(pin) if has_place => (pin, base.ok().flatten()),
                 _ => {
                     left_out.push(it.volume());

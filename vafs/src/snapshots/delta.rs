@@ -15,7 +15,7 @@ use crate::format::send_stream::{Item, MAX_DATA_BYTES};
 use crate::objects::{Depth, View};
 use crate::ranges::{all_in, set_of};
 use crate::stripe::PRESENT;
-use crate::types::{Attr, Id, Kind};
+use crate::types::{Attr, Kind, ObjectId};
 use rangemap::RangeSet;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
@@ -29,16 +29,16 @@ pub trait ItemSink {
     fn expect(&mut self, _: View) -> Result<()> {
         Ok(())
     }
-    fn put(&mut self, item: Item<Id>) -> Result<()>;
+    fn put(&mut self, item: Item<ObjectId>) -> Result<()>;
     /// In place of data of the latest object that cannot be read.
     fn put_lost(&mut self, bytes: Range<u64>) -> Result<()>;
     /// Something of an object cannot be read or written.
-    fn fail(&mut self, id: Id, error: Error) -> Result<()>;
+    fn fail(&mut self, id: ObjectId, error: Error) -> Result<()>;
 }
 
 /// How the tree of one commit differs from that of another, which may be the later.
 pub struct Delta {
-    pub volume: Id,
+    pub volume: ObjectId,
     /// `None` stands for a root with nothing in it.
     pub from: Option<u64>,
     pub to: u64,
@@ -47,17 +47,17 @@ pub struct Delta {
     pub gone: RangeSet<u64>,
     pub changed: RangeSet<u64>,
     /// The directories among all those.
-    pub dirs: Vec<Id>,
+    pub dirs: Vec<ObjectId>,
     /// Among the changed, those that cannot be read at `from`, so that all of them differs.
-    rewritten: BTreeSet<Id>,
+    rewritten: BTreeSet<ObjectId>,
     /// The files that cannot be read at `to`, each with how many names it has there. They are in no set.
-    pub unreadable: BTreeMap<Id, u32>,
+    pub unreadable: BTreeMap<ObjectId, u32>,
     /// Something without which the names cannot be compared.
-    pub lost: Option<Id>,
+    pub lost: Option<ObjectId>,
 }
 
-pub fn ids_in(set: &RangeSet<u64>) -> impl Iterator<Item = Id> {
-    set.iter().cloned().flatten().map(Id)
+pub fn ids_in(set: &RangeSet<u64>) -> impl Iterator<Item = ObjectId> {
+    set.iter().cloned().flatten().map(ObjectId)
 }
 
 impl Snapshots {
@@ -69,7 +69,7 @@ impl Snapshots {
     /// From the present, which a patch may have left with objects that have links and no name.
     pub(super) fn delta_for_revert(&self, target: &Snap) -> Result<Delta> {
         let array = &*self.array;
-        let noted: Vec<Id> = match array.catalog_store().dead_list(target.dead_list)? {
+        let noted: Vec<ObjectId> = match array.catalog_store().dead_list(target.dead_list)? {
             Some(entries) => {
                 entries.into_iter().filter(|it| it.first > target.commit).map(|it| it.id).collect()
             }
@@ -83,7 +83,7 @@ impl Snapshots {
                 shelves.collect::<Result<Vec<_>>>()?.into_iter().flatten().collect()
             }
         };
-        let is_doomed = |id: Id| {
+        let is_doomed = |id: ObjectId| {
             let mut object = array.lock(id, Depth::Confirmed)?;
             let is_own = object.class().is_some_and(|it| it.volume == self.volume);
             Ok(is_own
@@ -124,10 +124,10 @@ impl Snapshots {
         };
         let (listed, mut doubtful) = (seen.clone(), BTreeSet::new());
         seen.extend(more);
-        let mut todo: VecDeque<Id> = ids_in(&seen).collect();
+        let mut todo: VecDeque<ObjectId> = ids_in(&seen).collect();
         while !todo.is_empty() {
             array.closing().check()?;
-            let ids: Vec<Id> = todo.drain(..todo.len().min(HEADERS_AT_A_TIME)).collect();
+            let ids: Vec<ObjectId> = todo.drain(..todo.len().min(HEADERS_AT_A_TIME)).collect();
             array.objects().prefetch_headers(&ids, |_| true);
             for id in ids {
                 let names =
@@ -184,7 +184,7 @@ impl Delta {
     fn sort(
         &mut self,
         array: &Array,
-        id: Id,
+        id: ObjectId,
         is_listed: bool,
     ) -> Result<BTreeMap<Box<[u8]>, NameChange>> {
         if let Some(nested) = array.catalog().volumes.get(&id).filter(|_| id != self.volume) {
@@ -203,7 +203,7 @@ impl Delta {
         if object.contents()?.0.role() == Role::Ordinary
             && if is_listed { earlier } else { old.or(new) }.is_none()
         {
-            return Err(Error::Lost(id));
+            return Err(Error::Lost(id.into()));
         }
         drop(object);
         let mut names = BTreeMap::new();
@@ -226,7 +226,7 @@ impl Delta {
 
     /// Sorts the objects that are damaged or have lost their versions, by a walk that finds their names.
     /// So restoring or deleting such a file is a way to get on.
-    fn sort_doubtful(&mut self, array: &Array, ids: &BTreeSet<Id>) {
+    fn sort_doubtful(&mut self, array: &Array, ids: &BTreeSet<ObjectId>) {
         let Some(&first) = ids.first() else { return };
         let counts = |at| array.paths().name_counts(View { id: self.volume, at }, ids);
         let Some((old, new)) = self.from.and_then(|from| counts(from).zip(counts(self.to))) else {
@@ -263,7 +263,11 @@ impl Delta {
         Self { from: Some(from), ..self }
     }
 
-    pub fn names_in(&self, array: &Array, dir: Id) -> Result<BTreeMap<Box<[u8]>, NameChange>> {
+    pub fn names_in(
+        &self,
+        array: &Array,
+        dir: ObjectId,
+    ) -> Result<BTreeMap<Box<[u8]>, NameChange>> {
         array.closing().check()?;
         let from = self.from.filter(|_| !self.born.contains(&dir.0));
         array
@@ -299,7 +303,7 @@ impl Delta {
         let all = &self.born | &self.changed;
         let mut ids = ids_in(&all).peekable();
         while ids.peek().is_some() {
-            let some: Vec<Id> = ids.by_ref().take(HEADERS_AT_A_TIME).collect();
+            let some: Vec<ObjectId> = ids.by_ref().take(HEADERS_AT_A_TIME).collect();
             array.objects().prefetch_headers(&some, |_| true);
             for id in some {
                 array.closing().check()?;
@@ -340,7 +344,7 @@ impl Delta {
 }
 
 /// The commit and the length from which contents are to be changed.
-fn starting_point(array: &Array, id: Id, from: Option<u64>) -> Result<Option<(u64, u64)>> {
+fn starting_point(array: &Array, id: ObjectId, from: Option<u64>) -> Result<Option<(u64, u64)>> {
     from.map(|at| array.objects().attr_of(View { id, at }).map(|attr| (at, attr.size_bytes)))
         .transpose()
 }

@@ -7,7 +7,7 @@ use crate::catalog::Nesting;
 use crate::error::{Error, Result, refuse};
 use crate::objects::{Depth, View};
 use crate::status::{Difference, DifferenceKind};
-use crate::types::{Attr, Id, Kind};
+use crate::types::{Attr, Kind, ObjectId};
 use rustix::io::Errno;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsStr;
@@ -15,7 +15,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 /// For each object, the names that it has at the older commit alone, and at the newer.
-type Moves = BTreeMap<Id, [Vec<(Id, Box<[u8]>)>; 2]>;
+type Moves = BTreeMap<ObjectId, [Vec<(ObjectId, Box<[u8]>)>; 2]>;
 
 /// A difference: its path, its kind, and its path before a rename.
 type Finding = (PathNumber, DifferenceKind, Option<PathNumber>);
@@ -68,7 +68,7 @@ impl Snapshots {
         let delta = self.delta(Some(commits[0]), commits[1])?;
         self.refuse_damaged(delta.lost)?;
         let moves = self.moves(&delta)?;
-        let mut changed: BTreeSet<Id> = delta.unreadable.keys().copied().collect();
+        let mut changed: BTreeSet<ObjectId> = delta.unreadable.keys().copied().collect();
         for id in ids_in(&delta.changed) {
             match self.differs(id, commits, false) {
                 Ok(false) => {}
@@ -89,7 +89,12 @@ impl Snapshots {
     }
 
     /// Enters a path for each of these objects that has one at a commit.
-    fn locate(&self, tree: &mut PathTree, at: u64, ids: BTreeSet<Id>) -> BTreeMap<Id, PathNumber> {
+    fn locate(
+        &self,
+        tree: &mut PathTree,
+        at: u64,
+        ids: BTreeSet<ObjectId>,
+    ) -> BTreeMap<ObjectId, PathNumber> {
         let mut paths = BTreeMap::from([(self.volume, PathTree::ROOT)]);
         let top = View { id: self.volume, at };
         self.array.paths().find_names(top, Nesting::Stub, ids, |trail, name, id| {
@@ -104,7 +109,7 @@ impl Snapshots {
         paths
     }
 
-    pub(super) fn refuse_damaged(&self, damaged: Option<Id>) -> Result<()> {
+    pub(super) fn refuse_damaged(&self, damaged: Option<ObjectId>) -> Result<()> {
         match damaged {
             Some(id) => {
                 refuse!(
@@ -154,7 +159,12 @@ impl Snapshots {
     }
 
     /// A directory's modification time counts only if `is_strict`.
-    pub(super) fn differs(&self, id: Id, [from, to]: [u64; 2], is_strict: bool) -> Result<bool> {
+    pub(super) fn differs(
+        &self,
+        id: ObjectId,
+        [from, to]: [u64; 2],
+        is_strict: bool,
+    ) -> Result<bool> {
         let mut object = self.array.lock(id, Depth::Confirmed)?;
         let shown = |it: Attr| {
             let is_dir = it.kind == Kind::Directory;
@@ -180,13 +190,13 @@ impl Snapshots {
 fn entries(
     tree: &mut PathTree,
     moves: &Moves,
-    changed: &BTreeSet<Id>,
-    paths: &[BTreeMap<Id, PathNumber>; 2],
+    changed: &BTreeSet<ObjectId>,
+    paths: &[BTreeMap<ObjectId, PathNumber>; 2],
 ) -> Vec<Finding> {
     let mut entries = Vec::new();
     for names in moves.values() {
         let [mut old, mut new] = [0, 1].map(|side| {
-            let path = |(dir, name): &(Id, Box<[u8]>)| {
+            let path = |(dir, name): &(ObjectId, Box<[u8]>)| {
                 paths[side].get(dir).map(|&dir| tree.join(dir, OsStr::from_bytes(name)))
             };
             names[side].iter().filter_map(path).collect::<Vec<_>>().into_iter()

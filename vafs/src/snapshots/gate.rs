@@ -5,7 +5,7 @@ use super::Snapshots;
 use crate::error::{Error, Result, require};
 use crate::format::catalog::Intent;
 use crate::members::EventKind;
-use crate::types::Id;
+use crate::types::{Id, ObjectId};
 use rustix::io::Errno;
 use std::ffi::OsString;
 use std::sync::Arc;
@@ -38,15 +38,15 @@ pub struct Stale {
 pub struct Standby {
     cache: Option<Arc<dyn KernelCache>>,
     /// A caller is at work on a rollback or a receive.
-    pub is_busy: bool,
+    pub(super) is_busy: bool,
     /// A restore is changing files. Its intent is a revert from the start.
-    pub is_restoring: bool,
+    pub(super) is_restoring: bool,
     /// How many patches were turned back.
-    pub turned_back: u64,
+    pub(super) turned_back: u64,
     /// Why the patch that is under way does not get on.
-    pub patch: Option<Setback>,
-    pub reclaim: Option<Setback>,
-    pub schedule: Option<Setback>,
+    pub(super) patch: Option<Setback>,
+    pub(super) reclaim: Option<Setback>,
+    pub(super) schedule: Option<Setback>,
 }
 
 /// Work that has failed, and is tried again.
@@ -86,16 +86,19 @@ impl Snapshots {
     }
 
     /// The volume that is frozen, or else being patched. It passes from the one to the other without a gap.
-    pub(crate) fn held_volume(&self) -> Option<Id> {
+    pub(crate) fn held_volume(&self) -> Option<ObjectId> {
         match self.locks.frozen.load(SeqCst) {
             0 => self.array.catalog_store().is_patching().then(|| self.array.catalog().patched),
-            volume => Some(Id(volume)),
+            volume => Some(ObjectId(volume)),
         }
     }
 
     /// Waits until no volume that a change `concerns` is frozen or being patched, and none will be for as long as the
     /// result lives. Nothing else that takes the gate may be called meanwhile.
-    pub(crate) fn admit(&self, concerns: impl Fn(Id) -> bool) -> Result<RwLockReadGuard<'_, ()>> {
+    pub(crate) fn admit(
+        &self,
+        concerns: impl Fn(ObjectId) -> bool,
+    ) -> Result<RwLockReadGuard<'_, ()>> {
         loop {
             let gate = self.locks.gate.read();
             if !self.held_volume().is_some_and(&concerns) {
@@ -113,7 +116,7 @@ impl Snapshots {
 
     /// Keeps a descriptor of a deleted file from changing the one that a rollback has brought back. After
     /// the next lookup the kernel does that, since the generation differs.
-    pub(crate) fn check_not_outdated(&self, ids: &[Id]) -> Result<()> {
+    pub(crate) fn check_not_outdated(&self, ids: &[ObjectId]) -> Result<()> {
         let is_outdated =
             self.array.holds().has_outdated(ids) && self.locks.standby.lock().cache.is_some();
         require(!is_outdated, Errno::STALE)
@@ -124,8 +127,8 @@ impl Snapshots {
     }
 
     /// Whether a program has a file open. `None` without a kernel.
-    pub(crate) fn is_open(&self, id: Id) -> Option<bool> {
-        self.locks.standby.lock().cache.as_ref().map(|cache| cache.is_open(id))
+    pub(crate) fn is_open(&self, id: ObjectId) -> Option<bool> {
+        self.locks.standby.lock().cache.as_ref().map(|cache| cache.is_open(id.into()))
     }
 
     pub(super) fn flush_kernel(&self) {

@@ -10,7 +10,7 @@ use crate::format::catalog::IdRun;
 use crate::format::send_stream::GlobalId;
 use crate::objects::Depth;
 use crate::space::Need;
-use crate::types::Id;
+use crate::types::ObjectId;
 use rangemap::{RangeMap, RangeSet};
 use std::collections::BTreeMap;
 
@@ -21,7 +21,7 @@ const RUNS_A_STEP: usize = 4096;
 pub struct IdMap {
     own: u64,
     /// The root of the volume that streams are of.
-    volume: Option<Id>,
+    volume: Option<ObjectId>,
     to_global: RangeMap<u64, (u64, u64)>,
     /// By array. An object that was received more than once has an id in more than one map.
     to_local: BTreeMap<u64, Vec<RangeMap<u64, u64>>>,
@@ -39,7 +39,7 @@ impl IdMap {
         self.to_global.insert(local.clone(), (first.array, first.id.wrapping_sub(local.start)));
     }
 
-    pub fn global(&self, id: Id) -> GlobalId {
+    pub fn global(&self, id: ObjectId) -> GlobalId {
         match self.to_global.get(&id.0) {
             _ if Some(id) == self.volume => GlobalId::ROOT,
             Some(&(array, more)) => GlobalId { array, id: id.0.wrapping_add(more) },
@@ -48,20 +48,20 @@ impl IdMap {
     }
 
     /// The ids that an object was received under.
-    pub fn received(&self, global: GlobalId) -> impl Iterator<Item = Id> {
+    pub fn received(&self, global: GlobalId) -> impl Iterator<Item = ObjectId> {
         let maps = self.to_local.get(&global.array).into_iter().flatten();
-        maps.filter_map(move |map| Some(Id(global.id.wrapping_add(*map.get(&global.id)?))))
+        maps.filter_map(move |map| Some(ObjectId(global.id.wrapping_add(*map.get(&global.id)?))))
     }
 
     /// Every id that an object has had here. No two of them exist at one commit.
-    pub fn candidates(&self, global: GlobalId) -> impl Iterator<Item = Id> {
-        let own = if global == GlobalId::ROOT { self.volume } else { Some(Id(global.id)) };
+    pub fn candidates(&self, global: GlobalId) -> impl Iterator<Item = ObjectId> {
+        let own = if global == GlobalId::ROOT { self.volume } else { Some(ObjectId(global.id)) };
         let own = own.filter(|&id| self.global(id) == global);
         self.received(global).chain(own)
     }
 
     /// The ids here of all that was received after an object was made.
-    pub fn received_after(&self, id: Id) -> RangeSet<u64> {
+    pub fn received_after(&self, id: ObjectId) -> RangeSet<u64> {
         self.to_global
             .overlapping(id.0..u64::MAX)
             .map(|it| it.0.start.max(id.0)..it.0.end)
@@ -87,7 +87,7 @@ impl Snapshots {
         if let Some(id) = self.array.catalog().id_map {
             let bytes = self.array.lock(id, Depth::Confirmed)?.bytes()?;
             IdRun::decode_all(&bytes)
-                .ok_or(Error::Lost(id))?
+                .ok_or(Error::Lost(id.into()))?
                 .into_iter()
                 .for_each(|run| map.add(run));
         }

@@ -14,7 +14,7 @@ use crate::format::catalog::{Catalog, Intent, Maker};
 use crate::members::EventKind;
 use crate::plain_tree::NameCheck;
 use crate::space::Need;
-use crate::types::Id;
+use crate::types::{Id, ObjectId};
 use std::collections::BTreeSet;
 
 /// For an error before the intent is recorded.
@@ -26,7 +26,7 @@ pub fn unchanged(error: Error) -> Error {
 #[derive(Default)]
 pub struct Ending {
     /// The objects that damage has kept from being right.
-    failed: BTreeSet<Id>,
+    failed: BTreeSet<ObjectId>,
     /// Why it was undone, if it was.
     pub undone: Option<Cause>,
 }
@@ -170,7 +170,7 @@ impl Snapshots {
             return self.end_patch(patcher, add).map(|()| None);
         };
         let cause = match error {
-            Error::Lost(id) | Error::Unreadable(id) if Some(id) == spool_id => {
+            Error::Lost(id) | Error::Unreadable(id) if Some(id) == spool_id.map(Id::from) => {
                 self.array.objects().unless_damaged::<()>(Err(error))?;
                 Cause::Other("its stream was damaged after it had been stored here".into())
             }
@@ -247,7 +247,7 @@ impl Snapshots {
     }
 
     /// The directories that stay for the sake of a nested volume, and those that they stay in.
-    pub(super) fn keepers_of_volumes(&self, delta: &Delta) -> BTreeSet<Id> {
+    pub(super) fn keepers_of_volumes(&self, delta: &Delta) -> BTreeSet<ObjectId> {
         let catalog = self.array.catalog();
         let steps =
             catalog.nested_in(self.volume).flat_map(|(root, entry)| self.steps_to(root, entry));

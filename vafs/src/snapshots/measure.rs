@@ -12,10 +12,10 @@ use crate::format::catalog::{Measured, Snap};
 use crate::objects::Depth;
 use crate::space::Need;
 use crate::status::Snapshot;
-use crate::types::Id;
+use crate::types::ObjectId;
 use std::collections::{BTreeMap, BTreeSet};
 
-fn by_volume<'a>(snapshots: impl Iterator<Item = &'a Snap>) -> BTreeMap<Id, Vec<&'a Snap>> {
+fn by_volume<'a>(snapshots: impl Iterator<Item = &'a Snap>) -> BTreeMap<ObjectId, Vec<&'a Snap>> {
     let mut all = BTreeMap::<_, Vec<_>>::new();
     snapshots.for_each(|it| all.entry(it.volume).or_default().push(it));
     all
@@ -27,7 +27,7 @@ impl Snapshots {
         self.measure_in(&[self.volume])
     }
 
-    pub(super) fn measure_in(&self, volumes: &[Id]) -> Result<Vec<(Snapshot, u64)>> {
+    pub(super) fn measure_in(&self, volumes: &[ObjectId]) -> Result<Vec<(Snapshot, u64)>> {
         let array = &self.array;
         _ = array.committer().commit();
         let catalog = array.catalog();
@@ -106,7 +106,7 @@ impl Snapshots {
         for ids in ids.chunks(HEADERS_AT_A_TIME) {
             array.closing().check()?;
             array.objects().prefetch_headers(ids, |_| true);
-            let unique = |&id: &Id| {
+            let unique = |&id: &ObjectId| {
                 let mut object = array.lock(id, Depth::Confirmed).ok()?;
                 let is_nameless = object.attr().links == 0;
                 let (contents, subfiles) = object.contents().ok()?;

@@ -37,7 +37,7 @@ pub(crate) use volumes::volume_path;
 use crate::array::Array;
 use crate::error::Result;
 use crate::maintenance::Jobs;
-use crate::types::Id;
+use crate::types::ObjectId;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -51,7 +51,7 @@ pub struct Snapshots {
     array: Arc<Array>,
     jobs: Arc<Jobs>,
     locks: Arc<SnapshotLocks>,
-    volume: Id,
+    volume: ObjectId,
 }
 
 /// In the order in which they are taken.
@@ -75,10 +75,10 @@ struct SnapshotLocks {
 
 impl Snapshots {
     pub(crate) fn new(array: Arc<Array>, jobs: Arc<Jobs>) -> Self {
-        Self { array, jobs, locks: Arc::default(), volume: Id::ROOT }
+        Self { array, jobs, locks: Arc::default(), volume: ObjectId::ROOT }
     }
 
-    pub(crate) fn within(&self, volume: Id) -> Self {
+    pub(crate) fn within(&self, volume: ObjectId) -> Self {
         Self { volume, ..self.clone() }
     }
 
@@ -90,7 +90,7 @@ impl Snapshots {
     /// Those of each volume, by path. The root comes first.
     pub fn of_all_volumes(&self) -> Vec<Self> {
         let catalog = self.array.catalog();
-        let mut volumes: Vec<Id> = catalog.all_volumes().collect();
+        let mut volumes: Vec<ObjectId> = catalog.all_volumes().collect();
         volumes.sort_by_key(|&volume| catalog.path_of(volume));
         volumes.into_iter().map(|volume| self.within(volume)).collect()
     }
@@ -103,7 +103,8 @@ impl Snapshots {
     /// The paths of the volumes that lie in theirs, and that they leave out.
     pub fn left_out(&self) -> Vec<String> {
         let catalog = self.array.catalog();
-        let is_inside = |way: &[Id]| self.volume == Id::ROOT || way.contains(&self.volume);
+        let is_inside =
+            |way: &[ObjectId]| self.volume == ObjectId::ROOT || way.contains(&self.volume);
         let mut paths: Vec<_> = catalog
             .volumes
             .values()

@@ -19,7 +19,7 @@ use crate::format::superblock::Features;
 use crate::maintenance::{JobsHeld, hand_down_policy, mark_policy_pending};
 use crate::objects::{Depth, Locked, View};
 use crate::space::Need;
-use crate::types::{Attr, Id, InodeFlags, Kind};
+use crate::types::{Attr, InodeFlags, Kind, ObjectId};
 use rangemap::RangeSet;
 use rustix::io::Errno;
 use std::collections::BTreeSet;
@@ -50,21 +50,21 @@ pub struct Patcher<'a> {
     /// The feature for skips is known to be durable.
     pub(super) may_skip: bool,
     /// With the object that they were last told of.
-    jobs: Option<(JobsHeld<'a>, Id)>,
+    jobs: Option<(JobsHeld<'a>, ObjectId)>,
     /// The version that the present object is being made like, if it is one of its own.
     source: Option<View>,
     pub pass: Pass,
     /// The object that data is for.
-    current: Option<Id>,
+    current: Option<ObjectId>,
     /// Those that no program has seen.
     new: RangeSet<u64>,
     pub stale: Stale,
     /// Those that could not be changed in full.
-    pub failed: BTreeSet<Id>,
+    pub failed: BTreeSet<ObjectId>,
     /// Those whose source was damaged. Their lost blocks are unreadable, or else they are as they were.
-    pub partial: BTreeSet<Id>,
+    pub partial: BTreeSet<ObjectId>,
     /// The directories that had no name before.
-    pub revived: Vec<Id>,
+    pub revived: Vec<ObjectId>,
 }
 
 impl<'a> Patcher<'a> {
@@ -109,7 +109,7 @@ impl<'a> Patcher<'a> {
     }
 
     /// Lets segments of an object move back, until the next step.
-    pub(super) fn hold_jobs(&mut self, id: Id) -> Result<()> {
+    pub(super) fn hold_jobs(&mut self, id: ObjectId) -> Result<()> {
         let (mut jobs, told) = self
             .jobs
             .take()
@@ -126,12 +126,12 @@ impl<'a> Patcher<'a> {
     }
 
     /// Does something to one object, and goes on without it if that can never be done.
-    fn attempt(&mut self, id: Id, work: impl Fn(&Self) -> Result<()>) -> Result<()> {
+    fn attempt(&mut self, id: ObjectId, work: impl Fn(&Self) -> Result<()>) -> Result<()> {
         self.array.objects().persistently(|| work(self)).or_else(|error| self.give_up(id, error))
     }
 
     /// One object that can never be patched must not keep the array from taking changes.
-    fn give_up(&mut self, id: Id, error: Error) -> Result<()> {
+    fn give_up(&mut self, id: ObjectId, error: Error) -> Result<()> {
         if !error.is(Errno::FBIG) {
             self.array.objects().unless_damaged::<()>(Err(error))?;
         }
@@ -140,23 +140,23 @@ impl<'a> Patcher<'a> {
     }
 
     /// Gives a file that cannot be restored its number of names, and leaves the rest of it.
-    pub fn relink(&mut self, id: Id, links: u32) -> Result<()> {
-        self.stale.objects.push(id);
+    pub fn relink(&mut self, id: ObjectId, links: u32) -> Result<()> {
+        self.stale.objects.push(id.into());
         // What is being undone has left it half changed.
         if self.is_undoing { &mut self.failed } else { &mut self.partial }.insert(id);
         self.array.objects().unless_damaged(self.set_links(id, links)).map(drop)
     }
 
-    fn is_nested(&self, id: Id) -> bool {
+    fn is_nested(&self, id: ObjectId) -> bool {
         id != self.snapshots.volume && self.array.catalog_store().is_volume(id)
     }
 
     /// Follows the passes, for a directory that has kept a subdirectory for the sake of a volume.
-    pub fn recount_links(&mut self, dir: Id) -> Result<()> {
+    pub fn recount_links(&mut self, dir: ObjectId) -> Result<()> {
         if self.is_nested(dir) {
             return Ok(());
         }
-        self.stale.objects.push(dir);
+        self.stale.objects.push(dir.into());
         self.attempt(dir, |it| {
             let mut links = 2;
             for children in it.array.paths().children(dir.into()) {
@@ -169,7 +169,7 @@ impl<'a> Patcher<'a> {
 
     /// Makes the start of each file that failed unreadable, so that none passes for whole.
     pub fn mark_failed(&self) -> Result<()> {
-        let is_file = |id: Id| {
+        let is_file = |id: ObjectId| {
             self.array
                 .objects()
                 .attr_of(id.into())
@@ -194,7 +194,7 @@ impl<'a> Patcher<'a> {
         }
     }
 
-    fn put_attributes(&self, id: Id, attr: Attr, xattrs: Option<&XattrMap>) -> Result<()> {
+    fn put_attributes(&self, id: ObjectId, attr: Attr, xattrs: Option<&XattrMap>) -> Result<()> {
         match self.set_object(id, attr, xattrs) {
             Err(error) if error.is(Errno::NOSPC) && attr.kind == Kind::File => {
                 let edge = attr.size_bytes
@@ -213,7 +213,7 @@ impl<'a> Patcher<'a> {
     }
 
     /// A new object has its contents and xattrs already.
-    fn set_object(&self, id: Id, attr: Attr, xattrs: Option<&XattrMap>) -> Result<()> {
+    fn set_object(&self, id: ObjectId, attr: Attr, xattrs: Option<&XattrMap>) -> Result<()> {
         let array = self.array;
         if attr.flags.intersects(InodeFlags::PROTECTING) {
             array.committer().require_feature(Features::PROTECTION)?;
@@ -241,8 +241,13 @@ impl<'a> Patcher<'a> {
                 object.clear_place();
                 self.revive(&transaction, &mut object);
             }
-            *object.attr_mut() =
-                Attr { id, kind: old.kind, size_bytes, used_blocks: old.used_blocks, ..attr };
+            *object.attr_mut() = Attr {
+                id: id.into(),
+                kind: old.kind,
+                size_bytes,
+                used_blocks: old.used_blocks,
+                ..attr
+            };
             // Backup programs go by this to find what has changed.
             if !self.is_undoing {
                 object.attr_mut().ctime = transaction.now();
@@ -252,7 +257,7 @@ impl<'a> Patcher<'a> {
     }
 
     /// One that is left with none is ended by the sweep after the patch.
-    pub(super) fn set_links(&self, id: Id, links: u32) -> Result<()> {
+    pub(super) fn set_links(&self, id: ObjectId, links: u32) -> Result<()> {
         self.array.change(self.need, || {
             let mut object = self.array.lock(id, Depth::ConfirmedOrRecord)?;
             let transaction =
@@ -267,10 +272,10 @@ impl<'a> Patcher<'a> {
     /// Points a name at something else. `subdir` is the directory that it leads to now or then.
     fn set_name(
         &self,
-        dir: Id,
+        dir: ObjectId,
         name: &[u8],
-        target: Option<(Id, Kind)>,
-        subdir: Option<Id>,
+        target: Option<(ObjectId, Kind)>,
+        subdir: Option<ObjectId>,
     ) -> Result<()> {
         let array = self.array;
         array.change(self.need, || {
@@ -297,7 +302,7 @@ impl<'a> Patcher<'a> {
         })
     }
 
-    fn put_name(&self, dir: Id, name: &[u8], target: Option<(Id, Kind)>) -> Result<()> {
+    fn put_name(&self, dir: ObjectId, name: &[u8], target: Option<(ObjectId, Kind)>) -> Result<()> {
         let old = self.array.lock(dir, Depth::Confirmed)?.find(name)?;
         let (moved, new) = if self.pass == Pass::Detach { (old, None) } else { (target, target) };
         let Some((id, kind)) = moved
@@ -328,7 +333,7 @@ impl ItemSink for Patcher<'_> {
         if self.is_nested(view.id) { Ok(()) } else { self.bring_back(view) }
     }
 
-    fn put(&mut self, item: Item<Id>) -> Result<()> {
+    fn put(&mut self, item: Item<ObjectId>) -> Result<()> {
         let array = self.array;
         self.check_goes_on()?;
         match (self.pass, item, self.current) {
@@ -339,7 +344,7 @@ impl ItemSink for Patcher<'_> {
                 if (self.pass == Pass::Attach || self.need >= Need::Revert)
                     && !self.new.contains(&dir.0)
                 {
-                    self.stale.names.push((dir, OsStr::from_bytes(&name).into()));
+                    self.stale.names.push((dir.into(), OsStr::from_bytes(&name).into()));
                 }
                 self.attempt(dir, |it| it.put_name(dir, &name, target))
             }
@@ -347,7 +352,7 @@ impl ItemSink for Patcher<'_> {
                 self.current = Some(id);
                 match is_new {
                     true => self.new.insert(id.0..id.0 + 1),
-                    false => self.stale.objects.push(id),
+                    false => self.stale.objects.push(id.into()),
                 }
                 if !is_new
                     && attr.kind == Kind::Directory
@@ -367,7 +372,7 @@ impl ItemSink for Patcher<'_> {
                 self.attempt(id, |it| it.punch(id, &bytes))
             }
             (Pass::Objects, Item::Gone(id), _) => {
-                self.stale.objects.push(id);
+                self.stale.objects.push(id.into());
                 self.attempt(id, |it| it.set_links(id, 0))
             }
             _ => Ok(()),
@@ -381,7 +386,7 @@ impl ItemSink for Patcher<'_> {
         self.attempt(id, |it| it.lose(id, bytes.clone()))
     }
 
-    fn fail(&mut self, id: Id, error: Error) -> Result<()> {
+    fn fail(&mut self, id: ObjectId, error: Error) -> Result<()> {
         if error.is(Errno::NOSPC) && self.need >= Need::Revert {
             self.postponed += 1;
             return Ok(());

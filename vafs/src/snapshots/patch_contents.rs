@@ -9,7 +9,7 @@ use crate::format::superblock::Features;
 use crate::objects::{Depth, View};
 use crate::space::Need;
 use crate::stripe::{Contents, Subfiles, blocks_of};
-use crate::types::{Id, Kind};
+use crate::types::{Kind, ObjectId};
 use rustix::io::Errno;
 use std::ops::Range;
 
@@ -18,7 +18,7 @@ const MIN_PIECE_BYTES: u64 = 64 << 10;
 /// Bytes for a file, which leave its attributes alone.
 #[derive(Clone, Copy)]
 pub struct Patchwork<'a> {
-    pub id: Id,
+    pub id: ObjectId,
     pub offset_bytes: u64,
     pub bytes: &'a [u8],
     /// The commit after which the same file had them, if that is where they are from.
@@ -77,7 +77,7 @@ impl Patchwork<'_> {
 
 fn edit_contents(
     array: &Array,
-    id: Id,
+    id: ObjectId,
     need: Need,
     edit: impl Fn(&mut Contents, Subfiles<'_>, u64) -> Result<()>,
 ) -> Result<()> {
@@ -111,7 +111,7 @@ pub fn blocks_to_copy(array: &Array, View { id, at }: View) -> Result<u64> {
 }
 
 impl Patcher<'_> {
-    pub(super) fn lose(&self, id: Id, bytes: Range<u64>) -> Result<()> {
+    pub(super) fn lose(&self, id: ObjectId, bytes: Range<u64>) -> Result<()> {
         edit_contents(self.array, id, self.need, |contents, subfiles, _| {
             contents.lose(subfiles, bytes.clone(), self.need)
         })
@@ -119,7 +119,7 @@ impl Patcher<'_> {
 
     /// What versions read of a segment that is punched in part is copied before it is freed. So if that has
     /// no room, it is done in pieces.
-    pub(super) fn punch(&self, id: Id, bytes: &Range<u64>) -> Result<()> {
+    pub(super) fn punch(&self, id: ObjectId, bytes: &Range<u64>) -> Result<()> {
         let segment_bytes = self.array.members().sizing().segment_bytes();
         let middle = bytes.start.midpoint(bytes.end) / BLOCK * BLOCK;
         let cuts = [
@@ -139,7 +139,7 @@ impl Patcher<'_> {
         }
     }
 
-    fn punch_at_once(&self, id: Id, bytes: &Range<u64>) -> Result<()> {
+    fn punch_at_once(&self, id: ObjectId, bytes: &Range<u64>) -> Result<()> {
         edit_contents(self.array, id, self.need, |contents, subfiles, size_bytes| {
             // The last block goes too, though the file ends within it.
             let end =

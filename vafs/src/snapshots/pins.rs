@@ -3,7 +3,7 @@
 use super::Snapshots;
 use crate::error::{Error, Result, refuse};
 use crate::format::catalog::{Catalog, Intent, Snap};
-use crate::types::Id;
+use crate::types::ObjectId;
 
 /// The serial of a snapshot, once for each use.
 #[derive(Default)]
@@ -36,7 +36,7 @@ impl Snapshots {
             .find(|it| it.label.name == name)
         {
             Some(snapshot) => Ok(snapshot),
-            None if self.volume == Id::ROOT => Err(no_snapshot(name)),
+            None if self.volume == ObjectId::ROOT => Err(no_snapshot(name)),
             None => {
                 refuse!("the volume {:?} has no snapshot {name:?}", catalog.path_of(self.volume))
             }

@@ -27,7 +27,7 @@ use crate::objects::{Depth, View};
 use crate::space::Need;
 use crate::status::Snapshot;
 use crate::stripe::PRESENT;
-use crate::types::{Attr, Id, Kind, Size};
+use crate::types::{Attr, Kind, ObjectId, Size};
 use std::io::{self, BufReader, Read};
 
 const SPOOL_BUFFER_BYTES: usize = 1 << 20;
@@ -96,16 +96,21 @@ struct Stager<'a> {
     known_ids: IdMap,
     new_ids: IdMap,
     /// The new object that data is for, if it is for one.
-    filling: Option<Id>,
+    filling: Option<ObjectId>,
     /// The directory that the latest names were in, and how many it has had.
-    names: Option<(Id, usize)>,
-    spool: Id,
+    names: Option<(ObjectId, usize)>,
+    spool: ObjectId,
     spool_chain: Chain,
     unspooled: Vec<u8>,
 }
 
 /// Makes an orphan that is like these attributes in kind and length.
-pub fn stage(array: &Array, class: StorageClass, attr: &Attr, xattrs: &XattrMap) -> Result<Id> {
+pub fn stage(
+    array: &Array,
+    class: StorageClass,
+    attr: &Attr,
+    xattrs: &XattrMap,
+) -> Result<ObjectId> {
     array.change(Need::Data, || {
         let transaction = array.begin(&mut [], Touch::Visible)?;
         let mut object = transaction.make(attr.kind, 0, class)?;
@@ -120,7 +125,7 @@ pub fn stage(array: &Array, class: StorageClass, attr: &Attr, xattrs: &XattrMap)
 }
 
 impl Stager<'_> {
-    fn local(&self, global: GlobalId) -> Result<Id> {
+    fn local(&self, global: GlobalId) -> Result<ObjectId> {
         if let Some(id) = self.new_ids.received(global).next() {
             return Ok(id);
         }
@@ -139,7 +144,7 @@ impl Stager<'_> {
             if *id == GlobalId::ROOT || self.new_ids.received(*id).next().is_some() {
                 return Err(unsound("an object comes twice"));
             }
-            let Id(local) = stage(array, self.class, attr, &std::mem::take(xattrs))?;
+            let ObjectId(local) = stage(array, self.class, attr, &std::mem::take(xattrs))?;
             self.new_ids.add(IdRun { local: local..local + 1, first: *id });
         }
         let item = item.translate(|global| self.local(global))?;
@@ -172,7 +177,7 @@ impl Stager<'_> {
     }
 
     /// A directory's names come together.
-    fn count_names(&mut self, item: &Item<Id>) -> Result<()> {
+    fn count_names(&mut self, item: &Item<ObjectId>) -> Result<()> {
         let dir = if let Item::Name { dir, .. } = item { Some(*dir) } else { None };
         if let Some((done, count)) = self.names.take_if(|it| Some(it.0) != dir) {
             self.room.add_names(&self.array.objects().attr_of(done.into())?, count);
@@ -183,9 +188,9 @@ impl Stager<'_> {
         Ok(())
     }
 
-    fn spool(&mut self, item: Item<Id>) -> Result<()> {
+    fn spool(&mut self, item: Item<ObjectId>) -> Result<()> {
         let is_last = item == Item::End;
-        let item = item.translate(|Id(id)| Ok::<_, Error>(GlobalId { array: 0, id }))?;
+        let item = item.translate(|ObjectId(id)| Ok::<_, Error>(GlobalId { array: 0, id }))?;
         self.unspooled.extend(self.spool_chain.encode(&item));
         if self.unspooled.len() < SPOOL_BUFFER_BYTES && !is_last {
             return Ok(());
@@ -291,7 +296,7 @@ impl Snapshots {
             spool: stage(
                 array,
                 class,
-                &Attr::new(Id(0), Kind::File, 0, label.time),
+                &Attr::new(ObjectId(0), Kind::File, 0, label.time),
                 &XattrMap::new(),
             )?,
             unspooled: spool_chain.encode(&begin),
@@ -365,7 +370,7 @@ impl Snapshots {
         Ok(())
     }
 
-    pub(super) fn replay_spool(&self, spool: Id, patcher: &mut Patcher<'_>) -> Result<()> {
+    pub(super) fn replay_spool(&self, spool: ObjectId, patcher: &mut Patcher<'_>) -> Result<()> {
         let array = &*self.array;
         let bytes = 0..array.objects().attr_of(spool.into())?.size_bytes;
         let reader = SpoolReader { array, view: spool.into(), bytes };
@@ -374,10 +379,10 @@ impl Snapshots {
         let mut upcoming = Vec::new();
         loop {
             let item = chain.read(&mut source).map_err(|flaw| match flaw {
-                Flaw::Io(error) => error.downcast().unwrap_or(Error::Lost(spool)),
-                _ => Error::Lost(spool),
+                Flaw::Io(error) => error.downcast().unwrap_or(Error::Lost(spool.into())),
+                _ => Error::Lost(spool.into()),
             })?;
-            let item = item.translate(|global| Ok::<_, Error>(Id(global.id)))?;
+            let item = item.translate(|global| Ok::<_, Error>(ObjectId(global.id)))?;
             let is_last = item == Item::End;
             let is_long = match &item {
                 Item::Object { xattrs, .. } => {
@@ -387,7 +392,7 @@ impl Snapshots {
             };
             upcoming.push(item);
             if is_last || is_long || upcoming.len() >= HEADERS_AT_A_TIME {
-                let id = |item: &Item<Id>| {
+                let id = |item: &Item<ObjectId>| {
                     if let Item::Object { id, .. } = item { Some(*id) } else { None }
                 };
                 let ids: Vec<_> = upcoming

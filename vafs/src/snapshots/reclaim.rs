@@ -14,7 +14,7 @@ use crate::format::catalog::{Ended, Snap};
 use crate::objects::Depth;
 use crate::space::Need;
 use crate::stripe::Tidying;
-use crate::types::Id;
+use crate::types::ObjectId;
 use std::collections::BTreeSet;
 use std::ops::Range;
 
@@ -71,7 +71,7 @@ impl Snapshots {
         let (older, own): (Vec<Ended>, _) = entries
             .into_iter()
             .partition(|it| previous.is_some_and(|older| it.first <= older.commit));
-        let mut ids: Vec<Id> = own.into_iter().map(|it| it.id).collect();
+        let mut ids: Vec<ObjectId> = own.into_iter().map(|it| it.id).collect();
         ids.dedup();
         for ids in ids.chunks(HEADERS_AT_A_TIME) {
             array.objects().prefetch_headers(ids, |_| true);
@@ -88,12 +88,12 @@ impl Snapshots {
     }
 
     /// Drops the versions of an object that no snapshot shows.
-    fn prune(&self, id: Id, is_oldest: bool) -> Result<()> {
+    fn prune(&self, id: ObjectId, is_oldest: bool) -> Result<()> {
         let array = &self.array;
         let untidy = array.change(Need::Relief, || {
             let mut object = array.lock(id, Depth::ConfirmedOrRecord)?;
             if !object.has_header() && object.is_unreadable() {
-                return Err(Error::Unreadable(id));
+                return Err(Error::Unreadable(id.into()));
             }
             // Read under the lock, so that it has the snapshot of every version.
             let catalog = array.catalog();
@@ -122,7 +122,7 @@ impl Snapshots {
         untidy.into_iter().try_for_each(|tidying| self.tidy(id, tidying))
     }
 
-    fn tidy(&self, id: Id, mut tidying: Tidying) -> Result<()> {
+    fn tidy(&self, id: ObjectId, mut tidying: Tidying) -> Result<()> {
         let array = &self.array;
         loop {
             array.closing().check()?;

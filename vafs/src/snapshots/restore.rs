@@ -21,7 +21,7 @@ use crate::objects::{Depth, View};
 use crate::space::Need;
 use crate::status::Snapshot;
 use crate::stripe::PRESENT;
-use crate::types::{Id, Kind};
+use crate::types::{Kind, ObjectId};
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::ops::Range;
@@ -31,12 +31,12 @@ use std::path::{Path, PathBuf};
 /// Hands an object of a snapshot to a patch, under another id or with other links.
 struct Recast<'a, 'b> {
     patcher: &'a mut Patcher<'b>,
-    id: Id,
+    id: ObjectId,
     links: u32,
 }
 
 impl ItemSink for Recast<'_, '_> {
-    fn put(&mut self, mut item: Item<Id>) -> Result<()> {
+    fn put(&mut self, mut item: Item<ObjectId>) -> Result<()> {
         if let Item::Object { id, attr, .. } = &mut item {
             (*id, attr.links) = (self.id, self.links);
         }
@@ -47,7 +47,7 @@ impl ItemSink for Recast<'_, '_> {
         self.patcher.put_lost(bytes)
     }
 
-    fn fail(&mut self, _: Id, error: Error) -> Result<()> {
+    fn fail(&mut self, _: ObjectId, error: Error) -> Result<()> {
         self.patcher.fail(self.id, error)
     }
 }
@@ -59,21 +59,21 @@ struct Restorer<'a, 'b> {
     /// The commit of the snapshot.
     at: u64,
     /// What stands for each file that has been restored, and may have further names.
-    linked: BTreeMap<Id, Id>,
+    linked: BTreeMap<ObjectId, ObjectId>,
 }
 
 impl Restorer<'_, '_> {
-    fn links_of(&self, id: Id) -> Result<u32> {
+    fn links_of(&self, id: ObjectId) -> Result<u32> {
         Ok(self.array.lock(id, Depth::ConfirmedOrRecord)?.attr().links)
     }
 
-    fn add_links(&mut self, id: Id, more: i32) -> Result<()> {
-        self.patcher.stale.objects.push(id);
+    fn add_links(&mut self, id: ObjectId, more: i32) -> Result<()> {
+        self.patcher.stale.objects.push(id.into());
         self.patcher.set_links(id, self.links_of(id)?.saturating_add_signed(more))
     }
 
     /// Makes an object like one of the snapshot, which is itself unless it `is_new`.
-    fn fill(&mut self, (id, is_new): (Id, bool), source: Id, links: u32) -> Result<()> {
+    fn fill(&mut self, (id, is_new): (ObjectId, bool), source: ObjectId, links: u32) -> Result<()> {
         let view = View { id: source, at: self.at };
         self.patcher.pass = Pass::Objects;
         let in_place = (id == source).then_some(PRESENT);
@@ -90,7 +90,7 @@ impl Restorer<'_, '_> {
     }
 
     /// Makes an object that is at its path already like that of the snapshot.
-    fn refresh(&mut self, id: Id, source: Id) -> Result<()> {
+    fn refresh(&mut self, id: ObjectId, source: ObjectId) -> Result<()> {
         if id != source
             || self.array.lock(id, Depth::Confirmed)?.first_commit_at(self.at) != PRESENT
         {
@@ -101,7 +101,7 @@ impl Restorer<'_, '_> {
     }
 
     /// An object like one of the snapshot, with the links that one more name gives it.
-    fn provide(&mut self, dir: Id, source: Id, kind: Kind) -> Result<Id> {
+    fn provide(&mut self, dir: ObjectId, source: ObjectId, kind: Kind) -> Result<ObjectId> {
         if let Some(&id) = self.linked.get(&source) {
             return self.add_links(id, 1).map(|()| id);
         }
@@ -111,7 +111,7 @@ impl Restorer<'_, '_> {
         drop(object);
         // A program that has a deleted file open keeps it as it is.
         let is_open =
-            self.array.holds().has(source) && self.snapshots.is_open(source) != Some(false);
+            self.array.holds().has(source.into()) && self.snapshots.is_open(source) != Some(false);
         let is_nameless = is_nameless && !is_open;
         let id = if is_nameless {
             source
@@ -125,7 +125,12 @@ impl Restorer<'_, '_> {
 
     /// Restores one name, but not what lies below it. Returns the directory that it leads to, if that is
     /// to be entered.
-    fn entry(&mut self, dir: Id, name: &[u8], (source, kind): (Id, Kind)) -> Result<Option<Id>> {
+    fn entry(
+        &mut self,
+        dir: ObjectId,
+        name: &[u8],
+        (source, kind): (ObjectId, Kind),
+    ) -> Result<Option<ObjectId>> {
         self.patcher.check_goes_on()?;
         let old = self.array.lock(dir, Depth::Confirmed)?.find(name)?;
         let is_dir = kind == Kind::Directory;
@@ -156,8 +161,8 @@ impl Restorer<'_, '_> {
     }
 
     /// Follows a new name in a directory.
-    fn touch(&mut self, dir: Id, is_subdir: bool) -> Result<()> {
-        self.patcher.stale.objects.push(dir);
+    fn touch(&mut self, dir: ObjectId, is_subdir: bool) -> Result<()> {
+        self.patcher.stale.objects.push(dir.into());
         self.array.change(Need::Names, || {
             let mut object = self.array.lock(dir, Depth::Confirmed)?;
             let transaction = self.array.begin(&mut [&mut object], Touch::Visible)?;
@@ -169,7 +174,7 @@ impl Restorer<'_, '_> {
     }
 
     /// Restores all that lies below a directory of the snapshot, and then its times.
-    fn tree(&mut self, top: Id, source: Id) -> Result<()> {
+    fn tree(&mut self, top: ObjectId, source: ObjectId) -> Result<()> {
         let mut dirs = vec![(top, source)];
         while let Some((dir, source)) = dirs.pop() {
             for children in self.array.paths().children(View { id: source, at: self.at }) {
@@ -193,12 +198,12 @@ impl Restorer<'_, '_> {
         Ok(())
     }
 
-    fn path(&mut self, root: Id, names: &[&OsStr]) -> Result<()> {
+    fn path(&mut self, root: ObjectId, names: &[&OsStr]) -> Result<()> {
         let (mut dir, mut source) = (root, root);
         for name in names {
             let found =
                 self.array.lock(source, Depth::Confirmed)?.find_at(self.at, name.as_bytes())?;
-            let found = found.ok_or(Error::Lost(source))?;
+            let found = found.ok_or(Error::Lost(source.into()))?;
             let Some(below) = self.entry(dir, name.as_bytes(), found)? else { return Ok(()) };
             (dir, source) = (below, found.0);
         }

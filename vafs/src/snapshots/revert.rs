@@ -16,7 +16,7 @@ use crate::objects::{Depth, View};
 use crate::ranges::without;
 use crate::space::Need;
 use crate::stripe::PRESENT;
-use crate::types::{Id, Kind, Size, Slots};
+use crate::types::{Kind, ObjectId, Size, Slots};
 use rangemap::RangeSet;
 use rustix::io::Errno;
 use std::sync::atomic::Ordering::SeqCst;
@@ -144,7 +144,7 @@ impl Snapshots {
         let catalog = self.array.catalog();
         let target = shown_in(&catalog, self.volume)
             .find(|it| it.commit == to)
-            .ok_or(Error::Lost(self.volume))?;
+            .ok_or(Error::Lost(self.volume.into()))?;
         if catalog.snapshots.iter().any(|it| it.is_deleted) {
             // It would make room, and is tried again.
             _ = self.reclaim();
@@ -199,7 +199,7 @@ impl Snapshots {
     }
 
     /// Makes a file that a patch has revived like its last version again, which frees what was copied for that.
-    fn give_back_copies(&self, id: Id, patcher: &mut Patcher<'_>) -> Result<()> {
+    fn give_back_copies(&self, id: ObjectId, patcher: &mut Patcher<'_>) -> Result<()> {
         // No version goes meanwhile.
         let _reclaiming = self.locks.reclaiming.lock();
         let mut put = || {

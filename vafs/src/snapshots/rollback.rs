@@ -14,7 +14,7 @@ use crate::objects::Depth;
 use crate::space::Need;
 use crate::status::Snapshot;
 use crate::stripe::PRESENT;
-use crate::types::Id;
+use crate::types::ObjectId;
 
 const MAKE_ROOM: &str = " (delete files or snapshots, or `vafs add` a disk. `--discard-later` needs no room, but gives \
                          up the present files and all later snapshots)";
@@ -96,7 +96,7 @@ impl Snapshots {
     }
 
     /// The volumes and names of the snapshots after a commit. The caller holds the removal lock.
-    fn deletable_after(&self, catalog: &Catalog, commit: u64) -> Result<Vec<(Id, String)>> {
+    fn deletable_after(&self, catalog: &Catalog, commit: u64) -> Result<Vec<(ObjectId, String)>> {
         let later = shown_in(catalog, self.volume).filter(|it| it.commit > commit);
         later
             .map(|it| {
@@ -113,7 +113,7 @@ impl Snapshots {
             let steps = self.steps_to(root, entry);
             let names = entry.path.split('/').rev().take(steps.len()).collect::<Vec<_>>();
             for (&[dir, id], name) in steps.iter().zip(names.into_iter().rev()) {
-                let existed = |id: Id| match id == root {
+                let existed = |id: ObjectId| match id == root {
                     true => Ok(entry.since <= to),
                     false => array.lock(id, Depth::Confirmed)?.named_at(to).map(|it| it.is_some()),
                 };

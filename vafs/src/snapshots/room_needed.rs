@@ -9,7 +9,7 @@ use crate::catalog::Stretch;
 use crate::error::{Result, refuse};
 use crate::format::header::{MAX_INLINE_XATTR_BYTES, XattrMap, encode_xattrs};
 use crate::format::storage_class::StorageClass;
-use crate::types::{Attr, Id, Kind, Size};
+use crate::types::{Attr, Kind, ObjectId, Size};
 use std::ops::Range;
 
 /// What a version or a name takes where it is kept, generously.
@@ -40,7 +40,7 @@ impl<'a> RoomNeeded<'a> {
 
     /// An object as it is, and as it is to be.
     pub fn add_object(&mut self, old: &Attr, size_bytes: u64, xattrs: &XattrMap) {
-        self.follow_policy(old.id);
+        self.follow_policy(old.object_id());
         let xattr_bytes: u64 = encode_xattrs(xattrs).len() as u64;
         (self.segment, self.used_bytes) = (None, 0);
         if xattr_bytes > MAX_INLINE_XATTR_BYTES as u64 / 2 {
@@ -62,13 +62,13 @@ impl<'a> RoomNeeded<'a> {
         }
     }
 
-    fn follow_policy(&mut self, id: Id) {
+    fn follow_policy(&mut self, id: ObjectId) {
         let policy = self.array.objects().class_of(id).unwrap_or_default().policy;
         self.parity = policy.parity(self.members as usize, self.array.members().parity()) as u64;
     }
 
     /// Blocks of a file, and nothing around them.
-    pub fn add_blocks(&mut self, id: Id, count: u64) {
+    pub fn add_blocks(&mut self, id: ObjectId, count: u64) {
         self.follow_policy(id);
         self.raw_bytes += count * BLOCK * self.members / (self.members - self.parity);
     }
@@ -121,7 +121,7 @@ impl<'a> RoomNeeded<'a> {
     }
 
     /// `what` is a rollback or a receive.
-    pub fn check(&self, what: &str, volume: Id, advice: &str) -> Result<()> {
+    pub fn check(&self, what: &str, volume: ObjectId, advice: &str) -> Result<()> {
         let members = self.array.members();
         // The members' filesystems need some room of their own, and do not fill evenly.
         let raw_bytes = self.raw_bytes + self.raw_bytes / 16;

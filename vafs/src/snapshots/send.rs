@@ -7,7 +7,7 @@ use crate::array::Array;
 use crate::error::{Error, Result, refuse};
 use crate::format::catalog::Snap;
 use crate::format::send_stream::{Bundled, Chain, Item};
-use crate::types::Id;
+use crate::types::ObjectId;
 use rustix::io::Errno;
 use std::io::Write;
 use std::ops::Range;
@@ -24,16 +24,16 @@ fn unwritten(error: std::io::Error) -> Error {
 }
 
 impl ItemSink for StreamWriter<'_> {
-    fn put(&mut self, item: Item<Id>) -> Result<()> {
+    fn put(&mut self, item: Item<ObjectId>) -> Result<()> {
         let item = item.translate(|id| Ok::<_, Error>(self.ids.global(id)))?;
         self.out.write_all(&self.chain.encode(&item)).map_err(unwritten)
     }
 
     fn put_lost(&mut self, _: Range<u64>) -> Result<()> {
-        Err(Error::Lost(Id::ROOT))
+        Err(Error::Lost(ObjectId::ROOT.into()))
     }
 
-    fn fail(&mut self, id: Id, error: Error) -> Result<()> {
+    fn fail(&mut self, id: ObjectId, error: Error) -> Result<()> {
         if !error.is_damage() && !error.is(Errno::NOENT) {
             return Err(error);
         }

@@ -1,16 +1,14 @@
 //! Changes of the catalog alone: taking snapshots, holding them and marking them deleted.
 
 use super::{Snapshots, Stale};
-use crate::catalog::{
-    NEW_INDEX, SLOTS, SNAPSHOTS_NAME, shown_in, slot_of, snapshots_dir, split_slot,
-};
+use crate::catalog::{Inode, NEW_INDEX, SNAPSHOTS_NAME, SnapshotTag, shown_in, snapshots_dir};
 use crate::error::{Result, refuse};
 use crate::format::catalog::{Catalog, Maker, Snap};
 use crate::format::send_stream::{Label, is_label_name};
 use crate::objects::Depth;
 use crate::space::Need;
 use crate::status::Snapshot;
-use crate::types::{Id, MAX_NAME_BYTES, Time};
+use crate::types::{Id, MAX_NAME_BYTES, ObjectId, Time};
 use std::collections::BTreeSet;
 
 const MAX_SNAPSHOTS: usize = 10_000;
@@ -52,7 +50,7 @@ impl Snapshots {
         }
         self.check_volume(catalog)?;
         let place = || match self.volume {
-            Id::ROOT => String::new(),
+            ObjectId::ROOT => String::new(),
             volume => format!(" in the volume {:?}", catalog.path_of(volume)),
         };
         if self.is_taken(catalog, name) {
@@ -118,10 +116,13 @@ impl Snapshots {
             measured: None,
             volume: self.volume,
         };
-        if snapshot.serial >= SLOTS {
-            let held = self.array.holds().all().into_iter().map(|id| split_slot(id).0);
-            let taken: BTreeSet<u64> = catalog.snapshots.iter().map(slot_of).chain(held).collect();
-            while taken.contains(&slot_of(&snapshot)) && (taken.len() as u64) < SLOTS {
+        if snapshot.serial >= SnapshotTag::COUNT {
+            let held = self.array.holds().all().into_iter().filter_map(|id| Inode::of(id).tag());
+            let taken: BTreeSet<SnapshotTag> =
+                catalog.snapshots.iter().map(SnapshotTag::of).chain(held).collect();
+            while taken.contains(&SnapshotTag::of(&snapshot))
+                && (taken.len() as u64) < SnapshotTag::COUNT
+            {
                 snapshot.serial += 1;
             }
         }
@@ -131,20 +132,20 @@ impl Snapshots {
         snapshot
     }
 
-    pub(super) fn touch_dir(&self, catalog: &mut Catalog, volume: Id) {
+    pub(super) fn touch_dir(&self, catalog: &mut Catalog, volume: ObjectId) {
         if let Some(dir) = catalog.dir_mut(volume) {
             dir.mtime = Time::of_clock();
         }
     }
 
     /// What the kernel has to forget once snapshots of this volume have come, or those have gone.
-    pub(super) fn stale_names(&self, gone: &[(Id, String)]) -> Stale {
+    pub(super) fn stale_names(&self, gone: &[(ObjectId, String)]) -> Stale {
         let mut names: Vec<_> =
             gone.iter().map(|(volume, name)| (snapshots_dir(*volume), name.into())).collect();
         let objects: BTreeSet<Id> =
             names.iter().map(|it| it.0).chain([snapshots_dir(self.volume)]).collect();
-        if self.array.holds().has(snapshots_dir(Id::ROOT))
-            && self.within(Id::ROOT).list().is_empty()
+        if self.array.holds().has(snapshots_dir(ObjectId::ROOT))
+            && self.within(ObjectId::ROOT).list().is_empty()
         {
             names.push((Id::ROOT, SNAPSHOTS_NAME.into()));
         }
@@ -211,12 +212,12 @@ impl Snapshots {
                     |name: &str| catalog.snapshots.iter().any(|it| it.label.name == name);
                 let name = name
                     .map_or_else(|| name_by_time("", Time::of_clock(), is_taken), str::to_owned);
-                let volumes: Vec<Id> = catalog.all_volumes().collect();
+                let volumes: Vec<ObjectId> = catalog.all_volumes().collect();
                 let mut stale = Stale {
                     objects: volumes.iter().copied().map(snapshots_dir).collect(),
                     names: Vec::new(),
                 };
-                let take = |&volume: &Id| {
+                let take = |&volume: &ObjectId| {
                     let it = self.within(volume);
                     if it.clear_name(catalog, &name) {
                         stale.names.push((snapshots_dir(volume), name.clone().into()));
@@ -259,7 +260,7 @@ impl Snapshots {
     /// The caller holds the removal lock.
     pub(super) fn check_deletable(&self, catalog: &Catalog, it: &Snap) -> Result<()> {
         let snapshot = match it.volume {
-            Id::ROOT => format!("snapshot {:?}", it.label.name),
+            ObjectId::ROOT => format!("snapshot {:?}", it.label.name),
             volume => format!("snapshot {:?} of {:?}", it.label.name, catalog.path_of(volume)),
         };
         if it.is_held {
@@ -287,7 +288,7 @@ impl Snapshots {
     pub(super) fn mark_deleted(
         &self,
         choose: impl Fn(&Catalog) -> Result<BTreeSet<u64>>,
-    ) -> Result<Vec<(Id, String)>> {
+    ) -> Result<Vec<(ObjectId, String)>> {
         let _removal = self.locks.removal.lock();
         if choose(&self.array.catalog())?.is_empty() {
             return Ok(Vec::new());

@@ -8,7 +8,7 @@ use crate::array::Array;
 use crate::error::{Error, Result, refuse};
 use crate::format::send_stream::Item;
 use crate::objects::{Depth, View};
-use crate::types::{Attr, Id, Kind, MAX_TARGET_BYTES};
+use crate::types::{Attr, Kind, MAX_TARGET_BYTES, ObjectId};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 /// What is known of an object that the stream speaks of.
@@ -27,14 +27,14 @@ struct Account {
 
 pub struct TreeCheck<'a> {
     array: &'a Array,
-    volume: Id,
+    volume: ObjectId,
     /// The commit of the tree that the stream is for, if that is more than an empty root.
     base: Option<u64>,
-    accounts: FxHashMap<Id, Account>,
-    parents: FxHashMap<Id, Id>,
+    accounts: FxHashMap<ObjectId, Account>,
+    parents: FxHashMap<ObjectId, ObjectId>,
     /// How far data may reach in the latest object.
     size_bytes: u64,
-    last_name: Option<(Id, Box<[u8]>)>,
+    last_name: Option<(ObjectId, Box<[u8]>)>,
 }
 
 /// The error for a stream that is intact, and makes no sense.
@@ -47,18 +47,18 @@ fn demand(holds: bool, otherwise: &str) -> Result<()> {
 }
 
 impl<'a> TreeCheck<'a> {
-    pub fn new(array: &'a Array, volume: Id, base: Option<u64>) -> Self {
+    pub fn new(array: &'a Array, volume: ObjectId, base: Option<u64>) -> Self {
         let (accounts, parents) = Default::default();
         Self { array, volume, base, accounts, parents, size_bytes: 0, last_name: None }
     }
 
     /// Whether an object is in the tree that the stream is for.
-    pub fn knows(&self, id: Id) -> Result<bool> {
+    pub fn knows(&self, id: ObjectId) -> Result<bool> {
         Ok(self.accounts.get(&id).is_some_and(|it| !it.is_new) || self.old_attr(id)?.is_some())
     }
 
     /// Its attributes there.
-    fn old_attr(&self, id: Id) -> Result<Option<Attr>> {
+    fn old_attr(&self, id: ObjectId) -> Result<Option<Attr>> {
         let Some(at) = self.base.filter(|_| id.0 < self.array.objects().ids().unused()) else {
             let root = Attr { links: 2, ..Attr::new(id, Kind::Directory, 0, Default::default()) };
             return Ok((id == self.volume).then_some(root));
@@ -75,7 +75,13 @@ impl<'a> TreeCheck<'a> {
         }
     }
 
-    fn open_account(&mut self, id: Id, old: Option<Attr>, kind: Kind, links: u32) -> Result<()> {
+    fn open_account(
+        &mut self,
+        id: ObjectId,
+        old: Option<Attr>,
+        kind: Kind,
+        links: u32,
+    ) -> Result<()> {
         let old_links = old.map_or(0, |old| old.links.min(i32::MAX as u32) as i32);
         let (names, subdirs) = match kind {
             Kind::Directory => (old_links.min(1), (old_links - 2).max(0)),
@@ -87,12 +93,12 @@ impl<'a> TreeCheck<'a> {
         demand(self.accounts.insert(id, account).is_none(), "an object comes twice")
     }
 
-    fn account(&mut self, id: Id) -> Result<&mut Account> {
+    fn account(&mut self, id: ObjectId) -> Result<&mut Account> {
         self.accounts.get_mut(&id).ok_or_else(|| unsound("a name concerns an object that it lacks"))
     }
 
     /// Takes in the next item, whose objects are new or else in the tree.
-    pub fn check(&mut self, item: &Item<Id>) -> Result<()> {
+    pub fn check(&mut self, item: &Item<ObjectId>) -> Result<()> {
         let size_bytes = std::mem::take(&mut self.size_bytes);
         match *item {
             Item::Begin { .. } => Err(unsound("it begins twice")),
@@ -120,7 +126,7 @@ impl<'a> TreeCheck<'a> {
     }
 
     /// Fails if a directory that the stream moves, removes or fills is another volume, or leads to one.
-    fn check_no_anchor(&self, id: Id) -> Result<()> {
+    fn check_no_anchor(&self, id: ObjectId) -> Result<()> {
         let catalog = self.array.catalog_store().leads_to_volume(id).then(|| self.array.catalog());
         let mut volumes = catalog.iter().flat_map(|catalog| &catalog.volumes);
         match volumes.find(|(root, entry)| **root == id || entry.way.contains(&id)) {
@@ -132,7 +138,7 @@ impl<'a> TreeCheck<'a> {
         }
     }
 
-    fn check_object(&mut self, id: Id, is_new: bool, attr: Attr) -> Result<()> {
+    fn check_object(&mut self, id: ObjectId, is_new: bool, attr: Attr) -> Result<()> {
         let old = if is_new { None } else { self.old_attr(id)? };
         demand(
             is_new || old.is_some_and(|old| old.kind == attr.kind),
@@ -151,7 +157,12 @@ impl<'a> TreeCheck<'a> {
         self.open_account(id, old, attr.kind, attr.links)
     }
 
-    fn check_name(&mut self, dir: Id, name: &[u8], target: Option<(Id, Kind)>) -> Result<()> {
+    fn check_name(
+        &mut self,
+        dir: ObjectId,
+        name: &[u8],
+        target: Option<(ObjectId, Kind)>,
+    ) -> Result<()> {
         if dir != self.volume && self.array.catalog_store().is_volume(dir) {
             self.check_no_anchor(dir)?;
         }

@@ -6,7 +6,7 @@ use crate::catalog::{Nesting, SNAPSHOTS_NAME};
 use crate::error::{Result, refuse};
 use crate::objects::{Depth, View};
 use crate::status::PathVersion;
-use crate::types::{Id, Kind};
+use crate::types::{Kind, ObjectId};
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path};
@@ -24,13 +24,13 @@ impl Snapshots {
             }
         }
         let catalog = self.array.catalog();
-        let depth = |volume: Id| {
+        let depth = |volume: ObjectId| {
             let own = catalog.path_of(volume).split('/').filter(|it| !it.is_empty());
             let own: Vec<&OsStr> = own.map(OsStr::new).collect();
             names.starts_with(&own).then_some((own.len(), volume))
         };
         let (depth, volume) =
-            catalog.all_volumes().filter_map(depth).max().unwrap_or((0, Id::ROOT));
+            catalog.all_volumes().filter_map(depth).max().unwrap_or((0, ObjectId::ROOT));
         let (it, mut names) = (self.within(volume), names.split_off(depth));
         if names.len() >= 2 && names[0] == SNAPSHOTS_NAME && !it.are_covered() {
             names.drain(..2);

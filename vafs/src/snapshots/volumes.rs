@@ -14,7 +14,7 @@ use crate::format::volume_entry::{SnapshotsDir, VolumeEntry};
 use crate::objects::{Depth, Locked};
 use crate::space::Need;
 use crate::status::VolumeLimits;
-use crate::types::{Attr, Id, Kind, MAX_NAME_BYTES, Size, Time};
+use crate::types::{Attr, Kind, MAX_NAME_BYTES, ObjectId, Size, Time};
 use crate::volumes::with_overhead;
 use std::collections::BTreeSet;
 use std::path::{Component, Path};
@@ -53,7 +53,7 @@ pub fn volume_path(path: &Path) -> Result<String> {
 }
 
 impl Snapshots {
-    pub(crate) fn find_volume(&self, path: &Path) -> Result<Id> {
+    pub(crate) fn find_volume(&self, path: &Path) -> Result<ObjectId> {
         let (path, catalog) = (volume_path(path)?, self.array.catalog());
         match catalog.all_volumes().find(|&volume| catalog.path_of(volume) == path) {
             Some(volume) => Ok(volume),
@@ -71,9 +71,9 @@ impl Snapshots {
     }
 
     /// Each directory from this volume's root to that of a nested one, with the next.
-    pub(super) fn steps_to(&self, root: Id, entry: &VolumeEntry) -> Vec<[Id; 2]> {
-        let all = [Id::ROOT].into_iter().chain(entry.way.iter().copied()).chain([root]);
-        let dirs: Vec<Id> = all.skip_while(|&dir| dir != self.volume).collect();
+    pub(super) fn steps_to(&self, root: ObjectId, entry: &VolumeEntry) -> Vec<[ObjectId; 2]> {
+        let all = [ObjectId::ROOT].into_iter().chain(entry.way.iter().copied()).chain([root]);
+        let dirs: Vec<ObjectId> = all.skip_while(|&dir| dir != self.volume).collect();
         dirs.windows(2).map(|pair| [pair[0], pair[1]]).collect()
     }
 
@@ -81,7 +81,7 @@ impl Snapshots {
     pub(crate) fn check_limits(
         &self,
         catalog: &Catalog,
-        volume: Option<Id>,
+        volume: Option<ObjectId>,
         limits: &VolumeLimits,
     ) -> Result<()> {
         let VolumeLimits { quota_bytes, reserved_bytes, owner_snapshot_bytes, .. } = *limits;
@@ -131,8 +131,8 @@ impl Snapshots {
     }
 
     /// The ids of the directories on a path, after the root.
-    fn trail(&self, path: &str) -> Result<Vec<Id>> {
-        let mut ids = vec![Id::ROOT];
+    fn trail(&self, path: &str) -> Result<Vec<ObjectId>> {
+        let mut ids = vec![ObjectId::ROOT];
         for name in path.split('/').skip(1) {
             match self.array.lock(ids[ids.len() - 1], Depth::Confirmed)?.find(name.as_bytes())? {
                 Some((id, Kind::Directory)) => ids.push(id),
@@ -148,10 +148,10 @@ impl Snapshots {
         path: &str,
         limits: VolumeLimits,
         owner: Option<(u32, u32)>,
-    ) -> Result<Id> {
+    ) -> Result<ObjectId> {
         let gate = self.locks.gate.write();
         let mut way = self.trail(path)?;
-        let id = way.pop().unwrap_or(Id::ROOT);
+        let id = way.pop().unwrap_or(ObjectId::ROOT);
         let edit = |catalog: &mut Catalog, dir: &mut Locked<'_>| {
             if catalog.dir_of(id).is_some() {
                 refuse!("{path:?} is a volume already; `vafs volume set` changes its limits");
@@ -198,7 +198,7 @@ impl Snapshots {
             (attr.uid, attr.gid) = owner.unwrap_or((attr.uid, attr.gid));
         })?;
         drop(gate);
-        self.tell_kernel(Stale { objects: vec![id], names: Vec::new() }, true);
+        self.tell_kernel(Stale { objects: vec![id.into()], names: Vec::new() }, true);
         Ok(id)
     }
 
@@ -243,8 +243,8 @@ dir.set_volume(*parent);
                 dir.contents().into_iter().for_each(|(contents, _)| contents.set_changed(*since));
             })
         })?;
-        let names = vec![(id, SNAPSHOTS_NAME.into())];
-        self.tell_kernel(Stale { objects: vec![id, snapshots_dir(id)], names }, true);
+        let names = vec![(id.into(), SNAPSHOTS_NAME.into())];
+        self.tell_kernel(Stale { objects: vec![id.into(), snapshots_dir(id)], names }, true);
         Ok(())
     }
 
@@ -304,7 +304,7 @@ dir.set_volume(*parent);
         if !is_whole {
             refuse!("a directory in the volume cannot be read; `vafs scrub` names it");
         }
-        let is_own = |id: &Id| {
+        let is_own = |id: &ObjectId| {
             array
                 .objects()
                 .class_of(*id)
@@ -313,9 +313,9 @@ dir.set_volume(*parent);
         // One whose last hold has gone is in the account until it has been ended.
         array.committer().commit()?;
         let unnamed =
-            array.committer().lock().log().orphans().clone().into_iter().flatten().map(Id);
+            array.committer().lock().log().orphans().clone().into_iter().flatten().map(ObjectId);
         let is_unnamed =
-            |&id: &Id| array.lock(id, Depth::Record).is_ok_and(|it| it.attr().links == 0);
+            |&id: &ObjectId| array.lock(id, Depth::Record).is_ok_and(|it| it.attr().links == 0);
         ids.extend(
             array.holds().orphans().into_iter().chain(unnamed.filter(is_unnamed)).filter(is_own),
         );

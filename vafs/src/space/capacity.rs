@@ -12,7 +12,7 @@ use crate::format::superblock::{Standing, Superblock};
 use crate::members::EventKind;
 use crate::status::Capacity;
 use crate::tally::{Tally, data_capacity};
-use crate::types::{Id, Size, Slot};
+use crate::types::{ObjectId, Size, Slot};
 
 impl Ledger {
     /// About how much a member holds when it is up to date. They fill in proportion to their
@@ -112,7 +112,7 @@ impl FreeSpace {
     }
 
     /// Whether so many bytes on all members together fit, if need be in the margin for names.
-    pub fn has_room_for(&self, raw_bytes: u64, volume: Id) -> bool {
+    pub fn has_room_for(&self, raw_bytes: u64, volume: ObjectId) -> bool {
         let staying = self.members.staying();
         let share = raw_bytes.div_ceil(staying.len() as u64);
         let data_bytes = share * (staying.len() - self.members.parity()) as u64;

@@ -5,7 +5,7 @@ use super::placement::Placing;
 use crate::format::superblock::Superblock;
 use crate::format::usage::Usage;
 use crate::tally::{EVEN_ENOUGH, Tally};
-use crate::types::{Id, MAX_MEMBERS, Slot, Slots};
+use crate::types::{MAX_MEMBERS, ObjectId, Slot, Slots};
 use crate::volumes::Reservations;
 use member_fs::Space;
 use std::collections::BTreeMap;
@@ -153,7 +153,7 @@ impl Ledger {
     }
 
     /// Sets space aside for what each volume claims, as far as it is free.
-    pub fn back(&mut self, claims: &[(Id, u64)], superblock: &Superblock) {
+    pub fn back(&mut self, claims: &[(ObjectId, u64)], superblock: &Superblock) {
         let mut reservations = std::mem::take(&mut self.reservations);
         // Names may have gone into the margin while a volume had its space, so a reservation may too.
         reservations.back(claims, superblock, |slot| self.unpromised(slot, Need::Names));

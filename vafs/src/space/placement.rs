@@ -6,7 +6,7 @@ use crate::error::Result;
 use crate::format::storage_class::StorageClass;
 use crate::format::superblock::{Features, Sizing};
 use crate::tally::{EVEN_ENOUGH, data_capacity};
-use crate::types::{Id, MAX_MEMBERS, Policy, Slot, Slots};
+use crate::types::{MAX_MEMBERS, ObjectId, Policy, Slot, Slots};
 use rustix::io::Errno;
 use smallvec::SmallVec;
 
@@ -54,7 +54,7 @@ impl FreeSpace {
 
     /// The M+1 members for a small object: sound ones with room first, and among those by turns
     /// that favour the emptier.
-    pub fn choose_homes(&self, id: Id, placing: Placing) -> Slots {
+    pub fn choose_homes(&self, id: ObjectId, placing: Placing) -> Slots {
         let staying = self.members.staying();
         let sound = self.members.sound();
         let count = self.parity_for(placing) + 1;

@@ -1,7 +1,7 @@
 //! Keeps the volumes' reservations backed by free space.
 
 use super::FreeSpace;
-use crate::types::Id;
+use crate::types::ObjectId;
 use crate::volumes::data_in;
 
 impl FreeSpace {
@@ -18,13 +18,13 @@ impl FreeSpace {
     }
 
     /// The volumes for which less is withheld than they can claim, each with about how much less.
-    pub fn unbacked_reservations(&self) -> Vec<(Id, u64)> {
+    pub fn unbacked_reservations(&self) -> Vec<(ObjectId, u64)> {
         let (claims, slots, parity) =
             (self.quotas.unused_reservations(), self.members.staying(), self.members.parity());
         let ledger = self.ledger.lock();
         // What a deletion frees is withheld only after its checkpoint.
         let freeing: u64 = ledger.freeing.values().sum();
-        let lack = |(volume, claim): (Id, u64)| {
+        let lack = |(volume, claim): (ObjectId, u64)| {
             let held = ledger.reservations.of(volume).map_or(0, |own| data_in(own, slots, parity));
             (volume, claim.saturating_sub(held + freeing))
         };

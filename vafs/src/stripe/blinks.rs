@@ -10,7 +10,7 @@ use super::segment_key::SegmentKey;
 use crate::block::{BLOCK, Block, Sum, Summer};
 use crate::coder::{self, Blocks};
 use crate::status::CacheStatus;
-use crate::types::Id;
+use crate::types::ObjectId;
 use lru::LruCache;
 use rustc_hash::FxBuildHasher;
 use smallvec::{SmallVec, smallvec};
@@ -95,7 +95,7 @@ impl Table {
 }
 
 /// A file, a segment and a group in it: together the logical block number in the subfiles.
-pub type Key = (Id, SegmentKey, Group);
+pub type Key = (ObjectId, SegmentKey, Group);
 
 /// Who takes memory that clean blocks could otherwise have.
 #[derive(Clone, Copy)]

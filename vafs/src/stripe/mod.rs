@@ -54,7 +54,7 @@ use crate::members::{EventKind, Lane, Members};
 use crate::ranges::runs;
 use crate::space::FreeSpace;
 use crate::status::CacheStatus;
-use crate::types::{Id, Slot};
+use crate::types::{ObjectId, Slot};
 use blinks::Blinks;
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -73,7 +73,7 @@ pub(crate) struct Stripes {
 #[derive(Clone, Copy)]
 pub(crate) struct Subfiles<'a> {
     stripes: &'a Stripes,
-    id: Id,
+    id: ObjectId,
     link: &'a Link,
     on_bad: OnBadBlock,
 }
@@ -117,7 +117,12 @@ impl Stripes {
         &self.unstored
     }
 
-    pub fn subfiles<'a>(&'a self, id: Id, link: &'a Link, on_bad: OnBadBlock) -> Subfiles<'a> {
+    pub fn subfiles<'a>(
+        &'a self,
+        id: ObjectId,
+        link: &'a Link,
+        on_bad: OnBadBlock,
+    ) -> Subfiles<'a> {
         Subfiles { stripes: self, id, link, on_bad }
     }
 

@@ -6,7 +6,7 @@
 use crate::block::{BLOCK, Block};
 use crate::error::found;
 use crate::members::{Disk, Effort, RowRead};
-use crate::types::{Id, Slot};
+use crate::types::{ObjectId, Slot};
 use member_fs::{Caching, Extent};
 use rustc_hash::FxHashMap;
 use std::collections::BTreeMap;
@@ -14,7 +14,7 @@ use std::io;
 use threads::Mutex;
 
 /// The blocks of one member, by object and row.
-pub type MemberBlocks = FxHashMap<(Id, u64), Block>;
+pub type MemberBlocks = FxHashMap<(ObjectId, u64), Block>;
 
 #[derive(Default)]
 pub struct Preread(Mutex<BTreeMap<Slot, MemberBlocks>>);
@@ -29,14 +29,20 @@ impl Preread {
     }
 
     /// Unverified.
-    pub(super) fn run(&self, slot: Slot, id: Id, row: u64, count: usize) -> Option<Vec<Block>> {
+    pub(super) fn run(
+        &self,
+        slot: Slot,
+        id: ObjectId,
+        row: u64,
+        count: usize,
+    ) -> Option<Vec<Block>> {
         let members = self.0.lock();
         let blocks = members.get(&slot)?;
         (row..).take(count).map(|row| blocks.get(&(id, row)).cloned()).collect()
     }
 
     /// Unverified.
-    pub(super) fn block(&self, slot: Slot, id: Id, row: u64) -> Option<Block> {
+    pub(super) fn block(&self, slot: Slot, id: ObjectId, row: u64) -> Option<Block> {
         self.0.lock().get(&slot)?.get(&(id, row)).cloned()
     }
 }
@@ -44,7 +50,7 @@ impl Preread {
 /// Reads extents past the host's cache, for as long as it may go on. Runs on the member's thread.
 pub fn read_in_disk_order(
     disk: &Disk,
-    mut extents: Vec<(Id, Extent)>,
+    mut extents: Vec<(ObjectId, Extent)>,
     may_go_on: impl Fn() -> bool,
 ) -> io::Result<MemberBlocks> {
     extents.sort_by_key(|(_, extent)| extent.address_bytes);

@@ -4,7 +4,7 @@
 //! another of its blocks is damaged or away too.
 
 use crate::error::{Error, Result};
-use crate::types::Id;
+use crate::types::ObjectId;
 use std::collections::BTreeSet;
 use threads::Mutex;
 
@@ -14,30 +14,30 @@ pub struct Unstored(Mutex<Untold>);
 #[derive(Default)]
 struct Untold {
     /// For a sync of each of these files.
-    files: BTreeSet<Id>,
+    files: BTreeSet<ObjectId>,
     /// For a sync of the whole array.
-    latest: Option<Id>,
+    latest: Option<ObjectId>,
     /// For one that the kernel asks for, of which the caller may never hear.
-    latest_for_kernel: Option<Id>,
+    latest_for_kernel: Option<ObjectId>,
 }
 
 impl Unstored {
-    pub(super) fn note(&self, id: Id) {
+    pub(super) fn note(&self, id: ObjectId) {
         let mut untold = self.0.lock();
         untold.files.insert(id);
         untold.latest = Some(id);
         untold.latest_for_kernel = Some(id);
     }
 
-    pub fn report_for(&self, id: Id) -> Result<()> {
-        if self.0.lock().files.remove(&id) { Err(Error::Lost(id)) } else { Ok(()) }
+    pub fn report_for(&self, id: ObjectId) -> Result<()> {
+        if self.0.lock().files.remove(&id) { Err(Error::Lost(id.into())) } else { Ok(()) }
     }
 
     pub fn report_to_kernel(&self) -> Result<()> {
-        self.0.lock().latest_for_kernel.take().map_or(Ok(()), |id| Err(Error::Lost(id)))
+        self.0.lock().latest_for_kernel.take().map_or(Ok(()), |id| Err(Error::Lost(id.into())))
     }
 
     pub fn report_any(&self) -> Result<()> {
-        self.0.lock().latest.take().map_or(Ok(()), |id| Err(Error::Lost(id)))
+        self.0.lock().latest.take().map_or(Ok(()), |id| Err(Error::Lost(id.into())))
     }
 }

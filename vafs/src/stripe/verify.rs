@@ -3,7 +3,7 @@
 
 use crate::block::{BLOCK, Sum, Summer};
 use crate::members::{Disk, Effort, Lane, RowRead, caching_for};
-use crate::types::Id;
+use crate::types::ObjectId;
 use member_fs::{Caching, Handle};
 use std::io;
 
@@ -19,7 +19,7 @@ pub enum ReadPurpose {
 /// Returns `None` for each block that was read, and does not match its checksum.
 pub fn read_runs(
     disk: &Disk,
-    (id, file): (Id, &Handle),
+    (id, file): (ObjectId, &Handle),
     runs: &[(u64, Vec<Sum>)],
     (summer, purpose, effort): (Summer, ReadPurpose, Effort),
 ) -> io::Result<Vec<Option<RowRead>>> {

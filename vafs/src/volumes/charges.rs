@@ -14,7 +14,7 @@ use crate::error::Result;
 use crate::format::header::{MAX_INLINE_XATTR_BYTES, XattrMap, encode_xattrs};
 use crate::format::storage_class::{Balance, Balances, StorageClass};
 use crate::format::usage::Usage;
-use crate::types::{Id, Policy};
+use crate::types::{ObjectId, Policy};
 
 /// What one object counts for.
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -72,7 +72,7 @@ impl Charges {
 
     /// Fails with `EDQUOT` unless the object's volume may hold so many more blocks.
     pub fn take(&mut self, quotas: &Quotas, blocks: u64) -> Result<()> {
-        match self.0.as_mut().filter(|it| blocks > 0 && it.posted.class.volume != Id::ROOT) {
+        match self.0.as_mut().filter(|it| blocks > 0 && it.posted.class.volume != ObjectId::ROOT) {
             Some(it) => {
                 quotas.take(it.posted.class.volume, blocks).map(|()| it.taken_blocks += blocks)
             }
@@ -90,14 +90,14 @@ impl Charges {
         let taken_blocks = std::mem::take(&mut open.taken_blocks);
         let (mut added, mut volume) = (negated(old.balance), old.class.volume);
         if volume != new.class.volume {
-            if volume != Id::ROOT {
+            if volume != ObjectId::ROOT {
                 quotas.post(volume, added, taken_blocks);
             }
             (added, volume) = (Balance::default(), new.class.volume);
         }
         added.add(new.balance);
         let taken_blocks = if volume == old.class.volume { taken_blocks } else { 0 };
-        if volume != Id::ROOT && (added != Balance::default() || taken_blocks > 0) {
+        if volume != ObjectId::ROOT && (added != Balance::default() || taken_blocks > 0) {
             quotas.post(volume, added, taken_blocks);
         }
     }
@@ -113,7 +113,7 @@ impl Charges {
             ..sealed
         };
         for Charge { class, balance, usage } in [old, posted] {
-            if class.volume != Id::ROOT {
+            if class.volume != ObjectId::ROOT {
                 added.add_to_volume(class.volume, balance);
             }
             if class.policy != Policy::Inherit {

@@ -3,7 +3,7 @@
 //! An object takes a new policy in its header at once. If it has segments or entries, its record then says that the
 //! policy is *pending*, until a job has moved the segments and handed the policy on to the entries.
 
-use crate::types::Id;
+use crate::types::ObjectId;
 use std::collections::BTreeSet;
 use threads::Mutex;
 
@@ -20,7 +20,7 @@ struct Marks {
     /// Damage has kept the last from some objects.
     is_incomplete: bool,
     /// Those that a job is at, and whose policy has not changed since it came to them.
-    begun: BTreeSet<Id>,
+    begun: BTreeSet<ObjectId>,
 }
 
 impl PolicyBacklog {
@@ -29,7 +29,7 @@ impl PolicyBacklog {
     }
 
     /// Notes that an object's policy has become pending. A job that is at this object has to come back to it.
-    pub fn mark(&self, id: Id) {
+    pub fn mark(&self, id: ObjectId) {
         let mut marks = self.0.lock();
         marks.made += 1;
         marks.begun.remove(&id);
@@ -56,12 +56,12 @@ impl PolicyBacklog {
         marks.made += u64::from(marks.is_incomplete);
     }
 
-    pub fn begin_object(&self, id: Id) {
+    pub fn begin_object(&self, id: ObjectId) {
         self.0.lock().begun.insert(id);
     }
 
     /// Returns whether the object's policy has stayed the same since `begin_object`.
-    pub fn end_object(&self, id: Id) -> bool {
+    pub fn end_object(&self, id: ObjectId) -> bool {
         self.0.lock().begun.remove(&id)
     }
 

@@ -8,7 +8,7 @@ use crate::error::{Result, require};
 use crate::format::storage_class::Balance;
 use crate::format::volume_entry::VolumeEntry;
 use crate::members::{EventKind, History, QUIET_SECONDS};
-use crate::types::{Id, Size, Time};
+use crate::types::{ObjectId, Size, Time};
 use rustc_hash::FxHashMap;
 use rustix::io::Errno;
 use std::collections::BTreeMap;
@@ -22,8 +22,8 @@ pub struct Quotas {
 
 #[derive(Default)]
 struct Accounts {
-    by_volume: FxHashMap<Id, VolumeAccount>,
-    entries: BTreeMap<Id, Arc<VolumeEntry>>,
+    by_volume: FxHashMap<ObjectId, VolumeAccount>,
+    entries: BTreeMap<ObjectId, Arc<VolumeEntry>>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -61,28 +61,28 @@ impl Quotas {
     }
 
     /// What the catalog says of a volume.
-    pub fn entry(&self, volume: Id) -> Option<Arc<VolumeEntry>> {
+    pub fn entry(&self, volume: ObjectId) -> Option<Arc<VolumeEntry>> {
         self.accounts.lock().entries.get(&volume).cloned()
     }
 
     /// Starts from what is committed.
-    pub fn open_accounts(&self, balances: &BTreeMap<Id, Balance>) {
+    pub fn open_accounts(&self, balances: &BTreeMap<ObjectId, Balance>) {
         let account =
             |(&volume, &balance)| (volume, VolumeAccount { balance, ..VolumeAccount::default() });
         self.accounts.lock().by_volume = balances.iter().map(account).collect();
     }
 
     /// Follows each change of the catalog.
-    pub fn set_volumes(&self, entries: &BTreeMap<Id, Arc<VolumeEntry>>) {
+    pub fn set_volumes(&self, entries: &BTreeMap<ObjectId, Arc<VolumeEntry>>) {
         self.accounts.lock().entries = entries.clone();
     }
 
-    pub fn balance(&self, volume: Id) -> Balance {
+    pub fn balance(&self, volume: ObjectId) -> Balance {
         self.accounts.lock().by_volume.get(&volume).map(|it| it.balance).unwrap_or_default()
     }
 
     /// Fails with `EDQUOT` unless a volume may hold so many more blocks. `post` gives them back.
-    pub fn take(&self, volume: Id, blocks: u64) -> Result<()> {
+    pub fn take(&self, volume: ObjectId, blocks: u64) -> Result<()> {
         let mut accounts = self.accounts.lock();
         let quota_bytes = accounts.entries.get(&volume).and_then(|it| it.limits.quota_bytes);
         let account = accounts.by_volume.entry(volume).or_default();
@@ -93,7 +93,7 @@ impl Quotas {
     }
 
     /// Enters what a change has added, in place of what it took.
-    pub fn post(&self, volume: Id, added: Balance, taken_blocks: u64) {
+    pub fn post(&self, volume: ObjectId, added: Balance, taken_blocks: u64) {
         let mut accounts = self.accounts.lock();
         let Accounts { by_volume, entries } = &mut *accounts;
         let account = by_volume.entry(volume).or_default();
@@ -112,9 +112,9 @@ impl Quotas {
 
     /// The data that each volume with a reservation can still claim. What its snapshots hold counts
     /// as used, or deleting a file would raise the claim and free nothing.
-    pub fn unused_reservations(&self) -> Vec<(Id, u64)> {
+    pub fn unused_reservations(&self) -> Vec<(ObjectId, u64)> {
         let Accounts { by_volume, entries } = &*self.accounts.lock();
-        let unused = |(volume, entry): (&Id, &Arc<VolumeEntry>)| {
+        let unused = |(volume, entry): (&ObjectId, &Arc<VolumeEntry>)| {
             let balance = by_volume.get(volume).map(|it| it.balance).unwrap_or_default();
             let held_bytes = balance.used_bytes() + balance.snapshot_bytes();
             (*volume, entry.limits.reserved_bytes.saturating_sub(held_bytes))

@@ -5,7 +5,7 @@
 
 use crate::format::superblock::Superblock;
 use crate::tally::{EVEN_ENOUGH, Tally, data_capacity};
-use crate::types::{Id, Slot, Slots};
+use crate::types::{ObjectId, Slot, Slots};
 use std::collections::BTreeMap;
 
 /// For the end of a file, which lies on few members.
@@ -13,7 +13,7 @@ const SLACK_BYTES: u64 = 1 << 20;
 
 #[derive(Default)]
 pub struct Reservations {
-    by_volume: BTreeMap<Id, Tally>,
+    by_volume: BTreeMap<ObjectId, Tally>,
     total: Tally,
 }
 
@@ -37,12 +37,12 @@ impl Reservations {
         &self.total
     }
 
-    pub fn of(&self, volume: Id) -> Option<&Tally> {
+    pub fn of(&self, volume: ObjectId) -> Option<&Tally> {
         self.by_volume.get(&volume)
     }
 
     /// Follows a promise to a volume.
-    pub fn spend(&mut self, volume: Id, bytes: &Tally) {
+    pub fn spend(&mut self, volume: ObjectId, bytes: &Tally) {
         let Some(own) = self.by_volume.get_mut(&volume) else { return };
         for ((own, total), &bytes) in own.iter_mut().zip(&mut self.total).zip(bytes) {
             let spent = bytes.min(*own);
@@ -51,7 +51,7 @@ impl Reservations {
         }
     }
 
-    fn set(&mut self, volume: Id, new: Tally) {
+    fn set(&mut self, volume: ObjectId, new: Tally) {
         let old = self.by_volume.remove(&volume).unwrap_or_default();
         for ((total, old), new) in self.total.iter_mut().zip(old).zip(new) {
             *total = *total - old + new;
@@ -73,7 +73,7 @@ impl Reservations {
     /// gives a member's free space, including what is reserved.
     pub fn back(
         &mut self,
-        claims: &[(Id, u64)],
+        claims: &[(ObjectId, u64)],
         superblock: &Superblock,
         unpromised: impl Fn(Slot) -> u64,
     ) {
@@ -100,7 +100,7 @@ impl Reservations {
     /// Adds room for so much data to what a volume has, from each member in proportion.
     fn grow(
         &mut self,
-        volume: Id,
+        volume: ObjectId,
         bytes: u64,
         superblock: &Superblock,
         unpromised: impl Fn(Slot) -> u64,

@@ -18,7 +18,7 @@ use crate::members::Members;
 use crate::objects::{CostSink, Locked, Object};
 use crate::space::Need;
 use crate::stripe::{Borrower, Cost, Stripes};
-use crate::types::Id;
+use crate::types::ObjectId;
 use limits::{Budget, Verdict};
 use rustix::io::Errno;
 use state::{Batch, State, Urgency};
@@ -85,7 +85,7 @@ impl Seat<'_> {
     }
 
     /// Notes a version that this batch has ended. The commit adds it to the dead list.
-    pub fn add_ended(&self, dead_list: Id, ended: Ended) {
+    pub fn add_ended(&self, dead_list: ObjectId, ended: Ended) {
         self.batches
             .state
             .lock()
@@ -331,11 +331,11 @@ impl Batches {
     }
 
     /// The first dead list that lacks versions which the closed batch has ended, and those versions.
-    pub(super) fn first_ended(&self) -> Option<(Id, Vec<Ended>)> {
+    pub(super) fn first_ended(&self) -> Option<(ObjectId, Vec<Ended>)> {
         self.state.lock().closed.ended.first_key_value().map(|(&list, ended)| (list, ended.clone()))
     }
 
-    pub(super) fn forget_ended(&self, list: Id) {
+    pub(super) fn forget_ended(&self, list: ObjectId) {
         self.state.lock().closed.ended.remove(&list);
     }
 

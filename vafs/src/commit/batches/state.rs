@@ -4,7 +4,7 @@ use crate::commit::transaction::LatestSnapshots;
 use crate::format::catalog::Ended;
 use crate::objects::Object;
 use crate::stripe::Cost;
-use crate::types::Id;
+use crate::types::ObjectId;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
@@ -71,7 +71,7 @@ pub(super) struct Batch {
     /// The newest snapshots before it, if the array has a catalog.
     pub latest_snapshots: Option<Arc<LatestSnapshots>>,
     /// The versions that it has ended, by the dead list that has yet to get them.
-    pub ended: BTreeMap<Id, Vec<Ended>>,
+    pub ended: BTreeMap<ObjectId, Vec<Ended>>,
 }
 
 #[derive(Default)]

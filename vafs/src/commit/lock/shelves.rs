@@ -3,7 +3,7 @@
 use super::CommitLock;
 use crate::error::Result;
 use crate::members::home::SHELF_IDS;
-use crate::types::{Id, Slots};
+use crate::types::{ObjectId, Slots};
 
 impl CommitLock<'_> {
     /// Removes a shelf from the members on which it is empty.
@@ -27,7 +27,7 @@ impl CommitLock<'_> {
             for shelf in shelves.into_iter().filter(|&shelf| shelf >= next_id / SHELF_IDS) {
                 let ids = disk.unless_unreadable(|| disk.ids_on(shelf))?.unwrap_or_default();
                 for id in ids.into_iter().filter(|&id| id >= next_id) {
-                    disk.remove_subfile(Id(id))?;
+                    disk.remove_subfile(ObjectId(id))?;
                 }
                 if shelf > next_id / SHELF_IDS {
                     disk.remove_shelf(shelf)?;

@@ -61,7 +61,7 @@ impl<'a> Transaction<'a> {
     pub fn include(&self, object: &mut Locked<'_>, touch: Touch) -> Result<()> {
         if touch == Touch::Visible {
             if object.is_hidden() {
-                return Err(crate::error::Error::Unreadable(object.id()));
+                return Err(crate::error::Error::Unreadable(object.id().into()));
             }
             self.check_headless(object)?;
         }

@@ -6,18 +6,18 @@ use crate::format::annex::{Role, Version};
 use crate::format::catalog::Ended;
 use crate::objects::{Depth, Locked};
 use crate::space::Need;
-use crate::types::{Id, Kind};
+use crate::types::{Kind, ObjectId};
 use rustc_hash::FxHashMap;
 
 /// The newest snapshot of a volume.
 #[derive(Clone, Copy)]
 pub struct LatestSnapshot {
     pub commit: u64,
-    pub dead_list: Id,
+    pub dead_list: ObjectId,
 }
 
 /// By volume, for those that have a snapshot.
-pub type LatestSnapshots = FxHashMap<Id, LatestSnapshot>;
+pub type LatestSnapshots = FxHashMap<ObjectId, LatestSnapshot>;
 
 impl Transaction<'_> {
     /// Whether headers say when they last changed, as they do once the array has a catalog.
@@ -74,7 +74,7 @@ impl Transaction<'_> {
         let members = &self.committer.members;
         match object.deepen(Depth::Confirmed) {
             Err(error @ Error::Unreadable(_)) => Err(error),
-            Err(_) if members.down() > 0 => Err(Error::Lost(object.id())),
+            Err(_) if members.down() > 0 => Err(Error::Lost(object.id().into())),
             Err(error) if !error.is_shortage() => {
                 self.note_ended(latest, Ended { id: object.id(), first: 0 });
                 Ok(())
@@ -95,7 +95,7 @@ impl Transaction<'_> {
         if let Some(latest) = latest.filter(|it| first <= it.commit && attr.links > 0) {
             let version = Version::new(first..self.seat.commit(), attr, parent);
             contents.add_version(subfiles, version, self.need)?;
-            self.note_ended(latest, Ended { id: attr.id, first });
+            self.note_ended(latest, Ended { id: attr.object_id(), first });
         }
         contents.set_changed(self.seat.commit());
         Ok(())

@@ -3,7 +3,7 @@
 use super::{Jobs, Tasks};
 use crate::error::Result;
 use crate::format::superblock::Superblock;
-use crate::types::Id;
+use crate::types::ObjectId;
 use std::time::Duration;
 use threads::{Instant, MutexGuard};
 
@@ -19,7 +19,7 @@ pub struct JobsHeld<'a> {
 impl JobsHeld<'_> {
     /// Precedes a move of segments from an object's layers to its present contents. A job that is
     /// between the two would miss those, so it begins the object again, also after a crash.
-    pub fn rewind(&mut self, id: Id) -> Result<()> {
+    pub fn rewind(&mut self, id: ObjectId) -> Result<()> {
         let Tasks { rebuild, restripe, apply_policy, scrub } = &mut *self.tasks;
         [rebuild, restripe, apply_policy, scrub]
             .into_iter()

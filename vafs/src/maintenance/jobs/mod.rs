@@ -17,7 +17,7 @@ use crate::error::{Error, Result, refuse};
 use crate::members::EventKind;
 use crate::status::{JobKind, JobStatus, Report};
 use crate::stripe::Borrower;
-use crate::types::Id;
+use crate::types::ObjectId;
 use rustix::io::Errno;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -543,7 +543,7 @@ impl Jobs {
     pub fn name_damaged(&self) {
         let damaged = self.array.members().history().damaged();
         if damaged.values().any(String::is_empty) {
-            _ = self.array.paths().name_damaged(&damaged.into_keys().map(Id).collect());
+            _ = self.array.paths().name_damaged(&damaged.into_keys().map(ObjectId).collect());
         }
     }
 }

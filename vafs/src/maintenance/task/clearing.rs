@@ -5,7 +5,7 @@ use crate::array::Array;
 use crate::error::Result;
 use crate::maintenance::store_audits::{Remedy, StoreAudits};
 use crate::members::{Disk, Members};
-use crate::types::{Id, Slots};
+use crate::types::{ObjectId, Slots};
 use rangemap::RangeSet;
 use std::collections::BTreeSet;
 use std::sync::{Arc, Weak};
@@ -14,9 +14,9 @@ use std::sync::{Arc, Weak};
 struct SubstituteTally {
     disk: Weak<Disk>,
     /// Those that were there before their object's visit began. A later one has missed a part of it.
-    present: BTreeSet<Id>,
+    present: BTreeSet<ObjectId>,
     /// Those that lack nothing.
-    filled: BTreeSet<Id>,
+    filled: BTreeSet<ObjectId>,
 }
 
 pub struct Clearing {
@@ -31,7 +31,7 @@ fn has_all(members: &Members) -> bool {
 
 impl Clearing {
     /// The visit of `begun` was started by an earlier mount.
-    pub fn new(members: &Members, begun: Option<Id>) -> Self {
+    pub fn new(members: &Members, begun: Option<ObjectId>) -> Self {
         let tally = |disk: Arc<Disk>| SubstituteTally {
             disk: Arc::downgrade(&disk),
             present: disk.substitutes().ids().into_iter().filter(|&id| Some(id) != begun).collect(),
@@ -44,7 +44,7 @@ impl Clearing {
     }
 
     /// Follows the visit of an object that has left it whole on every member.
-    pub fn note_whole(&mut self, id: Id) {
+    pub fn note_whole(&mut self, id: ObjectId) {
         for it in &mut self.tallies {
             it.filled.extend(it.present.get(&id));
         }
@@ -52,7 +52,7 @@ impl Clearing {
 
     /// The objects, apart from `lost`, whose substitutes are still unfilled. The caller must visit each
     /// again from its start.
-    pub fn unfilled(&mut self, lost: &BTreeSet<Id>) -> RangeSet<u64> {
+    pub fn unfilled(&mut self, lost: &BTreeSet<ObjectId>) -> RangeSet<u64> {
         let mut todo = RangeSet::new();
         for it in &mut self.tallies {
             it.present.extend(it.disk.upgrade().iter().flat_map(|disk| disk.substitutes().ids()));

@@ -9,7 +9,7 @@ use crate::maintenance::reshape::must_move_all;
 use crate::maintenance::walk::Walk;
 use crate::members::{EventKind, superseded};
 use crate::status::{JobKind, Report};
-use crate::types::{Id, Size};
+use crate::types::{ObjectId, Size};
 use std::sync::atomic::Ordering::Relaxed;
 
 impl Task {
@@ -17,7 +17,8 @@ impl Task {
     /// again, and says why.
     pub fn turn_back(&mut self, array: &Array) -> Option<Error> {
         let todo = self.left_over();
-        let first = Id(todo.first().filter(|_| matches!(self.goal, Goal::Restripe { .. }))?.start);
+        let first =
+            ObjectId(todo.first().filter(|_| matches!(self.goal, Goal::Restripe { .. }))?.start);
         let path = self.culprit(array, first);
         let cause = match array.members().away().iter().next() {
             Some(slot) => format!("{path:?} cannot be read without {slot}, which is away"),
@@ -48,7 +49,7 @@ impl Task {
     }
 
     /// Why a restripe has stopped at an object.
-    pub(super) fn lack_of_room(&mut self, array: &Array, id: Id) -> Error {
+    pub(super) fn lack_of_room(&mut self, array: &Array, id: ObjectId) -> Error {
         let message = format!(
             "too few members have space for {:?} in the new shape. Delete that or other files or snapshots, \
              `vafs add` a disk, or `vafs cancel`",
@@ -63,7 +64,7 @@ impl Task {
     }
 
     /// The path of an object that holds up the job. Finding one reads the whole tree.
-    fn culprit(&mut self, array: &Array, id: Id) -> String {
+    fn culprit(&mut self, array: &Array, id: ObjectId) -> String {
         self.culprit.take_if(|known| known.0 != id);
         self.culprit.get_or_insert_with(|| (id, array.paths().path_of(id))).1.clone()
     }
@@ -77,7 +78,7 @@ impl Task {
         has_children_left: bool,
     ) -> Result<Report> {
         if let Some(ids) = self.left_over().first() {
-            let path = array.paths().path_of(Id(ids.start));
+            let path = array.paths().path_of(ObjectId(ids.start));
             let why = match self.refused.is_empty() {
                 true => "members give I/O errors for it",
                 false if is_full => "there is no room. Free some, or lower the policy",
@@ -110,7 +111,7 @@ impl Task {
             let message = format!(
                 "{:?} has bad blocks that a member would not let be repaired: it is full or has \
                  failed, or the subfile is locked. Put that right, and scrub again",
-                array.paths().path_of(Id(ids.start))
+                array.paths().path_of(ObjectId(ids.start))
             );
             members.history().note(EventKind::Damage, None, message.clone());
             return Err(Error::Halted(message));
@@ -126,7 +127,7 @@ impl Task {
             refuse!(
                 "no member that is up to date can read {:?}, so the stale one stays stale for it; all else is up to \
          date. Restore or delete that file",
-                array.paths().path_of(Id(ids.start))
+                array.paths().path_of(ObjectId(ids.start))
             );
         }
         let whole =

@@ -19,7 +19,7 @@ use crate::objects::Surveys;
 use crate::space::Need;
 use crate::status::{JobKind, Report};
 use crate::stripe::{OnBadBlock, Outcome, Preread, RepairScope};
-use crate::types::{Id, Slot, Slots, Time};
+use crate::types::{ObjectId, Slot, Slots, Time};
 use clearing::Clearing;
 use rangemap::RangeSet;
 use std::collections::BTreeSet;
@@ -74,7 +74,7 @@ pub struct Task {
     is_growing: bool,
 
     report: Report,
-    lost: BTreeSet<Id>,
+    lost: BTreeSet<ObjectId>,
     /// The objects that a member would not take. In a rebuild they stay among what it has missed.
     refused: RangeSet<u64>,
     /// Those that it cannot end without, and that members gave I/O errors for.
@@ -83,10 +83,10 @@ pub struct Task {
     retried: RangeSet<u64>,
     retries: u32,
     /// Those among the refused that had no room.
-    unplaced: BTreeSet<Id>,
+    unplaced: BTreeSet<ObjectId>,
     /// How many objects have had none since a segment was last moved.
     setbacks: usize,
-    culprit: Option<(Id, String)>,
+    culprit: Option<(ObjectId, String)>,
     /// The steps since its place was saved.
     steps: u64,
     save_at: Instant,
@@ -139,7 +139,7 @@ impl Task {
         })
     }
 
-    pub fn rewind(&mut self, id: Id) {
+    pub fn rewind(&mut self, id: ObjectId) {
         self.walk.rewind(id);
     }
 
@@ -231,7 +231,7 @@ impl Task {
             Goal::Rebuild { targets, .. } => {
                 let disks = targets.iter().filter_map(|it| it.1.upgrade());
                 for disk in disks {
-                    disk.catch_up().note_passed(Id(self.walk.cursor().id));
+                    disk.catch_up().note_passed(ObjectId(self.walk.cursor().id));
                 }
             }
             Goal::Restripe { generation } => {
@@ -280,7 +280,7 @@ impl Task {
     }
 
     /// Lists damage at once, so that it is saved with the job's place.
-    fn lose(&mut self, array: &Array, id: Id) {
+    fn lose(&mut self, array: &Array, id: ObjectId) {
         if self.lost.insert(id) {
             array.members().history().note_damage(id, None);
         }

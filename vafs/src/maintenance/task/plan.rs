@@ -9,7 +9,7 @@ use crate::maintenance::store_audits::{Remedy, StoreAudits};
 use crate::maintenance::walk::Walk;
 use crate::members::Disk;
 use crate::status::Report;
-use crate::types::{Id, Slots};
+use crate::types::{ObjectId, Slots};
 use rangemap::RangeSet;
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -133,7 +133,7 @@ impl Task {
             audited,
             if is_dry_run { Remedy::None } else { Remedy::Mend },
         );
-        let begun = (cursor.segment > 0).then_some(Id(cursor.id));
+        let begun = (cursor.segment > 0).then_some(ObjectId(cursor.id));
         task.clearing = is_saved.then(|| Clearing::new(array.members(), begun));
         if !is_dry_run {
             for disk in array.members().disks().among(audited) {

@@ -10,7 +10,7 @@ use crate::maintenance::walk::Visited;
 use crate::objects::Depth;
 use crate::plain_tree::NameCheck;
 use crate::stripe::OnBadBlock;
-use crate::types::{Id, Slots};
+use crate::types::{ObjectId, Slots};
 use rustix::io::Errno;
 use std::os::unix::ffi::OsStrExt;
 
@@ -19,9 +19,9 @@ const MAX_REPORTED_STRAYS: usize = 1000;
 
 impl Task {
     /// An object that has lost every subfile is on no shelf. Only its name tells of it.
-    fn find_vanished(&mut self, array: &Array, dir: Id) -> Result<()> {
+    fn find_vanished(&mut self, array: &Array, dir: ObjectId) -> Result<()> {
         for children in array.paths().children(dir.into()).flatten() {
-            let ids: Vec<Id> = children.iter().map(|child| child.id).collect();
+            let ids: Vec<ObjectId> = children.iter().map(|child| child.id).collect();
             array.objects().prefetch_records(&ids);
             for child in children {
                 let is_named = || {
@@ -76,7 +76,7 @@ impl Task {
         let slots = repairer.scope.targets;
         let is_scrub = repairer.is_scrub;
         let how = NameCheck { slots, is_dry_run: repairer.on_bad == OnBadBlock::Count, is_scrub };
-        let dirs: Vec<Id> =
+        let dirs: Vec<ObjectId> =
             visited.iter().filter(|it| it.head.is_directory).map(|it| it.id).collect();
         if is_scrub {
             for &dir in dirs.iter() {
@@ -103,7 +103,7 @@ impl Task {
         }
         for (slot, fixed) in names_report.fixed {
             self.report.repaired += fixed;
-            let dir = dirs.first().copied().unwrap_or(Id::ROOT);
+            let dir = dirs.first().copied().unwrap_or(ObjectId::ROOT);
             array.members().note_rot(slot, dir, if is_scrub { fixed } else { 0 });
         }
         array.plain_tree().report_strays();

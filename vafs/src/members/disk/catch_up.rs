@@ -4,7 +4,7 @@
 //! progress is saved only after a sync that began later than the repairs that it stands for.
 
 use crate::format::superblock::Cursor;
-use crate::types::Id;
+use crate::types::ObjectId;
 use rangemap::RangeSet;
 use threads::Mutex;
 
@@ -34,11 +34,11 @@ impl CatchUp {
         self.0.lock().restarts
     }
 
-    pub fn has_passed(&self, id: Id) -> bool {
+    pub fn has_passed(&self, id: ObjectId) -> bool {
         id.0 < self.0.lock().passed
     }
 
-    pub fn note_passed(&self, below: Id) {
+    pub fn note_passed(&self, below: ObjectId) {
         self.0.lock().passed = below.0;
     }
 

@@ -3,12 +3,12 @@
 //! All that waits when a sweep begins is done in the order of its places. What comes meanwhile
 //! waits for the next sweep, so no reader can keep another out.
 
-use crate::types::Id;
+use crate::types::ObjectId;
 use std::collections::BTreeMap;
 use threads::Mutex;
 
 /// An object and a row. Filesystems lay out files about in the order in which they are made.
-pub type Position = (Id, u64);
+pub type Position = (ObjectId, u64);
 
 pub struct Elevator<T>(Mutex<Sweeps<T>>);
 
@@ -52,10 +52,10 @@ mod tests {
     fn a_sweep_goes_in_order_and_latecomers_wait_for_the_next() {
         let elevator = Elevator::new();
         for (id, row, name) in [(2, 0, "c"), (1, 9, "b"), (1, 3, "a"), (2, 0, "d")] {
-            elevator.push((Id(id), row), name);
+            elevator.push((ObjectId(id), row), name);
         }
         assert_eq!(elevator.pop(), Some("a"));
-        elevator.push((Id(1), 4), "late");
+        elevator.push((ObjectId(1), 4), "late");
         let rest: Vec<_> = std::iter::from_fn(|| elevator.pop()).collect();
         assert_eq!(rest, ["b", "c", "d", "late"]);
     }

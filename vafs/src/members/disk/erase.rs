@@ -3,7 +3,7 @@
 use super::Disk;
 use crate::members::home::{OBJECTS, SHADOWED, STAGING, STRAYS, SUBSTITUTES};
 use crate::members::initialise::clear;
-use crate::types::Id;
+use crate::types::ObjectId;
 use std::io;
 
 impl Disk {
@@ -13,7 +13,7 @@ impl Disk {
         self.substitutes.ids().into_iter().try_for_each(|id| self.put_back(id))?;
         for shelf in self.unless_unreadable(|| self.shelves())?.unwrap_or_default() {
             for id in self.unless_unreadable(|| self.ids_on(shelf))?.unwrap_or_default() {
-                self.remove_subfile(Id(id))?;
+                self.remove_subfile(ObjectId(id))?;
             }
             self.remove_shelf(shelf)?;
         }

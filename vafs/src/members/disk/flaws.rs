@@ -9,7 +9,7 @@ use crate::block::{BLOCK, BLOCK_BYTES, Block};
 use crate::error::{is_shortage, is_unreadable};
 use crate::format::superblock::{Predecessor, Superblock};
 use crate::members::home::SUPERBLOCKS;
-use crate::types::{Id, Slot};
+use crate::types::{ObjectId, Slot};
 use member_fs::{Access, Caching, Handle};
 use rustix::io::Errno;
 use std::io::{IoSlice, Result};
@@ -110,7 +110,7 @@ impl Disk {
     /// is dead, or for a shortage.
     pub fn read_rows(
         &self,
-        (id, file): (Id, &Handle),
+        (id, file): (ObjectId, &Handle),
         rows: Range<u64>,
         caching: Caching,
         effort: Effort,
@@ -132,7 +132,7 @@ impl Disk {
 
     fn read_together(
         &self,
-        (id, file): (Id, &Handle),
+        (id, file): (ObjectId, &Handle),
         rows: Range<u64>,
         caching: Caching,
         effort: Effort,
@@ -168,7 +168,7 @@ impl Disk {
     /// Past the host's cache, which reads more than it is asked for.
     fn read_singly(
         &self,
-        (id, file): (Id, &Handle),
+        (id, file): (ObjectId, &Handle),
         rows: Range<u64>,
         effort: Effort,
     ) -> Result<Vec<RowRead>> {
@@ -214,7 +214,7 @@ impl Disk {
 
     /// Writes a header. A store reads the rest of a block that it is given only a part of, so
     /// a bad sector there has to be written whole.
-    pub fn write_header(&self, id: Id, file: &Handle, bytes: &[u8]) -> Result<()> {
+    pub fn write_header(&self, id: ObjectId, file: &Handle, bytes: &[u8]) -> Result<()> {
         let rows = bytes.len().div_ceil(BLOCK_BYTES) as u64;
 
         let is_slow = self.meter.slow_places.meeting(id, &(0..rows.max(1))).is_some();
@@ -241,7 +241,7 @@ impl Disk {
 /// Whether a subfile had every change of its object until a later one took over.
 pub fn has_had_all(
     superblock: &Superblock,
-    id: Id,
+    id: ObjectId,
     (slot, generation): (Slot, Generation),
 ) -> bool {
     let has_had_all = |old: &Predecessor| old.covers || !old.member.missed.contains(&id.0);

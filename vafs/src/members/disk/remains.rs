@@ -1,7 +1,7 @@
 //! For a salvage: searches a whole device for subfiles that no directory leads to.
 
 use super::Disk;
-use crate::types::Id;
+use crate::types::ObjectId;
 use member_fs::Handle;
 use std::collections::BTreeMap;
 use std::io;
@@ -16,7 +16,7 @@ pub struct Remains(Mutex<Search>);
 struct Search {
     position: u64,
     has_ended: bool,
-    inodes: BTreeMap<Id, u64>,
+    inodes: BTreeMap<ObjectId, u64>,
 }
 
 impl Disk {
@@ -26,7 +26,7 @@ impl Disk {
     }
 
     /// Searches a device for a subfile that cannot be opened by its name.
-    pub(in crate::members) fn search_remains(&self, id: Id) -> io::Result<Option<Handle>> {
+    pub(in crate::members) fn search_remains(&self, id: ObjectId) -> io::Result<Option<Handle>> {
         let Some(Remains(search)) = self.remains.as_ref().filter(|_| self.is_device()) else {
             return Ok(None);
         };

@@ -5,7 +5,7 @@ use super::Disk;
 use crate::block::BLOCK;
 use crate::error::{found, is_full, unless_refused};
 use crate::members::home::RESERVE;
-use crate::types::Id;
+use crate::types::ObjectId;
 use member_fs::{Access, Handle, Kind, Store};
 use std::io::Result;
 use std::sync::atomic::Ordering::Relaxed;
@@ -45,7 +45,7 @@ impl Disk {
     }
 
     /// The same for work on one subfile, which may also be refused.
-    pub fn store<T>(&self, id: Id, work: impl Fn() -> Result<T>) -> Result<Stored<T>> {
+    pub fn store<T>(&self, id: ObjectId, work: impl Fn() -> Result<T>) -> Result<Stored<T>> {
         Ok(match unless_refused(self.or_spend_reserve(|| self.or_displace(id, &work)))? {
             Some(Some(value)) => Ok(value),
             Some(None) => Err(Obstacle::Full),

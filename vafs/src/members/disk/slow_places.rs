@@ -1,7 +1,7 @@
 //! The rows on which a member has spent a long time. A drive does nothing else meanwhile, so they
 //! are not read again while there is another way.
 
-use crate::types::Id;
+use crate::types::ObjectId;
 use rangemap::RangeSet;
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -12,10 +12,10 @@ const MAX_OBJECTS: usize = 4096;
 const NAMES: Range<u64> = u64::MAX - 1..u64::MAX;
 
 #[derive(Default)]
-pub struct SlowPlaces(Mutex<BTreeMap<Id, RangeSet<u64>>>);
+pub struct SlowPlaces(Mutex<BTreeMap<ObjectId, RangeSet<u64>>>);
 
 impl SlowPlaces {
-    pub(in crate::members) fn remember(&self, id: Id, rows: Range<u64>) {
+    pub(in crate::members) fn remember(&self, id: ObjectId, rows: Range<u64>) {
         let mut places = self.0.lock();
         if places.len() >= MAX_OBJECTS {
             places.pop_first();
@@ -24,7 +24,7 @@ impl SlowPlaces {
     }
 
     /// Follows a write, or a read that was quick.
-    pub fn forget(&self, id: Id, rows: Range<u64>) {
+    pub fn forget(&self, id: ObjectId, rows: Range<u64>) {
         let mut places = self.0.lock();
         if let Some(known) = places.get_mut(&id).filter(|_| !rows.is_empty()) {
             known.remove(rows);
@@ -35,7 +35,7 @@ impl SlowPlaces {
     }
 
     /// For a directory of the plain tree.
-    pub fn remember_names(&self, id: Id) {
+    pub fn remember_names(&self, id: ObjectId) {
         self.remember(id, NAMES);
     }
 
@@ -47,11 +47,11 @@ impl SlowPlaces {
         });
     }
 
-    pub fn has_names(&self, id: Id) -> bool {
+    pub fn has_names(&self, id: ObjectId) -> bool {
         self.meeting(id, &NAMES).is_some()
     }
 
-    pub fn has_any(&self, id: Id) -> bool {
+    pub fn has_any(&self, id: ObjectId) -> bool {
         self.0.lock().contains_key(&id)
     }
 
@@ -60,7 +60,11 @@ impl SlowPlaces {
     }
 
     /// Those of an object, if any lies among these rows.
-    pub(in crate::members) fn meeting(&self, id: Id, rows: &Range<u64>) -> Option<RangeSet<u64>> {
+    pub(in crate::members) fn meeting(
+        &self,
+        id: ObjectId,
+        rows: &Range<u64>,
+    ) -> Option<RangeSet<u64>> {
         self.0.lock().get(&id).filter(|known| known.overlaps(rows)).cloned()
     }
 }

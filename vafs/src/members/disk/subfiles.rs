@@ -4,7 +4,7 @@ use super::Disk;
 use crate::error::{found, has_errno, unless_refused};
 use crate::format::record::Hint;
 use crate::members::home::{OBJECTS, SHELF_IDS, number_in, subfile_name};
-use crate::types::Id;
+use crate::types::ObjectId;
 use lru::LruCache;
 use member_fs::{Access, Handle, Kind};
 use rangemap::RangeSet;
@@ -28,13 +28,13 @@ const MAX_WRITTEN_RANGES: usize = 4096;
 /// What is open on a member.
 pub struct Handles {
     shelves: Mutex<LruCache<u64, Handle, FxBuildHasher>>,
-    files: Mutex<LruCache<Id, Handle, FxBuildHasher>>,
+    files: Mutex<LruCache<ObjectId, Handle, FxBuildHasher>>,
     /// A shelf that was opened before this last rose may be gone.
     shelves_removed: AtomicU64,
     /// Subfiles whose cached pages cannot stem from a write-back that failed.
     written: Mutex<RangeSet<u64>>,
     /// The last few subfiles whose names were synced.
-    named: Mutex<LruCache<Id, (), FxBuildHasher>>,
+    named: Mutex<LruCache<ObjectId, (), FxBuildHasher>>,
 }
 
 impl Handles {
@@ -55,7 +55,7 @@ impl Handles {
         self.named.lock().clear();
     }
 
-    fn is_first_write(&self, Id(id): Id) -> bool {
+    fn is_first_write(&self, ObjectId(id): ObjectId) -> bool {
         let mut written = self.written.lock();
         if written.contains(&id) {
             return false;
@@ -70,12 +70,12 @@ impl Handles {
 
 impl Disk {
     /// The directory of an id's subfile. `Access::Create` makes it if it is missing.
-    pub fn shelf(&self, id: Id, access: Access) -> Result<Handle> {
+    pub fn shelf(&self, id: ObjectId, access: Access) -> Result<Handle> {
         if self.substitutes.has(id) { self.substitutes_dir() } else { self.own_shelf(id, access) }
     }
 
     /// The same, whether or not the object is displaced.
-    pub(in crate::members) fn own_shelf(&self, id: Id, access: Access) -> Result<Handle> {
+    pub(in crate::members) fn own_shelf(&self, id: ObjectId, access: Access) -> Result<Handle> {
         if self.is_homeless() {
             return Err(Errno::IO.into());
         }
@@ -126,12 +126,13 @@ impl Disk {
 
     /// The ids that have a subfile on a shelf.
     pub fn ids_on(&self, shelf: u64) -> Result<Vec<u64>> {
-        let mut ids =
-            self.numbers_in(self.own_shelf(Id(shelf.saturating_mul(SHELF_IDS)), Access::Read))?;
+        let mut ids = self
+            .numbers_in(self.own_shelf(ObjectId(shelf.saturating_mul(SHELF_IDS)), Access::Read))?;
         if !self.substitutes.is_empty() {
-            ids.retain(|&id| !self.substitutes.has(Id(id)));
+            ids.retain(|&id| !self.substitutes.has(ObjectId(id)));
             let names = BTreeSet::from_iter(self.numbers_in(self.substitutes_dir())?);
-            let is_there = |id: &Id| self.substitutes.is_unfilled(*id) || names.contains(&id.0);
+            let is_there =
+                |id: &ObjectId| self.substitutes.is_unfilled(*id) || names.contains(&id.0);
             ids.extend(self.substitutes.ids().into_iter().filter(is_there).map(|id| id.0));
         }
         ids.retain(|id| id / SHELF_IDS == shelf);
@@ -157,14 +158,14 @@ impl Disk {
     }
 
     /// A subfile, if it is open already.
-    pub fn open_subfile(&self, id: Id) -> Option<Handle> {
+    pub fn open_subfile(&self, id: ObjectId) -> Option<Handle> {
         self.handles.files.lock().get(&id).cloned()
     }
 
     /// A subfile for reading: by the inode number from its subfile link if that leads to it,
     /// which spares the search of a directory, and otherwise by name. A number from before the
     /// member was copied is never tried, since that alone can make ext4 call itself corrupt.
-    pub fn subfile(&self, id: Id, hint: Option<Hint>) -> Result<Handle> {
+    pub fn subfile(&self, id: ObjectId, hint: Option<Hint>) -> Result<Handle> {
         if let Some(file) = self.open_subfile(id) {
             return Ok(file);
         }
@@ -188,7 +189,7 @@ impl Disk {
 
     /// A subfile for writing, made if it is missing. It is opened by name each time, because a
     /// link, or a handle from earlier, may lead to a file that is no longer the member's.
-    pub fn writable_subfile(&self, id: Id) -> Result<Handle> {
+    pub fn writable_subfile(&self, id: ObjectId) -> Result<Handle> {
         let name = subfile_name(id);
         let open = || self.io()?.open_file(&self.shelf(id, Access::Create)?, &name, Access::Create);
         let file = match open() {
@@ -211,7 +212,7 @@ impl Disk {
 
     /// Makes a subfile's name durable, and its shelf's. Each sync flushes the disk, so a long stream
     /// does this once. A subfile that `was_empty` may have been made anew since.
-    pub fn sync_name(&self, id: Id, was_empty: bool) -> Result<()> {
+    pub fn sync_name(&self, id: ObjectId, was_empty: bool) -> Result<()> {
         let was_named = self.handles.named.lock().pop(&id).is_some();
         if self.substitutes.has(id) {
             self.io()?.sync(&self.substitutes_dir()?)?;
@@ -227,7 +228,11 @@ impl Disk {
 
     /// Writes to a subfile past the log. Should the member go before that is synced, catch-up
     /// checks the object again. `None` if the member refuses it.
-    pub fn repair<T>(&self, id: Id, write: impl Fn(&Handle) -> Result<T>) -> Result<Option<T>> {
+    pub fn repair<T>(
+        &self,
+        id: ObjectId,
+        write: impl Fn(&Handle) -> Result<T>,
+    ) -> Result<Option<T>> {
         self.unsynced_repairs.lock().recent.insert(id.0..id.0 + 1);
         self.handles.named.lock().pop(&id);
         let written = self.or_displace(id, || {
@@ -254,12 +259,12 @@ impl Disk {
     }
 
     /// Has the next use find a subfile by name.
-    pub fn close_subfile(&self, id: Id) {
+    pub fn close_subfile(&self, id: ObjectId) {
         let _closed_after_unlocking = self.handles.files.lock().pop(&id);
     }
 
     /// The same for its shelf as well.
-    pub fn forget(&self, id: Id) {
+    pub fn forget(&self, id: ObjectId) {
         self.close_subfile(id);
         self.handles.shelves.lock().pop(&(id.0 / SHELF_IDS));
     }
@@ -270,13 +275,13 @@ impl Disk {
     }
 
     /// One that the member will not give up stays, and does no harm.
-    pub fn remove_subfile(&self, id: Id) -> Result<()> {
+    pub fn remove_subfile(&self, id: ObjectId) -> Result<()> {
         // A marker keeps an original that is hidden now from bringing the object back.
         unless_refused(self.or_displace(id, || self.try_to_remove_subfile(id)))?;
         self.note_filled(id)
     }
 
-    fn try_to_remove_subfile(&self, id: Id) -> Result<()> {
+    fn try_to_remove_subfile(&self, id: ObjectId) -> Result<()> {
         let _closed_after_unlocking = self.handles.files.lock().pop(&id);
         let Some(shelf) = found(self.shelf(id, Access::Read))? else { return Ok(()) };
         let name = subfile_name(id);

@@ -7,7 +7,7 @@
 use super::Disk;
 use crate::error::{found, is_unreadable, unless_refused};
 use crate::members::home::{SUBSTITUTES, number_in, subfile_name};
-use crate::types::Id;
+use crate::types::ObjectId;
 use member_fs::{Access, Handle, Space, Store};
 use rustix::io::Errno;
 use std::collections::{BTreeMap, BTreeSet};
@@ -24,9 +24,9 @@ const LEAST_FREE_PART: u64 = 20;
 /// The objects that are displaced on one member, each with whether its substitute is known to lack
 /// nothing. The marker of such a one is not empty.
 #[derive(Default)]
-pub struct Substitutes(Mutex<BTreeMap<Id, bool>>);
+pub struct Substitutes(Mutex<BTreeMap<ObjectId, bool>>);
 
-fn marker_name(id: Id) -> OsString {
+fn marker_name(id: ObjectId) -> OsString {
     format!("{}{MARKER}", id.0).into()
 }
 
@@ -34,8 +34,9 @@ impl Substitutes {
     pub fn read(store: &dyn Store, home: &Handle) -> Result<Self> {
         let mut ids = BTreeMap::new();
         if let Some(dir) = found(store.open_dir(home, SUBSTITUTES.as_ref()))? {
-            let id =
-                |name: &OsString| number_in(name.to_str()?.strip_suffix(MARKER)?.as_ref()).map(Id);
+            let id = |name: &OsString| {
+                number_in(name.to_str()?.strip_suffix(MARKER)?.as_ref()).map(ObjectId)
+            };
             for id in store.list(&dir)?.iter().filter_map(id) {
                 ids.insert(
                     id,
@@ -46,7 +47,7 @@ impl Substitutes {
         Ok(Self(Mutex::new(ids)))
     }
 
-    pub fn filled(&self) -> BTreeSet<Id> {
+    pub fn filled(&self) -> BTreeSet<ObjectId> {
         self.0.lock().iter().filter(|it| *it.1).map(|it| *it.0).collect()
     }
 
@@ -55,7 +56,7 @@ impl Substitutes {
         self.0.lock().values().any(|is_filled| !is_filled)
     }
 
-    pub fn is_unfilled(&self, id: Id) -> bool {
+    pub fn is_unfilled(&self, id: ObjectId) -> bool {
         self.0.lock().get(&id) == Some(&false)
     }
 
@@ -63,7 +64,7 @@ impl Substitutes {
         Self(Mutex::new(self.0.lock().clone()))
     }
 
-    pub fn has(&self, id: Id) -> bool {
+    pub fn has(&self, id: ObjectId) -> bool {
         self.0.lock().contains_key(&id)
     }
 
@@ -71,7 +72,7 @@ impl Substitutes {
         self.0.lock().is_empty()
     }
 
-    pub fn ids(&self) -> Vec<Id> {
+    pub fn ids(&self) -> Vec<ObjectId> {
         self.0.lock().keys().copied().collect()
     }
 }
@@ -81,12 +82,12 @@ impl Disk {
         self.io()?.open_dir(&self.home, SUBSTITUTES.as_ref())
     }
 
-    pub(in crate::members) fn original_subfile(&self, id: Id) -> Result<Handle> {
+    pub(in crate::members) fn original_subfile(&self, id: ObjectId) -> Result<Handle> {
         self.io()?.open_file(&self.own_shelf(id, Access::Read)?, &subfile_name(id), Access::Read)
     }
 
     /// Whether the way to a subfile, or to some of its blocks, is unreadable.
-    fn is_hidden(&self, id: Id) -> bool {
+    fn is_hidden(&self, id: ObjectId) -> bool {
         let look = || {
             let file = self.io()?.open_file(
                 &self.shelf(id, Access::Read)?,
@@ -105,7 +106,7 @@ impl Disk {
     }
 
     /// Runs work that changes a subfile, and again on a substitute if a bad sector is in its way.
-    pub fn or_displace<T>(&self, id: Id, work: impl Fn() -> Result<T>) -> Result<T> {
+    pub fn or_displace<T>(&self, id: ObjectId, work: impl Fn() -> Result<T>) -> Result<T> {
         match work() {
             Err(error) if !is_unreadable(&error) || !self.is_hidden(id) => Err(error),
             // It has no second substitute, so the member refuses this one object and stays in use.
@@ -115,7 +116,7 @@ impl Disk {
         }
     }
 
-    fn displace(&self, id: Id) -> Result<()> {
+    fn displace(&self, id: ObjectId) -> Result<()> {
         let dir = self.ensure_dir(&self.home, SUBSTITUTES.as_ref())?;
         let _one_at_a_time = self.displacing.lock();
         if !self.substitutes.has(id) {
@@ -130,7 +131,7 @@ impl Disk {
         Ok(())
     }
 
-    pub(in crate::members) fn check_room_to_fill(&self, id: Id) -> Result<()> {
+    pub(in crate::members) fn check_room_to_fill(&self, id: ObjectId) -> Result<()> {
         let has_room = |it: Space| it.free_bytes > it.total_bytes / LEAST_FREE_PART;
         if !self.substitutes.has(id) || has_room(self.io()?.space()?) {
             Ok(())
@@ -140,7 +141,7 @@ impl Disk {
     }
 
     /// Notes that an object's substitute has all that the member should, which must be durable by now.
-    pub fn note_filled(&self, id: Id) -> Result<()> {
+    pub fn note_filled(&self, id: ObjectId) -> Result<()> {
         if self.substitutes.is_unfilled(id) {
             let mark = || {
                 let marker = self.io()?.open_file(
@@ -158,7 +159,7 @@ impl Disk {
 
     /// Ends an object's displacement, if the original can be removed. The substitute must lack
     /// nothing that only the original has, and no commit may be writing to the member.
-    pub fn put_back(&self, id: Id) -> Result<()> {
+    pub fn put_back(&self, id: ObjectId) -> Result<()> {
         let (dir, name) = (self.substitutes_dir()?, subfile_name(id));
         let replace_original = || {
             let shelf = self.own_shelf(id, Access::Create)?;

@@ -3,7 +3,7 @@
 use super::Disk;
 use crate::block::{BLOCK, BLOCK_BYTES, Block};
 use crate::pages::Page;
-use crate::types::Id;
+use crate::types::ObjectId;
 use member_fs::{Caching, Handle};
 use std::io::{IoSlice, IoSliceMut, Result};
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
@@ -62,7 +62,7 @@ impl Disk {
 
     /// Reads one block on the caller's thread, which never waits for the disk: it only keeps
     /// asking for as long as a fast one takes. That spares two changes of thread.
-    pub fn read_if_quick(&self, id: Id, row: u64) -> Option<Block> {
+    pub fn read_if_quick(&self, id: ObjectId, row: u64) -> Option<Block> {
         if self
             .slow_reads
             .to_skip

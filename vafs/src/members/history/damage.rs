@@ -1,12 +1,12 @@
 //! The list of damaged files.
 
 use super::{EventKind, History, MAX_DAMAGED, MAX_REPORTED, UNLISTED, shortened};
-use crate::types::Id;
+use crate::types::ObjectId;
 use std::collections::{BTreeMap, BTreeSet};
 
 impl History {
     /// Lists an object as damaged, or gives its path once that is known.
-    pub fn note_damage(&self, id: Id, path: Option<String>) {
+    pub fn note_damage(&self, id: ObjectId, path: Option<String>) {
         if self.has_lost_lease() {
             return;
         }
@@ -29,15 +29,15 @@ impl History {
         }
     }
 
-    pub fn note_passed_over(&self, id: Id) {
+    pub fn note_passed_over(&self, id: ObjectId) {
         self.entries.lock().passed_over.insert(id);
     }
 
-    pub fn was_passed_over(&self, id: Id) -> bool {
+    pub fn was_passed_over(&self, id: ObjectId) -> bool {
         self.entries.lock().passed_over.contains(&id)
     }
 
-    pub fn clear_damage(&self, id: Id) {
+    pub fn clear_damage(&self, id: ObjectId) {
         let mut history = self.entries.lock();
         history.passed_over.remove(&id);
         if history.damaged.remove(&id.0).is_some() {
@@ -55,7 +55,7 @@ impl History {
 
     /// For a scrub that begins, and will find them again.
     pub fn forget_unlisted_damage(&self) {
-        self.clear_damage(Id(UNLISTED));
+        self.clear_damage(ObjectId(UNLISTED));
     }
 
     pub fn has_damage(&self) -> bool {
@@ -69,10 +69,10 @@ impl History {
     }
 
     /// Every damaged object that is known, shown or not.
-    pub fn damaged_ids(&self) -> BTreeSet<Id> {
+    pub fn damaged_ids(&self) -> BTreeSet<ObjectId> {
         let history = self.entries.lock();
         let more = history.more_damaged_ids().take(MAX_REPORTED);
-        history.damaged.keys().copied().chain(more).map(Id).collect()
+        history.damaged.keys().copied().chain(more).map(ObjectId).collect()
     }
 
     /// The damaged objects, each with its path, which is empty until it has been looked for.

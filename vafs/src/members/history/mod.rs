@@ -6,7 +6,7 @@ use super::lease::Tenure;
 use crate::format::superblock::Superblock;
 use crate::options::Listener;
 use crate::status::Event;
-use crate::types::{Id, Slot, Time};
+use crate::types::{ObjectId, Slot, Time};
 use rangemap::RangeSet;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -54,7 +54,7 @@ struct Entries {
     /// Those that did not fit in `damaged`.
     more_damaged: RangeSet<u64>,
     /// Those that a job could not read, and so has not repaired. Being readable does not make them whole.
-    passed_over: BTreeSet<Id>,
+    passed_over: BTreeSet<ObjectId>,
     unsaved: bool,
 }
 
@@ -67,7 +67,7 @@ impl Entries {
             passed_over: superblock
                 .damaged
                 .keys()
-                .map(|&id| Id(id))
+                .map(|&id| ObjectId(id))
                 .filter(|_| !superblock.predecessors.is_empty())
                 .collect(),
             unsaved: false,

@@ -6,7 +6,7 @@ use super::disk::{Generation, Lane, Position};
 use super::{Disk, Members};
 use crate::error::{Error, Result, found, has_errno, is_refusal, is_shortage};
 use crate::format::record::Hint;
-use crate::types::{Id, Slot, Slots};
+use crate::types::{ObjectId, Slot, Slots};
 use member_fs::Handle;
 use rustix::io::Errno;
 use std::io;
@@ -50,7 +50,7 @@ impl<'a> Io<'a> {
         lane: Lane,
         work: impl FnOnce(&Disk) -> io::Result<T> + Send + 'static,
     ) -> Ticket<T> {
-        self.start_at(slot, lane, (Id(0), 0), work)
+        self.start_at(slot, lane, (ObjectId(0), 0), work)
     }
 
     /// The same for work whose position decides its turn, if the lane is [`Lane::Bulk`].
@@ -204,7 +204,7 @@ impl<'a> Io<'a> {
         &self,
         (slot, generation): (Slot, Generation),
         lane: Lane,
-        (id, hint, row): (Id, Option<Hint>, u64),
+        (id, hint, row): (ObjectId, Option<Hint>, u64),
         work: impl FnOnce(&Disk, &Handle) -> io::Result<T> + Send + 'static,
     ) -> Ticket<Option<T>> {
         self.start_on(
@@ -234,7 +234,7 @@ impl<'a> Io<'a> {
             self.finish(self.start_on(
                 (slot, self.members.disks().predecessor(slot)),
                 Lane::Bulk,
-                (Id(0), 0),
+                (ObjectId(0), 0),
                 work.clone(),
             ))
         };

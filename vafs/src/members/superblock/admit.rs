@@ -12,13 +12,13 @@ use crate::members::discovery::probe::Candidate;
 use crate::members::disk::{Meter, Queue};
 use crate::members::history::EventKind;
 use crate::members::initialise::{self, Initialised};
-use crate::types::{Id, Slot, Slots};
+use crate::types::{ObjectId, Slot, Slots};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 /// Has catch-up visit every object, and check all that changed after the commit `since`.
 pub(super) fn miss_everything(superblock: &mut Superblock, slot: Slot, since: u64) {
-    let all = Id::ROOT.0..superblock.next_id.max(Id::ROOT.0 + 1);
+    let all = ObjectId::ROOT.0..superblock.next_id.max(ObjectId::ROOT.0 + 1);
     if let Some(member) = superblock.members.get_mut(&slot) {
         let is_whole = member.standing == Standing::Ok && member.missed.is_empty();
         member.since = if is_whole { since } else { member.since.min(since) };
