@@ -3,8 +3,11 @@
 
 #[path = "../../tools/src/control/protocol.rs"]
 mod protocol;
+#[path = "../../tools/src/json_lines.rs"]
+mod json_lines;
 
-use protocol::{MAX_REPLY_BYTES, MAX_REQUEST_BYTES, Reply, Request, receive, send};
+use json_lines::{receive, send};
+use protocol::{MAX_REPLY_BYTES, MAX_REQUEST_BYTES, Reply, Request};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     _ = receive::<Reply>(bytes, MAX_REPLY_BYTES);

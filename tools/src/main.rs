@@ -1,34 +1,24 @@
 //! The `vafs` command, which is also the helpers of `mount` and `umount`.
-//!
 //! Results go to stdout and everything else to stderr.
+//!
+//! Each module uses only those after it in this list: `commands`, `daemon`, `client`, `server`, `view`, `args`,
+//! `control`, `host`, `json_lines`, `bounded`, `outcome`.
 
 mod args;
 mod bounded;
+mod client;
 mod commands;
 mod control;
 mod daemon;
-mod demo;
-mod devices;
-mod disks;
-mod helper;
-mod jobs;
-mod manual;
-mod mount_command;
-mod mount_info;
-mod mount_options;
-mod mount_table;
+mod host;
+mod json_lines;
 mod outcome;
-mod paths;
-mod policy;
-mod snapshots;
-mod target;
-mod typed;
-mod upkeep;
-mod users;
+mod server;
 mod view;
-mod volumes;
 
 use clap::Parser;
+use commands::helper;
+use host::paths;
 use std::process::ExitCode;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;

@@ -60,7 +60,7 @@ fn deleting_a_volume_takes_force_for_its_contents_and_leaves_nothing() {
         v snapshot hold --volume a/inner one --release; v volume delete a/inner --force
         says 'holds files' v volume delete a; v snapshot auto --volume a --keep hourly=1
         exec 3< a/link; v volume delete a --force; [ ! -e a ]; [ $(wc -c <&3) = 1048576 ]; exec 3<&-
-        [ -d .snapshots/outer/a ] && [ -z "$(ls -A .snapshots/outer/a)" ]; v snapshot delete outer
+        [ -d .snapshots/outer/a ]; [ -z "$(ls -A .snapshots/outer/a)" ]; v snapshot delete outer
     "#;
     script(&array, text);
     array.remount();

@@ -1,10 +1,8 @@
 //! What passes over the control socket: one line of JSON each way. It is private to one build.
 
-use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use std::ffi::OsString;
-use std::io::{self, BufRead, BufReader, Read, Write};
-
+use std::io::{self, Read, Write};
 use vafs::{
     DeviceMap, Inspection, JobKind, PathVersion, Redundancy, Report, Snapshot, Status, Volume,
 };
@@ -266,18 +264,4 @@ pub struct Overview {
     pub mounted_at: Option<String>,
     pub pid: Option<u32>,
     pub log: Option<String>,
-}
-
-pub fn send(mut to: impl Write, message: &impl Serialize) -> io::Result<()> {
-    let mut line = serde_json::to_vec(message)?;
-    line.push(b'\n');
-    to.write_all(&line)
-}
-
-pub fn receive<T: DeserializeOwned>(from: impl Read, max_bytes: u64) -> io::Result<T> {
-    let mut line = Vec::new();
-    if BufReader::new(from.take(max_bytes)).read_until(b'\n', &mut line)? == 0 {
-        return Err(io::ErrorKind::UnexpectedEof.into());
-    }
-    Ok(serde_json::from_slice(&line)?)
 }

@@ -1,4 +1,5 @@
 //! Keeps glibc's allocator from holding on to much more memory than the daemon uses.
+
 #![allow(unsafe_code)]
 
 /// Left to itself, it keeps a heap for nearly every thread, and after the first large buffer it

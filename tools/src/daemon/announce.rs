@@ -1,7 +1,8 @@
 //! What `vafs mount` prints once the array is mounted.
 
+use crate::host::mount_table;
 use crate::outcome::{say, warn};
-use crate::{mount_table, view};
+use crate::view;
 use std::path::{Path, PathBuf};
 use vafs::{Fs, MemberState, Status};
 

@@ -1,8 +1,8 @@
 //! Runs the owner's program on each event: one at a time, in order, and never through a shell.
 
 use crate::bounded;
-use crate::control::reopen::Alerter;
 use crate::outcome::{Failure, Result};
+use crate::server::reopen::Alerter;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::sync::Arc;

@@ -11,14 +11,21 @@ mod open;
 mod process;
 mod scope;
 mod serve;
+mod standby;
 mod stop;
 
-use crate::args::MountArgs;
-use crate::control::remount::{Unnamed, remount};
-use crate::control::{client, runtime_dir};
-use crate::mount_options::Settings;
+pub use detach::report_exit;
+pub use inheritance::shed_inheritance;
+pub use open::{create, open_patiently};
+pub use process::raise_file_limit;
+
+use crate::args::mount_options::Settings;
+use crate::args::{MountArgs, typed};
+use crate::client;
+use crate::client::remount::{Unnamed, remount};
+use crate::control::runtime_dir;
+use crate::host::{mount_table, paths};
 use crate::outcome::{Exit, Failure, Result};
-use crate::{mount_table, paths, typed};
 use hook::Hook;
 use open::Opened;
 use serve::Serving;
@@ -28,11 +35,6 @@ use std::sync::mpsc::{Receiver, channel};
 use std::time::Duration;
 use stop::{Wake, Waker};
 use vafs::Mount;
-
-pub use detach::report_exit;
-pub use inheritance::shed_inheritance;
-pub use open::{create, open_patiently};
-pub use process::raise_file_limit;
 
 /// How long a signal waits for an array that is being opened. It is safe to be cut off there.
 const MAX_ABANDONING: Duration = Duration::from_secs(5);
@@ -71,7 +73,7 @@ pub fn mount(args: &MountArgs, may_create: bool) -> Result<Exit> {
             (result, alert)
         }
         Err(failure) => {
-            let is_news = hook.is_some() && !is_mounted_already(args);
+            let is_news = hook.is_some() && serves_these_disks(args) == Some(false);
             let alert = is_news.then(|| not_mounted(&failure));
             (Err(failure), alert)
         }
@@ -93,11 +95,14 @@ fn not_mounted(failure: &Failure) -> String {
     format!("the array could not be mounted: {}", failure.message)
 }
 
-/// Whether a living daemon is at the mount point, and is not known to serve another array.
-fn is_mounted_already(args: &MountArgs) -> bool {
+/// Whether the array at the mount point has one of the given disks. `None` if its daemon does not say, and false if
+/// nothing is mounted there or the daemon is dead.
+pub fn serves_these_disks(args: &MountArgs) -> Option<bool> {
     let there = mount_table::resolve(&args.at).and_then(|at| mount_table::mounted_at(&at));
-    let (Ok(Some(mounted)), Ok(disks)) = (there, typed::disks(&args.disks)) else { return false };
-    !client::is_stale(&mounted) && client::uses(&mounted, &disks) != Some(false)
+    let (Ok(Some(mounted)), Ok(disks)) = (there, typed::disks(&args.disks)) else {
+        return Some(false);
+    };
+    if client::is_stale(&mounted) { Some(false) } else { client::uses(&mounted, &disks) }
 }
 
 fn start(
@@ -138,7 +143,10 @@ fn start(
 /// Leaves the main thread free to hear a signal.
 fn open_on_thread(args: MountArgs, settings: Settings, may_create: bool, waker: Waker) {
     std::thread::spawn(move || {
-        let opened = open::prepare(&args, &settings, may_create);
+        let opened = match settings.is_standby {
+            true => standby::take_over(&args, &settings),
+            false => open::open_now(&args, &settings, may_create),
+        };
         _ = waker.send(Wake::Opened(opened.map(Box::new)));
     });
 }

@@ -2,13 +2,13 @@
 //! and creating the array if there is none.
 
 use super::stop;
-use crate::args::{MountArgs, ShapeArgs};
-use crate::control::client::{self, Client};
-use crate::devices;
-use crate::mount_options::Settings;
-use crate::mount_table::check_apart;
+use crate::args::mount_options::Settings;
+use crate::args::{MountArgs, ShapeArgs, typed};
+use crate::client::{self, Client};
+use crate::host::mount_table::{self, check_apart};
+use crate::host::{devices, disks, paths};
 use crate::outcome::{Failure, Result, say, tell, warn};
-use crate::{disks, mount_table, paths, typed, view};
+use crate::view;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 use vafs::{Error, Fs, Options, Shape, Size, Status};
@@ -18,7 +18,6 @@ const POLL: Duration = Duration::from_millis(100);
 const MAX_FINISHING: Duration = Duration::from_secs(120);
 /// How long a lock is awaited if no such daemon is to be seen.
 const MAX_DYING: Duration = Duration::from_secs(5);
-const STANDBY_PAUSE: Duration = Duration::from_secs(2);
 
 /// An open array, and a place for it.
 pub struct Opened {
@@ -29,66 +28,15 @@ pub struct Opened {
     pub answering: Vec<PathBuf>,
 }
 
-/// Everything up to the mount itself.
-pub fn prepare(args: &MountArgs, settings: &Settings, may_create: bool) -> Result<Opened> {
-    if !settings.is_standby {
-        return open_now(args, settings, may_create);
-    }
-    clear_mount_point(&mount_table::resolve(&args.at)?)?;
-    let (mut has_had_owner, mut last_trouble) = (stand_by(args, settings)?, None);
-    // Disks that are late have had their time.
-    let at_once = &Settings { wait: Duration::ZERO, ..settings.clone() };
-    loop {
-        let failure = match open_now(args, at_once, false) {
-            Err(failure) => failure,
-            opened => return opened,
-        };
-        // The owner was only slow, another standby was quicker, or this host's way to the disks is cut.
-        let has_owner = stand_by(args, at_once).unwrap_or(false);
-        has_had_owner |= has_owner;
-        stop::check()?;
-        if !has_had_owner {
-            return Err(failure);
-        }
-        if !has_owner {
-            if last_trouble
-                .replace(failure.message.clone())
-                .is_none_or(|last| last != failure.message)
-            {
-                warn(format_args!("cannot take over, and goes on trying: {}", failure.message));
-            }
-            std::thread::sleep(STANDBY_PAUSE);
-        }
-    }
-}
-
-/// Waits while a shared array has a living owner. Returns whether it had one.
-fn stand_by(args: &MountArgs, settings: &Settings) -> Result<bool> {
-    let deadline = Instant::now() + settings.wait;
-    let disks = given_disks(args, deadline)?;
-    await_disks(&disks, settings.wait, deadline)?;
-    let mut told = None;
-    let had_owner = vafs::await_silence(&disks, &settings.options, |owner| {
-        if told.replace(owner.to_owned()).is_none_or(|told| told != owner) {
-            tell(format_args!("vafs: standing by while the host {owner:?} owns the array"));
-            Fs::examine(&disks, &settings.options)
-                .iter()
-                .flat_map(|it| &it.warnings)
-                .for_each(warn);
-        }
-        stop::check().is_ok()
-    })?;
-    stop::check().map(|()| had_owner)
-}
-
-fn given_disks(args: &MountArgs, deadline: Instant) -> Result<Vec<PathBuf>> {
+pub(super) fn given_disks(args: &MountArgs, deadline: Instant) -> Result<Vec<PathBuf>> {
     match devices::array_id(&args.disks) {
         Some(array) => await_devices(array, deadline),
         None => typed::disks(&args.disks),
     }
 }
 
-fn open_now(args: &MountArgs, settings: &Settings, may_create: bool) -> Result<Opened> {
+/// Does everything up to the mount itself.
+pub(super) fn open_now(args: &MountArgs, settings: &Settings, may_create: bool) -> Result<Opened> {
     let deadline = Instant::now() + settings.wait;
     let given = given_disks(args, deadline)?;
     let at = mount_table::resolve(&args.at)?;
@@ -117,7 +65,7 @@ fn check_disks_apart(at: &Path, disks: &[PathBuf]) -> Result<()> {
 }
 
 /// Takes down a mount that a killed daemon left at the mount point.
-fn clear_mount_point(at: &Path) -> Result<()> {
+pub(super) fn clear_mount_point(at: &Path) -> Result<()> {
     while let Some(mounted) = mount_table::mounted_at(at)? {
         if !client::is_stale(&mounted) {
             return Err(Failure::new(format_args!(
@@ -198,7 +146,7 @@ fn await_devices(array: u128, deadline: Instant) -> Result<Vec<PathBuf>> {
     }
 }
 
-fn await_disks(disks: &[PathBuf], wait: Duration, deadline: Instant) -> Result<()> {
+pub(super) fn await_disks(disks: &[PathBuf], wait: Duration, deadline: Instant) -> Result<()> {
     let late = || disks.iter().find(|disk| !disks::is_there(disk));
     if let Some(disk) = (!wait.is_zero()).then(late).flatten() {
         tell(format_args!("vafs: waiting up to {wait:?} for {disk:?}"));

@@ -9,6 +9,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command};
+use tracing_subscriber::fmt::format::FmtSpan;
 use tracing_subscriber::prelude::*;
 
 /// Whether stderr is a stream to systemd's journal.
@@ -89,17 +90,28 @@ impl Log {
                 File::options().create(true).append(true).open(path).map_err(Failure::at(path))?;
             rustix::stdio::dup2_stderr(file)?;
         }
+        let wanted = std::env::var("VAFS_LOG").ok().filter(|it| !it.is_empty());
+        let level = wanted.as_ref().and_then(|it| it.parse().ok());
         let only_ours = tracing_subscriber::filter::Targets::new()
-            .with_target("vafs", tracing::Level::INFO)
+            .with_target("vafs", level.unwrap_or(tracing::Level::INFO))
             .with_default(tracing::Level::ERROR);
         let lines = tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false);
         // Complaining on stderr that stderr takes no more would be a panic.
         let lines = lines.log_internal_errors(false);
+        // A span that has begun and not ended is where a stall is. Spans are only logged from `debug` on.
+        let lines = lines
+            .with_span_events(FmtSpan::NEW | FmtSpan::CLOSE)
+            .with_thread_names(level >= Some(tracing::Level::DEBUG));
         match self {
             Self::Journal => lines.without_time().finish().with(only_ours).init(),
             _ => lines.finish().with(only_ours).init(),
         }
         tracing::info!("vafs {} is serving", env!("CARGO_PKG_VERSION"));
+        if let Some(wanted) = wanted.filter(|_| level.is_none()) {
+            tracing::warn!(
+                "VAFS_LOG={wanted:?} is ignored; it takes error, warn, info, debug or trace"
+            );
+        }
         std::env::set_current_dir("/")?;
         detach::report_ready()?;
         notify_systemd().unwrap_or_else(|error| {

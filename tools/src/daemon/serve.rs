@@ -3,13 +3,13 @@
 use super::hook::Hook;
 use super::process::Log;
 use super::stop::{Wake, Waker};
+use crate::args::mount_options::Settings;
 use crate::bounded;
-use crate::control::reopen::{Current, Reopening};
-use crate::control::server::{Daemon, Server};
 use crate::control::socket::{self, FINISHING};
-use crate::mount_options::Settings;
-use crate::mount_table::{self, Mounted};
+use crate::host::mount_table::{self, Mounted};
 use crate::outcome::{Failure, Result, warn};
+use crate::server::reopen::{Current, Reopening};
+use crate::server::{Daemon, Server};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;

@@ -1,6 +1,7 @@
 //! Turns what the array says into text for people and for monitoring. No I/O but the terminal's.
 
 mod inspect;
+mod next_step;
 mod prometheus;
 mod snapshots;
 mod status;

@@ -1,13 +1,13 @@
 //! `vafs status` for people: the verdict first, the next command last.
 
+use super::next_step::next;
 use super::{shape, table, text, verdict};
 use crate::control::protocol::Overview;
-use vafs::{Event, JobStatus, MemberState, MemberStatus, Size, Status, Time};
+use vafs::{Event, JobStatus, MemberStatus, Size, Status};
 
 const BAR_CELLS: u64 = 10;
 const MAX_DAMAGED: usize = 10;
 const MAX_EVENTS: usize = 3;
-const SCRUB_DUE_SECONDS: i64 = 45 * 86_400;
 
 pub(super) fn bar(done: u64, total: u64) -> String {
     let percent = (u128::from(done) * 100).checked_div(total.into()).unwrap_or(0).min(100) as u64;
@@ -151,67 +151,4 @@ fn progress(job: &JobStatus) -> String {
         job.kind,
         bar(job.done_bytes, job.total_bytes)
     )
-}
-
-fn next(overview: &Overview) -> String {
-    let status = &overview.status;
-    let disks = if overview.mounted_at.is_some() { "" } else { " DISK..." };
-    let down: Vec<_> =
-        status.members.iter().filter(|member| member.state != MemberState::Ok).collect();
-    let away = down.iter().find(|member| {
-        matches!(member.state, MemberState::Failed | MemberState::Missing) && !member.leaving
-    });
-    match (&status.job, away) {
-        _ if status.lease_lost => "`vafs unmount`, and mount it again or with `-o standby`".into(),
-_ if status.owner.is_some() && overview.mounted_at.is_none() => "ask its owner, or take over with `vafs mount DISK... -o standby`".into(),
-(Some(job), _) if job.paused => "`vafs resume`".into(),
-        (_, Some(_)) if down.len() > status.parity.into() => {
-            format!(
-                "bring members back and run `vafs rebuild{disks}`; if they are dead, `vafs salvage DISK... --to DIR`"
-            )
-        }
-        _ if !down.is_empty() && overview.mounted_at.is_some() && status.read_only.is_some() => {
-            "unmount, and mount again with all members; if the absent ones are dead, mount with \
-             --force and `vafs replace N DISK`"
-                .into()
-        }
-        (_, Some(MemberStatus { number, .. })) => {
-            format!( "`vafs rebuild{disks}` if member {number} works, or else `vafs replace {number} NEW{disks}`" )
-        }
-        (Some(job), None) => format!("let the {} end; `vafs status --watch` follows it", job.kind),
-        (None, None) if !down.is_empty() => format!("`vafs rebuild{disks}`"),
-        (None, None) if overview.mounted_at.is_none() => {
-            format!("`vafs mount {} --at DIR`", super::disks(status).join(" "))
-        }
-        (None, None) if status.warnings.iter().any(|it| it.contains("wait in memory")) => {
-            "free some space on the members, or delete the files that were written last".into()
-        }
-        (None, None) if status.warnings.iter().any(|it| it.contains("being put back")) => {
-            "let that end; if it has stopped for lack of room, free some on the members".into()
-        }
-        (None, None) if status.patching => {
-"let the rollback, restore or receive end, or undo it with `vafs cancel`".into()
-}
-(None, None) if !status.damaged.is_empty() => { "`vafs scrub`, since bad sectors may read again; restore or delete the files that stay damaged".into() }
-        (None, None) if status.warnings.iter().any(|it| it.contains("hide some subfiles")) => "see to the warning about bad sectors".into(),
-(None, None) if status.restriping => {
-            "free some space, so that the restripe can go on; `vafs cancel` calls off a remove or a reshape".into() }
-(None, None) if status.warnings.iter().any(|it| it.contains("policy")) => "see to the warning about a policy".into(),
-        (None, None) if status.free_bytes < status.total_bytes / 100 => {
-            let what = if status.snapshots > 0 { "snapshots and files" } else { "files" };
-            let lower = match status.withheld_bytes {
-                0 => "",
-                _ => "lower a reservation with `vafs volume set --reserve`, ",
-            };
-            format!("the array is full; delete {what}, {lower}or `vafs add` a disk")
-        }
-        (None, None)
-            if status.last_scrub.is_none_or(|time| {
-                Time::now().seconds.saturating_sub(time) > SCRUB_DUE_SECONDS
-            }) =>
-        {
-            "nothing; run `vafs scrub` about once a month".into()
-        }
-        (None, None) => "nothing".into(),
-    }
 }

@@ -21,6 +21,7 @@ const INDEXED_PAGES: usize = 256;
 const LISTED_PAGES: usize = 4;
 
 /// An entry that outlives its page.
+#[derive(Clone)]
 pub struct Child {
     pub name: OsString,
     pub id: ObjectId,

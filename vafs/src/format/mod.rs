@@ -1,4 +1,4 @@
-//! Every structure on a member, as bytes. No I/O; docs/format.md describes each of them.
+//! Every structure on a member, as bytes. No I/O; docs/design/format.md describes each of them.
 //!
 //! A parser takes any bytes and returns `None` for those that are not its structure. It allocates
 //! in proportion to the bytes that it is given, never to a length that they claim.

@@ -3,7 +3,8 @@
 //! Permissions are not checked here. Under FUSE the kernel does that.
 //!
 //! It may lock objects and change them in a `Transaction`, and hands the owner's commands to
-//! `maintenance`. It never calls a member. Each transaction either fails and changes nothing that a
+//! `maintenance`. It leaves I/O on members to the layers below, except to inspect a device or
+//! to check that members are alive, and when it closes. Each transaction either fails and changes nothing that a
 //! program can see, or lands whole in one commit. An operation is one transaction, except that a
 //! long `write` or `allocate` is several.
 

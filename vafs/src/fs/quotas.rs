@@ -20,6 +20,7 @@ const OPEN_PATIENCE: Duration = Duration::from_millis(20);
 const POLL: Duration = Duration::from_millis(1);
 
 /// What `df` shows for one place in the array.
+#[derive(Clone)]
 pub struct DiskFree {
     pub capacity: Capacity,
     /// What can really be written there, which may be less than is free.

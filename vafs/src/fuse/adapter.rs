@@ -25,20 +25,20 @@ pub const TTL: Duration = Duration::from_secs(600);
 const ENTRIES_A_VISIT: usize = 128;
 
 pub struct Adapter {
-    pub fs: Arc<Fs>,
-    pub page_cache: Arc<PageCache>,
+    pub(super) fs: Arc<Fs>,
+    pub(super) page_cache: Arc<PageCache>,
     /// The kernel can map a file that was opened past its cache.
-    pub maps_direct: AtomicBool,
-    pub skips_opendir: AtomicBool,
+    pub(super) maps_direct: AtomicBool,
+    pub(super) skips_opendir: AtomicBool,
     /// The kernel checks who may change an inode's flags.
-    pub checks_chattr: AtomicBool,
+    pub(super) checks_chattr: AtomicBool,
     flags: AtomicU32,
     /// For files whose attributes were corrected: how many of the corrections the kernel has heard.
     told: Mutex<FxHashMap<Id, u64>>,
-    pub copy_ups: CopyUps,
-    pub workers: Workers,
+    pub(super) copy_ups: CopyUps,
+    pub(super) workers: Workers,
     /// The direct writes whose replies wait for an invalidation.
-    pub held_writes: AtomicUsize,
+    pub(super) held_writes: AtomicUsize,
 }
 
 impl Adapter {

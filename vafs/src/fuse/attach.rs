@@ -16,12 +16,12 @@ use std::path::{Path, PathBuf};
 
 /// What a mount is to be.
 pub struct Wish<'a> {
-    pub at: &'a Path,
-    pub source: &'a str,
-    pub flags: MountFlags,
-    pub is_read_only: bool,
+    pub(super) at: &'a Path,
+    pub(super) source: &'a str,
+    pub(super) flags: MountFlags,
+    pub(super) is_read_only: bool,
     /// Options for the kernel's security module.
-    pub labels: &'a [String],
+    pub(super) labels: &'a [String],
 }
 
 /// A mount that was made with mount(2). It is taken down again unless it comes to be served.

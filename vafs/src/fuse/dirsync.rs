@@ -20,7 +20,7 @@ pub trait Done: Send + 'static {
 }
 
 /// An object that has got a name, or was made without one.
-pub struct Made(pub Attr);
+pub struct Made(pub(super) Attr);
 
 impl Done for () {}
 impl Done for Attr {}

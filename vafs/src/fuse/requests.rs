@@ -50,7 +50,7 @@ fn class_of(subjects: &[Subject]) -> Class {
     }
 }
 
-pub struct Requests(pub Gate);
+pub struct Requests(pub(super) Gate);
 
 impl Requests {
     fn adapter(&self) -> RwLockReadGuard<'_, Arc<Adapter>> {

@@ -35,7 +35,8 @@ impl Journal {
             streamed[slot.index()] += run.len() as u64 * BLOCK;
         }
         let slots = self.members.admitted().iter().filter(|slot| streamed[slot.index()] > 0);
-        streams.finish(&log.writer, &changes, slots.collect())?;
+        let span = tracing::debug_span!("streams", bytes = streamed.iter().sum::<u64>());
+        span.in_scope(|| streams.finish(&log.writer, &changes, slots.collect()))?;
         // The entry may count without this process, so whoever missed a stream is marked first.
         log.writer.settle()?;
         let entry = entry::encode(&changes);
@@ -43,7 +44,8 @@ impl Journal {
         let spread = frames::plan(&self.members, log.position, commit, &entry);
         log.may_have_grown |= log.position + 1 + spread.share_blocks() as u64
             > self.members.sizing().log_blocks as u64;
-        frames::write(&self.members, spread, &entry, Slots::ALL)?;
+        let span = tracing::debug_span!("log entry", commit, blocks = entry.len());
+        span.in_scope(|| frames::write(&self.members, spread, &entry, Slots::ALL))?;
         log.writer.settle()?;
 
         let strangers = spread.participants - self.members.superblock().slots(|_| true);

@@ -66,7 +66,7 @@ type Share = Vec<Option<Block>>;
 
 /// What the members have of one entry.
 pub struct Found {
-    pub spread: Spread,
+    pub(super) spread: Spread,
     /// The intact frames.
     shares: BTreeMap<Slot, Share>,
     /// Those with bad sectors. Nothing vouches for the rest of them until the entry is whole.
@@ -77,9 +77,9 @@ pub struct Found {
 /// What lies at one position of the members' logs.
 pub struct Frames {
     /// Latest first. There are several if a commit was cut short and another took its place.
-    pub entries: Vec<Found>,
+    pub(super) entries: Vec<Found>,
     /// The members that may have any frame there.
-    pub unreadable: Slots,
+    pub(super) unreadable: Slots,
 }
 
 enum Frame {

@@ -86,7 +86,7 @@ impl Membership {
             match probed {
                 Ok(Probe::Member(candidate)) => match self.array.finder().recognises(&candidate) {
                     Ok(true) => {
-                        awaited = awaited - candidate.slot;
+                        awaited = awaited - candidate.slot();
                         found.push((path, candidate));
                     }
                     result => refusals.extend(result.err()),

@@ -16,11 +16,11 @@ use crate::stripe::{
 use crate::types::{Kind, ObjectId, Slots};
 
 pub struct Repairer<'a> {
-    pub array: &'a Array,
-    pub scope: RepairScope<'a>,
-    pub surveys: &'a Surveys,
-    pub on_bad: OnBadBlock,
-    pub is_scrub: bool,
+    pub(super) array: &'a Array,
+    pub(super) scope: RepairScope<'a>,
+    pub(super) surveys: &'a Surveys,
+    pub(super) on_bad: OnBadBlock,
+    pub(super) is_scrub: bool,
 }
 
 /// The placing that an object is at fault for not having. A directory may be older than the first policy.
@@ -168,7 +168,7 @@ impl Repairer<'_> {
                 checks_placement
                     && contents
                         .striped()
-                        .is_some_and(|it| it.has_misplaced_index(subfiles, sealed.key, placing))
+                        .is_some_and(|it| it.has_misplaced_index(subfiles, sealed.key(), placing))
             });
         drop(object);
         *outcome += findings.repair(subfiles);
@@ -177,7 +177,7 @@ impl Repairer<'_> {
         if has_misplaced_index {
             outcome.repaired += u64::from(is_fault);
             if self.on_bad == OnBadBlock::Repair {
-                move_index(array, id, sealed.key)?;
+                move_index(array, id, sealed.key())?;
             }
         }
 
@@ -185,7 +185,7 @@ impl Repairer<'_> {
             outcome.repaired += 1;
             if self.on_bad == OnBadBlock::Repair {
                 array.change(Need::Data, || {
-                    move_segment(array, id, sealed.key, false, true, Default::default())
+                    move_segment(array, id, sealed.key(), false, true, Default::default())
                 })?;
             }
         }

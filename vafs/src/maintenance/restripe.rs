@@ -31,7 +31,7 @@ pub struct Restriper<'a> {
     refused: &'a RangeSet<u64>,
     gives_up: bool,
     /// If it only aligns objects with their policies: whether one has had no room for more parity.
-    pub is_full: Option<&'a AtomicBool>,
+    pub(super) is_full: Option<&'a AtomicBool>,
     /// In a nearly full array, the space that one window has waited for must not go to another.
     turn: Mutex<()>,
 }

@@ -43,20 +43,20 @@ pub trait Visitor: Sync {
 /// What the visit of an object's *head*, its records and header, has found.
 #[derive(Default)]
 pub struct Head {
-    pub outcome: Outcome,
+    pub(super) outcome: Outcome,
     /// It exists, and its header is not lost.
-    pub is_readable: bool,
-    pub is_directory: bool,
+    pub(super) is_readable: bool,
+    pub(super) is_directory: bool,
     /// How many of its entries the visit has dealt with as well.
-    pub children_done: u64,
+    pub(super) children_done: u64,
     /// Damage has kept it from some of them.
-    pub has_children_left: bool,
+    pub(super) has_children_left: bool,
 }
 
 /// An object that the walk is done with.
 pub struct Visited {
-    pub id: ObjectId,
-    pub head: Head,
+    pub(super) id: ObjectId,
+    pub(super) head: Head,
 }
 
 pub struct Walk {
@@ -71,7 +71,7 @@ pub struct Walk {
     resume: Cursor,
     /// The shelves that it has come to, and that were not handed out yet.
     shelves_listed: Vec<u64>,
-    pub done_bytes: u64,
+    pub(super) done_bytes: u64,
 }
 
 struct Begun {

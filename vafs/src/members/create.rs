@@ -37,7 +37,38 @@ pub fn create(paths: &[PathBuf], shape: &Shape, options: &Options) -> Result<()>
         sizes.map(|space| Ok(space?.total_bytes)).collect::<Result<Vec<_>>>()?.into_iter().min();
     let mut random = options.seed.map_or_else(fastrand::Rng::new, fastrand::Rng::with_seed);
     let slots = (0..).map(Slot).zip(&stores);
-    let mut superblock = Superblock {
+    let mut superblock = first_superblock(shape, parity, smallest.unwrap_or(0), &mut random);
+    for (slot, store) in slots.clone() {
+        superblock.members.insert(slot, new_member(store.location(), random.u64(..), Standing::Ok));
+        note_serial(&mut superblock, slot, &**store);
+    }
+    let initialised = initialise_all(
+        slots.clone().map(|(slot, store)| (slot, store.clone())),
+        &superblock,
+        options,
+    )?;
+    for ((slot, _), (store, home, _)) in slots.zip(&initialised) {
+        let bytes = superblock.encode(slot);
+        let home = home.clone();
+        ask(store, options, move |store| {
+            SUPERBLOCKS.into_iter().try_for_each(|name| {
+                let file = store.open_file(&home, name.as_ref(), Access::Write)?;
+                store.write(&file, 0, &mut [IoSlice::new(&bytes)], Caching::Keep)?;
+                store.sync_data(&file)
+            })
+        })?;
+    }
+    Ok(())
+}
+
+/// The superblock of a new array, without its members.
+fn first_superblock(
+    shape: &Shape,
+    parity: u8,
+    smallest_bytes: u64,
+    random: &mut fastrand::Rng,
+) -> Superblock {
+    Superblock {
         features: Features {
             incompatible: if shape.unupgraded { 0 } else { Features::UPGRADED },
             ..Features::default()
@@ -47,7 +78,7 @@ pub fn create(paths: &[PathBuf], shape: &Shape, options: &Options) -> Result<()>
         array: u128::from(random.u64(..)) << 64 | u128::from(random.u64(..)),
         epoch: 0,
         settled: true,
-        sizing: sizing(shape, smallest.unwrap_or(0)),
+        sizing: sizing(shape, smallest_bytes),
         log_nonce: random.u64(..),
         checkpoint: 0,
         next_id: ObjectId::ROOT.0,
@@ -71,28 +102,18 @@ pub fn create(paths: &[PathBuf], shape: &Shape, options: &Options) -> Result<()>
         former_parity: None,
         more_damaged: Default::default(),
         id_limit: 0,
-    };
-    for (slot, store) in slots.clone() {
-        superblock.members.insert(slot, new_member(store.location(), random.u64(..), Standing::Ok));
-        note_serial(&mut superblock, slot, &**store);
     }
-    let initialised = initialise_all(
-        slots.clone().map(|(slot, store)| (slot, store.clone())),
-        &superblock,
-        options,
-    )?;
-    for ((slot, _), (store, home, _)) in slots.zip(&initialised) {
-        let bytes = superblock.encode(slot);
-        let home = home.clone();
-        ask(store, options, move |store| {
-            SUPERBLOCKS.into_iter().try_for_each(|name| {
-                let file = store.open_file(&home, name.as_ref(), Access::Write)?;
-                store.write(&file, 0, &mut [IoSlice::new(&bytes)], Caching::Keep)?;
-                store.sync_data(&file)
-            })
-        })?;
-    }
-    Ok(())
+}
+
+/// The superblock of an array that has no disks, for unit tests.
+#[cfg(test)]
+pub fn example_superblock(members: u8, parity: u8) -> Superblock {
+    let mut superblock =
+        first_superblock(&Shape::default(), parity, 1 << 30, &mut fastrand::Rng::with_seed(0));
+    let location = member_fs::Location { path: PathBuf::new(), device: 0, is_mount_point: true };
+    superblock.members =
+        (0..members).map(|it| (Slot(it), new_member(&location, it.into(), Standing::Ok))).collect();
+    superblock
 }
 
 fn sizing(shape: &Shape, smallest_bytes: u64) -> Sizing {

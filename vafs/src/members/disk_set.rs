@@ -217,3 +217,25 @@ impl DiskSet {
         self.among(self.attached()).for_each(|disk| disk.set_store_memory(bytes));
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::members::example_superblock;
+
+    #[test]
+    fn a_member_that_keeps_failing_is_left_alone_for_twice_as_long_each_time() {
+        let (disks, slot, mut now) =
+            (DiskSet::new(&example_superblock(3, 1), 0), Slot(1), Instant::now());
+        for seconds in [1, 2, 4, 8] {
+            disks.note_failure(slot, now);
+            assert!(disks.is_paused(slot, now + Duration::from_millis(seconds * 1000 - 1)));
+            assert!(!disks.is_paused(Slot(0), now));
+            now = now + Duration::from_secs(seconds);
+            assert!(!disks.is_paused(slot, now));
+        }
+        now = now + Duration::from_secs(3600);
+        disks.note_failure(slot, now);
+        assert!(!disks.is_paused(slot, now + Duration::from_secs(1)), "a quiet hour is forgiven");
+    }
+}

@@ -1,4 +1,4 @@
-//! The names that vafs uses on a member. docs/format.md says what lies under each.
+//! The names that vafs uses on a member. docs/design/format.md says what lies under each.
 
 use crate::types::ObjectId;
 use std::ffi::{OsStr, OsString};

@@ -26,3 +26,39 @@ impl Members {
         Err(Error::Halted(message))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use crate::error::Error;
+    use crate::members::discovery::Finder;
+    use crate::members::lease::Ownership;
+    use crate::members::{Members, SuperblockWriter, example_superblock};
+    use crate::options::Options;
+    use rustix::io::Errno;
+    use std::sync::Arc;
+
+    #[test]
+    fn a_broken_invariant_stops_writes_and_raises_an_event() {
+        // With as much parity as members, it is writable without any disk.
+        let mut superblock = example_superblock(2, 2);
+        superblock.epoch = 5;
+        let members = Arc::new(Members::new(
+            superblock,
+            &Options::default(),
+            None,
+            Ownership::new(false, None, None),
+        ));
+        let writer =
+            SuperblockWriter::new(members.clone(), Arc::new(Finder::new(members.clone(), &[])));
+        writer.update(|it| it.id_limit = 9).unwrap();
+        let before = members.superblock();
+
+        assert!(matches!(writer.update(|it| it.epoch = 1), Err(Error::Halted(_))));
+        assert_eq!(members.superblock(), before);
+        assert!(members.writable().unwrap_err().is(Errno::ROFS));
+        assert!(writer.update(|it| it.id_limit = 10).is_err());
+        let events = members.history().events();
+        assert_eq!((events.len(), &*events[0].kind), (1, "internal-error"));
+        assert!(events[0].message.contains("the epoch goes back"), "{events:?}");
+    }
+}

@@ -31,6 +31,8 @@ mod superblock;
 
 pub(crate) use assemble::Purpose;
 pub(crate) use create::create;
+#[cfg(test)]
+pub(crate) use create::example_superblock;
 pub(crate) use disk::{
     Disk, Effort, Generation, Lane, Obstacle, RowRead, SLOW_ERROR, Stored, caching_for,
     has_had_all, lead_blocks, reserve_bytes,

@@ -48,3 +48,26 @@ impl Ids {
         (self.limit.load(Relaxed) > 0).then(|| self.unused() + ahead)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_id_is_given_out_beyond_the_durable_limit() {
+        let (ids, mut limit, mut updates) = (Ids::starting_at(100), 0, 0);
+        assert_eq!(
+            ids.limit_for_checkpoint(false),
+            None,
+            "an open that makes nothing moves no limit"
+        );
+        for _ in 0..40_000 {
+            if let Some(wanted) = ids.wanted_limit() {
+                (limit, updates) = (wanted, updates + 1);
+                ids.note_durable(Some(wanted));
+            }
+            assert!(ids.take().0 < limit);
+        }
+        assert_eq!((updates, ids.limit_for_checkpoint(true)), (4, Some(40_100)));
+    }
+}

@@ -23,11 +23,11 @@ const MAX_SWEEP: Duration = Duration::from_secs(4);
 #[derive(Default)]
 pub struct Answer {
     /// The subfile's inode number and length, if they were asked for and it exists.
-    pub subfile: Option<(u64, u64)>,
-    pub record: Option<(Record, Link)>,
-    pub header: Option<Header>,
+    pub(super) subfile: Option<(u64, u64)>,
+    pub(super) record: Option<(Record, Link)>,
+    pub(super) header: Option<Header>,
     /// The member gave an I/O error for some of it, or left that out for being slow.
-    pub has_erred: bool,
+    pub(super) has_erred: bool,
 }
 
 /// The blocks of a header, without those that were not read.

@@ -10,7 +10,7 @@ use crate::stripe::{OnBadBlock, copy_out};
 use crate::types::{Attr, ObjectId};
 
 /// The blocks that a read could not get.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Losses {
     pub offsets: Vec<u64>,
     has_erred: bool,

@@ -33,7 +33,7 @@ const MAX_NAMES_AHEAD: usize = 256;
 const MAX_WHOLE_BYTES: u64 = 32 << 10;
 
 /// What a check of names found.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct NameReport {
     /// How many names were wrong, by member.
     pub fixed: BTreeMap<Slot, u64>,
@@ -84,6 +84,7 @@ pub struct PlainTree {
 
 impl NameWriter for PlainTree {
     fn write_names(&self, changes: &Changes, shortfall: &mut Shortfall) -> Result<()> {
+        let _span = tracing::debug_span!("plain tree").entered();
         self.apply_names(changes, shortfall)?;
         self.report_strays();
         Ok(())

@@ -33,21 +33,21 @@ const AMPLE_INODES: u64 = 64;
 
 #[derive(Default)]
 pub struct NamePlan {
-    pub dirs: BTreeMap<ObjectId, Names>,
+    pub(super) dirs: BTreeMap<ObjectId, Names>,
     /// Where each directory belongs, of those above and all their ancestors.
-    pub places: BTreeMap<ObjectId, Place>,
+    pub(super) places: BTreeMap<ObjectId, Place>,
     /// Their names are all in the plan, so one that has to be made is complete at once.
-    pub born: BTreeSet<ObjectId>,
-    pub is_dry_run: bool,
+    pub(super) born: BTreeSet<ObjectId>,
+    pub(super) is_dry_run: bool,
 }
 
 #[derive(Default)]
 pub struct Names {
-    pub facts: BTreeMap<Box<[u8]>, NameFact>,
+    pub(super) facts: BTreeMap<Box<[u8]>, NameFact>,
     /// Names that the directory does not have, and a member may.
-    pub extras: BTreeSet<OsString>,
-    pub scope: Scope,
-    pub is_gone: bool,
+    pub(super) extras: BTreeSet<OsString>,
+    pub(super) scope: Scope,
+    pub(super) is_gone: bool,
 }
 
 /// How much of a directory its facts tell of.
@@ -67,13 +67,13 @@ pub enum Scope {
 #[derive(Default)]
 pub struct Reconciled {
     /// The names that were wrong.
-    pub fixed: u64,
+    pub(super) fixed: u64,
     /// Directories that had to be made or adopted, and may lack names that are not in the plan.
-    pub unfilled: BTreeSet<ObjectId>,
+    pub(super) unfilled: BTreeSet<ObjectId>,
     /// What is not ours and was left where it is.
-    pub strays: Vec<PathBuf>,
+    pub(super) strays: Vec<PathBuf>,
     /// Staging holds more that is to be removed.
-    pub is_unfinished: bool,
+    pub(super) is_unfinished: bool,
 }
 
 struct Reconciler<'a> {

@@ -38,22 +38,22 @@ pub trait ItemSink {
 
 /// How the tree of one commit differs from that of another, which may be the later.
 pub struct Delta {
-    pub volume: ObjectId,
+    pub(super) volume: ObjectId,
     /// `None` stands for a root with nothing in it.
-    pub from: Option<u64>,
-    pub to: u64,
+    pub(super) from: Option<u64>,
+    pub(super) to: u64,
     /// The objects that only `to` has, that only `from` has, and that both have and that may differ.
-    pub born: RangeSet<u64>,
-    pub gone: RangeSet<u64>,
-    pub changed: RangeSet<u64>,
+    pub(super) born: RangeSet<u64>,
+    pub(super) gone: RangeSet<u64>,
+    pub(super) changed: RangeSet<u64>,
     /// The directories among all those.
-    pub dirs: Vec<ObjectId>,
+    pub(super) dirs: Vec<ObjectId>,
     /// Among the changed, those that cannot be read at `from`, so that all of them differs.
     rewritten: BTreeSet<ObjectId>,
     /// The files that cannot be read at `to`, each with how many names it has there. They are in no set.
-    pub unreadable: BTreeMap<ObjectId, u32>,
+    pub(super) unreadable: BTreeMap<ObjectId, u32>,
     /// Something without which the names cannot be compared.
-    pub lost: Option<ObjectId>,
+    pub(super) lost: Option<ObjectId>,
 }
 
 pub fn ids_in(set: &RangeSet<u64>) -> impl Iterator<Item = ObjectId> {

@@ -28,7 +28,7 @@ pub trait KernelCache: Send + Sync {
 }
 
 /// What has changed behind the kernel's back.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Stale {
     pub objects: Vec<Id>,
     pub names: Vec<(Id, OsString)>,

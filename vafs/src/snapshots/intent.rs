@@ -28,7 +28,7 @@ pub struct Ending {
     /// The objects that damage has kept from being right.
     failed: BTreeSet<ObjectId>,
     /// Why it was undone, if it was.
-    pub undone: Option<Cause>,
+    pub(super) undone: Option<Cause>,
 }
 
 impl Snapshots {

@@ -44,27 +44,27 @@ pub struct Patcher<'a> {
     pub(super) array: &'a Array,
     pub(super) need: Need,
     /// It puts back what programs have seen all along.
-    pub is_undoing: bool,
+    pub(super) is_undoing: bool,
     /// How many objects a revert has left for later, for lack of room.
-    pub postponed: usize,
+    pub(super) postponed: usize,
     /// The feature for skips is known to be durable.
     pub(super) may_skip: bool,
     /// With the object that they were last told of.
     jobs: Option<(JobsHeld<'a>, ObjectId)>,
     /// The version that the present object is being made like, if it is one of its own.
     source: Option<View>,
-    pub pass: Pass,
+    pub(super) pass: Pass,
     /// The object that data is for.
     current: Option<ObjectId>,
     /// Those that no program has seen.
     new: RangeSet<u64>,
-    pub stale: Stale,
+    pub(super) stale: Stale,
     /// Those that could not be changed in full.
-    pub failed: BTreeSet<ObjectId>,
+    pub(super) failed: BTreeSet<ObjectId>,
     /// Those whose source was damaged. Their lost blocks are unreadable, or else they are as they were.
-    pub partial: BTreeSet<ObjectId>,
+    pub(super) partial: BTreeSet<ObjectId>,
     /// The directories that had no name before.
-    pub revived: Vec<ObjectId>,
+    pub(super) revived: Vec<ObjectId>,
 }
 
 impl<'a> Patcher<'a> {

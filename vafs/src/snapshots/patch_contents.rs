@@ -105,7 +105,7 @@ pub fn blocks_to_copy(array: &Array, View { id, at }: View) -> Result<u64> {
         let takes_room = attr.kind == Kind::File && (attr.links > 0 || !is_last);
         let next = takes_room.then(|| contents.next_changed(subfiles, at, from)).transpose()?;
         let Some(number) = next.flatten() else { return Ok(count) };
-        count += contents.plan_homecoming(subfiles, at, number)?.copied_blocks;
+        count += contents.plan_homecoming(subfiles, at, number)?.copied_blocks();
         from = number + 1;
     }
 }
@@ -194,7 +194,7 @@ impl Patcher<'_> {
                 return Ok(false);
             }
             let plan = contents.plan_homecoming(subfiles, at, number)?;
-            let has_losses = plan.has_losses;
+            let has_losses = plan.has_losses();
             let size_bytes = contents.take_shortcut(subfiles, number, plan, self.need)?;
             object.attr_mut().size_bytes = size_bytes.max(object.attr().size_bytes);
             Ok(has_losses)

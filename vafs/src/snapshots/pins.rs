@@ -11,7 +11,7 @@ pub struct PinCounts(Vec<u64>);
 
 pub struct Pin<'a> {
     snapshots: &'a Snapshots,
-    pub snapshot: Snap,
+    pub(super) snapshot: Snap,
 }
 
 impl Drop for Pin<'_> {

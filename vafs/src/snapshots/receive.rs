@@ -53,12 +53,12 @@ fn explained(flaw: Flaw, chain: &Chain) -> Error {
 pub struct Incoming<'a> {
     source: &'a mut dyn Read,
     chain: Chain,
-    pub label: Label,
-    pub base: Option<Label>,
-    pub bundled: Option<Bundled>,
-    pub has_ended: bool,
+    pub(super) label: Label,
+    pub(super) base: Option<Label>,
+    pub(super) bundled: Option<Bundled>,
+    pub(super) has_ended: bool,
     /// No more of it can be read.
-    pub is_broken: bool,
+    pub(super) is_broken: bool,
 }
 
 impl<'a> Incoming<'a> {

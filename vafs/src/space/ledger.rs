@@ -210,3 +210,46 @@ impl Ledger {
         free.unwrap_or(0).saturating_sub(promised)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MIB: u64 = 1 << 20;
+
+    /// Members of 1,600 MiB, whose margin is 16 MiB.
+    fn measured(device: u64, free_mib: u64) -> Measurement {
+        Measurement {
+            device,
+            space: Space { total_bytes: 1600 * MIB, free_bytes: free_mib * MIB, free_inodes: 0 },
+        }
+    }
+
+    #[test]
+    fn changes_that_free_space_reach_deeper_into_the_margin() {
+        let mut ledger = Ledger::default();
+        ledger.record(vec![(Slot(0), measured(1, 20))], Slots::NONE);
+        let rooms_kib = [Need::Data, Need::Names, Need::Removal, Need::Revert]
+            .map(|need| ledger.room(Slot(0), need) >> 10);
+        assert_eq!(rooms_kib, [4 << 10, 16 << 10, 19 << 10, (20 << 10) - 256]);
+    }
+
+    #[test]
+    fn a_promise_counts_once_before_and_after_it_is_kept() {
+        let mut ledger = Ledger::default();
+        ledger.record(vec![(Slot(0), measured(1, 116))], Slots::NONE);
+        ledger.taken[0] += 30 * MIB;
+        assert_eq!(ledger.room(Slot(0), Need::Data), 70 * MIB);
+        ledger.keep(ledger.promises(), None);
+        assert_eq!((ledger.room(Slot(0), Need::Data), ledger.has_promises()), (70 * MIB, false));
+    }
+
+    #[test]
+    fn a_member_that_is_away_fills_as_fast_as_the_fastest() {
+        let mut ledger = Ledger::default();
+        ledger.record((0..3).map(|it| (Slot(it), measured(it.into(), 516))).collect(), Slots::NONE);
+        ledger
+            .record(vec![(Slot(0), measured(0, 416)), (Slot(1), measured(1, 316))], Slot(2).into());
+        assert_eq!(ledger.room(Slot(2), Need::Data), 300 * MIB);
+    }
+}

@@ -201,3 +201,39 @@ pub(super) fn data_that_fits(
     let stripe_bytes = (sizing.chunk_blocks * (rooms.len() - parity)) as u64 * BLOCK;
     placed + choose_last(&mut rooms, parity).1 / stripe_bytes * stripe_bytes
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MIB: u64 = 1 << 20;
+
+    fn rooms(sizes_mib: &[u64]) -> Rooms {
+        (0..).map(Slot).zip(sizes_mib.iter().map(|it| it * MIB)).collect()
+    }
+
+    #[test]
+    fn a_member_of_half_the_size_takes_every_other_segment() {
+        let (mut rooms, mut owed) = (rooms(&[1000, 500, 1000]), [0.0; MAX_MEMBERS]);
+        let chosen: Vec<_> =
+            (0..10).map(|_| choose(&mut rooms, &mut owed, 1, 16 * MIB, false).unwrap()).collect();
+        let count = |slot| chosen.iter().filter(|it| it.has(Slot(slot))).count();
+        assert_eq!([0, 1, 2].map(count), [10, 5, 10]);
+    }
+
+    #[test]
+    fn a_segment_leaves_out_the_members_that_are_too_full_for_their_share() {
+        let choose = |sizes| choose(&mut rooms(sizes), &mut [0.0; MAX_MEMBERS], 1, 16 * MIB, true);
+        assert_eq!(choose(&[8, 8, 8]), Some(Slots(0b111)));
+        assert_eq!(choose(&[16, 7, 16]), Some(Slots(0b101)));
+        assert_eq!(choose(&[100, 7, 15]), None);
+    }
+
+    #[test]
+    fn what_is_said_to_fit_is_within_three_percent_of_all_but_the_largest_members() {
+        let sizing = crate::members::example_superblock(4, 1).sizing;
+        let fits_mib =
+            data_that_fits(rooms(&[500, 1000, 1000, 4000]), [0.0; MAX_MEMBERS], 1, sizing) / MIB;
+        assert!((2425..=2500).contains(&fits_mib), "{fits_mib}");
+    }
+}

@@ -19,7 +19,7 @@ use std::sync::Arc;
 pub struct Punch {
     bytes: Range<u64>,
     /// The segments that it covers whole, and so drops.
-    pub whole: Vec<(u64, Pointer)>,
+    pub(super) whole: Vec<(u64, Pointer)>,
     /// The blocks that it covers whole of the others.
     parts: Vec<(u64, Range<usize>)>,
 }

@@ -48,14 +48,14 @@ impl Blink {
 }
 
 pub struct Table {
-    pub blinks: SmallVec<[Blink; 4]>,
+    pub(super) blinks: SmallVec<[Blink; 4]>,
     /// The parity of the blinks as they are, and the checksums of all columns.
-    pub coded: Option<Box<Coded>>,
+    pub(super) coded: Option<Box<Coded>>,
 }
 
 pub struct Coded {
-    pub parity: Blocks,
-    pub sums: SmallVec<[Sum; 8]>,
+    pub(super) parity: Blocks,
+    pub(super) sums: SmallVec<[Sum; 8]>,
 }
 
 impl Table {
@@ -116,7 +116,7 @@ pub struct Clean {
     budget_bytes: u64,
     /// What others take of the budget, by [`Borrower`].
     lent_bytes: [u64; 4],
-    pub counts: CacheStatus,
+    pub(super) counts: CacheStatus,
 }
 
 impl Blinks {

@@ -84,7 +84,7 @@ impl std::ops::AddAssign for Outcome {
 
 /// A sealed segment, to be checked without the object's lock.
 pub struct SealedSegment {
-    pub key: SegmentKey,
+    pub(super) key: SegmentKey,
     pointer: Pointer,
     segment: Arc<Segment>,
 }
@@ -112,6 +112,10 @@ impl Findings {
 }
 
 impl SealedSegment {
+    pub fn key(&self) -> SegmentKey {
+        self.key
+    }
+
     fn changed_groups(&self, since: u64) -> impl Iterator<Item = usize> {
         let changed =
             self.segment.leaves.iter().enumerate().filter(move |(_, leaf)| leaf.commit > since);

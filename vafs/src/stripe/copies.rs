@@ -26,7 +26,7 @@ pub struct Copies<'a> {
     summer: Summer,
     /// What memory has of them, which may spare a read.
     remembered: Vec<Block>,
-    pub repairs: Repairs,
+    pub(super) repairs: Repairs,
 }
 
 #[derive(Clone, Copy)]

@@ -7,20 +7,20 @@ use smallvec::SmallVec;
 
 /// One parity group on its way into memory. The sets are of columns.
 pub struct Gathered {
-    pub group: Group,
-    pub wanted: u32,
+    pub(super) group: Group,
+    pub(super) wanted: u32,
     /// Holes stay `None`.
-    pub blocks: SmallVec<[Option<Block>; 6]>,
+    pub(super) blocks: SmallVec<[Option<Block>; 6]>,
     /// Held in `blocks`, or a hole.
-    pub known: u32,
+    pub(super) known: u32,
     /// Wrong on their member.
-    pub bad: u32,
+    pub(super) bad: u32,
     /// Computed from the others.
-    pub solved: u32,
+    pub(super) solved: u32,
     /// Those for which a member gave an error in place of any answer.
     pub(super) erred: u32,
     /// Not known to be bad, but at or near a slow sector, and so to be written again.
-    pub weak: u32,
+    pub(super) weak: u32,
     /// Among those, the ones that were not read.
     pub(super) skipped: u32,
 

@@ -15,6 +15,7 @@ use std::cell::Cell;
 use std::sync::Arc;
 
 /// All blocks of a segment, read without the lock. A seal replaces a segment that is held here.
+#[derive(Clone)]
 pub struct SegmentCopy {
     pub segment: Arc<Segment>,
     pub blocks: Vec<Option<Block>>,

@@ -26,7 +26,7 @@ use std::sync::Arc;
 /// The changes to one segment.
 #[derive(Default)]
 pub struct Dirty {
-    pub tables: BTreeMap<Group, Table>,
+    pub(super) tables: BTreeMap<Group, Table>,
     /// The blocks that they add, for `st_blocks`.
     added_blocks: i64,
     /// The leaves whose place in the log has been counted.

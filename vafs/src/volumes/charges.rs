@@ -131,3 +131,60 @@ impl Charges {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::format::volume_entry::VolumeEntry;
+    use crate::status::VolumeLimits;
+    use crate::types::{Attr, Kind, Time};
+    use rustix::io::Errno;
+    use std::sync::Arc;
+
+    const VOLUME: ObjectId = ObjectId(9);
+
+    fn with_quota(blocks: u64) -> Quotas {
+        let entry = VolumeEntry {
+            path: "/home".into(),
+            way: Vec::new(),
+            parent: ObjectId::ROOT,
+            stub: Attr::new(VOLUME, Kind::Directory, 0, Time::default()),
+            stub_xattrs: XattrMap::new(),
+            since: 0,
+            limits: VolumeLimits { quota_bytes: Some(blocks * BLOCK), ..VolumeLimits::default() },
+            dir: Default::default(),
+        };
+        let quotas = Quotas::new(Arc::default());
+        quotas.set_volumes(&[(VOLUME, Arc::new(entry))].into());
+        quotas
+    }
+
+    fn charge(blocks: i64) -> Charge {
+        let class = StorageClass { volume: VOLUME, ..StorageClass::default() };
+        Charge { class, balance: Balance { blocks, kept_bytes: 0 }, usage: Usage::default() }
+    }
+
+    #[test]
+    fn two_changes_under_way_cannot_pass_the_quota_together() {
+        let quotas = with_quota(10);
+        let [mut one, mut other] = [(); 2].map(|()| Charges::starting_from(charge(0)));
+        one.take(&quotas, 6).unwrap();
+        assert!(other.take(&quotas, 5).unwrap_err().is(Errno::DQUOT));
+        // The first has added less than it took.
+        one.post(&quotas, charge(2));
+        other.take(&quotas, 8).unwrap();
+        assert!(other.take(&quotas, 1).is_err());
+    }
+
+    #[test]
+    fn the_commit_gets_the_sum_of_what_was_posted() {
+        let quotas = with_quota(100);
+        quotas.open_accounts(&[(VOLUME, charge(3).balance)].into());
+        let mut charges = Charges::starting_from(charge(3));
+        charges.post(&quotas, charge(20));
+        assert_eq!(quotas.balance(VOLUME).blocks, 20);
+        let committed = charges.seal(&quotas, charge(8));
+        assert_eq!((committed.volumes[&VOLUME].blocks, quotas.balance(VOLUME).blocks), (5, 8));
+        assert!(charges.is_empty());
+    }
+}

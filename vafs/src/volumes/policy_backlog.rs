@@ -78,3 +78,29 @@ impl PolicyBacklog {
         is_complete && marks.made == marks_at_start
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_policy_that_changes_during_a_job_is_left_for_the_next() {
+        let (backlog, id) = (PolicyBacklog::new(true), ObjectId(5));
+        let marks = backlog.marks();
+        backlog.begin_object(id);
+        backlog.mark(id);
+        assert!(!backlog.end_object(id) && !backlog.end_job(marks, true) && backlog.has_work());
+        backlog.begin_object(id);
+        assert!(
+            backlog.end_object(id) && backlog.end_job(backlog.marks(), true) && !backlog.has_work()
+        );
+    }
+
+    #[test]
+    fn what_damage_kept_from_its_policy_waits_for_a_retry() {
+        let backlog = PolicyBacklog::new(true);
+        assert!(!backlog.end_job(backlog.marks(), false) && !backlog.has_work());
+        backlog.retry();
+        assert!(backlog.has_work());
+    }
+}

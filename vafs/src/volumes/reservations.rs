@@ -120,3 +120,27 @@ impl Reservations {
         self.set(volume, own);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::members::example_superblock;
+
+    const MIB: u64 = 1 << 20;
+
+    #[test]
+    fn reservations_hold_what_is_claimed_as_far_as_it_is_free_and_give_it_back() {
+        let (superblock, first, second) = (example_superblock(3, 1), ObjectId(5), ObjectId(6));
+        let held_mib =
+            |all: &Reservations, volume| all.of(volume).map_or(0, |own| (own[0] + own[1]) / MIB);
+        let mut all = Reservations::default();
+        // Two of the three members hold data, so 200 MiB fit. 128 MiB take 4 MiB of checksums and 1 MiB of slack.
+        all.back(&[(first, 128 * MIB), (second, 128 * MIB)], &superblock, |_| 100 * MIB);
+        assert_eq!([held_mib(&all, first), held_mib(&all, second)], [133, 67]);
+        assert_eq!(all.total()[..4], [100 * MIB, 100 * MIB, 100 * MIB, 0]);
+        all.back(&[(second, 128 * MIB)], &superblock, |_| 100 * MIB);
+        assert_eq!([held_mib(&all, first), held_mib(&all, second)], [0, 133]);
+        all.spend(second, &[MIB; 32]);
+        assert_eq!(held_mib(&all, second), 131);
+    }
+}

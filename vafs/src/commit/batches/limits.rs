@@ -110,3 +110,53 @@ impl Budget {
             && closed.cost.log_bytes + open.cost.log_bytes <= self.log_bytes
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::stripe::Cost;
+
+    const MIB: u64 = 1 << 20;
+    /// A batch may hold 64 MiB.
+    const BUDGET: Budget = Budget { cache_bytes: 256 * MIB, log_bytes: 16 * MIB, members: 3 };
+
+    fn holding(open_mib: u64, closed_mib: u64) -> State {
+        let mut state = State::after(0);
+        state.open.cost = Cost { memory_bytes: open_mib * MIB, log_bytes: 0 };
+        state.closed.cost = Cost { memory_bytes: closed_mib * MIB, log_bytes: 0 };
+        state
+    }
+
+    #[test]
+    fn a_commit_is_wanted_at_half_the_limit_and_a_writer_waits_at_the_limit() {
+        let verdicts =
+            [32, 33, 65].map(|mib| BUDGET.judge(&holding(mib, 0), Need::Data, Arrival::Ordinary));
+        assert_eq!(
+            verdicts.map(|it| it.urgency),
+            [Urgency::Filling, Urgency::Streaming, Urgency::Streaming]
+        );
+        assert_eq!(verdicts.map(|it| it.must_wait), [false, false, true]);
+    }
+
+    #[test]
+    fn short_files_and_names_do_not_wait_behind_a_long_write() {
+        assert!(!BUDGET.judge(&holding(70, 0), Need::Data, Arrival::ShortFile).must_wait);
+        assert!(BUDGET.judge(&holding(73, 0), Need::Data, Arrival::ShortFile).must_wait);
+        assert!(!BUDGET.judge(&holding(96, 0), Need::Names, Arrival::Ordinary).must_wait);
+        assert!(BUDGET.judge(&holding(97, 0), Need::Names, Arrival::Ordinary).must_wait);
+    }
+
+    #[test]
+    fn a_long_write_is_cut_between_segments() {
+        assert!(!BUDGET.judge(&holding(16, 0), Need::Data, Arrival::NextSegment).must_wait);
+        assert!(BUDGET.judge(&holding(17, 0), Need::Data, Arrival::NextSegment).must_wait);
+    }
+
+    #[test]
+    fn a_commit_under_way_leaves_less_for_the_open_batch() {
+        assert!(!BUDGET.is_full(&holding(40, 96)));
+        assert!(BUDGET.is_full(&holding(40, 130)));
+        assert!(BUDGET.can_gather(&holding(0, 96), 32 * MIB, 160 * MIB));
+        assert!(!BUDGET.can_gather(&holding(0, 97), 32 * MIB, 160 * MIB));
+    }
+}

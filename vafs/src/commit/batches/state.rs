@@ -185,3 +185,84 @@ pub enum Closed {
         memory_bytes: u64,
     },
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MIB: u64 = 1 << 20;
+
+    fn with_open(urgency: Urgency, cost: Cost) -> State {
+        let mut state = State::after(7);
+        (state.urgency, state.open.cost, state.open.since) = (urgency, cost, Some(Instant::now()));
+        state
+    }
+
+    #[test]
+    fn an_empty_batch_is_not_closed_and_takes_no_commit_number() {
+        let mut state = State::after(7);
+        state.awaited = 8;
+        assert_eq!(state.close(), Closed::Nothing);
+        assert_eq!((state.open.commit, state.closed.commit, state.is_awaited()), (8, 7, false));
+    }
+
+    #[test]
+    fn only_a_long_write_that_nobody_waits_for_is_gathered() {
+        let streamed = Cost { memory_bytes: 8 * MIB, log_bytes: 0 };
+        assert_eq!(
+            with_open(Urgency::Streaming, streamed).close(),
+            Closed::PartOfStream { memory_bytes: 8 * MIB }
+        );
+        assert_eq!(with_open(Urgency::Wanted, streamed).close(), Closed::Batch);
+        assert_eq!(
+            with_open(Urgency::Streaming, Cost { log_bytes: 8 * MIB, ..streamed }).close(),
+            Closed::Batch
+        );
+        let mut awaited = with_open(Urgency::Streaming, streamed);
+        awaited.awaited = 8;
+        assert_eq!(awaited.close(), Closed::Batch);
+    }
+
+    #[test]
+    fn the_batches_of_one_commit_add_up_and_each_new_one_starts_unhurried() {
+        let cost = Cost { memory_bytes: MIB, log_bytes: 0 };
+        let mut state = with_open(Urgency::Streaming, cost);
+        state.close();
+        assert_eq!(
+            (state.urgency, state.open.commit, state.closed.commit),
+            (Urgency::Filling, 9, 8)
+        );
+        (state.open.cost, state.open.since) = (cost, Some(Instant::now()));
+        state.close();
+        assert_eq!((state.closed.commit, state.uncommitted_bytes()), (9, 2 * MIB));
+    }
+
+    #[test]
+    fn a_wanted_batch_is_due_at_once_unless_commits_fail() {
+        let hour = Duration::from_secs(3600);
+        assert_eq!(State::after(7).due_in(hour), None);
+        assert!(with_open(Urgency::Filling, Cost::default()).due_in(hour) > Some(Duration::ZERO));
+        let mut wanted = with_open(Urgency::Wanted, Cost::default());
+        assert_eq!(wanted.due_in(hour), Some(Duration::ZERO));
+        wanted.failure = Some(5);
+        assert_eq!(wanted.due_in(hour), None);
+    }
+
+    #[test]
+    fn the_table_in_the_module_comment_gives_the_phases_that_may_follow() {
+        use Phase::*;
+        let phases = [Idle, Closing, Sealing, Gathering, Logging, Checkpointing];
+        for phase in phases {
+            let start = format!("//! | `{phase:?}` |");
+            let row = include_str!("../mod.rs").lines().find(|it| it.starts_with(&start)).unwrap();
+            let next = row.rsplit('|').nth(1).unwrap();
+            for other in phases.into_iter().filter(|&it| it != Idle) {
+                assert_eq!(
+                    other.may_follow(phase),
+                    next.contains(&format!("`{other:?}`")),
+                    "{phase:?} to {other:?}"
+                );
+            }
+        }
+    }
+}

@@ -133,7 +133,7 @@ impl Task {
         let whole =
             members.attached() & members.superblock().slots(|it| it.standing == Standing::Ok);
         if let Goal::Rebuild { targets, .. } = &self.goal
-            && let Some((slot, ..)) = targets.iter().find(|it| !whole.has(it.0))
+            && let Some(slot) = targets.iter().map(|it| it.slot).find(|&slot| !whole.has(slot))
         {
             refuse!("{slot} failed or filled up before it was up to date; see `vafs status`");
         }

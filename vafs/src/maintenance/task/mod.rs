@@ -37,10 +37,18 @@ const RETRIES: u32 = 2;
 /// With no room for so many objects in a row, it gives up on the rest for now.
 const MAX_SETBACKS: usize = 64;
 
+/// A member that a rebuild fills.
+pub struct Target {
+    slot: Slot,
+    disk: Weak<Disk>,
+    /// How often its catch-up had been restarted when the rebuild was planned.
+    restarts: u64,
+}
+
 pub enum Goal {
-    /// The members, each with its count of restarts, and the last commit that they all have.
+    /// `since` is the last commit that all targets have.
     Rebuild {
-        targets: Vec<(Slot, Weak<Disk>, u64)>,
+        targets: Vec<Target>,
         since: u64,
         /// Those whose stores asked for an audit when it began.
         audited: Slots,
@@ -82,6 +90,8 @@ pub struct Task {
     /// Those that it is going over again for that. They stay listed as damaged until it has read them.
     retried: RangeSet<u64>,
     retries: u32,
+    /// A scrub has ended its walk, and may be going over the objects that have substitutes again.
+    has_walked: bool,
     /// Those among the refused that had no room.
     unplaced: BTreeSet<ObjectId>,
     /// How many objects have had none since a segment was last moved.
@@ -123,7 +133,7 @@ impl Task {
     ) -> Option<Repairer<'a>> {
         let (targets, since, is_dry_run) = match &self.goal {
             Goal::Rebuild { targets, since, .. } => {
-                (targets.iter().map(|it| it.0).collect(), *since, false)
+                (targets.iter().map(|it| it.slot).collect(), *since, false)
             }
             Goal::Scrub { is_dry_run, .. } => (array.members().admitted(), 0, *is_dry_run),
             Goal::Restripe { .. } | Goal::ApplyPolicy { .. } => return None,
@@ -151,6 +161,8 @@ impl Task {
     /// Returns whether there is more to do. After an error the task must be dropped. A restripe that
     /// `gives_up` moves what it can read of a segment, and frees the rest.
     pub fn step(&mut self, array: &Array, stride: Stride, gives_up: bool) -> Result<bool> {
+        let _span =
+            tracing::debug_span!("job", kind = %self.kind(), id = self.walk.cursor().id).entered();
         let is_restripe = matches!(self.goal, Goal::Restripe { .. });
         if is_restripe {
             check_may_restripe(array)?;
@@ -212,7 +224,8 @@ impl Task {
         }
         for Visited { id, head } in &visited {
             self.report.objects +=
-                u64::from(head.is_readable && self.retries == 0) + head.children_done;
+                u64::from(head.is_readable && self.retries == 0 && !self.has_walked)
+                    + head.children_done;
             self.report.repaired += head.outcome.repaired;
             let is_whole = head.outcome.repaired == 0 || repairs && !is_unrepaired(&head.outcome);
             if let Some(clearing) =
@@ -229,7 +242,7 @@ impl Task {
         }
         match &mut self.goal {
             Goal::Rebuild { targets, .. } => {
-                let disks = targets.iter().filter_map(|it| it.1.upgrade());
+                let disks = targets.iter().filter_map(|it| it.disk.upgrade());
                 for disk in disks {
                     disk.catch_up().note_passed(ObjectId(self.walk.cursor().id));
                 }
@@ -267,8 +280,8 @@ impl Task {
     /// At the end of a full scrub's walk: whether there is more to do before the clearing.
     fn prepares_clearing(&mut self, array: &Array) -> bool {
         let Some(clearing) = &mut self.clearing else { return false };
-        if self.retries == 0 {
-            self.retries = 1;
+        if !self.has_walked {
+            self.has_walked = true;
             let todo = clearing.unfilled(&self.lost);
             if !todo.is_empty() {
                 let start = Cursor { done_bytes: self.walk.done_bytes, ..Cursor::default() };
@@ -309,7 +322,7 @@ impl Task {
                 let end = if is_last { u64::MAX } else { cursor.id.max(1) };
                 // The object that it is in the middle of may have been refused as well.
                 let segment = if self.walk.is_refused_so_far() { 0 } else { cursor.segment };
-                for disk in targets.iter().filter_map(|it| it.1.upgrade()) {
+                for disk in targets.iter().filter_map(|it| it.disk.upgrade()) {
                     disk.catch_up().note_done(end, &self.left_over(), Cursor { segment, ..cursor });
                 }
                 commits.sync()?;

@@ -1,7 +1,7 @@
 //! What each job has to visit, and whether that still holds.
 
 use super::clearing::Clearing;
-use super::{Goal, SAVE_INTERVAL, Task};
+use super::{Goal, SAVE_INTERVAL, Target, Task};
 use crate::array::Array;
 use crate::format::superblock::{Cursor, Standing, Superblock};
 use crate::maintenance::apply_policy::begin_policy_job;
@@ -44,6 +44,7 @@ impl Task {
             unread: RangeSet::new(),
             retried: RangeSet::new(),
             retries: 0,
+            has_walked: false,
             unplaced: BTreeSet::new(),
             setbacks: 0,
             culprit: None,
@@ -80,7 +81,11 @@ impl Task {
             (raw_bytes as f64 * part * disks.len() as f64 / superblock.members.len() as f64) as u64;
         let targets = disks
             .iter()
-            .map(|disk| (disk.slot(), Arc::downgrade(disk), disk.catch_up().restarts()))
+            .map(|disk| Target {
+                slot: disk.slot(),
+                disk: Arc::downgrade(disk),
+                restarts: disk.catch_up().restarts(),
+            })
             .collect();
         let is_growing = superblock.restripe.is_some()
             && members().all(|member| member.standing == Standing::Ok);
@@ -148,9 +153,9 @@ impl Task {
     /// Whether a member that it rebuilds has met damage that hides room. That is so once at most for each.
     pub fn has_missed_an_audit(&self) -> bool {
         let Goal::Rebuild { targets, audited, .. } = &self.goal else { return false };
-        targets
-            .iter()
-            .any(|it| !audited.has(it.0) && it.1.upgrade().is_some_and(|disk| disk.needs_audit()))
+        targets.iter().any(|it| {
+            !audited.has(it.slot) && it.disk.upgrade().is_some_and(|disk| disk.needs_audit())
+        })
     }
 
     /// Whether the array has changed under it, so that it has to be planned again.
@@ -160,12 +165,15 @@ impl Task {
             Goal::Rebuild { targets: planned, .. } => {
                 let is_planned = |disk: &Arc<Disk>| {
                     planned.iter().any(|it| {
-                        it.1.as_ptr() == Arc::as_ptr(disk) && it.2 == disk.catch_up().restarts()
+                        it.disk.as_ptr() == Arc::as_ptr(disk)
+                            && it.restarts == disk.catch_up().restarts()
                     })
                 };
                 self.has_missed_an_audit()
                     || !targets(array, &superblock).iter().all(is_planned)
-                    || planned.iter().any(|it| it.1.upgrade().is_none_or(|disk| disk.is_closed()))
+                    || planned
+                        .iter()
+                        .any(|it| it.disk.upgrade().is_none_or(|disk| disk.is_closed()))
             }
             Goal::Restripe { generation } => *generation != superblock.generation,
             Goal::Scrub { .. } | Goal::ApplyPolicy { .. } => false,

@@ -25,15 +25,15 @@ use rustix::io::Errno;
 use std::path::PathBuf;
 
 pub struct Discovery {
-    pub candidates: Vec<Candidate>,
+    pub(super) candidates: Vec<Candidate>,
     /// The disks that are being replaced.
-    pub predecessors: Vec<Candidate>,
+    pub(super) predecessors: Vec<Candidate>,
     /// The one that they all answer to.
-    pub superblock: Superblock,
+    pub(super) superblock: Superblock,
     /// Why the other paths are of no use.
-    pub notes: Vec<String>,
+    pub(super) notes: Vec<String>,
     /// Those that the candidates were opened with.
-    pub options: Options,
+    pub(super) options: Options,
 }
 
 impl Discovery {

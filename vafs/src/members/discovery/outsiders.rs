@@ -22,16 +22,16 @@ static HUNG: Mutex<BTreeSet<(usize, PathBuf)>> = Mutex::new(BTreeSet::new());
 /// Those that have answered after their deadline. They are slow and not dead, and get longer.
 static SLOW: Mutex<BTreeSet<(usize, PathBuf)>> = Mutex::new(BTreeSet::new());
 
-const RELEASE_PATIENCE: Duration = Duration::from_secs(3);
-const RELEASE_POLL: Duration = Duration::from_millis(50);
+const UNLOCK_PATIENCE: Duration = Duration::from_secs(3);
+const UNLOCK_POLL: Duration = Duration::from_millis(50);
 
 /// A member that has just failed stays locked until the last work that was given to it has ended.
 pub fn once_released<T>(attempt: impl Fn() -> Result<T>) -> Result<T> {
     let began = Instant::now();
     loop {
         match attempt() {
-            Err(Error::InUse(_)) if began.elapsed() < RELEASE_PATIENCE => {
-                threads::sleep(RELEASE_POLL)
+            Err(Error::InUse(_)) if began.elapsed() < UNLOCK_PATIENCE => {
+                threads::sleep(UNLOCK_POLL)
             }
             result => return result,
         }

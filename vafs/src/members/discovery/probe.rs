@@ -36,26 +36,30 @@ pub enum Probe {
 
 /// A member, locked but not yet in use.
 pub struct Candidate {
-    pub store: Arc<dyn Store>,
-    pub home: Handle,
-    pub log: Handle,
-    pub slot: Slot,
+    pub(in crate::members) store: Arc<dyn Store>,
+    pub(in crate::members) home: Handle,
+    pub(in crate::members) log: Handle,
+    pub(in crate::members) slot: Slot,
     /// The newer copy.
-    pub superblock: Superblock,
+    pub(in crate::members) superblock: Superblock,
     /// The older copy, if it is intact.
-    pub older: Option<Superblock>,
+    pub(in crate::members) older: Option<Superblock>,
     /// It was copied by something that drops xattrs or hard links.
-    pub is_bare: bool,
+    pub(in crate::members) is_bare: bool,
     /// Changes when it is copied to another filesystem, or within one.
-    pub fingerprint: u64,
-    pub is_shared: bool,
-    pub lease: Option<LeaseRecord>,
-    pub substitutes: Substitutes,
+    pub(in crate::members) fingerprint: u64,
+    pub(in crate::members) is_shared: bool,
+    pub(in crate::members) lease: Option<LeaseRecord>,
+    pub(in crate::members) substitutes: Substitutes,
     /// Only a salvage can read it.
-    pub is_remains: bool,
+    pub(in crate::members) is_remains: bool,
 }
 
 impl Candidate {
+    pub fn slot(&self) -> Slot {
+        self.slot
+    }
+
     pub fn path(&self) -> &Path {
         &self.store.location().path
     }

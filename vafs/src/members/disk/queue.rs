@@ -25,7 +25,7 @@ const MAX_SAMPLE_MILLIS: u64 = 1000;
 const QUICK_MILLIS: u64 = 100;
 
 /// Which threads do a piece of work. Short reads never queue behind long transfers.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Lane {
     /// Reads that a program waits for. Many go to the disk at once, which sorts them itself.
     Urgent = 0,
@@ -57,8 +57,8 @@ pub struct Queue {
 
 /// For how long a disk has given no sign of life to its oldest call of each kind.
 pub struct Silence {
-    pub reads: Duration,
-    pub writes: Duration,
+    pub(in crate::members) reads: Duration,
+    pub(in crate::members) writes: Duration,
 }
 
 /// In milliseconds. Moments count from just before `start`, without the time in which the process

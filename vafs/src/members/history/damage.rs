@@ -80,3 +80,20 @@ impl History {
         self.entries.lock().damaged.clone()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn damage_that_did_not_fit_in_the_list_moves_up_when_other_damage_is_cleared() {
+        let history = History::default();
+        (1..=102).for_each(|id| history.note_damage(ObjectId(id), None));
+        assert_eq!((history.damaged().len(), history.damaged_ids().len()), (100, 102));
+        assert_eq!(history.events().len(), 1, "a flood of damage raises one event");
+        history.clear_damage(ObjectId(7));
+        assert!(history.damaged().contains_key(&101) && history.has_more_damage());
+        history.clear_damage(ObjectId(102));
+        assert!(!history.has_more_damage());
+    }
+}

@@ -117,6 +117,7 @@ impl<'a> Io<'a> {
         let Some((disk, receiver)) = &ticket.pending else {
             return Ok(Err(self.gone(ticket.slot)));
         };
+        let mut slow_span = None;
         let result = loop {
             match receiver.recv_timeout(WATCH_INTERVAL) {
                 Ok(result) => break result,
@@ -127,9 +128,13 @@ impl<'a> Io<'a> {
                 Err(_) if !patient && disk.queue.stuck_for() > self.members.health().patience() => {
                     return Err(ticket);
                 }
+                Err(_) if slow_span.is_none() && disk.queue.is_stuck() => {
+                    slow_span = Some(tracing::debug_span!("slow call", member = ticket.slot.number(), lane = ?ticket.lane).entered());
+                }
                 Err(_) => {}
             }
         };
+        drop(slow_span);
         match &result {
             Ok(_) => {}
             Err(error) if is_shortage(error) || disk.is_closed() => {}

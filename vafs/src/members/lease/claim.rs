@@ -103,7 +103,7 @@ pub fn take(members: &[(Slot, PathBuf)], quorum: Quorum, options: &Options) -> R
             .map(|it| it.host);
         let tenure = Arc::new(Tenure::new(claim, former, quorum, options.disks.clone()));
         if claim_all(sightings, needed, &tenure).inspect_err(|_| tenure.abandon())? {
-            let lease = Lease(Arc::new(Keeper(tenure)));
+            let lease = Lease(Arc::new(Keeper { tenure }));
             members.iter().try_for_each(|(slot, path)| lease.tenure().renew_on(*slot, path))?;
             return Ok(lease);
         }

@@ -1,4 +1,4 @@
-//! The lease of a shared array, by which only one host at a time uses it. docs/hosts.md has the argument.
+//! The lease of a shared array, by which only one host at a time uses it. docs/design/lease.md has the argument.
 //!
 //! It touches only the members' lease blocks, through descriptors and threads of its own, so no queue
 //! of other work holds it up. It guarantees that a transfer on a store begins only while no other host
@@ -31,11 +31,13 @@ use std::sync::Arc;
 #[derive(Clone)]
 pub struct Lease(Arc<Keeper>);
 
-struct Keeper(Arc<Tenure>);
+struct Keeper {
+    tenure: Arc<Tenure>,
+}
 
 impl Drop for Keeper {
     fn drop(&mut self) {
-        self.0.release();
+        self.tenure.release();
     }
 }
 
@@ -50,7 +52,7 @@ impl Lease {
     }
 
     pub(crate) fn tenure(&self) -> &Arc<Tenure> {
-        &self.0.0
+        &self.0.tenure
     }
 
     /// With these options, a device can be used for as long as the lease holds.

@@ -25,16 +25,16 @@ type Excuse = Box<dyn Fn() -> bool + Send + Sync>;
 
 /// The time for which one host has the lease, from the start of its claim.
 pub struct Tenure {
-    pub claim: LeaseRecord,
+    pub(in crate::members) claim: LeaseRecord,
     /// The owner before, if that did not release the lease, until that has been told.
-    pub former: Mutex<Option<String>>,
+    pub(in crate::members) former: Mutex<Option<String>>,
     host: Arc<dyn Disks>,
     /// In milliseconds of the host's clock. Once that has passed it is 0 for good, unless the lease
     /// is only suspended.
     until: AtomicU64,
     excuse: OnceLock<Excuse>,
     /// Those on the stores that are under way.
-    pub writes: Arc<AtomicUsize>,
+    pub(in crate::members) writes: Arc<AtomicUsize>,
     is_closed: AtomicBool,
     is_releasing: AtomicBool,
     renewals: AtomicU64,

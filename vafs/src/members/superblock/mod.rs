@@ -159,6 +159,8 @@ impl SuperblockWriter {
     }
 
     fn write_out(&self, mark_detached: impl Fn(&Self) -> Result<()>) -> Result<()> {
+        let _span =
+            tracing::debug_span!("superblock", epoch = self.members.superblock().epoch).entered();
         loop {
             mark_detached(self)?;
             let admitted = self.members.admitted();

@@ -21,7 +21,7 @@ use rustc_hash::FxHashSet;
 use rustix::io::Errno;
 
 pub struct ObjectHistory {
-    pub table: VersionTable,
+    pub(in crate::stripe) table: VersionTable,
     /// What the table says, once it has been read.
     loaded: Option<LoadedTable>,
 }

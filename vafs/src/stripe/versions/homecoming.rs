@@ -20,9 +20,9 @@ use std::ops::Range;
 pub struct Homecoming {
     pub(in crate::stripe) step: Option<Shortcut>,
     /// How many blocks have to be copied, in that step and after it.
-    pub copied_blocks: u64,
+    pub(in crate::stripe) copied_blocks: u64,
     /// Some of the blocks that it brings back are lost.
-    pub has_losses: bool,
+    pub(in crate::stripe) has_losses: bool,
 }
 
 pub enum Shortcut {
@@ -36,18 +36,18 @@ pub enum Shortcut {
 
 pub struct KeptSegment {
     /// The index of its version, and of its layer in that.
-    pub version: usize,
-    pub rank: usize,
+    pub(in crate::stripe) version: usize,
+    pub(in crate::stripe) rank: usize,
     /// The data that its readers find further on.
-    pub lacks: SegmentData,
+    pub(in crate::stripe) lacks: SegmentData,
     /// A file that has it is at least this long.
-    pub end_bytes: u64,
+    pub(in crate::stripe) end_bytes: u64,
 }
 
 /// Blocks of one segment that are not holes, by where they lie.
 pub struct SegmentData {
-    pub by_key: BlocksByKey,
-    pub stuffed: Dirtied,
+    pub(in crate::stripe) by_key: BlocksByKey,
+    pub(in crate::stripe) stuffed: Dirtied,
 }
 
 impl SegmentData {
@@ -57,6 +57,14 @@ impl SegmentData {
 }
 
 impl Homecoming {
+    pub fn copied_blocks(&self) -> u64 {
+        self.copied_blocks
+    }
+
+    pub fn has_losses(&self) -> bool {
+        self.has_losses
+    }
+
     pub fn has_shortcut(&self) -> bool {
         self.step.is_some()
     }

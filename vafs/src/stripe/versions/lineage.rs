@@ -8,15 +8,15 @@ use rangemap::RangeSet;
 use std::sync::Arc;
 
 pub struct Lineage {
-    pub layers: Vec<Layer>,
+    pub(in crate::stripe) layers: Vec<Layer>,
     /// How many of them are of versions that take no further blocks.
-    pub settled: usize,
+    pub(in crate::stripe) settled: usize,
     /// Stuffed bytes, unless the rest is in the present segments.
-    pub rest: Option<Arc<[u8]>>,
+    pub(in crate::stripe) rest: Option<Arc<[u8]>>,
     /// The index of the version at which the way ends, unless it reaches the present.
-    pub end: Option<usize>,
+    pub(in crate::stripe) end: Option<usize>,
     /// Later segments have the same way up to this one.
-    pub until: u64,
+    pub(in crate::stripe) until: u64,
 }
 
 /// The index of the first version that ended after a commit.

@@ -22,7 +22,7 @@ pub struct Provenance {
     number: u64,
     /// How many layers have been looked at.
     done: usize,
-    pub keys: RangeMap<u64, SegmentKey>,
+    pub(in crate::stripe) keys: RangeMap<u64, SegmentKey>,
 }
 
 /// The one that was used last comes first.

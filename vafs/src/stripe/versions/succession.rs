@@ -6,17 +6,17 @@ use rangemap::RangeSet;
 use std::ops::Range;
 
 pub struct Succession {
-    pub kept: Vec<Version>,
+    pub(in crate::stripe) kept: Vec<Version>,
     /// The layers of the versions that go.
-    pub bequests: Vec<Bequest>,
+    pub(in crate::stripe) bequests: Vec<Bequest>,
 }
 
 pub struct Bequest {
-    pub layer: Layer,
+    pub(in crate::stripe) layer: Layer,
     /// The index of the kept version that has it now, if any does.
-    pub heir: Option<usize>,
+    pub(in crate::stripe) heir: Option<usize>,
     /// The numbers of its segments that nothing reads any more, and that have to be dropped.
-    pub unread: RangeSet<u64>,
+    pub(in crate::stripe) unread: RangeSet<u64>,
 }
 
 impl Succession {

@@ -1,0 +1,92 @@
+//! The last line of `vafs status`: what the owner should do next.
+
+use crate::control::protocol::Overview;
+use vafs::{MemberState, MemberStatus, Status, Time};
+
+const SCRUB_DUE_SECONDS: i64 = 45 * 86_400;
+
+pub fn next(overview: &Overview) -> String {
+    let status = &overview.status;
+    for_members(overview)
+        .or_else(|| for_trouble(status).map(str::to_owned))
+        .unwrap_or_else(|| for_upkeep(status))
+}
+
+/// The step for a lease, a member or a job that needs the owner, or for an array that is not mounted.
+fn for_members(overview: &Overview) -> Option<String> {
+    let (status, is_mounted) = (&overview.status, overview.mounted_at.is_some());
+    let disks = if is_mounted { "" } else { " DISK..." };
+    let down: Vec<_> =
+        status.members.iter().filter(|member| member.state != MemberState::Ok).collect();
+    let away = down.iter().find(|member| {
+        matches!(member.state, MemberState::Failed | MemberState::Missing) && !member.leaving
+    });
+    Some(match (&status.job, away) {
+        _ if status.lease_lost => "`vafs unmount`, and mount it again or with `-o standby`".into(),
+        _ if status.owner.is_some() && !is_mounted => {
+            "ask its owner, or take over with `vafs mount DISK... -o standby`".into()
+        }
+        (Some(job), _) if job.paused => "`vafs resume`".into(),
+        (_, Some(_)) if down.len() > status.parity.into() => format!(
+            "bring members back and run `vafs rebuild{disks}`; if they are dead, `vafs salvage \
+             DISK... --to DIR`"
+        ),
+        _ if !down.is_empty() && is_mounted && status.read_only.is_some() => {
+            "unmount, and mount again with all members; if the absent ones are dead, mount with \
+             --force and `vafs replace N DISK`"
+                .into()
+        }
+        (_, Some(MemberStatus { number, .. })) => format!(
+            "`vafs rebuild{disks}` if member {number} works, or else `vafs replace {number} \
+             NEW{disks}`"
+        ),
+        (Some(job), None) => format!("let the {} end; `vafs status --watch` follows it", job.kind),
+        (None, None) if !down.is_empty() => format!("`vafs rebuild{disks}`"),
+        (None, None) if !is_mounted => {
+            format!("`vafs mount {} --at DIR`", super::disks(status).join(" "))
+        }
+        (None, None) => return None,
+    })
+}
+
+/// The step for work that is stuck, or for damage.
+fn for_trouble(status: &Status) -> Option<&'static str> {
+    let warns = |words: &str| status.warnings.iter().any(|it| it.contains(words));
+    if warns("wait in memory") {
+        Some("free some space on the members, or delete the files that were written last")
+    } else if warns("being put back") {
+        Some("let that end; if it has stopped for lack of room, free some on the members")
+    } else if status.patching {
+        Some("let the rollback, restore or receive end, or undo it with `vafs cancel`")
+    } else if !status.damaged.is_empty() {
+        Some(
+            "`vafs scrub`, since bad sectors may read again; restore or delete the files that stay \
+             damaged",
+        )
+    } else if warns("hide some subfiles") {
+        Some("see to the warning about bad sectors")
+    } else if status.restriping {
+        Some(
+            "free some space, so that the restripe can go on; `vafs cancel` calls off a remove or a \
+             reshape",
+        )
+    } else {
+        warns("policy").then_some("see to the warning about a policy")
+    }
+}
+
+fn for_upkeep(status: &Status) -> String {
+    let is_old = |time: i64| Time::now().seconds.saturating_sub(time) > SCRUB_DUE_SECONDS;
+    if status.free_bytes < status.total_bytes / 100 {
+        let what = if status.snapshots > 0 { "snapshots and files" } else { "files" };
+        let lower = match status.withheld_bytes {
+            0 => "",
+            _ => "lower a reservation with `vafs volume set --reserve`, ",
+        };
+        format!("the array is full; delete {what}, {lower}or `vafs add` a disk")
+    } else if status.last_scrub.is_none_or(is_old) {
+        "nothing; run `vafs scrub` about once a month".into()
+    } else {
+        "nothing".into()
+    }
+}
