@@ -178,7 +178,7 @@ fn a_receiver_holds_what_was_sent_or_what_it_held_before() {
     for_each_seed("backup", 200, |seed| receive(seed, &ship(seed).unwrap()));
 }
 
-/// Drops, repeats, moves or alters an item, and makes the checksums of `docs/format.md` right again.
+/// Drops, repeats, moves or alters an item, and makes the checksums of `docs/design/format.md` right again.
 fn rewritten(rng: &mut Rng, mut stream: &[u8]) -> Vec<u8> {
     let mut items = Vec::new();
     while !stream.is_empty() {

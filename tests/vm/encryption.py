@@ -1,4 +1,4 @@
-"""Follows docs/encryption.md: an array on LUKS volumes, with a late passphrase and a lost disk."""
+"""Follows docs/guide/encryption.md: an array on LUKS, with a late passphrase and a lost disk."""
 
 from machine import call
 from scripts import block, run
@@ -18,7 +18,7 @@ DISKS = ("d1", "d2", "d3")
 
 def page(heading):
     """The commands under a heading, with the machine's names for the disks."""
-    return block("docs/encryption.md", heading).replace("/dev/sd", "/dev/vd")
+    return block("docs/guide/encryption.md", heading).replace("/dev/sd", "/dev/vd")
 
 
 def set_up(machine):
@@ -176,7 +176,7 @@ def lose_a_disk_without_nofail(machine):
 
 def unlock_directories_late(machine):
     """A new array of filesystems on the volumes, which fstab names in three ways, under vafs@."""
-    options = " ".join(block("docs/operations.md", "Prepare a disk", "text").split()[2:])
+    options = " ".join(block("docs/guide/setup.md", "Prepare a disk", "fstab").split()[2:])
     boot(machine, DISKS, on_console=True)
     run(
         machine,
@@ -191,7 +191,7 @@ def unlock_directories_late(machine):
         done
         printf '%s {options}\\n' '/dev/mapper/pool1 /srv/d1' 'LABEL=pool3 /srv/d3' \\
             "UUID=$(blkid -p -o value -s UUID /dev/mapper/pool2) /srv/d2" >> /etc/fstab
-        {block("docs/operations.md", "Start at boot")}
+        {block("docs/guide/setup.md", "Restart the daemon after a crash")}
         sed -i /^OPTIONS/d /etc/vafs/pool.conf
         systemctl start /srv/d{{1,2,3}}
         timeout 120 vafs create /srv/d{{1,2,3}}

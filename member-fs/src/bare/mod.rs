@@ -1,6 +1,6 @@
 //! A store on a bare device: a small filesystem with a journal for its metadata.
 //!
-//! docs/devices.md gives the bytes, and the argument for crash safety. Each call is a [`Change`](change::Change),
+//! docs/design/devices.md gives the bytes, and the argument for crash safety. Each call is a [`Change`](change::Change),
 //! or a few, which is made whole or not at all. It guarantees that a crash leaves the changes up to some
 //! point, no earlier than the last sync, and that no file shows bytes that were not written to it.
 //!

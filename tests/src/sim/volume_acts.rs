@@ -75,7 +75,7 @@ impl Story {
     }
 }
 
-/// The blocks that large xattrs take, by the encoding of `docs/format.md`.
+/// The blocks that large xattrs take, by the encoding of `docs/design/format.md`.
 fn spill_blocks(object: &Object) -> u64 {
     let with_len = |len: usize| u64::from(len.max(1).ilog2() / 7 + 1) + len as u64;
     let bytes: u64 =

@@ -88,7 +88,7 @@ fn try_blocks(is_killed: bool) {
     assert!(failed.is_empty(), "{failed:#?}");
 }
 
-/// What a block is to the array, judged by its place and its bytes as `docs/devices.md` and `docs/format.md`
+/// What a block is to the array, judged by its place and its bytes as `docs/design/devices.md` and `docs/design/format.md`
 /// give them.
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Role {

@@ -60,7 +60,7 @@ fn upgraded_array_of_today_can_be_frozen() {
     thaw(&archive);
 }
 
-/// The addresses of the blocks of inodes that hold these bytes, by the offsets of `docs/devices.md`.
+/// The addresses of the blocks of inodes that hold these bytes, by the offsets of `docs/design/devices.md`.
 fn inode_blocks_with(blocks: &Blocks, bytes: &[u8]) -> Vec<u64> {
     const INODES_ROLE: [u8; 4] = 6u32.to_le_bytes();
     let holds = |block: &[u8]| {

@@ -28,7 +28,7 @@ fn blocks() -> String {
         format!("block{number}() {{\n{}}}\n", parts.map(on_hosts).collect::<String>())
     };
     let blocks: Vec<_> =
-        page("docs/hosts.md").split("```sh\n").skip(1).zip(1..).map(define).collect();
+        page("docs/guide/hosts.md").split("```sh\n").skip(1).zip(1..).map(define).collect();
     assert_eq!(blocks.len(), 6, "each block is run by a test below");
     blocks.concat()
 }
@@ -49,11 +49,11 @@ fn pacemaker_takes_the_resources_and_its_agent_moves_the_array() {
         &["pcs", "crm_resource", "crm_verify", "fence_ipmilan", "fuser", "modprobe"],
         r#"
         new_host north; new_host south; give_disks 128M both north south
-        block1
+        block2
         await on south vafs sync --at /srv/pool
         echo kept | on south tee pool/file; on south vafs unmount
         export id=$(on north vafs status --json /dev/sd{b,c,d} | sed -n 's/^  "array": "\(.*\)",/\1/p')
-        block2
+        block3
         crm_verify --xml-file cib.xml
         agent() { on $1 env CIB_file=/mnt/cib.xml crm_resource --resource pool --force-$2; }
         agent north start; agent north check
@@ -81,7 +81,7 @@ fn glusterfs_on_three_arrays_outlives_a_disk_in_each_and_grows_by_a_host() {
             'for host in $hosts; do until [ $(($(peers $host) + 1)) = $(echo $hosts | wc -w) ]; do sleep 0.2; done; done' \
             > /usr/local/sbin/gluster
         chmod +x /usr/local/sbin/gluster
-        block3
+        block4
         cp -a $tree expected; head -c 40M /dev/urandom > expected/large
         ln expected/large expected/link; ln -s large expected/symlink; setfattr -n user.note -v kept expected/large
         on desk cp -a /mnt/expected office/tree
@@ -99,14 +99,14 @@ fn glusterfs_on_three_arrays_outlives_a_disk_in_each_and_grows_by_a_host() {
         compare
         for host in east west centre; do await exits 3 on $host vafs status; done
 
-        block4
+        block5
         await eval '[ $(on east gluster volume rebalance office status | grep -c completed) = 4 ]'
         [ "$(on east gluster volume rebalance office status --xml | grep -o '<failures>[0-9]*' | sort -u)" = '<failures>0' ]
         [ -n "$(on annex find pool/brick/tree -type f -size +0)" ]
         compare
 
         on west vafs sync; kill -KILL $(on west vafs status --json | sed -n 's/^  "pid": \([0-9]*\).*/\1/p')
-        block5
+        block6
         await eval '[ $(on east gluster volume status office | grep -c " Y ") = 4 ]'
         compare
         for name in {1..12}; do echo $name | tee expected/$name | on desk dd of=office/tree/$name status=none; done
@@ -129,7 +129,7 @@ fn a_standby_copy_follows_its_array() {
             on $host vafs create /dev/sd{b,c,d}; on $host vafs mount /dev/sd{b,c,d} --at pool
         done
         on east vafs volume create home; on east cp -r /usr/share/doc/vafs pool/home
-        block6
+        block1
         [ "$(on spare ls pool/home/.snapshots | xargs)" = 'monday tuesday' ]
         on spare diff -r /usr/share/doc/vafs pool/home/vafs
         "#,

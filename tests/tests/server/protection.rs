@@ -7,7 +7,7 @@ use vafs_tests::rig::{Array, TAR, can_mount, has_tools, scratch, sh};
 
 const SHOW: &str = "cd mnt; lsattr -d *; stat -c '%n %i %.9W' *; cksum immutable append nodump";
 
-/// The read-only features in a member's superblock, by the offsets of `docs/format.md`.
+/// The read-only features in a member's superblock, by the offsets of `docs/design/format.md`.
 fn features(array: &Array) -> [u8; 2] {
     [0, 1].map(|copy| {
         std::fs::read(array.member(1).join(format!(".vafs/superblock.{copy}"))).unwrap()[10]

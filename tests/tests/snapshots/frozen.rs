@@ -22,7 +22,7 @@ const HISTORY: &str = r#"
     both 'rm middle' 5000; sync mnt/large; cp -a plain expected/present
 "#;
 
-/// The read-only features in a member's superblock, by the offsets of `docs/format.md`.
+/// The read-only features in a member's superblock, by the offsets of `docs/design/format.md`.
 fn features(array: &Array) -> u8 {
     std::fs::read(array.member(1).join(".vafs/superblock.0")).unwrap()[10]
 }

@@ -152,7 +152,7 @@ fn samba_shows_automatic_snapshots_as_previous_versions_by_the_manual() {
     bash(array.dir(), "chmod 755 .; mkdir mnt/folder; echo old > mnt/folder/file").ok();
     array.vafs(&["snapshot", "auto", "--keep", "yearly=2"]).ok();
     fs::write(array.path("folder/file"), "new\n").unwrap();
-    let manual = include_str!("../../../docs/sharing.md");
+    let manual = include_str!("../../../docs/guide/sharing.md");
     let recipe = manual.split_once("[pool]\n").unwrap().1.split_once("```").unwrap().0;
     let share = recipe.replace("/srv/pool", array.mnt().to_str().unwrap());
     let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();

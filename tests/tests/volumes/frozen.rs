@@ -18,7 +18,7 @@ const HISTORY: &str = r#"
     both 'seq 20000 > home/ann/last' 3000; sync home/ann/last
 "#;
 
-/// The read-only features in a member's superblock, by the offsets of `docs/format.md`.
+/// The read-only features in a member's superblock, by the offsets of `docs/design/format.md`.
 fn features(array: &Array) -> u8 {
     std::fs::read(array.member(1).join(".vafs/superblock.0")).unwrap()[10]
 }

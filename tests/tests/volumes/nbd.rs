@@ -11,7 +11,7 @@ const WRITE_BYTES: u64 = 64 * KIB;
 
 /// Serves a file on the socket `vm.sock`, with the manual's options.
 fn serve(array: &Array, path: &str, more: &[&str]) -> Running {
-    let manual = include_str!("../../../docs/volumes.md");
+    let manual = include_str!("../../../docs/guide/volumes.md");
     let options = manual.split_once("vm.sock \\\n").unwrap().1.split_once("/srv").unwrap().0;
     let socket = array.dir().join("vm.sock");
     let mut command = Command::new("qemu-nbd");
