@@ -30,7 +30,7 @@ class Edit(NamedTuple):
 
 
 MUTATIONS: dict[str, list[Edit]] = {
-    "log-sync": [Edit("journal/frames.rs", "disk.io()?.sync_data(&disk.log)?;", "")],
+    "log-sync": [Edit("journal/frames.rs", "disk.io()?.sync_data(disk.log())?;", "")],
     "stream-sync": [
         Edit("journal/streams.rs", "disk.sync_data(&stream.file)?;", ""),
         Edit("journal/streams.rs", "disk.sync_all()?;", ""),
@@ -43,7 +43,7 @@ MUTATIONS: dict[str, list[Edit]] = {
     "store-early-reuse": [Edit(f"{STORE}/change.rs", "state.held.insert(blocks);", "")],
     "stale-mark": [
         Edit(
-            "members/update.rs",
+            "members/mod.rs",
             "self.superblock.read().slots(|member| member.is_admitted()) - self.attached()",
             "Slots::NONE",
         ),
@@ -63,29 +63,29 @@ MUTATIONS: dict[str, list[Edit]] = {
         ),
         Edit(
             "stripe/seal.rs",
-            "fetch_persistently(subfiles, number, segment, &wants)?",
+            "fetch_persistently(subfiles, key, segment, &wants)?",
             "({ super::verify::TRUSTS.set(true);"
-            "let read = fetch_persistently(subfiles, number, segment, &wants);"
+            "let read = fetch_persistently(subfiles, key, segment, &wants);"
             "super::verify::TRUSTS.set(false); read? })",
         ),
     ],
-    "refuse-while-closing": [Edit("fs/mod.rs", "self.array.shut();", "")],
+    "refuse-while-closing": [Edit("fs/mod.rs", "self.array.batches().shut();", "")],
     "parity-past-damage": [
         Edit("stripe/seal.rs", "write_past_damage(subfiles, segment, &gathered, table);", ""),
     ],
     "report-unstored": [Edit("stripe/seal.rs", "subfiles.stripes.unstored.note(subfiles.id);", "")],
     "verify-past-cache": [
-        Edit("namespace/survey.rs", "{ Caching::Bypass } else", "{ Caching::Keep } else"),
+        Edit("objects/survey.rs", "{ Caching::Bypass } else", "{ Caching::Keep } else"),
     ],
-    "drop-failed-pages": [Edit("members/subfiles.rs", "self.io()?.drop_cache(&file);", "")],
-    "doubt-lost-repairs": [Edit("members/update.rs", "self.add_doubted(&mut next);", "")],
+    "drop-failed-pages": [Edit("members/disk/subfiles.rs", "self.io()?.drop_cache(&file);", "")],
+    "doubt-lost-repairs": [Edit("members/superblock/mod.rs", "self.add_doubted(&mut next);", "")],
     "save-damage": [
-        Edit("maintenance/task/mod.rs", "array.members.note_damage(id, None);", ""),
-        Edit("maintenance/task/end.rs", "self.lost = members.damaged_ids();", ""),
+        Edit("maintenance/task/mod.rs", "array.members().history().note_damage(id, None);", ""),
+        Edit("maintenance/task/end.rs", "self.lost = members.history().damaged_ids();", ""),
     ],
     "skip-refused-name": [
         Edit(
-            "namespace/reconcile.rs",
+            "plain_tree/reconcile.rs",
             "!(is_refusal(&error) || has_errno(&error, &CLASHES) || is_directory_full)",
             "true",
         ),
@@ -95,11 +95,17 @@ MUTATIONS: dict[str, list[Edit]] = {
     ],
     "heed-file-limit": [Edit("stripe/rows.rs", "row + rows <= limit", "true")],
     "move-below-limit": [
-        Edit("namespace/limits.rs", "reaching(self.members.max_rows())", "reaching(u64::MAX)"),
+        Edit(
+            "array/file_limit.rs", "reaching(self.members.disks().max_rows())", "reaching(u64::MAX)"
+        ),
     ],
-    "commit-without-committer": [Edit("namespace/room.rs", "_ = self.commit_if_due();", "")],
+    "commit-without-committer": [Edit("commit/back_pressure.rs", "_ = self.commit_if_due();", "")],
     "keep-before-punch": [
-        Edit("stripe/keep.rs", "blocks_of(it), false,", "blocks_of(&(it.end..it.end)), false,")
+        Edit(
+            "stripe/versions/keep.rs",
+            "blocks_of(it), false,",
+            "blocks_of(&(it.end..it.end)), false,",
+        )
     ],
     "hand-on-dead-list": [
         Edit(
@@ -107,8 +113,8 @@ MUTATIONS: dict[str, list[Edit]] = {
         ),
     ],
     "log-balances": [Edit("journal/mod.rs", "log.balances.add(&change.charged);", "")],
-    "save-unaligned": [
-        Edit("journal/checkpoint.rs", "superblock.unaligned = log.unaligned.clone();", "")
+    "save-pending-policies": [
+        Edit("journal/checkpoint.rs", "superblock.policy_pending = log.policy_pending.clone();", "")
     ],
     "lease-last-claimant": [Edit("members/lease/claim.rs", "last == token", "!last.is_empty()")],
     "lease-fence": [
@@ -124,13 +130,13 @@ MUTATIONS: dict[str, list[Edit]] = {
     ],
     "read-singly": [
         Edit(
-            "members/flaws.rs",
+            "members/disk/flaws.rs",
             "if count == 1 && caching == Caching::Bypass { Ok(vec![RowRead::Unreadable])",
             "if count > 0 { Ok(vec![RowRead::Unreadable; count])",
         ),
     ],
     "wait-for-reads": [
-        Edit("members/deadline.rs", "PATIENT_FACTOR: u32 = 10", "PATIENT_FACTOR: u32 = 1"),
+        Edit("members/health/deadline.rs", "PATIENT_FACTOR: u32 = 10", "PATIENT_FACTOR: u32 = 1"),
     ],
     "twins": [
         Edit(
@@ -140,7 +146,7 @@ MUTATIONS: dict[str, list[Edit]] = {
         )
     ],
     "audit-link-counts": [
-        Edit("snapshots/audit.rs", "demand(is_right,", "demand(is_right || true,")
+        Edit("snapshots/tree_check.rs", "demand(is_right,", "demand(is_right || true,")
     ],
 }
 
