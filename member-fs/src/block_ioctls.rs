@@ -8,7 +8,7 @@ use std::os::fd::OwnedFd;
 const BLKRRPART: Opcode = opcode::none(0x12, 95);
 const BLKDISCARD: Opcode = opcode::none(0x12, 119);
 
-/// Punching a hole in a device may write zeros instead.
+/// Discards a range of a device. This uses `BLKDISCARD` because punching a hole in a device may write zeros instead.
 pub(crate) fn discard(device: &OwnedFd, bytes: Range<u64>) -> rustix::io::Result<()> {
     // SAFETY: for this opcode the kernel reads two `u64`s, the start and the length, and writes nothing.
     unsafe {

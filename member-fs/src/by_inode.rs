@@ -14,8 +14,9 @@ struct FileHandle {
     generation: u32,
 }
 
-/// Returns an `O_PATH` descriptor, so that nothing happens even if the inode is a device.
-/// Needs `CAP_DAC_READ_SEARCH`, and ext4, which takes generation 0 to mean any.
+/// Opens an inode of the filesystem that `mount` is on. Returns an `O_PATH` descriptor, so the open has no side effect
+/// even if the inode is a device. Needs `CAP_DAC_READ_SEARCH`, and works only on ext4, where generation 0 matches any
+/// generation.
 pub(crate) fn open_path(mount: BorrowedFd<'_>, inode: u64) -> Result<OwnedFd> {
     let inode = u32::try_from(inode).map_err(|_| Errno::STALE)?;
     let handle = FileHandle { bytes: 8, kind: 1, inode, generation: 0 };

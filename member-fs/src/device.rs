@@ -1,4 +1,4 @@
-//! What only a store on a bare device can do, since it has no filesystem of the host under it.
+//! The operations that only a store on a bare device has, because no filesystem of the host lies under it.
 
 use crate::{Access, Handle, LeaseArea};
 use std::io::Result;
@@ -6,51 +6,51 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 
-/// Stands between a host and the devices that several can reach.
+/// Stops a host from using shared devices once it no longer holds their lease. It is checked around each transfer.
 #[derive(Clone)]
 pub struct Fence {
-    /// Whether this host may still use them.
+    /// Returns whether this host may still use the devices.
     pub is_open: Arc<dyn Fn() -> bool + Send + Sync>,
-    /// How many writes are at it, or have passed it and not ended.
+    /// How many writes are in progress, including those that are still checking the fence.
     pub writes: Arc<AtomicUsize>,
 }
 
-/// A block device that is there.
+/// A block device that is present on the host.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ListedDevice {
-    /// Its node.
+    /// The path of the device node.
     pub path: PathBuf,
-    /// Changes when another disk takes its name.
+    /// A value that changes when another disk takes over this path.
     pub stamp: u64,
 }
 
-/// Whose a device is.
+/// The array and the member that a device belongs to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Owner {
     /// The id of the array.
     pub array: u128,
-    /// The member's place in it.
+    /// The member's slot in the array.
     pub slot: u8,
 }
 
-/// Some files, each as its inode number and its record, and the position of the rest.
+/// Some files, each as its inode number and its record, and the position at which to continue if there may be more.
 pub type Records = (Vec<(u64, Vec<u8>)>, Option<u64>);
 
-/// How the reads of a device get on. Any call on its store may have to read.
+/// Statistics about a device's reads. They cover all calls on its store, since any call may have to read metadata.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Reading {
-    /// Whether one is waiting for the device.
+    /// Whether a read is waiting for the device right now.
     pub is_under_way: bool,
-    /// How many have ended after a long time.
+    /// How many finished reads took half a second or longer.
     pub slow_reads: u64,
-    /// How often a block of the store's own was unreadable.
+    /// How often a block that the store read for its own purposes, such as metadata, was unreadable.
     pub unreadable_blocks: u64,
 }
 
-/// What a device turns out to be.
+/// What `Device::examine` has found on a device.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Condition {
-    /// A store. In any other condition, calls on files fail.
+    /// A usable store. In any other condition, calls on files fail.
     Ready,
     /// Blank, or somebody else's.
     Unlabelled,
@@ -60,96 +60,101 @@ pub enum Condition {
     Newer,
 }
 
-/// What stands in the way of formatting a device.
+/// The reason why a device is not free to be formatted.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Occupant {
     /// It is mounted, or held by another program or device.
     User,
-    /// What `blkid` finds on it.
+    /// It holds other data. The text describes what `blkid` has found.
     Signature(String),
 }
 
 /// The part of a [`Store`](crate::Store) that is about the device as a whole.
 pub trait Device {
-    /// Its WWN, serial number or loop file, which tell it from a stranger when it is blank.
+    /// The device's WWN, serial number or loop file. This identifies the device even when it is blank.
     fn serial(&self) -> Option<String>;
-    /// What its label says. This holds nothing.
+    /// The owner according to the device's label. Does not lock the device.
     fn owner(&self) -> Result<Option<Owner>>;
-    /// The same, also if another program has put its signature on the device since.
+    /// Like `owner`, but also answers if another program has since put its signature on the device.
     fn former_owner(&self) -> Result<Option<Owner>>;
 
-    /// Its [`filesystem_id`](crate::Store::filesystem_id), read anew from its label. Two paths to one disk have the
-    /// same, and so has a copy.
+    /// The store's `filesystem_id`, read afresh from the label. Two paths to one disk have the same fingerprint, and so
+    /// does a block-level copy of the disk.
     fn fingerprint(&self) -> Result<Option<u64>>;
 
-    /// Why it cannot become a member, whatever it holds.
+    /// The reason why the device cannot become a member regardless of its contents, if there is one.
     fn objection(&self) -> Option<String>;
 
-    /// What makes it slower or less safe than it need be.
+    /// Describes anything that makes the device slower or less safe than it could be.
     fn warning(&self) -> Option<String>;
 
-    /// Reads it anew, and writes nothing. One that has a label is held from then on, like a file by
-    /// [`Store::lock`](crate::Store::lock). Until that is done for writing, every change fails.
+    /// Reloads the store from the device, without writing. A device that has a label stays locked from then on, like a
+    /// file after `Store::lock`. Every change fails until the device has been locked for writing.
     fn examine(&self, access: Access) -> Result<Condition>;
-    /// Who else has it.
+    /// Finds out whether somebody else is using the device or has data on it.
     fn occupant(&self) -> Result<Option<Occupant>>;
-    /// Makes it an empty store, and holds it. The keys are random.
+    /// Locks the device and creates an empty store on it. `keys` must be random.
     fn format(&self, owner: Owner, keys: [u64; 2]) -> Result<()>;
-    /// The same without twins and inner labels, so that releases from before those can use it.
+    /// Like `format`, but without twins and inner labels, so that releases that predate those can use the store.
     fn format_as_before(&self, owner: Owner, keys: [u64; 2]) -> Result<()>;
 
-    /// Gives such a store the labels, and twins from now on. It must be held for writing.
+    /// Gives a store in the older format its inner labels, and twins for metadata that is allocated from now on. The
+    /// device must be locked for writing.
     fn upgrade(&self) -> Result<()>;
 
-    /// Lets files be read from a store that is ruined, or that another program has written over.
+    /// Opens a ruined or partly overwritten store read-only, so that its remaining files can be salvaged.
     fn open_remains(&self) -> Result<()>;
 
-    /// Finds files without their directories, by reading all that is in use. The position at first is 0.
+    /// Finds files without using directories, by scanning the space that is in use. Pass 0 as `from` at first, and then
+    /// the position that the previous call returned.
     fn records(&self, from: u64) -> Result<Records>;
 
-    /// Whether it has freed blocks that the device has not been told of. This never waits for the device.
+    /// Whether some freed blocks are waiting to be discarded. This never waits for the device.
     fn has_discards(&self) -> bool;
 
-    /// This never waits for the device either.
+    /// The device's read statistics. This never waits for the device.
     fn reading(&self) -> Reading;
-    /// Tells the device of up to 16 MiB of the freed blocks.
+    /// Discards up to 16 MiB of the freed blocks.
     fn discard_some(&self) -> Result<()>;
 
-    /// Erases its labels and all signatures, and holds it.
+    /// Locks the device, and erases its labels and all signatures.
     fn wipe(&self) -> Result<()>;
-    /// Syncs all, and leaves nothing that only the journal has.
+    /// Syncs everything and checkpoints, so that no change exists only in the store's journal.
     fn rest(&self) -> Result<()>;
-    /// Whether its label says that several hosts can reach it. It then takes changes only behind a fence.
+    /// Whether the label says that several hosts can reach the device. A shared device accepts changes only after
+    /// `set_fence`.
     fn is_shared(&self) -> Result<bool>;
-    /// Changes that. It must be held for writing.
+    /// Marks the device as shared or not shared. It must be locked for writing.
     fn set_shared(&self, is_shared: bool) -> Result<()>;
-    /// From now on each transfer fails unless the fence is open before and after it. A format makes it shared.
+    /// From now on, each transfer fails unless `fence` is open both before and after it. A device that is formatted
+    /// after this call is marked as shared.
     fn set_fence(&self, fence: Fence);
-    /// Where its lease lies. This keeps the device open, with any hold and fence that it has.
+    /// Gives access to the blocks that hold the lease. The result keeps the device open, along with any lock and fence.
     fn lease_area(&self) -> Result<LeaseArea>;
-    /// How many bad blocks of its own it has met since this was last asked. Files may be missing for that.
+    /// How many bad metadata blocks the store has met since the last call. Such blocks may hide files.
     fn take_bad_blocks(&self) -> u64;
-    /// Rises with each change that is made durable. If it is less than it once was, the device has lost writes.
-    /// Like the next, this never waits for the device.
+    /// A number that rises with each durable transaction. If it is lower than it once was, the device has lost writes.
+    /// This never waits for the device.
     fn sequence(&self) -> u64;
-    /// Lets its store have about so much memory from now on. This never waits for the device.
+    /// Limits the store to about this much memory from now on. This never waits for the device.
     #[doc(hidden)]
     fn set_memory(&self, _bytes: u64) {}
 
-    /// Whether damage may hide free room from it until an audit has repaired that.
+    /// Whether damage may be hiding free space, which an audit would recover.
     fn needs_audit(&self) -> bool;
-    /// Begins to check all of its own blocks, and its account of space. That ends when the result is dropped.
-    /// One that `repairs` gives up the files that bad blocks hide.
+    /// Starts an audit, which checks all of the store's metadata blocks and its accounting of space. Dropping the
+    /// result ends the audit. With `repairs`, the audit fixes what it finds, and gives up the files that bad blocks
+    /// hide.
     fn begin_audit(&self, repairs: bool) -> Result<Handle>;
 
-    /// Begins an audit that repairs, but gives up nothing.
+    /// Starts an audit that repairs what it can without giving up any file.
     fn begin_cautious_audit(&self) -> Result<Handle>;
 
-    /// Whether the last such audit had to leave damage as it was.
+    /// Whether the last cautious audit had to leave damage unrepaired.
     fn has_hidden_files(&self) -> bool;
-    /// Does a short step of that. After the last, returns how many faults there were. `EUCLEAN` means that it
-    /// is ruined.
+    /// Runs one short step of an audit. Returns the number of faults after the last step, and `None` before that.
+    /// `EUCLEAN` means that the store is ruined.
     fn audit(&self, audit: &Handle) -> Result<Option<u64>>;
-    /// How much is in use, from 0 to 1, of one of so many equal parts.
+    /// Divides the device into `parts` equal parts, and returns the fraction of part number `part` that is in use.
     fn fill(&self, part: u64, parts: u64) -> Result<f64>;
 }

@@ -1,11 +1,12 @@
 //! The store under one member: the only code in vafs that touches a disk.
 //!
-//! Every call takes a handle and at most one name, and none follows a symlink. Nothing is durable
-//! until it is synced, as in POSIX: a file's bytes and record by [`Store::sync`] on the file, a
-//! name by [`Store::sync`] on its directory, and everything by [`Store::sync_all`].
+//! Calls name a file by a directory handle and a single name, never by a path, and none follows a symlink. As in POSIX,
+//! nothing is durable until it is synced: a file's bytes and record by `Store::sync` on the file, a name by
+//! `Store::sync` on its directory, and everything by `Store::sync_all`.
 //!
-//! After a sync has failed, the host's cache may go on showing bytes that the disk never got. Only
-//! [`Caching::Bypass`] sees past them, and [`Store::drop_cache`] must precede writing them again.
+//! After a sync has failed, the host's cache may go on showing bytes that the disk never got. Only a read with
+//! `Caching::Bypass` shows what the disk has. Call `Store::drop_cache` before writing those bytes again, or the new
+//! write may not reach the disk either.
 
 mod bare;
 mod block_ioctls;
@@ -30,45 +31,45 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-/// An open file or directory. Only the store that made it knows what is inside.
+/// An open file or directory. It is opaque to everything but the store that returned it.
 pub type Handle = Arc<dyn Any + Send + Sync>;
 
-/// Some names of a directory, and the position of the rest.
+/// Some names of a directory, and the position at which to continue listing if there may be more.
 pub type Names = (Vec<OsString>, Option<u64>);
 
-/// Where stores are found.
+/// Finds and opens stores: the host's real ones, or simulated ones.
 pub trait Disks: Send + Sync {
     /// Opens the directory or the block device at `path` as a store. Writes nothing.
     fn open(&self, path: &Path) -> Result<Arc<dyn Store>>;
-    /// The block devices that could be stores. It opens none.
+    /// Lists the block devices that could be stores, without opening any.
     fn devices(&self) -> Vec<ListedDevice> {
         Vec::new()
     }
-    /// What others know this host by.
+    /// The name by which other hosts know this host.
     fn host_name(&self) -> String {
         rustix::system::uname().nodename().to_string_lossy().into_owned()
     }
-    /// This host's clock, which also counts while it is suspended.
+    /// The time since this host booted, including time spent suspended.
     fn uptime(&self) -> Duration {
         rustix::time::clock_gettime(rustix::time::ClockId::Boottime).try_into().unwrap_or_default()
     }
 }
 
-/// What a name leads to.
+/// The type of a directory entry.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     /// A regular file.
     File,
     /// A directory.
     Directory,
-    /// Anything else. vafs makes none of these, so it is somebody else's.
+    /// Anything else, such as a symlink. vafs never creates these, so the entry belongs to somebody else.
     Other,
 }
 
 /// The facts about a file or directory that vafs uses.
 #[derive(Clone, Copy, Debug)]
 pub struct Stat {
-    /// What it is.
+    /// Whether it is a file or a directory.
     pub kind: Kind,
     /// Its inode number, never 0.
     pub inode: u64,
@@ -94,27 +95,27 @@ pub enum Access {
 pub enum Caching {
     /// Go through the cache.
     Keep,
-    /// Go to the disk itself. Offset, addresses and lengths are multiples of 4 KiB.
+    /// Use direct I/O. The offset, and the buffers' addresses and lengths, must be multiples of 4 KiB.
     Bypass,
 }
 
 /// The size of the filesystem that holds a store, and what is left of it.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Space {
-    /// Its size, less what it keeps for root.
+    /// The filesystem's size, minus the blocks that only root may use.
     pub total_bytes: u64,
     /// What an ordinary user may still write.
     pub free_bytes: u64,
-    /// How many more files it can hold, or `u64::MAX` if it does not say.
+    /// How many more files the filesystem can hold, or `u64::MAX` if it reports no limit.
     pub free_inodes: u64,
 }
 
-/// A stretch of a file that lies in one piece on the disk.
+/// A range of a file that is contiguous on the disk.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Extent {
-    /// Where it is in the file.
+    /// The range's byte offsets in the file.
     pub bytes: std::ops::Range<u64>,
-    /// Where it begins on the disk. This is only good for putting reads in order.
+    /// Where the range begins on the disk. Use this only to sort reads.
     pub address_bytes: u64,
 }
 
@@ -123,7 +124,7 @@ pub struct Extent {
 pub struct Location {
     /// Its absolute path, free of symlinks.
     pub path: PathBuf,
-    /// Equal for stores that share their space.
+    /// Identifies the filesystem or device. Stores with the same value share their free space.
     pub device: u64,
     /// Whether a filesystem is mounted at the path, or the store is a whole device.
     pub is_mount_point: bool,
@@ -135,15 +136,15 @@ pub struct Location {
 pub trait Store: Send + Sync {
     /// Where the store is.
     fn location(&self) -> &Location;
-    /// Equal for stores that fail together, such as those on partitions of one drive.
+    /// Identifies the physical drive. Stores with the same value fail together, such as two partitions of one drive.
     fn drive(&self) -> u64 {
         self.location().device
     }
-    /// What else can be done with it, if it is a whole device. Nobody else then keeps files in it.
+    /// The device-level operations, if the store is on a bare device. Only vafs keeps files in such a store.
     fn device(&self) -> Option<&dyn Device> {
         None
     }
-    /// Tells this filesystem from any that it was copied from, and lasts across boots.
+    /// An id that distinguishes this filesystem from one that its files were copied from. It is stable across reboots.
     fn filesystem_id(&self) -> u64 {
         0
     }
@@ -151,35 +152,35 @@ pub trait Store: Send + Sync {
     fn root(&self) -> Handle;
     /// Fails if the store's path no longer leads to it.
     fn check(&self) -> Result<()>;
-    /// How much room there is.
+    /// The total and free space.
     fn space(&self) -> Result<Space>;
 
     /// Opens a directory. Anything else under that name gives `ENOTDIR`.
     fn open_dir(&self, dir: &Handle, name: &OsStr) -> Result<Handle>;
     /// Opens a regular file. Anything else under that name gives `EISDIR`.
     fn open_file(&self, dir: &Handle, name: &OsStr, access: Access) -> Result<Handle>;
-    /// Opens a regular file for reading by its inode number, if the store and the process can.
-    /// The file may lie outside the store, so the caller must check its record. The number must
-    /// have been in use on this very filesystem: ext4 may take any other for corruption.
+    /// Opens a regular file for reading by its inode number, if the store supports that and the process is allowed to.
+    /// The file may lie outside the store, so the caller must check its record. The number must once have been in use
+    /// on this same filesystem: given any other, ext4 may report itself as corrupt.
     fn open_inode(&self, inode: u64) -> Result<Handle>;
-    /// Takes the lock of a file until its handle is dropped, or fails with `EWOULDBLOCK`.
-    /// It is exclusive if the file is open for writing, and shared otherwise.
+    /// Locks a file until its handle is dropped, or fails with `EWOULDBLOCK`. The lock is exclusive if the file is open
+    /// for writing, and shared otherwise.
     fn lock(&self, file: &Handle) -> Result<()>;
 
     /// Every name in a directory.
     fn list(&self, dir: &Handle) -> Result<Vec<OsString>>;
-    /// About `most` of the names from a position on, which at first is 0, and the position of the
-    /// rest if there may be more. A name that is there all along comes exactly once.
+    /// Lists about `most` names, starting at position `from`, which is 0 for the first call. Also returns the next
+    /// position if there may be more. A name that exists throughout the listing is returned exactly once.
     fn list_some(&self, dir: &Handle, _from: u64, _most: usize) -> Result<Names> {
         Ok((self.list(dir)?, None))
     }
-    /// Describes what a name leads to.
+    /// Like `stat`, for the entry `name` in `dir`.
     fn stat_at(&self, dir: &Handle, name: &OsStr) -> Result<Stat>;
-    /// The record of what a name leads to, if it has one.
+    /// Like `record`, for the entry `name` in `dir`.
     fn record_at(&self, dir: &Handle, name: &OsStr) -> Result<Option<Vec<u8>>>;
     /// Makes a directory.
     fn make_dir(&self, dir: &Handle, name: &OsStr) -> Result<()>;
-    /// Gives a file another name. Fails with `EEXIST` if that is taken.
+    /// Creates a hard link. Fails with `EEXIST` if the new name is taken.
     fn link(&self, dir: &Handle, name: &OsStr, to_dir: &Handle, to_name: &OsStr) -> Result<()>;
     /// Moves a name. Fails with `EEXIST` if the new one is taken.
     fn rename(&self, dir: &Handle, name: &OsStr, to_dir: &Handle, to_name: &OsStr) -> Result<()>;
@@ -209,7 +210,8 @@ pub trait Store: Send + Sync {
 
     /// Says that a range will be read soon, so that many reads can be under way at once.
     fn announce_read(&self, _file: &Handle, _offset_bytes: u64, _len_bytes: u64) {}
-    /// Fills the buffer and returns true if that needs no waiting. Otherwise it may start the read.
+    /// Fills the buffer and returns true if that is possible without waiting. Otherwise returns false, and may start
+    /// the read in the background.
     fn read_if_ready(&self, _file: &Handle, _offset_bytes: u64, _buffer: &mut [u8]) -> bool {
         false
     }
@@ -221,23 +223,25 @@ pub trait Store: Send + Sync {
         buffers: &mut [IoSlice<'_>],
         caching: Caching,
     ) -> Result<()>;
-    /// Says that what this handle writes to a range only serves snapshots, and is best kept apart.
+    /// Hints that only snapshots need what this handle will write to a range, so that the store can place it apart from
+    /// other data.
     fn expect_kept(&self, _file: &Handle, _bytes: std::ops::Range<u64>) {}
     /// Starts to move what was written to a range out of the host's cache, without waiting.
     fn start_writeback(&self, _file: &Handle, _offset_bytes: u64, _len_bytes: u64) {}
-    /// Has the host forget what it has cached of a file and takes to be on the disk.
+    /// Drops a file's clean pages from the host's cache.
     fn drop_cache(&self, _file: &Handle) {}
-    /// The length that files like this one cannot pass, as far as the store can tell.
+    /// The maximum length of a file like this one, as far as the store can tell.
     fn max_file_bytes(&self, _file: &Handle) -> u64 {
         u64::MAX
     }
-    /// Asks that overwriting an empty file's later contents take no new space, if the store can.
+    /// Turns off copy-on-write for a file, if the store can, so that overwriting it takes no new space. Call this while
+    /// the file is still empty.
     fn keep_in_place(&self, _file: &Handle) {}
-    /// Cuts or extends a file.
+    /// Truncates or extends a file.
     fn set_len(&self, file: &Handle, len_bytes: u64) -> Result<()>;
     /// Gives back the space of a range, if the store can. Its bytes become unspecified.
     fn punch(&self, file: &Handle, offset_bytes: u64, len_bytes: u64) -> Result<()>;
-    /// Takes space for a range, if the store can, and extends the file over it.
+    /// Preallocates space for a range, if the store can, and extends the file to cover the range.
     fn allocate(&self, file: &Handle, offset_bytes: u64, len_bytes: u64) -> Result<()>;
 
     /// Makes a file's bytes and length durable, though not its record.

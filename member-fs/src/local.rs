@@ -60,10 +60,11 @@ struct Local {
     root: Handle,
     drive: u64,
     filesystem_id: u64,
-    /// With its `st_dev`.
+    /// The `st_dev` and `st_ino` of the top directory.
     root_inode: (u64, u64),
     opens_inodes: AtomicBool,
-    /// `syncfs` does not reach the daemon of a FUSE filesystem, so there each change is listed.
+    /// On a FUSE filesystem, the handles with unsynced changes, and otherwise `None`. `syncfs` does not reach a FUSE
+    /// daemon, so `sync_all` has to sync these one by one.
     unsynced: Option<Mutex<Vec<Handle>>>,
 }
 
@@ -83,8 +84,8 @@ impl Open {
         handle.downcast_ref().expect("a handle goes back to the store that made it")
     }
 
-    /// Runs a transfer, and again through the cache if the filesystem refuses it as direct I/O.
-    /// That part of the cache is emptied first, so that the disk is still what answers.
+    /// Runs one read or write. If it should bypass the cache but the filesystem refuses direct I/O, drops that range
+    /// from the cache and uses buffered I/O, so that a read still comes from the disk.
     fn transfer(
         &self,
         caching: Caching,
@@ -102,7 +103,8 @@ impl Open {
         Ok(retry_on_intr(|| call(&self.fd))?)
     }
 
-    /// Dirty pages stay, and begin to be written. A length of 0 reaches to the end.
+    /// Drops a range's clean pages from the host's cache, and starts writing its dirty pages. A length of 0 means up to
+    /// the end of the file.
     fn drop_cache(&self, offset_bytes: u64, len_bytes: u64) {
         _ = fs::fadvise(&self.fd, offset_bytes, len_bytes.try_into().ok(), fs::Advice::DontNeed);
     }
@@ -222,12 +224,13 @@ impl Store for Local {
                 Err(error) => return Err(error.into()),
             }
         }
-        // Merely opening a planted device or FIFO could have an effect, so look first.
+        // Somebody may have put a device or FIFO here, and merely opening one can have an effect. So check the type
+        // through an `O_PATH` descriptor first.
         let found = fs::openat(fd(dir), name, flags | OFlags::PATH, Mode::empty())?;
         regular(&found)?;
         let writable = access != Access::Read;
         let file = reopen(&found, if writable { OFlags::RDWR } else { OFlags::RDONLY })?;
-        // vafs reads ahead by itself and skips parity, which the host would not.
+        // Turn off the host's read-ahead. vafs does its own, which skips parity blocks.
         fs::fadvise(&file, 0, None, fs::Advice::Random)?;
         Ok(Open::handle(file, writable))
     }
@@ -297,7 +300,7 @@ impl Store for Local {
     fn rename(&self, dir: &Handle, name: &OsStr, to_dir: &Handle, to_name: &OsStr) -> Result<()> {
         let (from, to) = (one(name)?, one(to_name)?);
         match fs::renameat_with(fd(dir), from, fd(to_dir), to, fs::RenameFlags::NOREPLACE) {
-            // Network filesystems lack the flag.
+            // Network filesystems do not support `RENAME_NOREPLACE`, so check for the new name by hand.
             Err(Errno::INVAL) if self.stat_at(to_dir, to).is_ok() => Err(Errno::EXIST),
             Err(Errno::INVAL) => fs::renameat(fd(dir), from, fd(to_dir), to),
             result => result,
@@ -365,7 +368,7 @@ impl Store for Local {
 
     fn read_if_ready(&self, file: &Handle, offset_bytes: u64, buffer: &mut [u8]) -> bool {
         let (len, flags) = (buffer.len(), rustix::io::ReadWriteFlags::NOWAIT);
-        // A FUSE filesystem may ask its daemon all the same.
+        // Never try this on FUSE, which may wait for its daemon despite `RWF_NOWAIT`.
         self.unsynced.is_none()
             && rustix::io::preadv2(fd(file), &mut [IoSliceMut::new(buffer)], offset_bytes, flags)
                 == Ok(len)
@@ -401,7 +404,7 @@ impl Store for Local {
         Open::of(file).drop_cache(0, 0);
     }
 
-    /// A filesystem refuses a seek past its limit, which finds that without writing.
+    /// Finds the limit by binary search, without writing: a filesystem refuses a seek past its maximum file size.
     fn max_file_bytes(&self, file: &Handle) -> u64 {
         let can_seek = |to| fs::seek(fd(file), fs::SeekFrom::Start(to)) != Err(Errno::INVAL);
         let with_bit = |most: u64, bit: u32| Some(most | 1 << bit).filter(|&to| can_seek(to));
@@ -409,7 +412,7 @@ impl Store for Local {
         most.min(getrlimit(Resource::Fsize).current.unwrap_or(u64::MAX))
     }
 
-    /// This is `chattr +C`, which btrfs heeds.
+    /// Does the same as `chattr +C`, which turns off copy-on-write on btrfs.
     fn keep_in_place(&self, file: &Handle) {
         if let Ok(flags) = fs::ioctl_getflags(fd(file)) {
             _ = fs::ioctl_setflags(fd(file), flags | fs::IFlags::NOCOW);

@@ -1,6 +1,7 @@
 //! `preadv` and `pwritev` with neighbouring buffers joined, which safe slices cannot express.
 //!
-//! For direct I/O the kernel pins each buffer by itself, however small, but a huge page at once.
+//! This matters for direct I/O: the kernel pins each buffer separately, however small it is, but can pin a whole huge
+//! page at once if one buffer covers it.
 #![allow(unsafe_code)]
 
 use rustix::io::{Errno, Result};
@@ -9,7 +10,8 @@ use std::os::fd::{AsRawFd, OwnedFd};
 
 const MAX_IOVECS: usize = libc::UIO_MAXIOV as usize;
 
-/// As many of the buffers as one call takes.
+/// Builds the iovecs for as many of the buffers as one system call accepts, joining buffers that are adjacent in
+/// memory.
 fn joined(buffers: impl Iterator<Item = (*mut u8, usize)>) -> Vec<libc::iovec> {
     let mut iovecs: Vec<libc::iovec> = Vec::new();
     for (start, len) in buffers {

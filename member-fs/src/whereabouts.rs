@@ -1,6 +1,6 @@
 //! Finds out which filesystem and which drive a directory of the host lies on.
 //!
-//! `st_dev` does not tell: each btrfs subvolume and each ZFS dataset has one of its own.
+//! `st_dev` is not enough for this, because each btrfs subvolume and each ZFS dataset has its own.
 
 use rustix::fs::{self, AtFlags, StatxAttributes, StatxFlags};
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 pub(crate) struct Whereabouts {
     /// Equal for directories that share their space.
     pub filesystem: u64,
-    /// Equal for those that fail together.
+    /// Equal for directories on the same physical drive, which fail together.
     pub drive: u64,
     pub is_mount_point: bool,
 }
@@ -73,7 +73,8 @@ pub(crate) fn in_sysfs(device: u64) -> Option<PathBuf> {
         .ok()
 }
 
-/// The place in sysfs of the whole drive, below any partition and any volume that lies on one.
+/// The sysfs directory of the whole drive under `device`. Descends through partitions, and through stacked devices such
+/// as LVM volumes as long as each lies on a single device.
 pub(crate) fn drive_under(device: u64) -> Option<PathBuf> {
     let mut device = in_sysfs(device)?;
     loop {

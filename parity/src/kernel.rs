@@ -20,8 +20,8 @@ impl Factor {
     }
 }
 
-/// Computes as many leading bytes of each output as fill whole vectors, and returns that count.
-/// The caller vouches for the CPU feature and that all shards have one length.
+/// A vector kernel. It computes as many leading bytes of each output as fill whole vectors, and returns that count. The
+/// caller must ensure that the CPU has the kernel's features, and that all shards have the same length.
 pub(crate) type Vectorised = unsafe fn(&[Factor], &[&[u8]], &mut [&mut [u8]]) -> usize;
 
 /// An implementation of the multiplication. Only those that this CPU can run are handed out.

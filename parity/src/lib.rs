@@ -18,7 +18,7 @@ use reed_solomon_erasure::galois_8::ReedSolomon;
 /// The most shards, data and parity together, that a code may have.
 pub const MAX_SHARDS: usize = 32;
 
-/// The shards asked for do not make a code, or do not determine the others.
+/// The error for invalid shard counts, or for known shards that do not determine the wanted ones.
 #[derive(Debug, thiserror::Error)]
 #[error("a {data}+{parity} code cannot compute shards {wanted:?} from shards {known:?}")]
 pub struct Unsolvable {
@@ -28,7 +28,8 @@ pub struct Unsolvable {
     wanted: Vec<usize>,
 }
 
-/// How to compute some shards of a code from K others. Making one is slow and running it is fast.
+/// The coefficients for computing some shards of a code from K others. Creating a recipe is slow, and running it is
+/// fast.
 pub struct Recipe {
     inputs: usize,
     /// One row of `inputs` factors for each output.
@@ -60,14 +61,16 @@ impl Recipe {
         Ok(Self { inputs: data, factors, kernel: Kernel::best() })
     }
 
-    /// The same recipe on another kernel.
+    /// Makes this recipe run on `kernel` instead of the fastest kernel.
     pub fn with_kernel(self, kernel: Kernel) -> Self {
         Self { kernel, ..self }
     }
 
-    /// Overwrites `outputs`. Both lists are in the order that the recipe was made with.
+    /// Computes the wanted shards into `outputs` from the known shards in `inputs`. Both lists are in the order that
+    /// the recipe was made with.
     ///
     /// # Panics
+    ///
     /// If the number of shards is not the recipe's, or their lengths differ.
     pub fn run(&self, inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
         assert_eq!(inputs.len(), self.inputs);
@@ -76,7 +79,8 @@ impl Recipe {
     }
 }
 
-/// The code is linear, so reconstructing from unit vectors yields the coefficients.
+/// Finds the coefficients that compute each wanted shard from the known shards, one row for each wanted shard. The code
+/// is linear, so reconstructing from unit vectors yields exactly these coefficients.
 fn solve(data: usize, parity: usize, known: &[usize], wanted: &[usize]) -> Option<Vec<u8>> {
     if data == 0 || known.len() != data || data + parity > MAX_SHARDS {
         return None;

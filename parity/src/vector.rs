@@ -1,6 +1,6 @@
 //! The loop that all vector kernels share. Each instantiates it for its kind of vector.
 
-/// Vectors handled per input and pass, so that a factor is loaded once for several products.
+/// How many vectors of each input one iteration handles, so that a factor is loaded once for several products.
 pub(crate) const UNROLL: usize = 2;
 
 /// Defines a [`Vectorised`](crate::kernel::Vectorised) kernel from its vector type and its product.

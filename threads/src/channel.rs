@@ -1,4 +1,4 @@
-//! The channels of `crossbeam`. Sending never waits.
+//! Wraps the channels of `crossbeam` so that they also work in a simulation. Sending never blocks.
 
 use crate::Instant;
 use crate::scheduler::{self, Key};
@@ -8,7 +8,7 @@ use std::time::Duration;
 
 pub use real::RecvTimeoutError;
 
-/// Gives a channel its key, in a simulation.
+/// In a simulation, a shared allocation whose address is the key that the channel's receivers wait on.
 #[derive(Clone)]
 struct Identity(Option<Arc<u8>>);
 
@@ -18,10 +18,10 @@ impl Identity {
     }
 }
 
-/// The end that sends. When it is dropped, the other runs dry.
+/// The sending end. Once it is dropped, receivers get the queued values and then see the channel as closed.
 pub struct Sender<T>(real::Sender<T>, Identity);
 
-/// The end that receives. Clones share what is sent.
+/// The receiving end. Each value goes to only one of its clones.
 pub struct Receiver<T>(real::Receiver<T>, Identity);
 
 fn wrap<T>((sender, receiver): (real::Sender<T>, real::Receiver<T>)) -> (Sender<T>, Receiver<T>) {
@@ -40,7 +40,7 @@ pub fn oneshot<T>() -> (Sender<T>, Receiver<T>) {
 }
 
 impl<T> Sender<T> {
-    /// The value is dropped if nobody can receive it.
+    /// Sends a value without blocking. The value is dropped if no receiver is left, or a `oneshot` channel is full.
     pub fn send(&self, value: T) {
         _ = self.0.try_send(value);
         if let Some(key) = self.1.key() {
@@ -68,7 +68,7 @@ impl<T> Receiver<T> {
     pub fn recv(&self) -> Option<T> {
         match self.1.key() {
             Some(key) => self.simulate(key, None).ok(),
-            // The simulation that made it has failed, and its threads will never send.
+            // The channel's simulation has ended, so its threads will never send. Do not block.
             None if self.1.0.is_some() => self.0.try_recv().ok(),
             None => self.0.recv().ok(),
         }

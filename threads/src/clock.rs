@@ -7,7 +7,7 @@ use std::time::{Duration, SystemTime};
 
 static START: LazyLock<std::time::Instant> = LazyLock::new(std::time::Instant::now);
 
-/// When every simulation begins, after 1970.
+/// The time of day at which every simulation begins, measured from the Unix epoch.
 const SIMULATED_EPOCH: Duration = Duration::from_secs(1_700_000_000);
 
 /// A reading of a clock that never goes back.
@@ -15,17 +15,17 @@ const SIMULATED_EPOCH: Duration = Duration::from_secs(1_700_000_000);
 pub struct Instant(pub(crate) Duration);
 
 impl Instant {
-    /// The present.
+    /// The current time.
     pub fn now() -> Self {
         Self(if scheduler::is_active() { scheduler::with(|it| it.now) } else { START.elapsed() })
     }
 
-    /// The time since then.
+    /// The time since this instant.
     pub fn elapsed(self) -> Duration {
         Self::now() - self
     }
 
-    /// The time until then, or none if it has passed.
+    /// The time until this instant, or zero if it has passed.
     pub fn remaining(self) -> Duration {
         self - Self::now()
     }

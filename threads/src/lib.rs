@@ -1,12 +1,11 @@
-//! Threads, locks, channels and the clock, for code that is also tested from a seed.
+//! Threads, locks, channels and the clock, for code that is also tested in a deterministic simulation.
 //!
-//! Ordinarily these are the system's. While a [`Simulation`] lives, all threads that are started
-//! under it take turns on one real thread, in an order drawn from its seed, and time passes only
-//! as they wait. So the code under test is the code that users run, a race repeats exactly, and a
-//! hang is a panic.
+//! Ordinarily these are the system's. While a `Simulation` exists, all threads that are started under it take turns on
+//! one real thread, in an order drawn from its seed, and time is simulated. So the code under test is the code that
+//! users run, a race repeats exactly, and a hang becomes a panic.
 //!
-//! Whatever may wait must therefore come from this crate. A lock that is never held across such a
-//! wait may be any other.
+//! Anything that can block must therefore come from this crate. A lock from elsewhere is fine only if it is never held
+//! across a blocking call of this crate.
 
 mod channel;
 mod clock;

@@ -1,4 +1,5 @@
-//! The locks of `parking_lot`. In a simulation a thread waits until one is free, and then takes it.
+//! Wraps the locks of `parking_lot`. In a simulation, a thread lets others run until the lock is free and only then
+//! takes it, so the real thread never blocks.
 
 use crate::Instant;
 use crate::scheduler::{self, Key};
@@ -9,7 +10,7 @@ use std::time::Duration;
 
 pub use parking_lot::MutexGuard;
 
-/// The guard of a mutex that it also keeps alive.
+/// A mutex guard that keeps its mutex alive through an `Arc`.
 pub type ArcMutexGuard<T> = parking_lot::ArcMutexGuard<RawMutex, T>;
 
 /// A lock that one thread holds at a time.
@@ -25,23 +26,23 @@ fn await_turn(is_free: impl Fn() -> bool) {
 }
 
 impl<T> Mutex<T> {
-    /// One that is free.
+    /// Creates an unlocked mutex.
     pub const fn new(value: T) -> Self {
         Self(parking_lot::Mutex::new(value))
     }
 
-    /// Waits for it.
+    /// Waits until the mutex is free, and locks it.
     pub fn lock(&self) -> MutexGuard<'_, T> {
         await_turn(|| !self.0.is_locked());
         self.0.lock()
     }
 
-    /// Takes it if it is free.
+    /// Locks the mutex if it is free, without waiting.
     pub fn try_lock(&self) -> Option<MutexGuard<'_, T>> {
         self.0.try_lock()
     }
 
-    /// The value, of which nobody else can know.
+    /// Gives access to the value without locking, which is safe because the borrow is exclusive.
     pub fn get_mut(&mut self) -> &mut T {
         self.0.get_mut()
     }
@@ -56,7 +57,7 @@ pub fn hand_over<T>(guard: MutexGuard<'_, T>) {
     }
 }
 
-/// Waits for a shared mutex, with a guard that borrows nothing.
+/// Locks a mutex in an `Arc`, and returns a guard that has no lifetime.
 pub fn lock_arc<T>(shared: &Arc<parking_lot::Mutex<T>>) -> ArcMutexGuard<T> {
     await_turn(|| !shared.is_locked());
     shared.lock_arc()
@@ -70,18 +71,18 @@ pub struct RwLock<T> {
 }
 
 impl<T> RwLock<T> {
-    /// One that is free.
+    /// Creates an unlocked lock.
     pub const fn new(value: T) -> Self {
         Self { waiting_writers: AtomicU32::new(0), lock: parking_lot::RwLock::new(value) }
     }
 
-    /// Waits to share it.
+    /// Waits for shared access.
     pub fn read(&self) -> RwLockReadGuard<'_, T> {
         await_turn(|| !self.lock.is_locked_exclusive() && self.waiting_writers.load(Relaxed) == 0);
         self.lock.read()
     }
 
-    /// Waits to have it alone.
+    /// Waits for exclusive access.
     pub fn write(&self) -> RwLockWriteGuard<'_, T> {
         if scheduler::is_active() {
             scheduler::maybe_preempt();
@@ -98,7 +99,7 @@ impl<T> RwLock<T> {
 pub struct Condvar(parking_lot::Condvar);
 
 impl Condvar {
-    /// One that nobody waits on.
+    /// Creates a condition variable.
     pub const fn new() -> Self {
         Self(parking_lot::Condvar::new())
     }
@@ -107,7 +108,7 @@ impl Condvar {
         std::ptr::from_ref(self).addr()
     }
 
-    /// Wakes one of those that wait.
+    /// Wakes one waiting thread.
     pub fn notify_one(&self) {
         match scheduler::is_active() {
             true => scheduler::wake(self.key(), 1),
@@ -115,7 +116,7 @@ impl Condvar {
         }
     }
 
-    /// Wakes all that wait.
+    /// Wakes all waiting threads.
     pub fn notify_all(&self) {
         match scheduler::is_active() {
             true => scheduler::wake(self.key(), usize::MAX),
@@ -149,7 +150,7 @@ impl Condvar {
         }
     }
 
-    /// The same, but no longer than until `deadline`.
+    /// Like `wait_while`, but gives up at `deadline`.
     pub fn wait_while_until<T>(
         &self,
         guard: &mut MutexGuard<'_, T>,

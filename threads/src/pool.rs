@@ -13,7 +13,7 @@ pub struct Pool {
     name: String,
     most_threads: usize,
     threads: AtomicUsize,
-    /// The threads, less the work that is queued or under way.
+    /// The number of threads, minus the number of jobs that are queued or running.
     spare: Arc<AtomicIsize>,
     queue: (Sender<Work>, Receiver<Work>),
 }
@@ -32,7 +32,7 @@ impl Pool {
         Ok(pool)
     }
 
-    /// The work is told which thread does it, by a number below `most_threads`.
+    /// Queues `work`. Its argument is the number of the thread that runs it, which is below `most_threads`.
     pub fn push(&self, work: impl FnOnce(usize) + Send + 'static) {
         self.queue.0.send(Box::new(work));
         if self.spare.fetch_sub(1, Relaxed) <= 0 {

@@ -3,8 +3,8 @@
 //! The thread that began the simulation is [`MAIN`]. The others are coroutines, which it resumes
 //! whenever it waits or is preempted itself.
 //!
-//! `shuttle` does the like, but its waits never time out, and most of what is tested here is what
-//! happens when they do.
+//! The `shuttle` crate is similar, but its waits never time out, and most of vafs's tests are about what happens after
+//! a timeout.
 #![allow(unsafe_code)]
 
 use corosensei::stack::DefaultStack;
@@ -16,50 +16,50 @@ use std::time::Duration;
 
 const MAIN: usize = 0;
 const STACK_BYTES: usize = 512 << 10;
-/// What a change of thread takes, so that time passes even for threads that spin.
+/// The simulated time that a thread switch takes. It lets time pass even while threads spin.
 const SWITCH_TIME: Duration = Duration::from_micros(1);
-/// One wait of the main thread that lasts longer than either of these is a hang.
+/// A single wait of the main thread counts as a hang if it exceeds `MAX_WAIT` or `MAX_SWITCHES`.
 const MAX_WAIT: Duration = Duration::from_secs(2 * 3600);
 const MAX_SWITCHES: u64 = 50_000_000;
-/// One preemption in so many keeps the thread off the processor for a while.
+/// On average, one in this many preemptions also stalls the thread for a while.
 const STALL_ODDS: u32 = 16;
 
 thread_local! {
     static IS_ACTIVE: Cell<bool> = const { Cell::new(false) };
     static SCHEDULER: RefCell<Option<Scheduler>> = const { RefCell::new(None) };
-    /// Belongs to the thread that runs, simulated or not.
+    /// The tag of the running thread, whether simulated or real.
     pub static TAG: Cell<usize> = const { Cell::new(0) };
 }
 
-/// Mapping a stack costs more than most simulated threads do in their lives.
+/// The stacks of finished threads, kept for reuse. Mapping a new stack costs more than running most simulated threads.
 static SPARE_STACKS: parking_lot::Mutex<Vec<DefaultStack>> = parking_lot::Mutex::new(Vec::new());
 
-/// What threads wait on and are woken by: the address of something that they share.
+/// Identifies what a thread waits on: the address of something that it shares with the thread that will wake it.
 pub type Key = usize;
 
 pub struct Scheduler {
     pub rng: Rng,
     pub now: Duration,
-    /// One lock in so many is a change of thread, or with 0 none.
+    /// On average, a thread is preempted before one in this many lock operations. 0 means never.
     pub preemption_odds: u32,
     pub longest_stall: Duration,
-    /// By number. `None` is a number that is free.
+    /// The threads, indexed by number. `None` marks an unused number.
     threads: Vec<Option<Thread>>,
     current: usize,
     runnable: Vec<usize>,
-    /// In the order in which they began to wait.
+    /// The threads that wait on a key, in the order in which they began to wait.
     waiting: Vec<(Key, usize)>,
-    /// Each condition lies on the stack of its thread.
+    /// The threads in `wait_until`, each with a pointer to its condition, which lies on that thread's stack.
     polling: Vec<(*const dyn Fn() -> bool, usize)>,
     timers: BTreeSet<(Duration, usize)>,
-    /// The thread that has waited longest for a lock that is now free runs next.
+    /// If set, the next thread to run is the one that has waited longest among those whose lock is now free.
     pub is_handing_over: bool,
 }
 
 #[derive(Default)]
 struct Thread {
     name: String,
-    /// Taken out while it runs.
+    /// `None` while the thread runs, and always for the main thread.
     coroutine: Option<Coroutine<(), (), ()>>,
     yielder: Option<*const Yielder<(), ()>>,
     deadline: Option<Duration>,
@@ -92,7 +92,7 @@ pub fn begin(seed: u64) {
     IS_ACTIVE.set(true);
 }
 
-/// Threads that have not ended are leaked, as unwinding them could wait.
+/// Ends the simulation. Unfinished threads are leaked, because unwinding them could block.
 pub fn end() {
     IS_ACTIVE.set(false);
     let threads = SCHEDULER.take().map(|scheduler| scheduler.threads).unwrap_or_default();
@@ -118,7 +118,7 @@ impl Scheduler {
         self.runnable.push(number);
     }
 
-    /// The thread that runs next. `None` if none ever can.
+    /// Chooses the thread that runs next. Returns `None` if no thread can ever run again.
     fn choose(&mut self) -> Option<usize> {
         self.now += SWITCH_TIME;
         // SAFETY: a condition is listed only while its thread is inside `wait_until`.
@@ -161,7 +161,8 @@ pub fn spawn(name: &str, body: Box<dyn FnOnce()>) {
 
 /// Runs each of `bodies` in a thread of its own, and returns when all have ended.
 pub fn run_scoped<'a>(name: &str, bodies: impl Iterator<Item = Box<dyn FnOnce() + 'a>>) {
-    /// Were this thread to unwind while the others live, they would use what it had lent them.
+    /// Ends the simulation if the calling thread unwinds. The scoped threads would otherwise go on using data that they
+    /// borrowed from its stack.
     struct EndOnUnwind;
     impl Drop for EndOnUnwind {
         fn drop(&mut self) {
@@ -187,7 +188,8 @@ pub fn run_scoped<'a>(name: &str, bodies: impl Iterator<Item = Box<dyn FnOnce() 
     std::mem::forget(guard);
 }
 
-/// Lets others run until this thread, which is on one of the lists, is chosen again.
+/// Lets other threads run until this one is chosen again. The caller must first have put it in `runnable`, `waiting`,
+/// `polling` or `timers`.
 fn switch() {
     let tag = TAG.get();
     let yielder = with(|it| {
@@ -202,7 +204,8 @@ fn switch() {
     }
 }
 
-/// A hang, or a panic in any thread, ends the simulation and unwinds the main thread.
+/// Runs the other threads until the main thread is chosen again. A hang, or a panic in any thread, ends the simulation
+/// and unwinds the main thread.
 fn run_others() {
     let began = with(|it| it.now);
     for _ in 0..MAX_SWITCHES {
@@ -250,11 +253,10 @@ pub fn wait(key: Option<Key>, deadline: Option<Duration>) {
     switch();
 }
 
-/// Waits until a condition holds, which must not itself wait.
+/// Waits until `condition` holds. The condition itself must not block.
 pub fn wait_until(condition: &dyn Fn() -> bool) {
     while !condition() {
-        // SAFETY: only the lifetime changes, and `choose` takes it off the list before `switch`
-        // returns.
+        // SAFETY: only the lifetime changes, and `choose` removes the pointer from `polling` before `switch` returns.
         let pointer: *const dyn Fn() -> bool = unsafe { std::mem::transmute(condition) };
         with(|it| it.polling.push((pointer, it.current)));
         switch();
@@ -277,7 +279,7 @@ pub fn yield_now() {
     switch();
 }
 
-/// A point at which the system might take the processor away.
+/// Randomly preempts the current thread, as the operating system might at this point.
 pub fn maybe_preempt() {
     let stall_until = with(|it| {
         if it.preemption_odds == 0 || it.rng.u32(..it.preemption_odds) != 0 {

@@ -5,7 +5,7 @@ use std::cell::RefCell;
 use std::rc::{Rc, Weak};
 use std::time::Duration;
 
-/// How long threads that were told to end get for that.
+/// How much simulated time threads get to finish after they have been told to stop.
 const GRACE: Duration = Duration::from_secs(10);
 
 thread_local! {
@@ -19,7 +19,8 @@ pub struct Simulation(#[expect(dead_code, reason = "held for its drop")] Rc<Runn
 struct Running;
 
 impl Simulation {
-    /// Begins one, or joins the one that runs. At first a thread runs until it waits.
+    /// Starts a simulation, or joins the one that is running on this thread. Until `preempt` is called, each thread
+    /// runs until it blocks.
     pub fn new(seed: u64) -> Self {
         Self(RUNNING.with_borrow_mut(|running| {
             running.upgrade().unwrap_or_else(|| {
@@ -31,8 +32,8 @@ impl Simulation {
         }))
     }
 
-    /// From now on a thread is preempted before one lock in `odds`, or with 0 never. It then
-    /// sometimes does not run for up to `longest_stall`.
+    /// From now on, preempts a thread before one in `odds` lock operations on average, or never if `odds` is 0. A
+    /// preempted thread is sometimes also stalled for up to `longest_stall`.
     pub fn preempt(&self, odds: u32, longest_stall: Duration) {
         scheduler::with(|it| {
             it.preemption_odds = odds;
@@ -40,7 +41,7 @@ impl Simulation {
         });
     }
 
-    /// The names of the threads that are left once those that are ending have had time to.
+    /// Gives stopping threads time to finish, and then returns the names of the threads that are still alive.
     pub fn lasting_threads(&self) -> Vec<String> {
         crate::sleep(GRACE);
         scheduler::with(|it| it.others())

@@ -5,7 +5,7 @@ use std::io;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-/// A thread's result. The thread goes on if this is dropped.
+/// A handle for getting a thread's result. Dropping it leaves the thread running.
 pub struct JoinHandle<T>(Receiver<T>);
 
 impl<T> JoinHandle<T> {
@@ -34,7 +34,8 @@ pub fn spawn<T: Send + 'static>(
     Ok(JoinHandle(receiver))
 }
 
-/// Runs calls that may hang, and gives up on them after `timeout`. They then go on by themselves.
+/// Runs `calls`, which may hang, on a new thread. Fails with `TimedOut` after `timeout`, and leaves that thread
+/// running.
 pub fn within<T: Send + 'static>(
     timeout: Duration,
     calls: impl FnOnce() -> T + Send + 'static,
@@ -66,7 +67,7 @@ pub fn map<T: Sync, U: Send>(
         }
         threads => std::thread::scope(|scope| {
             for _ in 1..threads {
-                // One that cannot be started leaves more for the others.
+                // If a thread cannot be started, the others do its share of the work.
                 _ = std::thread::Builder::new().name(name.into()).spawn_scoped(scope, work);
             }
             work();
@@ -77,7 +78,7 @@ pub fn map<T: Sync, U: Send>(
     results.into_iter().map(|result| result.1).collect()
 }
 
-/// Waits.
+/// Blocks the current thread for `time`.
 pub fn sleep(time: Duration) {
     match scheduler::is_active() {
         true => scheduler::wait(None, Some((Instant::now() + time).0)),
@@ -93,7 +94,7 @@ pub fn yield_now() {
     }
 }
 
-/// A number that belongs to this thread, at first 0. Simulated threads share `thread_local!`s.
+/// A per-thread number, initially 0. Use this instead of `thread_local!`, whose values all simulated threads share.
 pub fn tag() -> usize {
     scheduler::TAG.get()
 }

@@ -1,6 +1,8 @@
-//! Finds free room. Each class of block goes on from its own next-free pointer, so the usual case searches
-//! nothing. When that meets a block in use, it starts on whole free extents, by first fit. Once no long run
-//! is left, it takes the gap that fits best.
+//! Finds free space.
+//!
+//! Each class of allocation continues from its own next-free pointer, so the usual case needs no search. When the
+//! pointer reaches a block in use, the class moves to the first run of wholly free extents (first fit). Once no long
+//! run is left, it takes the gap that is closest to the wanted size (best fit).
 
 use super::Result;
 use super::bitmaps::{Entry, RUNS, SCRAPS};
@@ -10,23 +12,24 @@ use rustix::io::Errno;
 use std::cmp::Reverse;
 use std::ops::Range;
 
-/// A write of so many blocks is part of a stream.
+/// A write of at least this many blocks is treated as part of a long sequential write (`Class::Bulk`).
 pub const BULK_BLOCKS: u64 = 32;
-/// A store is *crowded* once it has no long run of extents.
+/// A run of 32 free extents, as its grade and length. A store that has no such run left is *crowded*.
 const LONG_RUN: (u8, u64) = RUNS[3];
 const FAIR_RUN: (u8, u64) = RUNS[2];
-/// So many bitmaps are searched for a gap that fits.
+/// How many groups `best_fit` searches for a gap.
 const FITTED_GROUPS: usize = 8;
-/// Only what frees room may use these.
+/// How many blocks are kept back for steps that free space or that finish a direct write.
 pub const RESERVE_BLOCKS: u64 = 64;
 
+/// What blocks are allocated for. Each class has its own next-free pointer.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Class {
     Metadata,
     Small,
-    /// It takes the longest runs first, and passes from one extent to the next.
+    /// Long writes. They prefer the longest runs of free extents, and may cross from one extent into the next.
     Bulk,
-    /// It takes extents from the back of the device.
+    /// Data that only snapshots need. It is allocated from the end of the device.
     Kept,
 }
 
@@ -40,7 +43,8 @@ impl Change<'_> {
             .saturating_sub(reserved + kept)
     }
 
-    /// The first blocks among these that are free by the bitmap, but not to be had just now.
+    /// The first range that overlaps `blocks` and is free in the bitmap, but must not be allocated yet: its freeing is
+    /// not durable, or it is being written or discarded.
     fn first_held(&self, blocks: &Range<u64>) -> Option<Range<u64>> {
         let sets = [&self.state.held, &self.state.reserved, &self.effects.freed];
         sets.into_iter()
@@ -49,7 +53,7 @@ impl Change<'_> {
             .cloned()
     }
 
-    /// Up to `most` blocks that can be had from an address on. `None` for none.
+    /// The run of up to `most` allocatable blocks that starts at `address`, or `None` if that block is not allocatable.
     fn run_at(&mut self, address: u64, most: u64) -> Result<Option<Range<u64>>> {
         if most == 0 || !self.geometry.holds(&(address..address.saturating_add(1))) {
             return Ok(None);
@@ -62,11 +66,12 @@ impl Change<'_> {
         Ok((end > address).then_some(address..end))
     }
 
+    /// Whether all of `blocks` can be allocated now.
     pub fn is_to_be_had(&mut self, blocks: Range<u64>) -> Result<bool> {
         Ok(self.run_at(blocks.start, blocks.end - blocks.start)? == Some(blocks))
     }
 
-    /// Asks each group that has room of some grade, until one has an address.
+    /// Calls `ask` for each group whose free space has at least this grade, until `ask` returns an address.
     fn search(
         &mut self,
         grade: u8,
@@ -114,6 +119,7 @@ impl Change<'_> {
         })
     }
 
+    /// Finds the first allocatable block, however short the gap that it lies in.
     fn find_scrap(&mut self) -> Result<Option<u64>> {
         self.search(SCRAPS, false, |it, group, _| {
             let (bitmap, start, mut rest) =
@@ -129,7 +135,8 @@ impl Change<'_> {
         })
     }
 
-    /// Where the free blocks before an extent begin, unless another class is filling them.
+    /// Moves `address`, the start of an extent, back over the free blocks just before it. Leaves it alone if a
+    /// next-free pointer lies in the previous extent, because that extent is still being filled.
     fn widened(&mut self, address: u64) -> Result<u64> {
         let (group, before) = (group_of(address), address - EXTENT..address);
         let (start, others) = (group_start(group), self.root.next_free);
@@ -145,7 +152,8 @@ impl Change<'_> {
         })
     }
 
-    /// The shortest gap that holds so many blocks, or else the longest, in a span's groups with the most room.
+    /// The start of the shortest gap that holds `blocks` blocks, or of the longest gap if none does. Searches only the
+    /// span's groups with the best free space.
     fn best_fit(&mut self, span: u64, blocks: u64) -> Result<Option<u64>> {
         let table = self.table(span)?;
         let mut groups: Vec<u64> =
@@ -180,7 +188,8 @@ impl Change<'_> {
         Ok(self.find_extents(run, false)?.is_none())
     }
 
-    /// Like `run_at`. In a crowded store a stream is not cut to fill a gap, or the gaps would get ever shorter.
+    /// Like `run_at`, but in a crowded store refuses a gap that is too short for a bulk write. Splitting such writes to
+    /// fill gaps would make the gaps ever shorter.
     fn run_for(&mut self, class: Class, address: u64, most: u64) -> Result<Option<Range<u64>>> {
         let Some(run) = self.run_at(address, most)? else { return Ok(None) };
         let is_cut = class == Class::Bulk && run.end - run.start < most;
@@ -196,8 +205,9 @@ impl Change<'_> {
         self.find_scrap()
     }
 
+    /// Chooses where a class allocates next, once it cannot continue at its next-free pointer.
     fn new_start(&mut self, class: Class, most: u64) -> Result<Option<u64>> {
-        // A long write may be the first of many.
+        // A long write may be the first of many, so it settles for a gap only when not even a run of 8 extents is left.
         let is_long = class == Class::Bulk && most >= EXTENT;
         let fits = class != Class::Kept && self.lacks(if is_long { FAIR_RUN } else { LONG_RUN })?;
         let runs = if class == Class::Bulk || fits { &RUNS[..] } else { &RUNS[..1] };
@@ -213,7 +223,8 @@ impl Change<'_> {
         }
     }
 
-    /// Up to `most` blocks in a row, at the goal if that is free. It does not take them.
+    /// Finds up to `most` consecutive free blocks, starting at `goal` if that block is free, and advances the next-free
+    /// pointer. Does not mark the blocks as used: call `take` for that.
     pub fn find_room(&mut self, class: Class, goal: Option<u64>, most: u64) -> Result<Range<u64>> {
         let (most, next) = (most.min(self.free_blocks()), self.root.next_free[class as usize]);
         let within = |address: u64| {
@@ -230,7 +241,8 @@ impl Change<'_> {
                             .map_or(Ok(None), |start| self.run_at(start, within(start)))?,
                         room => room,
                     };
-                // A table that was once unreadable has been written with all its groups taken.
+                // The root counts plenty of free blocks, yet none was found. This happens when a table was once
+                // unreadable and was then written back with all its groups marked as full.
                 if room.is_none() && most > 0 && self.free_blocks() > 8 * EXTENT {
                     self.filesystem.needs_audit.store(true, std::sync::atomic::Ordering::Relaxed);
                 }

@@ -1,10 +1,12 @@
-//! Compares the bitmaps with what the inodes have, in short steps, while the store is in use.
+//! The audit: checks the metadata blocks, and compares the bitmaps with the blocks that the inodes use. It runs in
+//! short steps while the store is in use.
 //!
-//! It marks all that a name, a handle or the list of orphans leads to, and then sweeps the rest. Each change
-//! meanwhile tells it which inodes are alive, and which blocks it has taken or freed and are to be left alone.
+//! It works by mark and sweep. It marks everything that is reachable from a name, an open handle or the list of
+//! orphans, and then frees the rest. Each concurrent change tells the audit which inodes are alive, and which blocks
+//! the change has allocated or freed. The sweep leaves those blocks alone.
 //!
-//! A bad block without a good twin hides what it leads to. A cautious audit then frees nothing, since the block
-//! may become readable again, and its files may be the array's last copy.
+//! A bad block without a good twin hides whatever it points to. A cautious audit then frees nothing, because the block
+//! may become readable again, and the hidden files may be the array's last copy.
 
 use super::Result;
 use super::bitmaps::{Bitmap, Entry};
@@ -26,23 +28,24 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 const ITEMS_A_VISIT: usize = 256;
-/// Other calls wait for a step, so it ends after so many visits or reads.
+/// Other calls wait while a step runs, so a step ends after `VISITS_A_STEP` visits or `READS_A_STEP` device reads.
 const VISITS_A_STEP: usize = 256;
 const READS_A_STEP: usize = 8;
-/// The names of a directory lead to inodes in no order. Up to so many are therefore gathered and sorted
-/// first. A larger directory waits until the end, when their other names have led to most.
+/// A directory's names point to inodes in random order. For a directory with up to this many names, the inode numbers
+/// are therefore gathered and sorted before the inodes are read. A larger directory is visited last, when most of its
+/// inodes have already been reached through their other names.
 const MAX_EARLY_NAMES: u64 = 8192;
 
-/// It is only locked under the lock of the state.
+/// An audit in progress. Lock it only while holding the state lock.
 pub type SharedAudit = Arc<parking_lot::Mutex<Audit>>;
 
-/// For a block of inodes. The first three have a bit for each slot.
+/// What the audit knows about one block of inodes. `reached`, `used` and `changed` have a bit for each inode.
 #[derive(Clone, Copy, Default)]
 struct SlotMarks {
     reached: u8,
     used: u8,
     changed: u8,
-    /// The names that were found, less the links that the inode counts.
+    /// For each inode, the number of names found minus its link count.
     excess: [i16; SLOTS],
 }
 
@@ -56,14 +59,15 @@ impl SlotMarks {
     }
 }
 
+/// A piece of work that is queued during marking.
 enum Errand {
-    /// An inode that has just been reached.
+    /// Start visiting an inode that has just been reached.
     Begin(InodeId),
-    /// With the key to go on from.
+    /// Continue visiting an inode's tree, from this key.
     Visit(InodeId, u64),
-    /// A directory, the key to go on from, and what its names lead to so far.
+    /// Collect the inodes that a directory's names point to. Holds the directory, the next key, and the inodes so far.
     Gather(InodeId, u64, Vec<InodeId>),
-    /// Inodes that names have led to, by falling numbers.
+    /// Mark the collected inodes as reached. They are sorted by descending number, and taken from the end.
     Reach(Vec<InodeId>),
 }
 
@@ -71,40 +75,42 @@ enum Errand {
 enum Stage {
     #[default]
     Marking,
-    /// The blocks that are left of those with inodes that nothing leads to, or that have lost a name.
+    /// Frees unreachable inodes and corrects link counts. Holds the blocks of inodes that still need this.
     Clearing(Vec<u64>),
-    /// The next group.
+    /// Corrects the bitmaps. Holds the number of the next group.
     Sweeping(u64),
     Done,
 }
 
-/// How far an audit may go.
+/// What an audit is allowed to change.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub enum Licence {
-    /// It changes nothing.
+    /// Only count the faults, and change nothing.
     #[default]
     Count,
-    /// It mends what it can without giving up a file.
+    /// Repair whatever can be repaired without giving up a file.
     Cautious,
-    /// It also gives up what bad blocks hide, and a store in which two files share a block.
+    /// Also free whatever bad blocks hide, and mark the store as ruined if two files share a block.
     GiveUp,
 }
 
 #[derive(Default)]
 pub struct Audit {
     licence: Licence,
-    /// It has left a bad block as it is, and so has not seen all that is in use.
+    /// Whether a cautious audit has skipped a bad block, and so has not seen everything that is in use.
     is_blind: bool,
     stage: Stage,
     inodes: FxHashMap<u64, SlotMarks>,
-    /// The last goes first.
+    /// The queued work, which is taken from the back.
     waiting: VecDeque<Errand>,
     metadata: Marks,
     data: Marks,
+    /// The data blocks that have been marked more than once.
     twice: Marks,
+    /// The blocks that were allocated or freed during the audit.
     changed: Marks,
     faults: u64,
-    /// A block belongs to two, and either may have been given the other's bytes.
+    /// Whether some block has two owners, so that either may have overwritten the other's data.
     has_crossed_blocks: bool,
 }
 
@@ -145,12 +151,13 @@ impl Audit {
         self.is_blind |= self.licence == Licence::Cautious && change.skipped_blocks > 0;
     }
 
-    /// Whether it may take out what leads nowhere.
+    /// Whether the audit may remove items and links that point to nothing.
     fn may_drop(&mut self, change: &Change<'_>) -> bool {
         self.note_skipped(change);
         self.licence != Licence::Count && !self.is_blind
     }
 
+    /// Updates the marks for a step that was applied while the audit is running.
     pub fn follow(&mut self, effects: &Effects) {
         effects.born.iter().for_each(|&id| self.reach(id, false));
         effects.saved.iter().chain(&effects.opened).for_each(|&id| self.reach(id, true));
@@ -212,7 +219,7 @@ impl Audit {
         Ok(())
     }
 
-    /// One that is not there is left to the visit of its directory.
+    /// Marks the next of `ids` as reached. A missing inode is skipped here, and handled when its directory is visited.
     fn reach_next(&mut self, change: &mut Change<'_>, mut ids: Vec<InodeId>) -> Result<()> {
         let Some(id) = ids.pop() else { return Ok(()) };
         self.waiting.push_back(Errand::Reach(ids));
@@ -229,7 +236,7 @@ impl Audit {
         from: u64,
         is_first: bool,
     ) -> Result<()> {
-        // One that has ended may lie in a block that is something else by now.
+        // If the inode has been freed since it was queued, its block may hold something else by now.
         let inode = if self.has_reached(id) { change.inode(id)? } else { None };
         let Some(mut inode) = inode else { return Ok(()) };
         let payload = change.inode_block(id.address())?.unwrap_or_default();
@@ -242,7 +249,7 @@ impl Audit {
         if let Some(last) =
             scan.items.get(ITEMS_A_VISIT - 1).filter(|_| is_first && inode.is_directory())
         {
-            // The keys of names are spread evenly, so the first show how many there are.
+            // The keys of names are evenly spread hashes, so the first keys give an estimate of the directory's size.
             match last.0 / (ITEMS_A_VISIT as u64) < u64::MAX / MAX_EARLY_NAMES {
                 true => self.waiting.push_front(Errand::Visit(id, 0)),
                 false => {
@@ -280,7 +287,7 @@ impl Audit {
             }
             next = item.0 + 1;
         }
-        // What it leads to goes first, so that few wait.
+        // Visit the inodes that were just found before the rest of this one, so that the queue stays short.
         if !is_done {
             self.waiting.insert(place, Errand::Visit(id, next));
         }
@@ -312,7 +319,7 @@ impl Audit {
                 self.faults += 1;
                 change.set_slot(InodeId { number, generation: 0 }, &[])?;
             } else if marks.is_miscounted(slot) && let Some(inode) = change.inode_numbered(number)?
-        // The top directory has no name, and neither may one that is open.
+        // Never set a link count to 0: the top directory has no name, and an open inode may have none.
         && let Some(links @ 1..) = inode.links.checked_add_signed(marks.excess[slot].into())
             {
                 self.faults += 1;
@@ -323,7 +330,7 @@ impl Audit {
     }
 
     fn sweep(&mut self, change: &mut Change<'_>, group: u64) -> Result<()> {
-        // The last span may reach far past the device's end.
+        // The last span may reach far past the device's end, so skip the groups that do not exist.
         if change.geometry.usable_in(group).is_empty() && change.entry(group)? == Entry::default() {
             return Ok(());
         }
@@ -352,7 +359,7 @@ impl Audit {
         change.set_bitmap(group, &new)
     }
 
-    /// Makes the root agree with the tables.
+    /// Recomputes the root's count of used blocks and its grades from the tables.
     fn count(&mut self, change: &mut Change<'_>) -> Result<()> {
         let old = change.root.clone();
         change.root.used_blocks = 0;
@@ -417,14 +424,14 @@ fn is_spent(change: &Change<'_>) -> bool {
 }
 
 impl Filesystem {
-    /// It ends any other, and ends itself when it is dropped.
+    /// Starts an audit, and cancels any other that is running. Dropping the result ends the audit.
     pub fn begin_audit(&self, licence: Licence) -> Result<SharedAudit> {
         let audit = Arc::new(parking_lot::Mutex::new(Audit { licence, ..Audit::default() }));
         let has_bad_labels = !read_labels(&*self.medium)?.are_pristine;
         audit.lock().faults = u64::from(has_bad_labels) + self.bad_fixed_blocks()?;
         if licence != Licence::Count {
             has_bad_labels.then(|| self.relabel(|_| ())).transpose()?;
-            // This writes the root and the anchor anew, and leaves nothing that only the journal has.
+            // Rewrite the root and the anchor block, and checkpoint, so that no block exists only in the journal.
             self.change(|it| {
                 it.put(ROOT, Meta::new(Role::Root, &it.root.encode()));
                 Ok(())
@@ -434,7 +441,7 @@ impl Filesystem {
         self.audit_step(&audit, true, Audit::begin).map(|()| audit)
     }
 
-    /// How many of the anchor, the root and their twins are bad.
+    /// Counts the bad blocks among the anchor block, the root and their twins.
     fn bad_fixed_blocks(&self) -> Result<u64> {
         let (_journal, label) = (self.journal.lock(), self.state()?.label);
         let mut count = 0;
@@ -462,11 +469,12 @@ impl Filesystem {
             let mut audit = audit.lock();
             (change.rotten_blocks, change.may_use_reserve) = (Some(0), true);
             change.skips_bad_blocks = true;
-            // Its marks are ahead of what has changed, so it cannot go on.
+            // A failed step's changes are dropped but its marks are not, so the audit cannot continue.
             work(&mut audit, change).inspect_err(|_| change.state.audit = Default::default())?;
             audit.note_skipped(change);
             audit.faults += change.rotten_blocks.unwrap_or(0);
-            // What it mends itself does not change the names that it has counted.
+            // The audit's own repairs must not mark inodes as changed, because its counts of their names are still
+            // right.
             change.effects.saved.clear();
             if audit.licence == Licence::Count {
                 change.undo();
@@ -477,13 +485,14 @@ impl Filesystem {
         if repairs { self.change(step) } else { self.look(step) }
     }
 
-    /// Does a step. After the last it returns how much was wrong.
+    /// Runs one step of the audit. Returns the number of faults after the last step, and `None` before that.
     pub fn audit(&self, audit: &SharedAudit) -> Result<Option<u64>> {
         self.audit_step(audit, false, |audit, change| {
             for _ in 0..VISITS_A_STEP {
                 audit.advance(change)?;
                 audit.note_skipped(change);
-                // What it has freed itself is only known to it after the step.
+                // End the step after freeing anything, because the audit learns of freed blocks only when the step is
+                // applied.
                 if is_spent(change) || !change.effects.freed.is_empty() {
                     break;
                 }
@@ -501,7 +510,7 @@ impl Filesystem {
             return self.relabel(|label| label.is_ruined = true).and(Err(Errno::UCLEAN));
         }
         if licence != Licence::Count {
-            // Only a checkpoint writes over the bad sectors.
+            // Checkpoint now, because only that writes the repaired blocks over the bad sectors.
             self.rest()?;
             self.has_hidden_files.store(is_blind || has_crossed_blocks, Relaxed);
             self.needs_audit.store(false, Relaxed);

@@ -1,7 +1,7 @@
-//! The account of free space: a bit for each block, and above it a bit for each extent.
+//! Tracks free space, with a bit for each block and a summary bit for each extent.
 //!
-//! The table of a span says of each group which extents are in use, and how many blocks. The bitmap of
-//! a group is only read, or written, while that is neither empty nor full.
+//! Each span has a table that gives, for each group, which extents are in use and how many blocks. A group's bitmap is
+//! read or written only while the group is neither empty nor full.
 
 use super::Result;
 use super::change::Change;
@@ -19,18 +19,19 @@ pub const TABLE_BYTES: usize = SPAN_GROUPS as usize * ENTRY_BYTES;
 pub const EXTENT_WORDS: usize = EXTENT as usize / 64;
 const WORDS: usize = GROUP as usize / 64;
 
-/// A *grade* says how good the best free room is: none, single blocks, or one of these runs of extents.
+/// A *grade* describes the best free space in a group or span: none (`FULL`), only parts of extents (`SCRAPS`), or a
+/// run of free extents. `RUNS` pairs each higher grade with the length of its run.
 pub const FULL: u8 = 1;
 pub const SCRAPS: u8 = 2;
 pub const RUNS: [(u8, u64); 4] = [(3, 1), (4, 2), (5, 8), (6, 32)];
 
-/// The bits of a word that lie in a range, if the word begins at bit `first`.
+/// A mask of the positions in `bits` that fall within a 64-bit word whose lowest bit is at position `first`.
 pub fn mask(bits: &Range<u64>, first: u64) -> u64 {
     let below = |bit: u64| u64::MAX.unbounded_shr(64 - bit.saturating_sub(first).min(64) as u32);
     below(bits.end) & !below(bits.start)
 }
 
-/// For the blocks of one group. A set bit is one in use.
+/// The allocation bitmap of one group. A set bit means that the block is in use.
 #[derive(Clone, PartialEq)]
 pub struct Bitmap(pub [u64; WORDS]);
 
@@ -51,7 +52,7 @@ impl Bitmap {
             .sum()
     }
 
-    /// The first of these bits that is so, or their end.
+    /// The first position in `bits` whose bit equals `is_used`, or `bits.end` if there is none.
     pub fn find(&self, bits: Range<u64>, is_used: bool) -> u64 {
         let found = (bits.start / 64..bits.end.div_ceil(64)).find_map(|index| {
             let word = if is_used { self.0[index as usize] } else { !self.0[index as usize] }
@@ -62,7 +63,7 @@ impl Bitmap {
     }
 }
 
-/// How many blocks at the start of a group are its span's table and bitmaps, and have no bit set.
+/// How many blocks at the start of a group hold its span's table and bitmaps. Their bits are never set.
 fn head_blocks(group: u64) -> u64 {
     if group.is_multiple_of(SPAN_GROUPS) { EXTENT } else { 0 }
 }
@@ -96,7 +97,8 @@ impl Entry {
         out.put_u16_le(self.used_blocks as u16);
     }
 
-    /// A bit for each extent that begins a free run of so many, which is a power of two.
+    /// A mask with a bit for each extent at which a run of `extents` free extents starts. `extents` must be a power of
+    /// two.
     pub fn runs(self, group: u64, extents: u64) -> u128 {
         let free = !self.touched
             & ((1 << GROUP_EXTENTS) - 1)
@@ -116,7 +118,7 @@ impl Change<'_> {
         self.root.grades.get(span as usize).is_none_or(|&grade| grade == 0)
     }
 
-    /// A table or a bitmap, unless it is bad.
+    /// Reads a table or a bitmap. If it is bad, returns `None` and notes that the store needs an audit.
     fn account(&mut self, address: u64, role: Role) -> Result<Option<Arc<[u8]>>> {
         let payload = self.past_bad_blocks(|it| it.get(address, role, 0))?;
         if payload.is_none() {
@@ -150,7 +152,8 @@ impl Change<'_> {
         {
             *word = u64::from_le_bytes(*bytes);
         }
-        // Where all counts as taken, what is freed later would otherwise be outweighed by these.
+        // A bad bitmap reads as all ones. Clear the bits of the span's table and bitmaps, or they would count as used
+        // blocks and cancel out blocks that are freed later.
         bitmap.set(0..head_blocks(group), false);
         Ok(bitmap)
     }
@@ -201,7 +204,7 @@ impl Change<'_> {
         self.set_bits(blocks, true)
     }
 
-    /// They are not used again before this is durable.
+    /// Marks `blocks` as free. They are not reused until the transaction that frees them is durable.
     pub fn free(&mut self, blocks: Range<u64>) -> Result<()> {
         self.note_freed(blocks.clone());
         self.set_bits(blocks, false)

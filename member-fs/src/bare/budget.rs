@@ -2,28 +2,29 @@
 
 use super::geometry::BLOCK;
 
-/// Each is a number of blocks.
+/// The limits of a store's caches and buffers, each in blocks.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Budget {
-    /// Clean metadata, but for the tables.
+    /// The cache of clean metadata other than tables.
     pub blocks: usize,
-    /// They have a cache of their own, since one search may go through many.
+    /// The cache of tables. It is separate because one search for free space may read many tables.
     pub tables: usize,
-    /// Clean pages, and as many dirty ones.
+    /// The cache of clean file data. As many dirty pages are allowed in addition.
     pub pages: usize,
-    /// Metadata in the running transaction, and as much again that awaits a checkpoint.
+    /// The metadata in the running transaction. As much again may be waiting for a checkpoint.
     pub unplaced: usize,
-    /// What is written or read back at once.
+    /// The most that is written or read back in one transfer.
     pub run: usize,
 }
 
 impl Budget {
-    /// Metadata that was made together lies together, and is read so many blocks at a time.
+    /// How many metadata blocks to read at a time. Metadata that was created together lies together, so the neighbours
+    /// of a block are often needed next.
     pub fn cluster_blocks(&self) -> u64 {
         1 << (self.blocks / 16).clamp(2, 32).ilog2()
     }
 
-    /// A store begins with this, since many may be opened before any is told its share.
+    /// A store's initial budget. It is small because many stores may be opened before any is told its share of memory.
     pub const FIRST_BYTES: u64 = 1 << 20;
 
     pub fn of(bytes: u64) -> Self {
@@ -32,7 +33,7 @@ impl Budget {
         };
         Self {
             blocks: part(6, 48, 2048),
-            // The most are those of 16 TiB.
+            // 600 tables cover a device of 16 TiB.
             tables: part(2, 8, 600),
             pages: part(2, 16, 768),
             unplaced: part(2, 32, 2048),

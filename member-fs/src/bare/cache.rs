@@ -1,4 +1,4 @@
-//! What a store has in memory. It is bounded, whatever the size of the device.
+//! The in-memory state and caches of a store. Their size is bounded, whatever the size of the device.
 
 use super::Result;
 use super::audit::Audit;
@@ -20,32 +20,34 @@ use std::sync::{Arc, Weak};
 /// A block of a file.
 pub type Page = Arc<[u8; BLOCK_BYTES]>;
 
-/// What has changed since the last transaction was closed.
+/// The running transaction: what has changed since the last transaction was closed.
 #[derive(Default)]
 pub struct Running {
     pub blocks: BTreeMap<u64, Meta>,
-    /// Blocks that the journal has, and that are free now.
+    /// Freed blocks of which the journal holds a version. Replay must not write those versions.
     pub revoked: Vec<u64>,
     pub freed: RangeSet<u64>,
 
+    /// Whether the transaction makes newly written bytes visible in a file. They must then be flushed before it.
     pub maps_new_data: bool,
     pub has_new_root: bool,
 }
 
+/// A cached metadata block with no changes that await a checkpoint.
 #[derive(Clone)]
 pub struct Clean {
     /// `None` for a bad block.
     pub meta: Option<Meta>,
-    /// The last audit that has checked it on the device.
+    /// Equals `State::audits` if the current audit has checked this block on the device.
     pub audits: u64,
 }
 
-/// What the device has of a block of metadata.
+/// The result of reading a metadata block from the device.
 pub enum Fetched {
     Good(Meta),
     /// Either the block or its twin is bad.
     OneCopy(Meta),
-    /// It is unreadable or fails its checksum. Nothing is known of what it held.
+    /// The block is unreadable or fails its checksum, and has no good twin.
     Bad,
 }
 
@@ -53,27 +55,28 @@ pub struct State {
     pub budget: Budget,
     pub label: Label,
     pub root: Root,
-    /// Metadata is looked for in this one, then in the next, and then among the clean.
+    /// The uncommitted changes. A metadata block is looked up here first, then in `logged`, and then in `clean`.
     pub running: Running,
-    /// In the journal, or on its way there, and not yet in its place.
+    /// The blocks that are in the journal, or are being written to it, and have not been checkpointed yet.
     pub logged: BTreeMap<u64, Meta>,
     clean: [LruCache<u64, Clean, FxBuildHasher>; 2],
     pub pages: Pages,
-    /// Free, but not durably.
+    /// Free blocks that must not be reused yet, because their freeing is not durable or they are being discarded.
     pub held: RangeSet<u64>,
-    /// Free, but being written for a file that is about to map them.
+    /// Blocks that are free in the bitmap, but that a direct write is filling and will then add to a file.
     pub reserved: RangeSet<u64>,
-    /// Whole extents that are free, and that the device has not been told of.
+    /// Free extents that have not been discarded yet.
     pub undiscarded: RangeSet<u64>,
-    /// Bad blocks that were read from their twins. The next commit writes them anew.
+    /// Metadata blocks that are bad on the device, but known from a twin or the cache. The next commit rewrites them.
     pub unmended: RangeSet<u64>,
     /// The inodes with changes in the running transaction, and in the one that is being committed.
     pub unsynced: [FxHashSet<u64>; 2],
-    /// The anchor says that the journal is in use.
+    /// Whether the anchor block says that the journal is in use.
     pub is_writing: bool,
-    /// A write of its own has failed, so the device and the memory no longer agree.
+    /// Whether one of the store's own writes has failed, so that the device and memory no longer agree, or the store
+    /// has been marked as ruined. Calls then fail with `EIO`.
     pub is_dead: bool,
-    /// The bad blocks that were met since this was last asked.
+    /// How many bad blocks were met since the last `Device::take_bad_blocks`.
     pub bad_blocks: u64,
     pub audit: Weak<parking_lot::Mutex<Audit>>,
     pub audits: u64,
@@ -121,18 +124,18 @@ impl State {
         self.pages.clean.resize(count(budget.pages));
     }
 
-    /// The cache that an address belongs in.
+    /// The cache of clean blocks for `address`: tables have one, and all other metadata shares another.
     pub fn clean(&mut self, address: u64) -> &mut LruCache<u64, Clean, FxBuildHasher> {
         &mut self.clean[usize::from(address % SPAN == RIM)]
     }
 
-    /// What the device does not have in that place yet.
+    /// The newest version of the block at `address`, if that version has not been checkpointed yet.
     pub fn unplaced(&self, address: u64) -> Option<&Meta> {
         self.running.blocks.get(&address).or_else(|| self.logged.get(&address))
     }
 
-    /// Reads a block from the device, and caches its neighbours. With `checks_twins`, a block only counts as
-    /// good if its twin is the same.
+    /// Reads a metadata block from the device, and caches its neighbours. With `checks_twins`, a block that has a twin
+    /// counts as good only if the twin is identical.
     pub fn fetch(
         &mut self,
         medium: &dyn Medium,
@@ -143,7 +146,7 @@ impl State {
         let (label, first) = (self.label, address / count * count);
         let read_cluster = |first| medium.read_blocks(first..first + count).ok();
         let cluster = read_cluster(first);
-        // The twins of a cluster are a cluster too, but for those with a fixed place.
+        // The twins of a cluster of blocks also form a cluster, except for the twins that have a fixed address.
         let first_twin = twin_of(first + count - 1) / count * count;
         let twins = (checks_twins && label.has_twins).then(|| read_cluster(first_twin)).flatten();
         let has_same_twin = |at: u64, meta: &Meta| {
@@ -185,7 +188,7 @@ impl State {
         })
     }
 
-    /// Has the running transaction write bad blocks anew, as far as it has room.
+    /// Adds the `unmended` blocks to the running transaction so that they are rewritten, until it has `most_blocks`.
     pub fn mend(&mut self, most_blocks: usize) {
         for address in std::mem::take(&mut self.unmended).into_iter().flatten() {
             let meta = self.clean(address).peek(&address).and_then(|it| it.meta.clone());
@@ -196,19 +199,20 @@ impl State {
     }
 }
 
-/// Blocks of files, by address. Short writes wait here, and go to the device together and in order.
+/// The cache of file data, keyed by address. Buffered writes wait here, and go to the device together in address order.
 pub struct Pages {
     pub dirty: BTreeMap<u64, Page>,
     pub writing: BTreeMap<u64, Page>,
     pub clean: LruCache<u64, Page, FxBuildHasher>,
-    /// Those that are about to be read.
+    /// The addresses that `announce_read` has said will be read soon.
     pub announced: RangeSet<u64>,
-    /// Rises with each write that ends. What was read meanwhile may be old.
+    /// Counts finished writes. If it changes during a read, the data that was read may be stale and is not cached.
     pub writes: u64,
 }
 
 impl Pages {
-    /// Those among these addresses that the device may not have yet, the newer last.
+    /// The pages among `addresses` that may not be on the device yet. If an address comes twice, the newer page is
+    /// last.
     pub fn pending(&self, addresses: Range<u64>) -> impl Iterator<Item = (&u64, &Page)> {
         self.writing.range(addresses.clone()).chain(self.dirty.range(addresses))
     }

@@ -1,5 +1,5 @@
-//! One step of a call. It works on copies, under the lock of the state, and joins the running transaction
-//! only if it succeeds.
+//! One atomic step of a call on the store. A step holds the state lock and works on copies. Its changes join the
+//! running transaction only if it succeeds.
 
 use super::Result;
 use super::cache::{Clean, Fetched, Page, State};
@@ -15,12 +15,14 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-/// Work that can be cut into steps ends one after so many blocks, or so many frees.
+/// Work that can be split ends its step once that has changed `LARGE_BLOCKS` metadata blocks or freed `LARGE_FREES`
+/// ranges.
 const LARGE_BLOCKS: usize = 12;
 const LARGE_FREES: usize = 48;
-/// No step changes more blocks, or frees more that the journal has.
+/// The most metadata blocks that one step may change, and the most journaled blocks that it may free.
 pub const MAX_STEP_BLOCKS: usize = 64;
 
+/// What a step has changed so far. `Change::apply` merges this into the store's state.
 #[derive(Default)]
 pub struct Effects {
     pub blocks: BTreeMap<u64, Meta>,
@@ -29,9 +31,11 @@ pub struct Effects {
     pub freed: RangeSet<u64>,
     pub reserved: Option<Range<u64>>,
     pub maps_new_data: bool,
+    /// The inodes that the step has created.
     pub born: Vec<InodeId>,
     pub saved: Vec<InodeId>,
     pub opened: Option<InodeId>,
+    /// The inodes that the step has freed.
     pub ended: Vec<InodeId>,
     frees: usize,
 }
@@ -43,14 +47,15 @@ pub struct Change<'a> {
     pub root: Root,
     pub effects: Effects,
     pub may_use_reserve: bool,
-    /// For an audit, which believes no cache: how many cached blocks the device has had wrong.
+    /// `Some` only in a step of an audit, which checks the cache against the device. Counts the blocks whose contents
+    /// are known but of which the device has a bad or different copy.
     pub rotten_blocks: Option<u64>,
     pub reads: usize,
-    /// A bad block counts as empty, and is no error. Whatever it leads to may then be given up.
+    /// If set, a bad block reads as empty instead of giving `EIO`. Whatever it points to may then be given up.
     pub skips_bad_blocks: bool,
-    /// How often it has skipped one that may lead to files.
+    /// How often this step has met a bad block of inodes or a bad tree node. Either may hide files.
     pub skipped_blocks: u64,
-    /// Among the blocks that it has read or taken, those with an allocated twin.
+    /// The addresses of the blocks that this step has read or allocated and that have an allocated twin.
     pub twinned: FxHashSet<u64>,
 }
 
@@ -80,7 +85,8 @@ impl<'a> Change<'a> {
         self.filesystem.open_inodes.has(id)
     }
 
-    /// The payload of a block, unless it is something else by now. A bad block gives `EIO`.
+    /// The payload of the metadata block at `address`, or `None` if the block now has another role or owner. A bad
+    /// block gives `EIO`, or `None` if `skips_bad_blocks` is set.
     pub fn get(&mut self, address: u64, role: Role, owner: u64) -> Result<Option<Arc<[u8]>>> {
         let leads_to_files = matches!(role, Role::Inodes | Role::Node);
         let meta = match self.effects.blocks.get(&address).or_else(|| self.state.unplaced(address))
@@ -96,7 +102,7 @@ impl<'a> Change<'a> {
         Ok((meta.role == role && meta.owner == owner).then_some(meta.payload))
     }
 
-    /// Runs reads for which a bad block is as good as an empty one.
+    /// Runs `read` with `skips_bad_blocks` set, so that bad blocks read as empty.
     pub fn past_bad_blocks<T>(&mut self, read: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         let skipped_before = std::mem::replace(&mut self.skips_bad_blocks, true);
         let result = read(self);
@@ -104,7 +110,8 @@ impl<'a> Change<'a> {
         result
     }
 
-    /// `None` if the block is bad. If it `retries`, that is not remembered, since errors pass.
+    /// Reads a metadata block from the clean cache or from its place on the device. Returns `None` if it is bad. With
+    /// `retries`, a block that is cached as bad is read again, because the I/O error may have been temporary.
     fn placed(&mut self, address: u64, retries: bool) -> Result<Option<Meta>> {
         let (audits, is_audit) = (self.state.audits, self.rotten_blocks.is_some());
         let cached = self.state.clean(address).get(&address).cloned();
@@ -136,7 +143,8 @@ impl<'a> Change<'a> {
         Ok(meta)
     }
 
-    /// Whether a block that only a hint has named holds inodes. It is no damage if it does not.
+    /// Whether the block at `address` holds inodes. The address comes from an unverified hint, so finding something
+    /// else there does not count as damage.
     pub fn is_inode_block(&mut self, address: u64) -> Result<bool> {
         let blocks = address..address.saturating_add(1);
         if !self.geometry.holds(&blocks) || self.count_used(blocks.clone())? == 0 {
@@ -145,7 +153,8 @@ impl<'a> Change<'a> {
         let is_known =
             self.state.unplaced(address).is_some() || self.state.clean(address).contains(&address);
         if !is_known {
-            // It may be a block of a file, beside the twin of what was there before.
+            // Do not fall back on the twin: the block may now hold file data, while the twin of its former contents is
+            // still intact.
             let Fetched::Good(meta) = self.state.fetch(&*self.filesystem.medium, address, false)?
             else {
                 return Ok(false);
@@ -156,7 +165,8 @@ impl<'a> Change<'a> {
         Ok(self.inode_block(address)?.is_some())
     }
 
-    /// A block that leads to files must have been read or taken by this step.
+    /// Sets the new contents of a metadata block. A block of inodes or a tree node must have been read or allocated by
+    /// this step, so that `twinned` says whether it has a twin.
     pub fn put(&mut self, address: u64, meta: Meta) {
         self.effects
             .blocks
@@ -170,11 +180,12 @@ impl<'a> Change<'a> {
         self.effects.frees += 1;
     }
 
-    /// Takes back all that it has changed.
+    /// Discards everything that this step has changed.
     pub fn undo(&mut self) {
         (self.effects, self.root) = (Effects::default(), self.state.root.clone());
     }
 
+    /// Adds this step's changes to the running transaction, and reports them to the audit if one is running.
     pub fn apply(self) {
         let Self { state, root, effects, .. } = self;
         if let Some(audit) = state.audit.upgrade() {

@@ -1,7 +1,7 @@
-//! Makes changes durable. A *commit* writes the running transaction to the journal, and a *checkpoint* puts
-//! what the journal has in place and empties it.
+//! Makes changes durable. A *commit* writes the running transaction to the journal. A *checkpoint* writes the journaled
+//! blocks to their final places and empties the journal.
 //!
-//! Each holds the lock of the journal, and that of the state only for a moment, so calls go on meanwhile.
+//! Both hold the journal lock throughout but the state lock only briefly, so other calls continue meanwhile.
 
 use super::Result;
 use super::cache::{Clean, Running, State};
@@ -19,7 +19,7 @@ use std::sync::atomic::Ordering::SeqCst;
 const MAX_FREED_RANGES: usize = 8192;
 
 impl State {
-    /// A transaction takes no further step once it has so many blocks.
+    /// A transaction with this many blocks must be committed before another step runs.
     fn most_blocks(&self) -> usize {
         self.label.journal_blocks as usize / 4
     }
@@ -37,13 +37,14 @@ impl State {
 }
 
 impl Filesystem {
-    /// Runs work under the lock of the journal. If that fails, so does every later call.
+    /// Runs `work` under the journal lock. If `work` fails, every later call on the store fails too.
     pub fn journaling<T>(&self, work: impl FnOnce(&mut Journal) -> Result<T>) -> Result<T> {
         let mut journal = self.journal.lock();
         drop(self.state()?);
         work(&mut journal).map_err(|errno| {
             self.state.lock().is_dead = true;
-            // A device under which space has run out is not a store that is full.
+            // Do not pass on `ENOSPC`: if the storage under the device is full, the device has failed, and the store
+            // itself is not full.
             if errno == Errno::NODEV { errno } else { Errno::IO }
         })
     }
@@ -54,7 +55,8 @@ impl Filesystem {
         result
     }
 
-    /// A device tells only once of writes that it has lost.
+    /// Flushes the device, unless an earlier flush has covered all writes. Once a flush has failed, all later ones fail
+    /// too, because a device reports lost writes only once.
     pub fn flush(&self) -> Result<()> {
         let wanted = self.writes.load(SeqCst);
         let mut flushed = self.flushed.lock();
@@ -65,7 +67,8 @@ impl Filesystem {
         flushed.map(drop).ok_or(Errno::IO)
     }
 
-    /// Goes through blocks in the order of their addresses, and neighbours together.
+    /// Goes through `blocks` in address order, in runs of consecutive addresses. `fill` puts each block of a run into a
+    /// buffer, and then `each` gets the run's first address and that buffer.
     fn in_order<T>(
         &self,
         blocks: &BTreeMap<u64, T>,
@@ -91,13 +94,14 @@ impl Filesystem {
         self.count_write(self.medium.write_blocks(address, bytes))
     }
 
-    /// Fails if the device has lost a write. What lay there before would pass its checksum, as an unreadable block does not.
+    /// Reads blocks back, and fails if they differ from `bytes`, which means that the device has lost a write. A read
+    /// error is tolerated: an unreadable block is detected later, whereas stale contents would pass their checksum.
     fn read_back(&self, address: u64, bytes: &[u8]) -> Result<()> {
         let found = self.medium.read_blocks(address..address + (bytes.len() / BLOCK_BYTES) as u64);
         if found.is_ok_and(|found| *found != *bytes) { Err(Errno::IO) } else { Ok(()) }
     }
 
-    /// Hands the dirty pages to the device. `also` runs in the same instant as they are chosen.
+    /// Writes the dirty pages to the device. `also` runs under the same hold of the state lock in which they are taken.
     fn write_pages<T>(&self, also: impl FnOnce(&mut State) -> T) -> Result<T> {
         let mut state = self.state.lock();
         let pages = std::mem::take(&mut state.pages.dirty);
@@ -144,7 +148,7 @@ impl Filesystem {
             if end > label.journal_blocks || closed.revoked.len() > MAX_REVOKED {
                 return Err(Errno::IO);
             }
-            // Otherwise a crash could leave a file with the old bytes of the device.
+            // Flush the data first, or a crash could leave a file showing whatever was on the device before.
             if closed.maps_new_data {
                 self.flush()?;
             }
@@ -159,7 +163,7 @@ impl Filesystem {
         if !closed.blocks.is_empty() {
             self.sequence.store(journal.sequence, SeqCst);
         }
-        // The head and the root come on top.
+        // Check that the largest possible transaction still fits. The 2 is for its head and the root block.
         let is_full =
             journal.position + (most_blocks + MAX_STEP_BLOCKS + 2) as u64 > label.journal_blocks;
         let state = self.state.lock();
@@ -171,7 +175,7 @@ impl Filesystem {
         Ok(())
     }
 
-    /// Lets what a durable transaction has freed be used again.
+    /// Makes the blocks that `closed` has freed available again. Call this once that transaction is durable.
     fn release(&self, closed: &Running) {
         if !closed.freed.is_empty() {
             drop(self.transfers.write());
@@ -195,13 +199,15 @@ impl Filesystem {
         self.in_order(places, encode, |at, run| self.read_back(at, run))
     }
 
-    /// All that is logged is durable.
+    /// Writes the journaled blocks to their final places, and empties the journal. Everything in `State::logged` must
+    /// already be durable.
     fn checkpoint(&self, journal: &mut Journal, is_at_rest: bool) -> Result<()> {
         let (logged, label) = {
             let state = self.state.lock();
             (state.logged.clone(), state.label)
         };
-        // Without the journal, a crash would leave some blocks in place and not the others.
+        // If the journal is not really on the device, a crash during the checkpoint would leave only some of the blocks
+        // updated.
         if journal.has_lost_writes(&*self.medium, &label) {
             return Err(Errno::IO);
         }
@@ -211,7 +217,7 @@ impl Filesystem {
         self.put_in_place(&twins::places(&label, &anchor), label.keys[0])?;
         let mut state = self.state.lock();
         state.logged.clear();
-        // An audit has to read them back.
+        // Cache the blocks as unchecked, so that a running audit still reads them from the device.
         let audits = state.audits.wrapping_sub(1);
         for (address, meta) in logged {
             if !state.running.blocks.contains_key(&address) {
@@ -221,7 +227,8 @@ impl Filesystem {
         Ok(())
     }
 
-    /// Precedes the first change. A process that was killed may have left a transaction that is not durable.
+    /// Prepares the store for changes, and must be called before the first. It flushes first, because a process that
+    /// was killed may have left a transaction that is readable but not yet durable.
     pub fn begin_writing(&self) -> Result<()> {
         if !self.is_writable {
             return Err(Errno::ROFS);
@@ -229,7 +236,7 @@ impl Filesystem {
         self.journaling(|journal| {
             if !self.state.lock().is_writing {
                 self.flush()?;
-                // Copies that disagree on the features must not outlast the first change.
+                // Copies of the label may disagree about the features, so rewrite them before anything changes.
                 if self.has_bad_labels.swap(false, SeqCst) {
                     let label = self.state.lock().label;
                     label.write(&*self.medium)?;
@@ -241,8 +248,8 @@ impl Filesystem {
         })
     }
 
-    /// Gives a store of an older release a second journal, more labels, and twins for the blocks that all
-    /// else is found from. The twins come first, so a label that tells of them is never wrong.
+    /// Upgrades a store from an older release: adds the second journal, the inner labels, and twins for the anchor
+    /// block, the root and the first block of inodes. The twins are written before the label that says they exist.
     pub fn upgrade(&self) -> Result<()> {
         if self.state()?.label.has_twins {
             return Ok(());
@@ -258,7 +265,8 @@ impl Filesystem {
                     state.clean(FIRST_INODES).peek(&FIRST_INODES).and_then(|it| it.meta.clone());
                 (state.label.upgraded(), state.root.clone(), cached)
             };
-            // Calls have gone on, so memory may be ahead of the device. It only stands in for a bad block.
+            // Other calls have continued, so memory may be newer than the device. Copy each block from the device, and
+            // use the version in memory only if the block is bad.
             let stored = |address| self.medium.read_meta(label.keys[0], address);
             let blocks = [
                 (ANCHOR, Some(journal.anchor(false))),
@@ -274,7 +282,7 @@ impl Filesystem {
         })
     }
 
-    /// Puts everything in place, so that the journal is not needed.
+    /// Commits, checkpoints and marks the store as at rest, so that the next load does not need the journal.
     pub fn rest(&self) -> Result<()> {
         self.journaling(|journal| {
             if !std::mem::replace(&mut self.state.lock().is_writing, false) {

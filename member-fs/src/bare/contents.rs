@@ -1,4 +1,5 @@
-//! Changes of a file's bytes that are made in memory: stuffed ones, short writes, and its length.
+//! The changes to a file's contents that are made in memory: bytes stuffed in the inode, buffered writes, changes of
+//! length, punching and preallocation.
 
 use super::Result;
 use super::cache::{Page, page_of};
@@ -16,7 +17,7 @@ pub fn blocks_of(bytes: &Range<u64>) -> Range<u64> {
     bytes.start / BLOCK..if bytes.is_empty() { 0 } else { bytes.end.div_ceil(BLOCK) }
 }
 
-/// Fails if they end past the longest file.
+/// The byte range with this offset and length. Fails with `EFBIG` if it ends past the maximum file size.
 pub fn bytes_from(offset_bytes: u64, len_bytes: u64) -> Result<Range<u64>> {
     let end = offset_bytes.checked_add(len_bytes).filter(|&end| end <= MAX_FILE_BYTES);
     Ok(offset_bytes..end.ok_or(Errno::FBIG)?)
@@ -28,6 +29,7 @@ impl Change<'_> {
         if inode.is_directory() { Err(Errno::ISDIR) } else { Ok(inode) }
     }
 
+    /// Moves any contents that are stuffed in the inode to a block of their own, and makes the file a mapped one.
     pub fn unstuff(&mut self, inode: &mut Inode) -> Result<()> {
         if std::mem::replace(&mut inode.form, Form::Mapped) == Form::Stuffed
             && !inode.body.is_empty()
@@ -41,14 +43,16 @@ impl Change<'_> {
     fn page(&mut self, address: u64) -> Result<Page> {
         match self.effects.pages.get(&address).cloned().or_else(|| self.state.pages.get(address)) {
             Some(page) => Ok(page),
-            // Writing is what mends a block that cannot be read, and the array knows what belongs there.
+            // An unreadable block is treated as zeros. Only a write can repair it, and the array knows what belongs
+            // there.
             None => Ok(page_of(
                 self.filesystem.medium.read_block(address)?.as_deref().unwrap_or_default(),
             )),
         }
     }
 
-    /// Precedes growing to or past an offset. Unless that lies in the last block, the rest of that becomes zeros.
+    /// Zeroes the part of the file's last block that lies past its end. Call this before extending the file to
+    /// `offset_bytes` or beyond, so that stale bytes do not appear. Does nothing if that offset is in the last block.
     pub fn clear_tail(&mut self, inode: &Inode, offset_bytes: u64) -> Result<()> {
         let (last, used_bytes) = (inode.len_bytes / BLOCK, (inode.len_bytes % BLOCK) as usize);
         if used_bytes > 0
@@ -59,14 +63,14 @@ impl Change<'_> {
             let page = self.page(stretch.address)?;
             if page[used_bytes..].iter().any(|&byte| byte != 0) {
                 self.effects.pages.insert(stretch.address, page_of(&page[..used_bytes]));
-                // They must be zeros on the device before the length shows them.
+                // The zeros must be on the device before the new length makes them visible.
                 self.effects.maps_new_data = true;
             }
         }
         Ok(())
     }
 
-    /// Writes the first of these bytes, and says how many.
+    /// Writes as much of `bytes` as fits in one step, and returns how many bytes that was.
     pub fn write_some(
         &mut self,
         id: InodeId,
@@ -128,7 +132,8 @@ impl Change<'_> {
         Ok((end.min(target.stretch.blocks.end * BLOCK) - offset_bytes) as usize)
     }
 
-    /// Returns whether it is done. A file that is cut keeps its length until its tail is free.
+    /// Does one step of setting a file's length, and returns whether the work is finished. A file that is being
+    /// truncated keeps its old length until all blocks past the new end are free.
     pub fn set_len(&mut self, id: InodeId, len_bytes: u64) -> Result<bool> {
         let mut inode = self.file(id)?;
         let is_done = match inode.form {
@@ -145,7 +150,7 @@ impl Change<'_> {
         self.save(&inode).map(|()| is_done)
     }
 
-    /// Returns whether it is done.
+    /// Does one step of punching a hole in a file, and returns whether the work is finished.
     pub fn punch(&mut self, id: InodeId, blocks: Range<u64>) -> Result<bool> {
         let mut inode = self.file(id)?;
         let is_done = inode.form == Form::Stuffed
@@ -154,7 +159,7 @@ impl Change<'_> {
         self.save(&inode).map(|()| is_done)
     }
 
-    /// Takes room for the first of these bytes, and returns where the rest begin.
+    /// Preallocates space for the start of the range `bytes`, and returns the offset at which to continue.
     pub fn allocate_some(&mut self, id: InodeId, bytes: Range<u64>) -> Result<u64> {
         let mut inode = self.file(id)?;
         self.unstuff(&mut inode)?;

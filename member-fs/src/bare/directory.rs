@@ -17,7 +17,7 @@ const MAX_NAME_BYTES: usize = 255;
 /// A directory and a name in it.
 pub type Place<'a> = (InodeId, &'a OsStr);
 
-/// What an item leads to, and its name.
+/// Splits the value of a directory item into the inode that it points to and its name.
 pub fn entry_of(mut value: &[u8]) -> (InodeId, &[u8]) {
     (InodeId::read(&mut value).unwrap_or_default(), value)
 }
@@ -43,7 +43,8 @@ impl Change<'_> {
         Ok(self.inode(id)?.filter(|inode| inode.links > 0))
     }
 
-    /// What has the hash of a name, and whether it has that very name.
+    /// The inode of the entry whose key is the hash of this name, and whether that entry has exactly this name. It has
+    /// another name if two hashes collide.
     fn occupant(&mut self, (dir, name): Place<'_>) -> Result<Option<(Inode, bool)>> {
         let (key, dir) = (self.hash(name)?, self.directory(dir)?);
         let Some((_, value)) = self.first_item(&dir, key..key + 1)? else { return Ok(None) };
@@ -111,7 +112,7 @@ impl Change<'_> {
         self.set_name(to, Some(inode.id))
     }
 
-    /// Fails if a directory is `top` or lies below it.
+    /// Fails with `EINVAL` if the directory `dir` is `top` or lies below `top`.
     fn check_outside(&mut self, mut dir: u64, top: u64) -> Result<()> {
         let mut seen = rustc_hash::FxHashSet::default();
         while dir != top && seen.insert(dir) {
@@ -145,7 +146,8 @@ impl Change<'_> {
         Ok(())
     }
 
-    /// Clears a directory of the names that lead nowhere, which are all that it has. Returns whether it is done.
+    /// Does one step of removing a deleted directory's remaining names, which all point to inodes that are gone.
+    /// Returns whether the work is finished.
     pub fn drop_some_names(&mut self, dir: &mut Inode) -> Result<bool> {
         while let Some((key, _)) = self.first_item(dir, ALL_KEYS)? {
             if self.is_large() {

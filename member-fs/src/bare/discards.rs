@@ -1,5 +1,5 @@
-//! Tells a device which blocks are free. Some take long over that, so no commit waits for it: the owner of
-//! the store asks for one small piece at a time. What is left when the store closes is forgotten.
+//! Discards (trims) freed blocks. Some devices are slow at this, so commits only queue the blocks, and the store's user
+//! discards them in small pieces. Whatever is still queued when the store closes is never discarded.
 
 use super::Result;
 use super::cache::State;
@@ -17,7 +17,7 @@ fn whole_extents(blocks: &Range<u64>) -> Range<u64> {
 }
 
 impl Filesystem {
-    /// These blocks are durably free.
+    /// Queues the whole extents within `blocks` for discarding. The blocks must already be durably free.
     pub fn discard_later(&self, state: &mut State, blocks: &Range<u64>) {
         let extents = whole_extents(blocks);
         if !extents.is_empty() && state.undiscarded.len() < MAX_RANGES {
@@ -27,7 +27,8 @@ impl Filesystem {
     }
 
     pub fn discard_some(&self) -> Result<()> {
-        // A change that lacks room commits and tries again, and so waits here for the piece to be free.
+        // Hold the journal lock throughout. A change that runs out of space commits before it retries, so it waits for
+        // this lock until the piece can be allocated again.
         let _journal = self.journal.lock();
         let mut state = self.state()?;
         let Some(first) = state.undiscarded.first().cloned() else {

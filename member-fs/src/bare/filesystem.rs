@@ -1,4 +1,4 @@
-//! A store that has a label: how it is made, loaded and grown, and how a call gets its turn.
+//! The filesystem on a labelled device: how it is formatted, loaded and grown, and how the steps of a call are run.
 
 use super::Result;
 use super::budget::Budget;
@@ -23,31 +23,32 @@ pub struct Filesystem {
     pub medium: Arc<dyn Medium>,
     pub is_writable: bool,
     pub journal: Mutex<Journal>,
-    /// The transactions before this one are on the device.
+    /// All transactions with a lower sequence number than this are on the device.
     pub sequence: AtomicU64,
-    /// A bad table or bitmap has been met, so room may be hidden.
+    /// Whether a bad table or bitmap has been met, so that some free space may be counted as used.
     pub needs_audit: AtomicBool,
-    /// A cautious audit has left damage as it was, since mending that would give up files.
+    /// Whether a cautious audit has left damage unrepaired, because repairing it would give up files.
     pub has_hidden_files: AtomicBool,
-    /// A copy of the label is bad, or differs from the others.
+    /// Whether a copy of the label is bad, or differs from the others.
     pub has_bad_labels: AtomicBool,
     pub has_discards: AtomicBool,
-    /// The memory that it is to have from its next step on, or 0 if that has not changed.
+    /// A new memory budget that takes effect at the next step, or 0 if the budget has not changed.
     pub new_budget_bytes: AtomicU64,
-    /// For writes under the lock of the journal, since fresh memory costs more than filling it.
+    /// A buffer that is reused for writes under the journal lock, because allocating one costs more than filling it.
     pub scratch: Mutex<Option<Buffer>>,
     pub state: Mutex<State>,
-    /// Shared while a file's blocks are read or written outside the lock of the state, so that none goes
-    /// to another file meanwhile.
+    /// Held for reading while a file's blocks are transferred outside the state lock. A commit takes it for writing
+    /// before freed blocks are reused, so no block passes to another file during a transfer.
     pub transfers: RwLock<()>,
-    /// How many writes have ended, and how many of them a flush has covered. `None` once one has failed.
+    /// How many writes have finished.
     pub writes: AtomicU64,
+    /// How many of `writes` a flush has covered, or `None` once a flush has failed.
     pub flushed: Mutex<Option<u64>>,
     pub open_inodes: Arc<OpenInodes>,
 }
 
-/// An inode that is opened by its number may be a dead one in a block that was freed. So that is only for
-/// reading, and does not show an audit that it is alive.
+/// How an inode was opened. An inode that is opened by number may be a deleted one in a freed block. Such a handle is
+/// therefore read-only, and an audit does not take it as proof that the inode is alive.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Opened {
     ByName,
@@ -94,7 +95,7 @@ impl Change<'_> {
     }
 }
 
-/// The root that replay leaves, unless it is bad.
+/// Reads the root block, from the replayed journal if that has it. Returns `None` if the root is bad.
 pub fn read_root(medium: &dyn Medium, label: &Label, replayed: &Replayed) -> Result<Option<Root>> {
     let root = match replayed.logged.get(&ROOT) {
         Some(meta) => Some(meta.clone()),
@@ -125,14 +126,15 @@ impl Filesystem {
             scratch: Mutex::new(None),
             state: Mutex::new(State::new(label, root, logged)),
             transfers: RwLock::new(()),
-            // Whoever had the device before may have left writes unflushed.
+            // Start at 1 to force a first flush, because the device's previous user may have left writes unflushed.
             writes: AtomicU64::new(1),
             flushed: Mutex::new(Some(0)),
             open_inodes: Arc::default(),
         }
     }
 
-    /// The label comes last, so a device that was blank stays so until all else is there.
+    /// Creates an empty store. The label is written last, so a blank device still looks blank until the store is
+    /// complete.
     pub fn format(medium: Arc<dyn Medium>, label: Label) -> Result<Self> {
         let filesystem = Self::new(medium, true, label, Root::default(), Replayed::default());
         filesystem
@@ -141,7 +143,7 @@ impl Filesystem {
         label.write(&*filesystem.medium).map(|()| filesystem)
     }
 
-    /// Writes nothing. `None` if it is damaged beyond use.
+    /// Loads the store without writing to the device. Returns `None` if the store is damaged beyond use.
     pub fn load(medium: Arc<dyn Medium>, label: Label, is_writable: bool) -> Result<Option<Self>> {
         let is_whole = !label.is_ruined && label.fits(medium.blocks()?);
         let Some(replayed) = (if is_whole { journal::replay(&*medium, &label)? } else { None })
@@ -169,7 +171,8 @@ impl Filesystem {
         work(&mut change).inspect(|_| change.apply())
     }
 
-    /// Runs a step, and once more if a commit may give it the room that it lacks.
+    /// Runs a step that changes the store, after a commit or write-out if one is due. If the step runs out of space
+    /// while freed blocks are waiting for a commit, commits and retries it once.
     pub fn change<T>(&self, mut work: impl FnMut(&mut Change<'_>) -> Result<T>) -> Result<T> {
         let mut is_retry = false;
         loop {
@@ -225,7 +228,7 @@ impl Filesystem {
         })
     }
 
-    /// Takes in the rest of a device that has grown. Nothing is written there but the label.
+    /// Extends the store over the rest of a device that has grown. Only the labels are written.
     pub fn grow(&self) -> Result<()> {
         let (label, is_writing) = self.state().map(|state| (state.label, state.is_writing))?;
         let blocks = self.medium.blocks()?;
@@ -235,7 +238,7 @@ impl Filesystem {
         Ok(())
     }
 
-    /// How many more blocks it will have once it has grown.
+    /// How many usable blocks `grow` would add.
     pub fn growth_blocks(&self) -> Result<u64> {
         let usable_blocks = self.state()?.label.geometry().usable_blocks();
         Ok(Geometry::new(self.medium.blocks()?).usable_blocks().saturating_sub(usable_blocks))

@@ -17,7 +17,8 @@ use std::sync::LazyLock;
 const KEY: u64 = 5;
 const NAMES: usize = 40;
 
-/// Parses a label, a block, a root, a node and inodes. What parses comes out the same when it is encoded again.
+/// Parses `bytes` as a label, a metadata block, a root, a node and inodes, and checks that what parses can be encoded
+/// again without harm.
 pub fn blocks(bytes: &[u8]) {
     let padded = |prefix: &[u8], len| [prefix, bytes, &[0; BLOCK_BYTES]].concat()[..len].to_vec();
     let mut sector = padded(b"vafs dev", 504);
@@ -48,10 +49,10 @@ fn open(machine: &Machine) -> std::sync::Arc<dyn Store> {
     machine.open("/device".as_ref()).expect("a device that works")
 }
 
-/// A block with its offset, and the address that it names.
+/// A metadata block: its byte offset on the device, the address in its header, and its contents.
 type Placed = (u64, u64, Meta);
 
-/// A device with trees of nodes and a transaction in its journal, and each of its blocks of metadata.
+/// A sample device with tree nodes and a transaction in its journal, and a list of its metadata blocks.
 static SAMPLE: LazyLock<(Backup, Vec<Placed>)> = LazyLock::new(|| {
     let machine = Machine::new(0);
     (0..2).for_each(|index| drop(machine.add_disk(format!("/{index}"), 0)));
@@ -72,7 +73,7 @@ static SAMPLE: LazyLock<(Backup, Vec<Placed>)> = LazyLock::new(|| {
     (disk.backup(), metas.collect())
 });
 
-/// Makes every kind of call, whatever comes of it.
+/// Makes every kind of call on the store, and ignores errors.
 fn work(store: &dyn Store, dir: &Handle, round: usize) {
     let name = |index: usize| std::ffi::OsString::from(format!("{index:0100}"));
     _ = store.make_dir(dir, "dir".as_ref());
@@ -109,7 +110,8 @@ fn work(store: &dyn Store, dir: &Handle, round: usize) {
     );
 }
 
-/// Changes bytes in the metadata of a store, and then uses and audits it. Each four bytes are one change.
+/// Corrupts the metadata of the sample store, and then uses and audits it. Every four bytes of input describe one
+/// corruption.
 pub fn store(mut bytes: &[u8]) {
     let machine = Machine::new(0);
     let (disk, mut metas) = (machine.add_device("/device", 0), SAMPLE.1.clone());

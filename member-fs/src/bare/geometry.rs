@@ -7,25 +7,25 @@ pub const BLOCK: u64 = BLOCK_BYTES as u64;
 /// A smaller device cannot be a member.
 pub const MIN_DEVICE_BYTES: u64 = 64 << 20;
 
-/// These three are in blocks. A group has one bitmap, and a span one table of its groups.
+/// The sizes of an extent, a group and a span, in blocks. A group has one bitmap, and a span one table of its groups.
 pub const EXTENT: u64 = 256;
 pub const GROUP: u64 = GROUP_EXTENTS * EXTENT;
 pub const SPAN: u64 = SPAN_GROUPS * GROUP;
 pub const GROUP_EXTENTS: u64 = 127;
 pub const SPAN_GROUPS: u64 = 225;
-/// The root has a byte for each.
+/// The number of spans is limited because the root block has a byte for each.
 pub const MAX_SPANS: u64 = 3400;
 
-/// Past the zeros that follow the label.
+/// The two blocks of the lease, just past the zeros that follow the first label.
 pub const LEASE: Range<u64> = 32..34;
 pub const ANCHOR: u64 = EXTENT;
 pub const ROOT: u64 = ANCHOR + 1;
 pub const JOURNAL: u64 = ROOT + 1;
-/// No file has a block this near to either end, where other programs look for their signatures.
+/// How many blocks at each end of the device hold no file data, because other programs look for their signatures there.
 pub const RIM: u64 = 8 * EXTENT;
 pub const MAX_JOURNAL_BLOCKS: u64 = RIM - JOURNAL;
 
-/// The inodes of the top directory and of the array's own files. This block is never freed.
+/// The block with the inodes of the top directory and of the array's own files. It is never freed.
 pub const FIRST_INODES: u64 = RIM + EXTENT;
 
 /// How far a block of metadata is from its twin. A scratch of up to 512 KiB cannot reach both.
@@ -45,8 +45,8 @@ pub fn twin_of(address: u64) -> u64 {
     }
 }
 
-/// Where the label is copied besides at the two ends: before the anchor, and after the bitmaps of the
-/// first two spans. The last lies 28 GiB in, and exists only on a device that is so large.
+/// The addresses of the copies of the label other than the two at the ends: one before the anchor block, and one after
+/// the bitmaps of each of the first two spans. The last lies 28 GiB in, so a smaller device lacks it.
 pub const INNER_LABELS: [u64; 3] = [192, RIM + EXTENT - 1, RIM + SPAN + EXTENT - 1];
 
 pub fn group_of(address: u64) -> u64 {
@@ -99,7 +99,8 @@ impl Geometry {
         start..self.end.clamp(start, group_start(group + 1))
     }
 
-    /// Whether all of these can be. Addresses from the device are held against this before they are used.
+    /// Whether all of `blocks` lie in the area that can be allocated. Addresses that were read from the device are
+    /// checked with this before they are used.
     pub fn holds(self, blocks: &Range<u64>) -> bool {
         let offset = blocks.start.wrapping_sub(RIM) % SPAN;
         RIM <= blocks.start

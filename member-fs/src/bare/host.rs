@@ -17,18 +17,20 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
-/// By the stamp of the device. A mount opens each several times.
+/// The slow blocks of each device, keyed by the device's stamp. This is global because a mount opens each device
+/// several times.
 static SLOW_BLOCKS: Mutex<BTreeMap<u64, Arc<SlowBlocks>>> = Mutex::new(BTreeMap::new());
 
 pub struct BlockDevice {
-    /// Its directory there, if the host has sysfs.
+    /// The device's directory in sysfs, if the host has sysfs.
     sysfs: Option<PathBuf>,
     slow_blocks: Arc<SlowBlocks>,
     location: Location,
     drive: u64,
-    /// With whether it is open for writing, and so for nobody else.
+    /// The descriptor, and whether the device is held exclusively for writing.
     fd: RwLock<(Arc<OwnedFd>, bool)>,
-    /// Keeps filesystems, and writers of its disk or its partitions, off it while it is only read.
+    /// An `O_EXCL` descriptor, kept while the device is held for reading. It keeps filesystems from mounting the
+    /// device, and keeps out writers of its whole disk or of its partitions.
     claim: Mutex<Option<OwnedFd>>,
     discards: AtomicBool,
     fence: OnceLock<Fence>,
@@ -42,7 +44,8 @@ fn open(path: &Path, flags: OFlags, number: Option<u64>) -> Result<(OwnedFd, u64
     if is_same { Ok((fd, stat.st_rdev)) } else { Err(Errno::NODEV) }
 }
 
-/// `O_EXCL` cannot be shared among readers, and udev takes `flock` for its own purposes.
+/// Sets or releases an open file description lock on the whole device. The alternatives do not work: readers cannot
+/// share `O_EXCL`, and udev uses `flock` for its own purposes.
 fn lock(fd: &OwnedFd, kind: libc::c_int) -> Result<()> {
     let range = libc::flock {
         l_type: kind as _,
@@ -60,7 +63,7 @@ fn lock(fd: &OwnedFd, kind: libc::c_int) -> Result<()> {
 }
 
 impl BlockDevice {
-    /// The path is absolute and free of symlinks.
+    /// Opens the device read-only. `path` must be absolute and free of symlinks.
     pub fn open(path: PathBuf) -> Result<Self> {
         let (fd, number) = open(&path, OFlags::RDONLY, None)?;
         let sysfs = whereabouts::in_sysfs(number);
@@ -81,10 +84,10 @@ impl BlockDevice {
         self.fd.read().0.clone()
     }
 
-    /// Whether the disk is in use through another node, as one with two cables can be.
+    /// Whether the same disk is in use through another device node, as can happen with multipath.
     fn is_in_use_elsewhere(&self) -> bool {
         let is_same_disk = |other: &Self| {
-            // The other user may write between the two reads.
+            // Compare up to three times, because the other user may write between the two reads.
             (0..3).any(|_| match (self.read_blocks(0..EXTENT), other.read_blocks(0..EXTENT)) {
                 (Ok(own), Ok(others)) => *own == *others && own.iter().any(|&byte| byte != 0),
                 _ => false,
@@ -111,7 +114,9 @@ impl BlockDevice {
     }
 }
 
-/// Repeats a transfer until all is done. A device that is full or refuses has failed, whatever it says.
+/// Repeats `call` until all bytes are transferred. `call` gets the byte offset on the device, and how many bytes the
+/// previous call transferred. Every error but `ENODEV` and `ENOMEM` becomes `EIO`: a device that reports `ENOSPC` or
+/// refuses a transfer has failed.
 fn transfer(
     address: u64,
     len_bytes: usize,
@@ -187,7 +192,7 @@ impl Medium for BlockDevice {
             return Ok(());
         } else if !writes {
             lock(&own.0, libc::F_RDLCK)?;
-            // Another reader may have it.
+            // Failing to get the claim is fine, because another reader may have it.
             let mut claim = self.claim.lock();
             *claim = claim.take().or_else(|| self.reopen(OFlags::RDONLY | OFlags::EXCL).ok());
             return Ok(());
@@ -253,7 +258,8 @@ impl Medium for BlockDevice {
 }
 
 impl Drop for BlockDevice {
-    /// A child process that is just being started has the descriptor too, and would keep the lock.
+    /// Unlocks explicitly. A child process that is just being started shares the descriptor, so closing it would not
+    /// release the lock.
     fn drop(&mut self) {
         _ = lock(&self.fd(), libc::F_UNLCK);
     }

@@ -1,4 +1,4 @@
-//! Inodes, eight to a block, and how they begin and end.
+//! Inodes, eight to a block: their encoding, and how they are created and freed.
 
 use super::Result;
 use super::change::Change;
@@ -15,14 +15,15 @@ pub const SLOTS: usize = 8;
 const INODE_BYTES: usize = PAYLOAD_BYTES / SLOTS - 2;
 const FIXED_BYTES: usize = 19;
 pub const MAX_RECORD_BYTES: usize = 448;
-/// This much is left for a record, which comes after the contents.
+/// The body leaves at least this much of an inode for the record, because the record is set after the contents are
+/// written.
 const USUAL_RECORD_BYTES: usize = 96;
 const NO_RECORD: u16 = u16::MAX;
 pub const MAX_FILE_BYTES: u64 = 1 << 60;
 const ORPHANS_OWNER: u64 = 0;
 
-/// The number is the address of its block, times eight, plus its slot. No two inodes that have had a
-/// number have one generation.
+/// Identifies an inode. The number is eight times the address of its block, plus its position in the block. The
+/// generation tells apart the inodes that have had the same number.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct InodeId {
     pub number: u64,
@@ -38,7 +39,7 @@ impl InodeId {
         self.number as usize % SLOTS
     }
 
-    /// What the nodes of its tree bear.
+    /// The value of the `owner` field in the nodes of this inode's tree.
     fn owner(self) -> u64 {
         self.number ^ u64::from(self.generation) << 32
     }
@@ -60,7 +61,7 @@ pub enum Form {
     Stuffed = 1,
     /// The root of a file's map.
     Mapped = 2,
-    /// The root of the tree of its names.
+    /// The root of the tree of a directory's names.
     Directory = 3,
 }
 
@@ -69,9 +70,9 @@ pub struct Inode {
     pub id: InodeId,
     pub form: Form,
     pub links: u32,
-    /// Of a file. Bytes past it in the last block are unspecified.
+    /// A file's length. The bytes past it in the last block are unspecified.
     pub len_bytes: u64,
-    /// The number of a directory's parent. On the device it is in place of the length.
+    /// The inode number of a directory's parent. On the device it is stored in the field for the length.
     pub parent: u64,
     pub record: Option<Vec<u8>>,
     pub body: Vec<u8>,
@@ -138,7 +139,7 @@ impl Inode {
     }
 }
 
-/// The slots of a block, each after its length. A free one has no bytes.
+/// Splits a block of inodes into its eight encoded inodes, each stored after its length. An unused position is empty.
 pub fn slots(mut payload: &[u8]) -> [&[u8]; SLOTS] {
     [(); SLOTS].map(|()| {
         let len = payload.try_get_u16_le().unwrap_or(0);
@@ -158,7 +159,8 @@ impl Change<'_> {
         if is_possible { self.get(address, Role::Inodes, 0) } else { Ok(None) }
     }
 
-    /// The number must have come from the store, or be [`Change::is_inode_block`].
+    /// Reads the inode with this number, of any generation. The number must come from the store's own metadata, or its
+    /// block must have passed `is_inode_block`.
     pub fn inode_numbered(&mut self, number: u64) -> Result<Option<Inode>> {
         let id = InodeId { number, generation: 0 };
         Ok(self
@@ -166,19 +168,21 @@ impl Change<'_> {
             .and_then(|payload| Inode::decode(number, slots(&payload)[id.slot()])))
     }
 
-    /// `None` if there is no such inode any more.
+    /// Reads an inode. Returns `None` if it no longer exists.
     pub fn inode(&mut self, id: InodeId) -> Result<Option<Inode>> {
         Ok(self.inode_numbered(id.number)?.filter(|inode| inode.id == id))
     }
 
-    /// Ends each change of an inode, of its tree, and of bytes that wait in memory.
+    /// Stores an inode, and marks it as unsynced. Call this after every change to the inode, its tree or its buffered
+    /// data, so that a sync of the inode commits that change.
     pub fn save(&mut self, inode: &Inode) -> Result<()> {
         debug_assert!(inode.is_sound(), "{inode:?}");
         self.effects.saved.push(inode.id);
         self.set_slot(inode.id, &inode.encode())
     }
 
-    /// A block goes with its last inode.
+    /// Replaces an encoded inode in its block. Empty `bytes` free the inode, and freeing a block's last inode frees the
+    /// block.
     pub fn set_slot(&mut self, id: InodeId, bytes: &[u8]) -> Result<()> {
         let address = id.address();
         let payload = self.inode_block(address)?.unwrap_or_default();
@@ -200,7 +204,7 @@ impl Change<'_> {
         Ok(())
     }
 
-    /// An inode with one link, beside the last that was made.
+    /// Creates an inode with one link, in the same block as the previous new inode if that block is not full.
     pub fn make_inode(&mut self, form: Form, parent: u64) -> Result<Inode> {
         let block = self.past_bad_blocks(|it| it.inode_block(it.root.inodes))?;
         let slot = match block
@@ -249,7 +253,7 @@ impl Change<'_> {
         self.save(&inode)
     }
 
-    /// With the scan that found them.
+    /// Lists the orphans, and also returns the scan of their tree.
     pub fn orphans(&mut self) -> Result<(Vec<InodeId>, Scan)> {
         let scan = self.scan(ORPHANS_OWNER, &self.root.orphans.clone(), ALL_KEYS, usize::MAX)?;
         let id = |(number, value): &Item| InodeId {
@@ -271,9 +275,10 @@ impl Change<'_> {
         Ok(())
     }
 
-    /// Frees an inode that has no name, or some of it. One that is open or is not done with is an orphan.
+    /// Frees an inode that has no name, or as much of it as fits in one step. If it is still open or only partly freed,
+    /// it is recorded as an orphan.
     pub fn end_inode(&mut self, mut inode: Inode) -> Result<()> {
-        // It was deleted, so what a bad block hides of it is only room, which an audit gets back.
+        // The inode is deleted, so skipping a bad block only leaks space, which an audit recovers.
         self.skips_bad_blocks = true;
         let is_done = !self.is_open(inode.id)
             && match inode.form {
@@ -285,7 +290,7 @@ impl Change<'_> {
         if is_done { self.set_slot(inode.id, &[]) } else { self.save(&inode) }
     }
 
-    /// Goes on with an orphan that is not open. Returns whether there was one.
+    /// Does one step of freeing an orphan that is not open. Returns whether there was such an orphan.
     pub fn reap_some(&mut self) -> Result<bool> {
         self.skips_bad_blocks = true;
         let Some(id) = self.orphans()?.0.into_iter().find(|&id| !self.is_open(id)) else {

@@ -1,8 +1,8 @@
-//! The bytes of the journal, and its replay.
+//! The format of the journal, and its replay.
 //!
-//! Transactions follow one another from its start, each a *head* and then whole blocks of metadata. The
-//! *anchor* has the sequence number of the first. A store with twins has a second journal right behind the
-//! first, with the same bytes.
+//! Transactions follow one another from the start of the journal. Each is a *head* block and then whole blocks of
+//! metadata. The *anchor* block holds the sequence number of the first transaction. A store with twins has an identical
+//! second journal right after the first.
 
 use super::Result;
 use super::geometry::{ANCHOR, BLOCK_BYTES, JOURNAL, RIM, ROOT};
@@ -23,9 +23,9 @@ pub const MAX_REVOKED: usize = (PAYLOAD_BYTES - HEAD_FIELDS_BYTES) / 8;
 #[derive(Clone, Copy, Default)]
 pub struct Journal {
     pub sequence: u64,
-    /// In blocks from the journal's start.
+    /// The offset in blocks from the journal's start.
     pub position: u64,
-    /// Of the blocks before that.
+    /// A running checksum of the journal's blocks before `position`.
     pub digest: u64,
 }
 
@@ -34,7 +34,7 @@ pub fn starts(label: &Label) -> impl Iterator<Item = u64> {
     [JOURNAL, JOURNAL + label.journal_blocks].into_iter().take(1 + usize::from(label.has_twins))
 }
 
-/// Each block begins with its checksum.
+/// Adds `blocks` to a running checksum. Only the first 8 bytes of each block are used, which are its own checksum.
 fn extend_digest(digest: u64, blocks: &[u8]) -> u64 {
     blocks
         .chunks(BLOCK_BYTES)
@@ -54,7 +54,8 @@ impl Journal {
         }
     }
 
-    /// Whether the device is seen to lack a transaction. If it is unreadable, replay would say so.
+    /// Reads the journal back, and returns whether it differs from what was written. Returns false if no copy is
+    /// readable, because replay detects that by itself.
     pub fn has_lost_writes(self, medium: &dyn Medium, label: &Label) -> bool {
         let digest_from = |start: u64| {
             let end = start + self.position;
@@ -68,7 +69,8 @@ impl Journal {
         starts(label).find_map(digest_from).is_some_and(|digest| digest != self.digest)
     }
 
-    /// It fits one sector, and so is written whole. If it `is_at_rest`, no transaction follows it.
+    /// The anchor block for a journal that starts at this sequence number. It fits in one sector, so it is written
+    /// atomically. `is_at_rest` records that the journal is empty and needs no replay.
     pub fn anchor(self, is_at_rest: bool) -> Meta {
         Meta::new(Role::Anchor, &[&self.sequence.to_le_bytes()[..], &[is_at_rest.into()]].concat())
     }
@@ -100,7 +102,7 @@ struct Head {
 }
 
 impl Head {
-    /// The position after its transaction.
+    /// The position just past this head's transaction.
     fn end(&self) -> usize {
         self.position + 1 + self.count
     }
@@ -113,11 +115,12 @@ struct Image {
     meta: Meta,
 }
 
-/// The copies of a journal. Memory has only their heads, so that many stores can be opened at once.
+/// Reads the one or two copies of a journal. Only the heads are kept in memory, so that many stores can be opened at
+/// once.
 struct Copies<'a> {
     medium: &'a dyn Medium,
     label: &'a Label,
-    /// By position.
+    /// The valid heads of all copies, sorted by position.
     heads: Vec<Head>,
 }
 
@@ -131,7 +134,8 @@ impl<'a> Copies<'a> {
         Ok(Self { heads, ..copies })
     }
 
-    /// Goes through some positions of one copy, and then of the other. An unreadable block is zeros.
+    /// Calls `each` for the blocks at `positions` in the first copy, and then in the second. An unreadable block is
+    /// passed as zeros.
     fn each_block(
         &self,
         positions: Range<usize>,
@@ -172,7 +176,7 @@ impl<'a> Copies<'a> {
         self.heads[first..].iter().take_while(move |it| it.position == position)
     }
 
-    /// For each of some positions, those that the copies have.
+    /// For each of `positions`, the distinct valid blocks that the copies hold there.
     fn images(&self, positions: Range<usize>) -> Result<Vec<Vec<Image>>> {
         let mut images: Vec<Vec<Image>> = positions.clone().map(|_| Vec::new()).collect();
         let is_possible = |(address, _): &(u64, Meta)| {
@@ -192,7 +196,8 @@ impl<'a> Copies<'a> {
         Ok(images)
     }
 
-    /// The blocks of a transaction, if all are there. Each comes from one copy, or if it is bad there from the other.
+    /// The blocks of a transaction, or `None` if it is incomplete. Each block comes from one copy of the journal, or
+    /// from the other if it is bad in that one.
     fn transaction(&self, head: &Head) -> Result<Option<Vec<(u64, Meta)>>> {
         let images = self.images(head.position + 1..head.end())?;
         Ok([<[Image]>::first, <[Image]>::last].into_iter().find_map(|choose| {
@@ -208,9 +213,9 @@ impl<'a> Copies<'a> {
 #[derive(Default)]
 pub struct Replayed {
     pub logged: BTreeMap<u64, Meta>,
-    /// Of the first transaction that is not there.
+    /// The sequence number of the first transaction that is not in the journal.
     pub sequence: u64,
-    /// Parts of that one may be, so its number is not used again.
+    /// Whether parts of transaction `sequence` may have been written. If so, that number is not used again.
     pub may_be_torn: bool,
 }
 
@@ -223,7 +228,8 @@ fn read_anchor(medium: &dyn Medium, label: &Label) -> Result<Option<(u64, bool)>
     }))
 }
 
-/// `None` if it has lost transactions that were durable.
+/// Reads the complete transactions of the journal into memory. Returns `None` if the anchor block or a durable
+/// transaction has been lost.
 pub fn replay(medium: &dyn Medium, label: &Label) -> Result<Option<Replayed>> {
     let Some((mut sequence, is_at_rest)) = read_anchor(medium, label)? else { return Ok(None) };
     let (mut logged, mut position) = (BTreeMap::new(), 0);
@@ -238,13 +244,14 @@ pub fn replay(medium: &dyn Medium, label: &Label) -> Result<Option<Replayed>> {
         logged.extend(metas);
         (sequence, position) = (sequence + 1, head.end());
     }
-    // The next may be torn, which can leave its sectors unreadable. A later one was only begun once that was durable.
+    // The next transaction may be torn, which can leave its sectors unreadable. But a later one is begun only once that
+    // one is durable, so finding a later head proves damage.
     let has_gap = copies.heads.iter().any(|it| it.sequence > sequence);
     Ok((!has_gap).then_some(Replayed { logged, sequence, may_be_torn: true }))
 }
 
-/// All that can still be read of a journal that `replay` gives up on. Without the anchor, it takes the latest
-/// transactions to be wanted: if they were in place already, they change nothing.
+/// Collects whatever can still be read from a journal that `replay` rejects. If the anchor block is lost, the newest
+/// transactions are applied anyway: that is harmless if they have already been checkpointed.
 pub fn replay_remains(medium: &dyn Medium, label: &Label) -> Result<Replayed> {
     let (first, is_at_rest) = read_anchor(medium, label)?.unwrap_or((0, false));
     let copies = Copies::read(medium, label)?;

@@ -1,5 +1,5 @@
-//! The label. The first and the last block of a device each have a copy, and a store with twins has more
-//! further in, where no partition table reaches.
+//! The label, which identifies a device as a member. The first and the last block of a device each hold a copy. A store
+//! with twins has more copies further in, where a partition table cannot overwrite them.
 
 use super::Result;
 use super::geometry::{
@@ -14,45 +14,47 @@ use rustix::io::Errno;
 
 const MAGIC: &[u8; 8] = b"vafs dev";
 const VERSION: u32 = 1;
-/// The features.
+/// The feature bits.
 const SHARED: u64 = 1;
 const TWINS: u64 = 2;
-/// Where an inner copy has its own address, so that one in a partition does not pass for the whole disk's.
+/// The offset at which an inner copy stores its own address. This keeps a partition's label from being mistaken for
+/// that of the whole disk.
 const ADDRESS_AT: usize = 78;
-/// One sector, so that it is written whole.
+/// A label is one sector, so that it is written atomically.
 const LABEL_BYTES: usize = 512;
-/// So many blocks at each end are zeros but for the label. Whatever takes a device over writes there.
+/// This many blocks at each end of the device are zeros, apart from the label and vafs's signature. Any program that
+/// takes over a device writes there, so a takeover can be detected.
 const END_BLOCKS: u64 = 32;
 pub const MIN_JOURNAL_BLOCKS: u64 = 96;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Label {
     pub owner: Owner,
-    /// Drawn anew at each format: one for the checksums of metadata, and one for the hashes of names.
+    /// Random keys that are chosen at each format: the first for metadata checksums, the second for hashes of names.
     pub keys: [u64; 2],
     pub device_blocks: u64,
     pub journal_blocks: u64,
     pub is_ruined: bool,
-    /// Several hosts can reach it, so it is only written behind a fence.
+    /// Whether several hosts can reach the device. It may then be written only with a fence set.
     pub is_shared: bool,
-    /// It has twins of its metadata, two journals, inner labels, and a signature for other programs.
+    /// Whether the store has twins of its metadata, two journals, inner labels, and a signature for other programs.
     pub has_twins: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Found {
     Known(Label),
-    /// Of another version, or with an unknown feature.
+    /// A label with another version, or with an unknown feature.
     Newer,
 }
 
 /// What the copies of a device's label say.
 pub struct Labels {
     pub label: Option<Found>,
-    /// All can be read, and are just as vafs writes them.
+    /// Whether all copies are readable, and exactly as vafs writes them.
     pub are_pristine: bool,
-    /// Something else lies where a copy belongs, or the device is longer than the label says. So another
-    /// program may have taken it over.
+    /// Whether another program may have taken over the device: something else lies where a copy belongs, or the device
+    /// is larger than the label says.
     pub are_doubtful: bool,
     pub has_first: bool,
 }
@@ -62,7 +64,8 @@ impl Label {
         Geometry::new(self.device_blocks)
     }
 
-    /// Whether a device of this size has all its files. Some adapters hide a little of the end.
+    /// Whether a device of `blocks` blocks is large enough to hold this store's files. It may be slightly smaller than
+    /// the label says, because some adapters hide a little of the end.
     pub fn fits(&self, blocks: u64) -> bool {
         self.device_blocks < blocks + RIM / 2
     }
@@ -127,7 +130,7 @@ impl Label {
         is_sound.then_some(Found::Known(label))
     }
 
-    /// Each run of blocks that has a copy, with its address. The first copy comes last.
+    /// The runs of blocks that hold the copies of this label, each with its address. The run at address 0 comes last.
     fn copies(&self, blocks: u64) -> Vec<(u64, Buffer)> {
         let blocks = self.device_blocks.min(blocks).max(2 * END_BLOCKS);
         let mut copies = blank_copies(blocks, self.has_twins);
@@ -150,7 +153,7 @@ impl Label {
     }
 }
 
-/// The addresses of all labels, on a device of so many blocks that begins with this one.
+/// The addresses of all copies of the label, on a device of `blocks` blocks whose first block is `first`.
 pub fn label_places(first: &[u8], blocks: u64) -> Vec<u64> {
     let has_inner = matches!(Label::decode(first), Some(Found::Known(label)) if label.has_twins);
     inner_labels(blocks).filter(|_| has_inner).chain([0, blocks - 1]).collect()
@@ -166,7 +169,8 @@ fn blank_copies(blocks: u64, has_inner: bool) -> Vec<(u64, Buffer)> {
     inner.chain(ends).collect()
 }
 
-/// The first copy is written when the others are durable, so it never tells of an end that has none.
+/// Writes the copies of a label. The copy at address 0 is written only once the others are durable, so it never refers
+/// to an end of the device that has no label yet.
 fn write_copies(medium: &dyn Medium, copies: &[(u64, Buffer)]) -> Result<()> {
     for (address, bytes) in copies {
         if *address == 0 {
@@ -181,8 +185,8 @@ pub fn erase_labels(medium: &dyn Medium) -> Result<()> {
     write_copies(medium, &blank_copies(medium.blocks()?, true))
 }
 
-/// The first good copy, and whether it is the one in the first block. If there is none and a place for one
-/// is unreadable, that is an error, since the device must not pass for blank.
+/// Returns the first good copy of the label, and whether it is the one in block 0. Fails if no copy is found and one of
+/// the places is unreadable, because such a device must not be mistaken for a blank one.
 fn find_label(medium: &dyn Medium, blocks: u64) -> Result<Option<(Found, bool)>> {
     let mut has_unreadable = false;
     for address in [0, blocks - 1].into_iter().chain(inner_labels(blocks)) {
@@ -193,7 +197,8 @@ fn find_label(medium: &dyn Medium, blocks: u64) -> Result<Option<(Found, bool)>>
         let is_own = |found: &Found| match found {
             _ if address == 0 => true,
             Found::Newer => address == blocks - 1,
-            // A whole disk may end in the label of its last partition, and a partition in that of its disk.
+            // Check the size, because a disk and its last partition may end in the same block, so that this label may
+            // belong to either.
             Found::Known(it) if address == blocks - 1 => {
                 it.device_blocks == blocks
                     || !it.has_twins && it.device_blocks > blocks && it.fits(blocks)

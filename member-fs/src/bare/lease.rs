@@ -7,7 +7,7 @@ use rustix::io::Errno;
 use std::io::Result;
 use std::sync::Arc;
 
-/// One sector is written whole.
+/// The longest payload that fits in one sector, and so is written atomically.
 const MAX_BYTES: usize = 512 - HEAD_BYTES;
 
 /// One of the blocks of a [`LeaseArea`].
@@ -15,7 +15,7 @@ const MAX_BYTES: usize = 512 - HEAD_BYTES;
 pub enum LeaseBlock {
     /// The lease itself.
     Lease,
-    /// Who last began to claim it.
+    /// The token of the host that last began to claim the lease.
     Claimant,
 }
 
@@ -26,15 +26,15 @@ pub struct LeaseArea {
 }
 
 impl LeaseArea {
-    /// `None` if the block is bad, or was never written.
+    /// Reads the payload of one block. Returns `None` if the block is bad, or was never written.
     pub fn read(&self, block: LeaseBlock) -> Result<Option<Vec<u8>>> {
-        // Another host may have written it since it was found bad.
+        // Forget earlier read errors: another host may have rewritten the block since.
         self.medium.slow_blocks().forget(LEASE);
         let meta = self.medium.read_meta(self.key, LEASE.start + block as u64)?;
         Ok(meta.filter(|it| it.role == Role::Lease).map(|it| it.payload.to_vec()))
     }
 
-    /// Other hosts see this once it returns. It needs no hold of the device.
+    /// Writes one block, which other hosts can see once this returns. The device need not be locked.
     pub fn write(&self, block: LeaseBlock, bytes: &[u8]) -> Result<()> {
         if bytes.len() > MAX_BYTES {
             return Err(Errno::TOOBIG.into());

@@ -1,4 +1,5 @@
-//! Where the blocks of a file lie. An item of its tree is a *stretch*, under the number of its last block.
+//! A file's map, which says where its blocks lie on the device. Each item of the map's tree is a *stretch*, keyed by
+//! the number of its last block in the file.
 
 use super::Result;
 use super::allocator::{BULK_BLOCKS, Class};
@@ -10,7 +11,7 @@ use super::tree::Item;
 use bytes::{Buf, BufMut};
 use std::ops::Range;
 
-/// Freeing a longer one would change too many bitmaps at once.
+/// The longest stretch. Freeing a longer one would change too many bitmaps in one step.
 const MAX_STRETCH_BLOCKS: u64 = 1 << 17;
 const AT_A_TIME: usize = 32;
 
@@ -19,7 +20,7 @@ const AT_A_TIME: usize = 32;
 pub struct Stretch {
     pub blocks: Range<u64>,
     pub address: u64,
-    /// If not, it has its room but reads as zeros.
+    /// False for preallocated blocks, which read as zeros.
     pub is_written: bool,
 }
 
@@ -60,15 +61,15 @@ impl Stretch {
     }
 }
 
-/// Where the first of some blocks of a file are to be written.
+/// Where on the device the first part of a write will go.
 pub struct Target {
     pub stretch: Stretch,
-    /// They are a hole, and this is free room.
+    /// Whether the blocks are a hole in the file, so that `stretch` is free space that has yet to be allocated.
     pub is_new: bool,
 }
 
 impl Change<'_> {
-    /// What is mapped of these blocks, in order.
+    /// The mapped parts of the file's `blocks`, in order. Stops once it has found `most`.
     pub fn stretches(
         &mut self,
         inode: &Inode,
@@ -77,7 +78,7 @@ impl Change<'_> {
     ) -> Result<Vec<Stretch>> {
         let mut stretches = Vec::new();
         while !blocks.is_empty() && stretches.len() < most {
-            // Only the first that ends after them can begin among them.
+            // Stretches are keyed by their last block. Of those that end past the range, only the first can overlap it.
             let mut items = self.scan_inode(inode, blocks.clone(), AT_A_TIME.min(most))?.items;
             if items.is_empty() {
                 items.extend(self.first_item(inode, blocks.end..ALL_KEYS.end)?);
@@ -101,7 +102,8 @@ impl Change<'_> {
             .and_then(|item| Stretch::decode(&item, self.geometry)))
     }
 
-    /// `is_kept` is the hint that they only serve snapshots.
+    /// Chooses where the first of the file's `blocks` will be written: in place if it is mapped, and otherwise in free
+    /// space. `is_kept` hints that only snapshots need the blocks.
     pub fn target(&mut self, inode: &Inode, blocks: Range<u64>, is_kept: bool) -> Result<Target> {
         let hole = match self.stretches(inode, blocks.clone(), 1)?.into_iter().next() {
             Some(stretch) if stretch.blocks.start == blocks.start => {
@@ -117,7 +119,8 @@ impl Change<'_> {
         } else {
             Class::Small
         };
-        // A stream goes on after its last piece, also across a short hole, but does not follow a few blocks.
+        // Try to continue right after the file's previous stretch. A bulk write does so even across a short hole, but
+        // not after a stretch of only a few blocks.
         let reach = if class == Class::Bulk { BULK_BLOCKS } else { 1 };
         let before = self.stretch_from(inode, hole.start.saturating_sub(reach))?;
         let goal = before.filter(|it| it.blocks.end <= hole.start && it.len() >= reach && !is_kept);
@@ -137,7 +140,8 @@ impl Change<'_> {
         self.set_item_of(inode, stretch.blocks.end - 1, Some(&value))
     }
 
-    /// Enters a target in the map, as `is_written` or not.
+    /// Enters a target in the file's map, and allocates its blocks if they are new. They are marked as preallocated
+    /// unless `is_written`.
     pub fn map(&mut self, inode: &mut Inode, target: &Target, is_written: bool) -> Result<()> {
         let mut stretch = Stretch { is_written, ..target.stretch.clone() };
         if target.is_new {
@@ -163,7 +167,8 @@ impl Change<'_> {
         self.put_stretch(inode, &after.and_then(|after| stretch.joined(&after)).unwrap_or(stretch))
     }
 
-    /// Takes the first item that has any of these blocks out of them, and returns those if it was sound.
+    /// Removes from the map the part of the first stretch that overlaps `blocks`, and returns that part. Returns `None`
+    /// if no stretch overlaps, and `Some(None)` if it removed a corrupt item instead.
     fn cut_out(
         &mut self,
         inode: &mut Inode,
@@ -183,7 +188,7 @@ impl Change<'_> {
         Ok(Some(Some(cut)))
     }
 
-    /// Frees these blocks, or some of them. Returns whether it is done.
+    /// Frees as many of the file's `blocks` as fit in one step. Returns whether all are now free.
     pub fn unmap_some(&mut self, inode: &mut Inode, blocks: Range<u64>) -> Result<bool> {
         self.may_use_reserve = true;
         while !self.is_large() {

@@ -1,4 +1,4 @@
-//! A set of blocks in which a whole extent costs next to nothing.
+//! A set of blocks for the audit. Extents that are wholly in the set are stored as ranges, and so take little memory.
 
 use super::bitmaps::{Bitmap, EXTENT_WORDS, mask};
 use super::geometry::{EXTENT, GROUP_EXTENTS, group_start};
@@ -10,7 +10,7 @@ type Bits = [u64; EXTENT_WORDS];
 
 const ALL: Bits = [u64::MAX; EXTENT_WORDS];
 
-/// By the number of the extent, counted from the start of the device.
+/// A set of blocks. Both fields are keyed by extent number, counted from the start of the device.
 #[derive(Default)]
 pub struct Marks {
     whole: RangeSet<u64>,
@@ -38,7 +38,7 @@ impl Marks {
         }
     }
 
-    /// Those that it has already go into `twice`.
+    /// Adds `blocks` to the set. Blocks that were already in it are also added to `twice`.
     pub fn insert(&mut self, blocks: Range<u64>, mut twice: Option<&mut Self>) {
         for extent in blocks.start / EXTENT..blocks.end.div_ceil(EXTENT) {
             let bits: Bits =

@@ -12,51 +12,52 @@ use std::sync::OnceLock;
 use std::sync::atomic::Ordering::SeqCst;
 use threads::Instant;
 
-/// Blocks that lie far apart. A device that can read none of them is dead.
+/// Widely spaced blocks that are read to test the device. A device that can read none of them is dead.
 const WITNESSES: [u64; 4] = [ANCHOR, 0, RIM, 4 * RIM];
 
-/// Only a sector is written whole, and the writes between two flushes land in any order. Buffers are
-/// whole blocks, and aligned to them.
+/// A block device. Only a single sector is written atomically, and the writes between two flushes may land in any
+/// order. Buffers must be whole blocks, and block-aligned in memory.
 pub trait Medium: Send + Sync {
     fn location(&self) -> &Location;
     fn drive(&self) -> u64;
     fn serial(&self) -> Option<String>;
-    /// Whether it is mounted, or otherwise held by somebody else.
+    /// Whether the device is mounted, or otherwise held by somebody else.
     fn is_in_use(&self) -> Result<bool>;
-    /// What another program has put on it.
+    /// Describes the signature that another program has put on the device, if there is one.
     fn signature(&self) -> std::io::Result<Option<String>>;
     fn erase_signatures(&self) -> std::io::Result<()>;
-    /// Why no store can be put on it, if so.
+    /// The reason why the device cannot hold a store, if there is one.
     fn objection(&self) -> Option<String> {
         None
     }
-    /// What makes it slower or less safe than it need be.
+    /// Describes anything that makes the device slower or less safe than it could be.
     fn warning(&self) -> Option<String> {
         None
     }
-    /// They outlast this opening of the device.
+    /// The device's slow blocks, which are remembered even after the device is closed and opened again.
     fn slow_blocks(&self) -> &SlowBlocks;
-    /// Has the host drop the partitions that it has known of it.
+    /// Makes the kernel reread the partition table, so that it forgets erased partitions.
     fn forget_partitions(&self) {}
-    /// Keeps out writers until it is dropped, and if it `writes` readers too. Fails with `EWOULDBLOCK`.
+    /// Locks the device until this value is dropped: against writers, and with `writes` against readers too. Fails with
+    /// `EWOULDBLOCK` if somebody else has a conflicting lock.
     fn hold(&self, writes: bool) -> Result<()>;
-    /// Lets it be written without a hold.
+    /// Makes the device writable without locking it, as writing the lease requires.
     fn allow_writes(&self) -> Result<()>;
     fn fence(&self) -> &OnceLock<Fence>;
-    /// Fails if its path no longer leads to it.
+    /// Fails if the device's path no longer leads to the device.
     fn check(&self) -> Result<()>;
     fn blocks(&self) -> Result<u64>;
     fn read_unfenced(&self, address: u64, buffers: &mut [IoSliceMut<'_>]) -> Result<()>;
     fn write_unfenced(&self, address: u64, buffers: &mut [IoSlice<'_>]) -> Result<()>;
     fn flush_unfenced(&self) -> Result<()>;
-    /// Their bytes become unspecified.
+    /// Tells the device that `blocks` are unused. Their contents become unspecified.
     fn discard_unfenced(&self, blocks: Range<u64>);
-    /// For a new store.
+    /// The length of the journal to give a newly formatted store.
     fn journal_blocks(&self) -> u64 {
         MAX_JOURNAL_BLOCKS
     }
 
-    /// A call begins only while the fence is open, and counts only if that is still so when it has ended.
+    /// Runs `call` only if the fence is open, and fails with `ENODEV` unless the fence is still open afterwards.
     fn fenced(&self, call: &mut dyn FnMut() -> Result<()>) -> Result<()> {
         let check = || {
             if self.fence().get().is_none_or(|fence| (fence.is_open)()) {
@@ -108,7 +109,7 @@ pub trait Medium: Send + Sync {
         self.read(blocks.start, &mut [IoSliceMut::new(&mut buffer)]).map(|()| buffer)
     }
 
-    /// Fails if the device reads nothing at all, besides a block that has just failed.
+    /// Call this after the block `failed` could not be read. Fails if the device cannot read the `WITNESSES` either.
     fn check_answers_but(&self, failed: u64) -> Result<()> {
         let mut witnesses =
             WITNESSES.into_iter().filter(|&it| it != failed).map(|address| address..address + 1);
@@ -118,7 +119,8 @@ pub trait Medium: Send + Sync {
         if witnesses.any(reads) { Ok(()) } else { Err(Errno::IO) }
     }
 
-    /// `None` if the block is unreadable, while the device answers otherwise. A quick error gets a second try.
+    /// Reads one block. Returns `None` if this block is unreadable but the device still works. A read that fails
+    /// quickly is tried a second time.
     fn read_block(&self, address: u64) -> Result<Option<Buffer>> {
         for _ in 0..2 {
             if self.slow_blocks().has_any(address..address + 1) {
@@ -128,7 +130,7 @@ pub trait Medium: Send + Sync {
             match self.read_blocks(address..address + 1) {
                 Err(Errno::IO) => {
                     let took = began.elapsed();
-                    // A path that is down says nothing about the block.
+                    // If the whole device is unreachable, the error says nothing about this block.
                     self.check_answers_but(address)?;
                     self.slow_blocks().note_failure(address, took);
                 }
@@ -168,7 +170,7 @@ fn blocks_from(address: u64, buffers: &[impl Deref<Target = [u8]>]) -> Range<u64
     address..address + (buffers.iter().map(|it| it.len()).sum::<usize>() / BLOCK_BYTES) as u64
 }
 
-/// Blocks in memory that a device can transfer. They start as zeros.
+/// A block-aligned buffer for direct I/O, initially filled with zeros.
 pub struct Buffer {
     bytes: Vec<u8>,
     aligned: Range<usize>,

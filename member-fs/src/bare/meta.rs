@@ -1,4 +1,4 @@
-//! A block of metadata. Each has a checksum, and says what it is, whose, and where it belongs.
+//! A block of metadata. Its header holds a checksum, its address, its owner and its role.
 
 use super::geometry::BLOCK_BYTES;
 use super::node::Node;
@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 pub const HEAD_BYTES: usize = 32;
 pub const PAYLOAD_BYTES: usize = BLOCK_BYTES - HEAD_BYTES;
-/// In the field of the length.
+/// A flag in the header's length field.
 const HAS_TWIN: u32 = 1 << 31;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,7 +36,8 @@ impl Role {
         Self::Lease,
     ];
 
-    /// What passes here is read in place without another check.
+    /// Whether `payload` is well-formed for this role. Tables, bitmaps, inodes and nodes that pass are later read
+    /// without further checks.
     fn allows(self, payload: &[u8]) -> bool {
         match self {
             Self::Anchor | Self::Head | Self::Root | Self::Lease => true,
@@ -51,10 +52,10 @@ impl Role {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Meta {
     pub role: Role,
-    /// For a node, the tree that it is in.
+    /// For a tree node, identifies the tree that it belongs to.
     pub owner: u64,
     pub payload: Arc<[u8]>,
-    /// A second block was allocated with it, for a copy.
+    /// Whether a second block was allocated to hold a copy of this one.
     pub has_twin: bool,
 }
 
@@ -63,8 +64,8 @@ impl Meta {
         Self { role, owner: 0, payload: payload.into(), has_twin: false }
     }
 
-    /// Fills a block of zeros, and returns the checksum. `key` keeps a file's bytes, and what an earlier
-    /// format has left, from passing for metadata.
+    /// Encodes into `block`, which must be all zeros, and returns the checksum. `key` is mixed into the checksum so
+    /// that file data, or leftovers of an earlier format, cannot be mistaken for metadata.
     pub fn encode(&self, key: u64, address: u64, block: &mut [u8]) -> u64 {
         let (front, rest) = block.split_at_mut(8);
         let covered = &mut rest[..HEAD_BYTES - 8 + self.payload.len()];
@@ -79,7 +80,7 @@ impl Meta {
         sum
     }
 
-    /// With the address that it names.
+    /// Decodes a block, and also returns the address in its header. Returns `None` if the block is not valid.
     pub fn decode(key: u64, block: &[u8]) -> Option<(u64, Self)> {
         let mut from = block.get(..BLOCK_BYTES)?;
         let (sum, address, owner) = (from.get_u64_le(), from.get_u64_le(), from.get_u64_le());

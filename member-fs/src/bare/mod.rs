@@ -1,13 +1,14 @@
 //! A store on a bare device: a small filesystem with a journal for its metadata.
 //!
-//! docs/design/devices.md gives the bytes, and the argument for crash safety. Each call is a [`Change`](change::Change),
-//! or a few, which is made whole or not at all. It guarantees that a crash leaves the changes up to some
-//! point, no earlier than the last sync, and that no file shows bytes that were not written to it.
+//! docs/design/devices.md gives the format, and the argument for crash safety. Each call consists of one or a few
+//! *steps* (`Change`), and each step is atomic. After a crash the store holds all steps up to some point, no earlier
+//! than the last sync, and no file shows bytes that were not written to it.
 //!
-//! A bad block is read from its twin. If that is bad too, calls that need the block fail with `EIO`, and nothing
-//! that it leads to is freed until an audit is told to give it up. A bad bitmap counts as full.
+//! A bad metadata block is read from its second copy, its *twin*. If the twin is bad too, calls that need the block
+//! fail with `EIO`, and whatever the block points to stays allocated until an audit is told to give it up. If a bitmap
+//! is bad, all blocks that it covers count as in use.
 //!
-//! The locks are taken in this order: journal, state, transfers, flushes.
+//! The locks of `Filesystem` are taken in this order: `journal`, `state`, `transfers`, `flushed`.
 
 mod allocator;
 mod audit;

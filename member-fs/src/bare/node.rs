@@ -1,6 +1,6 @@
-//! A node of a tree: *items*, each a key and some bytes, and then *links* to the nodes with the higher keys.
+//! A node of a tree. It has *items*, each a key and a value, followed by *links* to child nodes with higher keys.
 //!
-//! It is searched as it lies in its block or its inode. One without a byte is empty.
+//! A node is searched directly in its encoded form, in its block or inode. An empty node is encoded as zero bytes.
 
 use bytes::{Buf, BufMut};
 use std::ops::Range;
@@ -8,14 +8,14 @@ use std::ops::Range;
 const COUNTS_BYTES: usize = 4;
 pub const LINK_BYTES: usize = 16;
 const ITEM_BYTES: usize = 10;
-/// No item has the last.
+/// The range of valid keys. No item has the key `u64::MAX`.
 pub const ALL_KEYS: Range<u64> = 0..u64::MAX;
 
 #[derive(Clone, Copy)]
 pub struct Node<'a> {
-    /// The first key and the address of each.
+    /// For each link, the child's first key and its address.
     links: &'a [[u8; LINK_BYTES]],
-    /// The key of each, and where its value ends.
+    /// For each item, its key and the offset in `values` at which its value ends.
     items: &'a [[u8; ITEM_BYTES]],
     values: &'a [u8],
 }
@@ -47,7 +47,7 @@ impl<'a> Node<'a> {
             && node.items.last().map_or(0, end_of) == node.values.len()
     }
 
-    /// The bytes are sound.
+    /// Views `bytes` as a node. They must have passed `is_sound`.
     pub fn new(bytes: &'a [u8]) -> Self {
         Self::split(bytes).unwrap_or(Self::EMPTY)
     }
@@ -60,7 +60,8 @@ impl<'a> Node<'a> {
         })
     }
 
-    /// The links that lead to any of these keys, each with those that it leads to, among the node's `own`.
+    /// The links to the children that cover any of `keys`, each as the child's key range and address. The ranges are
+    /// clipped to `own`, the key range of this node.
     pub fn links(
         self,
         keys: Range<u64>,
@@ -77,7 +78,8 @@ impl<'a> Node<'a> {
             .filter(|it| !it.0.is_empty())
     }
 
-    /// Without what lies outside its `own` keys, which only a write that the device has lost can leave.
+    /// An editable copy of this node. Drops whatever lies outside `own`, the node's key range. Such entries exist only
+    /// if the device has lost a write.
     pub fn draft(self, own: Range<u64>) -> Draft<'a> {
         let links =
             self.links(own.clone(), own.clone()).map(|(keys, address)| (keys.start, address));
@@ -125,8 +127,8 @@ impl<'a> Draft<'a> {
         out
     }
 
-    /// Splits it by the highest bit in which its keys differ, until each piece fits. Those after the first
-    /// come with their lowest key.
+    /// Splits the node at the highest bit in which its keys differ, repeatedly, until each piece fits in `room_bytes`.
+    /// Returns the first piece, and the other pieces each with the key at which its range starts.
     pub fn pieces(mut self, room_bytes: usize) -> (Self, Vec<(u64, Self)>) {
         let keys = || self.items.iter().map(|it| it.0).chain(self.links.iter().map(|it| it.0));
         let (low, high) = (keys().next().unwrap_or(0), keys().next_back().unwrap_or(0));
@@ -135,7 +137,8 @@ impl<'a> Draft<'a> {
         }
         let bit = (low ^ high).ilog2();
         let mut border = high >> bit << bit;
-        // The last link below the border leads to keys above it.
+        // The last link that starts below the border may also cover keys above it, so move the border up to the next
+        // link.
         if self.links.first().is_some_and(|it| it.0 < border) {
             border = self.links[self.links.partition_point(|it| it.0 < border)].0;
         }

@@ -25,7 +25,8 @@ impl Filesystem {
         Ok(Self::new(medium, false, label, root, replayed))
     }
 
-    /// The files whose inodes lie in one extent, whether or not a directory leads to them.
+    /// The inode numbers and records of the files whose inodes lie in one extent, whether or not a directory leads to
+    /// them.
     pub fn records_in(&self, extent: u64) -> Result<Records> {
         let start = RIM + extent * EXTENT;
         let end = self.medium.blocks()?;
@@ -37,7 +38,7 @@ impl Filesystem {
             if it.geometry.holds(&blocks) && it.count_used(blocks.clone())? > 0 {
                 let bytes = self.medium.read_past_errors(blocks.clone())?.0;
                 for (at, block) in blocks.zip(bytes.chunks(BLOCK_BYTES)) {
-                    // A twin names its block, and so stands in for it.
+                    // A twin holds the address of its original, so it yields the same inode numbers.
                     let logged = it.state.unplaced(at).cloned().map(|meta| (at, meta));
                     let meta = logged.or_else(|| Meta::decode(it.state.label.keys[0], block));
                     let Some((address, meta)) = meta.filter(|it| it.1.role == Role::Inodes) else {

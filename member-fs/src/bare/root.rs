@@ -1,4 +1,4 @@
-//! The root block, from which all else is found. Each transaction has it.
+//! The root block, from which everything else in the store is found. A transaction includes it whenever it has changed.
 
 use super::geometry::MAX_SPANS;
 use super::inode::InodeId;
@@ -12,12 +12,12 @@ pub const ORPHANS_BYTES: usize = 500;
 pub struct Root {
     pub top: InodeId,
     pub last_generation: u32,
-    /// The block that takes new inodes, or 0.
+    /// The address of the block in which new inodes are created, or 0 if there is none.
     pub inodes: u64,
     pub used_blocks: u64,
-    /// For each class of allocation, the block after its last.
+    /// For each allocation class, the address just past its last allocation.
     pub next_free: [u64; 4],
-    /// The grade of each span. One that has 0, or none, has never been used, and nothing of it is read.
+    /// The grade of each span. A span with grade 0, or past the end of this list, has never been used and is not read.
     pub grades: Arc<[u8]>,
     /// The root of a tree of the inodes that have no name, with their generations.
     pub orphans: Arc<[u8]>,

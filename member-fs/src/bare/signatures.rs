@@ -1,5 +1,5 @@
-//! Asks util-linux what other programs have put on a device, and has it erase that. Also makes the signature
-//! by which those programs see that a member is taken.
+//! Finds and erases other programs' signatures on a device, using `blkid` and `wipefs` from util-linux. Also makes
+//! vafs's own signature, which shows other programs that the device is in use.
 
 use std::io::{Error, ErrorKind, Result};
 use std::path::Path;
@@ -8,9 +8,9 @@ use std::process::{Command, Output, Stdio};
 const OWN_TYPE: &str = "jbd";
 const OWN_LABEL: &str = "vafs";
 
-/// Gives the first block of a member the superblock of an external ext4 journal, with the label `vafs` and
-/// the array's id. Every `blkid` knows that kind, nothing mounts or assembles it by itself, and a feature that
-/// ext4 does not have keeps the kernel and `e2fsck` from using it.
+/// Writes vafs's signature into the first block of a member: the superblock of an external ext4 journal, with the label
+/// `vafs` and the array's id. Every `blkid` recognizes that type, and nothing mounts or assembles it automatically. A
+/// feature bit that ext4 does not know keeps the kernel and `e2fsck` from using it.
 pub fn put_own(array: u128, first_block: &mut [u8]) {
     const JOURNAL_DEVICE: u32 = 8;
     const UNKNOWN_FEATURE: u32 = 1 << 31;
@@ -25,7 +25,7 @@ pub fn put_own(array: u128, first_block: &mut [u8]) {
     put(0x78, OWN_LABEL.as_bytes());
 }
 
-/// An ordinary user's `PATH` may lack these programs.
+/// Runs `program` on `device`. Also looks in `/usr/sbin` and `/sbin`, which an ordinary user's `PATH` may lack.
 fn run(program: &str, args: &[&str], device: &Path) -> Result<Output> {
     for dir in ["", "/usr/sbin", "/sbin"] {
         match Command::new(Path::new(dir).join(program))
@@ -50,12 +50,13 @@ fn failure(program: &str, output: &Output) -> Error {
     ))
 }
 
-/// Such as `ext4` or `a gpt partition table`. A member's own signature does not count.
+/// Describes what `blkid` finds on a device, such as `ext4` or `a gpt partition table`. Ignores vafs's own signature.
 pub fn find(device: &Path) -> Result<Option<String>> {
     interpret(&run("blkid", &["--probe", "--no-part-details", "--output", "export"], device)?)
 }
 
-/// Only the answer that util-linux gives for a blank device means that it is blank.
+/// Interprets the output of `blkid`. A device counts as blank only on the exact answer that util-linux gives for a
+/// blank device. Unknown output is an error.
 fn interpret(output: &Output) -> Result<Option<String>> {
     let text = String::from_utf8_lossy(&output.stdout);
     let value = |key: &str| text.lines().find_map(|line| line.strip_prefix(key));
@@ -74,7 +75,7 @@ fn interpret(output: &Output) -> Result<Option<String>> {
 }
 
 pub fn erase(device: &Path) -> Result<()> {
-    // The caller holds the device, which `--force` lets it open all the same.
+    // The caller has the device open exclusively, so `wipefs` needs `--force` to open it.
     let output = run("wipefs", &["--all", "--force"], device)?;
     if output.status.success() { Ok(()) } else { Err(failure("wipefs", &output)) }
 }

@@ -1,6 +1,7 @@
-//! The blocks on which a drive has lately spent a long time and then given up.
+//! Remembers the blocks on which a drive has recently spent a long time before failing the read.
 //!
-//! A drive does nothing else meanwhile, so a read that has another way to go does not try them again soon.
+//! A drive does nothing else while it retries a sector, so for a while such blocks are treated as unreadable without
+//! asking the drive.
 
 use crate::Reading;
 use parking_lot::Mutex;
@@ -17,7 +18,7 @@ const MAX_REMEMBERED: usize = 4096;
 
 #[derive(Default)]
 pub struct SlowBlocks {
-    /// Each with the time at which it is worth another try.
+    /// For each slow block's address, the time at which it is worth another try.
     blocks: Mutex<BTreeMap<u64, Instant>>,
     reads_under_way: AtomicUsize,
     slow_reads_ended: AtomicU64,
@@ -53,7 +54,7 @@ impl SlowBlocks {
         }
     }
 
-    /// Follows a write or a good read.
+    /// Forgets that these blocks were slow. Call this when they are written or have been read successfully.
     pub fn forget(&self, addresses: Range<u64>) {
         self.blocks.lock().extract_if(addresses, |_, _| true).for_each(drop);
     }

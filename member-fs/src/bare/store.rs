@@ -1,4 +1,4 @@
-//! A device as a [`Store`]: what it turns out to hold, and the steps of each call.
+//! Implements `Store` for a bare device: loads whatever the device holds, and splits each call into steps.
 
 use super::allocator::RESERVE_BLOCKS;
 
@@ -20,7 +20,7 @@ use std::ops::Range;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Weak};
 
-/// What a file takes besides its contents: an inode and two names.
+/// An estimate of the space that a file takes besides its contents: an inode and two names.
 const FILE_BYTES: u64 = 1024;
 
 pub struct Bare {
@@ -37,7 +37,7 @@ pub(super) enum Loaded {
 }
 
 struct Open {
-    /// The top directory has none.
+    /// `None` for the top directory.
     pin: Option<Pin>,
     is_writable: bool,
     kept_bytes: parking_lot::Mutex<RangeSet<u64>>,
@@ -77,16 +77,17 @@ impl Change<'_> {
 }
 
 impl Bare {
-    /// Reads nothing yet.
+    /// Wraps a device without reading it.
     pub fn new(medium: Arc<dyn Medium>) -> Self {
         Self { medium, loaded: threads::Mutex::new(None), locks: Default::default() }
     }
 
-    /// What the labels say, unless another program has taken the device over and left one by chance.
+    /// Reads the labels. Reports no label if another program has taken over the device and merely left a copy intact.
     fn labels(&self) -> Result<Labels> {
         let labels = read_labels(&*self.medium)?;
         let is_taken = match labels.are_doubtful.then(|| self.medium.signature()) {
-            // Whatever takes a device over writes its first sector.
+            // Probing failed, but the first label is intact. A program that took over the device would have overwritten
+            // it.
             Some(Err(_)) if labels.has_first => false,
             signature => signature.transpose()?.flatten().is_some(),
         };
@@ -172,14 +173,15 @@ impl Store for Bare {
 
     fn check(&self) -> Result<()> {
         self.medium.check()?;
-        // The next mount would not take a device that has shrunk, so nothing may count on it.
+        // Fail if the device has shrunk. The next mount would reject it, so the array must not rely on it now.
         let label = self.look(|it| Ok(it.state.label))?;
         if label.fits(self.medium.blocks()?) { Ok(()) } else { Err(Errno::NXIO.into()) }
     }
 
     fn space(&self) -> Result<Space> {
         let (total_blocks, free_blocks) = match self.loaded()? {
-            // One that has shrunk keeps its size, which the array goes on planning with once it has failed.
+            // A device that has shrunk still reports its old size, because the array keeps planning with that size
+            // after the member has failed.
             Loaded::Ready(filesystem) => {
                 filesystem.grow()?;
                 let growth_blocks = filesystem.growth_blocks()?;
@@ -236,7 +238,7 @@ impl Store for Bare {
         })
     }
 
-    /// Other processes are kept out of the whole device, by [`Device::examine`].
+    /// Locks only against other handles of this store. `Device::examine` keeps other processes out of the whole device.
     fn lock(&self, file: &Handle) -> Result<()> {
         let own: Arc<Open> = file.clone().downcast().map_err(|_| Errno::BADF)?;
         let (mut locks, id) =

@@ -1,4 +1,4 @@
-//! What the kernel says of the host's block devices. Nothing here opens one.
+//! What sysfs says about the host's block devices. Nothing here opens a device.
 
 use super::geometry::{BLOCK, MIN_DEVICE_BYTES};
 use crate::{ListedDevice, whereabouts};
@@ -29,7 +29,7 @@ pub fn serial_of(dir: &Path) -> Option<String> {
     names.into_iter().find_map(|name| attribute(dir, name)).or_else(in_file)
 }
 
-/// An attribute of a whole disk, for one of its partitions too.
+/// Reads an attribute of a whole disk. `dir` may be the disk's directory, or that of one of its partitions.
 fn of_disk(dir: &Path, name: &str) -> Option<String> {
     attribute(dir, name).or_else(|| attribute(dir.parent()?, name))
 }
@@ -38,7 +38,7 @@ fn number(text: Option<String>) -> u64 {
     text.and_then(|it| it.parse().ok()).unwrap_or(0)
 }
 
-/// Changes when another disk takes the device's number.
+/// A hash that changes when another disk takes over the device's number.
 pub fn stamp_of(dir: &Path) -> u64 {
     whereabouts::digest((dir, of_disk(dir, "diskseq"), serial_of(dir)))
 }
@@ -66,7 +66,7 @@ pub fn warning(dir: &Path) -> Option<String> {
     let physical_bytes = number(of_disk(dir, "queue/physical_block_size"));
     let start_bytes = number(attribute(dir, "start")) * 512;
     let offset_bytes = number(attribute(dir, "alignment_offset"));
-    // A drive that hides its 4 KiB sectors has no offset to report.
+    // A drive that hides its 4 KiB sectors reports no alignment offset, so check the partition's start instead.
     let is_misaligned = match physical_bytes {
         BLOCK.. => !offset_bytes.is_multiple_of(BLOCK),
         _ => !start_bytes.is_multiple_of(BLOCK),
@@ -97,7 +97,7 @@ fn node_of(name: &str) -> PathBuf {
     Path::new("/dev").join(name.replace('!', "/"))
 }
 
-/// Those that could be members, without the ones that another device is built on.
+/// Lists the block devices that are large enough to be members, except those that another device is built on.
 pub fn list_devices() -> Vec<ListedDevice> {
     let listed = |entry: std::fs::DirEntry| {
         let (dir, name) = (entry.path(), entry.file_name().into_string().ok()?);
@@ -124,7 +124,7 @@ pub fn list_devices() -> Vec<ListedDevice> {
 mod tests {
     use super::*;
 
-    /// The objection to a partition and its warning, if its disk and it have these attributes.
+    /// Builds a fake sysfs directory with these attributes, and returns the objection and warning for its partition.
     fn judge(attributes: &[(&str, &str)]) -> String {
         let disk = tempfile::tempdir().unwrap();
         for dir in ["queue", "part"] {

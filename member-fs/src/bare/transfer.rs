@@ -1,4 +1,4 @@
-//! Reads, and the writes that go straight to the device. Neither holds the lock of the state meanwhile.
+//! Reads and writes of file data. Reads and direct writes release the state lock while they transfer their blocks.
 
 use super::Result;
 use super::cache::{Page, page_of};
@@ -14,16 +14,17 @@ use std::borrow::Cow;
 use std::io::{IoSlice, IoSliceMut};
 use std::ops::Range;
 
-/// Of the blocks that were announced, so many are read ahead, and across gaps of so many.
+/// The most blocks that may be announced for read-ahead at once.
 const MAX_ANNOUNCED_BLOCKS: u64 = 512;
+/// Announced ranges that are at most this far apart are fetched with one read.
 const MAX_GAP_BLOCKS: u64 = 32;
 
-/// Where the blocks of a read come from. Those that it does not name are zeros.
+/// Where the blocks of a read come from. Blocks that are in neither `stretches` nor `pages` read as zeros.
 #[derive(Default)]
 struct Sources {
     len_bytes: usize,
     stretches: Vec<Stretch>,
-    /// By the block of the file. They count for more than the device.
+    /// Pages in memory, each with its block number in the file. They override what is read from the device.
     pages: Vec<(u64, Page)>,
     writes: u64,
 }
@@ -53,7 +54,8 @@ impl Change<'_> {
         Ok(())
     }
 
-    /// Reads all that was announced, in one sweep. What fails is left to the read that needs it.
+    /// Reads all announced blocks into the cache, in address order. Stops at an error, which is left for the read that
+    /// needs the block to report.
     fn read_announced(&mut self) {
         let ranges: Vec<_> = std::mem::take(&mut self.state.pages.announced).into_iter().collect();
         for near in ranges
@@ -140,7 +142,8 @@ impl Filesystem {
         Ok(std::io::Read::read_vectored(&mut read, buffers).unwrap_or(0))
     }
 
-    /// Fills a buffer for each block that these bytes touch.
+    /// Reads the range `bytes` into `blocks`, one buffer for each block that the range touches. Returns how many of the
+    /// bytes lie within the file.
     fn read_blocks<'a>(
         &self,
         id: InodeId,
@@ -167,7 +170,8 @@ impl Filesystem {
         for (block, page) in &sources.pages {
             blocks[(block - first) as usize].copy_from_slice(&**page);
         }
-        // The start of a file is often changed in part after it has been read, which would read it again.
+        // Cache the file's first block. It is often partly overwritten after being read, which would need a second
+        // read.
         if let Some(start) = sources.stretches.first().filter(|it| {
             it.blocks.start == 0 && caching == Caching::Keep && sources.pages.is_empty()
         }) {
@@ -182,7 +186,8 @@ impl Filesystem {
         Ok(sources.len_bytes)
     }
 
-    /// `is_kept` tells of an offset whether what begins there only serves snapshots.
+    /// Writes to a file: directly if the write is aligned and bypasses the cache, and otherwise through the dirty
+    /// pages. `is_kept` says whether only snapshots need the data that starts at an offset.
     pub fn write(
         &self,
         id: InodeId,
@@ -219,8 +224,8 @@ impl Filesystem {
         Ok(())
     }
 
-    /// Writes the first of these blocks, and returns the number of the next. New room is mapped only once
-    /// it has been written, so a crash in between leaves nothing of it.
+    /// Writes a leading part of `blocks` at the file's block `first`, and returns the block number at which to
+    /// continue. New space is added to the file only after it has been written, so a crash in between leaves no trace.
     fn write_directly(
         &self,
         id: InodeId,
@@ -241,7 +246,8 @@ impl Filesystem {
             let inode = prepared(it)?;
             let target = it.target(&inode, first..first + blocks.len() as u64, is_kept)?;
             let addresses = target.stretch.addresses();
-            // An older write of the same block must not land later.
+            // If a buffered write to these blocks is pending, write that out first, or it would later overwrite this
+            // one.
             let is_early = it
                 .state
                 .pages

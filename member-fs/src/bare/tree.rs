@@ -1,7 +1,8 @@
 //! The tree that holds a file's map, a directory's names, and the orphans.
 //!
-//! It is *semi-flat*: the root lies in the inode and keeps the lowest items there, and only those that
-//! overflow gain a level. A full node splits alone. A link that leads to no node is dropped.
+//! The tree is *semi-flat*: its root lies in the inode and keeps the items with the lowest keys, and only the items
+//! that overflow move down a level. A full node is split without touching its neighbours. An edit drops any link on its
+//! path that points to no valid node.
 
 use super::Result;
 use super::change::Change;
@@ -10,7 +11,7 @@ use super::node::{ALL_KEYS, Draft, LINK_BYTES, Node};
 use std::ops::Range;
 use std::sync::Arc;
 
-/// A deeper tree has a loop.
+/// A tree that seems deeper than this must contain a loop.
 const MAX_DEPTH: usize = 8;
 
 pub type Item = (u64, Vec<u8>);
@@ -20,7 +21,7 @@ pub type Item = (u64, Vec<u8>);
 pub struct Scan {
     pub items: Vec<Item>,
     pub nodes: Vec<u64>,
-    /// A key below each link that leads to no node.
+    /// The first key of each link that points to no valid node.
     pub bad_links: Vec<u64>,
 }
 
@@ -59,7 +60,7 @@ impl Change<'_> {
         Ok(address)
     }
 
-    /// The first items among these keys.
+    /// Finds the first `most` items whose keys are in `keys`.
     pub fn scan(&mut self, owner: u64, root: &[u8], keys: Range<u64>, most: usize) -> Result<Scan> {
         let mut scan = Scan::default();
         self.scan_node(&Level::root(owner), Node::new(root), keys, most, &mut scan).map(|()| scan)
@@ -92,7 +93,7 @@ impl Change<'_> {
         Ok(())
     }
 
-    /// Sets or removes an item. The root is then no longer than `room_bytes`.
+    /// Sets an item, or removes it if `value` is `None`. Afterwards the root is no longer than `room_bytes`.
     pub fn set_item(
         &mut self,
         owner: u64,
@@ -106,6 +107,7 @@ impl Change<'_> {
         self.fit_root(owner, root, room_bytes)
     }
 
+    /// Moves the root's highest items, or else its links, down into child nodes until the root fits in `room_bytes`.
     pub fn fit_root(&mut self, owner: u64, root: &mut Vec<u8>, room_bytes: usize) -> Result<()> {
         while root.len() > room_bytes {
             let mut draft = Node::new(root).draft(ALL_KEYS);
@@ -127,7 +129,8 @@ impl Change<'_> {
         Ok(())
     }
 
-    /// Returns the node's new bytes, however long, unless only nodes below it have changed.
+    /// Sets or removes an item in the subtree of the node `bytes`. Returns the node's new bytes, which may be too long
+    /// for a block, or `None` if only nodes below it have changed.
     fn edit(
         &mut self,
         level: &Level,

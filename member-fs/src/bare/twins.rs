@@ -1,8 +1,9 @@
-//! Each block of metadata that leads to files is stored twice, so that no one sector hides any.
+//! Blocks of inodes, tree nodes, the root and the anchor block are stored twice, so that no single bad sector hides a
+//! file.
 //!
-//! The *twin* has the same bytes as the block, and so names that block's address. Checkpoints write both.
-//! It is read only if the block is bad, and by an audit. A block has none if it is older than the store's
-//! upgrade, or if the store was too full to have a free pair.
+//! The second copy, the *twin*, is identical to the block, including the address in its header. Checkpoints write both.
+//! The twin is read only if the block is bad, and by an audit. A block has no twin if it is older than the store's
+//! upgrade, or if the store was too full to have a free pair of blocks.
 
 use super::Result;
 use super::allocator::Class;
@@ -14,14 +15,14 @@ use super::meta::Meta;
 use rustix::io::Errno;
 use std::collections::BTreeMap;
 
-/// So many free blocks are tried for one whose twin is free too.
+/// How many free blocks are tried in the search for one whose twin's address is free too.
 const ATTEMPTS: usize = 16;
 
 pub fn has_twin(label: &Label, address: u64, meta: &Meta) -> bool {
     meta.has_twin || label.has_twins && has_fixed_twin(address)
 }
 
-/// The twin of a block, if it has one that is good.
+/// Reads the twin of the block at `address`. Returns `None` if the block has no twin, or the twin is bad.
 pub fn read_twin(medium: &dyn Medium, label: &Label, address: u64) -> Result<Option<Meta>> {
     if !label.has_twins {
         return Ok(None);
@@ -31,7 +32,7 @@ pub fn read_twin(medium: &dyn Medium, label: &Label, address: u64) -> Result<Opt
     Ok(meta.filter(|meta| has_twin(label, address, meta)))
 }
 
-/// A block, or else its twin.
+/// Reads a metadata block, or its twin if the block is bad.
 pub fn read_either(medium: &dyn Medium, label: &Label, address: u64) -> Result<Option<Meta>> {
     match medium.read_meta(label.keys[0], address)? {
         None => read_twin(medium, label, address),
@@ -39,7 +40,7 @@ pub fn read_either(medium: &dyn Medium, label: &Label, address: u64) -> Result<O
     }
 }
 
-/// All places that these blocks are written to, each with the address that it names.
+/// Maps each address that must be written for `blocks`, twins included, to the block's own address and contents.
 pub fn places<'a>(
     label: &Label,
     blocks: &'a BTreeMap<u64, Meta>,
@@ -55,7 +56,7 @@ pub fn places<'a>(
 }
 
 impl Change<'_> {
-    /// Takes a block for inodes or for a node, and its twin if it can.
+    /// Allocates a block for inodes or for a tree node, with a twin if possible.
     pub fn take_for_metadata(&mut self) -> Result<u64> {
         let mut tried = Vec::new();
         while tried.len() < ATTEMPTS {
@@ -72,7 +73,8 @@ impl Change<'_> {
             }
             tried.push(address);
         }
-        // A twin from an earlier use of the address would pass for this block's.
+        // No free pair was found, so go without a twin. Avoid an address whose old twin is still on the device, because
+        // that would be mistaken for the twin of the new block.
         for address in tried {
             if read_twin(&*self.filesystem.medium, &self.state.label, address)?.is_none() {
                 self.twinned.remove(&address);

@@ -1,4 +1,4 @@
-//! A device as a [`Device`]: the calls that are about all of it.
+//! Implements `Device` for a bare device: the calls that concern the device as a whole.
 
 use super::audit::{Licence, SharedAudit};
 use super::filesystem::Filesystem;
@@ -13,7 +13,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 impl Bare {
-    /// The label, whatever else is on the device.
+    /// The device's label, even if another program has since put its signature on the device.
     fn any_label(&self) -> Result<Option<Label>> {
         Ok(if let Some(Found::Known(label)) = read_labels(&*self.medium)?.label {
             Some(label)
@@ -26,7 +26,7 @@ impl Bare {
         let mut loaded = self.loaded.lock();
         let was_unlabelled = matches!(*loaded, Some(Loaded::Unusable(Condition::Unlabelled)));
         self.medium.hold(true)?;
-        // Another program may have been quicker.
+        // Check again now that the device is locked: another program may have taken it since it was examined.
         if was_unlabelled && (self.label()?.is_some() || self.medium.signature()?.is_some()) {
             return Err(Errno::WOULDBLOCK.into());
         }
@@ -78,7 +78,8 @@ impl Device for Bare {
 
     fn examine(&self, access: Access) -> Result<Condition> {
         let mut loaded = self.loaded.lock();
-        // A stranger is not held, and what was read before the hold is not believed.
+        // Do not lock a device that has no label. Otherwise lock it and read it again, because it may have changed
+        // before the lock was taken.
         let new = match self.label()? {
             None => Loaded::Unusable(Condition::Unlabelled),
             Some(_) => {
@@ -97,7 +98,7 @@ impl Device for Bare {
             return Ok(Some(Occupant::User));
         }
         let signature = self.medium.signature()?;
-        // `blkid` can take a read that fails for a place with nothing on it.
+        // `blkid` can mistake an unreadable area for an empty one, so check that both ends of the device are readable.
         let blocks = self.medium.blocks()?;
         for end in [0..EXTENT.min(blocks), blocks.saturating_sub(EXTENT)..blocks] {
             if signature.is_none() && !end.is_empty() && self.medium.read_blocks(end).is_err() {

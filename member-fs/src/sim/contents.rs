@@ -1,6 +1,8 @@
-//! The bytes and length of one simulated file: as written, as durable, and the changes between.
+//! The bytes and length of one simulated file. It keeps the written state, the durable state, and the unsynced changes
+//! that lead from the durable to the written.
 //!
-//! "As written" is what the host's cache shows, which is not always on its way to the disk.
+//! The written state is what the host's cache shows. After rot or a failed write-back, the cache may show bytes that
+//! will never reach the disk.
 
 use super::luck::Luck;
 use crate::Caching;
@@ -54,7 +56,7 @@ impl Image {
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Stale {
     Rot,
-    /// As on ext4, writing it again through the cache does not reach the disk either.
+    /// Writing the page back has failed. As on ext4, writing it again through the cache does not reach the disk either.
     FailedWriteback,
 }
 
@@ -74,7 +76,8 @@ fn pages_of(offset_bytes: u64, len_bytes: u64) -> Range<u64> {
     }
 }
 
-/// Cuts a run of bytes at page borders: each page's number, its part, and that part of the run.
+/// Splits a byte range at page boundaries. Yields each page's number, the piece's range within that page, and the
+/// piece's range within the caller's buffer.
 fn pieces(
     offset_bytes: u64,
     len: usize,
@@ -172,7 +175,7 @@ impl Contents {
         }
     }
 
-    /// A sync in which no page reaches the disk, and all count as clean afterwards.
+    /// Simulates a failed sync: no page reaches the disk, yet all count as clean afterwards.
     pub fn fail_writeback(&mut self) {
         for change in std::mem::take(&mut self.unsynced) {
             match change {

@@ -1,7 +1,7 @@
 //! A simulated block device, on which the real store for bare devices runs.
 //!
-//! It is the one file of a simulated disk. So it tears, reorders and loses what was not flushed, and has
-//! every fault that such a file can have.
+//! The device's bytes are the only file of a simulated disk. So the device tears, reorders and loses writes that were
+//! not flushed, and can have every fault that such a file can have.
 
 use super::Machine;
 use super::disk::Disk;
@@ -20,7 +20,7 @@ pub(super) const IMAGE: &str = "image";
 pub(super) struct Image {
     disk: Mounted,
     index: usize,
-    /// With whether it is open for writing.
+    /// The handle of the image file, and whether it is locked for writing.
     file: Mutex<(Handle, bool)>,
     fence: OnceLock<Fence>,
     slow_blocks: Arc<SlowBlocks>,
@@ -138,13 +138,13 @@ impl Medium for Image {
         );
     }
 
-    /// So short that it is often full, and on some devices after each transaction.
+    /// Keeps the journal so short that it often fills up: on every third device, after each transaction.
     fn journal_blocks(&self) -> u64 {
         MIN_JOURNAL_BLOCKS + self.index as u64 % 3 * 32
     }
 }
 
-/// The store of a device as it would be found if all that was written had landed.
+/// A copy of a device's store for tests to inspect, as it would be if every write so far had reached the device.
 pub(super) struct Exhibit(Arc<dyn Store>);
 
 impl Exhibit {
@@ -171,7 +171,7 @@ impl Exhibit {
         while let Some((path, dir)) = to_visit.pop() {
             for name in self.0.list(&dir).unwrap_or_default() {
                 let Ok(stat) = self.0.stat_at(&dir, &name) else { continue };
-                // Lost writes can make a loop.
+                // Visit each directory only once, because lost writes can create a loop.
                 let is_new_dir =
                     stat.kind == Kind::Directory && found.iter().all(|it| it.1.inode != stat.inode);
                 to_visit.extend(
@@ -202,7 +202,7 @@ impl Exhibit {
         extents.flat_map(|it| it.bytes.step_by(BLOCK as usize)).map(read).collect()
     }
 
-    /// Where on the device a byte of a file lies, or a byte of the block that it is stuffed in.
+    /// The byte offset on the device of one byte of a file. For a stuffed file, this is some byte in its inode's block.
     pub fn address_of(&self, path: &Path, offset_bytes: u64) -> Option<u64> {
         let extent = self
             .0

@@ -1,4 +1,4 @@
-//! What a test can do to one simulated disk behind the back of its store, and see of it.
+//! How a test inspects and manipulates one simulated disk, without going through its store.
 
 use super::Machine;
 use super::contents::{Contents, PAGE_BYTES};
@@ -16,7 +16,7 @@ use std::time::Duration;
 #[derive(Clone)]
 pub struct Backup(Volume);
 
-/// One disk of a [`Machine`]. Paths inside it are relative, and a wrong one panics.
+/// One disk of a `Machine`. Paths of files on it are relative to its root, and one that does not exist causes a panic.
 #[derive(Clone)]
 pub struct Disk {
     pub(super) machine: Machine,
@@ -33,8 +33,8 @@ impl Disk {
         self.with(|drive| drive.path.clone())
     }
 
-    /// Whether it is a block device. Its files are then seen as they are on it, without what its store
-    /// has only in memory, and it has no limits and no other program on it.
+    /// Whether the disk is a block device. If so, the methods that inspect files see only what the store has written to
+    /// the device, and `set_limits` and `leave_free` have no effect.
     pub fn is_device(&self) -> bool {
         self.with(|drive| drive.is_device)
     }
@@ -66,7 +66,7 @@ impl Disk {
         self.spoil_as(offset_bytes, Flaw::LASTING);
     }
 
-    /// The same with any flaw.
+    /// Like `spoil`, but with the given flaw.
     pub fn spoil_as(&self, offset_bytes: u64, flaw: Flaw) {
         self.with(|drive| {
             drive.sectors.spoil(drive.inode(IMAGE.as_ref()), offset_bytes / PAGE_BYTES, flaw)
@@ -86,8 +86,8 @@ impl Disk {
         }
     }
 
-    /// Gives a flaw to the sector that holds the inode of a file or directory. Under a directory of the host,
-    /// no write mends it.
+    /// Gives a flaw to the sector that holds the inode of a file or directory. Unless the disk is a block device, no
+    /// write repairs this flaw.
     pub fn spoil_inode(&self, path: &Path, flaw: Flaw) {
         match self.exhibit() {
             Some(exhibit) => {
@@ -102,7 +102,7 @@ impl Disk {
         self.with(|drive| (drive.sectors.len(), drive.bad_reads))
     }
 
-    /// Waits until it is done with the slow sectors and discards that it has been asked for.
+    /// Waits until the disk has finished all slow reads and discards that it has been asked for.
     pub fn await_idle(&self) {
         while let Some(until) =
             self.with(|drive| drive.calls_end_at).filter(|it| !it.remaining().is_zero())
@@ -111,7 +111,7 @@ impl Disk {
         }
     }
 
-    /// Whether a call has ever had to wait for it.
+    /// Whether a slow sector or a discard has ever kept the disk busy.
     pub fn has_been_slow(&self) -> bool {
         self.with(|drive| drive.calls_end_at.is_some())
     }
@@ -121,7 +121,7 @@ impl Disk {
         self.with(|drive| drive.sectors = Default::default());
     }
 
-    /// Has a device take this long to discard each MiB, in which it does nothing else.
+    /// Sets how long a device takes to discard each MiB. It does nothing else during that time.
     pub fn set_discard_time(&self, time: Duration) {
         self.with(|drive| drive.discard_time = time);
     }
@@ -152,24 +152,24 @@ impl Disk {
         })
     }
 
-    /// How much an audit finds wrong with the store on a device, if that has one.
+    /// Audits the store on a device, and returns the number of faults. Returns `None` if the disk has no such store.
     pub fn faults(&self) -> Option<u64> {
         let len_bytes = self
             .is_device()
             .then(|| self.with(|drive| drive.volume.stat(drive.inode(IMAGE.as_ref())).len_bytes))?;
-        // It was being formatted or wiped.
+        // Do not count a missing copy of the label as a fault: a format or wipe was interrupted.
         let places =
             crate::bare::label_places(&self.bytes(0, PAGE_BYTES as usize), len_bytes / PAGE_BYTES);
         let lacks_label = places.into_iter().any(|at| self.bytes(at * PAGE_BYTES, 512) == [0; 512]);
         Some(self.exhibit()?.faults()? - u64::from(lacks_label))
     }
 
-    /// Gives it another path.
+    /// Moves the disk to another path.
     pub fn rename(&self, path: impl Into<PathBuf>) {
         self.with(|drive| drive.path = path.into());
     }
 
-    /// Takes it away: opening its path gives `ENOENT`, and old handles `EIO` for good.
+    /// Unplugs the disk: opening its path gives `ENOENT`, and old handles give `EIO` even after it is plugged in again.
     pub fn unplug(&self) {
         self.with(|drive| {
             drive.is_plugged = false;
@@ -177,19 +177,19 @@ impl Disk {
         });
     }
 
-    /// Takes it away without warning, so that it loses any part of what was not synced.
+    /// Like `unplug`, but the disk also loses a random part of what was not synced.
     pub fn yank(&self) {
         self.unplug();
         let luck = Luck::new(self.machine.0.state.lock().rng.fork());
         self.with(|drive| drive.volume.crash(luck));
     }
 
-    /// Brings it back.
+    /// Plugs the disk in again.
     pub fn plug(&self) {
         self.with(|drive| drive.is_plugged = true);
     }
 
-    /// Whether it is there.
+    /// Whether the disk is plugged in.
     pub fn is_plugged(&self) -> bool {
         self.with(|drive| drive.is_plugged)
     }
@@ -216,7 +216,7 @@ impl Disk {
         });
     }
 
-    /// Copies all that it holds.
+    /// Copies the disk's whole contents.
     pub fn backup(&self) -> Backup {
         let mut volume = self.with(|drive| drive.volume.clone());
         volume.unpin_all();
@@ -225,7 +225,7 @@ impl Disk {
         Backup(volume)
     }
 
-    /// Puts a backup in place of all that it holds. Old handles give `EIO`.
+    /// Replaces the disk's whole contents with a backup. Old handles give `EIO`.
     pub fn restore(&self, backup: &Backup) {
         self.with(|drive| {
             drive.volume = backup.0.clone();
@@ -233,7 +233,7 @@ impl Disk {
         });
     }
 
-    /// Lets another program take or give back space, so that this much is free if it can be.
+    /// Simulates another program taking or releasing space, so that `free_bytes` are free, or as many as possible.
     pub fn leave_free(&self, free_bytes: u64) {
         let free_bytes = if self.is_device() { u64::MAX } else { free_bytes };
         self.with(|Drive { volume, .. }| {
@@ -249,7 +249,7 @@ impl Disk {
         });
     }
 
-    /// Has the host forget the clean pages that it has cached, as it may at any time.
+    /// Drops the disk's clean pages from the host's cache, as a real host may at any time.
     pub fn drop_caches(&self) {
         self.with(|drive| drive.volume.edit_all(Contents::drop_cache));
     }
@@ -260,8 +260,8 @@ impl Disk {
             .map_or_else(|| self.with(|drive| drive.volume.free_bytes()), |it| it.free_bytes())
     }
 
-    /// Makes the next `times` calls that can have this fault have it; with a path, only the calls
-    /// on that file.
+    /// Injects `fault` into the next `times` calls that it applies to. If `file` is given, only calls on that file
+    /// count.
     pub fn inject(&self, fault: Fault, file: Option<&Path>, times: u64) {
         self.with(|drive| {
             let inode = file.map(|path| drive.inode(path));
@@ -281,7 +281,7 @@ impl Disk {
         self.machine.0.released.notify_all();
     }
 
-    /// Puts bytes in a file of a disk that is no device, durably.
+    /// Writes bytes to a file, durably. The disk must not be a block device.
     pub fn overwrite_in(&self, file: &Path, offset_bytes: u64, bytes: &[u8]) {
         self.with(|drive| {
             drive
@@ -299,7 +299,7 @@ impl Disk {
         }
     }
 
-    /// The same, but the host's cache goes on showing the right byte.
+    /// Like `rot`, but the host's cache goes on showing the right byte.
     pub fn rot_under_cache(&self, file: &Path, offset_bytes: u64) {
         if let Some(exhibit) = self.exhibit() {
             return self.flip(exhibit.address_of(file, offset_bytes));
@@ -328,7 +328,7 @@ impl Disk {
         });
     }
 
-    /// Every name on it, each directory before what it holds.
+    /// Lists every path on the disk, each directory before its contents.
     pub fn walk(&self) -> Vec<(PathBuf, Stat)> {
         self.exhibit().map_or_else(|| self.with(|drive| drive.volume.walk()), |it| it.walk())
     }
@@ -350,7 +350,7 @@ impl Disk {
         })
     }
 
-    /// What it has been asked to do since it was made.
+    /// The disk's counters of calls and bytes since it was created.
     pub fn counters(&self) -> Counters {
         self.with(|drive| drive.counters)
     }

@@ -47,7 +47,7 @@ pub struct Counters {
     pub faults: u64,
 }
 
-/// A fault that waits for its calls.
+/// An injected fault, which strikes the next `times` matching calls.
 pub(super) struct Trap {
     pub fault: Fault,
     pub inode: Option<u64>,
@@ -57,7 +57,7 @@ pub(super) struct Trap {
 pub(super) struct Open {
     pub inode: u64,
     pub writable: bool,
-    /// The disk's index and its mounting.
+    /// The disk's index, and its `Drive::mounting` when this handle was opened.
     pub origin: (usize, u64),
     pub _pin: Arc<()>,
 }
@@ -66,23 +66,24 @@ pub(super) struct Drive {
     pub path: PathBuf,
     pub volume: Volume,
     pub is_plugged: bool,
-    /// Its one file is the bytes of a block device.
+    /// Whether this disk simulates a block device. It then has one file, which holds the device's bytes.
     pub is_device: bool,
     pub sectors: Sectors,
-    /// It answers nothing before this, since it is retrying a sector or discarding.
+    /// The time until which the drive answers nothing, because it is retrying a sector or discarding.
     pub busy_until: Option<Instant>,
-    /// The same, but it outlasts a restart, as the calls of the old process do here.
+    /// Like `busy_until`, but not reset by a restart, because the old process's simulated calls keep waiting.
     pub calls_end_at: Option<Instant>,
-    /// How long it takes to discard a MiB.
+    /// How long the drive takes to discard one MiB.
     pub discard_time: Duration,
-    /// What the process remembers of it.
+    /// The slow blocks that the simulated process remembers for this drive. A restart clears them.
     pub slow_blocks: Arc<SlowBlocks>,
     /// The reads that met a bad sector.
     pub bad_reads: u64,
 
-    /// Stores and handles work only while this is what it was when they were opened.
+    /// A counter that rises whenever handles are revoked. Stores and handles work only while it has the value that it
+    /// had when they were opened.
     pub mounting: u64,
-    /// Each with the host that it counts on.
+    /// The locked handles, each with the id of its host. Locks conflict only within one host.
     pub locks: Vec<(Option<usize>, std::sync::Weak<Open>)>,
     pub traps: Vec<Trap>,
     pub counters: Counters,
@@ -125,7 +126,7 @@ impl Drive {
         if is_read { Ok(()) } else { Err(Errno::IO) }
     }
 
-    /// For a directory this stands for its entries too.
+    /// Simulates reading an inode's sector. For a directory, that sector also stands for its entries.
     pub fn read_inode(&mut self, inode: u64) -> rustix::io::Result<()> {
         self.read_pages(inode, INODE_PAGE..=INODE_PAGE)
     }

@@ -18,7 +18,7 @@ pub struct Host {
 
 struct Own {
     name: String,
-    /// Its clock, which runs so many times as fast as it should.
+    /// When this host's clock began. The clock runs `rate` times as fast as the simulation's.
     booted: Instant,
     rate: f64,
     is_frozen: threads::Mutex<bool>,
@@ -36,20 +36,21 @@ impl Machine {
         Host { machine: self.clone(), own: own.into() }
     }
 
-    /// The hosts that have begun writes to stores, in order. One is listed again if another came between.
+    /// The names of the hosts that have begun writes to devices, in order, not counting writes of the lease.
+    /// Consecutive writes by one host give one entry.
     pub fn writers(&self) -> Vec<String> {
         self.0.state.lock().writers.clone()
     }
 }
 
 impl Host {
-    /// While it is frozen, its calls wait on their way to the disks.
+    /// Freezes or thaws the host. While it is frozen, its calls wait just before they reach a disk.
     pub fn set_frozen(&self, is_frozen: bool) {
         *self.own.is_frozen.lock() = is_frozen;
         self.own.thawed.notify_all();
     }
 
-    /// Has its calls on a disk fail, also those that are on their way.
+    /// Makes this host's calls on `disk` fail, including the calls that have already begun.
     pub fn cut_off(&self, disk: &super::Disk) {
         self.own.cut_off.lock().insert(disk.index);
     }

@@ -1,9 +1,9 @@
-//! What the filesystem of a simulated disk refuses, however much room it has.
+//! What the filesystem of a simulated disk refuses, however much free space it has.
 
 use rustix::io::{Errno, Result};
 use std::ffi::OsStr;
 
-/// The default refuses nothing that Linux allows.
+/// The limits of a simulated filesystem. The default refuses nothing that Linux allows.
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
     /// A longer name gives `ENAMETOOLONG`.

@@ -1,8 +1,7 @@
-//! Decides what outlives a power cut.
+//! Decides which unsynced changes survive a power cut.
 //!
-//! A fair coin for every change would almost never keep all of a long write, or all but one page
-//! of it, and those are the cases that fool recovery. So each disk, and often each file, has odds
-//! of its own.
+//! Tossing a fair coin for every change would almost never keep all of a long write, or all but one page of it, and
+//! those are the cases that fool recovery. So each disk, and often each file, draws its own odds of survival.
 
 use fastrand::Rng;
 
@@ -33,7 +32,7 @@ impl Luck {
         self.rng.u8(..100) < odds.0
     }
 
-    /// Whether some sectors are left of a page that did not survive whole.
+    /// Decides whether a page that did not survive whole is torn, so that some of its sectors survive.
     pub fn tears(&mut self, odds: Odds) -> bool {
         odds.0 > 0 && self.rng.u8(..3) == 0
     }

@@ -1,7 +1,7 @@
 //! Simulated members: disks in memory that lose, tear and damage data, all from one seed.
 //!
-//! A [`Machine`] holds the disks and their one power switch. Each [`Disk`] tells what is durable
-//! from what is merely written, and promises no more than [`Store`] does.
+//! A `Machine` holds the disks, which all lose power together. Each `Disk` tracks what is durable and what has only
+//! been written, and guarantees no more than `Store` does.
 
 mod contents;
 mod device;
@@ -40,7 +40,7 @@ struct Shared {
     state: Mutex<State>,
     /// The indexes of the disks that hang. Every call takes this lock, and may be preempted there.
     hung: threads::Mutex<BTreeSet<usize>>,
-    /// Signalled when a hung disk goes on.
+    /// Signalled when a disk stops hanging.
     released: threads::Condvar,
 }
 
@@ -93,8 +93,8 @@ impl Machine {
         self.0.state.lock().latency = latency;
     }
 
-    /// Lets so many more calls change or sync a disk. The next such call, and every call after it,
-    /// fails with `EIO` until [`power_cycle`](Self::power_cycle) or [`kill`](Self::kill).
+    /// Allows `changes` more calls that change or sync a disk. The next such call, and every call of any kind after it,
+    /// fails with `EIO` until `power_cycle` or `kill`.
     pub fn stop_after(&self, changes: u64) {
         self.0.state.lock().changes_left = Some(changes);
     }
@@ -104,13 +104,13 @@ impl Machine {
         self.0.state.lock().stopped
     }
 
-    /// Cuts the power and turns it on again. Any part of what was not synced is lost, old handles
-    /// give `EIO`, and locks are free.
+    /// Cuts the power and turns it on again. A random part of what was not synced is lost, old handles give `EIO`, and
+    /// all locks are released.
     pub fn power_cycle(&self) {
         self.restart(|drive, rng| drive.volume.crash(Luck::new(rng.fork())));
     }
 
-    /// The same, and each disk may leave one of the sectors that it was writing unreadable.
+    /// Like `power_cycle`, but each disk may also leave one of the sectors that it was writing unreadable.
     pub fn power_cycle_and_tear(&self) {
         self.restart(|drive, rng| {
             let torn = rng.choice(drive.volume.unsynced_pages()).filter(|_| rng.u8(..4) > 0);
@@ -120,8 +120,8 @@ impl Machine {
         });
     }
 
-    /// Ends the process: as [`power_cycle`](Self::power_cycle), but what was not synced stays
-    /// readable, and stays not durable.
+    /// Simulates the death of the process. Like `power_cycle`, but unsynced data stays readable, and a later power cut
+    /// can still lose it.
     pub fn kill(&self) {
         self.restart(|_, _| ());
     }

@@ -1,6 +1,7 @@
-//! The directory entries of one simulated disk: as written, as durable, and the moves between.
+//! The directory entries of one simulated disk. It keeps the written state, the durable state, and the unsynced *moves*
+//! (creations, removals and renames) that lead from the durable to the written.
 //!
-//! Unsynced moves survive a power cut in any subset that leaves a tree, each whole or not at all.
+//! Each move is atomic. Any subset of the unsynced moves may survive a power cut, as long as the result is a tree.
 
 use super::luck::Luck;
 use std::collections::{BTreeMap, BTreeSet};
@@ -91,8 +92,8 @@ impl Names {
         self.unsynced.push(step);
     }
 
-    /// Makes the moves in one directory durable, with the earlier ones that they cannot do without.
-    /// The directory's own name is not among those, unless something was renamed into it.
+    /// Makes the moves in one directory durable, along with the earlier moves that they depend on. The directory's own
+    /// name does not become durable, unless one of those moves is a rename.
     pub fn sync(&mut self, dir: u64) {
         let (mut dirs, mut places, mut all_dirs) = (BTreeSet::from([dir]), BTreeSet::new(), false);
         let mut needed = Vec::new();

@@ -7,9 +7,9 @@ use std::time::Duration;
 /// How a place on a disk is bad. Writing a sector mends it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Flaw {
-    /// How long the drive spends on each read of it, in which it does nothing else.
+    /// How long the drive spends on each read of the sector. It does nothing else during that time.
     pub delay: Duration,
-    /// How many reads fail. Later ones succeed, but are as slow.
+    /// How many reads fail. Later reads succeed, but still take `delay`.
     pub failures: u64,
 }
 
@@ -18,10 +18,10 @@ impl Flaw {
     pub const LASTING: Self = Self { delay: Duration::ZERO, failures: u64::MAX };
 }
 
-/// Stands for the inode itself among the pages of a file.
+/// A page number that stands for the sector of the inode itself.
 pub(super) const INODE_PAGE: u64 = u64::MAX;
 
-/// By inode and page.
+/// The flaws of one disk, keyed by inode and page number.
 #[derive(Default)]
 pub(super) struct Sectors(BTreeMap<(u64, u64), Flaw>);
 
@@ -40,7 +40,7 @@ impl Sectors {
         self.0.len()
     }
 
-    /// Reads pages up to the first that fails. Returns how long that took, and whether none did.
+    /// Simulates reading `pages`, stopping at the first failure. Returns the time taken, and whether all were read.
     pub fn read(&mut self, inode: u64, pages: std::ops::RangeInclusive<u64>) -> (Duration, bool) {
         let mut took = Duration::ZERO;
         for (_, flaw) in self.0.range_mut((inode, *pages.start())..=(inode, *pages.end())) {

@@ -1,4 +1,5 @@
-//! A simulated disk as a [`Store`]. Every call passes one gate, where power and faults act.
+//! Implements `Store` for a simulated disk. Every call goes through `Mounted::gate`, which applies power cuts, delays
+//! and injected faults.
 
 use super::contents::{Contents, PAGE_BYTES};
 use super::disk::Disk;
@@ -68,8 +69,8 @@ impl Mounted {
         if open.origin.1 == self.mounting { Ok(open) } else { Err(Errno::IO) }
     }
 
-    /// Runs `body` on the drive and the handle's inode, unless the call fails first. A fault that
-    /// only bends the call is passed on.
+    /// Runs `body` on the drive and the handle's inode, unless the call fails first. An injected fault that alters the
+    /// call instead of failing it, such as a lost write, is passed to `body`.
     fn gate<T>(
         &self,
         call: Call,
@@ -111,7 +112,8 @@ impl Mounted {
         }
         let was_busy_until = state.drives[index].busy_until;
         let result = body(&mut state.drives[index], inode, fault);
-        // The host answers the other calls from its cache, unless they are what has met a bad sector.
+        // Reads, writes and syncs wait for a busy drive. The host answers other calls from its cache, so those wait
+        // only if they made the drive busy themselves.
         let waits = |until: &threads::Instant| {
             !matches!(call, Call::Look | Call::Change) || Some(*until) != was_busy_until
         };
@@ -121,7 +123,8 @@ impl Mounted {
         Ok(result?)
     }
 
-    /// A call on names, each in its directory. It has to read those directories, and the inodes that the names lead to.
+    /// Runs a call on names, each given with its directory. First simulates reading those directories and the inodes
+    /// that the names point to, which may hit bad sectors.
     fn on_names<T>(
         &self,
         call: Call,
@@ -156,7 +159,7 @@ impl Mounted {
         self.gate(Call::Change, at, |drive, inode, _| body(&mut drive.volume, inode))
     }
 
-    /// A change that cannot fail by itself.
+    /// Like `change`, for a `body` that cannot fail.
     fn apply(&self, at: &Handle, body: impl FnOnce(&mut Volume, u64)) -> Result<()> {
         self.change(at, |volume, inode| {
             body(volume, inode);
@@ -164,7 +167,7 @@ impl Mounted {
         })
     }
 
-    /// `lose` is what a failed write-back does in place of writing pages.
+    /// Runs a sync. If a failed write-back is injected, `lose` first drops the pages that `sync` would have written.
     fn flush(
         &self,
         at: &Handle,
@@ -280,7 +283,7 @@ impl Store for Mounted {
         })
     }
 
-    /// In the order of their hashes, as on ext4.
+    /// Lists the names in the order of their hashes, as ext4 does.
     fn list_some(&self, dir: &Handle, from: u64, most: usize) -> Result<Names> {
         let hash = |name: &OsString| BuildHasherDefault::<DefaultHasher>::new().hash_one(name);
         let mut names = self.list(dir)?;

@@ -230,6 +230,7 @@ impl Volume {
         self.total_bytes.saturating_sub(self.foreign_bytes + self.used_pages * PAGE_BYTES)
     }
 
+    /// Fails with `ENOSPC` unless `pages` more pages fit on the disk.
     pub fn secure(&mut self, pages: u64) -> Result<()> {
         if pages * PAGE_BYTES > self.free_bytes() { Err(Errno::NOSPC) } else { Ok(()) }
     }
@@ -241,7 +242,7 @@ impl Volume {
         }
     }
 
-    /// The pages that are on their way to the disk, each with its inode.
+    /// The pages that are written but not synced, each as its inode and page number.
     pub fn unsynced_pages(&self) -> Vec<(u64, u64)> {
         let of = |(&number, inode): (&u64, &Inode)| {
             inode.contents.unsynced_pages().map(|page| (number, page)).collect::<Vec<_>>()
@@ -249,7 +250,7 @@ impl Volume {
         self.inodes.iter().flat_map(of).collect()
     }
 
-    /// Does this to the contents of every file.
+    /// Applies `edit` to the contents of every file.
     pub fn edit_all(&mut self, edit: fn(&mut Contents)) {
         self.inodes.values_mut().for_each(|inode| edit(&mut inode.contents));
     }
@@ -264,7 +265,7 @@ impl Volume {
         }
     }
 
-    /// Becomes what the disk could hold after losing power now.
+    /// Simulates a power cut: keeps what is durable, and a random part of the rest.
     pub fn crash(&mut self, mut luck: Luck) {
         let links = self.names.crash(&mut luck);
         let nameless = self.inodes.extract_if(.., |number, _| !links.contains_key(number));
