@@ -1,9 +1,9 @@
-//! Gives up on work that does not end.
+//! Runs work that may hang, with a time limit.
 
 use std::sync::mpsc;
 use std::time::Duration;
 
-/// Does the work on a thread, which is left behind if it outlasts the limit.
+/// Runs `work` on a new thread. If it takes longer than `limit`, returns `None` and leaves the thread running.
 pub fn within<T: Send + 'static>(
     limit: Duration,
     work: impl FnOnce() -> T + Send + 'static,

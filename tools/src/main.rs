@@ -1,4 +1,4 @@
-//! The `vafs` command, which is also the helpers of `mount` and `umount`.
+//! The `vafs` command. Under other names, the same program acts as the helpers of `mount` and `umount`.
 //! Results go to stdout and everything else to stderr.
 //!
 //! Each module uses only those after it in this list: `commands`, `daemon`, `client`, `server`, `view`, `args`,
@@ -42,8 +42,8 @@ fn main() -> ExitCode {
     ExitCode::from(exit as u8)
 }
 
-/// A write past `RLIMIT_FSIZE` then fails with `EFBIG`. Unlike `SIG_IGN`, a handler that does
-/// nothing is not handed down to the event hook.
+/// Catches `SIGXFSZ`, so that a write past `RLIMIT_FSIZE` fails with `EFBIG` and does not kill the process. It uses a
+/// handler and not `SIG_IGN`, because the event hook would inherit `SIG_IGN`.
 fn survive_file_size_limit() {
     let unread = Arc::new(AtomicBool::new(false));
     _ = signal_hook::flag::register(signal_hook::consts::SIGXFSZ, unread);

@@ -1,4 +1,4 @@
-//! How a command ends, and how it speaks.
+//! Exit codes, failures, and the functions that print a command's output.
 
 use std::fmt::Display;
 use std::io::Write;
@@ -48,12 +48,12 @@ pub fn without_errnos(message: &str) -> String {
     pieces.fold(first, |all, piece| all + piece.split_once(')').map_or(piece, |(_, rest)| rest))
 }
 
-/// Prints a result. A reader that has gone, as after `| head`, is no error.
+/// Prints a result to stdout. Write errors are ignored, since the reader may have gone, as with `| head`.
 pub fn say(text: impl Display) {
     _ = writeln!(std::io::stdout(), "{text}");
 }
 
-/// The same for a result that comes in pieces.
+/// A writer to stdout for a result that comes in pieces. Like `say`, it ignores a closed pipe.
 pub struct Said;
 
 impl Write for Said {
@@ -69,7 +69,7 @@ impl Write for Said {
     }
 }
 
-/// Prints anything else.
+/// Prints a message that is not a result, such as advice or an error, to stderr.
 pub fn tell(text: impl Display) {
     _ = writeln!(std::io::stderr(), "{text}");
 }

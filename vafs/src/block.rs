@@ -10,7 +10,7 @@ pub(crate) const BLOCK: u64 = BLOCK_BYTES as u64;
 
 static ZEROS: LazyLock<Block> = LazyLock::new(|| Block::padded(&[]));
 
-/// A page that no longer changes.
+/// An immutable page. Cloning it shares the memory.
 #[derive(Clone)]
 pub(crate) struct Block(Arc<Page>);
 
@@ -21,7 +21,7 @@ impl From<Page> for Block {
 }
 
 impl Block {
-    /// Up to a block of bytes, with zeros after them.
+    /// Copies up to 4 KiB into a new block, and fills the rest with zeros.
     pub fn padded(bytes: &[u8]) -> Self {
         let mut page = Page::new();
         let (front, back) = page.split_at_mut(bytes.len());
@@ -44,8 +44,9 @@ impl Deref for Block {
 
 /// Computes the checksums of one array.
 ///
-/// They are XXH3, keyed by the array. Before its upgrade an array has CRC-64, under which all blocks
-/// that end in their own CRC-64 share one sum. A block keeps that until it is written again.
+/// An upgraded array uses XXH3, keyed by the array's id. An older array uses CRC-64, which has a weakness: all blocks
+/// that end in their own CRC-64 have the same checksum. After an upgrade, a block keeps its CRC-64 until it is written
+/// again.
 #[derive(Clone, Copy)]
 pub(crate) struct Summer {
     pub array: u128,
@@ -60,7 +61,8 @@ impl Summer {
         }
     }
 
-    /// This and the other kind. A reader takes either, since an upgrade may have passed it.
+    /// Both kinds of checksum, this one first. A reader accepts either, because a block may have been written before or
+    /// after an upgrade.
     fn both(self) -> [Self; 2] {
         [self, Self { is_keyed: !self.is_keyed, ..self }]
     }
@@ -69,6 +71,7 @@ impl Summer {
         self.both().iter().any(|it| it.digest(bytes) == digest)
     }
 
+    /// The checksum of a block. It is never 0 or 1, which are `Sum::HOLE` and `Sum::UNKNOWN`.
     pub fn sum(self, block: &Block) -> Sum {
         Sum(self.digest(block).max(2))
     }
@@ -78,7 +81,7 @@ impl Summer {
     }
 }
 
-/// What a block must be: its checksum, or one of two marks.
+/// What a block is expected to be: its checksum, or one of the special values `HOLE` and `UNKNOWN`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Sum(pub u64);
 

@@ -1,4 +1,4 @@
-//! Runs Reed-Solomon recipes on blocks, and remembers the recipes, which are slow to make.
+//! Computes parity and missing blocks with Reed-Solomon recipes. Recipes are slow to make, so they are cached.
 
 use crate::block::Block;
 use crate::pages::Page;
@@ -25,8 +25,8 @@ pub(crate) fn first_columns(count: usize) -> u32 {
     ((1_u64 << count) - 1) as u32
 }
 
-/// Computes the `wanted` columns of a group `width` wide from the `known` ones, of which there
-/// must be K. Both are bit sets, and the blocks are in column order.
+/// Computes the `wanted` columns of a parity group of `width` columns from exactly K `known` columns. Both are bit
+/// sets. `blocks` and the result are in column order.
 pub(crate) fn solve(width: usize, known: u32, blocks: &[&Block], wanted: u32) -> Option<Blocks> {
     let count = wanted.count_ones() as usize;
     if count == 0 || blocks.len() == 1 {
@@ -45,7 +45,7 @@ pub(crate) fn solve(width: usize, known: u32, blocks: &[&Block], wanted: u32) ->
     Some(pages.into_iter().map(Block::from).collect())
 }
 
-/// The parity blocks of a group `width` wide with these data blocks.
+/// Computes the parity blocks for `data`, in a parity group of `width` columns.
 pub(crate) fn encode(width: usize, data: &[&Block]) -> Blocks {
     let known = first_columns(data.len());
     solve(width, known, data, first_columns(width) & !known).expect("data determines parity")

@@ -18,11 +18,11 @@ pub enum Error {
     /// Too few good copies of something are left.
     #[error("inode {} is damaged beyond what the members present can repair", .0.0)]
     Lost(Id),
-    /// The same, but a member gave an I/O error for a copy. That may be readable later, so nothing
-    /// is given up for it.
+    /// Like `Lost`, but a member gave an I/O error for one of the copies. That copy may be readable later, so the data
+    /// is never discarded for this error.
     #[error("inode {} needs sectors that the members cannot read", .0.0)]
     Unreadable(Id),
-    /// Changes have stopped, because they could not be made safe.
+    /// The array has stopped taking changes, because it could not store them safely.
     #[error("{0}")]
     Halted(String),
     /// A member's disk failed a call.
@@ -46,7 +46,7 @@ pub enum Error {
     /// Another process holds this member.
     #[error("{0:?} is in use by another vafs process; unmount that array first")]
     InUse(PathBuf),
-    /// The array is shared, and this host keeps renewing its lease.
+    /// The array is shared, and the named host owns it and is still renewing its lease.
     #[error(
         "the array is in use on the host {0:?}; unmount it there, or mount with `-o standby` to take over when that stops"
     )]
@@ -71,17 +71,19 @@ impl Error {
         }
     }
 
-    /// A member could not be asked for lack of something, so nothing is known of what it holds.
+    /// Whether a call on a member failed because space, memory or file descriptors ran out. That says nothing about
+    /// what the member holds.
     pub(crate) fn is_shortage(&self) -> bool {
         matches!(self, Self::Member { source, .. } if is_shortage(source))
     }
 
-    /// Something cannot be read, for good or for now.
+    /// Whether data cannot be read, either permanently (`Lost`) or for now (`Unreadable`).
     pub(crate) fn is_damage(&self) -> bool {
         matches!(self, Self::Lost(_) | Self::Unreadable(_))
     }
 
-    /// The error for something that has too few good copies.
+    /// The error for an object with too few good copies: `Unreadable` if a member gave an I/O error, and otherwise
+    /// `Lost`.
     pub(crate) fn damage(id: ObjectId, has_erred: bool) -> Self {
         if has_erred { Self::Unreadable(id.into()) } else { Self::Lost(id.into()) }
     }
@@ -94,7 +96,7 @@ impl Error {
         move |source| Self::Path { path: path.to_owned(), source }
     }
 
-    /// Says which path an errno is about.
+    /// Adds a path to a plain errno. Other errors are returned unchanged.
     pub(crate) fn about(self, path: &Path) -> Self {
         match self {
             Self::Posix(errno) => Self::at(path)(io::Error::from_raw_os_error(errno)),
@@ -125,13 +127,13 @@ pub(crate) fn is_full(error: &io::Error) -> bool {
     has_errno(error, &[Errno::NOSPC, Errno::DQUOT])
 }
 
-/// Something ran out. That says nothing about the disk, so it never fails a member.
+/// Whether space, memory or file descriptors ran out. That is no fault of the disk, so it never fails a member.
 pub(crate) fn is_shortage(error: &io::Error) -> bool {
     is_full(error) || has_errno(error, &[Errno::MFILE, Errno::NFILE, Errno::NOMEM])
 }
 
-/// The member's filesystem will not take this one name or file: it is past some limit, or was
-/// locked against us. That says nothing about the disk either.
+/// Whether the member's filesystem rejects this one name or file, because it exceeds a limit or is protected. Like a
+/// shortage, that is no fault of the disk.
 pub(crate) fn is_refusal(error: &io::Error) -> bool {
     const LIMITS: [Errno; 7] = [
         Errno::FBIG,
@@ -147,12 +149,13 @@ pub(crate) fn is_refusal(error: &io::Error) -> bool {
     has_errno(error, &LIMITS) || has_errno(error, &BARS)
 }
 
-/// What a bad sector causes: by itself, or in the metadata of a member's filesystem.
+/// Whether this is an error that a bad sector causes, either in a file's data or in the metadata of the member's
+/// filesystem.
 pub(crate) fn is_unreadable(error: &io::Error) -> bool {
     has_errno(error, &[Errno::IO, Errno::NODATA, Errno::UCLEAN, Errno::BADMSG])
 }
 
-/// Turns a refusal into `None`.
+/// Turns an error for which `is_refusal` holds into `None`.
 pub(crate) fn unless_refused<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     match result {
         Err(error) if is_refusal(&error) => Ok(None),

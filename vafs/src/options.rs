@@ -15,22 +15,23 @@ use std::time::Duration;
 pub struct Shape {
     /// How many members may be lost. By default 1, and 2 from six members up.
     pub parity: Option<u8>,
-    /// How much one member holds before the next one's turn: a power of two from 4 KiB to 4 MiB.
-    /// By default 64 KiB.
+    /// How much of a file goes to one member before the next member is used: a power of two from 4 KiB to 4 MiB. By
+    /// default 64 KiB.
     pub chunk_bytes: Option<u64>,
-    /// Several hosts can reach the members, which are devices. A lease then keeps out all but one.
+    /// Whether several hosts can reach the members, which must be devices. A lease then lets only one host use the
+    /// array at a time.
     pub shared: bool,
-    /// Shrinks chunks, segments, index nodes and the log, so that a test meets every border of
-    /// the format with files of a few hundred KiB.
+    /// Shrinks chunks, segments, index nodes and the log, so that a test reaches every boundary of the format with
+    /// files of a few hundred KiB.
     #[doc(hidden)]
     pub miniature: bool,
-    /// Makes the array as releases before `vafs upgrade` did, for tests of that.
+    /// Creates the array in the format from before `vafs upgrade`, for testing upgrades.
     #[doc(hidden)]
     pub unupgraded: bool,
 }
 
 impl Shape {
-    /// Fails unless an array of so many members can have this shape.
+    /// Fails unless this shape is valid for an array with that number of members.
     pub fn check(&self, members: usize) -> Result<()> {
         if !(2..=MAX_MEMBERS).contains(&members) {
             refuse!("an array has 2 to {MAX_MEMBERS} members, not {members}");
@@ -51,7 +52,7 @@ impl Shape {
     }
 }
 
-/// Told of each event as it happens. It must return quickly and not call into the array.
+/// A callback for each event as it happens. It must return quickly and not call into the array.
 pub type Listener = Arc<dyn Fn(&Event) + Send + Sync>;
 
 /// How to open an array.
@@ -62,14 +63,14 @@ pub struct Options {
     pub cache_bytes: u64,
     /// Write nothing to the members. Their log is replayed in memory only.
     pub read_only: bool,
-    /// Write even though the absent members may have gone on without these.
+    /// Allow writing even though the absent members may have been used on their own, and so may hold newer changes.
     pub force: bool,
     /// Update access times, by the rule of `relatime`.
     pub atime: bool,
-    /// Have [`salvage`](crate::salvage) keep what is left of damaged files, with zeros for the
-    /// rest, under names that end in `.partial`.
+    /// Makes [`salvage`](crate::salvage) also copy damaged files, with zeros in place of the lost parts, under names
+    /// that end in `.partial`.
     pub keep_partial: bool,
-    /// Have [`salvage`](crate::salvage) copy only the present tree.
+    /// Makes [`salvage`](crate::salvage) copy only the present tree, and no snapshots.
     pub skip_snapshots: bool,
     /// How long a member may take over one write before it is failed. A read may take ten times as
     /// long, and so may any call on a member that the array cannot do without.
@@ -78,18 +79,18 @@ pub struct Options {
     pub discard: bool,
     /// Also read what is left of members that cannot be mounted.
     pub(crate) reads_remains: bool,
-    /// For a shared array: how long other hosts wait before they take over from this one. It stops by
-    /// itself when it has not been able to renew its lease for two thirds of that.
+    /// For a shared array: how long other hosts wait before they take over from this host. This host stops using the
+    /// array if it cannot renew its lease for two thirds of that time.
     pub lease_term: Duration,
-    /// The lease that an earlier open of the array has won.
+    /// A lease that an earlier open of the array holds, and that this open takes over, as in a remount.
     #[doc(hidden)]
     pub lease: Option<Handle>,
-    /// Who is told of events.
+    /// The callback for events.
     pub listener: Option<Listener>,
     /// Look for members that are away among all devices of the host, and not only at their paths.
     #[doc(hidden)]
     pub finds_devices: bool,
-    /// Where the members are found.
+    /// Opens the members. Tests replace it with simulated disks.
     #[doc(hidden)]
     pub disks: Arc<dyn Disks>,
     /// Draws every random number from this seed, so that a simulated run repeats exactly.

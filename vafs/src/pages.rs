@@ -1,10 +1,10 @@
 //! The memory of blocks: 4 KiB pages, aligned for direct I/O, cut from huge pages and recycled.
 //!
-//! The lowest free page is always the next. So pages that are taken together mostly lie side by
-//! side, and the kernel moves them to or from a disk as one piece.
+//! The pool always hands out its lowest free page. So pages that are allocated together are mostly adjacent, and the
+//! kernel transfers them to or from a disk as one piece.
 //!
-//! A recycled page costs neither a fault nor zeroing, so only huge pages that have lain unused for
-//! a while go back to the system.
+//! Reusing a page costs neither a page fault nor zeroing. So a huge page is returned to the system only after it has
+//! been unused for a while.
 #![allow(unsafe_code)]
 
 use memmap2::MmapMut;
@@ -21,7 +21,7 @@ const WORDS_A_HUGE_PAGE: usize = HUGE_PAGE_BYTES / PAGE_BYTES / WORD_BITS;
 static POOL: Mutex<PagePool> =
     Mutex::new(PagePool { pages: Vec::new(), free: Vec::new(), first_word: 0, ages: Vec::new() });
 
-/// Memory that the kernel pins and copies faster than small pages.
+/// Maps 2 MiB and asks for a huge page, which the kernel pins and copies faster than small pages.
 pub fn huge_page() -> MmapMut {
     let Ok(memory) = MmapMut::map_anon(HUGE_PAGE_BYTES) else {
         handle_alloc_error(Layout::new::<[u8; HUGE_PAGE_BYTES]>())
@@ -31,9 +31,9 @@ pub fn huge_page() -> MmapMut {
 }
 
 struct PagePool {
-    /// By number. One that is in use is an empty slice here.
+    /// All pages, by number. A page that is in use is an empty slice here.
     pages: Vec<&'static mut [u8]>,
-    /// A bit for each page.
+    /// One bit for each page, set if the page is free.
     free: Vec<u64>,
     /// No word of `free` before this has a bit set.
     first_word: usize,
@@ -41,7 +41,7 @@ struct PagePool {
     ages: Vec<u8>,
 }
 
-/// Gives back the memory of huge pages that have been free since the call before the last.
+/// Returns to the system the huge pages that have been completely free for three calls in a row.
 pub fn trim() {
     let PagePool { pages, free, ages, .. } = &mut *POOL.lock();
     let huge_pages =
@@ -80,7 +80,7 @@ impl PagePool {
     }
 }
 
-/// A page that starts with arbitrary bytes.
+/// A 4 KiB page from the pool, to which it returns when dropped. A new page holds arbitrary bytes.
 pub struct Page {
     bytes: &'static mut [u8],
     number: usize,
@@ -91,7 +91,7 @@ impl Page {
         POOL.lock().take()
     }
 
-    /// Pages for one transfer.
+    /// Allocates the pages for one transfer together, so that they are likely to be adjacent.
     pub fn run(count: usize) -> Vec<Self> {
         let mut pool = POOL.lock();
         (0..count).map(|_| pool.take()).collect()

@@ -14,7 +14,7 @@ pub fn runs<T>(items: impl IntoIterator<Item = (u64, T)>) -> Vec<(u64, Vec<T>)> 
     runs
 }
 
-/// The set of these numbers, which rise.
+/// Collects ascending numbers into a set of ranges.
 pub fn set_of(numbers: impl Iterator<Item = u64>) -> RangeSet<u64> {
     let runs = runs(numbers.map(|number| (number, ())));
     runs.into_iter().map(|(first, run)| first..first + run.len() as u64).collect()

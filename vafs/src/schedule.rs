@@ -1,4 +1,4 @@
-//! The rule by which snapshots are taken and thinned.
+//! The schedule that decides when automatic snapshots are taken, and which of them are kept.
 
 use crate::error::{Error, Result, refuse};
 use jiff::tz::TimeZone;
@@ -15,20 +15,22 @@ const PERIODS: [(&str, i64); 6] = [
     ("yearly", 0),
 ];
 const DAY: i64 = 86_400;
-/// 1970 began so long after a Monday did.
+/// The time from the previous Monday to the start of 1970. Adding it makes weeks begin on Mondays.
 const SINCE_MONDAY: i64 = 3 * DAY;
-/// A clock that has gone on by more than this since the last snapshot may be wrong.
+/// If the clock has jumped by more than this since the previous snapshot, it may be wrong.
 const LEAP_SECONDS: i64 = 2 * 366 * DAY;
-/// Far more than any rule needs, and well below the snapshots that a volume may have.
+/// The most snapshots that a schedule may keep. It is far more than anyone needs, and well below the limit for a
+/// volume.
 const MAX_KEPT: u32 = 5000;
 
-/// How many of each period have their first automatic snapshot kept. Periods go by UTC.
+/// How many automatic snapshots to keep for each kind of period. With `daily=30`, the first snapshot of each of the
+/// last 30 days that have one is kept. Periods are in UTC.
 ///
-/// It reads and prints as in `hourly=24,daily=30`. The default, `none`, takes no snapshots.
+/// It is parsed and printed in the form `hourly=24,daily=30`. The default, `none`, takes no snapshots.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Schedule([u32; PERIODS.len()]);
 
-/// The number of the period of some kind that a time lies in.
+/// The number of the hour, day or other period that a time lies in. `kind` is an index into `PERIODS`.
 fn period(kind: usize, seconds: i64) -> i64 {
     let date = || {
         let time = jiff::Timestamp::from_second(seconds).unwrap_or_default();
@@ -54,14 +56,15 @@ impl Schedule {
         self.0.into_iter().map(|count| count as usize).enumerate().filter(|it| it.1 > 0)
     }
 
-    /// Whether a period that has begun lacks its snapshot. Times are seconds since 1970.
+    /// Whether a snapshot is due, because the current hour, day or other scheduled period has none yet. Times are
+    /// seconds since 1970.
     pub(crate) fn is_due(self, taken: &[i64], now: i64) -> bool {
         let lacks = |kind| taken.iter().rev().all(|&time| period(kind, time) != period(kind, now));
         self.kinds().any(|(kind, _)| lacks(kind))
     }
 
-    /// Says of each snapshot, given in the order in which they were taken, whether it stays. They
-    /// go by their number and never by their age, so a wrong clock cannot take them all.
+    /// Returns, for each snapshot, whether to keep it. `taken` holds their times, in the order in which they were
+    /// taken. Snapshots expire by count and never by age, so a wrong clock cannot delete them all.
     pub(crate) fn keeps(self, taken: &[i64], now: i64) -> Vec<bool> {
         let mut keeps = vec![self == Self::default(); taken.len()];
         for (kind, count) in self.kinds() {
@@ -74,7 +77,8 @@ impl Schedule {
             let has_leapt = matches!(past[..], [last, earlier, ..]
                 if taken[last].saturating_sub(taken[earlier]) > LEAP_SECONDS);
             let places = count + usize::from(has_leapt);
-            // Either their time is wrong, or the clock is. They leave as others follow them.
+            // A snapshot in the future means that either its time or the clock is wrong. Keep it until more than
+            // `count` periods have had a snapshot taken after it.
             let is_recent = |&index: &usize| past.iter().filter(|&&it| it > index).count() <= count;
             let recent = future.into_values().filter(is_recent);
             for index in past.iter().copied().take(places).chain(recent) {

@@ -22,7 +22,7 @@ macro_rules! words {
 }
 
 words! {
-    /// The verdict on an array.
+    /// The health of an array.
     State {
         /// All data has the redundancy that was asked for.
         Healthy = "healthy",
@@ -34,13 +34,13 @@ words! {
 }
 
 words! {
-    /// The verdict on a member.
+    /// The health of a member.
     MemberState {
         /// In use and up to date.
         Ok = "ok",
         /// Present, but it missed changes.
         Stale = "stale",
-        /// Taken out of use, by `degrade` or because it erred or hung.
+        /// Taken out of use, by `degrade` or because it had an I/O error or hung.
         Failed = "failed",
         /// Not found.
         Missing = "missing",
@@ -64,28 +64,28 @@ words! {
 words! {
     /// How a path differs between two snapshots.
     DifferenceKind {
-        /// Only the newer has it.
+        /// Only the newer snapshot has the path.
         Added = "added",
         /// Its contents or attributes differ.
         Changed = "changed",
-        /// It has another path in the newer.
+        /// The file has another path in the newer snapshot.
         Renamed = "renamed",
-        /// Only the older has it.
+        /// Only the older snapshot has the path.
         Removed = "removed",
     }
 }
 
-/// One instant of a tree. The field names are keys of `vafs snapshot list --json`.
+/// A read-only copy of a volume at one moment. The field names are keys of `vafs snapshot list --json`.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Snapshot {
     /// Its name in `.snapshots`.
     pub name: String,
-    /// The path of the tree that it is of.
+    /// The path of its volume.
     pub volume: String,
     /// When it was taken, in seconds since 1970.
     pub time: i64,
-    /// What it is known by in every array that has received it.
+    /// An id that stays the same in every array that receives the snapshot.
     pub id: String,
     /// Whether the schedule took it, and may delete it.
     pub automatic: bool,
@@ -101,7 +101,7 @@ pub struct Snapshot {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct PathVersion {
-    /// The names of those that have it, oldest first.
+    /// The names of the snapshots that have this version, oldest first.
     pub snapshots: Vec<String>,
     /// Whether the path is like this now.
     pub present: bool,
@@ -111,17 +111,17 @@ pub struct PathVersion {
     pub mtime: i64,
 }
 
-/// What a volume may take, and what is kept for it.
+/// A volume's quota, its reservation, and the limits on its owner's snapshots.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct VolumeLimits {
     /// The most that its present files may hold.
     pub quota_bytes: Option<u64>,
-    /// The room that nothing else may take.
+    /// The space that is reserved for this volume, which nothing else may use.
     pub reserved_bytes: u64,
     /// How many snapshots its owner may have taken. By default 32.
     pub owner_snapshots: u32,
-    /// The owner can take none while its snapshots hold so much. By default that is the quota.
+    /// The owner cannot take a snapshot while the volume's snapshots hold this much. `None` makes the quota the limit.
     pub owner_snapshot_bytes: Option<u64>,
 }
 
@@ -146,13 +146,13 @@ impl VolumeLimits {
 pub struct Volume {
     /// Its path from the array's root.
     pub path: String,
-    /// What its quota counts.
+    /// The usage that counts against its quota.
     pub used_bytes: u64,
     /// How many snapshots it has.
     pub snapshots: u64,
-    /// About how much data only they hold.
+    /// About how much data only its snapshots hold.
     pub snapshot_bytes: u64,
-    /// The rule by which it takes them, if it has one.
+    /// Its snapshot schedule, if it has one.
     pub snapshot_schedule: Option<String>,
     /// Its limits.
     #[serde(flatten)]
@@ -163,11 +163,11 @@ pub struct Volume {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Redundancy {
-    /// How many members it outlives.
+    /// How many members can fail without losing the object.
     pub parity: u8,
     /// Whether it is to be on every member, however many there are.
     pub mirror: bool,
-    /// Whether that is the array's parity, because no policy applies.
+    /// Whether `parity` is the array's own, because no policy applies.
     pub array_default: bool,
     /// Whether the policy was set on this directory, and does not come from one above.
     pub set_here: bool,
@@ -179,9 +179,9 @@ pub struct Redundancy {
 pub struct Difference {
     /// How it differs.
     pub change: DifferenceKind,
-    /// Its path in the newer, unless only the older has it.
+    /// The path in the newer snapshot, or in the older one if it was removed.
     pub path: String,
-    /// Its path in the older, if it was renamed.
+    /// The path in the older snapshot, if the file was renamed.
     pub old_path: Option<String>,
 }
 
@@ -191,9 +191,9 @@ pub struct Difference {
 pub struct Status {
     /// The array's id.
     pub array: String,
-    /// The verdict.
+    /// The array's health.
     pub state: State,
-    /// The redundancy asked for.
+    /// How many members the array is configured to be able to lose.
     pub parity: u8,
     /// How many more members may fail before the weakest file is lost.
     pub can_lose: u8,
@@ -202,26 +202,26 @@ pub struct Status {
     /// Whether several hosts may reach it, so that it has a lease.
     #[serde(default)]
     pub shared: bool,
-    /// The host that has that lease, or that last had it and did not release it.
+    /// The host that holds the lease, or that held it last and did not release it.
     #[serde(default)]
     pub owner: Option<String>,
     /// Whether this host had the lease and has lost it. Every call then fails.
     #[serde(default)]
     pub lease_lost: bool,
-    /// How much data it can hold.
+    /// How much data the array can hold.
     pub total_bytes: u64,
-    /// How much more it can hold.
+    /// How much more data the array can hold.
     pub free_bytes: u64,
     /// About how much data awaits a restripe.
     pub old_layout_bytes: u64,
     /// Whether a restripe has begun and not ended.
     pub restriping: bool,
-    /// Whether `upgrade` has something to give it.
+    /// Whether the array has an older format that `upgrade` would improve.
     #[serde(default)]
     pub upgradable: bool,
     /// Each member, by number.
     pub members: Vec<MemberStatus>,
-    /// The blinks cache since the array was opened.
+    /// The block cache's counters since the array was opened.
     pub cache: CacheStatus,
     /// The job that is running or paused.
     pub job: Option<JobStatus>,
@@ -239,19 +239,19 @@ pub struct Status {
     /// About how much data only snapshots hold.
     #[serde(default)]
     pub snapshot_bytes: u64,
-    /// The rule by which it takes snapshots, if it has one.
+    /// The root volume's snapshot schedule, if it has one.
     #[serde(default)]
     pub snapshot_schedule: Option<String>,
-    /// A rollback or a receive has begun to change the files, and programs cannot until it ends.
+    /// Whether a rollback, restore or receive is changing the files. Changes by programs wait until it ends.
     #[serde(default)]
     pub patching: bool,
     /// The volumes besides the root, by path.
     #[serde(default)]
     pub volumes: Vec<Volume>,
-    /// How much more their quotas let them write than there is room for.
+    /// By how much the volumes' unused quotas exceed the space that is available.
     #[serde(default)]
     pub overcommitted_bytes: u64,
-    /// The room that is kept for their reservations, and so is not free.
+    /// The space that is reserved for volumes and that they have not used yet. It does not count as free.
     #[serde(default)]
     pub withheld_bytes: u64,
 }
@@ -264,14 +264,14 @@ pub struct MemberStatus {
     pub number: u8,
     /// Where it is, or last was.
     pub path: String,
-    /// The verdict.
+    /// The member's health.
     pub state: MemberState,
     /// Whether it is being emptied by `remove`.
     pub leaving: bool,
     /// Its serial number, if it is a device that has one.
     #[serde(default)]
     pub serial: Option<String>,
-    /// Its old disk, for as long as that serves after a `replace`.
+    /// The path of its old disk, while that disk is still in use during a `replace`.
     #[serde(default)]
     pub replaces: Option<String>,
     /// The blocks, headers, records and names that were found wrong on it.
@@ -280,25 +280,25 @@ pub struct MemberStatus {
     pub io_errors: u64,
     /// The size of its filesystem; 0 while it is not in use.
     pub total_bytes: u64,
-    /// What is free there.
+    /// The free space on its filesystem.
     pub free_bytes: u64,
     /// What was read from it since the array was opened.
     pub read_bytes: u64,
-    /// What was written to it since then.
+    /// What was written to it since the array was opened.
     pub written_bytes: u64,
-    /// The calls made on it since then.
+    /// The calls made on it since the array was opened.
     pub calls: u64,
 }
 
-/// Counts of blocks.
+/// The block cache's counters.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct CacheStatus {
-    /// Found in the cache.
+    /// Blocks that were found in the cache.
     pub hits: u64,
-    /// Not found there.
+    /// Blocks that were not found in the cache.
     pub misses: u64,
-    /// Computed from parity.
+    /// Blocks that were computed from parity.
     pub reconstructed_blocks: u64,
 }
 
@@ -308,13 +308,13 @@ pub struct CacheStatus {
 pub struct JobStatus {
     /// What it does.
     pub kind: JobKind,
-    /// How much it has been through.
+    /// How much data the job has processed.
     pub done_bytes: u64,
-    /// An estimate of the whole.
+    /// An estimate of how much data it has to process in all.
     pub total_bytes: u64,
     /// Whether it waits for `resume`.
     pub paused: bool,
-    /// The most that it may do in a second.
+    /// Its speed limit, in bytes a second.
     pub limit_bytes: Option<u64>,
 }
 
@@ -330,7 +330,7 @@ pub struct Report {
     pub repaired: u64,
     /// The files that it could not recover.
     pub lost: Vec<String>,
-    /// What it found on members that is not the array's.
+    /// The files that it found on members but that do not belong to the array.
     pub strays: Vec<String>,
     /// The files that a salvage has copied without some of their xattrs, each with the reason.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
@@ -398,7 +398,7 @@ pub struct Subfile {
     pub member: u8,
     /// Its path under `.vafs`.
     pub path: String,
-    /// Its inode number there, according to the subfile link.
+    /// Its inode number on the member, according to the subfile link.
     pub inode: Option<u64>,
     /// Whether it begins with the header.
     pub has_header: bool,
@@ -412,31 +412,32 @@ pub struct LayoutRange {
     pub offset_bytes: u64,
     /// How long it is.
     pub len_bytes: u64,
-    /// The shape of the array that it was made for; each `add`, `remove` and `reshape` counts one up.
+    /// The generation of the array's shape when this range was placed. Each `add`, `remove` and `reshape` starts a new
+    /// generation.
     pub generation: u64,
     /// How many of its members hold data in each group.
     pub data: u8,
-    /// How much one member holds before the next one's turn.
+    /// How much of the file goes to one member before the next member is used.
     pub chunk_bytes: u64,
-    /// How much one member holds before parity moves on.
+    /// How much each member holds before parity moves to the next member. That stretch is called a turn.
     pub turn_bytes: u64,
     /// Its members' numbers, as the first group uses them: for data, then for parity. With each
     /// turn the list rotates left by one.
     pub members: Vec<u8>,
 }
 
-/// How a member on a bare device is filled.
+/// Which parts of a member on a bare device are in use.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct DeviceMap {
     /// The id of its array.
     pub array: String,
-    /// Its number there.
+    /// Its member number in that array.
     pub member: u8,
-    /// Its size, less what it needs for itself.
+    /// Its size, not counting the space for its own metadata.
     pub total_bytes: u64,
-    /// What is left of that.
+    /// How much of `total_bytes` is free.
     pub free_bytes: u64,
-    /// For equal parts of it, from the front.
+    /// The device is divided into equal parts. This is how full each part is, from the front to the back.
     pub used_percent: Vec<u8>,
 }

@@ -1,4 +1,4 @@
-//! The small values that every layer speaks in: ids, members, kinds, times and attributes.
+//! The small types that every layer uses: ids, members, kinds, times and attributes.
 
 use rustix::io::Errno;
 use std::fmt;
@@ -13,7 +13,7 @@ pub(crate) const MAX_TARGET_BYTES: usize = 4095;
 pub(crate) const CAPABILITY: &[u8] = b"security.capability";
 pub(crate) const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
 pub(crate) const DEFAULT_ACL: &[u8] = b"system.posix_acl_default";
-/// With the rows that checksums add, a mirrored file of this size still fits a subfile on ext4.
+/// The largest file size. A mirrored file of this size, with its checksum rows, still fits in one subfile on ext4.
 pub(crate) const MAX_FILE_BYTES: u64 = 15 << 40;
 
 /// An inode number. An object keeps its number for life, and no other ever gets it.
@@ -178,7 +178,7 @@ impl Time {
         SystemTime::now().into()
     }
 
-    /// The present by the library's clock, which the seeded suites simulate.
+    /// The current time by the clock of the `threads` crate, which seeded tests simulate.
     pub(crate) fn of_clock() -> Self {
         threads::system_time().into()
     }
@@ -204,13 +204,13 @@ bitflags::bitflags! {
         const IMMUTABLE = 0x10;
         /// A file may only grow at its end, and a directory may only gain names.
         const APPEND = 0x20;
-        /// Backup programs are to pass it over. New objects take this from their directory.
+        /// Backup programs should skip the object. New objects inherit this flag from their directory.
         const NO_DUMP = 0x40;
     }
 }
 
 impl InodeFlags {
-    /// Those that forbid changes.
+    /// The flags that forbid changes.
     pub(crate) const PROTECTING: Self = Self::IMMUTABLE.union(Self::APPEND);
 }
 
@@ -234,7 +234,7 @@ pub struct Attr {
     pub device: u32,
     /// Its length.
     pub size_bytes: u64,
-    /// The 4 KiB blocks of data that it holds or has reserved, without parity.
+    /// How many 4 KiB blocks of data it holds or has preallocated, not counting parity.
     pub used_blocks: u64,
     /// When it was last read.
     pub atime: Time,
@@ -247,7 +247,7 @@ pub struct Attr {
 }
 
 impl Attr {
-    /// Whose attributes these are. This is for stored ones, in which `id` is never that of a snapshot.
+    /// The id of the stored object. Use this only on stored attributes, whose `id` never has a snapshot's tag.
     pub(crate) fn object_id(&self) -> ObjectId {
         ObjectId(self.id.0)
     }
@@ -292,21 +292,21 @@ impl fmt::Display for Size {
     }
 }
 
-/// The redundancy of a directory's files. The order is that of strength.
+/// The redundancy of a directory's files. The variants are ordered from weakest to strongest.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 #[non_exhaustive]
 pub enum Policy {
-    /// That of the directory above, and in the end the array's.
+    /// Use the parent directory's policy, or the array's parity if no directory above has a policy.
     #[default]
     Inherit,
-    /// So many members may be lost, or as many as for the array if that is more.
+    /// Survive the loss of this many members. If the array's parity is higher, that applies.
     Parity(u8),
     /// A copy on every member.
     Mirror,
 }
 
 impl Policy {
-    /// The parity that it comes to on so many members.
+    /// The parity that this policy gives in an array with `members` members.
     pub(crate) fn parity(self, members: usize, array_parity: usize) -> usize {
         let most = members.saturating_sub(1);
         match self {

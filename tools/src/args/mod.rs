@@ -25,38 +25,38 @@ pub struct Cli {
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Build a scratch array, get a deleted file back, fail a disk and rebuild
+    /// Try vafs on a temporary array: get a deleted file back, fail a disk and rebuild it
     Demo,
-    /// Make an array of blank devices or empty directories
+    /// Create an array from blank devices or empty directories
     Create {
         #[command(flatten)]
         wipe: Wipe,
         #[command(flatten)]
         shape: ShapeArgs,
-        /// Several hosts can reach these devices; a lease keeps out all but one
+        /// For devices that several machines can reach: use a lease, so that only one mounts the array at a time
         #[arg(long)]
         shared: bool,
-        /// 2 to 32 devices or empty directories, each best on a disk of its own
+        /// 2 to 32 devices or empty directories. Each should be on a separate disk
         #[arg(required = true, value_name = "DISK")]
         disks: Vec<PathBuf>,
     },
-    /// Turn the lease for several hosts on or off, in an array that is not mounted
+    /// Turn on or off the lease that lets several machines share the disks. Unmount the array first
     Shared {
-        /// Whether several hosts can reach its devices
+        /// Choose on if several machines can reach the array's devices
         #[arg(value_name = "on|off", value_parser = ["on", "off"], hide_possible_values = true)]
         state: String,
-        /// All its members, or its id
+        /// All of the array's disks, or the array's id
         #[arg(required = true, value_name = "DISK")]
         disks: Vec<PathBuf>,
     },
     /// Mount an array, creating it first if every disk is an empty directory
     Mount(MountArgs),
-    /// Unmount, and return once everything is durable and the disks are released
+    /// Unmount an array, and wait until all changes are saved and the disks are released
     #[command(visible_alias = "umount")]
     Unmount(Place),
-    /// Return once all earlier changes are in place on the members and durable
+    /// Wait until all earlier changes are on the disks, safe from a power cut
     Sync(Place),
-    /// Show how the array is, and what to do next
+    /// Show the array's health, and what to do next
     Status(StatusArgs),
     /// Show the array's history of failures, repairs and finished jobs
     Events {
@@ -66,55 +66,57 @@ pub enum Command {
         #[arg(long)]
         json: bool,
     },
-    /// Treat a member as dead until it is rebuilt
+    /// Mark a member (one of the array's disks) as failed, and stop using it until it is rebuilt
     Degrade {
         /// The member's number, as `status` shows it
         #[arg(long, value_name = "N")]
         fail: u8,
-        /// Go on even if the array cannot do without it
+        /// Fail the member even if the array has no redundancy left to cover for it
         #[arg(long)]
         force: bool,
         #[command(flatten)]
         at: At,
     },
-    /// Copy a member to a new disk
+    /// Replace a member (one of the array's disks) by copying it to a new disk
     ///
-    /// The old disk serves until the end, and parity stands in where it cannot be read. If it is dead or
-    /// gone, parity does it all.
+    /// The old disk stays in use until the copy is complete. Whatever cannot be read from it is computed from parity.
+    /// If the old disk is dead or gone, everything is computed from parity.
     Replace {
-        /// The member: its number, path or serial number
+        /// The member to replace: its number, path or serial number
         #[arg(value_name = "MEMBER")]
         member: OsString,
-        /// The device or empty directory that takes its place
+        /// The new disk: a device or an empty directory
         #[arg(value_name = "DISK")]
         with: PathBuf,
         #[command(flatten)]
         wipe: Wipe,
-        /// Accept a directory that is not a mount point or seems too small, or one side of a mirror
+        /// Skip the safety checks: accept a directory that is not a mount point or seems too small, give up an earlier
+        /// replace's old disk that may hold the last copy of damaged files, or use just one side of a mirror
         #[arg(long)]
         force: bool,
         #[command(flatten)]
         job: JobArgs,
         #[command(flatten)]
         at: At,
-        /// The members of an array that is not mounted, or its id
+        /// If the array is not mounted: its disks, or its id
         #[arg(value_name = "ARRAY", conflicts_with = "at")]
         disks: Vec<PathBuf>,
     },
-    /// Give an older array the new checksum and labels; older releases cannot mount it afterwards
+    /// Upgrade an older array to a stronger checksum and more labels. Older releases cannot mount it afterwards
     Upgrade(Target),
-    /// Bring failed and stale members back, in place or on a new disk
+    /// Bring failed and stale members up to date, on their own disks or on a new one
     Rebuild {
-        /// The member to rebuild on a new disk
+        /// The number of the member to rebuild on a new disk
         #[arg(long, value_name = "N", requires = "with")]
         replace: Option<u8>,
-        /// The device or empty directory that takes its place
+        /// The new disk: a device or an empty directory
         #[arg(long, value_name = "DISK", requires = "replace")]
         with: Option<PathBuf>,
-        /// Erase whatever that device holds first
+        /// First erase everything on the new device
         #[arg(long, requires = "with")]
         wipe: bool,
-        /// Accept a directory that is no longer a mount point or seems too small, or one side of a mirror
+        /// Skip the safety checks: accept a directory that is no longer a mount point or seems too small, erase and
+        /// refill a member's device that is partly unreadable, or use just one side of a mirror
         #[arg(long)]
         force: bool,
         #[command(flatten)]
@@ -122,9 +124,9 @@ pub enum Command {
         #[command(flatten)]
         target: Target,
     },
-    /// Verify every block, record and name, and repair what is wrong
+    /// Check all data on the disks, and repair any damage
     Scrub {
-        /// Report, but repair nothing
+        /// Report damage, but do not repair it
         #[arg(long)]
         dry_run: bool,
         #[command(flatten)]
@@ -134,11 +136,11 @@ pub enum Command {
         /// Scrub every mounted array
         #[arg(long, conflicts_with_all = ["at", "paths"])]
         all: bool,
-        /// Only these files and directories
+        /// Check only these files and directories
         #[arg(value_name = "PATH")]
         paths: Vec<PathBuf>,
     },
-    /// Add members, and restripe over them
+    /// Add disks to the array, and spread the existing data over them (a restripe)
     Add {
         #[command(flatten)]
         wipe: Wipe,
@@ -150,7 +152,7 @@ pub enum Command {
         #[command(flatten)]
         at: At,
     },
-    /// Move everything off a member, and let it go
+    /// Move all data off a member, and take it out of the array
     Remove {
         /// The member's number, as `status` shows it
         #[arg(value_name = "N")]
@@ -160,9 +162,9 @@ pub enum Command {
         #[command(flatten)]
         at: At,
     },
-    /// Change the redundancy of all files
+    /// Change the parity: how many disks can fail without losing data
     Reshape {
-        /// How many members may be lost
+        /// How many disks can fail without losing data
         #[arg(long, value_name = "M")]
         parity: u8,
         #[command(flatten)]
@@ -170,22 +172,22 @@ pub enum Command {
         #[command(flatten)]
         at: At,
     },
-    /// Undo a rollback, restore or receive that is under way, or call off a scrub, replace, remove or reshape
+    /// Undo a running rollback, restore or receive, or cancel a scrub, replace, remove or reshape
     Cancel(Place),
-    /// Hold the running job
+    /// Pause the running rebuild, scrub or restripe
     Pause(Place),
-    /// Let a paused job go on, or change its limit
+    /// Resume a paused job, or change its speed limit
     Resume {
-        /// Go through at most this much a second; 0 lifts the limit
+        /// Limit the job to this many bytes a second, such as 50M; 0 removes the limit
         #[arg(long, value_name = "RATE", value_parser = typed::large_size)]
         limit: Option<u64>,
-        /// Let a restripe that bad sectors hold up give up the blocks that it cannot read
+        /// If bad sectors have stopped a restripe, give up the unreadable blocks so that it can finish
         #[arg(long)]
         give_up: bool,
         #[command(flatten)]
         at: At,
     },
-    /// Show a file's layouts and subfiles, and where its data and parity lie, or how a device is filled
+    /// Show which disks hold a file's data and parity, or which parts of a device are in use
     Inspect {
         /// A file or directory in a mounted array, or a member's device
         path: PathBuf,
@@ -195,44 +197,44 @@ pub enum Command {
         #[command(flatten)]
         at: At,
     },
-    /// Take, list, compare and delete snapshots, or go back to one
+    /// Take, list, compare and delete snapshots, or get files back from one
     #[command(subcommand)]
     Snapshot(SnapshotCommand),
-    /// Write a snapshot, or its difference from an older one, to stdout
+    /// Write a snapshot, or only its changes since an older one, to stdout for `vafs receive`
     Send {
-        /// The snapshot
+        /// The snapshot to send
         name: String,
-        /// An older snapshot, which the receiver has
+        /// Send only the changes since this older snapshot, which the receiving array must already have
         #[arg(long, value_name = "OLD")]
         from: Option<String>,
         #[command(flatten)]
         scope: Scope,
     },
-    /// Apply a stream of `vafs send` from stdin, and take a snapshot of the same name
+    /// Read the output of `vafs send` from stdin, apply it, and take a snapshot of the same name
     Receive {
-        /// Give the snapshot another name here
+        /// Use this name for the received snapshot
         #[arg(long = "as", value_name = "NAME")]
         name: Option<String>,
         #[command(flatten)]
         scope: Scope,
     },
-    /// Create, limit, list and delete volumes
+    /// Manage volumes: directories with their own quota and snapshots
     #[command(subcommand)]
     Volume(VolumeCommand),
-    /// Show or set the redundancy below a directory, and restripe what is there
+    /// Show or set the redundancy of a directory's files. Existing files are rewritten to match
     Policy(PolicyArgs),
-    /// Copy out all that can be recovered, without FUSE and without writing to the members
+    /// Copy all recoverable files out of an array, without mounting it or writing to its disks
     Salvage {
-        /// Whatever members are left, or the array's id
+        /// The disks that are left, or the array's id
         #[arg(required = true, value_name = "DISK")]
         disks: Vec<PathBuf>,
-        /// An empty or new directory
+        /// Where to put the files: an empty or new directory
         #[arg(long, value_name = "DIR")]
         to: PathBuf,
-        /// Also keep what is left of damaged files, as NAME.partial with zeros for the rest
+        /// Also copy damaged files, as NAME.partial, with zeros in place of the lost parts
         #[arg(long)]
         partial: bool,
-        /// Copy only the present files, and not each snapshot into .snapshots
+        /// Copy only the current files. By default each snapshot is copied too, into .snapshots
         #[arg(long)]
         no_snapshots: bool,
     },
@@ -248,14 +250,14 @@ pub enum Command {
 
 #[derive(Subcommand)]
 pub enum SnapshotCommand {
-    /// Take a snapshot, which appears read-only at .snapshots/NAME
+    /// Take a snapshot: a read-only copy of the files as they are now, at .snapshots/NAME
     Create {
-        /// Its name [default: the time, in UTC]
+        /// The snapshot's name [default: the current time, in UTC]
         name: Option<String>,
         #[command(flatten)]
         scope: Scope,
     },
-    /// List the snapshots, each with what deleting it alone would free
+    /// List the snapshots, and how much space deleting each one alone would free
     List {
         /// Print JSON
         #[arg(long)]
@@ -263,12 +265,12 @@ pub enum SnapshotCommand {
         #[command(flatten)]
         scope: Scope,
     },
-    /// Delete snapshots, and return once their space is free
+    /// Delete snapshots, and wait until their space is free
     Delete {
-        /// The snapshots
+        /// The snapshots to delete
         #[arg(required = true, value_name = "NAME")]
         names: Vec<String>,
-        /// Only say what deleting these together would free
+        /// Delete nothing; show how much space deleting all of these would free
         #[arg(long)]
         dry_run: bool,
         #[command(flatten)]
@@ -276,9 +278,9 @@ pub enum SnapshotCommand {
     },
     /// Show the paths that were added, changed, renamed and removed
     Diff {
-        /// A snapshot
+        /// The snapshot to compare from
         old: String,
-        /// Another [default: the present files]
+        /// The snapshot to compare to [default: the current files]
         new: Option<String>,
         /// Print JSON
         #[arg(long)]
@@ -286,31 +288,31 @@ pub enum SnapshotCommand {
         #[command(flatten)]
         scope: Scope,
     },
-    /// Make the files equal a snapshot, after taking one of the present
+    /// Return all files to their state in a snapshot. The current files are first saved in a new snapshot
     Rollback {
-        /// The snapshot
+        /// The snapshot to go back to
         name: String,
-        /// Give up the present files and all later snapshots, for good; this needs no room
+        /// Permanently discard the current files and all later snapshots. This needs no free space
         #[arg(long)]
         discard_later: bool,
         #[command(flatten)]
         scope: Scope,
     },
-    /// Bring files or directories back from a snapshot, after taking one of the present
+    /// Get files or directories back from a snapshot. The current files are first saved in a new snapshot
     ///
-    /// Files that were added to a directory since stay.
+    /// When you restore a directory, files that were added to it after the snapshot are kept.
     Restore {
-        /// The snapshot
+        /// The snapshot to restore from
         name: String,
-        /// Paths in one volume, which need not exist any more
+        /// The files or directories to restore, which may have been deleted. All must be in one volume
         #[arg(required = true, value_name = "PATH")]
         paths: Vec<PathBuf>,
         #[command(flatten)]
         at: At,
     },
-    /// List the distinct versions of a file or directory, with the snapshots that have each
+    /// List the different versions of a file or directory, and which snapshots have each
     Versions {
-        /// Its path, which need not exist any more
+        /// The file or directory, which may have been deleted
         path: PathBuf,
         /// Print JSON
         #[arg(long)]
@@ -318,20 +320,20 @@ pub enum SnapshotCommand {
         #[command(flatten)]
         at: At,
     },
-    /// Keep a snapshot from being deleted
+    /// Protect a snapshot from being deleted
     Hold {
         /// The snapshot
         name: String,
-        /// Let it be deleted again
+        /// Remove the protection, so that the snapshot can be deleted
         #[arg(long)]
         release: bool,
         #[command(flatten)]
         scope: Scope,
     },
-    /// Show or set the rule by which the daemon takes snapshots and thins its own
+    /// Show or set the schedule for taking automatic snapshots and deleting the old ones
     Auto {
-        /// How many to keep, as in hourly=24,daily=30,monthly=12, or none; there are also minutely,
-        /// weekly and yearly
+        /// How many snapshots to keep, such as hourly=24,daily=30,monthly=12. The other periods are minutely, weekly
+        /// and yearly. Use none to stop taking them
         #[arg(long, value_name = "RULE")]
         keep: Option<vafs::Schedule>,
         #[command(flatten)]
@@ -341,13 +343,13 @@ pub enum SnapshotCommand {
 
 #[derive(Subcommand)]
 pub enum VolumeCommand {
-    /// Make a volume, of a new or empty directory
+    /// Create a volume in a new or empty directory
     Create {
-        /// Its path from the array's root
+        /// The volume's path from the array's root, without the mount point
         path: PathBuf,
         #[command(flatten)]
         limits: LimitArgs,
-        /// Give it to this user, as USER or USER:GROUP, who may then take snapshots by mkdir
+        /// Make USER or USER:GROUP the owner. The owner can take snapshots with mkdir in .snapshots
         #[arg(long, value_name = "USER")]
         owner: Option<String>,
         #[command(flatten)]
@@ -355,17 +357,18 @@ pub enum VolumeCommand {
     },
     /// Change a volume's limits
     Set {
-        /// Its path from the array's root
+        /// The volume's path from the array's root, without the mount point
         path: PathBuf,
         #[command(flatten)]
         limits: LimitArgs,
-        /// Count its files anew, after deleting one that was lost on every member; changes wait meanwhile
+        /// Count the volume's usage again. Needed only after you delete a file that was lost on every disk. Writes wait
+        /// during the count
         #[arg(long)]
         recount: bool,
         #[command(flatten)]
         at: At,
     },
-    /// List the volumes, with what they hold and may hold
+    /// List the volumes, with their usage and limits
     List {
         /// Print JSON
         #[arg(long)]
@@ -375,9 +378,9 @@ pub enum VolumeCommand {
     },
     /// Delete a volume and its directory
     Delete {
-        /// Its path from the array's root
+        /// The volume's path from the array's root, without the mount point
         path: PathBuf,
-        /// Delete its files and snapshots with it
+        /// Also delete the volume's files and snapshots
         #[arg(long)]
         force: bool,
         #[command(flatten)]
@@ -387,31 +390,32 @@ pub enum VolumeCommand {
 
 #[derive(Args)]
 pub struct LimitArgs {
-    /// The most that its files may hold, or none
+    /// The most space that the volume's files may use, such as 500G, or none
     #[arg(long, value_name = "SIZE", value_parser = typed::limit)]
     pub quota: Option<Limit>,
-    /// The room that nothing else may take, or none
+    /// Space that is set aside for this volume alone, such as 100G, or none
     #[arg(long, value_name = "SIZE", value_parser = typed::limit)]
     pub reserve: Option<Limit>,
-    /// How many snapshots its owner may take [at first: 32]
+    /// How many snapshots the volume's owner may take [for a new volume: 32]
     #[arg(long, value_name = "N")]
     pub owner_snapshots: Option<u32>,
-    /// The owner can take none while its snapshots hold this much; with none, that is the quota
+    /// Refuse the owner new snapshots while the volume's snapshots use this much space. With none, the quota is the
+    /// limit
     #[arg(long, value_name = "SIZE", value_parser = typed::limit)]
     pub owner_snapshot_size: Option<Limit>,
 }
 
 #[derive(Args)]
 pub struct PolicyArgs {
-    /// A directory in a mounted array; to show the policy, also a file
+    /// A directory in a mounted array. If you only want to see the policy, a file also works
     pub path: PathBuf,
-    /// Have its files outlive the loss of so many members
+    /// Let the directory's files survive the failure of this many disks
     #[arg(long, value_name = "M", group = "policy")]
     pub parity: Option<u8>,
-    /// Keep a copy of them on every member
+    /// Keep a full copy of the directory's files on every disk
     #[arg(long, group = "policy")]
     pub mirror: bool,
-    /// Follow the directory above again
+    /// Remove the directory's own policy, so that it follows its parent directory
     #[arg(long, group = "policy")]
     pub inherit: bool,
     /// Print JSON
@@ -423,13 +427,13 @@ pub struct PolicyArgs {
     pub at: At,
 }
 
-/// The volumes that a command for snapshots is about.
+/// The volumes that a snapshot command acts on.
 #[derive(Args)]
 pub struct Scope {
-    /// The volume at this path from the array's root [default: the root, which leaves out the others]
+    /// Act on the volume at this path from the array's root [default: the root, without the other volumes]
     #[arg(long, value_name = "PATH")]
     pub volume: Option<PathBuf>,
-    /// Every volume
+    /// Act on every volume
     #[arg(long)]
     pub all_volumes: bool,
     #[command(flatten)]
@@ -438,7 +442,7 @@ pub struct Scope {
 
 #[derive(Args)]
 pub struct Wipe {
-    /// Erase whatever the devices hold first. One that is in use is refused even so
+    /// First erase everything on the devices. A device that is in use is still refused
     #[arg(long)]
     pub wipe: bool,
 }
@@ -454,7 +458,7 @@ pub struct At {
 pub struct Place {
     #[command(flatten)]
     at: At,
-    /// The same as --at
+    /// The array's mount point; the same as --at
     #[arg(value_name = "DIR", conflicts_with = "at")]
     dir: Option<PathBuf>,
 }
@@ -469,40 +473,40 @@ impl From<Place> for At {
 pub struct Target {
     #[command(flatten)]
     pub at: At,
-    /// The members of an array that is not mounted, or its id
+    /// If the array is not mounted: its disks, or its id
     #[arg(value_name = "DISK", conflicts_with = "at")]
     pub disks: Vec<PathBuf>,
 }
 
 #[derive(Args, Clone, Default)]
 pub struct ShapeArgs {
-    /// How many members may be lost [default: 1, and 2 from six disks up]
+    /// How many disks can fail without losing data [default: 1, or 2 with six or more disks]
     #[arg(long, value_name = "M")]
     pub parity: Option<u8>,
-    /// How much one member holds before the next one's turn [default: 64K]
+    /// How much of a file goes to one disk before the next disk is used [default: 64K]
     #[arg(long, value_name = "SIZE", value_parser = typed::size)]
     pub chunk: Option<u64>,
 }
 
 #[derive(Args, Clone, Default)]
 pub struct MountArgs {
-    /// The members, or the array's id if any of them is a device
+    /// The array's disks. If any of them is a device, you can give the array's id instead
     #[arg(required = true, value_name = "DISK")]
     pub disks: Vec<PathBuf>,
-    /// The mount point, made if absent
+    /// The mount point. It is created if it does not exist
     #[arg(long, value_name = "DIR", default_value = "mnt")]
     pub at: PathBuf,
     /// Stay in the foreground, and log to stderr
     #[arg(long, short)]
     pub foreground: bool,
-    /// Memory for cached and uncommitted data [default: 256M]
+    /// Memory for cached data and for changes that are not yet on the disks [default: 256M]
     #[arg(long, value_name = "SIZE", value_parser = typed::cache_size)]
     pub cache: Option<u64>,
-    /// Write although the absent members may have gone on without these; with -o ro, serve what is left of
-    /// too few members
+    /// Allow writing even though the missing disks may hold newer changes. With -o ro, mount even if too many disks are
+    /// missing, to read what is left
     #[arg(long)]
     pub force: bool,
-    /// Run this on each event, with the details in VAFS_* environment variables
+    /// Run this program on each event, such as a disk failure. It gets the details in VAFS_* environment variables
     #[arg(long, value_name = "PROGRAM")]
     pub on_event: Option<PathBuf>,
     /// Mount options, separated by commas: the generic ones of mount(8), such as ro, noatime, suid,
@@ -531,10 +535,10 @@ pub struct StatusArgs {
 
 #[derive(Args)]
 pub struct JobArgs {
-    /// Return at once; `vafs status` shows the progress
+    /// Return at once and leave the job running; `vafs status` shows its progress
     #[arg(long)]
     pub background: bool,
-    /// Go through at most this much a second, such as 50M
+    /// Limit the job to this many bytes a second, such as 50M
     #[arg(long, value_name = "RATE", value_parser = typed::large_size)]
     pub limit: Option<u64>,
 }

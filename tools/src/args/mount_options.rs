@@ -7,12 +7,14 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 use vafs::{MountFlags, Options};
 
-/// Meant for `mount` or systemd, true of vafs anyway, or without effect on FUSE.
+/// Options that are accepted and ignored: they are meant for `mount` or systemd, always hold for vafs, or have no
+/// effect on FUSE.
 const IGNORED: &str = " defaults auto noauto nofail _netdev user nouser users nousers owner noowner \
                        group nogroup comment helper uhelper silent loud iversion noiversion mand \
                        nomand norelatime default_permissions";
-/// What the kernel lists for a mount, and `mount -o remount` hands back.
+/// Options that the kernel lists for a mount and that `mount -o remount` passes back to vafs. They are ignored too.
 const LISTED: [&str; 5] = ["user_id", "group_id", "max_read", "blksize", "seclabel"];
+/// The options that set an SELinux context.
 const LABELS: [&str; 4] = ["context", "fscontext", "defcontext", "rootcontext"];
 /// Each flag with the option that sets it and the one that clears it.
 const SWITCHES: [(MountFlags, &str, &str); 12] = [
@@ -29,26 +31,26 @@ const SWITCHES: [(MountFlags, &str, &str); 12] = [
     (MountFlags::SYNCFS, "syncfs", "nosyncfs"),
     (MountFlags::ALLOW_OTHER, "allow_other", "allow_other"),
 ];
-/// The first Linux that passes `syncfs` on to a `fuseblk` mount.
+/// The first Linux version that passes `syncfs` on to a `fuseblk` mount.
 const SYNCFS_KERNEL: [u32; 2] = [6, 18];
 
 #[derive(Clone)]
 pub struct Settings {
     pub options: Options,
     pub flags: MountFlags,
-    /// For SELinux.
+    /// The SELinux context options, such as `context=...`, to pass to the kernel.
     pub labels: Vec<String>,
     pub on_event: Option<PathBuf>,
     /// How long to wait for disks that are not there yet.
     pub wait: Duration,
     pub is_remount: bool,
-    /// To wait for as long as another host owns the array.
+    /// Whether to wait for as long as another host owns the array, and then take over.
     pub is_standby: bool,
-    /// The options that were given and that no remount can change.
+    /// The given options that a remount cannot change, such as `cache=64M`.
     pub fixed: Vec<String>,
 }
 
-/// A comma between double quotes, as in an SELinux context, separates nothing.
+/// Splits an option list at its commas, except those inside double quotes, as in an SELinux context.
 pub fn split(list: &str) -> impl Iterator<Item = &str> {
     let mut is_quoted = false;
     let is_separator = move |c| {
@@ -58,8 +60,9 @@ pub fn split(list: &str) -> impl Iterator<Item = &str> {
     list.split(is_separator).map(str::trim)
 }
 
-/// Whether `fuseblk` gains anything, and `umount` would still wait for the daemon: an older
-/// installation has a helper only for the type `fuse.vafs`.
+/// Whether to mount as `fuseblk` by default, so that `syncfs` reaches the daemon. That takes root and a recent kernel.
+/// `umount` must also still find a helper that waits for the daemon, and an older installation has one only for the
+/// type `fuse.vafs`.
 fn wants_syncfs() -> bool {
     let release = rustix::system::uname().release().to_string_lossy().into_owned();
     let version =
@@ -113,7 +116,7 @@ impl Settings {
                 if value.matches('"').count() % 2 == 1 {
                     return Err("its quotation mark is not closed".into());
                 }
-                // As with `mount`, it means nothing where SELinux is off.
+                // Like `mount`, ignore the option if SELinux is off.
                 self.labels
                     .extend(Path::new("/sys/fs/selinux/enforce").exists().then(|| option.into()));
                 return Ok(());
@@ -130,7 +133,7 @@ impl Settings {
     }
 
     fn switch(&mut self, name: &str) -> std::result::Result<(), String> {
-        // Of the rules for access times, the last one counts.
+        // If several access-time options are given, the last one wins.
         if matches!(name, "noatime" | "relatime" | "strictatime") {
             self.flags -= MountFlags::NO_ATIME | MountFlags::STRICT_ATIME;
         }

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 const MAX_RANGE: u64 = 64;
 
-/// `64k`, `64K`, `64KiB`, `1.5G`, `10 MB/s`. Every unit is a power of 1024.
+/// Parses a size such as `64k`, `64K`, `64KiB`, `1.5G` or `10 MB/s`. Every unit is a power of 1024.
 pub fn size(text: &str) -> std::result::Result<u64, String> {
     let lower = text.trim().to_ascii_lowercase();
     let rate_free = lower.strip_suffix("/s").unwrap_or(&lower);
@@ -33,7 +33,8 @@ pub fn size(text: &str) -> std::result::Result<u64, String> {
         .ok_or_else(|| "expected a size such as 64K, 256MiB or 1.5G".into())
 }
 
-/// The same for a rate or a limit. Whoever gives a small number without a unit hardly means bytes.
+/// Like `size`, for a rate or a limit. Warns about a number below 1 MiB without a unit, since the user probably forgot
+/// the unit.
 pub fn large_size(text: &str) -> std::result::Result<u64, String> {
     let bytes = size(text)?;
     if (1..1 << 20).contains(&bytes) && text.trim().parse::<f64>().is_ok() {
@@ -42,7 +43,7 @@ pub fn large_size(text: &str) -> std::result::Result<u64, String> {
     Ok(bytes)
 }
 
-/// `100G` or `none`.
+/// Parses a volume limit: a size such as `100G`, or `none`.
 pub fn limit(text: &str) -> std::result::Result<Limit, String> {
     match text.trim().to_ascii_lowercase().as_str() {
         "none" => Ok(Limit::Lifted),
@@ -60,7 +61,7 @@ pub fn cache_size(text: &str) -> std::result::Result<u64, String> {
     })
 }
 
-/// `30`, `30s` or `0.5`.
+/// Parses a duration in seconds, such as `30`, `30s` or `0.5`.
 pub fn seconds(text: &str) -> std::result::Result<Duration, String> {
     let number = text.trim().trim_end_matches('s').parse().ok().filter(|&seconds| seconds <= 1e6);
     number
@@ -68,8 +69,8 @@ pub fn seconds(text: &str) -> std::result::Result<Duration, String> {
         .ok_or_else(|| "expected a number of seconds".into())
 }
 
-/// Spells out each `disk1..disk4`, and each `d1:d2:d3` as in fstab, that is not itself a path. An array's id
-/// stands for its members.
+/// Expands the disk arguments into paths. A range (`disk1..disk4`) or an fstab-style list (`d1:d2:d3`) is expanded
+/// unless a file has exactly that name. An array's id expands to the array's members.
 pub fn disks(given: &[PathBuf]) -> Result<Vec<PathBuf>> {
     if let Some(array) = devices::array_id(given) {
         return devices::check_any(array, devices::members_of(array)?.0);
@@ -86,11 +87,12 @@ pub fn disks(given: &[PathBuf]) -> Result<Vec<PathBuf>> {
     Ok(disks)
 }
 
-/// A missing disk may have a colon in its name, so a list is one that names some directory or device.
+/// Splits `d1:d2:d3` at its colons. The name of a single missing disk may contain a colon too, so the text counts as a
+/// list only if one of its parts is a directory or a device.
 fn split(path: &Path) -> Vec<PathBuf> {
     let parts: Vec<_> =
         std::env::split_paths(path).filter(|it| !it.as_os_str().is_empty()).collect();
-    // What does not answer is a filesystem, and so a directory.
+    // A path that times out is on a hung filesystem, so take it for a directory.
     let is_dir = |part: &PathBuf| paths::is_dir(part).unwrap_or_else(|it| paths::is_silence(&it));
     let has_colon = path.as_os_str().as_encoded_bytes().contains(&b':');
     let is_list = has_colon
@@ -111,13 +113,15 @@ pub fn check_can_be_member(path: &Path) -> Result<()> {
     Ok(())
 }
 
-/// Splits a name round its last number.
+/// Splits a name into the text before its last number, the number, and the text after it.
 fn numbered(name: &str) -> Option<(&str, &str, &str)> {
     let end = name.rfind(|c: char| c.is_ascii_digit())? + 1;
     let prefix = name[..end].trim_end_matches(|c: char| c.is_ascii_digit());
     Some((prefix, &name[prefix.len()..end], &name[end..]))
 }
 
+/// Expands a range such as `disk1..disk4`. Returns `None` if the text does not have that form, and an error if the
+/// range runs backwards or is too long.
 fn range(text: &str) -> Option<std::result::Result<Vec<PathBuf>, String>> {
     text.match_indices("..").find_map(|(at, _)| {
         let ((prefix, first, suffix), (short_prefix, last, last_suffix)) =

@@ -1,4 +1,5 @@
-//! One request to a daemon. Its reply is awaited only while the daemon shows signs of life.
+//! A connection that carries one request to a daemon. The client waits for the reply only as long as the daemon still
+//! answers status requests.
 
 use crate::control::protocol::{self, MAX_CHUNK_BYTES, MAX_REPLY_BYTES, Reply, Request};
 use crate::control::socket::{self, FINISHING};
@@ -13,9 +14,9 @@ use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-/// A daemon has its status in memory, and answers for it well within this time.
+/// How long to wait for a reply that needs no disk I/O, such as the status. A working daemon is much faster.
 pub const PATIENCE: Duration = Duration::from_secs(10);
-/// How often a daemon that is busy with a request is asked for its status.
+/// While waiting for a slow reply, how often to check that the daemon is alive by asking for its status.
 const PULSE: Duration = Duration::from_secs(1);
 
 pub struct Connection {
@@ -25,6 +26,7 @@ pub struct Connection {
     limit: Duration,
 }
 
+/// Reads one byte at a time, so that a buffered reader on top cannot consume bytes beyond the end of a line.
 struct Bytewise<R>(R);
 
 impl<R: Read> Read for Bytewise<R> {
@@ -35,7 +37,8 @@ impl<R: Read> Read for Bytewise<R> {
 }
 
 impl Connection {
-    /// `limit` is for sending, and later for [`receive`](Self::receive).
+    /// Connects to the mount's daemon and sends the request. `limit` is the timeout for sending, and for each later
+    /// `receive`.
     pub fn send(mounted: &Mounted, request: &Request, limit: Duration) -> Result<Self> {
         for socket in socket::find(mounted.uid, &mounted.device) {
             let stream = match socket::dial(&socket, limit) {
@@ -52,13 +55,13 @@ impl Connection {
         Err(unreachable(mounted))
     }
 
-    /// A reply that is due at once.
+    /// Reads a reply that the daemon should send at once. Fails if it does not come within the connection's time limit.
     pub fn receive(&self) -> Result<Reply> {
         self.stream.set_read_timeout(Some(self.limit))?;
         json_lines::receive(&self.stream, MAX_REPLY_BYTES).map_err(|error| self.broken(error))
     }
 
-    /// A reply that may take any time.
+    /// Waits for a reply without a time limit, as long as the daemon is alive.
     pub fn await_reply(&self) -> Result<Reply> {
         loop {
             if let Some(reply) = self.poll()? {
@@ -72,7 +75,7 @@ impl Connection {
         self.await_news()?.then(|| self.receive()).transpose()
     }
 
-    /// Returns whether there is something to read.
+    /// Waits up to `PULSE` for data, and returns whether there is any. Fails if the daemon no longer answers.
     fn await_news(&self) -> Result<bool> {
         if self.has_news()? {
             return Ok(true);
@@ -80,14 +83,14 @@ impl Connection {
         if answers(&self.socket) || answers(&socket::renamed(&self.socket, FINISHING)) {
             return Ok(false);
         }
-        // It may have replied and ended meanwhile.
+        // The daemon may have replied and exited since the first check.
         if self.has_news()? { Ok(true) } else { Err(silent(&self.at)) }
     }
 
-    /// Copies the stream that the daemon sends, and returns the reply that follows it.
+    /// Copies the data that the daemon sends in chunks to `to`, and returns the reply that follows the data.
     pub fn download(&self, to: &mut impl Write) -> Result<Reply> {
         self.stream.set_read_timeout(Some(self.limit))?;
-        // It must not read past the first reply.
+        // Read bytewise, so that the chunks after the first reply stay in the socket.
         match json_lines::receive(Bytewise(&self.stream), MAX_REPLY_BYTES)
             .map_err(|it| self.broken(it))?
         {
@@ -108,7 +111,7 @@ impl Connection {
         }
     }
 
-    /// Gives the daemon a stream, and returns its reply, which may come before the stream's end.
+    /// Uploads a send stream to the daemon and returns the reply, which may come before the upload ends.
     pub fn upload(&self, mut from: impl Read + Send + 'static) -> Result<Reply> {
         match self.receive()? {
             Reply::Done => {}
@@ -137,7 +140,7 @@ impl Connection {
         }
     }
 
-    /// Whether the daemon has yet to see its last mount go.
+    /// Whether the daemon still serves a mount. It renames its socket once its last mount is gone.
     pub fn is_serving(&self) -> bool {
         self.socket.exists()
     }
@@ -156,7 +159,7 @@ impl Connection {
     }
 }
 
-/// Whether the daemon at a socket answers for its status.
+/// Whether the daemon at a socket answers a status request.
 pub fn answers(socket: &Path) -> bool {
     let ask = || {
         let stream = socket::dial(socket, PATIENCE)?;

@@ -1,4 +1,4 @@
-//! Finds the array that a command means, and sends it requests.
+//! Finds the array that a command acts on, and sends requests to it.
 
 pub mod connection;
 pub mod remount;
@@ -17,18 +17,19 @@ use std::sync::mpsc;
 use std::time::Duration;
 use vafs::Status;
 
-/// How long a daemon is awaited that may have nothing to do with the command.
+/// How long to wait for each daemon when asking which one uses some disks. It is short because a hung daemon may have
+/// nothing to do with the command.
 const MAX_ASKING_ROUND: Duration = Duration::from_secs(5);
-/// The kernel answers at once for a daemon that is dead.
+/// The timeout of the `statfs` that tests for a dead daemon. If the daemon is dead, the kernel fails the call at once.
 const MAX_STALE_CHECK: Duration = Duration::from_secs(2);
 
 pub enum Client {
     Mounted(Mounted),
-    /// Opened by this process.
+    /// An array that is not mounted. This process has opened it, and executes the requests itself.
     Unmounted(Box<Server>),
 }
 
-/// Whether some daemon of this user is at work on its last changes.
+/// Whether any daemon of this user has been unmounted and is still writing its last changes.
 pub fn is_any_finishing() -> bool {
     let sockets = socket::find(rustix::process::geteuid().as_raw(), FINISHING);
     sockets.iter().any(|socket| connection::answers(socket))
@@ -36,8 +37,9 @@ pub fn is_any_finishing() -> bool {
 
 /// Whether the daemon of a mount has died. Only its own user and root can tell.
 ///
-/// One that was killed while it had the kernel drop pages waits for an answer from itself, and
-/// keeps the mount and the members. This lets it end.
+/// A daemon that was killed while asking the kernel to drop cached pages is stuck: the kernel waits for an answer from
+/// that same daemon, which keeps the mount and the members. This function then aborts the FUSE connection, so that the
+/// process can exit.
 pub fn is_stale(mounted: &Mounted) -> bool {
     if socket::find(mounted.uid, &mounted.device).iter().any(|it| socket::is_held_by_zombie(it)) {
         return mount_table::abort(mounted);
@@ -47,7 +49,7 @@ pub fn is_stale(mounted: &Mounted) -> bool {
         && paths::statfs(&mounted.at, MAX_STALE_CHECK).is_err_and(is_cut_off)
 }
 
-/// Whether a mounted array has a member among these. `None` if its daemon does not say.
+/// Whether a mounted array uses any of `disks` as a member. Returns `None` if its daemon does not answer.
 pub fn uses(mounted: &Mounted, disks: &[PathBuf]) -> Option<bool> {
     let overview = Client::Mounted(mounted.clone()).overview_within(MAX_ASKING_ROUND).ok()?;
     Some(has_member_among(&overview.status, disks))
@@ -59,6 +61,7 @@ fn has_member_among(status: &Status, disks: &[PathBuf]) -> bool {
     in_use.any(|member| disks.iter().any(|disk| member.path == disk.to_string_lossy()))
 }
 
+/// Turns `Reply::Failed` into an error.
 pub fn checked(reply: Reply) -> Result<Reply> {
     if let Reply::Failed(message) = reply { Err(Failure::new(message)) } else { Ok(reply) }
 }
@@ -72,7 +75,7 @@ impl Client {
         mount_table::choose(at).map(Self::Mounted)
     }
 
-    /// The mounted array that one of these is a member of. A daemon that hangs is passed over.
+    /// Finds the mounted array that uses any of `disks` as a member. Daemons that hang are skipped.
     pub fn using(disks: &[PathBuf]) -> Result<Option<Self>> {
         let (sender, answers) = mpsc::channel();
         for mounted in mount_table::distinct()? {
@@ -88,7 +91,7 @@ impl Client {
         Ok(user.map(|(client, _)| client))
     }
 
-    /// Waits for as long as the daemon still answers for its status.
+    /// Executes a request and returns its reply. Waits as long as the daemon still answers status requests.
     pub fn call(&self, request: Request) -> Result<Reply> {
         checked(match self {
             Self::Unmounted(server) => server.execute(request),

@@ -15,8 +15,9 @@ use std::fs::File;
 use std::io::ErrorKind;
 use std::time::Duration;
 
-/// The kernel has the daemon sync first.
+/// The timeout of a remount. It is long because the kernel first asks the daemon to sync.
 const MAX_REMOUNTING: Duration = Duration::from_secs(120);
+/// The options that are on if the kernel lists them for a mount, and otherwise off.
 const SHOWN: [&str; 7] =
     ["noexec", "sync", "dirsync", "nodiratime", "lazytime", "nosymfollow", "ro"];
 
@@ -24,7 +25,8 @@ const SHOWN: [&str; 7] =
 #[derive(PartialEq, Eq)]
 pub enum Unnamed {
     Kept,
-    /// mount(8) names all that are to stay, but for `suid`, `dev` and the rule for access times.
+    /// They go back to their defaults, because mount(8) passes every option that should stay. The exceptions are
+    /// `suid`, `dev` and the access-time option, which are kept.
     Reset,
 }
 
@@ -49,7 +51,7 @@ pub fn remount(args: &MountArgs, unnamed: Unnamed) -> Result<Exit> {
         tell_daemon(&client, &wanted).inspect_err(|_| {
             let takes_changes = client.overview().is_ok_and(|it| it.status.read_only.is_none());
             if !takes_changes || tell_kernel(&mounted, &before).is_err() {
-                warn("the mount is read-only all the same");
+                warn("the mount is read-only despite the error");
             }
         })?;
     } else {
@@ -59,7 +61,8 @@ pub fn remount(args: &MountArgs, unnamed: Unnamed) -> Result<Exit> {
     Ok(Exit::Done)
 }
 
-/// Two remounts at once could each have the last word with one of the kernel and the daemon.
+/// Takes a lock that allows one remount at a time. Otherwise the kernel could end up with the options of one remount
+/// and the daemon with those of another.
 fn await_turn() -> Result<File> {
     let dir = runtime_dir::make()?;
     let own = dir.clone();
@@ -69,7 +72,7 @@ fn await_turn() -> Result<File> {
         .map_err(Failure::at(&dir))
 }
 
-/// The options that would give a mount what the kernel lists for it.
+/// Converts the options that the kernel lists for a mount into the `-o` options that keep those settings.
 fn present(listed: &[String], unnamed: Unnamed) -> Vec<String> {
     let has = |option: &str| listed.iter().any(|it| it == option);
     let rule = ["noatime", "relatime"].into_iter().find(|rule| has(rule)).unwrap_or("strictatime");

@@ -1,4 +1,4 @@
-//! Unmounts an array with its daemon's help, or without it.
+//! Unmounts an array. If its daemon is alive, waits for it to write the last changes.
 
 use super::connection::{Connection, PATIENCE};
 use super::{checked, is_stale};
@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 /// A daemon notices that its last mount is gone well within this time.
 const MAX_NOTICING: Duration = Duration::from_secs(5);
-/// How long another mount namespace is given to let go.
+/// How long to wait for another mount namespace, such as a container's, to unmount the array too.
 const MAX_HELD: Duration = Duration::from_secs(20);
 /// How long a lazy unmount waits for the daemon to sync.
 const MAX_LAZY_SYNC: Duration = Duration::from_secs(3);
@@ -22,12 +22,12 @@ pub fn unmount(mounted: &Mounted) -> Result<()> {
     }
     let exit = Connection::send(mounted, &Request::AwaitExit, PATIENCE)?;
     checked(exit.receive()?)?;
-    // If it is refused, the unmount goes ahead, and the daemon's last sync decides.
+    // Unmount even if this sync fails. The daemon syncs again as it exits, and that result decides the exit code.
     let synced = Connection::send(mounted, &Request::Sync, PATIENCE)?.await_reply()?;
-    // Counted beforehand, because afterwards the device number may be another array's.
+    // Count the mounts before unmounting, because afterwards another array may reuse the device number.
     let is_bound_elsewhere = mount_table::of_device(&mounted.device)?.len() > 1;
     mount_table::unmount(mounted, false)?;
-    // Propagation may have taken the other mounts along.
+    // Check again, because mount propagation may have unmounted the other mounts too.
     if is_bound_elsewhere && !mount_table::of_device(&mounted.device)?.is_empty() {
         return checked(synced).map(drop);
     }
@@ -58,13 +58,13 @@ fn await_exit(exit: &Connection, mounted: &Mounted) -> Result<()> {
             )));
         }
         if !has_told {
-            tell(format_args!("vafs: {held}; waiting for that to let go"));
+            tell(format_args!("vafs: {held}; waiting for it to be unmounted there"));
             has_told = true;
         }
     }
 }
 
-/// `umount -l`: takes the mount out of the tree, whatever the daemon does.
+/// `umount -l`: detaches the mount, even if the daemon hangs. It first gives the daemon a short time to sync.
 pub fn detach(mounted: &Mounted) -> Result<()> {
     if is_stale(mounted) {
         return mount_table::unmount(mounted, true);

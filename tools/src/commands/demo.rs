@@ -1,4 +1,4 @@
-//! `vafs demo`: the whole story on a scratch array, told with the commands that a user would type.
+//! `vafs demo`: shows the main features on a temporary array, by running the commands that a user would type.
 
 use crate::host::mount_table;
 use crate::outcome::{Failure, Result, say};
@@ -10,14 +10,14 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 use vafs::{Mount, Size};
 
-/// Where real files are to be had on most systems.
+/// Directories that hold sample files on most systems.
 const SOURCES: [&str; 4] = ["/usr/share/doc", "/usr/include", "/usr/bin", "/usr/lib"];
 const MAX_FILES_A_SOURCE: usize = 400;
 const MAX_BYTES_A_SOURCE: u64 = 24 << 20;
 
 struct Demo {
     dir: tempfile::TempDir,
-    /// Each file, and its place in the array.
+    /// The path of each sample file, and the path of its copy in the array.
     files: Vec<(PathBuf, PathBuf)>,
     is_interrupted: Arc<AtomicBool>,
 }
@@ -52,7 +52,7 @@ pub fn run() -> Result<()> {
     Ok(())
 }
 
-/// Some readable files from a tree.
+/// Picks readable files below `top`, up to the limits for one source.
 fn sample(top: &Path) -> Vec<PathBuf> {
     let (mut dirs, mut files, mut room) = (vec![top.to_owned()], Vec::new(), MAX_BYTES_A_SOURCE);
     while let Some(dir) = dirs.pop().filter(|_| files.len() < MAX_FILES_A_SOURCE) {
@@ -106,7 +106,8 @@ impl Demo {
         work().map(|()| say(format_args!("  ({:.2} s)", began.elapsed().as_secs_f64())))
     }
 
-    /// Warnings are left out: that the members share a device is the point of a scratch array.
+    /// Runs a `vafs` command and shows its output. Warnings are hidden, because the demo's members share a device on
+    /// purpose.
     fn vafs(&self, arguments: &str) -> Result<()> {
         say(format_args!("  $ vafs {arguments}"));
         let output = Command::new(std::env::current_exe()?)
@@ -152,7 +153,7 @@ impl Demo {
         std::fs::copy(&kept, file).map(drop).map_err(Failure::at(&kept))
     }
 
-    /// Mounts anew first, so that nothing comes from a cache.
+    /// Compares every copy with its original. Unmounts and mounts first, so that nothing comes from a cache.
     fn verify(&self) -> Result<()> {
         self.vafs("unmount --at mnt").and_then(|()| self.vafs("mount disk1..disk4"))?;
         for (from, to) in &self.files {

@@ -1,4 +1,4 @@
-//! What the commands do about bare devices: drawing them, and sharing them.
+//! The commands for bare devices: `vafs inspect DEVICE` and `vafs shared`.
 
 use crate::client::{Client, unexpected};
 use crate::control::protocol::{Reply, Request};
@@ -9,7 +9,7 @@ use crate::{daemon, view};
 use std::path::{Path, PathBuf};
 use vafs::{Fs, Options, Status};
 
-/// What `vafs mount` takes for an array that has this status.
+/// The disk arguments that mount this array: its id if any member is a device, and otherwise the members' paths.
 pub fn mount_words(status: &Status) -> Vec<String> {
     let has_devices = status.members.iter().any(|it| !it.leaving && is_device(it.path.as_ref()));
     if has_devices { vec![status.array.clone()] } else { view::disks(status) }

@@ -13,7 +13,7 @@ use clap::Parser;
 use std::ffi::{OsStr, OsString};
 use std::path::PathBuf;
 
-/// Stands in for the source, where a program takes only a device for that.
+/// The option `array=ID` replaces the source argument, for callers that accept only a device as the source.
 const ARRAY: &str = "array=";
 
 /// Mount a vafs array; called by mount(8) for the type vafs. It never creates an array
@@ -25,8 +25,8 @@ pub struct MountHelper {
     disks: OsString,
     /// The mount point
     dir: PathBuf,
-    /// The options of `vafs mount -o`, and the usual ones of fstab. wait=SECONDS, by default 30,
-    /// is how long to wait for disks that are late. array=ID takes the place of the members
+    /// The options of `vafs mount -o`, and the usual fstab options. wait=SECONDS is how long to wait for disks that
+    /// have not appeared yet (default 30). array=ID names the array by its id, in place of the list of disks
     #[arg(short = 'o')]
     options: Vec<String>,
     /// Check the options, but do not mount
@@ -51,7 +51,7 @@ struct UnmountHelper {
     _ignored: Ignored,
 }
 
-/// What util-linux may pass along, and means nothing here.
+/// Flags that util-linux may pass to a helper, and that vafs ignores.
 #[derive(clap::Args)]
 struct Ignored {
     #[arg(short = 'v', short_aliases = ['n', 's'], action = clap::ArgAction::Count, hide = true)]
@@ -86,7 +86,8 @@ pub fn mount(program: &str) -> Result<Exit> {
         && !mount_command::is_for_one_mount()
         && daemon::serves_these_disks(&args) == Some(true)
     {
-        // `mount -a` cannot tell that from the source, which names the array and not its disks.
+        // The array is already mounted there. `mount -a` cannot tell, because the kernel lists the array's name as the
+        // source, while fstab lists its disks.
         Ok(Exit::Done)
     } else {
         daemon::mount(&args, false)

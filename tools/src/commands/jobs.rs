@@ -12,12 +12,12 @@ use std::time::{Duration, Instant};
 use vafs::{JobKind, Report, Size, State};
 
 const REDRAW: Duration = Duration::from_millis(200);
-/// How long a status is awaited that can be done without.
+/// The timeout of an optional status request, such as one for the progress bar.
 const GLANCE: Duration = Duration::from_secs(2);
 const TEMPLATE: &str =
     "{msg} [{wide_bar}] {binary_bytes} of {binary_total_bytes}, {binary_bytes_per_sec}, {eta} left";
 
-/// The command that asked for a job. It prints as in "Rebuild done".
+/// The command that started a job. Its `Debug` name appears in messages such as "Rebuild done".
 #[derive(Clone, Copy, Debug)]
 pub enum Job {
     Rebuild,
@@ -43,7 +43,7 @@ pub fn run(client: &Client, name: Job, request: Request, args: &JobArgs) -> Resu
     run_quietly(client, name, request, args, false)
 }
 
-/// If it `spares_stdout`, all that it has to say goes to stderr.
+/// Like `run`. If `spares_stdout` is set, all messages go to stderr, so that the caller can print JSON to stdout.
 pub fn run_quietly(
     client: &Client,
     name: Job,
@@ -70,7 +70,8 @@ pub fn run_quietly(
             Exit::DataLost
         });
     }
-    // A timer starts scrubs, and must not let go of a `remove` that the owner holds.
+    // Starting a job resumes a paused one. A scrub is the exception: a timer may have started it, and it must not
+    // resume a job that the owner paused, such as a `remove`.
     match running.filter(|job| job.paused && job.kind != JobKind::Scrub) {
         Some(job) if matches!(name, Job::Scrub) => {
             tell(format_args!("The scrub waits for a paused {}; see `vafs resume`.", job.kind));
@@ -82,7 +83,7 @@ pub fn run_quietly(
         return Ok(Exit::Done);
     }
     if matches!(client, Client::Mounted(_)) && std::io::stderr().is_terminal() {
-        tell("Ctrl-C leaves the job running; `vafs pause` holds it.");
+        tell("Ctrl-C leaves the job running; `vafs pause` pauses it.");
     }
     let report = follow(client).map_err(|failure| graded(client, name, failure))?;
     let repairs = match (name, is_dry_run) {
@@ -106,7 +107,7 @@ pub fn run_quietly(
     Ok(exit)
 }
 
-/// A rebuild or scrub that could not end because too many members are gone has met lost data.
+/// Changes a failure's exit code to `DataLost` if a rebuild or scrub failed and too many members are gone.
 fn graded(client: &Client, name: Job, failure: Failure) -> Failure {
     let has_failed = name.kind() != JobKind::Restripe
         && client.overview_within(GLANCE).is_ok_and(|it| it.status.state == State::Failed);
@@ -131,7 +132,7 @@ since they may read again; otherwise restore the files from a backup",
     Exit::DataLost
 }
 
-/// The bar goes to stderr, and only if that is a terminal.
+/// Waits for the job to end and returns its report. Meanwhile shows a progress bar on stderr, if that is a terminal.
 fn follow(client: &Client) -> Result<Report> {
     let bar = ProgressBar::new(0)
         .with_style(ProgressStyle::with_template(TEMPLATE)?.progress_chars("#>-"));

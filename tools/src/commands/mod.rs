@@ -33,7 +33,7 @@ pub fn run(command: Command) -> Result<Exit> {
         Command::Demo => demo::run()?,
         Command::Create { shape, wipe, shared, disks } => {
             if array_id(&disks).is_some() {
-                return Err(Failure::usage("a new array takes its disks, and not an id"));
+                return Err(Failure::usage("a new array needs the paths of its disks, not an id"));
             }
             daemon::create(&typed::disks(&disks)?, &shape, wipe.wipe, shared)?
                 .warnings
@@ -175,7 +175,8 @@ fn status(args: &StatusArgs) -> Result<Exit> {
     })
 }
 
-/// A device node in an array is a file like any other.
+/// Whether a path is a block device of the host. A device node inside an array does not count: it is inspected like any
+/// other file.
 fn is_host_device(path: &Path) -> Result<bool> {
     let is_outside = |path: &Path| {
         Ok::<_, Failure>(MountInfo::read()?.holding(path).is_none_or(|it| it.vafs_uid.is_none()))

@@ -1,4 +1,4 @@
-//! What mount(8) was asked for, and does not pass to a helper.
+//! Finds out what mount(8) was asked to do but does not pass to a helper, by reading its command line and fstab.
 
 use crate::args::mount_options::split;
 use crate::host::mount_info::unescape;
@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 const IMPLIED: [&str; 4] = ["suid", "dev", "atime", "nostrictatime"];
 
-/// Whether it was run without `--all`.
+/// Whether this helper was called by mount(8), and without `--all`.
 pub fn is_for_one_mount() -> bool {
     command_line_of_mount().is_some_and(|command| !says_all(&command))
 }
@@ -17,18 +17,18 @@ fn says_all(command: &[u8]) -> bool {
     command.split(|&byte| byte == 0).any(|word| match word {
         b"--all" => true,
         [b'-', letters @ ..] => {
-            // What follows one of these is its value.
+            // These flags take a value, so the letters after one of them are not flags.
             letters.iter().take_while(|it| !b"-LNOTUot".contains(it)).any(|&it| it == b'a')
         }
         _ => false,
     })
 }
 
-/// The options that it takes for its defaults. `suid` and `dev` are not those of vafs, so they are
-/// looked for where they were written.
+/// Finds the options that the user wrote but mount(8) did not pass on, because they are its own defaults. vafs does not
+/// default to `suid` and `dev`, so it looks for these options in fstab and on the command line.
 ///
-/// They go before those that were passed, among which is any that undoes one of them. `source` is
-/// `None` for a remount.
+/// Put the result before the options that mount(8) did pass, so that a passed `nosuid` still overrides `suid`. `source`
+/// is `None` for a remount.
 pub fn implied_options(source: Option<&OsStr>, at: &Path) -> Vec<String> {
     let Some(command) = command_line_of_mount() else { return Vec::new() };
     let fstab = std::fs::read("/etc/fstab").unwrap_or_default();
@@ -36,7 +36,8 @@ pub fn implied_options(source: Option<&OsStr>, at: &Path) -> Vec<String> {
     lists.flat_map(split).filter(|it| IMPLIED.contains(it)).map(Into::into).collect()
 }
 
-/// It is the helper's parent, and so the grandparent of the copy that detaches.
+/// Reads the command line of the mount(8) that called this helper. It is the parent process, or the grandparent if this
+/// is the detached copy.
 fn command_line_of_mount() -> Option<Vec<u8>> {
     let parent = |pid: &String| {
         let status = std::fs::read_to_string(format!("/proc/{pid}/status")).ok()?;

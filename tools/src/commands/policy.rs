@@ -1,4 +1,4 @@
-//! `vafs policy`.
+//! `vafs policy`: shows or sets the redundancy of a directory's files.
 
 use super::jobs::{self, Job};
 use super::target::within;
@@ -13,7 +13,7 @@ use vafs::Redundancy;
 /// These are the keys of `policy --json`.
 #[derive(Serialize)]
 struct Shown {
-    /// From the array's root.
+    /// The path from the array's root.
     path: String,
     #[serde(flatten)]
     redundancy: Redundancy,

@@ -17,7 +17,7 @@ const ALL_VOLUMES: &str = "; --all-volumes takes them too";
 const LACKING: &str = ", for lack of that snapshot";
 const TEMPLATE: &str = "{msg} {binary_bytes}, {binary_bytes_per_sec}";
 
-/// So many volumes that were left out are named.
+/// The most volumes that a message names when it lists those that were left out.
 const MAX_NAMED: usize = 10;
 
 fn volumes(scope: &Scope) -> Volumes {
@@ -35,7 +35,7 @@ fn taken(reply: Reply) -> Result<Vec<Snapshot>> {
     }
 }
 
-/// "monday", "monday of /home/ann" or "monday of 3 volumes"
+/// Describes snapshots for a message: "monday", "monday of /home/ann" or "monday of 3 volumes".
 fn described(snapshots: &[Snapshot]) -> String {
     match snapshots {
         [] => String::new(),
@@ -173,7 +173,7 @@ fn auto(scope: &Scope, keep: Option<Schedule>) -> Result<()> {
                 say(format_args!("{place}Snapshots are taken and kept by the rule {rule}."))
             }
             None => say(format_args!(
-                "{place}No snapshots are taken by a rule. Those that were stay until they are deleted."
+                "{place}No snapshots are taken by a rule. Earlier automatic snapshots stay until you delete them."
             )),
         }
     }
@@ -184,7 +184,7 @@ fn auto(scope: &Scope, keep: Option<Schedule>) -> Result<()> {
     Ok(())
 }
 
-/// It shows only if stderr is a terminal.
+/// Makes a byte counter that is shown only if stderr is a terminal.
 fn progress(what: &'static str) -> Result<ProgressBar> {
     Ok(ProgressBar::no_length()
         .with_style(ProgressStyle::with_template(TEMPLATE)?)
@@ -201,7 +201,7 @@ pub fn send(scope: &Scope, name: String, from: Option<String>) -> Result<()> {
             "a stream is not for a terminal; pipe it to `vafs receive`, or to a file",
         ));
     }
-    // Rust's own stdout would look through it for the ends of lines.
+    // Bypass Rust's stdout, which is line-buffered and would scan the send stream for newlines.
     let stdout = std::fs::File::from(std::io::stdout().as_fd().try_clone_to_owned()?);
     let bar = progress("sent")?;
     let reply = connect(&scope.at, Request::Send { volumes: volumes(scope), name, from })?

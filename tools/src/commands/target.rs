@@ -1,4 +1,4 @@
-//! Finds the array that a command means by its disks or by paths in it.
+//! Finds the array that a command acts on, given its disks or paths inside it.
 
 use crate::args::{At, Target, typed};
 use crate::client::Client;
@@ -56,7 +56,8 @@ pub fn member_named(status: &Status, name: &OsStr) -> Result<u8> {
     let tests: [&dyn Fn(&MemberStatus) -> bool; 3] = [
         &|it| it.number.to_string() == text,
         &|it| real.as_deref() == Some(it.path.as_ref()),
-        // The kernel's name for a disk has its maker and model in front of what is printed on it.
+        // Accept the end of a serial number too. The kernel puts the maker and model in front of the serial number that
+        // is printed on the disk.
         &|it| {
             it.serial.as_ref().is_some_and(|serial| {
                 *serial == text || text.len() >= 6 && serial.ends_with(&*text)
@@ -76,13 +77,13 @@ pub fn member_named(status: &Status, name: &OsStr) -> Result<u8> {
     }
 }
 
-/// The array that some paths lie in, and those paths from its root. A path that is in no array is
-/// taken to be from the root already, as `status` names damaged files.
+/// Finds the array that holds the given paths, and converts them to paths from its root. A path outside all arrays is
+/// taken to start at the root already, because that is how `status` names damaged files.
 pub fn within(at: &At, given: &[PathBuf]) -> Result<(Client, Vec<OsString>)> {
     paths_within(at, given, true)
 }
 
-/// The same for paths that may be only in snapshots.
+/// Like `within`, but the paths need not exist, since they may be only in snapshots.
 pub fn ever_within(at: &At, given: &[PathBuf]) -> Result<(Client, Vec<OsString>)> {
     paths_within(at, given, false)
 }
@@ -121,13 +122,14 @@ fn paths_within(at: &At, given: &[PathBuf], must_exist: bool) -> Result<(Client,
     Ok((Client::Mounted(mounted), from_root))
 }
 
-/// Where in an array a path leads.
+/// The array that a path leads into, and the path from that array's root.
 struct Place {
     mounted: Mounted,
     inside: PathBuf,
 }
 
-/// A lookup is given time for disks to spin up. A daemon that has stopped is found out sooner.
+/// Fails if the path is in an array whose daemon does not answer. This notices a stopped daemon sooner than a path
+/// lookup, whose timeout has to let disks spin up.
 fn check_daemon_answers(info: &MountInfo, path: &Path) -> Result<()> {
     let absolute = std::path::absolute(path).map_err(Failure::at(path))?;
     let is_plain = absolute.iter().all(|name| name != "..");
@@ -153,7 +155,7 @@ fn place(info: &MountInfo, given: &Path) -> Result<Option<Place>> {
     }
 }
 
-/// A symlink is meant itself.
+/// Resolves a path, but does not follow a symlink in its last component: the user means the symlink itself.
 fn resolve_but_for_symlink(given: &Path) -> Result<PathBuf> {
     let path = std::path::absolute(given).map_err(Failure::at(given))?;
     match (path.parent(), path.file_name()) {
@@ -164,7 +166,8 @@ fn resolve_but_for_symlink(given: &Path) -> Result<PathBuf> {
     }
 }
 
-/// Looks through any mount that shows the path. If none does, it is left to the daemon to say.
+/// Whether a path is known not to exist, by looking through any mount of the array that shows it. If no mount shows it,
+/// returns false and leaves the check to the daemon.
 fn is_absent(info: &MountInfo, array: &Mounted, inside: &Path) -> Result<bool> {
     for entry in info.0.iter().filter(|entry| entry.device == array.device) {
         let Ok(rest) = inside.strip_prefix(&entry.root) else { continue };

@@ -1,4 +1,4 @@
-//! The commands that start or steer a job, where that takes more than one request.
+//! The commands that start or control a job and need more than one request to do so.
 
 use super::devices::mount_words;
 use super::jobs::{self, Job};
@@ -60,7 +60,8 @@ pub fn rebuild(
     let mut options = Options::default();
     options.force = force;
     options.finds_devices = array_id(&target.disks).is_some();
-    // A member that was failed by hand and is being replaced is better not touched at all.
+    // Only a plain rebuild opens the members that were failed by hand. One that is being replaced is best left
+    // untouched.
     let open =
         if matches!(request, Request::Rebuild { .. }) { Fs::open_with_failed } else { Fs::open };
     let before = examine(&disks)?;
@@ -72,7 +73,8 @@ pub fn rebuild(
             }
         })?);
     let client = Client::Unmounted(Server { array: Current::new(fs.clone()), daemon: None }.into());
-    // Opening takes back the members that are there, so the request may find nothing left to do.
+    // Opening the array already takes back the members that are present, so the request may find nothing to do. Still
+    // wait for their catch-up and report it.
     let is_due = matches!(request, Request::Rebuild { .. })
         && before.members.iter().any(|it| it.state != MemberState::Ok);
     let exit = match is_due {
@@ -105,7 +107,8 @@ pub fn scrub_all(dry_run: bool, job: &JobArgs) -> Result<Exit> {
     Ok(worst)
 }
 
-/// Also says what fstab needs, if the list of members has changed.
+/// Like `jobs::run`, but if the list of members has changed, also tells the user how to mount the array and to update
+/// fstab.
 pub fn run_job(client: &Client, name: Job, request: Request, job: &JobArgs) -> Result<Exit> {
     let earlier = client.overview()?.status;
     let before = mount_words(&earlier);
@@ -142,7 +145,7 @@ pub fn cancel(client: &Client) -> Result<()> {
     let status = client.overview()?.status;
     match (reply, &status.job) {
         (Reply::Undone, _) if !status.volumes.is_empty() => say(
-            "The rollback, restore or receive is undone in the volume that it was at. If it had finished others, they stay so.",
+            "The rollback, restore or receive is undone in the volume that it was working on. Volumes that it had already finished are not undone.",
         ),
         (Reply::Undone, _) => {
             say("The rollback, restore or receive is undone, and the files are as before it.")
@@ -156,7 +159,7 @@ pub fn cancel(client: &Client) -> Result<()> {
             );
         }
         (Reply::Cancelled(_), _) => say(format_args!(
-            "Called off: it stays {}. A restripe takes back what had moved; `vafs status` shows it.",
+            "Called off: it stays {}. A restripe moves back the data that had moved; `vafs status` shows it.",
             view::shape(&status)
         )),
         _ if status.patching => {
@@ -167,7 +170,7 @@ pub fn cancel(client: &Client) -> Result<()> {
         }
         (_, Some(job)) => {
             return Err(Failure::new(format_args!(
-                "this {} cannot be called off, since the array needs it; `vafs pause` holds it",
+                "this {} cannot be called off, since the array needs it; `vafs pause` pauses it",
                 job.kind
             )));
         }
@@ -176,9 +179,10 @@ pub fn cancel(client: &Client) -> Result<()> {
     Ok(())
 }
 
+/// Sends `requests` to control the current job, and prints that the job is now in `state`, such as "running".
 pub fn steer(client: &Client, requests: Vec<Request>, state: &str) -> Result<()> {
     let status = client.overview()?.status;
-    // One that has stopped is tried again at once.
+    // A restripe that has stopped on an error counts as a job here, because `Resume` retries it at once.
     let stopped =
         (status.restriping && requests.contains(&Request::Resume)).then_some(JobKind::Restripe);
     let Some(kind) = status.job.map(|job| job.kind).or(stopped) else {

@@ -24,7 +24,8 @@ fn call(at: &At, request: VolumeRequest) -> Result<Vec<Volume>> {
     }
 }
 
-/// Whoever types the path that a shell completes does not want the mount point's own path made in the array.
+/// Refuses a volume path that begins with the mount point. A user who types `/srv/pool/photos` means the volume
+/// `photos`, and does not want `srv/pool/photos` created inside the array.
 fn check_not_from_outside(at: &At, path: &Path) -> Result<()> {
     let (mounted, info) = (mount_table::choose(at.at.as_deref())?, MountInfo::read()?);
     match info

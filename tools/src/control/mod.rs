@@ -1,4 +1,4 @@
-//! What the two ends of a control socket share: its messages, and where it lies.
+//! What the client and the daemon both know about the control socket: its messages and its location.
 
 pub mod protocol;
 pub mod runtime_dir;

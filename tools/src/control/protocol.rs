@@ -1,4 +1,5 @@
-//! What passes over the control socket: one line of JSON each way. It is private to one build.
+//! The messages of the control socket: a request and its reply, each one line of JSON. The protocol is private, and may
+//! change with any build.
 
 use serde::{Deserialize, Serialize};
 use std::ffi::OsString;
@@ -11,7 +12,7 @@ pub const MAX_REQUEST_BYTES: u64 = 16 << 20;
 pub const MAX_REPLY_BYTES: u64 = 256 << 20;
 pub const MAX_CHUNK_BYTES: usize = 256 << 10;
 
-/// Paths are `OsString`, which JSON carries whatever their bytes.
+/// A request to the daemon. Paths are `OsString`s, which survive JSON even if they are not UTF-8.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub enum Request {
     Status,
@@ -46,7 +47,7 @@ pub enum Request {
     Cancel,
     Pause,
     Resume,
-    /// Without a kind, it is for the job that runs.
+    /// Sets the speed limit, in bytes a second, for one kind of job. Without `kind`, sets it for the running job.
     Limit {
         bytes: Option<u64>,
         kind: Option<JobKind>,
@@ -66,25 +67,27 @@ pub enum Request {
     },
     Snapshot(Volumes, SnapshotRequest),
     Volume(VolumeRequest),
-    /// Without `set`, it only asks.
+    /// Returns the policy of a path, after changing it if `set` is given.
     Policy {
         path: OsString,
         set: Option<PolicyChoice>,
     },
-    /// Answered at once. The stream follows in [`Chunks`], and then another answer.
+    /// The daemon replies at once, then writes the send stream through `Chunks`, and then replies again with the
+    /// result.
     Send {
         volumes: Volumes,
         name: String,
         from: Option<String>,
     },
-    /// Answered like `Send`, with the text to print.
+    /// Answered like `Send`, but the chunks hold the text to print.
     Diff {
         volumes: Volumes,
         old: String,
         new: Option<String>,
         json: bool,
     },
-    /// Answered at once, and again after the stream, which is all that follows from the client.
+    /// The daemon replies at once. The client then writes the send stream and nothing more, and the daemon replies
+    /// again with the result.
     Receive {
         volumes: Volumes,
         name: Option<String>,
@@ -95,6 +98,7 @@ pub enum Request {
     AwaitExit,
 }
 
+/// The values of `--volume` and `--all-volumes`. An empty path means the root volume.
 #[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Volumes {
     pub path: OsString,
@@ -114,7 +118,7 @@ pub enum Limit {
     Bytes(u64),
 }
 
-/// Those that are `None` stay as they are.
+/// New limits for a volume. A field that is `None` leaves its limit unchanged.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct LimitChange {
     pub quota: Option<Limit>,
@@ -156,7 +160,7 @@ pub enum SnapshotRequest {
         name: String,
         is_held: bool,
     },
-    /// Without a rule, it only asks.
+    /// Returns the schedule, after changing it if `rule` is given.
     Schedule {
         rule: Option<String>,
     },
@@ -167,11 +171,11 @@ pub enum Reply {
     Done,
     NothingToDo,
     Cancelled(JobKind),
-    /// A rollback, a restore or a receive.
+    /// `Cancel` has undone a rollback, a restore or a receive.
     Undone,
     WouldFree(u64),
     Versions(Vec<PathVersion>),
-    /// With the daemon's options that no remount can change.
+    /// `fixed` holds the options that the daemon was mounted with and that a remount cannot change.
     Remounted {
         fixed: Vec<String>,
     },
@@ -185,26 +189,25 @@ pub enum Reply {
         covered: Vec<String>,
         left_out: Vec<String>,
     },
-    /// With the volumes that it has left out.
+    /// A send has ended. Holds the paths of the volumes that were left out.
     Sent(Vec<String>),
     Taken(Vec<Snapshot>),
     RolledBack {
-        /// By volume.
+        /// For each volume: its path, and what became of its files from before the rollback.
         formers: Vec<(String, Former)>,
         left_out: Vec<String>,
     },
     Schedules {
-        /// By volume.
+        /// For each volume: its path, and its schedule if it has one.
         rules: Vec<(String, Option<String>)>,
-        /// Volumes that are made later get one.
+        /// Whether volumes that are created later get a schedule.
         covers_later: bool,
-        /// The volumes inside that have none.
+        /// The nested volumes that have no schedule.
         left_out: Vec<String>,
     },
     Volumes(Vec<Volume>),
     Policy(Redundancy),
     Snapshots(Vec<Listed>),
-
     Failed(String),
 }
 
@@ -212,7 +215,7 @@ pub enum Reply {
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Former {
     Kept(Snapshot),
-    /// With so many snapshots.
+    /// The files were discarded, along with this many later snapshots.
     Discarded(usize),
 }
 
@@ -224,7 +227,8 @@ pub struct Listed {
     pub unique_bytes: u64,
 }
 
-/// Writes each piece of a stream after its length, so that an answer can follow the last.
+/// Writes data in chunks that each begin with their length. A length of 0 marks the end, so that a reply can follow on
+/// the same socket.
 pub struct Chunks<W>(pub W);
 
 impl<W: Write> Chunks<W> {
@@ -248,7 +252,7 @@ impl<W: Write> Write for Chunks<W> {
     }
 }
 
-/// Reads what [`Chunks`] wrote for one piece, which is nothing after the last.
+/// Reads one chunk that `Chunks` wrote. At the end of the data, `chunk` is left empty.
 pub fn read_chunk(mut from: impl Read, chunk: &mut Vec<u8>) -> io::Result<()> {
     let mut len = [0; 4];
     from.read_exact(&mut len)?;

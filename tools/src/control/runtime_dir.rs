@@ -4,7 +4,8 @@ use crate::outcome::{Failure, Result};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
-/// Where it may be, best first. Not taken from the environment, so that every shell agrees.
+/// The possible locations of a user's runtime directory, best first. They do not depend on environment variables, so
+/// that commands in every shell find the same sockets.
 pub fn places(uid: u32) -> [PathBuf; 2] {
     let best = if uid == 0 { "/run/vafs".into() } else { format!("/run/user/{uid}/vafs") };
     [best.into(), format!("/tmp/vafs-{uid}").into()]

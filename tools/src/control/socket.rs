@@ -1,6 +1,7 @@
-//! The names of control sockets, and reaching one without hanging.
+//! Names and finds control sockets, and connects to one without hanging.
 //!
-//! A socket is called `DEVICE-PID`, since a device number is used again as soon as it is unmounted.
+//! A socket is named `DEVICE-PID`, after the mount's device number and the daemon's pid. The device number alone would
+//! not be unique, because the kernel reuses it right after an unmount.
 
 use super::runtime_dir;
 use crate::outcome::{Failure, Result};
@@ -10,19 +11,19 @@ use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-/// Stands for the device once the mount is gone, while the daemon writes its last changes.
+/// Replaces the device number in a socket's name once the mount is gone, while the daemon writes its last changes.
 pub const FINISHING: &str = "finishing";
 
 fn pid_of(socket: &Path) -> Option<u32> {
     socket.file_name()?.to_str()?.rsplit_once('-')?.1.parse().ok()
 }
 
-/// The same daemon's socket under another device.
+/// Returns the socket's path with `device` in place of its device number.
 pub fn renamed(socket: &Path, device: &str) -> PathBuf {
     socket.with_file_name(format!("{device}-{}", pid_of(socket).unwrap_or_default()))
 }
 
-/// Also removes the sockets of daemons that were killed.
+/// Creates this daemon's socket, after removing any that killed daemons left behind.
 pub fn listen(runtime: &Path, device: &str) -> Result<(PathBuf, UnixListener)> {
     let own_pid = std::process::id();
     let is_dead = |pid| pid == own_pid || !Path::new(&format!("/proc/{pid}")).exists();
@@ -36,7 +37,7 @@ pub fn listen(runtime: &Path, device: &str) -> Result<(PathBuf, UnixListener)> {
     Ok((socket, listener))
 }
 
-/// A user's sockets for a device. Some may be those of daemons that were killed.
+/// Lists a user's sockets for a device number. Some may have been left by killed daemons.
 pub fn find(uid: u32, device: &str) -> Vec<PathBuf> {
     let prefix = format!("{device}-");
     let dirs = runtime_dir::places(uid).into_iter().filter(|dir| runtime_dir::is_private(dir, uid));
@@ -45,7 +46,7 @@ pub fn find(uid: u32, device: &str) -> Vec<PathBuf> {
     own.map(|entry| entry.path()).collect()
 }
 
-/// Connecting, and each read and write after it, fails with `WouldBlock` once the limit passes.
+/// Connects to a socket. The connect, and each later read or write, fails with `WouldBlock` after `limit`.
 pub fn dial(socket: &Path, limit: Duration) -> io::Result<UnixStream> {
     let (family, kind) = (AddressFamily::UNIX, SocketType::STREAM);
     let stream =
@@ -57,7 +58,7 @@ pub fn dial(socket: &Path, limit: Duration) -> io::Result<UnixStream> {
     Ok(stream)
 }
 
-/// Whether its daemon lives, be it stopped.
+/// Whether the socket's daemon is alive. A stopped daemon counts as alive.
 pub fn is_listened_on(socket: &Path) -> bool {
     match dial(socket, Duration::from_millis(100)) {
         Ok(_) => true,
@@ -65,7 +66,7 @@ pub fn is_listened_on(socket: &Path) -> bool {
     }
 }
 
-/// Whether its daemon was killed, and has a thread left that cannot end.
+/// Whether the socket's daemon was killed but cannot exit, because one of its threads is stuck in the kernel.
 pub fn is_held_by_zombie(socket: &Path) -> bool {
     let status =
         pid_of(socket).and_then(|pid| std::fs::read_to_string(format!("/proc/{pid}/status")).ok());

@@ -1,7 +1,9 @@
-//! Leaving the terminal: `vafs mount` starts itself again, and passes on what the copy prints.
+//! Puts the daemon in the background. `vafs mount` starts a copy of itself, which becomes the daemon, and relays what
+//! the copy prints.
 //!
-//! Among those lines the copy says once a second that it lives, and at last that it is ready or has
-//! failed. Its exit is not awaited, because a thread that is stuck in the kernel holds that up.
+//! The copy also prints control lines, which begin with a NUL: `ALIVE` once a second, and finally `READY`, `FAILED` or
+//! `MISUSED`. The parent goes by those and not by the copy's exit, because a thread that is stuck in the kernel would
+//! delay the exit.
 
 use crate::bounded;
 use crate::outcome::{Exit, Failure, Result, say};
@@ -24,7 +26,8 @@ const FAILED: &str = "\0failed";
 const MISUSED: &str = "\0misused";
 
 const PULSE: Duration = Duration::from_secs(1);
-/// Counted and not timed, so that Ctrl-Z on both processes does no harm.
+/// The parent gives up after this many missed pulses in a row. It counts pulses and not elapsed time, so that
+/// suspending both processes with Ctrl-Z does no harm.
 const MAX_MISSED_PULSES: u32 = 10;
 
 static IS_STARTING: AtomicBool = AtomicBool::new(true);
@@ -33,14 +36,16 @@ pub fn is_detached() -> bool {
     std::env::var_os(DETACHED).is_some()
 }
 
-/// An error is one that the copy could not report itself.
+/// Starts the copy, and waits until it is ready or has failed. Returns `Err` only for a failure that the copy could not
+/// report itself.
 pub fn start_copy() -> Result<Exit> {
     let is_terminated = Arc::new(AtomicBool::new(false));
     signal_hook::flag::register(signal_hook::consts::SIGTERM, is_terminated.clone())?;
     let mut args = std::env::args_os();
     let mut command = Command::new(std::env::current_exe()?);
     command.arg0(args.next().unwrap_or_default()).args(args).env(DETACHED, "1");
-    // That is for the service that ran the command, which is not ready because its array is.
+    // The socket belongs to the service that ran this command. Mounting the array must not report that service as
+    // ready.
     command.env_remove("NOTIFY_SOCKET");
     let mut copy = command.stdin(Stdio::null()).stdout(Stdio::piped()).spawn()?;
     let lines = lines_of(&mut copy);
@@ -66,7 +71,7 @@ pub fn start_copy() -> Result<Exit> {
             line => say(line),
         }
     }
-    // Or else it might yet mount, after the command has said that it failed.
+    // Kill the copy, or it might still mount the array after this command has reported failure.
     _ = copy.kill();
     Err(Failure::new("the daemon stopped answering before the array was mounted, and was killed"))
 }
@@ -80,7 +85,7 @@ fn lines_of(copy: &mut Child) -> Receiver<String> {
     lines
 }
 
-/// Gives the copy a moment to be gone, and its locks with it.
+/// Waits briefly for the copy to exit, so that its locks are released, and returns `exit`.
 fn reaped(mut copy: Child, exit: Exit) -> Exit {
     bounded::within(PULSE, move || copy.wait());
     exit
@@ -92,7 +97,7 @@ fn ended_early(mut copy: Child) -> Failure {
     Failure::new(format_args!("the daemon ended before the array was mounted{how}"))
 }
 
-/// In the copy: shows signs of life until it is ready.
+/// In the detached copy, starts a thread that prints `ALIVE` once a second until the mount is ready.
 pub fn start_pulse() {
     if is_detached() {
         std::thread::spawn(|| {
@@ -116,7 +121,8 @@ pub fn report_ready() -> Result<()> {
     Ok(())
 }
 
-/// The last thing that a process does. A copy that failed lets go of the caller's pipes here.
+/// Call this just before the process exits. A detached copy that failed tells its parent so, and releases the caller's
+/// stderr.
 pub fn report_exit(exit: Exit) {
     if is_detached() && exit != Exit::Done {
         if let Ok(null) = File::options().write(true).open("/dev/null") {

@@ -11,11 +11,12 @@ use std::time::{Duration, Instant};
 use vafs::{Event, Listener};
 
 const MAX_WAITING: usize = 256;
-/// A program that hangs must not hold back the news of a failing disk for ever.
+/// The program is killed after this long, so that one hung run cannot hold back the news of a failing disk.
 const MAX_RUN: Duration = Duration::from_secs(60);
-/// How long the events that are waiting may keep the process from ending.
+/// How long the daemon delays its exit for events that are still queued.
 const MAX_FINISHING: Duration = Duration::from_secs(5);
-/// The same for the news of why it ends. A service manager kills what outlives the process.
+/// How long the daemon waits for the run that reports why it is exiting. It has to wait, because a service manager
+/// kills whatever outlives the daemon.
 const MAX_LAST_RUN: Duration = Duration::from_secs(30);
 
 pub struct Hook {
@@ -75,19 +76,21 @@ impl Hook {
         Arc::new(move |event| _ = notices.try_send(Some(Notice::of(event))))
     }
 
-    /// Tells of a failure of the whole array.
+    /// Returns a function that queues a `failure` event for the whole array.
     pub fn alerter(&self) -> Alerter {
         let notices = self.notices.clone();
         Box::new(move |message| _ = notices.try_send(Some(Notice::failure(message))))
     }
 
-    /// For a process that cannot wait: a function that starts the program and leaves it running.
+    /// Returns a function that starts the program with a `failure` event and does not wait for it. This is for a daemon
+    /// that is about to abort.
     pub fn last_words(&self, message: &str) -> impl Fn() + Send + Sync + use<> {
         let (program, message) = (self.program.clone(), message.to_owned());
         move || _ = program.spawn(&Notice::failure(&message))
     }
 
-    /// The failure that ends the process is told even if earlier events are still waiting.
+    /// Stops the hook, after a short wait for queued events. Then reports `failure`, if given, even if some events are
+    /// still queued.
     pub fn finish(self, failure: Option<&str>) {
         _ = self.notices.try_send(None);
         _ = self.ended.recv_timeout(MAX_FINISHING);
@@ -97,7 +100,8 @@ impl Hook {
     }
 }
 
-/// A mistake in the name shows at mount, and not on the day that a disk dies.
+/// Finds the program and checks that it is executable, so that a wrong name fails the mount and not the alert on the
+/// day that a disk dies.
 fn locate(program: &Path) -> Result<PathBuf> {
     let search =
         std::env::var_os("PATH").filter(|_| program.components().count() == 1).unwrap_or_default();
@@ -129,7 +133,8 @@ impl Program {
             .env("VAFS_MOUNT", &self.mount_point)
             .env("VAFS_MEMBER", member);
         command.env_remove(super::detach::DETACHED).env_remove("NOTIFY_SOCKET");
-        // Its output must not hold open the pipes of whoever started the daemon.
+        // The program must not inherit the daemon's output, or it would hold open the pipes of whoever started the
+        // daemon.
         super::process::spawn_ordinary(
             command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()),
         )

@@ -1,6 +1,6 @@
 //! `vafs mount`: opens the array, mounts it, and serves it until it is unmounted.
 //!
-//! Once the options are understood, the event hook hears of every way in which that fails.
+//! Once the options have been parsed, every failure of the mount or the daemon is reported to the event hook.
 
 mod allocator;
 mod announce;
@@ -36,12 +36,14 @@ use std::time::Duration;
 use stop::{Wake, Waker};
 use vafs::Mount;
 
-/// How long a signal waits for an array that is being opened. It is safe to be cut off there.
+/// After a signal, how long to wait for an array that is still being opened, so as to close it cleanly. Exiting in the
+/// middle of the open is safe too.
 const MAX_ABANDONING: Duration = Duration::from_secs(5);
-/// A shorter `deadline` is meant for members that are awake and in use.
+/// The shortest timeout for calls on paths. A shorter `deadline` is meant only for members that are awake and in use.
 const MIN_PATH_LIMIT: Duration = Duration::from_secs(2);
 
-/// `may_create` is false for `mount.vafs`, where empty directories are disks that did not mount.
+/// Runs `vafs mount`. `may_create` lets it create an array if all disks are empty directories. It is false for
+/// `mount.vafs`, where an empty directory means that a disk failed to mount.
 pub fn mount(args: &MountArgs, may_create: bool) -> Result<Exit> {
     let mut settings = Settings::of(args)?;
     if settings.is_remount {
@@ -86,7 +88,7 @@ pub fn mount(args: &MountArgs, may_create: bool) -> Result<Exit> {
 
 fn start_hook(settings: &Settings, at: &Path) -> Result<Option<Hook>> {
     let Some(program) = &settings.on_event else { return Ok(None) };
-    // A mount point that cannot be resolved is one of the things to be told.
+    // Start the hook even if the mount point cannot be resolved, because the hook has to report that failure too.
     let at = mount_table::resolve(at).or_else(|_| std::path::absolute(at)).unwrap_or_default();
     Hook::start(program, &at).map(Some)
 }
@@ -95,8 +97,8 @@ fn not_mounted(failure: &Failure) -> String {
     format!("the array could not be mounted: {}", failure.message)
 }
 
-/// Whether the array at the mount point has one of the given disks. `None` if its daemon does not say, and false if
-/// nothing is mounted there or the daemon is dead.
+/// Whether the array at the mount point uses one of the given disks. Returns `None` if its daemon does not answer, and
+/// `Some(false)` if nothing is mounted there or the daemon is dead.
 pub fn serves_these_disks(args: &MountArgs) -> Option<bool> {
     let there = mount_table::resolve(&args.at).and_then(|at| mount_table::mounted_at(&at));
     let (Ok(Some(mounted)), Ok(disks)) = (there, typed::disks(&args.disks)) else {
@@ -140,7 +142,7 @@ fn start(
     Ok(serving)
 }
 
-/// Leaves the main thread free to hear a signal.
+/// Opens the array on another thread, so that the main thread can react to a signal meanwhile.
 fn open_on_thread(args: MountArgs, settings: Settings, may_create: bool, waker: Waker) {
     std::thread::spawn(move || {
         let opened = match settings.is_standby {

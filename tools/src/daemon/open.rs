@@ -1,5 +1,5 @@
-//! What comes before a mount: a clear mount point, late disks, a daemon that is still finishing,
-//! and creating the array if there is none.
+//! The steps before a mount: clearing the mount point, waiting for late disks and for a previous daemon to finish,
+//! creating the array if there is none, and opening it.
 
 use super::stop;
 use crate::args::mount_options::Settings;
@@ -16,10 +16,10 @@ use vafs::{Error, Fs, Options, Shape, Size, Status};
 const POLL: Duration = Duration::from_millis(100);
 /// How long a daemon whose mount is gone is given to write its last changes.
 const MAX_FINISHING: Duration = Duration::from_secs(120);
-/// How long a lock is awaited if no such daemon is to be seen.
+/// How long to wait for a locked member if no daemon is seen to be finishing. The lock's holder may be about to exit.
 const MAX_DYING: Duration = Duration::from_secs(5);
 
-/// An open array, and a place for it.
+/// An open array, and the mount point that is ready for it.
 pub struct Opened {
     pub fs: Fs,
     pub at: PathBuf,
@@ -44,7 +44,7 @@ pub(super) fn open_now(args: &MountArgs, settings: &Settings, may_create: bool) 
     let answering = disks::answering(&given)?;
     check_disks_apart(&at, &answering)?;
     await_disks(&answering, settings.wait, deadline)?;
-    // A disk that does not answer may hold anything.
+    // Never create an array if a disk does not answer, because that disk may not be empty.
     let may_create = may_create && answering.len() == given.len();
     let fs = with_mount_point(&at, || open(&answering, args, &settings.options, may_create))?;
     given.iter().filter(|disk| !answering.contains(disk)).for_each(|disk| fs.watch(disk));
@@ -86,7 +86,7 @@ pub fn create(disks: &[PathBuf], args: &ShapeArgs, wipes: bool, is_shared: bool)
     (shape.parity, shape.chunk_bytes, shape.shared) = (args.parity, args.chunk, is_shared);
     shape.check(disks.len()).map_err(Failure::usage)?;
     disks::check_all_answer(disks)?;
-    // Before anything is wiped.
+    // Check this before anything is wiped.
     if let Some(disk) = disks.iter().find(|disk| is_shared && paths::is_dir(disk).unwrap_or(false))
     {
         return Err(Failure::new(format_args!(
@@ -99,7 +99,7 @@ pub fn create(disks: &[PathBuf], args: &ShapeArgs, wipes: bool, is_shared: bool)
     Fs::create(disks, &shape, &options)?;
     let status = Fs::examine(disks, &options)?;
     say(format_args!(
-        "Created {} with room for {}.",
+        "Created {} with space for {}.",
         view::shape(&status),
         Size(status.free_bytes)
     ));
@@ -112,7 +112,8 @@ pub fn create(disks: &[PathBuf], args: &ShapeArgs, wipes: bool, is_shared: bool)
     Ok(status)
 }
 
-/// Makes the mount point before `open` may create an array, and takes it back if that fails.
+/// Creates the mount point and then calls `open`, so that a bad mount point is found before an array is created. If
+/// either step fails, removes the directories that it made.
 fn with_mount_point(at: &Path, open: impl FnOnce() -> Result<Fs>) -> Result<Fs> {
     let is_absent = |dir: &&Path| paths::is_dir(dir).is_err_and(|it| !paths::is_silence(&it));
     let absent: Vec<_> = at.ancestors().take_while(is_absent).collect();
@@ -169,7 +170,8 @@ fn open(disks: &[PathBuf], args: &MountArgs, options: &Options, may_create: bool
     open_patiently(disks, || Fs::open(disks, options))
 }
 
-/// After a plain `umount` or a signal, the last daemon holds the members until it has finished.
+/// Calls `open`, and retries for a while if a member is locked. After a plain `umount` or a signal, the previous daemon
+/// holds the members until it has written its last changes.
 pub fn open_patiently<T>(disks: &[PathBuf], open: impl Fn() -> vafs::Result<T>) -> Result<T> {
     let began = Instant::now();
     loop {

@@ -1,4 +1,4 @@
-//! The daemon as a process: its limits, its log, and saying that it is ready.
+//! Sets up the daemon's process: resource limits, panics, the log, and reporting that it is ready.
 
 use super::detach::{self, is_detached};
 use crate::outcome::{Failure, Result};
@@ -12,7 +12,7 @@ use std::process::{Child, Command};
 use tracing_subscriber::fmt::format::FmtSpan;
 use tracing_subscriber::prelude::*;
 
-/// Whether stderr is a stream to systemd's journal.
+/// Whether stderr is connected to systemd's journal.
 fn has_journal() -> bool {
     let stream =
         rustix::fs::fstat(std::io::stderr()).map(|stat| format!("{}:{}", stat.st_dev, stat.st_ino));
@@ -24,15 +24,16 @@ pub fn raise_file_limit() {
     _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
 }
 
-/// The kernel frees memory by writing dirty pages through the daemon. So the daemon must not wait for
-/// that when it needs memory itself, nor be killed for it. Both take `CAP_SYS_RESOURCE`, and threads that
-/// start later inherit them.
+/// Marks the daemon as an I/O flusher, and exempts it from the OOM killer. The kernel frees memory by writing dirty
+/// pages through the daemon, so the daemon's own allocations must not wait for that write-back, and it must not be
+/// killed. Both settings need `CAP_SYS_RESOURCE`, and threads that start later inherit them.
 pub fn withstand_low_memory() {
     _ = configure_io_flusher_behavior(true);
     _ = std::fs::write("/proc/self/oom_score_adj", "-1000");
 }
 
-/// Starts a program without those privileges. The calling thread gives up the first of them.
+/// Starts a program without the privileges of `withstand_low_memory`. As a side effect, the calling thread stops being
+/// an I/O flusher.
 pub fn spawn_ordinary(command: &mut Command) -> std::io::Result<Child> {
     _ = configure_io_flusher_behavior(false);
     let child = command.spawn()?;
@@ -41,7 +42,8 @@ pub fn spawn_ordinary(command: &mut Command) -> std::io::Result<Child> {
 }
 
 pub fn abort_on_panic() {
-    // A change that was cut short in memory must never be committed. The log makes this safe.
+    // A panic may leave a change half made in memory, and that must never be committed. Aborting is safe, because the
+    // next mount replays the log.
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
         report(panic);
@@ -49,7 +51,7 @@ pub fn abort_on_panic() {
     }));
 }
 
-/// Comes before the abort, so it must return at once.
+/// Calls `last_words` on a panic. The process aborts only after that call, so it must return at once.
 pub fn on_panic(last_words: impl Fn() + Send + Sync + 'static) {
     let abort = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
@@ -83,7 +85,7 @@ impl Log {
         }
     }
 
-    /// Starts the log, and lets go of whoever started the daemon.
+    /// Starts logging, detaches from the terminal, and tells the parent process and systemd that the array is ready.
     pub fn report_ready(&self) -> Result<()> {
         if let Self::File(path) = self {
             let file =
@@ -96,9 +98,10 @@ impl Log {
             .with_target("vafs", level.unwrap_or(tracing::Level::INFO))
             .with_default(tracing::Level::ERROR);
         let lines = tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false);
-        // Complaining on stderr that stderr takes no more would be a panic.
+        // Do not report failed log writes: the report would go to the same broken stderr, and panic.
         let lines = lines.log_internal_errors(false);
-        // A span that has begun and not ended is where a stall is. Spans are only logged from `debug` on.
+        // Log the start and end of spans, so that a stall shows as a span that never ends. Spans are logged only at the
+        // levels `debug` and `trace`.
         let lines = lines
             .with_span_events(FmtSpan::NEW | FmtSpan::CLOSE)
             .with_thread_names(level >= Some(tracing::Level::DEBUG));
@@ -120,7 +123,7 @@ impl Log {
         Ok(())
     }
 
-    /// After a clean end the array's own event history has all that is worth keeping.
+    /// Deletes the log file. After a clean exit, the array's own event history has all that is worth keeping.
     pub fn discard(&self) {
         if let Self::File(path) = self {
             _ = std::fs::remove_file(path);

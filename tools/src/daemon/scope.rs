@@ -8,12 +8,12 @@ use crate::outcome::warn;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-/// As long as the package gives a mount unit.
+/// How long systemd waits for the scope to stop: five minutes, as the package sets for mount units.
 const STOP_MICROSECONDS: &str = "300000000";
 
 pub fn enter(at: &Path, members: &[PathBuf], is_helper: bool) {
     let read = |path| std::fs::read_to_string(path).unwrap_or_default();
-    // Only the systemd of this namespace knows the daemon by its pid.
+    // The daemon's pid means something to systemd only if both are in the same pid namespace.
     let has_systemd = read("/proc/1/comm") == "systemd\n"
         && Path::new("/run/dbus/system_bus_socket").exists()
         && rustix::process::geteuid().is_root();
@@ -26,7 +26,8 @@ pub fn enter(at: &Path, members: &[PathBuf], is_helper: bool) {
     }
 }
 
-/// A mount unit is the right place already, and a service that runs `vafs mount` means to own it.
+/// Whether the daemon needs its own scope. The mount helper does, unless it already runs in a mount unit. `vafs mount`
+/// does only in a user's session, because a service that runs it means to own the daemon.
 fn must_leave(cgroups: &str, is_helper: bool) -> bool {
     let mut paths = cgroups.lines().filter_map(|line| line.splitn(3, ':').nth(2));
     match is_helper {
@@ -35,7 +36,8 @@ fn must_leave(cgroups: &str, is_helper: bool) -> bool {
     }
 }
 
-/// The scope stops after the array's mount and before those of its members.
+/// Asks systemd to create the scope. At shutdown it stops after the array is unmounted, and before the members'
+/// filesystems are.
 fn start(at: &Path, members: &[PathBuf]) -> Option<()> {
     let dirs = members.iter().flat_map(|member| member.ancestors());
     let mut escape = Command::new("systemd-escape");

@@ -15,7 +15,7 @@ use std::sync::Arc;
 use std::time::Duration;
 use vafs::{Fs, Mount, MountFlags, PageCache};
 
-/// What the kernel reads ahead in a file. It keeps several requests under way at once.
+/// How far the kernel reads ahead in a file. It is large enough to keep several requests in flight.
 const READ_AHEAD_KIB: &str = "4096";
 const MIN_FLUSH_LIMIT: Duration = Duration::from_secs(10);
 
@@ -47,10 +47,10 @@ impl Serving {
         let has_device = !mounted.device.starts_with("0:");
         if settings.flags.contains(MountFlags::SYNCFS) && !has_device {
             warn(
-                "no loop device can be had, so `sync` and `syncfs` do not reach the array; `-o nosyncfs` does without",
+                "no loop device can be had, so `sync` and `syncfs` do not reach the array; mount with `-o nosyncfs` to accept that and silence this warning",
             );
         }
-        // Only root may, and reads work without.
+        // Only root may set the read-ahead. Ignore a failure, since reads work without it.
         let suffix = if has_device { "-fuseblk" } else { "" };
         let read_ahead = format!("/sys/class/bdi/{}{suffix}/read_ahead_kb", mounted.device);
         _ = std::fs::write(read_ahead, READ_AHEAD_KIB);
@@ -80,9 +80,10 @@ impl Serving {
         Ok(Self { log, server, mounted, socket, page_cache })
     }
 
-    /// Takes in what programs changed through mappings. `deadline` is that of the members.
+    /// Makes the kernel write back the pages that programs changed through `mmap`. `deadline` is the members' I/O
+    /// deadline.
     pub fn flush(&self, deadline: Duration) -> Result<()> {
-        // That leaves time to give up on a member that hangs, and to go on without it.
+        // Twice the deadline leaves time to give up on a member that hangs, and to finish without it.
         let limit = (2 * deadline).max(MIN_FLUSH_LIMIT);
         let page_cache = self.page_cache.clone();
         bounded::within(limit, move || page_cache.flush()).ok_or_else(|| {
@@ -97,13 +98,13 @@ impl Serving {
     pub fn take_down(&self) -> Result<()> {
         let Mounted { uid, device, .. } = &self.mounted;
         let mut left = mount_table::of_device(device)?;
-        // If the array's last mount has gone already, its device number may be another's by now.
+        // If the array's last mount is already gone, another array may have reused its device number.
         let is_of_another = |it: &PathBuf| *it != self.socket && socket::is_listened_on(it);
         if socket::find(*uid, device).iter().any(is_of_another) {
             return Ok(());
         }
         left.retain(|mounted| mounted.uid == *uid);
-        // One may lie in another or over it, so each is looked for anew, the innermost first.
+        // Mounts may be nested or stacked, so unmount the innermost first, and check again each time which are on top.
         left.sort_by_key(|mounted| mounted.at.iter().count());
         let is_on_top =
             |it: &Mounted| mount_table::mounted_at(&it.at).ok().flatten().as_ref() == Some(it);

@@ -1,4 +1,4 @@
-//! `-o standby`: waits while another host owns a shared array, and takes it over when that stops.
+//! `-o standby`: waits while another host owns a shared array, and takes the array over when that host stops.
 
 use super::open::{Opened, await_disks, clear_mount_point, given_disks, open_now};
 use super::stop;
@@ -15,14 +15,15 @@ const STANDBY_PAUSE: Duration = Duration::from_secs(2);
 pub fn take_over(args: &MountArgs, settings: &Settings) -> Result<Opened> {
     clear_mount_point(&mount_table::resolve(&args.at)?)?;
     let (mut has_had_owner, mut last_trouble) = (stand_by(args, settings)?, None);
-    // Disks that are late have had their time.
+    // `stand_by` has already waited for late disks, so do not wait for them again.
     let at_once = &Settings { wait: Duration::ZERO, ..settings.clone() };
     loop {
         let failure = match open_now(args, at_once, false) {
             Err(failure) => failure,
             opened => return opened,
         };
-        // The owner was only slow, another standby was quicker, or this host's way to the disks is cut.
+        // The open failed. The owner was only slow, another standby took over first, or this host cannot reach the
+        // disks.
         let has_owner = stand_by(args, at_once).unwrap_or(false);
         has_had_owner |= has_owner;
         stop::check()?;

@@ -1,4 +1,4 @@
-//! The signals that ask the daemon to end, and what else its main thread waits for.
+//! Catches the signals that ask the daemon to exit, and defines the events that wake its main thread.
 
 use super::open::Opened;
 use crate::outcome::{Failure, Result};
@@ -18,7 +18,8 @@ pub enum Wake {
 
 pub type Waker = Sender<Wake>;
 
-/// Only the first signal counts. Later ones must not cut short the writing of the last changes.
+/// Wakes the main thread on `SIGTERM`, `SIGINT` or `SIGHUP`. Signals after the first are ignored, so that they cannot
+/// interrupt the writing of the last changes.
 pub fn catch_signals(waker: Waker) -> Result<()> {
     let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
     std::thread::spawn(move || {
@@ -31,11 +32,11 @@ pub fn catch_signals(waker: Waker) -> Result<()> {
     Ok(())
 }
 
-/// Ends a wait during start-up, once a signal has come.
+/// Fails if a signal has arrived. Loops that wait during start-up call this, so that a signal ends them.
 pub fn check() -> Result<()> {
     if IS_REQUESTED.load(Relaxed) { Err(interrupted()) } else { Ok(()) }
 }
 
 pub fn interrupted() -> Failure {
-    Failure::new("a signal stopped the mount before it was made")
+    Failure::new("a signal stopped the mount before it was complete")
 }

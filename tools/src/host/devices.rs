@@ -6,7 +6,8 @@ use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 use vafs::Options;
 
-/// The id of an array, if that is all that was given and no file has that name.
+/// Parses the disk arguments as an array's id. They are one if there is a single argument of 32 hex digits, and no file
+/// has that name.
 pub fn array_id(given: &[PathBuf]) -> Option<u128> {
     let [only] = given else { return None };
     let digits =
@@ -14,7 +15,7 @@ pub fn array_id(given: &[PathBuf]) -> Option<u128> {
     u128::from_str_radix(digits, 16).ok().filter(|_| paths::is_symlink(only).is_err())
 }
 
-/// With whether all of them are there.
+/// Finds the devices of an array. Also returns whether all of its members were found.
 pub fn members_of(array: u128) -> Result<(Vec<PathBuf>, bool)> {
     let mut options = Options::default();
     options.deadline = paths::limit();
@@ -24,7 +25,7 @@ pub fn members_of(array: u128) -> Result<(Vec<PathBuf>, bool)> {
 pub fn check_any(array: u128, found: Vec<PathBuf>) -> Result<Vec<PathBuf>> {
     if found.is_empty() {
         return Err(Failure::new(format_args!(
-            "no device that this user can read belongs to the array {array:032x}; one of directories alone is named by those"
+            "no device that this user can read belongs to the array {array:032x}; if its members are all directories, give their paths and not the id"
         )));
     }
     Ok(found)

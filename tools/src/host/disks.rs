@@ -1,11 +1,12 @@
-//! Keeps disks whose filesystems hang away from the array, so that they count as absent.
+//! Detects disks whose filesystems hang, so that the array can treat them as absent and never touch them.
 
 use super::devices::is_device;
 use super::paths;
 use crate::outcome::{Failure, Result, warn};
 use std::path::{Path, PathBuf};
 
-/// The disks that answer, if only to say that they are not there. Warns of the others.
+/// Returns the disks that do not hang, including those that do not exist, and warns about the rest. Fails if all of
+/// them hang.
 pub fn answering(disks: &[PathBuf]) -> Result<Vec<PathBuf>> {
     let silent = silent(disks);
     let answering: Vec<_> = disks.iter().filter(|disk| !silent.contains(disk)).cloned().collect();
@@ -23,10 +24,10 @@ pub fn check_all_answer(disks: &[PathBuf]) -> Result<()> {
 }
 
 fn no_answer(disk: &Path) -> Failure {
-    Failure::new(format_args!("{disk:?} does not answer; see to the filesystem that it is on"))
+    Failure::new(format_args!("{disk:?} does not answer; check the filesystem that it is on"))
 }
 
-/// Asks all at once, so that several that hang take no longer than one.
+/// Returns the disks that hang. Probes them in parallel, so that several timeouts take no longer than one.
 fn silent(disks: &[PathBuf]) -> Vec<&PathBuf> {
     std::thread::scope(|scope| {
         let asked: Vec<_> =
@@ -39,7 +40,8 @@ fn is_silent(disk: &Path) -> bool {
     paths::statfs(disk, paths::limit()).is_err_and(|error| paths::is_silence(&error))
 }
 
-/// Whether a device is present, or a directory has a member's files and so its disk is mounted.
+/// Whether a disk is present: it is a device, or a directory that contains `.vafs`, which shows that its filesystem is
+/// mounted.
 pub fn is_there(disk: &Path) -> bool {
     is_device(disk) || paths::is_dir(&disk.join(".vafs")).is_ok_and(|is_dir| is_dir)
 }

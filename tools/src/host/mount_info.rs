@@ -12,17 +12,17 @@ pub struct Entry {
     parent: u64,
     /// `major:minor`, the same for every bind mount of a filesystem.
     pub device: String,
-    /// What of its filesystem it shows: `/`, unless it is a bind mount of a part.
+    /// The directory of the filesystem that this mount shows: `/`, unless it is a bind mount of a subdirectory.
     pub root: PathBuf,
     pub at: PathBuf,
-    /// Who runs the daemon, if it is an array.
+    /// The user who runs the daemon, if this is a vafs mount.
     pub vafs_uid: Option<u32>,
-    /// Those of the mount, and for an array those of its filesystem too.
+    /// The mount's options. For an array, the filesystem's options are included too.
     pub options: Vec<String>,
 }
 
 impl Entry {
-    /// A path through this mount, as a path from the root of its filesystem.
+    /// Converts a path that leads through this mount into a path from the root of its filesystem.
     pub fn inside(&self, path: &Path) -> PathBuf {
         let rest = path.strip_prefix(&self.at).unwrap_or(path);
         self.root.components().chain(rest.components()).collect()
@@ -39,7 +39,7 @@ impl MountInfo {
         Self(text.split(|&byte| byte == b'\n').filter_map(parse_line).collect())
     }
 
-    /// The mounts that a resolved path goes through. It ends in the last.
+    /// The mounts that a resolved path goes through, outermost first. The last one holds the path.
     pub fn crossed(&self, path: &Path) -> Vec<&Entry> {
         let on_path: Vec<_> = self.0.iter().filter(|it| path.starts_with(&it.at)).collect();
         let is_top = |entry: &Entry| {
@@ -65,7 +65,7 @@ impl MountInfo {
         self.crossed(path).pop()
     }
 
-    /// Whether its mount point leads to it, and not to something mounted over it.
+    /// Whether an entry's mount point still leads to that mount, and not to another mounted over it.
     pub fn is_visible(&self, entry: &Entry) -> bool {
         self.holding(&entry.at).is_some_and(|top| top.id == entry.id)
     }
@@ -89,7 +89,7 @@ fn parse_line(line: &[u8]) -> Option<Entry> {
     })
 }
 
-/// The kernel writes spaces, newlines and backslashes as `\040`.
+/// Decodes a field of mountinfo or fstab, in which spaces, newlines and backslashes are octal escapes such as `\040`.
 pub fn unescape(field: &[u8]) -> PathBuf {
     let mut pieces = field.split(|&byte| byte == b'\\');
     let mut bytes = pieces.next().unwrap_or_default().to_vec();

@@ -7,7 +7,7 @@ use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-/// How long finding the mount that `--at` means may take.
+/// The timeout for resolving the path of `--at`, and for an ordinary unmount.
 const MAX_LOOKUP: Duration = Duration::from_secs(10);
 const MAX_DETACHING: Duration = Duration::from_secs(3);
 
@@ -15,9 +15,9 @@ const MAX_DETACHING: Duration = Duration::from_secs(3);
 #[derive(Clone, PartialEq, Eq)]
 pub struct Mounted {
     pub at: PathBuf,
-    /// What of the array it shows: `/`, unless it is a bind mount of a part.
+    /// The directory of the array that this mount shows: `/`, unless it is a bind mount of a subdirectory.
     pub root: PathBuf,
-    /// `major:minor`, the same for every bind mount of it.
+    /// `major:minor`, the same for every bind mount of the array.
     pub device: String,
     /// Who runs its daemon.
     pub uid: u32,
@@ -60,7 +60,7 @@ fn resolve_within(path: &Path, limit: Duration) -> Result<PathBuf> {
     paths::canonical(path, limit).map_err(Failure::at(path))
 }
 
-/// Refuses a mount point and a disk, both resolved, of which one lies in the other.
+/// Fails if the mount point lies inside the disk, or the disk inside the mount point. Both paths must be resolved.
 pub fn check_apart(at: &Path, disk: &Path) -> Result<()> {
     let relation = if at.starts_with(disk) || lies_in_by_bind_mount(at, disk)? {
         "lies inside"
@@ -87,12 +87,13 @@ pub fn holding(path: &Path) -> Result<Option<Mounted>> {
     Ok(MountInfo::read()?.holding(path).and_then(Mounted::of))
 }
 
-/// The array whose mount point a resolved path is.
+/// The array that is mounted exactly at a resolved path.
 pub fn mounted_at(path: &Path) -> Result<Option<Mounted>> {
     Ok(holding(path)?.filter(|mounted| mounted.at == path))
 }
 
-/// Each array once, however often it is bound elsewhere: by the mount that shows the most of it.
+/// Lists one mount for each mounted array. Among bind mounts it prefers a visible one, and then the one closest to the
+/// array's root.
 pub fn distinct() -> Result<Vec<Mounted>> {
     let info = MountInfo::read()?;
     let mut arrays: Vec<_> = info.0.iter().filter(|entry| entry.vafs_uid.is_some()).collect();
@@ -101,7 +102,8 @@ pub fn distinct() -> Result<Vec<Mounted>> {
     Ok(arrays.into_iter().filter_map(Mounted::of).collect())
 }
 
-/// The array at `at`, or else the only one.
+/// The array that holds the path `at`. Without `at`, the only mounted array; it is an error if there are none or
+/// several.
 pub fn choose(at: Option<&Path>) -> Result<Mounted> {
     let mounts = distinct()?;
     let list = || mounts.iter().map(|it| format!("{:?}", it.at)).collect::<Vec<_>>().join(", ");
@@ -124,7 +126,7 @@ pub fn choose(at: Option<&Path>) -> Result<Mounted> {
     }
 }
 
-/// If `lazily`, it goes from the tree at once even while it is in use.
+/// Unmounts one mount. With `lazily`, detaches it at once even if it is in use, like `umount -l`.
 pub fn unmount(mounted: &Mounted, lazily: bool) -> Result<()> {
     let at = &mounted.at;
     let is_there = || Ok::<_, Failure>(mounted_at(at)?.as_ref() == Some(mounted));
@@ -138,21 +140,21 @@ pub fn unmount(mounted: &Mounted, lazily: bool) -> Result<()> {
         Err(error) if error.kind() == ErrorKind::ResourceBusy => Err(Failure::new(format_args!(
             "{at:?} is in use; close its files and leave its directories (`fuser -vm` shows who)"
         ))),
-        // The kernel takes a mount out of the tree before it waits for the daemon.
+        // The call timed out, but the mount is gone: the kernel detaches a mount before it waits for the daemon.
         Err(error) if paths::is_silence(&error) && !is_there()? => Ok(()),
         result => result.map_err(Failure::at(at)),
     }
 }
 
-/// Has the kernel fail every request of a mount. Returns whether it could.
+/// Aborts a mount's FUSE connection, so that the kernel fails all its requests. Returns whether that worked.
 pub fn abort(mounted: &Mounted) -> bool {
-    // A connection is named by its device number as the kernel keeps that.
+    // A connection is named by its device number in the kernel's internal encoding.
     let [major, minor] = mounted.device_numbers().map(u64::from);
     let connection = major << 20 | minor;
     if std::fs::write(format!("/sys/fs/fuse/connections/{connection}/abort"), "1").is_ok() {
         return true;
     }
-    // Without that filesystem, only root can.
+    // If `/sys/fs/fuse/connections` is not mounted, fall back to a forced unmount, which needs root.
     mounted_at(&mounted.at).is_ok_and(|there| there.as_ref() == Some(mounted))
         && paths::abort(&mounted.at, MAX_DETACHING).is_ok()
 }

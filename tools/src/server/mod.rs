@@ -111,7 +111,7 @@ impl Server {
             }
             Request::Volume(request) => return volumes::execute(&fs, request),
             Request::Policy { path, set } => return volumes::policy(&fs, path.as_ref(), set),
-            // These take the connection.
+            // `converse` handles these, because they need the connection itself.
             Request::AwaitExit
             | Request::Diff { .. }
             | Request::Send { .. }
@@ -120,7 +120,7 @@ impl Server {
         Ok(Reply::Done)
     }
 
-    /// An array must not become its own member.
+    /// Returns `disk`, or fails if it overlaps the array's own mount. An array must not become its own member.
     fn apart<'a>(&self, disk: &'a Path) -> Result<&'a Path> {
         let Some(daemon) = &self.daemon else { return Ok(disk) };
         let info = MountInfo::read()?;
@@ -134,7 +134,8 @@ impl Server {
         Ok(disk)
     }
 
-    /// Serves the daemon's own user and root, each on a thread, for as long as the process lives.
+    /// Accepts connections until the process exits, and serves each on its own thread. Only root and the daemon's own
+    /// user are served.
     pub fn listen(self: Arc<Self>, listener: UnixListener) {
         for stream in listener.incoming() {
             let Ok(stream) = stream.inspect_err(|_| std::thread::sleep(Duration::from_millis(100)))

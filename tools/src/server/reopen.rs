@@ -17,7 +17,7 @@ pub type Alerter = Box<dyn Fn(&str) + Send + Sync>;
 
 pub struct Current {
     fs: Mutex<Arc<Fs>>,
-    /// The last status, while the array is being reopened or is stranded.
+    /// The status to report while the array is closed: during a remount, or after a failed one.
     interim: Mutex<Option<Status>>,
     /// Held throughout a remount and a close.
     phase: Mutex<Phase>,
@@ -26,16 +26,16 @@ pub struct Current {
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Phase {
     Open,
-    /// It could not be opened again. Another remount may succeed.
+    /// A remount closed the array and could not open it again. Another remount may succeed.
     Stranded,
     Closed,
 }
 
-/// How a daemon has mounted its array.
+/// What a remount needs in order to open the array again.
 pub struct Reopening {
     pub remounter: Remounter,
     pub options: Options,
-    /// As they were given, but absolute.
+    /// The disks that were given to `vafs mount`, as absolute paths.
     pub disks: Vec<PathBuf>,
     pub alert: Option<Alerter>,
 }
@@ -96,13 +96,13 @@ impl Current {
         Ok(())
     }
 
-    /// If the array cannot be opened with the disks that have come, it is opened with the members that
-    /// it had, and failing that read-only.
+    /// Closes the array and opens it with `options`. It first tries all disks that answer, including any that have
+    /// appeared since the mount. If that fails, it tries only the members that were in use, and then those read-only.
     fn reopen(&self, how: &Reopening, mut options: Options, phase: &mut Phase) -> Result<()> {
         let old = self.fs();
-        // A standby must not get in between.
+        // Keep the lease across the close, so that a standby host cannot take over in between.
         options.lease = old.lease();
-        // Changes that cannot be written now stay in memory until they can.
+        // Sync before closing. If the changes cannot be written now, the remount fails and they stay in memory.
         if !old.is_read_only() {
             old.sync()?;
         }

@@ -1,4 +1,4 @@
-//! Carries out the requests for snapshots, and those that come with a stream.
+//! Carries out the snapshot requests, including `diff`, `send` and `receive`, which transfer data over the connection.
 
 use crate::control::protocol::{
     Chunks, Former, Listed, MAX_CHUNK_BYTES, Reply, SnapshotRequest, Volumes,
@@ -9,7 +9,8 @@ use std::io::{self, BufWriter, Write};
 use std::os::unix::net::UnixStream;
 use vafs::{Difference, Fs, Schedule, Snapshots};
 
-/// Only `receive` gives both a meaning: it puts all volumes of a stream into one.
+/// The snapshots of the volume that `--volume` names. Refuses `--volume` together with `--all-volumes`. Only `receive`
+/// accepts both: it puts all volumes of a send stream below the named one.
 fn chosen(fs: &Fs, volumes: &Volumes) -> Result<Snapshots> {
     if volumes.all && !volumes.path.is_empty() {
         return Err(Failure::new("--all-volumes means every one, so leave out --volume"));
@@ -17,8 +18,9 @@ fn chosen(fs: &Fs, volumes: &Volumes) -> Result<Snapshots> {
     Ok(fs.snapshots().of_volume(volumes.path.as_ref())?)
 }
 
-/// The volumes that have a snapshot of this name. If none has, the first says so.
-/// Owners choose their names by themselves, so theirs do not count among many volumes.
+/// The volumes to act on for the snapshot `name`. With `--all-volumes`, those that have such a snapshot; snapshots
+/// taken by a volume's owner do not count, because owners choose names independently. Otherwise, or if no volume has
+/// it, returns just `first`, which then reports any missing snapshot.
 fn having(first: &Snapshots, volumes: &Volumes, name: &str) -> Vec<Snapshots> {
     let mut all = if volumes.all { first.of_all_volumes() } else { Vec::new() };
     all.retain(|it| it.list().iter().any(|snapshot| !snapshot.by_owner && snapshot.name == name));
@@ -119,7 +121,7 @@ pub fn execute(fs: &Fs, volumes: &Volumes, request: SnapshotRequest) -> Result<R
     })
 }
 
-/// Answers at once, sends what `write` writes, and returns the answer that is to follow.
+/// Replies `Done` at once, and sends the output of `write` in chunks. Returns the final reply, for the caller to send.
 fn in_chunks(
     stream: &UnixStream,
     write: impl FnOnce(&mut dyn Write) -> Result<Reply>,
@@ -131,7 +133,8 @@ fn in_chunks(
     Ok(reply.unwrap_or_else(|failure| Reply::Failed(failure.message)))
 }
 
-/// Writes each difference as it is to be printed, so that neither side holds them all.
+/// Sends each difference as soon as it is found, formatted for printing, so that neither side holds the whole list in
+/// memory.
 pub fn diff(
     fs: &Fs,
     stream: &UnixStream,

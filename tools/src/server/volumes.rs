@@ -22,7 +22,7 @@ impl LimitChange {
     }
 }
 
-/// Answers with the volume as it is afterwards.
+/// Carries out a volume request. `Create` and `Set` reply with the volume's new state.
 pub fn execute(fs: &Fs, request: VolumeRequest) -> Result<Reply> {
     let path = match request {
         VolumeRequest::List => return Ok(Reply::Volumes(fs.volumes())),

@@ -41,7 +41,8 @@ pub fn inspection(path: &Path, it: &Inspection) -> String {
     parts.join("\n\n")
 }
 
-/// One row for each turn of parity, one column for each member.
+/// Draws which members hold data and parity in a range of a file. Each column is a member, and a new row begins
+/// whenever parity moves to the next member.
 fn picture(range: &LayoutRange, it: &Inspection) -> String {
     let (width, data) = (range.members.len(), usize::from(range.data));
     let turn_bytes = (range.turn_bytes * data as u64).max(1);

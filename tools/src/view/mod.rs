@@ -1,4 +1,4 @@
-//! Turns what the array says into text for people and for monitoring. No I/O but the terminal's.
+//! Formats the array's status and replies as text, for people and for monitoring. Its only I/O is to the terminal.
 
 mod inspect;
 mod next_step;
@@ -18,7 +18,7 @@ pub use watch::watch;
 use std::path::Path;
 use vafs::{State, Status};
 
-/// A name from a disk or a user, with whatever could steer a terminal spelled out.
+/// Escapes the control characters in a name from a disk or a user, so that printing it cannot control the terminal.
 pub fn text(name: &str) -> String {
     let spell = |c: char| {
         if matches!(c, '"' | '\'' | '\\') { c.to_string() } else { c.escape_debug().to_string() }
@@ -30,7 +30,7 @@ pub fn path(path: &Path) -> String {
     text(&path.to_string_lossy())
 }
 
-/// "a, b and 3 more"
+/// Lists the first `most` names and counts the rest: "a, b and 3 more".
 pub fn some_of(names: &[impl AsRef<str>], most: usize) -> String {
     let named: Vec<_> = names.iter().take(most).map(|name| text(name.as_ref())).collect();
     match names.len() - named.len() {
@@ -39,7 +39,7 @@ pub fn some_of(names: &[impl AsRef<str>], most: usize) -> String {
     }
 }
 
-/// The members that are to stay, as a shell would take them.
+/// The paths of the members that are not being removed, quoted for a shell.
 pub fn disks(status: &Status) -> Vec<String> {
     let staying = status.members.iter().filter(|member| !member.leaving);
     let quoted = |path: String| match path.chars().all(is_plain) {
@@ -54,13 +54,13 @@ fn is_plain(c: char) -> bool {
     c.is_ascii_alphanumeric() || "/:._-+@".contains(c)
 }
 
-/// "a 4+2 array"
+/// Describes the array's data and parity members: "a 4+2 array".
 pub fn shape(status: &Status) -> String {
     let members = status.members.iter().filter(|member| !member.leaving).count();
     format!("a {}+{} array", members.saturating_sub(status.parity.into()), status.parity)
 }
 
-/// "healthy, and can lose any 2 members"
+/// Describes the array's health: "healthy, and can lose any 2 members".
 pub fn verdict(status: &Status) -> String {
     match (status.state, status.can_lose) {
         _ if status.lease_lost => "stopped: this host has lost the lease".into(),

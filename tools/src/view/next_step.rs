@@ -24,7 +24,7 @@ fn for_members(overview: &Overview) -> Option<String> {
     Some(match (&status.job, away) {
         _ if status.lease_lost => "`vafs unmount`, and mount it again or with `-o standby`".into(),
         _ if status.owner.is_some() && !is_mounted => {
-            "ask its owner, or take over with `vafs mount DISK... -o standby`".into()
+            "run this on the host that owns the array, or take over with `vafs mount DISK... -o standby`".into()
         }
         (Some(job), _) if job.paused => "`vafs resume`".into(),
         (_, Some(_)) if down.len() > status.parity.into() => format!(
@@ -55,7 +55,7 @@ fn for_trouble(status: &Status) -> Option<&'static str> {
     if warns("wait in memory") {
         Some("free some space on the members, or delete the files that were written last")
     } else if warns("being put back") {
-        Some("let that end; if it has stopped for lack of room, free some on the members")
+        Some("let that end; if it has stopped for lack of space, free some on the members")
     } else if status.patching {
         Some("let the rollback, restore or receive end, or undo it with `vafs cancel`")
     } else if !status.damaged.is_empty() {

@@ -12,7 +12,8 @@ struct Metrics {
     common: String,
 }
 
-/// The format has three escapes. Other control characters are spelled out first.
+/// Formats one label, with a leading comma. Prometheus has escapes only for backslashes, quotes and newlines, so other
+/// control characters are first replaced by Rust's escapes.
 fn label(name: &str, value: &str) -> String {
     let plain: String = value
         .chars()
@@ -46,7 +47,7 @@ pub fn prometheus(overview: &Overview) -> String {
         states.map(|it| (label("state", &it.to_string()), (it == status.state).into())),
     );
     for (name, help, value) in [
-        ("parity", "How many members the array is meant to outlive.", status.parity.into()),
+        ("parity", "How many members the array is configured to be able to lose.", status.parity.into()),
         ("can_lose", "How many more members may fail.", status.can_lose.into()),
         (
             "lease_lost",
@@ -65,10 +66,10 @@ pub fn prometheus(overview: &Overview) -> String {
         ),
         (
             "overcommitted_bytes",
-            "How much more the quotas allow than there is room for.",
+            "By how much the unused quotas exceed the available space.",
             status.overcommitted_bytes,
         ),
-        ("withheld_bytes", "The room that is kept for reservations.", status.withheld_bytes),
+        ("withheld_bytes", "The space that is reserved for volumes and not used yet.", status.withheld_bytes),
         ("damaged_files", "The files that could not be repaired.", status.damaged.len() as u64),
         (
             "last_scrub_timestamp_seconds",
@@ -120,7 +121,7 @@ pub fn prometheus(overview: &Overview) -> String {
         ("volume_quota_bytes", "The volume's quota, if it has one.", |it| it.limits.quota_bytes),
         ("volume_reserved_bytes", "The volume's reservation.", |it| Some(it.limits.reserved_bytes)),
         ("volume_snapshots", "How many snapshots the volume has.", |it| Some(it.snapshots)),
-        ("volume_snapshot_bytes", "The data that only they hold.", |it| Some(it.snapshot_bytes)),
+        ("volume_snapshot_bytes", "The data that only the volume's snapshots hold.", |it| Some(it.snapshot_bytes)),
     ];
     for (name, help, value) in by_volume {
         let sample = |it: &Volume| Some((label("volume", &it.path), value(it)?));

@@ -30,7 +30,8 @@ pub fn event(event: &Event) -> String {
     format!("{}  {:10}  {}", date(event.time), text(&event.kind), text(&event.message))
 }
 
-/// `earlier` is the status of so many seconds ago, for throughput.
+/// Formats the status. For `--watch`, `earlier` holds a previous status and its age in seconds, from which each
+/// member's throughput is computed.
 pub fn status(overview: &Overview, earlier: Option<(&Status, f64)>) -> String {
     let status = &overview.status;
     let place = overview.mounted_at.as_deref().map_or("Not mounted".into(), text);

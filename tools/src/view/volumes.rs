@@ -4,7 +4,7 @@ use super::status::bar;
 use super::{table, text};
 use vafs::{Redundancy, Size, Status, Volume};
 
-/// `status` shows so many of the volumes that are nearly full, and of those without a schedule.
+/// The most volumes that `status` names as nearly full, and the most that it names as having no schedule.
 const MAX_NAMED: usize = 5;
 
 pub fn volumes(list: &[Volume]) -> String {
@@ -27,7 +27,7 @@ pub fn volumes(list: &[Volume]) -> String {
     table(&[titles].into_iter().chain(list.iter().map(row)).collect::<Vec<_>>())
 }
 
-/// "with a quota of 1.0 TiB and 10.0 GiB reserved"
+/// Describes a volume's limits: "with a quota of 1.0 TiB and 10.0 GiB reserved".
 pub fn limits(Volume { limits, .. }: &Volume) -> String {
     let quota =
         limits.quota_bytes.map_or("no quota".into(), |it| format!("a quota of {}", Size(it)));
@@ -37,7 +37,7 @@ pub fn limits(Volume { limits, .. }: &Volume) -> String {
     }
 }
 
-/// The lines of `status`.
+/// The lines about volumes in `vafs status`, each as a title and a text.
 pub(super) fn facts(status: &Status) -> Vec<(&'static str, String)> {
     let volumes = &status.volumes;
     if volumes.is_empty() {
@@ -51,7 +51,7 @@ pub(super) fn facts(status: &Status) -> Vec<(&'static str, String)> {
     let figures = [
         ("quotas of", sum(|it| it.limits.quota_bytes)),
         ("overcommitted by", status.overcommitted_bytes),
-        ("reservations withhold", status.withheld_bytes),
+        ("unused reservations of", status.withheld_bytes),
     ];
     parts.extend(
         figures
@@ -70,7 +70,7 @@ pub(super) fn facts(status: &Status) -> Vec<(&'static str, String)> {
     facts.chain(unscheduled(status).map(|paths| ("no schedule", paths))).collect()
 }
 
-/// The volumes that take no snapshots by a rule, if another does.
+/// Names the volumes that have no snapshot schedule. Returns `None` if all volumes have one, or if none has.
 fn unscheduled(status: &Status) -> Option<String> {
     let others = status.volumes.iter().map(|it| (&*it.path, &it.snapshot_schedule));
     let all = [("/", &status.snapshot_schedule)].into_iter().chain(others);
@@ -78,7 +78,7 @@ fn unscheduled(status: &Status) -> Option<String> {
     (1..=status.volumes.len()).contains(&paths.len()).then(|| super::some_of(&paths, MAX_NAMED))
 }
 
-/// "parity 3, set here"
+/// Describes a policy and where it comes from: "parity 3, set here".
 pub fn redundancy(it: &Redundancy) -> String {
     let what = match it.mirror {
         true => format!("a mirror on all {} members", u32::from(it.parity) + 1),

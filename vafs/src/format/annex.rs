@@ -1,5 +1,5 @@
-//! What a header holds for snapshots, volumes and policies: when the object last changed, its earlier
-//! versions, and its terms.
+//! The annex: the part of a header that serves snapshots, volumes and policies. It holds when the object last changed,
+//! its earlier versions, and its storage class.
 
 use super::header::{Root, XattrMap, Xattrs};
 use super::record::Record;
@@ -10,24 +10,26 @@ use rangemap::RangeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-/// The number of a checksum tree in an object's subfiles. The present contents are layer 0.
+/// The number of a version layer, which is an extra checksum tree in an object's subfiles. The present contents are
+/// number 0.
 pub type Layer = u32;
 
 pub const MAX_LAYER: Layer = 1 << 20;
-/// So much of a version table fits in a header's first block, whatever else that holds.
+/// A version table of up to this size fits in a header's first block, whatever else that block holds.
 pub const INLINE_TABLE_BYTES: usize = 600;
 
 /// The fields at the end of a header. They are left out while they all have their defaults.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Annex {
-    /// The commit that last changed what a program sees. It is kept up from the first snapshot on.
+    /// The commit that last changed anything that a program can see. It is maintained only once the array has had a
+    /// snapshot.
     pub changed: u64,
     pub role: Role,
-    /// In the root: the object that lists the snapshots.
+    /// Only in the root directory: the object that holds the catalog of snapshots and volumes.
     pub catalog: Option<ObjectId>,
     pub history: Option<StoredHistory>,
     pub class: StorageClass,
-    /// The policy was set on this directory, which does not follow the one above it.
+    /// The policy was set on this directory itself, and is not inherited from its parent.
     pub has_own_policy: bool,
 }
 
@@ -36,18 +38,19 @@ pub struct Annex {
 pub enum Role {
     #[default]
     Ordinary = 0,
-    /// It holds another object's xattrs. One from before the first snapshot says so only once it changes.
+    /// Holds the xattrs of another object. A spill from before the first snapshot is marked `Ordinary` until it next
+    /// changes.
     Spill = 1,
-    /// The array's own, such as the catalog. It is mirrored on every member, and has no versions.
+    /// Holds the array's own metadata, such as the catalog. It is mirrored on every member, and has no versions.
     Index = 2,
 }
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct StoredHistory {
-    /// The tree whose leaves are the roots of the layers. Its rows are given only if the body is
-    /// stuffed, and so cannot give them.
+    /// The tree whose leaves are the roots of the version layers. Its `end_row` and `free_rows` are filled in only if
+    /// the body is stuffed; otherwise the body's own root has them.
     pub layers: Root,
-    /// The data blocks in all layers.
+    /// The number of data blocks in all version layers.
     pub used_blocks: u64,
     pub table: VersionTable,
 }
@@ -59,32 +62,33 @@ pub enum VersionTable {
     Spilled { layer: Layer, len_bytes: u64 },
 }
 
-/// An object as it was for some commits. What this does not hold is as in the next version, or
-/// after the last one as in the present.
+/// An object as it was during a span of commits. A version stores only what differs from the next version. Anything
+/// else is read from that next version, or from the present object if this is the last.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Version {
     pub span: Range<u64>,
     pub attr: Attr,
-    /// Of a directory.
+    /// The parent directory, if the object is a directory.
     pub parent: ObjectId,
     pub xattrs: Option<Xattrs>,
-    /// A block is that of the first among these that holds it.
+    /// The version layers to search for a block, in order. The first that holds the block wins.
     pub layers: Vec<Layer>,
-    /// The one among them that takes further blocks.
+    /// The one of `layers` to which newly kept blocks are added.
     pub open_layer: Option<Layer>,
-    /// By segment number: where the blocks are that the layers do not hold, if not in the next version.
+    /// For these segment numbers, a block that `layers` lack is found as the `Skip` says, and not in the next version.
     pub skips: RangeMap<u64, Skip>,
-    /// Stuffed contents, which stand for every block that neither the layers nor a skip account for.
+    /// The version's stuffed contents. If set, they supply every block that neither `layers` nor `skips` account for.
     pub bytes: Option<Arc<[u8]>>,
-    /// Its layers may hold blocks that nothing reads.
+    /// The version layers may hold blocks that nothing reads any more.
     pub is_untidy: bool,
 }
 
-/// What a rollback leaves behind when it moves a kept segment back to the present contents.
+/// Where a version finds a segment's remaining blocks, after a rollback has moved that kept segment back to the present
+/// contents.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Skip {
     Holes,
-    /// The index of a later version, which is a join.
+    /// They are read from the later version with this index, which is a join (see `Version::join_after`).
     To(usize),
 }
 
@@ -135,7 +139,7 @@ fn read_history(from: &mut Reader<'_>) -> Option<StoredHistory> {
 }
 
 impl Version {
-    /// Everything but the attributes is still as in the present.
+    /// Makes a version that stores only attributes. Its xattrs and contents are still those of the present object.
     pub fn new(span: Range<u64>, attr: Attr, parent: ObjectId) -> Self {
         Self {
             span,
@@ -150,8 +154,8 @@ impl Version {
         }
     }
 
-    /// A *join* that follows this version. No snapshot shows a join. It keeps blocks for the versions
-    /// that skip to it.
+    /// Makes a *join* to insert after this version. A join is a version with an empty span, so no snapshot shows it. It
+    /// only keeps blocks for the versions that skip to it.
     pub fn join_after(&self) -> Self {
         let attr = Attr { size_bytes: 0, used_blocks: 0, ..self.attr };
         Self::new(self.span.end..self.span.end, attr, self.parent)
@@ -161,7 +165,7 @@ impl Version {
         self.span.is_empty()
     }
 
-    /// Whether it reads on in the next version for a segment.
+    /// Whether blocks of segment `number` that this version lacks are read from the next version.
     pub fn reads_on(&self, number: u64) -> bool {
         self.bytes.is_none() && !self.skips.contains_key(&number)
     }
@@ -174,7 +178,8 @@ impl Version {
         out.list(&self.layers, |out, &layer| _ = out.number(layer));
         out.number(self.open_layer.unwrap_or(0));
         out.optional(self.bytes.as_ref(), |out, bytes| _ = out.bytes(bytes));
-        // A reader that knows no skips takes this for a flag, and so refuses the table.
+        // An older reader that does not know skips parses this number as a boolean. It rejects 2 and 3, and so refuses
+        // the table.
         out.number(u8::from(self.is_untidy) | u8::from(!self.skips.is_empty()) << 1);
         if !self.skips.is_empty() {
             out.list(self.skips.iter(), |out, (numbers, skip)| {
@@ -217,7 +222,7 @@ impl Version {
         })
     }
 
-    /// What it holds in the table besides its attributes, roughly.
+    /// Roughly how many bytes this version's xattrs and stuffed contents take in the version table.
     pub fn inline_bytes(&self) -> usize {
         let size = |map: &XattrMap| map.iter().map(|it| it.0.len() + it.1.len()).sum();
         let xattrs = if let Some(Xattrs::Inline(map)) = &self.xattrs { size(map) } else { 0 };
@@ -225,7 +230,8 @@ impl Version {
     }
 }
 
-/// The oldest comes first. Nothing counts them, so a new one leaves the bytes before it alone.
+/// Encodes a version table, oldest version first. The table has no count, so appending a version leaves the earlier
+/// bytes unchanged.
 pub fn encode_versions(versions: &[Version]) -> Vec<u8> {
     let mut out = Writer::default();
     for version in versions {

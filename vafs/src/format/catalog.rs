@@ -16,14 +16,14 @@ pub struct Catalog {
     /// In the order of their commits.
     pub snapshots: Vec<Snap>,
     pub last_serial: u64,
-    /// That of the root volume.
+    /// The `.snapshots` directory of the root volume.
     pub root_dir: SnapshotsDir,
     /// The object that holds the [`IdRun`]s.
     pub id_map: Option<ObjectId>,
     pub intent: Option<Intent>,
-    /// The volume that the intent is about.
+    /// The volume that `intent` applies to.
     pub patched: ObjectId,
-    /// All but the root.
+    /// Every volume except the root volume, by the id of its root directory.
     pub volumes: BTreeMap<ObjectId, Arc<VolumeEntry>>,
     pub new_volume_schedule: Schedule,
 }
@@ -46,16 +46,16 @@ impl Default for Catalog {
 /// A snapshot, as the catalog has it.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Snap {
-    /// No other in this array ever has it.
+    /// A number that no other snapshot of this array ever gets.
     pub serial: u64,
-    /// It shows the state after this commit.
+    /// The snapshot shows the state after this commit.
     pub commit: u64,
     pub label: Label,
-    /// The object that lists the versions which ended between it and the next.
+    /// The object that lists the versions which ended between this snapshot and the next.
     pub dead_list: ObjectId,
     pub maker: Maker,
     pub is_held: bool,
-    /// It is gone for its users, and its space is not free yet.
+    /// The snapshot is deleted as far as users can tell, but its space has not been freed yet.
     pub is_deleted: bool,
     pub measured: Option<Measured>,
     pub volume: ObjectId,
@@ -66,31 +66,34 @@ pub enum Maker {
     /// Whoever runs the array.
     Admin = 0,
     Schedule = 1,
-    /// A patch, which shows it in place of the present while it changes that. It is not listed.
+    /// A patch (a rollback, restore or receive). Programs are shown this snapshot while the patch changes the present
+    /// tree. It is not listed.
     Patch = 2,
-    /// The owner of its volume, by `mkdir`.
+    /// The owner of the snapshot's volume, by `mkdir` in `.snapshots`.
     Owner = 3,
 }
 
-/// What deleting a snapshot would free. That holds while it has the same neighbours.
+/// A cached measurement of the space that deleting a snapshot would free. It is valid while the snapshots before and
+/// after it stay the same.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Measured {
-    /// Their serials, with 0 for none.
+    /// The serials of the two neighbouring snapshots at the time of measuring, with 0 for none.
     pub neighbours: [u64; 2],
     pub unique_bytes: u64,
 }
 
-/// Work that a mount has to finish.
+/// Work in progress. If a crash or an unmount interrupts it, the next mount has to finish it.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Intent {
-    /// There may be many orphans, which are ended after the mount and not before it.
+    /// There may be many orphans to delete. That is done after the mount, so that it does not delay mounting.
     Sweep,
-    /// The tree of the commit `from` is being made like that of `to`. `from` is `before`, unless an
-    /// older vafs is undoing a receive.
+    /// The tree of commit `from` is being changed to match that of commit `to`. `from` equals `before`, unless an older
+    /// vafs is undoing a receive.
     Rollback { before: u64, from: u64, to: u64 },
-    /// The tree, in whatever state, is being made like that of the newest snapshot, and is not kept.
+    /// The present tree, whatever its state, is being changed to match the newest snapshot, at commit `to`. Nothing of
+    /// the present is kept.
     Revert { to: u64 },
-    /// The tree is being changed as the stream in a nameless object says.
+    /// The tree is being changed by a send stream, which is stored in the nameless object `spool`.
     Receive { before: u64, spool: ObjectId, label: Label },
 }
 
@@ -107,7 +110,8 @@ impl Intent {
     fn write(&self, out: &mut Writer) {
         match self {
             Self::Sweep => _ = out.number(0_u8),
-            // So an older vafs, which only reads, shows the right tree.
+            // A revert is stored as a rollback, so that an older vafs, which can only mount read-only, shows the right
+            // tree.
             &Self::Revert { to } => Self::Rollback { before: to, from: to, to }.write(out),
             Self::Rollback { before, from, to } => {
                 _ = out.number(1_u8).number(*before).number(*from).number(*to)
@@ -164,7 +168,7 @@ impl Snap {
     }
 }
 
-/// A field at the end, without which the root is meant.
+/// Reads an optional last field that holds a volume's id. If it is absent, the volume is the root.
 fn read_volume(from: &mut Reader<'_>) -> Option<ObjectId> {
     Some(from.added(|from| from.id().map(Some))?.unwrap_or(ObjectId::ROOT))
 }
@@ -191,12 +195,12 @@ impl Catalog {
         self.volumes.get(&volume).map_or("/", |entry| &entry.path)
     }
 
-    /// The root and then the others, in the order in which their directories were made.
+    /// The root volume and then the others, in the order in which their directories were created.
     pub fn all_volumes(&self) -> impl Iterator<Item = ObjectId> {
         [ObjectId::ROOT].into_iter().chain(self.volumes.keys().copied())
     }
 
-    /// The volumes whose roots have their names in this one.
+    /// The volumes that are nested directly in `volume`.
     pub fn nested_in(&self, volume: ObjectId) -> impl Iterator<Item = (ObjectId, &VolumeEntry)> {
         self.volumes
             .iter()
@@ -249,13 +253,13 @@ impl Catalog {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Ended {
     pub id: ObjectId,
-    /// Its first commit. One after the list's snapshot marks no version, but an object that a revert to
-    /// that snapshot has to end.
+    /// The version's first commit. If that is later than the list's snapshot, the entry names no version. It names an
+    /// object that a revert to that snapshot has to delete.
     pub first: u64,
 }
 
 impl Ended {
-    /// Says that the list lacks entries, so that any object may be meant.
+    /// A special entry that marks the list as incomplete, so that any object may have a version that belongs in it.
     pub const ANY: Self = Self { id: ObjectId(0), first: 0 };
 
     pub fn encode_all(entries: &[Self]) -> Vec<u8> {
@@ -271,7 +275,8 @@ impl Ended {
     }
 }
 
-/// Objects that were received: consecutive ids here, and the id that the first has everywhere.
+/// Maps a run of received objects to their global ids. The ids in `local` correspond to consecutive global ids that
+/// start at `first`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct IdRun {
     pub local: Range<u64>,

@@ -1,4 +1,5 @@
-//! What commits did to one object, stated as facts, so that applying them twice does no harm.
+//! The changes that commits made to one object. They are stated as facts ("this row holds this block"), so applying
+//! them twice does no harm.
 
 use super::record::Record;
 use super::storage_class::Balances;
@@ -17,15 +18,15 @@ pub type Changes = BTreeMap<ObjectId, Arc<Change>>;
 /// Blocks for consecutive rows.
 pub type Run = Arc<[Block]>;
 
-/// The fields are applied in the order in which they stand here.
+/// The change to one object. Its fields are applied in the order in which they are declared.
 #[derive(Clone, Default)]
 pub struct Change {
-    /// Written before the commit and never logged: runs of blocks, by member and first row.
+    /// Runs of blocks that are written in place before the commit and never logged, by member and first row.
     pub streams: BTreeMap<(Slot, u64), Run>,
     pub spaces: Vec<SpaceFact>,
-    /// By row: a block, and the members that hold it there.
+    /// The logged blocks, by row. Each comes with the members that hold it in that row.
     pub blocks: BTreeMap<u64, SmallVec<[(Slots, Block); 1]>>,
-    /// Absent if only the record changed, which is so for an access time or a repaired link.
+    /// `None` if only the record changed, as it does for a new access time or a repaired subfile link.
     pub header: Option<HeaderFact>,
     /// Absent if the object is gone.
     pub record: Option<Record>,
@@ -34,13 +35,13 @@ pub struct Change {
     pub born: bool,
     /// What the commit adds to the array's usage. It is counted once, when it is logged.
     pub added: Usage,
-    /// The same for the sums of volumes and policies.
+    /// What the commit adds to the totals of volumes and policies. Like `added`, it is counted once.
     pub charged: Balances,
     /// The rows that only serve snapshots. This is a hint for the members, and is not logged.
     pub kept_rows: RangeSet<u64>,
 }
 
-/// These rows of these members' subfiles take space, or take none.
+/// Says that these rows of these members' subfiles are preallocated, or that they are freed if `reserved` is false.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct SpaceFact {
     pub members: Slots,
@@ -51,20 +52,20 @@ pub struct SpaceFact {
 #[derive(Clone)]
 pub struct HeaderFact {
     pub bytes: Arc<[u8]>,
-    /// The subfiles hold nothing from this row on, unless it is the header.
+    /// The subfiles hold nothing from this row on, except that the header itself may reach further.
     pub end_row: u64,
 }
 
-/// This name of the directory leads to this object, or to none.
+/// Says which object a name in the directory now leads to, or that the name is removed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct NameFact {
     pub target: Option<(ObjectId, Kind)>,
-    /// It led to something else before.
+    /// The name led to another object before.
     pub displaces: bool,
 }
 
 impl Change {
-    /// Whether a member that does not get this has missed something that matters.
+    /// Whether a member that misses this change becomes stale. Missing a change to the record alone does not matter.
     pub fn is_essential(&self) -> bool {
         self.header.is_some() || self.record.is_none()
     }
@@ -75,6 +76,8 @@ impl Change {
         copies.push((members, block));
     }
 
+    /// Adds a fact about space. If it frees rows, also drops the blocks and the whole streams that this change had for
+    /// them.
     pub fn space(&mut self, fact: SpaceFact) {
         if !fact.reserved {
             if fact.members == Slots::ALL && !fact.rows.is_empty() {
@@ -121,13 +124,13 @@ impl Change {
         })
     }
 
-    /// The row after the last one that it writes.
+    /// The row after the last one that this change writes.
     pub fn end_row(&self) -> u64 {
         let streamed = self.streams.iter().map(|((_, first), run)| first + run.len() as u64);
         streamed.chain(self.blocks.keys().next_back().map(|row| row + 1)).max().unwrap_or(0)
     }
 
-    /// Sends the streams through the log instead.
+    /// Turns the streams into ordinary blocks, so that they go through the log.
     pub fn log_streams(&mut self) {
         for ((slot, first), run) in std::mem::take(&mut self.streams) {
             for (row, block) in (first..).zip(run.iter().cloned()) {
@@ -141,7 +144,8 @@ impl Change {
     /// Adds the facts of a later commit.
     pub fn absorb(&mut self, later: Self) {
         if later.record.is_none() {
-            // A removed directory's names still say which subdirectories moved out of it.
+            // The object is gone, so drop its changes. Keep the names, because those of a removed directory still say
+            // which subdirectories moved out of it.
             *self = Self {
                 names: std::mem::take(&mut self.names),
                 added: self.added,
@@ -176,7 +180,7 @@ fn withdraw(copies: &mut SmallVec<[(Slots, Block); 1]>, members: Slots) {
     });
 }
 
-/// Adds a later change of one object.
+/// Merges a later change of one object into `changes`.
 pub fn absorb(changes: &mut Changes, id: ObjectId, later: Arc<Change>) {
     match changes.get_mut(&id) {
         Some(earlier) => Arc::make_mut(earlier).absorb(Arc::unwrap_or_clone(later)),

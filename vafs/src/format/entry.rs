@@ -96,28 +96,28 @@ pub fn decode(entry: &[Block]) -> Option<Changes> {
     Some(changes)
 }
 
-/// What all frames of one entry have in common.
+/// How one log entry is spread over the members. Every frame of the entry repeats these fields.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Spread {
     pub nonce: u64,
     /// Where in the log the frames begin, in blocks. It is the same on every member.
     pub position: u64,
     pub commit: u64,
-    /// One column of the code each, in slot order.
+    /// The members that get a frame. In slot order, each holds one column of the Reed-Solomon code.
     pub participants: Slots,
-    /// How many frames determine the entry. With 1, each is a copy.
+    /// How many frames are needed to recover the entry. If it is 1, each frame holds a full copy.
     pub needed: usize,
     pub entry_blocks: usize,
     pub entry_sum: u64,
 }
 
 impl Spread {
-    /// The blocks that follow the first one of a frame.
+    /// The size of each member's share, in blocks. In a frame, the share follows one block that holds the `Spread`.
     pub fn share_blocks(&self) -> usize {
         self.entry_blocks.div_ceil(self.needed)
     }
 
-    /// The first block of a member's frame.
+    /// Encodes the first block of a member's frame.
     pub fn encode(&self, slot: Slot, share_sum: ShareSum) -> Block {
         let mut out = Writer::default();
         out.word(self.nonce).number(self.position).number(self.commit).number(self.participants.0);
@@ -147,14 +147,14 @@ impl Spread {
     }
 }
 
-/// What a frame says of its share.
+/// The checksums that a frame stores for its share of the entry.
 ///
-/// An entry ends in its own CRC-64, so all entries of one length have the same. Only the CRC32C tells
-/// a share from an older one that a torn write has left in its place.
+/// The CRC-64 is not enough. An entry's description ends in its own CRC-64, so all descriptions of one length have the
+/// same CRC-64. Only the CRC32C tells a share from an older one that a torn write has left in its place.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ShareSum {
     crc64: u64,
-    /// An older writer left it out.
+    /// `None` in frames from an older release.
     crc32c: Option<u32>,
 }
 

@@ -1,7 +1,7 @@
 //! Feeds arbitrary bytes to each parser, for the fuzz targets and a quick seeded test.
 //!
-//! The bytes are also given a valid checksum, or nothing behind that check would ever be reached.
-//! What parses must come out the same when it is encoded and parsed again.
+//! Each input is also tried with a valid checksum added, or the code behind the checksum test would never run. Whatever
+//! parses must come out the same when it is encoded and parsed again.
 
 use super::annex::{decode_versions, encode_versions};
 use super::catalog::{Catalog, Ended, IdRun};
@@ -100,7 +100,7 @@ pub fn history(bytes: &[u8]) {
     }
 }
 
-/// Makes a stream whose checksums are right of some bytes, in which each item follows its length.
+/// Builds a send stream with valid checksums. `bytes` holds the items' contents, each preceded by its length.
 fn stream_of(bytes: &[u8]) -> Vec<u8> {
     let (mut stream, mut from) = (vec![0; 8], super::wire::Reader(bytes));
     while let Some(item) = from.bytes() {
@@ -109,7 +109,7 @@ fn stream_of(bytes: &[u8]) -> Vec<u8> {
     stream.split_off(8)
 }
 
-/// Parses a stream.
+/// Parses a send stream.
 pub fn stream(bytes: &[u8]) {
     for bytes in [bytes, &stream_of(bytes)] {
         let (mut source, mut chains) = (bytes, <[Chain; 3]>::default());
@@ -130,7 +130,7 @@ mod tests {
             cases: 2000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default()
         })]
 
-        /// Mostly small numbers, so that many inputs get far into a structure.
+        /// The input is mostly small numbers, so that many inputs get far into a structure before they are rejected.
         #[test]
         fn what_parses_survives_a_round_trip(
             bytes in prop::collection::vec(prop_oneof![8 => 0..3_u8, 1 => any::<u8>()], 0..200)

@@ -1,4 +1,4 @@
-//! The header at the start of a subfile: all there is to know about an object, or where it is.
+//! The header at the start of a subfile. It holds an object's attributes, xattrs and contents, or says where they are.
 
 use super::annex::Annex;
 use super::node::{Height, Pointer};
@@ -11,7 +11,7 @@ use std::collections::BTreeMap;
 
 const MAGIC: &[u8; 4] = b"vafH";
 pub const MAX_STUFFED_BYTES: usize = 32 << 10;
-/// These two bounds keep the header of a striped object within one block.
+/// This limit and `MAX_FREE_EXTENTS` keep the header of a striped object within one block.
 pub const MAX_INLINE_XATTR_BYTES: usize = 2048;
 pub const MAX_FREE_EXTENTS: usize = 64;
 pub const MAX_XATTR_BYTES: usize = 64 << 10;
@@ -22,11 +22,11 @@ pub const MAX_HEIGHT: u64 = 24;
 #[derive(Clone, Debug, PartialEq)]
 pub struct Header {
     pub record: Record,
-    /// Where a directory other than the root hangs.
+    /// The parent and name of a directory. It is `None` for the root and for other kinds of object.
     pub place: Option<Place>,
     pub xattrs: Xattrs,
     pub body: Body,
-    /// Missing if an older writer made the object, or changed it last.
+    /// The creation time. It is `None` if an older release created the object or was the last to change it.
     pub birth: Option<Time>,
     pub annex: Annex,
 }
@@ -42,7 +42,7 @@ pub type XattrMap = BTreeMap<Box<[u8]>, Box<[u8]>>;
 #[derive(Clone, Debug, PartialEq)]
 pub enum Xattrs {
     Inline(XattrMap),
-    /// The encoded map is the contents of this nameless object.
+    /// The xattrs are too large for the header. This nameless object holds the encoded map.
     Spilled(ObjectId),
 }
 
@@ -97,7 +97,7 @@ impl Root {
 }
 
 impl Header {
-    /// No row from here on is in use, unless by the header itself.
+    /// The first row from which the subfiles hold nothing, except that the header itself may reach further.
     pub fn end_row(&self) -> u64 {
         match &self.body {
             Body::Striped(root) => root.end_row,
@@ -110,8 +110,9 @@ impl Header {
         envelope_len(MAGIC, start).filter(|&len| len <= MAX_HEADER_BYTES)
     }
 
-    /// A scrub cuts a stuffed subfile to the length that its own version would give the header, in
-    /// place. So without a feature no later version may make a header longer.
+    /// Encodes the header. A scrub truncates a stuffed subfile in place, to the header length that its own release
+    /// would write. So a later release must not make a header longer without a feature flag, or an older scrub would
+    /// cut it off.
     pub fn encode(&self, summer: Summer) -> Vec<u8> {
         let mut out = Writer::default();
         self.record.write_with_birth(out.raw(&summer.array.to_le_bytes()), self.birth);
@@ -177,7 +178,7 @@ mod tests {
                 let bytes = header.encode(summer);
                 header = Header::decode(&bytes, 7).unwrap();
                 assert_eq!(header.birth.take(), Some(birth));
-                // What a reader makes of it that knows neither.
+                // An older release knows neither the flag nor the birth time, and would read the header like this.
                 (header.record.attr.flags, header.record.attr.atime) = (InodeFlags::empty(), birth);
                 assert_eq!(header.encode(summer).len(), bytes.len(), "{kind:?}");
             }

@@ -1,4 +1,4 @@
-//! The lease that each member of a shared array has.
+//! The lease record. Each member of a shared array holds one, which says which host owns the array.
 
 use super::wire::{Reader, Writer};
 use std::time::Duration;
@@ -8,7 +8,7 @@ pub const MAX_TERM: Duration = Duration::from_secs(600);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Stage {
-    /// Its host wants the array, and may not get it.
+    /// The host is trying to become the owner, and may still lose to another host.
     Claimed,
     Held,
     Released,
@@ -19,11 +19,11 @@ pub struct LeaseRecord {
     /// Rises from each owner to the next.
     pub tenure: u64,
     pub stage: Stage,
-    /// Drawn for each claim.
+    /// A random number that is chosen for each claim.
     pub token: u64,
     /// Rises with each renewal.
     pub renewals: u64,
-    /// How long others have to see it stand still.
+    /// How long another host must see this record unchanged before it may claim the array.
     pub term: Duration,
     pub host: String,
 }
@@ -41,7 +41,7 @@ impl LeaseRecord {
         }
     }
 
-    /// Of several, the one that says how things stand.
+    /// Picks the record that shows the current state: the one with the highest tenure, and then the latest stage.
     pub fn newest<'a>(records: impl IntoIterator<Item = &'a Self>) -> Option<&'a Self> {
         records.into_iter().max_by_key(|it| (it.tenure, it.stage))
     }

@@ -5,9 +5,10 @@ use crate::types::{Kind, ObjectId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Entry<'a> {
-    /// Unique in the page and never 0. An entry keeps its page and tag, so they are its offset.
+    /// Unique in the page and never 0. An entry never changes its page or tag, so together they serve as its `readdir`
+    /// offset.
     pub tag: u16,
-    /// Of fixed width, so that a rename over an entry never has to move it.
+    /// Encoded with a fixed width, so that renaming another file over this name never has to move the entry.
     pub id: ObjectId,
     pub kind: Kind,
     pub name: &'a [u8],
@@ -21,7 +22,7 @@ impl Entry<'_> {
     }
 }
 
-/// The entries of a page, each with the bytes that it takes.
+/// The entries of a page, each with its byte range in the page.
 pub fn entries(page: &[u8]) -> impl Iterator<Item = (std::ops::Range<usize>, Entry<'_>)> {
     let mut from = Reader(page);
     let next = move || {

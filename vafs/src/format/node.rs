@@ -15,24 +15,25 @@ pub const SUMS_PER_LEAF: usize = BLOCK_BYTES / 8;
 pub const MAX_FANOUT: u64 = 96;
 pub const MAX_SEGMENT_BLOCKS: u64 = 4096;
 pub const MAX_CHUNK_BLOCKS: u64 = 1024;
-/// With the most leaves, a segment's node has room for this many.
+/// The most preallocated ranges in a segment. This many fit in a segment's node even if it has the most leaves.
 pub const MAX_RESERVED_RANGES: usize = 16;
 const MAX_LEAVES: u64 = 256;
 
-/// Where a node lies and what it must be.
+/// Where a node is stored, and the checksum that it must have.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Pointer {
     /// The members that hold a copy.
     pub holders: Slots,
     pub row: u64,
-    /// The rows that it owns: one for an index node, the whole extent for a segment.
+    /// How many rows the node owns: one for an index node, and the whole extent for a segment.
     pub rows: u32,
     /// How many leaves follow a segment's node, so that one read fetches them all.
     pub leaves: u32,
     pub sum: Sum,
-    /// The last commit that changed anything below it. Catch-up skips what is older.
+    /// The last commit that changed anything below this pointer. Catch-up skips the subtrees that have not changed
+    /// since the member left.
     pub commit: u64,
-    /// The data blocks that a segment holds or has reserved.
+    /// How many data blocks a segment holds or has preallocated.
     pub used_blocks: u32,
 }
 
@@ -77,14 +78,14 @@ pub struct Layout {
     pub generation: u64,
     /// In the order of the first group's columns: K for data, then M for parity.
     pub members: SmallVec<[Slot; 16]>,
-    /// K.
+    /// K, the number of data blocks in each parity group.
     pub data: usize,
     pub chunk_blocks: usize,
     /// After this many groups every column moves on by one member.
     pub turn_groups: usize,
 }
 
-/// A leaf, as its segment's node describes it. A leaf of nothing but holes is a hole itself.
+/// A leaf (a block of checksums), as its segment's node describes it. A leaf that lists only holes is itself a hole.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct LeafRef {
     pub sum: Sum,
@@ -94,10 +95,11 @@ pub struct LeafRef {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct SegmentNode {
     pub layout: Layout,
-    /// These groups have their space taken on every member, written or not.
+    /// The preallocated parity groups. They take space on every member, whether or not they have been written.
     pub reserved: RangeSet<u64>,
     pub leaves: Vec<LeafRef>,
-    /// In a layer: the blocks that it holds, holes among them. `None` stands for all.
+    /// In a version layer: which blocks of the segment the layer holds, including those that it holds as holes. `None`
+    /// means all of them.
     pub held: Option<RangeSet<u64>>,
 }
 
@@ -166,8 +168,8 @@ pub struct LayerRoot {
     pub height: Height,
 }
 
-/// A layer's root is stored as a leaf of the top tree. If it is an index node, which takes one row and holds no data,
-/// the leaf has the height in place of the used blocks.
+/// A version layer's root is stored as a leaf of the tree `StoredHistory::layers`. If the root is an index node, which
+/// takes one row and holds no data, the leaf stores the height in `used_blocks`.
 impl LayerRoot {
     pub fn from_leaf(leaf: Pointer) -> Self {
         match leaf.rows {

@@ -12,7 +12,8 @@ const ATIME_IS_MTIME: u32 = 1 << 18;
 const ATIME_IS_BIRTH: u32 = 1 << 20;
 const IS_RETIRED: u32 = 1 << 23;
 const IS_UNALIGNED: u32 = 1 << 24;
-/// Those that an older writer may drop lie below bit 21, so that the number gets no longer by them.
+/// The bit for each `chattr` flag. A flag that an older release may drop lies below bit 21, so that it does not make
+/// the encoded number any longer.
 const INODE_FLAGS: [(InodeFlags, u32); 3] = [
     (InodeFlags::NO_DUMP, 1 << 19),
     (InodeFlags::IMMUTABLE, 1 << 21),
@@ -27,9 +28,9 @@ pub struct Record {
     /// The members whose subfiles begin with the header.
     pub homes: Slots,
     pub has_xattrs: bool,
-    /// It has neither a name nor a hold, and stays for the sake of snapshots.
+    /// The object has no name and is not open. It is kept only because snapshots show it.
     pub is_retired: bool,
-    /// Its policy has changed, and its segments or the objects that it leads to may not have followed.
+    /// The object's policy has changed, and its segments or directory entries may not follow the new policy yet.
     pub is_policy_pending: bool,
 }
 
@@ -38,7 +39,7 @@ pub struct Record {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Link {
     inodes: SmallVec<[u32; 6]>,
-    /// It was written by this commit or after it.
+    /// The link was written by this commit or a later one.
     commit: u64,
 }
 
@@ -63,7 +64,8 @@ impl Link {
         self.inodes.get(slot.index()).filter(|&&inode| inode != 0).map(|&inode| inode.into())
     }
 
-    /// A number of more than 32 bits cannot be opened by handle, so it is left out.
+    /// Records a member's inode number. One of more than 32 bits cannot be opened by handle, so it is stored as
+    /// unknown.
     pub fn set(&mut self, slot: Slot, inode: u64) {
         self.inodes.resize(self.inodes.len().max(slot.index() + 1), 0);
         self.inodes[slot.index()] = inode.try_into().unwrap_or(0);
@@ -74,7 +76,8 @@ impl Link {
     }
 }
 
-/// Ties a record to one member of one array.
+/// Ties a record to one member of one array. The record's checksum covers both fields, so a record copied from
+/// elsewhere is rejected.
 #[derive(Clone, Copy, Debug)]
 pub struct Stamp {
     pub array: u128,
@@ -97,21 +100,22 @@ impl Stamp {
         (self.sum(body) == *sum).then_some(Reader(body))
     }
 
-    /// The start of a record. It marks a directory of the plain tree as the array's own.
+    /// Encodes a *mark*, which is a record that holds only the id. It shows that a directory of the plain tree belongs
+    /// to the array.
     pub fn mark(self, id: ObjectId) -> Vec<u8> {
         let mut out = Writer::default();
         out.number(id.0);
         self.close(out)
     }
 
-    /// A mark with one more byte, for a directory or subfile that has only just been begun.
+    /// Encodes a mark with one extra byte, for a directory or subfile that has been created but not filled yet.
     pub fn unfilled_mark(self, id: ObjectId) -> Vec<u8> {
         let mut out = Writer::default();
         out.number(id.0).number(0_u8);
         self.close(out)
     }
 
-    /// The object that a record or a mark is of.
+    /// The id of the object that a record or a mark belongs to.
     pub fn owner(self, bytes: &[u8]) -> Option<ObjectId> {
         self.open(bytes)?.id()
     }
@@ -125,7 +129,8 @@ impl Record {
     pub fn encode(&self, link: &Link, stamp: Stamp) -> Vec<u8> {
         let mut out = Writer(Vec::with_capacity(96));
         self.write_attributes(&mut out);
-        // Disks of one kind hand out similar numbers, so differences are short.
+        // Store differences between inode numbers. Similar disks hand out similar numbers, so the differences are
+        // short.
         let mut previous = 0;
         out.list(&link.inodes, |out, &inode| {
             out.signed(i64::from(inode) - std::mem::replace(&mut previous, inode.into()));
@@ -144,14 +149,14 @@ impl Record {
         (inodes.len() <= MAX_MEMBERS).then_some((record, Link { inodes, commit: record.commit }))
     }
 
-    /// Other fields follow these in a record, a header and a log entry, so none can be added here.
-    /// A new one goes at the end of each of the three.
+    /// Writes the attributes. Do not add a field here, because other fields follow these in a record, a header and a
+    /// log entry. Add it at the end of each of those three.
     pub fn write_attributes(&self, out: &mut Writer) {
         self.write_with_birth(out, None);
     }
 
-    /// For a header, where a birth time takes the place of the access and change times. Those are
-    /// read from the record.
+    /// Like `write_attributes`, for a header. If `birth` is given, it is stored in place of the access and change
+    /// times, which readers take from the record.
     pub fn write_with_birth(&self, out: &mut Writer, birth: Option<Time>) {
         let mut attr = self.attr;
         if let Some(birth) = birth {

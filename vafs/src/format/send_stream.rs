@@ -1,7 +1,8 @@
-//! What `send` writes and `receive` reads: items that each state a fact about a tree.
+//! The send stream, which `send` writes and `receive` reads. It is a series of items that each state a fact about a
+//! tree.
 //!
-//! Each is in an envelope that also holds the checksum of the one before. So none can be changed,
-//! dropped, repeated or taken from another stream unnoticed.
+//! Each item is in an envelope that also holds the checksum of the previous envelope. So a reader notices if an item is
+//! changed, dropped, repeated or taken from another send stream.
 
 use super::header::{
     MAX_XATTR_BYTES, MAX_XATTR_BYTES_IN_ALL, XattrMap, decode_xattrs, encode_xattrs,
@@ -19,7 +20,7 @@ pub const STREAM_VERSION: u64 = 1;
 pub const MAX_DATA_BYTES: usize = 1 << 20;
 const MAX_ITEM_BYTES: usize = MAX_DATA_BYTES + 4096;
 
-/// What a snapshot is known by in every array that has it.
+/// Identifies a snapshot in every array that has it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Label {
     pub uuid: u128,
@@ -27,24 +28,24 @@ pub struct Label {
     pub time: Time,
 }
 
-/// What an object is known by in every array that has it: where it was made, and its id there.
+/// Identifies an object in every array that has it: the array in which it was created, and its id there.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct GlobalId {
     pub array: u64,
     pub id: u64,
 }
 
-/// Says that a stream is one of several that follow one another, each of a volume.
+/// Marks a send stream as part of a bundle: several send streams in a row, one for each volume.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Bundled {
-    /// Its place among them, from 0.
+    /// The position of this send stream in the bundle, from 0.
     pub index: u64,
     pub count: u64,
     pub path: String,
     pub limits: VolumeLimits,
 }
 
-/// `I` is how it names objects.
+/// One item of a send stream. `I` is the type of its object ids, which is `GlobalId` in the encoded form.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Item<I> {
     Begin {
@@ -74,18 +75,18 @@ pub enum Item<I> {
     End,
 }
 
-/// Why there is no next item.
+/// Why the next item could not be read.
 #[derive(Debug)]
 pub enum Flaw {
     Io(io::Error),
-    /// The bytes do not begin as a stream does.
+    /// The input is not a send stream at all.
     Foreign,
     Version(u64),
     Cut,
     Damaged,
 }
 
-/// Whether a snapshot may be called so.
+/// Whether `name` is a valid name for a snapshot.
 pub fn is_label_name(name: &str) -> bool {
     name.len() <= MAX_NAME_BYTES && is_name(name.as_bytes()) && !name.chars().any(char::is_control)
 }
@@ -103,7 +104,7 @@ impl Label {
 }
 
 impl GlobalId {
-    /// The top of the tree that a stream is of.
+    /// The root directory of the tree that is being sent.
     pub const ROOT: Self = Self { array: 0, id: 1 };
 
     pub fn write(self, out: &mut Writer) {
@@ -116,7 +117,7 @@ impl GlobalId {
 }
 
 impl<I> Item<I> {
-    /// The same with other names for its objects.
+    /// Converts the item to another type of id, by passing each of its ids through `each`.
     pub fn translate<J, E>(self, mut each: impl FnMut(I) -> Result<J, E>) -> Result<Item<J>, E> {
         Ok(match self {
             Self::Begin { label, base, bundled } => Item::Begin { label, base, bundled },
@@ -165,7 +166,7 @@ impl Item<GlobalId> {
         }
     }
 
-    /// Follows the tag, and the version if there is one.
+    /// Reads an item's fields. The caller has already read the tag, and for `Begin` the format version.
     fn read(tag: u64, from: &mut Reader<'_>) -> Option<Self> {
         Some(match tag {
             0 => Self::Begin {
@@ -214,7 +215,7 @@ fn read_xattrs(from: &mut Reader<'_>) -> Option<XattrMap> {
     are_right.then_some(xattrs)
 }
 
-/// Where in a stream its writer or its reader is.
+/// The state of a send stream's writer or reader: its position, and the checksum that the next item must repeat.
 #[derive(Default)]
 pub struct Chain {
     last_sum: u64,

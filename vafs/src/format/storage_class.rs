@@ -1,4 +1,4 @@
-//! Which volume an object belongs to and how redundant it is, and the sums of both over all objects.
+//! The storage class of an object, which is its volume and its policy, and the usage totals for each volume and policy.
 
 use super::usage::Usage;
 use super::wire::{Reader, Writer};
@@ -6,11 +6,11 @@ use crate::block::BLOCK;
 use crate::types::{MAX_MEMBERS, ObjectId, Policy};
 use std::collections::BTreeMap;
 
-/// With so many, their balances take a quarter of a superblock at most.
+/// With this many volumes, their balances take at most a quarter of a superblock.
 pub const MAX_VOLUMES: usize = 4096;
 const MIRROR: u64 = MAX_MEMBERS as u64 + 1;
 
-/// What a new object takes over from its directory.
+/// An object's volume and policy. A new object inherits both from its directory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct StorageClass {
     /// A volume is known by the id of its root.
@@ -50,12 +50,12 @@ fn read_policy(from: &mut Reader<'_>) -> Option<Policy> {
     })
 }
 
-/// What a volume holds, or a difference of that.
+/// The usage of a volume, or a change in that usage.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Balance {
-    /// What its quota counts. This is exact.
+    /// The blocks that count against the volume's quota. This number is exact.
     pub blocks: i64,
-    /// About what only its snapshots hold.
+    /// An estimate of the data that only the volume's snapshots hold.
     pub kept_bytes: i64,
 }
 
@@ -74,11 +74,12 @@ impl Balance {
     }
 }
 
-/// The sums for each volume but the root and each policy but the array's, or differences of them.
+/// The usage of each volume and each policy, or a change in it. The root volume and the array's default policy have no
+/// entry.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Balances {
     pub volumes: BTreeMap<ObjectId, Balance>,
-    /// Parts of the array's usage, and like that estimates.
+    /// Each policy's part of the array's `Usage`. These are estimates too.
     pub policies: BTreeMap<Policy, Usage>,
 }
 

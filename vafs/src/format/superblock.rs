@@ -16,16 +16,16 @@ use std::path::PathBuf;
 
 const MAGIC: &[u8; 4] = b"vafS";
 pub const FORMAT_VERSION: u64 = 1;
-/// The space that each copy has from the start, so that writing it needs none.
+/// The space that is allocated for each copy when it is created, so that updating it works on a full disk.
 pub const SUPERBLOCK_BYTES: usize = 256 << 10;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Superblock {
     pub features: Features,
     pub array: u128,
-    /// Rises with each round of an update. An update is two rounds of the same contents.
+    /// Rises with each round of writes. An update takes two rounds, which write the same contents.
     pub epoch: u64,
-    /// This is the second round, so every member in use holds the first.
+    /// This copy is from the second round, so every member in use already holds the first.
     pub settled: bool,
     pub sizing: Sizing,
     /// Frames that carry another nonce are not part of the log.
@@ -42,30 +42,33 @@ pub struct Superblock {
     pub restripe: Option<Cursor>,
     pub scrub: Option<Cursor>,
     pub last_scrub: Option<i64>,
-    /// Covers every object that has no name left but was still open.
+    /// Includes the id of every object that has no name left but was still open. It may include other ids too.
     pub orphans: RangeSet<u64>,
     /// Objects that could not be repaired, each with a path if one was found.
     pub damaged: BTreeMap<u64, String>,
     pub events: Vec<Event>,
     pub members: BTreeMap<Slot, Member>,
-    /// Each member's part of its filesystem, for planning while it is away. They may be missing.
+    /// Each member's share of the size of its filesystem, for planning while the member is away. A member may have no
+    /// entry.
     pub sizes_bytes: BTreeMap<Slot, u64>,
     /// No subfile link is followed to a member that is missing here.
     pub origins: BTreeMap<Slot, Origin>,
-    /// Of each member that is a device. It is empty if the device has none.
+    /// The serial number of each member that is a device. The string is empty if the device has none.
     pub serials: BTreeMap<Slot, String>,
-    /// How far the journal of each device had come at its last checkpoint.
+    /// The sequence number that each device's own journal had reached at its last checkpoint. A device that is found
+    /// behind this number has lost writes.
     pub sequences: BTreeMap<Slot, u64>,
     /// What the parity was before the restripe that is under way.
     pub former_parity: Option<u8>,
-    /// Those that did not fit in `damaged`. Id 0 stands for yet more.
+    /// The ids of damaged objects that did not fit in `damaged`. Id 0 means that there are still more.
     pub more_damaged: RangeSet<u64>,
-    /// No program has seen an id from here on, unless it is below `next_id`.
+    /// Above every id that a program has seen, committed or not. A mount allocates ids from here, or from `next_id` if
+    /// that is higher, so that a crash never causes an id to be reused.
     pub id_limit: u64,
     pub balances: Balances,
-    /// Covers every object whose record says that it is unaligned.
+    /// Includes the id of every object whose policy is pending. It may include other ids too.
     pub policy_pending: RangeSet<u64>,
-    /// The members that took no changes when the log's nonce was drawn, and so have none of its frames.
+    /// The members that were not in use when the log's nonce was chosen, and so hold none of the log's frames.
     pub log_outsiders: Slots,
     pub predecessors: BTreeMap<Slot, Predecessor>,
 }
@@ -73,18 +76,21 @@ pub struct Superblock {
 /// A disk that is being replaced. It is read, and never written.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Predecessor {
-    /// What it would be if it were taken back: out, with all that it has missed since.
+    /// The entry that the old disk gets back if the replace is cancelled: its standing is `Out`, and it lists all that
+    /// the disk has missed.
     pub member: Member,
-    /// It had everything, and its successor has had every change since.
+    /// The old disk was up to date when the replace began, and the new disk has had every change since. So together
+    /// they hold everything.
     pub covers: bool,
 }
 
-/// Which inode numbers in subfile links are those of the filesystem that a member lies on now.
+/// Tells which subfile links can be trusted for a member. Copying a member to another filesystem changes its inode
+/// numbers, so links from before the copy are wrong.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Origin {
     /// Changes when the member is copied.
     pub fingerprint: u64,
-    /// The links of objects that were last changed after this commit were written there.
+    /// A link is valid for this member only if its object last changed after this commit.
     pub since: u64,
 }
 
@@ -108,11 +114,11 @@ impl Features {
     pub const POLICIES: u64 = 8;
     /// Read-only: a member has a substitute for a subfile, or once had.
     pub const SUBSTITUTES: u64 = 16;
-    /// Read-only: a version may have skips, and the catalog's intent may be to revert.
+    /// Read-only: a version may have skips, and the catalog's intent may be `Intent::Revert`.
     pub const SKIPS: u64 = 32;
     /// Read-only: the catalog has a schedule for new volumes, or once had.
     pub const NEW_VOLUME_SCHEDULE: u64 = 64;
-    /// Incompatible: checksums may be keyed, and devices have twins.
+    /// Incompatible: checksums may be keyed, and devices keep second copies (twins) of their key metadata.
     pub const UPGRADED: u64 = 1;
 
     pub fn is_upgraded(self) -> bool {
@@ -152,7 +158,7 @@ impl Sizing {
     }
 }
 
-/// Where a walk over all objects goes on.
+/// The position at which a job's walk over all objects continues.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Cursor {
     pub id: u64,
@@ -162,7 +168,7 @@ pub struct Cursor {
 }
 
 impl Cursor {
-    /// Goes back to the start of an object, if it is in the middle of that. Returns whether it was.
+    /// If the cursor is in the middle of object `id`, moves it back to that object's start. Returns whether it moved.
     pub fn rewind(&mut self, id: ObjectId) -> bool {
         self.id == id.0 && std::mem::take(&mut self.segment) > 0
     }
@@ -183,20 +189,20 @@ pub enum Standing {
 /// What the superblock says of one member.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Member {
-    /// Tells a member from one that it replaced.
+    /// A number that tells this member from an earlier disk in the same slot.
     pub identity: u64,
     pub path: PathBuf,
     pub was_mount_point: bool,
     pub standing: Standing,
     pub leaving: bool,
-    /// Covers the objects whose changes it missed. Of an `Ok` member: those of which it has all
-    /// its data but may lack the record and names.
+    /// Includes the id of every object whose changes the member missed. For an `Ok` member, these are objects for which
+    /// it has all its data but may lack the record and names.
     pub missed: RangeSet<u64>,
-    /// It has every commit up to this one.
+    /// The member has every commit up to this one.
     pub since: u64,
-    /// The last epoch that it was given before it went out.
+    /// The last superblock epoch that the member was given before it went out of use.
     pub left_epoch: u64,
-    /// Catch-up has done the segments of this object that come before this one.
+    /// Catch-up's progress inside one object: the segments before this position are done.
     pub partial: Cursor,
     pub checksum_errors: u64,
     pub io_errors: u64,
@@ -231,7 +237,7 @@ impl Superblock {
         self.members.iter().filter(|(_, member)| wanted(member)).map(|(&slot, _)| slot).collect()
     }
 
-    /// The saved places of all jobs.
+    /// The saved positions of all jobs.
     pub fn cursors(&mut self) -> impl Iterator<Item = &mut Cursor> {
         let old = self.predecessors.values_mut().map(|it| &mut it.member);
         let partials = self.members.values_mut().chain(old).map(|it| &mut it.partial);
@@ -244,12 +250,14 @@ impl Superblock {
         self.log_outsiders = self.slots(|member| !member.is_admitted());
     }
 
-    /// Notes that a member lacks a change which its predecessor has not had either.
+    /// Notes that a member has missed a change that its predecessor lacks too, so the two no longer hold everything
+    /// between them.
     pub fn uncover(&mut self, slot: Slot) {
         self.predecessors.entry(slot).and_modify(|it| it.covers = false);
     }
 
-    /// About what all objects take on so many members together, with their policies.
+    /// Estimates the space that all objects take on `members` members together, including the extra parity that
+    /// policies ask for.
     pub fn raw_bytes(&self, members: usize, parity: usize) -> u64 {
         let more = |(policy, usage): (&Policy, &Usage)| {
             usage
@@ -263,7 +271,7 @@ impl Superblock {
             .fold(self.usage.raw_bytes(members, parity), u64::saturating_add)
     }
 
-    /// What that takes of the room for data.
+    /// Like `raw_bytes`, but converted to data capacity by leaving out the array's parity share.
     pub fn data_bytes(&self, members: usize, parity: usize) -> u64 {
         self.raw_bytes(members, parity) / members.max(1) as u64
             * members.saturating_sub(parity) as u64

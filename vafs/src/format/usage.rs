@@ -1,4 +1,4 @@
-//! A running estimate of how much the array holds, for planning jobs. Nothing depends on it.
+//! A running estimate of how much the array holds, for planning jobs. Correctness never depends on it.
 
 use super::header::MAX_STUFFED_BYTES;
 use super::wire::{Reader, Writer};
@@ -6,14 +6,15 @@ use crate::block::BLOCK;
 use crate::types::Attr;
 use std::ops::{Add, Sub};
 
-/// Objects and their blocks before redundancy, or a difference of them.
+/// Counts of objects and their blocks before redundancy, or a change in those counts.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Usage {
     objects: i64,
     striped_blocks: i64,
     /// Headers, stuffed contents and nodes, which are on M+1 members.
     copied_blocks: i64,
-    /// How much of all that is there for snapshots alone. It is stored apart from the rest.
+    /// How many of the bytes are held only for snapshots. `write` and `read` leave this field out, because it is stored
+    /// separately.
     pub kept_bytes: i64,
 }
 
@@ -26,7 +27,8 @@ impl Usage {
         }
     }
 
-    /// What snapshots add to an object: the blocks of its layers, and bytes that are counted already.
+    /// The usage that snapshots add to an object. `layer_blocks` are the blocks of its version layers. `other_bytes`
+    /// are already counted elsewhere, so they add only to `kept_bytes`.
     pub fn of_history(layer_blocks: u64, other_bytes: u64) -> Self {
         let kept_bytes = (layer_blocks * BLOCK).saturating_add(other_bytes).min(1 << 60) as i64;
         Self { striped_blocks: layer_blocks as i64, kept_bytes, ..Self::default() }
@@ -49,14 +51,14 @@ impl Usage {
         self.raw_bytes(1, 0)
     }
 
-    /// What it takes on all members together.
+    /// The space that this usage takes on all members together, including parity and copies.
     pub fn raw_bytes(self, members: usize, parity: usize) -> u64 {
         let bytes = |blocks: i64| blocks.clamp(0, 1 << 44) as u64 * BLOCK;
         bytes(self.striped_blocks) / members.saturating_sub(parity).max(1) as u64 * members as u64
             + bytes(self.copied_blocks) * (parity as u64 + 1)
     }
 
-    /// What it takes of the room for data on so many members.
+    /// Like `raw_bytes`, but converted to data capacity by leaving out the array's parity share.
     pub fn data_bytes(self, members: usize, parity: usize) -> u64 {
         self.raw_bytes(members, parity) / members.max(1) as u64
             * members.saturating_sub(parity) as u64

@@ -7,11 +7,12 @@ use crate::schedule::Schedule;
 use crate::status::VolumeLimits;
 use crate::types::{Attr, ObjectId, Slots, Time};
 
-/// The attributes of a volume's `.snapshots`, and the rule by which it gains entries.
+/// The attributes of a volume's `.snapshots` directory, and the volume's snapshot schedule.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct SnapshotsDir {
     pub mode: u16,
-    /// These two count only in the root volume. In any other they are those of its root.
+    /// `uid` and `gid` are used only in the root volume. In other volumes, `.snapshots` has the owner of the volume's
+    /// root.
     pub uid: u32,
     pub gid: u32,
     pub mtime: Time,
@@ -20,16 +21,16 @@ pub struct SnapshotsDir {
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct VolumeEntry {
-    /// From the array's root. It never changes.
+    /// The volume's path from the array's root. It never changes.
     pub path: String,
-    /// The directories on that path, without the array's root and the volume's own.
+    /// The directories that lead to the volume, not counting the array's root and the volume's own root.
     pub way: Vec<ObjectId>,
-    /// The volume that it lies in.
+    /// The volume that this one is nested in.
     pub parent: ObjectId,
-    /// The empty directory that snapshots of the parent show in its place.
+    /// The stub directory: the empty directory that snapshots of the parent volume show in place of this volume.
     pub stub: Attr,
     pub stub_xattrs: XattrMap,
-    /// The first commit after which that was there.
+    /// The first commit after which the stub directory existed.
     pub since: u64,
     pub limits: VolumeLimits,
     pub dir: SnapshotsDir,

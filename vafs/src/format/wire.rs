@@ -29,7 +29,7 @@ impl Writer {
         self.raw(&value.to_le_bytes())
     }
 
-    /// Its seconds are counted from `base`.
+    /// Writes a time, with its seconds relative to `base`, which keeps the number short.
     pub fn time(&mut self, time: Time, base: i64) -> &mut Self {
         self.signed(time.seconds.wrapping_sub(base)).raw(&time.nanos.to_le_bytes())
     }
@@ -56,14 +56,14 @@ impl Writer {
         self
     }
 
-    /// Fields with their length in front, so that more can be added to them.
+    /// Writes a group of fields preceded by its length, so that a later release can append fields to the group.
     pub fn part(&mut self, write: impl FnOnce(&mut Self)) -> &mut Self {
         let mut part = Self::default();
         write(&mut part);
         self.bytes(&part.0)
     }
 
-    /// A list of at most one item.
+    /// Writes an optional value as a list of zero or one items.
     pub fn optional<T>(&mut self, item: Option<T>, each: impl FnOnce(&mut Self, T)) -> &mut Self {
         self.number(item.is_some());
         if let Some(item) = item {
@@ -169,7 +169,7 @@ impl<'a> Reader<'a> {
         Some(String::from_utf8_lossy(self.bytes()?).into_owned())
     }
 
-    /// A name that a directory may hold.
+    /// Reads a name that is valid for a directory entry.
     pub fn name(&mut self) -> Option<&'a [u8]> {
         self.bytes().filter(|name| name.len() <= MAX_NAME_BYTES && is_name(name))
     }
@@ -190,7 +190,8 @@ impl<'a> Reader<'a> {
         self.number().map(Slots)
     }
 
-    /// Each item must take at least a byte, which bounds the result by the input.
+    /// Reads a count and then that many items. Each item must take at least a byte, so a count above the remaining
+    /// bytes is rejected.
     pub fn list<T, C: FromIterator<T>>(
         &mut self,
         mut each: impl FnMut(&mut Self) -> Option<T>,
@@ -198,7 +199,7 @@ impl<'a> Reader<'a> {
         (0..self.at_most(self.0.len() as u64)?).map(|_| each(self)).collect()
     }
 
-    /// Items up to the end. Each must take at least a byte.
+    /// Reads items until the input ends. Each item must take at least a byte.
     pub fn rest<T>(&mut self, mut each: impl FnMut(&mut Self) -> Option<T>) -> Option<Vec<T>> {
         std::iter::from_fn(|| (!self.0.is_empty()).then(|| each(self))).collect()
     }
@@ -211,12 +212,13 @@ impl<'a> Reader<'a> {
         if self.flag()? { each(self).map(Some) } else { Some(None) }
     }
 
-    /// A field at the end, which an older writer leaves out.
+    /// Reads a trailing field that a later release added. Returns the default if the input ends first, as it does if an
+    /// older release wrote it.
     pub fn added<T: Default>(&mut self, read: impl FnOnce(&mut Self) -> Option<T>) -> Option<T> {
         if self.0.is_empty() { Some(T::default()) } else { read(self) }
     }
 
-    /// A range that is not empty.
+    /// Reads a range, and rejects an empty one.
     pub fn range(&mut self) -> Option<Range<u64>> {
         let start = self.counter()?;
         let len = self.counter()?;

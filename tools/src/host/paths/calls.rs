@@ -1,4 +1,4 @@
-//! The calls themselves. Any of them may never return.
+//! The system calls behind the functions of `paths`. On a hung filesystem, any of them may never return.
 
 use rustix::fs::{AtFlags, Mode, OFlags, StatxFlags};
 use rustix::io::Errno;
@@ -25,7 +25,7 @@ pub enum Call {
     Remount { device: [u32; 2], flags: u32, read_only: bool },
 }
 
-/// The path is absolute.
+/// Makes one call on an absolute path, without a time limit.
 pub fn perform(call: Call, path: &Path) -> io::Result<Value> {
     Ok(match call {
         Call::Canonical => json!(canonical(path).as_os_str()),
@@ -52,7 +52,8 @@ fn canonical(path: &Path) -> PathBuf {
     path.to_owned()
 }
 
-/// A forced unmount aborts first, and then fails because the mount is held here.
+/// Aborts the FUSE connection but keeps the mount. A forced unmount first aborts the connection, and then fails with
+/// `EBUSY` because this function holds the mount open.
 fn abort(at: &Path) -> io::Result<()> {
     let _held = rustix::fs::open(at, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?;
     match rustix::mount::unmount(at, UnmountFlags::FORCE) {
@@ -61,8 +62,8 @@ fn abort(at: &Path) -> io::Result<()> {
     }
 }
 
-/// It goes through a descriptor, because once a daemon has detached its mount, the path leads to the
-/// filesystem underneath.
+/// Changes the mount's flags in the kernel. It checks and remounts through one descriptor, because if the daemon
+/// detaches the mount meanwhile, the path leads to the filesystem underneath.
 fn remount(at: &Path, device: [u32; 2], flags: MountFlags, read_only: bool) -> io::Result<()> {
     let held = rustix::fs::open(at, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?;
     let how = AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC;

@@ -1,6 +1,6 @@
-//! Calls on members and mount points, whose filesystems may hang. Each ends within a limit.
+//! Filesystem calls with a time limit, for members and mount points, whose filesystems may hang.
 //!
-//! A path that outlasts it is *silent*, and later calls on it or below it fail at once.
+//! A path on which a call times out becomes *silent*: later calls on that path, or below it, fail at once.
 
 mod calls;
 mod worker;
@@ -15,7 +15,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 use vafs::MountFlags;
 
-/// As long as a member is given by default, which lets a sleeping disk spin up.
+/// The default time limit. It equals a member's default deadline, which lets a sleeping disk spin up.
 static LIMIT: Mutex<Duration> = Mutex::new(Duration::from_secs(30));
 static SILENT: Mutex<Vec<PathBuf>> = Mutex::new(Vec::new());
 
@@ -31,11 +31,12 @@ pub fn set_limit(limit: Duration) {
     *lock(&LIMIT) = limit;
 }
 
-/// Gives the silent paths another chance.
+/// Forgets which paths have timed out, so that calls on them are tried again.
 pub fn forget_silence() {
     lock(&SILENT).clear();
 }
 
+/// Whether an error means that the path's filesystem did not answer in time.
 pub fn is_silence(error: &io::Error) -> bool {
     error.kind() == ErrorKind::TimedOut
 }
@@ -65,7 +66,7 @@ pub fn is_dir(path: &Path) -> io::Result<bool> {
     call(Call::IsDir, path, limit())
 }
 
-/// Fails if nothing is there.
+/// Does not follow a symlink, and fails if nothing is there. So callers also use it to test whether a path exists.
 pub fn is_symlink(path: &Path) -> io::Result<bool> {
     call(Call::IsSymlink, path, limit())
 }
@@ -74,7 +75,7 @@ pub fn holds_files(dir: &Path) -> io::Result<bool> {
     call(Call::HoldsFiles, dir, limit())
 }
 
-/// Asks the filesystem something that the kernel does not answer from its caches.
+/// Tests whether a filesystem responds. The kernel never answers `statfs` from its caches.
 pub fn statfs(path: &Path, limit: Duration) -> io::Result<()> {
     call(Call::Statfs, path, limit)
 }
@@ -91,7 +92,7 @@ pub fn unmount(at: &Path, lazily: bool, limit: Duration) -> io::Result<()> {
     call(Call::Unmount { lazily }, at, limit)
 }
 
-/// Fails unless what is mounted there has this `major:minor`.
+/// Changes a mount's flags. Fails unless the filesystem mounted at `at` has the device number `device`.
 pub fn remount(
     at: &Path,
     device: [u32; 2],

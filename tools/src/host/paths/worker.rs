@@ -1,7 +1,7 @@
-//! Makes the calls in other processes, each a copy of this program.
+//! Makes the calls on paths in worker processes, each a copy of this program.
 //!
-//! A thread would not do. One whose request a FUSE daemon has read cannot be killed, and its process
-//! cannot end without it, so the shell would go on waiting for a command that had given up.
+//! A thread would not be enough. Once a FUSE daemon has read a thread's request, that thread cannot be killed, and its
+//! process cannot exit. The shell would then go on waiting for a command that had already given up.
 
 use super::calls::{Call, perform};
 use super::lock;
@@ -22,10 +22,11 @@ use std::time::Duration;
 
 const MAX_MESSAGE_BYTES: u64 = 16 << 20;
 
-/// The name under which the program is a worker.
+/// The program acts as a worker when it is started with this name as `argv[0]`.
 pub const WORKER_NAME: &str = "vafs-paths";
 
-/// `None` once they are dismissed. A test harness cannot act as one.
+/// The idle workers, or `None` once they are dismissed. It is always `None` in unit tests, because the test binary
+/// cannot act as a worker.
 static IDLE: Mutex<Option<Vec<Worker>>> =
     Mutex::new(if cfg!(test) { None } else { Some(Vec::new()) });
 
@@ -41,9 +42,10 @@ enum Answer {
     Failed(String),
 }
 
-/// `None` if the limit passes. Where no worker is to be had, a thread makes the call.
+/// Makes a call in a worker, or on a thread if no worker is available. Returns `None` on a timeout.
 pub fn ask(call: Call, path: &Path, limit: Duration) -> Option<io::Result<Value>> {
-    // An unmount waits for the daemon, which could never end with a thread of its own in one.
+    // An unmount needs a process even after the workers are dismissed. It waits for the daemon, and the daemon could
+    // never exit while one of its own threads was waiting in that call.
     let needs_process = matches!(call, Call::Unmount { .. }) && !cfg!(test);
     let worker = Worker::take().or_else(|| needs_process.then(Worker::start)?.ok());
     let Some(worker) = worker.filter(|worker| worker.send(call, path, limit).is_ok()) else {
@@ -106,7 +108,8 @@ impl Worker {
     }
 }
 
-/// The worker's side. It ends with whoever started it, even in the middle of a call.
+/// The main loop of a worker. Calls run on threads, so that the worker notices when its parent has gone and exits even
+/// in the middle of a call.
 pub fn work() -> Result<Exit> {
     while let Ok((call, path)) =
         json_lines::receive::<(Call, OsString)>(io::stdin(), MAX_MESSAGE_BYTES)
