@@ -1,7 +1,7 @@
-//! Moves what lies past the length that a member's filesystem allows a subfile to lower rows.
+//! Moves blocks to lower rows when they lie beyond the maximum file size of a member's filesystem.
 //!
-//! Rows are handed out within the limits of the members in use. One that returns or joins may have
-//! a lower limit, and an older vafs heeded none, so its log may hold blocks that fit nowhere.
+//! Rows are allocated within the limits of the members in use. But a member that returns or joins may have a lower
+//! limit. Also, older versions of vafs ignored the limits, so a log that they wrote may hold blocks that fit nowhere.
 
 use super::Array;
 use crate::commit::Touch;
@@ -12,7 +12,8 @@ use crate::stripe::SegmentKey;
 use crate::types::ObjectId;
 
 impl Array {
-    /// Clears the way for a commit or a checkpoint that members refuse. Returns whether it tried.
+    /// Moves the pending changes that lie beyond the members' size limit, so that a commit or checkpoint can succeed.
+    /// Returns whether there were any such changes, even if moving them failed.
     pub fn fit_pending_changes(&self) -> bool {
         let ids = self.stripes.journal().reaching(self.members.disks().max_rows());
         for &id in &ids {
@@ -26,7 +27,8 @@ impl Array {
         !ids.is_empty()
     }
 
-    /// Fails with `EFBIG` if the file is too large for that. No lock may be held.
+    /// Moves an object's blocks to rows within the members' size limit. Fails with `EFBIG` if the object is too large
+    /// to fit. The caller must not hold any lock.
     pub fn fit_within_limit(&self, id: ObjectId) -> Result<()> {
         let max_rows = self.members.disks().max_rows();
         let mut object = self.lock(id, Depth::Confirmed)?;

@@ -2,17 +2,17 @@
 //!
 //! # Lock order
 //!
-//! This holds for the whole crate. A thread that has one lock may only take those further down.
+//! This order applies to the whole crate. A thread that holds a lock may only take locks further down the list.
 //!
 //! 1. In `fuse`: the `Gate` of a remount. Then a file's list of direct writes (`Bypassed`), which a write-back
-//!    holds, or its list of the bytes that they skipped.
+//!    holds, or the file's list of the bytes that direct writes skipped.
 //! 2. One of these chains:
 //!    - the rename lock of `Fs` or the turn of a patch, then the gate of `Snapshots`, its reclaiming lock and its
 //!      removal lock;
 //!    - the probing lock of `Membership`;
 //!    - the step lock of `Jobs` (`tasks`), then a restripe's turn. A patch takes the step lock under its own turn.
 //! 3. The [`CommitLock`](crate::commit::CommitLock), then the barrier of [`Committer::hold_off_checkpoints`].
-//! 4. Objects ([`Locked`]) by rising id, and last the object that holds another's xattrs.
+//! 4. Objects ([`Locked`]) in order of rising id, and last a spill (an object that holds another object's xattrs).
 //! 5. The locks that are never held over I/O and never leave their owner, such as those of [`Batches`], the object
 //!    cache, the overlay, the blinks cache, [`FreeSpace`] and [`Members`].
 
@@ -114,7 +114,7 @@ impl Array {
     }
 }
 
-/// Short ways to the steps that nearly every operation takes.
+/// Shortcuts for the steps that nearly every operation takes.
 impl Array {
     pub fn catalog(&self) -> Arc<Catalog> {
         self.catalog_store.catalog()

@@ -1,4 +1,4 @@
-//! Opens an array: replays its log, records who is absent, and clears what a crash left behind.
+//! Opens an array: replays its log, records which members are absent, and cleans up after a crash.
 //!
 //! Each step is safe to interrupt and repeat, and none takes longer for an array that has more files.
 
@@ -93,7 +93,7 @@ impl Array {
         if self.catalog_store.is_lost() {
             return Ok(());
         }
-        // An unfinished rollback or receive may need the orphans, and ends them itself when it is done.
+        // An unfinished rollback or receive may need the orphans, and deletes them itself when it is done.
         if self.catalog().intent.is_some() {
             orphans.clear();
         }
@@ -111,7 +111,7 @@ impl Array {
         self.members.writable()
     }
 
-    /// Empties the log if the members have space for that, and admits the members that wait.
+    /// Makes a checkpoint of the replayed log if the members have space for it, and admits the waiting members.
     fn checkpoint_replayed_log(&self, is_torn: bool) -> Result<CommitLock<'_>> {
         let members = &self.members;
         let mut commits = self.committer.lock();
@@ -125,7 +125,7 @@ impl Array {
             let has_moved = self.fit_pending_changes();
             commits = self.committer.lock();
             match if has_moved { commits.sync_with(|_| {}) } else { commits.free_log() } {
-                // The log keeps the changes, and deleting files makes the space.
+                // Open the array anyway: the changes are safe in the log, and the user can delete files to make space.
                 Err(error) if error.is(Errno::NOSPC) => {
                     tracing::warn!("the members are too full for a checkpoint")
                 }

@@ -1,4 +1,4 @@
-//! Ends objects that have no name left: when their last hold goes, or else after a crash.
+//! Deletes orphans, the objects that have no name left: when their last hold is released, or else after a crash.
 
 use super::Array;
 use crate::commit::Touch;
@@ -11,7 +11,7 @@ use crate::types::ObjectId;
 use rangemap::RangeSet;
 
 impl Array {
-    /// Ends an object that nobody holds, if it has no name.
+    /// Deletes an object if it has no name, or retires it if snapshots show it. Nobody may hold the object.
     pub fn reap(&self, id: ObjectId) -> Result<()> {
         let object = self.lock(id, Depth::ConfirmedOrRecord).ok();
         let Some(mut object) = object.filter(|it| it.attr().links == 0 && !it.record().is_retired)
@@ -32,7 +32,8 @@ impl Array {
         Ok(())
     }
 
-    /// Ends the nameless objects among these ids, each at once or else with its last hold.
+    /// Deletes the objects among these ids that have no name. An object that is still held is only marked as an orphan,
+    /// and is deleted when its last hold is released.
     pub fn reap_all(&self, orphans: &RangeSet<u64>) -> Result<()> {
         if orphans.is_empty() {
             return Ok(());
@@ -50,7 +51,7 @@ impl Array {
                 };
                 if self.lock(id, Depth::ConfirmedOrRecord).is_ok_and(is_unheld) {
                     self.committer().await_batch(Need::Relief)?;
-                    // One that cannot be read just now stays, for the snapshots that may show it.
+                    // An object that cannot be read just now is kept, because snapshots may show it.
                     self.objects().unless_damaged(self.reap(id))?;
                 }
             }

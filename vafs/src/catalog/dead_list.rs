@@ -1,8 +1,8 @@
-//! Each snapshot's list of the versions that ended between it and the next. So deleting a snapshot,
-//! or comparing two, takes as long as they differ and not as long as they are large.
+//! Dead lists. Each snapshot has a list of the versions that ended between it and the next snapshot. So the time to
+//! delete a snapshot, or to compare two, depends on how much changed and not on how large they are.
 //!
-//! The committer writes it, in the commit that ends the versions, so no operation waits for its lock.
-//! It is only an index. One that is lost stands for all objects.
+//! The committer appends to a list in the commit that ends the versions, so no operation waits for the list's lock. A
+//! dead list is only an index: if it is lost, a scan of all objects finds the same versions.
 
 use super::CatalogStore;
 use crate::commit::Touch;
@@ -13,13 +13,13 @@ use crate::space::Need;
 use crate::types::ObjectId;
 use rustix::io::Errno;
 
-/// So many are moved to another list in one transaction.
+/// How many entries one transaction moves to another list.
 const ENTRIES_A_STEP: usize = 4096;
-/// These take about a block.
+/// This many entries take about one block, which is little enough to add even when the array is full.
 const FEW_ENTRIES: usize = 512;
 
 impl CatalogStore {
-    /// A list that has no room for them says that it lacks entries.
+    /// Appends entries to a dead list. If there is no space for them, marks the list as incomplete instead.
     pub fn extend_dead_list(&self, id: ObjectId, entries: &[Ended]) -> Result<()> {
         let add = |entries: &[Ended], need| {
             self.committer.change(need, || {
@@ -35,7 +35,7 @@ impl CatalogStore {
         }
     }
 
-    /// Its entries by rising id, as far as they are committed. `None` if it lacks any.
+    /// The committed entries of a dead list, sorted by object id. `None` if the list is damaged or incomplete.
     pub fn dead_list(&self, id: ObjectId) -> Result<Option<Vec<Ended>>> {
         let bytes = self.objects.persistently(|| self.objects.lock(id, Depth::Confirmed)?.bytes());
         let Some(mut entries) =
@@ -48,8 +48,8 @@ impl CatalogStore {
         Ok(Some(entries).filter(|entries| entries.first() != Some(&Ended::ANY)))
     }
 
-    /// The same for a snapshot. If its list lacks any, this finds every version of its volume that
-    /// ended after it.
+    /// The entries of a snapshot's dead list. If the list is damaged or incomplete, this scans all objects and returns
+    /// every version in the snapshot's volume that ended after the snapshot.
     pub fn ended_since(&self, snapshot: &Snap) -> Result<Vec<Ended>> {
         let Snap { dead_list: list, commit, volume, .. } = *snapshot;
         if let Some(entries) = self.dead_list(list)? {

@@ -1,6 +1,6 @@
-//! Finds where one object differs between two commits, from the layers that lie between them.
+//! Finds where one object differs between two commits, from the version layers that lie between them.
 //!
-//! It locks the object for one step at a time, and never while it calls back.
+//! The object is locked for one step at a time, and never while a callback runs.
 
 use crate::block::{BLOCK, BLOCK_BYTES};
 use crate::error::Result;
@@ -12,13 +12,13 @@ use std::ops::Range;
 
 const PIECE_BYTES: u64 = 4 << 20;
 
-/// Bytes of a file that are all of one kind.
+/// A byte range of a file that is either all data or all hole.
 pub enum Stretch {
     Data(Range<u64>),
     Hole(Range<u64>),
 }
 
-/// What a name led to before, and what after.
+/// The object that a name led to at the first commit, and at the second. `None` where the name did not exist.
 pub type NameChange = [Option<(ObjectId, Kind)>; 2];
 
 /// Compares objects between commits.
@@ -83,8 +83,9 @@ impl<'a> Differences<'a> {
         Ok(())
     }
 
-    /// Visits, in order, what must be written to a file that has been given the length of `to`, to make
-    /// it that. `from` is the commit that it is of and its length then. Without that, all data is.
+    /// Visits, in order, the ranges that must be written or punched to turn a file into the version `to`, assuming that
+    /// the file already has the length of `to`. `from` gives the commit of the file's starting contents and its length
+    /// at that commit. Without `from`, all data of `to` is visited.
     pub fn each_difference(
         &self,
         from: Option<(u64, u64)>,
@@ -105,7 +106,7 @@ impl<'a> Differences<'a> {
         })
     }
 
-    /// Whether a file has the same bytes at two commits, at which it has the same length.
+    /// Whether a file has the same bytes at two commits. Its length must be the same at both.
     pub fn has_same_bytes(&self, from: u64, to: View) -> Result<bool> {
         let size_bytes = self.objects.attr_of(to)?.size_bytes;
         let mut is_same = true;
@@ -128,7 +129,8 @@ impl<'a> Differences<'a> {
         self.objects.read_whole(view, range.start, &mut bytes).map(|()| bytes)
     }
 
-    /// Fails unless all of an object can be read. What it shares with a commit `known` can.
+    /// Fails unless all of an object's contents and xattrs can be read. `known` is a commit at which the object is
+    /// known to be readable. Blocks shared with that version are not read again.
     pub fn check_readable(&self, view: View, known: Option<u64>) -> Result<()> {
         let size_at =
             |at| self.objects.attr_of(View { at, ..view }).map(|attr| (at, attr.size_bytes));
@@ -140,8 +142,8 @@ impl<'a> Differences<'a> {
         })
     }
 
-    /// The names that differ in a directory between two commits. `None` stands for one at which it
-    /// did not exist. A name keeps its page, so only the pages that changed are read.
+    /// The names that differ in a directory between two commits. A commit is `None` if the directory did not exist
+    /// then. A name never moves to another page of the listing, so only the pages that changed are read.
     pub fn name_changes(
         &self,
         dir: ObjectId,

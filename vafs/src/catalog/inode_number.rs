@@ -52,7 +52,7 @@ impl Inode {
         Id(high_bits << ID_BITS | self.object().0)
     }
 
-    /// The stored object behind it. For a `.snapshots`, that is the root of its volume.
+    /// The stored object behind this inode. For a `.snapshots` directory, this is the root of its volume.
     pub fn object(self) -> ObjectId {
         let (Self::Present(id) | Self::InSnapshot(_, id) | Self::SnapshotsDir(id)) = self;
         id
@@ -62,7 +62,8 @@ impl Inode {
         if let Self::InSnapshot(tag, _) = self { Some(tag) } else { None }
     }
 
-    /// Another object in the same snapshot as this one, or else in the present tree.
+    /// The inode of object `id` in the same snapshot as this inode, or in the present tree if this inode is in no
+    /// snapshot.
     pub fn beside(self, id: ObjectId) -> Self {
         self.tag().map_or(Self::Present(id), |tag| Self::InSnapshot(tag, id))
     }

@@ -1,7 +1,7 @@
 //! Keeps the catalog of snapshots and volumes: in memory, and in a nameless object that the root points to.
 //!
-//! Each change of it ends its batch. So a snapshot is the state after that batch, and every later one
-//! knows of it.
+//! Each change to the catalog is committed at once, which ends the open batch. So a new snapshot is the state after
+//! that batch, and every later batch keeps versions for it.
 
 mod dead_list;
 mod differences;
@@ -33,7 +33,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 use threads::RwLock;
 
-/// In an edit of the catalog, stands for an empty object that is to be made.
+/// A placeholder id for a dead list or id map in an edited catalog. Storing the catalog creates an empty object and
+/// puts in its real id.
 pub const NEW_INDEX: ObjectId = ObjectId(0);
 const UNREADABLE: &str = "the catalog of its snapshots and volumes cannot be read, and a change could destroy what they hold; \
     bring absent members back and mount again, or copy the files out";
@@ -45,19 +46,19 @@ pub struct CatalogStore {
     objects: Arc<Objects>,
     committer: Arc<Committer>,
     catalog: RwLock<Arc<Catalog>>,
-    /// The object that holds it.
+    /// The id of the object that stores the catalog.
     id: OnceLock<ObjectId>,
     is_unreadable: OnceLock<()>,
     is_patching: AtomicBool,
     ways_to_volumes: RwLock<FxHashSet<ObjectId>>,
 }
 
-/// The snapshots whose versions are kept, oldest first.
+/// The snapshots that are not deleted, and whose versions are therefore kept, oldest first.
 pub fn shown(catalog: &Catalog) -> impl DoubleEndedIterator<Item = &Snap> + Clone {
     catalog.snapshots.iter().filter(|snapshot| !snapshot.is_deleted)
 }
 
-/// Those among them that are of one volume.
+/// Like `shown`, for one volume.
 pub fn shown_in(
     catalog: &Catalog,
     volume: ObjectId,
@@ -66,7 +67,7 @@ pub fn shown_in(
 }
 
 impl CatalogStore {
-    /// It is empty until `load` has run.
+    /// Creates a store whose catalog is empty until `load` has run.
     pub fn new(
         members: Arc<Members>,
         stripes: Arc<Stripes>,
@@ -105,7 +106,8 @@ impl CatalogStore {
         self.is_patching.load(Relaxed)
     }
 
-    /// The commit whose tree programs see of a volume. It is an earlier one while that is patched.
+    /// The commit at which programs see a volume. This is normally `PRESENT`. During a rollback or receive, it is the
+    /// commit of the snapshot that was taken before the patch began.
     pub fn present(&self, volume: ObjectId) -> u64 {
         let catalog = self.is_patching().then(|| self.catalog()).filter(|it| it.patched == volume);
         catalog.and_then(|it| it.intent.as_ref()?.before()).unwrap_or(PRESENT)
@@ -116,7 +118,8 @@ impl CatalogStore {
         self.ways_to_volumes.read().contains(&id)
     }
 
-    /// The snapshots that their users know of, oldest first.
+    /// The snapshots that users can see, oldest first. This leaves out those that are deleted, not durable yet, or
+    /// taken by a patch for its own use.
     pub fn listed<'a>(
         &self,
         catalog: &'a Catalog,
@@ -125,7 +128,7 @@ impl CatalogStore {
         shown(catalog).filter(move |it| it.maker != Maker::Patch && it.commit <= durable)
     }
 
-    /// Those among them that are of one volume.
+    /// Like `listed`, for one volume.
     pub fn listed_in<'a>(
         &self,
         catalog: &'a Catalog,
@@ -148,7 +151,8 @@ impl CatalogStore {
         self.is_patching.store(is_patching, Relaxed);
     }
 
-    /// Precedes the first change that a program could see. Without its catalog, an array takes none.
+    /// Reads the catalog from the members. Call this before the first change that a program could see. If the catalog
+    /// cannot be read, the array becomes read-only.
     pub fn load(&self) -> Result<()> {
         if !self.members.has_feature(Features::SNAPSHOTS) {
             return Ok(());
@@ -175,15 +179,16 @@ impl CatalogStore {
         Ok(())
     }
 
-    /// Changes the catalog durably. `edit` is told the commit, which is that of a snapshot that it
-    /// adds. The dead list of one that it removes is destroyed. No object may be locked.
+    /// Changes the catalog durably. `edit` gets the number of the commit, which any snapshot that it adds must use. It
+    /// runs more than once, first as a dry run. If it removes a snapshot, that snapshot's dead list is destroyed. The
+    /// caller must not hold the lock of any object.
     pub fn edit_catalog<T>(
         &self,
         need: Need,
         mut edit: impl FnMut(&mut Catalog, u64) -> Result<T>,
     ) -> Result<T> {
         self.members.writable()?;
-        // What is refused leaves an array without the feature.
+        // Dry-run the edit first, so that a refused edit does not turn on the feature flag.
         edit(&mut Catalog::clone(&self.catalog()), PRESENT)?;
         self.committer.require_feature(Features::SNAPSHOTS)?;
         let (value, committed) = self.committer.change(need, || {
@@ -199,8 +204,8 @@ impl CatalogStore {
         committed.map(|()| value)
     }
 
-    /// Changes the catalog and a directory in one commit, to make that a volume's root or no longer one.
-    /// `edit` only looks at the directory. `alter` then changes it.
+    /// Changes the catalog and a directory in one commit, to turn the directory into a volume's root or back into a
+    /// plain directory. `edit` changes the catalog and may only read the directory. `alter` then changes the directory.
     pub fn edit_catalog_and_dir(
         &self,
         id: ObjectId,
@@ -210,7 +215,8 @@ impl CatalogStore {
     ) -> Result<()> {
         self.members.writable()?;
         edit(&mut Catalog::clone(&self.catalog()), &mut self.objects.lock(id, Depth::Confirmed)?)?;
-        // Making the catalog locks the root, which has to come before any other directory.
+        // Create the catalog first if there is none. That locks the root, which must be locked before any other
+        // directory.
         if self.id.get().is_none() {
             self.edit_catalog(need, |_, _| Ok(()))?;
         }
@@ -222,7 +228,8 @@ impl CatalogStore {
             let mut dir = self.objects.lock(id, Depth::Confirmed)?;
             edit(&mut catalog, &mut dir)?;
 
-            // No commit can wait for this transaction, so the catalog may be locked within it.
+            // This thread holds the commit lock, so no commit can be waiting for this transaction. It is therefore safe
+            // to lock the catalog's object inside the transaction.
             let transaction = self.committer.begin(&mut [&mut dir], Touch::Storage)?;
             self.store_catalog(&old, &mut catalog, need)?;
             alter(&mut dir);
@@ -232,7 +239,8 @@ impl CatalogStore {
         })?
     }
 
-    /// On an error nothing has changed.
+    /// Writes `catalog` in place of `old` in the open batch, creating and destroying dead lists as needed. On an error
+    /// nothing has changed.
     fn store_catalog(&self, old: &Catalog, catalog: &mut Catalog, need: Need) -> Result<()> {
         let known = self.id.get().copied();
         let mut holder = self.objects.lock(known.unwrap_or(ObjectId::ROOT), Depth::Confirmed)?;
@@ -275,7 +283,7 @@ fn make_index<'a>(transaction: &Transaction<'a>, made: &mut Vec<Locked<'a>>) -> 
     Ok(id)
 }
 
-/// Writes the blocks in which new contents differ from the old, or on an error none.
+/// Replaces an object's contents `old` with `new`, writing only the blocks that differ. On an error nothing is written.
 fn replace(object: &mut Locked<'_>, old: &[u8], new: &[u8], need: Need) -> Result<()> {
     let olds = old.chunks(BLOCK_BYTES).map(Some).chain(std::iter::repeat(None));
     let blocks = (0..).step_by(BLOCK_BYTES).zip(new.chunks(BLOCK_BYTES)).zip(olds);
@@ -288,7 +296,7 @@ fn replace(object: &mut Locked<'_>, old: &[u8], new: &[u8], need: Need) -> Resul
     for (offset, bytes) in blocks {
         contents.write(offset, &Block::padded(bytes));
     }
-    // What this would free is never read.
+    // A failure is harmless, because the blocks past the new end are never read.
     _ = contents.truncate(subfiles, (new.len() as u64).next_multiple_of(BLOCK), need);
     object.attr_mut().size_bytes = new.len() as u64;
     Ok(())

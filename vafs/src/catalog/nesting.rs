@@ -1,7 +1,7 @@
 //! Where one volume ends and another begins.
 //!
-//! A volume's root is named in its parent like any directory. But the parent's snapshots keep nothing
-//! of it, and show an empty directory in its place, its *cover*.
+//! A volume's root has a name in its parent like any directory. But snapshots of the parent volume keep nothing of the
+//! nested volume. They show an empty *stub directory* in its place.
 
 use super::CatalogStore;
 use crate::objects::{STUB, View};
@@ -11,9 +11,9 @@ use crate::types::ObjectId;
 /// What a walk does at the root of another volume.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Nesting {
-    /// It goes on there, as programs do.
+    /// The walk continues into the volume, as programs do.
     Enter,
-    /// It sees the cover, as in a snapshot.
+    /// The walk sees the empty stub directory, as in a snapshot.
     Stub,
 }
 
@@ -23,7 +23,8 @@ impl CatalogStore {
         id == ObjectId::ROOT || self.catalog().volumes.contains_key(&id)
     }
 
-    /// What a name in a directory leads to.
+    /// The view of object `id`, reached through an entry of `dir`. It is at the same commit as `dir`, unless `id` is
+    /// the root of a volume.
     pub fn below(&self, dir: View, id: ObjectId, nesting: Nesting) -> View {
         match nesting {
             _ if !self.is_volume(id) => dir.of(id),
@@ -37,7 +38,7 @@ impl CatalogStore {
         if id == volume.id { volume } else { self.below(volume, id, Nesting::Stub) }
     }
 
-    /// An object as programs see it.
+    /// The view of an object that programs see now. During a patch of its volume, this is the state before the patch.
     pub fn shown_now(&self, id: ObjectId) -> View {
         let class = self.is_patching().then(|| self.objects.class_of(id).ok()).flatten();
         View { id, at: class.map_or(PRESENT, |class| self.present(class.volume)) }

@@ -36,7 +36,8 @@
 //! # Calls upwards
 //!
 //! A checkpoint updates the plain tree through [`NameWriter`]. Snapshots need no call: the catalog hands down the
-//! newest snapshot of each volume ([`Batches::set_latest_snapshots`]), and transactions keep versions for those.
+//! latest snapshot of each volume ([`Batches::set_latest_snapshots`]), and transactions keep the versions that these
+//! snapshots show.
 
 mod back_pressure;
 mod batches;
@@ -59,8 +60,8 @@ use std::sync::Arc;
 use std::time::Duration;
 use threads::{Mutex, RwLock, RwLockReadGuard};
 
-/// A commit costs each member three seeks. So for this long it takes in the further batches of a
-/// stream, while the members write the earlier ones.
+/// How long a commit may keep gathering further batches of a long write, while the members write the earlier batches.
+/// Fewer, larger commits are faster, because each commit costs each member three seeks.
 const GATHERING: Duration = Duration::from_millis(250);
 
 /// The step of a checkpoint that brings the plain tree on each member in line with the committed names.
@@ -77,7 +78,7 @@ pub struct Committer {
     names: Arc<dyn NameWriter>,
     /// The commit lock.
     log: Mutex<Log>,
-    /// A checkpoint holds this alone while it writes to subfiles. Repairs share it.
+    /// A checkpoint locks this exclusively while it writes to subfiles. Repairs lock it shared.
     in_place: RwLock<()>,
 }
 
@@ -110,13 +111,14 @@ impl Committer {
         &self.batches
     }
 
-    /// Joins the open batch with objects that are locked and confirmed. No lock on an object that
-    /// others can reach may be taken until the transaction has ended.
+    /// Begins a transaction in the open batch and includes `objects`, which must be loaded and confirmed. Until the
+    /// transaction ends, the caller must not lock any object that other threads can reach.
     pub fn begin(&self, objects: &mut [&mut Locked<'_>], touch: Touch) -> Result<Transaction<'_>> {
         self.begin_for(Need::Removal, objects, touch)
     }
 
-    /// Like `begin`. `need` says how much of the margin the versions may take that it keeps for snapshots.
+    /// Like `begin`, but `need` says how much of the members' free-space margin may be used for the versions that the
+    /// transaction keeps for snapshots.
     pub fn begin_for(
         &self,
         need: Need,
@@ -131,14 +133,15 @@ impl Committer {
         Ok(transaction)
     }
 
-    /// Has the next checkpoint rewrite an object's subfile link, if that was found wrong. No transaction may be open.
+    /// If the object's subfile link was found to be wrong, adds the object to the open batch, so that the next
+    /// checkpoint rewrites the link. The caller must not have a transaction open.
     pub fn relink(&self, object: &mut Locked<'_>) {
         if object.take_wrong_link() {
             _ = self.begin(&mut [object], Touch::Record);
         }
     }
 
-    /// Takes the commit lock. No object may be locked.
+    /// Takes the commit lock. The caller must not hold the lock of any object.
     pub fn lock(&self) -> CommitLock<'_> {
         CommitLock::new(self, self.log.lock())
     }
@@ -147,7 +150,8 @@ impl Committer {
         self.log.try_lock().map(|log| CommitLock::new(self, log))
     }
 
-    /// Lets a repair be written after its object has been unlocked. It must be taken before the object's lock.
+    /// Keeps checkpoints from writing to subfiles, so that a repair can safely be written after its object has been
+    /// unlocked. Take this barrier before locking the object.
     pub fn hold_off_checkpoints(&self) -> CheckpointBarrier<'_> {
         CheckpointBarrier { _in_place: self.in_place.read() }
     }
@@ -161,19 +165,20 @@ impl Committer {
         let wanted = self.batches.hurry();
         let _span = tracing::debug_span!("fsync", commit = wanted).entered();
         let mut commits = self.lock();
-        // Whoever held the lock may have committed it already.
+        // The previous holder of the lock may have made the wanted commit already.
         let result = if self.batches.durable() >= wanted { Ok(()) } else { commits.commit() };
         self.batches.note_synced();
         commits.hand_over();
         self.members.ownership().check_lease().and(result)
     }
 
-    /// Commits the open batch, unless another thread does so first.
+    /// Commits the open batch, unless another thread does so first or an `fsync` has only just returned.
     pub fn commit_if_due(&self) -> Result<()> {
         self.commit_within(Duration::ZERO)
     }
 
-    /// Like `commit_if_due`, for the commit thread. It is no writer itself, so it can wait for a long write to go on.
+    /// Like `commit_if_due`, but may gather further batches of a long write into the commit. Only the commit thread
+    /// calls this: a writer would be waiting for batches that the writer itself has to fill.
     pub fn gather_and_commit(&self) -> Result<()> {
         self.commit_within(GATHERING)
     }
@@ -187,7 +192,7 @@ impl Committer {
         result
     }
 
-    /// Makes every change so far durable, and puts it in place.
+    /// Makes every change so far durable, and then makes a checkpoint.
     pub fn sync(&self) -> Result<()> {
         if self.members.read_only().is_some() {
             return self.check_nothing_uncommitted();
@@ -196,13 +201,14 @@ impl Committer {
         self.lock().sync()
     }
 
-    /// A change can slip in just before the array becomes read-only. It must not be reported as durable.
+    /// On a read-only array, fails if any change is uncommitted. A change can slip in just before the array becomes
+    /// read-only, and must not be reported as durable.
     fn check_nothing_uncommitted(&self) -> Result<()> {
         if self.batches.has_uncommitted() { self.members.writable() } else { Ok(()) }
     }
 
-    /// Whether so many objects await a checkpoint that it had better not wait for a pause. A record
-    /// alone is quickly put in place, so there may be more of those.
+    /// Whether so many objects await a checkpoint that it should start now, without waiting for a pause in activity.
+    /// The limit is higher for objects of which only the record changed, because records are quick to write.
     pub fn has_many_logged(&self) -> bool {
         let (all, essential) = self.stripes.journal().logged_objects();
         essential >= MANY_OBJECTS || all >= MAX_OBJECTS
@@ -212,18 +218,19 @@ impl Committer {
         matches!(self.stripes.journal().logged_objects(), (1.., 0))
     }
 
-    /// Makes a feature flag durable, before the feature is first used. No object may be locked.
+    /// Sets a feature flag in the superblock durably. Call this before the feature is first used, with no object
+    /// locked.
     pub fn require_feature(&self, feature: u64) -> Result<()> {
         let commits = self.lock();
         match self.members.superblock().features.read_only & feature {
             0 => commits.writer().update(|it| it.features.read_only |= feature),
-            // An update that failed may have set it in memory alone.
+            // An earlier update that failed may have set the flag in memory only.
             _ => commits.writer().settle(),
         }
     }
 
-    /// Makes sure that the superblock's limit is ahead of the next ids. It precedes each operation that makes an
-    /// object which programs will see. No object may be locked.
+    /// Makes sure that the superblock's id limit is ahead of the ids that will be given out next. Call this, with no
+    /// object locked, before each operation that creates an object which programs will see.
     pub fn reserve_ids(&self) -> Result<()> {
         let ids = self.objects.ids();
         if ids.wanted_limit().is_none() {
@@ -237,7 +244,7 @@ impl Committer {
         Ok(())
     }
 
-    /// Gives back the ids that were reserved and not needed, once the array is shut.
+    /// Lowers the superblock's id limit to the first unused id. Call this once the array accepts no more changes.
     pub fn release_ids(&self) {
         let commits = self.lock();
         let limit = self.objects.ids().unused();

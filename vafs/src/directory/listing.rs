@@ -1,5 +1,7 @@
-//! A directory's listing. Memory holds an index of its names and the pages that were used last.
-//! Any other page is read like a block of a file, so a lookup costs the same in any directory.
+//! A directory's listing: its entries, stored in pages of one block each.
+//!
+//! Memory holds an index of the names and the most recently used pages, which are called *held*. Any other page is read
+//! like a block of a file, so a lookup costs the same however large the directory is.
 
 use super::name_index::NameIndex;
 use crate::block::{BLOCK, BLOCK_BYTES};
@@ -12,21 +14,23 @@ use std::collections::{BTreeSet, VecDeque};
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 
-/// The room that the longest entry takes.
+/// The size of the longest possible entry.
 const MAX_ENTRY_BYTES: usize = MAX_NAME_BYTES + 13;
-/// Far more than one operation prepares for.
+/// How many pages stay in memory. This is far more than one operation prepares, so a prepared page is still held when
+/// the operation changes it.
 const MAX_HELD_PAGES: usize = 32;
-/// How many pages are read at once: to make the index, and to list some entries.
+/// How many pages are read at once: when building the index, and (at least) when listing entries.
 const INDEXED_PAGES: usize = 256;
 const LISTED_PAGES: usize = 4;
 
-/// An entry that outlives its page.
+/// A directory entry that owns its name, and so does not borrow from a page.
 #[derive(Clone)]
 pub struct Child {
     pub name: OsString,
     pub id: ObjectId,
     pub kind: Kind,
-    /// Its page, counted from 1, and below that 16 bits of its tag.
+    /// The entry's `readdir` offset. The low 16 bits are its tag, which identifies it within its page. The bits above
+    /// are the page number, counted from 1.
     pub offset: u64,
 }
 
@@ -35,18 +39,18 @@ pub struct ListingPages<'a> {
     contents: &'a mut Contents,
     subfiles: Subfiles<'a>,
     count: usize,
-    /// The commit that they are of.
+    /// The commit at which the pages are read.
     at: u64,
 }
 
 impl<'a> ListingPages<'a> {
     pub fn of(contents: &'a mut Contents, subfiles: Subfiles<'a>, attr: &Attr, at: u64) -> Self {
-        // Time and memory follow what is there, and not what the length claims.
+        // Limit the count by the blocks really stored, so that a bogus length cannot waste time and memory.
         let count = attr.size_bytes.div_ceil(BLOCK).min(attr.used_blocks + 1) as usize;
         Self { contents, subfiles, count, at }
     }
 
-    /// Shows `visit` the pages from `first` on until it returns false, reading `run` at a time.
+    /// Calls `visit` with each page from `first` on, until it returns false. Reads `run` pages at a time.
     fn visit(
         &mut self,
         first: usize,
@@ -64,7 +68,7 @@ impl<'a> ListingPages<'a> {
         Ok(())
     }
 
-    /// Up to `most` entries after an offset. Offsets up to 65,535 precede them all.
+    /// Up to `most` entries that follow `offset`. Any offset up to 65,535 starts at the first entry.
     pub fn after(&mut self, offset: u64, most: usize) -> Result<Vec<Child>> {
         let first = (offset >> 16).saturating_sub(1) as usize;
         let mut children = Vec::new();
@@ -86,10 +90,10 @@ impl<'a> ListingPages<'a> {
 #[derive(Default)]
 pub struct Listing {
     index: NameIndex,
-    /// The pages that any entry fits in.
+    /// The pages that have enough free bytes for the longest possible entry.
     roomy: BTreeSet<usize>,
     page_count: usize,
-    /// Each with its number and without its padding, the latest first.
+    /// The pages in memory, most recently used first. Each has its number, and its bytes without the padding.
     held: VecDeque<(usize, Vec<u8>)>,
 }
 
@@ -113,7 +117,7 @@ impl Listing {
         self.held.push_front((number, page[..len].to_vec()));
     }
 
-    /// Brings a page to the front of those that are held, if it is among them.
+    /// Moves a page to the front of `held`. Returns false if the page is not held.
     fn promote(&mut self, number: usize) -> bool {
         let index = self.held.iter().position(|page| page.0 == number);
         let Some(page) = index.and_then(|index| self.held.remove(index)) else { return false };
@@ -121,7 +125,7 @@ impl Listing {
         true
     }
 
-    /// Makes a page the first of those that are held. One past the end is empty.
+    /// Puts a page at the front of `held`, reading it if necessary. A page past the end of the listing is empty.
     fn fetch(&mut self, pages: &mut ListingPages<'_>, number: usize) -> Result<()> {
         if self.promote(number) {
             return Ok(());
@@ -134,7 +138,7 @@ impl Listing {
         Ok(())
     }
 
-    /// Follows a change of the first page that is held.
+    /// Updates `roomy` for page `number`, which must be at the front of `held`. Call this after reading or changing it.
     fn note_room(&mut self, number: usize) {
         if self.held[0].1.len() + MAX_ENTRY_BYTES <= BLOCK_BYTES {
             self.roomy.insert(number);
@@ -143,7 +147,7 @@ impl Listing {
         }
     }
 
-    /// Looks in the pages that are held.
+    /// Looks for a name in the held pages only. Returns its page number, and the object that it leads to.
     fn find_held(&self, name: &[u8]) -> Option<(usize, ObjectId, Kind)> {
         self.index.pages(name).find_map(|number| {
             let (_, page) = self.held.iter().find(|page| page.0 == number)?;
@@ -152,14 +156,15 @@ impl Listing {
         })
     }
 
-    /// The page that holds a name, or would. Any that may hold it must be held.
+    /// The page that holds a name, or the page to which the name would be added. Every page that the index gives for
+    /// the name must be held.
     fn page_for(&self, name: &[u8]) -> usize {
         let found = self.find_held(name).map(|found| found.0);
         found.or(self.roomy.first().copied()).unwrap_or(self.page_count)
     }
 
-    /// Adds, redirects or removes a name that was prepared for. Returns the number and the bytes
-    /// of the page that changed, and whether the name was there.
+    /// Adds, redirects or removes a name. `Directory::prepare` must have been called for it. Returns the number and the
+    /// bytes of the page that changed, and whether the name existed before.
     pub fn set(&mut self, name: &[u8], target: Option<(ObjectId, Kind)>) -> (usize, &[u8], bool) {
         let number = self.page_for(name);
         assert!(self.promote(number), "the page of a name that was prepared for is held");
@@ -213,7 +218,8 @@ impl<'a> Directory<'a> {
         self.listing.index.is_empty()
     }
 
-    /// Holds the page that has a name, or would, and returns its number.
+    /// Loads the page that holds a name, or to which it would be added, so that `Listing::set` needs no I/O. Returns
+    /// the page's number.
     pub fn prepare(&mut self, name: &[u8]) -> Result<usize> {
         self.get(name)?;
         let number = self.listing.page_for(name);

@@ -1,6 +1,6 @@
 //! The contents of a directory: its listing, page by page, and an index of its names in memory.
 //!
-//! It works on the contents of one directory, which the caller has locked.
+//! This module works on one directory at a time, which the caller must have locked.
 
 mod listing;
 mod name_index;

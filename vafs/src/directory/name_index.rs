@@ -1,12 +1,13 @@
-//! Tells which pages of a listing may hold a name, in about nine bytes for each name.
+//! An index in memory that tells which pages of a listing may hold a name. It stores hashes and not the names, so it
+//! takes about nine bytes per name.
 
 use std::hash::{BuildHasher, RandomState};
 
-/// The buckets double when they hold more than this on average.
+/// The number of buckets doubles when they hold this many names on average.
 const BUCKET_NAMES: usize = 256;
 
 pub struct NameIndex {
-    /// Each holds the names whose hashes begin with its number, in order: the hash, then the page.
+    /// Each bucket is a sorted list of (hash of a name, page). The top bits of the hash select the bucket.
     buckets: Vec<Vec<(u32, u32)>>,
     names: usize,
     hasher: RandomState,

@@ -1,7 +1,8 @@
 //! The objects in memory. There is at most one copy of each, and unused ones leave in LRU order.
 //!
-//! A heavy object, such as a directory of millions, would push out all others and then be pushed
-//! out by the next. So those have a budget of their own, and the latest stays whatever it weighs.
+//! A *heavy* object, such as a directory with millions of entries, would evict all other objects and then be evicted
+//! itself by the next one. So heavy objects have a separate budget, and the most recently used of them stays however
+//! much memory it takes. An object's *weight* is the memory that its loaded header and contents take.
 
 use super::state::{Object, ObjectState};
 use crate::types::ObjectId;
@@ -12,12 +13,13 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use threads::{ArcMutexGuard, Mutex};
 
-/// What an object takes before its header is loaded, with its place in the cache.
+/// The memory that an object takes before its header is loaded, including its cache entry.
 const OBJECT_BYTES: usize = size_of::<ObjectState>() + 104;
-/// How many objects that are in use one attempt to make room steps over.
+/// How many objects that are in use one round of eviction skips before it gives up.
 const MAX_PASSED_OVER: usize = 8;
 const MIN_HEAVY_BYTES: usize = 64 << 10;
-/// Heavy objects may take so many times the budget of the others, out of the clean blocks' share.
+/// The budget for heavy objects, as a multiple of the budget for the others. This memory is borrowed from the cache of
+/// clean blocks.
 const HEAVY_BUDGETS: usize = 2;
 
 pub struct ObjectCache {
@@ -25,13 +27,13 @@ pub struct ObjectCache {
     bytes: AtomicUsize,
     budget_bytes: usize,
     heavy: Mutex<Heavy>,
-    /// How often a member was caught with an old version of an object.
+    /// For each object, how often its state in memory turned out to come from an outdated copy or a stand-in.
     corrections: Mutex<FxHashMap<ObjectId, u64>>,
 }
 
-/// Holding them here keeps them resident.
+/// The heavy objects. The references held here keep `get` from evicting them.
 struct Heavy {
-    /// Each with its weight.
+    /// Each object with its weight in bytes.
     objects: LruCache<ObjectId, (Object, usize), FxBuildHasher>,
     bytes: usize,
 }
@@ -63,7 +65,8 @@ impl ObjectCache {
             && passed_over < MAX_PASSED_OVER
             && let Some((id, oldest)) = resident.pop_lru()
         {
-            // A batch holds on to its objects, so one that only the cache holds has no changes.
+            // A batch keeps a reference to its objects, so an object that only the cache refers to has no unsealed
+            // changes.
             match Arc::try_unwrap(oldest).map(|mutex| mutex.into_inner()) {
                 Ok(state) => {
                     self.bytes
@@ -89,7 +92,8 @@ impl ObjectCache {
         if self.is_heavy(weight_bytes) { 0 } else { weight_bytes as usize }
     }
 
-    /// Returns what all heavy objects weigh, if this one is or was among them.
+    /// Sets an object's weight to `bytes`, and evicts heavy objects if they exceed their budget. If this object is or
+    /// was heavy, returns the total weight of the heavy objects.
     pub fn reweigh(&self, guard: &mut ArcMutexGuard<ObjectState>, bytes: usize) -> Option<usize> {
         let new = bytes.try_into().unwrap_or(u32::MAX);
         let old = std::mem::replace(&mut guard.weight_bytes, new);
@@ -121,7 +125,7 @@ impl ObjectCache {
         Some(heavy_bytes)
     }
 
-    /// One that is in use stays, and is weighed again when it is let go of.
+    /// Evicts an object unless it is in use. An object that stays is weighed again when it is unlocked.
     fn evict(&self, id: ObjectId) {
         let mut resident = self.resident.lock();
         match resident.pop(&id).map(Arc::try_unwrap) {

@@ -1,4 +1,5 @@
-//! Counts who holds each object.
+//! Counts the holds on each inode. A hold is a caller's use of an object, as the kernel counts it. An object that loses
+//! its last name while it is held is an *orphan*, and is deleted when its last hold is released.
 
 use crate::types::{Id, ObjectId};
 use rustc_hash::FxHashMap;
@@ -11,24 +12,23 @@ pub struct Holds(Mutex<Counts>);
 #[derive(Default)]
 struct Counts {
     by_id: FxHashMap<Id, u64>,
-    /// Objects whose last name went while they were held, until they are ended. Each has the time of that,
-    /// or of when it was last closed.
+    /// The orphans that have not been deleted yet, each with the time when it lost its last name or was last closed.
     orphans: BTreeMap<ObjectId, Instant>,
-    /// How often a patch has given an object a name again while it was held.
+    /// How often a patch (such as a rollback) has given each held orphan a name again.
     revivals: FxHashMap<Id, u32>,
-    /// Those among them that nobody has looked up since.
+    /// The revived objects that nobody has looked up since their revival.
     outdated: BTreeSet<Id>,
 }
 
 impl Holds {
-    /// The caller has locked the object, or a directory that names it.
+    /// Adds a hold. The caller must have locked the object, or a directory that names it.
     pub fn take(&self, id: Id) {
         let mut counts = self.0.lock();
         *counts.by_id.entry(id).or_default() += 1;
         counts.outdated.remove(&id);
     }
 
-    /// Notes that an object has no name. Returns whether nobody holds it either.
+    /// Notes that an object has lost its last name. Returns true if nobody holds it, so that it can be deleted now.
     pub fn orphan(&self, id: ObjectId) -> bool {
         let mut counts = self.0.lock();
         let is_held = counts.by_id.contains_key(&id.into());
@@ -36,7 +36,7 @@ impl Holds {
         !is_held
     }
 
-    /// Notes that an object that had no name has one again. To those who hold it, it is another.
+    /// Notes that a nameless object has a name again. Existing holders must treat it as a different object from now on.
     pub fn revive(&self, id: ObjectId) {
         let mut counts = self.0.lock();
         counts.orphans.remove(&id);
@@ -51,13 +51,13 @@ impl Holds {
         self.0.lock().revivals.get(&id).copied().unwrap_or(0)
     }
 
-    /// Whether all holds on one of these are from before it was revived.
+    /// Whether any of these objects was revived while held, and has not been looked up since.
     pub fn has_outdated(&self, ids: &[ObjectId]) -> bool {
         let counts = self.0.lock();
         ids.iter().any(|id| counts.outdated.contains(&Id::from(*id)))
     }
 
-    /// Notes that an object has been ended.
+    /// Stops tracking an object as an orphan.
     pub fn clear_orphan(&self, id: ObjectId) {
         self.0.lock().orphans.remove(&id);
     }
@@ -71,10 +71,12 @@ impl Holds {
             return None;
         }
         counts.by_id.remove(&id);
-        // An inode of a snapshot has a number that no object has.
+        // An inode number in a snapshot is never a valid object id, so it matches no orphan.
         counts.orphans.get_key_value(&ObjectId(id.0)).map(|(&orphan, _)| orphan)
     }
 
+    /// Takes over the holds from an earlier, closed instance of the same array, as a remount needs. Keeps this
+    /// instance's own orphans.
     pub fn take_over(&self, closed: &Self) {
         let taken = std::mem::take(&mut *closed.0.lock());
         let mut counts = self.0.lock();
@@ -106,7 +108,7 @@ impl Holds {
         self.0.lock().orphans.keys().copied().collect()
     }
 
-    /// The counts stay, for whoever takes over from a closed objects.
+    /// Returns all orphans and forgets them, for closing the array. The hold counts stay, for `take_over`.
     pub fn release_orphans(&self) -> Vec<ObjectId> {
         std::mem::take(&mut self.0.lock().orphans).into_keys().collect()
     }

@@ -1,20 +1,22 @@
-//! Gives out ids, none of them twice.
+//! Allocates object ids, and never the same id twice.
 //!
-//! An NFS client keeps the id of a new file even if a crash undoes its creation. So the superblock
-//! holds a limit that stays ahead of the ids that programs have seen, and an open goes on from there.
+//! An NFS client remembers the id of a new file even if a crash undoes the file's creation. So the superblock holds a
+//! limit that stays ahead of all ids that programs have seen. When the array is next opened, allocation starts at that
+//! limit.
 
 use crate::types::ObjectId;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-/// How far the limit is put ahead. Checkpoints move it on, so only the first new object waits for that.
+/// How far the limit is set ahead of the next id. Checkpoints keep advancing the limit, so normally only the first new
+/// object has to wait for a superblock update.
 const RESERVED_IDS: u64 = 16_384;
-/// More than the operations that can be under way together will take.
+/// The limit is raised when fewer ids than this remain. This is more than all concurrent operations can take.
 const MARGIN_IDS: u64 = 4096;
 
 pub struct Ids {
     next: AtomicU64,
-    /// The limit that is durable, or 0 until this open has set one.
+    /// The limit that is durable in the superblock, or 0 if none has been set since the array was opened.
     limit: AtomicU64,
 }
 
@@ -36,13 +38,14 @@ impl Ids {
         self.next.load(Relaxed)
     }
 
-    /// The limit that the superblock has to be given, if the ids below the present one are running out.
+    /// The new limit to write to the superblock, if the ids below the current limit are running out.
     pub fn wanted_limit(&self) -> Option<u64> {
         (self.unused() + MARGIN_IDS > self.limit.load(Relaxed))
             .then(|| self.unused() + RESERVED_IDS)
     }
 
-    /// The limit that a checkpoint writes, if ids are being given out. The last checkpoint reserves none.
+    /// The limit for a checkpoint to write, or `None` if no limit has been set since the array was opened. The last
+    /// checkpoint before closing (`is_last`) sets no ids aside.
     pub fn limit_for_checkpoint(&self, is_last: bool) -> Option<u64> {
         let ahead = if is_last { 0 } else { RESERVED_IDS };
         (self.limit.load(Relaxed) > 0).then(|| self.unused() + ahead)

@@ -1,8 +1,9 @@
 //! Brings an object into memory, from as few members as the purpose allows.
 //!
-//! `stat` and a lookup believe one member, whatever N is. Its record holds the subfile link, by
-//! which the others are opened. Anything that reads a file or makes a change first compares commit
-//! numbers on M+1 members, because one subfile put back from a backup is consistent in itself.
+//! `stat` and a lookup trust a single member, however many members there are. That member's record holds the subfile
+//! link, through which the other members' subfiles are opened. Reading a file or making a change first *confirms* the
+//! object by comparing commit numbers on M+1 members, where M is the number of members that may be lost. This is needed
+//! because an old subfile that was restored from a backup looks valid on its own.
 
 use super::Objects;
 use super::locked::Locked;
@@ -20,6 +21,7 @@ use crate::stripe::{OnBadBlock, Outcome, RepairScope};
 use crate::types::{Kind, ObjectId, Slot, Slots};
 use rustix::io::Errno;
 
+/// How much of an object to load, and how far to verify it.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Depth {
     /// One member's record.
@@ -28,13 +30,13 @@ pub enum Depth {
     Header,
     /// The header, known to be the latest.
     Confirmed,
-    /// The same, but a lost header is no error, and leaves only the record.
+    /// Like `Confirmed`, but if the header is lost, this succeeds with only the record.
     ConfirmedOrRecord,
 }
 
 impl Objects {
-    /// The members to ask about an object, best first. They take turns by shelf, so that the work
-    /// is shared and yet only one has to read a shelf's directory.
+    /// The up-to-date members to ask about an object, best first. The first member rotates by shelf, so that the work
+    /// is shared and yet only one member has to read each shelf's directory. Slow members are avoided.
     pub(super) fn witnesses(&self, id: ObjectId) -> Vec<Slot> {
         let mut slots: Vec<_> = self.members.current_for(id).iter().collect();
         let turn = id.0 / SHELF_IDS % slots.len().max(1) as u64;
@@ -45,7 +47,7 @@ impl Objects {
         slots
     }
 
-    /// Looks at an object as the last commit left it. The caller holds the commit lock.
+    /// Calls `look` with an object as the last commit left it. The caller must hold the commit lock.
     pub fn committed<T>(
         &self,
         id: ObjectId,
@@ -96,7 +98,8 @@ impl Objects {
         Ok(())
     }
 
-    /// The quick way, which gives up at the first thing that is amiss.
+    /// The fast path of a load, which asks as few members as possible. Returns false on any problem or disagreement,
+    /// and the caller then surveys all members.
     fn ask_few(&self, state: &mut ObjectState, depth: Depth) -> bool {
         let id = state.id();
         let members = &self.members;
@@ -122,7 +125,8 @@ impl Objects {
         answers.collect::<Option<_>>().is_some_and(|answers| self.accept(state, answers, depth))
     }
 
-    /// Whom to ask for what: one home for the header, and M more members for their records.
+    /// Chooses which members to ask for what: one of the object's homes for the header and, to confirm it, M more
+    /// members for their records.
     pub(super) fn queries(&self, record: &Record, depth: Depth) -> Vec<(Slot, Query)> {
         let members = &self.members;
         let Record { attr, homes, .. } = record;
@@ -134,7 +138,7 @@ impl Objects {
         witnesses.truncate(if depth == Depth::Header { 1 } else { members.tolerance() + 1 });
         let is_stuffed = attr.kind != Kind::Directory
             && attr.size_bytes <= members.sizing().stuffed_bytes as u64;
-        // One that has changed since a snapshot has its earlier bytes there too, as many as fit.
+        // If the object has changed since a snapshot, its header also holds as many of its earlier bytes as fit.
         let has_changed =
             self.oldest_snapshot.load(std::sync::atomic::Ordering::Relaxed) < record.commit;
         let stuffed_bytes =
@@ -146,7 +150,8 @@ impl Objects {
             .collect()
     }
 
-    /// Takes the answers to those queries, if they all agree with the record that was heard.
+    /// Loads the header from the answers to `queries`, if every answer has the same commit number as the record in
+    /// `state`. Returns whether it did.
     pub(super) fn accept(
         &self,
         state: &mut ObjectState,
@@ -169,6 +174,8 @@ impl Objects {
         true
     }
 
+    /// Updates `state` from a survey of all members. As far as `on_bad` allows, also counts and repairs the wrong
+    /// records and headers.
     fn conclude(
         &self,
         state: &mut ObjectState,
@@ -230,6 +237,7 @@ impl Objects {
 }
 
 impl ObjectState {
+    /// Takes one member's record and subfile link as the object's unconfirmed state.
     pub(super) fn hear(&mut self, (record, link): (Record, Link)) {
         self.needs_relink = link == Link::default();
         self.record = record;
@@ -237,7 +245,8 @@ impl ObjectState {
         self.knowledge = Knowledge::Unconfirmed;
     }
 
-    /// Stands in for an object that has a name but cannot be read at all, so that it can be removed.
+    /// Makes up a record, a *stand-in*, for an object that has a name but cannot be read at all, so that the object can
+    /// be removed. Does nothing if a record is loaded.
     pub fn stand_in(&mut self, kind: Kind) {
         if self.knowledge == Knowledge::Nothing {
             self.record.attr.kind = kind;
@@ -248,8 +257,8 @@ impl ObjectState {
         }
     }
 
-    /// Whether a stand-in is all that there is of an object that may be readable later. Nothing is known
-    /// of it, not even how many names it has, so it must not be written.
+    /// Whether the object is only a stand-in because I/O errors hide the real one, which may become readable later.
+    /// Nothing is known about the real object, not even its link count, so it must not be written.
     pub fn is_hidden(&self) -> bool {
         self.is_stand_in && self.is_unreadable
     }
@@ -260,11 +269,12 @@ impl ObjectState {
 }
 
 impl Locked<'_> {
+    /// Loads the object to at least `depth`, if it is not loaded that far yet.
     pub fn deepen(&mut self, depth: Depth) -> Result<()> {
         let objects = self.objects;
         let id = self.id();
         objects.members.ownership().check_lease()?;
-        // What a bad sector hides may be there at the next look.
+        // Try again to load an object that a bad sector hid, since the sector may be readable now.
         if self.is_hidden() && self.batch.is_none() && depth == Depth::Record {
             _ = objects.load(
                 self,
@@ -277,7 +287,7 @@ impl Locked<'_> {
             (Knowledge::Gone, _) => return Err(Errno::NOENT.into()),
             (Knowledge::Nothing, _) => false,
             (Knowledge::Confirmed, _) | (_, Depth::Record) => true,
-            // Only a record can have changed without being confirmed, and that must not be undone.
+            // An unconfirmed object in a batch has a changed record, which loading it again must not undo.
             (_, Depth::ConfirmedOrRecord) if self.batch.is_some() => true,
             (_, depth) => depth == Depth::Header && self.inner.is_some(),
         };
@@ -319,14 +329,15 @@ impl Locked<'_> {
         }
     }
 
-    /// Whether a member's copy of the subfile link was found wrong. It says so only once.
+    /// Whether a member's copy of the subfile link was found to be wrong. Clears the flag, so it returns true only
+    /// once.
     pub fn take_wrong_link(&mut self) -> bool {
         self.is_confirmed() && std::mem::take(&mut self.needs_relink)
     }
 
-    /// Compares the record and header on `targets` with the others', and repairs them. If the
-    /// object is gone, it removes what they still have of it and fails with `ENOENT`. `rewrite` has to
-    /// put the object in a transaction, which is how a header is written that only memory still has.
+    /// Compares the record and header on `targets` with those on the other members, and repairs them. If the object has
+    /// been deleted, removes its leftover subfiles and fails with `ENOENT`. If the only good header is the one in
+    /// memory, calls `rewrite`, which must include the object in a transaction so that the header is written again.
     pub fn repair_head(
         &mut self,
         RepairScope { targets, lane, .. }: RepairScope<'_>,
@@ -342,7 +353,7 @@ impl Locked<'_> {
             || self.knowledge == Knowledge::Gone && self.batch.is_some()
             || overlay.changes().any(|change| change.is_essential())
         {
-            // The next checkpoint writes or removes them on every member in use.
+            // The next checkpoint writes or removes the record and header on every member in use.
             return self.deepen(Depth::Confirmed).map(|()| Outcome::default());
         }
         let survey = match surveys.remove(members, id) {

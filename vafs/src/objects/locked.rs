@@ -13,7 +13,7 @@ use crate::types::{Attr, ObjectId};
 use std::ops::{Deref, DerefMut};
 use threads::ArcMutexGuard;
 
-/// A locked object. Letting go of it settles what it now costs in memory.
+/// A locked object. Dropping the guard accounts for the object's changes in memory use, free space and quota.
 pub struct Locked<'a> {
     pub(super) objects: &'a Objects,
     pub(super) guard: ArcMutexGuard<ObjectState>,
@@ -86,7 +86,7 @@ impl Locked<'_> {
         Ok(())
     }
 
-    /// Tells `df` of what the changes under this hold of the lock will free.
+    /// Reports how much space the changes made under this lock will free, so that `df` can show it before the commit.
     fn expect_freed(&mut self) {
         let Some(commit) = self.batch else { return };
         let is_gone = self.knowledge == Knowledge::Gone;
@@ -103,7 +103,8 @@ impl Locked<'_> {
         }
     }
 
-    /// Makes it an empty object, whatever it was. `changed` is the commit that its header gives as its last change.
+    /// Resets the object to empty contents and no xattrs, even if its header is lost. `changed` is the commit to record
+    /// in the header as the object's last change.
     pub fn start_afresh(&mut self, changed: u64, role: Role, class: StorageClass) {
         self.assert_in_transaction();
         let subfiles = self.objects.stripes.subfiles(self.id(), &self.link, OnBadBlock::Repair);
@@ -119,7 +120,7 @@ impl Locked<'_> {
         self.objects.members.history().clear_damage(self.id());
     }
 
-    /// Has it belong to another volume. It has no versions.
+    /// Moves the object to another volume. The object must have no versions.
     pub fn set_volume(&mut self, volume: ObjectId) {
         self.assert_in_transaction();
         self.volume = Some(volume);
@@ -128,7 +129,7 @@ impl Locked<'_> {
         }
     }
 
-    /// Ends the object. It must be part of a transaction.
+    /// Deletes the object. It must be part of a transaction.
     pub fn destroy(&mut self) {
         self.assert_in_transaction();
         self.knowledge = Knowledge::Gone;
@@ -144,7 +145,7 @@ impl Locked<'_> {
         self.record.is_retired = false;
     }
 
-    /// Has the root directory point to the object that holds the catalog.
+    /// Points the root directory to the object that holds the catalog.
     pub fn set_catalog_id(&mut self, id: ObjectId) -> Result<()> {
         self.inner.as_mut().ok_or(Error::Lost(ObjectId::ROOT.into()))?.catalog = Some(id);
         Ok(())

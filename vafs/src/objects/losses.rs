@@ -1,4 +1,4 @@
-//! Tells damage that work has to go on without from trouble that it has to wait out.
+//! Classifies read errors: work either skips a damaged object, or waits for the trouble to pass.
 
 use super::Objects;
 use crate::error::{Error, Result};
@@ -9,8 +9,9 @@ const RETRIES: usize = 4;
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
 
 impl Objects {
-    /// Turns damage to an object into `None`, unless members are to blame. The object may be readable
-    /// later, so the caller must not end or overwrite it for that.
+    /// Returns `None` if `result` says that an object is damaged or missing, so that the caller can skip the object.
+    /// Fails instead if too few members are left to tell, or the array is closing. A skipped object may become readable
+    /// later, so the caller must not delete or overwrite it because of this result.
     pub fn unless_damaged<T>(&self, result: Result<T>) -> Result<Option<T>> {
         match result {
             Err(error) if error.is_damage() || error.is(Errno::NOENT) => {
@@ -22,7 +23,8 @@ impl Objects {
         }
     }
 
-    /// Tries again while something cannot be read and members give I/O errors, which may pass.
+    /// Runs `work`, and retries a few times with a pause while it fails with `Error::Unreadable`, since I/O errors may
+    /// be temporary.
     pub fn persistently<T>(&self, mut work: impl FnMut() -> Result<T>) -> Result<T> {
         for _ in 0..RETRIES {
             match work() {

@@ -5,8 +5,9 @@
 //! hands them to the journal. The `commit` layer decides when that happens, and an object may only be changed
 //! while it is part of one of that layer's transactions.
 //!
-//! Unlocking an object settles what its change has cost. It tells `space` what will be freed, posts the charge to
-//! `volumes`, and adds the memory to the open batch. Only the last of these calls goes upwards, through [`CostSink`].
+//! Unlocking an object accounts for its changes. It tells `space` how much will be freed, posts the quota charge to
+//! `volumes`, and adds the memory cost to the open batch. Only the last of these is a call to a higher layer, and it
+//! goes through [`CostSink`].
 
 mod cache;
 mod holds;
@@ -72,7 +73,7 @@ pub struct Objects {
 }
 
 impl Objects {
-    /// `log` is the log as replay has left it.
+    /// `log` must already have been replayed.
     pub fn new(
         members: Arc<Members>,
         stripes: Arc<Stripes>,
@@ -133,7 +134,8 @@ impl Objects {
         Locked { objects: self, guard: lock_arc(object) }
     }
 
-    /// Locks one of the array's own objects, whatever is left of it.
+    /// Locks one of the array's internal objects, such as a dead list. If the object is damaged or missing, this
+    /// returns a stand-in that the caller can reset or destroy.
     pub fn lock_index(&self, id: ObjectId) -> Result<Locked<'_>> {
         let mut object = self.lock_only(id);
         match object.deepen(Depth::Confirmed) {
@@ -159,12 +161,13 @@ impl Objects {
         Ok(object)
     }
 
-    /// Rises when what was said of an object turns out to have come from an old copy.
+    /// A counter that rises each time the attributes reported for an object turn out to have come from an outdated copy
+    /// or from a stand-in.
     pub fn corrections(&self, id: ObjectId) -> u64 {
         self.cache.corrections(id)
     }
 
-    /// Those of an object, which may not be locked.
+    /// The storage class (volume and policy) of an object. The caller must not hold the object's lock.
     pub fn class_of(&self, id: ObjectId) -> Result<StorageClass> {
         if !self.members.has_feature(Features::VOLUMES | Features::POLICIES) {
             return Ok(StorageClass::default());

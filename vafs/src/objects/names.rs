@@ -12,7 +12,7 @@ use crate::space::Need;
 use crate::stripe::{Cost, OnBadBlock};
 use crate::types::{Kind, ObjectId, Slots, Time};
 
-/// What a name takes in its directory on a member, generously.
+/// A generous estimate of the bytes that a directory entry takes on a member, besides the name itself.
 const NAME_OVERHEAD_BYTES: u64 = 32;
 
 impl Locked<'_> {
@@ -39,15 +39,17 @@ impl Locked<'_> {
         self.guard.children_in(&self.objects.stripes, OnBadBlock::Repair, offset, most)
     }
 
-    /// Does all that can fail of `set_name`.
+    /// Does every step of changing a name that can fail: loads the page, and obtains quota and space. Call this before
+    /// `set_name`, which then cannot fail.
     pub fn prepare_name(&mut self, name: &[u8], need: Need) -> Result<()> {
         let start = self.listing()?.prepare(name)? as u64 * BLOCK;
-        // A patch is not held to the quota, and a name that is there already has its page.
+        // Only a new page takes quota, and only for `Need::Names`: a patch is exempt from the quota.
         if need == Need::Names && start >= self.attr().size_bytes {
             self.take_quota_to_grow(1)?;
         }
         let (contents, subfiles) = self.contents()?;
-        // On a device it lies in a node that may be half empty, and in that node's twin.
+        // Promise four times the size: on a device, the name lies in a tree node that may be half empty and is stored
+        // twice.
         subfiles.space().promise_on(
             Slots::ALL,
             4 * (name.len() as u64 + NAME_OVERHEAD_BYTES),
@@ -57,7 +59,7 @@ impl Locked<'_> {
         contents.prepare(subfiles, start..start + BLOCK, need)
     }
 
-    /// Points a name that was prepared for at an object, or at none.
+    /// Points a name at `target`, or removes the name if `target` is `None`. Call `prepare_name` first.
     pub fn set_name(&mut self, name: &[u8], target: Option<(ObjectId, Kind)>, now: Time) {
         self.assert_in_transaction();
         let ObjectState { inner, record, .. } = &mut *self.guard;
@@ -92,7 +94,7 @@ impl Locked<'_> {
         }
     }
 
-    /// Says that a directory hangs nowhere.
+    /// Records that a directory has no parent.
     pub fn clear_place(&mut self) {
         self.assert_in_transaction();
         if let Some(inner) = &mut self.inner {

@@ -1,4 +1,4 @@
-//! An object's policy, and how the object takes a new one.
+//! An object's policy, and how an object gets a new policy.
 
 use super::locked::Locked;
 use crate::format::header::Xattrs;
@@ -15,23 +15,26 @@ impl Locked<'_> {
         self.inner.as_ref().is_some_and(|inner| inner.has_own_policy)
     }
 
-    /// The policy that it has to take in a directory with this one, if that is another.
+    /// The policy that the object must switch to in a directory whose policy is `above`. `None` if it keeps its policy.
     pub fn policy_under(&self, above: Policy) -> Option<Policy> {
         self.inner.as_ref().filter(|inner| !inner.has_own_policy)?;
-        // Nothing leads to its other names, which may be under a stronger one.
+        // Never weaken the policy of a file with several names. Its other names cannot be found from here, and may be
+        // in directories with a stronger policy.
         let has_others = self.attr().kind != Kind::Directory && self.attr().links > 1;
         let policy = if has_others { above.max(self.policy()) } else { above };
         Some(policy).filter(|&policy| policy != self.policy())
     }
 
-    /// Follows a new name in a directory with this policy. Like the next, it is part of a transaction
-    /// that changes more than the record.
+    /// Updates the object's policy after it has been given a name in a directory whose policy is `above`. The object
+    /// must be in a transaction that changes more than its record.
     pub fn follow_policy(&mut self, above: Policy) {
         if let Some(policy) = self.policy_under(above) {
             self.take_policy(policy);
         }
     }
 
+    /// Sets the policy in the header. An object that lies wholly in its header is moved to the right members at once if
+    /// possible. Otherwise its policy is marked as pending, and a job applies it.
     fn take_policy(&mut self, policy: Policy) {
         let has_spill =
             self.inner.as_ref().is_some_and(|it| matches!(it.xattrs, Xattrs::Spilled(_)));
@@ -44,7 +47,8 @@ impl Locked<'_> {
         }
     }
 
-    /// Gives a directory a policy of its own, or else that of the one above.
+    /// Gives a directory its own policy. With `Policy::Inherit`, the directory takes its parent's policy `above`
+    /// instead. The directory must be in a transaction that changes more than its record.
     pub fn set_own_policy(&mut self, policy: Policy, above: Policy) {
         if let Some(inner) = &mut self.inner {
             inner.has_own_policy = policy != Policy::Inherit;

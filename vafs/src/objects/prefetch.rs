@@ -1,5 +1,5 @@
-//! Loads ahead of need, and many objects in one visit to each member. It is only a head start:
-//! whatever is amiss or busy is left for the load that needs it.
+//! Loads objects before they are needed, many in one request to each member. This is best effort: an object that is
+//! locked or has any problem is skipped, and is left to the normal load.
 
 use super::Objects;
 use super::load::Depth;
@@ -17,8 +17,8 @@ use std::io;
 type PrefetchRequest = (ObjectId, Query);
 
 impl Objects {
-    /// Those that are known only this far and have no change under way. Holding them keeps them
-    /// in memory, so one that is still known no further has not changed meanwhile.
+    /// The objects among `ids` that are at exactly this level of `knowledge` and have no pending change. The returned
+    /// handles keep them in memory. So if an object is still at the same level later, it has not changed meanwhile.
     fn candidates(&self, ids: &[ObjectId], knowledge: Knowledge) -> Vec<(ObjectId, Object)> {
         let is_wanted = |(id, object): &(ObjectId, Object)| {
             self.lock_at(object, knowledge).is_some()
@@ -73,7 +73,8 @@ impl Objects {
         Some(())
     }
 
-    /// Loads and confirms the headers of those that are `wanted`. Returns the ones that it did.
+    /// Loads and confirms the headers of the objects whose attributes `wanted` accepts. Returns the attributes of the
+    /// objects that it loaded.
     pub fn prefetch_headers(&self, ids: &[ObjectId], wanted: impl Fn(&Attr) -> bool) -> Vec<Attr> {
         self.prefetch_records(ids);
         let mut objects = self.candidates(ids, Knowledge::Unconfirmed);
@@ -116,7 +117,7 @@ impl Objects {
 }
 
 impl Locked<'_> {
-    /// Whether it is striped, and the checksums of this segment would have to be loaded.
+    /// Whether the object is striped, and the checksums of this segment are not loaded yet.
     pub fn lacks_segment(&mut self, key: SegmentKey) -> bool {
         let contents = self.inner.as_mut().map(|inner| &mut inner.contents);
         let striped = contents.filter(|it| !it.is_stuffed()).and_then(|it| it.striped());
@@ -124,7 +125,8 @@ impl Locked<'_> {
     }
 }
 
-/// Neighbours share a shelf, so here one search of it costs less than following each link.
+/// Answers many queries on one member. Subfiles are opened by name and not through their subfile links: neighbouring
+/// ids share a shelf, so one search of the shelf costs less than following each link.
 fn answer_all(disk: &Disk, requests: &[PrefetchRequest]) -> io::Result<Vec<(ObjectId, Answer)>> {
     for &(id, query) in requests {
         if let Query::Header(bytes) = query

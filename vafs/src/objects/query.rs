@@ -1,4 +1,4 @@
-//! What one member is asked about an object, and how it answers. Runs on that member's thread.
+//! The queries that one member answers about an object. They run on that member's thread.
 
 use crate::block::{BLOCK, BLOCK_BYTES, Block};
 use crate::error::found;
@@ -14,9 +14,9 @@ use std::time::Duration;
 use threads::Instant;
 
 const MAX_GUESSED_BYTES: u64 = MAX_STUFFED_BYTES as u64 + BLOCK;
-/// A disk passes over a subfile of this length in a fraction of a seek.
+/// A subfile up to this long is read whole in a sweep, because that takes a fraction of the time of a seek.
 const MAX_SHORT_BYTES: u64 = 384 << 10;
-/// A slow member gives up a sweep, for which the end of its job would have to wait.
+/// A sweep stops after this long, so that a slow member does not delay the end of the job.
 const MAX_SWEEP: Duration = Duration::from_secs(4);
 
 /// What one member has of an object.
@@ -26,24 +26,24 @@ pub struct Answer {
     pub(super) subfile: Option<(u64, u64)>,
     pub(super) record: Option<(Record, Link)>,
     pub(super) header: Option<Header>,
-    /// The member gave an I/O error for some of it, or left that out for being slow.
+    /// Some of the answer is missing, because the member gave an I/O error or skipped a block that is slow to read.
     pub(super) has_erred: bool,
 }
 
-/// The blocks of a header, without those that were not read.
+/// The blocks of a header, with `None` for each block that could not be read.
 pub type HeaderBlocks = Vec<Option<Block>>;
 
 #[derive(Clone, Copy)]
 pub enum Query {
     Record,
-    /// With about how long it is.
+    /// The record and the header. The number is an estimate of the header's length in bytes.
     Header(u64),
-    /// Both, with the subfile found by name.
+    /// The record, the header, and the subfile's inode number and length. The subfile is looked up afresh by name.
     Everything(Caching),
 }
 
-/// A record from the inode alone. Its link is dropped unless it leads back to this subfile, since
-/// on a copied member it may lead to the original, which is another array by now.
+/// Reads an object's record and subfile link without opening the subfile. The link is dropped unless it leads back to
+/// this very subfile: on a member that was copied, it may lead to the original, which is a different array by now.
 pub fn peek(disk: &Disk, id: ObjectId) -> io::Result<Option<(Record, Link)>> {
     let Some((record, link)) = record_by_name(disk, id)? else { return Ok(None) };
     let stat =
@@ -62,7 +62,8 @@ fn own_record(disk: &Disk, id: ObjectId, bytes: &[u8]) -> Option<(Record, Link)>
     Record::decode(bytes, disk.stamp()).filter(|(record, _)| record.attr.object_id() == id)
 }
 
-/// Without the first block, it reads as many as a header can have.
+/// Reads a header's blocks, starting with `guess_bytes` and reading more if the first block gives a greater length. If
+/// the first block is unreadable and the effort is `Utmost`, reads as many blocks as a header can have.
 fn header_blocks(
     disk: &Disk,
     subfile: (ObjectId, &Handle),
@@ -86,13 +87,14 @@ fn header_blocks(
     Ok(blocks)
 }
 
-/// Whether a file that has no record begins with a header of this objects.
+/// Whether a file begins with a header of this array. This identifies a subfile that has lost its record.
 pub fn has_header(disk: &Disk, file: &Handle) -> io::Result<bool> {
     let blocks = header_blocks(disk, (ObjectId(0), file), 0, (Caching::Keep, Effort::Utmost))?;
     Ok(join_header(disk.stamp().array, &[&blocks]).is_some())
 }
 
-/// Puts a header together from the blocks of several copies. Its checksum tells whether they fit.
+/// Assembles a header, taking each block from the first copy that has it. Returns `None` if a block is missing, or if
+/// the header's checksum shows that the blocks do not belong together.
 pub fn join_header(array: u128, copies: &[&HeaderBlocks]) -> Option<Header> {
     let block = |row: usize| copies.iter().find_map(|blocks| blocks.get(row)?.as_ref());
     let count = Header::len(block(0)?)?.div_ceil(BLOCK_BYTES);
@@ -128,7 +130,7 @@ pub fn answer(disk: &Disk, id: ObjectId, hint: Option<Hint>, query: Query) -> io
         Query::Header(bytes) => (None, read(bytes, Caching::Keep)?),
         Query::Everything(caching) => {
             let stat = disk.io()?.stat(&file)?;
-            // A subfile this short is all header, and one read gets it.
+            // A subfile this short is probably all header, so read it whole in one request.
             let guess_bytes =
                 if stat.len_bytes <= MAX_GUESSED_BYTES { stat.len_bytes } else { BLOCK };
             let blocks = (stat.len_bytes > 0).then(|| read(guess_bytes, caching));
@@ -140,9 +142,9 @@ pub fn answer(disk: &Disk, id: ObjectId, hint: Option<Hint>, query: Query) -> io
     Ok(Answer { subfile, record, header, has_erred: blocks.iter().any(Option::is_none) })
 }
 
-/// Answers [`Query::Everything`] for many objects from the disk itself, in one sweep over it, and
-/// returns the rest of their short subfiles too. Leaves out those that do not fit in `memory_bytes`,
-/// and stops when it has taken long or a program's read-ahead waits.
+/// Answers [`Query::Everything`] for many objects in one sweep over the disk, bypassing the host's cache. Also returns
+/// the other blocks of the short subfiles. Skips the objects that do not fit in `memory_bytes`, and stops early after
+/// `MAX_SWEEP` or when a program's read-ahead is waiting.
 pub fn answer_many(
     disk: &Disk,
     ids: &[ObjectId],
@@ -183,8 +185,8 @@ pub fn answer_many(
     disk.check().map(|()| (answers, blocks))
 }
 
-/// All of a short subfile, and the header of a long one. If the store cannot tell where they lie,
-/// the order of inodes is the best guess.
+/// The disk extents to read in a sweep: all of a short subfile, or the first block of a long one. If the store cannot
+/// tell where they lie, the inode number stands in for the disk address.
 fn first_extents(disk: &Disk, id: ObjectId, stat: Stat) -> io::Result<Vec<Extent>> {
     if stat.kind != Kind::File || stat.len_bytes == 0 {
         return Ok(Vec::new());

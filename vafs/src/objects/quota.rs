@@ -1,6 +1,6 @@
-//! What an object counts for in its volume, and how a change of it takes from the quota.
+//! Computes how much an object counts against its volume's quota, and takes quota before a change grows the object.
 //!
-//! The blocks that count follow from the record alone, so they are still known if the header is lost.
+//! The number of blocks charged is computed from the record alone, so it is still known if the header is lost.
 
 use super::locked::Locked;
 use super::state::{Knowledge, ObjectState};
@@ -15,13 +15,14 @@ use crate::volumes::{Charge, Charges, counted, spill_blocks};
 use std::ops::Range;
 
 impl ObjectState {
-    /// Without its header, an object has only the volume that its directory has told of.
+    /// The object's storage class. Without a header, this is the volume given to `note_volume` with the default policy,
+    /// or `None` if no volume was given.
     pub fn class(&self) -> Option<StorageClass> {
         let told = || Some(StorageClass { volume: self.volume?, ..StorageClass::default() });
         self.inner.as_ref().map(|inner| inner.contents.class()).or_else(told)
     }
 
-    /// Says which volume an object is in, in case its header is lost.
+    /// Records which volume the object is in, so that the volume is known even if the header is lost.
     pub fn note_volume(&mut self, volume: ObjectId) {
         if self.volume.is_none() {
             self.volume = Some(volume);
@@ -32,7 +33,7 @@ impl ObjectState {
     }
 
     fn own_blocks(&self) -> u64 {
-        // A directory's last page may be empty, and is then stored or not as it happens.
+        // Charge a directory by its length, because an empty last page may or may not be stored.
         let attr = self.attr();
         if attr.kind == Kind::Directory {
             attr.size_bytes.div_ceil(BLOCK)
@@ -41,13 +42,13 @@ impl ObjectState {
         }
     }
 
-    /// What its volume's quota counts of it.
+    /// How many blocks the object counts against its volume's quota. A deleted or retired object counts for none.
     pub fn charged_blocks(&self) -> u64 {
         let is_live = self.knowledge != Knowledge::Gone && !self.record.is_retired;
         if is_live { counted(self.own_blocks(), self.record.has_xattrs) } else { 0 }
     }
 
-    /// Notes what the object counts for as it joins a batch.
+    /// Records the object's charge as it joins a batch, as the baseline against which its changes are measured.
     pub(super) fn open_charges(&mut self) {
         self.charges =
             Charges::starting_from(if self.is_born { Charge::default() } else { self.charge() });
@@ -69,19 +70,21 @@ impl ObjectState {
     }
 }
 
-/// These are for an object that is part of a transaction. What they take is given back with its lock.
+/// These methods need an object that is part of a transaction. The quota that they take is given back when the object
+/// is unlocked, and the real growth is charged instead.
 impl Locked<'_> {
-    /// Fails with `EDQUOT` unless the object's volume may hold so many more blocks.
+    /// Takes `blocks` from the quota of the object's volume. Fails with `EDQUOT` if that would exceed the quota.
     pub fn take_quota(&mut self, blocks: u64) -> Result<()> {
         self.guard.charges.take(&self.objects.quotas, blocks)
     }
 
-    /// Takes an amount off the volume's account that no object stands for.
+    /// Subtracts `excess` from the volume's account, to correct a charge that belongs to no object.
     pub fn write_off(&mut self, excess: Balance) {
         self.charges.write_off(excess);
     }
 
-    /// The same for so many more of its own contents.
+    /// Like `take_quota`, for growing the object's contents by `blocks`. Takes only as much as the object's charge
+    /// would rise.
     pub(super) fn take_quota_to_grow(&mut self, blocks: u64) -> Result<()> {
         let grown = counted(self.own_blocks() + blocks, self.record.has_xattrs);
         self.take_quota(grown.saturating_sub(self.charged_blocks()))
@@ -96,7 +99,7 @@ impl Locked<'_> {
         self.take_quota_to_grow(blocks)
     }
 
-    /// `spill` holds those that it has now, if any object does.
+    /// Takes the quota needed to replace the object's xattrs with `new`. `spill` is the object's current spill, if any.
     pub fn take_quota_for_xattrs(&mut self, new: &XattrMap, spill: Option<&Self>) -> Result<()> {
         let old_blocks = self.charged_blocks() + spill.map_or(0, |spill| spill.charged_blocks());
         let blocks = counted(self.own_blocks(), !new.is_empty()) + spill_blocks(new);

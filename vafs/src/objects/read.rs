@@ -1,4 +1,4 @@
-//! Reads an object's contents in bulk, for work that goes on past blocks that are lost.
+//! Reads an object's contents in bulk, for work that must continue even if some blocks are lost.
 
 use super::Objects;
 use super::load::Depth;
@@ -17,7 +17,7 @@ pub struct Losses {
 }
 
 impl Losses {
-    /// Fails if there are any.
+    /// Fails if any block could not be read.
     pub fn check(&self, id: ObjectId) -> Result<()> {
         if self.offsets.is_empty() { Ok(()) } else { Err(Error::damage(id, self.has_erred)) }
     }
@@ -28,7 +28,8 @@ impl Objects {
         self.lock(view.id, Depth::Confirmed)?.attr_at(view.at)
     }
 
-    /// Reads in bulk. Blocks that are lost read as zeros.
+    /// Fills `buffer` from `offset`, using the bulk lane. Blocks that cannot be read are filled with zeros, and their
+    /// offsets are returned.
     pub fn read_past_losses(
         &self,
         View { id, at }: View,
@@ -63,7 +64,7 @@ impl Objects {
         Ok(Losses { offsets, has_erred: plan.has_erred() })
     }
 
-    /// The same, but fails if any is.
+    /// Like `read_past_losses`, but fails if any block cannot be read.
     pub fn read_whole(&self, view: View, offset: u64, buffer: &mut [u8]) -> Result<()> {
         self.read_past_losses(view, offset, buffer)?.check(view.id)
     }

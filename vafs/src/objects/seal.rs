@@ -1,4 +1,4 @@
-//! An object's way through a batch: it joins one, is changed, and is sealed.
+//! Takes an object through a batch: the object joins the batch, is changed, and is sealed.
 
 use super::Objects;
 use super::locked::Locked;
@@ -13,11 +13,11 @@ use crate::space::Need;
 use crate::stripe::{Cost, OnBadBlock};
 use threads::ArcMutexGuard;
 
-/// What a changed object takes until the checkpoint, besides its header.
+/// The memory and log space that a changed object takes until the checkpoint, besides its header.
 const OBJECT_COST: Cost = Cost { memory_bytes: 1024, log_bytes: 64 };
 
 impl Locked<'_> {
-    /// Keeps the object in memory, and leads to its lock.
+    /// Returns a handle that keeps the object in memory, and through which it can be locked again.
     pub fn handle(&self) -> Object {
         ArcMutexGuard::mutex(&self.guard).clone()
     }
@@ -47,7 +47,7 @@ impl Locked<'_> {
         has_changes
     }
 
-    /// Has the next seal write the header, and not just the record.
+    /// Marks the header as changed, so that the next seal writes the header and not just the record.
     pub fn change_header(&mut self) -> Result<()> {
         if let Some(inner) = self.inner.as_ref().filter(|_| !self.is_essential) {
             self.objects.costs.add_cost(inner.contents.header_cost());
@@ -70,7 +70,7 @@ impl Locked<'_> {
 }
 
 impl ObjectState {
-    /// Hands its changes to the journal. On an error nothing has changed.
+    /// Hands the object's changes to the journal. On an error nothing has changed.
     fn seal(&mut self, objects: &Objects) -> Result<()> {
         let Some(commit) = self.batch else { return Ok(()) };
         objects.members.check_invariant(

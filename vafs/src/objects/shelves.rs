@@ -1,4 +1,4 @@
-//! Goes by the subfiles that lie on the members' shelves, whether or not a name leads to them.
+//! Lists objects by the subfiles on the members' shelves, whether or not the objects have a name.
 
 use super::Objects;
 use crate::error::Result;
@@ -31,8 +31,9 @@ impl Objects {
             .collect())
     }
 
-    /// One member that is up to date knows every number. If none of those can read its list, `all` may exist.
-    /// Each number stands for `ids` ids.
+    /// Runs `list` on every attached member and merges the results, which are shelf numbers or object ids. Each number
+    /// covers `ids` object ids. One up-to-date member is enough for a complete list. If none answers, the old disks of
+    /// replaced members are listed too, and after any I/O error every number in `all` is assumed to exist.
     fn list_on_all(
         &self,
         all: Range<u64>,
@@ -50,10 +51,12 @@ impl Objects {
                 }
                 Err(error) if error.is_shortage() => return Err(error),
                 Err(_) => {
-                    // A read error fails no member, but a dead one must not stop a job.
+                    // A read error alone does not fail a member. Check whether this member is dead, so that it does not
+                    // stop a job.
                     members.io().fail_the_dead(slot.into())?;
                     has_erred |= members.attached().has(slot);
-                    // It may still have what was deleted in its absence, and would bring that back.
+                    // The member may still have objects that were deleted in its absence, and would bring them back. So
+                    // include every number that it missed.
                     let superblock = members.superblock();
                     let member = superblock.members.get(&slot).filter(|it| it.since > 0);
                     let has_missed = |number: &u64| {

@@ -16,7 +16,7 @@ use rustix::io::Errno;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-/// It is locked with `threads::lock_arc`.
+/// A shared handle to an object in memory. Lock it with `threads::lock_arc`.
 pub type Object = Arc<Mutex<ObjectState>>;
 
 /// How much of an object is in memory, and how far it can be believed.
@@ -27,7 +27,7 @@ pub enum Knowledge {
     Unconfirmed,
     /// Commit numbers were compared on M+1 members.
     Confirmed,
-    /// It no longer exists.
+    /// The object no longer exists.
     Gone,
 }
 
@@ -36,28 +36,28 @@ pub struct ObjectState {
     pub(super) link: Link,
     pub(super) knowledge: Knowledge,
     pub(super) inner: Option<Box<Inner>>,
-    /// The commit that its unsealed changes belong to.
+    /// The commit number of the batch that holds the object's unsealed changes, if it has any.
     pub(super) batch: Option<u64>,
-    /// What it took when it joined that batch.
+    /// The space that the object used when it joined that batch, not counting what it keeps for snapshots.
     pub(super) usage: Usage,
-    /// What it took when it was last let go of, in that batch.
+    /// The space that the object used when it was last unlocked in that batch, counting what it keeps for snapshots.
     pub(super) last_usage: Usage,
-    /// More than its record has changed.
+    /// More than the record has changed, so the next seal has to write the header.
     pub(super) is_essential: bool,
     pub(super) is_born: bool,
     /// A member's copy of the link is wrong.
     pub(super) needs_relink: bool,
-    /// Its header was not to be had because members gave I/O errors.
+    /// The header could not be read because members gave I/O errors.
     pub(super) is_unreadable: bool,
-    /// Its record is made up, since no member had one to give.
+    /// The record is made up, because no member had a readable one.
     pub(super) is_stand_in: bool,
     pub(super) weight_bytes: u32,
-    /// Its volume, once its header or its directory has told.
+    /// The object's volume, once it is known from the header or from the object's directory.
     pub(super) volume: Option<ObjectId>,
     pub(super) charges: Charges,
 }
 
-/// What the header says, with the changes since.
+/// The contents of the object's header, including the changes made since it was loaded.
 pub(super) struct Inner {
     pub(super) contents: Contents,
     pub(super) place: Option<Place>,
@@ -66,13 +66,14 @@ pub(super) struct Inner {
     /// The spilled xattrs, once they have been read.
     pub(super) spilled: Option<XattrMap>,
     pub(super) listing: Option<Listing>,
-    /// That of the version that was last searched, with its first commit.
+    /// The listing of the past version that was last searched, with that version's first commit.
     pub(super) past_listing: Option<(u64, Listing)>,
     /// In the root: the object that lists the snapshots.
     pub(super) catalog: Option<ObjectId>,
     pub(super) has_own_policy: bool,
-    /// What the array's usage has of `kept_usage`.
+    /// The value of `kept_usage` that the array's total usage currently includes.
     pub(super) counted: Usage,
+    /// In a directory: the changes to names that are not sealed yet.
     pub(super) names: BTreeMap<Box<[u8]>, NameFact>,
 }
 
@@ -98,7 +99,8 @@ impl Inner {
         })
     }
 
-    /// Drops clean segments until they take about `most_bytes`. Returns the memory that all of it takes then.
+    /// Drops clean segments from memory until the segments take about `most_bytes`. Returns the memory that this whole
+    /// structure then takes.
     pub(super) fn slim(&mut self, most_bytes: usize) -> usize {
         let spilled: usize =
             self.spilled.iter().flatten().map(|(name, value)| name.len() + value.len()).sum();
@@ -144,7 +146,7 @@ impl ObjectState {
         self.inner.is_some()
     }
 
-    /// Whether it was made in the batch that it is in.
+    /// Whether the object was created in its current batch, and so has never been sealed.
     pub fn is_born(&self) -> bool {
         self.is_born
     }
@@ -158,12 +160,12 @@ impl ObjectState {
         self.inner.as_ref()?.birth
     }
 
-    /// Of a directory: its parent, and its name there.
+    /// A directory's parent, and its name in that parent.
     pub fn place(&self) -> Option<&Place> {
         self.inner.as_ref()?.place.as_ref()
     }
 
-    /// Of the root directory: the object that holds the catalog.
+    /// The id of the object that holds the catalog. Only the root directory has this.
     pub fn catalog_id(&self) -> Option<ObjectId> {
         self.inner.as_ref()?.catalog
     }
@@ -176,13 +178,13 @@ impl ObjectState {
         Attr { used_blocks, ..self.record.attr }
     }
 
-    /// What it takes for the sake of snapshots, as far as that is known.
+    /// The space that the object uses only for snapshots. Zero if its header is not loaded.
     pub fn kept_usage(&self) -> Usage {
         let inner = self.inner.as_ref().filter(|_| self.knowledge != Knowledge::Gone);
         inner.map(|inner| inner.contents.kept_usage(self.record.is_retired)).unwrap_or_default()
     }
 
-    /// Whether snapshots hold earlier versions of it, as far as that is known.
+    /// Whether the object has earlier versions for snapshots. False if its header is not loaded.
     pub fn has_history(&self) -> bool {
         self.inner.as_ref().is_some_and(|inner| inner.contents.has_history())
     }
@@ -199,8 +201,9 @@ impl ObjectState {
         self.note_volume(class.volume);
     }
 
-    /// Fails if the header is lost. One that is unconfirmed may be old, and must not be the
-    /// measure for repairs.
+    /// Returns the loaded header and the means to read the object's subfiles. Fails if the header is lost. If the
+    /// header is unconfirmed, bad blocks are not repaired: the header may be outdated, and its checksums would then
+    /// make good blocks look bad.
     pub(super) fn parts<'a>(
         &'a mut self,
         stripes: &'a Stripes,
@@ -218,7 +221,7 @@ impl ObjectState {
         let attr = self.attr();
         let mut bytes = Vec::new();
         let (inner, subfiles) = self.parts(stripes, on_bad)?;
-        // Piece by piece, so that memory follows what is there and not what the length claims.
+        // Read piece by piece, so that a bogus length cannot allocate more memory than the stored blocks need.
         while (bytes.len() as u64) < attr.size_bytes.min((attr.used_blocks + 1) * BLOCK) {
             let at = bytes.len();
             bytes.resize(attr.size_bytes.min(at as u64 + (1 << 20)) as usize, 0);

@@ -1,4 +1,8 @@
-//! Compares what all members have of an object, picks the right version, and repairs the others.
+//! Compares all members' copies of an object's record and header, picks the latest, and repairs the others.
+//!
+//! A *survey* asks every attached member. If no good header turns up, it *dredges*: it reads again with every effort
+//! where there were I/O errors, and reads the members' earlier subfiles, such as those on a replaced disk. `consensus`
+//! then decides whether the object exists, and in which state.
 
 use super::query::{Answer, Query, answer, answer_in_full, answer_many, join_header};
 use crate::block::{BLOCK, Block, Summer};
@@ -12,31 +16,32 @@ use member_fs::{Caching, Handle};
 use std::collections::BTreeMap;
 use threads::Mutex;
 
-/// What all members that can be reached have of an object.
+/// The answers of all reachable members about one object.
 pub struct Survey {
     id: ObjectId,
     answers: Vec<(Slot, Answer)>,
-    /// What it took every effort to read. It proves nothing about the member that it came from.
+    /// What `dredge` found. It says nothing about whether a member's present subfile is correct.
     dredged: Dredged,
 }
 
 #[derive(Default)]
 struct Dredged {
     headers: Vec<Header>,
-    /// Only those of members that have had every change, with their successors or substitutes.
+    /// Only records from subfiles that have had every change, counting the changes that went to a replacement disk or a
+    /// substitute file.
     records: Vec<Record>,
     has_erred: bool,
     /// `dredge` has run, and every subfile that it read was empty.
     is_blank: bool,
 }
 
-/// Surveys that a job has taken ahead of its visits, and the checkpoint that they followed.
+/// Surveys that a job has taken before it visits the objects, with the checkpoint that was the latest at that time.
 #[derive(Default)]
 pub struct Surveys(Mutex<(u64, BTreeMap<ObjectId, Survey>)>);
 
 impl Surveys {
-    /// Takes one sweep over each member, and leaves the other blocks that it read in `preread`.
-    /// An object that any member did not answer for gets no survey.
+    /// Surveys these objects in one sweep over each member. Blocks other than headers that the sweep reads are put in
+    /// `preread`. An object's survey is used later only if every member answered for it.
     pub fn take_ahead(&self, members: &Members, ids: &[ObjectId], preread: &Preread) {
         let checkpoint = members.superblock().checkpoint;
         let slots = members.attached();
@@ -62,8 +67,9 @@ impl Surveys {
         *self.0.lock() = (checkpoint, surveys);
     }
 
-    /// The caller has locked the object, and then found no change of it in the overlay. So only a
-    /// checkpoint that has ended can have changed its subfiles.
+    /// Takes out an object's survey. Returns `None` if the survey is incomplete or a checkpoint has ended since it was
+    /// taken. The caller must have locked the object and then found no change to it in the overlay. Then only a
+    /// finished checkpoint can have changed its subfiles.
     pub(super) fn remove(&self, members: &Members, id: ObjectId) -> Option<Survey> {
         let (checkpoint, surveys) = &mut *self.0.lock();
         let survey = surveys.remove(&id)?;
@@ -72,20 +78,21 @@ impl Surveys {
     }
 }
 
-/// What the answers add up to.
+/// The conclusion drawn from the members' answers.
 #[allow(clippy::large_enum_variant)] // Returned and taken apart at once.
 pub enum Consensus {
-    /// The latest version. The header is missing if no good copy of it is left.
+    /// The object exists, with this latest record and header. The header is `None` if no good copy of it is left.
     Exists(Record, Option<Header>),
-    /// No member that would have it does.
+    /// The object does not exist: the members that would have it have no subfile for it.
     Gone,
-    /// Nobody who would know has anything readable.
+    /// No up-to-date member has a readable record or header, so the object may or may not exist.
     Unknown,
 }
 
 impl Survey {
-    /// Slow members, unless `verified`, are left out if M+1 others answer with a header among them.
-    /// Those that are verified answer from the disk itself, and not from the host's cache.
+    /// Asks all attached members about an object. The members in `verified` are always waited for, and read from the
+    /// disk itself, bypassing the host's cache. Other members are left out if they are slow, provided that M+1
+    /// up-to-date members have returned a record and some member has returned a header.
     pub fn take(members: &Members, id: ObjectId, verified: Slots, lane: Lane) -> Result<Self> {
         let start = |slot| {
             let caching = if verified.has(slot) { Caching::Bypass } else { Caching::Keep };
@@ -113,7 +120,7 @@ impl Survey {
                 match members.io().wait(ticket, patient) {
                     Ok(Ok(answer)) => answers.push((slot, answer)),
                     Ok(Err(error)) if error.is_shortage() => return Err(error),
-                    // It is there and unreadable, which is not the same as absent.
+                    // Count the subfile as present but unreadable, so that the error is not taken for absence.
                     Ok(Err(_)) if members.attached().has(slot) => answers.push((
                         slot,
                         Answer { subfile: Some((0, 0)), has_erred: true, ..Answer::default() },
@@ -134,7 +141,8 @@ impl Survey {
         matches!(self.consensus(members), Consensus::Exists(_, None) | Consensus::Unknown)
     }
 
-    /// Asks again where there were errors, and asks the subfiles that the members had earlier.
+    /// Reads again, with every effort, from the members that gave I/O errors. Also reads the members' earlier subfiles
+    /// of the object, such as those on a replaced disk.
     fn dredge(&mut self, members: &Members, lane: Lane) -> Result<()> {
         let id = self.id;
         let erred =
@@ -146,7 +154,7 @@ impl Survey {
         };
         let mut copies = Vec::new();
         self.dredged.is_blank = true;
-        // A subfile is only the latest if each that came after it is known to have no record.
+        // An earlier subfile's record is trusted only if the member's later subfiles are all known to have no record.
         let mut trusted = members.sound() & self.answered();
         for ((slot, generation), ticket) in erred.chain(earlier).map(start).collect::<Vec<_>>() {
             let is_trusted =
@@ -178,8 +186,8 @@ impl Survey {
         Ok(())
     }
 
-    /// Whether all members have answered, and none has more than an empty subfile. A placeholder was then
-    /// made for an object that had gone.
+    /// Whether all members have answered, and none has more than an empty subfile. Such subfiles are placeholders that
+    /// were made for an object that had already been deleted.
     fn has_only_placeholders(&self, members: &Members) -> bool {
         let is_empty =
             |(_, it): &(Slot, Answer)| it.record.is_none() && it.subfile.is_none_or(|it| it.1 == 0);
@@ -192,8 +200,9 @@ impl Survey {
             && self.answers.iter().all(is_empty)
     }
 
-    /// Gives members the record of an object whose header is not to be had, or failing that an empty subfile.
-    /// Otherwise they would testify to an old version, or that it is gone.
+    /// For an object whose header cannot be read, writes its latest record to the members in `slots`. If I/O errors
+    /// hide the record too, creates an empty subfile as a placeholder. Otherwise these members would later make it look
+    /// as if an old version were the latest, or as if the object had been deleted.
     pub fn hold_place(&self, members: &Members, slots: Slots) -> Outcome {
         let record = match self.consensus(members) {
             Consensus::Exists(record, _) => Some(record),
@@ -217,12 +226,12 @@ impl Survey {
         Outcome::of_repairs(slots, results)
     }
 
-    /// Whether a member may have more than it has told.
+    /// Whether any read gave an I/O error, so that a member may hold more than its answer shows.
     pub fn has_erred(&self) -> bool {
         self.dredged.has_erred || self.answers.iter().any(|it| it.1.has_erred)
     }
 
-    /// The members that have some version of it.
+    /// The members that have a record or header of the object, however old.
     pub fn with_version(&self) -> Slots {
         self.answers
             .iter()
@@ -239,7 +248,8 @@ impl Survey {
         let of =
             |slots: Slots| self.answers.iter().filter(move |it| slots.has(it.0)).map(|it| &it.1);
         if of(trusted).flat_map(versions).flatten().next().is_none() {
-            // A crash may come between a marker and its substitute.
+            // A member with an unfilled substitute cannot prove that the object is absent: a crash may have come after
+            // the substitute's marker was written and before the substitute was.
             let is_unfilled = |&slot: &Slot| {
                 members
                     .disks()
@@ -255,7 +265,7 @@ impl Survey {
                 return Consensus::Unknown;
             }
         }
-        // A record can be ahead of the header of the same commit, by an access time.
+        // A record can have a later access time than the header of the same commit, so prefer the record.
         let records = self
             .dredged
             .records
@@ -320,7 +330,8 @@ impl Survey {
         self.answers.iter().filter(is_wrong).map(|it| it.0).collect()
     }
 
-    /// The members whose subfile is too long. That is no fault of theirs: a crashed stream does it.
+    /// The members whose subfile is longer than the header allows. This is not counted as a fault of the member,
+    /// because a stream that a crash interrupted leaves such a subfile.
     pub fn too_long(&self, header: &Header, summer: Summer) -> Slots {
         let len = header.encode(summer).len();
         let is_too_long = |(slot, it): &&(Slot, Answer)| {
@@ -330,7 +341,8 @@ impl Survey {
         self.answers.iter().filter(is_too_long).map(|it| it.0).collect()
     }
 
-    /// Rewrites record and header on these members, past the log. Returns what was left undone.
+    /// Rewrites the record and header on these members directly, bypassing the log. The outcome says on which members
+    /// that failed.
     pub fn repair(
         &self,
         members: &Members,

@@ -1,4 +1,5 @@
-//! Reads objects as they were after some commit.
+//! Reads objects as they were after a given commit, such as a snapshot's. The `at` arguments are that commit, or
+//! `PRESENT` or `STUB`.
 
 use super::load::Depth;
 use super::locked::Locked;
@@ -46,7 +47,8 @@ impl Locked<'_> {
         Ok(self.contents()?.0.changed() > at)
     }
 
-    /// Looks at the version of a commit before the last change, which a snapshot shows.
+    /// Calls `look` with the version that was current at commit `at`. The object must have changed since then, and a
+    /// snapshot must show that commit. A missing version counts as lost.
     fn version_at<T>(&mut self, at: u64, look: impl FnOnce(&Version) -> T) -> Result<T> {
         let (contents, subfiles) = self.contents()?;
         contents.version_at(subfiles, at)?.map(look).ok_or_else(|| subfiles.lost())
@@ -62,7 +64,7 @@ impl Locked<'_> {
         self.version_at(at, |version| version.attr)
     }
 
-    /// Its attributes, if it had a name after a commit.
+    /// The object's attributes at commit `at`, or `None` if it had no name then.
     pub fn named_at(&mut self, at: u64) -> Result<Option<Attr>> {
         if at == STUB {
             return self.attr_at(at).map(Some);
@@ -77,7 +79,8 @@ impl Locked<'_> {
         })
     }
 
-    /// Two commits that give the same number show the same version.
+    /// The first commit of the version that was current at `at`, or `PRESENT` if that is still the current version. Two
+    /// commits with the same result show the same version.
     pub fn first_commit_at(&mut self, at: u64) -> u64 {
         match self.has_changed_since(at) {
             Ok(true) => self.version_at(at, |version| version.span.start).unwrap_or(at),
@@ -92,7 +95,7 @@ impl Locked<'_> {
         }
     }
 
-    /// No transaction may be open, since it may lock a spill.
+    /// The object's xattrs at commit `at`. This may lock a spill, so the caller must not have a transaction open.
     pub fn xattrs_at(&mut self, at: u64) -> Result<Cow<'_, XattrMap>> {
         if at == STUB {
             let entry = self.objects.quotas.entry(self.id());
@@ -148,10 +151,12 @@ impl Locked<'_> {
     }
 }
 
-/// What a snapshot names cannot have been deleted.
+/// Returns a function that turns `ENOENT` into `Error::Lost`. An object that a snapshot refers to cannot have been
+/// deleted, so if it is missing, it is lost.
 pub fn lost_if_gone(id: ObjectId) -> impl Fn(Error) -> Error {
     move |error| if error.is(Errno::NOENT) { Error::Lost(id.into()) } else { error }
 }
 
-/// In place of a commit, stands for the cover of a volume.
+/// A pseudo commit number that selects a volume's stub directory: the empty directory that snapshots of the parent
+/// volume show in its place.
 pub const STUB: u64 = 0;

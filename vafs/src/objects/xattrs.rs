@@ -1,5 +1,5 @@
-//! Where extended attributes are kept: in the header while they are small, and otherwise as the
-//! contents of a nameless object, which is as redundant as any file.
+//! Stores extended attributes. Small xattrs are kept in the header. Large ones are the contents of a nameless object,
+//! the *spill*, which is as redundant as any file.
 
 use super::load::Depth;
 use super::locked::Locked;
@@ -28,7 +28,7 @@ impl<'a> Locked<'a> {
         }
     }
 
-    /// The same, for a change that ends it. One that has vanished needs no ending.
+    /// Like `spill`, for a change that will delete the spill. Returns `None` if the spill no longer exists.
     pub fn spill_to_end(&self) -> Result<Option<Locked<'a>>> {
         match self.spill(Depth::ConfirmedOrRecord) {
             Err(error) if error.is(Errno::NOENT) => Ok(None),
@@ -36,12 +36,12 @@ impl<'a> Locked<'a> {
         }
     }
 
-    /// The xattrs that this object holds for another.
+    /// Decodes this spill's contents as the xattrs of `owner`.
     pub(super) fn spilled_xattrs(&mut self, owner: ObjectId) -> Result<XattrMap> {
         decode_xattrs(&mut Reader(&self.bytes()?)).ok_or(Error::Lost(owner.into()))
     }
 
-    /// Called before the transaction begins, since it may lock the spill.
+    /// The object's xattrs. This may lock the spill, so call it before beginning a transaction.
     pub fn xattrs(&mut self) -> Result<&XattrMap> {
         let id = self.id();
         if !self.record.has_xattrs {
@@ -58,7 +58,8 @@ impl<'a> Locked<'a> {
         })
     }
 
-    /// Locks the object that held this one's xattrs after a commit, if only snapshots have it now.
+    /// Locks the spill that held this object's xattrs at commit `at`, if that spill is now retired and so is kept only
+    /// for snapshots.
     pub fn former_spill(&mut self, at: u64) -> Result<Option<Locked<'a>>> {
         let (id, present) = (self.id(), self.inner.as_ref().map(|inner| inner.xattrs.clone()));
         let (contents, subfiles) = self.contents()?;
@@ -70,14 +71,14 @@ impl<'a> Locked<'a> {
         Ok(Some(spill).filter(|it| it.record.is_retired && it.class() == self.class()))
     }
 
-    /// Keeps the present xattrs for the snapshots that show them. It precedes each change of them.
+    /// Saves the current xattrs for the snapshots that show them. Call this before each change to the xattrs.
     pub fn keep_xattrs(&mut self, need: Need) -> Result<()> {
         let (inner, subfiles) = self.guard.parts(&self.objects.stripes, OnBadBlock::Repair)?;
         inner.contents.keep_xattrs(subfiles, &inner.xattrs, need)
     }
 
-    /// Takes the space that new xattrs of `len` encoded bytes add to the header. Returns how many of these bytes
-    /// the header has room for already.
+    /// Obtains the space by which new xattrs, `len` bytes when encoded, make the header grow. Returns how many of the
+    /// `len` bytes the old inline xattrs already account for.
     pub fn prepare_xattrs(&mut self, map: &XattrMap, len: usize, need: Need) -> Result<usize> {
         let (inner, subfiles) = self.guard.parts(&self.objects.stripes, OnBadBlock::Repair)?;
         // Xattrs that move back into the header free their spill, and so may use the margin.
@@ -91,7 +92,8 @@ impl<'a> Locked<'a> {
         Ok(old_len.min(len))
     }
 
-    /// Puts xattrs in the header, or points to the `spill` that has them. `kept_bytes` is from `prepare_xattrs`.
+    /// Stores `map` in the header, or points the header to `spill` if that holds the xattrs. `kept_bytes` is the result
+    /// of `prepare_xattrs`.
     pub fn replace_xattrs(
         &mut self,
         map: XattrMap,
@@ -114,7 +116,7 @@ impl<'a> Locked<'a> {
         Ok(())
     }
 
-    /// Has the object take its xattrs from a spill that is not read yet.
+    /// Points the header to another spill, whose xattrs are read when they are first needed.
     pub fn point_to_spill(&mut self, spill: ObjectId) -> Result<()> {
         let id = self.id();
         let inner = self.inner.as_mut().ok_or(Error::Lost(id.into()))?;

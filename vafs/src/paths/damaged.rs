@@ -10,7 +10,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
 impl Paths<'_> {
-    /// The same, with a whole path for each.
+    /// Like `find_names`, but returns a full path from `top` for each object found, and whether every directory could
+    /// be read.
     fn paths_of(
         &self,
         top: View,
@@ -26,8 +27,9 @@ impl Paths<'_> {
         (found, is_whole)
     }
 
-    /// A path for each of these objects: in the present tree, or else in the newest snapshot that has
-    /// it. They are looked for only at the commits that `suits` them.
+    /// Finds a path for each of these objects: in the present tree, or else in the newest snapshot that has the object.
+    /// An object is only looked for in a tree if `suits` accepts its view there. Also returns whether every directory
+    /// could be read.
     fn paths_anywhere(
         &self,
         ids: &BTreeSet<ObjectId>,
@@ -69,7 +71,7 @@ impl Paths<'_> {
         (found, is_whole)
     }
 
-    /// For a message.
+    /// A path of the object to show in a message, or `(inode N)` if none is found.
     pub fn path_of(&self, id: ObjectId) -> String {
         let is_named =
             |View { id, at }| !matches!(self.objects.lock_only(id).named_at(at), Ok(None));
@@ -77,7 +79,8 @@ impl Paths<'_> {
         found.remove(&id).unwrap_or_else(|| format!("(inode {})", id.0))
     }
 
-    /// Whether a damaged object may be so at a commit. `whole` has the last one at which each was not.
+    /// Whether an object that is known to be damaged may be damaged at the commit of `view`. `whole` remembers the
+    /// commit at which each object was last found intact, so that only the differences from it have to be read.
     fn is_damaged_at(&self, view: View, whole: &mut BTreeMap<ObjectId, u64>) -> bool {
         let mut object = self.objects.lock_only(view.id);
         match object.named_at(view.at) {
@@ -99,15 +102,17 @@ impl Paths<'_> {
         !is_whole
     }
 
-    /// Finds a path for each of these damaged objects and lists it. One that has no name, or can be
-    /// read under each, is nobody's loss and is dropped from the list.
+    /// Finds a path for each of these damaged objects, records it in the list of damage, and returns the paths. An
+    /// object that has no name, or is readable in every tree that names it, is no loss to the user and is dropped from
+    /// the list.
     pub fn name_damaged(&self, ids: &BTreeSet<ObjectId>) -> Result<Vec<String>> {
         let mut whole = BTreeMap::new();
         let (mut found, is_whole) =
             self.paths_anywhere(ids, |view| self.is_damaged_at(view, &mut whole));
         self.objects.closing().check()?;
         let name = |&id: &ObjectId| {
-            // An old disk is kept for as long as anything is listed.
+            // A replaced member's old disk is kept as long as any damage is listed. So an object that a job had to skip
+            // stays listed even without a name, since the old disk may still have it.
             let is_awaited = self.members.history().was_passed_over(id)
                 && !self.members.disks().with_predecessor().is_empty()
                 && !self

@@ -1,4 +1,4 @@
-//! From paths to ids and back, by walking the listings.
+//! Resolves paths to object ids, and finds the paths of ids, by walking the listings.
 
 mod damaged;
 
@@ -18,7 +18,7 @@ use std::path::{Component, Path, PathBuf};
 
 const CHILDREN_AT_A_TIME: usize = 256;
 
-/// The directories from the top of a walk to where it is, without the top, each with its name.
+/// The id and name of each directory on the way from the top of a walk to its current position, excluding the top.
 pub type Ancestors = [(ObjectId, OsString)];
 
 /// What a name on a path leads to.
@@ -46,7 +46,7 @@ impl<'a> Paths<'a> {
         Self { members, objects, catalog_store }
     }
 
-    /// The entries of a directory, some at a time. Nothing follows an error.
+    /// The entries of a directory, in chunks. The iterator ends after an error.
     pub fn children(self, dir: View) -> impl Iterator<Item = Result<Vec<Child>>> {
         let mut position = Some(0);
         std::iter::from_fn(move || {
@@ -130,7 +130,7 @@ impl<'a> Paths<'a> {
         nesting: Nesting,
         mut visit: impl FnMut(&Ancestors, &OsStr, ObjectId) -> bool,
     ) -> bool {
-        // Each with how long the trail to its parent is, and its name.
+        // The directories still to visit, each with the length of the trail to its parent, and its name.
         let mut dirs = vec![(top, 0, None)];
         let mut trail = Vec::new();
         let mut seen = BTreeSet::new();
@@ -157,7 +157,7 @@ impl<'a> Paths<'a> {
         is_whole
     }
 
-    /// The ids at and below these paths.
+    /// The ids of the objects at these paths and of everything below them.
     pub fn ids_under(&self, paths: &[PathBuf]) -> Result<RangeSet<u64>> {
         let mut ids = RangeSet::new();
         for path in paths {
@@ -174,7 +174,7 @@ impl<'a> Paths<'a> {
         self.objects.closing().check().map(|()| ids)
     }
 
-    /// Tells of one name below `top` for each of these objects that has one. Returns whether every
+    /// Calls `found` with one name below `top` for each object in `ids` that has a name there. Returns whether every
     /// directory on the way could be read.
     pub fn find_names(
         &self,
@@ -185,7 +185,7 @@ impl<'a> Paths<'a> {
     ) -> bool {
         let mut is_whole = true;
         ids.remove(&top.id);
-        // One walk can miss what is renamed meanwhile.
+        // Walk the present tree twice, because a single walk can miss an object that is renamed meanwhile.
         for _ in 0..if top.at == PRESENT { 2 } else { 1 } {
             if !ids.is_empty() {
                 is_whole &= self.descend(top, nesting, |trail, name, id| {

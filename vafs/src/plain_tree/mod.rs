@@ -1,8 +1,11 @@
 //! The plain tree: on each member, the array's directories, with a hard link to each file's subfile.
 //!
-//! It is only a picture of the listings, and nothing is ever looked up in it. A checkpoint brings it up to date
-//! through [`NameWriter`], and jobs compare it with the listings through [`NameChecker`]. This file plans both from
-//! what is committed, under the commit lock. `reconcile` carries a plan out on one member.
+//! The plain tree only mirrors the listings, and vafs never looks anything up in it. A checkpoint brings it up to date
+//! through [`NameWriter`], and jobs compare it with the listings through [`NameChecker`]. For both, this file builds a
+//! plan from the committed state, under the commit lock. `reconcile` carries a plan out on one member.
+//!
+//! To *fill* a directory is to give it all the names in its listing. That is needed when a member lacked the directory
+//! and it had to be created anew.
 
 mod name_check;
 mod reconcile;
@@ -27,9 +30,10 @@ use std::sync::Arc;
 
 /// How many directories are filled at a time.
 const MAX_FILLED: usize = 16;
-/// Subdirectories are filled along with them until they have so many names in all.
+/// Subdirectories are added to a plan for filling until the plan has this many names.
 const MAX_NAMES_AHEAD: usize = 256;
-/// A directory with a longer listing is not gone through under one hold of the commit lock.
+/// A directory whose listing is longer than this is *large*. It is processed in parts, and the commit lock is released
+/// between the parts.
 const MAX_WHOLE_BYTES: u64 = 32 << 10;
 
 /// What a check of names found.
@@ -38,9 +42,9 @@ pub struct NameReport {
     /// How many names were wrong, by member.
     pub fixed: BTreeMap<Slot, u64>,
     pub strays: Vec<String>,
-    /// The members that had no room for the names.
+    /// The members that had no space for the names.
     pub full: Slots,
-    /// Directories that are gone have not all been removed yet.
+    /// Some deleted directories still have to be removed from the members.
     pub(super) is_unfinished: bool,
 }
 
@@ -55,12 +59,13 @@ impl NameReport {
     }
 }
 
-/// In the root these names are the member's own, and what has them in the array lies elsewhere.
+/// The names in `dir` that a member needs for itself. Only the root has any. If the array's root has an entry with such
+/// a name, the plain tree keeps that entry in the member's `SHADOWED` directory.
 pub(super) fn reserved_names(dir: ObjectId) -> impl Iterator<Item = &'static [u8]> {
     [HOME, LOST_AND_FOUND].into_iter().filter(move |_| dir == ObjectId::ROOT).map(str::as_bytes)
 }
 
-/// The facts that a directory has these entries and lacks those names.
+/// Builds the name facts for a directory that has the entries `children` and does not have the names in `absent`.
 pub(super) fn facts_of(
     children: &[Child],
     absent: impl Iterator<Item = &'static [u8]>,
@@ -78,7 +83,7 @@ pub struct PlainTree {
     members: Arc<Members>,
     stripes: Arc<Stripes>,
     objects: Arc<Objects>,
-    /// The large directories that lack names on these members, and are left to a job.
+    /// The large directories that a job still has to fill, each with the members on which it lacks names.
     unfilled: threads::Mutex<BTreeMap<ObjectId, Slots>>,
 }
 
@@ -123,7 +128,7 @@ impl PlainTree {
         Ok(())
     }
 
-    /// Removes all that is ours from a member that has left the array. It needs no lock.
+    /// Removes all of the array's files from members that have left the array. The commit lock is not needed.
     pub fn erase(&self, slots: Slots) -> Result<()> {
         let facts = facts_of(&[], reserved_names(ObjectId::ROOT));
         let names = Names { facts, scope: Scope::Whole, ..Names::default() };
@@ -139,7 +144,7 @@ impl PlainTree {
         })
     }
 
-    /// Looks at a directory as the last commit left it. `None` if it is gone or cannot be read.
+    /// Calls `look` with a directory as the last commit left it. `None` if the directory is deleted or cannot be read.
     pub(super) fn committed_dir<T>(
         &self,
         id: ObjectId,
@@ -148,8 +153,8 @@ impl PlainTree {
         self.objects.committed(id, |dir| (dir.attr().links > 0).then(|| look(dir).ok())?).ok()?
     }
 
-    /// Plans the small directories, and returns the large ones. Those that cannot be read are left
-    /// out: their picture stays as it is.
+    /// Returns a plan with all names of the small directories among `ids`, and the ids of the large directories. A
+    /// directory that cannot be read is left out, so its copy in the plain tree stays as it is.
     pub(super) fn whole_dirs(
         &self,
         ids: impl Iterator<Item = ObjectId>,
@@ -174,8 +179,9 @@ impl PlainTree {
         (plan, large)
     }
 
-    /// Like `whole_dirs` for the next `count` directories. A member reaches them from its root, so if they
-    /// lie deep, this takes more of them, until they have about as many names as they have ancestors.
+    /// Like `whole_dirs`, for the next `count` directories of `ids`. A member has to walk down to them from its root.
+    /// To make that walk worthwhile in a deep tree, this takes further directories until the plan has about as many
+    /// names as ancestors.
     pub(super) fn next_whole_dirs(
         &self,
         mut ids: impl Iterator<Item = ObjectId>,
@@ -198,6 +204,7 @@ impl PlainTree {
         (plan, large)
     }
 
+    /// Fills `plan.places` with the parent and name of each planned directory and of all its ancestors.
     pub(super) fn find_places(&self, plan: &mut NamePlan) {
         for (&(mut id), names) in plan.dirs.iter_mut().filter(|(_, names)| !names.is_gone) {
             let mut is_first = true;
@@ -216,7 +223,9 @@ impl PlainTree {
         }
     }
 
-    /// On `swept` it also removes the directories that are still waiting for a place.
+    /// Carries out a plan on the members in `slots`, and then fills the directories that had to be created. Large
+    /// directories are left for a job to fill. On the members in `swept`, this also removes the directories that are
+    /// still waiting in staging for a new parent.
     pub(super) fn carry_out(
         &self,
         mut plan: NamePlan,
@@ -267,8 +276,8 @@ impl PlainTree {
         }
     }
 
-    /// What lies below a directory that had to be made will have to be filled too. Each round begins at the
-    /// root, so a deep tree takes some levels at a time.
+    /// Adds some subdirectories to a plan for filling, since the subdirectories of a newly created directory will need
+    /// filling too. Each round walks down from the root, so filling several levels per round saves time in a deep tree.
     fn plan_subdirs(&self, plan: &mut NamePlan, slots: Slots) {
         let mut parents: Vec<ObjectId> = plan.dirs.keys().copied().collect();
         while let Some(parent) = parents.pop() {
@@ -286,7 +295,7 @@ impl PlainTree {
         }
     }
 
-    /// Whether catch-up will still come to this object on this member.
+    /// Whether this member has missed changes of the object, and its catch-up has not reached the object yet.
     fn awaits_catch_up(&self, slot: Slot, id: ObjectId) -> bool {
         let is_passed =
             self.members.disks().get(slot).is_some_and(|disk| disk.catch_up().has_passed(id));

@@ -1,7 +1,7 @@
-//! Compares directories of the plain tree with their listings, for a job, and puts them right.
+//! Lets a job compare directories of the plain tree with their listings, and correct the differences.
 //!
-//! It takes the commit lock for about a thousand names at a time, so commits go on meanwhile. What
-//! changes in between is put in place by a checkpoint, as ever.
+//! A check holds the commit lock for about a thousand names at a time, so that commits can go on in between. Names that
+//! change meanwhile are written by a checkpoint as usual.
 
 use super::reconcile::{self, NamePlan, Names, Scope};
 use super::{NameReport, PlainTree, facts_of, reserved_names};
@@ -15,16 +15,16 @@ use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 
-/// How many small directories, or names of a large one, are gone through under one hold.
+/// How many small directories, or names of a large directory, are checked before the commit lock is released.
 const DIRS_A_HOLD: usize = 64;
 const NAMES_A_HOLD: usize = 1024;
 
-/// What a job wants of a check of names.
+/// The options for a check of names.
 #[derive(Clone, Copy)]
 pub struct NameCheck {
     pub slots: Slots,
     pub is_dry_run: bool,
-    /// What is put right counts against its member.
+    /// Corrected names count as errors of their member, so the log is checkpointed first if it holds any names.
     pub is_scrub: bool,
 }
 
@@ -40,11 +40,11 @@ impl<'a> NameChecker<'a> {
         Self { tree, committer, how }
     }
 
-    /// Runs work under the commit lock, and then lets whoever waits for that go first.
+    /// Runs `work` under the commit lock, and then hands the lock to any thread that is waiting for it.
     fn hold_for<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
         self.tree.objects.closing().check()?;
         let mut commits = self.committer.lock();
-        // A name that only awaits its checkpoint is not a wrong one.
+        // Checkpoint first, so that a name that is still only in the log is not counted as wrong.
         if self.how.is_scrub
             && self.tree.members.writable().is_ok()
             && self.tree.stripes.journal().has_logged_names()
@@ -77,8 +77,8 @@ impl<'a> NameChecker<'a> {
         Ok(names_report)
     }
 
-    /// Removes what staging holds of directories that are gone, and on `swept` also those that
-    /// are still waiting for a place.
+    /// Removes deleted directories from the members' staging directories. On the members in `swept`, also removes the
+    /// directories that are still waiting there for a new parent.
     pub fn sweep(&self, swept: Slots) -> Result<NameReport> {
         let mut names_report = NameReport { is_unfinished: true, ..NameReport::default() };
         while names_report.is_unfinished {
@@ -88,9 +88,10 @@ impl<'a> NameChecker<'a> {
         Ok(names_report)
     }
 
-    /// Wrong names go first, so that a subdirectory that was renamed is moved and not made anew.
+    /// Checks a large directory in parts. Wrong names are removed before missing names are added, so that a renamed
+    /// subdirectory is moved and need not be rebuilt.
     fn check_large(&self, id: ObjectId) -> Result<NameReport> {
-        // Making the index takes long, so that is done without the commit lock.
+        // Building the directory's name index takes long, so do it before taking the commit lock.
         let is_readable =
             self.tree.objects.lock(id, Depth::Confirmed).is_ok_and(|mut it| it.listing().is_ok());
         let mut names_report = NameReport::default();
@@ -114,6 +115,7 @@ impl<'a> NameChecker<'a> {
         self.tree.carry_out(plan, self.how.slots, Slots::NONE)
     }
 
+    /// Removes the names that members have in a large directory but that its listing does not have.
     fn take_away_extras(&self, id: ObjectId) -> Result<NameReport> {
         let mut names_report = self.hold_for(|| {
             let absent = reserved_names(id).filter(|name| self.surely_lacks(id, name));
@@ -142,7 +144,8 @@ impl<'a> NameChecker<'a> {
         Ok(names_report)
     }
 
-    /// The next names that members have in a directory. Those that are done leave `positions`.
+    /// Reads the next names in directory `id` from each member in `positions`, and advances the positions. A member
+    /// that has no more names is removed from `positions`.
     fn list_members(
         &self,
         id: ObjectId,
@@ -176,7 +179,7 @@ impl<'a> NameChecker<'a> {
         })
     }
 
-    /// Whether a directory lacks a name now, and did at the last commit.
+    /// Whether a name is absent from a directory both now and as of the last commit.
     fn surely_lacks(&self, id: ObjectId, name: &[u8]) -> bool {
         let Ok(mut dir) = self.tree.objects.lock(id, Depth::Confirmed) else { return false };
         let is_sealed = || {
@@ -190,6 +193,7 @@ impl<'a> NameChecker<'a> {
         matches!(dir.find(name), Ok(None)) && !dir.is_changing(name) && !is_sealed()
     }
 
+    /// Adds the missing names of a large directory on the members, `NAMES_A_HOLD` names at a time.
     fn put_in_parts(&self, id: ObjectId) -> Result<NameReport> {
         let mut names_report = NameReport::default();
         let mut position = Some(0);

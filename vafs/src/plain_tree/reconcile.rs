@@ -1,10 +1,15 @@
 //! Brings the plain tree on one member in line with the listings. Runs on that member's thread.
 //!
-//! The tree is only a picture of the namespace: files in it are hard links to their subfiles, and
-//! nothing is ever looked up there. So this starts from whatever a crash or an absence left, takes
-//! away wrong names, and then puts in the right ones. It removes only what it can prove is ours.
-//! A name that the member's filesystem will not take, or that a bad sector hides, is left out, and
-//! nothing else comes of that.
+//! The plain tree only mirrors the namespace: its files are hard links to their subfiles, and vafs never looks anything
+//! up there. So reconciling can start from any state that a crash or the member's absence left. It first removes wrong
+//! names, and then adds the right ones. It deletes only what it can prove belongs to the array. A name that the
+//! member's filesystem refuses, or that a bad sector hides, is left out with no further consequence.
+//!
+//! A directory that loses its name is moved to the member's *staging* directory, under its id. If it was renamed, it is
+//! moved from there to its new place with all its contents. If it was deleted, it is removed from there.
+//!
+//! Each directory carries a *mark*, an xattr that gives its id. A directory that may still lack names has the
+//! *unfilled* form of the mark.
 
 use crate::error::{found, has_errno, is_full, is_refusal, is_shortage, unless_refused};
 use crate::format::change::NameFact;
@@ -23,20 +28,20 @@ use std::path::PathBuf;
 use threads::Instant;
 
 const MAX_OPEN_DIRS: usize = 8;
-/// How many names of directories that are gone one visit removes, since commits wait for it.
+/// How many names one run removes from deleted directories. It is limited because commits wait for the run.
 const MAX_DEMOLISHED: usize = 4096;
-/// In staging, the numbers above this are directories that only await their removal.
+/// In staging, a directory with a number above this is *doomed*: it is only waiting to be removed.
 const DOOMED: u64 = 1 << 62;
-/// `ENOSPC` on a member with this much room is about one directory.
+/// If a member has more free space and inodes than this, `ENOSPC` means that one directory is full, not the member.
 const AMPLE_BYTES: u64 = 1 << 20;
 const AMPLE_INODES: u64 = 64;
 
 #[derive(Default)]
 pub struct NamePlan {
     pub(super) dirs: BTreeMap<ObjectId, Names>,
-    /// Where each directory belongs, of those above and all their ancestors.
+    /// The parent and name of each directory in `dirs`, and of all their ancestors.
     pub(super) places: BTreeMap<ObjectId, Place>,
-    /// Their names are all in the plan, so one that has to be made is complete at once.
+    /// Newly created directories. All their names are in the plan, so they need no filling later.
     pub(super) born: BTreeSet<ObjectId>,
     pub(super) is_dry_run: bool,
 }
@@ -44,35 +49,35 @@ pub struct NamePlan {
 #[derive(Default)]
 pub struct Names {
     pub(super) facts: BTreeMap<Box<[u8]>, NameFact>,
-    /// Names that the directory does not have, and a member may.
+    /// Names that are not in the directory's listing, but may exist on a member.
     pub(super) extras: BTreeSet<OsString>,
     pub(super) scope: Scope,
     pub(super) is_gone: bool,
 }
 
-/// How much of a directory its facts tell of.
+/// How much of a directory `Names::facts` covers.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub enum Scope {
-    /// What has changed.
+    /// Only the names that have changed.
     #[default]
     Changes,
-    /// Some of its names, changed or not.
+    /// One part of a large directory's names, changed or not.
     Part,
-    /// The last of those parts.
+    /// The last part of a large directory's names.
     LastPart,
-    /// It has no other names.
+    /// All of the directory's names.
     Whole,
 }
 
 #[derive(Default)]
 pub struct Reconciled {
-    /// The names that were wrong.
+    /// How many names were wrong.
     pub(super) fixed: u64,
     /// Directories that had to be made or adopted, and may lack names that are not in the plan.
     pub(super) unfilled: BTreeSet<ObjectId>,
-    /// What is not ours and was left where it is.
+    /// Files that do not belong to the array, and were left where they are.
     pub(super) strays: Vec<PathBuf>,
-    /// Staging holds more that is to be removed.
+    /// Staging still holds directories that have to be removed.
     pub(super) is_unfinished: bool,
 }
 
@@ -88,14 +93,16 @@ struct Reconciler<'a> {
     done: Reconciled,
 }
 
-/// If the member `is_settled`, no directory in its staging will be wanted later.
+/// Carries out a plan on one member. `is_settled` says that the member has missed no changes, so any directory left in
+/// its staging afterwards will never be needed and is removed.
 pub fn reconcile(disk: &Disk, plan: &NamePlan, is_settled: bool) -> Result<Reconciled> {
     Ok(disk.unless_unreadable(|| reconcile_all(disk, plan, is_settled))?.unwrap_or_default())
 }
 
 fn reconcile_all(disk: &Disk, plan: &NamePlan, is_settled: bool) -> Result<Reconciled> {
     let mut it = Reconciler::new(disk, plan, is_settled)?;
-    // A directory may only come within reach once its old parent has let go of it.
+    // A moved directory may become reachable only after its old parent has been processed, which puts the directory in
+    // staging. So repeat until no more directories are reached.
     let mut waiting: Vec<_> = plan
         .dirs
         .iter()
@@ -135,7 +142,7 @@ fn reconcile_all(disk: &Disk, plan: &NamePlan, is_settled: bool) -> Result<Recon
     Ok(it.done)
 }
 
-/// Some names of a directory of the plan from a position on, as the member has them.
+/// Lists up to `most` names that the member has in the planned directory `id`, starting at position `from`.
 pub fn list(
     disk: &Disk,
     plan: &NamePlan,
@@ -157,7 +164,8 @@ type Dir<'a> = (&'a Handle, ObjectId);
 
 impl<'a> Reconciler<'a> {
     fn new(disk: &'a Disk, plan: &'a NamePlan, is_settled: bool) -> Result<Self> {
-        // The root outlives an emptied member, and names made there would pass for somebody's files.
+        // Check that the member is still ours. Its root remains after it has been emptied, and names created there
+        // would later be mistaken for a user's files.
         disk.check()?;
         let staging = found(disk.io()?.open_dir(disk.home(), STAGING.as_ref()))?;
         let staged = staging.clone().map(|dir| disk.numbers_in(Ok(dir))).transpose()?;
@@ -175,9 +183,10 @@ impl<'a> Reconciler<'a> {
         })
     }
 
-    /// Does the work for one name. `None` if that fails for a reason that is not the whole disk's.
+    /// Runs `work`, which handles one name. Returns `None` if it fails for a reason that concerns only that name, such
+    /// as a refusal or a bad sector. Errors that concern the whole member are returned.
     fn unless_refused<T>(&mut self, work: impl Fn(&mut Self) -> Result<T>) -> Result<Option<T>> {
-        // Names that the member takes for one and the same, as without regard to case, cause these.
+        // These errors occur when the member treats two different names as equal, for example by ignoring case.
         const CLASHES: [Errno; 6] =
             [Errno::EXIST, Errno::ISDIR, Errno::LOOP, Errno::NOENT, Errno::NOTDIR, Errno::NOTEMPTY];
         let disk = self.disk;
@@ -204,7 +213,8 @@ impl<'a> Reconciler<'a> {
         Ok(None)
     }
 
-    /// The same in a directory, which is left alone once a bad sector has been slow over one of its names.
+    /// Like `unless_refused`, for a name in directory `id`. Once a name there has caused a slow I/O error, all further
+    /// work in that directory is skipped.
     fn for_name(&mut self, id: ObjectId, work: impl Fn(&mut Self) -> Result<()>) -> Result<()> {
         let meter = self.disk.meter();
         let (began, io_errors) = (Instant::now(), meter.io_errors());
@@ -218,6 +228,7 @@ impl<'a> Reconciler<'a> {
         Ok(())
     }
 
+    /// The id of the object that a name on the member belongs to, if it carries a record or mark of this array.
     fn owner(&self, dir: &Handle, name: &OsStr) -> Result<Option<ObjectId>> {
         Ok(found(self.disk.io()?.record_at(dir, name))?
             .flatten()
@@ -231,7 +242,8 @@ impl<'a> Reconciler<'a> {
         self.staging.clone().ok_or_else(|| Errno::NOENT.into())
     }
 
-    /// The directory on the member that holds a name.
+    /// The directory on the member that holds `name`. This is `dir` itself, except that the names which the member's
+    /// root needs for itself go in `SHADOWED`. With `makes`, `SHADOWED` is created if it is missing.
     fn holder(&self, (dir, id): Dir<'_>, name: &OsStr, makes: bool) -> Result<Option<Handle>> {
         match id == ObjectId::ROOT && (name == HOME || name == LOST_AND_FOUND) {
             false => Ok(Some(dir.clone())),
@@ -240,8 +252,8 @@ impl<'a> Reconciler<'a> {
         }
     }
 
-    /// Opens a directory where it belongs or in staging. If `makes`, it and all above it are put
-    /// where they belong first.
+    /// Opens directory `id` at its proper path, or else in staging. With `makes`, the directory and its ancestors are
+    /// first created or moved to their proper paths.
     fn reach(&mut self, id: ObjectId, makes: bool) -> Result<Option<Handle>> {
         let plan = self.plan;
         let mut chain = Vec::new();
@@ -269,7 +281,7 @@ impl<'a> Reconciler<'a> {
         Ok(dir)
     }
 
-    /// One step of `reach`, from the parent if the member has that.
+    /// One step of `reach`: opens directory `id` in `parent`, which is `None` if the member lacks the parent.
     fn descend(
         &mut self,
         parent: Option<Handle>,
@@ -294,6 +306,7 @@ impl<'a> Reconciler<'a> {
             .map_or(Ok(None), |staging| found(self.disk.io()?.open_dir(staging, &subfile_name(id))))
     }
 
+    /// Removes the wrong names from one directory.
     fn take_away(&mut self, dir: Dir<'_>, names: &Names) -> Result<()> {
         for (name, fact) in names.facts.iter().filter(|(_, fact)| fact.displaces) {
             self.for_name(dir.1, |it| it.displace(dir, OsStr::from_bytes(name), fact))?;
@@ -309,10 +322,11 @@ impl<'a> Reconciler<'a> {
         Ok(())
     }
 
+    /// Frees a name that, according to `fact`, no longer exists or now belongs to a different object.
     fn displace(&mut self, dir: Dir<'_>, name: &OsStr, fact: &NameFact) -> Result<()> {
         let Some(holder) = self.holder(dir, name, false)? else { return Ok(()) };
         let Some(stat) = found(self.disk.io()?.stat_at(&holder, name))? else { return Ok(()) };
-        // Whatever else is wrong with a name that stays is found when it is put in.
+        // Any other problem with a name that stays is found later, by `put_in`.
         let goes = fact.target.is_none_or(|(id, _)| {
             self.owner(&holder, name).is_ok_and(|owner| owner.is_some_and(|owner| owner != id))
         });
@@ -346,7 +360,8 @@ impl<'a> Reconciler<'a> {
         {
             return Ok(stat.kind != member_fs::Kind::Other);
         }
-        // A copy that dropped the record still has the header. One that we cannot read is not ours.
+        // A file that was copied without its xattrs has lost its record, but still has its header. A file that cannot
+        // be opened does not count as ours.
         let file = match self.disk.io()?.open_file(dir, name, Access::Read) {
             Err(error) if is_shortage(&error) => return Err(error),
             opened => opened.ok(),
@@ -354,7 +369,9 @@ impl<'a> Reconciler<'a> {
         file.map_or(Ok(false), |file| has_header(self.disk, &file))
     }
 
-    /// Frees a name. What is empty can go without proof: that is how a crash leaves our own.
+    /// Frees a name: deletes a file of the array, moves a directory of the array to staging, and sets anything else
+    /// aside as a stray. An empty file or directory is deleted without proof that it is ours, because a crash can leave
+    /// ours empty and unmarked.
     fn evict(&mut self, dir: &Handle, name: &OsStr, stat: Stat) -> Result<()> {
         let disk = self.disk;
         self.done.fixed += 1;
@@ -387,8 +404,9 @@ impl<'a> Reconciler<'a> {
         Ok(spare)
     }
 
-    /// Removes a staged directory with all that is in it, or else frees its number and leaves the
-    /// rest to a later visit. Subdirectories are moved up beside it, so depth costs no descriptors.
+    /// Removes a staged directory with everything in it. After `MAX_DEMOLISHED` names, it renames the directory to a
+    /// doomed number instead, and leaves the rest to a later run. Subdirectories are first moved up into staging, so a
+    /// deep tree needs no extra file descriptors.
     fn demolish(&mut self, id: ObjectId) -> Result<()> {
         let disk = self.disk;
         let staging = self.staging()?;
@@ -418,7 +436,8 @@ impl<'a> Reconciler<'a> {
         Ok(())
     }
 
-    /// Frees a name in a doomed directory. Returns its number in staging if it is a subdirectory.
+    /// Frees a name in a directory that is being removed. A subdirectory of ours is moved to staging, and its number
+    /// there is returned.
     fn clear_out(&mut self, dir: &Handle, name: &OsStr) -> Result<Option<ObjectId>> {
         let Some(stat) = found(self.disk.io()?.stat_at(dir, name))? else { return Ok(None) };
         if stat.kind == member_fs::Kind::Directory && self.is_ours(dir, name, stat)? {
@@ -445,8 +464,8 @@ impl<'a> Reconciler<'a> {
         }
     }
 
-    /// Whether a new subdirectory is made later, when it is filled. Directories then lie on the disk
-    /// in the order of their ids, which is the one in which jobs go through them.
+    /// Whether creating the new subdirectory `id` can wait until the plan reaches that directory's own names.
+    /// Directories are then laid out on disk in the order of their ids, which is the order in which jobs visit them.
     fn has_own_turn(&self, parent: ObjectId, id: ObjectId) -> bool {
         let plan = self.plan;
         id > parent
@@ -455,6 +474,7 @@ impl<'a> Reconciler<'a> {
             && plan.places.get(&id).is_some_and(|place| place.parent == parent)
     }
 
+    /// Adds the missing names to one directory.
     fn put_in(&mut self, dir: Dir<'_>, names: &Names) -> Result<()> {
         for (name, fact) in &names.facts {
             let Some(target) = fact.target.filter(|it| !self.has_own_turn(dir.1, it.0)) else {
@@ -464,7 +484,7 @@ impl<'a> Reconciler<'a> {
                 it.put_in_name(dir, OsStr::from_bytes(name), target, names.scope)
             })?;
         }
-        // The plain mark comes last: a directory without it is filled again.
+        // Replace the unfilled mark last, so that a directory is filled again if this is interrupted.
         if matches!(names.scope, Scope::Whole | Scope::LastPart)
             && self.done.unfilled.remove(&dir.1)
         {
@@ -502,12 +522,13 @@ impl<'a> Reconciler<'a> {
         Ok(made)
     }
 
-    /// Opens a directory that is in its place, and notes whether it has ever been filled.
+    /// Opens a directory that already has the right name, and adds it to `unfilled` unless it is marked as filled.
     fn adopt(&mut self, dir: &Handle, name: &OsStr, id: ObjectId) -> Result<Handle> {
         let disk = self.disk;
         let adopted = self.disk.io()?.open_dir(dir, name)?;
         let mark = disk.io()?.record(&adopted)?;
-        // Names may go in before it is filled, and could not be taken away from an unproven one.
+        // Mark the directory as ours now. Names may be added before it is filled, and they could not be removed again
+        // from a directory that has no mark.
         if mark.as_ref().and_then(|mark| disk.stamp().owner(mark)).is_none() {
             disk.io()?.set_record(&adopted, &disk.stamp().unfilled_mark(id))?;
         }
@@ -517,6 +538,8 @@ impl<'a> Reconciler<'a> {
         Ok(adopted)
     }
 
+    /// Makes `name` a hard link to the subfile of object `id`. With `looks_first`, checks what is there before trying
+    /// to link, which is faster when the name probably exists.
     fn put_in_file(
         &mut self,
         dir: &Handle,
@@ -548,7 +571,7 @@ impl<'a> Reconciler<'a> {
             && self.owner(dir, name)? == Some(id)
             && !self.plan.is_dry_run
         {
-            // The name is all that is left of the subfile.
+            // The subfile is missing from its shelf and survives only under this name, so link it back.
             self.done.fixed += 1;
             return disk.io()?.link(dir, name, &shelf, &subfile);
         }
@@ -558,8 +581,8 @@ impl<'a> Reconciler<'a> {
         if self.plan.is_dry_run {
             return Ok(());
         }
-        // One that holds only streamed blocks has no record yet. If the object went before it got
-        // one, nothing would prove this name to be ours.
+        // A subfile that holds only streamed blocks has no record yet, so give it a mark. Otherwise, if the object were
+        // deleted before it got a record, nothing would prove that this name is ours.
         if !own.is_some_and(|it| is_file(&it)) || self.owner(&shelf, &subfile)?.is_none() {
             disk.io()?.set_record(&disk.writable_subfile(id)?, &disk.stamp().unfilled_mark(id))?;
         }

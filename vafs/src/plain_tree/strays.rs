@@ -1,4 +1,5 @@
-//! Reports what was in the way on a member, and has been moved to `.vafs/strays` there.
+//! Reports strays: files on a member that do not belong to the array, were in the way of one of its names, and have
+//! been moved to the member's `.vafs/strays`.
 
 use super::PlainTree;
 use crate::error::found;
@@ -9,7 +10,7 @@ use std::io;
 use std::path::PathBuf;
 
 impl PlainTree {
-    /// Tells of what has been moved out of the way since this was last called.
+    /// Records an event for each stray that has been moved aside since the last call.
     pub fn report_strays(&self) {
         for disk in self.members.disks().among(self.members.attached()) {
             for path in disk.take_strays().iter().map(|path| disk.location().path.join(path)) {
@@ -21,7 +22,7 @@ impl PlainTree {
         }
     }
 
-    /// All that has been set aside on these members and is still there.
+    /// The paths of all strays that are still in `.vafs/strays` on these members.
     pub fn strays_set_aside(&self, slots: Slots) -> Vec<String> {
         let listed = self.members.io().each(slots, Lane::Bulk, list_strays).into_iter();
         let paths = listed.flat_map(|(_, paths)| paths.unwrap_or_default());

@@ -3,23 +3,23 @@
 use super::state::{Batch, State, Urgency};
 use crate::space::Need;
 
-/// No commit can begin during a checkpoint, whose length goes by the number of its objects.
+/// The most objects in one batch. A checkpoint takes longer the more objects it has, and no commit can begin meanwhile.
 pub const MAX_OBJECTS: usize = 4096;
-/// While programs sync, a batch holds this much for each member, which a disk writes in about as
-/// long as the rest of a commit takes. So a sync does not wait long for another file's stream.
+/// While programs are calling `fsync`, a batch holds at most this many bytes per member. A disk writes that much in
+/// about the time that the rest of a commit takes, so an `fsync` does not wait long for another file's stream.
 const SYNCED_BYTES_A_MEMBER: u64 = 9 << 20;
-/// What kind of change asks for room.
+/// The kind of change that wants to join the open batch.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Arrival {
     Ordinary,
-    /// A write to a short file. It may overfill a batch a little, so as not to wait behind long ones.
+    /// A write to a short file. It may overfill a batch a little, so that it does not wait behind long writes.
     ShortFile,
     /// A write that begins a later segment of a file. This is where a batch is best cut, because a
     /// whole segment goes to each member in one piece.
     NextSegment,
 }
 
-/// What the limits follow from.
+/// The resources from which a batch's limits are computed.
 #[derive(Clone, Copy)]
 pub(super) struct Budget {
     pub cache_bytes: u64,
@@ -32,11 +32,11 @@ pub(super) struct Budget {
 struct Limits {
     memory_bytes: u64,
     log_bytes: u64,
-    /// Past this, the batch is cut before the next segment of a long write.
+    /// Once the batch holds more memory than this, a long write's next segment goes into a new batch.
     cut_bytes: u64,
 }
 
-/// What follows for a change that is about to join the open batch.
+/// The decision about a change that wants to join the open batch.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Verdict {
     pub urgency: Urgency,
@@ -45,7 +45,7 @@ pub(super) struct Verdict {
 }
 
 impl Limits {
-    /// Whether a batch holds more than so many eighths of these limits.
+    /// Whether `batch` exceeds `eighths`/8 of any limit. For example, 4 asks whether it is more than half full.
     fn are_passed(&self, batch: &Batch, eighths: u64) -> bool {
         batch.cost.memory_bytes > self.memory_bytes / 8 * eighths
             || batch.cost.log_bytes > self.log_bytes / 8 * eighths
@@ -74,8 +74,8 @@ impl Budget {
         self.limits(state).are_passed(&state.open, 8)
     }
 
-    /// Whether a batch that is full of data can still take a change of names. Such a change should not wait,
-    /// because the kernel keeps everybody out of its directory meanwhile.
+    /// Whether a batch that is too full for file data can still take another kind of change, such as a new name. Such a
+    /// change should not wait, because the kernel keeps its directory locked meanwhile.
     fn has_headroom(self, state: &State) -> bool {
         let eighth_bytes = self.cache_bytes / 8;
         state.open.objects.len() <= MAX_OBJECTS
@@ -87,7 +87,7 @@ impl Budget {
     pub fn judge(self, state: &State, need: Need, arrival: Arrival) -> Verdict {
         let (limits, memory_bytes) = (self.limits(state), state.open.cost.memory_bytes);
         let is_cut = arrival == Arrival::NextSegment && memory_bytes > limits.cut_bytes;
-        // Committing at half the limit lets the writer fill one batch while the last is written.
+        // Committing at half the limit lets the writer fill one batch while the previous batch is being written.
         if !is_cut && !limits.are_passed(&state.open, 4) {
             return Verdict { urgency: Urgency::Filling, must_wait: false };
         }
@@ -100,8 +100,8 @@ impl Budget {
         }
     }
 
-    /// Whether the commit under way can take in the open batch, taken to hold at least `least_bytes`.
-    /// `memory_bytes` is what the cache can give to uncommitted changes.
+    /// Whether the commit under way can also include the open batch, assuming that the batch will hold at least
+    /// `least_bytes`. `memory_bytes` is how much memory the cache can lend to uncommitted changes.
     pub fn can_gather(self, state: &State, least_bytes: u64, memory_bytes: u64) -> bool {
         let State { open, closed, .. } = state;
         let gathered_bytes = closed.cost.memory_bytes + open.cost.memory_bytes.max(least_bytes);

@@ -1,8 +1,8 @@
 //! The open and the closed batch, and all waiting for them.
 //!
-//! An operation locks its objects and then joins the open batch. A commit closes that batch, waits for its
-//! transactions to end, and seals its objects one by one. A later transaction that gets to such an object first
-//! seals it itself. So a commit is a cut between operations, and stops none of them.
+//! An operation locks its objects and then joins the open batch. A commit closes that batch, waits for its transactions
+//! to end, and seals its objects one by one. If a transaction of the next batch reaches one of these objects first,
+//! that transaction seals the object itself. So a commit falls between operations, and pauses none of them.
 
 mod limits;
 mod state;
@@ -62,12 +62,13 @@ impl Seat<'_> {
         self.commit
     }
 
-    /// The newest snapshots before this batch, if the array has a catalog.
+    /// The latest snapshot of each volume before this batch. `None` if the array has no catalog.
     pub fn latest_snapshots(&self) -> Option<&LatestSnapshots> {
         self.latest_snapshots.as_deref()
     }
 
-    /// Adds an object that has just joined the batch. Unless more than its record changes, it hurries no commit.
+    /// Adds an object to the batch. If this is the `MANY_OBJECTS`th object and its header changes, asks for an
+    /// immediate commit. A change to the record alone never asks for one.
     pub fn add_object(&self, object: Object, cost: Cost, changes_header: bool) {
         let mut state = self.batches.state.lock();
         let batch = state.batch(self.commit);
@@ -109,7 +110,7 @@ impl CostSink for Batches {
     }
 }
 
-/// What any layer may ask.
+/// Methods for any layer.
 impl Batches {
     pub fn new(
         members: Arc<Members>,
@@ -154,7 +155,7 @@ impl Batches {
         self.budget().is_full(&state)
     }
 
-    /// Sets the snapshots for which the batches after the open one have to keep versions.
+    /// Sets the latest snapshot of each volume. The batches after the open one keep the versions that these show.
     pub fn set_latest_snapshots(&self, latest_snapshots: LatestSnapshots) {
         self.state.lock().latest_snapshots = Some(Arc::new(latest_snapshots));
     }
@@ -174,8 +175,8 @@ impl Batches {
             .wait_while(&mut state, |it| it.open.transactions + it.closed.transactions > 0);
     }
 
-    /// Sleeps until the open batch is wanted or `max_age` old, but no longer than `timeout`. Returns whether to
-    /// commit, which is also so while commits fail.
+    /// Sleeps until the open batch needs an immediate commit or is `max_age` old, but no longer than `timeout`. Returns
+    /// true if the caller should commit now, either because the batch is due or to retry after a failure.
     pub fn await_due(&self, max_age: Duration, timeout: Duration) -> bool {
         let mut state = self.state.lock();
         let nap = state.due_in(max_age).map_or(timeout, |left| left.min(timeout));
@@ -200,7 +201,7 @@ impl Batches {
     }
 }
 
-/// What operations and `fsync` do.
+/// Methods for operations and `fsync`.
 impl Batches {
     pub(super) fn join(&self) -> Result<Seat<'_>> {
         let mut state = self.state.lock();
@@ -217,8 +218,9 @@ impl Batches {
         }
     }
 
-    /// Waits until the open batch can take a change, or commits fail. Returns false if no commit has begun
-    /// meanwhile and `can_commit` says that none is under way. The caller must then commit, and ask again.
+    /// Waits until the open batch can take a change or commits are failing, and then returns true. Returns false if the
+    /// batch is still open after `COMMITTER_PATIENCE` and `can_commit` says that no commit is under way. The caller
+    /// must then commit, and call this again.
     pub(super) fn await_capacity(
         &self,
         need: Need,
@@ -245,8 +247,8 @@ impl Batches {
         true
     }
 
-    /// While commits or checkpoints fail for lack of space, or memory is full of changes that wait for one, this
-    /// refuses all but the changes that free space.
+    /// Decides whether a change is refused because the last commit or checkpoint failed. If the failure was for lack of
+    /// space, or memory is nearly full of uncommitted changes, only changes that free space are accepted.
     pub(super) fn check_failure(&self, need: Need) -> Result<()> {
         let state = self.state.lock();
         let (failure, uncommitted_bytes) = (state.failure, state.uncommitted_bytes());
@@ -278,7 +280,7 @@ impl Batches {
         self.state.lock().synced_at = Some(Instant::now());
     }
 
-    /// Whether this commit has yet to be made, and need not wait for a program that has just synced.
+    /// Whether `commit` is not durable yet, and the short pause after an `fsync` (`ANTICIPATION`) is over.
     pub(super) fn is_due(&self, commit: u64) -> bool {
         let state = self.state.lock();
         state.durable < commit && state.anticipation_left().is_zero()
@@ -289,7 +291,7 @@ impl Batches {
     }
 }
 
-/// What the holder of the commit lock does.
+/// Methods for the holder of the commit lock.
 impl Batches {
     pub(super) fn enter(&self, phase: Phase) {
         self.state.lock().enter(phase);
@@ -311,8 +313,8 @@ impl Batches {
         closed
     }
 
-    /// Waits for the open batch to fill like the last, which held `last_bytes`. Returns whether the commit under way
-    /// is to take it in.
+    /// Waits, at most until `until`, for a long write to fill the open batch. `last_bytes` is the size of the previous
+    /// batch, and serves as an estimate. Returns whether the commit under way should include the open batch.
     pub(super) fn await_next(&self, last_bytes: u64, until: Instant) -> bool {
         let can_gather = |state: &State, least_bytes| {
             self.budget().can_gather(state, least_bytes, self.stripes.memory_for(Borrower::Changes))
@@ -330,7 +332,7 @@ impl Batches {
         is_due && can_gather(&state, 0)
     }
 
-    /// The first dead list that lacks versions which the closed batch has ended, and those versions.
+    /// Returns the first dead list to which the closed batch still has to add ended versions, with those versions.
     pub(super) fn first_ended(&self) -> Option<(ObjectId, Vec<Ended>)> {
         self.state.lock().closed.ended.first_key_value().map(|(&list, ended)| (list, ended.clone()))
     }
@@ -339,8 +341,8 @@ impl Batches {
         self.state.lock().closed.ended.remove(&list);
     }
 
-    /// Joins the closed batch, to write a dead list. What a job has done to that list in the open batch depends on
-    /// nothing there, and so comes along.
+    /// Joins the closed batch, to write the dead list `list`. If a job has changed the list in the open batch, those
+    /// changes move to the closed batch. That is safe, because they depend on nothing else in the open batch.
     pub(super) fn join_closed(&self, list: &mut Locked<'_>) -> Seat<'_> {
         let mut state = self.state.lock();
         if list.change_batch(state.open.commit, state.closed.commit) {
@@ -349,8 +351,8 @@ impl Batches {
         self.seat_in(&mut state.closed)
     }
 
-    /// Calls `seal` with each object of the closed batch and the batch's number, which it returns. The objects that
-    /// are not sealed after an error stay in the batch.
+    /// Calls `seal` with each object of the closed batch and the batch's commit number, and returns that number. After
+    /// an error, the objects that are not sealed yet stay in the batch.
     pub(super) fn seal_closed(&self, seal: impl Fn(&Object, u64) -> Result<()>) -> Result<u64> {
         let mut state = self.state.lock();
         let (commit, transactions) = (state.closed.commit, state.closed.transactions);

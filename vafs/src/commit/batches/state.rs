@@ -10,13 +10,14 @@ use std::sync::Arc;
 use std::time::Duration;
 use threads::Instant;
 
-/// A program that has synced often saves again at once. The next commit waits this long for that,
-/// or the program would have to sit it out before its own could begin.
+/// How long the next commit is delayed after an `fsync` returns. A program that has just synced often writes and syncs
+/// again at once, and would otherwise have to wait for that commit to end before its own could begin.
 const ANTICIPATION: Duration = Duration::from_millis(4);
 
 /// For this long after a program's `fsync`, programs count as syncing, and batches are kept small.
 const SYNCING: Duration = Duration::from_secs(1);
-/// Putting objects in place is slow, so with this many it begins while more are being changed.
+/// A batch with this many objects is committed at once, and this many logged objects start a checkpoint. Writing
+/// objects in place is slow, so it should overlap with the changing of further objects.
 pub const MANY_OBJECTS: usize = 256;
 
 /// What the holder of the commit lock is doing.
@@ -49,12 +50,12 @@ impl Phase {
 /// How soon the open batch has to be committed. It only rises until the batch is closed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Urgency {
-    /// When it is old enough.
+    /// When the batch is old enough.
     #[default]
     Filling,
-    /// Now, because it is half full.
+    /// Now, because the batch is half full or has many objects.
     Wanted,
-    /// Now, because a long write has filled it. More batches like it are likely to follow.
+    /// Now, because a long write is filling the batch. More batches of that write are likely to follow.
     Streaming,
 }
 
@@ -66,11 +67,11 @@ pub(super) struct Batch {
     /// How many of its transactions have not ended yet.
     pub transactions: usize,
     pub cost: Cost,
-    /// When its first object joined it.
+    /// When the first object joined. `None` while the batch is empty.
     pub since: Option<Instant>,
-    /// The newest snapshots before it, if the array has a catalog.
+    /// The latest snapshot of each volume before this batch. `None` if the array has no catalog.
     pub latest_snapshots: Option<Arc<LatestSnapshots>>,
-    /// The versions that it has ended, by the dead list that has yet to get them.
+    /// The versions that this batch has ended, keyed by the dead list to which they still have to be added.
     pub ended: BTreeMap<ObjectId, Vec<Ended>>,
 }
 
@@ -93,7 +94,7 @@ pub(super) struct State {
     pub failure: Option<i32>,
     /// The array is being closed, and no transaction may begin.
     pub is_shut: bool,
-    /// The newest snapshots, for the batches after the open one.
+    /// The latest snapshot of each volume, for the batches after the open one.
     pub latest_snapshots: Option<Arc<LatestSnapshots>>,
 }
 
@@ -135,7 +136,8 @@ impl State {
         self.synced_at.map_or(Duration::ZERO, |at| ANTICIPATION.saturating_sub(at.elapsed()))
     }
 
-    /// How long until the open batch is due, if it may be `max_age` old. `None` if it is empty, or commits fail.
+    /// How long until the open batch has to be committed, given that it may wait for at most `max_age`. `None` if the
+    /// batch is empty, or commits are failing.
     pub fn due_in(&self, max_age: Duration) -> Option<Duration> {
         match self.open.since {
             _ if self.failure.is_some() => None,
@@ -151,7 +153,7 @@ impl State {
         self.open.cost.memory_bytes + self.closed.cost.memory_bytes
     }
 
-    /// Closes the open batch and opens the next, unless it is empty.
+    /// Closes the open batch and opens the next one. An empty batch stays open.
     pub fn close(&mut self) -> Closed {
         let is_streaming = std::mem::take(&mut self.urgency) == Urgency::Streaming
             && self.open.cost.is_mostly_streamed()

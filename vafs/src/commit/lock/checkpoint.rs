@@ -1,4 +1,4 @@
-//! Makes one checkpoint: puts all that is committed in place on the members, and frees the log.
+//! Makes one checkpoint: writes all committed changes to their final place on the members, and frees the log.
 
 use super::CommitLock;
 use crate::commit::Committer;
@@ -9,8 +9,8 @@ use crate::journal::Shortfall;
 use crate::space::Promises;
 
 impl CommitLock<'_> {
-    /// `promises` are those of the commit that was just made, if there was one. `edit` becomes durable in the
-    /// same update of the superblock.
+    /// Makes a checkpoint. `promises` is the space promised to the changes of the commit that was just made, if there
+    /// was one. `edit` changes the superblock, and becomes durable in the same update as the checkpoint.
     pub(super) fn checkpoint(
         &mut self,
         promises: Option<Promises>,

@@ -1,4 +1,4 @@
-//! Makes one commit: closes the open batch, seals its objects, and has the journal log them.
+//! Makes one commit: closes the open batch, seals its objects, and writes them to the log.
 
 use super::CommitLock;
 use crate::commit::Committer;
@@ -12,8 +12,8 @@ use std::time::Duration;
 use threads::Instant;
 
 impl CommitLock<'_> {
-    /// Commits the open batch. For as long as `gathering`, it takes in the further batches of a long write. Returns
-    /// the promises of space that the commit covers.
+    /// Commits the open batch. For up to `gathering`, further batches of a long write are added to the same commit.
+    /// Returns the promises of space that the commit covers.
     pub(super) fn commit_batches(&mut self, gathering: Duration) -> Result<Promises> {
         let _span = tracing::debug_span!("commit", after = self.log.last_commit()).entered();
         let result = self.run_phases(gathering);
@@ -25,7 +25,8 @@ impl CommitLock<'_> {
         let Committer { members, stripes, batches, .. } = self.committer;
         self.writer().settle()?;
         let _writeout = stripes.space().begin_writeout();
-        // First comes what a failed commit has left. If that does not fit, the open batch may delete it.
+        // First retry what a failed commit has left. If there is no space for it, go on anyway when the open batch has
+        // changes, because they may delete the data that does not fit.
         let left = self.seal_closed()?;
         if let Err(error) = self.log_sealed(left, Promises::default(), Streams::new(members))
             && !(error.is(Errno::NOSPC) && batches.has_open_changes())
@@ -50,7 +51,7 @@ impl CommitLock<'_> {
         }
     }
 
-    /// Returns the number of the commit.
+    /// Writes the closed batch's dead lists and seals its objects. Returns the batch's commit number.
     fn seal_closed(&self) -> Result<u64> {
         let Committer { objects, batches, .. } = self.committer;
         batches.enter(Phase::Sealing);

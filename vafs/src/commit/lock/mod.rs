@@ -1,7 +1,7 @@
-//! The commit lock, and all that only its holder may do.
+//! The commit lock, and the operations that need it.
 //!
-//! The holder is alone in committing, in making checkpoints and in changing the superblock. The lock guards the
-//! [`Log`], which holds the array's only [`SuperblockWriter`], so none of that can be done without it.
+//! Only the holder of the lock may commit, make a checkpoint or change the superblock. The types enforce this: the lock
+//! guards the [`Log`], which holds the array's only [`SuperblockWriter`].
 
 mod checkpoint;
 mod commit;
@@ -48,7 +48,8 @@ impl<'a> CommitLock<'a> {
         self.gather_and_commit(Duration::ZERO)
     }
 
-    /// A checkpoint that fails is no error here, since the changes are safe in the log.
+    /// Like `commit`, but gathers further batches of a long write for up to `gathering`. If the checkpoint fails, the
+    /// failure is noted but not returned, since the changes are safe in the log.
     pub(super) fn gather_and_commit(&mut self, gathering: Duration) -> Result<()> {
         let promises = self.commit_batches(gathering).inspect_err(|_| self.relieve());
         let checkpoint = match &promises {
@@ -61,7 +62,7 @@ impl<'a> CommitLock<'a> {
         promises.map(drop)
     }
 
-    /// Makes every change so far durable, and puts it in place.
+    /// Makes every change so far durable, and then makes a checkpoint if there is anything to save.
     pub fn sync(&mut self) -> Result<()> {
         let Committer { members, stripes, batches, .. } = self.committer;
         let promises = self.commit_batches(Duration::ZERO).inspect_err(|_| self.relieve());
@@ -95,14 +96,16 @@ impl<'a> CommitLock<'a> {
         if self.log.is_empty() { Ok(()) } else { self.free_log() }
     }
 
-    /// After a commit has failed, frees the space that earlier ones gave up, which may let the next succeed.
+    /// Makes a checkpoint after a commit has failed. This releases the space that earlier commits freed, which may let
+    /// the next commit succeed.
     fn relieve(&mut self) {
         if !self.log.is_empty() && self.committer.members.writable().is_ok() {
             _ = self.free_log();
         }
     }
 
-    /// Lets members take changes again. From here on they are taken to hold their share of the log.
+    /// Lets the members in `waiting` receive changes again. The log must be empty, because from now on these members
+    /// are assumed to hold their share of every log entry.
     pub fn admit(&self, waiting: Slots) -> Result<()> {
         let Committer { members, stripes, .. } = self.committer;
         members.check_invariant(
@@ -115,7 +118,7 @@ impl<'a> CommitLock<'a> {
         Ok(())
     }
 
-    /// Empties the log, and admits the members that are attached and wait.
+    /// Admits the members that are attached and waiting for admission, after emptying the log.
     pub fn admit_waiting(&mut self) -> Result<()> {
         let members = &self.committer.members;
         if !members.waiting().is_empty() {

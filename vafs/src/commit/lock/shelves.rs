@@ -1,4 +1,5 @@
-//! Removes shelves and subfiles that no commit leads to. No commit may be writing to them meanwhile.
+//! Removes empty shelves, and the subfiles of objects that were never committed. The commit lock ensures that no commit
+//! writes to them meanwhile.
 
 use super::CommitLock;
 use crate::error::Result;
@@ -6,7 +7,7 @@ use crate::members::home::SHELF_IDS;
 use crate::types::{ObjectId, Slots};
 
 impl CommitLock<'_> {
-    /// Removes a shelf from the members on which it is empty.
+    /// Removes a shelf from the members on which it is empty. The shelf of the next new object is kept.
     pub fn remove_shelf(&self, shelf: u64) -> Result<()> {
         if shelf == self.log.next_id() / SHELF_IDS {
             return Ok(());
@@ -20,7 +21,8 @@ impl CommitLock<'_> {
     /// Removes the subfiles that streams made for objects that were never committed.
     pub fn remove_unborn(&self, slots: Slots) -> Result<()> {
         let next_id = self.log.next_id();
-        // The next commit passes over their ids, so nothing would find them if a power cut undid this.
+        // If ids have been skipped, the next commit moves `next_id` past these subfiles. Nothing would find them again
+        // if a power cut undid their removal, so the removal has to be synced.
         let must_last = self.committer.objects.ids().unused() > next_id;
         self.committer.members.io().write_each(slots, move |disk| {
             let shelves = disk.unless_unreadable(|| disk.shelves())?.unwrap_or_default();

@@ -15,17 +15,18 @@ use crate::objects::Locked;
 use crate::space::{Need, Placing};
 use crate::types::{Kind, Slots, Time};
 
-/// What a subfile takes on a member besides its blocks: its inode and its name on the shelf, with their twins.
+/// The space that a subfile takes on a member besides its blocks: its inode and its name on the shelf, including the
+/// second copy of each that a device's store keeps.
 const INODE_BYTES: u64 = 1280;
 
 /// How much of an object a transaction changes.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Touch {
-    /// What no member has to catch up on: the access time, or the link.
+    /// Only the access time or the subfile link. A member that misses such a change need not catch up on it.
     Record,
-    /// Where or how it is stored. What a program sees of it stays the same.
+    /// Where or how the object is stored. Programs see no difference.
     Storage,
-    /// What a program sees of it.
+    /// Something that programs can see, so snapshots may need the old version.
     Visible,
 }
 
@@ -33,7 +34,8 @@ pub enum Touch {
 pub struct Transaction<'a> {
     committer: &'a Committer,
     seat: Seat<'a>,
-    /// How much of the margin may go to the versions that it keeps, and to the array's own objects.
+    /// How much of the free-space margin may be used for the versions that this transaction keeps for snapshots, and
+    /// for the array's internal objects.
     need: Need,
     now: Time,
 }
@@ -43,12 +45,12 @@ impl<'a> Transaction<'a> {
         Self { committer, seat, need, now: Time::of_clock() }
     }
 
-    /// The time that its changes are stamped with.
+    /// The timestamp for this transaction's changes.
     pub fn now(&self) -> Time {
         self.now
     }
 
-    /// Makes an object empty, whatever it was.
+    /// Resets an object to empty contents and no xattrs, even if its header is lost.
     pub fn start_afresh(&self, object: &mut Locked<'_>, role: Role, class: StorageClass) {
         object.start_afresh(
             if self.tracks_changes() { self.seat.commit() } else { 0 },
@@ -57,7 +59,9 @@ impl<'a> Transaction<'a> {
         );
     }
 
-    /// The object must have been locked before the transaction began.
+    /// Adds an object to the transaction, so that it may be changed as far as `touch` says. For a visible change, this
+    /// first keeps the old version if a snapshot shows it. The object must have been locked before the transaction
+    /// began.
     pub fn include(&self, object: &mut Locked<'_>, touch: Touch) -> Result<()> {
         if touch == Touch::Visible {
             if object.is_hidden() {
@@ -74,7 +78,7 @@ impl<'a> Transaction<'a> {
         if touch == Touch::Visible { self.preserve(object) } else { Ok(()) }
     }
 
-    /// Makes an object without a name. If the operation then fails, it must be destroyed.
+    /// Creates an object that has no name yet. If the operation fails later, the caller must destroy the object.
     pub fn make(&self, kind: Kind, mode: u16, class: StorageClass) -> Result<Locked<'a>> {
         self.make_as(kind, mode, Role::Ordinary, class)
     }

@@ -1,4 +1,4 @@
-//! Has a transaction keep what snapshots show of the objects that it changes or ends.
+//! Keeps the versions that snapshots show of the objects that a transaction changes or deletes.
 
 use super::Transaction;
 use crate::error::{Error, Result};
@@ -9,23 +9,24 @@ use crate::space::Need;
 use crate::types::{Kind, ObjectId};
 use rustc_hash::FxHashMap;
 
-/// The newest snapshot of a volume.
+/// The latest snapshot of a volume.
 #[derive(Clone, Copy)]
 pub struct LatestSnapshot {
     pub commit: u64,
     pub dead_list: ObjectId,
 }
 
-/// By volume, for those that have a snapshot.
+/// The latest snapshot of each volume that has any, keyed by the volume's id.
 pub type LatestSnapshots = FxHashMap<ObjectId, LatestSnapshot>;
 
 impl Transaction<'_> {
-    /// Whether headers say when they last changed, as they do once the array has a catalog.
+    /// Whether headers record the commit of their last visible change. They do once the array has a catalog.
     pub fn tracks_changes(&self) -> bool {
         self.seat.latest_snapshots().is_some()
     }
 
-    /// An object whose volume is not known may be in any snapshot.
+    /// The latest snapshot of the object's volume. An object whose volume is unknown may be in any snapshot, so this
+    /// then returns the latest snapshot of the whole array.
     fn latest_snapshot_of(&self, object: &Locked<'_>) -> Option<LatestSnapshot> {
         let latest_snapshots = self.seat.latest_snapshots()?;
         match object.class() {
@@ -38,8 +39,8 @@ impl Transaction<'_> {
         self.seat.add_ended(latest.dead_list, ended);
     }
 
-    /// Appends entries to a dead list that is part of this transaction. A list that is damaged starts again, with a
-    /// note that it lacks entries.
+    /// Appends entries to a dead list that is part of this transaction. A damaged list is emptied instead, and gets the
+    /// single entry `Ended::ANY`, which marks it as incomplete.
     pub fn add_to_dead_list(
         &self,
         list: &mut Locked<'_>,
@@ -57,15 +58,17 @@ impl Transaction<'_> {
         }
     }
 
-    /// Says that a patch gives an object links before any name leads to it. So a revert can find it.
+    /// Records in the dead list that a patch (such as a rollback) is raising an object's link count before any
+    /// directory names the object. A revert of the patch uses this entry to find the object.
     pub fn note_arrival(&self, object: &Locked<'_>) {
         if let Some(latest) = self.latest_snapshot_of(object) {
             self.note_ended(latest, Ended { id: object.id(), first: latest.commit + 1 });
         }
     }
 
-    /// Precedes a change of an object whose header could not be read. Snapshots lose what they show
-    /// of it by that, so it must be lost for good.
+    /// Call this before a visible change. Changing an object whose header could not be read destroys the versions that
+    /// snapshots show, so this fails if the header might become readable again: after I/O errors, or while members are
+    /// down.
     pub(super) fn check_headless(&self, object: &mut Locked<'_>) -> Result<()> {
         let is_headless = !object.has_header() && !object.is_born();
         let Some(latest) = is_headless.then(|| self.latest_snapshot_of(object)).flatten() else {
@@ -83,7 +86,8 @@ impl Transaction<'_> {
         }
     }
 
-    /// Precedes a change that programs see. The first since a snapshot ends a version.
+    /// Call this before a change that programs can see. On the first such change since the latest snapshot, this saves
+    /// the object's state as a version and notes that version for the snapshot's dead list.
     pub(super) fn preserve(&self, object: &mut Locked<'_>) -> Result<()> {
         if !self.tracks_changes() {
             return Ok(());
@@ -101,8 +105,8 @@ impl Transaction<'_> {
         Ok(())
     }
 
-    /// Ends an object that has neither a name nor a hold. One that snapshots may show is *retired*
-    /// instead, and goes with its last version.
+    /// Destroys an object that has neither a name nor a hold. If snapshots may show the object, it is *retired*
+    /// instead: it stays until its last version is dropped.
     pub fn end(&self, object: &mut Locked<'_>) {
         let is_unreadable = !object.has_header() && self.latest_snapshot_of(object).is_some();
         if !object.has_history() && !is_unreadable {
@@ -113,7 +117,7 @@ impl Transaction<'_> {
         self.shed(object);
     }
 
-    /// Frees what a retired file holds that none of its versions reads, if that can be done.
+    /// Frees the blocks of a retired file that none of its versions reads. Errors are ignored.
     pub fn shed(&self, object: &mut Locked<'_>) {
         let attr = object.attr();
         if attr.kind == Kind::File

@@ -1,4 +1,5 @@
-//! Changes an object's xattrs, which may also make or end the object that holds large ones, its *spill*.
+//! Changes an object's xattrs. Large xattrs are stored in a separate object, the *spill*, which a change may create or
+//! delete.
 
 use super::{Touch, Transaction};
 use crate::error::{Result, require};
@@ -12,7 +13,8 @@ use crate::types::Kind;
 use rustix::io::Errno;
 
 impl<'a> Transaction<'a> {
-    /// Replaces all xattrs, or on an error none. `spill` was locked before the transaction began.
+    /// Replaces all of an object's xattrs with `map`. On an error the xattrs are unchanged. `spill` is the object's
+    /// current spill, if it has one, and must have been locked before the transaction began.
     pub fn set_xattrs(
         &self,
         object: &mut Locked<'a>,
@@ -38,7 +40,7 @@ impl<'a> Transaction<'a> {
         object.replace_xattrs(map, fresh.map(|it| it.id()), kept_bytes)
     }
 
-    /// Has a retired spill hold an object's xattrs again, in place of `spill`.
+    /// Restores an object's earlier xattrs by reviving the retired spill `former`. Ends the current `spill`, if any.
     pub fn take_back_xattrs(
         &self,
         object: &mut Locked<'a>,
@@ -56,19 +58,19 @@ impl<'a> Transaction<'a> {
         Ok(())
     }
 
-    /// Only under the feature may a header say that it is a spill.
+    /// The role to record in a spill's header. The format allows `Role::Spill` only once the array has a catalog.
     fn spill_role(&self) -> Role {
         if self.tracks_changes() { Role::Spill } else { Role::Ordinary }
     }
 
-    /// Includes an object that holds another's xattrs, so that it does not pass for a file that changed.
+    /// Includes a spill in the transaction and marks it as a spill, so that it is not mistaken for a changed file.
     pub fn include_spill(&self, spill: &mut Locked<'_>, touch: Touch) -> Result<()> {
         self.include(spill, touch)?;
         spill.set_role(self.spill_role());
         Ok(())
     }
 
-    /// Ends an object that held another's xattrs.
+    /// Destroys a spill that is no longer needed, or retires it if snapshots may show it.
     pub fn end_spill(&self, spill: &mut Locked<'_>) {
         spill.attr_mut().links = 0;
 
