@@ -1,4 +1,4 @@
-//! Works out whether enough of an array is there, and attaches its members. Writes nothing to their stores.
+//! Checks that enough members of an array are present, and attaches them. Writes nothing to their stores.
 
 use super::Members;
 use super::discovery::{Discovery, Finder};
@@ -13,16 +13,18 @@ use crate::types::{Slot, Slots};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+/// Why an array is being opened.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Purpose {
     Serve,
-    /// Also takes back the members that were failed by hand.
+    /// Like `Serve`, but also takes back the members that were failed by hand.
     Rebuild,
-    /// Reads whatever is there, however little.
+    /// Opens the array read-only, however few members are present.
     Examine,
 }
 
-/// Opens the members at these paths. The writer is the only one that this array will have.
+/// Opens the array whose members are at `paths`. The `SuperblockWriter` returned is the only one that
+/// the array will have.
 pub fn assemble(
     paths: &[PathBuf],
     options: &Options,
@@ -49,7 +51,8 @@ pub fn assemble(
             Purpose::Examine => Some("it is not mounted".into()),
             _ => judge(&superblock, present, &notes, options)?,
         };
-    // Whether the array can do without these depends on the others.
+    // Take in the members that have lost writes last: whether the array can do without them depends on
+    // which others are attached.
     candidates.sort_by_key(|it| it.has_lost_writes(&superblock));
     let members = Arc::new(Members::new(superblock, options, read_only, ownership));
     let finder = Arc::new(Finder::new(members.clone(), paths));
@@ -90,7 +93,7 @@ pub fn assemble(
     Ok((members, finder, writer))
 }
 
-/// What the notes say of a path, to follow a sentence about it.
+/// The reason that `notes` gives for `path` being unusable, as a suffix for a message, such as `: it is empty`.
 fn cause(notes: &[String], path: &Path) -> String {
     let why = notes.iter().find_map(|note| note.strip_prefix(&format!("{path:?} ")));
     why.map(|why| format!(": it {why}")).unwrap_or_default()
@@ -98,15 +101,17 @@ fn cause(notes: &[String], path: &Path) -> String {
 
 const TOO_FEW: &str = "too few members";
 
-/// Whether that is why an array was not opened.
+/// Whether `error` says that an array was not opened because too few members are present.
 pub fn are_too_few(error: &Error) -> bool {
     matches!(error, Error::Refused(why) if why.starts_with(TOO_FEW))
 }
 
 pub const TOO_STALE: &str = "too many members are absent or stale, so some files may not be readable; bring the absent ones back and mount again";
 
-/// When all disks lose power a moment apart, the first to be noticed is marked out by an update
-/// that never ends. Nothing went on without it, so it must not count as one of the M.
+/// Undoes the marking of present members as out, if the superblock update that marked them never finished.
+///
+/// When all disks lose power a moment apart, vafs starts to mark the first one as out and is cut off. No change was
+/// acknowledged without that member, so it must not count as one of the M losses that the array tolerates.
 fn take_back_unacted_marks(superblock: &mut Superblock, present: Slots) {
     for (_, member) in superblock.members.iter_mut().filter(|(slot, _)| present.has(**slot)) {
         let is_unacted = !superblock.settled && member.left_epoch + 1 >= superblock.epoch;
@@ -116,7 +121,7 @@ fn take_back_unacted_marks(superblock: &mut Superblock, present: Slots) {
     }
 }
 
-/// Refuses too few members, and otherwise says why they may not be written, if so.
+/// Fails if too few members are present. Otherwise returns the reason why the array must be read-only, if there is one.
 fn judge(
     superblock: &Superblock,
     present: Slots,

@@ -1,4 +1,4 @@
-//! Makes a new array of empty directories and blank devices.
+//! Creates a new array on empty directories and blank devices.
 
 use super::discovery::devices::note_serial;
 use super::discovery::outsiders::ask;
@@ -18,15 +18,17 @@ use std::io::IoSlice;
 use std::path::PathBuf;
 
 const DEFAULT_CHUNK_BYTES: u64 = 64 << 10;
-/// Parity stays on a member for at least 2 MiB. A disk passes over less no faster than it reads it.
+/// Parity stays on one member for at least this many groups (2 MiB) before it rotates to the next. Reads skip parity,
+/// and a disk takes as long to skip a shorter gap as to read it.
 const MIN_TURN_GROUPS: usize = 512;
 
-/// Writes the superblocks of a new array. The root directory is made when it is first opened.
+/// Initialises the members of a new array and writes their superblocks. The root directory is made later, when the
+/// array is first opened.
 pub fn create(paths: &[PathBuf], shape: &Shape, options: &Options) -> Result<()> {
     shape.check(paths.len())?;
     let parity = shape.parity.unwrap_or(if paths.len() >= 6 { 2 } else { 1 });
     check_apart(paths, options)?;
-    // `blkid` seeks to many places.
+    // Check the paths in parallel, because `blkid` makes many seeks on each device.
     let claims = threads::map("claim", paths.len(), paths, |path| claim(path, options));
     let stores = claims.into_iter().collect::<Result<Vec<_>>>()?;
     if shape.shared {

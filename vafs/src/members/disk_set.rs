@@ -1,6 +1,7 @@
 //! The disks that are open: one for each attached member, and the old disks of members that are being replaced.
 //!
-//! It knows nothing of the superblock. [`Members`](super::Members) says which of these disks count for what.
+//! The set only tracks what is open. [`Members`](super::Members) combines that with the superblock to say which members
+//! are admitted or sound.
 
 use super::disk::{Disk, Generation, Meter};
 use crate::block::BLOCK;
@@ -16,25 +17,27 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 use threads::{Instant, Mutex, RwLock};
 
-/// A member that keeps failing is left alone for twice as long each time, between these bounds.
+/// After a member fails, vafs pauses before looking for it again. The pause starts at `FIRST_PAUSE` and doubles with
+/// each further failure, up to `LONGEST_PAUSE`.
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_secs(3600);
 
-/// The memory that the stores on all devices share, besides their part of `--cache`.
+/// The memory that the stores on all devices share, in addition to their part of `--cache`.
 const STORE_BYTES: u64 = 16 << 20;
 
 pub struct DiskSet {
     disks: [RwLock<Option<Arc<Disk>>>; MAX_MEMBERS],
-    /// The slots that have a disk, to be read without a lock.
+    /// A bit mask of the slots that have a disk, so that they can be read without a lock.
     attached: AtomicU32,
     predecessors: Mutex<BTreeMap<Slot, Arc<Disk>>>,
     with_predecessor: AtomicU32,
     meters: [Arc<Meter>; MAX_MEMBERS],
-    /// The members that were detached for an error or a hang, and not merely found absent.
+    /// A bit mask of the members that were detached for an I/O error or a hang, rather than merely found absent.
     erred: AtomicU32,
-    /// For a member that has failed: until when it is left alone, and how long that pause is.
+    /// For each member that has failed: when its pause ends, and the length of that pause.
     pauses: Mutex<[Option<(Instant, Duration)>; MAX_MEMBERS]>,
-    /// The objects whose repairs a member may have lost as it was detached, until the superblock lists them.
+    /// For each detached member, the objects whose repairs were not yet synced and so may be lost. They are kept here
+    /// until a superblock update adds them to what the member has missed.
     doubted: Mutex<BTreeMap<Slot, RangeSet<u64>>>,
     open_files: usize,
     cache_bytes: u64,
@@ -42,7 +45,7 @@ pub struct DiskSet {
 
 impl DiskSet {
     pub(super) fn new(superblock: &Superblock, cache_bytes: u64) -> Self {
-        // A subfile may take two descriptors, and shelves and checkpoints need some as well.
+        // Leave a margin below the descriptor limit: a subfile may take two, and shelves and checkpoints need some too.
         let descriptors =
             getrlimit(Resource::Nofile).current.map_or(usize::MAX, |limit| limit as usize);
         let meters: [Arc<Meter>; MAX_MEMBERS] = Default::default();
@@ -68,7 +71,7 @@ impl DiskSet {
         self.disks[slot.index()].read().clone()
     }
 
-    /// The disks of those among these members that are attached.
+    /// The disks of the members in `slots`. Members that are not attached are skipped.
     pub fn among(&self, slots: Slots) -> impl Iterator<Item = Arc<Disk>> {
         slots.iter().filter_map(|slot| self.get(slot))
     }
@@ -77,13 +80,13 @@ impl DiskSet {
         Slots(self.erred.load(Relaxed))
     }
 
-    /// How many rows a subfile can have on every member in use.
+    /// The most rows that a subfile can have, given the lowest file size limit among the attached members.
     pub fn max_rows(&self) -> u64 {
         let limits = self.among(self.attached()).map(|disk| disk.max_file_bytes());
         limits.min().unwrap_or(u64::MAX) / BLOCK
     }
 
-    /// What has been read from all members so far.
+    /// The total number of bytes read from all members so far.
     pub fn read_bytes(&self) -> u64 {
         self.meters.iter().map(|meter| meter.read_bytes.load(Relaxed)).sum()
     }
@@ -106,7 +109,8 @@ impl DiskSet {
         self.meters.iter().any(|meter| meter.slow_places.has_any(id))
     }
 
-    /// The members among `slots` that lack a part of some object, because a bad sector hides it.
+    /// The members among `slots` that may lack part of some object, because they have a substitute for an unreachable
+    /// subfile and it has not been filled yet.
     pub fn unfilled(&self, slots: Slots) -> Slots {
         let disks = self.among(slots).filter(|disk| disk.substitutes.has_unfilled());
         disks.map(|disk| disk.stamp.slot).collect()
@@ -144,7 +148,7 @@ impl DiskSet {
         self.doubted.lock().remove(&slot).unwrap_or_default()
     }
 
-    /// Records that a member was detached for an error, and starts a pause before it is looked for again.
+    /// Records that a member was detached for an I/O error or a hang, and starts a pause before it is looked for again.
     pub(super) fn note_failure(&self, slot: Slot, now: Instant) {
         self.erred.fetch_or(Slots::from(slot).0, Relaxed);
         let pause = &mut self.pauses.lock()[slot.index()];
@@ -165,7 +169,7 @@ impl DiskSet {
         self.predecessors.lock().get(&slot).cloned()
     }
 
-    /// The members that lack nothing which their predecessors do not have.
+    /// The members whose predecessor is open and holds everything that the new disk still lacks.
     pub fn covered_in(&self, superblock: &Superblock) -> Slots {
         let covering = superblock.predecessors.iter().filter(|it| it.1.covers);
         covering.map(|it| *it.0).collect::<Slots>() & self.with_predecessor()
@@ -189,14 +193,14 @@ impl DiskSet {
         }
     }
 
-    /// The members that may have a subfile of an object in some generation.
+    /// The members that may have a subfile of object `id` in the given generation.
     pub fn with_subfile(&self, id: ObjectId, generation: Generation) -> Slots {
         let may_have = |disk: Arc<Disk>| !generation.is_original() || disk.substitutes.has(id);
         let slots = (self.attached() | self.with_predecessor()).iter();
         slots.filter(|&slot| self.disk_with(slot, generation).is_some_and(may_have)).collect()
     }
 
-    /// The latest first.
+    /// The earlier subfiles of an object that may still exist (originals and those on predecessors), newest first.
     pub fn earlier_subfiles(&self, id: ObjectId) -> Vec<(Slot, Generation)> {
         let of = |generation| {
             self.with_subfile(id, generation).iter().map(move |slot| (slot, generation))
@@ -210,7 +214,7 @@ impl DiskSet {
         if has_device { self.cache_bytes / 8 } else { 0 }
     }
 
-    /// Divides the stores' memory evenly among the array's members. Called whenever one is attached.
+    /// Divides the stores' memory evenly among the array's members. Call this whenever a member is attached.
     pub(super) fn share_store_memory(&self, member_count: usize) {
         let count = member_count.max(self.attached().len()) as u64;
         let bytes = (STORE_BYTES + self.cache_bytes_of_stores()) / count;

@@ -1,4 +1,4 @@
-//! Turns an empty directory or a blank device into a member, and back.
+//! Turns an empty directory or a blank device into a member, and undoes that.
 
 use super::discovery::devices::{draw_keys, is_owned_by, prepare};
 use super::discovery::outsiders::ask;
@@ -33,14 +33,14 @@ pub fn new_member(location: &Location, identity: u64, standing: Standing) -> Mem
     }
 }
 
-/// Initialises empty stores, all or none.
+/// Initialises all the empty stores. If any fails, clears them again, except those that are in use or do not answer.
 pub fn initialise_all(
     stores: impl Iterator<Item = (Slot, Arc<dyn Store>)>,
     superblock: &Superblock,
     options: &Options,
 ) -> Result<Vec<Initialised>> {
     let stores: Vec<_> = stores.collect();
-    // Formatting a device waits for many flushes.
+    // Use a thread for each device, because formatting one waits for many flushes.
     let threads = stores.iter().filter(|it| it.1.device().is_some()).count();
     let mut results = threads::map("initialise", threads, &stores, |(slot, store)| {
         initialise(store, *slot, superblock, options)
@@ -65,7 +65,8 @@ pub fn initialise_all(
     results.into_iter().collect()
 }
 
-/// Two blank devices may be one disk, which nothing shows until one has been written over the other.
+/// Checks that a device still has the label that it was just given. Two blank devices may be the same disk, which only
+/// shows when formatting one has overwritten the other.
 fn check_label(store: &Arc<dyn Store>, stamp: Stamp, options: &Options) -> Result<()> {
     let is_own =
         move |store: Arc<dyn Store>| Ok(store.device().is_none_or(|it| is_owned_by(it, stamp)));
@@ -78,7 +79,8 @@ fn check_label(store: &Arc<dyn Store>, stamp: Stamp, options: &Options) -> Resul
     Ok(())
 }
 
-/// Makes whatever is missing of `.vafs`. It holds no valid superblock yet unless it did before.
+/// Creates whatever is missing of a store's `.vafs`, and formats a device first if need be. The superblock files are
+/// only allocated: the caller writes their contents.
 pub fn initialise(
     store: &Arc<dyn Store>,
     slot: Slot,
@@ -124,8 +126,8 @@ fn make_home(
     let fill = || {
         store.keep_in_place(&log);
         store.allocate(&log, 0, superblock.sizing.log_blocks as u64 * BLOCK)?;
-        // The first sync of a block that was only allocated costs a journal commit. A member that
-        // joins later puts up with that, so as not to delay its rebuild.
+        // Fill the log with zeros, because the first sync of a preallocated block costs a commit of the filesystem's
+        // journal. A member that joins an existing array skips this, so as not to delay its rebuild.
         if superblock.epoch == 0 {
             write_zeros(&*store, &log, superblock.sizing.log_blocks)?;
         }
@@ -142,7 +144,8 @@ fn make_home(
     Ok((store, home, log))
 }
 
-/// The error says what the store lacks.
+/// Creates the mark file, with its record and its second hard link. An error names what the store
+/// cannot hold, such as "hard links".
 pub fn set_mark(
     store: &dyn Store,
     home: &Handle,

@@ -1,14 +1,15 @@
-//! Checks, also in release builds, of what the argument for crash safety takes for granted.
+//! Checks the invariants that crash safety depends on, in release builds too.
 
 use super::Members;
 use super::history::EventKind;
 use crate::error::{Error, Result};
 
 impl Members {
-    /// Stops all writes and raises an event unless `holds`. `fault` says what has gone wrong otherwise.
+    /// If `holds` is false, makes the array read-only, raises an event and returns an error. `fault` describes the
+    /// broken invariant.
     ///
-    /// The members stay at their last commit, as after a power cut. A debug build panics, so that the seeded suites
-    /// cannot take the error for one of the faults that they inject.
+    /// The members stay at their last commit, as after a power cut. A debug build panics instead, so that the seeded
+    /// test suites cannot mistake the error for one of the faults that they inject.
     #[track_caller]
     pub fn check_invariant(&self, holds: bool, fault: &str) -> Result<()> {
         if holds {
@@ -39,7 +40,7 @@ mod tests {
 
     #[test]
     fn a_broken_invariant_stops_writes_and_raises_an_event() {
-        // With as much parity as members, it is writable without any disk.
+        // With as much parity as members, the array is writable although no disk is attached.
         let mut superblock = example_superblock(2, 2);
         superblock.epoch = 5;
         let members = Arc::new(Members::new(

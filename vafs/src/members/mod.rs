@@ -1,19 +1,22 @@
-//! The members of an open array: which there are, which of them count, and all I/O on them.
+//! The members of an open array: which ones exist, which ones count towards redundancy, and all I/O on them.
 //!
 //! | part | owns |
 //! | --- | --- |
 //! | [`Members`] | the superblock in memory, from which it answers who is in use |
 //! | [`DiskSet`], [`Disk`] | the open disks, each with its threads and handles |
 //! | [`Io`] | nothing; it hands work to the disks' threads and waits with a deadline |
-//! | [`Health`] | nothing; it detaches the disks that err or hang |
-//! | [`SuperblockWriter`] | the right to change the superblock, and so who the members are |
+//! | [`Health`] | nothing; it detaches the disks that give I/O errors or hang |
+//! | [`SuperblockWriter`] | the right to change the superblock, and with it the list of members |
 //! | [`Finder`] | the paths at which absent members are looked for |
 //! | [`History`] | the events, and the list of damaged files |
 //! | [`Ownership`] | the lease of a shared array |
 //!
+//! A member is *attached* when its disk is open and can be read. It is *admitted*, or *in use*, when it also gets every
+//! new change. It is *sound* when it counts towards redundancy, and otherwise *down*.
+//!
 //! This layer knows nothing of what a subfile holds, and reaches a member only through `member_fs::Store`. It
-//! guarantees that every wait has an end, and that a member is marked in the superblock before anything that it
-//! missed is acknowledged.
+//! guarantees that no wait for a member lasts forever. It also guarantees that a change which a member missed is
+//! acknowledged only after the superblock marks that member as out.
 
 pub(crate) mod assemble;
 mod create;
@@ -62,9 +65,9 @@ pub(crate) struct Members {
     array_id: u128,
     sizing: Sizing,
     superblock: RwLock<Arc<Superblock>>,
-    /// The superblock in memory is ahead of the one on the members.
+    /// Whether the superblock in memory has changes that are not yet durable on the members.
     unsettled: AtomicBool,
-    /// The superblock on the members allows keyed checksums.
+    /// Whether the superblock on the members allows keyed checksums.
     is_upgraded: AtomicBool,
     /// The members' sizes as they were last measured, for the next superblock.
     sizes_bytes: Mutex<Vec<(Slot, u64)>>,
@@ -140,37 +143,38 @@ impl Members {
         self.superblock.read().features.has(feature)
     }
 
-    /// Has the next superblock record these sizes, so that they are known while a member is away.
+    /// Remembers the members' sizes for the next superblock update, so that they are known while a member is away.
     pub fn note_sizes(&self, sizes_bytes: Vec<(Slot, u64)>) {
         *self.sizes_bytes.lock() = sizes_bytes;
     }
 
-    /// The superblock. It changes only under the commit lock.
+    /// The superblock in memory. It changes only under the commit lock.
     pub fn superblock(&self) -> Arc<Superblock> {
         self.superblock.read().clone()
     }
 
-    /// Why nothing may be written for as long as the array is open, if so.
+    /// The reason why the array is read-only, or `None` if it is not. Once set, it stays until the array is closed.
     pub fn read_only(&self) -> Option<&String> {
         self.read_only.get()
     }
 
-    /// Those that can be read.
+    /// The members whose disks are open and can be read.
     pub fn attached(&self) -> Slots {
         self.disks.attached()
     }
 
-    /// Those that have left the array, and are attached only until they have been erased.
+    /// The disks that have been removed from the array, and stay attached only until they have been erased.
     pub fn unlisted(&self) -> Slots {
         self.attached() - self.superblock.read().slots(|_| true)
     }
 
-    /// Those that get every change.
+    /// The attached members that get every new change.
     pub fn admitted(&self) -> Slots {
         self.attached() & self.superblock.read().slots(|member| member.is_admitted())
     }
 
-    /// Those that count towards redundancy, by themselves or together with their predecessors.
+    /// The members that count towards redundancy. A replacement that is still being filled counts too, if its
+    /// predecessor (the old disk) holds everything that it lacks.
     pub fn sound(&self) -> Slots {
         self.sound_in(&self.superblock.read())
     }
@@ -182,17 +186,18 @@ impl Members {
         self.attached() & if covered.is_empty() { whole } else { whole | covered & behind() }
     }
 
-    /// Those that belong to the array, and cannot be read.
+    /// The members that the superblock lists but that are not attached.
     pub fn away(&self) -> Slots {
         self.superblock.read().slots(|_| true) - self.attached()
     }
 
-    /// Those whose subfile of an object is known to have had every change.
+    /// The attached members that have missed no change to object `id`.
     pub fn current_for(&self, id: ObjectId) -> Slots {
         self.attached() & self.superblock.read().slots(|member| !member.missed.contains(&id.0))
     }
 
-    /// What a link says of a member, unless the member may have lost that inode with a change.
+    /// The inode number of the subfile on member `slot`, taken from the object's subfile link. Returns `None` if the
+    /// member is detached or has missed a change to the object, because that inode may then not exist.
     pub fn hint(&self, id: ObjectId, link: &Link, slot: Slot) -> Option<Hint> {
         link.hint(slot).filter(|_| self.current_for(id).has(slot))
     }
@@ -201,7 +206,7 @@ impl Members {
         self.random.lock().u64(..)
     }
 
-    /// The members that new layouts may name.
+    /// The members that are not being removed. Only these may appear in new layouts.
     pub fn staying(&self) -> Slots {
         self.superblock.read().slots(|member| !member.leaving)
     }
@@ -212,11 +217,12 @@ impl Members {
 
     /// How many members are absent, failed or stale.
     pub fn down(&self) -> usize {
-        // Under one hold of the lock, or a member that joins meanwhile would count as down.
+        // Both counts come from one hold of the lock. Otherwise a member added in between would count as down.
         let superblock = self.superblock.read();
         superblock.members.len() - self.sound_in(&superblock).len()
     }
 
+    /// How many members may be down without loss of data: the lowest parity that any file may still have.
     pub fn tolerance(&self) -> usize {
         self.superblock.read().weakest_parity.into()
     }
@@ -230,20 +236,21 @@ impl Members {
         self.check_enough()
     }
 
-    /// Fails if more members are down than the array outlives.
+    /// Fails if more members are down than the parity can make up for.
     pub fn check_enough(&self) -> Result<()> {
         let down = self.down();
         let tolerance = self.tolerance();
         if down > tolerance {
             return Err(Error::Halted(format!(
-                "{down} members are absent, failed or stale, and the array outlives {tolerance}; \
+                "{down} members are absent, failed or stale, and the array tolerates only {tolerance}; \
                  it takes no changes until enough of them are back"
             )));
         }
         Ok(())
     }
 
-    /// Whether the superblock is out of date about who is in use.
+    /// Whether the superblock on the members needs an update: it lacks changes made in memory, lists a detached member
+    /// as in use, or lacks the feature flag for substitutes that exist.
     pub fn is_unsettled(&self) -> bool {
         self.unsettled.load(Relaxed)
             || !self.unmarked().is_empty()
@@ -255,22 +262,23 @@ impl Members {
             && self.disks.among(self.attached()).any(|disk| !disk.substitutes.is_empty())
     }
 
-    /// Those that are detached and not yet marked.
+    /// The members that are detached, but that the superblock still lists as in use.
     pub fn unmarked(&self) -> Slots {
         self.superblock.read().slots(|member| member.is_admitted()) - self.attached()
     }
 
-    /// Those that are attached and wait to be admitted.
+    /// The members that are attached but not yet admitted.
     pub fn waiting(&self) -> Slots {
         self.attached() & self.superblock.read().slots(|member| !member.is_admitted())
     }
 
-    /// Fails unless the array can do without these members, which are full, as well.
+    /// Fails with `ENOSPC` unless the array can do without the members in `full`, besides those already down.
     pub fn check_can_spare(&self, full: Slots) -> Result<()> {
         let needed = full & self.sound();
         require(needed.is_empty() || self.down() + needed.len() <= self.tolerance(), Errno::NOSPC)
     }
 
+    /// Makes the array read-only until it is closed. If it is read-only already, the earlier reason is kept.
     pub fn refuse_changes(&self, why: &str) {
         self.read_only.get_or_init(|| why.into());
     }
@@ -283,8 +291,10 @@ impl Members {
         Summer { array: self.array_id(), is_keyed: self.is_upgraded() }
     }
 
-    /// Counts things that a member should have had right, and had wrong. One that waits to be
-    /// admitted has also missed what is in the log, which no superblock says yet.
+    /// Adds `count` to a member's checksum errors and raises an event, because it held bad data of object `id`.
+    ///
+    /// Does nothing if the member is known to have missed changes to the object, or is not admitted. A member that
+    /// waits for admission has also missed what is in the log, and the superblock does not record that yet.
     pub fn note_rot(&self, slot: Slot, id: ObjectId, count: u64) {
         if count > 0 && (self.admitted() & self.current_for(id)).has(slot) {
             self.disks().meter(slot).checksum_errors.fetch_add(count, Relaxed);

@@ -1,4 +1,4 @@
-//! What only members on bare devices need: being formatted, wiped, and found whatever their names.
+//! Formats, wipes and inspects members on bare devices, and finds them by their labels whatever their device names.
 
 use super::outsiders::{ask, look_at_all};
 use super::probe::{Probe, is_unfinished, probe_all};
@@ -20,7 +20,7 @@ use std::sync::Arc;
 
 const MAP_PARTS: u64 = 256;
 
-/// What was last seen of each device of the host, so that looking again wakes no disk.
+/// A cache of the label and serial number of each device of the host, so that another search wakes no sleeping disk.
 #[derive(Clone, Default)]
 pub struct Sightings(BTreeMap<PathBuf, (u64, Sighting)>);
 
@@ -55,7 +55,8 @@ impl Sightings {
 
     pub(super) fn paths(&self, is_wanted: impl Fn(&Sighting) -> bool) -> Vec<PathBuf> {
         let mut wanted: Vec<_> = self.0.iter().filter(|(_, it)| is_wanted(&it.1)).collect();
-        // Two nodes of one disk are one member. A copy has another serial, and has to be told of.
+        // Two device nodes with the same fingerprint and serial are one disk, so keep only one. A copy of a disk has
+        // another serial, and is kept so that the duplicate is reported.
         let mut seen = BTreeSet::new();
         wanted.retain(|(_, (_, it))| {
             it.fingerprint.zip(it.serial.as_ref()).is_none_or(|key| seen.insert(key))
@@ -64,8 +65,8 @@ impl Sightings {
     }
 }
 
-/// The devices of the host that bear an array's label, and the directories that they name as its other
-/// members. Also whether every device is there that has not been failed by hand.
+/// Finds an array's members by its id: the host's devices that have the array's label, and the directories that their
+/// superblock lists as members. Also returns whether every device is present, apart from those failed by hand.
 pub fn find_members(array: u128, options: &Options) -> Result<(Vec<PathBuf>, bool)> {
     let mut sightings = Sightings::default();
     sightings.refresh(options)?;
@@ -102,7 +103,8 @@ fn check_suitable(path: &Path, store: &Arc<dyn Store>) -> Result<()> {
     }
 }
 
-/// What a device's label says of its store. Two nodes of one disk have the same.
+/// For each path, the fingerprint of the store in the device's label, if there is one. Two device nodes of one disk
+/// have the same fingerprint.
 pub fn fingerprints(paths: &[PathBuf], options: &Options) -> Result<Vec<Option<u64>>> {
     let look = |path: &Path, options: &Options| {
         options.disks.open(path).ok()?.device()?.fingerprint().ok()?
@@ -128,7 +130,7 @@ fn in_use(path: &Path) -> Error {
     ))
 }
 
-/// Refuses a device that has no label, unless it may be formatted.
+/// Checks that a device without a vafs label may be formatted: it must be suitable, unused, blank and large enough.
 pub fn check_vacant(path: &Path, store: &Arc<dyn Store>, options: &Options) -> Result<()> {
     check_suitable(path, store)?;
     match occupant(store, options)? {
@@ -140,8 +142,8 @@ pub fn check_vacant(path: &Path, store: &Arc<dyn Store>, options: &Options) -> R
     }
 }
 
-/// Opens a directory or a device that is to become a member. A device may hold anything, and is held from
-/// then on, unless it is in use or its label `is_needed`.
+/// Opens a directory or a device that is to become a member. A directory must be empty. A device may hold anything, and
+/// stays locked from here on. It is refused if it is in use, or if `is_needed` is true of the owner in its label.
 pub fn claim_to_wipe(
     path: &Path,
     options: &Options,
@@ -182,8 +184,8 @@ pub fn wipe_all(stores: &[Arc<dyn Store>], options: &Options) -> Result<()> {
     })
 }
 
-/// Erases whatever the devices among these paths hold, so that they can become a new array. If one path
-/// cannot, none is touched.
+/// Erases whatever the devices among `paths` hold, so that they can become a new array. If any path is
+/// refused, nothing is erased.
 pub fn wipe(paths: &[PathBuf], options: &Options) -> Result<()> {
     super::probe::check_apart(paths, options)?;
     super::lease::check_not_live(paths, options)?;
@@ -197,7 +199,8 @@ pub fn is_owned_by(device: &dyn Device, stamp: Stamp) -> bool {
         .is_ok_and(|owner| owner == Some(Owner { array: stamp.array, slot: stamp.slot.0 }))
 }
 
-/// For the store of a new member. No two formats of a device may have the same.
+/// Draws the random keys for formatting a new member's store. A device must never be formatted twice
+/// with the same keys.
 pub fn draw_keys(superblock: &Superblock, slot: Slot, options: &Options) -> [u64; 2] {
     let Some(seed) = options.seed else {
         return [0, 1].map(|index| RandomState::new().hash_one(index));
@@ -212,7 +215,8 @@ pub fn draw_keys(superblock: &Superblock, slot: Slot, options: &Options) -> [u64
     [drawn, rustc_hash::FxBuildHasher.hash_one(drawn)]
 }
 
-/// Gives a device an empty store, unless it has one of this member's that can be built on.
+/// Formats a device with an empty store, unless it already has a usable store of this member. Does
+/// nothing for a directory.
 pub fn prepare(
     store: &dyn Store,
     stamp: Stamp,
@@ -226,14 +230,15 @@ pub fn prepare(
         Condition::Unlabelled => {}
         _ if is_own => {}
         Condition::Ready if is_unfinished(store)? => {}
-        // Another program has taken it since it was claimed.
+        // Another program has put a store on the device since it was claimed.
         _ => return Err(Errno::WOULDBLOCK.into()),
     }
     let owner = Owner { array: stamp.array, slot: stamp.slot.0 };
     if is_upgraded { device.format(owner, keys) } else { device.format_as_before(owner, keys) }
 }
 
-/// What the superblock has for a store: nothing for a directory, and for a device its serial if it has one.
+/// Records a device's serial number in the superblock, or an empty string if it has none. For a
+/// directory, removes the slot's entry.
 pub fn note_serial(superblock: &mut Superblock, slot: Slot, store: &dyn Store) {
     match store.device() {
         Some(device) => superblock.serials.insert(slot, device.serial().unwrap_or_default()),
@@ -241,11 +246,11 @@ pub fn note_serial(superblock: &mut Superblock, slot: Slot, store: &dyn Store) {
     };
 }
 
-/// `io` gives the store for one call.
+/// Builds the map of how full each part of a device is. `io` is called to get the store before each call on it.
 pub fn draw<'a>(io: impl Fn() -> io::Result<&'a dyn Store>) -> io::Result<DeviceMap> {
     let device = || io()?.device().ok_or(io::Error::from(Errno::NOTBLK));
     let (owner, space) = (device()?.owner()?.ok_or(Errno::NODEV)?, io()?.space()?);
-    // A part is only shown as empty, or as full, if it is.
+    // Round towards the middle, so that a part shows as 0% or 100% only if it is completely empty or full.
     let percent = |share: f64| if share < 0.5 { (share * 100.0).ceil() } else { (share * 100.0).floor() } as u8;
     Ok(DeviceMap {
         array: format!("{:032x}", owner.array),
@@ -258,7 +263,7 @@ pub fn draw<'a>(io: impl Fn() -> io::Result<&'a dyn Store>) -> io::Result<Device
     })
 }
 
-/// How a device is filled whose array is not open. Writes nothing.
+/// Builds the usage map of a device whose array is not open. Writes nothing.
 pub fn inspect_device(path: &Path, options: &Options) -> Result<DeviceMap> {
     match probe_all(&[path.to_owned()], options, Access::Read)?.pop() {
         Some(Probe::Member(it)) => ask(&it.store, options, |store| draw(|| Ok(&*store))),

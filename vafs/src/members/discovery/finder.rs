@@ -1,4 +1,4 @@
-//! Looks for the members and predecessors of an open array that are away.
+//! Looks for the absent members of an open array, and for absent predecessors (old disks that are being replaced).
 
 use super::devices::{Sightings, fingerprints};
 use super::outsiders::look_at_all;
@@ -15,12 +15,12 @@ use std::sync::Arc;
 use std::time::Duration;
 use threads::{Instant, Mutex};
 
-/// One that is away is looked for this often.
+/// How often absent predecessors are looked for.
 const SEARCH_INTERVAL: Duration = Duration::from_secs(10);
 
 pub struct Finder {
     members: Arc<Members>,
-    /// The paths that were given at mount or since.
+    /// Where to look: the paths given at mount, and those added by `watch_path`.
     paths: Mutex<Vec<PathBuf>>,
     sightings: Mutex<Sightings>,
     predecessors_searched_at: Mutex<Option<Instant>>,
@@ -45,7 +45,7 @@ impl Finder {
         }
     }
 
-    /// The paths that were given at mount and are not in use, at least as they are spelled.
+    /// The watched paths at which no disk is open. Paths are compared as written, without resolving symlinks.
     pub fn unused_paths(&self) -> Vec<PathBuf> {
         let in_use = self.members.disks().paths_in_use();
         let mut paths = self.paths.lock().clone();
@@ -53,7 +53,8 @@ impl Finder {
         paths
     }
 
-    /// Whether a candidate is a detached member of this array, and may come back.
+    /// Whether a candidate is a detached member of this array that may come back. Fails if it is a member that was
+    /// written without the others.
     pub fn recognises(&self, candidate: &Candidate) -> Result<bool> {
         let superblock = self.members.superblock();
         let member = superblock
@@ -77,7 +78,8 @@ impl Finder {
         Ok(true)
     }
 
-    /// Finds members that have come back to a path that was given at mount, or to any if the array finds its devices.
+    /// Finds absent members that have come back. Looks at the watched paths, and with `finds_devices` at the host's
+    /// other devices too. Skips members that were failed by hand or whose pause after a failure has not ended.
     pub fn look_for_returned(&self) -> Vec<Candidate> {
         let superblock = self.members.superblock();
         let now = Instant::now();
@@ -100,7 +102,8 @@ impl Finder {
         let mut paths = self.unused_paths();
         let has_devices = !superblock.serials.is_empty();
         paths.retain(|path| !(is_failed(path) || has_devices && self.is_taken_by_another(path)));
-        // Under the name of a failed one there may be another by now.
+        // These devices are not filtered by `is_failed`: a failed member's device name may belong to
+        // another disk by now.
 
         let found: Vec<_> =
             self.found_devices(false).into_iter().filter(|path| !paths.contains(path)).collect();
@@ -116,8 +119,10 @@ impl Finder {
         returned.collect()
     }
 
-    /// Where members that are away may be by now, if the array looks for them itself: devices with its
-    /// label, and blank ones with a member's serial. Unless `is_thorough`, it only reads those that are new.
+    /// The host's unused devices that may be absent members. Empty unless the option `finds_devices` is set.
+    ///
+    /// Returns the devices that have this array's label, and reads only devices that it has not seen before. With
+    /// `is_thorough` it reads every device again, and also returns unlabelled ones that have a member's serial number.
     pub fn found_devices(&self, is_thorough: bool) -> Vec<PathBuf> {
         let mut sightings =
             if is_thorough { Sightings::default() } else { self.sightings.lock().clone() };
@@ -139,7 +144,8 @@ impl Finder {
         paths
     }
 
-    /// Whether a device of another array has taken a path. A probe would keep that one out of it for a moment.
+    /// Whether `path` now leads to a device of another array. Check this before probing: a probe locks the device,
+    /// which would keep the other array from opening it for a moment.
     pub fn is_taken_by_another(&self, path: &Path) -> bool {
         let owner = |path: &Path, options: &Options| {
             options.disks.open(path).ok()?.device()?.owner().ok()?
@@ -149,7 +155,7 @@ impl Finder {
         matches!(answers[..], [Some(Some(owner))] if owner.array != self.members.array_id())
     }
 
-    /// Refuses a path that leads to a disk in use, under whatever name.
+    /// Fails if any of `paths` is a device that this array has open, even under another name, or is a copy of one.
     pub fn check_not_in_use(&self, paths: &[PathBuf]) -> Result<()> {
         let disks: Vec<_> = self.members.disks.all().collect();
         for (path, fingerprint) in paths.iter().zip(fingerprints(paths, self.members.options())?) {
@@ -166,7 +172,7 @@ impl Finder {
         Ok(())
     }
 
-    /// Finds the predecessors that were away and have come back.
+    /// Finds absent predecessors that have come back. Searches at most once every `SEARCH_INTERVAL`.
     pub fn look_for_predecessors(&self) -> Vec<Candidate> {
         let superblock = self.members.superblock();
         let mut away = superblock

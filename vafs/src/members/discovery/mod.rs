@@ -1,4 +1,5 @@
-//! Finds the members of an array among some paths, and wins the lease if the array is shared. Writes nothing else.
+//! Finds the members of an array among some paths, and takes the lease if the array is shared. Writes
+//! nothing but the lease.
 
 pub(crate) mod devices;
 mod finder;
@@ -26,18 +27,19 @@ use std::path::PathBuf;
 
 pub struct Discovery {
     pub(super) candidates: Vec<Candidate>,
-    /// The disks that are being replaced.
+    /// The old disks of members that are being replaced.
     pub(super) predecessors: Vec<Candidate>,
-    /// The one that they all answer to.
+    /// The newest superblock among the candidates, which applies to all of them.
     pub(super) superblock: Superblock,
-    /// Why the other paths are of no use.
+    /// For each path that holds no usable member, a sentence that says why.
     pub(super) notes: Vec<String>,
-    /// Those that the candidates were opened with.
+    /// The options that the candidates were opened with. They are fenced if a lease is held.
     pub(super) options: Options,
 }
 
 impl Discovery {
-    /// What was read before the lease was won is not believed.
+    /// Finds the members at `paths`. If the array is shared and is not just being examined, also takes the lease and
+    /// then reads the members again, because another host may have changed them in the meantime.
     pub fn with_lease(
         paths: &[PathBuf],
         options: &Options,
@@ -55,7 +57,7 @@ impl Discovery {
         let lease = lease::take(&members, Quorum::of(&before.superblock), options)?;
         let shape = before.shape();
         drop(before);
-        // udev looks at a device that has been closed.
+        // Retry while a device is locked: udev opens a device for a moment after it has been closed.
         let fenced = lease.fence(options);
         let after = once_released(|| Self::at(paths, &fenced, purpose))
             .inspect_err(|_| lease.tenure().abandon())?;
@@ -129,7 +131,7 @@ impl Discovery {
         Ok(Self { candidates, predecessors, superblock, notes, options: options.clone() })
     }
 
-    /// What decides which members a lease has to be won on.
+    /// The quorum and the members' identities, which together decide on which members the lease has to be won.
     fn shape(&self) -> (Quorum, Vec<u64>) {
         (
             Quorum::of(&self.superblock),
@@ -176,7 +178,7 @@ fn why_unused(probe: &Probe, options: &Options) -> String {
     }
 }
 
-/// Probes the paths that no other process has locked, and returns those that one has.
+/// Probes the paths that no other process has locked. Returns their probes, and the list of locked paths.
 fn probe_unlocked(
     paths: &[PathBuf],
     options: &Options,
@@ -195,8 +197,10 @@ fn probe_unlocked(
     }
 }
 
-/// A daemon cannot let go of a member that hangs. If it has failed that member and let go of the
-/// others, they can go on without it. Any other lock means that the array is in use.
+/// Fails with `Error::InUse` unless every locked path is a member that the superblock marks as out or failed.
+///
+/// A daemon cannot unlock a member that hangs. If it has failed that member and released the others, they can be
+/// mounted without it. Any other lock means that the array is in use.
 fn check_left_behind(
     locked: &[PathBuf],
     superblock: Option<&Superblock>,
@@ -211,7 +215,8 @@ fn check_left_behind(
     Ok(())
 }
 
-/// The superblock that all candidates answer to.
+/// The newest superblock among the candidates. Fails if they belong to different arrays, or if two parts of the array
+/// were each written without the other.
 fn newest(candidates: &[Candidate]) -> Result<Option<Superblock>> {
     let rank =
         |it: &&Candidate| (it.superblock.epoch, it.superblock.settled, it.superblock.checkpoint);

@@ -1,4 +1,4 @@
-//! Makes calls on disks that are not members in use. They have no threads that are watched, so each call
+//! Makes calls on disks that are not attached members. Such a disk has no queue that the watchdog checks, so each call
 //! gets a thread and a time limit of its own.
 
 use crate::error::{Error, Result};
@@ -15,17 +15,18 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 use threads::Instant;
 
-/// The paths on which a thread is stuck, each with the address of its `Disks`. Each would cost
-/// another thread if it were asked again.
+/// The paths on which a thread is stuck, each with the address of the `Disks` that opened it. They are not tried again
+/// until that thread returns, because each try would leave another thread stuck.
 static HUNG: Mutex<BTreeSet<(usize, PathBuf)>> = Mutex::new(BTreeSet::new());
 
-/// Those that have answered after their deadline. They are slow and not dead, and get longer.
+/// The paths that have answered after their deadline. They are slow rather than dead, so later calls wait longer.
 static SLOW: Mutex<BTreeSet<(usize, PathBuf)>> = Mutex::new(BTreeSet::new());
 
 const UNLOCK_PATIENCE: Duration = Duration::from_secs(3);
 const UNLOCK_POLL: Duration = Duration::from_millis(50);
 
-/// A member that has just failed stays locked until the last work that was given to it has ended.
+/// Runs `attempt`, and retries for a few seconds while it fails with `Error::InUse`. A member that has just failed
+/// stays locked until the last work that was given to it has ended.
 pub fn once_released<T>(attempt: impl Fn() -> Result<T>) -> Result<T> {
     let began = Instant::now();
     loop {
@@ -38,7 +39,8 @@ pub fn once_released<T>(attempt: impl Fn() -> Result<T>) -> Result<T> {
     }
 }
 
-/// Runs calls on a store, and waits for them as for a member that is needed.
+/// Runs `calls` on a store in another thread. Waits up to `PATIENT_FACTOR` times the deadline, as for a member that the
+/// array cannot do without.
 pub fn ask<T: Send + 'static>(
     store: &Arc<dyn Store>,
     options: &Options,
@@ -49,7 +51,7 @@ pub fn ask<T: Send + 'static>(
     answer.flatten().map_err(Error::at(&store.location().path))
 }
 
-/// Looks at all paths at once. `None` for one that does not answer by the deadline.
+/// Runs `look` on all paths in parallel. The result is `None` for a path that does not answer by the deadline.
 pub(in crate::members) fn look_at_all<T: Send + 'static>(
     paths: &[PathBuf],
     options: &Options,
@@ -58,7 +60,7 @@ pub(in crate::members) fn look_at_all<T: Send + 'static>(
     look_until(paths, options, move |path, options, _| look(path, options), |_| true)
 }
 
-/// Shows that a device is working through bad sectors, and has not hung.
+/// Tells a device that is working through bad sectors from one that has hung: its count of slow reads keeps rising.
 #[derive(Default)]
 pub(in crate::members) struct Pulse(Mutex<Option<Weak<dyn Store>>>);
 
@@ -73,8 +75,8 @@ impl Pulse {
     }
 }
 
-/// The same, but unless the answers that it has are enough, it goes on waiting for a good while, and
-/// for as long as a device has a pulse.
+/// Like `look_at_all`, but waits longer until `are_enough` accepts the answers so far: up to `PATIENT_FACTOR` times the
+/// deadline, and beyond that for as long as a device's `Pulse` shows progress.
 pub(in crate::members) fn look_until<T: Send + 'static>(
     paths: &[PathBuf],
     options: &Options,

@@ -26,7 +26,8 @@ pub(super) fn look_for(
     }
 }
 
-/// A mount is given the old disk or the new one. This finds the other where it was last.
+/// While a member is being replaced, a mount may be given only its old disk or only its new one. This finds the other
+/// disk of each such pair at the path that the superblock has for it.
 pub fn missing_pairs(
     candidates: &[Candidate],
     options: &Options,

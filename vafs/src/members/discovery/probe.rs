@@ -1,4 +1,4 @@
-//! Looks at a directory or a device to see what it is. Writes nothing.
+//! Probes a directory or a device, to learn whether it is a member, is empty, or holds something else. Writes nothing.
 
 use super::devices::{check_vacant, is_owned_by};
 use super::lease::read_record;
@@ -20,38 +20,38 @@ use std::io::{self, ErrorKind, IoSliceMut};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-#[allow(clippy::large_enum_variant)] // One for each member, and only for a moment.
+#[allow(clippy::large_enum_variant)] // There is only one probe for each member, and it is short-lived.
 pub enum Probe {
-    /// It cannot be opened or does not answer.
+    /// The path cannot be opened or does not answer.
     Absent(io::Error),
-    /// It holds nothing, or only the start of a member that was never finished. Or it is a device without
-    /// a label, which may hold anything.
+    /// The path holds nothing, or only a member whose initialisation never finished. A device without a vafs label also
+    /// counts as empty, although it may hold anything.
     Empty(Arc<dyn Store>),
-    /// It holds somebody's files.
+    /// A directory that holds files but is not a member.
     Foreign,
-    /// It was a member, but has lost its log, both superblocks, or what its store cannot do without.
+    /// A former member that has lost its log, both superblocks, or structures that its device's store needs.
     Broken(Arc<dyn Store>),
     Member(Candidate),
 }
 
-/// A member, locked but not yet in use.
+/// A member that has been found and locked, but not yet attached.
 pub struct Candidate {
     pub(in crate::members) store: Arc<dyn Store>,
     pub(in crate::members) home: Handle,
     pub(in crate::members) log: Handle,
     pub(in crate::members) slot: Slot,
-    /// The newer copy.
+    /// The newer of the member's two copies of the superblock.
     pub(in crate::members) superblock: Superblock,
     /// The older copy, if it is intact.
     pub(in crate::members) older: Option<Superblock>,
-    /// It was copied by something that drops xattrs or hard links.
+    /// Whether the member was copied by a tool that drops xattrs or hard links.
     pub(in crate::members) is_bare: bool,
-    /// Changes when it is copied to another filesystem, or within one.
+    /// Changes when the member is copied, whether to another filesystem or within the same one.
     pub(in crate::members) fingerprint: u64,
     pub(in crate::members) is_shared: bool,
     pub(in crate::members) lease: Option<LeaseRecord>,
     pub(in crate::members) substitutes: Substitutes,
-    /// Only a salvage can read it.
+    /// Whether the member is so damaged that only a salvage can read it.
     pub(in crate::members) is_remains: bool,
 }
 
@@ -68,7 +68,8 @@ impl Candidate {
         self.superblock.members.get(&self.slot).map(|member| member.identity)
     }
 
-    /// Whether it is a device that lacks changes which `superblock` knows it to have had.
+    /// Whether the candidate is a device that has lost durable writes: its journal's sequence number is lower than the
+    /// one that `superblock` recorded for it.
     pub fn has_lost_writes(&self, superblock: &Superblock) -> bool {
         let known = superblock.sequences.get(&self.slot);
         self.store
@@ -78,7 +79,8 @@ impl Candidate {
             .is_some_and(|(device, &known)| device.sequence() < known)
     }
 
-    /// Whether it went on by itself after `superblock` lost sight of it, leaving out all who stayed.
+    /// Whether the array has split: after `superblock` marked this member as out or failed, the member was written as
+    /// part of an array that had none of the members which are ok in `superblock`.
     pub fn has_forked_from(&self, superblock: &Superblock) -> bool {
         let own = [&self.superblock].into_iter().chain(&self.older).find(|copy| copy.settled);
         let (Some(own), Some(member)) = (own, superblock.members.get(&self.slot)) else {
@@ -97,12 +99,12 @@ impl Candidate {
     }
 }
 
-/// Probes all paths at once. One that does not answer by the deadline counts as absent.
+/// Probes all paths in parallel. A path that does not answer by the deadline counts as absent.
 pub fn probe_all(paths: &[PathBuf], options: &Options, access: Access) -> Result<Vec<Probe>> {
     probe_until(paths, options, access, |_| true)
 }
 
-/// The same for a mount, which waits longer for a member that it cannot do without.
+/// Like `probe_all`, but waits longer for slow paths while the members that have answered are too few to mount.
 pub fn probe_for_mount(paths: &[PathBuf], options: &Options, access: Access) -> Result<Vec<Probe>> {
     probe_until(paths, options, access, |answers| {
         let found = answers
@@ -129,7 +131,7 @@ fn probe_until(
     access: Access,
     are_enough: impl Fn(&[Option<Result<Probe>>]) -> bool,
 ) -> Result<Vec<Probe>> {
-    // Every answer is awaited before any is judged, so that no lock outlives a refusal.
+    // Collect all answers before returning any error, so that no probing thread still holds a lock after a refusal.
     let probes = look_until(
         paths,
         options,
@@ -140,7 +142,7 @@ fn probe_until(
     probes.into_iter().map(|probe| probe.unwrap_or_else(late)).collect()
 }
 
-/// Where each path really leads, if it is a directory that answers.
+/// The canonical form of each path, or `None` if the path cannot be opened or does not answer.
 pub fn real_paths(paths: &[PathBuf], options: &Options) -> Result<Vec<Option<PathBuf>>> {
     let real = |path: &Path, options: &Options| {
         Some(options.disks.open(path).ok()?.location().path.clone())
@@ -148,7 +150,7 @@ pub fn real_paths(paths: &[PathBuf], options: &Options) -> Result<Vec<Option<Pat
     Ok(look_at_all(paths, options, real)?.into_iter().map(Option::flatten).collect())
 }
 
-/// Refuses paths that are the same directory or lie inside one another.
+/// Fails if two paths are the same directory or device, or if one lies inside another.
 pub fn check_apart(paths: &[PathBuf], options: &Options) -> Result<()> {
     let reals = paths.iter().zip(real_paths(paths, options)?);
     let known: Vec<_> = reals.filter_map(|(path, real)| Some((path, real?))).collect();
@@ -185,7 +187,7 @@ fn probe(path: &Path, options: &Options, access: Access, pulse: &Pulse) -> Resul
     }
 }
 
-/// The inner error is a format version that this code does not know.
+/// Classifies a store. The inner error means that the store needs a newer vafs, and holds a format version to report.
 fn examine(store: Arc<dyn Store>, access: Access) -> io::Result<std::result::Result<Probe, u64>> {
     match store.device().map(|device| device.examine(access)).transpose()? {
         None | Some(Condition::Ready) => {}
@@ -272,7 +274,7 @@ fn has_files(store: &dyn Store) -> io::Result<bool> {
     Ok(store.list(&store.root())?.iter().any(|name| name != HOME && name != LOST_AND_FOUND))
 }
 
-/// Whether a store has never had an object of an array.
+/// Whether a store holds at most the files that initialisation makes, and so has never held an object of an array.
 pub fn is_unfinished(store: &dyn Store) -> io::Result<bool> {
     let home = found(store.open_dir(&store.root(), HOME.as_ref()))?;
     Ok(!has_files(store)? && home.map_or(Ok(true), |home| holds_only_home_files(store, &home))?)
@@ -282,7 +284,7 @@ fn holds_only_home_files(store: &dyn Store, home: &Handle) -> io::Result<bool> {
     Ok(store.list(home)?.iter().all(|name| HOME_FILES.iter().any(|it| name == it)))
 }
 
-/// Whether a store bears the label or the mark of this member of this array.
+/// Whether a store is the member that `stamp` names, going by a device's label or a directory's mark file.
 pub fn is_marked(store: &dyn Store, stamp: Stamp) -> bool {
     store.device().map_or_else(|| has_mark(store, stamp), |device| is_owned_by(device, stamp))
 }
@@ -304,10 +306,10 @@ fn read_copy(
         return Ok(None);
     };
     if access != Access::Read {
-        // A killed process may have left this copy unsynced, and the other is overwritten next.
+        // A killed process may have left this copy unsynced. Make it durable before the other copy is overwritten.
         store.sync_data(&file)?;
     }
-    // The host's cache may hold a newer copy that never reached the disk.
+    // Read past the host's page cache, which may hold a newer copy that never reached the disk.
     let read = |len: usize| {
         let mut pages = Page::run(len.div_ceil(BLOCK_BYTES));
         let mut buffers: Vec<_> = pages.iter_mut().map(|page| IoSliceMut::new(page)).collect();
@@ -320,7 +322,7 @@ fn read_copy(
     Ok(Superblock::decode(&read(len)?))
 }
 
-/// Opens a directory or a device that is to become a member.
+/// Opens a directory or a device that is to become a member. Fails unless it is empty.
 pub fn claim(path: &Path, options: &Options) -> Result<Arc<dyn Store>> {
     match probe_all(&[path.to_owned()], options, Access::Read)?.pop() {
         Some(Probe::Empty(store)) if store.device().is_some() => {

@@ -1,4 +1,4 @@
-//! For a salvage: opens members that are too damaged for a mount to take.
+//! Opens members that are too damaged to be mounted, so that a salvage can read what is left of them.
 
 use super::outsiders::look_at_all;
 use super::probe::{Candidate, Probe, examine_files, is_marked};
@@ -13,7 +13,8 @@ use member_fs::{Access, Store};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-/// Opens whatever is left at each path. Those that still have a superblock come back as members.
+/// Opens whatever is left at each path. A store that still has a superblock and a log is returned as `Probe::Member`,
+/// and any other as `Probe::Broken`. Paths that cannot be opened are left out.
 pub fn open_all(paths: &[PathBuf], options: &Options) -> Result<Vec<Probe>> {
     let open = |path: &Path, options: &Options| {
         let store = options.disks.open(path).ok()?;
@@ -26,7 +27,7 @@ pub fn open_all(paths: &[PathBuf], options: &Options) -> Result<Vec<Probe>> {
     Ok(look_at_all(paths, options, open)?.into_iter().flatten().flatten().collect())
 }
 
-/// Takes a store without a superblock for the member that its label or its mark names.
+/// Makes a candidate of a store that has no superblock. The device's label or the mark file tells which member it was.
 pub fn as_member(store: Arc<dyn Store>, superblock: &Superblock) -> Option<Candidate> {
     let is_own = |slot: &&Slot| {
         let stamp = Stamp { array: superblock.array, slot: **slot };
@@ -36,7 +37,7 @@ pub fn as_member(store: Arc<dyn Store>, superblock: &Superblock) -> Option<Candi
         }
     };
     let slot = *superblock.members.keys().find(is_own)?;
-    // The top directory stands in for what is unreadable.
+    // If `.vafs` or the log cannot be opened, the store's top directory serves as a placeholder for its handle.
     let nothing = store.root();
     let home = store.open_dir(&store.root(), HOME.as_ref()).unwrap_or(nothing.clone());
     let log = store.open_file(&home, LOG.as_ref(), Access::Read).unwrap_or(nothing);

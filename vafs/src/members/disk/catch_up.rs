@@ -1,7 +1,7 @@
-//! What catch-up has done on one member, until a checkpoint saves that in the superblock.
+//! The progress of catch-up (rebuild) on one member, kept here until a checkpoint saves it in the superblock.
 //!
-//! The job reports its progress here, and the journal takes it out before it syncs the member. So
-//! progress is saved only after a sync that began later than the repairs that it stands for.
+//! The job reports its progress here, and the journal takes the progress out before it syncs the member. So progress is
+//! saved only after a sync that covers the repairs behind it.
 
 use crate::format::superblock::Cursor;
 use crate::types::ObjectId;
@@ -13,10 +13,10 @@ pub struct CatchUp(Mutex<Progress>);
 
 #[derive(Default)]
 struct Progress {
-    /// The objects that are up to date.
+    /// The objects that catch-up has brought up to date since its progress was last taken out.
     ids: RangeSet<u64>,
     partial: Option<Cursor>,
-    /// Catch-up has been past every id below this, whether or not it has saved its place since.
+    /// Catch-up has visited every id below this, whether or not that progress has been saved.
     passed: u64,
     restarts: u64,
 }
@@ -29,7 +29,8 @@ impl Progress {
 }
 
 impl CatchUp {
-    /// Rises when the member misses a change, which voids the work that is under way.
+    /// A counter that rises when the member misses a change or may have lost writes. If it rises during a piece of
+    /// catch-up work, that work does not count.
     pub fn restarts(&self) -> u64 {
         self.0.lock().restarts
     }
@@ -42,7 +43,8 @@ impl CatchUp {
         self.0.lock().passed = below.0;
     }
 
-    /// Every id below `end` is up to date but the `refused`, and the job is at `partial`.
+    /// Records that every id below `end` is up to date, except those in `refused`, and that the job has
+    /// reached `partial`.
     pub fn note_done(&self, end: u64, refused: &RangeSet<u64>, partial: Cursor) {
         let mut progress = self.0.lock();
         progress.ids.insert(0..end);
@@ -62,7 +64,7 @@ impl CatchUp {
         (std::mem::take(&mut progress.ids), progress.partial.take())
     }
 
-    /// The member has missed a change to these objects.
+    /// Discards the progress on the objects in `missed`, because the member has missed another change to them.
     pub fn undo(&self, missed: &RangeSet<u64>) {
         let mut progress = self.0.lock();
         for ids in missed.iter() {
@@ -71,7 +73,7 @@ impl CatchUp {
         progress.restart();
     }
 
-    /// What was written may not have reached the disk.
+    /// Discards all unsaved progress, because the repairs may not have reached the disk.
     pub(in crate::members) fn undo_all(&self) {
         let mut progress = self.0.lock();
         progress.ids.clear();

@@ -1,11 +1,11 @@
-//! The calls that only a member on a bare device has.
+//! The calls that apply only to a member on a bare device.
 
 use super::Disk;
 use member_fs::{Device, Handle};
 use std::io;
 
 impl Disk {
-    /// Runs a call that only a device has.
+    /// Runs `call` on the member's device. Returns `None` if the member is a directory.
     pub fn on_device<T>(
         &self,
         call: impl FnOnce(&dyn Device) -> io::Result<T>,
@@ -13,7 +13,7 @@ impl Disk {
         if self.is_device() { self.io()?.device().map(call).transpose() } else { Ok(None) }
     }
 
-    /// Does a step of an audit. After the last, returns how many faults there were.
+    /// Does one step of an audit. Returns `None` while steps remain, and after the last one the number of faults found.
     pub fn audit_some(&self, audit: &Handle) -> io::Result<Option<u64>> {
         let step = |device: &dyn Device| {
             self.queue.expect_reading_call();
@@ -26,7 +26,7 @@ impl Disk {
         self.store.device().is_some()
     }
 
-    /// Of a device's journal.
+    /// The sequence number of a device's journal, which rises with each durable change. `None` for a directory.
     pub fn sequence(&self) -> Option<u64> {
         self.store.device().map(Device::sequence)
     }

@@ -1,18 +1,19 @@
-//! Orders a member's bulk reads, so that its head moves one way and not to and fro.
+//! Orders a member's bulk reads, so that the disk's head moves in one direction instead of back and forth.
 //!
-//! All that waits when a sweep begins is done in the order of its places. What comes meanwhile
-//! waits for the next sweep, so no reader can keep another out.
+//! A *sweep* serves all requests that were waiting when it began, in the order of their positions. Requests that arrive
+//! meanwhile wait for the next sweep, so no reader can starve another.
 
 use crate::types::ObjectId;
 use std::collections::BTreeMap;
 use threads::Mutex;
 
-/// An object and a row. Filesystems lay out files about in the order in which they are made.
+/// An object and a row in its subfile. This approximates the place on disk, because filesystems lay out files roughly
+/// in the order of their creation, which is also the order of ids.
 pub type Position = (ObjectId, u64);
 
 pub struct Elevator<T>(Mutex<Sweeps<T>>);
 
-/// Keyed by position and then by arrival.
+/// The requests of the present sweep and of the next, each sorted by position and then by order of arrival.
 struct Sweeps<T> {
     present: BTreeMap<(Position, u64), T>,
     next: BTreeMap<(Position, u64), T>,

@@ -7,8 +7,10 @@ use crate::types::ObjectId;
 use std::io;
 
 impl Disk {
-    /// Removes every subfile, then what else is ours under `.vafs`, then that if it is empty. If bad
-    /// sectors have kept some names, the superblock stays to tell a mount what those files are.
+    /// Removes every subfile, then vafs's other files under `.vafs`, and then `.vafs` itself if it is empty.
+    ///
+    /// `has_names_left` says that bad sectors kept some names of the plain tree from being removed. The superblock and
+    /// the log then stay, so that a later mount can tell what those files are.
     pub fn erase(&self, has_names_left: bool) -> io::Result<()> {
         self.substitutes.ids().into_iter().try_for_each(|id| self.put_back(id))?;
         for shelf in self.unless_unreadable(|| self.shelves())?.unwrap_or_default() {

@@ -1,8 +1,8 @@
 //! Reads and writes around the bad sectors of a member that is otherwise alive.
 //!
-//! One bad sector fails a whole request, and a drive may take minutes to say so. So a failed read is
-//! repeated block by block if errors come quickly. If they do not, that waits until the other members
-//! have proved not to be enough.
+//! One bad sector fails a whole request, and a drive may take minutes to report the error. If the error came quickly,
+//! the read is repeated block by block. If it came slowly, the blocks are skipped, and are read one by one only if the
+//! other members turn out not to be enough to reconstruct them.
 
 use super::Disk;
 use crate::block::{BLOCK, BLOCK_BYTES, Block};
@@ -18,37 +18,38 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 use threads::Instant;
 
-/// An error that took this long is not worth meeting again.
+/// An I/O error that took at least this long is slow: its rows are remembered, and later reads avoid them.
 pub const SLOW_ERROR: Duration = Duration::from_millis(500);
 /// A read that took this long on a disk that is otherwise quick has met a weak sector.
 const WEAK_READ: Duration = Duration::from_secs(2);
 
-/// An error that comes quickly so many times is a bad sector's, and not a loose cable's.
+/// How often work that fails quickly is tried. An I/O error that persists is blamed on a bad sector rather than on a
+/// passing fault such as a loose cable.
 const TRIES: usize = 4;
 
 /// How hard a read tries.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Effort {
-    /// It leaves out what is known or suspected to be slow.
+    /// Skips the rows that are known or suspected to be slow.
     Sparing,
-    /// The same, and it looks out for weak sectors.
+    /// Like `Sparing`, and also reports the blocks of an unusually slow read as `RowRead::Weak`.
     Watchful,
-    /// It asks for every block, however long that takes.
+    /// Asks for every block, however long that takes.
     Utmost,
 }
 
-/// Which of a member's subfiles of one object is meant. All but the present one may be out of date.
+/// Selects one of the subfiles that a member may have for an object. All but `Present` may be out of date.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Generation {
     Present,
-    /// The one that a substitute stands in for.
+    /// The subfile that a bad sector hid, and that a substitute has replaced.
     Original,
     Predecessor,
     PredecessorsOriginal,
 }
 
 impl Generation {
-    /// The latest first.
+    /// Every generation but `Present`, newest first.
     pub const EARLIER: [Self; 3] = [Self::Original, Self::Predecessor, Self::PredecessorsOriginal];
 
     pub(in crate::members) fn is_original(self) -> bool {
@@ -59,10 +60,10 @@ impl Generation {
 #[derive(Clone)]
 pub enum RowRead {
     Read(Block),
-    /// It or a block near it is about to become unreadable.
+    /// The block was read, but so slowly that it or a block near it is about to become unreadable.
     Weak(Block),
     Unreadable,
-    /// It was not asked for by itself.
+    /// The block was not tried on its own, because it lies in or near a slow place. It may still be readable.
     Skipped,
 }
 
@@ -76,8 +77,10 @@ impl RowRead {
 }
 
 impl Disk {
-    /// Asks the disk itself, since the host's cache goes on answering for a dead one. The places
-    /// have all been written, and lie far enough apart that no scratch reaches them all.
+    /// Whether the whole disk is dead, which is assumed if neither superblock nor the start of the log can be read.
+    ///
+    /// The reads bypass the host's cache, which goes on answering for a dead disk. All three places have been written,
+    /// and they lie far enough apart that no single scratch reaches them all.
     pub fn is_dead(&self) -> bool {
         let first_block = |file: &Handle| self.read(file, 0, 1, Caching::Bypass);
         let has_copy = |name: &&str| {
@@ -90,7 +93,8 @@ impl Disk {
         self.remains.is_none() && !SUPERBLOCKS.iter().any(has_copy) && !has_frame()
     }
 
-    /// Runs work that is safe to repeat. `None` if a bad sector keeps it from its end, which is counted.
+    /// Runs `work`, which must be safe to repeat, and retries it after an I/O error. If a bad sector keeps it from
+    /// finishing, counts one I/O error and returns `None`.
     pub fn unless_unreadable<T>(&self, mut work: impl FnMut() -> Result<T>) -> Result<Option<T>> {
         let began = Instant::now();
         for _ in 0..TRIES {
@@ -106,8 +110,8 @@ impl Disk {
         Ok(None)
     }
 
-    /// Reads rows of an object's subfile, or with an id of 0 of the log. It fails only if the disk
-    /// is dead, or for a shortage.
+    /// Reads rows of an object's subfile, or of the log if the id is 0, and returns an outcome for each row. Fails as a
+    /// whole only if the disk is dead or closed, or if the host is short of a resource such as memory.
     pub fn read_rows(
         &self,
         (id, file): (ObjectId, &Handle),
@@ -148,7 +152,8 @@ impl Disk {
             Err(error) if is_shortage(&error) => return Err(error),
             Err(_) => {}
         }
-        // The member may have been failed for this very read, and must not meet it again once it is back.
+        // Remember the place first. The member may have been failed for this very read, and must not
+        // repeat it after it comes back.
         if took >= SLOW_ERROR {
             self.meter.slow_places.remember(id, rows.clone());
         }
@@ -165,7 +170,7 @@ impl Disk {
         }
     }
 
-    /// Past the host's cache, which reads more than it is asked for.
+    /// Reads the rows one at a time. Bypasses the host's cache, which would read neighbouring blocks too.
     fn read_singly(
         &self,
         (id, file): (ObjectId, &Handle),
@@ -198,7 +203,8 @@ impl Disk {
         !self.is_dead() && began.elapsed() < SLOW_ERROR
     }
 
-    /// Writes whole blocks. The host's cache may keep them in larger units, and then reads the rest of one.
+    /// Writes whole blocks, even next to a bad sector. The host's cache may work in units larger than a block, and then
+    /// reads the rest of the unit first. If that read fails, the write is repeated past the cache.
     pub fn write_over_flaws(&self, file: &Handle, row: u64, blocks: &[Block]) -> Result<()> {
         let write = |caching| self.write(file, row, blocks.iter().map(|block| &block[..]), caching);
         match write(Caching::Keep) {
@@ -212,8 +218,8 @@ impl Disk {
         }
     }
 
-    /// Writes a header. A store reads the rest of a block that it is given only a part of, so
-    /// a bad sector there has to be written whole.
+    /// Writes a subfile's header. To write part of a block, a store first reads the rest of it. So if the header lies
+    /// on a bad or slow sector, it is padded and written as whole blocks.
     pub fn write_header(&self, id: ObjectId, file: &Handle, bytes: &[u8]) -> Result<()> {
         let rows = bytes.len().div_ceil(BLOCK_BYTES) as u64;
 
@@ -238,7 +244,8 @@ impl Disk {
     }
 }
 
-/// Whether a subfile had every change of its object until a later one took over.
+/// Whether the subfile of the given generation received every change to object `id` until a later
+/// generation replaced it.
 pub fn has_had_all(
     superblock: &Superblock,
     id: ObjectId,

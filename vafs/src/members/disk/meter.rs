@@ -4,7 +4,7 @@ use super::slow_places::SlowPlaces;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
-/// Counts that outlive a member's comings and goings.
+/// The I/O and error counts of one member, and its known slow places.
 #[derive(Default)]
 pub struct Meter {
     pub(in crate::members) calls: AtomicU64,
@@ -12,10 +12,11 @@ pub struct Meter {
     pub(in crate::members) written_bytes: AtomicU64,
     pub(in crate::members) checksum_errors: AtomicU64,
     pub(in crate::members) io_errors: AtomicU64,
-    /// How often its filesystem would not take a name of the plain tree.
+    /// How often the member's filesystem has refused a name in the plain tree.
     pub(in crate::members) refused_names: AtomicU64,
     pub(in crate::members) slow_places: SlowPlaces,
-    /// It was failed for its silence, and then answered after all. So it is slow, and not dead.
+    /// Whether the member was once failed for not answering a write, and then answered after all. Such a member is slow
+    /// rather than dead, and gets a longer deadline.
     pub(in crate::members) has_come_round: AtomicBool,
 }
 

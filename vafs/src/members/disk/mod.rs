@@ -1,6 +1,6 @@
-//! One member in use, and what is known of it while it stays so.
+//! `Disk`: one attached member, with its open handles, its threads and the state that lasts until it is detached.
 //!
-//! Its methods make blocking calls, so they run on the member's own threads.
+//! Most methods of `Disk` make blocking calls, so they must run on the member's own threads.
 
 mod catch_up;
 mod device;
@@ -42,11 +42,11 @@ use subfiles::Handles;
 use threads::{Instant, Mutex};
 use transfer::SlowReads;
 
-/// The objects that were repaired on a member since its last sync.
+/// The ids of the objects that were repaired on a member since its last successful sync.
 #[derive(Default)]
 pub struct UnsyncedRepairs {
     pub(super) recent: RangeSet<u64>,
-    /// Those from before the sync that is under way, or that failed.
+    /// The objects repaired before the start of a sync that is still under way or has failed.
     pub(super) syncing: RangeSet<u64>,
 }
 
@@ -61,37 +61,40 @@ pub struct Disk {
     pub(super) stamp: Stamp,
     pub(super) meter: Arc<Meter>,
     home: Handle,
-    /// Its lock keeps other processes out, and this one too until a hung call has returned.
+    /// The member's log file. Its lock keeps other processes from opening the member. After a detach it keeps this
+    /// process out too, until any hung call has returned and dropped the handle.
     log: Handle,
     pub(super) queue: Queue,
     catch_up: CatchUp,
     strays: Mutex<Vec<OsString>>,
-    /// The last epoch that it is known to hold.
+    /// The epoch of the last superblock that the member is known to hold, or `u64::MAX` if that is unknown.
     pub(super) epoch: AtomicU64,
     pub(super) substitutes: Substitutes,
-    /// What is amiss with its device.
+    /// What makes the member's device slower or less safe than it could be, if anything.
     warning: Option<String>,
-    /// Of its device's label.
+    /// The fingerprint in the device's label. `None` for a directory.
     pub(super) fingerprint: Option<u64>,
     displacing: Mutex<()>,
-    /// Only in a salvage.
+    /// The state of the search for subfiles that no directory leads to. Set only in a salvage.
     pub(super) remains: Option<Remains>,
+    /// Whether the member was failed because a write passed its deadline.
     pub(super) has_hung: AtomicBool,
     slow_reads_heeded: AtomicU64,
-    /// When it may discard again, unless it is doing so.
+    /// The earliest time for the next round of discards. `None` while a round is queued or running.
     pub(super) discard_at: Mutex<Option<Instant>>,
     slow_reads: SlowReads,
     closed: AtomicBool,
-    /// Also set while that is not known.
+    /// Whether the reserve file has been deleted to free space. Also true while it is not known whether
+    /// the file exists.
     has_spent_reserve: AtomicBool,
     handles: Handles,
     pub(super) lag: Lag,
-    /// Only links that were written after this commit hold inode numbers of this filesystem.
+    /// Only subfile links written after this commit hold inode numbers of the filesystem that the member is on now.
     links_since: u64,
     pub(super) unsynced_repairs: Mutex<UnsyncedRepairs>,
-    /// 0 until its space has been measured.
+    /// The longest file that the member's filesystem allows. 0 until it has been measured.
     max_file_bytes: AtomicU64,
-    /// Of a device: those of its own that it has met, and that have not been reported.
+    /// How many bad blocks a device's store has met in its own structures and not yet reported as an event.
     pub(super) bad_blocks: AtomicU64,
 }
 
@@ -184,7 +187,7 @@ impl Disk {
         self.has_spent_reserve.load(Relaxed)
     }
 
-    /// Asks the member's filesystem for its free space, and the first time for its limit on a file's length.
+    /// Asks the member's filesystem for its free space. The first call also measures the limit on a file's length.
     pub fn measure_space(&self) -> Result<Space> {
         if self.max_file_bytes.load(Relaxed) == 0 {
             self.measure_file_limit()?;
@@ -196,7 +199,7 @@ impl Disk {
         self.store.location()
     }
 
-    /// How long a subfile can be here.
+    /// The maximum length of a subfile on this member, or `u64::MAX` if that has not been measured yet.
     pub fn max_file_bytes(&self) -> u64 {
         Some(self.max_file_bytes.load(Relaxed)).filter(|&bytes| bytes > 0).unwrap_or(u64::MAX)
     }
@@ -206,8 +209,8 @@ impl Disk {
         Ok(())
     }
 
-    /// Tells the queue of the slow reads that a device's store has made within other calls. Returns
-    /// whether one is under way.
+    /// Tells the queue if the device's store has finished a slow read since the last check. The store makes such reads
+    /// inside other calls, where the queue cannot see them. Returns whether the store is in a read now.
     pub(super) fn heed_reads(&self) -> bool {
         let reading = self.store.device().map(Device::reading).unwrap_or_default();
         if self.slow_reads_heeded.swap(reading.slow_reads, Relaxed) != reading.slow_reads {
@@ -216,7 +219,7 @@ impl Disk {
         reading.is_under_way
     }
 
-    /// Whether a read holds it up, or a slow call has only just ended.
+    /// Whether the member is stuck on a read, or has only just finished a slow call.
     pub(super) fn has_lately_been_stuck(&self) -> bool {
         self.is_stuck_on_read() || self.queue.has_lately_been_slow()
     }
@@ -239,7 +242,8 @@ impl Disk {
         self.store.drive()
     }
 
-    /// The store, for one call. Asking shows the watchdog that this thread is getting on.
+    /// Returns the store, or `ENODEV` if the disk is closed. Call this anew for each call on the store: it restarts the
+    /// thread's timer, which shows the watchdog that the thread is making progress.
     pub fn io(&self) -> Result<&dyn Store> {
         if self.is_closed() {
             return Err(Errno::NODEV.into());
@@ -249,7 +253,7 @@ impl Disk {
         Ok(&*self.store)
     }
 
-    /// Makes every later call fail, also in work that is under way.
+    /// Makes every later call on the store fail, even in work that has already started.
     pub fn close(&self) {
         self.closed.store(true, Relaxed);
     }
@@ -258,7 +262,8 @@ impl Disk {
         self.closed.load(Relaxed)
     }
 
-    /// Open files go on working when a member is unmounted lazily, moved or emptied.
+    /// Fails if the member has been lazily unmounted, moved or emptied. Other calls may not notice that, because open
+    /// files go on working.
     pub fn check(&self) -> Result<()> {
         if self.remains.is_some() {
             return Ok(());
@@ -281,19 +286,19 @@ impl Disk {
         self.io()?.sync_data(file).inspect_err(|_| self.distrust_writes())
     }
 
-    /// A sync that fails for lack of space leaves the member in use. It tells of that only once,
-    /// though any write since the last may be lost.
+    /// Treats every write since the last successful sync as possibly lost. Call this when a sync fails: the filesystem
+    /// reports the failure only once, and the member stays in use if the cause was lack of space.
     fn distrust_writes(&self) {
         self.handles.distrust_cache();
         self.catch_up.undo_all();
     }
 
-    /// What was moved to `.vafs/strays` since this was last asked.
+    /// The paths of the files that were moved to `.vafs/strays` since the last call.
     pub fn take_strays(&self) -> Vec<OsString> {
         std::mem::take(&mut *self.strays.lock())
     }
 
-    /// Opens a directory of ours, and makes it first if need be.
+    /// Opens one of vafs's own directories, and creates it if it is missing. A file with that name is set aside first.
     pub fn ensure_dir(&self, parent: &Handle, name: &OsStr) -> Result<Handle> {
         match self.io()?.open_dir(parent, name) {
             Err(error) if error.kind() == ErrorKind::NotFound => {}
@@ -308,14 +313,14 @@ impl Disk {
         }
     }
 
-    /// Moves something that is in the way, and not provably ours, to `.vafs/strays`.
+    /// Moves an entry that is in the way to `.vafs/strays`. It is not deleted, because it may not belong to vafs.
     pub fn set_aside(&self, dir: &Handle, name: &OsStr) -> Result<()> {
         let strays = self.ensure_dir(&self.home, STRAYS.as_ref())?;
-        // A numbered directory for each keeps the name as it was, however long.
+        // Each stray gets a numbered directory of its own, so that it can keep its name, however long that is.
         let taken = self.io()?.list(&strays)?.iter().filter_map(|name| number_in(name)).max();
         let number = OsString::from(taken.map_or(1, |n| n.saturating_add(1)).to_string());
         let bin = self.ensure_dir(&strays, &number)?;
-        // The new place must be durable before the old name can go.
+        // The new directory must be durable before the rename removes the old name.
         self.io()?.sync(&self.home)?;
         self.io()?.sync(&strays)?;
         self.io()?.rename(dir, name, &bin, name)?;

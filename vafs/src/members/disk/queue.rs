@@ -1,4 +1,7 @@
-//! A member's own threads, so that a hung disk holds up nobody else, and the times of their calls.
+//! A member's own threads, which keep a hung disk from holding up anything else, and the timing of their calls.
+//!
+//! Work is queued in one of four lanes, each with its own threads. One piece of work may make many calls on the store.
+//! Each thread records when its present call began, so that `Health` can tell a slow or hung member from a busy one.
 
 use super::elevator::{Elevator, Position};
 use std::sync::Arc;
@@ -11,15 +14,16 @@ use threads::{Instant, Pool};
 pub const LONG_CALL_FACTOR: u32 = 4;
 const IDLE: u64 = 0;
 const LONG_CALL: u64 = 1 << 63;
-/// A call in a lane for writes that mostly reads.
+/// A flag in `call_began`: the call counts as a read, even if it runs in a lane for writes.
 const READING_CALL: u64 = 1 << 62;
+/// The bits of `call_began` that hold the time.
 const MOMENT: u64 = READING_CALL - 1;
-/// A call of this length may have held up all others.
+/// A call that takes this long is slow, and may have held up the member's other calls.
 const SLOW_MILLIS: u64 = 500;
-/// While the process runs, its watchdog looks at the clock more often than this.
+/// The watchdog reads the clock more often than this. So a longer gap means that the whole process was paused.
 const MAX_GAP_MILLIS: u64 = 1000;
-/// Each piece of work moves the latency by one part in so many, and counts as at most this long.
-/// So one slow call, as when a disk spins up, does not make a slow member.
+/// Each piece of work has a weight of 1/`LATENCY_PARTS` in the average latency, and counts as at most
+/// `MAX_SAMPLE_MILLIS`. So a single slow call, as when a disk spins up, does not mark the member as slow.
 const LATENCY_PARTS: u64 = 8;
 const MAX_SAMPLE_MILLIS: u64 = 1000;
 const QUICK_MILLIS: u64 = 100;
@@ -32,7 +36,7 @@ pub enum Lane {
     /// Reads for read-ahead and jobs, one at a time in the order of an [`Elevator`].
     Bulk = 1,
     Write = 2,
-    /// The streams of a commit, one at a time in the order in which they come.
+    /// The streams of a commit, one at a time in their order of arrival.
     Stream = 3,
 }
 
@@ -48,27 +52,28 @@ const THREADS: usize =
 
 type Work = Box<dyn FnOnce() + Send>;
 
-/// The threads end when the queue is dropped.
+/// The lanes and threads of one member. The threads end when the queue is dropped.
 pub struct Queue {
     lanes: Vec<Pool>,
     elevator: Arc<Elevator<Work>>,
     times: Arc<Times>,
 }
 
-/// For how long a disk has given no sign of life to its oldest call of each kind.
+/// How long the oldest unfinished read and the oldest unfinished write have waited without a sign of
+/// life from the disk.
 pub struct Silence {
     pub(in crate::members) reads: Duration,
     pub(in crate::members) writes: Duration,
 }
 
-/// In milliseconds. Moments count from just before `start`, without the time in which the process
-/// stood still.
+/// The timing of a member's calls, in milliseconds. A *moment* is a time on this struct's own clock, which starts at 1
+/// (0 means `IDLE`) and leaves out periods in which the whole process was paused.
 struct Times {
     start: Instant,
-    /// The time since `start` at the last look, and the moment that this was.
+    /// From the last reading of the clock: the real time since `start`, and the corresponding moment.
     clock: parking_lot::Mutex<(u64, u64)>,
     slow_call_ended: AtomicU64,
-    /// By the thread's tag, less one.
+    /// One entry for each thread, at the index `threads::tag() - 1`.
     threads: [ThreadTimes; THREADS],
     reads: Latency,
     writes: Latency,
@@ -77,7 +82,7 @@ struct Times {
 #[derive(Default)]
 struct ThreadTimes {
     call_began: AtomicU64,
-    /// Of the present piece of work.
+    /// The duration of the longest call in the thread's present piece of work.
     longest_call: AtomicU64,
 }
 
@@ -90,7 +95,7 @@ struct Latency {
 
 impl Latency {
     fn add(&self, longest_call: u64, began: u64, ended: u64) {
-        // Threads that sat out the same pause count as one.
+        // If several threads waited through the same stall of the disk, count it only once.
         if longest_call > QUICK_MILLIS && self.slow_work_ended.swap(ended, Relaxed) > began {
             return;
         }
@@ -117,12 +122,12 @@ impl Times {
         if took >= SLOW_MILLIS {
             self.slow_call_ended.store(now, Relaxed);
         }
-        // Whoever finds the call over must find that it was slow.
+        // `Release` ordering: a thread that sees that the call has ended must also see that it was slow.
         own.call_began.store(next, Release);
     }
 
-    /// The age of the oldest call under way that reads, or that does not, with long calls scaled
-    /// down. None counts as older than the moment `since`.
+    /// The age of the oldest unfinished read if `reads` is true, and otherwise of the oldest unfinished write. Ages
+    /// count from the moment `since` at the earliest, and those of long calls are divided by `LONG_CALL_FACTOR`.
     fn oldest(&self, reads: bool, since: u64) -> Duration {
         let (now, readers) = (self.now(), THREADS_BY_LANE[..Lane::Write as usize].iter().sum());
         let age = |(thread, times): (usize, &ThreadTimes)| {
@@ -135,7 +140,7 @@ impl Times {
         self.threads.iter().enumerate().filter_map(age).max().unwrap_or_default()
     }
 
-    /// Those of the calling thread, if it is one of a member's.
+    /// The times of the calling thread, or `None` if it is not a member's thread.
     fn own(&self) -> Option<&ThreadTimes> {
         self.threads.get(threads::tag().checked_sub(1)?)
     }
@@ -201,6 +206,7 @@ impl Queue {
         }
     }
 
+    /// Marks the calling thread's present call as one that may take `LONG_CALL_FACTOR` times as long as others.
     pub fn expect_long_call(&self) {
         self.mark_call(LONG_CALL);
     }
@@ -215,7 +221,7 @@ impl Queue {
         }
     }
 
-    /// How long the oldest call under way has taken, with long calls scaled down.
+    /// How long the oldest unfinished call has taken so far. The time of a long call is divided by `LONG_CALL_FACTOR`.
     pub fn stuck_for(&self) -> Duration {
         self.times.oldest(true, 0).max(self.times.oldest(false, 0))
     }
@@ -237,13 +243,14 @@ impl Queue {
         ended > 0 && self.times.now() < ended + 4 * SLOW_MILLIS
     }
 
-    /// Calls wait behind a slow one, so its end starts their time anew.
+    /// How long the oldest unfinished read and write have waited. The count restarts whenever a slow call ends, because
+    /// the other calls were probably waiting behind it.
     pub fn silence(&self) -> Silence {
         let since = self.times.slow_call_ended.load(Relaxed);
         Silence { reads: self.times.oldest(true, since), writes: self.times.oldest(false, since) }
     }
 
-    /// How long calls have lately taken: those that write, or in any other lane those that read.
+    /// The recent average latency: of writes if `lane` is a lane for writes, and otherwise of reads.
     pub fn latency(&self, lane: Lane) -> Duration {
         Duration::from_millis(self.times.latency(lane).average.load(Relaxed))
     }

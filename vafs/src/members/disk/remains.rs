@@ -1,4 +1,4 @@
-//! For a salvage: searches a whole device for subfiles that no directory leads to.
+//! Searches a whole device for subfiles that no directory leads to. Only a salvage does this.
 
 use super::Disk;
 use crate::types::ObjectId;
@@ -20,7 +20,7 @@ struct Search {
 }
 
 impl Disk {
-    /// Whether a salvage has it without its `.vafs`.
+    /// Whether a salvage opened this member without a readable `.vafs`. `home` and `log` are then the same placeholder.
     pub(in crate::members) fn is_homeless(&self) -> bool {
         Arc::ptr_eq(&self.home, &self.log)
     }

@@ -1,5 +1,5 @@
-//! Space that is set aside on each member, so that what was accepted can still be written when
-//! another program fills the disk.
+//! The reserve file: space set aside on each member for an emergency. If another program fills the disk, vafs deletes
+//! the file so that changes it has already accepted can still be written.
 
 use super::Disk;
 use crate::block::BLOCK;
@@ -19,7 +19,7 @@ pub fn make_reserve(store: &dyn Store, home: &Handle) -> Result<()> {
     store.allocate(&store.open_file(home, RESERVE.as_ref(), Access::Create)?, 0, bytes)
 }
 
-/// Why a member that works did not take an object's changes.
+/// Why a healthy member did not store an object's changes.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Obstacle {
     Full,
@@ -29,7 +29,8 @@ pub enum Obstacle {
 pub type Stored<T> = std::result::Result<T, Obstacle>;
 
 impl Disk {
-    /// Runs work that needs space, and again with the reserve spent. `None` if it still lacks room.
+    /// Runs `work`. If the member is full, deletes the reserve file and tries again. If a device is still full and
+    /// needs an audit, runs the audit and tries once more. Returns `None` if there is still no space.
     pub fn or_spend_reserve<T>(&self, work: impl Fn() -> Result<T>) -> Result<Option<T>> {
         match work() {
             Err(error) if is_full(&error) && self.spend_reserve()? => self.or_spend_reserve(work),
@@ -44,7 +45,8 @@ impl Disk {
         }
     }
 
-    /// The same for work on one subfile, which may also be refused.
+    /// Like `or_spend_reserve`, for work on the subfile of `id`. Switches to a substitute if a bad sector hides the
+    /// subfile, and returns `Obstacle::Refused` if the member's filesystem rejects this one file.
     pub fn store<T>(&self, id: ObjectId, work: impl Fn() -> Result<T>) -> Result<Stored<T>> {
         Ok(match unless_refused(self.or_spend_reserve(|| self.or_displace(id, &work)))? {
             Some(Some(value)) => Ok(value),
@@ -53,7 +55,7 @@ impl Disk {
         })
     }
 
-    /// Has a device mend the bitmaps that it cannot read. It counts their blocks as taken until then.
+    /// Audits a device to repair its unreadable allocation bitmaps. Until then, it counts all their blocks as used.
     fn find_hidden_room(&self) -> Result<()> {
         if let Ok(Some(audit)) = self.on_device(|device| device.begin_cautious_audit()) {
             while self.audit_some(&audit)?.is_none() {}

@@ -1,5 +1,5 @@
-//! The rows on which a member has spent a long time. A drive does nothing else meanwhile, so they
-//! are not read again while there is another way.
+//! Remembers the rows that a member took a long time to read. A drive does nothing else while it retries a sector, so
+//! these rows are not read again as long as the data can be had in another way.
 
 use crate::types::ObjectId;
 use rangemap::RangeSet;
@@ -8,7 +8,7 @@ use std::ops::Range;
 use threads::Mutex;
 
 const MAX_OBJECTS: usize = 4096;
-/// No subfile has this row.
+/// A row that no subfile has. It stands for the object's directory in the plain tree.
 const NAMES: Range<u64> = u64::MAX - 1..u64::MAX;
 
 #[derive(Default)]
@@ -23,7 +23,7 @@ impl SlowPlaces {
         places.entry(id).or_default().insert(rows);
     }
 
-    /// Follows a write, or a read that was quick.
+    /// Stops treating `rows` as slow. Call this when they are rewritten, or after a quick read of them.
     pub fn forget(&self, id: ObjectId, rows: Range<u64>) {
         let mut places = self.0.lock();
         if let Some(known) = places.get_mut(&id).filter(|_| !rows.is_empty()) {
@@ -34,12 +34,12 @@ impl SlowPlaces {
         }
     }
 
-    /// For a directory of the plain tree.
+    /// Remembers that the directory `id` in the plain tree was slow to access.
     pub fn remember_names(&self, id: ObjectId) {
         self.remember(id, NAMES);
     }
 
-    /// Has the directories that were slow tried again.
+    /// Forgets all slow directories of the plain tree, so that they are tried again.
     pub fn forget_names(&self) {
         self.0.lock().retain(|_, known| {
             known.remove(NAMES);
@@ -59,7 +59,7 @@ impl SlowPlaces {
         Self(Mutex::new(std::mem::take(&mut self.0.lock())))
     }
 
-    /// Those of an object, if any lies among these rows.
+    /// All slow rows of an object, if any of them lies within `rows`.
     pub(in crate::members) fn meeting(
         &self,
         id: ObjectId,

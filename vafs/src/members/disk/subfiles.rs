@@ -1,4 +1,4 @@
-//! Opens, lists and removes the subfiles and shelves of one member. Runs on its threads.
+//! Opens, lists and removes the subfiles and shelves of one member. This code runs on the member's own threads.
 
 use super::Disk;
 use crate::error::{found, has_errno, unless_refused};
@@ -25,13 +25,15 @@ const MAX_LISTED: usize = 8192;
 const MAX_NAMED: usize = 16;
 const MAX_WRITTEN_RANGES: usize = 4096;
 
-/// What is open on a member.
+/// The cached handles of a member's open shelves and subfiles.
 pub struct Handles {
     shelves: Mutex<LruCache<u64, Handle, FxBuildHasher>>,
     files: Mutex<LruCache<ObjectId, Handle, FxBuildHasher>>,
-    /// A shelf that was opened before this last rose may be gone.
+    /// Counts the removals of shelves. If it rises while a shelf is being opened, that shelf may be
+    /// gone and is not cached.
     shelves_removed: AtomicU64,
-    /// Subfiles whose cached pages cannot stem from a write-back that failed.
+    /// The subfiles whose pages in the host's cache were dropped before writing, with no failed sync since. So their
+    /// cached pages cannot be left over from a failed write-back.
     written: Mutex<RangeSet<u64>>,
     /// The last few subfiles whose names were synced.
     named: Mutex<LruCache<ObjectId, (), FxBuildHasher>>,
@@ -49,7 +51,7 @@ impl Handles {
         }
     }
 
-    /// Follows a sync that failed.
+    /// Forgets which subfiles have trustworthy cached pages and durable names. Call this after a sync has failed.
     pub fn distrust_cache(&self) {
         self.written.lock().clear();
         self.named.lock().clear();
@@ -69,12 +71,13 @@ impl Handles {
 }
 
 impl Disk {
-    /// The directory of an id's subfile. `Access::Create` makes it if it is missing.
+    /// The directory that holds the subfile of `id`: its shelf, or `.vafs/substitutes` if the object is displaced.
+    /// `Access::Create` creates a missing shelf.
     pub fn shelf(&self, id: ObjectId, access: Access) -> Result<Handle> {
         if self.substitutes.has(id) { self.substitutes_dir() } else { self.own_shelf(id, access) }
     }
 
-    /// The same, whether or not the object is displaced.
+    /// Like `shelf`, but returns the ordinary shelf even if the object is displaced.
     pub(in crate::members) fn own_shelf(&self, id: ObjectId, access: Access) -> Result<Handle> {
         if self.is_homeless() {
             return Err(Errno::IO.into());
@@ -96,7 +99,7 @@ impl Disk {
         Ok(shelf)
     }
 
-    /// Does nothing unless the shelf is empty. No commit may be writing to the member.
+    /// Removes a shelf if it is empty. The caller must ensure that no commit is writing to the member.
     pub fn remove_shelf(&self, number: u64) -> Result<()> {
         self.unless_unreadable(|| self.try_to_remove_shelf(number)).map(drop)
     }
@@ -139,7 +142,7 @@ impl Disk {
         Ok(ids)
     }
 
-    /// Every name in a directory, in calls that are each short.
+    /// Lists every name in a directory. Uses several short calls, so that none of them passes the deadline.
     pub fn list(&self, dir: &Handle) -> Result<Vec<OsString>> {
         let mut names = Vec::new();
         let mut position = Some(0);
@@ -157,14 +160,14 @@ impl Disk {
         Ok(names.iter().filter_map(|name| number_in(name)).collect())
     }
 
-    /// A subfile, if it is open already.
+    /// The cached handle of a subfile, if there is one. Makes no call on the disk.
     pub fn open_subfile(&self, id: ObjectId) -> Option<Handle> {
         self.handles.files.lock().get(&id).cloned()
     }
 
-    /// A subfile for reading: by the inode number from its subfile link if that leads to it,
-    /// which spares the search of a directory, and otherwise by name. A number from before the
-    /// member was copied is never tried, since that alone can make ext4 call itself corrupt.
+    /// Opens a subfile for reading. Tries the inode number in `hint` first, which saves a directory lookup, and opens
+    /// by name if that does not lead to the right subfile. An inode number from before the member was copied is never
+    /// tried, because merely asking for it can make ext4 mark itself as corrupt.
     pub fn subfile(&self, id: ObjectId, hint: Option<Hint>) -> Result<Handle> {
         if let Some(file) = self.open_subfile(id) {
             return Ok(file);
@@ -187,8 +190,8 @@ impl Disk {
         Ok(self.handles.files.lock().get_or_insert(id, || file).clone())
     }
 
-    /// A subfile for writing, made if it is missing. It is opened by name each time, because a
-    /// link, or a handle from earlier, may lead to a file that is no longer the member's.
+    /// Opens a subfile for writing, and creates it if it is missing. It is opened by name each time, because a subfile
+    /// link or a cached handle may lead to a file that is no longer part of the member.
     pub fn writable_subfile(&self, id: ObjectId) -> Result<Handle> {
         let name = subfile_name(id);
         let open = || self.io()?.open_file(&self.shelf(id, Access::Create)?, &name, Access::Create);
@@ -210,8 +213,9 @@ impl Disk {
         Ok(file)
     }
 
-    /// Makes a subfile's name durable, and its shelf's. Each sync flushes the disk, so a long stream
-    /// does this once. A subfile that `was_empty` may have been made anew since.
+    /// Makes the directory entries of a subfile and its shelf durable. Each sync flushes the disk, so recently synced
+    /// subfiles are skipped and a long stream pays only once. A subfile that `was_empty` is never skipped, because it
+    /// may have been created again since.
     pub fn sync_name(&self, id: ObjectId, was_empty: bool) -> Result<()> {
         let was_named = self.handles.named.lock().pop(&id).is_some();
         if self.substitutes.has(id) {
@@ -226,8 +230,8 @@ impl Disk {
         Ok(())
     }
 
-    /// Writes to a subfile past the log. Should the member go before that is synced, catch-up
-    /// checks the object again. `None` if the member refuses it.
+    /// Runs `write` on a subfile directly, bypassing the log. If the member is detached before the write is synced,
+    /// catch-up checks the object again. Returns `None` if the member's filesystem refuses the write.
     pub fn repair<T>(
         &self,
         id: ObjectId,
@@ -238,19 +242,19 @@ impl Disk {
         let written = self.or_displace(id, || {
             self.check_room_to_fill(id).and_then(|()| write(&self.writable_subfile(id)?))
         });
-        // Again, since a sync that came in between did not cover it.
+        // Record the repair again, because a sync that began during the write may not have covered it.
         self.handles.named.lock().pop(&id);
         self.unsynced_repairs.lock().recent.insert(id.0..id.0 + 1);
         unless_refused(written)
     }
 
-    /// Cuts a subfile of `from_bytes` down, in steps that are each short.
+    /// Truncates a subfile from `from_bytes` to `to_bytes`, in steps that are short enough not to pass the deadline.
     pub fn shrink(&self, file: &Handle, from_bytes: u64, to_bytes: u64) -> Result<()> {
         let steps = (to_bytes..from_bytes).step_by(MAX_FREED_BYTES as usize).collect::<Vec<_>>();
         steps.into_iter().rev().try_for_each(|len_bytes| self.io()?.set_len(file, len_bytes))
     }
 
-    /// Gives back the space of a range, in steps that are each short.
+    /// Punches a hole in a subfile, in steps that are short enough not to pass the deadline.
     pub fn punch(&self, file: &Handle, bytes: Range<u64>) -> Result<()> {
         for start in bytes.clone().step_by(MAX_FREED_BYTES as usize) {
             self.io()?.punch(file, start, MAX_FREED_BYTES.min(bytes.end - start))?;
@@ -258,12 +262,12 @@ impl Disk {
         Ok(())
     }
 
-    /// Has the next use find a subfile by name.
+    /// Drops the cached handle of a subfile, so that the next use opens it again.
     pub fn close_subfile(&self, id: ObjectId) {
         let _closed_after_unlocking = self.handles.files.lock().pop(&id);
     }
 
-    /// The same for its shelf as well.
+    /// Drops the cached handles of both a subfile and its shelf.
     pub fn forget(&self, id: ObjectId) {
         self.close_subfile(id);
         self.handles.shelves.lock().pop(&(id.0 / SHELF_IDS));
@@ -274,9 +278,10 @@ impl Disk {
         self.handles.shelves.lock().clear();
     }
 
-    /// One that the member will not give up stays, and does no harm.
+    /// Removes an object's subfile. If the member's filesystem refuses, the subfile stays, which does no harm.
     pub fn remove_subfile(&self, id: ObjectId) -> Result<()> {
-        // A marker keeps an original that is hidden now from bringing the object back.
+        // If a bad sector hides the subfile, displace the object. The marker then keeps the original from bringing the
+        // object back if it becomes readable again.
         unless_refused(self.or_displace(id, || self.try_to_remove_subfile(id)))?;
         self.note_filled(id)
     }

@@ -1,8 +1,9 @@
 //! Lets a member go on taking an object's changes when a bad sector hides its subfile.
 //!
-//! No write mends the inode or the directory that leads to a subfile. The object is then *displaced*:
-//! `.vafs/substitutes` takes the place of its shelf, and a marker there says so. The *original* stays
-//! where it is, and is still tried for whatever the other members cannot restore.
+//! If the bad sector is in a subfile's inode or in a directory that leads to it, no write can repair it. The object is
+//! then *displaced* on that member: it gets a new subfile, the *substitute*, in `.vafs/substitutes`, and a marker file
+//! there records this. The substitute starts empty, and is *filled* once repairs have given it all its data. The
+//! *original* stays where it is, and is still tried for whatever the other members cannot restore.
 
 use super::Disk;
 use crate::error::{found, is_unreadable, unless_refused};
@@ -17,12 +18,12 @@ use threads::Mutex;
 
 const MARKER: &str = ".displaced";
 
-/// Repairs fill substitutes only while one part in so many of the member is free, since the originals
-/// keep their room.
+/// Repairs fill a substitute only while more than 1/`LEAST_FREE_PART` of the member is free, because the original still
+/// takes up its space.
 const LEAST_FREE_PART: u64 = 20;
 
-/// The objects that are displaced on one member, each with whether its substitute is known to lack
-/// nothing. The marker of such a one is not empty.
+/// The objects that are displaced on one member, each with whether its substitute is filled. On disk, the marker of a
+/// filled substitute has a length of one byte, and the other markers are empty.
 #[derive(Default)]
 pub struct Substitutes(Mutex<BTreeMap<ObjectId, bool>>);
 
@@ -51,7 +52,7 @@ impl Substitutes {
         self.0.lock().iter().filter(|it| *it.1).map(|it| *it.0).collect()
     }
 
-    /// Whether the member may lack a part of some object.
+    /// Whether any substitute is not yet filled, so that the member may lack part of some object.
     pub fn has_unfilled(&self) -> bool {
         self.0.lock().values().any(|is_filled| !is_filled)
     }
@@ -86,7 +87,8 @@ impl Disk {
         self.io()?.open_file(&self.own_shelf(id, Access::Read)?, &subfile_name(id), Access::Read)
     }
 
-    /// Whether the way to a subfile, or to some of its blocks, is unreadable.
+    /// Whether a bad sector hides the subfile: its directory, its inode, its record or its map of
+    /// extents is unreadable.
     fn is_hidden(&self, id: ObjectId) -> bool {
         let look = || {
             let file = self.io()?.open_file(
@@ -105,11 +107,13 @@ impl Disk {
         matches!(self.unless_unreadable(look), Ok(None))
     }
 
-    /// Runs work that changes a subfile, and again on a substitute if a bad sector is in its way.
+    /// Runs `work`, which changes the subfile of `id`. If that fails because a bad sector hides the subfile, displaces
+    /// the object and runs `work` again on the substitute.
     pub fn or_displace<T>(&self, id: ObjectId, work: impl Fn() -> Result<T>) -> Result<T> {
         match work() {
             Err(error) if !is_unreadable(&error) || !self.is_hidden(id) => Err(error),
-            // It has no second substitute, so the member refuses this one object and stays in use.
+            // The substitute is hidden too, and there is no second one. Refuse this one object; the
+            // member stays in use.
             Err(_) if self.substitutes.has(id) => Err(Errno::PERM.into()),
             Err(_) => self.displace(id).and_then(|()| work()),
             done => done,
@@ -120,7 +124,7 @@ impl Disk {
         let dir = self.ensure_dir(&self.home, SUBSTITUTES.as_ref())?;
         let _one_at_a_time = self.displacing.lock();
         if !self.substitutes.has(id) {
-            // A crash may have left the name of an earlier one.
+            // A crash may have left an earlier substitute under this name.
             found(self.io()?.remove_file(&dir, &subfile_name(id)))?;
             let marker = self.io()?.open_file(&dir, &marker_name(id), Access::Create)?;
             [&marker, &dir, &self.home].into_iter().try_for_each(|it| self.io()?.sync(it))?;
@@ -140,7 +144,7 @@ impl Disk {
         }
     }
 
-    /// Notes that an object's substitute has all that the member should, which must be durable by now.
+    /// Marks an object's substitute as filled. All the data that the member should have of it must already be durable.
     pub fn note_filled(&self, id: ObjectId) -> Result<()> {
         if self.substitutes.is_unfilled(id) {
             let mark = || {
@@ -157,8 +161,9 @@ impl Disk {
         Ok(())
     }
 
-    /// Ends an object's displacement, if the original can be removed. The substitute must lack
-    /// nothing that only the original has, and no commit may be writing to the member.
+    /// Ends an object's displacement by moving the substitute to the original's place. Does nothing if the original
+    /// cannot be replaced. The caller must ensure that the original has nothing that the substitute lacks, and that no
+    /// commit is writing to the member.
     pub fn put_back(&self, id: ObjectId) -> Result<()> {
         let (dir, name) = (self.substitutes_dir()?, subfile_name(id));
         let replace_original = || {

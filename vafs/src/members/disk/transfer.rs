@@ -1,4 +1,4 @@
-//! Moves blocks between memory and one member, and counts them.
+//! Reads and writes blocks on one member, and counts the bytes.
 
 use super::Disk;
 use crate::block::{BLOCK, BLOCK_BYTES, Block};
@@ -11,21 +11,22 @@ use std::time::Duration;
 use threads::Instant;
 
 const QUICK_READ: Duration = Duration::from_micros(150);
-/// A run of this many blocks would only push more useful things out of the host's cache.
+/// A transfer of this many blocks or more bypasses the host's cache, where it would only evict more useful pages.
 const LONG_RUN_BLOCKS: usize = 32;
-/// Hosts pass a transfer of this length on in one piece.
+/// The host passes a transfer of up to this many blocks to the disk without splitting it.
 const MAX_UNLED_BLOCKS: usize = 128;
 
-/// How often in a row a read was not quick, and how many are not to be tried for that.
+/// The back-off state of `read_if_quick`: how many tries in a row were too slow, and how many to skip as a result.
 #[derive(Default)]
 pub struct SlowReads {
     in_a_row: AtomicU32,
     to_skip: AtomicU32,
 }
 
-/// How much of a transfer goes ahead by itself. The host cuts a long one into pieces, and a disk that
-/// comes from above may take the nearest first and go through them backwards. A short one leads it
-/// to the start.
+/// How many blocks at the start of a transfer to send first, as a request of their own.
+///
+/// The host splits a long transfer into pieces. If the disk's head is beyond them, the disk may take the nearest piece
+/// first and work through them backwards. A short first request moves the head to the start.
 pub fn lead_blocks(blocks: usize) -> usize {
     if blocks > MAX_UNLED_BLOCKS { LONG_RUN_BLOCKS } else { 0 }
 }
@@ -60,8 +61,8 @@ impl Disk {
         Ok(pages.into_iter().map(Block::from).collect())
     }
 
-    /// Reads one block on the caller's thread, which never waits for the disk: it only keeps
-    /// asking for as long as a fast one takes. That spares two changes of thread.
+    /// Tries to read one block on the caller's thread, which saves two thread switches. It never blocks on the disk: it
+    /// polls for as long as a fast disk needs, and then gives up and returns `None`.
     pub fn read_if_quick(&self, id: ObjectId, row: u64) -> Option<Block> {
         if self
             .slow_reads

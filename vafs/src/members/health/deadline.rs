@@ -1,7 +1,8 @@
 //! Decides when a member that does not answer is failed.
 //!
-//! Time alone does not show that a drive is dead: one that is not told otherwise can spend minutes on
-//! a bad sector. Reads go round it meanwhile, so only writes make it worth failing.
+//! Time alone does not show that a drive is dead: unless its error recovery time is limited, a drive can spend minutes
+//! on one bad sector. Reads use the other members meanwhile, so they get a long deadline. A stuck write holds up
+//! commits, so it gets a shorter one.
 
 use super::Health;
 use crate::members::disk::Disk;
@@ -9,11 +10,13 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-/// In deadlines: what a read gets, and any call on a member that the array cannot do without.
+/// The multiple of the `deadline` option that is allowed for a read, and for any call on a member that
+/// the array cannot do without.
 pub const PATIENT_FACTOR: u32 = 10;
-/// What a write gets that may be waiting behind a read.
+/// The multiple of the `deadline` option that is allowed for a write that may be waiting behind a slow read, or for a
+/// write on a member that has answered late before.
 const BEHIND_READ_FACTOR: u32 = 5;
-/// A read goes round a member that has taken this long over one call.
+/// Reads use the other members once a member has spent this long on one call.
 const PATIENCE: Duration = Duration::from_secs(1);
 
 impl Health<'_> {
@@ -42,7 +45,8 @@ impl Health<'_> {
         silence.reads.max(silence.writes) > self.members.options().deadline * PATIENT_FACTOR
     }
 
-    /// Returns whether it has been failed, now or earlier.
+    /// Fails the member if one of its calls has passed its deadline. Returns whether the disk is closed, by this call
+    /// or an earlier one.
     pub(in crate::members) fn fail_if_hung(&self, disk: &Arc<Disk>) -> bool {
         disk.heed_reads();
         let silence = disk.queue.silence();
@@ -51,7 +55,7 @@ impl Health<'_> {
             self.fail(disk, &format!("no answer for {read_deadline:?}"));
         } else if silence.writes > self.members.options().deadline {
             let deadline = self.write_deadline(disk);
-            // The read that held it up may have ended only now.
+            // Measure again: a read that held up the write may have just ended, which restarts the count.
             if disk.queue.silence().writes > deadline {
                 disk.has_hung.store(true, Relaxed);
                 self.fail(disk, &format!("no answer for {deadline:?}"));

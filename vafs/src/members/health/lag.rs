@@ -1,5 +1,5 @@
-//! Notices a member that answers, but far more slowly than the others. Reads go round it, and the
-//! owner is told. It is not failed: its redundancy is worth more than the wait for its writes.
+//! Notices a member that answers, but far more slowly than the others. Reads avoid that member, and the owner is told.
+//! The member is not failed, because its redundancy is worth more than the wait for its writes.
 
 use super::Health;
 use crate::members::disk::{Disk, Lane};
@@ -11,8 +11,9 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-/// A member is avoided from the first latency up, and reported from the second, provided that it
-/// is so many times that of the others. A load on all of them is nobody's fault.
+/// Reads avoid a member whose read latency reaches `AVOIDED`. The owner is told if its read or write latency reaches
+/// `REPORTED`. In both cases the latency must also exceed `TIMES_THE_OTHERS` times the median of the other members, so
+/// that a load on the whole array is not blamed on one of them.
 const AVOIDED: Duration = Duration::from_millis(250);
 const REPORTED: Duration = Duration::from_millis(500);
 const TIMES_THE_OTHERS: u32 = 4;
@@ -22,12 +23,12 @@ const SLUGGISH: Duration = Duration::from_millis(60);
 pub struct Lag {
     is_avoided: AtomicBool,
     is_reported: AtomicBool,
-    /// A read has gone round it since it was last tried.
+    /// Whether a read has avoided the member since the last test read on it.
     was_passed_over: AtomicBool,
 }
 
 impl Lag {
-    /// Whether a read should go round the member.
+    /// Whether a read should avoid the member. If so, also notes that a read did, which prompts a test read.
     pub(super) fn passes_over(&self) -> bool {
         let is_avoided = self.is_avoided.load(Relaxed);
         if is_avoided {
@@ -42,7 +43,7 @@ impl Lag {
 }
 
 impl Health<'_> {
-    /// Whether any member takes so long over a read that a queue of them would be a long wait.
+    /// Whether any member's reads are so slow that queueing many of them would cause a long wait.
     pub fn has_sluggish(&self) -> bool {
         let is_sluggish = |disk: Arc<Disk>| {
             disk.queue.latency(Lane::Urgent).max(disk.queue.stuck_for()) > SLUGGISH
@@ -50,7 +51,7 @@ impl Health<'_> {
         self.members.disks().among(self.members.attached()).any(is_sluggish)
     }
 
-    /// The members that reads go round.
+    /// The members that reads avoid because of their latency.
     pub fn lagging(&self) -> Slots {
         let lagging = self
             .members
@@ -60,7 +61,7 @@ impl Health<'_> {
         lagging.map(|disk| disk.stamp.slot).collect()
     }
 
-    /// A member's latency if that stands out from the others', and otherwise zero.
+    /// A member's latency if it exceeds `TIMES_THE_OTHERS` times the median of the other members, and otherwise zero.
     fn excess_latency(&self, disk: &Disk, lane: Lane) -> Duration {
         let others = self.members.disks().among(self.members.attached() - disk.stamp.slot);
         let mut others: Vec<_> = others.map(|other| other.queue.latency(lane)).collect();
@@ -76,7 +77,7 @@ impl Health<'_> {
         let reading = self.excess_latency(disk, Lane::Urgent);
         lag.is_avoided.store(reading >= AVOIDED, Relaxed);
         let worst = reading.max(self.excess_latency(disk, Lane::Write));
-        // One that is being rebuilt has far more to do than the others.
+        // Only a sound member is reported, because a member that is being rebuilt has far more to do than the others.
         let is_sound = self.members.sound().has(slot);
         if worst < AVOIDED {
             lag.is_reported.store(false, Relaxed);
@@ -85,7 +86,8 @@ impl Health<'_> {
             let message = format!("{slot} ({path:?}) is slow: a call takes {worst:?} or more");
             self.members.history().note(EventKind::Slow, Some(slot), message);
         }
-        // No read shows how a member that is avoided gets on, so it is tried while there are reads.
+        // An avoided member gets no reads, so its latency would never improve. Send it a test read whenever it is idle
+        // and a real read has avoided it.
         let is_idle = disk.queue.stuck_for().is_zero();
         if reading >= AVOIDED && is_idle && lag.was_passed_over.swap(false, Relaxed) {
             self.members

@@ -1,6 +1,6 @@
 //! Decides which members are slow, hung or dead, and detaches them.
 //!
-//! Detaching only stops a member's I/O. The superblock is told later, but before any change that the member
+//! Detaching only stops a member's I/O. The superblock records it later, but always before a change that the member
 //! missed is acknowledged.
 
 mod deadline;
@@ -24,7 +24,7 @@ use threads::Instant;
 const CLOSE_PATIENCE: Duration = Duration::from_secs(10);
 const CLOSE_POLL: Duration = Duration::from_millis(5);
 
-/// Judges the members of an array. The timings that it goes by belong to each disk's queue.
+/// Judges the members of an array by the call timings that each disk's queue keeps.
 #[derive(Clone, Copy)]
 pub struct Health<'a> {
     members: &'a Members,
@@ -41,8 +41,8 @@ impl<'a> Health<'a> {
         self.members.disks().get(slot).is_some_and(is_slow)
     }
 
-    /// Fails every member that has passed the deadline with nobody waiting for it, and looks for
-    /// slow ones.
+    /// The periodic check of all disks. Fails those that have passed a deadline, even if no thread is waiting for them,
+    /// or on which the lease cannot be renewed. Also notices slow members and reports bad blocks.
     pub fn watchdog(&self) {
         for disk in self.members.disks().among(self.members.attached()) {
             if !self.fail_if_hung(&disk) {
@@ -74,7 +74,8 @@ impl<'a> Health<'a> {
         }
     }
 
-    /// While the array is idle, nothing else would notice a member that has died.
+    /// Fails a member on which lease renewals keep failing. While the array is idle, nothing else would notice that the
+    /// member has died.
     fn fail_if_unrenewed(&self, disk: &Arc<Disk>) {
         if self.members.ownership().tenure().is_some_and(|tenure| {
             !tenure.has_ended()
@@ -85,7 +86,8 @@ impl<'a> Health<'a> {
         }
     }
 
-    /// Lets go of the members if the lease is lost. Returns true the first time.
+    /// If the lease is lost, makes the array read-only and detaches all disks. Returns true only on the
+    /// call that does so.
     pub fn stop_without_lease(&self) -> bool {
         let is_news = self.members.ownership().has_lost_lease()
             && self.members.ownership.take_lease().is_some();
@@ -102,7 +104,7 @@ impl<'a> Health<'a> {
         is_news
     }
 
-    /// Those whose predecessor is not busy with a slow sector.
+    /// The members that have an open predecessor which is not stuck on a slow call.
     pub fn with_prompt_predecessor(&self) -> Slots {
         let is_prompt = |disk: Arc<Disk>| disk.queue.stuck_for() <= self.patience();
         self.members
@@ -134,7 +136,7 @@ impl<'a> Health<'a> {
         }
     }
 
-    /// Lets go of all members for good.
+    /// Closes all disks for good, and gives up the array's handle on the lease.
     pub fn release(&self) {
         self.members.refuse_changes("it is closed");
         let (began, most) = (Instant::now(), CLOSE_PATIENCE.min(self.members.options().deadline));
@@ -153,14 +155,15 @@ impl<'a> Health<'a> {
             .with_predecessor()
             .iter()
             .for_each(|slot| self.close_predecessor(slot));
-        // A read that nobody waits for keeps a slow member locked.
+        // Wait for calls under way: even a read that nobody waits for keeps a slow member locked until it returns.
         while busy.iter().any(|(disk, left)| disk.strong_count() > 0 && began.elapsed() < *left) {
             threads::sleep(CLOSE_POLL);
         }
         let _released_after_unlocking = self.members.ownership.take_lease();
     }
 
-    /// Stops all I/O on a member. The superblock learns of it before the next change is acknowledged.
+    /// Stops all I/O on a member, and returns whether it was attached. The superblock records this before the next
+    /// change is acknowledged.
     pub fn detach(&self, slot: Slot) -> bool {
         self.members.ownership().tenure().inspect(|tenure| tenure.stop_renewing(slot));
         self.close_disk(slot)
@@ -172,7 +175,7 @@ impl<'a> Health<'a> {
 
     fn close(&self, disk: Arc<Disk>) {
         disk.close();
-        // Closing a file on a hung disk may hang too, so its own thread does that.
+        // Closing a file on a hung disk may hang too, so let one of the disk's own threads drop the last reference.
         let own = disk.clone();
         if disk.queue.stuck_for() > self.patience() {
             disk.queue.push_in_turn(Lane::Urgent, move || {

@@ -5,7 +5,8 @@ use crate::types::ObjectId;
 use std::collections::{BTreeMap, BTreeSet};
 
 impl History {
-    /// Lists an object as damaged, or gives its path once that is known.
+    /// Lists an object as damaged, and raises an event if it is new to the list. Call this again with `path` once the
+    /// object's path is known.
     pub fn note_damage(&self, id: ObjectId, path: Option<String>) {
         if self.has_lost_lease() {
             return;
@@ -29,6 +30,7 @@ impl History {
         }
     }
 
+    /// Records that a job could not read the object, and so has not repaired it.
     pub fn note_passed_over(&self, id: ObjectId) {
         self.entries.lock().passed_over.insert(id);
     }
@@ -53,7 +55,8 @@ impl History {
         }
     }
 
-    /// For a scrub that begins, and will find them again.
+    /// Forgets that more objects were damaged than the superblock could list. Call this when a scrub begins, because
+    /// the scrub will find them again.
     pub fn forget_unlisted_damage(&self) {
         self.clear_damage(ObjectId(UNLISTED));
     }
@@ -63,19 +66,20 @@ impl History {
         !history.damaged.is_empty() || !history.more_damaged.is_empty()
     }
 
-    /// Whether more is damaged than `damaged` shows.
+    /// Whether more objects are damaged than `damaged` returns.
     pub fn has_more_damage(&self) -> bool {
         !self.entries.lock().more_damaged.is_empty()
     }
 
-    /// Every damaged object that is known, shown or not.
+    /// The ids of the known damaged objects, including up to `MAX_REPORTED` that did not fit in the
+    /// list that `damaged` returns.
     pub fn damaged_ids(&self) -> BTreeSet<ObjectId> {
         let history = self.entries.lock();
         let more = history.more_damaged_ids().take(MAX_REPORTED);
         history.damaged.keys().copied().chain(more).map(ObjectId).collect()
     }
 
-    /// The damaged objects, each with its path, which is empty until it has been looked for.
+    /// The listed damaged objects, each with its path. A path is empty until it has been looked up.
     pub fn damaged(&self) -> BTreeMap<u64, String> {
         self.entries.lock().damaged.clone()
     }

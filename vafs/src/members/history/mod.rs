@@ -1,4 +1,4 @@
-//! What happened to the array, and which files are damaged. Both ride in the superblock.
+//! The array's recent events and its list of damaged files. Both are saved in the superblock.
 
 mod damage;
 
@@ -18,9 +18,9 @@ const MAX_DAMAGED: usize = 100;
 const MAX_MORE_DAMAGED_RANGES: usize = 1000;
 const MAX_REPORTED: usize = 1 << 20;
 const MAX_TEXT_BYTES: usize = 512;
-/// No object has this id. Among the damaged, it stands for those that there was no room to list.
+/// No object has this id. In `more_damaged`, it means that further objects are damaged than the superblock could list.
 const UNLISTED: u64 = 0;
-/// Events that come in floods are told once in this many seconds.
+/// Kinds of event that can come in floods are reported at most once in this many seconds for each member.
 pub const QUIET_SECONDS: i64 = 60;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -51,9 +51,10 @@ pub struct History {
 struct Entries {
     events: Vec<Event>,
     damaged: BTreeMap<u64, String>,
-    /// Those that did not fit in `damaged`.
+    /// The damaged objects that did not fit in `damaged`.
     more_damaged: RangeSet<u64>,
-    /// Those that a job could not read, and so has not repaired. Being readable does not make them whole.
+    /// The objects that a job could not read, and so has not repaired. They still need repair even if
+    /// they can be read again later.
     passed_over: BTreeSet<ObjectId>,
     unsaved: bool,
 }
@@ -124,7 +125,7 @@ impl History {
 
     /// Records an event, logs it, and tells the owner's hook.
     pub fn note(&self, what: EventKind, slot: Option<Slot>, message: String) {
-        // Without the lease every call fails, which says nothing about members or files.
+        // Once the lease is lost every call fails, so other events would wrongly blame members or files.
         if what != EventKind::Lease && self.has_lost_lease() {
             return;
         }
@@ -137,7 +138,7 @@ impl History {
             EventKind::Slow => ("slow", true),
             EventKind::Completion => ("completion", false),
             EventKind::LowSpace => ("low-space", true),
-            // Each volume keeps its own quiet, so that one does not hide another.
+            // Quota events are rate-limited for each volume by the caller, so that one volume does not hide another.
             EventKind::Quota => ("quota", false),
             EventKind::Snapshot => ("snapshot", true),
             EventKind::Lease => ("lease", false),

@@ -1,4 +1,4 @@
-//! Tells devices in the background which of their blocks are free.
+//! Discards (trims) the free blocks of members on devices, in the background.
 
 use super::{Disk, Io};
 use crate::members::disk::Lane;
@@ -7,12 +7,13 @@ use std::sync::Arc;
 use std::time::Duration;
 use threads::Instant;
 
-/// No further piece is begun after this long.
+/// One round of discards starts no further piece after this long.
 const DISCARD_TIME: Duration = Duration::from_millis(100);
 
 impl Io<'_> {
-    /// Has each device discard some of its free blocks, unless it still does. That takes at most half of its
-    /// time, and goes in the lane of jobs, so that no program and no commit waits for more than one piece.
+    /// Starts a round of discards on each device that is due for one. After a round, a device rests for as long as the
+    /// round took, so discards use at most half of its time. They run in the bulk lane, in small pieces, so that no
+    /// program and no commit waits for more than one piece.
     pub fn start_discards(&self) {
         let is_due = |disk: &Arc<Disk>| {
             disk.has_discards()

@@ -18,12 +18,13 @@ use threads::{Receiver, RecvTimeoutError, oneshot};
 /// How often a thread that waits for a member checks whether it has hung.
 pub(super) const WATCH_INTERVAL: Duration = Duration::from_millis(50);
 
-/// Work that was handed to a member.
+/// A handle on work that was queued for a member. Pass it to `Io::finish` or `Io::wait` to get the result.
 pub struct Ticket<T> {
     slot: Slot,
     lane: Lane,
     pending: Option<(Arc<Disk>, Receiver<io::Result<T>>)>,
-    /// A bulk read whose ticket is gone is left undone, or a slow member would pile them up.
+    /// Lets the queue skip a bulk read whose ticket has been dropped. Otherwise such reads would pile
+    /// up on a slow member.
     _interest: Option<Arc<()>>,
 }
 
@@ -53,7 +54,7 @@ impl<'a> Io<'a> {
         self.start_at(slot, lane, (ObjectId(0), 0), work)
     }
 
-    /// The same for work whose position decides its turn, if the lane is [`Lane::Bulk`].
+    /// Like `start`, with a position that decides the work's turn if the lane is [`Lane::Bulk`].
     pub fn start_at<T: Send + 'static>(
         &self,
         slot: Slot,
@@ -64,7 +65,7 @@ impl<'a> Io<'a> {
         self.start_on((slot, self.members.disks().get(slot)), lane, position, work)
     }
 
-    /// The same on a member's disk, or on its predecessor.
+    /// Like `start_at`, but on the given disk, which may be the member's own or its predecessor.
     pub(super) fn start_on<T: Send + 'static>(
         &self,
         (slot, disk): (Slot, Option<Arc<Disk>>),
@@ -82,7 +83,8 @@ impl<'a> Io<'a> {
                     return;
                 }
                 let result = work(&own).map_err(|error| match lane {
-                    // A dead disk must not pass for a few bad blocks, or they would be given up.
+                    // Report a dead disk as gone. If its errors looked like a few bad blocks, those blocks would be
+                    // given up as lost.
                     Lane::Urgent | Lane::Bulk if !is_shortage(&error) && own.is_dead() => {
                         Errno::NODEV.into()
                     }
@@ -91,7 +93,7 @@ impl<'a> Io<'a> {
                 if own.has_hung.load(Relaxed) {
                     own.meter.has_come_round.store(true, Relaxed);
                 }
-                // Whoever waits may want to release the disk as soon as the answer is in.
+                // Drop this reference first: the waiter may want to release the disk as soon as it has the answer.
                 drop(own);
                 sender.send(result);
             });
@@ -100,15 +102,18 @@ impl<'a> Io<'a> {
         Ticket { slot, lane, pending, _interest: interest }
     }
 
-    /// Waits until the work is done or the member is failed. An error in the write lane fails the
-    /// member, because what it holds is then unknown; a shortage never does. Work in that lane
-    /// deals with the refusal of one object itself.
+    /// Waits until the work is done or the member is failed.
+    ///
+    /// An error in a lane for writes fails the member, because its contents are then unknown. So work in those lanes
+    /// must itself handle the refusal of a single object. An error in any lane that shows the member to have vanished
+    /// fails it too. A shortage, such as a lack of memory, never does.
     pub fn finish<T>(&self, ticket: Ticket<T>) -> Result<T> {
         let slot = ticket.slot;
         self.wait(ticket, true).unwrap_or_else(|_| Err(self.gone(slot)))
     }
 
-    /// Like `finish`, but unless `patient` it hands the ticket back once the member is slow.
+    /// Like `finish`, but if `patient` is false and the member is slow, stops waiting and returns the
+    /// ticket as the error.
     pub fn wait<T>(
         &self,
         ticket: Ticket<T>,
@@ -152,7 +157,7 @@ impl<'a> Io<'a> {
         Ok(result.map_err(|error| Error::on(ticket.slot, &disk.location().path, error)))
     }
 
-    /// The answer, unless the member errs or is slow.
+    /// The result of the work, or `None` if the work fails or the member is slow.
     pub fn answer_if_prompt<T>(&self, ticket: Ticket<T>) -> Option<T> {
         self.wait(ticket, false).ok()?.ok()
     }
@@ -173,13 +178,15 @@ impl<'a> Io<'a> {
         tickets.into_iter().map(|ticket| (ticket.slot, self.finish(ticket))).collect()
     }
 
-    /// Leaves out the members that failed. Any other error is a shortage, and stops the work.
+    /// Drops the results of members that are no longer attached, and returns the first error among the rest. For
+    /// writes, such an error is a shortage, because any other error would have detached the member.
     pub fn of_those_in_use<T>(&self, results: Vec<(Slot, Result<T>)>) -> Result<Vec<(Slot, T)>> {
         let in_use = results.into_iter().filter(|(slot, _)| self.members.attached().has(*slot));
         in_use.map(|(slot, result)| Ok((slot, result?))).collect()
     }
 
-    /// Writes to several members. Those that fail are detached, so only a shortage is an error.
+    /// Runs a write on several members. A member whose write fails is detached, so only a shortage is
+    /// returned as an error.
     pub fn write_each(
         &self,
         slots: Slots,
@@ -188,7 +195,7 @@ impl<'a> Io<'a> {
         self.of_those_in_use(self.each(slots, Lane::Write, work)).map(drop)
     }
 
-    /// Fails those of these members that have died or vanished unnoticed.
+    /// Checks the members in `slots`, and fails any that has died or vanished without being noticed.
     pub fn fail_the_dead(&self, slots: Slots) -> Result<()> {
         self.write_each(slots, |disk| disk.check())
     }
@@ -204,7 +211,7 @@ impl<'a> Io<'a> {
         Error::on(slot, &path, Errno::NODEV.into())
     }
 
-    /// Starts work that reads a subfile from a row on. It gives `None` if there is no such subfile.
+    /// Starts work that reads a subfile, beginning at `row`. The ticket yields `None` if the subfile does not exist.
     pub fn start_reading<T: Send + 'static>(
         &self,
         (slot, generation): (Slot, Generation),
@@ -230,7 +237,7 @@ impl<'a> Io<'a> {
         )
     }
 
-    /// Runs work that reads on each predecessor.
+    /// Runs read-only work on each predecessor in turn, and returns the results.
     pub fn on_predecessors<T: Send + 'static>(
         &self,
         work: impl Fn(&Disk) -> io::Result<T> + Clone + Send + 'static,
@@ -246,9 +253,9 @@ impl<'a> Io<'a> {
         self.members.disks().with_predecessor().iter().map(run).collect()
     }
 
-    /// Overwrites the superblock or the log. On a copy-on-write filesystem even that can take space.
-    /// A member that has none cannot take part in anything, so it is failed if the array can do
-    /// without it.
+    /// Runs work that overwrites the superblock or the log on each member. On a copy-on-write filesystem even an
+    /// overwrite needs free space. A member without that space cannot record anything, so it is failed if the array can
+    /// do without it. Otherwise this returns `ENOSPC`.
     pub fn overwrite_each(
         &self,
         slots: Slots,

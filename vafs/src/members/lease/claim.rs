@@ -1,4 +1,4 @@
-//! Wins the lease, once it is seen to be free.
+//! Acquires the lease: waits until it is seen to be free, and then claims it on enough members.
 
 use super::watch::{LeaseSighting, LeaseWatch};
 use super::{Keeper, Lease, Quorum, Tenure, read_record};
@@ -16,10 +16,11 @@ use threads::channel;
 
 const MIN_TERM: Duration = Duration::from_secs(2);
 const ATTEMPTS: usize = 4;
-/// Hosts that have all lost try again up to so long after one another.
+/// After losing a claim, a host waits a random time below this before it retries, so that rivals do not collide again.
 const MAX_PAUSE_MILLIS: u64 = 2000;
 const POLL: Duration = Duration::from_millis(100);
 
+/// Returns a random number. In a seeded test it is derived from the seed, the host's name and its uptime.
 fn draw(options: &Options) -> u64 {
     match options.seed {
         Some(seed) => rustc_hash::FxBuildHasher.hash_one((
@@ -31,8 +32,10 @@ fn draw(options: &Options) -> u64 {
     }
 }
 
-/// Lamport's splitter: of the hosts that have seen the same lease on a member, at most one wins it, however
-/// their calls interleave.
+/// Claims the lease on one member, and returns whether this host won that member.
+///
+/// This is Lamport's splitter: of the hosts that have seen the same lease record on the member, at most one wins,
+/// however their reads and writes interleave.
 fn claim_one(
     LeaseSighting { area, record, .. }: &LeaseSighting,
     tenure: &Tenure,
@@ -47,7 +50,8 @@ fn claim_one(
     Ok(area.read(LeaseBlock::Claimant)?.is_some_and(|last| last == token))
 }
 
-/// Returns whether enough members were won, as soon as that is known.
+/// Claims the lease on all sighted members in parallel. Returns whether `needed` of them were won, as soon as the
+/// outcome is known.
 fn claim_all(sightings: Vec<LeaseSighting>, needed: usize, tenure: &Arc<Tenure>) -> Result<bool> {
     let ((sender, answers), mut open) = (channel(), sightings.len());
     let sender = Arc::new(sender);
@@ -68,13 +72,13 @@ fn claim_all(sightings: Vec<LeaseSighting>, needed: usize, tenure: &Arc<Tenure>)
     }
     match failure.filter(|_| won < needed && !has_rival) {
         Some(error) => {
-            refuse!("the lease cannot be written on the {needed} members that it takes: {error}")
+            refuse!("the lease cannot be written on the {needed} members that it needs: {error}")
         }
         None => Ok(won >= needed && tenure.holds()),
     }
 }
 
-/// Takes the lease of an array on these of its members. Fails as soon as it is seen to have a living owner.
+/// Takes an array's lease, using the given members. Fails as soon as another host is seen to renew the lease.
 pub fn take(members: &[(Slot, PathBuf)], quorum: Quorum, options: &Options) -> Result<Lease> {
     if !(MIN_TERM..=MAX_TERM).contains(&options.lease_term) {
         refuse!(
@@ -119,13 +123,13 @@ fn check_enough(present: usize, quorum: Quorum, options: &Options) -> Result<()>
     let (all, needed) = (quorum.slots.len(), quorum.to_claim());
     if present < quorum.to_renew() {
         refuse!(
-            "too few members: {present} of {all} are here, and the lease takes {needed}. Bring them back, give the array's id, or copy out \
+            "too few members: {present} of {all} are here, and the lease needs {needed}. Bring them back, give the array's id, or copy out \
              what is left with `vafs salvage`"
         );
     }
     if present < needed && !options.force {
         refuse!(
-            "the lease takes {needed} of the {all} members, and with {present} here another host may own the rest; \
+            "the lease needs {needed} of the {all} members, and with {present} here another host may own the rest; \
              make sure that none does, and use --force"
         );
     }

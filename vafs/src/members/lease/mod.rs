@@ -1,8 +1,11 @@
-//! The lease of a shared array, by which only one host at a time uses it. docs/design/lease.md has the argument.
+//! The lease of a shared array, which lets only one host at a time use it. docs/design/lease.md argues why it is safe.
 //!
-//! It touches only the members' lease blocks, through descriptors and threads of its own, so no queue
-//! of other work holds it up. It guarantees that a transfer on a store begins only while no other host
-//! can have won the lease.
+//! Each member holds the lease in a block of its own, which the owner keeps rewriting (`tenure.rs`). Another host may
+//! claim the lease (`claim.rs`) once it has seen those blocks released, or unchanged for a whole *term* (`watch.rs`).
+//!
+//! The lease blocks are read and written through separate descriptors and threads, so queued work never
+//! delays a renewal. This module guarantees that a read or write on a store begins only while no other
+//! host can have won the lease.
 
 mod claim;
 mod ownership;
@@ -42,7 +45,7 @@ impl Drop for Keeper {
 }
 
 impl Lease {
-    /// For [`Options`], whose layer does not know it.
+    /// Erases the type so that the lease can be passed in [`Options`], which is in a lower layer and cannot name it.
     pub(crate) fn into_handle(self) -> Handle {
         self.0
     }
@@ -55,7 +58,7 @@ impl Lease {
         &self.0.tenure
     }
 
-    /// With these options, a device can be used for as long as the lease holds.
+    /// Returns a copy of `options` whose devices are fenced: they can be read and written only while the lease holds.
     pub(crate) fn fence(&self, options: &Options) -> Options {
         let tenure = self.tenure().clone();
         let fence =
@@ -86,7 +89,7 @@ impl Disks for Fenced {
     }
 }
 
-/// The members among which a lease is counted.
+/// The members and the parity of an array, which decide on how many members the lease must be renewed or claimed.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Quorum {
     slots: Slots,
@@ -98,11 +101,13 @@ impl Quorum {
         Self { slots: superblock.slots(|_| true), parity: superblock.weakest_parity.into() }
     }
 
+    /// On how many members a renewal must succeed: N-M, for N members and parity M.
     fn to_renew(self) -> usize {
         self.slots.len() - self.parity
     }
 
-    /// So many meet any that renew, and any that claim.
+    /// How many members a claimant must win. Any set of this size overlaps both the members on which the owner renews
+    /// and the members that a rival claimant needs.
     fn to_claim(self) -> usize {
         self.to_renew().max(self.parity + 1)
     }

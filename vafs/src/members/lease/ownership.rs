@@ -1,4 +1,4 @@
-//! What an open array does with its lease: it asks whether that holds, and stops when it does not.
+//! An open array's view of its lease: which host owns the array, and whether this host may still use it.
 
 use super::{Lease, Quorum, Tenure};
 use crate::error::{Error, Result};
@@ -9,10 +9,10 @@ use threads::Mutex;
 pub const LOST: &str =
     "this host has lost the lease, and another may own the array by now; unmount it here";
 
-/// Which host has the array. For one that is not shared, every check passes.
+/// Tracks which host owns the array. If the array is not shared, every check passes.
 pub struct Ownership {
     is_shared: bool,
-    /// The host that the members' lease named when they were opened.
+    /// The host that held the lease, according to the members, when they were opened.
     last_owner: Option<String>,
     tenure: Option<Arc<Tenure>>,
     lease: Mutex<Option<Lease>>,
@@ -37,7 +37,8 @@ impl Ownership {
         self.tenure.as_ref()
     }
 
-    /// Until the array is closed, or has stopped for want of it.
+    /// A handle on the lease. `None` if this host took no lease, has closed the array, or has stopped
+    /// it after losing the lease.
     pub fn lease(&self) -> Option<Lease> {
         self.lease.lock().clone()
     }
@@ -54,7 +55,8 @@ impl Ownership {
         }
     }
 
-    /// Follows `release`. A cluster manager fences a host whose unmount fails.
+    /// Fails if a write still hangs on a member. Call this after `Health::release`, so that the unmount fails in that
+    /// case: a cluster manager then fences this host.
     pub fn check_no_write_is_left(&self) -> Result<()> {
         const REASON: &str = "a write hangs on a member, and may land when another host has the array; \
                               cut this host off from the disks first";
@@ -64,7 +66,7 @@ impl Ownership {
         }
     }
 
-    /// Why no host could take a shared array over with the members that are here, if so.
+    /// A warning if the array is shared and `present` members are too few for any host to claim the lease.
     pub fn take_over_warning(&self, superblock: &Superblock, present: usize) -> Option<String> {
         let needed = Quorum::of(superblock).to_claim();
         (self.is_shared && present < needed && !self.has_lost_lease()).then(|| {
@@ -72,7 +74,7 @@ impl Ownership {
         })
     }
 
-    /// The host that has a shared array, or that last had it and did not release it.
+    /// The host that owns a shared array, or that last owned it and did not release the lease.
     pub fn owner(&self) -> Option<String> {
         match self.tenure() {
             Some(tenure) => (!tenure.has_ended()).then(|| tenure.claim.host.clone()),

@@ -1,4 +1,4 @@
-//! Makes an array shared, or no longer so. The labels of its members say which it is.
+//! Turns sharing of an array on or off. The setting is kept in the label of each member's device.
 
 use super::open_area;
 use crate::error::{Result, refuse};
@@ -32,10 +32,11 @@ fn check_all_are_devices(discovery: &Discovery) -> Result<()> {
     }
 }
 
-/// One label is enough for an array to count as shared, so this is safe to cut and repeat.
+/// Marks every member as shared or not shared. An array counts as shared while any one label says so, which makes this
+/// safe to interrupt and run again.
 pub fn set_shared(paths: &[PathBuf], is_shared: bool, options: &Options) -> Result<()> {
     let options = &Options { read_only: false, ..options.clone() };
-    // Before any lease is taken, and again under it.
+    // Check the members twice: first without taking the lease, and again while holding it if the array has one.
     let (discovery, _) = Discovery::with_lease(paths, options, Purpose::Examine)?;
     if !is_shared && !discovery.is_shared() {
         return Ok(());
@@ -45,7 +46,7 @@ pub fn set_shared(paths: &[PathBuf], is_shared: bool, options: &Options) -> Resu
     let (discovery, lease) = Discovery::with_lease(paths, options, Purpose::Rebuild)?;
     check_all_are_devices(&discovery)?;
     let candidates = &discovery.candidates;
-    // Without a lease that says so, the first mount would wait for an owner.
+    // If the array was not shared, write a lease without an owner. Otherwise the first mount would wait a whole term.
     for candidate in candidates.iter().filter(|_| lease.is_none()) {
         let disks = options.disks.clone();
         ask(&candidate.store, options, move |store| {

@@ -1,4 +1,8 @@
-//! Renews a lease, with a thread for each member, and knows until when it holds.
+//! Keeps a lease that has been won: renews it, with a thread for each member, and tracks when it runs out.
+//!
+//! The lease holds for two thirds of a term after the start of the last renewal that reached enough members. If that
+//! time passes, the tenure ends for good. The exception is a member that is busy with a slow sector: the lease is then
+//! *suspended*, and I/O waits until a renewal shows that no other host has begun a claim.
 
 use super::{Quorum, open_area, read_record};
 use crate::error::{Error, Result};
@@ -16,24 +20,25 @@ use threads::{Condvar, Instant, Mutex};
 
 const RENEWALS_A_TERM: u32 = 10;
 const MAX_INTERVAL: Duration = Duration::from_secs(1);
-/// A member that takes longer misses the release.
+/// How long a release waits for unfinished writes, and then again for the members to record the release. A member that
+/// takes longer is not waited for.
 const RELEASE_PATIENCE: Duration = Duration::from_secs(3);
 const POLL: Duration = Duration::from_millis(10);
 
-/// Says whether a member is busy with a slow sector.
+/// Returns whether a member is busy with a slow sector, which excuses a late renewal.
 type Excuse = Box<dyn Fn() -> bool + Send + Sync>;
 
-/// The time for which one host has the lease, from the start of its claim.
+/// One host's period of holding the lease, from the start of its claim.
 pub struct Tenure {
     pub(in crate::members) claim: LeaseRecord,
-    /// The owner before, if that did not release the lease, until that has been told.
+    /// The previous owner, if it did not release the lease. Cleared when the take-over has been reported as an event.
     pub(in crate::members) former: Mutex<Option<String>>,
     host: Arc<dyn Disks>,
-    /// In milliseconds of the host's clock. Once that has passed it is 0 for good, unless the lease
-    /// is only suspended.
+    /// When the lease runs out, in milliseconds of the host's uptime. Once that time has passed, this is set to 0 for
+    /// good, unless the lease is only suspended.
     until: AtomicU64,
     excuse: OnceLock<Excuse>,
-    /// Those on the stores that are under way.
+    /// The number of writes to the stores that are under way.
     pub(in crate::members) writes: Arc<AtomicUsize>,
     is_closed: AtomicBool,
     is_releasing: AtomicBool,
@@ -44,14 +49,15 @@ pub struct Tenure {
 
 struct Renewals {
     renewers: BTreeMap<Slot, Renewer>,
-    /// That of the superblock on the members, and those of updates that are not durable yet.
+    /// The quorum of the superblock on the members, followed by those of updates that are not durable yet. A renewal
+    /// counts only if it satisfies all of them.
     quorums: Vec<Quorum>,
 }
 
 struct Renewer {
-    /// Its thread ends when that is another.
+    /// The member's device. The renewing thread ends when this is no longer the `Arc` that it was started with.
     path: Arc<PathBuf>,
-    /// When the last renewal began that has ended well.
+    /// When the last successful renewal began.
     renewed: Option<Duration>,
     began: Duration,
 }
@@ -61,7 +67,8 @@ impl Renewals {
         self.renewers.get(&slot).is_some_and(|it| Arc::ptr_eq(&it.path, path))
     }
 
-    /// The last time since which enough members have been renewed.
+    /// The latest time such that, for every quorum, enough members have had a successful renewal that
+    /// began then or later.
     fn renewed(&self) -> Option<Duration> {
         let by = |quorum: &Quorum| {
             let renewers = self.renewers.iter().filter(|it| quorum.slots.has(*it.0));
@@ -73,7 +80,8 @@ impl Renewals {
     }
 }
 
-/// The last third of the term is left for writes on their way, and for clocks that disagree.
+/// When the lease runs out after a renewal that began at `renewed`. The last third of the term is a safety margin for
+/// writes in flight and for clocks that run at different rates.
 fn end_millis(renewed: Duration, term: Duration) -> u64 {
     (renewed + term * 2 / 3).as_millis() as u64
 }
@@ -104,6 +112,7 @@ impl Tenure {
         self.host.uptime().as_millis() as u64
     }
 
+    /// Whether the lease has time left or is suspended. If neither is true, this ends the tenure for good.
     fn has_time(&self) -> bool {
         let until = self.until.load(SeqCst);
         let is_excused =
@@ -115,13 +124,14 @@ impl Tenure {
         has_time
     }
 
-    /// Whether this host may never use the members again.
+    /// Whether the lease has been released or lost, so that this host must not use the members again.
     pub fn has_ended(&self) -> bool {
         self.is_closed.load(SeqCst) || !self.has_time()
     }
 
-    /// A slow sector holds up its member's renewals. If the lease runs out for that, it is *suspended*:
-    /// nothing is transferred until the members show that nobody else has claimed it.
+    /// Sets the check for whether a slow sector is delaying a member's renewals. If the lease runs out while `excuse`
+    /// returns true, it is *suspended* rather than lost: nothing is read or written until the members show that no
+    /// other host has claimed it.
     pub fn suspend_while(&self, excuse: impl Fn() -> bool + Send + Sync + 'static) {
         self.excuse.get_or_init(|| Box::new(excuse));
     }
@@ -134,7 +144,7 @@ impl Tenure {
         self.has_run_out() && !self.has_ended()
     }
 
-    /// Whether this host may use the members now. It waits out a suspension.
+    /// Whether this host may use the members now. While the lease is suspended, this blocks until that is decided.
     pub fn holds(&self) -> bool {
         loop {
             if self.has_ended() {
@@ -146,17 +156,18 @@ impl Tenure {
         }
     }
 
-    /// Ends it without a word, so that others have to wait for the term.
+    /// Ends the tenure without writing a release to the members, so other hosts have to wait for the whole term.
     pub fn abandon(&self) {
         self.until.store(0, SeqCst);
     }
 
-    /// Whether it has ended with a write that may yet land.
+    /// Whether a release has begun while a write is still under way. That write may yet reach the disk.
     pub fn has_left_writes(&self) -> bool {
         self.is_closed.load(SeqCst) && self.writes.load(SeqCst) > 0
     }
 
-    /// Ends it, and lets the next host have the array at once, unless a write hangs.
+    /// Ends the tenure and marks the lease as released, so that the next host can take the array at once. If a write
+    /// hangs, the lease is abandoned instead.
     pub(super) fn release(&self) {
         self.is_closed.store(true, SeqCst);
 
@@ -179,20 +190,20 @@ impl Tenure {
         }
     }
 
-    /// From now on it also needs the members of a superblock that is about to be written.
+    /// Requires renewals to satisfy `quorum` as well. Call this before writing the superblock that has this quorum.
     pub fn expect_quorum(&self, quorum: Quorum) {
         let quorums = &mut self.state.lock().quorums;
         quorums.retain(|&it| it != quorum);
         quorums.push(quorum);
     }
 
-    /// Follows the update that has made that superblock durable.
+    /// Drops all quorums but the newest. Call this after the superblock with that quorum has become durable.
     pub fn settle_quorum(&self) {
         let quorums = &mut self.state.lock().quorums;
         quorums.drain(..quorums.len() - 1);
     }
 
-    /// Has a member take part, unless it does.
+    /// Starts a thread that renews the lease on a member, unless one already does so at this path.
     pub fn renew_on(self: &Arc<Self>, slot: Slot, path: &Path) -> Result<()> {
         let mut state = self.state.lock();
         if state.renewers.get(&slot).is_some_and(|it| *it.path == path) {
@@ -207,7 +218,7 @@ impl Tenure {
             .map_err(Error::no_thread)
     }
 
-    /// Whether no renewal has ended well on a member for a term, and for at least so long.
+    /// Whether the member has gone without a successful renewal for longer than both the term and `time`.
     pub fn fails_on(&self, slot: Slot, time: Duration) -> bool {
         let last = self.state.lock().renewers.get(&slot).map(|it| it.renewed.unwrap_or(it.began));
         last.is_some_and(|last| self.host.uptime() > last + time.max(self.claim.term))
@@ -227,7 +238,8 @@ impl Tenure {
             let stage = if self.is_releasing.load(SeqCst) { Stage::Released } else { Stage::Held };
             area = area.or_else(|| open_area(&*self.host, path).ok());
             let is_written = area.as_ref().is_some_and(|area| {
-                // What a member brings back from its absence says nothing of the array.
+                // Only look once this host has written the lease here. A member that was absent may come back with a
+                // stale lease record, which says nothing about who owns the array now.
                 if was_written {
                     self.look_for_successor(area);
                 }
@@ -266,8 +278,10 @@ impl Tenure {
         }
     }
 
-    /// A host that claims the lease writes its token first, and gives up if a renewal has preceded that.
-    /// `known` is what that block held while the lease did.
+    /// Whether no other host has begun a claim on this member. If one has, the tenure is abandoned.
+    ///
+    /// A claimant first writes its token to the claimant block, and then gives up if it finds that the lease has been
+    /// renewed. So no claim has begun if that block still holds `known`, its contents from when the lease was valid.
     fn is_unclaimed(&self, area: &LeaseArea, known: &Option<Vec<u8>>) -> bool {
         let Ok(found) = area.read(LeaseBlock::Claimant) else { return false };
         if found != *known {
@@ -276,7 +290,8 @@ impl Tenure {
         found == *known
     }
 
-    /// The clock of a virtual machine may stand still with it.
+    /// Abandons the tenure if the member holds the lease of a later owner. The clock alone may not reveal that, because
+    /// the clock of a virtual machine can be paused together with the machine.
     fn look_for_successor(&self, area: &LeaseArea) {
         let is_successor = |it: LeaseRecord| {
             it.tenure >= self.claim.tenure
@@ -288,7 +303,8 @@ impl Tenure {
         }
     }
 
-    /// A renewal is not flushed, which could take as long as the store's own writes.
+    /// Writes this host's lease record to one member. A release is flushed but a renewal is not, because a flush could
+    /// take as long as all the store's own pending writes.
     fn write(&self, area: &LeaseArea, stage: Stage) -> io::Result<()> {
         if !self.has_time() {
             return Err(Errno::TIMEDOUT.into());

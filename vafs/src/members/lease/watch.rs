@@ -1,4 +1,4 @@
-//! Watches the lease on some members, to learn whether it has a living owner. Writes nothing.
+//! Watches the lease on some members, to learn whether a host is still renewing it. Writes nothing.
 
 use super::{open_area, read_record};
 use crate::error::{Error, Result, refuse};
@@ -13,15 +13,15 @@ use std::time::Duration;
 use threads::{Receiver, channel};
 
 const POLL: Duration = Duration::from_millis(250);
-/// Once enough members are ready, the others get this long.
+/// Once enough members show that the lease is free, the slower members get this much time to show it too.
 const GRACE: Duration = Duration::from_millis(400);
-/// An owner that has renewed nothing for so long is worth a claimant's watch.
+/// When the owner has not renewed the lease for this long, a standby host may go on to try to claim it.
 const SILENCE: Duration = Duration::from_millis(2500);
 
-/// What one member's lease has been since some time of this host's clock.
+/// The lease record read from one member. `since` is this host's uptime when that record was first seen.
 #[derive(Clone)]
 pub(super) struct LeaseSighting {
-    /// Among the paths.
+    /// The member's position in the list of watched paths.
     index: usize,
     pub area: Arc<LeaseArea>,
     pub record: Option<LeaseRecord>,
@@ -34,7 +34,7 @@ pub(super) struct LeaseWatch<'a> {
     seen: BTreeMap<usize, LeaseSighting>,
     members: usize,
     began: Duration,
-    /// The readers end with it.
+    /// The reading threads hold weak references to this, and end when it is dropped.
     _interest: Arc<()>,
 }
 
@@ -74,7 +74,8 @@ impl<'a> LeaseWatch<'a> {
         self.options.disks.uptime().saturating_sub(since)
     }
 
-    /// Takes in the next reading. Returns the owner, if that shows it to be alive.
+    /// Waits briefly for the next reading and records it. Returns the owner's name if the reading shows that the owner
+    /// is alive: the member's record has changed, and says that the lease is held.
     fn advance(&mut self) -> Option<String> {
         let new = self.readings.recv_timeout(POLL).ok()?;
         if self.seen.get(&new.index).is_some_and(|old| old.record == new.record) {
@@ -93,7 +94,8 @@ impl<'a> LeaseWatch<'a> {
     }
 
     fn is_released(&self, needed: usize) -> bool {
-        // A host that was forced to do with fewer speaks for those alone.
+        // The last owner's records must be on `needed` members. A host that was forced to run with fewer has released
+        // only those, and another host may own the rest.
         let has_enough = |last: &LeaseRecord| {
             self.records().filter(|it| it.token == last.token).count() >= needed
         };
@@ -101,7 +103,8 @@ impl<'a> LeaseWatch<'a> {
             && (self.seen.len() == self.members || self.age(self.began) >= GRACE)
     }
 
-    /// Waits until so many members show that nobody owns the array, and returns all that do.
+    /// Waits until `needed` members show that the lease is released or has not changed for a whole term. Returns all
+    /// members that show it. Fails with `Error::Owned` if a renewal is seen.
     pub fn await_free(&mut self, needed: usize) -> Result<Vec<LeaseSighting>> {
         loop {
             if let Some(owner) = self.advance() {
@@ -139,7 +142,7 @@ fn shared_among(paths: &[PathBuf], options: &Options) -> Result<Vec<PathBuf>> {
     Ok(answers.filter(|it| it.1 == Some(Some(true))).map(|it| it.0.clone()).collect())
 }
 
-/// Fails if a host is seen to renew the lease on any of these. They need not be of one array.
+/// Fails if a host is seen to renew the lease on any of `paths`. The paths may belong to different arrays.
 pub fn check_not_live(paths: &[PathBuf], options: &Options) -> Result<()> {
     let shared = shared_among(paths, options)?;
     let check = |path: &PathBuf| {
@@ -149,8 +152,10 @@ pub fn check_not_live(paths: &[PathBuf], options: &Options) -> Result<()> {
     checks.into_iter().find(|it| matches!(it, Err(Error::Owned(_)))).unwrap_or(Ok(()))
 }
 
-/// Waits while a shared array has a living owner, and tells `goes_on` of each sign of that. Returns
-/// whether there was any. Only opening the array finds out whether the owner is really gone.
+/// Waits until the owner of a shared array stops renewing the lease or releases it. Calls `goes_on` with the owner's
+/// name for each renewal that is seen, and stops waiting if that returns false.
+///
+/// Returns whether any renewal was seen. Only opening the array finds out whether the owner is really gone.
 pub fn await_silence(
     paths: &[PathBuf],
     options: &Options,

@@ -1,7 +1,7 @@
 //! Takes members into use: those found at mount, those that return, and new ones.
 //!
-//! A member is first attached, which lets it be read wherever a checksum vouches for it. It is
-//! admitted, and gets changes again, only when the log is empty.
+//! A member is first *attached*: it can then be read, and its data is used wherever it matches its checksum. It is
+//! *admitted*, and gets changes again, only when the log is empty.
 
 use super::{Disk, Members, SuperblockWriter, take_out};
 use crate::error::{Error, Result};
@@ -16,7 +16,8 @@ use crate::types::{ObjectId, Slot, Slots};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-/// Has catch-up visit every object, and check all that changed after the commit `since`.
+/// Marks every object as missed by a member, so that catch-up visits them all and checks whatever changed after the
+/// commit `since`.
 pub(super) fn miss_everything(superblock: &mut Superblock, slot: Slot, since: u64) {
     let all = ObjectId::ROOT.0..superblock.next_id.max(ObjectId::ROOT.0 + 1);
     if let Some(member) = superblock.members.get_mut(&slot) {
@@ -31,7 +32,8 @@ pub(super) fn miss_everything(superblock: &mut Superblock, slot: Slot, since: u6
 }
 
 impl SuperblockWriter {
-    /// Attaches a member that belongs to the array, and notes in memory what is amiss with it.
+    /// Attaches a member of the array. If it has moved, was copied, is an old backup or has lost writes, records that
+    /// in the superblock in memory.
     pub fn take_in(&self, candidate: Candidate) -> Result<()> {
         self.check_for_lost_writes(&candidate)?;
         let Candidate {
@@ -67,7 +69,7 @@ impl SuperblockWriter {
             self.unmarked_copies.update(|slots| slots | slot);
         }
         self.has_evidence.update(|had| had || is_old_backup);
-        // Any update also rewrites both copies of the superblock.
+        // A bad or different copy of the superblock only needs some update, because every update rewrites both copies.
         let differs = member.is_admitted() && (older.is_none() || own != *superblock);
         let known = superblock
             .origins
@@ -90,7 +92,8 @@ impl SuperblockWriter {
                 });
             })?;
         }
-        // Equal epochs can differ if both were cut short, so only an exact match needs no levelling.
+        // Two interrupted updates can leave different superblocks with the same epoch. So unless the contents match
+        // too, treat the member's epoch as unknown, and the next update first gives it the present superblock.
         let same = (own.epoch, &own.members, own.log_nonce)
             == (superblock.epoch, &superblock.members, superblock.log_nonce);
         let epoch = if same { own.epoch } else { u64::MAX };
@@ -104,11 +107,12 @@ impl SuperblockWriter {
         self.attach(disk, epoch)
     }
 
-    /// A device that ignores a flush can come back without changes that it has acknowledged. It is then stale for
-    /// everything. If the array cannot do without it, it stays in use while it is compared with the others.
+    /// Handles a device that has come back without changes that it had acknowledged, as one that ignores flushes can.
+    /// It is marked as stale for every object and taken out of use. If the array cannot do without it, it stays in use
+    /// while catch-up compares it with the other members.
     fn check_for_lost_writes(&self, candidate: &Candidate) -> Result<()> {
         let slot = candidate.slot;
-        // Its owner goes on while a shared array is looked at.
+        // Skip the check when examining a shared array that another host owns, since that host is still writing to it.
         if self.members.ownership().tenure().is_none() && self.members.ownership().owner().is_some()
             || !candidate.has_lost_writes(&self.members.superblock())
         {
@@ -126,14 +130,15 @@ impl SuperblockWriter {
         self.amend(|superblock| {
             let Some(member) = superblock.members.get(&slot) else { return };
             if can_spare || member.is_admitted() || !member.missed.is_empty() {
-                // A member that is ok and misses something still counts as sound.
+                // This is safe even for a needed member: one whose standing is `Ok` counts as sound
+                // despite missed objects.
                 miss_everything(superblock, slot, 1);
             }
             if can_spare {
                 take_out(superblock, slot, Standing::Out);
             }
             superblock.sequences.remove(&slot);
-            // Its inodes may be others by now.
+            // The device's inode numbers may have been reused, so subfile links to it must not be followed.
             superblock.origins.remove(&slot);
         })?;
         self.has_evidence.set(true);
@@ -173,16 +178,17 @@ impl SuperblockWriter {
         Ok(())
     }
 
-    /// Lets waiting members take changes again. The log must be empty, since from here on it is
-    /// taken for granted that they hold their share of it. Returns whether any was admitted.
+    /// Admits the `waiting` members, so that they get changes again. The log must be empty, because from here on they
+    /// are assumed to hold their share of it. Returns whether any member was admitted.
     pub fn admit(&self, waiting: Slots) -> Result<bool> {
-        // An update that cannot mark those that are gone would make them look like old backups.
+        // With too many members down, an update cannot mark the detached ones as out. They would fall behind in epoch
+        // and later be mistaken for old backups, so make no update.
         let unmarked = self.members.unmarked();
         if !unmarked.is_empty() && down_after_admission(&self.members) > self.members.tolerance() {
             return Ok(false);
         }
-        // What is known against them must be durable before their own superblock, which may be
-        // the only evidence, is overwritten.
+        // That a member is an old backup, a bad copy or has lost writes must be durable on the others first. Its own
+        // superblock or mark file may be the only evidence, and is about to be overwritten.
         let bare = self.unmarked_copies.get();
         if self.has_evidence.get() || !bare.is_empty() {
             self.update_regardless(unmarked, |_| {})?;
@@ -204,7 +210,7 @@ impl SuperblockWriter {
                 member.standing =
                     if member.missed.is_empty() { Standing::Ok } else { Standing::Behind };
             }
-            // An entry that only they hold, cut off by a crash, must not come back to life.
+            // Start a new log, so that an entry which a crash left only on the newcomers is never replayed.
             superblock.begin_log(self.members.random());
         })?;
         self.upgrade_devices(newcomers)?;
@@ -219,7 +225,7 @@ impl SuperblockWriter {
         Ok(true)
     }
 
-    /// Has catch-up check all of a member that stays in use meanwhile.
+    /// Makes catch-up check every object on these members, which stay in use meanwhile.
     pub fn recheck(&self, slots: Slots) -> Result<()> {
         self.update(|superblock| slots.iter().for_each(|slot| miss_everything(superblock, slot, 1)))
     }
@@ -238,8 +244,8 @@ impl SuperblockWriter {
     }
 }
 
-/// How many members would be down once the attached ones are admitted.
-/// A member that is out but has missed nothing is as good as any once it is admitted.
+/// How many members would be down once the attached ones are admitted. A member that is marked out but has missed
+/// nothing is sound as soon as it is admitted.
 pub fn down_after_admission(members: &Members) -> usize {
     let superblock = members.superblock();
     let whole =

@@ -1,7 +1,8 @@
-//! Changes the superblock on all members as one step. Only the [`SuperblockWriter`] can.
+//! Changes the superblock on all members as one atomic step. Only the [`SuperblockWriter`] can do so.
 //!
-//! An update is written twice, and nothing acts on it before the second round is durable. So
-//! whatever was acted on has a higher epoch, on every member in use, than anything that was not.
+//! An update is written in two rounds, each with a new epoch, and nothing acts on it before the second
+//! round is durable. So on every member in use, an update that was acted on has a higher epoch than any
+//! earlier update that was cut short.
 
 mod admit;
 mod replace;
@@ -26,29 +27,31 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-/// The ranges of ids that a superblock holds at most: of missed changes, and each of orphans and of
-/// unaligned objects.
+/// The most ranges of ids that a superblock holds. `MAX_MISSED_RANGES` is shared among the members' missed changes.
+/// `MAX_ORPHAN_RANGES` applies separately to orphans, to objects whose policy is pending, and to the changes that
+/// predecessors have missed.
 const MAX_MISSED_RANGES: usize = 6000;
 const MAX_ORPHAN_RANGES: usize = 500;
 
-/// The right to change the superblock. An open array has one, and keeps it under the commit lock.
+/// The right to change the superblock. An open array has exactly one writer, and keeps it under the commit lock.
 pub struct SuperblockWriter {
     members: Arc<Members>,
     finder: Arc<Finder>,
-    /// The members that were copied by something that drops xattrs or hard links, and have no new mark yet.
+    /// The members that were copied by a tool that drops xattrs or hard links, and have no new mark file yet.
     unmarked_copies: Cell<Slots>,
-    /// A member that waits is known to be an old backup, and the superblock on the members does not say so yet.
+    /// Whether a member was found to be an old backup or to have lost writes, and the superblock on the
+    /// members may not say so yet.
     has_evidence: Cell<bool>,
 }
 
-/// Writes over the older copy, so that a torn write leaves the newer.
+/// Writes the superblock over the older of a member's two copies, so that a torn write leaves the newer one intact.
 fn write_copy(disk: &Disk, superblock: &Superblock, copy: u64) -> io::Result<()> {
     let name = SUPERBLOCKS[(copy % 2) as usize];
     let file = disk.io()?.open_file(disk.home(), name.as_ref(), Access::Create)?;
     let is_new = disk.io()?.stat(&file)?.len_bytes == 0;
-    // Cached pages may be those of a write that failed.
+    // Drop the host's cached pages, which may be left over from a write that failed.
     disk.io()?.drop_cache(&file);
-    // Whole blocks, or the host would first read the last one from the disk.
+    // Pad to whole blocks. Otherwise the host would read the last block from the disk before writing it.
     let mut bytes = superblock.encode(disk.stamp.slot);
     bytes.resize(bytes.len().next_multiple_of(BLOCK_BYTES), 0);
     disk.write(&file, 0, [&bytes[..]], Caching::Keep)?;
@@ -65,22 +68,25 @@ impl SuperblockWriter {
         Self { members, finder, unmarked_copies: Cell::default(), has_evidence: Cell::default() }
     }
 
-    /// Marks every detached member as out, durably. This precedes any acknowledgement of a change
-    /// that they missed. Past the tolerance nobody is marked, as nothing is acknowledged.
+    /// Durably marks every detached member as out, and writes any other pending change to the superblock. Call this
+    /// before acknowledging a change that those members missed. If too many members are down, this fails and marks
+    /// none, which is safe because no change is acknowledged then.
     pub fn settle(&self) -> Result<()> {
         self.members.writable()?;
         if self.members.is_unsettled() { self.update(|_| {}) } else { Ok(()) }
     }
 
-    /// If this fails after `edit` has run, the edit stands and the next `settle` writes it.
+    /// Applies `edit` to the superblock and makes it durable on all members in use. If this fails after `edit` has run,
+    /// the edit stays in memory and the next `settle` writes it.
     pub fn update(&self, edit: impl FnOnce(&mut Superblock)) -> Result<()> {
         self.mark_detached()?;
         self.amend(edit)?;
         self.write_out(Self::mark_detached)
     }
 
-    /// An update that is made even with too many members down, and then marks nobody. It stops if a
-    /// member goes that is not `excused`, since that would come back looking like an old backup.
+    /// Like `update`, but goes ahead even if too many members are down, and in that case marks none of them as out. It
+    /// fails if a member outside `excused` is then detached too, because that member would fall behind in epoch and be
+    /// mistaken for an old backup when it returns.
     fn update_regardless(&self, excused: Slots, edit: impl FnOnce(&mut Superblock)) -> Result<()> {
         if self.members.read_only().is_some() {
             return Err(Errno::ROFS.into());
@@ -92,7 +98,7 @@ impl SuperblockWriter {
         })
     }
 
-    /// Changes the superblock in memory.
+    /// Changes the superblock in memory only. `write_out` makes the change durable.
     fn amend(&self, edit: impl FnOnce(&mut Superblock)) -> Result<()> {
         let mut next = Superblock::clone(&self.members.superblock());
         edit(&mut next);
@@ -132,13 +138,14 @@ impl SuperblockWriter {
         Ok(())
     }
 
-    /// Has catch-up check the whole of each object whose repair a member may have lost.
+    /// Adds the objects whose repairs a detached member may have lost to what it has missed, so that catch-up checks
+    /// each of them in full.
     fn add_doubted(&self, superblock: &mut Superblock) {
         for (slot, member) in
             superblock.members.iter_mut().filter(|(_, member)| !member.is_admitted())
         {
             let ids = self.members.disks.take_doubted(*slot);
-            // What catch-up itself wrote is among what the member missed.
+            // Repairs made by catch-up itself need nothing more, because their objects are still listed as missed.
             if ids.iter().any(|ids| member.missed.gaps(ids).next().is_some()) {
                 member.since = member.since.min(1);
                 member.missed.extend(ids);
@@ -147,7 +154,8 @@ impl SuperblockWriter {
     }
 
     fn mark_detached(&self) -> Result<()> {
-        // Read before the check: one that goes in between must not be marked past the tolerance.
+        // Read this before the check. Otherwise a member that is detached in between could be marked as out although
+        // that leaves too many members down.
         let unmarked = self.members.unmarked();
         self.members.writable()?;
         if !unmarked.is_empty() {
@@ -158,6 +166,8 @@ impl SuperblockWriter {
         Ok(())
     }
 
+    /// Writes the superblock in memory to all admitted members, in two rounds. Starts over if a member
+    /// is detached meanwhile.
     fn write_out(&self, mark_detached: impl Fn(&Self) -> Result<()>) -> Result<()> {
         let _span =
             tracing::debug_span!("superblock", epoch = self.members.superblock().epoch).entered();
@@ -168,9 +178,9 @@ impl SuperblockWriter {
             let lags = |&slot: &Slot| {
                 self.members.disks().get(slot).is_some_and(|disk| disk.epoch.load(Relaxed) != epoch)
             };
-            // Levelling first keeps all members in use within one epoch of each other, so that
-            // one that lags by more is known to be an old backup. It must not pass an amendment
-            // off as settled.
+            // First bring lagging members up to the present epoch. That keeps all members in use within one epoch of
+            // each other, so a member that lags by more is known to be an old backup. Clear `settled` beforehand,
+            // because this write includes changes that have not been through both rounds.
             self.amend(|superblock| superblock.settled = false)?;
             self.level(admitted.iter().filter(lags).collect())?;
             for settled in [false, true] {
@@ -199,7 +209,7 @@ impl SuperblockWriter {
         }
     }
 
-    /// Gives members the superblock as it is.
+    /// Writes the superblock in memory to the members in `slots`, without raising its epoch.
     fn level(&self, slots: Slots) -> Result<()> {
         let superblock = self.members.superblock();
         self.members
@@ -208,7 +218,7 @@ impl SuperblockWriter {
     }
 }
 
-/// Records that a member stops taking changes.
+/// Records in `superblock` that a member stops getting changes, and from which commit and epoch on.
 pub fn take_out(superblock: &mut Superblock, slot: Slot, standing: Standing) {
     let checkpoint = superblock.checkpoint;
     let epoch = superblock.epoch;

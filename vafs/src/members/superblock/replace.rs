@@ -1,8 +1,8 @@
-//! Gives a member a new disk, adds members, and lets go of the old disks.
+//! Gives a member a new disk, adds members, and releases old disks once they are no longer needed.
 //!
-//! A new disk takes the member's place at once, and gets every change. The old one, its *predecessor*,
-//! stays as it was and is only read, wherever a checksum or a commit number vouches for it. Between them
-//! they hold all that the member should, so the array keeps its redundancy.
+//! A new disk takes the member's place at once, and gets every change. The old disk, its *predecessor*, stays as it was
+//! and is only read; its data is used wherever a checksum or a commit number shows it to be right. Between them the two
+//! disks hold all that the member should, so the array keeps its redundancy.
 
 use super::SuperblockWriter;
 use super::admit::miss_everything;
@@ -18,8 +18,8 @@ use crate::members::initialise::{self, Initialised};
 use crate::types::{Slot, Slots};
 use std::sync::Arc;
 
-/// The members that no longer need their predecessors. While any file is damaged, an old disk
-/// may have its last copy.
+/// The members whose new disk is complete, so that they no longer need their predecessors. Empty while any file is
+/// damaged, because an old disk may have the last copy of that file.
 pub fn superseded(members: &Members) -> Slots {
     let superblock = members.superblock();
     if superblock.predecessors.is_empty() || members.history().has_damage() {
@@ -31,8 +31,8 @@ pub fn superseded(members: &Members) -> Slots {
 }
 
 impl SuperblockWriter {
-    /// Records an initialised store in place of whatever had the slot. It then waits to be admitted.
-    /// A disk that is in use there becomes its predecessor, which takes an empty log.
+    /// Makes an initialised store the new disk of member `slot`. The new disk then waits to be admitted. If the slot's
+    /// old disk is in use, it becomes the predecessor; the log must be empty in that case.
     pub fn record_replacement(&self, slot: Slot, initialised: Initialised) -> Result<()> {
         let covers = self
             .members
@@ -40,7 +40,7 @@ impl SuperblockWriter {
             .members
             .get(&slot)
             .is_some_and(|it| it.standing == Standing::Ok);
-        // One that is half filled has less to give than the disk that it was to replace.
+        // When a half-filled replacement is itself replaced, keep the existing predecessor, which holds more.
         let is_kept = self.members.admitted().has(slot)
             && (covers || !self.members.disks().with_predecessor().has(slot));
         let has_predecessor = self
@@ -51,7 +51,8 @@ impl SuperblockWriter {
             .map(|old| self.make_predecessor(&old))
             .transpose()?
             .is_some();
-        // One that is away may come back, with the last copy of a damaged file.
+        // An absent old disk is also recorded as predecessor if files are damaged: it may come back
+        // with their last copy.
         let is_awaited = !has_predecessor
             && self.members.history().has_damage()
             && !self.members.superblock().predecessors.contains_key(&slot)
@@ -87,8 +88,8 @@ impl SuperblockWriter {
         self.attach_new(slot, initialised)
     }
 
-    /// Records initialised stores in free slots, and makes `edit` in the same update. No layout names
-    /// them yet, so they lack no data and count as sound at once.
+    /// Adds initialised stores as new members in free slots, and applies `edit` in the same superblock update. No
+    /// layout uses the new members yet, so they lack no data and count as sound at once.
     pub fn record_additions(
         &self,
         added: Vec<(Slot, Initialised)>,
@@ -116,15 +117,16 @@ impl SuperblockWriter {
         initialise::new_member(location, self.members.random(), standing)
     }
 
-    /// No link leads to a new member until it has been found at a mount, and has its origin.
+    /// Attaches a newly initialised member. Subfile links to it are not followed until a later mount has found it and
+    /// recorded its `Origin`.
     fn attach_new(&self, slot: Slot, initialised: Initialised) -> Result<()> {
         let disk =
             self.new_disk(slot, initialised, self.members.disks().meter(slot).clone(), u64::MAX)?;
         self.attach(disk, u64::MAX)
     }
 
-    /// Goes on reading a member's disk under a meter of its own, so that its errors do not count against
-    /// the new one.
+    /// Keeps a member's old disk open for reading, as its predecessor. It gets a meter of its own, so that its errors
+    /// do not count against the new disk.
     fn make_predecessor(&self, old: &Disk) -> Result<()> {
         let meter = Meter { slow_places: old.meter.slow_places.take(), ..Meter::default() };
         let mut disk = self.new_disk(old.stamp.slot, old.parts(), Arc::new(meter), u64::MAX)?;
@@ -133,7 +135,7 @@ impl SuperblockWriter {
         Ok(())
     }
 
-    /// Opens an old disk for reading, unless it has been let go since it was found.
+    /// Opens an old disk for reading, unless the superblock no longer lists it as a predecessor.
     pub fn attach_predecessor(&self, candidate: Candidate) -> Result<()> {
         if !is_predecessor(&candidate, &self.members.superblock()) {
             return Ok(());
@@ -160,7 +162,7 @@ impl SuperblockWriter {
 
     pub fn release_predecessors(&self) -> Result<()> {
         for slot in superseded(&self.members).iter() {
-            // The path of one that is away may be another disk's by now.
+            // Name the path only if the old disk is open. The path of an absent one may belong to another disk by now.
             let path = self
                 .members
                 .disks()
@@ -176,7 +178,7 @@ impl SuperblockWriter {
         Ok(())
     }
 
-    /// Gives a predecessor its place back. It returns like any member that was away.
+    /// Cancels a replacement: the predecessor becomes the member again, and rejoins like any member that was away.
     pub fn reinstate(&self, slot: Slot) -> Result<()> {
         let Predecessor { member, .. } = self.members.superblock().predecessors[&slot].clone();
         if !self.members.disks().with_predecessor().has(slot) {

@@ -1,4 +1,5 @@
-//! Gives an older array keyed checksums, and its devices twins and more labels.
+//! Upgrades an older array to keyed checksums. Its devices also get more copies of their label, and *twins*: second
+//! copies of the blocks from which everything else in a store is found.
 
 use super::SuperblockWriter;
 use crate::error::Result;
@@ -7,7 +8,8 @@ use crate::types::Slots;
 use std::sync::atomic::Ordering::Relaxed;
 
 impl SuperblockWriter {
-    /// Safe to cut and repeat. A device that is away follows when it is back.
+    /// Upgrades the array and its admitted devices. Safe to interrupt and run again. A device that is away is upgraded
+    /// when it is admitted again.
     pub fn upgrade(&self) -> Result<()> {
         self.update(|it| it.features.incompatible |= Features::UPGRADED)?;
         self.members.is_upgraded.store(true, Relaxed);
