@@ -14,10 +14,10 @@ use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
 
-/// Taking more than this in one call could outlast the deadline.
+/// Preallocating more than this in one call could take longer than the member's deadline.
 const MAX_ALLOCATED_BYTES: u64 = 1 << 30;
 
-/// A subfile that has its changes but not yet its record, and its inode number.
+/// The handle and inode number of a subfile that has received all its changes except the record.
 type Placed = Stored<(Handle, u64)>;
 
 impl Journal {
@@ -32,7 +32,7 @@ impl Journal {
         )?;
         let gone: Vec<ObjectId> =
             changes.iter().filter(|it| it.1.record.is_none()).map(|it| *it.0).collect();
-        // The shelf that new objects go on stays even if it is empty, until the next is begun.
+        // Keep the shelf (directory of subfiles) for new objects even if it is empty, until the next shelf is begun.
         let newest = log.next_id / SHELF_IDS;
         let passed = self.members.superblock().next_id / SHELF_IDS..newest;
         let mut shelves: BTreeSet<u64> =
@@ -54,14 +54,16 @@ impl Journal {
             .try_for_each(|some| self.apply_some(some.into(), shortfall))
     }
 
-    /// A record holds its siblings' inode numbers, so all members finish the rest first.
+    /// Applies changes in two passes. A record holds the inode numbers of the object's subfiles on the other members,
+    /// so all members first write everything else, and then the records.
     fn apply_some(
         &self,
         changes: Arc<[(Record, Arc<Change>)]>,
         shortfall: &mut Shortfall,
     ) -> Result<()> {
         let own = changes.clone();
-        // A commit that failed late may yet be replayed, so its streams must not be cut off.
+        // A commit that failed late may still be replayed after a crash. So while changes are sealed, subfiles are not
+        // shortened, which could cut off that commit's streams.
         let trims = !self.has_sealed();
         let placed = self.members.io().each(self.members.admitted(), Lane::Write, move |disk| {
             let place = |(record, change): &(Record, Arc<Change>)| {
@@ -107,11 +109,14 @@ impl Journal {
     }
 }
 
+/// Applies all of a change except the record to one member's subfile, and returns the subfile's handle and inode
+/// number. If `trims` is set, also cuts the subfile off after its last used row.
 fn place(disk: &Disk, record: &Record, change: &Change, trims: bool) -> io::Result<(Handle, u64)> {
     let slot = disk.slot();
     let file = disk.writable_subfile(record.attr.object_id())?;
     hint_kept(disk, &file, change)?;
-    // A record that cannot be read cannot be replaced either, and later is too late for a substitute.
+    // An unreadable record cannot be overwritten either. Find that out now, while a substitute file can still take the
+    // subfile's place.
     disk.io()?.record(&file)?;
     let stat = disk.io()?.stat(&file)?;
     let mut len_bytes = stat.len_bytes;
@@ -119,7 +124,8 @@ fn place(disk: &Disk, record: &Record, change: &Change, trims: bool) -> io::Resu
         let start = fact.rows.start * BLOCK;
         let end = fact.rows.end * BLOCK;
         if fact.reserved {
-            // Rows past the member's limit are given up before anything is written there.
+            // Do not preallocate past the member's file size limit. Such rows are given up before anything is written
+            // to them.
             let end = end.min(disk.max_file_bytes());
             for start in (start..end).step_by(MAX_ALLOCATED_BYTES as usize) {
                 disk.io()?.allocate(&file, start, MAX_ALLOCATED_BYTES.min(end - start))?;
@@ -150,6 +156,7 @@ fn place(disk: &Disk, record: &Record, change: &Change, trims: bool) -> io::Resu
     Ok((file, stat.inode))
 }
 
+/// Tells a device's store which rows only serve snapshots, so that it can place them apart from the present contents.
 pub fn hint_kept(disk: &Disk, file: &Handle, change: &Change) -> io::Result<()> {
     for rows in change.kept_rows.iter().filter(|_| disk.is_device()) {
         disk.io()?.expect_kept(file, rows.start * BLOCK..rows.end * BLOCK);

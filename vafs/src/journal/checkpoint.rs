@@ -1,4 +1,4 @@
-//! Ends a checkpoint: syncs the members, records who missed what, and frees the log.
+//! Ends a checkpoint: syncs the members, records which members missed which objects, and frees the log.
 
 use super::{Journal, Log};
 use crate::error::Result;
@@ -8,14 +8,14 @@ use crate::types::{ObjectId, Slot, Slots};
 use rangemap::RangeSet;
 use std::collections::BTreeMap;
 
-/// The objects that members had no room for, although space had been secured: something else
-/// filled them, or they refused it. Such a member stays in use, and is stale for those objects alone.
+/// The objects that members could not store although space had been promised, because another program filled the member
+/// or the member refused the subfile. Such a member stays in use, and is stale for those objects alone.
 #[derive(Default)]
 pub struct Shortfall {
     ids: BTreeMap<Slot, RangeSet<u64>>,
-    /// Those that lack more than names.
+    /// The members that missed data, and not only names in the plain tree.
     lack_data: Slots,
-    /// One object that each refused, rather than lacked room for.
+    /// For each member, one object that it refused for a reason other than lack of space.
     refused: BTreeMap<Slot, ObjectId>,
 }
 
@@ -44,7 +44,8 @@ impl Shortfall {
         self.ids.is_empty()
     }
 
-    /// Fails if the array cannot do without these members as well.
+    /// Records events about the shortfall. Fails if the array cannot spare the members that missed data, on top of the
+    /// members that are already down.
     pub fn check(&self, members: &Members) -> Result<()> {
         for (slot, ObjectId(id)) in &self.refused {
             let message = format!(
@@ -69,6 +70,7 @@ impl Shortfall {
         Ok(())
     }
 
+    /// Records in the superblock which objects each member missed. A member that missed data is marked as behind.
     pub fn mark(&self, superblock: &mut Superblock) {
         for (slot, ids) in &self.ids {
             let Some(member) = superblock.members.get_mut(slot) else { continue };
@@ -86,7 +88,7 @@ impl Shortfall {
         }
     }
 
-    /// What catch-up had done for these objects no longer holds.
+    /// Discards the progress that catch-up had made on these objects, since the members have missed them again.
     pub(super) fn undo_catch_up(&self, members: &Members) {
         for (disk, ids) in
             self.ids.iter().filter_map(|(&slot, ids)| Some((members.disks().get(slot)?, ids)))
@@ -97,7 +99,8 @@ impl Shortfall {
 }
 
 impl Journal {
-    /// Follows `apply`. `edit` is made in the same update of the superblock.
+    /// Syncs the members, and updates the superblock to start an empty log. Call this after `apply` has put the logged
+    /// changes in place. `edit` is applied in the same update of the superblock.
     pub fn end_checkpoint(
         &self,
         log: &mut Log,
@@ -146,7 +149,8 @@ impl Journal {
                 }
 
                 shortfall.mark(superblock);
-                // Among them are those that a crash left unborn, of which a member may have streams.
+                // Members that are not in use miss every id given out since the last checkpoint. That includes ids
+                // whose objects a crash kept from being committed, for which a member may still hold streams.
                 let passed = Some(superblock.next_id..log.next_id).filter(|it| !it.is_empty());
                 let old = superblock.predecessors.values_mut().map(|it| &mut it.member);
                 for member in superblock
@@ -180,7 +184,8 @@ impl Journal {
         Ok(())
     }
 
-    /// Only once the superblock in memory says who missed them may readers lose sight of the changes.
+    /// Drops the logged changes from the overlay, if the checkpoint has emptied the log. Readers need the overlay until
+    /// the superblock in memory says which members missed those changes.
     fn release(&self, log: &Log) {
         if log.is_empty() {
             let _freed_after_unlocking = std::mem::take(&mut self.unapplied.write().logged);

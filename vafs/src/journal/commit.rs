@@ -1,4 +1,4 @@
-//! Commits what is sealed: streams first, then the log entry that publishes them.
+//! Commits the sealed changes: first writes the streams, and then the log entry that refers to them.
 
 use super::{Journal, Log, Streams, frames};
 use crate::block::BLOCK;
@@ -8,18 +8,18 @@ use crate::tally::Tally;
 use crate::types::Slots;
 use std::sync::Arc;
 
-/// Streams cost a sync of their own, which so few blocks are not worth.
+/// Up to this many blocks are logged instead of streamed, because streams cost a sync of their own.
 const MAX_LOGGED_STREAM_BLOCKS: usize = 64;
 
 impl Journal {
-    /// Begins to write what is sealed so far, while more is gathered for the same commit.
+    /// Starts writing the streams that are sealed so far, while more batches are gathered for the same commit.
     pub fn start_streams(&self, _: &Log, streams: &mut Streams<'_>) {
         debug_assert!(self.streams_are_safe(), "a checkpoint or replay would undo a stream");
         streams.start(&Arc::new(self.unapplied.read().sealed.clone()));
     }
 
-    /// Makes all that is sealed durable as commit number `commit`, and says what was streamed.
-    /// On an error it all stays sealed, and becomes part of the next commit.
+    /// Makes all sealed changes durable as commit number `commit`, and returns the bytes streamed to each member. On an
+    /// error the changes stay sealed, and become part of the next commit.
     pub fn commit(&self, log: &mut Log, commit: u64, streams: Streams<'_>) -> Result<Tally> {
         let mut streamed = Tally::default();
         if !self.has_sealed() {
@@ -37,7 +37,8 @@ impl Journal {
         let slots = self.members.admitted().iter().filter(|slot| streamed[slot.index()] > 0);
         let span = tracing::debug_span!("streams", bytes = streamed.iter().sum::<u64>());
         span.in_scope(|| streams.finish(&log.writer, &changes, slots.collect()))?;
-        // The entry may count without this process, so whoever missed a stream is marked first.
+        // Once written, the entry may be replayed even if this process dies. So first record in the superblock which
+        // members missed a stream.
         log.writer.settle()?;
         let entry = entry::encode(&changes);
         drop(changes);
@@ -60,7 +61,8 @@ impl Journal {
         Ok(streamed)
     }
 
-    /// Whether no stream goes to a row that a logged change frees or writes.
+    /// Checks that no stream goes to a row that a logged change frees or writes. A checkpoint or replay of that change
+    /// would destroy the streamed block.
     fn streams_are_safe(&self) -> bool {
         let unapplied = self.unapplied.read();
         unapplied.sealed.iter().all(|(id, sealed)| {
@@ -75,6 +77,7 @@ impl Journal {
         })
     }
 
+    /// Turns all sealed streams into logged blocks, if together they are too short to be worth a sync.
     fn log_short_streams(&self) {
         let sealed = &mut self.unapplied.write().sealed;
         let blocks: usize =

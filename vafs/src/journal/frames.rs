@@ -1,7 +1,8 @@
 //! Spreads a log entry over the members' logs, and gathers it again.
 //!
-//! An entry is erasure-coded like data, or copied to M+1 members if it is short. Either way any
-//! M members may be lost, and the rest still hold all of it.
+//! An entry is erasure-coded like data, or copied to M+1 members if it is short. Either way the entry can be recovered
+//! after the loss of any M members. The members that get a part of an entry are its *participants*. Each writes one
+//! *frame*: a head block that describes the entry, followed by that member's *share* of the blocks.
 
 use crate::block::{BLOCK, Block};
 use crate::coder::{self, first_columns};
@@ -13,9 +14,10 @@ use member_fs::Caching;
 use std::collections::BTreeMap;
 use std::io;
 
-/// Up to here, waking more members costs more than writing copies does.
+/// An entry of up to this many blocks is copied, because involving more members would cost more than writing copies.
 const MAX_COPIED_BLOCKS: usize = 16;
 
+/// Chooses the participants of an entry, and how many of their shares are needed to recover it.
 pub fn plan(members: &Members, position: u64, commit: u64, entry: &[Block]) -> Spread {
     let superblock = members.superblock();
     let parity = members.parity();
@@ -48,7 +50,7 @@ fn shares_of(spread: Spread, entry: &[Block]) -> BTreeMap<Slot, Vec<Block>> {
     spread.participants.iter().zip(shares).collect()
 }
 
-/// Makes the frames of an entry durable on `slots`.
+/// Writes and syncs the frames of an entry on the participants that are among `slots`.
 pub fn write(members: &Members, spread: Spread, entry: &[Block], slots: Slots) -> Result<()> {
     let shares = shares_of(spread, entry);
     members.io().overwrite_each(slots & spread.participants, move |disk| {
@@ -61,24 +63,24 @@ pub fn write(members: &Members, spread: Spread, entry: &[Block], slots: Slots) -
     })
 }
 
-/// A member's share of an entry, without the blocks that are unreadable.
+/// A member's share of an entry. An unreadable block is `None`.
 type Share = Vec<Option<Block>>;
 
-/// What the members have of one entry.
+/// The frames of one entry that were found on the members.
 pub struct Found {
     pub(super) spread: Spread,
-    /// The intact frames.
+    /// The shares that are complete and match their checksums.
     shares: BTreeMap<Slot, Share>,
-    /// Those with bad sectors. Nothing vouches for the rest of them until the entry is whole.
+    /// The shares with bad sectors. Their readable blocks cannot be verified until the whole entry is recovered.
     scraps: BTreeMap<Slot, Share>,
     sums: BTreeMap<Slot, ShareSum>,
 }
 
 /// What lies at one position of the members' logs.
 pub struct Frames {
-    /// Latest first. There are several if a commit was cut short and another took its place.
+    /// The entries found, latest first. There are several if a commit was cut short and another took its place.
     pub(super) entries: Vec<Found>,
-    /// The members that may have any frame there.
+    /// The members whose head block is unreadable, so that it is unknown which frame they have there, if any.
     pub(super) unreadable: Slots,
 }
 
@@ -88,7 +90,7 @@ enum Frame {
     Some(Spread, ShareSum, Share),
 }
 
-/// Past the host's cache, which may hold a frame that never reached the disk.
+/// Reads blocks of a member's log. Bypasses the host's page cache, which may hold a frame that never reached the disk.
 fn read_log(disk: &Disk, first: u64, count: usize) -> io::Result<Share> {
     let rows = first..first + count as u64;
     let reads = disk.read_rows((ObjectId(0), disk.log()), rows, Caching::Bypass, Effort::Utmost)?;
@@ -162,16 +164,17 @@ impl Found {
         }
     }
 
+    /// The members whose frames are intact.
     pub fn holders(&self) -> Slots {
         self.shares.keys().copied().collect()
     }
 
-    /// The members whose frames may be intact, for all that can be read of them.
+    /// The members whose frames have bad sectors, and so may or may not have been written completely.
     pub fn doubtful(&self) -> Slots {
         self.scraps.keys().copied().collect()
     }
 
-    /// The entry, if enough of each of its rows is there.
+    /// Recovers the entry. Returns `None` if a row has too few readable blocks, or if the result fails its checksums.
     pub fn entry(&self) -> Option<Vec<Block>> {
         let Spread { participants, needed, .. } = self.spread;
         let mut entry = Vec::new();

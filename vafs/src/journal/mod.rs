@@ -1,13 +1,14 @@
 //! The redo log, and the changes that are not yet in place on the members.
 //!
-//! A change is *sealed* into memory, *committed* by writing it to the log, and put in place by a
-//! *checkpoint*. Until that has ended, reads find it here, in the overlay. So a commit or a
-//! checkpoint that fails can simply be tried again, and replay is only filling the overlay.
+//! A change is *sealed* in memory, *committed* by writing it to the log, and put in place in the subfiles by a
+//! *checkpoint*. Until that checkpoint has ended, the change stays in memory, in the *overlay*, where reads find it. So
+//! a commit or a checkpoint that fails can simply be tried again, and replay only has to fill the overlay.
 //!
-//! The methods that take a [`Log`] run under the commit lock, which guards it.
+//! The methods that take a [`Log`] run under the commit lock, because that lock guards the `Log`.
 //!
-//! It knows rows and members, and nothing of layouts or names. It guarantees that a commit is whole or
-//! absent after any crash, also with M members gone.
+//! The journal deals in rows and members, and does not interpret layouts or names. All it knows of snapshots is the
+//! hint `Change::kept_rows`, which it passes on to the members. It guarantees that a commit is whole or absent after
+//! any crash, even with M members gone.
 
 mod apply;
 mod checkpoint;
@@ -31,37 +32,42 @@ use std::collections::BTreeSet;
 use std::sync::{Arc, OnceLock};
 use threads::RwLock;
 
-/// What a change takes in memory besides its header and blocks, roughly.
+/// Roughly how much memory a change takes besides its header and blocks.
 const CHANGE_OVERHEAD_BYTES: u64 = 700;
 
 pub(crate) struct Journal {
     members: Arc<Members>,
     unapplied: RwLock<Unapplied>,
-    /// What replay has to tell the owner, whatever else keeps the array from being written.
+    /// A warning from replay. It is kept here so that the owner sees it even if the array is read-only for another
+    /// reason.
     warning: OnceLock<&'static str>,
 }
 
+/// The overlay of all objects.
 #[derive(Default)]
 struct Unapplied {
+    /// Changes that are waiting for a commit.
     sealed: Changes,
+    /// Committed changes that are waiting for a checkpoint.
     logged: Changes,
 }
 
-/// The state of the log.
+/// The state of the log, and the totals as of the last commit, which the next checkpoint saves in the superblock.
 pub(crate) struct Log {
     writer: SuperblockWriter,
     /// Where the next entry goes, in blocks.
     position: u64,
+    /// Whether the log files may be longer than their normal size, so that `Journal::trim` has to check them.
     may_have_grown: bool,
-    /// An upper bound of what the overlay holds.
+    /// An upper bound on the memory that the logged changes take.
     overlay_bytes: u64,
     last_commit: u64,
     next_id: u64,
     usage: Usage,
-    /// Covers the committed objects that have no name, and are not retired.
+    /// Includes the id of every committed object that has no name and is not retired (kept for snapshots).
     orphans: RangeSet<u64>,
     balances: Balances,
-    /// Covers the committed objects that are unaligned.
+    /// Includes the id of every committed object whose policy is pending.
     policy_pending: RangeSet<u64>,
 }
 
@@ -73,11 +79,12 @@ pub(crate) struct Overlay {
 }
 
 impl Overlay {
-    /// Newest first.
+    /// The object's changes, newest first.
     pub fn changes(&self) -> impl Iterator<Item = &Change> {
         [&self.sealed, &self.logged].into_iter().filter_map(Option::as_deref)
     }
 
+    /// The block that the overlay has for this member and row, if it matches the checksum `sum`.
     pub fn block(&self, summer: Summer, slot: Slot, row: u64, sum: Sum) -> Option<Block> {
         self.changes()
             .filter_map(|change| change.block(slot, row))
@@ -85,7 +92,7 @@ impl Overlay {
             .cloned()
     }
 
-    /// Whether a checkpoint will write this row of this member.
+    /// Whether the overlay has a block for this member and row. If so, the member may not have that block yet.
     pub fn covers(&self, slot: Slot, row: u64) -> bool {
         self.changes().any(|change| change.block(slot, row).is_some())
     }
@@ -113,12 +120,12 @@ impl Journal {
         change::absorb(&mut self.unapplied.write().sealed, id, Arc::new(change));
     }
 
-    /// What is committed and awaits a checkpoint.
+    /// The changes that are committed and are waiting for a checkpoint.
     pub fn logged(&self) -> Changes {
         self.unapplied.read().logged.clone()
     }
 
-    /// The objects whose changes reach this row or go past it.
+    /// The objects whose changes in the overlay write to `row` or to a later row.
     pub fn reaching(&self, row: u64) -> BTreeSet<ObjectId> {
         let unapplied = self.unapplied.read();
         let changes = unapplied.sealed.iter().chain(&unapplied.logged);
@@ -129,25 +136,26 @@ impl Journal {
         self.unapplied.read().logged.values().any(|change| !change.names.is_empty())
     }
 
-    /// How many objects await a checkpoint, and how many of them with more than a record.
+    /// Returns how many objects are waiting for a checkpoint, and how many of them changed in more than their record.
     pub fn logged_objects(&self) -> (usize, usize) {
         let logged = &self.unapplied.read().logged;
         (logged.len(), logged.values().filter(|change| change.is_essential()).count())
     }
 
-    /// Whether a commit failed, or is under way.
+    /// Whether any changes are sealed but not logged, which means that a commit has failed or is under way.
     pub fn has_sealed(&self) -> bool {
         !self.unapplied.read().sealed.is_empty()
     }
 
-    /// How much one commit may log. A checkpoint follows once the log is half full, so it fits.
+    /// How many bytes one commit may log. This is at most a quarter of the log, and a checkpoint runs once the log is
+    /// half full, so the commit fits.
     pub fn entry_budget_bytes(&self) -> u64 {
         let needed = self.members.superblock().members.len() - self.members.parity();
         let capacity = (self.members.sizing().log_blocks * needed) as u64 * BLOCK;
         (capacity / 4).min(self.members.options().cache_bytes / 8)
     }
 
-    /// The room on each member by which the log may have to grow, if one transaction logs so much.
+    /// How far each member's log may have to grow past its normal size if one transaction logs `logged_bytes`.
     pub fn overflow_bytes(&self, logged_bytes: u64) -> u64 {
         let share_bytes =
             logged_bytes / (self.members.superblock().members.len() - self.members.parity()) as u64;
@@ -158,7 +166,7 @@ impl Journal {
         }
     }
 
-    /// Gives back the room that long entries took past the end of the log, which is empty.
+    /// Shrinks the log files to their normal size, if long entries have made them grow. The log must be empty.
     pub fn trim(&self, log: &mut Log) -> Result<()> {
         let limit = self.members.sizing().log_blocks as u64 * BLOCK;
         if !std::mem::take(&mut log.may_have_grown) {
@@ -178,7 +186,7 @@ impl Journal {
             || log.overlay_bytes > self.members.options().cache_bytes / 8
     }
 
-    /// Moves the changes of a durable entry into the lower layer.
+    /// Adds the changes of a durable log entry to `Unapplied::logged`, and updates the totals in `log`.
     fn remember(&self, unapplied: &mut Unapplied, log: &mut Log, commit: u64, changes: Changes) {
         log.last_commit = commit;
         for (id, mut change) in changes {
@@ -246,7 +254,7 @@ impl Log {
         self.policy_pending.clear();
     }
 
-    /// Whether all that is committed is in place.
+    /// Whether every committed change has been put in place by a checkpoint.
     pub fn is_empty(&self) -> bool {
         self.position == 0
     }

@@ -14,12 +14,12 @@ use crate::types::Slots;
 enum Verdict {
     /// No member has a frame there.
     End,
-    /// Enough frames determine the entry. It may have been acknowledged, so it counts.
+    /// There are enough frames to recover the entry. It may have been acknowledged, so it is replayed.
     Whole { found: Found, blocks: Vec<Block>, changes: Changes },
-    /// Too few frames. An acknowledged entry survives the loss of M members, so this was never
-    /// acknowledged, and nothing of it was applied.
+    /// There are too few frames. An acknowledged entry survives the loss of M members, so this entry was never
+    /// acknowledged, and none of it was applied.
     Torn,
-    /// Too few frames, and more than M members cannot be asked for theirs.
+    /// There are too few frames, but more than M members cannot be asked, so the entry may be whole or torn.
     Undecidable,
     /// Bad sectors hide what may be an entry that was acknowledged.
     Hidden,
@@ -33,15 +33,15 @@ const HIDDEN: &str = "bad sectors hide the end of its log, so the last changes m
 /// The log as it was found.
 struct Replayed {
     log: Log,
-    /// A torn entry lies at its end.
+    /// Whether the log ends in a torn entry.
     is_torn: bool,
-    /// The entries that some participants lack.
+    /// The entries that some participants lack, each with its blocks and with the members that lack it.
     incomplete: Vec<(Spread, Vec<Block>, Slots)>,
 }
 
 impl Journal {
-    /// Replays the log, and completes its entries unless the array is read-only. Also returns whether a torn entry
-    /// lies at its end.
+    /// Replays the log into the overlay. Unless the array is read-only, also rewrites the frames that members lack.
+    /// Returns the log's state, and whether the log ends in a torn entry.
     pub fn open(&self, purpose: Purpose, writer: SuperblockWriter) -> Result<(Log, bool)> {
         let (members, replayed) = (&self.members, self.replay(purpose, writer)?);
         if !replayed.log.is_empty() && members.down() > members.tolerance() {
@@ -53,7 +53,7 @@ impl Journal {
         Ok((replayed.log, replayed.is_torn))
     }
 
-    /// Writes nothing.
+    /// Reads the log's entries into the overlay, without writing to any member.
     fn replay(&self, purpose: Purpose, writer: SuperblockWriter) -> Result<Replayed> {
         let superblock = self.members.superblock();
         let mut log = Log {
@@ -113,7 +113,8 @@ impl Journal {
         let unasked = self.members.superblock().members.len() - self.members.admitted().len();
         let otherwise = match (entries.is_empty(), unasked <= self.members.tolerance()) {
             _ if self.may_hide_entry(&entries, unreadable) => Verdict::Hidden,
-            // A frame that becomes readable must not pass for a later entry's.
+            // Treat an unreadable frame as torn: if it becomes readable, it must not be taken for a frame of a later
+            // entry.
             (true, _) if !unreadable.is_empty() => Verdict::Torn,
             (true, _) => Verdict::End,
             (false, true) => Verdict::Torn,
@@ -126,12 +127,13 @@ impl Journal {
         Ok(whole.unwrap_or(otherwise))
     }
 
-    /// Whether an entry may have been acknowledged, and lie where the members cannot read it.
+    /// Whether bad sectors may be hiding an acknowledged entry at this position of the log.
     fn may_hide_entry(&self, entries: &[Found], unreadable: Slots) -> bool {
         let (members, superblock) = (&self.members, self.members.superblock());
         let (all, tolerance) = (superblock.slots(|_| true), members.tolerance());
         let away = all - members.admitted();
-        // Every participant that is in use has had its frame before the entry was acknowledged.
+        // An entry is acknowledged only after every participant in use has its frame. So an entry was not acknowledged
+        // if such a participant certainly lacks the frame.
         let may_be_whole = |found: &Found| {
             let lacking = found.spread.participants - away - found.holders() - found.doubtful();
             !found.doubtful().is_empty() && lacking.is_empty()
@@ -144,12 +146,12 @@ impl Journal {
             || entries.is_empty() && !unreadable.is_empty() && may_have_unseen
     }
 
-    /// Gives every participant its frames, durably. Only then may an entry be applied: another
-    /// crash and another loss could otherwise leave it half applied and unreadable.
+    /// Writes the frames that participants lack, and syncs the logs. This must happen before any entry is applied.
+    /// Otherwise another crash and the loss of another member could leave an entry half applied and unreadable.
     fn complete(&self, replayed: &Replayed) -> Result<()> {
         for (spread, blocks, lacking) in &replayed.incomplete {
             frames::write(&self.members, *spread, blocks, *lacking)?;
-            // Only the last entry can have been cut short by a crash.
+            // A crash can cut short only the last entry. A frame that is missing from any other entry is damage.
             for slot in lacking
                 .iter()
                 .filter(|_| spread.commit != replayed.log.last_commit || replayed.is_torn)

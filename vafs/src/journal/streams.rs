@@ -1,7 +1,8 @@
-//! Writes the streams of one commit to their places, and makes them durable.
+//! Writes the streams of one commit to the subfiles, and makes them durable. A stream is a run of blocks that fill
+//! holes, and so can go straight to their place without being logged.
 //!
-//! Long ones may begin before the commit is complete. That is only a head start: whatever was not
-//! written, or met any trouble, is written when the commit is made.
+//! Long streams may be started while the commit is still gathering batches. That is only a head start: `finish` writes
+//! whatever was not written by then, or failed.
 
 use super::Shortfall;
 use super::apply::{hint_kept, write_blocks};
@@ -18,21 +19,23 @@ use threads::Mutex;
 
 /// With more files than this, one sync of the whole member is cheaper than one for each.
 const MAX_SINGLY_SYNCED: usize = 3;
-/// A file with only shorter runs is better written together with its neighbours.
+/// A run is long if it has at least a segment's blocks divided by this number. A file without a long run is not started
+/// early, because it is better written together with its neighbours.
 const LONG_RUNS_A_SEGMENT: usize = 128;
 
-/// Nothing is being written once this is dropped, so it must not outlive the commit lock.
+/// The streams of one commit. Dropping this waits for the writes in progress, so drop it before releasing the commit
+/// lock.
 pub struct Streams<'a> {
     members: &'a Members,
     begun: Arc<Mutex<BTreeMap<(Slot, ObjectId), Stream>>>,
     tickets: Vec<Ticket<()>>,
 }
 
-/// What one subfile has been given, and has not synced.
+/// The runs that have been written to one subfile, but not yet synced.
 struct Stream {
     file: Handle,
     was_empty: bool,
-    /// By their first rows.
+    /// The runs, keyed by their first row.
     written: BTreeMap<u64, Run>,
 }
 
@@ -41,6 +44,7 @@ impl<'a> Streams<'a> {
         Self { members, begun: Arc::default(), tickets: Vec::new() }
     }
 
+    /// Starts writing the files that have long runs. Does not wait, and does not sync.
     pub(super) fn start(&mut self, changes: &Arc<Changes>) {
         for slot in self.members.admitted().iter() {
             let (changes, begun) = (changes.clone(), self.begun.clone());
@@ -63,8 +67,8 @@ impl<'a> Streams<'a> {
         }
     }
 
-    /// Writes the rest on these members and syncs it all. Those that cannot take an object are
-    /// marked as having missed it.
+    /// Writes the remaining streams on `slots`, and syncs them all. A member that has no space for an object, or
+    /// refuses it, is marked in the superblock as having missed that object.
     pub(super) fn finish(
         self,
         writer: &SuperblockWriter,
@@ -102,14 +106,14 @@ fn runs_on(slot: Slot, change: &Change) -> impl Iterator<Item = (u64, &Run)> {
     change.streams.range((slot, 0)..=(slot, u64::MAX)).map(|(&(_, row), run)| (row, run))
 }
 
-/// Writes the runs that are not among the `earlier` ones.
+/// Writes an object's runs to one member, except the runs that `earlier` has already written.
 fn write(
     disk: &Disk,
     id: ObjectId,
     change: &Change,
     earlier: Option<Stream>,
 ) -> io::Result<Stream> {
-    // A repair may have displaced the subfile meanwhile.
+    // A repair may have replaced the subfile with a substitute since `earlier`. Then everything is written again.
     let mut stream = match earlier.filter(|_| !disk.substitutes().has(id)) {
         Some(stream) => stream,
         None => {
@@ -121,7 +125,8 @@ fn write(
     hint_kept(disk, &stream.file, change)?;
     for (row, run) in runs_on(disk.slot(), change) {
         if stream.written.insert(row, run.clone()).is_none_or(|old| !Arc::ptr_eq(&old, run)) {
-            // The head comes to the first run from wherever the last commit left it.
+            // The disk's head may be anywhere before the first run. A short first write leads it to the start of the
+            // run, so that the disk does not go through the pieces of a long write backwards.
             let (lead, rest) =
                 run.split_at(if stream.written.len() == 1 { lead_blocks(run.len()) } else { 0 });
             for (row, part) in [(row, lead), (row + lead.len() as u64, rest)] {
@@ -134,7 +139,7 @@ fn write(
     Ok(stream)
 }
 
-/// Returns the objects that the member did not take.
+/// Writes and syncs one member's streams. Returns the objects that the member refused or had no space for.
 fn write_and_sync(
     disk: &Disk,
     changes: &Changes,
@@ -145,7 +150,7 @@ fn write_and_sync(
     let singly = own.len() <= MAX_SINGLY_SYNCED;
     let mut short = Vec::new();
     for (&id, change) in own {
-        // A second try writes all again, since a sync that failed may have lost any of it.
+        // A retry writes all runs again, since a failed sync may have lost any of them.
         let earlier = Cell::new(take_begun(id));
         let store = || {
             let stream = write(disk, id, change, earlier.take())?;

@@ -1,4 +1,4 @@
-//! Reserving and punching ranges of a striped object. Space is reserved in whole parity groups.
+//! Preallocates and punches ranges of a striped object. Space is preallocated in whole parity groups.
 
 use super::blinks::Blink;
 use super::segment_key::SegmentKey;
@@ -15,27 +15,27 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
 
-/// A punch of which all that can fail is done.
+/// A prepared punch. Every step that can fail has been done.
 pub struct Punch {
     bytes: Range<u64>,
-    /// The segments that it covers whole, and so drops.
+    /// The segments that the punch covers completely, and so drops.
     pub(super) whole: Vec<(u64, Pointer)>,
-    /// The blocks that it covers whole of the others.
+    /// For each partly covered segment, its number and the blocks that the punch covers completely.
     parts: Vec<(u64, Range<usize>)>,
 }
 
-/// Reserves the smallest gaps as well, if there are more than a node can describe.
+/// Fills the smallest gaps between preallocated groups, if there are more ranges than a segment's node can list.
 fn widened(mut groups: RangeSet<u64>) -> RangeSet<u64> {
     coarsen(&mut groups, MAX_RESERVED_RANGES);
     groups
 }
 
-/// The groups of a segment that are reserved once these blocks are.
+/// The groups of a segment that will be preallocated once `blocks` are preallocated too.
 pub fn with_reserved(segment: &Segment, blocks: impl Iterator<Item = usize>) -> RangeSet<u64> {
     widened(&segment.reserved | &segment.geometry.groups_of(blocks))
 }
 
-/// What reserving these groups of a segment adds on each member.
+/// The space that preallocating these groups of a segment takes on each member.
 pub fn space_to_reserve(segment: &Segment, groups: &RangeSet<u64>) -> Tally {
     let geometry = &segment.geometry;
     let mut tally = Tally::default();
@@ -117,7 +117,7 @@ impl Striped {
         Ok(Punch { bytes, whole, parts })
     }
 
-    /// Turns a range into zeros, and frees the blocks that it covers whole.
+    /// Turns a range into zeros, and frees the blocks that lie completely inside it.
     pub fn punch(&mut self, Punch { bytes, whole, parts }: Punch) {
         let per = self.segment_blocks();
         self.dense.remove(bytes.start / BLOCK / per..bytes.end / BLOCK / per + 1);
@@ -140,7 +140,7 @@ impl Striped {
     pub(super) fn punch_blocks(&mut self, key: SegmentKey, blocks: &RangeSet<u64>) {
         let segment = self.segments[&key].clone();
         if !segment.reserved.is_empty() {
-            // A group stays reserved for the sake of any block that is not punched.
+            // A group stays preallocated as long as any of its blocks is not punched.
             let others = (0..self.segment_blocks()).filter(|block| !blocks.contains(block));
             let kept = segment.geometry.groups_of(others.map(|block| block as usize));
             self.set_reserved(key, widened(&segment.reserved & &kept));
@@ -154,7 +154,7 @@ impl Striped {
                 groups.insert(group);
             }
         }
-        // What is left of a group is read at the seal, and gets new parity.
+        // The seal reads the remaining blocks of each punched group and logs new parity, so count that cost.
         let (data, width) = (segment.geometry.data(), segment.geometry.width());
         let has_rest = |&&group: &&usize| {
             let is_left = |column| {

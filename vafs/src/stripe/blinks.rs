@@ -1,9 +1,9 @@
-//! Blinks tables: a parity group in memory, with one *blink* for each of its data columns.
+//! The block cache. A *blinks table* is a parity group in memory, and a *blink* is the state of one of its data blocks.
 //!
-//! They are keyed by file and logical block number and not by disk address, so a block of a disk
-//! that is gone is cached like any other. A table with dirty blinks belongs to its file. Clean ones
-//! share one cache, where a blink counts only if its checksum is the one that the reader expects.
-//! So nothing ever has to be invalidated, and read-ahead needs no lock.
+//! Tables are keyed by file and logical block number and not by disk address, so a block of a missing disk is cached
+//! like any other. A table with dirty blinks belongs to its file. Clean tables share one cache, where a blink is a hit
+//! only if it has the checksum that the reader expects. So nothing ever has to be invalidated, and read-ahead does not
+//! need the object's lock.
 
 use super::layout::{Column, Group};
 use super::segment_key::SegmentKey;
@@ -16,7 +16,7 @@ use rustc_hash::FxBuildHasher;
 use smallvec::{SmallVec, smallvec};
 use threads::{Mutex, MutexGuard};
 
-/// What a table and its place in the cache take besides the blocks, roughly.
+/// Roughly how much memory a table and its cache entry take besides the blocks.
 const TABLE_OVERHEAD_BYTES: u64 = 320;
 
 #[derive(Clone, Default)]
@@ -26,9 +26,9 @@ pub enum Blink {
     Clean(Block, Sum),
     Reconstructed(Block, Sum),
     Dirty(Block),
-    /// Dirty, and to become a hole.
+    /// A dirty block that the seal turns into a hole.
     Punched,
-    /// Dirty, and to stay unreadable: it was lost before its group was written or moved.
+    /// A dirty block that the seal records as unreadable, because it was lost before its group was written or moved.
     Lost,
 }
 
@@ -49,7 +49,7 @@ impl Blink {
 
 pub struct Table {
     pub(super) blinks: SmallVec<[Blink; 4]>,
-    /// The parity of the blinks as they are, and the checksums of all columns.
+    /// The parity and the checksums of all columns, if they have been computed for the current blinks.
     pub(super) coded: Option<Box<Coded>>,
 }
 
@@ -63,8 +63,8 @@ impl Table {
         Self { blinks: smallvec![Blink::Absent; data_columns], coded: None }
     }
 
-    /// Generates parity. An absent blink counts as a hole. A lost one counts as zeros, so that its
-    /// neighbours are as safe as any.
+    /// Computes parity and checksums. An absent blink counts as a hole. A lost blink counts as zeros, so that the other
+    /// blocks of the group keep their full redundancy.
     pub fn code(&self, summer: Summer, width: usize) -> Coded {
         let sum_of = |blink: &Blink| match blink {
             Blink::Clean(_, sum) | Blink::Reconstructed(_, sum) => *sum,
@@ -94,14 +94,15 @@ impl Table {
     }
 }
 
-/// A file, a segment and a group in it: together the logical block number in the subfiles.
+/// Identifies a table by file, segment and group. Together they are a logical block number in the subfiles.
 pub type Key = (ObjectId, SegmentKey, Group);
 
-/// Who takes memory that clean blocks could otherwise have.
+/// A user of memory that is taken out of the cache's budget for clean blocks.
 #[derive(Clone, Copy)]
 pub enum Borrower {
-    /// Dirty tables, and all else that is not committed.
+    /// Dirty tables, and all other uncommitted changes.
     Changes,
+    /// Loaded objects that take much memory, such as large directories with their indexes.
     HeavyObjects,
     Job,
     /// The stores on devices.
@@ -110,11 +111,12 @@ pub enum Borrower {
 
 pub struct Blinks(Mutex<Clean>);
 
+/// The cache of clean blocks, which evicts the least recently used table first.
 pub struct Clean {
     tables: LruCache<Key, Table, FxBuildHasher>,
     bytes: u64,
     budget_bytes: u64,
-    /// What others take of the budget, by [`Borrower`].
+    /// How much of the budget each [`Borrower`] takes.
     lent_bytes: [u64; 4],
     pub(super) counts: CacheStatus,
 }
@@ -166,18 +168,19 @@ impl Clean {
         self.evict();
     }
 
-    /// The budget, less what the other borrowers have.
+    /// The memory available to `borrower`: the budget minus what the other borrowers take.
     pub fn memory_for(&self, borrower: Borrower) -> u64 {
         let others = self.lent_bytes.iter().sum::<u64>() - self.lent_bytes[borrower as usize];
         self.budget_bytes.saturating_sub(others)
     }
 
-    /// What clean blocks keep however much is lent.
+    /// The memory that clean blocks keep, however much is lent.
     fn least_bytes(&self) -> u64 {
         self.budget_bytes / 5
     }
 
-    /// What they can count on for a while. A writer that has borrowed some will soon borrow more.
+    /// The memory that clean blocks can count on for a while. A writer that has borrowed some will soon borrow more, so
+    /// during a long write this is only `least_bytes`.
     pub fn lasting_bytes(&self) -> u64 {
         let is_written = self.lent_bytes[Borrower::Changes as usize] > self.budget_bytes / 16;
         let left_bytes = if is_written { 0 } else { self.memory_for(Borrower::Changes) };
@@ -193,7 +196,7 @@ impl Clean {
         }
     }
 
-    /// Lets go of blocks that a sequential reader has passed, unless it took reconstruction to get them.
+    /// Evicts blocks that a sequential reader has finished with. Reconstructed blocks stay, as they are costly to get.
     pub fn pass(&mut self, key: Key, columns: impl Iterator<Item = Column>) {
         self.edit(key, None, |table| {
             for column in columns {

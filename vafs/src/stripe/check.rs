@@ -20,38 +20,40 @@ use std::sync::Arc;
 /// What a job checks.
 #[derive(Clone, Copy)]
 pub struct RepairScope<'a> {
+    /// The members whose blocks are checked.
     pub targets: Slots,
-    /// They are known to have every commit up to this one.
+    /// The targets are known to have every commit up to this one, so only later changes are checked.
     pub since: u64,
-    /// For the reads that are made under an object's lock.
+    /// The lane for the reads that are made under an object's lock.
     pub lane: Lane,
     pub preread: &'a Preread,
 }
 
+/// The result of a job's work on an object, or on a part of one.
 #[derive(Clone, Copy, Default)]
 pub struct Outcome {
-    /// What was checked on the targets.
+    /// How many bytes were checked on the targets.
     pub bytes: u64,
     pub repaired: u64,
     pub is_lost: bool,
-    /// What is lost may be readable later.
+    /// The loss comes from I/O errors, so the data may be readable later.
     pub is_unreadable: bool,
-    /// A stale member has a version of the object, and no other can say whether that is the latest.
+    /// A stale member has a copy of the object, and no other member can say whether that copy is the latest.
     pub is_undecided: bool,
-    /// The data is all there, but some of its parity is not, and has to be generated anew.
+    /// The data is all there, but some of its parity is missing or wrong and has to be computed again.
     pub lacks_parity: bool,
     /// The members on which a repair could not be written.
     pub unfinished: Slots,
-    /// Those that will not take a repair of this object, though they may take others.
+    /// The members that refuse a repair of this object, though they may accept repairs of other objects.
     pub refusing: Slots,
     /// The job has to leave the object for later.
     pub is_refused: bool,
-    /// That is for lack of room.
+    /// The reason for `is_refused` is a lack of space.
     pub lacks_room: bool,
 }
 
 impl Outcome {
-    /// Of repairs that these members needed. A refusal is `None`.
+    /// Sums up the repairs that the members in `slots` needed. A result of `Ok(None)` means that the member refused.
     pub fn of_repairs(
         slots: Slots,
         results: impl IntoIterator<Item = (Slot, Result<Option<()>>)>,
@@ -89,7 +91,8 @@ pub struct SealedSegment {
     segment: Arc<Segment>,
 }
 
-/// What a check found, to be acted on under the checkpoint barrier if the segment is still the same.
+/// The repairs that a check found necessary. Make them only while checkpoints are locked out, and only if the segment
+/// has not changed since the check.
 #[derive(Default)]
 pub struct Findings {
     outcome: Outcome,
@@ -122,6 +125,7 @@ impl SealedSegment {
         changed.flat_map(|(leaf, _)| self.segment.leaf_groups(leaf))
     }
 
+    /// Verifies the targets' blocks in the groups that changed after `scope.since`. Writes nothing.
     pub fn check(&self, subfiles: Subfiles<'_>, scope: RepairScope<'_>) -> Result<Findings> {
         let segment = &*self.segment;
         let geometry = &self.segment.geometry;
@@ -139,9 +143,9 @@ impl SealedSegment {
             subfiles.gather(self.key, segment, wants, ReadPurpose::Verify, Some(scope.preread))?;
         let summer = subfiles.members().summer();
         let mut outcome = Outcome {
-            // Also where its member is away, and so was not asked.
+            // A block that was given up counts as lost even if its member is away, and so was not asked.
             is_lost: self.changed_groups(scope.since).any(|it| segment.given_up(it) != 0),
-            // A restripe could not read it. So it still has the old parity, or lies on a member that was removed.
+            // A segment that a restripe could not read still has the old, lower parity, or lies on a removed member.
             lacks_parity: geometry.width() - geometry.data() < subfiles.members().tolerance()
                 || !(geometry.members() - subfiles.members().superblock().slots(|_| true))
                     .is_empty(),
@@ -173,8 +177,9 @@ impl SealedSegment {
 }
 
 impl Striped {
-    /// Checks the copies of a segment's nodes, and of the index nodes that were not on the way
-    /// to `previous`. Returns the segment unless nothing in it can have been missed.
+    /// Checks and repairs the copies of a segment's node and leaves, and of the index nodes above it. Index nodes that
+    /// are also above `previous` were already checked, and are skipped. Also returns the segment, unless it has not
+    /// changed after `scope.since`.
     pub fn repair_nodes(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -190,7 +195,8 @@ impl Striped {
             let Some(pointer) = self.tree.get(node).filter(|it| it.commit > scope.since) else {
                 continue;
             };
-            // A long file's readers must not wait for its lock while a sweep goes by.
+            // This runs under the object's lock. For a file with index nodes, use the urgent lane, so that the file's
+            // readers do not wait for the lock while a sweep of the disk goes by.
             let lane = if self.tree.path(key).is_empty() { scope.lane } else { Lane::Urgent };
             let mut copies = Copies::verifying(subfiles, pointer, RepairScope { lane, ..scope })?;
             match node.as_segment() {
@@ -208,13 +214,15 @@ impl Striped {
         Ok((outcome, sealed))
     }
 
+    /// Whether the segment is still the same as when `sealed` was read.
     pub fn still_has(&mut self, subfiles: Subfiles<'_>, sealed: &SealedSegment) -> Result<bool> {
         let identity = |pointer: Pointer| (pointer.row, pointer.sum);
         Ok(self.tree.find(subfiles, sealed.key)?.map(identity) == Some(identity(sealed.pointer)))
     }
 
-    /// Which rows of a segment take space, for targets that may have missed it. A segment that
-    /// has changed since is left to a later catch-up or its own removal: only space is at stake.
+    /// Lists the rows of a segment to free or preallocate on targets that may have missed a punch or a preallocation.
+    /// Returns nothing if the segment has changed since `sealed` was read. A later catch-up or the segment's removal
+    /// then puts it right, and until then only space is at stake.
     pub fn space_facts(&self, sealed: &SealedSegment, scope: RepairScope<'_>) -> Vec<SpaceFact> {
         let segment = &sealed.segment;
         let geometry = &sealed.segment.geometry;

@@ -1,4 +1,4 @@
-//! The bytes of one object: stuffed into its header while they are few, and otherwise striped.
+//! The bytes of one object. Short contents are *stuffed* into the header, and longer ones are *striped* over segments.
 //!
 //! The length is an attribute and not known here. Bytes that were never written are zeros.
 
@@ -21,34 +21,34 @@ use crate::space::{Need, Placing};
 use crate::types::{Kind, Seek, Slots};
 use std::ops::Range;
 
-/// What a header takes besides stuffed bytes and versions, roughly.
+/// Roughly the size of a header without its stuffed bytes and versions.
 const HEADER_BYTES: u64 = 256;
 
 /// A member may keep a header of up to this length in the inode, where it takes no block.
 const INLINE_HEADER_BYTES: usize = 512;
 
 pub struct Contents {
-    /// The leading bytes, unless they are striped.
+    /// The contents, if they are stuffed. The file may be longer than this, and then the rest is zeros.
     pub(super) stuffed: Option<Vec<u8>>,
-    /// Beside stuffed bytes it has only kept layers.
+    /// The object's segments. If the contents are stuffed, this holds only version layers.
     pub(super) striped: Option<Box<Striped>>,
-    /// The rows that the next commit frees, while there is no `striped` to note them.
+    /// The rows that the next commit frees. Used only while there is no `striped`, which has its own list.
     spaces: Vec<SpaceFact>,
     pub(super) history: Option<Box<ObjectHistory>>,
-    /// The commit that last changed what a program sees, or 0 if no snapshot is older than that.
+    /// The last commit that changed anything visible to programs, or 0 if no snapshot is older than that commit.
     pub(super) changed: u64,
     /// The members that hold the header.
     pub(super) homes: Slots,
     pub(super) role: Role,
     pub(super) class: StorageClass,
     pub(super) is_directory: bool,
-    /// No header of it has been sealed yet.
+    /// Whether the object is new, and no header has been sealed for it yet.
     is_newborn: bool,
     /// What `header_bytes` was at the last seal.
     sealed_bytes: u64,
-    /// A change has copied blocks for a version since this was last taken.
+    /// Whether a change has copied blocks into a version layer since the last `take_has_copied`.
     pub(super) has_copied: bool,
-    /// How much the header has grown since the cost was last taken.
+    /// How much the header has grown since the last `take_cost`.
     pub(super) grown_bytes: u64,
 }
 
@@ -56,18 +56,19 @@ fn free(rows: Range<u64>) -> Option<SpaceFact> {
     (!rows.is_empty()).then_some(SpaceFact { members: Slots::ALL, rows, reserved: false })
 }
 
-/// The rows that the longest header with stuffed bytes takes.
+/// The number of rows that a header takes when it has the most stuffed bytes allowed.
 fn header_rows(subfiles: Subfiles<'_>) -> u64 {
     (subfiles.members().sizing().stuffed_bytes as u64).div_ceil(BLOCK) + 1
 }
 
-/// Stuffed bytes without the zeros that fill up a directory's last page.
+/// Strips the zeros that pad a directory's last page from stuffed bytes. Other objects' bytes are left as they are.
 pub(super) fn unpadded(bytes: &[u8], is_directory: bool) -> &[u8] {
     let padding = bytes.iter().rev().take_while(|&&byte| is_directory && byte == 0).count();
     &bytes[..bytes.len() - padding]
 }
 
-/// Copies blocks that begin at the block of `offset` into a buffer that begins at `offset`.
+/// Fills `buffer` with the file's bytes from `offset` on. The first of `blocks` is the block that contains `offset`,
+/// and `None` is a hole.
 pub fn copy_out(blocks: &[Option<Block>], offset: u64, mut buffer: &mut [u8]) {
     let mut skip = (offset % BLOCK) as usize;
     for block in blocks {
@@ -88,7 +89,7 @@ impl Contents {
         let mut contents = Self {
             stuffed: Some(Vec::new()),
             striped: None,
-            // What is emptied because its header is lost may have had any rows.
+            // An existing object is emptied when its header is lost. Nothing says which rows it used, so free them all.
             spaces: Vec::from_iter(free(1..1 << 40).filter(|_| !is_newborn)),
             history: None,
             changed: 0,
@@ -188,12 +189,12 @@ impl Contents {
         self.stuffed.is_some()
     }
 
-    /// Its segments, those of kept layers among them, if it has rows for any.
+    /// The object's segments, including those of version layers. `None` if the object has only a header.
     pub fn striped(&mut self) -> Option<&mut Striped> {
         self.striped.as_deref_mut()
     }
 
-    /// The same, made if need be.
+    /// Like `striped`, but creates an empty `Striped` if there is none.
     pub(super) fn layered(&mut self, subfiles: Subfiles<'_>) -> &mut Striped {
         self.striped.get_or_insert_with(|| {
             let none = Root::default();
@@ -247,13 +248,14 @@ impl Contents {
         }
     }
 
-    /// Whether the header may have no block yet, and none was promised for it.
+    /// Whether the header may so far lie in the subfile's inode, with no block allocated or promised for it.
     fn may_be_inline(&self) -> bool {
         let stuffed = self.stuffed.as_deref().map_or(0, |it| unpadded(it, self.is_directory).len());
         !self.is_newborn && stuffed + self.inline_table_len() <= INLINE_HEADER_BYTES
     }
 
-    /// Takes the space for a header that is about to get longer, if need be on other members.
+    /// Promises the space for the header to grow by `more_bytes`. If its members are full, the header of a stuffed file
+    /// moves to other members.
     pub fn grow_header(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -263,7 +265,7 @@ impl Contents {
         let [old, new] =
             [0, more_bytes].map(|it| (self.header_bytes() + it).next_multiple_of(BLOCK));
         let placing = self.placing(need);
-        // A directory grows within its last page.
+        // A directory can grow inside the padding of its last page, so it may need a block even if `more_bytes` is 0.
         let gets_block = (more_bytes > 0 || self.is_directory) && self.may_be_inline();
         let old = if gets_block { old - BLOCK } else { old };
         if let Err(error) = subfiles.space().promise_on(self.homes, new - old, 0, placing) {
@@ -289,19 +291,19 @@ impl Contents {
         }
     }
 
-    /// What the header adds to a commit that changes it.
+    /// What the header adds to the cost of a commit that changes it.
     pub fn header_cost(&self) -> Cost {
         Cost::of_header(self.header_bytes())
     }
 
-    /// What changes have added to the next commit since this was last asked.
+    /// Returns the cost that changes have added to the next commit since the last call.
     pub fn take_cost(&mut self) -> Cost {
         let mut cost = Cost::of_header(std::mem::take(&mut self.grown_bytes));
         cost += self.striped().map(|striped| std::mem::take(&mut striped.cost)).unwrap_or_default();
         cost
     }
 
-    /// Fills the buffer if the bytes are at hand, and otherwise returns how to get them.
+    /// Reads the present contents. Fills `buffer` at once if they are stuffed, and otherwise returns a plan to run.
     pub(super) fn plan_present(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -337,7 +339,8 @@ impl Contents {
         })
     }
 
-    /// Makes room up to `end`, and returns the striped form if that is what it takes.
+    /// Lets the contents reach up to byte `end`, and stripes them if they no longer fit in the header. Returns the
+    /// segments if the contents are striped.
     pub fn grow(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -362,7 +365,7 @@ impl Contents {
     fn unstuff(&mut self, subfiles: Subfiles<'_>, need: Need) -> Result<()> {
         let placing = self.placing(need);
         let len = self.stuffed.as_ref().map_or(0, |it| it.len() as u64);
-        // A committed header may reach over these rows, however short it is by now.
+        // Free all the rows that a stuffed header can take: the committed header may be longer than the one in memory.
         let header = free(1..header_rows(subfiles)).filter(|_| !self.is_newborn);
         let striped = match &mut self.striped {
             Some(striped) => {
@@ -385,7 +388,7 @@ impl Contents {
         Ok(())
     }
 
-    /// Does all that can fail of writing these bytes, and changes nothing that a reader sees.
+    /// Does every step of writing this range that can fail, so that `write` cannot fail. Readers see no change.
     pub fn prepare(&mut self, subfiles: Subfiles<'_>, bytes: Range<u64>, need: Need) -> Result<()> {
         self.keep_for_write(subfiles, &bytes, need)?;
         let placing = self.placing(need);
@@ -393,7 +396,7 @@ impl Contents {
             .map_or(Ok(()), |striped| striped.prepare(subfiles, bytes, placing))
     }
 
-    /// Writes bytes that were prepared for under the same hold of the lock.
+    /// Writes `data` at `offset`. Call `prepare` for the range first, and keep the object locked in between.
     pub fn write(&mut self, offset: u64, data: &[u8]) {
         if let Some(bytes) = &mut self.stuffed {
             bytes[offset as usize..][..data.len()].copy_from_slice(data);
@@ -402,7 +405,8 @@ impl Contents {
         }
     }
 
-    /// Makes whole blocks unreadable, as they are where they were to be copied from.
+    /// Marks the blocks that overlap `bytes` as lost, so that reading them fails. This is for a copy, such as a
+    /// rollback, whose source blocks are lost.
     pub fn lose(&mut self, subfiles: Subfiles<'_>, bytes: Range<u64>, need: Need) -> Result<()> {
         let blocks = blocks_of(&bytes);
         self.grow(subfiles, u64::MAX, need)?;
@@ -415,13 +419,14 @@ impl Contents {
         Ok(())
     }
 
+    /// Preallocates a range, as `fallocate` does.
     pub fn reserve(&mut self, subfiles: Subfiles<'_>, bytes: Range<u64>) -> Result<()> {
         let placing = self.placing(Need::Data);
         self.grow(subfiles, bytes.end, Need::Data)?
             .map_or(Ok(()), |striped| striped.reserve(subfiles, bytes, placing))
     }
 
-    /// `need` is for what snapshots keep of it.
+    /// Turns a range into a hole. `need` applies to the space for the blocks that snapshots keep of the range.
     pub fn punch(&mut self, subfiles: Subfiles<'_>, range: Range<u64>, need: Need) -> Result<()> {
         self.keep_for_punch(subfiles, &range, need)?;
         match &mut self.stuffed {
@@ -436,8 +441,8 @@ impl Contents {
         Ok(())
     }
 
-    /// Drops everything from `len` on. Emptying what no snapshot holds reads nothing, so it works
-    /// however bad the damage.
+    /// Drops everything from byte `len` on. Truncating to 0 reads nothing if the object has no versions, so it works
+    /// however badly the object is damaged.
     pub fn truncate(&mut self, subfiles: Subfiles<'_>, len: u64, need: Need) -> Result<()> {
         if len > 0 || self.is_stuffed() || self.history.is_some() {
             return self.punch(subfiles, len..1 << 62, need);
@@ -446,7 +451,7 @@ impl Contents {
         self.free_all_rows(subfiles)
     }
 
-    /// Leaves only stuffed bytes, which are none if the contents were striped.
+    /// Frees all segments, including version layers. Stuffed contents stay, and striped contents become empty.
     pub(super) fn free_all_rows(&mut self, subfiles: Subfiles<'_>) -> Result<()> {
         let Some(mut striped) = self.striped.take() else { return Ok(()) };
         self.spaces = std::mem::take(&mut striped.spaces);
@@ -458,8 +463,8 @@ impl Contents {
         self.rehome(subfiles, Need::Relief)
     }
 
-    /// Adds the changes to `change`, and returns what the header is to say of them. On an error
-    /// nothing has changed.
+    /// Adds the pending changes to `change`, and returns the body and annex for the new header. On an error nothing has
+    /// changed.
     pub fn seal(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -469,7 +474,8 @@ impl Contents {
         let (placing, bytes) = (self.placing(Need::Relief), self.header_bytes());
         if let Some(striped) = &mut self.striped {
             striped.complete_tables(subfiles)?;
-            // With layers behind it, a header that gets shorter does not shorten its subfile.
+            // Version layers lie after the header, so the subfile cannot be cut off when the header shrinks. Free the
+            // header's unused rows instead.
             if self.stuffed.is_some() && self.sealed_bytes > bytes + BLOCK {
                 striped.spaces.extend(free(bytes.div_ceil(BLOCK) + 1..header_rows(subfiles)));
             }
@@ -497,7 +503,8 @@ impl Contents {
         Ok((body, Annex { changed, role, class, history, ..Annex::default() }))
     }
 
-    /// Lets go of clean segments until about `most_bytes` are left, and returns the weight then.
+    /// If the loaded segments take more than `most_bytes` of memory, unloads every second one unless it is dirty.
+    /// Returns the memory that the contents take afterwards.
     pub fn slim(&mut self, most_bytes: usize) -> usize {
         let own_bytes = self.stuffed.as_ref().map_or(0, Vec::capacity)
             + self.history.as_ref().map_or(0, |history| history.weight_bytes());

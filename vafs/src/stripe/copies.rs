@@ -1,4 +1,4 @@
-//! Reads the nodes of a checksum tree, which are copied on M+1 members instead of coded.
+//! Reads the nodes of a checksum tree. They are copied to M+1 members, their *holders*, instead of erasure-coded.
 
 use super::layout::Geometry;
 use super::{RepairScope, Repairs, Segment, Subfiles};
@@ -13,7 +13,7 @@ use std::collections::VecDeque;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-/// The rows that a pointer leads to. Holders are read one by one, and only as needed.
+/// Reads the node that a pointer leads to, and its leaves. Holders are read one by one, and only as needed.
 pub struct Copies<'a> {
     subfiles: Subfiles<'a>,
     pointer: Pointer,
@@ -21,10 +21,10 @@ pub struct Copies<'a> {
     lane: Lane,
     unread: VecDeque<Attempt>,
     read: Vec<(Slot, Vec<RowRead>)>,
-    /// What earlier subfiles have there, once they have been asked for.
+    /// The blocks read from subfiles that the holders had earlier. `None` until those reads have been queued.
     earlier: Option<Vec<Vec<RowRead>>>,
     summer: Summer,
-    /// What memory has of them, which may spare a read.
+    /// The node and the leaves as encoded from a segment in memory, which may save a read.
     remembered: Vec<Block>,
     pub(super) repairs: Repairs,
 }
@@ -38,15 +38,16 @@ struct Attempt {
     effort: Effort,
 }
 
-/// What has become of one block.
+/// The result of looking for one block on all its holders.
 enum Copied {
     Right(Block),
-    /// Every holder has a wrong one.
+    /// Every holder's copy fails the checksum.
     Lost,
+    /// No good copy was found, but a holder gave an I/O error and may do better later.
     Unreadable,
 }
 
-/// When each member was last asked for a node, counted in such requests.
+/// When each member was last asked for a node, so that holders can take turns. Time is counted in node reads.
 #[derive(Default)]
 pub struct Turns {
     taken: AtomicU64,
@@ -63,7 +64,7 @@ impl Turns {
     }
 }
 
-/// Whether these are the node that a pointer leads to, and its leaves.
+/// Whether `blocks` are the node that `pointer` leads to followed by its leaves, all with the right checksums.
 fn is_whole(summer: Summer, pointer: Pointer, blocks: &[Block]) -> bool {
     let has_leaves = |node: SegmentNode| {
         node.leaves.len() == blocks.len() - 1
@@ -91,7 +92,7 @@ impl<'a> Copies<'a> {
                 effort: Effort::Sparing,
             })
             .collect();
-        // The holders take turns, since a node costs its disk a seek there and one back.
+        // The holders take turns, since reading a node costs a disk one seek to the node and one back to the data.
         unread.sort_by_cached_key(|&Attempt { slot, .. }| {
             (members.health().is_slow(slot), !current.has(slot), subfiles.stripes.turns.last(slot))
         });
@@ -112,7 +113,7 @@ impl<'a> Copies<'a> {
         }
     }
 
-    /// The copies on the targets are all read and compared, even if one would do.
+    /// Like `new`, but reads the copies on all of the job's targets so that each is checked, even if one copy would do.
     pub fn verifying(
         subfiles: Subfiles<'a>,
         pointer: Pointer,
@@ -140,7 +141,7 @@ impl<'a> Copies<'a> {
         Ok(copies)
     }
 
-    /// Offers a segment from memory in place of the holders that are yet to be read.
+    /// Supplies the node and leaves from a segment in memory, so that the remaining holders need not be read.
     pub fn remember(&mut self, segment: &Segment) {
         if !self.unread.is_empty() {
             let leaf = |leaf| segment.leaf(leaf).unwrap_or_else(|| Block::zeros().clone());
@@ -187,7 +188,7 @@ impl<'a> Copies<'a> {
         Ok(())
     }
 
-    /// Once the holders are exhausted, the subfiles that they had earlier are next.
+    /// The next read to try. After all holders have been tried, the subfiles that they had earlier are next.
     fn next_attempt(&mut self) -> Option<Attempt> {
         if self.unread.is_empty() && self.earlier.is_none() {
             let earlier =
@@ -204,13 +205,14 @@ impl<'a> Copies<'a> {
         self.unread.pop_front()
     }
 
-    /// What each holder that was asked has said of a block.
+    /// The results for block `index` from every holder that has been read.
     fn answers(&self, index: usize) -> impl Iterator<Item = &RowRead> {
         let all = self.read.iter().map(|it| &it.1).chain(self.earlier.iter().flatten());
         all.filter_map(move |reads| reads.get(index))
     }
 
-    /// The block `index` rows after the pointer's. It is an error if only a holder that is away may have it.
+    /// Finds a good copy of the block that lies `index` rows after the pointer's row, and notes repairs for bad copies.
+    /// Fails if only a holder that is away could still have the block.
     fn get(&mut self, index: usize, sum: Sum) -> Result<Copied> {
         let (row, summer) = (self.pointer.row + index as u64, self.summer);
         let is_right = |block: &&Block| summer.matches(block, sum);
@@ -289,7 +291,7 @@ impl<'a> Copies<'a> {
 }
 
 impl Subfiles<'_> {
-    /// Reads a segment without the object's lock. `None` unless all is as it should be.
+    /// Reads a segment without the object's lock. Returns `None` on any trouble, such as a bad copy or an I/O error.
     pub fn read_segment(&self, pointer: Pointer, lane: Lane) -> Option<Segment> {
         let mut copies = Copies::new(*self, pointer, lane);
         copies.segment().ok().filter(|it| {
@@ -297,7 +299,7 @@ impl Subfiles<'_> {
         })
     }
 
-    /// Reads a node from the first holder that has it right, and repairs those before it.
+    /// Reads a node from the first holder that has a good copy, and repairs the bad copies that it met on the way.
     pub(super) fn read_node<T>(
         &self,
         pointer: Pointer,

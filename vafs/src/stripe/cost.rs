@@ -1,6 +1,6 @@
-//! What changes add to the next commit, which is how its size is bounded.
+//! The memory and log space that changes add to the next commit. These costs are used to limit a commit's size.
 
-/// A header's bytes are in the object, in the overlay, and three times in the entry that is built.
+/// A header is in memory five times: in the object, in the overlay, and three times while the log entry is built.
 const HEADER_COPIES: u64 = 5;
 
 #[derive(Clone, Copy, Default)]
@@ -17,7 +17,8 @@ impl std::ops::AddAssign for Cost {
 }
 
 impl Cost {
-    /// Overwrites and small files go through the log, and so gain nothing from a head start.
+    /// Whether most of the data is streamed, so that writing can start before the commit. Overwrites and small files go
+    /// through the log, and gain nothing from an early start.
     pub fn is_mostly_streamed(&self) -> bool {
         self.log_bytes < self.memory_bytes / 8
     }

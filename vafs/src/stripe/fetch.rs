@@ -1,5 +1,8 @@
-//! Gathers blocks of a segment from the cache, the overlay and the members, reconstructing those
-//! that are absent, slow or bad. Only blocks that match their checksums come out.
+//! Gathers blocks of a segment from the cache, the overlay and the members. Blocks that are absent, slow or bad are
+//! reconstructed from parity. Only blocks that match their checksums are returned.
+//!
+//! Sources are tried from cheap to costly: memory, the old disk of a member that is being replaced, the members that
+//! answer quickly, the slow members, slow sectors, and last the subfiles that members had earlier.
 
 use super::blinks::Blink;
 use super::gathered::Gathered;
@@ -17,11 +20,11 @@ use crate::types::{Slot, Slots, ones};
 use smallvec::{SmallVec, smallvec};
 use std::collections::BTreeMap;
 
-/// How members are asked.
+/// The options for one round of reads from the members.
 #[derive(Clone, Copy)]
 struct Asking {
     generation: Generation,
-    /// Whether to wait for one that is slow.
+    /// Whether to wait for a member that is slow.
     patient: bool,
     effort: Effort,
 }
@@ -45,8 +48,9 @@ struct Gathering<'a> {
 }
 
 impl Subfiles<'_> {
-    /// Gathers the wanted columns of groups, given in rising order. What cannot be had is left
-    /// missing; only a shortage is an error.
+    /// Gathers blocks of a segment. `wants` lists groups in rising order, each with a bit mask of the wanted columns. A
+    /// block that cannot be obtained is left missing. Only running out of space, memory or file descriptors is an
+    /// error.
     pub(super) fn gather(
         &self,
         key: SegmentKey,
@@ -108,7 +112,7 @@ impl Subfiles<'_> {
         }
         let likely = (members.current_for(self.id) | members.sound()) & segment.geometry.members();
         let quick = likely.iter().filter(|&slot| !members.health().is_slow(slot)).collect();
-        // What the quick members determine must not be asked of a slow one.
+        // Try the quick members alone first, so that no slow member is asked for a block that can be reconstructed.
         it.read_and_solve(quick, Asking::QUICKLY)?;
         it.read_and_solve(Slots::ALL, Asking::PATIENTLY)?;
         if it.groups.iter().any(|group| group.missing() != 0) {
@@ -119,7 +123,8 @@ impl Subfiles<'_> {
         Ok(it.groups)
     }
 
-    /// Gathers blocks for their bytes, and repairs those that were bad.
+    /// Like `gather`, for a caller that needs the data. Also repairs the bad blocks that it meets. A reader that
+    /// ignores bad blocks gets an error instead, so that it reads again under the object's lock.
     pub(super) fn fetch(
         &self,
         key: SegmentKey,
@@ -139,7 +144,7 @@ impl Subfiles<'_> {
     }
 }
 
-/// The blocks of some columns, for those that are known.
+/// Collects the correct blocks for the columns that `columns` selects. Columns that could not be obtained are left out.
 pub fn repairs_for(
     segment: &Segment,
     groups: &[Gathered],
@@ -161,7 +166,8 @@ pub fn repairs_for(
 }
 
 impl Gathering<'_> {
-    /// Looks in memory for columns that were not looked for yet.
+    /// Looks in the cache, the overlay and the preread blocks for columns that were not looked up yet. `counts` says
+    /// whether to update the cache's hit and miss counters.
     fn look_up(&mut self, columns: impl Fn(&Gathered) -> u32, counts: bool) {
         let segment = self.segment;
         let geometry = &self.segment.geometry;
@@ -198,7 +204,7 @@ impl Gathering<'_> {
         }
     }
 
-    /// The short way for a read of one block. The host's cache keeps it, so ours need not.
+    /// The fast path for reading a single block. The host's page cache keeps the block, so it is not put in our cache.
     fn read_lone_block(&mut self) -> Option<()> {
         let [it] = &mut self.groups[..] else { return None };
         let column = ones(it.missing()).next().filter(|_| it.missing().is_power_of_two())?;
@@ -220,7 +226,7 @@ impl Gathering<'_> {
         Ok(())
     }
 
-    /// Reads what was left out for being slow, and then the subfiles that the members had earlier.
+    /// The last resort: reads the blocks that were skipped as slow, and then the subfiles that the members had earlier.
     fn try_everything(&mut self) -> Result<()> {
         for it in self.groups.iter_mut().filter(|it| it.missing() != 0) {
             it.asked &= !it.skipped;
@@ -234,8 +240,8 @@ impl Gathering<'_> {
         Ok(())
     }
 
-    /// Reads what is wanted, or where that is not to be had, just enough to reconstruct it.
-    /// Returns the members that were too slow, or `None` if there was nothing left to ask for.
+    /// Reads the wanted columns. Where one is unavailable, reads just enough other columns to reconstruct it. Returns
+    /// the members that were too slow, or `None` if there was nothing left to ask for.
     fn round(&mut self, usable: Slots, asking: Asking) -> Result<Option<Slots>> {
         let geometry = &self.segment.geometry;
         let data = geometry.data();
@@ -257,7 +263,8 @@ impl Gathering<'_> {
         })
     }
 
-    /// `choose` picks among the columns of a group that may still be read.
+    /// Sends one round of reads to the `usable` members, and records the answers. For each incomplete group, `choose`
+    /// gets the columns that can still be read, and picks those to read. Returns the same as `round`.
     fn ask(
         &mut self,
         usable: Slots,
@@ -355,7 +362,8 @@ impl Gathering<'_> {
         for it in &self.groups {
             cache.counts.reconstructed_blocks += u64::from(it.solved.count_ones());
             let fresh = (it.read | it.solved) & first_columns(data);
-            // An unlocked reader that met a bad block reads again under the lock, to repair it.
+            // A reader without the lock that met a bad block reads again under the lock, to repair it. Caching the
+            // group would hide the bad block from that second read.
             let is_retried = it.bad | it.weak != 0 && self.subfiles.on_bad == OnBadBlock::Ignore;
             if fresh != 0 && self.purpose != ReadPurpose::Verify && !is_retried {
                 let blink = |column: Column| {

@@ -1,6 +1,8 @@
-//! All checksum trees of one object, as if they were one.
-//! One tree holds the present contents, and one each version layer. The roots of the layers are the leaves of one
-//! more tree, the *top*.
+//! All checksum trees of one object, behind one interface.
+//!
+//! One tree holds the present contents, and each version layer has its own tree. The roots of the version layers are
+//! the leaves of one more tree, the *top*. Index nodes are loaded on demand, so most methods that take a segment's key
+//! require an earlier `find` for that key.
 
 use super::Subfiles;
 use super::rows::{RowAllocator, RowBounds};
@@ -15,10 +17,10 @@ use crate::format::node::{Height, LayerRoot, Pointer};
 use crate::types::Slots;
 use std::collections::{BTreeMap, BTreeSet};
 
-/// Stands for the top tree in the address of a node.
+/// The layer number that stands for the top tree in a `Node`.
 const TOP: Layer = MAX_LAYER + 1;
 
-/// A layer's leaf in the top tree.
+/// The number of a version layer's leaf in the top tree.
 fn leaf(layer: Layer) -> u64 {
     u64::from(layer) - 1
 }
@@ -35,7 +37,7 @@ impl Node {
         Self { layer: key.layer, address: (0, key.number) }
     }
 
-    /// Its key, unless it is an index node.
+    /// The segment's key, or `None` if this is an index node.
     pub fn as_segment(self) -> Option<SegmentKey> {
         let (level, number) = self.address;
         (level == 0).then_some(SegmentKey::new(self.layer, number))
@@ -45,12 +47,12 @@ impl Node {
 pub struct Forest {
     live: Tree,
     top: Tree,
-    /// Those that were asked for. The way to each is loaded in the top tree.
+    /// The version layers that have been loaded. The path to each of them is loaded in the top tree.
     layers: BTreeMap<Layer, Tree>,
-    /// Those whose root the next seal enters in the top tree.
+    /// The version layers that have changed. The next seal enters their new roots in the top tree.
     changed: BTreeSet<Layer>,
     fanout: usize,
-    /// What `layers` weigh, unless one was used since.
+    /// The cached memory use of `layers`. It is reset to `None` whenever a layer is used.
     layers_bytes: Option<usize>,
 }
 
@@ -102,7 +104,7 @@ impl Forest {
         Ok(self.layers.entry(layer).or_insert_with(tree))
     }
 
-    /// A tree that is loaded, and about to change.
+    /// Returns a loaded tree for changing, and notes a version layer as changed.
     fn edit(&mut self, layer: Layer) -> &mut Tree {
         match layer {
             LIVE_LAYER => &mut self.live,
@@ -119,7 +121,7 @@ impl Forest {
         self.tree(node.layer)?.get(node.address)
     }
 
-    /// The pointer to a segment that `find` was asked for.
+    /// The pointer to a segment. Call `find` for the key first.
     pub fn pointer(&self, key: SegmentKey) -> Option<Pointer> {
         self.get(Node::segment(key))
     }
@@ -129,7 +131,7 @@ impl Forest {
         self.tree(node.layer)?.clean(node.address)
     }
 
-    /// The index nodes above a segment that `find` was asked for, from the top down.
+    /// The index nodes above a segment, from the top down. Call `find` for the key first.
     pub fn path(&self, SegmentKey { layer, number }: SegmentKey) -> Vec<Node> {
         let above = (layer != LIVE_LAYER).then(|| (TOP, leaf(layer)));
         let within = |(layer, number): (Layer, u64)| {
@@ -139,7 +141,7 @@ impl Forest {
         above.into_iter().chain([(layer, number)]).flat_map(within).collect()
     }
 
-    /// How many index nodes setting a segment that `find` was asked for would add, at most.
+    /// The most index nodes that setting this segment would add. Call `find` for the key first.
     pub fn missing_above(&self, key: SegmentKey) -> u64 {
         let SegmentKey { layer, number } = key;
         let is_new_layer = layer != LIVE_LAYER && !self.changed.contains(&layer);
@@ -147,13 +149,13 @@ impl Forest {
         top + self.tree(layer).map_or(0, |tree| tree.missing_above(number))
     }
 
-    /// Loads the way to a segment, and returns its pointer.
+    /// Loads the index nodes above a segment, and returns the segment's pointer if it exists.
     pub fn find(&mut self, subfiles: Subfiles<'_>, key: SegmentKey) -> Result<Option<Pointer>> {
         let SegmentKey { layer, number } = key;
         self.load(subfiles, layer)?.find(subfiles, number)
     }
 
-    /// The first segment of a layer from this number on, by its number.
+    /// The number and pointer of a layer's first segment at or after number `from`.
     pub fn next_in(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -163,13 +165,13 @@ impl Forest {
         self.load(subfiles, layer)?.next(subfiles, from, Err)
     }
 
-    /// The first segment of the present contents from this number on.
+    /// Like `next_in`, for the present contents.
     pub fn next(&mut self, subfiles: Subfiles<'_>, from: u64) -> Result<Option<(u64, Pointer)>> {
         self.next_in(subfiles, LIVE_LAYER, from)
     }
 
-    /// The first segment from this key on: of the present contents, or else of any kept layer. It
-    /// passes over an index node that cannot be read if `tolerate` allows it.
+    /// Finds the first segment at or after `from`. A key of the present contents searches only those, and any other key
+    /// searches the version layers. An unreadable index node is skipped if `tolerate` returns `Ok` for its error.
     pub fn next_past(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -215,7 +217,7 @@ impl Forest {
         self.live.pointers(subfiles)
     }
 
-    /// The same for all trees.
+    /// Like `live_pointers`, but for all trees.
     pub fn pointers(&mut self, subfiles: Subfiles<'_>) -> Result<Vec<(Node, Pointer)>> {
         let keyed = |layer| move |(address, pointer)| (Node { layer, address }, pointer);
         let mut found: Vec<_> =
@@ -231,24 +233,24 @@ impl Forest {
         Ok(found)
     }
 
-    /// Has the next seal rewrite an index node that is loaded.
+    /// Marks a loaded index node for rewriting by the next seal.
     pub fn touch_node(&mut self, node: Node) {
         self.edit(node.layer).touch_node(node.address);
     }
 
-    /// Sets the pointer to a segment that `find` was asked for.
+    /// Sets or removes the pointer to a segment. Call `find` for the key first.
     pub fn set(&mut self, key: SegmentKey, pointer: Option<Pointer>) {
         let SegmentKey { layer, number } = key;
         self.edit(layer).set(number, pointer);
     }
 
-    /// Has the next seal rewrite the index nodes above a segment that `find` was asked for.
+    /// Marks the index nodes above a segment for rewriting by the next seal. Call `find` for the key first.
     pub fn touch(&mut self, key: SegmentKey) {
         let SegmentKey { layer, number } = key;
         self.edit(layer).touch(number);
     }
 
-    /// Forgets every tree but that of the present contents. Their rows are the caller's to free.
+    /// Forgets all version layers and the top tree. The caller has to free their rows.
     pub fn forget_layers(&mut self) {
         self.top = Tree::new(None, Height(0), self.fanout);
         self.layers.clear();
@@ -256,7 +258,7 @@ impl Forest {
         self.layers_bytes = None;
     }
 
-    /// Writes the changed index nodes.
+    /// Adds the changed index nodes of all trees to `change`.
     pub fn seal(
         &mut self,
         change: &mut Change,

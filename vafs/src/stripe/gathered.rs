@@ -5,29 +5,32 @@ use crate::block::Block;
 use crate::members::{Generation, RowRead};
 use smallvec::SmallVec;
 
-/// One parity group on its way into memory. The sets are of columns.
+/// One parity group while it is being read. Each `u32` field is a set of columns, as a bit mask.
 pub struct Gathered {
     pub(super) group: Group,
     pub(super) wanted: u32,
-    /// Holes stay `None`.
+    /// The blocks obtained so far, by column. Holes stay `None`.
     pub(super) blocks: SmallVec<[Option<Block>; 6]>,
-    /// Held in `blocks`, or a hole.
+    /// The columns that are in `blocks` or are holes.
     pub(super) known: u32,
-    /// Wrong on their member.
+    /// The columns that are wrong or unreadable on their member.
     pub(super) bad: u32,
-    /// Computed from the others.
+    /// The columns that were reconstructed from the other columns.
     pub(super) solved: u32,
-    /// Those for which a member gave an error in place of any answer.
+    /// The columns for which a member gave an I/O error.
     pub(super) erred: u32,
-    /// Not known to be bad, but at or near a slow sector, and so to be written again.
+    /// The columns that are not known to be bad, but lie at or near a slow sector and so should be rewritten.
     pub(super) weak: u32,
-    /// Among those, the ones that were not read.
+    /// The weak columns that were not read.
     pub(super) skipped: u32,
 
-    /// Data that was given up for lost. Parity counts it as zeros.
+    /// The data columns that were given up as lost. Parity counts them as zeros.
     pub(super) given_up: u32,
+    /// The columns that have been looked for in memory.
     pub(super) looked_up: u32,
+    /// The columns that their member's present subfile has been asked for.
     pub(super) asked: u32,
+    /// The columns that were read from a member and matched their checksums.
     pub(super) read: u32,
 }
 
@@ -36,7 +39,7 @@ impl Gathered {
         self.wanted & !self.known
     }
 
-    /// Whether nothing that is missing can turn up later.
+    /// Whether all missing columns are permanently lost, so that trying again later cannot help.
     pub fn is_beyond_hope(&self) -> bool {
         self.erred == 0 && self.missing() & !(self.bad | self.given_up) == 0
     }
@@ -45,7 +48,7 @@ impl Gathered {
         self.missing() != 0 && self.erred != 0
     }
 
-    /// The columns that others can be computed from.
+    /// The columns that can serve as input for reconstructing the rest.
     pub(super) fn usable(&self) -> u32 {
         self.known | self.given_up
     }
@@ -55,7 +58,8 @@ impl Gathered {
         self.known |= 1 << column;
     }
 
-    /// Takes in what a member has said of a column. `None` stands for a wrong block.
+    /// Records the result of reading a column from a member. A `read` of `None` means that the block failed its
+    /// checksum.
     pub(super) fn hear(
         &mut self,
         column: Column,

@@ -1,4 +1,4 @@
-//! Foretells how many blocks a write or a reservation adds to an object, for its volume's quota.
+//! Predicts how many blocks a write or a preallocation adds to an object, for its volume's quota.
 
 use super::allocate::with_reserved;
 use super::segment_key::SegmentKey;
@@ -13,7 +13,7 @@ use std::ops::Range;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Filling {
     Write,
-    /// This takes whole parity groups.
+    /// Preallocation, which takes whole parity groups.
     Reserve,
 }
 
@@ -60,7 +60,7 @@ impl Contents {
         Ok(count as u64)
     }
 
-    /// How many of these blocks are neither data nor reserved.
+    /// How many of these blocks are neither data nor preallocated.
     fn holes(&self, number: u64, segment: &Segment, blocks: impl Iterator<Item = usize>) -> usize {
         let is_data = |block: usize| {
             self.striped

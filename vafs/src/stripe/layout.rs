@@ -1,7 +1,10 @@
 //! The arithmetic of one segment: which member and row hold which block.
 //!
-//! A segment's extent is the same rows in each of its members' subfiles: one for its node, one
-//! for each leaf, then one for each parity group.
+//! A segment takes the same range of rows, its *extent*, in the subfile of each of its members. The extent has one row
+//! for the segment's node, then one for each leaf (a block of checksums), then one for each parity group.
+//!
+//! A *chunk* is a run of consecutive file blocks that lie in one column of consecutive groups, and a *stripe* is K
+//! chunks side by side. Every `turn_groups` groups, the columns rotate by one member.
 
 use crate::format::node::{Layout, SUMS_PER_LEAF};
 use crate::ranges::set_of;
@@ -11,7 +14,7 @@ use std::ops::Range;
 
 /// A parity group, counted within its segment.
 pub type Group = usize;
-/// A place in a group: K for data, then M for parity.
+/// A position in a parity group. The first K columns hold data, and the other M hold parity.
 pub type Column = usize;
 
 #[derive(Clone, Debug)]
@@ -20,7 +23,7 @@ pub struct Geometry {
     /// The first row of the extent.
     pub base: u64,
     pub groups: usize,
-    /// The groups of the full stripes. The last stripe has shorter chunks, so that it needs no padding.
+    /// The number of groups in full stripes. The last stripe has shorter chunks, so that it needs no padding.
     full_groups: usize,
     leaves: usize,
 }
@@ -42,7 +45,7 @@ impl Geometry {
         self.layout.data
     }
 
-    /// The columns of a mirror are copies, and share one checksum.
+    /// How many checksums a group has: one for each column, or just one in a mirror, whose columns are identical.
     pub fn sums_per_group(&self) -> usize {
         if self.data() == 1 { 1 } else { self.width() }
     }
@@ -71,8 +74,8 @@ impl Geometry {
         self.layout.members.iter().copied().collect()
     }
 
-    /// The M+1 members with the node and the leaves. They are those that hold the first chunk and
-    /// its parity, so a short file's checksums last exactly as long as its data.
+    /// The M+1 members that hold the node and the leaves. They are the members with the first chunk and its parity, so
+    /// a short file's checksums survive exactly the same losses as its data.
     pub fn node_holders(&self) -> Slots {
         self.layout.members[self.data()..].iter().copied().collect::<Slots>()
             | self.layout.members[0]
@@ -82,7 +85,7 @@ impl Geometry {
         self.layout.members[(column + group / self.layout.turn_groups) % self.width()]
     }
 
-    /// Where a block of the segment lies.
+    /// The group and column of a block, given its number within the segment.
     pub fn locate(&self, block: usize) -> (Group, Column) {
         let chunk = self.layout.chunk_blocks;
         let full_blocks = self.full_groups * self.data();

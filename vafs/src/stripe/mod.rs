@@ -1,11 +1,11 @@
-//! The contents of objects and their earlier versions: where their blocks lie, reading them verified,
-//! and sealing changes.
+//! The contents of objects and their earlier versions: where the blocks lie, how they are read and verified, and how
+//! changes are sealed.
 //!
-//! Every block has a checksum that is vouched for from the header down. So a block is right
-//! wherever it comes from if its checksum matches, and is never used if it does not.
+//! Every block has a checksum in a tree whose root is in the object's header. A block that matches its checksum is
+//! right wherever it comes from, and a block that does not match is never used.
 //!
-//! It works on one object at a time, under the caller's lock on it unless bad blocks are ignored
-//! ([`OnBadBlock`]). It reads members, and writes to them only repairs; all else goes to the
+//! This module works on one object at a time. The caller holds the object's lock, unless it ignores bad blocks
+//! ([`OnBadBlock`]). The module reads from the members, but writes only repairs to them. Every other write goes to the
 //! journal as a `Change`.
 
 mod allocate;
@@ -59,7 +59,7 @@ use blinks::Blinks;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-/// All that the contents of objects are read from and written to.
+/// What all objects share for reading and writing their contents: members, free space, journal and block cache.
 pub(crate) struct Stripes {
     members: Arc<Members>,
     space: FreeSpace,
@@ -69,7 +69,7 @@ pub(crate) struct Stripes {
     unstored: unstored::Unstored,
 }
 
-/// One object's subfiles.
+/// Access to one object's subfiles on all members.
 #[derive(Clone, Copy)]
 pub(crate) struct Subfiles<'a> {
     stripes: &'a Stripes,
@@ -81,15 +81,15 @@ pub(crate) struct Subfiles<'a> {
 /// What a reader does about a block that fails its checksum.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum OnBadBlock {
-    /// Nothing. The reader holds no lock, so the block may just have been replaced.
+    /// Neither count nor repair the block. The reader holds no lock, so the block may just have been replaced.
     Ignore,
-    /// It is counted against its member and rewritten. The reader holds the object's lock.
+    /// Count the error against the member, and rewrite the block. The reader holds the object's lock.
     Repair,
-    /// It is counted, and left as it is.
+    /// Count the error against the member, but do not rewrite the block.
     Count,
 }
 
-/// Right blocks for places that hold wrong ones, by member and row.
+/// The correct blocks to write over bad ones, by member and row.
 pub(crate) type Repairs = BTreeMap<Slot, BTreeMap<u64, Block>>;
 
 impl Stripes {
@@ -130,7 +130,7 @@ impl Stripes {
         self.blinks.lock().counts
     }
 
-    /// Has the cache make way for so many bytes.
+    /// Sets how much of the cache's memory `borrower` uses, and evicts clean blocks to make up for it.
     pub fn lend(&self, borrower: Borrower, bytes: u64) {
         self.blinks.lock().lend(borrower, bytes);
     }
@@ -139,7 +139,7 @@ impl Stripes {
         self.blinks.lock().memory_for(borrower)
     }
 
-    /// How much can be read ahead and will still be there when it is wanted.
+    /// How many bytes can be read ahead without being evicted before they are used.
     pub fn memory_for_read_ahead(&self) -> u64 {
         self.blinks.lock().lasting_bytes()
     }
@@ -170,13 +170,13 @@ impl<'a> Subfiles<'a> {
         self.members().hint(self.id, self.link, slot)
     }
 
-    /// The error for something that has too few good copies. It is damage only if the members
-    /// that are away could not make up for it.
+    /// Returns the error for a block or node that has too few good copies. Also records the object as damaged, unless
+    /// more members are down than the array tolerates or the reader ignores bad blocks.
     pub fn lost(&self) -> Error {
         self.damage(false)
     }
 
-    /// The same, unless a member `has_erred` for one of the copies.
+    /// Like `lost`, but returns `Error::Unreadable` if `has_erred` says that a member gave an I/O error for a copy.
     pub fn damage(&self, has_erred: bool) -> Error {
         let members = self.members();
         if self.on_bad != OnBadBlock::Ignore && members.down() <= members.tolerance() {
@@ -185,7 +185,7 @@ impl<'a> Subfiles<'a> {
         Error::damage(self.id, has_erred)
     }
 
-    /// Turns the loss of something into `None`, if no later try could do better.
+    /// Runs `read`, and turns `Error::Lost` into `None` if the loss is permanent, which means that no member is down.
     fn unless_lost<T>(&self, read: impl FnOnce() -> Result<T>) -> Result<Option<T>> {
         match read() {
             Err(Error::Lost(_)) if self.members().down() == 0 => Ok(None),
@@ -193,8 +193,8 @@ impl<'a> Subfiles<'a> {
         }
     }
 
-    /// Counts bad blocks and rewrites them, past the log: a write that is torn or lost leaves
-    /// what was bad anyway. Returns what was left undone.
+    /// Counts bad blocks against their members, and rewrites them. The writes bypass the log, which is safe because a
+    /// torn or lost write only spoils a block that was bad anyway. Returns the members that were not repaired.
     fn repair(&self, repairs: Repairs, is_data: bool) -> Outcome {
         let members = self.members();
         for (&slot, blocks) in repairs.iter().filter(|_| self.on_bad != OnBadBlock::Ignore) {
@@ -203,8 +203,8 @@ impl<'a> Subfiles<'a> {
         self.rewrite(repairs, is_data)
     }
 
-    /// Writes blocks again that may be right, but lie at or near a slow sector. The drive then renews
-    /// that, or puts a spare one in its place.
+    /// Rewrites blocks that may be correct, but lie at or near a slow sector. The write makes the drive renew the
+    /// sector, or replace it with a spare.
     fn refresh(&self, blocks: Repairs) -> Outcome {
         let members = self.members();
         for &slot in blocks.keys() {
@@ -235,8 +235,8 @@ impl<'a> Subfiles<'a> {
                         end_row = row + run.len() as u64;
                         disk.meter().slow_places().forget(id, *row..end_row);
                     }
-                    // Not awaited, so that a rebuild reads on while the new disk writes. From the
-                    // start, to take along the header and the nodes.
+                    // Start write-back without waiting, so that a rebuild keeps reading while the new disk writes.
+                    // Begin at offset 0, to include the header and the nodes.
                     if is_data {
                         disk.io()?.start_writeback(file, 0, end_row * BLOCK);
                     }

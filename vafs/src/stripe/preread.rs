@@ -1,7 +1,7 @@
-//! Blocks that a job has read from the disks ahead of its visits, in the order in which they lie.
+//! Blocks that a rebuild or scrub has read in disk order, before it visits their objects.
 //!
-//! One counts only where it matches its checksum, and then it shows that its member had it right.
-//! Any other is read again. That is only news for a short while, so none outlasts a step.
+//! A preread block is used only if it matches its checksum, and then it proves that its member held the right data. Any
+//! other block is read again. That proof soon gets out of date, so no block is kept beyond one step of the job.
 
 use crate::block::{BLOCK, Block};
 use crate::error::found;
@@ -28,7 +28,7 @@ impl Preread {
         self.0.lock().insert(slot, blocks);
     }
 
-    /// Unverified.
+    /// Returns `count` blocks from `row` on, if all of them were preread. The caller must verify their checksums.
     pub(super) fn run(
         &self,
         slot: Slot,
@@ -41,13 +41,14 @@ impl Preread {
         (row..).take(count).map(|row| blocks.get(&(id, row)).cloned()).collect()
     }
 
-    /// Unverified.
+    /// Returns one block, if it was preread. The caller must verify its checksum.
     pub(super) fn block(&self, slot: Slot, id: ObjectId, row: u64) -> Option<Block> {
         self.0.lock().get(&slot)?.get(&(id, row)).cloned()
     }
 }
 
-/// Reads extents past the host's cache, for as long as it may go on. Runs on the member's thread.
+/// Reads extents in the order of their disk addresses, bypassing the host's page cache, until `may_go_on` returns
+/// false. Runs on the member's thread.
 pub fn read_in_disk_order(
     disk: &Disk,
     mut extents: Vec<(ObjectId, Extent)>,

@@ -1,4 +1,4 @@
-//! Reading a striped object: a plan made under its lock, which can then run without it.
+//! Reads a striped object. A plan is made under the object's lock, and can then run without the lock.
 
 use super::blinks::Blink;
 use super::gathered::Gathered;
@@ -13,18 +13,18 @@ use crate::members::Lane;
 use std::ops::Range;
 use std::sync::Arc;
 
-/// A run of blocks to read. `None` stands for a hole.
+/// A plan for reading a sequence of blocks. In its result, `None` stands for a hole.
 #[derive(Default)]
 pub struct ReadPlan {
     blocks: Vec<Option<Block>>,
     pieces: Vec<Piece>,
-    /// The blocks that are known to be unreadable.
+    /// The indexes of the blocks that are already known to be lost.
     lost: Vec<usize>,
-    /// Members gave I/O errors for some of those that its last run lacked.
+    /// Whether members gave I/O errors for any block that running the plan could not get.
     has_erred: bool,
 }
 
-/// The stored blocks that lie in one segment, each with its index in the plan, by group.
+/// The blocks to fetch from one segment. `places` has the group, column and index in the plan of each, sorted by group.
 struct Piece {
     key: SegmentKey,
     segment: Arc<Segment>,
@@ -61,8 +61,8 @@ impl Striped {
         Ok(plan)
     }
 
-    /// Has a plan take some of its blocks from a segment. Each is given as its index in the plan and
-    /// its number in the segment.
+    /// Makes `plan` read some of its blocks from the segment `key`. Each item of `blocks` is a block's index in the
+    /// plan and its number in the segment.
     pub(super) fn plan_in(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -88,7 +88,7 @@ impl Striped {
 }
 
 impl ReadPlan {
-    /// Adds so many holes, and returns the index of the first.
+    /// Appends `count` holes to the plan, and returns the index of the first.
     pub(super) fn extend(&mut self, count: usize) -> usize {
         self.blocks.resize(self.blocks.len() + count, None);
         self.blocks.len() - count
@@ -98,7 +98,7 @@ impl ReadPlan {
         self.blocks[index] = block;
     }
 
-    /// Fails if any block is lost.
+    /// Reads the blocks. Fails if any block is lost.
     pub fn run(&mut self, subfiles: Subfiles<'_>, lane: Lane) -> Result<Vec<Option<Block>>> {
         let (blocks, lost) = self.run_past_losses(subfiles, lane)?;
         if lost.is_empty() { Ok(blocks) } else { Err(subfiles.damage(self.has_erred)) }
@@ -108,7 +108,7 @@ impl ReadPlan {
         self.has_erred
     }
 
-    /// Also returns the indices of the blocks that are lost.
+    /// Like `run`, but does not fail for lost blocks. Returns the blocks, and the indexes of the lost ones.
     pub fn run_past_losses(
         &mut self,
         subfiles: Subfiles<'_>,

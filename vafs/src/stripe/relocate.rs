@@ -1,4 +1,4 @@
-//! Moves a segment to other members: in a restripe, or when one of its own is full.
+//! Moves a segment to other members, either in a restripe or because one of its members is full.
 
 use super::allocate::{space_to_reserve, with_reserved};
 use super::blinks::Blink;
@@ -14,7 +14,8 @@ use crate::types::Slots;
 use std::cell::Cell;
 use std::sync::Arc;
 
-/// All blocks of a segment, read without the lock. A seal replaces a segment that is held here.
+/// All blocks of a segment, read without the object's lock. While this holds the `Arc`, a seal replaces the segment
+/// instead of changing it in place, so comparing the `Arc`s shows whether the copy is out of date.
 #[derive(Clone)]
 pub struct SegmentCopy {
     pub segment: Arc<Segment>,
@@ -24,16 +25,16 @@ pub struct SegmentCopy {
 /// Where the blocks of a segment that moves come from.
 #[derive(Clone, Copy, Default)]
 pub struct Source<'a> {
-    /// Used if the segment has not changed since.
+    /// Blocks that were read in advance. They are used if the segment has not changed since.
     pub copy: Option<&'a SegmentCopy>,
     /// The owner has said to give up blocks that members answer with I/O errors. Otherwise the move fails.
     pub gives_up: bool,
-    /// Set if any block moves as lost.
+    /// Set to true if any block is lost, and so is marked as lost in the new place.
     pub has_losses: Option<&'a Cell<bool>>,
 }
 
 impl Striped {
-    /// Whether an index node above a segment that `find` was asked for is on the wrong members.
+    /// Whether any index node above a segment is on the wrong members. Call `Forest::find` for the key first.
     pub fn has_misplaced_index(
         &self,
         subfiles: Subfiles<'_>,
@@ -44,7 +45,8 @@ impl Striped {
         pointers.any(|pointer| !subfiles.space().suit_shape(pointer.holders, placing))
     }
 
-    /// The segments that reach past `max_rows`. The next seal moves the index nodes that do.
+    /// Returns the segments that reach past `max_rows`. Index nodes past that limit are marked for the next seal to
+    /// move.
     pub fn past_limit(&mut self, subfiles: Subfiles<'_>, max_rows: u64) -> Result<Vec<SegmentKey>> {
         self.find_free_rows(subfiles);
         let mut segments = Vec::new();
@@ -58,8 +60,8 @@ impl Striped {
         Ok(segments)
     }
 
-    /// Moves a segment to other members: a window of the restripe. The new copy is streamed and
-    /// committed like any write, and the old one is freed by the checkpoint after that.
+    /// Moves a segment to the members in `slots`, which is one step of a restripe. The new copy is streamed and
+    /// committed like any write, and the following checkpoint frees the old copy.
     pub fn relocate(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -87,7 +89,7 @@ impl Striped {
         };
         if !lost.is_empty() {
             let error = subfiles.damage(plan.has_erred());
-            // A member that is away may have them, and one that erred may do better later.
+            // The lost blocks may come back: a member that is away may have them, and an I/O error may not recur.
             let away = old.geometry.members() - members.attached();
             let may_return = plan.has_erred() || !(away & members.away()).is_empty();
             if !(away & members.staying()).is_empty() || !source.gives_up && may_return {

@@ -1,8 +1,8 @@
 //! Hands out the rows of a striped object's subfiles, and takes them back.
 //!
-//! The header lists only the largest free extents. The rest are found again from the tree before
-//! the subfiles grow, so their length stays in proportion to what is live, and within what the
-//! members' filesystems allow.
+//! The header lists only the largest free extents, so the others are forgotten when the object is unloaded. They are
+//! found again from the trees before the subfiles grow. That keeps a subfile's length in proportion to the data in use,
+//! and within the limit of the member's filesystem.
 
 use super::Subfiles;
 use super::striped::Striped;
@@ -16,18 +16,18 @@ use rangemap::RangeSet;
 use rustix::io::Errno;
 use std::ops::Range;
 
-/// How far past its end a subfile grows to get round rows that are being freed.
+/// How many rows a new segment may skip past the end of the subfile, to avoid rows that are still being freed.
 const MAX_DETOUR_ROWS: u64 = 1 << 18;
-/// Segments leave so many rows below a member's limit to the index nodes that lead to them.
+/// Segments stay this many rows below a member's file size limit, to leave space for their index nodes.
 const INDEX_ROWS: u64 = 32;
-/// Subfiles with layers may grow to this length before all their trees are read to find free rows.
+/// Subfiles with version layers may grow to this many rows before all their trees are read to find free rows.
 const MAX_LOOSE_ROWS: u64 = 1 << 30;
 
 #[derive(Clone, Copy)]
 pub struct RowBounds {
     /// How many rows a subfile can have.
     pub max_rows: u64,
-    /// No segment takes fewer.
+    /// The fewest rows that a segment can take.
     least_extent: u64,
 }
 
@@ -38,14 +38,14 @@ impl RowBounds {
     }
 }
 
-/// Which rows of an object's subfiles are taken, by whichever tree.
+/// Tracks which rows of an object's subfiles are in use. The present contents and all version layers share it.
 pub struct RowAllocator {
-    /// The rows before this one are the header's.
+    /// The rows before `first_row` belong to the header.
     first_row: u64,
     /// No row from here on is in use.
     end_row: u64,
     free_rows: RangeSet<u64>,
-    /// `free_rows` lacks none of the free rows.
+    /// Whether `free_rows` lists every free row.
     is_complete: bool,
 }
 
@@ -56,7 +56,7 @@ impl RowAllocator {
         Self { first_row, end_row, free_rows: root.free_rows.clone(), is_complete }
     }
 
-    /// Leaves the header only its first row.
+    /// Frees all of the header's rows except the first. This is for contents that are no longer stuffed.
     pub fn shorten_header(&mut self) {
         let first_row = std::mem::replace(&mut self.first_row, 1);
         if first_row > 1 {
@@ -64,7 +64,7 @@ impl RowAllocator {
         }
     }
 
-    /// The root of a tree, with these rows.
+    /// The root of `tree` as a header stores it, together with the end row and the largest free extents.
     pub fn root_of(&self, tree: &Tree) -> Root {
         Root { end_row: self.end_row, free_rows: self.largest_free_rows(), ..tree.bare_root() }
     }
@@ -85,7 +85,7 @@ impl RowAllocator {
         self.free_rows.len() * 32
     }
 
-    /// As many as a header holds.
+    /// The largest free extents, as many as fit in a header.
     fn largest_free_rows(&self) -> RangeSet<u64> {
         let mut free: Vec<_> = self.free_rows.iter().cloned().collect();
         if free.len() > MAX_FREE_EXTENTS {
@@ -96,7 +96,7 @@ impl RowAllocator {
         free.into_iter().collect()
     }
 
-    /// Frees every row that is not among the `used`, and returns those.
+    /// Frees every row that is not in `used`, and returns all the free rows.
     pub fn complete(&mut self, used: &RangeSet<u64>) -> RangeSet<u64> {
         let free = without(&all_in(self.first_row..self.end_row), used);
         for rows in free.iter() {
@@ -106,13 +106,14 @@ impl RowAllocator {
         free
     }
 
-    /// The first run of so many free rows that lies outside `avoided` and before the end.
+    /// Finds the first run of `rows` free rows that lies before `end_row` and outside `avoided`, and returns its start.
     fn gap(&self, rows: u64, avoided: &RangeSet<u64>) -> Option<u64> {
         let mut usable = self.free_rows.iter().flat_map(|free| avoided.gaps(free));
         usable.find(|gap| gap.end - gap.start >= rows).map(|gap| gap.start)
     }
 
-    /// The same, or else past the end: outside `avoided` if that is not too far.
+    /// Like `gap`, but falls back on rows past the end. There it stays outside `avoided` too, unless that means
+    /// skipping more than `MAX_DETOUR_ROWS`.
     fn place(&self, rows: u64, avoided: &RangeSet<u64>) -> u64 {
         let end_row = self.end_row;
         self.gap(rows, avoided).unwrap_or_else(|| {
@@ -131,8 +132,8 @@ impl RowAllocator {
         free_rows.remove(rows);
     }
 
-    /// A row for an index node. It is logged, so it may be one that is being freed. It spoils a gap
-    /// that could take a segment only if the subfile cannot grow.
+    /// Allocates a row for an index node. The node is logged and not streamed, so it may take a row that is still being
+    /// freed. A gap large enough for a segment is used only if the subfile cannot grow.
     pub fn take_row(&mut self, bounds: RowBounds) -> u64 {
         let Self { free_rows, end_row, .. } = &*self;
         let scrap = free_rows.iter().find(|rows| rows.end - rows.start < bounds.least_extent);
@@ -154,7 +155,8 @@ impl RowAllocator {
 }
 
 impl Striped {
-    /// If an index node is lost, nobody knows which rows it led to, and nothing is found.
+    /// Finds the forgotten free rows by reading all index nodes. If an index node is lost, the rows in use below it are
+    /// unknown, so nothing is freed.
     pub fn find_free_rows(&mut self, subfiles: Subfiles<'_>) {
         if !self.rows.is_complete
             && let Ok(pointers) = self.tree.pointers(subfiles)
@@ -163,18 +165,20 @@ impl Striped {
         }
     }
 
-    /// The rows that the next checkpoint will free. A stream there would be undone by it, and
-    /// would overwrite what is still committed.
+    /// The rows that the next checkpoint will free. Nothing may be streamed to them: the stream would overwrite data
+    /// that is still committed, and the checkpoint would then punch out the streamed blocks.
     pub fn freed_rows(&self, subfiles: Subfiles<'_>) -> RangeSet<u64> {
         let overlay = subfiles.overlay();
         let facts = overlay.changes().flat_map(|change| &change.spaces).chain(&self.spaces);
         facts.filter(|fact| !fact.reserved).map(|fact| fact.rows.clone()).collect()
     }
 
-    /// Whether the data accounts for nearly all rows, so that few can have been forgotten.
+    /// Whether the data and the known free rows account for nearly all rows, so that a search for forgotten free rows
+    /// is not worth it.
     fn is_tight(&self, subfiles: Subfiles<'_>) -> bool {
         let members = subfiles.members();
-        // Layers are sparse, so their data says nothing. A forgotten row costs only its number.
+        // Version layers are sparse, so their block count says nothing about their rows. A forgotten row takes no disk
+        // space and only makes the subfile longer, so just limit the length.
         if self.tree.top().root().is_some() {
             return self.rows.end_row <= (members.disks().max_rows() / 4).min(MAX_LOOSE_ROWS);
         }
@@ -184,8 +188,8 @@ impl Striped {
             <= listed + self.used_blocks / most_data * 9 / 8 + 2 * self.segment_blocks()
     }
 
-    /// Finds so many rows for a segment, and takes nothing. Fails with `EFBIG` if a member's
-    /// filesystem allows no more, and with `ENOSPC` if a checkpoint would free enough.
+    /// Finds `rows` consecutive rows for a segment, and returns the first without allocating any. Fails with `EFBIG` if
+    /// a member's file size limit is in the way, and with `ENOSPC` if the rows would be available after a checkpoint.
     pub fn find_rows(&mut self, subfiles: Subfiles<'_>, rows: u64, need: Need) -> Result<u64> {
         let limit = subfiles.members().disks().max_rows().saturating_sub(INDEX_ROWS);
         let avoided = self.freed_rows(subfiles);

@@ -1,4 +1,4 @@
-//! Turns a striped object's dirty tables into the facts of a commit.
+//! Seals a striped object: turns its dirty tables into the blocks, parity and tree nodes of a `Change`.
 
 use super::blinks::{Blink, Table};
 use super::gathered::Gathered;
@@ -21,13 +21,15 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
+/// A seal with at least this many dirty tables is taken to be part of a long write.
 const LONG_WRITE_TABLES: usize = 256;
 const RETRIES: usize = 3;
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
 
 impl Striped {
-    /// Reads the blocks that share a group with a dirty one. They are verified like any read, so
-    /// rot cannot enter parity. Fails, having changed nothing, if trying later could do better.
+    /// Reads the unchanged blocks of each group that has a dirty block, as the new parity needs them. They are verified
+    /// like any read, so corrupt data cannot get into parity. Fails if the host is short of resources, or if blocks are
+    /// missing while the array is not writable. Nothing is sealed then, and a later try may do better.
     pub fn complete_tables(&mut self, subfiles: Subfiles<'_>) -> Result<()> {
         for (&key, dirty) in &mut self.dirty {
             dirty.tables.retain(|_, table| table.blinks.iter().any(Blink::is_dirty));
@@ -59,7 +61,8 @@ impl Striped {
         Ok(())
     }
 
-    /// Follows `complete_tables`.
+    /// Adds the dirty blocks, their parity and the changed tree nodes to `change`. Call this after `complete_tables`,
+    /// so that each group has the blocks that its parity needs.
     pub fn seal(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -91,7 +94,7 @@ impl Striped {
             }
             let (segment, has_streamed_node) = sealing.finish(leaves, commit, old.commit == 0);
             let used_blocks = segment.used_blocks(subfiles.members().sizing().segment_blocks);
-            // In a layer it may stand for holes.
+            // In a version layer, a segment without data is still needed if it records that blocks were holes.
             let holds_any = segment.held.as_ref().is_none_or(|held| !held.is_empty());
             if used_blocks == 0 && !(key.is_kept() && holds_any) {
                 self.drop_segment(key, old);
@@ -121,7 +124,8 @@ impl Striped {
         self.cost = Default::default();
     }
 
-    /// A commit cuts a long write anywhere, and the next needs the rest of the stripe that was cut.
+    /// Puts the last stripe of a long write in the cache. A commit can cut the write in the middle of a stripe, and the
+    /// next seal then needs these blocks to compute parity.
     fn keep_tail(&self, subfiles: Subfiles<'_>) {
         let tables: usize = self.dirty.values().map(|dirty| dirty.tables.len()).sum();
         let Some((&key, dirty)) = self
@@ -155,7 +159,7 @@ impl Striped {
     }
 }
 
-/// Tries again after an I/O error, since an accepted write may hang on the result.
+/// Like `Subfiles::fetch`, but retries after an I/O error, since an accepted write may depend on the result.
 fn fetch_persistently(
     subfiles: Subfiles<'_>,
     key: SegmentKey,
@@ -173,7 +177,8 @@ fn fetch_persistently(
     fetch()
 }
 
-/// Decides what becomes of a changed group whose other blocks cannot all be read.
+/// Handles a changed group whose unchanged blocks cannot all be read. If those blocks are permanently lost, they are
+/// marked as lost. Otherwise the group is written without parity.
 fn write_past_damage(
     subfiles: Subfiles<'_>,
     segment: &Segment,
@@ -186,7 +191,8 @@ fn write_past_damage(
         }
         return;
     }
-    // Until a member returns there can be no parity, so a block is only where its own member is.
+    // The group can have no parity until a member returns, so a new block is stored only on its own member. If that
+    // member is not in use, the write is dropped, and the next sync reports the failure.
     let admitted = subfiles.members().admitted();
     for (column, blink) in table.blinks.iter_mut().enumerate() {
         let has_member = admitted.has(segment.geometry.member(gathered.group, column));
@@ -197,6 +203,7 @@ fn write_past_damage(
     }
 }
 
+/// The state of sealing one segment.
 struct Sealing<'a> {
     segment: &'a mut Segment,
     change: &'a mut Change,
@@ -243,7 +250,8 @@ impl Sealing<'_> {
         for (column, block) in blocks.take(geometry.width()).enumerate() {
             let slot = geometry.member(group, column);
             match block {
-                // No commit vouches for what lies in a hole, so a crash cannot be hurt by this.
+                // This place is a hole in every commit so far, so a crash is harmless if the block is written before
+                // the commit.
                 Some(block) if may_stream && stored >> column & 1 == 0 => {
                     self.streams.entry(slot).or_default().push((row, block))
                 }
@@ -261,9 +269,9 @@ impl Sealing<'_> {
         self.segment.set_sums(group, &coded.sums);
     }
 
-    /// Seals the leaves above the changed groups. A new segment with all its leaves has them and
-    /// its node streamed in front of its data, which spares the checkpoint a seek to them. Returns
-    /// whether that was so.
+    /// Seals the leaves above the changed groups. If the segment is new and has all its leaves, its node and leaves are
+    /// streamed in front of its data, which saves the checkpoint a seek. Returns the segment, and whether the node was
+    /// streamed.
     fn finish<'s>(self, leaves: BTreeSet<usize>, commit: u64, is_new: bool) -> (&'s Segment, bool)
     where
         Self: 's,

@@ -8,7 +8,7 @@ use crate::format::node::Pointer;
 use crate::types::Seek;
 
 impl Striped {
-    /// The first block from this one on that holds data, or that does not.
+    /// Finds the first data block or the first hole, as `what` says, at or after block `from`.
     pub fn seek(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -49,8 +49,8 @@ impl Striped {
         }
     }
 
-    /// Whether a segment may be called all data without a look at its checksums. A pointer does
-    /// not tell reserved blocks from written ones, and calling a hole data does no harm.
+    /// Whether a segment can be reported as all data without reading its checksums. A pointer counts preallocated
+    /// blocks like written ones, so this may report a hole as data, which does no harm.
     fn is_dense(&self, number: u64, pointer: Pointer) -> bool {
         u64::from(pointer.used_blocks) == self.segment_blocks()
             && pointer.leaves > 0

@@ -11,14 +11,16 @@ use std::ops::Range;
 #[derive(Clone)]
 pub struct Segment {
     pub geometry: Geometry,
+    /// The groups that are preallocated.
     pub reserved: RangeSet<u64>,
-    /// As last sealed. Any after these are holes.
+    /// The checksum and commit of each leaf, as of the last seal. Leaves past the end of this list cover only holes.
     pub leaves: Vec<LeafRef>,
-    /// In a kept layer: the blocks that it holds, holes among them. `None` stands for all.
+    /// For a segment in a version layer: the blocks that the layer holds, which may include holes. `None` means all
+    /// blocks.
     pub held: Option<RangeSet<u64>>,
-    /// The leaves that members gave I/O errors for. With any, the segment is good only for reading.
+    /// The leaves that members gave I/O errors for. If there are any, the segment may be read but not changed.
     pub unread_leaves: Vec<usize>,
-    /// By group, then column. Any after these are holes.
+    /// The blocks' checksums, ordered by group and then by column. Blocks past the end of this list are holes.
     sums: Vec<Sum>,
 }
 
@@ -39,17 +41,18 @@ impl Segment {
         self.sums.get(group * per_group + column.min(per_group - 1)).copied().unwrap_or_default()
     }
 
+    /// Whether a group's checksums are in a leaf that gave an I/O error.
     pub fn is_unread(&self, group: Group) -> bool {
         self.unread_leaves.iter().any(|&leaf| self.leaf_groups(leaf).contains(&group))
     }
 
-    /// The columns of a group that are not holes.
+    /// The columns of a group that are not holes, as a bit mask.
     pub fn stored(&self, group: Group) -> u32 {
         (0..self.geometry.width())
             .fold(0, |set, column| set | u32::from(!self.sum(group, column).is_hole()) << column)
     }
 
-    /// The data columns of a coded group that nobody knows any more.
+    /// The data columns of a group that were given up as lost, as a bit mask. Always empty for a mirror.
     pub fn given_up(&self, group: Group) -> u32 {
         let data = if self.geometry.data() == 1 { 0 } else { self.geometry.data() };
         (0..data).fold(0, |set, column| {
@@ -75,7 +78,7 @@ impl Segment {
         groups.start * per_group..groups.end * per_group
     }
 
-    /// Takes in a leaf. If it is lost, nothing is known of the blocks that it covered.
+    /// Loads the checksums in a leaf. `None` means that the leaf is lost, and marks those checksums as unknown.
     pub fn load_leaf(&mut self, leaf: usize, block: Option<&Block>) {
         let span = self.leaf_span(leaf);
         self.sums.resize(self.sums.len().max(span.end), Sum::HOLE);
@@ -88,7 +91,7 @@ impl Segment {
         }
     }
 
-    /// A leaf as a block, unless it covers only holes.
+    /// Encodes a leaf. Returns `None` if the leaf covers only holes.
     pub fn leaf(&self, leaf: usize) -> Option<Block> {
         let span = self.leaf_span(leaf);
         let sums = self.sums.get(span.start..span.end.min(self.sums.len()))?;
@@ -102,7 +105,7 @@ impl Segment {
             .encode()
     }
 
-    /// The data blocks that it holds or has reserved.
+    /// The number of data blocks that are stored or preallocated, capped at `most`.
     pub fn used_blocks(&self, most: usize) -> u32 {
         let data = self.geometry.data();
         let per_group = self.geometry.sums_per_group();
@@ -122,7 +125,7 @@ impl Segment {
         !self.reserved.is_empty() && self.reserved.contains(&(group as u64))
     }
 
-    /// The facts that the nodes and the reserved groups take space on these members.
+    /// The `SpaceFact`s that preallocate, on `members`, the rows of the preallocated groups, the node and the leaves.
     pub fn reservation(&self, members: Slots) -> Vec<SpaceFact> {
         let first = self.geometry.row(0);
         let holders = members & self.geometry.node_holders();

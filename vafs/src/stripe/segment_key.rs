@@ -2,7 +2,7 @@
 
 use crate::format::annex::Layer;
 
-/// In a packed key, the number takes this many bits. That is enough for the largest file in the smallest segments.
+/// The bits for the segment number in a packed key. They are enough for the largest file with the smallest segments.
 const NUMBER_BITS: u32 = 28;
 /// The layer of the present contents.
 pub const LIVE_LAYER: Layer = 0;
@@ -38,7 +38,7 @@ impl SegmentKey {
         Self { number: self.number + 1, ..self }
     }
 
-    /// The key as one number, which is how the superblock saves a job's place.
+    /// The key as one number, which is how the superblock saves a job's progress.
     pub fn packed(self) -> u64 {
         u64::from(self.layer) << NUMBER_BITS | self.number
     }

@@ -1,7 +1,7 @@
-//! Changes to a striped object, gathered in dirty blinks tables until they are sealed.
+//! Changes to a striped object. They collect in dirty blinks tables (parity groups in memory) until they are sealed.
 //!
-//! Each change first does all that can fail, such as loading and taking space, and only then
-//! alters what a reader would see.
+//! Each change first does every step that can fail, such as loading segments and promising space. Only then does it
+//! alter what a reader would see.
 
 use super::blinks::{Blink, Table};
 use super::forest::Forest;
@@ -27,9 +27,9 @@ use std::sync::Arc;
 #[derive(Default)]
 pub struct Dirty {
     pub(super) tables: BTreeMap<Group, Table>,
-    /// The blocks that they add, for `st_blocks`.
+    /// The net number of blocks that the changes add, for `st_blocks`.
     added_blocks: i64,
-    /// The leaves whose place in the log has been counted.
+    /// A bit for each leaf whose log space has already been counted in `Striped::cost`.
     leaves: [u128; 2],
 }
 
@@ -39,19 +39,20 @@ pub struct Striped {
     pub(super) rows: RowAllocator,
     pub(super) segments: FxHashMap<SegmentKey, Arc<Segment>>,
     pub(super) dirty: BTreeMap<SegmentKey, Dirty>,
-    /// Facts about space for the next commit.
+    /// The rows that the next commit frees or preallocates.
     pub(super) spaces: Vec<SpaceFact>,
-    /// The sums over the segments' pointers: of the present contents, and of the kept layers.
+    /// The total of `Pointer::used_blocks` over the present contents. `kept_blocks` is the total over the version
+    /// layers.
     pub(super) used_blocks: u64,
     pub(super) kept_blocks: u64,
     pub(super) cost: Cost,
-    /// Segments that are known to have no hole.
+    /// The numbers of the present segments that are known to have no hole.
     pub(super) dense: RangeSet<u64>,
     segment_blocks: u64,
     pub(super) summer: Summer,
 }
 
-/// Splits a range of a file's blocks by segment.
+/// Splits a range of a file's blocks by segment. Yields each segment's number and the range of blocks within it.
 pub fn by_segment(
     blocks: Range<u64>,
     segment_blocks: u64,
@@ -101,13 +102,13 @@ impl Striped {
         self.rows.free_rows().iter().cloned()
     }
 
-    /// Has the next commit free or reserve rows.
+    /// Adds rows for the next commit to free or preallocate.
     pub fn add_space_facts(&mut self, facts: Vec<SpaceFact>) {
         self.spaces.extend(facts);
     }
 
-    /// The first segment from this key on, in the present contents if the key is of those, and otherwise in any
-    /// version layer. It passes over an index node that cannot be read if `tolerate` allows that.
+    /// Finds the first segment at or after `key`. A key of the present contents searches only those, and any other key
+    /// searches the version layers. An unreadable index node is skipped if `tolerate` returns `Ok` for its error.
     pub fn next_segment(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -117,7 +118,8 @@ impl Striped {
         self.tree.next_past(subfiles, key, tolerate)
     }
 
-    /// Has the next seal rewrite the index nodes above a segment, if that exists.
+    /// Marks the index nodes above a segment for rewriting by the next seal. Does nothing if the segment does not
+    /// exist.
     pub fn rewrite_index(&mut self, subfiles: Subfiles<'_>, key: SegmentKey) -> Result<()> {
         if self.tree.find(subfiles, key)?.is_some() {
             self.tree.touch(key);
@@ -134,7 +136,7 @@ impl Striped {
         if self.is_loaded(key) { None } else { self.tree.find(subfiles, key).ok()? }
     }
 
-    /// Keeps a segment that was read without the object's lock, unless its pointer has changed meanwhile.
+    /// Caches a segment that was read without the object's lock, unless its pointer has changed meanwhile.
     pub fn adopt_segment(&mut self, key: SegmentKey, pointer: Pointer, segment: Segment) {
         if self.tree.pointer(key) == Some(pointer) {
             self.segments.entry(key).or_insert(segment.into());
@@ -151,12 +153,14 @@ impl Striped {
         self.kept_blocks.saturating_add_signed(added.sum())
     }
 
-    /// Follows a change of the blocks that a segment's pointer counts.
+    /// Updates `used_blocks` or `kept_blocks`. Call this when the count in a segment's pointer goes from `old` to
+    /// `new`.
     pub(super) fn recount(&mut self, key: SegmentKey, old: u32, new: u32) {
         let sum = if !key.is_kept() { &mut self.used_blocks } else { &mut self.kept_blocks };
         *sum = (*sum + u64::from(new)).saturating_sub(old.into());
     }
 
+    /// Loads a segment, or returns `None` if it does not exist. Fails if members give I/O errors for any of its leaves.
     pub fn segment(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -168,7 +172,8 @@ impl Striped {
         }
     }
 
-    /// The same, but unreadable leaves cost only the blocks under them. Such a segment is not kept.
+    /// Like `segment`, but an unreadable leaf only makes the blocks under it unreadable. A segment with such a leaf is
+    /// not cached.
     pub(super) fn segment_to_read(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -190,7 +195,7 @@ impl Striped {
             .filter(|blink| blink.is_dirty())
     }
 
-    /// Whether a block of a segment is data by now, be it lost.
+    /// Whether a block of a segment is data and not a hole, counting unsealed changes. A lost block counts as data.
     pub(super) fn is_data(&self, key: SegmentKey, segment: &Segment, block: u64) -> bool {
         let (group, column) = segment.geometry.locate(block as usize);
         match self.dirty_blink(key, group, column) {
@@ -199,7 +204,8 @@ impl Striped {
         }
     }
 
-    /// The members for a new segment, which must have room for `bytes` and had better for all.
+    /// Chooses the members for a new segment. Prefers members with space for a whole segment, and falls back on members
+    /// with space for `bytes`. If that fails too, any need but `Need::Data` gets all members that are not leaving.
     fn choose_members(
         &self,
         subfiles: Subfiles<'_>,
@@ -225,7 +231,7 @@ impl Striped {
         })
     }
 
-    /// An empty segment on these members. Its rows are not allocated yet.
+    /// Builds an empty segment on the members in `slots`. Its rows are not allocated yet.
     pub fn lay_out(
         subfiles: Subfiles<'_>,
         key: SegmentKey,
@@ -240,7 +246,8 @@ impl Striped {
             slots.len().saturating_sub(subfiles.space().parity_for(placing)).max(1)
         };
         let mut members: smallvec::SmallVec<_> = slots.iter().collect();
-        // Files start on different members, and parity goes on turning from segment to segment.
+        // Rotate the members, so that files start on different members and parity keeps rotating from one segment to
+        // the next.
         let turns = sizing.segment_blocks.div_ceil(data).div_ceil(sizing.turn_groups) as u64;
         members.rotate_left(((subfiles.id.0 + key.packed() * turns) % slots.len() as u64) as usize);
         let generation = superblock.generation;
@@ -252,7 +259,8 @@ impl Striped {
         segment
     }
 
-    /// Gives a new segment the rows that were found for it, and enters it in the tree.
+    /// Allocates a new segment's rows, starting at the `row` that `find_rows` returned, and enters the segment in the
+    /// tree.
     pub fn install(&mut self, key: SegmentKey, mut segment: Segment, row: u64) {
         let rows = segment.geometry.extent().end;
         let holders = segment.geometry.node_holders();
@@ -272,6 +280,7 @@ impl Striped {
         self.touch(key);
     }
 
+    /// Marks a segment as dirty, and returns its changes.
     pub fn touch(&mut self, key: SegmentKey) -> &mut Dirty {
         self.dirty.entry(key).or_insert_with(|| {
             self.cost.log_bytes += 2 * BLOCK;
@@ -286,7 +295,7 @@ impl Striped {
         }
     }
 
-    /// Forgets a segment whose pointer was found, and frees its rows.
+    /// Removes a segment and frees its rows. `pointer` must come from a lookup in the tree, which loads the path to it.
     pub fn drop_segment(&mut self, key: SegmentKey, pointer: Pointer) {
         self.segments.remove(&key);
         self.forget_dense(key);
@@ -302,7 +311,7 @@ impl Striped {
         self.cost.log_bytes += 16;
     }
 
-    /// What writing these blocks of a segment adds on each member.
+    /// The extra space that writing these blocks of a segment takes on each member, including parity and leaves.
     pub fn space_for(
         &self,
         dirty: Option<&Dirty>,
@@ -337,7 +346,9 @@ impl Striped {
         tally
     }
 
-    /// Precedes setting a key that `find` found free. Only the seal chooses the members for new index nodes.
+    /// Promises space for the index nodes that a new segment needs. Call this after `Forest::find` has shown that `key`
+    /// is free, and before setting it. The space is promised on all members that are not leaving, because only the seal
+    /// chooses the members for new index nodes.
     pub(super) fn promise_index(&self, subfiles: Subfiles<'_>, key: SegmentKey) -> Result<()> {
         let (members, bytes) = (subfiles.members(), self.tree.missing_above(key) * BLOCK);
         if bytes == 0 {
@@ -347,7 +358,8 @@ impl Striped {
         }
     }
 
-    /// Makes sure that a segment exists, and takes the space that `space` says it needs.
+    /// Creates the segment if it does not exist, and promises the space that `space` computes for it. If one of the
+    /// segment's members is full, moves the segment to other members.
     pub fn secure(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -356,7 +368,7 @@ impl Striped {
         space: impl Fn(&Self, &Segment) -> Tally,
     ) -> Result<()> {
         let members = subfiles.members();
-        // The array may have been upgraded since the object was loaded.
+        // The array may have been upgraded to another checksum since the object was loaded.
         self.summer = members.summer();
         let Some(segment) = self.segment(subfiles, key)? else {
             let slots = self.choose_members(subfiles, placing, bytes, false)?;
@@ -372,7 +384,7 @@ impl Striped {
             return Ok(());
         };
         subfiles.space().promise(&space(self, &segment), 0, placing).or_else(|error| {
-            // One of its members is full. The others may have room for all of it.
+            // One of the segment's members is full. The other members may have space for the whole segment.
             let whole = self.segment_blocks * BLOCK;
             let held = u64::from(segment.used_blocks(usize::MAX)) * BLOCK;
             let slots = self.choose_members(subfiles, placing, (held + bytes).min(whole), true)?;
@@ -384,7 +396,7 @@ impl Striped {
         })
     }
 
-    /// Does all that can fail of writing these bytes.
+    /// Does every step of writing this range that can fail, so that `write` cannot fail.
     pub fn prepare(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -402,7 +414,8 @@ impl Striped {
         self.hold_edges(subfiles, &bytes)
     }
 
-    /// Makes the blocks that a range covers in part dirty, so that the rest of them is at hand.
+    /// Reads the blocks that a range covers only in part, and marks them dirty, so that their other bytes stay in
+    /// memory.
     pub fn hold_edges(&mut self, subfiles: Subfiles<'_>, bytes: &Range<u64>) -> Result<()> {
         for edge in [bytes.start, bytes.end]
             .into_iter()
@@ -425,7 +438,8 @@ impl Striped {
         Ok(())
     }
 
-    /// Replaces blinks of a loaded segment. `make` sees each block's number and its dirty bytes.
+    /// Changes blocks of a loaded segment. `make` gets each block's number and its dirty bytes, if any. It returns the
+    /// block's new state, or `None` to leave the block alone.
     pub fn set_blocks(
         &mut self,
         key: SegmentKey,
@@ -460,7 +474,8 @@ impl Striped {
                 cost += Cost { memory_bytes: BLOCK, log_bytes: if is_stored { BLOCK } else { 0 } };
             }
             if is_new_table && is_write {
-                // Its other blocks are read in at the seal, and only a group of holes is streamed.
+                // The seal reads the group's other blocks. The new parity is logged unless the group held only holes,
+                // in which case it is streamed.
                 let stored =
                     u64::from(segment.stored(group).count_ones().min(geometry.data() as u32));
                 cost += Cost {
@@ -471,7 +486,7 @@ impl Striped {
                 cost.log_bytes += BLOCK * (!dirty.leaves[leaf / 128] >> (leaf % 128) & 1) as u64;
                 dirty.leaves[leaf / 128] |= 1 << (leaf % 128);
             }
-            // A table that has just become full is coded now, while its blocks are in the CPU's cache.
+            // Compute parity as soon as a table is full, while its blocks are still in the CPU's cache.
             let has_filled = !old.is_dirty()
                 && table.blinks.iter().all(|blink| matches!(blink, Blink::Dirty(_)));
             table.coded = has_filled.then(|| Box::new(table.code(summer, geometry.width())));
@@ -479,7 +494,8 @@ impl Striped {
         self.cost += cost;
     }
 
-    /// Writes bytes that were prepared for. With `only_dirty`, blocks that are holes stay so.
+    /// Writes a range for which `prepare` was called. With `only_dirty`, a partly covered block is written only if it
+    /// is already dirty, so that a hole stays a hole.
     pub fn write(&mut self, offset: u64, data: &[u8], only_dirty: bool) {
         let end = offset + data.len() as u64;
         let segment_blocks = self.segment_blocks;

@@ -11,7 +11,7 @@ use crate::types::Slots;
 use rustc_hash::FxHashMap;
 use std::collections::BTreeSet;
 
-/// A node: its level, with segments at 0, and its number on that level.
+/// A node's level, with segments at level 0, and its number on that level.
 pub(super) type Address = (u8, u64);
 
 pub struct Tree {
@@ -38,7 +38,7 @@ impl Tree {
         self.root
     }
 
-    /// As a header holds it, but for the rows.
+    /// The root as a header stores it, but without the end row and the free rows.
     pub fn bare_root(&self) -> Root {
         Root { pointer: self.root, height: self.height, ..Root::default() }
     }
@@ -47,7 +47,7 @@ impl Tree {
         self.height
     }
 
-    /// Whether it leads to no segment. One that has changed may not be known to until it is sealed.
+    /// Whether the tree has no segment. After the last segment is removed, this may stay false until the next seal.
     pub fn is_empty(&self) -> bool {
         self.root.is_none() && self.nodes.values().flatten().all(Option::is_none)
     }
@@ -70,7 +70,7 @@ impl Tree {
         *self.nodes.get(&parent)?.get(child)?
     }
 
-    /// The same, unless the next seal rewrites the node.
+    /// Like `get`, but `None` if the next seal rewrites the node.
     pub fn clean(&self, address: Address) -> Option<Pointer> {
         self.get(address).filter(|_| !self.dirty.contains(&address))
     }
@@ -89,7 +89,7 @@ impl Tree {
         (1..=self.height.0).rev().map(|level| (level, segment / self.reach(level))).collect()
     }
 
-    /// How many index nodes setting a segment that `find` was asked for would add, at most.
+    /// The most index nodes that setting this segment would add. Call `find` for the segment first.
     pub fn missing_above(&self, segment: u64) -> u64 {
         let height =
             (self.height.0..).find(|&level| segment < self.reach(level)).unwrap_or(self.height.0);
@@ -98,7 +98,7 @@ impl Tree {
         (1..=height).filter(is_missing).count() as u64 + u64::from(height - self.height.0)
     }
 
-    /// Loads the way to a segment, and returns its pointer.
+    /// Loads the index nodes above a segment, and returns the segment's pointer if it exists.
     pub fn find(&mut self, subfiles: Subfiles<'_>, segment: u64) -> Result<Option<Pointer>> {
         for address in self.path(segment) {
             self.load(subfiles, address)?;
@@ -106,8 +106,8 @@ impl Tree {
         Ok(self.get((0, segment)))
     }
 
-    /// The first segment from this number on that exists. It passes over an index node that cannot
-    /// be read if `tolerate` allows it.
+    /// Finds the first existing segment at or after number `from`. An unreadable index node is skipped if `tolerate`
+    /// returns `Ok` for its error.
     pub fn next(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -145,13 +145,13 @@ impl Tree {
         Ok(found)
     }
 
-    /// Has the next seal rewrite an index node that is loaded.
+    /// Marks a loaded index node and its ancestors for rewriting by the next seal.
     pub fn touch_node(&mut self, (level, number): Address) {
         let above = self.path(number * self.reach(level));
         self.dirty.extend(above.into_iter().filter(|address| address.0 >= level));
     }
 
-    /// Sets the pointer to a segment that `find` was asked for.
+    /// Sets or removes the pointer to a segment, adding levels if needed. Call `find` for the segment first.
     pub fn set(&mut self, segment: u64, pointer: Option<Pointer>) {
         while segment >= self.reach(self.height.0) {
             self.height.0 += 1;
@@ -162,7 +162,7 @@ impl Tree {
         self.put((0, segment), pointer);
     }
 
-    /// Has the next seal rewrite the index nodes above a segment that `find` was asked for.
+    /// Marks the index nodes above a segment for rewriting by the next seal. Call `find` for the segment first.
     pub fn touch(&mut self, segment: u64) {
         for address in self.path(segment) {
             self.nodes.entry(address).or_default();
@@ -181,7 +181,8 @@ impl Tree {
         }
     }
 
-    /// Writes the changed index nodes, children first. One that is out of bounds moves lower.
+    /// Adds the changed index nodes to `change`, children first. A node whose row is past `bounds.max_rows` moves to a
+    /// lower row. `holders` chooses the members for a node, given the members that held it before.
     pub fn seal(
         &mut self,
         change: &mut Change,

@@ -1,7 +1,7 @@
-//! Writes that were accepted and then had nowhere to go. As in Linux, the next sync reports that.
+//! Remembers writes that were accepted but could not be stored. As in Linux, the next sync reports the failure.
 //!
-//! That happens to a block when its own member is away, and its group can get no parity because
-//! another of its blocks is damaged or away too.
+//! A written block cannot be stored when its own member is away, and its group's parity cannot be computed because
+//! another block of the group is damaged or away too.
 
 use crate::error::{Error, Result};
 use crate::types::ObjectId;
@@ -11,13 +11,15 @@ use threads::Mutex;
 #[derive(Default)]
 pub struct Unstored(Mutex<Untold>);
 
+/// The failures that have not been reported yet. Each kind of sync reports a failure once.
 #[derive(Default)]
 struct Untold {
-    /// For a sync of each of these files.
+    /// The files whose next `fsync` fails.
     files: BTreeSet<ObjectId>,
-    /// For a sync of the whole array.
+    /// The last file that lost a write, to be reported by the next sync of the whole array.
     latest: Option<ObjectId>,
-    /// For one that the kernel asks for, of which the caller may never hear.
+    /// Like `latest`, but for `sync` and `syncfs` from the kernel. It is separate because the error from such a sync
+    /// may never reach the program.
     latest_for_kernel: Option<ObjectId>,
 }
 

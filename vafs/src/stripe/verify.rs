@@ -7,16 +7,17 @@ use crate::types::ObjectId;
 use member_fs::{Caching, Handle};
 use std::io;
 
-/// Why blocks are gathered.
+/// Why blocks are being read.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum ReadPurpose {
-    /// For their bytes, which are then cached.
+    /// The caller needs the data. The blocks are cached.
     Use(Lane),
-    /// To see whether the members have them. No cache is used, not even the host's.
+    /// The caller checks that the members hold the blocks. No cache is used, not even the host's page cache.
     Verify,
 }
 
-/// Returns `None` for each block that was read, and does not match its checksum.
+/// Reads runs, each given as its first row and its checksums. Returns a result for each block, which is `None` if the
+/// block was read but does not match its checksum.
 pub fn read_runs(
     disk: &Disk,
     (id, file): (ObjectId, &Handle),

@@ -1,8 +1,9 @@
-//! Makes a file's kept blocks its present ones again without copying them, for a rollback.
+//! Moves a file's kept segments back into its present contents for a rollback, so that their blocks need not be copied.
 //!
-//! No step changes what any version reads. A kept segment first gets the blocks that its readers find
-//! further on, so that it can stand alone. Then it changes places with the present one. Its own version
-//! skips to a join from then on, and so passes over the versions in between.
+//! No step changes what any version reads. A kept segment first gets the blocks that its versions read from later
+//! layers or from the present, so that it is complete. Then it replaces the present segment, which is kept if versions
+//! still read it. The version that owned the kept segment gets a skip to a join, and so passes over the versions in
+//! between.
 
 use super::history::ceiling_of;
 use super::homecoming::{Homecoming, KeptSegment, SegmentData, Shortcut};
@@ -21,7 +22,7 @@ use crate::stripe::striped::by_segment;
 use rangemap::RangeSet;
 use std::ops::Range;
 
-/// Has one version read a segment from the present, and its keeper no longer.
+/// Edits the versions so that `reader` reads segment `number` from the present contents, and `keeper` no longer does.
 fn reroute(versions: &mut Vec<Version>, number: u64, reader: usize, keeper: usize) {
     let numbers = number..number + 1;
     if reader == keeper && versions[reader].bytes.is_none() {
@@ -30,7 +31,8 @@ fn reroute(versions: &mut Vec<Version>, number: u64, reader: usize, keeper: usiz
     if versions[keeper].reads_on(number) {
         versions[keeper].skips.insert(numbers.clone(), Skip::Holes);
     }
-    // The joins after the keeper have nothing of this segment.
+    // Any join after the keeper holds nothing of this segment, so the last one can be reused. Add a join if there is
+    // none.
     if keeper + 1 == versions.len() {
         versions.push(versions[keeper].join_after());
     }
@@ -39,7 +41,7 @@ fn reroute(versions: &mut Vec<Version>, number: u64, reader: usize, keeper: usiz
 }
 
 impl Contents {
-    /// Fails if any of it is lost.
+    /// Reads the blocks that `data` lists. Fails if any of them is lost.
     fn read_data(&mut self, subfiles: Subfiles<'_>, data: SegmentData) -> Result<Dirtied> {
         let mut blinks = data.stuffed;
         for (key, blocks) in data.by_key {
@@ -54,8 +56,8 @@ impl Contents {
         Ok(blinks)
     }
 
-    /// Takes the shortcut of a plan that was made under the same hold of the lock. Returns how long the
-    /// file has to be at least.
+    /// Carries out the shortcut in `plan`, if it has one. The object must have stayed locked since `plan_homecoming`.
+    /// Returns the length in bytes that the file must now have at least.
     pub fn take_shortcut(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -116,7 +118,7 @@ impl Contents {
         Ok(kept.end_bytes)
     }
 
-    /// The keys for a segment in the layers of a version, with the way to each loaded.
+    /// The key of segment `number` in each layer of a version. Also loads the index nodes above each key.
     fn keys_of(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -127,6 +129,7 @@ impl Contents {
         keys.map(|key| self.layered(subfiles).tree.find(subfiles, key).map(|_| key)).collect()
     }
 
+    /// Replaces the present stuffed bytes with the bytes that `version` reads, and returns their length.
     fn swap_back(&mut self, subfiles: Subfiles<'_>, version: usize, need: Need) -> Result<u64> {
         let versions = self.known_versions();
         let lineage = Lineage::new(versions, version, 0, self.stuffed.as_deref());
@@ -157,7 +160,8 @@ impl Contents {
             versions[keeper].bytes = self.stuffed.as_deref().map(Into::into);
         }
         reroute(&mut versions, 0, version, keeper);
-        // `store_table` sees to a table that grows, and one that shrinks makes room.
+        // `store_table` promises the space if the table grows. If the table shrinks, the stuffed bytes can use its
+        // space.
         let shrinkage = self.inline_table_len().saturating_sub(encode_versions(&versions).len());
         self.grow_header(subfiles, bytes.len().saturating_sub(old_len + shrinkage) as u64, need)?;
         self.store_table(subfiles, versions, Some(bytes.len()), need)?;
@@ -165,8 +169,9 @@ impl Contents {
         Ok(self.stuffed.insert(bytes).len() as u64)
     }
 
-    /// Follows a write that has made these blocks what they were at a commit. Frees the copies that they
-    /// were read from, as far as their keeper has those.
+    /// Frees kept copies that have become duplicates. Call this after a write has restored `blocks` to their state at
+    /// commit `at`. Only copies in the keeper's layers are freed, and the versions then read the present blocks
+    /// instead.
     pub fn release_copies(
         &mut self,
         subfiles: Subfiles<'_>,

@@ -22,20 +22,20 @@ use rustix::io::Errno;
 
 pub struct ObjectHistory {
     pub(in crate::stripe) table: VersionTable,
-    /// What the table says, once it has been read.
+    /// The decoded table, once it has been read.
     loaded: Option<LoadedTable>,
 }
 
 struct LoadedTable {
     versions: Vec<Version>,
-    /// As they are stored.
+    /// The versions in their encoded form.
     bytes: Vec<u8>,
-    /// No version reaches this block.
+    /// The length of the longest version, in blocks.
     ceiling: u64,
     provenances: Provenances,
 }
 
-/// No block from this one on is part of any of these versions.
+/// The length in blocks of the longest of these versions.
 pub fn ceiling_of(versions: &[Version]) -> u64 {
     versions.iter().map(|it| it.attr.size_bytes.div_ceil(BLOCK)).max().unwrap_or(0)
 }
@@ -94,14 +94,14 @@ impl Contents {
         Some(&mut self.history.as_mut()?.loaded.as_mut()?.provenances)
     }
 
-    /// What it takes for the sake of snapshots. All of a retired object does.
+    /// The space that the object uses only for snapshots. For a retired object, that includes its own contents.
     pub fn kept_usage(&self, is_retired: bool) -> Usage {
         let layer_blocks = self.striped.as_ref().map_or(0, |striped| striped.kept_blocks_now());
         let own_bytes = if is_retired { self.used_blocks().max(1) * BLOCK } else { 0 };
         Usage::of_history(layer_blocks, own_bytes + self.inline_table_len() as u64)
     }
 
-    /// The earlier versions, oldest first.
+    /// The earlier versions, oldest first. Reads the table if it is not loaded yet.
     pub fn versions(&mut self, subfiles: Subfiles<'_>) -> Result<&[Version]> {
         let unread = self.history.as_ref().filter(|history| history.loaded.is_none());
         let bytes = match unread.map(|history| history.table.clone()) {
@@ -126,18 +126,19 @@ impl Contents {
         Ok(bytes)
     }
 
-    /// The same, once they have been read.
+    /// Like `versions`, but never reads. Returns no versions if the table is not loaded yet.
     pub(in crate::stripe) fn known_versions(&self) -> &[Version] {
         self.loaded().map_or(&[], |loaded| &loaded.versions)
     }
 
-    /// The blocks that a version has to be given before they change lie below this one.
+    /// Only blocks below this number may have to be kept for a version before they change.
     pub(in crate::stripe) fn ceiling(&self) -> u64 {
         let is_open = self.known_versions().last().is_some_and(|newest| newest.bytes.is_none());
         self.loaded().filter(|_| is_open).map_or(0, |loaded| loaded.ceiling)
     }
 
-    /// Reads the versions for a change. If they are lost for good, it goes on without them.
+    /// Loads the versions before a change. If the table is permanently lost, drops all versions so that the change can
+    /// go ahead.
     pub(in crate::stripe) fn load_for_change(&mut self, subfiles: Subfiles<'_>) -> Result<()> {
         if self.history.is_none() || self.loaded().is_some() {
             return Ok(());
@@ -148,7 +149,7 @@ impl Contents {
         }
     }
 
-    /// Drops every version, and reads none.
+    /// Drops every version, without reading the table or the version layers.
     pub fn forget_history(&mut self, subfiles: Subfiles<'_>) -> Result<()> {
         let is_stuffed = self.is_stuffed();
         match self.striped() {
@@ -163,7 +164,7 @@ impl Contents {
         Ok(())
     }
 
-    /// Ends the version that is the present one until now.
+    /// Appends `version`, which describes the object as it has been until now.
     pub fn add_version(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -174,7 +175,8 @@ impl Contents {
         self.edit_versions(subfiles, need, |versions| versions.push(version))
     }
 
-    /// Precedes a change of these, the object's xattrs.
+    /// Saves the object's current `xattrs` in the newest version, unless that version already has its own. Call this
+    /// before changing the xattrs.
     pub fn keep_xattrs(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -190,7 +192,7 @@ impl Contents {
         })
     }
 
-    /// Changes the versions, which have been read. On an error nothing has changed.
+    /// Applies `edit` to the versions, which must be loaded, and stores the new table. On an error nothing has changed.
     pub(in crate::stripe) fn edit_versions(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -202,13 +204,14 @@ impl Contents {
         self.store_table(subfiles, versions, self.stuffed.as_ref().map(Vec::len), need)
     }
 
-    /// How much of the table the header holds beside so many stuffed bytes, or beside a root.
+    /// The longest table that fits in the header beside `stuffed_len` stuffed bytes. `None` means striped contents.
     fn inline_room(subfiles: Subfiles<'_>, stuffed_len: Option<usize>) -> usize {
         let most = subfiles.members().sizing().stuffed_bytes;
         INLINE_TABLE_BYTES + stuffed_len.map_or(0, |len| most.saturating_sub(len))
     }
 
-    /// Moves the table out of the header, if it would not fit beside the body that is to come.
+    /// Moves the table out of the header if it would not fit beside `stuffed_len` stuffed bytes. `None` means that the
+    /// contents are about to be striped.
     pub(in crate::stripe) fn make_way(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -249,7 +252,7 @@ impl Contents {
         Ok(())
     }
 
-    /// Writes the blocks that differ from those that the layer has, or on an error none.
+    /// Writes the table to its own layer, skipping the blocks that have not changed. On an error nothing is written.
     fn write_table(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -283,7 +286,7 @@ impl Contents {
         Ok(())
     }
 
-    /// The keys of the segments of some layers. What lies below a lost index node is left out.
+    /// The keys of all segments in `layers`. A layer's list ends early at a lost index node.
     pub(in crate::stripe) fn segments_of(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -303,7 +306,7 @@ impl Contents {
         Ok(keys)
     }
 
-    /// A layer that is empty, and that neither these versions nor the stored ones name.
+    /// Finds a layer that is empty, and that is not used by `versions`, by the stored versions or by the table itself.
     pub(in crate::stripe) fn free_layer(
         &mut self,
         subfiles: Subfiles<'_>,

@@ -1,4 +1,4 @@
-//! Plans how each segment of a file gets back to an earlier version with the least copying.
+//! Plans how a rollback returns each segment of a file to an earlier version with the least copying.
 
 use super::history::ceiling_of;
 use super::keep::stuffed_block;
@@ -16,35 +16,37 @@ use crate::stripe::segment_key::{LIVE_LAYER, SegmentKey};
 use rangemap::RangeSet;
 use std::ops::Range;
 
-/// How one segment gets closer to what it was at a commit.
+/// The plan for returning one segment to its state at an earlier commit.
 pub struct Homecoming {
     pub(in crate::stripe) step: Option<Shortcut>,
-    /// How many blocks have to be copied, in that step and after it.
+    /// How many blocks have to be copied, both by `step` and by the ordinary writes that follow it.
     pub(in crate::stripe) copied_blocks: u64,
-    /// Some of the blocks that it brings back are lost.
+    /// Whether any of the blocks that `step` brings back are lost.
     pub(in crate::stripe) has_losses: bool,
 }
 
+/// A step that costs less than writing the differing blocks one by one.
 pub enum Shortcut {
-    /// The present segment is of no use, and goes as a whole.
+    /// Punch the whole present segment, because the earlier version shares no data with it.
     Clear,
-    /// A kept segment takes its place.
+    /// Replace the present segment with a kept segment.
     Move(KeptSegment),
-    /// The stuffed bytes become what the version of this index reads.
+    /// Replace the stuffed bytes with the bytes that the version at this index reads.
     Swap(usize),
 }
 
+/// A segment in a version layer that is to move back into the present contents.
 pub struct KeptSegment {
-    /// The index of its version, and of its layer in that.
+    /// The index of the version that owns the segment. `rank` is the position of the segment's layer in that version.
     pub(in crate::stripe) version: usize,
     pub(in crate::stripe) rank: usize,
-    /// The data that its readers find further on.
+    /// The data that the segment lacks, and that its versions read from later layers or from the present contents.
     pub(in crate::stripe) lacks: SegmentData,
-    /// A file that has it is at least this long.
+    /// The length that the file must have at least, once this segment is part of its present contents.
     pub(in crate::stripe) end_bytes: u64,
 }
 
-/// Blocks of one segment that are not holes, by where they lie.
+/// The data blocks of one segment, grouped by where they are stored.
 pub struct SegmentData {
     pub(in crate::stripe) by_key: BlocksByKey,
     pub(in crate::stripe) stuffed: Dirtied,
@@ -76,7 +78,8 @@ impl Contents {
         Ok(self.versions(subfiles)?.iter().rfind(|it| !it.is_join()).map(|it| it.span.end - 1))
     }
 
-    /// The first segment from this number on that has changed since a commit, and has data now or then.
+    /// The first segment at or after number `from` that has changed since commit `at`, and has data now or had data
+    /// then.
     pub fn next_changed(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -100,6 +103,7 @@ impl Contents {
         Ok(number.filter(|&number| number < size_bytes.div_ceil(per * BLOCK)))
     }
 
+    /// Like `sources`, but leaves out the holes, and returns the stuffed blocks with their data.
     pub(in crate::stripe) fn data_along(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -119,7 +123,8 @@ impl Contents {
         Ok(SegmentData { by_key, stuffed: each(&rest).map_while(blink).collect() })
     }
 
-    /// For a segment that `next_changed` has found under the same hold of the lock.
+    /// Plans how to return segment `number` to its state at commit `at`. The number must come from `next_changed`, and
+    /// the object must have stayed locked since.
     pub fn plan_homecoming(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -151,7 +156,8 @@ impl Contents {
             let own = striped.data_among(subfiles, key, &all_in(0..per))?;
             let replaced: RangeSet<u64> =
                 wanted.by_key.values().flat_map(|it| it.iter().cloned()).collect();
-            // What has to be punched afterwards is copied too, for the versions that read it.
+            // Blocks that must be punched after the move count as copies too, since they are kept for the versions that
+            // read them.
             if kept.lacks.count() + count_of(&without(&own, &replaced)) < count_of(gained) {
                 let segment = &striped.segments[&key];
                 let mut places = each(gained).map(|block| segment.geometry.locate(block));
@@ -170,7 +176,8 @@ impl Contents {
         Ok(plan)
     }
 
-    /// The first version on the way from one that has any bytes, if all its readers are short.
+    /// Follows the lineage of segment 0 from the version at `index`, and returns the first version that has contents of
+    /// its own. Returns `None` if there is no such version, or if it or an earlier version is too long to be stuffed.
     fn first_with_bytes(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -189,7 +196,8 @@ impl Contents {
         Ok(self.known_versions().get(..=index).filter(|it| it.iter().all(is_short)).map(|_| index))
     }
 
-    /// `gained` is the data that a version of this length reads from it.
+    /// Describes the move of the kept segment `key`. `gained` is the data that the target version, which is
+    /// `size_bytes` long, reads from that segment.
     fn kept_segment(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -215,7 +223,8 @@ impl Contents {
         let own = self.layered(subfiles).data_among(subfiles, key, &all_in(0..per))?;
         let ends = lacks.by_key.values().chain([&own]).filter_map(|it| Some(it.last()?.end));
         let end = ends.chain(lacks.stuffed.last().map(|it| it.0 as u64 + 1)).max().unwrap_or(0);
-        // Only a block that the version reads is known to have zeros past its end.
+        // The file may end inside the last block only if the target version reads that block, because only then are the
+        // bytes past `size_bytes` known to be zeros.
         let most_bytes =
             if gained.last().is_some_and(|it| it.end == end) { size_bytes } else { u64::MAX };
         Ok(KeptSegment {

@@ -1,8 +1,8 @@
-//! Keeps what a change is about to replace, for the versions that read it.
+//! Keeps the blocks that a change is about to replace, for the versions that still read them.
 //!
-//! It goes to the segment's *keeper*, through which all those versions read. That is the newest
-//! version, but for joins that nothing reaches for that segment. A block is kept once, before its
-//! first change. One that lies past the end of every version is not kept at all.
+//! The blocks go to the segment's *keeper*: the version through which all those versions read the segment. The keeper
+//! is the newest version, not counting joins that no version reaches for that segment. A block is kept once, before its
+//! first change. A block past the end of every version is not kept at all.
 
 use super::layers::{Dirtied, each};
 use super::lineage::first_open;
@@ -25,13 +25,13 @@ use std::time::Duration;
 const RETRIES: usize = 3;
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
 
-/// A block of stuffed bytes, unless it lies past them.
+/// Block number `block` of stuffed contents, padded with zeros. `None` if the block lies past their end.
 pub fn stuffed_block(bytes: &[u8], block: u64) -> Option<Block> {
     bytes.chunks(BLOCK_BYTES).nth(block.try_into().ok()?).map(Block::padded)
 }
 
 impl Contents {
-    /// The index of a segment's keeper. There must be a version.
+    /// The index of the keeper of segment `number`. The object must have at least one version.
     pub(in crate::stripe) fn keeper(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -54,13 +54,14 @@ impl Contents {
         Ok(index)
     }
 
-    /// The same, unless no version reads the present segment.
+    /// Like `keeper`, but `None` if no version reads the present segment, so that nothing has to be kept.
     fn open_keeper(&mut self, subfiles: Subfiles<'_>, number: u64) -> Result<Option<usize>> {
         let index = self.keeper(subfiles, number)?;
         Ok(self.known_versions()[index].reads_on(number).then_some(index))
     }
 
-    /// Whether a layer of a version has a segment, or may have had one.
+    /// Whether any layer of the version at `index` has segment `number`. Also true if a lost index node hides the
+    /// answer.
     pub(in crate::stripe) fn has_segment(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -87,7 +88,7 @@ impl Contents {
         self.keep_blocks(subfiles, blocks_of(bytes), true, need)
     }
 
-    /// Keeps all but the segments that a punch covers whole.
+    /// Keeps the blocks that a punch removes from partly covered segments. `keep_segments` keeps the whole segments.
     pub(in crate::stripe) fn keep_for_punch(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -107,7 +108,8 @@ impl Contents {
         edges.iter().try_for_each(|it| self.keep_blocks(subfiles, blocks_of(it), false, need))
     }
 
-    /// A hole has to be kept only if the change `fills` it.
+    /// Copies `blocks` to their keepers, unless they are already kept. A hole is recorded only if `fills` says that the
+    /// change writes data into it.
     pub(in crate::stripe) fn keep_blocks(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -137,7 +139,8 @@ impl Contents {
                 unkept = set_of(blinks.iter().map(|it| it.0 as u64));
             }
             if !unkept.is_empty() {
-                // Reserved space is a hole, and writing to it must not fail for the note of that.
+                // Preallocated space reads as a hole. A write to it must not fail for lack of space to record that
+                // hole, so the record may use the margin.
                 let need = if blinks.is_empty() { need.max(Need::Removal) } else { need };
                 let layer = match self.known_versions()[keeper].open_layer {
                     Some(layer) => layer,
@@ -155,7 +158,7 @@ impl Contents {
         Ok(())
     }
 
-    /// Whether the table can take so many more stuffed bytes, once others have left it.
+    /// Whether the table of versions can take `more` stuffed bytes, after `leaving` bytes are removed from it.
     pub(in crate::stripe) fn can_keep_inline(
         &self,
         subfiles: Subfiles<'_>,
@@ -167,7 +170,8 @@ impl Contents {
             <= subfiles.members().sizing().stuffed_bytes / 2
     }
 
-    /// Puts stuffed bytes in the table, which spares them a layer, unless it has many already.
+    /// Keeps stuffed contents in the table of versions, so that they need no layer. Returns false if the contents are
+    /// not stuffed, or if the table already holds too many stuffed bytes.
     fn keep_stuffed(&mut self, subfiles: Subfiles<'_>, keeper: usize, need: Need) -> Result<bool> {
         let Some(bytes) = self.stuffed.as_deref() else { return Ok(false) };
         let bytes = unpadded(bytes, self.is_directory);
@@ -178,7 +182,7 @@ impl Contents {
         self.edit_versions(subfiles, need, |versions| versions[keeper].bytes = bytes).map(|()| true)
     }
 
-    /// Those among some blocks of a segment that its keeper still shares with the present.
+    /// Returns the subset of `blocks` that the keeper has no copy of, and so still shares with the present contents.
     fn unkept(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -191,14 +195,15 @@ impl Contents {
             let held = || {
                 self.layered(subfiles).held_among(subfiles, SegmentKey::new(layer, number), &unkept)
             };
-            // Without its node, the versions can read nothing of this segment any more.
+            // If the kept segment's node is lost, the versions cannot read this segment any more, so keep nothing.
             let Some(held) = subfiles.unless_lost(held)? else { return Ok(RangeSet::new()) };
             unkept = without(&unkept, &held);
         }
         Ok(unkept)
     }
 
-    /// A block that cannot be read is kept as lost, so that it can be overwritten.
+    /// Reads blocks of the present contents in order to keep them. A block that cannot be read is kept as lost, so that
+    /// it can still be overwritten.
     fn present_blocks(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -237,8 +242,8 @@ impl Contents {
         Ok(layer)
     }
 
-    /// Of segments that are about to be dropped, moves those that versions read into a layer, and
-    /// takes them off the list. Nothing is copied. On an error none has moved.
+    /// Takes a list of present `segments` that are about to be dropped. Moves those that versions still read into a
+    /// version layer, and removes them from the list. No data is copied. On an error no segment has moved.
     pub(in crate::stripe) fn keep_segments(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -256,7 +261,7 @@ impl Contents {
         Ok(())
     }
 
-    /// Does all that can fail of that, and returns the key for each segment that has to be kept.
+    /// Does every step of `keep_segments` that can fail. Returns the new key for each segment that has to be kept.
     pub(in crate::stripe) fn places_for(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -284,8 +289,9 @@ impl Contents {
         Ok(keys)
     }
 
-    /// Which of its keeper's layers a segment can move to: one after all that have blocks of it.
-    /// `None` if those have all that the versions read of its first `count` blocks.
+    /// Chooses the layer that a present segment moves to, as a position in its keeper's list of layers. It comes after
+    /// every layer that already has blocks of the segment. Returns `None` if those layers already have all the data
+    /// that the versions read from the segment's first `count` blocks.
     fn rank_for(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -312,7 +318,8 @@ impl Contents {
         Ok((!unkept.is_empty() && has_data()).then_some(rank))
     }
 
-    /// Whether emptying a file that only snapshots hold would free something, and copy nothing.
+    /// For a deleted file that stays only for snapshots: whether truncating it to 0 may free space without copying any
+    /// block.
     pub fn has_unread_blocks(&mut self, subfiles: Subfiles<'_>, size_bytes: u64) -> Result<bool> {
         self.load_for_change(subfiles)?;
         let segment_blocks = subfiles.members().sizing().segment_blocks as u64;

@@ -1,4 +1,4 @@
-//! Puts blocks in the kept layers of a striped object, and takes them out.
+//! Adds blocks to the version layers of a striped object, and removes them.
 
 use crate::block::BLOCK;
 use crate::error::Result;
@@ -18,13 +18,13 @@ use rangemap::RangeSet;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-/// Any log has room for so many.
+/// Even the smallest log has space for this many blocks.
 const FEW_BLOCKS: usize = 16;
 
 /// Blocks of one segment that are not holes, each with its number, in rising order.
 pub type Dirtied = Vec<(usize, Blink)>;
 
-/// The numbers in a set, as those of blocks in a segment.
+/// Iterates over a set of block numbers within a segment.
 pub fn each(blocks: &RangeSet<u64>) -> impl Iterator<Item = usize> + Clone {
     blocks.iter().cloned().collect::<Vec<_>>().into_iter().flatten().map(|block| block as usize)
 }
@@ -34,8 +34,8 @@ impl Striped {
         all_in(0..self.segment_blocks())
     }
 
-    /// Looks at a segment, and leaves it unloaded if it was and holds little. It takes as much memory as a
-    /// full one, and a file may have thousands.
+    /// Runs `look`, and then unloads the segment again if `look` loaded it and it holds few blocks. A nearly empty
+    /// segment takes as much memory as a full one, and a file may have thousands of them.
     pub(in crate::stripe) fn briefly<T>(
         &mut self,
         key: SegmentKey,
@@ -50,7 +50,7 @@ impl Striped {
         result
     }
 
-    /// The blocks that a segment of a kept layer holds.
+    /// The blocks that a segment of a version layer holds, including those that it records as holes.
     pub(in crate::stripe) fn held(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -60,7 +60,7 @@ impl Striped {
         Ok(segment.held.clone().unwrap_or_else(|| self.all_blocks()))
     }
 
-    /// Those among some blocks of a segment that a kept layer holds.
+    /// Like `held`, but limited to `blocks`.
     pub(in crate::stripe) fn held_among(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -74,7 +74,7 @@ impl Striped {
         })
     }
 
-    /// Those among some blocks of a segment that are not holes.
+    /// Returns the subset of `blocks` that is data, and not holes, in this segment.
     pub(in crate::stripe) fn data_among(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -86,8 +86,8 @@ impl Striped {
         Ok(set_of(blocks.filter(|&block| self.is_data(key, &segment, block))))
     }
 
-    /// Reads some blocks of a segment, to be written elsewhere. Also says whether any of those that it
-    /// takes for lost may be readable later.
+    /// Reads some blocks of a segment, to be written elsewhere. A block that cannot be read becomes `Blink::Lost`. Also
+    /// returns whether members gave I/O errors, in which case such blocks may be readable later.
     pub(in crate::stripe) fn copy_of(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -107,7 +107,7 @@ impl Striped {
         Ok((blinks.collect(), plan.has_erred()))
     }
 
-    /// How much of a `put` cannot be streamed, since it does not go to a hole.
+    /// How many bytes of a `put` have to be logged, because they do not go to holes and so cannot be streamed.
     fn logged_bytes(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -128,7 +128,7 @@ impl Striped {
         Ok((count + groups.len() * (geometry.sums_per_group() - geometry.data())) as u64 * BLOCK)
     }
 
-    /// Does all that can fail of `put`.
+    /// Does every step of `put` that can fail: loads or creates the segment, and promises space.
     pub(in crate::stripe) fn prepare_put(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -155,7 +155,8 @@ impl Striped {
         }
     }
 
-    /// Has a segment of a kept layer hold more blocks. Those that are not among `blinks` are holes.
+    /// Adds `blocks` to a segment of a version layer. `blinks` has their data, and the blocks not in `blinks` are
+    /// recorded as holes.
     pub(in crate::stripe) fn hold(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -171,7 +172,7 @@ impl Striped {
         Ok(())
     }
 
-    /// Has a segment of a kept layer hold only these of its blocks. It must be loaded.
+    /// Removes all blocks except `blocks` from a segment of a version layer. The segment must be loaded.
     pub(in crate::stripe) fn hold_only(&mut self, key: SegmentKey, blocks: RangeSet<u64>) {
         if blocks.is_empty() {
             return self.drop_found(key);
@@ -185,28 +186,28 @@ impl Striped {
         Arc::make_mut(self.segments.get_mut(&key).expect("the segment is loaded"))
     }
 
-    /// Drops a segment that `find` was asked for, if it exists.
+    /// Drops a segment if it exists. Call `Forest::find` for the key first.
     pub(in crate::stripe) fn drop_found(&mut self, key: SegmentKey) {
         if let Some(pointer) = self.tree.pointer(key) {
             self.drop_segment(key, pointer);
         }
     }
 
-    /// Has a segment that is loaded stand for all its blocks, as one of the present contents does.
+    /// Marks a loaded segment as holding all of its blocks, as a segment of the present contents does.
     pub(in crate::stripe) fn hold_all(&mut self, key: SegmentKey) {
         if self.segments[&key].held.is_some() {
             self.edit(key).held = None;
         }
     }
 
-    /// Moves a segment to a key that `find` found free, as it is.
+    /// Moves a segment to the key `to` without copying any data. `Forest::find` must have shown that `to` is free.
     pub(in crate::stripe) fn move_to(
         &mut self,
         subfiles: Subfiles<'_>,
         (from, pointer): (SegmentKey, Pointer),
         to: SegmentKey,
     ) {
-        // That is never refused.
+        // The promise is made with `Need::Relief`, which is never refused.
         _ = self.promise_index(subfiles, to);
         self.forget_dense(from);
         self.tree.set(from, None);
@@ -222,7 +223,7 @@ impl Striped {
         self.cost.log_bytes += 128;
     }
 
-    /// Frees all that is not of the present contents, and reads nothing of it.
+    /// Drops all version layers without reading them, by freeing every row that the present contents do not use.
     pub(in crate::stripe) fn drop_layers(&mut self, subfiles: Subfiles<'_>) -> Result<()> {
         let live = self.tree.live_pointers(subfiles)?;
         let free = self.rows.complete(&live.iter().map(|it| it.1.extent()).collect());
@@ -233,7 +234,7 @@ impl Striped {
         Ok(())
     }
 
-    /// Leaves their rows taken until the object is emptied.
+    /// Forgets all version layers without freeing their rows, which stay in use until the object is emptied.
     pub(in crate::stripe) fn forget_layers(&mut self) {
         self.tree.forget_layers();
         self.segments.retain(|&key, _| !key.is_kept());

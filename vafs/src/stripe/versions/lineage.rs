@@ -1,7 +1,7 @@
-//! The way through the versions by which one of them reads a segment.
+//! The *lineage* of a segment in a version: the layers that are searched for its blocks, in order.
 //!
-//! A block comes from the first layer on that way that holds it. The way leads from version to
-//! version towards the present, except where a skip ends it or leaps to a join.
+//! A block comes from the first layer that holds it. The search goes from version to version towards the present. A
+//! skip either ends the search, so that the remaining blocks are holes, or jumps ahead to a join.
 
 use crate::format::annex::{Layer, Skip, Version};
 use rangemap::RangeSet;
@@ -9,22 +9,22 @@ use std::sync::Arc;
 
 pub struct Lineage {
     pub(in crate::stripe) layers: Vec<Layer>,
-    /// How many of them are of versions that take no further blocks.
+    /// How many of the leading `layers` belong to versions that take no further blocks.
     pub(in crate::stripe) settled: usize,
-    /// Stuffed bytes, unless the rest is in the present segments.
+    /// The stuffed bytes that supply the blocks which no layer holds. `None` if the present segments supply them.
     pub(in crate::stripe) rest: Option<Arc<[u8]>>,
-    /// The index of the version at which the way ends, unless it reaches the present.
+    /// The index of the version at which the search ends. `None` if the search reaches the present contents.
     pub(in crate::stripe) end: Option<usize>,
-    /// Later segments have the same way up to this one.
+    /// The following segments have the same lineage, up to but not including this segment number.
     pub(in crate::stripe) until: u64,
 }
 
-/// The index of the first version that ended after a commit.
+/// The index of the first version whose span ends after commit `at`.
 pub fn index_at(versions: &[Version], at: u64) -> usize {
     versions.partition_point(|it| it.span.end <= at)
 }
 
-/// The index of the newest version that is not a join. It and those after it take further blocks.
+/// The index of the newest version that is not a join. Only that version and the joins after it take further blocks.
 pub fn first_open(versions: &[Version]) -> usize {
     versions.iter().rposition(|it| !it.is_join()).unwrap_or(0)
 }
@@ -35,7 +35,8 @@ pub fn skipped(versions: &[Version]) -> RangeSet<u64> {
 }
 
 impl Lineage {
-    /// `stuffed` is the present contents, if they are stuffed.
+    /// The lineage of segment `number` in the version at `index`. `stuffed` is the present contents, if they are
+    /// stuffed.
     pub fn new(
         versions: &[Version],
         mut index: usize,
@@ -70,7 +71,8 @@ impl Lineage {
         Self { rest: stuffed.map(Arc::from), ..lineage }
     }
 
-    /// The layers that lie on only one of two ways. `None` if they end apart, so that any block may differ.
+    /// The layers that two lineages have before they merge. Only blocks in these layers can differ between the two.
+    /// Returns `None` if the lineages end at different versions, so that any block may differ.
     pub fn apart_from(&self, other: &Self) -> Option<Vec<Layer>> {
         let pairs = self.layers.iter().rev().zip(other.layers.iter().rev());
         let shared = pairs.take_while(|(one, other)| one == other).count();

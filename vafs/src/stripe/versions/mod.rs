@@ -1,8 +1,12 @@
 //! The earlier versions of an object's contents, which snapshots show.
 //!
-//! The present contents stay where they are. Before a block is replaced, it is kept in a *version layer*: a further
-//! checksum tree in the object's own subfiles. A version reads each block from the first layer that has it, going
-//! towards the present.
+//! The present contents stay where they are. Before a block is replaced, it is copied to a *version layer*: another
+//! checksum tree in the object's own subfiles. A version reads each block from the first layer that holds it, searching
+//! from its own layers through the later versions to the present contents.
+//!
+//! A rollback can move a kept segment back into the present contents. The version that owned the segment then gets a
+//! *skip*: a note to pass over the later versions for that segment. The skip leads to a *join*, a version that no
+//! snapshot shows and that keeps whatever changes after the rollback.
 //!
 //! | file | job |
 //! | --- | --- |

@@ -1,5 +1,5 @@
-//! Reads contents as they were after some commit. [`PRESENT`] never looks at a version.
-//! Each segment is read along its [`Lineage`].
+//! Reads an object's contents as they were after a given commit. Each segment is read along its [`Lineage`]. A read at
+//! [`PRESENT`] never looks at a version.
 
 use super::keep::stuffed_block;
 use super::layers::each;
@@ -20,29 +20,29 @@ use rangemap::RangeSet;
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-/// Stands for the commit after every change so far.
+/// The commit number to pass for reading the present contents.
 pub const PRESENT: u64 = u64::MAX;
 
-/// A seek looks at so many blocks first, and then at twice as many each time.
+/// A seek examines this many blocks first, and then twice as many at each step.
 const FIRST_WINDOW_BLOCKS: u64 = 8;
 
 /// The blocks that come from each segment, by its key.
 pub(in crate::stripe) type BlocksByKey = BTreeMap<SegmentKey, RangeSet<u64>>;
 
 impl Contents {
-    /// The version of a commit before the last change, if one was kept.
+    /// The version that shows the object at commit `at`, if one was kept. The present state is not a version.
     pub fn version_at(&mut self, subfiles: Subfiles<'_>, at: u64) -> Result<Option<&Version>> {
         let versions = self.versions(subfiles)?;
         Ok(versions.get(index_at(versions, at)).filter(|version| version.span.contains(&at)))
     }
 
-    /// The xattrs of a commit, unless they are the present ones.
+    /// The xattrs as of commit `at`. `None` if they are the same as the present xattrs.
     pub fn xattrs_at(&mut self, subfiles: Subfiles<'_>, at: u64) -> Result<Option<Xattrs>> {
         let versions = self.versions(subfiles)?;
         Ok(versions[index_at(versions, at)..].iter().find_map(|it| it.xattrs.clone()))
     }
 
-    /// Whether the contents after a commit may differ from the present ones. It reads the versions if so.
+    /// Whether the contents as of commit `at` may differ from the present contents. If so, the versions are now loaded.
     fn is_past(&mut self, subfiles: Subfiles<'_>, at: u64) -> Result<bool> {
         if self.changed <= at {
             return Ok(false);
@@ -53,14 +53,15 @@ impl Contents {
         Ok(versions[index_at(versions, at)..].iter().any(keeps))
     }
 
-    /// The versions must have been read.
+    /// The lineage of segment `number` as of commit `at`. The versions must be loaded.
     pub(in crate::stripe) fn lineage(&self, at: u64, number: u64) -> Lineage {
         let versions = self.known_versions();
         Lineage::new(versions, index_at(versions, at), number, self.stuffed.as_deref())
     }
 
-    /// Says which segments some blocks of one number come from, and which blocks are stuffed. What it
-    /// finds is remembered for `at`, if the lineage is that of a commit.
+    /// Finds where `blocks` of segment `number` come from along `lineage`. Returns the blocks that each stored segment
+    /// supplies, and the blocks that are left to `lineage.rest`. If `at` gives the commit that the lineage belongs to,
+    /// the result of the search is cached.
     pub(in crate::stripe) fn sources(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -101,7 +102,8 @@ impl Contents {
         Ok((sources, left))
     }
 
-    /// Fills the buffer if the bytes are at hand, and otherwise returns how to get them.
+    /// Reads the contents as of commit `at`. Fills `buffer` at once if they are the present stuffed bytes, and
+    /// otherwise returns a plan to run.
     pub fn plan(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -115,7 +117,7 @@ impl Contents {
         self.plan_past(subfiles, at, blocks_of(&(offset..offset + buffer.len() as u64))).map(Some)
     }
 
-    /// How to get blocks that are not at hand.
+    /// Plans to read `blocks` as of commit `at`. The plan is empty if the contents are the present stuffed bytes.
     pub fn plan_blocks(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -170,7 +172,8 @@ impl Contents {
         Ok(())
     }
 
-    /// The first offset in a range that is data, or that is not. It may find one past the range.
+    /// Finds the first data or the first hole in `bytes`, as of commit `at`. The result may lie past the end of the
+    /// range.
     pub fn seek(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -214,7 +217,7 @@ impl Contents {
         Ok(None)
     }
 
-    /// The first number from this one on that any of some layers has a segment of.
+    /// The lowest segment number, at or after `from`, that exists in any of `layers`.
     pub(in crate::stripe) fn next_in_any(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -230,8 +233,9 @@ impl Contents {
         Ok(first)
     }
 
-    /// The next blocks, from the start of a segment on, that were replaced between two commits, as
-    /// far as they lay before the end of the file. They are those of one segment, or else all of some.
+    /// Finds the next blocks that were replaced between two commits, not counting blocks that were appended. The search
+    /// starts at the first segment boundary at or after block `from`. The result is either some blocks of one segment,
+    /// or all blocks of one or more segments. It is empty if there are no more.
     pub fn replaced_blocks(
         &mut self,
         subfiles: Subfiles<'_>,

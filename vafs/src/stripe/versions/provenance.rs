@@ -1,8 +1,8 @@
-//! Remembers which layer has each block of an earlier version, so that reading one does not go through
-//! every later layer for each block.
+//! Caches which layer holds each block of an earlier version, so that reading the version does not search every later
+//! layer for each block.
 //!
-//! It covers the layers of all versions but the newest. Those change only with the table of versions,
-//! or when they are tidied.
+//! The cache covers only the layers of versions that take no further blocks. Those layers change only when the table of
+//! versions changes, or when they are tidied.
 
 use crate::error::Result;
 use crate::format::annex::Layer;
@@ -16,16 +16,16 @@ use std::ops::Range;
 const MAX_REMEMBERED: usize = 16;
 const RANGE_BYTES: usize = 48;
 
-/// Of one segment's blocks at one commit.
+/// Where the blocks of segment `number` come from, as of commit `at`.
 pub struct Provenance {
     at: u64,
     number: u64,
-    /// How many layers have been looked at.
+    /// How many layers of the lineage have been searched so far.
     done: usize,
     pub(in crate::stripe) keys: RangeMap<u64, SegmentKey>,
 }
 
-/// The one that was used last comes first.
+/// The cached provenances of one object, most recently used first.
 #[derive(Default)]
 pub struct Provenances(VecDeque<Provenance>);
 
@@ -47,7 +47,7 @@ impl Provenances {
 }
 
 impl Provenance {
-    /// Goes on through the layers until one has each of these blocks, or none is left.
+    /// Continues the search through `layers` until each of `blocks` has been found, or no layer is left.
     pub fn trace(
         &mut self,
         striped: &mut Striped,

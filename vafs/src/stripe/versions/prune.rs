@@ -1,9 +1,9 @@
-//! Drops the versions that no snapshot shows, and frees what only they read.
+//! Drops the versions that no snapshot shows, and frees the blocks that only those versions read.
 //!
-//! The version before one that goes takes over its layers, which is a change of the table alone.
-//! Such a version is then *tidied*, a segment at a time: the blocks that nothing reads are punched,
-//! and small layers are merged into the largest. No segment changes its key in this, so none can slip
-//! past a job that walks them.
+//! When a version is dropped, the version before it inherits its layers, which only changes the table. The inheriting
+//! version is then *tidied*, a segment at a time: the blocks that no version reads are punched, and small layers are
+//! merged into the largest. No segment changes its key during this, so a job that walks the segments by key cannot miss
+//! one.
 
 use super::history::ceiling_of;
 use super::layers::each;
@@ -20,20 +20,20 @@ use crate::stripe::segment_key::SegmentKey;
 use rustix::io::Errno;
 use std::ops::Range;
 
-/// A layer with more data than so many full segments is not worth copying.
+/// A layer with more data than this many full segments is not merged, because copying it costs too much.
 const MAX_MERGED_SEGMENTS: u64 = 16;
 
-/// How far the tidying of one version is.
+/// The progress of tidying one version.
 pub struct Tidying {
-    /// That of the version.
+    /// The version's span of commits, which identifies it.
     span: Range<u64>,
     next_segment: u64,
-    /// The layers that are being merged, once all have been punched.
+    /// The layers that are being merged. `None` during the first pass, which only punches.
     merged: Option<Vec<Layer>>,
 }
 
 impl Contents {
-    /// Returns the versions that are to be tidied.
+    /// Drops the versions whose span fails `is_shown`. Returns the remaining versions that need `tidy`.
     pub fn drop_versions(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -60,7 +60,7 @@ impl Contents {
             .collect())
     }
 
-    /// Does one step, and returns whether there is another.
+    /// Does one step of tidying a version, and returns whether more steps remain.
     pub fn tidy(&mut self, subfiles: Subfiles<'_>, tidying: &mut Tidying) -> Result<bool> {
         let versions = self.versions(subfiles)?;
         let Some(index) = versions.iter().position(|it| it.is_untidy && it.span == tidying.span)
@@ -96,8 +96,9 @@ impl Contents {
         Ok(true)
     }
 
-    /// Leaves each block of a segment in the first of these layers that holds it. Returns false if it has stopped
-    /// early, because one commit can log no more new parity.
+    /// Keeps each block of segment `number` only in the first of `layers` that holds it, and punches the other copies
+    /// and the blocks from `ceiling` on. Returns false if it stopped early, because one commit can log no more new
+    /// parity.
     fn punch_unread(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -145,7 +146,8 @@ impl Contents {
         Ok(true)
     }
 
-    /// Has the largest layer take further blocks, and returns those that are to go into it.
+    /// Makes the largest layer the version's open layer, which takes further blocks. Returns the layers to merge into
+    /// it.
     fn choose_merge(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -168,7 +170,8 @@ impl Contents {
         Ok(sizes.into_iter().filter(|it| it.0 <= most).map(|it| it.1).collect())
     }
 
-    /// The two segments hold no block in common. They stay apart if one is unreadable, or room is short.
+    /// Copies the blocks of `from` into `into`, and drops `from`. The two segments must hold no block in common. They
+    /// stay separate if a block of `from` is unreadable, or if space is short.
     fn merge(&mut self, subfiles: Subfiles<'_>, from: SegmentKey, into: SegmentKey) -> Result<()> {
         let placing = self.placing(Need::Data);
         let striped = self.layered(subfiles);

@@ -1,4 +1,5 @@
-//! Works out who takes over what when versions go. It changes the table alone, and reads nothing.
+//! Works out which remaining versions inherit the layers of dropped versions. It only computes a new table of versions,
+//! and does no I/O.
 
 use crate::format::annex::{Layer, Skip, Version};
 use crate::ranges::all_in;
@@ -7,20 +8,21 @@ use std::ops::Range;
 
 pub struct Succession {
     pub(in crate::stripe) kept: Vec<Version>,
-    /// The layers of the versions that go.
+    /// The layers of the dropped versions.
     pub(in crate::stripe) bequests: Vec<Bequest>,
 }
 
+/// A layer of a dropped version, and what becomes of it.
 pub struct Bequest {
     pub(in crate::stripe) layer: Layer,
-    /// The index of the kept version that has it now, if any does.
+    /// The index in `Succession::kept` of the version that inherits the layer, if any does.
     pub(in crate::stripe) heir: Option<usize>,
-    /// The numbers of its segments that nothing reads any more, and that have to be dropped.
+    /// The numbers of the layer's segments that no version reads any more, and that have to be dropped.
     pub(in crate::stripe) unread: RangeSet<u64>,
 }
 
 impl Succession {
-    /// A join stays for as long as a skip leads to it.
+    /// Drops the versions whose span fails `is_shown`. A join is kept for as long as a skip leads to it.
     pub fn new(versions: Vec<Version>, is_shown: impl Fn(&Range<u64>) -> bool) -> Self {
         let mut succession = Self { kept: Vec::new(), bequests: Vec::new() };
         let mut old_indexes = Vec::new();
@@ -48,7 +50,7 @@ impl Succession {
     }
 
     fn needs_join(&mut self, index: usize) -> bool {
-        // The version before it gets there without a skip.
+        // The version just before the join reaches it without a skip, so remove that version's skips to the join.
         if let Some(before) = self.kept.last_mut().filter(|it| it.bytes.is_none()) {
             let others = before.skips.iter().filter(|it| *it.1 != Skip::To(index));
             before.skips = others.map(|it| (it.0.clone(), *it.1)).collect();
@@ -56,7 +58,7 @@ impl Succession {
         self.kept.iter().flat_map(|it| it.skips.iter()).any(|it| *it.1 == Skip::To(index))
     }
 
-    /// Gives the last kept version what it reads through the next, which goes.
+    /// Drops the version `next`. The last kept version inherits whatever it used to read through `next`.
     fn take_over(&mut self, next: Version) {
         let index = self.kept.len().checked_sub(1);
         let (mut heir, mut unread) = (None, all_in(0..u64::MAX));

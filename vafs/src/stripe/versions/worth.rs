@@ -1,4 +1,4 @@
-//! Foretells what dropping versions would free.
+//! Estimates how much space dropping versions would free.
 
 use super::history::ceiling_of;
 use super::succession::{Bequest, Succession};
@@ -13,7 +13,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 impl Contents {
-    /// About how much data goes with the versions that are not shown.
+    /// Estimates the bytes that would be freed by dropping the versions whose span of commits fails `is_shown`.
     pub fn unshown_bytes(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -21,7 +21,8 @@ impl Contents {
         is_retired: bool,
     ) -> Result<u64> {
         let mut versions = self.versions(subfiles)?.to_vec();
-        // Only versions read the contents of a retired object, so the newest has them as its own.
+        // A retired object is deleted and stays only for snapshots, so count its contents as part of its newest
+        // version.
         if let Some(newest) = versions.last_mut().filter(|it| is_retired && it.bytes.is_none()) {
             match &self.stuffed {
                 Some(_) => {
@@ -49,8 +50,8 @@ impl Contents {
         Ok(old_bytes.saturating_sub(inline(&kept)) as u64 + blocks * BLOCK)
     }
 
-    /// The data blocks of the bequests among some layers that lie past a ceiling, or that an earlier
-    /// layer holds as well.
+    /// Counts the data blocks in the layers of `bequests` that no remaining version would read. Such a block lies at or
+    /// past `ceiling`, is in a segment listed in `Bequest::unread`, or is hidden by an earlier layer in `layers`.
     fn unread_blocks(
         &mut self,
         subfiles: Subfiles<'_>,
