@@ -1,7 +1,7 @@
-//! The visit that brings an unaligned object in line with its policy: it hands the policy down to
-//! what the object leads to, and moves its header and segments as a restripe does.
+//! What the policy job does with each object whose policy is pending. It passes the policy on to a directory's entries
+//! and to the object that holds large xattrs. It also moves the header and the segments, as a restripe does.
 //!
-//! What it hands the policy to may become unaligned itself, and is left to the next walk.
+//! An entry that gets the policy may become pending itself. The next walk visits it.
 
 use super::restripe::{Restriper, move_header};
 use super::walk::{Head, Visitor, tolerate};
@@ -31,7 +31,8 @@ impl<'a> PolicyVisitor<'a> {
         Self { array, restriper, is_full }
     }
 
-    /// One object that has no room must not hold up those that would give some back.
+    /// Turns `ENOSPC` into an outcome that leaves the object for later, and returns any other error. An object that
+    /// lacks space must not stop the job, because later objects may free some.
     fn refusal(&self, error: Error) -> Result<Outcome> {
         if !error.is(Errno::NOSPC) {
             return Err(error);
@@ -69,7 +70,7 @@ impl<'a> PolicyVisitor<'a> {
             for child in children {
                 array.closing().check()?;
                 let handed_down = hand_down_policy(array, dir, child.name.as_bytes(), child.id);
-                // The damage of a child is listed as its own.
+                // Use a separate outcome, so that damage to a child is not blamed on the directory.
                 let mut outcome = Outcome::default();
                 let has_changed = tolerate(array, handed_down, &mut outcome)? == Some(true);
                 head.has_children_left |= outcome.is_lost;
@@ -110,7 +111,8 @@ impl Visitor for PolicyVisitor<'_> {
     }
 }
 
-/// Has what a name leads to follow its directory. Returns whether that took a change.
+/// Passes a directory's policy on to the object `id`, if `name` still leads to it and it inherits its policy. Returns
+/// whether the object changed.
 pub fn hand_down_policy(array: &Array, dir: ObjectId, name: &[u8], id: ObjectId) -> Result<bool> {
     array.change(Need::Names, || {
         let [mut lower, mut higher] =
@@ -128,7 +130,7 @@ pub fn hand_down_policy(array: &Array, dir: ObjectId, name: &[u8], id: ObjectId)
     })
 }
 
-/// The same for the object that holds another's xattrs.
+/// Passes an object's policy on to its *spill*, the separate object that holds its large xattrs.
 fn hand_policy_to_spill(array: &Array, id: ObjectId) -> Result<()> {
     array.change(Need::Names, || {
         let object = array.lock(id, Depth::Confirmed)?;
@@ -141,7 +143,7 @@ fn hand_policy_to_spill(array: &Array, id: ObjectId) -> Result<()> {
     })
 }
 
-/// Has a job look at an object, or at what a directory names.
+/// Marks an object's policy as pending, so that the policy job visits it and, for a directory, its entries.
 pub fn mark_policy_pending(array: &Array, id: ObjectId) -> Result<()> {
     array.change(Need::Relief, || {
         let mut object = array.lock(id, Depth::Confirmed)?;
@@ -151,7 +153,7 @@ pub fn mark_policy_pending(array: &Array, id: ObjectId) -> Result<()> {
     })
 }
 
-/// Returns whether an object is unaligned, and if so notes that a job has come to it.
+/// Returns whether an object's policy is pending. If so, notes in the backlog that the job has begun the object.
 fn begin_applying(array: &Array, id: ObjectId) -> Result<bool> {
     let object = array.lock(id, Depth::Confirmed)?;
     if object.record().is_policy_pending {
@@ -160,7 +162,7 @@ fn begin_applying(array: &Array, id: ObjectId) -> Result<bool> {
     Ok(object.record().is_policy_pending)
 }
 
-/// Says that an object is aligned, unless its policy has changed again.
+/// Clears an object's pending mark, unless its policy has changed again since `begin_applying`.
 pub fn end_applying(array: &Array, id: ObjectId) -> Result<()> {
     array.change(Need::Relief, || {
         let mut object = array.lock(id, Depth::Confirmed)?;
@@ -172,20 +174,22 @@ pub fn end_applying(array: &Array, id: ObjectId) -> Result<()> {
     })
 }
 
-/// Returns ids that cover the objects which a job has to visit, and the backlog's marks at its start.
+/// Returns a set of ids that includes every object whose policy is pending, and the backlog's current count of marks,
+/// which is for `end_policy_job`.
 pub fn begin_policy_job(array: &Array) -> Result<(RangeSet<u64>, u64)> {
     let marks = array.policy_backlog().marks();
     let mut commits = array.committer().lock();
-    // They must be on a shelf for the walk to find them.
+    // Sync first, because the walk only finds objects that a checkpoint has put on a shelf.
     commits.sync().map(|()| (commits.log().policy_pending().clone(), marks))
 }
 
-/// Follows a job that has done all it can. Unless it `is_complete`, damage has kept it from some objects, which the
-/// next one visits again.
+/// Call this when the policy job has done all it can. `is_complete` is false if damage kept it from some objects, which
+/// the next policy job visits again.
 pub fn end_policy_job(array: &Array, marks: u64, is_complete: bool) -> Result<()> {
     let mut commits = array.committer().lock();
     commits.sync()?;
-    // What the log still lists are ids that the superblock took in to keep its ranges few.
+    // No policy is pending now. Any ids that the log still lists were only included when the superblock merged ranges
+    // to keep their number small.
     if array.policy_backlog().end_job(marks, is_complete) {
         commits.log_mut().forget_policy_pending();
     }

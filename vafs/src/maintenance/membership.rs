@@ -1,4 +1,4 @@
-//! Members leaving, by themselves or by `degrade`, and returning by themselves.
+//! Handles members that drop out, are failed by `vafs degrade`, or come back by themselves.
 
 use crate::array::Array;
 use crate::error::{Result, refuse};
@@ -8,11 +8,11 @@ use crate::types::Slot;
 use std::sync::Arc;
 use threads::{Mutex, MutexGuard};
 
-/// Decides who the members are. Each decision is made under the commit lock, and no call on a
-/// disk that is not a member yet is, since such a disk may hang.
+/// Changes which disks are the array's members. Each change is made under the commit lock. A disk that is not yet a
+/// member is never accessed under that lock, because it may hang.
 pub struct Membership {
     pub(super) array: Arc<Array>,
-    /// Held while absent members are looked for, since a probe locks what it finds.
+    /// Held while probing for absent members, because a probe locks each directory or device that it finds.
     probing: Mutex<()>,
 }
 
@@ -43,7 +43,8 @@ impl Membership {
             .map_or(Ok(()), |why| refuse!("the array cannot be changed, because {why}"))
     }
 
-    /// Records members that went, and takes back those that have returned. Returns whether any has.
+    /// Records the members that have dropped out, and takes back those that have returned. Returns whether any has
+    /// returned.
     pub fn watch_members(&self) -> Result<bool> {
         let members = self.array.members();
         if !members.ownership().has_lost_lease() {
@@ -70,7 +71,7 @@ impl Membership {
         }
         let mut commits = self.array.committer().lock();
         let any = !returned.is_empty() || !members.waiting().is_empty();
-        // One that was away must be marked before it is back, if anything went on without it.
+        // If a member missed changes while it was away, the superblock must say so before it is taken back.
         _ = commits.writer().settle();
         for candidate in returned {
             if self.array.finder().recognises(&candidate)? {
@@ -84,7 +85,7 @@ impl Membership {
         Ok(any)
     }
 
-    /// Returns whether the array was an older one.
+    /// Upgrades the array to the current on-disk format. Returns whether it had an older format.
     pub fn upgrade(&self) -> Result<bool> {
         self.check_not_read_only()?;
         let (members, commits) = (self.array.members(), self.array.committer().lock());
@@ -92,6 +93,7 @@ impl Membership {
         commits.writer().upgrade().map(|()| was_older)
     }
 
+    /// Fails if some files would be unreadable without this member, unless `force` is set.
     pub(super) fn check_can_spare(&self, slot: Slot, force: bool) -> Result<()> {
         let down = self.array.members().down();
         let tolerance = self.array.members().tolerance();
@@ -122,13 +124,14 @@ impl Membership {
         let (slot, member) = self.member(number)?;
         self.check_can_spare(slot, force)?;
         if !commits.log().is_empty() || !self.array.members().unmarked().is_empty() {
-            // While changes are stopped, failing a member would keep them from ever going on.
+            // Refuse if too few members are left to write the superblock. Failing another one now would keep the
+            // outstanding changes from ever being completed.
             commits.writer().settle()?;
         }
         if self.array.members().sound().has(slot)
             && self.array.members().down() == self.array.members().tolerance()
         {
-            // Nothing can be committed after this.
+            // Without this member nothing can be committed, so make all changes durable first.
             commits.sync()?;
         }
         if member.standing == Standing::Failed {

@@ -1,11 +1,12 @@
-//! Looking after an open array: members that come and go, and the jobs that walk all objects.
+//! Maintenance of an open array: members that come and go, and the jobs that walk over all objects.
 //!
-//! Rebuild, scrub, restripe and alignment are one walk with different visits. It runs under live traffic in
-//! small steps that are each safe to repeat, and its place is saved with a checkpoint.
+//! Rebuild, scrub, restripe and the policy job share one walk (`walk.rs`), and differ in what they do when they *visit*
+//! an object. The walk runs while programs use the array, in small steps that are each safe to repeat. Its position is
+//! saved with a checkpoint, so that a job resumes after a crash.
 //!
-//! It adds no methods to lower types. It changes objects in a `Transaction` as `fs` does, and the
-//! superblock through `CommitLock`. It guarantees that a member counts as up to date, or is let go,
-//! only once a checkpoint has made the work durable.
+//! This layer adds no methods to the types of lower layers. It changes objects in a `Transaction` as `fs` does, and the
+//! superblock through `CommitLock`. It guarantees that a member counts as up to date, or is removed, only after a
+//! checkpoint has made the job's work durable.
 
 mod apply_policy;
 mod jobs;

@@ -1,5 +1,5 @@
-//! What `rebuild` does first: takes members back, or starts them anew on empty directories. The job
-//! that follows fills them.
+//! The first part of `vafs rebuild`: takes absent members back, or initialises them again on empty directories or
+//! devices. The rebuild job then fills them. The checks for new disks, which `add` and `replace` share, are here too.
 
 use super::Membership;
 use crate::block::BLOCK;
@@ -19,12 +19,12 @@ use member_fs::{Access, Owner, Space, Store};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-/// A directory or device that could become a member again, and whether it is empty.
+/// A directory or device that holds no usable member but could be initialised as one, and whether it is empty.
 type Blank = (Arc<dyn Store>, bool);
 
 impl Membership {
-    /// Takes back every member that is not in use. Returns whether there was anything to do.
-    /// Those that can come back do, even if another is refused.
+    /// Takes back every member that is not in use. Returns whether a member came back or needs a rebuild. If one member
+    /// is refused, the others are still taken back before the error is returned.
     pub fn rejoin(&self, force: bool) -> Result<bool> {
         self.check_not_read_only()?;
         let members = self.array.members();
@@ -35,7 +35,7 @@ impl Membership {
         for slot in self.absent().iter() {
             refusals.extend(self.rejoin_blank(slot, &blanks, force).err());
         }
-        // A person may have cleaned out a member that was out, and left only what is hidden.
+        // While a member was out, someone may have deleted its plain tree and left only the hidden `.vafs`.
         let back = members.sound() - sound;
         if !back.is_empty() {
             let how = NameCheck { slots: back, is_dry_run: false, is_scrub: false };
@@ -50,8 +50,9 @@ impl Membership {
         self.array.members().staying() - self.array.members().attached()
     }
 
-    /// Looks wherever an absent member may be, and admits those that it finds. Only that takes the
-    /// commit lock, so a disk that hangs holds up no commit.
+    /// Probes every path where an absent member may be, and admits the members that it finds. Returns the empty or
+    /// broken stores that it came across. The commit lock is only taken after probing, so a hanging disk blocks no
+    /// commit.
     pub(super) fn take_back_present(&self, refusals: &mut Vec<Error>) -> Result<Vec<Blank>> {
         let (members, _probing) = (self.array.members(), self.lock_probing());
         let superblock = members.superblock();
@@ -111,7 +112,7 @@ impl Membership {
         commits.admit_waiting().map(|()| blanks)
     }
 
-    /// Whether a path is another spelling of a member that is in use or was just found.
+    /// Whether a path is locked because it is another name for a member in use, or for a store that was just probed.
     fn is_locked_by_us(
         &self,
         path: &Path,
@@ -126,7 +127,7 @@ impl Membership {
             || blanks.iter().any(|it| it.0.location().path == *real)
     }
 
-    /// Starts a member from nothing where it was.
+    /// Initialises an absent member from scratch, on the store in `blanks` that was its disk.
     fn rejoin_blank(&self, slot: Slot, blanks: &[Blank], force: bool) -> Result<()> {
         let members = self.array.members();
         let Member { path, was_mount_point, .. } = self.member(slot.number())?.1;
@@ -135,7 +136,7 @@ impl Membership {
         let is_own = |(store, is_empty): &&Blank| {
             let bears_mark = || ask(store, members.options(), move |it| Ok(is_marked(&*it, stamp)));
             match store.device() {
-                // A stranger may have taken its name, and have nothing on it that shows.
+                // Another empty disk may have taken over the device name, so go by the serial number.
                 Some(device) if *is_empty => serial.is_some() && device.serial() == serial,
                 None if *is_empty => store.location().path == path,
                 _ => bears_mark().unwrap_or(false),
@@ -187,7 +188,7 @@ impl Membership {
         }
         let initialised = self
             .despite_probes(|| initialise(store, slot, &members.superblock(), members.options()))?;
-        // Only now, so that a new disk that hangs holds up no commit.
+        // Take the commit lock only now, so that a new disk that hangs blocks no commit.
         let mut commits = self.array.committer().lock();
         if !self.absent().has(slot) {
             refuse!("{slot} came back or was replaced meanwhile; see `vafs status`");
@@ -196,7 +197,8 @@ impl Membership {
         commits.admit_waiting()
     }
 
-    /// Runs what locks a directory. The look for returned members may hold that lock for a moment.
+    /// Runs `attempt`, which locks a directory or device. The probe for returned members may hold that lock briefly, so
+    /// after `Error::InUse` this keeps probes out and tries again.
     pub(super) fn despite_probes<T>(&self, attempt: impl Fn() -> Result<T>) -> Result<T> {
         match attempt() {
             Err(Error::InUse(_)) => {
@@ -207,13 +209,13 @@ impl Membership {
         }
     }
 
-    /// Refuses an empty directory that cannot hold a subfile of every object.
+    /// Fails if a new store has too few free inodes for a subfile of every object. Otherwise returns its free space.
     pub(super) fn check_inodes(&self, store: &Arc<dyn Store>) -> Result<Space> {
-        // The superblock counts only what was there at the last checkpoint. An array that cannot
-        // make one may need the new disk all the more.
+        // Sync, because the superblock's object count dates from the last checkpoint. Ignore a failure: an array that
+        // cannot make a checkpoint may need the new disk all the more.
         _ = self.array.committer().sync();
         let mut space = ask(store, self.array.members().options(), |store| store.space())?;
-        // What a device holds is about to go, and its inodes are a matter of room.
+        // A device is about to be formatted, so all of it counts as free. It has no fixed number of inodes.
         if store.device().is_some() {
             space = Space { free_bytes: space.total_bytes, free_inodes: u64::MAX, ..space };
         }
@@ -229,7 +231,7 @@ impl Membership {
         Ok(space)
     }
 
-    /// Refuses an empty directory that is too small for a member's share.
+    /// Fails if a new store is too small for what the member in `slot` holds.
     pub(super) fn check_size(&self, slot: Slot, store: &Arc<dyn Store>) -> Result<()> {
         let free_bytes = self.check_inodes(store)?.free_bytes;
         let share_bytes = self.array.space().held_on(slot)
@@ -245,8 +247,8 @@ impl Membership {
         Ok(())
     }
 
-    /// Opens the directories and devices that are to join the members. With `wipes` a device may hold anything,
-    /// except a member that is down, other than the `replaced`.
+    /// Opens and locks the directories and devices that are to become members. With `wipes`, a device may hold any
+    /// data, except one of this array's absent members that is not in `replaced`.
     pub fn claim_all(
         &self,
         paths: &[PathBuf],
@@ -267,7 +269,7 @@ impl Membership {
                 claim(path, members.options())
             }
         };
-        // The look for returned members holds each device of this array for a moment.
+        // Take the `probing` lock, because the probe for returned members briefly locks each of this array's devices.
         if wipes {
             check_not_live(paths, members.options())?;
         }

@@ -1,4 +1,4 @@
-//! The visit of rebuild and scrub: check what some members hold of an object, and repair it.
+//! What a rebuild or a scrub does with each object: checks what the target members hold of it, and repairs that.
 
 use super::restripe::{move_header, move_index, move_segment};
 use super::walk::{Head, Visitor, tolerate};
@@ -23,14 +23,16 @@ pub struct Repairer<'a> {
     pub(super) is_scrub: bool,
 }
 
-/// The placing that an object is at fault for not having. A directory may be older than the first policy.
+/// The placement that an object must have, or else a scrub counts a fault. A directory is only held to the default
+/// placement, because it may have been written before the array had any policy.
 fn owed(contents: &Contents) -> Placing {
     if contents.is_mirrored() { Need::Data.into() } else { contents.placing(Need::Data) }
 }
 
 impl Repairer<'_> {
-    /// A member must not pass for up to date if a repair did not reach it. A rebuild also repairs the
-    /// members that it reads, but one of those that is full must not hold it up.
+    /// Fails a rebuild if a repair could not be written to one of its targets, which must then not count as up to date.
+    /// A rebuild also repairs the members that it reads from, but failures there are ignored, so that a full one cannot
+    /// stop it.
     fn check_finished(&self, mut outcome: Outcome) -> Result<Outcome> {
         let concerned = if self.is_scrub { Slots::ALL } else { self.scope.targets };
         outcome.unfinished = outcome.unfinished & concerned;
@@ -88,14 +90,17 @@ impl Repairer<'_> {
         Ok(())
     }
 
-    /// A restripe leaves what it cannot read where it is. While one runs, the rest is its affair.
+    /// Whether to check that the object lies on the right members. A scrub does, because a restripe leaves unreadable
+    /// data where it was. But while a restripe runs or the object's policy is pending, moving the object is left to
+    /// that job.
     fn checks_placement(&self, object: &Locked<'_>) -> bool {
         self.is_scrub
             && !object.record().is_policy_pending
             && self.array.members().superblock().restripe.is_none()
     }
 
-    /// Has the next checkpoint free and reserve again what the targets may have missed.
+    /// In a rebuild, makes the next checkpoint free or preallocate the rows that `facts` returns, because the targets
+    /// may have missed those operations.
     fn restate(
         &self,
         object: &mut Locked<'_>,
@@ -107,7 +112,7 @@ impl Repairer<'_> {
         if self.is_scrub || none(object)? {
             return Ok(());
         }
-        // Joining may seal earlier changes, so the facts are only worked out after that.
+        // Beginning the transaction may seal earlier changes, so compute the facts only afterwards.
         let _transaction = self.array.begin(&mut [object], Touch::Record)?;
         if let Some(striped) = object.contents()?.0.striped() {
             let facts = facts(striped);
@@ -116,6 +121,7 @@ impl Repairer<'_> {
         Ok(())
     }
 
+    /// Checks and repairs a segment's tree nodes, and returns the segment as last sealed, for checking its blocks.
     fn sealed(
         &self,
         object: &mut Locked<'_>,
@@ -130,10 +136,12 @@ impl Repairer<'_> {
         Ok(sealed)
     }
 
-    /// 1. Under the lock, check the nodes.
-    /// 2. Without it, check the blocks.
-    /// 3. Under the lock, see that the segment is still the same, or else check it again there.
-    /// 4. Write the repairs, before any checkpoint can write something newer.
+    /// Checks and repairs one segment. The object is normally not locked while the segment's blocks are read:
+    ///
+    /// 1. With the object locked, check the tree nodes.
+    /// 2. Without the lock, check the blocks.
+    /// 3. Lock the object again. If the segment has changed, check it again under the lock.
+    /// 4. Write the repairs. Checkpoints are held off meanwhile, so that no repair overwrites newer data.
     fn repair_segment(
         &self,
         id: ObjectId,
@@ -196,14 +204,14 @@ impl Repairer<'_> {
 impl Visitor for Repairer<'_> {
     fn expect_segment(&self, id: ObjectId, key: SegmentKey) {
         self.scope.preread.clear();
-        // A scrub reads every copy from the disk anyway.
+        // Prefetching would not help a scrub, which reads every copy from the disk anyway.
         if !self.is_scrub {
             self.array.objects().prefetch_segment(id, key, self.scope.lane);
         }
     }
 
     fn expect_heads(&self, ids: &[ObjectId]) {
-        // A sweep would keep programs waiting.
+        // Read the headers in one sweep only at full speed. In a gentle step, a sweep would keep programs waiting.
         if self.scope.lane == Lane::Bulk {
             self.surveys.take_ahead(self.array.members(), ids, self.scope.preread);
         }
@@ -213,7 +221,8 @@ impl Visitor for Repairer<'_> {
         let result = self.repair_head(id, &mut head);
         tolerate(self.array, result, &mut head.outcome)?;
         if head.is_readable && self.on_bad == OnBadBlock::Repair {
-            // If it cannot be moved, the targets refuse the repairs, which is dealt with there.
+            // Fit the object within the members' file size limit. If that fails, the targets refuse its repairs, and
+            // the refusal is handled then.
             _ = self.array.fit_within_limit(id);
         }
         self.check_finished(head.outcome).map(|outcome| Head { outcome, ..head })

@@ -1,4 +1,4 @@
-//! Gives a member a new disk, or goes back to its old one. The rebuild that follows fills it.
+//! Gives a member a new disk, or cancels that and goes back to the old disk. A rebuild then brings the disk up to date.
 
 use super::Membership;
 use crate::error::{Result, refuse};
@@ -74,13 +74,14 @@ impl Membership {
         let initialised = self
             .despite_probes(|| initialise_all(stores(), &members.superblock(), members.options()))?
             .remove(0);
-        // Only now, so that a new disk that hangs holds up no commit.
+        // Take the commit lock only now, so that a new disk that hangs blocks no commit.
         let mut commits = self.array.committer().lock();
         if members.admitted().has(slot) {
-            // The old disk is to have all that is committed, in place.
+            // Make a checkpoint, so that the old disk has every committed change in its final place.
             commits.sync_with(|_| {})?;
         }
-        // With its old disk still there, only the count of those that are down matters.
+        // The old disk stays readable, so bad sectors on other members do not matter. Force the check unless too many
+        // members are down.
         self.check_can_spare(slot, members.down() < members.tolerance())?;
         commits.writer().record_replacement(slot, initialised)?;
         commits.admit_waiting()
@@ -92,7 +93,7 @@ impl Membership {
         root.is_ok_and(|root| root.location().device == store.location().device)
     }
 
-    /// Takes back the old disk of a member that is still being filled. Returns whether there was one.
+    /// Cancels an unfinished replacement, and takes the member's old disk back. Returns whether there was one.
     pub fn cancel_replacement(&self) -> Result<bool> {
         let members = self.array.members();
         let mut commits = self.array.committer().lock();

@@ -1,5 +1,5 @@
-//! Changes the array's shape: more members, fewer, or another parity. Each is one update of the
-//! superblock, after which new data has the new shape and a restripe moves the old.
+//! Changes the array's *shape*: adds members, removes one, or changes the parity. Each change is one update of the
+//! superblock. After it, new data is written in the new shape, and a restripe moves the existing data.
 
 use super::Membership;
 use crate::array::Array;
@@ -58,7 +58,7 @@ impl Membership {
         let initialised = self.despite_probes(|| {
             initialise_all(free.iter().zip(stores.clone()), &superblock, members.options())
         })?;
-        // Only now, so that a new disk that hangs holds up no commit.
+        // Take the commit lock only now, so that a new disk that hangs blocks no commit.
         let mut commits = self.array.committer().lock();
         self.settle_for_reshape(&mut commits)?;
         if !members.superblock().members.keys().eq(superblock.members.keys()) {
@@ -106,8 +106,8 @@ impl Membership {
         })
     }
 
-    /// Keeps the members that were leaving or, if none was, the parity from before. What has moved
-    /// already is moved back by a restripe. Returns whether there was such a change to call off.
+    /// Cancels the removal of members or, if none is leaving, a change of parity. A restripe then moves back the data
+    /// that has already moved. Returns whether there was anything to cancel.
     pub fn cancel_reshape(&self) -> Result<bool> {
         let members = self.array.members();
         let mut commits = self.array.committer().lock();
@@ -139,6 +139,7 @@ impl Membership {
         Ok(true)
     }
 
+    /// Fails unless these members are enough for this parity, and can hold the array's data with it.
     fn check_shape(&self, slots: Slots, parity: usize) -> Result<()> {
         let count = slots.len();
         let least = (parity + 1).max(2);
@@ -165,7 +166,8 @@ impl Membership {
     }
 }
 
-/// A member that works must not be emptied and let go while one that is to stay is down.
+/// Fails if a working member is leaving while a member that stays is down. The restripe must not empty and remove the
+/// working member then.
 pub fn check_may_restripe(array: &Array) -> Result<()> {
     let sound = array.members().sound();
     let staying = array.members().staying();
@@ -177,17 +179,18 @@ pub fn check_may_restripe(array: &Array) -> Result<()> {
     }
 }
 
-/// Whether the restripe can leave nothing in the old shape: a member that may hold some of it is about to
-/// be let go, or every file is to have more parity.
+/// Whether the restripe has to move everything, and may not leave even unreadable data in the old shape. That is so if
+/// a member is being removed, or if the parity is being raised.
 pub fn must_move_all(array: &Array) -> bool {
     let superblock = array.members().superblock();
     superblock.members.values().any(|member| member.leaving)
         || superblock.parity > superblock.weakest_parity
 }
 
-/// Follows the restripe: every file has the new shape, so those that were leaving can go.
+/// Completes a reshape, and removes and erases the members that were leaving. Call this once the restripe has given
+/// every file the new shape.
 pub fn end_reshape(array: &Array, mut commits: CommitLock<'_>) -> Result<()> {
-    // They take part in the commit and checkpoint that end their last duty.
+    // The leaving members still take part in the commit and checkpoint that move the last data off them.
     commits.sync_with(|_| {})?;
     check_may_restripe(array)?;
     let leaving = array.members().superblock().slots(|member| member.leaving);

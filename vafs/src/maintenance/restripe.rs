@@ -1,11 +1,11 @@
-//! The visit of a restripe: move an object to the array's present shape, one segment at a time.
+//! What a restripe does with each object: moves it to the array's current shape, one segment at a time.
 //!
-//! The segment is the sliding window. Moving it is an ordinary change:
+//! Moving a segment is an ordinary change:
 //!
-//! 1. read it, holding no lock;
-//! 2. under the lock, make it dirty in a new extent with the new layout;
-//! 3. the commit streams that copy and syncs it, and then logs the pointer to it;
-//! 4. the checkpoint after that frees the old extent.
+//! 1. The segment is read, with no lock held.
+//! 2. Under the object's lock, its blocks become dirty blocks of a new extent that has the new layout.
+//! 3. The commit streams that copy and syncs it, and then logs the pointer to it.
+//! 4. The next checkpoint frees the old extent.
 
 use super::apply_policy::mark_policy_pending;
 use super::walk::{Head, Visitor, tolerate};
@@ -30,13 +30,15 @@ pub struct Restriper<'a> {
     /// The objects that are too large for the new shape.
     refused: &'a RangeSet<u64>,
     gives_up: bool,
-    /// If it only aligns objects with their policies: whether one has had no room for more parity.
+    /// `Some` only in the policy job. The flag is set once an object has lacked the space for more parity.
     pub(super) is_full: Option<&'a AtomicBool>,
-    /// In a nearly full array, the space that one window has waited for must not go to another.
+    /// Lets one segment move at a time. In a nearly full array, the space that one move has waited for must not go to
+    /// another.
     turn: Mutex<()>,
 }
 
-/// Only an alignment gives an unaligned object more parity, so that no other job waits for room for that.
+/// How to place a segment that is moved. If the object's policy is pending, only the policy job (`applies_policy`)
+/// raises the segment's parity, so that no other job has to wait for the space that this takes.
 fn placing_of(object: &mut Locked<'_>, key: SegmentKey, applies_policy: bool) -> Result<Placing> {
     let keeps_parity = object.record().is_policy_pending && !applies_policy;
     let (contents, subfiles) = object.contents()?;
@@ -49,8 +51,8 @@ fn placing_of(object: &mut Locked<'_>, key: SegmentKey, applies_policy: bool) ->
     Ok(placing)
 }
 
-/// Moves a segment onto as many members as have room. Unless `settles`, it fails with `ENOSPC` if
-/// that is not all of them, since a checkpoint may yet free what earlier windows left.
+/// Moves a segment onto as many members as have space. If that is not all of them, it fails with `ENOSPC` unless
+/// `settles` is set. The caller can then retry after a checkpoint, which may free the old extents of earlier moves.
 pub fn move_segment(
     array: &Array,
     id: ObjectId,
@@ -89,7 +91,7 @@ pub fn move_index(array: &Array, id: ObjectId, key: SegmentKey) -> Result<()> {
     })
 }
 
-/// The same for the header. Returns its size in bytes.
+/// Moves an object's header to members that suit the array's current shape. Returns the header's size in bytes.
 pub fn move_header(array: &Array, id: ObjectId) -> Result<u64> {
     array.change(Need::Names, || {
         let mut object = array.lock(id, Depth::Confirmed)?;
@@ -104,7 +106,8 @@ impl<'a> Restriper<'a> {
         Self { array, refused, gives_up, is_full: None, turn: Mutex::new(()) }
     }
 
-    /// The objects after one that has no room may give some back.
+    /// Handles a lack of space by leaving the object for later, because moving other objects may free some. If commits
+    /// are failing, it returns the error instead.
     fn without_room(&self, error: Error) -> Result<Outcome> {
         match self.array.batches().is_failing() {
             true => Err(error),
@@ -112,6 +115,7 @@ impl<'a> Restriper<'a> {
         }
     }
 
+    /// Moves one segment to the current shape, unless it already has that shape.
     fn slide(&self, id: ObjectId, key: SegmentKey, outcome: &mut Outcome) -> Result<()> {
         self.array.objects().prefetch_segment(id, key, Lane::Urgent);
         let array = self.array;
@@ -121,7 +125,8 @@ impl<'a> Restriper<'a> {
         let (contents, subfiles) = object.contents()?;
         let Some(striped) = contents.striped() else { return Ok(()) };
         let Some(old) = striped.segment(subfiles, key)? else { return Ok(()) };
-        // Its members may have been chosen just before the shape changed.
+        // The generation alone does not prove that the segment has the new shape: its members may have been chosen just
+        // before the shape changed.
         let geometry = &old.geometry;
         let members = array.members();
         let staying = members.staying();
@@ -135,14 +140,14 @@ impl<'a> Restriper<'a> {
                         && parity >= wanted
                 }
             };
-        // So are those that a reshape which was called off had not come to.
+        // An older segment can be right too, for example if a cancelled reshape had not reached it.
         let is_right = geometry.members() == staying && parity == wanted;
         if is_new || is_right {
             let has_misplaced_index = striped.has_misplaced_index(subfiles, key, placing);
             drop(object);
             return if has_misplaced_index { move_index(array, id, key) } else { Ok(()) };
         }
-        // Those that give room back still move.
+        // Once space has run out, skip segments that need more parity. Those that free space still move.
         if parity < wanted && self.is_full.is_some_and(|it| it.load(Relaxed)) {
             return Err(Errno::NOSPC.into());
         }
@@ -151,13 +156,14 @@ impl<'a> Restriper<'a> {
         let mut plan = striped.plan_segment(subfiles, key)?;
         drop(object);
         let subfiles = array.stripes().subfiles(id, &link, OnBadBlock::Ignore);
-        // A read that fails is repeated under the lock, and no slow sector is worth meeting twice.
+        // Skip the unlocked read if the object has slow sectors. A failed read is repeated under the lock, and would
+        // wait for them a second time.
         let is_quick = !members.disks().have_slow_place_in(id);
         let blocks = is_quick.then(|| plan.run(subfiles, Lane::Bulk).ok()).flatten();
         let copy = blocks.map(|blocks| SegmentCopy { segment: old.clone(), blocks });
         plan.pass(subfiles);
         let (mut is_retry, _turn) = (false, self.turn.lock());
-        // A segment fills a batch as data does. If this fails, so does the change, which says why.
+        // Wait for the batch as an ordinary write does. If this fails, the change below reports the error.
         _ = array.committer().await_batch_for_data();
         let has_losses = Cell::new(false);
         let source =
@@ -175,7 +181,8 @@ impl<'a> Restriper<'a> {
             })
         };
         match attempt() {
-            // A mirror may not fit on a new member.
+            // The extra parity of a policy, such as a mirror on a new member, may not fit. Leave that to the policy
+            // job, and move the segment with the parity that it has.
             Err(error)
                 if error.is(Errno::NOSPC)
                     && !applies_policy
@@ -187,7 +194,7 @@ impl<'a> Restriper<'a> {
         }
         outcome.is_lost = has_losses.get();
         outcome.bytes = u64::from(old.used_blocks(per as usize)) * BLOCK;
-        // A small cache has no room for this segment and the next.
+        // A small cache cannot hold both this segment and the next, so commit this one first.
         if outcome.bytes > members.options().cache_bytes / 2 {
             drop(copy);
             _ = array.committer().commit_if_due();

@@ -1,5 +1,5 @@
-//! Copies out whatever the members still determine. Reads them as a mount would, but takes any
-//! number of them and writes nothing there.
+//! `vafs salvage`: copies out every file that can still be read or reconstructed. It reads the members as a mount
+//! would, but works with any number of them and never writes to them.
 
 use crate::array::Array;
 use crate::block::BLOCK;
@@ -24,12 +24,12 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 const PIECE_BYTES: u64 = 4 << 20;
-/// Takes the objects whose directory is lost, each under its id.
+/// The directory in the copy for objects whose own directory is lost. Each is named by its id.
 const UNNAMED: &str = "vafs-unnamed";
 const DIRECTORY: OFlags = OFlags::DIRECTORY.union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
 
-/// Copies all that can be recovered from `members` into `to`, which must be empty or absent.
-/// The report lists the rest.
+/// Copies all that can be recovered from `members` into `to`, which must be empty or absent. The report lists what
+/// could not be recovered.
 pub fn salvage(members: &[PathBuf], to: &Path, options: &Options) -> Result<Report> {
     let array = open_remains(members, options)?;
     let result = copy_all(&array, to);
@@ -37,7 +37,7 @@ pub fn salvage(members: &[PathBuf], to: &Path, options: &Options) -> Result<Repo
     result
 }
 
-/// Opens an array for reading, however little of it is there.
+/// Opens an array for reading, however many of its members are missing.
 pub fn open_remains(members: &[PathBuf], options: &Options) -> Result<Array> {
     check_not_live(members, options)?;
     Array::open(members, &Options { reads_remains: true, ..options.clone() }, Purpose::Examine)
@@ -93,20 +93,22 @@ struct Salvage<'a> {
     to: &'a Path,
     top: OwnedFd,
     report: Report,
-    /// What has been seen in the tree that is being copied.
+    /// The objects seen so far in the tree that is being copied.
     copied: BTreeSet<ObjectId>,
-    /// The directory and first name of each file that may have another, by its id and the first commit of its version.
+    /// Where each file was first copied, as an index into `dirs` and a name, so that further names become hard links.
+    /// The key is the file's id and the first commit of its version.
     firsts: BTreeMap<(ObjectId, u64), (usize, OsString)>,
-    /// Those of the copy, each as a path from an earlier one or from the top. So depth costs no memory.
+    /// The directories of the copy. Each is the index of its parent (`None` for `top`) and a path relative to that
+    /// parent, so that deep trees need no memory for long paths.
     dirs: Vec<(Option<usize>, PathBuf)>,
-    /// The one that is being filled.
+    /// The index in `dirs` of the directory that is being filled.
     current: usize,
     has_lost_directory: bool,
-    /// It is `Stub` while a snapshot is copied.
+    /// Whether nested volumes are entered. It is `Stub` while a snapshot is copied, since snapshots leave them out.
     nesting: Nesting,
 }
 
-/// A step through the copy.
+/// A step of the depth-first walk over the directories: down into one, or back up out of it.
 enum Move {
     Enter(View, OsString),
     Leave(View),
@@ -118,7 +120,7 @@ impl Salvage<'_> {
         self.dirs.push((parent, path.into()));
     }
 
-    /// One component at a time, because the path may be longer than `PATH_MAX`.
+    /// Opens a directory of the copy one component at a time, because its path may be longer than `PATH_MAX`.
     fn open_dir(&self, path: &Path) -> io::Result<OwnedFd> {
         path.iter().try_fold(self.top.try_clone()?, |dir, name| {
             Ok(fs::openat(dir, name, DIRECTORY, Mode::empty())?)
@@ -129,7 +131,7 @@ impl Salvage<'_> {
         self.report.lost.push(shown(path));
     }
 
-    /// Copies a directory whose place in the copy exists.
+    /// Copies the tree below `top` into the directory `path` of the copy, which must exist already.
     fn tree(&mut self, top: View, mut path: PathBuf) -> Result<()> {
         let (to, start) = (self.to, path.clone());
         let failed = |path: &Path, error: io::Error| Error::at(&to.join(path))(error);
@@ -155,7 +157,8 @@ impl Salvage<'_> {
             }
             done.push(next);
         }
-        // Last and from the bottom up, as filling a directory changes its times and needs its mode.
+        // Set the directories' attributes last, children before parents. Filling a directory changes its times, and its
+        // final mode may forbid writing to it.
         for next in done {
             let name =
                 if let Move::Enter(_, name) = &next { name.as_os_str() } else { "..".as_ref() };
@@ -174,7 +177,7 @@ impl Salvage<'_> {
         Ok(())
     }
 
-    /// Copies the entries of one directory, and leaves its subdirectories empty.
+    /// Copies the entries of one directory. Subdirectories are created empty, and added to `todo`.
     fn fill(&mut self, dir: &OwnedFd, path: &Path, view: View, todo: &mut Vec<Move>) -> Result<()> {
         for children in self.array.paths().children(view) {
             let Ok(children) = children else {
@@ -199,11 +202,12 @@ impl Salvage<'_> {
         Ok(())
     }
 
-    /// The way to a volume may be lost, or not be in the snapshot that a revert shows.
+    /// Copies the volumes that the walk from the root did not reach. A directory that leads to a volume may be lost, or
+    /// be missing from the snapshot that is shown during an unfinished revert.
     fn unreached_volumes(&mut self) -> Result<()> {
         let catalog = self.array.catalog();
         for &volume in catalog.volumes.keys() {
-            // A file of that snapshot may be in its place.
+            // `make_way` can fail, because that snapshot may have a file where the path needs a directory.
             let way =
                 (!self.copied.contains(&volume)).then(|| self.make_way(catalog.path_of(volume)));
             match way {
@@ -235,7 +239,8 @@ impl Salvage<'_> {
         volumes.into_iter().try_for_each(|volume| self.snapshots_of(volume))
     }
 
-    /// Copies each snapshot of a volume, the newest first. A file that is the same in several is copied once.
+    /// Copies each snapshot of a volume, the latest first. A file that is the same in several snapshots is copied once
+    /// and hard-linked.
     fn snapshots_of(&mut self, volume: ObjectId) -> Result<()> {
         let (array, catalog) = (self.array, self.array.catalog());
         let failed = Error::at(self.to);
@@ -258,6 +263,8 @@ impl Salvage<'_> {
         Ok(())
     }
 
+    /// Copies every object that no directory led to into `UNNAMED`. Directories come first, so that the files in them
+    /// keep their names.
     fn unnamed(&mut self) -> Result<()> {
         let array = self.array;
         let bin = Path::new(UNNAMED);
@@ -292,7 +299,7 @@ impl Salvage<'_> {
         Ok(())
     }
 
-    /// Gives a file that was copied already another name. Returns false if it can take no more.
+    /// Makes a hard link to a file that was copied already. Returns false if the file has the most links possible.
     fn link(
         &self,
         (place, first): &(usize, OsString),
@@ -312,7 +319,7 @@ impl Salvage<'_> {
         let View { id, at } = view;
         let name = path.file_name().unwrap_or_default();
         self.copied.insert(id);
-        // What has no contents is all in its record.
+        // The record is enough for an object without contents, even if its header is lost.
         let object = self.array.lock(id, Depth::ConfirmedOrRecord);
         let state =
             object.and_then(|mut object| Ok((object.attr_at(at)?, object.first_commit_at(at))));
@@ -356,7 +363,8 @@ impl Salvage<'_> {
         Ok(())
     }
 
-    /// Returns whether the file is whole. One that is not never keeps its own name.
+    /// Copies a file's data, and returns whether all of it was readable. An incomplete copy is deleted or, with
+    /// `keep_partial`, renamed to `NAME.partial`.
     fn file(&mut self, dir: &OwnedFd, name: &OsStr, view: View, attr: Attr) -> io::Result<bool> {
         let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
         let file = File::from(fs::openat(dir, name, flags, Mode::RUSR | Mode::WUSR)?);
@@ -383,7 +391,7 @@ impl Salvage<'_> {
         Ok(is_whole)
     }
 
-    /// The next run of data from `offset` on, where it starts, and whether none of it is lost.
+    /// Reads the next run of data at or after `offset`. Returns its start, its bytes, and whether all were readable.
     fn piece(&self, view: View, attr: Attr, offset: u64) -> Result<(u64, Vec<u8>, bool)> {
         let mut object = self.array.lock(attr.object_id(), Depth::Confirmed)?;
         let (contents, subfiles) = object.contents()?;
@@ -403,11 +411,12 @@ impl Salvage<'_> {
         Ok((start, bytes, lost.offsets.is_empty()))
     }
 
-    /// As much as this user may set and the target can hold. Xattrs that are left out are reported.
+    /// Sets a copy's owner, xattrs, mode and times, as far as this user may and the target filesystem can. Xattrs that
+    /// cannot be set are listed in the report.
     fn set_attributes(&mut self, dir: &OwnedFd, name: &OsStr, View { id, at }: View, place: &Path) {
         let Ok(mut object) = self.array.lock(id, Depth::ConfirmedOrRecord) else { return };
         let Ok(attr) = object.attr_at(at) else { return };
-        // As in a mount, a program that only a snapshot has gets no privileges.
+        // As in a mount, what only a snapshot has gets no privileges: no setuid, capabilities or device access.
         let is_past = attr.kind != Kind::Directory && self.nesting == Nesting::Stub;
         if is_past && matches!(attr.kind, Kind::BlockDevice | Kind::CharDevice) {
             return;
@@ -428,7 +437,7 @@ impl Salvage<'_> {
         self.report.without_xattrs.extend(lack.map(|why| (shown(place), why)));
         self.copied.extend(object.spill(Depth::Record).ok().flatten().map(|spill| spill.id()));
         if attr.kind != Kind::Symlink {
-            // Under another owner, setuid would grant other rights.
+            // Drop setuid and setgid if the owner could not be set, because they would grant another user's rights.
             let mode = if is_owned && !is_past { attr.mode } else { attr.mode & 0o1777 };
             _ = fs::chmodat(dir, name, Mode::from_raw_mode(mode.into()), AtFlags::empty());
         }
@@ -447,7 +456,7 @@ fn make_and_open(dir: &OwnedFd, name: &OsStr) -> io::Result<OwnedFd> {
     make_dir(dir, name).and_then(|()| Ok(fs::openat(dir, name, DIRECTORY, Mode::empty())?))
 }
 
-/// The target may have a `lost+found` of its own.
+/// Creates a directory, and accepts one that exists already, such as the target's own `lost+found`.
 fn make_dir(dir: &OwnedFd, name: &OsStr) -> io::Result<()> {
     match fs::mkdirat(dir, name, Mode::RWXU) {
         Ok(()) | Err(rustix::io::Errno::EXIST) => Ok(()),

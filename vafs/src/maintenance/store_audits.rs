@@ -1,7 +1,9 @@
-//! Has each member on a bare device check its own blocks, and its account of space.
+//! Runs the *audit* of each member on a bare device, in which its store checks its own metadata and its record of free
+//! space.
 //!
-//! A scrub begins with that, and so does a rebuild if damage hides free room. What a bad block hides is
-//! only given up at the end of a scrub, when the other members have proved to have all of it.
+//! A scrub begins with an audit. So does a rebuild, if damage keeps a store from finding its free space. Files that a
+//! bad metadata block hides are only discarded at the end of a scrub, which has shown by then that the other members
+//! have all of that data.
 
 use crate::error::Result;
 use crate::members::{Disk, EventKind, Lane, Members};
@@ -20,14 +22,14 @@ pub enum Remedy {
     #[default]
     None,
     Mend,
-    /// It also frees what bad blocks hide.
+    /// Repairs as `Mend` does, and also discards the files that bad blocks hide, which frees their space.
     GiveUp,
 }
 
 #[derive(Default)]
 pub struct StoreAudits {
     remedy: Remedy,
-    /// Each with its audit, once that has begun.
+    /// The disks whose audit is not finished, each with the audit's handle once it has begun.
     left: Vec<(Weak<Disk>, Option<Handle>)>,
 }
 
@@ -38,7 +40,7 @@ enum Audited {
 
 fn advance(disk: &Disk, audit: Option<Handle>, remedy: Remedy) -> io::Result<Audited> {
     let Some(audit) = audit else {
-        // What is open counts as in use.
+        // Close the cached handles, because the audit counts an open file as in use.
         disk.forget_all();
         let begin = |device: &dyn Device| match remedy {
             Remedy::Mend => device.begin_cautious_audit(),
@@ -66,7 +68,8 @@ impl StoreAudits {
         self.left.is_empty()
     }
 
-    /// Returns the faults of those that have ended. A store that cannot be mended fails its member.
+    /// Advances every audit by one step, and returns the number of faults found by those that ended. A member whose
+    /// store cannot be repaired is failed.
     pub fn step(&mut self, members: &Members) -> Result<u64> {
         let remedy = self.remedy;
         let start = |(disk, audit): (Weak<Disk>, Option<Handle>)| {

@@ -1,5 +1,7 @@
-//! The pause and the limit of jobs. Each is meant for the job that runs when it is set, or else for the
-//! next. Later jobs keep it, except a rebuild, which the array is not safe without.
+//! Pausing jobs and limiting their speed.
+//!
+//! A pause or limit is meant for the job that is running when it is set or, if none is, for the next job. Later jobs
+//! inherit it. But a rebuild does not inherit from another kind of job, because the array is at risk until it ends.
 
 use crate::status::JobKind;
 
@@ -32,13 +34,14 @@ impl Throttle {
             bytes.filter(|&bytes| bytes > 0).map(|value| Setting { value, meant_for });
     }
 
-    /// Gives what was set while no job ran to the one that is due now.
+    /// Assigns a pause or limit that was set while no job ran to the job that is now due.
     pub fn bind(&mut self, kind: Option<JobKind>) {
         self.pause.iter_mut().for_each(|it| it.meant_for = it.meant_for.or(kind));
         self.limit_bytes.iter_mut().for_each(|it| it.meant_for = it.meant_for.or(kind));
     }
 
-    /// The next rebuild may be one that nobody has asked for.
+    /// Drops a limit that was set for the rebuild that has just ended. The next rebuild may start by itself after a
+    /// failure, and should not be slowed down.
     pub fn end_rebuild(&mut self) {
         self.limit_bytes.take_if(|it| it.meant_for == Some(JobKind::Rebuild));
     }

@@ -1,4 +1,7 @@
-//! Goes through a set of ids in rising order, a few objects or segments at a time.
+//! The walk that all jobs share. It goes through a set of object ids in ascending order, one shelf at a time.
+//!
+//! A step takes a group of objects, and passes first their heads and then their segments to a `Visitor`, on several
+//! threads. If the group has more segments than the `Stride` allows, the next steps continue with them.
 
 use crate::array::Array;
 use crate::error::{Error, Result};
@@ -12,26 +15,27 @@ use rangemap::RangeSet;
 use rustix::io::Errno;
 use std::collections::{BTreeSet, VecDeque};
 
-/// So many visits are under way at once, which gives each member a queue to sort. Those of large
-/// segments are few, because each holds its segment in memory.
+/// How many visits of heads or small segments run at once. This gives each member a queue that it can sort.
 const SMALL_VISITS: usize = 32;
+/// Fewer large segments are visited at once, because each visit holds its segment in memory.
 const MAX_LARGE_VISITS: usize = 6;
 const FEW_VISITS: usize = 3;
-/// A segment is small if it uses no more than one in so many of its blocks.
+/// A segment counts as small if it uses at most `1 / SMALL_SHARE` of its blocks.
 const SMALL_SHARE: usize = 16;
 
 /// What a job does with an object: first its head, then each of its segments.
 pub trait Visitor: Sync {
-    /// Says whose heads are next, which may be read together.
+    /// Announces the objects whose heads are visited next, so that they can be prefetched together.
     fn expect_heads(&self, ids: &[ObjectId]);
 
     fn head(&self, id: ObjectId) -> Result<Head>;
 
-    /// Says that the small segments are done, and a large one is among the next. Nodes lie between
-    /// data, so one trip for many of them costs less than one for each.
+    /// Announces a large segment that is visited next, so that its tree nodes can be prefetched. The step's small
+    /// segments are done by then. Nodes lie scattered among the data, so reading many in one pass costs less than
+    /// seeking to each.
     fn expect_segment(&self, id: ObjectId, key: SegmentKey);
 
-    /// `previous` is the segment before it, if that was visited.
+    /// Visits one segment. `previous` is the object's preceding segment, if this walk has visited it.
     fn segment(
         &self,
         id: ObjectId,
@@ -44,12 +48,13 @@ pub trait Visitor: Sync {
 #[derive(Default)]
 pub struct Head {
     pub(super) outcome: Outcome,
-    /// It exists, and its header is not lost.
+    /// The object exists, and its header is not lost.
     pub(super) is_readable: bool,
     pub(super) is_directory: bool,
-    /// How many of its entries the visit has dealt with as well.
+    /// How many of a directory's entries the policy job has finished during this visit, so that they need no visit of
+    /// their own.
     pub(super) children_done: u64,
-    /// Damage has kept it from some of them.
+    /// Damage has kept the policy job from some of the directory's entries.
     pub(super) has_children_left: bool,
 }
 
@@ -61,15 +66,15 @@ pub struct Visited {
 
 pub struct Walk {
     todo: RangeSet<u64>,
-    /// The shelves that existed when it began. No id in `todo` was newer.
+    /// The shelves still to be listed, of those that existed at the first step. No id in `todo` is on a newer shelf.
     shelves: Option<BTreeSet<u64>>,
-    /// The ids that exist on the present shelf and have not been begun.
+    /// The objects on the current shelf whose visit has not begun.
     queue: VecDeque<ObjectId>,
     /// Every id below this has been queued.
     listed: u64,
     begun: VecDeque<Begun>,
     resume: Cursor,
-    /// The shelves that it has come to, and that were not handed out yet.
+    /// The shelves that the walk has listed, and that `take_finished_shelves` has not returned yet.
     shelves_listed: Vec<u64>,
     pub(super) done_bytes: u64,
 }
@@ -78,12 +83,12 @@ struct Begun {
     id: ObjectId,
     head: Head,
     previous: Option<SegmentKey>,
-    /// The first segment that may be left, or `None` at the end.
+    /// Where the search for the object's next segment starts. `None` once no segment is left.
     next: Option<SegmentKey>,
 }
 
 struct DueSegment {
-    /// Of its object, among those that are begun.
+    /// The index of the segment's object in `Walk::begun`.
     index: usize,
     id: ObjectId,
     previous: Option<SegmentKey>,
@@ -91,23 +96,23 @@ struct DueSegment {
     used_blocks: usize,
 }
 
-/// How much one step takes on.
+/// How much work one step does, and how much of it runs in parallel.
 #[derive(Clone, Copy)]
 pub struct Stride {
     pub objects: usize,
     pub segments: usize,
-    /// What the cache has to give up for it.
+    /// The memory that the step borrows from the cache.
     pub memory_bytes: u64,
-    /// How many small visits are under way at once.
+    /// How many visits of heads or small segments run at once.
     visits: usize,
     large_visits: usize,
-    /// For their reads. A visit holds its object's lock while it waits there.
+    /// The lane for the visits' reads. A visit holds its object's lock while it waits in that lane.
     pub lane: Lane,
 }
 
 impl Stride {
-    /// Long steps save seeks, and `is_gentle` ones keep programs waiting less. Both go by the size
-    /// of a segment, so that a miniature array has many steps too.
+    /// Chooses the stride. Long steps save seeks, and short (`is_gentle`) steps delay programs less. Both scale with
+    /// the segment size, so that a test's miniature array takes many steps too.
     pub fn of(array: &Array, is_gentle: bool) -> Self {
         let members = array.members();
         let objects = members.sizing().segment_blocks / 8;
@@ -127,7 +132,7 @@ impl Stride {
             };
         }
 
-        // Their headers take at most half of the room for objects.
+        // The headers of one step may take at most half of the memory for objects, which is an eighth of the cache.
         let room = cache_bytes as usize / 16 / members.sizing().stuffed_bytes.max(1);
         Self {
             objects: objects.min(room).max(few_objects),
@@ -140,7 +145,7 @@ impl Stride {
     }
 }
 
-/// They begin in order, so that the disks see them in order too.
+/// Runs `each` on the items in parallel. The calls start in order, so that the disks get their reads in order too.
 fn visit_all<T: Sync, U: Send>(
     array: &Array,
     threads: usize,
@@ -170,7 +175,7 @@ impl Walk {
         self.shelves.is_some()
     }
 
-    /// Everything before this has been visited.
+    /// The position to resume from. Everything before it has been visited.
     pub fn cursor(&self) -> Cursor {
         let (id, segment) = match (self.begun.front(), self.queue.front()) {
             (Some(begun), _) => (begun.id.0, begun.next.unwrap_or_default().packed()),
@@ -182,7 +187,7 @@ impl Walk {
         Cursor { id, segment, done_bytes: self.done_bytes }
     }
 
-    /// Has it go over the segments of an object again, if it is in the middle of that.
+    /// If the walk is partway through this object, makes it start again at the object's first segment.
     pub fn rewind(&mut self, id: ObjectId) {
         for begun in self.begun.iter_mut().filter(|it| it.id == id && it.head.is_readable) {
             (begun.previous, begun.next) = (None, Some(SegmentKey::present(0)));
@@ -190,13 +195,13 @@ impl Walk {
         self.resume.rewind(id);
     }
 
-    /// The shelves that it has finished since this was last asked.
+    /// Returns the shelves that the walk has finished since the last call.
     pub fn take_finished_shelves(&mut self) -> Vec<u64> {
         let present = self.cursor().id / SHELF_IDS;
         self.shelves_listed.extract_if(.., |shelf| *shelf < present).collect()
     }
 
-    /// The objects that it is in the middle of, with what it has found so far.
+    /// The objects whose visit has begun but not ended, each with its outcome so far.
     pub fn unfinished(&self) -> impl Iterator<Item = (ObjectId, Outcome)> {
         self.begun.iter().map(|begun| (begun.id, begun.head.outcome))
     }
@@ -205,7 +210,7 @@ impl Walk {
         self.begun.front().is_some_and(|begun| begun.head.outcome.is_refused)
     }
 
-    /// Returns the objects that it finished, or `None` at the end.
+    /// Runs one step. Returns the objects that it finished, or `None` if the walk is over.
     pub fn step(
         &mut self,
         array: &Array,
@@ -284,7 +289,7 @@ impl Walk {
         Ok(())
     }
 
-    /// Moves past as many segments of the objects that are begun as one step takes on.
+    /// Chooses the segments for one step from the objects that are begun, and advances their positions past them.
     fn next_segments(&mut self, array: &Array, stride: Stride) -> Result<Vec<DueSegment>> {
         let mut due = Vec::new();
         let mut blocks = 0;
@@ -294,7 +299,8 @@ impl Walk {
             {
                 let found = next_segment(array, begun.id, from, &mut begun.head.outcome)?;
                 begun.next = found.map(|(key, _)| key.next());
-                // A segment that is due may yet move to a layer, so those are looked at after its visit.
+                // A present segment may still move to a version layer before its visit. So look at the version layers
+                // only after the present segments have been visited.
                 if found.is_none() && !from.is_kept() {
                     begun.next = Some(SegmentKey::FIRST_KEPT);
                     if due.last().is_some_and(|it: &DueSegment| it.index == index) {
@@ -321,7 +327,7 @@ impl Walk {
             std::iter::from_fn(|| shelves.pop_first()).find(|&it| self.todo.overlaps(&ids_of(it)));
         let ids = next.map(|shelf| array.objects().ids_on(shelf)).transpose()?.unwrap_or_default();
         if array.members().down() > array.members().tolerance() {
-            // Those that answered may not know of all that exist.
+            // With this many members down, the list of ids may be incomplete.
             array.members().writable()?;
         }
 
@@ -333,7 +339,8 @@ impl Walk {
     }
 }
 
-/// An object may be deleted or found damaged at any point of a visit. Neither stops the walk.
+/// Turns an error that should not stop the walk into `None`: the object was deleted, or is damaged. Damage is recorded
+/// in `outcome`. If more members are down than parity covers, damage proves nothing and is an error.
 pub fn tolerate<T>(array: &Array, result: Result<T>, outcome: &mut Outcome) -> Result<Option<T>> {
     match result {
         Ok(value) => Ok(Some(value)),
@@ -349,7 +356,7 @@ pub fn tolerate<T>(array: &Array, result: Result<T>, outcome: &mut Outcome) -> R
     }
 }
 
-/// The number of an object's first segment from `from` on, and the blocks that it uses.
+/// Finds an object's first segment at or after `from`. Returns its key and the number of blocks that it uses.
 fn next_segment(
     array: &Array,
     id: ObjectId,
@@ -360,7 +367,7 @@ fn next_segment(
     let mut find = || {
         let mut object = array.lock(id, Depth::Confirmed)?;
         let (contents, subfiles) = object.contents()?;
-        // What lies below the other index nodes is still worth a visit.
+        // Skip a damaged index node, because the segments below the other nodes can still be visited.
         let pass_over = |error| tolerate::<()>(array, Err(error), &mut on_the_way).map(drop);
         contents.striped().map_or(Ok(None), |it| it.next_segment(subfiles, from, pass_over))
     };

@@ -1,4 +1,4 @@
-//! What is done to the snapshots of every volume in one change of the catalog.
+//! Operations on the snapshots of all volumes at once (`--all-volumes`): measuring, deleting, holding and scheduling.
 
 use super::Snapshots;
 use super::pins::no_snapshot;
@@ -12,7 +12,8 @@ use std::collections::BTreeSet;
 
 #[doc(hidden)]
 impl Snapshots {
-    /// Owners choose their names by themselves, so theirs are passed over.
+    /// Finds the snapshots with these names in all volumes, and fails if a name matches none. Snapshots that a volume's
+    /// owner took are skipped, because an owner may have chosen the same name by chance.
     pub(super) fn all_named<'a>(
         &self,
         catalog: &'a Catalog,
@@ -28,27 +29,27 @@ impl Snapshots {
         Ok(found)
     }
 
-    /// Like [`measure`](Self::measure), by the paths of the volumes.
+    /// Like `measure`, but for the snapshots of every volume, ordered by the volume's path.
     pub fn measure_in_all_volumes(&self) -> Result<Vec<(Snapshot, u64)>> {
         self.measure_in(&self.of_all_volumes().iter().map(|it| it.volume).collect::<Vec<_>>())
     }
 
-    /// Deletes the snapshots of these names, all or none.
+    /// Deletes the snapshots with these names in every volume. If one of them cannot be deleted, none is.
     pub fn delete_in_all_volumes(&self, names: &[&str]) -> Result<()> {
         self.delete_chosen(|catalog| self.all_named(catalog, names))
     }
 
-    /// Holds the snapshots of this name, or lets them be deleted again.
+    /// Protects the snapshots with this name in every volume from deletion, or lifts that protection.
     pub fn hold_in_all_volumes(&self, name: &str, is_held: bool) -> Result<()> {
         self.hold_chosen(is_held, |catalog| self.all_named(catalog, &[name]))
     }
 
-    /// The rule that a volume begins with.
+    /// The snapshot schedule that a newly created volume gets.
     pub fn schedule_for_new_volumes(&self) -> Schedule {
         self.array.catalog().new_volume_schedule
     }
 
-    /// Gives each volume this rule, also those that are made later.
+    /// Sets the snapshot schedule of every volume, including volumes that are created later.
     pub fn set_schedule_in_all_volumes(&self, schedule: Schedule) -> Result<()> {
         if self.schedule_for_new_volumes() != schedule {
             self.array.members().writable()?;

@@ -1,5 +1,5 @@
-//! What is done about snapshots without being asked: taking and thinning them by the schedule, and
-//! finishing what a crash or a failure has left.
+//! Background work on snapshots: taking and deleting them on schedule, and finishing work that a crash or an error has
+//! interrupted.
 
 use super::Snapshots;
 use super::gate::Setback;
@@ -16,7 +16,7 @@ use std::time::Duration;
 const RETRY_PAUSE: Duration = Duration::from_secs(10);
 const PREFIX: &str = "auto-";
 
-/// Each volume that has a schedule, with the snapshots that it has taken.
+/// Maps each volume that has a schedule to that schedule and the snapshots that it has taken.
 fn scheduled(catalog: &Catalog) -> BTreeMap<ObjectId, (Schedule, Vec<&Snap>)> {
     let schedules =
         catalog.all_volumes().filter_map(|volume| Some((volume, catalog.dir_of(volume)?.schedule)));
@@ -35,13 +35,13 @@ fn times(snapshots: &[&Snap]) -> Vec<i64> {
 }
 
 impl Snapshots {
-    /// The rule by which snapshots are taken.
+    /// This volume's snapshot schedule.
     pub fn schedule(&self) -> Schedule {
         self.array.catalog().dir_of(self.volume).map(|dir| dir.schedule).unwrap_or_default()
     }
 
-    /// Has snapshots taken by a rule from now on, whenever the array is open for writing. Those that
-    /// the rule does not keep are deleted, but only if a rule took them.
+    /// Sets this volume's snapshot schedule, which is followed whenever the array is open for writing. Scheduled
+    /// snapshots that the new schedule does not keep are deleted. Snapshots taken by hand are left alone.
     pub fn set_schedule(&self, schedule: Schedule) -> Result<()> {
         self.set_schedule_in(&[self.volume].into(), schedule)
     }
@@ -64,7 +64,8 @@ impl Snapshots {
         self.follow_schedules(true).map(drop)
     }
 
-    /// It waits for no patch, since this thread may be the one to finish that.
+    /// The volumes that are due a scheduled snapshot. A volume that is frozen or being patched is skipped rather than
+    /// waited for, because the calling thread may be the one that has to finish the patch.
     fn due_volumes(&self, catalog: &Catalog) -> Vec<ObjectId> {
         let now = Time::of_clock().seconds;
         let due = scheduled(catalog)
@@ -73,7 +74,8 @@ impl Snapshots {
         due.map(|it| it.0).filter(|&volume| Some(volume) != self.held_volume()).collect()
     }
 
-    /// Returns whether it took or deleted any.
+    /// Takes the scheduled snapshots that are due, and marks the expired ones deleted. Returns whether it did either.
+    /// `patient` is as for `KernelCache::forget`.
     fn follow_schedules(&self, patient: bool) -> Result<bool> {
         let due = self.due_volumes(&self.array.catalog());
         let taken = if due.is_empty() { Ok(()) } else { self.take_due() };
@@ -96,14 +98,15 @@ impl Snapshots {
         taken.and(gone).map(|_| has_changed)
     }
 
-    /// The serials of those that do not stay, and can be deleted.
+    /// The serials of the snapshots in `taken` that the schedule no longer keeps (`stays` is false at their index), and
+    /// that are neither held nor in use.
     fn expired(&self, catalog: &Catalog, taken: Vec<&Snap>, stays: Vec<bool>) -> Vec<u64> {
         let all = taken.into_iter().zip(stays);
         let due = all.filter(|(it, stays)| !stays && !it.is_held && !self.is_in_use(catalog, it));
         due.map(|it| it.0.serial).collect()
     }
 
-    /// The volumes in which a new snapshot would take the place of an old one.
+    /// The volumes that are due a snapshot, and in which taking it would make an old one expire.
     fn rotating_volumes(&self, catalog: &Catalog) -> Vec<ObjectId> {
         let (now, all) = (Time::of_clock().seconds, scheduled(catalog));
         let rotates = |volume: &ObjectId| {
@@ -114,7 +117,8 @@ impl Snapshots {
         self.due_volumes(catalog).into_iter().filter(rotates).collect()
     }
 
-    /// A full array still takes those that let an old one go, or it would never get its room back.
+    /// Takes the scheduled snapshots that are due. Even a full array takes those that make an old snapshot expire,
+    /// because otherwise nothing would expire and the array would never get its space back.
     fn take_due(&self) -> Result<()> {
         self.flush_kernel();
         let _gate = self.locks.gate.read();
@@ -130,7 +134,9 @@ impl Snapshots {
         if self.due_volumes(&self.array.catalog()).is_empty() { Ok(()) } else { Err(error) }
     }
 
-    /// Two threads may find the same snapshot due. One volume that can have no more holds up no other.
+    /// Takes a scheduled snapshot in each volume that `choose` returns. `choose` runs inside the catalog edit, so that
+    /// two threads cannot both take the same snapshot. If one volume can have no more snapshots, the others still get
+    /// theirs, and the error is returned afterwards.
     fn take_in_volumes(
         &self,
         need: Need,
@@ -153,7 +159,8 @@ impl Snapshots {
         })?
     }
 
-    /// Does what is due. It touches no member unless something is.
+    /// Does the background work that is due: finishing a patch, following the schedules, and freeing the space of
+    /// deleted snapshots. If nothing is due, it does no I/O on any member.
     pub(crate) fn tend(&self) {
         let array = &self.array;
         if array.members().read_only().is_some() {
@@ -182,13 +189,13 @@ impl Snapshots {
         if reclaims && has_deleted && self.locks.reclaiming.try_lock().is_some() {
             _ = self.reclaim();
         }
-        // The disks are awake now, and `vafs snapshot list` then need not wait for them.
+        // Measure the snapshots while the disks are awake, so that `vafs snapshot list` need not wake them.
         if has_changed {
             _ = self.measure();
         }
     }
 
-    /// Finishes now what a crash or a failure has left.
+    /// Finishes an interrupted patch and frees the space of deleted snapshots now, without waiting for `tend`.
     #[doc(hidden)]
     pub fn finish(&self) -> Result<()> {
         if self.array.members().read_only().is_some() {

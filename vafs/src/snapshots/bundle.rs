@@ -1,7 +1,7 @@
-//! Sends and receives all volumes at once, as a *bundle*: a stream for each, the outer ones first.
+//! Sends and receives all volumes at once, as a *bundle*: one send stream for each volume, parents first.
 //!
-//! Each is applied whole or not at all. One that has arrived before is passed over, so a bundle that was
-//! cut can be sent again.
+//! Each volume's send stream is applied completely or not at all. One whose snapshot the receiver already has is
+//! skipped, so an interrupted bundle can simply be sent again.
 
 use super::Snapshots;
 use super::intent::unchanged;
@@ -18,23 +18,24 @@ use std::collections::BTreeMap;
 use std::io::{BufReader, Read, Write};
 use std::path::Path;
 
-/// So many volumes that were refused are named.
+/// An error message names at most this many refused volumes.
 const MAX_NAMED: usize = 10;
 
 impl Snapshots {
-    /// What an owner has given the same name is not of the same instant.
+    /// Pins the snapshot with this name, but refuses one that the volume's owner took. Despite its name, such a
+    /// snapshot was not taken at the same instant as those of the other volumes.
     fn pin_shared(&self, name: &str) -> Result<Pin<'_>> {
         match self.pin(name)? {
             pin if pin.snapshot.maker == Maker::Owner => {
-                refuse!("snapshot {name:?} is its owner's")
+                refuse!("snapshot {name:?} was taken by the owner of its volume")
             }
             pin => Ok(pin),
         }
     }
 
-    /// Writes the snapshot of this name of every volume, for [`receive_all_volumes`](Self::receive_all_volumes).
-    /// A volume that has no snapshot `from` is sent whole. Returns the paths of those that it leaves out,
-    /// because they have none of that name.
+    /// Writes every volume's snapshot called `name` as a bundle, for `receive_all_volumes`. A nested volume that has no
+    /// snapshot called `from` is sent in full. Returns the paths of the volumes that were left out, because they have
+    /// no snapshot called `name`, or are not in a snapshot of their parent that is sent.
     pub fn send_all_volumes(
         &self,
         name: &str,
@@ -47,7 +48,7 @@ impl Snapshots {
         for it in &volumes {
             let (pin, base) =
                 (it.pin_shared(name), from.map(|from| it.pin_shared(from)).transpose());
-            // The receiver needs its place in the snapshot of the parent.
+            // The receiver can only place a volume whose directory is in the parent's snapshot that is sent.
             let entry = catalog.volumes.get(&it.volume);
             let has_place =
                 entry.is_some_and(|it| commits.get(&it.parent).is_some_and(|&at| at >= it.since));
@@ -75,9 +76,8 @@ impl Snapshots {
         Ok(left_out)
     }
 
-    /// Applies what [`send_all_volumes`](Self::send_all_volumes) wrote, with this volume in place of
-    /// the sender's root. It makes the volumes that are missing, with their quotas but no reservation.
-    /// Returns the snapshots that are new.
+    /// Applies a bundle that `send_all_volumes` wrote, with this volume in place of the sender's root. Missing volumes
+    /// are created, with the sender's quotas but no reservation. Returns the new snapshots.
     pub fn receive_all_volumes(
         &self,
         source: &mut dyn Read,
@@ -107,7 +107,8 @@ impl Snapshots {
         }
     }
 
-    /// A volume that is refused holds up no other, but none is made in it.
+    /// Receives the bundle's send streams in turn. If one volume is refused, the others are still received where
+    /// possible, but no new volume is created inside the refused one.
     fn receive_parts(
         &self,
         source: &mut dyn Read,
@@ -152,6 +153,8 @@ impl Snapshots {
         Ok(())
     }
 
+    /// Receives one volume's send stream, and first creates the volume if it is missing. Returns `None` if the volume
+    /// already has that snapshot.
     fn receive_part(
         &self,
         incoming: &mut Incoming<'_>,
@@ -162,7 +165,7 @@ impl Snapshots {
         let path = volume_path(Path::new(&format!("{}/{}", self.volume(), bundled.path)))?;
         let it = match self.of_volume(path.as_ref()) {
             Ok(it) => it,
-            Err(_) if !may_be_made => refuse!("the one around it is lacking; nothing was changed"),
+            Err(_) if !may_be_made => refuse!("its parent volume was refused; nothing was changed"),
             Err(_) => {
                 let limits = VolumeLimits { reserved_bytes: 0, ..bundled.limits };
                 self.within(self.found(&path, limits, None)?)

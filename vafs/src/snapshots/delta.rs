@@ -1,7 +1,8 @@
-//! Finds the objects in which the trees of two commits differ, and states the difference as items.
+//! Finds the objects that differ between the trees of two commits, and expresses the difference as `Item`s.
 //!
-//! The dead lists between the commits name what existed at the earlier one and has changed since. All
-//! else that differs hangs below a name that does.
+//! The dead lists of the snapshots between the two commits name every object that existed at the earlier commit and has
+//! changed since. Any other object that differs is new, and is found by following the changed directory entries. So the
+//! work depends on the size of the difference, not of the tree.
 
 use super::Snapshots;
 use super::reclaim::HEADERS_AT_A_TIME;
@@ -20,39 +21,42 @@ use rangemap::RangeSet;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
 
-/// A member's share of this is worth the seek to it.
+/// File data is read in pieces of this size, so that each member reads enough to make its seek worthwhile.
 const READ_BYTES: u64 = 8 << 20;
 
-/// What takes the items of a difference.
+/// Consumes the items of a difference, for example by writing a send stream or by patching the present tree.
 pub trait ItemSink {
-    /// Precedes an object that it has a copy of, and whose earlier versions it can therefore use.
+    /// Announces that the next items make an existing object equal to this version of itself. The sink can then reuse
+    /// the version's blocks instead of copying them.
     fn expect(&mut self, _: View) -> Result<()> {
         Ok(())
     }
     fn put(&mut self, item: Item<ObjectId>) -> Result<()>;
-    /// In place of data of the latest object that cannot be read.
+    /// Called instead of `put` for a range of the current object's data that cannot be read.
     fn put_lost(&mut self, bytes: Range<u64>) -> Result<()>;
-    /// Something of an object cannot be read or written.
+    /// Reports that part of an object could not be read or written. The sink returns `Ok` to go on without it.
     fn fail(&mut self, id: ObjectId, error: Error) -> Result<()>;
 }
 
-/// How the tree of one commit differs from that of another, which may be the later.
+/// What has to change to turn a volume's tree at commit `from` into its tree at commit `to`. Either commit may be the
+/// later one.
 pub struct Delta {
     pub(super) volume: ObjectId,
-    /// `None` stands for a root with nothing in it.
+    /// `None` stands for an empty root directory.
     pub(super) from: Option<u64>,
     pub(super) to: u64,
-    /// The objects that only `to` has, that only `from` has, and that both have and that may differ.
+    /// Sets of object ids. `born` objects exist only at `to`, and `gone` objects only at `from`. `changed` objects
+    /// exist at both, and may differ.
     pub(super) born: RangeSet<u64>,
     pub(super) gone: RangeSet<u64>,
     pub(super) changed: RangeSet<u64>,
-    /// The directories among all those.
+    /// The directories in `born`, `gone` and `changed`.
     pub(super) dirs: Vec<ObjectId>,
-    /// Among the changed, those that cannot be read at `from`, so that all of them differs.
+    /// The `changed` files that cannot be read at `from`, and so count as entirely different.
     rewritten: BTreeSet<ObjectId>,
-    /// The files that cannot be read at `to`, each with how many names it has there. They are in no set.
+    /// The files that cannot be read at `to`, each with its link count there. They are in none of the three sets.
     pub(super) unreadable: BTreeMap<ObjectId, u32>,
-    /// Something without which the names cannot be compared.
+    /// A damaged object, such as a directory, without which the names in the two trees cannot be compared.
     pub(super) lost: Option<ObjectId>,
 }
 
@@ -61,12 +65,13 @@ pub fn ids_in(set: &RangeSet<u64>) -> impl Iterator<Item = ObjectId> {
 }
 
 impl Snapshots {
-    /// The commits are those of snapshots that are pinned, or the present.
+    /// Compares this volume's trees at two commits. Each must be the commit of a pinned snapshot, or `PRESENT`.
     pub(super) fn delta(&self, from: Option<u64>, to: u64) -> Result<Delta> {
         self.delta_with(from, to, RangeSet::new())
     }
 
-    /// From the present, which a patch may have left with objects that have links and no name.
+    /// The delta from the present tree to `target`. It also finds the objects that an interrupted patch has left with a
+    /// link count above zero but no name.
     pub(super) fn delta_for_revert(&self, target: &Snap) -> Result<Delta> {
         let array = &*self.array;
         let noted: Vec<ObjectId> = match array.catalog_store().dead_list(target.dead_list)? {
@@ -103,7 +108,7 @@ impl Snapshots {
         self.delta_with(Some(PRESENT), target.commit, linked)
     }
 
-    /// `more` are objects that `from` has, whether or not a name leads to them.
+    /// Like `delta`, but also examines the ids in `more`: objects that exist at `from`, perhaps without a name.
     fn delta_with(&self, from: Option<u64>, to: u64, more: RangeSet<u64>) -> Result<Delta> {
         let array = &*self.array;
         let mut delta = Delta {
@@ -139,7 +144,7 @@ impl Snapshots {
                 for (id, kind) in names.into_values().flatten().flatten() {
                     if !seen.contains(&id.0) {
                         seen.insert(id.0..id.0 + 1);
-                        // With nothing to compare it to, a file need not be looked at yet.
+                        // With no `from` tree every file is new, so it need not be loaded yet.
                         match from.is_none() && kind != Kind::Directory {
                             true => delta.born.insert(id.0..id.0 + 1),
                             false => todo.push_back(id),
@@ -152,7 +157,7 @@ impl Snapshots {
         array.closing().check().map(|()| delta)
     }
 
-    /// The objects that existed at the first commit, and were changed by the second.
+    /// The objects that existed at `commits.start` and had been changed or removed by `commits.end`.
     fn changed_within(&self, commits: Range<u64>) -> Result<RangeSet<u64>> {
         if commits.end == PRESENT {
             self.array.committer().commit()?;
@@ -179,8 +184,9 @@ impl Snapshots {
 }
 
 impl Delta {
-    /// Puts an object in its set. Of a directory it returns the names that differ. It `is_listed` if a
-    /// dead list says that it existed at the earlier commit, and otherwise a name has led to it.
+    /// Adds an object to `born`, `gone` or `changed`. For a directory, returns the entries that differ. `is_listed`
+    /// means that a dead list says the object existed at the earlier commit. Otherwise the object was found through a
+    /// directory entry.
     fn sort(
         &mut self,
         array: &Array,
@@ -188,7 +194,7 @@ impl Delta {
         is_listed: bool,
     ) -> Result<BTreeMap<Box<[u8]>, NameChange>> {
         if let Some(nested) = array.catalog().volumes.get(&id).filter(|_| id != self.volume) {
-            // Only its cover is in the tree, and that never changes.
+            // This tree has only a stub directory for a nested volume, and a stub directory never changes.
             match [self.from, Some(self.to)].map(|at| at.is_some_and(|at| at >= nested.since)) {
                 [false, true] => self.born.insert(id.0..id.0 + 1),
                 [true, false] => self.gone.insert(id.0..id.0 + 1),
@@ -224,8 +230,8 @@ impl Delta {
         Ok(names)
     }
 
-    /// Sorts the objects that are damaged or have lost their versions, by a walk that finds their names.
-    /// So restoring or deleting such a file is a way to get on.
+    /// Classifies objects that are damaged or have lost their versions, by walking both trees to find their names. This
+    /// lets the user get past a damaged file by restoring or deleting it.
     fn sort_doubtful(&mut self, array: &Array, ids: &BTreeSet<ObjectId>) {
         let Some(&first) = ids.first() else { return };
         let counts = |at| array.paths().name_counts(View { id: self.volume, at }, ids);
@@ -253,16 +259,17 @@ impl Delta {
         }
     }
 
-    /// The objects that `to` has, and that may have no name at `from`.
+    /// The objects that exist at `to` and may have no name at `from`.
     pub fn returning(&self) -> RangeSet<u64> {
         &self.born | &set_of(self.unreadable.keys().map(|id| id.0))
     }
 
-    /// The same delta, from a snapshot of the tree that it was made from.
+    /// Replaces `from`. The new commit must have the same tree, as a snapshot just taken of the present does.
     pub fn starting_at(self, from: u64) -> Self {
         Self { from: Some(from), ..self }
     }
 
+    /// The entries of a directory that differ between `from` and `to`.
     pub fn names_in(
         &self,
         array: &Array,
@@ -276,7 +283,7 @@ impl Delta {
             .name_changes(dir, [from, Some(self.to).filter(|_| !self.gone.contains(&dir.0))])
     }
 
-    /// States each name that differs: a directory at a time, and within it in their order.
+    /// Emits an item for each directory entry that differs, one directory at a time and sorted by name within it.
     pub fn put_names(&self, array: &Array, sink: &mut impl ItemSink) -> Result<()> {
         for &dir in &self.dirs {
             let put =
@@ -292,8 +299,9 @@ impl Delta {
         Ok(())
     }
 
-    /// Calls `each` for the objects that `to` has, in the order of their ids. It is told the commit
-    /// whose contents a copy of the object has, which with `in_place` is the present one.
+    /// Calls `each` for every `born` or `changed` object, in order of id. It gets the object's view at `to`, and the
+    /// commit whose contents the destination already has (`None` for no contents). `in_place` means that the
+    /// destination is this array's present tree, so that commit is `PRESENT`.
     pub fn each_object(
         &self,
         array: &Array,
@@ -317,7 +325,7 @@ impl Delta {
         Ok(())
     }
 
-    /// States each object that differs, with its contents.
+    /// Emits the attributes and changed contents of each object that differs, and then the objects that are gone.
     pub fn put_objects(
         &self,
         array: &Array,
@@ -330,7 +338,7 @@ impl Delta {
                 from.filter(|_| in_place).map_or(Ok(()), |_| sink.expect(view))?;
                 put_object(array, (view, is_new), from, sink)
             };
-            // A stream cannot take an object twice.
+            // Retry only in place, because a send stream must not contain an object twice.
             let result = if in_place { array.objects().persistently(put) } else { put() };
             result.or_else(|error| sink.fail(view.id, error))
         })?;
@@ -343,12 +351,14 @@ impl Delta {
     }
 }
 
-/// The commit and the length from which contents are to be changed.
+/// Pairs the commit `from` with the object's length at that commit.
 fn starting_point(array: &Array, id: ObjectId, from: Option<u64>) -> Result<Option<(u64, u64)>> {
     from.map(|at| array.objects().attr_of(View { id, at }).map(|attr| (at, attr.size_bytes)))
         .transpose()
 }
 
+/// Emits an object's attributes and xattrs as `view` has them, and then the data and holes in which it differs from its
+/// own contents at commit `from`. Without `from`, it emits all the contents.
 pub fn put_object(
     array: &Array,
     (view, is_new): (View, bool),
@@ -373,8 +383,8 @@ pub fn put_object(
     array.catalog_store().differences().each_difference(start, view, |stretch| match stretch {
         Stretch::Hole(bytes) => sink.put(Item::Hole(bytes)),
         Stretch::Data(bytes) => {
-            // A snapshot takes a segment that is punched whole as it is, and one that is overwritten by
-            // copying it.
+            // Punch whole segments before overwriting them. The destination's snapshot can keep a punched segment
+            // without copying it, but would have to copy an overwritten one.
             let end = bytes.end.min(start.map_or(0, |it| it.1)) / segment_bytes * segment_bytes;
             let whole = bytes.start.next_multiple_of(segment_bytes)..end;
             if !whole.is_empty() {

@@ -1,4 +1,4 @@
-//! Tells by their paths what differs between two snapshots.
+//! Lists the paths that differ between two snapshots, or between a snapshot and the present tree.
 
 use super::Snapshots;
 use super::delta::{Delta, ids_in};
@@ -14,15 +14,15 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-/// For each object, the names that it has at the older commit alone, and at the newer.
+/// Maps an object to two lists of (directory, name): those it has only in the old tree, and only in the new tree.
 type Moves = BTreeMap<ObjectId, [Vec<(ObjectId, Box<[u8]>)>; 2]>;
 
-/// A difference: its path, its kind, and its path before a rename.
+/// One difference: its path, its kind and, for a rename, the old path.
 type Finding = (PathNumber, DifferenceKind, Option<PathNumber>);
 
 impl Snapshots {
-    /// The paths that differ between a snapshot and another, or else the present tree. A directory
-    /// counts as changed only by its mode, owner, flags and xattrs.
+    /// Lists the paths that differ between the snapshots `old` and `new`. Without `new`, it compares with the present
+    /// tree. A directory counts as changed only if its mode, owner, flags or xattrs differ.
     pub fn diff(&self, old: &str, new: Option<&str>) -> Result<Vec<Difference>> {
         let mut all = Vec::new();
         let collect = |difference| {
@@ -32,7 +32,8 @@ impl Snapshots {
         self.diff_each(old, new, collect).map(|()| all)
     }
 
-    /// The same, one at a time. Memory holds each name once, and no snapshot is in use meanwhile.
+    /// Like `diff`, but passes the differences to `each` one at a time. This saves memory, because each path component
+    /// is stored only once. No snapshot is pinned while `each` runs.
     #[doc(hidden)]
     pub fn diff_each<E: From<Error>>(
         &self,
@@ -41,7 +42,7 @@ impl Snapshots {
         mut each: impl FnMut(Difference) -> std::result::Result<(), E>,
     ) -> std::result::Result<(), E> {
         let (tree, mut entries) = self.compare(old, new)?;
-        // What goes from a path comes before what takes its place.
+        // Within one path, list the removal before whatever takes its place.
         entries.sort_by_key(|it| (it.0, std::cmp::Reverse(it.1 as u8)));
         let text = |path: &Path| path.to_string_lossy().into_owned();
         tree.visit(|number, path| {
@@ -73,7 +74,7 @@ impl Snapshots {
             match self.differs(id, commits, false) {
                 Ok(false) => {}
                 Err(error) if error.is(Errno::NOENT) => {}
-                // Bytes that cannot be read are not the same as those that can.
+                // A file that cannot be compared because of damage counts as changed.
                 result => _ = array.objects().unless_damaged(result).map(|_| changed.insert(id))?,
             }
         }
@@ -88,7 +89,8 @@ impl Snapshots {
         Ok((tree, entries))
     }
 
-    /// Enters a path for each of these objects that has one at a commit.
+    /// Finds a path at commit `at` for each of these objects, and adds it to `tree`. Objects without a path are left
+    /// out of the result.
     fn locate(
         &self,
         tree: &mut PathTree,
@@ -113,7 +115,7 @@ impl Snapshots {
         match damaged {
             Some(id) => {
                 refuse!(
-                    "{:?} is damaged; `vafs scrub` names all that is",
+                    "{:?} is damaged; `vafs scrub` lists all damaged files",
                     self.array.paths().path_of(id)
                 )
             }
@@ -125,7 +127,7 @@ impl Snapshots {
         let mut moves = Moves::new();
         for &dir in &delta.dirs {
             let names = match delta.names_in(&self.array, dir) {
-                // It was removed from the present tree meanwhile.
+                // The directory has been removed from the present tree since the delta was computed.
                 Err(error) if error.is(Errno::NOENT) => continue,
                 names => names?,
             };
@@ -140,7 +142,7 @@ impl Snapshots {
         Ok(moves)
     }
 
-    /// Whether the tree is the same at both ends of a delta, but for access and change times.
+    /// Whether the trees at both ends of a delta are equal, apart from access and change times.
     pub(super) fn is_void(&self, delta: &Delta) -> Result<bool> {
         let Some(from) = delta.from else { return Ok(false) };
         if !(delta.born.is_empty()
@@ -158,7 +160,8 @@ impl Snapshots {
         Ok(true)
     }
 
-    /// A directory's modification time counts only if `is_strict`.
+    /// Whether an object's attributes, xattrs or file data differ between two commits. A directory's modification time
+    /// counts only if `is_strict`.
     pub(super) fn differs(
         &self,
         id: ObjectId,
@@ -187,6 +190,8 @@ impl Snapshots {
     }
 }
 
+/// Turns changed names and objects into differences. Each name that an object has lost is paired with one that it has
+/// gained, as a rename. Names that are left over are removals or additions.
 fn entries(
     tree: &mut PathTree,
     moves: &Moves,

@@ -1,5 +1,8 @@
-//! What snapshots need of those who use the array: that changes wait for a patch, and that the kernel
-//! hands over and forgets what it caches.
+//! Coordinates snapshots with the programs that use the array, and with the kernel.
+//!
+//! Changes to a volume pass through a *gate*, which makes them wait while the volume is frozen or being patched. The
+//! kernel is made to write back its cached changes before a snapshot, and to drop what it caches of the objects that a
+//! patch has changed.
 
 use super::Snapshots;
 use crate::error::{Error, Result, require};
@@ -16,40 +19,45 @@ use threads::{Instant, RwLockReadGuard};
 
 const POLL: Duration = Duration::from_millis(20);
 
+/// Controls what the kernel caches of the mounted filesystem. The FUSE layer implements it.
 pub trait KernelCache: Send + Sync {
-    /// Hands over the changes that only it has.
+    /// Makes the kernel write back the changes that exist only in its cache.
     fn hand_over(&self);
     /// Whether a program has this file open.
     fn is_open(&self, id: Id) -> bool;
-    /// This never waits.
+    /// Invalidates the kernel's cached attributes of an object. This never blocks.
     fn expire(&self, id: Id);
-    /// This may wait for requests, so a thread that closing waits for must not be `patient`.
+    /// Invalidates the kernel's cached names, attributes and data. That can block until FUSE requests have been
+    /// answered. If `patient`, the caller waits for it; otherwise it runs on a new thread. A thread that must end
+    /// before the array can close must not be `patient`.
     fn forget(self: Arc<Self>, stale: Stale, patient: bool);
 }
 
-/// What has changed behind the kernel's back.
+/// The objects and directory entries that have changed without the kernel's knowledge.
 #[derive(Clone, Default)]
 pub struct Stale {
     pub objects: Vec<Id>,
     pub names: Vec<(Id, OsString)>,
 }
 
+/// State that the snapshots of all volumes share: the kernel's cache, and the progress of patches and background work.
 #[derive(Default)]
 pub struct Standby {
     cache: Option<Arc<dyn KernelCache>>,
-    /// A caller is at work on a rollback or a receive.
+    /// A caller is running a rollback, a restore or a receive.
     pub(super) is_busy: bool,
-    /// A restore is changing files. Its intent is a revert from the start.
+    /// A restore is changing files. The catalog does not show this, because a restore's intent is always a revert.
     pub(super) is_restoring: bool,
-    /// How many patches were turned back.
+    /// How many patches have been abandoned and turned into reverts.
     pub(super) turned_back: u64,
-    /// Why the patch that is under way does not get on.
+    /// The last failure of each kind of background work: finishing a patch, freeing the space of deleted snapshots
+    /// (`reclaim`), and following the schedules (`schedule`).
     pub(super) patch: Option<Setback>,
     pub(super) reclaim: Option<Setback>,
     pub(super) schedule: Option<Setback>,
 }
 
-/// Work that has failed, and is tried again.
+/// A failure of background work that will be retried.
 #[derive(Clone)]
 pub struct Setback {
     pub errno: i32,
@@ -68,7 +76,7 @@ impl Setback {
     }
 }
 
-/// While this lives, nothing changes in one volume.
+/// A guard that makes all changes to one volume wait until it is dropped.
 pub struct Frozen<'a>(&'a AtomicU64);
 
 impl Drop for Frozen<'_> {
@@ -78,14 +86,16 @@ impl Drop for Frozen<'_> {
 }
 
 impl Snapshots {
-    /// Waits for the changes that have begun. The caller has the turn.
+    /// Makes new changes to this volume wait, and waits for those in progress. The caller must hold the `patching`
+    /// lock.
     pub(super) fn freeze(&self) -> Frozen<'_> {
         self.locks.frozen.store(self.volume.0, SeqCst);
         drop(self.locks.gate.write());
         Frozen(&self.locks.frozen)
     }
 
-    /// The volume that is frozen, or else being patched. It passes from the one to the other without a gap.
+    /// The volume whose changes have to wait, because it is frozen or being patched. A patch is recorded before its
+    /// volume is unfrozen, so no change can slip in between.
     pub(crate) fn held_volume(&self) -> Option<ObjectId> {
         match self.locks.frozen.load(SeqCst) {
             0 => self.array.catalog_store().is_patching().then(|| self.array.catalog().patched),
@@ -93,8 +103,9 @@ impl Snapshots {
         }
     }
 
-    /// Waits until no volume that a change `concerns` is frozen or being patched, and none will be for as long as the
-    /// result lives. Nothing else that takes the gate may be called meanwhile.
+    /// Lets a change through the gate. It waits until no volume for which `concerns` is true is frozen or being
+    /// patched, and the guard keeps it so. While holding the guard, call nothing else that takes the gate. If the patch
+    /// that it waits for has stopped with an error, this fails with the same errno.
     pub(crate) fn admit(
         &self,
         concerns: impl Fn(ObjectId) -> bool,
@@ -114,8 +125,9 @@ impl Snapshots {
         }
     }
 
-    /// Keeps a descriptor of a deleted file from changing the one that a rollback has brought back. After
-    /// the next lookup the kernel does that, since the generation differs.
+    /// Fails with `ESTALE` if an old descriptor of a deleted file would change the file that a rollback has brought
+    /// back under the same id. After the next lookup the kernel rejects such descriptors itself, because the inode's
+    /// generation differs.
     pub(crate) fn check_not_outdated(&self, ids: &[ObjectId]) -> Result<()> {
         let is_outdated =
             self.array.holds().has_outdated(ids) && self.locks.standby.lock().cache.is_some();
@@ -126,7 +138,7 @@ impl Snapshots {
         self.locks.standby.lock().cache = Some(cache);
     }
 
-    /// Whether a program has a file open. `None` without a kernel.
+    /// Whether a program has this file open. `None` if the array is not mounted, so that there is no kernel to ask.
     pub(crate) fn is_open(&self, id: ObjectId) -> Option<bool> {
         self.locks.standby.lock().cache.as_ref().map(|cache| cache.is_open(id.into()))
     }
@@ -136,7 +148,8 @@ impl Snapshots {
         cache.iter().for_each(|cache| cache.hand_over());
     }
 
-    /// The part of `tell_kernel` that can be done before changes go on. An append needs the right length.
+    /// Invalidates only the kernel's cached attributes. Unlike `tell_kernel`, this is safe while changes still wait at
+    /// the gate. It has to happen before they go on, because an append needs the file's new length.
     pub(super) fn expire_attributes(&self, stale: &Stale) {
         let Some(cache) = self.locks.standby.lock().cache.clone() else { return };
         stale
@@ -146,7 +159,7 @@ impl Snapshots {
             .for_each(|&id| cache.expire(id));
     }
 
-    /// No lock may be held that a request may need.
+    /// Makes the kernel forget these objects and names. The caller must hold no lock that a FUSE request may need.
     pub(crate) fn tell_kernel(&self, mut stale: Stale, patient: bool) {
         let Some(cache) = self.locks.standby.lock().cache.clone() else { return };
         let is_known = |id: Id| id == Id::ROOT || self.array.holds().has(id);
@@ -157,13 +170,14 @@ impl Snapshots {
         }
     }
 
+    /// Records a failure as an event, unless the array is closing.
     pub(super) fn raise(&self, setback: &Setback) {
         if self.array.closing().check().is_ok() {
             self.array.members().history().note(EventKind::Snapshot, None, setback.message.clone());
         }
     }
 
-    /// What the owner should know.
+    /// Warnings for `vafs status`: background work that has failed, and a patch that is not finished.
     pub(crate) fn warnings(&self) -> Vec<String> {
         let standby = self.locks.standby.lock();
         let setbacks = [&standby.patch, &standby.reclaim, &standby.schedule];

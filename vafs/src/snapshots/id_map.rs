@@ -1,7 +1,8 @@
-//! Translates between the ids of this array and those that streams use.
+//! Translates between this array's object ids and the global ids in send streams.
 //!
-//! A stream names an object by the array that made it and its id there. So a snapshot that was received
-//! can be sent on, or back, and serve as a base wherever it comes from.
+//! A global id consists of the array that first created the object, and the object's id there. It is the same on every
+//! array. So a received snapshot can be sent on or sent back, and can be the base of an incremental send stream from
+//! any of those arrays.
 
 use super::Snapshots;
 use crate::commit::Touch;
@@ -16,14 +17,16 @@ use std::collections::BTreeMap;
 
 const RUNS_A_STEP: usize = 4096;
 
-/// Each value is what is added to an id, with wrapping, to get the other.
+/// Maps local ids to global ids and back. The range maps store offsets: adding the value to an id, with wrapping, gives
+/// the corresponding id on the other side.
 #[derive(Default)]
 pub struct IdMap {
     own: u64,
-    /// The root of the volume that streams are of.
+    /// The root of the volume that is being sent or received. Its global id is `GlobalId::ROOT`.
     volume: Option<ObjectId>,
     to_global: RangeMap<u64, (u64, u64)>,
-    /// By array. An object that was received more than once has an id in more than one map.
+    /// Keyed by the array of origin. An object that was received more than once has several local ids, each in a
+    /// different map of the list.
     to_local: BTreeMap<u64, Vec<RangeMap<u64, u64>>>,
 }
 
@@ -47,20 +50,21 @@ impl IdMap {
         }
     }
 
-    /// The ids that an object was received under.
+    /// The local ids under which an object has been received.
     pub fn received(&self, global: GlobalId) -> impl Iterator<Item = ObjectId> {
         let maps = self.to_local.get(&global.array).into_iter().flatten();
         maps.filter_map(move |map| Some(ObjectId(global.id.wrapping_add(*map.get(&global.id)?))))
     }
 
-    /// Every id that an object has had here. No two of them exist at one commit.
+    /// Every local id that an object has had, whether it was received or created here. At most one of them exists at
+    /// any commit.
     pub fn candidates(&self, global: GlobalId) -> impl Iterator<Item = ObjectId> {
         let own = if global == GlobalId::ROOT { self.volume } else { Some(ObjectId(global.id)) };
         let own = own.filter(|&id| self.global(id) == global);
         self.received(global).chain(own)
     }
 
-    /// The ids here of all that was received after an object was made.
+    /// The local ids of all objects that were received after the object `id` was created.
     pub fn received_after(&self, id: ObjectId) -> RangeSet<u64> {
         self.to_global
             .overlapping(id.0..u64::MAX)
@@ -94,7 +98,7 @@ impl Snapshots {
         Ok(map)
     }
 
-    /// Adds to the stored map, which the catalog has.
+    /// Appends `more` to the stored id map, which is an object that the catalog points to.
     pub(super) fn extend_id_map(&self, more: &IdMap) -> Result<()> {
         let array = &self.array;
         let Some(id) = array.catalog().id_map else { return Ok(()) };

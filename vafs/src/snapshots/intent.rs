@@ -1,8 +1,8 @@
-//! Carries a patch through, from the intent that the catalog has recorded.
+//! Runs a *patch*: the change to the present tree that a rollback, a restore or a receive makes.
 //!
-//! The intent names a snapshot of the tree before. Until it is cleared, programs are shown that
-//! snapshot and their changes wait. After a crash the whole patch is simply applied again. One that
-//! cannot be finished becomes a revert to that snapshot.
+//! Before a patch begins, the catalog records its *intent*, which names a snapshot of the tree as it was. Until the
+//! patch ends, programs are shown that snapshot and their changes wait. After a crash, the whole patch is simply
+//! applied again. A patch that cannot be finished becomes a revert to that snapshot.
 
 use super::Snapshots;
 use super::delta::Delta;
@@ -17,7 +17,7 @@ use crate::space::Need;
 use crate::types::{Id, ObjectId};
 use std::collections::BTreeSet;
 
-/// For an error before the intent is recorded.
+/// Adds "nothing was changed" to an error. Use it only before the intent has been recorded.
 pub fn unchanged(error: Error) -> Error {
     Error::Refused(format!("{error}; nothing was changed"))
 }
@@ -25,14 +25,15 @@ pub fn unchanged(error: Error) -> Error {
 /// How a patch has ended.
 #[derive(Default)]
 pub struct Ending {
-    /// The objects that damage has kept from being right.
+    /// The objects that could not be patched correctly because of damage.
     failed: BTreeSet<ObjectId>,
-    /// Why it was undone, if it was.
+    /// Why the patch was undone, or `None` if it was completed.
     pub(super) undone: Option<Cause>,
 }
 
 impl Snapshots {
-    /// Runs a rollback, a restore or a receive, once what an earlier one has left is done.
+    /// Runs a rollback, a restore or a receive under the `patching` lock, after finishing any interrupted patch. It
+    /// refuses if another caller is running one.
     pub(super) fn with_patch_turn<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
         self.array.members().writable()?;
         if std::mem::replace(&mut self.locks.standby.lock().is_busy, true) {
@@ -43,7 +44,8 @@ impl Snapshots {
         result
     }
 
-    /// The same for work that is soon done, and so waits for more of its kind.
+    /// Like `with_patch_turn`, but for quick work such as creating a volume. Two such calls wait for each other instead
+    /// of refusing.
     pub(super) fn between_patches<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
         self.array.members().writable()?;
         if self.locks.standby.lock().is_busy {
@@ -57,13 +59,14 @@ impl Snapshots {
         self.carry_out(None, true).and_then(|_| work())
     }
 
-    /// Does what the catalog's intent says, if it has one. `delta` is that of a rollback, if known. The
-    /// caller has the turn.
+    /// Carries out the catalog's intent, if there is one. For a rollback, pass `delta` if it is already computed. The
+    /// caller must hold the `patching` lock.
     pub(super) fn carry_out(&self, delta: Option<Delta>, patient: bool) -> Result<Ending> {
         self.carry_out_by(patient, |it, patcher| it.patch(delta, patcher))
     }
 
-    /// `patch` leaves no more to do than a sweep, and says why it was undone if it was.
+    /// Like `carry_out`, but the closure `patch` makes the changes. It must end the patch, so that only `sweep` is left
+    /// to do. If it has undone the patch, it returns the cause.
     pub(super) fn carry_out_by(
         &self,
         patient: bool,
@@ -81,7 +84,8 @@ impl Snapshots {
         let Patcher { stale, failed, partial, revived, .. } = patcher;
         self.tell_kernel(stale, patient);
         let result = patched.and_then(|undone| self.sweep().map(|()| undone));
-        // Catch-up may have passed them while they had no name, and left their old pictures as they were.
+        // A rebuild may have visited the revived directories while they had no name, and so left their copies in the
+        // plain tree out of date.
         if result.is_ok() && !behind.is_empty() {
             let check = NameCheck { slots: behind, is_dry_run: false, is_scrub: false };
             _ = self.array.name_checker(check).check_names(&revived);
@@ -100,16 +104,17 @@ impl Snapshots {
         }
     }
 
-    /// Finishes a patch before programs can open the files that it is about to change. If that fails,
-    /// `status` says why.
+    /// Finishes an interrupted patch. Call this before programs can open the files that the patch will change. If it
+    /// fails, `vafs status` says why.
     pub(crate) fn finish_patch(&self) {
         if self.array.catalog_store().is_patching() {
             _ = self.with_patch_turn(|| Ok(()));
         }
     }
 
-    /// Fails if a patch was undone, or, saying that the rest is `done`, if it has left objects out.
-    /// `what` is its name, and `advice` is for a lack of room.
+    /// Turns a patch's ending into an error if the patch was undone, or if damage kept it from some objects. For the
+    /// message, `what` names the operation (such as "rollback"), `done` says that the rest has succeeded, and `advice`
+    /// says what to do if space ran out.
     pub(super) fn check_patched(
         &self,
         ending: &Ending,
@@ -128,7 +133,7 @@ impl Snapshots {
         let Some(cause) = &ending.undone else {
             return damaged.map_or(Ok(()), |damaged| refuse!("{done}, but {damaged}"));
         };
-        // Its room is free when the command returns, or else soon.
+        // Free the undone patch's space before the command returns. If this fails, it is retried soon.
         _ = self.reclaim();
         let advice = if *cause == Cause::Full { advice } else { "" };
         match damaged {
@@ -139,6 +144,8 @@ impl Snapshots {
         }
     }
 
+    /// Applies the patch that the intent describes. If it runs out of space, is cancelled or finds its spool damaged,
+    /// this reverts it and returns the cause. Other errors leave the intent in place for a retry.
     pub(super) fn patch(
         &self,
         delta: Option<Delta>,
@@ -185,13 +192,13 @@ impl Snapshots {
         Ok(Some(cause))
     }
 
-    /// Makes the changes of a patch, and makes them durable.
+    /// Runs `work`, which makes the changes of a patch, and then commits them.
     pub(super) fn attempt<T>(
         &self,
         patcher: &mut Patcher<'_>,
         work: impl FnOnce(&mut Patcher<'_>) -> Result<T>,
     ) -> Result<T> {
-        // The snapshot of the tree before must hold nothing of the patch.
+        // Commit first, so that the snapshot of the earlier tree contains no part of the patch.
         self.array.committer().commit()?;
         let result = patcher.check_goes_on().and_then(|()| work(patcher));
         patcher.release_jobs();
@@ -200,13 +207,14 @@ impl Snapshots {
         self.array.committer().commit().map(|()| value)
     }
 
-    /// Shows programs the present tree again. Snapshots that only a patch needs go, after `edit`.
+    /// Ends a patch, so that programs see the present tree again. In one catalog change, it runs `edit` and then
+    /// deletes the hidden snapshots that only the patch needed.
     pub(super) fn end_patch(
         &self,
         patcher: &mut Patcher<'_>,
         edit: impl Fn(&mut Catalog, u64),
     ) -> Result<()> {
-        // Nor may the snapshot of a receive hold the changes that have waited.
+        // Keep the waiting changes out, so that they do not get into the snapshot that ends a receive.
         let _gate = self.locks.gate.write();
         let _removal = self.locks.removal.lock();
         let is_hidden = |maker| maker == Maker::Patch;
@@ -246,7 +254,8 @@ impl Snapshots {
         delta.unreadable.iter().try_for_each(|(&id, &links)| patcher.relink(id, links))
     }
 
-    /// The directories that stay for the sake of a nested volume, and those that they stay in.
+    /// The directories that the delta would remove but that must stay, because they are or lead to a nested volume.
+    /// Their parents are included.
     pub(super) fn keepers_of_volumes(&self, delta: &Delta) -> BTreeSet<ObjectId> {
         let catalog = self.array.catalog();
         let steps =
@@ -254,7 +263,8 @@ impl Snapshots {
         steps.filter(|[_, id]| delta.gone.contains(&id.0)).flatten().collect()
     }
 
-    /// Ends what a patch has taken the last name from, and what a receive has made in vain.
+    /// Destroys the orphans that a patch leaves, and clears the intent. Those orphans are the objects that lost their
+    /// last name, and the objects that a receive created but did not link into the tree.
     fn sweep(&self) -> Result<()> {
         let array = &self.array;
         array.committer().sync()?;

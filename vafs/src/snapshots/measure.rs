@@ -1,7 +1,7 @@
-//! Works out what deleting snapshots would free.
+//! Estimates how much space deleting snapshots would free.
 //!
-//! That takes a look at each object in their dead lists. The result for one holds for as long as it has
-//! the same neighbours, and is kept in the catalog.
+//! This has to load every object in their dead lists, so the result for each snapshot is cached in the catalog. It
+//! stays valid as long as the snapshot has the same previous and next snapshot.
 
 use super::Snapshots;
 use super::reclaim::{HEADERS_AT_A_TIME, has_any};
@@ -22,7 +22,7 @@ fn by_volume<'a>(snapshots: impl Iterator<Item = &'a Snap>) -> BTreeMap<ObjectId
 }
 
 impl Snapshots {
-    /// Like [`list`](Self::list), each with about how much data deleting it alone would free.
+    /// Like `list`, but pairs each snapshot with an estimate of the bytes that deleting only that snapshot would free.
     pub fn measure(&self) -> Result<Vec<(Snapshot, u64)>> {
         self.measure_in(&[self.volume])
     }
@@ -44,7 +44,7 @@ impl Snapshots {
                 Some(measured) => measured.unique_bytes,
                 None => self.freed_bytes(all, &[snapshot.serial].into())?,
             };
-            // The newest still gains versions.
+            // The latest snapshot still gains versions as files change, so its result is not cached.
             let measured = Measured { neighbours, unique_bytes };
             if around[1].is_some() && snapshot.measured != Some(measured) {
                 fresh.insert(snapshot.serial, measured);
@@ -62,7 +62,7 @@ impl Snapshots {
         Ok(sizes)
     }
 
-    /// About how much data deleting these snapshots together would free. It fails as deleting them would.
+    /// Estimates the bytes that deleting these snapshots together would free. It fails if they could not be deleted.
     #[doc(hidden)]
     pub fn measure_deletion(&self, names: &[&str], is_in_all_volumes: bool) -> Result<u64> {
         _ = self.array.committer().commit();
@@ -77,7 +77,8 @@ impl Snapshots {
         by_volume(shown(&catalog)).values().map(|all| self.freed_bytes(all, &serials)).sum()
     }
 
-    /// `all` are the snapshots of one volume, of which those with these serials are to go.
+    /// Estimates the bytes that deleting the snapshots with these serials would free in one volume. `all` is every
+    /// snapshot of that volume, oldest first.
     fn freed_bytes(&self, all: &[&Snap], serials: &BTreeSet<u64>) -> Result<u64> {
         let array = &self.array;
         let (mut ids, mut commits) = (Vec::new(), Vec::new());

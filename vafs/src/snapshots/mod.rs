@@ -1,9 +1,12 @@
-//! Snapshots as their users know them: taking, deleting and comparing them, going back to one, and
-//! sending one to another array. Each is of one volume, so volumes begin and end here too.
+//! The user's operations on snapshots: taking, deleting and comparing them, going back to one, and sending one to
+//! another array. A snapshot belongs to one volume, so volumes are created and removed here too.
 //!
-//! The layers below keep the versions that the catalog calls for. This one changes the catalog, and
-//! objects in a `Transaction` as `fs` does. It guarantees that programs see a rollback or a receive
-//! whole or not at all, also across a crash.
+//! The lower layers keep the old versions of objects that the catalog's snapshots need. This layer edits the catalog,
+//! and changes objects in a `Transaction` as `fs` does. It guarantees that programs see a rollback or a receive
+//! completely or not at all, even after a crash.
+//!
+//! A rollback, a restore and a receive all change the present tree by a *patch*. `delta.rs` finds what differs,
+//! `patch.rs` applies it, `intent.rs` makes that atomic, and `revert.rs` undoes a patch that cannot finish.
 
 mod all_volumes;
 mod auto;
@@ -45,7 +48,7 @@ use threads::{Mutex, RwLock};
 
 /// The snapshots of one volume of an open array. All methods may be called from many threads at once.
 ///
-/// Each is read through [`Fs`](crate::Fs), under its name in `.snapshots` in the volume's root.
+/// A snapshot's files are read through [`Fs`](crate::Fs), under `.snapshots/NAME` in the volume's root.
 #[derive(Clone)]
 pub struct Snapshots {
     array: Arc<Array>,
@@ -54,20 +57,21 @@ pub struct Snapshots {
     volume: ObjectId,
 }
 
-/// In the order in which they are taken.
+/// The locks and flags that all volumes share. The locks must be taken in the order in which they are listed.
 #[derive(Default)]
 struct SnapshotLocks {
-    /// Held throughout a rollback or a receive.
+    /// Held throughout a rollback, a restore or a receive. Its holder is said to have the *turn*.
     patching: Mutex<()>,
-    /// Changes share it. It is had alone to wait for them, and as a patch ends.
+    /// Every change holds this for reading. It is locked for writing to wait for the changes in progress, and to keep
+    /// changes out while a patch ends or a volume is created or removed.
     gate: RwLock<()>,
-    /// The volume whose changes wait while a patch is planned, or 0.
+    /// The id of the volume whose changes must wait, for example while a patch is planned. 0 if there is none.
     frozen: AtomicU64,
-    /// The owner waits for the patch to be undone.
+    /// `vafs cancel` is waiting for the current patch to be undone.
     is_cancelled: AtomicBool,
     /// Held while the space of deleted snapshots is freed.
     reclaiming: Mutex<()>,
-    /// While it is held, no snapshot is deleted and no dead list goes.
+    /// While this is held, no snapshot is marked deleted and no dead list is destroyed.
     removal: Mutex<()>,
     pins: Mutex<pins::PinCounts>,
     standby: Mutex<gate::Standby>,
@@ -82,12 +86,12 @@ impl Snapshots {
         Self { volume, ..self.clone() }
     }
 
-    /// Those of the volume at a path from the array's root.
+    /// The snapshots of the volume at this path, which starts at the array's root.
     pub fn of_volume(&self, path: &Path) -> Result<Self> {
         self.find_volume(path).map(|volume| self.within(volume))
     }
 
-    /// Those of each volume, by path. The root comes first.
+    /// The snapshots of each volume, ordered by the volume's path. The root volume comes first.
     pub fn of_all_volumes(&self) -> Vec<Self> {
         let catalog = self.array.catalog();
         let mut volumes: Vec<ObjectId> = catalog.all_volumes().collect();
@@ -95,12 +99,12 @@ impl Snapshots {
         volumes.into_iter().map(|volume| self.within(volume)).collect()
     }
 
-    /// The path of their volume.
+    /// The path of this volume.
     pub fn volume(&self) -> String {
         self.array.catalog().path_of(self.volume).into()
     }
 
-    /// The paths of the volumes that lie in theirs, and that they leave out.
+    /// The paths of the volumes nested in this one. This volume's snapshots do not include them.
     pub fn left_out(&self) -> Vec<String> {
         let catalog = self.array.catalog();
         let is_inside =

@@ -1,7 +1,8 @@
-//! The snapshots that a volume's owner takes and removes, by `mkdir` and `rmdir` in its `.snapshots`.
+//! The snapshots that a volume's owner takes and deletes, by `mkdir` and `rmdir` in the volume's `.snapshots`.
 //!
-//! No quota counts what snapshots hold. So the owner can take none once they hold a set amount, and can
-//! then add to them no more than the files that the volume had at the last.
+//! Space that only snapshots use does not count against the quota. So the owner can take no more snapshots once they
+//! use a set amount. After that they can still grow as files change, but by no more than the size that the volume's
+//! files had at the latest snapshot.
 
 use super::Snapshots;
 use super::take::MAX_SNAPSHOTS_IN_ALL;
@@ -12,10 +13,11 @@ use crate::format::send_stream::is_label_name;
 use crate::space::Need;
 use rustix::io::Errno;
 
-/// The rest is for whoever runs the array.
+/// The limit on owners' snapshots in all volumes together. The other half is left for the array's administrator.
 const MAX_OWNERS_SNAPSHOTS: usize = MAX_SNAPSHOTS_IN_ALL / 2;
 
 impl Snapshots {
+    /// Fails with `EDQUOT` if the owner has reached a limit on the number of snapshots or on the space that they use.
     fn check_caps(&self, catalog: &Catalog) -> Result<()> {
         let limits = catalog.volumes.get(&self.volume).ok_or(Errno::NOENT)?.limits;
         let of_owners = || catalog.snapshots.iter().filter(|it| it.maker == Maker::Owner);
@@ -32,11 +34,12 @@ impl Snapshots {
         require(is_within, Errno::DQUOT)
     }
 
-    /// The kernel holds the directory meanwhile, and so needs no telling.
+    /// Takes a snapshot for `mkdir` in `.snapshots`. The kernel has that directory locked and updates its own cache, so
+    /// nothing needs to be invalidated.
     pub(crate) fn create_as_owner(&self, name: &str) -> Result<()> {
         require(is_label_name(name), Errno::INVAL)?;
         let catalog = self.array.catalog();
-        // Those that were just removed count until their space is free.
+        // Deleted snapshots count against the limits until their space has been freed.
         if self.check_caps(&catalog).is_err() && catalog.snapshots.iter().any(|it| it.is_deleted) {
             self.reclaim()?;
         }
@@ -52,7 +55,7 @@ impl Snapshots {
         })
     }
 
-    /// Its space is freed afterwards.
+    /// Marks a snapshot deleted for `rmdir` in `.snapshots`. Its space is freed later, in the background.
     pub(crate) fn delete_as_owner(&self, name: &str) -> Result<()> {
         let deleted = self.mark_deleted(|catalog| {
             let mut own = shown_in(catalog, self.volume).filter(|it| it.maker != Maker::Patch);

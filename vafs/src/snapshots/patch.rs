@@ -1,11 +1,11 @@
-//! Changes the present tree as items say. They state facts, so applying them again does no harm. It
-//! takes three passes:
+//! Applies the items of a delta or a send stream to the present tree. Each item states a result, such as "this name
+//! leads to that object", so applying it twice does no harm. There are three passes over the items:
 //!
-//! 1. Every name that is to change is taken away, so that no directory ever has two.
-//! 2. Objects get their attributes and contents.
-//! 3. The new names are put in.
+//! 1. `Detach` removes every name that will change, so that no directory ever has two names.
+//! 2. `Objects` gives objects their attributes and contents.
+//! 3. `Attach` adds the new names.
 //!
-//! It leaves alone every nested volume, and the names that lead to one.
+//! Nested volumes, and the names of the directories that lead to them, are left alone.
 
 use super::delta::ItemSink;
 use super::patch_contents::Patchwork;
@@ -38,32 +38,33 @@ impl Pass {
     pub const ALL: [Self; 3] = [Self::Detach, Self::Objects, Self::Attach];
 }
 
-/// Applies the items that concern one pass.
+/// Changes the present tree. It applies the items that belong to the current pass, and ignores the others.
 pub struct Patcher<'a> {
     snapshots: &'a Snapshots,
     pub(super) array: &'a Array,
     pub(super) need: Need,
-    /// It puts back what programs have seen all along.
+    /// This is a revert that undoes a patch, so it restores the tree that programs have been shown all along.
     pub(super) is_undoing: bool,
-    /// How many objects a revert has left for later, for lack of room.
+    /// How many objects a revert has postponed for lack of space.
     pub(super) postponed: usize,
-    /// The feature for skips is known to be durable.
+    /// `Features::SKIPS` is known to be durable in the superblock.
     pub(super) may_skip: bool,
-    /// With the object that they were last told of.
+    /// The guard that holds the jobs still, and the object that they were last rewound for.
     jobs: Option<(JobsHeld<'a>, ObjectId)>,
-    /// The version that the present object is being made like, if it is one of its own.
+    /// The version that the current object is being made equal to, if that is a version of the same object.
     source: Option<View>,
     pub(super) pass: Pass,
-    /// The object that data is for.
+    /// The object that the next `Data` and `Hole` items belong to.
     current: Option<ObjectId>,
-    /// Those that no program has seen.
+    /// The objects that were created for this patch. No program has seen them, so the kernel caches nothing of them.
     new: RangeSet<u64>,
     pub(super) stale: Stale,
-    /// Those that could not be changed in full.
+    /// The objects that could not be changed completely.
     pub(super) failed: BTreeSet<ObjectId>,
-    /// Those whose source was damaged. Their lost blocks are unreadable, or else they are as they were.
+    /// The objects whose source was damaged. Either their lost blocks were made unreadable, or their contents were left
+    /// unchanged.
     pub(super) partial: BTreeSet<ObjectId>,
-    /// The directories that had no name before.
+    /// The deleted directories that the patch has brought back.
     pub(super) revived: Vec<ObjectId>,
 }
 
@@ -90,7 +91,7 @@ impl<'a> Patcher<'a> {
     }
 
     pub fn begin_revert(&mut self, need: Need, is_undoing: bool) {
-        // What was lost on the way forward is undone with the rest.
+        // A revert also undoes the damage that the patch ran into, so forget it.
         if self.need < Need::Revert {
             (self.failed, self.partial) = Default::default();
         }
@@ -101,14 +102,16 @@ impl<'a> Patcher<'a> {
         require(self.postponed == 0, Errno::NOSPC)
     }
 
-    /// Comes between any two steps.
+    /// Call this between any two steps of a patch. It lets jobs that have waited long take a step. It fails if the
+    /// array is closing, or if the patch was cancelled and is not a revert.
     pub fn check_goes_on(&mut self) -> Result<()> {
         self.jobs = self.jobs.take().and_then(|(jobs, id)| Some((jobs.release_if_due()?, id)));
         require(self.need >= Need::Revert || !self.snapshots.is_cancelled(), Errno::CANCELED)?;
         self.array.closing().check()
     }
 
-    /// Lets segments of an object move back, until the next step.
+    /// Holds the jobs still, so that an object's segments can move from its version layers to its present contents. The
+    /// jobs may be released again at the next `check_goes_on`.
     pub(super) fn hold_jobs(&mut self, id: ObjectId) -> Result<()> {
         let (mut jobs, told) = self
             .jobs
@@ -125,12 +128,13 @@ impl<'a> Patcher<'a> {
         self.jobs = None;
     }
 
-    /// Does something to one object, and goes on without it if that can never be done.
+    /// Runs `work` on one object, retrying after I/O errors. If it can never succeed, the patch goes on without it.
     fn attempt(&mut self, id: ObjectId, work: impl Fn(&Self) -> Result<()>) -> Result<()> {
         self.array.objects().persistently(|| work(self)).or_else(|error| self.give_up(id, error))
     }
 
-    /// One object that can never be patched must not keep the array from taking changes.
+    /// Records an object as failed if it is damaged or too large, and returns any other error. An object that can never
+    /// be patched must not keep the patch from ending, because changes wait for that.
     fn give_up(&mut self, id: ObjectId, error: Error) -> Result<()> {
         if !error.is(Errno::FBIG) {
             self.array.objects().unless_damaged::<()>(Err(error))?;
@@ -139,10 +143,10 @@ impl<'a> Patcher<'a> {
         Ok(())
     }
 
-    /// Gives a file that cannot be restored its number of names, and leaves the rest of it.
+    /// Sets the link count of a file whose contents cannot be restored, and leaves the rest of the file unchanged.
     pub fn relink(&mut self, id: ObjectId, links: u32) -> Result<()> {
         self.stale.objects.push(id.into());
-        // What is being undone has left it half changed.
+        // In an undo the file counts as failed, because the abandoned patch may have left it half changed.
         if self.is_undoing { &mut self.failed } else { &mut self.partial }.insert(id);
         self.array.objects().unless_damaged(self.set_links(id, links)).map(drop)
     }
@@ -151,7 +155,8 @@ impl<'a> Patcher<'a> {
         id != self.snapshots.volume && self.array.catalog_store().is_volume(id)
     }
 
-    /// Follows the passes, for a directory that has kept a subdirectory for the sake of a volume.
+    /// Recomputes a directory's link count from its subdirectories. Call this after the three passes, for a directory
+    /// that has kept a subdirectory because it is or leads to a volume.
     pub fn recount_links(&mut self, dir: ObjectId) -> Result<()> {
         if self.is_nested(dir) {
             return Ok(());
@@ -167,7 +172,8 @@ impl<'a> Patcher<'a> {
         })
     }
 
-    /// Makes the start of each file that failed unreadable, so that none passes for whole.
+    /// Lists each failed object as damaged. A failed file's first block is made unreadable, so that nobody mistakes the
+    /// file for intact.
     pub fn mark_failed(&self) -> Result<()> {
         let is_file = |id: ObjectId| {
             self.array
@@ -184,7 +190,7 @@ impl<'a> Patcher<'a> {
         Ok(())
     }
 
-    /// Precedes giving an object that has no links some.
+    /// Takes a deleted object back into use. Call this when its link count is about to rise from zero.
     fn revive(&self, transaction: &Transaction<'_>, object: &mut Locked<'_>) {
         object.revive();
         transaction.note_arrival(object);
@@ -194,6 +200,8 @@ impl<'a> Patcher<'a> {
         }
     }
 
+    /// Like `set_object`, but if there is no space to shorten a file, it first punches the rest of the file's new last
+    /// segment, which `punch` can do in smaller pieces.
     fn put_attributes(&self, id: ObjectId, attr: Attr, xattrs: Option<&XattrMap>) -> Result<()> {
         match self.set_object(id, attr, xattrs) {
             Err(error) if error.is(Errno::NOSPC) && attr.kind == Kind::File => {
@@ -212,7 +220,8 @@ impl<'a> Patcher<'a> {
         }
     }
 
-    /// A new object has its contents and xattrs already.
+    /// Sets an object's attributes and xattrs, and truncates a file that is too long. `xattrs` is `None` for a new
+    /// object, which got its xattrs and contents when it was created.
     fn set_object(&self, id: ObjectId, attr: Attr, xattrs: Option<&XattrMap>) -> Result<()> {
         let array = self.array;
         if attr.flags.intersects(InodeFlags::PROTECTING) {
@@ -248,7 +257,7 @@ impl<'a> Patcher<'a> {
                 used_blocks: old.used_blocks,
                 ..attr
             };
-            // Backup programs go by this to find what has changed.
+            // Backup programs use the change time to find what has changed.
             if !self.is_undoing {
                 object.attr_mut().ctime = transaction.now();
             }
@@ -256,7 +265,7 @@ impl<'a> Patcher<'a> {
         })
     }
 
-    /// One that is left with none is ended by the sweep after the patch.
+    /// Sets an object's link count. An object left with no links is destroyed by `sweep` after the patch.
     pub(super) fn set_links(&self, id: ObjectId, links: u32) -> Result<()> {
         self.array.change(self.need, || {
             let mut object = self.array.lock(id, Depth::ConfirmedOrRecord)?;
@@ -269,7 +278,8 @@ impl<'a> Patcher<'a> {
         })
     }
 
-    /// Points a name at something else. `subdir` is the directory that it leads to now or then.
+    /// Makes a name lead to `target`, or removes the name if that is `None`. If a directory gains or loses the name,
+    /// `subdir` is that directory, so that its record of its parent is updated too.
     fn set_name(
         &self,
         dir: ObjectId,
@@ -291,7 +301,7 @@ impl<'a> Patcher<'a> {
             )?;
             objects.sort_by_key(|object| object.id() != dir);
             let Attr { mtime, ctime, .. } = objects[0].attr();
-            // With a lesser need it would be held to the quota.
+            // Use at least `Need::Removal`, so that the volume's quota cannot refuse the name.
             objects[0].prepare_name(name, self.need.max(Need::Removal))?;
             objects[0].set_name(name, target, mtime);
             objects[0].attr_mut().ctime = ctime;
@@ -302,6 +312,7 @@ impl<'a> Patcher<'a> {
         })
     }
 
+    /// Applies a `Name` item: the `Detach` pass removes the old entry, and the `Attach` pass adds the new one.
     fn put_name(&self, dir: ObjectId, name: &[u8], target: Option<(ObjectId, Kind)>) -> Result<()> {
         let old = self.array.lock(dir, Depth::Confirmed)?.find(name)?;
         let (moved, new) = if self.pass == Pass::Detach { (old, None) } else { (target, target) };
@@ -340,7 +351,8 @@ impl ItemSink for Patcher<'_> {
             (_, Item::Object { id, .. }, _) if self.is_nested(id) => Ok(()),
             (_, Item::Gone(id), _) if array.catalog_store().leads_to_volume(id) => Ok(()),
             (Pass::Detach | Pass::Attach, Item::Name { dir, name, target }, _) => {
-                // A revert compares with the present in each pass, so a name that it removes comes only once.
+                // A revert compares with the present tree in each pass, so a name that it removes appears only in the
+                // `Detach` pass.
                 if (self.pass == Pass::Attach || self.need >= Need::Revert)
                     && !self.new.contains(&dir.0)
                 {

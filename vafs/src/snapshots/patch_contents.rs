@@ -1,4 +1,5 @@
-//! The part of a patch that changes the contents of files. What the array has already is not copied.
+//! The part of a patch that changes the contents of files. Where it can, it moves a version's segments back into the
+//! file instead of copying their data.
 
 use super::patch::Patcher;
 use crate::array::Array;
@@ -15,13 +16,13 @@ use std::ops::Range;
 
 const MIN_PIECE_BYTES: u64 = 64 << 10;
 
-/// Bytes for a file, which leave its attributes alone.
+/// A write to a file that leaves the file's attributes unchanged.
 #[derive(Clone, Copy)]
 pub struct Patchwork<'a> {
     pub id: ObjectId,
     pub offset_bytes: u64,
     pub bytes: &'a [u8],
-    /// The commit after which the same file had them, if that is where they are from.
+    /// If the bytes come from a version of the same file, the commit of that version.
     pub source: Option<u64>,
 }
 
@@ -39,7 +40,7 @@ impl Patchwork<'_> {
         for (offset_bytes, bytes) in offsets.zip(self.bytes.chunks(piece_bytes)) {
             let piece = Self { offset_bytes, bytes, ..self };
             match piece.write_at_once(array, need) {
-                // A smaller one may fit, and then makes room for the next.
+                // A smaller piece may fit. Writing it frees its source, which makes space for the next piece.
                 Err(error)
                     if error.is(Errno::NOSPC)
                         && need == Need::Revert
@@ -58,17 +59,17 @@ impl Patchwork<'_> {
     }
 
     fn write_at_once(self, array: &Array, need: Need) -> Result<()> {
-        // It fills a batch as data does. If this fails, so does the change, which says why.
+        // Wait for the batch as an ordinary write does. If this fails, the change below reports the error.
         _ = array.committer().await_batch_for_data();
         let range = self.offset_bytes..self.offset_bytes + self.bytes.len() as u64;
         edit_contents(array, self.id, need, |contents, subfiles, size_bytes| {
-            // Stuffed bytes have no holes between them.
+            // Contents stuffed in the header cannot have holes, so convert a large file to segments first.
             if size_bytes > array.members().sizing().stuffed_bytes as u64 {
                 contents.grow(subfiles, size_bytes, need)?;
             }
             contents.prepare(subfiles, range.clone(), need)?;
             contents.write(range.start, self.bytes);
-            // If this fails, the copies only take room.
+            // Free the version's copies of these blocks. If this fails, they only waste space.
             _ = self.source.map(|at| contents.release_copies(subfiles, at, blocks_of(&range)));
             Ok(())
         })
@@ -90,7 +91,7 @@ fn edit_contents(
     })
 }
 
-/// How many blocks going back to a version of a file has to copy, roughly.
+/// Estimates how many blocks must be copied to return a file to one of its versions.
 pub fn blocks_to_copy(array: &Array, View { id, at }: View) -> Result<u64> {
     let (mut count, mut from) = (0, 0);
     loop {
@@ -98,7 +99,8 @@ pub fn blocks_to_copy(array: &Array, View { id, at }: View) -> Result<u64> {
         let mut object = array.lock(id, Depth::Confirmed)?;
         let attr = object.attr();
         let (contents, subfiles) = object.contents()?;
-        // With no later version and no name, nothing else has to be kept, and each copy frees its source.
+        // A deleted file with no later version needs no space: no other version has to be preserved, and each copied
+        // block frees its source.
         let last = contents.last_kept_commit(subfiles)?;
         let is_last =
             contents.version_at(subfiles, at)?.is_none_or(|it| Some(it.span.end - 1) == last);
@@ -111,14 +113,15 @@ pub fn blocks_to_copy(array: &Array, View { id, at }: View) -> Result<u64> {
 }
 
 impl Patcher<'_> {
+    /// Makes a range of a file unreadable.
     pub(super) fn lose(&self, id: ObjectId, bytes: Range<u64>) -> Result<()> {
         edit_contents(self.array, id, self.need, |contents, subfiles, _| {
             contents.lose(subfiles, bytes.clone(), self.need)
         })
     }
 
-    /// What versions read of a segment that is punched in part is copied before it is freed. So if that has
-    /// no room, it is done in pieces.
+    /// Punches a hole in a file. If the hole covers only part of a segment, the blocks that versions still read are
+    /// copied before they are freed. If there is no space for those copies, the range is split and punched in pieces.
     pub(super) fn punch(&self, id: ObjectId, bytes: &Range<u64>) -> Result<()> {
         let segment_bytes = self.array.members().sizing().segment_bytes();
         let middle = bytes.start.midpoint(bytes.end) / BLOCK * BLOCK;
@@ -141,14 +144,15 @@ impl Patcher<'_> {
 
     fn punch_at_once(&self, id: ObjectId, bytes: &Range<u64>) -> Result<()> {
         edit_contents(self.array, id, self.need, |contents, subfiles, size_bytes| {
-            // The last block goes too, though the file ends within it.
+            // A hole that reaches the end of the file also frees the last, partly used block.
             let end =
                 if bytes.end < size_bytes { bytes.end } else { bytes.end.next_multiple_of(BLOCK) };
             contents.punch(subfiles, bytes.start..end, self.need)
         })
     }
 
-    /// Takes every shortcut to a version of a file. What meets damage or has no room is left to be copied.
+    /// Returns a file to one of its versions as far as shortcuts allow, such as moving a kept segment back by its
+    /// pointer. A segment whose shortcut meets damage or lacks space is left to be copied.
     pub(super) fn bring_back(&mut self, view: View) -> Result<()> {
         let array = self.array;
         let mut from = 0;
@@ -181,7 +185,7 @@ impl Patcher<'_> {
         }
     }
 
-    /// Returns whether it has brought back lost blocks.
+    /// Takes the shortcut for the segment `number`. Returns whether the restored data includes lost blocks.
     fn take_shortcut(&self, View { id, at }: View, number: u64) -> Result<bool> {
         let array = self.array;
         _ = array.committer().await_batch_for_data();

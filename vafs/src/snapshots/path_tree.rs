@@ -1,16 +1,16 @@
-//! A set of paths in which each name is kept once, however many paths lead through it.
+//! A compact set of paths. Each directory's name is stored once, however many paths lead through it.
 
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
-/// Stands for one path.
+/// Identifies a path in a `PathTree`.
 pub type PathNumber = usize;
 
 #[derive(Default)]
 pub struct PathTree {
-    /// The directory and the name of each path but the root.
+    /// The parent directory and last component of each path except the root. Path `n` is at index `n - 1`.
     places: Vec<(PathNumber, Rc<OsStr>)>,
     numbers: BTreeMap<(PathNumber, Rc<OsStr>), PathNumber>,
 }
@@ -36,7 +36,7 @@ impl PathTree {
         names.into_iter().chain(["/".as_ref()]).rev().collect()
     }
 
-    /// Visits all in the order of their names, each directory before what is in it.
+    /// Visits every path depth first, sorted by name, with each directory before its contents.
     pub fn visit<E>(
         &self,
         mut each: impl FnMut(PathNumber, &Path) -> Result<(), E>,

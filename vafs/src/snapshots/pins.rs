@@ -1,11 +1,11 @@
-//! Keeps a snapshot from being deleted while it is sent, compared or gone back to.
+//! Pins keep a snapshot from being deleted while a send, receive, diff, rollback or restore uses it.
 
 use super::Snapshots;
 use crate::error::{Error, Result, refuse};
 use crate::format::catalog::{Catalog, Intent, Snap};
 use crate::types::ObjectId;
 
-/// The serial of a snapshot, once for each use.
+/// The serials of the pinned snapshots. A serial appears once for each pin.
 #[derive(Default)]
 pub struct PinCounts(Vec<u64>);
 
@@ -47,7 +47,7 @@ impl Snapshots {
         self.pin_chosen(|catalog| self.named(catalog, name).cloned())
     }
 
-    /// `None` if it has been deleted.
+    /// Pins the snapshot with this serial. Returns `None` if the snapshot has been deleted.
     pub(super) fn pin_serial(&self, serial: u64) -> Option<Pin<'_>> {
         let choose = |catalog: &Catalog| {
             let index = catalog.snapshots.binary_search_by_key(&serial, |it| it.serial).ok();
@@ -67,11 +67,13 @@ impl Snapshots {
         Ok(Pin { snapshots: self, snapshot })
     }
 
-    /// The caller holds the removal lock, as for the next.
+    /// The caller must hold the `removal` lock, so that no new pin can appear.
     pub(super) fn is_pinned(&self, snapshot: &Snap) -> bool {
         self.locks.pins.lock().0.contains(&snapshot.serial)
     }
 
+    /// Whether a snapshot is pinned, or needed by an unfinished rollback or revert. The caller must hold the `removal`
+    /// lock.
     pub(super) fn is_in_use(&self, catalog: &Catalog, snapshot: &Snap) -> bool {
         self.is_pinned(snapshot)
             || catalog.patched == snapshot.volume

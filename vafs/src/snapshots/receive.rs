@@ -1,8 +1,9 @@
-//! Applies a stream, which changes nothing that programs see until all of it has been read and checked.
+//! Applies a send stream. Programs see no change until all of it has been read and checked. There are two steps:
 //!
-//! 1. New objects are made with their contents, but without names. All other items go to the *spool*,
-//!    one more such object. If anything goes wrong, they are orphans and are ended like any.
-//! 2. The spool is applied as a patch.
+//! 1. *Staging* creates the new objects with their contents, but without names. All other items are written to the
+//!    *spool*, a temporary file that has no name either. If anything goes wrong, these objects are destroyed like any
+//!    other orphans.
+//! 2. The items in the spool are applied as a patch.
 
 use super::Snapshots;
 use super::delta::ItemSink;
@@ -49,7 +50,7 @@ fn explained(flaw: Flaw, chain: &Chain) -> Error {
     })
 }
 
-/// A stream whose beginning has been read.
+/// A send stream whose `Begin` item has been read.
 pub struct Incoming<'a> {
     source: &'a mut dyn Read,
     chain: Chain,
@@ -57,7 +58,7 @@ pub struct Incoming<'a> {
     pub(super) base: Option<Label>,
     pub(super) bundled: Option<Bundled>,
     pub(super) has_ended: bool,
-    /// No more of it can be read.
+    /// Reading has failed, so the rest of the send stream cannot be read.
     pub(super) is_broken: bool,
 }
 
@@ -72,7 +73,7 @@ impl<'a> Incoming<'a> {
         }
     }
 
-    /// Nothing follows the end, unless it is of a bundle that has more.
+    /// Reads the next item. It fails if data follows the `End` item, unless that is the next volume of a bundle.
     pub fn next_item(&mut self) -> Result<Item<GlobalId>> {
         let item = self.chain.read(&mut self.source).map_err(|flaw| explained(flaw, &self.chain));
         self.is_broken = item.is_err();
@@ -87,7 +88,7 @@ impl<'a> Incoming<'a> {
     }
 }
 
-/// The first step of a receive.
+/// Does the first step of a receive: checks each item, creates the new objects, and writes the spool.
 struct Stager<'a> {
     array: &'a Array,
     class: StorageClass,
@@ -95,16 +96,16 @@ struct Stager<'a> {
     room: RoomNeeded<'a>,
     known_ids: IdMap,
     new_ids: IdMap,
-    /// The new object that data is for, if it is for one.
+    /// The object that the next `Data` items are written to, if it is new. Data for an existing object is spooled.
     filling: Option<ObjectId>,
-    /// The directory that the latest names were in, and how many it has had.
+    /// The directory of the latest `Name` items, and how many of them there have been.
     names: Option<(ObjectId, usize)>,
     spool: ObjectId,
     spool_chain: Chain,
     unspooled: Vec<u8>,
 }
 
-/// Makes an orphan that is like these attributes in kind and length.
+/// Creates an orphan with these xattrs, and with the kind and length that `attr` gives.
 pub fn stage(
     array: &Array,
     class: StorageClass,
@@ -176,7 +177,7 @@ impl Stager<'_> {
         self.spool(item)
     }
 
-    /// A directory's names come together.
+    /// Adds `Name` items to the space estimate, one directory at a time. A directory's names are consecutive.
     fn count_names(&mut self, item: &Item<ObjectId>) -> Result<()> {
         let dir = if let Item::Name { dir, .. } = item { Some(*dir) } else { None };
         if let Some((done, count)) = self.names.take_if(|it| Some(it.0) != dir) {
@@ -225,10 +226,11 @@ impl Read for SpoolReader<'_> {
 }
 
 impl Snapshots {
-    /// Applies a stream of [`send`](Self::send), and takes a snapshot that is the one sent, under its
-    /// own name unless another is given. If the stream is refused, nothing has changed.
+    /// Applies a send stream from `send`, and takes a snapshot that equals the one that was sent. The snapshot keeps
+    /// its name unless `name` gives another. If the send stream is refused, nothing has changed.
     ///
-    /// A whole stream needs an empty tree. Any other needs its base, and a tree that equals that.
+    /// A full send stream needs an empty volume. An incremental one needs its base snapshot to be here, and the files
+    /// to be unchanged since that snapshot.
     pub fn receive(&self, source: &mut dyn Read, name: Option<&str>) -> Result<Snapshot> {
         let mut source = BufReader::with_capacity(SOURCE_BUFFER_BYTES, source);
         self.receiving(|| {
@@ -238,13 +240,13 @@ impl Snapshots {
  })
     }
 
-    /// Runs a receive, and then deletes the snapshots that only it has needed.
+    /// Runs a receive, and then frees the space of the hidden snapshots that it used.
     pub(super) fn receiving<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
-        // What was received is there whether or not this works, and it is tried again.
+        // The receive has succeeded even if freeing the space fails, and that is retried later.
         self.with_patch_turn(work).inspect(|_| _ = self.reclaim())
     }
 
-    /// The caller has the turn.
+    /// Stages one send stream and applies it. The caller must hold the `patching` lock.
     pub(super) fn apply(
         &self,
         incoming: &mut Incoming<'_>,
@@ -267,7 +269,7 @@ impl Snapshots {
         Ok(described(&catalog, snapshot))
     }
 
-    /// Reads a whole stream, and records the intent to apply it.
+    /// Reads and stages a send stream to its end, and records the intent to apply it.
     fn take_in(&self, incoming: &mut Incoming<'_>, name: Option<&str>) -> Result<Label> {
         let array = &*self.array;
         let mut label = incoming.label.clone();
@@ -326,6 +328,7 @@ impl Snapshots {
         Ok(label)
     }
 
+    /// Checks that the incoming snapshot can be added, and pins the base snapshot if the send stream has one.
     fn find_base(&self, label: &Label, base: Option<Label>) -> Result<Option<Pin<'_>>> {
         let catalog = self.array.catalog();
         if let Some(same) = self
@@ -351,6 +354,7 @@ impl Snapshots {
         pin.map(Some)
     }
 
+    /// Fails unless the present tree equals the base snapshot or, without a base, is empty.
     fn check_target(&self, base: Option<&Pin<'_>>) -> Result<()> {
         let Some(Pin { snapshot: base, .. }) = base else {
             if !self.array.lock(self.volume, Depth::Confirmed)?.children(0, 1)?.is_empty() {

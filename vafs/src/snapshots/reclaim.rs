@@ -1,9 +1,9 @@
-//! Frees the space of snapshots that are marked deleted. Each step is safe to repeat, so after a crash
-//! it simply begins again.
+//! Frees the space of snapshots that are marked deleted. Each step is safe to repeat, so after a crash the work simply
+//! begins again. For each deleted snapshot:
 //!
-//! 1. Each version in the snapshot's dead list that began after the snapshot before it is dropped.
-//! 2. The other entries go to that snapshot's list.
-//! 3. The snapshot leaves the catalog.
+//! 1. The versions in its dead list that began after the previous snapshot are dropped, since no snapshot shows them.
+//! 2. The other entries are added to the previous snapshot's dead list.
+//! 3. The snapshot is removed from the catalog.
 
 use super::Snapshots;
 use super::gate::Setback;
@@ -18,12 +18,12 @@ use crate::types::ObjectId;
 use std::collections::BTreeSet;
 use std::ops::Range;
 
-/// So many headers are loaded together.
+/// How many object headers are prefetched at once.
 pub const HEADERS_AT_A_TIME: usize = 128;
-/// So many snapshots leave the catalog in one commit.
+/// The most snapshots that one commit removes from the catalog.
 const SNAPSHOTS_AT_A_TIME: usize = 64;
 
-/// Whether any of these commits, which rise, lies in a span.
+/// Whether any of `commits`, which must be sorted, lies in `span`.
 pub fn has_any(span: &Range<u64>, commits: &[u64]) -> bool {
     let next = commits.partition_point(|&commit| commit < span.start);
     commits.get(next).is_some_and(|commit| span.contains(commit))
@@ -47,7 +47,7 @@ impl Snapshots {
             if deleted.is_empty() {
                 return array.committer().sync();
             }
-            // Only then do their lists get no more entries.
+            // After this commit, no more entries are added to the dead lists of the deleted snapshots.
             array.committer().commit()?;
             for snapshot in &deleted {
                 self.empty_list(
@@ -87,7 +87,8 @@ impl Snapshots {
         })
     }
 
-    /// Drops the versions of an object that no snapshot shows.
+    /// Drops the versions of an object that no snapshot shows, and destroys a deleted object that has none left.
+    /// `is_oldest` means that no earlier snapshot remains in the volume.
     fn prune(&self, id: ObjectId, is_oldest: bool) -> Result<()> {
         let array = &self.array;
         let untidy = array.change(Need::Relief, || {
@@ -95,7 +96,8 @@ impl Snapshots {
             if !object.has_header() && object.is_unreadable() {
                 return Err(Error::Unreadable(id.into()));
             }
-            // Read under the lock, so that it has the snapshot of every version.
+            // Read the catalog under the object's lock, so that it includes every snapshot for which the object has
+            // kept a version.
             let catalog = array.catalog();
             let volume = object.class().map(|class| class.volume);
             let own = shown(&catalog).filter(|it| volume.is_none_or(|volume| it.volume == volume));
@@ -126,7 +128,7 @@ impl Snapshots {
         let array = &self.array;
         loop {
             array.closing().check()?;
-            // What it copies fills a batch as data does.
+            // Tidying copies blocks, so wait for the batch as an ordinary write does.
             _ = array.committer().await_batch_for_data();
             let mut object = array.lock(id, Depth::Confirmed)?;
             let _transaction = array.begin(&mut [&mut object], Touch::Storage)?;

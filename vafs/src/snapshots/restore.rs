@@ -1,7 +1,8 @@
-//! Brings some paths back from a snapshot, and removes no other.
+//! Restores chosen paths from a snapshot. Files that were added since the snapshot are not removed.
 //!
-//! A file that is still at its path, or has no name left, goes back as in a rollback. One that has moved
-//! stays, and is copied. The intent is a revert from the start, so a restore that is cut short is undone.
+//! A file that is still at its path, or has been deleted, returns to its old version as in a rollback. A file that has
+//! moved stays where it is, and a copy is made at the old path. The recorded intent is a revert from the start, so an
+//! interrupted restore is undone, not finished.
 
 use super::Snapshots;
 use super::delta::{ItemSink, put_object};
@@ -28,7 +29,7 @@ use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-/// Hands an object of a snapshot to a patch, under another id or with other links.
+/// Forwards the items of a snapshot's object to a patcher, and replaces the object's id and link count.
 struct Recast<'a, 'b> {
     patcher: &'a mut Patcher<'b>,
     id: ObjectId,
@@ -56,9 +57,10 @@ struct Restorer<'a, 'b> {
     snapshots: &'a Snapshots,
     array: &'a Array,
     patcher: &'a mut Patcher<'b>,
-    /// The commit of the snapshot.
+    /// The commit of the snapshot that files are restored from.
     at: u64,
-    /// What stands for each file that has been restored, and may have further names.
+    /// Maps each restored file that has hard links in the snapshot to its present id, so that its other names are
+    /// linked to the same file.
     linked: BTreeMap<ObjectId, ObjectId>,
 }
 
@@ -72,7 +74,8 @@ impl Restorer<'_, '_> {
         self.patcher.set_links(id, self.links_of(id)?.saturating_add_signed(more))
     }
 
-    /// Makes an object like one of the snapshot, which is itself unless it `is_new`.
+    /// Gives the object `id` the attributes and contents that `source` has in the snapshot, but with this link count.
+    /// `id` may be `source` itself. `is_new` means that `id` was just created as a copy.
     fn fill(&mut self, (id, is_new): (ObjectId, bool), source: ObjectId, links: u32) -> Result<()> {
         let view = View { id: source, at: self.at };
         self.patcher.pass = Pass::Objects;
@@ -89,7 +92,7 @@ impl Restorer<'_, '_> {
         self.array.objects().persistently(&mut put).or_else(|error| self.patcher.fail(id, error))
     }
 
-    /// Makes an object that is at its path already like that of the snapshot.
+    /// Makes an object that is already at the right path equal to `source` in the snapshot. Its link count stays.
     fn refresh(&mut self, id: ObjectId, source: ObjectId) -> Result<()> {
         if id != source
             || self.array.lock(id, Depth::Confirmed)?.first_commit_at(self.at) != PRESENT
@@ -100,7 +103,9 @@ impl Restorer<'_, '_> {
         }
     }
 
-    /// An object like one of the snapshot, with the links that one more name gives it.
+    /// Returns an object that equals `source` in the snapshot, ready to get a name in `dir`. That is a file restored
+    /// earlier under another name, `source` itself if it was deleted, or else a new copy. Its link count already
+    /// includes the new name.
     fn provide(&mut self, dir: ObjectId, source: ObjectId, kind: Kind) -> Result<ObjectId> {
         if let Some(&id) = self.linked.get(&source) {
             return self.add_links(id, 1).map(|()| id);
@@ -109,7 +114,7 @@ impl Restorer<'_, '_> {
         let (attr, is_nameless) = (object.attr_at(self.at)?, object.attr().links == 0);
         let xattrs = object.xattrs_at(self.at)?.into_owned();
         drop(object);
-        // A program that has a deleted file open keeps it as it is.
+        // A deleted file that a program still has open must not change, so it is copied instead.
         let is_open =
             self.array.holds().has(source.into()) && self.snapshots.is_open(source) != Some(false);
         let is_nameless = is_nameless && !is_open;
@@ -123,8 +128,8 @@ impl Restorer<'_, '_> {
         Ok(id)
     }
 
-    /// Restores one name, but not what lies below it. Returns the directory that it leads to, if that is
-    /// to be entered.
+    /// Restores one directory entry, but nothing below it. If the entry is a directory whose contents can be restored
+    /// next, returns that directory's present id.
     fn entry(
         &mut self,
         dir: ObjectId,
@@ -160,7 +165,7 @@ impl Restorer<'_, '_> {
         Ok(is_dir.then_some(id))
     }
 
-    /// Follows a new name in a directory.
+    /// Updates a directory's times and link count. Call this after adding a name to it.
     fn touch(&mut self, dir: ObjectId, is_subdir: bool) -> Result<()> {
         self.patcher.stale.objects.push(dir.into());
         self.array.change(Need::Names, || {
@@ -173,7 +178,8 @@ impl Restorer<'_, '_> {
         })
     }
 
-    /// Restores all that lies below a directory of the snapshot, and then its times.
+    /// Restores everything below the snapshot's directory `source` into the directory `top`. Each directory gets its
+    /// attributes after its entries, because adding an entry changes its times.
     fn tree(&mut self, top: ObjectId, source: ObjectId) -> Result<()> {
         let mut dirs = vec![(top, source)];
         while let Some((dir, source)) = dirs.pop() {
@@ -212,8 +218,8 @@ impl Restorer<'_, '_> {
 }
 
 impl Snapshots {
-    /// Brings files and directories back as a snapshot has them, all or none. Their paths are from the array's
-    /// root, and lie in one volume. It first takes a snapshot of the present, which it returns.
+    /// Restores files and directories as a snapshot has them, either all or none. The paths start at the array's root,
+    /// and must lie in one volume. It first takes a snapshot of the present tree, and returns that snapshot.
     #[doc(hidden)]
     pub fn restore(&self, name: &str, paths: &[PathBuf]) -> Result<Snapshot> {
         let places = paths.iter().map(|path| self.split_path(path)).collect::<Result<Vec<_>>>()?;
@@ -254,7 +260,7 @@ impl Snapshots {
             Ok(self.add(catalog, to, label, Maker::Patch))
         });
         drop(frozen);
-        // A commit that fails may yet have recorded the intent.
+        // Even a failed commit may have recorded the intent, which must then be carried out.
         let before = before.map_err(unchanged).inspect_err(|_| _ = self.carry_out(None, true))?;
         let ending = self.carry_out_by(true, |it, patcher| {
             it.locks.standby.lock().is_restoring = true;

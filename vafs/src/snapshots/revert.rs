@@ -1,8 +1,9 @@
-//! Makes the present tree like the newest snapshot, and keeps nothing of what it replaces. That is how a
-//! patch is undone, and how a rollback discards what came later.
+//! A *revert* makes the present tree equal to the latest snapshot, and keeps nothing of what it replaces. It is how a
+//! patch is undone, and how `vafs snapshot rollback --discard-later` works.
 //!
-//! It needs no room in the end. What is to go is ended first, kept segments move back as they are, and
-//! each piece that has to be copied frees its source. An object that finds no room waits for the others.
+//! A revert needs almost no free space. It first destroys the objects that the snapshot lacks. Kept segments move back
+//! without being copied, and each piece that must be copied frees its source. An object for which there is no space is
+//! retried after the others.
 
 use super::Snapshots;
 use super::delta::{Delta, ItemSink, ids_in, put_object};
@@ -21,7 +22,7 @@ use rangemap::RangeSet;
 use rustix::io::Errno;
 use std::sync::atomic::Ordering::SeqCst;
 
-/// A new segment with its first block, and the nodes above it.
+/// The space that a revert needs on each member: a new segment with its first block, and the tree nodes above it.
 const WORKING_BYTES: u64 = 32 << 10;
 
 /// Why a patch is undone.
@@ -43,8 +44,7 @@ impl std::fmt::Display for Cause {
 }
 
 impl Snapshots {
-    /// Undoes the rollback, restore or receive that is changing files, in whichever volume. Returns whether
-    /// there was one that could be undone.
+    /// Undoes the rollback, restore or receive that is changing files, in any volume. Returns whether one was undone.
     #[doc(hidden)]
     pub fn cancel(&self) -> Result<bool> {
         let standby = self.locks.standby.lock();
@@ -68,7 +68,8 @@ impl Snapshots {
         self.locks.is_cancelled.load(SeqCst)
     }
 
-    /// Passes on an error that a patch has to wait out.
+    /// Classifies the error that stopped a patch. Cancellation and lack of space are causes to undo the patch. Any
+    /// other error is returned, and the patch is retried later.
     pub(super) fn cause_of(&self, error: Error) -> Result<Cause> {
         match error {
             _ if self.is_cancelled() => Ok(Cause::Cancelled),
@@ -77,7 +78,8 @@ impl Snapshots {
         }
     }
 
-    /// Notes all that the patch was to bring, since a vafs without reverts may have begun it.
+    /// Records every object that the patch was to bring into the tree, so that the revert finds them. A patch normally
+    /// records them as it goes, but an older vafs without reverts may have begun this one.
     fn note_arrivals(&self) -> Result<()> {
         let catalog = self.array.catalog();
         let (before, ids) = match catalog.intent {
@@ -94,13 +96,13 @@ impl Snapshots {
             .try_for_each(|it| self.doom(it, &ids))
     }
 
-    /// Has a revert to a snapshot find these objects, even if no name leads to them.
+    /// Adds these objects to the dead list of `target`, so that a revert to it finds them even if they have no name.
     fn doom(&self, target: &Snap, ids: &RangeSet<u64>) -> Result<()> {
         let entries = ids_in(ids).map(|id| Ended { id, first: target.commit + 1 });
         self.array.catalog_store().extend_dead_list(target.dead_list, &entries.collect::<Vec<_>>())
     }
 
-    /// Fails unless the members have the little room that a revert works with.
+    /// Fails unless the members have the small amount of working space that a revert needs.
     pub(super) fn check_can_revert(&self) -> Result<()> {
         let need = Need::LastResort;
         match self.array.change(need, || {
@@ -108,7 +110,7 @@ impl Snapshots {
         }) {
             Err(error) if error.is(Errno::NOSPC) => {
                 refuse!(
-                    "the members have not even {} free each, which this takes; free some there",
+                    "this needs {} free on each member, and some have less; free some space on them",
                     Size(WORKING_BYTES)
                 )
             }
@@ -116,7 +118,8 @@ impl Snapshots {
         }
     }
 
-    /// Turns the intent into a revert to the snapshot of the tree before, which then goes.
+    /// Abandons the patch: changes its intent into a revert to the snapshot taken before it. That snapshot is deleted
+    /// after the revert, unless it is held or pinned.
     pub(super) fn turn_back(&self) -> Result<()> {
         self.array.committer().require_feature(Features::SKIPS)?;
         self.array.objects().unless_damaged(self.note_arrivals())?;
@@ -140,13 +143,15 @@ impl Snapshots {
         self.revert(self.array.catalog_store().present(self.volume), patcher)
     }
 
+    /// Reverts to the snapshot of commit `to`, and ends the patch. If space runs out, it tries again as long as each
+    /// round postpones fewer objects. Then it does the same with `Need::LastResort`, before it gives up.
     pub(super) fn revert(&self, to: u64, patcher: &mut Patcher<'_>) -> Result<()> {
         let catalog = self.array.catalog();
         let target = shown_in(&catalog, self.volume)
             .find(|it| it.commit == to)
             .ok_or(Error::Lost(self.volume.into()))?;
         if catalog.snapshots.iter().any(|it| it.is_deleted) {
-            // It would make room, and is tried again.
+            // Deleted snapshots hold space that the revert could use. If freeing it fails, that is retried later.
             _ = self.reclaim();
         }
         let (mut need, mut fewest) = (Need::Revert, usize::MAX);
@@ -162,7 +167,7 @@ impl Snapshots {
             }
             self.array.committer().sync()?;
         }
-        // The snapshot may have the only good copy of what could not be put back.
+        // Keep the hidden snapshot if it may have the only good copy of something that could not be put back.
         let is_needed = target.maker == Maker::Patch
             && !(patcher.failed.is_empty() && patcher.partial.is_empty());
         let label = is_needed.then(|| self.label_by_time(&self.array.catalog(), "before-undo-"));
@@ -186,7 +191,8 @@ impl Snapshots {
         let mut delta = self.delta_for_revert(target)?;
         patcher.failed.extend(delta.lost);
         let keepers = self.keepers_of_volumes(&delta);
-        // Once their names have gone, nothing else would lead to them after a crash.
+        // Record the objects to be destroyed. Once their names are removed, nothing else would lead to them after a
+        // crash.
         self.doom(target, &delta.gone)?;
         self.apply_pass(&delta, Pass::Detach, patcher)?;
         patcher.check_none_postponed()?;
@@ -198,9 +204,10 @@ impl Snapshots {
         keepers.into_iter().try_for_each(|dir| patcher.recount_links(dir))
     }
 
-    /// Makes a file that a patch has revived like its last version again, which frees what was copied for that.
+    /// Makes a deleted file that the patch has revived equal to its last version again. This frees the blocks that were
+    /// copied to revive it.
     fn give_back_copies(&self, id: ObjectId, patcher: &mut Patcher<'_>) -> Result<()> {
-        // No version goes meanwhile.
+        // Keep the file's versions from being dropped meanwhile.
         let _reclaiming = self.locks.reclaiming.lock();
         let mut put = || {
             let mut object = self.array.lock(id, Depth::Confirmed)?;
@@ -217,13 +224,13 @@ impl Snapshots {
             put_object(&self.array, (View { id, at }, false), Some(PRESENT), patcher)
         };
         match put() {
-            // Then the copies stay until its snapshots go.
+            // Without space for this, the copies stay until the snapshots that show the file are deleted.
             Err(error) if error.is(Errno::NOSPC) => Ok(()),
             result => self.array.objects().unless_damaged(result).map(drop),
         }
     }
 
-    /// Ends all that the target lacks, and takes it out of the delta.
+    /// Destroys the objects that the target snapshot lacks, and removes them from the delta.
     fn end_gone(&self, delta: &mut Delta, patcher: &mut Patcher<'_>) -> Result<()> {
         patcher.pass = Pass::Objects;
         if patcher.is_undoing {

@@ -1,4 +1,5 @@
-//! Makes the present tree like a snapshot: by a patch, which leaves later snapshots as they are, or by a revert.
+//! Rolls the present tree back to a snapshot. `rollback` uses a patch, and keeps the later snapshots. `discard_later`
+//! deletes them, and uses a revert.
 
 use super::Snapshots;
 use super::delta::Delta;
@@ -20,9 +21,9 @@ const MAKE_ROOM: &str = " (delete files or snapshots, or `vafs add` a disk. `--d
                          up the present files and all later snapshots)";
 
 impl Snapshots {
-    /// Makes the present tree equal a snapshot. It first takes one of the present, which it returns.
+    /// Makes the present tree equal to a snapshot. It first takes a snapshot of the present tree, and returns that one.
     ///
-    /// Changes wait meanwhile. It is done whole or not at all, also across a crash.
+    /// Changes to the volume wait meanwhile. The rollback happens completely or not at all, even after a crash.
     pub fn rollback(&self, name: &str) -> Result<Snapshot> {
         self.with_patch_turn(|| {
             let target = self.pin(name)?;
@@ -39,7 +40,7 @@ impl Snapshots {
                 Ok(self.add(catalog, before, label, Maker::Admin))
             });
             drop(frozen);
-            // A commit that fails may yet have recorded the intent.
+            // Even a failed commit may have recorded the intent, which must then be carried out.
             let ending =
                 self.carry_out(before.as_ref().ok().map(|it| delta.starting_at(it.commit)), true);
             let before = before?;
@@ -52,7 +53,7 @@ impl Snapshots {
         })
     }
 
-    /// Rolls back without keeping a snapshot of the present, and so needs no free space. It deletes all
+    /// Rolls back without keeping a snapshot of the present, and so needs almost no free space. It deletes all
     /// later snapshots, and returns how many.
     #[doc(hidden)]
     pub fn discard_later(&self, name: &str) -> Result<usize> {
@@ -84,7 +85,8 @@ impl Snapshots {
         })
     }
 
-    /// Fails as `discard_later` would before it begins, for a snapshot that is held or a volume in the way.
+    /// Checks, without changing anything, whether `discard_later` would be refused because a later snapshot is held or
+    /// in use, or because a nested volume is in the way.
     #[doc(hidden)]
     pub fn check_discard_later(&self, name: &str) -> Result<()> {
         let target = self.pin(name)?;
@@ -95,7 +97,8 @@ impl Snapshots {
             .map_err(unchanged)
     }
 
-    /// The volumes and names of the snapshots after a commit. The caller holds the removal lock.
+    /// The volume and name of each of this volume's snapshots after `commit`. Fails if one of them cannot be deleted.
+    /// The caller must hold the `removal` lock.
     fn deletable_after(&self, catalog: &Catalog, commit: u64) -> Result<Vec<(ObjectId, String)>> {
         let later = shown_in(catalog, self.volume).filter(|it| it.commit > commit);
         later
@@ -105,8 +108,8 @@ impl Snapshots {
             .collect()
     }
 
-    /// Nested volumes stay where they are. So each directory on the way to one must have had its place at
-    /// the commit, or else not have existed and have its name free.
+    /// Fails if rolling back to commit `to` would move a nested volume. Each directory that leads to one must have had
+    /// the same parent and name at `to`. If the directory did not exist then, its name must have been unused.
     fn check_ways(&self, to: u64) -> Result<()> {
         let array = &*self.array;
         for (root, entry) in array.catalog().nested_in(self.volume) {
@@ -132,12 +135,13 @@ impl Snapshots {
         Ok(())
     }
 
-    /// It counts only data that has to be copied, since a rollback that does not fit after all is undone.
+    /// Fails if the rollback clearly does not fit. It counts only the data that must be copied. A low estimate is safe,
+    /// because a rollback that runs out of space is undone.
     fn check_room(&self, delta: &Delta) -> Result<()> {
         let array = &*self.array;
         let mut room = RoomNeeded::new(array);
         delta.each_object(array, true, |view, _| {
-            // What cannot be read is not written either.
+            // Data that cannot be read is not written either, so it needs no space.
             let count = array.objects().unless_damaged(blocks_to_copy(array, view))?;
             count
                 .filter(|&count| count > 0)

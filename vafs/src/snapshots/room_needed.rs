@@ -1,7 +1,7 @@
-//! Estimates the room that a patch takes, so that one that will not fit is refused at once, and need not be undone.
+//! Estimates the space that a patch needs, so that a patch that will not fit is refused at once instead of undone.
 //!
-//! Each block that it writes takes one more: it fills a hole, or the snapshot of the tree before keeps
-//! the old one.
+//! Every block that a patch writes uses one more block of space. Either it fills a hole, or the snapshot taken before
+//! the patch keeps the block that it replaces.
 
 use crate::array::Array;
 use crate::block::BLOCK;
@@ -12,9 +12,9 @@ use crate::format::storage_class::StorageClass;
 use crate::types::{Attr, Kind, ObjectId, Size};
 use std::ops::Range;
 
-/// What a version or a name takes where it is kept, generously.
+/// A generous estimate of the space that one version or one directory entry takes.
 const ENTRY_BYTES: u64 = 256;
-/// A segment's node and leaf, in a layer and in the present contents.
+/// The checksum tree blocks for one segment: a node and a leaf, in both a version layer and the present contents.
 const NODE_BLOCKS: u64 = 4;
 
 pub const MAKE_ROOM: &str = " (delete files or snapshots, or `vafs add` a disk)";
@@ -22,12 +22,13 @@ pub const MAKE_ROOM: &str = " (delete files or snapshots, or `vafs add` a disk)"
 pub struct RoomNeeded<'a> {
     array: &'a Array,
     members: u64,
-    /// That of the latest object.
+    /// The parity of the object that is being counted.
     parity: u64,
-    /// On all members together.
+    /// The estimate so far, summed over all members and including parity.
     raw_bytes: u64,
-    /// Of the latest object: the last segment that was counted, and the data that could be punched.
+    /// The last segment that was counted for the current object.
     segment: Option<u64>,
+    /// How much of the current object's data is left for holes to punch.
     used_bytes: u64,
 }
 
@@ -38,13 +39,13 @@ impl<'a> RoomNeeded<'a> {
         Self { array, members, parity, raw_bytes: 0, segment: None, used_bytes: 0 }
     }
 
-    /// An object as it is, and as it is to be.
+    /// Counts an existing object with the attributes `old`, which is to get this length and these xattrs.
     pub fn add_object(&mut self, old: &Attr, size_bytes: u64, xattrs: &XattrMap) {
         self.follow_policy(old.object_id());
         let xattr_bytes: u64 = encode_xattrs(xattrs).len() as u64;
         (self.segment, self.used_bytes) = (None, 0);
         if xattr_bytes > MAX_INLINE_XATTR_BYTES as u64 / 2 {
-            // They may get an object of their own, and the one that they had gets a version.
+            // Large xattrs may need an object of their own, and the object with the old xattrs gets a version.
             self.raw_bytes += BLOCK * (self.members + self.parity + 1);
             self.add_data(0..xattr_bytes);
         } else {
@@ -67,18 +68,18 @@ impl<'a> RoomNeeded<'a> {
         self.parity = policy.parity(self.members as usize, self.array.members().parity()) as u64;
     }
 
-    /// Blocks of a file, and nothing around them.
+    /// Counts data blocks of a file with their parity, but no metadata.
     pub fn add_blocks(&mut self, id: ObjectId, count: u64) {
         self.follow_policy(id);
         self.raw_bytes += count * BLOCK * self.members / (self.members - self.parity);
     }
 
-    /// Objects of which only the attributes change.
+    /// Counts objects in which only the attributes change.
     pub fn add_versions(&mut self, count: u64) {
         self.raw_bytes += count * ENTRY_BYTES * (self.parity + 1);
     }
 
-    /// Names of one directory, each of which may be on a page of its own.
+    /// Counts changed entries of one directory. Each may be on a different page of the listing.
     pub fn add_names(&mut self, dir: &Attr, count: usize) {
         let pages = (count as u64).min(dir.size_bytes / BLOCK);
         let nodes = if pages > 1 { NODE_BLOCKS } else { 0 };
@@ -92,7 +93,7 @@ impl<'a> RoomNeeded<'a> {
         }
     }
 
-    /// Whole segments move to a layer as they are.
+    /// Counts a hole. Only its edges are copied, because whole segments move to a version layer by their pointers.
     fn add_hole(&mut self, bytes: Range<u64>) {
         let segment_bytes = self.array.members().sizing().segment_bytes();
         let head_end = bytes.start.next_multiple_of(segment_bytes).min(bytes.end);
@@ -120,10 +121,11 @@ impl<'a> RoomNeeded<'a> {
             (blocks + groups.min(blocks) * self.parity + nodes * (self.parity + 1)) * BLOCK;
     }
 
-    /// `what` is a rollback or a receive.
+    /// Fails if the estimate exceeds the volume's free space. `what` ("rollback" or "receive") and `advice` go into the
+    /// message.
     pub fn check(&self, what: &str, volume: ObjectId, advice: &str) -> Result<()> {
         let members = self.array.members();
-        // The members' filesystems need some room of their own, and do not fill evenly.
+        // Add a margin: the members' filesystems need some space of their own, and do not fill evenly.
         let raw_bytes = self.raw_bytes + self.raw_bytes / 16;
         if !self.array.space().has_room_for(raw_bytes, volume) {
             _ = self.array.committer().sync();

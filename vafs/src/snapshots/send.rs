@@ -1,4 +1,4 @@
-//! Writes a snapshot, or its difference from an older one, as a stream.
+//! Writes a snapshot, or its difference from an older snapshot, as a send stream.
 
 use super::Snapshots;
 use super::delta::ItemSink;
@@ -46,8 +46,8 @@ impl ItemSink for StreamWriter<'_> {
 }
 
 impl Snapshots {
-    /// Writes a snapshot as a stream for [`receive`](Self::receive), and returns its length. With
-    /// `from`, it holds only the difference from that older snapshot.
+    /// Writes a snapshot as a send stream for `receive`, and returns the number of bytes written. With `from`, the send
+    /// stream is incremental: it holds only the difference from that older snapshot.
     pub fn send(&self, name: &str, from: Option<&str>, out: &mut dyn Write) -> Result<u64> {
         let pin = self.pin(name)?;
         let base = from.map(|name| self.pin(name)).transpose()?;

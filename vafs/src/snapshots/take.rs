@@ -1,4 +1,4 @@
-//! Changes of the catalog alone: taking snapshots, holding them and marking them deleted.
+//! The operations that change only the catalog: taking snapshots, holding them, and marking them deleted.
 
 use super::{Snapshots, Stale};
 use crate::catalog::{Inode, NEW_INDEX, SNAPSHOTS_NAME, SnapshotTag, shown_in, snapshots_dir};
@@ -12,7 +12,7 @@ use crate::types::{Id, MAX_NAME_BYTES, ObjectId, Time};
 use std::collections::BTreeSet;
 
 const MAX_SNAPSHOTS: usize = 10_000;
-/// Of all volumes together. Each takes a slot.
+/// The limit for all volumes together. Each snapshot needs its own `SnapshotTag`, and their number is limited.
 pub const MAX_SNAPSHOTS_IN_ALL: usize = 30_000;
 
 pub fn described(catalog: &Catalog, snapshot: &Snap) -> Snapshot {
@@ -27,7 +27,8 @@ pub fn described(catalog: &Catalog, snapshot: &Snap) -> Snapshot {
     }
 }
 
-/// The name of a snapshot by its time, in UTC: the first that is not taken.
+/// Makes a snapshot name from `prefix` and the time in UTC, such as `auto-2025-01-31-120000`. If that name is taken, it
+/// appends `-2`, `-3` and so on.
 fn name_by_time(prefix: &str, time: Time, is_taken: impl Fn(&str) -> bool) -> String {
     let stamp = jiff::Timestamp::from_second(time.seconds).unwrap_or_default();
     let first = format!("{prefix}{}", stamp.strftime("%Y-%m-%d-%H%M%S"));
@@ -73,7 +74,8 @@ impl Snapshots {
         Ok(())
     }
 
-    /// A label for a snapshot of this moment. Without a name it has `prefix` and the time, in UTC.
+    /// Makes the label for a snapshot taken now, and checks that the snapshot can be added. Without `name`, the
+    /// snapshot is named by `prefix` and the time in UTC.
     pub(super) fn new_label(
         &self,
         catalog: &Catalog,
@@ -85,7 +87,7 @@ impl Snapshots {
         self.check_vacancy(catalog, &name).map(|()| Label { name, ..label })
     }
 
-    /// The same for a snapshot that the catalog has room for.
+    /// Like `new_label` without a name, but does not check the limits on the number of snapshots.
     pub(super) fn label_by_time(&self, catalog: &Catalog, prefix: &str) -> Label {
         let members = self.array.members();
         let time = Time::of_clock();
@@ -97,7 +99,8 @@ impl Snapshots {
         }
     }
 
-    /// Enters a snapshot of this commit in a catalog that is being edited.
+    /// Adds a snapshot of `commit` to a catalog that is being edited. It skips serials whose tag is still in use,
+    /// either by another snapshot or in an inode number that the kernel holds.
     pub(super) fn add(
         &self,
         catalog: &mut Catalog,
@@ -138,7 +141,8 @@ impl Snapshots {
         }
     }
 
-    /// What the kernel has to forget once snapshots of this volume have come, or those have gone.
+    /// What the kernel must forget after this volume has gained snapshots, or after the snapshots in `gone` (volume and
+    /// name) were deleted.
     pub(super) fn stale_names(&self, gone: &[(ObjectId, String)]) -> Stale {
         let mut names: Vec<_> =
             gone.iter().map(|(volume, name)| (snapshots_dir(*volume), name.into())).collect();
@@ -162,7 +166,7 @@ impl Snapshots {
             .collect()
     }
 
-    /// Whether the volume's root has an entry of its own called `.snapshots`, which hides them.
+    /// Whether the volume's root has a real entry called `.snapshots`, which hides the snapshots.
     pub fn are_covered(&self) -> bool {
         let found = self
             .array
@@ -186,7 +190,7 @@ impl Snapshots {
         Ok(snapshot)
     }
 
-    /// Gives the owner's snapshot of this name another, if there is one. Returns whether there was.
+    /// Frees a name by renaming the owner's snapshot that has it to `owner-TIME`. Returns whether there was one.
     fn clear_name(&self, catalog: &mut Catalog, name: &str) -> bool {
         let is_in_the_way = |it: &Snap| {
             it.volume == self.volume
@@ -201,8 +205,8 @@ impl Snapshots {
         true
     }
 
-    /// Takes a snapshot of every volume of the array at one instant, all under one name. An owner's snapshot
-    /// that has that name is renamed by its time.
+    /// Takes a snapshot of every volume at the same instant, all with the same name. If a volume's owner has a snapshot
+    /// with that name, it is renamed to `owner-TIME`.
     pub fn create_in_all_volumes(&self, name: Option<&str>) -> Result<Vec<Snapshot>> {
         self.flush_kernel();
         let gate = self.admit(|_| true)?;
@@ -233,7 +237,7 @@ impl Snapshots {
         Ok(snapshots)
     }
 
-    /// Keeps a snapshot from being deleted, or lets it be again.
+    /// Protects a snapshot from deletion, or lifts that protection.
     pub fn hold(&self, name: &str, is_held: bool) -> Result<()> {
         self.hold_chosen(is_held, |catalog| Ok(vec![self.named(catalog, name)?]))
     }
@@ -257,7 +261,7 @@ impl Snapshots {
         self.delete_chosen(|catalog| names.iter().map(|name| self.named(catalog, name)).collect())
     }
 
-    /// The caller holds the removal lock.
+    /// Fails if a snapshot is held or in use. The caller must hold the `removal` lock.
     pub(super) fn check_deletable(&self, catalog: &Catalog, it: &Snap) -> Result<()> {
         let snapshot = match it.volume {
             ObjectId::ROOT => format!("snapshot {:?}", it.label.name),
@@ -284,7 +288,8 @@ impl Snapshots {
         self.reclaim()
     }
 
-    /// Returns the volumes and names of those that were chosen, by their serials.
+    /// Marks as deleted the snapshots whose serials `choose` returns. Returns the volume and name of each. Their space
+    /// is freed later, by `reclaim`.
     pub(super) fn mark_deleted(
         &self,
         choose: impl Fn(&Catalog) -> Result<BTreeSet<u64>>,

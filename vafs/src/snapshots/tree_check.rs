@@ -1,8 +1,8 @@
-//! Checks that the items of a stream make a tree of the one that they are for: every name leads to an
-//! object of its kind, every link count is right, and every directory hangs once below the root.
+//! Checks that applying a send stream to its base gives a valid tree: every name leads to an object of the stated kind,
+//! every link count is right, and every directory has exactly one path from the root.
 //!
-//! Checksums show only that a stream is what its writer wrote. This keeps any writer from harming the
-//! array.
+//! Checksums only prove that a send stream arrived as it was written. This check keeps a faulty or malicious sender
+//! from corrupting the array.
 
 use crate::array::Array;
 use crate::error::{Error, Result, refuse};
@@ -11,16 +11,16 @@ use crate::objects::{Depth, View};
 use crate::types::{Attr, Kind, MAX_TARGET_BYTES, ObjectId};
 use rustc_hash::{FxHashMap, FxHashSet};
 
-/// What is known of an object that the stream speaks of.
+/// What is known so far about an object that the send stream mentions.
 struct Account {
     kind: Kind,
     is_new: bool,
-    /// What the stream says. 0 for one that is gone.
+    /// The link count that the send stream states, or 0 if it removes the object.
     links: u32,
-    /// What its names add up to so far.
+    /// How many names lead to the object, counting the base and the items so far.
     names: i32,
     subdirs: i32,
-    /// How many more entries it has than before.
+    /// For a directory, the entries added minus the entries removed.
     entries: i32,
     has_had_names: bool,
 }
@@ -28,16 +28,16 @@ struct Account {
 pub struct TreeCheck<'a> {
     array: &'a Array,
     volume: ObjectId,
-    /// The commit of the tree that the stream is for, if that is more than an empty root.
+    /// The commit of the base snapshot. `None` for a full send stream, whose base is an empty root.
     base: Option<u64>,
     accounts: FxHashMap<ObjectId, Account>,
     parents: FxHashMap<ObjectId, ObjectId>,
-    /// How far data may reach in the latest object.
+    /// The length of the current object. `Data` and `Hole` items must not reach beyond it.
     size_bytes: u64,
     last_name: Option<(ObjectId, Box<[u8]>)>,
 }
 
-/// The error for a stream that is intact, and makes no sense.
+/// The error for a send stream whose checksums are right but whose items are inconsistent.
 pub fn unsound(why: &str) -> Error {
     Error::Refused(format!("the stream does not fit the snapshot that it is for ({why})"))
 }
@@ -52,12 +52,12 @@ impl<'a> TreeCheck<'a> {
         Self { array, volume, base, accounts, parents, size_bytes: 0, last_name: None }
     }
 
-    /// Whether an object is in the tree that the stream is for.
+    /// Whether an object exists in the base tree.
     pub fn knows(&self, id: ObjectId) -> Result<bool> {
         Ok(self.accounts.get(&id).is_some_and(|it| !it.is_new) || self.old_attr(id)?.is_some())
     }
 
-    /// Its attributes there.
+    /// An object's attributes in the base tree, or `None` if it does not exist there.
     fn old_attr(&self, id: ObjectId) -> Result<Option<Attr>> {
         let Some(at) = self.base.filter(|_| id.0 < self.array.objects().ids().unused()) else {
             let root = Attr { links: 2, ..Attr::new(id, Kind::Directory, 0, Default::default()) };
@@ -97,7 +97,7 @@ impl<'a> TreeCheck<'a> {
         self.accounts.get_mut(&id).ok_or_else(|| unsound("a name concerns an object that it lacks"))
     }
 
-    /// Takes in the next item, whose objects are new or else in the tree.
+    /// Checks the next item. Every object that the item mentions must be new or in the base tree.
     pub fn check(&mut self, item: &Item<ObjectId>) -> Result<()> {
         let size_bytes = std::mem::take(&mut self.size_bytes);
         match *item {
@@ -125,7 +125,8 @@ impl<'a> TreeCheck<'a> {
         }
     }
 
-    /// Fails if a directory that the stream moves, removes or fills is another volume, or leads to one.
+    /// Fails if a directory is a nested volume or leads to one. A send stream must not move or remove such a directory,
+    /// nor add entries to a nested volume.
     fn check_no_anchor(&self, id: ObjectId) -> Result<()> {
         let catalog = self.array.catalog_store().leads_to_volume(id).then(|| self.array.catalog());
         let mut volumes = catalog.iter().flat_map(|catalog| &catalog.volumes);

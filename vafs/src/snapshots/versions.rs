@@ -1,4 +1,4 @@
-//! Follows one path through the snapshots, and tells where it has changed.
+//! Looks one path up in every snapshot, and lists the distinct versions that it has had.
 
 use super::Snapshots;
 use super::take::described;
@@ -12,8 +12,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path};
 
 impl Snapshots {
-    /// The volume that a path from the array's root lies in, and the names from that volume's root on. A
-    /// path in a snapshot stands for the same one in the present.
+    /// Splits a path from the array's root into the volume that it lies in, and its components below that volume's
+    /// root. A leading `.snapshots/NAME` is dropped from those, so `.snapshots/monday/a` means `a`.
     pub(super) fn split_path<'a>(&self, path: &'a Path) -> Result<(Self, Vec<&'a OsStr>)> {
         let mut names = Vec::new();
         for component in path.components() {
@@ -38,7 +38,7 @@ impl Snapshots {
         Ok((it, names))
     }
 
-    /// What these names lead to from the volume's root after a commit.
+    /// Looks up a path, given as components below the volume's root, in the tree of commit `at`.
     pub(super) fn find_path(&self, at: u64, names: &[&OsStr]) -> Result<Option<(View, Kind)>> {
         let mut found = (View { id: self.volume, at }, Kind::Directory);
         for name in names {
@@ -51,7 +51,7 @@ impl Snapshots {
         Ok(Some(found))
     }
 
-    /// Whether a directory has other entries, or any object other attributes or contents.
+    /// Whether two views differ: in the object itself, its attributes, its data or, for a directory, its entries.
     fn has_changed(&self, old: View, new: View, kind: Kind) -> Result<bool> {
         if old.id != new.id {
             return Ok(true);
@@ -68,14 +68,15 @@ impl Snapshots {
                         .is_empty()))
     }
 
-    /// The distinct versions of what a path from the array's root leads to, oldest first.
+    /// Lists the distinct versions of the file or directory at `path`, oldest first. The path starts at the array's
+    /// root.
     #[doc(hidden)]
     pub fn versions(&self, path: &Path) -> Result<Vec<PathVersion>> {
         let (it, names) = self.split_path(path)?;
         let (array, catalog) = (&*self.array, self.array.catalog());
         it.flush_kernel();
         let mut versions = Vec::<PathVersion>::new();
-        // It stays pinned until the next has been compared with it.
+        // The previous view, with a pin that keeps its snapshot until the next one has been compared with it.
         let mut last = None;
         for snapshot in array.catalog_store().listed_in(&catalog, it.volume).map(Some).chain([None])
         {
@@ -90,7 +91,7 @@ impl Snapshots {
                 last = None;
                 continue;
             };
-            // Bytes that cannot be read are not the same as those that can.
+            // A file that cannot be compared because of damage counts as changed.
             let has_changed = match last.replace((view, pin)) {
                 Some((old, _pin)) => {
                     array.objects().unless_damaged(it.has_changed(old, view, kind))?.unwrap_or(true)

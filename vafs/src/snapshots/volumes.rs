@@ -1,7 +1,7 @@
-//! Makes an empty directory a volume, changes its limits, and makes it a plain directory again.
+//! Turns an empty directory into a volume, changes a volume's limits, and turns it back into a plain directory.
 //!
-//! The directory keeps its id through both, and its parent's snapshots see it empty throughout. So
-//! neither is a change to them, and a stream that has the directory still fits.
+//! The directory keeps its id throughout, and the parent volume's snapshots always show it as empty. So neither
+//! conversion is a change to those snapshots, and a send stream that contains the directory still applies.
 
 use super::{Snapshots, Stale};
 use crate::catalog::{Nesting, SNAPSHOTS_NAME, snapshots_dir};
@@ -21,10 +21,11 @@ use std::path::{Component, Path};
 use std::sync::Arc;
 
 const MAX_PATH_BYTES: usize = 1024;
-/// Files that are deleted can end while changes wait, and a count is taken again if one did.
+/// How often a recount is tried. Even while changes wait, closing a deleted file destroys it and changes the volume's
+/// usage, and then the count has to start again.
 const MAX_RECOUNTS: usize = 8;
 
-/// A path from the array's root as the catalog has it, such as `/home/ann`.
+/// Checks a path from the array's root, and normalises it to the form that the catalog stores, such as `/home/ann`.
 pub fn volume_path(path: &Path) -> Result<String> {
     let mut text = String::new();
     for component in
@@ -70,14 +71,14 @@ impl Snapshots {
         Ok(())
     }
 
-    /// Each directory from this volume's root to that of a nested one, with the next.
+    /// The `[parent, child]` pairs of directories on the path from this volume's root to the nested volume `root`.
     pub(super) fn steps_to(&self, root: ObjectId, entry: &VolumeEntry) -> Vec<[ObjectId; 2]> {
         let all = [ObjectId::ROOT].into_iter().chain(entry.way.iter().copied()).chain([root]);
         let dirs: Vec<ObjectId> = all.skip_while(|&dir| dir != self.volume).collect();
         dirs.windows(2).map(|pair| [pair[0], pair[1]]).collect()
     }
 
-    /// Fails unless a volume, or a new one, can have these limits.
+    /// Fails unless a volume can have these limits. `volume` is `None` for one that is about to be created.
     pub(crate) fn check_limits(
         &self,
         catalog: &Catalog,
@@ -130,7 +131,7 @@ impl Snapshots {
         self.between_patches(|| self.found(path, limits, owner)).map(drop)
     }
 
-    /// The ids of the directories on a path, after the root.
+    /// The ids of the directories along a path, not including the array's root.
     fn trail(&self, path: &str) -> Result<Vec<ObjectId>> {
         let mut ids = vec![ObjectId::ROOT];
         for name in path.split('/').skip(1) {
@@ -142,7 +143,7 @@ impl Snapshots {
         Ok(ids.split_off(1))
     }
 
-    /// Makes an empty directory a volume. The caller has the turn.
+    /// Turns an empty directory into a volume, and returns its id. The caller must hold the `patching` lock.
     pub(super) fn found(
         &self,
         path: &str,
@@ -216,7 +217,8 @@ impl Snapshots {
         })
     }
 
-    /// Makes a volume that has no files or snapshots the directory that its cover shows.
+    /// Turns a volume that has no files or snapshots back into a plain directory, equal to the stub directory that the
+    /// parent's snapshots show for it.
     pub(crate) fn dissolve(&self) -> Result<()> {
         let id = self.volume;
         self.between_patches(|| {
@@ -257,7 +259,7 @@ dir.set_volume(*parent);
         })
     }
 
-    /// Counts the volume's files, and makes its account say the same. Its changes wait meanwhile.
+    /// Counts the blocks of the volume's files, and corrects its recorded usage. Changes to the volume wait meanwhile.
     pub(crate) fn recount(&self) -> Result<()> {
         self.between_patches(|| {
             let _frozen = self.freeze();
@@ -266,7 +268,8 @@ dir.set_volume(*parent);
         self.array.committer().commit()
     }
 
-    /// Only deleting a file of which nothing was left can make the account wrong.
+    /// Makes the volume's recorded usage match a fresh count. It can only be wrong after the deletion of a file that
+    /// was lost completely, because that file's size was unknown.
     fn correct_balance(&self) -> Result<()> {
         let (array, volume) = (&*self.array, self.volume);
         for _ in 0..MAX_RECOUNTS {
@@ -310,7 +313,7 @@ dir.set_volume(*parent);
                 .class_of(*id)
                 .is_ok_and(|StorageClass { volume: own, .. }| own == volume)
         };
-        // One whose last hold has gone is in the account until it has been ended.
+        // Count orphans too. Even one that nobody holds any more is charged until it has been destroyed.
         array.committer().commit()?;
         let unnamed =
             array.committer().lock().log().orphans().clone().into_iter().flatten().map(ObjectId);
@@ -324,7 +327,7 @@ dir.set_volume(*parent);
             let spill = object.spill_to_end()?;
             Ok(object.charged_blocks() + spill.map_or(0, |spill| spill.charged_blocks()))
         };
-        // One of which nothing is left gives back a block when it is deleted.
+        // A completely lost object counts as one block, because that is what deleting it will subtract.
         ids.into_iter().map(|id| Ok(array.objects().unless_damaged(blocks(id))?.unwrap_or(1))).sum()
     }
 }

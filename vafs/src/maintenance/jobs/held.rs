@@ -1,4 +1,4 @@
-//! Holds the jobs between two steps, while a rollback moves segments that they may be walking through.
+//! Holds the jobs still between two steps, while a rollback moves segments that a job may be walking through.
 
 use super::{Jobs, Tasks};
 use crate::error::Result;
@@ -9,7 +9,7 @@ use threads::{Instant, MutexGuard};
 
 const MAX_HOLD: Duration = Duration::from_secs(5);
 
-/// While this lives, no job takes a step.
+/// A guard that keeps every job from taking a step until it is dropped.
 pub struct JobsHeld<'a> {
     jobs: &'a Jobs,
     tasks: MutexGuard<'a, Tasks>,
@@ -17,8 +17,9 @@ pub struct JobsHeld<'a> {
 }
 
 impl JobsHeld<'_> {
-    /// Precedes a move of segments from an object's layers to its present contents. A job that is
-    /// between the two would miss those, so it begins the object again, also after a crash.
+    /// Makes any job that is partway through this object start it again, and updates the saved positions too, in case
+    /// of a crash. Call this before moving segments from the object's version layers to its present contents. Jobs
+    /// visit the present contents first, so they could otherwise miss those segments.
     pub fn rewind(&mut self, id: ObjectId) -> Result<()> {
         let Tasks { rebuild, restripe, apply_policy, scrub } = &mut *self.tasks;
         [rebuild, restripe, apply_policy, scrub]
@@ -40,7 +41,7 @@ impl JobsHeld<'_> {
         Ok(())
     }
 
-    /// Lets a job take a step, if they have waited for long.
+    /// If the jobs have been held for `MAX_HOLD`, releases them so that one can take a step, and returns `None`.
     pub fn release_if_due(self) -> Option<Self> {
         if self.since.elapsed() < MAX_HOLD {
             return Some(self);
@@ -51,7 +52,7 @@ impl JobsHeld<'_> {
 }
 
 impl Jobs {
-    /// Waits for the step that is under way.
+    /// Waits for the current step to end, and keeps further steps from starting.
     pub fn hold(&self) -> JobsHeld<'_> {
         JobsHeld { jobs: self, tasks: self.tasks.lock(), since: Instant::now() }
     }

@@ -1,8 +1,8 @@
-//! Chooses the job that runs, steers it, and tells callers how it ended.
+//! Schedules the background jobs: chooses which one runs, pauses, limits or cancels it, and reports how it ended.
 //!
-//! One job runs at a time: rebuild, restripe, alignment and scrub, in that order. All but scrub start by
-//! themselves whenever they are needed. One that fails rests and is tried
-//! again, and meanwhile a scrub may run.
+//! One job runs at a time. In order of priority, they are rebuild, restripe, the policy job and scrub. All except scrub
+//! start by themselves whenever they are needed. A job that fails *rests* for a while and is then retried. A scrub may
+//! run meanwhile.
 
 mod held;
 
@@ -27,12 +27,12 @@ use std::time::Duration;
 use threads::{Condvar, Instant, Mutex};
 
 const RETRY_PAUSE: Duration = Duration::from_secs(10);
-/// A job that bad sectors hold up rests for twice as long each time, up to this.
+/// Each time that unreadable data stops a job, the pause before the retry doubles, up to this limit.
 const MAX_RETRY_PAUSE: Duration = Duration::from_secs(3600);
 
 pub struct Jobs {
     array: Arc<Array>,
-    /// The step lock.
+    /// The jobs in progress. This mutex is the *step lock*, which is held throughout each step of a job.
     tasks: Mutex<Tasks>,
     control: Mutex<Control>,
     changed: Condvar,
@@ -50,34 +50,35 @@ struct Tasks {
 
 #[derive(Default)]
 struct Control {
-    /// What runs, and its bytes done and in all.
+    /// The running job, with its bytes done and its total bytes.
     running: Option<(JobKind, (u64, u64))>,
     requested_scrub: Option<Task>,
-    /// Someone wants the jobs looked at again, and waits for the result.
+    /// Something has changed, so the job thread must plan again. `wait` does not return until it has.
     is_nudged: bool,
     is_stopping: bool,
     throttle: Throttle,
-    /// The job that users were last shown, or would have been.
+    /// The job that `status` reported at the latest step. It decides whether the pause and the limit apply.
     shown: Option<JobKind>,
-    /// The owner has let the restripe give up what it cannot read.
+    /// The user has allowed the restripe to discard data that it cannot read (`vafs resume --give-up`).
     gives_up: bool,
-    /// How often in a row bad sectors have held a job up.
+    /// How many times in a row unreadable data has stopped a job.
     hold_ups: u32,
-    /// Of all jobs that have ended since one was last asked for.
+    /// The combined report of all jobs that have ended since the user last asked for one.
     report: Report,
-    /// The job that was last asked for is a scrub, which the troubles of others do not concern.
+    /// The user last asked for a scrub, so `wait` ignores the failures of other jobs.
     is_for_scrub: bool,
 
-    /// It is a change of the members, which the troubles of a policy do not concern.
+    /// The user last asked for a change of the members, so `wait` ignores failures of the policy job.
     is_for_members: bool,
-    /// Rises when a job is called off.
+    /// Counts cancelled jobs, so that `wait` can notice a cancellation.
     cancellations: u64,
-    /// The same for a scrub that waits behind another job, which goes on.
+    /// Counts scrubs that were cancelled while queued behind another job. That other job goes on, so these end only a
+    /// wait for a scrub.
     scrub_cancellations: u64,
     failures: Vec<FailedAttempt>,
 }
 
-/// A job that has failed, and is tried again.
+/// The failure of a job that will be retried.
 struct FailedAttempt {
     kind: JobKind,
     is_policy_job: bool,
@@ -86,7 +87,8 @@ struct FailedAttempt {
 }
 
 impl Control {
-    /// Whether the owner has slowed down a scrub, and has since asked for another job. That does not wait for it.
+    /// Whether scrubs are paused or limited, and the user last asked for a change of the members. `wait` then does not
+    /// wait for the scrub.
     fn is_held_back(&self) -> bool {
         let scrub = Some(JobKind::Scrub);
         self.is_for_members
@@ -127,11 +129,13 @@ impl Jobs {
         (control.is_for_scrub, control.is_for_members) = (false, false);
     }
 
+    /// Makes `wait` ignore failures of the policy job, until the next `clear_report`.
     pub fn ignore_policy_job(&self) {
         self.control.lock().is_for_members = true;
     }
 
-    /// Says that the members have changed, so that a job may be needed or may work now.
+    /// Wakes the job thread to plan again, and lets failed jobs retry at once. Call this after a change, such as a
+    /// member's return, that may make a job necessary or let a failed one succeed.
     pub fn nudge(&self) {
         self.steer(|control| {
             control.is_nudged = true;
@@ -172,11 +176,12 @@ impl Jobs {
         }
     }
 
-    /// Why jobs that are needed do not get on.
+    /// The error messages of the jobs that have failed and are waiting for a retry.
     pub fn troubles(&self) -> Vec<String> {
         self.control.lock().failures.iter().map(|it| it.message.clone()).collect()
     }
 
+    /// The job that is running or about to run, as users are shown it.
     pub fn status(&self) -> Option<JobStatus> {
         let superblock = self.array.members().superblock();
         let attached = self.array.members().attached();
@@ -195,11 +200,11 @@ impl Jobs {
         } else {
             (has_scrub_request || superblock.scrub.is_some()).then_some(JobKind::Scrub)
         };
-        // A job that is paused or limited may not have made way for a rebuild yet.
+        // Show a rebuild that is due, even if a paused or limited job has not made way for it yet.
         let running =
             control.running.filter(|it| it.0 == JobKind::Rebuild || due != Some(JobKind::Rebuild));
         let (kind, (done_bytes, total_bytes)) = running.or(due.map(|kind| (kind, (0, 0))))?;
-        // Filling a new member with names is the first part of growing.
+        // After `vafs add`, a rebuild gives the new member its names. Show that as the start of the restripe.
         let is_growing = kind == JobKind::Rebuild
             && superblock.restripe.is_some()
             && self.array.members().down() == 0;
@@ -249,7 +254,8 @@ impl Jobs {
         Ok(())
     }
 
-    /// Calls off the scrub that runs, or else a replacement, a change of shape, or a scrub that waits.
+    /// Cancels the running scrub. If no scrub is running, cancels a replacement, or else a reshape, or else a queued
+    /// scrub. Returns the kind of job that was cancelled.
     pub fn cancel(&self, membership: &Membership) -> Result<Option<JobKind>> {
         let mut tasks = self.tasks.lock();
         let is_scrubbing = self.status().is_some_and(|job| job.kind == JobKind::Scrub);
@@ -287,6 +293,7 @@ impl Jobs {
         Ok(tasks.scrub.take().or(requested).is_some() || is_saved)
     }
 
+    /// Drops outdated tasks, creates those that are needed, and returns the place of the one to run next.
     fn plan<'a>(&self, tasks: &'a mut Tasks) -> Option<&'a mut Option<Task>> {
         let array = &*self.array;
         tasks.rebuild.take_if(|task| task.is_outdated(array));
@@ -298,7 +305,8 @@ impl Jobs {
             if tasks.rebuild.is_none() && !rebuild_rests {
                 tasks.rebuild = Task::rebuild(array);
             }
-            // A member that cannot catch up must not stand in the way of its own removal.
+            // A restripe waits for a failed rebuild, but not for that of a member that is leaving. Such a member would
+            // otherwise block its own removal.
             let superblock = array.members().superblock();
             let behind = superblock.slots(|member| member.needs_catch_up() && !member.leaving);
             if rebuild_rests && !(behind & array.members().attached()).is_empty() {
@@ -308,7 +316,7 @@ impl Jobs {
                 && array.members().superblock().restripe.is_some()
                 && !restripe_rests
             {
-                // Whatever was made under the old shape must be on a shelf for the walk to find it.
+                // Sync first, so that every object made in the old shape is on a shelf, where the walk finds it.
                 tasks.restripe = array.committer().sync().ok().and_then(|()| Task::restripe(array));
             }
             if tasks.rebuild.is_none()
@@ -335,7 +343,7 @@ impl Jobs {
         next
     }
 
-    /// Does one step of the job that is due. Returns the bytes that it did, or `None` if idle.
+    /// Runs one step of the job that is due. Returns the bytes processed, or `None` if no job is due or it is paused.
     pub fn step(&self) -> Option<u64> {
         let array = &*self.array;
         let mut tasks = self.tasks.lock();
@@ -354,7 +362,7 @@ impl Jobs {
                 }
                 return None;
             }
-            // Until the plan is made, a waiter must not take the job for ended.
+            // Show a placeholder job until `plan` has run, so that `wait` does not return too early.
             if std::mem::take(&mut control.is_nudged) {
                 control.running.get_or_insert((JobKind::Rebuild, (0, 0)));
             }
@@ -368,7 +376,7 @@ impl Jobs {
             return None;
         };
         self.changed.notify_all();
-        // The plan may have gone on from a rebuild to a job that is paused.
+        // Check the pause again: `plan` may have moved on from a rebuild to a job that is paused.
         let shown = self.status().map(|job| job.kind);
         let gives_up = {
             let mut control = self.control.lock();
@@ -376,7 +384,7 @@ impl Jobs {
             (!control.is_paused()).then_some(control.gives_up)?
         };
         let mut task = place.take()?;
-        // The first step is short, and shows how fast the members are.
+        // Keep the first step short, because it is not yet known how fast the members are.
         let stride = Stride::of(array, is_gentle || !task.has_begun());
         let before = task.progress().0;
         array.stripes().lend(Borrower::Job, stride.memory_bytes);
@@ -399,7 +407,8 @@ impl Jobs {
                 }
                 None => task.finish(array).inspect(|_| _ = array.committer().sync()).map(Some),
             },
-            // It is planned again, unless that was its own member failing.
+            // An outdated task is simply planned again. But if a rebuild has no member left to fill, its member has
+            // failed, and the error is reported.
             Err(_)
                 if is_outdated && (kind == JobKind::Restripe || Task::rebuild(array).is_some()) =>
             {
@@ -414,7 +423,7 @@ impl Jobs {
             array.members().history().note(EventKind::LowSpace, None, message);
         }
         self.steer(|control| {
-            // Until the next plan is made, a waiter must not take the jobs for ended.
+            // Keep the job marked as running until the next `plan`, so that `wait` does not return early.
             control.running = Some((kind, progress));
             match ended {
                 Ok(None) => control.failures.retain(|it| it.kind != kind),
@@ -423,14 +432,15 @@ impl Jobs {
                     if kind == JobKind::Rebuild {
                         control.throttle.end_rebuild();
                     }
-                    // What a rebuild wrote was missing, and is no repair of a scrub that waited.
+                    // If the user is waiting for a scrub, do not count another job's work in the scrub's report.
                     let is_counted = kind == JobKind::Scrub || !control.is_for_scrub;
                     let report = if is_counted {
                         report
                     } else {
                         Report { objects: 0, bytes: 0, repaired: 0, ..report }
                     };
-                    // These name all that is damaged, and may have mended what an earlier job could not.
+                    // A rebuild or restripe lists every damaged file, and may have repaired some that an earlier job
+                    // could not. So its list replaces the earlier one.
                     if kind != JobKind::Scrub && !is_policy_job {
                         control.report.lost.clear();
                     }
@@ -461,7 +471,7 @@ impl Jobs {
         while !self.control.lock().is_stopping {
             let began = Instant::now();
             let bytes = self.step();
-            // Whoever waits for the step lock goes first.
+            // Let any thread that waits for the step lock take it before the next step.
             threads::yield_now();
             let mut control = self.control.lock();
             let Some(bytes) = bytes else {
@@ -470,7 +480,7 @@ impl Jobs {
                 }
                 continue;
             };
-            // With programs at work, the job rests for longer than it ran.
+            // While programs are using the array, the job rests for longer than it ran.
             let rest = if self.has_traffic.load(Relaxed) {
                 began.elapsed() * 3 / 2
             } else {
@@ -503,10 +513,10 @@ impl Jobs {
         }
     }
 
-    /// Waits until no job is left that can get on.
+    /// Waits until every job has ended or failed. Returns the combined report, or the error of a failed job.
     pub fn wait(&self) -> Result<Report> {
         let mut control = self.control.lock();
-        // A move makes work without a nudge.
+        // Moving a file can make its policy pending without a call of `nudge`.
         if self.array.policy_backlog().has_work() && !control.is_resting(JobKind::Restripe) {
             control.is_nudged = true;
             self.changed.notify_all();
@@ -539,7 +549,7 @@ impl Jobs {
         }
     }
 
-    /// Finds the paths of files that reads have found damaged.
+    /// Finds and records the paths of the damaged files, if reads have listed any by id alone.
     pub fn name_damaged(&self) {
         let damaged = self.array.members().history().damaged();
         if damaged.values().any(String::is_empty) {

@@ -1,5 +1,8 @@
-//! The end of a full scrub that has found every file whole: what bad sectors hide on the members has
-//! been written elsewhere by then, and can be cleared away.
+//! The *clearing*, with which a full scrub ends.
+//!
+//! When a bad sector hides a subfile, the member uses a *substitute* file in its place, which the scrub fills. If the
+//! scrub has found every file intact, all the hidden data exists elsewhere. The hidden files can then be discarded, and
+//! the substitutes can take the place of the originals.
 
 use crate::array::Array;
 use crate::error::Result;
@@ -10,18 +13,19 @@ use rangemap::RangeSet;
 use std::collections::BTreeSet;
 use std::sync::{Arc, Weak};
 
-/// The substitutes of one member. One that was out meanwhile has another disk, and has missed some visits.
+/// Tracks the substitutes of one member. A member that drops out and returns has missed some visits. It also has a new
+/// `Disk`, so this tally no longer applies to it.
 struct SubstituteTally {
     disk: Weak<Disk>,
-    /// Those that were there before their object's visit began. A later one has missed a part of it.
+    /// The substitutes that existed before their object's visit began. One created later has missed part of the visit.
     present: BTreeSet<ObjectId>,
-    /// Those that lack nothing.
+    /// The substitutes that are known to be complete.
     filled: BTreeSet<ObjectId>,
 }
 
 pub struct Clearing {
     tallies: Vec<SubstituteTally>,
-    /// The members that have been told to give up what is hidden.
+    /// The members that have been given an audit that discards their hidden files.
     audited: Option<Slots>,
 }
 
@@ -30,7 +34,8 @@ fn has_all(members: &Members) -> bool {
 }
 
 impl Clearing {
-    /// The visit of `begun` was started by an earlier mount.
+    /// `begun` is the object, if any, in the middle of which the scrub resumes. Its substitutes cannot count as filled
+    /// by that partial visit.
     pub fn new(members: &Members, begun: Option<ObjectId>) -> Self {
         let tally = |disk: Arc<Disk>| SubstituteTally {
             disk: Arc::downgrade(&disk),
@@ -43,14 +48,14 @@ impl Clearing {
         }
     }
 
-    /// Follows the visit of an object that has left it whole on every member.
+    /// Call this after a visit has left an object intact on every member, so that its substitutes count as filled.
     pub fn note_whole(&mut self, id: ObjectId) {
         for it in &mut self.tallies {
             it.filled.extend(it.present.get(&id));
         }
     }
 
-    /// The objects, apart from `lost`, whose substitutes are still unfilled. The caller must visit each
+    /// Returns the objects whose substitutes are still not filled, except those in `lost`. The caller must visit each
     /// again from its start.
     pub fn unfilled(&mut self, lost: &BTreeSet<ObjectId>) -> RangeSet<u64> {
         let mut todo = RangeSet::new();
@@ -62,7 +67,8 @@ impl Clearing {
         todo
     }
 
-    /// The audits that have to precede `finish`, the first time that this is called.
+    /// Returns the audits that discard hidden files, which must run before `finish`. Returns `None` if they were handed
+    /// out before, if nothing is hidden, or if a member is down or a file is damaged.
     pub fn audits(&mut self, members: &Members) -> Option<StoreAudits> {
         let disks =
             members.disks().among(members.admitted()).filter(|disk| disk.has_hidden_files());
@@ -77,7 +83,8 @@ impl Clearing {
         let members = array.members();
         let commits = array.committer().lock();
         if let Some(slots) = self.audited {
-            // They lack the names that were hidden, and whatever has become unreadable since its visit.
+            // Make a rebuild check these members. They now lack the names that were hidden, and anything that has
+            // become unreadable since the scrub visited it.
             commits.writer().recheck(slots)?;
         }
         let puts_back = has_all(members);

@@ -1,4 +1,4 @@
-//! How a job ends: what it goes over again, and what it reports.
+//! The end of a job: retrying the objects that it had to skip, and reporting the result.
 
 use super::{Goal, Task};
 use crate::array::Array;
@@ -13,8 +13,8 @@ use crate::types::{ObjectId, Size};
 use std::sync::atomic::Ordering::Relaxed;
 
 impl Task {
-    /// At the end of a restripe that had to leave objects behind: prepares to go over those
-    /// again, and says why.
+    /// Call this when the walk has ended. If a restripe had to skip objects, it starts a new walk over those and
+    /// returns an error that says why. Otherwise it returns `None`.
     pub fn turn_back(&mut self, array: &Array) -> Option<Error> {
         let todo = self.left_over();
         let first =
@@ -36,7 +36,7 @@ impl Task {
             ),
             false => cause,
         };
-        // The errors may have passed, and the next visit finds out.
+        // The I/O errors may have been temporary, so these objects do not count as lost until they fail again.
         let unread = std::mem::take(&mut self.unread);
         self.lost.retain(|id| !unread.contains(&id.0));
         self.retried = unread.clone();
@@ -48,7 +48,7 @@ impl Task {
         Some(Error::Halted(message))
     }
 
-    /// Why a restripe has stopped at an object.
+    /// Records an event, and returns the error, for a restripe that has no space to move this object.
     pub(super) fn lack_of_room(&mut self, array: &Array, id: ObjectId) -> Error {
         let message = format!(
             "too few members have space for {:?} in the new shape. Delete that or other files or snapshots, \
@@ -63,13 +63,13 @@ impl Task {
         Error::Halted(message)
     }
 
-    /// The path of an object that holds up the job. Finding one reads the whole tree.
+    /// The path of an object that blocks the job. It is cached, because finding a path may read the whole tree.
     fn culprit(&mut self, array: &Array, id: ObjectId) -> String {
         self.culprit.take_if(|known| known.0 != id);
         self.culprit.get_or_insert_with(|| (id, array.paths().path_of(id))).1.clone()
     }
 
-    /// Files are moved all the time, so this raises no event.
+    /// Ends the policy job. Success records no event, because this job runs whenever files move between policies.
     fn finish_policy_job(
         mut self,
         array: &Array,
@@ -99,7 +99,8 @@ impl Task {
         Ok(Report { bytes: self.walk.done_bytes, ..self.report })
     }
 
-    /// Names what was lost, and tells of the end.
+    /// Ends the job: finds the paths of the lost files, records an event, and returns the report. Fails if the job had
+    /// to leave work undone.
     pub fn finish(mut self, array: &Array) -> Result<Report> {
         if let Goal::ApplyPolicy { marks, ref is_full, has_children_left } = self.goal {
             let is_full = is_full.load(Relaxed);
@@ -137,7 +138,7 @@ impl Task {
         {
             refuse!("{slot} failed or filled up before it was up to date; see `vafs status`");
         }
-        // These jobs may have been cut short and resumed, and answer for all that was found.
+        // A job that can be resumed reports all known damage, including what it found before an interruption.
         if !matches!(self.goal, Goal::Scrub { is_saved: false, .. }) {
             self.lost = members.history().damaged_ids();
         }
@@ -154,7 +155,7 @@ impl Task {
         }
         self.report.bytes = self.walk.done_bytes;
         let Report { objects, bytes, repaired, lost, .. } = &self.report;
-        // What a rebuild writes was missing, not wrong.
+        // Only a scrub reports repairs. What a rebuild writes was missing, not corrupt.
         let repairs = if self.kind() == JobKind::Scrub {
             format!(", {repaired} repairs")
         } else {

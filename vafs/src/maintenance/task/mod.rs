@@ -1,4 +1,4 @@
-//! One job under way: its walk, what it does after each step, and how it saves its place.
+//! A `Task` is one job in progress. This file runs its steps, records what each step found, and saves its position.
 
 mod clearing;
 mod end;
@@ -28,32 +28,32 @@ use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 use threads::Instant;
 
-/// A job that is killed loses about this much work.
+/// The shortest time between two saves of a job's position. A job that is killed loses about this much work.
 const SAVE_INTERVAL: Duration = Duration::from_secs(5);
 
-/// A restripe goes so many more times over what I/O errors kept from it. Then it leaves that where it
-/// is, if it can.
+/// How many more times a restripe tries objects that gave I/O errors. After that it leaves them in the old shape,
+/// unless `must_move_all` forbids that.
 const RETRIES: u32 = 2;
-/// With no room for so many objects in a row, it gives up on the rest for now.
+/// After this many objects in a row have lacked space, a restripe stops and is retried later.
 const MAX_SETBACKS: usize = 64;
 
 /// A member that a rebuild fills.
 pub struct Target {
     slot: Slot,
     disk: Weak<Disk>,
-    /// How often its catch-up had been restarted when the rebuild was planned.
+    /// The member's count of catch-up restarts when the rebuild was planned. If it rises, the plan is outdated.
     restarts: u64,
 }
 
 pub enum Goal {
-    /// `since` is the last commit that all targets have.
+    /// Brings the target members up to date. `since` is the last commit that all of them have.
     Rebuild {
         targets: Vec<Target>,
         since: u64,
-        /// Those whose stores asked for an audit when it began.
+        /// The targets whose stores needed an audit when the rebuild began.
         audited: Slots,
     },
-    /// Only a scrub that repairs everything is saved and resumed.
+    /// Checks every copy. Only a full scrub that is not a dry run saves its position (`is_saved`) and is resumed.
     Scrub {
         is_dry_run: bool,
         is_saved: bool,
@@ -61,43 +61,44 @@ pub enum Goal {
     Restripe {
         generation: u64,
     },
-    /// Users know this as a restripe too. The records say how far it is.
+    /// The policy job, which users see as a restripe. It saves no position, because each object's record says whether
+    /// its policy is still pending.
     ApplyPolicy {
         marks: u64,
         is_full: AtomicBool,
-        /// Damage has kept it from some entries of a directory.
+        /// Damage has kept the job from passing a policy on to some entries of a directory.
         has_children_left: bool,
     },
 }
 
 pub struct Task {
     goal: Goal,
-    /// They come before the walk.
+    /// The audits of devices' stores that must finish before the walk goes on.
     audits: StoreAudits,
     walk: Walk,
-    /// It comes after the walk.
+    /// The last phase of a full scrub, after the walk.
     clearing: Option<Clearing>,
     total_bytes: u64,
-    /// It only gives new members their records and names.
+    /// This rebuild only gives newly added members their records and names. A restripe follows it.
     is_growing: bool,
 
     report: Report,
     lost: BTreeSet<ObjectId>,
-    /// The objects that a member would not take. In a rebuild they stay among what it has missed.
+    /// The objects that a member refused to store. After a rebuild they stay in the member's set of missed objects.
     refused: RangeSet<u64>,
-    /// Those that it cannot end without, and that members gave I/O errors for.
+    /// The objects that could not be read, for example because of I/O errors, and that the job cannot end without.
     unread: RangeSet<u64>,
-    /// Those that it is going over again for that. They stay listed as damaged until it has read them.
+    /// The formerly `unread` objects that are being retried. They stay listed as damaged until they have been read.
     retried: RangeSet<u64>,
     retries: u32,
-    /// A scrub has ended its walk, and may be going over the objects that have substitutes again.
+    /// The scrub has finished its main walk. It may now be revisiting the objects that have substitutes.
     has_walked: bool,
-    /// Those among the refused that had no room.
+    /// The `refused` objects for which there was no space.
     unplaced: BTreeSet<ObjectId>,
-    /// How many objects have had none since a segment was last moved.
+    /// How many objects have lacked space since a segment was last moved.
     setbacks: usize,
     culprit: Option<(ObjectId, String)>,
-    /// The steps since its place was saved.
+    /// How many steps have run since the position was last saved.
     steps: u64,
     save_at: Instant,
 }
@@ -119,12 +120,12 @@ impl Task {
         self.walk.has_begun()
     }
 
-    /// Bytes done, and in all.
+    /// The bytes done, and the estimated total.
     pub fn progress(&self) -> (u64, u64) {
         (self.walk.done_bytes, self.total_bytes.max(self.walk.done_bytes))
     }
 
-    /// The visitor of a rebuild or a scrub. A restripe has a [`Restriper`] in its place.
+    /// The visitor for a rebuild or a scrub. `None` for a restripe or the policy job, which have their own visitors.
     fn repairer<'a>(
         &self,
         array: &'a Array,
@@ -153,13 +154,13 @@ impl Task {
         self.walk.rewind(id);
     }
 
-    /// Whether bad sectors keep it from its end.
+    /// Whether unreadable objects keep the job from finishing.
     pub fn has_unread(&self) -> bool {
         !self.unread.is_empty()
     }
 
-    /// Returns whether there is more to do. After an error the task must be dropped. A restripe that
-    /// `gives_up` moves what it can read of a segment, and frees the rest.
+    /// Runs one step of the job, and returns whether there is more to do. After an error the task must be dropped. With
+    /// `gives_up`, a restripe moves what it can read of a segment and discards the rest.
     pub fn step(&mut self, array: &Array, stride: Stride, gives_up: bool) -> Result<bool> {
         let _span =
             tracing::debug_span!("job", kind = %self.kind(), id = self.walk.cursor().id).entered();
@@ -171,7 +172,7 @@ impl Task {
             self.report.repaired += self.audits.step(array.members())?;
             return Ok(true);
         }
-        // What is read ahead lasts for one step, since the next may be hours away.
+        // Keep what is read ahead for this step only, because the next step may be hours away.
         let ahead = Default::default();
         let repairer = self.repairer(array, &ahead, stride.lane);
         if repairer.as_ref().is_none_or(|repairer| repairer.on_bad == OnBadBlock::Repair) {
@@ -233,7 +234,8 @@ impl Task {
             {
                 clearing.note_whole(*id);
             }
-            // An old disk is kept for as long as anything is listed.
+            // A replaced member's old disk is kept only while damage is listed. So while there is such a disk, an
+            // object stays listed until it is completely repaired.
             let is_safe =
                 is_whole || repairs && array.members().superblock().predecessors.is_empty();
             if (is_scrub && is_safe || self.retried.contains(&id.0)) && !self.lost.contains(id) {
@@ -277,7 +279,8 @@ impl Task {
         }
     }
 
-    /// At the end of a full scrub's walk: whether there is more to do before the clearing.
+    /// Call this when the walk has ended. For a full scrub, it sets up what must precede the clearing: first another
+    /// walk over objects with unfilled substitutes, then the audits. Returns whether it set up any work.
     fn prepares_clearing(&mut self, array: &Array) -> bool {
         let Some(clearing) = &mut self.clearing else { return false };
         if !self.has_walked {
@@ -292,19 +295,20 @@ impl Task {
         clearing.audits(array.members()).map(|audits| self.audits = audits).is_some()
     }
 
-    /// Lists damage at once, so that it is saved with the job's place.
+    /// Records an object as lost. It is added to the damage list at once, so that it is saved with the job's position.
     fn lose(&mut self, array: &Array, id: ObjectId) {
         if self.lost.insert(id) {
             array.members().history().note_damage(id, None);
         }
     }
 
-    /// Saves its place before a pause, which may last until the array is next mounted.
+    /// Saves the job's position before a pause, which may last until the array is next mounted.
     pub fn rest(&mut self, array: &Array) -> Result<()> {
         self.save_at = Instant::now();
         if self.steps > 0 { self.save(array, false) } else { Ok(()) }
     }
 
+    /// Saves the job's position with a checkpoint, if a save is due. After the last step it records the job's end.
     fn save(&mut self, array: &Array, is_last: bool) -> Result<()> {
         let cursor = self.walk.cursor();
         let began = Instant::now();
@@ -320,7 +324,7 @@ impl Task {
         match &self.goal {
             Goal::Rebuild { targets, .. } => {
                 let end = if is_last { u64::MAX } else { cursor.id.max(1) };
-                // The object that it is in the middle of may have been refused as well.
+                // If a member has refused part of the current object, resume at that object's start.
                 let segment = if self.walk.is_refused_so_far() { 0 } else { cursor.segment };
                 for disk in targets.iter().filter_map(|it| it.disk.upgrade()) {
                     disk.catch_up().note_done(end, &self.left_over(), Cursor { segment, ..cursor });
@@ -349,7 +353,7 @@ impl Task {
                 commits.sync_with(|superblock| superblock.restripe = Some(cursor))?
             }
         }
-        // Saving syncs every member, so it is kept to a small share of the time.
+        // Saving syncs every member, so slow saves are spaced out to keep them a small share of the time.
         self.save_at =
             Instant::now() + SAVE_INTERVAL.max(began.elapsed() * 20).min(SAVE_INTERVAL * 6);
         Ok(())

@@ -1,4 +1,4 @@
-//! What each job has to visit, and whether that still holds.
+//! Plans each kind of job: which objects it has to visit, and when that plan is outdated.
 
 use super::clearing::Clearing;
 use super::{Goal, SAVE_INTERVAL, Target, Task};
@@ -53,9 +53,9 @@ impl Task {
         }
     }
 
-    /// The catch-up that members in use need, if any.
+    /// Plans a rebuild of the attached members that have missed changes. Returns `None` if there are none.
     pub fn rebuild(array: &Array) -> Option<Self> {
-        // No checkpoint may come between reading the restarts and reading the superblock.
+        // Hold the commit lock, so that no checkpoint comes between reading the superblock and the restart counts.
         let _commits = (!targets(array, &array.members().superblock()).is_empty())
             .then(|| array.committer().lock())?;
         let superblock = array.members().superblock();
@@ -145,12 +145,14 @@ impl Task {
                 disk.meter().slow_places().forget_names();
             }
         }
-        // The damage may lie in the part of this object that is not visited again.
+        // If the object at which the scrub resumes is listed as damaged, keep it so. The damage may lie in the part
+        // that is not visited again.
         task.lost.extend(begun.filter(|id| array.members().history().damaged_ids().contains(id)));
         task
     }
 
-    /// Whether a member that it rebuilds has met damage that hides room. That is so once at most for each.
+    /// Whether a rebuild's target has come to need an audit, because damage hides its free space. The rebuild is then
+    /// planned again with that audit, so this happens at most once for each target.
     pub fn has_missed_an_audit(&self) -> bool {
         let Goal::Rebuild { targets, audited, .. } = &self.goal else { return false };
         targets.iter().any(|it| {
@@ -158,7 +160,7 @@ impl Task {
         })
     }
 
-    /// Whether the array has changed under it, so that it has to be planned again.
+    /// Whether the members or the array's shape have changed since the task was planned, so that it needs a new plan.
     pub fn is_outdated(&self, array: &Array) -> bool {
         let superblock = array.members().superblock();
         match &self.goal {

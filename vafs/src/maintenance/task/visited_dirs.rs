@@ -1,4 +1,4 @@
-//! What a job does with the names in the directories that it has visited.
+//! Checks the entries of the directories that a rebuild or a scrub has visited.
 
 use super::Task;
 use crate::array::Array;
@@ -18,7 +18,8 @@ const RECORDS_AT_A_TIME: usize = 256;
 const MAX_REPORTED_STRAYS: usize = 1000;
 
 impl Task {
-    /// An object that has lost every subfile is on no shelf. Only its name tells of it.
+    /// Records as lost the entries of a directory whose objects cannot be loaded. An object that has lost every subfile
+    /// is on no shelf, so the walk misses it and only its name reveals it.
     fn find_vanished(&mut self, array: &Array, dir: ObjectId) -> Result<()> {
         for children in array.paths().children(dir.into()).flatten() {
             let ids: Vec<ObjectId> = children.iter().map(|child| child.id).collect();
@@ -40,7 +41,7 @@ impl Task {
         array.closing().check()
     }
 
-    /// The same for what only snapshots hold, of which their dead lists tell.
+    /// Like `find_vanished`, but for objects that only snapshots have. These are found through the dead lists.
     fn find_vanished_versions(&mut self, array: &Array) -> Result<()> {
         for snapshot in shown(&array.catalog()) {
             let mut entries =
@@ -65,7 +66,8 @@ impl Task {
         Ok(())
     }
 
-    /// Checks the names in the directories that were just visited.
+    /// Checks and repairs the plain tree for the directories that were just visited, and collects the strays for the
+    /// report. A scrub also looks for objects that have vanished.
     pub(super) fn check_names(
         &mut self,
         repairer: &Repairer<'_>,
