@@ -1,5 +1,5 @@
-//! POSIX ACLs in their xattr form: how they follow the mode, and how they are inherited.
-//! The kernel checks access against them.
+//! POSIX ACLs in their xattr form: keeps them consistent with the mode, and passes them on to new objects. Checking
+//! access against them is left to the kernel.
 
 use super::New;
 use crate::format::header::XattrMap;
@@ -11,7 +11,7 @@ const GROUP_OBJ: u8 = 0x04;
 const MASK: u8 = 0x10;
 const OTHER: u8 = 0x20;
 
-/// Entries of eight bytes: a 16-bit tag, 16 bits of permissions and an id.
+/// A parsed ACL. Each entry has eight bytes: a 16-bit tag, 16 bits of permissions and a 32-bit user or group id.
 pub struct Acl(Vec<[u8; 8]>);
 
 impl Acl {
@@ -21,7 +21,8 @@ impl Acl {
         [USER_OBJ, GROUP_OBJ, OTHER].iter().all(has).then(|| Self(entries.to_vec()))
     }
 
-    /// The entries that the mode's bits stand for, each with the shift of those bits.
+    /// Yields the permissions of the three entries that correspond to the mode's owner, group and other bits, each with
+    /// its shift in the mode (6, 3 or 0). The group bits correspond to the mask entry, if the ACL has one.
     fn classes(&mut self) -> impl Iterator<Item = (&mut u8, u32)> {
         let lock_set = if self.0.iter().any(|entry| entry[0] == MASK) { MASK } else { GROUP_OBJ };
         self.0.iter_mut().filter_map(move |entry| {
@@ -39,13 +40,15 @@ impl Acl {
             .fold(mode & !0o777, |mode, (bits, shift)| mode | u16::from(*bits & 7) << shift)
     }
 
+    /// Updates this ACL to match the permission bits of `mode`, as `chmod` does.
     pub fn follow(&mut self, mode: u16) {
         for (bits, shift) in self.classes() {
             *bits = (mode >> shift & 7) as u8;
         }
     }
 
-    /// Makes it the access ACL in `xattrs`, unless the mode says it all.
+    /// Stores this ACL as the access ACL in `xattrs`. If it has only the three entries that the mode already expresses,
+    /// removes the access ACL instead.
     pub fn store(&self, xattrs: &mut XattrMap) {
         match self.0.len() {
             0..=3 => xattrs.remove(ACCESS_ACL),
@@ -56,7 +59,8 @@ impl Acl {
     }
 }
 
-/// The mode and xattrs of a new object in a directory that has `parent`.
+/// Computes the mode and xattrs of a new object, given the xattrs of its parent directory. The parent's default ACL
+/// applies if there is one, and otherwise the umask does.
 pub fn inherit(parent: &XattrMap, new: &New) -> (u16, XattrMap) {
     let mode = new.mode & 0o7777;
     let mut xattrs = XattrMap::new();

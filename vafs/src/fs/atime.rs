@@ -1,4 +1,4 @@
-//! When a read moves the access time.
+//! Decides when a read updates the access time, and updates it.
 
 use super::Fs;
 use crate::commit::Touch;
@@ -7,11 +7,11 @@ use crate::types::{Kind, Time};
 
 const SECONDS_A_DAY: i64 = 86_400;
 
-/// The rules of mount(8).
+/// When to update the access time: the `noatime`, `relatime` and `strictatime` options of mount(8).
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum AtimeRule {
     Never,
-    /// If it is a day old, or no later than the last change.
+    /// Only if the access time is at least a day old, or is not later than the modification or change time.
     Relative,
     Always,
 }
@@ -41,7 +41,7 @@ impl Fs {
         let is_due = rule == AtimeRule::Always
             || attr.atime <= attr.mtime.max(attr.ctime)
             || Time::of_clock().seconds.saturating_sub(attr.atime.seconds) >= SECONDS_A_DAY;
-        // A reader never waits for a commit, so behind a backlog it leaves the time alone.
+        // A reader must never wait for a commit, so the update is skipped while the batch is full.
         if is_due
             && !self.array.batches().is_full()
             && let Ok(transaction) = self.array.begin(&mut [object], Touch::Record)

@@ -16,7 +16,7 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
 impl Fs {
-    /// What `stat` says of an object.
+    /// Returns an object's attributes, as `stat` shows them.
     pub fn attr(&self, id: Id) -> Result<Attr> {
         if let Some(volume) = volume_of_dir(id) {
             return self.snapshots_attr(volume);
@@ -25,12 +25,14 @@ impl Fs {
         Ok(Attr { id, ..object.attr_at(at)? })
     }
 
-    /// Rises when attributes that were given out turn out to have come from an old copy.
+    /// A counter that rises each time attributes that were returned for this object turn out to have come from a
+    /// member's outdated copy.
     pub(crate) fn corrections(&self, id: Id) -> u64 {
         changeable(id).map_or(0, |id| self.array.objects().corrections(id))
     }
 
-    /// When an object was made, unless a vafs without birth times made it or changed it last.
+    /// Returns when an object was created. That is unknown if a release of vafs without birth times created the object
+    /// or was the last to change it.
     pub fn birth_time(&self, id: Id) -> Result<Option<Time>> {
         if volume_of_dir(id).is_some() {
             return Ok(None);
@@ -38,16 +40,17 @@ impl Fs {
         Ok(self.view(id, Depth::Header)?.0.birth_time())
     }
 
-    /// Sets attributes, all or none.
+    /// Sets attributes atomically: either all of them change or none does.
     pub fn set_attr(&self, id: Id, change: &AttrChange) -> Result<Attr> {
         if let Some(volume) = volume_of_dir(id) {
             return self.set_snapshots_attr(volume, change);
         }
         let id = changeable(id)?;
-        // Other values may make the header longer.
+        // A truncation frees space and is never refused. Other attributes may make the header longer, which takes
+        // space.
         let need = if change.size_bytes.is_some() { Need::Relief } else { Need::Removal };
         self.change(&[id], need, || {
-            // Emptying a file needs nothing of what it was, so it works however bad the damage.
+            // Truncating to 0 needs nothing from the old header, so it works however badly the file is damaged.
             let mut object = self.array.lock(
                 id,
                 if change.size_bytes == Some(0) {
@@ -74,7 +77,8 @@ impl Fs {
                 Ok::<_, Error>(xattrs)
             });
             let xattrs = xattrs.transpose()?;
-            // If neither its header nor its directory tells where it belongs, it can only be deleted.
+            // If neither the object's header nor its directory tells which volume it is in, the object cannot be
+            // changed, only deleted. In an array without volumes there is only one possibility.
             let sole =
                 (!self.array.members().has_feature(Features::VOLUMES)).then(StorageClass::default);
             let class = object.class().or(sole).ok_or(Error::Lost(id.into()))?;
@@ -105,8 +109,9 @@ impl Fs {
         })
     }
 
-    /// Takes away what a write or a change of owner takes: file capabilities, and the mode bits
-    /// that `lost` names. Returns whether the mode changed. `effect` is that of the operation.
+    /// Removes the privileges that a file loses through a write or a change of owner: its capabilities, and the setuid
+    /// and setgid bits that `lost` returns. Fails if the file's flags forbid `effect`, which describes that write or
+    /// change. Returns whether the mode changed.
     pub(crate) fn drop_privileges(
         &self,
         id: Id,

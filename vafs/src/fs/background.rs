@@ -1,6 +1,7 @@
-//! The threads of an open array: one commits, one watches the members, one runs jobs, one tends
-//! snapshots, and one finds the paths of damaged files. While the array is idle and whole and no snapshot
-//! is due, none of them touches a member.
+//! The background threads of an open array: one commits, one watches the members, one runs jobs, one tends snapshots,
+//! and one finds the paths of damaged files.
+//!
+//! None of them touches a member while the array is idle, has all its members, and has no snapshot due.
 
 use crate::array::Array;
 use crate::error::{Error, Result};
@@ -13,16 +14,17 @@ use std::sync::Arc;
 use std::time::Duration;
 use threads::{Condvar, Instant, JoinHandle, Mutex};
 
-/// A change waits this long for others, which leaves as long again for the commit itself.
+/// How long a batch collects changes before it is committed. Changes are to be durable within a second, so this leaves
+/// half a second for the commit itself.
 const COMMIT_AGE: Duration = Duration::from_millis(500);
-/// A checkpoint follows once changes have paused for this long, or have gone on for `MAX_LOG_AGE`.
+/// A checkpoint runs once there has been no change for this long, or after `MAX_LOG_AGE` if changes never pause.
 const QUIET: Duration = Duration::from_secs(1);
 const MAX_LOG_AGE: Duration = Duration::from_secs(15);
 const WATCH_INTERVAL: Duration = Duration::from_millis(500);
 
 type ThreadMain = fn(&Shared);
 
-/// What the threads work on.
+/// The state that the background threads share.
 struct Shared {
     array: Arc<Array>,
     jobs: Arc<Jobs>,
@@ -93,7 +95,8 @@ impl Background {
         Ok(background)
     }
 
-    /// A change that finds the batch full then commits it itself.
+    /// Stops the threads and waits for them to end. With the commit thread gone, a change that finds the batch full
+    /// commits the batch itself.
     pub fn stop(&self, array: &Array, jobs: &Jobs) {
         let mut threads = self.threads.lock();
         jobs.stop();
@@ -107,6 +110,7 @@ impl Background {
     }
 }
 
+/// The commit thread: commits each batch when it is due, and runs checkpoints.
 fn commit(Shared { array, stop, .. }: &Shared) {
     let mut last_commit = 0;
     let mut changed_at = Instant::now();
@@ -127,7 +131,8 @@ fn commit(Shared { array, stop, .. }: &Shared) {
             {
                 changed_at = Instant::now();
             }
-            // Access times are not worth taking the disks away from whoever reads.
+            // If the log holds only changes to records, such as access times, treat reads as activity too. A checkpoint
+            // for such changes is not worth taking the disks away from a reader.
             let read_bytes = array.members().disks().read_bytes();
             if std::mem::replace(&mut last_read_bytes, read_bytes) != read_bytes
                 && array.committer().has_only_records_logged()
@@ -161,10 +166,11 @@ fn commit(Shared { array, stop, .. }: &Shared) {
     }
 }
 
+/// The watch thread: checks the lease, looks for members that have returned, and rebalances and trims memory.
 fn watch(Shared { array, membership, jobs, snapshots, stop }: &Shared) {
     while !stop.is_set() {
         if array.members().health().stop_without_lease() {
-            // The kernel would go on answering from what it has cached.
+            // The lease is lost. Invalidate the kernel's cache, or the kernel would go on answering from it.
             let objects = array.holds().all().into_iter().chain([Id::ROOT]).collect();
             snapshots.tell_kernel(Stale { objects, ..Stale::default() }, false);
         }
@@ -175,7 +181,8 @@ fn watch(Shared { array, membership, jobs, snapshots, stop }: &Shared) {
     }
 }
 
-/// That can take a walk through the whole tree, so it rests for longer than it ran.
+/// The thread that finds the paths of damaged files. A search can walk the whole tree, so the thread then sleeps for
+/// twice as long as it ran.
 fn name_damaged(Shared { jobs, stop, .. }: &Shared) {
     while !stop.is_set() {
         let began = Instant::now();

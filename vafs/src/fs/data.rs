@@ -18,10 +18,13 @@ use rustix::io::Errno;
 
 /// A write up to this long is never split between commits.
 const ATOMIC_WRITE_BYTES: u64 = 64 << 10;
-/// What `df` shows may be so much less than what fits.
+/// The free space that `df` shows may be this much less than what really fits.
 const SLACK_BYTES: u64 = 1 << 20;
+/// A write that ends within this many bytes of the file's start counts as a write to a short file.
 const SHORT_FILE_BYTES: u64 = 256 << 10;
+/// How often `capacity_soon` tries to get figures that agree with each other.
 const MAX_RECOUNTS: usize = 4;
+/// How many segments `allocate` preallocates in one transaction.
 const RESERVED_SEGMENTS_A_STEP: u64 = 16;
 
 pub fn check_file(object: &ObjectState) -> Result<()> {
@@ -43,8 +46,8 @@ impl Fs {
         check_file(&file).map(|()| (file, at))
     }
 
-    /// Makes sure that what is known of a file is its latest version, and returns its attributes.
-    /// Reading and writing do so too.
+    /// Confirms that the copy of a file in memory is the latest on the members, and returns its attributes. Calling
+    /// this is optional, because reads and writes make the same check.
     pub fn open_file(&self, id: Id) -> Result<Attr> {
         self.header_ahead.follow(&self.prefetcher, Inode::of(id).object(), Wanted::Contents);
         let (mut file, at) = self.view(id, Depth::ConfirmedOrRecord)?;
@@ -52,7 +55,7 @@ impl Fs {
         Ok(Attr { id, ..file.attr_at(at)? })
     }
 
-    /// Reads into a buffer, and returns fewer bytes than it holds only at the end of the file.
+    /// Reads into `buffer`, and returns the number of bytes read. The count is short only at the end of the file.
     pub fn read(&self, id: Id, offset_bytes: u64, buffer: &mut [u8]) -> Result<usize> {
         self.read_noting(id, offset_bytes, buffer, true)
     }
@@ -106,7 +109,8 @@ impl Fs {
             }
             return Ok(len);
         }
-        // A block was bad, or was replaced meanwhile. Only under the lock can the two be told apart.
+        // The read without the lock failed: either a block is bad, or a writer replaced it meanwhile. Read again with
+        // the file locked, since only then can the two cases be told apart.
         let (mut file, at) = self.view_file(id)?;
         let len =
             file.attr_at(at)?.size_bytes.saturating_sub(offset_bytes).min(len as u64) as usize;
@@ -114,8 +118,8 @@ impl Fs {
         contents.read(subfiles, at, offset_bytes, &mut buffer[..len]).map(|()| len)
     }
 
-    /// One transaction that changes a file's contents, and extends it to `end` if it is shorter. Returns its
-    /// length if old blocks had to be copied for a snapshot.
+    /// Runs `edit` on a file's contents in one transaction, updates its times, and extends it to `end` if it is
+    /// shorter. Returns the file's length if old blocks had to be copied for a snapshot, and otherwise `None`.
     fn change_file(
         &self,
         id: Id,
@@ -139,12 +143,13 @@ impl Fs {
         })
     }
 
-    /// Writes, and returns how much. That is less than all only if the rest would fail.
+    /// Writes `data`, and returns the number of bytes written. The count is short only if writing the rest would fail.
     pub fn write(&self, id: Id, offset_bytes: u64, data: &[u8]) -> Result<usize> {
         self.write_as(id, offset_bytes, data, Effect::Alters)
     }
 
-    /// `within` is what it counts as before the end of the file.
+    /// Like `write`, but `within` is the `Effect` that writing before the end of the file counts as. With
+    /// `Effect::Adds`, such a write is allowed even in an append-only file.
     pub(crate) fn write_as(
         &self,
         id: Id,
@@ -182,7 +187,7 @@ impl Fs {
                     .map(|()| contents.write(bytes.start, piece))
             });
             match written {
-                // It has read the old blocks, and so goes on like a reader.
+                // The write had to read the old blocks to copy them for a snapshot, so read ahead as for a reader.
                 Ok(Some(size_bytes)) => {
                     _ = self.read_ahead.follow(
                         &self.prefetcher,
@@ -192,7 +197,7 @@ impl Fs {
                     )
                 }
                 Ok(None) => {}
-                // What is left of the quota may take a part.
+                // A smaller piece may still fit in what is left of the quota.
                 Err(error) if error.is(Errno::DQUOT) && end - start > ATOMIC_WRITE_BYTES => {
                     piece_bytes = ATOMIC_WRITE_BYTES;
                     continue;
@@ -205,7 +210,8 @@ impl Fs {
         Ok(done)
     }
 
-    /// Copies between two places, as `copy_file_range` does, a buffer at a time. Returns how much.
+    /// Copies bytes from one file and offset to another through `buffer`, as `copy_file_range` does. Returns the number
+    /// of bytes copied.
     pub(crate) fn copy(
         &self,
         (from, from_offset): (Id, u64),
@@ -226,7 +232,7 @@ impl Fs {
         Ok(done)
     }
 
-    /// Reserves, zeroes or frees a range, as `fallocate` does.
+    /// Preallocates, zeroes or frees a range, as `fallocate` does.
     pub fn allocate(
         &self,
         id: Id,
@@ -255,8 +261,8 @@ impl Fs {
         if punches {
             return Ok(());
         }
-        // What cannot fit is refused before it has filled the array.
-        // The first block is paid for even in an empty file.
+        // Refuse a request that cannot fit now, before its first steps have filled the array. The first block is left
+        // out of the count, because even an empty file is charged for one block.
         let more_bytes = len_bytes.saturating_sub(self.attr(id)?.used_blocks.max(1) * BLOCK);
         let class = self.array.objects().class_of(Inode::of(id).object())?;
         self.change(&[changeable(id)?], Need::Data, || {
@@ -298,14 +304,15 @@ impl Fs {
         }
     }
 
-    /// What `df` shows.
+    /// The array's total and free space, as `df` shows them.
     pub fn capacity(&self) -> Capacity {
         self.array.space().refresh();
         self.array.space().capacity()
     }
 
-    /// The same, with the room of deleted files that are held but not open. The kernel lets go of
-    /// those only after `unlink` has returned.
+    /// Like `capacity`, but for objects of the storage class `class`, and counts as free the space of deleted files
+    /// that are still held but not open. The kernel drops its hold on such a file only after `unlink` has returned, so
+    /// a `df` right after `rm` would otherwise miss that space.
     pub(super) fn capacity_soon(
         &self,
         class: StorageClass,
@@ -322,7 +329,8 @@ impl Fs {
         doomed.retain(|&id| !is_open(id.into()));
         self.array.space().refresh();
         let mut capacity = Capacity::default();
-        // One that is ended between the two figures would be in both or in neither.
+        // A file that is freed between reading its size and reading the free space would be counted twice or not at
+        // all. So read the sizes before and after, and try again if they differ.
         for _ in 0..MAX_RECOUNTS {
             let before: u64 = doomed.iter().map(|&id| room(id)).sum();
             capacity = self.array.space().capacity_for(class);

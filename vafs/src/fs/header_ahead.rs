@@ -1,6 +1,8 @@
-//! Notices a program that goes quickly from file to file among those that were made together, as
-//! one does that walks a tree, in whatever order. They lie together too, so their whole *cluster*
-//! of ids is loaded in one sweep, and the next one after it.
+//! Read-ahead across files, for a program that visits many of them quickly, as in a walk of a tree.
+//!
+//! Files that were created together have neighbouring ids, and are stored near each other on the members. When a
+//! program uses several such files in a short time, in any order, their whole *cluster* (a range of consecutive ids) is
+//! loaded in one sweep over the disks. The next cluster is loaded too.
 
 use super::prefetcher::{Claim, Prefetcher, THREADS};
 use super::read_ahead::fetch;
@@ -14,17 +16,19 @@ use std::time::Duration;
 use threads::{Instant, Mutex};
 
 const MAX_CLUSTER_IDS: u64 = 128;
-/// It takes so many neighbours among so many of the latest objects, all within this time.
+/// A cluster is loaded when at least this many of the last `MAX_RECENT` objects are near the current object, and were
+/// used within the time `RECENT`.
 const MIN_NEIGHBOURS: usize = 3;
 const MAX_RECENT: usize = 8;
 const RECENT: Duration = Duration::from_secs(1);
-/// So many clusters are remembered as loaded. Older ones may have left the cache.
+/// How many clusters are remembered as loaded. Older clusters may have left the cache.
 const MAX_LOADED: usize = 32;
-/// The contents of a longer file are left to read-ahead.
+/// The contents of files up to this length are loaded with their cluster. Longer files are left to `read_ahead`.
 const MAX_FETCHED_BYTES: u64 = 512 << 10;
 const FETCHES: usize = 16;
 
-/// What of a cluster is loaded besides its records. Each includes those before it.
+/// How much of a cluster to load besides its records: the headers of directories, all headers, or the contents of short
+/// files as well. Each level includes the levels before it.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Wanted {
     Directories,
@@ -35,7 +39,7 @@ pub enum Wanted {
 #[derive(Default)]
 pub struct HeaderAhead(Mutex<Trail>);
 
-/// Both lists have the latest first.
+/// The objects that were recently used and the clusters that were recently loaded, both newest first.
 #[derive(Default)]
 struct Trail {
     recent: VecDeque<(u64, Wanted, Instant)>,
@@ -43,11 +47,11 @@ struct Trail {
 }
 
 impl HeaderAhead {
-    /// Notes that an object is about to be listed, removed or opened, and waits if its header is
-    /// on its way.
+    /// Records that an object is about to be listed, removed or opened, and loads its cluster if its neighbours were
+    /// used just before. Waits if a prefetch is loading the object's header.
     pub fn follow(&self, prefetcher: &Prefetcher, ObjectId(id): ObjectId, wanted: Wanted) {
         let array = prefetcher.array();
-        // A few clusters of the longest headers fit in the room for objects.
+        // Size the clusters so that a few fit in the memory for cached objects, even with the longest headers.
         let cluster_ids = (array.members().options().cache_bytes >> 21).clamp(8, MAX_CLUSTER_IDS);
         let cluster = id / cluster_ids;
         let mut trail = self.0.lock();
@@ -70,7 +74,8 @@ impl HeaderAhead {
 }
 
 impl Trail {
-    /// Returns how many others within `reach` were lately used in the same way.
+    /// Records a use of the object `id`. Returns how many other objects within `reach` ids of it were recently used at
+    /// the level `wanted` or higher.
     fn note(&mut self, id: u64, wanted: Wanted, reach: u64) -> usize {
         let now = Instant::now();
         self.recent.retain(|&(other, _, at)| other != id && now < at + RECENT);
@@ -81,7 +86,7 @@ impl Trail {
         neighbours
     }
 
-    /// Says so once for each cluster.
+    /// Returns whether a cluster has yet to be loaded at the level `wanted`, and remembers it as loaded from now on.
     fn is_due(&mut self, cluster: u64, wanted: Wanted) -> bool {
         if self.loaded.iter().any(|it| it.0 == cluster && it.1 >= wanted) {
             return false;
@@ -113,7 +118,8 @@ fn fetch_short_files(array: &Array, mut files: Vec<Attr>) {
         total_bytes += it.size_bytes;
         total_bytes <= array.members().options().cache_bytes / 16
     });
-    // Nodes and data were written at different times, so each kind lies together.
+    // Checksum tree nodes and data were written at different times, so they lie in different areas of a disk. Read all
+    // the nodes first and then all the data, to avoid seeking between the two.
     threads::map("read-ahead", FETCHES, &files, |it| {
         array.objects().prefetch_segment(it.object_id(), SegmentKey::present(0), Lane::Bulk)
     });

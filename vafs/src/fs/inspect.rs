@@ -1,4 +1,4 @@
-//! Says where one object lies on the members.
+//! Reports where an object is stored on the members, and how a device's space is used.
 
 use super::Fs;
 use crate::block::BLOCK;
@@ -14,7 +14,7 @@ use crate::types::{Slot, Slots};
 use std::path::Path;
 
 impl Fs {
-    /// How the device at a path is filled, which is a member in use.
+    /// Returns a map of how the space on the device at `path` is used. The device must be a member that is in use.
     #[doc(hidden)]
     pub fn inspect_device(&self, path: &Path) -> Result<DeviceMap> {
         let members = self.array.members();
@@ -28,7 +28,8 @@ impl Fs {
         )
     }
 
-    /// Says where the object at a path from the root lies. It syncs first, so that it is there.
+    /// Reports where the object at `path`, relative to the array's root, is stored. Syncs first, so that the object's
+    /// latest changes are in the places reported.
     pub fn inspect(&self, path: &Path) -> Result<Inspection> {
         let array = &self.array;
         let id = self.array.paths().resolve(path)?.0.id;

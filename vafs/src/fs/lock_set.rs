@@ -1,4 +1,4 @@
-//! Locks the directories and objects that one change of names touches, all together.
+//! Locks, as one set, all the directories and objects that a link, an unlink or a rename touches.
 
 use super::{Effect, Fs};
 use crate::commit::{Touch, Transaction};
@@ -8,12 +8,14 @@ use crate::objects::{Depth, Locked};
 use crate::types::{Kind, ObjectId, Time};
 use rustix::io::Errno;
 
+/// The object that a name refers to, or `None` if the name does not exist.
 pub type Target = Option<(ObjectId, Kind)>;
 
-/// Several objects, locked in the order of their ids.
+/// Several objects, locked in the order of their ids to avoid deadlock.
 pub struct LockSet<'a> {
     objects: Vec<Locked<'a>>,
-    /// One that is hidden loses its name, and stays as it is for any others that it has.
+    /// An object that is losing a name but must not be written, because it is unreadable for now (`is_hidden`). The
+    /// name is removed, and the object stays unchanged for any other names that it may have.
     spared: Option<ObjectId>,
 }
 
@@ -27,7 +29,7 @@ impl<'a> LockSet<'a> {
         self.objects.iter()
     }
 
-    /// Fails unless two objects are in one volume.
+    /// Fails with `EXDEV` unless the two objects are in the same volume.
     pub fn check_same_volume(&mut self, ids: [ObjectId; 2]) -> Result<()> {
         let [one, other] = ids.map(|id| self.get(id).class().map(|class| class.volume));
         require(one == other, Errno::XDEV)
@@ -42,12 +44,14 @@ impl<'a> LockSet<'a> {
         fs.array.begin(&mut changed.collect::<Vec<_>>(), Touch::Visible)
     }
 
-    /// Fails if the flags of a directory or of an object keep the object's name there from going.
+    /// Fails with `EPERM` if the flags of `dir` or of the object `id` forbid removing the object's name from `dir`.
     pub fn check_unprotected(&mut self, dir: ObjectId, id: ObjectId) -> Result<()> {
         [dir, id].into_iter().try_for_each(|id| Effect::Alters.check(&self.get(id).attr()))
     }
 
-    /// Fails unless a name that leads to `kind` may be taken for something of the kind `wanted`.
+    /// Fails unless the object's name may be removed or replaced. The object must be an empty directory if
+    /// `wants_directory` is set, and otherwise must not be a directory. Sets `spared` if the object must not be
+    /// written.
     pub fn check_removable(
         &mut self,
         (id, kind): (ObjectId, Kind),
@@ -62,14 +66,16 @@ impl<'a> LockSet<'a> {
             }
             (true, true) => match self.get(id).listing() {
                 Ok(listing) => require(listing.is_empty(), Errno::NOTEMPTY),
-                // A directory that is lost must not stay for ever. One that is unreadable may have files.
+                // A directory whose listing is permanently lost counts as empty, or it could never be removed. A
+                // directory that is only unreadable for now may still have files, so that error is returned.
                 Err(Error::Lost(_)) => Ok(()),
                 Err(error) => Err(error),
             },
         }
     }
 
-    /// Counts down for a name in `dir` that is gone. Returns whether it was the last.
+    /// Updates the link counts after one of the object's names was removed from `dir`. Returns whether that was the
+    /// object's last name.
     pub fn drop_link(&mut self, dir: ObjectId, (id, kind): (ObjectId, Kind), now: Time) -> bool {
         if self.spared == Some(id) {
             return false;
@@ -90,8 +96,9 @@ impl<'a> LockSet<'a> {
 }
 
 impl Fs {
-    /// Locks directories together with what some names in them lead to. `before` runs with those
-    /// targets known and nothing locked.
+    /// Takes pairs of a directory and a name, and locks the directories together with the objects that the names refer
+    /// to. Starts again if a name changes before all the locks are taken. In each attempt, `before` is called with the
+    /// objects found, while nothing is locked.
     pub(super) fn lock_names<const N: usize>(
         &self,
         names: [(ObjectId, &[u8]); N],
@@ -132,7 +139,8 @@ impl Fs {
         }
     }
 
-    /// Tells an object that it is in the volume of a directory that names it, unless it begins another.
+    /// Records which volume an object is in, in case its header is lost. That is the volume of its parent directory,
+    /// whose storage class is `dir`, unless the object is itself the root of a volume.
     pub(super) fn tell_volume(
         &self,
         object: &mut Locked<'_>,
@@ -145,7 +153,8 @@ impl Fs {
         }
     }
 
-    /// Loads an object that has a name. If nothing is left of it, a stand-in lets it be removed.
+    /// Loads an object that a directory entry refers to. If nothing of the object can be read, it is recorded as
+    /// damaged and a placeholder is used, so that its name can still be removed.
     pub(super) fn load_named(
         &self,
         object: &mut Locked<'_>,
@@ -155,7 +164,8 @@ impl Fs {
         let members = self.array.members();
         match object.deepen(depth) {
             Err(error) if error.is(Errno::IO) || error.is(Errno::NOENT) => {
-                // Members that have died unnoticed must not pass for damage to this object.
+                // Check first for members that have died unnoticed, so that their errors are not mistaken for damage to
+                // this object.
                 members.io().fail_the_dead(members.attached())?;
                 require(members.down() <= members.tolerance(), Errno::IO)?;
                 object.stand_in(kind);

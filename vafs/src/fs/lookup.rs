@@ -36,11 +36,13 @@ impl Fs {
         }
     }
 
-    /// For what cannot be deleted meanwhile.
+    /// Returns an object's attributes and takes a hold on it. No lock spans the two steps, so use this only for objects
+    /// that cannot be deleted in between, such as those in a snapshot.
     fn hold(&self, id: Id) -> Result<Attr> {
         self.attr(id).inspect(|_| self.array.holds().take(id))
     }
 
+    /// Looks up a name in a stored directory, which is any but `.snapshots`, and takes a hold on the object.
     fn lookup_listed(&self, dir: Id, name: &[u8]) -> Result<Attr> {
         let mut depth = Depth::Header;
         loop {
@@ -67,11 +69,13 @@ impl Fs {
                 let attr = loaded.map(|()| object.attr());
                 let is_patched = self.array.catalog_store().present(id) != PRESENT;
                 drop(object);
-                // A volume that is being patched shows its earlier root to the one around it, too.
+                // While a volume is being patched (by a rollback, say), programs see its earlier state. A lookup from
+                // the parent volume must show the earlier root too.
                 let attr = if is_patched { self.attr(id.into()) } else { attr };
                 attr.inspect_err(|_| self.forget(id.into(), 1))
             });
-            // One member's listing is complete, but it may be an old one.
+            // One member's copy of the listing is complete, but may be out of date. So a success is accepted, but a
+            // failure is retried with the listing that is confirmed to be the latest.
             if attr.is_ok() || is_sure {
                 return attr;
             }
@@ -79,7 +83,7 @@ impl Fs {
         }
     }
 
-    /// Finds an object by its id alone, as a file handle names it, and takes a hold on it.
+    /// Finds an object by its id alone, as needed for an NFS file handle, and takes a hold on it.
     pub(crate) fn lookup_id(&self, id: Id) -> Result<Attr> {
         if let Some(volume) = volume_of_dir(id) {
             return require(self.has_snapshots_dir(volume), Errno::NOENT)
@@ -99,12 +103,13 @@ impl Fs {
         Ok(Attr { id, ..attr })
     }
 
-    /// Up to `max` entries after `offset`, which is 0 or that of an earlier entry. There is no
-    /// `.` or `..`, and no entry's offset is below 65,536.
+    /// Lists up to `max` entries of a directory. `offset` is 0 to start at the beginning, or the offset of an entry to
+    /// continue after that entry. `.` and `..` are not listed, and no entry's offset is below 65,536.
     pub fn read_dir(&self, dir: Id, offset: u64, max: usize) -> Result<Vec<DirEntry>> {
         self.list(dir, offset, max, |_| {})
     }
 
+    /// Like `read_dir`, and calls `each` for every entry while a stored directory is still locked.
     fn list(
         &self,
         dir: Id,
@@ -137,7 +142,7 @@ impl Fs {
         Ok(entries)
     }
 
-    /// Like `read_dir`, with a hold on each object and its attributes if they can be read.
+    /// Like `read_dir`, but also takes a hold on each object, and returns its attributes if they can be read.
     pub(crate) fn read_dir_plus(
         &self,
         dir: Id,
@@ -177,7 +182,7 @@ impl Fs {
         if at == PRESENT {
             self.note_read(&mut object);
         }
-        // A target never changes.
+        // A symlink's target never changes, so the present target is right for a snapshot too.
         object.bytes().map(OsString::from_vec)
     }
 }

@@ -1,12 +1,13 @@
-//! The filesystem as a library: POSIX operations on inode numbers, and the array's upkeep.
+//! The filesystem as a library: POSIX operations on inode numbers, and the commands that maintain the array.
 //!
-//! Permissions are not checked here. Under FUSE the kernel does that.
+//! Permissions are not checked here. Under FUSE the kernel checks them.
 //!
-//! It may lock objects and change them in a `Transaction`, and hands the owner's commands to
-//! `maintenance`. It leaves I/O on members to the layers below, except to inspect a device or
-//! to check that members are alive, and when it closes. Each transaction either fails and changes nothing that a
-//! program can see, or lands whole in one commit. An operation is one transaction, except that a
-//! long `write` or `allocate` is several.
+//! This layer locks objects and changes them in a `Transaction`, and passes the owner's commands on to `maintenance`.
+//! It leaves I/O on members to the layers below, except to inspect a device, to check that members are alive, and to
+//! close the array.
+//!
+//! Each transaction either fails and changes nothing that a program can see, or lands whole in one commit. An operation
+//! is one transaction, except that a long `write` or `allocate` is split into several.
 
 mod acl;
 mod arguments;
@@ -57,13 +58,14 @@ use threads::Mutex;
 
 /// An open array. All methods may be called from many threads at once.
 ///
-/// `lookup`, `make`, `make_unnamed` and `link` each take a *hold* on the object that they return,
-/// and [`forget`](Self::forget) drops holds. An object lives while it has a name or a hold.
+/// `lookup`, `make`, `make_unnamed` and `link` each take a *hold* on the object that they return. A hold is a counted
+/// reference, like the kernel's lookup count, and [`forget`](Self::forget) drops holds. An object lives while it has a
+/// name or a hold.
 ///
-/// The objects of a snapshot have ids of their own, and a change of one fails with `EROFS`.
+/// The objects in a snapshot have ids of their own, and an attempt to change such an object fails with `EROFS`.
 ///
-/// Changes become durable within a second, or with [`commit`](Self::commit). Dropping an `Fs`
-/// without [`close`](Self::close) is like killing the process.
+/// Changes become durable within a second, or when [`commit`](Self::commit) is called. Dropping an `Fs` without
+/// [`close`](Self::close) is like killing the process.
 pub struct Fs {
     array: Arc<Array>,
     jobs: Arc<Jobs>,
@@ -72,16 +74,17 @@ pub struct Fs {
     prefetcher: prefetcher::Prefetcher,
     read_ahead: read_ahead::ReadAhead,
     header_ahead: header_ahead::HeaderAhead,
-    /// Held while a rename may move a directory, so that no other changes what is above it.
+    /// Held during a rename between two directories, so that no other rename changes their ancestors while this one
+    /// checks that it does not move a directory into itself.
     renaming: Mutex<()>,
-    /// Held by the one thread that waits for deleted files to be closed.
+    /// Held by the one thread that may wait for deleted files to be closed. See `await_deleted`.
     awaiting_close: Mutex<()>,
     atime_rules: Mutex<AtimeRules>,
     background: background::Background,
 }
 
 impl Fs {
-    /// Makes an array of empty directories and blank devices.
+    /// Creates a new array whose members are the given empty directories and blank devices.
     pub fn create(members: &[PathBuf], shape: &Shape, options: &Options) -> Result<()> {
         members::create(members, shape, options)?;
         let options = Options { read_only: false, ..options.clone() };
@@ -89,18 +92,20 @@ impl Fs {
         if shape.shared { Self::set_shared(members, true, &options) } else { Ok(()) }
     }
 
-    /// Turns the lease of an array that is not open on or off. All its members must be there, and be devices.
+    /// Turns on or off the lease, which lets several hosts take turns with an array. The array must not be open, and
+    /// all its members must be present and be devices.
     pub fn set_shared(members: &[PathBuf], is_shared: bool, options: &Options) -> Result<()> {
         members::lease::set_shared(members, is_shared, options)
     }
 
-    /// Keeps the lease of a shared array past `close`, for the next open.
+    /// Returns a handle to the lease of a shared array. The handle keeps the lease past `close`, for the next `open`.
     #[doc(hidden)]
     pub fn lease(&self) -> Option<member_fs::Handle> {
         self.array.members().ownership().lease().map(Lease::into_handle)
     }
 
-    /// Whether every one of these is an empty directory. A device that seems blank may be a stranger.
+    /// Whether every path is an empty directory. Devices never count, because a device that looks blank may belong to
+    /// something else.
     pub fn are_blank(members: &[PathBuf], options: &Options) -> bool {
         members.iter().all(|path| {
             members::discovery::probe::claim(path, options)
@@ -108,10 +113,11 @@ impl Fs {
         })
     }
 
-    /// Opens the array on these directories, in any order. Up to M members may be absent. With
-    /// `read_only` and `force` any number may, and it serves what is left.
+    /// Opens the array on these members, given in any order. Up to M members may be absent, where M is the parity. With
+    /// the options `read_only` and `force` any number may be absent, and the array serves what is left.
     ///
-    /// If it is shared, this fails while another host owns it, and waits for the term of a lease that was not released.
+    /// Opening a shared array fails while another host owns it. If the last owner did not release the lease, this waits
+    /// for the lease to expire.
     pub fn open(members: &[PathBuf], options: &Options) -> Result<Self> {
         Self::open_for(members, options, Purpose::Serve)
     }
@@ -121,7 +127,7 @@ impl Fs {
         Self::open_for(members, options, Purpose::Rebuild)
     }
 
-    /// The status of an array that is not open, however little of it is there. Writes nothing.
+    /// Returns the status of an array that is not open, however few of its members are present. Writes nothing.
     pub fn examine(members: &[PathBuf], options: &Options) -> Result<Status> {
         Ok(Self::open_for(members, options, Purpose::Examine)?.status())
     }
@@ -161,52 +167,54 @@ impl Fs {
         })
     }
 
-    /// Whether it takes no changes for as long as it is open. The status says why.
+    /// Whether the array refuses all changes for as long as it stays open. `status` gives the reason.
     pub fn is_read_only(&self) -> bool {
         self.array.members().read_only().is_some()
     }
 
-    /// Makes every change so far durable, as `fsync` does.
+    /// Makes every change so far durable, as `fsync` does. Also fails, once, if a write to any file was accepted
+    /// earlier and then could not be stored.
     pub fn commit(&self) -> Result<()> {
         self.array.committer().commit()?;
         self.array.stripes().unstored().report_any()
     }
 
-    /// The same, but only this object's writes can fail it by themselves.
+    /// Like `commit`, but reports a write that could not be stored only if it was a write to the object `id`.
     pub(crate) fn commit_for(&self, id: Id) -> Result<()> {
         self.array.committer().commit()?;
         changeable(id).map_or(Ok(()), |id| self.array.stripes().unstored().report_for(id))
     }
 
-    /// The same for `sync` and `syncfs`. What it reports is left for `commit` and `close` too.
+    /// Like `commit`, for the kernel's `sync` and `syncfs`. Their caller may never see the error, so a write that could
+    /// not be stored is reported here and again by the next `commit` or `close`.
     pub(crate) fn commit_for_kernel(&self) -> Result<()> {
         self.array.committer().commit()?;
         self.array.stripes().unstored().report_to_kernel()
     }
 
-    /// The same, but no write can fail it by itself.
+    /// Like `commit`, but does not report writes that could not be stored. For changes of names and attributes.
     pub(crate) fn commit_names(&self) -> Result<()> {
         self.array.committer().commit()
     }
 
-    /// Which array this is.
+    /// The array's unique id.
     pub(crate) fn identity(&self) -> u128 {
         self.array.members().array_id()
     }
 
-    /// Two opens of an array that give the same number hold the same.
+    /// The number of the latest commit. If two opens of an array give the same number, they see the same contents.
     pub(crate) fn last_commit(&self) -> u64 {
         self.array.committer().lock().log().last_commit()
     }
 
-    /// Makes every change so far durable and puts it in place on the members.
+    /// Like `commit`, but also runs a checkpoint, which moves the changes from the log to their final place.
     pub fn sync(&self) -> Result<()> {
         self.array.committer().sync()?;
         self.array.stripes().unstored().report_any()
     }
 
-    /// Drops all holds, syncs and releases the members. A change that other threads make meanwhile
-    /// either fails or is part of that sync. Later calls fail.
+    /// Drops all holds, syncs, and releases the members. A change that another thread makes meanwhile either fails or
+    /// is included in that sync. Later calls on this `Fs` fail.
     pub fn close(&self) -> Result<()> {
         self.background.stop(&self.array, &self.jobs);
         for orphan in self.array.holds().release_orphans() {
@@ -224,7 +232,7 @@ impl Fs {
         }
         self.release_members();
         self.array.members().ownership().check_no_write_is_left()?;
-        // What is in the log is safe there, even if it could not be put in place.
+        // A failed checkpoint is no error if everything was committed, because the changes are safe in the log.
         synced.or_else(
             |error| if self.array.batches().has_uncommitted() { Err(error) } else { Ok(()) },
         )?;

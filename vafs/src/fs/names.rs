@@ -1,4 +1,4 @@
-//! Makes and removes names.
+//! Creates objects and hard links, and removes names.
 
 use super::header_ahead::Wanted;
 use super::{Effect, Fs, New, acl, is_in_snapshot};
@@ -16,7 +16,8 @@ use rustix::io::Errno;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
-/// ext4 allows a subfile 65,000 names, and its id takes one of them.
+/// Each name is a hard link to the object's subfile in the plain tree. ext4 allows 65,000 links to a file, and the
+/// subfile's own name, which is its id, takes one.
 const MAX_LINKS: u32 = 64_999;
 
 pub fn checked(name: &OsStr) -> Result<&[u8]> {
@@ -28,8 +29,8 @@ pub fn checked(name: &OsStr) -> Result<&[u8]> {
 }
 
 impl Fs {
-    /// Makes an object under a new name, and takes a hold on it. A directory in the `.snapshots` of a
-    /// volume other than the root is a snapshot of its owner's.
+    /// Creates an object under a new name, and takes a hold on it. Creating a directory in the `.snapshots` of a volume
+    /// other than the root volume takes a snapshot on behalf of the volume's owner.
     pub fn make(&self, dir: Id, name: &OsStr, new: &New) -> Result<Attr> {
         if let Some(volume) = volume_of_dir(dir) {
             return checked(name).and_then(|_| self.make_snapshot(volume, name, new));
@@ -40,8 +41,9 @@ impl Fs {
         self.change(&[dir], Need::Names, || self.try_make(dir, Some(name), new))
     }
 
-    /// Spares the first new object its wait for every member, during which the kernel would keep readers
-    /// out of its directory. If this fails, that object tries again.
+    /// Reserves object ids in advance. Otherwise the first object to be created would wait for every member, and the
+    /// kernel would keep readers out of its directory meanwhile. An error is ignored, because creating an object tries
+    /// again.
     pub(crate) fn reserve_ids(&self) {
         if self.array.members().writable().is_ok() {
             _ = self.array.committer().reserve_ids();
@@ -134,12 +136,12 @@ impl Fs {
         })
     }
 
-    /// Removes a name that is not a directory's.
+    /// Removes the name of an object that is not a directory.
     pub fn unlink(&self, dir: Id, name: &OsStr) -> Result<()> {
         self.remove_name(dir, checked(name)?, false)
     }
 
-    /// Removes an empty directory, or a snapshot that `make` took.
+    /// Removes an empty directory. In a `.snapshots` directory, deletes a snapshot that was taken through `make`.
     pub fn remove_dir(&self, dir: Id, name: &OsStr) -> Result<()> {
         if let Some(volume) = volume_of_dir(dir) {
             return self.remove_snapshot(volume, name);

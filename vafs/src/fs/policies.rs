@@ -1,4 +1,4 @@
-//! Shows and sets the redundancy below a directory.
+//! Shows and sets policies. A directory's policy says how much redundancy the files below it get.
 
 use super::Fs;
 use crate::commit::Touch;
@@ -16,7 +16,7 @@ use rustc_hash::FxHashSet;
 use std::path::Path;
 
 impl Fs {
-    /// The redundancy that the object at a path from the root is to have.
+    /// Returns the redundancy that the policy of the object at `path` asks for. `path` is relative to the array's root.
     pub fn policy(&self, path: &Path) -> Result<Redundancy> {
         Ok(self.redundancy(
             &self.array.lock(self.array.paths().resolve(path)?.0.id, Depth::Confirmed)?,
@@ -33,15 +33,16 @@ impl Fs {
         }
     }
 
-    /// Gives the directory at a path from the root a policy, and starts to restripe what is below it.
-    /// From the first on, a vafs without policies can only read the array.
+    /// Sets the policy of the directory at `path`, which is relative to the array's root, and starts a job that
+    /// restripes everything below it. Once any policy has been set, a release of vafs that does not support policies
+    /// can only read the array.
     pub fn set_policy(&self, path: &Path, policy: Policy) -> Result<()> {
         let array = &self.array;
         array.members().writable()?;
         let (dir, kind) = array.paths().resolve(path)?;
         if kind != Kind::Directory || dir.at != PRESENT {
             refuse!(
-                "{path:?} is not a directory that can be changed, and only those take a policy"
+                "{path:?} is not a directory, or is in a snapshot, so it cannot be given a policy"
             );
         }
         if policy == Policy::Inherit && !array.members().has_feature(Features::POLICIES) {
@@ -66,7 +67,7 @@ impl Fs {
         let (count, least) = (self.array.members().staying().len(), self.array.members().parity());
         match policy {
             Policy::Parity(parity) if usize::from(parity) < least => refuse!(
-                "parity {parity} is below the array's {least}, which is the least; `vafs reshape` lowers that"
+                "parity {parity} is below the array's {least}; a policy can only add parity, and `vafs reshape` lowers the array's"
             ),
             Policy::Parity(parity) if usize::from(parity) >= count => refuse!(
                 "parity {parity} needs at least {} members, and the array has {count}; the most is {}",
@@ -77,7 +78,8 @@ impl Fs {
         }
     }
 
-    /// Returns false if the directory has been moved meanwhile.
+    /// Stores the policy in the directory's header. Returns false, and changes nothing, if the directory was moved
+    /// before it and its parent were locked. The caller then tries again.
     fn try_set_policy(&self, id: ObjectId, policy: Policy) -> Result<bool> {
         let parent = self.array.lock(id, Depth::Confirmed)?.parent();
         let mut lock_set = self.lock_all([id, parent].into_iter());
@@ -93,7 +95,9 @@ impl Fs {
         Ok(true)
     }
 
-    /// A large directory from before the first policy has its index on only M+1 members.
+    /// Marks the policy as pending on each large ancestor of the directory `id`. A large directory that was written
+    /// before the array had any policy has the index nodes of its checksum tree on only M+1 members. The job copies
+    /// them to the other members, so that files with more parity stay reachable.
     fn mark_way_to(&self, mut id: ObjectId) -> Result<()> {
         let mut seen = FxHashSet::default();
         while id != ObjectId::ROOT && seen.insert(id) {
@@ -107,7 +111,7 @@ impl Fs {
         Ok(())
     }
 
-    /// Fails unless the files that would take a policy fit with it.
+    /// Fails unless there is enough space to give `policy` to the files below `top` that would inherit it.
     fn check_room_below(&self, top: ObjectId, policy: Policy) -> Result<()> {
         let (array, members) = (&self.array, self.array.members());
         let count = members.staying().len();
@@ -138,7 +142,8 @@ impl Fs {
             array.closing().check()?;
         }
         array.space().refresh();
-        // In data of the new parity, of which unequal members may take less than their sum suggests.
+        // Compare in bytes of data at the new parity, not in raw bytes, because members of unequal size may hold less
+        // than the sum of their free space suggests.
         let needed_bytes = more_raw_bytes / count as u64 * (count - parity) as u64;
         let free_bytes = array
             .space()
@@ -147,7 +152,7 @@ impl Fs {
         if needed_bytes > free_bytes {
             let raw = |bytes: u64| Size(bytes / (count - parity) as u64 * count as u64);
             refuse!(
-                "with parity {parity}, the {} of files there need {} more on the members, which have room \
+                "with parity {parity}, the {} of files there need {} more on the members, which have space \
                  for {}; nothing was changed",
                 Size(raised.bytes()),
                 raw(needed_bytes),

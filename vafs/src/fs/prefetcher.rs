@@ -1,4 +1,5 @@
-//! The threads that load ahead of need, and what is on its way.
+//! The thread pool that loads data and headers before they are needed. It tracks what is being loaded, so that a reader
+//! can wait for a prefetch and need not read the same thing again.
 
 use crate::array::Array;
 use crate::error::{Error, Result};
@@ -8,20 +9,20 @@ use std::sync::Arc;
 use std::time::Duration;
 use threads::{Condvar, Instant, Mutex, Pool};
 
-/// They mostly wait for members.
+/// The size of the pool. Its threads spend most of their time waiting for members.
 pub const THREADS: usize = 32;
 const HEADER_PATIENCE: Duration = Duration::from_millis(200);
 
-/// What a prefetch brings that others should wait for, and not read as well.
+/// What a prefetch is loading. Other threads that need the same thing wait for the prefetch.
 #[derive(Clone, PartialEq)]
 pub enum Claim {
     Nothing,
     Bytes(ObjectId, Range<u64>),
-    /// Of these ids.
+    /// The headers of the objects in this range of ids.
     Headers(Range<u64>),
 }
 
-/// The threads end when this is dropped.
+/// Runs prefetches on a pool of threads, which end when this is dropped.
 pub struct Prefetcher {
     array: Arc<Array>,
     pool: Pool,
@@ -34,10 +35,11 @@ struct UnderWay {
     completed: Condvar,
 }
 
-/// Ends the wait for a prefetch, even one that panics.
+/// A guard that removes a prefetch's claim and wakes the waiters when dropped, even if the prefetch panics.
 struct Completion(Arc<UnderWay>, Claim);
 
 impl Completion {
+    /// Gives up the claim early. The prefetch still counts as running until the guard is dropped.
     fn release(&mut self) {
         let mut claims = self.0.claims.lock();
         let claim = std::mem::replace(&mut self.1, Claim::Nothing);
@@ -68,7 +70,7 @@ impl Prefetcher {
         &self.array
     }
 
-    /// How many are waiting or running.
+    /// How many prefetches are queued or running.
     pub fn count(&self) -> usize {
         self.under_way.claims.lock().len()
     }
@@ -77,7 +79,8 @@ impl Prefetcher {
         self.launch_in_steps(claim, |array, _| work(array));
     }
 
-    /// The work is given the means to end its claim before it ends itself.
+    /// Like `launch`, but `work` gets a callback that releases the claim early, so that waiters can go on while `work`
+    /// does its later steps.
     pub fn launch_in_steps(
         &self,
         claim: Claim,
@@ -87,13 +90,14 @@ impl Prefetcher {
         let array = self.array.clone();
         let completion = Completion(self.under_way.clone(), claim);
         self.pool.push(move |_| {
-            // Dropped in the reverse order, so that whoever is woken finds the array let go.
+            // Locals are dropped in reverse order, so `array` goes before `completion`. A thread that `completion`
+            // wakes can then rely on this task no longer holding the array.
             let (mut completion, array) = (completion, array);
             work(&array, &mut || completion.release());
         });
     }
 
-    /// Waits until none of these bytes is on its way.
+    /// Waits until no prefetch is loading any of these bytes of the file.
     pub fn await_bytes(&self, id: ObjectId, bytes: &Range<u64>) {
         self.await_all(|claim| match claim {
             Claim::Bytes(other, range) => {
@@ -103,7 +107,8 @@ impl Prefetcher {
         });
     }
 
-    /// Waits for a header that is on its way, unless that takes longer than loading it alone would.
+    /// Waits if a prefetch is loading this object's header. Gives up after `HEADER_PATIENCE`, when loading the one
+    /// header directly would be faster.
     pub fn await_header(&self, id: ObjectId) {
         let UnderWay { claims, completed } = &*self.under_way;
         let is_claimed = |claims: &Vec<Claim>| {

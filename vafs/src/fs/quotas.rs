@@ -1,7 +1,8 @@
-//! What is left of a volume's quota, as programs meet it.
+//! A volume's quota as programs see it: what `df` shows, and whether a request fits.
 //!
-//! The kernel lets go of a deleted file only after `unlink` has returned. Whoever deleted it must find
-//! its quota free all the same.
+//! The kernel drops its hold on a deleted file only after `unlink` has returned, and the file counts against the quota
+//! until then. A program that deletes a file must still be able to use that space at once. So the code here waits
+//! briefly for such files to be freed, or leaves them out of the count.
 
 use super::Fs;
 use crate::block::BLOCK;
@@ -14,8 +15,9 @@ use rustix::io::Errno;
 use std::time::Duration;
 use threads::Instant;
 
-/// How long the end of a deleted file is awaited that is closed, and of one that may just have been.
+/// How long to wait for a deleted file that is already closed to be freed.
 const CLOSED_PATIENCE: Duration = Duration::from_millis(500);
+/// How long to wait for a deleted file that still seems open. The kernel may not have reported its close yet.
 const OPEN_PATIENCE: Duration = Duration::from_millis(20);
 const POLL: Duration = Duration::from_millis(1);
 
@@ -23,12 +25,12 @@ const POLL: Duration = Duration::from_millis(1);
 #[derive(Clone)]
 pub struct DiskFree {
     pub capacity: Capacity,
-    /// What can really be written there, which may be less than is free.
+    /// How much can really be written there. In a volume, this may be less than the unused quota that `capacity` shows.
     pub available_bytes: u64,
 }
 
 impl Fs {
-    /// The deleted objects that are still held in some volumes.
+    /// Lists the objects that are deleted but still held, in the volumes that `is_meant` selects.
     fn deleted_in(&self, is_meant: impl Fn(ObjectId) -> bool) -> Vec<ObjectId> {
         let mut ids = self.array.holds().orphans();
         ids.retain(|&id| {
@@ -37,13 +39,15 @@ impl Fs {
         ids
     }
 
-    /// Waits a moment for the kernel to let go of those. Returns false if there is no kernel.
+    /// Waits briefly for the kernel to drop its holds on deleted objects in the volumes that `is_meant` selects.
+    /// Returns false, without waiting, if the array is not mounted.
     pub(super) fn await_deleted(&self, is_meant: impl Fn(ObjectId) -> bool) -> bool {
         if self.snapshots.is_open(ObjectId::ROOT).is_none() {
             return false;
         }
         let (began, mut ids) = (Instant::now(), self.deleted_in(is_meant));
-        // A file may stay open for days, and must not have every thread wait for it.
+        // Only one thread at a time waits for open files to be closed. A deleted file may stay open for days, and must
+        // not delay every thread.
         let turn = self.awaiting_close.try_lock();
         let may_close = || turn.is_some() && began.elapsed() < OPEN_PATIENCE;
         loop {
@@ -57,7 +61,8 @@ impl Fs {
         }
     }
 
-    /// One that stays for longer is held in another way, such as a working directory.
+    /// Whether a deleted object is closed and can be expected to be freed at any moment. An object that is still there
+    /// after `CLOSED_PATIENCE` is held in another way, for example as a working directory.
     fn is_about_to_end(&self, id: ObjectId) -> bool {
         self.array.holds().let_go_at(id).is_some_and(|at| at.elapsed() < CLOSED_PATIENCE)
             && self.snapshots.is_open(id) == Some(false)
@@ -71,7 +76,8 @@ impl Fs {
         self.array.catalog().volumes.get(&volume)?.limits.quota_bytes
     }
 
-    /// Fails unless a file could take so much more. `class` are its own.
+    /// Fails with `EDQUOT` or `ENOSPC` unless a file of the storage class `class` could grow by `bytes`. The request
+    /// may exceed the free space, but not the quota, by `slack_bytes`.
     pub(super) fn check_fits(
         &self,
         class: StorageClass,
@@ -92,9 +98,9 @@ impl Fs {
         )
     }
 
-    /// What a volume's quota counts, less the deleted files that are about to end.
+    /// Returns a volume's usage in bytes, leaving out the files among `deleted` that are about to be freed.
     pub(super) fn used_soon(&self, volume: ObjectId, deleted: &[ObjectId]) -> u64 {
-        // Locked together, so that none ends between the two figures.
+        // Keep the files locked, so that none is freed between summing their blocks and reading the volume's usage.
         let objects = self.lock_all(deleted.iter().copied().filter(|&id| self.is_about_to_end(id)));
         let blocks: u64 = objects
             .iter()
@@ -104,6 +110,8 @@ impl Fs {
         self.array.quotas().balance(volume).used_bytes().saturating_sub(blocks * BLOCK)
     }
 
+    /// Returns what `df` shows for the inode `number`. Inside a volume, the total is the volume's quota, or its usage
+    /// plus the available space if it has no quota.
     pub(crate) fn disk_free(&self, number: Id, is_open: impl Fn(Id) -> bool + Copy) -> DiskFree {
         let class = self.array.objects().class_of(Inode::of(number).object()).unwrap_or_default();
         let mut capacity = self.capacity_soon(StorageClass::default(), is_open);

@@ -1,5 +1,8 @@
-//! Notices sequential readers and fills the cache ahead of them, from all members at once and
-//! without their parity.
+//! Detects sequential readers and fills the cache ahead of them. It reads from all members at once, and skips parity
+//! blocks.
+//!
+//! The *window* is how far ahead of a reader the cache is filled. It grows with the amount read so far, and is fetched
+//! in *pieces*, each of which is one task for the `Prefetcher`.
 
 use super::prefetcher::{Claim, Prefetcher, THREADS};
 use crate::array::Array;
@@ -14,37 +17,39 @@ use threads::Mutex;
 
 const MAX_READERS: usize = 16;
 const MAX_PREFETCHES: usize = 2 * THREADS;
-/// Long enough for parity to turn through six members twice, so that all stay busy.
+/// The largest window. It is long enough for parity to rotate through six members twice, so that all members stay busy.
 const MAX_WINDOW_BYTES: u64 = 96 << 20;
-/// The kernel has up to twice its own read-ahead under way.
+/// How far out of order a sequential reader's requests may arrive. The kernel has up to twice its own read-ahead size
+/// in flight.
 const MAX_OVERTAKEN_BYTES: u64 = 32 << 20;
 const MIN_PIECE_BYTES: u64 = 256 << 10;
-/// A member's share of a piece is worth the seek to it.
+/// The largest piece. It is large enough that each member's share of it is worth a seek.
 const MAX_PIECE_BYTES: u64 = 8 << 20;
 
-/// A member reads several nodes in one trip, and so has to come back only once.
+/// At the largest window, the checksum tree nodes of this many segments are requested together, so that a member reads
+/// them all in one trip.
 const NODES_A_BATCH: u64 = 16;
-/// A reader that has come this far will hardly want the same blocks again soon.
+/// After this many sequential bytes, a reader is unlikely to want the same blocks again soon.
 const LONG_READ_BYTES: u64 = 8 << 20;
 
-/// The readers, the latest first.
+/// The readers that are being tracked, most recently active first.
 #[derive(Default)]
 pub struct ReadAhead(Mutex<VecDeque<SequentialReader>>);
 
-/// Its places are offsets in the file.
+/// One reader's progress through a file. `start`, `next` and `ahead` are byte offsets in the file.
 struct SequentialReader {
     view: View,
     start: u64,
     next: u64,
-    /// All before this has been asked for.
+    /// Everything before this offset has been requested already.
     ahead: u64,
-    /// The same for checksums, by the number of the segment.
+    /// The number of the first segment whose checksums have not been requested yet.
     next_segment: u64,
 }
 
 impl ReadAhead {
-    /// Notes a read, starts what should follow it, and waits if its own bytes are on their way.
-    /// Returns whether it is part of a long sequential read.
+    /// Records a read of `bytes`, and starts read-ahead if the reader is sequential. Waits if a prefetch is already
+    /// loading any of those bytes. Returns whether the read is part of a long sequential read.
     pub fn follow(
         &self,
         prefetcher: &Prefetcher,
@@ -78,14 +83,15 @@ impl ReadAhead {
 }
 
 impl SequentialReader {
-    /// The kernel's requests may overtake one another, and the more so the longer it has read on.
+    /// Whether a read of `bytes` continues this reader. It need not start exactly at `next`, because the kernel's
+    /// requests can arrive out of order, and more so the longer the reader has been going.
     fn goes_on_with(&self, bytes: &Range<u64>) -> bool {
         let slack =
             (self.next - self.start).min(MAX_OVERTAKEN_BYTES).max(8 * (bytes.end - bytes.start));
         self.next.abs_diff(bytes.start) <= slack
     }
 
-    /// Asks for the pieces that fit in the window, and for the checksums of the segments after.
+    /// Starts prefetches for the pieces that fit in the window, and for the checksums of the segments that follow.
     fn fill(&mut self, prefetcher: &Prefetcher, window_bytes: u64, size_bytes: u64) {
         let view @ View { id, .. } = self.view;
         let segment_bytes = prefetcher.array().members().sizing().segment_bytes();
@@ -97,7 +103,7 @@ impl SequentialReader {
         {
             let range = self.ahead..((self.ahead / piece + 1) * piece).min(size_bytes);
             self.ahead = range.end;
-            // They wait behind a whole window of data, so they are asked for that much earlier.
+            // Requests for checksums queue behind a whole window of data, so make them one window earlier.
             let last = (range.end + window_bytes) / segment_bytes;
             let batch = if window_bytes >= MAX_WINDOW_BYTES { NODES_A_BATCH } else { 1 };
             let end = (last + 1).next_multiple_of(batch).min(size_bytes.div_ceil(segment_bytes));
@@ -118,7 +124,8 @@ impl SequentialReader {
     }
 }
 
-/// An error is the reader's to meet, if it gets that far.
+/// Loads a range of a file into the cache. Callers may ignore an error, because the reader will get the same error if
+/// it reaches that range.
 pub fn fetch(array: &Array, View { id, at }: View, bytes: &Range<u64>) -> Result<()> {
     array.objects().prefetch_segment(
         id,

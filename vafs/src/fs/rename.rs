@@ -12,7 +12,7 @@ use std::collections::BTreeSet;
 use std::ffi::OsStr;
 
 impl Fs {
-    /// Moves a name.
+    /// Renames `name` in `dir` to `to_name` in `to_dir`.
     pub fn rename(
         &self,
         dir: Id,
@@ -24,8 +24,8 @@ impl Fs {
         self.move_name([(dir, name), (to_dir, to_name)], how, None)
     }
 
-    /// The same from one name to another. With an owner and a group it leaves a whiteout of theirs
-    /// under the old name, by which overlayfs hides what a lower layer has there.
+    /// Like `rename`, but can leave a whiteout under the old name. `whiteout` gives its owner and group. A whiteout is
+    /// the device node with which overlayfs hides a name that exists in one of its lower layers.
     pub(crate) fn move_name(
         &self,
         [(dir, name), (to_dir, to_name)]: [(Id, &OsStr); 2],
@@ -50,7 +50,7 @@ impl Fs {
         Ok(())
     }
 
-    /// Fails if `target` is a directory at or above `dir`.
+    /// Fails with `EINVAL` if `target` is `dir` or an ancestor of `dir`, since a directory cannot move into itself.
     fn check_not_above(&self, target: Target, mut dir: ObjectId) -> Result<()> {
         let Some((top, Kind::Directory)) = target else { return Ok(()) };
         let mut seen = BTreeSet::new();
@@ -60,7 +60,8 @@ impl Fs {
         require(dir != top, Errno::INVAL)
     }
 
-    /// Returns the object that it replaced, if that has to be ended.
+    /// Does the rename in one transaction. Returns the replaced object if it now has neither a name nor a hold, so that
+    /// the caller must reap it.
     fn try_rename(
         &self,
         names: [(ObjectId, &[u8]); 2],
@@ -88,7 +89,8 @@ impl Fs {
             kind == Kind::Directory && self.array.catalog_store().leads_to_volume(id)
         };
         require(!target.iter().chain([&source]).any(leads_to_volume), Errno::BUSY)?;
-        // A directory's header says where it is, and one that becomes readable must not be wrong.
+        // A directory's header records its parent and name. An unreadable header cannot be updated, and would be wrong
+        // if it became readable again, so such a directory cannot be moved.
         for (id, _) in swapped.into_iter().chain([source]).filter(|it| it.1 == Kind::Directory) {
             require(!lock_set.get(id).is_unreadable(), Errno::IO)?;
         }
@@ -118,7 +120,7 @@ impl Fs {
             attr.links = 1;
             left = Some((attr.object_id(), attr.kind));
         }
-        // The new name first: it was prepared for in the listing as it is now.
+        // Set the new name first, because `prepare_name` prepared for it in the listing as it is now.
         lock_set.get(to_dir).set_name(to_name, Some(source), transaction.now());
         lock_set.get(dir).set_name(name, left, transaction.now());
         for (moved, from, (to, name)) in
@@ -129,7 +131,8 @@ impl Fs {
             lock_set.get(id).set_place(to, name);
             let policy = lock_set.get(to).policy();
             lock_set.get(id).follow_policy(policy);
-            // Without its header it cannot, but a rebuild may bring that back.
+            // An object whose header is lost cannot take the new policy. A rebuild may bring the header back, so mark
+            // the new directory's policy as pending, and a job will visit its entries.
             if !lock_set.get(id).has_header() && policy != lock_set.get(from).policy() {
                 lock_set.get(to).mark_policy_pending();
             }

@@ -1,4 +1,4 @@
-//! Describes the array, from what is in memory alone.
+//! Builds the array's status and warnings, using only what is in memory.
 
 use super::Fs;
 use crate::block::BLOCK;
@@ -46,7 +46,7 @@ impl Fs {
         let left_bytes = |it: &Volume| Some(it.limits.quota_bytes?.saturating_sub(it.used_bytes));
         let promised_bytes = volumes.iter().filter_map(left_bytes).fold(0, u64::saturating_add);
         if let Some((volume, bytes)) = self.array.space().unbacked_reservations().first() {
-            warnings.push(format!("the array lacks {} for the reservation of the volume {:?}; free some space, or lower it", Size(*bytes), catalog.path_of(*volume)));
+            warnings.push(format!("the array lacks {} for the reservation of the volume {:?}; free some space, or lower the reservation", Size(*bytes), catalog.path_of(*volume)));
         }
         Status {
             array: format!("{:032x}", superblock.array),
@@ -156,9 +156,9 @@ impl Fs {
                     .map(|why| format!("{slot} ({:?}) {why}", disk.location().path)),
             );
             if disk.substitutes().has_unfilled() {
-                warnings.push(format!("bad sectors hide some subfiles of {slot}, so those files have less redundancy; `vafs scrub` writes others if there is room, and otherwise it takes a new disk"));
+                warnings.push(format!("bad sectors hide some subfiles of {slot}, so those files have less redundancy; run `vafs scrub` to write substitutes, or replace the disk if it has no space for them"));
             } else if !disk.substitutes().is_empty() {
-                warnings.push(format!("bad sectors hide some subfiles of {slot}, which has others in their place; replace its disk soon"));
+                warnings.push(format!("bad sectors hide some subfiles of {slot}, which uses substitutes for them; replace its disk soon"));
             }
             if disk.is_reported_slow() {
                 warnings.push(format!("{slot} is far slower than the others; check its disk"));
@@ -181,7 +181,7 @@ impl Fs {
             .filter(|_| !members.history().damaged().is_empty())
         {
             warnings.push(format!(
-        "the old disk of {slot} ({:?}) may have the last copy of a damaged file, and stays in use until none is listed",
+        "the old disk of {slot} ({:?}) may have the last copy of a damaged file, and stays in use until no file is listed as damaged",
         old.member.path
     ));
         }
@@ -194,7 +194,7 @@ impl Fs {
         warnings
     }
 
-    /// All the room that changes were promised on a member since the array was opened.
+    /// The total space that has been promised to changes on member `number` since the array was opened.
     #[doc(hidden)]
     pub fn promised_bytes(&self, number: u8) -> u64 {
         Slots::ALL
@@ -203,7 +203,7 @@ impl Fs {
             .map_or(0, |it| self.array.space().promised_bytes(it))
     }
 
-    /// The directories of the members.
+    /// The paths of the members.
     pub fn member_paths(&self) -> Vec<PathBuf> {
         self.array
             .members()

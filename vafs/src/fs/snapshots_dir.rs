@@ -1,4 +1,5 @@
-//! The directory `.snapshots` of each volume, which is stored nowhere.
+//! The virtual directory `.snapshots` in each volume's root. It is not a stored object: its entries and attributes come
+//! from the catalog.
 
 use super::{AttrChange, DirEntry, Fs, New};
 use crate::catalog::{Inode, SnapshotTag, snapshots_dir};
@@ -10,7 +11,8 @@ use rustix::io::Errno;
 use std::ffi::OsStr;
 
 impl Fs {
-    /// That of the array's root exists while it has an entry. In any other the owner can make one.
+    /// Whether `dir` has a `.snapshots`. The array's root has it only while it has snapshots to list. The root of any
+    /// other volume always has it, because the volume's owner can take a snapshot with `mkdir` there.
     pub(super) fn has_snapshots_dir(&self, dir: ObjectId) -> bool {
         match dir {
             ObjectId::ROOT => {
@@ -31,7 +33,8 @@ impl Fs {
         Ok(Attr { uid, gid, links, ..attr })
     }
 
-    /// Its owner and mode say who may look into snapshots.
+    /// Changes the mode or owner of `.snapshots`, which control who may look into the snapshots. The owner can be
+    /// changed only in the root volume. In other volumes it is always the owner of the volume's root.
     pub(super) fn set_snapshots_attr(&self, volume: ObjectId, change: &AttrChange) -> Result<Attr> {
         let AttrChange { mode, uid, gid, size_bytes, atime, mtime, .. } = *change;
         require((size_bytes, atime, mtime) == (None, None, None), Errno::ROFS)?;
@@ -73,10 +76,11 @@ impl Fs {
         entries.filter(|entry| entry.offset > offset).take(max).collect()
     }
 
-    /// Takes a snapshot for the volume's owner, and a hold on its root.
+    /// Takes a snapshot on behalf of the volume's owner, and takes a hold on the snapshot's root.
     pub(super) fn make_snapshot(&self, volume: ObjectId, name: &OsStr, new: &New) -> Result<Attr> {
         require(volume != ObjectId::ROOT && new.kind == Kind::Directory, Errno::ROFS)?;
-        // Files that were just deleted are about to count for the snapshots.
+        // Wait for files that were just deleted to be freed, because their space is about to count as held by
+        // snapshots, which the owner's limit is checked against.
         self.await_deleted(|own| own == volume);
         self.snapshots.within(volume).create_as_owner(name.to_str().ok_or(Errno::INVAL)?)?;
         self.lookup(snapshots_dir(volume), name)

@@ -1,6 +1,7 @@
-//! What the owner does to an array: failing, rebuilding, scrubbing and reshaping it.
+//! The owner's maintenance commands: failing, replacing, adding and removing members, and rebuilding, scrubbing and
+//! reshaping the array.
 //!
-//! Those that start a job return at once. [`Fs::wait`] waits for its end.
+//! A method that starts a job returns at once. [`Fs::wait`] waits for the job to end.
 
 use super::Fs;
 use crate::error::Result;
@@ -8,36 +9,38 @@ use crate::status::{JobKind, Report};
 use std::path::{Path, PathBuf};
 
 impl Fs {
-    /// Treats a member as dead until `rebuild`. Going past the parity takes `force`.
+    /// Marks a member as failed until `rebuild` takes it back. Failing more members than the parity covers needs
+    /// `force`.
     pub fn degrade(&self, number: u8, force: bool) -> Result<()> {
         self.membership.degrade(number, force)
     }
 
-    /// Starts to bring back every member that is failed, missing or stale, each in its own place.
-    /// Returns false if there is none. `force` allows a place that is no longer a mount point,
-    /// or that seems too small.
+    /// Starts rebuilding every member that is failed, missing or stale, each at its existing path. Returns false if
+    /// there is no such member. `force` accepts a path that is no longer a mount point, or that seems too small.
     pub fn rebuild(&self, force: bool) -> Result<bool> {
         self.change_members(|| self.membership.rejoin(force))
     }
 
-    /// Looks for absent members at this path too, as at those that the array was opened with.
+    /// Adds `path` to the places that are watched for absent members, besides the paths that the array was opened with.
     pub fn watch(&self, path: &Path) {
         self.array.finder().watch_path(&std::path::absolute(path).unwrap_or_else(|_| path.into()));
     }
 
-    /// Starts to copy a member to an empty directory or a blank device. Its old disk serves until the end, and
-    /// parity stands in where that cannot be read. `force` allows one that seems too small.
+    /// Starts copying a member to `with`, an empty directory or a blank device. The old disk is still read until the
+    /// copy ends, and what cannot be read from it is reconstructed from parity. `force` accepts a replacement that
+    /// seems too small.
     pub fn replace(&self, number: u8, with: &Path, force: bool) -> Result<()> {
         self.change_members(|| self.membership.replace(number, with, force, false))
     }
 
-    /// The same, but once nothing else stands in the way it erases what a device holds.
+    /// Like `replace`, but accepts a device that is not blank, and erases it once all other checks have passed.
     #[doc(hidden)]
     pub fn wipe_and_replace(&self, number: u8, with: &Path, force: bool) -> Result<()> {
         self.change_members(|| self.membership.replace(number, with, force, true))
     }
 
-    /// Starts to verify and repair everything, or what is at and below some paths from the root.
+    /// Starts a scrub, which verifies and repairs the whole array. If `paths` are given, relative to the array's root,
+    /// it covers only those and everything below them.
     pub fn scrub(&self, dry_run: bool, paths: &[PathBuf]) -> Result<()> {
         self.jobs.scrub(dry_run, paths)
     }
@@ -47,29 +50,29 @@ impl Fs {
         self.change_members(|| self.membership.add(members, false))
     }
 
-    /// The same, but once nothing else stands in the way it erases what the devices hold.
+    /// Like `add`, but accepts devices that are not blank, and erases them once all other checks have passed.
     #[doc(hidden)]
     pub fn wipe_and_add(&self, members: &[PathBuf]) -> Result<()> {
         self.change_members(|| self.membership.add(members, true))
     }
 
-    /// Starts to move everything off a member. It is emptied and let go at the end.
+    /// Starts moving all data off a member. At the end the member is emptied and leaves the array.
     pub fn remove(&self, number: u8) -> Result<()> {
         self.change_members(|| self.membership.remove(number))
     }
 
-    /// Starts to give all files another parity.
+    /// Starts restriping all files to a new parity.
     pub fn reshape(&self, parity: u8) -> Result<()> {
         self.change_members(|| self.membership.reshape(parity))
     }
 
-    /// Lets the restripe that is under way give up the blocks that the members cannot read.
+    /// Allows the current restripe to abandon blocks that the members cannot read, so that it can finish.
     pub fn give_up_unreadable(&self) -> Result<()> {
         self.start_job(|| self.jobs.give_up_unreadable())
     }
 
-    /// Gives an older array keyed checksums and its devices more labels, after which older releases cannot
-    /// open it. Returns false if it had them.
+    /// Upgrades an older array: gives it keyed checksums, and gives its devices more labels. Older releases cannot open
+    /// the array afterwards. Returns false if it was already upgraded.
     pub fn upgrade(&self) -> Result<bool> {
         self.membership.upgrade()
     }
@@ -85,41 +88,43 @@ impl Fs {
         started
     }
 
-    /// Waits until no job is left, and reports on those that ended since one was last started.
+    /// Waits until no job is left. The report covers the jobs that have ended since the last command that started a
+    /// job.
     pub fn wait(&self) -> Result<Report> {
         self.jobs.wait()
     }
 
-    /// Calls off a scrub, a `replace`, a `remove` or a `reshape`, and says which kind of job that was. The
-    /// old disk stays, or the old parity does, and a restripe takes back what had moved already.
+    /// Cancels a scrub, a `replace`, a `remove` or a `reshape`, and returns the kind of job that was cancelled. The
+    /// array keeps its old disk or its old parity, and a restripe moves back the data that had already moved.
     pub fn cancel(&self) -> Result<Option<JobKind>> {
         self.jobs.cancel(&self.membership)
     }
 
-    /// Holds jobs after their present step.
+    /// Pauses jobs after their current step.
     pub fn pause(&self) {
         self.jobs.pause(true);
     }
 
-    /// Lets jobs go on.
+    /// Resumes paused jobs.
     pub fn resume(&self) {
         self.jobs.pause(false);
     }
 
-    /// Limits how many bytes jobs go through in a second. A rebuild only keeps to a limit that was set while
-    /// it ran, or just before.
+    /// Limits how many bytes per second jobs process. `None` removes the limit. A rebuild obeys only a limit that was
+    /// set while it was running, or just before it started.
     pub fn limit(&self, bytes: Option<u64>) {
         self.jobs.limit(bytes, None);
     }
 
-    /// The same for a job that is about to be asked for, whichever runs now.
+    /// Like `limit`, but the limit is meant for a job of this kind that is about to be started, not for whichever job
+    /// is running now.
     #[doc(hidden)]
     pub fn limit_job(&self, kind: JobKind, bytes: Option<u64>) {
         self.jobs.limit(bytes, Some(kind));
     }
 
-    /// Does now what the threads would: looks for members that have returned, and does one step
-    /// of a job. Returns whether there was one to do.
+    /// Does one round of the background threads' work on the calling thread: looks for members that have returned,
+    /// finds the paths of damaged files, and runs one step of a job. Returns whether there was a step to run.
     #[doc(hidden)]
     pub fn tend(&self) -> bool {
         super::background::poll_members(&self.membership, &self.jobs);

@@ -1,4 +1,5 @@
-//! What an inode number stands for: an object of the present tree or of a snapshot.
+//! Resolves an inode number to an object in the present tree or in a snapshot. Also admits changes, which have to wait
+//! while their volume is being *patched* by a rollback, a restore or a receive.
 
 use super::Fs;
 use crate::catalog::{Inode, SnapshotTag, shown, volume_of_dir};
@@ -12,25 +13,27 @@ use crate::stripe::PRESENT;
 use crate::types::{Id, ObjectId};
 use rustix::io::Errno;
 
-/// Whether an inode number is of a snapshot, or of their directory.
+/// Whether an inode number belongs to an object in a snapshot, or to a `.snapshots` directory.
 pub fn is_in_snapshot(id: Id) -> bool {
     !matches!(Inode::of(id), Inode::Present(_))
 }
 
-/// The inode number of another object in the same tree.
+/// Returns the inode number that the object `id` has in the same tree as `known`, which is the present tree or one
+/// snapshot.
 pub fn beside(known: Id, id: ObjectId) -> Id {
     Inode::of(known).beside(id).number()
 }
 
 impl Fs {
-    /// Takes, deletes, compares, sends and receives the snapshots of the root volume, and leads to those
-    /// of the others.
+    /// Returns the handle that takes, deletes, compares, sends and receives the root volume's snapshots. The handles
+    /// for other volumes are obtained from it.
     pub fn snapshots(&self) -> Snapshots {
         self.snapshots.clone()
     }
 
-    /// Locks what an inode number stands for, and returns the commit to read it at. That is found out
-    /// under the lock, so its version stays for as long as the lock is held.
+    /// Locks the object behind an inode number. Also returns the commit at which to read the object, which is `PRESENT`
+    /// for its current state. The commit is determined under the lock, so that version of the object exists for as long
+    /// as the lock is held.
     pub(super) fn view(&self, number: Id, depth: Depth) -> Result<(Locked<'_>, u64)> {
         require(volume_of_dir(number).is_none(), Errno::ISDIR)?;
         let (tag, id) = (Inode::of(number).tag(), Inode::of(number).object());
@@ -41,10 +44,12 @@ impl Fs {
                 return Ok((object, PRESENT));
             }
             _ = object.deepen(Depth::Header);
-            // A file that is open without a name is in no snapshot.
+            // During a patch, programs see the snapshot from before the patch. A file that is open but has no name is
+            // in no snapshot, so its present state is shown.
             let volume = object.class().unwrap_or_default().volume;
             let at = self.array.catalog_store().present(volume);
-            // A volume that was made after the snapshot of `--discard-later` stays within reach.
+            // A rollback with `--discard-later` shows an old snapshot meanwhile. A volume that was created after that
+            // snapshot must stay reachable, so the directories that lead to it show their present state.
             let leads_on = |(_, it): (_, &VolumeEntry)| {
                 it.since > at && (id == volume || it.way.contains(&id))
             };
@@ -58,7 +63,7 @@ impl Fs {
         Ok((object, at))
     }
 
-    /// The root of the snapshot that has this tag.
+    /// Returns the root of the snapshot that has this tag. Fails with `ESTALE` if there is no such snapshot.
     pub(super) fn snapshot_in(&self, tag: SnapshotTag) -> Result<View> {
         let catalog = self.array.catalog();
         let snapshot = shown(&catalog).find(|it| SnapshotTag::of(it) == tag).ok_or(Errno::STALE)?;
@@ -69,14 +74,15 @@ impl Fs {
         !self.array.objects().class_of(id).is_ok_and(|it| it.volume != volume)
     }
 
-    /// Whether a change of an object would have to wait for a rollback or a receive.
+    /// Whether a change to this object would have to wait for a rollback or a receive in its volume.
     pub(crate) fn is_held_up(&self, id: Id) -> bool {
         self.snapshots
             .held_volume()
             .is_some_and(|volume| self.may_be_in(volume, Inode::of(id).object()))
     }
 
-    /// Runs a change of these objects, once the array takes it.
+    /// Runs `operation`, which changes the objects `ids`, once no patch holds their volume and the open batch can take
+    /// the change. After `EDQUOT`, it waits briefly for deleted files to be freed and tries once more.
     pub(super) fn change<T>(
         &self,
         ids: &[ObjectId],
@@ -104,8 +110,9 @@ impl Fs {
         }
     }
 
-    /// Tells an inode number from the same one in another array, in a snapshot that is gone, or before a
-    /// rollback brought it back. The kernel never lets a directory that it has removed have names again.
+    /// Returns the generation number, which tells apart different uses of the same inode number. It differs between
+    /// arrays, and between snapshots that reuse a tag. It also changes when a rollback brings back a removed object
+    /// that the kernel still holds, because the kernel never allows entries in a directory that it has seen removed.
     pub(crate) fn generation(&self, id: Id) -> u32 {
         let round = match Inode::of(id) {
             Inode::Present(_) => Some(self.array.holds().revivals(id).into()),

@@ -1,4 +1,4 @@
-//! Creates, changes, lists and deletes volumes. Paths are from the array's root.
+//! Creates, changes, lists and deletes volumes. All paths are relative to the array's root.
 
 use super::{Fs, New, Stale};
 use crate::error::{Error, Result, refuse};
@@ -15,12 +15,12 @@ use std::ffi::{OsStr, OsString};
 use std::path::Path;
 use std::sync::Arc;
 
-/// The kernel is told of so many removed names at a time.
+/// While a volume is being emptied, the kernel is told about the removed names in groups of this size.
 const NAMES_AT_A_TIME: usize = 256;
 
 impl Fs {
-    /// Makes a volume of an empty directory, and first the directories that are missing on its path.
-    /// `owner` is the user and group that its root is given to.
+    /// Turns the empty directory at `path` into a volume. Missing directories on the path are created first. `owner` is
+    /// the user and group that are to own the volume's root.
     pub fn create_volume(
         &self,
         path: &Path,
@@ -40,6 +40,8 @@ impl Fs {
         created
     }
 
+    /// Creates the missing directories on `path`, like `mkdir -p`. Adds to `stale` what the kernel must then drop from
+    /// its cache.
     fn make_dirs(&self, path: &str, stale: &mut Stale) -> Result<()> {
         let new = New {
             uid: geteuid().as_raw(),
@@ -53,7 +55,7 @@ impl Fs {
                     stale.objects.push(dir);
                     stale.names.push((dir, name.into()));
                     match self.make(dir, name, &new) {
-                        // Another command has made it meanwhile.
+                        // Another command has created the directory since the lookup.
                         Err(error) if error.is(Errno::EXIST) => self.lookup(dir, name)?,
                         made => made?,
                     }
@@ -66,6 +68,7 @@ impl Fs {
         Ok(())
     }
 
+    /// Finds the volume at `path`, and refuses the array's root volume.
     fn find_made_volume(&self, path: &Path) -> Result<ObjectId> {
         match self.snapshots.find_volume(path)? {
             ObjectId::ROOT => refuse!("the array's root has no limits, and cannot be deleted"),
@@ -73,25 +76,26 @@ impl Fs {
         }
     }
 
-    /// Changes a volume's limits at once. A quota may be less than it holds.
+    /// Changes a volume's limits, with immediate effect. The quota may be set below what the volume already uses.
     pub fn set_volume(&self, path: &Path, edit: impl Fn(&mut VolumeLimits)) -> Result<()> {
         self.array.space().refresh();
         self.snapshots.within(self.find_made_volume(path)?).set_limits(edit)
     }
 
-    /// Counts a volume's files anew, while changes in it wait. That is needed only after deleting a file
-    /// that had lost every record.
+    /// Recomputes a volume's usage from its files. Changes in the volume wait meanwhile. This is needed only after
+    /// deleting a file that had lost every copy of its record, so that its size was unknown.
     pub fn recount_volume(&self, path: &Path) -> Result<()> {
         self.snapshots.within(self.find_made_volume(path)?).recount()
     }
 
-    /// The volumes besides the root, by path.
+    /// Lists all volumes except the root volume, sorted by path. First waits briefly for files that were just deleted
+    /// to be freed, so that the usage leaves them out.
     pub fn volumes(&self) -> Vec<Volume> {
         self.await_deleted(|volume| volume != ObjectId::ROOT);
         self.describe_volumes()
     }
 
-    /// The same from memory alone.
+    /// Like `volumes`, but uses only what is in memory and does not wait.
     pub(super) fn describe_volumes(&self) -> Vec<Volume> {
         let catalog = self.array.catalog();
         let mut counts = BTreeMap::<ObjectId, u64>::new();
@@ -118,8 +122,8 @@ impl Fs {
         volumes
     }
 
-    /// Deletes a volume and its directory. One that holds files or snapshots takes `force`. If that is
-    /// cut short, the volume stays with what is left.
+    /// Deletes a volume and its directory. A volume that has files or snapshots is deleted only with `force`. If the
+    /// deletion is interrupted, the volume remains, with whatever was not yet removed.
     pub fn delete_volume(&self, path: &Path, force: bool) -> Result<()> {
         let volume = self.find_made_volume(path)?;
         let snapshots = self.snapshots.within(volume);
@@ -136,11 +140,11 @@ impl Fs {
         if self.attr(parent.into())?.flags.intersects(InodeFlags::PROTECTING) {
             refuse!("the directory above {path:?} is immutable or append-only; see `chattr`");
         }
-        // Without force, what is added meanwhile makes `dissolve` refuse.
+        // Without `force`, a file or snapshot that is added after the check above makes `dissolve` refuse.
         if force {
             snapshots.delete(&listed.iter().map(|it| &*it.name).collect::<Vec<_>>())?;
             snapshots.set_schedule(Schedule::default())?;
-            // It may have taken another meanwhile.
+            // The schedule may have taken another snapshot before it was turned off.
             snapshots.delete(&snapshots.list().iter().map(|it| &*it.name).collect::<Vec<_>>())?;
         }
         let emptied = if force { self.empty_volume(volume) } else { Ok(()) };
@@ -161,9 +165,10 @@ impl Fs {
             .and_then(|()| self.array.committer().sync())
     }
 
-    /// Removes all below a volume's root, whatever the flags.
+    /// Removes everything below a volume's root, including immutable and append-only objects.
     fn empty_volume(&self, volume: ObjectId) -> Result<()> {
-        // Each with its name in the one before, and the offset that its listing has got to.
+        // The stack of a depth-first walk. Each item is a directory, its name in the directory before it, and the
+        // offset up to which it has been listed.
         let mut dirs = vec![(volume, OsString::new(), 0)];
         let mut stale = Stale::default();
         while let Some((dir, name, offset)) = dirs.pop() {
@@ -201,6 +206,7 @@ impl Fs {
         Ok(())
     }
 
+    /// Clears an object's flags if it is immutable or append-only.
     fn unprotect(&self, id: Id) -> Result<()> {
         match self.attr(id) {
             Ok(attr) if attr.flags.intersects(InodeFlags::PROTECTING) => {
@@ -210,7 +216,7 @@ impl Fs {
         }
     }
 
-    /// A program may have removed it already.
+    /// Removes a name, even that of a protected object. It is no error if a program has already removed the name.
     fn remove_entry(&self, dir: Id, name: &OsStr, (id, kind): (Id, Kind)) -> Result<()> {
         self.unprotect(id)?;
         match if kind == Kind::Directory {

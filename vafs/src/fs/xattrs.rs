@@ -35,7 +35,7 @@ impl Fs {
         Ok(object.xattrs_at(at)?.keys().map(|name| OsStr::from_bytes(name).to_owned()).collect())
     }
 
-    /// Sets an extended attribute. An access ACL sets the mode as well.
+    /// Sets an extended attribute. Setting the access ACL also updates the permission bits of the mode.
     pub fn set_xattr(&self, id: Id, name: &OsStr, value: &[u8], flags: SetXattr) -> Result<()> {
         let name = checked(name)?;
         require(value.len() <= MAX_XATTR_BYTES, Errno::TOOBIG)?;
@@ -60,12 +60,14 @@ impl Fs {
     pub fn remove_xattr(&self, id: Id, name: &OsStr) -> Result<()> {
         let name = checked(name)?;
         let is_acl = name == ACCESS_ACL || name == DEFAULT_ACL;
-        // Appending to a file takes its capabilities away.
+        // Any write removes a file's capabilities, so removing them must be allowed on an append-only file too.
         self.edit_xattrs(id, Need::Relief, Effect::adds_if(name == CAPABILITY), |xattrs, _| {
             require(xattrs.remove(name).is_some() || is_acl, Errno::NODATA)
         })
     }
 
+    /// Runs `edit` on copies of an object's xattrs and attributes, and stores the edited xattrs and mode in one
+    /// transaction.
     fn edit_xattrs(
         &self,
         id: Id,

@@ -1,4 +1,5 @@
-//! What the kernel has been told and granted, and the steps that several of its requests share.
+//! The state of one FUSE connection, such as the kernel's features and what the kernel has been told, and the steps
+//! that several request handlers share.
 
 use super::convert::{errno, file_attr};
 use super::copy_up::CopyUps;
@@ -20,24 +21,26 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-/// Every change passes through the kernel, so what it remembers stays true.
+/// How long the kernel may cache names and attributes. This can be long, because changes pass through the kernel, so
+/// what it has cached stays correct.
 pub const TTL: Duration = Duration::from_secs(600);
 const ENTRIES_A_VISIT: usize = 128;
 
 pub struct Adapter {
     pub(super) fs: Arc<Fs>,
     pub(super) page_cache: Arc<PageCache>,
-    /// The kernel can map a file that was opened past its cache.
+    /// Whether the kernel supports `mmap` on a file that was opened to bypass its cache.
     pub(super) maps_direct: AtomicBool,
     pub(super) skips_opendir: AtomicBool,
-    /// The kernel checks who may change an inode's flags.
+    /// Whether the kernel checks who may change an inode's flags.
     pub(super) checks_chattr: AtomicBool,
     flags: AtomicU32,
-    /// For files whose attributes were corrected: how many of the corrections the kernel has heard.
+    /// For each file whose attributes were corrected: the value of `Fs::corrections` when the kernel was last given the
+    /// file's attributes.
     told: Mutex<FxHashMap<Id, u64>>,
     pub(super) copy_ups: CopyUps,
     pub(super) workers: Workers,
-    /// The direct writes whose replies wait for an invalidation.
+    /// The number of direct writes that are waiting for the kernel's cache to be invalidated.
     pub(super) held_writes: AtomicUsize,
 }
 
@@ -65,14 +68,14 @@ impl Adapter {
         MountFlags::from_bits_retain(self.flags.load(Relaxed))
     }
 
-    /// A remount cannot show `dirsync` in the list of mounts, from which the next one takes its
-    /// options. So that stays on once it is.
+    /// Applies new mount flags. `dirsync` stays on once it has been set. A remount cannot make it appear in the mount
+    /// table, and the next remount takes its options from that table, so the flag would otherwise be lost.
     pub fn set_flags(&self, flags: MountFlags) {
         self.flags.store((flags | self.flags() & MountFlags::DIRSYNC).bits(), Relaxed);
         self.fs.set_atime_rules(flags.atime_rules());
     }
 
-    /// Goes on with the same array, opened anew.
+    /// Switches to `fs`, which is the same array, closed and opened again.
     pub fn take_over(&mut self, fs: Arc<Fs>) {
         fs.inherit_holds(&self.fs);
         fs.reserve_ids();
@@ -82,7 +85,7 @@ impl Adapter {
         self.set_flags(self.flags());
     }
 
-    /// Serves a request here, or on a thread of its class.
+    /// Runs `work` on this thread if enough listeners are free, and otherwise on the pool for `class`.
     pub fn serve(self: &Arc<Self>, class: Class, work: impl FnOnce(&Arc<Self>) + Send + 'static) {
         match self.workers.take_turn(class) {
             Some(_turn) => work(self),
@@ -90,7 +93,7 @@ impl Adapter {
         }
     }
 
-    /// The same for a change of an object, or in a directory.
+    /// Like `serve`, for a change to the object `id` or to the entries of the directory `id`. See `unless_held_up`.
     pub fn serve_change(
         self: &Arc<Self>,
         class: Class,
@@ -100,7 +103,8 @@ impl Adapter {
         self.serve(class, move |it| it.unless_held_up(id, work));
     }
 
-    /// Makes a change here, unless it has to wait for a patch, and would keep out those of other volumes.
+    /// Runs a change of `id` on this thread, unless it would have to wait for a rollback or a receive. Such a change
+    /// goes to the `HeldUp` pool, so that it does not occupy a thread that changes in other volumes need.
     pub fn unless_held_up(
         self: &Arc<Self>,
         id: Id,
@@ -114,14 +118,16 @@ impl Adapter {
         self.workers.hand_on(class, move || work(&own));
     }
 
-    /// Part of each file handle.
+    /// The inode's generation number, which the kernel puts into NFS file handles.
     fn generation(&self, id: Id) -> Generation {
         Generation(self.fs.generation(id).into())
     }
 
-    /// The attributes to give the kernel, which are read again if they may have been corrected.
+    /// Returns the attributes to give to the kernel. A file's attributes are read again if they may have been corrected
+    /// since `attr` was read.
     pub fn tell(&self, attr: Attr) -> Attr {
-        // An old program may have a flaw that was mended since, and an old device may be another by now.
+        // In a snapshot, hide setuid, setgid and device numbers. An old program may have a security hole that was fixed
+        // since, and an old device number may now belong to another device.
         if is_in_snapshot(attr.id) && attr.kind != Kind::Directory {
             return Attr { mode: attr.mode & 0o1777, device: 0, ..attr };
         }
@@ -133,7 +139,8 @@ impl Adapter {
         self.fs.attr(attr.id).unwrap_or(attr)
     }
 
-    /// Whether an xattr is kept from the kernel, as the mode bits are in `tell`.
+    /// Whether an xattr is hidden from the kernel. File capabilities in a snapshot are, for the same reason that `tell`
+    /// hides setuid bits there.
     pub fn withholds(&self, id: Id, name: &[u8]) -> bool {
         is_in_snapshot(id) && name == CAPABILITY
     }
@@ -142,7 +149,8 @@ impl Adapter {
     pub fn check_open(&self, attr: &Attr, flags: i32) -> Result<()> {
         let corrections = self.fs.corrections(attr.id);
         let is_outdated = corrections != 0 && self.told.lock().get(&attr.id) != Some(&corrections);
-        // The kernel may hold an old size, and would append there. This makes it look again.
+        // The kernel may have cached an outdated size, and would append at that offset. Invalidating the attributes and
+        // failing with `ESTALE` makes it look the file up again.
         if is_outdated {
             self.page_cache.forget_attributes(attr.id);
         }
@@ -155,7 +163,8 @@ impl Adapter {
         }
     }
 
-    /// Whether the kernel's cache may hold what a mapping has stored in a protected file.
+    /// Whether the file is immutable or append-only, and the kernel's cache may hold changes that a mapping made to it.
+    /// Such changes are refused, so the cached pages cannot be trusted.
     fn may_be_defaced(&self, attr: &Attr) -> bool {
         Effect::Alters.check(attr).is_err() && self.page_cache.may_be_dirty(attr.id)
     }
@@ -177,12 +186,14 @@ impl Adapter {
         }
     }
 
-    /// A file that is only written, or written from the start, goes past the kernel's cache.
+    /// Registers a new handle, and chooses how the kernel caches the file. The cache is normally bypassed for a file
+    /// that is opened write-only, or that is empty and opened for reading and writing.
     pub fn opened(&self, attr: &Attr, flags: i32) -> (FileHandle, FopenFlags) {
         let flags = OFlags::from_bits_retain(flags as u32);
         let access = flags & OFlags::RWMODE;
 
-        // A kernel that cannot map such a file does not drop the pages that it overwrites either.
+        // Bypass the cache only if the kernel can map such a file. A kernel that cannot also fails to drop the cached
+        // pages that a direct write overwrites.
         let is_direct = self.maps_direct.load(Relaxed)
             && (access == OFlags::WRONLY || access == OFlags::RDWR && attr.size_bytes == 0);
         let mut mode = OpenMode::empty();
@@ -193,7 +204,7 @@ impl Adapter {
         let (mode, may_keep_pages) = self.page_cache.opened(attr.id, mode);
         let caching = match mode.contains(OpenMode::DIRECT) {
             true => FopenFlags::FOPEN_DIRECT_IO,
-            // Only a read that gets here can move the access time.
+            // Only a read that reaches the daemon can update the access time, so drop the cached pages.
             false if self.flags().contains(MountFlags::STRICT_ATIME) => FopenFlags::empty(),
             false if !may_keep_pages || self.may_be_defaced(attr) => FopenFlags::empty(),
             false => FopenFlags::FOPEN_KEEP_CACHE,
@@ -201,7 +212,7 @@ impl Adapter {
         (FileHandle(mode.bits()), caching)
     }
 
-    /// `.` and `..`, if the listing has not got past them.
+    /// The entries `.` and `..` with their offsets 1 and 2, leaving out those that a listing at `offset` has passed.
     fn dots(&self, dir: Id, offset: u64) -> Result<Vec<(Id, u64, &'static str)>> {
         let parent = if offset < 2 { self.fs.parent(dir)? } else { dir };
         Ok([(dir, 1, "."), (parent, 2, "..")].into_iter().filter(|dot| dot.1 > offset).collect())
@@ -229,7 +240,8 @@ impl Adapter {
             let entries = self.fs.read_dir_plus(dir, offset, ENTRIES_A_VISIT)?;
             let is_last = entries.len() < ENTRIES_A_VISIT;
             for (entry, attr) in entries {
-                // Without attributes the entry expires at once, and its lookup tells what is wrong.
+                // An entry whose attributes cannot be read expires at once, so that the kernel looks it up and gets the
+                // error then.
                 let (ttl, shown) = attr
                     .map_or((Duration::ZERO, bare(entry.id, entry.kind)), |attr| {
                         (TTL, file_attr(&self.tell(attr)))

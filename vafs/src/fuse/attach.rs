@@ -1,4 +1,4 @@
-//! Makes the mount: with mount(2) where this user may, and otherwise through `fusermount3`.
+//! Creates the kernel's mount: with mount(2) if this user is allowed to, and otherwise through `fusermount3`.
 
 use super::MountFlags;
 use super::buffer::MAX_TRANSFER_BYTES;
@@ -14,22 +14,23 @@ use std::io::{ErrorKind, Result};
 use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
 
-/// What a mount is to be.
+/// The parameters of a mount that is to be made.
 pub struct Wish<'a> {
     pub(super) at: &'a Path,
     pub(super) source: &'a str,
     pub(super) flags: MountFlags,
     pub(super) is_read_only: bool,
-    /// Options for the kernel's security module.
+    /// Mount options for the kernel's security module, such as SELinux's `context=…`.
     pub(super) labels: &'a [String],
 }
 
-/// A mount that was made with mount(2). It is taken down again unless it comes to be served.
+/// A guard for a mount that was made with mount(2). Dropping it unmounts, unless `keep` was called when serving began.
 #[derive(Default)]
 pub struct Attachment {
     unserved_at: Option<PathBuf>,
-    /// The end of a mount namespace waits for the daemon of a `fuseblk` mount. If a killed daemon is
-    /// the last in it, this puts that off until the kernel has closed `/dev/fuse`.
+    /// Keeps the mount namespace alive, to avoid a deadlock. Destroying a namespace waits for the daemon of each
+    /// `fuseblk` mount in it. If a killed daemon is the last process in its namespace, this open file delays the
+    /// destruction until the kernel has closed `/dev/fuse`.
     _namespace: Option<File>,
 }
 
@@ -97,7 +98,8 @@ impl Wish<'_> {
         Ok((connection, Attachment { unserved_at: Some(at), _namespace: namespace }))
     }
 
-    /// Not every `fusermount3` knows the other rules for access times, which the daemon keeps anyway.
+    /// The mount options to pass to `fusermount3`. Of the access time options only `noatime` is passed, because not
+    /// every `fusermount3` knows the others. The daemon applies them itself anyway.
     fn options_for_fusermount(&self) -> Vec<MountOption> {
         let has = |flag| self.flags.contains(flag);
         let choose = |flag, set, unset| if has(flag) { set } else { unset };

@@ -1,15 +1,16 @@
-//! The buffers in which replies are put together.
+//! A pool of buffers for the data of reads and copies.
 
 use crate::pages::huge_page;
 use parking_lot::Mutex;
 
-/// The kernel is told to ask for no more at once.
+/// The longest read or write that the kernel is allowed to send in one request.
 pub const MAX_TRANSFER_BYTES: u32 = 1 << 20;
 
-/// Shared by all threads, because the one that was used last is the likeliest in the CPU's cache.
+/// The free buffers. All threads share one stack, because the most recently used buffer is the most likely to be in the
+/// CPU's cache.
 static SPARE: Mutex<Vec<&'static mut [u8]>> = Mutex::new(Vec::new());
 
-/// Lends a buffer for the longest transfer. It starts with arbitrary bytes.
+/// Calls `work` with a buffer of `MAX_TRANSFER_BYTES`. The buffer is not cleared, so it starts with arbitrary bytes.
 pub fn with_buffer<T>(work: impl FnOnce(&mut [u8]) -> T) -> T {
     let buffer = take();
     let result = work(buffer);

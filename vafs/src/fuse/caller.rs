@@ -1,7 +1,7 @@
-//! What the kernel leaves to the daemon to find out about the process behind a request.
+//! Finds out the credentials of the process behind a request, for the checks that the kernel leaves to the daemon.
 //!
-//! Where mounts can be id-mapped, most requests name only the thread. Its credentials are then read
-//! from `/proc`, which is needed only for setuid and setgid bits and for `trusted.*` names.
+//! On a mount that can be id-mapped, most requests carry only the caller's thread id, and no uid or gid. The
+//! credentials are then read from `/proc`. They are needed only for setuid and setgid bits and for `trusted.*` xattrs.
 
 use crate::types::Attr;
 use fuser::Request;
@@ -19,7 +19,8 @@ struct Credentials {
     uid: u32,
     groups: Vec<u32>,
     capabilities: CapabilitySet,
-    /// It is a process of the daemon's user namespace, so it acts by these ids and no others.
+    /// Whether the caller is a user process in the daemon's user namespace. Only then are these ids certain to be the
+    /// ids that it acts with.
     is_native: bool,
 }
 
@@ -30,14 +31,16 @@ impl From<&Request> for Caller {
 }
 
 impl Caller {
-    /// `None` if the thread is out of sight, as it is from within a container.
+    /// Reads the caller's credentials from `/proc`. Returns `None` if the daemon cannot see the caller's thread, as
+    /// when the daemon runs in a container.
     fn credentials(self) -> Option<Credentials> {
         let is_own_proc = read_link("/proc/self").ok()? == *std::process::id().to_string();
         let dir = is_own_proc.then(|| format!("/proc/{}", self.pid))?;
         let status = read_to_string(format!("{dir}/status")).ok()?;
         let field = |name| status.lines().find_map(|line| line.strip_prefix(name));
         let numbers = |name| Some(field(name)?.split_whitespace().flat_map(str::parse::<u32>));
-        // The fourth id is the one for files. A kernel thread, as of NFS, has no memory of its own.
+        // A kernel thread, such as an NFS server's, has no `VmSize`. In the lines `Uid:` and `Gid:`, the fourth number
+        // is the id that is used for file access.
         let is_native = field("VmSize:").is_some()
             && read_to_string(format!("{dir}/uid_map")).ok()
                 == read_to_string("/proc/self/uid_map").ok();
@@ -50,6 +53,8 @@ impl Caller {
         })
     }
 
+    /// Whether the caller has a capability, or `None` if that cannot be determined. If the request carries a uid, root
+    /// is taken to have all capabilities and other users none.
     fn has(self, capability: CapabilitySet) -> Option<bool> {
         match self.uid {
             Some(uid) => Some(uid == 0),
@@ -57,12 +62,13 @@ impl Caller {
         }
     }
 
-    /// Only the names are at stake, and a backup would lose them, so in doubt it does.
+    /// Whether `listxattr` shows `trusted.*` names to the caller. In doubt it does: that reveals only the names, and
+    /// hiding them would make a backup lose those xattrs.
     pub fn sees_trusted_names(self) -> bool {
         self.has(CapabilitySet::SYS_ADMIN).unwrap_or(true)
     }
 
-    /// Whether its writes leave setuid and setgid bits alone.
+    /// Whether the caller's writes leave setuid and setgid bits in place.
     pub fn keeps_privileges(self) -> bool {
         self.has(CapabilitySet::FSETID) == Some(true)
     }
@@ -72,14 +78,15 @@ impl Caller {
             || self.uid.or_else(|| Some(self.credentials()?.uid)) == Some(attr.uid)
     }
 
-    /// The mode bits that a file loses by the caller's write or `chown`. Setgid stays only where it
-    /// has no effect and the caller is of the group.
+    /// The mode bits that a file loses when the caller writes to it or changes its owner. Setuid always goes. Setgid
+    /// stays only if the file is not executable by its group and the caller may keep the bit (`speaks_for`).
     pub fn lost_bits(self, attr: &Attr) -> u16 {
         let keeps_setgid = attr.mode & 0o2010 == 0o2000 && self.speaks_for(attr.gid) == Some(true);
         if keeps_setgid { 0o4000 } else { 0o6000 }
     }
 
-    /// Whether the caller may keep a setgid bit for this group, if that can be told.
+    /// Whether the caller may keep a setgid bit for the group `gid`, by being in that group or having `CAP_FSETID`.
+    /// Returns `None` if that cannot be determined.
     pub fn speaks_for(self, gid: u32) -> Option<bool> {
         if self.gid == Some(gid) || self.keeps_privileges() {
             return Some(true);

@@ -1,7 +1,7 @@
 //! The ioctls behind `lsattr` and `chattr`.
 //!
-//! From Linux 5.13 on the kernel makes these itself, after it has checked who may change what. An older
-//! one passes them on unchecked, so there they are refused.
+//! From Linux 5.13 on, the kernel checks the caller's permission and then issues these ioctls itself. An older kernel
+//! passes them on unchecked, so on such a kernel they are refused.
 
 use super::adapter::Adapter;
 use super::convert::errno;
@@ -27,7 +27,8 @@ fn to_xflags(flags: InodeFlags) -> u32 {
     XFLAGS.iter().filter(|it| flags.contains(it.0)).map(|it| it.1).sum()
 }
 
-/// `None` if it asks for anything but the three flags.
+/// Decodes the flags that a set-flags ioctl asks for. Returns `None` if it asks for anything other than immutable,
+/// append-only and no-dump.
 fn wanted(command: u32, argument: &[u8]) -> Option<InodeFlags> {
     let mut words = argument.as_chunks().0.iter().map(|word| u32::from_ne_bytes(*word));
     let word = words.next()?;
@@ -35,7 +36,7 @@ fn wanted(command: u32, argument: &[u8]) -> Option<InodeFlags> {
         return InodeFlags::from_bits(word);
     }
     let flags = XFLAGS.iter().filter(|it| word & it.1 != 0).map(|it| it.0).collect();
-    // The rest is a project and hints for extents.
+    // The other fields of `fsxattr` are a project id and extent size hints. They are unsupported and must be 0.
     (to_xflags(flags) == word && words.all(|word| word == 0)).then_some(flags)
 }
 
@@ -56,7 +57,7 @@ impl Adapter {
 
     fn set_inode_flags(self: &Arc<Self>, id: Id, flags: InodeFlags, reply: ReplyIoctl) {
         self.hand_on(Class::Invalidate, move |it| {
-            // What a mapping has written so far would be refused afterwards.
+            // Write back what mappings have changed so far, because it would be refused once the flag is set.
             if flags.intersects(InodeFlags::PROTECTING) && it.page_cache.may_be_dirty(id) {
                 it.page_cache.flush_file(id);
             }

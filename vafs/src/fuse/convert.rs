@@ -1,4 +1,4 @@
-//! Between the library's types and `fuser`'s.
+//! Converts between this library's types and those of `fuser`.
 
 use crate::block::BLOCK;
 use crate::error::{Error, Result};
@@ -7,7 +7,8 @@ use crate::types::{Attr, Kind, Time};
 use fuser::{Errno, FileAttr, FileType, INodeNo, Owner, ReplyEmpty, ReplyXattr, TimeOrNow};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-/// Programs size their buffers by this, and each call is a round trip.
+/// The `st_blksize` of a file. Programs size their buffers by it, and each read or write is a round trip to the daemon,
+/// so it is large.
 const PREFERRED_IO_BYTES: u32 = 128 << 10;
 
 pub fn errno(error: Error) -> Errno {
@@ -77,7 +78,8 @@ pub fn reply_empty(reply: ReplyEmpty, result: Result<()>) {
     }
 }
 
-/// A size of 0 asks only for the length.
+/// Replies to `getxattr` or `listxattr`. `size` is the length of the caller's buffer, and 0 asks only for the length of
+/// the result.
 pub fn reply_xattr(reply: ReplyXattr, size: u32, result: Result<Vec<u8>>) {
     match result {
         Ok(bytes) if size == 0 => reply.size(bytes.len() as u32),

@@ -1,4 +1,5 @@
-//! Serves the changes that `dirsync` makes durable before their reply: all but writes.
+//! Serves all changes other than writes. On a mount with `dirsync` or `sync`, each change is committed before its
+//! reply.
 
 use super::MountFlags;
 use super::adapter::Adapter;
@@ -8,18 +9,18 @@ use crate::types::{Attr, Id};
 use std::ffi::OsString;
 use std::sync::Arc;
 
-/// A name in a directory, or with an empty name the object itself.
+/// What a change affects: a directory and a name in it, or an object and an empty name for the object itself.
 pub type Subject = (Id, OsString);
 
-/// What the work of a change returns.
+/// The result of a successful change.
 pub trait Done: Send + 'static {
-    /// The object that it took a hold on.
+    /// The object that the change took a hold on, if any. The hold has to be dropped if the commit then fails.
     fn held(&self) -> Option<Id> {
         None
     }
 }
 
-/// An object that has got a name, or was made without one.
+/// The attributes of an object that was just created or linked, and on which a hold was taken.
 pub struct Made(pub(super) Attr);
 
 impl Done for () {}
@@ -31,6 +32,8 @@ impl Done for Made {
 }
 
 impl Adapter {
+    /// Runs `work`, commits if the mount flags ask for that, and passes the result to `reply`. If the commit fails, the
+    /// reply is the error, although the change stays in memory.
     pub fn change<T: Done, const N: usize>(
         self: &Arc<Self>,
         class: Class,
@@ -53,7 +56,8 @@ impl Adapter {
         });
     }
 
-    /// The kernel takes a change that failed for one that was not made.
+    /// Makes the kernel drop what it has cached about `subjects`, after a change whose commit failed. The kernel got an
+    /// error and assumes that nothing changed, but the change was made.
     fn have_forgotten(&self, subjects: &[Subject]) {
         for (id, name) in subjects {
             self.page_cache.forget_attributes(*id);

@@ -11,11 +11,11 @@ use std::fs::File;
 use std::io::{Error, ErrorKind, Result};
 use std::os::fd::AsRawFd;
 
-/// Another program may take a free device first.
+/// How often to try for a loop device. Another program may take a free device before it is configured here.
 const MAX_TRIES: usize = 64;
 const DEVICE_BYTES: u64 = 4096;
 
-/// The kernel frees it once this and any mount on it are gone.
+/// A loop device. The kernel frees it once this value is dropped and no mount uses the device.
 pub struct LoopDevice {
     path: String,
     _open: File,
@@ -31,7 +31,7 @@ impl LoopDevice {
         let control = open("/dev/loop-control")?;
         let backing = File::from(memfd_create("vafs", MemfdFlags::CLOEXEC)?);
         backing.set_len(DEVICE_BYTES)?;
-        // SAFETY: it holds only integers.
+        // SAFETY: `loop_config` holds only integers, so all zeros is a valid value.
         let mut config: loop_config = unsafe { std::mem::zeroed() };
         config.fd = backing.as_raw_fd() as u32;
         config.info.lo_flags = LO_FLAGS_AUTOCLEAR as u32;
@@ -51,8 +51,9 @@ impl LoopDevice {
         Err(ErrorKind::ResourceBusy.into())
     }
 
-    /// Runs `work` in a directory where `name` leads to the device. A mount's source is the path by
-    /// which its device was given, and `/dev/loop3` would say nothing.
+    /// Runs `work` on a thread whose working directory has a symlink called `name` to the device. The mount table shows
+    /// the path by which the device was given, so mounting through the symlink shows `name` and not a meaningless
+    /// `/dev/loop3`.
     pub fn as_named(
         &self,
         name: &str,

@@ -24,8 +24,8 @@ impl Adapter {
         }
     }
 
-    /// What a mapping wrote must not be taken for a hole. So the pages of each hole that is met
-    /// are written first, and all others stay in the cache.
+    /// Seeks in a file that may have dirty mapped pages, which must not be mistaken for a hole. For each hole that the
+    /// search meets, the kernel first writes back and drops the pages in that hole. All other pages stay in the cache.
     fn seek_past_mappings(&self, id: Id, mut offset_bytes: u64, what: Seek) -> Result<u64> {
         let size_bytes = self.fs.attr(id)?.size_bytes;
         loop {
@@ -41,7 +41,7 @@ impl Adapter {
                 self.page_cache.invalidate(id, start..end);
             }
             let found = self.fs.seek(id, offset_bytes, what)?;
-            // A hole further on has not been looked at yet.
+            // The result is final, unless it is a later hole whose pages have not been written back yet.
             if what == Seek::Data || found < end || found >= size_bytes {
                 return Ok(found);
             }

@@ -1,8 +1,11 @@
-//! Serves an [`Fs`] to the kernel. This layer only translates.
+//! Serves an [`Fs`] to the kernel through FUSE. This layer only translates requests and replies.
 //!
-//! It may touch `Fs` and the kernel, and no layer below. Its only state is what the kernel has been
-//! told or caches. It guarantees that the kernel's cache never outlasts a write that was acknowledged,
-//! and that no request waits behind one of another class.
+//! It calls `Fs` and the kernel, and no lower layer. Its only state is a record of what the kernel has been told and
+//! what the kernel caches. It guarantees two things:
+//!
+//! - Once a write is acknowledged, the kernel's cache no longer shows the bytes that it replaced.
+//! - A request never waits behind requests of another class. For example, a read does not queue behind `fsync`s. See
+//!   `workers.rs`.
 
 mod adapter;
 mod attach;
@@ -47,7 +50,7 @@ pub struct Mount {
 }
 
 impl Mount {
-    /// Fails, saying what to install or change, unless this user can mount with FUSE.
+    /// Checks that this user can mount with FUSE. The error says what to install or change.
     pub fn check_fuse() -> Result<()> {
         const INSTALL: &str = "install fuse3 (`apt install fuse3`, `dnf install fuse3`)";
         match std::fs::File::options().read(true).write(true).open("/dev/fuse") {
@@ -72,12 +75,12 @@ impl Mount {
         Ok(())
     }
 
-    /// Mounts at an existing directory. `source` is what `mount` and `df` show.
+    /// Mounts the array on the existing directory `at`. `source` is the device name that `mount` and `df` show.
     pub fn new(fs: Arc<Fs>, at: &Path, source: &str, flags: MountFlags) -> Result<Self> {
         Self::labelled(fs, at, source, flags, &[])
     }
 
-    /// The same, with options for SELinux, such as `context=…`.
+    /// Like `new`, but also passes SELinux mount options, such as `context=…`.
     pub fn labelled(
         fs: Arc<Fs>,
         at: &Path,
@@ -103,12 +106,12 @@ impl Mount {
         self.gate.read().page_cache.clone()
     }
 
-    /// What changes this mount once it is being served.
+    /// Returns a handle that can remount this mount while it is being served.
     pub fn remounter(&self) -> Remounter {
         Remounter(self.gate.clone())
     }
 
-    /// Serves requests until it is unmounted. The array is still open then.
+    /// Serves requests until the filesystem is unmounted. Does not close the array.
     pub fn serve(mut self) -> Result<()> {
         self.attachment.keep();
         self.session.run().map_err(Error::at(&self.at))

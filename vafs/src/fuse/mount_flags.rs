@@ -1,11 +1,11 @@
-//! How to mount, and what that means to the kernel and to the array.
+//! The mount options, and their translation into the kernel's flags and the array's rules for access times.
 
 use crate::fs::{AtimeRule, AtimeRules};
 use rustix::mount::MountFlags as KernelFlags;
 
 bitflags::bitflags! {
-    /// How to mount. Without any, the mount is `nosuid,nodev`, and is open to all users only if
-    /// root makes it.
+    /// Mount options. With no flag set, the mount is `nosuid,nodev`, and other users can access it only if root mounted
+    /// it.
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
     pub struct MountFlags: u32 {
         /// Honour setuid and setgid bits.
@@ -16,28 +16,28 @@ bitflags::bitflags! {
         const NO_EXEC = 1 << 2;
         /// Make every change durable before it returns.
         const SYNC = 1 << 3;
-        /// Let other users in. Needs `user_allow_other` in `/etc/fuse.conf`.
+        /// Let other users access the mount. Needs `user_allow_other` in `/etc/fuse.conf`.
         const ALLOW_OTHER = 1 << 4;
-        /// Make every change but a write durable before it returns, as an NFS server assumes.
+        /// Make every change except a write durable before it returns, as an NFS server assumes.
         const DIRSYNC = 1 << 5;
-        /// Never move access times.
+        /// Never update access times.
         const NO_ATIME = 1 << 6;
-        /// Never move those of directories.
+        /// Never update the access times of directories.
         const NO_DIR_ATIME = 1 << 7;
-        /// Move them at every read.
+        /// Update the access time on every read.
         const STRICT_ATIME = 1 << 8;
-        /// Show as `lazytime`. Times are always written with the next commit.
+        /// Show `lazytime` in the mount table. It has no other effect: times are always written with the next commit.
         const LAZYTIME = 1 << 9;
         /// Follow no symlinks. Needs Linux 5.10.
         const NO_SYMFOLLOW = 1 << 10;
-        /// Mount as `fuseblk` on a loop device, if this user can. Only then does the kernel pass on
-        /// `sync` and `syncfs`.
+        /// Mount as `fuseblk` on a loop device, if this user is allowed to. The kernel passes `sync` and `syncfs` on to
+        /// the daemon only for such a mount.
         const SYNCFS = 1 << 11;
     }
 }
 
 impl MountFlags {
-    /// The flags of mount(2).
+    /// Converts these options to the flags of mount(2).
     pub(super) fn for_kernel(self, is_read_only: bool) -> KernelFlags {
         let mut flags = match self.atime_rules().others {
             AtimeRule::Never => KernelFlags::NOATIME,
@@ -60,7 +60,7 @@ impl MountFlags {
         flags
     }
 
-    /// As in the kernel, `strictatime` outweighs `noatime`.
+    /// The rules for updating access times. As in the kernel, `strictatime` overrides `noatime`.
     pub(super) fn atime_rules(self) -> AtimeRules {
         let others = match (self.contains(Self::STRICT_ATIME), self.contains(Self::NO_ATIME)) {
             (true, _) => AtimeRule::Always,

@@ -1,14 +1,15 @@
-//! The kernel's cache of file contents, and the handles through which it can go wrong.
+//! Keeps the kernel's cache of file contents consistent, by tracking how each file is open.
 //!
-//! `write` goes through it to the daemon at once, so only a shared mapping can leave dirty pages
-//! there, and only of a file that is open for both reading and writing.
+//! The cache is write-through: the kernel sends each `write` to the daemon at once. So only a shared mapping can leave
+//! dirty pages in the cache, and only for a file that is open for both reading and writing.
 //!
-//! A direct write goes past it. The kernel drops those pages before such a write, but not always
-//! after it, and a reader may have filled them again in between. If a mapping has dirtied such a
-//! page, its write-back carries the bytes from before the write, and those must be left out.
+//! A *direct* write bypasses the cache. The kernel drops the affected pages before such a write, but not always after
+//! it, and a reader may have loaded them again in between. If a mapping then dirties such a page, its write-back
+//! carries the bytes from before the direct write. Those bytes must be left out of the write-back.
 //!
-//! A cached read takes its page first and the file's length afterwards. Beside a direct append it would
-//! give zeros for the new bytes, so a file never has cached handles and direct writers at once.
+//! In a cached read, the kernel gets the page first and the file's length afterwards. If a direct append came in
+//! between, the read would return zeros for the appended bytes. So a file never has cached handles and direct writers
+//! at the same time.
 
 use crate::error::{Result, refuse};
 use crate::fs::{KernelCache, Stale};
@@ -24,14 +25,14 @@ use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 bitflags::bitflags! {
-    /// A handle is these bits and no other state.
+    /// How a file was opened. These bits are the FUSE file handle itself, so no other state is kept for a handle.
     #[derive(Clone, Copy)]
     pub(super) struct OpenMode: u64 {
-        /// It is for both reading and writing.
+        /// Open for both reading and writing, so a shared mapping can dirty its pages.
         const MAPPABLE = 1;
         const SYNCHRONOUS = 2;
         const WRITES = 4;
-        /// It goes past the cache.
+        /// Reads and writes bypass the kernel's cache.
         const DIRECT = 8;
     }
 }
@@ -41,17 +42,19 @@ bitflags::bitflags! {
 pub struct PageCache {
     notifier: OnceLock<Notifier>,
     open: Mutex<FxHashMap<Id, OpenFile>>,
-    /// The closed files whose next `open` has to drop their pages. Its lock comes after that of `open`.
+    /// The closed files whose cached pages may be wrong, so that their next `open` has to drop the pages. To hold both
+    /// locks, take the lock of the field `open` first.
     suspect: Mutex<FxHashSet<Id>>,
-    /// Why a write-back failed, until that has been told.
+    /// The error of a failed write-back, kept until `check_written` reports it.
     refusal: Mutex<Option<String>>,
 }
 
-/// The bytes of a file's direct writes that the cache may not know of. It is locked throughout
-/// a write-back.
+/// The byte ranges of a file's direct writes for which the cache may still hold older bytes. The lock is held
+/// throughout a write-back.
 type Bypassed = Arc<Mutex<Vec<Range<u64>>>>;
 
-/// Lives from before a direct write until the cache has nothing older.
+/// A guard that keeps a direct write's range in `Bypassed`. It lives from before the write until the cache holds no
+/// older bytes of that range.
 pub(super) struct DirectWrite {
     bypassed: Bypassed,
     bytes: Range<u64>,
@@ -69,20 +72,22 @@ impl Drop for DirectWrite {
 #[derive(Default)]
 struct OpenFile {
     handles: usize,
-    /// Those for both reading and writing.
+    /// How many handles are open for both reading and writing.
     mappable: usize,
-    /// Those that go through the cache, and those that write past it.
+    /// How many handles go through the cache.
     cached: usize,
+    /// How many handles can write and bypass the cache.
     direct_writers: usize,
-    /// Pages have been read into the cache while it was open.
+    /// Whether pages have been read into the cache while the file was open.
     is_cached: bool,
     bypassed: Bypassed,
-    /// What direct writes to an append-only file have skipped.
+    /// The gaps that direct writes have left in an append-only file by arriving out of order. Later writes may fill
+    /// them.
     skipped: Arc<Mutex<RangeSet<u64>>>,
 }
 
 impl OpenFile {
-    /// Counts a handle that comes, or with -1 one that goes.
+    /// Adds `more` to each counter that applies to a handle of this mode: 1 for an open, or -1 for a close.
     fn count(&mut self, mode: OpenMode, more: isize) {
         for (count, applies) in [
             (&mut self.handles, true),
@@ -100,8 +105,9 @@ impl PageCache {
         self.notifier.get_or_init(|| notifier);
     }
 
-    /// Returns the mode of a new handle, and whether the kernel may keep the file's pages. Beside a direct
-    /// writer the handle is direct, and beside a cached handle it is cached.
+    /// Registers a new handle. Returns its final mode, and whether the kernel may keep the file's cached pages.
+    /// Whatever `mode` asks for, the handle is direct if the file has a direct writer, and cached if the file has a
+    /// cached handle.
     pub(super) fn opened(&self, id: Id, mut mode: OpenMode) -> (OpenMode, bool) {
         let mut open = self.open.lock();
         let file = open.entry(id).or_default();
@@ -112,12 +118,12 @@ impl PageCache {
         (mode, !self.suspect.lock().remove(&id))
     }
 
-    /// Returns whether the file's pages have to be dropped now.
+    /// Unregisters a handle. Returns whether the caller has to drop the file's cached pages now.
     ///
-    /// The kernel copies a write into its cache before it sends it. If the writer is killed in between,
-    /// those bytes can stay there, and the daemon is not told. So the pages are suspect once a handle
-    /// closes that could write through the cache. If no other handle is open, the next `open` drops them,
-    /// because a daemon that is killed while it drops pages itself can hang.
+    /// The kernel copies a write into its cache before it sends the write. If the writer is killed in between, those
+    /// bytes can stay in the cache, and the daemon is not told. So the pages are suspect whenever a handle closes that
+    /// could write through the cache. If no other handle is open, dropping them is left to the next `open`, because a
+    /// daemon that is killed while it drops pages itself can hang.
     pub(super) fn released(&self, id: Id, mode: OpenMode) -> bool {
         let is_suspect = mode.contains(OpenMode::WRITES) && !mode.contains(OpenMode::DIRECT);
         let mut open = self.open.lock();
@@ -131,7 +137,8 @@ impl PageCache {
         false
     }
 
-    /// Follows a `forget`. A file that the kernel no longer holds has no pages.
+    /// Call this after a `forget`. A file that the kernel no longer holds has no cached pages, so it stops being
+    /// suspect.
     pub(super) fn note_forget(&self, id: Id, is_held: impl FnOnce() -> bool) {
         let mut suspect = self.suspect.lock();
         if suspect.contains(&id) && !is_held() {
@@ -147,12 +154,12 @@ impl PageCache {
         self.open.lock().get(&id).is_some_and(|file| file.mappable > 0)
     }
 
-    /// Called before a read that fills the cache.
+    /// Call this before a read that fills the cache, so that later direct writes know to invalidate it.
     pub(super) fn note_filling(&self, id: Id) {
         self.open.lock().entry(id).and_modify(|file| file.is_cached = true);
     }
 
-    /// Whether the cache may have got bytes from before a direct write that was just made.
+    /// Whether the cache may hold bytes from before a direct write that was just made.
     pub(super) fn may_be_stale(&self, id: Id) -> bool {
         self.open.lock().get(&id).is_some_and(|file| file.is_cached)
     }
@@ -171,7 +178,7 @@ impl PageCache {
         DirectWrite { bypassed, bytes }
     }
 
-    /// Calls `write` for each part of a write-back that no direct write has overtaken.
+    /// Calls `write` for each part of the write-back range `bytes` that no newer direct write has overwritten.
     pub(super) fn write_back(
         &self,
         id: Id,
@@ -182,15 +189,15 @@ impl PageCache {
         let bypassed = bypassed.lock();
         let newer: RangeSet<u64> = bypassed.iter().filter(|it| !it.is_empty()).cloned().collect();
         let written = newer.gaps(&bytes).try_for_each(write);
-        // What a file's flags forbid is no loss.
+        // A write-back that the immutable or append-only flag forbids is not reported as lost data.
         if let Some(error) = written.as_ref().err().filter(|error| !error.is(Errno::PERM)) {
             *self.refusal.lock() = Some(error.to_string());
         }
         written
     }
 
-    /// Fails if the array has refused changes from a mapping since this was last asked. The
-    /// kernel does not offer them again.
+    /// Fails if the array has refused changes made through a mapping since the last call. The kernel does not retry a
+    /// write-back, so those changes are lost.
     pub fn check_written(&self) -> Result<()> {
         match self.refusal.lock().take() {
             Some(why) => refuse!("changes that a program made through a mapping were lost: {why}"),
@@ -198,8 +205,9 @@ impl PageCache {
         }
     }
 
-    /// Drops the pages of a range that is not empty, and has the dirty ones written first. That
-    /// takes a thread that serves requests, so none of those may call this.
+    /// Makes the kernel write back the dirty pages in a range, and then drop all pages in it. The range must not be
+    /// empty. The write-back needs a free thread to serve it, so a thread that serves ordinary requests must not call
+    /// this.
     pub(super) fn invalidate(&self, id: Id, bytes: Range<u64>) {
         self.notify(id, bytes.start as i64, (bytes.end - bytes.start) as i64);
     }
@@ -208,14 +216,16 @@ impl PageCache {
         self.notify(id, -1, 0);
     }
 
-    /// Waits for the directory's lock, so no request on that directory may wait for this.
+    /// Makes the kernel drop a cached directory entry. The kernel takes the directory's lock for this, so no request on
+    /// that directory may wait for this call.
     pub(super) fn forget_name(&self, dir: Id, name: &OsStr) {
         if let Some(notifier) = self.notifier.get() {
             _ = notifier.inval_entry(INodeNo(dir.0), name);
         }
     }
 
-    /// An older kernel forgets names only by a remount, and then only those that are not in use.
+    /// Makes the kernel drop all cached names, and the pages and attributes of the inodes in `known`. An older kernel
+    /// cannot drop all names on request. It forgets them only at a remount, and then only the names not in use.
     pub(super) fn forget_everything(&self, known: Vec<Id>) {
         if let Some(notifier) = self.notifier.get() {
             _ = notifier.inc_epoch();
@@ -223,9 +233,9 @@ impl PageCache {
         known.into_iter().chain([Id::ROOT]).for_each(|id| self.flush_file(id));
     }
 
-    /// Drops all pages of a file, the dirty ones after they were written.
+    /// Makes the kernel write back a file's dirty pages, and then drop all its pages.
     pub(super) fn flush_file(&self, id: Id) {
-        // A length of 0 reaches to the end.
+        // A length of 0 means up to the end of the file.
         self.notify(id, 0, 0);
     }
 
@@ -235,7 +245,7 @@ impl PageCache {
         }
     }
 
-    /// Has the kernel hand over all dirty pages, and waits until it has.
+    /// Makes the kernel write back the dirty pages of all files, and waits until it has done so.
     pub fn flush(&self) {
         let ids: Vec<Id> =
             self.open.lock().iter().filter(|it| it.1.mappable > 0).map(|it| *it.0).collect();

@@ -1,4 +1,4 @@
-//! Changes a mount while it is served: its flags, and the open array behind it.
+//! Remounts while requests are being served: changes the mount's flags, or closes and reopens the array behind it.
 
 use super::MountFlags;
 use super::adapter::Adapter;
@@ -10,30 +10,32 @@ use std::sync::Arc;
 use std::time::Duration;
 use threads::Instant;
 
-/// How long the requests under way are given to end.
+/// How long `reopen` waits for the requests in progress to finish.
 const MAX_DRAINING: Duration = Duration::from_secs(60);
 const POLL: Duration = Duration::from_millis(5);
 
-/// A request holds this for reading while its listener serves it. A thread that it is handed to
-/// holds the adapter itself.
+/// Lets `reopen` keep requests out. A listener holds the read lock while it serves a request. A request that is handed
+/// to a worker thread holds a clone of the inner `Arc` instead. So `reopen` takes the write lock, and then waits until
+/// no clone is left.
 pub type Gate = Arc<RwLock<Arc<Adapter>>>;
 
 /// Changes a mount that is being served.
 pub struct Remounter(pub(super) Gate);
 
 impl Remounter {
-    /// Gives the kernel's mount at `at` these flags. That takes root, and leaves the daemon as it is.
+    /// Changes the kernel's flags for the mount at `at`. Needs root. The daemon's own flags are changed separately, by
+    /// `set_flags`.
     pub fn tell_kernel(at: &Path, flags: MountFlags, is_read_only: bool) -> std::io::Result<()> {
         Ok(rustix::mount::mount_remount(at, flags.for_kernel(is_read_only), "")?)
     }
 
-    /// Has the daemon follow these flags.
+    /// Makes the daemon use these flags from now on.
     pub fn set_flags(&self, flags: MountFlags) {
         self.0.read().set_flags(flags);
     }
 
-    /// Holds back requests while `reopen` closes the array and opens it again, and then serves what that
-    /// returns. The kernel's mount must be read-only meanwhile.
+    /// Blocks requests while the callback `reopen` closes the array and opens it again, and then serves the `Fs` that
+    /// the callback returns. The kernel's mount must be read-only meanwhile.
     pub fn reopen(&self, reopen: impl FnOnce() -> Result<Arc<Fs>>) -> Result<()> {
         let busy = || Error::Refused("programs are waiting for the array; try again later".into());
         let deadline = Instant::now() + MAX_DRAINING;
@@ -50,7 +52,7 @@ impl Remounter {
         adapter.take_over(fs.clone());
         let page_cache = adapter.page_cache.clone();
         drop(gate);
-        // Members that came back may have brought newer data.
+        // Members that came back may have brought newer data, which makes the kernel's cache out of date.
         if !is_same {
             page_cache.forget_everything(fs.held());
         }

@@ -1,7 +1,7 @@
-//! One method for each request of the kernel.
+//! The FUSE request handlers: one method for each kind of request from the kernel.
 //!
-//! Locks are left to the kernel, since `fuser` cannot interrupt a wait. `flush` and `opendir` are
-//! declined, which spares their round trips.
+//! File locks are left to the kernel, because `fuser` cannot interrupt a request that waits for a lock. `flush` and
+//! `opendir` are answered with `ENOSYS`, so that the kernel stops sending them, which saves round trips.
 
 use super::adapter::{Adapter, TTL};
 use super::buffer::{MAX_TRANSFER_BYTES, with_buffer};
@@ -57,7 +57,7 @@ impl Requests {
         self.0.read()
     }
 
-    /// A change that has nothing to tell but whether it was made.
+    /// Serves a change whose reply is only success or an error.
     fn change<const N: usize>(
         &self,
         subjects: [Subject; N],
@@ -68,7 +68,7 @@ impl Requests {
         self.adapter().change(class, subjects, work, |_, done| reply_empty(reply, done));
     }
 
-    /// A change that gives an object a name.
+    /// Serves a change that gives an object a name, and replies with the new entry.
     fn add_name(
         &self,
         subject: Subject,
@@ -106,10 +106,10 @@ impl Filesystem for Requests {
             | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
         let granted = wanted & config.capabilities();
         _ = config.add_capabilities(granted);
-        // It is refused for a mount that only its owner may enter.
+        // The kernel refuses id-mapping for a mount that only its owner may access.
         _ = config.add_capabilities(InitFlags::FUSE_ALLOW_IDMAP);
         let adapter = self.adapter();
-        // This one came with the same kernel.
+        // No flag says whether the kernel checks `chattr`, but `FUSE_SETXATTR_EXT` came with the same release, 5.13.
         let checks_chattr = config.capabilities().contains(InitFlags::FUSE_SETXATTR_EXT);
         adapter.checks_chattr.store(checks_chattr, Relaxed);
         adapter.maps_direct.store(granted.contains(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP), Relaxed);
@@ -122,16 +122,16 @@ impl Filesystem for Requests {
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let name = name.to_owned();
         self.adapter().serve(Class::Read, move |it| {
-            // These two come for a file handle whose inode the kernel has dropped.
+            // The kernel looks up `.` and `..` to resolve an NFS file handle whose inode it no longer caches.
             let found = match name.as_bytes() {
                 b"." => it.fs.lookup_id(id(parent)),
                 b".." => it.fs.parent(id(parent)).and_then(|above| it.fs.lookup_id(above)),
                 _ => it.fs.lookup(id(parent), &name),
             };
             match found {
-                // Inode 0 lets the kernel remember that the name is absent.
+                // Replying with inode 0 lets the kernel cache that the name does not exist.
                 Err(error) if error.is(rustix::io::Errno::NOENT) => {
-                    // Snapshots come without the kernel's doing.
+                    // Snapshots can appear without a request from the kernel, so their absence must not be cached.
                     let may_come = volume_of_dir(id(parent)).is_some() || name == SNAPSHOTS_NAME;
                     reply.entry(
                         if may_come { &Duration::ZERO } else { &TTL },
@@ -169,7 +169,7 @@ impl Filesystem for Requests {
         reply: ReplyStatx,
     ) {
         self.adapter().serve(Class::Read, move |it| {
-            // A file whose header is lost can still be looked at.
+            // Ignore an error here, so that `statx` still works on a file whose header is lost.
             let btime = it.fs.birth_time(id(ino)).ok().flatten().map(convert::system_time);
             match it.fs.attr(id(ino)) {
                 Ok(attr) => {
@@ -224,7 +224,7 @@ impl Filesystem for Requests {
             let change = AttrChange { mode, uid, gid, size_bytes, atime, mtime, ctime };
             it.drop_privileges_for(caller, id(ino), &change, kills_suid)?;
             let attr = it.fs.set_attr(id(ino), &change)?;
-            // A volume's `.snapshots` has the owner of its root.
+            // If this is a volume's root, its `.snapshots` has the same owner and so has changed too.
             if attr.kind == Kind::Directory && uid.or(gid).is_some() && !is_in_snapshot(attr.id) {
                 it.page_cache.forget_attributes(snapshots_dir(attr.object_id()));
             }
@@ -384,7 +384,7 @@ impl Filesystem for Requests {
         owner: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        // Only direct I/O names the owner of locks.
+        // The kernel sends a lock owner only with direct I/O, so a read without an owner fills the cache.
         if owner.is_none() {
             self.adapter().page_cache.note_filling(id(ino));
         }
@@ -392,7 +392,8 @@ impl Filesystem for Requests {
             let is_quiet = OFlags::from_bits_retain(open.0 as u32).contains(OFlags::NOATIME);
             let read = if is_quiet { Fs::peek } else { Fs::read };
             with_buffer(|buffer| {
-                // A short reply would be taken for the end of the file.
+                // Fail a request that is longer than the buffer. The kernel would take a short reply for the end of the
+                // file.
                 let Some(buffer) = buffer.get_mut(..size as usize) else {
                     return reply.error(Errno::EINVAL);
                 };
@@ -421,7 +422,8 @@ impl Filesystem for Requests {
             id: id(ino),
             offset_bytes: offset,
             kills_suid: Some(flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)),
-            // After a write that went past its cache, the kernel may not ask for the sync itself.
+            // After a write that bypassed its cache, the kernel may not send the `fsync` that `O_SYNC` needs, so the
+            // daemon commits by itself.
             is_synchronous: OFlags::from_bits_retain(open.0 as u32).intersects(OFlags::SYNC),
             route: match owner {
                 Some(_) => Route::Direct,
@@ -629,7 +631,7 @@ impl Filesystem for Requests {
         reply: ReplyWrite,
     ) {
         let caller = Caller::from(request);
-        // The kernel drops the pages that a copy replaces itself.
+        // The route is `Through`, because the kernel itself drops the cached pages that a copy overwrites.
         let write = Write {
             caller,
             id: id(to),

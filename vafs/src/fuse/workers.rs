@@ -1,37 +1,38 @@
-//! Keeps requests that wait from taking every thread that listens to the kernel.
+//! Keeps requests that block from occupying all the *listeners*, the threads that receive the kernel's requests.
 //!
-//! A request is served on the thread that received it while enough of those are free, and is
-//! otherwise handed to threads for its own class. So however many programs wait for a commit, a
-//! read is taken up at once.
+//! A request is served on the listener that received it if enough other listeners are free. Otherwise it is handed to a
+//! thread pool for its class. So a read starts at once, however many programs are waiting for a commit.
 
 use std::io;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use threads::Pool;
 
-/// How many threads listen. Requests wait for disks, so that is more than most machines have cores.
+/// The number of listeners. Requests wait for disks, so this is more than the number of cores on most machines.
 pub const LISTENERS: usize = 8;
 
-/// What a request may have to wait for.
+/// The classes of requests, by what a request may have to wait for.
 #[derive(Clone, Copy)]
 pub enum Class {
-    /// Members, of which it can go round the slow ones.
+    /// Waits only for members, and can read around the slow ones.
     Read,
-    /// Room in the batch, when that is full of changes like itself.
+    /// A change of names or attributes. Waits if the open batch is full of such changes.
     Change,
-    /// Room in the batch.
+    /// A change of file contents. Waits if the open batch is full.
     Write,
-    /// A commit.
+    /// Waits for a commit.
     Sync,
-    /// Other requests, which the kernel makes to give up its pages. It is always handed on.
+    /// Drops pages from the kernel's cache, and so waits for the further requests that the kernel sends to write them
+    /// back. It never runs on a listener.
     Invalidate,
-    /// Those too, and a commit, for a volume's owner who takes or removes a snapshot.
+    /// A volume's owner takes or removes a snapshot. Waits for the kernel's write-back requests, and for a commit.
     Snapshot,
-    /// The end of a rollback or a receive in its volume.
+    /// A change that waits for a rollback or a receive in its volume to end.
     HeldUp,
 }
 
-/// By class: the name of its threads, how many there may be, and how many listeners may be busy
-/// for it to be served by one. Each writer may overfill a batch by one write, so those are few.
+/// For each `Class`, in order: the name of its pool's threads, the size of the pool, and a limit on busy listeners. A
+/// request is served on its listener only while fewer listeners than that limit are busy. There are few writer threads,
+/// because each can overfill a batch by one write.
 const CLASSES: [(&str, usize, usize); 7] = [
     ("reader", 32, LISTENERS - 1),
     ("changer", 8, LISTENERS / 2),
@@ -47,7 +48,7 @@ pub struct Workers {
     pools: Vec<Pool>,
 }
 
-/// The right to serve a request where it was received.
+/// Permission to serve a request on the listener that received it. The listener counts as busy until this is dropped.
 pub struct Turn<'a>(&'a AtomicUsize);
 
 impl Drop for Turn<'_> {

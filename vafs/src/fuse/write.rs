@@ -1,4 +1,5 @@
-//! The steps of a write, each of which may go on in another thread.
+//! Serves a write in steps: store the data, commit if the write is synchronous, invalidate the kernel's cache if
+//! needed, and reply. Each step may continue on a different thread.
 
 use super::MountFlags;
 use super::adapter::Adapter;
@@ -16,12 +17,14 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-/// How many requests that nobody waits for the kernel keeps under way: read-ahead, write-back and
-/// asynchronous direct I/O. With few, writes that wait for a commit would keep read-ahead out.
+/// How many background requests the kernel may have in flight: read-ahead, write-back and asynchronous direct I/O. With
+/// a low limit, writes that wait for a commit would use it all up and block read-ahead.
 pub const MAX_BACKGROUND: u16 = 1024;
-/// An invalidation may wait for read-ahead, so writes that wait for one must leave room for that.
+/// How many direct writes may delay their reply until an invalidation is done. An invalidation may itself wait for
+/// read-ahead, so these writes must leave part of `MAX_BACKGROUND` free for read-ahead.
 const MAX_HELD_WRITES: usize = MAX_BACKGROUND as usize * 3 / 4;
 
+/// How long `take_back` waits for the invalidation before it replies.
 const TAKING_BACK: Duration = Duration::from_millis(20);
 
 #[derive(Clone, Copy)]
@@ -34,14 +37,14 @@ pub struct Write {
     pub route: Route,
 }
 
-/// How a write stands to the kernel's cache.
+/// How a write relates to the kernel's cache.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Route {
-    /// The kernel keeps its cache right.
+    /// The write went through the cache, so the kernel keeps the cache up to date itself.
     Through,
-    /// It went past the cache.
+    /// The write bypassed the cache.
     Direct,
-    /// It comes from pages that a mapping has dirtied.
+    /// The kernel is writing back pages that a mapping has dirtied.
     WriteBack,
 }
 
@@ -58,7 +61,8 @@ impl Adapter {
             Route::Direct => self.write_direct(id, bytes.clone(), data),
             Route::Through => self.fs.write(id, start, data),
         });
-        // The kernel would go on showing what a mapping has stored in a protected file.
+        // The file is immutable or append-only, so the mapping's changes were refused. Drop those pages, or the kernel
+        // would go on showing the changes.
         if write.route == Route::WriteBack && written.as_ref().is_err_and(|it| it.is(Errno::PERM)) {
             self.hand_on(Class::Invalidate, move |it| it.page_cache.invalidate(id, bytes));
         }
@@ -73,8 +77,9 @@ impl Adapter {
         self.finish_write(write, written, direct, reply);
     }
 
-    /// The kernel has put the bytes of a write in its cache, and keeps them though they were refused. It may
-    /// hold the last page until it has the reply, so that waits only a moment for them to go.
+    /// Finishes a cached write that failed or was short. The kernel has already put the bytes in its cache and would
+    /// keep them, so their pages are invalidated. The kernel may keep the last page locked until it has the reply, so
+    /// the reply waits at most `TAKING_BACK` for the invalidation.
     fn take_back(
         self: &Arc<Self>,
         write: Write,
@@ -89,8 +94,9 @@ impl Adapter {
         });
     }
 
-    /// The pieces of one direct append may come in any order, so each may fill what another skipped.
-    /// `O_APPEND` on the request proves nothing, since `RWF_NOAPPEND` leaves it there.
+    /// Stores a direct write. The kernel splits a long direct append into pieces that may arrive in any order. So in an
+    /// append-only file, a write below the end is allowed if it only fills a gap that an earlier piece skipped. The
+    /// request's `O_APPEND` flag does not prove that it appends, because `RWF_NOAPPEND` leaves that flag set.
     fn write_direct(&self, id: Id, bytes: Range<u64>, data: &[u8]) -> Result<usize> {
         let start = bytes.start;
         if data.is_empty() || !self.fs.attr(id)?.flags.contains(InodeFlags::APPEND) {
@@ -106,7 +112,7 @@ impl Adapter {
         Ok(len)
     }
 
-    /// The kernel takes a short write-back for a whole one, so it is all or an error.
+    /// Stores the whole of a write-back, or fails. The kernel would treat a short count as complete success.
     fn write_back(&self, id: Id, bytes: Range<u64>, data: &[u8]) -> Result<()> {
         let start = bytes.start;
         self.page_cache.write_back(id, bytes, |mut part| {
@@ -137,7 +143,8 @@ impl Adapter {
         }
     }
 
-    /// Replies once no cached reader can see what was there before.
+    /// Replies to a successful write once no reader can still see the old bytes in the kernel's cache. If
+    /// `MAX_HELD_WRITES` replies are already waiting, it replies first and invalidates the cache afterwards.
     fn acknowledge(
         self: &Arc<Self>,
         write: Write,

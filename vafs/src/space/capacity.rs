@@ -1,7 +1,7 @@
-//! What the array can still take, as `df` shows it, and the alert when that is little.
+//! Computes how much more data the array can take, as `df` shows it, and raises an event when space is low.
 //!
-//! The figure leaves out what checksums, a rebuild and a restripe will need, and includes what
-//! deletions will free. So all of it can be written.
+//! The figure leaves out the space that checksums, a rebuild and a restripe will need, and includes the space that
+//! deletions are about to free. So a program can really write that much.
 
 use super::ledger::{Ledger, RestripeProgress};
 use super::placement::{Placing, data_that_fits};
@@ -15,8 +15,8 @@ use crate::tally::{Tally, data_capacity};
 use crate::types::{ObjectId, Size, Slot};
 
 impl Ledger {
-    /// About how much a member holds when it is up to date. They fill in proportion to their
-    /// sizes, but none beyond the smallest of the M+1 largest.
+    /// Estimates how many bytes a member holds when it is up to date. Members fill in proportion to their sizes, but no
+    /// member holds more than the smallest of the M+1 largest.
     fn share_of(&self, superblock: &Superblock, slot: Slot) -> u64 {
         let parity = usize::from(superblock.weakest_parity);
         let mut sizes: Vec<_> = superblock.members.keys().map(|&slot| self.size(slot)).collect();
@@ -32,7 +32,7 @@ impl Ledger {
         Some(space.total_bytes.saturating_sub(space.free_bytes))
     }
 
-    /// Follows each measurement.
+    /// Updates the estimates of the space that rebuilds and a restripe still need. Call this after each measurement.
     pub(super) fn plan_for_jobs(&mut self, superblock: &Superblock) {
         self.rebuilding = Tally::default();
         for (&slot, member) in &superblock.members {
@@ -52,7 +52,8 @@ impl Ledger {
         RestripeProgress { generation: superblock.generation, usage: superblock.usage, done_bytes }
     }
 
-    /// The room for data that the rest of a restripe takes, onto fewer members or more parity.
+    /// Estimates the extra space, in bytes of data, that the rest of a restripe needs. That is more than 0 for a
+    /// restripe onto fewer members or to more parity.
     fn restripe_needs(&self, superblock: &Superblock) -> u64 {
         if superblock.restripe.is_none() {
             return 0;
@@ -67,12 +68,13 @@ impl Ledger {
             let size = data_capacity(slots.iter().map(|slot| self.size(slot)), parity.into());
             (usage.data_bytes(slots.len(), parity.into()) as f64, size.max(1) as f64)
         });
-        // Part of the room that the new layout takes is what the old one gives up.
+        // The new layout reuses the space that the old layout gives up, so only the difference is needed.
         let more_bytes = new_bytes - old_bytes * new_size / old_size;
         let left = 1.0 - done_bytes as f64 / usage.bytes().max(1) as f64;
         if more_bytes > 0.0 { ((more_bytes + new_bytes / 64.0) * left) as u64 } else { 0 }
     }
 
+    /// Whether promising `bytes` would leave too little space for the current restripe to finish.
     pub(super) fn would_starve_restripe(
         &self,
         superblock: &Superblock,
@@ -89,7 +91,8 @@ impl Ledger {
 }
 
 impl FreeSpace {
-    /// About how much of the array a member holds. A disk of its own says so itself.
+    /// Estimates how many bytes of the array a member holds. If every member has a disk to itself, the disk's used
+    /// space gives the answer, unless the member is being rebuilt.
     pub fn held_on(&self, slot: Slot) -> u64 {
         let superblock = self.members.superblock();
         let ledger = self.ledger.lock();
@@ -105,13 +108,14 @@ impl FreeSpace {
         }
     }
 
-    /// What a member would have room for if it held nothing of the array.
+    /// How much free space a member would have if it held none of the array's data.
     pub fn room_when_empty(&self, slot: Slot) -> u64 {
         let room = self.ledger.lock().room(slot, Need::Data);
         room + self.held_on(slot)
     }
 
-    /// Whether so many bytes on all members together fit, if need be in the margin for names.
+    /// Whether `raw_bytes`, spread over all members, fit for this volume. They may use the part of the margin that is
+    /// open to names.
     pub fn has_room_for(&self, raw_bytes: u64, volume: ObjectId) -> bool {
         let staying = self.members.staying();
         let share = raw_bytes.div_ceil(staying.len() as u64);
@@ -133,7 +137,7 @@ impl FreeSpace {
         self.capacity_for(StorageClass::default())
     }
 
-    /// With what is free for objects on these terms, whatever their quota.
+    /// Like `capacity`, but gives the free space for objects of this storage class. Quotas are not taken into account.
     pub fn capacity_for(&self, class: StorageClass) -> Capacity {
         let placing = Placing { class, ..Need::Data.into() };
         let superblock = self.members.superblock();
@@ -154,7 +158,8 @@ impl FreeSpace {
         let fits = data_that_fits(rooms, owed, own_parity, superblock.sizing);
         let mut free_bytes =
             (fits + scaled(freeing)).saturating_sub(scaled(needs)).min(total_bytes);
-        // Disks of their own say how the old layout lies, which `needs` can only guess.
+        // If every member has a disk to itself, the disks' used space shows how the old layout is really spread over
+        // them, which `needs` can only estimate.
         if needs > 0 && superblock.members.values().all(|member| member.was_mount_point) {
             let empty = staying.iter().map(|slot| (slot, self.room_when_empty(slot))).collect();
             let stored = superblock.data_bytes(staying.len(), parity);
@@ -169,15 +174,17 @@ impl FreeSpace {
         }
     }
 
-    /// Called when the figure is a lasting one: after a checkpoint, or with nothing under way.
+    /// Raises an event if free space has just fallen below 5%. Call this only when the figure is stable: after a
+    /// checkpoint, or while no change is in progress.
     pub fn watch_for_low_space(&self) {
-        // A restripe holds its latest segments twice.
+        // During a restripe the figure is too low, because the most recently moved segments are stored twice.
         if self.members.read_only().is_some() || self.members.superblock().restripe.is_some() {
             return;
         }
         let Capacity { total_bytes, free_bytes, .. } = self.capacity();
         let mut ledger = self.ledger.lock();
-        // Two thresholds, so that hovering about one does not raise an event each time.
+        // Space becomes low below 5% and stays low until 10%, so that hovering near one threshold does not raise
+        // repeated events.
         let was_low = ledger.is_low;
         ledger.is_low = free_bytes < total_bytes / if was_low { 10 } else { 20 };
         let has_become_low = ledger.is_low && !was_low;

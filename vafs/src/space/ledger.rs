@@ -1,4 +1,5 @@
-//! The account of each member's space: what was measured, promised since, and is on its way back.
+//! Accounts for each member's space: what was last measured, what has been promised since, and what is about to be
+//! freed.
 
 use super::Need;
 use super::placement::Placing;
@@ -11,13 +12,14 @@ use member_fs::Space;
 use std::collections::BTreeMap;
 use threads::Instant;
 
-/// No size from a superblock counts for more, so that their sum cannot overflow.
+/// A member size that is read from the superblock is capped at this, so that the sum of the sizes cannot overflow.
 const MAX_MEMBER_BYTES: u64 = 1 << 58;
 const SPARE_INODES: u64 = 16;
-/// A member's reserve covers this much, so even a full one is not checkpointed after every change.
+/// A member counts as overdrawn only once more than this is promised on it. Its reserve file covers this much, so even
+/// a full member does not cause a checkpoint after every change.
 const OVERDRAFT_BYTES: u64 = 128 << 10;
 
-/// A member's device, and the space there.
+/// One measurement of a member's space. `device` identifies its filesystem, which other members may share.
 #[derive(Clone, Copy)]
 pub struct Measurement {
     pub(super) device: u64,
@@ -28,47 +30,52 @@ pub struct Measurement {
 pub struct Ledger {
     pub(super) measured: [Option<Measurement>; MAX_MEMBERS],
     pub(super) measured_at: Option<Instant>,
-    /// Rises before and after each commit and checkpoint, so it is odd while promises are being written.
-    /// A measurement from such a time would count them twice.
+    /// Incremented before and after each commit and checkpoint, so it is odd while promised changes are being written.
+    /// A measurement from such a time would count those changes twice: as used and as promised.
     pub(super) writeouts: u64,
+    /// The members' sizes as the superblock records them.
     pub(super) saved_sizes: Tally,
-    /// For each member, what was free on all of them when it last answered.
+    /// For each member, the free space of all members at the time when that member last answered a measurement.
     free_when_seen: [Tally; MAX_MEMBERS],
-    /// Running totals. Their difference is promised and not yet on the member.
+    /// Running totals for each member: `taken` is all bytes ever promised, and `written` is how many of those have
+    /// reached the member. The difference is still outstanding.
     pub(super) taken: Tally,
     written: Tally,
     pub(super) inodes_taken: u64,
     inodes_written: u64,
-    /// The room for data that comes back with the checkpoint of each commit.
+    /// By commit number: how many bytes of data that commit's checkpoint will free.
     pub(super) freeing: BTreeMap<u64, u64>,
-    /// What members that are rebuilt from nothing have yet to get.
+    /// For each member that is behind, an estimate of the bytes that its rebuild has yet to write.
     pub(super) rebuilding: Tally,
     pub(super) reservations: Reservations,
     pub(super) restripe: RestripeProgress,
-    /// How much of a segment each member is owed, for members that take only some.
+    /// For each member, the fraction of a segment that it is owed. A small member takes part in only some segments: its
+    /// share is added here for each new segment, and it is chosen when the sum reaches one half.
     pub(super) owed: [f64; MAX_MEMBERS],
+    /// Whether free space is low and the event for that has been raised.
     pub(super) is_low: bool,
-    /// Streams were written since the members were last synced whole. Until then btrfs counts their
-    /// room as free, so no measurement is believed that shows more than there was.
+    /// Whether streams were written since the members' filesystems were last fully synced. Until such a sync, btrfs
+    /// still reports the streams' space as free. So while this is set, a measurement may not raise the free space.
     has_fresh_streams: bool,
 }
 
-/// How far the restripe of one generation is.
+/// The progress of the restripe to one layout generation.
 #[derive(Clone, Copy, Default)]
 pub struct RestripeProgress {
     pub(super) generation: u64,
-    /// What the array held when this was first seen. Later data has the new shape anyway.
+    /// The array's usage when this generation was first seen. Data that is written later has the new layout already.
     pub(super) usage: Usage,
     pub(super) done_bytes: u64,
 }
 
-/// The promises made up to some moment.
+/// The running totals of promised bytes and inodes, as they were at one moment.
 #[derive(Clone, Copy, Default)]
 pub struct Promises(Tally, u64);
 
 impl Ledger {
-    /// A member that is away will need room for what it misses. It is taken to fill as fast as the
-    /// fastest of the others, or catch-up could not fit.
+    /// Stores new measurements, and estimates the free space of the members that are `away`. Such a member will need
+    /// space for the changes that it misses. So it is assumed to fill as fast as the fastest of the others, or its
+    /// rebuild might not fit.
     pub fn record(&mut self, mut answers: Vec<(Slot, Measurement)>, away: Slots) {
         for (slot, Measurement { device, space }) in
             answers.iter_mut().filter(|_| self.has_fresh_streams)
@@ -104,8 +111,8 @@ impl Ledger {
         self.taken != self.written
     }
 
-    /// Of the promises given, these bytes, or else all, are on the members now. They count against
-    /// the last measurement until a new one is recorded.
+    /// Marks `promises` as written to the members: only `bytes` of them if that is given, and otherwise all. The
+    /// written bytes are subtracted from the last measurement, until a new measurement replaces it.
     pub fn keep(&mut self, promises: Promises, bytes: Option<&Tally>) {
         for (index, written) in self.written.iter_mut().enumerate() {
             let kept = bytes.map_or(u64::MAX, |bytes| *written + bytes[index]);
@@ -125,8 +132,9 @@ impl Ledger {
         Slots::ALL.iter().filter(|slot| self.measured[slot.index()].is_some())
     }
 
-    /// Members on one filesystem share its space evenly. One that was never seen is taken to be
-    /// like the fullest.
+    /// Returns one member's share of a figure, which `bytes` computes from the space of the member's filesystem and the
+    /// bytes promised on that filesystem. Members on the same filesystem share evenly. A member that was never measured
+    /// gets the lowest figure of any measured member.
     fn share(&self, slot: Slot, bytes: impl Fn(&Space, u64) -> u64 + Copy) -> u64 {
         let Some(Measurement { device, space }) = &self.measured[slot.index()] else {
             return self.seen().map(|other| self.share(other, bytes)).min().unwrap_or(0);
@@ -138,7 +146,8 @@ impl Ledger {
         bytes(space, promised) / count
     }
 
-    /// The size of a member that has been away since the mount, if the superblock has it.
+    /// The size that the superblock records for a member that has not been measured since the mount. `None` if the
+    /// member has been measured, or no size is recorded.
     fn recalled_size(&self, slot: Slot) -> Option<u64> {
         let bytes = self.saved_sizes[slot.index()].min(MAX_MEMBER_BYTES);
         (bytes > 0 && self.measured[slot.index()].is_none()).then_some(bytes)
@@ -152,19 +161,21 @@ impl Ledger {
         self.seen().map(|slot| (slot, self.size(slot))).collect()
     }
 
-    /// Sets space aside for what each volume claims, as far as it is free.
+    /// Reserves space for each volume's claim, which is its unused reservation, as far as free space allows.
     pub fn back(&mut self, claims: &[(ObjectId, u64)], superblock: &Superblock) {
         let mut reservations = std::mem::take(&mut self.reservations);
-        // Names may have gone into the margin while a volume had its space, so a reservation may too.
+        // Names may have used part of the margin while a volume had its space reserved. So a reservation may reach as
+        // far into the margin as names may, or it would lose that space.
         reservations.back(claims, superblock, |slot| self.unpromised(slot, Need::Names));
         self.reservations = reservations;
     }
 
-    /// What a change may take of a member: what is withheld for its volume, and what is for none.
+    /// How many bytes a change may use on a member: the space that is reserved for the change's own volume, plus the
+    /// space that is reserved for no volume.
     pub fn room(&self, slot: Slot, placing: impl Into<Placing>) -> u64 {
         let Placing { need, class, is_move, .. } = placing.into();
-        // A move, and the owner's way out of a full array, free at least as much space as they use.
-        // So they may borrow from any volume's reservation.
+        // A move frees at least as much space as it uses, and so does the last-resort revert that gets the owner out of
+        // a full array. So both may borrow from any volume's reservation.
         if is_move || need == Need::LastResort {
             return self.unpromised(slot, need);
         }
@@ -174,10 +185,13 @@ impl Ledger {
         shared + own.map_or(0, |own| own[slot.index()].min(self.unpromised(slot, Need::Removal)))
     }
 
+    /// A member's free space, less the outstanding promises and the part of the margin that `need` must leave free.
+    /// Reserved space is included.
     fn unpromised(&self, slot: Slot, need: Need) -> u64 {
         if let Some(size_bytes) = self.recalled_size(slot) {
-            // Members fill together, so for its size it is about as full as the fullest. Unless
-            // it takes every segment, it may have had more than its turn.
+            // This member has been away since the mount. Members fill together, so assume that it is as full, for its
+            // size, as the fullest. Assume somewhat less free space if it is too small to take part in every segment,
+            // because it may have had more than its share.
             let like = |other: Slot| {
                 let ratio = size_bytes as f64 / self.size(other).max(1) as f64;
                 let caution = if ratio < EVEN_ENOUGH { EVEN_ENOUGH } else { 1.0 };
@@ -217,7 +231,7 @@ mod tests {
 
     const MIB: u64 = 1 << 20;
 
-    /// Members of 1,600 MiB, whose margin is 16 MiB.
+    /// A measurement of a member of 1,600 MiB, whose margin is 16 MiB.
     fn measured(device: u64, free_mib: u64) -> Measurement {
         Measurement {
             device,

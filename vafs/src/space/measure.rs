@@ -11,7 +11,7 @@ use threads::Instant;
 const MEASUREMENT_LIFE: Duration = Duration::from_secs(1);
 
 impl FreeSpace {
-    /// Asks each member that is in use, and either not slow or among the `awaited`.
+    /// Asks the attached members for their space. A slow member is skipped, unless it is in `awaited`.
     fn ask_space(&self, awaited: Slots) -> Vec<(Slot, Measurement)> {
         let measure = |disk: &Disk| {
             Ok(Measurement { device: disk.location().device, space: disk.measure_space()? })
@@ -30,7 +30,8 @@ impl FreeSpace {
         tickets.into_iter().filter_map(answer).collect()
     }
 
-    /// Measures, and records that in one step with `edit`, unless `edit` returns false.
+    /// Measures the members, and then runs `edit` and records the measurement under one lock of the ledger. If `edit`
+    /// returns false, the measurement is discarded.
     pub(super) fn measure_with(&self, awaited: Slots, edit: impl FnOnce(&mut Ledger) -> bool) {
         let answers = self.ask_space(awaited);
         let superblock = self.members.superblock();
@@ -51,12 +52,14 @@ impl FreeSpace {
         self.members.note_sizes(ledger.measured_sizes());
     }
 
-    /// The caller holds the commit lock, or is opening the array.
+    /// Measures the members now. The caller must hold the commit lock or be opening the array, so that no promised
+    /// changes are being written meanwhile.
     pub fn measure(&self) {
         self.measure_with(self.members.health().lagging(), |_| true);
     }
 
-    /// Other programs use the members' filesystems too, so a measurement goes out of date.
+    /// Measures again if the last measurement is over a second old, because other programs may use the members'
+    /// filesystems too. Does nothing while a commit or checkpoint is writing.
     pub fn refresh(&self) {
         let mut ledger = self.ledger.lock();
         let is_fresh = ledger.measured_at.is_some_and(|at| at.elapsed() <= MEASUREMENT_LIFE);
@@ -73,7 +76,7 @@ impl FreeSpace {
         }
     }
 
-    /// Brackets what a commit or a checkpoint writes, until its promises are kept.
+    /// Call this before a commit or checkpoint writes, and keep the guard until its promises are marked as kept.
     pub fn begin_writeout(&self) -> Writeout<'_> {
         self.ledger.lock().writeouts += 1;
         Writeout(self)
@@ -83,7 +86,7 @@ impl FreeSpace {
         self.ledger.lock().measured[slot.index()].map(|it| it.space)
     }
 
-    /// Puts the reserve by again on each member that has spent it and has ample room.
+    /// Refills the reserve file on each member that has used it up and now has ample free space.
     pub fn refill_reserves(&self) {
         let is_due = |&slot: &Slot| {
             let has_room = |it: Space| it.free_bytes > 8 * reserve_bytes(it.total_bytes);
@@ -97,7 +100,8 @@ impl FreeSpace {
     }
 }
 
-/// While this lives, only the commit or checkpoint that made it measures.
+/// A guard for the writes of a commit or checkpoint. While it lives, `refresh` records no measurement, so only that
+/// commit or checkpoint measures the members.
 pub struct Writeout<'a>(&'a FreeSpace);
 
 impl Drop for Writeout<'_> {

@@ -3,6 +3,9 @@
 //! A change is *promised* its space when it is accepted, long before it reaches the members. So `ENOSPC` goes to
 //! the program that makes the change, and a commit finds the space that it needs. The promise is *kept* once a
 //! commit or a checkpoint has written the change, and from then on the members' own figures include it.
+//!
+//! Each member has a *margin* that file data may not use: 1% of its size, and normally between 1 and 256 MiB. Changes
+//! that help to free space may use parts of it, so that a full array can always be emptied. See `Need`.
 
 mod capacity;
 mod ledger;
@@ -23,17 +26,21 @@ use rustix::io::Errno;
 use std::sync::Arc;
 use threads::Mutex;
 
-/// How deep into the margin a change may reach.
+/// The kind of a change, which decides how much of each member's margin the change may use.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Need {
+    /// File data. It must leave the whole margin free.
     Data,
-    /// Names and directories, which need room on every member, even on one that is full of data.
+    /// Names and directories. They need space on every member, even a member that is full of data, and must leave a
+    /// quarter of the margin free.
     Names,
-    /// What snapshots keep of something that is removed or changed. It has a part of the margin to itself.
+    /// What snapshots keep of something that is removed or changed. It must leave a sixteenth of the margin free.
     Removal,
-    /// A revert, which gives back about what it takes, a piece at a time. It has the last part.
+    /// A revert to the latest snapshot, which frees about as much as it uses, a piece at a time. It must leave a
+    /// sixty-fourth of the margin free.
     Revert,
-    /// The same, once waiting has not helped. It may overfill members that the array can do without.
+    /// Like `Revert`, for when waiting for space has not helped. It may also use the volumes' reservations, and may
+    /// overfill as many members as the array can afford to lose.
     LastResort,
     /// A change that frees space in the end. It is never refused.
     Relief,
@@ -46,19 +53,20 @@ pub struct FreeSpace {
 }
 
 impl FreeSpace {
-    /// Takes a first measurement.
+    /// Creates the accounts, and measures the members for the first time.
     pub fn new(members: Arc<Members>, quotas: Arc<Quotas>) -> Self {
         let space = Self { members, quotas, ledger: Mutex::default() };
         space.measure();
         space
     }
 
-    /// How many more members the array can do without.
+    /// How many more members the array can afford to lose.
     fn spare_count(&self) -> usize {
         self.members.tolerance().saturating_sub(self.members.down())
     }
 
-    /// Fails if so many members have only the last part of their margin left that a commit could get stuck.
+    /// Fails with `ENOSPC` if more members than the array can afford to lose are down to the last sixteenth of their
+    /// margin. A commit could then get stuck.
     pub fn check_margin(&self) -> Result<()> {
         let (sound, ledger) = (self.members.sound(), self.ledger.lock());
         let placing = Placing { is_move: true, ..Need::Removal.into() };
@@ -67,7 +75,7 @@ impl FreeSpace {
         require(count == 0 || count <= self.spare_count(), Errno::NOSPC)
     }
 
-    /// Whether so many have been promised well more than they have.
+    /// Whether more members than the array can afford to lose have been promised clearly more space than they have.
     pub fn is_overdrawn(&self) -> bool {
         let (sound, ledger) = (self.members.sound(), self.ledger.lock());
         let count = sound.iter().filter(|&slot| ledger.is_overdrawn(slot)).count();
@@ -75,13 +83,13 @@ impl FreeSpace {
         count > 0 && count > self.spare_count()
     }
 
-    /// All that was ever promised on a member.
+    /// The total space that has been promised on a member since the array was opened.
     pub fn promised_bytes(&self, slot: Slot) -> u64 {
         self.ledger.lock().taken[slot.index()]
     }
 
-    /// Promises bytes on members, and inodes on each, or fails with `ENOSPC` and promises nothing.
-    /// A member that is behind does not count towards redundancy, so its lack stops nobody.
+    /// Promises `bytes[i]` on each member `i`, and `inodes` on every member, or fails with `ENOSPC` and promises
+    /// nothing. A member that is behind does not count towards redundancy, so a lack of space there fails no change.
     pub fn promise(&self, bytes: &Tally, inodes: u64, placing: Placing) -> Result<()> {
         let need = placing.need;
         let sound = self.members.sound();
@@ -106,6 +114,7 @@ impl FreeSpace {
         Ok(())
     }
 
+    /// Like `promise`, with the same number of bytes on each member in `slots`.
     pub fn promise_on(
         &self,
         slots: Slots,
@@ -120,8 +129,8 @@ impl FreeSpace {
         )
     }
 
-    /// Notes that the checkpoint of a commit will give back so much room for data. `df` shows it
-    /// at once, and a writer that needs it gets it by that checkpoint.
+    /// Records that the checkpoint of `commit` will free space for `bytes` of data. `df` shows that space as free at
+    /// once, and a writer that needs it gets it by running the checkpoint.
     pub fn expect_freed(&self, commit: u64, bytes: u64) {
         *self.ledger.lock().freeing.entry(commit).or_default() += bytes;
     }
@@ -130,7 +139,8 @@ impl FreeSpace {
         self.ledger.lock().promises()
     }
 
-    /// So many bytes of these promises were streamed to the members.
+    /// Records that part of `promises` is kept, because streams have written `bytes` to the members. Then measures
+    /// again.
     pub fn keep_streamed(&self, promises: Promises, bytes: &Tally) {
         self.measure_with(Slots::NONE, |ledger| {
             ledger.keep(promises, Some(bytes));
@@ -138,9 +148,10 @@ impl FreeSpace {
         });
     }
 
-    /// All of these promises are on the members, and what commits up to `checkpoint` gave up is free.
+    /// Call this after a checkpoint. Records that all of `promises` are written to the members, and that the space
+    /// which the commits up to `checkpoint` gave up is now free.
     pub fn keep_promises(&self, promises: Promises, checkpoint: u64) {
-        // Only a measurement shows what was freed, so a member that is always slow is waited for.
+        // Only a measurement shows how much was freed, so wait even for members that are always slow.
         self.measure_with(self.members.health().lagging(), |ledger| {
             ledger.keep(promises, None);
             ledger.freeing.retain(|&commit, _| commit > checkpoint);

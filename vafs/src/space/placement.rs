@@ -1,4 +1,4 @@
-//! Chooses the members for new data, so that disks of any size fill together.
+//! Chooses the members for new data, so that disks of different sizes become full at the same time.
 
 use super::{FreeSpace, Need};
 use crate::block::BLOCK;
@@ -10,20 +10,22 @@ use crate::types::{MAX_MEMBERS, ObjectId, Policy, Slot, Slots};
 use rustix::io::Errno;
 use smallvec::SmallVec;
 
-/// With room for more segments than this, what is left over at the end is lost in the rounding.
+/// `data_that_fits` simulates placing at most this many segments. With more free space than that, the space that the
+/// last segments leave unused is too small a part to matter.
 const MAX_FORESEEN_SEGMENTS: u64 = 256;
 
-/// Members, each with its room in bytes.
+/// Members, each with its available space in bytes.
 type Rooms = Vec<(Slot, u64)>;
 
-/// Where a change of an object may put things.
+/// The rules for where a change to an object may put its blocks, and which space it may use.
 #[derive(Clone, Copy)]
 pub struct Placing {
-    /// A copy on every member, as a directory has.
+    /// Whether every member gets a copy, as for a directory.
     pub everywhere: bool,
     pub need: Need,
     pub class: StorageClass,
-    /// It gives back about as much as it takes, and so may use what is withheld for reservations.
+    /// Whether the change frees about as much space as it uses. Such a change may borrow space that is reserved for any
+    /// volume.
     pub is_move: bool,
 }
 
@@ -40,11 +42,13 @@ impl Placing {
 }
 
 impl FreeSpace {
-    /// How many members an object's new segments and nodes have to outlive. It is M in what follows.
+    /// How many lost members an object's new segments and checksum tree nodes have to survive. The comments below call
+    /// this number M.
     pub fn parity_for(&self, placing: Placing) -> usize {
         let superblock = self.members.superblock();
         let policy = match placing.everywhere {
-            // Any directory may lead to files that outlive more than the array.
+            // With policies, any directory may lead to files that have more parity than the array's default. So
+            // directories have to survive as many losses as any file can.
             true if superblock.features.has(Features::POLICIES) => Policy::Mirror,
             true => Policy::Inherit,
             false => placing.class.policy,
@@ -52,8 +56,8 @@ impl FreeSpace {
         policy.parity(superblock.slots(|member| !member.leaving).len(), superblock.parity.into())
     }
 
-    /// The M+1 members for a small object: sound ones with room first, and among those by turns
-    /// that favour the emptier.
+    /// Chooses the M+1 members that hold a small object. Members that have free space come first, and among them the
+    /// sound members. Ties are broken by a random draw, seeded by the id, that favours emptier members.
     pub fn choose_homes(&self, id: ObjectId, placing: Placing) -> Slots {
         let staying = self.members.staying();
         let sound = self.members.sound();
@@ -71,13 +75,14 @@ impl FreeSpace {
         rooms.iter().take(count).map(|it| it.0).collect()
     }
 
-    /// Whether these members are the right number for copies, and all stay.
+    /// Whether `holders` is still a valid set for an object's copies: it has M+1 members, and none is leaving the
+    /// array.
     pub fn suit_shape(&self, holders: Slots, placing: Placing) -> bool {
         holders.len() == self.parity_for(placing) + 1
             && (holders - self.members.staying()).is_empty()
     }
 
-    /// Those that have room for more data.
+    /// The members that are not leaving and have space for `bytes` more of data.
     pub fn with_room(&self, bytes: u64, placing: Placing) -> Slots {
         let staying = self.members.staying();
         let ledger = self.ledger.lock();
@@ -87,8 +92,9 @@ impl FreeSpace {
             .collect()
     }
 
-    /// The members for a new segment that is to hold `bytes`. A segment that moves will give back
-    /// `freed` bytes on some members, and may borrow that from the margin.
+    /// Chooses the members for a new segment that is to hold `bytes`. With `widest`, every member that has enough space
+    /// is used. For a segment that is being moved, `freed` gives its old members and the bytes that the move frees on
+    /// each. The new segment may borrow that much from their margins.
     pub fn choose_stripe(
         &self,
         bytes: u64,
@@ -109,7 +115,8 @@ impl FreeSpace {
         Ok(choose(&mut rooms, &mut ledger.owed, parity, bytes, widest).ok_or(Errno::NOSPC)?)
     }
 
-    /// The members that can take the most of a segment, when none can take it all.
+    /// The fallback for when no set of members has space for a whole segment. Chooses the set that can hold the most
+    /// data, and fails with `ENOSPC` if that is less than `bytes`.
     pub fn choose_last_stripe(&self, bytes: u64, placing: Placing) -> Result<Slots> {
         let staying = self.members.staying();
         let parity = self.parity_for(placing);
@@ -127,8 +134,10 @@ fn sort_roomiest_first(rooms: &mut Rooms) {
     rooms.sort_by_key(|&(slot, room)| (std::cmp::Reverse(room), slot));
 }
 
-/// The M+1 roomiest limit the array, so they take part in every segment. Unless `widest`, each of
-/// the others takes part in proportion to its room, so that all fill together.
+/// Chooses the members for a segment of `bytes`, or returns `None` if it does not fit. The M+1 members with the most
+/// free space limit the array's capacity, so they take part in every segment. Unless `widest` is set, each other member
+/// takes part in proportion to its free space, so that all fill together. For example, a member with half as much free
+/// space takes part in every second segment.
 fn choose(
     rooms: &mut Rooms,
     owed: &mut [f64; MAX_MEMBERS],
@@ -156,7 +165,7 @@ fn choose(
     })
 }
 
-/// The layout that holds the most, and how much that is.
+/// Returns the set of members on which one segment can hold the most data, and how many bytes that is.
 fn choose_last(rooms: &mut Rooms, parity: usize) -> (Slots, u64) {
     sort_roomiest_first(rooms);
     let holds = |width: usize| rooms[width - 1].1 * (width - parity) as u64;
@@ -166,16 +175,17 @@ fn choose_last(rooms: &mut Rooms, parity: usize) -> (Slots, u64) {
     (rooms[..width].iter().map(|it| it.0).collect(), holds(width))
 }
 
-/// How long a file fits in this room. A segment has one layout, so on unequal members the last few
-/// leave some of it over. That is found by placing them as a writer would.
+/// Returns the length of the longest file that fits in the free space `rooms`. A segment takes equal space on each of
+/// its members, so on unequal members the last few segments leave some space unused. To find out how much, this
+/// simulates placing the segments as a writer would.
 pub(super) fn data_that_fits(
     mut rooms: Rooms,
     mut owed: [f64; MAX_MEMBERS],
     parity: usize,
     sizing: Sizing,
 ) -> u64 {
-    // Each of M+1 copies of the checksums takes a 512th and the nodes of each segment, and the
-    // member's filesystem needs a little as well.
+    // Subtract the overhead. Each of the M+1 copies of the checksums takes 1/512 of the space, plus the tree nodes of
+    // each segment. The member's own filesystem needs a little as well.
     let count = rooms.len() as u64;
     let data = (rooms.len() - parity) as u64;
     let last_nodes = sizing.segment_bytes() / 512 * count / data + 4 * BLOCK;
@@ -197,7 +207,8 @@ pub(super) fn data_that_fits(
         }
         placed += segment_bytes;
     }
-    // A file ends in a stripe whose first chunk takes room on M+1 members.
+    // Round the rest down to whole stripes, because even the first chunk of a file's last stripe takes space on M+1
+    // members.
     let stripe_bytes = (sizing.chunk_blocks * (rooms.len() - parity)) as u64 * BLOCK;
     placed + choose_last(&mut rooms, parity).1 / stripe_bytes * stripe_bytes
 }

@@ -1,10 +1,10 @@
-//! Charges one object to its volume and its policy.
+//! Charges one object's space to its volume and its policy.
 //!
-//! A change of an object goes through three steps:
+//! A change to an object goes through three steps:
 //!
-//! 1. Before it grows the object, it *takes* the blocks that it may add from the quota.
-//! 2. When the object is unlocked, it *posts* what it really added to the volume's account in memory, and gives
-//!    back what it took. Quotas are held against that account.
+//! 1. Before the object grows, the change *takes* from the quota the most blocks that it may add.
+//! 2. When the object is unlocked, the change *posts* what it really added to the volume's account in memory, and
+//!    gives back what it took. Quotas are checked against that account.
 //! 3. When the object is sealed, the same difference goes into the commit. So a crash undoes the change and its
 //!    charge together.
 
@@ -16,41 +16,44 @@ use crate::format::storage_class::{Balance, Balances, StorageClass};
 use crate::format::usage::Usage;
 use crate::types::{ObjectId, Policy};
 
-/// What one object counts for.
+/// One object's contribution to the usage of its volume and of its policy.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub struct Charge {
     pub class: StorageClass,
-    /// What it adds to its volume.
+    /// What the object adds to its volume's account.
     pub balance: Balance,
-    /// What it adds to the sum of its policy.
+    /// What the object adds to the total usage of all objects with its policy.
     pub usage: Usage,
 }
 
-/// The charges of an object while it is in a batch. One in the root volume with the array's policy has none.
+/// Tracks an object's charge while the object is in a batch. It is empty for an object in the root volume with the
+/// array's default policy, because such an object is not charged.
 #[derive(Default)]
 pub struct Charges(Option<Box<Open>>);
 
 #[derive(Default)]
 struct Open {
-    /// What the object counted for when it was last sealed.
+    /// The object's charge when it was last sealed.
     sealed: Charge,
-    /// What the account in memory has of it.
+    /// The object's charge as the volume's account in memory has it now.
     posted: Charge,
-    /// What the change that is under way has taken from the quota.
+    /// The blocks that the change in progress has taken from the quota.
     taken_blocks: u64,
 }
 
-/// Xattrs count as a block, and so does an object with nothing at all.
+/// How many blocks a quota counts for an object with `blocks` of contents. Having xattrs adds one block, and even an
+/// empty object counts as one block.
 pub fn counted(blocks: u64, has_xattrs: bool) -> u64 {
     (blocks + u64::from(has_xattrs)).max(1)
 }
 
+/// How many extra blocks these xattrs take because they are too long for the header. It is 0 if they fit there.
 pub fn spill_blocks(xattrs: &XattrMap) -> u64 {
     let len = if xattrs.is_empty() { 0 } else { encode_xattrs(xattrs).len() };
     if len > MAX_INLINE_XATTR_BYTES { (len as u64).div_ceil(BLOCK) } else { 0 }
 }
 
-/// What a quota counts of a new object.
+/// How many blocks a quota counts for a new object with these contents and xattrs.
 pub fn blocks_of_new(contents_bytes: u64, xattrs: &XattrMap) -> u64 {
     counted(contents_bytes.div_ceil(BLOCK), !xattrs.is_empty()) + spill_blocks(xattrs)
 }
@@ -60,7 +63,7 @@ fn negated(Balance { blocks, kept_bytes }: Balance) -> Balance {
 }
 
 impl Charges {
-    /// For an object that joins a batch, and counts for `sealed` so far.
+    /// Starts tracking an object that joins a batch. `sealed` is its charge so far.
     pub fn starting_from(sealed: Charge) -> Self {
         let open = || Box::new(Open { sealed, posted: sealed, taken_blocks: 0 });
         Self((sealed != Charge::default()).then(open))
@@ -70,7 +73,7 @@ impl Charges {
         self.0.is_none()
     }
 
-    /// Fails with `EDQUOT` unless the object's volume may hold so many more blocks.
+    /// Takes `blocks` from the quota of the object's volume, or fails with `EDQUOT` if they do not fit.
     pub fn take(&mut self, quotas: &Quotas, blocks: u64) -> Result<()> {
         match self.0.as_mut().filter(|it| blocks > 0 && it.posted.class.volume != ObjectId::ROOT) {
             Some(it) => {
@@ -80,7 +83,7 @@ impl Charges {
         }
     }
 
-    /// Tells the volume's account that the object now counts for `new`.
+    /// Updates the volume's account to the object's `new` charge, and gives back the blocks that `take` took.
     pub fn post(&mut self, quotas: &Quotas, new: Charge) {
         if self.0.is_none() && new == Charge::default() {
             return;
@@ -123,7 +126,8 @@ impl Charges {
         added
     }
 
-    /// Takes an amount off the volume's account that no object stands for.
+    /// Subtracts `excess` from the volume's account when this object is next posted and sealed. A recount uses this to
+    /// remove usage that belongs to no existing object.
     pub fn write_off(&mut self, excess: Balance) {
         if let Some(open) = &mut self.0 {
             open.sealed.balance.add(excess);
@@ -170,7 +174,7 @@ mod tests {
         let [mut one, mut other] = [(); 2].map(|()| Charges::starting_from(charge(0)));
         one.take(&quotas, 6).unwrap();
         assert!(other.take(&quotas, 5).unwrap_err().is(Errno::DQUOT));
-        // The first has added less than it took.
+        // The first change added only 2 of the 6 blocks that it took.
         one.post(&quotas, charge(2));
         other.take(&quotas, 8).unwrap();
         assert!(other.take(&quotas, 1).is_err());

@@ -1,12 +1,13 @@
-//! What is kept in memory about volumes and policies: each volume's account, what each object is charged, the
-//! space that reservations hold, and the objects that have yet to follow their policy.
+//! The in-memory accounting for volumes and policies: each volume's usage, what each object is charged, the space that
+//! is reserved, and whether any object's policy is pending.
 //!
-//! This layer only counts. It locks no object and calls no member, and the layers above call down to it:
+//! This layer only counts. It locks no object and does no I/O on members. The layers above call it:
 //!
-//! - An object that grows takes from its volume's quota first, and posts what it really added when it is
-//!   unlocked ([`Charges`], [`Quotas`]).
-//! - `space` asks what the volumes can still claim, and keeps that much from all others ([`Reservations`]).
-//! - A change of policy is noted in the [`PolicyBacklog`], which a job works off.
+//! - An object that is about to grow first takes blocks from its volume's quota. When it is unlocked, it reports what
+//!   it really added ([`Charges`], [`Quotas`]).
+//! - `space` asks how much of each volume's reservation is unused, and keeps other volumes from using that much space
+//!   ([`Reservations`]).
+//! - A change of policy is noted in the [`PolicyBacklog`], and a job then applies it.
 //!
 //! The list of volumes is in `catalog`, and the owner's commands are in `fs/volume_admin.rs`.
 

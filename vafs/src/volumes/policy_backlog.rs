@@ -1,7 +1,7 @@
-//! Tracks whether any object has yet to follow its policy, and how far the job is that sees to that.
+//! Tracks whether any object's policy is pending, and the progress of the job that applies policies.
 //!
-//! An object takes a new policy in its header at once. If it has segments or entries, its record then says that the
-//! policy is *pending*, until a job has moved the segments and handed the policy on to the entries.
+//! A new policy is stored in an object's header at once. If the object has segments or directory entries, its record
+//! then says that the policy is *pending*, until a job has moved the segments and passed the policy on to the entries.
 
 use crate::types::ObjectId;
 use std::collections::BTreeSet;
@@ -11,15 +11,15 @@ pub struct PolicyBacklog(Mutex<Marks>);
 
 #[derive(Default)]
 struct Marks {
-    /// Rises with each object that becomes unaligned.
+    /// Incremented each time an object's policy becomes pending.
     made: u64,
-    /// What that was when the last job began that has ended well.
+    /// The value that `made` had at the start of the last job that ran to its end.
     met: u64,
-    /// The same for the last that had no room.
+    /// The value that `made` had at the start of the last job that ran out of space.
     failed: u64,
-    /// Damage has kept the last from some objects.
+    /// Whether damage kept the last job from applying the policy to some objects.
     is_incomplete: bool,
-    /// Those that a job is at, and whose policy has not changed since it came to them.
+    /// The objects that a job is working on, and whose policy has not changed since the job began on them.
     begun: BTreeSet<ObjectId>,
 }
 
@@ -28,14 +28,15 @@ impl PolicyBacklog {
         Self(Mutex::new(Marks { made: has_pending.into(), ..Marks::default() }))
     }
 
-    /// Notes that an object's policy has become pending. A job that is at this object has to come back to it.
+    /// Notes that an object's policy has become pending. A job that is working on this object has to visit it again.
     pub fn mark(&self, id: ObjectId) {
         let mut marks = self.0.lock();
         marks.made += 1;
         marks.begun.remove(&id);
     }
 
-    /// How many marks have been made. A job passes the number from its start to `end_job` or `fail_job`.
+    /// How many marks have been made. A job reads this when it starts, and passes the number to `end_job` or
+    /// `fail_job`.
     pub fn marks(&self) -> u64 {
         self.0.lock().made
     }
@@ -45,12 +46,13 @@ impl PolicyBacklog {
         marks.made != marks.met
     }
 
-    /// Whether damage kept the last job from some objects.
+    /// Whether damage kept the last job from applying the policy to some objects.
     pub fn is_incomplete(&self) -> bool {
         self.0.lock().is_incomplete
     }
 
-    /// Has a job try those objects again, after a rebuild or a scrub may have repaired them.
+    /// Makes a job run again if the last job was incomplete. Call this after a rebuild or a scrub, which may have
+    /// repaired the damaged objects.
     pub fn retry(&self) {
         let mut marks = self.0.lock();
         marks.made += u64::from(marks.is_incomplete);
@@ -65,12 +67,13 @@ impl PolicyBacklog {
         self.0.lock().begun.remove(&id)
     }
 
-    /// Notes that a job ran out of space. Returns false if the last one that did had the same work to do.
+    /// Notes that a job ran out of space. Returns false if this is a repeat: the last job that ran out of space started
+    /// with the same `marks`.
     pub fn fail_job(&self, marks: u64) -> bool {
         std::mem::replace(&mut self.0.lock().failed, marks) != marks
     }
 
-    /// Notes that a job has done all it can. Returns whether no object is pending any more.
+    /// Notes that a job has done all it can. Returns true if no object's policy is pending any more.
     pub fn end_job(&self, marks_at_start: u64, is_complete: bool) -> bool {
         let mut marks = self.0.lock();
         (marks.met, marks.is_incomplete) = (marks_at_start, !is_complete);

@@ -1,7 +1,7 @@
-//! The account of each volume as it is in memory, which is what its quota is held against.
+//! Each volume's account of used space in memory, against which its quota is checked.
 //!
-//! A change first takes the blocks that it may add, and posts what it did add when it lets go of the
-//! object. So writers that race cannot pass the quota together.
+//! A change first *takes* the most blocks that it may add, and *posts* what it really added when it unlocks the object.
+//! So concurrent writers cannot exceed the quota together.
 
 use crate::block::BLOCK;
 use crate::error::{Result, require};
@@ -29,18 +29,20 @@ struct Accounts {
 #[derive(Clone, Copy, Default)]
 struct VolumeAccount {
     balance: Balance,
-    /// Taken by changes that are under way.
+    /// The blocks that changes in progress have taken and not yet posted.
     taken_blocks: u64,
     is_nearly_full: bool,
-    /// When that was last told, in seconds since 1970.
+    /// When the last event said that the volume is nearly full, in seconds since 1970.
     told_at: Option<i64>,
 }
 
 impl VolumeAccount {
-    /// Returns whether it is time to tell that the volume is nearly full.
+    /// Returns whether to raise an event now, because the volume has reached 90% of its quota. Such events are at least
+    /// `QUIET_SECONDS` apart.
     fn has_filled(&mut self, quota_bytes: u64, now: impl FnOnce() -> i64) -> bool {
         let used_bytes = self.balance.used_bytes();
-        // Two thresholds, so that hovering about one does not raise an event each time.
+        // The volume stays nearly full until it falls below 80%, so that hovering near 90% does not raise repeated
+        // events.
         self.is_nearly_full &= used_bytes >= quota_bytes / 10 * 8;
         if self.is_nearly_full || used_bytes < quota_bytes / 10 * 9 {
             return false;
@@ -60,19 +62,19 @@ impl Quotas {
         Self { accounts: Mutex::default(), history }
     }
 
-    /// What the catalog says of a volume.
+    /// Returns a volume's entry in the catalog.
     pub fn entry(&self, volume: ObjectId) -> Option<Arc<VolumeEntry>> {
         self.accounts.lock().entries.get(&volume).cloned()
     }
 
-    /// Starts from what is committed.
+    /// Initialises the accounts from the committed balances.
     pub fn open_accounts(&self, balances: &BTreeMap<ObjectId, Balance>) {
         let account =
             |(&volume, &balance)| (volume, VolumeAccount { balance, ..VolumeAccount::default() });
         self.accounts.lock().by_volume = balances.iter().map(account).collect();
     }
 
-    /// Follows each change of the catalog.
+    /// Call this after each change to the catalog, so that the volumes' current limits apply.
     pub fn set_volumes(&self, entries: &BTreeMap<ObjectId, Arc<VolumeEntry>>) {
         self.accounts.lock().entries = entries.clone();
     }
@@ -81,7 +83,8 @@ impl Quotas {
         self.accounts.lock().by_volume.get(&volume).map(|it| it.balance).unwrap_or_default()
     }
 
-    /// Fails with `EDQUOT` unless a volume may hold so many more blocks. `post` gives them back.
+    /// Takes `blocks` from a volume's quota for a change in progress, or fails with `EDQUOT` if they do not fit. `post`
+    /// gives them back.
     pub fn take(&self, volume: ObjectId, blocks: u64) -> Result<()> {
         let mut accounts = self.accounts.lock();
         let quota_bytes = accounts.entries.get(&volume).and_then(|it| it.limits.quota_bytes);
@@ -92,7 +95,8 @@ impl Quotas {
         Ok(())
     }
 
-    /// Enters what a change has added, in place of what it took.
+    /// Adds what a change really added to the volume's account, and gives back the `taken_blocks` that it took. Raises
+    /// an event if the volume has become nearly full.
     pub fn post(&self, volume: ObjectId, added: Balance, taken_blocks: u64) {
         let mut accounts = self.accounts.lock();
         let Accounts { by_volume, entries } = &mut *accounts;
@@ -110,8 +114,8 @@ impl Quotas {
         }
     }
 
-    /// The data that each volume with a reservation can still claim. What its snapshots hold counts
-    /// as used, or deleting a file would raise the claim and free nothing.
+    /// For each volume with a reservation, how many bytes of it are unused. What the volume's snapshots hold counts as
+    /// used. Otherwise, deleting a file that a snapshot keeps would raise this figure without freeing any space.
     pub fn unused_reservations(&self) -> Vec<(ObjectId, u64)> {
         let Accounts { by_volume, entries } = &*self.accounts.lock();
         let unused = |(volume, entry): (&ObjectId, &Arc<VolumeEntry>)| {

@@ -1,14 +1,16 @@
-//! Withholds room on each member for the volumes that have a reservation.
+//! Reserves space on each member for the volumes that have a reservation.
 //!
-//! It is like space that was promised in advance: all others see it as taken, and the volume's own
-//! changes use it up. So a volume whose files take more room than their size harms only itself.
+//! Reserved space is like space that was promised in advance: other volumes see it as taken, and the volume's own
+//! changes use it up. So if a volume's files take more space than their size suggests, only that volume runs short.
+//!
+//! A volume's *claim* is the part of its reservation that it has not used yet, in bytes of data.
 
 use crate::format::superblock::Superblock;
 use crate::tally::{EVEN_ENOUGH, Tally, data_capacity};
 use crate::types::{ObjectId, Slot, Slots};
 use std::collections::BTreeMap;
 
-/// For the end of a file, which lies on few members.
+/// Extra space that is reserved for the end of a file, which is not spread evenly but lies on a few members.
 const SLACK_BYTES: u64 = 1 << 20;
 
 #[derive(Default)]
@@ -17,22 +19,23 @@ pub struct Reservations {
     total: Tally,
 }
 
-/// The room that so much data takes with its checksums, generously.
+/// A generous estimate of the space that `bytes` of data take, including checksums and slack.
 pub fn with_overhead(bytes: u64) -> u64 {
     bytes + bytes / 32 + (4 * bytes).min(SLACK_BYTES)
 }
 
-/// How much data fits in this space on these members.
+/// How much data fits on the members `slots` with this parity, if `tally` gives the space on each.
 pub fn data_in(tally: &Tally, slots: Slots, parity: usize) -> u64 {
     data_capacity(slots.iter().map(|slot| tally[slot.index()]), parity)
 }
 
+/// Scales `bytes` by the fraction `part / whole`, which is capped at 1, and rounds up.
 fn part_of(bytes: u64, part: u64, whole: u64) -> u64 {
     (u128::from(bytes) * u128::from(part.min(whole))).div_ceil(whole.max(1).into()) as u64
 }
 
 impl Reservations {
-    /// What all volumes together hold on each member.
+    /// The space that is reserved on each member, for all volumes together.
     pub fn total(&self) -> &Tally {
         &self.total
     }
@@ -41,7 +44,7 @@ impl Reservations {
         self.by_volume.get(&volume)
     }
 
-    /// Follows a promise to a volume.
+    /// Call this after promising `bytes` to a change in `volume`, so that they come out of the volume's reserved space.
     pub fn spend(&mut self, volume: ObjectId, bytes: &Tally) {
         let Some(own) = self.by_volume.get_mut(&volume) else { return };
         for ((own, total), &bytes) in own.iter_mut().zip(&mut self.total).zip(bytes) {
@@ -60,7 +63,8 @@ impl Reservations {
     }
 }
 
-/// A segment has one layout, so the last few leave some of unequal shares over.
+/// The extra space to reserve if a volume's shares on the members, `own`, are unequal. A segment takes equal space on
+/// each of its members, so the last few segments cannot use up unequal shares.
 fn left_over(own: &Tally, superblock: &Superblock) -> u64 {
     let shares = || superblock.slots(|member| !member.leaving).iter().map(|slot| own[slot.index()]);
     let is_even =
@@ -69,8 +73,9 @@ fn left_over(own: &Tally, superblock: &Superblock) -> u64 {
 }
 
 impl Reservations {
-    /// Lets go of what volumes no longer claim, and sets aside what they lack as far as it is free. `unpromised`
-    /// gives a member's free space, including what is reserved.
+    /// Makes the reserved space match `claims`, which are sorted by volume. Releases what a volume no longer claims,
+    /// and reserves what it lacks, as far as free space allows. `unpromised` gives a member's free space, including the
+    /// space that is reserved.
     pub fn back(
         &mut self,
         claims: &[(ObjectId, u64)],
@@ -81,12 +86,12 @@ impl Reservations {
         let held = |own: &Tally| data_in(own, slots, superblock.parity.into());
         for (volume, own) in self.by_volume.clone() {
             let claim = claims.binary_search_by_key(&volume, |it| it.0).ok().map(|at| claims[at].1);
-            // Its last writes need the slack most, so that does not shrink with the claim.
+            // Keep the full slack even when the claim is small, because the volume's last writes need it most.
             let kept = claim
                 .map_or(0, |claim| claim + claim / 32 + SLACK_BYTES + left_over(&own, superblock));
             self.set(volume, own.map(|bytes| part_of(bytes, kept, held(&own))));
         }
-        // The first round shows whether the shares are even.
+        // Go through the claims twice, because `left_over` depends on the shares that the first round reserves.
         for &(volume, claim) in claims.iter().chain(claims) {
             let own = self.of(volume).copied().unwrap_or_default();
             let wanted = with_overhead(claim) + left_over(&own, superblock).min(claim);
@@ -97,7 +102,7 @@ impl Reservations {
         }
     }
 
-    /// Adds room for so much data to what a volume has, from each member in proportion.
+    /// Reserves space for `bytes` more of data for a volume, taking from each member in proportion to its free space.
     fn grow(
         &mut self,
         volume: ObjectId,
@@ -111,7 +116,7 @@ impl Reservations {
         let room = |slot: Slot| unpromised(slot).saturating_sub(self.total[slot.index()]);
         let mut rooms: Vec<_> = slots.iter().map(|slot| (room(slot), slot)).collect();
         rooms.sort_unstable_by(|a, b| b.cmp(a));
-        // No member can take more than the smallest of the M+1 roomiest.
+        // No member can usefully give more than the smallest of the M+1 members with the most free space.
         let limit = rooms.get(parity).map_or(0, |it| it.0);
         let free = data_capacity(rooms.iter().map(|it| it.0), parity);
         for (room, slot) in rooms {
