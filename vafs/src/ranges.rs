@@ -1,6 +1,7 @@
 //! Runs of consecutive numbers, and sets of ranges that must stay small.
 
 use rangemap::RangeSet;
+use std::ops::Range;
 
 /// Groups items that are in row order into runs of consecutive rows.
 pub fn runs<T>(items: impl IntoIterator<Item = (u64, T)>) -> Vec<(u64, Vec<T>)> {
@@ -43,4 +44,11 @@ pub fn coarsen(set: &mut RangeSet<u64>, most: usize) {
         set.iter().zip(set.iter().skip(1)).map(|(a, b)| a.end..b.start).collect();
     gaps.sort_by_key(|gap| gap.end - gap.start);
     set.extend(gaps.into_iter().take(excess));
+}
+
+/// The parts of a range before its first multiple of `unit` and after its last. Either may be empty. For example,
+/// `5..27` in units of 10 gives `5..10` and `20..27`.
+pub fn edges(range: &Range<u64>, unit: u64) -> [Range<u64>; 2] {
+    let head_end = range.start.next_multiple_of(unit).min(range.end);
+    [range.start..head_end, (range.end / unit * unit).max(head_end)..range.end]
 }

@@ -375,3 +375,59 @@ fn the_reservation_of_another_volume_does_not_keep_the_owner_from_going_back() -
     trial.perform(Op::DiscardLater(0))?;
     trial.verify()
 }
+
+/// The first snapshot inherits the second one's blocks, and must be rid of those that its rollback has it skip.
+#[test]
+fn a_node_that_is_lost_never_makes_a_snapshot_show_the_bytes_of_a_deleted_one() -> vafs::Result<()>
+{
+    const SEGMENT_BYTES: usize = 128 << 10;
+    const SEGMENTS: usize = 9;
+    let (mut lost, mut served) = (0, 0);
+    for victim in 0.. {
+        let mut trial = Trial::new(Array::miniature_of(Members::Directories, 0, 2, 1));
+        let file = trial.make_file("file", 0).expect("no stop was planned");
+        let snapshots = trial.fs().snapshots();
+        for (byte, name) in [(b'a', Some("first")), (b'b', Some("second")), (b'c', None)] {
+            trial.fs().write(file, 0, &vec![byte; SEGMENTS * SEGMENT_BYTES])?;
+            name.map(|name| snapshots.create(Some(name))).transpose()?;
+        }
+        snapshots.rollback("first")?;
+        drop(snapshots);
+        trial.close().expect("no stop was planned");
+        // An index node is short, and so ends in zeros.
+        let pages = trial.array.disks.iter().flat_map(|disk| disk.pages(&subfile(file)));
+        let is_node = |(at, page): &(u64, Vec<u8>)| {
+            *at > 0 && page[0] > 0 && page[100..].iter().all(|&it| it == 0)
+        };
+        let nodes: std::collections::BTreeSet<u64> =
+            pages.filter(is_node).map(|(at, _)| at).collect();
+        let Some(&at) = nodes.iter().nth(victim) else { break };
+        trial
+            .array
+            .disks
+            .iter()
+            .for_each(|disk| disk.overwrite_in(&subfile(file), at, &[0xff; 64]));
+
+        trial.try_to_open()?;
+        let fs = trial.fs();
+        fs.snapshots().delete(&["second"])?;
+        fs.snapshots().finish()?;
+        let find = |dir, name| fs.lookup(dir, std::ffi::OsStr::new(name)).map(|attr| attr.id);
+        let old = [".snapshots", "first", "file"].into_iter().try_fold(Id::ROOT, find)?;
+        for segment in 0..SEGMENTS {
+            let mut bytes = vec![0; SEGMENT_BYTES];
+            if fs.read(old, (segment * SEGMENT_BYTES) as u64, &mut bytes).is_err() {
+                lost += 1;
+                continue;
+            }
+            served += 1;
+            assert!(
+                bytes.iter().all(|&it| it == b'a'),
+                "without the node at {at}, segment {segment} has {:?}",
+                bytes[0] as char
+            );
+        }
+    }
+    assert!(lost > 0 && served > lost, "{lost} segments were lost, and {served} served");
+    Ok(())
+}

@@ -35,10 +35,8 @@ pub fn run(command: Command) -> Result<Exit> {
             if array_id(&disks).is_some() {
                 return Err(Failure::usage("a new array needs the paths of its disks, not an id"));
             }
-            daemon::create(&typed::disks(&disks)?, &shape, wipe.wipe, shared)?
-                .warnings
-                .iter()
-                .for_each(warn)
+            let flags = daemon::CreateFlags { wipes: wipe.wipe, is_shared: shared };
+            daemon::create(&typed::disks(&disks)?, &shape, flags)?.warnings.iter().for_each(warn)
         }
         Command::Shared { state, disks } => {
             devices::set_shared(&typed::disks(&disks)?, state == "on")?

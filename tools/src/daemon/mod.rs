@@ -16,7 +16,7 @@ mod stop;
 
 pub use detach::report_exit;
 pub use inheritance::shed_inheritance;
-pub use open::{create, open_patiently};
+pub use open::{CreateFlags, create, open_patiently};
 pub use process::raise_file_limit;
 
 use crate::args::mount_options::Settings;

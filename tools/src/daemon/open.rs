@@ -81,7 +81,15 @@ pub(super) fn clear_mount_point(at: &Path) -> Result<()> {
     Ok(())
 }
 
-pub fn create(disks: &[PathBuf], args: &ShapeArgs, wipes: bool, is_shared: bool) -> Result<Status> {
+/// The flags of `vafs create` that `vafs mount` does not have.
+#[derive(Clone, Copy, Default)]
+pub struct CreateFlags {
+    pub wipes: bool,
+    pub is_shared: bool,
+}
+
+pub fn create(disks: &[PathBuf], args: &ShapeArgs, flags: CreateFlags) -> Result<Status> {
+    let CreateFlags { wipes, is_shared } = flags;
     let (mut shape, options) = (Shape::default(), Options::default());
     (shape.parity, shape.chunk_bytes, shape.shared) = (args.parity, args.chunk, is_shared);
     shape.check(disks.len()).map_err(Failure::usage)?;
@@ -161,7 +169,7 @@ pub(super) fn await_disks(disks: &[PathBuf], wait: Duration, deadline: Instant) 
 
 fn open(disks: &[PathBuf], args: &MountArgs, options: &Options, may_create: bool) -> Result<Fs> {
     if may_create && !options.read_only && Fs::are_blank(disks, options) {
-        create(disks, &args.shape, false, false)?;
+        create(disks, &args.shape, CreateFlags::default())?;
     } else if args.shape.parity.is_some() || args.shape.chunk.is_some() {
         warn(
             "--parity and --chunk only shape a new array; `vafs reshape` changes the parity of this one",

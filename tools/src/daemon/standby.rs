@@ -5,7 +5,7 @@ use super::stop;
 use crate::args::MountArgs;
 use crate::args::mount_options::Settings;
 use crate::host::mount_table;
-use crate::outcome::tell;
+use crate::outcome::{Result, tell, warn};
 use std::time::{Duration, Instant};
 use vafs::Fs;
 
@@ -60,4 +60,3 @@ fn stand_by(args: &MountArgs, settings: &Settings) -> Result<bool> {
     })?;
     stop::check().map(|()| had_owner)
 }
-use crate::outcome::{Result, warn};

@@ -108,15 +108,18 @@ impl Current {
         }
         paths::forget_silence();
         let mut known = old.member_paths();
-        let members = known.iter().cloned().zip(old.status().members);
-        let in_use: Vec<_> = members.filter(|it| it.1.total_bytes > 0).map(|it| it.0).collect();
+        let status = old.status();
+        let members = known.iter().zip(&status.members);
+        let in_use: Vec<_> = members
+            .filter(|(_, member)| member.total_bytes > 0)
+            .map(|(path, _)| path.clone())
+            .collect();
         for disk in how.disks.iter().map(|it| mount_table::resolve(it).unwrap_or(it.clone())) {
             known.extend(Some(disk).filter(|disk| !known.contains(disk)));
         }
         let mut answering = disks::answering(&known)?;
 
-        let (there, status) =
-            (answering.iter().filter(|disk| disks::is_there(disk)).count(), old.status());
+        let there = answering.iter().filter(|disk| disks::is_there(disk)).count();
         if there + usize::from(status.parity) < status.members.len() {
             return Err(Failure::new(format_args!(
                 "only {there} of {} members are at their paths, too few to open the array again",

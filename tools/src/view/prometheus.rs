@@ -47,7 +47,11 @@ pub fn prometheus(overview: &Overview) -> String {
         states.map(|it| (label("state", &it.to_string()), (it == status.state).into())),
     );
     for (name, help, value) in [
-        ("parity", "How many members the array is configured to be able to lose.", status.parity.into()),
+        (
+            "parity",
+            "How many members the array is configured to be able to lose.",
+            status.parity.into(),
+        ),
         ("can_lose", "How many more members may fail.", status.can_lose.into()),
         (
             "lease_lost",
@@ -69,7 +73,11 @@ pub fn prometheus(overview: &Overview) -> String {
             "By how much the unused quotas exceed the available space.",
             status.overcommitted_bytes,
         ),
-        ("withheld_bytes", "The space that is reserved for volumes and not used yet.", status.withheld_bytes),
+        (
+            "withheld_bytes",
+            "The space that is reserved for volumes and not used yet.",
+            status.withheld_bytes,
+        ),
         ("damaged_files", "The files that could not be repaired.", status.damaged.len() as u64),
         (
             "last_scrub_timestamp_seconds",
@@ -121,7 +129,9 @@ pub fn prometheus(overview: &Overview) -> String {
         ("volume_quota_bytes", "The volume's quota, if it has one.", |it| it.limits.quota_bytes),
         ("volume_reserved_bytes", "The volume's reservation.", |it| Some(it.limits.reserved_bytes)),
         ("volume_snapshots", "How many snapshots the volume has.", |it| Some(it.snapshots)),
-        ("volume_snapshot_bytes", "The data that only the volume's snapshots hold.", |it| Some(it.snapshot_bytes)),
+        ("volume_snapshot_bytes", "The data that only the volume's snapshots hold.", |it| {
+            Some(it.snapshot_bytes)
+        }),
     ];
     for (name, help, value) in by_volume {
         let sample = |it: &Volume| Some((label("volume", &it.path), value(it)?));

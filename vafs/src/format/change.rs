@@ -41,12 +41,12 @@ pub struct Change {
     pub kept_rows: RangeSet<u64>,
 }
 
-/// Says that these rows of these members' subfiles are preallocated, or that they are freed if `reserved` is false.
+/// Says that these rows of these members' subfiles are preallocated, or that they are freed if `preallocated` is false.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct SpaceFact {
     pub members: Slots,
     pub rows: Range<u64>,
-    pub reserved: bool,
+    pub preallocated: bool,
 }
 
 #[derive(Clone)]
@@ -79,7 +79,7 @@ impl Change {
     /// Adds a fact about space. If it frees rows, also drops the blocks and the whole streams that this change had for
     /// them.
     pub fn space(&mut self, fact: SpaceFact) {
-        if !fact.reserved {
+        if !fact.preallocated {
             if fact.members == Slots::ALL && !fact.rows.is_empty() {
                 self.kept_rows.remove(fact.rows.clone());
             }
@@ -96,8 +96,8 @@ impl Change {
         }
         match self.spaces.last_mut() {
             Some(last)
-                if (last.members, last.reserved, last.rows.end)
-                    == (fact.members, fact.reserved, fact.rows.start) =>
+                if (last.members, last.preallocated, last.rows.end)
+                    == (fact.members, fact.preallocated, fact.rows.start) =>
             {
                 last.rows.end = fact.rows.end
             }
@@ -106,7 +106,7 @@ impl Change {
     }
 
     pub fn free(&mut self, members: Slots, rows: Range<u64>) {
-        self.space(SpaceFact { members, rows, reserved: false });
+        self.space(SpaceFact { members, rows, preallocated: false });
     }
 
     pub fn name(&mut self, name: Box<[u8]>, mut fact: NameFact) {

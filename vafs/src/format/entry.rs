@@ -25,7 +25,7 @@ pub fn encode(changes: &Changes) -> Vec<Block> {
             out.bytes(&header.bytes).number(header.end_row);
         });
         out.list(&change.spaces, |out, fact| {
-            out.number(fact.members.0).range(&fact.rows).number(fact.reserved);
+            out.number(fact.members.0).range(&fact.rows).number(fact.preallocated);
         });
         let copies =
             change.blocks.iter().flat_map(|(&row, at)| at.iter().map(move |copy| (row, copy)));
@@ -65,7 +65,11 @@ pub fn decode(entry: &[Block]) -> Option<Changes> {
             Some(HeaderFact { bytes, end_row: from.counter()? })
         })?;
         change.spaces = from.list(|from| {
-            Some(SpaceFact { members: from.slots()?, rows: from.range()?, reserved: from.flag()? })
+            Some(SpaceFact {
+                members: from.slots()?,
+                rows: from.range()?,
+                preallocated: from.flag()?,
+            })
         })?;
         from.list::<(), ()>(|from| {
             change.put(from.slots()?, from.counter()?, blocks.next()?.clone());

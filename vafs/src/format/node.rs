@@ -16,7 +16,7 @@ pub const MAX_FANOUT: u64 = 96;
 pub const MAX_SEGMENT_BLOCKS: u64 = 4096;
 pub const MAX_CHUNK_BLOCKS: u64 = 1024;
 /// The most preallocated ranges in a segment. This many fit in a segment's node even if it has the most leaves.
-pub const MAX_RESERVED_RANGES: usize = 16;
+pub const MAX_PREALLOCATED_RANGES: usize = 16;
 const MAX_LEAVES: u64 = 256;
 
 /// Where a node is stored, and the checksum that it must have.
@@ -96,7 +96,7 @@ pub struct LeafRef {
 pub struct SegmentNode {
     pub layout: Layout,
     /// The preallocated parity groups. They take space on every member, whether or not they have been written.
-    pub reserved: RangeSet<u64>,
+    pub preallocated: RangeSet<u64>,
     pub leaves: Vec<LeafRef>,
     /// In a version layer: which blocks of the segment the layer holds, including those that it holds as holes. `None`
     /// means all of them.
@@ -111,7 +111,7 @@ impl SegmentNode {
         for value in [layout.data, layout.chunk_blocks, layout.turn_groups] {
             out.number(value as u64);
         }
-        out.ranges(&self.reserved);
+        out.ranges(&self.preallocated);
         out.list(&self.leaves, |out, leaf| _ = out.word(leaf.sum.0).number(leaf.commit));
         out.optional(self.held.as_ref(), |out, held| _ = out.bytes(&bitmap_of(held)));
         Block::padded(&out.0)
@@ -128,7 +128,7 @@ impl SegmentNode {
         let turn_groups = size(MAX_SEGMENT_BLOCKS)?;
         Some(Self {
             layout: Layout { generation, members, data, chunk_blocks, turn_groups },
-            reserved: from.ranges()?,
+            preallocated: from.ranges()?,
             leaves: from
                 .list(|from| Some(LeafRef { sum: Sum(from.word()?), commit: from.counter()? }))?,
             held: from.added(|from| from.optional(|from| blocks_in(from.bytes()?)))?,

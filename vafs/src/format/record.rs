@@ -11,7 +11,7 @@ const CTIME_IS_MTIME: u32 = 1 << 17;
 const ATIME_IS_MTIME: u32 = 1 << 18;
 const ATIME_IS_BIRTH: u32 = 1 << 20;
 const IS_RETIRED: u32 = 1 << 23;
-const IS_UNALIGNED: u32 = 1 << 24;
+const IS_POLICY_PENDING: u32 = 1 << 24;
 /// The bit for each `chattr` flag. A flag that an older release may drop lies below bit 21, so that it does not make
 /// the encoded number any longer.
 const INODE_FLAGS: [(InodeFlags, u32); 3] = [
@@ -169,7 +169,7 @@ impl Record {
             | flag(birth.is_some(), ATIME_IS_BIRTH)
             | flag(self.has_xattrs, HAS_XATTRS)
             | flag(self.is_retired, IS_RETIRED)
-            | flag(self.is_policy_pending, IS_UNALIGNED)
+            | flag(self.is_policy_pending, IS_POLICY_PENDING)
             | flag(attr.ctime == attr.mtime, CTIME_IS_MTIME)
             | flag(attr.atime == attr.mtime, ATIME_IS_MTIME);
         out.number(attr.object_id().0).number(word).number(self.commit).number(self.homes.0);
@@ -216,7 +216,7 @@ impl Record {
             (attr.atime, attr.ctime) = (attr.mtime, attr.mtime);
         }
         let [has_xattrs, is_retired, is_policy_pending] =
-            [HAS_XATTRS, IS_RETIRED, IS_UNALIGNED].map(|bit| word & bit != 0);
+            [HAS_XATTRS, IS_RETIRED, IS_POLICY_PENDING].map(|bit| word & bit != 0);
         Some((Self { attr, commit, homes, has_xattrs, is_retired, is_policy_pending }, birth))
     }
 }

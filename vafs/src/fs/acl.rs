@@ -24,9 +24,9 @@ impl Acl {
     /// Yields the permissions of the three entries that correspond to the mode's owner, group and other bits, each with
     /// its shift in the mode (6, 3 or 0). The group bits correspond to the mask entry, if the ACL has one.
     fn classes(&mut self) -> impl Iterator<Item = (&mut u8, u32)> {
-        let lock_set = if self.0.iter().any(|entry| entry[0] == MASK) { MASK } else { GROUP_OBJ };
+        let group = if self.0.iter().any(|entry| entry[0] == MASK) { MASK } else { GROUP_OBJ };
         self.0.iter_mut().filter_map(move |entry| {
-            let shift = [(USER_OBJ, 6), (lock_set, 3), (OTHER, 0)]
+            let shift = [(USER_OBJ, 6), (group, 3), (OTHER, 0)]
                 .into_iter()
                 .find(|class| class.0 == entry[0])?
                 .1;

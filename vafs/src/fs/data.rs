@@ -25,7 +25,7 @@ const SHORT_FILE_BYTES: u64 = 256 << 10;
 /// How often `capacity_soon` tries to get figures that agree with each other.
 const MAX_RECOUNTS: usize = 4;
 /// How many segments `allocate` preallocates in one transaction.
-const RESERVED_SEGMENTS_A_STEP: u64 = 16;
+const PREALLOCATED_SEGMENTS_A_STEP: u64 = 16;
 
 pub fn check_file(object: &ObjectState) -> Result<()> {
     match object.attr().kind {
@@ -268,7 +268,8 @@ impl Fs {
         self.change(&[changeable(id)?], Need::Data, || {
             self.check_fits(class, more_bytes, SLACK_BYTES)
         })?;
-        let step_bytes = RESERVED_SEGMENTS_A_STEP * self.array.members().sizing().segment_bytes();
+        let step_bytes =
+            PREALLOCATED_SEGMENTS_A_STEP * self.array.members().sizing().segment_bytes();
         for start in (offset_bytes..end).step_by(step_bytes as usize) {
             let stop = end.min(start + step_bytes);
             let size_bytes = if stop < end || mode.contains(Allocate::KEEP_SIZE) { 0 } else { end };
@@ -278,8 +279,8 @@ impl Fs {
                 |_| Effect::Adds,
                 size_bytes,
                 |file| {
-                    file.take_quota_to_fill(&(start..stop), Filling::Reserve)?;
-                    file.contents().and_then(|(it, subfiles)| it.reserve(subfiles, start..stop))
+                    file.take_quota_to_fill(&(start..stop), Filling::Preallocate)?;
+                    file.contents().and_then(|(it, subfiles)| it.preallocate(subfiles, start..stop))
                 },
             )?;
         }

@@ -3,7 +3,8 @@
 //! It calls `Fs` and the kernel, and no lower layer. Its only state is a record of what the kernel has been told and
 //! what the kernel caches. It guarantees two things:
 //!
-//! - Once a write is acknowledged, the kernel's cache no longer shows the bytes that it replaced.
+//! - Once a write is acknowledged, the kernel's cache no longer shows the bytes that it replaced. The one exception
+//!   is a mapped file with more asynchronous direct writes in flight than `MAX_HELD_WRITES` in `write.rs`.
 //! - A request never waits behind requests of another class. For example, a read does not queue behind `fsync`s. See
 //!   `workers.rs`.
 

@@ -123,7 +123,7 @@ fn place(disk: &Disk, record: &Record, change: &Change, trims: bool) -> io::Resu
     for fact in change.spaces.iter().filter(|fact| fact.members.has(slot)) {
         let start = fact.rows.start * BLOCK;
         let end = fact.rows.end * BLOCK;
-        if fact.reserved {
+        if fact.preallocated {
             // Do not preallocate past the member's file size limit. Such rows are given up before anything is written
             // to them.
             let end = end.min(disk.max_file_bytes());

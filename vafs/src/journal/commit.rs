@@ -70,7 +70,7 @@ impl Journal {
             sealed.streams.iter().all(|(&(slot, first), run)| {
                 let mut rows = first..first + run.len() as u64;
                 let mut frees =
-                    logged.spaces.iter().filter(|it| !it.reserved && it.members.has(slot));
+                    logged.spaces.iter().filter(|it| !it.preallocated && it.members.has(slot));
                 frees.all(|it| it.rows.end <= rows.start || rows.end <= it.rows.start)
                     && rows.all(|row| logged.block(slot, row).is_none())
             })

@@ -68,8 +68,12 @@ impl Repairer<'_> {
             }
             self.restate(&mut object, |striped| {
                 let free = striped.free_rows().filter(|_| self.scope.since > 0);
-                free.map(|rows| SpaceFact { members: self.scope.targets, rows, reserved: false })
-                    .collect()
+                free.map(|rows| SpaceFact {
+                    members: self.scope.targets,
+                    rows,
+                    preallocated: false,
+                })
+                .collect()
             })?;
         }
         if self.is_scrub {

@@ -137,22 +137,26 @@ impl Locked<'_> {
 
     /// Keeps an object that has neither a name nor a hold, for the snapshots that show it.
     pub fn retire(&mut self) {
+        self.assert_in_transaction();
         self.record.is_retired = true;
     }
 
     /// Takes a retired object back into use.
     pub fn revive(&mut self) {
+        self.assert_in_transaction();
         self.record.is_retired = false;
     }
 
     /// Points the root directory to the object that holds the catalog.
     pub fn set_catalog_id(&mut self, id: ObjectId) -> Result<()> {
+        self.assert_in_transaction();
         self.inner.as_mut().ok_or(Error::Lost(ObjectId::ROOT.into()))?.catalog = Some(id);
         Ok(())
     }
 
     /// Changes what the object is for, if its header is loaded.
     pub fn set_role(&mut self, role: Role) {
+        self.assert_in_transaction();
         if let Some(inner) = &mut self.inner {
             inner.contents.set_role(role);
         }

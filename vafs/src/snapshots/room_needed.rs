@@ -9,6 +9,7 @@ use crate::catalog::Stretch;
 use crate::error::{Result, refuse};
 use crate::format::header::{MAX_INLINE_XATTR_BYTES, XattrMap, encode_xattrs};
 use crate::format::storage_class::StorageClass;
+use crate::ranges::edges;
 use crate::types::{Attr, Kind, ObjectId, Size};
 use std::ops::Range;
 
@@ -96,9 +97,7 @@ impl<'a> RoomNeeded<'a> {
     /// Counts a hole. Only its edges are copied, because whole segments move to a version layer by their pointers.
     fn add_hole(&mut self, bytes: Range<u64>) {
         let segment_bytes = self.array.members().sizing().segment_bytes();
-        let head_end = bytes.start.next_multiple_of(segment_bytes).min(bytes.end);
-        let tail_start = (bytes.end / segment_bytes * segment_bytes).max(head_end);
-        for edge in [bytes.start..head_end, tail_start..bytes.end] {
+        for edge in edges(&bytes, segment_bytes) {
             let copied = (edge.end - edge.start).min(self.used_bytes);
             self.used_bytes -= copied;
             self.add_data(edge.start..edge.start + copied);

@@ -6,8 +6,8 @@ use super::striped::{Striped, blocks_of, by_segment};
 use super::{Cost, Segment, Subfiles};
 use crate::block::{BLOCK, Block};
 use crate::error::Result;
-use crate::format::node::{MAX_RESERVED_RANGES, Pointer};
-use crate::ranges::{all_in, coarsen};
+use crate::format::node::{MAX_PREALLOCATED_RANGES, Pointer};
+use crate::ranges::{all_in, coarsen, edges};
 use crate::space::Placing;
 use crate::tally::Tally;
 use rangemap::RangeSet;
@@ -26,22 +26,22 @@ pub struct Punch {
 
 /// Fills the smallest gaps between preallocated groups, if there are more ranges than a segment's node can list.
 fn widened(mut groups: RangeSet<u64>) -> RangeSet<u64> {
-    coarsen(&mut groups, MAX_RESERVED_RANGES);
+    coarsen(&mut groups, MAX_PREALLOCATED_RANGES);
     groups
 }
 
 /// The groups of a segment that will be preallocated once `blocks` are preallocated too.
-pub fn with_reserved(segment: &Segment, blocks: impl Iterator<Item = usize>) -> RangeSet<u64> {
-    widened(&segment.reserved | &segment.geometry.groups_of(blocks))
+pub fn with_preallocated(segment: &Segment, blocks: impl Iterator<Item = usize>) -> RangeSet<u64> {
+    widened(&segment.preallocated | &segment.geometry.groups_of(blocks))
 }
 
 /// The space that preallocating these groups of a segment takes on each member.
-pub fn space_to_reserve(segment: &Segment, groups: &RangeSet<u64>) -> Tally {
+pub fn space_to_preallocate(segment: &Segment, groups: &RangeSet<u64>) -> Tally {
     let geometry = &segment.geometry;
     let mut tally = Tally::default();
     for group in groups
         .iter()
-        .flat_map(|groups| segment.reserved.gaps(groups))
+        .flat_map(|groups| segment.preallocated.gaps(groups))
         .flatten()
         .map(|group| group as usize)
     {
@@ -50,7 +50,7 @@ pub fn space_to_reserve(segment: &Segment, groups: &RangeSet<u64>) -> Tally {
             tally[geometry.member(group, column).index()] += BLOCK;
         }
     }
-    if segment.reserved.is_empty() && !groups.is_empty() {
+    if segment.preallocated.is_empty() && !groups.is_empty() {
         for slot in geometry.node_holders().iter() {
             tally[slot.index()] += geometry.leaves() as u64 * BLOCK;
         }
@@ -59,7 +59,7 @@ pub fn space_to_reserve(segment: &Segment, groups: &RangeSet<u64>) -> Tally {
 }
 
 impl Striped {
-    pub fn reserve(
+    pub fn preallocate(
         &mut self,
         subfiles: Subfiles<'_>,
         bytes: Range<u64>,
@@ -70,25 +70,27 @@ impl Striped {
                 subfiles,
                 (SegmentKey::present(number), blocks.len() as u64 * BLOCK),
                 placing,
-                |_, segment| space_to_reserve(segment, &with_reserved(segment, blocks.clone())),
+                |_, segment| {
+                    space_to_preallocate(segment, &with_preallocated(segment, blocks.clone()))
+                },
             )?;
-            self.set_reserved(
+            self.set_preallocated(
                 SegmentKey::present(number),
-                with_reserved(&self.segments[&SegmentKey::present(number)], blocks),
+                with_preallocated(&self.segments[&SegmentKey::present(number)], blocks),
             );
         }
         Ok(())
     }
 
-    pub fn set_reserved(&mut self, key: SegmentKey, groups: RangeSet<u64>) {
+    pub fn set_preallocated(&mut self, key: SegmentKey, groups: RangeSet<u64>) {
         let most = self.segment_blocks() as usize;
         let segment = self.segments.get_mut(&key).expect("the segment is installed");
-        if segment.reserved == groups {
+        if segment.preallocated == groups {
             return;
         }
         let mut pointer = self.tree.pointer(key).expect("the segment is installed");
-        Arc::make_mut(segment).reserved = groups;
-        self.spaces.extend(segment.reservation(segment.geometry.members()));
+        Arc::make_mut(segment).preallocated = groups;
+        self.spaces.extend(segment.preallocation(segment.geometry.members()));
         let used_blocks = segment.used_blocks(most);
         self.recount(key, pointer.used_blocks, used_blocks);
         pointer.used_blocks = used_blocks;
@@ -121,8 +123,7 @@ impl Striped {
     pub fn punch(&mut self, Punch { bytes, whole, parts }: Punch) {
         let per = self.segment_blocks();
         self.dense.remove(bytes.start / BLOCK / per..bytes.end / BLOCK / per + 1);
-        let head_end = bytes.start.next_multiple_of(BLOCK).min(bytes.end);
-        for edge in [bytes.start..head_end, (bytes.end / BLOCK * BLOCK).max(head_end)..bytes.end] {
+        for edge in edges(&bytes, BLOCK) {
             self.write(edge.start, &Block::zeros()[..(edge.end - edge.start) as usize], true);
         }
         for (number, pointer) in whole {
@@ -139,16 +140,17 @@ impl Striped {
     /// Frees blocks of a segment that is loaded.
     pub(super) fn punch_blocks(&mut self, key: SegmentKey, blocks: &RangeSet<u64>) {
         let segment = self.segments[&key].clone();
-        if !segment.reserved.is_empty() {
+        if !segment.preallocated.is_empty() {
             // A group stays preallocated as long as any of its blocks is not punched.
             let others = (0..self.segment_blocks()).filter(|block| !blocks.contains(block));
             let kept = segment.geometry.groups_of(others.map(|block| block as usize));
-            self.set_reserved(key, widened(&segment.reserved & &kept));
+            self.set_preallocated(key, widened(&segment.preallocated & &kept));
         }
         let mut groups = BTreeSet::new();
         for block in blocks.iter().cloned().flatten().map(|block| block as usize) {
             let (group, column) = segment.geometry.locate(block);
-            let takes_space = segment.is_reserved(group) || !segment.sum(group, column).is_hole();
+            let takes_space =
+                segment.is_preallocated(group) || !segment.sum(group, column).is_hole();
             if takes_space || self.dirty_blink(key, group, column).is_some() {
                 self.set_blocks(key, block..block + 1, |_, _| Some(Blink::Punched));
                 groups.insert(group);

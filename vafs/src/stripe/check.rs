@@ -238,16 +238,16 @@ impl Striped {
             };
             let holes = sealed
                 .changed_groups(scope.since)
-                .filter(|group| !segment.is_reserved(*group) && !holds(group));
+                .filter(|group| !segment.is_preallocated(*group) && !holds(group));
             let rows: RangeSet<u64> =
                 holes.map(|group| geometry.row(group)).map(|row| row..row + 1).collect();
             facts.extend(rows.into_iter().map(|rows| SpaceFact {
                 members: slot.into(),
                 rows,
-                reserved: false,
+                preallocated: false,
             }));
         }
-        facts.extend(segment.reservation(scope.targets & geometry.members()));
+        facts.extend(segment.preallocation(scope.targets & geometry.members()));
         facts
     }
 }

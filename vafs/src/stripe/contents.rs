@@ -53,7 +53,7 @@ pub struct Contents {
 }
 
 fn free(rows: Range<u64>) -> Option<SpaceFact> {
-    (!rows.is_empty()).then_some(SpaceFact { members: Slots::ALL, rows, reserved: false })
+    (!rows.is_empty()).then_some(SpaceFact { members: Slots::ALL, rows, preallocated: false })
 }
 
 /// The number of rows that a header takes when it has the most stuffed bytes allowed.
@@ -244,7 +244,7 @@ impl Contents {
         let left = std::mem::replace(&mut self.homes, homes) - homes;
         let rows = 0..if self.is_stuffed() { header_rows(subfiles) } else { 1 };
         if let Some(striped) = self.striped().filter(|_| !left.is_empty()) {
-            striped.spaces.push(SpaceFact { members: left, rows, reserved: false });
+            striped.spaces.push(SpaceFact { members: left, rows, preallocated: false });
         }
     }
 
@@ -420,10 +420,10 @@ impl Contents {
     }
 
     /// Preallocates a range, as `fallocate` does.
-    pub fn reserve(&mut self, subfiles: Subfiles<'_>, bytes: Range<u64>) -> Result<()> {
+    pub fn preallocate(&mut self, subfiles: Subfiles<'_>, bytes: Range<u64>) -> Result<()> {
         let placing = self.placing(Need::Data);
         self.grow(subfiles, bytes.end, Need::Data)?
-            .map_or(Ok(()), |striped| striped.reserve(subfiles, bytes, placing))
+            .map_or(Ok(()), |striped| striped.preallocate(subfiles, bytes, placing))
     }
 
     /// Turns a range into a hole. `need` applies to the space for the blocks that snapshots keep of the range.

@@ -267,7 +267,7 @@ impl<'a> Copies<'a> {
                 .iter()
                 .flat_map(|it| it.last())
                 .any(|last| last.end > segment_blocks as u64)
-            || node.reserved.last().is_some_and(|last| last.end > geometry.groups as u64)
+            || node.preallocated.last().is_some_and(|last| last.end > geometry.groups as u64)
         {
             return Err(self.subfiles.lost());
         }
@@ -283,7 +283,7 @@ impl<'a> Copies<'a> {
                 }
             }
         }
-        segment.reserved = node.reserved;
+        segment.preallocated = node.preallocated;
         segment.leaves = node.leaves;
         segment.held = node.held;
         Ok(segment)

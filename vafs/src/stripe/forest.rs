@@ -162,7 +162,18 @@ impl Forest {
         layer: Layer,
         from: u64,
     ) -> Result<Option<(u64, Pointer)>> {
-        self.load(subfiles, layer)?.next(subfiles, from, Err)
+        self.next_in_past(subfiles, layer, from, Err)
+    }
+
+    /// Like `next_in`, but passes over an index node that cannot be read if `tolerate` returns `Ok` for its error.
+    pub fn next_in_past(
+        &mut self,
+        subfiles: Subfiles<'_>,
+        layer: Layer,
+        from: u64,
+        tolerate: impl FnMut(Error) -> Result<()>,
+    ) -> Result<Option<(u64, Pointer)>> {
+        self.load(subfiles, layer)?.next(subfiles, from, tolerate)
     }
 
     /// Like `next_in`, for the present contents.

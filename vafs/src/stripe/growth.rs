@@ -1,6 +1,6 @@
 //! Predicts how many blocks a write or a preallocation adds to an object, for its volume's quota.
 
-use super::allocate::with_reserved;
+use super::allocate::with_preallocated;
 use super::segment_key::SegmentKey;
 use super::striped::{blocks_of, by_segment};
 use super::{Contents, Segment, Subfiles};
@@ -14,7 +14,7 @@ use std::ops::Range;
 pub enum Filling {
     Write,
     /// Preallocation, which takes whole parity groups.
-    Reserve,
+    Preallocate,
 }
 
 impl Contents {
@@ -42,8 +42,10 @@ impl Contents {
             count += match (segment, how) {
                 (None, Filling::Write) => within.len(),
                 (Some(segment), Filling::Write) => self.holes(number, &segment, within),
-                (Some(segment), Filling::Reserve) => self.newly_reserved(number, &segment, within),
-                (None, Filling::Reserve) => {
+                (Some(segment), Filling::Preallocate) => {
+                    self.newly_preallocated(number, &segment, within)
+                }
+                (None, Filling::Preallocate) => {
                     let (slots, placing) = (subfiles.members().staying(), self.placing(Need::Data));
                     let segment = super::Striped::lay_out(
                         subfiles,
@@ -67,17 +69,18 @@ impl Contents {
                 .as_ref()
                 .is_some_and(|it| it.is_data(SegmentKey::present(number), segment, block as u64))
         };
-        let is_reserved = |block| {
-            !segment.reserved.is_empty() && segment.is_reserved(segment.geometry.locate(block).0)
+        let is_preallocated = |block| {
+            !segment.preallocated.is_empty()
+                && segment.is_preallocated(segment.geometry.locate(block).0)
         };
-        blocks.filter(|&block| !is_data(block) && !is_reserved(block)).count()
+        blocks.filter(|&block| !is_data(block) && !is_preallocated(block)).count()
     }
 
-    fn newly_reserved(&self, number: u64, segment: &Segment, blocks: Range<usize>) -> usize {
-        let groups = with_reserved(segment, blocks);
+    fn newly_preallocated(&self, number: u64, segment: &Segment, blocks: Range<usize>) -> usize {
+        let groups = with_preallocated(segment, blocks);
         let all = 0..self.striped.as_ref().map_or(0, |it| it.segment_blocks() as usize);
-        let reserved =
+        let preallocated =
             all.filter(|&block| groups.contains(&(segment.geometry.locate(block).0 as u64)));
-        self.holes(number, segment, reserved)
+        self.holes(number, segment, preallocated)
     }
 }

@@ -1,6 +1,6 @@
 //! Moves a segment to other members, either in a restripe or because one of its members is full.
 
-use super::allocate::{space_to_reserve, with_reserved};
+use super::allocate::{space_to_preallocate, with_preallocated};
 use super::blinks::Blink;
 use super::read::ReadPlan;
 use super::segment_key::SegmentKey;
@@ -104,14 +104,14 @@ impl Striped {
 
         let mut segment = Self::lay_out(subfiles, key, slots, placing);
         segment.held = old.held.clone();
-        let is_reserved = |&block: &usize| old.is_reserved(old.geometry.locate(block).0);
-        let reserved = with_reserved(&segment, (0..per as usize).filter(is_reserved));
+        let is_preallocated = |&block: &usize| old.is_preallocated(old.geometry.locate(block).0);
+        let preallocated = with_preallocated(&segment, (0..per as usize).filter(is_preallocated));
         let held = (0..per as usize).filter(|&block| {
             blinks[block].is_some()
-                && !reserved.contains(&(segment.geometry.locate(block).0 as u64))
+                && !preallocated.contains(&(segment.geometry.locate(block).0 as u64))
         });
         let mut tally = self.space_for(None, &segment, held);
-        for (bytes, more) in tally.iter_mut().zip(space_to_reserve(&segment, &reserved)) {
+        for (bytes, more) in tally.iter_mut().zip(space_to_preallocate(&segment, &preallocated)) {
             *bytes += more;
         }
         segment.geometry.node_holders().iter().for_each(|slot| tally[slot.index()] += BLOCK);
@@ -120,7 +120,7 @@ impl Striped {
 
         self.drop_segment(key, pointer);
         self.install(key, segment, row);
-        self.set_reserved(key, reserved);
+        self.set_preallocated(key, preallocated);
         for (block, mut blink) in blinks.into_iter().enumerate().filter(|it| it.1.is_some()) {
             self.set_blocks(key, block..block + 1, |_, _| blink.take());
         }

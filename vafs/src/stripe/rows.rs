@@ -170,7 +170,7 @@ impl Striped {
     pub fn freed_rows(&self, subfiles: Subfiles<'_>) -> RangeSet<u64> {
         let overlay = subfiles.overlay();
         let facts = overlay.changes().flat_map(|change| &change.spaces).chain(&self.spaces);
-        facts.filter(|fact| !fact.reserved).map(|fact| fact.rows.clone()).collect()
+        facts.filter(|fact| !fact.preallocated).map(|fact| fact.rows.clone()).collect()
     }
 
     /// Whether the data and the known free rows account for nearly all rows, so that a search for forgotten free rows

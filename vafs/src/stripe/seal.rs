@@ -309,7 +309,7 @@ impl Sealing<'_> {
             for rows in rows {
                 change.free(slot.into(), rows);
             }
-            for fact in segment.reservation(slot.into()) {
+            for fact in segment.preallocation(slot.into()) {
                 change.space(fact);
             }
         }

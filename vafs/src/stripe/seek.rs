@@ -58,6 +58,6 @@ impl Striped {
             && self
                 .segments
                 .get(&SegmentKey::present(number))
-                .is_none_or(|segment| segment.reserved.is_empty())
+                .is_none_or(|segment| segment.preallocated.is_empty())
     }
 }

@@ -12,7 +12,7 @@ use std::ops::Range;
 pub struct Segment {
     pub geometry: Geometry,
     /// The groups that are preallocated.
-    pub reserved: RangeSet<u64>,
+    pub preallocated: RangeSet<u64>,
     /// The checksum and commit of each leaf, as of the last seal. Leaves past the end of this list cover only holes.
     pub leaves: Vec<LeafRef>,
     /// For a segment in a version layer: the blocks that the layer holds, which may include holes. `None` means all
@@ -28,7 +28,7 @@ impl Segment {
     pub fn empty(geometry: Geometry) -> Self {
         Self {
             geometry,
-            reserved: RangeSet::new(),
+            preallocated: RangeSet::new(),
             leaves: Vec::new(),
             held: None,
             unread_leaves: Vec::new(),
@@ -101,38 +101,45 @@ impl Segment {
     pub fn node(&self) -> Block {
         let layout = self.geometry.layout.clone();
         let leaves = self.leaves.clone();
-        SegmentNode { layout, reserved: self.reserved.clone(), leaves, held: self.held.clone() }
-            .encode()
+        SegmentNode {
+            layout,
+            preallocated: self.preallocated.clone(),
+            leaves,
+            held: self.held.clone(),
+        }
+        .encode()
     }
 
     /// The number of data blocks that are stored or preallocated, capped at `most`.
     pub fn used_blocks(&self, most: usize) -> u32 {
         let data = self.geometry.data();
         let per_group = self.geometry.sums_per_group();
-        let unreserved = self
+        let not_preallocated = self
             .sums
             .chunks(per_group)
             .enumerate()
-            .filter(|it| !self.is_reserved(it.0))
+            .filter(|it| !self.is_preallocated(it.0))
             .map(|it| it.1);
-        let reserved: u64 = self.reserved.iter().map(|groups| groups.end - groups.start).sum();
-        let stored: usize =
-            unreserved.map(|group| group[..data].iter().filter(|sum| !sum.is_hole()).count()).sum();
-        (stored + reserved as usize * data).min(most) as u32
+        let preallocated: u64 =
+            self.preallocated.iter().map(|groups| groups.end - groups.start).sum();
+        let stored: usize = not_preallocated
+            .map(|group| group[..data].iter().filter(|sum| !sum.is_hole()).count())
+            .sum();
+        (stored + preallocated as usize * data).min(most) as u32
     }
 
-    pub fn is_reserved(&self, group: Group) -> bool {
-        !self.reserved.is_empty() && self.reserved.contains(&(group as u64))
+    pub fn is_preallocated(&self, group: Group) -> bool {
+        !self.preallocated.is_empty() && self.preallocated.contains(&(group as u64))
     }
 
     /// The `SpaceFact`s that preallocate, on `members`, the rows of the preallocated groups, the node and the leaves.
-    pub fn reservation(&self, members: Slots) -> Vec<SpaceFact> {
+    pub fn preallocation(&self, members: Slots) -> Vec<SpaceFact> {
         let first = self.geometry.row(0);
         let holders = members & self.geometry.node_holders();
-        let has_nodes = !self.reserved.is_empty() && !holders.is_empty();
+        let has_nodes = !self.preallocated.is_empty() && !holders.is_empty();
         let nodes = has_nodes.then_some((holders, self.geometry.base..first));
-        let groups = self.reserved.iter().map(|it| (members, first + it.start..first + it.end));
-        let fact = |(members, rows)| SpaceFact { members, rows, reserved: true };
+        let groups = self.preallocated.iter().map(|it| (members, first + it.start..first + it.end));
+        let fact = |(members, rows)| SpaceFact { members, rows, preallocated: true };
         nodes.into_iter().chain(groups).map(fact).collect()
     }
 

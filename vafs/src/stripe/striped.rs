@@ -306,7 +306,7 @@ impl Striped {
         self.spaces.push(SpaceFact {
             members: Slots::ALL,
             rows: pointer.extent(),
-            reserved: false,
+            preallocated: false,
         });
         self.cost.log_bytes += 16;
     }
@@ -323,7 +323,7 @@ impl Striped {
         let mut seen = [0_u64; 64];
         let mut leaves = dirty.map_or([0; 2], |dirty| dirty.leaves);
         for (group, column) in
-            blocks.map(|block| geometry.locate(block)).filter(|at| !segment.is_reserved(at.0))
+            blocks.map(|block| geometry.locate(block)).filter(|at| !segment.is_preallocated(at.0))
         {
             let table = dirty.and_then(|dirty| dirty.tables.get(&group));
             let is_first = table.is_none() && seen[group / 64] >> (group % 64) & 1 == 0;
@@ -465,7 +465,7 @@ impl Striped {
             let holds = |blink: &Blink| {
                 if blink.is_dirty() { !matches!(blink, Blink::Punched) } else { is_stored }
             };
-            if !segment.is_reserved(group) {
+            if !segment.is_preallocated(group) {
                 dirty.added_blocks +=
                     i64::from(holds(&table.blinks[column])) - i64::from(holds(&old));
             }

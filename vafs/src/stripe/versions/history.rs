@@ -286,7 +286,7 @@ impl Contents {
         Ok(())
     }
 
-    /// The keys of all segments in `layers`. A layer's list ends early at a lost index node.
+    /// The keys of all segments in `layers`. Only those below a lost index node are left out.
     pub(in crate::stripe) fn segments_of(
         &mut self,
         subfiles: Subfiles<'_>,
@@ -296,8 +296,9 @@ impl Contents {
         let Some(striped) = self.striped() else { return Ok(keys) };
         for layer in layers {
             let mut from = 0;
-            while let Some(Some((number, _))) =
-                subfiles.unless_lost(|| striped.tree.next_in(subfiles, layer, from))?
+            let pass_over = |error| subfiles.unless_lost::<()>(|| Err(error)).map(drop);
+            while let Some(Some((number, _))) = subfiles
+                .unless_lost(|| striped.tree.next_in_past(subfiles, layer, from, pass_over))?
             {
                 keys.push(SegmentKey::new(layer, number));
                 from = number + 1;

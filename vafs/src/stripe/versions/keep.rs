@@ -10,7 +10,7 @@ use crate::block::{BLOCK, BLOCK_BYTES, Block};
 use crate::error::Result;
 use crate::format::annex::{Layer, Skip, Version};
 use crate::format::node::Pointer;
-use crate::ranges::{all_in, set_of, without};
+use crate::ranges::{all_in, edges, set_of, without};
 use crate::space::Need;
 use crate::stripe::Subfiles;
 use crate::stripe::blinks::Blink;
@@ -97,15 +97,11 @@ impl Contents {
     ) -> Result<()> {
         self.load_for_change(subfiles)?;
         let segment_bytes = subfiles.members().sizing().segment_bytes();
-        let edges = match &self.stuffed {
+        let parts = match &self.stuffed {
             Some(stuffed) => [bytes.start..bytes.end.min(stuffed.len() as u64), 0..0],
-            None => {
-                let head_end = bytes.start.next_multiple_of(segment_bytes).min(bytes.end);
-                let tail_start = (bytes.end / segment_bytes * segment_bytes).max(head_end);
-                [bytes.start..head_end, tail_start..bytes.end]
-            }
+            None => edges(bytes, segment_bytes),
         };
-        edges.iter().try_for_each(|it| self.keep_blocks(subfiles, blocks_of(it), false, need))
+        parts.iter().try_for_each(|it| self.keep_blocks(subfiles, blocks_of(it), false, need))
     }
 
     /// Copies `blocks` to their keepers, unless they are already kept. A hole is recorded only if `fills` says that the

@@ -227,7 +227,7 @@ impl Striped {
     pub(in crate::stripe) fn drop_layers(&mut self, subfiles: Subfiles<'_>) -> Result<()> {
         let live = self.tree.live_pointers(subfiles)?;
         let free = self.rows.complete(&live.iter().map(|it| it.1.extent()).collect());
-        let fact = |rows| SpaceFact { members: Slots::ALL, rows, reserved: false };
+        let fact = |rows| SpaceFact { members: Slots::ALL, rows, preallocated: false };
         self.cost.log_bytes += 16 * free.len() as u64;
         self.spaces.extend(free.into_iter().map(fact));
         self.forget_layers();
