@@ -4,7 +4,7 @@ use crate::{KIB, assert_whole, find_block, stocked};
 use member_fs::sim::{Disk, Fault};
 use std::path::Path;
 use vafs::Id;
-use vafs_tests::sim::{BLOCK_BYTES, Step, Trial, subfile};
+use vafs_tests::sim::{Array, BLOCK_BYTES, Members, Step, Trial, subfile};
 
 /// Flips a byte in a block of a file.
 fn rot_block(trial: &Trial, file: Id, block: u64) -> Disk {
@@ -99,4 +99,37 @@ fn a_rebuild_goes_on_past_a_bad_block_and_names_the_file() -> Step {
     trial.expect(trial.fs().read(later, 0, &mut found))?;
     assert!(found == trial.expected(later), "the file after the damaged one was not rebuilt");
     Ok(())
+}
+
+/// That happens when `--force` gives up the log after a checkpoint was cut short, or if a live array was copied.
+#[test]
+fn reading_a_file_that_is_newer_than_the_superblock_leaves_the_array_writable() -> Step {
+    let mut trial = Trial::new(Array::miniature_of(Members::Directories, 0, 2, 1));
+    trial.array.options.atime = true;
+    let file = trial.make_file("file", 100)?;
+    trial.close()?;
+    let names = ["superblock.0", "superblock.1", "log"].map(|name| Path::new(".vafs").join(name));
+    let disks = trial.array.disks.clone();
+    let files = disks.iter().flat_map(|disk| names.iter().map(move |name| (disk, name)));
+    let old: Vec<_> = files.map(|(disk, name)| (disk, name, disk.pages(name))).collect();
+    trial.open_unread()?;
+    for _ in 0..5 {
+        trial.write(file, 0, 100)?;
+        trial.commit()?;
+    }
+    trial.close()?;
+    for (disk, name, pages) in old {
+        pages.iter().for_each(|(at, page)| disk.overwrite_in(name, *at, page));
+    }
+    trial.open_unread()?;
+    let (fs, mut bytes) = (trial.fs(), [0; 100]);
+    let before = trial.expect(fs.attr(file))?.atime;
+    trial.expect(fs.read(file, 0, &mut bytes))?;
+    assert_eq!(bytes[..], trial.expected(file));
+    assert_ne!(trial.expect(fs.attr(file))?.atime, before, "the read has changed the record");
+    trial.expect(fs.sync())?;
+    trial.close()?;
+    trial.open_unread()?;
+    trial.make_file("later", 100)?;
+    trial.sync()
 }

@@ -98,6 +98,8 @@ impl Log {
             .with_target("vafs", level.unwrap_or(tracing::Level::INFO))
             .with_default(tracing::Level::ERROR);
         let lines = tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false);
+        // Leave all filtering to `only_ours`. The formatter's own default would drop everything below `info`.
+        let lines = lines.with_max_level(tracing::Level::TRACE);
         // Do not report failed log writes: the report would go to the same broken stderr, and panic.
         let lines = lines.log_internal_errors(false);
         // Log the start and end of spans, so that a stall shows as a span that never ends. Spans are logged only at the

@@ -22,7 +22,6 @@ use std::sync::Arc;
 
 impl Array {
     pub fn open(paths: &[PathBuf], options: &Options, purpose: Purpose) -> Result<Self> {
-        let _span = tracing::debug_span!("open").entered();
         let (members, finder, writer) = assemble(paths, options, purpose)?;
         let quotas = Arc::new(Quotas::new(members.history().clone()));
         let space = FreeSpace::new(members.clone(), quotas.clone());

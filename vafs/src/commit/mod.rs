@@ -202,9 +202,12 @@ impl Committer {
     }
 
     /// On a read-only array, fails if any change is uncommitted. A change can slip in just before the array becomes
-    /// read-only, and must not be reported as durable.
+    /// read-only, and must not be reported as durable. After an internal error this always fails, because the batches
+    /// may have lost track of a change.
     fn check_nothing_uncommitted(&self) -> Result<()> {
-        if self.batches.has_uncommitted() { self.members.writable() } else { Ok(()) }
+        let is_in_doubt =
+            self.batches.has_uncommitted() || self.members.history().has_internal_error();
+        if is_in_doubt { self.members.writable() } else { Ok(()) }
     }
 
     /// Whether so many objects await a checkpoint that it should start now, without waiting for a pause in activity.

@@ -23,8 +23,11 @@ type Placed = Stored<(Handle, u64)>;
 impl Journal {
     /// Removes the subfiles of objects that are gone, then writes the others.
     pub fn apply(&self, log: &Log, changes: &Changes, shortfall: &mut Shortfall) -> Result<()> {
+        // A change without a header only rewrites a record as it was read. After damage to the log, that record can
+        // be newer than the last commit.
         let is_committed = |it: &Arc<Change>| {
-            it.streams.is_empty() && it.record.is_none_or(|it| it.commit <= log.last_commit)
+            let is_logged = it.record.is_none_or(|it| it.commit <= log.last_commit);
+            it.streams.is_empty() && (it.header.is_none() || is_logged)
         };
         self.members.check_invariant(
             changes.values().all(is_committed),

@@ -53,11 +53,13 @@ mod tests {
             SuperblockWriter::new(members.clone(), Arc::new(Finder::new(members.clone(), &[])));
         writer.update(|it| it.id_limit = 9).unwrap();
         let before = members.superblock();
+        assert!(!members.history().has_internal_error());
 
         assert!(matches!(writer.update(|it| it.epoch = 1), Err(Error::Halted(_))));
         assert_eq!(members.superblock(), before);
         assert!(members.writable().unwrap_err().is(Errno::ROFS));
         assert!(writer.update(|it| it.id_limit = 10).is_err());
+        assert!(members.history().has_internal_error());
         let events = members.history().events();
         assert_eq!((events.len(), &*events[0].kind), (1, "internal-error"));
         assert!(events[0].message.contains("the epoch goes back"), "{events:?}");

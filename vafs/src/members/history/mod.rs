@@ -56,6 +56,7 @@ struct Entries {
     /// The objects that a job could not read, and so has not repaired. They still need repair even if
     /// they can be read again later.
     passed_over: BTreeSet<ObjectId>,
+    has_internal_error: bool,
     unsaved: bool,
 }
 
@@ -71,6 +72,7 @@ impl Entries {
                 .map(|&id| ObjectId(id))
                 .filter(|_| !superblock.predecessors.is_empty())
                 .collect(),
+            has_internal_error: false,
             unsaved: false,
         }
     }
@@ -154,6 +156,7 @@ impl History {
                 && time.abs_diff(old.time) < QUIET_SECONDS as u64
         };
         history.unsaved = true;
+        history.has_internal_error |= what == EventKind::InternalError;
         if floods && history.events.iter().any(repeats) {
             return;
         }
@@ -169,6 +172,11 @@ impl History {
         for listener in self.listener.iter() {
             listener(&event);
         }
+    }
+
+    /// Whether an invariant has been found broken since the array was opened.
+    pub fn has_internal_error(&self) -> bool {
+        self.entries.lock().has_internal_error
     }
 
     pub fn events(&self) -> Vec<Event> {
