@@ -10,11 +10,13 @@ fn a_cold_stat_makes_as_many_member_calls_with_twelve_members_as_with_three() {
     require!(can_mount());
     let calls = [(2, 1), (10, 2)].map(|(data, parity)| {
         let array = Array::mounted(data, parity);
-        let path = array.path("a/b/c/d/e/f/g/h/file");
+        let path = array.path("a/b/c/d/e/f/g/h/i/file");
         fs::create_dir_all(path.parent().unwrap()).unwrap();
         fs::write(&path, noise(1, MIB)).unwrap();
         array.remount();
         array.vafs(&["sync"]).ok();
+        // Any program on the host that looks at the mount point loads the root, so that is not counted.
+        array.mnt().metadata().unwrap();
         let before = array.total("calls");
         assert_eq!(path.metadata().unwrap().len(), MIB);
         array.total("calls") - before
