@@ -3,14 +3,11 @@
 use crate::load::Load;
 use crate::members::assert_outlives_any;
 use crate::sample::Sample;
-use std::time::{Duration, Instant};
+use crate::steering::{CRAWL, done_bytes, pause, step_past, wait_for_idle_round};
+use std::time::Instant;
 use vafs_tests::rig::{Array, MIB, Tree, can_mount, wait_until};
 
 const BULK_MIB: u64 = 160;
-
-fn done_bytes(array: &Array) -> u64 {
-    array.status()["job"]["done_bytes"].as_u64().expect("a job")
-}
 
 /// Starts a job slowly, pauses it, lets it get past the middle, and kills the daemon.
 fn steer_and_kill(kind: &str, prepare: fn(&mut Array) -> Vec<&'static str>) {
@@ -20,25 +17,20 @@ fn steer_and_kill(kind: &str, prepare: fn(&mut Array) -> Vec<&'static str>) {
     let (array, began) = (&sample.array, Instant::now());
     array.vafs(&[&command[..], &["--background", "--limit", "1M"]].concat()).ok();
     wait_until("the job has begun", || done_bytes(array) > 0);
-    array.vafs(&["pause"]).ok();
+    pause(array);
     array.vafs(&["sync"]).ok();
-    std::thread::sleep(Duration::from_secs(1));
     let job = array.status()["job"].clone();
     assert!(job["kind"] == kind && job["paused"] == true && job["limit_bytes"] == MIB, "{job}");
     // A step is one segment, and is paid for afterwards. A slow machine only loosens this bound.
     assert!(done_bytes(array) <= (began.elapsed().as_secs() + 32) * MIB, "{job}");
     sample.assert_intact();
 
-    array.vafs(&["resume", "--limit", "16M"]).ok();
     let total_bytes = job["total_bytes"].as_u64().unwrap();
-    wait_until("the job is near the middle", || done_bytes(array) > total_bytes * 4 / 10);
-    array.vafs(&["resume", "--limit", "6M"]).ok();
-    wait_until("the job is past the middle", || done_bytes(array) > total_bytes * 6 / 10);
-    array.vafs(&["pause"]).ok();
-    std::thread::sleep(Duration::from_secs(2));
+    step_past(array, total_bytes * 6 / 10);
+    pause(array);
     array.vafs(&["sync"]).ok();
     let paused_at = done_bytes(array);
-    std::thread::sleep(Duration::from_secs(2));
+    wait_for_idle_round(array);
     assert_eq!(done_bytes(array), paused_at, "it went on while paused");
     array.kill();
 
@@ -85,7 +77,7 @@ fn a_rebuild_under_live_traffic_outlasts_a_second_failure() {
     let load = Load::start(&array.path("load"), 1);
     array.degrade(&[1]);
     array.empty(1);
-    array.vafs(&["rebuild", "--background", "--limit", "1M"]).ok();
+    array.vafs(&["rebuild", "--background", "--limit", CRAWL]).ok();
     wait_until("the rebuild has begun", || done_bytes(array) > 0);
     array.degrade(&[2]);
     array.vafs(&["resume", "--limit", "0"]).ok();

@@ -7,6 +7,7 @@ extern crate vafs_tests;
 mod load;
 mod members;
 mod sample;
+mod steering;
 mod stream;
 
 mod costs;

@@ -83,8 +83,9 @@ fn cancelling_a_scrub_that_waits_leaves_the_rebuild_before_it_as_it_is() {
     array.degrade(&[2]);
     let spare = array.new_directory();
     pause_midway(&array, &["rebuild", "--replace", "2", "--with", &spare], 0);
+    let limit_bytes = array.status()["job"]["limit_bytes"].as_u64().expect("a limit");
     array.vafs(&["scrub", "--background"]).ok();
     array.vafs(&["cancel"]).ok();
     let job = &array.status()["job"];
-    assert!(job["kind"] == "rebuild" && job["paused"] == true && job["limit_bytes"] == 4 * MIB);
+    assert!(job["kind"] == "rebuild" && job["paused"] == true && job["limit_bytes"] == limit_bytes);
 }

@@ -1,6 +1,7 @@
 //! What several topics do to an array, and ask of it.
 
 use crate::members::column;
+use crate::steering::{CRAWL, pause, step_past};
 use std::fs::{self, File};
 use std::io::Write;
 use std::path::Path;
@@ -32,14 +33,12 @@ pub fn events(array: &Array, kind: &str) -> Vec<String> {
     events.map(|it| it["message"].as_str().unwrap().into()).collect()
 }
 
-/// Starts a job slowly, and pauses it once it has done more than `past_bytes`.
+/// Starts a job slowly, and pauses it once it has done more than `past_bytes`. Its place is then saved.
 #[track_caller]
 pub fn pause_midway(array: &Array, command: &[&str], past_bytes: u64) {
-    array.vafs(&[command, &["--background", "--limit", "4M"]].concat()).ok();
-    wait_briefly_until("the job has got on", || {
-        array.status()["job"]["done_bytes"].as_u64().expect("a job") > past_bytes
-    });
-    array.vafs(&["pause"]).ok();
+    array.vafs(&[command, &["--background", "--limit", CRAWL]].concat()).ok();
+    step_past(array, past_bytes);
+    pause(array);
 }
 
 /// Asserts that a new file reaches the members, and that all of them are in use after that.

@@ -5,6 +5,8 @@ mod common;
 #[expect(dead_code)]
 #[path = "../array/members.rs"]
 mod members;
+#[path = "../array/steering.rs"]
+mod steering;
 #[expect(dead_code)]
 #[path = "../array/stream.rs"]
 mod stream;

@@ -4,7 +4,6 @@ use crate::common::{pause_midway, write_durably};
 use crate::members::{Placement, flip_bit};
 use crate::stream::stream;
 use std::fs;
-use std::time::Duration;
 use vafs_tests::require;
 use vafs_tests::rig::{Array, MIB, can_mount, noise, wait_until};
 
@@ -27,8 +26,6 @@ fn assert_loss_is_remembered(job: &str, interrupt: fn(&Array)) {
     }
 
     pause_midway(&array, &[job], 4 * MIB);
-    // A paused job saves its place in its own time.
-    std::thread::sleep(Duration::from_secs(2));
     array.vafs(&["sync"]).ok();
     assert_eq!(array.status()["job"]["kind"], job);
     interrupt(&array);

@@ -121,7 +121,6 @@ fn df_leaves_out_the_room_that_a_running_remove_needs() {
     pause_midway(&array, &["remove", "2"], 0);
     let offered = free_bytes(array.mnt());
     assert!(offered > 16 * MIB, "df offers only {offered} bytes");
-    // The step that was under way at the pause may still take a little.
     let new_bytes = stream(&array.path("new"), offered);
     assert!(new_bytes * 10 >= offered * 9, "{new_bytes} bytes fitted, of {offered}");
     array.vafs(&["resume", "--limit", "0"]).ok();
