@@ -21,4 +21,5 @@ mod page_cache;
 mod resumed;
 mod shutdown;
 mod space;
+mod tracing;
 mod waiting;
