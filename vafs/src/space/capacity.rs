@@ -14,6 +14,12 @@ use crate::status::Capacity;
 use crate::tally::{Tally, data_capacity};
 use crate::types::{ObjectId, Size, Slot};
 
+/// The space for the second copy of a segment that a restripe is moving. Even the last move needs it, and on small
+/// members the margin cannot lend that much.
+fn moving_bytes(superblock: &Superblock) -> u64 {
+    superblock.sizing.segment_bytes().min(superblock.usage.bytes())
+}
+
 impl Ledger {
     /// Estimates how many bytes a member holds when it is up to date. Members fill in proportion to their sizes, but no
     /// member holds more than the smallest of the M+1 largest.
@@ -71,7 +77,10 @@ impl Ledger {
         // The new layout reuses the space that the old layout gives up, so only the difference is needed.
         let more_bytes = new_bytes - old_bytes * new_size / old_size;
         let left = 1.0 - done_bytes as f64 / usage.bytes().max(1) as f64;
-        if more_bytes > 0.0 { ((more_bytes + new_bytes / 64.0) * left) as u64 } else { 0 }
+        if more_bytes <= 0.0 {
+            return 0;
+        }
+        ((more_bytes + new_bytes / 64.0) * left) as u64 + moving_bytes(superblock)
     }
 
     /// Whether promising `bytes` would leave too little space for the current restripe to finish.
@@ -164,7 +173,8 @@ impl FreeSpace {
             let empty = staying.iter().map(|slot| (slot, self.room_when_empty(slot))).collect();
             let stored = superblock.data_bytes(staying.len(), parity);
             let in_the_end = data_that_fits(empty, owed, parity, superblock.sizing) + freeing;
-            free_bytes = free_bytes.min(in_the_end.saturating_sub(stored + stored / 64));
+            let taken = stored + stored / 64 + moving_bytes(&superblock);
+            free_bytes = free_bytes.min(in_the_end.saturating_sub(taken));
         }
         Capacity {
             total_bytes,
