@@ -421,8 +421,8 @@ pub struct LayoutRange {
     pub chunk_bytes: u64,
     /// How much each member holds before parity moves to the next member. That stretch is called a turn.
     pub turn_bytes: u64,
-    /// Its members' numbers, as the first group uses them: for data, then for parity. With each
-    /// turn the list rotates left by one.
+    /// Its members' numbers, as the first group uses them: for data, then for parity. After every
+    /// `turn_bytes` on each member, the list rotates left by one.
     pub members: Vec<u8>,
 }
 

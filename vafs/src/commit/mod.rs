@@ -24,11 +24,11 @@
 //!
 //! # When a commit begins
 //!
-//! | the open batch is | because | it is committed |
+//! | the open batch's `Urgency` | because | it is committed |
 //! | --- | --- | --- |
 //! | `Filling` | It is less than half full. | when it is half a second old |
-//! | `Wanted` | It has 256 objects, or half of what the log allows. | at once |
-//! | `Streaming` | A long write has half filled its memory, or has come to a new segment. | at once, and the commit may gather more |
+//! | `Wanted` | Its 256th object has changed more than a record, or it has over 2,048 objects or half of what the log allows. | at once |
+//! | `Streaming` | A long write has half filled its memory, or has come to a new segment when the batch is already large. | at once, and the commit may gather more |
 //!
 //! An `fsync` commits at once on its own thread, and ends any gathering. A change that finds the batch full waits
 //! until it is closed; `batches/limits.rs` has the sizes.

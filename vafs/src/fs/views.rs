@@ -92,6 +92,8 @@ impl Fs {
         self.change_as(ids, (need, Arrival::Ordinary), operation)
     }
 
+    /// Runs `operation`, which changes the objects `ids`, once their volumes and the open batch admit a change. If it
+    /// exceeds a quota, it is tried once more after pending deletions have freed their space.
     pub(super) fn change_as<T>(
         &self,
         ids: &[ObjectId],

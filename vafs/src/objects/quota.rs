@@ -90,6 +90,7 @@ impl Locked<'_> {
         self.take_quota(grown.saturating_sub(self.charged_blocks()))
     }
 
+    /// Takes the quota that writing or preallocating the range `bytes` may need. The root volume has no quota.
     pub fn take_quota_to_fill(&mut self, bytes: &Range<u64>, how: Filling) -> Result<()> {
         let (contents, subfiles) = self.contents()?;
         if contents.class().volume == ObjectId::ROOT {

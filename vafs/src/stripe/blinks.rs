@@ -28,7 +28,7 @@ pub enum Blink {
     Dirty(Block),
     /// A dirty block that the seal turns into a hole.
     Punched,
-    /// A dirty block that the seal records as unreadable, because it was lost before its group was written or moved.
+    /// A dirty block that the seal records as lost, because its bytes were gone before its group was written or moved.
     Lost,
 }
 
@@ -174,7 +174,7 @@ impl Clean {
         self.budget_bytes.saturating_sub(others)
     }
 
-    /// The memory that clean blocks keep, however much is lent.
+    /// The least memory that is left for clean blocks, however much the [`Borrower`]s take.
     fn least_bytes(&self) -> u64 {
         self.budget_bytes / 5
     }

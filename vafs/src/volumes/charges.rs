@@ -1,12 +1,13 @@
 //! Charges one object's space to its volume and its policy.
 //!
-//! A change to an object goes through three steps:
+//! A change to an object goes through four steps:
 //!
 //! 1. Before the object grows, the change *takes* from the quota the most blocks that it may add.
 //! 2. When the object is unlocked, the change *posts* what it really added to the volume's account in memory, and
 //!    gives back what it took. Quotas are checked against that account.
 //! 3. When the object is sealed, the same difference goes into the commit. So a crash undoes the change and its
 //!    charge together.
+//! 4. The journal adds up these differences, and a checkpoint saves the sums in the superblock.
 
 use super::quotas::Quotas;
 use crate::block::BLOCK;

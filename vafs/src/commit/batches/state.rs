@@ -16,8 +16,8 @@ const ANTICIPATION: Duration = Duration::from_millis(4);
 
 /// For this long after a program's `fsync`, programs count as syncing, and batches are kept small.
 const SYNCING: Duration = Duration::from_secs(1);
-/// A batch with this many objects is committed at once, and this many logged objects start a checkpoint. Writing
-/// objects in place is slow, so it should overlap with the changing of further objects.
+/// A batch with this many objects is committed without waiting for it to age, and this many logged objects start a
+/// checkpoint. Writing objects in place is slow, so it should overlap with the changing of further objects.
 pub const MANY_OBJECTS: usize = 256;
 
 /// What the holder of the commit lock is doing.
