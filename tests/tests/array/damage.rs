@@ -52,6 +52,21 @@ impl Victim {
     }
 }
 
+#[test]
+fn status_asks_for_a_scrub_once_a_read_has_found_rot() {
+    only_on_directories!();
+    require!(can_mount());
+    let victim = Victim::new();
+    victim.flip_in_group(0, 1);
+    let array = &victim.sample.array;
+    array.mount();
+    victim.sample.assert_intact();
+    let advice = format!("Next: `vafs scrub`, since member {}", victim.large.columns[1]);
+    array.vafs(&["status"]).says(&advice);
+    array.vafs(&["scrub"]).ok();
+    array.vafs(&["status"]).ok().says("Next: nothing");
+}
+
 /// A test for each way to damage the member of one column.
 macro_rules! repairs {
     ($($name:ident: $column:literal, $damage:expr;)*) => {$(

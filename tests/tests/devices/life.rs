@@ -97,6 +97,17 @@ fn a_device_that_shrinks_while_it_is_mounted_is_no_longer_counted_on() {
 }
 
 #[test]
+fn rebuild_says_that_a_device_has_shrunk_below_the_least_size() {
+    require!(can_use_devices());
+    let mut array = Array::on_devices(&[128; 3], 1);
+    let tree = stock(&array);
+    array.device(3).resize(30);
+    script(&array, "touch mnt/file; rm mnt/file; $VAFS sync --at mnt");
+    array.vafs(&["rebuild"]).exits(1).says("too small").says("vafs replace 3");
+    tree.assert_is_copied_to(array.mnt());
+}
+
+#[test]
 fn inspect_draws_files_at_the_front_and_snapshots_at_the_back_and_deleting_discards() {
     require!(can_use_devices());
     let mut array = Array::on_devices(&[272; 2], 1);

@@ -96,6 +96,7 @@ fn a_file_that_is_damaged_only_in_a_snapshot_is_named_with_it() {
 
     array.vafs(&["scrub"]).exits(4).says("lost: /.snapshots/then/file");
     assert_eq!(array.status()["damaged"], serde_json::json!(["/.snapshots/then/file"]));
+    array.vafs(&["status"]).exits(4).says("delete the snapshots that hold them");
     assert!(fs::read(array.path(".snapshots/then/file")).is_err());
     assert!(fs::read(array.path(".snapshots/now/file")).unwrap() == new);
     bash(array.dir(), "$VAFS send then --at mnt > stream").exits(1).says("is damaged");

@@ -58,6 +58,13 @@ fn for_trouble(status: &Status) -> Option<&'static str> {
         Some("let that end; if it has stopped for lack of space, free some on the members")
     } else if status.patching {
         Some("let the rollback, restore or receive end, or undo it with `vafs cancel`")
+    } else if !status.damaged.is_empty()
+        && status.damaged.iter().all(|path| path.contains("/.snapshots/"))
+    {
+        Some(
+            "`vafs scrub`, since bad sectors may read again; if files stay damaged, delete the snapshots \
+             that hold them, which `vafs snapshot versions PATH` lists",
+        )
     } else if !status.damaged.is_empty() {
         Some(
             "`vafs scrub`, since bad sectors may read again; restore or delete the files that stay \
@@ -85,7 +92,12 @@ fn for_upkeep(status: &Status) -> String {
         };
         format!("the array is full; delete {what}, {lower}or `vafs add` a disk")
     } else if status.last_scrub.is_none_or(is_old) {
-        "nothing; run `vafs scrub` about once a month".into()
+        match status.members.iter().find(|it| it.checksum_errors > 0 || it.io_errors > 0) {
+            Some(MemberStatus { number, .. }) => format!(
+                "`vafs scrub`, since member {number} has had errors; replace it if they keep rising"
+            ),
+            None => "nothing; run `vafs scrub` about once a month".into(),
+        }
     } else {
         "nothing".into()
     }

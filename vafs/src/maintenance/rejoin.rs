@@ -15,7 +15,7 @@ use crate::members::initialise::initialise;
 use crate::members::lease::{check_is_device, check_not_live};
 use crate::plain_tree::NameCheck;
 use crate::types::{ObjectId, Size, Slot, Slots};
-use member_fs::{Access, Owner, Space, Store};
+use member_fs::{Access, MIN_DEVICE_BYTES, Owner, Space, Store};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -180,6 +180,14 @@ impl Membership {
             );
         }
         members.writable()?;
+        let space = || ask(store, members.options(), |store| store.space());
+        if store.device().is_some() && space().is_ok_and(|it| it.total_bytes == 0) {
+            refuse!(
+                "{slot} ({path:?}) is now too small, since a member needs at least {}; use `vafs replace {} DEVICE`",
+                Size(MIN_DEVICE_BYTES),
+                slot.number()
+            );
+        }
         if *is_empty && store.device().is_some() {
             check_vacant(&store.location().path, store, members.options())?;
         }
