@@ -153,15 +153,51 @@ fn reading_files_is_not_interrupted_to_put_their_access_times_in_place() -> Step
     Ok(())
 }
 
+/// Makes directories that each lie in the one before, and returns their ids after the root's.
+fn make_chain(fs: &vafs::Fs, depth: usize) -> vafs::Result<Vec<Id>> {
+    let (mut chain, new) = (vec![Id::ROOT], vafs::New::new(Kind::Directory, 0o755));
+    for level in 0..depth {
+        chain.push(fs.make(chain[level], "directory".as_ref(), &new)?.id);
+    }
+    Ok(chain)
+}
+
+/// The calls on members with which a chain of directories is scrubbed, and with which it is rebuilt on a blank disk.
+fn calls_of_jobs_for_a_chain(depth: usize) -> Step<[u64; 2]> {
+    let mut array = Array::full_size(0, &[256 * MIB; 3], 1);
+    array.options.cache_bytes = 16 * MIB;
+    let mut trial = Trial::new(array);
+    trial.expect(make_chain(trial.fs(), depth))?;
+    trial.expect(trial.fs().sync())?;
+    let calls = |trial: &Trial| trial.array.total(|counters| counters.calls);
+    let before = calls(&trial);
+    assert_eq!(trial.scrub(false)?, 0);
+    let scrub_calls = calls(&trial) - before;
+
+    trial.expect(trial.fs().degrade(2, false))?;
+    trial.array.disks[1].empty();
+    let before = calls(&trial);
+    trial.expect(trial.fs().rebuild(false))?;
+    trial.finish_jobs()?;
+    let rebuild_calls = calls(&trial) - before;
+    assert_eq!(trial.scrub(true)?, 0, "the rebuild left names out");
+    Ok([scrub_calls, rebuild_calls])
+}
+
+#[test]
+fn jobs_in_a_tree_ten_times_as_deep_take_at_most_fifteen_times_the_calls() -> Step {
+    let [shallow, deep] = [calls_of_jobs_for_a_chain(300)?, calls_of_jobs_for_a_chain(3000)?];
+    let is_linear = deep.iter().zip(shallow).all(|(&deep, shallow)| deep <= 15 * shallow);
+    assert!(is_linear, "scrub and rebuild: {shallow:?} calls for 300 levels, {deep:?} for 3,000");
+    Ok(())
+}
+
 /// The calls on members with which a rollback brings back a deleted chain of directories.
 fn calls_to_bring_back_a_chain(depth: usize) -> vafs::Result<u64> {
     let mut trial = Trial::new(Array::full_size(0, &[256 * MIB; 3], 1));
     trial.sync().expect("no stop was planned");
     let (fs, name) = (trial.fs(), "directory".as_ref());
-    let mut chain = vec![Id::ROOT];
-    for level in 0..depth {
-        chain.push(fs.make(chain[level], name, &vafs::New::new(Kind::Directory, 0o755))?.id);
-    }
+    let chain = make_chain(fs, depth)?;
     fs.snapshots().create(Some("before"))?;
     for pair in chain.windows(2).rev() {
         fs.remove_dir(pair[0], name)?;

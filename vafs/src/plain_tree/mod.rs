@@ -44,6 +44,8 @@ pub struct NameReport {
     pub strays: Vec<String>,
     /// The members that had no space for the names.
     pub full: Slots,
+    /// The most directories that a member had to pass through to reach those that were checked.
+    pub ancestors: usize,
     /// Some deleted directories still have to be removed from the members.
     pub(super) is_unfinished: bool,
 }
@@ -55,6 +57,7 @@ impl NameReport {
         }
         self.strays.extend(more.strays);
         self.full |= more.full;
+        self.ancestors = self.ancestors.max(more.ancestors);
         self.is_unfinished = more.is_unfinished;
     }
 }
@@ -189,7 +192,7 @@ impl PlainTree {
     ) -> (NamePlan, Vec<ObjectId>) {
         let (mut plan, mut large) = self.whole_dirs(ids.by_ref().take(count));
         self.find_places(&mut plan);
-        let ancestors = plan.places.len().saturating_sub(plan.dirs.len());
+        let ancestors = plan.ancestors();
         let weight =
             |plan: &NamePlan| plan.dirs.values().map(|it| 1 + it.facts.len()).sum::<usize>();
         let mut names = weight(&plan);
@@ -238,6 +241,7 @@ impl PlainTree {
         let mut filled = BTreeSet::new();
         loop {
             self.find_places(&mut plan);
+            names_report.ancestors = names_report.ancestors.max(plan.ancestors());
             let run = move |disk: &crate::members::Disk| {
                 disk.or_spend_reserve(|| reconcile(disk, &plan, swept.has(disk.slot())))
             };

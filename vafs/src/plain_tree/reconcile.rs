@@ -46,6 +46,13 @@ pub struct NamePlan {
     pub(super) is_dry_run: bool,
 }
 
+impl NamePlan {
+    /// How many directories are in `places` only because they lead to a planned one.
+    pub(super) fn ancestors(&self) -> usize {
+        self.places.len().saturating_sub(self.dirs.len())
+    }
+}
+
 #[derive(Default)]
 pub struct Names {
     pub(super) facts: BTreeMap<Box<[u8]>, NameFact>,

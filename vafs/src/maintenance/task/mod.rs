@@ -27,6 +27,7 @@ use std::sync::Weak;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 use threads::Instant;
+use visited_dirs::UncheckedDirs;
 
 /// The shortest time between two saves of a job's position. A job that is killed loses about this much work.
 const SAVE_INTERVAL: Duration = Duration::from_secs(5);
@@ -76,6 +77,7 @@ pub struct Task {
     /// The audits of devices' stores that must finish before the walk goes on.
     audits: StoreAudits,
     walk: Walk,
+    unchecked: UncheckedDirs,
     /// The last phase of a full scrub, after the walk.
     clearing: Option<Clearing>,
     total_bytes: u64,
@@ -266,9 +268,7 @@ impl Task {
             }
             Goal::Scrub { .. } => {}
         }
-        if let Some(repairer) = &repairer {
-            self.check_names(repairer, &visited, is_last)?;
-        }
+        self.note_visited_dirs(array, &visited, is_last)?;
         if let Some(clearing) = self.clearing.take_if(|_| is_last && self.refused.is_empty()) {
             clearing.finish(array)?;
         }
@@ -316,6 +316,7 @@ impl Task {
         if began < self.save_at && !is_last || matches!(self.goal, Goal::ApplyPolicy { .. }) {
             return Ok(());
         }
+        self.check_waiting_names(array)?;
         self.steps = 0;
         let mut commits = array.committer().lock();
         if self.is_outdated(array) {

@@ -34,6 +34,7 @@ impl Task {
             goal,
             audits: StoreAudits::default(),
             walk,
+            unchecked: Default::default(),
             clearing: None,
             total_bytes,
             is_growing: false,

@@ -1,21 +1,30 @@
 //! Checks the entries of the directories that a rebuild or a scrub has visited.
 
-use super::Task;
+use super::{Goal, Task};
 use crate::array::Array;
 use crate::catalog::shown;
 use crate::error::Result;
 use crate::format::catalog::Ended;
-use crate::maintenance::repair::Repairer;
+
 use crate::maintenance::walk::Visited;
 use crate::objects::Depth;
 use crate::plain_tree::NameCheck;
-use crate::stripe::OnBadBlock;
+
 use crate::types::{ObjectId, Slots};
 use rustix::io::Errno;
 use std::os::unix::ffi::OsStrExt;
 
 const RECORDS_AT_A_TIME: usize = 256;
 const MAX_REPORTED_STRAYS: usize = 1000;
+
+/// The directories that a job has visited, and whose names it has not checked yet. A member reaches them by walking
+/// down from its root. In a deep tree that walk costs more than one step's directories, so they are collected until
+/// they are as many as the last walk was long.
+#[derive(Default)]
+pub struct UncheckedDirs {
+    ids: Vec<ObjectId>,
+    last_walk: usize,
+}
 
 impl Task {
     /// Records as lost the entries of a directory whose objects cannot be loaded. An object that has lost every subfile
@@ -66,29 +75,53 @@ impl Task {
         Ok(())
     }
 
-    /// Checks and repairs the plain tree for the directories that were just visited, and collects the strays for the
-    /// report. A scrub also looks for objects that have vanished.
-    pub(super) fn check_names(
+    /// How this job checks names. `None` for a restripe or the policy job, which check none.
+    fn name_check(&self, array: &Array) -> Option<NameCheck> {
+        match self.goal {
+            Goal::Rebuild { ref targets, .. } => {
+                let slots = targets.iter().map(|it| it.slot).collect();
+                Some(NameCheck { slots, is_dry_run: false, is_scrub: false })
+            }
+            Goal::Scrub { is_dry_run, .. } => {
+                Some(NameCheck { slots: array.members().admitted(), is_dry_run, is_scrub: true })
+            }
+            Goal::Restripe { .. } | Goal::ApplyPolicy { .. } => None,
+        }
+    }
+
+    /// Takes the directories that a step has visited, and checks their names if enough have come together. A scrub
+    /// also looks for objects that have vanished.
+    pub(super) fn note_visited_dirs(
         &mut self,
-        repairer: &Repairer<'_>,
+        array: &Array,
         visited: &[Visited],
         is_last: bool,
     ) -> Result<()> {
-        let array = repairer.array;
-        let slots = repairer.scope.targets;
-        let is_scrub = repairer.is_scrub;
-        let how = NameCheck { slots, is_dry_run: repairer.on_bad == OnBadBlock::Count, is_scrub };
-        let dirs: Vec<ObjectId> =
-            visited.iter().filter(|it| it.head.is_directory).map(|it| it.id).collect();
-        if is_scrub {
-            for &dir in dirs.iter() {
-                self.find_vanished(array, dir)?;
+        let Some(NameCheck { is_scrub, .. }) = self.name_check(array) else { return Ok(()) };
+        for dir in visited.iter().filter(|it| it.head.is_directory) {
+            if is_scrub {
+                self.find_vanished(array, dir.id)?;
             }
+            self.unchecked.ids.push(dir.id);
         }
         if is_last && is_scrub && self.total_bytes > 0 {
             self.find_vanished_versions(array)?;
         }
-        let mut names_report = array.name_checker(how).check_names(&dirs)?;
+        let is_due = is_last || self.unchecked.ids.len() >= self.unchecked.last_walk;
+        if is_due { self.check_names(array, is_last) } else { Ok(()) }
+    }
+
+    /// Checks the names that still wait for it. A job's position may be saved only after this.
+    pub(super) fn check_waiting_names(&mut self, array: &Array) -> Result<()> {
+        if self.unchecked.ids.is_empty() { Ok(()) } else { self.check_names(array, false) }
+    }
+
+    /// Checks and repairs the plain tree for the unchecked directories, and collects the strays for the report.
+    fn check_names(&mut self, array: &Array, is_last: bool) -> Result<()> {
+        let Some(how) = self.name_check(array) else { return Ok(()) };
+        let NameCheck { slots, is_scrub, .. } = how;
+        let mut names_report = array.name_checker(how).check_names(&self.unchecked.ids)?;
+        let first_dir = self.unchecked.ids.first().copied().unwrap_or(ObjectId::ROOT);
         if !how.is_dry_run {
             names_report.merge(array.plain_tree().fill_large_dirs(array.committer())?);
             for it in self.walk.take_finished_shelves() {
@@ -105,12 +138,15 @@ impl Task {
         }
         for (slot, fixed) in names_report.fixed {
             self.report.repaired += fixed;
-            let dir = dirs.first().copied().unwrap_or(ObjectId::ROOT);
-            array.members().note_rot(slot, dir, if is_scrub { fixed } else { 0 });
+            array.members().note_rot(slot, first_dir, if is_scrub { fixed } else { 0 });
         }
         array.plain_tree().report_strays();
         let room = MAX_REPORTED_STRAYS - self.report.strays.len();
         self.report.strays.extend(names_report.strays.into_iter().take(room));
-        if names_report.full.is_empty() { Ok(()) } else { Err(Errno::NOSPC.into()) }
+        if !names_report.full.is_empty() {
+            return Err(Errno::NOSPC.into());
+        }
+        self.unchecked = UncheckedDirs { ids: Vec::new(), last_walk: names_report.ancestors };
+        Ok(())
     }
 }
