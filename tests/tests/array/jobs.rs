@@ -3,7 +3,7 @@
 use crate::load::Load;
 use crate::members::assert_outlives_any;
 use crate::sample::Sample;
-use crate::steering::{CRAWL, done_bytes, pause, step_past, wait_for_idle_round};
+use crate::steering::{CRAWL, done_bytes, step_past};
 use std::time::Instant;
 use vafs_tests::rig::{Array, MIB, Tree, can_mount, wait_until};
 
@@ -17,7 +17,7 @@ fn steer_and_kill(kind: &str, prepare: fn(&mut Array) -> Vec<&'static str>) {
     let (array, began) = (&sample.array, Instant::now());
     array.vafs(&[&command[..], &["--background", "--limit", "1M"]].concat()).ok();
     wait_until("the job has begun", || done_bytes(array) > 0);
-    pause(array);
+    array.vafs(&["pause"]).ok();
     array.vafs(&["sync"]).ok();
     let job = array.status()["job"].clone();
     assert!(job["kind"] == kind && job["paused"] == true && job["limit_bytes"] == MIB, "{job}");
@@ -27,10 +27,11 @@ fn steer_and_kill(kind: &str, prepare: fn(&mut Array) -> Vec<&'static str>) {
 
     let total_bytes = job["total_bytes"].as_u64().unwrap();
     step_past(array, total_bytes * 6 / 10);
-    pause(array);
+    array.vafs(&["pause"]).ok();
     array.vafs(&["sync"]).ok();
     let paused_at = done_bytes(array);
-    wait_for_idle_round(array);
+    // The job's thread wakes each second. A slow machine only gives it fewer chances to go on.
+    std::thread::sleep(std::time::Duration::from_millis(1500));
     assert_eq!(done_bytes(array), paused_at, "it went on while paused");
     array.kill();
 

@@ -1,7 +1,7 @@
 //! What several topics do to an array, and ask of it.
 
 use crate::members::column;
-use crate::steering::{CRAWL, pause, step_past};
+use crate::steering::{CRAWL, step_past};
 use std::fs::{self, File};
 use std::io::Write;
 use std::path::Path;
@@ -38,7 +38,7 @@ pub fn events(array: &Array, kind: &str) -> Vec<String> {
 pub fn pause_midway(array: &Array, command: &[&str], past_bytes: u64) {
     array.vafs(&[command, &["--background", "--limit", CRAWL]].concat()).ok();
     step_past(array, past_bytes);
-    pause(array);
+    array.vafs(&["pause"]).ok();
 }
 
 /// Asserts that a new file reaches the members, and that all of them are in use after that.

@@ -100,14 +100,14 @@ impl Fs {
         self.jobs.cancel(&self.membership)
     }
 
-    /// Pauses jobs after their current step.
+    /// Pauses jobs, and waits for the end of their current step.
     pub fn pause(&self) {
-        self.jobs.pause(true);
+        self.jobs.pause();
     }
 
     /// Resumes paused jobs.
     pub fn resume(&self) {
-        self.jobs.pause(false);
+        self.jobs.resume();
     }
 
     /// Limits how many bytes per second jobs process. `None` removes the limit. A rebuild obeys only a limit that was

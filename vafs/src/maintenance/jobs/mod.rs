@@ -48,6 +48,15 @@ struct Tasks {
     scrub: Option<Task>,
 }
 
+impl Tasks {
+    /// Saves the positions of the jobs. A save that fails costs only work that is done again.
+    fn rest(&mut self, array: &Array) {
+        for task in [&mut self.rebuild, &mut self.restripe, &mut self.scrub].into_iter().flatten() {
+            _ = task.rest(array);
+        }
+    }
+}
+
 #[derive(Default)]
 struct Control {
     /// The running job, with its bytes done and its total bytes.
@@ -144,12 +153,22 @@ impl Jobs {
         });
     }
 
-    pub fn pause(&self, is_paused: bool) {
-        let kind = self.status().map(|job| job.kind);
-        self.steer(|control| control.throttle.pause(is_paused, kind));
-        if !is_paused && self.control.lock().hold_ups > 0 {
+    /// Pauses the running job, and returns once it has ended its step and saved its position.
+    pub fn pause(&self) {
+        self.set_paused(true);
+        self.tasks.lock().rest(&self.array);
+    }
+
+    pub fn resume(&self) {
+        self.set_paused(false);
+        if self.control.lock().hold_ups > 0 {
             self.nudge();
         }
+    }
+
+    fn set_paused(&self, is_paused: bool) {
+        let kind = self.status().map(|job| job.kind);
+        self.steer(|control| control.throttle.pause(is_paused, kind));
     }
 
     pub fn limit(&self, bytes: Option<u64>, meant_for: Option<JobKind>) {
@@ -179,6 +198,11 @@ impl Jobs {
     /// The error messages of the jobs that have failed and are waiting for a retry.
     pub fn troubles(&self) -> Vec<String> {
         self.control.lock().failures.iter().map(|it| it.message.clone()).collect()
+    }
+
+    /// Whether the policy job has failed and is waiting for a retry.
+    pub fn is_policy_job_stuck(&self) -> bool {
+        self.control.lock().failures.iter().any(|it| it.is_policy_job)
     }
 
     /// The job that is running or about to run, as users are shown it.
@@ -356,10 +380,7 @@ impl Jobs {
             control.gives_up &= is_restriping;
             if control.is_paused() {
                 drop(control);
-                let Tasks { rebuild, restripe, scrub, .. } = &mut *tasks;
-                for task in [rebuild, restripe, scrub].into_iter().flatten() {
-                    _ = task.rest(array);
-                }
+                tasks.rest(array);
                 return None;
             }
             // Show a placeholder job until `plan` has run, so that `wait` does not return too early.
