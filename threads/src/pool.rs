@@ -51,7 +51,9 @@ impl Pool {
                 work(number);
                 spare.fetch_add(1, Relaxed);
             }
-        })?;
+        })
+        // Give the number back, unless a later one has been taken meanwhile.
+        .inspect_err(|_| _ = self.threads.compare_exchange(number + 1, number, Relaxed, Relaxed))?;
         self.spare.fetch_add(1, Relaxed);
         Ok(())
     }

@@ -61,7 +61,7 @@ pub use snapshots::Snapshots;
 pub use status::{
     CacheStatus, Capacity, Difference, DifferenceKind, Event, Inspection, JobKind, JobStatus,
     LayoutRange, MemberState, MemberStatus, Redundancy, Report, Snapshot, State, Status, Subfile,
-    Volume, VolumeLimits,
+    Trouble, Volume, VolumeLimits,
 };
 pub use types::{Attr, Id, InodeFlags, Kind, Policy, Seek, Size, Time};
 #[doc(hidden)]

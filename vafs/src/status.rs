@@ -185,6 +185,29 @@ pub struct Difference {
     pub old_path: Option<String>,
 }
 
+/// Unfinished work or damage that may need the owner. The most urgent kind comes first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Trouble {
+    /// Changes cannot be written to the members yet, and wait in memory.
+    Unwritten,
+    /// The files are being put back as a snapshot has them, which cannot be cancelled.
+    Reverting,
+    /// A rollback, restore or receive has not finished.
+    Patching,
+    /// Some files are damaged.
+    Damaged,
+    /// Some files are damaged, but only in snapshots.
+    DamagedInSnapshots,
+    /// Bad sectors hide some subfiles of a member.
+    HiddenSubfiles,
+    /// A restripe has not finished.
+    Restriping,
+    /// Some files could not be given the redundancy of their policy.
+    PolicyUnmet,
+}
+
 /// The state of an array at one moment.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -233,6 +256,9 @@ pub struct Status {
     pub events: Vec<Event>,
     /// What the owner should know about how the array is set up.
     pub warnings: Vec<String>,
+    /// The most urgent trouble, apart from members that are down.
+    #[serde(default)]
+    pub trouble: Option<Trouble>,
     /// How many snapshots it has.
     #[serde(default)]
     pub snapshots: u64,

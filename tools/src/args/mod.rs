@@ -292,7 +292,7 @@ pub enum SnapshotCommand {
     Rollback {
         /// The snapshot to go back to
         name: String,
-        /// Permanently discard the current files and all later snapshots. This needs no free space
+        /// Permanently discard the current files and all later snapshots. This needs almost no free space
         #[arg(long)]
         discard_later: bool,
         #[command(flatten)]

@@ -1,14 +1,14 @@
 //! The last line of `vafs status`: what the owner should do next.
 
 use crate::control::protocol::Overview;
-use vafs::{MemberState, MemberStatus, Status, Time};
+use vafs::{MemberState, MemberStatus, Status, Time, Trouble};
 
 const SCRUB_DUE_SECONDS: i64 = 45 * 86_400;
 
 pub fn next(overview: &Overview) -> String {
     let status = &overview.status;
     for_members(overview)
-        .or_else(|| for_trouble(status).map(str::to_owned))
+        .or_else(|| status.trouble.map(|it| for_trouble(it).to_owned()))
         .unwrap_or_else(|| for_upkeep(status))
 }
 
@@ -50,35 +50,32 @@ fn for_members(overview: &Overview) -> Option<String> {
 }
 
 /// The step for work that is stuck, or for damage.
-fn for_trouble(status: &Status) -> Option<&'static str> {
-    let warns = |words: &str| status.warnings.iter().any(|it| it.contains(words));
-    if warns("wait in memory") {
-        Some("free some space on the members, or delete the files that were written last")
-    } else if warns("being put back") {
-        Some("let that end; if it has stopped for lack of space, free some on the members")
-    } else if status.patching {
-        Some("let the rollback, restore or receive end, or undo it with `vafs cancel`")
-    } else if !status.damaged.is_empty()
-        && status.damaged.iter().all(|path| path.contains("/.snapshots/"))
-    {
-        Some(
-            "`vafs scrub`, since bad sectors may read again; if files stay damaged, delete the snapshots \
-             that hold them, which `vafs snapshot versions PATH` lists",
-        )
-    } else if !status.damaged.is_empty() {
-        Some(
+fn for_trouble(trouble: Trouble) -> &'static str {
+    match trouble {
+        Trouble::Unwritten => {
+            "free some space on the members, or delete the files that were written last"
+        }
+        Trouble::Reverting => {
+            "let that end; if it has stopped for lack of space, free some on the members"
+        }
+        Trouble::Patching => {
+            "let the rollback, restore or receive end, or undo it with `vafs cancel`"
+        }
+        Trouble::Damaged => {
             "`vafs scrub`, since bad sectors may read again; restore or delete the files that stay \
-             damaged",
-        )
-    } else if warns("hide some subfiles") {
-        Some("see to the warning about bad sectors")
-    } else if status.restriping {
-        Some(
+             damaged"
+        }
+        Trouble::DamagedInSnapshots => {
+            "`vafs scrub`, since bad sectors may read again; if files stay damaged, delete the snapshots \
+             that hold them, which `vafs snapshot versions PATH` lists"
+        }
+        Trouble::HiddenSubfiles => "see to the warning about bad sectors",
+        Trouble::Restriping => {
             "free some space, so that the restripe can go on; `vafs cancel` calls off a remove or a \
-             reshape",
-        )
-    } else {
-        warns("policy").then_some("see to the warning about a policy")
+             reshape"
+        }
+        Trouble::PolicyUnmet => "see to the warning about a policy",
+        _ => "see to the warnings",
     }
 }
 

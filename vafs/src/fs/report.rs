@@ -2,9 +2,14 @@
 
 use super::Fs;
 use crate::block::BLOCK;
+use crate::catalog::SNAPSHOTS_NAME;
+use crate::format::catalog::Intent;
 use crate::format::superblock::{Cursor, Member, Standing};
+use crate::members::Disk;
 use crate::schedule::Schedule;
-use crate::status::{JobKind, JobStatus, MemberState, MemberStatus, State, Status, Volume};
+use crate::status::{
+    JobKind, JobStatus, MemberState, MemberStatus, State, Status, Trouble, Volume,
+};
 use crate::types::{Size, Slot, Slots};
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -84,6 +89,7 @@ impl Fs {
             cache: self.array.stripes().cache_status(),
             job,
             last_scrub: superblock.last_scrub,
+            trouble: self.trouble(&damaged, &volumes),
             damaged,
             events: members.history().events(),
             warnings,
@@ -135,11 +141,49 @@ impl Fs {
         }
     }
 
+    fn has_unwritten_changes(&self) -> bool {
+        self.array.batches().is_failing() && self.array.members().writable().is_ok()
+    }
+
+    fn trouble(&self, damaged: &[String], volumes: &[Volume]) -> Option<Trouble> {
+        let members = self.array.members();
+        let is_in_snapshot = |path: &String| {
+            let volume = path.split_once(&format!("/{SNAPSHOTS_NAME}/")).map(|it| it.0);
+            volume.is_some_and(|it| it.is_empty() || volumes.iter().any(|volume| volume.path == it))
+        };
+        let has_hidden_subfiles =
+            |disk: &Disk| disk.substitutes().has_unfilled() || !disk.substitutes().is_empty();
+        Some(if self.has_unwritten_changes() {
+            Trouble::Unwritten
+        } else if self.array.catalog_store().is_patching() {
+            match self.array.catalog().intent {
+                Some(Intent::Revert { .. }) => Trouble::Reverting,
+                _ => Trouble::Patching,
+            }
+        } else if !damaged.iter().all(is_in_snapshot) {
+            Trouble::Damaged
+        } else if !damaged.is_empty() {
+            Trouble::DamagedInSnapshots
+        } else if members
+            .disks()
+            .among(members.attached() - members.unlisted())
+            .any(|it| has_hidden_subfiles(&it))
+        {
+            Trouble::HiddenSubfiles
+        } else if members.superblock().restripe.is_some() {
+            Trouble::Restriping
+        } else if self.jobs.is_policy_job_stuck() || self.array.policy_backlog().is_incomplete() {
+            Trouble::PolicyUnmet
+        } else {
+            return None;
+        })
+    }
+
     fn warnings(&self) -> Vec<String> {
         let members = self.array.members();
         let mut by_drive = BTreeMap::<u64, Vec<String>>::new();
         let mut warnings = self.jobs.troubles();
-        if self.array.batches().is_failing() && members.writable().is_ok() {
+        if self.has_unwritten_changes() {
             warnings.push("changes cannot be written to the members yet, and wait in memory; the log says why".into());
         }
         warnings.extend(self.snapshots.warnings());

@@ -6,7 +6,7 @@ use crate::block::BLOCK;
 use crate::error::{Error, Result, is_unreadable, refuse};
 use crate::format::record::Stamp;
 use crate::format::superblock::Member;
-use crate::members::discovery::devices::{check_vacant, claim_to_wipe};
+use crate::members::discovery::devices::{check_vacant, claim_to_wipe, is_too_small};
 use crate::members::discovery::outsiders::{ask, once_released};
 use crate::members::discovery::probe::{
     Candidate, Probe, check_apart, claim, is_marked, probe_all, real_paths,
@@ -180,8 +180,7 @@ impl Membership {
             );
         }
         members.writable()?;
-        let space = || ask(store, members.options(), |store| store.space());
-        if store.device().is_some() && space().is_ok_and(|it| it.total_bytes == 0) {
+        if is_too_small(store, members.options()).unwrap_or(false) {
             refuse!(
                 "{slot} ({path:?}) is now too small, since a member needs at least {}; use `vafs replace {} DEVICE`",
                 Size(MIN_DEVICE_BYTES),

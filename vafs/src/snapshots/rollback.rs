@@ -17,8 +17,8 @@ use crate::status::Snapshot;
 use crate::stripe::PRESENT;
 use crate::types::ObjectId;
 
-const MAKE_ROOM: &str = " (delete files or snapshots, or `vafs add` a disk. `--discard-later` needs no room, but gives \
-                         up the present files and all later snapshots)";
+const MAKE_ROOM: &str = " (delete files or snapshots, or `vafs add` a disk. `--discard-later` needs almost no space, but \
+                         gives up the present files and all later snapshots)";
 
 impl Snapshots {
     /// Makes the present tree equal to a snapshot. It first takes a snapshot of the present tree, and returns that one.

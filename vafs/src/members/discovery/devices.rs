@@ -112,9 +112,14 @@ pub fn fingerprints(paths: &[PathBuf], options: &Options) -> Result<Vec<Option<u
     Ok(look_at_all(paths, options, look)?.into_iter().map(Option::flatten).collect())
 }
 
+/// Whether a store is a device of less than `MIN_DEVICE_BYTES`.
+pub fn is_too_small(store: &Arc<dyn Store>, options: &Options) -> Result<bool> {
+    Ok(store.device().is_some() && ask(store, options, |store| store.space())?.total_bytes == 0)
+}
+
 fn check_size(path: &Path, store: &Arc<dyn Store>, options: &Options) -> Result<()> {
     check_suitable(path, store)?;
-    if ask(store, options, |store| store.space())?.total_bytes == 0 {
+    if is_too_small(store, options)? {
         refuse!("{path:?} is too small; a member needs at least {}", Size(MIN_DEVICE_BYTES));
     }
     Ok(())

@@ -174,9 +174,13 @@ fn probe(path: &Path, options: &Options, access: Access, pulse: &Pulse) -> Resul
     let store = options.disks.open(path).inspect(|store| pulse.take_from(store));
     match store.and_then(|store| examine(store, access)) {
         Ok(Ok(probe)) => Ok(probe),
+        Ok(Err(FORMAT_VERSION)) => refuse!(
+            "{path:?} has a feature or a device format that this vafs does not know; it was left \
+             untouched, and needs a newer vafs"
+        ),
         Ok(Err(version)) => refuse!(
-            "{path:?} has format version {version} or a feature that this vafs (version \
-             {FORMAT_VERSION}) does not know; it was left untouched, and needs a newer vafs"
+            "{path:?} has format version {version}, which this vafs (version {FORMAT_VERSION}) does \
+             not know; it was left untouched, and needs a newer vafs"
         ),
         Err(error) => match error.kind() {
             ErrorKind::WouldBlock => Err(Error::InUse(path.to_owned())),
@@ -187,7 +191,7 @@ fn probe(path: &Path, options: &Options, access: Access, pulse: &Pulse) -> Resul
     }
 }
 
-/// Classifies a store. The inner error means that the store needs a newer vafs, and holds a format version to report.
+/// Classifies a store. The inner error means that the store needs a newer vafs, and holds the array's format version.
 fn examine(store: Arc<dyn Store>, access: Access) -> io::Result<std::result::Result<Probe, u64>> {
     match store.device().map(|device| device.examine(access)).transpose()? {
         None | Some(Condition::Ready) => {}

@@ -60,7 +60,7 @@ impl Striped {
         Ok(segment.held.clone().unwrap_or_else(|| self.all_blocks()))
     }
 
-    /// Like `held`, but limited to `blocks`.
+    /// Like `held`, but limited to `blocks`. It does not copy the segment's set, which may be far larger.
     pub(in crate::stripe) fn held_among(
         &mut self,
         subfiles: Subfiles<'_>,
