@@ -117,6 +117,7 @@ fn more_lost_files_than_status_lists_are_remembered_too() -> Step {
         trial.fs().tend();
         let status = trial.fs().status();
         assert_eq!((status.state, status.damaged.len()), (State::Failed, left.min(100)));
+        assert_eq!(status.trouble, Some(vafs::Trouble::Damaged));
         for path in status.damaged {
             trial.expect(trial.fs().unlink(Id::ROOT, path[1..].as_ref()))?;
         }

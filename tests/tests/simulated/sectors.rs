@@ -174,10 +174,11 @@ fn a_member_takes_the_changes_of_a_subfile_whose_inode_is_unreadable() -> Step {
     disk.mend_sectors();
     trial.open()?;
     assert!(trial.fs().status().warnings.iter().any(|it| it.contains("hide some subfiles")));
+    assert_eq!(trial.fs().status().trouble, Some(vafs::Trouble::HiddenSubfiles));
     trial.array.disks[0].plug();
     trial.finish_jobs()?;
     trial.scrub(false)?;
-    assert_eq!(trial.fs().status().warnings, [""; 0]);
+    assert_eq!((trial.fs().status().warnings, trial.fs().status().trouble), (Vec::new(), None));
     assert_whole(trial)
 }
 

@@ -118,6 +118,7 @@ fn a_policy_that_cannot_be_is_refused_with_the_numbers() {
     wait_briefly_until("the lack of room is told", || {
         array.status()["warnings"].to_string().contains("there is no room")
     });
+    assert_eq!(array.status()["trouble"], "policy-unmet");
     array.degrade(&[1]);
     array.vafs(&["rebuild"]).ok();
     script(&array, "mv safe/large .; v policy large --inherit; v sync");

@@ -8,7 +8,7 @@ const SCRUB_DUE_SECONDS: i64 = 45 * 86_400;
 pub fn next(overview: &Overview) -> String {
     let status = &overview.status;
     for_members(overview)
-        .or_else(|| status.trouble.map(|it| for_trouble(it).to_owned()))
+        .or_else(|| trouble(status).map(|it| for_trouble(it).to_owned()))
         .unwrap_or_else(|| for_upkeep(status))
 }
 
@@ -47,6 +47,15 @@ fn for_members(overview: &Overview) -> Option<String> {
         }
         (None, None) => return None,
     })
+}
+
+/// A daemon that has been running since before an upgrade may not report its trouble. Older keys then tell most of it.
+fn trouble(status: &Status) -> Option<Trouble> {
+    status
+        .trouble
+        .or(status.patching.then_some(Trouble::Patching))
+        .or((!status.damaged.is_empty()).then_some(Trouble::Damaged))
+        .or(status.restriping.then_some(Trouble::Restriping))
 }
 
 /// The step for work that is stuck, or for damage.

@@ -160,7 +160,7 @@ impl Fs {
                 Some(Intent::Revert { .. }) => Trouble::Reverting,
                 _ => Trouble::Patching,
             }
-        } else if !damaged.iter().all(is_in_snapshot) {
+        } else if members.history().has_more_damage() || !damaged.iter().all(is_in_snapshot) {
             Trouble::Damaged
         } else if !damaged.is_empty() {
             Trouble::DamagedInSnapshots

@@ -40,9 +40,10 @@ impl Throttle {
         self.limit_bytes.iter_mut().for_each(|it| it.meant_for = it.meant_for.or(kind));
     }
 
-    /// Drops a limit that was set for the rebuild that has just ended. The next rebuild may start by itself after a
-    /// failure, and should not be slowed down.
+    /// Drops a limit that was set for the rebuild that has just ended, and a pause that came during its last step. The
+    /// next rebuild may start by itself after a failure, and should not be held up.
     pub fn end_rebuild(&mut self) {
+        self.pause.take_if(|it| it.meant_for == Some(JobKind::Rebuild));
         self.limit_bytes.take_if(|it| it.meant_for == Some(JobKind::Rebuild));
     }
 
@@ -52,5 +53,20 @@ impl Throttle {
 
     pub fn limit_bytes(&self, kind: Option<JobKind>) -> Option<u64> {
         self.limit_bytes?.for_job(kind)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_next_rebuild_is_neither_paused_nor_limited_by_what_was_set_for_the_last() {
+        let (mut throttle, rebuild) = (Throttle::default(), Some(JobKind::Rebuild));
+        throttle.pause(true, rebuild);
+        throttle.limit(Some(1), rebuild);
+        assert_eq!((throttle.is_paused(rebuild), throttle.limit_bytes(rebuild)), (true, Some(1)));
+        throttle.end_rebuild();
+        assert_eq!((throttle.is_paused(rebuild), throttle.limit_bytes(rebuild)), (false, None));
     }
 }

@@ -107,7 +107,9 @@ impl Task {
         if is_last && is_scrub && self.total_bytes > 0 {
             self.find_vanished_versions(array)?;
         }
-        let is_due = is_last || self.unchecked.ids.len() >= self.unchecked.last_walk;
+        // A check of no directory needs no walk. It still fills the large directories that checkpoints have made anew.
+        let UncheckedDirs { ids, last_walk } = &self.unchecked;
+        let is_due = is_last || ids.is_empty() || ids.len() >= *last_walk;
         if is_due { self.check_names(array, is_last) } else { Ok(()) }
     }
 
@@ -146,7 +148,9 @@ impl Task {
         if !names_report.full.is_empty() {
             return Err(Errno::NOSPC.into());
         }
-        self.unchecked = UncheckedDirs { ids: Vec::new(), last_walk: names_report.ancestors };
+        if !std::mem::take(&mut self.unchecked.ids).is_empty() {
+            self.unchecked.last_walk = names_report.ancestors;
+        }
         Ok(())
     }
 }
