@@ -166,7 +166,7 @@ fn make_chain(fs: &vafs::Fs, depth: usize) -> vafs::Result<Vec<Id>> {
 fn calls_of_jobs_for_a_chain(depth: usize) -> Step<[u64; 2]> {
     let mut array = Array::full_size(0, &[256 * MIB; 3], 1);
     array.options.cache_bytes = 16 * MIB;
-    let mut trial = Trial::new(array);
+    let trial = Trial::new(array);
     trial.expect(make_chain(trial.fs(), depth))?;
     trial.expect(trial.fs().sync())?;
     let calls = |trial: &Trial| trial.array.total(|counters| counters.calls);

@@ -195,6 +195,7 @@ fn a_restripe_goes_on_past_a_file_that_has_no_room_and_names_it() -> Step {
     trial.fs().resume();
     assert!(trial.fs().wait().unwrap_err().to_string().contains("\"/stout\""));
     assert!(trial.fs().status().warnings.concat().contains("\"/stout\""));
+    assert_eq!(trial.fs().status().trouble, Some(vafs::Trouble::Restriping));
     assert_eq!(trial.fs().inspect("slim".as_ref()).unwrap().ranges[0].data, 2);
     trial.array.disks.iter().for_each(|disk| disk.leave_free(u64::MAX));
     threads::sleep(Duration::from_secs(12));
