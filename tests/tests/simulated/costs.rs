@@ -94,6 +94,29 @@ fn requests_that_overtake_each_other_do_not_have_a_file_read_twice() -> Step {
 }
 
 #[test]
+fn a_long_read_takes_no_parity_and_asks_only_the_members_that_have_data() -> Step {
+    let mut trial = Trial::new(Array::full_size(0, &[128 * MIB; 6], 2));
+    let file = trial.make_file("file", 64 * MIB)?;
+    trial.close()?;
+    trial.array.options.atime = false;
+    trial.open_unread()?;
+    let read_bytes = |trial: &Trial| -> Vec<u64> {
+        trial.array.disks.iter().map(|disk| disk.counters().read_bytes).collect()
+    };
+    let (before, mut buffer) = (read_bytes(&trial), vec![0; MIB as usize]);
+    for offset in (0..64).map(|number| number * MIB) {
+        trial.expect(trial.fs().read(file, offset, &mut buffer))?;
+    }
+    let shares =
+        read_bytes(&trial).into_iter().zip(before).map(|(now, before)| (now - before) / MIB);
+    let mut shares: Vec<_> = shares.collect();
+    shares.sort();
+    // In four segments the parity has passed over five members, and each share of a segment is 4 MiB.
+    assert_eq!(shares, [8, 8, 8, 12, 12, 16]);
+    Ok(())
+}
+
+#[test]
 fn files_that_were_made_together_are_loaded_together_in_whatever_order_they_are_opened() -> Step {
     let mut trial = Trial::new(Array::full_size(0, &[64 * MIB; 3], 1));
     let files = (0..100).map(|number| trial.make_file(&number.to_string(), 100 + number * KIB));

@@ -134,6 +134,37 @@ fn a_scrub_rewrites_a_sector_that_can_only_just_be_read() -> Step {
 }
 
 #[test]
+fn a_weak_sector_is_rewritten_also_in_a_degraded_array_and_is_not_counted_against_a_node() -> Step {
+    for block in [32, 34, 36] {
+        let (mut trial, large) = closed(Members::Directories, 2, 1)?;
+        let disk = spoil_block(&trial, large, block, Flaw { failures: 0, ..slow(5) });
+        unplug_another(&trial, &disk);
+        trial.open_unread()?;
+        trial.scrub(false)?;
+        assert_eq!(disk.flaws().0, 0);
+        assert!(trial.fs().status().members.iter().all(|it| it.checksum_errors == 0));
+    }
+    Ok(())
+}
+
+#[test]
+fn a_file_can_be_read_while_a_scrub_waits_for_one_of_its_sectors() -> Step {
+    for block in [0, 2, 4] {
+        let (mut trial, large) = closed(Members::Directories, 2, 1)?;
+        let disk = spoil_block(&trial, large, block, slow(20));
+        trial.open_unread()?;
+        trial.expect(trial.fs().open_file(large))?;
+        trial.expect(trial.fs().scrub(false, &[]))?;
+        threads::sleep(Duration::from_secs(4));
+        assert_eq!(disk.flaws(), (1, 1), "the scrub is not at the sector");
+        let began = Instant::now();
+        trial.expect(trial.fs().read(large, 500 * KIB, &mut [0; 4096]))?;
+        assert!(began.elapsed() < Duration::from_secs(5), "{:?}", began.elapsed());
+    }
+    Ok(())
+}
+
+#[test]
 fn a_member_that_the_array_needs_is_waited_for() -> Step {
     let (mut trial, _) = stocked(2, 1)?;
     trial.expect(trial.fs().degrade(1, false))?;

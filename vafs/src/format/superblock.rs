@@ -156,6 +156,14 @@ impl Sizing {
     pub fn segment_bytes(&self) -> u64 {
         self.segment_blocks as u64 * BLOCK
     }
+
+    /// For how many groups parity stays on the same members in a new segment. That is the whole segment, so that a reader
+    /// has long runs to read and to skip. Only the miniature arrays of tests keep to `turn_groups`, so that the seeded
+    /// suites cover the segments that earlier releases wrote.
+    pub fn turn_groups_for_new_data(&self) -> usize {
+        let is_full_size = self.segment_blocks == MAX_SEGMENT_BLOCKS as usize;
+        if is_full_size { self.segment_blocks } else { self.turn_groups }
+    }
 }
 
 /// The position at which a job's walk over all objects continues.

@@ -78,6 +78,8 @@ impl Fs {
         let own = file.id();
         if file.lacks_segment(SegmentKey::present(number)) {
             drop(file);
+            // Read-ahead may be bringing the checksums along with the data.
+            self.prefetcher.await_bytes(own, &(offset_bytes..offset_bytes.saturating_add(1)));
             self.array.objects().prefetch_segment(own, SegmentKey::present(number), Lane::Urgent);
             (file, at) = self.view_file(id)?;
         }

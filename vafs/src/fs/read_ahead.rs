@@ -10,23 +10,23 @@ use crate::block::BLOCK;
 use crate::error::Result;
 use crate::members::Lane;
 use crate::objects::{Depth, View};
-use crate::stripe::{OnBadBlock, SegmentKey, blocks_of};
+use crate::stripe::{OnBadBlock, PRESENT, SegmentKey, WholeRead, blocks_of};
 use std::collections::VecDeque;
 use std::ops::Range;
 use threads::Mutex;
 
 const MAX_READERS: usize = 16;
 const MAX_PREFETCHES: usize = 2 * THREADS;
-/// The largest window. It is long enough for parity to rotate through six members twice, so that all members stay busy.
-const MAX_WINDOW_BYTES: u64 = 96 << 20;
+/// The largest window. It is longer than parity takes to rotate through six members, so that all members stay busy.
+const MAX_WINDOW_BYTES: u64 = 128 << 20;
 /// How far out of order a sequential reader's requests may arrive. The kernel has up to twice its own read-ahead size
 /// in flight.
 const MAX_OVERTAKEN_BYTES: u64 = 32 << 20;
 const MIN_PIECE_BYTES: u64 = 256 << 10;
-/// The largest piece. It is large enough that each member's share of it is worth a seek.
+/// The largest piece that is less than a segment.
 const MAX_PIECE_BYTES: u64 = 8 << 20;
 
-/// At the largest window, the checksum tree nodes of this many segments are requested together, so that a member reads
+/// In a window of at least half the largest, the checksum tree nodes of this many segments are requested together, so that a member reads
 /// them all in one trip.
 const NODES_A_BATCH: u64 = 16;
 /// After this many sequential bytes, a reader is unlikely to want the same blocks again soon.
@@ -95,7 +95,16 @@ impl SequentialReader {
     fn fill(&mut self, prefetcher: &Prefetcher, window_bytes: u64, size_bytes: u64) {
         let view @ View { id, .. } = self.view;
         let segment_bytes = prefetcher.array().members().sizing().segment_bytes();
-        let piece = (window_bytes / 4).next_power_of_two().clamp(MIN_PIECE_BYTES, MAX_PIECE_BYTES);
+        // A whole segment is one run on each member, and needs no seek for its checksums. So a window that nearly holds
+        // two segments is stretched to that, into the fifth of its memory that `follow` keeps back.
+        let is_whole = window_bytes >= segment_bytes * 8 / 5 && segment_bytes >= MIN_PIECE_BYTES;
+        let (window_bytes, piece) = match is_whole {
+            true => (window_bytes.max(2 * segment_bytes), segment_bytes),
+            false => {
+                let piece = (window_bytes / 3).next_power_of_two();
+                (window_bytes, piece.clamp(MIN_PIECE_BYTES, MAX_PIECE_BYTES))
+            }
+        };
         self.ahead = self.ahead.max(self.next / BLOCK * BLOCK);
         while self.ahead < size_bytes
             && self.ahead + piece <= self.next + window_bytes
@@ -105,15 +114,17 @@ impl SequentialReader {
             self.ahead = range.end;
             // Requests for checksums queue behind a whole window of data, so make them one window earlier.
             let last = (range.end + window_bytes) / segment_bytes;
-            let batch = if window_bytes >= MAX_WINDOW_BYTES { NODES_A_BATCH } else { 1 };
+            let batch = if window_bytes > MAX_WINDOW_BYTES / 2 { NODES_A_BATCH } else { 1 };
             let end = (last + 1).next_multiple_of(batch).min(size_bytes.div_ceil(segment_bytes));
             for number in self.next_segment.max(range.start / segment_bytes + 1)..end {
                 prefetcher.launch(Claim::Nothing, move |array| {
-                    _ = array.objects().prefetch_segment(
-                        id,
-                        SegmentKey::present(number),
-                        Lane::Bulk,
-                    )
+                    let (objects, key) = (array.objects(), SegmentKey::present(number));
+                    _ = match is_whole && view.at == PRESENT {
+                        true => {
+                            objects.prefetch_unless_whole((id, key), WholeRead::Data, Lane::Bulk)
+                        }
+                        false => objects.prefetch_segment(id, key, Lane::Bulk),
+                    }
                 });
                 self.next_segment = number + 1;
             }
@@ -127,15 +138,16 @@ impl SequentialReader {
 /// Loads a range of a file into the cache. Callers may ignore an error, because the reader will get the same error if
 /// it reaches that range.
 pub fn fetch(array: &Array, View { id, at }: View, bytes: &Range<u64>) -> Result<()> {
-    array.objects().prefetch_segment(
-        id,
-        SegmentKey::present(bytes.start / array.members().sizing().segment_bytes()),
-        Lane::Urgent,
-    );
+    let segment_bytes = array.members().sizing().segment_bytes();
+    let key = SegmentKey::present(bytes.start / segment_bytes);
+    let is_whole = at == PRESENT && bytes.end - bytes.start == segment_bytes;
+    let preread = is_whole.then(|| array.objects().prefetch_whole(id, key)).flatten();
+    array.objects().prefetch_segment(id, key, Lane::Urgent);
     let mut file = array.lock(id, Depth::Confirmed)?;
     let (contents, subfiles) = file.contents()?;
     let mut plan = contents.plan_blocks(subfiles, at, blocks_of(bytes))?;
     let link = subfiles.link().clone();
     drop(file);
-    plan.run(array.stripes().subfiles(id, &link, OnBadBlock::Ignore), Lane::Bulk).map(drop)
+    let subfiles = array.stripes().subfiles(id, &link, OnBadBlock::Ignore);
+    plan.run(subfiles.with_preread(preread.as_ref()), Lane::Bulk).map(drop)
 }

@@ -11,7 +11,8 @@ use crate::members::Lane;
 use crate::objects::{Depth, Locked, Surveys};
 use crate::space::{Need, Placing};
 use crate::stripe::{
-    Contents, OnBadBlock, Outcome, RepairScope, SealedSegment, SegmentKey, Striped,
+    Contents, OnBadBlock, Outcome, Preread, RepairScope, SealedSegment, SegmentKey, Striped,
+    WholeRead,
 };
 use crate::types::{Kind, ObjectId, Slots};
 
@@ -140,6 +141,26 @@ impl Repairer<'_> {
         Ok(sealed)
     }
 
+    /// What to read whole segments for. `None` if the job needs only a part of each, or needs it from an old disk.
+    fn whole_read(&self) -> Option<WholeRead> {
+        let has_old_disk = !self.array.members().health().with_prompt_predecessor().is_empty();
+        match self.is_scrub {
+            true => Some(WholeRead::Scrub),
+            false if self.scope.since > 0 || has_old_disk => None,
+            false => Some(WholeRead::Rebuild(self.scope.targets)),
+        }
+    }
+
+    fn read_whole(&self, id: ObjectId, key: SegmentKey) -> Option<Preread> {
+        let purpose = self.whole_read()?;
+        let mut object = self.array.lock(id, Depth::Confirmed).ok()?;
+        let (contents, subfiles) = object.contents().ok()?;
+        let pointer = contents.striped()?.pointer(subfiles, key)?;
+        drop(object);
+        let no_link = Default::default();
+        self.array.stripes().subfiles(id, &no_link, OnBadBlock::Ignore).read_whole(pointer, purpose)
+    }
+
     /// Checks and repairs one segment. The object is normally not locked while the segment's blocks are read:
     ///
     /// 1. With the object locked, check the tree nodes.
@@ -208,10 +229,13 @@ impl Repairer<'_> {
 impl Visitor for Repairer<'_> {
     fn expect_segment(&self, id: ObjectId, key: SegmentKey) {
         self.scope.preread.clear();
-        // Prefetching would not help a scrub, which reads every copy from the disk anyway.
-        if !self.is_scrub {
-            self.array.objects().prefetch_segment(id, key, self.scope.lane);
-        }
+        let objects = self.array.objects();
+        match self.whole_read() {
+            // Prefetching would not help a scrub, which reads every copy from the disk anyway.
+            Some(WholeRead::Scrub) => None,
+            Some(purpose) => objects.prefetch_unless_whole((id, key), purpose, self.scope.lane),
+            None => objects.prefetch_segment(id, key, self.scope.lane),
+        };
     }
 
     fn expect_heads(&self, ids: &[ObjectId]) {
@@ -239,7 +263,10 @@ impl Visitor for Repairer<'_> {
         key: SegmentKey,
     ) -> Result<Outcome> {
         let mut outcome = Outcome::default();
-        let result = self.repair_segment(id, (previous, key), &mut outcome);
+        let whole = self.read_whole(id, key);
+        let scope =
+            RepairScope { preread: whole.as_ref().unwrap_or(self.scope.preread), ..self.scope };
+        let result = Repairer { scope, ..*self }.repair_segment(id, (previous, key), &mut outcome);
         tolerate(self.array, result, &mut outcome)?;
         self.check_finished(outcome)
     }

@@ -18,8 +18,8 @@ use std::io::IoSlice;
 use std::path::PathBuf;
 
 const DEFAULT_CHUNK_BYTES: u64 = 64 << 10;
-/// Parity stays on one member for at least this many groups (2 MiB) before it rotates to the next. Reads skip parity,
-/// and a disk takes as long to skip a shorter gap as to read it.
+/// An earlier release that writes to the array keeps parity on one member for at least this many groups (2 MiB). See
+/// `Sizing::turn_groups_for_new_data` for this release.
 const MIN_TURN_GROUPS: usize = 512;
 
 /// Initialises the members of a new array and writes their superblocks. The root directory is made later, when the

@@ -8,8 +8,10 @@ use super::query::{self, Answer, Query};
 use super::state::{Knowledge, Object};
 use crate::block::BLOCK;
 use crate::error::found;
+use crate::format::node::Pointer;
+use crate::format::record::Link;
 use crate::members::{Disk, Lane};
-use crate::stripe::{OnBadBlock, SegmentKey};
+use crate::stripe::{OnBadBlock, Preread, SegmentKey, Subfiles, WholeRead};
 use crate::types::{Attr, ObjectId, Slot};
 use std::collections::BTreeMap;
 use std::io;
@@ -61,14 +63,47 @@ impl Objects {
 
     /// Loads a segment's checksums without holding up the file's readers meanwhile.
     pub fn prefetch_segment(&self, id: ObjectId, key: SegmentKey, lane: Lane) -> Option<()> {
+        let (pointer, link) = self.unloaded_segment(id, key)?;
+        self.load_segment(self.stripes.subfiles(id, &link, OnBadBlock::Ignore), key, pointer, lane)
+    }
+
+    /// Like `prefetch_segment`, but does nothing if `read_whole` can bring the checksums along with the data.
+    pub fn prefetch_unless_whole(
+        &self,
+        (id, key): (ObjectId, SegmentKey),
+        purpose: WholeRead,
+        lane: Lane,
+    ) -> Option<()> {
+        let (pointer, link) = self.unloaded_segment(id, key)?;
+        let subfiles = self.stripes.subfiles(id, &link, OnBadBlock::Ignore);
+        (!subfiles.can_read_whole(pointer, purpose))
+            .then(|| self.load_segment(subfiles, key, pointer, lane))?
+    }
+
+    /// Reads a segment that is not loaded in one request to each member, loads its checksums, and returns what was read.
+    pub fn prefetch_whole(&self, id: ObjectId, key: SegmentKey) -> Option<Preread> {
+        let (pointer, link) = self.unloaded_segment(id, key)?;
+        let subfiles = self.stripes.subfiles(id, &link, OnBadBlock::Ignore);
+        let preread = subfiles.read_whole(pointer, WholeRead::Data)?;
+        self.load_segment(subfiles.with_preread(Some(&preread)), key, pointer, Lane::Urgent);
+        Some(preread)
+    }
+
+    fn unloaded_segment(&self, id: ObjectId, key: SegmentKey) -> Option<(Pointer, Link)> {
         let mut file = self.lock(id, Depth::Confirmed).ok()?;
         let (contents, subfiles) = file.contents().ok()?;
-        let pointer = contents.striped()?.unloaded_segment(subfiles, key)?;
-        let link = subfiles.link().clone();
-        drop(file);
-        let segment =
-            self.stripes.subfiles(id, &link, OnBadBlock::Ignore).read_segment(pointer, lane)?;
-        let mut file = self.lock(id, Depth::Confirmed).ok()?;
+        Some((contents.striped()?.unloaded_segment(subfiles, key)?, subfiles.link().clone()))
+    }
+
+    fn load_segment(
+        &self,
+        subfiles: Subfiles<'_>,
+        key: SegmentKey,
+        pointer: Pointer,
+        lane: Lane,
+    ) -> Option<()> {
+        let segment = subfiles.read_segment(pointer, lane)?;
+        let mut file = self.lock(subfiles.id(), Depth::Confirmed).ok()?;
         file.contents().ok()?.0.striped()?.adopt_segment(key, pointer, segment);
         Some(())
     }

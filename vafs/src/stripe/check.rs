@@ -89,6 +89,8 @@ pub struct SealedSegment {
     pub(super) key: SegmentKey,
     pointer: Pointer,
     segment: Arc<Segment>,
+    /// The repairs that its node and leaves need. They are written together with those of the blocks that follow them.
+    node_repairs: Repairs,
 }
 
 /// The repairs that a check found necessary. Make them only while checkpoints are locked out, and only if the segment
@@ -139,8 +141,8 @@ impl SealedSegment {
             Some((group, if has_no_parity { data } else { columns })).filter(|_| columns != 0)
         };
         let wants = self.changed_groups(scope.since).filter_map(on_targets);
-        let groups =
-            subfiles.gather(self.key, segment, wants, ReadPurpose::Verify, Some(scope.preread))?;
+        let subfiles = subfiles.with_preread(Some(scope.preread));
+        let groups = subfiles.gather(self.key, segment, wants, ReadPurpose::Verify)?;
         let summer = subfiles.members().summer();
         let mut outcome = Outcome {
             // A block that was given up counts as lost even if its member is away, and so was not asked.
@@ -166,7 +168,10 @@ impl SealedSegment {
                     .any(|(column, block)| !summer.matches(&block, segment.sum(it.group, column)));
             }
         }
-        let repairs = repairs_for(segment, &groups, |it| it.bad);
+        let mut repairs = repairs_for(segment, &groups, |it| it.bad);
+        for (&slot, blocks) in &self.node_repairs {
+            repairs.entry(slot).or_default().extend(blocks.clone());
+        }
         Ok(Findings {
             outcome,
             repairs,
@@ -177,8 +182,8 @@ impl SealedSegment {
 }
 
 impl Striped {
-    /// Checks and repairs the copies of a segment's node and leaves, and of the index nodes above it. Index nodes that
-    /// are also above `previous` were already checked, and are skipped. Also returns the segment, unless it has not
+    /// Checks the copies of a segment's node and leaves, and checks and repairs the index nodes above it. Index nodes
+    /// that are also above `previous` were already checked, and are skipped. Also returns the segment, unless it has not
     /// changed after `scope.since`.
     pub fn repair_nodes(
         &mut self,
@@ -204,12 +209,16 @@ impl Striped {
                     if let Some(segment) = self.segments.get(&key) {
                         copies.remember(segment);
                     }
+                    let segment = Arc::new(copies.segment()?);
                     sealed =
-                        Some(SealedSegment { key, pointer, segment: Arc::new(copies.segment()?) })
+                        Some(SealedSegment { key, pointer, segment, node_repairs: copies.repairs })
                 }
-                None => drop(copies.index()?),
+                None => {
+                    copies.index()?;
+                    let findings = Findings { repairs: copies.repairs, ..Findings::default() };
+                    outcome += findings.repair(subfiles);
+                }
             }
-            outcome += Findings { repairs: copies.repairs, ..Findings::default() }.repair(subfiles);
         }
         Ok((outcome, sealed))
     }

@@ -1,7 +1,7 @@
 //! Reads the nodes of a checksum tree. They are copied to M+1 members, their *holders*, instead of erasure-coded.
 
 use super::layout::Geometry;
-use super::{RepairScope, Repairs, Segment, Subfiles};
+use super::{Preread, RepairScope, Repairs, Segment, Subfiles};
 use crate::block::{Block, Sum, Summer};
 use crate::error::Result;
 use crate::format::node::{Pointer, SegmentNode, decode_index};
@@ -122,12 +122,8 @@ impl<'a> Copies<'a> {
         let mut copies = Self::new(subfiles, pointer, scope.lane);
         let mut tickets = Vec::new();
         for attempt @ Attempt { slot, .. } in std::mem::take(&mut copies.unread) {
-            let count = 1 + pointer.leaves as usize;
-            let preread = scope.preread.run(slot, subfiles.id, pointer.row, count);
-            match preread.filter(|blocks| is_whole(copies.summer, pointer, blocks)) {
-                Some(blocks) => {
-                    copies.read.push((slot, blocks.into_iter().map(RowRead::Read).collect()))
-                }
+            match copies.preread(scope.preread, slot) {
+                Some(reads) => copies.read.push((slot, reads)),
                 None if scope.targets.has(slot) => {
                     let attempt = Attempt { patient: true, effort: Effort::Watchful, ..attempt };
                     tickets.push((copies.start_read(attempt, Caching::Bypass), attempt));
@@ -139,6 +135,14 @@ impl<'a> Copies<'a> {
             copies.finish_read(ticket, attempt)?;
         }
         Ok(copies)
+    }
+
+    /// A holder's copy of the node and its leaves, if all of it was preread and is right.
+    fn preread(&self, preread: &Preread, slot: Slot) -> Option<Vec<RowRead>> {
+        let count = 1 + self.pointer.leaves as usize;
+        let reads = preread.run(slot, self.subfiles.id, self.pointer.row, count)?;
+        let blocks: Option<Vec<Block>> = reads.iter().map(|it| it.block().cloned()).collect();
+        is_whole(self.summer, self.pointer, &blocks?).then_some(reads)
     }
 
     /// Supplies the node and leaves from a segment in memory, so that the remaining holders need not be read.
@@ -271,6 +275,10 @@ impl<'a> Copies<'a> {
         {
             return Err(self.subfiles.lost());
         }
+        if self.pointer.used_blocks as usize == segment_blocks && geometry.data() > 1 {
+            let has_turns = geometry.layout.turn_groups < geometry.groups;
+            self.subfiles.stripes.has_met_turns.store(has_turns, Relaxed);
+        }
         let mut segment = Segment::empty(geometry);
         for (index, leaf) in node.leaves.iter().enumerate().filter(|(_, leaf)| !leaf.sum.is_hole())
         {
@@ -294,6 +302,8 @@ impl Subfiles<'_> {
     /// Reads a segment without the object's lock. Returns `None` on any trouble, such as a bad copy or an I/O error.
     pub fn read_segment(&self, pointer: Pointer, lane: Lane) -> Option<Segment> {
         let mut copies = Copies::new(*self, pointer, lane);
+        let preread = |slot| Some((slot, copies.preread(self.preread?, slot)?));
+        copies.read.extend(pointer.holders.iter().find_map(preread));
         copies.segment().ok().filter(|it| {
             it.unread_leaves.is_empty() && copies.repairs.is_empty() && copies.read.len() <= 1
         })

@@ -9,7 +9,7 @@ use super::gathered::Gathered;
 use super::layout::{Column, Group};
 use super::segment_key::SegmentKey;
 use super::verify::{ReadPurpose, read_runs};
-use super::{OnBadBlock, Preread, Repairs, Segment, Subfiles};
+use super::{OnBadBlock, Repairs, Segment, Subfiles};
 use crate::block::{Block, Sum, Summer};
 use crate::coder::{self, first_columns};
 use crate::error::Result;
@@ -43,7 +43,7 @@ struct Gathering<'a> {
     segment: &'a Segment,
     purpose: ReadPurpose,
     overlay: Overlay,
-    preread: Option<&'a Preread>,
+
     groups: Vec<Gathered>,
 }
 
@@ -57,7 +57,6 @@ impl Subfiles<'_> {
         segment: &Segment,
         wants: impl Iterator<Item = (Group, u32)>,
         purpose: ReadPurpose,
-        preread: Option<&Preread>,
     ) -> Result<Vec<Gathered>> {
         let members = self.members();
         let width = segment.geometry.width();
@@ -91,7 +90,6 @@ impl Subfiles<'_> {
             segment,
             purpose,
             overlay,
-            preread,
             groups,
         };
         it.look_up(|group| group.wanted, true);
@@ -99,6 +97,9 @@ impl Subfiles<'_> {
             it.read_lone_block();
         }
         if it.groups.iter().all(|group| group.missing() == 0) {
+            if self.preread.is_some() {
+                it.cache();
+            }
             return Ok(it.groups);
         }
         if purpose == ReadPurpose::Verify {
@@ -132,7 +133,7 @@ impl Subfiles<'_> {
         wants: impl Iterator<Item = (Group, u32)>,
         lane: Lane,
     ) -> Result<Vec<Gathered>> {
-        let groups = self.gather(key, segment, wants, ReadPurpose::Use(lane), None)?;
+        let groups = self.gather(key, segment, wants, ReadPurpose::Use(lane))?;
         if groups.iter().any(|group| group.bad | group.weak != 0) {
             if self.on_bad == OnBadBlock::Ignore {
                 return Err(self.damage(groups.iter().any(|group| group.erred != 0)));
@@ -187,17 +188,21 @@ impl Gathering<'_> {
                 }
             }
         }
-        let has_more = self.overlay.changes().next().is_some() || self.preread.is_some();
+        let preread = self.subfiles.preread;
+        let has_more = self.overlay.changes().next().is_some() || preread.is_some();
         for it in &mut self.groups {
             for column in ones(if has_more { pending(it) } else { 0 }) {
                 let slot = geometry.member(it.group, column);
                 let sum = segment.sum(it.group, column);
                 let row = geometry.row(it.group);
-                let preread =
-                    || self.preread?.block(slot, id, row).filter(|it| self.summer.matches(it, sum));
-                let block = self.overlay.block(self.summer, slot, row, sum).or_else(preread);
-                if let Some(block) = block {
+                let is_right =
+                    |read: &RowRead| read.block().is_some_and(|it| self.summer.matches(it, sum));
+                if let Some(block) = self.overlay.block(self.summer, slot, row, sum) {
                     it.learn(column, block);
+                } else if let Some(read) =
+                    preread.and_then(|it| it.row(slot, id, row)).filter(is_right)
+                {
+                    it.hear(column, Some(read), Generation::Present, true);
                 }
             }
             it.looked_up |= columns(it);

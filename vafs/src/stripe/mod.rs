@@ -32,6 +32,7 @@ mod tree;
 mod unstored;
 mod verify;
 mod versions;
+mod whole_read;
 
 pub(crate) use blinks::Borrower;
 pub(crate) use check::{Outcome, RepairScope, SealedSegment};
@@ -45,6 +46,7 @@ pub(crate) use segment::Segment;
 pub(crate) use segment_key::SegmentKey;
 pub(crate) use striped::{Striped, blocks_of};
 pub(crate) use versions::{PRESENT, Tidying};
+pub(crate) use whole_read::WholeRead;
 
 use crate::block::{BLOCK, Block};
 use crate::error::{Error, Result};
@@ -58,6 +60,7 @@ use crate::types::{ObjectId, Slot};
 use blinks::Blinks;
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 /// What all objects share for reading and writing their contents: members, free space, journal and block cache.
 pub(crate) struct Stripes {
@@ -66,6 +69,9 @@ pub(crate) struct Stripes {
     journal: Journal,
     blinks: Blinks,
     turns: copies::Turns,
+    /// In the last full segment that was loaded, parity moves from member to member, as earlier releases wrote it. The
+    /// next segment is then expected to be like that too.
+    has_met_turns: AtomicBool,
     unstored: unstored::Unstored,
 }
 
@@ -76,6 +82,8 @@ pub(crate) struct Subfiles<'a> {
     id: ObjectId,
     link: &'a Link,
     on_bad: OnBadBlock,
+    /// Blocks that have been read already, and are tried before the members.
+    preread: Option<&'a Preread>,
 }
 
 /// What a reader does about a block that fails its checksum.
@@ -101,6 +109,7 @@ impl Stripes {
             space,
             blinks,
             turns: Default::default(),
+            has_met_turns: false.into(),
             unstored: Default::default(),
         }
     }
@@ -123,7 +132,7 @@ impl Stripes {
         link: &'a Link,
         on_bad: OnBadBlock,
     ) -> Subfiles<'a> {
-        Subfiles { stripes: self, id, link, on_bad }
+        Subfiles { stripes: self, id, link, on_bad, preread: None }
     }
 
     pub fn cache_status(&self) -> CacheStatus {
@@ -146,12 +155,20 @@ impl Stripes {
 }
 
 impl<'a> Subfiles<'a> {
+    pub fn id(&self) -> ObjectId {
+        self.id
+    }
+
     pub fn link(&self) -> &'a Link {
         self.link
     }
 
     pub fn with_on_bad(self, on_bad: OnBadBlock) -> Self {
         Self { on_bad, ..self }
+    }
+
+    pub fn with_preread(self, preread: Option<&'a Preread>) -> Self {
+        Self { preread, ..self }
     }
 
     pub fn space(&self) -> &'a FreeSpace {
@@ -231,7 +248,7 @@ impl<'a> Subfiles<'a> {
                 disk.repair(id, |file| {
                     let mut end_row = 0;
                     for (row, run) in &runs {
-                        disk.write_over_flaws(file, *row, run)?;
+                        disk.write_repair(file, *row, run)?;
                         end_row = row + run.len() as u64;
                         disk.meter().slow_places().forget(id, *row..end_row);
                     }

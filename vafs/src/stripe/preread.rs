@@ -1,9 +1,9 @@
-//! Blocks that a rebuild or scrub has read in disk order, before it visits their objects.
+//! Blocks that have been read before their checksums were known: by a rebuild or scrub in disk order, or as a whole segment.
 //!
 //! A preread block is used only if it matches its checksum, and then it proves that its member held the right data. Any
 //! other block is read again. That proof soon gets out of date, so no block is kept beyond one step of the job.
 
-use crate::block::{BLOCK, Block};
+use crate::block::BLOCK;
 use crate::error::found;
 use crate::members::{Disk, Effort, RowRead};
 use crate::types::{ObjectId, Slot};
@@ -14,7 +14,7 @@ use std::io;
 use threads::Mutex;
 
 /// The blocks of one member, by object and row.
-pub type MemberBlocks = FxHashMap<(ObjectId, u64), Block>;
+pub type MemberBlocks = FxHashMap<(ObjectId, u64), RowRead>;
 
 #[derive(Default)]
 pub struct Preread(Mutex<BTreeMap<Slot, MemberBlocks>>);
@@ -28,21 +28,21 @@ impl Preread {
         self.0.lock().insert(slot, blocks);
     }
 
-    /// Returns `count` blocks from `row` on, if all of them were preread. The caller must verify their checksums.
+    /// Returns `count` rows from `row` on, if all of them were preread. The caller must verify their checksums.
     pub(super) fn run(
         &self,
         slot: Slot,
         id: ObjectId,
         row: u64,
         count: usize,
-    ) -> Option<Vec<Block>> {
+    ) -> Option<Vec<RowRead>> {
         let members = self.0.lock();
         let blocks = members.get(&slot)?;
         (row..).take(count).map(|row| blocks.get(&(id, row)).cloned()).collect()
     }
 
-    /// Returns one block, if it was preread. The caller must verify its checksum.
-    pub(super) fn block(&self, slot: Slot, id: ObjectId, row: u64) -> Option<Block> {
+    /// Returns one row, if it was preread. The caller must verify its checksum.
+    pub(super) fn row(&self, slot: Slot, id: ObjectId, row: u64) -> Option<RowRead> {
         self.0.lock().get(&slot)?.get(&(id, row)).cloned()
     }
 }
@@ -60,11 +60,8 @@ pub fn read_in_disk_order(
         let Some(file) = found(disk.subfile(id, None))? else { continue };
         let rows = extent.bytes.start / BLOCK..extent.bytes.end.div_ceil(BLOCK);
         let reads = disk.read_rows((id, &file), rows.clone(), Caching::Bypass, Effort::Watchful)?;
-        for (row, read) in rows.zip(reads) {
-            if let RowRead::Read(block) = read {
-                blocks.insert((id, row), block);
-            }
-        }
+        let reads = rows.map(|row| (id, row)).zip(reads);
+        blocks.extend(reads.filter(|(_, read)| matches!(read, RowRead::Read(_))));
     }
     Ok(blocks)
 }

@@ -131,9 +131,14 @@ impl Striped {
         self.segments.contains_key(&key)
     }
 
+    /// The pointer to a segment, unless it does not exist or cannot be found.
+    pub fn pointer(&mut self, subfiles: Subfiles<'_>, key: SegmentKey) -> Option<Pointer> {
+        self.tree.find(subfiles, key).ok()?
+    }
+
     /// The pointer to a segment that exists and is not in memory.
     pub fn unloaded_segment(&mut self, subfiles: Subfiles<'_>, key: SegmentKey) -> Option<Pointer> {
-        if self.is_loaded(key) { None } else { self.tree.find(subfiles, key).ok()? }
+        if self.is_loaded(key) { None } else { self.pointer(subfiles, key) }
     }
 
     /// Caches a segment that was read without the object's lock, unless its pointer has changed meanwhile.
@@ -248,11 +253,11 @@ impl Striped {
         let mut members: smallvec::SmallVec<_> = slots.iter().collect();
         // Rotate the members, so that files start on different members and parity keeps rotating from one segment to
         // the next.
-        let turns = sizing.segment_blocks.div_ceil(data).div_ceil(sizing.turn_groups) as u64;
+        let turn_groups = sizing.turn_groups_for_new_data();
+        let turns = sizing.segment_blocks.div_ceil(data).div_ceil(turn_groups) as u64;
         members.rotate_left(((subfiles.id.0 + key.packed() * turns) % slots.len() as u64) as usize);
         let generation = superblock.generation;
         let chunk_blocks = sizing.chunk_blocks;
-        let turn_groups = sizing.turn_groups;
         let layout = Layout { generation, members, data, chunk_blocks, turn_groups };
         let mut segment = Segment::empty(Geometry::new(layout, 0, sizing.segment_blocks));
         segment.held = (key.is_kept()).then(RangeSet::new);

@@ -4,7 +4,7 @@
 //! the read is repeated block by block. If it came slowly, the blocks are skipped, and are read one by one only if the
 //! other members turn out not to be enough to reconstruct them.
 
-use super::Disk;
+use super::{Disk, caching_for};
 use crate::block::{BLOCK, BLOCK_BYTES, Block};
 use crate::error::{is_shortage, is_unreadable};
 use crate::format::superblock::{Predecessor, Superblock};
@@ -215,6 +215,17 @@ impl Disk {
                 write(Caching::Bypass)
             }
             result => result,
+        }
+    }
+
+    /// Writes the blocks of a repair. On a directory, they go through the host's cache, so that a rebuild can read on while
+    /// the host writes. A device's store would cut a long run into short pieces, so there it goes straight to the disk.
+    pub fn write_repair(&self, file: &Handle, row: u64, blocks: &[Block]) -> Result<()> {
+        match caching_for(blocks.len()) {
+            Caching::Bypass if self.is_device() => {
+                self.write(file, row, blocks.iter().map(|block| &block[..]), Caching::Bypass)
+            }
+            _ => self.write_over_flaws(file, row, blocks),
         }
     }
 
