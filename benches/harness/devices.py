@@ -32,7 +32,8 @@ CHURNED_MIB, CHURNS, STREAM_MIB = 1024 + 32, 10, 256
 @contextmanager
 def _seeking_rack(settings: Settings, disk_mib: int | None = None) -> Iterator[SeekingRack]:
     with new_rack() as it:
-        yield SeekingRack(it.home, disk_mib or it.disk_mib, it.cleanup, [], settings.spinning, None)
+        disk_mib = disk_mib or it.disk_mib
+        yield SeekingRack(it.home, disk_mib, it.cleanup, [], settings.spinning, settings.traces)
 
 
 def beside_others(settings: Settings) -> Samples:

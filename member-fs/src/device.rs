@@ -139,6 +139,10 @@ pub trait Device {
     /// Limits the store to about this much memory from now on. This never waits for the device.
     #[doc(hidden)]
     fn set_memory(&self, _bytes: u64) {}
+    /// Says how long the writes of large files are, so that a store that is nearly full can save gaps of that length for
+    /// them. This never waits for the device.
+    #[doc(hidden)]
+    fn expect_long_writes(&self, _bytes: u64) {}
 
     /// Whether damage may be hiding free space, which an audit would recover.
     fn needs_audit(&self) -> bool;

@@ -2,11 +2,12 @@
 //!
 //! Each class of allocation continues from its own next-free pointer, so the usual case needs no search. When the
 //! pointer reaches a block in use, the class moves to the first run of wholly free extents (first fit). Once no long
-//! run is left, it takes the gap that is closest to the wanted size (best fit).
+//! run is left, it takes the gap that [`gaps::choose`] picks.
 
 use super::Result;
 use super::bitmaps::{Entry, RUNS, SCRAPS};
 use super::change::Change;
+use super::gaps;
 use super::geometry::{EXTENT, SPAN_GROUPS, group_of, group_start};
 use rustix::io::Errno;
 use std::cmp::Reverse;
@@ -16,7 +17,7 @@ use std::ops::Range;
 pub const BULK_BLOCKS: u64 = 32;
 /// A run of 32 free extents, as its grade and length. A store that has no such run left is *crowded*.
 const LONG_RUN: (u8, u64) = RUNS[3];
-const FAIR_RUN: (u8, u64) = RUNS[2];
+
 /// How many groups `best_fit` searches for a gap.
 const FITTED_GROUPS: usize = 8;
 /// How many blocks are kept back for steps that free space or that finish a direct write.
@@ -152,8 +153,7 @@ impl Change<'_> {
         })
     }
 
-    /// The start of the shortest gap that holds `blocks` blocks, or of the longest gap if none does. Searches only the
-    /// span's groups with the best free space.
+    /// Where a write of `blocks` blocks goes in a crowded store. Searches only the span's groups with the best free space.
     fn best_fit(&mut self, span: u64, blocks: u64) -> Result<Option<u64>> {
         let table = self.table(span)?;
         let mut groups: Vec<u64> =
@@ -178,22 +178,29 @@ impl Change<'_> {
                 }
             }
         }
-        let misfit = |gap: &Range<u64>| {
-            (gap.end - gap.start < blocks, (gap.end - gap.start).abs_diff(blocks))
-        };
-        Ok(gaps.into_iter().min_by_key(misfit).map(|gap| gap.start))
+        Ok(gaps::choose(&gaps, blocks, self.long_write_blocks()))
+    }
+
+    fn long_write_blocks(&self) -> u64 {
+        self.filesystem.long_write_blocks.load(std::sync::atomic::Ordering::Relaxed)
     }
 
     fn lacks(&mut self, run: (u8, u64)) -> Result<bool> {
         Ok(self.find_extents(run, false)?.is_none())
     }
 
-    /// Like `run_at`, but in a crowded store refuses a gap that is too short for a bulk write. Splitting such writes to
-    /// fill gaps would make the gaps ever shorter.
-    fn run_for(&mut self, class: Class, address: u64, most: u64) -> Result<Option<Range<u64>>> {
+    /// The run with which a write continues at `address`. In a crowded store, a bulk write continues only if it is long,
+    /// follows its own file (`is_goal`) and fits. Any other would eat up a long gap, or be split to fill a short one.
+    fn run_for(
+        &mut self,
+        (class, is_goal): (Class, bool),
+        address: u64,
+        most: u64,
+    ) -> Result<Option<Range<u64>>> {
         let Some(run) = self.run_at(address, most)? else { return Ok(None) };
-        let is_cut = class == Class::Bulk && run.end - run.start < most;
-        Ok(if is_cut && self.lacks(LONG_RUN)? { None } else { Some(run) })
+        let is_whole_and_long = run.end - run.start == most && most >= self.long_write_blocks();
+        let suits = class != Class::Bulk || is_goal && is_whole_and_long;
+        Ok(if suits || !self.lacks(LONG_RUN)? { Some(run) } else { None })
     }
 
     fn first_fit(&mut self, runs: &[(u8, u64)], is_backwards: bool) -> Result<Option<u64>> {
@@ -207,9 +214,7 @@ impl Change<'_> {
 
     /// Chooses where a class allocates next, once it cannot continue at its next-free pointer.
     fn new_start(&mut self, class: Class, most: u64) -> Result<Option<u64>> {
-        // A long write may be the first of many, so it settles for a gap only when not even a run of 8 extents is left.
-        let is_long = class == Class::Bulk && most >= EXTENT;
-        let fits = class != Class::Kept && self.lacks(if is_long { FAIR_RUN } else { LONG_RUN })?;
+        let fits = class != Class::Kept && self.lacks(LONG_RUN)?;
         let runs = if class == Class::Bulk || fits { &RUNS[..] } else { &RUNS[..1] };
         let Some(address) = self.first_fit(runs, class == Class::Kept)? else { return Ok(None) };
         if fits {
@@ -230,17 +235,20 @@ impl Change<'_> {
         let within = |address: u64| {
             if class == Class::Bulk { most } else { most.min(EXTENT - address % EXTENT) }
         };
-        let room = match self.run_for(class, goal.unwrap_or(0), most)? {
+        let room = match self.run_for((class, true), goal.unwrap_or(0), most)? {
             Some(room) => room,
             None => {
                 let goes_on = class == Class::Bulk || !next.is_multiple_of(EXTENT);
-                let room =
-                    match self.run_for(class, next, if goes_on { within(next) } else { 0 })? {
-                        None if most > 0 => self
-                            .new_start(class, most)?
-                            .map_or(Ok(None), |start| self.run_at(start, within(start)))?,
-                        room => room,
-                    };
+                let room = match self.run_for(
+                    (class, false),
+                    next,
+                    if goes_on { within(next) } else { 0 },
+                )? {
+                    None if most > 0 => self
+                        .new_start(class, most)?
+                        .map_or(Ok(None), |start| self.run_at(start, within(start)))?,
+                    room => room,
+                };
                 // The root counts plenty of free blocks, yet none was found. This happens when a table was once
                 // unreadable and was then written back with all its groups marked as full.
                 if room.is_none() && most > 0 && self.free_blocks() > 8 * EXTENT {

@@ -34,6 +34,8 @@ pub struct Filesystem {
     pub has_discards: AtomicBool,
     /// A new memory budget that takes effect at the next step, or 0 if the budget has not changed.
     pub new_budget_bytes: AtomicU64,
+    /// A write of this many blocks or more is *long*, and so is a gap that can hold one.
+    pub long_write_blocks: AtomicU64,
     /// A buffer that is reused for writes under the journal lock, because allocating one costs more than filling it.
     pub scratch: Mutex<Option<Buffer>>,
     pub state: Mutex<State>,
@@ -123,6 +125,7 @@ impl Filesystem {
             has_bad_labels: false.into(),
             has_discards: false.into(),
             new_budget_bytes: 0.into(),
+            long_write_blocks: super::geometry::EXTENT.into(),
             scratch: Mutex::new(None),
             state: Mutex::new(State::new(label, root, logged)),
             transfers: RwLock::new(()),

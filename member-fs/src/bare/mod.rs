@@ -23,6 +23,7 @@ mod discards;
 mod filesystem;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod fuzzing;
+mod gaps;
 mod geometry;
 mod host;
 mod inode;

@@ -199,6 +199,11 @@ impl Device for Bare {
         self.filesystem().iter().for_each(|it| it.new_budget_bytes.store(bytes, SeqCst));
     }
 
+    fn expect_long_writes(&self, bytes: u64) {
+        let blocks = bytes / super::geometry::BLOCK;
+        self.filesystem().iter().for_each(|it| it.long_write_blocks.store(blocks, SeqCst));
+    }
+
     fn needs_audit(&self) -> bool {
         self.filesystem().is_ok_and(|it| it.needs_audit.load(SeqCst))
     }

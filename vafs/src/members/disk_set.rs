@@ -214,11 +214,14 @@ impl DiskSet {
         if has_device { self.cache_bytes / 8 } else { 0 }
     }
 
-    /// Divides the stores' memory evenly among the array's members. Call this whenever a member is attached.
-    pub(super) fn share_store_memory(&self, member_count: usize) {
-        let count = member_count.max(self.attached().len()) as u64;
-        let bytes = (STORE_BYTES + self.cache_bytes_of_stores()) / count;
-        self.among(self.attached()).for_each(|disk| disk.set_store_memory(bytes));
+    /// Divides the stores' memory evenly among the array's members, and tells them how long a member's share of a segment
+    /// is. Call this whenever a member is attached.
+    pub(super) fn tune_stores(&self, superblock: &Superblock) {
+        let count = superblock.members.len().max(self.attached().len()) as u64;
+        let memory_bytes = (STORE_BYTES + self.cache_bytes_of_stores()) / count;
+        let data = count.saturating_sub(superblock.parity.into()).max(1);
+        let share_bytes = superblock.sizing.segment_bytes() / data;
+        self.among(self.attached()).for_each(|disk| disk.tune_store(memory_bytes, share_bytes));
     }
 }
 

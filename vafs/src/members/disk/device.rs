@@ -39,8 +39,11 @@ impl Disk {
         self.store.device().is_some_and(Device::has_hidden_files)
     }
 
-    pub(in crate::members) fn set_store_memory(&self, bytes: u64) {
-        self.store.device().into_iter().for_each(|device| device.set_memory(bytes));
+    pub(in crate::members) fn tune_store(&self, memory_bytes: u64, long_write_bytes: u64) {
+        if let Some(device) = self.store.device() {
+            device.set_memory(memory_bytes);
+            device.expect_long_writes(long_write_bytes);
+        }
     }
 
     pub(in crate::members) fn has_discards(&self) -> bool {

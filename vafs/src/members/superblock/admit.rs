@@ -174,7 +174,7 @@ impl SuperblockWriter {
         }
         disk.epoch.store(epoch, Relaxed);
         self.members.disks.insert(disk);
-        self.members.disks.share_store_memory(self.members.superblock().members.len());
+        self.members.disks.tune_stores(&self.members.superblock());
         Ok(())
     }
 
