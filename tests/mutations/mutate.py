@@ -32,8 +32,24 @@ class Edit(NamedTuple):
 MUTATIONS: dict[str, list[Edit]] = {
     "log-sync": [Edit("journal/frames.rs", "disk.io()?.sync_data(disk.log())?;", "")],
     "stream-sync": [
-        Edit("journal/streams.rs", "disk.sync_data(&stream.file)?;", ""),
-        Edit("journal/streams.rs", "disk.sync_all()?;", ""),
+        Edit("journal/streams/subfile.rs", "disk.sync_data(&self.file)?;", ""),
+        Edit("journal/streams/mod.rs", "disk.sync_all()?;", ""),
+    ],
+    "sync-released": [
+        Edit("journal/streams/mod.rs", "&& released.contains(", "&& false && released.contains(")
+    ],
+    "release-only-written": [
+        Edit("journal/streams/mod.rs", "admitted.has(slot) && receipt(slot).is_none()", "false"),
+        Edit("journal/streams/released.rs", "subfile.receipt == Some(receipt)", "true"),
+    ],
+    "doubt-released": [
+        Edit("journal/streams/released.rs", "subfile.receipt == Some(receipt)", "true")
+    ],
+    "stop-after-lost-streams": [
+        Edit("journal/streams/mod.rs", "!log.released.was_synced((slot, id))", "false")
+    ],
+    "keep-without-spare": [
+        Edit("journal/streams/mod.rs", "members.down() >= members.tolerance()", "false")
     ],
     "store-flush": [
         Edit(
@@ -153,6 +169,11 @@ MUTATIONS: dict[str, list[Edit]] = {
 # The test, and perhaps a filter, that must notice. For the others it is the crash suite.
 SUITES: dict[str, str] = {
     "refuse-while-closing": "threads",
+    "sync-released": "streams",
+    "release-only-written": "streams outlives",
+    "doubt-released": "streams lack_of_space",
+    "stop-after-lost-streams": "streams all_members",
+    "keep-without-spare": "streams no_member_to_spare",
     "parity-past-damage": "simulated damaged_group",
     "report-unstored": "simulated damaged_group",
     "verify-past-cache": "simulated failed_writeback",

@@ -30,6 +30,11 @@ impl Block {
         page.into()
     }
 
+    /// Whether dropping this block frees its page.
+    pub fn is_only_use(&self) -> bool {
+        Arc::strong_count(&self.0) == 1
+    }
+
     pub fn zeros() -> &'static Self {
         &ZEROS
     }

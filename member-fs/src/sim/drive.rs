@@ -22,6 +22,8 @@ pub enum Fault {
     WriteError,
     /// A sync fails with `EIO`. The pages that it was to write stay in the cache, as if clean.
     FailedWriteback,
+    /// Like `FailedWriteback`, but with `ENOSPC`, as on a network share or a thin volume.
+    FullWriteback,
     /// A write succeeds and changes nothing.
     LostWrite,
     /// A write succeeds, but lands this many bytes further on.

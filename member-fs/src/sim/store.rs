@@ -39,7 +39,7 @@ impl Call {
             Fault::Error | Fault::Delay(_) => true,
             Fault::ReadError => self == Self::Read,
             Fault::WriteError => self.changes(),
-            Fault::FailedWriteback => self == Self::Sync,
+            Fault::FailedWriteback | Fault::FullWriteback => self == Self::Sync,
             Fault::LostWrite | Fault::MisplacedWrite(_) | Fault::SlowWrite(_) => {
                 self == Self::Write
             }
@@ -175,12 +175,16 @@ impl Mounted {
         sync: impl FnOnce(&mut Volume, u64),
     ) -> Result<()> {
         self.gate(Call::Sync, at, |Drive { volume, .. }, inode, fault| {
-            let fails = fault == Some(Fault::FailedWriteback);
-            if fails {
+            let errno = match fault {
+                Some(Fault::FailedWriteback) => Some(Errno::IO),
+                Some(Fault::FullWriteback) => Some(Errno::NOSPC),
+                _ => None,
+            };
+            if errno.is_some() {
                 lose(volume, inode);
             }
             sync(volume, inode);
-            if fails { Err(Errno::IO) } else { Ok(()) }
+            errno.map_or(Ok(()), Err)
         })
     }
 

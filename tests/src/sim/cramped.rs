@@ -28,7 +28,7 @@ impl Story {
     }
 
     /// The file of this name in the root, made if need be, unless it cannot be written.
-    fn plain_file(&mut self, name: String) -> Step<Option<Id>> {
+    pub(super) fn plain_file(&mut self, name: String) -> Step<Option<Id>> {
         let place = (Id::ROOT, name.into());
         let id = match self.trial.model.find(&place) {
             None => self.trial.perform(Op::Make(place, New::new(Kind::File, 0o644)))?,

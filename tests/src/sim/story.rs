@@ -70,6 +70,8 @@ pub enum Act {
     Policy,
     /// A file is appended to until the array is full.
     Fill,
+    /// One of two long files grows by a few segments, or is cut back if it is too long.
+    Stream,
     /// A file gets a snapshot, and then a few bytes here and there. Going back takes far more room than those.
     Scatter,
     /// Many small files are made, or those that there are rewritten.
@@ -233,10 +235,25 @@ impl Story {
             Act::Volume => self.change_volumes(),
             Act::Policy => self.change_policy(),
             Act::Fill => self.fill(),
+            Act::Stream => self.stream(),
             Act::Flood => self.flood(),
             Act::Scatter => self.scatter(),
             Act::Mend => self.mend(),
         }
+    }
+
+    fn stream(&mut self) -> Step {
+        let name = weighted(&mut self.rng, &[(5, "stream"), (1, "second stream")]);
+        let Some(id) = self.plain_file(name.into())? else { return Ok(()) };
+        for _ in 0..self.rng.u8(2..12) {
+            let end = self.trial.model[id].data.len_bytes();
+            if end > 3 << 20 {
+                return self.trial.set_len(id, self.rng.u64(..1 << 20));
+            }
+            let len_bytes = weighted(&mut self.rng, &[(6, 64 << 10), (1, 50_000)]);
+            self.trial.write(id, end, len_bytes)?;
+        }
+        Ok(())
     }
 
     /// Ends the process, and with it the power if `loses_power`.

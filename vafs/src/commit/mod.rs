@@ -12,7 +12,7 @@
 //! | `Idle` | Nothing with batches. | `Sealing` to commit, or `Checkpointing` |
 //! | `Closing` | Opens a new batch, and waits for the transactions of the old one to end. | `Sealing` |
 //! | `Sealing` | Turns the closed batch's objects into blocks, parity and headers for the journal. | `Gathering` in a long write, otherwise `Logging` |
-//! | `Gathering` | Has the members write the sealed streams, and waits for the writer to fill another batch. | `Closing` if that batch is to join the commit, otherwise `Logging` |
+//! | `Gathering` | Has the members write the sealed streams, frees the memory of the batch before, and waits for the writer to fill another. | `Closing` if that batch is to join the commit, otherwise `Logging` |
 //! | `Logging` | Writes and syncs the remaining streams, and then the log entry. The commit is now durable. | `Closing` on the first pass, otherwise `Idle` |
 //! | `Checkpointing` | Writes the logged changes to the subfiles and the plain tree, syncs, and updates the superblock. | `Idle` |
 //!
@@ -57,12 +57,8 @@ use crate::space::Need;
 use crate::stripe::Stripes;
 use batches::{MANY_OBJECTS, MAX_OBJECTS};
 use std::sync::Arc;
-use std::time::Duration;
-use threads::{Mutex, RwLock, RwLockReadGuard};
 
-/// How long a commit may keep gathering further batches of a long write, while the members write the earlier batches.
-/// Fewer, larger commits are faster, because each commit costs each member three seeks.
-const GATHERING: Duration = Duration::from_millis(250);
+use threads::{Mutex, RwLock, RwLockReadGuard};
 
 /// The step of a checkpoint that brings the plain tree on each member in line with the committed names.
 pub trait NameWriter: Send + Sync {
@@ -174,20 +170,20 @@ impl Committer {
 
     /// Commits the open batch, unless another thread does so first or an `fsync` has only just returned.
     pub fn commit_if_due(&self) -> Result<()> {
-        self.commit_within(Duration::ZERO)
+        self.commit_when_due(false)
     }
 
     /// Like `commit_if_due`, but may gather further batches of a long write into the commit. Only the commit thread
     /// calls this: a writer would be waiting for batches that the writer itself has to fill.
     pub fn gather_and_commit(&self) -> Result<()> {
-        self.commit_within(GATHERING)
+        self.commit_when_due(true)
     }
 
-    fn commit_within(&self, gathering: Duration) -> Result<()> {
+    fn commit_when_due(&self, gathers: bool) -> Result<()> {
         let wanted = self.batches.open_commit();
         let mut commits = self.lock();
         let result =
-            if self.batches.is_due(wanted) { commits.gather_and_commit(gathering) } else { Ok(()) };
+            if self.batches.is_due(wanted) { commits.gather_and_commit(gathers) } else { Ok(()) };
         commits.hand_over();
         result
     }

@@ -17,6 +17,8 @@ pub struct Shortfall {
     lack_data: Slots,
     /// For each member, one object that it refused for a reason other than lack of space.
     refused: BTreeMap<Slot, ObjectId>,
+    /// The members that lacked space or refused a subfile, as opposed to those whose sync was in doubt.
+    full: Slots,
 }
 
 impl Shortfall {
@@ -26,8 +28,15 @@ impl Shortfall {
 
     pub fn add_names(&mut self, slot: Slot, ids: impl IntoIterator<Item = ObjectId>) {
         for id in ids {
+            self.full |= slot;
             self.ids.entry(slot).or_default().insert(id.0..id.0 + 1);
         }
+    }
+
+    /// Notes that a member may have lost streams of an object that are no longer in memory.
+    pub(super) fn add_unsynced(&mut self, slot: Slot, id: ObjectId) {
+        self.lack_data |= slot;
+        self.ids.entry(slot).or_default().insert(id.0..id.0 + 1);
     }
 
     pub fn add_data(&mut self, slot: Slot, short: Vec<(ObjectId, Obstacle)>) {
@@ -60,10 +69,10 @@ impl Shortfall {
                            written last";
             members.history().note(EventKind::LowSpace, None, message.into());
         })?;
-        for slot in self.ids.keys() {
+        for slot in self.full.iter() {
             members.history().note(
                 EventKind::LowSpace,
-                Some(*slot),
+                Some(slot),
                 format!("{slot} is full, and catches up once it has room"),
             );
         }

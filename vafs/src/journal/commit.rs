@@ -12,31 +12,26 @@ use std::sync::Arc;
 const MAX_LOGGED_STREAM_BLOCKS: usize = 64;
 
 impl Journal {
-    /// Starts writing the streams that are sealed so far, while more batches are gathered for the same commit.
-    pub fn start_streams(&self, _: &Log, streams: &mut Streams<'_>) {
-        debug_assert!(self.streams_are_safe(), "a checkpoint or replay would undo a stream");
-        streams.start(&Arc::new(self.unapplied.read().sealed.clone()));
-    }
-
     /// Makes all sealed changes durable as commit number `commit`, and returns the bytes streamed to each member. On an
     /// error the changes stay sealed, and become part of the next commit.
     pub fn commit(&self, log: &mut Log, commit: u64, streams: Streams<'_>) -> Result<Tally> {
-        let mut streamed = Tally::default();
         if !self.has_sealed() {
-            return Ok(streamed);
+            return Ok(Tally::default());
         }
         log.writer.settle()?;
         self.members
             .check_invariant(commit > log.last_commit, "a commit's number is not above the last")?;
         self.log_short_streams();
+        let mut streamed = log.released.written_bytes();
         debug_assert!(self.streams_are_safe(), "a checkpoint or replay would undo a stream");
         let changes = Arc::new(self.unapplied.read().sealed.clone());
         for ((slot, _), run) in changes.values().flat_map(|change| &change.streams) {
             streamed[slot.index()] += run.len() as u64 * BLOCK;
         }
         let slots = self.members.admitted().iter().filter(|slot| streamed[slot.index()] > 0);
+        let slots = slots.collect::<Slots>() | log.released.slots() & self.members.admitted();
         let span = tracing::debug_span!("streams", bytes = streamed.iter().sum::<u64>());
-        span.in_scope(|| streams.finish(&log.writer, &changes, slots.collect()))?;
+        span.in_scope(|| streams.finish(log, &changes, slots))?;
         // Once written, the entry may be replayed even if this process dies. So first record in the superblock which
         // members missed a stream.
         log.writer.settle()?;
@@ -55,6 +50,7 @@ impl Journal {
             "the log has a share on a disk that is no member",
         )?;
         log.position += 1 + spread.share_blocks() as u64;
+        log.released = Default::default();
         let mut unapplied = self.unapplied.write();
         let (changes, _freed_after_unlocking) = (std::mem::take(&mut unapplied.sealed), entry);
         self.remember(&mut unapplied, log, commit, changes);
@@ -63,7 +59,7 @@ impl Journal {
 
     /// Checks that no stream goes to a row that a logged change frees or writes. A checkpoint or replay of that change
     /// would destroy the streamed block.
-    fn streams_are_safe(&self) -> bool {
+    pub(super) fn streams_are_safe(&self) -> bool {
         let unapplied = self.unapplied.read();
         unapplied.sealed.iter().all(|(id, sealed)| {
             let Some(logged) = unapplied.logged.get(id) else { return true };

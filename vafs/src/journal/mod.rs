@@ -2,7 +2,8 @@
 //!
 //! A change is *sealed* in memory, *committed* by writing it to the log, and put in place in the subfiles by a
 //! *checkpoint*. Until that checkpoint has ended, the change stays in memory, in the *overlay*, where reads find it. So
-//! a commit or a checkpoint that fails can simply be tried again, and replay only has to fill the overlay.
+//! a commit or a checkpoint that fails can simply be tried again, and replay only has to fill the overlay. Only the long
+//! streams of a large commit leave memory earlier; see `streams`.
 //!
 //! The methods that take a [`Log`] run under the commit lock, because that lock guards the `Log`.
 //!
@@ -69,6 +70,8 @@ pub(crate) struct Log {
     balances: Balances,
     /// Includes the id of every committed object whose policy is pending.
     policy_pending: RangeSet<u64>,
+    /// Where the streams of the sealed changes have gone that are no longer in memory.
+    released: streams::Released,
 }
 
 /// One object's changes that are not in place yet.

@@ -67,6 +67,7 @@ impl Journal {
             orphans: superblock.orphans.clone(),
             balances: superblock.balances.clone(),
             policy_pending: superblock.policy_pending.clone(),
+            released: Default::default(),
         };
         let mut incomplete = Vec::new();
         loop {

@@ -135,6 +135,15 @@ impl FreeSpace {
         *self.ledger.lock().freeing.entry(commit).or_default() += bytes;
     }
 
+    /// Whether the next checkpoint will free so much, compared with what is free now, that it should not wait. Until then
+    /// new data has to go into the last scraps of space, where it is slow to read ever after.
+    pub fn awaits_much_freeing(&self) -> bool {
+        let (staying, ledger) = (self.members.staying(), self.ledger.lock());
+        let freeing_bytes: u64 = ledger.freeing.values().sum();
+        let free_bytes = || staying.iter().map(|slot| ledger.room(slot, Need::Data)).sum::<u64>();
+        freeing_bytes >= self.members.sizing().segment_bytes() && freeing_bytes > free_bytes() / 4
+    }
+
     pub fn promises(&self) -> Promises {
         self.ledger.lock().promises()
     }

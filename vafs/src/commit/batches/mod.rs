@@ -313,23 +313,42 @@ impl Batches {
         closed
     }
 
+    pub(super) fn gather_until(&self) -> Instant {
+        self.state.lock().gather_until()
+    }
+
+    pub(super) fn note_ending(&self, ending: Duration) {
+        self.state.lock().ending = ending;
+    }
+
+    /// Gives back memory that the commit under way no longer needs.
+    pub(super) fn release(&self, bytes: u64) {
+        let mut state = self.state.lock();
+        state.closed.cost.memory_bytes = state.closed.cost.memory_bytes.saturating_sub(bytes);
+        let lent_bytes = state.uncommitted_bytes();
+        drop(state);
+        self.stripes.lend(Borrower::Changes, lent_bytes);
+    }
+
+    /// Whether the commit under way has the memory and the log space for another batch of this size.
+    fn has_space_for(&self, state: &State, batch_bytes: u64) -> bool {
+        self.budget().can_gather(state, batch_bytes, self.stripes.memory_for(Borrower::Changes))
+    }
+
     /// Waits, at most until `until`, for a long write to fill the open batch. `last_bytes` is the size of the previous
     /// batch, and serves as an estimate. Returns whether the commit under way should include the open batch.
     pub(super) fn await_next(&self, last_bytes: u64, until: Instant) -> bool {
-        let can_gather = |state: &State, least_bytes| {
-            self.budget().can_gather(state, least_bytes, self.stripes.memory_for(Borrower::Changes))
-        };
         let is_to_come = |it: &State| {
             !it.is_awaited()
                 && !it.is_wanted()
-                && can_gather(it, last_bytes)
+                && self.has_space_for(it, last_bytes)
                 && self.closing.check().is_ok()
         };
         let mut state = self.state.lock();
-        state.enter(Phase::Gathering);
+
         self.work.wait_while_until(&mut state, is_to_come, until);
         let is_due = state.is_awaited() || state.is_wanted() && Instant::now() < until;
-        is_due && can_gather(&state, 0)
+        is_due && self.has_space_for(&state, 0)
     }
 
     /// Returns the first dead list to which the closed batch still has to add ended versions, with those versions.

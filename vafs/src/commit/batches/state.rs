@@ -16,6 +16,11 @@ const ANTICIPATION: Duration = Duration::from_millis(4);
 
 /// For this long after a program's `fsync`, programs count as syncing, and batches are kept small.
 const SYNCING: Duration = Duration::from_secs(1);
+/// A long write's commit is to be durable when its first change is this old. Fewer, larger commits are faster, because
+/// each costs every member several seeks.
+const DURABLE_WITHIN: Duration = Duration::from_millis(950);
+/// A commit may gather batches for this long even if that makes it late, or slow members would get ever slower.
+const MIN_GATHERING: Duration = Duration::from_millis(250);
 /// A batch with this many objects is committed without waiting for it to age, and this many logged objects start a
 /// checkpoint. Writing objects in place is slow, so it should overlap with the changing of further objects.
 pub const MANY_OBJECTS: usize = 256;
@@ -90,6 +95,8 @@ pub(super) struct State {
     pub awaited: u64,
     /// When a program's `fsync` last returned.
     pub synced_at: Option<Instant>,
+    /// How long the last commit that gathered batches took to become durable, once it had gathered them all.
+    pub ending: Duration,
     /// The errno of the last commit or checkpoint, if it failed.
     pub failure: Option<i32>,
     /// The array is being closed, and no transaction may begin.
@@ -104,6 +111,7 @@ impl State {
             open: Batch { commit: last_commit + 1, ..Batch::default() },
             closed: Batch { commit: last_commit, ..Batch::default() },
             durable: last_commit,
+            ending: MIN_GATHERING,
             ..Self::default()
         }
     }
@@ -147,6 +155,12 @@ impl State {
             }
             None => None,
         }
+    }
+
+    /// Until when a commit that begins with the open batch may take in further batches.
+    pub fn gather_until(&self) -> Instant {
+        let age = self.open.since.map_or(Duration::ZERO, |since| since.elapsed());
+        Instant::now() + DURABLE_WITHIN.saturating_sub(age + self.ending).max(MIN_GATHERING)
     }
 
     pub fn uncommitted_bytes(&self) -> u64 {

@@ -8,20 +8,20 @@ use crate::error::Result;
 use crate::journal::Streams;
 use crate::space::{Need, Promises};
 use rustix::io::Errno;
-use std::time::Duration;
+
 use threads::Instant;
 
 impl CommitLock<'_> {
-    /// Commits the open batch. For up to `gathering`, further batches of a long write are added to the same commit.
-    /// Returns the promises of space that the commit covers.
-    pub(super) fn commit_batches(&mut self, gathering: Duration) -> Result<Promises> {
+    /// Commits the open batch. With `gathers`, further batches of a long write are added to the same commit. Returns the
+    /// promises of space that the commit covers.
+    pub(super) fn commit_batches(&mut self, gathers: bool) -> Result<Promises> {
         let _span = tracing::debug_span!("commit", after = self.log.last_commit()).entered();
-        let result = self.run_phases(gathering);
+        let result = self.run_phases(gathers);
         self.committer.batches.enter(Phase::Idle);
         result
     }
 
-    fn run_phases(&mut self, gathering: Duration) -> Result<Promises> {
+    fn run_phases(&mut self, gathers: bool) -> Result<Promises> {
         let Committer { members, stripes, batches, .. } = self.committer;
         self.writer().settle()?;
         let _writeout = stripes.space().begin_writeout();
@@ -33,22 +33,43 @@ impl CommitLock<'_> {
         {
             return Err(error);
         }
-        let until = Instant::now() + gathering;
+        let until = batches.gather_until();
         let mut streams = Streams::new(members);
+        let mut has_gathered = false;
         loop {
             let promises = stripes.space().promises();
             let closed = batches.close();
+            let closed_at = Instant::now();
             let commit = self.seal_closed()?;
             if let Closed::PartOfStream { memory_bytes } = closed
-                && !gathering.is_zero()
+                && gathers
+                && !stripes.space().awaits_much_freeing()
             {
-                stripes.journal().start_streams(&self.log, &mut streams);
-                if batches.await_next(memory_bytes, until) {
+                has_gathered = true;
+                if self.gather(&mut streams, memory_bytes, until) {
                     continue;
                 }
             }
-            return self.log_sealed(commit, promises, streams).map(|()| promises);
+            self.log_sealed(commit, promises, streams)?;
+            if has_gathered {
+                batches.note_ending(closed_at.max(until).elapsed());
+            }
+            return Ok(promises);
         }
+    }
+
+    /// Has the members write the streams of the batch that was just sealed, and returns whether the commit takes in
+    /// another batch. `batch_bytes` is the size that this is expected to have.
+    fn gather(&mut self, streams: &mut Streams<'_>, batch_bytes: u64, until: Instant) -> bool {
+        let (journal, batches) = (self.committer.stripes.journal(), &self.committer.batches);
+        batches.enter(Phase::Gathering);
+        journal.start_streams(&self.log, streams);
+        // Waiting for the wave before this one means that the members always have work, and never much. Only if memory is
+        // short, wait for this one too.
+        [1, 0].into_iter().take_while(|_| Instant::now() < until).any(|waves| {
+            batches.release(journal.release_streams(&mut self.log, streams, waves));
+            batches.await_next(batch_bytes, until)
+        })
     }
 
     /// Writes the closed batch's dead lists and seals its objects. Returns the batch's commit number.

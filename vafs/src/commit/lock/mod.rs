@@ -13,7 +13,7 @@ use crate::format::superblock::Superblock;
 use crate::journal::Log;
 use crate::members::SuperblockWriter;
 use crate::types::Slots;
-use std::time::Duration;
+
 use threads::MutexGuard;
 
 pub struct CommitLock<'a> {
@@ -45,17 +45,18 @@ impl<'a> CommitLock<'a> {
 
     /// Makes every change so far durable. A checkpoint follows if the log is half full.
     pub fn commit(&mut self) -> Result<()> {
-        self.gather_and_commit(Duration::ZERO)
+        self.gather_and_commit(false)
     }
 
-    /// Like `commit`, but gathers further batches of a long write for up to `gathering`. If the checkpoint fails, the
+    /// Like `commit`, but with `gathers` takes in further batches of a long write. If the checkpoint fails, the
     /// failure is noted but not returned, since the changes are safe in the log.
-    pub(super) fn gather_and_commit(&mut self, gathering: Duration) -> Result<()> {
-        let promises = self.commit_batches(gathering).inspect_err(|_| self.relieve());
+    pub(super) fn gather_and_commit(&mut self, gathers: bool) -> Result<()> {
+        let promises = self.commit_batches(gathers).inspect_err(|_| self.relieve());
+        let stripes = &self.committer.stripes;
+        let is_due = stripes.journal().wants_checkpoint(&self.log)
+            || gathers && stripes.space().awaits_much_freeing();
         let checkpoint = match &promises {
-            Ok(promises) if self.committer.stripes.journal().wants_checkpoint(&self.log) => {
-                self.checkpoint(Some(*promises), |_| {})
-            }
+            Ok(promises) if is_due => self.checkpoint(Some(*promises), |_| {}),
             _ => Ok(()),
         };
         self.committer.batches.note_outcome(promises.as_ref().err().or(checkpoint.as_ref().err()));
@@ -65,7 +66,7 @@ impl<'a> CommitLock<'a> {
     /// Makes every change so far durable, and then makes a checkpoint if there is anything to save.
     pub fn sync(&mut self) -> Result<()> {
         let Committer { members, stripes, batches, .. } = self.committer;
-        let promises = self.commit_batches(Duration::ZERO).inspect_err(|_| self.relieve());
+        let promises = self.commit_batches(false).inspect_err(|_| self.relieve());
         let result = promises.and_then(|promises| {
             let has_caught_up =
                 members.disks().among(members.admitted()).any(|disk| disk.catch_up().has_unsaved());
@@ -82,7 +83,7 @@ impl<'a> CommitLock<'a> {
     /// Like `sync`, with an edit of the superblock that becomes durable in the same update. It makes a checkpoint
     /// even if nothing has changed.
     pub fn sync_with(&mut self, edit: impl FnOnce(&mut Superblock)) -> Result<()> {
-        let promises = self.commit_batches(Duration::ZERO)?;
+        let promises = self.commit_batches(false)?;
         self.checkpoint(Some(promises), edit)
     }
 

@@ -96,6 +96,13 @@ pub struct Disk {
     max_file_bytes: AtomicU64,
     /// How many bad blocks a device's store has met in its own structures and not yet reported as an event.
     pub(super) bad_blocks: AtomicU64,
+    write_epoch: AtomicU64,
+}
+
+/// A number that no disk of this process has had as its write epoch.
+fn new_write_epoch() -> u64 {
+    static LAST: AtomicU64 = AtomicU64::new(0);
+    LAST.fetch_add(1, Relaxed) + 1
 }
 
 impl Disk {
@@ -134,6 +141,7 @@ impl Disk {
             unsynced_repairs: Mutex::default(),
             max_file_bytes: AtomicU64::new(0),
             bad_blocks: AtomicU64::new(0),
+            write_epoch: new_write_epoch().into(),
         }
     }
 
@@ -286,9 +294,16 @@ impl Disk {
         self.io()?.sync_data(file).inspect_err(|_| self.distrust_writes())
     }
 
+    /// Changes whenever writes that are not synced may have been lost: when a sync fails, and when the member is attached
+    /// again.
+    pub fn write_epoch(&self) -> u64 {
+        self.write_epoch.load(Relaxed)
+    }
+
     /// Treats every write since the last successful sync as possibly lost. Call this when a sync fails: the filesystem
     /// reports the failure only once, and the member stays in use if the cause was lack of space.
     fn distrust_writes(&self) {
+        self.write_epoch.store(new_write_epoch(), Relaxed);
         self.handles.distrust_cache();
         self.catch_up.undo_all();
     }
