@@ -91,6 +91,7 @@ impl Filesystem {
     }
 
     fn write_run(&self, address: u64, bytes: &[u8]) -> Result<()> {
+        self.write_end.store(address + (bytes.len() / BLOCK_BYTES) as u64, SeqCst);
         self.count_write(self.medium.write_blocks(address, bytes))
     }
 

@@ -36,6 +36,8 @@ pub struct Filesystem {
     pub new_budget_bytes: AtomicU64,
     /// A write of this many blocks or more is *long*, and so is a gap that can hold one.
     pub long_write_blocks: AtomicU64,
+    /// The address after the last block that was written, which is where the drive's head probably is.
+    pub write_end: AtomicU64,
     /// A buffer that is reused for writes under the journal lock, because allocating one costs more than filling it.
     pub scratch: Mutex<Option<Buffer>>,
     pub state: Mutex<State>,
@@ -125,6 +127,7 @@ impl Filesystem {
             has_bad_labels: false.into(),
             has_discards: false.into(),
             new_budget_bytes: 0.into(),
+            write_end: 0.into(),
             long_write_blocks: super::geometry::EXTENT.into(),
             scratch: Mutex::new(None),
             state: Mutex::new(State::new(label, root, logged)),

@@ -13,11 +13,14 @@ use crate::Caching;
 use std::borrow::Cow;
 use std::io::{IoSlice, IoSliceMut};
 use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
 
 /// The most blocks that may be announced for read-ahead at once.
 const MAX_ANNOUNCED_BLOCKS: u64 = 512;
 /// Announced ranges that are at most this far apart are fetched with one read.
 const MAX_GAP_BLOCKS: u64 = 32;
+/// The length of the write that leads a drive's head to the start of a long one.
+const LEAD_BLOCKS: usize = 32;
 
 /// Where the blocks of a read come from. Blocks that are in neither `stretches` nor `pages` read as zeros.
 #[derive(Default)]
@@ -224,6 +227,18 @@ impl Filesystem {
         Ok(())
     }
 
+    /// Writes blocks at `address`. The host splits a long write into pieces, which a drive that has to seek first may take
+    /// in any order. So unless the last write ended at `address`, a short write leads the drive's head there.
+    fn write_led(&self, address: u64, blocks: &mut [IoSlice<'_>]) -> Result<()> {
+        let end = address + blocks.len() as u64;
+        let is_led = self.write_end.swap(end, Relaxed) != address && blocks.len() > 4 * LEAD_BLOCKS;
+        let (lead, rest) = blocks.split_at_mut(if is_led { LEAD_BLOCKS } else { 0 });
+        if is_led {
+            self.count_write(self.medium.write(address, lead))?;
+        }
+        self.count_write(self.medium.write(end - rest.len() as u64, rest))
+    }
+
     /// Writes a leading part of `blocks` at the file's block `first`, and returns the block number at which to
     /// continue. New space is added to the file only after it has been written, so a crash in between leaves no trace.
     fn write_directly(
@@ -265,8 +280,7 @@ impl Filesystem {
             }
         };
         let Stretch { blocks: Range { end, .. }, address, is_written } = target.stretch;
-        let written = self
-            .count_write(self.medium.write(address, &mut blocks[..target.stretch.len() as usize]));
+        let written = self.write_led(address, &mut blocks[..target.stretch.len() as usize]);
         drop(transfer);
         let finish = |it: &mut Change<'_>| {
             it.may_use_reserve = true;

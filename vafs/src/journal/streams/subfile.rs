@@ -56,7 +56,7 @@ impl Stream {
             }
             // The disk's head may be anywhere before the first run. A short first write leads it to the start of the
             // run, so that the disk does not go through the pieces of a long write backwards.
-            // A device's head is at its journal, in front of all data, and its store would place the two writes apart.
+            // A device's store does that itself, after it has found one place for the whole run.
             let has_begun = std::mem::replace(&mut stream.has_begun, true) || disk.is_device();
             let (lead, rest) = run.split_at(if has_begun { 0 } else { lead_blocks(run.len()) });
             for (row, part) in [(row, lead), (row + lead.len() as u64, rest)] {
