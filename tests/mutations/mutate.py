@@ -169,10 +169,10 @@ MUTATIONS: dict[str, list[Edit]] = {
 # The test, and perhaps a filter, that must notice. For the others it is the crash suite.
 SUITES: dict[str, str] = {
     "refuse-while-closing": "threads",
-    "sync-released": "streams",
+    "sync-released": "streams outlives",
     "release-only-written": "streams outlives",
     "doubt-released": "streams lack_of_space",
-    "stop-after-lost-streams": "streams all_members",
+    "stop-after-lost-streams": "streams not_replaced",
     "keep-without-spare": "streams no_member_to_spare",
     "parity-past-damage": "simulated damaged_group",
     "report-unstored": "simulated damaged_group",

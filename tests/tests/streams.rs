@@ -1,10 +1,10 @@
 //! Long writes, whose streams leave memory before their commit is durable, among failing members and crashes.
 //!
-//! `VAFS_RUNS=100000 cargo test --release -p vafs-tests --test streams` is the long run.
+//! `VAFS_RUNS=100000 cargo test --release -p vafs-tests --test streams outlives` is the long run.
 
 use member_fs::sim::{Disk, Fault};
 use std::time::Duration;
-use vafs::{Id, Kind, MemberState, Rename, State};
+use vafs::{Id, Kind, MemberState, Rename, State, Trouble};
 use vafs_tests::sim::{Act, Array, Op, Step, Story, Trial, for_each_seed, subfile, weighted};
 
 const WORK: [(u32, Act); 10] = [
@@ -19,6 +19,10 @@ const WORK: [(u32, Act); 10] = [
     (1, Act::Commit),
     (2, Act::Wait),
 ];
+
+fn for_seeds(suite: &str, usual_runs: u64, run: impl Fn(u64) -> Step + Sync) {
+    for_each_seed(suite, usual_runs, |seed| run(seed).expect("no stop was planned"));
+}
 
 fn run(seed: u64) -> Step {
     let mut story = Story::new(seed);
@@ -40,20 +44,22 @@ fn run(seed: u64) -> Step {
         story.trial.verify()?;
     }
     story.play(Act::Mend)?;
+    // A mounted array remembers a read that was slow and then failed, and a scrub would rightly rewrite those blocks.
+    story.trial.remount()?;
     story.trial.verify_scrub_is_clean()?;
     story.verify_degraded()
 }
 
 #[test]
 fn a_long_write_outlives_failing_members_and_crashes() {
-    for_each_seed("streams", 400, |seed| run(seed).expect("no stop was planned"));
+    for_seeds("streams outlives", 400, run);
 }
 
 const CACHE_BYTES: u64 = 32 << 20;
 
 /// A 2+1 array in the middle of a commit that has taken in more than the cache can hold, and the file that it is for.
-fn in_mid_commit(prepare: impl FnOnce(&mut Trial) -> Step) -> Step<(Trial, Id)> {
-    let mut array = Array::full_size(0, &[512 << 20; 3], 1);
+fn in_mid_commit(seed: u64, prepare: impl FnOnce(&mut Trial) -> Step) -> Step<(Trial, Id)> {
+    let mut array = Array::full_size(seed, &[512 << 20; 3], 1);
     array.options.cache_bytes = CACHE_BYTES;
     let mut trial = Trial::new(array);
     let file = trial.make(Id::ROOT, "film", Kind::File)?;
@@ -77,30 +83,35 @@ fn one_commit_holds_more_than_the_cache_and_can_be_read_meanwhile() -> Step {
         trial.array.disks.iter().map(|disk| disk.pages(".vafs/log".as_ref())).collect()
     };
     let mut logs_before = Vec::new();
-    let (trial, _) = in_mid_commit(|trial| trial.sync().map(|()| logs_before = logs(trial)))?;
+    let (trial, _) = in_mid_commit(0, |trial| trial.sync().map(|()| logs_before = logs(trial)))?;
     assert!(logs(&trial) == logs_before, "a commit has ended");
     trial.verify()?;
     assert_whole(trial)
 }
 
 #[test]
-fn a_member_whose_sync_fails_for_lack_of_space_is_caught_up() -> Step {
-    let (mut trial, file) = in_mid_commit(|_| Ok(()))?;
-    trial.fs().pause();
-    trial.array.disks[1].inject(Fault::FullWriteback, Some(&subfile(file)), 1);
-    trial.commit()?;
-    assert_eq!(trial.fs().status().members[1].state, MemberState::Stale);
-    trial.fs().resume();
-    assert_whole(trial)
+fn a_member_whose_sync_fails_for_lack_of_space_is_caught_up() {
+    for_seeds("streams lack_of_space", 1, |seed| {
+        let (mut trial, file) = in_mid_commit(seed, |_| Ok(()))?;
+        trial.fs().pause();
+        trial.array.disks[1].inject(Fault::FullWriteback, Some(&subfile(file)), 1);
+        trial.commit()?;
+        assert_eq!(trial.fs().status().members[1].state, MemberState::Stale);
+        trial.fs().resume();
+        assert_whole(trial)
+    });
 }
 
 #[test]
-fn an_array_with_no_member_to_spare_keeps_its_streams_and_writes_them_again() -> Step {
-    let (mut trial, file) = in_mid_commit(|trial| trial.expect(trial.fs().degrade(1, false)))?;
-    trial.array.disks[1].inject(Fault::FullWriteback, Some(&subfile(file)), 1);
-    trial.commit()?;
-    trial.expect(trial.fs().rebuild(false))?;
-    assert_whole(trial)
+fn an_array_with_no_member_to_spare_keeps_its_streams_and_writes_them_again() {
+    for_seeds("streams no_member_to_spare", 1, |seed| {
+        let (mut trial, file) =
+            in_mid_commit(seed, |trial| trial.expect(trial.fs().degrade(1, false)))?;
+        trial.array.disks[1].inject(Fault::FullWriteback, Some(&subfile(file)), 1);
+        trial.commit()?;
+        trial.expect(trial.fs().rebuild(false))?;
+        assert_whole(trial)
+    });
 }
 
 /// Cuts the power of all members but not of the host, and checks that the array is whole afterwards. Returns whether it
@@ -110,7 +121,7 @@ fn cut_power_of_enclosure(mut trial: Trial) -> Step<bool> {
     _ = trial.fs().commit();
     trial.array.disks.iter().for_each(Disk::plug);
     threads::sleep(Duration::from_secs(5));
-    let has_stopped = trial.fs().status().read_only.is_some_and(|it| it.contains("mount it again"));
+    let has_stopped = trial.fs().status().trouble == Some(Trouble::Stopped);
     if has_stopped {
         assert!(
             trial.fs().commit().is_err() && trial.fs().close().is_err(),
@@ -123,11 +134,14 @@ fn cut_power_of_enclosure(mut trial: Trial) -> Step<bool> {
 }
 
 #[test]
-fn a_file_is_not_replaced_by_a_long_write_that_all_members_have_lost() -> Step {
-    let (mut trial, _) = in_mid_commit(|trial| trial.make_file("old", 100_000).map(drop))?;
-    let [film, old] = ["film", "old"].map(|name| (Id::ROOT, name.into()));
-    trial.perform(Op::Rename(film, old, Rename::Replace))?;
-    cut_power_of_enclosure(trial).map(|has_stopped| assert!(has_stopped))
+fn a_file_is_not_replaced_by_a_long_write_that_all_members_have_lost() {
+    for_seeds("streams not_replaced", 1, |seed| {
+        let (mut trial, _) =
+            in_mid_commit(seed, |trial| trial.make_file("old", 100_000).map(drop))?;
+        let [film, old] = ["film", "old"].map(|name| (Id::ROOT, name.into()));
+        trial.perform(Op::Rename(film, old, Rename::Replace))?;
+        cut_power_of_enclosure(trial).map(|has_stopped| assert!(has_stopped))
+    });
 }
 
 fn in_mid_restripe(moved_bytes: u64) -> Step<Trial> {

@@ -190,6 +190,8 @@ pub struct Difference {
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum Trouble {
+    /// The array has given up its last changes, and takes no more until it is mounted again.
+    Stopped,
     /// Changes cannot be written to the members yet, and wait in memory.
     Unwritten,
     /// The files are being put back as a snapshot has them, which cannot be cancelled.

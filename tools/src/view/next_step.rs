@@ -26,6 +26,8 @@ fn for_members(overview: &Overview) -> Option<String> {
         _ if status.owner.is_some() && !is_mounted => {
             "run this on the host that owns the array, or take over with `vafs mount DISK... -o standby`".into()
         }
+        // Members cannot be taken back before that.
+        _ if status.trouble == Some(Trouble::Stopped) => return None,
         (Some(job), _) if job.paused => "`vafs resume`".into(),
         (_, Some(_)) if down.len() > status.parity.into() => format!(
             "bring members back and run `vafs rebuild{disks}`; if they are dead, `vafs salvage \
@@ -61,6 +63,7 @@ fn trouble(status: &Status) -> Option<Trouble> {
 /// The step for work that is stuck, or for damage.
 fn for_trouble(trouble: Trouble) -> &'static str {
     match trouble {
+        Trouble::Stopped => "`vafs unmount`, and mount it again with all members",
         Trouble::Unwritten => {
             "free some space on the members, or delete the files that were written last"
         }

@@ -153,7 +153,9 @@ impl Fs {
         };
         let has_hidden_subfiles =
             |disk: &Disk| disk.substitutes().has_unfilled() || !disk.substitutes().is_empty();
-        Some(if self.has_unwritten_changes() {
+        Some(if self.array.journal().has_lost_streams() || members.history().has_internal_error() {
+            Trouble::Stopped
+        } else if self.has_unwritten_changes() {
             Trouble::Unwritten
         } else if self.array.catalog_store().is_patching() {
             match self.array.catalog().intent {

@@ -158,6 +158,11 @@ impl Drop for Streams<'_> {
 }
 
 impl Journal {
+    /// Whether the array has stopped, because too many members may have lost released streams.
+    pub fn has_lost_streams(&self) -> bool {
+        self.members.read_only().is_some_and(|why| why == DROPPED_OUT)
+    }
+
     /// Starts the long runs that have been sealed since the last call, as a wave.
     pub fn start_streams(&self, _: &Log, streams: &mut Streams<'_>) {
         debug_assert!(self.streams_are_safe(), "a checkpoint or replay would undo a stream");
