@@ -40,13 +40,13 @@ MUTATIONS: dict[str, list[Edit]] = {
     ],
     "release-only-written": [
         Edit("journal/streams/mod.rs", "admitted.has(slot) && receipt(slot).is_none()", "false"),
-        Edit("journal/streams/released.rs", "subfile.receipt == Some(receipt)", "true"),
+        Edit("journal/streams/released.rs", "*it == Some(receipt)", "it.is_some() || true"),
     ],
     "doubt-released": [
-        Edit("journal/streams/released.rs", "subfile.receipt == Some(receipt)", "true")
+        Edit("journal/streams/released.rs", "*it == Some(receipt)", "it.is_some() || true")
     ],
     "stop-after-lost-streams": [
-        Edit("journal/streams/mod.rs", "!log.released.was_synced((slot, id))", "false")
+        Edit("journal/streams/mod.rs", "members.check_can_spare(in_doubt).is_err()", "false")
     ],
     "keep-without-spare": [
         Edit("journal/streams/mod.rs", "members.down() >= members.tolerance()", "false")

@@ -114,11 +114,17 @@ fn an_array_with_no_member_to_spare_keeps_its_streams_and_writes_them_again() {
     });
 }
 
-/// Cuts the power of all members but not of the host, and checks that the array is whole afterwards. Returns whether it
-/// refused changes for having lost streams, and so had to be opened again.
-fn cut_power_of_enclosure(mut trial: Trial) -> Step<bool> {
+/// Cuts the power of all members but not of the host, and goes on as `outlive_failed_commit`.
+fn cut_power_of_enclosure(trial: Trial) -> Step<bool> {
     trial.array.disks.iter().for_each(Disk::yank);
+    outlive_failed_commit(trial)
+}
+
+/// Tries to commit, mends all members, and checks that the array is whole afterwards. Returns whether it refused changes
+/// for having lost streams, and so had to be opened again.
+fn outlive_failed_commit(mut trial: Trial) -> Step<bool> {
     _ = trial.fs().commit();
+    trial.array.disks.iter().for_each(Disk::heal);
     trial.array.disks.iter().for_each(Disk::plug);
     threads::sleep(Duration::from_secs(5));
     let has_stopped = trial.fs().status().trouble == Some(Trouble::Stopped);
@@ -142,6 +148,18 @@ fn a_file_is_not_replaced_by_a_long_write_that_all_members_have_lost() {
         trial.perform(Op::Rename(film, old, Rename::Replace))?;
         cut_power_of_enclosure(trial).map(|has_stopped| assert!(has_stopped))
     });
+}
+
+/// A member that comes back loses its subfiles of objects that were never committed, even if it had synced them.
+#[test]
+fn a_new_file_is_not_committed_without_its_streams_after_its_log_entry_has_failed() -> Step {
+    let (mut trial, _) = in_mid_commit(0, |_| Ok(()))?;
+    trial.sync()?;
+    trial.make_file("new", CACHE_BYTES * 2)?;
+    for disk in &trial.array.disks {
+        disk.inject(Fault::WriteError, Some(".vafs/log".as_ref()), 1);
+    }
+    outlive_failed_commit(trial).map(|has_stopped| assert!(has_stopped))
 }
 
 fn in_mid_restripe(moved_bytes: u64) -> Step<Trial> {

@@ -110,7 +110,7 @@ impl<'a> Streams<'a> {
     /// Writes the streams that are in memory on `slots`, and syncs them and the released ones. A member that lacks some
     /// of an object's is marked in the superblock as having missed that object. If released runs may be missing from more
     /// members than the array can spare, it takes no more changes.
-    pub(super) fn finish(self, log: &mut Log, changes: &Arc<Changes>, slots: Slots) -> Result<()> {
+    pub(super) fn finish(self, log: &Log, changes: &Arc<Changes>, slots: Slots) -> Result<()> {
         let members = self.members;
         let (own, begun, released) = (changes.clone(), self.begun.clone(), log.released.places());
         let results = members.io().each(slots, Lane::Stream, move |disk| {
@@ -122,23 +122,22 @@ impl<'a> Streams<'a> {
             write_and_sync(disk, &changes, |id| begun.lock().remove(&(disk.slot(), id)))
         });
         drop(self);
-        let (mut shortfall, mut in_doubt) = (Shortfall::default(), Vec::new());
+        let (mut shortfall, mut in_doubt) = (Shortfall::default(), Slots::NONE);
         for (slot, Lacks { refused, synced }) in members.io().of_those_in_use(results)? {
             shortfall.add_data(slot, refused);
-            in_doubt.extend(log.released.check(slot, &synced).into_iter().map(|id| (slot, id)));
-        }
-        let slots = in_doubt.iter().map(|it| it.0).collect();
-        let needed = members.check_can_spare(slots).map_or(members.sound(), |()| Slots::NONE);
-        for (slot, id) in in_doubt {
-            if !needed.has(slot) {
+            for (id, _) in
+                synced.into_iter().filter(|it| !log.released.is_covered((slot, it.0), it.1))
+            {
                 shortfall.add_unsynced(slot, id);
-            } else if !log.released.was_synced((slot, id)) {
-                // The commit may also free what these runs replace, as a restripe or a rename does. So it must never be
-                // logged. The array stays at the commit before, as after a power cut.
-                members.refuse_changes(DROPPED_OUT);
-                members.history().note(EventKind::Failure, None, DROPPED_OUT.into());
-                return Err(Error::Halted(DROPPED_OUT.into()));
+                in_doubt |= slot;
             }
+        }
+        if members.check_can_spare(in_doubt).is_err() {
+            // The commit may also free what these runs replace, as a restripe or a rename does. So it must never be
+            // logged. The array stays at the commit before, as after a power cut.
+            members.refuse_changes(DROPPED_OUT);
+            members.history().note(EventKind::Failure, None, DROPPED_OUT.into());
+            return Err(Error::Halted(DROPPED_OUT.into()));
         }
         shortfall.check(members)?;
         shortfall.undo_catch_up(members);
