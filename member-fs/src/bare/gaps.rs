@@ -8,6 +8,8 @@ use std::ops::Range;
 
 /// A short write is cut into pieces of at least this many blocks, if that saves a long gap.
 const MIN_PIECE_BLOCKS: u64 = 64;
+/// A long write may be the first of many, so it prefers a gap of at least this many blocks.
+const AMPLE_BLOCKS: u64 = 2048;
 
 /// Where a write of `blocks` begins. Gaps and writes of at least `long_blocks` are long. The gap may be too short for all
 /// of the write.
@@ -16,7 +18,8 @@ pub fn choose(gaps: &[Range<u64>], blocks: u64, long_blocks: u64) -> Option<u64>
     let longest = || gaps.iter().max_by_key(len).map(|gap| gap.start);
     let fitting = || gaps.iter().filter(|gap| len(gap) >= blocks);
     if blocks >= long_blocks {
-        return fitting().map(|gap| gap.start).min().or_else(longest);
+        let first = |least| fitting().filter(|gap| len(gap) >= least).map(|gap| gap.start).min();
+        return first(AMPLE_BLOCKS).or_else(|| first(0)).or_else(longest);
     }
     let is_short = |gap: &&Range<u64>| len(gap) < long_blocks;
     let pieces = || gaps.iter().filter(|gap| is_short(gap) && len(gap) >= MIN_PIECE_BLOCKS);
