@@ -21,4 +21,4 @@ pub use locks::{ArcMutexGuard, Condvar, Mutex, MutexGuard, RwLock, hand_over, lo
 pub use parking_lot::RwLockReadGuard;
 pub use pool::Pool;
 pub use simulation::Simulation;
-pub use thread::{JoinHandle, map, set_tag, sleep, spawn, tag, within, yield_now};
+pub use thread::{JoinHandle, cores, map, set_tag, sleep, spawn, tag, within, yield_now};

@@ -2,6 +2,7 @@
 
 use crate::{Instant, Receiver, oneshot, scheduler};
 use std::io;
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
@@ -42,6 +43,15 @@ pub fn within<T: Send + 'static>(
 ) -> io::Result<T> {
     let late = || io::Error::new(io::ErrorKind::TimedOut, format!("no answer for {timeout:?}"));
     spawn("bounded", calls)?.join_until(Instant::now() + timeout).ok_or_else(late)
+}
+
+/// How many threads can run at once. A simulation has two cores, so that a run repeats on any machine.
+pub fn cores() -> usize {
+    static CORES: OnceLock<usize> = OnceLock::new();
+    match scheduler::is_active() {
+        true => 2,
+        false => *CORES.get_or_init(|| std::thread::available_parallelism().map_or(1, usize::from)),
+    }
 }
 
 /// Calls `each` for every item, with up to `threads` calls at a time. They begin in the order of

@@ -5,6 +5,8 @@
 //!
 //! Reusing a page costs neither a page fault nor zeroing. So a huge page is returned to the system only after it has
 //! been unused for a while.
+//!
+//! Single pages come and go through a *stash* for each core, which visits the pool only once for many pages.
 #![allow(unsafe_code)]
 
 use memmap2::MmapMut;
@@ -20,6 +22,28 @@ const WORDS_A_HUGE_PAGE: usize = HUGE_PAGE_BYTES / PAGE_BYTES / WORD_BITS;
 
 static POOL: Mutex<PagePool> =
     Mutex::new(PagePool { pages: Vec::new(), free: Vec::new(), first_word: 0, ages: Vec::new() });
+
+/// How many pages a stash takes from the pool at once, or gives back.
+const STASHED_PAGES: usize = 64;
+/// Cores beyond this number share stashes.
+const STASHES: usize = 16;
+
+static STASH: [Stash; STASHES] = [const { Stash(Mutex::new([Vec::new(), Vec::new()])) }; STASHES];
+
+/// The pages to hand out, the lowest last, and those that have come back. Each stash has its own cache lines.
+#[repr(align(128))]
+struct Stash(Mutex<[Vec<Piece>; 2]>);
+
+/// The memory of a page that is not in the pool.
+#[derive(Default)]
+struct Piece {
+    bytes: &'static mut [u8],
+    number: usize,
+}
+
+fn own_stash() -> &'static Mutex<[Vec<Piece>; 2]> {
+    &STASH[rustix::thread::sched_getcpu() % STASHES].0
+}
 
 /// Maps 2 MiB and asks for a huge page, which the kernel pins and copies faster than small pages.
 pub fn huge_page() -> MmapMut {
@@ -43,6 +67,9 @@ struct PagePool {
 
 /// Returns to the system the huge pages that have been completely free for three calls in a row.
 pub fn trim() {
+    for Stash(stash) in &STASH {
+        stash.lock().iter_mut().for_each(give_back);
+    }
     let PagePool { pages, free, ages, .. } = &mut *POOL.lock();
     let huge_pages =
         pages.chunks_mut(HUGE_PAGE_BYTES / PAGE_BYTES).zip(free.chunks(WORDS_A_HUGE_PAGE));
@@ -58,8 +85,18 @@ pub fn trim() {
     }
 }
 
+fn give_back(pages: &mut Vec<Piece>) {
+    let mut pool = POOL.lock();
+    for Piece { bytes, number } in pages.drain(..) {
+        let word = number / WORD_BITS;
+        pool.pages[number] = bytes;
+        pool.free[word] |= 1 << (number % WORD_BITS);
+        pool.first_word = pool.first_word.min(word);
+    }
+}
+
 impl PagePool {
-    fn take(&mut self) -> Page {
+    fn take(&mut self) -> Piece {
         while self.free.get(self.first_word) == Some(&0) {
             self.first_word += 1;
         }
@@ -70,7 +107,7 @@ impl PagePool {
         let number = self.first_word * WORD_BITS + word.trailing_zeros() as usize;
         *word &= *word - 1;
         self.ages[self.first_word / WORDS_A_HUGE_PAGE] = 0;
-        Page { bytes: std::mem::take(&mut self.pages[number]), number }
+        Piece { bytes: std::mem::take(&mut self.pages[number]), number }
     }
 
     fn grow(&mut self) {
@@ -81,43 +118,49 @@ impl PagePool {
 }
 
 /// A 4 KiB page from the pool, to which it returns when dropped. A new page holds arbitrary bytes.
-pub struct Page {
-    bytes: &'static mut [u8],
-    number: usize,
-}
+pub struct Page(Piece);
 
 impl Page {
     pub fn new() -> Self {
-        POOL.lock().take()
+        let [fresh, _] = &mut *own_stash().lock();
+        if fresh.is_empty() {
+            let mut pool = POOL.lock();
+            fresh.extend((0..STASHED_PAGES).map(|_| pool.take()));
+            fresh.reverse();
+        }
+        Self(fresh.pop().expect("the stash has just been filled"))
     }
 
     /// Allocates the pages for one transfer together, so that they are likely to be adjacent.
     pub fn run(count: usize) -> Vec<Self> {
+        if count == 1 {
+            return vec![Self::new()];
+        }
         let mut pool = POOL.lock();
-        (0..count).map(|_| pool.take()).collect()
+        (0..count).map(|_| Self(pool.take())).collect()
     }
 }
 
 impl Drop for Page {
     fn drop(&mut self) {
-        let mut pool = POOL.lock();
-        let word = self.number / WORD_BITS;
-        pool.pages[self.number] = std::mem::take(&mut self.bytes);
-        pool.free[word] |= 1 << (self.number % WORD_BITS);
-        pool.first_word = pool.first_word.min(word);
+        let [_, returned] = &mut *own_stash().lock();
+        returned.push(std::mem::take(&mut self.0));
+        if returned.len() == STASHED_PAGES {
+            give_back(returned);
+        }
     }
 }
 
 impl Deref for Page {
     type Target = [u8];
     fn deref(&self) -> &[u8] {
-        self.bytes
+        self.0.bytes
     }
 }
 
 impl DerefMut for Page {
     fn deref_mut(&mut self) -> &mut [u8] {
-        self.bytes
+        self.0.bytes
     }
 }
 

@@ -71,7 +71,7 @@ impl Committer {
     fn await_capacity(&self, need: Need, arrival: Arrival) -> Result<()> {
         self.members.writable()?;
         // The commit thread does not run while the array is being opened or closed, so this thread may have to commit.
-        while !self.batches.await_capacity(need, arrival, || self.log.try_lock().is_some()) {
+        while !self.batches.await_capacity(need, arrival, || self.guarded.try_lock().is_some()) {
             self.members.writable()?;
             _ = self.commit_if_due();
         }

@@ -2,19 +2,19 @@
 //!
 //! An operation waits until the open batch can take it ([`Committer::change`]), locks its objects, and changes them
 //! in a [`Transaction`]. A *commit* makes a batch durable in the log. A *checkpoint* later puts what the log holds
-//! in its final place. Both run under the [`CommitLock`], on the array's commit thread or on the thread of an
-//! `fsync`. This layer guarantees that a commit holds whole transactions.
+//! in its final place. A commit runs under the [`CommitLock`], on the array's commit thread or on the thread of an
+//! `fsync`. A checkpoint usually runs on a thread of its own; see `lock/checkpoint.rs`. This layer guarantees that a commit holds whole transactions.
 //!
 //! # The committer's states
 //!
 //! | [`Phase`] | what the holder of the commit lock does | next |
 //! | --- | --- | --- |
-//! | `Idle` | Nothing with batches. | `Sealing` to commit, or `Checkpointing` |
+//! | `Idle` | Nothing with batches. | `Sealing` |
 //! | `Closing` | Opens a new batch, and waits for the transactions of the old one to end. | `Sealing` |
 //! | `Sealing` | Turns the closed batch's objects into blocks, parity and headers for the journal. | `Gathering` in a long write, otherwise `Logging` |
-//! | `Gathering` | Has the members write the sealed streams, frees the memory of the batch before, and waits for the writer to fill another. | `Closing` if that batch is to join the commit, otherwise `Logging` |
+//! | `Gathering` | Has the members write the sealed streams, frees the memory of the batch before, and waits for the writer to fill another. | `LoggingAside` for an `fsync`, `Closing` if that batch is to join the commit, otherwise `Logging` |
+//! | `LoggingAside` | Logs all that is sealed except the long writes, as a side entry. | `Gathering` |
 //! | `Logging` | Writes and syncs the remaining streams, and then the log entry. The commit is now durable. | `Closing` on the first pass, otherwise `Idle` |
-//! | `Checkpointing` | Writes the logged changes to the subfiles and the plain tree, syncs, and updates the superblock. | `Idle` |
 //!
 //! Each commit makes a first pass through `Sealing` and `Logging` for whatever a failed commit has left, which is
 //! usually nothing. So an `fsync` goes `Idle`, (`Sealing`, `Logging`,) `Closing`, `Sealing`, `Logging`, `Idle`.
@@ -29,8 +29,8 @@
 //! | `Filling` | It is less than half full. | when it is half a second old |
 //! | `Wanted` | Its 256th object has changed more than a record, or it has over 2,048 objects or half of what the log allows. | at once |
 //! | `Streaming` | A long write has half filled its memory, or has come to a new segment when the batch is already large. | at once, and the commit may gather more |
-//!
-//! An `fsync` commits at once on its own thread, and ends any gathering. A change that finds the batch full waits
+//! An `fsync` commits at once on its own thread, and ends any gathering. But beside another file's long write, it asks the
+//! commit thread for a side entry; see `batches/aside.rs`. A change that finds the batch full waits
 //! until it is closed; `batches/limits.rs` has the sizes.
 //!
 //! # Calls upwards
@@ -55,10 +55,11 @@ use crate::members::Members;
 use crate::objects::{Locked, Objects};
 use crate::space::Need;
 use crate::stripe::Stripes;
+use crate::types::ObjectId;
 use batches::{MANY_OBJECTS, MAX_OBJECTS};
+use lock::{CheckpointBarrier, Guarded, Placer};
 use std::sync::Arc;
-
-use threads::{Mutex, RwLock, RwLockReadGuard};
+use threads::Mutex;
 
 /// The step of a checkpoint that brings the plain tree on each member in line with the committed names.
 pub trait NameWriter: Send + Sync {
@@ -71,16 +72,9 @@ pub struct Committer {
     stripes: Arc<Stripes>,
     objects: Arc<Objects>,
     batches: Arc<Batches>,
-    names: Arc<dyn NameWriter>,
+    placer: Arc<Placer>,
     /// The commit lock.
-    log: Mutex<Log>,
-    /// A checkpoint locks this exclusively while it writes to subfiles. Repairs lock it shared.
-    in_place: RwLock<()>,
-}
-
-/// While this lives, no checkpoint writes to a subfile.
-pub struct CheckpointBarrier<'a> {
-    _in_place: RwLockReadGuard<'a, ()>,
+    guarded: Mutex<Guarded>,
 }
 
 impl Committer {
@@ -92,15 +86,8 @@ impl Committer {
         names: Arc<dyn NameWriter>,
         log: Log,
     ) -> Self {
-        Self {
-            members,
-            stripes,
-            objects,
-            batches,
-            names,
-            log: Mutex::new(log),
-            in_place: RwLock::default(),
-        }
+        let placer = Arc::new(Placer::new(stripes.clone(), names));
+        Self { members, stripes, objects, batches, placer, guarded: Mutex::new(Guarded::new(log)) }
     }
 
     pub fn batches(&self) -> &Batches {
@@ -137,19 +124,29 @@ impl Committer {
         }
     }
 
-    /// Takes the commit lock. The caller must not hold the lock of any object.
+    /// Takes the commit lock, and waits for the checkpoint that is under way. The caller must not hold the lock of any object.
     pub fn lock(&self) -> CommitLock<'_> {
-        CommitLock::new(self, self.log.lock())
+        self.lock_beside_checkpoint().exclusive()
     }
 
+    fn lock_beside_checkpoint(&self) -> CommitLock<'_> {
+        CommitLock::beside_checkpoint(self, self.guarded.lock())
+    }
+
+    /// Takes the commit lock if it is free. A checkpoint may be under way.
     pub fn try_lock(&self) -> Option<CommitLock<'_>> {
-        self.log.try_lock().map(|log| CommitLock::new(self, log))
+        self.guarded.try_lock().map(|state| CommitLock::beside_checkpoint(self, state))
+    }
+
+    /// Waits for the checkpoint that is under way, if there is one.
+    pub fn await_checkpoint(&self) {
+        drop(self.lock());
     }
 
     /// Keeps checkpoints from writing to subfiles, so that a repair can safely be written after its object has been
     /// unlocked. Take this barrier before locking the object.
     pub fn hold_off_checkpoints(&self) -> CheckpointBarrier<'_> {
-        CheckpointBarrier { _in_place: self.in_place.read() }
+        self.placer.hold_off()
     }
 
     /// Makes every change so far durable, for a program that waits in `fsync`.
@@ -160,12 +157,25 @@ impl Committer {
         }
         let wanted = self.batches.hurry();
         let _span = tracing::debug_span!("fsync", commit = wanted).entered();
-        let mut commits = self.lock();
+        let mut commits = self.lock_beside_checkpoint();
         // The previous holder of the lock may have made the wanted commit already.
         let result = if self.batches.durable() >= wanted { Ok(()) } else { commits.commit() };
         self.batches.note_synced();
         commits.hand_over();
         self.members.ownership().check_lease().and(result)
+    }
+
+    /// Like `commit`, for an `fsync` of the object `id`. This may leave out other files' long writes that are still going on.
+    pub fn commit_for(&self, id: ObjectId) -> Result<()> {
+        self.members.ownership().check_lease()?;
+        let span = tracing::debug_span!("fsync", inode = id.0);
+        if self.members.read_only().is_some()
+            || !span.in_scope(|| self.batches.await_side_entry(id))
+        {
+            return self.commit();
+        }
+        self.batches.note_synced();
+        self.members.ownership().check_lease()
     }
 
     /// Commits the open batch, unless another thread does so first or an `fsync` has only just returned.
@@ -181,7 +191,7 @@ impl Committer {
 
     fn commit_when_due(&self, gathers: bool) -> Result<()> {
         let wanted = self.batches.open_commit();
-        let mut commits = self.lock();
+        let mut commits = self.lock_beside_checkpoint();
         let result =
             if self.batches.is_due(wanted) { commits.gather_and_commit(gathers) } else { Ok(()) };
         commits.hand_over();
@@ -220,7 +230,7 @@ impl Committer {
     /// Sets a feature flag in the superblock durably. Call this before the feature is first used, with no object
     /// locked.
     pub fn require_feature(&self, feature: u64) -> Result<()> {
-        let commits = self.lock();
+        let commits = self.lock_beside_checkpoint();
         match self.members.superblock().features.read_only & feature {
             0 => commits.writer().update(|it| it.features.read_only |= feature),
             // An earlier update that failed may have set the flag in memory only.
@@ -235,7 +245,7 @@ impl Committer {
         if ids.wanted_limit().is_none() {
             return Ok(());
         }
-        let commits = self.lock();
+        let commits = self.lock_beside_checkpoint();
         if let Some(limit) = ids.wanted_limit() {
             commits.writer().update(|superblock| superblock.id_limit = limit)?;
             ids.note_durable(Some(limit));

@@ -39,6 +39,8 @@ pub struct Change {
     pub charged: Balances,
     /// The rows that only serve snapshots. This is a hint for the members, and is not logged.
     pub kept_rows: RangeSet<u64>,
+    /// Only `write` calls made this change, and no other object's change depends on it. This is not logged.
+    pub is_plain_write: bool,
 }
 
 /// Says that these rows of these members' subfiles are preallocated, or that they are freed if `preallocated` is false.
@@ -153,6 +155,7 @@ impl Change {
                 ..Self::default()
             };
         }
+        self.is_plain_write &= later.is_plain_write;
         self.added = self.added + later.added;
         self.charged.add(&later.charged);
         for fact in later.spaces {

@@ -10,6 +10,7 @@ pub(crate) mod entry;
 pub(crate) mod header;
 pub(crate) mod lease;
 pub(crate) mod listing_page;
+pub(crate) mod log_place;
 pub(crate) mod node;
 pub(crate) mod record;
 pub(crate) mod send_stream;

@@ -1,6 +1,7 @@
 //! The superblock: the array's identity, its members and its last checkpoint.
 
 use super::header::MAX_STUFFED_BYTES;
+use super::log_place::LogPlace;
 use super::node::{MAX_CHUNK_BLOCKS, MAX_FANOUT, MAX_SEGMENT_BLOCKS};
 use super::storage_class::Balances;
 use super::usage::Usage;
@@ -28,8 +29,9 @@ pub struct Superblock {
     /// This copy is from the second round, so every member in use already holds the first.
     pub settled: bool,
     pub sizing: Sizing,
-    /// Frames that carry another nonce are not part of the log.
+    /// Frames that carry another nonce are not part of the log, except in its closed stretches.
     pub log_nonce: u64,
+    pub log_place: LogPlace,
     /// Every commit up to this one is in place and durable.
     pub checkpoint: u64,
     pub next_id: u64,
@@ -68,7 +70,7 @@ pub struct Superblock {
     pub balances: Balances,
     /// Includes the id of every object whose policy is pending. It may include other ids too.
     pub policy_pending: RangeSet<u64>,
-    /// The members that were not in use when the log's nonce was chosen, and so hold none of the log's frames.
+    /// The members that were not in use when the log was last empty, and so hold none of its frames.
     pub log_outsiders: Slots,
     pub predecessors: BTreeMap<Slot, Predecessor>,
 }
@@ -120,6 +122,9 @@ impl Features {
     pub const NEW_VOLUME_SCHEDULE: u64 = 64;
     /// Incompatible: checksums may be keyed, and devices keep second copies (twins) of their key metadata.
     pub const UPGRADED: u64 = 1;
+    /// Incompatible: the log does not simply begin at block 0. This bit is never set in memory: it is written and cleared
+    /// with `Superblock::log_place`, so an older release can open an array whose log is empty.
+    const MOVED_LOG: u64 = 2;
 
     pub fn is_upgraded(self) -> bool {
         self.incompatible & Self::UPGRADED != 0
@@ -254,8 +259,15 @@ impl Superblock {
 
     /// Begins an empty log, for the members that take changes now.
     pub fn begin_log(&mut self, nonce: u64) {
-        self.log_nonce = nonce;
-        self.log_outsiders = self.slots(|member| !member.is_admitted());
+        self.move_log(LogPlace::default(), nonce);
+    }
+
+    /// Drops all entries but the closed stretches of `place`. Further entries get `nonce`.
+    pub fn move_log(&mut self, place: LogPlace, nonce: u64) {
+        if place.closed.is_empty() {
+            self.log_outsiders = self.slots(|member| !member.is_admitted());
+        }
+        (self.log_place, self.log_nonce) = (place, nonce);
     }
 
     /// Notes that a member has missed a change that its predecessor lacks too, so the two no longer hold everything
@@ -292,7 +304,8 @@ impl Superblock {
     pub fn encode(&self, slot: Slot) -> Vec<u8> {
         let mut out = Writer::default();
         let sizing = self.sizing;
-        out.number(FORMAT_VERSION).number(self.features.incompatible);
+        let moved_log = if self.log_place.has_moved() { Features::MOVED_LOG } else { 0 };
+        out.number(FORMAT_VERSION).number(self.features.incompatible | moved_log);
         out.number(self.features.read_only).number(self.features.compatible);
         out.raw(&self.array.to_le_bytes()).number(slot.0).number(self.epoch).number(self.settled);
         let Sizing { chunk_blocks, turn_groups, segment_blocks, fanout, stuffed_bytes, log_blocks } =
@@ -326,6 +339,9 @@ impl Superblock {
         out.number(self.log_outsiders.0).list(&self.predecessors, |out, (slot, it)| {
             write_member(out.number(slot.0).number(it.covers), &it.member);
         });
+        if self.log_place.has_moved() {
+            self.log_place.write(&mut out);
+        }
         out.enveloped(MAGIC)
     }
 
@@ -333,9 +349,11 @@ impl Superblock {
         let mut from = Reader::open(MAGIC, bytes)?;
         let version = from.number()?;
         let incompatible = if version == FORMAT_VERSION { from.number()? } else { u64::MAX };
-        if incompatible & !Features::UPGRADED != 0 {
+        if incompatible & !(Features::UPGRADED | Features::MOVED_LOG) != 0 {
             return Some(SuperblockCopy::Unknown { version });
         }
+        let has_moved_log = incompatible & Features::MOVED_LOG != 0;
+        let incompatible = incompatible & !Features::MOVED_LOG;
         let features =
             Features { incompatible, read_only: from.number()?, compatible: from.number()? };
         let array = u128::from_le_bytes(from.array()?);
@@ -347,6 +365,7 @@ impl Superblock {
             settled: from.flag()?,
             sizing: read_sizing(&mut from)?,
             log_nonce: from.word()?,
+            log_place: LogPlace::default(),
             checkpoint: from.counter()?,
             next_id: from.counter()?,
             usage: Usage::read(&mut from)?,
@@ -382,6 +401,9 @@ impl Superblock {
             from.added(|from| from.list(|from| Some((from.slot()?, from.number()?))))?;
         superblock.log_outsiders = from.added(Reader::slots)?;
         superblock.predecessors = from.added(|from| from.list(read_predecessor))?;
+        if has_moved_log {
+            superblock.log_place = LogPlace::read(&mut from)?;
+        }
         require(superblock.weakest_parity <= superblock.parity)?;
         require(usize::from(superblock.parity) < superblock.slots(|member| !member.leaving).len())?;
         superblock.members.contains_key(&slot).then_some(SuperblockCopy::Known { slot, superblock })

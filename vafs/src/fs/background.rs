@@ -110,7 +110,7 @@ impl Background {
     }
 }
 
-/// The commit thread: commits each batch when it is due, and runs checkpoints.
+/// The commit thread: commits each batch when it is due, and begins and ends checkpoints.
 fn commit(Shared { array, stop, .. }: &Shared) {
     let mut last_commit = 0;
     let mut changed_at = Instant::now();
@@ -126,6 +126,7 @@ fn commit(Shared { array, stop, .. }: &Shared) {
         if let Some(mut commits) =
             array.committer().try_lock().filter(|_| array.members().writable().is_ok())
         {
+            commits.tend_checkpoint();
             if std::mem::replace(&mut last_commit, commits.log().last_commit())
                 != commits.log().last_commit()
             {
@@ -139,16 +140,21 @@ fn commit(Shared { array, stop, .. }: &Shared) {
             {
                 changed_at = Instant::now();
             }
-            if commits.log().is_empty()
-                && !array.members().history().has_unsaved()
-                && !array.batches().is_failing()
+            if commits.is_checkpointing()
+                || commits.log().is_empty()
+                    && !array.members().history().has_unsaved()
+                    && !array.batches().is_failing()
             {
                 clean_at = Instant::now();
             } else if changed_at.elapsed().min(clean_at.elapsed()) >= QUIET
                 || clean_at.elapsed() >= MAX_LOG_AGE
                 || array.committer().has_many_logged() && !array.batches().is_failing()
             {
-                result = commits.sync();
+                // After a failure, the error is to be reported.
+                result = match array.batches().is_failing() {
+                    true => commits.sync(),
+                    false => commits.commit_and_begin_checkpoint(),
+                };
                 clean_at = Instant::now();
             }
         }

@@ -134,7 +134,8 @@ impl Fs {
         self.change_as(&[id], (need, arrival), || {
             let mut file = self.lock_file(id)?;
             effect(&file.attr()).check(&file.attr())?;
-            let transaction = self.array.begin(&mut [&mut file], Touch::Visible)?;
+            let touch = if arrival == Arrival::Ordinary { Touch::Visible } else { Touch::Written };
+            let transaction = self.array.begin(&mut [&mut file], touch)?;
             edit(&mut file)?;
             let attr = file.attr_mut();
             attr.size_bytes = attr.size_bytes.max(end);
@@ -174,11 +175,11 @@ impl Fs {
             let end = if can_cut { end.min(border) } else { end };
             let (bytes, piece) = (start..end, &data[done..][..(end - start) as usize]);
             let arrival = if start > 0 && start.is_multiple_of(segment_bytes) || border < end {
-                Arrival::NextSegment
+                Arrival::NextSegment(changeable(id)?)
             } else if end <= SHORT_FILE_BYTES {
                 Arrival::ShortFile
             } else {
-                Arrival::Ordinary
+                Arrival::LongFile(changeable(id)?)
             };
             let effect = |attr: &Attr| if start < attr.size_bytes { within } else { Effect::Adds };
             let written = self.change_file(id, (Need::Data, arrival), effect, end, |file| {

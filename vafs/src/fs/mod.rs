@@ -43,7 +43,7 @@ pub(crate) use quotas::DiskFree;
 pub(crate) use views::is_in_snapshot;
 
 use crate::array::Array;
-use crate::catalog::changeable;
+use crate::catalog::{Inode, changeable};
 use crate::error::Result;
 use crate::maintenance::{Jobs, Membership};
 use crate::members::lease::Lease;
@@ -172,16 +172,17 @@ impl Fs {
         self.array.members().read_only().is_some()
     }
 
-    /// Makes every change so far durable, as `fsync` does. Also fails, once, if a write to any file was accepted
+    /// Makes every change so far durable. Also fails, once, if a write to any file was accepted
     /// earlier and then could not be stored.
     pub fn commit(&self) -> Result<()> {
         self.array.committer().commit()?;
         self.array.stripes().unstored().report_any()
     }
 
-    /// Like `commit`, but reports a write that could not be stored only if it was a write to the object `id`.
-    pub(crate) fn commit_for(&self, id: Id) -> Result<()> {
-        self.array.committer().commit()?;
+    /// What `fsync` does for the object `id`. Like `commit`, but may leave out the latest writes to other files that are in the
+    /// middle of a long write. A write that could not be stored is reported only if it was a write to this object.
+    pub fn commit_for(&self, id: Id) -> Result<()> {
+        self.array.committer().commit_for(Inode::of(id).object())?;
         changeable(id).map_or(Ok(()), |id| self.array.stripes().unstored().report_for(id))
     }
 
@@ -241,6 +242,7 @@ impl Fs {
 
     fn release_members(&self) {
         self.prefetcher.drain();
+        self.array.committer().await_checkpoint();
         self.array.members().health().release();
     }
 }

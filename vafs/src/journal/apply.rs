@@ -1,9 +1,9 @@
 //! Puts committed changes in place in the subfiles. Every step is safe to repeat.
 
-use super::{Journal, Log, Shortfall};
+use super::{Checkpoint, Journal, Shortfall};
 use crate::block::{BLOCK, Block};
 use crate::error::Result;
-use crate::format::change::{Change, Changes};
+use crate::format::change::Change;
 use crate::format::record::{Link, Record};
 use crate::members::home::SHELF_IDS;
 use crate::members::{Disk, Lane, Stored, caching_for};
@@ -20,13 +20,23 @@ const MAX_ALLOCATED_BYTES: u64 = 1 << 30;
 /// The handle and inode number of a subfile that has received all its changes except the record.
 type Placed = Stored<(Handle, u64)>;
 
+/// The change of an object that is not gone.
+#[derive(Clone)]
+struct Living {
+    record: Record,
+    change: Arc<Change>,
+    /// Whether to cut the subfiles off after their last used row.
+    trims: bool,
+}
+
 impl Journal {
     /// Removes the subfiles of objects that are gone, then writes the others.
-    pub fn apply(&self, log: &Log, changes: &Changes, shortfall: &mut Shortfall) -> Result<()> {
+    pub fn apply(&self, checkpoint: &Checkpoint, shortfall: &mut Shortfall) -> Result<()> {
+        let Checkpoint { changes, totals, .. } = checkpoint;
         // A change without a header only rewrites a record as it was read. After damage to the log, that record can
         // be newer than the last commit.
         let is_committed = |it: &Arc<Change>| {
-            let is_logged = it.record.is_none_or(|it| it.commit <= log.last_commit);
+            let is_logged = it.record.is_none_or(|it| it.commit <= totals.commit);
             it.streams.is_empty() && (it.header.is_none() || is_logged)
         };
         self.members.check_invariant(
@@ -36,7 +46,7 @@ impl Journal {
         let gone: Vec<ObjectId> =
             changes.iter().filter(|it| it.1.record.is_none()).map(|it| *it.0).collect();
         // Keep the shelf (directory of subfiles) for new objects even if it is empty, until the next shelf is begun.
-        let newest = log.next_id / SHELF_IDS;
+        let newest = totals.next_id / SHELF_IDS;
         let passed = self.members.superblock().next_id / SHELF_IDS..newest;
         let mut shelves: BTreeSet<u64> =
             gone.iter().map(|id| id.0 / SHELF_IDS).chain(passed).collect();
@@ -50,8 +60,14 @@ impl Journal {
             };
             self.members.io().write_each(self.members.admitted(), remove)?;
         }
-        let living: Vec<_> =
-            changes.values().filter_map(|change| Some((change.record?, change.clone()))).collect();
+        let living = |change: &Arc<Change>| {
+            Some(Living {
+                record: change.record?,
+                change: change.clone(),
+                trims: checkpoint.trims(change),
+            })
+        };
+        let living: Vec<_> = changes.values().filter_map(living).collect();
         living
             .chunks(self.members.disks().open_files())
             .try_for_each(|some| self.apply_some(some.into(), shortfall))
@@ -59,24 +75,14 @@ impl Journal {
 
     /// Applies changes in two passes. A record holds the inode numbers of the object's subfiles on the other members,
     /// so all members first write everything else, and then the records.
-    fn apply_some(
-        &self,
-        changes: Arc<[(Record, Arc<Change>)]>,
-        shortfall: &mut Shortfall,
-    ) -> Result<()> {
+    fn apply_some(&self, changes: Arc<[Living]>, shortfall: &mut Shortfall) -> Result<()> {
         let own = changes.clone();
-        // A commit that failed late may still be replayed after a crash. So while changes are sealed, subfiles are not
-        // shortened, which could cut off that commit's streams.
-        let trims = !self.has_sealed();
         let placed = self.members.io().each(self.members.admitted(), Lane::Write, move |disk| {
-            let place = |(record, change): &(Record, Arc<Change>)| {
-                disk.store(record.attr.object_id(), || place(disk, record, change, trims))
-            };
+            let place = |it: &Living| disk.store(it.record.attr.object_id(), || place(disk, it));
             own.iter().map(place).collect::<io::Result<Vec<Placed>>>()
         });
         let placed = self.members.io().of_those_in_use(placed)?;
-        let mut records: Vec<_> =
-            changes.iter().map(|(record, _)| (*record, Link::default())).collect();
+        let mut records: Vec<_> = changes.iter().map(|it| (it.record, Link::default())).collect();
         for (slot, files) in &placed {
             for ((_, link), file) in records.iter_mut().zip(files) {
                 link.set(*slot, file.as_ref().map_or(0, |file| file.1));
@@ -113,8 +119,8 @@ impl Journal {
 }
 
 /// Applies all of a change except the record to one member's subfile, and returns the subfile's handle and inode
-/// number. If `trims` is set, also cuts the subfile off after its last used row.
-fn place(disk: &Disk, record: &Record, change: &Change, trims: bool) -> io::Result<(Handle, u64)> {
+/// number.
+fn place(disk: &Disk, Living { record, change, trims }: &Living) -> io::Result<(Handle, u64)> {
     let slot = disk.slot();
     let file = disk.writable_subfile(record.attr.object_id())?;
     hint_kept(disk, &file, change)?;
@@ -152,7 +158,7 @@ fn place(disk: &Disk, record: &Record, change: &Change, trims: bool) -> io::Resu
             disk.write_header(record.attr.object_id(), &file, bytes)?;
         }
         let limit = (header.end_row * BLOCK).max(bytes.len() as u64);
-        if trims && len_bytes > limit {
+        if *trims && len_bytes > limit {
             disk.shrink(&file, len_bytes, limit)?;
         }
     }

@@ -1,203 +1,211 @@
-//! Ends a checkpoint: syncs the members, records which members missed which objects, and frees the log.
+//! Begins and ends a checkpoint. In between, `apply` puts its changes in place and `sync_placed` syncs the members.
+//!
+//! Those two steps need no commit lock, so later commits may be logged meanwhile. The end then frees only the entries from
+//! before the beginning.
 
-use super::{Journal, Log};
+use super::log::Totals;
+use super::{Journal, Log, Shortfall};
 use crate::error::Result;
-use crate::format::superblock::{Standing, Superblock};
-use crate::members::{EventKind, Members, Obstacle};
-use crate::types::{ObjectId, Slot, Slots};
+use crate::format::change::{Change, Changes};
+use crate::format::log_place::{ClosedStretch, LogPlace};
+use crate::format::superblock::{Cursor, Standing, Superblock};
+use crate::types::Slot;
 use rangemap::RangeSet;
+use rustix::io::Errno;
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
-/// The objects that members could not store although space had been promised, because another program filled the member
-/// or the member refused the subfile. Such a member stays in use, and is stale for those objects alone.
-#[derive(Default)]
-pub struct Shortfall {
-    ids: BTreeMap<Slot, RangeSet<u64>>,
-    /// The members that missed data, and not only names in the plain tree.
-    lack_data: Slots,
-    /// For each member, one object that it refused for a reason other than lack of space.
-    refused: BTreeMap<Slot, ObjectId>,
-    /// The members that lacked space or refused a subfile, as opposed to those whose sync was in doubt.
-    full: Slots,
+/// Whether commits may run during a checkpoint.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Company {
+    Alone,
+    BesideCommits,
 }
 
-impl Shortfall {
-    pub fn lack_data(&self) -> Slots {
-        self.lack_data
+/// A checkpoint that has begun. It has to be passed to `Journal::end_checkpoint`, even if one of its steps fails.
+pub struct Checkpoint {
+    pub(super) changes: Arc<Changes>,
+    pub(super) totals: Totals,
+    company: Company,
+    /// The log's position and `overlay_bytes` at the beginning.
+    position: u64,
+    overlay_bytes: u64,
+    /// A commit that failed late may still be replayed after a crash, and has streams in the subfiles.
+    has_failed_commit: bool,
+    /// See `Log::has_left_out`.
+    has_left_out: bool,
+    /// See `Disk::write_epoch`.
+    write_epochs: BTreeMap<Slot, u64>,
+}
+
+/// What the members have made durable of a checkpoint.
+pub struct Synced {
+    shortfall: Shortfall,
+    /// The progress of each member's catch-up: the objects that are done, and the place in the next.
+    catch_up: Vec<(Slot, (RangeSet<u64>, Option<Cursor>))>,
+    sequences: Vec<(Slot, u64)>,
+}
+
+impl Checkpoint {
+    pub fn changes(&self) -> &Changes {
+        &self.changes
     }
 
-    pub fn add_names(&mut self, slot: Slot, ids: impl IntoIterator<Item = ObjectId>) {
-        for id in ids {
-            self.full |= slot;
-            self.ids.entry(slot).or_default().insert(id.0..id.0 + 1);
-        }
+    pub fn commit(&self) -> u64 {
+        self.totals.commit
     }
 
-    /// Notes that a member may have lost streams of an object that are no longer in memory.
-    pub(super) fn add_unsynced(&mut self, slot: Slot, id: ObjectId) {
-        self.lack_data |= slot;
-        self.ids.entry(slot).or_default().insert(id.0..id.0 + 1);
+    /// Whether the subfiles are cut off after the last row that `change` uses. That must not cut off the streams of a later
+    /// commit. Those wait for a checkpoint that `reshapes` their subfiles, so no other subfile is cut beside commits.
+    pub(super) fn trims(&self, change: &Change) -> bool {
+        !self.has_failed_commit && (self.company == Company::Alone || reshapes(change))
     }
+}
 
-    pub fn add_data(&mut self, slot: Slot, short: Vec<(ObjectId, Obstacle)>) {
-        for (id, obstacle) in short {
-            self.lack_data |= slot;
-            self.add_names(slot, [id]);
-            if obstacle == Obstacle::Refused {
-                self.refused.insert(slot, id);
-            }
-        }
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.ids.is_empty()
-    }
-
-    /// Records events about the shortfall. Fails if the array cannot spare the members that missed data, on top of the
-    /// members that are already down.
-    pub fn check(&self, members: &Members) -> Result<()> {
-        for (slot, ObjectId(id)) in &self.refused {
-            let message = format!(
-                "{slot} refuses the subfile of inode {id}, which is too large for it or locked; \
-                 shorten or delete that file"
-            );
-            members.history().note(EventKind::LowSpace, Some(*slot), message);
-        }
-        members.check_can_spare(self.lack_data).inspect_err(|_| {
-            let message = "members have no room for changes that were accepted, which wait in \
-                           memory; free space on the members, or delete the files that were \
-                           written last";
-            members.history().note(EventKind::LowSpace, None, message.into());
-        })?;
-        for slot in self.full.iter() {
-            members.history().note(
-                EventKind::LowSpace,
-                Some(slot),
-                format!("{slot} is full, and catches up once it has room"),
-            );
-        }
-        Ok(())
-    }
-
-    /// Records in the superblock which objects each member missed. A member that missed data is marked as behind.
-    pub fn mark(&self, superblock: &mut Superblock) {
-        for (slot, ids) in &self.ids {
-            let Some(member) = superblock.members.get_mut(slot) else { continue };
-            if member.standing == Standing::Ok && member.missed.is_empty() {
-                member.since = superblock.checkpoint;
-            }
-            if member.standing == Standing::Ok && self.lack_data.has(*slot) {
-                member.standing = Standing::Behind;
-            }
-            member.missed.extend(ids.iter().cloned());
-            member.partial = Default::default();
-            if self.lack_data.has(*slot) {
-                superblock.uncover(*slot);
-            }
-        }
-    }
-
-    /// Discards the progress that catch-up had made on these objects, since the members have missed them again.
-    pub(super) fn undo_catch_up(&self, members: &Members) {
-        for (disk, ids) in
-            self.ids.iter().filter_map(|(&slot, ids)| Some((members.disks().get(slot)?, ids)))
-        {
-            disk.catch_up().undo(ids);
-        }
-    }
+/// Whether putting `change` in place may free, preallocate or cut off rows, and not only write them.
+fn reshapes(change: &Change) -> bool {
+    let may_shorten_header =
+        !change.born && change.header.as_ref().is_some_and(|it| it.end_row == 0);
+    may_shorten_header || !change.spaces.is_empty()
 }
 
 impl Journal {
-    /// Syncs the members, and updates the superblock to start an empty log. Call this after `apply` has put the logged
-    /// changes in place. `edit` is applied in the same update of the superblock.
-    pub fn end_checkpoint(
-        &self,
-        log: &mut Log,
-        shortfall: &Shortfall,
-        edit: impl FnOnce(&mut Superblock),
-    ) -> Result<()> {
+    /// Begins a checkpoint of all that is committed. No other may be under way.
+    pub fn begin_checkpoint(&self, log: &Log, company: Company) -> Result<Checkpoint> {
+        log.writer.settle()?;
+        let disks = self.members.disks().among(self.members.admitted());
+        let write_epochs = disks.map(|disk| (disk.slot(), disk.write_epoch())).collect();
+        let is_only_one = self.unapplied.read().placing.is_none();
+        self.members.check_invariant(is_only_one, "two checkpoints are under way")?;
+        let mut unapplied = self.unapplied.write();
+        let changes = Arc::new(std::mem::take(&mut unapplied.logged));
+        unapplied.placing = Some(changes.clone());
+        Ok(Checkpoint {
+            changes,
+            totals: log.totals.clone(),
+            company,
+            position: log.position,
+            overlay_bytes: log.overlay_bytes,
+            has_failed_commit: !unapplied.sealed.is_empty(),
+            has_left_out: log.has_left_out,
+            write_epochs,
+        })
+    }
+
+    /// Whether the checkpoint under way reshapes a subfile to which a sealed change has streams.
+    pub fn is_checkpoint_in_the_way(&self) -> bool {
+        let unapplied = self.unapplied.read();
+        let Some(placing) = &unapplied.placing else { return false };
+        let mut streaming = unapplied.sealed.iter().filter(|it| !it.1.streams.is_empty());
+        streaming.any(|(id, _)| placing.get(id).is_some_and(|it| reshapes(it)))
+    }
+
+    /// Syncs the members. Call this once the checkpoint's changes are in place, except for `shortfall`.
+    pub fn sync_placed(&self, checkpoint: &Checkpoint, shortfall: Shortfall) -> Result<Synced> {
         let members = &self.members;
-        let previous = members.superblock();
-        members
-            .check_invariant(log.last_commit >= previous.checkpoint, "the checkpoint goes back")?;
-        members
-            .check_invariant(log.next_id >= previous.next_id, "an id could be given out again")?;
         shortfall.check(members)?;
         shortfall.undo_catch_up(members);
+        // Beside commits, a member could miss an object again between now and the end. So catch-up's progress waits for a
+        // checkpoint that runs alone, as those of a job do.
         let disks = members.disks().among(members.admitted());
-        let catch_up: Vec<_> =
-            disks.map(|disk| (disk.slot(), disk.catch_up().take_unsaved())).collect();
+        let disks = disks.filter(|_| checkpoint.company == Company::Alone);
+        let catch_up = disks.map(|disk| (disk.slot(), disk.catch_up().take_unsaved())).collect();
         members
             .io()
             .write_each(members.admitted(), |disk| disk.sync_all().and_then(|()| disk.check()))?;
-        let sequences: Vec<_> = members
-            .disks()
-            .among(members.admitted())
-            .filter_map(|disk| Some((disk.slot(), disk.sequence()?)))
-            .collect();
-        let essential: RangeSet<u64> = {
-            let logged = &self.unapplied.read().logged;
-            logged.iter().filter(|it| it.1.is_essential()).map(|(id, _)| id.0..id.0 + 1).collect()
-        };
-        log.writer
-            .update(|superblock| {
-                for (slot, (ids, partial)) in catch_up {
-                    let Some(member) =
-                        superblock.members.get_mut(&slot).filter(|member| member.is_admitted())
-                    else {
-                        continue;
-                    };
-                    for range in ids {
-                        member.missed.remove(range);
-                    }
-                    member.partial = partial.unwrap_or(member.partial);
-                    if member.missed.is_empty() {
-                        member.standing = Standing::Ok;
-                        member.partial = Default::default();
-                    }
-                }
-
-                shortfall.mark(superblock);
-                // Members that are not in use miss every id given out since the last checkpoint. That includes ids
-                // whose objects a crash kept from being committed, for which a member may still hold streams.
-                let passed = Some(superblock.next_id..log.next_id).filter(|it| !it.is_empty());
-                let old = superblock.predecessors.values_mut().map(|it| &mut it.member);
-                for member in superblock
-                    .members
-                    .values_mut()
-                    .chain(old)
-                    .filter(|member| !member.is_admitted())
-                {
-                    member.missed.extend(essential.iter().cloned().chain(passed.clone()));
-                }
-                if !essential.is_empty() {
-                    superblock
-                        .slots(|member| !member.is_admitted())
-                        .iter()
-                        .for_each(|slot| superblock.uncover(slot));
-                }
-                superblock.checkpoint = log.last_commit;
-                superblock.next_id = log.next_id;
-                superblock.usage = log.usage;
-                superblock.begin_log(members.random());
-                superblock.orphans = log.orphans.clone();
-                superblock.balances = log.balances.clone();
-                superblock.policy_pending = log.policy_pending.clone();
-                superblock.sequences.extend(sequences);
-                edit(superblock);
-                log.position = 0;
-                log.overlay_bytes = 0;
-            })
-            .inspect_err(|_| self.release(log))?;
-        self.release(log);
-        Ok(())
+        let disks = members.disks().among(members.admitted());
+        let sequences = disks.filter_map(|disk| Some((disk.slot(), disk.sequence()?))).collect();
+        Ok(Synced { shortfall, catch_up, sequences })
     }
 
-    /// Drops the logged changes from the overlay, if the checkpoint has emptied the log. Readers need the overlay until
-    /// the superblock in memory says which members missed those changes.
-    fn release(&self, log: &Log) {
-        if log.is_empty() {
-            let _freed_after_unlocking = std::mem::take(&mut self.unapplied.write().logged);
+    /// Frees the checkpoint's entries by an update of the superblock, in which `edit` is applied too. If the checkpoint has
+    /// failed, its changes wait for the next one.
+    pub fn end_checkpoint(
+        &self,
+        log: &mut Log,
+        checkpoint: &Checkpoint,
+        synced: Result<Synced>,
+        edit: impl FnOnce(&mut Superblock),
+    ) -> Result<()> {
+        let mut is_saved = false;
+        let result = self.check_can_end(checkpoint, synced).and_then(|synced| {
+            let Log { writer, place, position, overlay_bytes, .. } = log;
+            writer.update(|superblock| {
+                let later = checkpoint.position..*position;
+                let later = ClosedStretch { nonce: superblock.log_nonce, blocks: later };
+                *place = LogPlace::beside(later, self.log_blocks());
+                *position = place.start;
+                *overlay_bytes -= checkpoint.overlay_bytes;
+                save(checkpoint, synced, superblock);
+                superblock.move_log(place.clone(), self.members.random());
+                edit(superblock);
+                is_saved = true;
+            })
+        });
+        // Readers need the overlay until the superblock in memory says which members missed those changes.
+        let mut unapplied = self.unapplied.write();
+        if is_saved {
+            unapplied.placing = None
+        } else {
+            unapplied.take_back_placing()
+        }
+        result
+    }
+
+    fn check_can_end(&self, checkpoint: &Checkpoint, synced: Result<Synced>) -> Result<Synced> {
+        let (members, synced, totals) = (&self.members, synced?, &checkpoint.totals);
+        let previous = members.superblock();
+        members
+            .check_invariant(totals.commit >= previous.checkpoint, "the checkpoint goes back")?;
+        members.check_invariant(
+            totals.next_id >= previous.next_id,
+            "an id could be given out again",
+        )?;
+        // A member that goes out is taken to have every change up to the checkpoint's number. That would be untrue of a long
+        // write that a side entry has left out.
+        if checkpoint.has_left_out {
+            return Err(Errno::BUSY.into());
+        }
+        // A filesystem reports lost writes only once, and a commit's sync may have been the one to hear of them.
+        let mut disks = members.disks().among(members.admitted());
+        if disks.any(|it| checkpoint.write_epochs.get(&it.slot()) != Some(&it.write_epoch())) {
+            return Err(Errno::NOSPC.into());
+        }
+        synced.shortfall.undo_catch_up(members);
+        Ok(synced)
+    }
+}
+
+/// Records in `superblock` that a checkpoint is in place, and which members lack what.
+fn save(checkpoint: &Checkpoint, synced: Synced, superblock: &mut Superblock) {
+    for (slot, (ids, partial)) in synced.catch_up {
+        let Some(member) = superblock.members.get_mut(&slot).filter(|it| it.is_admitted()) else {
+            continue;
+        };
+        for range in ids {
+            member.missed.remove(range);
+        }
+        member.partial = partial.unwrap_or(member.partial);
+        if member.missed.is_empty() {
+            member.standing = Standing::Ok;
+            member.partial = Default::default();
         }
     }
+    synced.shortfall.mark(superblock);
+
+    let essential = checkpoint.changes.iter().filter(|it| it.1.is_essential());
+    let essential: RangeSet<u64> = essential.map(|(id, _)| id.0..id.0 + 1).collect();
+    // Members that are not in use miss every id given out since the last checkpoint. That includes ids whose objects a crash
+    // kept from being committed, for which a member may still hold streams.
+    let passed = Some(superblock.next_id..checkpoint.totals.next_id).filter(|it| !it.is_empty());
+    let old = superblock.predecessors.values_mut().map(|it| &mut it.member);
+    for member in superblock.members.values_mut().chain(old).filter(|it| !it.is_admitted()) {
+        member.missed.extend(essential.iter().cloned().chain(passed.clone()));
+    }
+    if !essential.is_empty() {
+        let absent = superblock.slots(|member| !member.is_admitted());
+        absent.iter().for_each(|slot| superblock.uncover(slot));
+    }
+    checkpoint.totals.clone().save(superblock);
+    superblock.sequences.extend(synced.sequences);
 }

@@ -17,18 +17,43 @@ use std::io;
 /// An entry of up to this many blocks is copied, because involving more members would cost more than writing copies.
 const MAX_COPIED_BLOCKS: usize = 16;
 
+/// Which members get an entry that is copied.
+#[derive(Clone, Copy)]
+pub enum Turn {
+    /// The same ones until the next checkpoint, so that their heads can stay at the log.
+    OfLog,
+    /// Others for each entry, so that members which are busy with streams share the seeks.
+    Next,
+}
+
+/// How many shares are needed to recover an entry.
+fn needed_shares(members: &Members, entry_blocks: usize) -> usize {
+    if entry_blocks <= MAX_COPIED_BLOCKS {
+        return 1;
+    }
+    (members.superblock().members.len() - members.parity()).min(members.admitted().len()).max(1)
+}
+
+/// How many blocks of each participant's log an entry takes.
+pub fn frame_blocks(members: &Members, entry_blocks: usize) -> u64 {
+    1 + entry_blocks.div_ceil(needed_shares(members, entry_blocks)) as u64
+}
+
 /// Chooses the participants of an entry, and how many of their shares are needed to recover it.
-pub fn plan(members: &Members, position: u64, commit: u64, entry: &[Block]) -> Spread {
+pub fn plan(members: &Members, position: u64, commit: u64, entry: &[Block], turn: Turn) -> Spread {
     let superblock = members.superblock();
     let parity = members.parity();
     let (participants, needed) = if entry.len() <= MAX_COPIED_BLOCKS {
         let sound: Vec<Slot> = members.sound().iter().collect();
-        let in_turn =
-            sound.iter().copied().cycle().skip(superblock.log_nonce as usize % sound.len().max(1));
+        let first = match turn {
+            Turn::OfLog => superblock.log_nonce,
+            Turn::Next => members.random(),
+        };
+        let in_turn = sound.iter().copied().cycle().skip(first as usize % sound.len().max(1));
         (in_turn.take(parity + 1).collect(), 1)
     } else {
         let admitted = members.admitted();
-        (admitted, (superblock.members.len() - parity).min(admitted.len()).max(1))
+        (admitted, needed_shares(members, entry.len()).min(admitted.len()).max(1))
     };
     let nonce = superblock.log_nonce;
     let entry_blocks = entry.len();
@@ -114,8 +139,7 @@ fn read_frame(disk: &Disk, nonce: u64, position: u64) -> io::Result<Frame> {
     Ok(Frame::Some(spread, sum, read_share(disk, spread)?))
 }
 
-pub fn read(members: &Members, position: u64) -> Result<Frames> {
-    let nonce = members.superblock().log_nonce;
+pub fn read(members: &Members, nonce: u64, position: u64) -> Result<Frames> {
     let frames = members
         .io()
         .each(members.admitted(), Lane::Urgent, move |disk| read_frame(disk, nonce, position));

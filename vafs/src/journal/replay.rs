@@ -6,6 +6,7 @@ use crate::block::Block;
 use crate::error::{Result, refuse};
 use crate::format::change::Changes;
 use crate::format::entry::{self, Spread};
+use crate::format::log_place::ClosedStretch;
 use crate::members::assemble::TOO_STALE;
 use crate::members::{EventKind, Purpose, SuperblockWriter};
 use crate::types::Slots;
@@ -37,18 +38,24 @@ struct Replayed {
     is_torn: bool,
     /// The entries that some participants lack, each with its blocks and with the members that lack it.
     incomplete: Vec<(Spread, Vec<Block>, Slots)>,
+    /// What could be read of the closed stretch in which the log ends, if damage has cut one short.
+    cut_short: Option<ClosedStretch>,
 }
 
 impl Journal {
     /// Replays the log into the overlay. Unless the array is read-only, also rewrites the frames that members lack.
     /// Returns the log's state, and whether the log ends in a torn entry.
     pub fn open(&self, purpose: Purpose, writer: SuperblockWriter) -> Result<(Log, bool)> {
-        let (members, replayed) = (&self.members, self.replay(purpose, writer)?);
+        let (members, mut replayed) = (&self.members, self.replay(purpose, writer)?);
         if !replayed.log.is_empty() && members.down() > members.tolerance() {
             members.refuse_changes(TOO_STALE);
         }
         if members.read_only().is_none() && !replayed.log.is_empty() {
             self.complete(&replayed)?;
+        }
+        // A later replay would stop at the same place, so new entries must not come after those that were given up.
+        if let Some(stretch) = replayed.cut_short.filter(|_| members.read_only().is_none()) {
+            replayed.log.go_on_after(stretch, members.random())?;
         }
         Ok((replayed.log, replayed.is_torn))
     }
@@ -56,38 +63,39 @@ impl Journal {
     /// Reads the log's entries into the overlay, without writing to any member.
     fn replay(&self, purpose: Purpose, writer: SuperblockWriter) -> Result<Replayed> {
         let superblock = self.members.superblock();
-        let mut log = Log {
-            writer,
-            position: 0,
-            may_have_grown: true,
-            overlay_bytes: 0,
-            last_commit: superblock.checkpoint,
-            next_id: superblock.next_id,
-            usage: superblock.usage,
-            orphans: superblock.orphans.clone(),
-            balances: superblock.balances.clone(),
-            policy_pending: superblock.policy_pending.clone(),
-            released: Default::default(),
-        };
-        let mut incomplete = Vec::new();
-        loop {
-            let is_torn = match self.verdict(&log)? {
-                Verdict::End => false,
-                Verdict::Torn => true,
-                Verdict::Hidden => {
-                    if self.members.options().force && self.members.read_only().is_none() {
-                        self.members.history().note(EventKind::Damage, None, GIVEN_UP.into());
-                    } else {
-                        self.members.refuse_changes(HIDDEN);
-                        self.warning.get_or_init(|| HIDDEN);
-                    }
-                    true
-                }
-                Verdict::Undecidable if purpose == Purpose::Examine => true,
-                Verdict::Undecidable => refuse!(
-                    "the last changes cannot be read from the members that are here, because \
-                     one of them is stale; bring back an absent member, or use `vafs salvage`"
-                ),
+        let log = Log::unread(writer, &superblock);
+        let mut replayed =
+            Replayed { log, is_torn: false, incomplete: Vec::new(), cut_short: None };
+        for (index, ClosedStretch { nonce, blocks }) in
+            superblock.log_place.closed.iter().enumerate()
+        {
+            replayed.log.position = blocks.start;
+            self.replay_stretch(&mut replayed, purpose, *nonce, Some(blocks.end))?;
+            if replayed.is_torn {
+                let log = &mut replayed.log;
+                log.place.closed.truncate(index);
+                log.place.start = blocks.start;
+                replayed.cut_short =
+                    Some(ClosedStretch { nonce: *nonce, blocks: blocks.start..log.position });
+                return Ok(replayed);
+            }
+        }
+        replayed.log.position = superblock.log_place.start;
+        self.replay_stretch(&mut replayed, purpose, superblock.log_nonce, None)?;
+        Ok(replayed)
+    }
+
+    /// Reads the entries with `nonce` from the log's position on. `end` is where they end, if the stretch is closed.
+    fn replay_stretch(
+        &self,
+        replayed: &mut Replayed,
+        purpose: Purpose,
+        nonce: u64,
+        end: Option<u64>,
+    ) -> Result<()> {
+        let Replayed { log, incomplete, is_torn, .. } = replayed;
+        while end.is_none_or(|end| log.position < end) {
+            match self.verdict(log, nonce)? {
                 Verdict::Whole { found, blocks, changes } => {
                     let lacking =
                         (found.spread.participants & self.members.admitted()) - found.holders();
@@ -95,22 +103,38 @@ impl Journal {
                         incomplete.push((found.spread, blocks, lacking));
                     }
                     log.position += 1 + found.spread.share_blocks() as u64;
-                    self.remember(
-                        &mut self.unapplied.write(),
-                        &mut log,
-                        found.spread.commit,
-                        changes,
-                    );
+                    self.remember(&mut self.unapplied.write(), log, found.spread.commit, changes);
                     continue;
                 }
-            };
-            return Ok(Replayed { log, is_torn, incomplete });
+                Verdict::Undecidable if purpose == Purpose::Examine => {}
+                Verdict::Undecidable => refuse!(
+                    "the last changes cannot be read from the members that are here, because \
+                     one of them is stale; bring back an absent member, or use `vafs salvage`"
+                ),
+                Verdict::End if end.is_none() => break,
+                Verdict::Torn if end.is_none() => {}
+                // Every entry of a closed stretch was complete.
+                Verdict::End | Verdict::Torn | Verdict::Hidden => self.give_up_or_refuse_changes(),
+            }
+            *is_torn = true;
+            break;
+        }
+        Ok(())
+    }
+
+    /// Handles entries that may have been acknowledged, and cannot be read.
+    fn give_up_or_refuse_changes(&self) {
+        if self.members.options().force && self.members.read_only().is_none() {
+            self.members.history().note(EventKind::Damage, None, GIVEN_UP.into());
+        } else {
+            self.members.refuse_changes(HIDDEN);
+            self.warning.get_or_init(|| HIDDEN);
         }
     }
 
-    fn verdict(&self, log: &Log) -> Result<Verdict> {
-        let Frames { mut entries, unreadable } = frames::read(&self.members, log.position)?;
-        entries.retain(|found| found.spread.commit > log.last_commit);
+    fn verdict(&self, log: &Log, nonce: u64) -> Result<Verdict> {
+        let Frames { mut entries, unreadable } = frames::read(&self.members, nonce, log.position)?;
+        entries.retain(|found| found.spread.commit > log.last_commit());
         let unasked = self.members.superblock().members.len() - self.members.admitted().len();
         let otherwise = match (entries.is_empty(), unasked <= self.members.tolerance()) {
             _ if self.may_hide_entry(&entries, unreadable) => Verdict::Hidden,
@@ -155,7 +179,7 @@ impl Journal {
             // A crash can cut short only the last entry. A frame that is missing from any other entry is damage.
             for slot in lacking
                 .iter()
-                .filter(|_| spread.commit != replayed.log.last_commit || replayed.is_torn)
+                .filter(|_| spread.commit != replayed.log.last_commit() || replayed.is_torn)
             {
                 self.members.disks().meter(slot).add_checksum_errors(1);
                 self.members.history().note(

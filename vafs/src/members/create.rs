@@ -82,6 +82,7 @@ fn first_superblock(
         settled: true,
         sizing: sizing(shape, smallest_bytes),
         log_nonce: random.u64(..),
+        log_place: Default::default(),
         checkpoint: 0,
         next_id: ObjectId::ROOT.0,
         usage: Default::default(),

@@ -47,7 +47,8 @@ impl Objects {
         slots
     }
 
-    /// Calls `look` with an object as the last commit left it. The caller must hold the commit lock.
+    /// Calls `look` with an object as the last commit left it. The caller must hold the commit lock, or be a checkpoint.
+    /// A checkpoint is shown the object as of its own commit.
     pub fn committed<T>(
         &self,
         id: ObjectId,
@@ -57,13 +58,13 @@ impl Objects {
             let mut object = Locked { objects: self, guard };
             if object.is_confirmed()
                 && !object.is_essential
-                && self.stripes.journal().overlay(id).sealed.is_none()
+                && !self.stripes.journal().committed_overlay(id).1
             {
                 return Ok(look(&mut object));
             }
         }
         let mut state = ObjectState::unknown(id);
-        let overlay = Overlay { sealed: None, ..self.stripes.journal().overlay(id) };
+        let (overlay, _) = self.stripes.journal().committed_overlay(id);
         self.load(&mut state, Depth::Confirmed, &overlay, OnBadBlock::Ignore)?;
         Ok(look(&mut state))
     }

@@ -203,8 +203,8 @@ fn first_extents(disk: &Disk, id: ObjectId, stat: Stat) -> io::Result<Vec<Extent
 }
 
 fn take_header(disk: &Disk, id: ObjectId, blocks: &mut MemberBlocks) -> Option<Header> {
-    let count = Header::len(blocks.get(&(id, 0))?.block()?)?.div_ceil(BLOCK_BYTES) as u64;
-    let blocks = (0..count).map(|row| blocks.remove(&(id, row))?.block().cloned()).collect();
+    let count = Header::len(blocks.row(id, 0)?.block()?)?.div_ceil(BLOCK_BYTES) as u64;
+    let blocks = (0..count).map(|row| blocks.row(id, row)?.block().cloned()).collect();
     join_header(disk.stamp().array, &[&blocks])
         .filter(|header| header.record.attr.object_id() == id)
 }

@@ -47,6 +47,11 @@ impl Locked<'_> {
         has_changes
     }
 
+    /// Notes that the object's changes in its batch are more than plain writes, so no side entry may leave them out.
+    pub fn tie_to_batch(&mut self) {
+        self.is_tied = true;
+    }
+
     /// Marks the header as changed, so that the next seal writes the header and not just the record.
     pub fn change_header(&mut self) -> Result<()> {
         if let Some(inner) = self.inner.as_ref().filter(|_| !self.is_essential) {
@@ -79,7 +84,8 @@ impl ObjectState {
         )?;
         let stripes = &*objects.stripes;
         let id = self.id();
-        let mut change = Change { born: self.is_born, ..Change::default() };
+        let mut change =
+            Change { born: self.is_born, is_plain_write: !self.is_tied, ..Change::default() };
         let subfiles = stripes.subfiles(id, &self.link, OnBadBlock::Repair);
         if let Some(inner) = &mut self.inner {
             if self.is_essential && self.knowledge != Knowledge::Gone {
@@ -125,6 +131,7 @@ impl ObjectState {
         stripes.journal().seal(id, change);
         self.batch = None;
         self.is_essential = false;
+        self.is_tied = false;
         self.is_born = false;
         Ok(())
     }

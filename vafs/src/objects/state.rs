@@ -44,6 +44,8 @@ pub struct ObjectState {
     pub(super) last_usage: Usage,
     /// More than the record has changed, so the next seal has to write the header.
     pub(super) is_essential: bool,
+    /// The changes in its batch have to be committed together with other objects' changes.
+    pub(super) is_tied: bool,
     pub(super) is_born: bool,
     /// A member's copy of the link is wrong.
     pub(super) needs_relink: bool,
@@ -124,6 +126,7 @@ impl ObjectState {
             usage: Usage::default(),
             last_usage: Usage::default(),
             is_essential: false,
+            is_tied: false,
             is_born: false,
             needs_relink: false,
             is_unreadable: false,

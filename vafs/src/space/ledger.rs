@@ -30,9 +30,10 @@ pub struct Measurement {
 pub struct Ledger {
     pub(super) measured: [Option<Measurement>; MAX_MEMBERS],
     pub(super) measured_at: Option<Instant>,
-    /// Incremented before and after each commit and checkpoint, so it is odd while promised changes are being written.
-    /// A measurement from such a time would count those changes twice: as used and as promised.
-    pub(super) writeouts: u64,
+    /// How many commits and checkpoints have begun, and how many are still writing promised changes. A measurement from such
+    /// a time would count those changes twice: as used and as promised.
+    pub(super) writeouts_begun: u64,
+    pub(super) writeouts_under_way: usize,
     /// The members' sizes as the superblock records them.
     pub(super) saved_sizes: Tally,
     /// For each member, the free space of all members at the time when that member last answered a measurement.
@@ -125,6 +126,14 @@ impl Ledger {
         self.has_fresh_streams = bytes.is_some();
         if bytes.is_none() {
             self.inodes_written = self.inodes_written.max(promises.1);
+        }
+    }
+
+    /// Counts all that was promised after `promises` as outstanding again. Commits beside a checkpoint have streamed some of
+    /// it, but the checkpoint's sync may not have covered that, so a measurement need not show it.
+    pub fn reopen_after(&mut self, promises: Promises) {
+        for (written, promised) in self.written.iter_mut().zip(promises.0) {
+            *written = promised.min(*written);
         }
     }
 

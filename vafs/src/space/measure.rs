@@ -63,14 +63,14 @@ impl FreeSpace {
     pub fn refresh(&self) {
         let mut ledger = self.ledger.lock();
         let is_fresh = ledger.measured_at.is_some_and(|at| at.elapsed() <= MEASUREMENT_LIFE);
-        let writeouts = ledger.writeouts;
+        let writeouts = ledger.writeouts_begun;
         let is_at_rest = !ledger.has_promises();
-        if is_fresh || writeouts % 2 == 1 {
+        if is_fresh || ledger.writeouts_under_way > 0 {
             return;
         }
         ledger.measured_at = Some(Instant::now());
         drop(ledger);
-        self.measure_with(Slots::NONE, |ledger| ledger.writeouts == writeouts);
+        self.measure_with(Slots::NONE, |ledger| ledger.writeouts_begun == writeouts);
         if is_at_rest {
             self.watch_for_low_space();
         }
@@ -78,7 +78,9 @@ impl FreeSpace {
 
     /// Call this before a commit or checkpoint writes, and keep the guard until its promises are marked as kept.
     pub fn begin_writeout(&self) -> Writeout<'_> {
-        self.ledger.lock().writeouts += 1;
+        let mut ledger = self.ledger.lock();
+        ledger.writeouts_begun += 1;
+        ledger.writeouts_under_way += 1;
         Writeout(self)
     }
 
@@ -106,6 +108,6 @@ pub struct Writeout<'a>(&'a FreeSpace);
 
 impl Drop for Writeout<'_> {
     fn drop(&mut self) {
-        self.0.ledger.lock().writeouts += 1;
+        self.0.ledger.lock().writeouts_under_way -= 1;
     }
 }

@@ -159,10 +159,11 @@ impl FreeSpace {
 
     /// Call this after a checkpoint. Records that all of `promises` are written to the members, and that the space
     /// which the commits up to `checkpoint` gave up is now free.
-    pub fn keep_promises(&self, promises: Promises, checkpoint: u64) {
+    pub fn keep_promises(&self, promises: Option<Promises>, checkpoint: u64) {
         // Only a measurement shows how much was freed, so wait even for members that are always slow.
         self.measure_with(self.members.health().lagging(), |ledger| {
-            ledger.keep(promises, None);
+            ledger.keep(promises.unwrap_or_default(), None);
+            promises.inspect(|&it| ledger.reopen_after(it));
             ledger.freeing.retain(|&commit, _| commit > checkpoint);
             true
         });

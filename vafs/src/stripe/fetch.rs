@@ -4,7 +4,9 @@
 //! Sources are tried from cheap to costly: memory, the old disk of a member that is being replaced, the members that
 //! answer quickly, the slow members, slow sectors, and last the subfiles that members had earlier.
 
+use super::Preread;
 use super::blinks::Blink;
+use super::cache::Visit;
 use super::gathered::Gathered;
 use super::layout::{Column, Group};
 use super::segment_key::SegmentKey;
@@ -175,20 +177,20 @@ impl Gathering<'_> {
         let id = self.subfiles.id;
         let pending = |it: &Gathered| columns(it) & !it.known & !it.looked_up;
         if self.purpose != ReadPurpose::Verify {
-            let mut cache = self.subfiles.stripes.blinks.lock();
-            for it in &mut self.groups {
-                for column in ones(pending(it)) {
-                    let hit =
-                        cache.get((id, self.key, it.group), column, segment.sum(it.group, column));
-                    cache.counts.hits += u64::from(counts && hit.is_some());
-                    cache.counts.misses += u64::from(counts && hit.is_none());
-                    if let Some(block) = hit {
-                        it.learn(column, block);
+            self.subfiles.stripes.cache.visit(id, self.key, |cache| {
+                for it in &mut self.groups {
+                    for column in ones(pending(it)) {
+                        let hit = cache.get(it.group, column, segment.sum(it.group, column));
+                        cache.counts().hits += u64::from(counts && hit.is_some());
+                        cache.counts().misses += u64::from(counts && hit.is_none());
+                        if let Some(block) = hit {
+                            it.learn(column, block);
+                        }
                     }
                 }
-            }
+            });
         }
-        let preread = self.subfiles.preread;
+        let preread = self.subfiles.preread.map(Preread::blocks);
         let has_more = self.overlay.changes().next().is_some() || preread.is_some();
         for it in &mut self.groups {
             for column in ones(if has_more { pending(it) } else { 0 }) {
@@ -196,13 +198,13 @@ impl Gathering<'_> {
                 let sum = segment.sum(it.group, column);
                 let row = geometry.row(it.group);
                 let is_right =
-                    |read: &RowRead| read.block().is_some_and(|it| self.summer.matches(it, sum));
+                    |read: &&RowRead| read.block().is_some_and(|it| self.summer.matches(it, sum));
                 if let Some(block) = self.overlay.block(self.summer, slot, row, sum) {
                     it.learn(column, block);
                 } else if let Some(read) =
-                    preread.and_then(|it| it.row(slot, id, row)).filter(is_right)
+                    preread.as_ref().and_then(|it| it.get(&slot)?.row(id, row)).filter(is_right)
                 {
-                    it.hear(column, Some(read), Generation::Present, true);
+                    it.hear(column, Some(read.clone()), Generation::Present, true);
                 }
             }
             it.looked_up |= columns(it);
@@ -361,11 +363,14 @@ impl Gathering<'_> {
     }
 
     fn cache(&self) {
+        self.subfiles.stripes.cache.visit(self.subfiles.id, self.key, |cache| self.put_in(cache));
+    }
+
+    fn put_in(&self, cache: &mut Visit<'_>) {
         let segment = self.segment;
         let data = self.segment.geometry.data();
-        let mut cache = self.subfiles.stripes.blinks.lock();
         for it in &self.groups {
-            cache.counts.reconstructed_blocks += u64::from(it.solved.count_ones());
+            cache.counts().reconstructed_blocks += u64::from(it.solved.count_ones());
             let fresh = (it.read | it.solved) & first_columns(data);
             // A reader without the lock that met a bad block reads again under the lock, to repair it. Caching the
             // group would hide the bad block from that second read.
@@ -379,11 +384,7 @@ impl Gathering<'_> {
                     };
                     Some((column, make(it.blocks[column].clone()?, segment.sum(it.group, column))))
                 };
-                cache.put(
-                    (self.subfiles.id, self.key, it.group),
-                    data,
-                    ones(fresh).filter_map(blink),
-                );
+                cache.put(it.group, data, ones(fresh).filter_map(blink));
             }
         }
     }

@@ -10,6 +10,7 @@
 
 mod allocate;
 mod blinks;
+mod cache;
 mod check;
 mod contents;
 mod copies;
@@ -34,7 +35,7 @@ mod verify;
 mod versions;
 mod whole_read;
 
-pub(crate) use blinks::Borrower;
+pub(crate) use cache::Borrower;
 pub(crate) use check::{Outcome, RepairScope, SealedSegment};
 pub(crate) use contents::{Contents, copy_out};
 pub(crate) use cost::Cost;
@@ -57,7 +58,7 @@ use crate::ranges::runs;
 use crate::space::FreeSpace;
 use crate::status::CacheStatus;
 use crate::types::{ObjectId, Slot};
-use blinks::Blinks;
+use cache::Cache;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -67,7 +68,7 @@ pub(crate) struct Stripes {
     members: Arc<Members>,
     space: FreeSpace,
     journal: Journal,
-    blinks: Blinks,
+    cache: Cache,
     turns: copies::Turns,
     /// In the last full segment that was loaded, parity moves from member to member, as earlier releases wrote it. The
     /// next segment is then expected to be like that too.
@@ -102,12 +103,12 @@ pub(crate) type Repairs = BTreeMap<Slot, BTreeMap<u64, Block>>;
 
 impl Stripes {
     pub fn new(members: Arc<Members>, space: FreeSpace) -> Self {
-        let blinks = Blinks::new(members.options().cache_bytes / 8 * 5);
+        let cache = Cache::new(members.options().cache_bytes / 8 * 5);
         Self {
             journal: Journal::new(members.clone()),
             members,
             space,
-            blinks,
+            cache,
             turns: Default::default(),
             has_met_turns: false.into(),
             unstored: Default::default(),
@@ -136,21 +137,21 @@ impl Stripes {
     }
 
     pub fn cache_status(&self) -> CacheStatus {
-        self.blinks.lock().counts
+        self.cache.counts()
     }
 
     /// Sets how much of the cache's memory `borrower` uses, and evicts clean blocks to make up for it.
     pub fn lend(&self, borrower: Borrower, bytes: u64) {
-        self.blinks.lock().lend(borrower, bytes);
+        self.cache.lend(borrower, bytes);
     }
 
     pub fn memory_for(&self, borrower: Borrower) -> u64 {
-        self.blinks.lock().memory_for(borrower)
+        self.cache.memory_for(borrower)
     }
 
     /// How many bytes can be read ahead without being evicted before they are used.
     pub fn memory_for_read_ahead(&self) -> u64 {
-        self.blinks.lock().lasting_bytes()
+        self.cache.lasting_bytes()
     }
 }
 

@@ -6,26 +6,43 @@
 use crate::block::BLOCK;
 use crate::error::found;
 use crate::members::{Disk, Effort, RowRead};
+use crate::ranges::runs;
 use crate::types::{ObjectId, Slot};
 use member_fs::{Caching, Extent};
-use rustc_hash::FxHashMap;
 use std::collections::BTreeMap;
 use std::io;
-use threads::Mutex;
+use threads::{RwLock, RwLockReadGuard};
 
-/// The blocks of one member, by object and row.
-pub type MemberBlocks = FxHashMap<(ObjectId, u64), RowRead>;
+/// The blocks of one member, in runs that are keyed by object and first row.
+#[derive(Default)]
+pub struct MemberBlocks(BTreeMap<(ObjectId, u64), Vec<RowRead>>);
+
+impl MemberBlocks {
+    pub(super) fn add(&mut self, id: ObjectId, first_row: u64, run: Vec<RowRead>) {
+        self.0.insert((id, first_row), run);
+    }
+
+    /// Returns one row, if it was preread. The caller must verify its checksum.
+    pub fn row(&self, id: ObjectId, row: u64) -> Option<&RowRead> {
+        let ((_, first_row), run) = self.0.range((id, 0)..=(id, row)).next_back()?;
+        run.get((row - first_row) as usize)
+    }
+}
 
 #[derive(Default)]
-pub struct Preread(Mutex<BTreeMap<Slot, MemberBlocks>>);
+pub struct Preread(RwLock<BTreeMap<Slot, MemberBlocks>>);
 
 impl Preread {
     pub fn clear(&self) {
-        self.0.lock().clear();
+        self.0.write().clear();
     }
 
     pub fn add(&self, slot: Slot, blocks: MemberBlocks) {
-        self.0.lock().insert(slot, blocks);
+        self.0.write().insert(slot, blocks);
+    }
+
+    pub(super) fn blocks(&self) -> RwLockReadGuard<'_, BTreeMap<Slot, MemberBlocks>> {
+        self.0.read()
     }
 
     /// Returns `count` rows from `row` on, if all of them were preread. The caller must verify their checksums.
@@ -36,14 +53,9 @@ impl Preread {
         row: u64,
         count: usize,
     ) -> Option<Vec<RowRead>> {
-        let members = self.0.lock();
+        let members = self.blocks();
         let blocks = members.get(&slot)?;
-        (row..).take(count).map(|row| blocks.get(&(id, row)).cloned()).collect()
-    }
-
-    /// Returns one row, if it was preread. The caller must verify its checksum.
-    pub(super) fn row(&self, slot: Slot, id: ObjectId, row: u64) -> Option<RowRead> {
-        self.0.lock().get(&slot)?.get(&(id, row)).cloned()
+        (row..).take(count).map(|row| blocks.row(id, row).cloned()).collect()
     }
 }
 
@@ -60,8 +72,10 @@ pub fn read_in_disk_order(
         let Some(file) = found(disk.subfile(id, None))? else { continue };
         let rows = extent.bytes.start / BLOCK..extent.bytes.end.div_ceil(BLOCK);
         let reads = disk.read_rows((id, &file), rows.clone(), Caching::Bypass, Effort::Watchful)?;
-        let reads = rows.map(|row| (id, row)).zip(reads);
-        blocks.extend(reads.filter(|(_, read)| matches!(read, RowRead::Read(_))));
+        let good = rows.zip(reads).filter(|(_, read)| matches!(read, RowRead::Read(_)));
+        for (row, run) in runs(good) {
+            blocks.add(id, row, run);
+        }
     }
     Ok(blocks)
 }

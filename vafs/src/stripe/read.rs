@@ -135,14 +135,12 @@ impl ReadPlan {
 
     /// Tells the cache that a sequential reader has read these blocks and will not want them again.
     pub fn pass(&self, subfiles: Subfiles<'_>) {
-        let mut cache = subfiles.stripes.blinks.lock();
         for piece in &self.pieces {
-            for places in piece.places.chunk_by(|a, b| a.0 == b.0) {
-                cache.pass(
-                    (subfiles.id, piece.key, places[0].0),
-                    places.iter().map(|place| place.1),
-                );
-            }
+            subfiles.stripes.cache.visit(subfiles.id, piece.key, |cache| {
+                for places in piece.places.chunk_by(|a, b| a.0 == b.0) {
+                    cache.pass(places[0].0, places.iter().map(|place| place.1));
+                }
+            });
         }
     }
 }

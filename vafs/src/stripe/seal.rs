@@ -144,11 +144,9 @@ impl Striped {
                     .map(|block| (column, Blink::Clean(block.clone(), self.summer.sum(block))))
             };
             let blinks: Vec<_> = table.blinks.iter().enumerate().filter_map(clean).collect();
-            subfiles.stripes.blinks.lock().put(
-                (subfiles.id, key, group),
-                table.blinks.len(),
-                blinks.into_iter(),
-            );
+            subfiles.stripes.cache.visit(subfiles.id, key, |cache| {
+                cache.put(group, table.blinks.len(), blinks.into_iter())
+            });
         }
     }
 

@@ -85,7 +85,7 @@ impl Subfiles<'_> {
                 for rows in parts {
                     let reads =
                         disk.read_rows((id, file), rows.clone(), Caching::Bypass, effort)?;
-                    blocks.extend(rows.map(|row| (id, row)).zip(reads));
+                    blocks.add(id, rows.start, reads);
                 }
                 Ok(blocks)
             };

@@ -2,8 +2,9 @@
 
 use super::state::{Batch, State, Urgency};
 use crate::space::Need;
+use crate::types::ObjectId;
 
-/// The most objects in one batch. A checkpoint takes longer the more objects it has, and no commit can begin meanwhile.
+/// The most objects in one batch. This bounds how long a checkpoint takes, and so the wait for one that runs alone.
 pub const MAX_OBJECTS: usize = 4096;
 /// While programs are calling `fsync`, a batch holds at most this many bytes per member. A disk writes that much in
 /// about the time that the rest of a commit takes, so an `fsync` does not wait long for another file's stream.
@@ -11,12 +12,24 @@ const SYNCED_BYTES_A_MEMBER: u64 = 9 << 20;
 /// The kind of change that wants to join the open batch.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Arrival {
+    /// Anything but a write.
     Ordinary,
     /// A write to a short file. It may overfill a batch a little, so that it does not wait behind long writes.
     ShortFile,
-    /// A write that begins a later segment of a file. This is where a batch is best cut, because a
+    /// A write further into this file.
+    LongFile(ObjectId),
+    /// A write that begins a later segment of this file. This is where a batch is best cut, because a
     /// whole segment goes to each member in one piece.
-    NextSegment,
+    NextSegment(ObjectId),
+}
+
+impl Arrival {
+    pub(super) fn long_file(self) -> Option<ObjectId> {
+        match self {
+            Self::LongFile(id) | Self::NextSegment(id) => Some(id),
+            Self::Ordinary | Self::ShortFile => None,
+        }
+    }
 }
 
 /// The resources from which a batch's limits are computed.
@@ -67,7 +80,7 @@ impl Budget {
             return Limits { memory_bytes, log_bytes, cut_bytes: cache_bytes / 16 };
         }
         let memory_bytes = memory_bytes.min(SYNCED_BYTES_A_MEMBER * members as u64);
-        Limits { memory_bytes, log_bytes, cut_bytes: memory_bytes / 3 * 2 }
+        Limits { memory_bytes, log_bytes, cut_bytes: (memory_bytes / 3).min(cache_bytes / 16) }
     }
 
     pub fn is_full(self, state: &State) -> bool {
@@ -86,7 +99,7 @@ impl Budget {
 
     pub fn judge(self, state: &State, need: Need, arrival: Arrival) -> Verdict {
         let (limits, memory_bytes) = (self.limits(state), state.open.cost.memory_bytes);
-        let is_cut = arrival == Arrival::NextSegment && memory_bytes > limits.cut_bytes;
+        let is_cut = matches!(arrival, Arrival::NextSegment(_)) && memory_bytes > limits.cut_bytes;
         // Committing at half the limit lets the writer fill one batch while the previous batch is being written.
         if !is_cut && !limits.are_passed(&state.open, 4) {
             return Verdict { urgency: Urgency::Filling, must_wait: false };
@@ -148,8 +161,12 @@ mod tests {
 
     #[test]
     fn a_long_write_is_cut_between_segments() {
-        assert!(!BUDGET.judge(&holding(16, 0), Need::Data, Arrival::NextSegment).must_wait);
-        assert!(BUDGET.judge(&holding(17, 0), Need::Data, Arrival::NextSegment).must_wait);
+        assert!(
+            !BUDGET.judge(&holding(16, 0), Need::Data, Arrival::NextSegment(ObjectId(2))).must_wait
+        );
+        assert!(
+            BUDGET.judge(&holding(17, 0), Need::Data, Arrival::NextSegment(ObjectId(2))).must_wait
+        );
     }
 
     #[test]

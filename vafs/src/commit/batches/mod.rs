@@ -4,6 +4,7 @@
 //! to end, and seals its objects one by one. If a transaction of the next batch reaches one of these objects first,
 //! that transaction seals the object itself. So a commit falls between operations, and pauses none of them.
 
+mod aside;
 mod limits;
 mod state;
 
@@ -22,12 +23,16 @@ use crate::types::ObjectId;
 use limits::{Budget, Verdict};
 use rustix::io::Errno;
 use state::{Batch, State, Urgency};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 use threads::{Condvar, Instant, Mutex};
 
 /// A change that has waited this long for a commit to begin makes one itself.
 const COMMITTER_PATIENCE: Duration = Duration::from_millis(100);
+
+/// A further thread to seal a batch is worth starting for this many objects, or for this much data in several objects.
+const OBJECTS_A_SEALER: usize = 64;
+const BYTES_A_SEALER: u64 = 4 << 20;
 
 pub struct Batches {
     members: Arc<Members>,
@@ -38,6 +43,8 @@ pub struct Batches {
     progress: Condvar,
     /// Signalled when the committer may have something to do.
     work: Condvar,
+    /// Signalled when a commit or a side entry is durable, or has failed.
+    outcome: Condvar,
 }
 
 /// A transaction's place in a batch. The batch cannot be sealed until this is dropped.
@@ -126,6 +133,7 @@ impl Batches {
             state,
             progress: Condvar::default(),
             work: Condvar::default(),
+            outcome: Condvar::default(),
         }
     }
 
@@ -239,7 +247,13 @@ impl Batches {
             }
             let commit = state.open.commit;
             tracing::debug!(commit, phase = ?state.phase, "a change waits for the next batch");
+            state.waiting_writes.extend(arrival.long_file());
+            if !state.open.synced_ids.is_empty() {
+                self.work.notify_all();
+            }
             self.progress.wait_for(&mut state, COMMITTER_PATIENCE);
+            let own = state.waiting_writes.iter().position(|&it| Some(it) == arrival.long_file());
+            own.inspect(|&index| _ = state.waiting_writes.swap_remove(index));
             if state.open.commit == commit && can_commit() {
                 return false;
             }
@@ -297,6 +311,10 @@ impl Batches {
         self.state.lock().enter(phase);
     }
 
+    pub(super) fn closed_commit(&self) -> u64 {
+        self.state.lock().closed.commit
+    }
+
     pub(super) fn has_open_changes(&self) -> bool {
         self.state.lock().open.since.is_some()
     }
@@ -341,13 +359,18 @@ impl Batches {
         let is_to_come = |it: &State| {
             !it.is_awaited()
                 && !it.is_wanted()
+                && it.open.synced_ids.is_empty()
                 && self.has_space_for(it, last_bytes)
                 && self.closing.check().is_ok()
         };
         let mut state = self.state.lock();
 
         self.work.wait_while_until(&mut state, is_to_come, until);
-        let is_due = state.is_awaited() || state.is_wanted() && Instant::now() < until;
+        let is_synced = !state.open.synced_ids.is_empty();
+        if is_synced {
+            self.await_writer(&mut state);
+        }
+        let is_due = state.is_awaited() || is_synced || state.is_wanted() && Instant::now() < until;
         is_due && self.has_space_for(&state, 0)
     }
 
@@ -370,22 +393,29 @@ impl Batches {
         self.seat_in(&mut state.closed)
     }
 
-    /// Calls `seal` with each object of the closed batch and the batch's commit number, and returns that number. After
-    /// an error, the objects that are not sealed yet stay in the batch.
-    pub(super) fn seal_closed(&self, seal: impl Fn(&Object, u64) -> Result<()>) -> Result<u64> {
+    /// Calls `seal` with each object of the closed batch and the batch's commit number, on several threads if there are many.
+    /// After an error, the objects that are not sealed yet stay in the batch.
+    pub(super) fn seal_closed(
+        &self,
+        seal: impl Fn(&Object, u64) -> Result<()> + Sync,
+    ) -> Result<()> {
         let mut state = self.state.lock();
         let (commit, transactions) = (state.closed.commit, state.closed.transactions);
-        let mut objects = std::mem::take(&mut state.closed.objects);
+        let objects = std::mem::take(&mut state.closed.objects);
+        let by_size = state.closed.cost.memory_bytes / BYTES_A_SEALER;
         drop(state);
         self.members.check_invariant(transactions == 0, "a commit cuts through a transaction")?;
-        while let Some(object) = objects.last() {
-            if let Err(error) = seal(object, commit) {
-                self.state.lock().closed.objects = objects;
-                return Err(error);
-            }
-            objects.pop();
-        }
-        Ok(commit)
+        let sealers =
+            (objects.len() / OBJECTS_A_SEALER).max(by_size as usize).clamp(1, threads::cores());
+        let failure = OnceLock::new();
+        let try_to_seal = |object: &Object| {
+            failure.get().is_none() && seal(object, commit).map_err(|it| failure.set(it)).is_ok()
+        };
+        let are_sealed = threads::map("seal", sealers, &objects, try_to_seal);
+        let Some(error) = failure.into_inner() else { return Ok(()) };
+        let left = objects.into_iter().zip(are_sealed).filter(|it| !it.1);
+        self.state.lock().closed.objects = left.map(|it| it.0).collect();
+        Err(error)
     }
 
     /// Notes that a commit is durable, and gives its memory back to the cache.
@@ -393,6 +423,7 @@ impl Batches {
         let mut state = self.state.lock();
         let previous = std::mem::replace(&mut state.durable, commit);
         state.closed.cost = Cost::default();
+        self.outcome.notify_all();
         let lent_bytes = state.uncommitted_bytes();
         drop(state);
         self.stripes.lend(Borrower::Changes, lent_bytes);
@@ -401,5 +432,6 @@ impl Batches {
 
     pub(super) fn note_outcome(&self, failure: Option<&Error>) {
         self.state.lock().failure = failure.map(Error::errno);
+        self.outcome.notify_all();
     }
 }

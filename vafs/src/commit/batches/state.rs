@@ -16,6 +16,8 @@ const ANTICIPATION: Duration = Duration::from_millis(4);
 
 /// For this long after a program's `fsync`, programs count as syncing, and batches are kept small.
 const SYNCING: Duration = Duration::from_secs(1);
+/// For this long after a long write has filled a batch, it counts as going on.
+const STREAMING: Duration = Duration::from_millis(500);
 /// A long write's commit is to be durable when its first change is this old. Fewer, larger commits are faster, because
 /// each costs every member several seeks.
 const DURABLE_WITHIN: Duration = Duration::from_millis(950);
@@ -33,8 +35,8 @@ pub enum Phase {
     Closing,
     Sealing,
     Gathering,
+    LoggingAside,
     Logging,
-    Checkpointing,
 }
 
 impl Phase {
@@ -43,10 +45,11 @@ impl Phase {
         matches!(
             (previous, self),
             (_, Idle)
-                | (Idle, Sealing | Checkpointing)
+                | (Idle, Sealing)
                 | (Closing, Sealing)
                 | (Sealing, Gathering | Logging)
-                | (Gathering, Closing | Logging)
+                | (Gathering, Closing | LoggingAside | Logging)
+                | (LoggingAside, Gathering)
                 | (Logging, Closing)
         )
     }
@@ -78,6 +81,10 @@ pub(super) struct Batch {
     pub latest_snapshots: Option<Arc<LatestSnapshots>>,
     /// The versions that this batch has ended, keyed by the dead list to which they still have to be added.
     pub ended: BTreeMap<ObjectId, Vec<Ended>>,
+    /// The objects on which an `fsync` waits for this batch, and would be content with a side entry.
+    pub synced_ids: Vec<ObjectId>,
+    /// The files whose long writes were waiting for the next batch when this one was closed.
+    pub long_writes: Vec<ObjectId>,
 }
 
 #[derive(Default)]
@@ -91,8 +98,14 @@ pub(super) struct State {
     pub urgency: Urgency,
     /// Every commit up to this one is durable.
     pub durable: u64,
-    /// The latest commit that an `fsync` has asked for.
+    /// Every batch up to this one is durable, except for the long writes that side entries have left out.
+    pub durable_aside: u64,
+    /// The latest commit that an `fsync` needs in full.
     pub awaited: u64,
+    /// The file of each long write that is waiting for the next batch.
+    pub waiting_writes: Vec<ObjectId>,
+    /// When a batch was last closed that a long write had filled.
+    pub streamed_at: Option<Instant>,
     /// When a program's `fsync` last returned.
     pub synced_at: Option<Instant>,
     /// How long the last commit that gathered batches took to become durable, once it had gathered them all.
@@ -136,6 +149,13 @@ impl State {
         self.awaited > self.durable
     }
 
+    /// Whether a long write is going on, and not to the object `id`.
+    pub fn is_streaming_beside(&self, id: ObjectId) -> bool {
+        let mut long_writes = self.waiting_writes.iter().chain(&self.closed.long_writes);
+        self.streamed_at.is_some_and(|at| at.elapsed() < STREAMING)
+            && long_writes.all(|&it| it != id)
+    }
+
     pub fn is_syncing(&self) -> bool {
         self.synced_at.is_some_and(|at| at.elapsed() < SYNCING)
     }
@@ -149,7 +169,9 @@ impl State {
     pub fn due_in(&self, max_age: Duration) -> Option<Duration> {
         match self.open.since {
             _ if self.failure.is_some() => None,
-            _ if self.is_wanted() => Some(self.anticipation_left()),
+            _ if self.is_wanted() || !self.open.synced_ids.is_empty() => {
+                Some(self.anticipation_left())
+            }
             Some(since) => {
                 Some(max_age.saturating_sub(since.elapsed()).max(self.anticipation_left()))
             }
@@ -170,24 +192,29 @@ impl State {
     /// Closes the open batch and opens the next one. An empty batch stays open.
     pub fn close(&mut self) -> Closed {
         let is_streaming = std::mem::take(&mut self.urgency) == Urgency::Streaming
-            && self.open.cost.is_mostly_streamed()
-            && !self.is_syncing()
-            && !self.is_awaited();
+            && self.open.cost.is_mostly_streamed();
+        self.streamed_at = is_streaming.then(Instant::now);
         if self.open.since.is_none() {
             self.open.cost = Cost::default();
             self.awaited = 0;
             return Closed::Nothing;
         }
+        // A side entry takes this batch's number, so keep the next number for what that entry leaves out.
         let next = Batch {
-            commit: self.open.commit + 1,
+            commit: self.open.commit + if self.open.synced_ids.is_empty() { 1 } else { 2 },
             latest_snapshots: self.latest_snapshots.clone(),
             ..Batch::default()
         };
         let mut batch = std::mem::replace(&mut self.open, next);
         let memory_bytes = batch.cost.memory_bytes;
         batch.cost += self.closed.cost;
+        batch.long_writes.clone_from(&self.waiting_writes);
         self.closed = batch;
-        if is_streaming { Closed::PartOfStream { memory_bytes } } else { Closed::Batch }
+        if is_streaming && !self.is_awaited() {
+            Closed::PartOfStream { memory_bytes }
+        } else {
+            Closed::Batch
+        }
     }
 }
 
@@ -196,7 +223,7 @@ impl State {
 pub enum Closed {
     Nothing,
     Batch,
-    /// A batch of a long write, while no program is syncing. The commit may wait for the next one.
+    /// A batch of a long write, whose end no `fsync` is waiting for. The commit may wait for the next one.
     PartOfStream {
         memory_bytes: u64,
     },
@@ -267,7 +294,7 @@ mod tests {
     #[test]
     fn the_table_in_the_module_comment_gives_the_phases_that_may_follow() {
         use Phase::*;
-        let phases = [Idle, Closing, Sealing, Gathering, Logging, Checkpointing];
+        let phases = [Idle, Closing, Sealing, Gathering, LoggingAside, Logging];
         for phase in phases {
             let start = format!("//! | `{phase:?}` |");
             let row = include_str!("../mod.rs").lines().find(|it| it.starts_with(&start)).unwrap();

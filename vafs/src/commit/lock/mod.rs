@@ -1,11 +1,12 @@
 //! The commit lock, and the operations that need it.
-//!
-//! Only the holder of the lock may commit, make a checkpoint or change the superblock. The types enforce this: the lock
+//! Only the holder of the lock may commit, begin or end a checkpoint, or change the superblock. The types enforce this: the lock
 //! guards the [`Log`], which holds the array's only [`SuperblockWriter`].
 
 mod checkpoint;
 mod commit;
 mod shelves;
+
+pub(super) use checkpoint::{CheckpointBarrier, Placer};
 
 use super::Committer;
 use crate::error::Result;
@@ -14,52 +15,98 @@ use crate::journal::Log;
 use crate::members::SuperblockWriter;
 use crate::types::Slots;
 
+use checkpoint::Running;
 use threads::MutexGuard;
+
+/// What the commit lock guards.
+pub(super) struct Guarded {
+    log: Log,
+    running: Option<Running>,
+    has_failed_checkpoint: bool,
+}
+
+impl Guarded {
+    pub fn new(log: Log) -> Self {
+        Self { log, running: None, has_failed_checkpoint: false }
+    }
+}
 
 pub struct CommitLock<'a> {
     committer: &'a Committer,
-    log: MutexGuard<'a, Log>,
+    state: MutexGuard<'a, Guarded>,
+    /// No checkpoint runs beside the holder.
+    is_exclusive: bool,
 }
 
 impl<'a> CommitLock<'a> {
-    pub(super) fn new(committer: &'a Committer, log: MutexGuard<'a, Log>) -> Self {
-        Self { committer, log }
+    /// The lock for a holder that only commits or edits the superblock, and so can let a checkpoint go on.
+    pub(super) fn beside_checkpoint(
+        committer: &'a Committer,
+        state: MutexGuard<'a, Guarded>,
+    ) -> Self {
+        Self { committer, state, is_exclusive: false }
+    }
+
+    /// Waits for the checkpoint that is under way, and keeps further ones on this thread.
+    pub(super) fn exclusive(mut self) -> Self {
+        self.await_checkpoint();
+        Self { is_exclusive: true, ..self }
     }
 
     /// Unlocks, and lets a thread that waits go first. A busy committer would otherwise starve jobs and commands.
     pub fn hand_over(self) {
-        threads::hand_over(self.log);
+        threads::hand_over(self.state);
     }
 
     pub fn writer(&self) -> &SuperblockWriter {
-        self.log.writer()
+        self.log().writer()
     }
 
     pub fn log(&self) -> &Log {
-        &self.log
+        &self.state.log
     }
 
     pub fn log_mut(&mut self) -> &mut Log {
-        &mut self.log
+        &mut self.state.log
     }
 
-    /// Makes every change so far durable. A checkpoint follows if the log is half full.
+    /// Makes every change so far durable. A checkpoint begins if the log is filling up.
     pub fn commit(&mut self) -> Result<()> {
         self.gather_and_commit(false)
     }
 
-    /// Like `commit`, but with `gathers` takes in further batches of a long write. If the checkpoint fails, the
-    /// failure is noted but not returned, since the changes are safe in the log.
+    /// Like `commit`, but with `gathers` takes in further batches of a long write.
     pub(super) fn gather_and_commit(&mut self, gathers: bool) -> Result<()> {
-        let promises = self.commit_batches(gathers).inspect_err(|_| self.relieve());
         let stripes = &self.committer.stripes;
-        let is_due = stripes.journal().wants_checkpoint(&self.log)
-            || gathers && stripes.space().awaits_much_freeing();
+        let is_due = |log: &Log| {
+            stripes.journal().wants_checkpoint(log)
+                || gathers
+                    && (self.committer.has_many_logged() || stripes.space().awaits_much_freeing())
+        };
+        self.commit_and(gathers, is_due)
+    }
+
+    /// Like `commit`, and begins a checkpoint in any case.
+    pub fn commit_and_begin_checkpoint(&mut self) -> Result<()> {
+        self.commit_and(false, |_| true)
+    }
+
+    /// Commits, and begins a checkpoint if one `is_due`. If the checkpoint fails, the failure is noted but not returned, since
+    /// the changes are safe in the log.
+    fn commit_and(&mut self, gathers: bool, is_due: impl Fn(&Log) -> bool) -> Result<()> {
+        let Committer { stripes, batches, .. } = self.committer;
+        if stripes.journal().needs_checkpoint(self.log()) || stripes.space().awaits_much_freeing() {
+            self.await_checkpoint();
+        }
+        let promises = self.commit_batches(gathers).inspect_err(|_| self.relieve());
+        if gathers {
+            self.tend_checkpoint();
+        }
         let checkpoint = match &promises {
-            Ok(promises) if is_due => self.checkpoint(Some(*promises), |_| {}),
+            Ok(promises) if is_due(self.log()) => self.begin_checkpoint(*promises),
             _ => Ok(()),
         };
-        self.committer.batches.note_outcome(promises.as_ref().err().or(checkpoint.as_ref().err()));
+        batches.note_outcome(promises.as_ref().err().or(checkpoint.as_ref().err()));
         promises.map(drop)
     }
 
@@ -67,13 +114,14 @@ impl<'a> CommitLock<'a> {
     pub fn sync(&mut self) -> Result<()> {
         let Committer { members, stripes, batches, .. } = self.committer;
         let promises = self.commit_batches(false).inspect_err(|_| self.relieve());
+        self.await_checkpoint();
         let result = promises.and_then(|promises| {
             let has_caught_up =
                 members.disks().among(members.admitted()).any(|disk| disk.catch_up().has_unsaved());
-            if !self.log.is_empty() || has_caught_up || members.history().has_unsaved() {
+            if !self.log().is_empty() || has_caught_up || members.history().has_unsaved() {
                 return self.checkpoint(Some(promises), |_| {});
             }
-            stripes.space().keep_promises(promises, self.log.last_commit());
+            stripes.space().keep_promises(Some(promises), self.log().last_commit());
             Ok(())
         });
         batches.note_outcome(result.as_ref().err());
@@ -94,13 +142,13 @@ impl<'a> CommitLock<'a> {
 
     /// Like `free_log`, but does nothing if the log is empty.
     pub fn empty_log(&mut self) -> Result<()> {
-        if self.log.is_empty() { Ok(()) } else { self.free_log() }
+        if self.log().is_empty() { Ok(()) } else { self.free_log() }
     }
 
     /// Makes a checkpoint after a commit has failed. This releases the space that earlier commits freed, which may let
     /// the next commit succeed.
     fn relieve(&mut self) {
-        if !self.log.is_empty() && self.committer.members.writable().is_ok() {
+        if !self.log().is_empty() && self.committer.members.writable().is_ok() {
             _ = self.free_log();
         }
     }
@@ -110,7 +158,7 @@ impl<'a> CommitLock<'a> {
     pub fn admit(&self, waiting: Slots) -> Result<()> {
         let Committer { members, stripes, .. } = self.committer;
         members.check_invariant(
-            self.log.is_empty(),
+            self.log().is_empty(),
             "a member is admitted while the log holds entries that it lacks",
         )?;
         if self.writer().admit(waiting)? {
@@ -125,7 +173,7 @@ impl<'a> CommitLock<'a> {
         if !members.waiting().is_empty() {
             self.empty_log()?;
         }
-        if self.log.is_empty() {
+        if self.log().is_empty() {
             let waiting = members.waiting();
             self.admit(waiting)?;
             self.remove_unborn(waiting)?;

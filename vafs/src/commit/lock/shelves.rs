@@ -9,7 +9,7 @@ use crate::types::{ObjectId, Slots};
 impl CommitLock<'_> {
     /// Removes a shelf from the members on which it is empty. The shelf of the next new object is kept.
     pub fn remove_shelf(&self, shelf: u64) -> Result<()> {
-        if shelf == self.log.next_id() / SHELF_IDS {
+        if shelf == self.log().next_id() / SHELF_IDS {
             return Ok(());
         }
         self.committer
@@ -20,7 +20,7 @@ impl CommitLock<'_> {
 
     /// Removes the subfiles that streams made for objects that were never committed.
     pub fn remove_unborn(&self, slots: Slots) -> Result<()> {
-        let next_id = self.log.next_id();
+        let next_id = self.log().next_id();
         // If ids have been skipped, the next commit moves `next_id` past these subfiles. Nothing would find them again
         // if a power cut undid their removal, so the removal has to be synced.
         let must_last = self.committer.objects.ids().unused() > next_id;

@@ -28,6 +28,8 @@ pub enum Touch {
     Storage,
     /// Something that programs can see, so snapshots may need the old version.
     Visible,
+    /// Like `Visible`, for a `write`, which changes nothing but this file's data, length and times.
+    Written,
 }
 
 /// An operation's changes, all of which land in one commit.
@@ -63,7 +65,9 @@ impl<'a> Transaction<'a> {
     /// first keeps the old version if a snapshot shows it. The object must have been locked before the transaction
     /// began.
     pub fn include(&self, object: &mut Locked<'_>, touch: Touch) -> Result<()> {
-        if touch == Touch::Visible {
+        let is_visible = matches!(touch, Touch::Visible | Touch::Written);
+        let is_plain = touch == Touch::Record || touch == Touch::Written && object.has_header();
+        if is_visible {
             if object.is_hidden() {
                 return Err(crate::error::Error::Unreadable(object.id().into()));
             }
@@ -72,10 +76,13 @@ impl<'a> Transaction<'a> {
         if let Some(cost) = object.join_batch(self.seat.commit())? {
             self.seat.add_object(object.handle(), cost, touch != Touch::Record);
         }
+        if !is_plain {
+            object.tie_to_batch();
+        }
         if touch != Touch::Record {
             object.change_header()?;
         }
-        if touch == Touch::Visible { self.preserve(object) } else { Ok(()) }
+        if is_visible { self.preserve(object) } else { Ok(()) }
     }
 
     /// Creates an object that has no name yet. If the operation fails later, the caller must destroy the object.

@@ -100,8 +100,9 @@ impl Transaction<'_> {
             let version = Version::new(first..self.seat.commit(), attr, parent);
             contents.add_version(subfiles, version, self.need)?;
             self.note_ended(latest, Ended { id: attr.object_id(), first });
+            object.tie_to_batch();
         }
-        contents.set_changed(self.seat.commit());
+        object.contents()?.0.set_changed(self.seat.commit());
         Ok(())
     }
 

@@ -21,8 +21,9 @@ use std::cell::Cell;
 use std::collections::{BTreeMap, VecDeque};
 use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 use subfile::{Stream, runs_on};
-use threads::Mutex;
+use threads::{Mutex, Receiver, RecvTimeoutError};
 
 /// With more files than this, one sync of the whole member is cheaper than one for each.
 const MAX_SINGLY_SYNCED: usize = 3;
@@ -47,6 +48,8 @@ struct Wave {
     runs: Arc<Changes>,
     /// Each member answers with the objects whose runs it has written.
     tickets: Vec<Ticket<BTreeMap<ObjectId, Receipt>>>,
+    /// Each of these is disconnected when one member is done.
+    ends: Vec<Receiver<()>>,
 }
 
 /// What one member could not store of a commit's streams.
@@ -56,11 +59,24 @@ struct Lacks {
     refused: Vec<(ObjectId, Obstacle)>,
     /// What the member has synced of each other object.
     synced: BTreeMap<ObjectId, Receipt>,
+    /// The objects whose runs may have been lost before the sync.
+    doubted: Vec<ObjectId>,
 }
 
 impl<'a> Streams<'a> {
     pub fn new(members: &'a Members) -> Self {
         Self { members, begun: Arc::default(), waves: VecDeque::new() }
+    }
+
+    /// Whether any runs of the object are in a wave.
+    pub(super) fn has_begun(&self, id: ObjectId) -> bool {
+        self.waves.iter().any(|wave| wave.runs.contains_key(&id))
+    }
+
+    /// Waits at most `timeout` for each member, and returns whether they all have at most `waves` left to write.
+    pub fn are_down_to(&self, waves: usize, timeout: Duration) -> bool {
+        let mut ends = self.waves.iter().rev().skip(waves).flat_map(|wave| &wave.ends);
+        ends.all(|end| end.recv_timeout(timeout) != Err(RecvTimeoutError::Timeout))
     }
 
     /// The long runs of `changes` that are in no wave yet.
@@ -89,8 +105,9 @@ impl<'a> Streams<'a> {
         let runs = Arc::new(runs);
         let start = |slot| {
             let (runs, begun) = (runs.clone(), self.begun.clone());
-            self.members.io().start(slot, Lane::Stream, move |disk| {
-                let mut receipts = BTreeMap::new();
+            let (at_work, end) = threads::oneshot();
+            let ticket = self.members.io().start(slot, Lane::Stream, move |disk| {
+                let (mut receipts, _at_work) = (BTreeMap::new(), at_work);
                 for (&id, change) in runs.iter().filter(|it| runs_on(slot, it.1).next().is_some()) {
                     let earlier = Cell::new(begun.lock().remove(&(slot, id)));
                     let written =
@@ -101,10 +118,11 @@ impl<'a> Streams<'a> {
                     }
                 }
                 Ok(receipts)
-            })
+            });
+            (ticket, end)
         };
-        let tickets = self.members.admitted().iter().map(start).collect();
-        self.waves.push_back(Wave { runs, tickets });
+        let (tickets, ends) = self.members.admitted().iter().map(start).unzip();
+        self.waves.push_back(Wave { runs, tickets, ends });
     }
 
     /// Writes the streams that are in memory on `slots`, and syncs them and the released ones. A member that lacks some
@@ -123,11 +141,15 @@ impl<'a> Streams<'a> {
         });
         drop(self);
         let (mut shortfall, mut in_doubt) = (Shortfall::default(), Slots::NONE);
-        for (slot, Lacks { refused, synced }) in members.io().of_those_in_use(results)? {
+        for (slot, Lacks { mut refused, synced, doubted }) in
+            members.io().of_those_in_use(results)?
+        {
+            let is_covered = |&(id, receipt): &(_, _)| log.released.is_covered((slot, id), receipt);
+            let (lost, unsure): (Vec<_>, Vec<_>) =
+                doubted.into_iter().partition(|&id| log.released.has_on((slot, id)));
+            refused.extend(unsure.into_iter().map(|id| (id, Obstacle::Full)));
             shortfall.add_data(slot, refused);
-            for (id, _) in
-                synced.into_iter().filter(|it| !log.released.is_covered((slot, it.0), it.1))
-            {
+            for id in synced.into_iter().filter(|it| !is_covered(it)).map(|it| it.0).chain(lost) {
                 shortfall.add_unsynced(slot, id);
                 in_doubt |= slot;
             }
@@ -164,7 +186,7 @@ impl Journal {
 
     /// Starts the long runs that have been sealed since the last call, as a wave.
     pub fn start_streams(&self, _: &Log, streams: &mut Streams<'_>) {
-        debug_assert!(self.streams_are_safe(), "a checkpoint or replay would undo a stream");
+        debug_assert!(self.unapplied.read().streams_are_safe(), "a replay would undo a stream");
         let runs = streams.unstarted(&self.unapplied.read().sealed);
         streams.start(runs);
     }
@@ -239,6 +261,9 @@ fn write_and_sync(
     }
     if !singly {
         disk.sync_all()?;
+        // A filesystem reports lost writes only once, and a checkpoint's sync may have been the one to hear of them.
+        let doubted = lacks.synced.extract_if(.., |_, it| it.write_epoch != disk.write_epoch());
+        lacks.doubted.extend(doubted.map(|it| it.0));
     }
     // A sync that failed may have been the one to report the loss of another subfile's writes.
     lacks.synced.values_mut().for_each(|it| it.write_epoch = disk.write_epoch());

@@ -31,6 +31,14 @@ impl Released {
         self.written_bytes[place.0.index()] += receipt.map_or(0, |_| bytes);
     }
 
+    pub fn has(&self, id: ObjectId) -> bool {
+        self.receipts.keys().any(|it| it.1 == id)
+    }
+
+    pub(super) fn has_on(&self, place: (Slot, ObjectId)) -> bool {
+        self.receipts.contains_key(&place)
+    }
+
     pub(super) fn places(&self) -> BTreeSet<(Slot, ObjectId)> {
         self.receipts.keys().copied().collect()
     }

@@ -75,6 +75,8 @@ pub struct Disk {
     /// The fingerprint in the device's label. `None` for a directory.
     pub(super) fingerprint: Option<u64>,
     displacing: Mutex<()>,
+    /// Held during `sync_all`. Of two such syncs, only one may hear of lost writes, and the other must not end before it.
+    syncing: Mutex<()>,
     /// The state of the search for subfiles that no directory leads to. Set only in a salvage.
     pub(super) remains: Option<Remains>,
     /// Whether the member was failed because a write passed its deadline.
@@ -128,6 +130,7 @@ impl Disk {
             epoch: AtomicU64::new(0),
             substitutes: Substitutes::default(),
             displacing: Mutex::default(),
+            syncing: Mutex::default(),
             remains: None,
             has_hung: AtomicBool::new(false),
             slow_reads_heeded: AtomicU64::new(0),
@@ -281,6 +284,9 @@ impl Disk {
     }
 
     pub fn sync_all(&self) -> Result<()> {
+        self.queue.beat();
+        self.queue.expect_long_call();
+        let _syncing = self.syncing.lock();
         let store = self.io()?;
         self.unsynced_repairs.lock().begin_sync();
         self.queue.expect_long_call();

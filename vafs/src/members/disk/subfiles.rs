@@ -99,7 +99,7 @@ impl Disk {
         Ok(shelf)
     }
 
-    /// Removes a shelf if it is empty. The caller must ensure that no commit is writing to the member.
+    /// Removes a shelf if it is empty. If a commit is just creating a subfile there, `writable_subfile` makes the shelf again.
     pub fn remove_shelf(&self, number: u64) -> Result<()> {
         self.unless_unreadable(|| self.try_to_remove_shelf(number)).map(drop)
     }
