@@ -112,6 +112,16 @@ pub trait Device {
     /// Whether some freed blocks are waiting to be discarded. This never waits for the device.
     fn has_discards(&self) -> bool;
 
+    /// Whether the store will soon pause to empty its journal. This never waits for the device.
+    fn is_near_checkpoint(&self) -> bool {
+        false
+    }
+
+    /// Empties the store's journal now, unless it is far from full.
+    fn checkpoint_early(&self) -> Result<()> {
+        Ok(())
+    }
+
     /// The device's read statistics. This never waits for the device.
     fn reading(&self) -> Reading;
     /// Discards up to 16 MiB of the freed blocks.

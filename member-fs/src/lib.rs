@@ -226,6 +226,9 @@ pub trait Store: Send + Sync {
     /// Hints that only snapshots need what this handle will write to a range, so that the store can place it apart from
     /// other data.
     fn expect_kept(&self, _file: &Handle, _bytes: std::ops::Range<u64>) {}
+
+    /// Like `expect_kept`, for bytes that are parity, and so are seldom read.
+    fn expect_parity(&self, _file: &Handle, _bytes: std::ops::Range<u64>) {}
     /// Starts to move what was written to a range out of the host's cache, without waiting.
     fn start_writeback(&self, _file: &Handle, _offset_bytes: u64, _len_bytes: u64) {}
     /// Drops a file's clean pages from the host's cache.

@@ -51,6 +51,24 @@ MUTATIONS: dict[str, list[Edit]] = {
     "keep-without-spare": [
         Edit("journal/streams/mod.rs", "members.down() >= members.tolerance()", "false")
     ],
+    "keep-later-entries": [
+        Edit("journal/checkpoint.rs", "checkpoint.position..*position", "*position..*position")
+    ],
+    "spare-closed-stretch": [Edit("journal/commit.rs", "end <= limit", "limit <= limit")],
+    "refuse-lost-stretch": [
+        Edit("journal/replay.rs", "Verdict::Torn if end.is_none()", "Verdict::Torn")
+    ],
+    "wait-for-reshaping": [
+        Edit("commit/lock/commit.rs", "self.state.running.iter_mut().for_each(Running::wait);", "")
+    ],
+    "names-as-of-checkpoint": [
+        Edit("journal/overlay.rs", "|_| unapplied.placing.is_some()", "|_| false")
+    ],
+    "heed-other-syncs": [Edit("journal/checkpoint.rs", "return Err(Errno::NOSPC.into());", "")],
+    "tie-to-batch": [Edit("objects/seal.rs", "self.is_tied = true;", "")],
+    "no-checkpoint-at-side-entry": [
+        Edit("journal/checkpoint.rs", "return Err(Errno::BUSY.into());", "")
+    ],
     "store-flush": [
         Edit(
             f"{STORE}/commit.rs", "self.flush()?; self.release(&closed);", "self.release(&closed);"
@@ -128,9 +146,9 @@ MUTATIONS: dict[str, list[Edit]] = {
             "snapshots/reclaim.rs", "previous.dead_list, &older", "previous.dead_list, &older[..0]"
         ),
     ],
-    "log-balances": [Edit("journal/mod.rs", "log.balances.add(&change.charged);", "")],
+    "log-balances": [Edit("journal/log.rs", "self.balances.add(&change.charged);", "")],
     "save-pending-policies": [
-        Edit("journal/checkpoint.rs", "superblock.policy_pending = log.policy_pending.clone();", "")
+        Edit("journal/log.rs", "superblock.policy_pending = self.policy_pending;", "")
     ],
     "lease-last-claimant": [Edit("members/lease/claim.rs", "last == token", "!last.is_empty()")],
     "lease-fence": [
@@ -174,6 +192,14 @@ SUITES: dict[str, str] = {
     "doubt-released": "streams lack_of_space",
     "stop-after-lost-streams": "streams not_replaced",
     "keep-without-spare": "streams no_member_to_spare",
+    "keep-later-entries": "simulated goes_round",
+    "spare-closed-stretch": "simulated goes_past",
+    "refuse-lost-stretch": "simulated has_left_are_not",
+    "wait-for-reshaping": "simulated cuts_its_file",
+    "names-as-of-checkpoint": "simulated moves_during",
+    "heed-other-syncs": "simulated has_heard",
+    "tie-to-batch": "threads",
+    "no-checkpoint-at-side-entry": "simulated after_a_side_entry",
     "parity-past-damage": "simulated damaged_group",
     "report-unstored": "simulated damaged_group",
     "verify-past-cache": "simulated failed_writeback",
@@ -206,7 +232,10 @@ def mutated(source: str, edit: Edit) -> str:
 def first_failing_run(scratch: Path, suite: str, runs: int) -> int | None:
     target = str(scratch / "target")
     settings = {"VAFS_SEED": "0", "VAFS_RUNS": str(runs), "CARGO_TARGET_DIR": target}
-    command = ["cargo", "test", "--workspace", "--test", *suite.split()]
+    # Each mutation is a build, so that is kept as short as can be.
+    settings["CARGO_PROFILE_DEV_DEBUG"] = "false"
+    package = "vafs-member-fs" if suite.startswith("device ") else "vafs-tests"
+    command = ["cargo", "test", "--package", package, "--test", *suite.split()]
     done = subprocess.run(command, cwd=scratch, env=os.environ | settings, capture_output=True)
     if failure := re.search(rb"run (\d+) failed", done.stdout):
         return int(failure[1])

@@ -4,8 +4,8 @@
 
 use member_fs::sim::{Disk, Fault};
 use std::time::Duration;
-use vafs::{Id, Kind, MemberState, Rename, State, Trouble};
-use vafs_tests::sim::{Act, Array, Op, Step, Story, Trial, for_each_seed, subfile, weighted};
+use vafs::{Id, Kind, MemberState, Rename, Trouble};
+use vafs_tests::sim::{Act, Array, Op, Step, Story, Trial, for_seeds, subfile, weighted};
 
 const WORK: [(u32, Act); 10] = [
     (40, Act::Stream),
@@ -19,10 +19,6 @@ const WORK: [(u32, Act); 10] = [
     (1, Act::Commit),
     (2, Act::Wait),
 ];
-
-fn for_seeds(suite: &str, usual_runs: u64, run: impl Fn(u64) -> Step + Sync) {
-    for_each_seed(suite, usual_runs, |seed| run(seed).expect("no stop was planned"));
-}
 
 fn run(seed: u64) -> Step {
     let mut story = Story::new(seed);
@@ -69,12 +65,8 @@ fn in_mid_commit(seed: u64, prepare: impl FnOnce(&mut Trial) -> Step) -> Step<(T
     trial.write(file, 0, CACHE_BYTES * 2).map(|()| (trial, file))
 }
 
-fn assert_whole(mut trial: Trial) -> Step {
-    trial.finish_jobs()?;
-    assert_eq!(trial.fs().status().state, State::Healthy);
-    trial.close()?;
-    (0..trial.array.disks.len()).for_each(|absent| trial.verify_without(&[absent]));
-    Ok(())
+fn assert_whole(trial: Trial) -> Step {
+    trial.finish_jobs().and_then(|_| vafs_tests::sim::assert_whole(trial))
 }
 
 #[test]

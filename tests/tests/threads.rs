@@ -12,7 +12,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 use threads::Mutex;
 use vafs::{Fs, Id, Kind, MemberState, New, State};
-use vafs_tests::sim::{Array, Model, Program, for_each_seed, picture_of, trace, weighted};
+use vafs_tests::sim::{Array, Film, Model, Program, for_each_seed, picture_of, trace, weighted};
 
 const MOST_CALLS: usize = 60;
 
@@ -44,6 +44,7 @@ enum Chore {
 
 enum Actor<'a> {
     Program(&'a Mutex<Program>),
+    Film(&'a Mutex<Film>),
     Owner(u64),
     Ender(End, Duration),
 }
@@ -69,7 +70,8 @@ impl Spell<'_> {
 
     fn act(&self, actor: &Actor<'_>) {
         match *actor {
-            Actor::Program(program) => self.run(&mut program.lock()),
+            Actor::Program(program) => self.run(MOST_CALLS, || program.lock().step(self.fs)),
+            Actor::Film(film) => self.run(4 * MOST_CALLS, || film.lock().step(self.fs)),
             Actor::Owner(seed) => {
                 let mut rng = Rng::with_seed(seed);
                 for _ in (0..rng.u8(..10)).take_while(|_| !self.is_ending()) {
@@ -90,11 +92,11 @@ impl Spell<'_> {
         }
     }
 
-    fn run(&self, program: &mut Program) {
+    fn run(&self, most_calls: usize, step: impl Fn() -> vafs::Result<()>) {
         let mut calls_after_the_end = 0;
-        for _ in 0..MOST_CALLS {
+        for _ in 0..most_calls {
             calls_after_the_end += usize::from(self.is_ending());
-            match program.step(self.fs) {
+            match step() {
                 Err(error) if !self.is_ending() => panic!("a call failed: {error} ({error:?})"),
                 Ok(()) if calls_after_the_end < MOST_CALLS / 3 => {}
                 _ => return,
@@ -189,9 +191,13 @@ fn paths(array: &Array) -> Vec<PathBuf> {
     array.disks.iter().filter(is_member).map(Disk::path).collect()
 }
 
-fn open_and_verify(array: &Array, programs: &[Mutex<Program>], pictures: &Pictures) -> Fs {
+/// The programs of a run. Half of the runs have a film.
+type Users<'a> = (&'a [Mutex<Program>], &'a Option<Mutex<Film>>);
+
+fn open_and_verify(array: &Array, (programs, film): Users<'_>, pictures: &Pictures) -> Fs {
     let fs = Fs::open(&paths(array), &array.options).unwrap();
     programs.iter().for_each(|program| program.lock().verify(&fs));
+    film.iter().for_each(|film| film.lock().verify(&fs));
     if !fs.is_read_only() {
         assert_counts_stand(&fs);
     }
@@ -229,16 +235,17 @@ fn run(seed: u64) {
         Mutex::new(Program::new(rng.fork(), dir, format!("{number}.")))
     };
     let programs: Vec<_> = (0..3).map(start).collect();
+    let film = rng.bool().then(|| Mutex::new(Film::new(rng.fork(), &fs)));
     fs.sync().unwrap();
     array.draw_timing(&mut rng);
     let pictures = &Pictures::default();
 
     for _ in 0..rng.u8(1..3) {
-        let end = weighted(&mut rng, &[(3, End::Close), (1, End::Drop), (1, End::PowerCut)]);
+        let end = weighted(&mut rng, &[(3, End::Close), (1, End::Drop), (2, End::PowerCut)]);
         let reach = weighted(&mut rng, &[(1, 2000), (2, 200_000), (3, 5_000_000)]);
         let after = Duration::from_micros(rng.u64(..reach));
         let mut actors = vec![Actor::Ender(end, after), Actor::Owner(rng.u64(..))];
-        actors.extend(programs.iter().map(Actor::Program));
+        actors.extend(programs.iter().map(Actor::Program).chain(film.iter().map(Actor::Film)));
         let (spare, is_ending) = (&spare.path(), false.into());
         let spell =
             Spell { machine: &array.machine, fs: &fs, victim: &victim, spare, pictures, is_ending };
@@ -250,8 +257,9 @@ fn run(seed: u64) {
         array.machine.power_cycle();
         if end == End::Close {
             programs.iter().for_each(|program| program.lock().acknowledge_all());
+            film.iter().for_each(|film| film.lock().acknowledge_all());
         }
-        fs = open_and_verify(&array, &programs, pictures);
+        fs = open_and_verify(&array, (&programs, &film), pictures);
     }
 
     fs.rebuild(true).unwrap();
@@ -264,7 +272,7 @@ fn run(seed: u64) {
     let is_absent = |disk: &Disk| absent.iter().any(|it| disk.path() == Path::new(&it.path));
     array.disks.retain(|disk| !is_absent(disk));
     array.options.read_only = true;
-    open_and_verify(&array, &programs, pictures);
+    open_and_verify(&array, (&programs, &film), pictures);
 }
 
 #[test]

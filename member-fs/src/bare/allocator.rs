@@ -18,7 +18,7 @@ pub const BULK_BLOCKS: u64 = 32;
 /// A run of 32 free extents, as its grade and length. A store that has no such run left is *crowded*.
 const LONG_RUN: (u8, u64) = RUNS[3];
 
-/// How many groups `best_fit` searches for a gap.
+/// How many groups `gaps_in` searches.
 const FITTED_GROUPS: usize = 8;
 /// How many blocks are kept back for steps that free space or that finish a direct write.
 pub const RESERVE_BLOCKS: u64 = 64;
@@ -31,6 +31,15 @@ pub enum Class {
     /// Long writes. They prefer the longest runs of free extents, and may cross from one extent into the next.
     Bulk,
     /// Data that only snapshots need. It is allocated from the end of the device.
+    Kept,
+}
+
+/// What the user of the store has said of the data that it writes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    Ordinary,
+    Parity,
+    /// Only snapshots need it.
     Kept,
 }
 
@@ -153,8 +162,8 @@ impl Change<'_> {
         })
     }
 
-    /// Where a write of `blocks` blocks goes in a crowded store. Searches only the span's groups with the best free space.
-    fn best_fit(&mut self, span: u64, blocks: u64) -> Result<Option<u64>> {
+    /// The gaps among which a crowded store chooses: those in the span's groups with the best free space.
+    fn gaps_in(&mut self, span: u64) -> Result<Vec<Range<u64>>> {
         let table = self.table(span)?;
         let mut groups: Vec<u64> =
             (span * SPAN_GROUPS..self.geometry.groups().min((span + 1) * SPAN_GROUPS)).collect();
@@ -178,10 +187,20 @@ impl Change<'_> {
                 }
             }
         }
-        Ok(gaps::choose(&gaps, blocks, self.long_write_blocks()))
+        Ok(gaps)
     }
 
-    fn long_write_blocks(&self) -> u64 {
+    /// Room for the start of a long write of parity, if the store is so crowded that this has to keep out of the long gaps.
+    /// The rest of the write then counts as a short one.
+    pub fn find_room_for_parity(&mut self, most: u64) -> Result<Option<Range<u64>>> {
+        let best = if self.lacks(LONG_RUN)? { self.first_fit(&RUNS, false)? } else { None };
+        let Some(address) = best else { return Ok(None) };
+        let gaps = self.gaps_in(group_of(address) / SPAN_GROUPS)?;
+        let start = gaps::choose_for_parity(&gaps, self.long_write_blocks());
+        start.map_or(Ok(None), |start| self.run_at(start, most.min(self.free_blocks())))
+    }
+
+    pub fn long_write_blocks(&self) -> u64 {
         self.filesystem.long_write_blocks.load(std::sync::atomic::Ordering::Relaxed)
     }
 
@@ -218,8 +237,8 @@ impl Change<'_> {
         let runs = if class == Class::Bulk || fits { &RUNS[..] } else { &RUNS[..1] };
         let Some(address) = self.first_fit(runs, class == Class::Kept)? else { return Ok(None) };
         if fits {
-            Ok(self
-                .best_fit(group_of(address) / SPAN_GROUPS, most.max(BULK_BLOCKS))?
+            let gaps = self.gaps_in(group_of(address) / SPAN_GROUPS)?;
+            Ok(gaps::choose(&gaps, most.max(BULK_BLOCKS), self.long_write_blocks())
                 .or(Some(address)))
         } else if class == Class::Bulk {
             self.widened(address).map(Some)

@@ -47,6 +47,8 @@ struct SlotMarks {
     changed: u8,
     /// For each inode, the number of names found minus its link count.
     excess: [i16; SLOTS],
+    /// The low bits of each reached inode's generation. A directory that lost a write may name an earlier inode there.
+    generations: [u16; SLOTS],
 }
 
 impl SlotMarks {
@@ -116,12 +118,16 @@ pub struct Audit {
 
 impl Audit {
     fn has_reached(&self, id: InodeId) -> bool {
-        self.inodes.get(&id.address()).is_some_and(|it| it.reached >> id.slot() & 1 == 1)
+        let is_same = |it: &SlotMarks| it.generations[id.slot()] == id.generation as u16;
+        self.inodes
+            .get(&id.address())
+            .is_some_and(|it| it.reached >> id.slot() & 1 == 1 && is_same(it))
     }
 
     fn reach(&mut self, id: InodeId, needs_visit: bool) {
         if !self.has_reached(id) {
             self.marks(id).reached |= 1 << id.slot();
+            self.marks(id).generations[id.slot()] = id.generation as u16;
             self.waiting.extend(needs_visit.then_some(Errand::Begin(id)));
         }
     }

@@ -11,7 +11,8 @@ pub struct Budget {
     pub tables: usize,
     /// The cache of clean file data. As many dirty pages are allowed in addition.
     pub pages: usize,
-    /// The metadata in the running transaction. As much again may be waiting for a checkpoint.
+    /// The metadata in the running transaction. As much again may be waiting for a checkpoint, and more at the expense of
+    /// `blocks`.
     pub unplaced: usize,
     /// The most that is written or read back in one transfer.
     pub run: usize,
@@ -22,6 +23,16 @@ impl Budget {
     /// of a block are often needed next.
     pub fn cluster_blocks(&self) -> u64 {
         1 << (self.blocks / 16).clamp(2, 32).ilog2()
+    }
+
+    /// How many blocks may wait for a checkpoint. A checkpoint costs dozens of seeks, so they may take half of the cache.
+    pub fn most_logged(&self) -> usize {
+        self.unplaced + self.blocks / 2
+    }
+
+    /// How many clean blocks are cached while `logged` are waiting for a checkpoint.
+    pub fn clean_beside(&self, logged: usize) -> usize {
+        self.blocks - logged.min(self.most_logged()).saturating_sub(self.unplaced)
     }
 
     /// A store's initial budget. It is small because many stores may be opened before any is told its share of memory.

@@ -59,6 +59,8 @@ pub struct State {
     pub running: Running,
     /// The blocks that are in the journal, or are being written to it, and have not been checkpointed yet.
     pub logged: BTreeMap<u64, Meta>,
+    /// A copy of `Journal::position`, for use without the journal lock.
+    pub journal_position: u64,
     clean: [LruCache<u64, Clean, FxBuildHasher>; 2],
     pub pages: Pages,
     /// Free blocks that must not be reused yet, because their freeing is not durable or they are being discarded.
@@ -94,6 +96,7 @@ impl State {
             label,
             root,
             logged,
+            journal_position: 0,
             running: Running::default(),
             clean: [budget.blocks, budget.tables].map(lru),
             pages: Pages {
@@ -116,10 +119,11 @@ impl State {
         }
     }
 
+    /// Sizes the caches. Call this also when `logged` has grown or shrunk.
     pub fn set_budget(&mut self, budget: Budget) {
         let count = |count| NonZeroUsize::new(count).unwrap_or(NonZeroUsize::MIN);
         self.budget = budget;
-        self.clean[0].resize(count(budget.blocks));
+        self.clean[0].resize(count(budget.clean_beside(self.logged.len())));
         self.clean[1].resize(count(budget.tables));
         self.pages.clean.resize(count(budget.pages));
     }

@@ -31,6 +31,19 @@ impl State {
             || freed.len() >= MAX_FREED_RANGES
     }
 
+    /// Whether a checkpoint has to follow a commit that leaves the journal at `position` and `logged` blocks waiting.
+    fn needs_checkpoint(&self, position: u64, logged: usize) -> bool {
+        // The largest possible transaction must still fit. The 2 is for its head and the root block.
+        position + (self.most_blocks() + MAX_STEP_BLOCKS + 2) as u64 > self.label.journal_blocks
+            || logged > self.budget.most_logged()
+    }
+
+    /// Whether the next commit will probably be followed by a checkpoint.
+    pub fn is_near_checkpoint(&self) -> bool {
+        let more = self.running.blocks.len();
+        self.needs_checkpoint(self.journal_position + more as u64, self.logged.len() + more)
+    }
+
     pub fn wants_write_out(&self) -> bool {
         self.pages.dirty.len() >= self.budget.pages
     }
@@ -130,7 +143,7 @@ impl Filesystem {
     }
 
     fn commit_to(&self, journal: &mut Journal) -> Result<()> {
-        let (closed, label, most_blocks) = self.write_pages(|state| {
+        let (closed, label) = self.write_pages(|state| {
             if state.is_writing {
                 state.mend(state.most_blocks());
             }
@@ -140,8 +153,9 @@ impl Filesystem {
             }
             closed.revoked.iter().for_each(|address| _ = state.logged.remove(address));
             state.logged.extend(closed.blocks.clone());
+            state.set_budget(state.budget);
             state.unsynced.swap(0, 1);
-            (closed, state.label, state.most_blocks())
+            (closed, state.label)
         })?;
         if !closed.blocks.is_empty() {
             let end = journal.position + 1 + closed.blocks.len() as u64;
@@ -164,13 +178,11 @@ impl Filesystem {
         if !closed.blocks.is_empty() {
             self.sequence.store(journal.sequence, SeqCst);
         }
-        // Check that the largest possible transaction still fits. The 2 is for its head and the root block.
-        let is_full =
-            journal.position + (most_blocks + MAX_STEP_BLOCKS + 2) as u64 > label.journal_blocks;
-        let state = self.state.lock();
-        let is_heavy = state.logged.len() > state.budget.unplaced;
+        let mut state = self.state.lock();
+        state.journal_position = journal.position;
+        let is_due = state.needs_checkpoint(journal.position, state.logged.len());
         drop(state);
-        if is_full || is_heavy {
+        if is_due {
             self.checkpoint(journal, false)?;
         }
         Ok(())
@@ -218,6 +230,10 @@ impl Filesystem {
         self.put_in_place(&twins::places(&label, &anchor), label.keys[0])?;
         let mut state = self.state.lock();
         state.logged.clear();
+        state.journal_position = 0;
+        self.is_near_checkpoint.store(false, SeqCst);
+        let budget = state.budget;
+        state.set_budget(budget);
         // Cache the blocks as unchecked, so that a running audit still reads them from the device.
         let audits = state.audits.wrapping_sub(1);
         for (address, meta) in logged {
@@ -280,6 +296,19 @@ impl Filesystem {
             label.write(&*self.medium)?;
             self.state.lock().label = label;
             Ok(())
+        })
+    }
+
+    /// Commits, and makes a checkpoint if one would be due before the journal has grown by half.
+    pub fn checkpoint_early(&self) -> Result<()> {
+        self.journaling(|journal| {
+            self.commit_to(journal)?;
+            let state = self.state.lock();
+            let is_soon =
+                state.needs_checkpoint(journal.position * 3 / 2, state.logged.len() * 3 / 2);
+            drop(state);
+            self.is_near_checkpoint.store(false, SeqCst);
+            if is_soon { self.checkpoint(journal, false) } else { Ok(()) }
         })
     }
 

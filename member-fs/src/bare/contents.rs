@@ -2,6 +2,7 @@
 //! length, punching and preallocation.
 
 use super::Result;
+use super::allocator::Role;
 use super::cache::{Page, page_of};
 use super::change::Change;
 use super::geometry::{BLOCK, BLOCK_BYTES};
@@ -35,7 +36,7 @@ impl Change<'_> {
             && !inode.body.is_empty()
         {
             let bytes = std::mem::take(&mut inode.body);
-            self.write_pages(inode, 0, &bytes, false)?;
+            self.write_pages(inode, 0, &bytes, Role::Ordinary)?;
         }
         Ok(())
     }
@@ -76,7 +77,7 @@ impl Change<'_> {
         id: InodeId,
         offset_bytes: u64,
         bytes: &[u8],
-        is_kept: bool,
+        role: Role,
     ) -> Result<usize> {
         let mut inode = self.file(id)?;
         let end = offset_bytes + bytes.len() as u64;
@@ -90,7 +91,7 @@ impl Change<'_> {
         } else {
             self.unstuff(&mut inode)?;
             self.clear_tail(&inode, offset_bytes)?;
-            self.write_pages(&mut inode, offset_bytes, bytes, is_kept)?
+            self.write_pages(&mut inode, offset_bytes, bytes, role)?
         };
         inode.len_bytes = inode.len_bytes.max(offset_bytes + len as u64);
         self.save(&inode).map(|()| len)
@@ -101,15 +102,12 @@ impl Change<'_> {
         inode: &mut Inode,
         offset_bytes: u64,
         bytes: &[u8],
-        is_kept: bool,
+        role: Role,
     ) -> Result<usize> {
         let end = offset_bytes + bytes.len() as u64;
         let blocks = blocks_of(&(offset_bytes..end));
-        let target = self.target(
-            inode,
-            blocks.start..blocks.end.min(blocks.start + MAX_STEP_PAGES),
-            is_kept,
-        )?;
+        let target =
+            self.target(inode, blocks.start..blocks.end.min(blocks.start + MAX_STEP_PAGES), role)?;
         for (block, address) in target.stretch.blocks.clone().zip(target.stretch.addresses()) {
             let within = |at: u64| at.saturating_sub(block * BLOCK).min(BLOCK) as usize;
             let (new, old_bytes) = (
@@ -163,7 +161,7 @@ impl Change<'_> {
     pub fn allocate_some(&mut self, id: InodeId, bytes: Range<u64>) -> Result<u64> {
         let mut inode = self.file(id)?;
         self.unstuff(&mut inode)?;
-        let target = self.target(&inode, blocks_of(&bytes), false)?;
+        let target = self.target(&inode, blocks_of(&bytes), Role::Ordinary)?;
         let end = bytes.end.min(target.stretch.blocks.end * BLOCK);
         if end > inode.len_bytes {
             self.clear_tail(&inode, u64::MAX)?;

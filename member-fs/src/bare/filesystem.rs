@@ -32,6 +32,8 @@ pub struct Filesystem {
     /// Whether a copy of the label is bad, or differs from the others.
     pub has_bad_labels: AtomicBool,
     pub has_discards: AtomicBool,
+    /// `State::is_near_checkpoint` as of the last change, for use without any lock.
+    pub is_near_checkpoint: AtomicBool,
     /// A new memory budget that takes effect at the next step, or 0 if the budget has not changed.
     pub new_budget_bytes: AtomicU64,
     /// A write of this many blocks or more is *long*, and so is a gap that can hold one.
@@ -126,6 +128,7 @@ impl Filesystem {
             has_hidden_files: false.into(),
             has_bad_labels: false.into(),
             has_discards: false.into(),
+            is_near_checkpoint: false.into(),
             new_budget_bytes: 0.into(),
             write_end: 0.into(),
             long_write_blocks: super::geometry::EXTENT.into(),
@@ -197,7 +200,11 @@ impl Filesystem {
                     {
                         Self::commit
                     }
-                    result => return result,
+                    result => {
+                        self.is_near_checkpoint
+                            .store(state.is_near_checkpoint(), Ordering::Relaxed);
+                        return result;
+                    }
                 }
             };
             drop(state);

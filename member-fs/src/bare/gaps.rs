@@ -2,7 +2,8 @@
 //!
 //! Long writes all have about the same length. As long as no short write lands between them, deleting a large file leaves
 //! gaps that the next one fills exactly. So long writes go to the front of the device, and short ones into short gaps.
-//! They break into a long gap only if there is no other, and then into the last one, from its end.
+//! They break into a long gap only if there is no other, and then into the last one, from its end. Parity is seldom read,
+//! so it leaves the long gaps to data once they are scarce.
 
 use std::ops::Range;
 
@@ -10,6 +11,21 @@ use std::ops::Range;
 const MIN_PIECE_BLOCKS: u64 = 64;
 /// A long write may be the first of many, so it prefers a gap of at least this many blocks.
 const AMPLE_BLOCKS: u64 = 2048;
+
+/// Parity is cut into pieces of at least this many blocks.
+const MIN_PARITY_BLOCKS: u64 = 128;
+
+/// Where a piece of parity goes, if it is to stay out of the long gaps.
+pub fn choose_for_parity(gaps: &[Range<u64>], long_blocks: u64) -> Option<u64> {
+    let len = |gap: &&Range<u64>| gap.end - gap.start;
+    let free_blocks: u64 = gaps.iter().map(|gap| len(&gap)).sum();
+    let long_writes: u64 = gaps.iter().map(|gap| len(&gap) / long_blocks.max(1)).sum();
+    let short = gaps.iter().filter(|gap| (MIN_PARITY_BLOCKS..long_blocks).contains(&len(gap)));
+    short
+        .min_by_key(len)
+        .map(|gap| gap.start)
+        .filter(|_| long_writes * long_blocks < free_blocks / 2)
+}
 
 /// Where a write of `blocks` begins. Gaps and writes of at least `long_blocks` are long. The gap may be too short for all
 /// of the write.
@@ -42,6 +58,15 @@ mod tests {
     #[test]
     fn a_short_write_is_split_rather_than_put_into_a_long_gap() {
         assert_eq!([90, 200, 700].map(|it| choose(&GAPS, it, 1024)), [4000, 0, 0].map(Some));
+    }
+
+    #[test]
+    fn parity_takes_the_shortest_usable_gap_only_while_long_gaps_are_scarce() {
+        assert_eq!(choose_for_parity(&GAPS, 1024), None);
+        assert_eq!(
+            choose_for_parity(&[0..900, 1000..2100, 3000..3200, 4000..4100], 1024),
+            Some(3000)
+        );
     }
 
     #[test]

@@ -2,7 +2,7 @@
 //! the number of its last block in the file.
 
 use super::Result;
-use super::allocator::{BULK_BLOCKS, Class};
+use super::allocator::{BULK_BLOCKS, Class, Role};
 use super::change::Change;
 use super::geometry::Geometry;
 use super::inode::Inode;
@@ -103,8 +103,8 @@ impl Change<'_> {
     }
 
     /// Chooses where the first of the file's `blocks` will be written: in place if it is mapped, and otherwise in free
-    /// space. `is_kept` hints that only snapshots need the blocks.
-    pub fn target(&mut self, inode: &Inode, blocks: Range<u64>, is_kept: bool) -> Result<Target> {
+    /// space.
+    pub fn target(&mut self, inode: &Inode, blocks: Range<u64>, role: Role) -> Result<Target> {
         let hole = match self.stretches(inode, blocks.clone(), 1)?.into_iter().next() {
             Some(stretch) if stretch.blocks.start == blocks.start => {
                 return Ok(Target { stretch, is_new: false });
@@ -112,6 +112,7 @@ impl Change<'_> {
             next => blocks.start..next.map_or(blocks.end, |it| it.blocks.start),
         };
         let len = hole.end - hole.start;
+        let is_kept = role == Role::Kept;
         let class = if is_kept {
             Class::Kept
         } else if len >= BULK_BLOCKS {
@@ -124,7 +125,11 @@ impl Change<'_> {
         let reach = if class == Class::Bulk { BULK_BLOCKS } else { 1 };
         let before = self.stretch_from(inode, hole.start.saturating_sub(reach))?;
         let goal = before.filter(|it| it.blocks.end <= hole.start && it.len() >= reach && !is_kept);
-        let room = self.find_room(class, goal.map(|it| it.addresses().end), len)?;
+        let is_parity = role == Role::Parity && len >= self.long_write_blocks();
+        let room = match is_parity.then(|| self.find_room_for_parity(len)).transpose()?.flatten() {
+            Some(room) => room,
+            None => self.find_room(class, goal.map(|it| it.addresses().end), len)?,
+        };
         let blocks = hole.start..hole.start + (room.end - room.start);
         Ok(Target {
             stretch: Stretch { blocks, address: room.start, is_written: false },

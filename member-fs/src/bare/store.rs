@@ -1,6 +1,6 @@
 //! Implements `Store` for a bare device: loads whatever the device holds, and splits each call into steps.
 
-use super::allocator::RESERVE_BLOCKS;
+use super::allocator::{RESERVE_BLOCKS, Role};
 
 use super::change::Change;
 use super::contents::bytes_from;
@@ -12,12 +12,12 @@ use super::medium::Medium;
 use crate::{
     Access, Caching, Condition, Device, Extent, Handle, Location, Names, Space, Stat, Store,
 };
-use rangemap::RangeSet;
+use rangemap::RangeMap;
 use rustix::io::Errno;
 use std::ffi::{OsStr, OsString};
 use std::io::{IoSlice, IoSliceMut, Result};
 use std::ops::Range;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
 
 /// An estimate of the space that a file takes besides its contents: an inode and two names.
@@ -27,6 +27,8 @@ pub struct Bare {
     pub(super) medium: Arc<dyn Medium>,
     /// `None` until the device has been read.
     pub(super) loaded: threads::Mutex<Option<Loaded>>,
+    /// Whether the last check for an occupant found no signature, and only zeros at both ends.
+    pub(super) was_blank: AtomicBool,
     locks: parking_lot::Mutex<Vec<Weak<Open>>>,
 }
 
@@ -40,12 +42,17 @@ struct Open {
     /// `None` for the top directory.
     pin: Option<Pin>,
     is_writable: bool,
-    kept_bytes: parking_lot::Mutex<RangeSet<u64>>,
+    /// The bytes whose role is not the ordinary one.
+    roles: parking_lot::Mutex<RangeMap<u64, Role>>,
 }
 
 impl Open {
     fn handle(pin: Option<Pin>, is_writable: bool) -> Handle {
-        Arc::new(Self { pin, is_writable, kept_bytes: Default::default() })
+        Arc::new(Self { pin, is_writable, roles: Default::default() })
+    }
+
+    fn expect(&self, bytes: Range<u64>, role: Role) {
+        self.roles.lock().extend((!bytes.is_empty()).then_some((bytes, role)));
     }
 
     fn of(handle: &Handle) -> &Self {
@@ -79,7 +86,12 @@ impl Change<'_> {
 impl Bare {
     /// Wraps a device without reading it.
     pub fn new(medium: Arc<dyn Medium>) -> Self {
-        Self { medium, loaded: threads::Mutex::new(None), locks: Default::default() }
+        Self {
+            medium,
+            loaded: threads::Mutex::new(None),
+            was_blank: false.into(),
+            locks: Default::default(),
+        }
     }
 
     /// Reads the labels. Reports no label if another program has taken over the device and merely left a copy intact.
@@ -349,12 +361,16 @@ impl Store for Bare {
         buffers: &mut [IoSlice<'_>],
         caching: Caching,
     ) -> Result<()> {
-        let is_kept = |offset_bytes| Open::of(file).kept_bytes.lock().contains(&offset_bytes);
-        Ok(self.filesystem()?.write(writable(file)?, offset_bytes, buffers, caching, is_kept)?)
+        let role = |at| Open::of(file).roles.lock().get(&at).copied().unwrap_or(Role::Ordinary);
+        Ok(self.filesystem()?.write(writable(file)?, offset_bytes, buffers, caching, role)?)
     }
 
     fn expect_kept(&self, file: &Handle, bytes: Range<u64>) {
-        Open::of(file).kept_bytes.lock().extend(Some(bytes).filter(|it| !it.is_empty()));
+        Open::of(file).expect(bytes, Role::Kept);
+    }
+
+    fn expect_parity(&self, file: &Handle, bytes: Range<u64>) {
+        Open::of(file).expect(bytes, Role::Parity);
     }
 
     fn max_file_bytes(&self, _: &Handle) -> u64 {

@@ -1,6 +1,7 @@
 //! Reads and writes of file data. Reads and direct writes release the state lock while they transfer their blocks.
 
 use super::Result;
+use super::allocator::Role;
 use super::cache::{Page, page_of};
 use super::change::Change;
 use super::contents::{blocks_of, bytes_from};
@@ -190,14 +191,14 @@ impl Filesystem {
     }
 
     /// Writes to a file: directly if the write is aligned and bypasses the cache, and otherwise through the dirty
-    /// pages. `is_kept` says whether only snapshots need the data that starts at an offset.
+    /// pages. `role` gives the role of the data that starts at an offset.
     pub fn write(
         &self,
         id: InodeId,
         offset_bytes: u64,
         buffers: &[IoSlice<'_>],
         caching: Caching,
-        is_kept: impl Fn(u64) -> bool,
+        role: impl Fn(u64) -> Role,
     ) -> Result<()> {
         let mut bytes = bytes_from(offset_bytes, buffers.iter().map(|it| it.len() as u64).sum())?;
         if caching == Caching::Bypass
@@ -209,8 +210,7 @@ impl Filesystem {
             while !bytes.is_empty() {
                 let rest = &mut blocks[((bytes.start - offset_bytes) / BLOCK) as usize..];
                 bytes.start =
-                    self.write_directly(id, bytes.start / BLOCK, rest, is_kept(bytes.start))?
-                        * BLOCK;
+                    self.write_directly(id, bytes.start / BLOCK, rest, role(bytes.start))? * BLOCK;
             }
             return Ok(());
         }
@@ -220,9 +220,8 @@ impl Filesystem {
         };
         while !bytes.is_empty() {
             let rest = &joined[(bytes.start - offset_bytes) as usize..];
-            bytes.start += self
-                .change(|it| it.write_some(id, bytes.start, rest, is_kept(bytes.start)))?
-                as u64;
+            bytes.start +=
+                self.change(|it| it.write_some(id, bytes.start, rest, role(bytes.start)))? as u64;
         }
         Ok(())
     }
@@ -246,7 +245,7 @@ impl Filesystem {
         id: InodeId,
         first: u64,
         blocks: &mut [IoSlice<'_>],
-        is_kept: bool,
+        role: Role,
     ) -> Result<u64> {
         let prepared = |it: &mut Change<'_>| {
             let mut inode = it.file(id)?;
@@ -259,7 +258,7 @@ impl Filesystem {
         };
         let plan = |it: &mut Change<'_>| {
             let inode = prepared(it)?;
-            let target = it.target(&inode, first..first + blocks.len() as u64, is_kept)?;
+            let target = it.target(&inode, first..first + blocks.len() as u64, role)?;
             let addresses = target.stretch.addresses();
             // If a buffered write to these blocks is pending, write that out first, or it would later overwrite this
             // one.

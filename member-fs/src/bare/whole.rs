@@ -5,12 +5,22 @@ use super::filesystem::Filesystem;
 use super::geometry::{BLOCK, EXTENT, MIN_DEVICE_BYTES, RIM};
 use super::label::{Found, Label, erase_labels, read_labels};
 use super::lease::LeaseArea;
+use super::medium::Medium;
 use super::store::{Bare, Loaded};
 use crate::{Access, Condition, Device, Fence, Handle, Occupant, Owner, Reading, Records};
 use rustix::io::Errno;
 use std::io::Result;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
+
+/// Whether the first and the last extent of a device hold only zeros. Fails if either cannot be read.
+fn has_blank_ends(medium: &dyn Medium) -> super::Result<bool> {
+    let blocks = medium.blocks()?;
+    let ends = [0..EXTENT.min(blocks), blocks.saturating_sub(EXTENT)..blocks];
+    ends.into_iter().filter(|end| !end.is_empty()).try_fold(true, |is_blank, end| {
+        Ok(medium.read_blocks(end)?.iter().all(|&byte| byte == 0) && is_blank)
+    })
+}
 
 impl Bare {
     /// The device's label, even if another program has since put its signature on the device.
@@ -27,7 +37,13 @@ impl Bare {
         let was_unlabelled = matches!(*loaded, Some(Loaded::Unusable(Condition::Unlabelled)));
         self.medium.hold(true)?;
         // Check again now that the device is locked: another program may have taken it since it was examined.
-        if was_unlabelled && (self.label()?.is_some() || self.medium.signature()?.is_some()) {
+        // Any program that takes a device writes near one of its ends, which spares a blank one a second run of `blkid`.
+        let is_still_blank =
+            self.was_blank.swap(false, SeqCst) && has_blank_ends(&*self.medium) == Ok(true);
+        if was_unlabelled
+            && !is_still_blank
+            && (self.label()?.is_some() || self.medium.signature()?.is_some())
+        {
             return Err(Errno::WOULDBLOCK.into());
         }
         let (device_blocks, journal_blocks) = (self.medium.blocks()?, self.medium.journal_blocks());
@@ -99,15 +115,11 @@ impl Device for Bare {
         }
         let signature = self.medium.signature()?;
         // `blkid` can mistake an unreadable area for an empty one, so check that both ends of the device are readable.
-        let blocks = self.medium.blocks()?;
-        for end in [0..EXTENT.min(blocks), blocks.saturating_sub(EXTENT)..blocks] {
-            if signature.is_none() && !end.is_empty() && self.medium.read_blocks(end).is_err() {
-                return Ok(Some(Occupant::Signature(
-                    "unreadable sectors where a signature would be".into(),
-                )));
-            }
-        }
-        Ok(signature.map(Occupant::Signature))
+        let is_blank = if signature.is_some() { Ok(false) } else { has_blank_ends(&*self.medium) };
+        self.was_blank.store(is_blank == Ok(true), SeqCst);
+        let unreadable =
+            is_blank.err().map(|_| "unreadable sectors where a signature would be".into());
+        Ok(signature.or(unreadable).map(Occupant::Signature))
     }
 
     fn format(&self, owner: Owner, keys: [u64; 2]) -> Result<()> {
@@ -136,6 +148,14 @@ impl Device for Bare {
 
     fn has_discards(&self) -> bool {
         self.filesystem().is_ok_and(|it| it.has_discards.load(SeqCst))
+    }
+
+    fn is_near_checkpoint(&self) -> bool {
+        self.filesystem().is_ok_and(|it| it.is_near_checkpoint.load(SeqCst))
+    }
+
+    fn checkpoint_early(&self) -> Result<()> {
+        Ok(self.filesystem()?.checkpoint_early()?)
     }
 
     fn reading(&self) -> Reading {

@@ -65,7 +65,9 @@ impl Program {
         let exists = self.files().contains_key(&name);
         trace(format_args!("{name}: {call:?}"));
         match call {
-            Fsync => fs.commit().map(|()| drop(self.states.drain(..self.states.len() - 1))),
+            Fsync => {
+                fs.commit_for(self.dir).map(|()| drop(self.states.drain(..self.states.len() - 1)))
+            }
             Hoard => self.hoard(fs),
             Sleep => {
                 threads::sleep(Duration::from_millis(1 << self.rng.u8(..11)));

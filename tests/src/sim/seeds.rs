@@ -3,6 +3,7 @@
 //! `VAFS_RUNS` is the number of runs and `VAFS_SEED` the seed of the first. A single run prints
 //! each of its steps. `VAFS_KEEP_GOING=1` lists every seed that fails instead of ending at one.
 
+use super::trial::Step;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{LazyLock, Mutex};
 
@@ -17,6 +18,11 @@ pub fn trace(step: std::fmt::Arguments<'_>) {
     if *IS_ONLY_RUN {
         println!("{step}");
     }
+}
+
+/// Like [`for_each_seed`], for a run in which the machine is never to stop.
+pub fn for_seeds(suite: &str, usual_runs: u64, run: impl Fn(u64) -> Step + Sync) {
+    for_each_seed(suite, usual_runs, |seed| run(seed).expect("no stop was planned"));
 }
 
 /// Calls `run` with each seed, and returns the results. `suite` selects the test for `cargo test`.

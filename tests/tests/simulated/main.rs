@@ -1,5 +1,6 @@
 //! The faults that are best shown on simulated disks, one kind to a test.
 
+mod beside;
 mod caches;
 mod churn;
 mod costs;
@@ -22,8 +23,8 @@ mod space;
 mod upgrade;
 
 use member_fs::sim::Disk;
-use vafs::{Id, MemberState, State};
-use vafs_tests::sim::{Array, BLOCK_BYTES, Step, Trial, for_each_seed, subfile};
+use vafs::{Id, MemberState};
+use vafs_tests::sim::{Array, BLOCK_BYTES, Step, Trial, assert_whole, choices, for_seeds, subfile};
 
 const KIB: u64 = 1 << 10;
 const MIB: u64 = 1 << 20;
@@ -52,27 +53,6 @@ fn find_block(trial: &Trial, file: Id, block: u64) -> (Disk, u64) {
     holder.expect("a member holds the block as it is")
 }
 
-fn for_seeds(suite: &str, usual_runs: u64, run: impl Fn(u64) -> Step + Sync) {
-    for_each_seed(suite, usual_runs, |seed| run(seed).expect("no stop was planned"));
-}
-
 fn states(trial: &Trial) -> Vec<MemberState> {
     trial.fs().status().members.iter().map(|member| member.state).collect()
-}
-
-/// Every choice of `count` indexes below `members`.
-fn choices(members: usize, count: usize) -> Vec<Vec<usize>> {
-    let sets = (0..1_u32 << members).filter(|set| set.count_ones() as usize == count);
-    sets.map(|set| (0..members).filter(|index| set >> index & 1 == 1).collect()).collect()
-}
-
-/// The array is healthy, and holds what the model does without any M of its members. Closes it.
-fn assert_whole(mut trial: Trial) -> Step {
-    trial.verify()?;
-    let status = trial.fs().status();
-    assert_eq!((status.state, status.can_lose), (State::Healthy, status.parity), "{status:#?}");
-    trial.close()?;
-    let absences = choices(status.members.len(), status.parity.into());
-    absences.iter().for_each(|absent| trial.verify_without(absent));
-    Ok(())
 }

@@ -10,6 +10,7 @@ mod failures;
 mod frozen;
 mod life;
 mod mount;
+mod moved_log;
 mod recovery;
 mod skips;
 mod space;

@@ -26,7 +26,7 @@ fn for_members(overview: &Overview) -> Option<String> {
         _ if status.owner.is_some() && !is_mounted => {
             "run this on the host that owns the array, or take over with `vafs mount DISK... -o standby`".into()
         }
-        // Members cannot be taken back before that.
+        // A stopped array takes no member back, so only `for_trouble` has advice: to mount it again.
         _ if status.trouble == Some(Trouble::Stopped) => return None,
         (Some(job), _) if job.paused => "`vafs resume`".into(),
         (_, Some(_)) if down.len() > status.parity.into() => format!(

@@ -39,6 +39,8 @@ pub struct Change {
     pub charged: Balances,
     /// The rows that only serve snapshots. This is a hint for the members, and is not logged.
     pub kept_rows: RangeSet<u64>,
+    /// The rows of whole new segments, each with the members that hold only parity there. This is another such hint.
+    pub parity_rows: Vec<(Slots, Range<u64>)>,
     /// Only `write` calls made this change, and no other object's change depends on it. This is not logged.
     pub is_plain_write: bool,
 }
@@ -163,6 +165,7 @@ impl Change {
         }
         self.streams.extend(later.streams);
         self.kept_rows.extend(later.kept_rows);
+        self.parity_rows.extend(later.parity_rows);
         for (row, copies) in later.blocks {
             for (members, block) in copies {
                 self.put(members, row, block);

@@ -26,8 +26,7 @@ const MIN_PIECE_BYTES: u64 = 256 << 10;
 /// The largest piece that is less than a segment.
 const MAX_PIECE_BYTES: u64 = 8 << 20;
 
-/// In a window of at least half the largest, the checksum tree nodes of this many segments are requested together, so that a member reads
-/// them all in one trip.
+/// How many segments' nodes a fast reader requests together, so that a member reads them all in one sweep.
 const NODES_A_BATCH: u64 = 16;
 /// After this many sequential bytes, a reader is unlikely to want the same blocks again soon.
 const LONG_READ_BYTES: u64 = 8 << 20;

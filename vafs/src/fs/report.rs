@@ -151,8 +151,7 @@ impl Fs {
             let volume = path.split_once(&format!("/{SNAPSHOTS_NAME}/")).map(|it| it.0);
             volume.is_some_and(|it| it.is_empty() || volumes.iter().any(|volume| volume.path == it))
         };
-        let has_hidden_subfiles =
-            |disk: &Disk| disk.substitutes().has_unfilled() || !disk.substitutes().is_empty();
+        let has_hidden_subfiles = |disk: &Disk| !disk.substitutes().is_empty();
         Some(if self.array.journal().has_lost_streams() || members.history().has_internal_error() {
             Trouble::Stopped
         } else if self.has_unwritten_changes() {

@@ -59,6 +59,7 @@ impl Journal {
                 shelves.iter().try_for_each(|&shelf| disk.remove_shelf(shelf))
             };
             self.members.io().write_each(self.members.admitted(), remove)?;
+            self.members.io().align_stores()?;
         }
         let living = |change: &Arc<Change>| {
             Some(Living {
@@ -114,7 +115,7 @@ impl Journal {
         for (slot, short) in self.members.io().of_those_in_use(results)? {
             shortfall.add_data(slot, short);
         }
-        Ok(())
+        self.members.io().align_stores()
     }
 }
 
@@ -123,7 +124,7 @@ impl Journal {
 fn place(disk: &Disk, Living { record, change, trims }: &Living) -> io::Result<(Handle, u64)> {
     let slot = disk.slot();
     let file = disk.writable_subfile(record.attr.object_id())?;
-    hint_kept(disk, &file, change)?;
+    give_hints(disk, &file, change)?;
     // An unreadable record cannot be overwritten either. Find that out now, while a substitute file can still take the
     // subfile's place.
     disk.io()?.record(&file)?;
@@ -165,9 +166,15 @@ fn place(disk: &Disk, Living { record, change, trims }: &Living) -> io::Result<(
     Ok((file, stat.inode))
 }
 
-/// Tells a device's store which rows only serve snapshots, so that it can place them apart from the present contents.
-pub fn hint_kept(disk: &Disk, file: &Handle, change: &Change) -> io::Result<()> {
-    for rows in change.kept_rows.iter().filter(|_| disk.is_device()) {
+/// Tells a device's store which rows are seldom read, so that it can keep the best places for the present contents.
+pub fn give_hints(disk: &Disk, file: &Handle, change: &Change) -> io::Result<()> {
+    if !disk.is_device() {
+        return Ok(());
+    }
+    for (_, rows) in change.parity_rows.iter().filter(|it| it.0.has(disk.slot())) {
+        disk.io()?.expect_parity(file, rows.start * BLOCK..rows.end * BLOCK);
+    }
+    for rows in change.kept_rows.iter() {
         disk.io()?.expect_kept(file, rows.start * BLOCK..rows.end * BLOCK);
     }
     Ok(())

@@ -50,7 +50,7 @@ impl Journal {
         let slots = self.members.admitted().iter().filter(|slot| streamed[slot.index()] > 0);
         let slots = slots.collect::<Slots>() | log.released.slots() & self.members.admitted();
         let span = tracing::debug_span!("streams", bytes = streamed.iter().sum::<u64>());
-        span.in_scope(|| streams.finish(log, &changes, slots))?;
+        span.in_scope(|| streams.finish(self, log, &changes, slots))?;
         Ok(Entry { blocks: entry::encode(&changes), streamed })
     }
 

@@ -22,8 +22,8 @@ const MAX_COPIED_BLOCKS: usize = 16;
 pub enum Turn {
     /// The same ones until the next checkpoint, so that their heads can stay at the log.
     OfLog,
-    /// Others for each entry, so that members which are busy with streams share the seeks.
-    Next,
+    /// Those after the participants of the side entry before, so that members which are busy with streams share the seeks.
+    Aside { number: u64 },
 }
 
 /// How many shares are needed to recover an entry.
@@ -47,7 +47,7 @@ pub fn plan(members: &Members, position: u64, commit: u64, entry: &[Block], turn
         let sound: Vec<Slot> = members.sound().iter().collect();
         let first = match turn {
             Turn::OfLog => superblock.log_nonce,
-            Turn::Next => members.random(),
+            Turn::Aside { number } => number * (parity as u64 + 1),
         };
         let in_turn = sound.iter().copied().cycle().skip(first as usize % sound.len().max(1));
         (in_turn.take(parity + 1).collect(), 1)

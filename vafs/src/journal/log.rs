@@ -30,6 +30,8 @@ pub(crate) struct Log {
     pub(super) released: Released,
     /// The last entry was a side entry, so sealed changes may have lower commit numbers than it.
     pub(super) has_left_out: bool,
+    /// How many side entries there have been since the array was opened.
+    pub(super) side_entries: u64,
 }
 
 /// The figures as of one commit, which a checkpoint saves in the superblock.
@@ -94,6 +96,7 @@ impl Log {
             totals: Totals::of(superblock),
             released: Released::default(),
             has_left_out: false,
+            side_entries: 0,
         }
     }
 

@@ -8,8 +8,8 @@
 //! The methods that take a [`Log`] run under the commit lock, because that lock guards the `Log`. A [`Checkpoint`] needs it
 //! only to begin and to end.
 //!
-//! The journal deals in rows and members, and does not interpret layouts or names. All it knows of snapshots is the
-//! hint `Change::kept_rows`, which it passes on to the members. It guarantees that a commit is whole or absent after
+//! The journal deals in rows and members, and does not interpret layouts or names. It only passes on to the members the
+//! hints of a `Change` about which rows are seldom read. It guarantees that a commit is whole or absent after
 //! any crash, even with M members gone.
 
 mod apply;
@@ -34,6 +34,7 @@ use crate::block::BLOCK;
 use crate::error::Result;
 use crate::members::{Disk, Members};
 use overlay::Unapplied;
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock};
 use threads::RwLock;
 
@@ -43,11 +44,17 @@ pub(crate) struct Journal {
     /// A warning from replay. It is kept here so that the owner sees it even if the array is read-only for another
     /// reason.
     warning: OnceLock<&'static str>,
+    has_lost_streams: AtomicBool,
 }
 
 impl Journal {
     pub fn new(members: Arc<Members>) -> Self {
-        Self { members, unapplied: RwLock::default(), warning: OnceLock::new() }
+        Self {
+            members,
+            unapplied: RwLock::default(),
+            warning: OnceLock::new(),
+            has_lost_streams: false.into(),
+        }
     }
 
     pub fn warning(&self) -> Option<&'static str> {

@@ -55,7 +55,8 @@ impl Journal {
         if entry.ids.is_empty() {
             return Ok(());
         }
-        self.write_entry(log, commit, &entry.blocks, Turn::Next)?;
+        log.side_entries += 1;
+        self.write_entry(log, commit, &entry.blocks, Turn::Aside { number: log.side_entries })?;
         let mut unapplied = self.unapplied.write();
         let changes = entry.ids.iter().filter_map(|id| unapplied.sealed.remove_entry(id)).collect();
         log.has_left_out = !unapplied.sealed.is_empty();

@@ -141,18 +141,23 @@ impl Repairer<'_> {
         Ok(sealed)
     }
 
+    /// Whether this is a `replace`, which copies everything from the old disk.
+    fn copies_old_disk(&self) -> bool {
+        let has_old_disk = || !self.array.members().health().with_prompt_predecessor().is_empty();
+        !self.is_scrub && self.scope.since == 0 && has_old_disk()
+    }
+
     /// What to read whole segments for. `None` if the job needs only a part of each, or needs it from an old disk.
-    fn whole_read(&self) -> Option<WholeRead> {
-        let has_old_disk = !self.array.members().health().with_prompt_predecessor().is_empty();
+    fn purpose(&self) -> Option<WholeRead> {
         match self.is_scrub {
             true => Some(WholeRead::Scrub),
-            false if self.scope.since > 0 || has_old_disk => None,
+            false if self.scope.since > 0 || self.copies_old_disk() => None,
             false => Some(WholeRead::Rebuild(self.scope.targets)),
         }
     }
 
     fn read_whole(&self, id: ObjectId, key: SegmentKey) -> Option<Preread> {
-        let purpose = self.whole_read()?;
+        let purpose = self.purpose()?;
         let mut object = self.array.lock(id, Depth::Confirmed).ok()?;
         let (contents, subfiles) = object.contents().ok()?;
         let pointer = contents.striped()?.pointer(subfiles, key)?;
@@ -230,10 +235,12 @@ impl Visitor for Repairer<'_> {
     fn expect_segment(&self, id: ObjectId, key: SegmentKey) {
         self.scope.preread.clear();
         let objects = self.array.objects();
-        match self.whole_read() {
+        match self.purpose() {
             // Prefetching would not help a scrub, which reads every copy from the disk anyway.
             Some(WholeRead::Scrub) => None,
             Some(purpose) => objects.prefetch_unless_whole((id, key), purpose, self.scope.lane),
+            // The other members are idle, so each visit gets its nodes from them while the old disk reads on.
+            None if self.copies_old_disk() => None,
             None => objects.prefetch_segment(id, key, self.scope.lane),
         };
     }
@@ -263,6 +270,9 @@ impl Visitor for Repairer<'_> {
         key: SegmentKey,
     ) -> Result<Outcome> {
         let mut outcome = Outcome::default();
+        if self.copies_old_disk() {
+            self.array.objects().prefetch_segment(id, key, self.scope.lane);
+        }
         let whole = self.read_whole(id, key);
         let scope =
             RepairScope { preread: whole.as_ref().unwrap_or(self.scope.preread), ..self.scope };

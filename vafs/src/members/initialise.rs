@@ -131,14 +131,16 @@ fn make_home(
         if superblock.epoch == 0 {
             write_zeros(&*store, &log, superblock.sizing.log_blocks)?;
         }
-        for name in SUPERBLOCKS {
+        let allocated = |name: &str| {
             let file = store.open_file(&home, name.as_ref(), Access::Create)?;
             store.keep_in_place(&file);
-            store.allocate(&file, 0, SUPERBLOCK_BYTES as u64)?;
-            store.sync(&file)?;
-        }
+            store.allocate(&file, 0, SUPERBLOCK_BYTES as u64).map(|()| file)
+        };
+        let (first, second) = (allocated(SUPERBLOCKS[0])?, allocated(SUPERBLOCKS[1])?);
         make_reserve(&*store, &home)?;
-        [&log, &home, &store.root()].into_iter().try_for_each(|handle| store.sync(handle))
+        [&first, &second, &log, &home, &store.root()]
+            .into_iter()
+            .try_for_each(|handle| store.sync(handle))
     };
     fill().map_err(Error::at(&path))?;
     Ok((store, home, log))

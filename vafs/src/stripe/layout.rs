@@ -81,6 +81,12 @@ impl Geometry {
             | self.layout.members[0]
     }
 
+    /// The members that hold only parity. `None` in a mirror, or if the columns move.
+    pub fn parity_members(&self) -> Option<Slots> {
+        let is_fixed = self.data() > 1 && self.layout.turn_groups >= self.groups;
+        is_fixed.then(|| self.layout.members[self.data()..].iter().copied().collect())
+    }
+
     pub fn member(&self, group: Group, column: Column) -> Slot {
         self.layout.members[(column + group / self.layout.turn_groups) % self.width()]
     }

@@ -70,8 +70,8 @@ pub(crate) struct Stripes {
     journal: Journal,
     cache: Cache,
     turns: copies::Turns,
-    /// In the last full segment that was loaded, parity moves from member to member, as earlier releases wrote it. The
-    /// next segment is then expected to be like that too.
+    /// Whether the last full segment that was loaded has the layout of earlier releases, in which parity moves from member to
+    /// member. The next segment probably has the same layout.
     has_met_turns: AtomicBool,
     unstored: unstored::Unstored,
 }

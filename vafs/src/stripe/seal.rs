@@ -78,6 +78,7 @@ impl Striped {
             let segment = self.segments.get_mut(&key).expect("a dirty segment stays loaded");
             let old = self.tree.pointer(key).expect("a dirty segment is in the tree");
             change.kept_rows.extend((key.is_kept()).then(|| old.extent()));
+
             let mut sealing = Sealing {
                 segment: Arc::make_mut(segment),
                 change,
@@ -290,6 +291,7 @@ impl Sealing<'_> {
             && nodes.len() == geometry.leaves()
             && !freed.overlaps(&(geometry.base..geometry.row(0)));
         if streams_nodes {
+            change.parity_rows.extend(geometry.parity_members().map(|it| (it, geometry.extent())));
             nodes.insert(0, (geometry.base, segment.node()));
             for slot in geometry.node_holders().iter() {
                 streams.entry(slot).or_default().splice(..0, nodes.iter().cloned());

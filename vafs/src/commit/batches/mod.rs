@@ -75,7 +75,7 @@ impl Seat<'_> {
     }
 
     /// Adds an object to the batch. If this is the `MANY_OBJECTS`th object and its header changes, asks for an
-    /// immediate commit. A change to the record alone never asks for one.
+    /// early commit. A change to the record alone never asks for one.
     pub fn add_object(&self, object: Object, cost: Cost, changes_header: bool) {
         let mut state = self.batches.state.lock();
         let batch = state.batch(self.commit);
@@ -85,7 +85,7 @@ impl Seat<'_> {
         let is_first = batch.since.is_none();
         batch.since.get_or_insert_with(Instant::now);
         if has_many {
-            state.urgency = state.urgency.max(Urgency::Wanted);
+            state.urgency = state.urgency.max(Urgency::Crowded);
         }
         if has_many || is_first {
             self.batches.work.notify_one();
@@ -298,6 +298,16 @@ impl Batches {
     pub(super) fn is_due(&self, commit: u64) -> bool {
         let state = self.state.lock();
         state.durable < commit && state.anticipation_left().is_zero()
+    }
+
+    /// Notes whether a checkpoint's thread is at work. Its end wakes the committer.
+    pub(super) fn note_checkpointing(&self, is_checkpointing: bool) {
+        self.state.lock().is_checkpointing = is_checkpointing;
+        self.work.notify_all();
+    }
+
+    pub(super) fn is_checkpointing(&self) -> bool {
+        self.state.lock().is_checkpointing
     }
 
     pub(super) fn is_shut(&self) -> bool {

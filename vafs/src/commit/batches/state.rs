@@ -25,7 +25,7 @@ const DURABLE_WITHIN: Duration = Duration::from_millis(950);
 const MIN_GATHERING: Duration = Duration::from_millis(250);
 /// A batch with this many objects is committed without waiting for it to age, and this many logged objects start a
 /// checkpoint. Writing objects in place is slow, so it should overlap with the changing of further objects.
-pub const MANY_OBJECTS: usize = 256;
+pub const MANY_OBJECTS: usize = 1024;
 
 /// What the holder of the commit lock is doing.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -61,7 +61,9 @@ pub(super) enum Urgency {
     /// When the batch is old enough.
     #[default]
     Filling,
-    /// Now, because the batch is half full or has many objects.
+    /// As soon as a checkpoint could begin, because the batch has many objects.
+    Crowded,
+    /// Now, because the batch is half full.
     Wanted,
     /// Now, because a long write is filling the batch. More batches of that write are likely to follow.
     Streaming,
@@ -96,6 +98,8 @@ pub(super) struct State {
     pub closed: Batch,
     pub phase: Phase,
     pub urgency: Urgency,
+    /// A checkpoint's thread is at work.
+    pub is_checkpointing: bool,
     /// Every commit up to this one is durable.
     pub durable: u64,
     /// Every batch up to this one is durable, except for the long writes that side entries have left out.
@@ -141,7 +145,8 @@ impl State {
     }
 
     pub fn is_wanted(&self) -> bool {
-        self.urgency > Urgency::Filling
+        self.urgency > Urgency::Crowded
+            || self.urgency == Urgency::Crowded && !self.is_checkpointing
     }
 
     /// Whether an `fsync` is waiting for a commit.

@@ -12,7 +12,7 @@ use crate::space::Promises;
 use crate::stripe::Stripes;
 use rustix::io::Errno;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
 use threads::{JoinHandle, RwLock, RwLockReadGuard};
 
 /// Does the part of a checkpoint that needs no commit lock.
@@ -53,7 +53,7 @@ impl Placer {
 pub(super) struct Running {
     checkpoint: Arc<Checkpoint>,
     promises: Promises,
-    is_done: Arc<AtomicBool>,
+
     /// `None` once the thread has given its result.
     thread: Option<JoinHandle<Result<Synced>>>,
     result: Result<Synced>,
@@ -65,10 +65,6 @@ impl Running {
         if let Some(result) = self.thread.take().and_then(JoinHandle::join) {
             self.result = result;
         }
-    }
-
-    fn is_done(&self) -> bool {
-        self.thread.is_none() || self.is_done.load(Relaxed)
     }
 }
 
@@ -103,19 +99,18 @@ impl CommitLock<'_> {
         let journal = self.committer.stripes.journal();
         let checkpoint =
             Arc::new(journal.begin_checkpoint(&self.state.log, Company::BesideCommits)?);
-        let is_done = Arc::new(AtomicBool::new(false));
-        let (own, tells) = (checkpoint.clone(), is_done.clone());
+        let own = checkpoint.clone();
+        batches.note_checkpointing(true);
         let thread = threads::spawn("checkpoint", move || {
             let _writeout = placer.stripes.space().begin_writeout();
             let synced = placer.put_in_place(&own);
-            tells.store(true, Relaxed);
-            batches.wake_committer();
+            batches.note_checkpointing(false);
             synced
         });
         // Without a thread this checkpoint fails, and the next runs alone.
+        let thread = thread.inspect_err(|_| self.committer.batches.note_checkpointing(false));
         let result = Err(Errno::AGAIN.into());
-        self.state.running =
-            Some(Running { checkpoint, promises, is_done, thread: thread.ok(), result });
+        self.state.running = Some(Running { checkpoint, promises, thread: thread.ok(), result });
         Ok(())
     }
 
@@ -126,7 +121,7 @@ impl CommitLock<'_> {
 
     /// Ends the checkpoint beside commits, if its thread is done.
     pub fn tend_checkpoint(&mut self) {
-        if self.state.running.as_ref().is_some_and(Running::is_done) {
+        if !self.committer.batches.is_checkpointing() {
             self.await_checkpoint();
         }
     }

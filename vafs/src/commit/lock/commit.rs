@@ -2,6 +2,7 @@
 
 use super::CommitLock;
 use super::checkpoint::Running;
+
 use crate::commit::Committer;
 use crate::commit::batches::{Closed, Phase};
 use crate::commit::transaction::{Touch, Transaction};

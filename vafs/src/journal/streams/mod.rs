@@ -21,6 +21,7 @@ use std::cell::Cell;
 use std::collections::{BTreeMap, VecDeque};
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 use subfile::{Stream, runs_on};
 use threads::{Mutex, Receiver, RecvTimeoutError};
@@ -44,7 +45,7 @@ pub struct Streams<'a> {
 }
 
 struct Wave {
-    /// Only the `streams` and `kept_rows` of these changes are set.
+    /// Only the streams and the hints of these changes are set.
     runs: Arc<Changes>,
     /// Each member answers with the objects whose runs it has written.
     tickets: Vec<Ticket<BTreeMap<ObjectId, Receipt>>>,
@@ -93,9 +94,10 @@ impl<'a> Streams<'a> {
             let runs = change.streams.iter();
             let runs = runs.filter(|it| it.1.len() >= long_run_blocks && !is_started(it.0, it.1));
             let streams: BTreeMap<_, _> = runs.map(|it| (*it.0, it.1.clone())).collect();
-            let kept_rows = change.kept_rows.clone();
-            (!streams.is_empty())
-                .then(|| (id, Arc::new(Change { streams, kept_rows, ..Change::default() })))
+            let (kept_rows, parity_rows) = (change.kept_rows.clone(), change.parity_rows.clone());
+            (!streams.is_empty()).then(|| {
+                (id, Arc::new(Change { streams, kept_rows, parity_rows, ..Change::default() }))
+            })
         };
         changes.iter().filter_map(of_object).take(self.members.disks().open_files()).collect()
     }
@@ -128,7 +130,13 @@ impl<'a> Streams<'a> {
     /// Writes the streams that are in memory on `slots`, and syncs them and the released ones. A member that lacks some
     /// of an object's is marked in the superblock as having missed that object. If released runs may be missing from more
     /// members than the array can spare, it takes no more changes.
-    pub(super) fn finish(self, log: &Log, changes: &Arc<Changes>, slots: Slots) -> Result<()> {
+    pub(super) fn finish(
+        self,
+        journal: &Journal,
+        log: &Log,
+        changes: &Arc<Changes>,
+        slots: Slots,
+    ) -> Result<()> {
         let members = self.members;
         let (own, begun, released) = (changes.clone(), self.begun.clone(), log.released.places());
         let results = members.io().each(slots, Lane::Stream, move |disk| {
@@ -157,6 +165,7 @@ impl<'a> Streams<'a> {
         if members.check_can_spare(in_doubt).is_err() {
             // The commit may also free what these runs replace, as a restripe or a rename does. So it must never be
             // logged. The array stays at the commit before, as after a power cut.
+            journal.has_lost_streams.store(true, Relaxed);
             members.refuse_changes(DROPPED_OUT);
             members.history().note(EventKind::Failure, None, DROPPED_OUT.into());
             return Err(Error::Halted(DROPPED_OUT.into()));
@@ -181,7 +190,7 @@ impl Drop for Streams<'_> {
 impl Journal {
     /// Whether the array has stopped, because too many members may have lost released streams.
     pub fn has_lost_streams(&self) -> bool {
-        self.members.read_only().is_some_and(|why| why == DROPPED_OUT)
+        self.has_lost_streams.load(Relaxed)
     }
 
     /// Starts the long runs that have been sealed since the last call, as a wave.

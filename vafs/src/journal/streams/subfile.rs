@@ -2,7 +2,7 @@
 
 use super::Receipt;
 use crate::format::change::{Change, Run};
-use crate::journal::apply::{hint_kept, write_blocks};
+use crate::journal::apply::{give_hints, write_blocks};
 use crate::members::{Disk, lead_blocks};
 use crate::types::{ObjectId, Slot};
 use member_fs::Handle;
@@ -49,7 +49,7 @@ impl Stream {
         // A repair may have replaced the subfile with a substitute since `earlier`. Then everything is written again.
         let earlier = earlier.filter(|_| !disk.substitutes().has(id));
         let mut stream = earlier.map_or_else(|| Self::open(disk, id), Ok)?;
-        hint_kept(disk, &stream.file, change)?;
+        give_hints(disk, &stream.file, change)?;
         for (row, run) in runs_on(disk.slot(), change) {
             if stream.written.insert(row, run.clone()).is_some_and(|old| Arc::ptr_eq(&old, run)) {
                 continue;

@@ -16,6 +16,7 @@ use crate::error::{Error, Result};
 use crate::format::superblock::Cursor;
 use crate::members::{Disk, Lane};
 use crate::objects::Surveys;
+use crate::plain_tree::NameCheck;
 use crate::space::Need;
 use crate::status::{JobKind, Report};
 use crate::stripe::{OnBadBlock, Outcome, Preread, RepairScope};
@@ -134,15 +135,9 @@ impl Task {
         (surveys, preread): &'a (Surveys, Preread),
         lane: Lane,
     ) -> Option<Repairer<'a>> {
-        let (targets, since, is_dry_run) = match &self.goal {
-            Goal::Rebuild { targets, since, .. } => {
-                (targets.iter().map(|it| it.slot).collect(), *since, false)
-            }
-            Goal::Scrub { is_dry_run, .. } => (array.members().admitted(), 0, *is_dry_run),
-            Goal::Restripe { .. } | Goal::ApplyPolicy { .. } => return None,
-        };
+        let NameCheck { slots: targets, is_dry_run, is_scrub } = self.name_check(array)?;
+        let since = if let Goal::Rebuild { since, .. } = self.goal { since } else { 0 };
         let on_bad = if is_dry_run { OnBadBlock::Count } else { OnBadBlock::Repair };
-        let is_scrub = self.kind() == JobKind::Scrub;
         Some(Repairer {
             array,
             scope: RepairScope { targets, since, lane, preread },

@@ -76,7 +76,7 @@ impl Task {
     }
 
     /// How this job checks names. `None` for a restripe or the policy job, which check none.
-    fn name_check(&self, array: &Array) -> Option<NameCheck> {
+    pub(super) fn name_check(&self, array: &Array) -> Option<NameCheck> {
         match self.goal {
             Goal::Rebuild { ref targets, .. } => {
                 let slots = targets.iter().map(|it| it.slot).collect();

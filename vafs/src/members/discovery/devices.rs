@@ -229,7 +229,8 @@ pub fn prepare(
     has_home: impl FnOnce() -> bool,
 ) -> io::Result<()> {
     let Some(device) = store.device() else { return Ok(()) };
-    let (condition, is_own) = (device.examine(Access::Write)?, is_owned_by(device, stamp));
+    let condition = device.examine(Access::Write)?;
+    let is_own = condition != Condition::Unlabelled && is_owned_by(device, stamp);
     match condition {
         Condition::Ready if is_own && has_home() => return Ok(()),
         Condition::Unlabelled => {}

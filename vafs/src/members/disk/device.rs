@@ -35,6 +35,10 @@ impl Disk {
         self.store.device().is_some_and(Device::needs_audit)
     }
 
+    pub(in crate::members) fn is_store_near_checkpoint(&self) -> bool {
+        self.store.device().is_some_and(Device::is_near_checkpoint)
+    }
+
     pub fn has_hidden_files(&self) -> bool {
         self.store.device().is_some_and(Device::has_hidden_files)
     }

@@ -195,6 +195,19 @@ impl<'a> Io<'a> {
         self.of_those_in_use(self.each(slots, Lane::Write, work)).map(drop)
     }
 
+    /// If the store on one device is about to empty its own journal, has all devices do so now. That takes each a moment, and
+    /// work that waits for every member would otherwise be held up by one after the other.
+    pub fn align_stores(&self) -> Result<()> {
+        let devices =
+            || self.members.disks().among(self.members.admitted()).filter(|it| it.is_device());
+        if !devices().any(|disk| disk.is_store_near_checkpoint()) {
+            return Ok(());
+        }
+        self.write_each(devices().map(|disk| disk.slot()).collect(), |disk| {
+            disk.on_device(|device| device.checkpoint_early()).map(drop)
+        })
+    }
+
     /// Checks the members in `slots`, and fails any that has died or vanished without being noticed.
     pub fn fail_the_dead(&self, slots: Slots) -> Result<()> {
         self.write_each(slots, |disk| disk.check())
