@@ -117,7 +117,7 @@ pub trait Device {
         false
     }
 
-    /// Empties the store's journal now, unless it is far from full.
+    /// Makes all changes durable, and empties the store's journal unless it is far from full.
     fn checkpoint_early(&self) -> Result<()> {
         Ok(())
     }

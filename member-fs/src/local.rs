@@ -51,6 +51,7 @@ impl Disks for LocalDisks {
             root: Open::handle(root, false),
             opens_inodes: AtomicBool::new(magic == EXT4_MAGIC),
             unsynced: (magic == FUSE_MAGIC).then(Mutex::default),
+            unreported: Mutex::default(),
         }))
     }
 }
@@ -66,6 +67,8 @@ struct Local {
     /// On a FUSE filesystem, the handles with unsynced changes, and otherwise `None`. `syncfs` does not reach a FUSE
     /// daemon, so `sync_all` has to sync these one by one.
     unsynced: Option<Mutex<Vec<Handle>>>,
+    /// The error of a handle that was synced to make space in `unsynced`, which the next `sync_all` has to report.
+    unreported: Mutex<Option<Errno>>,
 }
 
 struct Open {
@@ -73,11 +76,13 @@ struct Open {
     writable: bool,
     /// The same file with `O_DIRECT`, if the filesystem allows that.
     direct: OnceLock<Option<OwnedFd>>,
+    /// The error of a sync that the store made on its own, which the handle's user has yet to be told.
+    unreported: Mutex<Option<Errno>>,
 }
 
 impl Open {
     fn handle(fd: OwnedFd, writable: bool) -> Handle {
-        Arc::new(Self { fd, writable, direct: OnceLock::new() })
+        Arc::new(Self { fd, writable, direct: OnceLock::new(), unreported: Mutex::default() })
     }
 
     fn of(handle: &Handle) -> &Self {
@@ -152,6 +157,11 @@ fn get_record(get: impl FnOnce(&mut [u8]) -> rustix::io::Result<usize>) -> Resul
     }
 }
 
+/// Syncs a handle that another thread may be using. The kernel reports an error only once, so it is kept for that thread too.
+fn sync_for_user(handle: &Handle) -> rustix::io::Result<()> {
+    fs::fsync(fd(handle)).inspect_err(|&errno| *Open::of(handle).unreported.lock() = Some(errno))
+}
+
 impl Local {
     fn changed(&self, handle: &Handle) -> Result<()> {
         let Some(unsynced) = &self.unsynced else { return Ok(()) };
@@ -159,7 +169,17 @@ impl Local {
         if !unsynced.iter().any(|other| Arc::ptr_eq(other, handle)) {
             unsynced.push(handle.clone());
         }
-        if unsynced.len() > MAX_UNSYNCED { self.sync(&unsynced.remove(0)) } else { Ok(()) }
+        if unsynced.len() > MAX_UNSYNCED {
+            sync_for_user(&unsynced.remove(0))
+                .inspect_err(|&errno| *self.unreported.lock() = Some(errno))?;
+        }
+        Ok(())
+    }
+
+    /// Fails if a sync that the store made on this handle has failed. Waits for such a sync that is under way.
+    fn report(&self, handle: &Handle) -> Result<()> {
+        let _unsynced = self.unsynced.as_ref().map(Mutex::lock);
+        Open::of(handle).unreported.lock().take().map_or(Ok(()), |errno| Err(errno.into()))
     }
 
     fn fallocate(&self, file: &Handle, flags: FallocateFlags, at: u64, len: u64) -> Result<()> {
@@ -434,16 +454,19 @@ impl Store for Local {
     }
 
     fn sync_data(&self, file: &Handle) -> Result<()> {
-        Ok(fs::fdatasync(fd(file))?)
+        fs::fdatasync(fd(file))?;
+        self.report(file)
     }
 
     fn sync(&self, handle: &Handle) -> Result<()> {
-        Ok(fs::fsync(fd(handle))?)
+        fs::fsync(fd(handle))?;
+        self.report(handle)
     }
 
     fn sync_all(&self) -> Result<()> {
         if let Some(unsynced) = &self.unsynced {
-            unsynced.lock().drain(..).try_for_each(|handle| self.sync(&handle))?;
+            unsynced.lock().drain(..).try_for_each(|handle| sync_for_user(&handle))?;
+            self.unreported.lock().take().map_or(Ok(()), Err)?;
         }
         Ok(fs::syncfs(fd(&self.root))?)
     }

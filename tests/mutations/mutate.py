@@ -64,10 +64,13 @@ MUTATIONS: dict[str, list[Edit]] = {
     "names-as-of-checkpoint": [
         Edit("journal/overlay.rs", "|_| unapplied.placing.is_some()", "|_| false")
     ],
-    "heed-other-syncs": [Edit("journal/checkpoint.rs", "return Err(Errno::NOSPC.into());", "")],
+    "heed-other-syncs": [Edit("journal/checkpoint.rs", "require(has_all, Errno::NOSPC)?;", "")],
+    "spare-at-the-end": [
+        Edit("journal/checkpoint.rs", "members.check_can_spare(synced.shortfall.lack_data())?;", "")
+    ],
     "tie-to-batch": [Edit("objects/seal.rs", "self.is_tied = true;", "")],
     "no-checkpoint-at-side-entry": [
-        Edit("journal/checkpoint.rs", "return Err(Errno::BUSY.into());", "")
+        Edit("journal/checkpoint.rs", "require(!checkpoint.has_left_out, Errno::NOSPC)?;", "")
     ],
     "store-flush": [
         Edit(
@@ -198,6 +201,7 @@ SUITES: dict[str, str] = {
     "wait-for-reshaping": "simulated cuts_its_file",
     "names-as-of-checkpoint": "simulated moves_during",
     "heed-other-syncs": "simulated has_heard",
+    "spare-at-the-end": "simulated drops_out_in_its_sync",
     "tie-to-batch": "threads",
     "no-checkpoint-at-side-entry": "simulated after_a_side_entry",
     "parity-past-damage": "simulated damaged_group",

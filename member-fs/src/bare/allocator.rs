@@ -191,7 +191,7 @@ impl Change<'_> {
     }
 
     /// Room for the start of a long write of parity, if the store is so crowded that this has to keep out of the long gaps.
-    /// The rest of the write then counts as a short one.
+    /// The rest of the write is then usually too short to count as long.
     pub fn find_room_for_parity(&mut self, most: u64) -> Result<Option<Range<u64>>> {
         let best = if self.lacks(LONG_RUN)? { self.first_fit(&RUNS, false)? } else { None };
         let Some(address) = best else { return Ok(None) };

@@ -47,7 +47,8 @@ struct SlotMarks {
     changed: u8,
     /// For each inode, the number of names found minus its link count.
     excess: [i16; SLOTS],
-    /// The low bits of each reached inode's generation. A directory that lost a write may name an earlier inode there.
+    /// The low bits of each reached inode's generation. A directory that lost a write may name an earlier inode of the same
+    /// number, and that name must not count for the present one.
     generations: [u16; SLOTS],
 }
 

@@ -25,7 +25,7 @@ impl Budget {
         1 << (self.blocks / 16).clamp(2, 32).ilog2()
     }
 
-    /// How many blocks may wait for a checkpoint. A checkpoint costs dozens of seeks, so they may take half of the cache.
+    /// How many blocks may wait for a checkpoint. Each checkpoint costs many seeks, so they may borrow half of `blocks`.
     pub fn most_logged(&self) -> usize {
         self.unplaced + self.blocks / 2
     }

@@ -299,7 +299,7 @@ impl Filesystem {
         })
     }
 
-    /// Commits, and makes a checkpoint if one would be due before the journal has grown by half.
+    /// Commits, and makes a checkpoint if one would be due once half as many blocks again are journaled.
     pub fn checkpoint_early(&self) -> Result<()> {
         self.journaling(|journal| {
             self.commit_to(journal)?;

@@ -42,6 +42,9 @@ pub struct Filesystem {
     pub write_end: AtomicU64,
     /// A buffer that is reused for writes under the journal lock, because allocating one costs more than filling it.
     pub scratch: Mutex<Option<Buffer>>,
+    /// Held by a step that has to wait for a commit or a write-out, until it has run. Other threads could otherwise fill
+    /// each new transaction before it gets its turn.
+    turnstile: Mutex<()>,
     pub state: Mutex<State>,
     /// Held for reading while a file's blocks are transferred outside the state lock. A commit takes it for writing
     /// before freed blocks are reused, so no block passes to another file during a transfer.
@@ -133,6 +136,7 @@ impl Filesystem {
             write_end: 0.into(),
             long_write_blocks: super::geometry::EXTENT.into(),
             scratch: Mutex::new(None),
+            turnstile: Mutex::new(()),
             state: Mutex::new(State::new(label, root, logged)),
             transfers: RwLock::new(()),
             // Start at 1 to force a first flush, because the device's previous user may have left writes unflushed.
@@ -183,7 +187,7 @@ impl Filesystem {
     /// Runs a step that changes the store, after a commit or write-out if one is due. If the step runs out of space
     /// while freed blocks are waiting for a commit, commits and retries it once.
     pub fn change<T>(&self, mut work: impl FnMut(&mut Change<'_>) -> Result<T>) -> Result<T> {
-        let mut is_retry = false;
+        let (mut is_retry, mut turn) = (false, None);
         loop {
             let mut state = self.state()?;
             let first: fn(&Self) -> Result<()> = if !state.is_writing {
@@ -208,7 +212,12 @@ impl Filesystem {
                 }
             };
             drop(state);
-            first(self)?;
+            // The holder before may have made the space, unless this is the retry, whose commit is needed in any case.
+            let has_waited = turn.is_none() && !is_retry;
+            turn.get_or_insert_with(|| self.turnstile.lock());
+            if !has_waited {
+                first(self)?;
+            }
         }
     }
 

@@ -37,7 +37,7 @@ impl Bare {
         let was_unlabelled = matches!(*loaded, Some(Loaded::Unusable(Condition::Unlabelled)));
         self.medium.hold(true)?;
         // Check again now that the device is locked: another program may have taken it since it was examined.
-        // Any program that takes a device writes near one of its ends, which spares a blank one a second run of `blkid`.
+        // If both ends are still zeros, assume that none has, and skip a second run of `blkid`.
         let is_still_blank =
             self.was_blank.swap(false, SeqCst) && has_blank_ends(&*self.medium) == Ok(true);
         if was_unlabelled

@@ -1,9 +1,9 @@
 //! Checkpoints that run beside commits, and an `fsync` beside another file's long write.
 
-use crate::{KIB, MIB, assert_whole, choices, for_seeds, stock};
-use member_fs::sim::{Disk, Fault, Machine};
+use crate::{KIB, MIB, assert_whole, choices, for_seeds, states, stock};
+use member_fs::sim::{Disk, Fault, Flaw, Machine};
 use std::time::Duration;
-use vafs::{Fs, Id, Kind, New, Rename, State};
+use vafs::{Fs, Id, Kind, MemberState, New, Rename, State};
 use vafs_tests::sim::{Array, BLOCK_BYTES, Op, Step, Trial, noise, subfile};
 
 const LOG: &str = ".vafs/log";
@@ -43,6 +43,12 @@ fn with_moved_log(seed: u64) -> Step<Trial> {
         threads::sleep(Duration::from_millis(50));
     }
     Ok(trial)
+}
+
+/// Has another program take all the space on a member, after its reserve is gone.
+fn fill_up(disk: &Disk) {
+    disk.delete(".vafs/reserve".as_ref());
+    disk.leave_free(0);
 }
 
 fn assert_outlives_power_cut(mut trial: Trial) -> Step {
@@ -98,19 +104,17 @@ fn an_entry_goes_past_those_that_a_full_array_cannot_checkpoint() {
         let front = || disks.iter().map(|it| it.pages(LOG.as_ref()).remove(0)).collect::<Vec<_>>();
         overwrite(&mut trial)?;
         let first_front = front();
-        while front() == first_front {
+        while front() == first_front || !has_moved_log(&disks[0]) {
             overwrite(&mut trial)?;
         }
-        // From now on no checkpoint can end, and the log fills up from its front.
-
-        disks
-            .iter()
-            .for_each(|disk| disk.inject(Fault::FullWriteback, Some(&subfile(large)), u64::MAX));
-        for _ in 0..60 {
+        trial.make_file("homeless", 100).and_then(|_| trial.commit())?;
+        disks.iter().for_each(fill_up);
+        for _ in 0..22 {
             let len_bytes = trial.expected(large).len() as u64;
             trial.set_len(large, len_bytes - 100).and_then(|()| trial.commit())?;
         }
-        disks.iter().for_each(Disk::heal);
+        trial.array.machine.stop_after(0);
+        disks.iter().for_each(|disk| disk.leave_free(100 * MIB));
         assert_outlives_power_cut(trial)
     });
 }
@@ -140,6 +144,67 @@ fn a_checkpoint_fails_if_a_commit_has_heard_of_its_lost_writes() {
         trial.sync()?;
         assert_outlives_power_cut(trial)
     });
+}
+
+#[test]
+fn a_checkpoint_keeps_the_log_if_one_member_is_full_and_another_drops_out_in_its_sync() {
+    for_seeds("simulated drops_out_in_its_sync", 1, |seed| {
+        let (mut trial, large) = stock(Array::miniature(seed, 2, 1))?;
+        trial.write(large, 600 * KIB, 24 * KIB).and_then(|()| trial.commit())?;
+        let disks = trial.array.disks.clone();
+        fill_up(&disks[0]);
+        disks[1].inject(Fault::FailedWriteback, None, 1);
+        assert!(trial.fs().sync().is_err());
+        disks[1].yank();
+        disks[1].plug();
+        disks[0].leave_free(100 * MIB);
+        trial.expect(trial.fs().rebuild(false))?;
+        trial.finish_jobs()?;
+        assert_whole(trial)
+    });
+}
+
+#[test]
+fn a_commit_and_a_checkpoint_that_meet_the_same_trouble_fail_no_member() {
+    for_seeds("simulated same_trouble", 300, |seed| {
+        let (mut trial, large) = stock(Array::miniature(seed, 2, 1))?;
+        let (disk, mut rng) = (trial.array.disks[0].clone(), fastrand::Rng::with_seed(seed));
+        trial.make_file("new", 100)?;
+        // This is enough to begin a checkpoint, whose thread runs only once this one waits.
+        for offset_kib in [0, 60, 120, 180, 240] {
+            trial.write(large, offset_kib * KIB, 60 * KIB)?;
+        }
+        trial.commit()?;
+        match seed % 2 {
+            0 => disk.leave_free(0),
+            _ => disk.spoil_inode(&subfile(large), Flaw::LASTING),
+        }
+        trial.array.machine.set_latency(Duration::from_millis(1));
+        trial.array.simulation.preempt(4, Duration::from_millis(rng.u64(..8)));
+        trial.write(large, 600 * KIB, 100 * KIB).and_then(|()| trial.sync())?;
+        assert!(
+            states(&trial).iter().all(|&it| it == MemberState::Ok),
+            "{:?}",
+            trial.fs().status()
+        );
+        trial.verify()
+    });
+}
+
+#[test]
+fn a_commit_may_wait_behind_the_long_sync_of_a_checkpoint() -> Step {
+    let (mut trial, large) = stock(Array::miniature(0, 2, 1))?;
+    let (disks, deadline) = (trial.array.disks.clone(), trial.array.options.deadline);
+    trial.write(large, 0, 100).and_then(|()| trial.commit())?;
+    disks.iter().for_each(|disk| disk.inject(Fault::Delay(deadline * 3), Some("".as_ref()), 1));
+    threads::sleep(QUIET);
+    disks
+        .iter()
+        .for_each(|disk| disk.inject(Fault::SlowWrite(deadline * 2), Some(LOG.as_ref()), 1));
+    trial.write(large, 0, 100).and_then(|()| trial.commit())?;
+    disks.iter().for_each(Disk::heal);
+    assert_eq!(states(&trial), [MemberState::Ok; 3]);
+    Ok(())
 }
 
 #[test]

@@ -11,7 +11,8 @@
 //!      removal lock;
 //!    - the probing lock of `Membership`;
 //!    - the step lock of `Jobs` (`tasks`), then a restripe's turn. A patch takes the step lock under its own turn.
-//! 3. The [`CommitLock`](crate::commit::CommitLock), then the barrier of [`Committer::hold_off_checkpoints`].
+//! 3. The [`CommitLock`](crate::commit::CommitLock), then the barrier of [`Committer::hold_off_checkpoints`]. The holder
+//!    of the commit lock may wait for the checkpoint's thread, which needs the barrier.
 //! 4. Objects ([`Locked`]) in order of rising id, and last a spill (an object that holds another object's xattrs).
 //! 5. The locks that are never held over I/O and never leave their owner, such as those of [`Batches`], the object
 //!    cache, the overlay, the blinks cache, [`FreeSpace`] and [`Members`].

@@ -30,6 +30,7 @@
 //! | `Crowded` | Its 1,024th object has changed more than a record. | as soon as no checkpoint is under way |
 //! | `Wanted` | It has over 2,048 objects, or half of what the log allows. | at once |
 //! | `Streaming` | A long write has half filled its memory, or has come to a new segment when the batch is already large. | at once, and the commit may gather more |
+//!
 //! An `fsync` commits at once on its own thread, and ends any gathering. But beside another file's long write, it asks the
 //! commit thread for a side entry; see `batches/aside.rs`. A change that finds the batch full waits
 //! until it is closed; `batches/limits.rs` has the sizes.

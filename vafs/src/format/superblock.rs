@@ -123,7 +123,7 @@ impl Features {
     /// Incompatible: checksums may be keyed, and devices keep second copies (twins) of their key metadata.
     pub const UPGRADED: u64 = 1;
     /// Incompatible: the log does not simply begin at block 0. This bit is never set in memory: it is written and cleared
-    /// with `Superblock::log_place`, so an older release can open an array whose log is empty.
+    /// with `Superblock::log_place`, so it is gone from the members in use once the log is empty.
     const MOVED_LOG: u64 = 2;
 
     pub fn is_upgraded(self) -> bool {

@@ -61,14 +61,14 @@ impl Journal {
             self.members.io().write_each(self.members.admitted(), remove)?;
             self.members.io().align_stores()?;
         }
-        let living = |change: &Arc<Change>| {
+        let living = |(&id, change): (&ObjectId, &Arc<Change>)| {
             Some(Living {
                 record: change.record?,
                 change: change.clone(),
-                trims: checkpoint.trims(change),
+                trims: checkpoint.trims(id, change),
             })
         };
-        let living: Vec<_> = changes.values().filter_map(living).collect();
+        let living: Vec<_> = changes.iter().filter_map(living).collect();
         living
             .chunks(self.members.disks().open_files())
             .try_for_each(|some| self.apply_some(some.into(), shortfall))
@@ -156,7 +156,7 @@ fn place(disk: &Disk, Living { record, change, trims }: &Living) -> io::Result<(
     if let Some(header) = &change.header {
         let bytes = if record.homes.has(slot) { &header.bytes[..] } else { &[] };
         if !bytes.is_empty() {
-            disk.write_header(record.attr.object_id(), &file, bytes)?;
+            disk.write_header(record.attr.object_id(), &file, bytes, *trims)?;
         }
         let limit = (header.end_row * BLOCK).max(bytes.len() as u64);
         if *trims && len_bytes > limit {

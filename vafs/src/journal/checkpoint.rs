@@ -5,14 +5,14 @@
 
 use super::log::Totals;
 use super::{Journal, Log, Shortfall};
-use crate::error::Result;
+use crate::error::{Result, require};
 use crate::format::change::{Change, Changes};
 use crate::format::log_place::{ClosedStretch, LogPlace};
 use crate::format::superblock::{Cursor, Standing, Superblock};
-use crate::types::Slot;
+use crate::types::{ObjectId, Slot};
 use rangemap::RangeSet;
 use rustix::io::Errno;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 /// Whether commits may run during a checkpoint.
@@ -27,11 +27,12 @@ pub struct Checkpoint {
     pub(super) changes: Arc<Changes>,
     pub(super) totals: Totals,
     company: Company,
-    /// The log's position and `overlay_bytes` at the beginning.
+    /// The log's nonce, position and `overlay_bytes` at the beginning.
+    nonce: u64,
     position: u64,
     overlay_bytes: u64,
-    /// A commit that failed late may still be replayed after a crash, and has streams in the subfiles.
-    has_failed_commit: bool,
+    /// The objects that had sealed changes, whose streams may be in the subfiles already.
+    sealed: BTreeSet<ObjectId>,
     /// See `Log::has_left_out`.
     has_left_out: bool,
     /// See `Disk::write_epoch`.
@@ -55,10 +56,10 @@ impl Checkpoint {
         self.totals.commit
     }
 
-    /// Whether the subfiles are cut off after the last row that `change` uses. That must not cut off the streams of a later
-    /// commit. Those wait for a checkpoint that `reshapes` their subfiles, so no other subfile is cut beside commits.
-    pub(super) fn trims(&self, change: &Change) -> bool {
-        !self.has_failed_commit && (self.company == Company::Alone || reshapes(change))
+    /// Whether an object's subfiles are cut off after the last row that `change` uses. That must not cut off a later commit's
+    /// streams. Beside commits it is therefore done only if `change` `reshapes` the subfiles, because streams wait for that.
+    pub(super) fn trims(&self, id: ObjectId, change: &Change) -> bool {
+        !self.sealed.contains(&id) && (self.company == Company::Alone || reshapes(change))
     }
 }
 
@@ -86,7 +87,8 @@ impl Journal {
             company,
             position: log.position,
             overlay_bytes: log.overlay_bytes,
-            has_failed_commit: !unapplied.sealed.is_empty(),
+            nonce: self.members.superblock().log_nonce,
+            sealed: unapplied.sealed.keys().copied().collect(),
             has_left_out: log.has_left_out,
             write_epochs,
         })
@@ -132,7 +134,7 @@ impl Journal {
             let Log { writer, place, position, overlay_bytes, .. } = log;
             writer.update(|superblock| {
                 let later = checkpoint.position..*position;
-                let later = ClosedStretch { nonce: superblock.log_nonce, blocks: later };
+                let later = ClosedStretch { nonce: checkpoint.nonce, blocks: later };
                 *place = LogPlace::beside(later, self.log_blocks());
                 *position = place.start;
                 *overlay_bytes -= checkpoint.overlay_bytes;
@@ -161,16 +163,20 @@ impl Journal {
             totals.next_id >= previous.next_id,
             "an id could be given out again",
         )?;
+        members.check_invariant(
+            checkpoint.nonce == previous.log_nonce,
+            "the log moves during a checkpoint",
+        )?;
+        // Further members may have dropped out or filled up since the shortfall was checked.
+        members.check_can_spare(synced.shortfall.lack_data())?;
         // A member that goes out is taken to have every change up to the checkpoint's number. That would be untrue of a long
-        // write that a side entry has left out.
-        if checkpoint.has_left_out {
-            return Err(Errno::BUSY.into());
-        }
-        // A filesystem reports lost writes only once, and a commit's sync may have been the one to hear of them.
+        // write that a side entry has left out. Its commit has then failed, and the usual cause is lack of space.
+        require(!checkpoint.has_left_out, Errno::NOSPC)?;
+        // Of two syncs of a whole filesystem only the first hears of lost writes, and that may have been a commit's.
         let mut disks = members.disks().among(members.admitted());
-        if disks.any(|it| checkpoint.write_epochs.get(&it.slot()) != Some(&it.write_epoch())) {
-            return Err(Errno::NOSPC.into());
-        }
+        let has_all =
+            disks.all(|it| checkpoint.write_epochs.get(&it.slot()) == Some(&it.write_epoch()));
+        require(has_all, Errno::NOSPC)?;
         synced.shortfall.undo_catch_up(members);
         Ok(synced)
     }

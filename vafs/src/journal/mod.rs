@@ -66,8 +66,7 @@ impl Journal {
         self.members.sizing().log_blocks as u64
     }
 
-    /// How many bytes one commit may log. This is at most a quarter of the log, and no commit begins while the log is
-    /// more than half full, so the commit fits.
+    /// How many bytes one commit may log. This is at most a quarter of the log, so that it fits in a log that is half full.
     pub fn entry_budget_bytes(&self) -> u64 {
         let needed = self.members.superblock().members.len() - self.members.parity();
         let capacity = self.log_blocks() * needed as u64 * BLOCK;

@@ -113,7 +113,8 @@ impl Journal {
                 ),
                 Verdict::End if end.is_none() => break,
                 Verdict::Torn if end.is_none() => {}
-                // Every entry of a closed stretch was complete.
+                // Every entry of a closed stretch was complete, so frames that are missing there lie in bad sectors too, even if
+                // those gave no error.
                 Verdict::End | Verdict::Torn | Verdict::Hidden => self.give_up_or_refuse_changes(),
             }
             *is_torn = true;

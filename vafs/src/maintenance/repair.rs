@@ -239,7 +239,7 @@ impl Visitor for Repairer<'_> {
             // Prefetching would not help a scrub, which reads every copy from the disk anyway.
             Some(WholeRead::Scrub) => None,
             Some(purpose) => objects.prefetch_unless_whole((id, key), purpose, self.scope.lane),
-            // The other members are idle, so each visit gets its nodes from them while the old disk reads on.
+            // `segment` prefetches instead. The other members are idle, and can read nodes while the old disk reads data.
             None if self.copies_old_disk() => None,
             None => objects.prefetch_segment(id, key, self.scope.lane),
         };

@@ -47,7 +47,7 @@ impl Objects {
         slots
     }
 
-    /// Calls `look` with an object as the last commit left it. The caller must hold the commit lock, or be a checkpoint.
+    /// Calls `look` with an object as the last commit left it. The caller must hold `Committer::lock`, or be a checkpoint.
     /// A checkpoint is shown the object as of its own commit.
     pub fn committed<T>(
         &self,

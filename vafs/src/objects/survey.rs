@@ -358,7 +358,7 @@ impl Survey {
             disk.repair(record.attr.object_id(), |file| {
                 let stat = disk.io()?.stat(file)?;
                 let mut link = link.clone();
-                disk.write_header(record.attr.object_id(), file, &bytes)?;
+                disk.write_header(record.attr.object_id(), file, &bytes, true)?;
                 disk.shrink(file, stat.len_bytes, limit_bytes(&header, bytes.len()))?;
                 link.set(slot, stat.inode);
                 disk.io()?.set_record(file, &record.encode(&link, disk.stamp()))

@@ -2,7 +2,7 @@
 //!
 //! The plain tree only mirrors the listings, and vafs never looks anything up in it. A checkpoint brings it up to date
 //! through [`NameWriter`], and jobs compare it with the listings through [`NameChecker`]. For both, this file builds a
-//! plan from the committed state, under the commit lock. `reconcile` carries a plan out on one member.
+//! plan from the committed state, which for a checkpoint is that of its own commit. `reconcile` carries a plan out on one member.
 //!
 //! To *fill* a directory is to give it all the names in its listing. That is needed when a member lacked the directory
 //! and it had to be created anew.

@@ -52,7 +52,7 @@ impl FreeSpace {
         self.members.note_sizes(ledger.measured_sizes());
     }
 
-    /// Measures the members now. The caller must hold the commit lock or be opening the array, so that no promised
+    /// Measures the members now. The caller must hold `Committer::lock` or be opening the array, so that no promised
     /// changes are being written meanwhile.
     pub fn measure(&self) {
         self.measure_with(self.members.health().lagging(), |_| true);
@@ -76,7 +76,8 @@ impl FreeSpace {
         }
     }
 
-    /// Call this before a commit or checkpoint writes, and keep the guard until its promises are marked as kept.
+    /// Call this before a commit or checkpoint writes, and keep the guard until its promises are marked as kept. If it is
+    /// dropped earlier, those may count twice until then.
     pub fn begin_writeout(&self) -> Writeout<'_> {
         let mut ledger = self.ledger.lock();
         ledger.writeouts_begun += 1;

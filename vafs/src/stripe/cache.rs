@@ -39,7 +39,7 @@ pub enum Borrower {
 
 pub struct Cache {
     shards: Vec<Mutex<Shard>>,
-    /// For each shard, the time of the oldest last use of a table.
+    /// For each shard, when its least recently used table was last used.
     oldest_use: [AtomicU64; SHARDS],
     /// The time, counted in visits.
     clock: AtomicU64,
@@ -80,7 +80,7 @@ impl Cache {
         }
     }
 
-    /// Lets `work` use the tables of one segment, and then evicts as much as it has added.
+    /// Lets `work` use the tables of one segment, and then evicts down to the budget.
     pub fn visit(&self, id: ObjectId, key: SegmentKey, work: impl FnOnce(&mut Visit<'_>)) {
         let index = FxBuildHasher.hash_one((id, key)) as usize % SHARDS;
         self.edit_shard(index, |shard| {

@@ -50,8 +50,8 @@ impl Batches {
         self.work.wait_while_until(state, is_filling, Instant::now() + WRITER_PATIENCE);
     }
 
-    /// If an `fsync` is waiting for the closed batch, returns the files that a side entry may leave out. Their `write` has not
-    /// returned, so no program can have relied on them being complete.
+    /// If an `fsync` is waiting for the closed batch, returns the files that a side entry may leave out. Each has a `write`
+    /// that has not returned, so the program that called `fsync` cannot have seen that file finished.
     pub(in crate::commit) fn long_writes_beside_fsync(&self) -> Option<Vec<ObjectId>> {
         let closed = &self.state.lock().closed;
         let long_writes = closed.long_writes.iter().filter(|id| !closed.synced_ids.contains(id));

@@ -21,7 +21,7 @@ const FSYNC_POLL: Duration = Duration::from_millis(4);
 struct Gathering<'a> {
     streams: Streams<'a>,
     until: Instant,
-    /// False if a failed commit has left changes, for which an `fsync` may be waiting in vain.
+    /// False if a failed commit has left changes. A side entry could leave out a file whose `fsync` that commit was to serve.
     may_log_aside: bool,
 }
 

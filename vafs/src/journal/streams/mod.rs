@@ -270,11 +270,12 @@ fn write_and_sync(
     }
     if !singly {
         disk.sync_all()?;
-        // A filesystem reports lost writes only once, and a checkpoint's sync may have been the one to hear of them.
+        // Of two syncs of a whole filesystem only the first hears of lost writes, and that may have been a checkpoint's.
         let doubted = lacks.synced.extract_if(.., |_, it| it.write_epoch != disk.write_epoch());
         lacks.doubted.extend(doubted.map(|it| it.0));
     }
-    // A sync that failed may have been the one to report the loss of another subfile's writes.
+    // A sync that failed may have been the one to report the loss of another subfile's released runs. So their receipts are
+    // compared with the epoch as it is now.
     lacks.synced.values_mut().for_each(|it| it.write_epoch = disk.write_epoch());
     disk.check().map(|()| lacks)
 }

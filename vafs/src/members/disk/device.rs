@@ -39,6 +39,14 @@ impl Disk {
         self.store.device().is_some_and(Device::is_near_checkpoint)
     }
 
+    pub(in crate::members) fn checkpoint_store_early(&self) -> io::Result<()> {
+        let checkpoint = |device: &dyn Device| {
+            self.queue.expect_long_call();
+            device.checkpoint_early()
+        };
+        self.on_device(checkpoint).map(drop)
+    }
+
     pub fn has_hidden_files(&self) -> bool {
         self.store.device().is_some_and(Device::has_hidden_files)
     }

@@ -230,8 +230,15 @@ impl Disk {
     }
 
     /// Writes a subfile's header. To write part of a block, a store first reads the rest of it. So if the header lies
-    /// on a bad or slow sector, it is padded and written as whole blocks.
-    pub fn write_header(&self, id: ObjectId, file: &Handle, bytes: &[u8]) -> Result<()> {
+    /// on a bad or slow sector, it is padded and written as whole blocks. The padding is cut off again if `trims` is set,
+    /// which it must not be while a stream may extend the subfile.
+    pub fn write_header(
+        &self,
+        id: ObjectId,
+        file: &Handle,
+        bytes: &[u8],
+        trims: bool,
+    ) -> Result<()> {
         let rows = bytes.len().div_ceil(BLOCK_BYTES) as u64;
 
         let is_slow = self.meter.slow_places.meeting(id, &(0..rows.max(1))).is_some();
@@ -251,7 +258,7 @@ impl Disk {
         let len_bytes = self.io()?.stat(file)?.len_bytes.max(bytes.len() as u64);
         let blocks: Vec<_> = bytes.chunks(BLOCK_BYTES).map(Block::padded).collect();
         self.write_over_flaws(file, 0, &blocks)?;
-        if len_bytes < rows * BLOCK { self.io()?.set_len(file, len_bytes) } else { Ok(()) }
+        if trims && len_bytes < rows * BLOCK { self.io()?.set_len(file, len_bytes) } else { Ok(()) }
     }
 }
 

@@ -26,10 +26,11 @@ pub(crate) use transfer::{caching_for, lead_blocks};
 
 use super::health::Lag;
 use super::home::{HOME, STRAYS, number_in};
+use crate::error::found;
 use crate::format::record::Stamp;
 use crate::types::Slot;
 use catch_up::CatchUp;
-use member_fs::{Device, Handle, Location, Space, Store};
+use member_fs::{Device, Handle, Kind, Location, Space, Store};
 use rangemap::RangeSet;
 use remains::Remains;
 use rustix::io::Errno;
@@ -75,8 +76,14 @@ pub struct Disk {
     /// The fingerprint in the device's label. `None` for a directory.
     pub(super) fingerprint: Option<u64>,
     displacing: Mutex<()>,
-    /// Held during `sync_all`. Of two such syncs, only one may hear of lost writes, and the other must not end before it.
+    /// Held during `sync_all`. A lost write is reported to only one sync, and this makes the next one see the new write epoch.
     syncing: Mutex<()>,
+    /// Held while a full member is searched for space.
+    recovering: Mutex<()>,
+    /// How often such a search has freed some.
+    recovered: AtomicU64,
+    /// Held while a stray is moved out of the way of one of vafs's own names.
+    clearing_way: Mutex<()>,
     /// The state of the search for subfiles that no directory leads to. Set only in a salvage.
     pub(super) remains: Option<Remains>,
     /// Whether the member was failed because a write passed its deadline.
@@ -131,6 +138,9 @@ impl Disk {
             substitutes: Substitutes::default(),
             displacing: Mutex::default(),
             syncing: Mutex::default(),
+            recovering: Mutex::default(),
+            recovered: AtomicU64::new(0),
+            clearing_way: Mutex::default(),
             remains: None,
             has_hung: AtomicBool::new(false),
             slow_reads_heeded: AtomicU64::new(0),
@@ -324,13 +334,23 @@ impl Disk {
         match self.io()?.open_dir(parent, name) {
             Err(error) if error.kind() == ErrorKind::NotFound => {}
             Err(error) if error.kind() == ErrorKind::NotADirectory && name != STRAYS => {
-                self.set_aside(parent, name)?;
+                self.clear_way(parent, name, Kind::Directory)?;
             }
             result => return result,
         }
         match self.io()?.make_dir(parent, name) {
             Err(error) if error.kind() != ErrorKind::AlreadyExists => Err(error),
             _ => self.io()?.open_dir(parent, name),
+        }
+    }
+
+    /// Sets aside a stray that has the name of one of vafs's own entries of the kind `own`. Another thread may have done so
+    /// already, and made the real entry.
+    fn clear_way(&self, dir: &Handle, name: &OsStr, own: Kind) -> Result<()> {
+        let _one_at_a_time = self.clearing_way.lock();
+        match found(self.io()?.stat_at(dir, name))? {
+            Some(stat) if stat.kind != own => self.set_aside(dir, name),
+            _ => Ok(()),
         }
     }
 

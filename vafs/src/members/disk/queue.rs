@@ -128,12 +128,19 @@ impl Times {
 
     /// The age of the oldest unfinished read if `reads` is true, and otherwise of the oldest unfinished write. Ages
     /// count from the moment `since` at the earliest, and those of long calls are divided by `LONG_CALL_FACTOR`.
+    /// So are those of all writes during a long call, since a commit may have to wait for a checkpoint's sync.
     fn oldest(&self, reads: bool, since: u64) -> Duration {
         let (now, readers) = (self.now(), THREADS_BY_LANE[..Lane::Write as usize].iter().sum());
+        let is_long = |it: &ThreadTimes| it.call_began.load(Acquire) & LONG_CALL != 0;
+        let is_behind_sync = !reads && self.threads.iter().any(is_long);
         let age = |(thread, times): (usize, &ThreadTimes)| {
             let began = times.call_began.load(Acquire);
             let age = Duration::from_millis(now.saturating_sub((began & MOMENT).max(since)));
-            let age = if began & LONG_CALL == 0 { age } else { age / LONG_CALL_FACTOR };
+            let age = if began & LONG_CALL == 0 && !is_behind_sync {
+                age
+            } else {
+                age / LONG_CALL_FACTOR
+            };
             (began != IDLE && reads == (thread < readers || began & READING_CALL != 0))
                 .then_some(age)
         };

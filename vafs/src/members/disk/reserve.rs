@@ -32,17 +32,32 @@ impl Disk {
     /// Runs `work`. If the member is full, deletes the reserve file and tries again. If a device is still full and
     /// needs an audit, runs the audit and tries once more. Returns `None` if there is still no space.
     pub fn or_spend_reserve<T>(&self, work: impl Fn() -> Result<T>) -> Result<Option<T>> {
-        match work() {
-            Err(error) if is_full(&error) && self.spend_reserve()? => self.or_spend_reserve(work),
-            Err(error) if is_full(&error) && self.needs_audit() => {
-                match self.find_hidden_room().and_then(|()| work()) {
-                    Err(error) if is_full(&error) => Ok(None),
-                    result => result.map(Some),
-                }
+        let mut may_audit = true;
+        loop {
+            let recovered = self.recovered.load(Relaxed);
+            match work() {
+                Err(error) if is_full(&error) => {}
+                result => return result.map(Some),
             }
-            Err(error) if is_full(&error) => Ok(None),
-            result => result.map(Some),
+            // A commit and a checkpoint may both find the member full. One makes space, and both try again.
+            let _one_at_a_time = self.recovering.lock();
+            if self.recovered.load(Relaxed) == recovered {
+                match self.recover_space(&mut may_audit) {
+                    Ok(true) => self.recovered.fetch_add(1, Relaxed),
+                    Err(error) if may_audit || !is_full(&error) => return Err(error),
+                    _ => return Ok(None),
+                };
+            }
         }
+    }
+
+    /// Returns whether there was anything left to try. Clears `may_audit` if it runs an audit.
+    fn recover_space(&self, may_audit: &mut bool) -> Result<bool> {
+        if self.spend_reserve()? {
+            return Ok(true);
+        }
+        let audits = self.needs_audit() && std::mem::take(may_audit);
+        if audits { self.find_hidden_room().map(|()| true) } else { Ok(false) }
     }
 
     /// Like `or_spend_reserve`, for work on the subfile of `id`. Switches to a substitute if a bad sector hides the

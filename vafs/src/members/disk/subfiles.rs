@@ -32,6 +32,7 @@ pub struct Handles {
     /// Counts the removals of shelves. If it rises while a shelf is being opened, that shelf may be
     /// gone and is not cached.
     shelves_removed: AtomicU64,
+    removing_shelf: Mutex<()>,
     /// The subfiles whose pages in the host's cache were dropped before writing, with no failed sync since. So their
     /// cached pages cannot be left over from a failed write-back.
     written: Mutex<RangeSet<u64>>,
@@ -46,6 +47,7 @@ impl Handles {
             shelves: Mutex::new(LruCache::with_hasher(room(open_files / 2), FxBuildHasher)),
             files: Mutex::new(LruCache::with_hasher(room(open_files), FxBuildHasher)),
             shelves_removed: AtomicU64::new(0),
+            removing_shelf: Mutex::default(),
             written: Mutex::default(),
             named: Mutex::new(LruCache::with_hasher(room(MAX_NAMED), FxBuildHasher)),
         }
@@ -108,6 +110,7 @@ impl Disk {
         let Some(objects) = found(self.io()?.open_dir(&self.home, OBJECTS.as_ref()))? else {
             return Ok(());
         };
+        let _removing = self.handles.removing_shelf.lock();
         match self.io()?.remove_dir(&objects, number.to_string().as_ref()) {
             Err(error) if has_errno(&error, &[Errno::NOTEMPTY, Errno::EXIST]) => return Ok(()),
             result => unless_refused(found(result))?,
@@ -197,10 +200,12 @@ impl Disk {
         let open = || self.io()?.open_file(&self.shelf(id, Access::Create)?, &name, Access::Create);
         let file = match open() {
             Err(error) if error.kind() == ErrorKind::IsADirectory => {
-                self.set_aside(&self.shelf(id, Access::Create)?, &name)?;
+                self.clear_way(&self.shelf(id, Access::Create)?, &name, Kind::File)?;
                 open()?
             }
             Err(error) if error.kind() == ErrorKind::NotFound => {
+                // The shelf has been removed, so wait until its handle has left the cache for good.
+                drop(self.handles.removing_shelf.lock());
                 self.forget(id);
                 self.check().and_then(|()| open())?
             }

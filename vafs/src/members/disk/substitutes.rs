@@ -110,13 +110,20 @@ impl Disk {
     /// Runs `work`, which changes the subfile of `id`. If that fails because a bad sector hides the subfile, displaces
     /// the object and runs `work` again on the substitute.
     pub fn or_displace<T>(&self, id: ObjectId, work: impl Fn() -> Result<T>) -> Result<T> {
-        match work() {
-            Err(error) if !is_unreadable(&error) || !self.is_hidden(id) => Err(error),
+        let was_displaced = self.substitutes.has(id);
+        let error = match work() {
+            Err(error) if is_unreadable(&error) => error,
+            done => return done,
+        };
+        let is_hidden = self.is_hidden(id);
+        match self.substitutes.has(id) {
+            // Another thread has met the same bad sector meanwhile.
+            true if !was_displaced => self.or_displace(id, work),
+            _ if !is_hidden => Err(error),
             // The substitute is hidden too, and there is no second one. Refuse this one object; the
             // member stays in use.
-            Err(_) if self.substitutes.has(id) => Err(Errno::PERM.into()),
-            Err(_) => self.displace(id).and_then(|()| work()),
-            done => done,
+            true => Err(Errno::PERM.into()),
+            false => self.displace(id).and_then(|()| work()),
         }
     }
 

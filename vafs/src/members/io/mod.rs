@@ -203,9 +203,7 @@ impl<'a> Io<'a> {
         if !devices().any(|disk| disk.is_store_near_checkpoint()) {
             return Ok(());
         }
-        self.write_each(devices().map(|disk| disk.slot()).collect(), |disk| {
-            disk.on_device(|device| device.checkpoint_early()).map(drop)
-        })
+        self.write_each(devices().map(|disk| disk.slot()).collect(), Disk::checkpoint_store_early)
     }
 
     /// Checks the members in `slots`, and fails any that has died or vanished without being noticed.
