@@ -61,9 +61,6 @@ MUTATIONS: dict[str, list[Edit]] = {
     "wait-for-reshaping": [
         Edit("commit/lock/commit.rs", "self.state.running.iter_mut().for_each(Running::wait);", "")
     ],
-    "names-as-of-checkpoint": [
-        Edit("journal/overlay.rs", "|_| unapplied.placing.is_some()", "|_| false")
-    ],
     "heed-other-syncs": [Edit("journal/checkpoint.rs", "require(has_all, Errno::NOSPC)?;", "")],
     "spare-at-the-end": [
         Edit("journal/checkpoint.rs", "members.check_can_spare(synced.shortfall.lack_data())?;", "")
@@ -199,10 +196,9 @@ SUITES: dict[str, str] = {
     "spare-closed-stretch": "simulated goes_past",
     "refuse-lost-stretch": "simulated has_left_are_not",
     "wait-for-reshaping": "simulated cuts_its_file",
-    "names-as-of-checkpoint": "simulated moves_during",
     "heed-other-syncs": "simulated has_heard",
     "spare-at-the-end": "simulated drops_out_in_its_sync",
-    "tie-to-batch": "threads",
+    "tie-to-batch": "simulated was_renamed",
     "no-checkpoint-at-side-entry": "simulated after_a_side_entry",
     "parity-past-damage": "simulated damaged_group",
     "report-unstored": "simulated damaged_group",

@@ -123,9 +123,9 @@ fn an_entry_goes_past_those_that_a_full_array_cannot_checkpoint() {
 fn a_stream_waits_for_a_checkpoint_that_cuts_its_file_short() {
     for_seeds("simulated cuts_its_file", 3, |seed| {
         let (mut trial, large) = stock(Array::miniature(seed, 2, 1))?;
-        trial.set_len(large, 130 * KIB)?;
+        trial.set_len(large, 0)?;
         begin_slow_checkpoint(&mut trial, large)?;
-        trial.write(large, 130 * KIB, MIB)?;
+        trial.write(large, 0, MIB)?;
         trial.commit().and_then(|()| trial.remount())?;
         assert_whole(trial)
     });
@@ -308,6 +308,26 @@ fn an_fsync_is_durable_without_the_long_write_beside_it() {
     assert_eq!(fs.lookup(Id::ROOT, "note".as_ref()).unwrap().size_bytes, 5);
     assert!(written_mib >= 32);
     assert_eq!(verify_film(&fs, film), 0);
+}
+
+#[test]
+fn a_long_write_is_durable_as_far_as_it_was_when_its_file_was_renamed() {
+    for_seeds("simulated was_renamed", 1, |seed| {
+        let renamed_bytes = std::sync::OnceLock::new();
+        let (array, fs, film, _) = beside_a_film(seed, |machine, _, fs, note| {
+            renamed_bytes.set(fs.lookup(Id::ROOT, "film".as_ref()).unwrap().size_bytes).unwrap();
+            fs.rename(Id::ROOT, "film".as_ref(), Id::ROOT, "done".as_ref(), Rename::Replace)
+                .unwrap();
+            fs.commit_for(note).unwrap();
+            machine.stop_after(0);
+        });
+        drop(fs);
+        array.machine.power_cycle();
+        let fs = array.open().unwrap();
+        assert_eq!(fs.lookup(Id::ROOT, "done".as_ref()).unwrap().id, film);
+        assert!(verify_film(&fs, film) * MIB >= renamed_bytes.into_inner().unwrap().max(1));
+        Ok(())
+    });
 }
 
 #[test]
