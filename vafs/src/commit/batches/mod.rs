@@ -235,7 +235,7 @@ impl Batches {
         arrival: Arrival,
         can_commit: impl Fn() -> bool,
     ) -> bool {
-        let mut state = self.state.lock();
+        let (mut state, mut since) = (self.state.lock(), None);
         while state.failure.is_none() {
             let Verdict { urgency, must_wait } = self.budget().judge(&state, need, arrival);
             if !state.is_wanted() && urgency > Urgency::Filling {
@@ -247,12 +247,14 @@ impl Batches {
             }
             let commit = state.open.commit;
             tracing::debug!(commit, phase = ?state.phase, "a change waits for the next batch");
-            state.waiting_writes.extend(arrival.long_file());
+            let waiting =
+                arrival.long_file().map(|id| (id, *since.get_or_insert_with(Instant::now)));
+            state.waiting_writes.extend(waiting);
             if !state.open.synced_ids.is_empty() {
                 self.work.notify_all();
             }
             self.progress.wait_for(&mut state, COMMITTER_PATIENCE);
-            let own = state.waiting_writes.iter().position(|&it| Some(it) == arrival.long_file());
+            let own = state.waiting_writes.iter().position(|&it| Some(it) == waiting);
             own.inspect(|&index| _ = state.waiting_writes.swap_remove(index));
             if state.open.commit == commit && can_commit() {
                 return false;

@@ -16,8 +16,11 @@ const ANTICIPATION: Duration = Duration::from_millis(4);
 
 /// For this long after a program's `fsync`, programs count as syncing, and batches are kept small.
 const SYNCING: Duration = Duration::from_secs(1);
-/// For this long after a long write has filled a batch, it counts as going on.
-const STREAMING: Duration = Duration::from_millis(500);
+/// A long write that waits this long for a batch is faster than the members. If it does not, an `fsync` is as quick without a
+/// side entry.
+const HELD_UP: Duration = Duration::from_millis(25);
+/// For this long after that, the long write counts as going on. It is held up at least once in each commit.
+const STREAMING: Duration = Duration::from_millis(1500);
 /// A long write's commit is to be durable when its first change is this old. Fewer, larger commits are faster, because
 /// each costs every member several seeks.
 const DURABLE_WITHIN: Duration = Duration::from_millis(950);
@@ -106,9 +109,9 @@ pub(super) struct State {
     pub durable_aside: u64,
     /// The latest commit that an `fsync` needs in full.
     pub awaited: u64,
-    /// The file of each long write that is waiting for the next batch.
-    pub waiting_writes: Vec<ObjectId>,
-    /// When a batch was last closed that a long write had filled.
+    /// Each long write that is waiting for the next batch: its file, and since when.
+    pub waiting_writes: Vec<(ObjectId, Instant)>,
+    /// When a batch was last closed for which a long write had to wait for `HELD_UP`.
     pub streamed_at: Option<Instant>,
     /// When a program's `fsync` last returned.
     pub synced_at: Option<Instant>,
@@ -156,7 +159,8 @@ impl State {
 
     /// Whether a long write is going on, and not to the object `id`.
     pub fn is_streaming_beside(&self, id: ObjectId) -> bool {
-        let mut long_writes = self.waiting_writes.iter().chain(&self.closed.long_writes);
+        let mut long_writes =
+            self.waiting_writes.iter().map(|it| &it.0).chain(&self.closed.long_writes);
         self.streamed_at.is_some_and(|at| at.elapsed() < STREAMING)
             && long_writes.all(|&it| it != id)
     }
@@ -198,7 +202,9 @@ impl State {
     pub fn close(&mut self) -> Closed {
         let is_streaming = std::mem::take(&mut self.urgency) == Urgency::Streaming
             && self.open.cost.is_mostly_streamed();
-        self.streamed_at = is_streaming.then(Instant::now);
+        let is_held_up = self.waiting_writes.iter().any(|it| it.1.elapsed() >= HELD_UP);
+        self.streamed_at =
+            is_held_up.then(Instant::now).or(self.streamed_at).filter(|_| is_streaming);
         if self.open.since.is_none() {
             self.open.cost = Cost::default();
             self.awaited = 0;
@@ -213,7 +219,7 @@ impl State {
         let mut batch = std::mem::replace(&mut self.open, next);
         let memory_bytes = batch.cost.memory_bytes;
         batch.cost += self.closed.cost;
-        batch.long_writes.clone_from(&self.waiting_writes);
+        batch.long_writes = self.waiting_writes.iter().map(|it| it.0).collect();
         self.closed = batch;
         if is_streaming && !self.is_awaited() {
             Closed::PartOfStream { memory_bytes }
