@@ -127,7 +127,7 @@ def _churn(settings: Settings) -> Samples:
     """The churn itself runs without seeks, and the images are then read as disks that seek."""
     with _seeking_rack(settings, settings.sized(CHURNED_MIB)) as rack:
         array = VafsOnDevices(rack, settings).start()
-        yield "churn", "reference", _stream(array)
+        fresh = _stream(array)
         array.unmount()
         seeking, images = array.members, [disk.directory.with_suffix(".img") for disk in rack.disks]
         array.members = [rack.attach(image) for image in images]
@@ -136,7 +136,10 @@ def _churn(settings: Settings) -> Samples:
         array.unmount()
         array.members = seeking
         array.mount()
-        yield "churn", "measured", _stream(array)
+        yield from (("churn", "measured", _stream(array)), ("churn", "reference", fresh))
+        array.flush()
+        call(*array.command("scrub"))
+        yield from (("compacted", "measured", _stream(array)), ("compacted", "reference", fresh))
         array.unmount()
 
 

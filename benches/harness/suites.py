@@ -153,6 +153,7 @@ _DEVICE_LIMITS = {
     "mount": _at_most(1, "`mount` there, s"),
     "memory": _at_most(1, "peak MiB for each such member, beyond ext4 members"),
     "churn": _at_least(0.8, "a new stream after churn at 90% full, read MiB/s against at first"),
+    "compacted": _at_least(0.8, "a new stream after a scrub has compacted that array"),
 }
 
 SUITES = {

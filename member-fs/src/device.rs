@@ -122,6 +122,17 @@ pub trait Device {
         Ok(())
     }
 
+    /// Whether the store's free space is in such short gaps that `compact_some` is worth calling.
+    fn is_crowded(&self) -> Result<bool> {
+        Ok(false)
+    }
+
+    /// Moves some blocks of a writable file, if that helps to join short gaps into long ones. Begin with `from` at 0, and pass
+    /// each result to the next call until it is `None`. The file's contents do not change, not even in a crash.
+    fn compact_some(&self, _file: &Handle, _from: u64) -> Result<Option<u64>> {
+        Ok(None)
+    }
+
     /// The device's read statistics. This never waits for the device.
     fn reading(&self) -> Reading;
     /// Discards up to 16 MiB of the freed blocks.

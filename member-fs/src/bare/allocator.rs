@@ -64,7 +64,7 @@ impl Change<'_> {
     }
 
     /// The run of up to `most` allocatable blocks that starts at `address`, or `None` if that block is not allocatable.
-    fn run_at(&mut self, address: u64, most: u64) -> Result<Option<Range<u64>>> {
+    pub fn run_at(&mut self, address: u64, most: u64) -> Result<Option<Range<u64>>> {
         if most == 0 || !self.geometry.holds(&(address..address.saturating_add(1))) {
             return Ok(None);
         }
@@ -173,27 +173,45 @@ impl Change<'_> {
         });
         let mut gaps = Vec::new();
         for group in groups.into_iter().take(FITTED_GROUPS) {
-            let (bitmap, start, usable) =
-                (self.bitmap(group)?, group_start(group), self.geometry.usable_in(group));
-            let (mut next, end) = (usable.start - start, usable.end - start);
-            while next < end {
-                let first = bitmap.find(next..end, false);
-                next = bitmap.find(first..end, true);
-                let mut rest = start + first..start + next;
-                while !rest.is_empty() {
-                    let held = self.first_held(&rest).unwrap_or(rest.end..rest.end);
-                    gaps.extend(Some(rest.start..held.start).filter(|gap| !gap.is_empty()));
-                    rest.start = held.end;
-                }
+            gaps.extend(self.free_in(group)?);
+        }
+        Ok(self.without_held(gaps))
+    }
+
+    /// The runs of blocks that a group's bitmap has as free, in order.
+    pub fn free_in(&mut self, group: u64) -> Result<Vec<Range<u64>>> {
+        let (bitmap, start, usable) =
+            (self.bitmap(group)?, group_start(group), self.geometry.usable_in(group));
+        let (mut next, end, mut free) = (usable.start - start, usable.end - start, Vec::new());
+        while next < end {
+            let first = bitmap.find(next..end, false);
+            next = bitmap.find(first..end, true);
+            free.extend(Some(start + first..start + next).filter(|run| !run.is_empty()));
+        }
+        Ok(free)
+    }
+
+    /// The parts of `free` that can be allocated now.
+    pub fn without_held(&self, free: Vec<Range<u64>>) -> Vec<Range<u64>> {
+        let mut gaps = Vec::new();
+        for mut rest in free {
+            while !rest.is_empty() {
+                let held = self.first_held(&rest).unwrap_or(rest.end..rest.end);
+                gaps.extend(Some(rest.start..held.start).filter(|gap| !gap.is_empty()));
+                rest.start = held.end;
             }
         }
-        Ok(gaps)
+        gaps
+    }
+
+    pub fn is_crowded(&mut self) -> Result<bool> {
+        Ok(self.find_extents(LONG_RUN, false)?.is_none())
     }
 
     /// Room for the start of a long write of parity, if the store is so crowded that this has to keep out of the long gaps.
     /// The rest of the write is then usually too short to count as long.
     pub fn find_room_for_parity(&mut self, most: u64) -> Result<Option<Range<u64>>> {
-        let best = if self.lacks(LONG_RUN)? { self.first_fit(&RUNS, false)? } else { None };
+        let best = if self.is_crowded()? { self.first_fit(&RUNS, false)? } else { None };
         let Some(address) = best else { return Ok(None) };
         let gaps = self.gaps_in(group_of(address) / SPAN_GROUPS)?;
         let start = gaps::choose_for_parity(&gaps, self.long_write_blocks());
@@ -202,10 +220,6 @@ impl Change<'_> {
 
     pub fn long_write_blocks(&self) -> u64 {
         self.filesystem.long_write_blocks.load(std::sync::atomic::Ordering::Relaxed)
-    }
-
-    fn lacks(&mut self, run: (u8, u64)) -> Result<bool> {
-        Ok(self.find_extents(run, false)?.is_none())
     }
 
     /// The run with which a write continues at `address`. In a crowded store, a bulk write continues only if it is long,
@@ -219,7 +233,7 @@ impl Change<'_> {
         let Some(run) = self.run_at(address, most)? else { return Ok(None) };
         let is_whole_and_long = run.end - run.start == most && most >= self.long_write_blocks();
         let suits = class != Class::Bulk || is_goal && is_whole_and_long;
-        Ok(if suits || !self.lacks(LONG_RUN)? { Some(run) } else { None })
+        Ok(if suits || !self.is_crowded()? { Some(run) } else { None })
     }
 
     fn first_fit(&mut self, runs: &[(u8, u64)], is_backwards: bool) -> Result<Option<u64>> {
@@ -233,7 +247,7 @@ impl Change<'_> {
 
     /// Chooses where a class allocates next, once it cannot continue at its next-free pointer.
     fn new_start(&mut self, class: Class, most: u64) -> Result<Option<u64>> {
-        let fits = class != Class::Kept && self.lacks(LONG_RUN)?;
+        let fits = class != Class::Kept && self.is_crowded()?;
         let runs = if class == Class::Bulk || fits { &RUNS[..] } else { &RUNS[..1] };
         let Some(address) = self.first_fit(runs, class == Class::Kept)? else { return Ok(None) };
         if fits {

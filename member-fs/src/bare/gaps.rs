@@ -12,6 +12,8 @@ const MIN_PIECE_BLOCKS: u64 = 64;
 /// A long write may be the first of many, so it prefers a gap of at least this many blocks.
 const AMPLE_BLOCKS: u64 = 2048;
 
+/// At most this many gaps are joined into a long one.
+const MOST_JOINED: usize = 32;
 /// Parity is cut into pieces of at least this many blocks.
 const MIN_PARITY_BLOCKS: u64 = 128;
 
@@ -37,11 +39,50 @@ pub fn choose(gaps: &[Range<u64>], blocks: u64, long_blocks: u64) -> Option<u64>
         let first = |least| fitting().filter(|gap| len(gap) >= least).map(|gap| gap.start).min();
         return first(AMPLE_BLOCKS).or_else(|| first(0)).or_else(longest);
     }
-    let is_short = |gap: &&Range<u64>| len(gap) < long_blocks;
-    let pieces = || gaps.iter().filter(|gap| is_short(gap) && len(gap) >= MIN_PIECE_BLOCKS);
-    let short = fitting().filter(is_short).min_by_key(len).or_else(|| pieces().max_by_key(len));
     let at_the_back = || fitting().map(|gap| gap.end - blocks).max();
-    short.map(|gap| gap.start).or_else(at_the_back).or_else(longest)
+    choose_short(gaps, blocks, long_blocks).or_else(at_the_back).or_else(longest)
+}
+
+/// The short gap that fits `blocks` best, or else the one that holds the longest piece.
+pub fn choose_short(gaps: &[Range<u64>], blocks: u64, long_blocks: u64) -> Option<u64> {
+    let len = |gap: &&Range<u64>| gap.end - gap.start;
+    let short = |least| gaps.iter().filter(move |gap| (least..long_blocks).contains(&len(gap)));
+    short(blocks)
+        .min_by_key(len)
+        .or_else(|| short(MIN_PIECE_BLOCKS).max_by_key(len))
+        .map(|gap| gap.start)
+}
+
+/// The parts of a group that are to become long gaps. Each begins and ends with one of `gaps`, which are in order. Those with
+/// the fewest blocks to move are taken, for as long as the other short gaps have space for these.
+///
+/// Each part holds one long write. Clearing longer ones would mean several times the moves, for few seeks less.
+pub fn clearings(gaps: &[Range<u64>], long_blocks: u64) -> Vec<Range<u64>> {
+    let len = |gap: &Range<u64>| gap.end - gap.start;
+    // A long write may carry a few blocks of checksums.
+    let wanted_blocks = long_blocks + long_blocks / 32;
+    let is_usable = |gap: &&Range<u64>| (MIN_PIECE_BLOCKS..long_blocks).contains(&len(gap));
+    let from_gap = |first: usize| {
+        let run = gaps[first..].iter().take_while(|gap| len(gap) < long_blocks);
+        let last = first
+            + run.take(MOST_JOINED).position(|gap| gap.end - gaps[first].start >= wanted_blocks)?;
+        let (joined, blocks) = (&gaps[first..=last], gaps[first].start..gaps[last].end);
+        let moved_blocks = len(&blocks) - joined.iter().map(len).sum::<u64>();
+        let spent_blocks = moved_blocks + joined.iter().filter(is_usable).map(len).sum::<u64>();
+        (moved_blocks < long_blocks).then_some((moved_blocks, spent_blocks, blocks))
+    };
+    let mut candidates: Vec<_> = (0..gaps.len()).filter_map(from_gap).collect();
+    candidates.sort_by_key(|it| (it.0, it.2.start));
+    let mut left_blocks = gaps.iter().filter(is_usable).map(len).sum::<u64>();
+    let mut chosen = Vec::<Range<u64>>::new();
+    for (_, spent_blocks, blocks) in candidates {
+        let is_apart = |other: &Range<u64>| other.end <= blocks.start || blocks.end <= other.start;
+        if spent_blocks <= left_blocks && chosen.iter().all(is_apart) {
+            left_blocks -= spent_blocks;
+            chosen.push(blocks);
+        }
+    }
+    chosen
 }
 
 #[cfg(test)]
@@ -67,6 +108,13 @@ mod tests {
             choose_for_parity(&[0..900, 1000..2100, 3000..3200, 4000..4100], 1024),
             Some(3000)
         );
+    }
+
+    #[test]
+    fn the_cheapest_parts_are_cleared_for_which_the_other_gaps_have_space() {
+        let gaps = [0..500, 900..1200, 5000..5600, 5700..6200, 9000..9100];
+        assert_eq!(clearings(&gaps, 1024), [Range { start: 5000, end: 6200 }]);
+        assert_eq!(clearings(&gaps[2..4], 1024), []);
     }
 
     #[test]

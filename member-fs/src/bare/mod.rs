@@ -17,6 +17,7 @@ mod budget;
 mod cache;
 mod change;
 mod commit;
+mod compact;
 mod contents;
 mod directory;
 mod discards;

@@ -60,7 +60,7 @@ impl Open {
     }
 }
 
-fn writable(file: &Handle) -> super::Result<InodeId> {
+pub(super) fn writable(file: &Handle) -> super::Result<InodeId> {
     let open = Open::of(file);
     open.pin.as_ref().filter(|_| open.is_writable).map(|pin| pin.id).ok_or(Errno::BADF)
 }

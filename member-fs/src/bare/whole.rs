@@ -6,7 +6,7 @@ use super::geometry::{BLOCK, EXTENT, MIN_DEVICE_BYTES, RIM};
 use super::label::{Found, Label, erase_labels, read_labels};
 use super::lease::LeaseArea;
 use super::medium::Medium;
-use super::store::{Bare, Loaded};
+use super::store::{Bare, Loaded, writable};
 use crate::{Access, Condition, Device, Fence, Handle, Occupant, Owner, Reading, Records};
 use rustix::io::Errno;
 use std::io::Result;
@@ -156,6 +156,15 @@ impl Device for Bare {
 
     fn checkpoint_early(&self) -> Result<()> {
         Ok(self.filesystem()?.checkpoint_early()?)
+    }
+
+    fn is_crowded(&self) -> Result<bool> {
+        self.look(|it| it.is_crowded())
+    }
+
+    fn compact_some(&self, file: &Handle, from: u64) -> Result<Option<u64>> {
+        let id = writable(file)?;
+        Ok(self.filesystem()?.change(|it| it.compact_some(id, from))?)
     }
 
     fn reading(&self) -> Reading {

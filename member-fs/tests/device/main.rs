@@ -1,5 +1,6 @@
 //! The store for bare devices, on simulated ones. `VAFS_RUNS` sets how many seeds the seeded tests take.
 
+mod compact;
 mod crashes;
 mod damage;
 mod model;

@@ -130,3 +130,25 @@ fn a_scrub_mends_a_device_whose_blocks_are_as_they_once_were() {
         assert_whole(trial)
     });
 }
+
+#[test]
+fn a_scrub_compacts_crowded_devices_and_a_dry_run_does_not() -> Step {
+    let mut trial = Trial::new(Array::full_size_of(Members::Devices, 0, &[96 * MIB; 3], 1));
+    let mut names = Vec::new();
+    while trial.fs().capacity().free_bytes > 8 * MIB {
+        names.push(names.len().to_string());
+        trial
+            .make_file(&names[names.len() - 1], 5 * MIB)
+            .and_then(|id| trial.sync().map(|()| trial.forget(id)))?;
+    }
+    for name in names.iter().step_by(2) {
+        trial.perform(vafs_tests::sim::Op::Unlink((vafs::Id::ROOT, name.into())))?;
+    }
+    trial.sync()?;
+    for is_dry_run in [true, false] {
+        let before_bytes = trial.array.total(|it| it.written_bytes);
+        assert_eq!(trial.scrub(is_dry_run)?, 0);
+        assert_eq!(trial.array.total(|it| it.written_bytes) - before_bytes > 6 * MIB, !is_dry_run);
+    }
+    assert_whole(trial)
+}

@@ -9,6 +9,7 @@
 //! checkpoint has made the job's work durable.
 
 mod apply_policy;
+mod compact;
 mod jobs;
 mod membership;
 mod rejoin;

@@ -1,5 +1,6 @@
 //! What a rebuild or a scrub does with each object: checks what the target members hold of it, and repairs that.
 
+use super::compact::compact;
 use super::restripe::{move_header, move_index, move_segment};
 use super::walk::{Head, Visitor, tolerate};
 use crate::array::Array;
@@ -246,8 +247,11 @@ impl Visitor for Repairer<'_> {
     }
 
     fn expect_heads(&self, ids: &[ObjectId]) {
-        // Read the headers in one sweep only at full speed. In a gentle step, a sweep would keep programs waiting.
+        // Compact, and read the headers in one sweep, only at full speed. In a gentle step, that would keep programs waiting.
         if self.scope.lane == Lane::Bulk {
+            if self.is_scrub && self.on_bad == OnBadBlock::Repair {
+                compact(self.array.members(), ids);
+            }
             self.surveys.take_ahead(self.array.members(), ids, self.scope.preread);
         }
     }
