@@ -43,7 +43,7 @@ pub struct Checkpoint {
 pub struct Synced {
     shortfall: Shortfall,
     /// The progress of each member's catch-up: the objects that are done, and the place in the next.
-    catch_up: Vec<(Slot, (RangeSet<u64>, Option<Cursor>))>,
+    catch_up: BTreeMap<Slot, (RangeSet<u64>, Option<Cursor>)>,
     sequences: Vec<(Slot, u64)>,
 }
 
