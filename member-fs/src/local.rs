@@ -11,7 +11,7 @@ use rustix::io::{Errno, retry_on_intr};
 use rustix::process::{Resource, getrlimit};
 use std::ffi::{OsStr, OsString};
 use std::io::{ErrorKind, IoSlice, IoSliceMut, Result};
-use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
@@ -67,7 +67,7 @@ struct Local {
     /// On a FUSE filesystem, the handles with unsynced changes, and otherwise `None`. `syncfs` does not reach a FUSE
     /// daemon, so `sync_all` has to sync these one by one.
     unsynced: Option<Mutex<Vec<Handle>>>,
-    /// The error of a handle that was synced to make space in `unsynced`, which the next `sync_all` has to report.
+    /// On a FUSE filesystem, the error of a sync of one handle, which the next `sync_all` has to report too.
     unreported: Mutex<Option<Errno>>,
 }
 
@@ -176,10 +176,18 @@ impl Local {
         Ok(())
     }
 
-    /// Fails if a sync that the store made on this handle has failed. Waits for such a sync that is under way.
-    fn report(&self, handle: &Handle) -> Result<()> {
-        let _unsynced = self.unsynced.as_ref().map(Mutex::lock);
-        Open::of(handle).unreported.lock().take().map_or(Ok(()), |errno| Err(errno.into()))
+    /// Runs `sync` on a handle. Also fails if a sync that the store made on that handle has failed.
+    fn sync_one(
+        &self,
+        handle: &Handle,
+        sync: fn(BorrowedFd<'_>) -> rustix::io::Result<()>,
+    ) -> Result<()> {
+        let unsynced = self.unsynced.as_ref().map(Mutex::lock);
+        let result = sync(fd(handle).as_fd());
+        if unsynced.is_some() && result.is_err() {
+            *self.unreported.lock() = result.err();
+        }
+        Ok(Open::of(handle).unreported.lock().take().map_or(result, Err)?)
     }
 
     fn fallocate(&self, file: &Handle, flags: FallocateFlags, at: u64, len: u64) -> Result<()> {
@@ -454,19 +462,19 @@ impl Store for Local {
     }
 
     fn sync_data(&self, file: &Handle) -> Result<()> {
-        fs::fdatasync(fd(file))?;
-        self.report(file)
+        self.sync_one(file, |fd| fs::fdatasync(fd))
     }
 
     fn sync(&self, handle: &Handle) -> Result<()> {
-        fs::fsync(fd(handle))?;
-        self.report(handle)
+        self.sync_one(handle, |fd| fs::fsync(fd))
     }
 
     fn sync_all(&self) -> Result<()> {
         if let Some(unsynced) = &self.unsynced {
-            unsynced.lock().drain(..).try_for_each(|handle| sync_for_user(&handle))?;
-            self.unreported.lock().take().map_or(Ok(()), Err)?;
+            let mut unsynced = unsynced.lock();
+            let errors: Vec<_> =
+                unsynced.drain(..).filter_map(|it| sync_for_user(&it).err()).collect();
+            self.unreported.lock().take().or(errors.first().copied()).map_or(Ok(()), Err)?;
         }
         Ok(fs::syncfs(fd(&self.root))?)
     }

@@ -11,6 +11,7 @@ use super::gaps;
 use super::geometry::group_of;
 use super::inode::{Form, InodeId};
 use super::map::{Stretch, Target};
+use rustix::io::Errno;
 
 /// How many stretches one step looks at.
 const STRETCHES_A_STEP: usize = 32;
@@ -42,8 +43,8 @@ impl Change<'_> {
         }))
     }
 
-    /// Copies blocks into free space, and returns whether they could be read and have arrived. This step holds the state
-    /// lock, so no write to them can begin meanwhile.
+    /// Copies blocks into free space, and returns whether they could be read. Fails if the copy has not arrived. This step
+    /// holds the state lock, so no write to them can begin meanwhile.
     fn copy(&mut self, from: u64, to: &Stretch) -> Result<bool> {
         let Filesystem { medium, transfers, .. } = self.filesystem;
         drop(transfers.write());
@@ -51,7 +52,7 @@ impl Change<'_> {
         self.state.pages.writes += 1;
         to.addresses().for_each(|address| _ = self.state.pages.clean.pop(&address));
         self.filesystem.count_write(medium.write_blocks(to.address, &bytes))?;
-        Ok(medium.read_blocks(to.addresses()).is_ok_and(|copy| *copy == *bytes))
+        if *medium.read_blocks(to.addresses())? == *bytes { Ok(true) } else { Err(Errno::IO) }
     }
 
     /// Moves at most one stretch of a file, from its block `from` on. Returns the block at which to continue, or `None` if

@@ -212,10 +212,11 @@ impl Filesystem {
                 }
             };
             drop(state);
-            // The holder before may have made the space, unless this is the retry, whose commit is needed in any case.
-            let has_waited = turn.is_none() && !is_retry;
+            // Another thread may do the work while this one waits for its turn, so look again first. But the commit before a
+            // retry is needed in any case.
+            let is_due = turn.is_some() || is_retry;
             turn.get_or_insert_with(|| self.turnstile.lock());
-            if !has_waited {
+            if is_due {
                 first(self)?;
             }
         }

@@ -54,9 +54,9 @@ pub fn choose_short(gaps: &[Range<u64>], blocks: u64, long_blocks: u64) -> Optio
 }
 
 /// The parts of a group that are to become long gaps. Each begins and ends with one of `gaps`, which are in order. Those with
-/// the fewest blocks to move are taken, for as long as the other short gaps have space for these.
+/// the fewest blocks to move are taken, for as long as the other short gaps can take those blocks.
 ///
-/// Each part holds one long write. Clearing longer ones would mean several times the moves, for few seeks less.
+/// Each part holds one long write. Clearing longer ones would take several times as many moves, and save few seeks.
 pub fn clearings(gaps: &[Range<u64>], long_blocks: u64) -> Vec<Range<u64>> {
     let len = |gap: &Range<u64>| gap.end - gap.start;
     // A long write may carry a few blocks of checksums.

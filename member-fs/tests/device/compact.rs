@@ -92,8 +92,9 @@ fn no_file_changes_if_the_power_fails_while_they_move() {
 #[test]
 fn a_copy_that_the_device_has_lost_is_not_used() {
     let (mut rig, files) = crowded(0);
-    rig.disk.inject(member_fs::sim::Fault::LostWrite, None, 3);
-    compact(&rig, files.keys()).unwrap();
+    rig.disk.inject(member_fs::sim::Fault::LostWrite, None, 1);
+    assert!(compact(&rig, files.keys()).is_err());
+    rig.store.sync_all().unwrap();
     assert_eq!(rig.restart(), Condition::Ready);
     assert_holds(&rig, &files, 0);
 }

@@ -1,6 +1,6 @@
 //! What a rebuild or a scrub does with each object: checks what the target members hold of it, and repairs that.
 
-use super::compact::compact;
+use super::compact::Compaction;
 use super::restripe::{move_header, move_index, move_segment};
 use super::walk::{Head, Visitor, tolerate};
 use crate::array::Array;
@@ -21,6 +21,7 @@ pub struct Repairer<'a> {
     pub(super) array: &'a Array,
     pub(super) scope: RepairScope<'a>,
     pub(super) surveys: &'a Surveys,
+    pub(super) compaction: &'a Compaction,
     pub(super) on_bad: OnBadBlock,
     pub(super) is_scrub: bool,
 }
@@ -247,10 +248,10 @@ impl Visitor for Repairer<'_> {
     }
 
     fn expect_heads(&self, ids: &[ObjectId]) {
-        // Compact, and read the headers in one sweep, only at full speed. In a gentle step, that would keep programs waiting.
+        // A gentle step neither compacts nor reads the headers in one sweep, because both would keep programs waiting.
         if self.scope.lane == Lane::Bulk {
-            if self.is_scrub && self.on_bad == OnBadBlock::Repair {
-                compact(self.array.members(), ids);
+            if self.is_scrub {
+                self.compaction.offer(self.array, ids);
             }
             self.surveys.take_ahead(self.array.members(), ids, self.scope.preread);
         }

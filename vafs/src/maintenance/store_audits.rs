@@ -5,6 +5,7 @@
 //! bad metadata block hides are only discarded at the end of a scrub, which has shown by then that the other members
 //! have all of that data.
 
+use super::compact::Compaction;
 use crate::error::Result;
 use crate::members::{Disk, EventKind, Lane, Members};
 use crate::types::{Slot, Slots};
@@ -31,6 +32,7 @@ pub struct StoreAudits {
     remedy: Remedy,
     /// The disks whose audit is not finished, each with the audit's handle once it has begun.
     left: Vec<(Weak<Disk>, Option<Handle>)>,
+    compaction: Arc<Compaction>,
 }
 
 enum Audited {
@@ -61,7 +63,13 @@ fn advance(disk: &Disk, audit: Option<Handle>, remedy: Remedy) -> io::Result<Aud
 impl StoreAudits {
     pub fn new(members: &Members, slots: Slots, remedy: Remedy) -> Self {
         let devices = members.disks().among(slots).filter(|disk| disk.is_device());
-        Self { remedy, left: devices.map(|disk| (Arc::downgrade(&disk), None)).collect() }
+        let left = devices.map(|disk| (Arc::downgrade(&disk), None)).collect();
+        Self { remedy, left, compaction: Arc::default() }
+    }
+
+    /// The compaction of the devices that these audits have mended.
+    pub fn compaction(&self) -> Arc<Compaction> {
+        self.compaction.clone()
     }
 
     pub fn are_done(&self) -> bool {
@@ -87,7 +95,12 @@ impl StoreAudits {
             let slot = ticket.slot();
             match members.io().finish(ticket) {
                 Ok(Audited::InPart(audit)) => self.left.push((disk, audit)),
-                Ok(Audited::Faults(faults)) => all += note_faults(members, slot, faults),
+                Ok(Audited::Faults(faults)) => {
+                    all += note_faults(members, slot, faults);
+                    if remedy == Remedy::Mend {
+                        self.compaction.add_audited(disk);
+                    }
+                }
                 Err(error) if error.is_shortage() => return Err(error),
                 Err(_) => all += u64::from(members.attached().has(slot)),
             }

@@ -16,10 +16,10 @@ const ANTICIPATION: Duration = Duration::from_millis(4);
 
 /// For this long after a program's `fsync`, programs count as syncing, and batches are kept small.
 const SYNCING: Duration = Duration::from_secs(1);
-/// A long write that waits this long for a batch is faster than the members. If it does not, an `fsync` is as quick without a
+/// A long write that waits this long for a batch is faster than the members. If it waits less, an `fsync` is as quick without a
 /// side entry.
 const HELD_UP: Duration = Duration::from_millis(25);
-/// For this long after that, the long write counts as going on. It is held up at least once in each commit.
+/// For this long after that, the long write counts as going on. That is longer than a commit, whose end usually holds it up.
 const STREAMING: Duration = Duration::from_millis(1500);
 /// A long write's commit is to be durable when its first change is this old. Fewer, larger commits are faster, because
 /// each costs every member several seeks.
@@ -111,7 +111,8 @@ pub(super) struct State {
     pub awaited: u64,
     /// Each long write that is waiting for the next batch: its file, and since when.
     pub waiting_writes: Vec<(ObjectId, Instant)>,
-    /// When a batch was last closed for which a long write had to wait for `HELD_UP`.
+    /// When a batch was last closed for which a long write had to wait for `HELD_UP`. Any batch that is not part
+    /// of a long write clears this.
     pub streamed_at: Option<Instant>,
     /// When a program's `fsync` last returned.
     pub synced_at: Option<Instant>,

@@ -6,6 +6,7 @@ mod plan;
 mod visited_dirs;
 
 use super::apply_policy::{PolicyVisitor, end_applying};
+use super::compact::Compaction;
 use super::repair::Repairer;
 use super::reshape::{check_may_restripe, end_reshape, must_move_all};
 use super::restripe::Restriper;
@@ -24,8 +25,8 @@ use crate::types::{ObjectId, Slot, Slots, Time};
 use clearing::Clearing;
 use rangemap::RangeSet;
 use std::collections::BTreeSet;
-use std::sync::Weak;
 use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 use threads::Instant;
 use visited_dirs::UncheckedDirs;
@@ -132,7 +133,7 @@ impl Task {
     fn repairer<'a>(
         &self,
         array: &'a Array,
-        (surveys, preread): &'a (Surveys, Preread),
+        (surveys, preread, compaction): &'a (Surveys, Preread, Arc<Compaction>),
         lane: Lane,
     ) -> Option<Repairer<'a>> {
         let NameCheck { slots: targets, is_dry_run, is_scrub } = self.name_check(array)?;
@@ -142,6 +143,7 @@ impl Task {
             array,
             scope: RepairScope { targets, since, lane, preread },
             surveys,
+            compaction,
             on_bad,
             is_scrub,
         })
@@ -170,7 +172,7 @@ impl Task {
             return Ok(true);
         }
         // Keep what is read ahead for this step only, because the next step may be hours away.
-        let ahead = Default::default();
+        let ahead = (Surveys::default(), Preread::default(), self.audits.compaction());
         let repairer = self.repairer(array, &ahead, stride.lane);
         if repairer.as_ref().is_none_or(|repairer| repairer.on_bad == OnBadBlock::Repair) {
             array.committer().await_batch(Need::Relief)?;

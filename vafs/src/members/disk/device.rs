@@ -22,14 +22,6 @@ impl Disk {
         Ok(self.on_device(step)?.unwrap_or(Some(0)))
     }
 
-    pub fn compact_some(&self, file: &Handle, from: u64) -> io::Result<Option<u64>> {
-        let step = |device: &dyn Device| {
-            self.queue.expect_reading_call();
-            device.compact_some(file, from)
-        };
-        self.on_device(step).map(Option::flatten)
-    }
-
     pub fn is_device(&self) -> bool {
         self.store.device().is_some()
     }

@@ -80,7 +80,7 @@ pub struct Disk {
     syncing: Mutex<()>,
     /// Held while a full member is searched for space.
     recovering: Mutex<()>,
-    /// How often such a search has freed some.
+    /// How often such a search may have freed some.
     recovered: AtomicU64,
     /// Held while a stray is moved out of the way of one of vafs's own names.
     clearing_way: Mutex<()>,

@@ -9,6 +9,7 @@ use crate::types::ObjectId;
 use member_fs::{Access, Handle, Kind, Store};
 use std::io::Result;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 pub fn reserve_bytes(total_bytes: u64) -> u64 {
     (total_bytes / 256).min(16 << 20) / BLOCK * BLOCK
@@ -30,7 +31,7 @@ pub type Stored<T> = std::result::Result<T, Obstacle>;
 
 impl Disk {
     /// Runs `work`. If the member is full, deletes the reserve file and tries again. If a device is still full and
-    /// needs an audit, runs the audit and tries once more. Returns `None` if there is still no space.
+    /// needs an audit, runs the audit and tries again. Returns `None` if there is still no space.
     pub fn or_spend_reserve<T>(&self, work: impl Fn() -> Result<T>) -> Result<Option<T>> {
         let mut may_audit = true;
         loop {
@@ -40,7 +41,13 @@ impl Disk {
                 result => return result.map(Some),
             }
             // A commit and a checkpoint may both find the member full. One makes space, and both try again.
-            let _one_at_a_time = self.recovering.lock();
+            // An audit takes long, and this thread must not look hung meanwhile.
+            let _one_at_a_time = loop {
+                match self.recovering.try_lock() {
+                    Some(guard) => break guard,
+                    None => self.io().map(|_| threads::sleep(Duration::from_millis(20)))?,
+                }
+            };
             if self.recovered.load(Relaxed) == recovered {
                 match self.recover_space(&mut may_audit) {
                     Ok(true) => self.recovered.fetch_add(1, Relaxed),
