@@ -2,6 +2,9 @@
 
 use super::geometry::BLOCK;
 
+/// The cache of clean metadata holds at least this many blocks.
+const LEAST_BLOCKS: u64 = 48;
+
 /// The limits of a store's caches and buffers, each in blocks.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Budget {
@@ -25,9 +28,9 @@ impl Budget {
         1 << (self.blocks / 16).clamp(2, 32).ilog2()
     }
 
-    /// How many blocks may wait for a checkpoint. Each checkpoint costs many seeks, so they may borrow half of `blocks`.
+    /// How many blocks may wait for a checkpoint. Each checkpoint costs many seeks, so they may borrow half of what `blocks` has above its minimum.
     pub fn most_logged(&self) -> usize {
-        self.unplaced + self.blocks / 2
+        self.unplaced + (self.blocks - LEAST_BLOCKS as usize) / 2
     }
 
     /// How many clean blocks are cached while `logged` are waiting for a checkpoint.
@@ -43,7 +46,7 @@ impl Budget {
             (bytes / BLOCK * sixteenths / 16).clamp(least, most) as usize
         };
         Self {
-            blocks: part(6, 48, 2048),
+            blocks: part(6, LEAST_BLOCKS, 2048),
             // 600 tables cover a device of 16 TiB.
             tables: part(2, 8, 600),
             pages: part(2, 16, 768),

@@ -215,13 +215,13 @@ impl Filesystem {
     /// Writes the journaled blocks to their final places, and empties the journal. Everything in `State::logged` must
     /// already be durable.
     fn checkpoint(&self, journal: &mut Journal, is_at_rest: bool) -> Result<()> {
-        let (logged, label) = {
+        let (logged, label, run) = {
             let state = self.state.lock();
-            (state.logged.clone(), state.label)
+            (state.logged.clone(), state.label, state.budget.run)
         };
         // If the journal is not really on the device, a crash during the checkpoint would leave only some of the blocks
         // updated.
-        if journal.has_lost_writes(&*self.medium, &label) {
+        if journal.has_lost_writes(&*self.medium, &label, run) {
             return Err(Errno::IO);
         }
         self.put_in_place(&twins::places(&label, &logged), label.keys[0])?;

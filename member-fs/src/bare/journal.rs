@@ -54,17 +54,17 @@ impl Journal {
         }
     }
 
-    /// Reads the journal back, and returns whether it differs from what was written. Returns false if no copy is
+    /// Reads the journal back, `run` blocks at a time, and returns whether it differs from what was written. Returns false if no copy is
     /// readable, because replay detects that by itself.
-    pub fn has_lost_writes(self, medium: &dyn Medium, label: &Label) -> bool {
+    pub fn has_lost_writes(self, medium: &dyn Medium, label: &Label, run: usize) -> bool {
         let digest_from = |start: u64| {
             let end = start + self.position;
             let read = |digest, first: u64| {
                 medium
-                    .read_blocks(first..end.min(first + READ_BLOCKS))
+                    .read_blocks(first..end.min(first + run as u64))
                     .map(|blocks| extend_digest(digest, &blocks))
             };
-            (start..end).step_by(READ_BLOCKS as usize).try_fold(0, read).ok()
+            (start..end).step_by(run).try_fold(0, read).ok()
         };
         starts(label).find_map(digest_from).is_some_and(|digest| digest != self.digest)
     }

@@ -134,6 +134,8 @@ fn a_scrub_mends_a_device_whose_blocks_are_as_they_once_were() {
 #[test]
 fn a_scrub_compacts_crowded_devices_and_a_dry_run_does_not() -> Step {
     let mut trial = Trial::new(Array::full_size_of(Members::Devices, 0, &[96 * MIB; 3], 1));
+    // The first step of a job is a gentle one, and does not compact.
+    (0..64).try_for_each(|it| trial.make_file(&format!("early {it}"), 0).map(drop))?;
     let mut names = Vec::new();
     while trial.fs().capacity().free_bytes > 8 * MIB {
         names.push(names.len().to_string());
@@ -145,6 +147,8 @@ fn a_scrub_compacts_crowded_devices_and_a_dry_run_does_not() -> Step {
         trial.perform(vafs_tests::sim::Op::Unlink((vafs::Id::ROOT, name.into())))?;
     }
     trial.sync()?;
+    // A scrub does not compact while programs are busy.
+    threads::sleep(Duration::from_secs(10));
     for is_dry_run in [true, false] {
         let before_bytes = trial.array.total(|it| it.written_bytes);
         assert_eq!(trial.scrub(is_dry_run)?, 0);

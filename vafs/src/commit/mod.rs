@@ -153,31 +153,27 @@ impl Committer {
 
     /// Makes every change so far durable, for a program that waits in `fsync`.
     pub fn commit(&self) -> Result<()> {
+        self.commit_for(None)
+    }
+
+    /// Like `commit`. For an `fsync` of one `object`, this may leave out other files' long writes that are still going on.
+    pub fn commit_for(&self, object: Option<ObjectId>) -> Result<()> {
         self.members.ownership().check_lease()?;
         if self.members.read_only().is_some() {
             return self.check_nothing_uncommitted();
         }
+        let _span = tracing::debug_span!("fsync", commit = self.batches.open_commit()).entered();
+        if object.is_some_and(|id| self.batches.await_side_entry(id)) {
+            self.batches.note_synced();
+            return self.members.ownership().check_lease();
+        }
         let wanted = self.batches.hurry();
-        let _span = tracing::debug_span!("fsync", commit = wanted).entered();
         let mut commits = self.lock_beside_checkpoint();
         // The previous holder of the lock may have made the wanted commit already.
         let result = if self.batches.durable() >= wanted { Ok(()) } else { commits.commit() };
         self.batches.note_synced();
         commits.hand_over();
         self.members.ownership().check_lease().and(result)
-    }
-
-    /// Like `commit`, for an `fsync` of the object `id`. This may leave out other files' long writes that are still going on.
-    pub fn commit_for(&self, id: ObjectId) -> Result<()> {
-        self.members.ownership().check_lease()?;
-        let span = tracing::debug_span!("fsync", inode = id.0);
-        if self.members.read_only().is_some()
-            || !span.in_scope(|| self.batches.await_side_entry(id))
-        {
-            return self.commit();
-        }
-        self.batches.note_synced();
-        self.members.ownership().check_lease()
     }
 
     /// Commits the open batch, unless another thread does so first or an `fsync` has only just returned.

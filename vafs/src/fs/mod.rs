@@ -182,7 +182,7 @@ impl Fs {
     /// What `fsync` does for the object `id`. Like `commit`, but may leave out the latest writes to other files that are in the
     /// middle of a long write. A write that could not be stored is reported only if it was a write to this object.
     pub fn commit_for(&self, id: Id) -> Result<()> {
-        self.array.committer().commit_for(Inode::of(id).object())?;
+        self.array.committer().commit_for(Some(Inode::of(id).object()))?;
         changeable(id).map_or(Ok(()), |id| self.array.stripes().unstored().report_for(id))
     }
 
